@@ -1,0 +1,38 @@
+-- Argo CD's health check for every glhook kind. It needs no string library.
+
+---@type {metadata: table, spec: table?, status: table?}
+local object = obj
+
+---@param status "Healthy"|"Progressing"|"Degraded"|"Suspended"
+---@param condition {reason: string, message: string}
+---@return {status: string, message: string}
+local function verdict(status, condition)
+  return { status = status, message = condition.reason .. ": " .. condition.message }
+end
+
+local status = object.status or {}
+local conditions = {}
+for _, condition in ipairs(status.conditions or {}) do
+  conditions[condition.type] = condition
+end
+
+if status.observedGeneration == object.metadata.generation then
+  if conditions.Suspended then
+    return verdict("Suspended", conditions.Suspended)
+  end
+  local ready, delivering = conditions.Ready, conditions.Delivering
+  -- A failed test is tried again, but a sync should learn of it at once.
+  if ready and (conditions.Stalled or ready.reason == "TestFailed") then
+    return verdict("Degraded", ready)
+  end
+  if ready and ready.status ~= "True" then
+    return verdict("Progressing", ready)
+  end
+  if delivering and delivering.status == "False" then
+    return verdict("Degraded", delivering)
+  end
+  if ready then
+    return verdict("Healthy", ready)
+  end
+end
+return { status = "Progressing", message = "waiting for glhook to see this generation" }

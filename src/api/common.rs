@@ -1,0 +1,175 @@
+//! Field types that several resources share.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::str::FromStr;
+use std::time::Duration;
+
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::Kind;
+
+/// CEL rules for `x-kubernetes-validations`, each with the message for breaking it.
+///
+/// Patterns use POSIX classes: `\w` and `\s` are ASCII to the API server, and Unicode to the command line.
+pub(super) fn rules(rules: &[(&str, &str)]) -> Value {
+    rules.iter().map(|(rule, message)| json!({"rule": rule, "message": message})).collect()
+}
+
+/// A key of a Secret or ConfigMap.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub struct KeyRef {
+    /// Name of the object. A reference never crosses namespaces.
+    #[schemars(length(min = 1, max = 253), pattern(r"^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$"))]
+    pub name: String,
+    /// Key within it.
+    #[schemars(length(min = 1, max = 253), pattern(r"^[-._a-zA-Z0-9]+$"))]
+    pub key: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct SecretSource {
+    /// The Secret key that holds the value. Trailing newlines are trimmed.
+    pub secret_key_ref: KeyRef,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub struct ConnectionRef {
+    /// GitLabConnection or ClusterGitLabConnection. Omitted: the namespace's connection of this name, else the cluster's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(extend("enum" = ["GitLabConnection", "ClusterGitLabConnection"]))]
+    pub kind: Option<String>,
+    /// Name of the connection.
+    #[schemars(length(min = 1, max = 253))]
+    pub name: String,
+}
+
+impl ConnectionRef {
+    /// The kinds that it can mean, in order of preference.
+    pub fn kinds(&self) -> impl Iterator<Item = Kind> {
+        let named = |kind: &Kind| self.kind.as_deref().is_none_or(|named| named == <&str>::from(kind));
+        [Kind::GitLabConnection, Kind::ClusterGitLabConnection].into_iter().filter(named)
+    }
+}
+
+impl Default for ConnectionRef {
+    fn default() -> Self {
+        Self { kind: None, name: "default".into() }
+    }
+}
+
+/// A project or group, as written: a full path, or a numeric ID with or without quotes.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(untagged)]
+pub enum Reference {
+    Id(u64),
+    Text(String),
+}
+
+impl fmt::Display for Reference {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Id(id) => id.fmt(f),
+            Self::Text(text) => text.fmt(f),
+        }
+    }
+}
+
+impl JsonSchema for Reference {
+    fn schema_name() -> Cow<'static, str> {
+        "Reference".into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        // `string(self) != self` stands for `type(self) == int`, which the command line's CEL lacks.
+        json_schema!({
+            "x-kubernetes-int-or-string": true,
+            "maxLength": 1024,
+            "minimum": 1,
+            "x-kubernetes-validations": rules(&[
+                (
+                    r"string(self) != self || self.matches(r'^[[:word:]][[:word:].-]*(/[[:word:].][[:word:].-]*)*$')",
+                    "must be a full path such as acme/shop, or a numeric ID; not a URL, and not percent-encoded",
+                ),
+                (r"string(self) != self || !self.matches(r'/[.]+(/|$)')", "must not have . or .. as a path segment"),
+            ]),
+        })
+    }
+}
+
+/// A duration in Go's syntax, which keeps the spelling that it was given.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct Period {
+    text: Cow<'static, str>,
+    duration: Duration,
+}
+
+impl Period {
+    pub(super) const fn ten_minutes() -> Self {
+        Self { text: Cow::Borrowed("10m"), duration: Duration::from_secs(600) }
+    }
+
+    pub(super) const fn one_hour() -> Self {
+        Self { text: Cow::Borrowed("1h"), duration: Duration::from_secs(3600) }
+    }
+
+    pub fn get(&self) -> Duration {
+        self.duration
+    }
+}
+
+impl FromStr for Period {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let parsed = text.parse::<kube::core::Duration>().ok().filter(|parsed| !parsed.is_negative());
+        match parsed.map(Duration::from) {
+            Some(duration) if (Duration::from_secs(1)..=Duration::from_hours(8760)).contains(&duration) => {
+                Ok(Self { text: text.to_owned().into(), duration })
+            }
+            _ => Err(PERIOD_RULE.into()),
+        }
+    }
+}
+
+const PERIOD_RULE: &str = "must be a duration from 1s to 8760h, such as 30s, 10m or 1h30m";
+
+impl TryFrom<String> for Period {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+impl From<Period> for String {
+    fn from(period: Period) -> Self {
+        period.text.into_owned()
+    }
+}
+
+impl JsonSchema for Period {
+    fn schema_name() -> Cow<'static, str> {
+        "Period".into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        json_schema!({
+            "type": "string",
+            "maxLength": 32,
+            "x-kubernetes-validations": rules(&[(
+                "self.matches('^([0-9]{1,5}([.][0-9]+)?(ms|s|m|h)){1,4}$') \
+                 && duration(self) >= duration('1s') && duration(self) <= duration('8760h')",
+                PERIOD_RULE,
+            )]),
+        })
+    }
+}
+
+pub(super) const fn yes() -> bool {
+    true
+}

@@ -1,0 +1,32 @@
+//! The resource types of `glhook.dev/v1alpha1`.
+//!
+//! Doc comments on these types become the text of `kubectl explain`.
+
+mod common;
+mod connection;
+mod crd;
+mod set;
+mod status;
+mod webhook;
+
+pub use common::{ConnectionRef, KeyRef, Period, Reference};
+pub use connection::{CaBundle, ClusterGitLabConnectionSpec, Grant};
+pub use crd::Kind;
+pub use set::{ProjectSelector, ProjectWebhookSetSpec};
+pub use status::{ConnectionStatus, DeliveryStatus, PendingWrites, Placement, SetFailure, SetStatus, WebhookStatus};
+pub use webhook::{ConflictPolicy, DeletionPolicy, Delivery, Event, HookSettings, ResendFailed, Strategy, WebhookSpec};
+
+pub const GROUP: &str = "glhook.dev";
+pub const API_VERSION: &str = "glhook.dev/v1alpha1";
+
+pub const FINALIZER: &str = "glhook.dev/finalizer";
+/// Annotation: a new value asks for a check now, hidden values included.
+pub const RECONCILE_REQUESTED_AT: &str = "glhook.dev/reconcile-requested-at";
+/// Annotation: a JSON list of every [`Placement`] that may hold a hook of this object.
+pub const PLACEMENTS: &str = "glhook.dev/placements";
+/// Label on a Set's children: the Set's name.
+pub const SET_LABEL: &str = "glhook.dev/set";
+/// Annotation on a Set's children, which name their project by ID: its path.
+pub const PROJECT_PATH: &str = "glhook.dev/project-path";
+/// Annotation on a Set's children: the keys of the labels that the Set put there.
+pub const SET_LABEL_KEYS: &str = "glhook.dev/set-label-keys";

@@ -1,0 +1,157 @@
+//! What the operator reports. Later releases must read all that is written here.
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+/// What the operator last saw and did.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct WebhookStatus {
+    /// The generation that this status is about; -1 until the operator has seen the object.
+    pub observed_generation: i64,
+    /// Ready, with Reconciling or Stalled while it is false, and Delivering; or Suspended alone.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub conditions: Vec<Condition>,
+    /// ID of the hook. Only a cache: the mark in the hook's description is what shows ownership.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<i64>")]
+    pub hook_id: Option<u64>,
+    /// ID of the project.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<i64>")]
+    pub project_id: Option<u64>,
+    /// ID of the group.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<i64>")]
+    pub group_id: Option<u64>,
+    /// Link to the hook's settings page; to its project or group when only a numeric ID is known.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub settings_url: Option<String>,
+    /// Where the hook is.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub placement: Option<Placement>,
+    /// Keyed digest of the hook as last applied. It shows a restarted operator what changed meanwhile.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fingerprint: Option<String>,
+    /// Set while writes that got no clear answer may still take effect.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pending_writes: Option<PendingWrites>,
+    /// The last value of the annotation glhook.dev/reconcile-requested-at that was acted on.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub last_handled_reconcile_at: Option<String>,
+    /// How deliveries are going.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub delivery: Option<DeliveryStatus>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Placement {
+    /// The connection, as Kind/name.
+    pub connection: String,
+    /// Address of the GitLab.
+    pub gitlab_url: String,
+    /// The project or group as the spec named it.
+    pub reference: String,
+    /// The ID that the reference led to.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<i64>")]
+    pub id: Option<u64>,
+    /// The full path that a grant last allowed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub granted_path: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub struct PendingWrites {
+    /// When they have landed or never will.
+    pub until: Time,
+    /// How many would create a hook. Deletion waits for them.
+    pub creates: i32,
+    /// Whether any would edit it. Hidden values are then sent once more.
+    pub edits: bool,
+}
+
+impl Placement {
+    /// The connection is only the way there, so it does not count.
+    pub fn is_same_place(&self, other: &Self) -> bool {
+        self.gitlab_url == other.gitlab_url && self.reference.eq_ignore_ascii_case(&other.reference)
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct DeliveryStatus {
+    /// GitLab's word for the hook: executable, temporarily_disabled or disabled.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub alert_status: Option<String>,
+    /// End of GitLab's latest pause. It stays set until a delivery succeeds.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub disabled_until: Option<String>,
+    /// With delivery.monitor: how many of the latest deliveries failed in a row, up to 20.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub consecutive_failures: Option<i32>,
+    /// With delivery.monitor: the receiver's status for the latest delivery, if that failed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub last_failure: Option<String>,
+    /// With delivery.testOnChange: the event, hook ID and fingerprint that passed a test.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tested: Option<String>,
+    /// With delivery.resendFailed: log entries of the operator's own failed tests, which are not sent again.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schemars(with = "Vec<i64>")]
+    pub failed_tests: Vec<u64>,
+}
+
+/// What GitLab last said of itself and of the token.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct ConnectionStatus {
+    /// The generation that this status is about; -1 until the operator has seen the object.
+    pub observed_generation: i64,
+    /// Ready, with Reconciling or Stalled while it is false.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub conditions: Vec<Condition>,
+    /// GitLab's version.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub version: Option<String>,
+    /// The user whom the token belongs to.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub user: Option<String>,
+    /// The day on which the token expires. Absent if it never does, and for OAuth tokens.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub token_expires_at: Option<String>,
+}
+
+/// How the children are doing.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct SetStatus {
+    /// The generation that this status is about; -1 until the operator has seen the object.
+    pub observed_generation: i64,
+    /// Ready, with Reconciling or Stalled while it is false; or Suspended alone.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub conditions: Vec<Condition>,
+    /// How many projects match.
+    pub matched: i64,
+    /// How many of them have a hook that is Ready.
+    pub ready: i64,
+    /// How many of them have a hook that reports a problem.
+    pub failing: i64,
+    /// The first five that fail.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub failures: Vec<SetFailure>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub struct SetFailure {
+    /// Full path of the project.
+    pub project: String,
+    /// Name of its ProjectWebhook.
+    pub name: String,
+    /// Reason of that object's Ready condition.
+    pub reason: String,
+    /// Its message.
+    pub message: String,
+}

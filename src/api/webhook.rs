@@ -1,0 +1,298 @@
+//! Project and group webhooks.
+
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use strum::{EnumIter, IntoEnumIterator, IntoStaticStr};
+
+use super::common::{ConnectionRef, Period, Reference, SecretSource, rules, yes};
+use super::status::WebhookStatus;
+
+/// The hook that the project should have.
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema, CustomResource)]
+#[kube(group = "glhook.dev", version = "v1alpha1", kind = "ProjectWebhook", namespaced, status = "WebhookStatus")]
+#[kube(doc = "A webhook on a GitLab project.", shortname = "pwh")]
+#[serde(rename_all = "camelCase")]
+pub struct ProjectWebhookSpec {
+    /// The GitLab to use. Omitted: the namespace's connection named default, else the cluster's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub connection_ref: Option<ConnectionRef>,
+    /// Full path or numeric ID of the project. A renamed project is followed; a change here moves the hook.
+    pub project: Reference,
+    #[serde(flatten)]
+    pub settings: HookSettings,
+}
+
+/// The hook that the group should have.
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema, CustomResource)]
+#[kube(group = "glhook.dev", version = "v1alpha1", kind = "GroupWebhook", namespaced, status = "WebhookStatus")]
+#[kube(
+    doc = "A webhook on a GitLab group. Needs GitLab Premium; without it, use ProjectWebhookSet.",
+    shortname = "gwh"
+)]
+#[serde(rename_all = "camelCase")]
+pub struct GroupWebhookSpec {
+    /// The GitLab to use. Omitted: the namespace's connection named default, else the cluster's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub connection_ref: Option<ConnectionRef>,
+    /// Full path or numeric ID of the group. A change here moves the hook.
+    pub group: Reference,
+    #[serde(flatten)]
+    pub settings: HookSettings,
+}
+
+/// The spec of either kind, as everything past the CRD reads it.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct WebhookSpec {
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub connection_ref: Option<ConnectionRef>,
+    #[serde(rename = "project", alias = "group")]
+    pub parent: Reference,
+    #[serde(flatten)]
+    pub settings: HookSettings,
+}
+
+const KEY_RULE: &str = "self.name.matches('^[A-Za-z]+[0-9]*([._-][A-Za-z0-9]+)*$')";
+const KEY_MESSAGE: &str = "GitLab takes a name only as letters, then digits, then groups of both joined by one of . _ - \
+                           (X-K8s and key2 pass; k8s and a--b do not)";
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = rules(&[(
+    r"sets.contains(has(self.urlVariables) ? self.urlVariables.map(v, '{' + v.name + '}') : [], self.url.findAll(r'\{[A-Za-z]+[0-9]*(?:[._-][A-Za-z0-9]+)*\}'))",
+    "url has a {placeholder} with no variable: add it to urlVariables",
+)])))]
+pub struct HookSettings {
+    /// Where GitLab delivers to. A {placeholder} is filled in from urlVariables.
+    #[schemars(length(min = 1, max = 8192), extend("x-kubernetes-validations" = rules(&[(
+        r"self.matches(r'^[[:space:]]*((?i:https?)://[[:^space:]]|\{)')",
+        "must start with http://, https:// or a {placeholder}",
+    )])))]
+    pub url: String,
+    /// Name shown in GitLab. Default: the object's name.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 255))]
+    pub name: Option<String>,
+    /// Description shown in GitLab. glhook adds a last line, which marks the hook as its own.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 1200))]
+    pub description: Option<String>,
+    /// The events to deliver: GitLab's flags without "_events". Those not listed are off.
+    #[serde(default = "push_only")]
+    #[schemars(length(max = 32))]
+    pub events: Vec<Event>,
+    /// Limits push events to some branches.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub branch_filter: Option<BranchFilter>,
+    /// Whether GitLab verifies the receiver's certificate.
+    #[serde(default = "yes")]
+    pub enable_ssl_verification: bool,
+    /// JSON to send in place of GitLab's payload, with {{field}} filled in from it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 4096), extend("x-kubernetes-validations" = rules(&[(
+        "!self.matches('[0-9][eE][+-]?[0-9]{4}')",
+        "GitLab refuses a number with an exponent of four or more digits, even inside a string",
+    )])))]
+    pub custom_webhook_template: Option<String>,
+    /// Sent with each delivery as X-Gitlab-Token.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub token: Option<SecretSource>,
+    /// Key that signs each delivery: whsec_ and 32 bytes in base64. Needs GitLab 19.0.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub signing_token: Option<SecretSource>,
+    /// Headers sent with each delivery.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 20), extend("x-kubernetes-validations" = rules(&[
+        (
+            "self.all(a, self.exists_one(b, a.name.lowerAscii() == b.name.lowerAscii()))",
+            "header names must differ by more than letter case",
+        ),
+        (
+            r"self.all(h, !has(h.value) || !h.value.matches(r'^[[:space:]]|[[:space:]]$|[\r\n]|%0[AaDd]|\\[nr]'))",
+            r"GitLab refuses a header value with outer whitespace, a line break, %0A, %0D, \n or \r",
+        ),
+    ])))]
+    pub custom_headers: Vec<Pair>,
+    /// Values for the placeholders in url. GitLab hides them, and puts them in without percent-encoding.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 20), extend("x-kubernetes-validations" = rules(&[(
+        "self.all(a, self.exists_one(b, a.name == b.name))",
+        "variable names must be unique",
+    )])))]
+    pub url_variables: Vec<Pair>,
+    /// How often the hook is checked for outside changes.
+    #[serde(default = "Period::ten_minutes")]
+    pub interval: Period,
+    /// Stops all calls to GitLab. Deleting a suspended object leaves its hook.
+    #[serde(default)]
+    pub suspend: bool,
+    /// What deleting the object does: Delete removes the hook, Orphan removes only its mark.
+    #[serde(default)]
+    pub deletion_policy: DeletionPolicy,
+    /// What to do about somebody else's hook with the same URL: Fail stalls, Adopt takes over an unmarked one, Ignore
+    /// creates ours beside it.
+    #[serde(default)]
+    pub on_conflict: ConflictPolicy,
+    /// Also deletes the other hooks there that carry no mark.
+    #[serde(default)]
+    pub prune_unmanaged: bool,
+    /// Looks after deliveries. Each setting sends or reads real ones, so all are off by default.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub delivery: Option<Delivery>,
+}
+
+fn push_only() -> Vec<Event> {
+    vec![Event::Push]
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize, Serialize, JsonSchema, EnumIter, IntoStaticStr)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum Event {
+    Push,
+    TagPush,
+    Issues,
+    ConfidentialIssues,
+    MergeRequests,
+    Note,
+    ConfidentialNote,
+    Job,
+    Pipeline,
+    WikiPage,
+    Deployment,
+    Releases,
+    FeatureFlag,
+    Emoji,
+    ResourceAccessToken,
+    ResourceDeployToken,
+    Vulnerability,
+    Milestone,
+    Member,
+    Subgroup,
+    Project,
+}
+
+impl Event {
+    pub fn name(self) -> &'static str {
+        self.into()
+    }
+
+    pub fn of_projects() -> impl Iterator<Item = Self> {
+        Self::iter().filter(|event| !matches!(event, Self::Member | Self::Subgroup | Self::Project))
+    }
+
+    pub fn of_groups() -> impl Iterator<Item = Self> {
+        Self::iter().filter(|event| *event != Self::ResourceDeployToken)
+    }
+
+    /// Those for which GitLab can make up a test delivery.
+    pub fn testable() -> impl Iterator<Item = Self> {
+        Self::of_projects()
+            .filter(|event| !matches!(event, Self::ConfidentialNote | Self::Deployment | Self::FeatureFlag))
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[schemars(extend("x-kubernetes-validations" = rules(&[
+    (
+        "self.strategy != 'all_branches' || !has(self.pattern) || self.pattern == ''",
+        "all_branches takes no pattern: remove it, or use wildcard or regex",
+    ),
+    (
+        r"self.strategy != 'wildcard' || !has(self.pattern) || !self.pattern.matches(r'[[:^space:]][[:space:]]+[[:^space:]]|[~^:?\[\\]|[.][.]')",
+        r"a wildcard pattern is a branch name with *, so it has no space, .. or any of ~^:?[\ ; use strategy regex for more",
+    ),
+])))]
+pub struct BranchFilter {
+    /// How pattern is read.
+    #[serde(default)]
+    pub strategy: Strategy,
+    /// A branch name with * as wildcard, or an RE2 expression. Empty matches every branch.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 4000))]
+    pub pattern: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema, IntoStaticStr)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum Strategy {
+    #[default]
+    Wildcard,
+    Regex,
+    AllBranches,
+}
+
+/// A name with its value.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = rules(&[
+    (KEY_RULE, KEY_MESSAGE),
+    ("has(self.value) != has(self.valueFrom)", "set exactly one of value and valueFrom"),
+    ("!has(self.prefix) || has(self.valueFrom)", "prefix goes with valueFrom; with value, write it into the value"),
+])))]
+pub struct Pair {
+    /// The name.
+    #[schemars(length(min = 1, max = 255))]
+    pub name: String,
+    /// The value, when it is no secret.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 2048))]
+    pub value: Option<String>,
+    /// Text to put before the value from the Secret, such as "Bearer ".
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 2047))]
+    pub prefix: Option<String>,
+    /// The value, from a Secret.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub value_from: Option<SecretSource>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub enum DeletionPolicy {
+    #[default]
+    Delete,
+    Orphan,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub enum ConflictPolicy {
+    #[default]
+    Fail,
+    Adopt,
+    Ignore,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Delivery {
+    /// After each change, Ready waits for a successful test delivery of this event.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub test_on_change: Option<Event>,
+    /// Reads the delivery log at each check, so that Delivering shows failures. Needs GitLab 17.3.
+    #[serde(default)]
+    pub monitor: bool,
+    /// Tests a hook that GitLab disabled, with backoff, until it is back.
+    #[serde(default)]
+    pub reenable: bool,
+    /// Sends again each delivery whose latest attempt failed, oldest first. Needs GitLab 17.4.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub resend_failed: Option<ResendFailed>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct ResendFailed {
+    /// Deliveries first tried longer ago than this are left alone.
+    #[serde(default = "Period::one_hour")]
+    pub max_age: Period,
+    /// How many times one delivery is sent again.
+    #[serde(default = "three")]
+    #[schemars(range(min = 1, max = 100))]
+    pub max_attempts: i32,
+}
+
+const fn three() -> i32 {
+    3
+}

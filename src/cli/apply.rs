@@ -1,0 +1,25 @@
+//! `glhook apply`
+
+use std::process::ExitCode;
+
+use super::batch::{self, BatchArgs, Mode};
+use super::report::{self, Entry};
+
+/// Make the hooks in GitLab equal to manifests
+#[derive(clap::Args)]
+#[command(after_help = "\
+Exits 0 when every hook is in sync, and 1 otherwise. An invalid document or a missing Secret stops it before any write.
+
+Examples:
+  glhook apply -f hooks/ --prune
+  sops --decrypt secrets.yaml | glhook apply -f hooks/ -f -")]
+pub struct Args {
+    #[command(flatten)]
+    batch: BatchArgs,
+}
+
+pub async fn run(Args { batch }: Args) -> anyhow::Result<ExitCode> {
+    let entries = batch::run(&batch, Mode::Write).await?;
+    report::print(&entries, Mode::Write, batch.output)?;
+    Ok(ExitCode::from(u8::from(entries.iter().any(Entry::failed))))
+}

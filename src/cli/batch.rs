@@ -1,0 +1,303 @@
+//! What `plan` and `apply` share: from manifests to a result for each hook.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use futures::StreamExt;
+use indicatif::{ProgressBar, ProgressStyle};
+use jiff::Timestamp;
+
+use super::connect::{GitLabArgs, persistent};
+use super::output::{self, Format};
+use super::report::Entry;
+use crate::api::{ConflictPolicy, Kind, WebhookSpec};
+use crate::engine::{self, Desired, FingerprintKey, Hidden, Identity, OwnerId, Ownership, Problem, secret_refs, sets};
+use crate::gitlab::{Address, Client, Hook, Scope, Target};
+use crate::manifest::{Manifests, Resource};
+
+const FAULTS_SHOWN: usize = 50;
+
+#[derive(clap::Args)]
+pub struct BatchArgs {
+    /// A manifest file, a directory of them, or - for stdin; repeatable
+    #[arg(short, long = "filename", value_name = "PATH", required = true)]
+    files: Vec<PathBuf>,
+
+    /// The namespace of documents that name none
+    #[arg(short, long, value_name = "NAME", default_value = "default", value_parser = namespace)]
+    namespace: String,
+
+    /// Whose marks to read and write; give an operator's to see what it owns
+    #[arg(long, env = "GLHOOK_OWNER_ID", value_name = "ID", default_value = "cli")]
+    owner_id: OwnerId,
+
+    /// Also delete this owner's hooks that are not in the input, on the projects and groups that it names
+    #[arg(long)]
+    prune: bool,
+
+    /// How many hooks are worked on at once
+    #[arg(long, value_name = "N", default_value_t = 32, value_parser = clap::value_parser!(u16).range(1..=1024))]
+    concurrency: u16,
+
+    /// Format of stdout
+    #[arg(short, long, value_name = "FORMAT", default_value = "text")]
+    pub output: Format,
+
+    #[command(flatten)]
+    gitlab: GitLabArgs,
+}
+
+fn namespace(text: &str) -> Result<String, &'static str> {
+    let allowed = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-';
+    ((1..=63).contains(&text.len()) && text.bytes().all(allowed))
+        .then(|| text.into())
+        .ok_or("must be 1 to 63 lower-case letters, digits or hyphens")
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Mode {
+    Preview,
+    Write,
+}
+
+/// One hook of the input.
+pub struct Item {
+    pub kind: Kind,
+    pub target: Target,
+    /// The project or group as people know it; a Set's child has only its ID.
+    pub shown_as: String,
+    pub desired: Desired,
+    pub suspended: bool,
+    adopts: bool,
+}
+
+struct Batch<'a> {
+    args: &'a BatchArgs,
+    mode: Mode,
+    client: Client,
+    key: FingerprintKey,
+    items: Vec<Item>,
+    /// For each Set that is suspended or could not be listed, what its children's `namespace/name` start with.
+    unlisted: Vec<String>,
+}
+
+/// Fails, having written nothing, if any document is at fault.
+pub async fn run(args: &BatchArgs, mode: Mode) -> Result<Vec<Entry>> {
+    let manifests = Manifests::read(&args.files, &args.namespace)
+        .or_else(|faults| refuse(Vec::from_iter(faults.iter().map(ToString::to_string))))?;
+    if manifests.webhooks.is_empty() && manifests.sets.is_empty() {
+        bail!("the input has no ProjectWebhook, GroupWebhook or ProjectWebhookSet");
+    }
+    let (client, key) = args.gitlab.connect()?;
+    let mut batch = Batch { args, mode, client, key, items: Vec::new(), unlisted: Vec::new() };
+    let mut entries = batch.load(&manifests).await?;
+    engine::require_supported(&persistent(async || batch.client.version().await).await?)?;
+
+    let progress = ProgressBar::new(batch.items.len() as u64);
+    progress.set_style(ProgressStyle::with_template("{wide_bar} {pos}/{len} hooks, {eta} left")?);
+    let work = futures::stream::iter(batch.items.iter().enumerate())
+        .map(async |(index, item)| (index, batch.converge(item).await));
+    let results: BTreeMap<_, _> =
+        work.buffer_unordered(args.concurrency.into()).inspect(|_| progress.inc(1)).collect().await;
+    progress.finish_and_clear();
+
+    let results: Vec<_> = results.into_values().collect();
+    let pruned = if args.prune { batch.prune(&results).await } else { Vec::new() };
+    entries.extend(results.into_iter().flat_map(|result| result.entries).chain(pruned));
+    Ok(entries)
+}
+
+fn refuse<T>(mut faults: Vec<String>) -> Result<T> {
+    faults.dedup();
+    faults.iter().take(FAULTS_SHOWN).for_each(|fault| output::error(fault));
+    bail!("{} in the input; nothing was written", output::counted(faults.len(), "fault"))
+}
+
+struct Converged {
+    entries: Vec<Entry>,
+    /// Unless it failed or is suspended: the hooks that its plan accounts for.
+    hooks: Option<BTreeSet<u64>>,
+    /// By ID, if GitLab showed that.
+    target: Target,
+}
+
+impl Batch<'_> {
+    /// Gives an entry for each Set that has no items to speak for it.
+    async fn load(&mut self, manifests: &Manifests) -> Result<Vec<Entry>> {
+        let (mut entries, mut faults) = (Vec::new(), Vec::new());
+        for webhook in &manifests.webhooks {
+            faults.extend(self.add(manifests, webhook, webhook.spec.parent.to_string()).err());
+        }
+        for set in &manifests.sets {
+            // The template stands in for the children, so that its faults show even if nothing matches.
+            let (connection_ref, settings) = (set.spec.connection_ref.clone(), set.spec.template.spec.clone());
+            let template = WebhookSpec { connection_ref, parent: set.spec.projects.group.clone(), settings };
+            let matcher = self.check(manifests, &child_of(set, set.name.clone(), template)).and_then(|()| {
+                sets::Matcher::new(&set.spec.projects).map_err(|problem| format!("{}: {problem}", set.origin))
+            });
+            let projects = match matcher {
+                Err(fault) => {
+                    faults.push(fault);
+                    continue;
+                }
+                Ok(_) if set.spec.suspend || !faults.is_empty() => Err(None),
+                Ok(matcher) => {
+                    let list = async || {
+                        matcher.discover(&self.client, &self.client.group(&set.spec.projects.group).await?, &[]).await
+                    };
+                    persistent(list).await.map_err(Some)
+                }
+            };
+            for project in projects.iter().flatten() {
+                let spec = sets::child_spec(&set.name, &set.spec, project)
+                    .map_err(|problem| format!("{}: {problem}", set.origin));
+                let child = spec.map(|spec| child_of(set, sets::child_name(&set.name, project.id), spec));
+                faults.extend(child.and_then(|child| self.add(manifests, &child, project.path.clone())).err());
+            }
+            if let Err(problem) = projects {
+                self.unlisted.push(format!("{}/{}-", set.namespace, set.name));
+                entries.push(Entry::of_unlisted_set(set, problem));
+            }
+        }
+        let mut names = BTreeSet::new();
+        let twice = self.items.iter().filter(|item| !names.insert((item.kind, &item.desired.identity.object)));
+        faults.extend(twice.map(|item| {
+            format!("{} is both a document and the child of a Set; rename one", item.desired.identity.object)
+        }));
+        if faults.is_empty() { Ok(entries) } else { refuse(faults) }
+    }
+
+    fn add(&mut self, manifests: &Manifests, webhook: &Resource<WebhookSpec>, shown_as: String) -> Result<(), String> {
+        self.check(manifests, webhook)?;
+        let Resource { kind, namespace, name, spec, origin } = webhook;
+        let identity = Identity::new(&self.args.owner_id, namespace, name);
+        let desired =
+            Desired::new(*kind, identity, &spec.settings, &|reference| manifests.secret(namespace, reference));
+        self.items.push(Item {
+            kind: *kind,
+            target: Target::new(if *kind == Kind::GroupWebhook { Scope::Group } else { Scope::Project }, &spec.parent),
+            shown_as,
+            desired: desired.map_err(|problem| format!("{origin}: {problem}"))?,
+            suspended: spec.settings.suspend,
+            adopts: spec.settings.on_conflict == ConflictPolicy::Adopt,
+        });
+        Ok(())
+    }
+
+    fn check(
+        &self,
+        manifests: &Manifests,
+        Resource { namespace, spec, origin, .. }: &Resource<WebhookSpec>,
+    ) -> Result<(), String> {
+        let reference = spec.connection_ref.clone().unwrap_or_default();
+        let connection = reference.kinds().find_map(|kind| {
+            let mut named =
+                manifests.connections.iter().filter(|other| other.kind == kind && other.name == reference.name);
+            named.find(|other| kind == Kind::ClusterGitLabConnection || other.namespace == *namespace)
+        });
+        let here = self.client.address();
+        if let Some(other) =
+            connection.filter(|other| other.spec.connection.url.parse::<Address>().as_ref() != Ok(here))
+        {
+            return Err(format!(
+                "{origin}: its connection ({}) is for {}, and this run is for {here}; leave it out of the input, or change --gitlab-url",
+                other.origin, other.spec.connection.url
+            ));
+        }
+        let missing = secret_refs(&spec.settings).find(|reference| manifests.secret(namespace, reference).is_none());
+        match missing.filter(|_| self.mode == Mode::Write && !spec.settings.suspend) {
+            Some(key) => Err(format!(
+                "{origin}: key {} of Secret {namespace}/{} is not in the input, or is encrypted; add it with -f",
+                key.key, key.name
+            )),
+            None => Ok(()),
+        }
+    }
+
+    async fn converge(&self, item: &Item) -> Converged {
+        let desired = &item.desired;
+        let mut hooks = self.client.clone().hiding(&desired.redactor).hooks(item.target.clone());
+        if item.suspended {
+            return Converged { entries: vec![Entry::of_suspended(item)], hooks: None, target: item.target.clone() };
+        }
+        let is_claimed = |hook: &Hook| {
+            self.items.iter().any(|other| other.adopts && other.desired.url == hook.url && !std::ptr::eq(other, item))
+        };
+        let context = engine::Context {
+            key: &self.key,
+            now: Timestamp::now().as_second(),
+            hidden: if self.mode == Mode::Write { Hidden::ResendAfter(Duration::MAX) } else { Hidden::CompareOnly },
+            known_id: None,
+            is_claimed: &is_claimed,
+        };
+        // Each try lists first, so one that follows a lost reply finds the hook.
+        let mut first_plan = None;
+        let result = persistent(async || {
+            let prepared = engine::prepare(&mut hooks, desired, &context, engine::Look::Both).await?;
+            let (plan, observed) = (prepared.plan.clone(), prepared.observed.clone());
+            if self.mode == Mode::Preview {
+                return Ok::<_, Problem>((plan.action.hook_id(), plan, observed, None));
+            }
+            let first_plan = first_plan.get_or_insert(plan);
+            let outcome = prepared.execute(&mut hooks, desired, &context).await?;
+            let shortfall = outcome.shortfall();
+            Ok((
+                Some(outcome.hook.id),
+                if outcome.plan.writes() { outcome.plan } else { first_plan.clone() },
+                observed,
+                shortfall,
+            ))
+        });
+        let (entries, accounted) = match result.await {
+            Ok((hook_id, plan, observed, shortfall)) => {
+                let accounted =
+                    hook_id.into_iter().chain(plan.action.hook_id()).chain(plan.surplus.iter().map(|(id, _)| *id));
+                (Entry::of_plan(item, hook_id, &plan, &observed, shortfall), Some(accounted.collect()))
+            }
+            Err(problem) => (vec![Entry::of_failure(item, problem)], None),
+        };
+        Converged { entries, hooks: accounted, target: hooks.target().clone() }
+    }
+
+    /// A hook goes if its object is not in the input, or is, and has its hook elsewhere.
+    async fn prune(&self, results: &[Converged]) -> Vec<Entry> {
+        let done = || self.items.iter().zip(results);
+        let objects: BTreeMap<_, _> =
+            done().map(|(item, result)| ((item.target.scope, &item.desired.identity.object), &result.hooks)).collect();
+        let is_stale = |scope, hook: &Hook| {
+            let ownership = Ownership::of(&hook.description);
+            let object = &ownership.identity().filter(|identity| identity.owner == self.args.owner_id)?.object;
+            let stale = match objects.get(&(scope, object)) {
+                Some(accounted) => accounted.as_ref().is_some_and(|ids| !ids.contains(&hook.id)),
+                None => !self.unlisted.iter().any(|set| object.starts_with(set)),
+            };
+            stale.then(|| object.clone())
+        };
+        let places: BTreeMap<_, _> =
+            done().filter(|(_, result)| result.hooks.is_some()).map(|(item, result)| (&result.target, item)).collect();
+        let prune_at = async |(target, item): (&Target, &Item)| {
+            let (mut hooks, mut entries) = (self.client.hooks(target.clone()), Vec::new());
+            let listed = persistent(async || hooks.list().await).await;
+            for hook in listed.iter().flatten() {
+                let Some(object) = is_stale(target.scope, hook) else { continue };
+                let deleted = if self.mode == Mode::Write {
+                    persistent(async || hooks.delete(hook.id).await).await
+                } else {
+                    Ok(())
+                };
+                entries.push(Entry::of_pruned(item, &object, hook, deleted.err()));
+            }
+            entries.extend(listed.err().map(|problem| {
+                Entry::of_failure(item, Problem { message: format!("cannot prune: {problem}"), ..problem })
+            }));
+            futures::stream::iter(entries)
+        };
+        futures::stream::iter(places).map(prune_at).buffered(self.args.concurrency.into()).flatten().collect().await
+    }
+}
+
+fn child_of<T>(set: &Resource<T>, name: String, spec: WebhookSpec) -> Resource<WebhookSpec> {
+    Resource { kind: Kind::ProjectWebhook, namespace: set.namespace.clone(), name, spec, origin: set.origin.clone() }
+}

@@ -1,0 +1,128 @@
+//! `glhook events`
+
+use std::process::ExitCode;
+
+use anyhow::{Result, bail};
+use comfy_table::{Table, presets};
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::connect::{GitLabArgs, HookArgs, persistent};
+use super::output::{self, Format};
+use crate::engine::require_release;
+use crate::gitlab::LogEntry;
+use crate::text::printable;
+
+/// As far as a search for one delivery goes back.
+const MAX_PAGES: usize = 500;
+
+/// List a hook's deliveries of the last seven days, newest first
+#[derive(clap::Args)]
+#[command(after_help = "\
+Exits 3 when the newest delivery shown failed, and 1 on any error.
+
+Examples:
+  glhook events acme/shop ci --status failed
+  glhook events --group acme 17 --limit 100 --output json
+  glhook events acme/shop ci --id 4711")]
+pub struct Args {
+    #[command(flatten)]
+    hook: HookArgs,
+
+    /// Only these, separated by commas: failed, successful, client_failure, server_failure, or an HTTP status
+    #[arg(long, value_name = "STATUS", value_delimiter = ',', value_parser = status)]
+    status: Vec<String>,
+
+    /// The most deliveries to show
+    #[arg(long, value_name = "N", default_value_t = 20, value_parser = clap::value_parser!(u16).range(1..=10_000))]
+    limit: u16,
+
+    /// The page to start at; GitLab's pages hold 20
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..))]
+    page: u16,
+
+    /// Show this one delivery in full: headers, payload and the receiver's answer
+    #[arg(long, value_name = "ID", conflicts_with_all = ["status", "limit"])]
+    id: Option<u64>,
+
+    /// Format of stdout
+    #[arg(short, long, value_name = "FORMAT", default_value = "text")]
+    output: Format,
+
+    #[command(flatten)]
+    gitlab: GitLabArgs,
+}
+
+fn status(text: &str) -> Result<String, &'static str> {
+    match text {
+        "failed" => Ok("client_failure,server_failure".into()),
+        "successful" | "client_failure" | "server_failure" => Ok(text.into()),
+        _ if matches!(text.parse(), Ok(100..600)) => Ok(text.into()),
+        _ => Err("must be failed, successful, client_failure, server_failure, or an HTTP status"),
+    }
+}
+
+pub async fn run(args: Args) -> Result<ExitCode> {
+    let (mut hooks, hook) = args.hook.find(&args.gitlab).await?;
+    require_release(hooks.client(), (17, 3), "the delivery log").await?;
+    let filter = Some(args.status.join(",")).filter(|filter| !filter.is_empty());
+    let limit = if args.id.is_some() { 1 } else { args.limit.into() };
+
+    let (mut entries, mut next_page) = (Vec::<Value>::new(), None);
+    for page in (args.page.into()..).take(MAX_PAGES) {
+        let (more, has_next) =
+            persistent(async || hooks.log_page::<Value>(hook.id, filter.as_deref(), page).await).await?;
+        // New deliveries push old ones onto the next page.
+        let last = entries.last().and_then(|entry| entry["id"].as_u64()).unwrap_or(u64::MAX);
+        let wanted = |entry: &Value| {
+            entry["id"].as_u64().is_some_and(|id| id < last && args.id.is_none_or(|wanted| wanted == id))
+        };
+        entries.extend(more.into_iter().filter(wanted));
+        next_page = has_next.then_some(page + 1);
+        if entries.len() >= limit || !has_next {
+            break;
+        }
+    }
+    let next_page = next_page.filter(|_| entries.len() == limit);
+    entries.truncate(limit);
+
+    let summaries = entries.iter().map(LogEntry::deserialize).collect::<Result<Vec<_>, _>>()?;
+    match (args.id, entries.first(), args.output) {
+        (Some(id), None, _) => bail!("hook {} has no delivery {id} in the last seven days", hook.id),
+        (Some(_), Some(entry), Format::Json) => output::print_json(entry)?,
+        (Some(_), Some(entry), Format::Text) => output::print(&crate::manifest::to_yaml(&with_printable_keys(entry))?)?,
+        (None, _, Format::Json) => output::print_json(&entries)?,
+        (None, None, Format::Text) => output::note("No deliveries."),
+        (None, Some(_), Format::Text) => output::print(&table(&entries, &summaries))?,
+    }
+    if let (None, Some(page)) = (args.id, next_page) {
+        output::note(&format!("There are more: --page {page}"));
+    }
+    Ok(if summaries.first().is_none_or(LogEntry::succeeded) { ExitCode::SUCCESS } else { output::receiver_failed() })
+}
+
+fn with_printable_keys(value: &Value) -> Value {
+    match value {
+        Value::Array(items) => items.iter().map(with_printable_keys).collect(),
+        Value::Object(fields) => {
+            fields.iter().map(|(key, field)| (printable(key), with_printable_keys(field))).collect()
+        }
+        scalar => scalar.clone(),
+    }
+}
+
+fn table(entries: &[Value], summaries: &[LogEntry]) -> String {
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING).set_header(["ID", "TIME", "TRIGGER", "STATUS", "SECONDS"]);
+    for (entry, summary) in entries.iter().zip(summaries) {
+        table.add_row([
+            summary.id.to_string(),
+            summary.created_at.map(|at| format!("{at:.0}")).unwrap_or_default(),
+            printable(summary.trigger.trim_end_matches("_hooks")),
+            summary.outcome(),
+            entry["execution_duration"].as_f64().map(|seconds| format!("{seconds:.2}")).unwrap_or_default(),
+        ]);
+    }
+    table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
+    table.trim_fmt() + "\n"
+}

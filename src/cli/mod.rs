@@ -1,0 +1,118 @@
+//! The command line: one file a command, beside what several of them share.
+
+mod apply;
+mod batch;
+mod connect;
+mod crds;
+mod events;
+mod import;
+mod output;
+mod plan;
+mod report;
+mod resend;
+mod test;
+
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser, Subcommand};
+
+use crate::daemon::{self, LogFormat};
+use crate::{controller, relay};
+
+/// Keeps GitLab webhooks equal to manifests, as a Kubernetes operator or from the command line.
+#[derive(Parser)]
+#[command(
+    name = "glhook",
+    version,
+    max_term_width = 120,
+    after_help = "\
+Examples:
+  export GITLAB_URL=https://gitlab.example.com GITLAB_TOKEN=...
+  glhook import --group acme > hooks.yaml    Write manifests for the hooks that exist
+  glhook plan -f hooks.yaml                  Show what would change
+  glhook events acme/shop ci                 List a hook's recent deliveries"
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the operator
+    #[command(after_help = "\
+Examples:
+  glhook run                                       In a pod, or against KUBECONFIG
+  glhook run --leader-elect --selector shard=a     One replica of one shard
+  RUST_LOG=debug glhook run --namespace shop       Log every request to GitLab")]
+    Run(Daemon<controller::Options>),
+    /// Print the CustomResourceDefinitions
+    #[command(after_help = "Example:\n  glhook crds | kubectl apply --server-side -f -")]
+    Crds,
+    Plan(plan::Args),
+    Apply(apply::Args),
+    Import(import::Args),
+    Events(events::Args),
+    Test(test::Args),
+    Resend(resend::Args),
+    /// Turn Naver Cloud SourceCommit deliveries into GitLab ones
+    #[command(after_help = "\
+The secret in the path and the token for the receiver come from GLHOOK_RELAY_SECRET and GLHOOK_RELAY_TOKEN, or from files.
+
+Example:
+  glhook relay --forward-to https://argocd.example.com/api/webhook --default-branch main")]
+    Relay(Daemon<relay::Options>),
+    /// Print a shell's completion script
+    #[command(after_help = "Example:\n  source <(glhook completions bash)")]
+    Completions {
+        shell: clap_complete::Shell,
+    },
+}
+
+/// The flags of a command that runs until it is stopped.
+#[derive(clap::Args)]
+struct Daemon<Options: clap::Args> {
+    #[command(flatten)]
+    options: Options,
+    /// Format of the log; RUST_LOG sets its level
+    #[arg(long, env = "GLHOOK_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
+    log_format: LogFormat,
+}
+
+impl<Options: clap::Args> Daemon<Options> {
+    async fn run(self, run: impl AsyncFnOnce(Options, daemon::Stop) -> anyhow::Result<()>) -> anyhow::Result<ExitCode> {
+        daemon::start_logging(self.log_format);
+        run(self.options, daemon::stop_signal()?).await.map(|()| ExitCode::SUCCESS)
+    }
+}
+
+pub async fn main() -> ExitCode {
+    let command = match Cli::try_parse() {
+        Ok(cli) => cli.command,
+        Err(error) => {
+            let _ = error.print();
+            // clap's own code for a mistake is 2, which here means that a plan has changes.
+            return if error.use_stderr() { ExitCode::FAILURE } else { ExitCode::SUCCESS };
+        }
+    };
+    let result = match command {
+        Command::Run(daemon) => daemon.run(controller::run).await,
+        Command::Relay(daemon) => daemon.run(relay::run).await,
+        Command::Crds => crds::run(),
+        Command::Plan(args) => plan::run(args).await,
+        Command::Apply(args) => apply::run(args).await,
+        Command::Import(args) => import::run(args).await,
+        Command::Events(args) => events::run(args).await,
+        Command::Test(args) => test::run(args).await,
+        Command::Resend(args) => resend::run(args).await,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "glhook", &mut script);
+            output::print(&String::from_utf8_lossy(&script)).map(|()| ExitCode::SUCCESS)
+        }
+    };
+    result.unwrap_or_else(|error| {
+        output::error(&format!("{error:#}"));
+        ExitCode::FAILURE
+    })
+}

@@ -1,0 +1,230 @@
+//! What `plan` and `apply` print. The JSON form is a public interface.
+
+use std::collections::BTreeMap;
+
+use anstyle::Style;
+use serde::Serialize;
+use serde_json::json;
+use strum::{Display, EnumIter, IntoEnumIterator};
+
+use super::batch::{Item, Mode};
+use super::output::{self, DIM, Format, GREEN, RED, YELLOW, line};
+use crate::api::ProjectWebhookSetSpec;
+use crate::engine::{Action, Change, Operation, Plan, Problem, Surplus};
+use crate::gitlab::{Hook, Scope};
+use crate::manifest::Resource;
+use crate::text::clipped;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Display, EnumIter)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+enum Verb {
+    Create,
+    Update,
+    Replace,
+    Delete,
+    #[default]
+    Unchanged,
+    Suspended,
+    Failed,
+}
+
+#[derive(Default, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Entry {
+    kind: String,
+    /// `namespace/name`.
+    object: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    project: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    group: Option<String>,
+    action: Verb,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    hook_id: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    why: Option<&'static str>,
+    changes: Vec<Change>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    hidden_values_compared: Option<bool>,
+    /// Fields that this GitLab does not have.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    unsupported: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<Failure>,
+}
+
+#[derive(Serialize)]
+struct Failure {
+    reason: &'static str,
+    message: String,
+}
+
+impl Entry {
+    fn about(item: &Item, action: Verb) -> Self {
+        let place = |scope| (item.target.scope == scope).then(|| item.shown_as.clone());
+        let (kind, object) = (item.kind.to_string(), item.desired.identity.object.clone());
+        Self { kind, object, project: place(Scope::Project), group: place(Scope::Group), action, ..Self::default() }
+    }
+
+    fn unless(self, problem: Option<Problem>) -> Self {
+        let error = problem.map(|problem| Failure { reason: problem.reason.into(), message: problem.message });
+        Self { action: if error.is_some() { Verb::Failed } else { self.action }, error, ..self }
+    }
+
+    pub fn of_suspended(item: &Item) -> Self {
+        Self::about(item, Verb::Suspended)
+    }
+
+    pub fn of_failure(item: &Item, problem: Problem) -> Self {
+        Self::about(item, Verb::Failed).unless(Some(problem))
+    }
+
+    pub fn of_unlisted_set(set: &Resource<ProjectWebhookSetSpec>, problem: Option<Problem>) -> Self {
+        let (kind, object) = (set.kind.to_string(), format!("{}/{}", set.namespace, set.name));
+        let group = Some(set.spec.projects.group.to_string());
+        Self { kind, object, group, action: Verb::Suspended, ..Self::default() }.unless(problem)
+    }
+
+    /// `neighbour` is an item on the same project or group.
+    pub fn of_pruned(neighbour: &Item, object: &str, hook: &Hook, problem: Option<Problem>) -> Self {
+        Self { object: object.into(), ..Self::deletion(neighbour, hook, "the input has no such hook here") }
+            .unless(problem)
+    }
+
+    fn deletion(item: &Item, hook: &Hook, why: &'static str) -> Self {
+        let url = Change { field: "url".into(), operation: Operation::Remove, from: Some(hook.url.clone()), to: None };
+        Self {
+            hook_id: Some(hook.id),
+            why: Some(why),
+            changes: vec![masked(item, &url)],
+            ..Self::about(item, Verb::Delete)
+        }
+    }
+
+    /// The hook itself, then one entry for each other hook that the plan deletes.
+    pub fn of_plan(
+        item: &Item,
+        hook_id: Option<u64>,
+        plan: &Plan,
+        observed: &[Hook],
+        shortfall: Option<Problem>,
+    ) -> Vec<Self> {
+        let (action, why) = match plan.action {
+            Action::Keep { .. } => (Verb::Unchanged, None),
+            Action::Create => (Verb::Create, None),
+            Action::Update { .. } => (Verb::Update, plan.adopts.then_some("it is adopted")),
+            Action::Replace { why, .. } => (Verb::Replace, Some(why)),
+        };
+        let own = Self {
+            hook_id,
+            why,
+            changes: plan.changes.iter().map(|change| masked(item, change)).collect(),
+            hidden_values_compared: Some(plan.compared_hidden),
+            unsupported: plan.unsupported.clone(),
+            ..Self::about(item, action)
+        };
+        let surplus = plan.surplus.iter().filter_map(|(id, surplus)| {
+            let why = if *surplus == Surplus::Twin {
+                "it is a second hook with this mark"
+            } else {
+                "it has no mark, and pruneUnmanaged is set"
+            };
+            Some(Self::deletion(item, observed.iter().find(|hook| hook.id == *id)?, why))
+        });
+        [own.unless(shortfall)].into_iter().chain(surplus).collect()
+    }
+
+    pub fn failed(&self) -> bool {
+        self.action == Verb::Failed
+    }
+
+    pub fn is_change(&self) -> bool {
+        self.action < Verb::Unchanged
+    }
+
+    fn title(&self) -> String {
+        let place = self.project.as_ref().or(self.group.as_ref()).map_or("", String::as_str);
+        format!("{} {} on {place}", self.kind, self.object)
+    }
+
+    fn render(&self, mode: Mode) -> String {
+        let uncompared = mode == Mode::Preview && self.hidden_values_compared == Some(false);
+        let (style, sign) = match self.action {
+            Verb::Create => (GREEN, "+"),
+            Verb::Update => (YELLOW, "~"),
+            Verb::Replace => (YELLOW, "±"),
+            Verb::Delete => (RED, "-"),
+            Verb::Unchanged if !uncompared && self.unsupported.is_empty() => return String::new(),
+            Verb::Unchanged | Verb::Suspended => (DIM, "="),
+            Verb::Failed => return String::new(),
+        };
+        let hook = self.hook_id.map(|id| format!(" (hook {id})")).unwrap_or_default();
+        let why = self.why.map(|why| format!(", because {why}")).unwrap_or_default();
+        let mut text = line(style.bold(), &format!("{sign} {} {}{hook}{why}", self.action, self.title()));
+        text.extend(self.changes.iter().map(render_change));
+        if uncompared {
+            text += &line(
+                DIM,
+                "    ? hidden values were not compared: a Secret is absent or encrypted, or the mark was not made with this token",
+            );
+        }
+        if !self.unsupported.is_empty() {
+            text += &line(RED, &format!("    ! this GitLab ignores {}", self.unsupported.join(", ")));
+        }
+        text
+    }
+}
+
+fn render_change(change: &Change) -> String {
+    let quoted = |text: &String| format!("{:?}", clipped(text, 400));
+    let detail = match (&change.from, &change.to) {
+        (Some(from), Some(to)) => format!(": {} -> {}", quoted(from), quoted(to)),
+        (Some(only), None) | (None, Some(only)) => format!(": {}", quoted(only)),
+        (None, None) if change.operation == Operation::Resend => " are sent".into(),
+        (None, None) => String::new(),
+    };
+    let (style, sign): (Style, _) = match change.operation {
+        Operation::Add => (GREEN, '+'),
+        Operation::Change | Operation::Resend => (YELLOW, '~'),
+        Operation::Remove => (RED, '-'),
+    };
+    line(style, &format!("    {sign} {}{detail}", change.field))
+}
+
+/// Hides known secrets, and a password in a URL, wherever they have been put.
+fn masked(item: &Item, change: &Change) -> Change {
+    let mask = |text: &String| {
+        let text = match url::Url::parse(text).ok().filter(|url| url.password().is_some()).and(text.split_once("://")) {
+            Some((scheme, rest)) => {
+                let authority = rest.split(['/', '?', '#']).next().unwrap_or_default();
+                format!("{scheme}://[redacted]{}", &rest[authority.rfind('@').unwrap_or_default()..])
+            }
+            None => text.clone(),
+        };
+        item.desired.redactor.hide(&text)
+    };
+    Change { from: change.from.as_ref().map(mask), to: change.to.as_ref().map(mask), ..change.clone() }
+}
+
+pub fn print(entries: &[Entry], mode: Mode, format: Format) -> anyhow::Result<()> {
+    let count = |verb| entries.iter().filter(|entry| entry.action == verb).count();
+    match format {
+        Format::Text => output::print(&entries.iter().map(|entry| entry.render(mode)).collect::<String>())?,
+        Format::Json => {
+            let summary: BTreeMap<_, _> = Verb::iter().map(|verb| (verb, count(verb))).collect();
+            output::print_json(&json!({"hooks": entries, "summary": summary}))?;
+        }
+    }
+    for (entry, failure) in entries.iter().filter_map(|entry| Some((entry, entry.error.as_ref()?))) {
+        output::error(&format!("{}: {}", entry.title(), failure.message));
+    }
+    let counts = Verb::iter().filter(|verb| count(*verb) > 0).map(|verb| match mode {
+        _ if verb >= Verb::Unchanged => format!("{} {verb}", count(verb)),
+        Mode::Preview => format!("{} to {verb}", count(verb)),
+        Mode::Write => format!("{} {verb}d", count(verb)),
+    });
+    let counts = if entries.is_empty() { "no project matches".into() } else { Vec::from_iter(counts).join(", ") };
+    output::note(&format!("{}: {counts}.", if mode == Mode::Write { "Applied" } else { "Plan" }));
+    Ok(())
+}

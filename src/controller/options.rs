@@ -1,0 +1,81 @@
+//! The flags of `glhook run`.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use crate::api::Period;
+use crate::engine::OwnerId;
+use crate::gitlab::Address;
+
+#[derive(Debug, clap::Args)]
+pub struct Options {
+    /// Names this installation in the mark on each hook [default: the UID of the namespace kube-system]
+    #[arg(long, env = "GLHOOK_OWNER_ID", value_name = "ID")]
+    pub owner_id: Option<OwnerId>,
+
+    /// Holds the Lease, and the Secrets of cluster connections [default: the operator's own]
+    #[arg(long, env = "GLHOOK_OPERATOR_NAMESPACE", value_name = "NAME")]
+    pub operator_namespace: Option<String>,
+
+    /// Watches only this namespace; repeatable [default: all]
+    #[arg(long = "namespace", env = "GLHOOK_NAMESPACE", value_name = "NAME", value_delimiter = ',')]
+    pub namespaces: Vec<String>,
+
+    /// Handles only the webhooks and Sets that match this label selector, as one shard
+    #[arg(long, env = "GLHOOK_SELECTOR", value_name = "LABELS")]
+    pub selector: Option<String>,
+
+    /// Reads only the Secrets that match this label selector
+    #[arg(long, env = "GLHOOK_SECRET_SELECTOR", value_name = "LABELS")]
+    pub secret_selector: Option<String>,
+
+    /// Lets connections use only this GitLab; repeatable [default: any]
+    #[arg(long = "allow-gitlab-url", env = "GLHOOK_ALLOW_GITLAB_URL", value_name = "URL", value_delimiter = ',')]
+    pub allowed_gitlabs: Vec<Address>,
+
+    /// How many changes, and how many routine checks, are in progress at once for each connection
+    #[arg(long, env = "GLHOOK_CONCURRENCY", value_name = "N", default_value_t = 16, value_parser = clap::value_parser!(u16).range(1..=1024))]
+    pub concurrency: u16,
+
+    /// How often hidden values are sent again, since GitLab cannot show them
+    #[arg(long, env = "GLHOOK_SECRET_RESYNC", value_name = "DURATION", default_value = "24h")]
+    pub secret_resync: Period,
+
+    /// How long a deleted object waits for access to its hook before leaving it behind
+    #[arg(long, env = "GLHOOK_DELETION_GRACE", value_name = "DURATION", default_value = "10m")]
+    pub deletion_grace: Period,
+
+    /// The deadline of each call to GitLab
+    #[arg(long, env = "GLHOOK_REQUEST_TIMEOUT", value_name = "DURATION", default_value = "30s")]
+    pub request_timeout: Period,
+
+    /// Works only while holding a Lease, so that several replicas can run
+    #[arg(long, env = "GLHOOK_LEADER_ELECT", value_name = "BOOL", action = clap::ArgAction::Set, num_args = 0..=1,
+          require_equals = true, default_value_t = false, default_missing_value = "true")]
+    pub leader_elect: bool,
+
+    /// How long a standby waits for a silent leader
+    #[arg(long, env = "GLHOOK_LEASE_DURATION", value_name = "DURATION", default_value = "15s")]
+    pub lease_duration: Period,
+
+    /// Serves /healthz, /readyz and /metrics here
+    #[arg(long, env = "GLHOOK_HTTP_ADDR", value_name = "ADDR", default_value = "0.0.0.0:8080")]
+    pub http_addr: SocketAddr,
+}
+
+impl Options {
+    /// How long a write that got no answer may still take effect. With the default
+    /// timeout this is past the 60 s after which GitLab ends a request itself.
+    pub(super) fn settling_time(&self) -> Duration {
+        self.request_timeout.get() * 3
+    }
+
+    /// The namespaces to watch; `None` is all of them.
+    pub(super) fn scopes(&self) -> Vec<Option<&str>> {
+        let mut scopes: Vec<_> =
+            self.namespaces.iter().filter(|name| !name.is_empty()).map(|name| Some(&**name)).collect();
+        scopes.sort();
+        scopes.dedup();
+        if scopes.is_empty() { vec![None] } else { scopes }
+    }
+}

@@ -1,0 +1,260 @@
+//! A spec with its secrets filled in, normalised as GitLab would store it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
+use std::sync::LazyLock;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use regex::{Captures, Regex};
+use secrecy::{ExposeSecret, SecretString};
+
+use super::mark::{self, FingerprintKey, Identity};
+use super::{Problem, Reason};
+use crate::api::{ConflictPolicy, HookSettings, KeyRef, Kind, Strategy};
+use crate::gitlab::{Destination, Map, Redactor, Settings};
+
+static PLACEHOLDER: LazyLock<Regex> =
+    LazyLock::new(|| Regex::new(r"\{([A-Za-z]+[0-9]*(?:[._-][A-Za-z0-9]+)*)\}").expect("a valid regex"));
+
+/// A place for a value that GitLab never shows again.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Slot {
+    Token,
+    SigningToken,
+    Keyed(Map, String),
+}
+
+impl Slot {
+    pub fn variable(name: &str) -> Self {
+        Self::Keyed(Map::UrlVariables, name.into())
+    }
+
+    /// The first character of its tag in a mark.
+    pub fn letter(&self) -> &'static str {
+        match self {
+            Self::Token => "t",
+            Self::SigningToken => "s",
+            Self::Keyed(Map::CustomHeaders, _) => "h",
+            Self::Keyed(Map::UrlVariables, _) => "v",
+        }
+    }
+
+    pub fn key(&self) -> Option<&str> {
+        if let Self::Keyed(_, key) = self { Some(key) } else { None }
+    }
+
+    /// Why GitLab would refuse `value` here. Its own answer would not say which value it means.
+    fn objection(&self, value: &str) -> Option<&'static str> {
+        let length = value.chars().count();
+        let breaks = ["%0A", "%0D", "%0a", "%0d", r"\n", r"\r"];
+        match self {
+            _ if value.trim().is_empty() => Some("is empty"),
+            _ if value.contains(['\n', '\r']) => Some("has a line break inside it"),
+            Self::Token if length > 8192 => Some("is over 8192 characters"),
+            Self::Keyed(..) if length > 2048 => Some("is over 2048 characters"),
+            Self::Keyed(Map::CustomHeaders, _) if value.trim_ascii() != value => Some("starts or ends with whitespace"),
+            Self::Keyed(Map::CustomHeaders, _) if breaks.iter().any(|text| value.contains(text)) => {
+                Some(r"holds %0A, %0D, \n or \r, which GitLab refuses in a header")
+            }
+            Self::SigningToken => {
+                let key = value.strip_prefix("whsec_").and_then(|key| BASE64_STANDARD.decode(key).ok());
+                key.is_none_or(|key| key.len() != 32)
+                    .then_some("is not whsec_ and 32 bytes in base64, as from: echo whsec_$(openssl rand -base64 32)")
+            }
+            _ => None,
+        }
+    }
+}
+
+/// The field of the spec.
+impl fmt::Display for Slot {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Token => f.write_str("token"),
+            Self::SigningToken => f.write_str("signingToken"),
+            Self::Keyed(Map::CustomHeaders, key) => write!(f, "customHeaders[{key}]"),
+            Self::Keyed(Map::UrlVariables, key) => write!(f, "urlVariables[{key}]"),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub enum Value {
+    Literal(String),
+    Secret(SecretString),
+    /// Its Secret is not at hand. Such a hook can be planned, but not written.
+    Unknown,
+}
+
+impl Value {
+    pub fn text(&self) -> Option<&str> {
+        match self {
+            Self::Literal(text) => Some(text),
+            Self::Secret(secret) => Some(secret.expose_secret()),
+            Self::Unknown => None,
+        }
+    }
+}
+
+/// Gives the value of a Secret key, or `None` to plan without it.
+pub type Lookup<'a> = &'a dyn Fn(&KeyRef) -> Option<SecretString>;
+
+#[derive(Clone, Debug)]
+pub struct Desired {
+    pub identity: Identity,
+    pub url: String,
+    pub redactor: Redactor,
+    pub(super) description: String,
+    pub(super) settings: Settings,
+    pub(super) values: BTreeMap<Slot, Value>,
+    pub(super) on_conflict: ConflictPolicy,
+    pub(super) prune: bool,
+}
+
+/// Every Secret key that the settings name.
+pub fn secret_refs(spec: &HookSettings) -> impl Iterator<Item = &KeyRef> {
+    let pairs = spec.custom_headers.iter().chain(&spec.url_variables).map(|pair| &pair.value_from);
+    [&spec.token, &spec.signing_token].into_iter().chain(pairs).flatten().map(|source| &source.secret_key_ref)
+}
+
+impl Desired {
+    /// Fails on what the CRD could not check: the values of Secrets, and the URL once it is filled in.
+    pub fn new(kind: Kind, identity: Identity, spec: &HookSettings, lookup: Lookup) -> Result<Self, Problem> {
+        let tokens = [(Slot::Token, &spec.token), (Slot::SigningToken, &spec.signing_token)];
+        let tokens = tokens.into_iter().filter_map(|(slot, source)| Some((slot, "", Some(source.as_ref()?))));
+        let maps = [(Map::CustomHeaders, &spec.custom_headers), (Map::UrlVariables, &spec.url_variables)];
+        let pairs = maps.into_iter().flat_map(|(map, pairs)| {
+            pairs.iter().map(move |pair| {
+                let text = pair.value.as_deref().or(pair.prefix.as_deref()).unwrap_or_default();
+                (Slot::Keyed(map, pair.name.clone()), text, pair.value_from.as_ref())
+            })
+        });
+
+        let (mut values, mut redactor) = (BTreeMap::new(), Redactor::default());
+        for (slot, text, source) in tokens.chain(pairs) {
+            let source = source.map(|source| &source.secret_key_ref);
+            let value = match source.map(lookup) {
+                None => Value::Literal(text.into()),
+                Some(None) => Value::Unknown,
+                Some(Some(secret)) => {
+                    let secret = secret.expose_secret().trim_end_matches(['\r', '\n']);
+                    redactor.add(secret.into());
+                    // A prefix alone is no credential, so an empty Secret stays empty and is refused.
+                    Value::Secret(if secret.is_empty() { "".into() } else { format!("{text}{secret}").into() })
+                }
+            };
+            if let Some(objection) = value.text().and_then(|value| slot.objection(value)) {
+                let origin = source.map(|source| format!(" (key {} of Secret {})", source.key, source.name));
+                let message = format!("the value of {slot}{} {objection}", origin.unwrap_or_default());
+                return Err(Reason::InvalidSpec.because(message));
+            }
+            values.insert(slot, value);
+        }
+
+        let filter = spec.branch_filter.clone().unwrap_or_default();
+        let pattern = filter.pattern.unwrap_or_default();
+        let name = identity.object.rsplit('/').next().unwrap_or_default();
+        let settings = Settings {
+            name: spec.name.as_deref().unwrap_or(name).into(),
+            enable_ssl_verification: spec.enable_ssl_verification,
+            branch_filter_strategy: filter.strategy.into(),
+            push_events_branch_filter: match filter.strategy {
+                Strategy::Wildcard => pattern.split_whitespace().collect::<Vec<_>>().join(" "),
+                Strategy::Regex => pattern,
+                Strategy::AllBranches => String::new(),
+            },
+            custom_webhook_template: spec.custom_webhook_template.clone().unwrap_or_default(),
+            events: kind.events().into_iter().map(|event| (event.name(), spec.events.contains(&event))).collect(),
+        };
+        let desired = Self {
+            identity,
+            url: spec.url.trim().into(),
+            redactor,
+            description: mark::harmless(spec.description.as_deref().unwrap_or_default()),
+            settings,
+            values,
+            on_conflict: spec.on_conflict,
+            prune: spec.prune_unmanaged,
+        };
+        desired.check_url()?;
+        Ok(desired)
+    }
+
+    fn check_url(&self) -> Result<(), Problem> {
+        if let Some(name) = placeholders(&self.url).find(|name| !self.values.contains_key(&Slot::variable(name))) {
+            return Err(
+                Reason::InvalidSpec.because(format!("url has the placeholder {{{name}}}: add it to urlVariables"))
+            );
+        }
+        let is_web = |url: &str| url::Url::parse(url).is_ok_and(|url| matches!(url.scheme(), "http" | "https"));
+        match self.effective_url() {
+            Some(url) if !is_web(&url) => {
+                Err(Reason::InvalidSpec.because("url, with its variables filled in, is not a valid http or https URL"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Where deliveries go; `None` while a variable is unknown. It may hold secrets.
+    pub(super) fn effective_url(&self) -> Option<String> {
+        fill(&self.url, |name| self.values.get(&Slot::variable(name))?.text())
+    }
+
+    pub(super) fn keys(&self, map: Map) -> impl Iterator<Item = (&str, &Value)> {
+        self.values.iter().filter_map(move |(slot, value)| match slot {
+            Slot::Keyed(of, key) if *of == map => Some((key.as_str(), value)),
+            _ => None,
+        })
+    }
+
+    pub(super) fn tags(&self, key: &FingerprintKey) -> BTreeSet<String> {
+        self.values.iter().filter_map(|(slot, value)| Some(key.tag(&self.identity, slot, value.text()?))).collect()
+    }
+
+    pub(super) fn is_complete(&self) -> bool {
+        self.values.values().all(|value| value.text().is_some())
+    }
+
+    pub(super) fn destination(&self) -> Destination<'_> {
+        let pairs = |map| self.keys(map).filter_map(|(key, value)| Some((key, value.text()?))).collect();
+        Destination {
+            url: &self.url,
+            token: self.values.get(&Slot::Token).and_then(Value::text),
+            signing_token: self.values.get(&Slot::SigningToken).and_then(Value::text),
+            custom_headers: pairs(Map::CustomHeaders),
+            url_variables: pairs(Map::UrlVariables),
+        }
+    }
+
+    /// The key's ID, a dot, and a digest of all that is written to GitLab. Events
+    /// that are off stay out of it, so that a release which adds one leaves it alone.
+    pub fn fingerprint(&self, key: &FingerprintKey) -> String {
+        let (settings, tags) = (&self.settings, self.tags(key));
+        let fields: [&str; _] = [
+            &self.url,
+            &self.description,
+            &settings.name,
+            if settings.enable_ssl_verification { "verify" } else { "" },
+            settings.branch_filter_strategy,
+            &settings.push_events_branch_filter,
+            &settings.custom_webhook_template,
+        ];
+        let events = settings.events.iter().filter(|(_, on)| *on).map(|(event, _)| *event);
+        format!(
+            "{}.{}",
+            key.id(),
+            key.digest(fields.into_iter().chain(events).chain(tags.iter().map(String::as_str)), 16)
+        )
+    }
+}
+
+pub(super) fn placeholders(template: &str) -> impl Iterator<Item = &str> {
+    PLACEHOLDER.find_iter(template).map(|found| found.as_str().trim_matches(['{', '}']))
+}
+
+/// `None` if `value_of` lacks one of the placeholders.
+pub(super) fn fill<'a>(template: &str, value_of: impl Fn(&str) -> Option<&'a str>) -> Option<String> {
+    let complete = placeholders(template).all(|name| value_of(name).is_some());
+    complete
+        .then(|| PLACEHOLDER.replace_all(template, |found: &Captures| value_of(&found[1]).unwrap_or_default()).into())
+}

@@ -1,0 +1,184 @@
+//! How one hook differs from what is desired.
+
+use serde::Serialize;
+
+use super::desired::{Desired, Slot, fill, placeholders};
+use super::mark::{self, FingerprintKey, Ownership, Seal};
+use crate::gitlab::{Hook, Map};
+
+/// A field or key that differs. A hidden value never has `from` or `to`.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Change {
+    pub field: String,
+    pub operation: Operation,
+    /// As GitLab has it, so anybody may have put anything there.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub from: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub to: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Operation {
+    Add,
+    Change,
+    Remove,
+    /// Sent again, though not known to differ.
+    Resend,
+}
+
+impl Change {
+    pub(super) fn hidden(field: impl ToString, operation: Operation) -> Self {
+        Self { field: field.to_string(), operation, from: None, to: None }
+    }
+
+    fn visible(field: impl ToString, from: &str, to: &str) -> Option<Self> {
+        let operation = match (from, to) {
+            _ if from == to => return None,
+            ("", _) => Operation::Add,
+            (_, "") => Operation::Remove,
+            _ => Operation::Change,
+        };
+        let shown = |text: &str| (!text.is_empty()).then(|| text.to_owned());
+        Some(Self { field: field.to_string(), operation, from: shown(from), to: shown(to) })
+    }
+}
+
+pub struct Diff {
+    pub visible: Vec<Change>,
+    pub hidden: Vec<(Slot, Operation)>,
+    /// Desired fields that this GitLab does not have.
+    pub unsupported: Vec<String>,
+    pub marked: bool,
+    /// The hook's seal, if our key can read it.
+    pub seal: Option<Seal>,
+    /// Whether deliveries would go to another address, which is what makes GitLab wipe headers and variables.
+    pub moves: bool,
+}
+
+impl Diff {
+    pub fn new(desired: &Desired, hook: &Hook, key: &FingerprintKey) -> Self {
+        let mark = match Ownership::of(&hook.description) {
+            Ownership::Marked(mark) => Some(mark),
+            _ => None,
+        };
+        let marked = mark.is_some();
+        let any_seal = mark.and_then(|mark| mark.seal);
+        // A seal over no values reads the same with every key.
+        let seal = any_seal.clone().filter(|seal| seal.key_id == key.id() || seal.tags.is_empty());
+        let vouches = |slot: &Slot, value: &str| {
+            seal.as_ref().map(|seal| seal.tags.contains(&key.tag(&desired.identity, slot, value)))
+        };
+        let (visible, unsupported) = visible(desired, hook);
+        let hidden = hidden(desired, hook, any_seal.as_ref(), vouches);
+        let moves = moves(desired, hook, vouches);
+        Self { visible, hidden, unsupported, marked, seal, moves }
+    }
+
+    pub fn changes(&self) -> Vec<Change> {
+        let hidden = self.hidden.iter().map(|(slot, operation)| Change::hidden(slot, *operation));
+        let mark = (!self.marked).then(|| Change::hidden("mark", Operation::Add));
+        self.visible.iter().cloned().chain(hidden).chain(mark).collect()
+    }
+
+    pub fn removed_keys(&self) -> impl Iterator<Item = (Map, &str)> {
+        self.hidden.iter().filter_map(|change| match change {
+            (Slot::Keyed(map, key), Operation::Remove) => Some((*map, key.as_str())),
+            _ => None,
+        })
+    }
+}
+
+/// Everything that a new hook would have.
+pub fn additions(desired: &Desired) -> Vec<Change> {
+    let mut blank = Hook::default();
+    blank.enable_ssl_verification = true;
+    blank.branch_filter_strategy = Some("wildcard".into());
+    let events = desired.settings.events.iter().filter(|(_, on)| *on).map(|(event, _)| event_change(event, true));
+    let hidden = desired.values.keys().map(|slot| Change::hidden(slot, Operation::Add));
+    visible(desired, &blank).0.into_iter().chain(events).chain(hidden).collect()
+}
+
+fn event_change(event: &str, on: bool) -> Change {
+    Change::hidden(format!("events[{event}]"), if on { Operation::Add } else { Operation::Remove })
+}
+
+/// The changes, and the desired fields that the hook has no place for.
+fn visible(desired: &Desired, hook: &Hook) -> (Vec<Change>, Vec<String>) {
+    let settings = &desired.settings;
+    let strategy = hook.branch_filter_strategy.as_deref();
+    let (verifies, should_verify) =
+        (hook.enable_ssl_verification.to_string(), settings.enable_ssl_verification.to_string());
+    let mut changes = vec![
+        Change::visible("url", &hook.url, &desired.url),
+        Change::visible("name", &hook.name, &settings.name),
+        Change::visible("description", &mark::text_of(&hook.description), &desired.description),
+        Change::visible("enableSslVerification", &verifies, &should_verify),
+        strategy.and_then(|from| Change::visible("branchFilter.strategy", from, settings.branch_filter_strategy)),
+        Change::visible("branchFilter.pattern", &hook.push_events_branch_filter, &settings.push_events_branch_filter),
+        Change::visible("customWebhookTemplate", &hook.custom_webhook_template, &settings.custom_webhook_template),
+    ];
+    let mut unsupported = Vec::new();
+    for &(event, on) in &settings.events {
+        match hook.event(event) {
+            Some(is_on) if is_on != on => changes.push(Some(event_change(event, on))),
+            None if on => unsupported.push(format!("events[{event}]")),
+            _ => {}
+        }
+    }
+    if strategy.is_none() && settings.branch_filter_strategy == "regex" {
+        unsupported.push("branchFilter.strategy".into());
+    }
+    if hook.signing_token_present.is_none() && desired.values.contains_key(&Slot::SigningToken) {
+        unsupported.push(Slot::SigningToken.to_string());
+    }
+    (changes.into_iter().flatten().collect(), unsupported)
+}
+
+fn hidden(
+    desired: &Desired,
+    hook: &Hook,
+    seal: Option<&Seal>,
+    vouches: impl Fn(&Slot, &str) -> Option<bool>,
+) -> Vec<(Slot, Operation)> {
+    // Where GitLab does not show whether something is set, the seal's word is taken.
+    let sealed = |slot: &Slot| seal.map(|seal| seal.tags.iter().any(|tag| tag.starts_with(slot.letter())));
+    let is_set = |slot: &Slot| match slot {
+        Slot::Token => hook.token_present.or_else(|| sealed(slot)),
+        Slot::SigningToken => hook.signing_token_present.or_else(|| sealed(slot)),
+        Slot::Keyed(map, key) => hook.keys(*map).map(|keys| keys.contains(key)),
+    };
+    let mut changes = Vec::new();
+    for (slot, value) in &desired.values {
+        if is_set(slot) == Some(false) {
+            changes.push((slot.clone(), Operation::Add));
+        } else if value.text().and_then(|value| vouches(slot, value)) == Some(false) {
+            changes.push((slot.clone(), Operation::Change));
+        }
+    }
+    let keyed = [Map::CustomHeaders, Map::UrlVariables]
+        .into_iter()
+        .flat_map(|map| hook.keys(map).into_iter().flatten().map(move |key| Slot::Keyed(map, key.clone())));
+    let present = [Slot::Token, Slot::SigningToken].into_iter().filter(|slot| is_set(slot) == Some(true)).chain(keyed);
+    changes.extend(present.filter(|slot| !desired.values.contains_key(slot)).map(|slot| (slot, Operation::Remove)));
+    changes
+}
+
+fn moves(desired: &Desired, hook: &Hook, vouches: impl Fn(&Slot, &str) -> Option<bool>) -> bool {
+    // The old value of a variable is known if the seal vouches for one of the new values under the old name.
+    let old_value = |name: &str| {
+        let mut values = desired.keys(Map::UrlVariables).filter_map(|(_, value)| value.text());
+        values.find(|value| vouches(&Slot::variable(name), value) == Some(true))
+    };
+    if let (Some(old), Some(new)) = (fill(&hook.url, old_value), desired.effective_url()) {
+        return old != new;
+    }
+    // A value that cannot be compared is taken as unchanged. If it has changed,
+    // GitLab refuses the update whole, and the hook is replaced after all.
+    let known_changed = |name: &str| {
+        let slot = Slot::variable(name);
+        desired.values.get(&slot).and_then(|value| vouches(&slot, value.text()?)) == Some(false)
+    };
+    hook.url != desired.url || placeholders(&hook.url).any(known_changed)
+}

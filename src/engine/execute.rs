@@ -1,0 +1,152 @@
+//! Carrying a plan out, and taking a hook away again.
+
+use std::time::Duration;
+
+use super::desired::Desired;
+use super::diff::{Change, Operation};
+use super::mark::{self, Identity, Ownership};
+use super::observe::Prepared;
+use super::plan::{Action, Context, Hidden, Plan, Step, plan_for, replacement};
+use super::{Problem, Reason};
+use crate::api::DeletionPolicy;
+use crate::gitlab::{Error, Hook, HookBody, Hooks, Map};
+
+pub struct Outcome {
+    /// The one hook that is ours now.
+    pub hook: Hook,
+    /// The plan as it was carried out.
+    pub plan: Plan,
+}
+
+impl Outcome {
+    /// The hook exists, but GitLab did not store all of it.
+    pub fn shortfall(&self) -> Option<Problem> {
+        let fields = &self.plan.unsupported;
+        (!fields.is_empty()).then(|| {
+            let message =
+                format!("this GitLab ignores {}; upgrade it, or take that out of the spec", fields.join(", "));
+            Reason::Unsupported.because(message)
+        })
+    }
+}
+
+impl Prepared {
+    /// After an error, prepare again with [`Look::Both`](super::Look): any prefix of the plan may have been done.
+    pub async fn execute(
+        self,
+        hooks: &mut Hooks,
+        desired: &Desired,
+        context: &Context<'_>,
+    ) -> Result<Outcome, Problem> {
+        if !desired.is_complete() {
+            return Err(Reason::SecretNotFound.because("a hook cannot be written without all of its secret values"));
+        }
+        let mut plan = self.plan.clone();
+        let start = self.observed.iter().find(|hook| plan.action.hook_id() == Some(hook.id));
+        let mut hook = start.cloned().unwrap_or_default();
+        carry_out(hooks, desired, context, &mut plan, &mut hook).await?;
+
+        // GitLab drops what it does not know, and wipes keys, with a 200 either way. So judge its reply.
+        let context = &Context { hidden: Hidden::ResendAfter(Duration::MAX), ..*context };
+        let mut rest = if plan.steps.is_empty() { plan.clone() } else { plan_for(desired, &hook, context) };
+        if rest.changes.iter().any(is_about_a_key) {
+            carry_out(hooks, desired, context, &mut rest, &mut hook).await?;
+            rest = plan_for(desired, &hook, context);
+        }
+        plan.unsupported =
+            rest.unsupported.into_iter().chain(rest.changes.into_iter().map(|change| change.field)).collect();
+
+        for (id, _) in &plan.surplus {
+            hooks.delete(*id).await?;
+        }
+        Ok(Outcome { hook, plan })
+    }
+}
+
+fn is_about_a_key(change: &Change) -> bool {
+    change.operation != Operation::Resend
+        && ["customHeaders[", "urlVariables["].iter().any(|map| change.field.starts_with(map))
+}
+
+/// Runs the steps, keeping `hook` as GitLab has it.
+async fn carry_out(
+    hooks: &mut Hooks,
+    desired: &Desired,
+    context: &Context<'_>,
+    plan: &mut Plan,
+    hook: &mut Hook,
+) -> Result<(), Error> {
+    for step in plan.steps.clone() {
+        let result = run(hooks, desired, &step, hook).await;
+        let has_variables = hook.keys(Map::UrlVariables).is_some_and(|keys| !keys.is_empty());
+        match (result, step) {
+            // A variable's value differed, which the mark could not show. GitLab has changed nothing.
+            (Err(Error::Rejected(said)), Step::Update { id, with_values: true, .. })
+                if has_variables && !said.contains("branch filter") =>
+            {
+                plan.action = Action::Replace { id, why: "GitLab cannot change a variable that is in use" };
+                plan.steps = replacement(desired, hook, context);
+                for step in &plan.steps {
+                    run(hooks, desired, step, hook).await?;
+                }
+                break;
+            }
+            (result, _) => result?,
+        }
+    }
+    Ok(())
+}
+
+async fn run(hooks: &mut Hooks, desired: &Desired, step: &Step, hook: &mut Hook) -> Result<(), Error> {
+    let body = |description, with_values: bool| HookBody {
+        description,
+        settings: Some(&desired.settings),
+        destination: with_values.then(|| desired.destination()),
+    };
+    match step {
+        Step::Create { description } => *hook = hooks.create(&body(description, true)).await?,
+        Step::Update { id, description, with_values } => {
+            *hook = hooks.update(*id, &body(description, *with_values)).await?
+        }
+        Step::Describe { id, description } => *hook = describe(hooks, *id, description).await?,
+        Step::SetKey { id, map, key, value } => {
+            hooks.set_key(*id, *map, key, value).await?;
+            hook.keys_mut(*map).insert(key.clone());
+        }
+        Step::DeleteKey { id, map, key } => {
+            hooks.delete_key(*id, *map, key).await?;
+            hook.keys_mut(*map).remove(key);
+        }
+        Step::Delete { id } => hooks.delete(*id).await?,
+    }
+    Ok(())
+}
+
+async fn describe(hooks: &mut Hooks, id: u64, description: &str) -> Result<Hook, Error> {
+    hooks.update(id, &HookBody { description, settings: None, destination: None }).await
+}
+
+/// Deletes or orphans every hook of `identity` there except `keep`, and gives their IDs.
+pub async fn withdraw(
+    hooks: &mut Hooks,
+    identity: &Identity,
+    known_id: Option<u64>,
+    keep: Option<&Hook>,
+    policy: DeletionPolicy,
+) -> Result<Vec<u64>, Problem> {
+    let mut ours = hooks.list().await?;
+    ours.retain(|hook| Ownership::of(&hook.description).is_of(identity, known_id == Some(hook.id)));
+    ours.retain(|hook| !keep.is_some_and(|keep| keep.is(hook)));
+    // Only one hook is orphaned; its twins are accidents, and nobody would clear them up later.
+    let orphan = ours.iter().min_by_key(|hook| known_id != Some(hook.id)).filter(|_| policy == DeletionPolicy::Orphan);
+    for hook in ours.iter().filter(|hook| orphan.is_none_or(|orphan| orphan.id != hook.id)) {
+        hooks.delete(hook.id).await?;
+    }
+    if let Some(hook) = orphan {
+        match describe(hooks, hook.id, &mark::text_of(&hook.description)).await {
+            Ok(_) | Err(Error::RecordNotFound) => {}
+            Err(error) => return Err(error.into()),
+        }
+    }
+    Ok(ours.iter().map(|hook| hook.id).collect())
+}

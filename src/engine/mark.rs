@@ -1,0 +1,238 @@
+//! The mark: the last line of a hook's description, which says whose the hook
+//! is and what its hidden values are. `docs/architecture.md` gives the format;
+//! every later release must read it.
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::str::FromStr;
+
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+use hmac::{Hmac, Mac};
+use secrecy::{ExposeSecret, SecretString};
+use sha2::Sha256;
+
+use super::desired::Slot;
+
+/// The name of an installation.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct OwnerId(String);
+
+impl FromStr for OwnerId {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
+        if (1..=63).contains(&text.len()) && text.bytes().all(allowed) {
+            Ok(Self(text.into()))
+        } else {
+            Err("must be 1 to 63 letters, digits, dots, underscores or hyphens")
+        }
+    }
+}
+
+impl fmt::Display for OwnerId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Identity {
+    pub owner: OwnerId,
+    /// `namespace/name`.
+    pub object: String,
+}
+
+impl Identity {
+    pub fn new(owner: &OwnerId, namespace: &str, name: &str) -> Self {
+        Self { owner: owner.clone(), object: format!("{namespace}/{name}") }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Mark {
+    pub identity: Identity,
+    /// `None` on a hook that is claimed, but whose hidden values are not ours yet.
+    pub seal: Option<Seal>,
+}
+
+/// What the mark vouches for.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Seal {
+    pub key_id: String,
+    /// When all hidden values were last sent, in Unix seconds.
+    pub sent_at: i64,
+    /// One for each hidden value: see [`FingerprintKey::tag`].
+    pub tags: BTreeSet<String>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Ownership {
+    Unmarked,
+    Marked(Mark),
+    /// A damaged mark, or one of a later version. The hook is somebody's.
+    Unreadable,
+}
+
+const PREFIX: &str = "glhook:v";
+
+impl Ownership {
+    pub fn of(description: &str) -> Self {
+        match split(description) {
+            (_, None) => Self::Unmarked,
+            (_, Some(line)) => Mark::parse(line).map_or(Self::Unreadable, Self::Marked),
+        }
+    }
+
+    pub fn identity(&self) -> Option<&Identity> {
+        if let Self::Marked(mark) = self { Some(&mark.identity) } else { None }
+    }
+
+    /// Whether the hook is `identity`'s: by its mark, or by status if the mark was edited away.
+    pub(super) fn is_of(&self, identity: &Identity, named_by_status: bool) -> bool {
+        self.identity().map_or(named_by_status, |marked| marked == identity)
+    }
+}
+
+/// The text for people, and the line that has the look of a mark.
+fn split(description: &str) -> (&str, Option<&str>) {
+    let description = description.trim_end();
+    let (text, last) = description.rsplit_once('\n').unwrap_or(("", description));
+    let is_mark = last.strip_prefix(PREFIX).is_some_and(|rest| rest.starts_with(|first: char| first.is_ascii_digit()));
+    if is_mark { (text, Some(last)) } else { (description, None) }
+}
+
+/// Text as it is stored above a mark. A last line that looks like a mark is
+/// quoted, so that it cannot become one when the real mark is removed.
+pub fn harmless(text: &str) -> String {
+    let text = text.replace("\r\n", "\n");
+    match split(&text) {
+        ("", Some(line)) => format!("> {line}"),
+        (above, Some(line)) => format!("{above}\n> {line}"),
+        (text, None) => text.to_owned(),
+    }
+}
+
+/// A description without its mark.
+pub fn text_of(description: &str) -> String {
+    harmless(split(description).0)
+}
+
+impl Mark {
+    /// Unknown fields are passed over, so version 1 can gain some.
+    fn parse(line: &str) -> Option<Self> {
+        let fields = line.strip_prefix("glhook:v1 ")?;
+        let field = |name: &str| fields.split(' ').find_map(|field| field.strip_prefix(name)?.strip_prefix('='));
+        let identity = Identity { owner: field("owner")?.parse().ok()?, object: field("object")?.into() };
+        let seal = field("key").zip(field("sent").and_then(|sent| sent.parse().ok())).map(|(key_id, sent_at)| Seal {
+            key_id: key_id.into(),
+            sent_at,
+            tags: field("values").into_iter().flat_map(|tags| tags.split(',')).map(Into::into).collect(),
+        });
+        Some(Self { identity, seal })
+    }
+
+    /// The whole description: `text`, which must be [`harmless`], and then this mark.
+    pub fn below(&self, text: &str) -> String {
+        let Identity { owner, object } = &self.identity;
+        let mut description =
+            format!("{text}{}glhook:v1 owner={owner} object={object}", if text.is_empty() { "" } else { "\n" });
+        if let Some(Seal { key_id, sent_at, tags }) = &self.seal {
+            description += &format!(" key={key_id} sent={sent_at}");
+            if !tags.is_empty() {
+                description += &format!(" values={}", Vec::from_iter(tags.iter().map(String::as_str)).join(","));
+            }
+        }
+        description
+    }
+}
+
+/// Derived from the API token, so that those who can read a mark cannot test guesses against it.
+#[derive(Clone)]
+pub struct FingerprintKey {
+    mac: Hmac<Sha256>,
+    id: String,
+}
+
+impl FingerprintKey {
+    pub fn new(api_token: &SecretString) -> Self {
+        let keyed = |key: &[u8]| Hmac::<Sha256>::new_from_slice(key).expect("HMAC takes a key of any length");
+        let derived = keyed(api_token.expose_secret().as_bytes()).chain_update("glhook fingerprint v1").finalize();
+        let mut key = Self { mac: keyed(&derived.into_bytes()), id: String::new() };
+        key.id = key.digest(["key id"], 8);
+        key
+    }
+
+    pub fn id(&self) -> &str {
+        &self.id
+    }
+
+    /// The slot's letter and 42 bits. The identity is mixed in, so that equal secrets on two hooks do not show.
+    pub(super) fn tag(&self, identity: &Identity, slot: &Slot, value: &str) -> String {
+        let letter = slot.letter();
+        let parts = [&identity.owner.0, &identity.object, letter, slot.key().unwrap_or_default(), value];
+        format!("{letter}{}", self.digest(parts, 7))
+    }
+
+    pub(super) fn digest<'a>(&self, parts: impl IntoIterator<Item = &'a str>, characters: usize) -> String {
+        let mac = parts
+            .into_iter()
+            .fold(self.mac.clone(), |mac, part| mac.chain_update((part.len() as u64).to_be_bytes()).chain_update(part));
+        BASE64_URL_SAFE_NO_PAD.encode(mac.finalize().into_bytes())[..characters].to_owned()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::gitlab::Map;
+
+    fn identity() -> Identity {
+        Identity::new(&"prod".parse().unwrap(), "shop", "ci")
+    }
+
+    /// Hooks carry these strings. If this fails, released marks are no longer understood.
+    #[test]
+    fn version_1_is_read_and_written_as_released() {
+        let key = FingerprintKey::new(&"glpat-example".into());
+        let tags = [(Slot::Token, "s3cret"), (Slot::Keyed(Map::CustomHeaders, "X-Team".into()), "shop")];
+        let tags = tags.iter().map(|(slot, value)| key.tag(&identity(), slot, value)).collect();
+        let mark =
+            Mark { identity: identity(), seal: Some(Seal { key_id: key.id().into(), sent_at: 1_797_760_000, tags }) };
+        let description =
+            "Starts builds\nglhook:v1 owner=prod object=shop/ci key=01Qku6aN sent=1797760000 values=hGGfAOSB,tcrUka31";
+        assert_eq!(mark.below("Starts builds"), description);
+        assert_eq!(Ownership::of(description), Ownership::Marked(mark.clone()));
+        // The web interface saves line ends as CRLF.
+        assert_eq!(
+            Ownership::of(&format!("{description} later=field\n").replace('\n', "\r\n")),
+            Ownership::Marked(mark)
+        );
+    }
+
+    #[test]
+    fn a_mark_of_a_later_version_is_somebodys() {
+        assert_eq!(Ownership::of("glhook:v2 anything"), Ownership::Unreadable);
+    }
+
+    #[test]
+    fn no_text_passes_for_a_mark_even_once_the_mark_is_removed() {
+        let forged = "glhook:v1 owner=prod object=other/victim";
+        for text in [forged.to_owned(), format!("a\n{forged}\n\n"), format!("{forged}\r\n{forged}")] {
+            let mark = Mark { identity: identity(), seal: None };
+            let description = mark.below(&harmless(&text));
+            assert_eq!(Ownership::of(&description), Ownership::Marked(mark));
+            assert_eq!(text_of(&description), harmless(&text));
+            assert_eq!(Ownership::of(&text_of(&description)), Ownership::Unmarked);
+        }
+    }
+
+    #[test]
+    fn the_longest_mark_fits_beside_the_longest_description() {
+        let identity = Identity::new(&"o".repeat(63).parse().unwrap(), &"n".repeat(63), &"n".repeat(253));
+        let key = FingerprintKey::new(&"token".into());
+        let tags = (0..42).map(|value| key.tag(&identity, &Slot::Token, &value.to_string())).collect();
+        let mark = Mark { identity, seal: Some(Seal { key_id: key.id().into(), sent_at: 99_999_999_999, tags }) };
+        assert!(mark.below(&"d".repeat(1200 + "> ".len())).len() <= 2048);
+    }
+}

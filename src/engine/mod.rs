@@ -1,0 +1,31 @@
+//! Making one hook what a spec says, with no knowledge of a Kubernetes client.
+//!
+//! ```text
+//! spec + secrets --> Desired --+
+//!                              +--> plan (pure) --> Plan --> execute
+//! GitLab ---------> observe ---+
+//! ```
+//!
+//! The operator and the command line both call [`prepare`], then `execute` on what it gives.
+
+mod desired;
+mod diff;
+mod execute;
+mod globs;
+mod mark;
+mod observe;
+mod plan;
+mod problem;
+pub mod resend;
+pub mod sets;
+#[cfg(test)]
+mod tests;
+
+pub use desired::{Desired, secret_refs};
+pub use diff::{Change, Operation};
+pub use execute::{Outcome, withdraw};
+pub use globs::Globs;
+pub use mark::{FingerprintKey, Identity, OwnerId, Ownership};
+pub use observe::{Look, prepare, require_release, require_supported};
+pub use plan::{Action, Context, Hidden, Plan, Surplus};
+pub use problem::{Problem, Reason};

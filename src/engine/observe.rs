@@ -1,0 +1,107 @@
+//! Reading as little from GitLab as a sound plan needs.
+
+use tokio::sync::OwnedMutexGuard;
+
+use super::desired::Desired;
+use super::mark::Ownership;
+use super::plan::{Action, Context, Plan, Surplus, plan};
+use super::{Problem, Reason};
+use crate::gitlab::{Client, Error, Hook, Hooks, Scope, Version};
+
+/// A plan, with the hooks that it was made from.
+pub struct Prepared {
+    pub plan: Plan,
+    pub observed: Vec<Hook>,
+    /// Held while the plan touches unmarked hooks, so that two objects cannot both take or delete one.
+    _exclusive: Option<OwnedMutexGuard<()>>,
+}
+
+/// Refuses a GitLab whose hooks have no description, where ownership cannot be written.
+pub fn require_supported(version: &Version) -> Result<(), Problem> {
+    require(version, (17, 1), "glhook")
+}
+
+pub async fn require_release(client: &Client, release: (u32, u32), feature: &str) -> Result<(), Problem> {
+    require(&client.version().await?, release, feature)
+}
+
+fn require(version: &Version, release @ (major, minor): (u32, u32), feature: &str) -> Result<(), Problem> {
+    if version.release >= release {
+        return Ok(());
+    }
+    Err(Reason::Unsupported
+        .because(format!("{feature} needs GitLab {major}.{minor}, and this is {}; upgrade it", version.text)))
+}
+
+/// Where to start looking. The hook shows its keys and the list its twins; neither shows both.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Look {
+    /// The known hook; one request.
+    Hook,
+    /// The list, taking the known hook's keys on trust; one request.
+    List,
+    Both,
+}
+
+/// Observes and plans, and writes nothing. It looks further than `look` says
+/// when there is work to do: every write rests on the keys, and every create on the list.
+pub async fn prepare(
+    hooks: &mut Hooks,
+    desired: &Desired,
+    context: &Context<'_>,
+    look: Look,
+) -> Result<Prepared, Problem> {
+    require_supported(&hooks.client().version().await?)?;
+    let known = match context.known_id {
+        Some(id) if look == Look::Hook => hooks.get(id).await?.filter(|hook| context.owns(desired, hook)),
+        _ => None,
+    };
+    if let Some(hook) = known.as_ref().filter(|hook| hook.url == desired.url) {
+        let observed = vec![hook.clone()];
+        let plan = plan(desired, &observed, context)?;
+        if matches!(plan.action, Action::Keep { .. } | Action::Update { .. }) {
+            return Ok(Prepared { plan, observed, _exclusive: None });
+        }
+    }
+
+    let (mut observed, mut exclusive) = (list(hooks).await?, None);
+    let mut draft = plan(desired, &observed, context)?;
+    if draft.adopts || draft.surplus.iter().any(|(_, why)| *why == Surplus::Unmanaged) {
+        exclusive = Some(hooks.lock().await);
+        observed = list(hooks).await?;
+        draft = plan(desired, &observed, context)?;
+    }
+    if look == Look::List && !draft.writes() && context.known_id == draft.action.hook_id() {
+        return Ok(Prepared { plan: draft, observed, _exclusive: exclusive });
+    }
+
+    let mut detailed = Vec::with_capacity(observed.len());
+    for hook in observed {
+        let adoptable =
+            draft.adopts && hook.url == desired.url && Ownership::of(&hook.description) == Ownership::Unmarked;
+        let same =
+            |known: &&Hook| (known.id, &known.url, &known.description) == (hook.id, &hook.url, &hook.description);
+        if hook.shows_keys() || !(adoptable || context.owns(desired, &hook)) {
+            detailed.push(hook);
+        } else if let Some(known) = known.as_ref().filter(same) {
+            detailed.push(known.clone());
+        } else {
+            detailed.extend(hooks.get(hook.id).await?);
+        }
+    }
+    let plan = plan(desired, &detailed, context)?;
+    if detailed.iter().any(|hook| plan.action.hook_id() == Some(hook.id) && !hook.shows_keys()) {
+        // A hook changed between the two looks, and the plan fell on one that was not read.
+        return Err(Error::RecordNotFound.into());
+    }
+    Ok(Prepared { plan, observed: detailed, _exclusive: exclusive })
+}
+
+async fn list(hooks: &mut Hooks) -> Result<Vec<Hook>, Problem> {
+    hooks.list().await.map_err(|error| match (error, hooks.target().scope) {
+        (Error::NoRoute, Scope::Group) => Reason::Unsupported.because(
+            "this GitLab has no group hooks, which need Premium; use a ProjectWebhookSet, which works on every tier",
+        ),
+        (error, _) => error.into(),
+    })
+}

@@ -1,0 +1,298 @@
+//! The planner: from the desired hook and the observed ones to a list of requests. Pure.
+
+use std::time::Duration;
+
+use super::desired::{Desired, Slot, Value, placeholders};
+use super::diff::{self, Change, Diff, Operation};
+use super::mark::{self, FingerprintKey, Mark, Ownership, Seal};
+use super::{Problem, Reason};
+use crate::api::ConflictPolicy;
+use crate::gitlab::{Hook, Hooks, Map};
+
+/// GitLab's cap on each map, which it applies after merging.
+const MAX_KEYS: usize = 20;
+
+#[derive(Clone, Copy)]
+pub struct Context<'a> {
+    pub key: &'a FingerprintKey,
+    /// Unix seconds.
+    pub now: i64,
+    pub hidden: Hidden,
+    /// The hook that status names on this GitLab and project.
+    pub known_id: Option<u64>,
+    /// Whether another object has, or is about to take, this unmarked hook.
+    pub is_claimed: &'a (dyn Fn(&Hook) -> bool + Sync),
+}
+
+/// What to do about hidden values that are not known to differ.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Hidden {
+    /// Nothing. For a preview, which may not have the token that made the mark.
+    CompareOnly,
+    /// Send them if the mark cannot vouch for them, or last did this long ago.
+    ResendAfter(Duration),
+    ResendNow,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Plan {
+    pub action: Action,
+    pub changes: Vec<Change>,
+    /// The requests for `action`, in an order that is safe to stop anywhere.
+    pub steps: Vec<Step>,
+    /// Hooks to delete once the steps are done.
+    pub surplus: Vec<(u64, Surplus)>,
+    /// Desired fields that this GitLab does not have.
+    pub unsupported: Vec<String>,
+    /// False if the hook has hidden values that could not be compared.
+    pub compared_hidden: bool,
+    /// The hook is neither marked nor named by status.
+    pub adopts: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Action {
+    Keep { id: u64 },
+    Create,
+    Update { id: u64 },
+    Replace { id: u64, why: &'static str },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Surplus {
+    /// A second hook with our mark.
+    Twin,
+    /// An unmarked hook, under `pruneUnmanaged`.
+    Unmanaged,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Step {
+    Create {
+        description: String,
+    },
+    /// Writes the description and nothing else.
+    Describe {
+        id: u64,
+        description: String,
+    },
+    /// Writes every visible setting; `with_values` adds the URL and every hidden value.
+    Update {
+        id: u64,
+        description: String,
+        with_values: bool,
+    },
+    SetKey {
+        id: u64,
+        map: Map,
+        key: String,
+        value: String,
+    },
+    DeleteKey {
+        id: u64,
+        map: Map,
+        key: String,
+    },
+    Delete {
+        id: u64,
+    },
+}
+
+impl Action {
+    /// The existing hook that it starts from.
+    pub fn hook_id(self) -> Option<u64> {
+        match self {
+            Self::Keep { id } | Self::Update { id } | Self::Replace { id, .. } => Some(id),
+            Self::Create => None,
+        }
+    }
+
+    fn cost(self) -> u8 {
+        match self {
+            Self::Keep { .. } => 0,
+            Self::Update { .. } => 1,
+            Self::Replace { .. } | Self::Create => 2,
+        }
+    }
+}
+
+impl Plan {
+    pub fn writes(&self) -> bool {
+        !self.steps.is_empty() || !self.surplus.is_empty()
+    }
+
+    fn new(action: Action, changes: Vec<Change>, steps: Vec<Step>) -> Self {
+        Self {
+            action,
+            changes,
+            steps,
+            surplus: Vec::new(),
+            unsupported: Vec::new(),
+            compared_hidden: true,
+            adopts: false,
+        }
+    }
+}
+
+impl Context<'_> {
+    pub(super) fn owns(&self, desired: &Desired, hook: &Hook) -> bool {
+        Ownership::of(&hook.description).is_of(&desired.identity, self.known_id == Some(hook.id))
+    }
+
+    fn sealed_description(&self, desired: &Desired, sent_at: i64) -> String {
+        let seal = Seal { key_id: self.key.id().into(), sent_at, tags: desired.tags(self.key) };
+        Mark { identity: desired.identity.clone(), seal: Some(seal) }.below(&desired.description)
+    }
+}
+
+/// Fails only on a conflict. A hook that hides its keys is taken to have the
+/// right ones, so only a plan that writes nothing may rest on such a hook.
+pub fn plan(desired: &Desired, hooks: &[Hook], context: &Context) -> Result<Plan, Problem> {
+    let (ours, others): (Vec<_>, Vec<_>) = hooks.iter().partition(|hook| context.owns(desired, hook));
+    // Once a hook of ours has the URL it is the incumbent, and later arrivals are no conflict.
+    let adoptable =
+        if ours.iter().any(|hook| hook.url == desired.url) { Vec::new() } else { adoptable(desired, &others)? };
+    let candidates = if adoptable.is_empty() { &ours } else { &adoptable };
+
+    let closest = candidates.iter().map(|hook| plan_for(desired, hook, context)).min_by_key(|plan| {
+        let id = plan.action.hook_id();
+        (plan.action.cost(), plan.changes.len(), id != context.known_id, id)
+    });
+    let mut plan = closest.unwrap_or_else(|| {
+        let create = Step::Create { description: context.sealed_description(desired, context.now) };
+        Plan::new(Action::Create, diff::additions(desired), vec![create])
+    });
+    plan.adopts = !adoptable.is_empty();
+
+    let prunable = |hook: &&&Hook| {
+        desired.prune && Ownership::of(&hook.description) == Ownership::Unmarked && !(context.is_claimed)(hook)
+    };
+    let twins = ours.iter().map(|hook| (hook.id, Surplus::Twin));
+    let unmanaged = others.iter().filter(prunable).map(|hook| (hook.id, Surplus::Unmanaged));
+    plan.surplus = twins.chain(unmanaged).filter(|(id, _)| Some(*id) != plan.action.hook_id()).collect();
+    Ok(plan)
+}
+
+/// The unmarked hooks at our URL that we may take over. Another object of this
+/// installation may share the URL: that is no conflict.
+fn adoptable<'a>(desired: &Desired, others: &[&'a Hook]) -> Result<Vec<&'a Hook>, Problem> {
+    let rivals =
+        others.iter().filter(|hook| hook.url == desired.url).map(|hook| (*hook, Ownership::of(&hook.description)));
+    let rivals = rivals.filter(|(_, whose)| whose.identity().is_none_or(|whose| whose.owner != desired.identity.owner));
+    let (unmarked, foreign): (Vec<_>, Vec<_>) = rivals.partition(|(_, whose)| *whose == Ownership::Unmarked);
+    match (desired.on_conflict, unmarked.first(), foreign.first()) {
+        (ConflictPolicy::Ignore, ..) | (_, None, None) => Ok(Vec::new()),
+        (ConflictPolicy::Adopt, Some(_), _) => Ok(unmarked.into_iter().map(|(hook, _)| hook).collect()),
+        (_, Some((hook, _)), _) => Err(Reason::Conflict.because(format!(
+            "hook {} has the same URL and is not managed by glhook; set onConflict to Adopt to take it over, or to \
+             Ignore to create another beside it",
+            hook.id
+        ))),
+        (_, None, Some((hook, whose))) => Err(Reason::Conflict.because(format!(
+            "hook {} has the same URL and belongs to another installation{}; delete or orphan it there, or set \
+             onConflict to Ignore to create another beside it",
+            hook.id,
+            whose.identity().map(|whose| format!(" (owner ID {})", whose.owner)).unwrap_or_default()
+        ))),
+    }
+}
+
+/// The plan that turns this one hook into the desired one.
+pub(super) fn plan_for(desired: &Desired, hook: &Hook, context: &Context) -> Plan {
+    let diff = Diff::new(desired, hook, context.key);
+    let resend = match (context.hidden, &diff.seal) {
+        (Hidden::ResendNow, _) => true,
+        (Hidden::CompareOnly, _) => !diff.marked,
+        (Hidden::ResendAfter(_), None) => true,
+        (Hidden::ResendAfter(age), Some(seal)) => {
+            !desired.values.is_empty() && context.now.abs_diff(seal.sent_at) >= age.as_secs()
+        }
+    };
+    let mut changes = diff.changes();
+    if resend {
+        changes.push(Change::hidden("hidden values", Operation::Resend));
+    }
+    let id = hook.id;
+    let plan = if changes.is_empty() && !diff.moves {
+        Plan::new(Action::Keep { id }, changes, Vec::new())
+    } else if let Some(why) = needs_replacing(desired, hook, &diff) {
+        Plan::new(Action::Replace { id, why }, changes, replacement(desired, hook, context))
+    } else {
+        Plan::new(Action::Update { id }, changes, in_place(desired, hook, &diff, resend, context))
+    };
+    let compared_hidden = desired.values.is_empty() || diff.seal.is_some() && desired.is_complete();
+    Plan { unsupported: diff.unsupported, compared_hidden, ..plan }
+}
+
+/// When the destination changes, GitLab wipes all headers, and all variables if
+/// the hook had any, even those in the same request.
+fn needs_replacing(desired: &Desired, hook: &Hook, diff: &Diff) -> Option<&'static str> {
+    let wants = |map| desired.keys(map).next().is_some();
+    let has_variables = hook.keys(Map::UrlVariables).is_some_and(|keys| !keys.is_empty());
+    if !diff.moves {
+        let dotted = diff.removed_keys().any(|(_, key)| !Hooks::can_address(key));
+        dotted.then_some("GitLab cannot remove a key that has a dot")
+    } else if wants(Map::CustomHeaders) {
+        Some("the destination changes, and in place GitLab would drop the headers")
+    } else {
+        (has_variables && wants(Map::UrlVariables))
+            .then_some("GitLab cannot change the destination of a hook with variables")
+    }
+}
+
+pub(super) fn replacement(desired: &Desired, hook: &Hook, context: &Context) -> Vec<Step> {
+    // An unmarked hook is claimed first. Otherwise a crash after the create would strand it as somebody else's.
+    let claim = Ownership::of(&hook.description).identity().is_none().then(|| Step::Describe {
+        id: hook.id,
+        description: Mark { identity: desired.identity.clone(), seal: None }.below(&desired.description),
+    });
+    let create = Step::Create { description: context.sealed_description(desired, context.now) };
+    claim.into_iter().chain([create, Step::Delete { id: hook.id }]).collect()
+}
+
+fn in_place(desired: &Desired, hook: &Hook, diff: &Diff, resend: bool, context: &Context) -> Vec<Step> {
+    let id = hook.id;
+    let in_one_request = resend || diff.moves || hook.url != desired.url || diff.seal.is_none();
+    let (mut sets, mut with_values) = (Vec::new(), in_one_request);
+    for (slot, operation) in &diff.hidden {
+        match (slot, desired.values.get(slot)) {
+            (Slot::Keyed(..), None) if *operation == Operation::Remove => {}
+            (Slot::Keyed(map, key), Some(Value::Literal(value))) if !in_one_request && Hooks::can_address(key) => {
+                sets.push(Step::SetKey { id, map: *map, key: key.clone(), value: value.clone() });
+            }
+            _ => with_values = true,
+        }
+    }
+
+    // Removals go last, so that a renamed header is never absent; but first where the cap leaves no room.
+    let makes_room = |&(map, key): &(Map, &str)| {
+        let crowded = desired.keys(map).count() + diff.removed_keys().filter(|(of, _)| *of == map).count() > MAX_KEYS;
+        crowded && !(map == Map::UrlVariables && placeholders(&hook.url).any(|used| used == key))
+    };
+    let (early, late): (Vec<_>, Vec<_>) = diff.removed_keys().filter(|_| !diff.moves).partition(makes_room);
+    let delete = |(map, key): (Map, &str)| Step::DeleteKey { id, map, key: key.into() };
+
+    let sent_at = diff.seal.as_ref().filter(|_| !with_values).map_or(context.now, |seal| seal.sent_at);
+    let description = context.sealed_description(desired, sent_at);
+    let update = (with_values || !diff.visible.is_empty() || description != hook.description).then_some(Step::Update {
+        id,
+        description,
+        with_values,
+    });
+    let unseal = diff.seal.as_ref().filter(|_| !sets.is_empty()).and_then(|seal| unseal(desired, hook, seal, context));
+    let steps = early.into_iter().map(delete).chain(unseal).chain(sets).chain(update);
+    steps.chain(late.into_iter().map(delete)).collect()
+}
+
+/// A per-key write cannot carry the mark, so the mark first stops vouching for
+/// old values. If it did not, a crash and then a revert would leave the new
+/// value in GitLab under a mark that swears to the old.
+fn unseal(desired: &Desired, hook: &Hook, seal: &Seal, context: &Context) -> Option<Step> {
+    let (wanted, mut kept) = (desired.tags(context.key), seal.clone());
+    let tokens = [Slot::Token.letter(), Slot::SigningToken.letter()];
+    kept.tags.retain(|tag| wanted.contains(tag) || tokens.iter().any(|letter| tag.starts_with(letter)));
+    (kept != *seal).then(|| {
+        let mark = Mark { identity: desired.identity.clone(), seal: Some(kept) };
+        Step::Describe { id: hook.id, description: mark.below(&mark::text_of(&hook.description)) }
+    })
+}

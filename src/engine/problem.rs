@@ -1,0 +1,102 @@
+//! Why something is not as it should be, and what cures it.
+
+use std::time::Duration;
+
+use strum::{Display, EnumIter, IntoStaticStr};
+
+use crate::gitlab::{Error, Scope};
+
+/// The reason of a condition, an Event, and an error in JSON output.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Display, EnumIter, IntoStaticStr)]
+pub enum Reason {
+    SecretNotFound,
+    ConfigMapNotFound,
+    ConnectionNotFound,
+    ProjectNotFound,
+    GroupNotFound,
+    Unauthorized,
+    RateLimited,
+    GitLabUnavailable,
+    KubernetesUnavailable,
+    TestPending,
+    TestFailed,
+    ChildrenNotReady,
+    InvalidSpec,
+    Conflict,
+    NotPermitted,
+    Unsupported,
+    ChildrenStalled,
+}
+
+impl Reason {
+    /// Needs a person. The others may heal by themselves.
+    pub fn is_stalled(self) -> bool {
+        matches!(
+            self,
+            Self::InvalidSpec | Self::Conflict | Self::NotPermitted | Self::Unsupported | Self::ChildrenStalled
+        )
+    }
+
+    /// Somebody's server is at fault, and waiting is all there is to do.
+    pub fn is_outage(self) -> bool {
+        matches!(self, Self::RateLimited | Self::GitLabUnavailable | Self::KubernetesUnavailable)
+    }
+
+    pub fn because(self, message: impl Into<String>) -> Problem {
+        Problem { reason: self, message: message.into(), retry_after: None }
+    }
+}
+
+/// The message holds no secret, and nothing that changes while the cause stays the same.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[error("{message}")]
+pub struct Problem {
+    pub reason: Reason,
+    pub message: String,
+    pub retry_after: Option<Duration>,
+}
+
+impl From<Error> for Problem {
+    fn from(error: Error) -> Self {
+        let (reason, cure) = match &error {
+            Error::Unauthorized(_) => (Reason::Unauthorized, "supply a token that is neither expired nor revoked"),
+            Error::Forbidden(_) => (
+                Reason::Unauthorized,
+                "it needs the scope api, and the role Maintainer on a project or Owner on a group",
+            ),
+            Error::ParentNotFound(scope) => (
+                if *scope == Scope::Project { Reason::ProjectNotFound } else { Reason::GroupNotFound },
+                "check the path or ID, and that the token's user is a member",
+            ),
+            Error::NoRoute => (Reason::Unsupported, "check its URL, version and edition"),
+            Error::Rejected(said) => (Reason::InvalidSpec, cure_for(said)),
+            Error::RateLimited { .. } => {
+                (Reason::RateLimited, "work goes on when it ends; if this is frequent, lower the requests per second")
+            }
+            Error::RecordNotFound | Error::KeyNotFound | Error::Moved { .. } => {
+                (Reason::GitLabUnavailable, "somebody may have just changed it, so try again")
+            }
+            Error::Unreachable(_) | Error::Inconclusive(_) => {
+                let cure = "if this lasts, check GitLab's URL, its CA bundle and any proxy";
+                return Reason::GitLabUnavailable.because(format!("GitLab is unavailable: {error}; {cure}"));
+            }
+        };
+        let retry_after = if let Error::RateLimited { retry_after } = error { Some(retry_after) } else { None };
+        Self { reason, message: format!("{error}; {cure}"), retry_after }
+    }
+}
+
+fn cure_for(said: &str) -> &'static str {
+    if said.contains("Invalid url given") || said.to_lowercase().contains("url is blocked") {
+        "it blocks local and private addresses by default: use a public one, or have an administrator allow the host \
+         under Settings > Network > Outbound requests"
+    } else if said.contains("Maximum number of") {
+        "delete a hook there; replacing a hook needs one free place"
+    } else if said.contains("branch filter") {
+        "branchFilter.pattern must be a branch name with *, or with the strategy regex an RE2 expression"
+    } else if said.contains("Illegal key or value") {
+        "check the names and values of customHeaders and urlVariables, and that GitLab still allows the URL"
+    } else {
+        "correct what it names in the spec or its Secrets"
+    }
+}

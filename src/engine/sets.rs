@@ -1,0 +1,162 @@
+//! Which projects a Set matches, and the child that each one gets.
+
+use std::sync::LazyLock;
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use regex::{Captures, Regex};
+
+use super::{Globs, Problem, Reason};
+use crate::api::{ProjectSelector, ProjectWebhookSetSpec, Reference, WebhookSpec};
+use crate::gitlab::{Client, Error, Group, Project};
+
+static FIELD: LazyLock<Regex> = LazyLock::new(|| Regex::new(r"\$\(project\.([^)]*)\)").expect("a valid regex"));
+
+pub struct Matcher<'a> {
+    selector: &'a ProjectSelector,
+    include: Globs,
+    exclude: Globs,
+}
+
+impl<'a> Matcher<'a> {
+    pub fn new(selector: &'a ProjectSelector) -> Result<Self, Problem> {
+        Ok(Self { selector, include: Globs::new(&selector.include)?, exclude: Globs::new(&selector.exclude)? })
+    }
+
+    fn matches(&self, group: &Group, project: &Project) -> bool {
+        let (selector, path) = (self.selector, project.path.to_lowercase());
+        let below = path.strip_prefix(&format!("{}/", group.path.to_lowercase()));
+        let has_topic = |topic: &String| project.topics.iter().any(|has| has.to_lowercase() == topic.to_lowercase());
+        below.is_some_and(|below| selector.include_subgroups || !below.contains('/'))
+            && (self.include.is_empty() || self.include.matches(&path))
+            && !self.exclude.matches(&path)
+            && selector.topics.iter().all(has_topic)
+            && (selector.include_archived || !project.archived)
+            && project.marked_for_deletion_on.is_none()
+    }
+
+    /// The matching projects, by ID.
+    ///
+    /// A listing is never the reason to drop one of `members`: each that does not
+    /// come out of it is looked up itself. Any failure fails the whole.
+    pub async fn discover(&self, client: &Client, group: &Group, members: &[u64]) -> Result<Vec<Project>, Problem> {
+        let mut projects = client.projects_of(group, self.selector.include_subgroups).await?;
+        projects.retain(|project| self.matches(group, project));
+        let missing: Vec<_> =
+            members.iter().filter(|id| projects.binary_search_by_key(*id, |p| p.id).is_err()).collect();
+        for id in &missing {
+            match client.project(id).await {
+                Ok(project) => projects.extend(self.matches(group, &project).then_some(project)),
+                Err(Error::ParentNotFound(_)) => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
+        // Were the group renamed or hidden meanwhile, every project would seem to have left it.
+        if !missing.is_empty() && client.group(group.id).await? != *group {
+            return Err(
+                Reason::GitLabUnavailable.because("the group moved while it was being listed; it is listed again")
+            );
+        }
+        projects.sort_by_key(|project| project.id);
+        Ok(projects)
+    }
+}
+
+/// It holds the project's ID, as does the child's spec, so a rename changes neither.
+pub fn child_name(set: &str, project_id: u64) -> String {
+    format!("{set}-{project_id}")
+}
+
+pub fn child_spec(set_name: &str, set: &ProjectWebhookSetSpec, project: &Project) -> Result<WebhookSpec, Problem> {
+    const IN_URL: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'/');
+    let in_url = |value: &str| utf8_percent_encode(value, IN_URL).to_string();
+    let in_json = |value: &str| {
+        let quoted = serde_json::Value::from(value).to_string();
+        quoted[1..quoted.len() - 1].to_owned()
+    };
+    let mut settings = set.template.spec.clone();
+    settings.name.get_or_insert_with(|| set_name.into());
+
+    let variables = settings.url_variables.iter_mut().flat_map(|pair| &mut pair.value);
+    for text in variables.chain([&mut settings.url]) {
+        fill(text, project, in_url)?;
+    }
+    let headers = settings.custom_headers.iter_mut().flat_map(|pair| &mut pair.value);
+    for text in headers.chain(&mut settings.name).chain(&mut settings.description) {
+        fill(text, project, str::to_owned)?;
+    }
+    if let Some(text) = &mut settings.custom_webhook_template {
+        fill(text, project, in_json)?;
+    }
+    Ok(WebhookSpec { connection_ref: set.connection_ref.clone(), parent: Reference::Id(project.id), settings })
+}
+
+/// One pass, so that a project's name is never read as a field.
+fn fill(text: &mut String, project: &Project, escape: impl Fn(&str) -> String) -> Result<(), Problem> {
+    let mut unknown = None;
+    let filled = FIELD.replace_all(text, |field: &Captures| match &field[1] {
+        "path" => escape(&project.path),
+        "name" => escape(&project.name),
+        "id" => project.id.to_string(),
+        _ => unknown.insert(field[0].to_owned()).clone(),
+    });
+    *text = filled.into_owned();
+    unknown.map_or(Ok(()), |field| {
+        let message = format!("the template has {field}; use $(project.path), $(project.id) or $(project.name)");
+        Err(Reason::InvalidSpec.because(message))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, from_value, json};
+
+    use super::*;
+
+    fn project(path: &str, fields: Value) -> Project {
+        let mut project = json!({"id": 7, "name": "A \"b\" {c} $(project.id)", "path_with_namespace": path});
+        project.as_object_mut().unwrap().extend(fields.as_object().unwrap().clone());
+        from_value(project).unwrap()
+    }
+
+    #[test]
+    fn a_project_must_pass_every_filter() {
+        let group = Group { id: 1, path: "Acme".into() };
+        for (filters, path, fields, expected) in [
+            (json!({}), "acme/a/shop", json!({}), true),
+            (json!({}), "acme-other/shop", json!({}), false),
+            (json!({"includeSubgroups": false}), "acme/a/shop", json!({}), false),
+            (json!({"include": ["acme/b/**"]}), "acme/a/shop", json!({}), false),
+            (json!({"exclude": ["**/shop"]}), "acme/a/shop", json!({}), false),
+            (json!({"topics": ["go", "web"]}), "acme/shop", json!({"topics": ["Go"]}), false),
+            (json!({"topics": ["go"]}), "acme/shop", json!({"topics": ["Go", "web"]}), true),
+            (json!({}), "acme/shop", json!({"archived": true}), false),
+            (json!({"includeArchived": true}), "acme/shop", json!({"archived": true}), true),
+            (json!({}), "acme/shop", json!({"marked_for_deletion_on": "2026-01-01"}), false),
+        ] {
+            let mut selector = filters.clone();
+            selector["group"] = "acme".into();
+            let selector = from_value(selector).unwrap();
+            assert_eq!(
+                Matcher::new(&selector).unwrap().matches(&group, &project(path, fields)),
+                expected,
+                "{filters} {path}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_projects_name_stays_text_wherever_it_is_put() {
+        let child = |spec: Value| {
+            let set = from_value(json!({"projects": {"group": "acme"}, "template": {"spec": spec}})).unwrap();
+            child_spec("ci", &set, &project("acme/shop", json!({}))).map(|child| child.settings)
+        };
+        let spec = json!({"url": "https://a.test/$(project.path)?n=$(project.name)", "customWebhookTemplate": "\"$(project.name)\""});
+        let settings = child(spec).unwrap();
+        assert_eq!(settings.url, "https://a.test/acme/shop?n=A%20%22b%22%20%7Bc%7D%20%24%28project.id%29");
+        assert_eq!(settings.custom_webhook_template.unwrap(), r#""A \"b\" {c} $(project.id)""#);
+        assert_eq!(
+            child(json!({"url": "https://a.test", "name": "$(project.slug)"})).unwrap_err().reason,
+            Reason::InvalidSpec
+        );
+    }
+}

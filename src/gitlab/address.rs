@@ -1,0 +1,134 @@
+//! Where a GitLab is, and the projects and groups in it.
+
+use std::fmt;
+use std::str::FromStr;
+
+use strum::Display;
+use url::Url;
+
+/// The base URL of a GitLab, without `/api/v4` or a trailing slash.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Address(String);
+
+impl FromStr for Address {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+        let url = url.ok_or("must be an http or https address, such as https://gitlab.example.com")?;
+        if !url.username().is_empty() || url.password().is_some() || url.query().is_some() || url.fragment().is_some() {
+            return Err("must have no credentials, query or fragment");
+        }
+        let base = url.as_str().trim_end_matches('/');
+        Ok(Self(base.strip_suffix("/api/v4").unwrap_or(base).to_owned()))
+    }
+}
+
+impl Address {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    pub(super) fn api(&self, path: &str) -> String {
+        format!("{}/api/v4/{path}", self.0)
+    }
+
+    /// The project ID in the `Location` of a moved project. Only the number is
+    /// used, so the token stays here wherever the redirect points.
+    pub(super) fn moved_project(location: &str) -> Option<u64> {
+        location.split_once("/api/v4/projects/")?.1.split(['/', '?']).next()?.parse().ok()
+    }
+
+    /// The hook's settings page, or the page of its project or group when the path is not known.
+    pub fn settings_page(&self, target: &Target, hook: u64) -> String {
+        match (target.scope, target.path()) {
+            (Scope::Project, Some(path)) => format!("{self}/{path}/-/hooks/{hook}/edit"),
+            (Scope::Group, Some(path)) => format!("{self}/groups/{path}/-/hooks/{hook}/edit"),
+            (Scope::Project, None) => format!("{self}/projects/{}", target.reference),
+            (Scope::Group, None) => format!("{self}/-/g/{}", target.reference),
+        }
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Display)]
+#[strum(serialize_all = "lowercase")]
+pub enum Scope {
+    Project,
+    Group,
+}
+
+/// A project or group, by full path or numeric ID.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Target {
+    pub scope: Scope,
+    reference: String,
+}
+
+impl Target {
+    pub fn new(scope: Scope, reference: impl ToString) -> Self {
+        Self { scope, reference: reference.to_string() }
+    }
+
+    pub fn reference(&self) -> &str {
+        &self.reference
+    }
+
+    pub fn id(&self) -> Option<u64> {
+        self.reference.parse().ok()
+    }
+
+    pub fn path(&self) -> Option<&str> {
+        self.id().is_none().then_some(&self.reference)
+    }
+
+    /// Its place in the API. A reference of dots alone would climb out of it, so it becomes an ID that nothing has.
+    pub(super) fn api_path(&self) -> String {
+        let reference = if self.reference.bytes().all(|byte| byte == b'.') { "0" } else { &self.reference };
+        format!("{}s/{}", self.scope, segment(reference))
+    }
+}
+
+impl fmt::Display for Target {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}", self.scope, self.reference)
+    }
+}
+
+/// `text` as a single path segment.
+pub(super) fn segment(text: &str) -> impl fmt::Display {
+    const RESERVED: &percent_encoding::AsciiSet = &percent_encoding::NON_ALPHANUMERIC.remove(b'-').remove(b'_');
+    percent_encoding::utf8_percent_encode(text, RESERVED)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn spellings_of_one_address_are_equal() {
+        for text in
+            ["https://GIT.example.com:443/lab", "https://git.example.com/lab/", "https://git.example.com/lab/api/v4/"]
+        {
+            assert_eq!(text.parse::<Address>().unwrap().api("version"), "https://git.example.com/lab/api/v4/version");
+        }
+        for text in
+            ["git.example.com", "ftp://git.example.com", "https://me:pw@git.example.com", "https://a.example/?b"]
+        {
+            assert!(text.parse::<Address>().is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_reference_stays_one_path_segment() {
+        let path = |reference| Target::new(Scope::Project, reference).api_path();
+        assert_eq!(path("a/b.c?d#%2F"), "projects/a%2Fb%2Ec%3Fd%23%252F");
+        assert_eq!(path(".."), "projects/0");
+        assert_eq!(path(""), "projects/0");
+    }
+}

@@ -1,0 +1,212 @@
+//! The request budget of one token at one GitLab.
+
+use std::collections::{HashMap, VecDeque};
+use std::time::Duration;
+
+use jiff::Timestamp;
+use parking_lot::Mutex;
+use reqwest::header::HeaderMap;
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::{Error, Target};
+
+/// No header is trusted to stop us for longer.
+const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
+/// Lost time that may be made up. Timers tick in milliseconds, which would otherwise cap a high rate.
+const SLACK: Duration = Duration::from_millis(10);
+const DELIVERIES_PER_WINDOW: usize = 5;
+/// A second over GitLab's minute, as it counts from when a request arrives.
+const DELIVERY_WINDOW: Duration = Duration::from_secs(61);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Priority {
+    Change,
+    Routine,
+}
+
+impl Priority {
+    /// How long to sit out a pause. A change reports one at once; checks wait,
+    /// so that a short pause does not rewrite every object's status.
+    fn patience(self) -> Duration {
+        Duration::from_secs(if self == Self::Change { 2 } else { 65 })
+    }
+}
+
+pub struct Budget {
+    /// When the next request may go. Its waiters are served in order.
+    next_turn: tokio::sync::Mutex<Instant>,
+    /// Routine requests queue here first, so at most one is ever ahead of a change.
+    routine_door: tokio::sync::Mutex<()>,
+    limits: Mutex<Limits>,
+    deliveries: Mutex<HashMap<Target, VecDeque<Instant>>>,
+}
+
+/// What GitLab has told us.
+#[derive(Default)]
+struct Limits {
+    paused_until: Option<Instant>,
+    /// The gap that makes the last requests of a period reach its end, and that end.
+    rationing: Option<(Duration, Instant)>,
+    remaining: Option<u64>,
+}
+
+impl Default for Budget {
+    fn default() -> Self {
+        Self {
+            next_turn: Instant::now().into(),
+            routine_door: Default::default(),
+            limits: Mutex::default(),
+            deliveries: Mutex::default(),
+        }
+    }
+}
+
+impl Budget {
+    /// Waits for a turn, and keeps the next one `gap` away.
+    pub async fn take_turn(&self, priority: Priority, gap: Duration) -> Result<(), Error> {
+        let give_up_at = Instant::now() + priority.patience();
+        loop {
+            if let Some(retry_after) = self.pause() {
+                if Instant::now() + retry_after > give_up_at {
+                    return Err(Error::RateLimited { retry_after });
+                }
+                sleep(retry_after).await;
+            }
+            let _door = if priority == Priority::Routine { Some(self.routine_door.lock().await) } else { None };
+            let mut next_turn = self.next_turn.lock().await;
+            if *next_turn > Instant::now() {
+                sleep_until(*next_turn).await;
+            }
+            if self.pause().is_none() {
+                let now = Instant::now();
+                let rationing = self.limits.lock().rationing;
+                let rationed = rationing.map_or(now - SLACK, |(gap, ends)| ends.min(now + gap));
+                *next_turn = ((*next_turn).max(now - SLACK) + gap).max(rationed);
+                return Ok(());
+            }
+        }
+    }
+
+    fn pause(&self) -> Option<Duration> {
+        self.limits.lock().paused_until?.checked_duration_since(Instant::now()).filter(|left| !left.is_zero())
+    }
+
+    /// Takes note of the `RateLimit-*` headers of any reply.
+    pub fn observe(&self, headers: &HeaderMap) {
+        let (Some(remaining), Some(reset)) = (number(headers, "RateLimit-Remaining"), until_reset(headers)) else {
+            return;
+        };
+        let (mut limits, ends) = (self.limits.lock(), Instant::now() + reset);
+        limits.remaining = Some(remaining);
+        let running_low = number(headers, "RateLimit-Limit").is_some_and(|limit| remaining <= limit / 10);
+        limits.rationing = (running_low && remaining > 0).then(|| (reset.div_f64(remaining as f64 + 1.0), ends));
+        if remaining == 0 {
+            limits.paused_until = limits.paused_until.max(Some(ends));
+        }
+    }
+
+    /// Stops every request for this long.
+    pub fn pause_for(&self, time: Duration) {
+        let mut limits = self.limits.lock();
+        limits.paused_until = limits.paused_until.max(Some(Instant::now() + time));
+    }
+
+    /// What GitLab last said is left; a GitLab without throttles says nothing.
+    pub fn remaining(&self) -> Option<u64> {
+        self.limits.lock().remaining
+    }
+
+    /// Claims one of the five tests and resends that a project or group has each minute.
+    pub fn take_delivery_turn(&self, target: &Target) -> Result<(), Error> {
+        let (mut deliveries, now) = (self.deliveries.lock(), Instant::now());
+        deliveries.retain(|_, sent| {
+            sent.retain(|at| now - *at < DELIVERY_WINDOW);
+            !sent.is_empty()
+        });
+        let sent = deliveries.entry(target.clone()).or_default();
+        if let Some(oldest) = sent.front().filter(|_| sent.len() >= DELIVERIES_PER_WINDOW) {
+            return Err(Error::RateLimited { retry_after: *oldest + DELIVERY_WINDOW - now });
+        }
+        sent.push_back(now);
+        Ok(())
+    }
+}
+
+/// `Retry-After` in seconds or as a date, else the end of the throttle's period.
+pub fn retry_after(headers: &HeaderMap) -> Option<Duration> {
+    let dated = || until(jiff::fmt::rfc2822::parse(headers.get("Retry-After")?.to_str().ok()?).ok()?.timestamp());
+    let wait = number(headers, "Retry-After").map(Duration::from_secs).or_else(dated).or_else(|| until_reset(headers));
+    wait.map(|wait| wait.clamp(Duration::from_secs(1), LONGEST_PAUSE))
+}
+
+fn until_reset(headers: &HeaderMap) -> Option<Duration> {
+    until(Timestamp::from_second(number(headers, "RateLimit-Reset")?.try_into().ok()?).ok()?)
+}
+
+fn until(time: Timestamp) -> Option<Duration> {
+    Some(Duration::try_from(time.duration_since(Timestamp::now())).ok()?.min(LONGEST_PAUSE))
+}
+
+fn number(headers: &HeaderMap, name: &str) -> Option<u64> {
+    headers.get(name)?.to_str().ok()?.trim().parse().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::future::join_all;
+
+    use super::*;
+    use crate::gitlab::Scope;
+
+    const GAP: Duration = Duration::from_millis(50);
+
+    fn throttle_headers(remaining: u64) -> HeaderMap {
+        let reset = Timestamp::now().as_second().unsigned_abs() + 31;
+        [("ratelimit-limit", 100), ("ratelimit-remaining", remaining), ("ratelimit-reset", reset)]
+            .into_iter()
+            .map(|(name, value)| (name.parse().unwrap(), value.into()))
+            .collect()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_change_overtakes_waiting_checks_and_the_rate_holds() {
+        let (budget, start) = (Budget::default(), Instant::now());
+        let turn = async |priority| {
+            budget.take_turn(priority, GAP).await.unwrap();
+            start.elapsed()
+        };
+        let (checks, change) = tokio::join!(join_all((0..20).map(|_| turn(Priority::Routine))), turn(Priority::Change));
+        assert_eq!(change, 2 * GAP);
+        assert_eq!(checks.into_iter().max(), Some(20 * GAP));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_spent_throttle_fails_changes_and_delays_checks() {
+        let (budget, start) = (Budget::default(), Instant::now());
+        budget.observe(&throttle_headers(0));
+        assert!(matches!(budget.take_turn(Priority::Change, GAP).await, Err(Error::RateLimited { .. })));
+        budget.take_turn(Priority::Routine, GAP).await.unwrap();
+        assert!(start.elapsed() > Duration::from_secs(29));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn the_last_requests_of_a_period_are_spread_over_it() {
+        let (budget, start) = (Budget::default(), Instant::now());
+        budget.observe(&throttle_headers(9));
+        for _ in 0..2 {
+            budget.take_turn(Priority::Change, GAP).await.unwrap();
+        }
+        assert!(start.elapsed() > Duration::from_millis(2900));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn each_project_has_five_deliveries_a_minute() {
+        let budget = Budget::default();
+        let turn = |id| budget.take_delivery_turn(&Target::new(Scope::Project, id));
+        (0..5).for_each(|_| turn(1).unwrap());
+        assert_eq!(turn(1), Err(Error::RateLimited { retry_after: DELIVERY_WINDOW }));
+        assert_eq!(turn(2), Ok(()));
+        sleep(DELIVERY_WINDOW).await;
+        assert_eq!(turn(1), Ok(()));
+    }
+}

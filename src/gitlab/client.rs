@@ -1,0 +1,178 @@
+//! One request: the budget, the deadline, the size limit, paging and moved projects.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderValue, LOCATION};
+use reqwest::{Method, StatusCode};
+use secrecy::SecretString;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use super::budget::retry_after;
+use super::pool::Account;
+use super::{Address, Error, PoolOptions, Priority, Redactor, Scope, Target};
+
+/// A page of 20 deliveries can hold a megabyte of payload each.
+const MAX_REPLY_BYTES: usize = 32 << 20;
+const PAGE_SIZE: usize = 100;
+
+pub(super) struct Endpoint {
+    pub http: Arc<reqwest::Client>,
+    pub account: Arc<Account>,
+    pub options: Arc<PoolOptions>,
+    pub address: Address,
+    pub token: SecretString,
+    pub authorization: HeaderValue,
+    pub gap: Duration,
+}
+
+/// One token at one GitLab.
+#[derive(Clone)]
+pub struct Client {
+    pub(super) endpoint: Arc<Endpoint>,
+    pub(super) redactor: Redactor,
+    read_priority: Priority,
+}
+
+pub(super) struct Reply {
+    pub status: StatusCode,
+    headers: HeaderMap,
+    pub body: Vec<u8>,
+}
+
+impl Client {
+    pub(super) fn new(endpoint: Endpoint) -> Self {
+        let mut redactor = Redactor::default();
+        redactor.add(endpoint.token.clone());
+        Self { endpoint: Arc::new(endpoint), redactor, read_priority: Priority::Change }
+    }
+
+    /// Sets the priority of reads. A write is always a change.
+    pub fn with_priority(mut self, priority: Priority) -> Self {
+        self.read_priority = priority;
+        self
+    }
+
+    /// Keeps these secrets too out of its errors.
+    pub fn hiding(mut self, secrets: &Redactor) -> Self {
+        self.redactor.extend(secrets);
+        self
+    }
+
+    pub fn address(&self) -> &Address {
+        &self.endpoint.address
+    }
+
+    pub fn remaining_budget(&self) -> Option<u64> {
+        self.endpoint.account.budget.remaining()
+    }
+
+    /// Gives any reply but a rate limit.
+    pub(super) async fn send(&self, method: Method, path: &str, body: Option<Value>) -> Result<Reply, Error> {
+        let Endpoint { http, account, options, address, authorization, gap, .. } = &*self.endpoint;
+        let writes = method != Method::GET;
+        account.budget.take_turn(if writes { Priority::Change } else { self.read_priority }, *gap).await?;
+        if writes && !(options.may_write)() {
+            return Err(Error::Unreachable("this replica no longer holds the lease".into()));
+        }
+        let mut request = http.request(method.clone(), address.api(path)).header(AUTHORIZATION, authorization);
+        if let Some(body) = body {
+            request = request.json(&body);
+        }
+        let reply = self.read(request).await;
+        let status = reply.as_ref().ok().map(|reply| reply.status.as_u16());
+        (options.on_request)(&method, status);
+        tracing::debug!(%method, %address, path, status, "GitLab request");
+
+        let reply = reply?;
+        account.budget.observe(&reply.headers);
+        match (reply.status, retry_after(&reply.headers)) {
+            (StatusCode::TOO_MANY_REQUESTS, wait) => {
+                let retry_after = wait.unwrap_or(Duration::from_secs(10));
+                // A limit of one endpoint or project answers in JSON, and holds up nobody else.
+                if !serde_json::from_slice::<Value>(&reply.body).is_ok_and(|body| body["message"]["error"].is_string())
+                {
+                    account.budget.pause_for(retry_after);
+                }
+                return Err(Error::RateLimited { retry_after });
+            }
+            (StatusCode::SERVICE_UNAVAILABLE, Some(wait)) if reply.headers.contains_key("Retry-After") => {
+                account.budget.pause_for(wait);
+            }
+            _ => {}
+        }
+        Ok(reply)
+    }
+
+    async fn read(&self, request: reqwest::RequestBuilder) -> Result<Reply, Error> {
+        let failed = |error| Error::from_transport(error, &self.redactor);
+        let mut response = request.send().await.map_err(failed)?;
+        let mut body = Vec::new();
+        while let Some(chunk) = response.chunk().await.map_err(failed)? {
+            if body.len() + chunk.len() > MAX_REPLY_BYTES {
+                return Err(Error::Inconclusive(format!("the reply is over {} MiB", MAX_REPLY_BYTES >> 20)));
+            }
+            body.extend_from_slice(&chunk);
+        }
+        Ok(Reply { status: response.status(), headers: std::mem::take(response.headers_mut()), body })
+    }
+
+    pub(super) fn expect(&self, reply: Reply, status: StatusCode) -> Result<Reply, Error> {
+        if reply.status == status {
+            return Ok(reply);
+        }
+        let moved = reply.headers.get(LOCATION).and_then(|location| Address::moved_project(location.to_str().ok()?));
+        match moved {
+            Some(id) if reply.status == StatusCode::MOVED_PERMANENTLY => Err(Error::Moved { id }),
+            _ => Err(Error::from_reply(reply.status, &reply.body, &self.redactor)),
+        }
+    }
+
+    pub(super) async fn get(&self, path: &str) -> Result<Reply, Error> {
+        self.expect(self.send(Method::GET, path, None).await?, StatusCode::OK)
+    }
+
+    /// Reads something of `target`. If the project has moved, `target` becomes its ID.
+    pub(super) async fn get_of(&self, target: &mut Target, rest: &str) -> Result<Reply, Error> {
+        match self.get(&format!("{}{rest}", target.api_path())).await {
+            Err(Error::Moved { id }) if target.scope == Scope::Project && target.path().is_some() => {
+                *target = Target::new(Scope::Project, id);
+                self.get(&format!("{}{rest}", target.api_path())).await
+            }
+            result => result,
+        }
+    }
+
+    /// Every page of a list, or an error: never a part. `rest` ends in `?` or `&`.
+    /// Pages are counted here, so no `Link` can lead the token elsewhere.
+    pub(super) async fn get_all<T: DeserializeOwned>(
+        &self,
+        target: &mut Target,
+        rest: &str,
+        max_pages: usize,
+    ) -> Result<Vec<T>, Error> {
+        let mut all = Vec::new();
+        for page in 1..=max_pages {
+            let reply = self.get_of(target, &format!("{rest}per_page={PAGE_SIZE}&page={page}")).await?;
+            let items: Vec<T> = reply.json()?;
+            let more = reply.has_next_page().unwrap_or(items.len() >= PAGE_SIZE);
+            all.extend(items);
+            if !more {
+                return Ok(all);
+            }
+        }
+        Err(Error::Unreachable(format!("the list does not end within {max_pages} pages")))
+    }
+}
+
+impl Reply {
+    /// The parser's complaint is dropped, since it quotes the reply.
+    pub fn json<T: DeserializeOwned>(&self) -> Result<T, Error> {
+        serde_json::from_slice(&self.body).map_err(|_| Error::not_the_api())
+    }
+
+    pub fn has_next_page(&self) -> Option<bool> {
+        self.headers.get("X-Next-Page").map(|page| !page.is_empty())
+    }
+}

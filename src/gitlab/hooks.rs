@@ -1,0 +1,309 @@
+//! Hooks, with their custom headers and URL variables.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use reqwest::{Method, StatusCode};
+use serde::{Deserialize, Deserializer};
+use serde_json::{Value, json};
+use strum::Display;
+use tokio::sync::OwnedMutexGuard;
+
+use super::address::segment;
+use super::client::Reply;
+use super::{Client, Error, Scope, Target};
+
+/// A hook as GitLab shows it. Null text reads as empty; `None` is a field that the reply lacks.
+#[derive(Clone, Debug, Default, Deserialize)]
+pub struct Hook {
+    pub id: u64,
+    #[serde(deserialize_with = "or_default")]
+    pub url: String,
+    #[serde(default, deserialize_with = "or_default")]
+    pub name: String,
+    #[serde(default, deserialize_with = "or_default")]
+    pub description: String,
+    #[serde(default, deserialize_with = "or_default")]
+    pub enable_ssl_verification: bool,
+    #[serde(default, deserialize_with = "or_default")]
+    pub push_events_branch_filter: String,
+    #[serde(default, deserialize_with = "or_default")]
+    pub custom_webhook_template: String,
+    pub branch_filter_strategy: Option<String>,
+    pub token_present: Option<bool>,
+    pub signing_token_present: Option<bool>,
+    #[serde(default, deserialize_with = "or_default")]
+    pub alert_status: AlertStatus,
+    pub disabled_until: Option<jiff::Timestamp>,
+    pub created_at: Option<String>,
+    project_id: Option<u64>,
+    group_id: Option<u64>,
+    #[serde(default, deserialize_with = "keys")]
+    url_variables: Option<BTreeSet<String>>,
+    #[serde(default, deserialize_with = "keys")]
+    custom_headers: Option<BTreeSet<String>>,
+    #[serde(flatten)]
+    other: BTreeMap<String, Value>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Display)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum AlertStatus {
+    TemporarilyDisabled,
+    Disabled,
+    #[default]
+    #[serde(other)]
+    Executable,
+}
+
+fn or_default<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(input: D) -> Result<T, D::Error> {
+    Ok(Option::deserialize(input)?.unwrap_or_default())
+}
+
+fn keys<'de, D: Deserializer<'de>>(input: D) -> Result<Option<BTreeSet<String>>, D::Error> {
+    #[derive(Deserialize)]
+    struct Entry {
+        key: String,
+    }
+    Ok(Some(or_default::<_, Vec<Entry>>(input)?.into_iter().map(|entry| entry.key).collect()))
+}
+
+/// The two sub-resources.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Display)]
+#[strum(serialize_all = "snake_case")]
+pub enum Map {
+    CustomHeaders,
+    UrlVariables,
+}
+
+impl Hook {
+    pub fn parent_id(&self) -> Option<u64> {
+        self.project_id.or(self.group_id)
+    }
+
+    /// Whether an event is on; `None` if this GitLab does not have it.
+    pub fn event(&self, name: &str) -> Option<bool> {
+        self.other.get(&format!("{name}_events")).map(|flag| *flag == true)
+    }
+
+    /// `None` for a hook from a project's list, which hides them.
+    pub fn keys(&self, map: Map) -> Option<&BTreeSet<String>> {
+        match map {
+            Map::CustomHeaders => self.custom_headers.as_ref(),
+            Map::UrlVariables => self.url_variables.as_ref(),
+        }
+    }
+
+    pub fn keys_mut(&mut self, map: Map) -> &mut BTreeSet<String> {
+        match map {
+            Map::CustomHeaders => self.custom_headers.get_or_insert_default(),
+            Map::UrlVariables => self.url_variables.get_or_insert_default(),
+        }
+    }
+
+    pub fn shows_keys(&self) -> bool {
+        self.custom_headers.is_some() && self.url_variables.is_some()
+    }
+
+    /// Whether these are one hook, perhaps reached by two host names or two references.
+    pub fn is(&self, other: &Self) -> bool {
+        (self.id, self.parent_id(), &self.created_at) == (other.id, other.parent_id(), &other.created_at)
+    }
+}
+
+/// What can be written without touching a secret.
+#[derive(Clone, Debug, Hash, serde::Serialize)]
+pub struct Settings {
+    pub name: String,
+    pub enable_ssl_verification: bool,
+    pub branch_filter_strategy: &'static str,
+    pub push_events_branch_filter: String,
+    pub custom_webhook_template: String,
+    /// Each event, without `_events`, and whether it is on.
+    #[serde(skip)]
+    pub events: Vec<(&'static str, bool)>,
+}
+
+/// The URL and the hidden values, which can only be sent together: a URL sent
+/// alone wipes the token, and a secret sent alone goes wherever the hook points.
+pub struct Destination<'a> {
+    pub url: &'a str,
+    pub token: Option<&'a str>,
+    pub signing_token: Option<&'a str>,
+    pub custom_headers: Vec<(&'a str, &'a str)>,
+    pub url_variables: Vec<(&'a str, &'a str)>,
+}
+
+pub struct HookBody<'a> {
+    pub description: &'a str,
+    pub settings: Option<&'a Settings>,
+    pub destination: Option<Destination<'a>>,
+}
+
+impl HookBody<'_> {
+    fn to_json(&self) -> Value {
+        let mut body = self.settings.map_or_else(|| json!({}), |settings| json!(settings));
+        body["description"] = self.description.into();
+        for (event, on) in self.settings.iter().flat_map(|settings| &settings.events) {
+            body[format!("{event}_events")] = (*on).into();
+        }
+        if let Some(destination) = &self.destination {
+            let pairs =
+                |pairs: &[(&str, &str)]| pairs.iter().map(|(key, value)| json!({"key": key, "value": value})).collect();
+            body["url"] = destination.url.into();
+            body["token"] = destination.token.into();
+            body["signing_token"] = destination.signing_token.into();
+            body["custom_headers"] = pairs(&destination.custom_headers);
+            body["url_variables"] = pairs(&destination.url_variables);
+        }
+        body
+    }
+}
+
+/// What the writes made through one [`Hooks`] came to.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Writes {
+    /// Some write took effect, or may have.
+    pub any: bool,
+    pub created: bool,
+    /// A POST got no clear answer, so a hook may appear later.
+    pub lost_create: bool,
+    /// An edit got no clear answer, so it may land on top of later ones.
+    pub lost_edit: bool,
+}
+
+/// The hooks of one project or group. Once GitLab shows its ID, calls use that.
+pub struct Hooks {
+    pub(super) client: Client,
+    pub(super) target: Target,
+    pub writes: Writes,
+}
+
+impl Client {
+    pub fn hooks(&self, target: Target) -> Hooks {
+        Hooks { client: self.clone(), target, writes: Writes::default() }
+    }
+}
+
+impl Hooks {
+    pub fn client(&self) -> &Client {
+        &self.client
+    }
+
+    pub fn target(&self) -> &Target {
+        &self.target
+    }
+
+    /// Looks up the current full path, and from then on calls that very project or group.
+    pub async fn current_path(&mut self) -> Result<String, Error> {
+        let reference = self.target.reference();
+        let (id, path) = match self.target.scope {
+            Scope::Project => self.client.project(reference).await.map(|project| (project.id, project.path))?,
+            Scope::Group => self.client.group(reference).await.map(|group| (group.id, group.path))?,
+        };
+        self.target = Target::new(self.target.scope, id);
+        Ok(path)
+    }
+
+    /// Excludes others in this process who ask for the same. Call it once the ID is known.
+    pub async fn lock(&self) -> OwnedMutexGuard<()> {
+        let lock = self.client.endpoint.account.locks.lock().get_or_default(self.target.clone());
+        lock.lock_owned().await
+    }
+
+    pub async fn list(&mut self) -> Result<Vec<Hook>, Error> {
+        let mut hooks: Vec<Hook> = self.client.get_all(&mut self.target, "/hooks?", 100).await?;
+        hooks.sort_by_key(|hook| hook.id);
+        hooks.dedup_by_key(|hook| hook.id);
+        hooks.first().into_iter().for_each(|hook| self.pin(hook));
+        Ok(hooks)
+    }
+
+    /// `None` only when GitLab says that the hook is gone.
+    pub async fn get(&mut self, id: u64) -> Result<Option<Hook>, Error> {
+        match self.client.get_of(&mut self.target, &format!("/hooks/{id}")).await {
+            Ok(reply) => self.whole_hook(&reply).map(Some),
+            Err(Error::RecordNotFound) => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Not idempotent: list before calling it again.
+    pub async fn create(&mut self, body: &HookBody<'_>) -> Result<Hook, Error> {
+        let reply = self.write(Method::POST, "", Some(body.to_json()), StatusCode::CREATED).await;
+        let hook = reply.and_then(|reply| self.whole_hook(&reply));
+        self.writes.created |= hook.is_ok();
+        self.writes.lost_create |= matches!(hook, Err(Error::Inconclusive(_)));
+        hook
+    }
+
+    pub async fn update(&mut self, id: u64, body: &HookBody<'_>) -> Result<Hook, Error> {
+        let reply = self.write(Method::PUT, &format!("/{id}"), Some(body.to_json()), StatusCode::OK).await?;
+        self.whole_hook(&reply)
+    }
+
+    pub async fn delete(&mut self, id: u64) -> Result<(), Error> {
+        match self.write(Method::DELETE, &format!("/{id}"), None, StatusCode::NO_CONTENT).await {
+            Ok(_) | Err(Error::RecordNotFound) => Ok(()),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// GitLab reads a dot in a path as a format suffix, and would act on another key.
+    pub fn can_address(key: &str) -> bool {
+        !key.contains('.')
+    }
+
+    pub async fn set_key(&mut self, id: u64, map: Map, key: &str, value: &str) -> Result<(), Error> {
+        let body = Some(json!({"value": value}));
+        self.write(Method::PUT, &key_path(id, map, key)?, body, StatusCode::NO_CONTENT).await.map(drop)
+    }
+
+    pub async fn delete_key(&mut self, id: u64, map: Map, key: &str) -> Result<(), Error> {
+        match self.write(Method::DELETE, &key_path(id, map, key)?, None, StatusCode::NO_CONTENT).await {
+            Ok(_) | Err(Error::KeyNotFound) => Ok(()),
+            Err(error) => Err(error),
+        }
+    }
+
+    pub(super) fn path(&self, rest: &str) -> String {
+        format!("{}/hooks{rest}", self.target.api_path())
+    }
+
+    async fn write(
+        &mut self,
+        method: Method,
+        rest: &str,
+        body: Option<Value>,
+        success: StatusCode,
+    ) -> Result<Reply, Error> {
+        let edits = method == Method::PUT;
+        let reply = self.client.send(method, &self.path(rest), body).await;
+        let reply = reply.and_then(|reply| self.client.expect(reply, success));
+        let lost = matches!(reply, Err(Error::Inconclusive(_)));
+        self.writes.any |= reply.is_ok() || lost;
+        self.writes.lost_edit |= edits && lost;
+        reply
+    }
+
+    fn whole_hook(&mut self, reply: &Reply) -> Result<Hook, Error> {
+        let mut hook: Hook = reply.json()?;
+        hook.custom_headers.get_or_insert_default();
+        hook.url_variables.get_or_insert_default();
+        self.pin(&hook);
+        Ok(hook)
+    }
+
+    fn pin(&mut self, hook: &Hook) {
+        if let (Some(id), None) = (hook.parent_id(), self.target.id()) {
+            self.target = Target::new(self.target.scope, id);
+        }
+    }
+}
+
+fn key_path(id: u64, map: Map, key: &str) -> Result<String, Error> {
+    if !Hooks::can_address(key) {
+        return Err(Error::Rejected("a key with a dot has no endpoint of its own".into()));
+    }
+    Ok(format!("/{id}/{map}/{}", segment(key)))
+}

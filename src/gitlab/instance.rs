@@ -1,0 +1,77 @@
+//! The instance's version, and the token's owner and expiry.
+
+use std::time::Duration;
+
+use serde::Deserialize;
+use tokio::time::Instant;
+
+use super::{Client, Error};
+
+#[derive(Clone, Debug)]
+pub struct Version {
+    /// Major and minor.
+    pub release: (u32, u32),
+    pub text: String,
+}
+
+/// The latest answer, and when it came.
+pub(super) type VersionCache = tokio::sync::Mutex<Option<(Instant, Result<Version, Error>)>>;
+
+impl Client {
+    /// The version as last seen; only the first call asks.
+    pub async fn version(&self) -> Result<Version, Error> {
+        self.version_within(Duration::MAX).await
+    }
+
+    /// Asks again, unless the last answer is newer than `age`.
+    pub async fn version_within(&self, age: Duration) -> Result<Version, Error> {
+        let asked = Instant::now();
+        let cache = &self.endpoint.account.version;
+        let mut latest = cache.lock().await;
+        match &*latest {
+            Some((at, Ok(version))) if at.elapsed() < age => return Ok(version.clone()),
+            // Callers that queued behind a failure share it, and do not each wait out a timeout.
+            Some((at, Err(error))) if *at >= asked => return Err(error.clone()),
+            Some((_, Ok(_))) => {
+                // Others go on with the known version while this one asks.
+                drop(latest);
+                let version = self.ask_version().await?;
+                *cache.lock().await = Some((Instant::now(), Ok(version.clone())));
+                return Ok(version);
+            }
+            _ => {}
+        }
+        let answer = self.ask_version().await;
+        *latest = Some((Instant::now(), answer.clone()));
+        answer
+    }
+
+    async fn ask_version(&self) -> Result<Version, Error> {
+        #[derive(Deserialize)]
+        struct Answer {
+            version: String,
+        }
+        let Answer { version } = self.get("version").await?.json()?;
+        let mut numbers = version.split(['.', '-']).map_while(|number| number.parse().ok());
+        let release = numbers.next().zip(numbers.next()).ok_or_else(Error::not_the_api)?;
+        Ok(Version { release, text: self.redactor.clean(&version) })
+    }
+
+    /// `None` for a token that may not ask.
+    pub async fn username(&self) -> Result<Option<String>, Error> {
+        self.optional_fact("user", "username").await
+    }
+
+    /// The day on which the token expires. `None` if it never does, or is an OAuth token, which cannot ask.
+    pub async fn token_expiry(&self) -> Result<Option<String>, Error> {
+        self.optional_fact("personal_access_tokens/self", "expires_at").await
+    }
+
+    async fn optional_fact(&self, path: &str, field: &str) -> Result<Option<String>, Error> {
+        match self.get(path).await {
+            Ok(reply) => Ok(reply.json::<serde_json::Value>()?[field].as_str().map(|fact| self.redactor.clean(fact))),
+            Err(Error::Rejected(_) | Error::Forbidden(_) | Error::NoRoute) => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+}

@@ -1,0 +1,25 @@
+//! The GitLab REST client. It knows nothing of Kubernetes.
+//!
+//! No request is ever retried here: whether a repeat is safe is the caller's to say.
+
+mod address;
+mod budget;
+mod client;
+mod deliveries;
+mod error;
+mod hooks;
+mod instance;
+mod pool;
+mod projects;
+mod redact;
+
+pub use address::{Address, Scope, Target};
+pub use budget::Priority;
+pub use client::Client;
+pub use deliveries::{LogEntry, ResendOutcome, TestOutcome};
+pub use error::Error;
+pub use hooks::{AlertStatus, Destination, Hook, HookBody, Hooks, Map, Settings, Writes};
+pub use instance::Version;
+pub use pool::{Credentials, Pool, PoolOptions};
+pub use projects::{Group, Project};
+pub use redact::Redactor;

@@ -1,0 +1,25 @@
+//! glhook keeps GitLab webhooks equal to manifests. `docs/architecture.md` is the map of this source.
+
+mod api;
+mod cli;
+mod controller;
+mod daemon;
+mod engine;
+mod gitlab;
+mod http;
+mod manifest;
+mod relay;
+mod text;
+
+#[tokio::main]
+async fn main() -> std::process::ExitCode {
+    install_crypto();
+    cli::main().await
+}
+
+/// reqwest is built with no provider, so that it and kube cannot disagree on one.
+#[expect(deprecated, reason = "ring lacks post-quantum key exchange, but is what kube uses by default")]
+fn install_crypto() {
+    // An error only says that one is installed already.
+    let _ = rustls::crypto::ring::default_provider().install_default();
+}

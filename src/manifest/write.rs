@@ -1,0 +1,75 @@
+//! YAML that means the same to kubectl, and is safe on a terminal.
+
+use std::sync::LazyLock;
+
+use regex::{Captures, Regex};
+use serde::Serialize;
+use serde_yaml::Value;
+
+use super::scalar;
+use crate::text::{printable, printable_json};
+
+const STAND_IN: &str = "glhook-quoted-";
+static STAND_INS: LazyLock<Regex> =
+    LazyLock::new(|| Regex::new(&format!("{STAND_IN}([0-9]+)")).expect("a valid regex"));
+
+/// serde_yaml leaves `yes` and `1_000` unquoted and has no way to be told otherwise.
+/// Such strings are written as stand-ins, which are then replaced by JSON strings.
+pub fn to_yaml(value: &impl Serialize) -> Result<String, serde_yaml::Error> {
+    let (mut value, mut quoted) = (serde_yaml::to_value(value)?, Vec::new());
+    swap_out(&mut value, &mut quoted);
+    let yaml = serde_yaml::to_string(&value)?;
+    let swap_in = |found: &Captures| {
+        found[1].parse().ok().and_then(|index: usize| quoted.get(index).cloned()).unwrap_or_default()
+    };
+    Ok(STAND_INS.replace_all(&yaml, swap_in).into_owned())
+}
+
+fn swap_out(value: &mut Value, quoted: &mut Vec<String>) {
+    match value {
+        Value::String(text)
+            if scalar::resolve(text).is_some() || text.contains(STAND_IN) || printable(text) != *text =>
+        {
+            let text = std::mem::replace(text, format!("{STAND_IN}{}", quoted.len()));
+            quoted.push(printable_json(&serde_json::Value::from(text).to_string()));
+        }
+        Value::Sequence(items) => items.iter_mut().for_each(|item| swap_out(item, quoted)),
+        Value::Mapping(fields) => fields.values_mut().for_each(|field| swap_out(field, quoted)),
+        _ => {}
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::manifest::parse;
+
+    #[test]
+    fn every_string_reads_back_as_itself() {
+        let value = json!([
+            "yes",
+            "off",
+            "N",
+            "1_000",
+            "0o17",
+            "1e3",
+            "~",
+            "",
+            " a ",
+            "a: b",
+            "#c",
+            "{x}",
+            "a\nb\n",
+            "\x1b[2J\u{85}\u{2028}",
+            "glhook-quoted-0",
+            "한글 🙂",
+            "<<",
+            "---",
+        ]);
+        let yaml = to_yaml(&value).unwrap();
+        assert!(yaml.lines().all(|line| printable(line) == line), "{yaml}");
+        assert_eq!(parse::documents(&yaml, &mut Default::default()).unwrap()[0].to_json(), value);
+    }
+}

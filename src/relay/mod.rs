@@ -1,0 +1,130 @@
+//! `glhook relay`: takes Naver Cloud SourceCommit deliveries, and forwards them as GitLab's. It keeps no state.
+
+mod forward;
+mod options;
+mod sourcecommit;
+mod translate;
+
+use std::sync::Arc;
+
+use http_body_util::{BodyExt, LengthLimitError, Limited};
+use hyper::body::Body;
+use hyper::{Method, StatusCode};
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::registry::Registry;
+use secrecy::ExposeSecret;
+use sha2::{Digest, Sha256};
+use subtle::ConstantTimeEq;
+use tracing::{info, warn};
+
+use self::forward::Forwarder;
+pub use self::options::Options;
+use self::sourcecommit::{Delivery, Event};
+use crate::daemon::Stop;
+use crate::http::{self, Request, Response};
+use crate::text::{clipped, printable};
+
+/// Four times what SourceCommit sends at most, which leaves room for form encoding.
+const MAX_BODY_BYTES: usize = 256 << 10;
+
+struct Relay {
+    /// Digests have one length, so comparing them gives away nothing of the secret's.
+    secret_digest: [u8; 32],
+    options: Options,
+    forwarder: Forwarder,
+    registry: Registry,
+    deliveries: Family<[(&'static str, &'static str); 2], Counter>,
+}
+
+pub async fn run(options: Options, stop: Stop) -> anyhow::Result<()> {
+    let (mut registry, deliveries) = (Registry::default(), Family::default());
+    registry.register("glhook_relay_deliveries", "Requests to the relay, by event type and result", deliveries.clone());
+    let relay = Arc::new(Relay {
+        secret_digest: Sha256::digest(options.secret()?.expose_secret()).into(),
+        forwarder: Forwarder::new(options.forward_to.clone(), &options.token()?)?,
+        options,
+        registry,
+        deliveries,
+    });
+    let listener = http::listen(relay.options.listen, "--listen").await?;
+    info!(address = %listener.local_addr()?, "relaying");
+    http::serve(listener, stop, move |request| relay.clone().respond(request)).await;
+    Ok(())
+}
+
+impl Relay {
+    /// The path is never logged: it holds the secret, or something close to it.
+    async fn respond(self: Arc<Self>, request: Request) -> Response {
+        let (kind, result, status, text) = match request.uri().path() {
+            "/healthz" | "/readyz" => return http::text(StatusCode::OK, "ok"),
+            "/metrics" => return http::metrics(&self.registry),
+            path if !self.is_secret(path) => ("unknown", "unauthenticated", StatusCode::NOT_FOUND, "not found".into()),
+            _ => match read(request).await {
+                Ok(delivery) => {
+                    let (result, status, text) = self.handle(&delivery).await;
+                    (delivery.kind, result, status, text)
+                }
+                Err((status, cause)) => {
+                    let cause = clipped(&printable(&cause), 300);
+                    warn!(status = status.as_u16(), cause, "refused a delivery");
+                    ("unknown", "refused", status, cause)
+                }
+            },
+        };
+        self.deliveries.get_or_create(&[("type", kind), ("result", result)]).inc();
+        http::text(status, text)
+    }
+
+    fn is_secret(&self, path: &str) -> bool {
+        let given = percent_encoding::percent_decode_str(path.strip_prefix("/sourcecommit/").unwrap_or_default());
+        Sha256::digest(Vec::from_iter(given)).ct_eq(&self.secret_digest).into()
+    }
+
+    async fn handle(&self, delivery: &Delivery) -> (&'static str, StatusCode, String) {
+        let (event, repository) = (delivery.kind, clipped(&printable(&delivery.repository.name), 100));
+        let translated = translate::to_gitlab(delivery, &self.options.default_branch);
+        let Some(hook) = translated.filter(|hook| self.options.events.contains(&hook.event)) else {
+            match delivery.event {
+                Event::Scan { infected } if infected > 0 => {
+                    warn!(event, repository, infected, "File Safer found infected files")
+                }
+                Event::WebhookDeleted => {
+                    warn!(event, repository, "the webhook was deleted in SourceCommit; no more will arrive")
+                }
+                _ => info!(event, repository, "acknowledged"),
+            }
+            return ("acknowledged", StatusCode::OK, "acknowledged, not forwarded".into());
+        };
+        match self.forwarder.send(&hook).await {
+            Ok(()) => {
+                info!(event, repository, "forwarded");
+                ("forwarded", StatusCode::OK, "forwarded".into())
+            }
+            Err(cause) => {
+                warn!(event, repository, cause, "cannot forward");
+                ("failed", StatusCode::BAD_GATEWAY, cause)
+            }
+        }
+    }
+}
+
+async fn read(request: Request) -> Result<Delivery, (StatusCode, String)> {
+    let too_large = || (StatusCode::PAYLOAD_TOO_LARGE, format!("the body is over {} KiB", MAX_BODY_BYTES >> 10));
+    if request.method() != Method::POST {
+        return Err((StatusCode::METHOD_NOT_ALLOWED, "use POST".into()));
+    }
+    // A little too much is read all the same, or the sender would see a reset connection and not the 413.
+    let most_read = 16 * MAX_BODY_BYTES;
+    if request.body().size_hint().lower() > most_read as u64 {
+        return Err(too_large());
+    }
+    let body =
+        match tokio::time::timeout(http::READ_TIMEOUT, Limited::new(request.into_body(), most_read).collect()).await {
+            Ok(Ok(body)) => Some(body.to_bytes()).filter(|body| body.len() <= MAX_BODY_BYTES).ok_or_else(too_large)?,
+            Ok(Err(error)) if error.is::<LengthLimitError>() => return Err(too_large()),
+            Ok(Err(_)) => return Err((StatusCode::BAD_REQUEST, "the body broke off".into())),
+            Err(_) => return Err((StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time".into())),
+        };
+    Delivery::parse(&body).map_err(|cause| (StatusCode::BAD_REQUEST, cause))
+}

@@ -1,0 +1,67 @@
+//! The flags and secrets of `glhook relay`.
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use secrecy::SecretString;
+use url::Url;
+
+use super::translate::GitLabEvent;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Serves /sourcecommit/<secret>, /healthz and /metrics here
+    #[arg(long, env = "GLHOOK_RELAY_LISTEN", value_name = "ADDR", default_value = "0.0.0.0:8080")]
+    pub(super) listen: SocketAddr,
+
+    /// The receiver, which must understand GitLab's deliveries
+    #[arg(long, env = "GLHOOK_RELAY_FORWARD_TO", value_name = "URL", value_parser = web_url, hide_env_values = true)]
+    pub(super) forward_to: Url,
+
+    /// What to forward, separated by commas
+    #[arg(
+        long,
+        env = "GLHOOK_RELAY_EVENTS",
+        value_name = "EVENT",
+        value_delimiter = ',',
+        default_value = "push,tag_push"
+    )]
+    pub(super) events: Vec<GitLabEvent>,
+
+    /// The repositories' default branch, which SourceCommit does not send. Argo CD needs it for targetRevision HEAD
+    #[arg(long, env = "GLHOOK_RELAY_DEFAULT_BRANCH", value_name = "NAME", default_value = "master")]
+    pub(super) default_branch: String,
+
+    /// File with the secret in the path, in place of GLHOOK_RELAY_SECRET
+    #[arg(long, env = "GLHOOK_RELAY_SECRET_FILE", value_name = "FILE")]
+    secret_file: Option<PathBuf>,
+
+    /// File with the value of X-Gitlab-Token, in place of GLHOOK_RELAY_TOKEN
+    #[arg(long, env = "GLHOOK_RELAY_TOKEN_FILE", value_name = "FILE")]
+    token_file: Option<PathBuf>,
+}
+
+fn web_url(text: &str) -> Result<Url, &'static str> {
+    Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https")).ok_or("must be an http or https URL")
+}
+
+impl Options {
+    pub(super) fn secret(&self) -> Result<SecretString> {
+        read(self.secret_file.as_deref(), "GLHOOK_RELAY_SECRET", "--secret-file")
+    }
+
+    pub(super) fn token(&self) -> Result<SecretString> {
+        read(self.token_file.as_deref(), "GLHOOK_RELAY_TOKEN", "--token-file")
+    }
+}
+
+fn read(file: Option<&Path>, variable: &str, flag: &str) -> Result<SecretString> {
+    let text = match file {
+        Some(file) => std::fs::read_to_string(file).with_context(|| format!("cannot read {}", file.display()))?,
+        None => std::env::var(variable).unwrap_or_default(),
+    };
+    let value = text.trim_start_matches('\u{feff}').trim();
+    ensure!(!value.is_empty(), "set {variable}, or give {flag} a file that is not empty");
+    Ok(value.into())
+}

@@ -1,0 +1,8 @@
+//! The commands that need no cluster: the real binary against a simulated GitLab.
+
+mod batch;
+mod deliveries;
+mod import;
+mod relay;
+mod shell;
+mod terminal;

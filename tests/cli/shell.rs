@@ -1,0 +1,56 @@
+//! A GitLab with one project, and the binary pointed at it.
+
+use std::process::Command;
+
+use serde_json::Value;
+use testbed::gitlab::{GitLab, TOKEN};
+use testbed::process::{Output, Scratch, output};
+
+pub const GLHOOK: &str = env!("CARGO_BIN_EXE_glhook");
+pub const SHOP: &str = "acme/shop";
+
+pub struct Shell {
+    pub gitlab: GitLab,
+    pub folder: Scratch,
+    pub token: &'static str,
+}
+
+impl Shell {
+    pub async fn new() -> Self {
+        let gitlab = GitLab::start().await.unwrap();
+        gitlab.state().add_project(SHOP);
+        Self { gitlab, folder: Scratch::new().unwrap(), token: TOKEN }
+    }
+
+    /// `args` are split at spaces.
+    pub fn command(&self, args: &str) -> Command {
+        let mut command = Command::new(GLHOOK);
+        command.args(args.split(' ')).current_dir(self.folder.path()).env_clear();
+        command.env("GITLAB_URL", self.gitlab.url()).env("GITLAB_TOKEN", self.token);
+        command
+    }
+
+    /// Runs it, and checks its exit code and that no secret or control character shows.
+    #[track_caller]
+    pub fn run(&self, args: &str, stdin: &str, code: i32) -> Output {
+        let output = output(&mut self.command(args), stdin).unwrap();
+        assert_eq!(output.code, Some(code), "{output:?}");
+        for text in [&output.stdout, &output.stderr] {
+            assert!(!text.contains("s3cr3t") && !text.contains("glpat-"), "{text}");
+            assert!(
+                !text.contains(|shown: char| shown != '\n' && shown.is_control() || shown == '\u{202e}'),
+                "{text:?}"
+            );
+        }
+        output
+    }
+
+    #[track_caller]
+    pub fn json(&self, args: &str, stdin: &str, code: i32) -> Value {
+        serde_json::from_str(&self.run(&format!("{args} --output json"), stdin, code).stdout).unwrap()
+    }
+
+    pub fn writes(&self) -> usize {
+        self.gitlab.take_calls().iter().filter(|call| call.is_write()).count()
+    }
+}

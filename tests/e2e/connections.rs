@@ -1,0 +1,109 @@
+//! Reaching GitLab: status, addresses, private CAs and proxies.
+
+use serde_json::json;
+use testbed::gitlab::{GitLab, TOKEN, Token};
+use testbed::kubernetes::secret;
+use testbed::process::free_port;
+
+use crate::world::*;
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_connection_reports_on_its_token() {
+    let world = World::new().await;
+    world.gitlab.state().tokens.extend([
+        ("glpat-expiring".into(), Token { expires_at: Some("2031-01-02".into()), ..Token::default() }),
+        ("glpat-revoked".into(), Token { revoked: true, ..Token::default() }),
+        ("glpat-oauth".into(), Token { oauth: true, ..Token::default() }),
+    ]);
+    world.set_secret("default", "token", "glpat-expiring").await;
+    let status = world
+        .until_object(CONNECTION, "default", |object| object["status"]["tokenExpiresAt"] == "2031-01-02")
+        .await["status"]
+        .take();
+    assert_eq!([&status["version"], &status["user"]], ["19.4.0-ee", "glhook-bot"]);
+
+    for (token, reason) in
+        [("glpat-revoked", "Unauthorized"), ("glpat- spaced", "InvalidSpec"), ("glpat-oauth", "Connected")]
+    {
+        world.set_secret("default", "token", token).await;
+        world.shows(CONNECTION, "default", reason).await;
+    }
+    assert!(world.object(CONNECTION, "default").await["status"]["tokenExpiresAt"].is_null());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_late_connection_under_a_sub_path_is_picked_up() {
+    let mut world = World::stopped().await;
+    let url = format!("{}/gitlab", world.gitlab.url());
+    world.gitlab.state().settings.relative_root = "/gitlab".into();
+    world.launch = world.launch.clone().with(&["--allow-gitlab-url", &url]);
+    world.start().await;
+    world.apply("ci", with(world.spec(), json!({"connectionRef": {"name": "late"}}))).await;
+    world.reason("ci", "ConnectionNotFound").await;
+    world.kube.add_connection("late", &format!("{url}/api/v4/"), TOKEN, 20).await.unwrap();
+    world.ready("ci").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_private_ca_is_trusted_once_it_is_named() {
+    let (gitlab, certificate) = GitLab::start_with_private_ca().await.unwrap();
+    let mut world = World::on(SHARED_CLUSTER.clone(), gitlab).await;
+    world.start().await;
+    world.apply("ci", world.spec()).await;
+    assert!(message(&world.reason("ci", "GitLabUnavailable").await).contains("certificate"));
+
+    let key = json!({"name": "ca", "key": "ca.crt"});
+    world.kube.patch(CONNECTION, "default", json!({"spec": {"caBundle": {"configMapKeyRef": key}}})).await.unwrap();
+    world.reason("ci", "ConfigMapNotFound").await;
+    for (pem, reason) in [("not a certificate", "InvalidSpec"), (&certificate, "Synced")] {
+        world
+            .kube
+            .apply(
+                &json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": {"name": "ca"}, "data": {"ca.crt": pem}}),
+            )
+            .await
+            .unwrap();
+        world.reason("ci", reason).await;
+    }
+    world.kube.apply(&secret("ca", json!({"ca.crt": certificate}))).await.unwrap();
+    world
+        .kube
+        .patch(CONNECTION, "default", json!({"spec": {"caBundle": {"configMapKeyRef": null, "secretKeyRef": key}}}))
+        .await
+        .unwrap();
+    world.shows(CONNECTION, "default", "Connected").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn calls_go_through_the_proxy() {
+    // Nothing listens at the connection's address, and the simulator answers as the proxy.
+    let (mut world, url) = (World::stopped().await, format!("http://127.0.0.1:{}", free_port().unwrap()));
+    world.launch = world.launch.clone().with(&["--allow-gitlab-url", &url]);
+    world.launch.env.push(("HTTP_PROXY".into(), world.gitlab.url().into()));
+    world.kube.add_connection("default", &url, TOKEN, 20).await.unwrap();
+    world.start().await;
+    world.apply("ci", world.spec()).await;
+    world.ready("ci").await;
+    assert_eq!(world.gitlab.calls()[0].request.header("Host"), url.strip_prefix("http://"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn only_allowed_gitlabs_and_selected_secrets_are_used() {
+    let world = World::with_flags(&["--secret-selector=glhook.dev/readable=true"]).await;
+    world.kube.add_connection("elsewhere", world.receiver.url(), TOKEN, 20).await.unwrap();
+    assert!(message(&world.shows(CONNECTION, "elsewhere", "NotPermitted").await).contains(world.gitlab.url()));
+
+    world.apply("ci", world.spec()).await;
+    assert!(message(&world.reason("ci", "SecretNotFound").await).contains("glhook.dev/readable=true"));
+    for (label, reason) in [("true", "Synced"), ("false", "SecretNotFound")] {
+        for name in ["default", "elsewhere"] {
+            world
+                .kube
+                .patch("Secret", name, json!({"metadata": {"labels": {"glhook.dev/readable": label}}}))
+                .await
+                .unwrap();
+        }
+        world.reason("ci", reason).await;
+    }
+    assert_eq!(world.receiver.received().len(), 0);
+}

@@ -1,0 +1,156 @@
+//! Finding our hook again, and leaving other people's alone.
+
+use std::time::Duration;
+
+use serde_json::json;
+use testbed::gitlab::Fault;
+
+use crate::world::*;
+
+async fn until_posted(world: &World, hooks: usize) {
+    until(async || anyhow::Context::context((world.gitlab.hooks(SHOP).len() == hooks).then_some(()), "no hook yet"))
+        .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_lost_reply_a_crash_and_a_wiped_status_leave_one_hook() {
+    // 130 puts ours on the second page.
+    for foreign in [0, 60, 130] {
+        let mut world = World::new().await;
+        world.gitlab.state().settings.hooks_per_project = 200;
+        for number in 0..foreign {
+            world.gitlab.add_hook(SHOP, json!({"url": format!("https://foreign.test/{number}")}));
+        }
+        let theirs = world.gitlab.hooks(SHOP);
+        world.gitlab.fail_once("POST", Fault::CommitThenHang);
+        world.apply("ci", world.full_spec()).await;
+        until_posted(&world, foreign + 1).await;
+        world.start().await;
+        let id = world.ready("ci").await["status"]["hookId"].take();
+
+        world.kill();
+        world.kube.patch_status(WEBHOOK, "ci", json!(null)).await.unwrap();
+        world.kube.patch(WEBHOOK, "ci", json!({"metadata": {"annotations": null, "finalizers": null}})).await.unwrap();
+        world.start().await;
+        assert_eq!(world.ready("ci").await["status"]["hookId"], id);
+        let calls = world.gitlab.take_calls();
+        assert_eq!(calls.iter().filter(|call| call.is_write()).count(), 1);
+
+        world.delete("ci").await;
+        assert_eq!(world.gitlab.hooks(SHOP), theirs);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_hook_made_just_before_a_crash_is_removed_though_the_spec_has_moved_on() {
+    let mut world = World::new().await;
+    world.gitlab.state().add_project("acme/cart");
+    world.gitlab.fail_once("POST", Fault::CommitThenHang);
+    world.apply("ci", world.spec()).await;
+    until_posted(&world, 1).await;
+    world.kill();
+    world.edit("ci", json!({"project": "acme/cart"})).await;
+    world.start().await;
+    world.ready("ci").await;
+    assert_eq!((world.gitlab.hooks(SHOP).len(), world.gitlab.hooks("acme/cart").len()), (0, 1));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_create_that_commits_late_leaves_no_twin() {
+    let world = World::with_flags(&["--request-timeout=3s"]).await;
+    world.gitlab.fail_once("POST", Fault::CommitLate(Duration::from_secs(5)));
+    world.apply("ci", world.spec()).await;
+    until(async || {
+        anyhow::Context::context(
+            world.gitlab.calls().iter().filter(|call| call.status == Some(201)).nth(1).map(drop),
+            "one create",
+        )
+    })
+    .await;
+    let hook = world.until_hook(|_| true).await;
+    world
+        .until_object(WEBHOOK, "ci", |object| {
+            object["status"]["hookId"] == hook.id && object["status"]["pendingWrites"].is_null()
+        })
+        .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_edit_that_commits_late_does_not_outlast_a_newer_one() {
+    let world = World::with_flags(&["--request-timeout=3s"]).await;
+    let header = |value| json!({"customHeaders": [{"name": "X-A", "value": value}]});
+    world.apply("ci", world.spec()).await;
+    world.ready("ci").await;
+    world.gitlab.fail_once("PUT", Fault::CommitLate(Duration::from_secs(6)));
+    world.edit("ci", header("old")).await;
+    world.until_hook(|hook| hook.custom_headers.contains_key("X-A")).await;
+    world.change("ci", header("new")).await;
+    // The whole-hook write that follows once the doubt is over.
+    until(async || {
+        anyhow::Context::context(
+            world.gitlab.calls().iter().find(|call| call.request.json()["url"].is_string()).map(drop),
+            "no resend",
+        )
+    })
+    .await;
+    assert_eq!(world.hook().custom_headers["X-A"], "new");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_mark_that_was_edited_away_comes_back() {
+    let world = World::new().await;
+    world.apply("ci", with(world.full_spec(), json!({"interval": "1s"}))).await;
+    world.ready("ci").await;
+    let id = world.hook().id;
+    world.by_hand("PUT", "", json!({"description": "mine now"}));
+    assert_eq!(world.until_hook(|hook| hook.text("description").starts_with("glhook:v1 ")).await.id, id);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_hook_with_the_same_url_is_a_conflict_until_adopted_and_can_be_orphaned() {
+    let world = World::new().await;
+    let id = world.gitlab.add_hook(SHOP, json!({"url": world.spec()["url"], "token": "theirs"}));
+    let theirs = world.hook();
+    let forged = "notes\nglhook:v1 owner=other object=victim/ci";
+    world.apply("ci", with(world.spec(), json!({"description": forged}))).await;
+    assert!(message(&world.reason("ci", "Conflict").await).contains(&format!("hook {id} has the same URL")));
+    assert_eq!(world.hook(), theirs);
+
+    world.change("ci", json!({"onConflict": "Adopt", "deletionPolicy": "Orphan"})).await;
+    assert_eq!((world.hook().id, world.hook().token), (id, None));
+    world.delete("ci").await;
+    assert_eq!(world.hook().text("description"), "notes\n> glhook:v1 owner=other object=victim/ci");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn another_installations_hook_is_never_adopted_or_pruned() {
+    let world = World::new().await;
+    world
+        .gitlab
+        .add_hook(SHOP, json!({"url": world.spec()["url"], "description": "glhook:v1 owner=staging object=a/ci"}));
+    let theirs = world.hook();
+    world.apply("ci", with(world.spec(), json!({"onConflict": "Adopt", "pruneUnmanaged": true}))).await;
+    assert!(message(&world.reason("ci", "Conflict").await).contains("owner ID staging"));
+
+    world.change("ci", json!({"onConflict": "Ignore"})).await;
+    assert_eq!(world.gitlab.hooks(SHOP).len(), 2);
+    world.delete("ci").await;
+    assert_eq!(world.hook(), theirs);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn pruning_spares_a_hook_that_another_object_is_about_to_adopt() {
+    let world = World::new().await;
+    let wanted = world.gitlab.add_hook(SHOP, json!({"url": "https://wanted.test/"}));
+    world.gitlab.add_hook(SHOP, json!({"url": "https://stray.test/"}));
+    let adopter = json!({"url": "https://wanted.test/", "onConflict": "Adopt", "token": testbed::kubernetes::secret_ref("ci", "late")});
+    world.apply("adopter", with(world.spec(), adopter)).await;
+    world.reason("adopter", "SecretNotFound").await;
+
+    world.apply("ci", with(world.spec(), json!({"pruneUnmanaged": true}))).await;
+    let ours = world.ready("ci").await["status"]["hookId"].take();
+    assert_eq!(json!(Vec::from_iter(world.gitlab.hooks(SHOP).iter().map(|hook| hook.id))), json!([wanted, ours]));
+    world.event("Pruned").await;
+    world.set_secret("ci", "late", "s3cr3t").await;
+    assert_eq!(world.ready("adopter").await["status"]["hookId"], wanted);
+}

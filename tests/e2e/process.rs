@@ -1,0 +1,64 @@
+//! Starting, stopping, and objects that cannot be read.
+
+use std::path::Path;
+
+use serde_json::{Value, json};
+use testbed::gitlab::GitLab;
+use testbed::operator::Launch;
+use testbed::process::run;
+
+use crate::world::*;
+
+async fn refusal(launch: &Launch) -> String {
+    let mut operator = launch.spawn().unwrap();
+    assert_eq!(operator.process.exit_status().await.unwrap().code(), Some(1));
+    operator.process.log()
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn sigterm_ends_it_cleanly_and_logs_can_be_json() {
+    let mut world = World::with_flags(&["--log-format=json"]).await;
+    world.apply("ci", world.spec()).await;
+    world.ready("ci").await;
+    assert_eq!(world.operator().get("/healthz").await.unwrap(), "ok\n");
+
+    let process = &mut world.operator.as_mut().unwrap().process;
+    process.signal("TERM").unwrap();
+    assert!(process.exit_status().await.unwrap().success());
+    let lines: Vec<Value> = process.log().lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    let created = lines.iter().find(|line| line["reason"] == "Created").unwrap();
+    assert_eq!(created["span"]["object"], format!("ProjectWebhook/{}/ci", world.kube.namespace));
+    world.hook();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_missing_kubeconfig_or_permission_is_explained() {
+    let launch = |kubeconfig| Launch::new(Path::new(GLHOOK), kubeconfig, &[]);
+    assert!(refusal(&launch("missing".into())).await.contains("point KUBECONFIG at a kubeconfig"));
+
+    let world = World::stopped().await;
+    let nobody = until(async || world.cluster.kubeconfig_of(&world.kube.namespace, "default")).await;
+    assert!(refusal(&launch(nobody)).await.contains("give the operator the roles"));
+    assert!(refusal(&world.launch.clone().with(&["--selector=a b c"])).await.contains("check --selector"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_malformed_object_stops_no_other_and_a_missing_crd_is_explained() {
+    let mut world = World::on(own_cluster(), GitLab::start().await.unwrap()).await;
+    let kubectl = |world: &World, args: &[&str]| run(world.cluster.kubectl().unwrap().args(args), "").unwrap();
+    // As with the CRDs of a later release.
+    let events = "/spec/versions/0/schema/openAPIV3Schema/properties/spec/properties/events/items/enum/-";
+    let patch = json!([{"op": "add", "path": events, "value": "telepathy"}]).to_string();
+    kubectl(&world, &["patch", "crd", "projectwebhooks.glhook.dev", "--type=json", "--patch", &patch]);
+    let odd = testbed::kubernetes::resource(WEBHOOK, "odd", with(world.spec(), json!({"events": ["telepathy"]})));
+    until(async || world.kube.apply(&odd).await).await;
+    world.apply("ci", world.spec()).await;
+    world.start().await;
+    world.ready("ci").await;
+    assert!(message(&world.reason("odd", "InvalidSpec").await).contains("telepathy"));
+    world.delete("odd").await;
+
+    world.kill();
+    kubectl(&world, &["delete", "crd", "groupwebhooks.glhook.dev"]);
+    assert!(refusal(&world.launch).await.contains("GroupWebhook is not installed; run: glhook crds | kubectl apply"));
+}

@@ -1,0 +1,157 @@
+//! ClusterGitLabConnections and their grants. They share one control plane, and take turns on it.
+
+use std::sync::{Arc, LazyLock};
+
+use serde_json::{Value, json};
+use testbed::cluster::Cluster;
+use testbed::gitlab::{Call, GitLab, TOKEN};
+use testbed::kubernetes::{resource, secret, secret_ref};
+use tokio::sync::{Mutex, MutexGuard};
+
+use crate::world::*;
+
+const LENT: &str = "ClusterGitLabConnection";
+const OURS: &str = "acme/team-a/shop";
+const THEIRS: &str = "acme/team-b/vault";
+
+async fn tenant(grants: Value) -> (MutexGuard<'static, Arc<Cluster>>, World) {
+    static CLUSTER: LazyLock<Mutex<Arc<Cluster>>> = LazyLock::new(|| Mutex::new(own_cluster()));
+    let turn = CLUSTER.lock().await;
+    let mut world = World::on(turn.clone(), GitLab::start().await.unwrap()).await;
+    world.kube.delete(CONNECTION, "default").await.unwrap();
+    [OURS, THEIRS].iter().for_each(|path| _ = world.gitlab.state().add_project(path));
+
+    let home = world.kube.create_namespace("glhook-system").await.unwrap();
+    home.apply(&secret("lent", json!({"token": TOKEN}))).await.unwrap();
+    let spec = json!({"url": world.gitlab.url(), "token": secret_ref("lent", "token"), "requestsPerSecond": 1000, "grants": grants});
+    world.kube.apply(&resource(LENT, "default", spec)).await.unwrap();
+    world.launch = world.launch.clone().with(&["--deletion-grace=2s"]);
+    world.start().await;
+    (turn, world)
+}
+
+fn team_a() -> Value {
+    json!([{"namespaces": ["test-*"], "paths": ["acme/team-a/**"]}])
+}
+
+async fn grant(world: &World, grants: Value) {
+    world.kube.patch(LENT, "default", json!({"spec": {"grants": grants}})).await.unwrap();
+}
+
+fn on(world: &World, project: impl Into<Value>) -> Value {
+    with(world.spec(), json!({"project": project.into(), "interval": "1s"}))
+}
+
+fn is_look_up(call: &Call) -> bool {
+    !call.request.target.contains("/hooks")
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_grant_costs_one_look_up_before_a_write_and_none_at_a_check() {
+    let (_turn, world) = tenant(team_a()).await;
+    world.shows(LENT, "default", "Connected").await;
+    world.apply("ci", on(&world, "ACME/Team-A/Shop")).await;
+    world.ready("ci").await;
+    let calls = [world.gitlab.take_calls(), world.next_calls(5).await].concat();
+    assert_eq!(
+        Vec::from_iter(calls.iter().map(is_look_up))[..8],
+        [true, false, false, false, false, false, false, false]
+    );
+    assert_eq!(world.change("ci", json!({"name": "edited"})).await.iter().filter(|call| is_look_up(call)).count(), 1);
+    world.delete("ci").await;
+    assert_eq!(world.gitlab.hooks(OURS), []);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn no_spelling_of_a_project_gets_past_a_grant() {
+    let (_turn, world) = tenant(team_a()).await;
+    let id = world.gitlab.state().project(THEIRS).id;
+    world.gitlab.state().add_project("acme/team-a/left");
+    world.gitlab.state().move_project("acme/team-a/left", "acme/team-b/left");
+    let spellings =
+        [json!(THEIRS), json!("ACME/TEAM-B/VAULT"), json!(id), json!(format!("0{id}")), json!("acme/team-a/left")];
+    for (number, project) in spellings.into_iter().enumerate() {
+        let name = format!("try-{number}");
+        world.apply(&name, on(&world, project)).await;
+        assert!(!message(&world.reason(&name, "NotPermitted").await).contains("team-b"));
+    }
+    for project in [
+        "acme/team-a/../team-b/vault",
+        "acme/team-a/%2e%2e/team-b/vault",
+        "acme%2Fteam-b%2Fvault",
+        "acme/team-a/x/hooks?",
+    ] {
+        assert!(world.kube.apply(&resource(WEBHOOK, "refused", on(&world, project))).await.is_err(), "{project}");
+    }
+    // The annotations that the operator writes are the tenant's to forge.
+    let mut forged = resource(WEBHOOK, "forged", on(&world, id));
+    let placement = json!([{"connection": format!("{LENT}/default"), "gitlabUrl": world.gitlab.url(), "reference": OURS, "id": id, "grantedPath": OURS}]);
+    forged["metadata"]["annotations"] =
+        json!({"glhook.dev/project-path": OURS, "glhook.dev/placements": placement.to_string()});
+    forged["metadata"]["finalizers"] = json!(["glhook.dev/finalizer"]);
+    world.kube.apply(&forged).await.unwrap();
+    world.reason("forged", "NotPermitted").await;
+    world.delete("forged").await;
+
+    world
+        .kube
+        .apply(&resource("GroupWebhook", "group", json!({"group": "acme", "url": "https://a.test/"})))
+        .await
+        .unwrap();
+    world.shows("GroupWebhook", "group", "NotPermitted").await;
+    world.apply("pruner", with(on(&world, OURS), json!({"pruneUnmanaged": true}))).await;
+    assert!(message(&world.reason("pruner", "NotPermitted").await).contains("allowPrune"));
+    assert!(world.gitlab.calls().iter().all(is_look_up));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_project_transferred_out_of_the_grant_is_not_written_to() {
+    let (_turn, world) = tenant(team_a()).await;
+    world.apply("ci", on(&world, OURS)).await;
+    world.ready("ci").await;
+    world.gitlab.state().move_project(OURS, "acme/team-b/shop");
+    world.edit("ci", json!({"name": "edited"})).await;
+    world.reason("ci", "NotPermitted").await;
+    assert_eq!(world.gitlab.hooks("acme/team-b/shop")[0].text("name"), "ci");
+
+    world.gitlab.state().move_project("acme/team-b/shop", "acme/team-a/back");
+    world.ready("ci").await;
+    assert_eq!(world.gitlab.hooks("acme/team-a/back")[0].text("name"), "edited");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn withdrawing_a_grant_stops_all_calls() {
+    let by_label = |paths| json!([{"namespaceSelector": {"matchLabels": {"team": "a"}}, "paths": paths}]);
+    let (_turn, mut world) = tenant(by_label(["acme/team-a/**"])).await;
+    let id = world.gitlab.state().project(OURS).id;
+    world.apply("ci", with(on(&world, id), json!({"delivery": {"monitor": true}}))).await;
+    world.reason("ci", "NotPermitted").await;
+    world.kube.patch("Namespace", &world.kube.namespace, json!({"metadata": {"labels": {"team": "a"}}})).await.unwrap();
+    world.ready("ci").await;
+
+    grant(&world, by_label(["other/**"])).await;
+    world.reason("ci", "NotPermitted").await;
+    assert_eq!(methods(&world.calls_during_three_checks().await), [""; 0]);
+    world.start().await;
+    world.delete("ci").await;
+    world.event("HookLeftBehind").await;
+    assert_eq!((world.gitlab.call_count(), world.gitlab.hooks(OURS).len()), (0, 1));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn grants_apply_to_sets_and_their_children() {
+    let (_turn, world) = tenant(team_a()).await;
+    let set = |name, group| {
+        resource(SET, name, json!({"projects": {"group": group}, "template": {"spec": {"url": "https://a.test/"}}}))
+    };
+    world.kube.apply(&set("outside", "acme/team-b")).await.unwrap();
+    world.shows(SET, "outside", "NotPermitted").await;
+    assert_eq!(world.gitlab.call_count(), 0);
+
+    world.kube.apply(&set("wide", "acme")).await.unwrap();
+    assert_eq!(world.shows(SET, "wide", "Synced").await["status"]["matched"], 1);
+    assert_eq!((world.gitlab.hooks(OURS).len(), world.gitlab.hooks(THEIRS).len()), (1, 0));
+
+    grant(&world, json!([{"namespaces": ["test-*"], "paths": ["acme/team-c/**"]}])).await;
+    assert_eq!(world.shows(SET, "wide", "ChildrenStalled").await["status"]["failures"][0]["reason"], "NotPermitted");
+}

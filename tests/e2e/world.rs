@@ -1,0 +1,292 @@
+//! What each test gets: a namespace, a GitLab, a receiver and an operator of its own.
+
+use std::path::Path;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use serde_json::{Value, json};
+use testbed::cluster::{ApiCall, Cluster};
+use testbed::gitlab::{Call, GitLab, Hook, TOKEN};
+use testbed::kubernetes::{Kubernetes, resource, secret, secret_ref};
+use testbed::operator::{Launch, Operator};
+use testbed::receiver::Receiver;
+use testbed::status::has_reason;
+
+pub const GLHOOK: &str = env!("CARGO_BIN_EXE_glhook");
+pub const SHOP: &str = "acme/shop";
+pub const WEBHOOK: &str = "ProjectWebhook";
+pub const SET: &str = "ProjectWebhookSet";
+pub const CONNECTION: &str = "GitLabConnection";
+/// Every secret value has this in it.
+const SECRET: &str = "s3cr3t";
+
+pub static SHARED_CLUSTER: LazyLock<Arc<Cluster>> = LazyLock::new(own_cluster);
+
+/// For a test that makes cluster-scoped objects, which every other test's operator would see.
+pub fn own_cluster() -> Arc<Cluster> {
+    Arc::new(Cluster::with_glhook().unwrap())
+}
+
+pub async fn until<T>(probe: impl AsyncFnMut() -> anyhow::Result<T>) -> T {
+    testbed::wait_for(Duration::from_secs(180), probe).await.unwrap_or_else(|error| panic!("{error:#}"))
+}
+
+pub fn signing_token(letter: &str) -> String {
+    format!("whsec_{SECRET}{}A=", letter.repeat(36))
+}
+
+/// Merges `more` into `spec`, one level deep.
+pub fn with(mut spec: Value, more: Value) -> Value {
+    spec.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
+    spec
+}
+
+pub fn methods(calls: &[Call]) -> Vec<&str> {
+    calls.iter().map(|call| &*call.request.method).collect()
+}
+
+pub fn message(object: &Value) -> &str {
+    object["status"]["conditions"][0]["message"].as_str().unwrap()
+}
+
+fn assert_no_secret(text: &str) {
+    assert!(!text.contains(SECRET) && !text.contains("glpat-"), "a secret shows in:\n{text}");
+}
+
+pub struct World {
+    pub operator: Option<Operator>,
+    pub launch: Launch,
+    pub kube: Kubernetes,
+    pub gitlab: GitLab,
+    pub receiver: Receiver,
+    pub cluster: Arc<Cluster>,
+}
+
+impl World {
+    pub async fn new() -> Self {
+        Self::with_flags(&[]).await
+    }
+
+    pub async fn with_flags(flags: &[&str]) -> Self {
+        let mut world = Self::stopped().await;
+        world.launch = world.launch.clone().with(flags);
+        world.start().await;
+        world
+    }
+
+    pub async fn stopped() -> Self {
+        Self::on(SHARED_CLUSTER.clone(), GitLab::start().await.unwrap()).await
+    }
+
+    /// With the connection `default` and the Secret `ci`, and the operator not yet started.
+    pub async fn on(cluster: Arc<Cluster>, gitlab: GitLab) -> Self {
+        static WORLDS: AtomicU32 = AtomicU32::new(0);
+        let namespace = format!("test-{}", WORLDS.fetch_add(1, Ordering::Relaxed));
+        let admin = Kubernetes::connect(&cluster.kubeconfig(), "default").await.unwrap();
+        let kube = admin.create_namespace(&namespace).await.unwrap();
+        gitlab.state().add_project(SHOP);
+        kube.add_connection("default", gitlab.url(), TOKEN, 1000).await.unwrap();
+        let values = json!({"token": "s3cr3t-token\n", "bearer": "s3cr3t-bearer", "path": "s3cr3t-path", "signing": signing_token("A")});
+        kube.apply(&secret("ci", values)).await.unwrap();
+
+        let account = cluster.kubeconfig_of("glhook-system", "glhook").unwrap();
+        let mut launch =
+            Launch::new(Path::new(GLHOOK), account, &["--namespace", &namespace, "--allow-gitlab-url", gitlab.url()]);
+        launch.env.push(("RUST_LOG".into(), "trace".into()));
+        Self { operator: None, launch, kube, gitlab, receiver: Receiver::start().await.unwrap(), cluster }
+    }
+
+    pub async fn start(&mut self) {
+        self.kill();
+        self.operator = Some(self.launch.start().await.unwrap());
+    }
+
+    /// SIGKILL. Every test's log is searched for secrets here, at the trace level.
+    pub fn kill(&mut self) {
+        let log = self.operator.take().map(|operator| operator.process.log()).unwrap_or_default();
+        if std::thread::panicking() {
+            let lines: Vec<_> = log.lines().collect();
+            eprintln!("The operator's log ends:\n{}", lines[lines.len().saturating_sub(40)..].join("\n"));
+        } else {
+            assert_no_secret(&log);
+            assert!(
+                !log.contains("panicked") && !log.contains("forbidden: User") || log.contains("are not served"),
+                "{log}"
+            );
+        }
+    }
+
+    pub fn operator(&self) -> &Operator {
+        self.operator.as_ref().unwrap()
+    }
+
+    /// With an interval too long for a routine check to come into a test.
+    pub fn spec(&self) -> Value {
+        json!({"project": SHOP, "url": format!("{}/hook", self.receiver.url()), "interval": "1000h"})
+    }
+
+    /// With a token, two headers and a variable.
+    pub fn full_spec(&self) -> Value {
+        let more = json!({
+            "url": format!("{}/hook/{{path}}", self.receiver.url()),
+            "token": secret_ref("ci", "token"),
+            "customHeaders": [
+                {"name": "X-Team", "value": "shop"},
+                {"name": "Authorization", "prefix": "Bearer ", "valueFrom": secret_ref("ci", "bearer")},
+            ],
+            "urlVariables": [{"name": "path", "valueFrom": secret_ref("ci", "path")}],
+        });
+        with(self.spec(), more)
+    }
+
+    pub async fn apply(&self, name: &str, spec: Value) {
+        self.kube.apply(&resource(WEBHOOK, name, spec)).await.unwrap();
+    }
+
+    pub async fn edit(&self, name: &str, spec: Value) {
+        self.kube.patch(WEBHOOK, name, json!({"spec": spec})).await.unwrap();
+    }
+
+    /// Edits, waits for Ready, and gives the calls that it took.
+    pub async fn change(&self, name: &str, spec: Value) -> Vec<Call> {
+        self.gitlab.take_calls();
+        self.edit(name, spec).await;
+        self.ready(name).await;
+        self.gitlab.take_calls()
+    }
+
+    pub async fn set_secret(&self, name: &str, key: &str, value: &str) {
+        self.kube.patch("Secret", name, json!({"stringData": {key: value}})).await.unwrap();
+    }
+
+    /// Changes a Secret, waits until the status of `ci` shows it applied, and gives the calls that it took.
+    pub async fn rotate(&self, name: &str, key: &str, value: &str) -> Vec<Call> {
+        let before = self.ready("ci").await["status"]["fingerprint"].take();
+        self.gitlab.take_calls();
+        self.set_secret(name, key, value).await;
+        self.until_object(WEBHOOK, "ci", |object| object["status"]["fingerprint"] != before).await;
+        self.gitlab.take_calls()
+    }
+
+    pub async fn object(&self, kind: &str, name: &str) -> Value {
+        self.kube.get(kind, name).await.unwrap().unwrap()
+    }
+
+    pub async fn until_object(&self, kind: &str, name: &str, holds: impl Fn(&Value) -> bool) -> Value {
+        until(async || {
+            let object = self.kube.get(kind, name).await?.context("it does not exist")?;
+            ensure!(holds(&object), "not yet: {object}");
+            Ok(object)
+        })
+        .await
+    }
+
+    /// Waits for a current status with this reason, and has kstatus and Argo CD judge it.
+    pub async fn shows(&self, kind: &str, name: &str, reason: &str) -> Value {
+        let object = until(async || {
+            let object = self.kube.get(kind, name).await?.context("it does not exist")?;
+            has_reason(&object, reason).map(|()| object)
+        });
+        let object = object.await;
+        crate::judge::assert_verdicts(&object, reason);
+        assert_no_secret(&object.to_string());
+        object
+    }
+
+    pub async fn reason(&self, name: &str, reason: &str) -> Value {
+        self.shows(WEBHOOK, name, reason).await
+    }
+
+    pub async fn ready(&self, name: &str) -> Value {
+        self.reason(name, "Synced").await
+    }
+
+    pub async fn gone(&self, kind: &str, name: &str) {
+        until(async || {
+            self.kube.get(kind, name).await?.map_or(Ok(()), |object| anyhow::bail!("still there: {object}"))
+        })
+        .await;
+    }
+
+    pub async fn delete(&self, name: &str) {
+        self.kube.delete(WEBHOOK, name).await.unwrap();
+        self.gone(WEBHOOK, name).await;
+    }
+
+    /// Waits for an Event, and searches all of them for secrets.
+    pub async fn event(&self, reason: &str) -> Value {
+        until(async || {
+            let events = self.kube.list("Event").await?;
+            assert_no_secret(&json!(events).to_string());
+            events.into_iter().find(|event| event["reason"] == reason).with_context(|| format!("no Event {reason}"))
+        })
+        .await
+    }
+
+    /// The one hook of the shop.
+    pub fn hook(&self) -> Hook {
+        let [hook] = self.gitlab.hooks(SHOP).try_into().unwrap();
+        hook
+    }
+
+    /// Waits until the shop has one hook, of which this holds.
+    pub async fn until_hook(&self, holds: impl Fn(&Hook) -> bool) -> Hook {
+        until(async || match &self.gitlab.hooks(SHOP)[..] {
+            [hook] if holds(hook) => Ok(hook.clone()),
+            hooks => anyhow::bail!("the hooks are {hooks:?}"),
+        })
+        .await
+    }
+
+    /// A maintainer's call on the one hook of the shop.
+    pub fn by_hand(&self, method: &str, rest: &str, body: Value) {
+        let reply = self.gitlab.by_hand(method, SHOP, &format!("{}{rest}", self.hook().id), body);
+        assert!(reply.status < 300, "{reply:?}");
+    }
+
+    /// Waits for so many more calls, and gives them.
+    pub async fn next_calls(&self, count: usize) -> Vec<Call> {
+        self.gitlab.take_calls();
+        until(async || (self.gitlab.call_count() >= count).then_some(()).context("too few calls")).await;
+        self.gitlab.take_calls()
+    }
+
+    /// Gives the calls made while an unrelated object, on a connection of its own, has three checks a second apart.
+    pub async fn calls_during_three_checks(&self) -> Vec<Call> {
+        self.gitlab.take_calls();
+        let id = self.gitlab.state().add_project("clock/clock");
+        self.kube.add_connection("clock", self.gitlab.url(), TOKEN, 1000).await.unwrap();
+        self.apply(
+            "clock",
+            with(self.spec(), json!({"project": id, "interval": "1s", "connectionRef": {"name": "clock"}})),
+        )
+        .await;
+        let is_tick = |call: &Call| call.request.target.contains(&format!("/projects/{id}/"));
+        until(async || {
+            (self.gitlab.calls().iter().filter(|call| is_tick(call)).count() >= 5)
+                .then_some(())
+                .context("too few checks")
+        })
+        .await;
+        self.delete("clock").await;
+        self.gitlab.take_calls().into_iter().filter(|call| !is_tick(call)).collect()
+    }
+
+    /// The operator's writes to Kubernetes in this namespace so far.
+    pub fn api_writes(&self) -> Vec<ApiCall> {
+        self.cluster
+            .api_calls()
+            .unwrap()
+            .into_iter()
+            .filter(|call| call.is_write() && call.namespace == self.kube.namespace)
+            .collect()
+    }
+}
+
+impl Drop for World {
+    fn drop(&mut self) {
+        self.kill();
+    }
+}

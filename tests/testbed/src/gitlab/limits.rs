@@ -1,0 +1,55 @@
+//! Rate limits: the general throttle, and those of single endpoints.
+
+use std::time::Duration;
+
+use jiff::Timestamp;
+use serde_json::json;
+
+use super::{Parent, Reply, State, message};
+
+pub struct Window {
+    ends: Timestamp,
+    used: u32,
+}
+
+fn count<'a>(state: &'a mut State, name: &'static str, parent: Option<Parent>, period: Duration) -> &'a Window {
+    let now = Timestamp::now();
+    let window = state.windows.entry((name, parent)).or_insert(Window { ends: now, used: 0 });
+    if window.ends <= now {
+        let ends = Timestamp::from_second((now + period).as_second()).expect("a time near now");
+        *window = Window { ends, used: 0 };
+    }
+    window.used += 1;
+    window
+}
+
+/// Counts a request against the general throttle; gives the headers that report it.
+pub fn throttle(state: &mut State) -> Result<Vec<(&'static str, String)>, Reply> {
+    const NAME: &str = "throttle_authenticated_api";
+    let Some((limit, period)) = state.settings.throttle else {
+        return Ok(Vec::new());
+    };
+    let window = count(state, NAME, None, period);
+    let headers = vec![
+        ("RateLimit-Name", NAME.to_owned()),
+        ("RateLimit-Limit", limit.to_string()),
+        ("RateLimit-Observed", window.used.to_string()),
+        ("RateLimit-Remaining", limit.saturating_sub(window.used).to_string()),
+        ("RateLimit-Reset", window.ends.as_second().to_string()),
+    ];
+    if window.used <= limit {
+        return Ok(headers);
+    }
+    Err(Reply { status: 429, headers, body: "Retry later\n".into() }
+        .header("Retry-After", window.ends.as_second() - Timestamp::now().as_second())
+        .header("RateLimit-ResetTime", window.ends.strftime("%a, %d %b %Y %H:%M:%S GMT")))
+}
+
+/// Counts a request against one endpoint's limit for one project or group.
+pub fn per_minute(state: &mut State, name: &'static str, parent: Parent, limit: u32) -> Result<(), Reply> {
+    if count(state, name, Some(parent), Duration::from_secs(60)).used <= limit {
+        return Ok(());
+    }
+    let text = "This endpoint has been requested too many times. Try again later.";
+    Err(message(429, json!({"error": text})).header("RateLimit-Name", name).header("Retry-After", 60))
+}

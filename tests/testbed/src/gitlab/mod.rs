@@ -1,0 +1,266 @@
+//! A stateful GitLab simulator, served over real HTTP on loopback.
+//!
+//! It models the rules of GitLab's webhook API, including those that the API
+//! documentation leaves out: see `docs/gitlab.md`.
+
+mod delivery;
+mod hook;
+mod limits;
+mod params;
+mod replies;
+mod routes;
+mod state;
+mod validation;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use parking_lot::{Mutex, MutexGuard};
+use serde_json::Value;
+
+pub use self::hook::Hook;
+pub use self::replies::{error, message};
+use self::routes::Routed;
+pub use self::state::{Parent, Project, Settings, State, Token};
+use crate::server::Server;
+pub use crate::server::{Reply, Request};
+
+/// The token that a new simulator accepts.
+pub const TOKEN: &str = "glpat-simulated-api-token";
+
+/// What happens to a request in place of normal service.
+#[derive(Clone, Debug)]
+pub enum Fault {
+    /// Answer this and do nothing.
+    Reply(Reply),
+    /// Do nothing, and close the connection.
+    Drop,
+    /// Do nothing, and never answer.
+    Hang,
+    /// Do the work, then close the connection.
+    CommitThenDrop,
+    /// Do the work, then never answer.
+    CommitThenHang,
+    /// Close the connection, and do the work this much later.
+    CommitLate(Duration),
+}
+
+/// A request that reached the simulator.
+#[derive(Clone, Debug)]
+pub struct Call {
+    pub request: Request,
+    pub at: Instant,
+    /// `None` when a fault kept it from being served.
+    pub status: Option<u16>,
+    /// For a served write, the hooks of its project or group around it.
+    pub before: Vec<Hook>,
+    pub after: Vec<Hook>,
+}
+
+impl Call {
+    pub fn is_write(&self) -> bool {
+        self.request.method != "GET"
+    }
+
+    /// Whether it concerns a project or group, not the instance or the token.
+    pub fn is_scoped(&self) -> bool {
+        ["/projects/", "/groups/"].iter().any(|part| self.request.target.contains(part))
+    }
+}
+
+type Chooser = Box<dyn FnMut(&Request) -> Option<Fault> + Send>;
+
+struct Instance {
+    state: Mutex<State>,
+    calls: Mutex<Vec<Call>>,
+    faults: Mutex<Option<Chooser>>,
+    /// Requests that are sitting out the latency.
+    in_flight: AtomicUsize,
+    http: reqwest::Client,
+}
+
+/// A running simulator. It stops when dropped.
+pub struct GitLab {
+    instance: Arc<Instance>,
+    server: Server,
+}
+
+impl GitLab {
+    /// Starts on a free port.
+    pub async fn start() -> Result<Self> {
+        Self::serve(0, None).await
+    }
+
+    pub async fn start_on(port: u16) -> Result<Self> {
+        Self::serve(port, None).await
+    }
+
+    /// Serves HTTPS, and gives the PEM certificate to trust.
+    pub async fn start_with_private_ca() -> Result<(Self, String)> {
+        let issued = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()])?;
+        let key = rustls::pki_types::PrivatePkcs8KeyDer::from(issued.signing_key.serialize_der());
+        let config = rustls::ServerConfig::builder_with_provider(crate::crypto().into())
+            .with_safe_default_protocol_versions()?
+            .with_no_client_auth()
+            .with_single_cert(vec![issued.cert.der().clone()], key.into())?;
+        Ok((Self::serve(0, Some(Arc::new(config).into())).await?, issued.cert.pem()))
+    }
+
+    async fn serve(port: u16, tls: Option<tokio_rustls::TlsAcceptor>) -> Result<Self> {
+        let instance = Arc::new(Instance {
+            state: Mutex::default(),
+            calls: Mutex::default(),
+            faults: Mutex::default(),
+            in_flight: AtomicUsize::default(),
+            http: crate::http_client(),
+        });
+        let shared = instance.clone();
+        let server = Server::start(port, tls, move |request| shared.clone().receive(request)).await?;
+        instance.state.lock().base_url = server.url.clone();
+        instance.state.lock().tokens.insert(TOKEN.into(), Token::default());
+        Ok(Self { instance, server })
+    }
+
+    pub fn url(&self) -> &str {
+        &self.server.url
+    }
+
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        self.instance.state.lock()
+    }
+
+    /// The hooks of the project or group that has this path now.
+    pub fn hooks(&self, path: &str) -> Vec<Hook> {
+        let state = self.state();
+        state.hooks_of(state.parent_at(path)).cloned().collect()
+    }
+
+    /// Calls the hook API as a maintainer in the web interface would: by the
+    /// same rules, but past faults and limits, and not among [`Self::calls`].
+    pub fn by_hand(&self, method: &str, path: &str, under_hooks: &str, body: Value) -> Reply {
+        let mut state = self.state();
+        let parent = state.parent_at(path);
+        let request = Request { method: method.into(), body: body.to_string(), ..Request::default() };
+        let segments: Vec<_> = under_hooks.split('/').filter(|segment| !segment.is_empty()).collect();
+        routes::hooks(&mut state, parent, &segments, &request).unwrap_or_else(|refusal| refusal)
+    }
+
+    /// Adds a hook by hand and gives its ID.
+    pub fn add_hook(&self, path: &str, body: Value) -> u64 {
+        let reply = self.by_hand("POST", path, "", body);
+        let hook: Value = serde_json::from_str(&reply.body).unwrap_or_default();
+        hook["id"].as_u64().unwrap_or_else(|| panic!("the hook was refused: {reply:?}"))
+    }
+
+    /// Pushes a commit to a branch, and waits for the deliveries.
+    pub async fn push(&self, project: &str, branch: &str, commit: &str) {
+        let deliveries = delivery::of_push(&mut self.state(), project, branch, commit);
+        for delivery in deliveries {
+            delivery.send(&self.instance.http, &self.instance.state).await;
+        }
+    }
+
+    /// Lets `choose` pick a fault for each request from now on.
+    pub fn inject(&self, choose: impl FnMut(&Request) -> Option<Fault> + Send + 'static) {
+        *self.instance.faults.lock() = Some(Box::new(choose));
+    }
+
+    /// Fails each request whose `METHOD target` line has every one of `parts`.
+    pub fn fail(&self, parts: &'static [&'static str], fault: Fault) {
+        self.inject(move |request| {
+            let line = format!("{} {}", request.method, request.target);
+            parts.iter().all(|part| line.contains(part)).then(|| fault.clone())
+        });
+    }
+
+    /// Fails the next request of this method only.
+    pub fn fail_once(&self, method: &'static str, fault: Fault) {
+        let mut fault = Some(fault);
+        self.inject(move |request| fault.take_if(|_| request.method == method));
+    }
+
+    pub fn heal(&self) {
+        *self.instance.faults.lock() = None;
+    }
+
+    /// Calls about projects and groups since the last [`Self::take_calls`].
+    pub fn calls(&self) -> Vec<Call> {
+        self.instance.calls.lock().iter().filter(|call| call.is_scoped()).cloned().collect()
+    }
+
+    /// As [`Self::calls`], and starts the record afresh.
+    pub fn take_calls(&self) -> Vec<Call> {
+        std::mem::take(&mut *self.instance.calls.lock()).into_iter().filter(Call::is_scoped).collect()
+    }
+
+    pub fn in_flight(&self) -> usize {
+        self.instance.in_flight.load(Ordering::Relaxed)
+    }
+
+    pub fn call_count(&self) -> usize {
+        self.instance.calls.lock().iter().filter(|call| call.is_scoped()).count()
+    }
+}
+
+impl Instance {
+    async fn receive(self: Arc<Self>, request: Request) -> Option<Reply> {
+        let latency = self.state.lock().settings.latency;
+        if !latency.is_zero() {
+            self.in_flight.fetch_add(1, Ordering::Relaxed);
+            tokio::time::sleep(latency).await;
+            self.in_flight.fetch_sub(1, Ordering::Relaxed);
+        }
+        let fault = self.faults.lock().as_mut().and_then(|choose| choose(&request));
+        let Some(fault) = fault else {
+            return Some(self.commit(request).await);
+        };
+        match fault {
+            Fault::CommitThenDrop | Fault::CommitThenHang => drop(self.commit(request).await),
+            Fault::CommitLate(delay) => drop(tokio::spawn(async move {
+                tokio::time::sleep(delay).await;
+                self.commit(request).await
+            })),
+            Fault::Reply(_) | Fault::Drop | Fault::Hang => {
+                let call = Call { request, at: Instant::now(), status: None, before: Vec::new(), after: Vec::new() };
+                self.calls.lock().push(call);
+            }
+        }
+        match fault {
+            Fault::Reply(reply) => Some(reply),
+            Fault::Hang | Fault::CommitThenHang => {
+                tokio::time::sleep(Duration::from_secs(600)).await;
+                None
+            }
+            _ => None,
+        }
+    }
+
+    async fn commit(&self, request: Request) -> Reply {
+        let (routed, headers) = {
+            let mut state = self.state.lock();
+            let written = if request.method == "GET" { None } else { routes::parent_of(&state, &request) };
+            let snapshot = |state: &State| written.iter().flat_map(|parent| state.hooks_of(*parent)).cloned().collect();
+            let before = snapshot(&state);
+            let (routed, headers) = match limits::throttle(&mut state) {
+                Ok(headers) => (routes::route(&mut state, &request).unwrap_or_else(Routed::Reply), headers),
+                Err(refusal) => (Routed::Reply(refusal), Vec::new()),
+            };
+            let status = match &routed {
+                Routed::Reply(reply) => reply.status,
+                Routed::Test(_) | Routed::Resend(_) => 201,
+            };
+            let after = snapshot(&state);
+            self.calls.lock().push(Call { request, at: Instant::now(), status: Some(status), before, after });
+            (routed, headers)
+        };
+        let mut reply = match routed {
+            Routed::Reply(reply) => reply,
+            Routed::Test(delivery) => delivery.send(&self.http, &self.state).await.as_test_reply(),
+            Routed::Resend(delivery) => delivery.send(&self.http, &self.state).await.as_resend_reply(),
+        };
+        reply.headers.extend(headers);
+        reply
+    }
+}

@@ -1,0 +1,247 @@
+//! The REST API: authentication, routing, and each endpoint's answer.
+
+use serde_json::{Value, json};
+
+use super::delivery::{self, Delivery};
+use super::hook::Refusal;
+use super::params::{self, Params};
+use super::replies::{crash, no_record, no_route, page};
+use super::{Hook, Parent, Reply, Request, State, Token, error, limits, message};
+
+/// A reply, or a delivery to make first, outside the state's lock.
+pub enum Routed {
+    Reply(Reply),
+    Test(Delivery),
+    Resend(Delivery),
+}
+
+fn segments(state: &State, request: &Request) -> Option<Vec<String>> {
+    let path = request.path().strip_prefix(&state.settings.relative_root)?.strip_prefix("/api/v4/")?;
+    let decode = |segment| percent_encoding::percent_decode_str(segment).decode_utf8_lossy().into_owned();
+    Some(path.split('/').map(decode).collect())
+}
+
+pub fn parent_of(state: &State, request: &Request) -> Option<Parent> {
+    let segments = segments(state, request)?;
+    state.find(segments.first()?, segments.get(1)?)
+}
+
+pub fn route(state: &mut State, request: &Request) -> Result<Routed, Reply> {
+    let token = authenticate(state, request)?;
+    if let Some(id) = request.path().strip_prefix("/_stored/") {
+        let hook = state.all_hooks().find(|hook| hook.id.to_string() == id).ok_or_else(no_record)?;
+        return Ok(Routed::Reply(Reply::json(200, hook.render_hidden())));
+    }
+    let segments = segments(state, request).ok_or_else(no_route)?;
+    let segments: Vec<_> = segments.iter().map(String::as_str).collect();
+    let method = request.method.as_str();
+    let [collection @ ("projects" | "groups"), reference, rest @ ..] = segments.as_slice() else {
+        return instance(state, &token, &segments).map(Routed::Reply);
+    };
+    let about_hooks = rest.first() == Some(&"hooks");
+    if about_hooks && *collection == "groups" && !state.settings.enterprise {
+        return Err(no_route());
+    }
+    let parent = locate(state, request, collection, reference, rest)?;
+    if about_hooks && token.developer {
+        return Err(message(403, "403 Forbidden"));
+    }
+    let version = state.settings.version;
+    Ok(match (method, rest, parent) {
+        ("GET", [], Parent::Project(id)) => Routed::Reply(Reply::json(200, state.render_project(&state.projects[&id]))),
+        ("GET", [], Parent::Group(id)) => {
+            Routed::Reply(Reply::json(200, json!({"id": id, "full_path": state.groups[&id]})))
+        }
+        ("GET", ["projects"], Parent::Group(id)) => Routed::Reply(group_projects(state, id, request)),
+        ("GET", ["hooks", id, "events"], _) if version >= (17, 3) => {
+            Routed::Reply(delivery::list(state, find(state, parent, id)?, request)?)
+        }
+        ("POST", ["hooks", id, "test", trigger], _) if version >= (16, 11) => {
+            let hook = find(state, parent, id)?.clone();
+            Routed::Test(delivery::of_test(state, hook, trigger)?)
+        }
+        ("POST", ["hooks", id, "events", event, "resend"], _) if version >= (17, 4) => {
+            let hook = find(state, parent, id)?.clone();
+            Routed::Resend(delivery::of_resend(state, hook, event)?)
+        }
+        (_, ["hooks", rest @ ..], _) => {
+            if let ("POST", [], Some(limit)) = (method, rest, state.settings.creations_per_minute) {
+                limits::per_minute(state, "web_hook_create", parent, limit)?;
+            }
+            Routed::Reply(hooks(state, parent, rest, request)?)
+        }
+        _ => return Err(no_route()),
+    })
+}
+
+fn authenticate(state: &State, request: &Request) -> Result<Token, Reply> {
+    let sent = request.header("PRIVATE-TOKEN").or_else(|| request.header("Authorization")?.strip_prefix("Bearer "));
+    let token = sent.and_then(|sent| state.tokens.get(sent)).ok_or_else(|| message(401, "401 Unauthorized"))?;
+    if token.revoked {
+        let description = "Token was revoked. You have to re-authorize from the user.";
+        return Err(Reply::json(401, json!({"error": "invalid_token", "error_description": description})));
+    }
+    if token.read_only && request.method != "GET" {
+        let description = "The request requires higher privileges than provided by the access token.";
+        return Err(Reply::json(403, json!({"error": "insufficient_scope", "error_description": description})));
+    }
+    Ok(token.clone())
+}
+
+fn instance(state: &State, token: &Token, segments: &[&str]) -> Result<Reply, Reply> {
+    let ((major, minor), enterprise) = (state.settings.version, state.settings.enterprise);
+    let body = match segments {
+        ["version" | "metadata"] => json!({
+            "version": format!("{major}.{minor}.0{}", if enterprise { "-ee" } else { "" }),
+            "revision": "0000000",
+            "enterprise": enterprise,
+        }),
+        ["user"] => json!({"id": 1, "username": "glhook-bot", "name": "glhook-bot"}),
+        ["personal_access_tokens", "self"] if token.oauth => {
+            return Err(message(
+                400,
+                "400 Bad request - This endpoint requires token type to be a personal access token",
+            ));
+        }
+        ["personal_access_tokens", "self"] => json!({
+            "scopes": [if token.read_only { "read_api" } else { "api" }],
+            "active": true,
+            "expires_at": token.expires_at,
+        }),
+        _ => return Err(no_route()),
+    };
+    Ok(Reply::json(200, body))
+}
+
+fn locate(state: &State, request: &Request, collection: &str, reference: &str, rest: &[&str]) -> Result<Parent, Reply> {
+    let missing = if collection == "projects" { "404 Project Not Found" } else { "404 Group Not Found" };
+    let parent = state.find(collection, reference).ok_or_else(|| message(404, missing))?;
+    let Parent::Project(id) = parent else { return Ok(parent) };
+    if reference.parse() == Ok(id) || state.projects[&id].path.eq_ignore_ascii_case(reference) {
+        return Ok(parent);
+    }
+    if request.method != "GET" {
+        return Err(message(405, "Non GET methods are not allowed for moved projects"));
+    }
+    let rest: String = rest.iter().map(|segment| format!("/{segment}")).collect();
+    let query = &request.target[request.path().len()..];
+    let location = format!("{}{}/api/v4/projects/{id}{rest}{query}", state.base_url, state.settings.relative_root);
+    Err(Reply::text(301, format!("This resource has been moved permanently to {location}"))
+        .header("Location", location))
+}
+
+fn group_projects(state: &State, group: u64, request: &Request) -> Reply {
+    let flag = |name| request.query(name).map(|value| value == "true");
+    let (subgroups, shared) = (flag("include_subgroups").unwrap_or(false), flag("with_shared").unwrap_or(true));
+    let mut projects = state.projects_in(&state.groups[&group], subgroups, shared);
+    projects.retain(|project| flag("archived").is_none_or(|archived| project.archived == archived));
+    if request.query("sort").as_deref() != Some("asc") {
+        projects.reverse();
+    }
+    page(&state.base_url, request, projects, |project| state.render_project(project))
+}
+
+fn find<'a>(state: &'a State, parent: Parent, id: &str) -> Result<&'a Hook, Reply> {
+    let id = id.parse().map_err(|_| error(400, "hook_id is invalid"))?;
+    state.hooks.get(&(parent, id)).ok_or_else(no_record)
+}
+
+/// The endpoints that read and write hooks; `rest` is the path after `/hooks`.
+pub fn hooks(state: &mut State, parent: Parent, rest: &[&str], request: &Request) -> Result<Reply, Reply> {
+    let settings = state.settings.clone();
+    let (status, hook) = match (request.method.as_str(), rest) {
+        ("GET", []) => {
+            let with_keys = matches!(parent, Parent::Group(_));
+            let hooks = state.hooks_of(parent).collect();
+            return Ok(page(&state.base_url, request, hooks, |hook| hook.render(&settings, with_keys)));
+        }
+        ("GET", [id]) => return Ok(Reply::json(200, find(state, parent, id)?.render(&settings, true))),
+        ("DELETE", [id]) => {
+            let id = find(state, parent, id)?.id;
+            state.hooks.remove(&(parent, id));
+            state.logs.remove(&id);
+            return Ok(Reply::text(204, ""));
+        }
+        ("POST", []) => (201, create(state, parent, &request.json())?),
+        ("PUT", [id]) => {
+            let params = Params::parse(&request.json(), &settings, parent)?;
+            let hook = find(state, parent, id)?;
+            if params == Params::default() {
+                return Err(error(400, "No parameters provided"));
+            }
+            (200, hook.updated(params, &settings).map_err(|refusal| explain(refusal, false))?)
+        }
+        ("PUT" | "DELETE", [id, map @ ("url_variables" | "custom_headers"), key]) => {
+            (204, write_key(state, parent, id, map, key, request)?)
+        }
+        _ => return Err(no_route()),
+    };
+    let reply = if status == 204 { Reply::text(204, "") } else { Reply::json(status, hook.render(&settings, true)) };
+    state.hooks.insert((parent, hook.id), hook);
+    Ok(reply)
+}
+
+fn create(state: &mut State, parent: Parent, body: &Value) -> Result<Hook, Reply> {
+    let params = Params::parse(body, &state.settings, parent)?;
+    if params.url.is_none() {
+        return Err(error(400, "url is missing"));
+    }
+    let id = state.next_id();
+    let hook = Hook::create(id, parent, params, &state.settings).map_err(|refusal| explain(refusal, true))?;
+    let (noun, limit) = match parent {
+        Parent::Project(_) => ("project", state.settings.hooks_per_project),
+        Parent::Group(_) => ("group", 50),
+    };
+    if state.hooks_of(parent).count() >= limit {
+        return Err(error(422, format!("Maximum number of {noun} hooks ({limit}) exceeded")));
+    }
+    Ok(hook)
+}
+
+fn write_key(state: &State, parent: Parent, id: &str, map: &str, key: &str, request: &Request) -> Result<Hook, Reply> {
+    let headers = map == "custom_headers";
+    // The router reads one dot as the start of a format suffix, and has no route for two.
+    let (key, suffix) = key.split_once('.').unwrap_or((key, ""));
+    if suffix.contains('.') || headers && state.settings.version < (17, 1) {
+        return Err(no_route());
+    }
+    if headers && key.len() > 255 {
+        return Err(error(400, "key must be less than 255 characters"));
+    }
+    let hook = find(state, parent, id)?;
+    let mut next = hook.clone();
+    let pairs = if headers { &mut next.custom_headers } else { &mut next.url_variables };
+    let complaint = if request.method == "PUT" {
+        let body = request.json();
+        let value = params::text("value", body.get("value").ok_or_else(|| error(400, "value is missing"))?)?;
+        pairs.insert(key.into(), value.unwrap_or_default());
+        "Illegal key or value"
+    } else {
+        let (missing, complaint) = match headers {
+            true => ("404 Custom header Not Found", "Could not unset custom header"),
+            false => ("404 URL variable Not Found", "Could not unset variable"),
+        };
+        pairs.remove(key).ok_or_else(|| message(404, missing))?;
+        complaint
+    };
+    hook.saved_as(next, &state.settings).map_err(|refusal| match refusal {
+        Refusal::Invalid(_) => error(422, complaint),
+        Refusal::Crash => crash(),
+    })
+}
+
+fn explain(refusal: Refusal, creating: bool) -> Reply {
+    let Refusal::Invalid(errors) = refusal else { return crash() };
+    if errors.contains_key("url") {
+        error(422, "Invalid url given")
+    } else if errors.contains_key("push_events_branch_filter") {
+        error(422, "Invalid branch filter given")
+    } else if let Some(texts) = errors.get("custom_headers") {
+        error(422, format!("Custom headers validation failed: {}", texts.join(", ")))
+    } else if creating {
+        let sentences = errors.iter().map(|(name, texts)| format!("{} {}", name.replace('_', " "), texts.join(", ")));
+        error(422, sentences.collect::<Vec<_>>().join(" and "))
+    } else {
+        message(422, json!(errors))
+    }
+}

@@ -1,0 +1,58 @@
+//! A webhook receiver that remembers what it was sent.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use crate::server::Server;
+pub use crate::server::{Reply, Request};
+
+type Answer = Box<dyn FnMut(&Request) -> Reply + Send>;
+
+struct Inbox {
+    answer: Answer,
+    received: Vec<(Request, u16)>,
+}
+
+pub struct Receiver {
+    inbox: Arc<Mutex<Inbox>>,
+    server: Server,
+}
+
+impl Receiver {
+    /// Starts on a free loopback port, answering 200.
+    pub async fn start() -> std::io::Result<Self> {
+        let inbox = Arc::new(Mutex::new(Inbox { answer: Box::new(|_| Reply::text(200, "ok")), received: Vec::new() }));
+        let shared = inbox.clone();
+        let server = Server::start(0, None, move |request| {
+            let mut inbox = shared.lock();
+            let reply = (inbox.answer)(&request);
+            inbox.received.push((request, reply.status));
+            std::future::ready(Some(reply))
+        });
+        Ok(Self { inbox, server: server.await? })
+    }
+
+    pub fn url(&self) -> &str {
+        &self.server.url
+    }
+
+    pub fn answer(&self, status: u16, body: &'static str) {
+        self.answer_with(move |_| Reply::text(status, body));
+    }
+
+    pub fn answer_with(&self, answer: impl FnMut(&Request) -> Reply + Send + 'static) {
+        self.inbox.lock().answer = Box::new(answer);
+    }
+
+    /// Every request, oldest first.
+    pub fn received(&self) -> Vec<Request> {
+        self.inbox.lock().received.iter().map(|(request, _)| request.clone()).collect()
+    }
+
+    /// The requests that were answered with a success.
+    pub fn accepted(&self) -> Vec<Request> {
+        let inbox = self.inbox.lock();
+        inbox.received.iter().filter(|(_, status)| *status < 300).map(|(request, _)| request.clone()).collect()
+    }
+}

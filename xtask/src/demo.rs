@@ -1,0 +1,177 @@
+//! `cargo xtask demo`: the examples, on a simulated GitLab.
+
+use std::path::Path;
+use std::process::Command;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use serde_json::json;
+use testbed::cluster::Cluster;
+use testbed::gitlab::{GitLab, Hook, TOKEN};
+use testbed::operator::Launch;
+use testbed::process::{self, Scratch};
+use testbed::receiver::Receiver;
+use testbed::tools::Tool;
+use testbed::{in_repo, wait_for};
+
+const SHOP: &str = "acme/shop";
+const PATIENCE: Duration = Duration::from_secs(60);
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Stay up afterwards, to play with
+    #[arg(long)]
+    keep: bool,
+    /// Show the command line alone, which needs no Go and no control plane
+    #[arg(long)]
+    no_cluster: bool,
+}
+
+struct Stage {
+    gitlab: GitLab,
+    receiver: Receiver,
+    /// Holds `examples/`: the shipped ones, pointed at the two servers above.
+    folder: Scratch,
+}
+
+pub async fn run(args: Args) -> Result<()> {
+    let glhook = crate::build_glhook("dev")?;
+    let stage = Stage::set().await?;
+    if args.no_cluster {
+        command_line(&stage, &glhook, args.keep).await
+    } else {
+        operator(&stage, &glhook, args.keep).await
+    }
+}
+
+async fn command_line(stage: &Stage, binary: &Path, keep: bool) -> Result<()> {
+    let glhook = |args: &str, expected| {
+        let mut command = Command::new(binary);
+        stage.show("glhook", command.env("GITLAB_URL", stage.gitlab.url()).env("GITLAB_TOKEN", TOKEN), args, expected)
+    };
+    step("Preview the examples, then apply them");
+    glhook("plan -f examples", 2)?;
+    glhook("apply -f examples", 0)?;
+
+    step("Somebody turns push events off in GitLab, and removes a header");
+    stage.tamper();
+    glhook("plan -f examples", 2)?;
+    glhook("apply -f examples", 0)?;
+    glhook("plan -f examples", 0)?;
+
+    step("Send a test delivery");
+    glhook("test acme/shop ci", 0)?;
+    stage.show_last_delivery()?;
+    glhook("events acme/shop ci", 0)?;
+    if keep {
+        stay(&format!("export GITLAB_URL={} GITLAB_TOKEN={TOKEN}", stage.gitlab.url()), binary, stage).await?;
+    }
+    Ok(())
+}
+
+async fn operator(stage: &Stage, binary: &Path, keep: bool) -> Result<()> {
+    step("Start etcd, kube-apiserver, kube-controller-manager and the operator");
+    let cluster = Cluster::with_glhook()?;
+    let account = cluster.kubeconfig_of("glhook-system", "glhook")?;
+    let _operator = Launch::new(binary, account, &["--allow-gitlab-url", stage.gitlab.url()]).start().await?;
+    let kubectl = |args: &str| stage.show("kubectl", &mut cluster.kubectl()?, args, 0);
+
+    step("Apply the examples");
+    kubectl("apply -f examples")?;
+    kubectl("wait --for=condition=Ready --timeout=60s projectwebhookset/deploy groupwebhook/audit projectwebhook/ci")?;
+    kubectl("get glhook")?;
+
+    step("Push to acme/shop");
+    stage.gitlab.push(SHOP, "main", "first").await;
+    stage.show_last_delivery()?;
+
+    step(
+        "Somebody turns push events off in GitLab, and removes a header. Ask for the check that is due within 10 minutes",
+    );
+    stage.tamper();
+    kubectl("annotate projectwebhook ci glhook.dev/reconcile-requested-at=now")?;
+    stage.until(|hook| hook.attributes["push_events"] == true && hook.custom_headers.contains_key("X-Team")).await?;
+    let events = async || process::run(cluster.kubectl()?.args(["events", "--for=projectwebhook/ci"]), "");
+    wait_for(PATIENCE, async || events().await?.find("DriftRepaired").context("no Event")).await?;
+    kubectl("events --for projectwebhook/ci")?;
+
+    step("Rotate the Secret, and push again");
+    kubectl(r#"patch secret ci --patch {"stringData":{"token":"second-token"}}"#)?;
+    stage.until(|hook| hook.token.as_deref() == Some("second-token")).await?;
+    stage.gitlab.push(SHOP, "main", "second").await;
+    stage.show_last_delivery()?;
+
+    step("Delete the ProjectWebhook");
+    kubectl("delete projectwebhook ci --timeout=60s")?;
+    ensure!(stage.gitlab.hooks(SHOP).is_empty(), "the hook is still there");
+    println!("GitLab has no hook on {SHOP}.");
+    if keep {
+        stay(&format!("export KUBECONFIG={}", cluster.kubeconfig().display()), &Tool::Kubectl.path()?, stage).await?;
+    }
+    Ok(())
+}
+
+fn step(title: &str) {
+    println!("\n== {title}");
+}
+
+async fn stay(environment: &str, program: &Path, stage: &Stage) -> Result<()> {
+    step("Still running; Ctrl-C stops everything. In another shell:");
+    println!("{environment}\nexport PATH={}:$PATH", program.parent().unwrap_or(program).display());
+    println!("cd {}", stage.folder.path().display());
+    println!("curl -H 'PRIVATE-TOKEN: {TOKEN}' {}/api/v4/projects/acme%2Fshop/hooks", stage.gitlab.url());
+    Ok(tokio::signal::ctrl_c().await?)
+}
+
+impl Stage {
+    async fn set() -> Result<Self> {
+        let stage =
+            Self { gitlab: GitLab::start().await?, receiver: Receiver::start().await?, folder: Scratch::new()? };
+        for project in [SHOP, "acme/services/cart", "acme/services/search"] {
+            stage.gitlab.state().add_project(project);
+        }
+        std::fs::create_dir(stage.folder.path().join("examples"))?;
+        for example in std::fs::read_dir(in_repo("deploy/examples"))? {
+            let example = example?;
+            let text = std::fs::read_to_string(example.path())?
+                .replace("https://gitlab.example.com", stage.gitlab.url())
+                .replace("https://ci.example.com", stage.receiver.url())
+                .replace("glpat-replace-me", TOKEN);
+            stage.folder.write(&format!("examples/{}", example.file_name().display()), text)?;
+        }
+        println!("A simulated GitLab is at {}, and a receiver at {}.", stage.gitlab.url(), stage.receiver.url());
+        Ok(stage)
+    }
+
+    /// Runs a command in view, as it would be typed.
+    fn show(&self, name: &str, command: &mut Command, args: &str, expected_code: i32) -> Result<()> {
+        let typed = args.split(' ').map(|arg| if arg.contains('"') { format!("'{arg}'") } else { arg.into() });
+        println!("$ {name} {}", Vec::from_iter(typed).join(" "));
+        let status = command.args(args.split(' ')).current_dir(self.folder.path()).status()?;
+        ensure!(status.code() == Some(expected_code), "{name} ended with {status}");
+        Ok(())
+    }
+
+    fn tamper(&self) {
+        for hook in self.gitlab.hooks(SHOP) {
+            self.gitlab.by_hand("PUT", SHOP, &hook.id.to_string(), json!({"push_events": false}));
+            self.gitlab.by_hand("DELETE", SHOP, &format!("{}/custom_headers/X-Team", hook.id), json!({}));
+        }
+    }
+
+    async fn until(&self, holds: impl Fn(&Hook) -> bool) -> Result<()> {
+        wait_for(PATIENCE, async || {
+            self.gitlab.hooks(SHOP).first().filter(|hook| holds(hook)).map(drop).context("the hook is not right")
+        })
+        .await
+    }
+
+    fn show_last_delivery(&self) -> Result<()> {
+        let delivery = self.receiver.received().pop().context("nothing was delivered")?;
+        println!("The receiver got POST {}", delivery.target);
+        for header in ["X-Gitlab-Event", "X-Gitlab-Token", "Authorization", "X-Team"] {
+            println!("  {header}: {}", delivery.header(header).with_context(|| format!("it has no {header}"))?);
+        }
+        Ok(())
+    }
+}
