@@ -77,9 +77,10 @@ pub async fn run(args: Args) -> Result<ExitCode> {
         let wanted = |entry: &Value| {
             entry["id"].as_u64().is_some_and(|id| id < last && args.id.is_none_or(|wanted| wanted == id))
         };
+        let is_past_id = more.last().is_some_and(|oldest| oldest["id"].as_u64() < args.id);
         entries.extend(more.into_iter().filter(wanted));
         next_page = has_next.then_some(page + 1);
-        if entries.len() >= limit || !has_next {
+        if entries.len() >= limit || is_past_id || !has_next {
             break;
         }
     }

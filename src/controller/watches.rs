@@ -96,7 +96,7 @@ impl Watches<'_> {
         Object<S, T>: Clone + Debug + DeserializeOwned + Send + Sync + 'static,
     {
         let (namespace, mut unlisted) = (scope.map(str::to_owned), HashSet::new());
-        self.watch(&kind.resource(), scope, selector, 250, move |context, event: Event<Object<S, T>>| {
+        self.watch(&kind.resource(), scope, selector, 1000, move |context, event: Event<Object<S, T>>| {
             let (store, listed) = (store(context), matches!(event, Event::InitApply(_)));
             let remove =
                 |key: &Key| store.remove(key).into_iter().for_each(|gone| notify(context, key, &gone.metadata, true));

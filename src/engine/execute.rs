@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::desired::Desired;
 use super::diff::{Change, Operation};
-use super::mark::{self, Identity, Ownership};
+use super::mark::{self, Identity};
 use super::observe::Prepared;
 use super::plan::{Action, Context, Hidden, Plan, Step, plan_for, replacement};
 use super::{Problem, Reason};
@@ -80,9 +80,10 @@ async fn carry_out(
         let result = run(hooks, desired, &step, hook).await;
         let has_variables = hook.keys(Map::UrlVariables).is_some_and(|keys| !keys.is_empty());
         match (result, step) {
-            // A variable's value differed, which the mark could not show. GitLab has changed nothing.
+            // A variable's value differed, which the mark could not show, or old and new
+            // variables together pass the cap. GitLab has changed nothing.
             (Err(Error::Rejected(said)), Step::Update { id, with_values: true, .. })
-                if has_variables && !said.contains("branch filter") =>
+                if has_variables && (said.contains("Invalid url given") || said.contains("url_variables")) =>
             {
                 plan.action = Action::Replace { id, why: "GitLab cannot change a variable that is in use" };
                 plan.steps = replacement(desired, hook, context);
@@ -134,8 +135,8 @@ pub async fn withdraw(
     keep: Option<&Hook>,
     policy: DeletionPolicy,
 ) -> Result<Vec<u64>, Problem> {
-    let mut ours = hooks.list().await?;
-    ours.retain(|hook| Ownership::of(&hook.description).is_of(identity, known_id == Some(hook.id)));
+    let listed = hooks.list().await?;
+    let (mut ours, _) = mark::partition(&listed, identity, known_id);
     ours.retain(|hook| !keep.is_some_and(|keep| keep.is(hook)));
     // Only one hook is orphaned; its twins are accidents, and nobody would clear them up later.
     let orphan = ours.iter().min_by_key(|hook| known_id != Some(hook.id)).filter(|_| policy == DeletionPolicy::Orphan);

@@ -12,6 +12,7 @@ use secrecy::{ExposeSecret, SecretString};
 use sha2::Sha256;
 
 use super::desired::Slot;
+use crate::gitlab::Hook;
 
 /// The name of an installation.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -87,11 +88,20 @@ impl Ownership {
     pub fn identity(&self) -> Option<&Identity> {
         if let Self::Marked(mark) = self { Some(&mark.identity) } else { None }
     }
+}
 
-    /// Whether the hook is `identity`'s: by its mark, or by status if the mark was edited away.
-    pub(super) fn is_of(&self, identity: &Identity, named_by_status: bool) -> bool {
-        self.identity().map_or(named_by_status, |marked| marked == identity)
+/// Splits hooks into `identity`'s and the rest. The one that status names is
+/// among them only if no hook has the mark, which was then edited away.
+pub fn partition<'a>(hooks: &'a [Hook], identity: &Identity, known_id: Option<u64>) -> (Vec<&'a Hook>, Vec<&'a Hook>) {
+    let (marked, others): (Vec<_>, Vec<_>) = hooks.iter().partition(|hook| is_marked_for(hook, identity));
+    if !marked.is_empty() {
+        return (marked, others);
     }
+    hooks.iter().partition(|hook| Some(hook.id) == known_id && Ownership::of(&hook.description).identity().is_none())
+}
+
+pub fn is_marked_for(hook: &Hook, identity: &Identity) -> bool {
+    Ownership::of(&hook.description).identity() == Some(identity)
 }
 
 /// The text for people, and the line that has the look of a mark.

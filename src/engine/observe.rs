@@ -3,7 +3,7 @@
 use tokio::sync::OwnedMutexGuard;
 
 use super::desired::Desired;
-use super::mark::Ownership;
+use super::mark::{Ownership, is_marked_for};
 use super::plan::{Action, Context, Plan, Surplus, plan};
 use super::{Problem, Reason};
 use crate::gitlab::{Client, Error, Hook, Hooks, Scope, Version};
@@ -53,7 +53,7 @@ pub async fn prepare(
 ) -> Result<Prepared, Problem> {
     require_supported(&hooks.client().version().await?)?;
     let known = match context.known_id {
-        Some(id) if look == Look::Hook => hooks.get(id).await?.filter(|hook| context.owns(desired, hook)),
+        Some(id) if look == Look::Hook => hooks.get(id).await?.filter(|hook| is_marked_for(hook, &desired.identity)),
         _ => None,
     };
     if let Some(hook) = known.as_ref().filter(|hook| hook.url == desired.url) {
@@ -81,7 +81,9 @@ pub async fn prepare(
             draft.adopts && hook.url == desired.url && Ownership::of(&hook.description) == Ownership::Unmarked;
         let same =
             |known: &&Hook| (known.id, &known.url, &known.description) == (hook.id, &hook.url, &hook.description);
-        if hook.shows_keys() || !(adoptable || context.owns(desired, &hook)) {
+        if hook.shows_keys()
+            || !(adoptable || is_marked_for(&hook, &desired.identity) || Some(hook.id) == context.known_id)
+        {
             detailed.push(hook);
         } else if let Some(known) = known.as_ref().filter(same) {
             detailed.push(known.clone());

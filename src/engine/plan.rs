@@ -135,10 +135,6 @@ impl Plan {
 }
 
 impl Context<'_> {
-    pub(super) fn owns(&self, desired: &Desired, hook: &Hook) -> bool {
-        Ownership::of(&hook.description).is_of(&desired.identity, self.known_id == Some(hook.id))
-    }
-
     fn sealed_description(&self, desired: &Desired, sent_at: i64) -> String {
         let seal = Seal { key_id: self.key.id().into(), sent_at, tags: desired.tags(self.key) };
         Mark { identity: desired.identity.clone(), seal: Some(seal) }.below(&desired.description)
@@ -148,7 +144,7 @@ impl Context<'_> {
 /// Fails only on a conflict. A hook that hides its keys is taken to have the
 /// right ones, so only a plan that writes nothing may rest on such a hook.
 pub fn plan(desired: &Desired, hooks: &[Hook], context: &Context) -> Result<Plan, Problem> {
-    let (ours, others): (Vec<_>, Vec<_>) = hooks.iter().partition(|hook| context.owns(desired, hook));
+    let (ours, others) = mark::partition(hooks, &desired.identity, context.known_id);
     // Once a hook of ours has the URL it is the incumbent, and later arrivals are no conflict.
     let adoptable =
         if ours.iter().any(|hook| hook.url == desired.url) { Vec::new() } else { adoptable(desired, &others)? };

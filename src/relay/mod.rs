@@ -7,8 +7,8 @@ mod translate;
 
 use std::sync::Arc;
 
-use http_body_util::{BodyExt, LengthLimitError, Limited};
-use hyper::body::Body;
+use http_body_util::BodyExt;
+use hyper::body::{Body, Incoming};
 use hyper::{Method, StatusCode};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
@@ -26,7 +26,7 @@ use crate::http::{self, Request, Response};
 use crate::text::{clipped, printable};
 
 /// Four times what SourceCommit sends at most, which leaves room for form encoding.
-const MAX_BODY_BYTES: usize = 256 << 10;
+const MAX_BODY_BYTES: u64 = 256 << 10;
 
 struct Relay {
     /// Digests have one length, so comparing them gives away nothing of the secret's.
@@ -110,21 +110,30 @@ impl Relay {
 }
 
 async fn read(request: Request) -> Result<Delivery, (StatusCode, String)> {
-    let too_large = || (StatusCode::PAYLOAD_TOO_LARGE, format!("the body is over {} KiB", MAX_BODY_BYTES >> 10));
     if request.method() != Method::POST {
         return Err((StatusCode::METHOD_NOT_ALLOWED, "use POST".into()));
     }
-    // A little too much is read all the same, or the sender would see a reset connection and not the 413.
-    let most_read = 16 * MAX_BODY_BYTES;
-    if request.body().size_hint().lower() > most_read as u64 {
-        return Err(too_large());
-    }
-    let body =
-        match tokio::time::timeout(http::READ_TIMEOUT, Limited::new(request.into_body(), most_read).collect()).await {
-            Ok(Ok(body)) => Some(body.to_bytes()).filter(|body| body.len() <= MAX_BODY_BYTES).ok_or_else(too_large)?,
-            Ok(Err(error)) if error.is::<LengthLimitError>() => return Err(too_large()),
-            Ok(Err(_)) => return Err((StatusCode::BAD_REQUEST, "the body broke off".into())),
-            Err(_) => return Err((StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time".into())),
-        };
+    let body = tokio::time::timeout(http::READ_TIMEOUT, read_body(request.into_body())).await;
+    let body = body.map_err(|_| (StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time".into()))??;
     Delivery::parse(&body).map_err(|cause| (StatusCode::BAD_REQUEST, cause))
+}
+
+/// Some way past the limit it reads on and discards, or the sender would see a reset connection and not the 413.
+async fn read_body(mut body: Incoming) -> Result<Vec<u8>, (StatusCode, String)> {
+    const MOST_READ: u64 = 16 * MAX_BODY_BYTES;
+    let (mut kept, mut size) = (Vec::new(), 0);
+    while body.size_hint().lower().saturating_add(size) <= MOST_READ
+        && let Some(frame) = body.frame().await
+    {
+        let frame = frame.map_err(|_| (StatusCode::BAD_REQUEST, "the body broke off".into()))?;
+        let data = frame.into_data().unwrap_or_default();
+        size += data.len() as u64;
+        if size <= MAX_BODY_BYTES {
+            kept.extend_from_slice(&data);
+        }
+    }
+    if body.size_hint().lower().saturating_add(size) > MAX_BODY_BYTES {
+        return Err((StatusCode::PAYLOAD_TOO_LARGE, format!("the body is over {} KiB", MAX_BODY_BYTES >> 10)));
+    }
+    Ok(kept)
 }

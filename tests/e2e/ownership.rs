@@ -107,6 +107,20 @@ async fn a_mark_that_was_edited_away_comes_back() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_status_that_names_a_foreign_hook_loses_to_the_mark() {
+    let mut world = World::new().await;
+    let foreign = world.gitlab.add_hook(SHOP, json!({"url": "https://foreign.test/"}));
+    world.apply("ci", with(world.spec(), json!({"interval": "1s"}))).await;
+    let ours = world.ready("ci").await["status"]["hookId"].take();
+    let hooks = world.gitlab.hooks(SHOP);
+    world.kill();
+    world.kube.patch_status(WEBHOOK, "ci", json!({"hookId": foreign})).await.unwrap();
+    world.start().await;
+    world.until_object(WEBHOOK, "ci", |object| object["status"]["hookId"] == ours).await;
+    assert_eq!(world.gitlab.hooks(SHOP), hooks);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_hook_with_the_same_url_is_a_conflict_until_adopted_and_can_be_orphaned() {
     let world = World::new().await;
     let id = world.gitlab.add_hook(SHOP, json!({"url": world.spec()["url"], "token": "theirs"}));

@@ -1,6 +1,6 @@
 //! `cargo xtask demo`: the examples, on a simulated GitLab.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
@@ -25,6 +25,9 @@ pub struct Args {
     /// Show the command line alone, which needs no Go and no control plane
     #[arg(long)]
     no_cluster: bool,
+    /// Use this glhook, and build none
+    #[arg(long, value_name = "PATH")]
+    binary: Option<PathBuf>,
 }
 
 struct Stage {
@@ -35,7 +38,7 @@ struct Stage {
 }
 
 pub async fn run(args: Args) -> Result<()> {
-    let glhook = crate::build_glhook("dev")?;
+    let glhook = args.binary.map_or_else(|| crate::build_glhook("dev"), |binary| Ok(binary.canonicalize()?))?;
     let stage = Stage::set().await?;
     if args.no_cluster {
         command_line(&stage, &glhook, args.keep).await

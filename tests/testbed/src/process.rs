@@ -52,6 +52,13 @@ impl Process {
         matches!(self.child.try_wait(), Ok(None))
     }
 
+    /// The processor time that it has used. Linux only, where a tick is 10 ms.
+    pub fn cpu_time(&self) -> Result<Duration> {
+        let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.child.id()))?;
+        let user_and_system = stat.rsplit(')').next().unwrap_or_default().split_whitespace().skip(11).take(2);
+        Ok(Duration::from_millis(10) * user_and_system.map(str::parse::<u32>).sum::<Result<u32, _>>()?)
+    }
+
     /// The peak resident set, in MiB. Linux only.
     pub fn peak_memory(&self) -> Result<f64> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id()))?;

@@ -126,6 +126,18 @@ impl Fleet {
         Ok((operator, self.cost(meter, self.size as f64)?))
     }
 
+    /// The higher of this operator's and of a successor's, which lists the objects with their statuses.
+    pub async fn peak_memory(&self, operator: Operator) -> Result<f64> {
+        let first = operator.process.peak_memory()?;
+        drop(operator);
+        let successor = self.launch.start().await?;
+        self.kube.patch(WEBHOOK, &name(0), json!({"spec": {"name": "after the restart"}})).await?;
+        // The edit queues behind the first pass over every object.
+        let is_applied = || self.gitlab.hooks("acme/p0").iter().any(|hook| hook.text("name") == "after the restart");
+        wait_for(PATIENCE, async || is_applied().then_some(()).context("the edit is not applied")).await?;
+        Ok(first.max(successor.process.peak_memory()?))
+    }
+
     /// A list and a create for each hook.
     pub fn round_trips(&self) -> Duration {
         LATENCY * 2 * self.size as u32 / CONCURRENCY as u32

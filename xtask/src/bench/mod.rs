@@ -68,6 +68,8 @@ async fn costs(glhook: &Path) -> Result<()> {
     let fleet = Fleet::new(glhook, 1000).await?;
     let (operator, create) = fleet.cold_start().await?;
     let memory = operator.process.peak_memory()?;
+    let cpu = operator.process.cpu_time()?.as_secs_f64();
+    row("Processor time for a cold start with 1,000 objects", format!("{cpu:.1} s"), "");
     let rotation = fleet.rotate(&operator).await?;
     let check = fleet.check(&operator).await?;
     let delete = fleet.delete().await?;
@@ -94,8 +96,7 @@ async fn costs(glhook: &Path) -> Result<()> {
 async fn scale(glhook: &Path) -> Result<()> {
     let small = Fleet::new(glhook, 1000).await?;
     let (operator, start) = small.cold_start().await?;
-    let small_memory = operator.process.peak_memory()?;
-    drop(operator);
+    let small_memory = small.peak_memory(operator).await?;
     let (round_trips, writes) = (small.round_trips().as_secs_f64(), small.bare_writes().await?.as_secs_f64());
     let took = start.time.as_secs_f64();
     let result = format!(
@@ -114,7 +115,7 @@ async fn scale(glhook: &Path) -> Result<()> {
         "11 times",
     );
     let edits = large.edit_latencies(&operator).await?;
-    let memory = format!("{small_memory:.1} MiB, {:.1} MiB", operator.process.peak_memory()?);
+    let memory = format!("{small_memory:.1} MiB, {:.1} MiB", large.peak_memory(operator).await?);
     row("Peak memory at 1,000 and 10,000 hooks", memory, "30 MiB, 100 MiB");
     let percentile = |percent: usize| edits[(edits.len() * percent).div_ceil(100) - 1].as_secs_f64();
     let result = format!("p50 {:.2} s, p99 {:.2} s", percentile(50), percentile(99));
