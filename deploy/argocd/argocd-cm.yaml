@@ -109,17 +109,20 @@ data:
   resource.customizations.health.glhook.dev_ClusterGitLabConnection: |
     -- Argo CD's health check for every glhook kind. It needs no string library.
 
-    ---@type {metadata: table, spec: table?, status: table?}
+    ---@alias Condition {type: string, status: string, reason: string, message: string}
+
+    ---@type {metadata: {generation: integer}, status: {observedGeneration: integer?, conditions: Condition[]?}?}
     local object = obj
 
     ---@param status "Healthy"|"Progressing"|"Degraded"|"Suspended"
-    ---@param condition {reason: string, message: string}
+    ---@param condition Condition
     ---@return {status: string, message: string}
     local function verdict(status, condition)
       return { status = status, message = condition.reason .. ": " .. condition.message }
     end
 
     local status = object.status or {}
+    ---@type table<string, Condition?>
     local conditions = {}
     for _, condition in ipairs(status.conditions or {}) do
       conditions[condition.type] = condition
@@ -148,17 +151,20 @@ data:
   resource.customizations.health.glhook.dev_GitLabConnection: |
     -- Argo CD's health check for every glhook kind. It needs no string library.
 
-    ---@type {metadata: table, spec: table?, status: table?}
+    ---@alias Condition {type: string, status: string, reason: string, message: string}
+
+    ---@type {metadata: {generation: integer}, status: {observedGeneration: integer?, conditions: Condition[]?}?}
     local object = obj
 
     ---@param status "Healthy"|"Progressing"|"Degraded"|"Suspended"
-    ---@param condition {reason: string, message: string}
+    ---@param condition Condition
     ---@return {status: string, message: string}
     local function verdict(status, condition)
       return { status = status, message = condition.reason .. ": " .. condition.message }
     end
 
     local status = object.status or {}
+    ---@type table<string, Condition?>
     local conditions = {}
     for _, condition in ipairs(status.conditions or {}) do
       conditions[condition.type] = condition
@@ -187,17 +193,20 @@ data:
   resource.customizations.health.glhook.dev_GroupWebhook: |
     -- Argo CD's health check for every glhook kind. It needs no string library.
 
-    ---@type {metadata: table, spec: table?, status: table?}
+    ---@alias Condition {type: string, status: string, reason: string, message: string}
+
+    ---@type {metadata: {generation: integer}, status: {observedGeneration: integer?, conditions: Condition[]?}?}
     local object = obj
 
     ---@param status "Healthy"|"Progressing"|"Degraded"|"Suspended"
-    ---@param condition {reason: string, message: string}
+    ---@param condition Condition
     ---@return {status: string, message: string}
     local function verdict(status, condition)
       return { status = status, message = condition.reason .. ": " .. condition.message }
     end
 
     local status = object.status or {}
+    ---@type table<string, Condition?>
     local conditions = {}
     for _, condition in ipairs(status.conditions or {}) do
       conditions[condition.type] = condition
@@ -226,17 +235,20 @@ data:
   resource.customizations.health.glhook.dev_ProjectWebhook: |
     -- Argo CD's health check for every glhook kind. It needs no string library.
 
-    ---@type {metadata: table, spec: table?, status: table?}
+    ---@alias Condition {type: string, status: string, reason: string, message: string}
+
+    ---@type {metadata: {generation: integer}, status: {observedGeneration: integer?, conditions: Condition[]?}?}
     local object = obj
 
     ---@param status "Healthy"|"Progressing"|"Degraded"|"Suspended"
-    ---@param condition {reason: string, message: string}
+    ---@param condition Condition
     ---@return {status: string, message: string}
     local function verdict(status, condition)
       return { status = status, message = condition.reason .. ": " .. condition.message }
     end
 
     local status = object.status or {}
+    ---@type table<string, Condition?>
     local conditions = {}
     for _, condition in ipairs(status.conditions or {}) do
       conditions[condition.type] = condition
@@ -265,17 +277,20 @@ data:
   resource.customizations.health.glhook.dev_ProjectWebhookSet: |
     -- Argo CD's health check for every glhook kind. It needs no string library.
 
-    ---@type {metadata: table, spec: table?, status: table?}
+    ---@alias Condition {type: string, status: string, reason: string, message: string}
+
+    ---@type {metadata: {generation: integer}, status: {observedGeneration: integer?, conditions: Condition[]?}?}
     local object = obj
 
     ---@param status "Healthy"|"Progressing"|"Degraded"|"Suspended"
-    ---@param condition {reason: string, message: string}
+    ---@param condition Condition
     ---@return {status: string, message: string}
     local function verdict(status, condition)
       return { status = status, message = condition.reason .. ": " .. condition.message }
     end
 
     local status = object.status or {}
+    ---@type table<string, Condition?>
     local conditions = {}
     for _, condition in ipairs(status.conditions or {}) do
       conditions[condition.type] = condition

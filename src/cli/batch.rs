@@ -13,7 +13,9 @@ use super::connect::{GitLabArgs, persistent};
 use super::output::{self, Format};
 use super::report::Entry;
 use crate::api::{ConflictPolicy, Kind, WebhookSpec};
-use crate::engine::{self, Desired, FingerprintKey, Hidden, Identity, OwnerId, Ownership, Problem, secret_refs, sets};
+use crate::engine::{
+    self, Desired, FingerprintKey, Hidden, Identity, Outcome, OwnerId, Ownership, Plan, Problem, secret_refs, sets,
+};
 use crate::gitlab::{Address, Client, Hook, Scope, Target};
 use crate::manifest::{Manifests, Resource};
 
@@ -238,23 +240,19 @@ impl Batch<'_> {
             let prepared = engine::prepare(&mut hooks, desired, &context, engine::Look::Both).await?;
             let (plan, observed) = (prepared.plan.clone(), prepared.observed.clone());
             if self.mode == Mode::Preview {
-                return Ok::<_, Problem>((plan.action.hook_id(), plan, observed, None));
+                return Ok::<_, Problem>((plan.action.hook_id(), plan, observed));
             }
             let first_plan = first_plan.get_or_insert(plan);
-            let outcome = prepared.execute(&mut hooks, desired, &context).await?;
-            let shortfall = outcome.shortfall();
-            Ok((
-                Some(outcome.hook.id),
-                if outcome.plan.writes() { outcome.plan } else { first_plan.clone() },
-                observed,
-                shortfall,
-            ))
+            let Outcome { hook, plan } = prepared.execute(&mut hooks, desired, &context).await?;
+            // A later try that finds the work done reports the work.
+            let plan = if plan.writes() { plan } else { Plan { unsupported: plan.unsupported, ..first_plan.clone() } };
+            Ok((Some(hook.id), plan, observed))
         });
         let (entries, accounted) = match result.await {
-            Ok((hook_id, plan, observed, shortfall)) => {
+            Ok((hook_id, plan, observed)) => {
                 let accounted =
                     hook_id.into_iter().chain(plan.action.hook_id()).chain(plan.surplus.iter().map(|(id, _)| *id));
-                (Entry::of_plan(item, hook_id, &plan, &observed, shortfall), Some(accounted.collect()))
+                (Entry::of_plan(item, hook_id, &plan, &observed), Some(accounted.collect()))
             }
             Err(problem) => (vec![Entry::of_failure(item, problem)], None),
         };

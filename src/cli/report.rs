@@ -47,9 +47,6 @@ pub struct Entry {
     changes: Vec<Change>,
     #[serde(skip_serializing_if = "Option::is_none")]
     hidden_values_compared: Option<bool>,
-    /// Fields that this GitLab does not have.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    unsupported: Vec<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     error: Option<Failure>,
 }
@@ -103,13 +100,7 @@ impl Entry {
     }
 
     /// The hook itself, then one entry for each other hook that the plan deletes.
-    pub fn of_plan(
-        item: &Item,
-        hook_id: Option<u64>,
-        plan: &Plan,
-        observed: &[Hook],
-        shortfall: Option<Problem>,
-    ) -> Vec<Self> {
+    pub fn of_plan(item: &Item, hook_id: Option<u64>, plan: &Plan, observed: &[Hook]) -> Vec<Self> {
         let (action, why) = match plan.action {
             Action::Keep { .. } => (Verb::Unchanged, None),
             Action::Create => (Verb::Create, None),
@@ -121,7 +112,6 @@ impl Entry {
             why,
             changes: plan.changes.iter().map(|change| masked(item, change)).collect(),
             hidden_values_compared: Some(plan.compared_hidden),
-            unsupported: plan.unsupported.clone(),
             ..Self::about(item, action)
         };
         let surplus = plan.surplus.iter().filter_map(|(id, surplus)| {
@@ -132,7 +122,7 @@ impl Entry {
             };
             Some(Self::deletion(item, observed.iter().find(|hook| hook.id == *id)?, why))
         });
-        [own.unless(shortfall)].into_iter().chain(surplus).collect()
+        [own.unless(plan.shortfall())].into_iter().chain(surplus).collect()
     }
 
     pub fn failed(&self) -> bool {
@@ -155,9 +145,10 @@ impl Entry {
             Verb::Update => (YELLOW, "~"),
             Verb::Replace => (YELLOW, "±"),
             Verb::Delete => (RED, "-"),
-            Verb::Unchanged if !uncompared && self.unsupported.is_empty() => return String::new(),
+            Verb::Unchanged if !uncompared => return String::new(),
             Verb::Unchanged | Verb::Suspended => (DIM, "="),
-            Verb::Failed => return String::new(),
+            Verb::Failed if self.changes.is_empty() => return String::new(),
+            Verb::Failed => (RED, "!"),
         };
         let hook = self.hook_id.map(|id| format!(" (hook {id})")).unwrap_or_default();
         let why = self.why.map(|why| format!(", because {why}")).unwrap_or_default();
@@ -168,9 +159,6 @@ impl Entry {
                 DIM,
                 "    ? hidden values were not compared: a Secret is absent or encrypted, or the mark was not made with this token",
             );
-        }
-        if !self.unsupported.is_empty() {
-            text += &line(RED, &format!("    ! this GitLab ignores {}", self.unsupported.join(", ")));
         }
         text
     }

@@ -18,18 +18,6 @@ pub struct Outcome {
     pub plan: Plan,
 }
 
-impl Outcome {
-    /// The hook exists, but GitLab did not store all of it.
-    pub fn shortfall(&self) -> Option<Problem> {
-        let fields = &self.plan.unsupported;
-        (!fields.is_empty()).then(|| {
-            let message =
-                format!("this GitLab ignores {}; upgrade it, or take that out of the spec", fields.join(", "));
-            Reason::Unsupported.because(message)
-        })
-    }
-}
-
 impl Prepared {
     /// After an error, prepare again with [`Look::Both`](super::Look): any prefix of the plan may have been done.
     pub async fn execute(

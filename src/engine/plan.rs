@@ -121,6 +121,15 @@ impl Plan {
         !self.steps.is_empty() || !self.surplus.is_empty()
     }
 
+    /// The hook can exist, but not with all that the spec asks for.
+    pub fn shortfall(&self) -> Option<Problem> {
+        (!self.unsupported.is_empty()).then(|| {
+            let fields = self.unsupported.join(", ");
+            Reason::Unsupported
+                .because(format!("this GitLab ignores {fields}; upgrade it, or take that out of the spec"))
+        })
+    }
+
     fn new(action: Action, changes: Vec<Change>, steps: Vec<Step>) -> Self {
         Self {
             action,

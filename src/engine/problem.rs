@@ -100,3 +100,20 @@ fn cure_for(said: &str) -> &'static str {
         "correct what it names in the spec or its Secrets"
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use strum::IntoEnumIterator;
+
+    use super::*;
+
+    #[test]
+    fn the_manual_has_every_reason_in_its_class() {
+        let manual = std::fs::read_to_string(testbed::in_repo("docs/operations.md")).unwrap();
+        let (reconciling, stalled) = manual.split_once("**Stalled**").unwrap();
+        for reason in Reason::iter() {
+            let class = if reason.is_stalled() { stalled } else { reconciling };
+            assert!(class.contains(&format!("`{reason}`")), "{reason}");
+        }
+    }
+}

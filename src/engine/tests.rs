@@ -273,7 +273,7 @@ fn from_any_state_and_after_any_interruption_there_is_one_right_hook() {
             assert_eq!((ours.len(), others), (1, foreign));
             specs[last].assert_is(&ours[0]);
             let again = bench.converge(project, &specs[last], tokens[1]).await.unwrap();
-            assert!(!again.plan.writes() && again.shortfall().is_none(), "{:?}", again.plan);
+            assert!(!again.plan.writes() && again.plan.shortfall().is_none(), "{:?}", again.plan);
         });
         Ok(())
     });

@@ -60,6 +60,8 @@ fn add_object_fields(schema: &mut Value) {
     schema["properties"]["metadata"] = metadata;
     schema["properties"]["apiVersion"] = json!({});
     schema["properties"]["kind"] = json!({});
+    // SOPS adds this to every document of a file that has one encrypted Secret.
+    schema["properties"]["sops"] = json!({});
     schema["required"] = json!(["metadata", "spec"]);
 }
 

@@ -97,13 +97,27 @@ async fn what_was_put_into_a_hook_is_not_echoed_raw() {
 async fn plan_says_when_it_cannot_compare_hidden_values() {
     let mut shell = Shell::new().await;
     shell.run("apply -f -", &manifest(), 0);
-    let encrypted = manifest().replace("s3cr3t-path", "'ENC[AES256_GCM,data:abc,type:str]'");
+    let encrypted =
+        manifest().replace("s3cr3t-path", "'ENC[AES256_GCM,data:abc,type:str]'") + "sops: {version: 3.9.0}\n";
     for input in [WEBHOOK, &encrypted] {
         assert!(shell.run("plan -f -", input, 0).stdout.contains("hidden values were not compared"));
     }
     shell.gitlab.state().tokens.insert("glpat-reader".into(), Token { read_only: true, ..Token::default() });
     shell.token = "glpat-reader";
     assert_eq!(shell.json("plan -f -", &manifest(), 0)["hooks"][0]["hiddenValuesCompared"], false);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_field_that_gitlab_lacks_and_too_low_a_role_are_errors() {
+    let mut shell = Shell::new().await;
+    shell.gitlab.state().settings.version = (18, 0);
+    let input = manifest() + "  events: [milestone]\n";
+    for command in ["apply -f -", "plan -f -"] {
+        assert!(shell.run(command, &input, 1).stderr.contains("this GitLab ignores events[milestone]"));
+    }
+    shell.gitlab.state().tokens.insert("glpat-developer".into(), Token { developer: true, ..Token::default() });
+    shell.token = "glpat-developer";
+    assert!(shell.run("plan -f -", &input, 1).stderr.contains("the role Maintainer"));
 }
 
 #[tokio::test(flavor = "multi_thread")]

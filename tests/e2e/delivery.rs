@@ -133,11 +133,11 @@ async fn a_disabled_hook_comes_back_and_each_failed_delivery_arrives_once() {
         anyhow::Context::context(commits(world.receiver.accepted()).get(4).map(drop), "not all have arrived")
     })
     .await;
+    assert_eq!(world.operator().metric("glhook_gitlab_requests_total", &["429"]).await.unwrap(), 0.0);
     world.start().await;
     world.next_calls(12).await;
     assert_eq!(commits(world.receiver.accepted()), ["0", "1", "2", "3", "4"]);
     assert_eq!(world.receiver.accepted().len(), 6, "one test, and no failed test sent again");
-    assert!(!world.operator().process.log().contains("status=429"));
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -84,14 +84,16 @@ async fn a_hung_gitlab_or_one_projects_limit_delays_no_other() {
     for name in ["hung-1", "hung-2"] {
         world.apply(name, with(world.spec(), json!({"connectionRef": {"name": "hung"}}))).await;
     }
-    let limit = gitlab_message(429, json!({"error": "too many times"})).header("Retry-After", 3600);
     world.gitlab.state().add_project("acme/limited");
-    world.gitlab.fail(&["POST", "limited"], Fault::Reply(limit));
-    world.apply("limited", with(world.spec(), json!({"project": "acme/limited"}))).await;
-    world.reason("limited", "RateLimited").await;
+    world.gitlab.state().settings.creations_per_minute = Some(1);
+    for (name, reason) in [("first", "Synced"), ("limited", "RateLimited")] {
+        world.apply(name, with(world.spec(), json!({"project": "acme/limited"}))).await;
+        world.reason(name, reason).await;
+    }
 
     world.apply("ci", world.spec()).await;
     world.ready("ci").await;
+    assert_eq!(world.gitlab.hooks("acme/limited").len(), 1, "the limit was waited out");
 }
 
 #[tokio::test(flavor = "multi_thread")]

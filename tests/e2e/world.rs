@@ -111,10 +111,8 @@ impl World {
             eprintln!("The operator's log ends:\n{}", lines[lines.len().saturating_sub(40)..].join("\n"));
         } else {
             assert_no_secret(&log);
-            assert!(
-                !log.contains("panicked") && !log.contains("forbidden: User") || log.contains("are not served"),
-                "{log}"
-            );
+            let is_denial = |line: &str| line.contains("forbidden: User") && !line.contains("are not served");
+            assert_eq!(log.lines().find(|line| line.contains("panicked") || is_denial(line)), None);
         }
     }
 

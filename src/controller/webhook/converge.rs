@@ -43,7 +43,7 @@ impl Pass<'_> {
         let rekeyed_from = self.note_applied(inputs, here, &outcome.hook);
         cleared?;
 
-        outcome.shortfall().map_or(Ok(()), Err)?;
+        outcome.plan.shortfall().map_or(Ok(()), Err)?;
 
         let settings = &inputs.spec.settings;
         let Some(spec) = &settings.delivery else {

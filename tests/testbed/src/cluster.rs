@@ -39,7 +39,6 @@ pub struct ApiCall {
     pub verb: String,
     pub resource: String,
     pub namespace: String,
-    pub code: u64,
 }
 
 impl ApiCall {
@@ -66,7 +65,7 @@ impl Cluster {
         Ok(cluster)
     }
 
-    pub fn wait_for_crds(&self) -> Result<()> {
+    fn wait_for_crds(&self) -> Result<()> {
         run(self.kubectl()?.args(["wait", "--for=condition=Established", "crd", "--all", "--timeout=60s"]), "")
             .map(drop)
     }
@@ -201,7 +200,6 @@ impl Cluster {
                 verb: text(&event["verb"]),
                 resource: text(&event["objectRef"]["resource"]),
                 namespace: text(&event["objectRef"]["namespace"]),
-                code: event["responseStatus"]["code"].as_u64().unwrap_or_default(),
             }
         };
         // The last line may be half written.
