@@ -22,17 +22,18 @@ use self::faults::{Replicas, Tally};
 use self::workload::{OBJECTS, Workload};
 
 const OWNER: &str = "chaos";
-const TICK: Duration = Duration::from_millis(100);
+/// Between two changes.
+const TICK: Duration = Duration::from_millis(30);
 /// Three times the operator's `--request-timeout`, and a check after that.
 const SETTLING_TIME: Duration = Duration::from_secs(10);
-const PATIENCE: Duration = Duration::from_secs(120);
+const PATIENCE: Duration = Duration::from_secs(300);
 
 #[derive(clap::Args)]
 pub struct Args {
     #[arg(long)]
     seed: u64,
     /// How many faults to inject at least. Each kind of process fault comes at least once
-    #[arg(long, default_value_t = 500)]
+    #[arg(long, default_value_t = 1000)]
     faults: u64,
 }
 
