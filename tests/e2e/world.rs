@@ -13,6 +13,7 @@ use testbed::kubernetes::{Kubernetes, resource, secret, secret_ref};
 use testbed::operator::{Launch, Operator};
 use testbed::receiver::Receiver;
 use testbed::status::has_reason;
+use testbed::tools::Tool;
 
 pub const GLHOOK: &str = env!("CARGO_BIN_EXE_glhook");
 pub const SHOP: &str = "acme/shop";
@@ -26,6 +27,10 @@ pub static SHARED_CLUSTER: LazyLock<Arc<Cluster>> = LazyLock::new(own_cluster);
 
 /// For a test that makes cluster-scoped objects, which every other test's operator would see.
 pub fn own_cluster() -> Arc<Cluster> {
+    // Built now, and not in the middle of other tests, whose leases and timeouts a build would starve.
+    for tool in [Tool::Etcd, Tool::ApiServer, Tool::ControllerManager, Tool::Kubectl, Tool::Helm, Tool::Judge] {
+        tool.path().unwrap();
+    }
     Arc::new(Cluster::with_glhook().unwrap())
 }
 
