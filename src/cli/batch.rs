@@ -204,7 +204,8 @@ impl Batch<'_> {
             connection.filter(|other| other.spec.connection.url.parse::<Address>().as_ref() != Ok(here))
         {
             return Err(format!(
-                "{origin}: its connection ({}) is for {}, and this run is for {here}; leave it out of the input, or change --gitlab-url",
+                "{origin}: its connection ({}) is for {}, and this run is for {here}; \
+                 leave it out of the input, or change --gitlab-url",
                 other.origin, other.spec.connection.url
             ));
         }

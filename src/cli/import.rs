@@ -136,7 +136,8 @@ impl Import {
         }
         if hook.token_present.is_none() {
             output::warning(&format!(
-                "{name}: this GitLab cannot say whether {what} has a token. If it has, add spec.token: adopting it without would clear the token and break the receiver"
+                "{name}: this GitLab cannot say whether {what} has a token. If it has, add spec.token: \
+                 adopting it without would clear the token and break the receiver"
             ));
         }
         if url::Url::parse(&hook.url).is_ok_and(|url| url.password().is_some()) {
@@ -169,7 +170,13 @@ impl Import {
 fn spec(kind: Kind, place: &Target, hook: &Hook, secret: &str) -> (Value, Vec<(String, String)>) {
     let events: Vec<_> = kind.events().into_iter().filter(|event| hook.event(event.name()) == Some(true)).collect();
     // The name is always given, since its default would rename the hook.
-    let mut spec = json!({place.scope.to_string(): place.reference(), "url": hook.url, "name": hook.name, "events": events, "onConflict": "Adopt"});
+    let mut spec = json!({
+        place.scope.to_string(): place.reference(),
+        "url": hook.url,
+        "name": hook.name,
+        "events": events,
+        "onConflict": "Adopt",
+    });
     for (field, text) in [("description", &hook.description), ("customWebhookTemplate", &hook.custom_webhook_template)]
     {
         if !text.is_empty() {

@@ -157,7 +157,8 @@ impl Entry {
         if uncompared {
             text += &line(
                 DIM,
-                "    ? hidden values were not compared: a Secret is absent or encrypted, or the mark was not made with this token",
+                "    ? hidden values were not compared: a Secret is absent or encrypted, \
+                 or the mark was not made with this token",
             );
         }
         text

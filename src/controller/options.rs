@@ -34,7 +34,8 @@ pub struct Options {
     pub allowed_gitlabs: Vec<Address>,
 
     /// How many changes, and how many routine checks, are in progress at once for each connection
-    #[arg(long, env = "GLHOOK_CONCURRENCY", value_name = "N", default_value_t = 16, value_parser = clap::value_parser!(u16).range(1..=1024))]
+    #[arg(long, env = "GLHOOK_CONCURRENCY", value_name = "N", default_value_t = 16,
+          value_parser = clap::value_parser!(u16).range(1..=1024))]
     pub concurrency: u16,
 
     /// How often hidden values are sent again, since GitLab cannot show them

@@ -42,6 +42,11 @@ impl Reason {
         matches!(self, Self::RateLimited | Self::GitLabUnavailable | Self::KubernetesUnavailable)
     }
 
+    /// The project or group is gone, or hidden from the token.
+    pub fn is_parent_missing(self) -> bool {
+        matches!(self, Self::ProjectNotFound | Self::GroupNotFound)
+    }
+
     pub fn because(self, message: impl Into<String>) -> Problem {
         Problem { reason: self, message: message.into(), retry_after: None }
     }

@@ -117,6 +117,11 @@ fn merge_request(request: &PullRequest, project: &Value, user: &str) -> Option<G
         "merged" => ("merge", "merged"),
         _ => return None,
     };
+    let merge_status = match request.auto_merge_enable {
+        Some(true) => "can_be_merged",
+        Some(false) => "cannot_be_merged",
+        None => "unchecked",
+    };
     let payload = json!({
         "object_kind": "merge_request",
         "event_type": "merge_request",
@@ -129,7 +134,7 @@ fn merge_request(request: &PullRequest, project: &Value, user: &str) -> Option<G
             "description": request.pull_request_description,
             "action": action,
             "state": state,
-            "merge_status": request.auto_merge_enable.map_or("unchecked", |clean| if clean { "can_be_merged" } else { "cannot_be_merged" }),
+            "merge_status": merge_status,
             "source_branch": request.from.branch,
             "target_branch": request.to.branch,
             "source_project_id": project["id"],

@@ -28,7 +28,7 @@ impl Pass<'_> {
 
         let mut here = self.placement(inputs);
         let mut result = self.converge_at(inputs, &mut here, hidden, look, priority).await;
-        let vanished = matches!(&result, Err(Setback::Problem(problem)) if matches!(problem.reason, Reason::ProjectNotFound | Reason::GroupNotFound));
+        let vanished = matches!(&result, Err(Setback::Problem(problem)) if problem.reason.is_parent_missing());
         if vanished && here.id.is_some() && self.target(&here.reference).path().is_some() {
             // The path may lead to a successor.
             (here.id, here.granted_path) = (None, None);

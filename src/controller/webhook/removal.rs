@@ -99,9 +99,7 @@ impl Pass<'_> {
                 Some(problem) if self.is_hopeless(&problem, since) => left_behind.push((place, problem.message)),
                 // A project that is gone most likely took the hook with it, so that does not hold Ready back.
                 problem => {
-                    holds = problem
-                        .filter(|problem| !matches!(problem.reason, Reason::ProjectNotFound | Reason::GroupNotFound))
-                        .or(holds);
+                    holds = problem.filter(|problem| !problem.reason.is_parent_missing()).or(holds);
                     remaining.push(place.clone());
                 }
             }
