@@ -1,23 +1,14 @@
-//! The kinds, and their CustomResourceDefinitions.
+//! The CustomResourceDefinition of each kind.
 
 use kube::CustomResourceExt;
 use kube::core::ApiResource;
 use serde_json::{Value, json};
-use strum::{Display, EnumIter, EnumString, IntoStaticStr};
 
 use super::common::rules;
 use super::connection::{ClusterGitLabConnection, GitLabConnection};
+use super::kind::Kind;
 use super::set::ProjectWebhookSet;
 use super::webhook::{Event, GroupWebhook, ProjectWebhook};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Display, EnumIter, EnumString, IntoStaticStr)]
-pub enum Kind {
-    GitLabConnection,
-    ClusterGitLabConnection,
-    ProjectWebhook,
-    GroupWebhook,
-    ProjectWebhookSet,
-}
 
 impl Kind {
     pub fn resource(self) -> ApiResource {

@@ -5,13 +5,14 @@
 mod common;
 mod connection;
 mod crd;
+mod kind;
 mod set;
 mod status;
 mod webhook;
 
 pub use common::{ConnectionRef, KeyRef, Period, Reference};
 pub use connection::{CaBundle, ClusterGitLabConnectionSpec, Grant};
-pub use crd::Kind;
+pub use kind::Kind;
 pub use set::{ProjectSelector, ProjectWebhookSetSpec};
 pub use status::{ConnectionStatus, DeliveryStatus, PendingWrites, Placement, SetFailure, SetStatus, WebhookStatus};
 pub use webhook::{ConflictPolicy, DeletionPolicy, Delivery, Event, HookSettings, ResendFailed, Strategy, WebhookSpec};

@@ -2,7 +2,8 @@
 
 use std::process::ExitCode;
 
-use super::batch::{self, BatchArgs, Mode};
+use super::batch::{self, BatchArgs};
+use super::item::Mode;
 use super::report::{self, Entry};
 
 /// Make the hooks in GitLab equal to manifests

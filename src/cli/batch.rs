@@ -10,6 +10,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use jiff::Timestamp;
 
 use super::connect::{GitLabArgs, persistent};
+use super::item::{Item, Mode};
 use super::output::{self, Format};
 use super::report::Entry;
 use crate::api::{ConflictPolicy, Kind, WebhookSpec};
@@ -56,23 +57,6 @@ fn namespace(text: &str) -> Result<String, &'static str> {
     ((1..=63).contains(&text.len()) && text.bytes().all(allowed))
         .then(|| text.into())
         .ok_or("must be 1 to 63 lower-case letters, digits or hyphens")
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Mode {
-    Preview,
-    Write,
-}
-
-/// One hook of the input.
-pub struct Item {
-    pub kind: Kind,
-    pub target: Target,
-    /// The project or group as people know it; a Set's child has only its ID.
-    pub shown_as: String,
-    pub desired: Desired,
-    pub suspended: bool,
-    adopts: bool,
 }
 
 struct Batch<'a> {

@@ -6,6 +6,7 @@ mod connect;
 mod crds;
 mod events;
 mod import;
+mod item;
 mod output;
 mod plan;
 mod report;

@@ -2,7 +2,8 @@
 
 use std::process::ExitCode;
 
-use super::batch::{self, BatchArgs, Mode};
+use super::batch::{self, BatchArgs};
+use super::item::Mode;
 use super::report::{self, Entry};
 
 /// Show what applying manifests would change, and write nothing

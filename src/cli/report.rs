@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde_json::json;
 use strum::{Display, EnumIter, IntoEnumIterator};
 
-use super::batch::{Item, Mode};
+use super::item::{Item, Mode};
 use super::output::{self, DIM, Format, GREEN, RED, YELLOW, line};
 use crate::api::ProjectWebhookSetSpec;
 use crate::engine::{Action, Change, Operation, Plan, Problem, Surplus};

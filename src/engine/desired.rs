@@ -1,82 +1,19 @@
 //! A spec with its secrets filled in, normalised as GitLab would store it.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fmt;
 use std::sync::LazyLock;
 
-use base64::prelude::{BASE64_STANDARD, Engine};
 use regex::{Captures, Regex};
 use secrecy::{ExposeSecret, SecretString};
 
 use super::mark::{self, FingerprintKey, Identity};
+use super::slot::Slot;
 use super::{Problem, Reason};
 use crate::api::{ConflictPolicy, HookSettings, KeyRef, Kind, Strategy};
 use crate::gitlab::{Destination, Map, Redactor, Settings};
 
 static PLACEHOLDER: LazyLock<Regex> =
     LazyLock::new(|| Regex::new(r"\{([A-Za-z]+[0-9]*(?:[._-][A-Za-z0-9]+)*)\}").expect("a valid regex"));
-
-/// A place for a value that GitLab never shows again.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Slot {
-    Token,
-    SigningToken,
-    Keyed(Map, String),
-}
-
-impl Slot {
-    pub fn variable(name: &str) -> Self {
-        Self::Keyed(Map::UrlVariables, name.into())
-    }
-
-    /// The first character of its tag in a mark.
-    pub fn letter(&self) -> &'static str {
-        match self {
-            Self::Token => "t",
-            Self::SigningToken => "s",
-            Self::Keyed(Map::CustomHeaders, _) => "h",
-            Self::Keyed(Map::UrlVariables, _) => "v",
-        }
-    }
-
-    pub fn key(&self) -> Option<&str> {
-        if let Self::Keyed(_, key) = self { Some(key) } else { None }
-    }
-
-    /// Why GitLab would refuse `value` here. Its own answer would not say which value it means.
-    fn objection(&self, value: &str) -> Option<&'static str> {
-        let length = value.chars().count();
-        let breaks = ["%0A", "%0D", "%0a", "%0d", r"\n", r"\r"];
-        match self {
-            _ if value.trim().is_empty() => Some("is empty"),
-            _ if value.contains(['\n', '\r']) => Some("has a line break inside it"),
-            Self::Token if length > 8192 => Some("is over 8192 characters"),
-            Self::Keyed(..) if length > 2048 => Some("is over 2048 characters"),
-            Self::Keyed(Map::CustomHeaders, _) if value.trim_ascii() != value => Some("starts or ends with whitespace"),
-            Self::Keyed(Map::CustomHeaders, _) if breaks.iter().any(|text| value.contains(text)) => {
-                Some(r"holds %0A, %0D, \n or \r, which GitLab refuses in a header")
-            }
-            Self::SigningToken => {
-                let key = value.strip_prefix("whsec_").and_then(|key| BASE64_STANDARD.decode(key).ok());
-                key.is_none_or(|key| key.len() != 32)
-                    .then_some("is not whsec_ and 32 bytes in base64, as from: echo whsec_$(openssl rand -base64 32)")
-            }
-            _ => None,
-        }
-    }
-}
-
-/// The field of the spec.
-impl fmt::Display for Slot {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Token => f.write_str("token"),
-            Self::SigningToken => f.write_str("signingToken"),
-            Self::Keyed(Map::CustomHeaders, key) => write!(f, "customHeaders[{key}]"),
-            Self::Keyed(Map::UrlVariables, key) => write!(f, "urlVariables[{key}]"),
-        }
-    }
-}
 
 #[derive(Clone, Debug)]
 pub enum Value {

@@ -2,8 +2,9 @@
 
 use serde::Serialize;
 
-use super::desired::{Desired, Slot, fill, placeholders};
+use super::desired::{Desired, fill, placeholders};
 use super::mark::{self, FingerprintKey, Ownership, Seal};
+use super::slot::Slot;
 use crate::gitlab::{Hook, Map};
 
 /// A field or key that differs. A hidden value never has `from` or `to`.

@@ -11,7 +11,7 @@ use hmac::{Hmac, Mac};
 use secrecy::{ExposeSecret, SecretString};
 use sha2::Sha256;
 
-use super::desired::Slot;
+use super::slot::Slot;
 use crate::gitlab::Hook;
 
 /// The name of an installation.

@@ -18,6 +18,7 @@ mod plan;
 mod problem;
 pub mod resend;
 pub mod sets;
+mod slot;
 #[cfg(test)]
 mod tests;
 

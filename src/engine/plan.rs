@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use super::desired::{Desired, Slot, Value, placeholders};
+use super::desired::{Desired, Value, placeholders};
 use super::diff::{self, Change, Diff, Operation};
 use super::mark::{self, FingerprintKey, Mark, Ownership, Seal};
+use super::slot::Slot;
 use super::{Problem, Reason};
 use crate::api::ConflictPolicy;
 use crate::gitlab::{Hook, Hooks, Map};

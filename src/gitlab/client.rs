@@ -9,8 +9,8 @@ use secrecy::SecretString;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
+use super::account::Account;
 use super::budget::retry_after;
-use super::pool::Account;
 use super::{Address, Error, PoolOptions, Priority, Redactor, Scope, Target};
 
 /// A page of 20 deliveries can hold a megabyte of payload each.

@@ -5,17 +5,7 @@ use std::time::Duration;
 use serde::Deserialize;
 use tokio::time::Instant;
 
-use super::{Client, Error};
-
-#[derive(Clone, Debug)]
-pub struct Version {
-    /// Major and minor.
-    pub release: (u32, u32),
-    pub text: String,
-}
-
-/// The latest answer, and when it came.
-pub(super) type VersionCache = tokio::sync::Mutex<Option<(Instant, Result<Version, Error>)>>;
+use super::{Client, Error, Version};
 
 impl Client {
     /// The version as last seen; only the first call asks.

@@ -2,6 +2,7 @@
 //!
 //! No request is ever retried here: whether a repeat is safe is the caller's to say.
 
+mod account;
 mod address;
 mod budget;
 mod client;
@@ -9,17 +10,20 @@ mod deliveries;
 mod error;
 mod hooks;
 mod instance;
+mod options;
 mod pool;
 mod projects;
 mod redact;
+mod registry;
 
+pub use account::Version;
 pub use address::{Address, Scope, Target};
 pub use budget::Priority;
 pub use client::Client;
 pub use deliveries::{LogEntry, ResendOutcome, TestOutcome};
 pub use error::Error;
 pub use hooks::{AlertStatus, Destination, Hook, HookBody, Hooks, Map, Settings, Writes};
-pub use instance::Version;
-pub use pool::{Credentials, Pool, PoolOptions};
+pub use options::PoolOptions;
+pub use pool::{Credentials, Pool};
 pub use projects::{Group, Project};
 pub use redact::Redactor;

@@ -1,19 +1,18 @@
 //! Making clients, so that those with the same GitLab and token share what they must.
 
-use std::collections::HashMap;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use reqwest::Certificate;
 use reqwest::header::HeaderValue;
-use reqwest::{Certificate, Method};
 use secrecy::{ExposeSecret, SecretString};
 use sha2::{Digest, Sha256};
 
-use super::budget::Budget;
+use super::account::Account;
 use super::client::{Client, Endpoint};
-use super::instance::VersionCache;
-use super::{Address, Target};
+use super::registry::Registry;
+use super::{Address, PoolOptions};
 use crate::text::root_cause;
 
 pub struct Credentials {
@@ -22,60 +21,6 @@ pub struct Credentials {
     /// PEM certificates to trust besides the system's.
     pub ca_bundle: Option<String>,
     pub requests_per_second: u32,
-}
-
-type RequestObserver = Box<dyn Fn(&Method, Option<u16>) + Send + Sync>;
-
-pub struct PoolOptions {
-    /// The deadline of each call.
-    pub timeout: Duration,
-    /// Asked just before each write, after any wait for the budget.
-    pub may_write: Box<dyn Fn() -> bool + Send + Sync>,
-    /// Told of each request, with the status of its reply if it got one.
-    pub on_request: RequestObserver,
-}
-
-impl PoolOptions {
-    pub fn with_timeout(timeout: Duration) -> Self {
-        Self { timeout, may_write: Box::new(|| true), on_request: Box::new(|_, _| ()) }
-    }
-}
-
-/// What all users of one token at one GitLab share.
-#[derive(Default)]
-pub(super) struct Account {
-    pub budget: Budget,
-    pub version: VersionCache,
-    pub locks: Mutex<Registry<Target, tokio::sync::Mutex<()>>>,
-}
-
-/// Values that live for as long as somebody uses them.
-pub(super) struct Registry<K, V>(HashMap<K, Weak<V>>);
-
-impl<K, V> Default for Registry<K, V> {
-    fn default() -> Self {
-        Self(HashMap::new())
-    }
-}
-
-impl<K: std::hash::Hash + Eq, V> Registry<K, V> {
-    fn get(&self, key: &K) -> Option<Arc<V>> {
-        self.0.get(key)?.upgrade()
-    }
-
-    fn insert(&mut self, key: K, value: V) -> Arc<V> {
-        self.0.retain(|_, value| value.strong_count() > 0);
-        let value = Arc::new(value);
-        self.0.insert(key, Arc::downgrade(&value));
-        value
-    }
-
-    pub fn get_or_default(&mut self, key: K) -> Arc<V>
-    where
-        V: Default,
-    {
-        self.get(&key).unwrap_or_else(|| self.insert(key, V::default()))
-    }
 }
 
 pub struct Pool {

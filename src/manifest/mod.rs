@@ -17,6 +17,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use self::parse::Node;
+use self::schema::Complaint;
 pub use self::schema::Validator;
 pub use self::write::to_yaml;
 use crate::api::{self, KeyRef, Kind};
@@ -101,9 +102,6 @@ struct Reader<'a> {
     set_of_child: BTreeMap<(String, String), String>,
     faults: Vec<Fault>,
 }
-
-/// The path of a field, and what is wrong with it.
-type Complaint = (String, String);
 
 impl Reader<'_> {
     fn take(&mut self, file: &Arc<str>, node: &Node) {

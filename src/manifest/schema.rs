@@ -7,8 +7,10 @@ use regex::Regex;
 use serde_json::{Value, json};
 use strum::IntoEnumIterator;
 
-use super::Complaint;
 use crate::api::Kind;
+
+/// The path of a field, and what is wrong with it.
+pub type Complaint = (String, String);
 
 #[derive(Default)]
 pub struct Validator {

@@ -38,7 +38,7 @@ struct Stage {
 }
 
 pub async fn run(args: Args) -> Result<()> {
-    let glhook = args.binary.map_or_else(|| crate::build_glhook("dev"), |binary| Ok(binary.canonicalize()?))?;
+    let glhook = args.binary.map_or_else(|| crate::cargo::build_glhook("dev"), |binary| Ok(binary.canonicalize()?))?;
     let stage = Stage::set().await?;
     if args.no_cluster {
         command_line(&stage, &glhook, args.keep).await

@@ -1,13 +1,11 @@
 //! glhook's development commands. Run them as `cargo xtask COMMAND`.
 
 mod bench;
+mod cargo;
 mod chaos;
 mod demo;
 
-use std::path::PathBuf;
-use std::process::{Command, Stdio};
-
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use clap::Parser;
 use testbed::gitlab::{GitLab, Token};
 use testbed::{generated, in_repo};
@@ -44,7 +42,7 @@ async fn main() -> Result<()> {
         Task::Bench(args) => bench::run(args).await,
         Task::Chaos(args) => chaos::run(args).await,
         Task::Generate => {
-            write(generated::crds(&build_glhook("dev")?)?)?;
+            write(generated::crds(&cargo::build_glhook("dev")?)?)?;
             write(generated::deployment()?)
         }
     }
@@ -67,32 +65,4 @@ fn write(files: Vec<generated::File>) -> Result<()> {
         std::fs::write(path, contents)?;
     }
     Ok(())
-}
-
-fn cargo() -> Command {
-    let mut cargo = Command::new(std::env::var_os("CARGO").unwrap_or("cargo".into()));
-    // What `cargo run` sets for this process would make build scripts run again.
-    for (name, _) in std::env::vars_os() {
-        if name.to_str().is_some_and(|name| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_")) {
-            cargo.env_remove(name);
-        }
-    }
-    cargo.current_dir(in_repo(""));
-    cargo
-}
-
-/// Builds the binary with a Cargo profile, and gives its path.
-fn build_glhook(profile: &str) -> Result<PathBuf> {
-    let mut cargo = cargo();
-    // In the dev profile, the whole workspace has the features that the tests use, and so shares their build.
-    let scope = if profile == "dev" { "--workspace" } else { "--package=glhook" };
-    cargo.args(["build", scope, "--bin=glhook", "--profile", profile, "--message-format=json-render-diagnostics"]);
-    let output = cargo.stderr(Stdio::inherit()).output()?;
-    ensure!(output.status.success(), "glhook does not build");
-    let messages = serde_json::Deserializer::from_slice(&output.stdout).into_iter::<serde_json::Value>();
-    messages
-        .flatten()
-        .filter_map(|message| message["executable"].as_str().map(PathBuf::from))
-        .last()
-        .context("no binary was built")
 }

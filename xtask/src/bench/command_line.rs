@@ -10,7 +10,7 @@ use testbed::gitlab::{GitLab, TOKEN};
 use testbed::kubernetes::{resource, secret, secret_ref};
 use testbed::process::{Scratch, run};
 
-use super::{LATENCY, row};
+use super::table::{LATENCY, row};
 
 const PROJECTS: usize = 1000;
 const GITLABFORM: &str = "6.3.0";

@@ -12,7 +12,7 @@ use testbed::kubernetes::{Kubernetes, resource, secret, secret_ref};
 use testbed::operator::{Launch, Operator};
 use testbed::wait_for;
 
-use super::LATENCY;
+use super::table::LATENCY;
 
 const WEBHOOK: &str = "ProjectWebhook";
 /// The default of `glhook run --concurrency`.

@@ -3,16 +3,15 @@
 
 mod command_line;
 mod fleet;
+mod table;
 
 use std::path::Path;
-use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use clap::ValueEnum;
 
 use self::fleet::Fleet;
-
-const LATENCY: Duration = Duration::from_millis(50);
+use self::table::row;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -34,13 +33,13 @@ enum Part {
 pub async fn run(args: Args) -> Result<()> {
     // Unoptimised, the simulator and the bare client would be what is measured.
     if cfg!(debug_assertions) {
-        let mut again = crate::cargo();
+        let mut again = crate::cargo::command();
         let status =
             again.args(["run", "--release", "--package=xtask", "--"]).args(std::env::args_os().skip(1)).status()?;
         ensure!(status.success(), "the benchmark failed");
         return Ok(());
     }
-    let glhook = crate::build_glhook("release")?;
+    let glhook = crate::cargo::build_glhook("release")?;
     println!("| Measure | Result | Target |\n|---|---|---|");
     if args.only.contains(&Part::Costs) {
         costs(&glhook).await?;
@@ -52,10 +51,6 @@ pub async fn run(args: Args) -> Result<()> {
         command_line::compare(&glhook).await?;
     }
     Ok(())
-}
-
-fn row(measure: &str, result: String, target: &str) {
-    println!("| {measure} | {result} | {target} |");
 }
 
 async fn costs(glhook: &Path) -> Result<()> {

@@ -9,14 +9,7 @@ use testbed::gitlab::{Call, GitLab, Hook};
 use testbed::kubernetes::Kubernetes;
 use testbed::status::has_reason;
 
-use super::OWNER;
-use super::workload::{INTRUDER, has_headers};
-
-/// The number of the object whose mark the hook has.
-pub fn object_of(hook: &Hook) -> Option<usize> {
-    let rest = hook.text("description").strip_prefix(&format!("glhook:v1 owner={OWNER} object=default/hook-"))?;
-    rest.split(' ').next()?.parse().ok()
-}
+use super::workload::{INTRUDER, has_headers, object_of};
 
 fn foreign<'a>(hooks: impl IntoIterator<Item = &'a Hook>) -> Vec<Hook> {
     hooks.into_iter().filter(|hook| object_of(hook).is_none()).cloned().collect()

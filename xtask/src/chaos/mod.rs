@@ -19,9 +19,8 @@ use testbed::wait_for;
 
 use self::checks::Checks;
 use self::faults::{Replicas, Tally};
-use self::workload::{OBJECTS, Workload};
+use self::workload::{OBJECTS, OWNER, Workload};
 
-const OWNER: &str = "chaos";
 /// Between two changes.
 const TICK: Duration = Duration::from_millis(30);
 /// Three times the operator's `--request-timeout`, and a check after that.
@@ -38,7 +37,7 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> Result<()> {
-    let glhook = crate::build_glhook("dev")?;
+    let glhook = crate::cargo::build_glhook("dev")?;
     storm(&glhook, &args).await.with_context(|| format!("failed with --seed {} --faults {}", args.seed, args.faults))
 }
 

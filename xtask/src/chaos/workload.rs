@@ -6,15 +6,20 @@
 use anyhow::Result;
 use fastrand::Rng;
 use serde_json::{Value, json};
-use testbed::gitlab::GitLab;
+use testbed::gitlab::{GitLab, Hook};
 use testbed::kubernetes::{Kubernetes, resource, secret, secret_ref};
 
-use super::checks::object_of;
-
+pub const OWNER: &str = "chaos";
 pub const OBJECTS: usize = 200;
 pub const INTRUDER: &str = "https://intruder.test/";
 const PROJECTS: usize = 50;
 const WEBHOOK: &str = "ProjectWebhook";
+
+/// The number of the object whose mark the hook has.
+pub fn object_of(hook: &Hook) -> Option<usize> {
+    let rest = hook.text("description").strip_prefix(&format!("glhook:v1 owner={OWNER} object=default/hook-"))?;
+    rest.split(' ').next()?.parse().ok()
+}
 
 /// The others never have a header, so their destination can change in place.
 pub fn has_headers(object: usize) -> bool {

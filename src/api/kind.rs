@@ -1,0 +1,12 @@
+//! The kinds.
+
+use strum::{Display, EnumIter, EnumString, IntoStaticStr};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Display, EnumIter, EnumString, IntoStaticStr)]
+pub enum Kind {
+    GitLabConnection,
+    ClusterGitLabConnection,
+    ProjectWebhook,
+    GroupWebhook,
+    ProjectWebhookSet,
+}

@@ -1,0 +1,26 @@
+//! One token at one GitLab, whichever connections name it.
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::budget::Budget;
+use super::registry::Registry;
+use super::{Error, Target};
+
+#[derive(Clone, Debug)]
+pub struct Version {
+    /// Major and minor.
+    pub release: (u32, u32),
+    pub text: String,
+}
+
+/// The latest answer, and when it came.
+type VersionCache = tokio::sync::Mutex<Option<(Instant, Result<Version, Error>)>>;
+
+/// What all users of one token at one GitLab share.
+#[derive(Default)]
+pub(super) struct Account {
+    pub budget: Budget,
+    pub version: VersionCache,
+    pub locks: Mutex<Registry<Target, tokio::sync::Mutex<()>>>,
+}

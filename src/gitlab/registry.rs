@@ -1,0 +1,33 @@
+//! Sharing a value among those who ask for it by one key.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
+
+/// Values that live for as long as somebody uses them.
+pub(super) struct Registry<K, V>(HashMap<K, Weak<V>>);
+
+impl<K, V> Default for Registry<K, V> {
+    fn default() -> Self {
+        Self(HashMap::new())
+    }
+}
+
+impl<K: std::hash::Hash + Eq, V> Registry<K, V> {
+    pub fn get(&self, key: &K) -> Option<Arc<V>> {
+        self.0.get(key)?.upgrade()
+    }
+
+    pub fn insert(&mut self, key: K, value: V) -> Arc<V> {
+        self.0.retain(|_, value| value.strong_count() > 0);
+        let value = Arc::new(value);
+        self.0.insert(key, Arc::downgrade(&value));
+        value
+    }
+
+    pub fn get_or_default(&mut self, key: K) -> Arc<V>
+    where
+        V: Default,
+    {
+        self.get(&key).unwrap_or_else(|| self.insert(key, V::default()))
+    }
+}

@@ -1,0 +1,35 @@
+//! Running Cargo from inside `cargo run`.
+
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, ensure};
+use testbed::in_repo;
+
+pub fn command() -> Command {
+    let mut cargo = Command::new(std::env::var_os("CARGO").unwrap_or("cargo".into()));
+    // What `cargo run` sets for this process would make build scripts run again.
+    for (name, _) in std::env::vars_os() {
+        if name.to_str().is_some_and(|name| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_")) {
+            cargo.env_remove(name);
+        }
+    }
+    cargo.current_dir(in_repo(""));
+    cargo
+}
+
+/// Builds the binary with a Cargo profile, and gives its path.
+pub fn build_glhook(profile: &str) -> Result<PathBuf> {
+    let mut cargo = command();
+    // In the dev profile, the whole workspace has the features that the tests use, and so shares their build.
+    let scope = if profile == "dev" { "--workspace" } else { "--package=glhook" };
+    cargo.args(["build", scope, "--bin=glhook", "--profile", profile, "--message-format=json-render-diagnostics"]);
+    let output = cargo.stderr(Stdio::inherit()).output()?;
+    ensure!(output.status.success(), "glhook does not build");
+    let messages = serde_json::Deserializer::from_slice(&output.stdout).into_iter::<serde_json::Value>();
+    messages
+        .flatten()
+        .filter_map(|message| message["executable"].as_str().map(PathBuf::from))
+        .last()
+        .context("no binary was built")
+}
