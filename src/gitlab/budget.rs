@@ -92,8 +92,8 @@ impl Budget {
     }
 
     /// Takes note of the `RateLimit-*` headers of any reply.
-    pub fn observe(&self, headers: &HeaderMap) {
-        let (Some(remaining), Some(reset)) = (number(headers, "RateLimit-Remaining"), until_reset(headers)) else {
+    pub fn observe(&self, headers: &HeaderMap, now: Timestamp) {
+        let (Some(remaining), Some(reset)) = (number(headers, "RateLimit-Remaining"), until_reset(headers, now)) else {
             return;
         };
         let (mut limits, ends) = (self.limits.lock(), Instant::now() + reset);
@@ -133,18 +133,19 @@ impl Budget {
 }
 
 /// `Retry-After` in seconds or as a date, else the end of the throttle's period.
-pub fn retry_after(headers: &HeaderMap) -> Option<Duration> {
-    let dated = || until(jiff::fmt::rfc2822::parse(headers.get("Retry-After")?.to_str().ok()?).ok()?.timestamp());
-    let wait = number(headers, "Retry-After").map(Duration::from_secs).or_else(dated).or_else(|| until_reset(headers));
+pub fn retry_after(headers: &HeaderMap, now: Timestamp) -> Option<Duration> {
+    let dated = || until(jiff::fmt::rfc2822::parse(headers.get("Retry-After")?.to_str().ok()?).ok()?.timestamp(), now);
+    let wait =
+        number(headers, "Retry-After").map(Duration::from_secs).or_else(dated).or_else(|| until_reset(headers, now));
     wait.map(|wait| wait.clamp(Duration::from_secs(1), LONGEST_PAUSE))
 }
 
-fn until_reset(headers: &HeaderMap) -> Option<Duration> {
-    until(Timestamp::from_second(number(headers, "RateLimit-Reset")?.try_into().ok()?).ok()?)
+fn until_reset(headers: &HeaderMap, now: Timestamp) -> Option<Duration> {
+    until(Timestamp::from_second(number(headers, "RateLimit-Reset")?.try_into().ok()?).ok()?, now)
 }
 
-fn until(time: Timestamp) -> Option<Duration> {
-    Some(Duration::try_from(time.duration_since(Timestamp::now())).ok()?.min(LONGEST_PAUSE))
+fn until(time: Timestamp, now: Timestamp) -> Option<Duration> {
+    Some(Duration::try_from(time.duration_since(now)).ok()?.min(LONGEST_PAUSE))
 }
 
 fn number(headers: &HeaderMap, name: &str) -> Option<u64> {
@@ -159,9 +160,10 @@ mod tests {
     use crate::gitlab::Scope;
 
     const GAP: Duration = Duration::from_millis(50);
+    const NOW: Timestamp = Timestamp::constant(1_800_000_000, 0);
 
     fn throttle_headers(remaining: u64) -> HeaderMap {
-        let reset = Timestamp::now().as_second().unsigned_abs() + 31;
+        let reset = NOW.as_second().unsigned_abs() + 30;
         [("ratelimit-limit", 100), ("ratelimit-remaining", remaining), ("ratelimit-reset", reset)]
             .into_iter()
             .map(|(name, value)| (name.parse().unwrap(), value.into()))
@@ -183,7 +185,7 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_spent_throttle_fails_changes_and_delays_checks() {
         let (budget, start) = (Budget::default(), Instant::now());
-        budget.observe(&throttle_headers(0));
+        budget.observe(&throttle_headers(0), NOW);
         assert!(matches!(budget.take_turn(Priority::Change, GAP).await, Err(Error::RateLimited { .. })));
         budget.take_turn(Priority::Routine, GAP).await.unwrap();
         assert!(start.elapsed() > Duration::from_secs(29));
@@ -192,7 +194,7 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn the_last_requests_of_a_period_are_spread_over_it() {
         let (budget, start) = (Budget::default(), Instant::now());
-        budget.observe(&throttle_headers(9));
+        budget.observe(&throttle_headers(9), NOW);
         for _ in 0..2 {
             budget.take_turn(Priority::Change, GAP).await.unwrap();
         }

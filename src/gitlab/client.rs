@@ -1,9 +1,9 @@
-//! One request: the budget, the deadline, the size limit, paging and moved projects.
+//! One request: the budget, the deadline, paging and moved projects.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderValue, LOCATION};
+use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, HeaderMap, HeaderValue, LOCATION};
 use reqwest::{Method, StatusCode};
 use secrecy::SecretString;
 use serde::de::DeserializeOwned;
@@ -11,14 +11,13 @@ use serde_json::Value;
 
 use super::account::Account;
 use super::budget::retry_after;
+use super::transport::{Reply, Request, Transport};
 use super::{Address, Error, PoolOptions, Priority, Redactor, Scope, Target};
 
-/// A page of 20 deliveries can hold a megabyte of payload each.
-const MAX_REPLY_BYTES: usize = 32 << 20;
 const PAGE_SIZE: usize = 100;
 
 pub(super) struct Endpoint {
-    pub http: Arc<reqwest::Client>,
+    pub transport: Arc<Box<dyn Transport>>,
     pub account: Arc<Account>,
     pub options: Arc<PoolOptions>,
     pub address: Address,
@@ -33,12 +32,6 @@ pub struct Client {
     pub(super) endpoint: Arc<Endpoint>,
     pub(super) redactor: Redactor,
     read_priority: Priority,
-}
-
-pub(super) struct Reply {
-    pub status: StatusCode,
-    headers: HeaderMap,
-    pub body: Vec<u8>,
 }
 
 impl Client {
@@ -70,24 +63,30 @@ impl Client {
 
     /// Gives any reply but a rate limit.
     pub(super) async fn send(&self, method: Method, path: &str, body: Option<Value>) -> Result<Reply, Error> {
-        let Endpoint { http, account, options, address, authorization, gap, .. } = &*self.endpoint;
+        let Endpoint { transport, account, options, address, authorization, gap, .. } = &*self.endpoint;
         let writes = method != Method::GET;
         account.budget.take_turn(if writes { Priority::Change } else { self.read_priority }, *gap).await?;
         if writes && !(options.may_write)() {
             return Err(Error::Unreachable("this replica no longer holds the lease".into()));
         }
-        let mut request = http.request(method.clone(), address.api(path)).header(AUTHORIZATION, authorization);
-        if let Some(body) = body {
-            request = request.json(&body);
+        let mut headers = HeaderMap::from_iter([(AUTHORIZATION, authorization.clone())]);
+        if body.is_some() {
+            headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
         }
-        let reply = self.read(request).await;
+        let body = body.map(|body| body.to_string().into_bytes());
+        let request = Request { method: method.clone(), url: address.api(path), headers, body };
+        let reply = match tokio::time::timeout(options.timeout, transport.send(request)).await {
+            Ok(reply) => reply.map_err(|why| Error::from_transport(why, &self.redactor)),
+            Err(_) => Err(Error::Inconclusive("no reply in time".into())),
+        };
         let status = reply.as_ref().ok().map(|reply| reply.status.as_u16());
         (options.on_request)(&method, status);
         tracing::debug!(%method, %address, path, status, "GitLab request");
 
         let reply = reply?;
-        account.budget.observe(&reply.headers);
-        match (reply.status, retry_after(&reply.headers)) {
+        let now = (options.clock)();
+        account.budget.observe(&reply.headers, now);
+        match (reply.status, retry_after(&reply.headers, now)) {
             (StatusCode::TOO_MANY_REQUESTS, wait) => {
                 let retry_after = wait.unwrap_or(Duration::from_secs(10));
                 // A limit of one endpoint or project answers in JSON, and holds up nobody else.
@@ -103,19 +102,6 @@ impl Client {
             _ => {}
         }
         Ok(reply)
-    }
-
-    async fn read(&self, request: reqwest::RequestBuilder) -> Result<Reply, Error> {
-        let failed = |error| Error::from_transport(error, &self.redactor);
-        let mut response = request.send().await.map_err(failed)?;
-        let mut body = Vec::new();
-        while let Some(chunk) = response.chunk().await.map_err(failed)? {
-            if body.len() + chunk.len() > MAX_REPLY_BYTES {
-                return Err(Error::Inconclusive(format!("the reply is over {} MiB", MAX_REPLY_BYTES >> 20)));
-            }
-            body.extend_from_slice(&chunk);
-        }
-        Ok(Reply { status: response.status(), headers: std::mem::take(response.headers_mut()), body })
     }
 
     pub(super) fn expect(&self, reply: Reply, status: StatusCode) -> Result<Reply, Error> {
@@ -168,11 +154,11 @@ impl Client {
 
 impl Reply {
     /// The parser's complaint is dropped, since it quotes the reply.
-    pub fn json<T: DeserializeOwned>(&self) -> Result<T, Error> {
+    pub(super) fn json<T: DeserializeOwned>(&self) -> Result<T, Error> {
         serde_json::from_slice(&self.body).map_err(|_| Error::not_the_api())
     }
 
-    pub fn has_next_page(&self) -> Option<bool> {
+    pub(super) fn has_next_page(&self) -> Option<bool> {
         self.headers.get("X-Next-Page").map(|page| !page.is_empty())
     }
 }

@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::address::segment;
-use super::client::Reply;
+use super::transport::Reply;
 use super::{Error, Hooks};
 
 /// The most that this endpoint allows.

@@ -5,6 +5,7 @@ use std::time::Duration;
 use reqwest::StatusCode;
 use serde_json::Value;
 
+use super::transport::NoReply;
 use super::{Redactor, Scope};
 
 /// Text in these is free of known secrets and of control characters.
@@ -65,15 +66,10 @@ impl Error {
         Self::Inconclusive("the reply is not one that GitLab's API gives".into())
     }
 
-    pub(super) fn from_transport(error: reqwest::Error, redactor: &Redactor) -> Self {
-        let error = error.without_url();
-        let cause = redactor.clean(&crate::text::root_cause(&error));
-        if error.is_connect() || error.is_builder() {
-            Self::Unreachable(format!("cannot connect: {cause}"))
-        } else if error.is_timeout() {
-            Self::Inconclusive("no reply in time".into())
-        } else {
-            Self::Inconclusive(format!("the connection broke: {cause}"))
+    pub(super) fn from_transport(why: NoReply, redactor: &Redactor) -> Self {
+        match why {
+            NoReply::NotConnected(cause) => Self::Unreachable(format!("cannot connect: {}", redactor.clean(&cause))),
+            NoReply::Broken(cause) => Self::Inconclusive(format!("the connection broke: {}", redactor.clean(&cause))),
         }
     }
 }

@@ -9,7 +9,7 @@ use strum::Display;
 use tokio::sync::OwnedMutexGuard;
 
 use super::address::segment;
-use super::client::Reply;
+use super::transport::Reply;
 use super::{Client, Error, Scope, Target};
 
 /// A hook as GitLab shows it. Null text reads as empty; `None` is a field that the reply lacks.

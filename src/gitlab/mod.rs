@@ -15,6 +15,7 @@ mod pool;
 mod projects;
 mod redact;
 mod registry;
+pub mod transport;
 
 pub use account::Version;
 pub use address::{Address, Scope, Target};

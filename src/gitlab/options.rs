@@ -2,11 +2,17 @@
 
 use std::time::Duration;
 
+use jiff::Timestamp;
 use reqwest::Method;
+
+use super::transport::{self, Connector};
 
 type RequestObserver = Box<dyn Fn(&Method, Option<u16>) + Send + Sync>;
 
 pub struct PoolOptions {
+    pub connector: Connector,
+    /// For the dates in rate-limit headers.
+    pub clock: fn() -> Timestamp,
     /// The deadline of each call.
     pub timeout: Duration,
     /// Asked just before each write, after any wait for the budget.
@@ -16,7 +22,14 @@ pub struct PoolOptions {
 }
 
 impl PoolOptions {
+    /// On the real network, with nobody watching.
     pub fn with_timeout(timeout: Duration) -> Self {
-        Self { timeout, may_write: Box::new(|| true), on_request: Box::new(|_, _| ()) }
+        Self {
+            connector: transport::network(timeout),
+            clock: Timestamp::now,
+            timeout,
+            may_write: Box::new(|| true),
+            on_request: Box::new(|_, _| ()),
+        }
     }
 }

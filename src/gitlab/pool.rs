@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use reqwest::Certificate;
 use reqwest::header::HeaderValue;
 use secrecy::{ExposeSecret, SecretString};
 use sha2::{Digest, Sha256};
@@ -12,8 +11,8 @@ use sha2::{Digest, Sha256};
 use super::account::Account;
 use super::client::{Client, Endpoint};
 use super::registry::Registry;
+use super::transport::Transport;
 use super::{Address, PoolOptions};
-use crate::text::root_cause;
 
 pub struct Credentials {
     pub address: Address,
@@ -26,7 +25,7 @@ pub struct Credentials {
 pub struct Pool {
     options: Arc<PoolOptions>,
     /// By CA bundle: each loads the system's roots, so there should be few.
-    transports: Mutex<Registry<Option<String>, reqwest::Client>>,
+    transports: Mutex<Registry<Option<String>, Box<dyn Transport>>>,
     accounts: Mutex<Registry<(Address, [u8; 32]), Account>>,
 }
 
@@ -45,7 +44,7 @@ impl Pool {
         authorization.set_sensitive(true);
         let account = (credentials.address.clone(), Sha256::digest(token).into());
         Ok(Client::new(Endpoint {
-            http: self.transport(credentials.ca_bundle)?,
+            transport: self.transport(credentials.ca_bundle)?,
             account: self.accounts.lock().get_or_default(account),
             options: self.options.clone(),
             address: credentials.address,
@@ -55,27 +54,12 @@ impl Pool {
         }))
     }
 
-    /// Proxies come from `HTTPS_PROXY`, `HTTP_PROXY` and `NO_PROXY`.
-    fn transport(&self, ca_bundle: Option<String>) -> Result<Arc<reqwest::Client>, String> {
+    fn transport(&self, ca_bundle: Option<String>) -> Result<Arc<Box<dyn Transport>>, String> {
         let mut transports = self.transports.lock();
         if let Some(transport) = transports.get(&ca_bundle) {
             return Ok(transport);
         }
-        let roots = match &ca_bundle {
-            None => Vec::new(),
-            Some(pem) => Certificate::from_pem_bundle(pem.as_bytes())
-                .ok()
-                .filter(|roots| !roots.is_empty())
-                .ok_or("the CA bundle holds no PEM certificate")?,
-        };
-        let transport = reqwest::Client::builder()
-            .user_agent(concat!("glhook/", env!("CARGO_PKG_VERSION")))
-            .redirect(reqwest::redirect::Policy::none())
-            .connect_timeout(self.options.timeout / 3)
-            .timeout(self.options.timeout)
-            .tls_certs_merge(roots)
-            .build()
-            .map_err(|error| format!("cannot set up TLS: {}", root_cause(&error)))?;
+        let transport = (self.options.connector)(ca_bundle.as_deref())?;
         Ok(transports.insert(ca_bundle, transport))
     }
 }

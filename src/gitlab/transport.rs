@@ -1,0 +1,93 @@
+//! The seam between the client and the network: one request out, one whole reply back.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use reqwest::header::HeaderMap;
+use reqwest::{Certificate, Method, StatusCode};
+
+use crate::text::root_cause;
+
+/// A page of 20 deliveries can hold a megabyte of payload each.
+const MAX_REPLY_BYTES: usize = 32 << 20;
+
+pub struct Request {
+    pub method: Method,
+    pub url: String,
+    pub headers: HeaderMap,
+    pub body: Option<Vec<u8>>,
+}
+
+pub struct Reply {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub body: Vec<u8>,
+}
+
+/// Each has its cause, which may quote a secret.
+pub enum NoReply {
+    NotConnected(String),
+    /// The request may have arrived.
+    Broken(String),
+}
+
+/// It follows no redirect and repeats no request. The deadline is the caller's.
+pub trait Transport: Send + Sync {
+    fn send(&self, request: Request) -> BoxFuture<'_, Result<Reply, NoReply>>;
+}
+
+/// Makes a transport that also trusts a PEM bundle, or says in a sentence for the user why it cannot.
+pub type Connector = Arc<dyn Fn(Option<&str>) -> Result<Box<dyn Transport>, String> + Send + Sync>;
+
+/// The real network. Proxies come from `HTTPS_PROXY`, `HTTP_PROXY` and `NO_PROXY`.
+pub fn network(request_timeout: Duration) -> Connector {
+    Arc::new(move |ca_bundle| {
+        let client = reqwest::Client::builder()
+            .user_agent(concat!("glhook/", env!("CARGO_PKG_VERSION")))
+            .redirect(reqwest::redirect::Policy::none())
+            .connect_timeout(request_timeout / 3)
+            .tls_certs_merge(ca_bundle.map(certificates).transpose()?.unwrap_or_default())
+            .build()
+            .map_err(|error| format!("cannot set up TLS: {}", root_cause(&error)))?;
+        Ok(Box::new(client))
+    })
+}
+
+fn certificates(pem: &str) -> Result<Vec<Certificate>, &'static str> {
+    match Certificate::from_pem_bundle(pem.as_bytes()) {
+        Ok(certificates) if !certificates.is_empty() => Ok(certificates),
+        _ => Err("the CA bundle holds no PEM certificate"),
+    }
+}
+
+impl Transport for reqwest::Client {
+    fn send(&self, Request { method, url, headers, body }: Request) -> BoxFuture<'_, Result<Reply, NoReply>> {
+        let mut request = self.request(method, url).headers(headers);
+        if let Some(body) = body {
+            request = request.body(body);
+        }
+        read(request).boxed()
+    }
+}
+
+async fn read(request: reqwest::RequestBuilder) -> Result<Reply, NoReply> {
+    let mut response = request.send().await?;
+    let mut body = Vec::new();
+    while let Some(chunk) = response.chunk().await? {
+        if body.len() + chunk.len() > MAX_REPLY_BYTES {
+            return Err(NoReply::Broken(format!("the reply is over {} MiB", MAX_REPLY_BYTES >> 20)));
+        }
+        body.extend_from_slice(&chunk);
+    }
+    Ok(Reply { status: response.status(), headers: std::mem::take(response.headers_mut()), body })
+}
+
+impl From<reqwest::Error> for NoReply {
+    fn from(error: reqwest::Error) -> Self {
+        let error = error.without_url();
+        let cause = root_cause(&error);
+        if error.is_connect() || error.is_builder() { Self::NotConnected(cause) } else { Self::Broken(cause) }
+    }
+}
