@@ -120,7 +120,10 @@ where
     Object<S, T>: Clone + Debug + DeserializeOwned,
 {
     let before = &object.status;
-    status.set_conditions(object.generation(), merge(before, findings, object.generation(), Timestamp::now()));
+    status.set_conditions(
+        object.generation(),
+        merge(before, findings, object.generation(), crate::controller::seams::now()),
+    );
     if status == *before {
         return true;
     }

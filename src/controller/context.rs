@@ -62,6 +62,8 @@ impl Context {
         let context = Self {
             cluster: installation.cluster.clone(),
             gitlab: Pool::new(PoolOptions {
+                connector: installation.seams.gitlab.clone(),
+                clock: installation.seams.clock,
                 timeout: installation.options.request_timeout.get(),
                 may_write: Box::new(move || fence.is_open()),
                 on_request: Box::new(move |method, status| counter.count_request(method, status)),

@@ -8,7 +8,6 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use jiff::Timestamp;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use tracing::warn;
@@ -287,7 +286,8 @@ impl Round<'_> {
     /// Stops at the first failure, which keeps the order, and spares the attempts of the rest.
     async fn resend(&mut self, policy: &ResendFailed) -> Result<Option<Instant>, Problem> {
         let mut backlog =
-            resend::backlog(&mut self.hooks, self.job.hook_id, policy.max_age.get(), Timestamp::now()).await?;
+            resend::backlog(&mut self.hooks, self.job.hook_id, policy.max_age.get(), crate::controller::seams::now())
+                .await?;
         if backlog.truncated {
             warn!("the delivery log is too long to read back to maxAge; older failures are not sent again");
         }

@@ -4,8 +4,8 @@ use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::FutureExt;
-use tokio::task::JoinSet;
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
 use tokio::time::{Instant, sleep_until};
 use tracing::{Instrument, error, error_span};
 
@@ -23,24 +23,25 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
 
 pub async fn run(context: &Arc<Context>, mut triggers: Triggers, mut stop: Stop) {
     let mut queue = Queue::new(context.options().concurrency.into());
-    let (mut running, mut sweeps, mut asked) = (JoinSet::new(), tokio::time::interval(SWEEP_INTERVAL), Vec::new());
+    let (mut running, mut sweeps, mut asked) =
+        (FuturesUnordered::new(), tokio::time::interval(SWEEP_INTERVAL), Vec::new());
     loop {
         for (task, lane) in queue.start(Instant::now(), |task, priority| lane_of(context, task, priority)) {
-            running.spawn(pass(context.clone(), task.clone()).map(|next| (task, lane, next)));
+            running.push(pass(context.clone(), task.clone()).map(|next| (task, lane, next)));
         }
         let timer = queue.next_timer();
         tokio::select! {
+            biased;
             _ = triggers.recv_many(&mut asked, 256) => {
                 asked.drain(..).for_each(|(task, next)| queue.schedule(task, next, Instant::now()));
             }
-            Some(Ok((task, lane, next))) = running.join_next() => queue.finish(task, &lane, next, Instant::now()),
+            Some((task, lane, next)) = running.next() => queue.finish(task, &lane, next, Instant::now()),
             () = sleep_until(timer.unwrap_or_else(Instant::now)), if timer.is_some() => {}
             _ = sweeps.tick() => context.references.sweep(|key| context.holds(key)),
             () = &mut stop => break,
         }
     }
-    let _ = tokio::time::timeout(DRAIN, async { while running.join_next().await.is_some() {} }).await;
-    running.shutdown().await;
+    let _ = tokio::time::timeout(DRAIN, async { while running.next().await.is_some() {} }).await;
 }
 
 fn lane_of(context: &Context, task: &Task, priority: Priority) -> Lane {

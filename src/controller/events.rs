@@ -49,7 +49,7 @@ impl Events {
         // A flood of good news leaves room for warnings.
         if warning || self.0.capacity() > BACKLOG / 4 {
             let (key, uid, reason, note) = (key.clone(), uid.into(), reason.into(), clipped(note, 1024));
-            let _ = self.0.try_send(Notice { key, uid, warning, reason, note, at: Timestamp::now() });
+            let _ = self.0.try_send(Notice { key, uid, warning, reason, note, at: crate::controller::seams::now() });
         }
     }
 

@@ -7,7 +7,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use jiff::Timestamp;
 use k8s_openapi::api::coordination::v1::Lease;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::MicroTime;
 use kube::api::{Api, PostParams};
@@ -52,7 +51,7 @@ impl Elector {
             namespaces.join(","),
             options.selector.as_deref().unwrap_or_default()
         );
-        let host = std::env::var("HOSTNAME").unwrap_or_else(|_| "glhook".into());
+        let host = &installation.seams.host;
         Self {
             leases: Api::namespaced(installation.cluster.client.clone(), &installation.namespace),
             name: format!("glhook-{:.10x}", Sha256::digest(shard)),
@@ -136,7 +135,8 @@ impl Elector {
         if !ours && found.as_ref().is_some_and(|lease| !may_take(lease)) {
             return Ok(false);
         }
-        let (exists, mut lease, now) = (found.is_some(), found.unwrap_or_default(), MicroTime(Timestamp::now()));
+        let (exists, mut lease, now) =
+            (found.is_some(), found.unwrap_or_default(), MicroTime(crate::controller::seams::now()));
         lease.metadata.name = Some(self.name.clone());
         let spec = lease.spec.get_or_insert_default();
         if !ours {

@@ -1,7 +1,7 @@
 //! Objects as the operator holds them, and their stores.
 
 use std::borrow::Cow;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
@@ -194,7 +194,7 @@ impl Resource for Stamp {
 
 /// The latest that is known of each object, from watches and from the replies
 /// to our own writes. So a pass never starts from before the last one's writes.
-pub struct Store<T>(RwLock<HashMap<Key, Entry<T>>>);
+pub struct Store<T>(RwLock<BTreeMap<Key, Entry<T>>>);
 
 struct Entry<T> {
     object: Arc<T>,

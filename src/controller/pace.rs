@@ -56,7 +56,7 @@ impl Default for Pace {
 impl Pace {
     /// For inputs that an earlier process had already applied.
     pub fn resumed(inputs: u64, uid: &str, interval: Duration) -> Self {
-        let at = Instant::now() + until_slot(uid, interval, Timestamp::now());
+        let at = Instant::now() + until_slot(uid, interval, crate::controller::seams::now());
         Self { inputs: Some(inputs), next: Next { at, priority: Priority::Routine }, failures: 0 }
     }
 
@@ -79,7 +79,7 @@ impl Pace {
             }
             None => {
                 (self.failures, self.next.priority) = (0, Priority::Routine);
-                let wait = until_slot(uid, interval, Timestamp::now());
+                let wait = until_slot(uid, interval, crate::controller::seams::now());
                 if wait < interval / 4 { wait + interval / 2 } else { wait }
             }
         };
@@ -88,7 +88,7 @@ impl Pace {
 
     /// Brings the next call forward to `deadline`, if that is still to come.
     pub fn not_after(&mut self, deadline: Timestamp) {
-        if let Ok(left) = Duration::try_from(deadline.duration_since(Timestamp::now())) {
+        if let Ok(left) = Duration::try_from(deadline.duration_since(crate::controller::seams::now())) {
             self.next.at = self.next.at.min(Instant::now() + left + Duration::from_millis(10));
         }
     }

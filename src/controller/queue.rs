@@ -4,7 +4,7 @@
 //! connection has its own workers for changes, for checks and for deliveries, so
 //! a slow GitLab, or 10,000 due checks, never hold up an edit.
 
-use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 
 use tokio::time::Instant;
 
@@ -19,7 +19,7 @@ pub enum Task {
     Deliver(Key),
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Lane {
     /// `None` for work that has no connection to wait for.
     pub connection: Option<Key>,
@@ -47,7 +47,7 @@ pub struct Queue {
     workers_per_lane: usize,
     states: HashMap<Task, State>,
     timers: BTreeSet<(Instant, Task)>,
-    lanes: HashMap<Lane, Line>,
+    lanes: BTreeMap<Lane, Line>,
 }
 
 /// The earlier of two requests, as a change if either is one that is due.
@@ -59,7 +59,7 @@ fn merge(one: Next, other: Next, now: Instant) -> Next {
 
 impl Queue {
     pub fn new(workers_per_lane: usize) -> Self {
-        Self { workers_per_lane, states: HashMap::new(), timers: BTreeSet::new(), lanes: HashMap::new() }
+        Self { workers_per_lane, states: HashMap::new(), timers: BTreeSet::new(), lanes: BTreeMap::new() }
     }
 
     pub fn schedule(&mut self, task: Task, next: Next, now: Instant) {

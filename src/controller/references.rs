@@ -1,6 +1,6 @@
 //! The Secrets and ConfigMaps that objects refer to, and who depends on what.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use k8s_openapi::api::core::v1::{ConfigMap, Secret};
@@ -16,14 +16,14 @@ use super::object::Key;
 use crate::api::KeyRef;
 use crate::engine::{Problem, Reason};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Display)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Display)]
 pub enum Holder {
     Secret,
     ConfigMap,
 }
 
 /// Something that a pass reads besides its own object.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Source {
     Data { holder: Holder, namespace: String, name: String },
     Connection(Key),
@@ -39,8 +39,8 @@ type Contents = Arc<OnceCell<Option<Values>>>;
 #[derive(Default)]
 pub struct References {
     /// Read once, however many objects share it, and dropped when a watch says that it changed.
-    contents: Mutex<HashMap<Source, Contents>>,
-    dependents: Mutex<HashMap<Source, HashSet<Key>>>,
+    contents: Mutex<BTreeMap<Source, Contents>>,
+    dependents: Mutex<BTreeMap<Source, BTreeSet<Key>>>,
 }
 
 impl References {
@@ -50,7 +50,7 @@ impl References {
     }
 
     /// Forgets `source`. The passes that this triggers will depend on it again.
-    pub fn take_dependents(&self, source: &Source) -> HashSet<Key> {
+    pub fn take_dependents(&self, source: &Source) -> BTreeSet<Key> {
         self.contents.lock().remove(source);
         self.dependents.lock().remove(source).unwrap_or_default()
     }

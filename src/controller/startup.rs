@@ -7,11 +7,13 @@ use tracing::info;
 use super::cluster::{Cluster, Failure, within_deadline};
 use super::object::{Stamp, builtin};
 use super::options::Options;
+use super::seams::Seams;
 use crate::api::Kind;
 use crate::engine::OwnerId;
 
 pub struct Installation {
     pub options: Options,
+    pub seams: Seams,
     pub cluster: Cluster,
     pub owner: OwnerId,
     pub namespace: String,
@@ -19,17 +21,21 @@ pub struct Installation {
     pub serves_cluster_connections: bool,
 }
 
+pub async fn connect() -> Result<kube::Client> {
+    let mut config = kube::Config::infer().await.map_err(|error| {
+        anyhow!(
+            "found no cluster: run in a pod, or point KUBECONFIG at a kubeconfig ({})",
+            crate::text::root_cause(&error)
+        )
+    })?;
+    config.default_retry = false;
+    config.try_into().context("cannot use the kubeconfig")
+}
+
 impl Installation {
-    pub async fn discover(options: Options) -> Result<Self> {
-        let mut config = kube::Config::infer().await.map_err(|error| {
-            anyhow!(
-                "found no cluster: run in a pod, or point KUBECONFIG at a kubeconfig ({})",
-                crate::text::root_cause(&error)
-            )
-        })?;
-        config.default_retry = false;
-        let namespace = options.operator_namespace.clone().unwrap_or_else(|| config.default_namespace.clone());
-        let cluster = Cluster::new(config.try_into().context("cannot use the kubeconfig")?);
+    pub async fn discover(options: Options, seams: Seams) -> Result<Self> {
+        let cluster = Cluster::new(seams.api_server.clone());
+        let namespace = options.operator_namespace.clone().unwrap_or_else(|| cluster.client.default_namespace().into());
 
         for scope in options.scopes() {
             for kind in [Kind::GitLabConnection, Kind::ProjectWebhook, Kind::GroupWebhook, Kind::ProjectWebhookSet] {
@@ -60,7 +66,7 @@ impl Installation {
                 .await
                 .context("cannot read the namespace kube-system; allow that, or set --owner-id")?,
         };
-        Ok(Self { options, cluster, owner, namespace, serves_cluster_connections })
+        Ok(Self { options, seams, cluster, owner, namespace, serves_cluster_connections })
     }
 }
 

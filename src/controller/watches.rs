@@ -1,19 +1,20 @@
 //! Watches: keeping the stores current, and triggering whatever a change concerns.
 
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 use std::fmt::Debug;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::StreamExt;
+use futures::future::BoxFuture;
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
 use kube::Resource;
 use kube::api::{ApiResource, ObjectMeta};
 use kube::core::DynamicResourceScope;
 use kube::runtime::watcher::{self, Event};
 use serde::de::DeserializeOwned;
 use tokio::sync::oneshot;
-use tokio::task::JoinSet;
 use tracing::warn;
 
 use super::conditions::Status;
@@ -29,7 +30,10 @@ use crate::api::Kind;
 const RECOUNT_DELAY: Duration = Duration::from_millis(500);
 
 /// Returns once every watch has its first list.
-pub async fn start(context: &Arc<Context>, tasks: &mut JoinSet<()>) {
+pub fn start(
+    context: &Arc<Context>,
+    tasks: &mut FuturesUnordered<BoxFuture<'static, ()>>,
+) -> impl Future<Output = ()> + use<> {
     let (options, installation) = (context.options(), &context.installation);
     let mut watches = Watches { context, tasks, listed: Vec::new() };
     let mut scopes = options.scopes();
@@ -51,7 +55,7 @@ pub async fn start(context: &Arc<Context>, tasks: &mut JoinSet<()>) {
         watches.data(Holder::Secret, scope, &options.secret_selector);
         watches.data(Holder::ConfigMap, scope, &None);
     }
-    futures::future::join_all(watches.listed).await;
+    futures::future::join_all(watches.listed).map(drop)
 }
 
 /// All of an object that can give a pass something to do.
@@ -81,7 +85,7 @@ fn notify(context: &Context, key: &Key, metadata: &ObjectMeta, is_news: bool) {
 
 struct Watches<'a> {
     context: &'a Arc<Context>,
-    tasks: &'a mut JoinSet<()>,
+    tasks: &'a mut FuturesUnordered<BoxFuture<'static, ()>>,
     listed: Vec<oneshot::Receiver<()>>,
 }
 
@@ -95,7 +99,7 @@ impl Watches<'_> {
     ) where
         Object<S, T>: Clone + Debug + DeserializeOwned + Send + Sync + 'static,
     {
-        let (namespace, mut unlisted) = (scope.map(str::to_owned), HashSet::new());
+        let (namespace, mut unlisted) = (scope.map(str::to_owned), BTreeSet::new());
         self.watch(&kind.resource(), scope, selector, 1000, move |context, event: Event<Object<S, T>>| {
             let (store, listed) = (store(context), matches!(event, Event::InitApply(_)));
             let remove =
@@ -179,7 +183,7 @@ impl Watches<'_> {
         let events = watcher::watcher(self.context.cluster.api::<K>(resource, scope), config);
         let (context, kind, (listed, first_list)) = (self.context.clone(), resource.kind.clone(), oneshot::channel());
         self.listed.push(first_list);
-        self.tasks.spawn(async move {
+        self.tasks.push(Box::pin(async move {
             let (mut events, mut listed, mut failures) = (pin!(events), Some(listed), 0);
             while let Some(event) = events.next().await {
                 match event {
@@ -196,6 +200,6 @@ impl Watches<'_> {
                     }
                 }
             }
-        });
+        }));
     }
 }

@@ -18,7 +18,7 @@ const DELIVERIES_PER_WINDOW: usize = 5;
 /// A second over GitLab's minute, as it counts from when a request arrives.
 const DELIVERY_WINDOW: Duration = Duration::from_secs(61);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Priority {
     Change,
     Routine,

@@ -1,7 +1,5 @@
 //! Making the hook equal to the spec.
 
-use jiff::Timestamp;
-
 use super::{Inputs, Pass, Setback};
 use crate::api::{ConflictPolicy, Kind, PROJECT_PATH, Placement};
 use crate::controller::conditions::Status;
@@ -82,7 +80,7 @@ impl Pass<'_> {
         let is_claimed = |hook: &Hook| is_claimed(context, key, &gitlab_url, hook);
         let planning = engine::Context {
             key: &inputs.session.fingerprint_key,
-            now: Timestamp::now().as_second(),
+            now: crate::controller::seams::now().as_second(),
             hidden,
             known_id,
             is_claimed: &is_claimed,

@@ -124,7 +124,7 @@ impl Memory {
 
     /// Whatever was lost has landed or never will, so the next look is conclusive.
     pub(super) fn doubt_is_over(&self) -> bool {
-        self.doubt.as_ref().is_some_and(|doubt| doubt.until <= Timestamp::now())
+        self.doubt.as_ref().is_some_and(|doubt| doubt.until <= crate::controller::seams::now())
     }
 
     /// For the status, so that a restart does not forget them.
@@ -148,5 +148,5 @@ impl Memory {
 
 /// Rounded up, as a status holds no fractions.
 fn in_whole_seconds_from_now(time: Duration) -> Timestamp {
-    Timestamp::from_second((Timestamp::now() + time).as_second() + 1).unwrap_or(Timestamp::MAX)
+    Timestamp::from_second((crate::controller::seams::now() + time).as_second() + 1).unwrap_or(Timestamp::MAX)
 }

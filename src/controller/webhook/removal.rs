@@ -55,7 +55,8 @@ impl Pass<'_> {
             return Ok(placements.into_iter().map(|place| (place, "the object is suspended".into())).collect());
         }
         let (conclusive, mut left_behind) = (self.memory.doubt_is_over(), Vec::new());
-        let deleted_at = object.metadata.deletion_timestamp.as_ref().map_or_else(Timestamp::now, |at| at.0);
+        let deleted_at =
+            object.metadata.deletion_timestamp.as_ref().map_or_else(crate::controller::seams::now, |at| at.0);
         let mut holds = None;
         for place in placements {
             let result = match &object.spec {
@@ -94,7 +95,7 @@ impl Pass<'_> {
                 Ok(()) => continue,
                 Err(problem) => Some(problem),
             };
-            let since = *self.memory.stranded_since.get_or_insert_with(Timestamp::now);
+            let since = *self.memory.stranded_since.get_or_insert_with(crate::controller::seams::now);
             match problem {
                 Some(problem) if self.is_hopeless(&problem, since) => left_behind.push((place, problem.message)),
                 // A project that is gone most likely took the hook with it, so that does not hold Ready back.
@@ -123,7 +124,7 @@ impl Pass<'_> {
 
     /// An outage is waited out however long it takes. Anything else gets the grace period.
     fn is_hopeless(&self, problem: &Problem, since: Timestamp) -> bool {
-        let waited = Duration::try_from(Timestamp::now().duration_since(since)).unwrap_or_default();
+        let waited = Duration::try_from(crate::controller::seams::now().duration_since(since)).unwrap_or_default();
         !problem.reason.is_outage() && waited >= self.context.options().deletion_grace.get()
     }
 
