@@ -4,6 +4,8 @@
 //! Nothing here shares a type with glhook, so a mistake on one side shows
 //! against the other.
 
+pub mod api_server;
+pub mod clock;
 pub mod cluster;
 pub mod generated;
 pub mod gitlab;

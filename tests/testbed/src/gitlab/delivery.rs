@@ -1,14 +1,14 @@
 //! Deliveries: sending and signing them, their log, and auto-disabling.
 
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use hmac::{Hmac, Mac};
-use jiff::Timestamp;
 use parking_lot::Mutex;
 use regex::{Captures, Regex};
 use serde_json::{Value, json};
+use tokio::time::Instant;
 
 use super::replies::{no_record, page};
 use super::validation::{TEMPLATE_FIELD, is_loopback, signing_key};
@@ -35,6 +35,13 @@ const TRIGGERS: &[(&str, Option<&str>)] = &[
     ("deployment", None),
     ("feature_flag", None),
 ];
+
+/// Where deliveries go.
+pub enum Receivers {
+    OnLoopback(reqwest::Client),
+    /// Gives the status that a hook's receiver answers with.
+    InProcess(Box<dyn Fn(&Hook) -> u16 + Send + Sync>),
+}
 
 #[derive(Clone)]
 pub struct Delivery {
@@ -155,11 +162,11 @@ impl Delivery {
         Self { hook, event, payload, idempotency_key: uuid() }
     }
 
-    pub async fn send(self, http: &reqwest::Client, state: &Mutex<State>) -> Outcome {
+    pub async fn send(self, receivers: &Receivers, state: &Mutex<State>) -> Outcome {
         let body = self.body();
         let headers = self.headers(&state.lock(), &body);
         let started = Instant::now();
-        let outcome = self.post(http, &headers, &body).await;
+        let outcome = self.post(receivers, &headers, &body).await;
         self.record(&mut state.lock(), headers, &body, &outcome, started.elapsed());
         Outcome(outcome)
     }
@@ -179,7 +186,7 @@ impl Delivery {
     /// GitLab's own headers overwrite custom ones of the same name.
     fn headers(&self, state: &State, body: &str) -> BTreeMap<String, String> {
         let version = state.settings.version;
-        let (key, now) = (&self.idempotency_key, Timestamp::now().as_second());
+        let (key, now) = (&self.idempotency_key, crate::clock::now().as_second());
         let signature = self.hook.signing_token.as_deref().and_then(signing_key).map(|secret| {
             let mac = Hmac::<sha2::Sha256>::new_from_slice(&secret).expect("any key length");
             format!(
@@ -207,10 +214,14 @@ impl Delivery {
 
     async fn post(
         &self,
-        http: &reqwest::Client,
+        receivers: &Receivers,
         headers: &BTreeMap<String, String>,
         body: &str,
     ) -> Result<(u16, String), String> {
+        let http = match receivers {
+            Receivers::OnLoopback(http) => http,
+            Receivers::InProcess(answer) => return Ok((answer(&self.hook), String::new())),
+        };
         let url = self.hook.effective_url().and_then(|url| url.parse().ok()).filter(is_loopback);
         let url: url::Url = url.ok_or("URL is blocked: the simulator delivers to loopback only")?;
         let request = headers.iter().fold(http.post(url), |request, (name, value)| request.header(name, value));
@@ -234,7 +245,7 @@ impl Delivery {
         } else if auto_disabling && hook.alert_status() == "executable" {
             hook.failures += 1;
             let minutes = hook.failures.checked_sub(4).map(|doublings| (1 << doublings.min(11)).min(24 * 60));
-            hook.disabled_until = minutes.map(|minutes| Timestamp::now() + Duration::from_secs(60 * minutes));
+            hook.disabled_until = minutes.map(|minutes| crate::clock::now() + Duration::from_secs(60 * minutes));
         }
         for (name, value) in &mut headers {
             if name == "X-Gitlab-Token" || self.hook.custom_headers.contains_key(name) {
@@ -252,7 +263,7 @@ impl Delivery {
             "response_body": answer,
             "execution_duration": took.as_secs_f64(),
             "response_status": status.map_or("internal error".into(), |status| status.to_string()),
-            "created_at": format!("{:.3}", Timestamp::now()),
+            "created_at": format!("{:.3}", crate::clock::now()),
         });
         state.logs.entry(self.hook.id).or_default().push(LogEntry { id, delivery: self, status, rendered });
     }

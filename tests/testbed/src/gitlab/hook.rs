@@ -58,7 +58,7 @@ impl Hook {
             url_variables: Pairs::new(),
             custom_headers: Pairs::new(),
             attributes: declared((u32::MAX, 0), parent).map(default).collect::<Map<_, _>>().into(),
-            created_at: Timestamp::now(),
+            created_at: crate::clock::now(),
             failures: 0,
             disabled_until: None,
         };
@@ -145,7 +145,7 @@ impl Hook {
     pub fn alert_status(&self) -> &'static str {
         match self.disabled_until {
             Some(_) if self.failures >= 40 => "disabled",
-            Some(until) if until > Timestamp::now() => "temporarily_disabled",
+            Some(until) if until > crate::clock::now() => "temporarily_disabled",
             _ => "executable",
         }
     }

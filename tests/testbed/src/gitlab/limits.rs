@@ -13,7 +13,7 @@ pub struct Window {
 }
 
 fn count<'a>(state: &'a mut State, name: &'static str, parent: Option<Parent>, period: Duration) -> &'a Window {
-    let now = Timestamp::now();
+    let now = crate::clock::now();
     let window = state.windows.entry((name, parent)).or_insert(Window { ends: now, used: 0 });
     if window.ends <= now {
         let ends = Timestamp::from_second((now + period).as_second()).expect("a time near now");
@@ -41,7 +41,7 @@ pub fn throttle(state: &mut State) -> Result<Vec<(&'static str, String)>, Reply>
         return Ok(headers);
     }
     Err(Reply { status: 429, headers, body: "Retry later\n".into() }
-        .header("Retry-After", window.ends.as_second() - Timestamp::now().as_second())
+        .header("Retry-After", window.ends.as_second() - crate::clock::now().as_second())
         .header("RateLimit-ResetTime", window.ends.strftime("%a, %d %b %Y %H:%M:%S GMT")))
 }
 

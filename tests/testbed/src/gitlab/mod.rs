@@ -1,4 +1,4 @@
-//! A stateful GitLab simulator, served over real HTTP on loopback.
+//! A stateful GitLab simulator, served over real HTTP on loopback or called in process.
 //!
 //! It models the rules of GitLab's webhook API, including those that the API
 //! documentation leaves out: see `docs/gitlab.md`.
@@ -20,6 +20,7 @@ use anyhow::Result;
 use parking_lot::{Mutex, MutexGuard};
 use serde_json::Value;
 
+use self::delivery::Receivers;
 pub use self::hook::Hook;
 pub use self::replies::{error, message};
 use self::routes::Routed;
@@ -78,13 +79,14 @@ struct Instance {
     faults: Mutex<Option<Chooser>>,
     /// Requests that are sitting out the latency.
     in_flight: AtomicUsize,
-    http: reqwest::Client,
+    receivers: Receivers,
 }
 
 /// A running simulator. It stops when dropped.
 pub struct GitLab {
     instance: Arc<Instance>,
-    server: Server,
+    url: String,
+    _server: Option<Server>,
 }
 
 impl GitLab {
@@ -109,22 +111,30 @@ impl GitLab {
     }
 
     async fn serve(port: u16, tls: Option<tokio_rustls::TlsAcceptor>) -> Result<Self> {
-        let instance = Arc::new(Instance {
-            state: Mutex::default(),
-            calls: Mutex::default(),
-            faults: Mutex::default(),
-            in_flight: AtomicUsize::default(),
-            http: crate::http_client(),
-        });
+        let instance = Instance::new(Receivers::OnLoopback(crate::http_client()));
         let shared = instance.clone();
         let server = Server::start(port, tls, move |request| shared.clone().receive(request)).await?;
-        instance.state.lock().base_url = server.url.clone();
+        Ok(Self::at(server.url.clone(), instance, Some(server)))
+    }
+
+    /// With no socket: requests come through [`Self::answer`], and `receive` gives each delivery's status.
+    pub fn in_process(url: &str, receive: impl Fn(&Hook) -> u16 + Send + Sync + 'static) -> Self {
+        Self::at(url.into(), Instance::new(Receivers::InProcess(Box::new(receive))), None)
+    }
+
+    fn at(url: String, instance: Arc<Instance>, server: Option<Server>) -> Self {
+        instance.state.lock().base_url = url.clone();
         instance.state.lock().tokens.insert(TOKEN.into(), Token::default());
-        Ok(Self { instance, server })
+        Self { instance, url, _server: server }
+    }
+
+    /// Serves a request at once, past the latency and injected faults.
+    pub async fn answer(&self, request: Request) -> Reply {
+        self.instance.commit(request).await
     }
 
     pub fn url(&self) -> &str {
-        &self.server.url
+        &self.url
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {
@@ -158,7 +168,7 @@ impl GitLab {
     pub async fn push(&self, project: &str, branch: &str, commit: &str) {
         let deliveries = delivery::of_push(&mut self.state(), project, branch, commit);
         for delivery in deliveries {
-            delivery.send(&self.instance.http, &self.instance.state).await;
+            delivery.send(&self.instance.receivers, &self.instance.state).await;
         }
     }
 
@@ -205,6 +215,16 @@ impl GitLab {
 }
 
 impl Instance {
+    fn new(receivers: Receivers) -> Arc<Self> {
+        Arc::new(Self {
+            state: Mutex::default(),
+            calls: Mutex::default(),
+            faults: Mutex::default(),
+            in_flight: AtomicUsize::default(),
+            receivers,
+        })
+    }
+
     async fn receive(self: Arc<Self>, request: Request) -> Option<Reply> {
         let latency = self.state.lock().settings.latency;
         if !latency.is_zero() {
@@ -257,8 +277,8 @@ impl Instance {
         };
         let mut reply = match routed {
             Routed::Reply(reply) => reply,
-            Routed::Test(delivery) => delivery.send(&self.http, &self.state).await.as_test_reply(),
-            Routed::Resend(delivery) => delivery.send(&self.http, &self.state).await.as_resend_reply(),
+            Routed::Test(delivery) => delivery.send(&self.receivers, &self.state).await.as_test_reply(),
+            Routed::Resend(delivery) => delivery.send(&self.receivers, &self.state).await.as_resend_reply(),
         };
         reply.headers.extend(headers);
         reply

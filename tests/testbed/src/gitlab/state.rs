@@ -74,7 +74,7 @@ pub struct Project {
     pub topics: Vec<String>,
     /// Full paths of the groups that it is shared into.
     pub shared_with: Vec<String>,
-    pub(super) path: String,
+    pub path: String,
 }
 
 #[derive(Default)]
@@ -128,6 +128,10 @@ impl State {
         }
     }
 
+    pub fn all_projects(&self) -> impl Iterator<Item = &Project> {
+        self.projects.values()
+    }
+
     pub fn all_hooks(&self) -> impl Iterator<Item = &Hook> {
         self.hooks.values()
     }
@@ -161,7 +165,7 @@ impl State {
     }
 
     /// What an API path's `:id` names under `projects` or `groups`.
-    pub(super) fn find(&self, collection: &str, reference: &str) -> Option<Parent> {
+    pub fn find(&self, collection: &str, reference: &str) -> Option<Parent> {
         let parent = match (reference.parse(), collection) {
             (Ok(id), "projects") => Parent::Project(id),
             (Ok(id), _) => Parent::Group(id),
@@ -174,7 +178,7 @@ impl State {
         exists.then_some(parent)
     }
 
-    pub(super) fn hooks_of(&self, parent: Parent) -> impl Iterator<Item = &Hook> {
+    pub fn hooks_of(&self, parent: Parent) -> impl Iterator<Item = &Hook> {
         self.hooks.range((parent, 0)..=(parent, u64::MAX)).map(|(_, hook)| hook)
     }
 
