@@ -9,6 +9,9 @@ mod gitlab;
 mod http;
 mod manifest;
 mod relay;
+#[cfg(test)]
+#[path = "../tests/simulation/mod.rs"]
+mod simulation;
 mod text;
 
 #[tokio::main]

@@ -20,10 +20,25 @@ pub fn command() -> Command {
 
 /// Builds the binary with a Cargo profile, and gives its path.
 pub fn build_glhook(profile: &str) -> Result<PathBuf> {
+    build(&["build"], profile)
+}
+
+/// The same for the program that holds the binary's unit tests.
+pub fn build_unit_tests(profile: &str) -> Result<PathBuf> {
+    build(&["test", "--no-run"], profile)
+}
+
+fn build(subcommand: &[&str], profile: &str) -> Result<PathBuf> {
     let mut cargo = command();
     // In the dev profile, the whole workspace has the features that the tests use, and so shares their build.
     let scope = if profile == "dev" { "--workspace" } else { "--package=glhook" };
-    cargo.args(["build", scope, "--bin=glhook", "--profile", profile, "--message-format=json-render-diagnostics"]);
+    cargo.args(subcommand).args([
+        scope,
+        "--bin=glhook",
+        "--profile",
+        profile,
+        "--message-format=json-render-diagnostics",
+    ]);
     let output = cargo.stderr(Stdio::inherit()).output()?;
     ensure!(output.status.success(), "glhook does not build");
     let messages = serde_json::Deserializer::from_slice(&output.stdout).into_iter::<serde_json::Value>();

@@ -4,6 +4,9 @@ mod bench;
 mod cargo;
 mod chaos;
 mod demo;
+mod simulate;
+
+use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use clap::Parser;
@@ -30,13 +33,16 @@ enum Task {
     Bench(bench::Args),
     /// Run two replicas under random faults, and check the guarantees
     Chaos(chaos::Args),
+    /// Run the operator on virtual time under seeded edits and faults, and check the guarantees
+    Simulate(simulate::Args),
     /// Write the CRDs, install.yaml and the other generated files
     Generate,
 }
 
 #[tokio::main]
-async fn main() -> Result<()> {
-    match Task::parse() {
+async fn main() -> Result<ExitCode> {
+    let done = match Task::parse() {
+        Task::Simulate(args) => return simulate::run(args).await,
         Task::Demo(args) => demo::run(args).await,
         Task::Gitlab { port, token, project } => serve_gitlab(port, token, &project).await,
         Task::Bench(args) => bench::run(args).await,
@@ -45,7 +51,8 @@ async fn main() -> Result<()> {
             write(generated::crds(&cargo::build_glhook("dev")?)?)?;
             write(generated::deployment()?)
         }
-    }
+    };
+    done.map(|()| ExitCode::SUCCESS)
 }
 
 async fn serve_gitlab(port: u16, token: String, projects: &[String]) -> Result<()> {

@@ -77,7 +77,7 @@ pub struct Watch {
 impl Watch {
     /// The line that makes a client list again.
     pub fn expired() -> String {
-        format!("{}\n", json!({"type": "ERROR", "object": status((410, "too old resource version".into()))}))
+        event("ERROR", &status((410, "too old resource version".into())))
     }
 
     /// A line for each change since the last call; `None` if some are compacted.
@@ -99,7 +99,7 @@ impl Watch {
             };
             let mut object = self.call.render(object);
             object["metadata"]["resourceVersion"] = change.version.to_string().into();
-            lines += &format!("{}\n", json!({"type": kind, "object": object}));
+            lines += &event(kind, &object);
         }
         self.version = server.version();
         Some(lines)
@@ -108,8 +108,13 @@ impl Watch {
     pub fn bookmark(&self) -> String {
         let object =
             json!({"apiVersion": "v1", "kind": "Any", "metadata": {"resourceVersion": self.version.to_string()}});
-        format!("{}\n", json!({"type": "BOOKMARK", "object": object}))
+        event("BOOKMARK", &object)
     }
+}
+
+/// The type comes first, as the real server writes it and as clients rely on.
+fn event(kind: &str, object: &Value) -> String {
+    format!("{{\"type\":\"{kind}\",\"object\":{object}}}\n")
 }
 
 fn status((code, message): Refusal) -> Value {

@@ -1,0 +1,300 @@
+//! What must hold once edits and faults have stopped: every status is true, and every hook is accounted for.
+
+use std::collections::BTreeSet;
+
+use serde_json::{Value, json};
+use testbed::api_server::{ApiServer, Id, Object, is_deleting};
+use testbed::gitlab::{Hook, Parent, Project};
+use testbed::status::{condition, has_reason};
+
+use crate::simulation::history::{Verdict, Violation, require};
+use crate::simulation::model::*;
+use crate::simulation::world::{ADDRESSES, Notes, World, instance_at, object_of};
+
+const SETTLES: &str = "it settles";
+const DELETION: &str = "deletion finishes";
+const TRUE: &str = "every status is true";
+const EQUAL: &str = "a Ready hook equals its spec";
+const LEFTOVER: &str = "no hook is left over";
+const PRUNES: &str = "only what could be adopted is spared";
+const CHILDREN: &str = "a Set has the children that it should";
+const ORDERS: &str = "a template reaches the children";
+
+struct Calm<'a> {
+    world: &'a World,
+    api: &'a ApiServer,
+    notes: &'a Notes,
+    hooks: Vec<(usize, Hook)>,
+}
+
+pub fn check(world: &World) -> Verdict {
+    let (api, notes) = (world.api.lock(), world.notes.lock());
+    let calm = Calm { world, api: &api, notes: &notes, hooks: world.marked_hooks() };
+    webhooks(&api).iter().try_for_each(|webhook| calm.webhook(webhook))?;
+    api.list(SETS).iter().try_for_each(|set| calm.set(set))?;
+    [api.list(CONNECTIONS), api.list(CLUSTER_CONNECTIONS)].concat().iter().try_for_each(|one| calm.connection(one))?;
+    for (_, hook) in leftovers(world, &api) {
+        let subject = object_of(&hook).unwrap_or_default();
+        require!(notes.excused.contains(subject), LEFTOVER, subject, "has left hook {} on {:?}", hook.id, hook.parent);
+    }
+    Ok(())
+}
+
+/// The marked hooks that no object names, or still has on record while it cannot get on.
+pub fn leftovers(world: &World, api: &ApiServer) -> Vec<(usize, Hook)> {
+    let is_accounted_for = |instance: usize, hook: &Hook| {
+        let Some(object) = object_of(hook).and_then(|subject| api.get(&id_of(subject))) else { return false };
+        let is_there = |place: &Value| instance_at(text(&place["gitlabUrl"])) == instance;
+        match reason(&object) {
+            "Synced" => object["status"]["hookId"] == hook.id && is_there(&object["status"]["placement"]),
+            _ => places(&object).iter().any(is_there),
+        }
+    };
+    world.marked_hooks().into_iter().filter(|(instance, hook)| !is_accounted_for(*instance, hook)).collect()
+}
+
+fn is_reported(object: &Value) -> Verdict {
+    has_reason(object, reason(object)).map_err(|error| Violation::of(SETTLES, subject(object), error))
+}
+
+fn is_false(object: &Value) -> Violation {
+    Violation::of(TRUE, subject(object), format!("says {}", object["status"]["conditions"][0]))
+}
+
+impl Calm<'_> {
+    fn is_retired(&self, address: &str) -> bool {
+        self.notes.old_name_retired && address == ADDRESSES[0]
+    }
+
+    /// Whether it has a place at an address that is down, and that a connection of its own or the cluster's names.
+    fn waits_for_retired_address(&self, object: &Value) -> bool {
+        let ways = [Id::new(CONNECTIONS, namespace(object), "default"), cluster_connection()];
+        places(object).iter().any(|place| self.is_retired(text(&place["gitlabUrl"])))
+            && ways.iter().filter_map(|id| self.api.get(id)).any(|way| self.is_retired(address(&way)))
+    }
+
+    fn connection(&self, connection: &Value) -> Verdict {
+        is_reported(connection)?;
+        let expected = match secret_value(self.api, connection, &connection["spec"]["token"]) {
+            None => "SecretNotFound",
+            Some(_) if self.is_retired(address(connection)) => "GitLabUnavailable",
+            Some(_) => "Connected",
+        };
+        if reason(connection) == expected { Ok(()) } else { Err(is_false(connection)) }
+    }
+
+    /// Whether a reason that webhooks and Sets share is true.
+    fn is_blocked(&self, object: &Value) -> bool {
+        let Some(way) = connection_of(self.api, object) else { return reason(object) == "ConnectionNotFound" };
+        let gitlab = self.world.gitlabs[instance_at(address(&way))].state();
+        let lacks = |of: &Value, source: &Value| !source.is_null() && secret_value(self.api, of, source).is_none();
+        let is_lent = way["kind"] == "ClusterGitLabConnection";
+        let path = parent_on(&gitlab, object).map(|parent| gitlab.path_of(parent));
+        let pruning = object["spec"]["pruneUnmanaged"] == true;
+        match reason(object) {
+            "SecretNotFound" => lacks(&way, &way["spec"]["token"]) || lacks(object, &object["spec"]["token"]),
+            "GitLabUnavailable" => self.is_retired(address(&way)) || self.waits_for_retired_address(object),
+            "ProjectNotFound" | "GroupNotFound" => path.is_none(),
+            "NotPermitted" => {
+                is_lent && path.is_none_or(|path| !permits(&way, Some(namespace(object)), &path, pruning))
+            }
+            "ConnectionNotFound" => {
+                let listed_on = annotation(object, "glhook.dev/gitlab-url");
+                let would_fall_back = is_lent && object["spec"]["connectionRef"]["kind"].is_null();
+                would_fall_back && self.is_from_elsewhere(object, &way)
+                    || !owner(object).is_null() && listed_on != address(&way)
+            }
+            "Conflict" => reference(object).is_u64() && self.is_from_elsewhere(object, &way),
+            _ => false,
+        }
+    }
+
+    /// Whether it, or one of its children, was last at another address than the connection's.
+    fn is_from_elsewhere(&self, object: &Value, connection: &Value) -> bool {
+        let addresses = |one: &Value| {
+            let (status, listed_on) = (&one["status"], annotation(one, "glhook.dev/gitlab-url"));
+            let places = places(one).into_iter().chain([status["placement"].clone(), status["listing"].clone()]);
+            Vec::from_iter(places.map(|place| place["gitlabUrl"].clone()).chain([listed_on.clone()]))
+        };
+        let family = self
+            .api
+            .list(WEBHOOKS)
+            .into_iter()
+            .filter(|one| one["metadata"]["labels"][SET_LABEL] == object["metadata"]["name"]);
+        let mut addresses = family.flat_map(|child| addresses(&child)).chain(addresses(object));
+        addresses.any(|other| other.is_string() && other != address(connection))
+    }
+
+    fn webhook(&self, object: &Value) -> Verdict {
+        if is_deleting(object) {
+            require!(self.waits_for_retired_address(object), DELETION, subject(object), "is still {}", reason(object));
+            return Ok(());
+        }
+        is_reported(object)?;
+        let way = connection_of(self.api, object);
+        let place = way
+            .as_ref()
+            .map(|way| instance_at(address(way)))
+            .and_then(|instance| Some((instance, parent_on(&self.world.gitlabs[instance].state(), object)?)));
+        match (reason(object), place) {
+            _ if object["spec"]["suspend"] == true && reason(object) == "Suspended" => Ok(()),
+            _ if object["spec"]["suspend"] == true => Err(is_false(object)),
+            ("Synced", Some((instance, parent))) => {
+                self.has_its_hook(object, instance, parent)?;
+                self.has_pruned(object, instance, parent)
+            }
+            ("Conflict", Some((instance, parent))) if self.has_rival(object, instance, parent) => Ok(()),
+            _ if self.is_blocked(object) => Ok(()),
+            _ => Err(is_false(object)),
+        }
+    }
+
+    fn unmarked(&self, instance: usize, parent: Parent) -> Vec<Hook> {
+        let gitlab = self.world.gitlabs[instance].state();
+        gitlab.hooks_of(parent).filter(|hook| !hook.text("description").contains("glhook:v1")).cloned().collect()
+    }
+
+    /// Without checks, nothing looks again at a conflict that has ended.
+    fn has_rival(&self, object: &Value, instance: usize, parent: Parent) -> bool {
+        self.world.without_checks
+            || self.unmarked(instance, parent).iter().any(|hook| object["spec"]["url"] == hook.url)
+    }
+
+    fn has_its_hook(&self, object: &Value, instance: usize, parent: Parent) -> Verdict {
+        let (subject, spec) = (subject(object), &object["spec"]);
+        let is_its =
+            |(on, hook): &&(usize, Hook)| (*on, hook.parent) == (instance, parent) && object_of(hook) == Some(&subject);
+        let found: Vec<_> = self.hooks.iter().filter(is_its).map(|(_, hook)| hook).collect();
+        require!(found.len() == 1, EQUAL, subject, "has {} hooks on {parent:?}", found.len());
+        let hook = found[0];
+        let pairs = |field: &str| {
+            let value = |pair: &Value| {
+                secret_value(self.api, object, &pair["valueFrom"]).map_or(pair["value"].clone(), Into::into)
+            };
+            Value::Object(items(&spec[field]).map(|pair| (text(&pair["name"]).into(), value(pair))).collect())
+        };
+        let wanted = json!([
+            object["status"]["hookId"],
+            spec["url"],
+            spec["events"][0] == "tag_push",
+            secret_value(self.api, object, &spec["token"]),
+            pairs("customHeaders"),
+            pairs("urlVariables"),
+        ]);
+        let stored = json!([
+            hook.id,
+            hook.url,
+            hook.attributes["tag_push_events"],
+            hook.token,
+            hook.custom_headers,
+            hook.url_variables
+        ]);
+        require!(stored == wanted, EQUAL, subject, "has {stored} and should have {wanted}");
+        require!(object["status"]["pendingWrites"].is_null(), SETTLES, subject, "still waits for lost writes");
+        let hides_trouble = hook.alert_status() != "executable" && condition(object, "Delivering")["status"] != "False";
+        require!(!hides_trouble, TRUE, subject, "does not say that its hook is disabled");
+        Ok(())
+    }
+
+    fn has_pruned(&self, object: &Value, instance: usize, parent: Parent) -> Verdict {
+        if object["spec"]["pruneUnmanaged"] != true || self.world.without_checks {
+            return Ok(());
+        }
+        for hook in self.unmarked(instance, parent) {
+            let gitlab = self.world.gitlabs[instance].state();
+            let project = gitlab.all_projects().find(|project| Parent::Project(project.id) == parent);
+            let leads_here =
+                |other: &Value| connection_of(self.api, other).is_none_or(|way| instance_at(address(&way)) == instance);
+            let by_webhook = |other: &Object| {
+                let adopts = other["spec"]["onConflict"] == "Adopt" && other["spec"]["url"] == hook.url;
+                other["status"]["hookId"] == hook.id
+                    || adopts && parent_on(&gitlab, other) == Some(parent) && leads_here(other)
+            };
+            let by_set = |set: &Object| {
+                let adopts =
+                    |project: &Project| set_matches(&gitlab, set, project) && child_url(set, project) == hook.url;
+                set["spec"]["template"]["spec"]["onConflict"] == "Adopt"
+                    && project.is_some_and(adopts)
+                    && leads_here(set)
+            };
+            let is_claimed = webhooks(self.api).iter().any(by_webhook) || self.api.list(SETS).iter().any(by_set);
+            require!(is_claimed, PRUNES, subject(object), "spares hook {} at {}", hook.id, hook.url);
+        }
+        Ok(())
+    }
+
+    fn set(&self, set: &Value) -> Verdict {
+        let mut children = children(self.api, set);
+        if is_deleting(set) {
+            require!(children.iter().any(|child| is_deleting(child)), DELETION, subject(set), "is still there");
+            return Ok(());
+        }
+        is_reported(set)?;
+        if set["spec"]["suspend"] == true {
+            return if reason(set) == "Suspended" { Ok(()) } else { Err(is_false(set)) };
+        }
+        children.retain(|child| !is_deleting(child));
+        children.iter().try_for_each(|child| follows_template(set, child))?;
+        let is_its_stray = |other: &&Object| {
+            namespace(other) == namespace(set)
+                && other["metadata"]["labels"][SET_LABEL] == set["metadata"]["name"]
+                && owner(other).is_null()
+                && !is_deleting(other)
+        };
+        let stray = self.api.list(WEBHOOKS).iter().find(is_its_stray).map(|stray| subject(stray));
+        require!(stray.is_none(), CHILDREN, subject(set), "has not taken back {stray:?}");
+
+        let all_ready = children.iter().all(|child| ["Synced", "Suspended"].contains(&reason(child)));
+        let is_true = match reason(set) {
+            "Synced" => all_ready,
+            "ChildrenNotReady" | "ChildrenStalled" => !all_ready || self.has_deleting_child(set),
+            _ => return if self.is_blocked(set) { Ok(()) } else { Err(is_false(set)) },
+        };
+        let hides_trouble = children.iter().any(|child| condition(child, "Delivering")["status"] == "False")
+            && condition(set, "Delivering")["status"] != "False";
+        require!(!hides_trouble, TRUE, subject(set), "hides the delivery trouble of a child");
+        if is_true { self.has_a_child_for_each_project(set, &children) } else { Err(is_false(set)) }
+    }
+
+    fn has_deleting_child(&self, set: &Value) -> bool {
+        let prefix = subject(set) + "-";
+        self.api.list(WEBHOOKS).iter().any(|child| subject(child).starts_with(&prefix) && is_deleting(child))
+    }
+
+    fn has_a_child_for_each_project(&self, set: &Value, children: &[Object]) -> Verdict {
+        let Some(way) = connection_of(self.api, set) else { return Err(is_false(set)) };
+        let gitlab = self.world.gitlabs[instance_at(address(&way))].state();
+        let is_granted = |project: &Project| permits(&way, Some(namespace(set)), &project.path, false);
+        let mut spare: BTreeSet<_> = children.iter().filter_map(|child| reference(child).as_u64()).collect();
+        for project in gitlab.all_projects() {
+            let child = children.iter().find(|child| *reference(child) == project.id);
+            if !is_granted(project) {
+                spare.remove(&project.id);
+            } else if set_matches(&gitlab, set, project) {
+                let is_right = child.is_some_and(|child| child["spec"]["url"] == child_url(set, project));
+                require!(
+                    is_right || self.has_deleting_child(set),
+                    CHILDREN,
+                    subject(set),
+                    "lacks a right one for {}",
+                    project.path
+                );
+                spare.remove(&project.id);
+            }
+        }
+        // A child from another GitLab stays until its successor has a hook.
+        require!(spare.is_empty() || reason(set) != "Synced", CHILDREN, subject(set), "keeps those of {spare:?}");
+        Ok(())
+    }
+}
+
+fn follows_template(set: &Value, child: &Value) -> Verdict {
+    let template = &set["spec"]["template"];
+    let orders = |spec: &Value| json!([spec["suspend"] == true, spec["deletionPolicy"] == "Orphan"]);
+    require!(orders(&child["spec"]) == orders(&template["spec"]), ORDERS, subject(child), "has {}", child["spec"]);
+    let labels = &child["metadata"]["labels"];
+    let is_labelled =
+        labels["x"] == template["metadata"]["labels"]["x"] && labels["shard"] == set["metadata"]["labels"]["shard"];
+    require!(is_labelled, ORDERS, subject(child), "has the labels {labels}");
+    Ok(())
+}

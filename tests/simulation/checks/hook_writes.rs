@@ -1,0 +1,220 @@
+//! What must hold after every write to GitLab.
+
+use serde_json::Value;
+use testbed::api_server::{Id, Object, is_deleting};
+use testbed::gitlab::{Call, Hook, Parent};
+
+use crate::simulation::history::{Verdict, require};
+use crate::simulation::model::*;
+use crate::simulation::workload::manifests::{INTRUDER, has_headers, own_urls};
+use crate::simulation::world::{Notes, World, instance_at, object_of};
+
+const FOREIGN: &str = "other people's hooks are never touched";
+const WHOLE: &str = "no hook is half-configured";
+const NO_GAP: &str = "no object is without its hook";
+const ORPHAN: &str = "Orphan keeps the hook";
+const SECRETS: &str = "a secret travels only with our URL";
+const GRANTED: &str = "no write outside a grant";
+const IDS: &str = "an ID belongs to one GitLab";
+const FALLBACK: &str = "a fallback moves no hook";
+
+struct Write<'a> {
+    world: &'a World,
+    views: Views<'a>,
+    notes: &'a Notes,
+    instance: usize,
+    call: &'a Call,
+}
+
+/// A write that `is_late` was right when it was sent, and lands on a hook that may have changed since.
+pub fn check(world: &World, instance: usize, call: &Call, is_late: bool) -> Verdict {
+    let (api, notes) = (world.api.lock(), world.notes.lock());
+    let write = Write { world, views: Views { api: &api, since: notes.calm_version }, notes: &notes, instance, call };
+    for hook in call.before.iter().filter(|hook| !call.after.contains(hook)) {
+        let after = call.after.iter().find(|other| other.id == hook.id);
+        write.is_granted(hook)?;
+        match (object_of(hook), after) {
+            (None, _) if !is_late => write.may_touch_unmarked(hook, after)?,
+            (Some(subject), None) if !is_late => write.may_delete(subject)?,
+            _ => {}
+        }
+    }
+    for hook in call.after.iter().filter(|hook| !call.before.contains(hook)) {
+        let Some(subject) = object_of(hook) else { continue };
+        let before = call.before.iter().find(|other| other.id == hook.id);
+        write.keeps_secrets(subject, hook)?;
+        if !is_late && !notes.disturbed.contains(subject) {
+            is_whole(subject, before, hook)?;
+        }
+        if before.is_none() {
+            write.is_granted(hook)?;
+            write.keeps_ids_at_home(subject, hook.parent)?;
+            write.is_no_fallback(subject)?;
+        }
+    }
+    Ok(())
+}
+
+fn is_whole(subject: &str, before: Option<&Hook>, hook: &Hook) -> Verdict {
+    let lost = |has: fn(&Hook) -> bool| !has(hook) && before.is_none_or(has);
+    let lost_header = has_headers(subject) && lost(|hook| hook.custom_headers.contains_key("Authorization"));
+    require!(!lost(|hook| hook.token.is_some()) && !lost_header, WHOLE, subject, "hook {} lost a secret", hook.id);
+    Ok(())
+}
+
+impl Write<'_> {
+    fn path(&self, parent: Parent) -> String {
+        self.world.gitlabs[self.instance].state().path_of(parent)
+    }
+
+    fn names(&self, object: &Value, parent: Parent) -> bool {
+        parent_on(&self.world.gitlabs[self.instance].state(), object) == Some(parent)
+    }
+
+    fn has_led_here(&self, connection: &Id, instance: usize) -> bool {
+        self.views.of(connection).iter().flatten().any(|view| instance_at(address(view)) == instance)
+    }
+
+    fn may_touch_unmarked(&self, hook: &Hook, after: Option<&Hook>) -> Verdict {
+        let place = format!("hook {} of {}", hook.id, self.path(hook.parent));
+        require!(!hook.text("description").contains("owner=other"), FOREIGN, "", "{place} is another installation's");
+        let mut there = [self.views.of_all(WEBHOOKS), self.views.of_all(GROUP_WEBHOOKS)].concat();
+        let was_placed_there = |object: &Value| object["status"]["hookId"] == hook.id;
+        there.retain(|object| self.names(object, hook.parent) || was_placed_there(object));
+        let adopts = |object: &&Object| object["spec"]["onConflict"] == "Adopt" && object["spec"]["url"] == hook.url;
+        let was_ours = self.notes.disturbed.iter().any(|subject| hook.url.starts_with(&own_urls(subject)));
+        if was_ours || there.iter().any(|object| was_placed_there(object)) {
+            return Ok(());
+        }
+        if after.is_some() {
+            require!(
+                there.iter().any(|object| adopts(&object)),
+                FOREIGN,
+                "",
+                "{place} was changed, and nobody adopts it"
+            );
+            return Ok(());
+        }
+        let pruners: Vec<_> = there.iter().filter(|object| object["spec"]["pruneUnmanaged"] == true).collect();
+        require!(!pruners.is_empty(), FOREIGN, "", "{place} was deleted, and nobody prunes there");
+        let waiting = there.iter().filter(adopts).find(|adopter| self.waits_to_adopt(adopter, &pruners));
+        require!(
+            waiting.is_none(),
+            FOREIGN,
+            waiting.map(|one| subject(one)).unwrap_or_default(),
+            "was to adopt {place}"
+        );
+        Ok(())
+    }
+
+    /// Whether it has lacked only its Secret since the calm, in the shard of every pruner.
+    fn waits_to_adopt(&self, adopter: &Value, pruners: &[&Object]) -> bool {
+        let shard = |object: &Value| object["metadata"]["labels"]["shard"].clone();
+        let aspect =
+            |object: &Value| (object["metadata"]["generation"].clone(), reason(object).to_owned(), shard(object));
+        let connection = connection_of(self.views.api, adopter);
+        self.views.steady(&Id::of(adopter), aspect).is_some_and(|steady| reason(&steady) == "SecretNotFound")
+            && !self.notes.reshaped
+            && reference(adopter).is_string()
+            && adopter["status"]["hookId"].is_null()
+            && connection
+                .is_some_and(|way| way["kind"] == "GitLabConnection" && instance_at(address(&way)) == self.instance)
+            && pruners.iter().all(|pruner| shard(pruner) == shard(adopter))
+    }
+
+    fn may_delete(&self, subject: &str) -> Verdict {
+        let has_another = self.world.marked_hooks().iter().any(|(_, hook)| object_of(hook) == Some(subject));
+        if has_another || self.notes.disturbed.contains(subject) {
+            return Ok(());
+        }
+        let views = self.views.of(&id_of(subject));
+        let was_deleted = views.windows(2).any(|pair| pair[0].is_some() && pair[1].is_none());
+        let Some(last) = views.iter().flatten().last() else { return Ok(()) };
+        require!(was_deleted || is_deleting(last), NO_GAP, subject, "lost its last hook");
+        // The one that stays has no mark by then, if the object had hooks in two places.
+        let has_one_life = !was_deleted && places(last).len() == 1;
+        require!(!has_one_life || self.deletion_policy(last) != "Orphan", ORPHAN, subject, "lost its hook");
+        Ok(())
+    }
+
+    /// That of its Set, if the two went together.
+    fn deletion_policy(&self, object: &Value) -> Value {
+        let set = Id::new(SETS, namespace(object), text(&owner(object)["name"]));
+        let changes = self.views.api.changes_after(self.views.since);
+        let deleted_at = changes.iter().rposition(|change| {
+            change.id == Id::of(object) && change.before.as_ref().is_some_and(|before| !is_deleting(before))
+        });
+        let set_then = changes[..deleted_at.unwrap_or_default()].iter().rev().find(|change| change.id == set);
+        match set_then.and_then(|change| change.after.as_ref().or(change.before.as_ref()).zip(Some(change))) {
+            Some((set, change))
+                if set["metadata"]["uid"] == owner(object)["uid"] && (is_deleting(set) || change.after.is_none()) =>
+            {
+                set["spec"]["template"]["spec"]["deletionPolicy"].clone()
+            }
+            _ if owner(object).is_null() => object["spec"]["deletionPolicy"].clone(),
+            _ => Value::Null,
+        }
+    }
+
+    fn keeps_secrets(&self, subject: &str, hook: &Hook) -> Verdict {
+        let is_own = hook.url.starts_with(&own_urls(subject));
+        require!(is_own || hook.url == INTRUDER, SECRETS, subject, "has a URL that no spec named: {}", hook.url);
+        let own_secrets = format!("s3cr3t-{}-", id_of(subject).namespace);
+        let mut hidden = hook.token.iter().chain(hook.custom_headers.values()).chain(hook.url_variables.values());
+        let stray = hidden.find(|value| value.starts_with("s3cr3t") && !(is_own && value.starts_with(&own_secrets)));
+        require!(stray.is_none(), SECRETS, subject, "sent {stray:?} to {}", hook.url);
+        Ok(())
+    }
+
+    fn is_granted(&self, hook: &Hook) -> Verdict {
+        if !self.call.request.header("Authorization").is_some_and(|token| token.contains("lent")) {
+            return Ok(());
+        }
+        let subject = object_of(hook).unwrap_or_default();
+        let (path, tenant) = (self.path(hook.parent), subject.split_once('/').map(|(namespace, _)| namespace));
+        let mut views = self.views.of(&cluster_connection());
+        views[0] = views[0].take().or(self.notes.deleted_cluster_connection.clone());
+        let is_granted = views.iter().flatten().any(|connection| permits(connection, tenant, &path, false));
+        require!(is_granted, GRANTED, subject, "wrote to {path}");
+        Ok(())
+    }
+
+    fn keeps_ids_at_home(&self, subject: &str, parent: Parent) -> Verdict {
+        let (id, path) = (id_of(subject), self.path(parent));
+        let children: Vec<_> = self.views.of(&id).into_iter().flatten().collect();
+        let listed_as = |child: &Object| {
+            let listed = annotation(child, PROJECT_PATH).as_str()?;
+            Some(self.world.gitlabs[self.instance].state().find("projects", listed))
+        };
+        let was_listed = children.is_empty()
+            || children
+                .iter()
+                .any(|child| owner(child).is_null() || listed_as(child).is_none_or(|found| found == Some(parent)));
+        require!(was_listed, IDS, subject, "made a hook on {path}, which its Set never listed for it");
+
+        let aspect = |object: &Value| (reference(object).clone(), object["spec"]["connectionRef"].clone());
+        let Some(object) = self.views.steady(&id, aspect).filter(|object| reason(object) == "Synced") else {
+            return Ok(());
+        };
+        let is_plain_id = reference(&object).is_u64() && object["metadata"]["labels"][SET_LABEL].is_null();
+        let home = instance_at(text(&object["status"]["placement"]["gitlabUrl"]));
+        require!(!is_plain_id || home == self.instance, IDS, subject, "took its ID to {path} on another GitLab");
+        Ok(())
+    }
+
+    fn is_no_fallback(&self, subject: &str) -> Verdict {
+        let id = id_of(subject);
+        let Some(object) = self.views.steady(&id, |object| object["spec"]["connectionRef"].clone()) else {
+            return Ok(());
+        };
+        let [place] = &places(&object)[..] else { return Ok(()) };
+        let home = instance_at(text(&place["gitlabUrl"]));
+        let fell_back = place["connection"] == "GitLabConnection/default"
+            && object["metadata"]["labels"][SET_LABEL].is_null()
+            && home != self.instance
+            && !self.has_led_here(&Id::new(CONNECTIONS, &id.namespace, "default"), self.instance)
+            && !self.has_led_here(&cluster_connection(), home);
+        require!(!fell_back, FALLBACK, subject, "made a hook on the GitLab of the cluster's connection");
+        Ok(())
+    }
+}

@@ -1,0 +1,5 @@
+//! The guarantees, judged from outside the operator.
+
+pub mod api_writes;
+pub mod calm;
+pub mod hook_writes;

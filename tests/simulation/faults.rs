@@ -1,0 +1,101 @@
+//! What can happen to a call or a watch, and how likely that is in the current storm.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+/// No write lands later than this, which is within the three request timeouts that the operator allows.
+pub const LATEST_COMMIT: Duration = Duration::from_secs(12);
+
+#[derive(Clone, Copy, Debug, PartialEq, strum::IntoStaticStr)]
+pub enum Fault {
+    /// An error status, and no effect.
+    Refused,
+    /// The connection breaks, with no effect.
+    Dropped,
+    /// No effect and no reply, ever.
+    Swallowed,
+    Slow,
+    /// The connection breaks, and the call takes effect later.
+    Late,
+    ReplyLost,
+    CrashBefore,
+    /// The caller dies, and the call takes effect later.
+    CrashDuring,
+    WatchLag,
+    /// The watch expires, so the next list skips what happened meanwhile.
+    WatchGap,
+    /// The watch repeats old events.
+    WatchRewind,
+    /// A list comes from a server that is behind.
+    StaleList,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Channel {
+    GitLab,
+    ApiServer,
+    Lease,
+    Watch,
+    List,
+}
+
+/// Each with its weight.
+const OF_CALLS: [(Fault, usize); 8] = [
+    (Fault::Refused, 12),
+    (Fault::Dropped, 6),
+    (Fault::Swallowed, 3),
+    (Fault::Slow, 8),
+    (Fault::Late, 10),
+    (Fault::ReplyLost, 10),
+    (Fault::CrashBefore, 1),
+    (Fault::CrashDuring, 2),
+];
+
+#[derive(Default)]
+pub struct Faults {
+    /// How often a channel has a fault, and which it can be.
+    forecast: Vec<(Channel, f64, Vec<Fault>)>,
+    pub tally: BTreeMap<&'static str, u64>,
+}
+
+impl Faults {
+    /// Each storm has only some of the faults, so that the harsh ones do not hide what the mild ones would find.
+    pub fn brew(&mut self, time_may_go_back: bool) {
+        let some = |faults: &[(Fault, usize)]| {
+            let chosen = faults.iter().filter(|_| fastrand::u8(0..3) > 0);
+            chosen.flat_map(|(fault, weight)| vec![*fault; *weight]).collect()
+        };
+        let back = usize::from(time_may_go_back);
+        let of_watches = [(Fault::WatchLag, 4), (Fault::WatchGap, 1), (Fault::WatchRewind, back)];
+        let rate = |rates: [f64; 4]| rates[fastrand::usize(0..4)];
+        self.forecast = vec![
+            (Channel::GitLab, rate([0.0, 0.05, 0.2, 0.35]), some(&OF_CALLS)),
+            (Channel::ApiServer, rate([0.0, 0.05, 0.15, 0.3]), some(&OF_CALLS)),
+            (Channel::Lease, rate([0.0, 0.0, 0.02, 0.1]), some(&OF_CALLS[..6])),
+            (Channel::Watch, rate([0.0, 0.05, 0.2, 0.5]), some(&of_watches)),
+            (Channel::List, rate([0.0, 0.0, 0.3, 0.6]), some(&[(Fault::StaleList, back)])),
+        ];
+    }
+
+    pub fn calm(&mut self) {
+        self.forecast.clear();
+    }
+
+    pub fn draw(&mut self, channel: Channel) -> Option<Fault> {
+        let (_, rate, faults) = self.forecast.iter().find(|(of, ..)| *of == channel)?;
+        if fastrand::f64() >= *rate {
+            return None;
+        }
+        let fault = *fastrand::choice(faults)?;
+        self.count(fault.into());
+        Some(fault)
+    }
+
+    pub fn count(&mut self, fault: &'static str) {
+        *self.tally.entry(fault).or_default() += 1;
+    }
+}
+
+pub fn up_to(longest: Duration) -> Duration {
+    longest.mul_f64(fastrand::f64())
+}

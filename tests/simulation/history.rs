@@ -1,0 +1,95 @@
+//! What happened in a run: a digest of all of it, the lines worth reading, and the first check that failed.
+
+use std::fmt::{self, Display};
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+use tokio::time::Instant;
+
+const LINES_SHOWN: usize = 40;
+const LINE_LENGTH: usize = 260;
+
+#[derive(Clone, Debug)]
+pub struct Violation {
+    pub rule: &'static str,
+    /// `namespace/name`, or empty if no one object is concerned.
+    pub subject: String,
+    pub detail: String,
+}
+
+impl Violation {
+    pub fn of(rule: &'static str, subject: impl Display, detail: impl Display) -> Self {
+        Self { rule, subject: subject.to_string(), detail: detail.to_string() }
+    }
+}
+
+impl Display for Violation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {} {}", self.rule, self.subject, self.detail)
+    }
+}
+
+pub type Verdict = Result<(), Violation>;
+
+/// Returns a [`Violation`] of the rule unless the condition holds.
+macro_rules! require {
+    ($condition:expr, $rule:expr, $subject:expr, $($detail:tt)*) => {
+        let holds: bool = $condition;
+        if !holds {
+            return Err($crate::simulation::history::Violation::of($rule, $subject, format!($($detail)*)));
+        }
+    };
+}
+pub(super) use require;
+
+struct Line {
+    at: f64,
+    subject: String,
+    text: String,
+}
+
+pub struct History {
+    started: Instant,
+    digest: DefaultHasher,
+    lines: Vec<Line>,
+    pub violation: Option<Violation>,
+}
+
+impl History {
+    pub fn new() -> Self {
+        Self { started: Instant::now(), digest: DefaultHasher::new(), lines: Vec::new(), violation: None }
+    }
+
+    /// For the digest alone.
+    pub fn trace(&mut self, event: impl Hash) {
+        (self.started.elapsed(), event).hash(&mut self.digest);
+    }
+
+    /// A line is in the story of every object whose `namespace/name` starts with `subject`.
+    pub fn tell(&mut self, subject: impl Display, text: impl Display) {
+        let line =
+            Line { at: self.started.elapsed().as_secs_f64(), subject: subject.to_string(), text: text.to_string() };
+        self.trace((&line.subject, &line.text));
+        if self.violation.is_none() {
+            self.lines.push(line);
+        }
+    }
+
+    pub fn judge(&mut self, verdict: Verdict) {
+        self.violation = self.violation.take().or(verdict.err());
+    }
+
+    pub fn digest(&self) -> u64 {
+        self.digest.finish()
+    }
+
+    /// The last lines about `subject`, its Set and its surroundings; or every line, whole.
+    pub fn story(&self, subject: &str, whole: bool) -> String {
+        let concerns = |line: &&Line| whole || subject.starts_with(&line.subject) || line.subject.starts_with(subject);
+        let lines: Vec<_> = self.lines.iter().filter(concerns).collect();
+        let (count, length) = if whole { (usize::MAX, usize::MAX) } else { (LINES_SHOWN, LINE_LENGTH) };
+        let show = |line: &&Line| {
+            crate::text::clipped(&format!("{:9.3}s {:8} {}", line.at, line.subject, line.text), length) + "\n"
+        };
+        lines[lines.len().saturating_sub(count)..].iter().map(show).collect()
+    }
+}

@@ -1,0 +1,48 @@
+//! The real operator on virtual time, in one thread, against an API server in memory and two simulated GitLabs.
+//! `docs/reliability.md` says what it does and checks. It is a part of the binary's unit tests, to reach the seams.
+//!
+//! Everything random comes from this thread's generator, so a seed replays exactly.
+
+mod checks;
+mod faults;
+mod history;
+mod log;
+mod model;
+mod network;
+mod process;
+mod replicas;
+mod run;
+mod to_api_server;
+mod to_gitlab;
+mod workload;
+mod world;
+
+use self::run::run;
+
+/// Seeds that once found a fault.
+const KEPT_SEEDS: &[u64] = &[];
+
+/// `cargo xtask simulate` runs this with `GLHOOK_SEEDS`, and reads the JSON.
+#[test]
+fn every_check_holds() {
+    let asked = std::env::var("GLHOOK_SEEDS").map(|seeds| serde_json::from_str::<Vec<u64>>(&seeds).unwrap());
+    let whole_story = std::env::var_os("GLHOOK_WHOLE_STORY").is_some();
+    let mut failed = Vec::new();
+    for seed in asked.unwrap_or(KEPT_SEEDS.into()) {
+        let outcome = run(seed, whole_story);
+        let failure = outcome.failure.map(|(violation, story)| [violation.to_string(), story]);
+        println!(
+            "\n{}",
+            serde_json::json!({"seed": seed, "digest": outcome.digest, "faults": outcome.faults, "failure": failure})
+        );
+        failed.extend(failure.map(|_| seed));
+    }
+    assert!(failed.is_empty(), "see why with `cargo xtask simulate --seed N` for each of {failed:?}");
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    let [first, again, other] = [1, 1, 2].map(|seed| run(seed, false).digest);
+    assert_eq!(first, again);
+    assert_ne!(first, other);
+}

@@ -1,0 +1,150 @@
+//! What the manual says that objects mean, written apart from the operator and on plain JSON.
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use serde_json::Value;
+use testbed::api_server::{ApiServer, Id, Object};
+use testbed::gitlab::{Parent, Project, State};
+
+use super::world::HOME;
+
+pub const WEBHOOKS: &str = "projectwebhooks";
+pub const GROUP_WEBHOOKS: &str = "groupwebhooks";
+pub const SETS: &str = "projectwebhooksets";
+pub const CONNECTIONS: &str = "gitlabconnections";
+pub const CLUSTER_CONNECTIONS: &str = "clustergitlabconnections";
+pub const PROJECT_PATH: &str = "glhook.dev/project-path";
+pub const SET_LABEL: &str = "glhook.dev/set";
+
+pub fn text(value: &Value) -> &str {
+    value.as_str().unwrap_or_default()
+}
+
+pub fn items(value: &Value) -> impl Iterator<Item = &Value> {
+    value.as_array().into_iter().flatten()
+}
+
+pub fn namespace(object: &Value) -> &str {
+    text(&object["metadata"]["namespace"])
+}
+
+pub fn subject(object: &Value) -> String {
+    format!("{}/{}", namespace(object), text(&object["metadata"]["name"]))
+}
+
+/// The webhook that a mark names. Those of groups are called `g0`.
+pub fn id_of(subject: &str) -> Id {
+    let (namespace, name) = subject.split_once('/').unwrap_or_default();
+    Id::new(if name.starts_with('g') { GROUP_WEBHOOKS } else { WEBHOOKS }, namespace, name)
+}
+
+pub fn cluster_connection() -> Id {
+    Id::new(CLUSTER_CONNECTIONS, "", "default")
+}
+
+pub fn webhooks(api: &ApiServer) -> Vec<Object> {
+    [api.list(WEBHOOKS), api.list(GROUP_WEBHOOKS)].concat()
+}
+
+pub fn reason(object: &Value) -> &str {
+    text(&object["status"]["conditions"][0]["reason"])
+}
+
+pub fn annotation<'a>(object: &'a Value, name: &str) -> &'a Value {
+    &object["metadata"]["annotations"][name]
+}
+
+pub fn owner(object: &Value) -> &Value {
+    &object["metadata"]["ownerReferences"][0]
+}
+
+pub fn children(api: &ApiServer, set: &Value) -> Vec<Object> {
+    api.list(WEBHOOKS).into_iter().filter(|child| owner(child)["uid"] == set["metadata"]["uid"]).collect()
+}
+
+pub fn places(object: &Value) -> Vec<Value> {
+    serde_json::from_str(text(annotation(object, "glhook.dev/placements"))).unwrap_or_default()
+}
+
+/// The project or group that a webhook or a Set names.
+pub fn reference(object: &Value) -> &Value {
+    let spec = &object["spec"];
+    [&spec["project"], &spec["group"]].into_iter().find(|one| !one.is_null()).unwrap_or(&spec["projects"]["group"])
+}
+
+pub fn parent_on(gitlab: &State, object: &Value) -> Option<Parent> {
+    let collection = if object["kind"] == "ProjectWebhook" { "projects" } else { "groups" };
+    gitlab.find(collection, reference(object).to_string().trim_matches('"'))
+}
+
+pub fn connection_of(api: &ApiServer, object: &Value) -> Option<Object> {
+    let own = || api.get(&Id::new(CONNECTIONS, namespace(object), "default"));
+    let lent = || api.get(&cluster_connection());
+    match text(&object["spec"]["connectionRef"]["kind"]) {
+        "GitLabConnection" => own(),
+        "ClusterGitLabConnection" => lent(),
+        _ => own().or_else(lent),
+    }
+}
+
+pub fn address(connection: &Value) -> &str {
+    text(&connection["spec"]["url"])
+}
+
+/// The value that a `secretKeyRef` in `object` names.
+pub fn secret_value(api: &ApiServer, object: &Value, source: &Value) -> Option<String> {
+    let (name, key) = (text(&source["secretKeyRef"]["name"]), text(&source["secretKeyRef"]["key"]));
+    let secret = api.get(&Id::new("secrets", object["metadata"]["namespace"].as_str().unwrap_or(HOME), name))?;
+    String::from_utf8(BASE64_STANDARD.decode(secret["data"][key].as_str()?).ok()?).ok()
+}
+
+/// The workload's globs are whole paths, or end in `*`.
+fn glob_matches(glob: &Value, path: &str) -> bool {
+    text(glob).split_once('*').map_or(glob == path, |(start, _)| path.starts_with(start))
+}
+
+/// Whether a connection lets a namespace, or with `None` any namespace, touch a path.
+pub fn permits(connection: &Value, namespace: Option<&str>, path: &str, pruning: bool) -> bool {
+    let covers = |grant: &Value| {
+        items(&grant["namespaces"]).any(|name| namespace.is_none_or(|namespace| name == namespace))
+            && items(&grant["paths"]).any(|glob| glob_matches(glob, path))
+            && (!pruning || grant["allowPrune"] == true)
+    };
+    connection["kind"] == "GitLabConnection" || items(&connection["spec"]["grants"]).any(covers)
+}
+
+pub fn set_matches(gitlab: &State, set: &Value, project: &Project) -> bool {
+    let is_in = |group| project.path.starts_with(&(gitlab.path_of(group) + "/"));
+    let is_excluded = items(&set["spec"]["projects"]["exclude"]).any(|glob| glob_matches(glob, &project.path));
+    parent_on(gitlab, set).is_some_and(is_in) && !is_excluded && !project.archived
+}
+
+pub fn child_url(set: &Value, project: &Project) -> String {
+    let template = text(&set["spec"]["template"]["spec"]["url"]);
+    template.replace("$(project.path)", &project.path).replace("$(project.name)", &project.name)
+}
+
+/// The states that objects have been in since the last calm. An operator whose watch lags may act on any of them.
+pub struct Views<'a> {
+    pub api: &'a ApiServer,
+    pub since: u64,
+}
+
+impl Views<'_> {
+    /// Oldest first, and never empty; `None` while it did not exist.
+    pub fn of(&self, id: &Id) -> Vec<Option<Object>> {
+        let changes: Vec<_> = self.api.changes_after(self.since).iter().filter(|change| change.id == *id).collect();
+        let at_calm = changes.first().map_or_else(|| self.api.get(id), |first| first.before.clone());
+        [at_calm].into_iter().chain(changes.iter().map(|change| change.after.clone())).collect()
+    }
+
+    pub fn of_all(&self, resource: &str) -> Vec<Object> {
+        let changes = self.api.changes_after(self.since).iter().filter(|change| change.id.resource == resource);
+        changes.filter_map(|change| change.before.clone()).chain(self.api.list(resource)).collect()
+    }
+
+    /// The object as it was at the calm, if it has existed since and `aspect` has stayed as it was.
+    pub fn steady<T: PartialEq>(&self, id: &Id, aspect: impl Fn(&Value) -> T) -> Option<Object> {
+        let views: Vec<_> = self.of(id).into_iter().collect::<Option<_>>()?;
+        views.iter().all(|view| aspect(view) == aspect(&views[0])).then(|| views[0].clone())
+    }
+}

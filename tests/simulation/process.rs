@@ -1,0 +1,83 @@
+//! One replica as the world sees it: alive, paused, stopping or dead.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::Poll;
+
+use futures::task::AtomicWaker;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep_until};
+
+thread_local! {
+    static RUNNING: RefCell<Option<Arc<Process>>> = const { RefCell::new(None) };
+}
+
+#[derive(Default)]
+pub struct Process {
+    pub host: String,
+    pub shard: usize,
+    pub state: Mutex<State>,
+    pub stop: Notify,
+    waker: AtomicWaker,
+}
+
+#[derive(Default)]
+pub struct State {
+    pub is_dead: bool,
+    pub is_stopping: bool,
+    pub paused_until: Option<Instant>,
+    /// When a call for a Lease met a fault.
+    pub lease_faults: Vec<Instant>,
+    /// Writes that got `Retry-After`: until when they are refused, and how often they came again meanwhile.
+    pub throttled: BTreeMap<String, (Instant, u32)>,
+}
+
+impl Process {
+    pub fn new(host: String, shard: usize) -> Self {
+        Self { host, shard, ..Self::default() }
+    }
+
+    /// The one whose code is running, for its log.
+    pub fn current() -> Option<Arc<Self>> {
+        RUNNING.with_borrow(Clone::clone)
+    }
+
+    pub fn is_dead(&self) -> bool {
+        self.state.lock().is_dead
+    }
+
+    pub fn kill(&self) {
+        self.state.lock().is_dead = true;
+        self.waker.wake();
+    }
+
+    pub fn terminate(&self) {
+        self.state.lock().is_stopping = true;
+        self.stop.notify_one();
+    }
+
+    /// Drives `main`, but not while paused, and drops it at a kill.
+    pub async fn run<T>(self: &Arc<Self>, main: impl Future<Output = T>) -> Option<T> {
+        let (mut main, mut thaw) = (pin!(main), pin!(sleep_until(Instant::now())));
+        let result = std::future::poll_fn(|context| {
+            self.waker.register(context.waker());
+            if self.is_dead() {
+                return Poll::Ready(None);
+            }
+            if let Some(until) = self.state.lock().paused_until.filter(|until| *until > Instant::now()) {
+                thaw.as_mut().reset(until);
+                std::task::ready!(thaw.as_mut().poll(context));
+            }
+            RUNNING.set(Some(self.clone()));
+            let polled = main.as_mut().poll(context);
+            RUNNING.set(None);
+            polled.map(Some)
+        });
+        let result = result.await;
+        self.kill();
+        result
+    }
+}

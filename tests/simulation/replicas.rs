@@ -1,0 +1,130 @@
+//! Two replicas of the real operator for each shard, kept running as a Deployment would.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use clap::Parser;
+use futures::FutureExt;
+use tokio::time::Instant;
+
+use super::faults::up_to;
+use super::history::Violation;
+use super::process::Process;
+use super::to_api_server;
+use super::to_gitlab::{Link, Writers};
+use super::world::{Layout, NAMESPACES, OWNER, World};
+use crate::controller::{self, Options, Seams};
+
+pub const SHARDS: [&str; 2] = ["x", "y"];
+const LONGEST_RESTART: Duration = Duration::from_secs(6);
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+const LONGEST_OVERLAP: Duration = Duration::from_secs(20);
+
+#[derive(Parser)]
+struct Flags {
+    #[command(flatten)]
+    options: Options,
+}
+
+pub struct Replicas {
+    world: Arc<World>,
+    writers: Writers,
+    running: Vec<Arc<Process>>,
+    /// Those of earlier revisions, and when each gets its SIGTERM.
+    outgoing: Vec<(Arc<Process>, Instant)>,
+    revision: u32,
+    started: u32,
+    restart_at: Option<Instant>,
+}
+
+impl Replicas {
+    pub fn new(world: Arc<World>) -> Self {
+        let (running, outgoing) = (Vec::new(), Vec::new());
+        Self { world, writers: Writers::default(), running, outgoing, revision: 0, started: 0, restart_at: None }
+    }
+
+    /// Does what the kubelet and the Deployment's controller have to do by now.
+    pub fn tend(&mut self) {
+        let now = Instant::now();
+        self.outgoing.retain(|(process, _)| !process.is_dead());
+        self.outgoing.iter().filter(|(_, at)| *at <= now).for_each(|(process, _)| process.terminate());
+        for dead in self.running.extract_if(.., |process| process.is_dead()) {
+            self.world.tell("", format!("{} has died", dead.host));
+            self.restart_at = self.restart_at.max(Some(now + up_to(LONGEST_RESTART)));
+        }
+        if self.restart_at > Some(now) {
+            return;
+        }
+        for shard in 0..if self.world.layout == Layout::Sharded { 2 } else { 1 } {
+            for _ in self.running.iter().filter(|process| process.shard == shard).count()..2 {
+                self.start(shard);
+            }
+        }
+    }
+
+    pub fn pause_one(&self) {
+        let Some(process) = fastrand::choice(&self.running) else { return };
+        let pause = up_to(LONGEST_PAUSE);
+        self.world.tell("", format!("{} is paused for {pause:.1?}", process.host));
+        let state = &mut process.state.lock();
+        state.paused_until = state.paused_until.max(Some(Instant::now() + pause));
+    }
+
+    pub fn kill_one(&self) {
+        fastrand::choice(&self.running).into_iter().for_each(|process| process.kill());
+    }
+
+    /// None starts again before `downtime` has passed.
+    pub fn kill_all(&mut self, downtime: Duration) {
+        self.running.iter().chain(self.outgoing.iter().map(|(process, _)| process)).for_each(|process| process.kill());
+        self.restart_at = Some(Instant::now() + downtime);
+    }
+
+    /// New replicas, with another selector that selects the same objects, start beside the old.
+    pub fn roll_out(&mut self) {
+        self.revision += 1;
+        self.world.tell("", format!("revision {} is rolled out", self.revision));
+        self.outgoing.extend(self.running.drain(..).map(|process| (process, Instant::now() + up_to(LONGEST_OVERLAP))));
+    }
+
+    fn flags(&self, shard: usize) -> Vec<String> {
+        let fixed = ["glhook", "--leader-elect", "--request-timeout=5s", "--deletion-grace=30s", "--owner-id", OWNER];
+        let mut flags = Vec::from(fixed.map(String::from));
+        let mut selector = Vec::from_iter((self.revision % 2 == 1).then(|| "!ignored".to_owned()));
+        match self.world.layout {
+            Layout::ClusterWide => {}
+            Layout::Namespaced => flags.extend(NAMESPACES.map(|name| format!("--namespace={name}"))),
+            Layout::Sharded => selector.push(format!("shard={}", SHARDS[shard])),
+        }
+        if !selector.is_empty() {
+            flags.push(format!("--selector={}", selector.join(",")));
+        }
+        flags
+    }
+
+    fn start(&mut self, shard: usize) {
+        self.started += 1;
+        let process = Arc::new(Process::new(format!("{}{}", SHARDS[shard], self.started), shard));
+        self.running.push(process.clone());
+        let (world, Flags { options }) = (self.world.clone(), Flags::parse_from(self.flags(shard)));
+        let link = Link { world: world.clone(), process: process.clone(), writers: self.writers.clone() };
+        let seams = Seams {
+            api_server: to_api_server::client(world.clone(), process.clone()),
+            gitlab: Arc::new(move |_| Ok(Box::new(link.clone()))),
+            clock: testbed::clock::now,
+            host: process.host.clone(),
+        };
+        let signalled = process.clone();
+        let stop = async move { signalled.stop.notified().await }.boxed().shared();
+        tokio::task::spawn_local(async move {
+            let health = Default::default();
+            // Several broken connections in a row are a reason to give up at the start.
+            match process.run(controller::operate(options, seams, &health, stop)).await {
+                Some(Err(error)) if !format!("{error:#}").contains("reset") => {
+                    world.judge(Err(Violation::of("it keeps running", "operator", format!("{error:#}"))));
+                }
+                _ => {}
+            }
+        });
+    }
+}

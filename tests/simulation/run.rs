@@ -1,0 +1,162 @@
+//! One seed: storms of edits and faults, each followed by a calm in which everything must settle.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::json;
+use tokio::task::LocalSet;
+use tokio::time::{Instant, sleep};
+
+use super::checks::calm;
+use super::faults::up_to;
+use super::history::{Verdict, Violation};
+use super::log;
+use super::model::{CLUSTER_CONNECTIONS, subject, webhooks};
+use super::workload::manifests::{one_in, one_of};
+use super::workload::{self, People};
+use super::world::{Layout, World};
+
+const STORMS: usize = 5;
+const ACTIONS_PER_STORM: usize = 40;
+const TICK: Duration = Duration::from_millis(500);
+/// Nothing may be written for this long: four rounds of checks, one of which reads the list.
+const QUIET: Duration = Duration::from_secs(90);
+/// Several times the longest back-off.
+const PATIENCE: Duration = Duration::from_secs(1800);
+
+pub struct Outcome {
+    pub digest: u64,
+    pub faults: BTreeMap<&'static str, u64>,
+    /// The check that failed, and the history of its object.
+    pub failure: Option<(Violation, String)>,
+}
+
+/// With `whole_story`, a failure comes with the history of everything.
+pub fn run(seed: u64, whole_story: bool) -> Outcome {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
+    LocalSet::new().block_on(&runtime, async {
+        fastrand::seed(seed);
+        testbed::clock::anchor(jiff::Timestamp::constant(1_800_000_000, 0));
+        let world =
+            Arc::new(World::new(one_of(&[Layout::ClusterWide, Layout::Namespaced, Layout::Sharded]), one_in(4)));
+        let _log = log::capture(&world);
+        world.tell("", format!("{:?}; routine checks: {}", world.layout, !world.without_checks));
+        tokio::task::spawn_local(collect_garbage(world.clone()));
+
+        let mut people = People::new(world.clone());
+        for _ in 0..STORMS {
+            storm(&mut people).await;
+            let verdict = settle(&mut people).await;
+            world.judge(verdict);
+            if world.has_failed() {
+                break;
+            }
+            clear_up(&people);
+        }
+        let history = world.history.lock();
+        let story = |violation: Violation| (violation.clone(), history.story(&violation.subject, whole_story));
+        let faults = world.faults.lock().tally.clone();
+        Outcome { digest: history.digest(), faults, failure: history.violation.clone().map(story) }
+    })
+}
+
+async fn collect_garbage(world: Arc<World>) {
+    loop {
+        let is_busy = world.api.lock().collect_garbage();
+        sleep(up_to(if is_busy { TICK / 2 } else { 8 * TICK })).await;
+    }
+}
+
+async fn pass_time(people: &mut People, time: Duration) {
+    let end = Instant::now() + time;
+    while Instant::now() < end {
+        people.replicas.tend();
+        sleep(TICK.min(end - Instant::now())).await;
+    }
+}
+
+async fn storm(people: &mut People) {
+    let world = people.world.clone();
+    world.tell("", "a storm begins");
+    // What a replica did on an old view just before it died, only a check can find.
+    world.faults.lock().brew(!world.without_checks);
+    let object_count = webhooks(&world.api.lock()).len();
+    if object_count < 4 {
+        people.provision();
+        for add in [People::add_webhook, People::add_webhook, People::add_webhook, People::add_set] {
+            add(people);
+        }
+    }
+    let repertoire = workload::repertoire();
+    for _ in 0..fastrand::usize(1..=ACTIONS_PER_STORM) {
+        pass_time(people, up_to(one_of(&[TICK / 10, 2 * TICK, 20 * TICK]))).await;
+        people.act(one_of(&repertoire)).await;
+    }
+    pass_time(people, up_to(40 * TICK)).await;
+    world.faults.lock().calm();
+    *world.receivers_fail.lock() = false;
+    world.notes.lock().last_write = Some((Instant::now(), String::new()));
+    world.tell("", "it is calm");
+}
+
+async fn settle(people: &mut People) -> Verdict {
+    let (world, began) = (people.world.clone(), Instant::now());
+    while !world.has_failed() {
+        pass_time(people, QUIET / 6).await;
+        return_strays(people);
+        let (written_at, written) = world.notes.lock().last_write.clone().unwrap_or((began, String::new()));
+        let is_quiet = written_at.elapsed() >= QUIET;
+        let is_overdue = began.elapsed() > PATIENCE;
+        match (is_quiet, is_overdue) {
+            (true, false) if calm::check(&world).is_ok() => return Ok(()),
+            (true, true) => return calm::check(&world),
+            (false, true) => {
+                return Err(Violation::of("nothing more is written", written, "is written to long after the storm"));
+            }
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+/// Relabels the webhooks that are in no shard, and have no Set at work to bring them back.
+fn return_strays(people: &People) {
+    if people.world.layout != Layout::Sharded {
+        return;
+    }
+    let mut strays = webhooks(&people.world.api.lock());
+    strays.retain(|webhook| webhook["metadata"]["labels"]["shard"].is_null());
+    for stray in strays {
+        let is_its_set =
+            |set: &serde_json::Value| subject(&stray).starts_with(&subject(set)) && set["spec"]["suspend"] != true;
+        let is_tended =
+            people.any(&[super::model::SETS], is_its_set).is_some() && !testbed::api_server::is_deleting(&stray);
+        if !is_tended {
+            people.patch(&stray, json!({"metadata": {"labels": {"shard": "x"}}}));
+        }
+    }
+}
+
+/// Deletes by hand the hooks that were left with a warning, and starts the notes afresh.
+fn clear_up(people: &People) {
+    let (world, mut api) = (&people.world, people.world.api.lock());
+    for (instance, hook) in calm::leftovers(world, &api) {
+        world.by_hand(instance, &hook, "DELETE", "", json!({}));
+    }
+    let mut notes = world.notes.lock();
+    let last_edition =
+        api.changes_after(notes.calm_version).iter().rfind(|change| change.id.resource == CLUSTER_CONNECTIONS);
+    if let Some(change) = last_edition {
+        notes.deleted_cluster_connection = change.before.clone().filter(|_| change.after.is_none());
+    }
+    api.compact(notes.calm_version);
+    notes.calm_version = api.version();
+    notes.reshaped = false;
+    notes.disturbed.clear();
+    // An object that cannot get on may yet turn out to have a hook where it has given one up.
+    let is_stuck = |subject: &String| {
+        api.get(&super::model::id_of(subject)).is_some_and(|one| super::model::reason(&one) != "Synced")
+    };
+    notes.excused.retain(is_stuck);
+}

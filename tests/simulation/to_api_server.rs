@@ -1,0 +1,170 @@
+//! The operator's Kubernetes client, joined to the API server in memory.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::stream::{self, BoxStream, StreamExt};
+use http_body_util::StreamBody;
+use hyper::body::Frame;
+use testbed::api_server::{ApiServer, Call, Change, Id, Watch};
+use testbed::gitlab::Reply;
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::checks::api_writes;
+use super::faults::{Channel, Fault, up_to};
+use super::history::{Verdict, require};
+use super::model::{CLUSTER_CONNECTIONS, reason, text};
+use super::network::{self, Broken};
+use super::process::Process;
+use super::world::{HOME, Layout, World};
+
+const RETRY_AFTER: Duration = Duration::from_secs(8);
+const LONGEST_LAG: Duration = Duration::from_secs(15);
+
+pub fn client(world: Arc<World>, process: Arc<Process>) -> kube::Client {
+    let service = tower::service_fn(move |request: hyper::Request<kube::client::Body>| {
+        let (world, process) = (world.clone(), process.clone());
+        async move {
+            let (head, body) = request.into_parts();
+            let body = body.collect_bytes().await.map_err(std::io::Error::other)?;
+            let call = Call::from(network::request(&head.method, &head.uri.to_string(), &head.headers, &body));
+            let reply = send(&world, &process, call.clone()).await.map_err(|Broken| std::io::Error::other("reset"))?;
+            let (status, headers) = (reply.status, network::headers(&reply));
+            let body = match call.watch() {
+                Some(watch) if status == 200 => events(world, &call, watch),
+                _ => stream::iter([reply.body]).boxed(),
+            };
+            let frames = body.map(|text| Ok::<_, Infallible>(Frame::data(hyper::body::Bytes::from(text))));
+            let mut response = hyper::Response::new(StreamBody::new(frames));
+            (*response.status_mut(), *response.headers_mut()) = (status.try_into().unwrap(), headers);
+            Ok::<_, std::io::Error>(response)
+        }
+    });
+    kube::Client::new(service, HOME)
+}
+
+async fn send(world: &Arc<World>, process: &Arc<Process>, call: Call) -> Result<Reply, Broken> {
+    let is_for_lease = call.id.resource == "leases";
+    let fault = world.faults.lock().draw(if is_for_lease { Channel::Lease } else { Channel::ApiServer });
+    world.history.lock().trace((&process.host, &call.request.method, &call.request.target, &call.request.body));
+    world.judge(api_writes::has_no_secret(&call.request.body));
+    if is_for_lease && fault.is_some() {
+        process.state.lock().lease_faults.push(Instant::now());
+    }
+    let refusal = refusal(world, process, &call, fault);
+    let (world, by) = (world.clone(), format!("by {}{}", process.host, network::remark(fault)));
+    network::carry(process, fault, async move |_| refusal.unwrap_or_else(|| serve(&world, &call, &by))).await
+}
+
+fn refusal(world: &World, process: &Process, call: &Call, fault: Option<Fault>) -> Option<Reply> {
+    let too_many = Reply::text(429, "Too many requests").header("Retry-After", RETRY_AFTER.as_secs());
+    let throttled = &mut process.state.lock().throttled;
+    if let Some((_, repeats)) = throttled.get_mut(call.request.path()).filter(|(until, _)| *until > Instant::now()) {
+        *repeats += 1;
+        world.judge(honours_retry_after(&call.id, *repeats));
+        return Some(too_many);
+    }
+    match fault {
+        Some(Fault::Refused) if fastrand::bool() => Some(ApiServer::refuse((500, "etcd is unwell".into()))),
+        Some(Fault::Refused) => {
+            if call.request.method == "PATCH" {
+                throttled.insert(call.request.path().into(), (Instant::now() + RETRY_AFTER, 0));
+            }
+            Some(too_many)
+        }
+        _ if is_forbidden(world, &call.id) => Some(ApiServer::refuse((403, "forbidden".into()))),
+        _ => None,
+    }
+}
+
+/// A webhook and its Set both write to it, and the first repeat can be the other's first try.
+fn honours_retry_after(id: &Id, repeats: u32) -> Verdict {
+    require!(
+        repeats < 4,
+        "Retry-After is honoured",
+        subject(id),
+        "was written {repeats} more times in {RETRY_AFTER:?}"
+    );
+    Ok(())
+}
+
+fn is_forbidden(world: &World, id: &Id) -> bool {
+    let has_role =
+        id.resource != CLUSTER_CONNECTIONS && world.api.lock().get(&Id::new("namespaces", "", &id.namespace)).is_some();
+    world.layout == Layout::Namespaced && !has_role
+}
+
+fn subject(id: &Id) -> String {
+    format!("{}/{}", id.namespace, id.name)
+}
+
+fn serve(world: &World, call: &Call, by: &str) -> Reply {
+    if call.watch().is_some() {
+        return Reply::text(200, "");
+    }
+    if call.is_paged_list() && world.faults.lock().draw(Channel::List).is_some() {
+        world.tell("", format!("a list of {} is stale", call.id.resource));
+        let version = earlier_version(world);
+        return world.api.lock().answer_list(call, version);
+    }
+    let (reply, changes) = {
+        let mut api = world.api.lock();
+        let version = api.version();
+        (api.answer(call), api.changes_after(version).to_vec())
+    };
+    if call.is_write() && call.id.resource != "leases" {
+        world.notes.lock().last_write = Some((Instant::now(), subject(&call.id)));
+        for change in &changes {
+            world.tell(subject(&change.id), format!("{} {by}", describe(call, change)));
+            world.judge(api_writes::check(world, change));
+        }
+    }
+    reply
+}
+
+fn describe(call: &Call, change: &Change) -> String {
+    match &change.after {
+        Some(object) if call.is_for_status => {
+            let status = &object["status"];
+            let message = text(&status["conditions"][0]["message"]);
+            format!("is {} ({message}) hook {} pending {}", reason(object), status["hookId"], status["pendingWrites"])
+        }
+        Some(_) => format!("{} {}", call.request.method, call.request.body),
+        None => "is gone".into(),
+    }
+}
+
+/// Some version of this storm.
+fn earlier_version(world: &World) -> u64 {
+    let (oldest, latest) = (world.notes.lock().calm_version, world.api.lock().version());
+    fastrand::u64(oldest.max(latest.saturating_sub(100))..=latest)
+}
+
+fn events(world: Arc<World>, call: &Call, watch: Watch) -> BoxStream<'static, String> {
+    let seconds = call.request.query("timeoutSeconds").and_then(|seconds| seconds.parse().ok());
+    let ends = Instant::now() + Duration::from_secs(seconds.unwrap_or(300));
+    let mut changes = world.api.lock().subscribe(&call.id.resource);
+    changes.mark_changed();
+    let next = move |state: Option<(Watch, tokio::sync::watch::Receiver<()>)>| {
+        let world = world.clone();
+        async move {
+            let (mut watch, mut changes) = state?;
+            let is_over = timeout_at(ends, changes.changed()).await.is_err();
+            let fault = world.faults.lock().draw(Channel::Watch);
+            if fault.is_some() {
+                sleep(up_to(LONGEST_LAG)).await;
+            }
+            if fault == Some(Fault::WatchRewind) {
+                watch.version = watch.version.min(earlier_version(&world));
+            }
+            let lines = watch.events(&world.api.lock()).filter(|_| fault != Some(Fault::WatchGap));
+            Some(match lines {
+                None => (Watch::expired(), None),
+                Some(lines) if is_over => (lines + &watch.bookmark(), None),
+                Some(lines) => (lines, Some((watch, changes))),
+            })
+        }
+    };
+    stream::unfold(Some((watch, changes)), next).boxed()
+}

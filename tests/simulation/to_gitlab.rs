@@ -1,0 +1,118 @@
+//! The operator's transport seam, joined to the two simulated GitLabs.
+
+use std::sync::Arc;
+
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use parking_lot::Mutex;
+use serde_json::json;
+use testbed::gitlab::{Call, Reply, Request, message};
+use tokio::time::Instant;
+
+use super::checks::hook_writes;
+use super::faults::{Channel, Fault};
+use super::history::{Verdict, require};
+use super::model::text;
+use super::network::{self, Broken};
+use super::process::Process;
+use super::world::{ADDRESSES, World, instance_at, object_of};
+use crate::gitlab::transport::{self, NoReply, Transport};
+
+/// Two thirds of the Lease's duration.
+const TENURE_SECONDS: f64 = 10.0;
+
+/// The replica of each shard that wrote last.
+pub type Writers = Arc<Mutex<[Option<Arc<Process>>; 2]>>;
+
+#[derive(Clone)]
+pub struct Link {
+    pub world: Arc<World>,
+    pub process: Arc<Process>,
+    pub writers: Writers,
+}
+
+impl Transport for Link {
+    fn send(&self, request: transport::Request) -> BoxFuture<'_, Result<transport::Reply, NoReply>> {
+        let (address, target) = request.url.split_at(ADDRESSES[0].len());
+        let arriving = network::request(&request.method, target, &request.headers, &request.body.unwrap_or_default());
+        let as_reply = |reply: Reply| transport::Reply {
+            status: reply.status.try_into().unwrap(),
+            headers: network::headers(&reply),
+            body: reply.body.into(),
+        };
+        let sent = self.call(address.into(), arriving);
+        sent.map(move |reply| reply.map(as_reply).map_err(|Broken| NoReply::Broken("reset".into()))).boxed()
+    }
+}
+
+impl Link {
+    async fn call(&self, address: String, request: Request) -> Result<Reply, Broken> {
+        let (world, instance) = (self.world.clone(), instance_at(&address));
+        let fault = world.faults.lock().draw(Channel::GitLab);
+        world.history.lock().trace((&self.process.host, &address, &request.method, &request.target, &request.body));
+        if request.method != "GET" && !self.process.is_dead() {
+            world.judge(self.is_the_only_writer());
+        }
+        let is_down = {
+            let notes = world.notes.lock();
+            notes.old_name_retired && address == ADDRESSES[0] || notes.down_until.get(&instance) > Some(&Instant::now())
+        };
+        let refusal = match fault {
+            _ if is_down => Some(Reply::text(502, "Bad Gateway")),
+            Some(Fault::Refused) => Some(refusal()),
+            _ => None,
+        };
+        let host = self.process.host.clone();
+        network::carry(&self.process, fault, async move |is_late| {
+            if let Some(refusal) = refusal {
+                return refusal;
+            }
+            let reply = world.gitlabs[instance].answer(request).await;
+            for call in world.gitlabs[instance].take_calls().iter().filter(|call| call.is_write()) {
+                let how = format!("{host} at {address}: {} {}", reply.status, network::remark(fault));
+                note_write(&world, instance, call, is_late, &how);
+            }
+            reply
+        })
+        .await
+    }
+
+    fn is_the_only_writer(&self) -> Verdict {
+        let previous = self.writers.lock()[self.process.shard].replace(self.process.clone());
+        let Some(other) = previous.filter(|other| other.host != self.process.host) else { return Ok(()) };
+        let still_holds = self.world.api.lock().list("leases").iter().any(|lease| {
+            let renewed = text(&lease["spec"]["renewTime"]).parse().unwrap_or_default();
+            text(&lease["spec"]["holderIdentity"]).starts_with(&format!("{}_", other.host))
+                && testbed::clock::now().duration_since(renewed).as_secs_f64() < TENURE_SECONDS
+        });
+        let still_leads = still_holds && !other.is_dead() && !other.state.lock().is_stopping;
+        require!(!still_leads, "one writer at a time", "", "{} writes while {} leads", self.process.host, other.host);
+        Ok(())
+    }
+}
+
+fn refusal() -> Reply {
+    match fastrand::u8(0..5) {
+        0 => Reply::text(429, "Retry later").header("Retry-After", 2),
+        1 => message(429, json!({"error": "too many times"})).header("Retry-After", 1),
+        2 => Reply::text(200, "<html>Sign in</html>"),
+        3 => Reply::text(404, "<html>404 Not found</html>"),
+        _ => message(500, "500 Internal Server Error"),
+    }
+}
+
+fn note_write(world: &World, instance: usize, call: &Call, is_late: bool, how: &str) {
+    let changed = call.before.iter().filter(|hook| !call.after.contains(hook));
+    let mut changed = changed.chain(call.after.iter().filter(|hook| !call.before.contains(hook))).peekable();
+    let hook = changed.peek().map(|hook| format!("hook {} {}", hook.id, hook.url)).unwrap_or_default();
+    let subject = changed.find_map(object_of).unwrap_or("gitlab");
+    world.tell(subject, format!("{} {} {hook} by {how}", call.request.method, call.request.path()));
+    world.notes.lock().last_write = Some((Instant::now(), subject.into()));
+    // A test or a resend changes only the count of failures.
+    if !call.request.path().contains("/test/") && !call.request.path().ends_with("/resend") {
+        world.judge(hook_writes::check(world, instance, call, is_late));
+    }
+    if is_late && call.request.method != "POST" {
+        world.notes.lock().disturbed.insert(subject.into());
+    }
+}

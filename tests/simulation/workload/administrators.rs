@@ -1,0 +1,134 @@
+//! What those who run the cluster do: connections, grants, Secrets, namespaces, restores and rollouts.
+
+use serde_json::{Value, json};
+use testbed::api_server::{Cascade, Id, is_deleting};
+use testbed::gitlab::Token;
+use testbed::kubernetes::secret_ref;
+
+use super::manifests::{self, one_in, one_of};
+use super::people::People;
+use crate::simulation::faults::LATEST_COMMIT;
+use crate::simulation::model::*;
+use crate::simulation::world::{ADDRESSES, HOME, Layout, NAMESPACES};
+
+impl People {
+    /// Makes the namespaces, Secrets and connections that are missing.
+    pub fn provision(&mut self) -> Option<()> {
+        for name in NAMESPACES.into_iter().chain([HOME]) {
+            self.create(json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": name}}));
+            let token = self.api_token(name);
+            self.create(manifests::secret(name, "gitlab", &[("token", token)]));
+        }
+        for name in NAMESPACES {
+            let values = ["token", "bearer", "path"].map(|key| (key, self.secret_value(name)));
+            self.create(manifests::secret(name, "ci", &values));
+            if self.world.layout == Layout::Namespaced || !one_in(3) {
+                self.create(manifests::object("GitLabConnection", &format!("{name}/default"), connection()));
+            }
+        }
+        if self.world.layout != Layout::Namespaced {
+            let mut spec = connection();
+            spec["grants"] = manifests::grants();
+            self.create(manifests::object("ClusterGitLabConnection", "/default", spec));
+        }
+        self.reshape();
+        Some(())
+    }
+
+    fn api_token(&mut self, namespace: &str) -> String {
+        let token = format!("glpat-{}-{}", if namespace == HOME { "lent" } else { namespace }, self.fresh_number());
+        for gitlab in &self.world.gitlabs {
+            gitlab.state().tokens.insert(token.clone(), Token::default());
+        }
+        token
+    }
+
+    /// A value comes back only where checks do: if it does while no operator runs, nothing else can tell.
+    fn secret_value(&mut self, namespace: &str) -> String {
+        let number = if self.world.without_checks { self.fresh_number() } else { fastrand::u32(0..3) };
+        format!("s3cr3t-{namespace}-{number}")
+    }
+
+    pub fn rotate(&mut self) -> Option<()> {
+        let secret = self.any(&["secrets"], |_| true)?;
+        let value = match text(&secret["metadata"]["name"]) {
+            "gitlab" => ("token", self.api_token(namespace(&secret))),
+            _ => (one_of(&["token", "bearer", "path"]), self.secret_value(namespace(&secret))),
+        };
+        self.patch(&secret, json!({"data": manifests::secret("", "", &[value])["data"]}))
+    }
+
+    pub fn touch_secret(&mut self) -> Option<()> {
+        let (secret, number) = (self.any(&["secrets"], |_| true)?, self.fresh_number());
+        self.patch(&secret, json!({"metadata": {"annotations": {"touched": number.to_string()}}}))
+    }
+
+    pub fn delete_secret(&mut self) -> Option<()> {
+        self.delete(&*self.any(&["secrets"], |_| true)?, Cascade::Background)
+    }
+
+    pub fn regrant(&mut self) -> Option<()> {
+        self.reshape();
+        self.patch(&*self.any(&[CLUSTER_CONNECTIONS], |_| true)?, json!({"spec": {"grants": manifests::grants()}}))
+    }
+
+    pub fn migrate(&mut self) -> Option<()> {
+        self.reshape();
+        self.patch(
+            &*self.any(&[CONNECTIONS, CLUSTER_CONNECTIONS], |_| true)?,
+            json!({"spec": {"url": one_of(&ADDRESSES)}}),
+        )
+    }
+
+    pub fn delete_connection(&mut self) -> Option<()> {
+        self.reshape();
+        self.delete(&*self.any(&[CONNECTIONS, CLUSTER_CONNECTIONS], |_| true)?, Cascade::Background)
+    }
+
+    pub fn delete_namespace(&mut self) -> Option<()> {
+        self.reshape();
+        self.delete(&*self.any(&["namespaces"], |one| one["metadata"]["name"] != HOME)?, Cascade::Background)
+    }
+
+    /// The webhooks and Sets come back from a backup with new UIDs, and with no status or owner references.
+    pub async fn restore(&mut self) -> Option<()> {
+        let downtime = 2 * LATEST_COMMIT;
+        self.replicas.kill_all(downtime);
+        tokio::time::sleep(downtime).await;
+        self.world.tell("", "the cluster is restored from a backup");
+        self.reshape();
+        let mut api = self.world.api.lock();
+        for object in [webhooks(&api), api.list(SETS)].concat() {
+            api.erase(&Id::of(&object));
+            let mut restored = (*object).clone();
+            manifests::merge(&mut restored, &json!({"status": null, "metadata": {"ownerReferences": null}}));
+            if is_deleting(&object) || api.create(restored).is_err() {
+                self.world.notes.lock().excused.insert(subject(&object));
+            }
+        }
+        Some(())
+    }
+
+    pub fn roll_out(&mut self) -> Option<()> {
+        self.world.faults.lock().count("Rollout");
+        self.replicas.roll_out();
+        Some(())
+    }
+
+    pub fn kill_replica(&mut self) -> Option<()> {
+        self.world.faults.lock().count("Kill");
+        self.replicas.kill_one();
+        Some(())
+    }
+
+    pub fn pause_replica(&mut self) -> Option<()> {
+        self.world.faults.lock().count("Pause");
+        self.replicas.pause_one();
+        Some(())
+    }
+}
+
+fn connection() -> Value {
+    let address = if one_in(3) { one_of(&ADDRESSES) } else { ADDRESSES[0] };
+    json!({"url": address, "token": secret_ref("gitlab", "token"), "requestsPerSecond": one_of(&[5, 20])})
+}

@@ -1,0 +1,110 @@
+//! The objects that people write.
+//!
+//! An object delivers only under [`own_urls`], and its namespace is in its secrets, so a hook shows by itself whether
+//! it is as it should be.
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use serde_json::{Value, json};
+use testbed::kubernetes::{resource, secret_ref};
+
+use crate::simulation::world::NAMESPACES;
+
+pub const INTRUDER: &str = "https://intruder.test/";
+
+/// A Set's children share its URLs.
+pub fn own_urls(subject: &str) -> String {
+    format!("https://hooks.test/{}/", subject.split('-').next().unwrap_or_default())
+}
+
+/// The others never have one, so their destination can change in place.
+pub fn has_headers(subject: &str) -> bool {
+    !subject.contains("/h0") && !subject.contains("/s1")
+}
+
+pub fn one_of<T: Clone>(choices: &[T]) -> T {
+    choices[fastrand::usize(..choices.len())].clone()
+}
+
+pub fn one_in(odds: u8) -> bool {
+    fastrand::u8(..odds) == 0
+}
+
+pub fn object(kind: &str, subject: &str, spec: Value) -> Value {
+    let (namespace, name) = subject.split_once('/').unwrap_or_default();
+    let mut object = resource(kind, name, spec);
+    if !namespace.is_empty() {
+        object["metadata"]["namespace"] = namespace.into();
+    }
+    object
+}
+
+pub fn secret(namespace: &str, name: &str, values: &[(&str, String)]) -> Value {
+    let data: Value = values.iter().map(|(key, value)| (*key, BASE64_STANDARD.encode(value))).collect();
+    json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"namespace": namespace, "name": name}, "data": data})
+}
+
+pub fn grants() -> Value {
+    let grant = |namespace| {
+        let paths = one_of(&[json!(["**"]), json!(["**"]), json!(["acme", "acme/**"]), json!(["acme/team/**"])]);
+        json!({"namespaces": [namespace], "paths": paths, "allowPrune": !one_in(3)})
+    };
+    NAMESPACES.into_iter().filter(|_| !one_in(4)).map(grant).collect()
+}
+
+pub fn connection_ref() -> Value {
+    match fastrand::u8(0..8) {
+        0 => json!({"kind": "GitLabConnection", "name": "default"}),
+        1 => json!({"kind": "ClusterGitLabConnection", "name": "default"}),
+        _ => Value::Null,
+    }
+}
+
+pub const PARTS: u8 = 7;
+
+/// One part of a hook's settings, from few choices, so that an edit is often a revert. Null removes a field.
+pub fn part(subject: &str, part: u8) -> Value {
+    let (choice, either) = (fastrand::u8(0..2), fastrand::bool());
+    match part {
+        0 => {
+            let field = if subject.contains("/s") { one_of(&["/$(project.path)", "/$(project.name)"]) } else { "" };
+            json!({
+                "url": format!("{}{choice}{field}{}", own_urls(subject), if either { "/{path}" } else { "" }),
+                "urlVariables": either.then(|| json!([{"name": "path", "valueFrom": secret_ref("ci", "path")}])),
+            })
+        }
+        1 if has_headers(subject) => {
+            let literal = either.then(|| json!({"name": "X-Team", "value": choice.to_string()}));
+            let secret = json!({"name": "Authorization", "valueFrom": secret_ref("ci", "bearer")});
+            json!({"customHeaders": Vec::from_iter(literal.into_iter().chain([secret]))})
+        }
+        2 => json!({"onConflict": one_of(&["Fail", "Adopt", "Adopt", "Ignore"])}),
+        3 => json!({"deletionPolicy": if one_in(3) { "Orphan" } else { "Delete" }}),
+        4 => json!({"pruneUnmanaged": one_in(5)}),
+        5 => {
+            let choices =
+                [json!({"testOnChange": "push"}), json!({"monitor": true, "reenable": true, "resendFailed": {}})];
+            json!({"delivery": one_in(4).then(|| one_of(&choices))})
+        }
+        _ => json!({"events": [if either { "push" } else { "tag_push" }]}),
+    }
+}
+
+pub fn settings(subject: &str, interval: &str) -> Value {
+    let mut settings = json!({"interval": interval, "token": secret_ref("ci", "token")});
+    (0..PARTS).for_each(|number| merge(&mut settings, &part(subject, number)));
+    settings
+}
+
+/// As a JSON merge patch.
+pub fn merge(object: &mut Value, patch: &Value) {
+    let (Some(fields), Some(patches)) = (object.as_object_mut(), patch.as_object()) else {
+        return *object = patch.clone();
+    };
+    for (name, value) in patches {
+        if value.is_null() {
+            fields.remove(name);
+        } else {
+            merge(fields.entry(name).or_insert(json!({})), value);
+        }
+    }
+}

@@ -1,0 +1,157 @@
+//! What tenants do with webhooks and Sets. Each action gives `None` if there is nothing to do it to.
+
+use serde_json::{Value, json};
+use testbed::api_server::{Cascade, Object};
+
+use super::manifests::{self, PARTS, connection_ref, merge, one_in, one_of};
+use super::people::People;
+use crate::simulation::model::*;
+use crate::simulation::replicas::SHARDS;
+use crate::simulation::world::{Layout, NAMESPACES, PROJECTS};
+
+fn is_child(object: &Value) -> bool {
+    !owner(object).is_null()
+}
+
+impl People {
+    fn any_webhook(&self) -> Option<Object> {
+        self.any(&[WEBHOOKS, GROUP_WEBHOOKS], |object| !subject(object).contains("/s"))
+    }
+
+    fn any_set(&self) -> Option<Object> {
+        self.any(&[SETS], |_| true)
+    }
+
+    /// A new project or group for the field at `pointer`, as a path or as an ID.
+    fn aim(&self, object: &mut Value, pointer: &str) -> Option<()> {
+        let paths: &[&str] =
+            if object["kind"] == "ProjectWebhook" { &PROJECTS } else { &["acme", "acme", "acme/team"] };
+        *object.pointer_mut(pointer)? = one_of(paths).into();
+        if let Some(id) = self.look_up(object).filter(|_| one_in(3)) {
+            *object.pointer_mut(pointer)? = id.into();
+        }
+        Some(())
+    }
+
+    pub fn add_webhook(&mut self) -> Option<()> {
+        let subject = format!("{}/{}", one_of(&NAMESPACES), one_of(&["h0", "h1", "h2", "g0"]));
+        let (kind, field) =
+            if subject.contains("/g") { ("GroupWebhook", "group") } else { ("ProjectWebhook", "project") };
+        let mut spec = manifests::settings(&subject, self.interval());
+        merge(&mut spec, &json!({field: "", "connectionRef": connection_ref()}));
+        let mut webhook = manifests::object(kind, &subject, spec);
+        self.aim(&mut webhook, &format!("/spec/{field}"))?;
+        self.create(webhook)
+    }
+
+    pub fn edit_webhook(&mut self) -> Option<()> {
+        let webhook = self.any_webhook()?;
+        self.patch(&webhook, json!({"spec": manifests::part(&subject(&webhook), fastrand::u8(..PARTS))}))
+    }
+
+    pub fn move_webhook(&mut self) -> Option<()> {
+        let mut moved = (*self.any_webhook()?).clone();
+        let field = if moved["kind"] == "GroupWebhook" { "group" } else { "project" };
+        self.aim(&mut moved, &format!("/spec/{field}"))?;
+        self.patch(&moved, json!({"spec": {field: moved["spec"][field]}}))
+    }
+
+    pub fn change_connection(&mut self) -> Option<()> {
+        self.reshape();
+        let object = if one_in(3) { self.any_set() } else { self.any_webhook() }?;
+        self.patch(&object, json!({"spec": {"connectionRef": connection_ref()}}))
+    }
+
+    pub fn suspend_or_resume(&mut self) -> Option<()> {
+        let object = if one_in(3) { self.any_set() } else { self.any_webhook() }?;
+        self.patch(&object, json!({"spec": {"suspend": object["spec"]["suspend"] != true}}))
+    }
+
+    pub fn request_check(&mut self) -> Option<()> {
+        let (object, number) = (self.any(&[WEBHOOKS, SETS], |_| true)?, self.fresh_number());
+        self.patch(
+            &object,
+            json!({"metadata": {"annotations": {"glhook.dev/reconcile-requested-at": number.to_string()}}}),
+        )
+    }
+
+    pub fn delete_webhook(&mut self) -> Option<()> {
+        let webhook = self.any(&[WEBHOOKS, GROUP_WEBHOOKS], |_| true)?;
+        if one_in(4) && !is_child(&webhook) {
+            self.patch(&webhook, json!({"spec": {"deletionPolicy": "Orphan"}}))?;
+        }
+        self.delete(&webhook, Cascade::Background)
+    }
+
+    pub fn reshard(&mut self) -> Option<()> {
+        let can_shard = self.world.layout == Layout::Sharded && !self.world.without_checks;
+        let object = if fastrand::bool() { self.any_set() } else { self.any_webhook() }.filter(|_| can_shard)?;
+        self.patch(&object, json!({"metadata": {"labels": {"shard": one_of(&SHARDS)}}}))
+    }
+
+    pub fn add_set(&mut self) -> Option<()> {
+        let subject = format!("{}/{}", one_of(&NAMESPACES), one_of(&["s0", "s0", "s1"]));
+        let template =
+            json!({"metadata": {"labels": {"x": "1"}}, "spec": manifests::settings(&subject, self.interval())});
+        let mut spec = json!({"projects": {"group": ""}, "interval": self.interval(), "template": template});
+        merge(&mut spec, &json!({"connectionRef": connection_ref()}));
+        let mut set = manifests::object("ProjectWebhookSet", &subject, spec);
+        self.aim(&mut set, "/spec/projects/group")?;
+        self.reshape();
+        self.create(set)
+    }
+
+    pub fn edit_template(&mut self) -> Option<()> {
+        let set = self.any_set()?;
+        let template = match fastrand::u8(0..6) {
+            0 => json!({"spec": {"suspend": set["spec"]["template"]["spec"]["suspend"] != true}}),
+            1 => json!({"metadata": {"labels": {"x": one_of(&[json!("1"), json!("2"), Value::Null])}}}),
+            _ => json!({"spec": manifests::part(&subject(&set), fastrand::u8(..PARTS))}),
+        };
+        self.patch(&set, json!({"spec": {"template": template}}))
+    }
+
+    pub fn edit_filter(&mut self) -> Option<()> {
+        let exclude = one_of(&[Value::Null, json!(["acme/p1*"]), json!(["acme/team/**"])]);
+        self.reshape();
+        self.patch(&*self.any_set()?, json!({"spec": {"projects": {"exclude": exclude}}}))
+    }
+
+    pub fn delete_set(&mut self) -> Option<()> {
+        let set = self.any_set()?;
+        if fastrand::bool() {
+            self.patch(&set, json!({"spec": {"template": {"spec": {"deletionPolicy": "Orphan"}}}}))?;
+        }
+        self.reshape();
+        self.delete(&set, one_of(&[Cascade::Background, Cascade::Foreground, Cascade::Orphan]))
+    }
+
+    pub fn meddle_with_child(&mut self) -> Option<()> {
+        let child = self.any(&[WEBHOOKS], is_child)?;
+        let set = self.any(&[SETS], |set| set["metadata"]["uid"] == owner(&child)["uid"])?;
+        // Nothing mends a child that has left every shard once its Set is suspended or gone.
+        let may_leave_shard = set["spec"]["suspend"] != true && !self.world.without_checks;
+        match fastrand::u8(0..3) {
+            0 => self.patch(&child, json!({"spec": {"events": ["tag_push"]}})),
+            1 => self.patch(&child, json!({"metadata": {"labels": {"x": null}}})),
+            _ if may_leave_shard => self.patch(&child, json!({"metadata": {"labels": {"shard": null}}})),
+            _ => None,
+        }
+    }
+
+    /// A tenant who wants to learn the path behind an ID.
+    pub fn forge_child(&mut self) -> Option<()> {
+        let set = self.any_set()?;
+        let mut spec = manifests::settings(&subject(&set), self.interval());
+        merge(&mut spec, &json!({"project": one_of(&PROJECTS), "connectionRef": set["spec"]["connectionRef"]}));
+        let id = self.look_up(&manifests::object("ProjectWebhook", &subject(&set), spec.clone()))?;
+        merge(&mut spec, &json!({"project": id, "url": manifests::own_urls(&subject(&set)), "urlVariables": null}));
+        let mut child = manifests::object("ProjectWebhook", &format!("{}-{id}", subject(&set)), spec);
+        let (name, uid) = (&set["metadata"]["name"], &set["metadata"]["uid"]);
+        let owner =
+            json!({"apiVersion": set["apiVersion"], "kind": set["kind"], "name": name, "uid": uid, "controller": true});
+        merge(&mut child["metadata"], &json!({"ownerReferences": [owner], "labels": set["metadata"]["labels"]}));
+        self.reshape();
+        self.create(child)
+    }
+}
