@@ -11,7 +11,7 @@ mod status;
 mod webhook;
 
 pub use common::{ConnectionRef, KeyRef, Period, Reference};
-pub use connection::{CaBundle, ClusterGitLabConnectionSpec, Grant};
+pub use connection::{ClusterGitLabConnectionSpec, Grant};
 pub use kind::Kind;
 pub use set::{ProjectSelector, ProjectWebhookSetSpec};
 pub use status::{ConnectionStatus, DeliveryStatus, PendingWrites, Placement, SetFailure, SetStatus, WebhookStatus};

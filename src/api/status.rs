@@ -4,6 +4,8 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::common::ConnectionRef;
+
 /// What the operator last saw and did.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
@@ -74,6 +76,12 @@ pub struct PendingWrites {
 }
 
 impl Placement {
+    /// The very connection that it was reached by.
+    pub fn connection_ref(&self) -> ConnectionRef {
+        let (kind, name) = self.connection.split_once('/').unwrap_or_default();
+        ConnectionRef { kind: Some(kind.into()), name: name.into() }
+    }
+
     /// The connection is only the way there, so it does not count.
     pub fn is_same_place(&self, other: &Self) -> bool {
         self.gitlab_url == other.gitlab_url && self.reference.eq_ignore_ascii_case(&other.reference)

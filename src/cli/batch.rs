@@ -272,9 +272,7 @@ impl Batch<'_> {
                 };
                 entries.push(Entry::of_pruned(item, &object, hook, deleted.err()));
             }
-            entries.extend(listed.err().map(|problem| {
-                Entry::of_failure(item, Problem { message: format!("cannot prune: {problem}"), ..problem })
-            }));
+            entries.extend(listed.err().map(|problem| Entry::of_failure(item, problem.within("cannot prune"))));
             futures::stream::iter(entries)
         };
         futures::stream::iter(places).map(prune_at).buffered(self.args.concurrency.into()).flatten().collect().await

@@ -67,12 +67,12 @@ pub struct Options {
 impl Options {
     /// How long a write that got no answer may still take effect. With the default
     /// timeout this is past the 60 s after which GitLab ends a request itself.
-    pub(super) fn settling_time(&self) -> Duration {
+    pub fn settling_time(&self) -> Duration {
         self.request_timeout.get() * 3
     }
 
     /// The namespaces to watch; `None` is all of them.
-    pub(super) fn scopes(&self) -> Vec<Option<&str>> {
+    pub fn scopes(&self) -> Vec<Option<&str>> {
         let mut scopes: Vec<_> =
             self.namespaces.iter().filter(|name| !name.is_empty()).map(|name| Some(&**name)).collect();
         scopes.sort();

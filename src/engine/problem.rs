@@ -61,6 +61,13 @@ pub struct Problem {
     pub retry_after: Option<Duration>,
 }
 
+impl Problem {
+    /// The same, with what it happened to before its message.
+    pub fn within(self, context: impl std::fmt::Display) -> Self {
+        Self { message: format!("{context}: {}", self.message), ..self }
+    }
+}
+
 impl From<Error> for Problem {
     fn from(error: Error) -> Self {
         let (reason, cure) = match &error {

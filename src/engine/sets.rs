@@ -66,6 +66,13 @@ pub fn child_name(set: &str, project_id: u64) -> String {
     format!("{set}-{project_id}")
 }
 
+/// The Set's name and the project's ID, if `name` is just what [`child_name`] makes of them.
+pub fn parse_child_name(name: &str) -> Option<(&str, u64)> {
+    let (set, id) = name.rsplit_once('-')?;
+    let parsed: u64 = id.parse().ok()?;
+    (parsed.to_string() == id).then_some((set, parsed))
+}
+
 pub fn child_spec(set_name: &str, set: &ProjectWebhookSetSpec, project: &Project) -> Result<WebhookSpec, Problem> {
     const IN_URL: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'/');
     let in_url = |value: &str| utf8_percent_encode(value, IN_URL).to_string();

@@ -13,7 +13,7 @@ use super::process::Process;
 use super::to_api_server;
 use super::to_gitlab::{Link, Writers};
 use super::world::{Layout, NAMESPACES, OWNER, World};
-use crate::controller::{self, Options, Seams};
+use crate::controller::{self, Chance, Clock, Options, Seams};
 
 pub const SHARDS: [&str; 2] = ["x", "y"];
 const LONGEST_RESTART: Duration = Duration::from_secs(6);
@@ -111,7 +111,8 @@ impl Replicas {
         let seams = Seams {
             api_server: to_api_server::client(world.clone(), process.clone()),
             gitlab: Arc::new(move |_| Ok(Box::new(link.clone()))),
-            clock: testbed::clock::now,
+            clock: Clock(testbed::clock::now),
+            chance: Chance(|| fastrand::u64(..)),
             host: process.host.clone(),
         };
         let signalled = process.clone();

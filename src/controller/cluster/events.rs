@@ -1,0 +1,112 @@
+//! Kubernetes Events, with a log line for each. They are best effort, and no pass waits for one.
+
+use futures::StreamExt;
+use jiff::Timestamp;
+use k8s_openapi::api::core::v1::ObjectReference;
+use k8s_openapi::api::events::v1::Event;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{MicroTime, ObjectMeta};
+use kube::api::{Api, PostParams};
+use tokio::sync::mpsc;
+use tracing::{debug, info, warn};
+
+use super::api::within_deadline;
+use crate::api::API_VERSION;
+use crate::controller::key::Key;
+use crate::controller::seams::{Clock, Seams};
+use crate::text::clipped;
+
+const BACKLOG: usize = 4096;
+/// Few, so that Events yield to the writes that matter.
+const WRITERS: usize = 2;
+
+struct Notice {
+    key: Key,
+    uid: String,
+    warning: bool,
+    reason: String,
+    note: String,
+    at: Timestamp,
+}
+
+pub struct Events {
+    backlog: mpsc::Sender<Notice>,
+    clock: Clock,
+}
+
+/// The other end, which makes the calls.
+pub struct Publisher(mpsc::Receiver<Notice>);
+
+impl Events {
+    pub fn new(clock: Clock) -> (Self, Publisher) {
+        let (backlog, notices) = mpsc::channel(BACKLOG);
+        (Self { backlog, clock }, Publisher(notices))
+    }
+
+    pub fn normal(&self, key: &Key, uid: &str, reason: &str, note: &str) {
+        info!(reason, "{note}");
+        self.send(key, uid, false, reason, note);
+    }
+
+    pub fn warning(&self, key: &Key, uid: &str, reason: &str, note: &str) {
+        warn!(reason, "{note}");
+        self.send(key, uid, true, reason, note);
+    }
+
+    fn send(&self, key: &Key, uid: &str, warning: bool, reason: &str, note: &str) {
+        // A flood of good news leaves room for warnings.
+        if warning || self.backlog.capacity() > BACKLOG / 4 {
+            let (key, uid, reason, note) = (key.clone(), uid.into(), reason.into(), clipped(note, 1024));
+            let _ = self.backlog.try_send(Notice { key, uid, warning, reason, note, at: self.clock.now().wall });
+        }
+    }
+
+    /// Waits until every Event has been handed to a writer.
+    pub async fn flush(&self) {
+        let _ = self.backlog.reserve_many(BACKLOG).await;
+    }
+}
+
+impl Publisher {
+    /// kube's `Recorder` is not used: it merges Events of one reason, and keeps only the first note.
+    pub async fn run(mut self, seams: &Seams) {
+        let notices = futures::stream::poll_fn(|waker| self.0.poll_recv(waker));
+        notices.for_each_concurrent(WRITERS, |notice| publish(notice, seams)).await;
+    }
+}
+
+async fn publish(notice: Notice, seams: &Seams) {
+    // Kubernetes keeps the Events of cluster-scoped objects in `default`.
+    let events = Api::<Event>::namespaced(seams.api_server.clone(), notice.key.scope().unwrap_or("default"));
+    if let Err(failure) = within_deadline(events.create(&PostParams::default(), &notice.into_event(seams))).await {
+        debug!(%failure, "cannot publish an Event");
+    }
+}
+
+impl Notice {
+    fn into_event(self, seams: &Seams) -> Event {
+        let Self { key, uid, warning, reason, note, at } = self;
+        let stem = key.name[..key.name.floor_char_boundary(200)].trim_end_matches(['.', '-']);
+        Event {
+            metadata: ObjectMeta {
+                name: Some(format!("{stem}.{:016x}", seams.chance.number())),
+                ..ObjectMeta::default()
+            },
+            regarding: Some(ObjectReference {
+                api_version: Some(API_VERSION.into()),
+                kind: Some(key.kind.to_string()),
+                namespace: key.scope().map(Into::into),
+                name: Some(key.name.to_string()),
+                uid: Some(uid),
+                ..ObjectReference::default()
+            }),
+            type_: Some(if warning { "Warning" } else { "Normal" }.into()),
+            action: Some("Reconcile".into()),
+            reason: Some(reason),
+            note: Some(note),
+            event_time: Some(MicroTime(at)),
+            reporting_controller: Some("glhook.dev/operator".into()),
+            reporting_instance: Some(clipped(&seams.host, 128)),
+            ..Event::default()
+        }
+    }
+}

@@ -1,0 +1,21 @@
+//! The only code that calls the API server: the start, watches, reads, writes, Events and the Lease.
+
+mod api;
+mod events;
+mod fence;
+mod lease;
+mod objects;
+mod reporter;
+mod secrets;
+mod startup;
+mod watches;
+
+pub use self::api::{Failure, connect};
+pub use self::events::Events;
+pub use self::fence::Fence;
+pub use self::lease::Elector;
+pub use self::objects::Objects;
+pub use self::reporter::Reporter;
+pub use self::secrets::Secrets;
+pub use self::startup::Installation;
+pub use self::watches::Watches;

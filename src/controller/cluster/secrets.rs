@@ -1,0 +1,94 @@
+//! Reading the values that objects name in Secrets and ConfigMaps.
+
+use std::collections::BTreeMap;
+
+use k8s_openapi::api::core::v1::{ConfigMap, Secret};
+use kube::{Api, Client};
+use secrecy::SecretString;
+use tokio::time::Instant;
+
+use super::api::{BACKOFF, Failure, only, within_deadline};
+use crate::api::KeyRef;
+use crate::controller::key::Key;
+use crate::controller::known::{Contents, Holder, Known, Source};
+use crate::controller::schedule::Retry;
+use crate::controller::seams::Chance;
+use crate::engine::{Problem, Reason};
+
+type Data = BTreeMap<String, Vec<u8>>;
+
+pub struct Secrets<'a> {
+    pub client: &'a Client,
+    pub known: &'a Known,
+    /// `--secret-selector`
+    pub selector: Option<&'a str>,
+    pub chance: Chance,
+}
+
+impl Secrets<'_> {
+    /// From memory if it can. The watch triggers `reader` when the value may have changed.
+    pub async fn read(
+        &self,
+        reader: &Key,
+        holder: Holder,
+        KeyRef { name, key }: &KeyRef,
+    ) -> Result<SecretString, Problem> {
+        let source = Source { holder, namespace: self.known.secrets_namespace(reader).into(), name: name.clone() };
+        let mut contents = self.known.values.of(&source).lock_owned().await;
+        if let Some(value) = contents.value(key, Instant::now()) {
+            return value;
+        }
+        let value = match Box::pin(self.fetch(&source)).await {
+            Ok(data) => {
+                let value_of = |key: &str| self.value_in(data.as_ref(), &source, key);
+                let named = self.known.named_keys(&source).into_iter();
+                *contents = Contents::Read(named.map(|key| (key.clone(), value_of(&key))).collect());
+                value_of(key)
+            }
+            Err(failure) => {
+                let mut retry = if let Contents::Unreadable(_, retry) = *contents { retry } else { Retry::default() };
+                let problem = Problem::from(failure);
+                retry.fail(BACKOFF, problem.retry_after, Instant::now(), self.chance.jitter());
+                *contents = Contents::Unreadable(problem.clone(), retry);
+                Err(problem)
+            }
+        };
+        // The reader may have been edited since its pass began.
+        self.known.release_unless_named(&source, key);
+        value
+    }
+
+    /// The API server applies the selector, just as it does to the watch.
+    async fn fetch(&self, Source { holder, namespace, name }: &Source) -> Result<Option<Data>, Failure> {
+        Ok(match holder {
+            Holder::Secret => {
+                let api = Api::<Secret>::namespaced(self.client.clone(), namespace);
+                let secret = within_deadline(api.list(&only(name, self.selector))).await?.items.pop();
+                secret.map(|secret| secret.data.into_iter().flatten().map(|(key, bytes)| (key, bytes.0)).collect())
+            }
+            Holder::ConfigMap => {
+                let api = Api::<ConfigMap>::namespaced(self.client.clone(), namespace);
+                let map = within_deadline(api.list(&only(name, None))).await?.items.pop();
+                map.map(|map| map.data.into_iter().flatten().map(|(key, text)| (key, text.into())).collect())
+            }
+        })
+    }
+
+    fn value_in(&self, data: Option<&Data>, source: &Source, key: &str) -> Result<SecretString, Problem> {
+        let what = format!("{} {}/{}", source.holder, source.namespace, source.name);
+        let (missing, selector) = match source.holder {
+            Holder::Secret => (Reason::SecretNotFound, self.selector),
+            Holder::ConfigMap => (Reason::ConfigMapNotFound, None),
+        };
+        let data = data.ok_or_else(|| match selector {
+            Some(selector) => {
+                missing.because(format!("no {what} matches the operator's selector {selector}; create or label it"))
+            }
+            None => missing.because(format!("{what} does not exist; create it")),
+        })?;
+        let bytes = data.get(key).ok_or_else(|| missing.because(format!("{what} has no key {key}; add it")))?;
+        let not_text =
+            |_| Reason::InvalidSpec.because(format!("key {key} of {what} is not UTF-8 text; store it as that"));
+        str::from_utf8(bytes).map(Into::into).map_err(not_text)
+    }
+}

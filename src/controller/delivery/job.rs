@@ -1,0 +1,60 @@
+//! What a reconcile hands to a delivery worker.
+
+use crate::api::{Delivery, Event};
+use crate::controller::known::Permit;
+use crate::gitlab::{AlertStatus, Client, Hook, Target};
+
+/// How GitLab treats a hook.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Standing {
+    Healthy,
+    /// A pause is over, and nothing has been delivered since.
+    OnProbation,
+    Disabled,
+}
+
+/// What is wanted for a hook that has just been found equal to its spec.
+#[derive(Clone, Debug)]
+pub struct Order {
+    pub hook_id: u64,
+    pub spec: Delivery,
+    pub test_event: Event,
+    pub fingerprint: String,
+    pub standing: Standing,
+}
+
+impl Order {
+    pub fn new(hook: &Hook, spec: &Delivery, events: &[Event], fingerprint: &str) -> Self {
+        // A receiver may refuse an event that it did not ask for.
+        let subscribed = Event::testable().find(|event| events.contains(event));
+        Self {
+            hook_id: hook.id,
+            spec: spec.clone(),
+            test_event: spec.test_on_change.or(subscribed).unwrap_or(Event::Push),
+            fingerprint: fingerprint.into(),
+            standing: match (hook.alert_status, hook.disabled_until) {
+                (AlertStatus::Executable, None) => Standing::Healthy,
+                (AlertStatus::Executable, Some(_)) => Standing::OnProbation,
+                _ => Standing::Disabled,
+            },
+        }
+    }
+
+    /// What `status.delivery.tested` says once the hook has passed its test.
+    pub fn proof(&self) -> String {
+        self.proof_for(&self.fingerprint)
+    }
+
+    pub fn proof_for(&self, fingerprint: &str) -> String {
+        format!("{}/{}/{fingerprint}", self.test_event.name(), self.hook_id)
+    }
+}
+
+/// An order, and the way to its hook.
+#[derive(Clone)]
+pub struct Job {
+    pub order: Order,
+    pub client: Client,
+    pub target: Target,
+    pub permit: Permit,
+}

@@ -1,0 +1,229 @@
+//! What is known of one hook's deliveries, and what to do about them next.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::job::{Order, Standing};
+use crate::api::{Delivery, DeliveryStatus, ResendFailed};
+use crate::controller::schedule::{Backoff, Retry};
+use crate::controller::seams::Jitter;
+use crate::engine::resend::{Backlog, Undelivered};
+use crate::engine::{Problem, Reason};
+use crate::gitlab::{AlertStatus, LogEntry};
+
+const BACKOFF: Backoff = Backoff::doubling(Duration::from_secs(5), Duration::from_secs(300));
+/// Steeper, since each failure spends one of a delivery's few attempts.
+const RESEND_BACKOFF: Backoff = Backoff { factor: 8, ..BACKOFF };
+const FAILED_TESTS_KEPT: usize = 50;
+
+/// How the test for the latest order stands.
+#[derive(Debug, Default)]
+enum Test {
+    #[default]
+    Untried,
+    /// GitLab could not be asked to send it.
+    Delayed(Problem),
+    Failed(Problem, Retry),
+    /// It enabled the hook, so the alert status that the last check brought is out of date.
+    JustPassed,
+    Passed,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Step {
+    Skip,
+    WaitUntil(Instant),
+    Run,
+}
+
+#[derive(Default)]
+pub struct State {
+    /// The proof that the latest order asks for.
+    wanted: String,
+    /// All but GitLab's alert status, which checks bring.
+    found: DeliveryStatus,
+    test: Test,
+    resends: Retry,
+    /// Of calls to GitLab. New orders must wait too.
+    errors: Retry,
+    /// Deliveries not to send again, whatever the log says: it can lag behind a resend.
+    resent: BTreeSet<String>,
+    /// The latest success in the log that has already cut a back-off short.
+    recovered_at: Option<u64>,
+}
+
+impl State {
+    pub fn recover(reported: Option<&DeliveryStatus>) -> Self {
+        Self { found: reported.cloned().unwrap_or_default(), ..Self::default() }
+    }
+
+    /// `rekeyed_from` is the fingerprint that this same hook had under the previous API token.
+    pub fn take_order(&mut self, order: &Order, rekeyed_from: Option<&str>) {
+        if rekeyed_from.is_some_and(|old| self.found.tested == Some(order.proof_for(old))) {
+            self.found.tested = Some(order.proof());
+        }
+        if self.wanted != order.proof() {
+            (self.wanted, self.test, self.errors) = (order.proof(), Test::Untried, Retry::default());
+        }
+    }
+
+    pub fn test_step(&self, order: &Order, now: Instant) -> Step {
+        let is_untested = order.spec.test_on_change.is_some() && self.found.tested != Some(order.proof());
+        let needs_reviving = order.spec.reenable && order.standing != Standing::Healthy;
+        if !is_untested && !needs_reviving {
+            return Step::Skip;
+        }
+        let retry = if let Test::Failed(_, retry) = &self.test { retry.waiting(now) } else { None };
+        retry.max(self.errors.waiting(now)).map_or(Step::Run, Step::WaitUntil)
+    }
+
+    pub fn pass_test(&mut self, order: &Order) {
+        (self.found.tested, self.test) = (Some(order.proof()), Test::JustPassed);
+    }
+
+    /// Gives the time of the next try.
+    pub fn fail_test(&mut self, order: &Order, why: &str, now: Instant, jitter: Jitter) -> Instant {
+        if self.wanted != order.proof() {
+            return now;
+        }
+        let mut retry = if let Test::Failed(_, retry) = self.test { retry } else { Retry::default() };
+        let at = retry.fail(BACKOFF, None, now, jitter);
+        self.test = Test::Failed(Reason::TestFailed.because(format!("the test delivery failed: {why}")), retry);
+        at
+    }
+
+    /// Keeps the log entry of a failed test from being resent.
+    pub fn note_failed_test(&mut self, entry: u64) {
+        let tests = &mut self.found.failed_tests;
+        tests.push(entry);
+        tests.drain(..tests.len().saturating_sub(FAILED_TESTS_KEPT));
+    }
+
+    /// Takes in the log's backlog, and gives the deliveries that are still to be resent.
+    pub fn sift(&mut self, backlog: Backlog, policy: &ResendFailed) -> Vec<Undelivered> {
+        self.resent.retain(|key| backlog.deliveries.iter().any(|delivery| delivery.key == *key));
+        if backlog.recovered_at > self.recovered_at {
+            (self.recovered_at, self.resends) = (backlog.recovered_at, Retry::default());
+        }
+        let is_wanted = |delivery: &Undelivered| {
+            delivery.resends < policy.max_attempts.unsigned_abs() as usize
+                && !self.resent.contains(&delivery.key)
+                && !self.found.failed_tests.contains(&delivery.entry)
+        };
+        backlog.deliveries.into_iter().filter(is_wanted).collect()
+    }
+
+    /// After a refused resend, it is the next check that brings another round.
+    pub fn resend_step(&self, now: Instant) -> Step {
+        match (self.errors.waiting(now), self.resends.waiting(now)) {
+            (_, Some(_)) => Step::Skip,
+            (Some(at), None) => Step::WaitUntil(at),
+            (None, None) => Step::Run,
+        }
+    }
+
+    pub fn finish_resend(&mut self, delivery: Undelivered, was_delivered: bool) {
+        self.resent.insert(delivery.key);
+        if was_delivered {
+            self.resends = Retry::default();
+        }
+    }
+
+    pub fn fail_resend(&mut self, now: Instant, jitter: Jitter) -> Instant {
+        self.resends.fail(RESEND_BACKOFF, None, now, jitter)
+    }
+
+    /// The log's first page, newest first.
+    pub fn monitor(&mut self, log: &[LogEntry]) {
+        self.found.consecutive_failures = log.iter().take_while(|entry| !entry.succeeded()).count().try_into().ok();
+        self.found.last_failure = log.first().filter(|entry| !entry.succeeded()).map(LogEntry::outcome);
+    }
+
+    pub fn finish_round(&mut self, now: Instant) {
+        if self.errors.waiting(now).is_none() {
+            self.errors = Retry::default();
+        }
+    }
+
+    /// Gives the time of the next try.
+    pub fn fail_round(&mut self, problem: &Problem, now: Instant, jitter: Jitter) -> Instant {
+        if matches!(self.test, Test::Untried) {
+            self.test = Test::Delayed(Reason::TestPending.because(format!("the test delivery must wait: {problem}")));
+        }
+        self.errors.fail(BACKOFF, problem.retry_after, now, jitter)
+    }
+
+    /// Brings `status` up to date, and gives what keeps the object from being Ready.
+    pub fn report(&mut self, spec: &Delivery, status: &mut DeliveryStatus) -> Option<Problem> {
+        let (alert_status, disabled_until) = (status.alert_status.take(), status.disabled_until.take());
+        *status = DeliveryStatus { alert_status, disabled_until, ..self.found.clone() };
+        if matches!(self.test, Test::JustPassed) {
+            (status.alert_status, status.disabled_until) = (Some(AlertStatus::Executable.to_string()), None);
+            self.test = Test::Passed;
+        }
+        if spec.test_on_change.is_none() || status.tested.as_ref() == Some(&self.wanted) {
+            return None;
+        }
+        Some(match &self.test {
+            Test::Delayed(problem) | Test::Failed(problem, _) => problem.clone(),
+            _ => Reason::TestPending.because("waiting for a test delivery"),
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, from_value, json};
+
+    use super::*;
+    use crate::api::Event;
+    use crate::controller::seams::Now;
+
+    fn order(spec: Value, standing: Standing, fingerprint: &str) -> Order {
+        Order {
+            hook_id: 1,
+            spec: from_value(spec).unwrap(),
+            test_event: Event::Push,
+            fingerprint: fingerprint.into(),
+            standing,
+        }
+    }
+
+    #[test]
+    fn a_test_is_sent_for_a_change_or_to_revive_a_hook() {
+        use Standing::*;
+        let (on_change, reenable) = (json!({"testOnChange": "push"}), json!({"reenable": true}));
+        for (case, spec, standing, fingerprint, rekeyed_from, expected) in [
+            ("tested already", &on_change, Healthy, "old", None, Step::Skip),
+            ("changed", &on_change, Healthy, "new", None, Step::Run),
+            ("only the API token is new", &on_change, Healthy, "new", Some("old"), Step::Skip),
+            ("disabled, and left alone", &on_change, Disabled, "old", None, Step::Skip),
+            ("healthy", &reenable, Healthy, "new", None, Step::Skip),
+            ("after a pause", &reenable, OnProbation, "old", None, Step::Run),
+            ("disabled", &reenable, Disabled, "old", None, Step::Run),
+        ] {
+            let order = order(spec.clone(), standing, fingerprint);
+            let mut state =
+                State::recover(Some(&DeliveryStatus { tested: Some("push/1/old".into()), ..Default::default() }));
+            state.take_order(&order, rekeyed_from);
+            assert_eq!(state.test_step(&order, Now::at(0).instant), expected, "{case}");
+        }
+    }
+
+    #[test]
+    fn a_failed_test_backs_off_until_the_hook_changes() {
+        let [first, second] =
+            ["first", "second"].map(|print| order(json!({"testOnChange": "push"}), Standing::Healthy, print));
+        let (mut state, now) = (State::default(), Now::at(0).instant);
+        for wait in [5, 10, 20] {
+            state.take_order(&first, None);
+            state.fail_test(&first, "401", now, Jitter(0.0));
+            assert_eq!(state.test_step(&first, now), Step::WaitUntil(Now::at(wait).instant));
+        }
+        assert_eq!(state.report(&first.spec, &mut DeliveryStatus::default()).unwrap().reason, Reason::TestFailed);
+        state.take_order(&second, None);
+        assert_eq!(state.test_step(&second, now), Step::Run);
+    }
+}

@@ -1,0 +1,95 @@
+//! The delivery worker of each webhook that has one, as its reconciler and the queue see it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tracing::warn;
+
+use super::job::Job;
+use super::round::{Round, Worker};
+use super::state::State;
+use crate::api::{Delivery, DeliveryStatus};
+use crate::controller::cluster::Events;
+use crate::controller::key::{Key, Task};
+use crate::controller::known::Webhook;
+use crate::controller::schedule::{Next, Triggers};
+use crate::controller::seams::{Chance, Clock};
+use crate::engine::{Problem, Reason};
+
+pub struct Workers<'a> {
+    pub triggers: &'a Triggers<Task>,
+    pub events: &'a Events,
+    pub clock: Clock,
+    pub chance: Chance,
+    pub workers: Mutex<BTreeMap<Key, Arc<Mutex<Worker>>>>,
+}
+
+impl Workers<'_> {
+    /// `rekeyed_from` is the fingerprint that this same hook had under the previous API token.
+    pub fn assign(&self, key: &Key, webhook: &Webhook, job: Job, rekeyed_from: Option<&str>) {
+        let new =
+            || Worker { uid: webhook.uid().into(), job: None, state: State::recover(webhook.status.delivery.as_ref()) };
+        let mut workers = self.workers.lock();
+        let mut worker = workers.entry(key.clone()).or_insert_with(|| Arc::new(new().into())).lock();
+        worker.state.take_order(&job.order, rekeyed_from);
+        worker.job = Some(job);
+        self.triggers.now(Task::Deliver(key.clone()));
+    }
+
+    pub fn pause(&self, key: &Key) {
+        if let Some(worker) = self.get(key) {
+            worker.lock().job = None;
+        }
+    }
+
+    pub fn dismiss(&self, key: &Key) {
+        self.pause(key);
+        self.workers.lock().remove(key);
+    }
+
+    /// Brings `status` up to date, and gives what keeps the object from being Ready.
+    pub fn collect(&self, key: &Key, spec: Option<&Delivery>, status: &mut DeliveryStatus) -> Option<Problem> {
+        let spec = spec.cloned().unwrap_or_default();
+        let untested = self.get(key).and_then(|worker| worker.lock().state.report(&spec, status));
+        if !spec.monitor {
+            (status.consecutive_failures, status.last_failure) = (None, None);
+        }
+        if spec.test_on_change.is_none() {
+            status.tested = None;
+        }
+        if spec.resend_failed.is_none() {
+            status.failed_tests.clear();
+        }
+        untested
+    }
+
+    pub async fn run(&self, key: &Key) -> Option<Next> {
+        let worker = self.get(key)?;
+        let Job { order, client, target, permit } = worker.lock().job.clone()?;
+        let (events, clock, chance) = (self.events, self.clock, self.chance);
+        let mut round =
+            Round { key, worker: &worker, order, hooks: client.hooks(target), permit, events, clock, chance };
+        let result = round.work().await;
+
+        let (state, now) = (&mut worker.lock().state, clock.now().instant);
+        let again = match result {
+            Ok(again) => {
+                state.finish_round(now);
+                again
+            }
+            Err(problem) => {
+                if problem.reason != Reason::RateLimited {
+                    warn!(reason = %problem.reason, "cannot look after deliveries: {problem}");
+                }
+                Some(state.fail_round(&problem, now, chance.jitter()))
+            }
+        };
+        self.triggers.now(Task::Reconcile(key.clone()));
+        again.map(Next::change)
+    }
+
+    fn get(&self, key: &Key) -> Option<Arc<Mutex<Worker>>> {
+        self.workers.lock().get(key).cloned()
+    }
+}

@@ -1,0 +1,19 @@
+//! What the watches have shown, indexed for each question that a reconciler asks. Nothing here calls the API server.
+
+mod grants;
+mod object;
+mod sessions;
+mod store;
+mod topics;
+mod values;
+mod view;
+
+pub use self::grants::{LastSeenPath, Permit};
+#[cfg(test)]
+pub use self::object::from_json;
+pub use self::object::{Connection, Object, Set, Stamp, Webhook, builtin};
+pub use self::sessions::{Session, Sessions};
+pub use self::store::News;
+pub use self::topics::{Holder, Topic, ca_bundle_ref};
+pub use self::values::{Contents, Source};
+pub use self::view::{Known, Stored, candidates};

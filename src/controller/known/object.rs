@@ -1,0 +1,223 @@
+//! Objects as the operator holds them.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{ObjectMeta, OwnerReference, Time};
+use kube::Resource;
+use kube::core::{ApiResource, DynamicResourceScope, GroupVersionKind};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::value::RawValue;
+
+use crate::api::{self, ConnectionRef, Placement};
+use crate::controller::conditions::{self, READY};
+use crate::engine::{Problem, Reason};
+
+pub type Connection = Object<api::ClusterGitLabConnectionSpec, api::ConnectionStatus>;
+pub type Webhook = Object<api::WebhookSpec, api::WebhookStatus>;
+pub type Set = Object<api::ProjectWebhookSetSpec, api::SetStatus>;
+
+/// One of our resources. It always decodes, so that a malformed one stops no other.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(from = "Wire", bound = "Spec: DeserializeOwned, Status: DeserializeOwned + Default")]
+pub struct Object<Spec, Status> {
+    pub metadata: ObjectMeta,
+    pub spec: Result<Spec, Problem>,
+    pub status: Status,
+}
+
+#[derive(Deserialize)]
+struct Wire {
+    metadata: WireMetadata,
+    spec: Option<Box<RawValue>>,
+    status: Option<Box<RawValue>>,
+}
+
+/// Leaves out `managedFields`, the larger part of most objects.
+#[derive(Default, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+struct WireMetadata {
+    name: Option<String>,
+    namespace: Option<String>,
+    uid: Option<String>,
+    resource_version: Option<String>,
+    generation: Option<i64>,
+    deletion_timestamp: Option<Time>,
+    finalizers: Option<Vec<String>>,
+    labels: Option<BTreeMap<String, String>>,
+    annotations: Option<BTreeMap<String, String>>,
+    owner_references: Option<Vec<OwnerReference>>,
+}
+
+impl From<WireMetadata> for ObjectMeta {
+    /// Only our own annotations are kept: kubectl's holds a copy of the whole object, a Secret's data included.
+    fn from(wire: WireMetadata) -> Self {
+        let ours = |(key, _): &(String, String)| key.starts_with(api::GROUP);
+        Self {
+            name: wire.name,
+            namespace: wire.namespace,
+            uid: wire.uid,
+            resource_version: wire.resource_version,
+            generation: wire.generation,
+            deletion_timestamp: wire.deletion_timestamp,
+            finalizers: wire.finalizers,
+            labels: wire.labels,
+            annotations: Some(wire.annotations.into_iter().flatten().filter(ours).collect()),
+            owner_references: wire.owner_references,
+            ..Self::default()
+        }
+    }
+}
+
+impl<Spec: DeserializeOwned, Status: DeserializeOwned + Default> From<Wire> for Object<Spec, Status> {
+    fn from(wire: Wire) -> Self {
+        let spec = serde_json::from_str(wire.spec.as_deref().map_or("{}", RawValue::get)).map_err(|error| {
+            let cure = "correct it, and check that the CRDs are of the operator's version";
+            Reason::InvalidSpec.because(format!("the spec cannot be read ({error}); {cure}"))
+        });
+        let status = wire.status.and_then(|status| serde_json::from_str(status.get()).ok());
+        Self { metadata: wire.metadata.into(), spec, status: status.unwrap_or_default() }
+    }
+}
+
+impl<Spec, Status> Object<Spec, Status> {
+    pub fn uid(&self) -> &str {
+        self.metadata.uid.as_deref().unwrap_or_default()
+    }
+
+    pub fn generation(&self) -> i64 {
+        self.metadata.generation.unwrap_or_default()
+    }
+
+    pub fn annotation(&self, name: &str) -> Option<&str> {
+        self.metadata.annotations.as_ref()?.get(name).map(String::as_str)
+    }
+
+    pub fn label(&self, name: &str) -> Option<&String> {
+        self.metadata.labels.as_ref()?.get(name)
+    }
+
+    /// The object that controls this one.
+    pub fn controller(&self) -> Option<&OwnerReference> {
+        self.metadata.owner_references.iter().flatten().find(|owner| owner.controller == Some(true))
+    }
+
+    pub fn is_deleting(&self) -> bool {
+        self.metadata.deletion_timestamp.is_some()
+    }
+
+    pub fn has_finalizer(&self) -> bool {
+        self.metadata.finalizers.iter().flatten().any(|finalizer| finalizer == api::FINALIZER)
+    }
+
+    /// The list to write so that the object has our finalizer, or lacks it.
+    pub fn finalizers(&self, with_ours: bool) -> Vec<&str> {
+        let all = self.metadata.finalizers.iter().flatten().map(String::as_str);
+        let others = all.filter(|finalizer| *finalizer != api::FINALIZER);
+        others.chain(with_ours.then_some(api::FINALIZER)).collect()
+    }
+
+    pub fn version(&self) -> Option<u64> {
+        self.metadata.resource_version.as_deref()?.parse().ok()
+    }
+}
+
+impl<Spec, Status: conditions::Status> Object<Spec, Status> {
+    /// Whether the status is of the current spec.
+    pub fn is_reported(&self) -> bool {
+        self.status.observed_generation() == self.generation()
+    }
+
+    pub fn is_ready(&self) -> bool {
+        self.is_reported() && self.status.is(READY)
+    }
+}
+
+/// More than any series of unfinished moves leaves.
+const MAX_PLACEMENTS: usize = 32;
+
+impl Webhook {
+    pub fn connection_ref(&self) -> Option<ConnectionRef> {
+        Some(self.spec.as_ref().ok()?.connection_ref.clone().unwrap_or_default())
+    }
+
+    /// The places in its annotation.
+    pub fn recorded_places(&self) -> Vec<Placement> {
+        let parsed = self.annotation(api::PLACEMENTS).and_then(|json| serde_json::from_str(json).ok());
+        let mut places: Vec<_> = parsed.unwrap_or_default();
+        places.split_off(places.len().saturating_sub(MAX_PLACEMENTS))
+    }
+}
+
+impl Set {
+    pub fn owns(&self, child: &Webhook) -> bool {
+        child.controller().is_some_and(|owner| owner.uid == self.uid())
+    }
+
+    pub fn connection_ref(&self) -> Option<ConnectionRef> {
+        Some(self.spec.as_ref().ok()?.connection_ref.clone().unwrap_or_default())
+    }
+}
+
+/// Any object, of which the API server sends only the metadata.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(from = "Wire")]
+pub struct Stamp {
+    pub metadata: ObjectMeta,
+}
+
+impl From<Wire> for Stamp {
+    fn from(wire: Wire) -> Self {
+        Self { metadata: wire.metadata.into() }
+    }
+}
+
+/// A kind of the core API group.
+pub fn builtin(kind: &str) -> ApiResource {
+    ApiResource::from_gvk(&GroupVersionKind::gvk("", "v1", kind))
+}
+
+macro_rules! dynamic_resource {
+    ($metadata_only:literal) => {
+        type DynamicType = ApiResource;
+        type Scope = DynamicResourceScope;
+
+        fn kind(resource: &ApiResource) -> Cow<'_, str> {
+            resource.kind.as_str().into()
+        }
+        fn group(resource: &ApiResource) -> Cow<'_, str> {
+            resource.group.as_str().into()
+        }
+        fn version(resource: &ApiResource) -> Cow<'_, str> {
+            resource.version.as_str().into()
+        }
+        fn plural(resource: &ApiResource) -> Cow<'_, str> {
+            resource.plural.as_str().into()
+        }
+        fn meta(&self) -> &ObjectMeta {
+            &self.metadata
+        }
+        fn meta_mut(&mut self) -> &mut ObjectMeta {
+            &mut self.metadata
+        }
+        fn metadata_api() -> bool {
+            $metadata_only
+        }
+    };
+}
+
+impl<Spec, Status> Resource for Object<Spec, Status> {
+    dynamic_resource!(false);
+}
+
+impl Resource for Stamp {
+    dynamic_resource!(true);
+}
+
+#[cfg(test)]
+pub fn from_json<Spec: DeserializeOwned, Status: DeserializeOwned + Default>(
+    json: serde_json::Value,
+) -> Object<Spec, Status> {
+    serde_json::from_str(&json.to_string()).unwrap()
+}

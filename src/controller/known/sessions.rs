@@ -1,0 +1,48 @@
+//! The client that each connection last led to.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use crate::controller::key::Key;
+use crate::engine::FingerprintKey;
+use crate::gitlab::Client;
+
+/// A connection with its token. It goes on working after the connection or its Secret is deleted.
+/// It holds no grants, so that remembering one cannot bring back a grant that was withdrawn.
+pub struct Session {
+    pub connection: Key,
+    pub client: Client,
+    pub fingerprint_key: FingerprintKey,
+    /// Changes with the address, the token, the CA bundle or the rate.
+    pub revision: u64,
+}
+
+#[derive(Default)]
+pub struct Sessions(Mutex<BTreeMap<Key, Arc<Session>>>);
+
+impl Sessions {
+    pub fn get(&self, connection: &Key) -> Option<Arc<Session>> {
+        self.0.lock().get(connection).cloned()
+    }
+
+    pub fn keep(&self, session: Session) -> Arc<Session> {
+        let session = Arc::new(session);
+        self.0.lock().insert(session.connection.clone(), session.clone());
+        session
+    }
+
+    pub fn forget(&self, connection: &Key) {
+        self.0.lock().remove(connection);
+    }
+
+    /// For each connection whose GitLab reports a throttle.
+    pub fn remaining_budgets(&self) -> Vec<(Key, u64)> {
+        self.0
+            .lock()
+            .iter()
+            .filter_map(|(key, session)| Some((key.clone(), session.client.remaining_budget()?)))
+            .collect()
+    }
+}

@@ -1,0 +1,204 @@
+//! The objects of one type, and their index.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+
+use super::object::Object;
+use super::topics::{Indexed, Topic};
+use crate::controller::conditions::Status;
+use crate::controller::key::Key;
+use crate::controller::schedule::digest;
+
+/// The latest that is known of each object, from watches and from the replies
+/// to our own calls. So a pass never starts from before the last one's writes.
+pub struct Store<T> {
+    contents: RwLock<Contents<T>>,
+    /// Keyed, so that nobody can make one topic pass for another.
+    topic_hasher: RandomState,
+}
+
+struct Contents<T> {
+    entries: BTreeMap<Key, Entry<T>>,
+    index: BTreeSet<(u64, Key)>,
+}
+
+struct Entry<T> {
+    object: Arc<T>,
+    /// A summary of the object as the watch last showed it. A reply can bring
+    /// somebody's edit before the watch does, and the edit must still count as news.
+    watched: u64,
+}
+
+/// What an event from a watch has told.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum News {
+    Nothing,
+    /// Only the status differs, and not by a write whose reply we have seen.
+    Status,
+    Edit,
+}
+
+impl<T> Default for Store<T> {
+    fn default() -> Self {
+        let contents = Contents { entries: BTreeMap::new(), index: BTreeSet::new() };
+        Self { contents: contents.into(), topic_hasher: RandomState::new() }
+    }
+}
+
+/// All of an object but its status.
+fn summary<Spec, Status>(object: &Object<Spec, Status>) -> u64 {
+    let metadata = &object.metadata;
+    let owners = Vec::from_iter(metadata.owner_references.iter().flatten().map(|owner| &owner.uid));
+    let marks = (&metadata.labels, &metadata.annotations, &metadata.finalizers, owners);
+    digest((&metadata.uid, metadata.generation, object.is_deleting(), marks))
+}
+
+impl<Spec, S: Status> Store<Object<Spec, S>>
+where
+    Object<Spec, S>: Indexed,
+{
+    pub fn get(&self, key: &Key) -> Option<Arc<Object<Spec, S>>> {
+        self.contents.read().entries.get(key).map(|entry| entry.object.clone())
+    }
+
+    /// Those whose names start with `prefix`.
+    pub fn named(&self, namespace: &str, prefix: &str) -> Vec<(Key, Arc<Object<Spec, S>>)> {
+        let contents = self.contents.read();
+        let from_first = contents.entries.range(Key::first(namespace, prefix)..);
+        let named = from_first.take_while(|(key, _)| *key.namespace == *namespace && key.name.starts_with(prefix));
+        named.map(|(key, entry)| (key.clone(), entry.object.clone())).collect()
+    }
+
+    /// The keys in one namespace, or in all.
+    pub fn keys(&self, namespace: Option<&str>) -> Vec<Key> {
+        let contents = self.contents.read();
+        let from_first = contents.entries.range(Key::first(namespace.unwrap_or_default(), "")..).map(|(key, _)| key);
+        from_first.take_while(|key| is_in(key, namespace)).cloned().collect()
+    }
+
+    /// The first `limit` keys under a topic, in one namespace or in all.
+    pub fn find(&self, topic: &Topic, namespace: Option<&str>, limit: usize) -> Vec<Key> {
+        let (topic, contents) = (self.topic_hasher.hash_one(topic), self.contents.read());
+        let from_first = contents.index.range((topic, Key::first(namespace.unwrap_or_default(), ""))..);
+        let found = from_first.take_while(|(of, key)| *of == topic && is_in(key, namespace));
+        found.take(limit).map(|(_, key)| key.clone()).collect()
+    }
+
+    /// For a scrape. A pass has the indexes.
+    pub fn for_each(&self, mut visit: impl FnMut(&Key, &Object<Spec, S>)) {
+        self.contents.read().entries.iter().for_each(|(key, entry)| visit(key, &entry.object));
+    }
+
+    /// Takes an object from a watch, unless a reply was there first.
+    /// One from a list is always taken, since a restored cluster counts its versions anew.
+    pub(super) fn observe(&self, key: &Key, object: &Arc<Object<Spec, S>>, is_listed: bool) -> News {
+        let (mut contents, watched) = (self.contents.write(), summary(object));
+        let Some(entry) = contents.entries.get_mut(key) else {
+            contents.entries.insert(key.clone(), Entry { object: object.clone(), watched });
+            self.reindex(&mut contents.index, key, None, Some(object));
+            return News::Edit;
+        };
+        let is_edit = std::mem::replace(&mut entry.watched, watched) != watched;
+        let mut has_new_status = false;
+        if is_listed || entry.object.version() < object.version() {
+            let old = std::mem::replace(&mut entry.object, object.clone());
+            has_new_status = old.status != object.status;
+            self.reindex(&mut contents.index, key, Some(&old), Some(object));
+        }
+        match (is_edit, has_new_status) {
+            (true, _) => News::Edit,
+            (false, true) => News::Status,
+            (false, false) => News::Nothing,
+        }
+    }
+
+    /// Takes the reply to a call, unless the object has changed or gone since.
+    pub(super) fn refresh(&self, key: &Key, object: &Arc<Object<Spec, S>>) {
+        let mut contents = self.contents.write();
+        if let Some(entry) = contents.entries.get_mut(key)
+            && entry.object.version() <= object.version()
+        {
+            let old = std::mem::replace(&mut entry.object, object.clone());
+            self.reindex(&mut contents.index, key, Some(&old), Some(object));
+        }
+    }
+
+    pub(super) fn remove(&self, key: &Key) {
+        let mut contents = self.contents.write();
+        if let Some(entry) = contents.entries.remove(key) {
+            self.reindex(&mut contents.index, key, Some(&entry.object), None);
+        }
+    }
+
+    fn reindex(
+        &self,
+        index: &mut BTreeSet<(u64, Key)>,
+        key: &Key,
+        old: Option<&Object<Spec, S>>,
+        new: Option<&Object<Spec, S>>,
+    ) {
+        let [old, new] = [old, new].map(|object| object.map(|object| self.topics_of(object)).unwrap_or_default());
+        for topic in old.difference(&new) {
+            index.remove(&(*topic, key.clone()));
+        }
+        index.extend(new.difference(&old).map(|topic| (*topic, key.clone())));
+    }
+
+    fn topics_of(&self, object: &Object<Spec, S>) -> BTreeSet<u64> {
+        let mut topics = BTreeSet::new();
+        let mut add = |topic: Topic| _ = topics.insert(self.topic_hasher.hash_one(topic));
+        for (holder, reference) in object.references() {
+            add(Topic::Reads(holder, &reference.name));
+            add(Topic::ReadsKey(holder, &reference.name, &reference.key));
+        }
+        object.topics(&mut add);
+        topics
+    }
+}
+
+fn is_in(key: &Key, namespace: Option<&str>) -> bool {
+    namespace.is_none_or(|namespace| *key.namespace == *namespace)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::api::Kind;
+    use crate::controller::known::{Webhook, from_json};
+
+    fn webhook(version: u64, generation: u64, hook_id: u64) -> Arc<Webhook> {
+        let metadata = json!({"resourceVersion": version.to_string(), "generation": generation});
+        Arc::new(from_json(json!({"metadata": metadata, "status": {"hookId": hook_id}})))
+    }
+
+    #[test]
+    fn an_edit_that_a_reply_brought_first_is_still_news_and_does_not_set_the_store_back() {
+        let (store, key) = (Store::default(), Key::new(Kind::ProjectWebhook, "shop", "ci"));
+        assert_eq!(store.observe(&key, &webhook(8, 1, 1), false), News::Edit);
+        store.refresh(&key, &webhook(10, 2, 2));
+        assert_eq!(store.observe(&key, &webhook(9, 2, 1), false), News::Edit);
+        assert_eq!(store.get(&key).unwrap().version(), Some(10));
+        assert_eq!(store.observe(&key, &webhook(10, 2, 2), false), News::Nothing);
+        assert_eq!(store.observe(&key, &webhook(11, 2, 3), false), News::Status);
+    }
+
+    #[test]
+    fn the_index_follows_each_object_and_answers_for_one_namespace() {
+        let store = Store::default();
+        let [first, second] = ["a", "b"].map(|namespace| Key::new(Kind::ProjectWebhook, namespace, "ci"));
+        let with_hook = |id, namespace| store.find(&Topic::HasHook(id), namespace, usize::MAX);
+        store.observe(&first, &webhook(1, 1, 7), false);
+        store.observe(&second, &webhook(2, 1, 7), false);
+        assert_eq!(with_hook(7, None), [first.clone(), second.clone()]);
+        assert_eq!(with_hook(7, Some("b")), std::slice::from_ref(&second));
+
+        store.refresh(&first, &webhook(3, 1, 8));
+        store.remove(&second);
+        assert_eq!((with_hook(7, None), with_hook(8, None)), (vec![], vec![first]));
+    }
+}

@@ -1,0 +1,96 @@
+//! What objects can be looked up by.
+
+use strum::Display;
+
+use super::object::{Connection, Set, Webhook};
+use crate::api::{ConflictPolicy, KeyRef};
+use crate::engine::secret_refs;
+use crate::gitlab::Address;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Display)]
+pub enum Holder {
+    Secret,
+    ConfigMap,
+}
+
+#[derive(Hash)]
+pub enum Topic<'a> {
+    /// It names some key of the Secret or ConfigMap with this name.
+    Reads(Holder, &'a str),
+    ReadsKey(Holder, &'a str, &'a str),
+    /// It refers to a connection of this name, or may have a hook that was placed through one.
+    Uses(&'a str),
+    /// A connection to this GitLab.
+    LeadsTo(&'a Address),
+    /// A webhook whose status names this hook.
+    HasHook(u64),
+    /// A webhook that would adopt a hook at this URL.
+    Adopts(&'a str),
+    /// A Set whose children would adopt.
+    AdoptsByTemplate,
+}
+
+pub trait Indexed {
+    /// The keys of Secrets and ConfigMaps that a pass on it reads.
+    fn references(&self) -> Vec<(Holder, &KeyRef)>;
+
+    /// Those besides its references.
+    fn topics(&self, add: &mut impl FnMut(Topic));
+}
+
+pub fn ca_bundle_ref(connection: &Connection) -> Option<(Holder, &KeyRef)> {
+    let bundle = connection.spec.as_ref().ok()?.connection.ca_bundle.as_ref()?;
+    match (&bundle.secret_key_ref, &bundle.config_map_key_ref) {
+        (Some(key), _) => Some((Holder::Secret, key)),
+        (None, key) => Some((Holder::ConfigMap, key.as_ref()?)),
+    }
+}
+
+impl Indexed for Connection {
+    fn references(&self) -> Vec<(Holder, &KeyRef)> {
+        let token = self.spec.iter().map(|spec| (Holder::Secret, &spec.connection.token.secret_key_ref));
+        token.chain(ca_bundle_ref(self)).collect()
+    }
+
+    fn topics(&self, add: &mut impl FnMut(Topic)) {
+        if let Ok(Ok(address)) = self.spec.as_ref().map(|spec| spec.connection.url.parse()) {
+            add(Topic::LeadsTo(&address));
+        }
+    }
+}
+
+impl Indexed for Webhook {
+    fn references(&self) -> Vec<(Holder, &KeyRef)> {
+        self.spec.iter().flat_map(|spec| secret_refs(&spec.settings)).map(|key| (Holder::Secret, key)).collect()
+    }
+
+    fn topics(&self, add: &mut impl FnMut(Topic)) {
+        let places = self.recorded_places();
+        for way in places.iter().map(|place| place.connection_ref()).chain(self.connection_ref()) {
+            add(Topic::Uses(&way.name));
+        }
+        if let Some(id) = self.status.hook_id {
+            add(Topic::HasHook(id));
+        }
+        if let Ok(spec) = &self.spec
+            && spec.settings.on_conflict == ConflictPolicy::Adopt
+        {
+            add(Topic::Adopts(spec.settings.url.trim()));
+        }
+    }
+}
+
+impl Indexed for Set {
+    fn references(&self) -> Vec<(Holder, &KeyRef)> {
+        Vec::new()
+    }
+
+    fn topics(&self, add: &mut impl FnMut(Topic)) {
+        if let Some(way) = self.connection_ref() {
+            add(Topic::Uses(&way.name));
+        }
+        if self.spec.as_ref().is_ok_and(|spec| spec.template.spec.on_conflict == ConflictPolicy::Adopt) {
+            add(Topic::AdoptsByTemplate);
+        }
+    }
+}

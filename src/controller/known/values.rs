@@ -1,0 +1,62 @@
+//! The values that objects name in Secrets and ConfigMaps.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use secrecy::SecretString;
+use tokio::time::Instant;
+
+use super::topics::Holder;
+use crate::controller::schedule::Retry;
+use crate::engine::Problem;
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Source {
+    pub holder: Holder,
+    pub namespace: String,
+    pub name: String,
+}
+
+#[derive(Default)]
+pub enum Contents {
+    #[default]
+    Unread,
+    /// For each key that was named at the time, its value or why there is none. No other key is kept.
+    Read(BTreeMap<String, Result<SecretString, Problem>>),
+    /// All who ask share the failure and the wait.
+    Unreadable(Problem, Retry),
+}
+
+impl Contents {
+    /// `None` if it takes a read to answer.
+    pub fn value(&self, key: &str, now: Instant) -> Option<Result<SecretString, Problem>> {
+        match self {
+            Self::Unread => None,
+            Self::Read(values) => values.get(key).cloned(),
+            Self::Unreadable(problem, retry) => {
+                let retry_after = Some(retry.waiting(now)? - now);
+                Some(Err(Problem { retry_after, ..problem.clone() }))
+            }
+        }
+    }
+}
+
+/// Each source is read once, however many objects share it: they queue at its lock.
+#[derive(Default)]
+pub struct Values(Mutex<BTreeMap<Source, Arc<tokio::sync::Mutex<Contents>>>>);
+
+impl Values {
+    pub fn of(&self, source: &Source) -> Arc<tokio::sync::Mutex<Contents>> {
+        self.0.lock().entry(source.clone()).or_default().clone()
+    }
+
+    /// A read that is under way fills contents that nobody will find again.
+    pub fn forget(&self, source: &Source) {
+        self.0.lock().remove(source);
+    }
+
+    pub fn sources(&self) -> Vec<Source> {
+        self.0.lock().keys().cloned().collect()
+    }
+}

@@ -1,0 +1,208 @@
+//! The stores together, and the questions that span them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+
+use super::grants::{self, Grants, Permit};
+use super::object::{Connection, Object, Set, Webhook};
+use super::sessions::Sessions;
+use super::store::{News, Store};
+use super::topics::{Indexed, Topic};
+use super::values::{Source, Values};
+use crate::api::{ConnectionRef, Kind};
+use crate::controller::conditions::Status;
+use crate::controller::key::Key;
+use crate::engine::{Problem, sets};
+
+type Labels = BTreeMap<String, String>;
+
+#[derive(Default)]
+pub struct Known {
+    pub connections: Store<Connection>,
+    pub webhooks: Store<Webhook>,
+    pub sets: Store<Set>,
+    pub values: Values,
+    pub sessions: Sessions,
+    namespace_labels: RwLock<BTreeMap<String, Labels>>,
+    /// Of each cluster connection, as last seen. They outlive it, for deletions that go by remembered credentials.
+    grants: RwLock<BTreeMap<Key, Grants>>,
+    /// Where the Secrets of cluster connections are.
+    operator_namespace: String,
+}
+
+/// A type of object that has a store.
+pub trait Stored: Indexed + Sized {
+    fn store(known: &Known) -> &Store<Self>;
+}
+
+impl Stored for Connection {
+    fn store(known: &Known) -> &Store<Self> {
+        &known.connections
+    }
+}
+
+impl Stored for Webhook {
+    fn store(known: &Known) -> &Store<Self> {
+        &known.webhooks
+    }
+}
+
+impl Stored for Set {
+    fn store(known: &Known) -> &Store<Self> {
+        &known.sets
+    }
+}
+
+/// The connections that a reference can mean, in order of preference.
+pub fn candidates(namespace: &str, reference: &ConnectionRef) -> Vec<Key> {
+    reference.kinds().map(|kind| Key::new(kind, namespace, &reference.name)).collect()
+}
+
+/// Taking in what the API server has said.
+impl Known {
+    pub fn new(operator_namespace: &str) -> Self {
+        Self { operator_namespace: operator_namespace.into(), ..Self::default() }
+    }
+
+    pub fn observe<Spec, S: Status>(&self, key: &Key, object: &Arc<Object<Spec, S>>, is_listed: bool) -> News
+    where
+        Object<Spec, S>: Stored,
+    {
+        self.change(key, |store| store.observe(key, object, is_listed))
+    }
+
+    pub fn refresh<Spec, S: Status>(&self, key: &Key, object: &Arc<Object<Spec, S>>)
+    where
+        Object<Spec, S>: Stored,
+    {
+        self.change(key, |store| store.refresh(key, object));
+    }
+
+    /// Forgets an object that was gone at `version`, unless a later one is known.
+    pub fn remove<Spec, S: Status>(&self, key: &Key, version: Option<u64>)
+    where
+        Object<Spec, S>: Stored,
+    {
+        self.change(key, |store: &Store<Object<Spec, S>>| {
+            if store.get(key).is_some_and(|known| version.is_none() || known.version() <= version) {
+                store.remove(key);
+            }
+        });
+    }
+
+    /// Whether that is a change.
+    pub fn set_namespace_labels(&self, namespace: &str, labels: Option<Labels>) -> bool {
+        let mut known = self.namespace_labels.write();
+        let old = match &labels {
+            Some(labels) => known.insert(namespace.into(), labels.clone()),
+            None => known.remove(namespace),
+        };
+        old != labels
+    }
+
+    /// Makes a change to one object, and brings along what is derived from it.
+    fn change<Spec, S: Status, T>(&self, key: &Key, change: impl FnOnce(&Store<Object<Spec, S>>) -> T) -> T
+    where
+        Object<Spec, S>: Stored,
+    {
+        let store = Stored::store(self);
+        let old = store.get(key);
+        let result = change(store);
+        for (holder, reference) in old.iter().flat_map(|old| old.references()) {
+            let source = Source { holder, namespace: self.secrets_namespace(key).into(), name: reference.name.clone() };
+            self.release_unless_named(&source, &reference.key);
+        }
+        if key.kind == Kind::ClusterGitLabConnection
+            && let Some(connection) = self.connections.get(key)
+        {
+            let spec = connection.spec.as_ref().map_err(Clone::clone);
+            self.grants.write().insert(key.clone(), spec.and_then(|spec| grants::compile(&spec.grants)));
+        }
+        result
+    }
+
+    pub fn release_unless_named(&self, source: &Source, key: &str) {
+        if self.readers(&Topic::ReadsKey(source.holder, &source.name, key), &source.namespace, 1).is_empty() {
+            self.values.forget(source);
+        }
+    }
+}
+
+/// Questions.
+impl Known {
+    /// Where an object's Secrets and ConfigMaps are.
+    pub fn secrets_namespace<'a>(&'a self, key: &'a Key) -> &'a str {
+        key.scope().unwrap_or(&self.operator_namespace)
+    }
+
+    /// The connection that a reference means now.
+    pub fn connection(&self, namespace: &str, reference: &ConnectionRef) -> Option<(Key, Arc<Connection>)> {
+        candidates(namespace, reference).into_iter().find_map(|key| Some((key.clone(), self.connections.get(&key)?)))
+    }
+
+    /// What a namespace may do through a connection, by the latest grants that were seen.
+    pub fn permit(&self, connection: &Key, namespace: &str, pruning: bool) -> Result<Permit, Problem> {
+        if connection.kind == Kind::GitLabConnection {
+            return Ok(Permit::Unlimited);
+        }
+        let (grants, labels) = (self.grants.read(), self.namespace_labels.read());
+        let grants = grants.get(connection).map_or(Ok(&[][..]), |grants| grants.as_deref()).map_err(Clone::clone)?;
+        Permit::of(&connection.name, grants, namespace, labels.get(namespace), pruning)
+    }
+
+    /// Why a cluster connection's grants cannot be used, if they cannot.
+    pub fn fault_in_grants(&self, connection: &Key) -> Option<Problem> {
+        self.grants.read().get(connection)?.as_ref().err().cloned()
+    }
+
+    /// The webhooks and Sets that may use a connection.
+    pub fn users_of(&self, connection: &Key) -> Vec<Key> {
+        let (topic, namespace) = (Topic::Uses(&connection.name), connection.scope());
+        [self.webhooks.find(&topic, namespace, usize::MAX), self.sets.find(&topic, namespace, usize::MAX)].concat()
+    }
+
+    /// The connections and webhooks that name a Secret or ConfigMap.
+    pub fn readers_of(&self, source: &Source) -> Vec<Key> {
+        self.readers(&Topic::Reads(source.holder, &source.name), &source.namespace, usize::MAX)
+    }
+
+    /// The keys that they name.
+    pub fn named_keys(&self, source: &Source) -> BTreeSet<String> {
+        let mut named = BTreeSet::new();
+        for reader in self.readers_of(source) {
+            let (webhook, connection) = (self.webhooks.get(&reader), self.connections.get(&reader));
+            let references = webhook
+                .iter()
+                .flat_map(|one| one.references())
+                .chain(connection.iter().flat_map(|one| one.references()));
+            let to_source = references.filter(|(holder, key)| *holder == source.holder && key.name == source.name);
+            named.extend(to_source.map(|(_, reference)| reference.key.clone()));
+        }
+        named
+    }
+
+    /// The ProjectWebhooks that have the name of a child of this Set, whosever they are, by project ID.
+    pub fn named_as_children_of(&self, set: &Key) -> BTreeMap<u64, Arc<Webhook>> {
+        let by_id = |(key, webhook): (Key, Arc<Webhook>)| {
+            let (set_name, id) = sets::parse_child_name(&key.name)?;
+            (key.kind == Kind::ProjectWebhook && *set_name == *set.name).then_some((id, webhook))
+        };
+        self.webhooks.named(&set.namespace, &format!("{}-", set.name)).into_iter().filter_map(by_id).collect()
+    }
+
+    /// The keys of every kind in one namespace, or in all.
+    pub fn keys(&self, namespace: Option<&str>) -> Vec<Key> {
+        [self.connections.keys(namespace), self.sets.keys(namespace), self.webhooks.keys(namespace)].concat()
+    }
+
+    fn readers(&self, topic: &Topic, namespace: &str, limit: usize) -> Vec<Key> {
+        let mut readers = self.connections.find(topic, Some(namespace), limit);
+        if namespace == self.operator_namespace {
+            readers.extend(self.connections.find(topic, Some(""), limit));
+        }
+        readers.extend(self.webhooks.find(topic, Some(namespace), limit));
+        readers
+    }
+}

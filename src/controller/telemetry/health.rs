@@ -1,0 +1,45 @@
+//! What the HTTP endpoints show.
+
+use std::sync::Arc;
+
+use hyper::StatusCode;
+use parking_lot::Mutex;
+
+use super::metrics::Metrics;
+use crate::controller::known::Known;
+use crate::http;
+
+#[derive(Clone, Default)]
+pub enum Role {
+    #[default]
+    Starting,
+    Standby,
+    Leader(Arc<Known>),
+}
+
+#[derive(Default)]
+pub struct Health {
+    pub metrics: Arc<Metrics>,
+    role: Mutex<Role>,
+}
+
+impl Health {
+    pub fn take_role(&self, lease: &str, role: Role) {
+        self.metrics.set_leading(lease, matches!(role, Role::Leader(_)));
+        *self.role.lock() = role;
+    }
+
+    pub fn respond(&self, path: &str) -> http::Response {
+        let role = self.role.lock().clone();
+        match (path, &role) {
+            ("/healthz", _) => http::text(StatusCode::OK, "ok"),
+            ("/readyz", Role::Starting) => {
+                http::text(StatusCode::SERVICE_UNAVAILABLE, "not ready: still reading from the API server")
+            }
+            ("/readyz", _) => http::text(StatusCode::OK, "ok"),
+            ("/metrics", Role::Leader(known)) => self.metrics.scrape(Some(known)),
+            ("/metrics", _) => self.metrics.scrape(None),
+            _ => http::text(StatusCode::NOT_FOUND, "try /healthz, /readyz or /metrics"),
+        }
+    }
+}

@@ -1,0 +1,165 @@
+//! Prometheus metrics. No label takes its value from a webhook, so series do not grow with their number.
+
+use std::sync::atomic::AtomicI64;
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use parking_lot::Mutex;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::registry::{Metric, Registry};
+use tokio::time::Instant;
+
+use crate::api::Kind;
+use crate::controller::key::Key;
+use crate::controller::known::{Known, Sessions};
+use crate::engine::Problem;
+use crate::http;
+
+type Labels = Vec<(&'static str, String)>;
+type Gauges = Family<Labels, Gauge<i64, AtomicI64>>;
+
+const HOOK_KINDS: [Kind; 2] = [Kind::ProjectWebhook, Kind::GroupWebhook];
+
+pub struct Metrics {
+    /// Locked for a whole scrape, which rebuilds the gauges.
+    registry: Mutex<Registry>,
+    reconciles: Family<Labels, Counter>,
+    reconcile_seconds: Family<Labels, Histogram, fn() -> Histogram>,
+    requests: Family<Labels, Counter>,
+    drift_repairs: Family<Labels, Counter>,
+    left_behind: Family<Labels, Counter>,
+    leading: Gauges,
+    objects: Gauges,
+    disabled: Gauges,
+    budget: Gauges,
+    token_expiry: Gauges,
+}
+
+fn register<M: Metric + Clone>(registry: &mut Registry, name: &str, help: &str, metric: M) -> M {
+    registry.register(name, help, metric.clone());
+    metric
+}
+
+fn of_kind(kind: Kind) -> Labels {
+    vec![("kind", kind.to_string())]
+}
+
+fn of_connection(key: &Key) -> Labels {
+    vec![("connection", key.to_string())]
+}
+
+impl Default for Metrics {
+    fn default() -> Self {
+        let mut registry = Registry::default();
+        let mut counters = |name, help| register(&mut registry, name, help, Family::default());
+        let reconciles = counters("controller_runtime_reconcile", "Passes that had work to do, by result");
+        let requests = counters("glhook_gitlab_requests", "Requests to GitLab; the code none is one with no reply");
+        let drift_repairs = counters("glhook_drift_repairs", "Outside changes to hooks that were undone");
+        let left_behind = counters("glhook_hooks_left_behind", "Hooks that could not be removed and were given up on");
+        let mut gauges = |name, help| register(&mut registry, name, help, Gauges::default());
+        let metrics = Self {
+            leading: gauges("leader_election_master_status", "1 on the replica that is working"),
+            objects: gauges("glhook_objects", "Objects by condition"),
+            disabled: gauges("glhook_hooks_disabled", "Hooks that GitLab has disabled or paused"),
+            budget: gauges("glhook_gitlab_budget_remaining", "Requests left in the period, as GitLab last reported"),
+            token_expiry: gauges("glhook_token_expiry_timestamp_seconds", "When a connection's token expires"),
+            reconcile_seconds: register(
+                &mut registry,
+                "controller_runtime_reconcile_time_seconds",
+                "Length of passes that had work to do",
+                Family::new_with_constructor(|| Histogram::new(exponential_buckets(0.025, 2.0, 12))),
+            ),
+            registry: Mutex::new(registry),
+            reconciles,
+            requests,
+            drift_repairs,
+            left_behind,
+        };
+        // A counter that first appears at 1 shows no increase.
+        for kind in HOOK_KINDS {
+            metrics.drift_repairs.get_or_create(&of_kind(kind)).inc_by(0);
+            metrics.left_behind.get_or_create(&of_kind(kind)).inc_by(0);
+        }
+        metrics
+    }
+}
+
+impl Metrics {
+    pub fn count_reconcile(&self, kind: Kind, started: Instant, problem: Option<&Problem>) {
+        let controller = ("controller", kind.to_string().to_lowercase());
+        let result = ("result", if problem.is_some() { "error" } else { "success" }.into());
+        self.reconciles.get_or_create(&vec![controller.clone(), result]).inc();
+        self.reconcile_seconds.get_or_create(&vec![controller]).observe(started.elapsed().as_secs_f64());
+    }
+
+    pub fn count_request(&self, method: &reqwest::Method, status: Option<u16>) {
+        let code = status.map_or("none".into(), |status| status.to_string());
+        self.requests.get_or_create(&vec![("method", method.to_string()), ("code", code)]).inc();
+    }
+
+    pub fn count_drift_repair(&self, kind: Kind) {
+        self.drift_repairs.get_or_create(&of_kind(kind)).inc();
+    }
+
+    pub fn count_left_behind(&self, kind: Kind) {
+        self.left_behind.get_or_create(&of_kind(kind)).inc();
+    }
+
+    pub fn set_leading(&self, lease: &str, leading: bool) {
+        self.leading.get_or_create(&vec![("name", lease.into())]).set(leading.into());
+    }
+
+    /// A standby has no term, so it reports no objects and nothing is counted twice.
+    pub fn scrape(&self, known: Option<&Known>) -> http::Response {
+        let registry = self.registry.lock();
+        [&self.objects, &self.disabled, &self.budget, &self.token_expiry].into_iter().for_each(Gauges::clear);
+        if let Some(known) = known {
+            self.count_objects(known);
+            self.show_budgets(&known.sessions);
+        }
+        http::metrics(&registry)
+    }
+
+    fn count_objects(&self, known: &Known) {
+        for kind in HOOK_KINDS {
+            self.disabled.get_or_create(&of_kind(kind)).set(0);
+        }
+        known.webhooks.for_each(|key, webhook| {
+            self.count_conditions(key.kind, &webhook.status.conditions);
+            let disabled = webhook.status.conditions.iter().any(|condition| condition.reason == "HookDisabled");
+            self.disabled.get_or_create(&of_kind(key.kind)).inc_by(disabled.into());
+        });
+        known.sets.for_each(|key, set| self.count_conditions(key.kind, &set.status.conditions));
+        known.connections.for_each(|key, connection| {
+            self.count_conditions(key.kind, &connection.status.conditions);
+            // GitLab ends a token at the start of its last day, in UTC.
+            let expiry = connection.status.token_expires_at.as_ref().map(|day| format!("{day}T00:00:00Z").parse());
+            if let Some(Ok::<jiff::Timestamp, _>(expiry)) = expiry {
+                self.token_expiry.get_or_create(&of_connection(key)).set(expiry.as_second());
+            }
+        });
+    }
+
+    fn show_budgets(&self, sessions: &Sessions) {
+        for (key, remaining) in sessions.remaining_budgets() {
+            self.budget.get_or_create(&of_connection(&key)).set(remaining.try_into().unwrap_or(i64::MAX));
+        }
+    }
+
+    fn count_conditions(&self, kind: Kind, conditions: &[Condition]) {
+        // Whoever can write a status can put anything there.
+        let word =
+            |text: &str| if text.bytes().all(|byte| byte.is_ascii_alphabetic()) { text.into() } else { "Other".into() };
+        for Condition { type_, status, reason, .. } in conditions {
+            let labels = vec![
+                ("kind", kind.to_string()),
+                ("condition", word(type_)),
+                ("status", word(status)),
+                ("reason", word(reason)),
+            ];
+            self.objects.get_or_create(&labels).inc();
+        }
+    }
+}

@@ -1,0 +1,7 @@
+//! Metrics and health.
+
+mod health;
+mod metrics;
+
+pub use self::health::{Health, Role};
+pub use self::metrics::Metrics;

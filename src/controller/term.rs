@@ -1,0 +1,195 @@
+//! One term as leader: its parts, and running what the queue says is due.
+//!
+//! All of it starts from a fresh list, so a replica never acts on what it saw before another one led.
+
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
+use tokio::sync::mpsc::UnboundedReceiver;
+use tokio::time::{Instant, sleep_until, timeout};
+use tracing::{Instrument, error, error_span, info};
+
+use super::cluster::{Events, Fence, Installation, Objects, Reporter, Secrets, Watches};
+use super::connection::Access;
+use super::key::{Key, Task};
+use super::known::Known;
+use super::schedule::{Memories, Next, Queue, Triggers};
+use super::telemetry::{Health, Metrics, Role};
+use super::{connection, delivery, set, webhook};
+use crate::api::Kind;
+use crate::daemon::Stop;
+use crate::gitlab::{Pool, PoolOptions};
+
+/// How long passes in progress get at shutdown. Cutting one short is safe, as a crash is.
+const DRAIN: Duration = Duration::from_secs(3);
+const EVENT_DRAIN: Duration = Duration::from_secs(1);
+
+/// Returns at `stop`. Dropping it ends all that it started.
+pub async fn lead(installation: &Installation, health: &Health, lease: &str, fence: Fence, stop: Stop) {
+    let Installation { options, seams, .. } = installation;
+    let (client, clock, chance, metrics) = (&seams.api_server, seams.clock, seams.chance, &*health.metrics);
+    let known = &Arc::new(Known::new(&installation.namespace));
+    let ((triggers, triggered), (events, publisher)) = (Triggers::new(), Events::new(clock));
+    let (triggers, events) = (&triggers, &events);
+
+    let objects = &Objects { client, known };
+    let reporter = &Reporter { objects, events, clock, chance };
+    let secrets = &Secrets { client, known, selector: options.secret_selector.as_deref(), chance };
+    let access = &Access {
+        known,
+        secrets,
+        pool: gitlab_pool(installation, health.metrics.clone(), fence),
+        allowed: &options.allowed_gitlabs,
+        serves_cluster_connections: installation.serves_cluster_connections,
+    };
+    let deliveries = &delivery::Workers { triggers, events, clock, chance, workers: Default::default() };
+    let reconcilers = Reconcilers {
+        known,
+        deliveries,
+        connections: connection::Reconciler {
+            known,
+            access,
+            reporter,
+            metrics,
+            clock,
+            chance,
+            memories: Memories::default(),
+        },
+        webhooks: webhook::Reconciler {
+            known,
+            access,
+            secrets,
+            objects,
+            reporter,
+            events,
+            deliveries,
+            metrics,
+            clock,
+            chance,
+            owner: &installation.owner,
+            secret_resync: options.secret_resync.get(),
+            deletion_grace: options.deletion_grace.get(),
+            settling_time: options.settling_time(),
+            memories: Memories::default(),
+        },
+        sets: set::Reconciler {
+            known,
+            access,
+            objects,
+            reporter,
+            events,
+            metrics,
+            clock,
+            chance,
+            selector: options.selector.as_deref(),
+            memories: Memories::default(),
+        },
+    };
+
+    let (watches, listed) = Watches { installation, known, triggers }.start();
+    let work = async {
+        tokio::select! {
+            biased;
+            _ = listed => health.take_role(lease, Role::Leader(known.clone())),
+            () = stop.clone() => return,
+        }
+        info!("watching");
+        reconcilers.dispatch(options.concurrency.into(), triggered, stop).await;
+        let _ = timeout(EVENT_DRAIN, events.flush()).await;
+    };
+    tokio::select! {
+        biased;
+        _ = watches => {}
+        () = publisher.run(seams) => {}
+        () = work => {}
+    }
+}
+
+fn gitlab_pool(Installation { options, seams, .. }: &Installation, metrics: Arc<Metrics>, fence: Fence) -> Pool {
+    Pool::new(PoolOptions {
+        connector: seams.gitlab.clone(),
+        clock: seams.clock.0,
+        timeout: options.request_timeout.get(),
+        may_write: Box::new(move || fence.is_open()),
+        on_request: Box::new(move |method, status| metrics.count_request(method, status)),
+    })
+}
+
+/// Work that shares workers. Each connection has its own, so a slow GitLab holds up no other.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+enum Lane {
+    /// For what calls no GitLab.
+    Kubernetes,
+    Reconciles(Key),
+    /// Deliveries and the checks of the connection itself, which must not compete with reconciles.
+    Aside(Key),
+}
+
+struct Reconcilers<'a> {
+    known: &'a Known,
+    connections: connection::Reconciler<'a>,
+    webhooks: webhook::Reconciler<'a>,
+    sets: set::Reconciler<'a>,
+    deliveries: &'a delivery::Workers<'a>,
+}
+
+impl Reconcilers<'_> {
+    async fn dispatch(&self, workers: usize, mut triggered: UnboundedReceiver<(Task, Next)>, mut stop: Stop) {
+        let (mut queue, mut running, mut asked) = (Queue::new(workers), FuturesUnordered::new(), Vec::new());
+        loop {
+            let started = queue.start(Instant::now(), |task| self.lane_of(task));
+            running.extend(started.into_iter().map(|(task, _)| self.pass(task)));
+            let timer = queue.next_timer();
+            tokio::select! {
+                biased;
+                () = &mut stop => break,
+                _ = triggered.recv_many(&mut asked, 256) => {
+                    asked.drain(..).for_each(|(task, next)| queue.schedule(task, next, Instant::now()));
+                }
+                Some((task, next)) = running.next() => queue.finish(task, next, Instant::now()),
+                () = sleep_until(timer.unwrap_or_else(Instant::now)), if timer.is_some() => {}
+            }
+            // Thousands of passes in a row can need no call, and the Lease is renewed in this same task.
+            tokio::task::coop::consume_budget().await;
+        }
+        let _ = timeout(DRAIN, running.count()).await;
+    }
+
+    fn lane_of(&self, task: &Task) -> Lane {
+        let key = task.key();
+        let reference = match key.kind {
+            Kind::GitLabConnection | Kind::ClusterGitLabConnection => return Lane::Aside(key.clone()),
+            Kind::ProjectWebhookSet => self.known.sets.get(key).and_then(|set| set.connection_ref()),
+            Kind::ProjectWebhook | Kind::GroupWebhook => {
+                self.known.webhooks.get(key).and_then(|one| one.connection_ref())
+            }
+        };
+        match (reference.and_then(|reference| self.known.connection(&key.namespace, &reference)), task) {
+            (None, _) => Lane::Kubernetes,
+            (Some((connection, _)), Task::Deliver(_)) => Lane::Aside(connection),
+            (Some((connection, _)), _) => Lane::Reconciles(connection),
+        }
+    }
+
+    async fn pass(&self, task: Task) -> (Task, Option<Next>) {
+        let key = task.key();
+        let work = match (&task, key.kind) {
+            (Task::Deliver(_), _) => self.deliveries.run(key).boxed_local(),
+            (_, Kind::GitLabConnection | Kind::ClusterGitLabConnection) => {
+                self.connections.reconcile(key).boxed_local()
+            }
+            (_, Kind::ProjectWebhook | Kind::GroupWebhook) => self.webhooks.reconcile(key).boxed_local(),
+            (_, Kind::ProjectWebhookSet) => self.sets.reconcile(key).boxed_local(),
+        };
+        // At the level of errors, so that every line names its object whatever RUST_LOG says.
+        let work = work.instrument(error_span!("reconcile", object = %key));
+        let next = AssertUnwindSafe(work).catch_unwind().await.unwrap_or_else(|_| {
+            error!(object = %key, "the pass panicked, which is a bug in glhook; trying again in a minute");
+            Some(Next::routine(Instant::now() + Duration::from_secs(60)))
+        });
+        (task, next)
+    }
+}

@@ -1,0 +1,204 @@
+//! A visit: making the hook equal to the spec.
+
+use super::pass::{Halt, Inputs, Pass};
+use crate::api::{ConflictPolicy, Kind, PROJECT_PATH, Placement};
+use crate::controller::conditions::Status;
+use crate::controller::delivery::{Job, Order};
+use crate::controller::known::Topic;
+use crate::controller::webhook::life::{Life, Visit};
+use crate::controller::webhook::lost_writes::Writes;
+use crate::controller::webhook::{places, report};
+use crate::engine::{self, Action, Hidden, Look, Outcome, Problem, Reason, require_release};
+use crate::gitlab::{Hook, Hooks, Priority};
+
+impl Pass<'_> {
+    pub async fn converge(&mut self, inputs: &Inputs<'_>, visit: Visit) -> Result<Life, Halt> {
+        if visit.resends_hidden_values {
+            self.memory.last_seen_path.forget();
+        }
+        let mut here = inputs.place.clone();
+        let mut result = self.converge_at(inputs, &mut here, visit).await;
+        let is_gone = matches!(&result, Err(Halt(Life::Failing(problem))) if problem.reason.is_parent_missing());
+        if is_gone && here.id.is_some() && places::target(self.key.kind, &here.reference).path().is_some() {
+            // The path may lead to a successor.
+            (here.id, here.granted_path) = (None, None);
+            result = self.converge_at(inputs, &mut here, Visit { look: Look::Both, ..visit }).await;
+        }
+        let (outcome, hooks) = result?;
+
+        self.memory.remember(&inputs.session);
+        self.announce_outcome(inputs, &outcome);
+        let moving = self.clear_earlier_places(inputs, &here, &outcome.hook).await;
+        let rekeyed_from = self.note_applied(inputs, here, &outcome.hook);
+        let life = moving?.unwrap_or_else(|| self.memory.life.in_sync_after(visit));
+        if life.problem().is_none() {
+            outcome.plan.shortfall().map_or(Ok(()), Err)?;
+            self.hand_over_deliveries(inputs, &hooks, &outcome.hook, rekeyed_from).await?;
+        }
+        Ok(life)
+    }
+
+    async fn converge_at(
+        &mut self,
+        inputs: &Inputs<'_>,
+        here: &mut Placement,
+        visit: Visit,
+    ) -> Result<(Outcome, Hooks), Halt> {
+        let (with, key, desired) = (self.with, self.key, &inputs.desired);
+        let client = inputs.session.client.clone().with_priority(visit.priority).hiding(&desired.redactor);
+        let mut hooks = client.hooks(places::target_of(key.kind, here));
+        let is_admitted_first = self.needs_look_up(inputs, here)?;
+        if is_admitted_first {
+            self.admit(inputs, here, &mut hooks).await?;
+        }
+
+        let known_id = here.id.and(places::known_hook(&self.memory.facts, here));
+        let gitlab_url = here.gitlab_url.clone();
+        let is_claimed = |hook: &Hook| is_claimed(with.known, key, &gitlab_url, hook);
+        let planning = engine::Context {
+            key: &inputs.session.fingerprint_key,
+            now: with.clock.now().wall.as_second(),
+            hidden: if visit.resends_hidden_values {
+                Hidden::ResendNow
+            } else {
+                Hidden::ResendAfter(with.secret_resync)
+            },
+            known_id,
+            is_claimed: &is_claimed,
+        };
+        let prepared = engine::prepare(&mut hooks, desired, &planning, visit.look).await?;
+        if prepared.plan.writes() && !is_admitted_first {
+            self.admit(inputs, here, &mut hooks).await?;
+        }
+
+        let has_no_hook = prepared.plan.action == Action::Create || prepared.plan.adopts;
+        if has_no_hook && self.places().is_empty() {
+            self.memory.writes = Writes::NoneEver;
+        }
+        self.record(&Placement { id: hooks.target().id(), ..here.clone() }).await?;
+        let outcome = prepared.execute(&mut hooks, desired, &planning).await;
+        self.memory.writes.note(hooks.writes, with.horizon());
+        let outcome = outcome?;
+        if visit.is_conclusive {
+            self.memory.writes = Writes::Settled;
+        } else if !hooks.writes.created {
+            self.memory.writes.account_for_create(known_id != Some(outcome.hook.id) && !outcome.plan.adopts);
+        }
+        here.id = hooks.target().id();
+        Ok((outcome, hooks))
+    }
+
+    async fn record(&mut self, place: &Placement) -> Result<(), Halt> {
+        if !places::is_recorded(&self.object, place) {
+            self.write_record(&places::with(self.places(), place)).await?;
+        }
+        Ok(())
+    }
+
+    /// Whether even a read must wait for a look-up. A routine check goes by the path that was last granted.
+    fn needs_look_up(&self, Inputs { permit, .. }: &Inputs, here: &Placement) -> Result<bool, Problem> {
+        self.check_known_paths(permit, here)?;
+        Ok(self.object.status.is_failing_with(Reason::NotPermitted) || !permit.covers(here.granted_path.as_deref()))
+    }
+
+    async fn admit(&mut self, inputs: &Inputs<'_>, here: &mut Placement, hooks: &mut Hooks) -> Result<(), Problem> {
+        if inputs.permit.is_limited() {
+            let path = hooks.current_path().await?;
+            self.memory.last_seen_path.note(&here.gitlab_url, &here.reference, &path);
+            here.granted_path = Some(inputs.permit.require(path)?);
+        }
+        Ok(())
+    }
+
+    /// Gives the old fingerprint if only the API token is new, which is no change to the hook.
+    fn note_applied(&mut self, inputs: &Inputs, here: Placement, hook: &Hook) -> Option<String> {
+        let request = self.request().map(str::to_owned);
+        let path = here.granted_path.as_deref().or(self.object.annotation(PROJECT_PATH)).unwrap_or(&here.reference);
+        let settings_url = inputs.session.client.address().settings_page(&places::target(self.key.kind, path), hook.id);
+
+        let facts = &mut self.memory.facts;
+        match self.key.kind {
+            Kind::GroupWebhook => facts.group_id = here.id,
+            _ => facts.project_id = here.id,
+        }
+        facts.hook_id = Some(hook.id);
+        facts.settings_url = Some(settings_url);
+        facts.placement = Some(here);
+        facts.last_handled_reconcile_at = request.or(facts.last_handled_reconcile_at.take());
+        let delivery = facts.delivery.get_or_insert_default();
+        delivery.alert_status = Some(hook.alert_status.to_string());
+        delivery.disabled_until = hook.disabled_until.map(|until| format!("{until:.0}"));
+        let old = facts.fingerprint.replace(inputs.fingerprint.clone())?;
+        let has_new_key = !old.starts_with(inputs.session.fingerprint_key.id());
+        (has_new_key && self.object.is_reported()).then_some(old)
+    }
+
+    fn announce_outcome(&self, inputs: &Inputs, Outcome { hook, plan }: &Outcome) {
+        let facts = &self.memory.facts;
+        let were_applied = facts.fingerprint.as_ref() == Some(&inputs.fingerprint)
+            && places::known_hook(facts, &inputs.place).is_some()
+            && self.object.is_reported();
+        for (reason, note) in report::events(plan, hook.id, were_applied, &inputs.desired.redactor) {
+            if reason == report::DRIFT_REPAIRED {
+                self.with.metrics.count_drift_repair(self.key.kind);
+            }
+            self.announce(reason, &note);
+        }
+    }
+
+    async fn hand_over_deliveries(
+        &self,
+        inputs: &Inputs<'_>,
+        hooks: &Hooks,
+        hook: &Hook,
+        rekeyed_from: Option<String>,
+    ) -> Result<(), Problem> {
+        let settings = &inputs.spec.settings;
+        let Some(spec) = &settings.delivery else {
+            self.with.deliveries.dismiss(self.key);
+            return Ok(());
+        };
+        if spec.monitor {
+            require_release(hooks.client(), (17, 3), "delivery.monitor").await?;
+        }
+        if spec.resend_failed.is_some() {
+            require_release(hooks.client(), (17, 4), "delivery.resendFailed").await?;
+        }
+        let job = Job {
+            order: Order::new(hook, spec, &settings.events, &inputs.fingerprint),
+            client: hooks.client().clone().with_priority(Priority::Routine),
+            target: hooks.target().clone(),
+            permit: inputs.permit.clone(),
+        };
+        self.with.deliveries.assign(self.key, &self.object, job, rekeyed_from.as_deref());
+        Ok(())
+    }
+}
+
+/// Whether another object may have a right to an unmarked hook. Projects are not
+/// compared, since a path and an ID cannot be; sparing too much is the safe error.
+fn is_claimed(
+    known: &crate::controller::known::Known,
+    own: &crate::controller::key::Key,
+    gitlab_url: &str,
+    hook: &Hook,
+) -> bool {
+    let others = |topic| {
+        known
+            .webhooks
+            .find(&topic, None, usize::MAX)
+            .into_iter()
+            .filter(|key| key != own)
+            .filter_map(|key| known.webhooks.get(&key))
+    };
+    let sets =
+        known.sets.find(&Topic::AdoptsByTemplate, None, usize::MAX).into_iter().filter_map(|key| known.sets.get(&key));
+    let fixed_part = |url: &str| url.trim().split("$(").next().unwrap_or_default().to_owned();
+    let adopts = |spec: &crate::api::HookSettings| {
+        spec.on_conflict == ConflictPolicy::Adopt && hook.url.starts_with(&fixed_part(&spec.url))
+    };
+    others(Topic::HasHook(hook.id))
+        .any(|other| other.status.placement.as_ref().is_some_and(|at| at.gitlab_url == gitlab_url))
+        || others(Topic::Adopts(&hook.url)).any(|other| !other.is_ready())
+        || sets.filter(|set| !set.is_ready()).any(|set| set.spec.as_ref().is_ok_and(|spec| adopts(&spec.template.spec)))
+}

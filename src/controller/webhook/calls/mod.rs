@@ -1,0 +1,8 @@
+//! The calls of a pass: `reconcile` leads to `converge` and `withdraw`, and `pass` is what they share.
+
+mod converge;
+mod pass;
+mod reconcile;
+mod withdraw;
+
+pub use self::pass::Reconciler;

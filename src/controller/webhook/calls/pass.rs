@@ -1,0 +1,141 @@
+//! One pass over one webhook: what it is handed, and its writes to the object.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use jiff::Timestamp;
+
+use crate::api::{PROJECT_PATH, Placement, RECONCILE_REQUESTED_AT, WebhookSpec};
+use crate::controller::cluster::{Events, Failure, Objects, Reporter, Secrets};
+use crate::controller::connection::Access;
+use crate::controller::delivery::Workers;
+use crate::controller::key::Key;
+use crate::controller::known::{Holder, Known, Permit, Session, Webhook};
+use crate::controller::schedule::Memories;
+use crate::controller::seams::{Chance, Clock};
+use crate::controller::telemetry::Metrics;
+use crate::controller::webhook::deletion::LeftBehind;
+use crate::controller::webhook::life::Life;
+use crate::controller::webhook::memory::Memory;
+use crate::controller::webhook::{lost_writes, places};
+use crate::engine::{Desired, Identity, OwnerId, Problem, secret_refs};
+use crate::text::printable;
+
+pub struct Reconciler<'a> {
+    pub known: &'a Known,
+    pub access: &'a Access<'a>,
+    pub secrets: &'a Secrets<'a>,
+    pub objects: &'a Objects<'a>,
+    pub reporter: &'a Reporter<'a>,
+    pub events: &'a Events,
+    pub deliveries: &'a Workers<'a>,
+    pub metrics: &'a Metrics,
+    pub clock: Clock,
+    pub chance: Chance,
+    pub owner: &'a OwnerId,
+    pub secret_resync: Duration,
+    pub deletion_grace: Duration,
+    pub settling_time: Duration,
+    pub memories: Memories<Key, Memory>,
+}
+
+impl Reconciler<'_> {
+    pub(super) fn horizon(&self) -> Timestamp {
+        lost_writes::horizon(self.clock.now(), self.settling_time)
+    }
+}
+
+pub struct Pass<'a> {
+    pub with: &'a Reconciler<'a>,
+    pub key: &'a Key,
+    /// Follows this pass's own writes.
+    pub object: Arc<Webhook>,
+    pub memory: &'a mut Memory,
+}
+
+/// All that a visit needs from Kubernetes.
+pub struct Inputs<'a> {
+    pub spec: &'a WebhookSpec,
+    pub session: Arc<Session>,
+    pub permit: Permit,
+    pub desired: Desired,
+    pub fingerprint: String,
+    /// Where the spec wants the hook.
+    pub place: Placement,
+}
+
+/// The state that a pass ends in when it cannot go on.
+pub struct Halt(pub Life);
+
+impl From<Problem> for Halt {
+    fn from(problem: Problem) -> Self {
+        Self(Life::Failing(problem))
+    }
+}
+
+impl From<Failure> for Halt {
+    fn from(failure: Failure) -> Self {
+        if failure.is_outdated() { Self(Life::Interrupted) } else { Problem::from(failure).into() }
+    }
+}
+
+impl Pass<'_> {
+    pub async fn gather<'a>(&mut self, spec: &'a WebhookSpec) -> Result<Inputs<'a>, Problem> {
+        let (with, key) = (self.with, self.key);
+        let session = with.access.resolve(&key.namespace, &spec.connection_ref.clone().unwrap_or_default()).await?;
+        let place = places::wanted(&spec.parent, &session, &self.memory.facts);
+        if self.memory.credentials.is_empty() {
+            self.memory.remember(&session);
+        }
+        let permit = with.known.permit(&session.connection, &key.namespace, spec.settings.prune_unmanaged)?;
+        let mut secrets = Vec::new();
+        for reference in secret_refs(&spec.settings) {
+            secrets.push((reference, with.secrets.read(key, Holder::Secret, reference).await?));
+        }
+        let lookup =
+            |wanted: &_| secrets.iter().find(|(reference, _)| *reference == wanted).map(|(_, value)| value.clone());
+        let desired = Desired::new(key.kind, self.identity(), &spec.settings, &lookup)?;
+        let fingerprint = desired.fingerprint(&session.fingerprint_key);
+        Ok(Inputs { spec, session, permit, desired, fingerprint, place })
+    }
+
+    pub fn identity(&self) -> Identity {
+        Identity::new(self.with.owner, &self.key.namespace, &self.key.name)
+    }
+
+    pub fn request(&self) -> Option<&str> {
+        self.object.annotation(RECONCILE_REQUESTED_AT)
+    }
+
+    pub fn places(&self) -> Vec<Placement> {
+        places::all(&self.object, &self.memory.facts)
+    }
+
+    /// Refuses without a call when every path that the place is known by is outside the grants.
+    pub fn check_known_paths(&self, permit: &Permit, place: &Placement) -> Result<(), Problem> {
+        let named = places::target(self.key.kind, &place.reference);
+        let last_seen = self.memory.last_seen_path.of(&place.gitlab_url, &place.reference);
+        let paths = [place.granted_path.as_deref(), last_seen, named.path(), self.object.annotation(PROJECT_PATH)];
+        let paths = Vec::from_iter(paths.into_iter().flatten());
+        if paths.is_empty() || paths.iter().any(|path| permit.allows(path)) { Ok(()) } else { Err(permit.refusal()) }
+    }
+
+    /// Only if the object is as this pass saw it, so that its status is of the spec that it applied.
+    pub async fn write_record(&mut self, record: &[Placement]) -> Result<(), Failure> {
+        self.object = self.with.objects.patch(self.key, &self.object, places::record(&self.object, record)).await?;
+        Ok(())
+    }
+
+    pub fn announce(&self, reason: &str, note: &str) {
+        self.with.events.normal(self.key, self.object.uid(), reason, note);
+    }
+
+    pub fn leave_behind(&self, LeftBehind { place, why }: &LeftBehind) {
+        let known = places::known_hook(&self.memory.facts, place);
+        let hook = known.map_or("any hook of this object".into(), |id| format!("hook {id}"));
+        let target = places::target(self.key.kind, &place.reference);
+        let note = format!("left {hook} behind on {target} at {}; delete it by hand ({why})", place.gitlab_url);
+        self.with.events.warning(self.key, self.object.uid(), "HookLeftBehind", &printable(&note));
+        self.with.metrics.count_left_behind(self.key.kind);
+    }
+}

@@ -1,0 +1,155 @@
+//! A pass from start to end: gather, decide, call, report.
+
+use std::time::Duration;
+
+use super::pass::{Halt, Inputs, Pass, Reconciler};
+use crate::api::WebhookStatus;
+use crate::controller::key::Key;
+use crate::controller::schedule::{Call, Next, Pace, digest};
+use crate::controller::seams::Now;
+use crate::controller::webhook::deletion::Grace;
+use crate::controller::webhook::life::{self, Life, Situation, Step};
+use crate::controller::webhook::memory::Memory;
+use crate::controller::webhook::{places, report};
+use crate::engine::Problem;
+use crate::gitlab::Priority;
+
+/// The interval of an object whose spec cannot be read.
+const FALLBACK_INTERVAL: Duration = Duration::from_secs(600);
+
+impl Reconciler<'_> {
+    pub async fn reconcile(&self, key: &Key) -> Option<Next> {
+        let object = self.known.webhooks.get(key);
+        let uid = object.as_ref().map(|object| object.uid());
+        let remembered = self.memories.take(key).filter(|memory| Some(&*memory.uid) == uid);
+        if remembered.is_none() {
+            self.deliveries.dismiss(key);
+        }
+        let object = object?;
+        let mut memory = remembered.unwrap_or_else(|| Box::new(Memory::recover(&object, self.horizon())));
+
+        let mut pass = Pass { with: self, key, object, memory: &mut memory };
+        if pass.object.is_deleting() {
+            pass.finalize().await
+        } else {
+            pass.sync().await
+        }
+        let next = pass.report().await;
+        self.memories.keep(key, memory);
+        next
+    }
+}
+
+impl Pass<'_> {
+    async fn sync(&mut self) {
+        let object = self.object.clone();
+        let inputs = match &object.spec {
+            Ok(spec) if spec.settings.suspend => {
+                self.with.deliveries.pause(self.key);
+                (self.memory.life, self.memory.pace) = (Life::Suspended, Pace::Due);
+                return;
+            }
+            Ok(spec) => self.gather(spec).await,
+            Err(problem) => Err(problem.clone()),
+        };
+        let (situation, now, memory) = (self.situation(&inputs), self.with.clock.now(), &*self.memory);
+        match life::decide(&memory.life, &memory.writes, &memory.pace, &situation, now) {
+            Step::Rest => {}
+            Step::Resume => {
+                self.memory.life = Life::InSync { checks_since_list: None };
+                self.memory.pace =
+                    Pace::resumed(situation.stimulus(&self.memory.life), object.uid(), self.interval(), now);
+            }
+            Step::Visit(visit) => {
+                let visited = async { Box::pin(self.converge(&inputs?, visit)).await };
+                let life = visited.await.unwrap_or_else(|Halt(life)| life);
+                self.enter(situation.stimulus(&life), life, visit.priority, now);
+            }
+        }
+    }
+
+    fn situation(&self, inputs: &Result<Inputs, Problem>) -> Situation {
+        let way = |inputs: &Inputs| digest((&inputs.session.connection, &inputs.place.gitlab_url, &inputs.permit));
+        let summary =
+            inputs.as_ref().map(|inputs| (&inputs.fingerprint, way(inputs))).map_err(|problem| &problem.message);
+        let (request, inputs) = (self.request(), inputs.as_ref().ok());
+        Situation {
+            inputs: digest((self.object.generation(), request, summary)),
+            revision: inputs.map(|inputs| inputs.session.revision),
+            is_recorded: inputs.is_some_and(|inputs| places::is_recorded(&self.object, &inputs.place)),
+            is_applied: inputs.is_some_and(|inputs| self.is_applied(inputs)),
+            is_requested: request.is_some() && request != self.memory.facts.last_handled_reconcile_at.as_deref(),
+            prunes: inputs.is_some_and(|inputs| inputs.spec.settings.prune_unmanaged),
+        }
+    }
+
+    fn is_applied(&self, Inputs { permit, place, fingerprint, .. }: &Inputs) -> bool {
+        let status = &self.object.status;
+        self.object.is_ready()
+            && status.fingerprint.as_ref() == Some(fingerprint)
+            && status.placement.as_ref() == Some(place)
+            && permit.covers(place.granted_path.as_deref())
+            && self.places().len() == 1
+    }
+
+    async fn finalize(&mut self) {
+        self.with.deliveries.dismiss(self.key);
+        if !self.object.has_finalizer() {
+            return;
+        }
+        // A new token or grant is worth a try at once; anything else waits for the back-off.
+        let access = self.digest_of_access().await;
+        let (stimulus, now) = (digest((self.object.generation(), self.request(), access)), self.with.clock.now());
+        if let Some(priority) = self.memory.pace.due(stimulus, now) {
+            match Box::pin(self.release(now)).await {
+                Ok(()) => self.with.metrics.count_reconcile(self.key.kind, now.instant, None),
+                Err(Halt(life)) => self.enter(stimulus, life, priority, now),
+            }
+        }
+    }
+
+    /// Takes up the state that calls which `began` then have led to, and sets when the next are due.
+    fn enter(&mut self, stimulus: u64, life: Life, priority: Priority, began: Now) {
+        let (with, now) = (self.with, self.with.clock.now());
+        let call = Call { inputs: stimulus, priority, uid: self.object.uid(), interval: self.interval() };
+        let memory = &mut *self.memory;
+        if life == Life::Interrupted {
+            memory.pace.retry(call, None, now, with.chance.jitter());
+        } else {
+            memory.pace.finish(call, life.problem(), now, with.chance.jitter());
+            with.metrics.count_reconcile(self.key.kind, began.instant, life.problem());
+        }
+        if let Some(problem) = life.problem() {
+            tracing::debug!(reason = %problem.reason, "{problem}");
+            with.deliveries.pause(self.key);
+        }
+        let waiting_since = match &life {
+            Life::Moving { since, .. } => Some(*since),
+            _ => self.object.metadata.deletion_timestamp.as_ref().map(|deleted| deleted.0),
+        };
+        let grace_end = waiting_since.map(|since| Grace::new(since, with.deletion_grace).ends);
+        let deadlines = [memory.writes.until(), grace_end].into_iter().flatten();
+        deadlines.filter(|deadline| *deadline > began.wall).for_each(|deadline| memory.pace.not_after(deadline, now));
+        memory.life = life;
+    }
+
+    /// Writes the status if it has changed, and says when the next pass is due.
+    async fn report(&mut self) -> Option<Next> {
+        if self.object.is_deleting() && !self.object.has_finalizer() {
+            return None;
+        }
+        let spec = self.object.spec.as_ref().ok().and_then(|spec| spec.settings.delivery.as_ref());
+        let Memory { life, writes, pace, facts, status_retry, .. } = self.memory;
+        let untested = facts.delivery.as_mut().and_then(|status| self.with.deliveries.collect(self.key, spec, status));
+        let Some(findings) = report::findings(life, untested.as_ref(), facts.delivery.as_ref()) else {
+            return pace.next();
+        };
+        let status = WebhookStatus { pending_writes: writes.pending(), ..facts.clone() };
+        let retry = self.with.reporter.report(self.key, &mut self.object, (status, findings), status_retry).await;
+        Next::earliest([pace.next(), retry])
+    }
+
+    fn interval(&self) -> Duration {
+        self.object.spec.as_ref().map_or(FALLBACK_INTERVAL, |spec| spec.settings.interval.get())
+    }
+}

@@ -1,0 +1,170 @@
+//! Taking hooks away: from an earlier place after a move, and from everywhere on deletion.
+
+use std::sync::Arc;
+
+use serde_json::json;
+
+use super::pass::{Halt, Inputs, Pass};
+use crate::api::{DeletionPolicy, Placement};
+use crate::controller::known::{Session, candidates};
+use crate::controller::schedule::digest;
+use crate::controller::seams::Now;
+use crate::controller::webhook::deletion::{self, Grace, Removal, Verdict};
+use crate::controller::webhook::life::Life;
+use crate::controller::webhook::{moving, places};
+use crate::engine::{self, Problem, Reason};
+use crate::gitlab::Hook;
+
+impl Pass<'_> {
+    /// Lets a deleted object go, if [`deletion`] says so.
+    pub async fn release(&mut self, began: Now) -> Result<(), Halt> {
+        let (object, places) = (self.object.clone(), self.places());
+        let is_suspended = object.spec.as_ref().is_ok_and(|spec| spec.settings.suspend);
+        let verdict = match deletion::without_calls(&places, &self.memory.writes, is_suspended) {
+            Some(verdict) => verdict,
+            None => {
+                let policy = object.spec.as_ref().map(|spec| spec.settings.deletion_policy);
+                let removals = self.withdraw_from(places, None, policy).await;
+                let deleted_at = object.metadata.deletion_timestamp.as_ref().map_or(began.wall, |at| at.0);
+                deletion::after_calls(
+                    removals,
+                    &self.memory.writes,
+                    Grace::new(deleted_at, self.with.deletion_grace),
+                    began,
+                )
+            }
+        };
+        match verdict {
+            Verdict::Hold(problem) => Err(Halt(Life::Deleting(problem))),
+            Verdict::Release(left_behind) => {
+                let patch = json!({"metadata": {"finalizers": object.finalizers(false)}});
+                self.object = self.with.objects.patch(self.key, &object, patch).await?;
+                left_behind.iter().for_each(|left| self.leave_behind(left));
+                Ok(())
+            }
+        }
+    }
+
+    /// Gives the state, unless the move is complete. `kept` is the hook at the new place, which another name for
+    /// that place may show too.
+    pub async fn clear_earlier_places(
+        &mut self,
+        inputs: &Inputs<'_>,
+        here: &Placement,
+        kept: &Hook,
+    ) -> Result<Option<Life>, Halt> {
+        let mut earlier = self.places();
+        earlier.retain(|place| !place.is_same_place(here));
+        let (count, now) = (earlier.len(), self.with.clock.now());
+        let since = if let Life::Moving { since, .. } = self.memory.life { since } else { now.wall };
+        let removals = self.withdraw_from(earlier, Some(kept), Ok(DeletionPolicy::Delete)).await;
+        let verdict =
+            moving::after_calls(removals, &self.memory.writes, Grace::new(since, self.with.deletion_grace), now);
+        if verdict.remaining.len() < count {
+            self.write_record(&places::with(verdict.remaining.clone(), here)).await?;
+        }
+        verdict.left_behind.iter().for_each(|left| self.leave_behind(left));
+        if !verdict.remaining.is_empty() {
+            return Ok(Some(Life::Moving { since, problem: verdict.problem }));
+        }
+        self.memory.credentials.retain(|session| Arc::ptr_eq(session, &inputs.session));
+        Ok(None)
+    }
+
+    /// It changes with any token or grant that could get to a place.
+    pub async fn digest_of_access(&self) -> u64 {
+        let mut access = Vec::new();
+        for place in self.places() {
+            for session in self.sessions_for(&place).await.unwrap_or_default() {
+                access.push((
+                    session.revision,
+                    self.with.known.permit(&session.connection, &self.key.namespace, false).ok(),
+                ));
+            }
+        }
+        digest(access)
+    }
+
+    /// There is no policy if the spec cannot be read.
+    async fn withdraw_from(
+        &mut self,
+        places: Vec<Placement>,
+        keep: Option<&Hook>,
+        policy: Result<DeletionPolicy, &Problem>,
+    ) -> Vec<Removal> {
+        let mut removals = Vec::new();
+        for place in places {
+            let result = match policy {
+                Ok(policy) => self.withdraw(&place, keep, policy).await,
+                Err(problem) => Err(problem.clone()),
+            };
+            removals.push(Removal { place, result });
+        }
+        removals
+    }
+
+    async fn withdraw(
+        &mut self,
+        place: &Placement,
+        keep: Option<&Hook>,
+        policy: DeletionPolicy,
+    ) -> Result<(), Problem> {
+        let mut result = Ok(());
+        for session in self.sessions_for(place).await? {
+            result = self.withdraw_through(&session, place, keep, policy).await;
+            let another_may_do_better = result.as_ref().is_err_and(|problem| !problem.reason.is_outage());
+            if !another_may_do_better {
+                break;
+            }
+        }
+        result
+    }
+
+    async fn withdraw_through(
+        &mut self,
+        session: &Session,
+        place: &Placement,
+        keep: Option<&Hook>,
+        policy: DeletionPolicy,
+    ) -> Result<(), Problem> {
+        let permit = self.with.known.permit(&session.connection, &self.key.namespace, false)?;
+        self.check_known_paths(&permit, place)?;
+        let mut hooks = session.client.hooks(places::target_of(self.key.kind, place));
+        permit.admit(&mut hooks).await?;
+        let known_id = places::known_hook(&self.memory.facts, place);
+        let removed = engine::withdraw(&mut hooks, &self.identity(), known_id, keep, policy).await?;
+        if removed.iter().any(|id| Some(*id) != known_id) {
+            self.memory.writes.account_for_create(true);
+        }
+        let (reason, verb) =
+            if policy == DeletionPolicy::Delete { ("Deleted", "deleted") } else { ("Orphaned", "let go of") };
+        for id in removed {
+            self.announce(reason, &format!("{verb} hook {id} of {}", places::target(self.key.kind, &place.reference)));
+        }
+        Ok(())
+    }
+
+    /// The ways to a place, best first and never none: its own connection, or that
+    /// as remembered if it is gone or points elsewhere now; then the spec's.
+    async fn sessions_for(&self, place: &Placement) -> Result<Vec<Arc<Session>>, Problem> {
+        let (access, namespace, own) = (self.with.access, &self.key.namespace, place.connection_ref());
+        let leads_there = |session: &Arc<Session>| session.client.address().as_str() == place.gitlab_url;
+        let is_own = |session: &Arc<Session>| candidates(namespace, &own).contains(&session.connection);
+
+        let resolved = access.resolve(namespace, &own).await;
+        let remembered = self.memory.credentials.iter().filter(|session| is_own(session));
+        let best = resolved.iter().chain(remembered).find(|session| leads_there(session));
+        let mut sessions = Vec::from_iter(best.cloned());
+        if let Some(reference) = self.object.connection_ref() {
+            sessions.extend(access.resolve(namespace, &reference).await.ok().filter(leads_there));
+        }
+        sessions.dedup_by(|one, other| Arc::ptr_eq(one, other));
+        if sessions.is_empty() {
+            resolved?;
+            let message =
+                format!("{} no longer points at {}; point it back for a moment", place.connection, place.gitlab_url);
+            return Err(Reason::ConnectionNotFound.because(message));
+        }
+        Ok(sessions)
+    }
+}

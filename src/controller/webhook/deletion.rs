@@ -1,0 +1,156 @@
+//! What happens when a webhook is deleted.
+//!
+//! Its hook is removed from every place on record, and then the finalizer. If a removal fails:
+//!
+//! - **While GitLab is down** or rate-limited, the finalizer holds, for however long that takes.
+//! - With no credentials, with access refused or with the project gone, it holds for `--deletion-grace`. Then the
+//!   object goes, with a warning for the hook that is left behind.
+//!
+//! It also holds while a create that got no answer could still make a hook. A suspended object makes no calls and
+//! goes at once, with the same warning; so does one that never wrote, with none.
+
+use std::time::Duration;
+
+use jiff::Timestamp;
+
+use super::lost_writes::Writes;
+use crate::api::Placement;
+use crate::controller::seams::Now;
+use crate::engine::{Problem, Reason};
+
+/// What came of trying to take the object's hooks from one place.
+pub struct Removal {
+    pub place: Placement,
+    pub result: Result<(), Problem>,
+}
+
+/// How long a place that is out of reach is waited for.
+#[derive(Clone, Copy)]
+pub struct Grace {
+    pub ends: Timestamp,
+}
+
+impl Grace {
+    pub fn new(since: Timestamp, length: Duration) -> Self {
+        Self { ends: since.checked_add(length).unwrap_or(Timestamp::MAX) }
+    }
+
+    pub fn gives_up_on(self, removal: &Removal, now: Now) -> bool {
+        removal.result.as_ref().is_err_and(|problem| !problem.reason.is_outage()) && self.ends <= now.wall
+    }
+}
+
+#[derive(Debug, PartialEq)]
+pub struct LeftBehind {
+    pub place: Placement,
+    pub why: String,
+}
+
+impl From<Removal> for LeftBehind {
+    fn from(Removal { place, result }: Removal) -> Self {
+        Self { place, why: result.err().map(|problem| problem.message).unwrap_or_default() }
+    }
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Verdict {
+    Hold(Problem),
+    Release(Vec<LeftBehind>),
+}
+
+/// The verdict, if it takes no call to reach one.
+pub fn without_calls(places: &[Placement], writes: &Writes, is_suspended: bool) -> Option<Verdict> {
+    let left = |place: &Placement| LeftBehind { place: place.clone(), why: "the object is suspended".into() };
+    match (writes, is_suspended) {
+        (Writes::NoneEver, _) => Some(Verdict::Release(Vec::new())),
+        (_, true) => Some(Verdict::Release(places.iter().map(left).collect())),
+        (_, false) => None,
+    }
+}
+
+/// `began` is when the first of the removals did: only what they saw after the doubt's end is conclusive.
+pub fn after_calls(removals: Vec<Removal>, writes: &Writes, grace: Grace, began: Now) -> Verdict {
+    let (given_up, others): (Vec<_>, Vec<_>) =
+        removals.into_iter().partition(|removal| grace.gives_up_on(removal, began));
+    if let Some(problem) = others.into_iter().find_map(|removal| removal.result.err()) {
+        return Verdict::Hold(problem.within("the hook cannot be removed yet"));
+    }
+    if writes.may_create() && !writes.is_doubt_over(began) {
+        let message = "a create got no answer and may yet take effect; deletion finishes once that is ruled out";
+        return Verdict::Hold(Reason::GitLabUnavailable.because(message));
+    }
+    Verdict::Release(given_up.into_iter().map(Into::into).collect())
+}
+
+#[cfg(test)]
+pub mod tests {
+    use super::*;
+
+    pub const IN_GRACE: u64 = 599;
+    pub const AFTER_GRACE: u64 = 600;
+
+    pub fn grace() -> Grace {
+        Grace::new(Now::at(0).wall, Duration::from_secs(AFTER_GRACE))
+    }
+
+    pub fn removal(failure: Option<Reason>) -> Removal {
+        let place = serde_json::json!({"connection": "GitLabConnection/default", "gitlabUrl": "https://a.test", "reference": "1"});
+        Removal {
+            place: serde_json::from_value(place).unwrap(),
+            result: failure.map_or(Ok(()), |reason| Err(reason.because(""))),
+        }
+    }
+
+    fn summary(verdict: Verdict) -> String {
+        match verdict {
+            Verdict::Hold(problem) => format!("holds: {}", problem.reason),
+            Verdict::Release(left_behind) => format!("goes, leaving {}", left_behind.len()),
+        }
+    }
+
+    #[test]
+    fn an_outage_is_waited_out_and_anything_else_gets_the_grace() {
+        use Reason::*;
+        for (failures, time, expected) in [
+            (vec![None], 0, "goes, leaving 0"),
+            (vec![Some(GitLabUnavailable)], 1_000_000, "holds: GitLabUnavailable"),
+            (vec![Some(RateLimited)], 1_000_000, "holds: RateLimited"),
+            (vec![Some(Unauthorized)], IN_GRACE, "holds: Unauthorized"),
+            (vec![Some(Unauthorized)], AFTER_GRACE, "goes, leaving 1"),
+            (vec![None, Some(ProjectNotFound), Some(NotPermitted)], AFTER_GRACE, "goes, leaving 2"),
+            (vec![Some(SecretNotFound), Some(GitLabUnavailable)], AFTER_GRACE, "holds: GitLabUnavailable"),
+        ] {
+            let removals = failures.iter().copied().map(removal).collect();
+            assert_eq!(
+                summary(after_calls(removals, &Writes::Settled, grace(), Now::at(time))),
+                expected,
+                "{failures:?}"
+            );
+        }
+    }
+
+    #[test]
+    fn it_waits_for_a_write_that_could_still_leave_a_marked_hook() {
+        let lost = |creates, edits| Writes::Lost { until: Now::at(90).wall, creates, edits };
+        for (writes, time, expected) in [
+            (lost(1, false), 89, "holds: GitLabUnavailable"),
+            (lost(1, false), 90, "goes, leaving 0"),
+            (lost(0, false), 0, "goes, leaving 0"),
+        ] {
+            assert_eq!(
+                summary(after_calls(vec![removal(None)], &writes, grace(), Now::at(time))),
+                expected,
+                "{writes:?}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_suspended_object_and_one_that_never_wrote_go_at_once() {
+        let verdict = |writes, is_suspended| without_calls(&[removal(None).place], &writes, is_suspended).map(summary);
+        assert_eq!(verdict(Writes::Settled, true).unwrap(), "goes, leaving 1");
+        assert_eq!(verdict(Writes::NoneEver, true).unwrap(), "goes, leaving 0");
+        assert_eq!(verdict(Writes::NoneEver, false).unwrap(), "goes, leaving 0");
+        assert_eq!(verdict(Writes::Settled, false), None);
+    }
+}

@@ -1,0 +1,215 @@
+//! The states of a webhook, and what a pass on one that is not being deleted does next.
+//! `docs/architecture.md` has the picture.
+
+use jiff::Timestamp;
+
+use super::lost_writes::Writes;
+use crate::controller::schedule::{Pace, digest};
+use crate::controller::seams::Now;
+use crate::engine::{Look, Problem};
+use crate::gitlab::Priority;
+
+/// One routine check in so many reads the list, which shows twins, and not the hook, which shows its keys.
+const CHECKS_PER_LIST: u8 = 4;
+const CHECKS_PER_LIST_WHEN_WARY: u8 = 2;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Life {
+    /// This process has only the object to go by.
+    Recovered,
+    Suspended,
+    /// The hook equals the spec. The count is `None` until this process has read the list.
+    InSync {
+        checks_since_list: Option<u8>,
+    },
+    /// The hook equals the spec, and an earlier place is still on record. Only a problem there holds Ready back.
+    Moving {
+        since: Timestamp,
+        problem: Option<Problem>,
+    },
+    Failing(Problem),
+    /// The object changed under the last pass, so there is nothing to say of it yet.
+    Interrupted,
+    /// The object is deleted, and its hook cannot be removed yet.
+    Deleting(Problem),
+}
+
+impl Life {
+    pub fn problem(&self) -> Option<&Problem> {
+        match self {
+            Self::Failing(problem) | Self::Deleting(problem) => Some(problem),
+            Self::Moving { problem, .. } => problem.as_ref(),
+            Self::Recovered | Self::Suspended | Self::InSync { .. } | Self::Interrupted => None,
+        }
+    }
+
+    /// After a visit that found or made the hook right, and left no other place on record.
+    pub fn in_sync_after(&self, visit: Visit) -> Self {
+        let checks = match (self, visit.look) {
+            (Self::InSync { checks_since_list: Some(checks) }, Look::Hook) => checks + u8::from(visit.is_routine()),
+            _ => 0,
+        };
+        Self::InSync { checks_since_list: Some(checks) }
+    }
+}
+
+/// What a pass has found out without calling GitLab.
+#[derive(Clone, Copy)]
+pub struct Situation {
+    /// A digest of the spec, its secrets and the way to GitLab, or of why they cannot be had.
+    pub inputs: u64,
+    /// Of the session. A new CA bundle or rate may cure a problem, and is no reason to check a sound hook.
+    pub revision: Option<u64>,
+    /// The object has the finalizer, and the spec's place on record.
+    pub is_recorded: bool,
+    /// The status shows these very inputs as applied.
+    pub is_applied: bool,
+    /// Somebody has asked for a check with the annotation.
+    pub is_requested: bool,
+    pub prunes: bool,
+}
+
+impl Situation {
+    /// What calls for a visit when it changes.
+    pub fn stimulus(&self, life: &Life) -> u64 {
+        digest((self.inputs, life.problem().and(self.revision)))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Step {
+    /// Carry on from an earlier process, with no call until the next check.
+    Resume,
+    Rest,
+    Visit(Visit),
+}
+
+/// Making the hook equal to the spec.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Visit {
+    pub priority: Priority,
+    pub look: Look,
+    pub resends_hidden_values: bool,
+    /// Whatever was lost has landed or never will, so what this visit sees is the last word.
+    pub is_conclusive: bool,
+}
+
+impl Visit {
+    fn is_routine(self) -> bool {
+        self.priority == Priority::Routine
+    }
+}
+
+pub fn decide(life: &Life, writes: &Writes, pace: &Pace, situation: &Situation, now: Now) -> Step {
+    let is_settled = situation.is_applied && situation.is_recorded && !situation.is_requested && !writes.is_in_doubt();
+    let priority = match (life, pace.due(situation.stimulus(life), now)) {
+        (Life::Recovered, _) if is_settled => return Step::Resume,
+        // Somebody took the finalizer or the record away.
+        (Life::InSync { .. }, _) if !situation.is_recorded => Priority::Change,
+        (_, Some(priority)) => priority,
+        (_, None) => return Step::Rest,
+    };
+    let is_conclusive = writes.is_doubt_over(now);
+    let look = match life {
+        Life::InSync { checks_since_list } if !is_conclusive && !situation.is_requested => {
+            look_on_trust(*checks_since_list, priority, situation.prunes || writes.is_in_doubt())
+        }
+        _ => Look::Both,
+    };
+    // A lost edit may have landed on top of a later one, and left no trace that GitLab shows.
+    let resends_hidden_values = situation.is_requested || is_conclusive && writes.may_edit();
+    Step::Visit(Visit { priority, look, resends_hidden_values, is_conclusive })
+}
+
+/// For a hook that was sound last time. One who `is_wary` expects hooks that only the list shows.
+fn look_on_trust(checks_since_list: Option<u8>, priority: Priority, is_wary: bool) -> Look {
+    let period = if is_wary { CHECKS_PER_LIST_WHEN_WARY } else { CHECKS_PER_LIST };
+    match (priority, checks_since_list) {
+        (Priority::Routine, Some(checks)) if checks + 1 < period => Look::Hook,
+        (Priority::Routine, _) => Look::List,
+        (Priority::Change, Some(_)) if !is_wary => Look::Hook,
+        (Priority::Change, _) => Look::Both,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::engine::Reason;
+
+    const QUIET: Situation = Situation {
+        inputs: 1,
+        revision: Some(1),
+        is_recorded: true,
+        is_applied: true,
+        is_requested: false,
+        prunes: false,
+    };
+    const EDITED: Situation = Situation { inputs: 2, is_applied: false, ..QUIET };
+    const NEW_CA: Situation = Situation { revision: Some(2), ..QUIET };
+    /// Seconds. The next check is due at 100, and lost writes are in doubt until 200.
+    const EARLY: u64 = 0;
+    const DUE: u64 = 100;
+    const DOUBT_OVER: u64 = 200;
+
+    fn checked(checks: u8) -> Life {
+        Life::InSync { checks_since_list: Some(checks) }
+    }
+
+    fn step(life: &Life, writes: &Writes, situation: Situation, time: u64) -> String {
+        let pace = Pace::Resting { inputs: QUIET.stimulus(life), until: Now::at(DUE).instant };
+        let pace = if *life == Life::Recovered { Pace::Due } else { pace };
+        match decide(life, writes, &pace, &situation, Now::at(time)) {
+            Step::Visit(Visit { priority, look, resends_hidden_values: true, .. }) => {
+                format!("{priority:?} {look:?} resend")
+            }
+            Step::Visit(Visit { priority, look, .. }) => format!("{priority:?} {look:?}"),
+            other => format!("{other:?}"),
+        }
+    }
+
+    #[test]
+    fn gitlab_is_called_only_when_there_is_a_reason_and_no_more_closely_than_needed() {
+        let resumed = Life::InSync { checks_since_list: None };
+        let failing = Life::Failing(Reason::Conflict.because(""));
+        for (case, life, situation, time, expected) in [
+            ("a restart", Life::Recovered, QUIET, EARLY, "Resume"),
+            ("a restart after an edit", Life::Recovered, EDITED, EARLY, "Change Both"),
+            ("the first check after a restart", resumed.clone(), QUIET, DUE, "Routine List"),
+            ("the first edit after a restart", resumed, EDITED, EARLY, "Change Both"),
+            ("a trigger that changes nothing", checked(0), QUIET, EARLY, "Rest"),
+            ("a check", checked(2), QUIET, DUE, "Routine Hook"),
+            ("every fourth check", checked(3), QUIET, DUE, "Routine List"),
+            ("every second check, when pruning", checked(1), Situation { prunes: true, ..QUIET }, DUE, "Routine List"),
+            ("an edit", checked(3), EDITED, EARLY, "Change Hook"),
+            (
+                "an edit that may turn pruning on",
+                checked(0),
+                Situation { prunes: true, ..EDITED },
+                EARLY,
+                "Change Both",
+            ),
+            ("a request", checked(0), Situation { is_requested: true, ..EDITED }, EARLY, "Change Both resend"),
+            ("the finalizer was removed", checked(0), Situation { is_recorded: false, ..QUIET }, EARLY, "Change Hook"),
+            ("a new CA bundle for a sound hook", checked(0), NEW_CA, EARLY, "Rest"),
+            ("a new CA bundle for a failing one", failing.clone(), NEW_CA, EARLY, "Change Both"),
+            ("a failing one waits", failing.clone(), QUIET, EARLY, "Rest"),
+            ("and then takes nothing on trust", failing, QUIET, DUE, "Routine Both"),
+        ] {
+            assert_eq!(step(&life, &Writes::Settled, situation, time), expected, "{case}");
+        }
+    }
+
+    #[test]
+    fn lost_writes_are_looked_for_until_they_cannot_land() {
+        let lost = |creates, edits| Writes::Lost { until: Now::at(DOUBT_OVER).wall, creates, edits };
+        for (case, life, writes, time, expected) in [
+            ("a restart", Life::Recovered, lost(1, false), EARLY, "Change Both"),
+            ("every second check", checked(1), lost(1, false), DUE, "Routine List"),
+            ("the last look for a create", checked(0), lost(1, false), DOUBT_OVER, "Routine Both"),
+            ("the last look for an edit", checked(0), lost(0, true), DOUBT_OVER, "Routine Both resend"),
+        ] {
+            assert_eq!(step(&life, &writes, QUIET, time), expected, "{case}");
+        }
+    }
+}

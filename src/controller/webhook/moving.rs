@@ -1,0 +1,65 @@
+//! The second half of a move: the hook is at its new place, and the earlier ones are cleared as in a deletion.
+
+use super::deletion::{Grace, LeftBehind, Removal};
+use super::lost_writes::Writes;
+use crate::api::Placement;
+use crate::controller::seams::Now;
+use crate::engine::Problem;
+
+#[derive(Default)]
+pub struct Verdict {
+    /// The earlier places that stay on record.
+    pub remaining: Vec<Placement>,
+    pub left_behind: Vec<LeftBehind>,
+    /// What holds Ready back.
+    pub problem: Option<Problem>,
+}
+
+pub fn after_calls(removals: Vec<Removal>, writes: &Writes, grace: Grace, now: Now) -> Verdict {
+    let mut verdict = Verdict::default();
+    for removal in removals {
+        if grace.gives_up_on(&removal, now) {
+            verdict.left_behind.push(removal.into());
+            continue;
+        }
+        match removal.result {
+            Ok(()) if !writes.may_create() => continue,
+            // A project that is gone most likely took the hook with it, so that does not hold Ready back.
+            Err(problem) if !problem.reason.is_parent_missing() => {
+                verdict.problem =
+                    Some(problem.within("the hook is in place, but the one before the move is not removed yet"));
+            }
+            _ => {}
+        }
+        verdict.remaining.push(removal.place);
+    }
+    verdict
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::deletion::tests::{AFTER_GRACE, IN_GRACE, grace, removal};
+    use super::*;
+    use crate::engine::Reason::*;
+
+    #[test]
+    fn an_earlier_place_stays_on_record_until_it_is_clear_or_given_up() {
+        let lost_create = Writes::Lost { until: Now::at(90).wall, creates: 1, edits: false };
+        // On record, left behind, Ready.
+        for (failure, writes, time, expected) in [
+            (None, Writes::Settled, 0, (0, 0, true)),
+            (None, lost_create, 0, (1, 0, true)),
+            (Some(GitLabUnavailable), Writes::Settled, AFTER_GRACE, (1, 0, false)),
+            (Some(Unauthorized), Writes::Settled, IN_GRACE, (1, 0, false)),
+            (Some(Unauthorized), Writes::Settled, AFTER_GRACE, (0, 1, true)),
+            (Some(ProjectNotFound), Writes::Settled, IN_GRACE, (1, 0, true)),
+        ] {
+            let verdict = after_calls(vec![removal(failure)], &writes, grace(), Now::at(time));
+            assert_eq!(
+                (verdict.remaining.len(), verdict.left_behind.len(), verdict.problem.is_none()),
+                expected,
+                "{failure:?}"
+            );
+        }
+    }
+}

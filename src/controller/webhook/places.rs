@@ -1,0 +1,74 @@
+//! The record of where a hook may be.
+//!
+//! It is written with the finalizer, before the first write to a place. So a
+//! hook is found again even if the operator dies right after creating it and
+//! the spec then points elsewhere. Whoever can edit the object can edit the
+//! record, so it only says where to look: marks and grants decide the rest.
+
+use serde_json::{Value, json};
+
+use crate::api::{Kind, PLACEMENTS, Placement, Reference, WebhookStatus};
+use crate::controller::known::{Session, Webhook};
+use crate::gitlab::{Scope, Target};
+
+/// Every place in the record or the status. The status knows more of its own.
+pub fn all(webhook: &Webhook, facts: &WebhookStatus) -> Vec<Placement> {
+    let recorded = webhook.recorded_places();
+    match &facts.placement {
+        Some(known) => with(recorded, known),
+        None => recorded,
+    }
+}
+
+/// With `place` last, and in place of any entry for it.
+pub fn with(mut places: Vec<Placement>, place: &Placement) -> Vec<Placement> {
+    places.retain(|other| !other.is_same_place(place));
+    places.push(place.clone());
+    places
+}
+
+/// Where the spec wants the hook, with what is already known of that place.
+pub fn wanted(parent: &Reference, session: &Session, facts: &WebhookStatus) -> Placement {
+    let here = Placement {
+        connection: session.connection.without_namespace(),
+        gitlab_url: session.client.address().to_string(),
+        reference: parent.to_string(),
+        id: None,
+        granted_path: None,
+    };
+    match &facts.placement {
+        Some(known) if known.is_same_place(&here) => {
+            Placement { id: known.id, granted_path: known.granted_path.clone(), ..here }
+        }
+        _ => here,
+    }
+}
+
+pub fn is_recorded(webhook: &Webhook, place: &Placement) -> bool {
+    let is_it = |other: &Placement| other.is_same_place(place) && other.connection == place.connection;
+    webhook.has_finalizer() && webhook.recorded_places().iter().any(is_it)
+}
+
+/// The patch that makes `places` the record, with the finalizer.
+pub fn record(webhook: &Webhook, places: &[Placement]) -> Value {
+    let mut metadata = json!({"annotations": {PLACEMENTS: json!(places).to_string()}});
+    if !webhook.has_finalizer() {
+        metadata["finalizers"] = webhook.finalizers(true).into();
+    }
+    json!({"metadata": metadata})
+}
+
+/// The hook that the status names, if it names one at `place`.
+pub fn known_hook(facts: &WebhookStatus, place: &Placement) -> Option<u64> {
+    let is_there = facts.placement.as_ref().is_some_and(|known| known.is_same_place(place));
+    facts.hook_id.filter(|_| is_there)
+}
+
+pub fn target(kind: Kind, reference: impl ToString) -> Target {
+    Target::new(if kind == Kind::GroupWebhook { Scope::Group } else { Scope::Project }, reference)
+}
+
+/// By its ID where that is known, so that a rename changes nothing.
+pub fn target_of(kind: Kind, place: &Placement) -> Target {
+    place.id.map_or_else(|| target(kind, &place.reference), |id| target(kind, id))
+}

@@ -1,0 +1,71 @@
+//! What a webhook says of itself: its conditions, and its Events.
+
+use super::life::Life;
+use crate::api::DeliveryStatus;
+use crate::controller::conditions::{self, DELIVERING, Finding};
+use crate::engine::{Action, Operation, Plan, Problem, Surplus};
+use crate::gitlab::Redactor;
+use crate::text::printable;
+
+pub const DRIFT_REPAIRED: &str = "DriftRepaired";
+
+/// `None` while there is nothing to say. `untested` is what the delivery worker has against Ready.
+pub fn findings(life: &Life, untested: Option<&Problem>, delivery: Option<&DeliveryStatus>) -> Option<Vec<Finding>> {
+    let mut findings = match life {
+        Life::Recovered | Life::Interrupted => return None,
+        Life::Suspended => return Some(conditions::suspended()),
+        _ => conditions::verdict(life.problem().or(untested), "Synced", "the hook in GitLab equals the spec"),
+    };
+    findings.extend(delivery.map(delivering));
+    Some(findings)
+}
+
+fn delivering(status: &DeliveryStatus) -> Finding {
+    const CURE: &str = "repair the receiver, then send a test, or set delivery.reenable";
+    let (holds, reason, message) = match (status.alert_status.as_deref(), &status.disabled_until, &status.last_failure)
+    {
+        (Some("disabled"), ..) => {
+            (false, "HookDisabled", format!("GitLab has disabled the hook and drops its events; {CURE}"))
+        }
+        (Some("temporarily_disabled"), ..) => {
+            (false, "HookDisabled", format!("GitLab has paused the hook and drops its events; {CURE}"))
+        }
+        (_, _, Some(answer)) => {
+            let message = format!("the latest delivery failed ({answer}); check the receiver, its URL and its token");
+            (false, "DeliveriesFailing", message)
+        }
+        (_, Some(_), _) => {
+            (false, "DeliveriesFailing", format!("no delivery has succeeded since GitLab last paused the hook; {CURE}"))
+        }
+        _ => (true, "HookEnabled", "GitLab delivers to the hook".into()),
+    };
+    Finding { kind: DELIVERING, holds, reason, message }
+}
+
+/// The reason and note of each Event for a plan that ended with the hook `id`. They name fields and never values,
+/// which anybody may have put there. What differed from inputs that `were_applied` already is drift.
+pub fn events(plan: &Plan, id: u64, were_applied: bool, redactor: &Redactor) -> Vec<(&'static str, String)> {
+    let differences = plan.changes.iter().filter(|change| change.operation != Operation::Resend);
+    let fields = printable(&redactor.hide(&Vec::from_iter(differences.map(|change| &*change.field)).join(", ")));
+    let done = match plan.action {
+        Action::Keep { .. } => None,
+        Action::Create => Some(("Created", format!("created hook {id}"))),
+        Action::Update { .. } if plan.adopts => Some(("Adopted", format!("took over hook {id}"))),
+        Action::Update { .. } if fields.is_empty() => None,
+        Action::Update { .. } => Some(("Updated", format!("updated hook {id}: {fields}"))),
+        Action::Replace { id: old, why } => Some(("Replaced", format!("replaced hook {old} with {id}, because {why}"))),
+    };
+    let done = match done {
+        // A field that GitLab keeps dropping is reported as Unsupported, and is nobody's edit.
+        Some(_) if were_applied && !plan.unsupported.is_empty() => None,
+        Some((_, note)) if were_applied => {
+            Some((DRIFT_REPAIRED, format!("the hook was changed outside glhook; {note}")))
+        }
+        done => done,
+    };
+    let deleted = plan.surplus.iter().map(|(id, why)| match why {
+        Surplus::Twin => ("SurplusDeleted", format!("deleted the surplus hook {id}")),
+        Surplus::Unmanaged => ("Pruned", format!("deleted the unmanaged hook {id}")),
+    });
+    done.into_iter().chain(deleted).collect()
+}
