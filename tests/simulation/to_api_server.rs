@@ -9,6 +9,7 @@ use http_body_util::StreamBody;
 use hyper::body::Frame;
 use testbed::api_server::{ApiServer, Call, Change, Id, Watch};
 use testbed::gitlab::Reply;
+use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::checks::api_writes;
@@ -144,13 +145,13 @@ fn earlier_version(world: &World) -> u64 {
 fn events(world: Arc<World>, call: &Call, watch: Watch) -> BoxStream<'static, String> {
     let seconds = call.request.query("timeoutSeconds").and_then(|seconds| seconds.parse().ok());
     let ends = Instant::now() + Duration::from_secs(seconds.unwrap_or(300));
-    let mut changes = world.api.lock().subscribe(&call.id.resource);
-    changes.mark_changed();
-    let next = move |state: Option<(Watch, tokio::sync::watch::Receiver<()>)>| {
+    let changes = world.api.lock().subscribe(&call.id.resource);
+    changes.notify_one();
+    let next = move |state: Option<(Watch, Arc<Notify>)>| {
         let world = world.clone();
         async move {
-            let (mut watch, mut changes) = state?;
-            let is_over = timeout_at(ends, changes.changed()).await.is_err();
+            let (mut watch, changes) = state?;
+            let is_over = timeout_at(ends, changes.notified()).await.is_err();
             let fault = world.faults.lock().draw(Channel::Watch);
             if fault.is_some() {
                 sleep(up_to(LONGEST_LAG)).await;

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use serde_json::{Value, json};
-use tokio::sync::watch;
+use tokio::sync::Notify;
 
 pub type Object = Arc<Value>;
 
@@ -82,7 +82,7 @@ pub struct ApiServer {
     /// Since the last [`Self::compact`].
     log: Vec<Change>,
     version: u64,
-    signals: BTreeMap<String, watch::Sender<()>>,
+    signals: BTreeMap<String, Vec<Weak<Notify>>>,
 }
 
 impl ApiServer {
@@ -129,9 +129,12 @@ impl ApiServer {
         self.log.retain(|change| change.version > version);
     }
 
-    /// Wakes at each change to an object of this resource.
-    pub fn subscribe(&mut self, resource: &str) -> watch::Receiver<()> {
-        self.signals.entry(resource.into()).or_default().subscribe()
+    /// Notified at each change to an object of this resource. (A `watch` channel wakes in an order that no seed fixes.)
+    pub fn subscribe(&mut self, resource: &str) -> Arc<Notify> {
+        let (signal, signals) = (Arc::new(Notify::new()), self.signals.entry(resource.into()).or_default());
+        signals.retain(|signal| signal.strong_count() > 0);
+        signals.push(Arc::downgrade(&signal));
+        signal
     }
 
     pub fn create(&mut self, mut object: Value) -> Result<Object, Refusal> {
@@ -226,8 +229,8 @@ impl ApiServer {
 
     fn record(&mut self, id: Id, before: Option<Object>, after: Option<Object>) {
         self.version += 1;
-        if let Some(signal) = self.signals.get(&id.resource) {
-            signal.send_replace(());
+        for signal in self.signals.get(&id.resource).into_iter().flatten().filter_map(Weak::upgrade) {
+            signal.notify_one();
         }
         self.log.push(Change { version: self.version, id, before, after });
     }
