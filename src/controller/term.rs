@@ -35,7 +35,7 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
     let ((triggers, triggered), (events, publisher)) = (Triggers::new(), Events::new(clock));
     let (triggers, events) = (&triggers, &events);
 
-    let objects = &Objects { client, known };
+    let objects = &Objects { client, known, fence: fence.clone(), selector: options.selector.as_deref() };
     let reporter = &Reporter { objects, events, clock, chance };
     let secrets = &Secrets { client, known, selector: options.secret_selector.as_deref(), chance };
     let access = &Access {

@@ -3,16 +3,23 @@
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
+use hyper::header::RETRY_AFTER;
 use kube::api::{Api, ApiResource, ListParams};
+use kube::client::Body;
 use kube::core::DynamicResourceScope;
 use kube::{Client, Resource};
+use serde_json::{Value, json};
 
 use crate::controller::schedule::Backoff;
 use crate::engine::{Problem, Reason};
 use crate::text::root_cause;
 
-const DEADLINE: Duration = Duration::from_secs(15);
+/// No header is trusted to stop us for longer.
+const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(600);
+pub const DEADLINE: Duration = Duration::from_secs(15);
 pub const BACKOFF: Backoff = Backoff::doubling(Duration::from_secs(1), Duration::from_secs(60));
+/// After a conflict the object has been read again, so the next try is likely to work.
+pub const CONFLICT_BACKOFF: Backoff = Backoff { first: Duration::from_millis(200), ..BACKOFF };
 
 /// It repeats no request by itself: each caller has a back-off of its own.
 pub async fn connect() -> anyhow::Result<Client> {
@@ -23,32 +30,70 @@ pub async fn connect() -> anyhow::Result<Client> {
     config.try_into().context("cannot use the kubeconfig")
 }
 
+/// kube's errors hold a reply's body and not its headers. This client moves `Retry-After` to its place in the body.
+pub fn keeping_retry_after(client: Client) -> Client {
+    let namespace = client.default_namespace().to_owned();
+    let send = move |request| {
+        let client = client.clone();
+        async move {
+            let response = client.send(request).await?;
+            let seconds =
+                response.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok()?.parse::<u32>().ok());
+            if seconds.is_none() || response.status().is_success() {
+                return Ok::<_, kube::Error>(response);
+            }
+            let (head, body) = response.into_parts();
+            let said: Value = serde_json::from_slice(&body.collect_bytes().await?).unwrap_or_default();
+            let message = said["message"].as_str().map_or(head.status.to_string(), Into::into);
+            let status =
+                json!({"code": head.status.as_u16(), "message": message, "details": {"retryAfterSeconds": seconds}});
+            Ok(hyper::Response::from_parts(head, Body::from(status.to_string().into_bytes())))
+        }
+    };
+    Client::new(tower::service_fn(send), namespace)
+}
+
 #[derive(Clone, Debug, thiserror::Error)]
-#[error("{message}")]
-pub struct Failure {
-    /// The API server's status code, if it answered.
-    pub code: Option<u16>,
-    message: String,
+pub enum Failure {
+    #[error("{message}")]
+    Refused { code: u16, message: String, retry_after: Option<Duration> },
+    #[error("no reply in time")]
+    TimedOut,
+    #[error("{0}")]
+    Broken(String),
 }
 
 impl Failure {
-    pub(super) fn unanswered(why: impl Into<String>) -> Self {
-        Self { code: None, message: why.into() }
+    /// The API server's status code, if it answered.
+    pub fn code(&self) -> Option<u16> {
+        if let Self::Refused { code, .. } = self { Some(*code) } else { None }
+    }
+
+    pub fn retry_after(&self) -> Option<Duration> {
+        if let Self::Refused { retry_after, .. } = self { *retry_after } else { None }
     }
 
     /// The object changed or went since it was read.
     pub fn is_outdated(&self) -> bool {
-        matches!(self.code, Some(404 | 409))
+        matches!(self.code(), Some(404 | 409))
+    }
+
+    pub fn is_forbidden(&self) -> bool {
+        self.code() == Some(403)
     }
 }
 
 impl From<kube::Error> for Failure {
     fn from(error: kube::Error) -> Self {
         match error {
-            kube::Error::Api(status) => Self { code: Some(status.code), message: status.message },
+            kube::Error::Api(status) => {
+                let seconds = status.details.map(|details| details.retry_after_seconds).filter(|seconds| *seconds > 0);
+                let retry_after = seconds.map(|seconds| Duration::from_secs(seconds.into()).min(LONGEST_RETRY_AFTER));
+                Self::Refused { code: status.code, message: status.message, retry_after }
+            }
             // The parser's complaint can quote the reply, which can be a Secret.
-            kube::Error::SerdeError(_) => Self::unanswered("its reply cannot be read"),
-            other => Self::unanswered(root_cause(&other)),
+            kube::Error::SerdeError(_) => Self::Broken("its reply cannot be read".into()),
+            other => Self::Broken(root_cause(&other)),
         }
     }
 }
@@ -56,14 +101,15 @@ impl From<kube::Error> for Failure {
 impl From<Failure> for Problem {
     fn from(failure: Failure) -> Self {
         let cure = "if this lasts, check the operator's RBAC and the API server";
-        Reason::KubernetesUnavailable.because(format!("a call to Kubernetes failed: {failure}; {cure}"))
+        let problem = Reason::KubernetesUnavailable.because(format!("a call to Kubernetes failed: {failure}; {cure}"));
+        Self { retry_after: failure.retry_after(), ..problem }
     }
 }
 
 pub async fn within_deadline<T>(call: impl Future<Output = kube::Result<T>>) -> Result<T, Failure> {
     match tokio::time::timeout(DEADLINE, call).await {
         Ok(result) => Ok(result?),
-        Err(_) => Err(Failure::unanswered("no reply in time")),
+        Err(_) => Err(Failure::TimedOut),
     }
 }
 

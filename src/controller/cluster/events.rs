@@ -9,7 +9,7 @@ use kube::api::{Api, PostParams};
 use tokio::sync::mpsc;
 use tracing::{debug, info, warn};
 
-use super::api::within_deadline;
+use super::api::{BACKOFF, within_deadline};
 use crate::api::API_VERSION;
 use crate::controller::key::Key;
 use crate::controller::seams::{Clock, Seams};
@@ -18,6 +18,7 @@ use crate::text::clipped;
 const BACKLOG: usize = 4096;
 /// Few, so that Events yield to the writes that matter.
 const WRITERS: usize = 2;
+const TRIES_FOR_WARNINGS: u32 = 3;
 
 struct Notice {
     key: Key,
@@ -77,8 +78,16 @@ impl Publisher {
 async fn publish(notice: Notice, seams: &Seams) {
     // Kubernetes keeps the Events of cluster-scoped objects in `default`.
     let events = Api::<Event>::namespaced(seams.api_server.clone(), notice.key.scope().unwrap_or("default"));
-    if let Err(failure) = within_deadline(events.create(&PostParams::default(), &notice.into_event(seams))).await {
-        debug!(%failure, "cannot publish an Event");
+    let (tries, event) = (if notice.warning { TRIES_FOR_WARNINGS } else { 1 }, notice.into_event(seams));
+    for earlier_failures in 0..tries {
+        match within_deadline(events.create(&PostParams::default(), &event)).await {
+            // A namespace that is being deleted takes no Events.
+            Err(failure) if !failure.is_forbidden() && !failure.is_outdated() => {
+                debug!(%failure, "cannot publish an Event");
+                tokio::time::sleep(BACKOFF.wait(earlier_failures, failure.retry_after(), seams.chance.jitter())).await;
+            }
+            _ => break,
+        }
     }
 }
 

@@ -1,4 +1,7 @@
 //! Reads and writes of our own resources. Each reply goes into the store.
+//!
+//! A write is made only if the object is still as the pass saw it, so neither a watch that lags nor a request that
+//! lands late can undo a later change. When that fails, the object is read again.
 
 use std::fmt::Debug;
 use std::sync::Arc;
@@ -8,8 +11,9 @@ use kube::api::{Api, DeleteParams, DynamicObject, ListParams, Patch, PatchParams
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::api::{Failure, api, within_deadline};
-use crate::api::{Kind, SET_LABEL};
+use super::api::{Failure, api, only, within_deadline};
+use super::fence::Fence;
+use crate::api::{Kind, SET_LABEL, WebhookSpec, WebhookStatus};
 use crate::controller::conditions::Status;
 use crate::controller::key::Key;
 use crate::controller::known::{Known, Object, Stored, Webhook};
@@ -19,10 +23,13 @@ const FIELD_MANAGER: &str = "glhook";
 pub struct Objects<'a> {
     pub client: &'a Client,
     pub known: &'a Known,
+    pub fence: Fence,
+    /// `--selector`
+    pub selector: Option<&'a str>,
 }
 
 impl Objects<'_> {
-    /// A merge patch, made only if the object is still as `seen`.
+    /// A merge patch.
     pub async fn patch<Spec, S: Status>(
         &self,
         key: &Key,
@@ -36,7 +43,7 @@ impl Objects<'_> {
         self.write(key, self.api(key).patch(&key.name, &as_glhook(), &Patch::Merge(patch))).await
     }
 
-    /// Replaces the whole status, of this very object and not of a successor with its name.
+    /// Replaces the whole status.
     pub async fn write_status<Spec, S: Status>(
         &self,
         key: &Key,
@@ -47,7 +54,7 @@ impl Objects<'_> {
         Object<Spec, S>: Stored + Clone + Debug + DeserializeOwned,
     {
         let operations = json!([
-            {"op": "test", "path": "/metadata/uid", "value": seen.uid()},
+            {"op": "replace", "path": "/metadata/resourceVersion", "value": seen.metadata.resource_version},
             {"op": "add", "path": "/status", "value": status},
         ]);
         let patch = Patch::<()>::Json(serde_json::from_value(operations).map_err(kube::Error::SerdeError)?);
@@ -58,13 +65,38 @@ impl Objects<'_> {
         let object: DynamicObject = serde_json::from_value(object).map_err(kube::Error::SerdeError)?;
         let params = PostParams { field_manager: Some(FIELD_MANAGER.into()), ..PostParams::default() };
         let api = api(self.client, &key.kind.resource(), key.scope());
-        within_deadline(api.create(&params, &object)).await.map(drop)
+        self.fenced(api.create(&params, &object)).await.map(drop)
     }
 
     pub async fn delete(&self, key: &Key, seen: &Webhook) -> Result<(), Failure> {
-        let this_one = Preconditions { uid: Some(seen.uid().into()), resource_version: None };
-        let api: Api<Webhook> = self.api(key);
-        within_deadline(api.delete(&key.name, &DeleteParams::default().preconditions(this_one))).await.map(drop)
+        let as_seen =
+            Preconditions { uid: seen.metadata.uid.clone(), resource_version: seen.metadata.resource_version.clone() };
+        let (api, params) = (self.api(key), DeleteParams::default().preconditions(as_seen));
+        // With no finalizer to hold it, the reply can be a Status.
+        let deleted = async { Ok(api.delete(&key.name, &params).await?.left().unwrap_or_else(|| seen.clone())) };
+        self.write::<WebhookSpec, WebhookStatus>(key, deleted).await.map(drop)
+    }
+
+    /// The object as it is this moment, past any lag of the watch. `None` if it is gone, or no longer in this shard.
+    pub async fn read_again<Spec, S: Status>(&self, key: &Key) -> Result<Option<Arc<Object<Spec, S>>>, Failure>
+    where
+        Object<Spec, S>: Stored + Clone + Debug + DeserializeOwned,
+    {
+        let stored = Object::<Spec, S>::store(self.known).get(key);
+        let found = self.read(key, self.selector).await?.map(Arc::new);
+        match (&found, stored) {
+            (Some(object), _) => self.known.refresh(key, object),
+            (None, Some(stored)) => self.known.remove::<Spec, S>(key, stored.version()),
+            (None, None) => {}
+        }
+        Ok(found)
+    }
+
+    async fn read<Spec, S>(&self, key: &Key, selector: Option<&str>) -> Result<Option<Object<Spec, S>>, Failure>
+    where
+        Object<Spec, S>: Clone + Debug + DeserializeOwned,
+    {
+        Ok(within_deadline(self.api(key).list(&only(&key.name, selector))).await?.items.pop())
     }
 
     /// The ProjectWebhooks with a Set's label, in whatever shard they are.
@@ -82,9 +114,23 @@ impl Objects<'_> {
     where
         Object<Spec, S>: Stored + Clone + Debug + DeserializeOwned,
     {
-        let object = Arc::new(within_deadline(call).await?);
-        self.known.refresh(key, &object);
-        Ok(object)
+        match self.fenced(call).await.map(Arc::new) {
+            Ok(object) => {
+                self.known.refresh(key, &object);
+                Ok(object)
+            }
+            Err(failure) if failure.is_outdated() => {
+                Err(self.read_again::<Spec, S>(key).await.err().unwrap_or(failure))
+            }
+            Err(failure) => Err(failure),
+        }
+    }
+
+    async fn fenced<T>(&self, write: impl Future<Output = kube::Result<T>>) -> Result<T, Failure> {
+        if !self.fence.is_open() {
+            return Err(Failure::Broken("this replica no longer holds the lease".into()));
+        }
+        within_deadline(write).await
     }
 
     fn api<Spec, S>(&self, key: &Key) -> Api<Object<Spec, S>> {

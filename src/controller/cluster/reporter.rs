@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::de::DeserializeOwned;
 use tracing::warn;
 
-use super::api::BACKOFF;
+use super::api::{BACKOFF, CONFLICT_BACKOFF};
 use super::events::Events;
 use super::objects::Objects;
 use crate::controller::conditions::{self, Finding, Status};
@@ -39,6 +39,9 @@ impl Reporter<'_> {
         if status == object.status {
             return None;
         }
+        if let Some(at) = retry.waiting(now.instant) {
+            return Some(Next::change(at));
+        }
         match Box::pin(self.objects.write_status(key, object, &status)).await {
             Ok(written) => {
                 for turned in conditions::turned(&object.status, &status) {
@@ -49,10 +52,18 @@ impl Reporter<'_> {
                 None
             }
             Err(failure) => {
-                if !failure.is_outdated() {
+                let backoff = if failure.is_outdated() {
+                    CONFLICT_BACKOFF
+                } else {
                     warn!(%failure, "cannot write the status");
-                }
-                Some(Next::change(retry.fail(BACKOFF, None, self.clock.now().instant, self.chance.jitter())))
+                    BACKOFF
+                };
+                Some(Next::change(retry.fail(
+                    backoff,
+                    failure.retry_after(),
+                    self.clock.now().instant,
+                    self.chance.jitter(),
+                )))
             }
         }
     }

@@ -1,16 +1,22 @@
 //! What must be found out, or be in place, before the operator can work.
 
-use anyhow::{Context as _, Result, anyhow, bail};
-use kube::Client;
-use kube::api::{ApiResource, ListParams};
-use tracing::info;
+use std::time::Duration;
 
-use super::api::{Failure, api, within_deadline};
+use anyhow::{Context as _, Result, anyhow};
+use kube::api::{ApiResource, ListParams};
+use tracing::{info, warn};
+
+use super::api::{Failure, api, keeping_retry_after, within_deadline};
 use crate::api::Kind;
 use crate::controller::known::{Stamp, builtin};
 use crate::controller::options::Options;
+use crate::controller::schedule::Backoff;
 use crate::controller::seams::Seams;
 use crate::engine::OwnerId;
+
+const BACKOFF: Backoff = Backoff::doubling(Duration::from_millis(250), Duration::from_secs(10));
+/// More in a row than this mean a wrong address or certificate, and not a bad moment.
+const BROKEN_CONNECTIONS: u32 = 5;
 
 pub struct Installation {
     pub options: Options,
@@ -22,36 +28,24 @@ pub struct Installation {
 }
 
 impl Installation {
-    pub async fn discover(options: Options, seams: Seams) -> Result<Self> {
-        let client = &seams.api_server;
-        let namespace = options.operator_namespace.clone().unwrap_or_else(|| client.default_namespace().into());
-
+    /// Waits for an API server that is busy or slow. Fails on what only a person can mend.
+    pub async fn discover(options: Options, mut seams: Seams) -> Result<Self> {
+        seams.api_server = keeping_retry_after(seams.api_server);
+        let namespace =
+            options.operator_namespace.clone().unwrap_or_else(|| seams.api_server.default_namespace().into());
         for scope in options.scopes() {
-            for kind in [Kind::GitLabConnection, Kind::ProjectWebhook, Kind::GroupWebhook, Kind::ProjectWebhookSet] {
-                probe(client, &kind.resource(), scope, &options.selector).await.or_else(explain)?;
-            }
-            probe(client, &builtin("Secret"), scope, &options.secret_selector).await.or_else(explain)?;
-            probe(client, &builtin("ConfigMap"), scope, &None).await.or_else(explain)?;
+            probe_scope(&seams, &options, scope).await.map_err(explain)?;
         }
-        let mut serves_cluster_connections = true;
-        for (resource, scope) in [
-            (Kind::ClusterGitLabConnection.resource(), None),
-            (builtin("Namespace"), None),
-            (builtin("Secret"), Some(&*namespace)),
-            (builtin("ConfigMap"), Some(&*namespace)),
-        ] {
-            match probe(client, &resource, scope, &None).await {
-                Err((_, failure)) if failure.code == Some(403) && options.scopes() != [None] => {
-                    info!(%failure, "ClusterGitLabConnections are not served");
-                    serves_cluster_connections = false;
-                    break;
-                }
-                result => result.or_else(explain)?,
+        let serves_cluster_connections = match probe_cluster_connections(&seams, &namespace).await {
+            Err((_, failure)) if failure.is_forbidden() && options.scopes() != [None] => {
+                info!(%failure, "ClusterGitLabConnections are not served");
+                false
             }
-        }
+            result => result.map(|()| true).map_err(explain)?,
+        };
         let owner = match options.owner_id.clone() {
             Some(owner) => owner,
-            None => cluster_id(client)
+            None => cluster_id(&seams)
                 .await
                 .context("cannot read the namespace kube-system; allow that, or set --owner-id")?,
         };
@@ -59,29 +53,60 @@ impl Installation {
     }
 }
 
-async fn probe(
-    client: &Client,
-    resource: &ApiResource,
-    scope: Option<&str>,
-    selector: &Option<String>,
-) -> Result<(), (String, Failure)> {
-    let params = ListParams { label_selector: selector.clone(), ..ListParams::default().limit(1) };
-    let listed = within_deadline(api::<Stamp>(client, resource, scope).list(&params)).await;
-    listed.map(drop).map_err(|failure| (resource.kind.clone(), failure))
+/// On failure, with the kind that could not be listed.
+type Probed = Result<(), (String, Failure)>;
+
+async fn probe_scope(seams: &Seams, options: &Options, scope: Option<&str>) -> Probed {
+    for kind in [Kind::GitLabConnection, Kind::ProjectWebhook, Kind::GroupWebhook, Kind::ProjectWebhookSet] {
+        probe(seams, kind.resource(), scope, options.selector.clone()).await?;
+    }
+    probe(seams, builtin("Secret"), scope, options.secret_selector.clone()).await?;
+    probe(seams, builtin("ConfigMap"), scope, None).await
 }
 
-fn explain((kind, failure): (String, Failure)) -> Result<()> {
-    match failure.code {
-        Some(404) => bail!("the CRD of {kind} is not installed; run: glhook crds | kubectl apply --server-side -f -"),
-        Some(401 | 403) => {
-            bail!("{failure}; give the operator the roles in deploy/install.yaml, or narrow it with --namespace")
-        }
-        Some(400) => bail!("{failure}; check --selector and --secret-selector"),
-        _ => bail!("cannot reach the Kubernetes API server: {failure}; check KUBECONFIG and the network"),
+async fn probe_cluster_connections(seams: &Seams, operator_namespace: &str) -> Probed {
+    probe(seams, Kind::ClusterGitLabConnection.resource(), None, None).await?;
+    probe(seams, builtin("Namespace"), None, None).await?;
+    probe(seams, builtin("Secret"), Some(operator_namespace), None).await?;
+    probe(seams, builtin("ConfigMap"), Some(operator_namespace), None).await
+}
+
+async fn probe(seams: &Seams, resource: ApiResource, scope: Option<&str>, label_selector: Option<String>) -> Probed {
+    let (api, params) = (
+        api::<Stamp>(&seams.api_server, &resource, scope),
+        ListParams { label_selector, ..ListParams::default().limit(1) },
+    );
+    patiently(seams, async || api.list(&params).await).await.map(drop).map_err(|failure| (resource.kind, failure))
+}
+
+async fn patiently<T>(seams: &Seams, call: impl AsyncFn() -> kube::Result<T>) -> Result<T, Failure> {
+    let (mut failures, mut broken) = (0, 0);
+    loop {
+        let failure = match within_deadline(call()).await {
+            Err(failure @ (Failure::Refused { code: 429 | 500.., .. } | Failure::TimedOut)) => failure,
+            Err(failure @ Failure::Broken(_)) if broken < BROKEN_CONNECTIONS => failure,
+            result => return result,
+        };
+        warn!(%failure, "waiting for the API server");
+        tokio::time::sleep(BACKOFF.wait(failures, failure.retry_after(), seams.chance.jitter())).await;
+        broken = if matches!(failure, Failure::Broken(_)) { broken + 1 } else { 0 };
+        failures = failures.saturating_add(1);
     }
 }
 
-async fn cluster_id(client: &Client) -> Result<OwnerId> {
-    let namespace = within_deadline(api::<Stamp>(client, &builtin("Namespace"), None).get("kube-system")).await?;
+fn explain((kind, failure): (String, Failure)) -> anyhow::Error {
+    match failure.code() {
+        Some(404) => anyhow!("the CRD of {kind} is not installed; run: glhook crds | kubectl apply --server-side -f -"),
+        Some(401 | 403) => {
+            anyhow!("{failure}; give the operator the roles in deploy/install.yaml, or narrow it with --namespace")
+        }
+        Some(400) => anyhow!("{failure}; check --selector and --secret-selector"),
+        _ => anyhow!("cannot reach the Kubernetes API server: {failure}; check KUBECONFIG and the network"),
+    }
+}
+
+async fn cluster_id(seams: &Seams) -> Result<OwnerId> {
+    let namespaces = api::<Stamp>(&seams.api_server, &builtin("Namespace"), None);
+    let namespace = patiently(seams, async || namespaces.get("kube-system").await).await?;
     namespace.metadata.uid.unwrap_or_default().parse().map_err(|why| anyhow!("its UID {why}"))
 }

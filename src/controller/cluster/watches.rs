@@ -2,12 +2,11 @@
 
 use std::collections::BTreeSet;
 use std::fmt::Debug;
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::FutureExt;
 use futures::future::{LocalBoxFuture, join_all};
-use futures::{FutureExt, StreamExt};
 use kube::Resource;
 use kube::api::ApiResource;
 use kube::core::DynamicResourceScope;
@@ -17,19 +16,19 @@ use tokio::sync::oneshot;
 use tracing::warn;
 
 use super::api::api;
+use super::follow::follow;
 use super::startup::Installation;
 use crate::api::{self, Kind};
 use crate::controller::conditions::Status;
 use crate::controller::key::{Key, Task};
 use crate::controller::known::{Holder, Known, News, Object, Source, Stamp, Stored, builtin};
-use crate::controller::schedule::{Backoff, Triggers};
+use crate::controller::schedule::Triggers;
 use crate::engine::sets;
 
 /// A Set counts its children at most this often.
 const RECOUNT_DELAY: Duration = Duration::from_millis(500);
 /// Two operators that both think an object theirs must not answer each other at full speed.
 const STATUS_DELAY: Duration = Duration::from_secs(1);
-const BACKOFF: Backoff = Backoff::doubling(Duration::from_millis(250), Duration::from_secs(5));
 
 #[derive(Clone, Copy)]
 pub struct Watches<'a> {
@@ -188,30 +187,16 @@ impl<'a> Watches<'a> {
             label_selector: selector.map(Into::into),
             ..watcher::Config::default().page_size(page_size)
         };
-        let events = watcher::watcher(api::<K>(&seams.api_server, &resource, scope), config);
-        let (listed, first_list) = oneshot::channel();
-        let watch = async move {
-            let (mut events, mut listed, mut failures) = (pin!(events), Some(listed), 0);
-            while let Some(event) = events.next().await {
-                match event {
-                    Ok(event) => {
-                        let (begins, completes) = (matches!(event, Event::Init), matches!(event, Event::InitDone));
-                        handle(event);
-                        failures = if begins { failures } else { 0 };
-                        listed.take_if(|_| completes).map(|listed| listed.send(()));
-                    }
-                    Err(error) => {
-                        warn!(
-                            kind = resource.kind,
-                            error = crate::text::root_cause(&error),
-                            "the watch broke; starting it again"
-                        );
-                        tokio::time::sleep(BACKOFF.wait(failures, None, seams.chance.jitter())).await;
-                        failures += 1;
-                    }
-                }
+        let (api, (listed, first_list)) = (api::<K>(&seams.api_server, &resource, scope), oneshot::channel());
+        let mut listed = Some(listed);
+        let watch = follow(api, config, seams.chance, move |event| match event {
+            Ok(event) => {
+                let completes = matches!(event, Event::InitDone);
+                handle(event);
+                listed.take_if(|_| completes).map(|listed| listed.send(()));
             }
-        };
+            Err(failure) => warn!(kind = resource.kind, %failure, "the watch broke; starting it again"),
+        });
         (watch.boxed_local(), first_list)
     }
 }

@@ -157,7 +157,7 @@ impl Reconciler<'_> {
             }),
         };
         match written {
-            Err(failure) if failure.code == Some(422) => {
+            Err(failure) if failure.code() == Some(422) => {
                 Err(Reason::InvalidSpec.because(format!("{failure}; correct the template")))
             }
             // The watch has yet to show a child that came or went, and will trigger a pass when it does.

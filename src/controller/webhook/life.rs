@@ -4,6 +4,7 @@
 use jiff::Timestamp;
 
 use super::lost_writes::Writes;
+use crate::api::Placement;
 use crate::controller::schedule::{Pace, digest};
 use crate::controller::seams::Now;
 use crate::engine::{Look, Problem};
@@ -30,17 +31,26 @@ pub enum Life {
     Failing(Problem),
     /// The object changed under the last pass, so there is nothing to say of it yet.
     Interrupted,
+    /// The API server did not take the record of this place. That is tried again before GitLab is called again.
+    Recording(Box<Placement>, Option<Problem>),
     /// The object is deleted, and its hook cannot be removed yet.
     Deleting(Problem),
+    /// The object is deleted and done with GitLab. The API server did not take the removal of the finalizer.
+    Releasing(Option<Problem>),
 }
 
 impl Life {
     pub fn problem(&self) -> Option<&Problem> {
         match self {
             Self::Failing(problem) | Self::Deleting(problem) => Some(problem),
-            Self::Moving { problem, .. } => problem.as_ref(),
+            Self::Moving { problem, .. } | Self::Recording(_, problem) | Self::Releasing(problem) => problem.as_ref(),
             Self::Recovered | Self::Suspended | Self::InSync { .. } | Self::Interrupted => None,
         }
+    }
+
+    /// Whether a conflict ended the last pass, which calls for another and is nothing to report.
+    pub fn is_interrupted(&self) -> bool {
+        matches!(self, Self::Interrupted | Self::Recording(_, None) | Self::Releasing(None))
     }
 
     /// After a visit that found or made the hook right, and left no other place on record.

@@ -12,7 +12,8 @@ pub const DRIFT_REPAIRED: &str = "DriftRepaired";
 /// `None` while there is nothing to say. `untested` is what the delivery worker has against Ready.
 pub fn findings(life: &Life, untested: Option<&Problem>, delivery: Option<&DeliveryStatus>) -> Option<Vec<Finding>> {
     let mut findings = match life {
-        Life::Recovered | Life::Interrupted => return None,
+        Life::Recovered => return None,
+        _ if life.is_interrupted() => return None,
         Life::Suspended => return Some(conditions::suspended()),
         _ => conditions::verdict(life.problem().or(untested), "Synced", "the hook in GitLab equals the spec"),
     };

@@ -1,6 +1,6 @@
 //! A visit: making the hook equal to the spec.
 
-use super::pass::{Halt, Inputs, Pass};
+use super::pass::{Halt, Inputs, Pass, problem_of};
 use crate::api::{ConflictPolicy, Kind, PROJECT_PATH, Placement};
 use crate::controller::conditions::Status;
 use crate::controller::delivery::{Job, Order};
@@ -15,6 +15,11 @@ impl Pass<'_> {
     pub async fn converge(&mut self, inputs: &Inputs<'_>, visit: Visit) -> Result<Life, Halt> {
         if visit.resends_hidden_values {
             self.memory.last_seen_path.forget();
+        }
+        if let Life::Recording(place, _) = &self.memory.life
+            && place.is_same_place(&inputs.place)
+        {
+            self.record(&Placement { connection: inputs.place.connection.clone(), ..(**place).clone() }).await?;
         }
         let mut here = inputs.place.clone();
         let mut result = self.converge_at(inputs, &mut here, visit).await;
@@ -90,7 +95,8 @@ impl Pass<'_> {
 
     async fn record(&mut self, place: &Placement) -> Result<(), Halt> {
         if !places::is_recorded(&self.object, place) {
-            self.write_record(&places::with(self.places(), place)).await?;
+            let written = self.write_record(&places::with(self.places(), place)).await;
+            written.map_err(|failure| Halt(Life::Recording(place.clone().into(), problem_of(failure))))?;
         }
         Ok(())
     }

@@ -75,8 +75,13 @@ impl From<Problem> for Halt {
 
 impl From<Failure> for Halt {
     fn from(failure: Failure) -> Self {
-        if failure.is_outdated() { Self(Life::Interrupted) } else { Problem::from(failure).into() }
+        Self(problem_of(failure).map_or(Life::Interrupted, Life::Failing))
     }
+}
+
+/// A conflict is none: the next pass starts from the object as it is now.
+pub fn problem_of(failure: Failure) -> Option<Problem> {
+    (!failure.is_outdated()).then(|| failure.into())
 }
 
 impl Pass<'_> {
@@ -120,7 +125,6 @@ impl Pass<'_> {
         if paths.is_empty() || paths.iter().any(|path| permit.allows(path)) { Ok(()) } else { Err(permit.refusal()) }
     }
 
-    /// Only if the object is as this pass saw it, so that its status is of the spec that it applied.
     pub async fn write_record(&mut self, record: &[Placement]) -> Result<(), Failure> {
         self.object = self.with.objects.patch(self.key, &self.object, places::record(&self.object, record)).await?;
         Ok(())

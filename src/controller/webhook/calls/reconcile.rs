@@ -113,7 +113,7 @@ impl Pass<'_> {
         let (with, now) = (self.with, self.with.clock.now());
         let call = Call { inputs: stimulus, priority, uid: self.object.uid(), interval: self.interval() };
         let memory = &mut *self.memory;
-        if life == Life::Interrupted {
+        if life.is_interrupted() {
             memory.pace.retry(call, None, now, with.chance.jitter());
         } else {
             memory.pace.finish(call, life.problem(), now, with.chance.jitter());

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde_json::json;
 
-use super::pass::{Halt, Inputs, Pass};
+use super::pass::{Halt, Inputs, Pass, problem_of};
 use crate::api::{DeletionPolicy, Placement};
 use crate::controller::known::{Session, candidates};
 use crate::controller::schedule::digest;
@@ -18,31 +18,29 @@ use crate::gitlab::Hook;
 impl Pass<'_> {
     /// Lets a deleted object go, if [`deletion`] says so.
     pub async fn release(&mut self, began: Now) -> Result<(), Halt> {
-        let (object, places) = (self.object.clone(), self.places());
-        let is_suspended = object.spec.as_ref().is_ok_and(|spec| spec.settings.suspend);
-        let verdict = match deletion::without_calls(&places, &self.memory.writes, is_suspended) {
-            Some(verdict) => verdict,
-            None => {
-                let policy = object.spec.as_ref().map(|spec| spec.settings.deletion_policy);
-                let removals = self.withdraw_from(places, None, policy).await;
-                let deleted_at = object.metadata.deletion_timestamp.as_ref().map_or(began.wall, |at| at.0);
-                deletion::after_calls(
-                    removals,
-                    &self.memory.writes,
-                    Grace::new(deleted_at, self.with.deletion_grace),
-                    began,
-                )
-            }
-        };
-        match verdict {
-            Verdict::Hold(problem) => Err(Halt(Life::Deleting(problem))),
-            Verdict::Release(left_behind) => {
-                let patch = json!({"metadata": {"finalizers": object.finalizers(false)}});
-                self.object = self.with.objects.patch(self.key, &object, patch).await?;
-                left_behind.iter().for_each(|left| self.leave_behind(left));
-                Ok(())
+        if !matches!(self.memory.life, Life::Releasing(_)) {
+            match self.withdraw_everywhere(began).await {
+                Verdict::Hold(problem) => return Err(Halt(Life::Deleting(problem))),
+                // Said first, since nobody would after a crash that follows the finalizer's removal.
+                Verdict::Release(left_behind) => left_behind.iter().for_each(|left| self.leave_behind(left)),
             }
         }
+        let patch = json!({"metadata": {"finalizers": self.object.finalizers(false)}});
+        let released = self.with.objects.patch(self.key, &self.object, patch).await;
+        self.object = released.map_err(|failure| Halt(Life::Releasing(problem_of(failure))))?;
+        Ok(())
+    }
+
+    async fn withdraw_everywhere(&mut self, began: Now) -> Verdict {
+        let (object, places) = (self.object.clone(), self.places());
+        let is_suspended = object.spec.as_ref().is_ok_and(|spec| spec.settings.suspend);
+        if let Some(verdict) = deletion::without_calls(&places, &self.memory.writes, is_suspended) {
+            return verdict;
+        }
+        let policy = object.spec.as_ref().map(|spec| spec.settings.deletion_policy);
+        let removals = self.withdraw_from(places, None, policy).await;
+        let deleted_at = object.metadata.deletion_timestamp.as_ref().map_or(began.wall, |at| at.0);
+        deletion::after_calls(removals, &self.memory.writes, Grace::new(deleted_at, self.with.deletion_grace), began)
     }
 
     /// Gives the state, unless the move is complete. `kept` is the hook at the new place, which another name for
@@ -60,10 +58,10 @@ impl Pass<'_> {
         let removals = self.withdraw_from(earlier, Some(kept), Ok(DeletionPolicy::Delete)).await;
         let verdict =
             moving::after_calls(removals, &self.memory.writes, Grace::new(since, self.with.deletion_grace), now);
+        verdict.left_behind.iter().for_each(|left| self.leave_behind(left));
         if verdict.remaining.len() < count {
             self.write_record(&places::with(verdict.remaining.clone(), here)).await?;
         }
-        verdict.left_behind.iter().for_each(|left| self.leave_behind(left));
         if !verdict.remaining.is_empty() {
             return Ok(Some(Life::Moving { since, problem: verdict.problem }));
         }

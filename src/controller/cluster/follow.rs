@@ -1,0 +1,85 @@
+//! One watch, kept going: kube's watcher, with deadlines and back-off.
+
+use std::fmt::Debug;
+use std::pin::pin;
+use std::time::Duration;
+
+use futures::StreamExt;
+use kube::runtime::watcher::{self, Event};
+use kube::{Api, Resource};
+use serde::de::DeserializeOwned;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::api::{DEADLINE, Failure};
+use crate::controller::schedule::Backoff;
+use crate::controller::seams::Chance;
+
+/// The server ends each watch after this long, and kube gives up on a silent one 5 s later.
+const WATCH_SECONDS: u32 = 40;
+/// For a page of up to a thousand objects.
+const LIST_DEADLINE: Duration = DEADLINE.saturating_mul(2);
+const BACKOFF: Backoff = Backoff::doubling(Duration::from_millis(250), Duration::from_secs(5));
+/// After so many failures close together it lists again, since kube does not tell when a watch works once more.
+const FAILURES_BEFORE_LIST: u32 = 3;
+
+/// Never returns. A failure that `handle` is given is followed by a list, so the next `InitDone` means recovery.
+pub async fn follow<K>(
+    api: Api<K>,
+    config: watcher::Config,
+    chance: Chance,
+    mut handle: impl FnMut(Result<Event<K>, Failure>),
+) where
+    K: Resource + Clone + Debug + DeserializeOwned + Send + 'static,
+{
+    let (config, mut failures) = (config.timeout(WATCH_SECONDS), 0);
+    loop {
+        let began = Instant::now();
+        let failure = until_broken(api.clone(), config.clone(), chance, |event| handle(Ok(event))).await;
+        failures = if began.elapsed() > 2 * LIST_DEADLINE { 0 } else { failures };
+        let wait = BACKOFF.wait(failures, failure.retry_after(), chance.jitter());
+        handle(Err(failure));
+        sleep(wait).await;
+        failures = failures.saturating_add(1);
+    }
+}
+
+async fn until_broken<K>(
+    api: Api<K>,
+    config: watcher::Config,
+    chance: Chance,
+    mut handle: impl FnMut(Event<K>),
+) -> Failure
+where
+    K: Resource + Clone + Debug + DeserializeOwned + Send + 'static,
+{
+    let (mut events, mut is_listing, mut failures) = (pin!(watcher::watcher(api, config)), true, 0);
+    loop {
+        let (asked, deadline) = (Instant::now(), if is_listing { LIST_DEADLINE } else { Duration::MAX });
+        let failure = match timeout(deadline, events.next()).await {
+            Ok(Some(Ok(event))) => {
+                is_listing = matches!(event, Event::Init | Event::InitApply(_));
+                failures = 0;
+                handle(event);
+                continue;
+            }
+            Ok(Some(Err(error))) => Failure::from(error),
+            Ok(None) | Err(_) => return Failure::TimedOut,
+        };
+        failures = if asked.elapsed().as_secs() > WATCH_SECONDS.into() { 1 } else { failures + 1 };
+        if is_listing || failure.is_forbidden() || failures >= FAILURES_BEFORE_LIST {
+            return failure;
+        }
+        sleep(BACKOFF.wait(failures - 1, failure.retry_after(), chance.jitter())).await;
+    }
+}
+
+impl From<watcher::Error> for Failure {
+    fn from(error: watcher::Error) -> Self {
+        use watcher::Error::*;
+        match error {
+            InitialListFailed(error) | WatchStartFailed(error) | WatchFailed(error) => error.into(),
+            WatchError(status) => kube::Error::Api(status).into(),
+            NoResourceVersion => Self::Broken(error.to_string()),
+        }
+    }
+}
