@@ -21,7 +21,7 @@ use super::telemetry::{Health, Metrics, Role};
 use super::{connection, delivery, set, webhook};
 use crate::api::Kind;
 use crate::daemon::Stop;
-use crate::gitlab::{Pool, PoolOptions};
+use crate::gitlab::{Pool, PoolOptions, Priority};
 
 /// How long passes in progress get at shutdown. Cutting one short is safe, as a crash is.
 const DRAIN: Duration = Duration::from_secs(3);
@@ -141,7 +141,7 @@ impl Reconcilers<'_> {
         let (mut queue, mut running, mut asked) = (Queue::new(workers), FuturesUnordered::new(), Vec::new());
         loop {
             let started = queue.start(Instant::now(), |task| self.lane_of(task));
-            running.extend(started.into_iter().map(|(task, _)| self.pass(task)));
+            running.extend(started.into_iter().map(|(task, line)| self.pass(task, line)));
             let timer = queue.next_timer();
             tokio::select! {
                 biased;
@@ -174,15 +174,15 @@ impl Reconcilers<'_> {
         }
     }
 
-    async fn pass(&self, task: Task) -> (Task, Option<Next>) {
+    async fn pass(&self, task: Task, line: Priority) -> (Task, Option<Next>) {
         let key = task.key();
         let work = match (&task, key.kind) {
             (Task::Deliver(_), _) => self.deliveries.run(key).boxed_local(),
             (_, Kind::GitLabConnection | Kind::ClusterGitLabConnection) => {
-                self.connections.reconcile(key).boxed_local()
+                self.connections.reconcile(key, line).boxed_local()
             }
-            (_, Kind::ProjectWebhook | Kind::GroupWebhook) => self.webhooks.reconcile(key).boxed_local(),
-            (_, Kind::ProjectWebhookSet) => self.sets.reconcile(key).boxed_local(),
+            (_, Kind::ProjectWebhook | Kind::GroupWebhook) => self.webhooks.reconcile(key, line).boxed_local(),
+            (_, Kind::ProjectWebhookSet) => self.sets.reconcile(key, line).boxed_local(),
         };
         // At the level of errors, so that every line names its object whatever RUST_LOG says.
         let work = work.instrument(error_span!("reconcile", object = %key));

@@ -11,7 +11,7 @@ mod secrets;
 mod startup;
 mod watches;
 
-pub use self::api::{BACKOFF, CONFLICT_BACKOFF, Failure, connect};
+pub use self::api::{Failure, connect};
 pub use self::events::Events;
 pub use self::fence::Fence;
 pub use self::lease::Elector;

@@ -12,6 +12,7 @@ use crate::controller::schedule::{Call, Memories, Next, Pace, Retry, digest};
 use crate::controller::seams::{Chance, Clock};
 use crate::controller::telemetry::Metrics;
 use crate::engine::{Problem, require_supported};
+use crate::gitlab::Priority;
 
 const INTERVAL: Duration = Duration::from_secs(600);
 
@@ -34,7 +35,7 @@ pub struct Reconciler<'a> {
 }
 
 impl Reconciler<'_> {
-    pub async fn reconcile(&self, key: &Key) -> Option<Next> {
+    pub async fn reconcile(&self, key: &Key, line: Priority) -> Option<Next> {
         let mut memory = self.memories.take(key).unwrap_or_default();
         let Some(mut connection) = self.known.connections.get(key) else {
             self.known.sessions.forget(key);
@@ -45,7 +46,7 @@ impl Reconciler<'_> {
         let request = connection.annotation(RECONCILE_REQUESTED_AT);
         let (inputs, started) =
             (digest((connection.uid(), connection.generation(), request, revision)), self.clock.now());
-        if let Some(priority) = memory.pace.due(inputs, started) {
+        if let Some(priority) = memory.pace.due(inputs, line, started) {
             let probed = async { probe(&*session?).await };
             let state = memory.state.insert(probed.await.unwrap_or_else(State::Failing));
             self.metrics.count_reconcile(key.kind, started.instant, state.problem());

@@ -68,12 +68,14 @@ impl Pace {
         Self::Resting { inputs, until: now.instant + until_slot(uid, interval, now.wall) }
     }
 
-    /// The priority of the call to make now, if one is due.
-    pub fn due(&self, current_inputs: u64, now: Now) -> Option<Priority> {
-        match (self.inputs(), self.next()) {
-            (Some(inputs), Some(next)) if inputs == current_inputs => (next.at <= now.instant).then_some(next.priority),
-            _ => Some(Priority::Change),
-        }
+    /// The priority of the call to make now, if one is due. A check that is found due from the `line` for changes,
+    /// by a trigger that changed nothing, goes back to its own.
+    pub fn due(&self, current_inputs: u64, line: Priority, now: Now) -> Option<Priority> {
+        let Some(next) = self.next().filter(|_| self.inputs() == Some(current_inputs)) else {
+            return Some(Priority::Change);
+        };
+        let is_out_of_line = next.priority == Priority::Routine && line == Priority::Change;
+        (next.at <= now.instant && !is_out_of_line).then_some(next.priority)
     }
 
     pub fn next(&self) -> Option<Next> {
@@ -155,13 +157,13 @@ mod tests {
     fn failures_back_off_until_the_inputs_change() {
         let (mut pace, down, mut time) = (Pace::Due, Reason::GitLabUnavailable.because("down"), 0);
         for wait in [1, 2, 4, 8, 16, 32, 64, 128, 256, 300, 300] {
-            assert_eq!(pace.due(1, Now::at(time)), Some(Priority::Change));
+            assert_eq!(pace.due(1, Priority::Change, Now::at(time)), Some(Priority::Change));
             pace.finish(CALL, Some(&down), Now::at(time), Jitter(0.0));
-            assert_eq!(pace.due(1, Now::at(time + wait - 1)), None);
+            assert_eq!(pace.due(1, Priority::Change, Now::at(time + wait - 1)), None);
             time += wait;
         }
         pace.finish(CALL, Some(&down), Now::at(time), Jitter(1.0));
         assert_eq!(pace.next(), Some(Next::change(Now::at(time + 225).instant)));
-        assert_eq!(pace.due(2, Now::at(time)), Some(Priority::Change));
+        assert_eq!(pace.due(2, Priority::Change, Now::at(time)), Some(Priority::Change));
     }
 }

@@ -19,6 +19,7 @@ use crate::controller::schedule::{Call, Memories, Next, Pace, Retry, digest};
 use crate::controller::seams::{Chance, Clock};
 use crate::controller::telemetry::Metrics;
 use crate::engine::{Problem, Reason, sets};
+use crate::gitlab::Priority;
 
 const WRITERS: usize = 8;
 /// How soon a write to a child is tried again.
@@ -48,7 +49,7 @@ pub struct Reconciler<'a> {
 }
 
 impl Reconciler<'_> {
-    pub async fn reconcile(&self, key: &Key) -> Option<Next> {
+    pub async fn reconcile(&self, key: &Key, line: Priority) -> Option<Next> {
         let mut memory = self.memories.take(key).unwrap_or_default();
         // The garbage collector deletes the children of a deleted Set, and each removes its own hook.
         let mut set = self.known.sets.get(key).filter(|set| !set.is_deleting())?;
@@ -63,7 +64,7 @@ impl Reconciler<'_> {
                 let shard_keys =
                     Vec::from_iter(self.selector.unwrap_or_default().split([',', '=', '!', ' ', '(', ')']));
                 let template = Template::new(key, &set, spec, &shard_keys);
-                self.list_if_due(&template, &mut memory).await;
+                self.list_if_due(&template, line, &mut memory).await;
                 let refusals = match memory.projects.listing() {
                     Some(listing) => self.write_children(&template, listing).await,
                     None => Refusals::new(),
@@ -86,7 +87,7 @@ impl Reconciler<'_> {
         members
     }
 
-    async fn list_if_due(&self, template: &Template<'_>, memory: &mut Memory) {
+    async fn list_if_due(&self, template: &Template<'_>, line: Priority, memory: &mut Memory) {
         let Template { key, set, spec, .. } = template;
         let session = self.access.resolve(&key.namespace, &spec.connection_ref.clone().unwrap_or_default()).await;
         let access =
@@ -95,7 +96,7 @@ impl Reconciler<'_> {
             access.as_ref().map(|(permit, session)| (permit, session.revision)).map_err(|problem| &problem.message);
         let (inputs, began) =
             (digest((set.uid(), set.generation(), set.annotation(RECONCILE_REQUESTED_AT), summary)), self.clock.now());
-        let Some(priority) = memory.pace.due(inputs, began) else { return };
+        let Some(priority) = memory.pace.due(inputs, line, began) else { return };
         let listed = async {
             let (permit, session) = access?;
             if !memory.gathered {

@@ -77,6 +77,8 @@ pub struct Situation {
     /// Somebody has asked for a check with the annotation.
     pub is_requested: bool,
     pub prunes: bool,
+    /// The line of the queue that the pass came from.
+    pub line: Priority,
 }
 
 impl Situation {
@@ -112,7 +114,7 @@ impl Visit {
 
 pub fn decide(life: &Life, writes: &Writes, pace: &Pace, situation: &Situation, now: Now) -> Step {
     let is_settled = situation.is_applied && situation.is_recorded && !situation.is_requested && !writes.is_in_doubt();
-    let priority = match (life, pace.due(situation.stimulus(life), now)) {
+    let priority = match (life, pace.due(situation.stimulus(life), situation.line, now)) {
         (Life::Recovered, _) if is_settled => return Step::Resume,
         // Somebody took the finalizer or the record away.
         (Life::InSync { .. }, _) if !situation.is_recorded => Priority::Change,
@@ -154,6 +156,7 @@ mod tests {
         is_applied: true,
         is_requested: false,
         prunes: false,
+        line: Priority::Routine,
     };
     const EDITED: Situation = Situation { inputs: 2, is_applied: false, ..QUIET };
     const NEW_CA: Situation = Situation { revision: Some(2), ..QUIET };
@@ -188,6 +191,7 @@ mod tests {
             ("the first check after a restart", resumed.clone(), QUIET, DUE, "Routine List"),
             ("the first edit after a restart", resumed, EDITED, EARLY, "Change Both"),
             ("a trigger that changes nothing", checked(0), QUIET, EARLY, "Rest"),
+            ("the same, with a check overdue", checked(0), Situation { line: Priority::Change, ..QUIET }, DUE, "Rest"),
             ("a check", checked(2), QUIET, DUE, "Routine Hook"),
             ("every fourth check", checked(3), QUIET, DUE, "Routine List"),
             ("every second check, when pruning", checked(1), Situation { prunes: true, ..QUIET }, DUE, "Routine List"),

@@ -19,6 +19,7 @@ use crate::controller::webhook::life::Life;
 use crate::controller::webhook::memory::Memory;
 use crate::controller::webhook::{lost_writes, places};
 use crate::engine::{Desired, Identity, OwnerId, Problem, secret_refs};
+use crate::gitlab::Priority;
 use crate::text::printable;
 
 pub struct Reconciler<'a> {
@@ -48,6 +49,8 @@ impl Reconciler<'_> {
 pub struct Pass<'a> {
     pub with: &'a Reconciler<'a>,
     pub key: &'a Key,
+    /// The line of the queue that it came from.
+    pub line: Priority,
     /// Follows this pass's own writes.
     pub object: Arc<Webhook>,
     pub memory: &'a mut Memory,

@@ -18,7 +18,7 @@ use crate::gitlab::Priority;
 const FALLBACK_INTERVAL: Duration = Duration::from_secs(600);
 
 impl Reconciler<'_> {
-    pub async fn reconcile(&self, key: &Key) -> Option<Next> {
+    pub async fn reconcile(&self, key: &Key, line: Priority) -> Option<Next> {
         let object = self.known.webhooks.get(key);
         let uid = object.as_ref().map(|object| object.uid());
         let remembered = self.memories.take(key).filter(|memory| Some(&*memory.uid) == uid);
@@ -28,7 +28,7 @@ impl Reconciler<'_> {
         let object = object?;
         let mut memory = remembered.unwrap_or_else(|| Box::new(Memory::recover(&object, self.horizon())));
 
-        let mut pass = Pass { with: self, key, object, memory: &mut memory };
+        let mut pass = Pass { with: self, key, line, object, memory: &mut memory };
         if pass.object.is_deleting() {
             pass.finalize().await
         } else {
@@ -79,6 +79,7 @@ impl Pass<'_> {
             is_recorded: inputs.is_some_and(|inputs| places::is_recorded(&self.object, &inputs.place)),
             is_applied: inputs.is_some_and(|inputs| self.is_applied(inputs)),
             is_requested: request.is_some() && request != self.memory.facts.last_handled_reconcile_at.as_deref(),
+            line: self.line,
             prunes: inputs.is_some_and(|inputs| inputs.spec.settings.prune_unmanaged),
         }
     }
@@ -100,7 +101,7 @@ impl Pass<'_> {
         // A new token or grant is worth a try at once; anything else waits for the back-off.
         let access = self.digest_of_access().await;
         let (stimulus, now) = (digest((self.object.generation(), self.request(), access)), self.with.clock.now());
-        if let Some(priority) = self.memory.pace.due(stimulus, now) {
+        if let Some(priority) = self.memory.pace.due(stimulus, self.line, now) {
             match Box::pin(self.release(now)).await {
                 Ok(()) => self.with.metrics.count_reconcile(self.key.kind, now.instant, None),
                 Err(Halt(life)) => self.enter(stimulus, life, priority, now),
