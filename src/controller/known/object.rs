@@ -13,6 +13,7 @@ use serde_json::value::RawValue;
 use crate::api::{self, ConnectionRef, Placement};
 use crate::controller::conditions::{self, READY};
 use crate::engine::{Problem, Reason};
+use crate::gitlab::Address;
 
 pub type Connection = Object<api::ClusterGitLabConnectionSpec, api::ConnectionStatus>;
 pub type Webhook = Object<api::WebhookSpec, api::WebhookStatus>;
@@ -131,6 +132,12 @@ impl<Spec, Status: conditions::Status> Object<Spec, Status> {
 
     pub fn is_ready(&self) -> bool {
         self.is_reported() && self.status.is(READY)
+    }
+}
+
+impl Connection {
+    pub fn address(&self) -> Option<Address> {
+        self.spec.as_ref().ok()?.connection.url.parse().ok()
     }
 }
 

@@ -5,7 +5,6 @@ use strum::Display;
 use super::object::{Connection, Set, Webhook};
 use crate::api::{ConflictPolicy, KeyRef};
 use crate::engine::secret_refs;
-use crate::gitlab::Address;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Display)]
 pub enum Holder {
@@ -21,7 +20,7 @@ pub enum Topic<'a> {
     /// It refers to a connection of this name, or may have a hook that was placed through one.
     Uses(&'a str),
     /// A connection to this GitLab.
-    LeadsTo(&'a Address),
+    LeadsTo(&'a str),
     /// A webhook whose status names this hook.
     HasHook(u64),
     /// A webhook that would adopt a hook at this URL.
@@ -53,8 +52,8 @@ impl Indexed for Connection {
     }
 
     fn topics(&self, add: &mut impl FnMut(Topic)) {
-        if let Ok(Ok(address)) = self.spec.as_ref().map(|spec| spec.connection.url.parse()) {
-            add(Topic::LeadsTo(&address));
+        if let Some(address) = self.address() {
+            add(Topic::LeadsTo(address.as_str()));
         }
     }
 }

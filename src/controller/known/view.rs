@@ -142,6 +142,13 @@ impl Known {
         candidates(namespace, reference).into_iter().find_map(|key| Some((key.clone(), self.connections.get(&key)?)))
     }
 
+    /// Whether a connection of this namespace, or of the cluster, has this address.
+    pub fn has_connection_to(&self, address: &str, namespace: &str) -> bool {
+        [namespace, ""]
+            .into_iter()
+            .any(|scope| !self.connections.find(&Topic::LeadsTo(address), Some(scope), 1).is_empty())
+    }
+
     /// What a namespace may do through a connection, by the latest grants that were seen.
     pub fn permit(&self, connection: &Key, namespace: &str, pruning: bool) -> Result<Permit, Problem> {
         if connection.kind == Kind::GitLabConnection {

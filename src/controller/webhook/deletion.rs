@@ -4,7 +4,8 @@
 //!
 //! - **While GitLab is down** or rate-limited, the finalizer holds, for however long that takes.
 //! - With no credentials, with access refused or with the project gone, it holds for `--deletion-grace`. Then the
-//!   object goes, with a warning for the hook that is left behind.
+//!   object goes, with a warning for the hook that is left behind. So it does for an address that is down and that no
+//!   connection names any more: nothing says that it will be back.
 //!
 //! It also holds while a create that got no answer could still make a hook. A suspended object makes no calls and
 //! goes at once, with the same warning; so does one that never wrote, with none.
@@ -22,6 +23,8 @@ use crate::engine::{Problem, Reason};
 pub struct Removal {
     pub place: Placement,
     pub result: Result<(), Problem>,
+    /// Whether a connection of the object's namespace, or of the cluster, has the place's address.
+    pub is_still_named: bool,
 }
 
 /// How long a place that is out of reach is waited for.
@@ -36,7 +39,12 @@ impl Grace {
     }
 
     pub fn gives_up_on(self, removal: &Removal, now: Now) -> bool {
-        removal.result.as_ref().is_err_and(|problem| !problem.reason.is_outage()) && self.ends <= now.wall
+        let is_waited_out = match &removal.result {
+            Ok(()) => return false,
+            Err(problem) if problem.reason == Reason::KubernetesUnavailable => true,
+            Err(problem) => problem.reason.is_outage() && removal.is_still_named,
+        };
+        !is_waited_out && self.ends <= now.wall
     }
 }
 
@@ -47,7 +55,7 @@ pub struct LeftBehind {
 }
 
 impl From<Removal> for LeftBehind {
-    fn from(Removal { place, result }: Removal) -> Self {
+    fn from(Removal { place, result, .. }: Removal) -> Self {
         Self { place, why: result.err().map(|problem| problem.message).unwrap_or_default() }
     }
 }
@@ -98,6 +106,7 @@ pub mod tests {
         Removal {
             place: serde_json::from_value(place).unwrap(),
             result: failure.map_or(Ok(()), |reason| Err(reason.because(""))),
+            is_still_named: true,
         }
     }
 
@@ -126,6 +135,14 @@ pub mod tests {
                 expected,
                 "{failures:?}"
             );
+        }
+    }
+
+    #[test]
+    fn an_address_that_no_connection_names_gets_the_grace_though_it_is_down() {
+        for (time, expected) in [(IN_GRACE, "holds: GitLabUnavailable"), (AFTER_GRACE, "goes, leaving 1")] {
+            let retired = Removal { is_still_named: false, ..removal(Some(Reason::GitLabUnavailable)) };
+            assert_eq!(summary(after_calls(vec![retired], &Writes::Settled, grace(), Now::at(time))), expected);
         }
     }
 

@@ -96,7 +96,8 @@ impl Pass<'_> {
                 Ok(policy) => self.withdraw(&place, keep, policy).await,
                 Err(problem) => Err(problem.clone()),
             };
-            removals.push(Removal { place, result });
+            let is_still_named = self.with.known.has_connection_to(&place.gitlab_url, &self.key.namespace);
+            removals.push(Removal { place, result, is_still_named });
         }
         removals
     }
