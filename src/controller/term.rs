@@ -10,7 +10,7 @@ use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::{Instant, sleep_until, timeout};
-use tracing::{Instrument, error, error_span, info};
+use tracing::{Instrument, error, error_span};
 
 use super::cluster::{Events, Fence, Installation, Objects, Reporter, Secrets, Watches};
 use super::connection::Access;
@@ -89,14 +89,9 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
         },
     };
 
-    let (watches, listed) = Watches { installation, known, triggers }.start();
+    let watches = Watches { installation, known, triggers }.start();
+    health.take_role(lease, Role::Leader(known.clone()));
     let work = async {
-        tokio::select! {
-            biased;
-            _ = listed => health.take_role(lease, Role::Leader(known.clone())),
-            () = stop.clone() => return,
-        }
-        info!("watching");
         reconcilers.dispatch(options.concurrency.into(), triggered, stop).await;
         let _ = timeout(EVENT_DRAIN, events.flush()).await;
     };
@@ -159,23 +154,18 @@ impl Reconcilers<'_> {
     }
 
     fn lane_of(&self, task: &Task) -> Lane {
-        let key = task.key();
-        let reference = match key.kind {
-            Kind::GitLabConnection | Kind::ClusterGitLabConnection => return Lane::Aside(key.clone()),
-            Kind::ProjectWebhookSet => self.known.sets.get(key).and_then(|set| set.connection_ref()),
-            Kind::ProjectWebhook | Kind::GroupWebhook => {
-                self.known.webhooks.get(key).and_then(|one| one.connection_ref())
-            }
-        };
-        match (reference.and_then(|reference| self.known.connection(&key.namespace, &reference)), task) {
+        match (self.known.connection_of(task.key()), task) {
             (None, _) => Lane::Kubernetes,
-            (Some((connection, _)), Task::Deliver(_)) => Lane::Aside(connection),
-            (Some((connection, _)), _) => Lane::Reconciles(connection),
+            (Some(connection), Task::Reconcile(key)) if *key != connection => Lane::Reconciles(connection),
+            (Some(connection), _) => Lane::Aside(connection),
         }
     }
 
     async fn pass(&self, task: Task, line: Priority) -> (Task, Option<Next>) {
         let key = task.key();
+        if !self.known.admits(key) {
+            return (task, None);
+        }
         let work = match (&task, key.kind) {
             (Task::Deliver(_), _) => self.deliveries.run(key).boxed_local(),
             (_, Kind::GitLabConnection | Kind::ClusterGitLabConnection) => {

@@ -34,7 +34,17 @@ impl Installation {
         let namespace =
             options.operator_namespace.clone().unwrap_or_else(|| seams.api_server.default_namespace().into());
         for scope in options.scopes() {
-            probe_scope(&seams, &options, scope).await.map_err(explain)?;
+            match probe_scope(&seams, &options, scope).await {
+                // Its watches keep trying, and the other namespaces do not wait for them.
+                Err(refused) if scope.is_some() && refused.1.is_forbidden() => {
+                    warn!(namespace = scope, "{}", explain(refused))
+                }
+                // What one namespace has shown of the CRDs and the selectors holds for all.
+                probed => {
+                    probed.map_err(explain)?;
+                    break;
+                }
+            }
         }
         let serves_cluster_connections = match probe_cluster_connections(&seams, &namespace).await {
             Err((_, failure)) if failure.is_forbidden() && options.scopes() != [None] => {

@@ -5,23 +5,25 @@ use std::fmt::Debug;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::FutureExt;
-use futures::future::{LocalBoxFuture, join_all};
+use futures::future::LocalBoxFuture;
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
 use kube::Resource;
 use kube::api::ApiResource;
 use kube::core::DynamicResourceScope;
 use kube::runtime::watcher::{self, Event};
 use serde::de::DeserializeOwned;
-use tokio::sync::oneshot;
 use tracing::warn;
 
 use super::api::api;
 use super::follow::follow;
 use super::startup::Installation;
-use crate::api::{self, Kind};
+use crate::api::{
+    ClusterGitLabConnectionSpec, ConnectionStatus, Kind, ProjectWebhookSetSpec, SetStatus, WebhookSpec, WebhookStatus,
+};
 use crate::controller::conditions::Status;
 use crate::controller::key::{Key, Task};
-use crate::controller::known::{Holder, Known, News, Object, Source, Stamp, Stored, builtin};
+use crate::controller::known::{Holder, Known, News, Object, Scope, Sight, Source, Stamp, Stored, builtin};
 use crate::controller::schedule::Triggers;
 use crate::engine::sets;
 
@@ -37,61 +39,61 @@ pub struct Watches<'a> {
     pub triggers: &'a Triggers<Task>,
 }
 
-type Watch<'a> = (LocalBoxFuture<'a, ()>, oneshot::Receiver<()>);
+type Watch<'a> = LocalBoxFuture<'a, ()>;
+
+/// Where a watch looks, and whose work depends on it.
+#[derive(Clone)]
+struct Reach<'a> {
+    namespace: Option<&'a str>,
+    selector: Option<&'a str>,
+    scope: Scope,
+}
 
 impl<'a> Watches<'a> {
-    /// The watches, which never end, and a future that does once each has its first list.
-    pub fn start(self) -> (impl Future + 'a, impl Future) {
-        let options = &self.installation.options;
-        let (mut watches, mut scopes, selector) = (Vec::new(), options.scopes(), options.selector.as_deref());
-        for &scope in &scopes {
+    /// It never ends.
+    pub fn start(self) -> impl Future + 'a {
+        let Installation { options, namespace: home, serves_cluster_connections, .. } = self.installation;
+        let (mut watches, namespaces) = (Vec::new(), options.scopes());
+        for &namespace in &namespaces {
+            let all = Reach { namespace, selector: None, scope: Scope::of(namespace) };
+            let shard = Reach { selector: options.selector.as_deref(), ..all.clone() };
             watches.extend([
-                self.objects::<api::ClusterGitLabConnectionSpec, api::ConnectionStatus>(
-                    Kind::GitLabConnection,
-                    scope,
-                    None,
-                ),
-                self.objects::<api::WebhookSpec, api::WebhookStatus>(Kind::ProjectWebhook, scope, selector),
-                self.objects::<api::WebhookSpec, api::WebhookStatus>(Kind::GroupWebhook, scope, selector),
-                self.objects::<api::ProjectWebhookSetSpec, api::SetStatus>(Kind::ProjectWebhookSet, scope, selector),
+                self.objects::<ClusterGitLabConnectionSpec, ConnectionStatus>(Kind::GitLabConnection, all.clone()),
+                self.objects::<WebhookSpec, WebhookStatus>(Kind::ProjectWebhook, shard.clone()),
+                self.objects::<WebhookSpec, WebhookStatus>(Kind::GroupWebhook, shard.clone()),
+                self.objects::<ProjectWebhookSetSpec, SetStatus>(Kind::ProjectWebhookSet, shard),
             ]);
+            watches.extend(self.secrets_and_config_maps(all));
         }
-        if self.installation.serves_cluster_connections {
-            let kind = Kind::ClusterGitLabConnection;
-            watches.push(self.objects::<api::ClusterGitLabConnectionSpec, api::ConnectionStatus>(kind, None, None));
-            watches.push(self.namespaces());
-            let home = Some(&*self.installation.namespace);
-            if !scopes.contains(&None) && !scopes.contains(&home) {
-                scopes.push(home);
+        if *serves_cluster_connections {
+            let cluster = Reach { namespace: None, selector: None, scope: Scope::Cluster };
+            watches.push(self.objects::<ClusterGitLabConnectionSpec, ConnectionStatus>(
+                Kind::ClusterGitLabConnection,
+                cluster.clone(),
+            ));
+            watches.push(self.namespaces(cluster.clone()));
+            if !namespaces.contains(&None) && !namespaces.contains(&Some(home)) {
+                watches.extend(self.secrets_and_config_maps(Reach { namespace: Some(home), ..cluster }));
             }
         }
-        for scope in scopes {
-            watches.push(self.data(Holder::Secret, scope, options.secret_selector.as_deref()));
-            watches.push(self.data(Holder::ConfigMap, scope, None));
-        }
-        let (watches, listed): (Vec<_>, Vec<_>) = watches.into_iter().unzip();
-        (join_all(watches), join_all(listed))
+        FuturesUnordered::from_iter(watches).count()
     }
 
-    fn objects<Spec: 'static, S: Status + 'static>(
-        self,
-        kind: Kind,
-        scope: Option<&'a str>,
-        selector: Option<&str>,
-    ) -> Watch<'a>
+    fn objects<Spec: 'static, S: Status + 'static>(self, kind: Kind, reach: Reach<'a>) -> Watch<'a>
     where
         Object<Spec, S>: Stored + Clone + Debug + DeserializeOwned + Send,
     {
+        let namespace = reach.namespace;
         let mut unlisted = BTreeSet::new();
         let remove = move |key: &Key, version| {
             self.known.remove::<Spec, S>(key, version);
             self.notify(key, News::Edit);
         };
-        self.watch(kind.resource(), scope, selector, 1000, move |event: Event<Object<Spec, S>>| {
+        self.watch(kind.resource(), reach, 1000, move |event: Event<Object<Spec, S>>| {
             let is_listed = matches!(event, Event::InitApply(_));
             match event {
                 Event::Init => {
-                    let watched = Object::<Spec, S>::store(self.known).keys(scope);
+                    let watched = Object::<Spec, S>::store(self.known).keys(namespace);
                     unlisted = watched.into_iter().filter(|key| key.kind == kind).collect();
                 }
                 Event::InitApply(object) | Event::Apply(object) => {
@@ -130,16 +132,23 @@ impl<'a> Watches<'a> {
         keys.into_iter().for_each(|key| self.triggers.now(Task::Reconcile(key)));
     }
 
+    fn secrets_and_config_maps(self, reach: Reach<'a>) -> [Watch<'a>; 2] {
+        let selected = Reach { selector: self.installation.options.secret_selector.as_deref(), ..reach.clone() };
+        [self.data(Holder::Secret, selected), self.data(Holder::ConfigMap, reach)]
+    }
+
     /// Nothing from these watches is kept; they only say what to read again.
-    fn data(self, holder: Holder, scope: Option<&'a str>, selector: Option<&str>) -> Watch<'a> {
+    fn data(self, holder: Holder, reach: Reach<'a>) -> Watch<'a> {
+        let namespace = reach.namespace;
         let read_again = move |source: &Source| {
             self.known.values.forget(source);
             self.known.readers_of(source).iter().for_each(|reader| self.trigger_with_users(reader));
         };
-        let is_watched =
-            move |source: &&Source| source.holder == holder && scope.is_none_or(|scope| scope == source.namespace);
+        let is_watched = move |source: &&Source| {
+            source.holder == holder && namespace.is_none_or(|namespace| namespace == source.namespace)
+        };
         // Small pages, since each object's metadata can carry 256 KiB of annotations.
-        self.watch(builtin(&holder.to_string()), scope, selector, 50, move |event| match event {
+        self.watch(builtin(&holder.to_string()), reach, 50, move |event| match event {
             Event::Apply(Stamp { metadata }) | Event::Delete(Stamp { metadata }) => {
                 let (namespace, name) = (metadata.namespace.unwrap_or_default(), metadata.name.unwrap_or_default());
                 read_again(&Source { holder, namespace, name });
@@ -150,8 +159,8 @@ impl<'a> Watches<'a> {
         })
     }
 
-    fn namespaces(self) -> Watch<'a> {
-        self.watch(builtin("Namespace"), None, None, 250, move |event| {
+    fn namespaces(self, reach: Reach<'a>) -> Watch<'a> {
+        self.watch(builtin("Namespace"), reach, 250, move |event| {
             let (name, labels) = match event {
                 Event::InitApply(Stamp { metadata }) | Event::Apply(Stamp { metadata }) => {
                     (metadata.name, Some(metadata.labels.unwrap_or_default()))
@@ -169,8 +178,7 @@ impl<'a> Watches<'a> {
     fn watch<K>(
         self,
         resource: ApiResource,
-        scope: Option<&str>,
-        selector: Option<&str>,
+        reach: Reach<'a>,
         page_size: u32,
         mut handle: impl FnMut(Event<K>) + 'a,
     ) -> Watch<'a>
@@ -182,21 +190,35 @@ impl<'a> Watches<'a> {
             + Send
             + 'static,
     {
-        let seams = &self.installation.seams;
+        let (seams, Reach { namespace, selector, scope }) = (&self.installation.seams, reach);
+        let api = api::<K>(&seams.api_server, &resource, namespace);
         let config = watcher::Config {
             label_selector: selector.map(Into::into),
             ..watcher::Config::default().page_size(page_size)
         };
-        let (api, (listed, first_list)) = (api::<K>(&seams.api_server, &resource, scope), oneshot::channel());
-        let mut listed = Some(listed);
-        let watch = follow(api, config, seams.chance, move |event| match event {
-            Ok(event) => {
-                let completes = matches!(event, Event::InitDone);
-                handle(event);
-                listed.take_if(|_| completes).map(|listed| listed.send(()));
+        let (kind, mut sight) = (resource.kind, Sight::Starting);
+        self.known.coverage.set(&scope, &kind, sight);
+        let watch = follow(api, config, seams.chance, move |event| {
+            let now = match event {
+                Ok(Event::InitDone) => {
+                    handle(Event::InitDone);
+                    Sight::Current
+                }
+                Ok(event) => return handle(event),
+                Err(failure) => {
+                    let now = sight.after_failure(matches!(failure.code(), Some(403 | 404)));
+                    if sight != Sight::Refused {
+                        warn!(kind, namespace, %failure, "cannot watch; trying again");
+                    }
+                    now
+                }
+            };
+            let before = std::mem::replace(&mut sight, now);
+            self.known.coverage.set(&scope, &kind, now);
+            if before != now {
+                self.trigger_all(self.known.take_waiting());
             }
-            Err(failure) => warn!(kind = resource.kind, %failure, "the watch broke; starting it again"),
         });
-        (watch.boxed_local(), first_list)
+        watch.boxed_local()
     }
 }

@@ -1,5 +1,6 @@
 //! What the watches have shown, indexed for each question that a reconciler asks. Nothing here calls the API server.
 
+mod coverage;
 mod grants;
 mod object;
 mod sessions;
@@ -8,6 +9,7 @@ mod topics;
 mod values;
 mod view;
 
+pub use self::coverage::{Scope, Sight};
 pub use self::grants::{LastSeenPath, Permit};
 #[cfg(test)]
 pub use self::object::from_json;

@@ -3,8 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
+use super::coverage::{Coverage, Needs};
 use super::grants::{self, Grants, Permit};
 use super::object::{Connection, Object, Set, Webhook};
 use super::sessions::Sessions;
@@ -23,11 +24,14 @@ pub struct Known {
     pub connections: Store<Connection>,
     pub webhooks: Store<Webhook>,
     pub sets: Store<Set>,
+    pub coverage: Coverage,
     pub values: Values,
     pub sessions: Sessions,
     namespace_labels: RwLock<BTreeMap<String, Labels>>,
     /// Of each cluster connection, as last seen. They outlive it, for deletions that go by remembered credentials.
     grants: RwLock<BTreeMap<Key, Grants>>,
+    /// Objects whose passes were put off for lack of a watch.
+    waiting: Mutex<BTreeSet<Key>>,
     /// Where the Secrets of cluster connections are.
     operator_namespace: String,
 }
@@ -147,6 +151,35 @@ impl Known {
         [namespace, ""]
             .into_iter()
             .any(|scope| !self.connections.find(&Topic::LeadsTo(address), Some(scope), 1).is_empty())
+    }
+
+    /// The connection that an object is, or refers to.
+    pub fn connection_of(&self, key: &Key) -> Option<Key> {
+        let reference = match key.kind {
+            Kind::GitLabConnection | Kind::ClusterGitLabConnection => return Some(key.clone()),
+            Kind::ProjectWebhookSet => self.sets.get(key)?.connection_ref(),
+            Kind::ProjectWebhook | Kind::GroupWebhook => self.webhooks.get(key)?.connection_ref(),
+        };
+        self.connection(&key.namespace, &reference?).map(|(connection, _)| connection)
+    }
+
+    /// Whether the watches have shown all that a pass on this object reads. If not, it is among those that wait.
+    pub fn admits(&self, key: &Key) -> bool {
+        let prunes = |webhook: Arc<Webhook>| webhook.spec.as_ref().is_ok_and(|spec| spec.settings.prune_unmanaged);
+        let needs = Needs {
+            cluster_connection: self.connection_of(key).is_some_and(|way| way.kind == Kind::ClusterGitLabConnection),
+            prunes: self.webhooks.get(key).is_some_and(prunes),
+        };
+        let is_covered = self.coverage.covers(key, needs);
+        if !is_covered {
+            self.waiting.lock().insert(key.clone());
+        }
+        is_covered
+    }
+
+    /// The objects to try again now that a watch has changed its state.
+    pub fn take_waiting(&self) -> Vec<Key> {
+        std::mem::take(&mut *self.waiting.lock()).into_iter().collect()
     }
 
     /// What a namespace may do through a connection, by the latest grants that were seen.

@@ -36,6 +36,12 @@ impl Health {
             ("/readyz", Role::Starting) => {
                 http::text(StatusCode::SERVICE_UNAVAILABLE, "not ready: still reading from the API server")
             }
+            ("/readyz", Role::Leader(known)) if !known.coverage.namespaces().iter().any(|(_, works)| *works) => {
+                http::text(
+                    StatusCode::SERVICE_UNAVAILABLE,
+                    "not ready: no namespace is being watched; the log says why",
+                )
+            }
             ("/readyz", _) => http::text(StatusCode::OK, "ok"),
             ("/metrics", Role::Leader(known)) => self.metrics.scrape(Some(known)),
             ("/metrics", _) => self.metrics.scrape(None),

@@ -31,6 +31,7 @@ pub struct Metrics {
     drift_repairs: Family<Labels, Counter>,
     left_behind: Family<Labels, Counter>,
     leading: Gauges,
+    watching: Gauges,
     objects: Gauges,
     disabled: Gauges,
     budget: Gauges,
@@ -61,6 +62,7 @@ impl Default for Metrics {
         let mut gauges = |name, help| register(&mut registry, name, help, Gauges::default());
         let metrics = Self {
             leading: gauges("leader_election_master_status", "1 on the replica that is working"),
+            watching: gauges("glhook_watching", "1 for a namespace whose watches all work"),
             objects: gauges("glhook_objects", "Objects by condition"),
             disabled: gauges("glhook_hooks_disabled", "Hooks that GitLab has disabled or paused"),
             budget: gauges("glhook_gitlab_budget_remaining", "Requests left in the period, as GitLab last reported"),
@@ -114,8 +116,13 @@ impl Metrics {
     /// A standby has no term, so it reports no objects and nothing is counted twice.
     pub fn scrape(&self, known: Option<&Known>) -> http::Response {
         let registry = self.registry.lock();
-        [&self.objects, &self.disabled, &self.budget, &self.token_expiry].into_iter().for_each(Gauges::clear);
+        [&self.watching, &self.objects, &self.disabled, &self.budget, &self.token_expiry]
+            .into_iter()
+            .for_each(Gauges::clear);
         if let Some(known) = known {
+            for (namespace, works) in known.coverage.namespaces() {
+                self.watching.get_or_create(&vec![("watched_namespace", namespace)]).set(works.into());
+            }
             self.count_objects(known);
             self.show_budgets(&known.sessions);
         }

@@ -7,6 +7,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: No replica of glhook is working, so hooks are neither changed nor repaired.
+      - alert: GlhookNotWatching
+        expr: min by (watched_namespace) (glhook_watching) == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "glhook cannot watch the namespace {{ $labels.watched_namespace }}. Restore its Role, or take it out of watchNamespaces."
       - alert: GlhookObjectsStalled
         expr: sum by (kind, reason) (glhook_objects{condition="Stalled", status="True"}) > 0
         for: 15m

@@ -1,0 +1,131 @@
+//! Which watches work, and so which objects the stores can be trusted about.
+//!
+//! Each namespace starts by itself, and one that is refused holds up no other.
+
+use std::collections::BTreeMap;
+
+use parking_lot::RwLock;
+
+use crate::api::Kind;
+use crate::controller::key::Key;
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Scope {
+    AllNamespaces,
+    Namespace(String),
+    /// Cluster connections, and what only they need.
+    Cluster,
+}
+
+impl Scope {
+    pub fn of(namespace: Option<&str>) -> Self {
+        namespace.map_or(Self::AllNamespaces, |name| Self::Namespace(name.into()))
+    }
+
+    fn namespace(&self) -> Option<&str> {
+        if let Self::Namespace(name) = self { Some(name) } else { None }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Sight {
+    /// There has been no list yet.
+    Starting,
+    Current,
+    /// The watch is broken for now. Work goes on with what it last showed, as it does while one lags.
+    Stale,
+    /// The permission or the CRD is missing, which can last.
+    Refused,
+}
+
+impl Sight {
+    fn is_usable(self) -> bool {
+        matches!(self, Self::Current | Self::Stale)
+    }
+
+    pub fn after_failure(self, is_refusal: bool) -> Self {
+        match self {
+            _ if is_refusal => Self::Refused,
+            Self::Current => Self::Stale,
+            other => other,
+        }
+    }
+}
+
+/// What an object relies on besides the watches of its own namespace.
+#[derive(Clone, Copy, Default)]
+pub struct Needs {
+    pub cluster_connection: bool,
+    /// It must know every object that could adopt a hook.
+    pub prunes: bool,
+}
+
+/// By scope and kind.
+#[derive(Default)]
+pub struct Coverage(RwLock<BTreeMap<Scope, BTreeMap<String, Sight>>>);
+
+impl Coverage {
+    pub fn set(&self, scope: &Scope, kind: &str, sight: Sight) {
+        self.0.write().entry(scope.clone()).or_default().insert(kind.into(), sight);
+    }
+
+    pub fn covers(&self, key: &Key, needs: Needs) -> bool {
+        let scopes = self.0.read();
+        let cluster = || scopes.get(&Scope::Cluster).into_iter().flat_map(BTreeMap::values);
+        let own = scopes.get(&Scope::AllNamespaces).or_else(|| scopes.get(&Scope::of(key.scope())));
+        let has = |kind: &str| own.and_then(|own| own.get(kind)).is_none_or(|sight| sight.is_usable());
+        let read_kind = if key.kind == Kind::ProjectWebhookSet { Kind::ProjectWebhook } else { key.kind };
+
+        let has_own =
+            [key.kind, read_kind, Kind::GitLabConnection].into_iter().all(|kind| has(kind.into())) && has("Secret");
+        // Even an object with a connection of its own can have a hook to remove through the cluster's.
+        let has_cluster =
+            cluster().all(|sight| sight.is_usable() || *sight == Sight::Refused && !needs.cluster_connection);
+        let has_rivals =
+            !needs.prunes || scopes.values().flat_map(BTreeMap::values).all(|sight| *sight != Sight::Starting);
+        has_own && has_cluster && has_rivals
+    }
+
+    /// Each watched namespace, or `*`, and whether all of its watches work.
+    pub fn namespaces(&self) -> Vec<(String, bool)> {
+        let scopes = self.0.read();
+        let is_starting =
+            scopes.get(&Scope::Cluster).is_some_and(|cluster| cluster.values().any(|sight| *sight == Sight::Starting));
+        let works = |sights: &BTreeMap<_, Sight>| !is_starting && sights.values().all(|sight| *sight == Sight::Current);
+        let watched = scopes.iter().filter(|(scope, _)| **scope != Scope::Cluster);
+        watched.map(|(scope, sights)| (scope.namespace().unwrap_or("*").into(), works(sights))).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Sight::*;
+    use super::*;
+
+    #[test]
+    fn an_object_waits_only_for_the_watches_that_it_relies_on() {
+        let (own, other) = (&Scope::of(Some("a")), &Scope::of(Some("b")));
+        let plain = Needs::default();
+        let (lent, prunes) = (Needs { cluster_connection: true, ..plain }, Needs { prunes: true, ..plain });
+        for (scope, kind, sight, needs, expected) in [
+            (own, "GitLabConnection", Starting, plain, false),
+            (own, "Secret", Refused, plain, false),
+            (own, "Secret", Stale, plain, true),
+            (own, "GroupWebhook", Refused, plain, true),
+            (other, "ProjectWebhook", Starting, plain, true),
+            (other, "ProjectWebhook", Starting, prunes, false),
+            (other, "ProjectWebhook", Refused, prunes, true),
+            (&Scope::Cluster, "Namespace", Starting, plain, false),
+            (&Scope::Cluster, "Namespace", Refused, plain, true),
+            (&Scope::Cluster, "Namespace", Refused, lent, false),
+        ] {
+            let coverage = Coverage::default();
+            coverage.set(scope, kind, sight);
+            assert_eq!(
+                coverage.covers(&Key::new(Kind::ProjectWebhook, "a", "ci"), needs),
+                expected,
+                "{scope:?} {kind} {sight:?}"
+            );
+        }
+    }
+}
