@@ -7,12 +7,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
 use k8s_openapi::api::coordination::v1::Lease;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::MicroTime;
 use kube::api::{Api, PostParams};
 use parking_lot::Mutex;
 use sha2::{Digest, Sha256};
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep, timeout, timeout_at};
 use tracing::warn;
 
 use super::api::Failure;
@@ -83,21 +85,28 @@ impl Elector {
     pub async fn hold(&self, fence: &Fence) {
         let Fence::OpenUntil(until) = fence else { return };
         loop {
-            let renewal = async {
-                loop {
-                    sleep(self.duration / 6).await;
-                    let asked = Instant::now();
-                    match timeout(self.tenure() / 2, self.claim(|_| false)).await {
-                        Ok(Ok(held)) => return held.then_some(asked),
-                        Ok(Err(failure)) => warn!(lease = self.name, %failure, "cannot renew the lease"),
-                        Err(_) => warn!(lease = self.name, "cannot renew the lease: no reply in time"),
-                    }
-                }
-            };
             let deadline = *until.lock();
-            match timeout_at(deadline, renewal).await {
+            match timeout_at(deadline, self.renew(deadline - self.tenure())).await {
                 Ok(Some(asked)) if fence.is_open() => *until.lock() = asked + self.tenure(),
                 _ => return *until.lock() = Instant::now(),
+            }
+        }
+    }
+
+    /// Gives the time at which the try that worked began, or `None` if the lease is another's. Tries begin at a steady
+    /// beat and do not wait for each other, so neither a lost request nor a slow server ends a term.
+    async fn renew(&self, last_renewal: Instant) -> Option<Instant> {
+        let (beat, mut tries) = (self.duration / 6, FuturesUnordered::new());
+        let mut beats = interval_at(last_renewal + beat, beat);
+        beats.set_missed_tick_behavior(MissedTickBehavior::Skip);
+        loop {
+            tokio::select! {
+                biased;
+                Some((asked, renewed)) = tries.next() => match renewed {
+                    Ok(is_held) => return bool::then_some(is_held, asked),
+                    Err(failure) => warn!(lease = self.name, %failure, "cannot renew the lease"),
+                },
+                _ = beats.tick() => tries.push(async { (Instant::now(), self.claim(|_| false).await) }),
             }
         }
     }
