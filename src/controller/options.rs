@@ -55,6 +55,11 @@ pub struct Options {
           require_equals = true, default_value_t = false, default_missing_value = "true")]
     pub leader_elect: bool,
 
+    /// A Lease to hold besides the shard's own, so that replicas exclude each other though their other flags differ.
+    /// Name it after the Deployment
+    #[arg(long, env = "GLHOOK_LEASE_NAME", value_name = "NAME", value_parser = lease_name)]
+    pub lease_name: Option<String>,
+
     /// How long a standby waits for a silent leader
     #[arg(long, env = "GLHOOK_LEASE_DURATION", value_name = "DURATION", default_value = "15s")]
     pub lease_duration: Period,
@@ -62,6 +67,18 @@ pub struct Options {
     /// Serves /healthz, /readyz and /metrics here
     #[arg(long, env = "GLHOOK_HTTP_ADDR", value_name = "ADDR", default_value = "0.0.0.0:8080")]
     pub http_addr: SocketAddr,
+}
+
+fn lease_name(text: &str) -> Result<String, &'static str> {
+    let is_label = |label: &str| {
+        let is_allowed = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-';
+        !label.is_empty() && label.bytes().all(is_allowed) && label.trim_matches('-') == label
+    };
+    if text.len() <= 253 && text.split('.').all(is_label) {
+        Ok(text.into())
+    } else {
+        Err("must be a Kubernetes name: up to 253 lower-case letters, digits, hyphens and dots")
+    }
 }
 
 impl Options {

@@ -90,6 +90,7 @@ impl Replicas {
     fn flags(&self, shard: usize) -> Vec<String> {
         let fixed = ["glhook", "--leader-elect", "--request-timeout=5s", "--deletion-grace=30s", "--owner-id", OWNER];
         let mut flags = Vec::from(fixed.map(String::from));
+        flags.push(format!("--lease-name={}", SHARDS[shard]));
         let mut selector = Vec::from_iter((self.revision % 2 == 1).then(|| "!ignored".to_owned()));
         match self.world.layout {
             Layout::ClusterWide => {}

@@ -1,90 +1,86 @@
-//! Leader election on a Lease, by compare-and-swap.
+//! Leader election on Leases, by compare-and-swap. [`succession`] says which.
 //!
-//! No two clocks are compared. A standby counts a lease's duration from when it
-//! saw the record last change, and the leader stops after two thirds of that,
-//! counted from before it sent its last renewal.
+//! A standby waits for a Lease's whole duration, and the leader stops after two thirds of it, counted from before it
+//! sent its last renewal.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
+use futures::future::{join_all, try_join_all};
 use futures::stream::FuturesUnordered;
 use k8s_openapi::api::coordination::v1::Lease;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::MicroTime;
-use kube::api::{Api, PostParams};
+use kube::api::{Api, ListParams, PostParams};
 use parking_lot::Mutex;
-use sha2::{Digest, Sha256};
 use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep, timeout, timeout_at};
 use tracing::warn;
 
 use super::api::Failure;
 use super::fence::Fence;
 use super::startup::Installation;
+use super::succession::{self, LastChanges, Leases, holder};
 use crate::controller::seams::Clock;
+
+/// Ten minutes by default, which is when a Deployment gives up on one.
+const DURATIONS_IN_A_ROLLOUT: u32 = 40;
+const RELEASE_DEADLINE: Duration = Duration::from_secs(2);
 
 pub struct Elector {
     leases: Api<Lease>,
-    name: String,
+    /// `--lease-name`
+    shared: Option<String>,
+    of_shard: String,
+    inherited: Mutex<BTreeSet<String>>,
     identity: String,
     duration: Duration,
     clock: Clock,
 }
 
 impl Elector {
-    /// Replicas that would handle the same objects for the same owner get the same Lease.
-    pub fn new(installation: &Installation) -> Self {
-        let options = &installation.options;
-        let namespaces: Vec<_> = options.scopes().into_iter().flatten().collect();
-        let shard = format!(
-            "{}\n{}\n{}",
-            installation.owner,
-            namespaces.join(","),
-            options.selector.as_deref().unwrap_or_default()
-        );
-        let host = &installation.seams.host;
+    pub fn new(Installation { options, seams, owner, namespace, .. }: &Installation) -> Self {
+        let namespaces = Vec::from_iter(options.scopes().into_iter().flatten());
         Self {
-            leases: Api::namespaced(installation.seams.api_server.clone(), &installation.namespace),
-            name: format!("glhook-{:.10x}", Sha256::digest(shard)),
-            identity: format!("{host}_{:08x}", installation.seams.chance.number() as u32),
-            clock: installation.seams.clock,
+            leases: Api::namespaced(seams.api_server.clone(), namespace),
+            shared: options.lease_name.clone(),
+            of_shard: succession::shard_lease(owner, &namespaces, options.selector.as_deref()),
+            inherited: Mutex::default(),
+            identity: succession::identity(&seams.host, seams.chance.number()),
             duration: options.lease_duration.get(),
+            clock: seams.clock,
         }
     }
 
     pub fn name(&self) -> &str {
-        &self.name
-    }
-
-    fn tenure(&self) -> Duration {
-        self.duration * 2 / 3
+        &self.of_shard
     }
 
     pub async fn acquire(&self) -> Fence {
-        let mut last_change = None;
+        let (mut last_changes, mut may_list) = (LastChanges::default(), true);
         loop {
-            let asked = Instant::now();
-            let expired = |lease: &Lease| {
-                let version = lease.metadata.resource_version.clone();
-                last_change.take_if(|(seen, _)| *seen != version);
-                let (_, since) = last_change.get_or_insert((version, Instant::now()));
-                let seconds = lease.spec.as_ref().and_then(|spec| spec.lease_duration_seconds).unwrap_or_default();
-                holder(lease).is_none() || since.elapsed().as_secs() >= seconds.unsigned_abs().into()
-            };
-            match timeout(self.tenure() / 2, self.claim(expired)).await {
-                Ok(Ok(true)) => return Fence::OpenUntil(Arc::new(Mutex::new(asked + self.tenure()))),
-                Ok(Err(failure)) if !failure.is_outdated() => {
-                    warn!(lease = self.name, %failure, "cannot take the lease")
+            let (asked, mut wait) = (Instant::now(), (self.duration / 10).min(Duration::from_secs(1)));
+            let taken = timeout(self.tenure() / 2, self.take_all(&mut last_changes, &mut may_list)).await;
+            match taken.unwrap_or(Err(Failure::TimedOut)) {
+                Ok(true) => return Fence::OpenUntil(Arc::new(Mutex::new(asked + self.tenure()))),
+                Err(failure) if !failure.is_outdated() => {
+                    warn!(lease = self.name(), %failure, "cannot take the lease");
+                    wait = wait.max(failure.retry_after().unwrap_or_default());
                 }
                 _ => {}
             }
-            sleep((self.duration / 10).min(Duration::from_secs(1))).await;
+            sleep(wait).await;
         }
     }
 
     /// Renews the lease, and returns once this replica must no longer write.
     pub async fn hold(&self, fence: &Fence) {
         let Fence::OpenUntil(until) = fence else { return };
+        let rollout_ends = Instant::now() + self.duration * DURATIONS_IN_A_ROLLOUT;
         loop {
+            if Instant::now() >= rollout_ends {
+                self.inherited.lock().clear();
+            }
             let deadline = *until.lock();
             match timeout_at(deadline, self.renew(deadline - self.tenure())).await {
                 Ok(Some(asked)) if fence.is_open() => *until.lock() = asked + self.tenure(),
@@ -104,39 +100,95 @@ impl Elector {
                 biased;
                 Some((asked, renewed)) = tries.next() => match renewed {
                     Ok(is_held) => return bool::then_some(is_held, asked),
-                    Err(failure) => warn!(lease = self.name, %failure, "cannot renew the lease"),
+                    Err(failure) => warn!(lease = self.name(), %failure, "cannot renew the lease"),
                 },
-                _ = beats.tick() => tries.push(async { (Instant::now(), self.claim(|_| false).await) }),
+                _ = beats.tick() => tries.push(async { (Instant::now(), self.renew_all().await) }),
             }
         }
     }
 
     /// Lets a standby take over without waiting. If this fails, it waits.
     pub async fn release(&self) {
-        let release = async {
-            let mut lease = self.leases.get(&self.name).await?;
-            if holder(&lease) == Some(&self.identity) {
+        let release = async |name: String| {
+            if let Some(mut lease) = self.leases.get_opt(&name).await?.filter(|lease| self.holds(lease)) {
                 lease.spec.get_or_insert_default().holder_identity = None;
-                self.leases.replace(&self.name, &PostParams::default(), &lease).await?;
+                self.leases.replace(&name, &PostParams::default(), &lease).await?;
             }
             Ok::<_, kube::Error>(())
         };
-        if !matches!(timeout(Duration::from_secs(2), release).await, Ok(Ok(()))) {
-            warn!(lease = self.name, "cannot release the lease; it will run out");
+        let released = timeout(RELEASE_DEADLINE, join_all(self.names().into_iter().map(release))).await;
+        if !released.is_ok_and(|results| results.iter().all(Result::is_ok)) {
+            warn!(lease = self.name(), "cannot release the lease; it will run out");
         }
     }
 
-    /// Writes this replica in as the holder, if it is that already or `may_take` says so.
-    async fn claim(&self, may_take: impl FnOnce(&Lease) -> bool) -> Result<bool, Failure> {
-        let found = self.leases.get_opt(&self.name).await?;
-        let ours = found.as_ref().is_some_and(|lease| holder(lease) == Some(&self.identity));
-        if !ours && found.as_ref().is_some_and(|lease| !may_take(lease)) {
+    fn tenure(&self) -> Duration {
+        self.duration * 2 / 3
+    }
+
+    fn holds(&self, lease: &Lease) -> bool {
+        holder(lease) == Some(&self.identity)
+    }
+
+    /// The shared one first, so that of two standbys only one gets any.
+    fn names(&self) -> Vec<String> {
+        let mut others = self.inherited.lock().clone();
+        others.insert(self.of_shard.clone());
+        others.retain(|name| Some(name) != self.shared.as_ref());
+        self.shared.iter().cloned().chain(others).collect()
+    }
+
+    async fn take_all(&self, last_changes: &mut LastChanges, may_list: &mut bool) -> Result<bool, Failure> {
+        let mut found = self.read_all(may_list).await?;
+        let (names, now) = (self.names(), Instant::now());
+        // Each is looked at, so that their durations run side by side.
+        let held = names.iter().filter(|name| !last_changes.may_take(name, found.get(*name), &self.identity, now));
+        if held.count() > 0 {
             return Ok(false);
         }
+        for name in &names {
+            self.write(name, found.remove(name)).await?;
+        }
+        Ok(true)
+    }
+
+    async fn read_all(&self, may_list: &mut bool) -> Result<Leases, Failure> {
+        let by_name = |lease: Lease| Some((lease.metadata.name.clone()?, lease));
+        if let Some(shared) = self.shared.as_deref().filter(|_| *may_list) {
+            match self.leases.list(&ListParams::default()).await.map_err(Failure::from) {
+                Err(failure) if failure.is_forbidden() => {
+                    warn!(%failure, "may not list Leases, so a replica of 0.1.0 with other flags would go unnoticed");
+                    *may_list = false;
+                }
+                listed => {
+                    let (leases, mut inherited) =
+                        (listed?.into_iter().filter_map(by_name).collect(), self.inherited.lock());
+                    *inherited = succession::inherited(&inherited, &leases, shared);
+                    return Ok(leases);
+                }
+            }
+        }
+        let names = self.names();
+        let found = try_join_all(names.iter().map(|name| self.leases.get_opt(name))).await?;
+        Ok(found.into_iter().flatten().filter_map(by_name).collect())
+    }
+
+    /// False if one of them is another's.
+    async fn renew_all(&self) -> Result<bool, Failure> {
+        let renew = async |name: String| match self.leases.get_opt(&name).await? {
+            Some(lease) if !self.holds(&lease) => Ok(false),
+            found => self.write(&name, found).await.map(|()| true),
+        };
+        Ok(!try_join_all(self.names().into_iter().map(renew)).await?.contains(&false))
+    }
+
+    /// Writes this replica in as the holder, if the Lease is still as `found`.
+    async fn write(&self, name: &str, found: Option<Lease>) -> Result<(), Failure> {
         let (exists, mut lease, now) = (found.is_some(), found.unwrap_or_default(), MicroTime(self.clock.now().wall));
-        lease.metadata.name = Some(self.name.clone());
+        let was_held = self.holds(&lease);
+        lease.metadata.name = Some(name.into());
         let spec = lease.spec.get_or_insert_default();
-        if !ours {
+        if !was_held {
             spec.holder_identity = Some(self.identity.clone());
             spec.acquire_time = Some(now.clone());
             spec.lease_transitions = Some(spec.lease_transitions.map_or(0, |count| count.saturating_add(1)));
@@ -144,14 +196,10 @@ impl Elector {
         spec.renew_time = Some(now);
         spec.lease_duration_seconds = Some(self.duration.as_secs_f64().ceil() as i32);
         if exists {
-            self.leases.replace(&self.name, &PostParams::default(), &lease).await?;
+            self.leases.replace(name, &PostParams::default(), &lease).await?;
         } else {
             self.leases.create(&PostParams::default(), &lease).await?;
         }
-        Ok(true)
+        Ok(())
     }
-}
-
-fn holder(lease: &Lease) -> Option<&str> {
-    lease.spec.as_ref()?.holder_identity.as_deref().filter(|holder| !holder.is_empty())
 }

@@ -9,6 +9,7 @@ mod objects;
 mod reporter;
 mod secrets;
 mod startup;
+mod succession;
 mod watches;
 
 pub use self::api::{Failure, connect};

@@ -33,6 +33,7 @@ spec:
           args:
             - run
             - --leader-elect
+            - --lease-name={{ include "glhook.name" . }}
             - --concurrency={{ .Values.concurrency }}
             - --secret-resync={{ .Values.secretResync }}
             - --deletion-grace={{ .Values.deletionGrace }}

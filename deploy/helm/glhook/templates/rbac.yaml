@@ -53,7 +53,7 @@
 {{- define "glhook.rules.lease" }}
 - apiGroups: [coordination.k8s.io]
   resources: [leases]
-  verbs: [get, create, update]
+  verbs: [get, list, create, update]
 {{- end }}
 
 {{- /* A role with one of the sets of rules above, and its binding. With no namespace it is a ClusterRole. */}}
