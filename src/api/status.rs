@@ -36,7 +36,7 @@ pub struct WebhookStatus {
     /// Keyed digest of the hook as last applied. It shows a restarted operator what changed meanwhile.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub fingerprint: Option<String>,
-    /// Set while writes that got no clear answer may still take effect.
+    /// Set while writes that have no clear answer yet may still take effect.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pending_writes: Option<PendingWrites>,
     /// The last value of the annotation glhook.dev/reconcile-requested-at that was acted on.

@@ -228,7 +228,8 @@ impl Batch<'_> {
                 return Ok::<_, Problem>((plan.action.hook_id(), plan, observed));
             }
             let first_plan = first_plan.get_or_insert(plan);
-            let Outcome { hook, plan } = prepared.execute(&mut hooks, desired, &context).await?;
+            let Outcome { hook, plan } =
+                prepared.execute(&mut hooks, desired, &context, &mut engine::NoJournal).await?;
             // A later try that finds the work done reports the work.
             let plan = if plan.writes() { plan } else { Plan { unsupported: plan.unsupported, ..first_plan.clone() } };
             Ok((Some(hook.id), plan, observed))

@@ -18,6 +18,28 @@ pub struct Outcome {
     pub plan: Plan,
 }
 
+/// A write that does harm if it lands after a later one, and that the next look would not show to be missing.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Hazard {
+    Create,
+    /// It sets a hidden value without the mark.
+    SetKey,
+}
+
+/// Told of each [`Hazard`] before it is sent. If it fails, that write is not made.
+pub trait Journal {
+    async fn intend(&mut self, hazard: Hazard) -> Result<(), Problem>;
+}
+
+/// For a caller that has nowhere to keep one.
+pub struct NoJournal;
+
+impl Journal for NoJournal {
+    async fn intend(&mut self, _: Hazard) -> Result<(), Problem> {
+        Ok(())
+    }
+}
+
 impl Prepared {
     /// After an error, prepare again with [`Look::Both`](super::Look): any prefix of the plan may have been done.
     pub async fn execute(
@@ -25,6 +47,7 @@ impl Prepared {
         hooks: &mut Hooks,
         desired: &Desired,
         context: &Context<'_>,
+        journal: &mut impl Journal,
     ) -> Result<Outcome, Problem> {
         if !desired.is_complete() {
             return Err(Reason::SecretNotFound.because("a hook cannot be written without all of its secret values"));
@@ -32,13 +55,13 @@ impl Prepared {
         let mut plan = self.plan.clone();
         let start = self.observed.iter().find(|hook| plan.action.hook_id() == Some(hook.id));
         let mut hook = start.cloned().unwrap_or_default();
-        carry_out(hooks, desired, context, &mut plan, &mut hook).await?;
+        carry_out(hooks, desired, context, journal, &mut plan, &mut hook).await?;
 
         // GitLab drops what it does not know, and wipes keys, with a 200 either way. So judge its reply.
         let context = &Context { hidden: Hidden::ResendAfter(Duration::MAX), ..*context };
         let mut rest = if plan.steps.is_empty() { plan.clone() } else { plan_for(desired, &hook, context) };
         if rest.changes.iter().any(is_about_a_key) {
-            carry_out(hooks, desired, context, &mut rest, &mut hook).await?;
+            carry_out(hooks, desired, context, journal, &mut rest, &mut hook).await?;
             rest = plan_for(desired, &hook, context);
         }
         plan.unsupported =
@@ -61,10 +84,12 @@ async fn carry_out(
     hooks: &mut Hooks,
     desired: &Desired,
     context: &Context<'_>,
+    journal: &mut impl Journal,
     plan: &mut Plan,
     hook: &mut Hook,
-) -> Result<(), Error> {
+) -> Result<(), Problem> {
     for step in plan.steps.clone() {
+        announce(journal, &step).await?;
         let result = run(hooks, desired, &step, hook).await;
         let has_variables = hook.keys(Map::UrlVariables).is_some_and(|keys| !keys.is_empty());
         match (result, step) {
@@ -76,6 +101,7 @@ async fn carry_out(
                 plan.action = Action::Replace { id, why: "GitLab cannot change a variable that is in use" };
                 plan.steps = replacement(desired, hook, context);
                 for step in &plan.steps {
+                    announce(journal, step).await?;
                     run(hooks, desired, step, hook).await?;
                 }
                 break;
@@ -84,6 +110,14 @@ async fn carry_out(
         }
     }
     Ok(())
+}
+
+async fn announce(journal: &mut impl Journal, step: &Step) -> Result<(), Problem> {
+    match step {
+        Step::Create { .. } => journal.intend(Hazard::Create).await,
+        Step::SetKey { .. } => journal.intend(Hazard::SetKey).await,
+        _ => Ok(()),
+    }
 }
 
 async fn run(hooks: &mut Hooks, desired: &Desired, step: &Step, hook: &mut Hook) -> Result<(), Error> {

@@ -24,9 +24,9 @@ mod tests;
 
 pub use desired::{Desired, secret_refs};
 pub use diff::{Change, Operation};
-pub use execute::{Outcome, withdraw};
+pub use execute::{Hazard, Journal, NoJournal, Outcome, withdraw};
 pub use globs::Globs;
 pub use mark::{FingerprintKey, Identity, OwnerId, Ownership};
-pub use observe::{Look, prepare, require_release, require_supported};
+pub use observe::{Look, Prepared, prepare, require_release, require_supported};
 pub use plan::{Action, Context, Hidden, Plan, Surplus};
 pub use problem::{Problem, Reason};

@@ -109,7 +109,10 @@ impl Bench {
             is_claimed: &|_| false,
         };
         let mut hooks = self.client(token).hooks(Target::new(Scope::Project, project));
-        prepare(&mut hooks, &desired, &context, Look::Both).await?.execute(&mut hooks, &desired, &context).await
+        prepare(&mut hooks, &desired, &context, Look::Both)
+            .await?
+            .execute(&mut hooks, &desired, &context, &mut NoJournal)
+            .await
     }
 
     /// Each write as its method and what follows the hook's ID.

@@ -170,6 +170,8 @@ pub struct Writes {
     pub lost_create: bool,
     /// An edit got no clear answer, so it may land on top of later ones.
     pub lost_edit: bool,
+    /// A DELETE got no clear answer, so it may take a hook or key that is wanted again by then.
+    pub lost_delete: bool,
 }
 
 /// The hooks of one project or group. Once GitLab shows its ID, calls use that.
@@ -277,12 +279,13 @@ impl Hooks {
         body: Option<Value>,
         success: StatusCode,
     ) -> Result<Reply, Error> {
-        let edits = method == Method::PUT;
+        let (edits, deletes) = (method == Method::PUT, method == Method::DELETE);
         let reply = self.client.send(method, &self.path(rest), body).await;
         let reply = reply.and_then(|reply| self.client.expect(reply, success));
         let lost = matches!(reply, Err(Error::Inconclusive(_)));
         self.writes.any |= reply.is_ok() || lost;
         self.writes.lost_edit |= edits && lost;
+        self.writes.lost_delete |= deletes && lost;
         reply
     }
 

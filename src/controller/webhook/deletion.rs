@@ -7,7 +7,7 @@
 //!   object goes, with a warning for the hook that is left behind. So it does for an address that is down and that no
 //!   connection names any more: nothing says that it will be back.
 //!
-//! It also holds while a create that got no answer could still make a hook. A suspended object makes no calls and
+//! It also holds while a write that got no answer could still make or mark a hook. A suspended object makes no calls and
 //! goes at once, with the same warning; so does one that never wrote, with none.
 
 use std::time::Duration;
@@ -19,10 +19,17 @@ use crate::api::Placement;
 use crate::controller::seams::Now;
 use crate::engine::{Problem, Reason};
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Cleared {
+    HookDeleted,
+    /// There was none, or it was orphaned.
+    NothingDeleted,
+}
+
 /// What came of trying to take the object's hooks from one place.
 pub struct Removal {
     pub place: Placement,
-    pub result: Result<(), Problem>,
+    pub result: Result<Cleared, Problem>,
     /// Whether a connection of the object's namespace, or of the cluster, has the place's address.
     pub is_still_named: bool,
 }
@@ -40,7 +47,7 @@ impl Grace {
 
     pub fn gives_up_on(self, removal: &Removal, now: Now) -> bool {
         let is_waited_out = match &removal.result {
-            Ok(()) => return false,
+            Ok(_) => return false,
             Err(problem) if problem.reason == Reason::KubernetesUnavailable => true,
             Err(problem) => problem.reason.is_outage() && removal.is_still_named,
         };
@@ -80,11 +87,12 @@ pub fn without_calls(places: &[Placement], writes: &Writes, is_suspended: bool) 
 pub fn after_calls(removals: Vec<Removal>, writes: &Writes, grace: Grace, began: Now) -> Verdict {
     let (given_up, others): (Vec<_>, Vec<_>) =
         removals.into_iter().partition(|removal| grace.gives_up_on(removal, began));
+    let is_deleted = others.iter().all(|removal| removal.result == Ok(Cleared::HookDeleted));
     if let Some(problem) = others.into_iter().find_map(|removal| removal.result.err()) {
         return Verdict::Hold(problem.within("the hook cannot be removed yet"));
     }
-    if writes.may_create() && !writes.is_doubt_over(began) {
-        let message = "a create got no answer and may yet take effect; deletion finishes once that is ruled out";
+    if writes.may_leave_a_hook(is_deleted) && !writes.is_doubt_over(began) {
+        let message = "a write got no answer and may yet take effect; deletion finishes once that is ruled out";
         return Verdict::Hold(Reason::GitLabUnavailable.because(message));
     }
     Verdict::Release(given_up.into_iter().map(Into::into).collect())
@@ -105,7 +113,7 @@ pub mod tests {
         let place = serde_json::json!({"connection": "GitLabConnection/default", "gitlabUrl": "https://a.test", "reference": "1"});
         Removal {
             place: serde_json::from_value(place).unwrap(),
-            result: failure.map_or(Ok(()), |reason| Err(reason.because(""))),
+            result: failure.map_or(Ok(Cleared::HookDeleted), |reason| Err(reason.because(""))),
             is_still_named: true,
         }
     }
@@ -149,15 +157,18 @@ pub mod tests {
     #[test]
     fn it_waits_for_a_write_that_could_still_leave_a_marked_hook() {
         let lost = |creates, edits| Writes::Lost { until: Now::at(90).wall, creates, edits };
-        for (writes, time, expected) in [
-            (lost(1, false), 89, "holds: GitLabUnavailable"),
-            (lost(1, false), 90, "goes, leaving 0"),
-            (lost(0, false), 0, "goes, leaving 0"),
+        for (writes, cleared, time, expected) in [
+            (lost(1, false), Cleared::HookDeleted, 89, "holds: GitLabUnavailable"),
+            (lost(1, false), Cleared::HookDeleted, 90, "goes, leaving 0"),
+            (lost(0, true), Cleared::HookDeleted, 0, "goes, leaving 0"),
+            (lost(0, true), Cleared::NothingDeleted, 0, "holds: GitLabUnavailable"),
+            (lost(0, false), Cleared::NothingDeleted, 0, "goes, leaving 0"),
         ] {
+            let removals = vec![Removal { result: Ok(cleared), ..removal(None) }];
             assert_eq!(
-                summary(after_calls(vec![removal(None)], &writes, grace(), Now::at(time))),
+                summary(after_calls(removals, &writes, grace(), Now::at(time))),
                 expected,
-                "{writes:?}"
+                "{writes:?} {cleared:?}"
             );
         }
     }

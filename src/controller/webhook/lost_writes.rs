@@ -1,13 +1,20 @@
 //! Writes to GitLab that got no clear answer, and so can still take effect.
+//!
+//! A process can die with a write in flight, so the object says beforehand that one may be. For a first create, that
+//! is the record of a place which the status does not confirm, and costs nothing. For any other [`Hazard`], it is
+//! `status.pendingWrites`. Whoever finds either looks once more when the write can no longer land, and holds a deletion
+//! until then.
 
 use std::time::Duration;
 
 use jiff::Timestamp;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 
-use crate::api::PendingWrites;
+use super::places;
+use crate::api::{PendingWrites, Placement};
 use crate::controller::known::Webhook;
 use crate::controller::seams::Now;
+use crate::engine::Hazard;
 use crate::gitlab;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -16,15 +23,12 @@ pub enum Writes {
     NoneEver,
     /// Each has landed or never will.
     Settled,
-    /// Nothing is known to be lost; only, the last process stopped with work undone.
-    Unfinished {
-        until: Timestamp,
-    },
-    Lost {
-        until: Timestamp,
-        creates: i32,
-        edits: bool,
-    },
+    /// The last process stopped with work undone. What it may have sent makes no hook, and one more look shows it.
+    Unfinished { until: Timestamp },
+    /// One create, at a place that had no hook of ours. Finding one there settles it.
+    FirstCreateLost { until: Timestamp, place: Box<Placement> },
+    /// With no creates and no edits, it was a delete.
+    Lost { until: Timestamp, creates: i32, edits: bool },
 }
 
 /// When a write that is sent now has landed or never will. Rounded up, as a status holds no fractions.
@@ -35,76 +39,177 @@ pub fn horizon(now: Now, settling_time: Duration) -> Timestamp {
 impl Writes {
     /// The worst that the object leaves open.
     pub fn recover(webhook: &Webhook, horizon: Timestamp) -> Self {
-        // Deletion counts as a generation of its own.
-        let is_unreported =
-            webhook.status.observed_generation < webhook.generation() - i64::from(webhook.is_deleting());
-        let is_unfinished = is_unreported && !webhook.recorded_places().is_empty();
-        match (&webhook.status.pending_writes, is_unfinished) {
-            (None, false) => Self::Settled,
-            (None, true) => Self::Unfinished { until: horizon },
-            (Some(pending), false) => {
-                Self::Lost { until: pending.until.0.min(horizon), creates: pending.creates, edits: pending.edits }
-            }
-            (Some(pending), true) => {
-                Self::Lost { until: horizon, creates: pending.creates.saturating_add(1), edits: pending.edits }
-            }
+        let mut unconfirmed = webhook.recorded_places();
+        unconfirmed.retain(|place| places::known_hook(&webhook.status, place).is_none());
+        let pending = webhook.status.pending_writes.iter();
+        let pending = pending.map(|lost| Self::Lost {
+            until: lost.until.0.min(horizon),
+            creates: lost.creates,
+            edits: lost.edits,
+        });
+        let first_creates =
+            unconfirmed.into_iter().map(|place| Self::FirstCreateLost { until: horizon, place: place.into() });
+        pending.chain(first_creates).fold(Self::Settled, Self::and)
+    }
+
+    /// Both doubts together.
+    pub fn and(self, other: Self) -> Self {
+        match (self.pending(), other.pending()) {
+            (Some(one), Some(two)) => Self::Lost {
+                until: one.until.0.max(two.until.0),
+                creates: one.creates.saturating_add(two.creates),
+                edits: one.edits || two.edits,
+            },
+            (None, None) if other.until() > self.until() => other,
+            (None, None) if self == Self::NoneEver => other,
+            (None, Some(_)) => other,
+            (_, None) => self,
         }
     }
 
+    /// When the last look is due.
     pub fn until(&self) -> Option<Timestamp> {
         match self {
             Self::NoneEver | Self::Settled => None,
-            Self::Unfinished { until } | Self::Lost { until, .. } => Some(*until),
+            Self::Unfinished { until } | Self::FirstCreateLost { until, .. } | Self::Lost { until, .. } => Some(*until),
+        }
+    }
+
+    /// For the status, so that a restart does not forget them.
+    pub fn pending(&self) -> Option<PendingWrites> {
+        match *self {
+            Self::NoneEver | Self::Settled | Self::Unfinished { .. } => None,
+            Self::FirstCreateLost { until, .. } => Some(PendingWrites { until: Time(until), creates: 1, edits: false }),
+            Self::Lost { until, creates, edits } => Some(PendingWrites { until: Time(until), creates, edits }),
         }
     }
 
     pub fn is_in_doubt(&self) -> bool {
-        self.until().is_some()
+        self.pending().is_some()
     }
 
     pub fn is_doubt_over(&self, now: Now) -> bool {
         self.until().is_some_and(|until| until <= now.wall)
     }
 
-    pub fn may_create(&self) -> bool {
-        self.creates() > 0
-    }
-
     pub fn may_edit(&self) -> bool {
-        matches!(self, Self::Lost { edits: true, .. })
+        self.pending().is_some_and(|pending| pending.edits)
     }
 
-    fn creates(&self) -> i32 {
-        match self {
-            Self::NoneEver | Self::Settled => 0,
-            Self::Unfinished { .. } => 1,
-            Self::Lost { creates, .. } => *creates,
+    /// Whether a marked hook could still turn up at a place that has just been cleared. An edit carries the mark, and
+    /// can only be harmless if the hook that it was for `is_deleted`.
+    pub fn may_leave_a_hook(&self, is_deleted: bool) -> bool {
+        self.pending().is_some_and(|pending| pending.creates > 0 || pending.edits && !is_deleted)
+    }
+
+    /// What the status must say before `hazard` is sent; `None` if the record of the place says enough.
+    pub fn intent(
+        &self,
+        hazard: Hazard,
+        is_first_at_unconfirmed_place: bool,
+        horizon: Timestamp,
+    ) -> Option<PendingWrites> {
+        if hazard == Hazard::Create && is_first_at_unconfirmed_place && !self.is_in_doubt() {
+            return None;
         }
+        let intended =
+            Self::Lost { until: horizon, creates: (hazard == Hazard::Create).into(), edits: hazard == Hazard::SetKey };
+        self.clone().and(intended).pending()
     }
 
-    /// After calls that came to `made`.
-    pub fn note(&mut self, made: gitlab::Writes, horizon: Timestamp) {
-        if made.lost_create || made.lost_edit {
-            let creates = self.creates().saturating_add(made.lost_create.into());
-            *self = Self::Lost { until: horizon, creates, edits: self.may_edit() || made.lost_edit };
-        } else if made.any && *self == Self::NoneEver {
-            *self = Self::Settled;
-        }
+    /// After calls that came to `made`. `empty_place` is where they went, if that had no hook of ours.
+    pub fn note(&mut self, made: gitlab::Writes, empty_place: Option<&Placement>, horizon: Timestamp) {
+        let lost = match empty_place {
+            Some(place) if made.lost_create => Self::FirstCreateLost { until: horizon, place: place.clone().into() },
+            _ if made.lost_create || made.lost_edit || made.lost_delete => {
+                Self::Lost { until: horizon, creates: made.lost_create.into(), edits: made.lost_edit }
+            }
+            _ if made.any => Self::Settled,
+            _ => return,
+        };
+        let earlier = match std::mem::replace(self, Self::Settled) {
+            // A hook that is found there from now on may be this one.
+            Self::FirstCreateLost { until, .. } if made.created => Self::Lost { until, creates: 1, edits: false },
+            earlier => earlier,
+        };
+        *self = earlier.and(lost);
     }
 
-    /// After a visit that needed no create. If it `found` a hook that we did not know of, that was the lost one.
-    pub fn account_for_create(&mut self, found: bool) {
+    /// A hook with our mark, which nobody knew of, is at `found_at`.
+    pub fn note_found(&mut self, found_at: &Placement) {
         match self {
-            Self::Lost { creates: creates @ 1, edits: true, .. } if found => *creates = 0,
-            Self::Lost { creates: 1, .. } if found => *self = Self::Settled,
-            Self::NoneEver | Self::Unfinished { .. } => *self = Self::Settled,
+            Self::FirstCreateLost { place, .. } if place.is_same_place(found_at) => *self = Self::Settled,
+            Self::NoneEver => *self = Self::Settled,
             _ => {}
         }
     }
+}
 
-    /// For the status, so that a restart does not forget them.
-    pub fn pending(&self) -> Option<PendingWrites> {
-        let Self::Lost { until, creates, edits } = *self else { return None };
-        Some(PendingWrites { until: Time(until), creates, edits })
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+    use crate::controller::known::from_json;
+
+    fn place(reference: &str) -> Value {
+        json!({"connection": "GitLabConnection/default", "gitlabUrl": "https://a.test", "reference": reference})
+    }
+
+    /// Until when, how many creates, and whether any edits.
+    fn summary(pending: Option<PendingWrites>) -> Option<(i64, i32, bool)> {
+        pending
+            .map(|pending| (pending.until.0.as_second() - Now::at(0).wall.as_second(), pending.creates, pending.edits))
+    }
+
+    #[test]
+    fn a_new_process_assumes_the_worst_that_the_object_leaves_open() {
+        let at_a = json!({"hookId": 1, "placement": place("a")});
+        let with_intent = json!({"hookId": 1, "placement": place("a"), "pendingWrites": {"until": Now::at(30).wall, "creates": 1, "edits": true}});
+        for (case, recorded, status, expected) in [
+            ("never placed", vec![], json!({}), None),
+            ("in sync", vec!["a"], at_a.clone(), None),
+            ("died in the first create", vec!["a"], json!({}), Some((90, 1, false))),
+            ("died in a move", vec!["a", "b"], at_a, Some((90, 1, false))),
+            ("died in a replacement", vec!["a"], with_intent.clone(), Some((30, 1, true))),
+            ("both", vec!["a", "b"], with_intent, Some((90, 2, true))),
+        ] {
+            let record = Value::from_iter(recorded.into_iter().map(place)).to_string();
+            let webhook =
+                from_json(json!({"metadata": {"annotations": {crate::api::PLACEMENTS: record}}, "status": status}));
+            assert_eq!(summary(Writes::recover(&webhook, Now::at(90).wall).pending()), expected, "{case}");
+        }
+    }
+
+    #[test]
+    fn only_a_first_create_needs_no_write_ahead_of_it() {
+        let (horizon, lost) = (Now::at(90).wall, Writes::Lost { until: Now::at(30).wall, creates: 1, edits: false });
+        for (writes, hazard, is_first, expected) in [
+            (Writes::NoneEver, Hazard::Create, true, None),
+            (Writes::Settled, Hazard::Create, false, Some((90, 1, false))),
+            (Writes::Settled, Hazard::SetKey, false, Some((90, 0, true))),
+            (lost, Hazard::Create, true, Some((90, 2, false))),
+        ] {
+            assert_eq!(summary(writes.intent(hazard, is_first, horizon)), expected, "{writes:?} {hazard:?}");
+        }
+    }
+
+    #[test]
+    fn a_found_hook_settles_only_the_one_create_that_can_have_made_it() {
+        let [here, there]: [Placement; 2] = ["a", "b"].map(|name| serde_json::from_value(place(name)).unwrap());
+        let lost = gitlab::Writes { any: true, lost_create: true, ..Default::default() };
+        let created = gitlab::Writes { any: true, created: true, ..Default::default() };
+        for (case, made, found_at, is_settled) in [
+            ("one create", vec![(lost, Some(&here))], &here, true),
+            ("found elsewhere", vec![(lost, Some(&here))], &there, false),
+            ("two creates", vec![(lost, Some(&here)), (lost, Some(&here))], &here, false),
+            ("a second create worked", vec![(lost, Some(&here)), (created, Some(&here))], &here, false),
+            ("a replacement", vec![(lost, None)], &here, false),
+        ] {
+            let mut writes = Writes::NoneEver;
+            made.into_iter().for_each(|(made, empty_place)| writes.note(made, empty_place, Now::at(90).wall));
+            writes.note_found(found_at);
+            assert_eq!(writes == Writes::Settled, is_settled, "{case}");
+        }
     }
 }

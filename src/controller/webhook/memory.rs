@@ -6,9 +6,9 @@ use jiff::Timestamp;
 
 use super::life::Life;
 use super::lost_writes::Writes;
-use crate::api::WebhookStatus;
+use crate::api::{PLACEMENTS, WebhookStatus};
 use crate::controller::known::{LastSeenPath, Session, Webhook};
-use crate::controller::schedule::{Pace, Retry};
+use crate::controller::schedule::{Pace, Retry, digest};
 
 /// Losing it is safe: [`Memory::recover`] assumes the worst that the object leaves open.
 pub struct Memory {
@@ -22,6 +22,8 @@ pub struct Memory {
     /// The last sessions that worked, for a deletion that finds the Secret or the connection gone.
     pub credentials: Vec<Arc<Session>>,
     pub last_seen_path: LastSeenPath,
+    /// Of what the object said of lost writes when the last pass ended.
+    journal_digest: u64,
 }
 
 impl Memory {
@@ -35,7 +37,21 @@ impl Memory {
             facts: WebhookStatus { conditions: Vec::new(), ..webhook.status.clone() },
             credentials: Vec::new(),
             last_seen_path: LastSeenPath::default(),
+            journal_digest: journal_digest(webhook),
         }
+    }
+
+    /// Takes in what another has noted on the object since the last pass: a shard that had it before, or a leader whose
+    /// writes this one's first list was too old to show.
+    pub fn catch_up(&mut self, webhook: &Webhook, horizon: Timestamp) {
+        if self.journal_digest != journal_digest(webhook) {
+            self.writes = self.writes.clone().and(Writes::recover(webhook, horizon));
+            self.pace = Pace::Due;
+        }
+    }
+
+    pub fn end_pass(&mut self, webhook: &Webhook) {
+        self.journal_digest = journal_digest(webhook);
     }
 
     pub fn remember(&mut self, session: &Arc<Session>) {
@@ -46,4 +62,10 @@ impl Memory {
         self.credentials.reserve_exact(1);
         self.credentials.push(session.clone());
     }
+}
+
+fn journal_digest(webhook: &Webhook) -> u64 {
+    let pending =
+        webhook.status.pending_writes.as_ref().map(|pending| (pending.until.0, pending.creates, pending.edits));
+    digest((webhook.annotation(PLACEMENTS), pending))
 }

@@ -1,6 +1,6 @@
 //! The second half of a move: the hook is at its new place, and the earlier ones are cleared as in a deletion.
 
-use super::deletion::{Grace, LeftBehind, Removal};
+use super::deletion::{Cleared, Grace, LeftBehind, Removal};
 use super::lost_writes::Writes;
 use crate::api::Placement;
 use crate::controller::seams::Now;
@@ -23,7 +23,7 @@ pub fn after_calls(removals: Vec<Removal>, writes: &Writes, grace: Grace, now: N
             continue;
         }
         match removal.result {
-            Ok(()) if !writes.may_create() => continue,
+            Ok(cleared) if !writes.may_leave_a_hook(cleared == Cleared::HookDeleted) => continue,
             // A project that is gone most likely took the hook with it, so that does not hold Ready back.
             Err(problem) if !problem.reason.is_parent_missing() => {
                 verdict.problem =

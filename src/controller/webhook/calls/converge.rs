@@ -1,5 +1,6 @@
 //! A visit: making the hook equal to the spec.
 
+use super::journal::StatusJournal;
 use super::pass::{Halt, Inputs, Pass, problem_of};
 use crate::api::{ConflictPolicy, Kind, PROJECT_PATH, Placement};
 use crate::controller::conditions::Status;
@@ -8,7 +9,7 @@ use crate::controller::known::Topic;
 use crate::controller::webhook::life::{Life, Visit};
 use crate::controller::webhook::lost_writes::Writes;
 use crate::controller::webhook::{places, report};
-use crate::engine::{self, Action, Hidden, Look, Outcome, Problem, Reason, require_release};
+use crate::engine::{self, Action, Hidden, Look, Outcome, Prepared, Problem, Reason, require_release};
 use crate::gitlab::{Hook, Hooks, Priority};
 
 impl Pass<'_> {
@@ -76,21 +77,42 @@ impl Pass<'_> {
             self.admit(inputs, here, &mut hooks).await?;
         }
 
-        let has_no_hook = prepared.plan.action == Action::Create || prepared.plan.adopts;
-        if has_no_hook && self.places().is_empty() {
-            self.memory.writes = Writes::NoneEver;
-        }
-        self.record(&Placement { id: hooks.target().id(), ..here.clone() }).await?;
-        let outcome = prepared.execute(&mut hooks, desired, &planning).await;
-        self.memory.writes.note(hooks.writes, with.horizon());
-        let outcome = outcome?;
+        let outcome = self.execute(inputs, here, prepared, &mut hooks, &planning).await?;
         if visit.is_conclusive {
             self.memory.writes = Writes::Settled;
-        } else if !hooks.writes.created {
-            self.memory.writes.account_for_create(known_id != Some(outcome.hook.id) && !outcome.plan.adopts);
         }
         here.id = hooks.target().id();
         Ok((outcome, hooks))
+    }
+
+    /// Writes down what could be lost before sending it, and afterwards what was.
+    async fn execute(
+        &mut self,
+        inputs: &Inputs<'_>,
+        here: &Placement,
+        prepared: Prepared,
+        hooks: &mut Hooks,
+        planning: &engine::Context<'_>,
+    ) -> Result<Outcome, Halt> {
+        let (is_empty, is_adopted) = (prepared.plan.action == Action::Create, prepared.plan.adopts);
+        if is_empty || is_adopted {
+            if self.places().is_empty() {
+                self.memory.writes = Writes::NoneEver;
+            }
+        } else if planning.known_id.is_none() {
+            self.memory.writes.note_found(here);
+        }
+        self.record(&Placement { id: hooks.target().id(), ..here.clone() }).await?;
+
+        let is_unconfirmed = places::known_hook(&self.object.status, here).is_none();
+        let mut journal = StatusJournal::new(self, is_empty && is_unconfirmed);
+        let outcome = prepared.execute(hooks, &inputs.desired, planning, &mut journal).await;
+        let failure = journal.failure;
+        self.memory.writes.note(hooks.writes, is_empty.then_some(here), self.with.horizon());
+        match failure {
+            Some(failure) => Err(failure.into()),
+            None => Ok(outcome?),
+        }
     }
 
     async fn record(&mut self, place: &Placement) -> Result<(), Halt> {

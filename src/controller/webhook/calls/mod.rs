@@ -1,6 +1,7 @@
 //! The calls of a pass: `reconcile` leads to `converge` and `withdraw`, and `pass` is what they share.
 
 mod converge;
+mod journal;
 mod pass;
 mod reconcile;
 mod withdraw;

@@ -9,6 +9,7 @@ use crate::controller::schedule::{Call, Next, Pace, digest};
 use crate::controller::seams::Now;
 use crate::controller::webhook::deletion::Grace;
 use crate::controller::webhook::life::{self, Life, Situation, Step};
+use crate::controller::webhook::lost_writes::Writes;
 use crate::controller::webhook::memory::Memory;
 use crate::controller::webhook::{places, report};
 use crate::engine::Problem;
@@ -27,6 +28,7 @@ impl Reconciler<'_> {
         }
         let object = object?;
         let mut memory = remembered.unwrap_or_else(|| Box::new(Memory::recover(&object, self.horizon())));
+        memory.catch_up(&object, self.horizon());
 
         let mut pass = Pass { with: self, key, line, object, memory: &mut memory };
         if pass.object.is_deleting() {
@@ -35,6 +37,7 @@ impl Reconciler<'_> {
             pass.sync().await
         }
         let next = pass.report().await;
+        pass.memory.end_pass(&pass.object);
         self.memories.keep(key, memory);
         next
     }
@@ -61,6 +64,9 @@ impl Pass<'_> {
                     Pace::resumed(situation.stimulus(&self.memory.life), object.uid(), self.interval(), now);
             }
             Step::Visit(visit) => {
+                if memory.life == Life::Recovered && !self.places().is_empty() {
+                    self.memory.writes = memory.writes.clone().and(Writes::Unfinished { until: self.with.horizon() });
+                }
                 let visited = async { Box::pin(self.converge(&inputs?, visit)).await };
                 let life = visited.await.unwrap_or_else(|Halt(life)| life);
                 self.enter(situation.stimulus(&life), life, visit.priority, now);

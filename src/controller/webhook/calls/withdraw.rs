@@ -9,7 +9,7 @@ use crate::api::{DeletionPolicy, Placement};
 use crate::controller::known::{Session, candidates};
 use crate::controller::schedule::digest;
 use crate::controller::seams::Now;
-use crate::controller::webhook::deletion::{self, Grace, Removal, Verdict};
+use crate::controller::webhook::deletion::{self, Cleared, Grace, Removal, Verdict};
 use crate::controller::webhook::life::Life;
 use crate::controller::webhook::{moving, places};
 use crate::engine::{self, Problem, Reason};
@@ -107,8 +107,8 @@ impl Pass<'_> {
         place: &Placement,
         keep: Option<&Hook>,
         policy: DeletionPolicy,
-    ) -> Result<(), Problem> {
-        let mut result = Ok(());
+    ) -> Result<Cleared, Problem> {
+        let mut result = Ok(Cleared::NothingDeleted);
         for session in self.sessions_for(place).await? {
             result = self.withdraw_through(&session, place, keep, policy).await;
             let another_may_do_better = result.as_ref().is_err_and(|problem| !problem.reason.is_outage());
@@ -125,22 +125,28 @@ impl Pass<'_> {
         place: &Placement,
         keep: Option<&Hook>,
         policy: DeletionPolicy,
-    ) -> Result<(), Problem> {
+    ) -> Result<Cleared, Problem> {
         let permit = self.with.known.permit(&session.connection, &self.key.namespace, false)?;
         self.check_known_paths(&permit, place)?;
         let mut hooks = session.client.hooks(places::target_of(self.key.kind, place));
         permit.admit(&mut hooks).await?;
         let known_id = places::known_hook(&self.memory.facts, place);
-        let removed = engine::withdraw(&mut hooks, &self.identity(), known_id, keep, policy).await?;
-        if removed.iter().any(|id| Some(*id) != known_id) {
-            self.memory.writes.account_for_create(true);
+        let removed = engine::withdraw(&mut hooks, &self.identity(), known_id, keep, policy).await;
+        // A deletion needs no note of them: it goes on until it has seen the hook gone, and no hook is wanted after it.
+        if keep.is_some() {
+            self.memory.writes.note(hooks.writes, None, self.with.horizon());
+        }
+        let removed = removed?;
+        if known_id.is_none() && !removed.is_empty() {
+            self.memory.writes.note_found(place);
         }
         let (reason, verb) =
             if policy == DeletionPolicy::Delete { ("Deleted", "deleted") } else { ("Orphaned", "let go of") };
-        for id in removed {
+        for id in &removed {
             self.announce(reason, &format!("{verb} hook {id} of {}", places::target(self.key.kind, &place.reference)));
         }
-        Ok(())
+        let is_deleted = policy == DeletionPolicy::Delete && !removed.is_empty();
+        Ok(if is_deleted { Cleared::HookDeleted } else { Cleared::NothingDeleted })
     }
 
     /// The ways to a place, best first and never none: its own connection, or that

@@ -1,0 +1,38 @@
+//! Saying in the status that a write is about to be sent. [`lost_writes`](super::super::lost_writes) has the rule.
+
+use super::pass::Pass;
+use crate::api::WebhookStatus;
+use crate::controller::cluster::Failure;
+use crate::engine::{Hazard, Journal, Problem};
+
+pub struct StatusJournal<'a, 'b> {
+    pass: &'a mut Pass<'b>,
+    is_first_at_unconfirmed_place: bool,
+    /// One note covers all the keys of a plan.
+    last: Option<Hazard>,
+    /// What stopped the plan, if the API server did.
+    pub failure: Option<Failure>,
+}
+
+impl<'a, 'b> StatusJournal<'a, 'b> {
+    pub fn new(pass: &'a mut Pass<'b>, is_first_at_unconfirmed_place: bool) -> Self {
+        Self { pass, is_first_at_unconfirmed_place, last: None, failure: None }
+    }
+}
+
+impl Journal for StatusJournal<'_, '_> {
+    async fn intend(&mut self, hazard: Hazard) -> Result<(), Problem> {
+        if self.last.replace(hazard) == Some(Hazard::SetKey) && hazard == Hazard::SetKey {
+            return Ok(());
+        }
+        let is_first = std::mem::take(&mut self.is_first_at_unconfirmed_place);
+        let Pass { with, key, object, memory, .. } = self.pass;
+        let Some(intent) = memory.writes.intent(hazard, is_first, with.horizon()) else { return Ok(()) };
+        let status = WebhookStatus { pending_writes: Some(intent), ..object.status.clone() };
+        match with.objects.write_status(key, object, &status).await {
+            Ok(written) => *object = written,
+            Err(failure) => return Err(self.failure.insert(failure).clone().into()),
+        }
+        Ok(())
+    }
+}
