@@ -15,7 +15,9 @@ pub use connection::{ClusterGitLabConnectionSpec, Grant};
 pub use kind::Kind;
 pub use set::{ProjectSelector, ProjectWebhookSetSpec};
 pub use status::{ConnectionStatus, DeliveryStatus, PendingWrites, Placement, SetFailure, SetStatus, WebhookStatus};
-pub use webhook::{ConflictPolicy, DeletionPolicy, Delivery, Event, HookSettings, ResendFailed, Strategy, WebhookSpec};
+pub use webhook::{
+    ConflictPolicy, DeletionPolicy, Delivery, Event, HookSettings, Orders, ResendFailed, Strategy, WebhookSpec,
+};
 
 pub const GROUP: &str = "glhook.dev";
 pub const API_VERSION: &str = "glhook.dev/v1alpha1";
@@ -31,3 +33,9 @@ pub const SET_LABEL: &str = "glhook.dev/set";
 pub const PROJECT_PATH: &str = "glhook.dev/project-path";
 /// Annotation on a Set's children: the keys of the labels that the Set put there.
 pub const SET_LABEL_KEYS: &str = "glhook.dev/set-label-keys";
+/// Annotation on a Set's children: the project's name, so that a template can be filled in with no call to GitLab.
+pub const PROJECT_NAME: &str = "glhook.dev/project-name";
+/// Annotation on a Set's children: the GitLab on which the Set listed the project, and so whose ID they have.
+pub const GITLAB_URL: &str = "glhook.dev/gitlab-url";
+/// Annotation on a Set's children: the Set's [`RECONCILE_REQUESTED_AT`] that they have been given.
+pub const SET_REQUEST: &str = "glhook.dev/set-request";

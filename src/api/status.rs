@@ -138,7 +138,7 @@ pub struct ConnectionStatus {
 pub struct SetStatus {
     /// The generation that this status is about; -1 until the operator has seen the object.
     pub observed_generation: i64,
-    /// Ready, with Reconciling or Stalled while it is false; or Suspended alone.
+    /// Ready, with Reconciling or Stalled while it is false, and Delivering; or Suspended alone.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub conditions: Vec<Condition>,
     /// How many projects match.
@@ -150,6 +150,12 @@ pub struct SetStatus {
     /// The first five that fail.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub failures: Vec<SetFailure>,
+    /// How many of them have a hook that GitLab has disabled, or whose deliveries or test fail.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub not_delivering: Option<i64>,
+    /// Where the projects were last listed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub listing: Option<Placement>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]

@@ -142,6 +142,20 @@ pub struct HookSettings {
     pub delivery: Option<Delivery>,
 }
 
+/// The settings that decide what becomes of a hook when its object is deleted.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Orders {
+    pub deletion_policy: DeletionPolicy,
+    pub suspend: bool,
+}
+
+impl HookSettings {
+    pub fn orders(&self) -> Orders {
+        Orders { deletion_policy: self.deletion_policy, suspend: self.suspend }
+    }
+}
+
 fn push_only() -> Vec<Event> {
     vec![Event::Push]
 }

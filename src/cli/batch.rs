@@ -131,7 +131,7 @@ impl Batch<'_> {
                 Ok(_) if set.spec.suspend || !faults.is_empty() => Err(None),
                 Ok(matcher) => {
                     let list = async || {
-                        matcher.discover(&self.client, &self.client.group(&set.spec.projects.group).await?, &[]).await
+                        matcher.discover(&self.client, &self.client.group(&set.spec.projects.group).await?).await
                     };
                     persistent(list).await.map_err(Some)
                 }

@@ -68,11 +68,13 @@ pub enum Task {
     Reconcile(Key),
     /// A webhook's tests, resends and log reads.
     Deliver(Key),
+    /// A Set's listing of its projects.
+    List(Key),
 }
 
 impl Task {
     pub fn key(&self) -> &Key {
-        let (Self::Reconcile(key) | Self::Deliver(key)) = self;
+        let (Self::Reconcile(key) | Self::Deliver(key) | Self::List(key)) = self;
         key
     }
 }

@@ -46,8 +46,19 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
         serves_cluster_connections: installation.serves_cluster_connections,
     };
     let deliveries = &delivery::Workers { triggers, events, clock, chance, workers: Default::default() };
+    let lister = &set::Lister {
+        known,
+        access,
+        triggers,
+        metrics,
+        clock,
+        chance,
+        inquiries: Default::default(),
+        memories: Memories::default(),
+    };
     let reconcilers = Reconcilers {
         known,
+        lister,
         deliveries,
         connections: connection::Reconciler {
             known,
@@ -77,14 +88,17 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
         },
         sets: set::Reconciler {
             known,
-            access,
+            lister,
+            writer: set::Writer { known, objects, events, clock, chance },
             objects,
             reporter,
-            events,
-            metrics,
             clock,
             chance,
-            selector: options.selector.as_deref(),
+            shard_keys: options
+                .selector
+                .iter()
+                .flat_map(|selector| selector.split([',', '=', '!', ' ', '(', ')']))
+                .collect(),
             memories: Memories::default(),
         },
     };
@@ -119,7 +133,7 @@ enum Lane {
     /// For what calls no GitLab.
     Kubernetes,
     Reconciles(Key),
-    /// Deliveries and the checks of the connection itself, which must not compete with reconciles.
+    /// Deliveries, listings and the checks of the connection itself, which must not compete with reconciles.
     Aside(Key),
 }
 
@@ -128,6 +142,7 @@ struct Reconcilers<'a> {
     connections: connection::Reconciler<'a>,
     webhooks: webhook::Reconciler<'a>,
     sets: set::Reconciler<'a>,
+    lister: &'a set::Lister<'a>,
     deliveries: &'a delivery::Workers<'a>,
 }
 
@@ -156,6 +171,7 @@ impl Reconcilers<'_> {
     fn lane_of(&self, task: &Task) -> Lane {
         match (self.known.connection_of(task.key()), task) {
             (None, _) => Lane::Kubernetes,
+            (_, Task::Reconcile(key)) if key.kind == Kind::ProjectWebhookSet => Lane::Kubernetes,
             (Some(connection), Task::Reconcile(key)) if *key != connection => Lane::Reconciles(connection),
             (Some(connection), _) => Lane::Aside(connection),
         }
@@ -168,11 +184,12 @@ impl Reconcilers<'_> {
         }
         let work = match (&task, key.kind) {
             (Task::Deliver(_), _) => self.deliveries.run(key).boxed_local(),
+            (Task::List(_), _) => self.lister.run(key, line).boxed_local(),
             (_, Kind::GitLabConnection | Kind::ClusterGitLabConnection) => {
                 self.connections.reconcile(key, line).boxed_local()
             }
             (_, Kind::ProjectWebhook | Kind::GroupWebhook) => self.webhooks.reconcile(key, line).boxed_local(),
-            (_, Kind::ProjectWebhookSet) => self.sets.reconcile(key, line).boxed_local(),
+            (_, Kind::ProjectWebhookSet) => self.sets.reconcile(key).boxed_local(),
         };
         // At the level of errors, so that every line names its object whatever RUST_LOG says.
         let work = work.instrument(error_span!("reconcile", object = %key));

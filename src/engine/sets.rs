@@ -7,7 +7,7 @@ use regex::{Captures, Regex};
 
 use super::{Globs, Problem, Reason};
 use crate::api::{ProjectSelector, ProjectWebhookSetSpec, Reference, WebhookSpec};
-use crate::gitlab::{Client, Error, Group, Project};
+use crate::gitlab::{Client, Group, Project};
 
 static FIELD: LazyLock<Regex> = LazyLock::new(|| Regex::new(r"\$\(project\.([^)]*)\)").expect("a valid regex"));
 
@@ -22,9 +22,9 @@ impl<'a> Matcher<'a> {
         Ok(Self { selector, include: Globs::new(&selector.include)?, exclude: Globs::new(&selector.exclude)? })
     }
 
-    fn matches(&self, group: &Group, project: &Project) -> bool {
+    pub fn matches(&self, group: &Group, project: &Project) -> bool {
         let (selector, path) = (self.selector, project.path.to_lowercase());
-        let below = path.strip_prefix(&format!("{}/", group.path.to_lowercase()));
+        let below = group.path_below(project);
         let has_topic = |topic: &String| project.topics.iter().any(|has| has.to_lowercase() == topic.to_lowercase());
         below.is_some_and(|below| selector.include_subgroups || !below.contains('/'))
             && (self.include.is_empty() || self.include.matches(&path))
@@ -34,29 +34,10 @@ impl<'a> Matcher<'a> {
             && project.marked_for_deletion_on.is_none()
     }
 
-    /// The matching projects, by ID.
-    ///
-    /// A listing is never the reason to drop one of `members`: each that does not
-    /// come out of it is looked up itself. Any failure fails the whole.
-    pub async fn discover(&self, client: &Client, group: &Group, members: &[u64]) -> Result<Vec<Project>, Problem> {
+    /// The matching projects, by ID. Pages can shift while they are read, so one that is missing may still match.
+    pub async fn discover(&self, client: &Client, group: &Group) -> Result<Vec<Project>, Problem> {
         let mut projects = client.projects_of(group, self.selector.include_subgroups).await?;
         projects.retain(|project| self.matches(group, project));
-        let missing: Vec<_> =
-            members.iter().filter(|id| projects.binary_search_by_key(*id, |p| p.id).is_err()).collect();
-        for id in &missing {
-            match client.project(id).await {
-                Ok(project) => projects.extend(self.matches(group, &project).then_some(project)),
-                Err(Error::ParentNotFound(_)) => {}
-                Err(error) => return Err(error.into()),
-            }
-        }
-        // Were the group renamed or hidden meanwhile, every project would seem to have left it.
-        if !missing.is_empty() && client.group(group.id).await? != *group {
-            return Err(
-                Reason::GitLabUnavailable.because("the group moved while it was being listed; it is listed again")
-            );
-        }
-        projects.sort_by_key(|project| project.id);
         Ok(projects)
     }
 }

@@ -4,7 +4,7 @@ use serde::Deserialize;
 
 use super::{Client, Error, Scope, Target};
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Default, Deserialize)]
 pub struct Project {
     pub id: u64,
     pub name: String,
@@ -24,7 +24,22 @@ pub struct Group {
     pub path: String,
 }
 
+impl Group {
+    /// The rest of a project's path, in lower case, if it is in this group or one below it.
+    pub fn path_below(&self, project: &Project) -> Option<String> {
+        project.path.to_lowercase().strip_prefix(&format!("{}/", self.path.to_lowercase())).map(Into::into)
+    }
+}
+
 impl Client {
+    /// `None` if it is deleted, or hidden from the token.
+    pub async fn find_project(&self, reference: impl ToString) -> Result<Option<Project>, Error> {
+        match self.project(reference).await {
+            Err(Error::ParentNotFound(_)) => Ok(None),
+            found => found.map(Some),
+        }
+    }
+
     pub async fn project(&self, reference: impl ToString) -> Result<Project, Error> {
         self.get_of(&mut Target::new(Scope::Project, reference), "").await?.json()
     }

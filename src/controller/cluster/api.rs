@@ -19,7 +19,9 @@ const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(600);
 pub const DEADLINE: Duration = Duration::from_secs(15);
 pub const BACKOFF: Backoff = Backoff::doubling(Duration::from_secs(1), Duration::from_secs(60));
 /// After a conflict the object has been read again, so the next try is likely to work.
-pub const CONFLICT_BACKOFF: Backoff = Backoff { first: Duration::from_millis(200), ..BACKOFF };
+pub fn backoff_after(failure: &Failure) -> Backoff {
+    if failure.is_outdated() { Backoff { first: Duration::from_millis(200), ..BACKOFF } } else { BACKOFF }
+}
 
 /// It repeats no request by itself: each caller has a back-off of its own.
 pub async fn connect() -> anyhow::Result<Client> {
@@ -76,6 +78,11 @@ impl Failure {
     /// The object changed or went since it was read.
     pub fn is_outdated(&self) -> bool {
         matches!(self.code(), Some(404 | 409))
+    }
+
+    /// A conflict is none: the next pass starts from the object as it is now.
+    pub fn into_problem(self) -> Option<Problem> {
+        (!self.is_outdated()).then(|| self.into())
     }
 
     pub fn is_forbidden(&self) -> bool {

@@ -12,7 +12,7 @@ mod startup;
 mod succession;
 mod watches;
 
-pub use self::api::{Failure, connect};
+pub use self::api::{Failure, backoff_after, connect};
 pub use self::events::Events;
 pub use self::fence::Fence;
 pub use self::lease::Elector;

@@ -3,6 +3,7 @@
 //! A write is made only if the object is still as the pass saw it, so neither a watch that lags nor a request that
 //! lands late can undo a later change. When that fails, the object is read again.
 
+use std::collections::BTreeMap;
 use std::fmt::Debug;
 use std::sync::Arc;
 
@@ -17,7 +18,9 @@ use crate::api::{Kind, SET_LABEL, WebhookSpec, WebhookStatus};
 use crate::controller::conditions::Status;
 use crate::controller::key::Key;
 use crate::controller::known::{Known, Object, Stored, Webhook};
+use crate::engine::sets;
 
+const PAGE_SIZE: u32 = 500;
 const FIELD_MANAGER: &str = "glhook";
 
 pub struct Objects<'a> {
@@ -92,6 +95,13 @@ impl Objects<'_> {
         Ok(found)
     }
 
+    pub async fn read_in_any_shard<Spec, S>(&self, key: &Key) -> Result<Option<Object<Spec, S>>, Failure>
+    where
+        Object<Spec, S>: Clone + Debug + DeserializeOwned,
+    {
+        self.read(key, None).await
+    }
+
     async fn read<Spec, S>(&self, key: &Key, selector: Option<&str>) -> Result<Option<Object<Spec, S>>, Failure>
     where
         Object<Spec, S>: Clone + Debug + DeserializeOwned,
@@ -99,11 +109,27 @@ impl Objects<'_> {
         Ok(within_deadline(self.api(key).list(&only(&key.name, selector))).await?.items.pop())
     }
 
-    /// The ProjectWebhooks with a Set's label, in whatever shard they are.
-    pub async fn labelled_for(&self, set: &Key) -> Result<Vec<Webhook>, Failure> {
-        let api = api(self.client, &Kind::ProjectWebhook.resource(), set.scope());
-        let labelled = ListParams::default().labels(&format!("{SET_LABEL}={}", set.name));
-        Ok(within_deadline(api.list(&labelled)).await?.items)
+    /// By project ID, the objects with a Set's label and a child's name that the store lacks, or has an older version of.
+    pub async fn unwatched_children(&self, set: &Key) -> Result<BTreeMap<u64, Arc<Webhook>>, Failure> {
+        let api = api::<Webhook>(self.client, &Kind::ProjectWebhook.resource(), set.scope());
+        let mut params = ListParams::default().labels(&format!("{SET_LABEL}={}", set.name)).limit(PAGE_SIZE);
+        let mut unwatched = BTreeMap::new();
+        loop {
+            let page = within_deadline(api.list(&params)).await?;
+            for child in page.items {
+                let key = Key::of(Kind::ProjectWebhook, &child.metadata);
+                let is_watched =
+                    self.known.webhooks.get(&key).is_some_and(|stored| stored.version() >= child.version());
+                match sets::parse_child_name(&key.name) {
+                    Some((name, id)) if *name == *set.name && !is_watched => _ = unwatched.insert(id, child.into()),
+                    _ => {}
+                }
+            }
+            params.continue_token = page.metadata.continue_.filter(|token| !token.is_empty());
+            if params.continue_token.is_none() {
+                return Ok(unwatched);
+            }
+        }
     }
 
     async fn write<Spec, S: Status>(

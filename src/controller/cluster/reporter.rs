@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::de::DeserializeOwned;
 use tracing::warn;
 
-use super::api::{BACKOFF, CONFLICT_BACKOFF};
+use super::api::backoff_after;
 use super::events::Events;
 use super::objects::Objects;
 use crate::controller::conditions::{self, Finding, Status};
@@ -52,14 +52,11 @@ impl Reporter<'_> {
                 None
             }
             Err(failure) => {
-                let backoff = if failure.is_outdated() {
-                    CONFLICT_BACKOFF
-                } else {
+                if !failure.is_outdated() {
                     warn!(%failure, "cannot write the status");
-                    BACKOFF
-                };
+                }
                 Some(Next::change(retry.fail(
-                    backoff,
+                    backoff_after(&failure),
                     failure.retry_after(),
                     self.clock.now().instant,
                     self.chance.jitter(),

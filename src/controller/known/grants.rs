@@ -144,3 +144,11 @@ impl LastSeenPath {
         self.0 = None;
     }
 }
+
+#[cfg(test)]
+impl Permit {
+    pub fn for_paths(glob: &str) -> Self {
+        let grant = serde_json::from_value(serde_json::json!({"namespaces": ["*"], "paths": [glob]})).unwrap();
+        Self::of("default", &compile(&[grant]).unwrap(), "any", None, false).unwrap()
+    }
+}

@@ -149,6 +149,17 @@ impl Webhook {
         Some(self.spec.as_ref().ok()?.connection_ref.clone().unwrap_or_default())
     }
 
+    /// Whether a Set controls it.
+    pub fn is_child(&self) -> bool {
+        self.controller().is_some_and(|owner| owner.kind == <&str>::from(api::Kind::ProjectWebhookSet))
+    }
+
+    /// The GitLab whose ID a child has. For one that 0.1.0 made, that is where its hook is.
+    pub fn listed_on(&self) -> Option<String> {
+        let placed_on = || Some(self.status.placement.clone().or_else(|| self.recorded_places().pop())?.gitlab_url);
+        self.annotation(api::GITLAB_URL).map(Into::into).or_else(placed_on)
+    }
+
     /// The places in its annotation.
     pub fn recorded_places(&self) -> Vec<Placement> {
         let parsed = self.annotation(api::PLACEMENTS).and_then(|json| serde_json::from_str(json).ok());

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use crate::api::{Placement, Reference};
 use crate::controller::key::Key;
 use crate::engine::FingerprintKey;
 use crate::gitlab::Client;
@@ -17,6 +18,19 @@ pub struct Session {
     pub fingerprint_key: FingerprintKey,
     /// Changes with the address, the token, the CA bundle or the rate.
     pub revision: u64,
+}
+
+impl Session {
+    /// A project or group as a spec names it, reached this way.
+    pub fn place(&self, reference: &Reference) -> Placement {
+        Placement {
+            connection: self.connection.without_namespace(),
+            gitlab_url: self.client.address().to_string(),
+            reference: reference.to_string(),
+            id: None,
+            granted_path: None,
+        }
+    }
 }
 
 #[derive(Default)]

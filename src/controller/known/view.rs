@@ -223,6 +223,12 @@ impl Known {
         named
     }
 
+    /// The Set that controls a webhook, if this shard has it.
+    pub fn owner_of(&self, key: &Key, webhook: &Webhook) -> Option<Arc<Set>> {
+        let set = Key::new(Kind::ProjectWebhookSet, &key.namespace, &webhook.controller()?.name);
+        self.sets.get(&set).filter(|set| set.owns(webhook))
+    }
+
     /// The ProjectWebhooks that have the name of a child of this Set, whosever they are, by project ID.
     pub fn named_as_children_of(&self, set: &Key) -> BTreeMap<u64, Arc<Webhook>> {
         let by_id = |(key, webhook): (Key, Arc<Webhook>)| {

@@ -1,34 +1,213 @@
 //! Asking GitLab which projects a Set matches.
+//!
+//! It is a task of its own, so that no edit of the template waits for GitLab.
 
-use super::children::Children;
-use super::listing::Listing;
-use crate::api::ProjectSelector;
-use crate::controller::known::{LastSeenPath, Permit};
-use crate::engine::{Problem, sets};
-use crate::gitlab::{Client, Scope, Target};
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
-pub async fn list(
+use futures::future::{AbortHandle, abortable};
+use parking_lot::Mutex;
+
+use super::listing::{Listing, Membership, Projects, membership, reference_on};
+use crate::api::{PROJECT_PATH, Placement, ProjectWebhookSetSpec, RECONCILE_REQUESTED_AT, SET_LABEL};
+use crate::controller::connection::{Access, Course, course, foreign_id};
+use crate::controller::key::{Key, Task};
+use crate::controller::known::{Known, LastSeenPath, Permit, Session, Set};
+use crate::controller::schedule::{Call, Memories, Next, Pace, Triggers, digest};
+use crate::controller::seams::{Chance, Clock};
+use crate::controller::telemetry::Metrics;
+use crate::engine::sets::Matcher;
+use crate::engine::{Problem, Reason};
+use crate::gitlab::{Client, Group, Priority, Project, Scope, Target};
+
+/// What a listing is of. One that answered another question is never used.
+struct Question {
+    digest: u64,
+    session: Arc<Session>,
+    permit: Permit,
+    place: Placement,
+    course: Course,
+}
+
+/// The question that a Set has now, and how far the answer is.
+pub struct Inquiry {
+    question: u64,
+    projects: Arc<Projects>,
+    in_progress: Option<AbortHandle>,
+}
+
+impl Drop for Inquiry {
+    fn drop(&mut self) {
+        self.in_progress.iter().for_each(AbortHandle::abort);
+    }
+}
+
+#[derive(Default)]
+pub struct Memory {
+    pace: Pace,
+    last_seen_path: LastSeenPath,
+}
+
+pub struct Lister<'a> {
+    pub known: &'a Known,
+    pub access: &'a Access<'a>,
+    pub triggers: &'a Triggers<Task>,
+    pub metrics: &'a Metrics,
+    pub clock: Clock,
+    pub chance: Chance,
+    pub inquiries: Mutex<BTreeMap<Key, Inquiry>>,
+    pub memories: Memories<Key, Memory>,
+}
+
+impl Lister<'_> {
+    /// What is known now, with no call to GitLab. The Set is triggered when there is more.
+    pub async fn projects(&self, key: &Key, set: &Set, spec: &ProjectWebhookSetSpec) -> Arc<Projects> {
+        let question = match self.question(key, set, spec).await {
+            Ok(question) => question.digest,
+            Err(problem) => {
+                self.stop(key);
+                return Projects::Unlistable(problem).into();
+            }
+        };
+        self.triggers.now(Task::List(key.clone()));
+        let mut inquiries = self.inquiries.lock();
+        if inquiries.get(key).is_none_or(|inquiry| inquiry.question != question) {
+            inquiries.insert(key.clone(), Inquiry { question, projects: Projects::Unknown.into(), in_progress: None });
+        }
+        inquiries[key].projects.clone()
+    }
+
+    /// Forgets the listing, and cuts short one that is under way.
+    pub fn stop(&self, key: &Key) {
+        if self.inquiries.lock().remove(key).is_some() {
+            self.triggers.now(Task::List(key.clone()));
+        }
+    }
+
+    pub async fn run(&self, key: &Key, line: Priority) -> Option<Next> {
+        let mut memory = self.memories.take(key).unwrap_or_default();
+        let set = self.known.sets.get(key)?;
+        let spec = set.spec.as_ref().ok()?;
+        let question = self.question(key, &set, spec).await;
+        let (asked, is_unanswered) =
+            self.inquiry(key, |inquiry| (inquiry.question, matches!(*inquiry.projects, Projects::Unknown)))?;
+        let Some(question) = question.ok().filter(|question| question.digest == asked) else {
+            self.triggers.now(Task::Reconcile(key.clone()));
+            return None;
+        };
+        if is_unanswered {
+            memory.pace = Pace::Due;
+        }
+        let request = set.annotation(RECONCILE_REQUESTED_AT);
+        let (inputs, began) = (digest((set.generation(), request, question.session.revision)), self.clock.now());
+        if let Some(priority) = memory.pace.due(inputs, line, began) {
+            let (listed, handle) =
+                abortable(self.list(key, &set, spec, &question, priority, &mut memory.last_seen_path));
+            self.inquiry(key, |inquiry| inquiry.in_progress = Some(handle))?;
+            let projects = listed.await.ok()?.map_or_else(Projects::Unlistable, Projects::Listed);
+
+            let call = Call { inputs, priority, uid: set.uid(), interval: spec.interval.get() };
+            memory.pace.finish(call, projects.problem(), self.clock.now(), self.chance.jitter());
+            self.metrics.count_reconcile(key.kind, began.instant, projects.problem());
+            self.inquiry(key, |inquiry| inquiry.projects = projects.into())?;
+            self.triggers.now(Task::Reconcile(key.clone()));
+        }
+        let next = memory.pace.next();
+        self.memories.keep(key, memory);
+        next
+    }
+
+    fn inquiry<T>(&self, key: &Key, with: impl FnOnce(&mut Inquiry) -> T) -> Option<T> {
+        self.inquiries.lock().get_mut(key).map(with)
+    }
+
+    async fn question(&self, key: &Key, set: &Set, spec: &ProjectWebhookSetSpec) -> Result<Question, Problem> {
+        let reference = spec.connection_ref.clone().unwrap_or_default();
+        let session = self.access.resolve(&key.namespace, &reference).await?;
+        let place = session.place(&spec.projects.group);
+        let course = course(&reference, &place, self.last_place(key, set, &place).as_slice())?;
+        let permit = self.known.permit(&session.connection, &key.namespace, false)?;
+        let selector = serde_json::json!(spec.projects).to_string();
+        let digest = digest((set.uid(), selector, &place.connection, &place.gitlab_url, &permit));
+        Ok(Question { digest, session, permit, place, course })
+    }
+
+    /// Where it last listed. If a restore has lost that, or 0.1.0 never wrote it, its children know.
+    fn last_place(&self, key: &Key, set: &Set, here: &Placement) -> Option<Placement> {
+        set.status.listing.clone().or_else(|| {
+            let mut children = self.known.named_as_children_of(key).into_values();
+            let place = children.find_map(|child| child.label(SET_LABEL).and(child.recorded_places().pop()))?;
+            Some(Placement { reference: here.reference.clone(), ..place })
+        })
+    }
+
+    /// Any failure fails the whole.
+    async fn list(
+        &self,
+        key: &Key,
+        set: &Set,
+        spec: &ProjectWebhookSetSpec,
+        Question { session, permit, place, course, .. }: &Question,
+        priority: Priority,
+        last_seen: &mut LastSeenPath,
+    ) -> Result<Listing, Problem> {
+        let (client, matcher) = (session.client.clone().with_priority(priority), Matcher::new(&spec.projects)?);
+        let group = find_group(&client, permit, place, last_seen).await?;
+        let listed = client.projects_of(&group, spec.projects.include_subgroups).await?;
+        let membership_of = |project: Option<&Project>| membership(project, &group, &matcher, permit);
+
+        let mut children = self.known.named_as_children_of(key);
+        if let Course::NeedsEvidence { earlier_url } = course {
+            let paths = BTreeSet::from_iter(children.values().filter_map(|child| child.annotation(PROJECT_PATH)));
+            if !listed.iter().any(|project| paths.contains(&*project.path) && permit.allows(&project.path)) {
+                return Err(foreign_id(place, earlier_url));
+            }
+        }
+
+        // A listing is never the reason to drop a child: each project that is not in it is looked up itself.
+        children.retain(|_, child| set.owns(child) && !child.is_deleting());
+        let by_id = listed.iter().map(|project| (project.id.to_string(), project));
+        let by_reference =
+            BTreeMap::from_iter(by_id.chain(listed.iter().map(|project| (project.path.clone(), project))));
+        let (mut looked_up, mut departed) = (Vec::new(), BTreeSet::new());
+        for (id, child) in children {
+            let project = match reference_on(&place.gitlab_url, id, &child) {
+                Some(reference) if by_reference.contains_key(&reference) => Some(by_reference[&reference].clone()),
+                Some(reference) => client.find_project(reference).await?.inspect(|found| looked_up.push(found.clone())),
+                None => None,
+            };
+            let has_successor = project.as_ref().is_some_and(|project| project.id != id);
+            match membership_of(project.as_ref()) {
+                Membership::Withheld => {}
+                Membership::Matches if !has_successor => {}
+                Membership::Matches | Membership::Gone => _ = departed.insert(child.uid().to_owned()),
+            }
+        }
+        // Were the group renamed or hidden meanwhile, every project would seem to have left it.
+        if !departed.is_empty() && client.group(group.id).await? != group {
+            return Err(
+                Reason::GitLabUnavailable.because("the group moved while it was being listed; it is listed again")
+            );
+        }
+        let matching =
+            listed.into_iter().chain(looked_up).filter(|project| membership_of(Some(project)) == Membership::Matches);
+        Ok(Listing::new(place.clone(), matching, departed))
+    }
+}
+
+/// Refuses without a call a group that is known to be outside the grants.
+async fn find_group(
     client: &Client,
     permit: &Permit,
-    selector: &ProjectSelector,
-    members: &Children,
+    place: &Placement,
     last_seen: &mut LastSeenPath,
-) -> Result<Listing, Problem> {
-    let matcher = sets::Matcher::new(selector)?;
-    let (named, address) = (Target::new(Scope::Group, &selector.group), client.address().as_str());
-    if named.path().or(last_seen.of(address, named.reference())).is_some_and(|path| !permit.reaches_into(path)) {
+) -> Result<Group, Problem> {
+    let named = Target::new(Scope::Group, &place.reference);
+    if named.path().or(last_seen.of(&place.gitlab_url, &place.reference)).is_some_and(|path| !permit.reaches_into(path))
+    {
         return Err(permit.refusal());
     }
-    let group = client.group(named.reference()).await?;
-    last_seen.note(address, named.reference(), &group.path);
-    if !permit.reaches_into(&group.path) {
-        return Err(permit.refusal());
-    }
-    let found = matcher.discover(client, &group, &Vec::from_iter(members.keys().copied())).await?;
-    // A child whose grant was withdrawn stays, and says so itself. No new one shows a tenant such a project.
-    let shown = found.into_iter().filter(|project| permit.allows(&project.path) || members.contains_key(&project.id));
-    let mut listing = Listing { projects: shown.map(|project| (project.id, project)).collect(), ..Listing::default() };
-    let departed = members.iter().filter(|(id, _)| !listing.projects.contains_key(id));
-    listing.departed = departed.map(|(_, child)| child.uid().into()).collect();
-    Ok(listing)
+    let group = client.group(&place.reference).await?;
+    last_seen.note(&place.gitlab_url, &place.reference, &group.path);
+    if permit.reaches_into(&group.path) { Ok(group) } else { Err(permit.refusal()) }
 }

@@ -1,21 +1,35 @@
-//! What is known of the projects that a Set matches.
+//! What is known of the projects that a Set matches, and what a listing means for each child.
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use crate::api::{PROJECT_PATH, Placement};
+use crate::controller::known::{Permit, Webhook};
 use crate::engine::Problem;
-use crate::gitlab::Project;
+use crate::engine::sets::Matcher;
+use crate::gitlab::{Group, Project};
 
-#[derive(Default)]
 pub struct Listing {
-    /// By ID.
+    /// The GitLab that the IDs belong to, and the group.
+    pub place: Placement,
+    /// Those that match and that the grant covers, by ID. Nothing else from GitLab reaches an object.
     pub projects: BTreeMap<u64, Project>,
+    pub ids_by_path: BTreeMap<String, u64>,
     /// The UIDs of the children whose projects were each confirmed to match no longer. Only they are deleted.
     pub departed: BTreeSet<String>,
 }
 
-#[derive(Default)]
+impl Listing {
+    pub fn new(place: Placement, projects: impl IntoIterator<Item = Project>, departed: BTreeSet<String>) -> Self {
+        let projects = BTreeMap::from_iter(projects.into_iter().map(|project| (project.id, project)));
+        // Only a child that is to go has a successor to look for.
+        let needed = projects.values().filter(|_| !departed.is_empty());
+        let ids_by_path = needed.map(|project| (project.path.clone(), project.id)).collect();
+        Self { place, projects, ids_by_path, departed }
+    }
+}
+
 pub enum Projects {
-    #[default]
+    /// Nothing has been listed for this selector on this GitLab.
     Unknown,
     Listed(Listing),
     /// An earlier listing is of no use then: nothing is made or deleted on old news.
@@ -29,5 +43,58 @@ impl Projects {
 
     pub fn problem(&self) -> Option<&Problem> {
         if let Self::Unlistable(problem) = self { Some(problem) } else { None }
+    }
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Membership {
+    Matches,
+    /// It is in the group and outside the grant. It gets no child, and one that it has stays and says so itself.
+    /// The filters are not asked, or a tenant could spell out a path by seeing which of them delete a forged child.
+    Withheld,
+    Gone,
+}
+
+pub fn membership(project: Option<&Project>, group: &Group, matcher: &Matcher, permit: &Permit) -> Membership {
+    match project.filter(|project| group.path_below(project).is_some()) {
+        Some(project) if !permit.allows(&project.path) => Membership::Withheld,
+        Some(project) if matcher.matches(group, project) => Membership::Matches,
+        _ => Membership::Gone,
+    }
+}
+
+/// How to ask `gitlab_url` for a child's project. Its ID means something on one GitLab only, and its path on any.
+pub fn reference_on(gitlab_url: &str, id: u64, child: &Webhook) -> Option<String> {
+    if child.listed_on().is_none_or(|listed_on| listed_on == gitlab_url) {
+        return Some(id.to_string());
+    }
+    child.annotation(PROJECT_PATH).map(Into::into)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{from_value, json};
+
+    use super::*;
+
+    #[test]
+    fn only_the_group_and_the_grant_decide_about_a_project_outside_the_grant() {
+        let selector = from_value(json!({"group": "acme", "exclude": ["**/old"]})).unwrap();
+        let (matcher, group) = (Matcher::new(&selector).unwrap(), Group { id: 1, path: "acme".into() });
+        for (path, expected) in [
+            (Some("acme/ours/shop"), Membership::Matches),
+            (Some("acme/ours/old"), Membership::Gone),
+            (Some("acme/theirs/vault"), Membership::Withheld),
+            (Some("acme/theirs/old"), Membership::Withheld),
+            (Some("other/shop"), Membership::Gone),
+            (None, Membership::Gone),
+        ] {
+            let project = path.map(|path| Project { path: path.into(), ..Project::default() });
+            assert_eq!(
+                membership(project.as_ref(), &group, &matcher, &Permit::for_paths("acme/ours/**")),
+                expected,
+                "{path:?}"
+            );
+        }
     }
 }

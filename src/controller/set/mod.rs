@@ -4,16 +4,21 @@
 //! |---|---|
 //! | `listing` | What is known of the matching projects |
 //! | `template` | What a child should be |
-//! | `children` | Which child to create, change or delete |
+//! | `children` | The states, and which child to create, change or delete |
+//! | `backlog` | When a write to a child may be tried again |
 //! | `report` | The counts and the conditions |
 //!
-//! `list` makes the calls to GitLab, and `reconcile` those to the API server.
+//! `list` makes the calls to GitLab, and `reconcile` and `write` those to the API server.
 
+mod backlog;
 mod children;
 mod list;
 mod listing;
 mod reconcile;
 mod report;
 mod template;
+mod write;
 
+pub use self::list::Lister;
 pub use self::reconcile::Reconciler;
+pub use self::write::Writer;

@@ -1,169 +1,166 @@
-//! A pass over a Set.
+//! A pass over a Set. It calls no GitLab.
 
 use std::collections::BTreeSet;
-use std::time::Duration;
+use std::sync::Arc;
 
-use futures::StreamExt;
+use serde_json::json;
+use tracing::warn;
 
-use super::children::{self, Children, Write};
-use super::listing::{Listing, Projects};
-use super::report::{self, Refusals};
+use super::backlog::Backlog;
+use super::children::{Children, Family, Life};
+use super::list::Lister;
+use super::listing::Projects;
+use super::report::{self, Unwritten};
 use super::template::Template;
-use crate::api::RECONCILE_REQUESTED_AT;
-use crate::controller::cluster::{Events, Failure, Objects, Reporter};
-use crate::controller::conditions;
-use crate::controller::connection::Access;
+use super::write::Writer;
+use crate::api::SetStatus;
+use crate::controller::cluster::{Failure, Objects, Reporter, backoff_after};
+use crate::controller::conditions::{self, Finding};
 use crate::controller::key::Key;
-use crate::controller::known::{Known, LastSeenPath};
-use crate::controller::schedule::{Call, Memories, Next, Pace, Retry, digest};
+use crate::controller::known::{Known, Set};
+use crate::controller::schedule::{Memories, Next, Retry};
 use crate::controller::seams::{Chance, Clock};
-use crate::controller::telemetry::Metrics;
-use crate::engine::{Problem, Reason, sets};
-use crate::gitlab::Priority;
-
-const WRITERS: usize = 8;
-/// How soon a write to a child is tried again.
-const CHILD_RETRY: Duration = Duration::from_secs(10);
+use crate::engine::Problem;
 
 #[derive(Default)]
 pub struct Memory {
-    projects: Projects,
-    pace: Pace,
+    /// The UID and generation that the rest is of.
+    edition: (String, i64),
+    backlog: Backlog,
+    /// The children that the watch showed when none was known to be in another shard.
+    gathered: Option<BTreeSet<u64>>,
+    /// Of the calls that concern the Set as a whole, and why the last one failed.
+    retry: (Retry, Option<Problem>),
     status_retry: Retry,
-    last_seen_path: LastSeenPath,
-    /// No child is known to be in another shard.
-    gathered: bool,
+    may_not_hold: bool,
 }
 
 pub struct Reconciler<'a> {
     pub known: &'a Known,
-    pub access: &'a Access<'a>,
+    pub lister: &'a Lister<'a>,
+    pub writer: Writer<'a>,
     pub objects: &'a Objects<'a>,
     pub reporter: &'a Reporter<'a>,
-    pub events: &'a Events,
-    pub metrics: &'a Metrics,
     pub clock: Clock,
     pub chance: Chance,
-    pub selector: Option<&'a str>,
+    /// The label keys in `--selector`.
+    pub shard_keys: Vec<&'a str>,
     pub memories: Memories<Key, Memory>,
 }
 
+/// A status, unless there is nothing to say yet, and when to go on.
+type Progress = (Option<(SetStatus, Vec<Finding>)>, Option<Next>);
+
 impl Reconciler<'_> {
-    pub async fn reconcile(&self, key: &Key, line: Priority) -> Option<Next> {
+    pub async fn reconcile(&self, key: &Key) -> Option<Next> {
         let mut memory = self.memories.take(key).unwrap_or_default();
-        // The garbage collector deletes the children of a deleted Set, and each removes its own hook.
-        let mut set = self.known.sets.get(key).filter(|set| !set.is_deleting())?;
-        let mut child_retry = None;
-        let status = match &set.spec {
-            Err(problem) => (set.status.clone(), conditions::not_ready(problem)),
-            Ok(spec) if spec.suspend => {
-                memory.pace = Pace::Due;
-                (set.status.clone(), conditions::suspended())
-            }
-            Ok(spec) => {
-                let shard_keys =
-                    Vec::from_iter(self.selector.unwrap_or_default().split([',', '=', '!', ' ', '(', ')']));
-                let template = Template::new(key, &set, spec, &shard_keys);
-                self.list_if_due(&template, line, &mut memory).await;
-                let refusals = match memory.projects.listing() {
-                    Some(listing) => self.write_children(&template, listing).await,
-                    None => Refusals::new(),
-                };
-                if refusals.values().any(|problem| !problem.reason.is_stalled()) {
-                    child_retry = Some(Next::change(self.clock.now().instant + CHILD_RETRY));
+        let Some(mut set) = self.known.sets.get(key).filter(|set| set.has_finalizer() || !set.is_deleting()) else {
+            self.lister.stop(key);
+            return None;
+        };
+        let edition = (set.uid().to_owned(), set.generation());
+        if memory.edition != edition {
+            *memory = Memory { edition, status_retry: memory.status_retry, ..Memory::default() };
+        }
+        let life = self.life(key, &set).await;
+        if memory.retry.0.waiting(self.clock.now().instant).is_none() {
+            match self.work(key, &mut set, &life, &mut memory).await {
+                Ok(progress) => {
+                    return self.finish(key, set, progress, Memory { retry: Default::default(), ..*memory }).await;
                 }
-                report::status(&key.name, &memory.projects, &self.members(&template), &refusals)
-            }
-        };
-        let retry = self.reporter.report(key, &mut set, status, &mut memory.status_retry).await;
-        let next = Next::earliest([memory.pace.next(), retry, child_retry]);
-        self.memories.keep(key, memory);
-        next
-    }
-
-    fn members(&self, template: &Template) -> Children {
-        let mut members = self.known.named_as_children_of(template.key);
-        members.retain(|_, child| template.set.owns(child) && !child.is_deleting());
-        members
-    }
-
-    async fn list_if_due(&self, template: &Template<'_>, line: Priority, memory: &mut Memory) {
-        let Template { key, set, spec, .. } = template;
-        let session = self.access.resolve(&key.namespace, &spec.connection_ref.clone().unwrap_or_default()).await;
-        let access =
-            session.and_then(|session| Ok((self.known.permit(&session.connection, &key.namespace, false)?, session)));
-        let summary =
-            access.as_ref().map(|(permit, session)| (permit, session.revision)).map_err(|problem| &problem.message);
-        let (inputs, began) =
-            (digest((set.uid(), set.generation(), set.annotation(RECONCILE_REQUESTED_AT), summary)), self.clock.now());
-        let Some(priority) = memory.pace.due(inputs, line, began) else { return };
-        let listed = async {
-            let (permit, session) = access?;
-            if !memory.gathered {
-                self.gather_children(template).await?;
-                memory.gathered = true;
-            }
-            let client = session.client.clone().with_priority(priority);
-            let listing = super::list::list(
-                &client,
-                &permit,
-                &spec.projects,
-                &self.members(template),
-                &mut memory.last_seen_path,
-            )
-            .await?;
-            // A fault in the template is the Set's, and not each child's.
-            listing.projects.values().next().map(|project| sets::child_spec(&key.name, spec, project)).transpose()?;
-            Ok(listing)
-        };
-        memory.projects = listed.await.map_or_else(Projects::Unlistable, Projects::Listed);
-        let call = Call { inputs, priority, uid: set.uid(), interval: spec.interval.get() };
-        memory.pace.finish(call, memory.projects.problem(), self.clock.now(), self.chance.jitter());
-        self.metrics.count_reconcile(key.kind, began.instant, memory.projects.problem());
-    }
-
-    /// Brings along the children that stayed behind when the Set moved to this shard.
-    async fn gather_children(&self, template: &Template<'_>) -> Result<(), Failure> {
-        if self.selector.is_none() {
-            return Ok(());
-        }
-        for child in self.objects.labelled_for(template.key).await? {
-            let key = Key::of(crate::api::Kind::ProjectWebhook, &child.metadata);
-            if template.set.owns(&child) && self.known.webhooks.get(&key).is_none() {
-                self.objects.patch(&key, &child, template.relabel(&child)).await?;
+                Err(failure) => {
+                    memory.retry.0.fail(
+                        backoff_after(&failure),
+                        failure.retry_after(),
+                        self.clock.now().instant,
+                        self.chance.jitter(),
+                    );
+                    memory.retry.1 = failure.into_problem();
+                }
             }
         }
+        let (retry, problem) = &memory.retry;
+        let status = problem.as_ref().map(|problem| (set.status.clone(), conditions::not_ready(problem)));
+        let now = self.clock.now().instant;
+        self.finish(key, set, (status, Some(Next::change(retry.waiting(now).unwrap_or(now)))), *memory).await
+    }
+
+    async fn life(&self, key: &Key, set: &Set) -> Life {
+        let life = match &set.spec {
+            _ if set.is_deleting() => Life::Deleting,
+            Ok(spec) if spec.suspend => Life::Suspended,
+            Ok(spec) => return Life::Active(self.lister.projects(key, set, spec).await),
+            Err(problem) => Life::Active(Projects::Unlistable(problem.clone()).into()),
+        };
+        self.lister.stop(key);
+        life
+    }
+
+    async fn work(&self, key: &Key, set: &mut Arc<Set>, life: &Life, memory: &mut Memory) -> Result<Progress, Failure> {
+        if !set.has_finalizer() && !memory.may_not_hold {
+            match self.set_finalizer(key, set, true).await {
+                Err(failure) if failure.is_forbidden() => {
+                    warn!(%failure, "cannot add the finalizer, so an edit just before a deletion may not reach the children");
+                    memory.may_not_hold = true;
+                }
+                added => added?,
+            }
+        }
+        let (mut unwritten, mut next, mut fault) = (Unwritten::new(), None, None);
+        if let Ok(spec) = &set.spec {
+            let template = Template::new(key, set, spec, &self.shard_keys);
+            let named = self.known.named_as_children_of(key);
+            let strays = self.strays(key, life, &named, memory).await?;
+            let family = Family { template: &template, life, named: &named };
+            (unwritten, next) = self.writer.write_all(&family, &strays, &mut memory.backlog).await;
+            if strays.keys().any(|id| unwritten.contains_key(id)) {
+                memory.gathered = None;
+            }
+            fault = template.check().err();
+        }
+        let status = match life {
+            Life::Active(projects) => {
+                let mut children = self.known.named_as_children_of(key);
+                children.retain(|_, child| set.owns(child) && !child.is_deleting());
+                report::status(set, projects, &children, &unwritten, fault.as_ref())
+            }
+            Life::Suspended => Some((set.status.clone(), conditions::suspended())),
+            Life::Deleting if unwritten.is_empty() => self.set_finalizer(key, set, false).await.map(|()| None)?,
+            Life::Deleting => {
+                unwritten.values().flatten().next().map(|problem| (set.status.clone(), conditions::not_ready(problem)))
+            }
+        };
+        Ok((status, next))
+    }
+
+    /// The children that the watch does not show as they are, if there is a reason to look: a child has vanished from
+    /// this shard, or the Set has just come to it, or none may be missed because the Set is about to go.
+    async fn strays(&self, key: &Key, life: &Life, named: &Children, memory: &mut Memory) -> Result<Children, Failure> {
+        let may_have_strays = match life {
+            Life::Deleting => true,
+            Life::Suspended => return Ok(Children::new()),
+            Life::Active(_) if self.shard_keys.is_empty() => return Ok(Children::new()),
+            Life::Active(_) => {
+                memory.gathered.as_ref().is_none_or(|seen| seen.iter().any(|id| !named.contains_key(id)))
+            }
+        };
+        let strays = if may_have_strays { self.objects.unwatched_children(key).await? } else { Children::new() };
+        let staying = named.iter().chain(&strays).filter(|(_, child)| !child.is_deleting());
+        memory.gathered = Some(staying.map(|(id, _)| *id).collect());
+        Ok(strays)
+    }
+
+    async fn set_finalizer(&self, key: &Key, set: &mut Arc<Set>, is_wanted: bool) -> Result<(), Failure> {
+        *set = self.objects.patch(key, set, json!({"metadata": {"finalizers": set.finalizers(is_wanted)}})).await?;
         Ok(())
     }
 
-    async fn write_children(&self, template: &Template<'_>, listing: &Listing) -> Refusals {
-        let named = self.known.named_as_children_of(template.key);
-        let ids = BTreeSet::from_iter(listing.projects.keys().chain(named.keys()).copied());
-        let write = async |id| match children::decide(template, listing, id, named.get(&id)) {
-            Ok(None) => None,
-            Ok(Some(write)) => Some((id, self.write_child(template, id, write).await.err()?)),
-            Err(problem) => Some((id, problem)),
+    async fn finish(&self, key: &Key, mut set: Arc<Set>, (status, next): Progress, mut memory: Memory) -> Option<Next> {
+        let retry = match status {
+            Some(status) => self.reporter.report(key, &mut set, status, &mut memory.status_retry).await,
+            None => None,
         };
-        futures::stream::iter(ids).map(write).buffer_unordered(WRITERS).filter_map(std::future::ready).collect().await
-    }
-
-    async fn write_child(&self, template: &Template<'_>, id: u64, write: Write) -> Result<(), Problem> {
-        let key = template.child_key(id);
-        let written = match write {
-            Write::Create(child) => self.objects.create(&key, child).await,
-            Write::Patch(child, patch) => self.objects.patch(&key, &child, patch).await.map(drop),
-            Write::Delete(child) => self.objects.delete(&key, &child).await.map(|()| {
-                let note = format!("deleted {}, whose project no longer matches", key.name);
-                self.events.normal(template.key, template.set.uid(), "ProjectDeparted", &note);
-            }),
-        };
-        match written {
-            Err(failure) if failure.code() == Some(422) => {
-                Err(Reason::InvalidSpec.because(format!("{failure}; correct the template")))
-            }
-            // The watch has yet to show a child that came or went, and will trigger a pass when it does.
-            Err(failure) if failure.is_outdated() => Ok(()),
-            written => Ok(written?),
-        }
+        self.memories.keep(key, memory.into());
+        Next::earliest([next, retry])
     }
 }

@@ -3,17 +3,17 @@
 use std::collections::BTreeMap;
 
 use super::children::Children;
-use super::listing::Projects;
+use super::listing::{Listing, Projects};
 use crate::api::{PROJECT_PATH, SetFailure, SetStatus};
 use crate::controller::conditions::{self, Finding, READY, STALLED, SUSPENDED, Status};
-use crate::controller::known::Webhook;
+use crate::controller::known::{Set, Webhook};
 use crate::engine::{Problem, Reason, sets};
 use crate::text::clipped;
 
 const FAILURES_NAMED: usize = 5;
 
-/// By project ID, why its child could not be written.
-pub type Refusals = BTreeMap<u64, Problem>;
+/// By project ID, the children that are not as they should be yet, with the reason if a write has failed.
+pub type Unwritten = BTreeMap<u64, Option<Problem>>;
 
 enum Standing<'a> {
     Ready,
@@ -21,9 +21,13 @@ enum Standing<'a> {
     Failing { reason: &'a str, message: &'a str, is_stalled: bool },
 }
 
-fn standing<'a>(child: Option<&'a Webhook>, refusal: Option<&'a Problem>) -> Standing<'a> {
-    if let Some(Problem { reason, message, .. }) = refusal {
-        return Standing::Failing { reason: reason.into(), message, is_stalled: reason.is_stalled() };
+fn standing<'a>(child: Option<&'a Webhook>, unwritten: Option<&'a Option<Problem>>) -> Standing<'a> {
+    match unwritten {
+        Some(Some(Problem { reason, message, .. })) => {
+            return Standing::Failing { reason: reason.into(), message, is_stalled: reason.is_stalled() };
+        }
+        Some(None) => return Standing::Pending,
+        None => {}
     }
     let Some(status) = child.filter(|child| child.is_reported()).map(|child| &child.status) else {
         return Standing::Pending;
@@ -37,24 +41,32 @@ fn standing<'a>(child: Option<&'a Webhook>, refusal: Option<&'a Problem>) -> Sta
     }
 }
 
-/// The path of each project that counts. Without a listing, the children stand for the matching projects.
-fn matched<'a>(projects: &'a Projects, children: &'a Children) -> BTreeMap<u64, &'a str> {
-    match projects.listing() {
-        Some(listing) => listing.projects.iter().map(|(id, project)| (*id, &*project.path)).collect(),
-        None => children.iter().map(|(id, child)| (*id, child.annotation(PROJECT_PATH).unwrap_or_default())).collect(),
-    }
+/// The path of each project that counts: those that are listed, and those of the children that stay.
+fn matched<'a>(listing: Option<&'a Listing>, children: &'a Children) -> BTreeMap<u64, &'a str> {
+    let staying =
+        children.iter().filter(|(_, child)| listing.is_none_or(|listing| !listing.departed.contains(child.uid())));
+    let of_children = staying.map(|(id, child)| (*id, child.annotation(PROJECT_PATH).unwrap_or_default()));
+    let listed = listing.into_iter().flat_map(|listing| &listing.projects).map(|(id, project)| (*id, &*project.path));
+    of_children.chain(listed).collect()
 }
 
+/// `None` while there is nothing to say. `fault` is one in the template.
 pub fn status(
-    set_name: &str,
+    set: &Set,
     projects: &Projects,
     children: &Children,
-    refusals: &Refusals,
-) -> (SetStatus, Vec<Finding>) {
-    let (mut status, mut stalled) = (SetStatus::default(), 0);
-    for (id, path) in matched(projects, children) {
+    unwritten: &Unwritten,
+    fault: Option<&Problem>,
+) -> Option<(SetStatus, Vec<Finding>)> {
+    if matches!(projects, Projects::Unknown) && fault.is_none() {
+        return None;
+    }
+    let listing = projects.listing().map(|listing| listing.place.clone()).or(set.status.listing.clone());
+    let (mut status, mut stalled) = (SetStatus { listing, ..SetStatus::default() }, 0);
+    let set_name = set.metadata.name.as_deref().unwrap_or_default();
+    for (id, path) in matched(projects.listing(), children) {
         status.matched += 1;
-        match standing(children.get(&id).map(|child| &**child), refusals.get(&id)) {
+        match standing(children.get(&id).map(|child| &**child), unwritten.get(&id)) {
             Standing::Ready => status.ready += 1,
             Standing::Pending => {}
             Standing::Failing { reason, message, is_stalled } => {
@@ -75,6 +87,6 @@ pub fn status(
         _ => Some(Reason::ChildrenNotReady),
     };
     let shortfall = shortfall.map(|reason| reason.because(count.clone() + &first.unwrap_or_default()));
-    let findings = conditions::verdict(projects.problem().or(shortfall.as_ref()), "Synced", count);
-    (status, findings)
+    let findings = conditions::verdict(fault.or(projects.problem()).or(shortfall.as_ref()), "Synced", count);
+    Some((status, findings))
 }

@@ -4,7 +4,10 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
-use crate::api::{API_VERSION, Kind, PROJECT_PATH, ProjectWebhookSetSpec, SET_LABEL, SET_LABEL_KEYS};
+use crate::api::{
+    API_VERSION, GITLAB_URL, Kind, PROJECT_NAME, PROJECT_PATH, ProjectWebhookSetSpec, RECONCILE_REQUESTED_AT,
+    SET_LABEL, SET_LABEL_KEYS, SET_REQUEST, WebhookSpec,
+};
 use crate::controller::key::Key;
 use crate::controller::known::{Set, Webhook};
 use crate::engine::{Problem, sets};
@@ -12,11 +15,23 @@ use crate::gitlab::Project;
 
 type Labels = BTreeMap<String, String>;
 
+/// A project, and the GitLab that it was listed on.
+pub type Listed<'a> = (&'a Project, &'a str);
+
 pub struct Template<'a> {
     pub key: &'a Key,
     pub set: &'a Set,
     pub spec: &'a ProjectWebhookSetSpec,
     labels: Labels,
+    uses_project_name: bool,
+}
+
+/// The parts of a child that are the Set's to give. What it leaves out stays as it is.
+#[derive(Default)]
+pub struct Wanted<'a> {
+    spec: Option<WebhookSpec>,
+    annotations: Vec<(&'static str, &'a str)>,
+    is_relabelled: bool,
 }
 
 impl<'a> Template<'a> {
@@ -27,46 +42,119 @@ impl<'a> Template<'a> {
         labels.retain(|key, _| !picks_shard(key));
         labels.extend(set.metadata.labels.clone().into_iter().flatten().filter(|(key, _)| picks_shard(key)));
         labels.insert(SET_LABEL.into(), key.name.to_string());
-        Self { key, set, spec, labels }
+        let uses_project_name = json!(spec.template.spec).to_string().contains("$(project.name)");
+        Self { key, set, spec, labels, uses_project_name }
     }
 
     pub fn child_key(&self, project_id: u64) -> Key {
         Key::new(Kind::ProjectWebhook, &self.key.namespace, &sets::child_name(&self.key.name, project_id))
     }
 
-    pub fn new_child(&self, project: &Project) -> Result<Value, Problem> {
+    /// A fault in the template is the Set's, and not each child's.
+    pub fn check(&self) -> Result<(), Problem> {
+        sets::child_spec(&self.key.name, self.spec, &Project::default()).map(drop)
+    }
+
+    pub fn new_child(&self, listed: Listed<'a>) -> Result<Value, Problem> {
+        let wanted = self.for_listed(listed, None)?;
+        let mut annotations = Value::from_iter(wanted.annotations);
+        annotations[SET_LABEL_KEYS] = self.label_keys().into();
         let metadata = json!({
-            "name": sets::child_name(&self.key.name, project.id),
+            "name": sets::child_name(&self.key.name, listed.0.id),
             "labels": self.labels,
-            "annotations": {PROJECT_PATH: project.path, SET_LABEL_KEYS: self.label_keys()},
+            "annotations": annotations,
             "ownerReferences": [self.as_owner()],
         });
-        let spec = sets::child_spec(&self.key.name, self.spec, project)?;
         Ok(
-            json!({"apiVersion": API_VERSION, "kind": Kind::ProjectWebhook.to_string(), "metadata": metadata, "spec": spec}),
+            json!({"apiVersion": API_VERSION, "kind": Kind::ProjectWebhook.to_string(), "metadata": metadata, "spec": wanted.spec}),
         )
     }
 
-    /// The merge patch that makes `child` right for `project`; `None` if it is.
-    pub fn patch(&self, child: &Webhook, project: &Project) -> Result<Option<Value>, Problem> {
-        let spec = sets::child_spec(&self.key.name, self.spec, project)?;
-        if child.spec.as_ref() == Ok(&spec)
-            && child.annotation(PROJECT_PATH) == Some(&project.path)
-            && self.has_labels(child)
-        {
-            return Ok(None);
+    pub fn for_listed(
+        &self,
+        (project, gitlab_url): Listed<'a>,
+        child: Option<&Webhook>,
+    ) -> Result<Wanted<'a>, Problem> {
+        let mut annotations =
+            vec![(GITLAB_URL, gitlab_url), (PROJECT_PATH, &project.path), (PROJECT_NAME, &project.name)];
+        match child.filter(|child| child.annotation(GITLAB_URL).is_some()) {
+            Some(child) => annotations.extend(self.request_for(child)),
+            // A request from before its time is none to it, or an upgrade would send every hidden value again.
+            None => annotations.extend(self.request().map(|request| (SET_REQUEST, request))),
         }
-        let mut patch = self.relabel(child);
-        patch["metadata"]["annotations"][PROJECT_PATH] = project.path.as_str().into();
-        patch["spec"] = merge_patch(&json!(child.spec.as_ref().ok()), &json!(spec));
-        Ok(Some(patch))
+        Ok(Wanted {
+            spec: Some(sets::child_spec(&self.key.name, self.spec, project)?),
+            annotations,
+            is_relabelled: true,
+        })
     }
 
-    /// Gives a child these labels, in place of those that the Set gave it before.
-    pub fn relabel(&self, child: &Webhook) -> Value {
-        let given = child.annotation(SET_LABEL_KEYS).into_iter().flat_map(|keys| keys.split(','));
-        let labels = merge_patch(&given.map(|key| (key, "")).collect(), &json!(self.labels));
-        json!({"metadata": {"labels": labels, "annotations": {SET_LABEL_KEYS: self.label_keys()}}})
+    /// With no word from GitLab, from what the child's annotations say of its project. If the template cannot be
+    /// filled in from them, the child still gets its orders.
+    pub fn for_unlisted(&self, id: u64, child: &Webhook) -> Wanted<'a> {
+        let name = child.annotation(PROJECT_NAME).or((!self.uses_project_name).then_some(""));
+        let project = child.annotation(PROJECT_PATH).zip(name);
+        let project =
+            project.map(|(path, name)| Project { id, path: path.into(), name: name.into(), ..Project::default() });
+        let spec = project.and_then(|project| sets::child_spec(&self.key.name, self.spec, &project).ok());
+        let annotations = if child.annotation(GITLAB_URL).is_some() { self.request_for(child) } else { Vec::new() };
+        Wanted { spec: spec.or_else(|| self.orders_for(child).spec), annotations, is_relabelled: true }
+    }
+
+    /// Only `deletionPolicy` and `suspend`, and the labels that keep it in the shard that will carry them out.
+    pub fn orders_for(&self, child: &Webhook) -> Wanted<'a> {
+        let (mut spec, orders) = (child.spec.clone().ok(), self.spec.template.spec.orders());
+        if let Some(WebhookSpec { settings, .. }) = &mut spec {
+            (settings.deletion_policy, settings.suspend) = (orders.deletion_policy, orders.suspend);
+        }
+        Wanted { spec, annotations: Vec::new(), is_relabelled: true }
+    }
+
+    /// Only the order to stop, if the template gives it.
+    pub fn suspension_for(&self, child: &Webhook) -> Wanted<'a> {
+        let mut spec = child.spec.clone().ok();
+        if let Some(WebhookSpec { settings, .. }) = &mut spec {
+            settings.suspend |= self.spec.template.spec.suspend;
+        }
+        Wanted { spec, ..Wanted::default() }
+    }
+
+    /// The merge patch that makes `child` as `wanted`, and this Set's; `None` if it is.
+    pub fn patch(&self, child: &Webhook, wanted: Wanted) -> Option<Value> {
+        let mut patch = json!({});
+        for (name, value) in
+            wanted.annotations.into_iter().filter(|(name, value)| child.annotation(name) != Some(value))
+        {
+            patch["metadata"]["annotations"][name] = value.into();
+        }
+        if wanted.is_relabelled && !self.has_labels(child) {
+            let given = child.annotation(SET_LABEL_KEYS).into_iter().flat_map(|keys| keys.split(','));
+            patch["metadata"]["labels"] = merge_patch(&given.map(|key| (key, "")).collect(), &json!(self.labels));
+            patch["metadata"]["annotations"][SET_LABEL_KEYS] = self.label_keys().into();
+        }
+        if !self.set.owns(child) {
+            let others =
+                child.metadata.owner_references.iter().flatten().filter(|owner| owner.controller != Some(true));
+            patch["metadata"]["ownerReferences"] = others.map(|owner| json!(owner)).chain([self.as_owner()]).collect();
+        }
+        if let Some(spec) = wanted.spec.filter(|spec| child.spec.as_ref() != Ok(spec)) {
+            patch["spec"] = merge_patch(&json!(child.spec.as_ref().ok()), &json!(spec));
+        }
+        (patch != json!({})).then_some(patch)
+    }
+
+    fn request(&self) -> Option<&'a str> {
+        self.set.annotation(RECONCILE_REQUESTED_AT)
+    }
+
+    /// Passes the Set's request on once, so that one made of the child itself is not undone.
+    fn request_for(&self, child: &Webhook) -> Vec<(&'static str, &'a str)> {
+        match self.request() {
+            Some(request) if child.annotation(SET_REQUEST) != Some(request) => {
+                vec![(SET_REQUEST, request), (RECONCILE_REQUESTED_AT, request)]
+            }
+            _ => Vec::new(),
+        }
     }
 
     /// Labels that others have added do not count.

@@ -15,7 +15,8 @@ use std::time::Duration;
 use jiff::Timestamp;
 
 use super::lost_writes::Writes;
-use crate::api::Placement;
+use crate::api::{DeletionPolicy, Orders, Placement};
+use crate::controller::known::{Set, Webhook};
 use crate::controller::seams::Now;
 use crate::engine::{Problem, Reason};
 
@@ -73,6 +74,21 @@ pub enum Verdict {
     Release(Vec<LeftBehind>),
 }
 
+/// A child that goes with its Set goes under the Set's last orders, which may not have reached it yet. One that goes
+/// alone keeps its hook if either says so.
+pub fn orders(webhook: &Webhook, set: Option<&Set>) -> Result<Orders, Problem> {
+    let own = webhook.spec.as_ref().map(|spec| spec.settings.orders()).map_err(Clone::clone);
+    let owner = set.filter(|set| set.owns(webhook));
+    let Some((set, Ok(spec))) = owner.map(|set| (set, &set.spec)) else { return own };
+    let given = spec.template.spec.orders();
+    if set.is_deleting() {
+        return Ok(given);
+    }
+    let own = own?;
+    let deletion_policy = if given.deletion_policy == DeletionPolicy::Orphan { given } else { own }.deletion_policy;
+    Ok(Orders { deletion_policy, suspend: own.suspend || given.suspend })
+}
+
 /// The verdict, if it takes no call to reach one.
 pub fn without_calls(places: &[Placement], writes: &Writes, is_suspended: bool) -> Option<Verdict> {
     let left = |place: &Placement| LeftBehind { place: place.clone(), why: "the object is suspended".into() };
@@ -100,7 +116,10 @@ pub fn after_calls(removals: Vec<Removal>, writes: &Writes, grace: Grace, began:
 
 #[cfg(test)]
 pub mod tests {
+    use serde_json::json;
+
     use super::*;
+    use crate::controller::known::from_json;
 
     pub const IN_GRACE: u64 = 599;
     pub const AFTER_GRACE: u64 = 600;
@@ -110,7 +129,7 @@ pub mod tests {
     }
 
     pub fn removal(failure: Option<Reason>) -> Removal {
-        let place = serde_json::json!({"connection": "GitLabConnection/default", "gitlabUrl": "https://a.test", "reference": "1"});
+        let place = json!({"connection": "GitLabConnection/default", "gitlabUrl": "https://a.test", "reference": "1"});
         Removal {
             place: serde_json::from_value(place).unwrap(),
             result: failure.map_or(Ok(Cleared::HookDeleted), |reason| Err(reason.because(""))),
@@ -170,6 +189,27 @@ pub mod tests {
                 expected,
                 "{writes:?} {cleared:?}"
             );
+        }
+    }
+
+    #[test]
+    fn a_child_goes_under_the_last_policy_of_its_set() {
+        use DeletionPolicy::*;
+        for (case, own, of_set, is_set_deleted, owner, expected) in [
+            ("the edit has not reached it", Delete, Orphan, true, "set", Orphan),
+            ("nor has the opposite one", Orphan, Delete, true, "set", Delete),
+            ("it goes alone", Delete, Orphan, false, "set", Orphan),
+            ("it goes alone, orphaned by hand", Orphan, Delete, false, "set", Orphan),
+            ("the Set is a namesake", Delete, Orphan, true, "another", Delete),
+        ] {
+            let settings = |policy| json!({"url": "https://a.test", "deletionPolicy": policy, "project": 1});
+            let owners = json!([{"apiVersion": "", "kind": "ProjectWebhookSet", "name": "ci", "uid": owner, "controller": true}]);
+            let child = from_json(json!({"metadata": {"ownerReferences": owners}, "spec": settings(own)}));
+            let metadata = json!({"uid": "set", "deletionTimestamp": is_set_deleted.then_some(Now::at(0).wall)});
+            let set = from_json(
+                json!({"metadata": metadata, "spec": {"projects": {"group": 1}, "template": {"spec": settings(of_set)}}}),
+            );
+            assert_eq!(orders(&child, Some(&set)).unwrap().deletion_policy, expected, "{case}");
         }
     }
 

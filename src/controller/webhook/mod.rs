@@ -5,6 +5,7 @@
 //! | `life` | The states, and whether and how closely to look at GitLab now |
 //! | `lost_writes` | What writes with no answer may still do |
 //! | `places` | Where a hook may be |
+//! | `destination` | Whether it may go to the GitLab that its connection leads to now |
 //! | `moving` | When the place before a move is done with |
 //! | `deletion` | When a deleted object may go |
 //! | `report` | The status and the Events |
@@ -13,6 +14,7 @@
 
 mod calls;
 mod deletion;
+mod destination;
 mod life;
 mod lost_writes;
 mod memory;

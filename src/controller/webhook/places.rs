@@ -29,13 +29,7 @@ pub fn with(mut places: Vec<Placement>, place: &Placement) -> Vec<Placement> {
 
 /// Where the spec wants the hook, with what is already known of that place.
 pub fn wanted(parent: &Reference, session: &Session, facts: &WebhookStatus) -> Placement {
-    let here = Placement {
-        connection: session.connection.without_namespace(),
-        gitlab_url: session.client.address().to_string(),
-        reference: parent.to_string(),
-        id: None,
-        granted_path: None,
-    };
+    let here = session.place(parent);
     match &facts.placement {
         Some(known) if known.is_same_place(&here) => {
             Placement { id: known.id, granted_path: known.granted_path.clone(), ..here }

@@ -20,6 +20,8 @@ pub mod tools;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+pub use json_patch::merge as merge_patch;
+
 /// A path in the checkout.
 pub fn in_repo(relative: &str) -> PathBuf {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).ancestors().nth(2);

@@ -1,10 +1,10 @@
 {{- define "glhook.rules.namespaced" }}
 - apiGroups: [glhook.dev]
-  resources: [gitlabconnections, projectwebhooksets]
+  resources: [gitlabconnections]
   verbs: [list, watch]
 # patch is for the finalizer.
 - apiGroups: [glhook.dev]
-  resources: [projectwebhooks, groupwebhooks]
+  resources: [projectwebhooks, groupwebhooks, projectwebhooksets]
   verbs: [list, watch, patch]
 # The children of Sets, and the owner references on them.
 - apiGroups: [glhook.dev]

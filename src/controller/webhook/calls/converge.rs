@@ -1,9 +1,10 @@
 //! A visit: making the hook equal to the spec.
 
 use super::journal::StatusJournal;
-use super::pass::{Halt, Inputs, Pass, problem_of};
+use super::pass::{Halt, Inputs, Pass};
 use crate::api::{ConflictPolicy, Kind, PROJECT_PATH, Placement};
 use crate::controller::conditions::Status;
+use crate::controller::connection::{Course, foreign_id};
 use crate::controller::delivery::{Job, Order};
 use crate::controller::known::Topic;
 use crate::controller::webhook::life::{Life, Visit};
@@ -73,6 +74,12 @@ impl Pass<'_> {
             is_claimed: &is_claimed,
         };
         let prepared = engine::prepare(&mut hooks, desired, &planning, visit.look).await?;
+        if let Course::NeedsEvidence { earlier_url } = &inputs.course
+            && (prepared.plan.action == Action::Create || prepared.plan.adopts)
+        {
+            // A hook with our mark would have shown it to be the same project.
+            return Err(foreign_id(here, earlier_url).into());
+        }
         if prepared.plan.writes() && !is_admitted_first {
             self.admit(inputs, here, &mut hooks).await?;
         }
@@ -118,7 +125,7 @@ impl Pass<'_> {
     async fn record(&mut self, place: &Placement) -> Result<(), Halt> {
         if !places::is_recorded(&self.object, place) {
             let written = self.write_record(&places::with(self.places(), place)).await;
-            written.map_err(|failure| Halt(Life::Recording(place.clone().into(), problem_of(failure))))?;
+            written.map_err(|failure| Halt(Life::Recording(place.clone().into(), failure.into_problem())))?;
         }
         Ok(())
     }

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 
 use crate::api::{PROJECT_PATH, Placement, RECONCILE_REQUESTED_AT, WebhookSpec};
 use crate::controller::cluster::{Events, Failure, Objects, Reporter, Secrets};
-use crate::controller::connection::Access;
+use crate::controller::connection::{Access, Course};
 use crate::controller::delivery::Workers;
 use crate::controller::key::Key;
 use crate::controller::known::{Holder, Known, Permit, Session, Webhook};
@@ -17,7 +17,7 @@ use crate::controller::telemetry::Metrics;
 use crate::controller::webhook::deletion::LeftBehind;
 use crate::controller::webhook::life::Life;
 use crate::controller::webhook::memory::Memory;
-use crate::controller::webhook::{lost_writes, places};
+use crate::controller::webhook::{destination, lost_writes, places};
 use crate::engine::{Desired, Identity, OwnerId, Problem, secret_refs};
 use crate::gitlab::Priority;
 use crate::text::printable;
@@ -65,6 +65,7 @@ pub struct Inputs<'a> {
     pub fingerprint: String,
     /// Where the spec wants the hook.
     pub place: Placement,
+    pub course: Course,
 }
 
 /// The state that a pass ends in when it cannot go on.
@@ -78,13 +79,8 @@ impl From<Problem> for Halt {
 
 impl From<Failure> for Halt {
     fn from(failure: Failure) -> Self {
-        Self(problem_of(failure).map_or(Life::Interrupted, Life::Failing))
+        Self(failure.into_problem().map_or(Life::Interrupted, Life::Failing))
     }
-}
-
-/// A conflict is none: the next pass starts from the object as it is now.
-pub fn problem_of(failure: Failure) -> Option<Problem> {
-    (!failure.is_outdated()).then(|| failure.into())
 }
 
 impl Pass<'_> {
@@ -92,6 +88,8 @@ impl Pass<'_> {
         let (with, key) = (self.with, self.key);
         let session = with.access.resolve(&key.namespace, &spec.connection_ref.clone().unwrap_or_default()).await?;
         let place = places::wanted(&spec.parent, &session, &self.memory.facts);
+        let owner = with.known.owner_of(key, &self.object);
+        let course = destination::course(&self.object, owner.as_deref(), &place, self.places())?;
         if self.memory.credentials.is_empty() {
             self.memory.remember(&session);
         }
@@ -104,7 +102,7 @@ impl Pass<'_> {
             |wanted: &_| secrets.iter().find(|(reference, _)| *reference == wanted).map(|(_, value)| value.clone());
         let desired = Desired::new(key.kind, self.identity(), &spec.settings, &lookup)?;
         let fingerprint = desired.fingerprint(&session.fingerprint_key);
-        Ok(Inputs { spec, session, permit, desired, fingerprint, place })
+        Ok(Inputs { spec, session, permit, desired, fingerprint, place, course })
     }
 
     pub fn identity(&self) -> Identity {

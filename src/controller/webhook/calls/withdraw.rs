@@ -4,9 +4,11 @@ use std::sync::Arc;
 
 use serde_json::json;
 
-use super::pass::{Halt, Inputs, Pass, problem_of};
-use crate::api::{DeletionPolicy, Placement};
-use crate::controller::known::{Session, candidates};
+use super::pass::{Halt, Inputs, Pass};
+use crate::api::{DeletionPolicy, Kind, Orders, Placement};
+use crate::controller::cluster::Failure;
+use crate::controller::key::Key;
+use crate::controller::known::{Session, Set, Webhook, candidates};
 use crate::controller::schedule::digest;
 use crate::controller::seams::Now;
 use crate::controller::webhook::deletion::{self, Cleared, Grace, Removal, Verdict};
@@ -19,7 +21,8 @@ impl Pass<'_> {
     /// Lets a deleted object go, if [`deletion`] says so.
     pub async fn release(&mut self, began: Now) -> Result<(), Halt> {
         if !matches!(self.memory.life, Life::Releasing(_)) {
-            match self.withdraw_everywhere(began).await {
+            let set = self.confirm().await?;
+            match self.withdraw_everywhere(deletion::orders(&self.object, set.as_deref()), began).await {
                 Verdict::Hold(problem) => return Err(Halt(Life::Deleting(problem))),
                 // Said first, since nobody would after a crash that follows the finalizer's removal.
                 Verdict::Release(left_behind) => left_behind.iter().for_each(|left| self.leave_behind(left)),
@@ -27,17 +30,39 @@ impl Pass<'_> {
         }
         let patch = json!({"metadata": {"finalizers": self.object.finalizers(false)}});
         let released = self.with.objects.patch(self.key, &self.object, patch).await;
-        self.object = released.map_err(|failure| Halt(Life::Releasing(problem_of(failure))))?;
+        self.object = released.map_err(|failure| Halt(Life::Releasing(failure.into_problem())))?;
         Ok(())
     }
 
-    async fn withdraw_everywhere(&mut self, began: Now) -> Verdict {
+    /// Makes sure, past any lag of the watches, that the object is as this pass has it, and gives its Set. The Set is
+    /// read first: it goes only once its children have its last orders.
+    async fn confirm(&self) -> Result<Option<Arc<Set>>, Halt> {
+        let (objects, key) = (self.with.objects, self.key);
+        let read = async {
+            let set = match self.object.controller().filter(|_| self.object.is_child()) {
+                Some(owner) => {
+                    objects.read_in_any_shard(&Key::new(Kind::ProjectWebhookSet, &key.namespace, &owner.name)).await?
+                }
+                None => None,
+            };
+            Ok::<(_, Option<Arc<Webhook>>), Failure>((set, objects.read_again(key).await?))
+        };
+        match read.await {
+            Ok((set, Some(live))) if live.version() == self.object.version() => Ok(set.map(Arc::new)),
+            Ok(_) => Err(Halt(Life::Interrupted)),
+            // The permissions went with the namespace. The hook should go all the same.
+            Err(failure) if failure.is_forbidden() => Ok(self.with.known.owner_of(key, &self.object)),
+            Err(failure) => Err(Halt(Life::Deleting(failure.into()))),
+        }
+    }
+
+    async fn withdraw_everywhere(&mut self, orders: Result<Orders, Problem>, began: Now) -> Verdict {
         let (object, places) = (self.object.clone(), self.places());
-        let is_suspended = object.spec.as_ref().is_ok_and(|spec| spec.settings.suspend);
+        let is_suspended = orders.as_ref().is_ok_and(|orders| orders.suspend);
         if let Some(verdict) = deletion::without_calls(&places, &self.memory.writes, is_suspended) {
             return verdict;
         }
-        let policy = object.spec.as_ref().map(|spec| spec.settings.deletion_policy);
+        let policy = orders.as_ref().map(|orders| orders.deletion_policy);
         let removals = self.withdraw_from(places, None, policy).await;
         let deleted_at = object.metadata.deletion_timestamp.as_ref().map_or(began.wall, |at| at.0);
         deletion::after_calls(removals, &self.memory.writes, Grace::new(deleted_at, self.with.deletion_grace), began)

@@ -1,0 +1,136 @@
+//! The writes to a Set's children.
+
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::future::ready;
+use std::sync::Arc;
+
+use futures::StreamExt;
+
+use super::backlog::{Backlog, Outcome};
+use super::children::{Children, Family, Life, Write};
+use super::report::Unwritten;
+use crate::controller::cluster::{Events, Failure, Objects};
+use crate::controller::known::{Known, Set, Webhook};
+use crate::controller::schedule::Next;
+use crate::controller::seams::{Chance, Clock};
+use crate::engine::{Problem, Reason};
+
+const WRITERS: usize = 8;
+
+pub struct Writer<'a> {
+    pub known: &'a Known,
+    pub objects: &'a Objects<'a>,
+    pub events: &'a Events,
+    pub clock: Clock,
+    pub chance: Chance,
+}
+
+impl Writer<'_> {
+    /// Gives the children that are not as they should be yet, and when to try again. `strays` are those that the watch
+    /// does not show as they are. It stops within the writes in flight when the Set is edited or deleted.
+    pub async fn write_all(
+        &self,
+        family: &Family<'_>,
+        strays: &Children,
+        backlog: &mut Backlog,
+    ) -> (Unwritten, Option<Next>) {
+        let mut ids = BTreeSet::from_iter(family.named.keys().chain(strays.keys()).copied());
+        if let Life::Active(projects) = family.life {
+            ids.extend(projects.listing().iter().flat_map(|listing| listing.projects.keys()));
+        }
+        let shared = RefCell::new(&mut *backlog);
+        let attempts = futures::stream::iter(ids).map(|id| self.attempt(family, id, strays.get(&id), &shared));
+        let left: Vec<_> = attempts.buffer_unordered(WRITERS).filter_map(ready).collect().await;
+
+        let next = Next::earliest(left.iter().map(|(.., next)| *next));
+        let unwritten = Unwritten::from_iter(left.into_iter().map(|(id, problem, _)| (id, problem)));
+        backlog.retain(|id| unwritten.contains_key(&id));
+        (unwritten, next)
+    }
+
+    /// `None` if the child is right now.
+    async fn attempt(
+        &self,
+        family: &Family<'_>,
+        id: u64,
+        stray: Option<&Arc<Webhook>>,
+        backlog: &RefCell<&mut Backlog>,
+    ) -> Option<Left> {
+        // From the store as it is now, and not as it was when the pass began.
+        let watched = self.known.webhooks.get(&family.template.child_key(id));
+        let found = watched.iter().chain(stray).max_by_key(|child| child.version());
+        let write = match family.decide(id, found) {
+            Ok(write) => write?,
+            Err(problem) => return Some((id, Some(problem), None)),
+        };
+        if !self.is_unchanged(family, self.known.sets.get(family.template.key).as_deref()) {
+            return Some((id, None, None));
+        }
+        let uid = found.map(|child| child.uid());
+        if backlog.borrow().may_try(id, uid, self.clock.now().instant) {
+            let outcome = self.write(family, id, write).await.unwrap_or_else(outcome_of);
+            if matches!(outcome, Outcome::Done) {
+                return None;
+            }
+            backlog.borrow_mut().note(id, uid, outcome, self.clock.now().instant, self.chance.jitter());
+        }
+        let backlog = backlog.borrow();
+        Some((id, backlog.problem(id), Some(backlog.next(id, self.clock.now().instant))))
+    }
+
+    fn is_unchanged(&self, family: &Family, now: Option<&Set>) -> bool {
+        let edition =
+            |set: &Set| (set.uid().to_owned(), set.generation(), set.is_deleting(), set.metadata.labels.clone());
+        now.map(edition) == Some(edition(family.template.set))
+    }
+
+    async fn write(&self, family: &Family<'_>, id: u64, write: Write) -> Result<Outcome, Failure> {
+        let (set, key) = (family.template.set, family.template.child_key(id));
+        match write {
+            Write::Create(child) => match self.objects.create(&key, child).await {
+                Err(failure) if failure.is_outdated() => self.mend_unwatched(family, id).await,
+                created => created.map(|()| Outcome::Unseen),
+            },
+            Write::Patch(child, patch) => {
+                // Taking a child from no owner or another shard, for a Set that has in truth just let it go, would undo
+                // a person's order, and could have the garbage collector delete it.
+                let is_taken = !set.owns(&child) || self.known.webhooks.get(&key).is_none();
+                if is_taken
+                    && !self.is_unchanged(family, self.objects.read_again(family.template.key).await?.as_deref())
+                {
+                    return Ok(Outcome::Conflict);
+                }
+                self.objects.patch(&key, &child, patch).await.map(|_| Outcome::Done)
+            }
+            Write::Delete(child) => {
+                self.objects.delete(&key, &child).await?;
+                let note = format!("deleted {}, whose project no longer matches", key.name);
+                self.events.normal(family.template.key, set.uid(), "ProjectDeparted", &note);
+                Ok(Outcome::Done)
+            }
+        }
+    }
+
+    /// The name is taken by an object that the watch has not shown: it lags, or the object is in another shard.
+    async fn mend_unwatched(&self, family: &Family<'_>, id: u64) -> Result<Outcome, Failure> {
+        let found = self.objects.read_in_any_shard(&family.template.child_key(id)).await?.map(Arc::new);
+        match family.decide(id, found.as_ref()) {
+            Ok(Some(Write::Create(_))) => Ok(Outcome::Conflict),
+            Ok(Some(write)) => Box::pin(self.write(family, id, write)).await,
+            Ok(None) => Ok(Outcome::Unseen),
+            Err(problem) => Ok(Outcome::Failed(problem)),
+        }
+    }
+}
+
+/// A child's project ID, why it is not written, and when to try.
+type Left = (u64, Option<Problem>, Option<Next>);
+
+fn outcome_of(failure: Failure) -> Outcome {
+    match failure.code() {
+        Some(404 | 409) => Outcome::Conflict,
+        Some(422) => Outcome::Failed(Reason::InvalidSpec.because(format!("{failure}; correct the template"))),
+        _ => Outcome::Failed(failure.into()),
+    }
+}
