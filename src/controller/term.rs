@@ -94,11 +94,7 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
             reporter,
             clock,
             chance,
-            shard_keys: options
-                .selector
-                .iter()
-                .flat_map(|selector| selector.split([',', '=', '!', ' ', '(', ')']))
-                .collect(),
+            shard_keys: options.selector.as_deref().map(set::keys_in).unwrap_or_default(),
             memories: Memories::default(),
         },
     };

@@ -16,9 +16,11 @@ mod list;
 mod listing;
 mod reconcile;
 mod report;
+mod selector;
 mod template;
 mod write;
 
 pub use self::list::Lister;
 pub use self::reconcile::Reconciler;
+pub use self::selector::keys_in;
 pub use self::write::Writer;
