@@ -24,14 +24,16 @@ if status.observedGeneration == object.metadata.generation then
     return verdict("Suspended", conditions.Suspended)
   end
   local ready, delivering = conditions.Ready, conditions.Delivering
+  local is_failing = delivering ~= nil and delivering.status == "False"
   -- A failed test is tried again, but a sync should learn of it at once.
   if ready and (conditions.Stalled or ready.reason == "TestFailed") then
     return verdict("Degraded", ready)
   end
-  if ready and ready.status ~= "True" then
+  -- A Set that only waits for some of its hooks is judged by the trouble that others have.
+  if ready and ready.status ~= "True" and not (ready.reason == "ChildrenNotReady" and is_failing) then
     return verdict("Progressing", ready)
   end
-  if delivering and delivering.status == "False" then
+  if delivering and is_failing then
     return verdict("Degraded", delivering)
   end
   if ready then

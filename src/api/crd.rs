@@ -96,7 +96,7 @@ impl Kind {
                     column("Group", "string", ".spec.projects.group"),
                     column("Matched", "integer", ".status.matched"),
                 ],
-                vec![column("Failing", "integer", ".status.failing")],
+                vec![column("Failing", "integer", ".status.failing"), condition("Delivering")],
             ),
         };
         // The first condition is Ready, or Suspended in its place.

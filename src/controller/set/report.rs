@@ -2,15 +2,19 @@
 
 use std::collections::BTreeMap;
 
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+
 use super::children::Children;
 use super::listing::{Listing, Projects};
 use crate::api::{PROJECT_PATH, SetFailure, SetStatus};
-use crate::controller::conditions::{self, Finding, READY, STALLED, SUSPENDED, Status};
+use crate::controller::conditions::{self, DELIVERING, Finding, READY, STALLED, SUSPENDED, Status};
 use crate::controller::known::{Set, Webhook};
 use crate::engine::{Problem, Reason, sets};
 use crate::text::clipped;
 
 const FAILURES_NAMED: usize = 5;
+/// The reasons for which `Delivering` can be false, worst first.
+const TROUBLES: [&str; 3] = ["HookDisabled", "TestFailed", "DeliveriesFailing"];
 
 /// By project ID, the children that are not as they should be yet, with the reason if a write has failed.
 pub type Unwritten = BTreeMap<u64, Option<Problem>>;
@@ -64,7 +68,8 @@ pub fn status(
     let listing = projects.listing().map(|listing| listing.place.clone()).or(set.status.listing.clone());
     let (mut status, mut stalled) = (SetStatus { listing, ..SetStatus::default() }, 0);
     let set_name = set.metadata.name.as_deref().unwrap_or_default();
-    for (id, path) in matched(projects.listing(), children) {
+    let matched = matched(projects.listing(), children);
+    for (&id, &path) in &matched {
         status.matched += 1;
         match standing(children.get(&id).map(|child| &**child), unwritten.get(&id)) {
             Standing::Ready => status.ready += 1,
@@ -87,6 +92,78 @@ pub fn status(
         _ => Some(Reason::ChildrenNotReady),
     };
     let shortfall = shortfall.map(|reason| reason.because(count.clone() + &first.unwrap_or_default()));
-    let findings = conditions::verdict(fault.or(projects.problem()).or(shortfall.as_ref()), "Synced", count);
+    let troubled =
+        Vec::from_iter(matched.iter().filter_map(|(id, path)| Some((*path, delivery_trouble(children.get(id)?)?))));
+    status.not_delivering = Some(troubled.len() as i64);
+    let mut findings = conditions::verdict(fault.or(projects.problem()).or(shortfall.as_ref()), "Synced", count);
+    findings.push(delivering(&troubled, status.matched));
     Some((status, findings))
+}
+
+/// The condition that says that a child's deliveries, or its test, do not get through.
+fn delivery_trouble(child: &Webhook) -> Option<&Condition> {
+    let status = &child.status;
+    let failed_test = status.condition(READY).filter(|_| status.is_failing_with(Reason::TestFailed));
+    status.condition(DELIVERING).filter(|_| !status.is(DELIVERING)).or(failed_test)
+}
+
+/// It names a disabled hook if there is one, since that drops events.
+fn delivering(troubled: &[(&str, &Condition)], matched: i64) -> Finding {
+    let rank = |condition: &Condition| {
+        TROUBLES.iter().position(|reason| condition.reason == *reason).unwrap_or(TROUBLES.len() - 1)
+    };
+    let Some((path, worst)) = troubled.iter().min_by_key(|(_, condition)| rank(condition)) else {
+        return Finding {
+            kind: DELIVERING,
+            holds: true,
+            reason: "HookEnabled",
+            message: "no hook is known to have delivery trouble".into(),
+        };
+    };
+    let message = format!("{} of {matched} hooks are not delivering; {path}: {}", troubled.len(), worst.message);
+    Finding { kind: DELIVERING, holds: false, reason: TROUBLES[rank(worst)], message }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+    use crate::controller::known::from_json;
+    use crate::gitlab::Project;
+
+    /// From `Type=Status/Reason` for each condition.
+    fn child(conditions: &str) -> std::sync::Arc<Webhook> {
+        let condition = |text: &str| {
+            let [kind, status, reason] = text.split(['=', '/']).collect::<Vec<_>>()[..] else { panic!("{text}") };
+            json!({"type": kind, "status": status, "reason": reason, "message": "", "lastTransitionTime": "2027-01-01T00:00:00Z"})
+        };
+        let status =
+            json!({"observedGeneration": 1, "conditions": Value::from_iter(conditions.split(' ').map(condition))});
+        from_json::<_, _>(json!({"metadata": {"generation": 1}, "status": status})).into()
+    }
+
+    #[test]
+    fn a_set_is_as_well_as_its_children_and_their_deliveries() {
+        let fine = "Ready=True/Synced Delivering=True/HookEnabled";
+        for (second, is_unwritten, expected) in [
+            (fine, false, ["Synced", "HookEnabled"]),
+            (fine, true, ["ChildrenNotReady", "HookEnabled"]),
+            ("Suspended=True/Suspended", false, ["Synced", "HookEnabled"]),
+            ("Ready=False/TestPending", false, ["ChildrenNotReady", "HookEnabled"]),
+            ("Ready=False/Conflict Stalled=True/Conflict", false, ["ChildrenStalled", "HookEnabled"]),
+            ("Ready=True/Synced Delivering=False/HookDisabled", false, ["Synced", "HookDisabled"]),
+            ("Ready=False/TestFailed Delivering=True/HookEnabled", false, ["ChildrenNotReady", "TestFailed"]),
+        ] {
+            let place = serde_json::from_value(json!({"connection": "", "gitlabUrl": "", "reference": ""})).unwrap();
+            let listing =
+                Listing::new(place, [1, 2].map(|id| Project { id, ..Project::default() }), Default::default());
+            let (children, unwritten) =
+                ([(1, child(fine)), (2, child(second))].into(), is_unwritten.then_some((2, None)));
+            let set = from_json(json!({"metadata": {}}));
+            let (_, findings) =
+                status(&set, &Projects::Listed(listing), &children, &unwritten.into_iter().collect(), None).unwrap();
+            assert_eq!([findings[0].reason, findings[findings.len() - 1].reason], expected, "{second}");
+        }
+    }
 }

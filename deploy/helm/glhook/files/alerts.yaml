@@ -32,7 +32,7 @@ groups:
         annotations:
           summary: "GitLab has disabled {{ $value }} hooks and is dropping their events."
       - alert: GlhookDeliveriesFailing
-        expr: sum(glhook_objects{condition="Delivering", status="False"}) > 0
+        expr: sum(glhook_objects{condition="Delivering", status="False", kind!="ProjectWebhookSet"}) > 0
         for: 30m
         labels: {severity: warning}
         annotations:
