@@ -14,7 +14,9 @@ pub use common::{ConnectionRef, KeyRef, Period, Reference};
 pub use connection::{ClusterGitLabConnectionSpec, Grant};
 pub use kind::Kind;
 pub use set::{ProjectSelector, ProjectWebhookSetSpec};
-pub use status::{ConnectionStatus, DeliveryStatus, PendingWrites, Placement, SetFailure, SetStatus, WebhookStatus};
+pub use status::{
+    ConnectionStatus, DeliveryStatus, PendingWrites, Placement, SetFailure, SetStatus, Spared, WebhookStatus,
+};
 pub use webhook::{
     ConflictPolicy, DeletionPolicy, Delivery, Event, HookSettings, Orders, ResendFailed, Strategy, WebhookSpec,
 };

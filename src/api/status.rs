@@ -45,6 +45,19 @@ pub struct WebhookStatus {
     /// How deliveries are going.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub delivery: Option<DeliveryStatus>,
+    /// With pruneUnmanaged: the first ten unmarked hooks that are left for another object.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub spared: Vec<Spared>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Spared {
+    /// ID of the hook.
+    #[schemars(with = "i64")]
+    pub hook_id: u64,
+    /// The object that has it or could adopt it, as Kind/namespace/name.
+    pub claimant: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]

@@ -45,7 +45,7 @@ pub struct Desired {
     pub(super) settings: Settings,
     pub(super) values: BTreeMap<Slot, Value>,
     pub(super) on_conflict: ConflictPolicy,
-    pub(super) prune: bool,
+    pub prune: bool,
 }
 
 /// Every Secret key that the settings name.

@@ -43,6 +43,8 @@ pub struct Plan {
     pub steps: Vec<Step>,
     /// Hooks to delete once the steps are done.
     pub surplus: Vec<(u64, Surplus)>,
+    /// Unmarked hooks that would be among them, but for another object's claim.
+    pub spared: Vec<u64>,
     /// Desired fields that this GitLab does not have.
     pub unsupported: Vec<String>,
     /// False if the hook has hidden values that could not be compared.
@@ -137,6 +139,7 @@ impl Plan {
             changes,
             steps,
             surplus: Vec::new(),
+            spared: Vec::new(),
             unsupported: Vec::new(),
             compared_hidden: true,
             adopts: false,
@@ -170,12 +173,13 @@ pub fn plan(desired: &Desired, hooks: &[Hook], context: &Context) -> Result<Plan
     });
     plan.adopts = !adoptable.is_empty();
 
-    let prunable = |hook: &&&Hook| {
-        desired.prune && Ownership::of(&hook.description) == Ownership::Unmarked && !(context.is_claimed)(hook)
-    };
-    let twins = ours.iter().map(|hook| (hook.id, Surplus::Twin));
-    let unmanaged = others.iter().filter(prunable).map(|hook| (hook.id, Surplus::Unmanaged));
-    plan.surplus = twins.chain(unmanaged).filter(|(id, _)| Some(*id) != plan.action.hook_id()).collect();
+    let is_spare = |hook: &&Hook| Some(hook.id) != plan.action.hook_id();
+    let is_prunable = |hook: &&Hook| desired.prune && Ownership::of(&hook.description) == Ownership::Unmarked;
+    let (claimed, unmanaged): (Vec<_>, Vec<_>) =
+        others.into_iter().filter(is_spare).filter(is_prunable).partition(|hook| (context.is_claimed)(hook));
+    let twins = ours.into_iter().filter(is_spare).map(|hook| (hook.id, Surplus::Twin));
+    plan.surplus = twins.chain(unmanaged.iter().map(|hook| (hook.id, Surplus::Unmanaged))).collect();
+    plan.spared = claimed.iter().map(|hook| hook.id).collect();
     Ok(plan)
 }
 

@@ -34,10 +34,11 @@ impl Group {
 impl Client {
     /// `None` if it is deleted, or hidden from the token.
     pub async fn find_project(&self, reference: impl ToString) -> Result<Option<Project>, Error> {
-        match self.project(reference).await {
-            Err(Error::ParentNotFound(_)) => Ok(None),
-            found => found.map(Some),
-        }
+        if_visible(self.project(reference).await)
+    }
+
+    pub async fn find_group(&self, reference: impl ToString) -> Result<Option<Group>, Error> {
+        if_visible(self.group(reference).await)
     }
 
     pub async fn project(&self, reference: impl ToString) -> Result<Project, Error> {
@@ -56,5 +57,12 @@ impl Client {
         projects.sort_by_key(|project| project.id);
         projects.dedup_by_key(|project| project.id);
         Ok(projects)
+    }
+}
+
+fn if_visible<T>(found: Result<T, Error>) -> Result<Option<T>, Error> {
+    match found {
+        Err(Error::ParentNotFound(_)) => Ok(None),
+        found => found.map(Some),
     }
 }

@@ -23,7 +23,7 @@ pub enum Topic<'a> {
     LeadsTo(&'a str),
     /// A webhook whose status names this hook.
     HasHook(u64),
-    /// A webhook that would adopt a hook at this URL.
+    /// A webhook that would adopt a hook at this URL, and may have yet to.
     Adopts(&'a str),
     /// A Set whose children would adopt.
     AdoptsByTemplate,
@@ -73,6 +73,8 @@ impl Indexed for Webhook {
         }
         if let Ok(spec) = &self.spec
             && spec.settings.on_conflict == ConflictPolicy::Adopt
+            && !self.is_ready()
+            && !self.is_deleting()
         {
             add(Topic::Adopts(spec.settings.url.trim()));
         }
@@ -88,7 +90,9 @@ impl Indexed for Set {
         if let Some(way) = self.connection_ref() {
             add(Topic::Uses(&way.name));
         }
-        if self.spec.as_ref().is_ok_and(|spec| spec.template.spec.on_conflict == ConflictPolicy::Adopt) {
+        if self.spec.as_ref().is_ok_and(|spec| spec.template.spec.on_conflict == ConflictPolicy::Adopt)
+            && !self.is_deleting()
+        {
             add(Topic::AdoptsByTemplate);
         }
     }

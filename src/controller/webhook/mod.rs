@@ -6,6 +6,7 @@
 //! | `lost_writes` | What writes with no answer may still do |
 //! | `places` | Where a hook may be |
 //! | `destination` | Whether it may go to the GitLab that its connection leads to now |
+//! | `claims` | Which hooks pruning must spare |
 //! | `moving` | When the place before a move is done with |
 //! | `deletion` | When a deleted object may go |
 //! | `report` | The status and the Events |
@@ -13,6 +14,7 @@
 //! `calls` asks them, and does as they say.
 
 mod calls;
+mod claims;
 mod deletion;
 mod destination;
 mod life;

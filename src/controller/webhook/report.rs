@@ -1,7 +1,7 @@
 //! What a webhook says of itself: its conditions, and its Events.
 
 use super::life::Life;
-use crate::api::DeliveryStatus;
+use crate::api::{DeliveryStatus, Spared, WebhookStatus};
 use crate::controller::conditions::{self, DELIVERING, Finding};
 use crate::engine::{Action, Operation, Plan, Problem, Surplus};
 use crate::gitlab::Redactor;
@@ -10,15 +10,20 @@ use crate::text::printable;
 pub const DRIFT_REPAIRED: &str = "DriftRepaired";
 
 /// `None` while there is nothing to say. `untested` is what the delivery worker has against Ready.
-pub fn findings(life: &Life, untested: Option<&Problem>, delivery: Option<&DeliveryStatus>) -> Option<Vec<Finding>> {
+pub fn findings(life: &Life, untested: Option<&Problem>, facts: &WebhookStatus) -> Option<Vec<Finding>> {
+    let notes = ["the hook in GitLab equals the spec".into()].into_iter().chain(facts.spared.iter().map(spared_note));
     let mut findings = match life {
         Life::Recovered => return None,
         _ if life.is_interrupted() => return None,
         Life::Suspended => return Some(conditions::suspended()),
-        _ => conditions::verdict(life.problem().or(untested), "Synced", "the hook in GitLab equals the spec"),
+        _ => conditions::verdict(life.problem().or(untested), "Synced", Vec::from_iter(notes).join("; ")),
     };
-    findings.extend(delivery.map(delivering));
+    findings.extend(facts.delivery.as_ref().map(delivering));
     Some(findings)
+}
+
+pub fn spared_note(Spared { hook_id, claimant }: &Spared) -> String {
+    format!("hook {hook_id} is spared from pruning, since {claimant} could adopt it")
 }
 
 fn delivering(status: &DeliveryStatus) -> Finding {

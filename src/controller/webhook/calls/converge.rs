@@ -2,16 +2,18 @@
 
 use super::journal::StatusJournal;
 use super::pass::{Halt, Inputs, Pass};
-use crate::api::{ConflictPolicy, Kind, PROJECT_PATH, Placement};
+use super::spare;
+use crate::api::{Kind, PROJECT_PATH, Placement, Spared};
 use crate::controller::conditions::Status;
 use crate::controller::connection::{Course, foreign_id};
 use crate::controller::delivery::{Job, Order};
-use crate::controller::known::Topic;
 use crate::controller::webhook::life::{Life, Visit};
 use crate::controller::webhook::lost_writes::Writes;
-use crate::controller::webhook::{places, report};
-use crate::engine::{self, Action, Hidden, Look, Outcome, Prepared, Problem, Reason, require_release};
+use crate::controller::webhook::{claims, places, report};
+use crate::engine::{self, Action, Desired, Hidden, Look, Outcome, Prepared, Problem, Reason, require_release};
 use crate::gitlab::{Hook, Hooks, Priority};
+
+const SPARED_NAMED: usize = 10;
 
 impl Pass<'_> {
     pub async fn converge(&mut self, inputs: &Inputs<'_>, visit: Visit) -> Result<Life, Halt> {
@@ -61,7 +63,7 @@ impl Pass<'_> {
 
         let known_id = here.id.and(places::known_hook(&self.memory.facts, here));
         let gitlab_url = here.gitlab_url.clone();
-        let is_claimed = |hook: &Hook| is_claimed(with.known, key, &gitlab_url, hook);
+        let is_claimed = |hook: &Hook| !claims::claimants(with.known, key, &gitlab_url, hook).is_empty();
         let planning = engine::Context {
             key: &inputs.session.fingerprint_key,
             now: with.clock.now().wall.as_second(),
@@ -73,7 +75,7 @@ impl Pass<'_> {
             known_id,
             is_claimed: &is_claimed,
         };
-        let prepared = engine::prepare(&mut hooks, desired, &planning, visit.look).await?;
+        let prepared = self.prepare(&mut hooks, desired, &planning, visit.look).await?;
         if let Course::NeedsEvidence { earlier_url } = &inputs.course
             && (prepared.plan.action == Action::Create || prepared.plan.adopts)
         {
@@ -90,6 +92,37 @@ impl Pass<'_> {
         }
         here.id = hooks.target().id();
         Ok((outcome, hooks))
+    }
+
+    /// Plans once more if a hook was spared for a claim that turns out to be void.
+    async fn prepare(
+        &mut self,
+        hooks: &mut Hooks,
+        desired: &Desired,
+        planning: &engine::Context<'_>,
+        look: Look,
+    ) -> Result<Prepared, Problem> {
+        let prepared = engine::prepare(hooks, desired, planning, look).await?;
+        let spared = spare::upheld(self.with.known, self.key, hooks, &prepared).await?;
+        let mut void = prepared.plan.spared.clone();
+        void.retain(|id| !spared.iter().any(|spared| spared.hook_id == *id));
+        if look != Look::Hook || !desired.prune {
+            self.note_spared(spared);
+        }
+        if void.is_empty() {
+            return Ok(prepared);
+        }
+        drop(prepared);
+        let is_claimed = |hook: &Hook| !void.contains(&hook.id) && (planning.is_claimed)(hook);
+        engine::prepare(hooks, desired, &engine::Context { is_claimed: &is_claimed, ..*planning }, Look::Both).await
+    }
+
+    fn note_spared(&mut self, mut spared: Vec<Spared>) {
+        spared.truncate(SPARED_NAMED);
+        for news in spared.iter().filter(|one| !self.memory.facts.spared.contains(one)) {
+            self.announce("Spared", &report::spared_note(news));
+        }
+        self.memory.facts.spared = spared;
     }
 
     /// Writes down what could be lost before sending it, and afterwards what was.
@@ -208,32 +241,4 @@ impl Pass<'_> {
         self.with.deliveries.assign(self.key, &self.object, job, rekeyed_from.as_deref());
         Ok(())
     }
-}
-
-/// Whether another object may have a right to an unmarked hook. Projects are not
-/// compared, since a path and an ID cannot be; sparing too much is the safe error.
-fn is_claimed(
-    known: &crate::controller::known::Known,
-    own: &crate::controller::key::Key,
-    gitlab_url: &str,
-    hook: &Hook,
-) -> bool {
-    let others = |topic| {
-        known
-            .webhooks
-            .find(&topic, None, usize::MAX)
-            .into_iter()
-            .filter(|key| key != own)
-            .filter_map(|key| known.webhooks.get(&key))
-    };
-    let sets =
-        known.sets.find(&Topic::AdoptsByTemplate, None, usize::MAX).into_iter().filter_map(|key| known.sets.get(&key));
-    let fixed_part = |url: &str| url.trim().split("$(").next().unwrap_or_default().to_owned();
-    let adopts = |spec: &crate::api::HookSettings| {
-        spec.on_conflict == ConflictPolicy::Adopt && hook.url.starts_with(&fixed_part(&spec.url))
-    };
-    others(Topic::HasHook(hook.id))
-        .any(|other| other.status.placement.as_ref().is_some_and(|at| at.gitlab_url == gitlab_url))
-        || others(Topic::Adopts(&hook.url)).any(|other| !other.is_ready())
-        || sets.filter(|set| !set.is_ready()).any(|set| set.spec.as_ref().is_ok_and(|spec| adopts(&spec.template.spec)))
 }

@@ -4,6 +4,7 @@ mod converge;
 mod journal;
 mod pass;
 mod reconcile;
+mod spare;
 mod withdraw;
 
 pub use self::pass::Reconciler;

@@ -148,7 +148,7 @@ impl Pass<'_> {
         let spec = self.object.spec.as_ref().ok().and_then(|spec| spec.settings.delivery.as_ref());
         let Memory { life, writes, pace, facts, status_retry, .. } = self.memory;
         let untested = facts.delivery.as_mut().and_then(|status| self.with.deliveries.collect(self.key, spec, status));
-        let Some(findings) = report::findings(life, untested.as_ref(), facts.delivery.as_ref()) else {
+        let Some(findings) = report::findings(life, untested.as_ref(), facts) else {
             return pace.next();
         };
         let status = WebhookStatus { pending_writes: writes.pending(), ..facts.clone() };

@@ -1,0 +1,66 @@
+//! The look-ups that settle the [`claims`] on hooks which a plan would spare.
+
+use crate::api::Spared;
+use crate::controller::key::Key;
+use crate::controller::known::Known;
+use crate::controller::webhook::claims::{self, Claimant, Judgement, Site};
+use crate::engine::Prepared;
+use crate::gitlab::{Client, Error, Hook, Hooks, Project, Scope};
+
+/// For one hook. With more claims in doubt than this, it is spared.
+const MAX_LOOK_UPS: usize = 20;
+
+/// The hooks whose claims hold.
+pub async fn upheld(known: &Known, pruner: &Key, hooks: &Hooks, prepared: &Prepared) -> Result<Vec<Spared>, Error> {
+    if prepared.plan.spared.is_empty() {
+        return Ok(Vec::new());
+    }
+    let (client, target) = (hooks.client(), hooks.target());
+    let parent = look_up(client, target.scope, target.reference()).await?.ok_or(Error::ParentNotFound(target.scope))?;
+    let (site, mut spared) = (Site { pruner, parent: &parent, hooks: &prepared.observed }, Vec::new());
+    for hook in prepared.observed.iter().filter(|hook| prepared.plan.spared.contains(&hook.id)) {
+        let mut claimants = claims::claimants(known, pruner, client.address().as_str(), hook);
+        claimants.retain(|claimant| claimant.is_permitted(known, &site));
+        let claimant = first_upheld(client, target.scope, &site, hook, &claimants).await?;
+        spared.extend(claimant.map(|claimant| Spared { hook_id: hook.id, claimant: claimant.key.to_string() }));
+    }
+    Ok(spared)
+}
+
+async fn first_upheld<'a>(
+    client: &Client,
+    scope: Scope,
+    site: &Site<'_>,
+    hook: &Hook,
+    claimants: &'a [Claimant],
+) -> Result<Option<&'a Claimant>, Error> {
+    let mut judged = Vec::from_iter(claimants.iter().map(|claimant| (claimant, claimant.judge(site, hook))));
+    judged.retain(|(_, judgement)| *judgement != Judgement::Void);
+    judged.sort_by_key(|(_, judgement)| *judgement != Judgement::Upheld);
+    for (looked_up, (claimant, judgement)) in judged.into_iter().enumerate() {
+        let is_upheld = match judgement {
+            Judgement::IfRedirected(path) if looked_up < MAX_LOOK_UPS => {
+                look_up(client, scope, &path).await?.is_some_and(|found| found.id == site.parent.id)
+            }
+            Judgement::IfInGroup(reference) if looked_up < MAX_LOOK_UPS => {
+                client.find_group(reference).await?.is_some_and(|group| claimant.matches(site, &group))
+            }
+            _ => true,
+        };
+        if is_upheld {
+            return Ok(Some(claimant));
+        }
+    }
+    Ok(None)
+}
+
+async fn look_up(client: &Client, scope: Scope, reference: &str) -> Result<Option<Project>, Error> {
+    match scope {
+        Scope::Project => client.find_project(reference).await,
+        Scope::Group => Ok(client.find_group(reference).await?.map(|group| Project {
+            id: group.id,
+            path: group.path,
+            ..Project::default()
+        })),
+    }
+}

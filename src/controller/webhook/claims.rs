@@ -1,0 +1,179 @@
+//! Which unmarked hooks `pruneUnmanaged` must spare: those that another object has, or really could adopt.
+//!
+//! [`claimants`] answers from the indexes, and errs towards sparing. Only when it finds any is GitLab asked which
+//! project this is, for [`Claimant::judge`] to settle each claim.
+
+use std::sync::Arc;
+
+use crate::api::{Kind, Reference};
+use crate::controller::key::Key;
+use crate::controller::known::{Known, Set, Topic, Webhook};
+use crate::engine::{Ownership, sets};
+use crate::gitlab::{Group, Hook, Project};
+
+pub struct Claimant {
+    pub key: Key,
+    claim: Claim,
+}
+
+enum Claim {
+    /// Its status names the hook, whose mark was edited away.
+    Holds,
+    Adopts(Arc<Webhook>),
+    AdoptsByTemplate(Arc<Set>),
+}
+
+/// Where the pruning is. For a group, only the ID and the path count.
+pub struct Site<'a> {
+    pub pruner: &'a Key,
+    pub parent: &'a Project,
+    pub hooks: &'a [Hook],
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Judgement {
+    Upheld,
+    Void,
+    /// Upheld if this path is an old one of the site.
+    IfRedirected(String),
+    /// Upheld if the Set matches the site within the group of this reference.
+    IfInGroup(String),
+}
+
+pub fn claimants(known: &Known, pruner: &Key, gitlab_url: &str, hook: &Hook) -> Vec<Claimant> {
+    let webhooks = |topic| {
+        let keys = known
+            .webhooks
+            .find(&topic, None, usize::MAX)
+            .into_iter()
+            .filter(|key| key != pruner && key.kind == pruner.kind);
+        keys.filter_map(|key| Some((known.webhooks.get(&key)?, key)))
+    };
+    // One whose connection is missing may be about to get it.
+    let may_come_here = |key: &Key| {
+        let connection = known.connection_of(key).and_then(|connection| known.connections.get(&connection));
+        connection.is_none_or(|connection| connection.address().is_some_and(|address| address.as_str() == gitlab_url))
+    };
+    let mut claimants = Vec::new();
+    for (holder, key) in webhooks(Topic::HasHook(hook.id)) {
+        if holder.status.placement.as_ref().is_some_and(|place| place.gitlab_url == gitlab_url) {
+            claimants.push(Claimant { key, claim: Claim::Holds });
+        }
+    }
+    for (adopter, key) in webhooks(Topic::Adopts(&hook.url)).filter(|(_, key)| may_come_here(key)) {
+        claimants.push(Claimant { key, claim: Claim::Adopts(adopter) });
+    }
+    let adopting_sets = known.sets.find(&Topic::AdoptsByTemplate, None, usize::MAX);
+    for key in adopting_sets.into_iter().filter(|key| pruner.kind == Kind::ProjectWebhook && may_come_here(key)) {
+        if let Some(set) = known.sets.get(&key).filter(|set| url_could_be(set, &hook.url)) {
+            claimants.push(Claimant { key, claim: Claim::AdoptsByTemplate(set) });
+        }
+    }
+    claimants
+}
+
+fn url_could_be(set: &Set, url: &str) -> bool {
+    let fixed_start =
+        set.spec.as_ref().map(|spec| spec.template.spec.url.trim().split("$(").next().unwrap_or_default());
+    fixed_start.is_ok_and(|start| url.starts_with(start))
+}
+
+impl Claimant {
+    pub fn judge(&self, site: &Site, hook: &Hook) -> Judgement {
+        match &self.claim {
+            Claim::Holds => Judgement::Upheld,
+            Claim::Adopts(webhook) => match webhook.spec.as_ref().map(|spec| spec.parent.to_string()) {
+                _ if site.has_incumbent(&self.key.namespace, &self.key.name, hook) => Judgement::Void,
+                Ok(named) if site.is(&named) => Judgement::Upheld,
+                Ok(named) if named.parse::<u64>().is_err() => Judgement::IfRedirected(named),
+                _ => Judgement::Void,
+            },
+            Claim::AdoptsByTemplate(set) => {
+                let Ok(spec) = &set.spec else { return Judgement::Void };
+                let name = sets::child_name(&self.key.name, site.parent.id);
+                let is_pruners_own = site.pruner.namespace == self.key.namespace && *site.pruner.name == name;
+                let child = sets::child_spec(&self.key.name, spec, site.parent);
+                let has_url = child.is_ok_and(|child| child.settings.url.trim() == hook.url);
+                if is_pruners_own || !has_url || site.has_incumbent(&self.key.namespace, &name, hook) {
+                    return Judgement::Void;
+                }
+                match &spec.projects.group {
+                    Reference::Text(path) if self.matches(site, &Group { id: 0, path: path.clone() }) => {
+                        Judgement::Upheld
+                    }
+                    group => Judgement::IfInGroup(group.to_string()),
+                }
+            }
+        }
+    }
+
+    /// Whether a Set's selector matches the site, given its group.
+    pub fn matches(&self, site: &Site, group: &Group) -> bool {
+        let Claim::AdoptsByTemplate(set) = &self.claim else { return false };
+        let matcher = set.spec.as_ref().ok().and_then(|spec| sets::Matcher::new(&spec.projects).ok());
+        matcher.is_some_and(|matcher| matcher.matches(group, site.parent))
+    }
+
+    /// A tenant must not be able to keep hooks on projects that it may not touch.
+    pub fn is_permitted(&self, known: &Known, site: &Site) -> bool {
+        let permit =
+            known.connection_of(&self.key).map(|connection| known.permit(&connection, &self.key.namespace, false));
+        matches!(self.claim, Claim::Holds)
+            || permit.is_none_or(|permit| permit.is_ok_and(|permit| permit.allows(&site.parent.path)))
+    }
+}
+
+impl Site<'_> {
+    fn is(&self, reference: &str) -> bool {
+        reference.parse() == Ok(self.parent.id) || reference.eq_ignore_ascii_case(&self.parent.path)
+    }
+
+    /// An object that has a hook at that URL here adopts no other.
+    fn has_incumbent(&self, namespace: &str, name: &str, unmarked: &Hook) -> bool {
+        let object = format!("{namespace}/{name}");
+        let is_its =
+            |hook: &Hook| Ownership::of(&hook.description).identity().is_some_and(|identity| identity.object == object);
+        self.hooks.iter().any(|hook| hook.url == unmarked.url && is_its(hook))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, from_value, json};
+
+    use super::*;
+    use crate::controller::known::from_json;
+
+    #[test]
+    fn a_claim_holds_only_on_the_very_project_and_url() {
+        let hook =
+            |url, description| from_value::<Hook>(json!({"id": 1, "url": url, "description": description})).unwrap();
+        let unmarked = hook("https://shop.test/", "");
+        let hooks = [unmarked.clone(), hook("https://shop.test/", "glhook:v1 owner=prod object=a/placed")];
+        let parent = Project { id: 7, name: "shop".into(), path: "acme/shop".into(), ..Project::default() };
+        let site = Site { pruner: &Key::new(Kind::ProjectWebhook, "a", "own-7"), parent: &parent, hooks: &hooks };
+
+        let webhook = |project: Value| {
+            Claim::Adopts(from_json::<_, _>(json!({"metadata": {}, "spec": {"project": project, "url": ""}})).into())
+        };
+        let set = |projects: Value, url| {
+            let spec = json!({"projects": projects, "template": {"spec": {"url": url}}});
+            Claim::AdoptsByTemplate(from_json::<_, _>(json!({"metadata": {}, "spec": spec})).into())
+        };
+        let (acme, by_name) = (json!({"group": "acme"}), "https://$(project.name).test/");
+        for (case, name, claim, expected) in [
+            ("the same path", "ci", webhook("ACME/shop".into()), Judgement::Upheld),
+            ("the same ID", "ci", webhook(7.into()), Judgement::Upheld),
+            ("another ID", "ci", webhook(8.into()), Judgement::Void),
+            ("another path", "ci", webhook("acme/old".into()), Judgement::IfRedirected("acme/old".into())),
+            ("it has its hook", "placed", webhook(7.into()), Judgement::Void),
+            ("a Set that matches", "ci", set(acme.clone(), by_name), Judgement::Upheld),
+            ("with another URL", "ci", set(acme.clone(), "https://$(project.name).example.org/"), Judgement::Void),
+            ("on another group", "ci", set(json!({"group": "other"}), by_name), Judgement::IfInGroup("other".into())),
+            ("the pruner's own", "own", set(acme, by_name), Judgement::Void),
+        ] {
+            let claimant = Claimant { key: Key::new(Kind::ProjectWebhook, "a", name), claim };
+            assert_eq!(claimant.judge(&site, &unmarked), expected, "{case}");
+        }
+    }
+}
