@@ -67,6 +67,8 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
             metrics,
             clock,
             chance,
+            shard: options.selector.as_deref(),
+            has_secret_selector: options.secret_selector.is_some(),
             memories: Memories::default(),
         },
         webhooks: webhook::Reconciler {

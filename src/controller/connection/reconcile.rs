@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::access::Access;
-use super::state::{Facts, State};
+use super::state::{self, Facts, State, Voice};
 use crate::api::RECONCILE_REQUESTED_AT;
 use crate::controller::cluster::Reporter;
 use crate::controller::key::Key;
@@ -20,6 +20,7 @@ const INTERVAL: Duration = Duration::from_secs(600);
 pub struct Memory {
     /// `None` before the first probe.
     state: Option<State>,
+    has_news: bool,
     pace: Pace,
     status_retry: Retry,
 }
@@ -31,6 +32,9 @@ pub struct Reconciler<'a> {
     pub metrics: &'a Metrics,
     pub clock: Clock,
     pub chance: Chance,
+    /// `--selector`
+    pub shard: Option<&'a str>,
+    pub has_secret_selector: bool,
     pub memories: Memories<Key, Memory>,
 }
 
@@ -52,11 +56,15 @@ impl Reconciler<'_> {
             self.metrics.count_reconcile(key.kind, started.instant, state.problem());
             let call = Call { inputs, priority, uid: connection.uid(), interval: INTERVAL };
             memory.pace.finish(call, state.problem(), self.clock.now(), self.chance.jitter());
+            memory.has_news = true;
         }
-        let retry = match memory.state.as_ref().map(|state| state.status(&connection.status)) {
+        let voice =
+            Voice { shard: self.shard, has_secret_selector: self.has_secret_selector, has_news: memory.has_news };
+        let retry = match memory.state.as_ref().and_then(|state| state::report(state, &connection, voice)) {
             Some(status) => self.reporter.report(key, &mut connection, status, &mut memory.status_retry).await,
             None => None,
         };
+        memory.has_news &= retry.is_some();
         let next = Next::earliest([memory.pace.next(), retry]);
         self.memories.keep(key, memory);
         next

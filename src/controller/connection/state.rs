@@ -1,8 +1,9 @@
 //! What is known of a connection, and the status that follows from it.
 
 use crate::api::ConnectionStatus;
-use crate::controller::conditions::{self, Finding};
-use crate::engine::Problem;
+use crate::controller::conditions::{self, Finding, READY, Status};
+use crate::controller::known::Connection;
+use crate::engine::{Problem, Reason};
 
 /// What GitLab says of itself and of the token.
 #[derive(Clone, Debug)]
@@ -29,12 +30,78 @@ impl State {
     }
 
     /// What GitLab said before stays when it cannot be asked: the expiry explains a 401.
-    pub fn status(&self, stored: &ConnectionStatus) -> (ConnectionStatus, Vec<Finding>) {
+    fn status(&self, stored: &ConnectionStatus) -> (ConnectionStatus, Vec<Finding>) {
         let mut status = stored.clone();
         if let Self::Connected(facts) | Self::Unsupported(facts, _) = self {
             let Facts { version, user, token_expires_at } = facts.clone();
             status = ConnectionStatus { version: Some(version), user, token_expires_at, ..status };
         }
         (status, conditions::verdict(self.problem(), "Connected", "GitLab accepts the token"))
+    }
+}
+
+/// Every shard watches every connection, and they can differ in `--secret-selector` and `--allow-gitlab-url`.
+#[derive(Clone, Copy)]
+pub struct Voice<'a> {
+    /// `--selector`
+    pub shard: Option<&'a str>,
+    pub has_secret_selector: bool,
+    /// The state is from a probe that has not been reported yet.
+    pub has_news: bool,
+}
+
+/// The status to write, unless another shard's should stand. A shard that can use the connection speaks before one that
+/// cannot, and answers another only with news, so that two that disagree do not take turns without end.
+pub fn report(state: &State, connection: &Connection, voice: Voice) -> Option<(ConnectionStatus, Vec<Finding>)> {
+    let (stored, (status, findings)) = (&connection.status, state.status(&connection.status));
+    let is_anothers =
+        connection.is_reported() && stored.reported_by.is_some() && stored.reported_by.as_deref() != voice.shard;
+    if voice.shard.is_some() && is_anothers {
+        let is_shut_out = match state.problem().map(|problem| problem.reason) {
+            Some(Reason::SecretNotFound) => voice.has_secret_selector,
+            reason => reason == Some(Reason::NotPermitted),
+        };
+        let is_other_shut_out =
+            [Reason::SecretNotFound, Reason::NotPermitted].into_iter().any(|reason| stored.is_failing_with(reason));
+        let agrees =
+            status == *stored && stored.condition(READY).is_some_and(|ready| ready.reason == findings[0].reason);
+        if is_shut_out || agrees || !voice.has_news && !is_other_shut_out {
+            return None;
+        }
+    }
+    Some((ConnectionStatus { reported_by: voice.shard.map(Into::into), ..status }, findings))
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::controller::known::from_json;
+
+    #[test]
+    fn shards_do_not_overwrite_each_other() {
+        let connected = &State::Connected(Facts { version: "19".into(), user: None, token_expires_at: None });
+        let [blind, revoked] =
+            &[Reason::SecretNotFound, Reason::Unauthorized].map(|reason| State::Failing(reason.because("")));
+        for (case, state, shard, has_news, stored_reason, writes) in [
+            ("it cannot see the Secret", blind, Some("b"), true, "Connected", false),
+            ("nor can the other", blind, Some("b"), true, "SecretNotFound", false),
+            ("the one that reported has lost sight of it", blind, Some("a"), true, "Connected", true),
+            ("there are no shards any more", blind, None, true, "Connected", true),
+            ("it can see what the other cannot", connected, Some("b"), false, "SecretNotFound", true),
+            ("they agree", connected, Some("b"), true, "Connected", false),
+            ("it has just been refused", revoked, Some("b"), true, "Connected", true),
+            ("the other has, since", connected, Some("b"), false, "Unauthorized", false),
+        ] {
+            let ready = json!({"type": "Ready", "status": "", "reason": stored_reason, "message": "", "lastTransitionTime": "2027-01-01T00:00:00Z"});
+            let status = json!({"observedGeneration": 1, "conditions": [ready], "version": "19", "reportedBy": "a"});
+            let connection = from_json(json!({"metadata": {"generation": 1}, "status": status}));
+            assert_eq!(
+                report(state, &connection, Voice { shard, has_secret_selector: true, has_news }).is_some(),
+                writes,
+                "{case}"
+            );
+        }
     }
 }
