@@ -10,3 +10,9 @@ pub enum Kind {
     GroupWebhook,
     ProjectWebhookSet,
 }
+
+impl Kind {
+    pub fn is_connection(self) -> bool {
+        matches!(self, Self::GitLabConnection | Self::ClusterGitLabConnection)
+    }
+}

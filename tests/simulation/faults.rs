@@ -69,7 +69,7 @@ impl Faults {
         let of_watches = [(Fault::WatchLag, 4), (Fault::WatchGap, 1), (Fault::WatchRewind, back)];
         let rate = |rates: [f64; 4]| rates[fastrand::usize(0..4)];
         self.forecast = vec![
-            (Channel::GitLab, rate([0.0, 0.05, 0.2, 0.35]), some(&OF_CALLS)),
+            (Channel::GitLab, rate([0.0, 0.15, 0.3, 0.45]), some(&OF_CALLS)),
             (Channel::ApiServer, rate([0.0, 0.05, 0.15, 0.3]), some(&OF_CALLS)),
             (Channel::Lease, rate([0.0, 0.0, 0.02, 0.1]), some(&OF_CALLS[..6])),
             (Channel::Watch, rate([0.0, 0.05, 0.2, 0.5]), some(&of_watches)),

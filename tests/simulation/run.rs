@@ -18,7 +18,7 @@ use super::workload::{self, People};
 use super::world::{Layout, World};
 
 const STORMS: usize = 5;
-const ACTIONS_PER_STORM: usize = 40;
+const ACTIONS_PER_STORM: usize = 80;
 const TICK: Duration = Duration::from_millis(500);
 /// Nothing may be written for this long: four rounds of checks, one of which reads the list.
 const QUIET: Duration = Duration::from_secs(90);

@@ -27,7 +27,7 @@ pub struct Objects<'a> {
     pub client: &'a Client,
     pub known: &'a Known,
     pub fence: Fence,
-    /// `--selector`
+    /// `--selector`, which does not apply to connections.
     pub selector: Option<&'a str>,
 }
 
@@ -86,7 +86,7 @@ impl Objects<'_> {
         Object<Spec, S>: Stored + Clone + Debug + DeserializeOwned,
     {
         let stored = Object::<Spec, S>::store(self.known).get(key);
-        let found = self.read(key, self.selector).await?.map(Arc::new);
+        let found = self.read(key, self.selector.filter(|_| !key.kind.is_connection())).await?.map(Arc::new);
         match (&found, stored) {
             (Some(object), _) => self.known.refresh(key, object),
             (None, Some(stored)) => self.known.remove::<Spec, S>(key, stored.version()),

@@ -123,7 +123,7 @@ impl<'a> Watches<'a> {
 
     fn trigger_with_users(self, key: &Key) {
         self.triggers.now(Task::Reconcile(key.clone()));
-        if matches!(key.kind, Kind::GitLabConnection | Kind::ClusterGitLabConnection) {
+        if key.kind.is_connection() {
             self.trigger_all(self.known.users_of(key));
         }
     }

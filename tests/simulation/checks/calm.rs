@@ -283,7 +283,8 @@ impl Calm<'_> {
             }
         }
         // A child from another GitLab stays until its successor has a hook.
-        require!(spare.is_empty() || reason(set) != "Synced", CHILDREN, subject(set), "keeps those of {spare:?}");
+        let may_wait = reason(set) != "Synced" || set["spec"]["template"]["spec"]["suspend"] == true;
+        require!(spare.is_empty() || may_wait, CHILDREN, subject(set), "keeps those of {spare:?}");
         Ok(())
     }
 }

@@ -107,19 +107,20 @@ impl Write<'_> {
         Ok(())
     }
 
-    /// Whether it has lacked only its Secret since the calm, in the shard of every pruner.
+    /// Whether it has lacked only its Secret since the calm, in the shard and at the address of every pruner.
     fn waits_to_adopt(&self, adopter: &Value, pruners: &[&Object]) -> bool {
         let shard = |object: &Value| object["metadata"]["labels"]["shard"].clone();
         let aspect =
             |object: &Value| (object["metadata"]["generation"].clone(), reason(object).to_owned(), shard(object));
         let connection = connection_of(self.views.api, adopter);
+        let address_of = |object: &Value| connection_of(self.views.api, object).map(|way| way["spec"]["url"].clone());
         self.views.steady(&Id::of(adopter), aspect).is_some_and(|steady| reason(&steady) == "SecretNotFound")
             && !self.notes.reshaped
             && reference(adopter).is_string()
             && adopter["status"]["hookId"].is_null()
             && connection
                 .is_some_and(|way| way["kind"] == "GitLabConnection" && instance_at(address(&way)) == self.instance)
-            && pruners.iter().all(|pruner| shard(pruner) == shard(adopter))
+            && pruners.iter().all(|pruner| shard(pruner) == shard(adopter) && address_of(pruner) == address_of(adopter))
     }
 
     fn may_delete(&self, subject: &str) -> Verdict {
