@@ -53,6 +53,9 @@ rbac:
   create: true
   # Lets the built-in roles view and edit read and write the namespaced kinds. Has no effect with watchNamespaces.
   aggregate: true
+  # With watchNamespaces: an admission policy keeps the operator's Role in a namespace that is being deleted until its
+  # webhooks are gone. Without it, delete the webhooks first. The policy is cluster-scoped.
+  outlastWebhooks: true
 
 serviceAccount:
   create: true
