@@ -31,6 +31,9 @@ spec:
     - jsonPath: .status.failing
       name: Failing
       type: integer
+    - jsonPath: .status.conditions[?(@.type=="Delivering")].status
+      name: Delivering
+      type: string
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
@@ -479,7 +482,7 @@ spec:
             description: How the children are doing.
             properties:
               conditions:
-                description: Ready, with Reconciling or Stalled while it is false; or Suspended alone.
+                description: Ready, with Reconciling or Stalled while it is false, and Delivering; or Suspended alone.
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -541,8 +544,36 @@ spec:
                   - reason
                   type: object
                 type: array
+              listing:
+                description: Where the projects were last listed.
+                properties:
+                  connection:
+                    description: The connection, as Kind/name.
+                    type: string
+                  gitlabUrl:
+                    description: Address of the GitLab.
+                    type: string
+                  grantedPath:
+                    description: The full path that a grant last allowed.
+                    type: string
+                  id:
+                    description: The ID that the reference led to.
+                    format: int64
+                    type: integer
+                  reference:
+                    description: The project or group as the spec named it.
+                    type: string
+                required:
+                - connection
+                - gitlabUrl
+                - reference
+                type: object
               matched:
                 description: How many projects match.
+                format: int64
+                type: integer
+              notDelivering:
+                description: How many of them have a hook that GitLab has disabled, or whose deliveries or test fail.
                 format: int64
                 type: integer
               observedGeneration:

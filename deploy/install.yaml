@@ -305,6 +305,10 @@ spec:
                   operator has seen the object.
                 format: int64
                 type: integer
+              reportedBy:
+                description: The selector of the shard that wrote this status, if
+                  the operator is sharded.
+                type: string
               tokenExpiresAt:
                 description: The day on which the token expires. Absent if it never
                   does, and for OAuth tokens.
@@ -529,6 +533,10 @@ spec:
                   operator has seen the object.
                 format: int64
                 type: integer
+              reportedBy:
+                description: The selector of the shard that wrote this status, if
+                  the operator is sharded.
+                type: string
               tokenExpiresAt:
                 description: The day on which the token expires. Absent if it never
                   does, and for OAuth tokens.
@@ -1115,8 +1123,8 @@ spec:
                 format: int64
                 type: integer
               pendingWrites:
-                description: Set while writes that got no clear answer may still take
-                  effect.
+                description: Set while writes that have no clear answer yet may still
+                  take effect.
                 properties:
                   creates:
                     description: How many would create a hook. Deletion waits for
@@ -1164,6 +1172,23 @@ spec:
                 description: Link to the hook's settings page; to its project or group
                   when only a numeric ID is known.
                 type: string
+              spared:
+                description: 'With pruneUnmanaged: the first ten unmarked hooks that
+                  are left for another object.'
+                items:
+                  properties:
+                    claimant:
+                      description: The object that has it or could adopt it, as Kind/namespace/name.
+                      type: string
+                    hookId:
+                      description: ID of the hook.
+                      format: int64
+                      type: integer
+                  required:
+                  - claimant
+                  - hookId
+                  type: object
+                type: array
             type: object
         required:
         - spec
@@ -1734,8 +1759,8 @@ spec:
                 format: int64
                 type: integer
               pendingWrites:
-                description: Set while writes that got no clear answer may still take
-                  effect.
+                description: Set while writes that have no clear answer yet may still
+                  take effect.
                 properties:
                   creates:
                     description: How many would create a hook. Deletion waits for
@@ -1787,6 +1812,23 @@ spec:
                 description: Link to the hook's settings page; to its project or group
                   when only a numeric ID is known.
                 type: string
+              spared:
+                description: 'With pruneUnmanaged: the first ten unmarked hooks that
+                  are left for another object.'
+                items:
+                  properties:
+                    claimant:
+                      description: The object that has it or could adopt it, as Kind/namespace/name.
+                      type: string
+                    hookId:
+                      description: ID of the hook.
+                      format: int64
+                      type: integer
+                  required:
+                  - claimant
+                  - hookId
+                  type: object
+                type: array
             type: object
         required:
         - spec
@@ -1831,6 +1873,9 @@ spec:
     - jsonPath: .status.failing
       name: Failing
       type: integer
+    - jsonPath: .status.conditions[?(@.type=="Delivering")].status
+      name: Delivering
+      type: string
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
@@ -2342,8 +2387,8 @@ spec:
             description: How the children are doing.
             properties:
               conditions:
-                description: Ready, with Reconciling or Stalled while it is false;
-                  or Suspended alone.
+                description: Ready, with Reconciling or Stalled while it is false,
+                  and Delivering; or Suspended alone.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.
@@ -2419,8 +2464,37 @@ spec:
                   - reason
                   type: object
                 type: array
+              listing:
+                description: Where the projects were last listed.
+                properties:
+                  connection:
+                    description: The connection, as Kind/name.
+                    type: string
+                  gitlabUrl:
+                    description: Address of the GitLab.
+                    type: string
+                  grantedPath:
+                    description: The full path that a grant last allowed.
+                    type: string
+                  id:
+                    description: The ID that the reference led to.
+                    format: int64
+                    type: integer
+                  reference:
+                    description: The project or group as the spec named it.
+                    type: string
+                required:
+                - connection
+                - gitlabUrl
+                - reference
+                type: object
               matched:
                 description: How many projects match.
+                format: int64
+                type: integer
+              notDelivering:
+                description: How many of them have a hook that GitLab has disabled,
+                  or whose deliveries or test fail.
                 format: int64
                 type: integer
               observedGeneration:
@@ -2460,11 +2534,11 @@ metadata:
     app.kubernetes.io/version: "0.1.0"
 rules:
   - apiGroups: [glhook.dev]
-    resources: [gitlabconnections, projectwebhooksets]
+    resources: [gitlabconnections]
     verbs: [list, watch]
   # patch is for the finalizer.
   - apiGroups: [glhook.dev]
-    resources: [projectwebhooks, groupwebhooks]
+    resources: [projectwebhooks, groupwebhooks, projectwebhooksets]
     verbs: [list, watch, patch]
   # The children of Sets, and the owner references on them.
   - apiGroups: [glhook.dev]
@@ -2555,7 +2629,7 @@ metadata:
 rules:
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
-    verbs: [get, create, update]
+    verbs: [get, list, create, update]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
@@ -2627,6 +2701,7 @@ spec:
           args:
             - run
             - --leader-elect
+            - --lease-name=glhook
             - --concurrency=16
             - --secret-resync=24h
             - --deletion-grace=10m

@@ -11,6 +11,8 @@ spec:
     targetRevision: main
     path: deploy/helm/glhook
     helm:
+      # The templates have every CRD; crds/ only repeats one, for `helm install`.
+      skipCrds: true
       valuesObject:
         image: {repository: registry.example.com/glhook}
         ownerId: prod

@@ -133,14 +133,16 @@ data:
         return verdict("Suspended", conditions.Suspended)
       end
       local ready, delivering = conditions.Ready, conditions.Delivering
+      local is_failing = delivering ~= nil and delivering.status == "False"
       -- A failed test is tried again, but a sync should learn of it at once.
       if ready and (conditions.Stalled or ready.reason == "TestFailed") then
         return verdict("Degraded", ready)
       end
-      if ready and ready.status ~= "True" then
+      -- A Set that only waits for some of its hooks is judged by the trouble that others have.
+      if ready and ready.status ~= "True" and not (ready.reason == "ChildrenNotReady" and is_failing) then
         return verdict("Progressing", ready)
       end
-      if delivering and delivering.status == "False" then
+      if delivering and is_failing then
         return verdict("Degraded", delivering)
       end
       if ready then
@@ -175,14 +177,16 @@ data:
         return verdict("Suspended", conditions.Suspended)
       end
       local ready, delivering = conditions.Ready, conditions.Delivering
+      local is_failing = delivering ~= nil and delivering.status == "False"
       -- A failed test is tried again, but a sync should learn of it at once.
       if ready and (conditions.Stalled or ready.reason == "TestFailed") then
         return verdict("Degraded", ready)
       end
-      if ready and ready.status ~= "True" then
+      -- A Set that only waits for some of its hooks is judged by the trouble that others have.
+      if ready and ready.status ~= "True" and not (ready.reason == "ChildrenNotReady" and is_failing) then
         return verdict("Progressing", ready)
       end
-      if delivering and delivering.status == "False" then
+      if delivering and is_failing then
         return verdict("Degraded", delivering)
       end
       if ready then
@@ -217,14 +221,16 @@ data:
         return verdict("Suspended", conditions.Suspended)
       end
       local ready, delivering = conditions.Ready, conditions.Delivering
+      local is_failing = delivering ~= nil and delivering.status == "False"
       -- A failed test is tried again, but a sync should learn of it at once.
       if ready and (conditions.Stalled or ready.reason == "TestFailed") then
         return verdict("Degraded", ready)
       end
-      if ready and ready.status ~= "True" then
+      -- A Set that only waits for some of its hooks is judged by the trouble that others have.
+      if ready and ready.status ~= "True" and not (ready.reason == "ChildrenNotReady" and is_failing) then
         return verdict("Progressing", ready)
       end
-      if delivering and delivering.status == "False" then
+      if delivering and is_failing then
         return verdict("Degraded", delivering)
       end
       if ready then
@@ -259,14 +265,16 @@ data:
         return verdict("Suspended", conditions.Suspended)
       end
       local ready, delivering = conditions.Ready, conditions.Delivering
+      local is_failing = delivering ~= nil and delivering.status == "False"
       -- A failed test is tried again, but a sync should learn of it at once.
       if ready and (conditions.Stalled or ready.reason == "TestFailed") then
         return verdict("Degraded", ready)
       end
-      if ready and ready.status ~= "True" then
+      -- A Set that only waits for some of its hooks is judged by the trouble that others have.
+      if ready and ready.status ~= "True" and not (ready.reason == "ChildrenNotReady" and is_failing) then
         return verdict("Progressing", ready)
       end
-      if delivering and delivering.status == "False" then
+      if delivering and is_failing then
         return verdict("Degraded", delivering)
       end
       if ready then
@@ -301,14 +309,16 @@ data:
         return verdict("Suspended", conditions.Suspended)
       end
       local ready, delivering = conditions.Ready, conditions.Delivering
+      local is_failing = delivering ~= nil and delivering.status == "False"
       -- A failed test is tried again, but a sync should learn of it at once.
       if ready and (conditions.Stalled or ready.reason == "TestFailed") then
         return verdict("Degraded", ready)
       end
-      if ready and ready.status ~= "True" then
+      -- A Set that only waits for some of its hooks is judged by the trouble that others have.
+      if ready and ready.status ~= "True" and not (ready.reason == "ChildrenNotReady" and is_failing) then
         return verdict("Progressing", ready)
       end
-      if delivering and delivering.status == "False" then
+      if delivering and is_failing then
         return verdict("Degraded", delivering)
       end
       if ready then

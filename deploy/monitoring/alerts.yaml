@@ -20,6 +20,12 @@ spec:
           labels: {severity: critical}
           annotations:
             summary: No replica of glhook is working, so hooks are neither changed nor repaired.
+        - alert: GlhookNotWatching
+          expr: min by (watched_namespace) (glhook_watching) == 0
+          for: 10m
+          labels: {severity: warning}
+          annotations:
+            summary: "glhook cannot watch the namespace {{ $labels.watched_namespace }}. Restore its Role, or take it out of watchNamespaces."
         - alert: GlhookObjectsStalled
           expr: sum by (kind, reason) (glhook_objects{condition="Stalled", status="True"}) > 0
           for: 15m
@@ -39,7 +45,7 @@ spec:
           annotations:
             summary: "GitLab has disabled {{ $value }} hooks and is dropping their events."
         - alert: GlhookDeliveriesFailing
-          expr: sum(glhook_objects{condition="Delivering", status="False"}) > 0
+          expr: sum(glhook_objects{condition="Delivering", status="False", kind!="ProjectWebhookSet"}) > 0
           for: 30m
           labels: {severity: warning}
           annotations:

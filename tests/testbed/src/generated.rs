@@ -24,7 +24,7 @@ const KINDS: [&str; 5] =
 /// A path in the checkout, and what it should hold.
 pub type File = (String, String);
 
-/// From the types in `src/api`. Helm reads nothing outside a chart, so that has a copy.
+/// From the types in `src/api`. Helm reads nothing outside a chart, so that has copies.
 pub fn crds(glhook: &Path) -> Result<Vec<File>> {
     let mut files = Vec::new();
     for crd in run(Command::new(glhook).arg("crds"), "")?.split("---\n").skip(1) {
@@ -32,6 +32,12 @@ pub fn crds(glhook: &Path) -> Result<Vec<File>> {
         let name = parsed["spec"]["names"]["plural"].as_str().context("a CRD with no name")?;
         for folder in ["crds", "deploy/helm/glhook/files/crds"] {
             files.push((format!("{folder}/{name}.yaml"), format!("{HEADER}{crd}")));
+        }
+        if name == "clustergitlabconnections" {
+            // A second install applies it over the first release's, which must not lose this.
+            let kept =
+                crd.replacen("\nmetadata:\n", "\nmetadata:\n  annotations:\n    helm.sh/resource-policy: keep\n", 1);
+            files.push((format!("deploy/helm/glhook/charts/crds/crds/{name}.yaml"), format!("{HEADER}{kept}")));
         }
     }
     Ok(files)

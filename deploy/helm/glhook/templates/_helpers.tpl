@@ -90,3 +90,15 @@ spec:
   ports:
     - {name: http, port: 8080, targetPort: http, protocol: TCP}
 {{- end -}}
+
+{{/* How the CRD from charts/crds came to be, "applied" or "created", while no release owns it. Else nothing. */}}
+{{- define "glhook.earlyCrd" -}}
+{{- $live := lookup "apiextensions.k8s.io/v1" "CustomResourceDefinition" "" "clustergitlabconnections.glhook.dev" -}}
+{{- if and $live (not (dig "metadata" "annotations" "meta.helm.sh/release-name" "" $live)) -}}
+{{- $applied := false -}}
+{{- range $live.metadata.managedFields -}}
+{{- $applied = or $applied (eq .operation "Apply") -}}
+{{- end -}}
+{{- ternary "applied" "created" (and $applied .Release.IsInstall (semverCompare ">=4.0.0-0" .Capabilities.HelmVersion.Version)) -}}
+{{- end -}}
+{{- end -}}

@@ -178,6 +178,9 @@ spec:
                 description: The generation that this status is about; -1 until the operator has seen the object.
                 format: int64
                 type: integer
+              reportedBy:
+                description: The selector of the shard that wrote this status, if the operator is sharded.
+                type: string
               tokenExpiresAt:
                 description: The day on which the token expires. Absent if it never does, and for OAuth tokens.
                 type: string

@@ -484,7 +484,7 @@ spec:
                 format: int64
                 type: integer
               pendingWrites:
-                description: Set while writes that got no clear answer may still take effect.
+                description: Set while writes that have no clear answer yet may still take effect.
                 properties:
                   creates:
                     description: How many would create a hook. Deletion waits for them.
@@ -533,6 +533,22 @@ spec:
               settingsUrl:
                 description: Link to the hook's settings page; to its project or group when only a numeric ID is known.
                 type: string
+              spared:
+                description: 'With pruneUnmanaged: the first ten unmarked hooks that are left for another object.'
+                items:
+                  properties:
+                    claimant:
+                      description: The object that has it or could adopt it, as Kind/namespace/name.
+                      type: string
+                    hookId:
+                      description: ID of the hook.
+                      format: int64
+                      type: integer
+                  required:
+                  - claimant
+                  - hookId
+                  type: object
+                type: array
             type: object
         required:
         - spec
