@@ -13,17 +13,17 @@ use testbed::{generated, in_repo};
 
 use crate::world::*;
 
-const CHART: &str = "deploy/helm/glhook";
-const HOME: &str = "glhook-system";
+pub const CHART: &str = "deploy/helm/glhook";
+pub const HOME: &str = "glhook-system";
 const EVERY_OPTION: &str = "--set=replicaCount=2,podDisruptionBudget.enabled=true,networkPolicy.enabled=true,\
     relay.enabled=true,relay.existingSecret=relay,relay.forwardTo=http://127.0.0.1:9/,proxy.noProxy=127.0.0.1,\
     nodeSelector.pool=infra,tolerations[0].operator=Exists,podLabels.team=a,podAnnotations.a=b";
 
-fn helm(cluster: &Cluster, args: &[&str]) -> String {
+pub fn helm(cluster: &Cluster, args: &[&str]) -> String {
     run(cluster.helm().unwrap().args(args).args(["--namespace", HOME]), "").unwrap()
 }
 
-fn kubectl(cluster: &Cluster, args: &[&str], stdin: &str) -> String {
+pub fn kubectl(cluster: &Cluster, args: &[&str], stdin: &str) -> String {
     run(cluster.kubectl().unwrap().args(args), stdin).unwrap()
 }
 
@@ -59,17 +59,21 @@ fn the_chart_lints_renders_alike_each_time_and_refuses_bad_values() {
     }
 }
 
-/// Starts the operator as its Deployment would, but for the address that it listens on.
-async fn start_as_deployed(world: &mut World, home: &Kubernetes) {
+/// The operator as its Deployment would start it, but for the address that it listens on.
+pub async fn launch_as_deployed(cluster: &Cluster, home: &Kubernetes) -> Launch {
     let pod = home.get("Deployment", "glhook").await.unwrap().unwrap()["spec"]["template"]["spec"].take();
     let text = |value: &Value| value.as_str().unwrap().to_owned();
     let list = |field: &str| pod["containers"][0][field].as_array().unwrap().iter();
-    world.launch = Launch {
+    Launch {
         binary: GLHOOK.into(),
-        kubeconfig: world.cluster.kubeconfig_of(HOME, &text(&pod["serviceAccountName"])).unwrap(),
+        kubeconfig: cluster.kubeconfig_of(HOME, &text(&pod["serviceAccountName"])).unwrap(),
         args: list("args").map(text).collect(),
         env: list("env").map(|variable| (text(&variable["name"]), text(&variable["value"]))).collect(),
-    };
+    }
+}
+
+async fn start_as_deployed(world: &mut World, home: &Kubernetes) {
+    world.launch = launch_as_deployed(&world.cluster, home).await;
     world.start().await;
 }
 

@@ -16,7 +16,7 @@ fn judge(args: &[&str], object: &Value) -> Value {
         .unwrap()
 }
 
-fn verdicts(object: &Value) -> [Value; 2] {
+pub fn verdicts(object: &Value) -> [Value; 2] {
     [judge(&["kstatus"], object)["Status"].take(), judge(&["lua", "health.lua"], object)["status"].take()]
 }
 

@@ -1,7 +1,10 @@
 //! The real binary, as the chart's ServiceAccount, against a real API server and a simulated GitLab.
 
 mod admission;
+mod api_faults;
+mod chart;
 mod connections;
+mod crashes;
 mod deletion;
 mod delivery;
 mod election;
@@ -11,8 +14,10 @@ mod handover;
 mod install;
 mod judge;
 mod lifecycle;
+mod migration;
 mod monitoring;
 mod ownership;
 mod process;
+mod sets;
 mod tenancy;
 mod world;

@@ -155,3 +155,67 @@ async fn grants_apply_to_sets_and_their_children() {
     grant(&world, json!([{"namespaces": ["test-*"], "paths": ["acme/team-c/**"]}])).await;
     assert_eq!(world.shows(SET, "wide", "ChildrenStalled").await["status"]["failures"][0]["reason"], "NotPermitted");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn remembered_credentials_do_not_bring_back_a_withdrawn_grant() {
+    let (_turn, world) = tenant(team_a()).await;
+    world.apply("ci", on(&world, OURS)).await;
+    world.ready("ci").await;
+    grant(&world, json!(null)).await;
+    world.reason("ci", "NotPermitted").await;
+    world.kube.delete(LENT, "default").await.unwrap();
+    world.reason("ci", "ConnectionNotFound").await;
+
+    world.gitlab.take_calls();
+    world.delete("ci").await;
+    assert_eq!((world.gitlab.call_count(), world.gitlab.hooks(OURS).len()), (0, 1));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_forged_child_learns_nothing_of_a_project_outside_the_grant() {
+    let (_turn, world) = tenant(team_a()).await;
+    world.apply_set("ci", json!({})).await;
+    let set = world.shows(SET, "ci", "Synced").await;
+    let (name, id) = (world.child_of("ci", THEIRS), world.gitlab.state().project(THEIRS).id);
+    let mut forged = resource(WEBHOOK, &name, on(&world, id));
+    forged["metadata"]["ownerReferences"] = json!([{"apiVersion": set["apiVersion"], "kind": SET, "name": "ci", "uid": set["metadata"]["uid"], "controller": true}]);
+    world.kube.apply(&forged).await.unwrap();
+    world.reason(&name, "NotPermitted").await;
+
+    // Neither a listing tells its path, nor whether a filter matches it.
+    for exclude in [json!(null), json!(["acme/team-b/**"])] {
+        world.gitlab.take_calls();
+        world
+            .kube
+            .patch(SET, "ci", json!({"spec": {"interval": "1s", "projects": {"exclude": exclude}}}))
+            .await
+            .unwrap();
+        let listings = || world.gitlab.calls().iter().filter(|call| call.request.target.contains("/projects?")).count();
+        until(async || anyhow::Context::context(listings().checked_sub(3), "too few listings")).await;
+        let shown = json!([world.object(WEBHOOK, &name).await, world.object(SET, "ci").await["status"]]);
+        assert!(!shown.to_string().contains("vault"), "{shown}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_namespaces_objects_do_not_fall_back_to_another_gitlab() {
+    let (_turn, mut world) = tenant(json!([{"namespaces": ["test-*"], "paths": ["**"], "allowPrune": true}])).await;
+    let other = crate::migration::with_colliding_gitlab(&mut world).await;
+    other.state().add_project(SHOP);
+    world.kube.patch(LENT, "default", json!({"spec": {"url": other.url()}})).await.unwrap();
+    world.kube.add_connection("default", world.gitlab.url(), TOKEN, 1000).await.unwrap();
+    world.shows(CONNECTION, "default", "Connected").await;
+    world.apply("ci", world.spec()).await;
+    world.apply_set("all", json!({"pruneUnmanaged": true})).await;
+    world.ready("ci").await;
+    world.shows(SET, "all", "Synced").await;
+
+    world.kube.delete(CONNECTION, "default").await.unwrap();
+    for (kind, name) in [(WEBHOOK, "ci"), (SET, "all"), (WEBHOOK, &world.child_of("all", SHOP))] {
+        world.shows(kind, name, "ConnectionNotFound").await;
+    }
+    assert_eq!((other.call_count(), world.gitlab.hooks(SHOP).len()), (0, 2));
+
+    world.change("ci", json!({"connectionRef": {"kind": LENT, "name": "default"}})).await;
+    assert_eq!([world.gitlab.hooks(SHOP).len(), other.hooks(SHOP).len()], [1, 1]);
+}

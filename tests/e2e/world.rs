@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use serde_json::{Value, json};
+use testbed::api_proxy::ApiProxy;
 use testbed::cluster::{ApiCall, Cluster};
 use testbed::gitlab::{Call, GitLab, Hook, TOKEN};
 use testbed::kubernetes::{Kubernetes, resource, secret, secret_ref};
@@ -88,9 +89,20 @@ impl World {
     /// With the connection `default` and the Secret `ci`, and the operator not yet started.
     pub async fn on(cluster: Arc<Cluster>, gitlab: GitLab) -> Self {
         static WORLDS: AtomicU32 = AtomicU32::new(0);
-        let namespace = format!("test-{}", WORLDS.fetch_add(1, Ordering::Relaxed));
+        Self::named(&format!("test-{}", WORLDS.fetch_add(1, Ordering::Relaxed)), cluster, gitlab).await
+    }
+
+    /// With the operator not yet started.
+    pub async fn behind_proxy(flags: &[&str]) -> (Self, ApiProxy) {
+        let mut world = Self::stopped().await;
+        let proxy = ApiProxy::start(&world.launch.kubeconfig).await.unwrap();
+        world.launch = Launch { kubeconfig: proxy.kubeconfig.clone(), ..world.launch.clone() }.with(flags);
+        (world, proxy)
+    }
+
+    pub async fn named(namespace: &str, cluster: Arc<Cluster>, gitlab: GitLab) -> Self {
         let admin = Kubernetes::connect(&cluster.kubeconfig(), "default").await.unwrap();
-        let kube = admin.create_namespace(&namespace).await.unwrap();
+        let kube = admin.create_namespace(namespace).await.unwrap();
         gitlab.state().add_project(SHOP);
         kube.add_connection("default", gitlab.url(), TOKEN, 1000).await.unwrap();
         let values = json!({"token": "s3cr3t-token\n", "bearer": "s3cr3t-bearer", "path": "s3cr3t-path", "signing": signing_token("A")});
@@ -98,7 +110,7 @@ impl World {
 
         let account = cluster.kubeconfig_of("glhook-system", "glhook").unwrap();
         let mut launch =
-            Launch::new(Path::new(GLHOOK), account, &["--namespace", &namespace, "--allow-gitlab-url", gitlab.url()]);
+            Launch::new(Path::new(GLHOOK), account, &["--namespace", namespace, "--allow-gitlab-url", gitlab.url()]);
         launch.env.push(("RUST_LOG".into(), "trace".into()));
         Self { operator: None, launch, kube, gitlab, receiver: Receiver::start().await.unwrap(), cluster }
     }
@@ -146,6 +158,23 @@ impl World {
 
     pub async fn apply(&self, name: &str, spec: Value) {
         self.kube.apply(&resource(WEBHOOK, name, spec)).await.unwrap();
+    }
+
+    /// A Set over acme, which lists too seldom for that to come into a test.
+    pub async fn apply_set(&self, name: &str, template: Value) {
+        let template = with(json!({"url": "https://ci.test/$(project.path)", "interval": "1000h"}), template);
+        let spec = json!({"projects": {"group": "acme"}, "interval": "1000h", "template": {"spec": template}});
+        self.kube.apply(&resource(SET, name, spec)).await.unwrap();
+    }
+
+    pub fn child_of(&self, set: &str, project: &str) -> String {
+        format!("{set}-{}", self.gitlab.state().project(project).id)
+    }
+
+    /// In the world's namespace.
+    pub fn kubectl(&self, args: &[&str]) -> String {
+        testbed::process::run(self.cluster.kubectl().unwrap().args(args).args(["-n", &self.kube.namespace]), "")
+            .unwrap()
     }
 
     pub async fn edit(&self, name: &str, spec: Value) {

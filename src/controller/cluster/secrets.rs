@@ -92,3 +92,36 @@ impl Secrets<'_> {
         str::from_utf8(bytes).map(Into::into).map_err(not_text)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::convert::Infallible;
+    use std::sync::Arc;
+
+    use secrecy::ExposeSecret;
+    use serde_json::json;
+
+    use super::*;
+    use crate::api::Kind;
+    use crate::controller::known::{Webhook, from_json};
+
+    #[tokio::test]
+    async fn only_the_keys_that_are_named_now_stay_in_memory() {
+        let list = json!({"metadata": {}, "items": [{"data": {"small": "YQ==", "large": "Yg=="}}]}).to_string();
+        let serve = move |_| std::future::ready(Ok::<_, Infallible>(hyper::Response::new(list.clone())));
+        let (client, known) = (Client::new(tower::service_fn(serve), "shop"), Known::new("home"));
+        let secrets = Secrets { client: &client, known: &known, selector: None, chance: Chance(|| 0) };
+        let key = Key::new(Kind::ProjectWebhook, "shop", "ci");
+        for name in ["first", "second"] {
+            let reference = KeyRef { name: name.into(), key: "small".into() };
+            let spec = json!({"project": 1, "url": "", "token": {"secretKeyRef": reference}});
+            known.observe(&key, &Arc::<Webhook>::new(from_json(json!({"metadata": {}, "spec": spec}))), true);
+            assert_eq!(secrets.read(&key, Holder::Secret, &reference).await.unwrap().expose_secret(), "a");
+
+            let [source] = known.values.sources().try_into().unwrap();
+            let contents = known.values.of(&source).lock_owned().await;
+            let is_kept = ["small", "large"].map(|key| contents.value(key, Instant::now()).is_some());
+            assert_eq!((&*source.name, is_kept), (name, [true, false]));
+        }
+    }
+}

@@ -4,6 +4,7 @@
 //! Nothing here shares a type with glhook, so a mistake on one side shows
 //! against the other.
 
+pub mod api_proxy;
 pub mod api_server;
 pub mod clock;
 pub mod cluster;

@@ -46,6 +46,8 @@ pub enum Fault {
     CommitThenHang,
     /// Close the connection, and do the work this much later.
     CommitLate(Duration),
+    /// Never answer, and do the work this much later.
+    HangAndCommitLate(Duration),
 }
 
 /// A request that reached the simulator.
@@ -238,7 +240,7 @@ impl Instance {
         };
         match fault {
             Fault::CommitThenDrop | Fault::CommitThenHang => drop(self.commit(request).await),
-            Fault::CommitLate(delay) => drop(tokio::spawn(async move {
+            Fault::CommitLate(delay) | Fault::HangAndCommitLate(delay) => drop(tokio::spawn(async move {
                 tokio::time::sleep(delay).await;
                 self.commit(request).await
             })),
@@ -249,7 +251,7 @@ impl Instance {
         }
         match fault {
             Fault::Reply(reply) => Some(reply),
-            Fault::Hang | Fault::CommitThenHang => {
+            Fault::Hang | Fault::CommitThenHang | Fault::HangAndCommitLate(_) => {
                 tokio::time::sleep(Duration::from_secs(600)).await;
                 None
             }

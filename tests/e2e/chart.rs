@@ -1,0 +1,180 @@
+//! The chart on bad days: a namespace that goes, a rollout, a rollback.
+
+use std::sync::Arc;
+
+use anyhow::{Context, ensure};
+use serde_json::{Value, json};
+use testbed::cluster::Cluster;
+use testbed::gitlab::GitLab;
+use testbed::kubernetes::Kubernetes;
+use testbed::process::output;
+
+use crate::install::{CHART, HOME, helm, kubectl, launch_as_deployed};
+use crate::world::*;
+
+const LENT: &str = "ClusterGitLabConnection";
+
+async fn empty_cluster() -> (Arc<Cluster>, Kubernetes) {
+    let cluster = Arc::new(Cluster::empty().unwrap());
+    let admin = Kubernetes::connect(&cluster.kubeconfig(), "default").await.unwrap();
+    (cluster, admin.create_namespace(HOME).await.unwrap())
+}
+
+/// Installs or upgrades, for the world's GitLab alone, and gives the world the operator of that revision to start.
+async fn deploy(world: &mut World, home: &Kubernetes, namespaces: &[&str]) {
+    let values =
+        format!("--set=allowedGitLabUrls={{{}}},watchNamespaces={{{}}}", world.gitlab.url(), namespaces.join(","));
+    helm(&world.cluster, &["upgrade", "--install", "glhook", CHART, &values]);
+    world.launch = launch_as_deployed(&world.cluster, home).await;
+}
+
+async fn installed() -> (World, Kubernetes) {
+    let (cluster, home) = empty_cluster().await;
+    helm(&cluster, &["install", "glhook", CHART]);
+    (World::on(cluster, GitLab::start().await.unwrap()).await, home)
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_watched_namespace_goes_with_its_hooks_and_stops_no_other() {
+    let (mut world, home) = installed().await;
+    let (doomed, staying) = (world.kube.namespace.clone(), home.create_namespace("staying").await.unwrap());
+    staying.add_connection("default", world.gitlab.url(), testbed::gitlab::TOKEN, 1000).await.unwrap();
+    deploy(&mut world, &home, &[&doomed, "staying"]).await;
+    world.start().await;
+    world.apply("ci", world.full_spec()).await;
+    world.apply_set("all", json!({})).await;
+    world.ready("ci").await;
+    world.shows(SET, "all", "Synced").await;
+
+    world.kube.delete("Namespace", &doomed).await.unwrap();
+    world.gone("Namespace", &doomed).await;
+    assert_eq!(world.gitlab.hooks(SHOP), []);
+
+    // From here on its log has the refusals that it should have.
+    let (operator, launch) = (world.launch.start().await.unwrap(), world.launch.clone());
+    (world.operator, world.kube) = (None, staying);
+    world.apply("ci", world.spec()).await;
+    world.ready("ci").await;
+    let watching =
+        async |namespace: &str| operator.metric("glhook_watching", &[&format!("\"{namespace}\"")]).await.unwrap();
+    assert_eq!([watching(&doomed).await, watching("staying").await], [0.0, 1.0]);
+
+    home.create_namespace(&doomed).await.unwrap();
+    deploy(&mut world, &home, &[&doomed, "staying"]).await;
+    until(async || (watching(&doomed).await == 1.0).then_some(()).context("it is not tried again")).await;
+
+    drop(operator);
+    kubectl(
+        &world.cluster,
+        &["delete", "rolebindings", "-A", "--field-selector=metadata.name=glhook-system:glhook"],
+        "",
+    );
+    let idle = launch.spawn().unwrap();
+    until(async || {
+        ensure!(idle.leads().await? && idle.get("/readyz").await.is_err(), "it does not lead, or looks healthy");
+        Ok(())
+    })
+    .await;
+    helm(&world.cluster, &["uninstall", "glhook"]);
+    assert!(
+        !kubectl(&world.cluster, &["get", "roles,validatingadmissionpolicies", "-A", "-o=name"], "").contains("glhook")
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_rollout_that_changes_the_namespaces_has_one_leader_at_a_time() {
+    let (mut world, home) = installed().await;
+    let namespace = world.kube.namespace.clone();
+    let until_tries = async |world: &World, count| {
+        let lists = || {
+            world
+                .cluster
+                .api_calls()
+                .unwrap()
+                .iter()
+                .filter(|call| call.resource == "leases" && call.verb == "list")
+                .count()
+        };
+        let before = lists();
+        until(async || lists().checked_sub(before + count).context("too few tries")).await;
+    };
+    // As a replica of 0.1.0 holds it, with other values.
+    let released_lease = |holder: Value| {
+        let spec = json!({"holderIdentity": holder, "leaseDurationSeconds": 3600});
+        json!({"apiVersion": "coordination.k8s.io/v1", "kind": "Lease", "metadata": {"name": "glhook-0123456789"}, "spec": spec})
+    };
+    home.apply(&released_lease("glhook-7d9f8-abcde_0123abcd".into())).await.unwrap();
+    deploy(&mut world, &home, &[&namespace]).await;
+    world.start().await;
+    until_tries(&world, 3).await;
+    assert!(!world.operator().leads().await.unwrap());
+    home.apply(&released_lease("".into())).await.unwrap();
+    world.shows(CONNECTION, "default", "Connected").await;
+    let holder = async |name| home.get("Lease", name).await.unwrap().unwrap()["spec"]["holderIdentity"].take();
+    assert_eq!(holder("glhook-0123456789").await, holder("glhook").await, "a released standby cannot take over");
+
+    deploy(&mut world, &home, &[&namespace, "default"]).await;
+    let successor = world.launch.start().await.unwrap();
+    until_tries(&world, 3).await;
+    assert_eq!([world.operator().leads().await.unwrap(), successor.leads().await.unwrap()], [true, false]);
+    world.operator().process.signal("TERM").unwrap();
+    until(async || successor.leads().await?.then_some(()).context("not yet")).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn install_upgrade_and_rollback_in_any_order_give_the_default_connection_that_the_values_say() {
+    let (cluster, home) = empty_cluster().await;
+    let crds = || kubectl(&cluster, &["get", "crds", "-o=name"], "").lines().count();
+    helm(&cluster, &["install", "second", CHART, "--set=crds.install=false"]);
+    assert_eq!(crds(), 0);
+
+    let [first, second, none] = ["first", "second", ""]
+        .map(|name| format!("--set=defaultConnection.existingSecret={name},defaultConnection.url=http://127.0.0.1:9"));
+    let secret_named =
+        async || Some(home.get(LENT, "default").await.unwrap()?["spec"]["token"]["secretKeyRef"]["name"].take());
+    for (command, expected) in [
+        (&["install", "glhook", CHART, &first][..], Some("first")),
+        (&["upgrade", "glhook", CHART, &none], None),
+        (&["rollback", "glhook", "1"], Some("first")),
+        (&["rollback", "glhook", "2"], None),
+        (&["upgrade", "glhook", CHART, &second], Some("second")),
+        (&["rollback", "glhook", "1"], Some("first")),
+        (&["rollback", "glhook", "5"], Some("second")),
+        (&["uninstall", "glhook"], None),
+        (&["install", "glhook", CHART, &second], Some("second")),
+        (&["upgrade", "glhook", CHART, &none], None),
+    ] {
+        helm(&cluster, command);
+        assert_eq!((secret_named().await, crds()), (expected.map(Into::into), 5), "{command:?}");
+    }
+    assert_eq!(helm(&cluster, &["get", "manifest", "glhook"]).matches("kind: CustomResourceDefinition").count(), 5);
+
+    // One that the chart 0.1.0 made by a hook goes, and a person's own stays.
+    let made_by_hook = json!({"helm.sh/hook": "post-install,post-upgrade", "meta.helm.sh/release-name": "glhook", "meta.helm.sh/release-namespace": HOME});
+    for (annotations, stays) in [(made_by_hook, false), (json!({}), true)] {
+        let spec = json!({"url": "http://127.0.0.1:9", "token": testbed::kubernetes::secret_ref("own", "token")});
+        let mut connection = testbed::kubernetes::resource(LENT, "default", spec);
+        connection["metadata"]["annotations"] = annotations;
+        home.apply(&connection).await.unwrap();
+        helm(&cluster, &["upgrade", "glhook", CHART, &none]);
+        helm(&cluster, &["rollback", "glhook"]);
+        assert_eq!(secret_named().await.is_some(), stays);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn without_server_side_apply_the_notes_hand_the_early_crd_to_the_release() {
+    let (cluster, home) = empty_cluster().await;
+    let values = "--set=defaultConnection.existingSecret=gitlab,defaultConnection.url=http://127.0.0.1:9";
+    let notes = helm(&cluster, &["install", "glhook", CHART, values, "--server-side=false"]);
+    assert!(home.get(LENT, "default").await.unwrap().is_some());
+    for command in notes
+        .lines()
+        .filter_map(|line| line.trim().strip_prefix("kubectl "))
+        .filter(|command| command.contains(" crd "))
+    {
+        assert_eq!(output(cluster.kubectl().unwrap().args(command.split(' ')), "").unwrap().code, Some(0));
+    }
+    assert!(!helm(&cluster, &["upgrade", "glhook", CHART, values]).contains("Hand it over"));
+    assert_eq!(helm(&cluster, &["get", "manifest", "glhook"]).matches("kind: CustomResourceDefinition").count(), 5);
+}

@@ -1,0 +1,85 @@
+//! An operator that dies with a write in flight, which lands after its successor has looked.
+
+use std::time::Duration;
+
+use anyhow::Context;
+use serde_json::json;
+use testbed::gitlab::Fault;
+
+use crate::world::*;
+
+const LATE: Duration = Duration::from_secs(10);
+
+/// Has `cause` lead to a request whose `METHOD target` has `part`, and kills the operator before that has an answer.
+async fn die_sending(world: &mut World, method: &'static str, part: &'static str, cause: impl AsyncFnOnce(&World)) {
+    let (sent, was_sent) = tokio::sync::oneshot::channel();
+    let mut sent = Some(sent);
+    world.gitlab.inject(move |request| {
+        let sent = sent.take_if(|_| request.method == method && request.target.contains(part))?;
+        sent.send(()).ok().map(|()| Fault::HangAndCommitLate(LATE))
+    });
+    cause(world).await;
+    was_sent.await.unwrap();
+    world.kill();
+    world.gitlab.take_calls();
+}
+
+async fn until_creates(world: &World, count: usize) {
+    until(async || {
+        world.gitlab.calls().iter().filter(|call| call.status == Some(201)).nth(count - 1).map(drop).context("too few")
+    })
+    .await;
+}
+
+async fn started() -> World {
+    World::with_flags(&["--request-timeout=5s"]).await
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_replacement_leaves_no_twin() {
+    let mut world = started().await;
+    world.apply("ci", world.full_spec()).await;
+    world.ready("ci").await;
+    die_sending(&mut world, "POST", "/hooks", async |world| world.set_secret("ci", "path", "s3cr3t-new").await).await;
+    world.start().await;
+    until_creates(&world, 2).await;
+    world.until_hook(|hook| hook.url_variables["path"] == "s3cr3t-new").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_deleted_object_keeps_no_hook_from_a_first_create_or_a_repair() {
+    for is_repair in [false, true] {
+        let mut world = started().await;
+        let spec = with(world.spec(), json!({"interval": "1s"}));
+        if is_repair {
+            world.apply("ci", spec.clone()).await;
+            world.ready("ci").await;
+        }
+        let cause = async |world: &World| match is_repair {
+            true => world.by_hand("DELETE", "", json!({})),
+            false => world.apply("ci", spec).await,
+        };
+        die_sending(&mut world, "POST", "/hooks", cause).await;
+        world.kube.delete(WEBHOOK, "ci").await.unwrap();
+        world.start().await;
+        world.gone(WEBHOOK, "ci").await;
+        until_creates(&world, 1).await;
+        assert_eq!(world.gitlab.hooks(SHOP), []);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_literal_value_does_not_outlast_a_newer_one() {
+    let mut world = started().await;
+    let header = |value| json!({"customHeaders": [{"name": "X-A", "value": value}]});
+    world.apply("ci", world.spec()).await;
+    world.ready("ci").await;
+    die_sending(&mut world, "PUT", "/custom_headers/", async |world| world.edit("ci", header("old")).await).await;
+    world.edit("ci", header("new")).await;
+    world.start().await;
+    until(async || {
+        world.gitlab.calls().iter().find(|call| call.request.json()["value"] == "old").map(drop).context("not landed")
+    })
+    .await;
+    world.until_hook(|hook| hook.custom_headers["X-A"] == "new").await;
+}
