@@ -18,6 +18,7 @@ mod migration;
 mod monitoring;
 mod ownership;
 mod process;
+mod released;
 mod sets;
 mod tenancy;
 mod world;
