@@ -48,9 +48,10 @@ impl Secrets<'_> {
             Err(failure) => {
                 let mut retry = if let Contents::Unreadable(_, retry) = *contents { retry } else { Retry::default() };
                 let problem = Problem::from(failure);
-                retry.fail(BACKOFF, problem.retry_after, Instant::now(), self.chance.jitter());
+                let now = Instant::now();
+                let retry_after = Some(retry.fail(BACKOFF, problem.retry_after, now, self.chance.jitter()) - now);
                 *contents = Contents::Unreadable(problem.clone(), retry);
-                Err(problem)
+                Err(Problem { retry_after, ..problem })
             }
         };
         // The reader may have been edited since its pass began.

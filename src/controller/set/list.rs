@@ -66,6 +66,10 @@ impl Lister<'_> {
             Ok(question) => question.digest,
             Err(problem) => {
                 self.stop(key);
+                // No watch tells when a Secret that could not be read can be.
+                if let Some(wait) = problem.retry_after {
+                    self.triggers.after(wait, Task::Reconcile(key.clone()));
+                }
                 return Projects::Unlistable(problem).into();
             }
         };
