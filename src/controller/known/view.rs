@@ -238,6 +238,13 @@ impl Known {
         self.webhooks.named(&set.namespace, &format!("{}-", set.name)).into_iter().filter_map(by_id).collect()
     }
 
+    /// Those of them that it owns, and that are not being deleted.
+    pub fn children_of(&self, key: &Key, set: &Set) -> BTreeMap<u64, Arc<Webhook>> {
+        let mut children = self.named_as_children_of(key);
+        children.retain(|_, child| set.owns(child) && !child.is_deleting());
+        children
+    }
+
     /// The keys of every kind in one namespace, or in all.
     pub fn keys(&self, namespace: Option<&str>) -> Vec<Key> {
         [self.connections.keys(namespace), self.sets.keys(namespace), self.webhooks.keys(namespace)].concat()

@@ -93,13 +93,12 @@ impl Lister<'_> {
         let set = self.known.sets.get(key)?;
         let spec = set.spec.as_ref().ok()?;
         let question = self.question(key, &set, spec).await;
-        let (asked, is_unanswered) =
-            self.inquiry(key, |inquiry| (inquiry.question, matches!(*inquiry.projects, Projects::Unknown)))?;
+        let (asked, projects) = self.inquiry(key, |inquiry| (inquiry.question, inquiry.projects.clone()))?;
         let Some(question) = question.ok().filter(|question| question.digest == asked) else {
             self.triggers.now(Task::Reconcile(key.clone()));
             return None;
         };
-        if is_unanswered {
+        if self.is_wanting(key, &set, &projects) {
             memory.pace = Pace::Due;
         }
         let request = set.annotation(RECONCILE_REQUESTED_AT);
@@ -119,6 +118,17 @@ impl Lister<'_> {
         let next = memory.pace.next();
         self.memories.keep(key, memory);
         next
+    }
+
+    /// Whether the Set cannot wait for its next listing.
+    fn is_wanting(&self, key: &Key, set: &Set, projects: &Projects) -> bool {
+        match projects {
+            Projects::Unknown => true,
+            Projects::Unlistable(_) => false,
+            Projects::Listed(listing) => {
+                self.known.children_of(key, set).iter().any(|(id, child)| !listing.has_judged(*id, child))
+            }
+        }
     }
 
     fn inquiry<T>(&self, key: &Key, with: impl FnOnce(&mut Inquiry) -> T) -> Option<T> {
@@ -160,21 +170,20 @@ impl Lister<'_> {
         let listed = client.projects_of(&group, spec.projects.include_subgroups).await?;
         let membership_of = |project: Option<&Project>| membership(project, &group, &matcher, permit);
 
-        let mut children = self.known.named_as_children_of(key);
         if let Course::NeedsEvidence { earlier_url } = course {
-            let paths = BTreeSet::from_iter(children.values().filter_map(|child| child.annotation(PROJECT_PATH)));
+            let named = self.known.named_as_children_of(key);
+            let paths = BTreeSet::from_iter(named.values().filter_map(|child| child.annotation(PROJECT_PATH)));
             if !listed.iter().any(|project| paths.contains(&*project.path) && permit.allows(&project.path)) {
                 return Err(foreign_id(place, earlier_url));
             }
         }
 
         // A listing is never the reason to drop a child: each project that is not in it is looked up itself.
-        children.retain(|_, child| set.owns(child) && !child.is_deleting());
         let by_id = listed.iter().map(|project| (project.id.to_string(), project));
         let by_reference =
             BTreeMap::from_iter(by_id.chain(listed.iter().map(|project| (project.path.clone(), project))));
-        let (mut looked_up, mut departed) = (Vec::new(), BTreeSet::new());
-        for (id, child) in children {
+        let (mut looked_up, mut departed, mut withheld) = (Vec::new(), BTreeSet::new(), BTreeSet::new());
+        for (id, child) in self.known.children_of(key, set) {
             let project = match reference_on(&place.gitlab_url, id, &child) {
                 Some(reference) if by_reference.contains_key(&reference) => Some(by_reference[&reference].clone()),
                 Some(reference) => client.find_project(reference).await?.inspect(|found| looked_up.push(found.clone())),
@@ -182,7 +191,7 @@ impl Lister<'_> {
             };
             let has_successor = project.as_ref().is_some_and(|project| project.id != id);
             match membership_of(project.as_ref()) {
-                Membership::Withheld => {}
+                Membership::Withheld => _ = withheld.insert(child.uid().to_owned()),
                 Membership::Matches if !has_successor => {}
                 Membership::Matches | Membership::Gone => _ = departed.insert(child.uid().to_owned()),
             }
@@ -195,7 +204,7 @@ impl Lister<'_> {
         }
         let matching =
             listed.into_iter().chain(looked_up).filter(|project| membership_of(Some(project)) == Membership::Matches);
-        Ok(Listing::new(place.clone(), matching, departed))
+        Ok(Listing { withheld, ..Listing::new(place.clone(), matching, departed) })
     }
 }
 

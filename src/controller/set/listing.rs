@@ -16,6 +16,8 @@ pub struct Listing {
     pub ids_by_path: BTreeMap<String, u64>,
     /// The UIDs of the children whose projects were each confirmed to match no longer. Only they are deleted.
     pub departed: BTreeSet<String>,
+    /// The UIDs of those that are [`Membership::Withheld`].
+    pub withheld: BTreeSet<String>,
 }
 
 impl Listing {
@@ -24,7 +26,12 @@ impl Listing {
         // Only a child that is to go has a successor to look for.
         let needed = projects.values().filter(|_| !departed.is_empty());
         let ids_by_path = needed.map(|project| (project.path.clone(), project.id)).collect();
-        Self { place, projects, ids_by_path, departed }
+        Self { place, projects, ids_by_path, departed, withheld: BTreeSet::new() }
+    }
+
+    /// False for a child that came after it, as a restored one can.
+    pub fn has_judged(&self, id: u64, child: &Webhook) -> bool {
+        self.projects.contains_key(&id) || self.departed.contains(child.uid()) || self.withheld.contains(child.uid())
     }
 }
 

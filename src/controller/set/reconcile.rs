@@ -120,9 +120,7 @@ impl Reconciler<'_> {
         }
         let status = match life {
             Life::Active(projects) => {
-                let mut children = self.known.named_as_children_of(key);
-                children.retain(|_, child| set.owns(child) && !child.is_deleting());
-                report::status(set, projects, &children, &unwritten, fault.as_ref())
+                report::status(set, projects, &self.known.children_of(key, set), &unwritten, fault.as_ref())
             }
             Life::Suspended => Some((set.status.clone(), conditions::suspended())),
             Life::Deleting if unwritten.is_empty() => self.set_finalizer(key, set, false).await.map(|()| None)?,
