@@ -44,6 +44,10 @@ impl Backlog {
             && entry.is_none_or(|entry| entry.retry.waiting(now).is_none())
     }
 
+    pub fn has_tried(&self, id: u64) -> bool {
+        self.entries.contains_key(&id)
+    }
+
     pub fn note(&mut self, id: u64, found: Option<&str>, outcome: Outcome, now: Instant, jitter: Jitter) {
         let earlier = self.entries.remove(&id).filter(|entry| entry.found.as_deref() == found);
         let (backoff, problem) = match outcome {

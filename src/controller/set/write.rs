@@ -69,7 +69,13 @@ impl Writer<'_> {
         }
         let uid = found.map(|child| child.uid());
         if backlog.borrow().may_try(id, uid, self.clock.now().instant) {
-            let outcome = self.write(family, id, write).await.unwrap_or_else(outcome_of);
+            let is_name_in_doubt = matches!(write, Write::Create(_)) && backlog.borrow().has_tried(id);
+            let written = if is_name_in_doubt {
+                self.write_as_found(family, id).await
+            } else {
+                self.write(family, id, write).await
+            };
+            let outcome = written.unwrap_or_else(outcome_of);
             if matches!(outcome, Outcome::Done) {
                 return None;
             }
@@ -88,10 +94,7 @@ impl Writer<'_> {
     async fn write(&self, family: &Family<'_>, id: u64, write: Write) -> Result<Outcome, Failure> {
         let (set, key) = (family.template.set, family.template.child_key(id));
         match write {
-            Write::Create(child) => match self.objects.create(&key, child).await {
-                Err(failure) if failure.is_outdated() => self.mend_unwatched(family, id).await,
-                created => created.map(|()| Outcome::Unseen),
-            },
+            Write::Create(child) => self.objects.create(&key, child).await.map(|()| Outcome::Unseen),
             Write::Patch(child, patch) => {
                 // Taking a child from no owner or another shard, for a Set that has in truth just let it go, would undo
                 // a person's order, and could have the garbage collector delete it.
@@ -112,12 +115,11 @@ impl Writer<'_> {
         }
     }
 
-    /// The name is taken by an object that the watch has not shown: it lags, or the object is in another shard.
-    async fn mend_unwatched(&self, family: &Family<'_>, id: u64) -> Result<Outcome, Failure> {
+    /// The name may be taken by an object that the watch has not shown: it lags, or the object is in another shard.
+    async fn write_as_found(&self, family: &Family<'_>, id: u64) -> Result<Outcome, Failure> {
         let found = self.objects.read_in_any_shard(&family.template.child_key(id)).await?.map(Arc::new);
         match family.decide(id, found.as_ref()) {
-            Ok(Some(Write::Create(_))) => Ok(Outcome::Conflict),
-            Ok(Some(write)) => Box::pin(self.write(family, id, write)).await,
+            Ok(Some(write)) => self.write(family, id, write).await,
             Ok(None) => Ok(Outcome::Unseen),
             Err(problem) => Ok(Outcome::Failed(problem)),
         }
