@@ -24,6 +24,8 @@ pub enum Hazard {
     Create,
     /// It sets a hidden value without the mark.
     SetKey,
+    /// It puts the mark on a hook that has none, and that may have just been orphaned.
+    Mark,
 }
 
 /// Told of each [`Hazard`] before it is sent. If it fails, that write is not made.
@@ -55,6 +57,9 @@ impl Prepared {
         let mut plan = self.plan.clone();
         let start = self.observed.iter().find(|hook| plan.action.hook_id() == Some(hook.id));
         let mut hook = start.cloned().unwrap_or_default();
+        if start.is_some_and(|hook| !mark::is_marked_for(hook, &desired.identity)) {
+            journal.intend(Hazard::Mark).await?;
+        }
         carry_out(hooks, desired, context, journal, &mut plan, &mut hook).await?;
 
         // GitLab drops what it does not know, and wipes keys, with a 200 either way. So judge its reply.

@@ -1,6 +1,6 @@
 //! Writes to GitLab that got no clear answer, and so can still take effect.
 //!
-//! A process can die with a write in flight, so the object says beforehand that one may be. For a first create, that
+//! A process can die with a write in flight, so the object says beforehand that one may be. For a first create or adoption, that
 //! is the record of a place which the status does not confirm, and costs nothing. For any other [`Hazard`], it is
 //! `status.pendingWrites`. Whoever finds either looks once more when the write can no longer land, and holds a deletion
 //! until then.
@@ -109,11 +109,11 @@ impl Writes {
         is_first_at_unconfirmed_place: bool,
         horizon: Timestamp,
     ) -> Option<PendingWrites> {
-        if hazard == Hazard::Create && is_first_at_unconfirmed_place && !self.is_in_doubt() {
+        if hazard != Hazard::SetKey && is_first_at_unconfirmed_place && !self.is_in_doubt() {
             return None;
         }
         let intended =
-            Self::Lost { until: horizon, creates: (hazard == Hazard::Create).into(), edits: hazard == Hazard::SetKey };
+            Self::Lost { until: horizon, creates: (hazard == Hazard::Create).into(), edits: hazard != Hazard::Create };
         self.clone().and(intended).pending()
     }
 
@@ -182,11 +182,13 @@ mod tests {
     }
 
     #[test]
-    fn only_a_first_create_needs_no_write_ahead_of_it() {
+    fn only_a_first_create_or_adoption_needs_no_write_ahead_of_it() {
         let (horizon, lost) = (Now::at(90).wall, Writes::Lost { until: Now::at(30).wall, creates: 1, edits: false });
         for (writes, hazard, is_first, expected) in [
             (Writes::NoneEver, Hazard::Create, true, None),
             (Writes::Settled, Hazard::Create, false, Some((90, 1, false))),
+            (Writes::NoneEver, Hazard::Mark, true, None),
+            (Writes::Settled, Hazard::Mark, false, Some((90, 0, true))),
             (Writes::Settled, Hazard::SetKey, false, Some((90, 0, true))),
             (lost, Hazard::Create, true, Some((90, 2, false))),
         ] {

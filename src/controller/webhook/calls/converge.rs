@@ -145,7 +145,7 @@ impl Pass<'_> {
         self.record(&Placement { id: hooks.target().id(), ..here.clone() }).await?;
 
         let is_unconfirmed = places::known_hook(&self.object.status, here).is_none();
-        let mut journal = StatusJournal::new(self, is_empty && is_unconfirmed);
+        let mut journal = StatusJournal::new(self, (is_empty || is_adopted) && is_unconfirmed);
         let outcome = prepared.execute(hooks, &inputs.desired, planning, &mut journal).await;
         let failure = journal.failure;
         self.memory.writes.note(hooks.writes, is_empty.then_some(here), self.with.horizon());
