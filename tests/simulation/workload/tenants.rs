@@ -151,6 +151,7 @@ impl People {
         let owner =
             json!({"apiVersion": set["apiVersion"], "kind": set["kind"], "name": name, "uid": uid, "controller": true});
         merge(&mut child["metadata"], &json!({"ownerReferences": [owner], "labels": set["metadata"]["labels"]}));
+        child["metadata"]["labels"][SET_LABEL] = name.clone();
         self.reshape();
         self.create(child)
     }
