@@ -12,7 +12,7 @@ use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::{Instant, sleep_until, timeout};
 use tracing::{Instrument, error, error_span};
 
-use super::cluster::{Events, Fence, Installation, Objects, Reporter, Secrets, Watches};
+use super::cluster::{Events, Fence, Installation, Objects, Reporter, Secrets, Wake, Watches};
 use super::connection::Access;
 use super::key::{Key, Task};
 use super::known::Known;
@@ -35,7 +35,8 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
     let ((triggers, triggered), (events, publisher)) = (Triggers::new(), Events::new(clock));
     let (triggers, events) = (&triggers, &events);
 
-    let objects = &Objects { client, known, fence: fence.clone(), selector: options.selector.as_deref() };
+    let wake = Wake { known, triggers };
+    let objects = &Objects { client, known, wake, fence: fence.clone(), selector: options.selector.as_deref() };
     let reporter = &Reporter { objects, events, clock, chance };
     let secrets = &Secrets { client, known, selector: options.secret_selector.as_deref(), chance };
     let access = &Access {
@@ -101,7 +102,7 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
         },
     };
 
-    let watches = Watches { installation, known, triggers }.start();
+    let watches = Watches { installation, known, wake }.start();
     health.take_role(lease, Role::Leader(known.clone()));
     let work = async {
         reconcilers.dispatch(options.concurrency.into(), triggered, stop).await;

@@ -10,6 +10,7 @@ mod reporter;
 mod secrets;
 mod startup;
 mod succession;
+mod wake;
 mod watches;
 
 pub use self::api::{Failure, backoff_after, connect};
@@ -20,4 +21,5 @@ pub use self::objects::Objects;
 pub use self::reporter::Reporter;
 pub use self::secrets::Secrets;
 pub use self::startup::Installation;
+pub use self::wake::Wake;
 pub use self::watches::Watches;

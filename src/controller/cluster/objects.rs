@@ -14,10 +14,11 @@ use serde_json::{Value, json};
 
 use super::api::{Failure, api, only, within_deadline};
 use super::fence::Fence;
+use super::wake::Wake;
 use crate::api::{Kind, SET_LABEL, WebhookSpec, WebhookStatus};
 use crate::controller::conditions::Status;
 use crate::controller::key::Key;
-use crate::controller::known::{Known, Object, Stored, Webhook};
+use crate::controller::known::{Known, News, Object, Stored, Webhook};
 use crate::engine::sets;
 
 const PAGE_SIZE: u32 = 500;
@@ -26,6 +27,7 @@ const FIELD_MANAGER: &str = "glhook";
 pub struct Objects<'a> {
     pub client: &'a Client,
     pub known: &'a Known,
+    pub wake: Wake<'a>,
     pub fence: Fence,
     /// `--selector`, which does not apply to connections.
     pub selector: Option<&'a str>,
@@ -89,7 +91,11 @@ impl Objects<'_> {
         let found = self.read(key, self.selector.filter(|_| !key.kind.is_connection())).await?.map(Arc::new);
         match (&found, stored) {
             (Some(object), _) => self.known.refresh(key, object),
-            (None, Some(stored)) => self.known.remove::<Spec, S>(key, stored.version()),
+            (None, Some(stored)) => {
+                self.known.remove::<Spec, S>(key, stored.version());
+                // A watch that skips the deletion would find nothing missing in its next list.
+                self.wake.after(key, News::Edit);
+            }
             (None, None) => {}
         }
         Ok(found)

@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 use std::fmt::Debug;
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures::future::LocalBoxFuture;
 use futures::stream::FuturesUnordered;
@@ -18,25 +17,19 @@ use tracing::warn;
 use super::api::api;
 use super::follow::follow;
 use super::startup::Installation;
+use super::wake::Wake;
 use crate::api::{
     ClusterGitLabConnectionSpec, ConnectionStatus, Kind, ProjectWebhookSetSpec, SetStatus, WebhookSpec, WebhookStatus,
 };
 use crate::controller::conditions::Status;
-use crate::controller::key::{Key, Task};
+use crate::controller::key::Key;
 use crate::controller::known::{Holder, Known, News, Object, Scope, Sight, Source, Stamp, Stored, builtin};
-use crate::controller::schedule::Triggers;
-use crate::engine::sets;
-
-/// A Set counts its children at most this often.
-const RECOUNT_DELAY: Duration = Duration::from_millis(500);
-/// Two operators that both think an object theirs must not answer each other at full speed.
-const STATUS_DELAY: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy)]
 pub struct Watches<'a> {
     pub installation: &'a Installation,
     pub known: &'a Known,
-    pub triggers: &'a Triggers<Task>,
+    pub wake: Wake<'a>,
 }
 
 type Watch<'a> = LocalBoxFuture<'a, ()>;
@@ -87,7 +80,7 @@ impl<'a> Watches<'a> {
         let mut unlisted = BTreeSet::new();
         let remove = move |key: &Key, version| {
             self.known.remove::<Spec, S>(key, version);
-            self.notify(key, News::Edit);
+            self.wake.after(key, News::Edit);
         };
         self.watch(kind.resource(), reach, 1000, move |event: Event<Object<Spec, S>>| {
             let is_listed = matches!(event, Event::InitApply(_));
@@ -99,37 +92,12 @@ impl<'a> Watches<'a> {
                 Event::InitApply(object) | Event::Apply(object) => {
                     let key = Key::of(kind, &object.metadata);
                     unlisted.remove(&key);
-                    self.notify(&key, self.known.observe(&key, &Arc::new(object), is_listed));
+                    self.wake.after(&key, self.known.observe(&key, &Arc::new(object), is_listed));
                 }
                 Event::Delete(object) => remove(&Key::of(kind, &object.metadata), object.version()),
                 Event::InitDone => std::mem::take(&mut unlisted).iter().for_each(|key| remove(key, None)),
             }
         })
-    }
-
-    fn notify(self, key: &Key, news: News) {
-        match news {
-            News::Edit => self.trigger_with_users(key),
-            News::Status => self.triggers.after(STATUS_DELAY, Task::Reconcile(key.clone())),
-            News::Nothing => {}
-        }
-        if key.kind == Kind::ProjectWebhook
-            && let Some((set, _)) = sets::parse_child_name(&key.name)
-        {
-            let set = Key::new(Kind::ProjectWebhookSet, &key.namespace, set);
-            self.triggers.after(RECOUNT_DELAY, Task::Reconcile(set));
-        }
-    }
-
-    fn trigger_with_users(self, key: &Key) {
-        self.triggers.now(Task::Reconcile(key.clone()));
-        if key.kind.is_connection() {
-            self.trigger_all(self.known.users_of(key));
-        }
-    }
-
-    fn trigger_all(self, keys: Vec<Key>) {
-        keys.into_iter().for_each(|key| self.triggers.now(Task::Reconcile(key)));
     }
 
     fn secrets_and_config_maps(self, reach: Reach<'a>) -> [Watch<'a>; 2] {
@@ -142,7 +110,7 @@ impl<'a> Watches<'a> {
         let namespace = reach.namespace;
         let read_again = move |source: &Source| {
             self.known.values.forget(source);
-            self.known.readers_of(source).iter().for_each(|reader| self.trigger_with_users(reader));
+            self.known.readers_of(source).iter().for_each(|reader| self.wake.with_users(reader));
         };
         let is_watched = move |source: &&Source| {
             source.holder == holder && namespace.is_none_or(|namespace| namespace == source.namespace)
@@ -170,7 +138,7 @@ impl<'a> Watches<'a> {
             };
             let name = name.unwrap_or_default();
             if self.known.set_namespace_labels(&name, labels) {
-                self.trigger_all(self.known.keys(Some(&name)));
+                self.wake.all(self.known.keys(Some(&name)));
             }
         })
     }
@@ -216,7 +184,7 @@ impl<'a> Watches<'a> {
             let before = std::mem::replace(&mut sight, now);
             self.known.coverage.set(&scope, &kind, now);
             if before != now {
-                self.trigger_all(self.known.take_waiting());
+                self.wake.all(self.known.take_waiting());
             }
         });
         watch.boxed_local()
