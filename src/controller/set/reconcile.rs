@@ -2,8 +2,10 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde_json::json;
+use tokio::time::Instant;
 use tracing::warn;
 
 use super::backlog::Backlog;
@@ -22,13 +24,21 @@ use crate::controller::schedule::{Memories, Next, Retry};
 use crate::controller::seams::{Chance, Clock};
 use crate::engine::Problem;
 
+/// While there is a listing, a child in another shard shows as a missing one. Without, it is looked for this often.
+const GATHER_INTERVAL: Duration = Duration::from_secs(60);
+
+/// The children that there were when none was known to be in another shard.
+struct Gathered {
+    ids: BTreeSet<u64>,
+    at: Instant,
+}
+
 #[derive(Default)]
 pub struct Memory {
     /// The UID and generation that the rest is of.
     edition: (String, i64),
     backlog: Backlog,
-    /// The children that the watch showed when none was known to be in another shard.
-    gathered: Option<BTreeSet<u64>>,
+    gathered: Option<Gathered>,
     /// Of the calls that concern the Set as a whole, and why the last one failed.
     retry: (Retry, Option<Problem>),
     status_retry: Retry,
@@ -134,17 +144,22 @@ impl Reconciler<'_> {
     /// The children that the watch does not show as they are, if there is a reason to look: a child has vanished from
     /// this shard, or the Set has just come to it, or none may be missed because the Set is about to go.
     async fn strays(&self, key: &Key, life: &Life, named: &Children, memory: &mut Memory) -> Result<Children, Failure> {
-        let may_have_strays = match life {
-            Life::Deleting => true,
+        let now = self.clock.now().instant;
+        let trusted = match life {
+            Life::Deleting => None,
             Life::Suspended => return Ok(Children::new()),
             Life::Active(_) if self.shard_keys.is_empty() => return Ok(Children::new()),
-            Life::Active(_) => {
-                memory.gathered.as_ref().is_none_or(|seen| seen.iter().any(|id| !named.contains_key(id)))
-            }
+            Life::Active(projects) => memory.gathered.take().filter(|gathered| {
+                let is_recent = projects.listing().is_some() || now < gathered.at + GATHER_INTERVAL;
+                is_recent && gathered.ids.iter().all(|id| named.contains_key(id))
+            }),
         };
-        let strays = if may_have_strays { self.objects.unwatched_children(key).await? } else { Children::new() };
+        let (strays, at) = match trusted {
+            Some(gathered) => (Children::new(), gathered.at),
+            None => (self.objects.unwatched_children(key).await?, now),
+        };
         let staying = named.iter().chain(&strays).filter(|(_, child)| !child.is_deleting());
-        memory.gathered = Some(staying.map(|(id, _)| *id).collect());
+        memory.gathered = Some(Gathered { ids: staying.map(|(id, _)| *id).collect(), at });
         Ok(strays)
     }
 
