@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use anyhow::{Context, Result, bail, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
-use testbed::gitlab::{Call, GitLab, Hook};
+use testbed::gitlab::{Call, GitLab, Hook, Parent};
 use testbed::kubernetes::Kubernetes;
 use testbed::status::has_reason;
 
-use super::workload::{INTRUDER, has_headers, object_of};
+use super::workload::{FLEET, INTRUDER, SET, has_headers, name_of, object_of};
 
 fn foreign<'a>(hooks: impl IntoIterator<Item = &'a Hook>) -> Vec<Hook> {
     hooks.into_iter().filter(|hook| object_of(hook).is_none()).cloned().collect()
@@ -44,18 +44,37 @@ impl Checks {
             )
         };
         let (objects, secrets) = (by_name(kube.list("ProjectWebhook").await?), by_name(kube.list("Secret").await?));
+        let sets = by_name(kube.list(SET).await?);
+        for (name, set) in &sets {
+            has_reason(set, "Synced")?;
+            let is_its_child =
+                |object: &&Value| object["metadata"]["ownerReferences"][0]["uid"] == set["metadata"]["uid"];
+            let children = Vec::from_iter(objects.values().filter(is_its_child));
+            ensure!(children.len() == FLEET - 1, "{name} has {} children", children.len());
+            let template = set["spec"]["template"]["spec"].as_object().into_iter().flatten();
+            for (field, value) in template {
+                ensure!(
+                    children.iter().all(|child| child["spec"][field] == *value),
+                    "{field} of {name} has not reached a child"
+                );
+            }
+        }
         let state = gitlab.state();
         ensure!(foreign(state.all_hooks()) == self.foreign, "a foreign hook was touched");
         let mut hooks = BTreeMap::<String, Vec<&Hook>>::new();
-        for (object, hook) in state.all_hooks().filter_map(|hook| Some((object_of(hook)?, hook))) {
-            hooks.entry(format!("hook-{object}")).or_default().push(hook);
+        for (object, hook) in state.all_hooks().filter_map(|hook| Some((name_of(hook)?, hook))) {
+            hooks.entry(object.into()).or_default().push(hook);
         }
         for (name, object) in &objects {
             has_reason(object, "Synced")?;
             let found = hooks.remove(name).unwrap_or_default();
             let [hook] = found[..] else { bail!("{name} has {} hooks: {found:?}", found.len()) };
+            let project = match hook.parent {
+                Parent::Project(id) if object["spec"]["project"].is_u64() => json!(id),
+                parent => json!(state.path_of(parent)),
+            };
             let stored = json!({
-                "project": state.path_of(hook.parent),
+                "project": project,
                 "hookId": hook.id,
                 "url": hook.url,
                 "name": hook.text("name"),
@@ -64,7 +83,10 @@ impl Checks {
                 "customHeaders": hook.custom_headers,
                 "urlVariables": hook.url_variables,
             });
-            let expected = expected(object, &secrets[name]);
+            let expected = expected(
+                object,
+                &secrets[object["spec"]["token"]["secretKeyRef"]["name"].as_str().unwrap_or_default()],
+            );
             ensure!(stored == expected, "the hook of {name} is\n{stored}\nand should be\n{expected}");
             ensure!(object["status"]["pendingWrites"].is_null(), "{name} still waits for lost writes");
         }

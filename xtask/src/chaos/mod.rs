@@ -1,4 +1,4 @@
-//! `cargo xtask chaos`: two replicas and 200 objects under random changes and faults.
+//! `cargo xtask chaos`: two replicas, 200 webhooks and two Sets under random changes and faults.
 //!
 //! The seed fixes the sequence of choices. Which request meets which fault also
 //! depends on timing, so a seed makes a failure likely again, not certain.

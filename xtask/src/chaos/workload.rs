@@ -14,11 +14,20 @@ pub const OBJECTS: usize = 200;
 pub const INTRUDER: &str = "https://intruder.test/";
 const PROJECTS: usize = 50;
 const WEBHOOK: &str = "ProjectWebhook";
+pub const SET: &str = "ProjectWebhookSet";
+/// The numbers of the Sets follow those of the webhooks.
+const SETS: usize = 2;
+/// The projects under `acme/fleet`, which Sets match.
+pub const FLEET: usize = 10;
 
-/// The number of the object whose mark the hook has.
+/// The name in the hook's mark, if that is ours.
+pub fn name_of(hook: &Hook) -> Option<&str> {
+    hook.text("description").strip_prefix(&format!("glhook:v1 owner={OWNER} object=default/"))?.split(' ').next()
+}
+
+/// The number of the webhook whose mark the hook has, or of its Set.
 pub fn object_of(hook: &Hook) -> Option<usize> {
-    let rest = hook.text("description").strip_prefix(&format!("glhook:v1 owner={OWNER} object=default/hook-"))?;
-    rest.split(' ').next()?.parse().ok()
+    name_of(hook)?.split('-').nth(1)?.parse().ok()
 }
 
 /// The others never have a header, so their destination can change in place.
@@ -34,7 +43,10 @@ pub struct Workload<'a> {
 
 impl<'a> Workload<'a> {
     pub async fn start(kube: &'a Kubernetes, gitlab: &'a GitLab, random: Rng) -> Result<Self> {
-        for project in (0..PROJECTS).map(|number| format!("acme/p{number}")) {
+        for project in (0..PROJECTS)
+            .map(|number| format!("acme/p{number}"))
+            .chain((0..FLEET).map(|number| format!("acme/fleet/p{number}")))
+        {
             gitlab.state().add_project(&project);
             gitlab.add_hook(&project, json!({"url": "https://foreign.test/", "token": "theirs"}));
             gitlab.add_hook(
@@ -43,7 +55,7 @@ impl<'a> Workload<'a> {
             );
         }
         let mut workload = Self { kube, gitlab, random };
-        for object in 0..OBJECTS {
+        for object in 0..OBJECTS + SETS {
             let values = ["token", "bearer", "path"].map(|key| (key, workload.secret_value(object)));
             kube.apply(&secret(&format!("hook-{object}"), values.into_iter().collect())).await?;
             workload.apply(object).await?;
@@ -60,10 +72,15 @@ impl<'a> Workload<'a> {
         format!("acme/p{}", self.random.usize(0..PROJECTS))
     }
 
+    fn fleet_project(&mut self) -> String {
+        format!("acme/fleet/p{}", self.random.usize(0..FLEET))
+    }
+
     /// One of four parts of a spec, at random.
     fn part(&mut self, object: usize, part: u8) -> Value {
         let (name, choice, either) = (format!("hook-{object}"), self.random.u8(0..3), self.random.bool());
         match part {
+            0 if object >= OBJECTS => json!({}),
             0 => json!({"project": self.project()}),
             1 => json!({
                 "url": format!("https://hooks.test/{object}/{choice}{}", if either { "/{path}" } else { "" }),
@@ -87,10 +104,19 @@ impl<'a> Workload<'a> {
             let fields = part.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());
             fields.for_each(|(field, value)| spec[field] = value.clone());
         }
-        self.kube.apply(&resource(WEBHOOK, &name, spec)).await
+        if object < OBJECTS {
+            return self.kube.apply(&resource(WEBHOOK, &name, spec)).await;
+        }
+        let projects = json!({"group": "acme/fleet", "exclude": [self.fleet_project()]});
+        self.kube
+            .apply(&resource(SET, &name, json!({"projects": projects, "interval": "3s", "template": {"spec": spec}})))
+            .await
     }
 
     pub async fn change_something(&mut self) -> Result<()> {
+        if self.random.u8(0..25) == 0 {
+            return self.change_set().await;
+        }
         // Half of it goes to a few objects, whose changes then overlap.
         let among = if self.random.bool() { 12 } else { OBJECTS };
         let object = self.random.usize(0..among);
@@ -107,6 +133,24 @@ impl<'a> Workload<'a> {
                 self.tamper(object);
                 Ok(())
             }
+        }
+    }
+
+    async fn change_set(&mut self) -> Result<()> {
+        let set = OBJECTS + self.random.usize(0..SETS);
+        let name = format!("hook-{set}");
+        match self.random.u8(0..10) {
+            part @ 1..4 => {
+                self.kube.patch(SET, &name, json!({"spec": {"template": {"spec": self.part(set, part)}}})).await
+            }
+            4 => self.kube.patch("Secret", &name, json!({"stringData": {"token": self.secret_value(set)}})).await,
+            5 => self.kube.delete(SET, &name).await,
+            6 => {
+                let project = self.fleet_project();
+                let id = self.gitlab.state().project(&project).id;
+                self.kube.delete(WEBHOOK, &format!("{name}-{id}")).await
+            }
+            _ => self.apply(set).await,
         }
     }
 
