@@ -84,7 +84,8 @@ impl Known {
         self.change(key, |store| store.refresh(key, object));
     }
 
-    /// Forgets an object that was gone at `version`, unless a later one is known.
+    /// Forgets an object that was gone at `version`, unless a later one is known. With no version, the watch has skipped
+    /// its end, and with that perhaps the withdrawal of a grant.
     pub fn remove<Spec, S: Status>(&self, key: &Key, version: Option<u64>)
     where
         Object<Spec, S>: Stored,
@@ -94,6 +95,9 @@ impl Known {
                 store.remove(key);
             }
         });
+        if version.is_none() {
+            self.grants.write().remove(key);
+        }
     }
 
     /// Whether that is a change.
@@ -257,5 +261,29 @@ impl Known {
         }
         readers.extend(self.webhooks.find(topic, Some(namespace), limit));
         readers
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::api::{ClusterGitLabConnectionSpec, ConnectionStatus};
+    use crate::controller::known::from_json;
+
+    #[test]
+    fn grants_outlive_their_connection_only_if_its_end_was_seen() {
+        for (gone_at, is_permitted) in [(Some(2), true), (None, false)] {
+            let (known, key) = (Known::new("home"), Key::new(Kind::ClusterGitLabConnection, "", "default"));
+            let spec = json!({"token": {"secretKeyRef": {"name": "a", "key": "a"}}, "grants": [{"namespaces": ["*"], "paths": ["**"]}]});
+            known.observe(
+                &key,
+                &Arc::<Connection>::new(from_json(json!({"metadata": {"resourceVersion": "1"}, "spec": spec}))),
+                true,
+            );
+            known.remove::<ClusterGitLabConnectionSpec, ConnectionStatus>(&key, gone_at);
+            assert_eq!(known.permit(&key, "shop", false).is_ok(), is_permitted);
+        }
     }
 }
