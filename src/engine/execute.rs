@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::desired::Desired;
 use super::diff::{Change, Operation};
-use super::mark::{self, Identity};
+use super::mark::{self, Identity, Ownership};
 use super::observe::Prepared;
 use super::plan::{Action, Context, Hidden, Plan, Step, plan_for, replacement};
 use super::{Problem, Reason};
@@ -165,6 +165,8 @@ pub async fn withdraw(
     let listed = hooks.list().await?;
     let (mut ours, _) = mark::partition(&listed, identity, known_id);
     ours.retain(|hook| !keep.is_some_and(|keep| keep.is(hook)));
+    // One that only the status names has been orphaned already.
+    ours.retain(|hook| policy == DeletionPolicy::Delete || Ownership::of(&hook.description) != Ownership::Unmarked);
     // Only one hook is orphaned; its twins are accidents, and nobody would clear them up later.
     let orphan = ours.iter().min_by_key(|hook| known_id != Some(hook.id)).filter(|_| policy == DeletionPolicy::Orphan);
     for hook in ours.iter().filter(|hook| orphan.is_none_or(|orphan| orphan.id != hook.id)) {
