@@ -70,7 +70,7 @@ impl Link {
             let reply = world.gitlabs[instance].answer(request).await;
             for call in world.gitlabs[instance].take_calls().iter().filter(|call| call.is_write()) {
                 let how = format!("{host} at {address}: {} {}", reply.status, network::remark(fault));
-                note_write(&world, instance, call, is_late, &how);
+                note_write(&world, &address, call, is_late, &how);
             }
             reply
         })
@@ -101,7 +101,7 @@ fn refusal() -> Reply {
     }
 }
 
-fn note_write(world: &World, instance: usize, call: &Call, is_late: bool, how: &str) {
+fn note_write(world: &World, address: &str, call: &Call, is_late: bool, how: &str) {
     let changed = call.before.iter().filter(|hook| !call.after.contains(hook));
     let mut changed = changed.chain(call.after.iter().filter(|hook| !call.before.contains(hook))).peekable();
     let hook = changed.peek().map(|hook| format!("hook {} {}", hook.id, hook.url)).unwrap_or_default();
@@ -110,7 +110,7 @@ fn note_write(world: &World, instance: usize, call: &Call, is_late: bool, how: &
     world.notes.lock().last_write = Some((Instant::now(), subject.into()));
     // A test or a resend changes only the count of failures.
     if !call.request.path().contains("/test/") && !call.request.path().ends_with("/resend") {
-        world.judge(hook_writes::check(world, instance, call, is_late));
+        world.judge(hook_writes::check(world, address, call, is_late));
     }
     if is_late && call.request.method != "POST" {
         world.notes.lock().disturbed.insert(subject.into());

@@ -22,14 +22,22 @@ struct Write<'a> {
     world: &'a World,
     views: Views<'a>,
     notes: &'a Notes,
+    address: &'a str,
     instance: usize,
     call: &'a Call,
 }
 
 /// A write that `is_late` was right when it was sent, and lands on a hook that may have changed since.
-pub fn check(world: &World, instance: usize, call: &Call, is_late: bool) -> Verdict {
+pub fn check(world: &World, address: &str, call: &Call, is_late: bool) -> Verdict {
     let (api, notes) = (world.api.lock(), world.notes.lock());
-    let write = Write { world, views: Views { api: &api, since: notes.calm_version }, notes: &notes, instance, call };
+    let write = Write {
+        world,
+        views: Views { api: &api, since: notes.calm_version },
+        notes: &notes,
+        address,
+        instance: instance_at(address),
+        call,
+    };
     for hook in call.before.iter().filter(|hook| !call.after.contains(hook)) {
         let after = call.after.iter().find(|other| other.id == hook.id);
         write.is_granted(hook)?;
@@ -131,6 +139,11 @@ impl Write<'_> {
         let views = self.views.of(&id_of(subject));
         let was_deleted = views.windows(2).any(|pair| pair[0].is_some() && pair[1].is_none());
         let Some(last) = views.iter().flatten().last() else { return Ok(()) };
+        // A pruner that knows GitLab by another name cannot know of an adoption under way, as the manual says.
+        let is_from_other_name = !places(last).iter().any(|place| place["gitlabUrl"] == self.address);
+        if is_from_other_name && last["spec"]["onConflict"] == "Adopt" && last["status"]["hookId"].is_null() {
+            return Ok(());
+        }
         require!(was_deleted || is_deleting(last), NO_GAP, subject, "lost its last hook");
         // The one that stays has no mark by then, if the object had hooks in two places.
         let has_one_life = !was_deleted && places(last).len() == 1;
