@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde_json::json;
+use serde_json::{Value, json};
+use testbed::api_server::is_deleting;
 use tokio::task::LocalSet;
 use tokio::time::{Instant, sleep};
 
@@ -12,7 +13,7 @@ use super::checks::calm;
 use super::faults::up_to;
 use super::history::{Verdict, Violation};
 use super::log;
-use super::model::{CLUSTER_CONNECTIONS, subject, webhooks};
+use super::model::{CLUSTER_CONNECTIONS, SETS, id_of, reason, subject, webhooks};
 use super::workload::manifests::{one_in, one_of};
 use super::workload::{self, People};
 use super::world::{Layout, World};
@@ -128,10 +129,8 @@ fn return_strays(people: &People) {
     let mut strays = webhooks(&people.world.api.lock());
     strays.retain(|webhook| webhook["metadata"]["labels"]["shard"].is_null());
     for stray in strays {
-        let is_its_set =
-            |set: &serde_json::Value| subject(&stray).starts_with(&subject(set)) && set["spec"]["suspend"] != true;
-        let is_tended =
-            people.any(&[super::model::SETS], is_its_set).is_some() && !testbed::api_server::is_deleting(&stray);
+        let is_its_set = |set: &Value| subject(&stray).starts_with(&subject(set)) && set["spec"]["suspend"] != true;
+        let is_tended = people.any(&[SETS], is_its_set).is_some() && !is_deleting(&stray);
         if !is_tended {
             people.patch(&stray, json!({"metadata": {"labels": {"shard": "x"}}}));
         }
@@ -155,8 +154,6 @@ fn clear_up(people: &People) {
     notes.reshaped = false;
     notes.disturbed.clear();
     // An object that cannot get on may yet turn out to have a hook where it has given one up.
-    let is_stuck = |subject: &String| {
-        api.get(&super::model::id_of(subject)).is_some_and(|one| super::model::reason(&one) != "Synced")
-    };
+    let is_stuck = |subject: &String| api.get(&id_of(subject)).is_some_and(|one| reason(&one) != "Synced");
     notes.excused.retain(is_stuck);
 }

@@ -39,10 +39,13 @@ pub struct Memory {
     edition: (String, i64),
     backlog: Backlog,
     gathered: Option<Gathered>,
-    /// Of the calls that concern the Set as a whole, and why the last one failed.
-    retry: (Retry, Option<Problem>),
+    /// Of the calls that concern the Set as a whole.
+    retry: Retry,
+    /// Why the last of those failed.
+    problem: Option<Problem>,
     status_retry: Retry,
-    may_not_hold: bool,
+    /// The operator has a role from before Sets had a finalizer.
+    is_finalizer_forbidden: bool,
 }
 
 pub struct Reconciler<'a> {
@@ -73,26 +76,32 @@ impl Reconciler<'_> {
             *memory = Memory { edition, status_retry: memory.status_retry, ..Memory::default() };
         }
         let life = self.life(key, &set).await;
-        if memory.retry.0.waiting(self.clock.now().instant).is_none() {
-            match self.work(key, &mut set, &life, &mut memory).await {
+        let (status, next) = self.work_unless_waiting(key, &mut set, &life, &mut memory).await;
+        let status_retry = match status {
+            Some(status) => self.reporter.report(key, &mut set, status, &mut memory.status_retry).await,
+            None => None,
+        };
+        self.memories.keep(key, memory);
+        Next::earliest([next, status_retry])
+    }
+
+    async fn work_unless_waiting(&self, key: &Key, set: &mut Arc<Set>, life: &Life, memory: &mut Memory) -> Progress {
+        let retry_at = match memory.retry.waiting(self.clock.now().instant) {
+            Some(at) => at,
+            None => match self.work(key, set, life, memory).await {
                 Ok(progress) => {
-                    return self.finish(key, set, progress, Memory { retry: Default::default(), ..*memory }).await;
+                    (memory.retry, memory.problem) = (Retry::default(), None);
+                    return progress;
                 }
                 Err(failure) => {
-                    memory.retry.0.fail(
-                        backoff_after(&failure),
-                        failure.retry_after(),
-                        self.clock.now().instant,
-                        self.chance.jitter(),
-                    );
-                    memory.retry.1 = failure.into_problem();
+                    let (backoff, asked) = (backoff_after(&failure), failure.retry_after());
+                    memory.problem = failure.into_problem();
+                    memory.retry.fail(backoff, asked, self.clock.now().instant, self.chance.jitter())
                 }
-            }
-        }
-        let (retry, problem) = &memory.retry;
-        let status = problem.as_ref().map(|problem| (set.status.clone(), conditions::not_ready(problem)));
-        let now = self.clock.now().instant;
-        self.finish(key, set, (status, Some(Next::change(retry.waiting(now).unwrap_or(now)))), *memory).await
+            },
+        };
+        let status = memory.problem.as_ref().map(|problem| (set.status.clone(), conditions::not_ready(problem)));
+        (status, Some(Next::change(retry_at)))
     }
 
     async fn life(&self, key: &Key, set: &Set) -> Life {
@@ -107,11 +116,11 @@ impl Reconciler<'_> {
     }
 
     async fn work(&self, key: &Key, set: &mut Arc<Set>, life: &Life, memory: &mut Memory) -> Result<Progress, Failure> {
-        if !set.has_finalizer() && !memory.may_not_hold {
+        if !set.has_finalizer() && !memory.is_finalizer_forbidden {
             match self.set_finalizer(key, set, true).await {
                 Err(failure) if failure.is_forbidden() => {
                     warn!(%failure, "cannot add the finalizer, so an edit just before a deletion may not reach the children");
-                    memory.may_not_hold = true;
+                    memory.is_finalizer_forbidden = true;
                 }
                 added => added?,
             }
@@ -166,14 +175,5 @@ impl Reconciler<'_> {
     async fn set_finalizer(&self, key: &Key, set: &mut Arc<Set>, is_wanted: bool) -> Result<(), Failure> {
         *set = self.objects.patch(key, set, json!({"metadata": {"finalizers": set.finalizers(is_wanted)}})).await?;
         Ok(())
-    }
-
-    async fn finish(&self, key: &Key, mut set: Arc<Set>, (status, next): Progress, mut memory: Memory) -> Option<Next> {
-        let retry = match status {
-            Some(status) => self.reporter.report(key, &mut set, status, &mut memory.status_retry).await,
-            None => None,
-        };
-        self.memories.keep(key, memory.into());
-        Next::earliest([next, retry])
     }
 }
