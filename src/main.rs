@@ -14,10 +14,9 @@ mod relay;
 mod simulation;
 mod text;
 
-#[tokio::main]
-async fn main() -> std::process::ExitCode {
+fn main() -> std::process::ExitCode {
     install_crypto();
-    cli::main().await
+    cli::main()
 }
 
 /// reqwest is built with no provider, so that it and kube cannot disagree on one.

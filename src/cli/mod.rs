@@ -16,6 +16,7 @@ mod test;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
+use tokio::runtime::{Builder, Runtime};
 
 use crate::daemon::{self, LogFormat};
 use crate::{controller, relay};
@@ -87,7 +88,7 @@ impl<Options: clap::Args> Daemon<Options> {
     }
 }
 
-pub async fn main() -> ExitCode {
+pub fn main() -> ExitCode {
     let command = match Cli::try_parse() {
         Ok(cli) => cli.command,
         Err(error) => {
@@ -96,7 +97,24 @@ pub async fn main() -> ExitCode {
             return if error.use_stderr() { ExitCode::FAILURE } else { ExitCode::SUCCESS };
         }
     };
-    let result = match command {
+    let result = runtime_for(&command).and_then(|runtime| runtime.block_on(run(command)));
+    result.unwrap_or_else(|error| {
+        output::error(&format!("{error:#}"));
+        ExitCode::FAILURE
+    })
+}
+
+/// The operator is one future. More threads would only hand each of its requests back and forth.
+fn runtime_for(command: &Command) -> anyhow::Result<Runtime> {
+    let mut builder = match command {
+        Command::Run(_) => Builder::new_current_thread(),
+        _ => Builder::new_multi_thread(),
+    };
+    Ok(builder.enable_all().build()?)
+}
+
+async fn run(command: Command) -> anyhow::Result<ExitCode> {
+    match command {
         Command::Run(daemon) => daemon.run(controller::run).await,
         Command::Relay(daemon) => daemon.run(relay::run).await,
         Command::Crds => crds::run(),
@@ -111,9 +129,5 @@ pub async fn main() -> ExitCode {
             clap_complete::generate(shell, &mut Cli::command(), "glhook", &mut script);
             output::print(&String::from_utf8_lossy(&script)).map(|()| ExitCode::SUCCESS)
         }
-    };
-    result.unwrap_or_else(|error| {
-        output::error(&format!("{error:#}"));
-        ExitCode::FAILURE
-    })
+    }
 }
