@@ -223,7 +223,9 @@ impl Write<'_> {
         };
         let [place] = &places(&object)[..] else { return Ok(()) };
         let home = instance_at(text(&place["gitlabUrl"]));
+        let was_sent = object["spec"]["connectionRef"]["kind"] == "ClusterGitLabConnection";
         let fell_back = place["connection"] == "GitLabConnection/default"
+            && !was_sent
             && object["metadata"]["labels"][SET_LABEL].is_null()
             && home != self.instance
             && !self.has_led_here(&Id::new(CONNECTIONS, &id.namespace, "default"), self.instance)
