@@ -124,6 +124,11 @@ impl Plan {
         !self.steps.is_empty() || !self.surplus.is_empty()
     }
 
+    /// Whether the place had no hook of this object, so that the plan creates or adopts one.
+    pub fn is_first_here(&self) -> bool {
+        self.action == Action::Create || self.adopts
+    }
+
     /// The hook can exist, but not with all that the spec asks for.
     pub fn shortfall(&self) -> Option<Problem> {
         (!self.unsupported.is_empty()).then(|| {

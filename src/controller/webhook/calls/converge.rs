@@ -77,7 +77,7 @@ impl Pass<'_> {
         };
         let prepared = self.prepare(&mut hooks, desired, &planning, visit.look).await?;
         if let Course::NeedsEvidence { earlier_url } = &inputs.course
-            && (prepared.plan.action == Action::Create || prepared.plan.adopts)
+            && prepared.plan.is_first_here()
         {
             // A hook with our mark would have shown it to be the same project.
             return Err(foreign_id(here, earlier_url).into());
@@ -134,8 +134,8 @@ impl Pass<'_> {
         hooks: &mut Hooks,
         planning: &engine::Context<'_>,
     ) -> Result<Outcome, Halt> {
-        let (is_empty, is_adopted) = (prepared.plan.action == Action::Create, prepared.plan.adopts);
-        if is_empty || is_adopted {
+        let (is_empty, is_first) = (prepared.plan.action == Action::Create, prepared.plan.is_first_here());
+        if is_first {
             if self.places().is_empty() {
                 self.memory.writes = Writes::NoneEver;
             }
@@ -145,7 +145,7 @@ impl Pass<'_> {
         self.record(&Placement { id: hooks.target().id(), ..here.clone() }).await?;
 
         let is_unconfirmed = places::known_hook(&self.object.status, here).is_none();
-        let mut journal = StatusJournal::new(self, (is_empty || is_adopted) && is_unconfirmed);
+        let mut journal = StatusJournal::new(self, is_first && is_unconfirmed);
         let outcome = prepared.execute(hooks, &inputs.desired, planning, &mut journal).await;
         let failure = journal.failure;
         self.memory.writes.note(hooks.writes, is_empty.then_some(here), self.with.horizon());
