@@ -42,6 +42,25 @@ async fn a_throttled_write_waits_as_told_and_gitlab_sees_nothing_of_it() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn the_note_before_a_replacement_waits_as_the_last_status_write_was_told() {
+    let (mut world, proxy) = World::behind_proxy(&[]).await;
+    world.start().await;
+    world.apply("ci", world.full_spec()).await;
+    world.ready("ci").await;
+    proxy.fail(&["PATCH", "/ci/status"], usize::MAX, ApiFault::Throttle(3));
+    world.edit("ci", json!({"name": "reported late"})).await;
+    until_faulted(&proxy, 1).await;
+    world.edit("ci", json!({"url": "https://new.test/"})).await;
+    until_faulted(&proxy, 3).await;
+    let tries = proxy.faulted();
+    assert!(tries.windows(2).all(|pair| pair[1].1 - pair[0].1 >= Duration::from_secs(3)), "{tries:?}");
+
+    proxy.heal();
+    world.ready("ci").await;
+    assert_eq!(world.hook().url, "https://new.test/");
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_connection_whose_status_is_throttled_asks_gitlab_once() {
     let (mut world, proxy) = World::behind_proxy(&[]).await;
     proxy.fail(&["PATCH", "/gitlabconnections/"], 3, ApiFault::Throttle(1));

@@ -9,8 +9,10 @@ use kube::client::Body;
 use kube::core::DynamicResourceScope;
 use kube::{Client, Resource};
 use serde_json::{Value, json};
+use tokio::time::Instant;
 
-use crate::controller::schedule::Backoff;
+use crate::controller::schedule::{Backoff, Retry};
+use crate::controller::seams::Jitter;
 use crate::engine::{Problem, Reason};
 use crate::text::root_cause;
 
@@ -19,9 +21,7 @@ const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(600);
 pub const DEADLINE: Duration = Duration::from_secs(15);
 pub const BACKOFF: Backoff = Backoff::doubling(Duration::from_secs(1), Duration::from_secs(60));
 /// After a conflict the object has been read again, so the next try is likely to work.
-pub fn backoff_after(failure: &Failure) -> Backoff {
-    if failure.is_outdated() { Backoff { first: Duration::from_millis(200), ..BACKOFF } } else { BACKOFF }
-}
+const AFTER_CONFLICT: Backoff = Backoff { first: Duration::from_millis(200), ..BACKOFF };
 
 /// It repeats no request by itself: each caller has a back-off of its own.
 pub async fn connect() -> anyhow::Result<Client> {
@@ -73,6 +73,12 @@ impl Failure {
 
     pub fn retry_after(&self) -> Option<Duration> {
         if let Self::Refused { retry_after, .. } = self { *retry_after } else { None }
+    }
+
+    /// Counts it in `retry`, and gives the time of the next try.
+    pub fn put_off(&self, retry: &mut Retry, now: Instant, jitter: Jitter) -> Instant {
+        let backoff = if self.is_outdated() { AFTER_CONFLICT } else { BACKOFF };
+        retry.fail(backoff, self.retry_after(), now, jitter)
     }
 
     /// The object changed or went since it was read.

@@ -13,12 +13,12 @@ mod succession;
 mod wake;
 mod watches;
 
-pub use self::api::{Failure, backoff_after, connect};
+pub use self::api::{Failure, connect};
 pub use self::events::Events;
 pub use self::fence::Fence;
 pub use self::lease::Elector;
 pub use self::objects::Objects;
-pub use self::reporter::Reporter;
+pub use self::reporter::{Reporter, StatusRetry};
 pub use self::secrets::Secrets;
 pub use self::startup::Installation;
 pub use self::wake::Wake;

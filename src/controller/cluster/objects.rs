@@ -49,7 +49,7 @@ impl Objects<'_> {
     }
 
     /// Replaces the whole status.
-    pub async fn write_status<Spec, S: Status>(
+    pub(super) async fn write_status<Spec, S: Status>(
         &self,
         key: &Key,
         seen: &Object<Spec, S>,

@@ -1,12 +1,13 @@
-//! The one place where conditions are written and their turns announced.
+//! The one place where a status is written, and the turns of its conditions are announced.
 
 use std::fmt::Debug;
 use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
+use tokio::time::Instant;
 use tracing::warn;
 
-use super::api::backoff_after;
+use super::api::Failure;
 use super::events::Events;
 use super::objects::Objects;
 use crate::controller::conditions::{self, Finding, Status};
@@ -14,6 +15,17 @@ use crate::controller::key::Key;
 use crate::controller::known::{Object, Stored};
 use crate::controller::schedule::{Next, Retry};
 use crate::controller::seams::{Chance, Clock};
+
+/// Why the last write to an object's status failed, and when the next may be made.
+#[derive(Default)]
+pub struct StatusRetry(Option<Box<(Failure, Retry)>>);
+
+impl StatusRetry {
+    fn waiting(&self, now: Instant) -> Option<(&Failure, Instant)> {
+        let (failure, retry) = self.0.as_deref()?;
+        Some((failure, retry.waiting(now)?))
+    }
+}
 
 pub struct Reporter<'a> {
     pub objects: &'a Objects<'a>,
@@ -29,7 +41,7 @@ impl Reporter<'_> {
         key: &Key,
         object: &mut Arc<Object<Spec, S>>,
         (mut status, findings): (S, Vec<Finding>),
-        retry: &mut Retry,
+        retry: &mut StatusRetry,
     ) -> Option<Next>
     where
         Object<Spec, S>: Stored + Clone + Debug + DeserializeOwned,
@@ -39,29 +51,39 @@ impl Reporter<'_> {
         if status == object.status {
             return None;
         }
-        if let Some(at) = retry.waiting(now.instant) {
-            return Some(Next::change(at));
+        let before = object.clone();
+        if self.write(key, object, &status, retry).await.is_err() {
+            return Some(Next::change(retry.waiting(now.instant).map_or(now.instant, |(_, at)| at)));
         }
-        match Box::pin(self.objects.write_status(key, object, &status)).await {
-            Ok(written) => {
-                for turned in conditions::turned(&object.status, &status) {
-                    let announce = if turned.status == "True" { Events::normal } else { Events::warning };
-                    announce(self.events, key, object.uid(), &turned.reason, &turned.message);
-                }
-                (*object, *retry) = (written, Retry::default());
-                None
-            }
-            Err(failure) => {
-                if !failure.is_outdated() {
-                    warn!(%failure, "cannot write the status");
-                }
-                Some(Next::change(retry.fail(
-                    backoff_after(&failure),
-                    failure.retry_after(),
-                    self.clock.now().instant,
-                    self.chance.jitter(),
-                )))
-            }
+        for turned in conditions::turned(&before.status, &status) {
+            let announce = if turned.status == "True" { Events::normal } else { Events::warning };
+            announce(self.events, key, object.uid(), &turned.reason, &turned.message);
         }
+        None
+    }
+
+    /// While `retry` says to wait, it fails as the last write did, with no call.
+    pub async fn write<Spec, S: Status>(
+        &self,
+        key: &Key,
+        object: &mut Arc<Object<Spec, S>>,
+        status: &S,
+        retry: &mut StatusRetry,
+    ) -> Result<(), Failure>
+    where
+        Object<Spec, S>: Stored + Clone + Debug + DeserializeOwned,
+    {
+        if let Some((failure, _)) = retry.waiting(self.clock.now().instant) {
+            return Err(failure.clone());
+        }
+        let mut earlier = retry.0.take().map(|failed| failed.1).unwrap_or_default();
+        *object = Box::pin(self.objects.write_status(key, object, status)).await.inspect_err(|failure| {
+            if !failure.is_outdated() {
+                warn!(%failure, "cannot write the status");
+            }
+            failure.put_off(&mut earlier, self.clock.now().instant, self.chance.jitter());
+            retry.0 = Some(Box::new((failure.clone(), earlier)));
+        })?;
+        Ok(())
     }
 }

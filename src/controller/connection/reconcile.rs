@@ -5,10 +5,10 @@ use std::time::Duration;
 use super::access::Access;
 use super::state::{self, Facts, State, Voice};
 use crate::api::RECONCILE_REQUESTED_AT;
-use crate::controller::cluster::Reporter;
+use crate::controller::cluster::{Reporter, StatusRetry};
 use crate::controller::key::Key;
 use crate::controller::known::{Known, Session};
-use crate::controller::schedule::{Call, Memories, Next, Pace, Retry, digest};
+use crate::controller::schedule::{Call, Memories, Next, Pace, digest};
 use crate::controller::seams::{Chance, Clock};
 use crate::controller::telemetry::Metrics;
 use crate::engine::{Problem, require_supported};
@@ -22,7 +22,7 @@ pub struct Memory {
     state: Option<State>,
     has_news: bool,
     pace: Pace,
-    status_retry: Retry,
+    status_retry: StatusRetry,
 }
 
 pub struct Reconciler<'a> {

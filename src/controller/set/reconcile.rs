@@ -16,7 +16,7 @@ use super::report::{self, Unwritten};
 use super::template::Template;
 use super::write::Writer;
 use crate::api::SetStatus;
-use crate::controller::cluster::{Failure, Objects, Reporter, backoff_after};
+use crate::controller::cluster::{Failure, Objects, Reporter, StatusRetry};
 use crate::controller::conditions::{self, Finding};
 use crate::controller::key::Key;
 use crate::controller::known::{Known, Set};
@@ -43,7 +43,7 @@ pub struct Memory {
     retry: Retry,
     /// Why the last of those failed.
     problem: Option<Problem>,
-    status_retry: Retry,
+    status_retry: StatusRetry,
     /// The operator has a role from before Sets had a finalizer.
     is_finalizer_forbidden: bool,
 }
@@ -94,9 +94,9 @@ impl Reconciler<'_> {
                     return progress;
                 }
                 Err(failure) => {
-                    let (backoff, asked) = (backoff_after(&failure), failure.retry_after());
+                    let at = failure.put_off(&mut memory.retry, self.clock.now().instant, self.chance.jitter());
                     memory.problem = failure.into_problem();
-                    memory.retry.fail(backoff, asked, self.clock.now().instant, self.chance.jitter())
+                    at
                 }
             },
         };

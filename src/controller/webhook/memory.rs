@@ -7,8 +7,9 @@ use jiff::Timestamp;
 use super::life::Life;
 use super::lost_writes::Writes;
 use crate::api::{PLACEMENTS, WebhookStatus};
+use crate::controller::cluster::StatusRetry;
 use crate::controller::known::{LastSeenPath, Session, Webhook};
-use crate::controller::schedule::{Pace, Retry, digest};
+use crate::controller::schedule::{Pace, digest};
 
 /// Losing it is safe: [`Memory::recover`] assumes the worst that the object leaves open.
 pub struct Memory {
@@ -16,7 +17,7 @@ pub struct Memory {
     pub life: Life,
     pub writes: Writes,
     pub pace: Pace,
-    pub status_retry: Retry,
+    pub status_retry: StatusRetry,
     /// The status, less its conditions.
     pub facts: WebhookStatus,
     /// The last sessions that worked, for a deletion that finds the Secret or the connection gone.
@@ -33,7 +34,7 @@ impl Memory {
             life: Life::Recovered,
             writes: Writes::recover(webhook, horizon),
             pace: Pace::Due,
-            status_retry: Retry::default(),
+            status_retry: StatusRetry::default(),
             facts: WebhookStatus { conditions: Vec::new(), ..webhook.status.clone() },
             credentials: Vec::new(),
             last_seen_path: LastSeenPath::default(),

@@ -2,7 +2,7 @@
 
 use super::pass::Pass;
 use crate::api::WebhookStatus;
-use crate::controller::cluster::{Failure, backoff_after};
+use crate::controller::cluster::Failure;
 use crate::engine::{Hazard, Journal, Problem};
 
 pub struct StatusJournal<'a, 'b> {
@@ -29,17 +29,7 @@ impl Journal for StatusJournal<'_, '_> {
         let Pass { with, key, object, memory, .. } = self.pass;
         let Some(intent) = memory.writes.intent(hazard, is_first, with.horizon()) else { return Ok(()) };
         let status = WebhookStatus { pending_writes: Some(intent), ..object.status.clone() };
-        match with.objects.write_status(key, object, &status).await {
-            Ok(written) => *object = written,
-            Err(failure) => {
-                // The pass ends with a write to the same status, which must wait too.
-                if failure.retry_after().is_some() {
-                    let (now, jitter) = (with.clock.now().instant, with.chance.jitter());
-                    memory.status_retry.fail(backoff_after(&failure), failure.retry_after(), now, jitter);
-                }
-                return Err(self.failure.insert(failure).clone().into());
-            }
-        }
-        Ok(())
+        let written = with.reporter.write(key, object, &status, &mut memory.status_retry).await;
+        written.map_err(|failure| self.failure.insert(failure).clone().into())
     }
 }
