@@ -34,7 +34,8 @@ pub use self::options::Options;
 pub use self::seams::Seams;
 #[cfg(test)]
 pub use self::seams::{Chance, Clock};
-use self::telemetry::{Health, Role};
+pub use self::telemetry::Health;
+use self::telemetry::Role;
 use crate::daemon::Stop;
 use crate::http;
 

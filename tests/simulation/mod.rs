@@ -5,6 +5,7 @@
 
 mod checks;
 mod faults;
+mod fleet;
 mod history;
 mod log;
 mod model;

@@ -1,14 +1,21 @@
 //! The calls of one replica on their way to a server, where faults meet them.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::stream::{BoxStream, Stream, StreamExt};
+use http_body_util::StreamBody;
 use hyper::HeaderMap;
+use hyper::body::{Bytes, Frame};
+use testbed::api_server::Call;
 use testbed::gitlab::{Reply, Request};
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::faults::{Fault, LATEST_COMMIT, up_to};
 use super::process::Process;
+use super::world::ADDRESSES;
+use crate::gitlab::transport;
 
 const LATENCY: Duration = Duration::from_millis(40);
 const SLOWEST: Duration = Duration::from_secs(4);
@@ -55,14 +62,43 @@ where
     if fault == Some(Fault::ReplyLost) { Err(Broken) } else { Ok(reply) }
 }
 
-pub fn request(method: &hyper::Method, target: &str, headers: &HeaderMap, body: &[u8]) -> Request {
+fn request(method: &hyper::Method, target: &str, headers: &HeaderMap, body: &[u8]) -> Request {
     let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
     let headers = headers.iter().map(|(name, value)| (name.to_string(), text(value.as_bytes()))).collect();
     Request { method: method.to_string(), target: target.into(), headers, body: text(body) }
 }
 
-pub fn headers(reply: &Reply) -> HeaderMap {
+fn headers(reply: &Reply) -> HeaderMap {
     reply.headers.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect()
+}
+
+/// With the address that it is for.
+pub fn gitlab_request(sent: transport::Request) -> (String, Request) {
+    let (address, target) = sent.url.split_at(ADDRESSES[0].len());
+    (address.into(), request(&sent.method, target, &sent.headers, &sent.body.unwrap_or_default()))
+}
+
+pub fn gitlab_reply(reply: Reply) -> transport::Reply {
+    transport::Reply { status: reply.status.try_into().unwrap(), headers: headers(&reply), body: reply.body.into() }
+}
+
+pub async fn api_call(sent: hyper::Request<kube::client::Body>) -> Call {
+    let (head, body) = sent.into_parts();
+    request(&head.method, &head.uri.to_string(), &head.headers, &body.collect_bytes().await.unwrap()).into()
+}
+
+pub type Response = hyper::Response<StreamBody<BoxStream<'static, Result<Frame<Bytes>, Infallible>>>>;
+
+/// The status and headers of `reply`, with this body.
+pub fn response(reply: &Reply, body: impl Stream<Item = String> + Send + 'static) -> Response {
+    let mut response = hyper::Response::new(StreamBody::new(body.map(|text| Ok(Frame::data(text.into()))).boxed()));
+    (*response.status_mut(), *response.headers_mut()) = (reply.status.try_into().unwrap(), headers(reply));
+    response
+}
+
+pub fn end_of_watch(call: &Call) -> Instant {
+    let seconds = call.request.query("timeoutSeconds").and_then(|seconds| seconds.parse().ok());
+    Instant::now() + Duration::from_secs(seconds.unwrap_or(300))
 }
 
 /// The end of a line of history.

@@ -14,6 +14,7 @@ use super::to_api_server;
 use super::to_gitlab::{Link, Writers};
 use super::world::{Layout, NAMESPACES, OWNER, World};
 use crate::controller::{self, Chance, Clock, Options, Seams};
+use crate::gitlab::transport::Transport;
 
 pub const SHARDS: [&str; 2] = ["x", "y"];
 const LONGEST_RESTART: Duration = Duration::from_secs(6);
@@ -24,6 +25,20 @@ const LONGEST_OVERLAP: Duration = Duration::from_secs(20);
 struct Flags {
     #[command(flatten)]
     options: Options,
+}
+
+pub fn options(flags: Vec<String>) -> Options {
+    Flags::parse_from(flags).options
+}
+
+pub fn seams(host: &str, api_server: kube::Client, gitlab: impl Transport + Clone + 'static) -> Seams {
+    Seams {
+        api_server,
+        gitlab: Arc::new(move |_| Ok(Box::new(gitlab.clone()))),
+        clock: Clock(testbed::clock::now),
+        chance: Chance(|| fastrand::u64(..)),
+        host: host.into(),
+    }
 }
 
 pub struct Replicas {
@@ -107,15 +122,9 @@ impl Replicas {
         self.started += 1;
         let process = Arc::new(Process::new(format!("{}{}", SHARDS[shard], self.started), shard));
         self.running.push(process.clone());
-        let (world, Flags { options }) = (self.world.clone(), Flags::parse_from(self.flags(shard)));
+        let (world, options) = (self.world.clone(), options(self.flags(shard)));
         let link = Link { world: world.clone(), process: process.clone(), writers: self.writers.clone() };
-        let seams = Seams {
-            api_server: to_api_server::client(world.clone(), process.clone()),
-            gitlab: Arc::new(move |_| Ok(Box::new(link.clone()))),
-            clock: Clock(testbed::clock::now),
-            chance: Chance(|| fastrand::u64(..)),
-            host: process.host.clone(),
-        };
+        let seams = seams(&process.host, to_api_server::client(world.clone(), process.clone()), link);
         let signalled = process.clone();
         let stop = async move { signalled.stop.notified().await }.boxed().shared();
         tokio::task::spawn_local(async move {

@@ -33,12 +33,18 @@ pub struct Outcome {
     pub failure: Option<(Violation, String)>,
 }
 
-/// With `whole_story`, a failure comes with the history of everything.
-pub fn run(seed: u64, whole_story: bool) -> Outcome {
+pub fn on_virtual_time<T>(seed: u64, work: impl Future<Output = T>) -> T {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
     LocalSet::new().block_on(&runtime, async {
         fastrand::seed(seed);
         testbed::clock::anchor(jiff::Timestamp::constant(1_800_000_000, 0));
+        work.await
+    })
+}
+
+/// With `whole_story`, a failure comes with the history of everything.
+pub fn run(seed: u64, whole_story: bool) -> Outcome {
+    on_virtual_time(seed, async {
         let world =
             Arc::new(World::new(one_of(&[Layout::ClusterWide, Layout::Namespaced, Layout::Sharded]), one_in(4)));
         let _log = log::capture(&world);

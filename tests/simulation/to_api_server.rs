@@ -1,12 +1,9 @@
 //! The operator's Kubernetes client, joined to the API server in memory.
 
-use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::stream::{self, BoxStream, StreamExt};
-use http_body_util::StreamBody;
-use hyper::body::Frame;
 use testbed::api_server::{ApiServer, Call, Change, Id, Watch};
 use testbed::gitlab::Reply;
 use tokio::sync::Notify;
@@ -27,19 +24,13 @@ pub fn client(world: Arc<World>, process: Arc<Process>) -> kube::Client {
     let service = tower::service_fn(move |request: hyper::Request<kube::client::Body>| {
         let (world, process) = (world.clone(), process.clone());
         async move {
-            let (head, body) = request.into_parts();
-            let body = body.collect_bytes().await.map_err(std::io::Error::other)?;
-            let call = Call::from(network::request(&head.method, &head.uri.to_string(), &head.headers, &body));
+            let call = network::api_call(request).await;
             let reply = send(&world, &process, call.clone()).await.map_err(|Broken| std::io::Error::other("reset"))?;
-            let (status, headers) = (reply.status, network::headers(&reply));
             let body = match call.watch() {
-                Some(watch) if status == 200 => events(world, &call, watch),
-                _ => stream::iter([reply.body]).boxed(),
+                Some(watch) if reply.status == 200 => events(world, &call, watch),
+                _ => stream::iter([reply.body.clone()]).boxed(),
             };
-            let frames = body.map(|text| Ok::<_, Infallible>(Frame::data(hyper::body::Bytes::from(text))));
-            let mut response = hyper::Response::new(StreamBody::new(frames));
-            (*response.status_mut(), *response.headers_mut()) = (status.try_into().unwrap(), headers);
-            Ok::<_, std::io::Error>(response)
+            Ok::<_, std::io::Error>(network::response(&reply, body))
         }
     });
     kube::Client::new(service, HOME)
@@ -143,8 +134,7 @@ fn earlier_version(world: &World) -> u64 {
 }
 
 fn events(world: Arc<World>, call: &Call, watch: Watch) -> BoxStream<'static, String> {
-    let seconds = call.request.query("timeoutSeconds").and_then(|seconds| seconds.parse().ok());
-    let ends = Instant::now() + Duration::from_secs(seconds.unwrap_or(300));
+    let ends = network::end_of_watch(call);
     let changes = world.api.lock().subscribe(&call.id.resource);
     changes.notify_one();
     let next = move |state: Option<(Watch, Arc<Notify>)>| {

@@ -33,15 +33,9 @@ pub struct Link {
 
 impl Transport for Link {
     fn send(&self, request: transport::Request) -> BoxFuture<'_, Result<transport::Reply, NoReply>> {
-        let (address, target) = request.url.split_at(ADDRESSES[0].len());
-        let arriving = network::request(&request.method, target, &request.headers, &request.body.unwrap_or_default());
-        let as_reply = |reply: Reply| transport::Reply {
-            status: reply.status.try_into().unwrap(),
-            headers: network::headers(&reply),
-            body: reply.body.into(),
-        };
-        let sent = self.call(address.into(), arriving);
-        sent.map(move |reply| reply.map(as_reply).map_err(|Broken| NoReply::Broken("reset".into()))).boxed()
+        let (address, request) = network::gitlab_request(request);
+        let sent = self.call(address, request);
+        sent.map(|reply| reply.map(network::gitlab_reply).map_err(|Broken| NoReply::Broken("reset".into()))).boxed()
     }
 }
 

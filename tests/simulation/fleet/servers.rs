@@ -1,0 +1,113 @@
+//! The API server and the GitLab of a fleet. They work in tasks of their own, so that the operator can be timed alone.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::FutureExt;
+use futures::channel::mpsc::{self, UnboundedSender};
+use futures::future::BoxFuture;
+use parking_lot::Mutex;
+use serde_json::Value;
+use testbed::api_server::{ApiServer, Call, Watch};
+use testbed::gitlab::{GitLab, Reply, Request};
+use tokio::time::{Instant, sleep, timeout_at};
+
+use crate::gitlab::transport::{self, NoReply, Transport};
+use crate::simulation::network;
+use crate::simulation::world::ADDRESSES;
+
+pub const ADDRESS: &str = ADDRESSES[0];
+const LATENCY: Duration = Duration::from_millis(5);
+
+/// What a request meets in GitLab's place.
+pub enum Obstacle {
+    Reply(Reply),
+    Silence,
+}
+
+type Obstruction = Box<dyn Fn(&Request) -> Option<Obstacle> + Send>;
+
+/// What the operator has sent.
+#[derive(Default)]
+pub struct Traffic {
+    /// To GitLab: when, and the method and target.
+    pub requests: Vec<(Instant, String)>,
+    /// To the API server, Events included.
+    pub writes: usize,
+    pub events: Vec<Value>,
+}
+
+pub struct Servers {
+    pub api: Mutex<ApiServer>,
+    pub gitlab: GitLab,
+    pub obstruction: Mutex<Option<Obstruction>>,
+    pub traffic: Mutex<Traffic>,
+}
+
+impl Servers {
+    pub fn new() -> Arc<Self> {
+        let gitlab = GitLab::in_process(ADDRESS, |_| 200);
+        Arc::new(Self { api: Mutex::default(), gitlab, obstruction: Mutex::default(), traffic: Mutex::default() })
+    }
+
+    pub fn kube_client(self: &Arc<Self>) -> kube::Client {
+        let servers = self.clone();
+        let service = tower::service_fn(move |request| {
+            let served = tokio::spawn(servers.clone().serve_kubernetes(request));
+            served.map(|response| Ok::<_, Infallible>(response.expect("the servers do not panic")))
+        });
+        kube::Client::new(service, "ops")
+    }
+
+    async fn serve_kubernetes(self: Arc<Self>, request: hyper::Request<kube::client::Body>) -> network::Response {
+        let call = network::api_call(request).await;
+        sleep(LATENCY).await;
+        if let Some(watch) = call.watch() {
+            let (sender, lines) = mpsc::unbounded();
+            tokio::spawn(self.feed(call, watch, sender));
+            return network::response(&Reply::text(200, ""), lines);
+        }
+        let mut traffic = self.traffic.lock();
+        traffic.writes += usize::from(call.is_write());
+        if call.id.resource == "events" {
+            traffic.events.push(call.request.json());
+        }
+        let reply = self.api.lock().answer(&call);
+        network::response(&reply, futures::stream::iter([reply.body.clone()]))
+    }
+
+    async fn feed(self: Arc<Self>, call: Call, mut watch: Watch, lines: UnboundedSender<String>) {
+        let (ends, changes) = (network::end_of_watch(&call), self.api.lock().subscribe(&call.id.resource));
+        changes.notify_one();
+        loop {
+            let is_over = timeout_at(ends, changes.notified()).await.is_err();
+            let news = watch.events(&self.api.lock()).expect("only what every watch has shown is compacted");
+            if lines.unbounded_send(news).is_err() || is_over {
+                let _ = lines.unbounded_send(watch.bookmark());
+                return;
+            }
+        }
+    }
+
+    async fn serve_gitlab(self: Arc<Self>, request: transport::Request) -> transport::Reply {
+        let (_, request) = network::gitlab_request(request);
+        self.traffic.lock().requests.push((Instant::now(), format!("{} {}", request.method, request.target)));
+        sleep(LATENCY).await;
+        let obstacle = self.obstruction.lock().as_ref().and_then(|obstruct| obstruct(&request));
+        let reply = match obstacle {
+            Some(Obstacle::Reply(reply)) => reply,
+            Some(Obstacle::Silence) => std::future::pending().await,
+            None => self.gitlab.answer(request).await,
+        };
+        self.gitlab.take_calls();
+        network::gitlab_reply(reply)
+    }
+}
+
+impl Transport for Arc<Servers> {
+    fn send(&self, request: transport::Request) -> BoxFuture<'_, Result<transport::Reply, NoReply>> {
+        let served = tokio::spawn(self.clone().serve_gitlab(request));
+        served.map(|reply| Ok(reply.expect("the servers do not panic"))).boxed()
+    }
+}
