@@ -13,6 +13,7 @@ mod relay;
 #[path = "../tests/simulation/mod.rs"]
 mod simulation;
 mod text;
+mod turns;
 
 fn main() -> std::process::ExitCode {
     install_crypto();

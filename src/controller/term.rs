@@ -16,12 +16,13 @@ use super::cluster::{Events, Fence, Installation, Objects, Reporter, Secrets, Wa
 use super::connection::Access;
 use super::key::{Key, Task};
 use super::known::Known;
-use super::schedule::{Memories, Next, Queue, Triggers};
+use super::schedule::{Cause, Memories, Next, Queue, Request, Triggers, Turn};
 use super::telemetry::{Health, Metrics, Role};
 use super::{connection, delivery, set, webhook};
 use crate::api::Kind;
 use crate::daemon::Stop;
-use crate::gitlab::{Pool, PoolOptions, Priority};
+use crate::gitlab::{Pool, PoolOptions};
+use crate::turns::Party;
 
 /// How long passes in progress get at shutdown. Cutting one short is safe, as a crash is.
 const DRAIN: Duration = Duration::from_secs(3);
@@ -136,6 +137,17 @@ enum Lane {
     Aside(Key),
 }
 
+/// For a task that no party has asked for.
+fn party_of(task: &Task) -> Party {
+    let cause = match task {
+        Task::List(set) => Cause::Set(&set.name),
+        // Everybody waits for its probes.
+        Task::Reconcile(key) if key.kind.is_connection() => Cause::Edit,
+        Task::Reconcile(_) | Task::Deliver(_) => Cause::Upkeep,
+    };
+    cause.party(&task.key().namespace)
+}
+
 struct Reconcilers<'a> {
     known: &'a Known,
     connections: connection::Reconciler<'a>,
@@ -146,17 +158,17 @@ struct Reconcilers<'a> {
 }
 
 impl Reconcilers<'_> {
-    async fn dispatch(&self, workers: usize, mut triggered: UnboundedReceiver<(Task, Next)>, mut stop: Stop) {
+    async fn dispatch(&self, workers: usize, mut triggered: UnboundedReceiver<(Task, Request)>, mut stop: Stop) {
         let (mut queue, mut running, mut asked) = (Queue::new(workers), FuturesUnordered::new(), Vec::new());
         loop {
-            let started = queue.start(Instant::now(), |task| self.lane_of(task));
-            running.extend(started.into_iter().map(|(task, line)| self.pass(task, line)));
+            let started = queue.start(Instant::now(), |task| (self.lane_of(task), party_of(task)));
+            running.extend(started.into_iter().map(|(task, turn)| self.pass(task, turn)));
             let timer = queue.next_timer();
             tokio::select! {
                 biased;
                 () = &mut stop => break,
                 _ = triggered.recv_many(&mut asked, 256) => {
-                    asked.drain(..).for_each(|(task, next)| queue.schedule(task, next, Instant::now()));
+                    asked.drain(..).for_each(|(task, request)| queue.schedule(task, request, Instant::now()));
                 }
                 Some((task, next)) = running.next() => queue.finish(task, next, Instant::now()),
                 () = sleep_until(timer.unwrap_or_else(Instant::now)), if timer.is_some() => {}
@@ -176,18 +188,18 @@ impl Reconcilers<'_> {
         }
     }
 
-    async fn pass(&self, task: Task, line: Priority) -> (Task, Option<Next>) {
+    async fn pass(&self, task: Task, turn: Turn) -> (Task, Option<Next>) {
         let key = task.key();
         if !self.known.admits(key) {
             return (task, None);
         }
         let work = match (&task, key.kind) {
             (Task::Deliver(_), _) => self.deliveries.run(key).boxed_local(),
-            (Task::List(_), _) => self.lister.run(key, line).boxed_local(),
+            (Task::List(_), _) => self.lister.run(key, turn).boxed_local(),
             (_, Kind::GitLabConnection | Kind::ClusterGitLabConnection) => {
-                self.connections.reconcile(key, line).boxed_local()
+                self.connections.reconcile(key, turn.line).boxed_local()
             }
-            (_, Kind::ProjectWebhook | Kind::GroupWebhook) => self.webhooks.reconcile(key, line).boxed_local(),
+            (_, Kind::ProjectWebhook | Kind::GroupWebhook) => self.webhooks.reconcile(key, turn).boxed_local(),
             (_, Kind::ProjectWebhookSet) => self.sets.reconcile(key).boxed_local(),
         };
         // At the level of errors, so that every line names its object whatever RUST_LOG says.

@@ -8,7 +8,9 @@ use parking_lot::Mutex;
 use reqwest::header::HeaderMap;
 use tokio::time::{Instant, sleep, sleep_until};
 
+use super::gate::{Gate, Priority};
 use super::{Error, Target};
+use crate::turns::Party;
 
 /// No header is trusted to stop us for longer.
 const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
@@ -17,12 +19,6 @@ const SLACK: Duration = Duration::from_millis(10);
 const DELIVERIES_PER_WINDOW: usize = 5;
 /// A second over GitLab's minute, as it counts from when a request arrives.
 const DELIVERY_WINDOW: Duration = Duration::from_secs(61);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Priority {
-    Change,
-    Routine,
-}
 
 impl Priority {
     /// How long to sit out a pause. A change reports one at once; checks wait,
@@ -33,10 +29,9 @@ impl Priority {
 }
 
 pub struct Budget {
-    /// When the next request may go. Its waiters are served in order.
-    next_turn: tokio::sync::Mutex<Instant>,
-    /// Routine requests queue here first, so at most one is ever ahead of a change.
-    routine_door: tokio::sync::Mutex<()>,
+    /// Its holder is the next to go.
+    gate: Gate,
+    next_turn: Mutex<Instant>,
     limits: Mutex<Limits>,
     deliveries: Mutex<HashMap<Target, VecDeque<Instant>>>,
 }
@@ -54,7 +49,7 @@ impl Default for Budget {
     fn default() -> Self {
         Self {
             next_turn: Instant::now().into(),
-            routine_door: Default::default(),
+            gate: Gate::default(),
             limits: Mutex::default(),
             deliveries: Mutex::default(),
         }
@@ -63,7 +58,7 @@ impl Default for Budget {
 
 impl Budget {
     /// Waits for a turn, and keeps the next one `gap` away.
-    pub async fn take_turn(&self, priority: Priority, gap: Duration) -> Result<(), Error> {
+    pub async fn take_turn(&self, priority: Priority, party: Party, gap: Duration) -> Result<(), Error> {
         let give_up_at = Instant::now() + priority.patience();
         loop {
             if let Some(retry_after) = self.pause() {
@@ -72,16 +67,16 @@ impl Budget {
                 }
                 sleep(retry_after).await;
             }
-            let _door = if priority == Priority::Routine { Some(self.routine_door.lock().await) } else { None };
-            let mut next_turn = self.next_turn.lock().await;
-            if *next_turn > Instant::now() {
-                sleep_until(*next_turn).await;
+            let _hold = self.gate.enter(priority, party).await;
+            let turn = *self.next_turn.lock();
+            if turn > Instant::now() {
+                sleep_until(turn).await;
             }
             if self.pause().is_none() {
                 let now = Instant::now();
                 let rationing = self.limits.lock().rationing;
                 let rationed = rationing.map_or(now - SLACK, |(gap, ends)| ends.min(now + gap));
-                *next_turn = ((*next_turn).max(now - SLACK) + gap).max(rationed);
+                *self.next_turn.lock() = (turn.max(now - SLACK) + gap).max(rationed);
                 return Ok(());
             }
         }
@@ -174,7 +169,7 @@ mod tests {
     async fn a_change_overtakes_waiting_checks_and_the_rate_holds() {
         let (budget, start) = (Budget::default(), Instant::now());
         let turn = async |priority| {
-            budget.take_turn(priority, GAP).await.unwrap();
+            budget.take_turn(priority, Party::default(), GAP).await.unwrap();
             start.elapsed()
         };
         let (checks, change) = tokio::join!(join_all((0..20).map(|_| turn(Priority::Routine))), turn(Priority::Change));
@@ -186,8 +181,11 @@ mod tests {
     async fn a_spent_throttle_fails_changes_and_delays_checks() {
         let (budget, start) = (Budget::default(), Instant::now());
         budget.observe(&throttle_headers(0), NOW);
-        assert!(matches!(budget.take_turn(Priority::Change, GAP).await, Err(Error::RateLimited { .. })));
-        budget.take_turn(Priority::Routine, GAP).await.unwrap();
+        assert!(matches!(
+            budget.take_turn(Priority::Change, Party::default(), GAP).await,
+            Err(Error::RateLimited { .. })
+        ));
+        budget.take_turn(Priority::Routine, Party::default(), GAP).await.unwrap();
         assert!(start.elapsed() > Duration::from_secs(29));
     }
 
@@ -196,7 +194,7 @@ mod tests {
         let (budget, start) = (Budget::default(), Instant::now());
         budget.observe(&throttle_headers(9), NOW);
         for _ in 0..2 {
-            budget.take_turn(Priority::Change, GAP).await.unwrap();
+            budget.take_turn(Priority::Change, Party::default(), GAP).await.unwrap();
         }
         assert!(start.elapsed() > Duration::from_millis(2900));
     }

@@ -13,6 +13,7 @@ use super::account::Account;
 use super::budget::retry_after;
 use super::transport::{Reply, Request, Transport};
 use super::{Address, Error, PoolOptions, Priority, Redactor, Scope, Target};
+use crate::turns::Party;
 
 const PAGE_SIZE: usize = 100;
 
@@ -32,18 +33,25 @@ pub struct Client {
     pub(super) endpoint: Arc<Endpoint>,
     pub(super) redactor: Redactor,
     read_priority: Priority,
+    party: Party,
 }
 
 impl Client {
     pub(super) fn new(endpoint: Endpoint) -> Self {
         let mut redactor = Redactor::default();
         redactor.add(endpoint.token.clone());
-        Self { endpoint: Arc::new(endpoint), redactor, read_priority: Priority::Change }
+        Self { endpoint: Arc::new(endpoint), redactor, read_priority: Priority::Change, party: Party::default() }
     }
 
     /// Sets the priority of reads. A write is always a change.
     pub fn with_priority(mut self, priority: Priority) -> Self {
         self.read_priority = priority;
+        self
+    }
+
+    /// Sets whose turns in the budget its requests take.
+    pub fn for_party(mut self, party: Party) -> Self {
+        self.party = party;
         self
     }
 
@@ -65,7 +73,8 @@ impl Client {
     pub(super) async fn send(&self, method: Method, path: &str, body: Option<Value>) -> Result<Reply, Error> {
         let Endpoint { transport, account, options, address, authorization, gap, .. } = &*self.endpoint;
         let writes = method != Method::GET;
-        account.budget.take_turn(if writes { Priority::Change } else { self.read_priority }, *gap).await?;
+        let priority = if writes { Priority::Change } else { self.read_priority };
+        account.budget.take_turn(priority, self.party, *gap).await?;
         if writes && !(options.may_write)() {
             return Err(Error::Unreachable("this replica no longer holds the lease".into()));
         }

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use crate::api::Kind;
 use crate::controller::key::{Key, Task};
-use crate::controller::known::{Known, News};
-use crate::controller::schedule::Triggers;
+use crate::controller::known::{Known, News, Source, Webhook};
+use crate::controller::schedule::{Cause, Triggers};
 use crate::engine::sets;
 
 /// A Set counts its children at most this often.
@@ -35,13 +35,41 @@ impl Wake<'_> {
     }
 
     pub fn with_users(self, key: &Key) {
-        self.triggers.now(Task::Reconcile(key.clone()));
+        self.one(key.clone());
         if key.kind.is_connection() {
             self.all(self.known.users_of(key));
         }
     }
 
-    pub fn all(self, keys: Vec<Key>) {
-        keys.into_iter().for_each(|key| self.triggers.now(Task::Reconcile(key)));
+    pub fn readers_of(self, source: &Source) {
+        for reader in self.known.readers_of(source) {
+            if reader.kind.is_connection() {
+                self.with_users(&reader);
+            } else {
+                self.triggers.for_party(Cause::Value(&source.name).party(&source.namespace), Task::Reconcile(reader));
+            }
+        }
     }
+
+    pub fn all(self, keys: Vec<Key>) {
+        keys.into_iter().for_each(|key| self.one(key));
+    }
+
+    fn one(self, key: Key) {
+        match self.known.webhooks.get(&key).as_deref().and_then(cause_in) {
+            Some(cause) => self.triggers.for_party(cause.party(&key.namespace), Task::Reconcile(key)),
+            None => self.triggers.now(Task::Reconcile(key)),
+        }
+    }
+}
+
+/// What somebody has asked of a webhook, and its status does not answer yet.
+fn cause_in(webhook: &Webhook) -> Option<Cause<'_>> {
+    Some(match webhook.controller().filter(|_| webhook.is_child()) {
+        _ if webhook.is_reported() && !webhook.has_request_beyond(&webhook.status) => return None,
+        Some(set) => Cause::Set(&set.name),
+        None if webhook.is_deleting() => Cause::Deletion,
+        None if webhook.generation() == 1 && !webhook.is_reported() => Cause::Creation,
+        None => Cause::Edit,
+    })
 }

@@ -110,7 +110,7 @@ impl<'a> Watches<'a> {
         let namespace = reach.namespace;
         let read_again = move |source: &Source| {
             self.known.values.forget(source);
-            self.known.readers_of(source).iter().for_each(|reader| self.wake.with_users(reader));
+            self.wake.readers_of(source);
         };
         let is_watched = move |source: &&Source| {
             source.holder == holder && namespace.is_none_or(|namespace| namespace == source.namespace)

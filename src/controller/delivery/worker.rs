@@ -16,6 +16,7 @@ use crate::controller::known::Webhook;
 use crate::controller::schedule::{Next, Triggers};
 use crate::controller::seams::{Chance, Clock};
 use crate::engine::{Problem, Reason};
+use crate::turns::Party;
 
 pub struct Workers<'a> {
     pub triggers: &'a Triggers<Task>,
@@ -27,14 +28,14 @@ pub struct Workers<'a> {
 
 impl Workers<'_> {
     /// `rekeyed_from` is the fingerprint that this same hook had under the previous API token.
-    pub fn assign(&self, key: &Key, webhook: &Webhook, job: Job, rekeyed_from: Option<&str>) {
+    pub fn assign(&self, key: &Key, webhook: &Webhook, job: Job, rekeyed_from: Option<&str>, party: Party) {
         let new =
             || Worker { uid: webhook.uid().into(), job: None, state: State::recover(webhook.status.delivery.as_ref()) };
         let mut workers = self.workers.lock();
         let mut worker = workers.entry(key.clone()).or_insert_with(|| Arc::new(new().into())).lock();
         worker.state.take_order(&job.order, rekeyed_from);
         worker.job = Some(job);
-        self.triggers.now(Task::Deliver(key.clone()));
+        self.triggers.for_party(party, Task::Deliver(key.clone()));
     }
 
     pub fn pause(&self, key: &Key) {

@@ -149,6 +149,12 @@ impl Webhook {
         Some(self.spec.as_ref().ok()?.connection_ref.clone().unwrap_or_default())
     }
 
+    /// Whether somebody has asked for a check with the annotation, and `status` does not show that as done.
+    pub fn has_request_beyond(&self, status: &api::WebhookStatus) -> bool {
+        let request = self.annotation(api::RECONCILE_REQUESTED_AT);
+        request.is_some() && request != status.last_handled_reconcile_at.as_deref()
+    }
+
     /// Whether a Set controls it.
     pub fn is_child(&self) -> bool {
         self.controller().is_some_and(|owner| owner.kind == <&str>::from(api::Kind::ProjectWebhookSet))

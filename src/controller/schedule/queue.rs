@@ -1,26 +1,59 @@
 //! The work queue.
 //!
 //! kube's `Controller` has one queue and one limit for everything. Here each lane has its own workers, for changes
-//! and for checks, so a slow GitLab, or 10,000 due checks, never hold up an edit.
+//! and for checks, so a slow GitLab, or 10,000 due checks, never hold up an edit. Within each, parties take turns.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use tokio::time::Instant;
 
+use super::line::{Line, Seat};
 use super::pace::Next;
 use crate::gitlab::Priority;
+use crate::turns::Party;
 
-enum State<Lane> {
-    Scheduled(Next),
-    Waiting(Lane, Next),
-    /// With what was asked for meanwhile.
-    Running(Lane, Priority, Option<Next>),
+/// How a pass came to its turn.
+#[derive(Clone, Copy, Debug)]
+pub struct Turn {
+    pub line: Priority,
+    pub party: Party,
 }
 
-struct Line<Task> {
-    /// Longest overdue first.
-    waiting: BTreeSet<(Instant, Task)>,
-    running: usize,
+/// A wish for a pass.
+pub struct Request {
+    next: Next,
+    /// Those that want it as a change. It goes at the first turn that any of them gets.
+    parties: Vec<Party>,
+}
+
+impl Request {
+    pub fn new(next: Next, parties: impl IntoIterator<Item = Party>) -> Self {
+        let parties = if next.priority == Priority::Change { Vec::from_iter(parties) } else { Vec::new() };
+        Self { next, parties }
+    }
+
+    /// The earlier of the two, as a change if either is one that is due.
+    fn merge(mut self, other: Self, now: Instant) -> Self {
+        let is_due_change = |next: &Next| next.priority == Priority::Change && next.at <= now;
+        let next = std::cmp::min_by_key(self.next, other.next, |next| (!is_due_change(next), next.at));
+        self.parties.retain(|party| !other.parties.contains(party));
+        self.parties.extend(other.parties);
+        Self { next, ..self }
+    }
+}
+
+enum State<Lane> {
+    Scheduled(Request),
+    Waiting(Lane, Request),
+    Running(Box<Run<Lane>>),
+}
+
+struct Run<Lane> {
+    line: (Lane, Priority),
+    seat: Seat,
+    /// They keep their claim if the pass must be tried again.
+    parties: Vec<Party>,
+    asked_meanwhile: Option<Request>,
 }
 
 /// A task is in it once, and never runs twice at a time.
@@ -31,83 +64,90 @@ pub struct Queue<Task, Lane> {
     lines: BTreeMap<(Lane, Priority), Line<Task>>,
 }
 
-/// The earlier of two requests, as a change if either is one that is due.
-fn merge(one: Next, other: Next, now: Instant) -> Next {
-    let due_change = [one, other].into_iter().filter(|next| next.priority == Priority::Change && next.at <= now);
-    let earlier = if one.at <= other.at { one } else { other };
-    due_change.min_by_key(|next| next.at).unwrap_or(earlier)
-}
-
 impl<Task: Clone + Ord, Lane: Clone + Ord> Queue<Task, Lane> {
     pub fn new(workers_per_line: usize) -> Self {
         Self { workers_per_line, states: BTreeMap::new(), timers: BTreeSet::new(), lines: BTreeMap::new() }
     }
 
-    pub fn schedule(&mut self, task: Task, next: Next, now: Instant) {
-        let next = match self.states.get_mut(&task) {
-            None => next,
-            Some(State::Running(_, _, asked)) => {
-                *asked = Some(asked.map_or(next, |asked| merge(asked, next, now)));
+    pub fn schedule(&mut self, task: Task, request: Request, now: Instant) {
+        let request = match self.states.remove(&task) {
+            None => request,
+            Some(State::Running(mut run)) => {
+                let asked = run.asked_meanwhile.take().into_iter();
+                run.asked_meanwhile = Some(asked.fold(request, |request, asked| asked.merge(request, now)));
+                self.states.insert(task, State::Running(run));
                 return;
             }
-            Some(State::Waiting(_, waiting)) if merge(*waiting, next, now).priority == waiting.priority => return,
             Some(State::Waiting(lane, waiting)) => {
-                if let Some(line) = self.lines.get_mut(&(lane.clone(), waiting.priority)) {
-                    line.waiting.remove(&(waiting.at, task.clone()));
+                if let Some(line) = self.lines.get_mut(&(lane, waiting.next.priority)) {
+                    leave(line, &task, &waiting);
                 }
-                next
+                waiting.merge(request, now)
             }
             Some(State::Scheduled(earlier)) => {
-                self.timers.remove(&(earlier.at, task.clone()));
-                merge(*earlier, next, now)
+                self.timers.remove(&(earlier.next.at, task.clone()));
+                earlier.merge(request, now)
             }
         };
-        self.timers.insert((next.at, task.clone()));
-        self.states.insert(task, State::Scheduled(next));
+        self.timers.insert((request.next.at, task.clone()));
+        self.states.insert(task, State::Scheduled(request));
     }
 
     pub fn next_timer(&self) -> Option<Instant> {
         self.timers.first().map(|(at, _)| *at)
     }
 
-    /// The tasks to start now, each with the priority of its line. Give each back to [`Self::finish`].
-    pub fn start(&mut self, now: Instant, lane_of: impl Fn(&Task) -> Lane) -> Vec<(Task, Priority)> {
-        self.line_up(now, lane_of);
+    /// The tasks to start now. Give each back to [`Self::finish`]. `place` gives a task's lane, and its party if nobody
+    /// has asked for it.
+    pub fn start(&mut self, now: Instant, place: impl Fn(&Task) -> (Lane, Party)) -> Vec<(Task, Turn)> {
+        self.line_up(now, place);
         let mut started = Vec::new();
-        self.lines.retain(|(lane, priority), line| {
-            while line.running < self.workers_per_line
-                && let Some((_, task)) = line.waiting.pop_first()
+        self.lines.retain(|name, line| {
+            while let Some((task, seat)) = line.start_next(self.workers_per_line)
+                && let Some(State::Waiting(_, request)) = self.states.remove(&task)
             {
-                self.states.insert(task.clone(), State::Running(lane.clone(), *priority, None));
-                line.running += 1;
-                started.push((task, *priority));
+                leave(line, &task, &request);
+                let run = Run { line: name.clone(), seat, parties: request.parties, asked_meanwhile: None };
+                self.states.insert(task.clone(), State::Running(run.into()));
+                started.push((task, Turn { line: name.1, party: seat.party }));
             }
-            line.running > 0
+            !line.is_idle()
         });
         started
     }
 
     pub fn finish(&mut self, task: Task, next: Option<Next>, now: Instant) {
-        let Some(State::Running(lane, priority, asked)) = self.states.remove(&task) else { return };
-        if let Some(line) = self.lines.get_mut(&(lane, priority)) {
-            line.running -= 1;
+        let Some(State::Running(run)) = self.states.remove(&task) else { return };
+        let Run { line, seat, parties, asked_meanwhile } = *run;
+        if let Some(line) = self.lines.get_mut(&line) {
+            line.vacate(seat);
         }
-        next.into_iter().chain(asked).for_each(|next| self.schedule(task.clone(), next, now));
+        let again = next.map(|next| Request::new(next, parties));
+        for request in again.into_iter().chain(asked_meanwhile) {
+            self.schedule(task.clone(), request, now);
+        }
     }
 
     /// Moves the tasks whose time has come into their lines.
-    fn line_up(&mut self, now: Instant, lane_of: impl Fn(&Task) -> Lane) {
+    fn line_up(&mut self, now: Instant, place: impl Fn(&Task) -> (Lane, Party)) {
         while self.next_timer().is_some_and(|at| at <= now)
             && let Some((at, task)) = self.timers.pop_first()
-            && let Some(state) = self.states.get_mut(&task)
-            && let State::Scheduled(next) = *state
+            && let Some(State::Scheduled(mut request)) = self.states.remove(&task)
         {
-            let lane = lane_of(&task);
-            *state = State::Waiting(lane.clone(), next);
-            let line = self.lines.entry((lane, next.priority)).or_insert(Line { waiting: BTreeSet::new(), running: 0 });
-            line.waiting.insert((at, task));
+            let (lane, by_default) = place(&task);
+            if request.parties.is_empty() {
+                request.parties = vec![by_default];
+            }
+            let line = self.lines.entry((lane.clone(), request.next.priority)).or_default();
+            request.parties.iter().for_each(|party| line.waiting.push(*party, (at, task.clone())));
+            self.states.insert(task, State::Waiting(lane, request));
         }
     }
+}
+
+fn leave<Task: Clone + Ord>(line: &mut Line<Task>, task: &Task, request: &Request) {
+    let entry = (request.next.at, task.clone());
+    request.parties.iter().for_each(|party| line.waiting.remove(*party, &entry));
 }
 
 #[cfg(test)]
@@ -118,29 +158,44 @@ mod tests {
     type Task = (&'static str, &'static str);
 
     fn start(queue: &mut Queue<Task, &'static str>, now: Instant) -> Vec<Task> {
-        queue.start(now, |(lane, _)| lane).into_iter().map(|(task, _)| task).collect()
+        queue.start(now, |(lane, _)| (lane, Party::default())).into_iter().map(|(task, _)| task).collect()
     }
 
     #[test]
     fn busy_checks_hold_up_neither_an_edit_nor_another_connection() {
         let (mut queue, at) = (Queue::new(1), Instant::now());
         for name in ["a", "b", "c"] {
-            queue.schedule(("slow", name), Next::routine(at), at);
+            queue.schedule(("slow", name), Request::new(Next::routine(at), None), at);
         }
         assert_eq!(start(&mut queue, at), [("slow", "a")]);
 
-        queue.schedule(("slow", "c"), Next::change(at), at);
-        queue.schedule(("fast", "d"), Next::routine(at), at);
+        queue.schedule(("slow", "c"), Request::new(Next::change(at), None), at);
+        queue.schedule(("fast", "d"), Request::new(Next::routine(at), None), at);
         assert_eq!(start(&mut queue, at), [("fast", "d"), ("slow", "c")]);
+    }
+
+    #[test]
+    fn a_party_with_no_worker_gets_the_spare_one_of_its_kind() {
+        let (mut queue, at) = (Queue::new(2), Instant::now());
+        let mut ask = |names: &[&'static str], party| {
+            for &name in names {
+                queue.schedule(("c", name), Request::new(Next::change(at), Some(Party(party))), at);
+            }
+            Vec::from_iter(start(&mut queue, at).into_iter().map(|(_, name)| name))
+        };
+        assert_eq!(ask(&["a", "b", "c", "d"], [1, 1, 1]), ["a", "b"]);
+        assert_eq!(ask(&["e", "f"], [1, 2, 1]), ["e"]);
+        assert_eq!(ask(&["g"], [1, 3, 1]), [""; 0]);
+        assert_eq!(ask(&["d"], [2, 1, 1]), ["d"]);
     }
 
     #[test]
     fn triggers_during_a_pass_give_one_more_pass_after_it() {
         let (mut queue, at) = (Queue::new(4), Instant::now());
-        queue.schedule(("c", "a"), Next::change(at), at);
+        queue.schedule(("c", "a"), Request::new(Next::change(at), None), at);
         for expected_passes in [1, 0] {
             let running = start(&mut queue, at).pop().unwrap();
-            (0..3 * expected_passes).for_each(|_| queue.schedule(("c", "a"), Next::change(at), at));
+            (0..3 * expected_passes).for_each(|_| queue.schedule(("c", "a"), Request::new(Next::change(at), None), at));
             assert_eq!(start(&mut queue, at), []);
             queue.finish(running, None, at);
             assert_eq!(queue.timers.len(), expected_passes);

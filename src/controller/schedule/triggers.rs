@@ -6,13 +6,15 @@ use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 use super::pace::Next;
+use super::queue::Request;
+use crate::turns::Party;
 
 /// A pass that finds its inputs unchanged makes no calls, so asking is cheap.
 #[derive(Clone)]
-pub struct Triggers<Task>(mpsc::UnboundedSender<(Task, Next)>);
+pub struct Triggers<Task>(mpsc::UnboundedSender<(Task, Request)>);
 
 impl<Task> Triggers<Task> {
-    pub fn new() -> (Self, mpsc::UnboundedReceiver<(Task, Next)>) {
+    pub fn new() -> (Self, mpsc::UnboundedReceiver<(Task, Request)>) {
         let (sender, receiver) = mpsc::unbounded_channel();
         (Self(sender), receiver)
     }
@@ -21,8 +23,16 @@ impl<Task> Triggers<Task> {
         self.after(Duration::ZERO, task);
     }
 
+    pub fn for_party(&self, party: Party, task: Task) {
+        self.send(task, Request::new(Next::change(Instant::now()), [party]));
+    }
+
     pub fn after(&self, delay: Duration, task: Task) {
+        self.send(task, Request::new(Next::change(Instant::now() + delay), None));
+    }
+
+    fn send(&self, task: Task, request: Request) {
         // The receiver is gone only when the term is over.
-        let _ = self.0.send((task, Next::change(Instant::now() + delay)));
+        let _ = self.0.send((task, request));
     }
 }

@@ -13,12 +13,12 @@ use crate::api::{PROJECT_PATH, Placement, ProjectWebhookSetSpec, RECONCILE_REQUE
 use crate::controller::connection::{Access, Course, course, foreign_id};
 use crate::controller::key::{Key, Task};
 use crate::controller::known::{Known, LastSeenPath, Permit, Session, Set};
-use crate::controller::schedule::{Call, Memories, Next, Pace, Triggers, digest};
+use crate::controller::schedule::{Call, Memories, Next, Pace, Triggers, Turn, digest};
 use crate::controller::seams::{Chance, Clock};
 use crate::controller::telemetry::Metrics;
 use crate::engine::sets::Matcher;
 use crate::engine::{Problem, Reason};
-use crate::gitlab::{Client, Group, Priority, Project, Scope, Target};
+use crate::gitlab::{Client, Group, Project, Scope, Target};
 
 /// What a listing is of. One that answered another question is never used.
 struct Question {
@@ -88,7 +88,7 @@ impl Lister<'_> {
         }
     }
 
-    pub async fn run(&self, key: &Key, line: Priority) -> Option<Next> {
+    pub async fn run(&self, key: &Key, turn: Turn) -> Option<Next> {
         let mut memory = self.memories.take(key).unwrap_or_default();
         let set = self.known.sets.get(key)?;
         let spec = set.spec.as_ref().ok()?;
@@ -103,9 +103,9 @@ impl Lister<'_> {
         }
         let request = set.annotation(RECONCILE_REQUESTED_AT);
         let (inputs, began) = (digest((set.generation(), request, question.session.revision)), self.clock.now());
-        if let Some(priority) = memory.pace.due(inputs, line, began) {
-            let (listed, handle) =
-                abortable(self.list(key, &set, spec, &question, priority, &mut memory.last_seen_path));
+        if let Some(priority) = memory.pace.due(inputs, turn.line, began) {
+            let client = question.session.client.clone().with_priority(priority).for_party(turn.party);
+            let (listed, handle) = abortable(self.list(key, &set, spec, &question, client, &mut memory.last_seen_path));
             self.inquiry(key, |inquiry| inquiry.in_progress = Some(handle))?;
             let projects = listed.await.ok()?.map_or_else(Projects::Unlistable, Projects::Listed);
 
@@ -161,11 +161,11 @@ impl Lister<'_> {
         key: &Key,
         set: &Set,
         spec: &ProjectWebhookSetSpec,
-        Question { session, permit, place, course, .. }: &Question,
-        priority: Priority,
+        Question { permit, place, course, .. }: &Question,
+        client: Client,
         last_seen: &mut LastSeenPath,
     ) -> Result<Listing, Problem> {
-        let (client, matcher) = (session.client.clone().with_priority(priority), Matcher::new(&spec.projects)?);
+        let matcher = Matcher::new(&spec.projects)?;
         let group = find_group(&client, permit, place, last_seen).await?;
         let listed = client.projects_of(&group, spec.projects.include_subgroups).await?;
         let membership_of = |project: Option<&Project>| membership(project, &group, &matcher, permit);

@@ -4,3 +4,4 @@
 mod scale;
 mod servers;
 mod stage;
+mod turns;

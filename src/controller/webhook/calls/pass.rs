@@ -11,7 +11,7 @@ use crate::controller::connection::{Access, Course};
 use crate::controller::delivery::Workers;
 use crate::controller::key::Key;
 use crate::controller::known::{Holder, Known, Permit, Session, Webhook};
-use crate::controller::schedule::Memories;
+use crate::controller::schedule::{Memories, Turn};
 use crate::controller::seams::{Chance, Clock};
 use crate::controller::telemetry::Metrics;
 use crate::controller::webhook::deletion::LeftBehind;
@@ -19,7 +19,6 @@ use crate::controller::webhook::life::Life;
 use crate::controller::webhook::memory::Memory;
 use crate::controller::webhook::{destination, lost_writes, places};
 use crate::engine::{Desired, Identity, OwnerId, Problem, secret_refs};
-use crate::gitlab::Priority;
 use crate::text::printable;
 
 pub struct Reconciler<'a> {
@@ -49,8 +48,7 @@ impl Reconciler<'_> {
 pub struct Pass<'a> {
     pub with: &'a Reconciler<'a>,
     pub key: &'a Key,
-    /// The line of the queue that it came from.
-    pub line: Priority,
+    pub turn: Turn,
     /// Follows this pass's own writes.
     pub object: Arc<Webhook>,
     pub memory: &'a mut Memory,

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::pass::{Halt, Inputs, Pass, Reconciler};
 use crate::api::WebhookStatus;
 use crate::controller::key::Key;
-use crate::controller::schedule::{Call, Next, Pace, digest};
+use crate::controller::schedule::{Call, Next, Pace, Turn, digest};
 use crate::controller::seams::Now;
 use crate::controller::webhook::deletion::Grace;
 use crate::controller::webhook::life::{self, Life, Situation, Step};
@@ -19,7 +19,7 @@ use crate::gitlab::Priority;
 const FALLBACK_INTERVAL: Duration = Duration::from_secs(600);
 
 impl Reconciler<'_> {
-    pub async fn reconcile(&self, key: &Key, line: Priority) -> Option<Next> {
+    pub async fn reconcile(&self, key: &Key, turn: Turn) -> Option<Next> {
         let object = self.known.webhooks.get(key);
         let uid = object.as_ref().map(|object| object.uid());
         let remembered = self.memories.take(key).filter(|memory| Some(&*memory.uid) == uid);
@@ -30,7 +30,7 @@ impl Reconciler<'_> {
         let mut memory = remembered.unwrap_or_else(|| Box::new(Memory::recover(&object, self.horizon())));
         memory.catch_up(&object, self.horizon());
 
-        let mut pass = Pass { with: self, key, line, object, memory: &mut memory };
+        let mut pass = Pass { with: self, key, turn, object, memory: &mut memory };
         if pass.object.is_deleting() {
             pass.finalize().await
         } else {
@@ -84,8 +84,8 @@ impl Pass<'_> {
             revision: inputs.map(|inputs| inputs.session.revision),
             is_recorded: inputs.is_some_and(|inputs| places::is_recorded(&self.object, &inputs.place)),
             is_applied: inputs.is_some_and(|inputs| self.is_applied(inputs)),
-            is_requested: request.is_some() && request != self.memory.facts.last_handled_reconcile_at.as_deref(),
-            line: self.line,
+            is_requested: self.object.has_request_beyond(&self.memory.facts),
+            line: self.turn.line,
             prunes: inputs.is_some_and(|inputs| inputs.spec.settings.prune_unmanaged),
         }
     }
@@ -107,7 +107,7 @@ impl Pass<'_> {
         // A new token or grant is worth a try at once; anything else waits for the back-off.
         let access = self.digest_of_access().await;
         let (stimulus, now) = (digest((self.object.generation(), self.request(), access)), self.with.clock.now());
-        if let Some(priority) = self.memory.pace.due(stimulus, self.line, now) {
+        if let Some(priority) = self.memory.pace.due(stimulus, self.turn.line, now) {
             match Box::pin(self.release(now)).await {
                 Ok(()) => self.with.metrics.count_reconcile(self.key.kind, now.instant, None),
                 Err(Halt(life)) => self.enter(stimulus, life, priority, now),

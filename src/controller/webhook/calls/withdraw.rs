@@ -153,7 +153,8 @@ impl Pass<'_> {
     ) -> Result<Cleared, Problem> {
         let permit = self.with.known.permit(&session.connection, &self.key.namespace, false)?;
         self.check_known_paths(&permit, place)?;
-        let mut hooks = session.client.hooks(places::target_of(self.key.kind, place));
+        let mut hooks =
+            session.client.clone().for_party(self.turn.party).hooks(places::target_of(self.key.kind, place));
         permit.admit(&mut hooks).await?;
         let known_id = places::known_hook(&self.memory.facts, place);
         let removed = engine::withdraw(&mut hooks, &self.identity(), known_id, keep, policy).await;
