@@ -54,7 +54,7 @@ pub async fn paced<T, E: Into<Problem>>(mut call: impl AsyncFnMut() -> Result<T,
     let mut waited = Duration::ZERO;
     loop {
         match call().await.map_err(Into::into) {
-            Err(Problem { retry_after: Some(wait), .. }) if waited + wait <= PATIENCE => {
+            Err(Problem { reason: Reason::RateLimited, retry_after: Some(wait), .. }) if waited + wait <= PATIENCE => {
                 waited += wait;
                 tokio::time::sleep(wait).await;
             }
@@ -67,7 +67,9 @@ pub async fn paced<T, E: Into<Problem>>(mut call: impl AsyncFnMut() -> Result<T,
 pub async fn persistent<T, E: Into<Problem>>(mut call: impl AsyncFnMut() -> Result<T, E>) -> Result<T, Problem> {
     for wait in [Duration::from_millis(500), Duration::from_secs(2)] {
         match paced(&mut call).await {
-            Err(problem) if problem.reason == Reason::GitLabUnavailable => tokio::time::sleep(wait).await,
+            Err(Problem { reason: Reason::GitLabUnavailable, retry_after, .. }) if retry_after <= Some(PATIENCE) => {
+                tokio::time::sleep(retry_after.unwrap_or(wait)).await;
+            }
             result => return result,
         }
     }

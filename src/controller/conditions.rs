@@ -54,8 +54,13 @@ pub trait Status: Serialize + PartialEq {
         self.condition(kind).is_some_and(|condition| condition.status == "True")
     }
 
+    /// Why it is not Ready.
+    fn failure(&self) -> Option<Reason> {
+        self.condition(READY)?.reason.parse().ok()
+    }
+
     fn is_failing_with(&self, reason: Reason) -> bool {
-        self.condition(READY).is_some_and(|ready| ready.reason == <&str>::from(reason))
+        self.failure() == Some(reason)
     }
 }
 

@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep_until, timeout};
 use tracing::{Instrument, error, error_span};
 
 use super::cluster::{Events, Fence, Installation, Objects, Reporter, Secrets, Wake, Watches};
-use super::connection::Access;
+use super::connection::{Access, Outages};
 use super::key::{Key, Task};
 use super::known::Known;
 use super::schedule::{Cause, Memories, Next, Queue, Request, Triggers, Turn};
@@ -47,10 +47,12 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
         allowed: &options.allowed_gitlabs,
         serves_cluster_connections: installation.serves_cluster_connections,
     };
-    let deliveries = &delivery::Workers { triggers, events, clock, chance, workers: Default::default() };
+    let outages = &Outages { wake, clock, chance };
+    let deliveries = &delivery::Workers { triggers, outages, events, clock, chance, workers: Default::default() };
     let lister = &set::Lister {
         known,
         access,
+        outages,
         triggers,
         metrics,
         clock,
@@ -65,6 +67,7 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
         connections: connection::Reconciler {
             known,
             access,
+            outages,
             reporter,
             metrics,
             clock,
@@ -76,6 +79,7 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
         webhooks: webhook::Reconciler {
             known,
             access,
+            outages,
             secrets,
             objects,
             reporter,

@@ -177,6 +177,11 @@ impl FingerprintKey {
         &self.id
     }
 
+    /// Whether a fingerprint of a whole hook is under this key.
+    pub fn has_made(&self, fingerprint: &str) -> bool {
+        fingerprint.starts_with(&self.id)
+    }
+
     /// The slot's letter and 42 bits. The identity is mixed in, so that equal secrets on two hooks do not show.
     pub(super) fn tag(&self, identity: &Identity, slot: &Slot, value: &str) -> String {
         let letter = slot.letter();

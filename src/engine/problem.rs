@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use strum::{Display, EnumIter, IntoStaticStr};
+use strum::{Display, EnumIter, EnumString, IntoStaticStr};
 
 use crate::gitlab::{Error, Scope};
 
 /// The reason of a condition, an Event, and an error in JSON output.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Display, EnumIter, IntoStaticStr)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Display, EnumIter, EnumString, IntoStaticStr)]
 pub enum Reason {
     SecretNotFound,
     ConfigMapNotFound,
@@ -40,6 +40,16 @@ impl Reason {
     /// Somebody's server is at fault, and waiting is all there is to do.
     pub fn is_outage(self) -> bool {
         matches!(self, Self::RateLimited | Self::GitLabUnavailable | Self::KubernetesUnavailable)
+    }
+
+    /// One call fails like this when all of its connection's do.
+    pub fn could_be_the_connections(self) -> bool {
+        matches!(self, Self::RateLimited | Self::GitLabUnavailable | Self::Unauthorized)
+    }
+
+    /// Trying again soon is unlikely to change it.
+    pub fn is_lasting(self) -> bool {
+        self.is_stalled() || self.is_parent_missing()
     }
 
     /// The project or group is gone, or hidden from the token.
@@ -88,13 +98,13 @@ impl From<Error> for Problem {
             Error::RecordNotFound | Error::KeyNotFound | Error::Moved { .. } => {
                 (Reason::GitLabUnavailable, "somebody may have just changed it, so try again")
             }
-            Error::Unreachable(_) | Error::Inconclusive(_) => {
+            Error::Unreachable(_) | Error::Inconclusive(_) | Error::Busy { .. } => {
                 let cure = "if this lasts, check GitLab's URL, its CA bundle and any proxy";
-                return Reason::GitLabUnavailable.because(format!("GitLab is unavailable: {error}; {cure}"));
+                let message = format!("GitLab is unavailable: {error}; {cure}");
+                return Self { reason: Reason::GitLabUnavailable, message, retry_after: error.retry_after() };
             }
         };
-        let retry_after = if let Error::RateLimited { retry_after } = error { Some(retry_after) } else { None };
-        Self { reason, message: format!("{error}; {cure}"), retry_after }
+        Self { reason, message: format!("{error}; {cure}"), retry_after: error.retry_after() }
     }
 }
 

@@ -14,6 +14,8 @@ use crate::turns::Party;
 
 /// No header is trusted to stop us for longer.
 const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
+/// A little over the minute that GitLab's throttles count in.
+pub const ORDINARY_PAUSE: Duration = Duration::from_secs(65);
 /// Lost time that may be made up. Timers tick in milliseconds, which would otherwise cap a high rate.
 const SLACK: Duration = Duration::from_millis(10);
 const DELIVERIES_PER_WINDOW: usize = 5;
@@ -24,7 +26,7 @@ impl Priority {
     /// How long to sit out a pause. A change reports one at once; checks wait,
     /// so that a short pause does not rewrite every object's status.
     fn patience(self) -> Duration {
-        Duration::from_secs(if self == Self::Change { 2 } else { 65 })
+        if self == Self::Change { Duration::from_secs(2) } else { ORDINARY_PAUSE }
     }
 }
 

@@ -69,7 +69,7 @@ impl Client {
         self.endpoint.account.budget.remaining()
     }
 
-    /// Gives any reply but a rate limit.
+    /// Gives any reply but one that says to wait.
     pub(super) async fn send(&self, method: Method, path: &str, body: Option<Value>) -> Result<Reply, Error> {
         let Endpoint { transport, account, options, address, authorization, gap, .. } = &*self.endpoint;
         let writes = method != Method::GET;
@@ -103,14 +103,13 @@ impl Client {
                 {
                     account.budget.pause_for(retry_after);
                 }
-                return Err(Error::RateLimited { retry_after });
+                Err(Error::RateLimited { retry_after })
             }
-            (StatusCode::SERVICE_UNAVAILABLE, Some(wait)) if reply.headers.contains_key("Retry-After") => {
-                account.budget.pause_for(wait);
+            (StatusCode::SERVICE_UNAVAILABLE, Some(retry_after)) if reply.headers.contains_key("Retry-After") => {
+                Err(Error::Busy { retry_after })
             }
-            _ => {}
+            _ => Ok(reply),
         }
-        Ok(reply)
     }
 
     pub(super) fn expect(&self, reply: Reply, status: StatusCode) -> Result<Reply, Error> {

@@ -37,9 +37,24 @@ pub enum Error {
     /// The request may have taken effect, or may yet.
     #[error("{0}")]
     Inconclusive(String),
+    /// A 503 with `Retry-After`. It may concern one project, so it pauses no other request. As inconclusive as any 5xx.
+    #[error("the server answered 503 Service Unavailable")]
+    Busy { retry_after: Duration },
 }
 
 impl Error {
+    /// Whether the request may have taken effect, or may yet.
+    pub(super) fn is_inconclusive(&self) -> bool {
+        matches!(self, Self::Inconclusive(_) | Self::Busy { .. })
+    }
+
+    pub fn retry_after(&self) -> Option<Duration> {
+        match self {
+            Self::RateLimited { retry_after } | Self::Busy { retry_after } => Some(*retry_after),
+            _ => None,
+        }
+    }
+
     /// Reads a reply that is not the expected one. Only GitLab's own JSON is
     /// believed: a proxy's 404 says nothing about a hook.
     pub(super) fn from_reply(status: StatusCode, body: &[u8], redactor: &Redactor) -> Self {

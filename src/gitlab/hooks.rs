@@ -235,7 +235,7 @@ impl Hooks {
         let reply = self.write(Method::POST, "", Some(body.to_json()), StatusCode::CREATED).await;
         let hook = reply.and_then(|reply| self.whole_hook(&reply));
         self.writes.created |= hook.is_ok();
-        self.writes.lost_create |= matches!(hook, Err(Error::Inconclusive(_)));
+        self.writes.lost_create |= hook.as_ref().is_err_and(Error::is_inconclusive);
         hook
     }
 
@@ -282,7 +282,7 @@ impl Hooks {
         let (edits, deletes) = (method == Method::PUT, method == Method::DELETE);
         let reply = self.client.send(method, &self.path(rest), body).await;
         let reply = reply.and_then(|reply| self.client.expect(reply, success));
-        let lost = matches!(reply, Err(Error::Inconclusive(_)));
+        let lost = reply.as_ref().is_err_and(Error::is_inconclusive);
         self.writes.any |= reply.is_ok() || lost;
         self.writes.lost_edit |= edits && lost;
         self.writes.lost_delete |= deletes && lost;

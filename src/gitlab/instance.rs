@@ -1,13 +1,40 @@
-//! The instance's version, and the token's owner and expiry.
+//! The instance's version, the token's owner and expiry, and whether either works at all.
 
 use std::time::Duration;
 
+use futures::FutureExt;
+use futures::future::select_ok;
+use reqwest::{Method, StatusCode};
 use serde::Deserialize;
-use tokio::time::Instant;
+use serde_json::{Map, Value};
+use tokio::time::{Instant, sleep};
 
 use super::{Client, Error, Version};
 
+/// Trouble that is over sooner is no outage.
+const SECOND_PROBE_DELAY: Duration = Duration::from_secs(1);
+
 impl Client {
+    /// Whether GitLab answers this token at all. It asks a second endpoint unless the first has answered, so that no one
+    /// endpoint's trouble passes for an outage.
+    pub async fn probe(&self) -> Result<(), Error> {
+        let second = sleep(SECOND_PROBE_DELAY).then(|()| self.probe_at("user"));
+        select_ok([self.probe_at("version").boxed(), second.boxed()]).await.map(drop)
+    }
+
+    async fn probe_at(&self, path: &str) -> Result<(), Error> {
+        let reply = self.send(Method::GET, path, None).await?;
+        // Such a token may lack both permissions, and have all that it needs.
+        if reply.json::<Value>().is_ok_and(|body| body["error"] == "insufficient_granular_scope") {
+            return Ok(());
+        }
+        match self.expect(reply, StatusCode::OK) {
+            Ok(reply) => reply.json::<Map<String, Value>>().map(drop),
+            Err(Error::Rejected(_) | Error::NoRoute) => Ok(()),
+            Err(error) => Err(error),
+        }
+    }
+
     /// The version as last seen; only the first call asks.
     pub async fn version(&self) -> Result<Version, Error> {
         self.version_within(Duration::MAX).await
@@ -59,7 +86,7 @@ impl Client {
 
     async fn optional_fact(&self, path: &str, field: &str) -> Result<Option<String>, Error> {
         match self.get(path).await {
-            Ok(reply) => Ok(reply.json::<serde_json::Value>()?[field].as_str().map(|fact| self.redactor.clean(fact))),
+            Ok(reply) => Ok(reply.json::<Value>()?[field].as_str().map(|fact| self.redactor.clean(fact))),
             Err(Error::Rejected(_) | Error::Forbidden(_) | Error::NoRoute) => Ok(None),
             Err(error) => Err(error),
         }

@@ -20,6 +20,7 @@ pub mod transport;
 
 pub use account::Version;
 pub use address::{Address, Scope, Target};
+pub use budget::ORDINARY_PAUSE;
 pub use client::Client;
 pub use deliveries::{LogEntry, ResendOutcome, TestOutcome};
 pub use error::Error;

@@ -1,4 +1,4 @@
-//! One seed: storms of edits and faults, each followed by a calm in which everything must settle.
+//! One seed: storms of edits and faults, each followed by a calm in which everything must settle; then a drill.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -6,10 +6,12 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 use testbed::api_server::is_deleting;
+use testbed::gitlab::{Reply, message};
 use tokio::task::LocalSet;
 use tokio::time::{Instant, sleep};
 
 use super::checks::calm;
+use super::checks::drills::{Before, HALF_A_DRILL};
 use super::faults::up_to;
 use super::history::{Verdict, Violation};
 use super::log;
@@ -61,6 +63,10 @@ pub fn run(seed: u64, whole_story: bool) -> Outcome {
             }
             clear_up(&people);
         }
+        if !world.has_failed() {
+            let verdict = drill(&mut people).await;
+            world.judge(verdict);
+        }
         let history = world.history.lock();
         let story = |violation: Violation| (violation.clone(), history.story(&violation.subject, whole_story));
         let faults = world.faults.lock().tally.clone();
@@ -105,6 +111,23 @@ async fn storm(people: &mut People) {
     *world.receivers_fail.lock() = false;
     world.notes.lock().last_write = Some((Instant::now(), String::new()));
     world.tell("", "it is calm");
+}
+
+/// An outage, dead tokens or one failing project, with nothing else going on.
+async fn drill(people: &mut People) -> Verdict {
+    let (world, before) = (people.world.clone(), Before::of(&people.world));
+    let part = if one_in(3) { format!("/projects/{}/", fastrand::u8(1..7)) } else { String::new() };
+    let reply = one_of(&[
+        Reply::text(502, "Bad Gateway"),
+        Reply::text(503, "Maintenance").header("Retry-After", 10),
+        message(401, "401 Unauthorized"),
+    ]);
+    world.tell("", format!("every request for {part:?} gets {}", reply.status));
+    world.notes.lock().obstacle = Some((part.clone(), reply));
+    pass_time(people, 2 * HALF_A_DRILL).await;
+    if part.is_empty() { before.outage_was_told_once(&world) } else { before.connections_were_left_alone(&world) }?;
+    world.notes.lock().obstacle = None;
+    settle(people).await
 }
 
 async fn settle(people: &mut People) -> Verdict {
@@ -158,7 +181,12 @@ fn clear_up(people: &People) {
     api.compact(notes.calm_version);
     notes.calm_version = api.version();
     notes.reshaped = false;
-    notes.disturbed.clear();
+    let disturbed = std::mem::take(&mut notes.disturbed);
+    if notes.old_name_retired {
+        notes.unchecked.extend(disturbed);
+    } else {
+        notes.unchecked.clear();
+    }
     // An object that cannot get on may yet turn out to have a hook where it has given one up.
     let is_stuck = |subject: &String| api.get(&id_of(subject)).is_some_and(|one| reason(&one) != "Synced");
     notes.excused.retain(is_stuck);

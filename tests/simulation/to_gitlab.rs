@@ -47,15 +47,7 @@ impl Link {
         if request.method != "GET" && !self.process.is_dead() {
             world.judge(self.is_the_only_writer());
         }
-        let is_down = {
-            let notes = world.notes.lock();
-            notes.old_name_retired && address == ADDRESSES[0] || notes.down_until.get(&instance) > Some(&Instant::now())
-        };
-        let refusal = match fault {
-            _ if is_down => Some(Reply::text(502, "Bad Gateway")),
-            Some(Fault::Refused) => Some(refusal()),
-            _ => None,
-        };
+        let refusal = obstacle(&world, &address, &request).or_else(|| (fault == Some(Fault::Refused)).then(refusal));
         let host = self.process.host.clone();
         network::carry(&self.process, fault, async move |is_late| {
             if let Some(refusal) = refusal {
@@ -85,12 +77,26 @@ impl Link {
     }
 }
 
+fn obstacle(world: &World, address: &str, request: &Request) -> Option<Reply> {
+    let mut notes = world.notes.lock();
+    if request.is_scoped() {
+        notes.last_scoped_call = Some(Instant::now());
+    }
+    let is_retired = notes.old_name_retired && address == ADDRESSES[0];
+    if is_retired || notes.down_until.get(&instance_at(address)) > Some(&Instant::now()) {
+        return Some(Reply::text(502, "Bad Gateway"));
+    }
+    let (_, reply) = notes.obstacle.as_ref().filter(|(part, _)| request.target.contains(part))?;
+    Some(reply.clone())
+}
+
 fn refusal() -> Reply {
-    match fastrand::u8(0..5) {
+    match fastrand::u8(0..6) {
         0 => Reply::text(429, "Retry later").header("Retry-After", 2),
         1 => message(429, json!({"error": "too many times"})).header("Retry-After", 1),
         2 => Reply::text(200, "<html>Sign in</html>"),
         3 => Reply::text(404, "<html>404 Not found</html>"),
+        4 => Reply::text(503, "Maintenance").header("Retry-After", 3),
         _ => message(500, "500 Internal Server Error"),
     }
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use serde_json::json;
 use testbed::api_server::{ApiServer, Object};
-use testbed::gitlab::{GitLab, Hook};
+use testbed::gitlab::{GitLab, Hook, Reply};
 use tokio::time::Instant;
 
 use super::faults::Faults;
@@ -44,7 +44,13 @@ pub struct Notes {
     pub deleted_cluster_connection: Option<Object>,
     /// The first address answers 502, through the calm too.
     pub old_name_retired: bool,
+    /// Those that were `disturbed` while that has lasted. No check can have found out.
+    pub unchecked: BTreeSet<String>,
     pub down_until: BTreeMap<usize, Instant>,
+    /// Requests whose target has this in it get this reply.
+    pub obstacle: Option<(String, Reply)>,
+    /// When a GitLab was last asked about a project or group.
+    pub last_scoped_call: Option<Instant>,
 }
 
 pub struct World {

@@ -54,6 +54,8 @@ impl Access<'_> {
             fingerprint_key: FingerprintKey::new(&credentials.token),
             client: self.pool.client(credentials).map_err(|why| Reason::InvalidSpec.because(why))?,
             revision,
+            reach: Default::default(),
+            probing: Default::default(),
         }))
     }
 

@@ -1,25 +1,28 @@
-//! Reporting on a connection. Webhooks do not wait for this; they find out for themselves.
+//! Reporting on a connection, and probing it while it is down. Webhooks do not wait for its status.
 
 use std::time::Duration;
 
 use super::access::Access;
+use super::outages::Outages;
 use super::state::{self, Facts, State, Voice};
 use crate::api::RECONCILE_REQUESTED_AT;
 use crate::controller::cluster::{Reporter, StatusRetry};
 use crate::controller::key::Key;
-use crate::controller::known::{Known, Session};
+use crate::controller::known::{Connection, Known, Session};
 use crate::controller::schedule::{Call, Memories, Next, Pace, digest};
 use crate::controller::seams::{Chance, Clock};
 use crate::controller::telemetry::Metrics;
-use crate::engine::{Problem, require_supported};
+use crate::engine::Problem;
 use crate::gitlab::Priority;
 
 const INTERVAL: Duration = Duration::from_secs(600);
 
 #[derive(Default)]
 pub struct Memory {
-    /// `None` before the first probe.
+    /// `None` before the first look.
     state: Option<State>,
+    /// The reconcile request that the last pass saw.
+    request: Option<String>,
     has_news: bool,
     pace: Pace,
     status_retry: StatusRetry,
@@ -28,6 +31,7 @@ pub struct Memory {
 pub struct Reconciler<'a> {
     pub known: &'a Known,
     pub access: &'a Access<'a>,
+    pub outages: &'a Outages<'a>,
     pub reporter: &'a Reporter<'a>,
     pub metrics: &'a Metrics,
     pub clock: Clock,
@@ -46,17 +50,29 @@ impl Reconciler<'_> {
             return None;
         };
         let session = self.access.open(key, &connection).await;
+        let request = connection.annotation(RECONCILE_REQUESTED_AT).map(str::to_owned);
+        if let Ok(session) = &session {
+            memory.has_news |= self.outages.follow_up(session, request != memory.request).await;
+        }
+        let outage = || session.as_ref().ok()?.outage();
         let revision = session.as_ref().map(|session| session.revision).map_err(|problem| &problem.message);
-        let request = connection.annotation(RECONCILE_REQUESTED_AT);
         let (inputs, started) =
-            (digest((connection.uid(), connection.generation(), request, revision)), self.clock.now());
-        if let Some(priority) = memory.pace.due(inputs, line, started) {
-            let probed = async { probe(&*session?).await };
-            let state = memory.state.insert(probed.await.unwrap_or_else(State::Failing));
-            self.metrics.count_reconcile(key.kind, started.instant, state.problem());
-            let call = Call { inputs, priority, uid: connection.uid(), interval: INTERVAL };
-            memory.pace.finish(call, state.problem(), self.clock.now(), self.chance.jitter());
-            memory.has_news = true;
+            (digest((connection.uid(), connection.generation(), &request, revision)), self.clock.now());
+        if let Some(priority) = memory.pace.due(inputs, line, started).filter(|_| outage().is_none()) {
+            let (state, problem) = match &session {
+                Ok(session) => self.look(session, &connection).await,
+                Err(problem) => (State::Failing(problem.clone()), Some(problem.clone())),
+            };
+            self.metrics.count_reconcile(key.kind, started.instant, problem.as_ref());
+            let call = Call { inputs, priority, slot: digest(connection.uid()), interval: INTERVAL };
+            memory.pace.finish(call, problem.as_ref(), self.clock.now(), self.chance.jitter());
+            (memory.state, memory.has_news) = (Some(state), true);
+        }
+        memory.request = request;
+        let outage = outage();
+        if let Some(outage) = &outage {
+            memory.has_news |= memory.state.as_ref().and_then(State::problem) != Some(&outage.problem);
+            (memory.state, memory.pace) = (Some(State::Failing(outage.problem.clone())), Pace::Due);
         }
         let voice =
             Voice { shard: self.shard, has_secret_selector: self.has_secret_selector, has_news: memory.has_news };
@@ -65,18 +81,31 @@ impl Reconciler<'_> {
             None => None,
         };
         memory.has_news &= retry.is_some();
-        let next = Next::earliest([memory.pace.next(), retry]);
+        // A probe that is past due is being made by another, who triggers a pass when it is done.
+        let probe = outage.map(|outage| outage.next_probe).filter(|at| *at > started.instant).map(Next::change);
+        let next = Next::earliest([memory.pace.next(), probe, retry]);
         self.memories.keep(key, memory);
         next
     }
-}
 
-async fn probe(Session { client, .. }: &Session) -> Result<State, Problem> {
-    let version = client.version_within(Duration::from_secs(1)).await?;
-    let (user, token_expires_at) = (client.username().await?, client.token_expiry().await?);
-    let facts = Facts { version: version.text.clone(), user, token_expires_at };
-    Ok(match require_supported(&version) {
-        Ok(()) => State::Connected(facts),
-        Err(problem) => State::Unsupported(facts, problem),
-    })
+    /// Also gives what went wrong. Trouble with one of these endpoints leaves the connection usable, and so Ready.
+    async fn look(&self, session: &Session, connection: &Connection) -> (State, Option<Problem>) {
+        let (client, mut facts) = (&session.client, Facts::from(&connection.status));
+        let asked = async {
+            client.version_within(Duration::from_secs(1)).await?;
+            facts.user = client.username().await?;
+            facts.token_expires_at = client.token_expiry().await?;
+            Ok::<_, Problem>(())
+        };
+        let trouble = match asked.await {
+            Ok(()) => None,
+            Err(problem) => Some(self.outages.diagnose(session, problem).await),
+        };
+        let state = match trouble.as_ref().and_then(|trouble| trouble.outage.as_ref()) {
+            Some(outage) => State::Failing(outage.problem.clone()),
+            None => State::of(client.version().await.map_err(Problem::from), facts),
+        };
+        let problem = state.problem().cloned().or(trouble.map(|trouble| trouble.problem));
+        (state, problem)
+    }
 }

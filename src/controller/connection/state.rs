@@ -3,7 +3,8 @@
 use crate::api::ConnectionStatus;
 use crate::controller::conditions::{self, Finding, READY, Status};
 use crate::controller::known::Connection;
-use crate::engine::{Problem, Reason};
+use crate::engine::{Problem, Reason, require_supported};
+use crate::gitlab::Version;
 
 /// What GitLab says of itself and of the token.
 #[derive(Clone, Debug)]
@@ -11,6 +12,13 @@ pub struct Facts {
     pub version: String,
     pub user: Option<String>,
     pub token_expires_at: Option<String>,
+}
+
+impl From<&ConnectionStatus> for Facts {
+    fn from(status: &ConnectionStatus) -> Self {
+        let ConnectionStatus { version, user, token_expires_at, .. } = status.clone();
+        Self { version: version.unwrap_or_default(), user, token_expires_at }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -22,6 +30,17 @@ pub enum State {
 }
 
 impl State {
+    pub fn of(version: Result<Version, Problem>, facts: Facts) -> Self {
+        let (supported, facts) = match version {
+            Ok(version) => (require_supported(&version), Facts { version: version.text, ..facts }),
+            Err(problem) => return Self::Failing(problem),
+        };
+        match supported {
+            Ok(()) => Self::Connected(facts),
+            Err(problem) => Self::Unsupported(facts, problem),
+        }
+    }
+
     pub fn problem(&self) -> Option<&Problem> {
         match self {
             Self::Connected(_) => None,

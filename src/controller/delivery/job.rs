@@ -1,7 +1,9 @@
 //! What a reconcile hands to a delivery worker.
 
+use std::sync::Arc;
+
 use crate::api::{Delivery, Event};
-use crate::controller::known::Permit;
+use crate::controller::known::{Permit, Session};
 use crate::gitlab::{AlertStatus, Client, Hook, Target};
 
 /// How GitLab treats a hook.
@@ -54,6 +56,8 @@ impl Order {
 #[derive(Clone)]
 pub struct Job {
     pub order: Order,
+    pub session: Arc<Session>,
+    /// The session's, set up for this hook.
     pub client: Client,
     pub target: Target,
     pub permit: Permit,

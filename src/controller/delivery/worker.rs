@@ -11,6 +11,7 @@ use super::round::{Round, Worker};
 use super::state::State;
 use crate::api::{Delivery, DeliveryStatus};
 use crate::controller::cluster::Events;
+use crate::controller::connection::{Outages, Trouble};
 use crate::controller::key::{Key, Task};
 use crate::controller::known::Webhook;
 use crate::controller::schedule::{Next, Triggers};
@@ -20,6 +21,7 @@ use crate::turns::Party;
 
 pub struct Workers<'a> {
     pub triggers: &'a Triggers<Task>,
+    pub outages: &'a Outages<'a>,
     pub events: &'a Events,
     pub clock: Clock,
     pub chance: Chance,
@@ -67,11 +69,11 @@ impl Workers<'_> {
 
     pub async fn run(&self, key: &Key) -> Option<Next> {
         let worker = self.get(key)?;
-        let Job { order, client, target, permit } = worker.lock().job.clone()?;
+        let Job { order, session, client, target, permit } = worker.lock().job.clone()?;
         let (events, clock, chance) = (self.events, self.clock, self.chance);
         let mut round =
             Round { key, worker: &worker, order, hooks: client.hooks(target), permit, events, clock, chance };
-        let result = round.work().await;
+        let result = self.outages.guard(&session, round.work()).await;
 
         let (state, now) = (&mut worker.lock().state, clock.now().instant);
         let again = match result {
@@ -79,8 +81,8 @@ impl Workers<'_> {
                 state.finish_round(now);
                 again
             }
-            Err(problem) => {
-                if problem.reason != Reason::RateLimited {
+            Err(Trouble { problem, outage }) => {
+                if problem.reason != Reason::RateLimited && outage.is_none() {
                     warn!(reason = %problem.reason, "cannot look after deliveries: {problem}");
                 }
                 Some(state.fail_round(&problem, now, chance.jitter()))

@@ -1,8 +1,10 @@
 //! What the watches have shown, indexed for each question that a reconciler asks. Nothing here calls the API server.
 
+mod checks;
 mod coverage;
 mod grants;
 mod object;
+mod reach;
 mod sessions;
 mod store;
 mod topics;
@@ -14,6 +16,7 @@ pub use self::grants::{LastSeenPath, Permit};
 #[cfg(test)]
 pub use self::object::from_json;
 pub use self::object::{Connection, Object, Set, Stamp, Webhook, builtin};
+pub use self::reach::{Outage, suggests_outage};
 pub use self::sessions::{Session, Sessions};
 pub use self::store::News;
 pub use self::topics::{Holder, Topic, ca_bundle_ref};

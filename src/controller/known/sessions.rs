@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::reach::{Outage, Reach};
 use crate::api::{Placement, Reference};
 use crate::controller::key::Key;
 use crate::engine::FingerprintKey;
@@ -18,9 +19,21 @@ pub struct Session {
     pub fingerprint_key: FingerprintKey,
     /// Changes with the address, the token, the CA bundle or the rate.
     pub revision: u64,
+    pub reach: Mutex<Reach>,
+    /// Held during a probe, so that those who want one share it.
+    pub probing: tokio::sync::Mutex<()>,
 }
 
 impl Session {
+    pub fn outage(&self) -> Option<Outage> {
+        self.reach.lock().outage().cloned()
+    }
+
+    /// It changes when there is a new reason to think that a call which failed would work.
+    pub fn prospects(&self) -> (u64, u32) {
+        (self.revision, self.reach.lock().recoveries)
+    }
+
     /// A project or group as a spec names it, reached this way.
     pub fn place(&self, reference: &Reference) -> Placement {
         Placement {

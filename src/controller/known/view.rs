@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
+use super::checks::Checks;
 use super::coverage::{Coverage, Needs};
 use super::grants::{self, Grants, Permit};
 use super::object::{Connection, Object, Set, Webhook};
@@ -27,6 +28,7 @@ pub struct Known {
     pub coverage: Coverage,
     pub values: Values,
     pub sessions: Sessions,
+    pub checks: Checks,
     namespace_labels: RwLock<BTreeMap<String, Labels>>,
     /// Of each cluster connection, as last seen. They outlive it, for deletions that go by remembered credentials.
     grants: RwLock<BTreeMap<Key, Grants>>,

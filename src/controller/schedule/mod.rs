@@ -11,6 +11,6 @@ mod triggers;
 pub use self::backoff::{Backoff, Retry};
 pub use self::cause::Cause;
 pub use self::memories::Memories;
-pub use self::pace::{Call, Next, Pace, digest};
+pub use self::pace::{Call, MISHAPS_BORNE, Next, Pace, Postponement, digest};
 pub use self::queue::{Queue, Request, Turn};
 pub use self::triggers::Triggers;

@@ -11,6 +11,10 @@ use crate::controller::seams::{Jitter, Now};
 use crate::engine::Problem;
 use crate::gitlab::Priority;
 
+/// So many tries of a check in a row may fail with no change to a status.
+pub const MISHAPS_BORNE: u32 = 2;
+const SHORTEST_SPREAD: Duration = Duration::from_secs(10);
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Next {
     pub at: Instant,
@@ -37,11 +41,11 @@ pub fn digest(value: impl Hash) -> u64 {
     hasher.finish()
 }
 
-/// The time until this object's own moment in the interval. That moment comes
-/// from its UID and the wall clock, so checks stay spread across restarts.
-fn until_slot(uid: &str, interval: Duration, now: Timestamp) -> Duration {
+/// The time until this slot's own moment in the interval. That goes by the wall clock, so checks stay spread across
+/// restarts.
+fn until_slot(slot: u64, interval: Duration, now: Timestamp) -> Duration {
     let period = interval.as_millis().max(1) as u64;
-    let past_slot = (now.as_millisecond().unsigned_abs() + digest(uid) % period) % period;
+    let past_slot = (now.as_millisecond().unsigned_abs() + slot % period) % period;
     Duration::from_millis(period - past_slot)
 }
 
@@ -54,6 +58,13 @@ pub enum Pace {
         inputs: u64,
         until: Instant,
     },
+    /// A check that was `due`, and could not be made. The status stays as it is.
+    Postponed {
+        inputs: u64,
+        due: Instant,
+        until: Instant,
+        mishaps: u32,
+    },
     /// A change that failed stays a change, and so stays ahead of checks.
     Retrying {
         inputs: u64,
@@ -62,10 +73,22 @@ pub enum Pace {
     },
 }
 
+/// Why a check could not be made.
+#[derive(Clone, Copy, Debug)]
+pub enum Postponement {
+    Outage {
+        since: Instant,
+    },
+    /// Its own call failed, in a way that may not happen again.
+    Mishap {
+        asked: Option<Duration>,
+    },
+}
+
 impl Pace {
     /// For inputs that an earlier process had already applied.
-    pub fn resumed(inputs: u64, uid: &str, interval: Duration, now: Now) -> Self {
-        Self::Resting { inputs, until: now.instant + until_slot(uid, interval, now.wall) }
+    pub fn resumed(Call { inputs, slot, interval, .. }: Call, now: Now) -> Self {
+        Self::Resting { inputs, until: now.instant + until_slot(slot, interval, now.wall) }
     }
 
     /// The priority of the call to make now, if one is due. A check that is found due from the `line` for changes,
@@ -81,7 +104,7 @@ impl Pace {
     pub fn next(&self) -> Option<Next> {
         match *self {
             Self::Due => None,
-            Self::Resting { until, .. } => Some(Next::routine(until)),
+            Self::Resting { until, .. } | Self::Postponed { until, .. } => Some(Next::routine(until)),
             Self::Retrying { next, .. } => Some(next),
         }
     }
@@ -91,7 +114,7 @@ impl Pace {
         match problem {
             Some(problem) if !problem.reason.is_stalled() => self.retry(call, problem.retry_after, now, jitter),
             _ => {
-                let wait = until_slot(call.uid, call.interval, now.wall);
+                let wait = until_slot(call.slot, call.interval, now.wall);
                 let wait = if wait < call.interval / 4 { wait + call.interval / 2 } else { wait };
                 *self = Self::Resting { inputs: call.inputs, until: now.instant + wait };
             }
@@ -99,14 +122,52 @@ impl Pace {
     }
 
     pub fn retry(&mut self, call: Call, asked: Option<Duration>, now: Now, jitter: Jitter) {
-        let failures = match *self {
-            Self::Retrying { inputs, failures, .. } if inputs == call.inputs => failures,
-            _ => 0,
-        };
-        let longest = call.interval.clamp(Duration::from_secs(5), Duration::from_secs(300));
-        let wait = Backoff::doubling(Duration::from_secs(1), longest).wait(failures, asked, jitter);
+        let failures = self.failures(call.inputs);
+        let wait = call.backoff().wait(failures, asked, jitter);
         let next = Next { at: now.instant + wait, priority: call.priority };
         *self = Self::Retrying { inputs: call.inputs, next, failures: failures.saturating_add(1) };
+    }
+
+    /// `None` after too many mishaps, which the status must then tell of.
+    ///
+    /// In an outage the wait is about as long as that has lasted, up to the interval. So when it ends, the checks that
+    /// have piled up are spread over as much time as they took to pile up.
+    pub fn postponed(&self, call: Call, why: Postponement, now: Instant, jitter: Jitter) -> Option<Self> {
+        let earlier = if let Self::Postponed { mishaps, .. } = *self { mishaps } else { 0 };
+        let (wait, mishaps) = match why {
+            Postponement::Outage { since } => {
+                let spread = (now - since).max(SHORTEST_SPREAD).min(call.interval);
+                (spread.mul_f64(1.0 - jitter.0 / 4.0), 0)
+            }
+            Postponement::Mishap { .. } if earlier >= MISHAPS_BORNE => return None,
+            Postponement::Mishap { asked } => (call.backoff().wait(earlier, asked, jitter), earlier + 1),
+        };
+        let due = self.check_due().map_or(now, |due| due.min(now));
+        Some(Self::Postponed { inputs: call.inputs, due, until: now + wait, mishaps })
+    }
+
+    /// For new inputs that change nothing about the hook: a check now, unless one is postponed already.
+    pub fn with_check_for(self, inputs: u64, now: Instant) -> Self {
+        match self {
+            Self::Postponed { due, until, mishaps, .. } => Self::Postponed { inputs, due, until, mishaps },
+            _ => Self::Resting { inputs, until: self.check_due().map_or(now, |due| due.min(now)) },
+        }
+    }
+
+    /// `None` while the status tells of a failure, or before the first call.
+    pub fn check_due(&self) -> Option<Instant> {
+        match *self {
+            Self::Resting { until: due, .. } | Self::Postponed { due, .. } => Some(due),
+            Self::Due | Self::Retrying { .. } => None,
+        }
+    }
+
+    /// In a row, with these inputs.
+    pub fn failures(&self, current_inputs: u64) -> u32 {
+        match *self {
+            Self::Retrying { inputs, failures, .. } if inputs == current_inputs => failures,
+            _ => 0,
+        }
     }
 
     /// Brings the next call forward to just after `deadline`.
@@ -117,21 +178,31 @@ impl Pace {
         }
     }
 
-    fn inputs(&self) -> Option<u64> {
+    /// Those of the last call.
+    pub fn inputs(&self) -> Option<u64> {
         match *self {
             Self::Due => None,
-            Self::Resting { inputs, .. } | Self::Retrying { inputs, .. } => Some(inputs),
+            Self::Resting { inputs, .. } | Self::Postponed { inputs, .. } | Self::Retrying { inputs, .. } => {
+                Some(inputs)
+            }
         }
     }
 }
 
 /// What a call to GitLab was for.
 #[derive(Clone, Copy)]
-pub struct Call<'a> {
+pub struct Call {
     pub inputs: u64,
     pub priority: Priority,
-    pub uid: &'a str,
+    /// A digest that picks the moment of its checks in the interval.
+    pub slot: u64,
     pub interval: Duration,
+}
+
+impl Call {
+    fn backoff(self) -> Backoff {
+        Backoff::doubling(Duration::from_secs(1), self.interval.clamp(Duration::from_secs(5), Duration::from_secs(300)))
+    }
 }
 
 #[cfg(test)]
@@ -140,17 +211,36 @@ mod tests {
     use crate::engine::Reason;
 
     const INTERVAL: Duration = Duration::from_secs(600);
-    const CALL: Call = Call { inputs: 1, priority: Priority::Change, uid: "uid", interval: INTERVAL };
+    const CALL: Call = Call { inputs: 1, priority: Priority::Change, slot: 0, interval: INTERVAL };
 
     #[test]
     fn checks_are_spread_over_the_interval_and_keep_their_slot() {
         let (now, mut minutes) = (Now::at(0).wall, [0; 10]);
-        for uid in (0..1000).map(|uid| uid.to_string()) {
-            let wait = until_slot(&uid, INTERVAL, now);
+        for slot in (0..1000).map(digest) {
+            let wait = until_slot(slot, INTERVAL, now);
             minutes[(wait.as_millis() as usize - 1) / 60_000] += 1;
-            assert_eq!(until_slot(&uid, INTERVAL, now + wait), INTERVAL);
+            assert_eq!(until_slot(slot, INTERVAL, now + wait), INTERVAL);
         }
         assert!(minutes.iter().all(|checks| (60..140).contains(checks)), "{minutes:?}");
+    }
+
+    #[test]
+    fn a_postponed_check_stays_overdue_and_waits_as_long_as_the_outage_has_lasted() {
+        let due = Now::at(0).instant;
+        let (outage, mishap) = (Postponement::Outage { since: due }, Postponement::Mishap { asked: None });
+        let mut pace = Pace::Resting { inputs: 1, until: due };
+        for (why, time, wait) in [
+            (mishap, 0, 1),
+            (outage, 1, 10),
+            (outage, 40, 40),
+            (outage, 900, 600),
+            (mishap, 1500, 1),
+            (mishap, 1501, 2),
+        ] {
+            pace = pace.postponed(CALL, why, Now::at(time).instant, Jitter(0.0)).unwrap();
+            assert_eq!((pace.next(), pace.check_due()), (Some(Next::routine(Now::at(time + wait).instant)), Some(due)));
+        }
+        assert!(pace.postponed(CALL, mishap, Now::at(1503).instant, Jitter(0.0)).is_none());
     }
 
     #[test]

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use super::listing::{Listing, Membership, Projects, membership, reference_on};
 use crate::api::{PROJECT_PATH, Placement, ProjectWebhookSetSpec, RECONCILE_REQUESTED_AT, SET_LABEL};
-use crate::controller::connection::{Access, Course, course, foreign_id};
+use crate::controller::connection::{Access, Course, Outages, course, foreign_id};
 use crate::controller::key::{Key, Task};
 use crate::controller::known::{Known, LastSeenPath, Permit, Session, Set};
 use crate::controller::schedule::{Call, Memories, Next, Pace, Triggers, Turn, digest};
@@ -51,6 +51,7 @@ pub struct Memory {
 pub struct Lister<'a> {
     pub known: &'a Known,
     pub access: &'a Access<'a>,
+    pub outages: &'a Outages<'a>,
     pub triggers: &'a Triggers<Task>,
     pub metrics: &'a Metrics,
     pub clock: Clock,
@@ -102,17 +103,23 @@ impl Lister<'_> {
             memory.pace = Pace::Due;
         }
         let request = set.annotation(RECONCILE_REQUESTED_AT);
-        let (inputs, began) = (digest((set.generation(), request, question.session.revision)), self.clock.now());
+        let (session, began) = (&question.session, self.clock.now());
+        let inputs = digest((set.generation(), request, session.prospects()));
         if let Some(priority) = memory.pace.due(inputs, turn.line, began) {
-            let client = question.session.client.clone().with_priority(priority).for_party(turn.party);
-            let (listed, handle) = abortable(self.list(key, &set, spec, &question, client, &mut memory.last_seen_path));
+            let client = session.client.clone().with_priority(priority).for_party(turn.party);
+            let listing = self.list(key, &set, spec, &question, client, &mut memory.last_seen_path);
+            let (listed, handle) = abortable(listing);
             self.inquiry(key, |inquiry| inquiry.in_progress = Some(handle))?;
-            let projects = listed.await.ok()?.map_or_else(Projects::Unlistable, Projects::Listed);
+            // `None` if it was cut short.
+            let listed = self.outages.guard(session, async { listed.await.ok().transpose() }).await.transpose()?;
+            let is_same_place = set.status.listing.as_ref() == Some(&question.place);
+            let projects = Projects::after(listed, is_same_place, memory.pace.failures(inputs));
 
-            let call = Call { inputs, priority, uid: set.uid(), interval: spec.interval.get() };
+            let call = Call { inputs, priority, slot: digest(set.uid()), interval: spec.interval.get() };
             memory.pace.finish(call, projects.problem(), self.clock.now(), self.chance.jitter());
             self.metrics.count_reconcile(key.kind, began.instant, projects.problem());
-            self.inquiry(key, |inquiry| inquiry.projects = projects.into())?;
+            // The question may have changed during a probe, which is not cut short.
+            self.inquiry(key, |inquiry| (inquiry.question == asked).then(|| inquiry.projects = projects.into()))??;
             self.triggers.now(Task::Reconcile(key.clone()));
         }
         let next = memory.pace.next();
@@ -124,7 +131,7 @@ impl Lister<'_> {
     fn is_wanting(&self, key: &Key, set: &Set, projects: &Projects) -> bool {
         match projects {
             Projects::Unknown => true,
-            Projects::Unlistable(_) => false,
+            Projects::Unlistable(_) | Projects::Postponed(_) => false,
             Projects::Listed(listing) => {
                 self.known.children_of(key, set).iter().any(|(id, child)| !listing.has_judged(*id, child))
             }

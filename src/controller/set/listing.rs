@@ -3,7 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::api::{PROJECT_PATH, Placement};
+use crate::controller::connection::Trouble;
 use crate::controller::known::{Permit, Webhook};
+use crate::controller::schedule::{MISHAPS_BORNE, Postponement};
 use crate::engine::Problem;
 use crate::engine::sets::Matcher;
 use crate::gitlab::{Group, Project};
@@ -41,15 +43,31 @@ pub enum Projects {
     Listed(Listing),
     /// An earlier listing is of no use then: nothing is made or deleted on old news.
     Unlistable(Problem),
+    /// The same, but the trouble is the connection's or may pass, so a Set that has all its children need not tell of it.
+    Postponed(Problem),
 }
 
 impl Projects {
+    /// `is_same_place` is whether the Set's last listing was of this group on this GitLab.
+    pub fn after(listed: Result<Listing, Trouble>, is_same_place: bool, earlier_failures: u32) -> Self {
+        let trouble = match listed {
+            Ok(listing) => return Self::Listed(listing),
+            Err(trouble) => trouble,
+        };
+        let can_wait = match trouble.postponement() {
+            Some(Postponement::Outage { .. }) => true,
+            Some(Postponement::Mishap { .. }) => earlier_failures < MISHAPS_BORNE,
+            None => false,
+        };
+        if can_wait && is_same_place { Self::Postponed(trouble.problem) } else { Self::Unlistable(trouble.problem) }
+    }
+
     pub fn listing(&self) -> Option<&Listing> {
         if let Self::Listed(listing) = self { Some(listing) } else { None }
     }
 
     pub fn problem(&self) -> Option<&Problem> {
-        if let Self::Unlistable(problem) = self { Some(problem) } else { None }
+        if let Self::Unlistable(problem) | Self::Postponed(problem) = self { Some(problem) } else { None }
     }
 }
 

@@ -1,5 +1,6 @@
 //! What a Set says of itself: the counts of its children, and its conditions.
 
+use std::cmp::Ordering;
 use std::collections::BTreeMap;
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
@@ -65,6 +66,13 @@ pub fn status(
     if matches!(projects, Projects::Unknown) && fault.is_none() {
         return None;
     }
+    let is_postponed = matches!(projects, Projects::Postponed(_)) && rests_on_listing(set);
+    let unlisted = match (children.len() as i64).cmp(&set.status.matched) {
+        Ordering::Equal if is_postponed => None,
+        // Some are waiting to go, and only a listing tells which.
+        Ordering::Greater if is_postponed => return None,
+        _ => projects.problem(),
+    };
     let listing = projects.listing().map(|listing| listing.place.clone()).or(set.status.listing.clone());
     let (mut status, mut stalled) = (SetStatus { listing, ..SetStatus::default() }, 0);
     let set_name = set.metadata.name.as_deref().unwrap_or_default();
@@ -95,9 +103,15 @@ pub fn status(
     let troubled =
         Vec::from_iter(matched.iter().filter_map(|(id, path)| Some((*path, delivery_trouble(children.get(id)?)?))));
     status.not_delivering = Some(troubled.len() as i64);
-    let mut findings = conditions::verdict(fault.or(projects.problem()).or(shortfall.as_ref()), "Synced", count);
+    let mut findings = conditions::verdict(fault.or(unlisted).or(shortfall.as_ref()), "Synced", count);
     findings.push(delivering(&troubled, status.matched));
     Some((status, findings))
+}
+
+/// Whether the status is of this spec, and was made from a listing or has been kept from one.
+fn rests_on_listing(set: &Set) -> bool {
+    let waits_for_children = matches!(set.status.failure(), Some(Reason::ChildrenNotReady | Reason::ChildrenStalled));
+    set.is_ready() || set.is_reported() && waits_for_children
 }
 
 /// The condition that says that a child's deliveries, or its test, do not get through.

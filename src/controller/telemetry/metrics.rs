@@ -12,6 +12,7 @@ use prometheus_client::registry::{Metric, Registry};
 use tokio::time::Instant;
 
 use crate::api::Kind;
+use crate::controller::conditions::{READY, Status};
 use crate::controller::key::Key;
 use crate::controller::known::{Known, Sessions};
 use crate::engine::Problem;
@@ -36,6 +37,9 @@ pub struct Metrics {
     disabled: Gauges,
     budget: Gauges,
     token_expiry: Gauges,
+    connection_ready: Gauges,
+    overdue_checks: Gauges,
+    overdue_seconds: Gauges,
 }
 
 fn register<M: Metric + Clone>(registry: &mut Registry, name: &str, help: &str, metric: M) -> M {
@@ -67,6 +71,9 @@ impl Default for Metrics {
             disabled: gauges("glhook_hooks_disabled", "Hooks that GitLab has disabled or paused"),
             budget: gauges("glhook_gitlab_budget_remaining", "Requests left in the period, as GitLab last reported"),
             token_expiry: gauges("glhook_token_expiry_timestamp_seconds", "When a connection's token expires"),
+            connection_ready: gauges("glhook_connection_ready", "0 for a connection that cannot be used"),
+            overdue_checks: gauges("glhook_checks_overdue", "Hooks whose routine check is past due"),
+            overdue_seconds: gauges("glhook_checks_overdue_seconds", "How long the longest of those has been due"),
             reconcile_seconds: register(
                 &mut registry,
                 "controller_runtime_reconcile_time_seconds",
@@ -118,12 +125,14 @@ impl Metrics {
         let registry = self.registry.lock();
         [&self.watching, &self.objects, &self.disabled, &self.budget, &self.token_expiry]
             .into_iter()
+            .chain([&self.connection_ready, &self.overdue_checks, &self.overdue_seconds])
             .for_each(Gauges::clear);
         if let Some(known) = known {
             for (namespace, works) in known.coverage.namespaces() {
                 self.watching.get_or_create(&vec![("watched_namespace", namespace)]).set(works.into());
             }
             self.count_objects(known);
+            self.show_connections(known);
             self.show_budgets(&known.sessions);
         }
         http::metrics(&registry)
@@ -139,14 +148,29 @@ impl Metrics {
             self.disabled.get_or_create(&of_kind(key.kind)).inc_by(disabled.into());
         });
         known.sets.for_each(|key, set| self.count_conditions(key.kind, &set.status.conditions));
+        known.connections.for_each(|key, connection| self.count_conditions(key.kind, &connection.status.conditions));
+    }
+
+    fn show_connections(&self, known: &Known) {
         known.connections.for_each(|key, connection| {
-            self.count_conditions(key.kind, &connection.status.conditions);
+            // The status may be another shard's, or not written yet.
+            let is_down = known.sessions.get(key).is_some_and(|session| session.outage().is_some());
+            let is_ready = connection.status.is(READY) && !is_down;
+            self.connection_ready.get_or_create(&of_connection(key)).set(is_ready.into());
+            self.overdue_checks.get_or_create(&of_connection(key)).set(0);
+            self.overdue_seconds.get_or_create(&of_connection(key)).set(0);
             // GitLab ends a token at the start of its last day, in UTC.
             let expiry = connection.status.token_expires_at.as_ref().map(|day| format!("{day}T00:00:00Z").parse());
             if let Some(Ok::<jiff::Timestamp, _>(expiry)) = expiry {
                 self.token_expiry.get_or_create(&of_connection(key)).set(expiry.as_second());
             }
         });
+        for (key, overdue) in known.checks.overdue(Instant::now()) {
+            let Some(labels) = known.connection_of(&key).as_ref().map(of_connection) else { continue };
+            self.overdue_checks.get_or_create(&labels).inc();
+            let longest = self.overdue_seconds.get_or_create(&labels);
+            longest.set(longest.get().max(overdue.as_secs().try_into().unwrap_or(i64::MAX)));
+        }
     }
 
     fn show_budgets(&self, sessions: &Sessions) {

@@ -68,12 +68,18 @@ impl Life {
 pub struct Situation {
     /// A digest of the spec, its secrets and the way to GitLab, or of why they cannot be had.
     pub inputs: u64,
-    /// Of the session. A new CA bundle or rate may cure a problem, and is no reason to check a sound hook.
-    pub revision: Option<u64>,
+    /// Of the session. A new CA bundle or the end of an outage may cure a problem, and is no reason to check a sound hook.
+    pub prospects: Option<(u64, u32)>,
     /// The object has the finalizer, and the spec's place on record.
     pub is_recorded: bool,
     /// The status shows these very inputs as applied.
     pub is_applied: bool,
+    /// The hook that was last applied is the one that is wanted now, whichever API token it was applied with.
+    pub is_unchanged: bool,
+    /// That was another token, so the mark is to be written again.
+    pub is_rekeyed: bool,
+    /// The status is of this spec, and is Ready or has a lasting problem.
+    pub has_verdict: bool,
     /// Somebody has asked for a check with the annotation.
     pub is_requested: bool,
     pub prunes: bool,
@@ -84,7 +90,10 @@ pub struct Situation {
 impl Situation {
     /// What calls for a visit when it changes.
     pub fn stimulus(&self, life: &Life) -> u64 {
-        digest((self.inputs, life.problem().and(self.revision)))
+        let cure = life.problem().zip(self.prospects).map(|(problem, (revision, recoveries))| {
+            (revision, problem.reason.could_be_the_connections().then_some(recoveries))
+        });
+        digest((self.inputs, cure))
     }
 }
 
@@ -93,6 +102,8 @@ pub enum Step {
     /// Carry on from an earlier process, with no call until the next check.
     Resume,
     Rest,
+    /// The inputs are new and the hook that they ask for is not, as with a new API token. That can wait behind edits.
+    Check,
     Visit(Visit),
 }
 
@@ -104,6 +115,8 @@ pub struct Visit {
     pub resends_hidden_values: bool,
     /// Whatever was lost has landed or never will, so what this visit sees is the last word.
     pub is_conclusive: bool,
+    /// Nobody has asked for anything new, so the status stays as it is if GitLab cannot be reached.
+    pub can_wait: bool,
 }
 
 impl Visit {
@@ -114,23 +127,34 @@ impl Visit {
 
 pub fn decide(life: &Life, writes: &Writes, pace: &Pace, situation: &Situation, now: Now) -> Step {
     let is_settled = situation.is_applied && situation.is_recorded && !situation.is_requested && !writes.is_in_doubt();
+    let has_new_inputs = pace.inputs() != Some(situation.stimulus(life));
+    let can_wait = !situation.is_requested
+        && match life {
+            Life::InSync { .. } => situation.is_unchanged && situation.is_recorded,
+            Life::Recovered => situation.has_verdict,
+            Life::Failing(problem) => problem.reason.is_lasting() && !has_new_inputs,
+            _ => false,
+        };
     let priority = match (life, pace.due(situation.stimulus(life), situation.line, now)) {
         (Life::Recovered, _) if is_settled => return Step::Resume,
         // Somebody took the finalizer or the record away.
         (Life::InSync { .. }, _) if !situation.is_recorded => Priority::Change,
+        (Life::InSync { .. }, Some(Priority::Change)) if can_wait && has_new_inputs => return Step::Check,
         (_, Some(priority)) => priority,
         (_, None) => return Step::Rest,
     };
     let is_conclusive = writes.is_doubt_over(now);
     let look = match life {
-        Life::InSync { checks_since_list } if !is_conclusive && !situation.is_requested => {
+        _ if is_conclusive || situation.is_requested => Look::Both,
+        Life::InSync { checks_since_list: Some(_) } if situation.is_rekeyed && can_wait => Look::Hook,
+        Life::InSync { checks_since_list } => {
             look_on_trust(*checks_since_list, priority, situation.prunes || writes.is_in_doubt())
         }
         _ => Look::Both,
     };
     // A lost edit may have landed on top of a later one, and left no trace that GitLab shows.
     let resends_hidden_values = situation.is_requested || is_conclusive && writes.may_edit();
-    Step::Visit(Visit { priority, look, resends_hidden_values, is_conclusive })
+    Step::Visit(Visit { priority, look, resends_hidden_values, is_conclusive, can_wait })
 }
 
 /// For a hook that was sound last time. One who `is_wary` expects hooks that only the list shows.
@@ -151,15 +175,21 @@ mod tests {
 
     const QUIET: Situation = Situation {
         inputs: 1,
-        revision: Some(1),
+        prospects: Some((1, 0)),
+        is_unchanged: true,
+        is_rekeyed: false,
+        has_verdict: true,
         is_recorded: true,
         is_applied: true,
         is_requested: false,
         prunes: false,
         line: Priority::Routine,
     };
-    const EDITED: Situation = Situation { inputs: 2, is_applied: false, ..QUIET };
-    const NEW_CA: Situation = Situation { revision: Some(2), ..QUIET };
+    const EDITED: Situation =
+        Situation { inputs: 2, is_applied: false, is_unchanged: false, has_verdict: false, ..QUIET };
+    const NEW_TOKEN: Situation = Situation { inputs: 2, is_applied: false, is_rekeyed: true, ..QUIET };
+    const NEW_CA: Situation = Situation { prospects: Some((2, 0)), ..QUIET };
+    const BACK_UP: Situation = Situation { prospects: Some((1, 1)), ..QUIET };
     /// Seconds. The next check is due at 100, and lost writes are in doubt until 200.
     const EARLY: u64 = 0;
     const DUE: u64 = 100;
@@ -207,10 +237,39 @@ mod tests {
             ("the finalizer was removed", checked(0), Situation { is_recorded: false, ..QUIET }, EARLY, "Change Hook"),
             ("a new CA bundle for a sound hook", checked(0), NEW_CA, EARLY, "Rest"),
             ("a new CA bundle for a failing one", failing.clone(), NEW_CA, EARLY, "Change Both"),
+            ("a new API token", checked(0), NEW_TOKEN, EARLY, "Check"),
+            (
+                "an outage ends for one that waited",
+                Life::Failing(Reason::Unauthorized.because("")),
+                BACK_UP,
+                EARLY,
+                "Change Both",
+            ),
+            ("and for one with trouble of its own", failing.clone(), BACK_UP, EARLY, "Rest"),
             ("a failing one waits", failing.clone(), QUIET, EARLY, "Rest"),
             ("and then takes nothing on trust", failing, QUIET, DUE, "Routine Both"),
         ] {
             assert_eq!(step(&life, &Writes::Settled, situation, time), expected, "{case}");
+        }
+    }
+
+    #[test]
+    fn only_a_visit_with_nothing_new_to_do_can_wait_out_an_outage() {
+        let [stalled, unreached] =
+            [Reason::Conflict, Reason::GitLabUnavailable].map(|reason| Life::Failing(reason.because("")));
+        for (case, life, situation, expected) in [
+            ("a check", checked(0), QUIET, true),
+            ("an edit", checked(0), EDITED, false),
+            ("a request", checked(0), Situation { is_requested: true, ..QUIET }, false),
+            ("a restart with a new API token", Life::Recovered, NEW_TOKEN, true),
+            ("a restart after an edit", Life::Recovered, EDITED, false),
+            ("another look at a conflict", stalled.clone(), QUIET, true),
+            ("an edit to end it", stalled, EDITED, false),
+            ("a retry", unreached, QUIET, false),
+        ] {
+            let pace = Pace::Resting { inputs: QUIET.stimulus(&life), until: Now::at(DUE).instant };
+            let step = decide(&life, &Writes::Settled, &pace, &situation, Now::at(DUE));
+            assert!(matches!(step, Step::Visit(Visit { can_wait, .. }) if can_wait == expected), "{case}: {step:?}");
         }
     }
 

@@ -20,6 +20,8 @@ const PRUNES: &str = "only what could be adopted is spared";
 const CHILDREN: &str = "a Set has the children that it should";
 const ORDERS: &str = "a template reaches the children";
 
+const LASTING: [&str; 4] = ["Conflict", "NotPermitted", "ProjectNotFound", "GroupNotFound"];
+
 struct Calm<'a> {
     world: &'a World,
     api: &'a ApiServer,
@@ -46,11 +48,21 @@ pub fn leftovers(world: &World, api: &ApiServer) -> Vec<(usize, Hook)> {
         let Some(object) = object_of(hook).and_then(|subject| api.get(&id_of(subject))) else { return false };
         let is_there = |place: &Value| instance_at(text(&place["gitlabUrl"])) == instance;
         match reason(&object) {
-            "Synced" => object["status"]["hookId"] == hook.id && is_there(&object["status"]["placement"]),
+            "Synced" if object["status"]["pendingWrites"].is_null() => {
+                object["status"]["hookId"] == hook.id && is_there(&object["status"]["placement"])
+            }
             _ => places(&object).iter().any(is_there),
         }
     };
     world.marked_hooks().into_iter().filter(|(instance, hook)| !is_accounted_for(*instance, hook)).collect()
+}
+
+/// Whether its hook may have changed in a way that only a call to GitLab would show.
+fn is_unchecked(notes: &Notes, object: &Value) -> bool {
+    let subject = subject(object);
+    notes.disturbed.contains(&subject)
+        || notes.unchecked.contains(&subject)
+        || !object["status"]["pendingWrites"].is_null()
 }
 
 fn is_reported(object: &Value) -> Verdict {
@@ -64,6 +76,11 @@ fn is_false(object: &Value) -> Violation {
 impl Calm<'_> {
     fn is_retired(&self, address: &str) -> bool {
         self.notes.old_name_retired && address == ADDRESSES[0]
+    }
+
+    /// Its connection is down, so its status is what it last found out.
+    fn is_cut_off(&self, object: &Value) -> bool {
+        connection_of(self.api, object).is_some_and(|way| self.is_retired(address(&way)))
     }
 
     /// Whether it has a place at an address that is down, and that a connection of its own or the cluster's names.
@@ -139,6 +156,11 @@ impl Calm<'_> {
         match (reason(object), place) {
             _ if object["spec"]["suspend"] == true && reason(object) == "Suspended" => Ok(()),
             _ if object["spec"]["suspend"] == true => Err(is_false(object)),
+            ("Synced", place) if self.is_cut_off(object) => match place.filter(|_| !is_unchecked(self.notes, object)) {
+                Some((instance, parent)) => self.has_its_hook(object, instance, parent),
+                None => Ok(()),
+            },
+            (reason, _) if LASTING.contains(&reason) && self.is_cut_off(object) => Ok(()),
             ("Synced", Some((instance, parent))) => {
                 self.has_its_hook(object, instance, parent)?;
                 self.has_pruned(object, instance, parent)
@@ -192,7 +214,7 @@ impl Calm<'_> {
         require!(stored == wanted, EQUAL, subject, "has {stored} and should have {wanted}");
         require!(object["status"]["pendingWrites"].is_null(), SETTLES, subject, "still waits for lost writes");
         let hides_trouble = hook.alert_status() != "executable" && condition(object, "Delivering")["status"] != "False";
-        require!(!hides_trouble, TRUE, subject, "does not say that its hook is disabled");
+        require!(!hides_trouble || self.is_cut_off(object), TRUE, subject, "does not say that its hook is disabled");
         Ok(())
     }
 
@@ -253,7 +275,11 @@ impl Calm<'_> {
         let hides_trouble = children.iter().any(|child| condition(child, "Delivering")["status"] == "False")
             && condition(set, "Delivering")["status"] != "False";
         require!(!hides_trouble, TRUE, subject(set), "hides the delivery trouble of a child");
-        if is_true { self.has_a_child_for_each_project(set, &children) } else { Err(is_false(set)) }
+        match is_true {
+            true if self.is_cut_off(set) => Ok(()),
+            true => self.has_a_child_for_each_project(set, &children),
+            false => Err(is_false(set)),
+        }
     }
 
     fn has_deleting_child(&self, set: &Value) -> bool {

@@ -2,4 +2,5 @@
 
 pub mod api_writes;
 pub mod calm;
+pub mod drills;
 pub mod hook_writes;

@@ -77,6 +77,7 @@ impl Pass<'_> {
             is_claimed: &is_claimed,
         };
         let prepared = self.prepare(&mut hooks, desired, &planning, visit.look).await?;
+        self.has_found_work |= prepared.plan.writes();
         if let Course::NeedsEvidence { earlier_url } = &inputs.course
             && prepared.plan.is_first_here()
         {
@@ -198,7 +199,7 @@ impl Pass<'_> {
         delivery.alert_status = Some(hook.alert_status.to_string());
         delivery.disabled_until = hook.disabled_until.map(|until| format!("{until:.0}"));
         let old = facts.fingerprint.replace(inputs.fingerprint.clone())?;
-        let has_new_key = !old.starts_with(inputs.session.fingerprint_key.id());
+        let has_new_key = !inputs.session.fingerprint_key.has_made(&old);
         (has_new_key && self.object.is_reported()).then_some(old)
     }
 
@@ -235,6 +236,7 @@ impl Pass<'_> {
         }
         let job = Job {
             order: Order::new(hook, spec, &settings.events, &inputs.fingerprint),
+            session: inputs.session.clone(),
             client: hooks.client().clone().with_priority(Priority::Routine),
             target: hooks.target().clone(),
             permit: inputs.permit.clone(),

@@ -4,6 +4,7 @@ mod converge;
 mod journal;
 mod pass;
 mod reconcile;
+mod situation;
 mod spare;
 mod withdraw;
 

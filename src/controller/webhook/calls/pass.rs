@@ -7,7 +7,7 @@ use jiff::Timestamp;
 
 use crate::api::{PROJECT_PATH, Placement, RECONCILE_REQUESTED_AT, WebhookSpec};
 use crate::controller::cluster::{Events, Failure, Objects, Reporter, Secrets};
-use crate::controller::connection::{Access, Course};
+use crate::controller::connection::{Access, Course, Outages};
 use crate::controller::delivery::Workers;
 use crate::controller::key::Key;
 use crate::controller::known::{Holder, Known, Permit, Session, Webhook};
@@ -24,6 +24,7 @@ use crate::text::printable;
 pub struct Reconciler<'a> {
     pub known: &'a Known,
     pub access: &'a Access<'a>,
+    pub outages: &'a Outages<'a>,
     pub secrets: &'a Secrets<'a>,
     pub objects: &'a Objects<'a>,
     pub reporter: &'a Reporter<'a>,
@@ -52,6 +53,8 @@ pub struct Pass<'a> {
     /// Follows this pass's own writes.
     pub object: Arc<Webhook>,
     pub memory: &'a mut Memory,
+    /// GitLab has shown that there is something to write.
+    pub has_found_work: bool,
 }
 
 /// All that a visit needs from Kubernetes.

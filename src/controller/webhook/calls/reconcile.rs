@@ -4,15 +4,15 @@ use std::time::Duration;
 
 use super::pass::{Halt, Inputs, Pass, Reconciler};
 use crate::api::WebhookStatus;
+use crate::controller::connection::{Trouble, require_open};
 use crate::controller::key::Key;
 use crate::controller::schedule::{Call, Next, Pace, Turn, digest};
 use crate::controller::seams::Now;
 use crate::controller::webhook::deletion::Grace;
-use crate::controller::webhook::life::{self, Life, Situation, Step};
+use crate::controller::webhook::life::{self, Life, Step, Visit};
 use crate::controller::webhook::lost_writes::Writes;
 use crate::controller::webhook::memory::Memory;
-use crate::controller::webhook::{places, report};
-use crate::engine::Problem;
+use crate::controller::webhook::report;
 use crate::gitlab::Priority;
 
 /// The interval of an object whose spec cannot be read.
@@ -26,11 +26,14 @@ impl Reconciler<'_> {
         if remembered.is_none() {
             self.deliveries.dismiss(key);
         }
-        let object = object?;
+        let Some(object) = object else {
+            self.known.checks.set(key, None);
+            return None;
+        };
         let mut memory = remembered.unwrap_or_else(|| Box::new(Memory::recover(&object, self.horizon())));
         memory.catch_up(&object, self.horizon());
 
-        let mut pass = Pass { with: self, key, turn, object, memory: &mut memory };
+        let mut pass = Pass { with: self, key, turn, object, memory: &mut memory, has_found_work: false };
         if pass.object.is_deleting() {
             pass.finalize().await
         } else {
@@ -38,6 +41,7 @@ impl Reconciler<'_> {
         }
         let next = pass.report().await;
         pass.memory.end_pass(&pass.object);
+        self.known.checks.set(key, memory.pace.check_due());
         self.memories.keep(key, memory);
         next
     }
@@ -61,42 +65,42 @@ impl Pass<'_> {
             Step::Resume => {
                 self.memory.life = Life::InSync { checks_since_list: None };
                 self.memory.pace =
-                    Pace::resumed(situation.stimulus(&self.memory.life), object.uid(), self.interval(), now);
+                    Pace::resumed(self.call(situation.stimulus(&self.memory.life), Priority::Routine), now);
             }
+            Step::Check => self.memory.pace = memory.pace.with_check_for(situation.stimulus(&memory.life), now.instant),
             Step::Visit(visit) => {
                 if memory.life == Life::Recovered && !self.places().is_empty() {
                     self.memory.writes = memory.writes.clone().and(Writes::Unfinished { until: self.with.horizon() });
                 }
-                let visited = async { Box::pin(self.converge(&inputs?, visit)).await };
-                let life = visited.await.unwrap_or_else(|Halt(life)| life);
+                let visited = match inputs {
+                    Ok(inputs) => Box::pin(self.visit(&inputs, visit)).await,
+                    Err(problem) => Ok(Life::Failing(problem)),
+                };
+                let life = match visited {
+                    Ok(life) => life,
+                    Err(trouble) => match self.postponed(situation.stimulus(&self.memory.life), visit, &trouble) {
+                        Some(pace) => return self.memory.pace = pace,
+                        None => Life::Failing(trouble.problem),
+                    },
+                };
                 self.enter(situation.stimulus(&life), life, visit.priority, now);
             }
         }
     }
 
-    fn situation(&self, inputs: &Result<Inputs, Problem>) -> Situation {
-        let way = |inputs: &Inputs| digest((&inputs.session.connection, &inputs.place.gitlab_url, &inputs.permit));
-        let summary =
-            inputs.as_ref().map(|inputs| (&inputs.fingerprint, way(inputs))).map_err(|problem| &problem.message);
-        let (request, inputs) = (self.request(), inputs.as_ref().ok());
-        Situation {
-            inputs: digest((self.object.generation(), request, summary)),
-            revision: inputs.map(|inputs| inputs.session.revision),
-            is_recorded: inputs.is_some_and(|inputs| places::is_recorded(&self.object, &inputs.place)),
-            is_applied: inputs.is_some_and(|inputs| self.is_applied(inputs)),
-            is_requested: self.object.has_request_beyond(&self.memory.facts),
-            line: self.turn.line,
-            prunes: inputs.is_some_and(|inputs| inputs.spec.settings.prune_unmanaged),
+    async fn visit(&mut self, inputs: &Inputs<'_>, visit: Visit) -> Result<Life, Trouble> {
+        require_open(&inputs.session)?;
+        match self.converge(inputs, visit).await {
+            Err(Halt(Life::Failing(problem))) => Err(self.with.outages.diagnose(&inputs.session, problem).await),
+            Ok(life) | Err(Halt(life)) => Ok(life),
         }
     }
 
-    fn is_applied(&self, Inputs { permit, place, fingerprint, .. }: &Inputs) -> bool {
-        let status = &self.object.status;
-        self.object.is_ready()
-            && status.fingerprint.as_ref() == Some(fingerprint)
-            && status.placement.as_ref() == Some(place)
-            && permit.covers(place.granted_path.as_deref())
-            && self.places().len() == 1
+    /// `None` if the status must tell of the trouble.
+    fn postponed(&self, stimulus: u64, visit: Visit, trouble: &Trouble) -> Option<Pace> {
+        let why = trouble.postponement().filter(|_| visit.can_wait && !self.has_found_work)?;
+        let (now, jitter) = (self.with.clock.now().instant, self.with.chance.jitter());
+        self.memory.pace.postponed(self.call(stimulus, visit.priority), why, now, jitter)
     }
 
     async fn finalize(&mut self) {
@@ -118,7 +122,7 @@ impl Pass<'_> {
     /// Takes up the state that calls which `began` then have led to, and sets when the next are due.
     fn enter(&mut self, stimulus: u64, life: Life, priority: Priority, began: Now) {
         let (with, now) = (self.with, self.with.clock.now());
-        let call = Call { inputs: stimulus, priority, uid: self.object.uid(), interval: self.interval() };
+        let call = self.call(stimulus, priority);
         let memory = &mut *self.memory;
         if life.is_interrupted() {
             memory.pace.retry(call, None, now, with.chance.jitter());
@@ -154,6 +158,10 @@ impl Pass<'_> {
         let status = WebhookStatus { pending_writes: writes.pending(), ..facts.clone() };
         let retry = self.with.reporter.report(self.key, &mut self.object, (status, findings), status_retry).await;
         Next::earliest([pace.next(), retry])
+    }
+
+    fn call(&self, stimulus: u64, priority: Priority) -> Call {
+        Call { inputs: stimulus, priority, slot: digest(self.object.uid()), interval: self.interval() }
     }
 
     fn interval(&self) -> Duration {

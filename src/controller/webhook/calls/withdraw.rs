@@ -8,7 +8,7 @@ use super::pass::{Halt, Inputs, Pass};
 use crate::api::{DeletionPolicy, Kind, Orders, Placement};
 use crate::controller::cluster::Failure;
 use crate::controller::key::Key;
-use crate::controller::known::{Session, Set, Webhook, candidates};
+use crate::controller::known::{Permit, Session, Set, Webhook, candidates};
 use crate::controller::schedule::digest;
 use crate::controller::seams::Now;
 use crate::controller::webhook::deletion::{self, Cleared, Grace, Removal, Verdict};
@@ -100,7 +100,7 @@ impl Pass<'_> {
         for place in self.places() {
             for session in self.sessions_for(&place).await.unwrap_or_default() {
                 access.push((
-                    session.revision,
+                    session.prospects(),
                     self.with.known.permit(&session.connection, &self.key.namespace, false).ok(),
                 ));
             }
@@ -153,6 +153,19 @@ impl Pass<'_> {
     ) -> Result<Cleared, Problem> {
         let permit = self.with.known.permit(&session.connection, &self.key.namespace, false)?;
         self.check_known_paths(&permit, place)?;
+        let outages = self.with.outages;
+        let calls = self.remove_hooks(session, &permit, place, keep, policy);
+        outages.guard(session, calls).await.map_err(|trouble| trouble.problem)
+    }
+
+    async fn remove_hooks(
+        &mut self,
+        session: &Session,
+        permit: &Permit,
+        place: &Placement,
+        keep: Option<&Hook>,
+        policy: DeletionPolicy,
+    ) -> Result<Cleared, Problem> {
         let mut hooks =
             session.client.clone().for_party(self.turn.party).hooks(places::target_of(self.key.kind, place));
         permit.admit(&mut hooks).await?;

@@ -67,9 +67,15 @@ impl Call {
         self.request.method != "GET"
     }
 
+    pub fn is_scoped(&self) -> bool {
+        self.request.is_scoped()
+    }
+}
+
+impl Request {
     /// Whether it concerns a project or group, not the instance or the token.
     pub fn is_scoped(&self) -> bool {
-        ["/projects/", "/groups/"].iter().any(|part| self.request.target.contains(part))
+        ["/projects/", "/groups/"].iter().any(|part| self.target.contains(part))
     }
 }
 

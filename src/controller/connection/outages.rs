@@ -1,0 +1,94 @@
+//! Telling a connection's trouble from an object's.
+//!
+//! A failed call proves nothing about the next, so it only prompts a probe. If that fails too, the session is down:
+//! nobody calls through it, and its connection says so and probes until it is back.
+
+use crate::controller::cluster::Wake;
+use crate::controller::known::{Outage, Session, suggests_outage};
+use crate::controller::schedule::Postponement;
+use crate::controller::seams::{Chance, Clock};
+use crate::engine::Problem;
+
+/// Why calls failed, or were not made.
+#[derive(Clone, Debug)]
+pub struct Trouble {
+    pub problem: Problem,
+    /// `None` if it is the object's own.
+    pub outage: Option<Box<Outage>>,
+}
+
+impl Trouble {
+    /// How a check that met it is put off. `None` if it is GitLab's answer about the object.
+    pub fn postponement(&self) -> Option<Postponement> {
+        match &self.outage {
+            Some(outage) => Some(Postponement::Outage { since: outage.since }),
+            None if self.problem.reason.could_be_the_connections() => {
+                Some(Postponement::Mishap { asked: self.problem.retry_after })
+            }
+            None => None,
+        }
+    }
+}
+
+/// Refuses a session that is down.
+pub fn require_open(session: &Session) -> Result<(), Trouble> {
+    let Some(outage) = session.outage() else { return Ok(()) };
+    let waiting = format!("waiting for {} {}", session.connection.kind, session.connection.name);
+    Err(Trouble { problem: outage.problem.clone().within(waiting), outage: Some(outage.into()) })
+}
+
+pub struct Outages<'a> {
+    pub wake: Wake<'a>,
+    pub clock: Clock,
+    pub chance: Chance,
+}
+
+impl Outages<'_> {
+    /// After calls through `session` have failed.
+    pub async fn diagnose(&self, session: &Session, problem: Problem) -> Trouble {
+        if !suggests_outage(&problem) {
+            return Trouble { problem, outage: None };
+        }
+        let _probing = session.probing.lock().await;
+        if session.reach.lock().is_in_doubt(self.clock.now().instant) {
+            self.probe(session).await;
+        }
+        require_open(session).err().unwrap_or(Trouble { problem, outage: None })
+    }
+
+    /// Makes `calls` unless the session is down. It may be one that no connection looks after any more, so this
+    /// also makes a probe that is due.
+    pub async fn guard<T>(
+        &self,
+        session: &Session,
+        calls: impl Future<Output = Result<T, Problem>>,
+    ) -> Result<T, Trouble> {
+        self.follow_up(session, false).await;
+        require_open(session)?;
+        match calls.await {
+            Ok(result) => Ok(result),
+            Err(problem) => Err(self.diagnose(session, problem).await),
+        }
+    }
+
+    /// Probes a session that is down, if that is due or `is_requested`. Gives whether it did.
+    pub async fn follow_up(&self, session: &Session, is_requested: bool) -> bool {
+        let is_due = |outage: Outage| is_requested || outage.next_probe <= self.clock.now().instant;
+        let probing = session.probing.try_lock().ok().filter(|_| session.outage().is_some_and(is_due));
+        if probing.is_some() {
+            self.probe(session).await;
+        }
+        probing.is_some()
+    }
+
+    async fn probe(&self, session: &Session) {
+        let was_down = session.outage().is_some();
+        let found = Box::pin(session.client.probe()).await.map_err(Problem::from);
+        session.reach.lock().note_probe(found, self.clock.now().instant, self.chance.jitter());
+        match (was_down, session.outage()) {
+            (_, Some(_)) => self.wake.all(vec![session.connection.clone()]),
+            (true, None) => self.wake.with_users(&session.connection),
+            (false, None) => {}
+        }
+    }
+}

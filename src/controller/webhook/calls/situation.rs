@@ -1,0 +1,50 @@
+//! Holding a pass's inputs against what the object says was applied. It calls nothing.
+
+use super::pass::{Inputs, Pass};
+use crate::controller::conditions::Status;
+use crate::controller::schedule::digest;
+use crate::controller::webhook::life::Situation;
+use crate::controller::webhook::places;
+use crate::engine::{Problem, Reason};
+
+impl Pass<'_> {
+    pub fn situation(&self, inputs: &Result<Inputs, Problem>) -> Situation {
+        let way = |inputs: &Inputs| digest((&inputs.session.connection, &inputs.place.gitlab_url, &inputs.permit));
+        let summary =
+            inputs.as_ref().map(|inputs| (&inputs.fingerprint, way(inputs))).map_err(|problem| &problem.message);
+        let (object, facts, inputs) = (&self.object, &self.memory.facts, inputs.as_ref().ok());
+        let is_unchanged = inputs.is_some_and(|inputs| self.is_unchanged(inputs));
+        let is_rekeyed = is_unchanged && facts.fingerprint.as_ref() != inputs.map(|inputs| &inputs.fingerprint);
+        let is_stuck = object.is_reported() && object.status.failure().is_some_and(Reason::is_lasting);
+        Situation {
+            inputs: digest((object.generation(), self.request(), summary)),
+            prospects: inputs.map(|inputs| inputs.session.prospects()),
+            is_recorded: inputs.is_some_and(|inputs| places::is_recorded(object, &inputs.place)),
+            is_applied: object.is_ready() && is_unchanged && !is_rekeyed,
+            is_unchanged,
+            is_rekeyed,
+            has_verdict: object.is_ready() && is_unchanged || is_stuck,
+            is_requested: object.has_request_beyond(facts),
+            line: self.turn.line,
+            prunes: inputs.is_some_and(|inputs| inputs.spec.settings.prune_unmanaged),
+        }
+    }
+
+    fn is_unchanged(&self, inputs @ Inputs { permit, place, .. }: &Inputs) -> bool {
+        let facts = &self.memory.facts;
+        self.object.is_reported()
+            && facts.fingerprint.as_ref().is_some_and(|applied| self.is_fingerprint_of(inputs, applied))
+            && facts.placement.as_ref() == Some(place)
+            && permit.covers(place.granted_path.as_deref())
+            && self.places().len() == 1
+    }
+
+    /// One that was made with a token which this process never had is taken on trust, until GitLab can be asked.
+    fn is_fingerprint_of(&self, inputs: &Inputs, applied: &str) -> bool {
+        if inputs.session.fingerprint_key.has_made(applied) {
+            return inputs.fingerprint == applied;
+        }
+        let mut earlier_keys = self.memory.credentials.iter().map(|session| &session.fingerprint_key);
+        earlier_keys.find(|key| key.has_made(applied)).is_none_or(|key| inputs.desired.fingerprint(key) == applied)
+    }
+}

@@ -1,0 +1,212 @@
+//! An outage is one fact, told once.
+
+use serde_json::json;
+use testbed::api_server::{Cascade, Id};
+use testbed::gitlab::{Reply, TOKEN, Token, message};
+use tokio::time::{Instant, sleep};
+
+use super::servers::{Obstacle, Traffic};
+use super::stage::{Fleet, NEVER, SECOND, settings, with_fleet};
+use crate::simulation::model::{SETS, id_of, reason, subject, text};
+use crate::simulation::workload::manifests;
+
+const HOOKS: usize = 200;
+
+fn bad_gateway() -> Option<Obstacle> {
+    Some(Obstacle::Reply(Reply::text(502, "Bad Gateway")))
+}
+
+/// Webhooks, a Set and a webhook that is Stalled, all checked every 10 s.
+async fn start_checking(fleet: &Fleet) {
+    fleet.add_webhooks(HOOKS / 2, &settings("10s", json!({"delivery": {"monitor": true}})));
+    fleet.add_set(HOOKS / 2, "10s", settings("10s", json!({})));
+    fleet.start();
+    fleet.settle().await;
+    fleet.add_project("acme/taken");
+    fleet.servers.gitlab.add_hook("acme/taken", json!({"url": "https://ci.test/"}));
+    fleet.add_webhook("a/stalled", "acme/taken", settings("10s", json!({})));
+    sleep(20 * SECOND).await;
+    fleet.take_traffic();
+}
+
+fn set_reason(fleet: &Fleet) -> String {
+    reason(&fleet.get(&Id::new(SETS, "a", "set"))).into()
+}
+
+fn assert_all_kept(fleet: &Fleet) {
+    let unready = Vec::from_iter(fleet.unready().iter().map(|one| format!("{} {}", subject(one), reason(one))));
+    assert_eq!((unready, set_reason(fleet)), (vec!["a/stalled Conflict".into()], "Synced".into()));
+}
+
+fn told(traffic: &Traffic) -> Vec<[&str; 2]> {
+    traffic.events.iter().map(|event| [text(&event["regarding"]["kind"]), text(&event["reason"])]).collect()
+}
+
+fn most_in_a_second(requests: &[(Instant, String)]) -> usize {
+    let in_second_from = |first: usize| requests[first..].partition_point(|(at, _)| *at < requests[first].0 + SECOND);
+    (0..requests.len()).map(in_second_from).max().unwrap_or_default()
+}
+
+#[test]
+fn the_connection_tells_of_an_outage_and_no_applied_object_does() {
+    for (reply, expected) in [
+        (Reply::text(502, "Bad Gateway"), "GitLabUnavailable"),
+        (Reply::text(503, "Maintenance").header("Retry-After", 20), "GitLabUnavailable"),
+        (Reply::text(200, "<html>Sign in</html>"), "GitLabUnavailable"),
+        (message(401, "401 Unauthorized"), "Unauthorized"),
+        (message(403, "403 Forbidden - Your account has been blocked."), "Unauthorized"),
+        (Reply::text(429, "Retry later").header("Retry-After", 90), "RateLimited"),
+    ] {
+        with_fleet(1000, async |fleet| {
+            start_checking(fleet).await;
+            fleet.obstruct(move |_| Some(Obstacle::Reply(reply.clone())));
+            sleep(5 * SECOND).await;
+            assert_eq!(reason(&fleet.connection()), expected);
+            sleep(35 * SECOND).await;
+            assert_all_kept(fleet);
+            assert_eq!(fleet.metric("glhook_connection_ready", "/a/").await, 0.0);
+            assert!((30.0..=41.0).contains(&fleet.metric("glhook_checks_overdue_seconds", "/a/").await));
+            let during = fleet.take_traffic();
+            assert!(during.requests.len() < 50, "{expected}: {:?}", during.requests);
+            assert_eq!((told(&during), during.writes), (vec![["GitLabConnection", expected]], 2));
+
+            fleet.heal();
+            fleet.until("the connection is Ready", SECOND, || reason(&fleet.connection()) == "Connected").await;
+            sleep(20 * SECOND).await;
+            assert_all_kept(fleet);
+            assert_eq!(fleet.metric("glhook_connection_ready", "/a/").await, 1.0);
+            assert!(fleet.metric("glhook_checks_overdue_seconds", "/a/").await < 2.0);
+            let after = fleet.take_traffic();
+            assert_eq!((told(&after), after.writes), (vec![["GitLabConnection", "Connected"]], 2));
+            assert!(most_in_a_second(&after.requests) < HOOKS / 3, "{}", most_in_a_second(&after.requests));
+        });
+    }
+}
+
+#[test]
+fn statuses_are_kept_through_silence_a_restart_and_another_bad_token() {
+    with_fleet(1000, async |fleet| {
+        start_checking(fleet).await;
+        fleet.obstruct(|_| Some(Obstacle::Silence));
+        sleep(100 * SECOND).await;
+        assert_eq!(reason(&fleet.connection()), "GitLabUnavailable");
+        fleet.start();
+        sleep(100 * SECOND).await;
+        assert_all_kept(fleet);
+        fleet.heal();
+        fleet.set_secret("a", "gitlab", "glpat-mistyped");
+        sleep(100 * SECOND).await;
+        fleet.start();
+        sleep(100 * SECOND).await;
+        assert_eq!(reason(&fleet.connection()), "Unauthorized");
+        assert_all_kept(fleet);
+        let traffic = fleet.take_traffic();
+        assert!(traffic.requests.len() < 100 && traffic.writes < 10, "{} {:?}", traffic.writes, traffic.requests);
+    });
+}
+
+#[test]
+fn work_that_waits_says_why_and_goes_first_when_the_way_is_open() {
+    for is_cured_by_token in [false, true] {
+        with_fleet(20, async |fleet| {
+            fleet.add_webhooks(HOOKS, &settings("60s", json!({})));
+            fleet.create(manifests::secret("a", "own", &[("token", "first".into())]));
+            let own_token = json!({"token": {"secretKeyRef": {"name": "own"}}});
+            fleet.add_webhook("a/rotated", "acme/rotated", settings("60s", own_token));
+            fleet.start();
+            fleet.settle().await;
+            let expected = if is_cured_by_token { "Unauthorized" } else { "GitLabUnavailable" };
+            match is_cured_by_token {
+                true => fleet.servers.gitlab.state().tokens.get_mut(TOKEN).unwrap().revoked = true,
+                false => fleet.obstruct(|_| bad_gateway()),
+            }
+            sleep(30 * SECOND).await;
+            fleet.edit("a/h99");
+            fleet.set_secret("a", "own", "second");
+            fleet.add_webhook("a/new", "acme/new", settings("60s", json!({})));
+            sleep(SECOND).await;
+            let waiting = fleet.unready();
+            assert_eq!(Vec::from_iter(waiting.iter().map(|one| subject(one))), ["a/h99", "a/new", "a/rotated"]);
+            for ready in waiting.iter().map(|one| &one["status"]["conditions"][0]) {
+                assert!(ready["reason"] == expected && text(&ready["message"]).contains("GitLabConnection default"));
+            }
+
+            fleet.heal();
+            if is_cured_by_token {
+                fleet.servers.gitlab.state().tokens.insert("glpat-new".into(), Token::default());
+                fleet.set_secret("a", "gitlab", "glpat-new");
+            } else {
+                fleet
+                    .until("the connection is Ready", SECOND / 10, || reason(&fleet.connection()) == "Connected")
+                    .await;
+            }
+            let took = fleet.until("the work is done", SECOND / 10, || fleet.unready().is_empty()).await;
+            assert!(took < 2 * SECOND && fleet.is_edited("acme/p99"), "{took:?}");
+            assert_eq!(fleet.hooks("acme/rotated")[0].token.as_deref(), Some("second"));
+        });
+    }
+}
+
+#[test]
+fn trouble_with_one_project_or_endpoint_is_not_the_connections() {
+    for reply in [
+        Reply::text(502, "Bad Gateway"),
+        message(503, "Under maintenance").header("Retry-After", 30),
+        message(403, "403 Forbidden"),
+    ] {
+        with_fleet(1000, async |fleet| {
+            fleet.add_webhooks(20, &settings("10s", json!({})));
+            fleet.start();
+            fleet.settle().await;
+            let troubled = [format!("/projects/{}/", fleet.add_project("acme/p0")), "/version".into()];
+            fleet.obstruct(move |request| {
+                troubled.iter().any(|part| request.target.contains(part)).then(|| Obstacle::Reply(reply.clone()))
+            });
+            for round in 0..100 {
+                fleet.patch(&id_of("a/h1"), json!({"spec": {"name": round.to_string()}}));
+                sleep(SECOND).await;
+                assert_eq!(fleet.hooks("acme/p1")[0].text("name"), round.to_string());
+                assert_eq!(reason(&fleet.connection()), "Connected");
+            }
+            assert_eq!(Vec::from_iter(fleet.unready().iter().map(|one| subject(one))), ["a/h0"]);
+        });
+    }
+}
+
+#[test]
+fn one_failed_check_changes_no_status() {
+    with_fleet(1000, async |fleet| {
+        start_checking(fleet).await;
+        for _ in 0..10 {
+            fleet.obstruct(|_| bad_gateway());
+            sleep(SECOND / 2).await;
+            fleet.heal();
+            sleep(7 * SECOND).await;
+        }
+        assert_eq!(fleet.take_traffic().writes, 0);
+    });
+}
+
+#[test]
+fn a_deletion_is_held_through_an_outage_at_the_cost_of_its_probes() {
+    with_fleet(1000, async |fleet| {
+        fleet.add_webhooks(HOOKS, &settings(NEVER, json!({})));
+        fleet.start();
+        fleet.settle().await;
+        fleet.obstruct(|_| bad_gateway());
+        for number in 0..HOOKS {
+            let id = id_of(&format!("a/h{number}"));
+            fleet.servers.api.lock().delete(&id, Cascade::Background).unwrap();
+        }
+        sleep(700 * SECOND).await;
+        assert_eq!(fleet.unready().len(), HOOKS);
+        let (for_hooks, probes): (Vec<_>, Vec<_>) =
+            fleet.take_traffic().requests.into_iter().partition(|(_, line)| line.contains("/hooks"));
+        assert!(for_hooks.len() <= 16 && probes.len() < 100, "{} and {}", for_hooks.len(), probes.len());
+
+        fleet.heal();
+        let took = fleet.until("the objects are gone", SECOND, || fleet.unready().is_empty()).await;
+        assert!(took < 40 * SECOND, "{took:?}");
+        assert_eq!(fleet.servers.gitlab.state().hook_count(), 0);
+    });
+}
