@@ -92,6 +92,7 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
             secret_resync: options.secret_resync.get(),
             deletion_grace: options.deletion_grace.get(),
             settling_time: options.settling_time(),
+            shared_lists: Default::default(),
             memories: Memories::default(),
         },
         sets: set::Reconciler {

@@ -27,6 +27,6 @@ pub use diff::{Change, Operation};
 pub use execute::{Hazard, Journal, NoJournal, Outcome, withdraw};
 pub use globs::Globs;
 pub use mark::{FingerprintKey, Identity, OwnerId, Ownership};
-pub use observe::{Look, Prepared, prepare, require_release, require_supported};
+pub use observe::{Look, Prepared, confirm, list, prepare, require_release, require_supported};
 pub use plan::{Action, Context, Hidden, Plan, Surplus};
 pub use problem::{Problem, Reason};

@@ -71,7 +71,7 @@ pub async fn prepare(
         observed = list(hooks).await?;
         draft = plan(desired, &observed, context)?;
     }
-    if look == Look::List && !draft.writes() && context.known_id == draft.action.hook_id() {
+    if look == Look::List && is_as_known(&draft, context) {
         return Ok(Prepared { plan: draft, observed, _exclusive: exclusive });
     }
 
@@ -99,7 +99,19 @@ pub async fn prepare(
     Ok(Prepared { plan, observed: detailed, _exclusive: exclusive })
 }
 
-async fn list(hooks: &mut Hooks) -> Result<Vec<Hook>, Problem> {
+/// The plan, if a list that somebody has read shows that there is nothing to do. No write ever rests on such a list.
+pub fn confirm(listed: &[Hook], desired: &Desired, context: &Context) -> Option<Prepared> {
+    let plan =
+        plan(desired, listed, context).ok().filter(|plan| is_as_known(plan, context) && plan.spared.is_empty())?;
+    let observed = listed.iter().filter(|hook| Some(hook.id) == context.known_id).cloned().collect();
+    Some(Prepared { plan, observed, _exclusive: None })
+}
+
+fn is_as_known(plan: &Plan, context: &Context) -> bool {
+    !plan.writes() && context.known_id == plan.action.hook_id()
+}
+
+pub async fn list(hooks: &mut Hooks) -> Result<Vec<Hook>, Problem> {
     hooks.list().await.map_err(|error| match (error, hooks.target().scope) {
         (Error::NoRoute, Scope::Group) => Reason::Unsupported.because(
             "this GitLab has no group hooks, which need Premium; use a ProjectWebhookSet, which works on every tier",

@@ -144,7 +144,24 @@ impl Connection {
 /// More than any series of unfinished moves leaves.
 const MAX_PLACEMENTS: usize = 32;
 
+/// The hooks of one project or group.
+#[derive(Hash)]
+pub struct ListName<'a> {
+    gitlab_url: &'a str,
+    parent_id: u64,
+    is_of_group: bool,
+}
+
 impl Webhook {
+    /// The list that its hook is in, if that shows all that the spec asks for. A project's hides headers and variables.
+    pub fn shareable_list<'a>(&self, status: &'a api::WebhookStatus) -> Option<ListName<'a>> {
+        let (settings, place) = (&self.spec.as_ref().ok()?.settings, status.placement.as_ref()?);
+        let is_of_group = status.group_id.is_some();
+        let shows_all = is_of_group || settings.custom_headers.is_empty() && settings.url_variables.is_empty();
+        let name = ListName { gitlab_url: &place.gitlab_url, parent_id: place.id?, is_of_group };
+        (shows_all && !settings.suspend).then_some(name)
+    }
+
     pub fn connection_ref(&self) -> Option<ConnectionRef> {
         Some(self.spec.as_ref().ok()?.connection_ref.clone().unwrap_or_default())
     }

@@ -2,7 +2,7 @@
 
 use strum::Display;
 
-use super::object::{Connection, Set, Webhook};
+use super::object::{Connection, ListName, Set, Webhook};
 use crate::api::{ConflictPolicy, KeyRef};
 use crate::engine::secret_refs;
 
@@ -23,6 +23,8 @@ pub enum Topic<'a> {
     LeadsTo(&'a str),
     /// A webhook whose status names this hook.
     HasHook(u64),
+    /// A webhook whose checks can go by this [list](Webhook::shareable_list).
+    SharesList(ListName<'a>),
     /// A webhook that would adopt a hook at this URL, and may have yet to.
     Adopts(&'a str),
     /// A Set whose children would adopt.
@@ -70,6 +72,9 @@ impl Indexed for Webhook {
         }
         if let Some(id) = self.status.hook_id {
             add(Topic::HasHook(id));
+        }
+        if let Some(list) = self.shareable_list(&self.status) {
+            add(Topic::SharesList(list));
         }
         if let Ok(spec) = &self.spec
             && spec.settings.on_conflict == ConflictPolicy::Adopt

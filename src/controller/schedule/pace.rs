@@ -115,7 +115,8 @@ impl Pace {
             Some(problem) if !problem.reason.is_stalled() => self.retry(call, problem.retry_after, now, jitter),
             _ => {
                 let wait = until_slot(call.slot, call.interval, now.wall);
-                let wait = if wait < call.interval / 4 { wait + call.interval / 2 } else { wait };
+                // A moment that is near is passed over: this call has just done that check.
+                let wait = if wait < call.interval / 4 { wait + call.interval } else { wait };
                 *self = Self::Resting { inputs: call.inputs, until: now.instant + wait };
             }
         }

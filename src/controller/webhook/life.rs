@@ -13,6 +13,8 @@ use crate::gitlab::Priority;
 /// One routine check in so many reads the list, which shows twins, and not the hook, which shows its keys.
 const CHECKS_PER_LIST: u8 = 4;
 const CHECKS_PER_LIST_WHEN_WARY: u8 = 2;
+/// Of the checks that could go by a shared list, one in so many reads the hook, for keys that somebody has added.
+const CHECKS_PER_HOOK_WHEN_SHARING: u8 = 5;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Life {
@@ -22,6 +24,8 @@ pub enum Life {
     /// The hook equals the spec. The count is `None` until this process has read the list.
     InSync {
         checks_since_list: Option<u8>,
+        /// Counts checks round, from 0 to below [`CHECKS_PER_HOOK_WHEN_SHARING`].
+        round: u8,
     },
     /// The hook equals the spec, and an earlier place is still on record. Only a problem there holds Ready back.
     Moving {
@@ -40,6 +44,8 @@ pub enum Life {
 }
 
 impl Life {
+    pub const RESUMED: Self = Self::InSync { checks_since_list: None, round: 0 };
+
     pub fn problem(&self) -> Option<&Problem> {
         match self {
             Self::Failing(problem) | Self::Deleting(problem) => Some(problem),
@@ -55,11 +61,19 @@ impl Life {
 
     /// After a visit that found or made the hook right, and left no other place on record.
     pub fn in_sync_after(&self, visit: Visit) -> Self {
-        let checks = match (self, visit.look) {
-            (Self::InSync { checks_since_list: Some(checks) }, Look::Hook) => checks + u8::from(visit.is_routine()),
-            _ => 0,
+        let (since_list, round) = match *self {
+            Self::InSync { checks_since_list, round } => (checks_since_list, round),
+            _ => (None, 0),
         };
-        Self::InSync { checks_since_list: Some(checks) }
+        let checks = u8::from(visit.is_routine());
+        Self::InSync {
+            checks_since_list: if visit.look == Look::Hook {
+                since_list.map(|before| before.saturating_add(checks))
+            } else {
+                Some(0)
+            },
+            round: (round + checks) % CHECKS_PER_HOOK_WHEN_SHARING,
+        }
     }
 }
 
@@ -83,6 +97,8 @@ pub struct Situation {
     /// Somebody has asked for a check with the annotation.
     pub is_requested: bool,
     pub prunes: bool,
+    /// For a check: its place among those that can share a list, if there are others.
+    pub rank: Option<usize>,
     /// The line of the queue that the pass came from.
     pub line: Priority,
 }
@@ -112,6 +128,8 @@ pub enum Step {
 pub struct Visit {
     pub priority: Priority,
     pub look: Look,
+    /// The list may be one that another hook's check has just read.
+    pub shares_list: bool,
     pub resends_hidden_values: bool,
     /// Whatever was lost has landed or never will, so what this visit sees is the last word.
     pub is_conclusive: bool,
@@ -144,17 +162,29 @@ pub fn decide(life: &Life, writes: &Writes, pace: &Pace, situation: &Situation, 
         (_, None) => return Step::Rest,
     };
     let is_conclusive = writes.is_doubt_over(now);
+    let rank = situation.rank.filter(|_| priority == Priority::Routine && !writes.is_in_doubt());
     let look = match life {
         _ if is_conclusive || situation.is_requested => Look::Both,
-        Life::InSync { checks_since_list: Some(_) } if situation.is_rekeyed && can_wait => Look::Hook,
-        Life::InSync { checks_since_list } => {
+        Life::InSync { checks_since_list: Some(_), .. } if situation.is_rekeyed && can_wait => Look::Hook,
+        Life::InSync { round, .. } if let Some(rank) = rank => look_when_sharing(*round, rank),
+        Life::InSync { checks_since_list, .. } => {
             look_on_trust(*checks_since_list, priority, situation.prunes || writes.is_in_doubt())
         }
         _ => Look::Both,
     };
     // A lost edit may have landed on top of a later one, and left no trace that GitLab shows.
     let resends_hidden_values = situation.is_requested || is_conclusive && writes.may_edit();
-    Step::Visit(Visit { priority, look, resends_hidden_values, is_conclusive, can_wait })
+    let shares_list = rank.is_some() && look == Look::List;
+    Step::Visit(Visit { priority, look, shares_list, resends_hidden_values, is_conclusive, can_wait })
+}
+
+/// The rank staggers the reads of single hooks, so that each round costs the same.
+fn look_when_sharing(round: u8, rank: usize) -> Look {
+    if (usize::from(round) + rank + 1).is_multiple_of(CHECKS_PER_HOOK_WHEN_SHARING.into()) {
+        Look::Hook
+    } else {
+        Look::List
+    }
 }
 
 /// For a hook that was sound last time. One who `is_wary` expects hooks that only the list shows.
@@ -183,6 +213,7 @@ mod tests {
         is_applied: true,
         is_requested: false,
         prunes: false,
+        rank: None,
         line: Priority::Routine,
     };
     const EDITED: Situation =
@@ -196,7 +227,7 @@ mod tests {
     const DOUBT_OVER: u64 = 200;
 
     fn checked(checks: u8) -> Life {
-        Life::InSync { checks_since_list: Some(checks) }
+        Life::InSync { checks_since_list: Some(checks), round: checks }
     }
 
     fn step(life: &Life, writes: &Writes, situation: Situation, time: u64) -> String {
@@ -206,6 +237,7 @@ mod tests {
             Step::Visit(Visit { priority, look, resends_hidden_values: true, .. }) => {
                 format!("{priority:?} {look:?} resend")
             }
+            Step::Visit(Visit { shares_list: true, .. }) => "shared list".into(),
             Step::Visit(Visit { priority, look, .. }) => format!("{priority:?} {look:?}"),
             other => format!("{other:?}"),
         }
@@ -213,7 +245,7 @@ mod tests {
 
     #[test]
     fn gitlab_is_called_only_when_there_is_a_reason_and_no_more_closely_than_needed() {
-        let resumed = Life::InSync { checks_since_list: None };
+        let resumed = Life::RESUMED;
         let failing = Life::Failing(Reason::Conflict.because(""));
         for (case, life, situation, time, expected) in [
             ("a restart", Life::Recovered, QUIET, EARLY, "Resume"),
@@ -225,6 +257,8 @@ mod tests {
             ("a check", checked(2), QUIET, DUE, "Routine Hook"),
             ("every fourth check", checked(3), QUIET, DUE, "Routine List"),
             ("every second check, when pruning", checked(1), Situation { prunes: true, ..QUIET }, DUE, "Routine List"),
+            ("a check in company", checked(2), Situation { rank: Some(0), ..QUIET }, DUE, "shared list"),
+            ("every fifth of those", checked(2), Situation { rank: Some(2), ..QUIET }, DUE, "Routine Hook"),
             ("an edit", checked(3), EDITED, EARLY, "Change Hook"),
             (
                 "an edit that may turn pruning on",

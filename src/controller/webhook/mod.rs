@@ -11,7 +11,7 @@
 //! | `deletion` | When a deleted object may go |
 //! | `report` | The status and the Events |
 //!
-//! `calls` asks them, and does as they say.
+//! `calls` asks them, and does as they say. `shared_lists` saves it reads.
 
 mod calls;
 mod claims;
@@ -23,5 +23,6 @@ mod memory;
 mod moving;
 mod places;
 mod report;
+mod shared_lists;
 
 pub use self::calls::Reconciler;

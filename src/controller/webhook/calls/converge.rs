@@ -31,7 +31,7 @@ impl Pass<'_> {
         if is_gone && here.id.is_some() && places::target(self.key.kind, &here.reference).path().is_some() {
             // The path may lead to a successor.
             (here.id, here.granted_path) = (None, None);
-            result = self.converge_at(inputs, &mut here, Visit { look: Look::Both, ..visit }).await;
+            result = self.converge_at(inputs, &mut here, Visit { look: Look::Both, shares_list: false, ..visit }).await;
         }
         let (outcome, hooks) = result?;
 
@@ -76,7 +76,10 @@ impl Pass<'_> {
             known_id,
             is_claimed: &is_claimed,
         };
-        let prepared = self.prepare(&mut hooks, desired, &planning, visit.look).await?;
+        let prepared = match self.confirm_by_shared_list(inputs, &mut hooks, &planning, visit).await? {
+            Some(confirmed) => confirmed,
+            None => self.prepare(&mut hooks, desired, &planning, visit.look).await?,
+        };
         self.has_found_work |= prepared.plan.writes();
         if let Course::NeedsEvidence { earlier_url } = &inputs.course
             && prepared.plan.is_first_here()
@@ -94,6 +97,18 @@ impl Pass<'_> {
         }
         here.id = hooks.target().id();
         Ok((outcome, hooks))
+    }
+
+    async fn confirm_by_shared_list(
+        &mut self,
+        inputs: &Inputs<'_>,
+        hooks: &mut Hooks,
+        planning: &engine::Context<'_>,
+        visit: Visit,
+    ) -> Result<Option<Prepared>, Problem> {
+        let Some(due) = self.memory.pace.next().filter(|_| visit.shares_list) else { return Ok(None) };
+        let listed = self.with.shared_lists.read(&inputs.session, hooks, due.at).await?;
+        Ok(engine::confirm(&listed, &inputs.desired, planning).inspect(|_| self.note_spared(Vec::new())))
     }
 
     /// Plans once more if a hook was spared for a claim that turns out to be void.

@@ -17,6 +17,7 @@ use crate::controller::telemetry::Metrics;
 use crate::controller::webhook::deletion::LeftBehind;
 use crate::controller::webhook::life::Life;
 use crate::controller::webhook::memory::Memory;
+use crate::controller::webhook::shared_lists::SharedLists;
 use crate::controller::webhook::{destination, lost_writes, places};
 use crate::engine::{Desired, Identity, OwnerId, Problem, secret_refs};
 use crate::text::printable;
@@ -37,6 +38,7 @@ pub struct Reconciler<'a> {
     pub secret_resync: Duration,
     pub deletion_grace: Duration,
     pub settling_time: Duration,
+    pub shared_lists: SharedLists,
     pub memories: Memories<Key, Memory>,
 }
 

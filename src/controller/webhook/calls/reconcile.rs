@@ -63,7 +63,7 @@ impl Pass<'_> {
         match life::decide(&memory.life, &memory.writes, &memory.pace, &situation, now) {
             Step::Rest => {}
             Step::Resume => {
-                self.memory.life = Life::InSync { checks_since_list: None };
+                self.memory.life = Life::RESUMED;
                 self.memory.pace =
                     Pace::resumed(self.call(situation.stimulus(&self.memory.life), Priority::Routine), now);
             }
@@ -161,7 +161,8 @@ impl Pass<'_> {
     }
 
     fn call(&self, stimulus: u64, priority: Priority) -> Call {
-        Call { inputs: stimulus, priority, slot: digest(self.object.uid()), interval: self.interval() }
+        let slot = self.object.shareable_list(&self.memory.facts).map_or_else(|| digest(self.object.uid()), digest);
+        Call { inputs: stimulus, priority, slot, interval: self.interval() }
     }
 
     fn interval(&self) -> Duration {

@@ -4,8 +4,9 @@ use super::pass::{Inputs, Pass};
 use crate::controller::conditions::Status;
 use crate::controller::schedule::digest;
 use crate::controller::webhook::life::Situation;
-use crate::controller::webhook::places;
+use crate::controller::webhook::{places, shared_lists};
 use crate::engine::{Problem, Reason};
+use crate::gitlab::Priority;
 
 impl Pass<'_> {
     pub fn situation(&self, inputs: &Result<Inputs, Problem>) -> Situation {
@@ -16,6 +17,7 @@ impl Pass<'_> {
         let is_unchanged = inputs.is_some_and(|inputs| self.is_unchanged(inputs));
         let is_rekeyed = is_unchanged && facts.fingerprint.as_ref() != inputs.map(|inputs| &inputs.fingerprint);
         let is_stuck = object.is_reported() && object.status.failure().is_some_and(Reason::is_lasting);
+        let of_check = inputs.filter(|_| self.turn.line == Priority::Routine);
         Situation {
             inputs: digest((object.generation(), self.request(), summary)),
             prospects: inputs.map(|inputs| inputs.session.prospects()),
@@ -25,6 +27,7 @@ impl Pass<'_> {
             is_rekeyed,
             has_verdict: object.is_ready() && is_unchanged || is_stuck,
             is_requested: object.has_request_beyond(facts),
+            rank: of_check.and_then(|inputs| shared_lists::rank(self.with.known, self.key, object, &inputs.session)),
             line: self.turn.line,
             prunes: inputs.is_some_and(|inputs| inputs.spec.settings.prune_unmanaged),
         }

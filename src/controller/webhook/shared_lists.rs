@@ -1,0 +1,62 @@
+//! One read of a project's list for all the hooks on it.
+//!
+//! Their checks fall due at the same moment. The first reads the list, and the others use it if it was asked for after
+//! they were due, so no check sees older news than it would have by itself.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use crate::controller::key::Key;
+use crate::controller::known::{Known, Session, Topic, Webhook};
+use crate::engine::{self, Problem};
+use crate::gitlab::{Hook, Hooks, Target};
+
+/// Checks of one moment differ by rounding. It is below the shortest rest, so a list never predates the last visit.
+const SAME_MOMENT: Duration = Duration::from_millis(100);
+/// More than are read while the hooks of one project get their turns.
+const LISTS_KEPT: usize = 64;
+/// GitLab's default limit for a project.
+const MOST_SHARERS: usize = 100;
+
+/// When it was asked for, and the hooks.
+type Reading = Arc<tokio::sync::Mutex<Option<(Instant, Arc<[Hook]>)>>>;
+
+/// By the revision of the session, so only what one token sees at one address is shared.
+#[derive(Default)]
+pub struct SharedLists(Mutex<VecDeque<((u64, Target), Reading)>>);
+
+impl SharedLists {
+    pub async fn read(&self, session: &Session, hooks: &mut Hooks, due: Instant) -> Result<Arc<[Hook]>, Problem> {
+        let mut reading = self.reading_of((session.revision, hooks.target().clone())).lock_owned().await;
+        if let Some((_, listed)) = reading.as_ref().filter(|(asked, _)| *asked + SAME_MOMENT >= due) {
+            return Ok(listed.clone());
+        }
+        let (asked, listed) = (Instant::now(), Arc::<[Hook]>::from(engine::list(hooks).await?));
+        *reading = Some((asked, listed.clone()));
+        Ok(listed)
+    }
+
+    fn reading_of(&self, name: (u64, Target)) -> Reading {
+        let mut readings = self.0.lock();
+        if let Some((_, reading)) = readings.iter().find(|(of, _)| *of == name) {
+            return reading.clone();
+        }
+        let reading = Reading::default();
+        readings.truncate(LISTS_KEPT - 1);
+        readings.push_front((name, reading.clone()));
+        reading
+    }
+}
+
+/// Its place among the webhooks that can share a list with it; `None` if there are no others.
+pub fn rank(known: &Known, key: &Key, webhook: &Webhook, session: &Session) -> Option<usize> {
+    let mut sharers =
+        known.webhooks.find(&Topic::SharesList(webhook.shareable_list(&webhook.status)?), None, MOST_SHARERS);
+    let revision_of = |other: &Key| Some(known.sessions.get(&known.connection_of(other)?)?.revision);
+    sharers.retain(|other| other == key || revision_of(other) == Some(session.revision));
+    sharers.iter().position(|other| other == key).filter(|_| sharers.len() > 1)
+}
