@@ -118,6 +118,7 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
         biased;
         _ = watches => {}
         () = publisher.run(seams) => {}
+        () = events.send_batches() => {}
         () = work => {}
     }
 }

@@ -41,6 +41,9 @@ async fn send(world: &Arc<World>, process: &Arc<Process>, call: Call) -> Result<
     let fault = world.faults.lock().draw(if is_for_lease { Channel::Lease } else { Channel::ApiServer });
     world.history.lock().trace((&process.host, &call.request.method, &call.request.target, &call.request.body));
     world.judge(api_writes::has_no_secret(&call.request.body));
+    if call.id.resource == "events" {
+        world.judge(api_writes::set_speaks_for_its_children(world, &call.request.json()));
+    }
     if is_for_lease && fault.is_some() {
         process.state.lock().lease_faults.push(Instant::now());
     }

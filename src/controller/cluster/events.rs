@@ -1,17 +1,21 @@
 //! Kubernetes Events, with a log line for each. They are best effort, and no pass waits for one.
+//! A Set's children each have their log line, and share an Event on the Set.
+
+use std::time::Duration;
 
 use futures::StreamExt;
-use jiff::Timestamp;
 use k8s_openapi::api::core::v1::ObjectReference;
 use k8s_openapi::api::events::v1::Event;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{MicroTime, ObjectMeta};
 use kube::api::{Api, PostParams};
+use parking_lot::Mutex;
 use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep};
 use tracing::{debug, info, warn};
 
 use super::api::{BACKOFF, within_deadline};
+use super::notice::{Batches, Heading, Notice, Origin, Subject};
 use crate::api::API_VERSION;
-use crate::controller::key::Key;
 use crate::controller::seams::{Clock, Seams};
 use crate::text::clipped;
 
@@ -19,18 +23,11 @@ const BACKLOG: usize = 4096;
 /// Few, so that Events yield to the writes that matter.
 const WRITERS: usize = 2;
 const TRIES_FOR_WARNINGS: u32 = 3;
-
-struct Notice {
-    key: Key,
-    uid: String,
-    warning: bool,
-    reason: String,
-    note: String,
-    at: Timestamp,
-}
+const BATCH_TICK: Duration = Duration::from_secs(1);
 
 pub struct Events {
     backlog: mpsc::Sender<Notice>,
+    batches: Mutex<Batches>,
     clock: Clock,
 }
 
@@ -40,29 +37,49 @@ pub struct Publisher(mpsc::Receiver<Notice>);
 impl Events {
     pub fn new(clock: Clock) -> (Self, Publisher) {
         let (backlog, notices) = mpsc::channel(BACKLOG);
-        (Self { backlog, clock }, Publisher(notices))
+        (Self { backlog, batches: Mutex::default(), clock }, Publisher(notices))
     }
 
-    pub fn normal(&self, key: &Key, uid: &str, reason: &str, note: &str) {
+    pub fn normal(&self, origin: Origin, reason: &str, note: &str) {
         info!(reason, "{note}");
-        self.send(key, uid, false, reason, note);
+        self.tell(origin, false, reason, note);
     }
 
-    pub fn warning(&self, key: &Key, uid: &str, reason: &str, note: &str) {
+    pub fn warning(&self, origin: Origin, reason: &str, note: &str) {
         warn!(reason, "{note}");
-        self.send(key, uid, true, reason, note);
+        self.tell(origin, true, reason, note);
     }
 
-    fn send(&self, key: &Key, uid: &str, warning: bool, reason: &str, note: &str) {
-        // A flood of good news leaves room for warnings.
-        if warning || self.backlog.capacity() > BACKLOG / 4 {
-            let (key, uid, reason, note) = (key.clone(), uid.into(), reason.into(), clipped(note, 1024));
-            let _ = self.backlog.try_send(Notice { key, uid, warning, reason, note, at: self.clock.now().wall });
+    fn tell(&self, Origin { own, set }: Origin, is_warning: bool, reason: &str, note: &str) {
+        let heading = |subject| Heading { subject, is_warning, reason: reason.into() };
+        match set {
+            Some(set) => self.batches.lock().add(heading(set), &own.key.name, note, self.clock.now().instant),
+            None => self.send(heading(own), note),
         }
+    }
+
+    fn send(&self, heading: Heading, note: &str) {
+        // A flood of good news leaves room for warnings.
+        if heading.is_warning || self.backlog.capacity() > BACKLOG / 4 {
+            let _ = self.backlog.try_send(Notice { heading, note: clipped(note, 1024), at: self.clock.now().wall });
+        }
+    }
+
+    /// Never returns.
+    pub async fn send_batches(&self) {
+        loop {
+            sleep(BATCH_TICK).await;
+            self.close_batches(Some(self.clock.now().instant));
+        }
+    }
+
+    fn close_batches(&self, now: Option<Instant>) {
+        self.batches.lock().close(now).into_iter().for_each(|(heading, note)| self.send(heading, &note));
     }
 
     /// Waits until every Event has been handed to a writer.
     pub async fn flush(&self) {
+        self.close_batches(None);
         let _ = self.backlog.reserve_many(BACKLOG).await;
     }
 }
@@ -77,14 +94,15 @@ impl Publisher {
 
 async fn publish(notice: Notice, seams: &Seams) {
     // Kubernetes keeps the Events of cluster-scoped objects in `default`.
-    let events = Api::<Event>::namespaced(seams.api_server.clone(), notice.key.scope().unwrap_or("default"));
-    let (tries, event) = (if notice.warning { TRIES_FOR_WARNINGS } else { 1 }, notice.into_event(seams));
+    let events =
+        Api::<Event>::namespaced(seams.api_server.clone(), notice.heading.subject.key.scope().unwrap_or("default"));
+    let (tries, event) = (if notice.heading.is_warning { TRIES_FOR_WARNINGS } else { 1 }, notice.into_event(seams));
     for earlier_failures in 0..tries {
         match within_deadline(events.create(&PostParams::default(), &event)).await {
             // A namespace that is being deleted takes no Events.
             Err(failure) if !failure.is_forbidden() && !failure.is_outdated() => {
                 debug!(%failure, "cannot publish an Event");
-                tokio::time::sleep(BACKOFF.wait(earlier_failures, failure.retry_after(), seams.chance.jitter())).await;
+                sleep(BACKOFF.wait(earlier_failures, failure.retry_after(), seams.chance.jitter())).await;
             }
             _ => break,
         }
@@ -93,7 +111,7 @@ async fn publish(notice: Notice, seams: &Seams) {
 
 impl Notice {
     fn into_event(self, seams: &Seams) -> Event {
-        let Self { key, uid, warning, reason, note, at } = self;
+        let Self { heading: Heading { subject: Subject { key, uid }, is_warning, reason }, note, at } = self;
         let stem = key.name[..key.name.floor_char_boundary(200)].trim_end_matches(['.', '-']);
         Event {
             metadata: ObjectMeta {
@@ -108,7 +126,7 @@ impl Notice {
                 uid: Some(uid),
                 ..ObjectReference::default()
             }),
-            type_: Some(if warning { "Warning" } else { "Normal" }.into()),
+            type_: Some(if is_warning { "Warning" } else { "Normal" }.into()),
             action: Some("Reconcile".into()),
             reason: Some(reason),
             note: Some(note),

@@ -9,6 +9,7 @@ use tracing::warn;
 
 use super::api::Failure;
 use super::events::Events;
+use super::notice::Origin;
 use super::objects::Objects;
 use crate::controller::conditions::{self, Finding, Status};
 use crate::controller::key::Key;
@@ -57,7 +58,7 @@ impl Reporter<'_> {
         }
         for turned in conditions::turned(&before.status, &status) {
             let announce = if turned.status == "True" { Events::normal } else { Events::warning };
-            announce(self.events, key, object.uid(), &turned.reason, &turned.message);
+            announce(self.events, Origin::of(key, object), &turned.reason, &turned.message);
         }
         None
     }

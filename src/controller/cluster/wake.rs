@@ -8,8 +8,10 @@ use crate::controller::known::{Known, News, Source, Webhook};
 use crate::controller::schedule::{Cause, Triggers};
 use crate::engine::sets;
 
-/// A Set counts its children at most this often.
-const RECOUNT_DELAY: Duration = Duration::from_millis(500);
+/// A Set counts its children at most this often. A count takes time and a write, so a large Set makes fewer.
+const RECOUNT_DELAY_PER_CHILD: Duration = Duration::from_millis(2);
+const SHORTEST_RECOUNT_DELAY: Duration = Duration::from_millis(500);
+const LONGEST_RECOUNT_DELAY: Duration = Duration::from_secs(60);
 /// Two operators that both think an object theirs must not answer each other at full speed.
 const STATUS_DELAY: Duration = Duration::from_secs(1);
 
@@ -30,7 +32,9 @@ impl Wake<'_> {
             && let Some((set, _)) = sets::parse_child_name(&key.name)
         {
             let set = Key::new(Kind::ProjectWebhookSet, &key.namespace, set);
-            self.triggers.after(RECOUNT_DELAY, Task::Reconcile(set));
+            let children = self.known.sets.get(&set).and_then(|set| u32::try_from(set.status.matched).ok());
+            let delay = RECOUNT_DELAY_PER_CHILD * children.unwrap_or_default();
+            self.triggers.after(delay.clamp(SHORTEST_RECOUNT_DELAY, LONGEST_RECOUNT_DELAY), Task::Reconcile(set));
         }
     }
 
@@ -65,7 +69,7 @@ impl Wake<'_> {
 
 /// What somebody has asked of a webhook, and its status does not answer yet.
 fn cause_in(webhook: &Webhook) -> Option<Cause<'_>> {
-    Some(match webhook.controller().filter(|_| webhook.is_child()) {
+    Some(match webhook.set() {
         _ if webhook.is_reported() && !webhook.has_request_beyond(&webhook.status) => return None,
         Some(set) => Cause::Set(&set.name),
         None if webhook.is_deleting() => Cause::Deletion,

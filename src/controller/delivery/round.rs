@@ -7,8 +7,7 @@ use tracing::warn;
 use super::job::{Job, Order, Standing};
 use super::state::{State, Step};
 use crate::api::ResendFailed;
-use crate::controller::cluster::Events;
-use crate::controller::key::Key;
+use crate::controller::cluster::{Events, Origin};
 use crate::controller::known::Permit;
 use crate::controller::seams::{Chance, Clock};
 use crate::engine::{Problem, resend};
@@ -16,14 +15,13 @@ use crate::gitlab::{Hooks, LogEntry, ResendOutcome, TestOutcome};
 
 /// The reconciler changes it while a round waits for GitLab.
 pub struct Worker {
-    pub uid: String,
+    pub origin: Origin,
     /// `None` while the object is suspended or failing.
     pub job: Option<Job>,
     pub state: State,
 }
 
 pub struct Round<'a> {
-    pub key: &'a Key,
     pub worker: &'a Mutex<Worker>,
     pub order: Order,
     pub hooks: Hooks,
@@ -126,12 +124,11 @@ impl Round<'_> {
                 break;
             }
             let outcome = self.hooks.resend(self.order.hook_id, delivery.entry).await?;
-            let Worker { uid, state, .. } = &mut *self.worker.lock();
+            let Worker { origin, state, .. } = &mut *self.worker.lock();
             match outcome {
                 ResendOutcome::Delivered(_) => {
                     self.events.normal(
-                        self.key,
-                        uid,
+                        origin.clone(),
                         "Resent",
                         &format!("sent the failed delivery {} again", delivery.entry),
                     );

@@ -10,7 +10,7 @@ use super::job::Job;
 use super::round::{Round, Worker};
 use super::state::State;
 use crate::api::{Delivery, DeliveryStatus};
-use crate::controller::cluster::Events;
+use crate::controller::cluster::{Events, Origin};
 use crate::controller::connection::{Outages, Trouble};
 use crate::controller::key::{Key, Task};
 use crate::controller::known::Webhook;
@@ -31,12 +31,15 @@ pub struct Workers<'a> {
 impl Workers<'_> {
     /// `rekeyed_from` is the fingerprint that this same hook had under the previous API token.
     pub fn assign(&self, key: &Key, webhook: &Webhook, job: Job, rekeyed_from: Option<&str>, party: Party) {
-        let new =
-            || Worker { uid: webhook.uid().into(), job: None, state: State::recover(webhook.status.delivery.as_ref()) };
+        let new = || Worker {
+            origin: Origin::of(key, webhook),
+            job: None,
+            state: State::recover(webhook.status.delivery.as_ref()),
+        };
         let mut workers = self.workers.lock();
         let mut worker = workers.entry(key.clone()).or_insert_with(|| Arc::new(new().into())).lock();
         worker.state.take_order(&job.order, rekeyed_from);
-        worker.job = Some(job);
+        (worker.job, worker.origin) = (Some(job), Origin::of(key, webhook));
         self.triggers.for_party(party, Task::Deliver(key.clone()));
     }
 
@@ -71,8 +74,7 @@ impl Workers<'_> {
         let worker = self.get(key)?;
         let Job { order, session, client, target, permit } = worker.lock().job.clone()?;
         let (events, clock, chance) = (self.events, self.clock, self.chance);
-        let mut round =
-            Round { key, worker: &worker, order, hooks: client.hooks(target), permit, events, clock, chance };
+        let mut round = Round { worker: &worker, order, hooks: client.hooks(target), permit, events, clock, chance };
         let result = self.outages.guard(&session, round.work()).await;
 
         let (state, now) = (&mut worker.lock().state, clock.now().instant);

@@ -104,6 +104,11 @@ impl<Spec, Status> Object<Spec, Status> {
         self.metadata.owner_references.iter().flatten().find(|owner| owner.controller == Some(true))
     }
 
+    /// The Set that controls it.
+    pub fn set(&self) -> Option<&OwnerReference> {
+        self.controller().filter(|owner| owner.kind == <&str>::from(api::Kind::ProjectWebhookSet))
+    }
+
     pub fn is_deleting(&self) -> bool {
         self.metadata.deletion_timestamp.is_some()
     }
@@ -174,7 +179,7 @@ impl Webhook {
 
     /// Whether a Set controls it.
     pub fn is_child(&self) -> bool {
-        self.controller().is_some_and(|owner| owner.kind == <&str>::from(api::Kind::ProjectWebhookSet))
+        self.set().is_some()
     }
 
     /// The GitLab whose ID a child has. For one that 0.1.0 made, that is where its hook is.

@@ -10,7 +10,7 @@ use futures::StreamExt;
 use super::backlog::{Backlog, Outcome};
 use super::children::{Children, Family, Life, Write};
 use super::report::Unwritten;
-use crate::controller::cluster::{Events, Failure, Objects};
+use crate::controller::cluster::{Events, Failure, Objects, Origin};
 use crate::controller::known::{Known, Set, Webhook};
 use crate::controller::schedule::Next;
 use crate::controller::seams::{Chance, Clock};
@@ -109,7 +109,7 @@ impl Writer<'_> {
             Write::Delete(child) => {
                 self.objects.delete(&key, &child).await?;
                 let note = format!("deleted {}, whose project no longer matches", key.name);
-                self.events.normal(family.template.key, set.uid(), "ProjectDeparted", &note);
+                self.events.normal(Origin::of(&key, &child), "ProjectDeparted", &note);
                 Ok(Outcome::Done)
             }
         }

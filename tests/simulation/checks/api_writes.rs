@@ -10,10 +10,21 @@ use crate::simulation::world::{Notes, World};
 const SECRET: &str = "secrets stay secret";
 const PATHS: &str = "no path outside a grant is shown";
 const DEPARTURES: &str = "a Set deletes only children that no longer match";
+const BATCHES: &str = "a Set speaks for its children";
 const IDS: &str = "an ID belongs to one GitLab";
 
 pub fn has_no_secret(output: &str) -> Verdict {
     require!(!output.contains("s3cr3t") && !output.contains("glpat-"), SECRET, "", "shows in {output}");
+    Ok(())
+}
+
+/// Only for a child that has been its Set's all through the storm.
+pub fn set_speaks_for_its_children(world: &World, event: &Value) -> Verdict {
+    let (api, about) = (world.api.lock(), &event["regarding"]);
+    let views = Views { api: &api, since: world.notes.lock().calm_version };
+    let id = Id::new(WEBHOOKS, text(&about["namespace"]), text(&about["name"]));
+    let is_child = views.steady(&id, |child| owner(child).clone()).is_some_and(|child| !owner(&child).is_null());
+    require!(!is_child || event["reason"] == "HookLeftBehind", BATCHES, &id, "has an Event {}", event["reason"]);
     Ok(())
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 
 use crate::api::{PROJECT_PATH, Placement, RECONCILE_REQUESTED_AT, WebhookSpec};
-use crate::controller::cluster::{Events, Failure, Objects, Reporter, Secrets};
+use crate::controller::cluster::{Events, Failure, Objects, Origin, Reporter, Secrets};
 use crate::controller::connection::{Access, Course, Outages};
 use crate::controller::delivery::Workers;
 use crate::controller::key::Key;
@@ -135,7 +135,7 @@ impl Pass<'_> {
     }
 
     pub fn announce(&self, reason: &str, note: &str) {
-        self.with.events.normal(self.key, self.object.uid(), reason, note);
+        self.with.events.normal(Origin::of(self.key, &self.object), reason, note);
     }
 
     pub fn leave_behind(&self, LeftBehind { place, why }: &LeftBehind) {
@@ -143,7 +143,7 @@ impl Pass<'_> {
         let hook = known.map_or("any hook of this object".into(), |id| format!("hook {id}"));
         let target = places::target(self.key.kind, &place.reference);
         let note = format!("left {hook} behind on {target} at {}; delete it by hand ({why})", place.gitlab_url);
-        self.with.events.warning(self.key, self.object.uid(), "HookLeftBehind", &printable(&note));
+        self.with.events.warning(Origin::of(self.key, &self.object).alone(), "HookLeftBehind", &printable(&note));
         self.with.metrics.count_left_behind(self.key.kind);
     }
 }

@@ -39,7 +39,7 @@ impl Pass<'_> {
     async fn confirm(&self) -> Result<Option<Arc<Set>>, Halt> {
         let (objects, key) = (self.with.objects, self.key);
         let read = async {
-            let set = match self.object.controller().filter(|_| self.object.is_child()) {
+            let set = match self.object.set() {
                 Some(owner) => {
                     objects.read_in_any_shard(&Key::new(Kind::ProjectWebhookSet, &key.namespace, &owner.name)).await?
                 }
