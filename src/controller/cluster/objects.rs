@@ -70,7 +70,14 @@ impl Objects<'_> {
         let object: DynamicObject = serde_json::from_value(object).map_err(kube::Error::SerdeError)?;
         let params = PostParams { field_manager: Some(FIELD_MANAGER.into()), ..PostParams::default() };
         let api = api(self.client, &key.kind.resource(), key.scope());
-        self.fenced(api.create(&params, &object)).await.map(drop)
+        let mut birth = self.known.births.expect(key).await;
+        *birth = self
+            .fenced(api.create(&params, &object))
+            .await
+            .inspect_err(|_| self.known.births.forget(key))?
+            .metadata
+            .uid;
+        Ok(())
     }
 
     pub async fn delete(&self, key: &Key, seen: &Webhook) -> Result<(), Failure> {

@@ -25,17 +25,22 @@ impl Wake<'_> {
     pub fn after(self, key: &Key, news: News) {
         match news {
             News::Edit => self.with_users(key),
-            News::Status => self.triggers.after(STATUS_DELAY, Task::Reconcile(key.clone())),
+            News::Status => {
+                self.triggers.after(STATUS_DELAY.max(self.recount_delay(key)), Task::Reconcile(key.clone()))
+            }
             News::Nothing => {}
         }
         if key.kind == Kind::ProjectWebhook
             && let Some((set, _)) = sets::parse_child_name(&key.name)
         {
             let set = Key::new(Kind::ProjectWebhookSet, &key.namespace, set);
-            let children = self.known.sets.get(&set).and_then(|set| u32::try_from(set.status.matched).ok());
-            let delay = RECOUNT_DELAY_PER_CHILD * children.unwrap_or_default();
-            self.triggers.after(delay.clamp(SHORTEST_RECOUNT_DELAY, LONGEST_RECOUNT_DELAY), Task::Reconcile(set));
+            self.triggers.after(self.recount_delay(&set), Task::Reconcile(set));
         }
+    }
+
+    fn recount_delay(self, set: &Key) -> Duration {
+        let children = self.known.sets.get(set).and_then(|set| u32::try_from(set.status.matched).ok());
+        (RECOUNT_DELAY_PER_CHILD * children.unwrap_or_default()).clamp(SHORTEST_RECOUNT_DELAY, LONGEST_RECOUNT_DELAY)
     }
 
     pub fn with_users(self, key: &Key) {

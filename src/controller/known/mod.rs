@@ -1,5 +1,6 @@
 //! What the watches have shown, indexed for each question that a reconciler asks. Nothing here calls the API server.
 
+mod births;
 mod checks;
 mod coverage;
 mod grants;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
+use super::births::Births;
 use super::checks::Checks;
 use super::coverage::{Coverage, Needs};
 use super::grants::{self, Grants, Permit};
@@ -29,6 +30,7 @@ pub struct Known {
     pub values: Values,
     pub sessions: Sessions,
     pub checks: Checks,
+    pub births: Births,
     namespace_labels: RwLock<BTreeMap<String, Labels>>,
     /// Of each cluster connection, as last seen. They outlive it, for deletions that go by remembered credentials.
     grants: RwLock<BTreeMap<Key, Grants>>,
@@ -97,6 +99,8 @@ impl Known {
                 store.remove(key);
             }
         });
+        // It may have gone to another shard.
+        self.births.forget(key);
         if version.is_none() {
             self.grants.write().remove(key);
         }

@@ -41,7 +41,7 @@ impl Family<'_> {
     pub fn decide(&self, id: u64, found: Option<&Arc<Webhook>>) -> Result<Option<Write>, Problem> {
         let template = self.template;
         let listing = if let Life::Active(projects) = self.life { projects.listing() } else { None };
-        let listed = listing.and_then(|listing| Some((listing.projects.get(&id)?, &*listing.place.gitlab_url)));
+        let listed = listing.and_then(|listing| Some((listing.projects.get(&id)?, &listing.place)));
         let Some(child) = found else {
             return Ok(listed.map(|listed| template.new_child(listed)).transpose()?.map(Write::Create));
         };
@@ -102,7 +102,7 @@ mod tests {
     use serde_json::json;
 
     use super::*;
-    use crate::api::{GITLAB_URL, Kind, PROJECT_NAME, RECONCILE_REQUESTED_AT, SET_REQUEST};
+    use crate::api::{GITLAB_URL, Kind, PROJECT_NAME, Placement, RECONCILE_REQUESTED_AT, SET_REQUEST};
     use crate::controller::key::Key;
     use crate::controller::known::{Set, from_json};
     use crate::gitlab::Project;
@@ -122,12 +122,17 @@ mod tests {
         Project { id, name: "Shop".into(), path: "acme/shop".into(), ..Project::default() }
     }
 
+    fn acme_on(gitlab_url: &str) -> Placement {
+        serde_json::from_value(json!({"connection": "", "gitlabUrl": gitlab_url, "reference": "acme"})).unwrap()
+    }
+
     /// With the shop at this ID, if it is listed. The child is departed unless that is its own.
     fn listed(gitlab_url: &str, shop_id: Option<u64>) -> Life {
-        let place =
-            serde_json::from_value(json!({"connection": "", "gitlabUrl": gitlab_url, "reference": "acme"})).unwrap();
         let departed = (shop_id != Some(7)).then(|| "child".to_owned());
-        Life::Active(Projects::Listed(Listing::new(place, shop_id.map(shop), departed.into_iter().collect())).into())
+        Life::Active(
+            Projects::Listed(Listing::new(acme_on(gitlab_url), shop_id.map(shop), departed.into_iter().collect()))
+                .into(),
+        )
     }
 
     /// What is done for the child `ci-7`, listed on A, after these edits: the kind of write and the fields that change.
@@ -141,8 +146,9 @@ mod tests {
             json!({"projects": {"group": "acme"}, "template": {"spec": {"url": "https://a.test/$(project.name)"}}});
         let original = json!({"metadata": {"uid": "set"}, "spec": spec});
         let [before, set]: [Set; 2] = [SAME, set_edit].map(|edit| from_json(edited(original.clone(), edit)));
-        let mut child =
-            Template::new(&key, &before, before.spec.as_ref().unwrap(), &[]).new_child((&shop(7), "A")).unwrap();
+        let mut child = Template::new(&key, &before, before.spec.as_ref().unwrap(), &[])
+            .new_child((&shop(7), &acme_on("A")))
+            .unwrap();
         child["metadata"]["uid"] = "child".into();
         let found = child_edit.map(|edit| Arc::new(from_json(edited(child.clone(), edit))));
 

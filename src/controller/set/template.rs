@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 
 use crate::api::{
-    API_VERSION, GITLAB_URL, Kind, PROJECT_NAME, PROJECT_PATH, ProjectWebhookSetSpec, RECONCILE_REQUESTED_AT,
-    SET_LABEL, SET_LABEL_KEYS, SET_REQUEST, WebhookSpec,
+    API_VERSION, FINALIZER, GITLAB_URL, Kind, PLACEMENTS, PROJECT_NAME, PROJECT_PATH, Placement, ProjectWebhookSetSpec,
+    RECONCILE_REQUESTED_AT, SET_LABEL, SET_LABEL_KEYS, SET_REQUEST, WebhookSpec,
 };
 use crate::controller::key::Key;
 use crate::controller::known::{Set, Webhook};
@@ -15,8 +15,8 @@ use crate::gitlab::Project;
 
 type Labels = BTreeMap<String, String>;
 
-/// A project, and the GitLab that it was listed on.
-pub type Listed<'a> = (&'a Project, &'a str);
+/// A project, and where it was listed.
+pub type Listed<'a> = (&'a Project, &'a Placement);
 
 pub struct Template<'a> {
     pub key: &'a Key,
@@ -55,28 +55,30 @@ impl<'a> Template<'a> {
         sets::child_spec(&self.key.name, self.spec, &Project::default()).map(drop)
     }
 
-    pub fn new_child(&self, listed: Listed<'a>) -> Result<Value, Problem> {
+    /// It has the finalizer and the record that its first pass would otherwise have to write.
+    pub fn new_child(&self, listed @ (project, group): Listed<'a>) -> Result<Value, Problem> {
         let wanted = self.for_listed(listed, None)?;
         let mut annotations = Value::from_iter(wanted.annotations);
         annotations[SET_LABEL_KEYS] = self.label_keys().into();
-        let metadata = json!({
-            "name": sets::child_name(&self.key.name, listed.0.id),
+        let mut metadata = json!({
+            "name": sets::child_name(&self.key.name, project.id),
             "labels": self.labels,
             "annotations": annotations,
             "ownerReferences": [self.as_owner()],
         });
+        if !self.spec.template.spec.suspend {
+            let place = Placement { reference: project.id.to_string(), id: Some(project.id), ..group.clone() };
+            metadata["annotations"][PLACEMENTS] = json!([place]).to_string().into();
+            metadata["finalizers"] = json!([FINALIZER]);
+        }
         Ok(
             json!({"apiVersion": API_VERSION, "kind": Kind::ProjectWebhook.to_string(), "metadata": metadata, "spec": wanted.spec}),
         )
     }
 
-    pub fn for_listed(
-        &self,
-        (project, gitlab_url): Listed<'a>,
-        child: Option<&Webhook>,
-    ) -> Result<Wanted<'a>, Problem> {
+    pub fn for_listed(&self, (project, group): Listed<'a>, child: Option<&Webhook>) -> Result<Wanted<'a>, Problem> {
         let mut annotations =
-            vec![(GITLAB_URL, gitlab_url), (PROJECT_PATH, &project.path), (PROJECT_NAME, &project.name)];
+            vec![(GITLAB_URL, &*group.gitlab_url), (PROJECT_PATH, &project.path), (PROJECT_NAME, &project.name)];
         match child.filter(|child| child.annotation(GITLAB_URL).is_some()) {
             Some(child) => annotations.extend(self.request_for(child)),
             // A request from before its time is none to it, or an upgrade would send every hidden value again.

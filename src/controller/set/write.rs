@@ -57,6 +57,8 @@ impl Writer<'_> {
         stray: Option<&Arc<Webhook>>,
         backlog: &RefCell<&mut Backlog>,
     ) -> Option<Left> {
+        // Thousands of children in a row can need no write, and everything else runs in this same task.
+        tokio::task::coop::consume_budget().await;
         // From the store as it is now, and not as it was when the pass began.
         let watched = self.known.webhooks.get(&family.template.child_key(id));
         let found = watched.iter().chain(stray).max_by_key(|child| child.version());

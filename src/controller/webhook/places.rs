@@ -52,6 +52,11 @@ pub fn record(webhook: &Webhook, places: &[Placement]) -> Value {
     json!({"metadata": metadata})
 }
 
+/// The patch that takes the record and the finalizer away.
+pub fn no_record(webhook: &Webhook) -> Value {
+    json!({"metadata": {"annotations": {PLACEMENTS: null}, "finalizers": webhook.finalizers(false)}})
+}
+
 /// The hook that the status names, if it names one at `place`.
 pub fn known_hook(facts: &WebhookStatus, place: &Placement) -> Option<u64> {
     let is_there = facts.placement.as_ref().is_some_and(|known| known.is_same_place(place));

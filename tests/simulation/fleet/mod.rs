@@ -5,5 +5,6 @@ mod checks;
 mod outages;
 mod scale;
 mod servers;
+mod sets;
 mod stage;
 mod turns;

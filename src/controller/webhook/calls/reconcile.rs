@@ -12,7 +12,7 @@ use crate::controller::webhook::deletion::Grace;
 use crate::controller::webhook::life::{self, Life, Step, Visit};
 use crate::controller::webhook::lost_writes::Writes;
 use crate::controller::webhook::memory::Memory;
-use crate::controller::webhook::report;
+use crate::controller::webhook::{places, report};
 use crate::gitlab::Priority;
 
 /// The interval of an object whose spec cannot be read.
@@ -30,7 +30,12 @@ impl Reconciler<'_> {
             self.known.checks.set(key, None);
             return None;
         };
+        // One with a status has been in another shard, which a gap in the watch can hide.
+        let is_newborn = self.known.births.take(key, object.uid()).await && object.status.conditions.is_empty();
         let mut memory = remembered.unwrap_or_else(|| Box::new(Memory::recover(&object, self.horizon())));
+        if is_newborn {
+            memory.writes = Writes::NoneEver;
+        }
         memory.catch_up(&object, self.horizon());
 
         let mut pass = Pass { with: self, key, turn, object, memory: &mut memory, has_found_work: false };
@@ -38,6 +43,9 @@ impl Reconciler<'_> {
             pass.finalize().await
         } else {
             pass.sync().await
+        }
+        if is_newborn {
+            pass.take_back_unused_record().await;
         }
         let next = pass.report().await;
         pass.memory.end_pass(&pass.object);
@@ -69,7 +77,7 @@ impl Pass<'_> {
             }
             Step::Check => self.memory.pace = memory.pace.with_check_for(situation.stimulus(&memory.life), now.instant),
             Step::Visit(visit) => {
-                if memory.life == Life::Recovered && !self.places().is_empty() {
+                if memory.life == Life::Recovered && memory.writes != Writes::NoneEver && !self.places().is_empty() {
                     self.memory.writes = memory.writes.clone().and(Writes::Unfinished { until: self.with.horizon() });
                 }
                 let visited = match inputs {
@@ -101,6 +109,15 @@ impl Pass<'_> {
         let why = trouble.postponement().filter(|_| visit.can_wait && !self.has_found_work)?;
         let (now, jitter) = (self.with.clock.now().instant, self.with.chance.jitter());
         self.memory.pace.postponed(self.call(stimulus, visit.priority), why, now, jitter)
+    }
+
+    /// A child that has not got as far as a write must be as free to go as any such object, whoever leads then. If this
+    /// fails, its deletion only takes longer.
+    async fn take_back_unused_record(&mut self) {
+        if self.memory.writes == Writes::NoneEver && self.object.has_finalizer() && !self.object.is_deleting() {
+            let patched = self.with.objects.patch(self.key, &self.object, places::no_record(&self.object)).await;
+            self.object = patched.unwrap_or_else(|_| self.object.clone());
+        }
     }
 
     async fn finalize(&mut self) {

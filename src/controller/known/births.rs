@@ -1,0 +1,36 @@
+//! The children that this term has created, and not looked at yet.
+//!
+//! A child is created with its finalizer and the record of its place, which saves a write. To anybody else that looks
+//! like a create which may have been lost. Only here is it known that nothing has been sent.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::OwnedMutexGuard;
+
+use crate::controller::key::Key;
+
+/// The UID that the API server gave it. Locked until that is known, as the watch can show the child sooner.
+type Birth = Arc<tokio::sync::Mutex<Option<String>>>;
+
+#[derive(Default)]
+pub struct Births(Mutex<BTreeMap<Key, Birth>>);
+
+impl Births {
+    /// To be filled in if the create is known to have worked.
+    pub async fn expect(&self, key: &Key) -> OwnedMutexGuard<Option<String>> {
+        let birth = self.0.lock().entry(key.clone()).or_default().clone();
+        birth.lock_owned().await
+    }
+
+    /// True only once.
+    pub async fn take(&self, key: &Key, uid: &str) -> bool {
+        let Some(birth) = self.0.lock().remove(key) else { return false };
+        birth.lock().await.as_deref() == Some(uid)
+    }
+
+    pub fn forget(&self, key: &Key) {
+        self.0.lock().remove(key);
+    }
+}

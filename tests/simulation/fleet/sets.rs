@@ -1,0 +1,58 @@
+//! A Set speaks for its children, and makes each with few writes.
+
+use serde_json::json;
+use testbed::api_server::{Cascade, Id};
+use tokio::time::sleep;
+
+use super::stage::{Fleet, NEVER, SECOND, settings, with_fleet};
+use crate::simulation::model::{SETS, WEBHOOKS, reason, text};
+
+async fn until_set_is(fleet: &Fleet, expected: &str) {
+    let set = || fleet.get(&Id::new(SETS, "a", "set"));
+    let is_current = || set()["status"]["observedGeneration"] == set()["metadata"]["generation"];
+    fleet.until(expected, SECOND, || reason(&set()) == expected && is_current()).await;
+}
+
+#[test]
+fn a_new_set_costs_two_writes_a_hook_and_one_event_a_batch() {
+    const HOOKS: usize = 1000;
+    with_fleet(20, async |fleet| {
+        fleet.start();
+        fleet.settle().await;
+        let batches = async |expected: &str| {
+            until_set_is(fleet, "Synced").await;
+            let traffic = fleet.settle().await;
+            let told = traffic.events.iter().filter(|event| event["reason"] != "Synced");
+            let told = Vec::from_iter(
+                told.map(|event| [&event["regarding"]["name"], &event["reason"], &event["note"]].map(text)),
+            );
+            assert!(
+                matches!(told[..], [["set", reason, note]] if reason == expected && note.starts_with("1000 hooks")),
+                "{told:?}"
+            );
+            traffic.writes as f64 / HOOKS as f64
+        };
+        fleet.add_set(HOOKS, NEVER, settings(NEVER, json!({})));
+        let writes = batches("Created").await;
+        assert!(writes < 2.1, "{writes}");
+        fleet.patch(&Id::new(SETS, "a", "set"), json!({"spec": {"template": {"spec": {"name": "edited"}}}}));
+        batches("Updated").await;
+    });
+}
+
+#[test]
+fn a_child_that_never_wrote_goes_at_once_even_after_a_restart() {
+    with_fleet(20, async |fleet| {
+        fleet.add_set(3, NEVER, settings(NEVER, json!({"token": {"secretKeyRef": {"name": "missing"}}})));
+        fleet.start();
+        until_set_is(fleet, "ChildrenNotReady").await;
+        sleep(5 * SECOND).await;
+        fleet.start();
+        let mut api = fleet.servers.api.lock();
+        for child in api.list(WEBHOOKS) {
+            assert_eq!(reason(&child), "SecretNotFound");
+            api.delete(&Id::of(&child), Cascade::Background).unwrap();
+        }
+        assert!(api.list(WEBHOOKS).is_empty());
+    });
+}
