@@ -1,8 +1,12 @@
-//! `cargo xtask bench`: the release binary, a real API server, and the simulator with 50 ms a request.
+//! `cargo xtask bench`: the release binary, a real API server, and the simulator.
 //! `docs/performance.md` gives the method of each row.
 
+mod bad_days;
 mod command_line;
 mod fleet;
+mod rig;
+mod sharing;
+mod simulated;
 mod table;
 
 use std::path::Path;
@@ -16,7 +20,7 @@ use self::table::row;
 #[derive(clap::Args)]
 pub struct Args {
     /// Run only these parts, separated by commas
-    #[arg(long, value_delimiter = ',', default_value = "costs,scale,command-line")]
+    #[arg(long, value_delimiter = ',', default_value = "costs,scale,bad-days,sharing,simulated,command-line")]
     only: Vec<Part>,
 }
 
@@ -26,6 +30,12 @@ enum Part {
     Costs,
     /// Cold starts with 1,000 and 10,000 hooks, and the latency of an edit under load
     Scale,
+    /// Outages, and an edit during a mass rotation
+    BadDays,
+    /// Shared lists, a new Set, and two shards
+    Sharing,
+    /// Processor time for each hook at 10,000 and 100,000, in the simulation
+    Simulated,
     /// `glhook apply` beside gitlabform
     CommandLine,
 }
@@ -46,6 +56,18 @@ pub async fn run(args: Args) -> Result<()> {
     }
     if args.only.contains(&Part::Scale) {
         scale(&glhook).await?;
+    }
+    if args.only.contains(&Part::BadDays) {
+        bad_days::outages(&glhook).await?;
+        bad_days::edit_in_a_rotation(&glhook).await?;
+    }
+    if args.only.contains(&Part::Sharing) {
+        sharing::lists(&glhook).await?;
+        sharing::new_set(&glhook).await?;
+        sharing::shards(&glhook).await?;
+    }
+    if args.only.contains(&Part::Simulated) {
+        simulated::growth()?;
     }
     if args.only.contains(&Part::CommandLine) {
         command_line::compare(&glhook).await?;
@@ -111,7 +133,7 @@ async fn scale(glhook: &Path) -> Result<()> {
     );
     let edits = large.edit_latencies(&operator).await?;
     let memory = format!("{small_memory:.1} MiB, {:.1} MiB", large.peak_memory(operator).await?);
-    row("Peak memory at 1,000 and 10,000 hooks", memory, "30 MiB, 100 MiB");
+    row("Peak memory at 1,000 and 10,000 hooks", memory, "30 MiB, 60 MiB");
     let percentile = |percent: usize| edits[(edits.len() * percent).div_ceil(100) - 1].as_secs_f64();
     let result = format!("p50 {:.2} s, p99 {:.2} s", percentile(50), percentile(99));
     row("An edit reaching GitLab, with 10,000 checks due and 20 requests a second", result, "p99 under 1 s");

@@ -1,0 +1,90 @@
+//! What hooks save by sharing a project or a Set, and how shards share a fleet. GitLab has no latency.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use serde_json::json;
+use testbed::kubernetes::{resource, secret_ref};
+use testbed::status::has_reason;
+use testbed::wait_for;
+use tokio::time::sleep;
+
+use super::rig::{NEVER, PATIENCE, Rig, WEBHOOK, each, name, passes, until_ready, webhook};
+use super::table::row;
+
+pub async fn lists(glhook: &Path) -> Result<()> {
+    const HOOKS: usize = 500;
+    const INTERVALS: u64 = 10;
+    let rig = Rig::new(glhook, HOOKS / 5).await?;
+    let _operator = rig.populate(HOOKS, |number| webhook(number, number / 5, "4s")).await?;
+    sleep(Duration::from_secs(4)).await;
+    rig.gitlab.take_calls();
+    sleep(Duration::from_secs(4 * INTERVALS)).await;
+    let requests = rig.gitlab.call_count() as f64 / HOOKS as f64 / INTERVALS as f64;
+    let measure = "Requests for each hook and interval, with five hooks on each project, tokens and no headers";
+    row(measure, format!("{requests:.2}"), "0.45");
+    Ok(())
+}
+
+pub async fn new_set(glhook: &Path) -> Result<()> {
+    const HOOKS: usize = 2000;
+    let rig = Rig::new(glhook, HOOKS).await?;
+    rig.set_rate(20).await?;
+    let _operator = rig.launch.start().await?;
+    let before = rig.settled_writes().await?;
+    let template = json!({"spec": {"url": "https://ci.test/hook", "token": secret_ref("ci", "token")}});
+    let spec = json!({"projects": {"group": "acme"}, "template": template});
+    rig.kube.apply(&resource("ProjectWebhookSet", "ci", spec)).await?;
+    let set = async || rig.kube.get("ProjectWebhookSet", "ci").await?.context("no Set");
+    wait_for(PATIENCE, async || has_reason(&set().await?, "Synced")).await?;
+    ensure!(rig.gitlab.state().hook_count() == HOOKS, "hooks are missing");
+    let writes = (rig.settled_writes().await? - before) as f64 / HOOKS as f64;
+    let measure = "Kubernetes writes for each hook of a new Set of 2,000, Events included, at 20 requests a second";
+    row(measure, format!("{writes:.2}"), "under 2.2");
+    Ok(())
+}
+
+pub async fn shards(glhook: &Path) -> Result<()> {
+    const HOOKS: usize = 1000;
+    const MOVED: usize = 200;
+    let rig = Rig::new(glhook, HOOKS).await?;
+    let in_shard = |number: usize| json!({"metadata": {"labels": {"shard": (["a", "b"][number % 2])}}});
+    each(HOOKS, async |number| {
+        let mut webhook = webhook(number, number, NEVER);
+        testbed::merge_patch(&mut webhook, &in_shard(number));
+        rig.kube.apply(&webhook).await
+    })
+    .await?;
+    let start = |shard| rig.launch.clone().with(&["--leader-elect", &format!("--selector=shard={shard}")]).spawn();
+    let operators = [start("a")?, start("b")?];
+    let mut served = Vec::new();
+    for operator in &operators {
+        until_ready(operator, HOOKS / 2).await?;
+        served.push(passes(operator).await?);
+    }
+    let creates = rig.gitlab.take_calls().iter().filter(|call| call.is_write()).count();
+    let ids = || BTreeSet::from_iter(rig.gitlab.state().all_hooks().map(|hook| hook.id));
+    let before = ids();
+
+    each(MOVED, async |number| rig.kube.patch(WEBHOOK, &name(2 * number), in_shard(1)).await).await?;
+    until_ready(&operators[0], HOOKS / 2 - MOVED).await?;
+    until_ready(&operators[1], HOOKS / 2 + MOVED).await?;
+    rig.kube.patch("Secret", "ci", json!({"stringData": {"token": "second"}})).await?;
+    wait_for(PATIENCE, async || {
+        let is_rotated = rig.gitlab.state().all_hooks().all(|hook| hook.token.as_deref() == Some("second"));
+        is_rotated.then_some(()).context("a token is old")
+    })
+    .await?;
+    rig.settled_writes().await?;
+    let writes = rig.gitlab.take_calls().iter().filter(|call| call.is_write()).count();
+    let result = format!(
+        "{} and {} served, with {creates} creates; then {} keep their hook, and a rotation is {writes} writes",
+        served[0],
+        served[1],
+        ids().intersection(&before).count()
+    );
+    row("Two shards with 1,000 hooks, of which 200 then change shard", result, "each by one shard, and none lost");
+    Ok(())
+}
