@@ -13,8 +13,8 @@ pub struct WebhookStatus {
     /// The generation that this status is about; -1 until the operator has seen the object.
     pub observed_generation: i64,
     /// Ready, with Reconciling or Stalled while it is false, and Delivering; or Suspended alone.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub conditions: Vec<Condition>,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    pub conditions: Box<[Condition]>,
     /// ID of the hook. Only a cache: the mark in the hook's description is what shows ownership.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Option<i64>")]

@@ -74,7 +74,7 @@ macro_rules! status {
                 self.observed_generation
             }
             fn set_conditions(&mut self, generation: i64, conditions: Vec<Condition>) {
-                (self.observed_generation, self.conditions) = (generation, conditions);
+                (self.observed_generation, self.conditions) = (generation, conditions.into());
             }
         }
     )*};

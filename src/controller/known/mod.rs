@@ -5,6 +5,7 @@ mod checks;
 mod coverage;
 mod grants;
 mod object;
+mod pairs;
 mod reach;
 mod sessions;
 mod store;

@@ -10,6 +10,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 
+use super::pairs::Pairs;
 use crate::api::{self, ConnectionRef, Placement};
 use crate::controller::conditions::{self, READY};
 use crate::engine::{Problem, Reason};
@@ -23,7 +24,10 @@ pub type Set = Object<api::ProjectWebhookSetSpec, api::SetStatus>;
 #[derive(Clone, Debug, Deserialize)]
 #[serde(from = "Wire", bound = "Spec: DeserializeOwned, Status: DeserializeOwned + Default")]
 pub struct Object<Spec, Status> {
+    /// Less the two that follow.
     pub metadata: ObjectMeta,
+    pub labels: Pairs,
+    pub annotations: Pairs,
     pub spec: Result<Spec, Problem>,
     pub status: Status,
 }
@@ -35,7 +39,7 @@ struct Wire {
     status: Option<Box<RawValue>>,
 }
 
-/// Leaves out `managedFields`, the larger part of most objects.
+/// Leaves out `managedFields`, the larger part of most objects. Lists are boxed so that they keep no spare room.
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 struct WireMetadata {
@@ -45,10 +49,10 @@ struct WireMetadata {
     resource_version: Option<String>,
     generation: Option<i64>,
     deletion_timestamp: Option<Time>,
-    finalizers: Option<Vec<String>>,
+    finalizers: Option<Box<[String]>>,
     labels: Option<BTreeMap<String, String>>,
     annotations: Option<BTreeMap<String, String>>,
-    owner_references: Option<Vec<OwnerReference>>,
+    owner_references: Option<Box<[OwnerReference]>>,
 }
 
 impl From<WireMetadata> for ObjectMeta {
@@ -62,10 +66,10 @@ impl From<WireMetadata> for ObjectMeta {
             resource_version: wire.resource_version,
             generation: wire.generation,
             deletion_timestamp: wire.deletion_timestamp,
-            finalizers: wire.finalizers,
+            finalizers: wire.finalizers.map(Into::into),
             labels: wire.labels,
             annotations: Some(wire.annotations.into_iter().flatten().filter(ours).collect()),
-            owner_references: wire.owner_references,
+            owner_references: wire.owner_references.map(Into::into),
             ..Self::default()
         }
     }
@@ -78,7 +82,10 @@ impl<Spec: DeserializeOwned, Status: DeserializeOwned + Default> From<Wire> for 
             Reason::InvalidSpec.because(format!("the spec cannot be read ({error}); {cure}"))
         });
         let status = wire.status.and_then(|status| serde_json::from_str(status.get()).ok());
-        Self { metadata: wire.metadata.into(), spec, status: status.unwrap_or_default() }
+        let mut metadata = ObjectMeta::from(wire.metadata);
+        let [labels, annotations] =
+            [metadata.labels.take(), metadata.annotations.take()].map(|map| map.unwrap_or_default().into());
+        Self { metadata, labels, annotations, spec, status: status.unwrap_or_default() }
     }
 }
 
@@ -92,11 +99,11 @@ impl<Spec, Status> Object<Spec, Status> {
     }
 
     pub fn annotation(&self, name: &str) -> Option<&str> {
-        self.metadata.annotations.as_ref()?.get(name).map(String::as_str)
+        self.annotations.get(name)
     }
 
-    pub fn label(&self, name: &str) -> Option<&String> {
-        self.metadata.labels.as_ref()?.get(name)
+    pub fn label(&self, name: &str) -> Option<&str> {
+        self.labels.get(name)
     }
 
     /// The object that controls this one.

@@ -52,7 +52,7 @@ impl<T> Default for Store<T> {
 fn summary<Spec, Status>(object: &Object<Spec, Status>) -> u64 {
     let metadata = &object.metadata;
     let owners = Vec::from_iter(metadata.owner_references.iter().flatten().map(|owner| &owner.uid));
-    let marks = (&metadata.labels, &metadata.annotations, &metadata.finalizers, owners);
+    let marks = (&object.labels, &object.annotations, &metadata.finalizers, owners);
     digest((&metadata.uid, metadata.generation, object.is_deleting(), marks))
 }
 
@@ -103,7 +103,9 @@ where
         };
         let is_edit = std::mem::replace(&mut entry.watched, watched) != watched;
         let mut has_new_status = false;
-        if is_listed || entry.object.version() < object.version() {
+        // Others may hold the object, so an equal copy would double its memory.
+        let is_equal = !is_edit && entry.object.version() == object.version() && entry.object.status == object.status;
+        if is_listed && !is_equal || entry.object.version() < object.version() {
             let old = std::mem::replace(&mut entry.object, object.clone());
             has_new_status = old.status != object.status;
             self.reindex(&mut contents.index, key, Some(&old), Some(object));

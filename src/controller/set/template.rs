@@ -37,10 +37,11 @@ pub struct Wanted<'a> {
 impl<'a> Template<'a> {
     /// Children get the template's labels, and those of the Set's own that keep them in its shard.
     pub fn new(key: &'a Key, set: &'a Set, spec: &'a ProjectWebhookSetSpec, shard_keys: &[&str]) -> Self {
-        let picks_shard = |key: &String| shard_keys.contains(&&**key);
+        let picks_shard = |key: &str| shard_keys.contains(&key);
         let mut labels = spec.template.metadata.as_ref().map(|metadata| metadata.labels.clone()).unwrap_or_default();
         labels.retain(|key, _| !picks_shard(key));
-        labels.extend(set.metadata.labels.clone().into_iter().flatten().filter(|(key, _)| picks_shard(key)));
+        let of_shard = set.labels.iter().filter(|(key, _)| picks_shard(key));
+        labels.extend(of_shard.map(|(key, value)| (key.into(), value.into())));
         labels.insert(SET_LABEL.into(), key.name.to_string());
         let uses_project_name = json!(spec.template.spec).to_string().contains("$(project.name)");
         Self { key, set, spec, labels, uses_project_name }

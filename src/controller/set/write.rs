@@ -88,8 +88,7 @@ impl Writer<'_> {
     }
 
     fn is_unchanged(&self, family: &Family, now: Option<&Set>) -> bool {
-        let edition =
-            |set: &Set| (set.uid().to_owned(), set.generation(), set.is_deleting(), set.metadata.labels.clone());
+        let edition = |set: &Set| (set.uid().to_owned(), set.generation(), set.is_deleting(), set.labels.clone());
         now.map(edition) == Some(edition(family.template.set))
     }
 

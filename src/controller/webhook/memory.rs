@@ -11,6 +11,17 @@ use crate::controller::cluster::StatusRetry;
 use crate::controller::known::{LastSeenPath, Session, Webhook};
 use crate::controller::schedule::{Pace, digest};
 
+/// What is known of the hook: the status, less what is worked out anew for each report.
+enum Facts {
+    /// As they nearly always are. The store holds the same object, so this costs no memory.
+    AsIn(Arc<Webhook>),
+    Unreported(Box<WebhookStatus>),
+}
+
+fn facts_in(webhook: &Webhook) -> WebhookStatus {
+    WebhookStatus { observed_generation: 0, conditions: Box::default(), pending_writes: None, ..webhook.status.clone() }
+}
+
 /// Losing it is safe: [`Memory::recover`] assumes the worst that the object leaves open.
 pub struct Memory {
     pub uid: String,
@@ -18,8 +29,7 @@ pub struct Memory {
     pub writes: Writes,
     pub pace: Pace,
     pub status_retry: StatusRetry,
-    /// The status, less its conditions.
-    pub facts: WebhookStatus,
+    facts: Facts,
     /// The last sessions that worked, for a deletion that finds the Secret or the connection gone.
     pub credentials: Vec<Arc<Session>>,
     pub last_seen_path: LastSeenPath,
@@ -28,14 +38,14 @@ pub struct Memory {
 }
 
 impl Memory {
-    pub fn recover(webhook: &Webhook, horizon: Timestamp) -> Self {
+    pub fn recover(webhook: &Arc<Webhook>, horizon: Timestamp) -> Self {
         Self {
             uid: webhook.uid().into(),
             life: Life::Recovered,
             writes: Writes::recover(webhook, horizon),
             pace: Pace::Due,
             status_retry: StatusRetry::default(),
-            facts: WebhookStatus { conditions: Vec::new(), ..webhook.status.clone() },
+            facts: Facts::AsIn(webhook.clone()),
             credentials: Vec::new(),
             last_seen_path: LastSeenPath::default(),
             journal_digest: journal_digest(webhook),
@@ -51,8 +61,16 @@ impl Memory {
         }
     }
 
-    pub fn end_pass(&mut self, webhook: &Webhook) {
-        self.journal_digest = journal_digest(webhook);
+    pub fn facts(&self) -> WebhookStatus {
+        match &self.facts {
+            Facts::AsIn(webhook) => facts_in(webhook),
+            Facts::Unreported(facts) => (**facts).clone(),
+        }
+    }
+
+    pub fn end_pass(&mut self, webhook: Arc<Webhook>, facts: WebhookStatus) {
+        self.journal_digest = journal_digest(&webhook);
+        self.facts = if facts == facts_in(&webhook) { Facts::AsIn(webhook) } else { Facts::Unreported(facts.into()) };
     }
 
     pub fn remember(&mut self, session: &Arc<Session>) {

@@ -62,7 +62,7 @@ impl Pass<'_> {
             self.admit(inputs, here, &mut hooks).await?;
         }
 
-        let known_id = here.id.and(places::known_hook(&self.memory.facts, here));
+        let known_id = here.id.and(places::known_hook(&self.facts, here));
         let gitlab_url = here.gitlab_url.clone();
         let is_claimed = |hook: &Hook| !claims::claimants(with.known, key, &gitlab_url, hook).is_empty();
         let planning = engine::Context {
@@ -136,10 +136,10 @@ impl Pass<'_> {
 
     fn note_spared(&mut self, mut spared: Vec<Spared>) {
         spared.truncate(SPARED_NAMED);
-        for news in spared.iter().filter(|one| !self.memory.facts.spared.contains(one)) {
+        for news in spared.iter().filter(|one| !self.facts.spared.contains(one)) {
             self.announce("Spared", &report::spared_note(news));
         }
-        self.memory.facts.spared = spared;
+        self.facts.spared = spared;
     }
 
     /// Writes down what could be lost before sending it, and afterwards what was.
@@ -201,7 +201,7 @@ impl Pass<'_> {
         let path = here.granted_path.as_deref().or(self.object.annotation(PROJECT_PATH)).unwrap_or(&here.reference);
         let settings_url = inputs.session.client.address().settings_page(&places::target(self.key.kind, path), hook.id);
 
-        let facts = &mut self.memory.facts;
+        let facts = &mut self.facts;
         match self.key.kind {
             Kind::GroupWebhook => facts.group_id = here.id,
             _ => facts.project_id = here.id,
@@ -219,7 +219,7 @@ impl Pass<'_> {
     }
 
     fn announce_outcome(&self, inputs: &Inputs, Outcome { hook, plan }: &Outcome) {
-        let facts = &self.memory.facts;
+        let facts = &self.facts;
         let were_applied = facts.fingerprint.as_ref() == Some(&inputs.fingerprint)
             && places::known_hook(facts, &inputs.place).is_some()
             && self.object.is_reported();

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
-use crate::api::{PROJECT_PATH, Placement, RECONCILE_REQUESTED_AT, WebhookSpec};
+use crate::api::{PROJECT_PATH, Placement, RECONCILE_REQUESTED_AT, WebhookSpec, WebhookStatus};
 use crate::controller::cluster::{Events, Failure, Objects, Origin, Reporter, Secrets};
 use crate::controller::connection::{Access, Course, Outages};
 use crate::controller::delivery::Workers;
@@ -55,6 +55,8 @@ pub struct Pass<'a> {
     /// Follows this pass's own writes.
     pub object: Arc<Webhook>,
     pub memory: &'a mut Memory,
+    /// From the memory, and for the status.
+    pub facts: WebhookStatus,
     /// GitLab has shown that there is something to write.
     pub has_found_work: bool,
 }
@@ -90,7 +92,7 @@ impl Pass<'_> {
     pub async fn gather<'a>(&mut self, spec: &'a WebhookSpec) -> Result<Inputs<'a>, Problem> {
         let (with, key) = (self.with, self.key);
         let session = with.access.resolve(&key.namespace, &spec.connection_ref.clone().unwrap_or_default()).await?;
-        let place = places::wanted(&spec.parent, &session, &self.memory.facts);
+        let place = places::wanted(&spec.parent, &session, &self.facts);
         let owner = with.known.owner_of(key, &self.object);
         let course = destination::course(&self.object, owner.as_deref(), &place, self.places())?;
         if self.memory.credentials.is_empty() {
@@ -117,7 +119,7 @@ impl Pass<'_> {
     }
 
     pub fn places(&self) -> Vec<Placement> {
-        places::all(&self.object, &self.memory.facts)
+        places::all(&self.object, &self.facts)
     }
 
     /// Refuses without a call when every path that the place is known by is outside the grants.
@@ -139,7 +141,7 @@ impl Pass<'_> {
     }
 
     pub fn leave_behind(&self, LeftBehind { place, why }: &LeftBehind) {
-        let known = places::known_hook(&self.memory.facts, place);
+        let known = places::known_hook(&self.facts, place);
         let hook = known.map_or("any hook of this object".into(), |id| format!("hook {id}"));
         let target = places::target(self.key.kind, &place.reference);
         let note = format!("left {hook} behind on {target} at {}; delete it by hand ({why})", place.gitlab_url);

@@ -38,7 +38,8 @@ impl Reconciler<'_> {
         }
         memory.catch_up(&object, self.horizon());
 
-        let mut pass = Pass { with: self, key, turn, object, memory: &mut memory, has_found_work: false };
+        let mut pass =
+            Pass { with: self, key, turn, object, facts: memory.facts(), memory: &mut memory, has_found_work: false };
         if pass.object.is_deleting() {
             pass.finalize().await
         } else {
@@ -48,7 +49,7 @@ impl Reconciler<'_> {
             pass.take_back_unused_record().await;
         }
         let next = pass.report().await;
-        pass.memory.end_pass(&pass.object);
+        pass.memory.end_pass(pass.object, pass.facts);
         self.known.checks.set(key, memory.pace.check_due());
         self.memories.keep(key, memory);
         next
@@ -167,7 +168,7 @@ impl Pass<'_> {
             return None;
         }
         let spec = self.object.spec.as_ref().ok().and_then(|spec| spec.settings.delivery.as_ref());
-        let Memory { life, writes, pace, facts, status_retry, .. } = self.memory;
+        let (Memory { life, writes, pace, status_retry, .. }, facts) = (&mut *self.memory, &mut self.facts);
         let untested = facts.delivery.as_mut().and_then(|status| self.with.deliveries.collect(self.key, spec, status));
         let Some(findings) = report::findings(life, untested.as_ref(), facts) else {
             return pace.next();
@@ -178,7 +179,7 @@ impl Pass<'_> {
     }
 
     fn call(&self, stimulus: u64, priority: Priority) -> Call {
-        let slot = self.object.shareable_list(&self.memory.facts).map_or_else(|| digest(self.object.uid()), digest);
+        let slot = self.object.shareable_list(&self.facts).map_or_else(|| digest(self.object.uid()), digest);
         Call { inputs: stimulus, priority, slot, interval: self.interval() }
     }
 

@@ -13,7 +13,7 @@ impl Pass<'_> {
         let way = |inputs: &Inputs| digest((&inputs.session.connection, &inputs.place.gitlab_url, &inputs.permit));
         let summary =
             inputs.as_ref().map(|inputs| (&inputs.fingerprint, way(inputs))).map_err(|problem| &problem.message);
-        let (object, facts, inputs) = (&self.object, &self.memory.facts, inputs.as_ref().ok());
+        let (object, facts, inputs) = (&self.object, &self.facts, inputs.as_ref().ok());
         let is_unchanged = inputs.is_some_and(|inputs| self.is_unchanged(inputs));
         let is_rekeyed = is_unchanged && facts.fingerprint.as_ref() != inputs.map(|inputs| &inputs.fingerprint);
         let is_stuck = object.is_reported() && object.status.failure().is_some_and(Reason::is_lasting);
@@ -34,7 +34,7 @@ impl Pass<'_> {
     }
 
     fn is_unchanged(&self, inputs @ Inputs { permit, place, .. }: &Inputs) -> bool {
-        let facts = &self.memory.facts;
+        let facts = &self.facts;
         self.object.is_reported()
             && facts.fingerprint.as_ref().is_some_and(|applied| self.is_fingerprint_of(inputs, applied))
             && facts.placement.as_ref() == Some(place)

@@ -169,7 +169,7 @@ impl Pass<'_> {
         let mut hooks =
             session.client.clone().for_party(self.turn.party).hooks(places::target_of(self.key.kind, place));
         permit.admit(&mut hooks).await?;
-        let known_id = places::known_hook(&self.memory.facts, place);
+        let known_id = places::known_hook(&self.facts, place);
         let removed = engine::withdraw(&mut hooks, &self.identity(), known_id, keep, policy).await;
         // A deletion needs no note of them: it goes on until it has seen the hook gone, and no hook is wanted after it.
         if keep.is_some() {

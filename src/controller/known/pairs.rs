@@ -1,0 +1,24 @@
+//! Labels or annotations, in little memory. A `BTreeMap` takes half a kilobyte for its first entry.
+
+use std::collections::BTreeMap;
+
+/// Sorted by name.
+#[derive(Clone, Debug, PartialEq, Hash)]
+pub struct Pairs(Box<[(Box<str>, Box<str>)]>);
+
+impl From<BTreeMap<String, String>> for Pairs {
+    fn from(map: BTreeMap<String, String>) -> Self {
+        Self(map.into_iter().map(|(name, value)| (name.into(), value.into())).collect())
+    }
+}
+
+impl Pairs {
+    pub fn get(&self, wanted: &str) -> Option<&str> {
+        let index = self.0.binary_search_by_key(&wanted, |(name, _)| name).ok()?;
+        Some(&self.0[index].1)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.0.iter().map(|(name, value)| (&**name, &**value))
+    }
+}
