@@ -26,6 +26,18 @@ spec:
           labels: {severity: warning}
           annotations:
             summary: "glhook cannot watch the namespace {{ $labels.watched_namespace }}. Restore its Role, or take it out of watchNamespaces."
+        - alert: GlhookConnectionDown
+          expr: min by (connection) (glhook_connection_ready) == 0
+          for: 5m
+          labels: {severity: critical}
+          annotations:
+            summary: "{{ $labels.connection }} cannot be used, so its hooks are neither changed nor checked. Its status says why."
+        - alert: GlhookChecksOverdue
+          expr: max by (connection) (glhook_checks_overdue_seconds) > 1800
+          for: 5m
+          labels: {severity: warning}
+          annotations:
+            summary: "Checks through {{ $labels.connection }} are over half an hour late, so a Ready status may be out of date."
         - alert: GlhookObjectsStalled
           expr: sum by (kind, reason) (glhook_objects{condition="Stalled", status="True"}) > 0
           for: 15m

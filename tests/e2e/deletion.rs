@@ -68,7 +68,9 @@ async fn without_access_the_object_is_released_after_the_grace_with_a_warning() 
             _ => world.gitlab.fail(&["/projects/"], Fault::Reply(gitlab_message(404, "404 Project Not Found"))),
         }
         world.start().await;
-        world.reason("ci", loss).await;
+        // A dead token is the connection's to report.
+        let (kind, name) = if loss == "Unauthorized" { (CONNECTION, "default") } else { (WEBHOOK, "ci") };
+        world.shows(kind, name, loss).await;
         world.delete("ci").await;
 
         let event = world.event("HookLeftBehind").await;

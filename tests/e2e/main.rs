@@ -9,6 +9,7 @@ mod deletion;
 mod delivery;
 mod election;
 mod faults;
+mod fleet;
 mod groups;
 mod handover;
 mod install;
