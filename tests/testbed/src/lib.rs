@@ -43,14 +43,16 @@ pub async fn wait_for<T>(limit: Duration, mut probe: impl AsyncFnMut() -> anyhow
 
 /// A client that follows no redirect and uses no proxy, so it goes only where it is sent.
 pub fn http_client() -> reqwest::Client {
+    http_client_builder().build().expect("a client with no roots to load")
+}
+
+fn http_client_builder() -> reqwest::ClientBuilder {
     install_crypto();
     reqwest::Client::builder()
         .no_proxy()
         .redirect(reqwest::redirect::Policy::none())
         .tls_certs_only([])
         .timeout(Duration::from_secs(10))
-        .build()
-        .expect("a client with no roots to load")
 }
 
 #[expect(deprecated, reason = "ring is the provider that glhook uses")]

@@ -33,8 +33,13 @@ impl Request {
     }
 
     pub fn query(&self, name: &str) -> Option<String> {
-        let (_, query) = self.target.split_once('?')?;
-        url::form_urlencoded::parse(query.as_bytes()).find(|(key, _)| key == name).map(|(_, value)| value.into_owned())
+        self.queries(name).into_iter().next()
+    }
+
+    pub fn queries(&self, name: &str) -> Vec<String> {
+        let (_, query) = self.target.split_once('?').unwrap_or_default();
+        let pairs = url::form_urlencoded::parse(query.as_bytes());
+        pairs.filter(|(key, _)| key == name).map(|(_, value)| value.into_owned()).collect()
     }
 
     /// The body as JSON; null when it is not.

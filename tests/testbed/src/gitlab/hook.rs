@@ -1,8 +1,8 @@
 //! A stored hook, and what saving one does to its secrets.
 
-use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
+use indexmap::IndexMap;
 use jiff::Timestamp;
 use regex::{Captures, Regex};
 use serde_json::{Map, Value, json};
@@ -11,7 +11,8 @@ use super::params::{Params, Type, declared};
 use super::validation::{self, Errors};
 use super::{Parent, Settings};
 
-pub type Pairs = BTreeMap<String, String>;
+/// In the order in which they were stored, as a Ruby hash is.
+pub type Pairs = IndexMap<String, String>;
 
 pub const KEY: &str = "[A-Za-z]+[0-9]*(?:[._-][A-Za-z0-9]+)*";
 static PLACEHOLDER: LazyLock<Regex> = LazyLock::new(|| Regex::new(&format!(r"\{{({KEY})\}}")).expect("a valid regex"));

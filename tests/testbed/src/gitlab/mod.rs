@@ -119,7 +119,7 @@ impl GitLab {
     }
 
     async fn serve(port: u16, tls: Option<tokio_rustls::TlsAcceptor>) -> Result<Self> {
-        let instance = Instance::new(Receivers::OnLoopback(crate::http_client()));
+        let instance = Instance::new(Receivers::on_loopback());
         let shared = instance.clone();
         let server = Server::start(port, tls, move |request| shared.clone().receive(request)).await?;
         Ok(Self::at(server.url.clone(), instance, Some(server)))

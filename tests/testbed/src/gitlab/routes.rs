@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::delivery::{self, Delivery};
+use super::delivery::{self, Delivery, Trigger};
 use super::hook::Refusal;
 use super::params::{self, Params};
 use super::replies::{crash, no_record, no_route, page};
@@ -54,9 +54,10 @@ pub fn route(state: &mut State, request: &Request) -> Result<Routed, Reply> {
         }
         ("GET", ["projects"], Parent::Group(id)) => Routed::Reply(group_projects(state, id, request)),
         ("GET", ["hooks", id, "events"], _) if version >= (17, 3) => {
-            Routed::Reply(delivery::list(state, find(state, parent, id)?, request)?)
+            Routed::Reply(delivery::list(state, find(state, parent, id), request)?)
         }
         ("POST", ["hooks", id, "test", trigger], _) if version >= (16, 11) => {
+            let trigger = Trigger::parse(trigger, &state.settings)?;
             let hook = find(state, parent, id)?.clone();
             Routed::Test(delivery::of_test(state, hook, trigger)?)
         }
@@ -221,7 +222,7 @@ fn write_key(state: &State, parent: Parent, id: &str, map: &str, key: &str, requ
             true => ("404 Custom header Not Found", "Could not unset custom header"),
             false => ("404 URL variable Not Found", "Could not unset variable"),
         };
-        pairs.remove(key).ok_or_else(|| message(404, missing))?;
+        pairs.shift_remove(key).ok_or_else(|| message(404, missing))?;
         complaint
     };
     hook.saved_as(next, &state.settings).map_err(|refusal| match refusal {

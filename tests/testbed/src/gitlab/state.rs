@@ -16,6 +16,8 @@ pub struct Settings {
     pub version: Version,
     /// Only the enterprise edition has group hooks.
     pub enterprise: bool,
+    /// Without it they are stored, and pass tests, and never fire.
+    pub group_hooks_licensed: bool,
     /// Off by default in GitLab; on here, since receivers are on loopback.
     pub allow_local_requests: bool,
     /// On at GitLab.com, off when self-managed.
@@ -37,6 +39,7 @@ impl Default for Settings {
         Self {
             version: (19, 4),
             enterprise: true,
+            group_hooks_licensed: true,
             allow_local_requests: true,
             auto_disabling: true,
             signing_tokens: true,

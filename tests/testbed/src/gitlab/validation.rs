@@ -53,8 +53,15 @@ pub fn errors(hook: &Hook, settings: &Settings) -> Errors {
     let bad_header = |(key, value): (&String, &String)| key.len() > 255 || BAD_HEADER_VALUE.is_match(value);
     let bad_headers = !fits(&hook.custom_headers) || hook.custom_headers.iter().any(bad_header);
     refuse(bad_headers, "custom_headers", "must be a valid json schema");
-    refuse(HUGE_EXPONENT.is_match(template), "custom_webhook_template", "contains a numeric value that is too large");
-    refuse(!template_parses(template), "custom_webhook_template", "exceeds allowed JSON complexity limits");
+    // 17.x checks only a template's length. Which release brought these is not known.
+    if settings.version >= (18, 0) {
+        refuse(
+            HUGE_EXPONENT.is_match(template),
+            "custom_webhook_template",
+            "contains a numeric value that is too large",
+        );
+        refuse(!template_parses(template), "custom_webhook_template", "exceeds allowed JSON complexity limits");
+    }
     let filter = hook.text("push_events_branch_filter");
     let bad_filter = match hook.text("branch_filter_strategy") {
         "regex" => Regex::new(filter).is_err(),
@@ -97,6 +104,11 @@ pub fn is_loopback(url: &Url) -> bool {
 }
 
 fn template_parses(template: &str) -> bool {
+    let parsed = serde_json::from_str(&TEMPLATE_FIELD.replace_all(template, "0"));
+    template.trim().is_empty() || parsed.is_ok_and(|value| within_json_limits(&value))
+}
+
+pub fn within_json_limits(value: &Value) -> bool {
     /// The number of elements, unless a limit on depth or width is passed.
     fn elements(value: &Value, depth: usize) -> Option<usize> {
         let children: Vec<_> = match value {
@@ -107,6 +119,5 @@ fn template_parses(template: &str) -> bool {
         let below: Option<usize> = children.iter().map(|child| elements(child, depth + 1)).sum();
         below.filter(|_| depth < 32 && children.len() <= 100).map(|below| below + 1)
     }
-    let parsed = serde_json::from_str(&TEMPLATE_FIELD.replace_all(template, "0"));
-    template.trim().is_empty() || parsed.is_ok_and(|value| elements(&value, 0).is_some_and(|count| count <= 500))
+    elements(value, 0).is_some_and(|count| count <= 500)
 }

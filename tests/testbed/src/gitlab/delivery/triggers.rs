@@ -1,0 +1,114 @@
+//! What causes a delivery: a push, a test or a resend.
+
+use regex::Regex;
+use serde_json::{Value, json};
+
+use super::attempt::Delivery;
+use crate::gitlab::params::declared;
+use crate::gitlab::replies::{error, message, no_record};
+use crate::gitlab::{Hook, Parent, Project, Reply, Settings, State, limits};
+
+/// Simulated projects have commits and nothing else.
+#[derive(Clone, Copy)]
+enum Sample {
+    /// With the name of its event.
+    Available(&'static str),
+    /// With what the project would need.
+    Missing(&'static str),
+    Untestable,
+}
+
+const TRIGGERS: &[(&str, Sample)] = &[
+    ("push", Sample::Available("Push Hook")),
+    ("tag_push", Sample::Available("Tag Push Hook")),
+    ("resource_access_token", Sample::Available("Resource Access Token Hook")),
+    ("resource_deploy_token", Sample::Available("Resource Deploy Token Hook")),
+    ("issues", Sample::Missing("the project has issues")),
+    ("confidential_issues", Sample::Missing("the project has issues")),
+    ("note", Sample::Missing("the project has notes")),
+    ("emoji", Sample::Missing("the project has notes")),
+    ("merge_requests", Sample::Missing("the project has merge requests")),
+    ("job", Sample::Missing("the project has CI jobs")),
+    ("pipeline", Sample::Missing("the project has CI pipelines")),
+    ("releases", Sample::Missing("the project has releases")),
+    ("milestone", Sample::Missing("the project has milestones")),
+    ("vulnerability", Sample::Missing("the project has vulnerabilities")),
+    ("wiki_page", Sample::Missing("the wiki is enabled and has pages")),
+    ("confidential_note", Sample::Untestable),
+    ("deployment", Sample::Untestable),
+    ("feature_flag", Sample::Untestable),
+];
+
+/// One that the test endpoint takes.
+pub struct Trigger(&'static str, Sample);
+
+impl Trigger {
+    pub fn parse(text: &str, settings: &Settings) -> Result<Self, Reply> {
+        let is_declared = declared(settings.version, Parent::Project(0)).any(|(flag, _)| flag == text)
+            && (settings.enterprise || text != "vulnerability_events");
+        let known = TRIGGERS.iter().find(|(name, _)| is_declared && text.strip_suffix("_events") == Some(name));
+        known.map(|(name, sample)| Self(name, *sample)).ok_or_else(|| error(400, "trigger does not have a valid value"))
+    }
+}
+
+fn payload(state: &State, project: &Project, kind: &str, branch: &str, commit: &str) -> Value {
+    json!({
+        "object_kind": kind,
+        "ref": format!("refs/heads/{branch}"),
+        "after": commit,
+        "user_name": "Developer",
+        "project": state.render_project(project),
+        "commits": [{"id": commit, "author": {"email": "dev@example.com"}}],
+    })
+}
+
+/// The deliveries of a push: to the project's hooks and, with the licence, those of the groups above it.
+pub fn of_push(state: &mut State, path: &str, branch: &str, commit: &str) -> Vec<Delivery> {
+    let project = state.project(path).clone();
+    let payload = payload(state, &project, "push", branch, commit);
+    let groups = project.path.match_indices('/').map(|(end, _)| state.parent_at(&project.path[..end]));
+    let fires = |hook: &&Hook| {
+        let filter = hook.text("push_events_branch_filter");
+        let pattern = match hook.text("branch_filter_strategy") {
+            "regex" => filter.to_owned(),
+            _ => format!("^{}$", regex::escape(filter).replace(r"\*", ".*")),
+        };
+        let wanted = filter.is_empty() || Regex::new(&pattern).is_ok_and(|pattern| pattern.is_match(branch));
+        wanted && hook.attributes["push_events"] == true && hook.alert_status() == "executable"
+    };
+    groups
+        .filter(|_| state.settings.group_hooks_licensed)
+        .chain([Parent::Project(project.id)])
+        .flat_map(|parent| state.hooks_of(parent))
+        .filter(fires)
+        .map(|hook| Delivery::new(hook.clone(), "Push Hook", payload.clone()))
+        .collect()
+}
+
+pub fn of_test(state: &mut State, hook: Hook, Trigger(name, sample): Trigger) -> Result<Delivery, Reply> {
+    limits::per_minute(state, "web_hook_test", hook.parent, 5)?;
+    let project = match hook.parent {
+        Parent::Project(id) => state.projects.get(&id),
+        Parent::Group(id) => state.projects_in(&state.groups[&id], true, false).first().copied(),
+    };
+    let project = project.ok_or_else(|| message(422, "Ensure the group has a project with commits."))?;
+    match sample {
+        Sample::Available(event) => Ok(Delivery::new(hook, event, payload(state, project, name, "main", "sample"))),
+        Sample::Missing(need) => Err(message(422, format!("Ensure {need}."))),
+        Sample::Untestable => Err(message(422, "Testing not available for this hook")),
+    }
+}
+
+pub fn of_resend(state: &mut State, hook: Hook, event: &str) -> Result<Delivery, Reply> {
+    limits::per_minute(state, "web_hook_event_resend", hook.parent, 5)?;
+    let mut log = state.logs.get(&hook.id).into_iter().flatten();
+    let entry = log.find(|entry| entry.id.to_string() == event).ok_or_else(no_record)?;
+    if entry.effective_url != hook.effective_url() {
+        return Err(message(422, "The hook URL has changed. This log entry cannot be retried."));
+    }
+    if hook.alert_status() != "executable" {
+        return Err(message(422, "Hook disabled"));
+    }
+    let (payload, idempotency_key) = (entry.rendered["request_data"].clone(), entry.idempotency_key.clone());
+    Ok(Delivery { hook, event: entry.event, payload, idempotency_key })
+}
