@@ -86,11 +86,15 @@ impl From<Error> for Problem {
                 Reason::Unauthorized,
                 "it needs the scope api, and the role Maintainer on a project or Owner on a group",
             ),
+            Error::NotGranted(_) => (Reason::Unauthorized, "use a fine-grained token that has it"),
             Error::ParentNotFound(scope) => (
                 if *scope == Scope::Project { Reason::ProjectNotFound } else { Reason::GroupNotFound },
                 "check the path or ID, and that the token's user is a member",
             ),
-            Error::NoRoute => (Reason::Unsupported, "check its URL, version and edition"),
+            Error::NoRoute => (
+                Reason::Unsupported,
+                "check its URL, version and edition; behind a proxy that decodes %2F, use numeric IDs",
+            ),
             Error::Rejected(said) => (Reason::InvalidSpec, cure_for(said)),
             Error::RateLimited { .. } => {
                 (Reason::RateLimited, "work goes on when it ends; if this is frequent, lower the requests per second")
@@ -98,7 +102,7 @@ impl From<Error> for Problem {
             Error::RecordNotFound | Error::KeyNotFound | Error::Moved { .. } => {
                 (Reason::GitLabUnavailable, "somebody may have just changed it, so try again")
             }
-            Error::Unreachable(_) | Error::Inconclusive(_) | Error::Busy { .. } => {
+            Error::Intercepted(_) | Error::Unreachable(_) | Error::Inconclusive(_) | Error::Busy { .. } => {
                 let cure = "if this lasts, check GitLab's URL, its CA bundle and any proxy";
                 let message = format!("GitLab is unavailable: {error}; {cure}");
                 return Self { reason: Reason::GitLabUnavailable, message, retry_after: error.retry_after() };
@@ -108,8 +112,9 @@ impl From<Error> for Problem {
     }
 }
 
+/// It only picks the advice. The names of fields, and all of these texts but the limit's, are never translated.
 fn cure_for(said: &str) -> &'static str {
-    if said.contains("Invalid url given") || said.to_lowercase().contains("url is blocked") {
+    if said.contains("Invalid url given") || said.to_lowercase().replace('_', " ").contains("interpolated url") {
         "it blocks local and private addresses by default: use a public one, or have an administrator allow the host \
          under Settings > Network > Outbound requests"
     } else if said.contains("Maximum number of") {
@@ -119,7 +124,7 @@ fn cure_for(said: &str) -> &'static str {
     } else if said.contains("Illegal key or value") {
         "check the names and values of customHeaders and urlVariables, and that GitLab still allows the URL"
     } else {
-        "correct what it names in the spec or its Secrets"
+        "correct what it names in the spec or its Secrets; if that is the limit on hooks, delete one there"
     }
 }
 

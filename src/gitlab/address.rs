@@ -63,6 +63,13 @@ pub enum Scope {
     Group,
 }
 
+impl Scope {
+    /// What an API path is about, unless that is the instance or the token.
+    pub(super) fn of_path(path: &str) -> Option<Self> {
+        [Self::Project, Self::Group].into_iter().find(|scope| path.starts_with(&format!("{scope}s/")))
+    }
+}
+
 /// A project or group, by full path or numeric ID.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Target {

@@ -112,19 +112,19 @@ impl Client {
         }
     }
 
-    pub(super) fn expect(&self, reply: Reply, status: StatusCode) -> Result<Reply, Error> {
+    pub(super) fn expect(&self, reply: Reply, status: StatusCode, path: &str) -> Result<Reply, Error> {
         if reply.status == status {
             return Ok(reply);
         }
         let moved = reply.headers.get(LOCATION).and_then(|location| Address::moved_project(location.to_str().ok()?));
         match moved {
             Some(id) if reply.status == StatusCode::MOVED_PERMANENTLY => Err(Error::Moved { id }),
-            _ => Err(Error::from_reply(reply.status, &reply.body, &self.redactor)),
+            _ => Err(Error::from_reply(reply.status, &reply.body, Scope::of_path(path), &self.redactor)),
         }
     }
 
     pub(super) async fn get(&self, path: &str) -> Result<Reply, Error> {
-        self.expect(self.send(Method::GET, path, None).await?, StatusCode::OK)
+        self.expect(self.send(Method::GET, path, None).await?, StatusCode::OK, path)
     }
 
     /// Reads something of `target`. If the project has moved, `target` becomes its ID.

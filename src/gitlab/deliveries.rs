@@ -134,6 +134,6 @@ impl Hooks {
         if reply.status == StatusCode::UNPROCESSABLE_ENTITY {
             return Ok(Err(reply.json::<Value>()?["message"].as_str().unwrap_or_default().to_owned()));
         }
-        self.client.expect(reply, StatusCode::CREATED).map(Ok)
+        self.client.expect(reply, StatusCode::CREATED, &self.path(rest)).map(Ok)
     }
 }

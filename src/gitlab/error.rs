@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use reqwest::StatusCode;
+use serde::Deserialize;
 use serde_json::Value;
 
 use super::transport::NoReply;
@@ -15,6 +16,9 @@ pub enum Error {
     Unauthorized(String),
     #[error("GitLab forbids this to the token ({0})")]
     Forbidden(String),
+    /// GitLab's text ends with the permission that is missing.
+    #[error("GitLab forbids this without a fine-grained permission ({0})")]
+    NotGranted(String),
     /// Deleted, or only invisible to this token: GitLab answers both alike.
     #[error("GitLab shows the token no such {0}")]
     ParentNotFound(Scope),
@@ -31,6 +35,9 @@ pub enum Error {
     Rejected(String),
     #[error("GitLab's rate limit is reached")]
     RateLimited { retry_after: Duration },
+    /// A refusal in a form that is not GitLab's. The request had no effect.
+    #[error("the server answered {0}, and not as GitLab does, so a gateway or proxy is in the way")]
+    Intercepted(StatusCode),
     /// The request had no effect.
     #[error("{0}")]
     Unreachable(String),
@@ -40,6 +47,17 @@ pub enum Error {
     /// A 503 with `Retry-After`. It may concern one project, so it pauses no other request. As inconclusive as any 5xx.
     #[error("the server answered 503 Service Unavailable")]
     Busy { retry_after: Duration },
+}
+
+/// GitLab's errors have no other fields, where a gateway's often have a code or a request ID.
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Body {
+    message: Option<Value>,
+    error: Option<Value>,
+    error_description: Option<Value>,
+    #[serde(rename = "scope")]
+    _scope: Option<Value>,
 }
 
 impl Error {
@@ -55,24 +73,35 @@ impl Error {
         }
     }
 
-    /// Reads a reply that is not the expected one. Only GitLab's own JSON is
-    /// believed: a proxy's 404 says nothing about a hook.
-    pub(super) fn from_reply(status: StatusCode, body: &[u8], redactor: &Redactor) -> Self {
-        let body: Value = serde_json::from_slice(body).unwrap_or_default();
-        let said = ["error_description", "error", "message"].iter().find_map(|field| body.get(field)).map(flatten);
-        let detail = || redactor.clean(said.as_deref().unwrap_or(status.as_str()));
-        match (status.as_u16(), said.as_deref()) {
-            (401, _) => Self::Unauthorized(detail()),
-            (403, Some(_)) => Self::Forbidden(detail()),
-            (404, Some("404 Not found")) => Self::RecordNotFound,
-            (404, Some("404 Project Not Found")) => Self::ParentNotFound(Scope::Project),
-            (404, Some("404 Group Not Found")) => Self::ParentNotFound(Scope::Group),
-            (404, Some("404 URL variable Not Found" | "404 Custom header Not Found")) => Self::KeyNotFound,
-            (404, Some("404 Not Found")) if body.get("error").is_some() => Self::NoRoute,
-            (400 | 422, Some(_)) => Self::Rejected(detail()),
-            (300..400, _) => Self::Unreachable(format!("the server answered {status}, and redirects are not followed")),
-            (400..500, _) => Self::Unreachable(format!("the server answered {status}")),
-            (200..300, _) => Self::not_the_api(),
+    /// Reads a reply that is not the expected one, by its form. `scope` is what the request was about.
+    ///
+    /// Only GitLab's own forms are believed: a gateway's 404 says nothing about a hook, nor its 401 about the token.
+    /// The texts that are matched are those that GitLab never translates.
+    pub(super) fn from_reply(status: StatusCode, body: &[u8], scope: Option<Scope>, redactor: &Redactor) -> Self {
+        let object = serde_json::from_slice::<Value>(body).ok().filter(Value::is_object);
+        let body = object.and_then(|object| Body::deserialize(object).ok()).unwrap_or_default();
+        let said = [&body.error_description, &body.error, &body.message].into_iter().flatten().next().map(flatten);
+        let detail = || redactor.clean(said.as_deref().unwrap_or_default());
+        let [message, error] = [&body.message, &body.error].map(|field| field.as_ref().and_then(Value::as_str));
+        match (status.as_u16(), message, error) {
+            (401, Some(text), None) if text.starts_with("401 Unauthorized") => Self::Unauthorized(detail()),
+            (401, None, Some("invalid_token" | "dpop_error")) => Self::Unauthorized(detail()),
+            (403, Some(text), None) if text.starts_with("403 Forbidden") => Self::Forbidden(detail()),
+            (403, None, Some("insufficient_scope")) => Self::Forbidden(detail()),
+            (403, None, Some("insufficient_granular_scope")) => Self::NotGranted(detail()),
+            (404, Some("404 Not found"), None) => Self::RecordNotFound,
+            (404, Some("404 Project Not Found"), None) => Self::ParentNotFound(Scope::Project),
+            (404, Some("404 Group Not Found"), None) => Self::ParentNotFound(Scope::Group),
+            // What a fine-grained token gets for either.
+            (404, Some("404 Not Found"), None) if let Some(scope) = scope => Self::ParentNotFound(scope),
+            (404, Some("404 URL variable Not Found" | "404 Custom header Not Found"), None) => Self::KeyNotFound,
+            (404, None, Some("404 Not Found")) => Self::NoRoute,
+            (400 | 422, ..) if body.message.is_some() != body.error.is_some() => Self::Rejected(detail()),
+            (300..400, ..) => {
+                Self::Unreachable(format!("the server answered {status}, and redirects are not followed"))
+            }
+            (400..500, ..) => Self::Intercepted(status),
+            (200..300, ..) => Self::not_the_api(),
             _ => Self::Inconclusive(format!("the server answered {status}")),
         }
     }
@@ -107,18 +136,33 @@ mod tests {
 
     #[test]
     fn replies_are_told_apart_by_their_bodies() {
-        let unreachable = Error::Unreachable("the server answered 404 Not Found".into());
+        let [intercepted_401, intercepted_403, intercepted_404] =
+            [401, 403, 404].map(|status| Error::Intercepted(status.try_into().unwrap()));
         for (status, body, expected) in [
             (404, r#"{"message":"404 Not found"}"#, Error::RecordNotFound),
             (404, r#"{"error":"404 Not Found"}"#, Error::NoRoute),
             (404, r#"{"message":"404 Project Not Found"}"#, Error::ParentNotFound(Scope::Project)),
-            (404, r#"{"message":"404 Not Found"}"#, unreachable.clone()),
-            (404, "<html>404 Not found</html>", unreachable),
+            (404, r#"{"message":"404 Not Found"}"#, Error::ParentNotFound(Scope::Group)),
+            (404, r#"{"error":"404 Not found"}"#, intercepted_404.clone()),
+            (404, r#"{"message":"404 Not found","request_id":"7"}"#, intercepted_404.clone()),
+            (404, r#"["404 Not found",null,null,null]"#, intercepted_404.clone()),
+            (404, "<html>404 Not found</html>", intercepted_404),
+            (401, r#"{"message":"401 Unauthorized"}"#, Error::Unauthorized("401 Unauthorized".into())),
+            (401, r#"{"error":"invalid_token","error_description":"expired"}"#, Error::Unauthorized("expired".into())),
+            (401, r#"{"message":"Unauthorized"}"#, intercepted_401.clone()),
+            (401, "401 Unauthorized", intercepted_401),
+            (403, r#"{"error":"insufficient_scope","scope":"api"}"#, Error::Forbidden("insufficient_scope".into())),
+            (
+                403,
+                r#"{"error":"insufficient_granular_scope","error_description":"no"}"#,
+                Error::NotGranted("no".into()),
+            ),
+            (403, r#"{"message":"Forbidden"}"#, intercepted_403),
             (422, r#"{"message":{"token":["is invalid"]}}"#, Error::Rejected("token is invalid".into())),
             (200, "<html>Sign in</html>", Error::not_the_api()),
         ] {
             let status = StatusCode::from_u16(status).unwrap();
-            assert_eq!(Error::from_reply(status, body.as_bytes(), &Redactor::default()), expected);
+            assert_eq!(Error::from_reply(status, body.as_bytes(), Some(Scope::Group), &Redactor::default()), expected);
         }
     }
 }

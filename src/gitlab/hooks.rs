@@ -280,8 +280,9 @@ impl Hooks {
         success: StatusCode,
     ) -> Result<Reply, Error> {
         let (edits, deletes) = (method == Method::PUT, method == Method::DELETE);
-        let reply = self.client.send(method, &self.path(rest), body).await;
-        let reply = reply.and_then(|reply| self.client.expect(reply, success));
+        let path = self.path(rest);
+        let reply = self.client.send(method, &path, body).await;
+        let reply = reply.and_then(|reply| self.client.expect(reply, success, &path));
         let lost = reply.as_ref().is_err_and(Error::is_inconclusive);
         self.writes.any |= reply.is_ok() || lost;
         self.writes.lost_edit |= edits && lost;

@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::select_ok;
-use reqwest::{Method, StatusCode};
 use serde::Deserialize;
 use serde_json::{Map, Value};
 use tokio::time::{Instant, sleep};
@@ -23,14 +22,10 @@ impl Client {
     }
 
     async fn probe_at(&self, path: &str) -> Result<(), Error> {
-        let reply = self.send(Method::GET, path, None).await?;
-        // Such a token may lack both permissions, and have all that it needs.
-        if reply.json::<Value>().is_ok_and(|body| body["error"] == "insufficient_granular_scope") {
-            return Ok(());
-        }
-        match self.expect(reply, StatusCode::OK) {
+        match self.get(path).await {
             Ok(reply) => reply.json::<Map<String, Value>>().map(drop),
-            Err(Error::Rejected(_) | Error::NoRoute) => Ok(()),
+            // A fine-grained token may lack both permissions, and have all that it needs.
+            Err(Error::NotGranted(_) | Error::Rejected(_) | Error::NoRoute) => Ok(()),
             Err(error) => Err(error),
         }
     }
@@ -87,7 +82,7 @@ impl Client {
     async fn optional_fact(&self, path: &str, field: &str) -> Result<Option<String>, Error> {
         match self.get(path).await {
             Ok(reply) => Ok(reply.json::<Value>()?[field].as_str().map(|fact| self.redactor.clean(fact))),
-            Err(Error::Rejected(_) | Error::Forbidden(_) | Error::NoRoute) => Ok(None),
+            Err(Error::Rejected(_) | Error::Forbidden(_) | Error::NotGranted(_) | Error::NoRoute) => Ok(None),
             Err(error) => Err(error),
         }
     }

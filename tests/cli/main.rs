@@ -1,5 +1,6 @@
 //! The commands that need no cluster: the real binary against a simulated GitLab.
 
+mod access;
 mod batch;
 mod deliveries;
 mod import;

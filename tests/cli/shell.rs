@@ -2,12 +2,20 @@
 
 use std::process::Command;
 
-use serde_json::Value;
-use testbed::gitlab::{GitLab, TOKEN};
+use serde_json::{Value, json};
+use testbed::gitlab::{GitLab, TOKEN, Token};
+use testbed::kubernetes::resource;
 use testbed::process::{Output, Scratch, output};
 
 pub const GLHOOK: &str = env!("CARGO_BIN_EXE_glhook");
 pub const SHOP: &str = "acme/shop";
+
+/// A ProjectWebhook on the shop, as a line of JSON. `more` is a merge patch of its spec.
+pub fn webhook(name: &str, more: Value) -> String {
+    let mut spec = json!({"project": SHOP, "url": "https://ci.test/hook"});
+    testbed::merge_patch(&mut spec, &more);
+    format!("{}\n", resource("ProjectWebhook", name, spec))
+}
 
 pub struct Shell {
     pub gitlab: GitLab,
@@ -17,9 +25,16 @@ pub struct Shell {
 
 impl Shell {
     pub async fn new() -> Self {
-        let gitlab = GitLab::start().await.unwrap();
+        Self::on(GitLab::start().await.unwrap())
+    }
+
+    pub fn on(gitlab: GitLab) -> Self {
         gitlab.state().add_project(SHOP);
         Self { gitlab, folder: Scratch::new().unwrap(), token: TOKEN }
+    }
+
+    pub fn set_token(&self, token: Token) {
+        self.gitlab.state().tokens.insert(self.token.into(), token);
     }
 
     /// `args` are split at spaces.

@@ -42,9 +42,11 @@ macro_rules! recovers {
 }
 
 recovers! {
-    a_401: Fault::Reply(gitlab_message(401, echo())) => "Unauthorized", "neither expired nor revoked";
+    a_401: Fault::Reply(gitlab_message(401, format!("401 Unauthorized - {}", echo()))) => "Unauthorized", "neither expired nor revoked";
+    a_401_from_a_gateway: Fault::Reply(gitlab_message(401, echo())) => "GitLabUnavailable", "a gateway or proxy";
     a_403: Fault::Reply(error(403, "insufficient_scope")) => "Unauthorized", "Maintainer";
     a_404_for_the_project: Fault::Reply(gitlab_message(404, "404 Project Not Found")) => "ProjectNotFound", "is a member";
+    a_404_to_a_fine_grained_token: Fault::Reply(gitlab_message(404, "404 Not Found")) => "ProjectNotFound", "is a member";
     a_404_for_the_route: Fault::Reply(error(404, "404 Not Found")) => "Unsupported", "no such endpoint";
     a_404_for_the_record: Fault::Reply(gitlab_message(404, "404 Not found")) => "GitLabUnavailable", "no such hook";
     a_404_from_a_proxy: Fault::Reply(Reply::text(404, echo())) => "GitLabUnavailable", "404 Not Found";

@@ -3,6 +3,7 @@
 //! It models the rules of GitLab's webhook API, including those that the API
 //! documentation leaves out: see `docs/gitlab.md`.
 
+mod access;
 mod delivery;
 mod hook;
 mod limits;
@@ -20,11 +21,12 @@ use anyhow::Result;
 use parking_lot::{Mutex, MutexGuard};
 use serde_json::Value;
 
+pub use self::access::{Gateway, Token};
 use self::delivery::Receivers;
 pub use self::hook::Hook;
 pub use self::replies::{error, message};
 use self::routes::Routed;
-pub use self::state::{Parent, Project, Settings, State, Token};
+pub use self::state::{Parent, Project, Settings, State};
 use crate::server::Server;
 pub use crate::server::{Reply, Request};
 
@@ -64,7 +66,7 @@ pub struct Call {
 
 impl Call {
     pub fn is_write(&self) -> bool {
-        self.request.method != "GET"
+        self.request.is_write()
     }
 
     pub fn is_scoped(&self) -> bool {
@@ -73,6 +75,11 @@ impl Call {
 }
 
 impl Request {
+    /// A GraphQL query is a POST, and changes nothing.
+    pub fn is_write(&self) -> bool {
+        self.method != "GET" && !self.path().ends_with("/api/graphql")
+    }
+
     /// Whether it concerns a project or group, not the instance or the token.
     pub fn is_scoped(&self) -> bool {
         ["/projects/", "/groups/"].iter().any(|part| self.target.contains(part))
@@ -271,10 +278,11 @@ impl Instance {
             let written = if request.method == "GET" { None } else { routes::parent_of(&state, &request) };
             let snapshot = |state: &State| written.iter().flat_map(|parent| state.hooks_of(*parent)).cloned().collect();
             let before = snapshot(&state);
-            let (routed, headers) = match limits::throttle(&mut state) {
-                Ok(headers) => (routes::route(&mut state, &request).unwrap_or_else(Routed::Reply), headers),
-                Err(refusal) => (Routed::Reply(refusal), Vec::new()),
-            };
+            let (routed, headers) =
+                match state.settings.gateway.pass(&request).and_then(|()| limits::throttle(&mut state)) {
+                    Ok(headers) => (routes::route(&mut state, &request).unwrap_or_else(Routed::Reply), headers),
+                    Err(refusal) => (Routed::Reply(refusal), Vec::new()),
+                };
             let status = match &routed {
                 Routed::Reply(reply) => reply.status,
                 Routed::Test(_) | Routed::Resend(_) => 201,

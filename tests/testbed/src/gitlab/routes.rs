@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use super::access::authenticate;
 use super::delivery::{self, Delivery, Trigger};
 use super::hook::Refusal;
 use super::params::{self, Params};
@@ -28,6 +29,10 @@ pub fn parent_of(state: &State, request: &Request) -> Option<Parent> {
 
 pub fn route(state: &mut State, request: &Request) -> Result<Routed, Reply> {
     let token = authenticate(state, request)?;
+    route_for(&token, state, request).map_err(|refusal| token.translate(refusal))
+}
+
+fn route_for(token: &Token, state: &mut State, request: &Request) -> Result<Routed, Reply> {
     if let Some(id) = request.path().strip_prefix("/_stored/") {
         let hook = state.all_hooks().find(|hook| hook.id.to_string() == id).ok_or_else(no_record)?;
         return Ok(Routed::Reply(Reply::json(200, hook.render_hidden())));
@@ -36,13 +41,16 @@ pub fn route(state: &mut State, request: &Request) -> Result<Routed, Reply> {
     let segments: Vec<_> = segments.iter().map(String::as_str).collect();
     let method = request.method.as_str();
     let [collection @ ("projects" | "groups"), reference, rest @ ..] = segments.as_slice() else {
-        return instance(state, &token, &segments).map(Routed::Reply);
+        token.require_grant(method, &segments)?;
+        return instance(state, token, &segments).map(Routed::Reply);
     };
     let about_hooks = rest.first() == Some(&"hooks");
     if about_hooks && *collection == "groups" && !state.settings.enterprise {
         return Err(no_route());
     }
-    let parent = locate(state, request, collection, reference, rest)?;
+    let parent = state.find(collection, reference).ok_or_else(|| token.parent_not_found(collection))?;
+    require_current_path(state, request, parent, reference, rest)?;
+    token.require_grant(method, &segments)?;
     if about_hooks && token.developer {
         return Err(message(403, "403 Forbidden"));
     }
@@ -75,20 +83,6 @@ pub fn route(state: &mut State, request: &Request) -> Result<Routed, Reply> {
     })
 }
 
-fn authenticate(state: &State, request: &Request) -> Result<Token, Reply> {
-    let sent = request.header("PRIVATE-TOKEN").or_else(|| request.header("Authorization")?.strip_prefix("Bearer "));
-    let token = sent.and_then(|sent| state.tokens.get(sent)).ok_or_else(|| message(401, "401 Unauthorized"))?;
-    if token.revoked {
-        let description = "Token was revoked. You have to re-authorize from the user.";
-        return Err(Reply::json(401, json!({"error": "invalid_token", "error_description": description})));
-    }
-    if token.read_only && request.method != "GET" {
-        let description = "The request requires higher privileges than provided by the access token.";
-        return Err(Reply::json(403, json!({"error": "insufficient_scope", "error_description": description})));
-    }
-    Ok(token.clone())
-}
-
 fn instance(state: &State, token: &Token, segments: &[&str]) -> Result<Reply, Reply> {
     let ((major, minor), enterprise) = (state.settings.version, state.settings.enterprise);
     let body = match segments {
@@ -114,12 +108,16 @@ fn instance(state: &State, token: &Token, segments: &[&str]) -> Result<Reply, Re
     Ok(Reply::json(200, body))
 }
 
-fn locate(state: &State, request: &Request, collection: &str, reference: &str, rest: &[&str]) -> Result<Parent, Reply> {
-    let missing = if collection == "projects" { "404 Project Not Found" } else { "404 Group Not Found" };
-    let parent = state.find(collection, reference).ok_or_else(|| message(404, missing))?;
-    let Parent::Project(id) = parent else { return Ok(parent) };
+fn require_current_path(
+    state: &State,
+    request: &Request,
+    parent: Parent,
+    reference: &str,
+    rest: &[&str],
+) -> Result<(), Reply> {
+    let Parent::Project(id) = parent else { return Ok(()) };
     if reference.parse() == Ok(id) || state.projects[&id].path.eq_ignore_ascii_case(reference) {
-        return Ok(parent);
+        return Ok(());
     }
     if request.method != "GET" {
         return Err(message(405, "Non GET methods are not allowed for moved projects"));

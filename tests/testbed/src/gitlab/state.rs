@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::Hook;
 use super::delivery::LogEntry;
 use super::limits::Window;
+use super::{Gateway, Hook, Token};
 
 pub type Version = (u32, u32);
 
@@ -32,6 +32,7 @@ pub struct Settings {
     /// The sub-path that the instance is served under, such as `/gitlab`.
     pub relative_root: String,
     pub latency: Duration,
+    pub gateway: Gateway,
 }
 
 impl Default for Settings {
@@ -48,19 +49,9 @@ impl Default for Settings {
             throttle: None,
             relative_root: String::new(),
             latency: Duration::ZERO,
+            gateway: Gateway::default(),
         }
     }
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct Token {
-    /// Has the scope `read_api` in place of `api`.
-    pub read_only: bool,
-    /// Sees projects, but has too low a role for their hooks.
-    pub developer: bool,
-    pub oauth: bool,
-    pub revoked: bool,
-    pub expires_at: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
