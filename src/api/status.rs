@@ -134,7 +134,7 @@ pub struct ConnectionStatus {
     /// Ready, with Reconciling or Stalled while it is false.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub conditions: Vec<Condition>,
-    /// GitLab's version.
+    /// GitLab's version, if the token may read it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub version: Option<String>,
     /// The user whom the token belongs to.

@@ -79,7 +79,7 @@ pub async fn run(args: &BatchArgs, mode: Mode) -> Result<Vec<Entry>> {
     let (client, key) = args.gitlab.connect()?;
     let mut batch = Batch { args, mode, client, key, items: Vec::new(), unlisted: Vec::new() };
     let mut entries = batch.load(&manifests).await?;
-    engine::require_supported(&persistent(async || batch.client.version().await).await?)?;
+    engine::require_supported(persistent(async || batch.client.version().await).await?.as_ref())?;
 
     let progress = ProgressBar::new(batch.items.len() as u64);
     progress.set_style(ProgressStyle::with_template("{wide_bar} {pos}/{len} hooks, {eta} left")?);
@@ -251,7 +251,7 @@ impl Batch<'_> {
         let objects: BTreeMap<_, _> =
             done().map(|(item, result)| ((item.target.scope, &item.desired.identity.object), &result.hooks)).collect();
         let is_stale = |scope, hook: &Hook| {
-            let ownership = Ownership::of(&hook.description);
+            let ownership = Ownership::of(hook.description());
             let object = &ownership.identity().filter(|identity| identity.owner == self.args.owner_id)?.object;
             let stale = match objects.get(&(scope, object)) {
                 Some(accounted) => accounted.as_ref().is_some_and(|ids| !ids.contains(&hook.id)),

@@ -46,7 +46,7 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Result<ExitCode> {
     let (client, _) = args.gitlab.connect()?;
-    engine::require_supported(&persistent(async || client.version().await).await?)?;
+    engine::require_supported(persistent(async || client.version().await).await?.as_ref())?;
     let places = places(&client, &args).await?;
     let mut found =
         futures::stream::iter(&places).map(async |place| (place, read(&client, place).await)).buffered(READERS);
@@ -90,7 +90,7 @@ async fn places(client: &Client, args: &Args) -> Result<Vec<Target>> {
 
 async fn read(client: &Client, place: &Target) -> Result<Vec<Hook>, Problem> {
     let (mut hooks, mut whole) = (client.hooks(place.clone()), Vec::new());
-    for hook in persistent(async || hooks.list().await).await? {
+    for hook in persistent(async || engine::list(&mut hooks).await).await? {
         if hook.shows_keys() {
             whole.push(hook);
         } else {
@@ -118,7 +118,7 @@ impl Import {
 
     fn add(&mut self, place: &Target, hook: &Hook) -> Result<()> {
         let what = format!("hook {} of {place}", hook.id);
-        if Ownership::of(&hook.description) != Ownership::Unmarked {
+        if Ownership::of(hook.description()) != Ownership::Unmarked {
             output::note(&format!("Left out {what}: glhook manages it already."));
             return Ok(());
         }
@@ -177,10 +177,11 @@ fn spec(kind: Kind, place: &Target, hook: &Hook, secret: &str) -> (Value, Vec<(S
         "events": events,
         "onConflict": "Adopt",
     });
-    for (field, text) in [("description", &hook.description), ("customWebhookTemplate", &hook.custom_webhook_template)]
+    for (field, text) in
+        [("description", hook.description()), ("customWebhookTemplate", &*hook.custom_webhook_template)]
     {
         if !text.is_empty() {
-            spec[field] = text.as_str().into();
+            spec[field] = text.into();
         }
     }
     if !hook.enable_ssl_verification {

@@ -60,7 +60,7 @@ pub struct Diff {
 
 impl Diff {
     pub fn new(desired: &Desired, hook: &Hook, key: &FingerprintKey) -> Self {
-        let mark = match Ownership::of(&hook.description) {
+        let mark = match Ownership::of(hook.description()) {
             Ownership::Marked(mark) => Some(mark),
             _ => None,
         };
@@ -114,7 +114,7 @@ fn visible(desired: &Desired, hook: &Hook) -> (Vec<Change>, Vec<String>) {
     let mut changes = vec![
         Change::visible("url", &hook.url, &desired.url),
         Change::visible("name", &hook.name, &settings.name),
-        Change::visible("description", &mark::text_of(&hook.description), &desired.description),
+        Change::visible("description", &mark::text_of(hook.description()), &desired.description),
         Change::visible("enableSslVerification", &verifies, &should_verify),
         strategy.and_then(|from| Change::visible("branchFilter.strategy", from, settings.branch_filter_strategy)),
         Change::visible("branchFilter.pattern", &hook.push_events_branch_filter, &settings.push_events_branch_filter),

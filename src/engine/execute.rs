@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::desired::Desired;
 use super::diff::{Change, Operation};
 use super::mark::{self, Identity, Ownership};
-use super::observe::Prepared;
+use super::observe::{Prepared, require_marks};
 use super::plan::{Action, Context, Hidden, Plan, Step, plan_for, replacement};
 use super::{Problem, Reason};
 use crate::api::DeletionPolicy;
@@ -61,6 +61,11 @@ impl Prepared {
             journal.intend(Hazard::Mark).await?;
         }
         carry_out(hooks, desired, context, journal, &mut plan, &mut hook).await?;
+        if let (Action::Create, Err(too_old)) = (plan.action, require_marks(&hook)) {
+            // Nothing could tell it again from somebody else's.
+            hooks.delete(hook.id).await?;
+            return Err(too_old);
+        }
 
         // GitLab drops what it does not know, and wipes keys, with a 200 either way. So judge its reply.
         let context = &Context { hidden: Hidden::ResendAfter(Duration::MAX), ..*context };
@@ -166,14 +171,14 @@ pub async fn withdraw(
     let (mut ours, _) = mark::partition(&listed, identity, known_id);
     ours.retain(|hook| !keep.is_some_and(|keep| keep.is(hook)));
     // One that only the status names has been orphaned already.
-    ours.retain(|hook| policy == DeletionPolicy::Delete || Ownership::of(&hook.description) != Ownership::Unmarked);
+    ours.retain(|hook| policy == DeletionPolicy::Delete || Ownership::of(hook.description()) != Ownership::Unmarked);
     // Only one hook is orphaned; its twins are accidents, and nobody would clear them up later.
     let orphan = ours.iter().min_by_key(|hook| known_id != Some(hook.id)).filter(|_| policy == DeletionPolicy::Orphan);
     for hook in ours.iter().filter(|hook| orphan.is_none_or(|orphan| orphan.id != hook.id)) {
         hooks.delete(hook.id).await?;
     }
     if let Some(hook) = orphan {
-        match describe(hooks, hook.id, &mark::text_of(&hook.description)).await {
+        match describe(hooks, hook.id, &mark::text_of(hook.description())).await {
             Ok(_) | Err(Error::RecordNotFound) => {}
             Err(error) => return Err(error.into()),
         }

@@ -97,11 +97,11 @@ pub fn partition<'a>(hooks: &'a [Hook], identity: &Identity, known_id: Option<u6
     if !marked.is_empty() {
         return (marked, others);
     }
-    hooks.iter().partition(|hook| Some(hook.id) == known_id && Ownership::of(&hook.description).identity().is_none())
+    hooks.iter().partition(|hook| Some(hook.id) == known_id && Ownership::of(hook.description()).identity().is_none())
 }
 
 pub fn is_marked_for(hook: &Hook, identity: &Identity) -> bool {
-    Ownership::of(&hook.description).identity() == Some(identity)
+    Ownership::of(hook.description()).identity() == Some(identity)
 }
 
 /// The text for people, and the line that has the look of a mark.

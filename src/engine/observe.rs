@@ -16,19 +16,27 @@ pub struct Prepared {
     _exclusive: Option<OwnedMutexGuard<()>>,
 }
 
-/// Refuses a GitLab whose hooks have no description, where ownership cannot be written.
-pub fn require_supported(version: &Version) -> Result<(), Problem> {
+/// Refuses a GitLab whose hooks have no description, where ownership cannot be written. One that does not tell its
+/// version is judged by its hooks, with [`require_marks`].
+pub fn require_supported(version: Option<&Version>) -> Result<(), Problem> {
     require(version, (17, 1), "glhook")
 }
 
-pub async fn require_release(client: &Client, release: (u32, u32), feature: &str) -> Result<(), Problem> {
-    require(&client.version().await?, release, feature)
+pub fn require_marks(hook: &Hook) -> Result<(), Problem> {
+    let too_old = || {
+        Reason::Unsupported.because(
+            "glhook needs GitLab 17.1, and the hooks of this one have no description to hold its mark; upgrade it",
+        )
+    };
+    hook.can_be_marked().then_some(()).ok_or_else(too_old)
 }
 
-fn require(version: &Version, release @ (major, minor): (u32, u32), feature: &str) -> Result<(), Problem> {
-    if version.release >= release {
-        return Ok(());
-    }
+pub async fn require_release(client: &Client, release: (u32, u32), feature: &str) -> Result<(), Problem> {
+    require(client.version().await?.as_ref(), release, feature)
+}
+
+fn require(version: Option<&Version>, release @ (major, minor): (u32, u32), feature: &str) -> Result<(), Problem> {
+    let Some(version) = version.filter(|version| version.release < release) else { return Ok(()) };
     Err(Reason::Unsupported
         .because(format!("{feature} needs GitLab {major}.{minor}, and this is {}; upgrade it", version.text)))
 }
@@ -51,7 +59,7 @@ pub async fn prepare(
     context: &Context<'_>,
     look: Look,
 ) -> Result<Prepared, Problem> {
-    require_supported(&hooks.client().version().await?)?;
+    require_supported(hooks.client().version().await?.as_ref())?;
     let known = match context.known_id {
         Some(id) if look == Look::Hook => hooks.get(id).await?.filter(|hook| is_marked_for(hook, &desired.identity)),
         _ => None,
@@ -78,9 +86,9 @@ pub async fn prepare(
     let mut detailed = Vec::with_capacity(observed.len());
     for hook in observed {
         let adoptable =
-            draft.adopts && hook.url == desired.url && Ownership::of(&hook.description) == Ownership::Unmarked;
+            draft.adopts && hook.url == desired.url && Ownership::of(hook.description()) == Ownership::Unmarked;
         let same =
-            |known: &&Hook| (known.id, &known.url, &known.description) == (hook.id, &hook.url, &hook.description);
+            |known: &&Hook| (known.id, &known.url, known.description()) == (hook.id, &hook.url, hook.description());
         if hook.shows_keys()
             || !(adoptable || is_marked_for(&hook, &desired.identity) || Some(hook.id) == context.known_id)
         {
@@ -112,10 +120,12 @@ fn is_as_known(plan: &Plan, context: &Context) -> bool {
 }
 
 pub async fn list(hooks: &mut Hooks) -> Result<Vec<Hook>, Problem> {
-    hooks.list().await.map_err(|error| match (error, hooks.target().scope) {
+    let listed = hooks.list().await.map_err(|error| match (error, hooks.target().scope) {
         (Error::NoRoute, Scope::Group) => Reason::Unsupported.because(
             "this GitLab has no group hooks, which need Premium; use a ProjectWebhookSet, which works on every tier",
         ),
         (error, _) => error.into(),
-    })
+    })?;
+    listed.iter().try_for_each(require_marks)?;
+    Ok(listed)
 }

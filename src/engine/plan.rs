@@ -179,7 +179,7 @@ pub fn plan(desired: &Desired, hooks: &[Hook], context: &Context) -> Result<Plan
     plan.adopts = !adoptable.is_empty();
 
     let is_spare = |hook: &&Hook| Some(hook.id) != plan.action.hook_id();
-    let is_prunable = |hook: &&Hook| desired.prune && Ownership::of(&hook.description) == Ownership::Unmarked;
+    let is_prunable = |hook: &&Hook| desired.prune && Ownership::of(hook.description()) == Ownership::Unmarked;
     let (claimed, unmanaged): (Vec<_>, Vec<_>) =
         others.into_iter().filter(is_spare).filter(is_prunable).partition(|hook| (context.is_claimed)(hook));
     let twins = ours.into_iter().filter(is_spare).map(|hook| (hook.id, Surplus::Twin));
@@ -192,7 +192,7 @@ pub fn plan(desired: &Desired, hooks: &[Hook], context: &Context) -> Result<Plan
 /// installation may share the URL: that is no conflict.
 fn adoptable<'a>(desired: &Desired, others: &[&'a Hook]) -> Result<Vec<&'a Hook>, Problem> {
     let rivals =
-        others.iter().filter(|hook| hook.url == desired.url).map(|hook| (*hook, Ownership::of(&hook.description)));
+        others.iter().filter(|hook| hook.url == desired.url).map(|hook| (*hook, Ownership::of(hook.description())));
     let rivals = rivals.filter(|(_, whose)| whose.identity().is_none_or(|whose| whose.owner != desired.identity.owner));
     let (unmarked, foreign): (Vec<_>, Vec<_>) = rivals.partition(|(_, whose)| *whose == Ownership::Unmarked);
     match (desired.on_conflict, unmarked.first(), foreign.first()) {
@@ -257,7 +257,7 @@ fn needs_replacing(desired: &Desired, hook: &Hook, diff: &Diff) -> Option<&'stat
 
 pub(super) fn replacement(desired: &Desired, hook: &Hook, context: &Context) -> Vec<Step> {
     // An unmarked hook is claimed first. Otherwise a crash after the create would strand it as somebody else's.
-    let claim = Ownership::of(&hook.description).identity().is_none().then(|| Step::Describe {
+    let claim = Ownership::of(hook.description()).identity().is_none().then(|| Step::Describe {
         id: hook.id,
         description: Mark { identity: desired.identity.clone(), seal: None }.below(&desired.description),
     });
@@ -289,11 +289,8 @@ fn in_place(desired: &Desired, hook: &Hook, diff: &Diff, resend: bool, context: 
 
     let sent_at = diff.seal.as_ref().filter(|_| !with_values).map_or(context.now, |seal| seal.sent_at);
     let description = context.sealed_description(desired, sent_at);
-    let update = (with_values || !diff.visible.is_empty() || description != hook.description).then_some(Step::Update {
-        id,
-        description,
-        with_values,
-    });
+    let update = (with_values || !diff.visible.is_empty() || description != hook.description())
+        .then_some(Step::Update { id, description, with_values });
     let unseal = diff.seal.as_ref().filter(|_| !sets.is_empty()).and_then(|seal| unseal(desired, hook, seal, context));
     let steps = early.into_iter().map(delete).chain(unseal).chain(sets).chain(update);
     steps.chain(late.into_iter().map(delete)).collect()
@@ -308,6 +305,6 @@ fn unseal(desired: &Desired, hook: &Hook, seal: &Seal, context: &Context) -> Opt
     kept.tags.retain(|tag| wanted.contains(tag) || tokens.iter().any(|letter| tag.starts_with(letter)));
     (kept != *seal).then(|| {
         let mark = Mark { identity: desired.identity.clone(), seal: Some(kept) };
-        Step::Describe { id: hook.id, description: mark.below(&mark::text_of(&hook.description)) }
+        Step::Describe { id: hook.id, description: mark.below(&mark::text_of(hook.description())) }
     })
 }

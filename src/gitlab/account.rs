@@ -15,7 +15,7 @@ pub struct Version {
 }
 
 /// The latest answer, and when it came.
-type VersionCache = tokio::sync::Mutex<Option<(Instant, Result<Version, Error>)>>;
+type VersionCache = tokio::sync::Mutex<Option<(Instant, Result<Option<Version>, Error>)>>;
 
 /// What all users of one token at one GitLab share.
 #[derive(Default)]

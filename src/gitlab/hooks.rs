@@ -20,8 +20,8 @@ pub struct Hook {
     pub url: String,
     #[serde(default, deserialize_with = "or_default")]
     pub name: String,
-    #[serde(default, deserialize_with = "or_default")]
-    pub description: String,
+    #[serde(default, deserialize_with = "present")]
+    description: Option<String>,
     #[serde(default, deserialize_with = "or_default")]
     pub enable_ssl_verification: bool,
     #[serde(default, deserialize_with = "or_default")]
@@ -60,6 +60,10 @@ fn or_default<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(input: D
     Ok(Option::deserialize(input)?.unwrap_or_default())
 }
 
+fn present<'de, D: Deserializer<'de>>(input: D) -> Result<Option<String>, D::Error> {
+    or_default(input).map(Some)
+}
+
 fn keys<'de, D: Deserializer<'de>>(input: D) -> Result<Option<BTreeSet<String>>, D::Error> {
     #[derive(Deserialize)]
     struct Entry {
@@ -77,6 +81,15 @@ pub enum Map {
 }
 
 impl Hook {
+    pub fn description(&self) -> &str {
+        self.description.as_deref().unwrap_or_default()
+    }
+
+    /// False before GitLab 17.1.
+    pub fn can_be_marked(&self) -> bool {
+        self.description.is_some()
+    }
+
     pub fn parent_id(&self) -> Option<u64> {
         self.project_id.or(self.group_id)
     }

@@ -30,13 +30,13 @@ impl Client {
         }
     }
 
-    /// The version as last seen; only the first call asks.
-    pub async fn version(&self) -> Result<Version, Error> {
+    /// The version as last seen; only the first call asks. `None` if GitLab works and will not tell.
+    pub async fn version(&self) -> Result<Option<Version>, Error> {
         self.version_within(Duration::MAX).await
     }
 
     /// Asks again, unless the last answer is newer than `age`.
-    pub async fn version_within(&self, age: Duration) -> Result<Version, Error> {
+    pub async fn version_within(&self, age: Duration) -> Result<Option<Version>, Error> {
         let asked = Instant::now();
         let cache = &self.endpoint.account.version;
         let mut latest = cache.lock().await;
@@ -58,15 +58,19 @@ impl Client {
         answer
     }
 
-    async fn ask_version(&self) -> Result<Version, Error> {
+    async fn ask_version(&self) -> Result<Option<Version>, Error> {
         #[derive(Deserialize)]
         struct Answer {
             version: String,
         }
-        let Answer { version } = self.get("version").await?.json()?;
+        let Answer { version } = match self.get("version").await {
+            Err(Error::NotGranted(_)) => return Ok(None),
+            Err(Error::Forbidden(_) | Error::Intercepted(_)) if self.probe_at("user").await.is_ok() => return Ok(None),
+            reply => reply?.json()?,
+        };
         let mut numbers = version.split(['.', '-']).map_while(|number| number.parse().ok());
         let release = numbers.next().zip(numbers.next()).ok_or_else(Error::not_the_api)?;
-        Ok(Version { release, text: self.redactor.clean(&version) })
+        Ok(Some(Version { release, text: self.redactor.clean(&version) }))
     }
 
     /// `None` for a token that may not ask.

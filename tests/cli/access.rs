@@ -26,3 +26,25 @@ async fn a_fine_grained_token_is_told_what_it_lacks() {
     let missing = shell.json("plan -f -", &webhook("ci", json!({"project": "acme/nothing"})), 1);
     assert_eq!(missing["hooks"][0]["error"]["reason"], "ProjectNotFound");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_version_that_cannot_be_read_stops_nothing_but_a_gitlab_that_keeps_no_mark() {
+    for is_hidden_by_gateway in [false, true] {
+        let shell = Shell::new().await;
+        match is_hidden_by_gateway {
+            true => shell.gitlab.state().settings.gateway.refuses = Some(("/version", Reply::text(403, "Forbidden"))),
+            false => shell.set_token(Token::fine_grained()),
+        }
+        shell.gitlab.state().settings.version = (17, 0);
+        for hooks_there in [0, 1] {
+            assert!(shell.run("apply -f -", &webhook("ci", json!({})), 1).stderr.contains("needs GitLab 17.1"));
+            assert_eq!((shell.gitlab.hooks(SHOP).len(), shell.writes()), (hooks_there, 2 - 2 * hooks_there));
+            shell.gitlab.add_hook(SHOP, json!({"url": "https://theirs.test/"}));
+        }
+        shell.gitlab.state().settings.version = (19, 4);
+        shell.run("apply -f -", &webhook("ci", json!({})), 0);
+        for command in ["plan -f -", "events acme/shop ci", "import --group acme"] {
+            shell.run(command, &webhook("ci", json!({})), 0);
+        }
+    }
+}

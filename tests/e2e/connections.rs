@@ -32,6 +32,21 @@ async fn a_connection_reports_on_its_token() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_fine_grained_token_needs_no_right_to_the_version_and_a_deleted_project_holds_no_object() {
+    let mut world = World::stopped().await;
+    world.gitlab.state().tokens.insert(TOKEN.into(), Token::fine_grained());
+    world.launch = world.launch.clone().with(&["--deletion-grace=1s"]);
+    world.start().await;
+    assert!(world.shows(CONNECTION, "default", "Connected").await["status"]["version"].is_null());
+    world.apply("ci", with(world.full_spec(), json!({"interval": "1s", "delivery": {"monitor": true}}))).await;
+    world.ready("ci").await;
+    world.gitlab.state().delete_project(SHOP);
+    world.reason("ci", "ProjectNotFound").await;
+    world.delete("ci").await;
+    world.event("HookLeftBehind").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_late_connection_under_a_sub_path_is_picked_up() {
     let mut world = World::stopped().await;
     let url = format!("{}/gitlab", world.gitlab.url());

@@ -9,7 +9,7 @@ use crate::gitlab::Version;
 /// What GitLab says of itself and of the token.
 #[derive(Clone, Debug)]
 pub struct Facts {
-    pub version: String,
+    pub version: Option<String>,
     pub user: Option<String>,
     pub token_expires_at: Option<String>,
 }
@@ -17,7 +17,7 @@ pub struct Facts {
 impl From<&ConnectionStatus> for Facts {
     fn from(status: &ConnectionStatus) -> Self {
         let ConnectionStatus { version, user, token_expires_at, .. } = status.clone();
-        Self { version: version.unwrap_or_default(), user, token_expires_at }
+        Self { version, user, token_expires_at }
     }
 }
 
@@ -30,9 +30,11 @@ pub enum State {
 }
 
 impl State {
-    pub fn of(version: Result<Version, Problem>, facts: Facts) -> Self {
+    pub fn of(version: Result<Option<Version>, Problem>, facts: Facts) -> Self {
         let (supported, facts) = match version {
-            Ok(version) => (require_supported(&version), Facts { version: version.text, ..facts }),
+            Ok(version) => {
+                (require_supported(version.as_ref()), Facts { version: version.map(|version| version.text), ..facts })
+            }
             Err(problem) => return Self::Failing(problem),
         };
         match supported {
@@ -53,7 +55,7 @@ impl State {
         let mut status = stored.clone();
         if let Self::Connected(facts) | Self::Unsupported(facts, _) = self {
             let Facts { version, user, token_expires_at } = facts.clone();
-            status = ConnectionStatus { version: Some(version), user, token_expires_at, ..status };
+            status = ConnectionStatus { version, user, token_expires_at, ..status };
         }
         (status, conditions::verdict(self.problem(), "Connected", "GitLab accepts the token"))
     }
@@ -100,7 +102,7 @@ mod tests {
 
     #[test]
     fn shards_do_not_overwrite_each_other() {
-        let connected = &State::Connected(Facts { version: "19".into(), user: None, token_expires_at: None });
+        let connected = &State::Connected(Facts { version: Some("19".into()), user: None, token_expires_at: None });
         let [blind, revoked] =
             &[Reason::SecretNotFound, Reason::Unauthorized].map(|reason| State::Failing(reason.because("")));
         for (case, state, shard, has_news, stored_reason, writes) in [

@@ -131,8 +131,9 @@ impl Site<'_> {
     /// An object that has a hook at that URL here adopts no other.
     fn has_incumbent(&self, namespace: &str, name: &str, unmarked: &Hook) -> bool {
         let object = format!("{namespace}/{name}");
-        let is_its =
-            |hook: &Hook| Ownership::of(&hook.description).identity().is_some_and(|identity| identity.object == object);
+        let is_its = |hook: &Hook| {
+            Ownership::of(hook.description()).identity().is_some_and(|identity| identity.object == object)
+        };
         self.hooks.iter().any(|hook| hook.url == unmarked.url && is_its(hook))
     }
 }
