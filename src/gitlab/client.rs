@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, HeaderMap, HeaderValue, LOCATION};
+use reqwest::header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, HeaderMap, HeaderValue, LOCATION};
 use reqwest::{Method, StatusCode};
 use secrecy::SecretString;
 use serde::de::DeserializeOwned;
@@ -83,6 +83,10 @@ impl Client {
             headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
         }
         let body = body.map(|body| body.to_string().into_bytes());
+        if body.is_some() || method == Method::POST {
+            // hyper leaves it out for an empty body, and load balancers then answer 411.
+            headers.insert(CONTENT_LENGTH, body.as_ref().map_or(0, Vec::len).into());
+        }
         let request = Request { method: method.clone(), url: address.api(path), headers, body };
         let reply = match tokio::time::timeout(options.timeout, transport.send(request)).await {
             Ok(reply) => reply.map_err(|why| Error::from_transport(why, &self.redactor)),

@@ -16,6 +16,7 @@ mod pool;
 mod projects;
 mod redact;
 mod registry;
+mod tls;
 pub mod transport;
 
 pub use account::Version;

@@ -6,8 +6,9 @@ use std::time::Duration;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use reqwest::header::HeaderMap;
-use reqwest::{Certificate, Method, StatusCode};
+use reqwest::{Method, StatusCode};
 
+use super::tls;
 use crate::text::root_cause;
 
 /// A page of 20 deliveries can hold a megabyte of payload each.
@@ -44,22 +45,15 @@ pub type Connector = Arc<dyn Fn(Option<&str>) -> Result<Box<dyn Transport>, Stri
 /// The real network. Proxies come from `HTTPS_PROXY`, `HTTP_PROXY` and `NO_PROXY`.
 pub fn network(request_timeout: Duration) -> Connector {
     Arc::new(move |ca_bundle| {
-        let client = reqwest::Client::builder()
+        let mut builder = reqwest::Client::builder()
             .user_agent(concat!("glhook/", env!("CARGO_PKG_VERSION")))
             .redirect(reqwest::redirect::Policy::none())
-            .connect_timeout(request_timeout / 3)
-            .tls_certs_merge(ca_bundle.map(certificates).transpose()?.unwrap_or_default())
-            .build()
-            .map_err(|error| format!("cannot set up TLS: {}", root_cause(&error)))?;
-        Ok(Box::new(client))
+            .connect_timeout(request_timeout / 3);
+        if let Some(pem) = ca_bundle {
+            builder = builder.tls_backend_preconfigured(tls::trusting(pem)?);
+        }
+        Ok(Box::new(builder.build().map_err(|error| format!("cannot set up TLS: {}", root_cause(&error)))?))
     })
-}
-
-fn certificates(pem: &str) -> Result<Vec<Certificate>, &'static str> {
-    match Certificate::from_pem_bundle(pem.as_bytes()) {
-        Ok(certificates) if !certificates.is_empty() => Ok(certificates),
-        _ => Err("the CA bundle holds no PEM certificate"),
-    }
 }
 
 impl Transport for reqwest::Client {

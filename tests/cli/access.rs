@@ -1,7 +1,9 @@
 //! GitLab as people run it: behind gateways, with fine-grained tokens, and with certificates of its own.
 
 use serde_json::json;
-use testbed::gitlab::{Reply, Token, message};
+use testbed::gitlab::{GitLab, Reply, Token, message};
+use testbed::rcgen;
+use testbed::receiver::Receiver;
 
 use crate::shell::*;
 
@@ -47,4 +49,34 @@ async fn a_version_that_cannot_be_read_stops_nothing_but_a_gitlab_that_keeps_no_
             shell.run(command, &webhook("ci", json!({})), 0);
         }
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_self_signed_certificate_is_trusted_while_valid_and_for_its_own_names() {
+    let (_, unrelated) = GitLab::start_with_private_ca().await.unwrap();
+    for (host, last_year, is_in_bundle, complaint) in [
+        ("127.0.0.1", 4096, true, None),
+        ("other.test", 4096, true, Some("not valid for name")),
+        ("127.0.0.1", 2020, true, Some("expired")),
+        ("127.0.0.1", 4096, false, Some("certificate")),
+    ] {
+        let mut description = rcgen::CertificateParams::new([host.to_owned()]).unwrap();
+        description.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
+        description.not_after = rcgen::date_time_ymd(last_year, 1, 1);
+        let (gitlab, own) = GitLab::start_with_certificate(description).await.unwrap();
+        let shell = Shell::on(gitlab);
+        shell.folder.write("ca.pem", unrelated.clone() + if is_in_bundle { &own } else { "" }).unwrap();
+        let applied = shell.run("apply -f - --ca-file ca.pem", &webhook("ci", json!({})), complaint.is_some().into());
+        assert!(applied.stderr.contains(complaint.unwrap_or("1 created")), "{applied:?}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn every_post_has_a_length() {
+    let (shell, receiver) = (Shell::new().await, Receiver::start().await.unwrap());
+    shell.gitlab.state().settings.gateway.requires_length = true;
+    shell.run("apply -f -", &webhook("ci", json!({"url": receiver.url()})), 0);
+    shell.run("test acme/shop ci", "", 0);
+    shell.run(&format!("resend acme/shop ci {}", shell.json("events acme/shop ci", "", 0)[0]["id"]), "", 0);
+    assert_eq!(receiver.accepted().len(), 2);
 }

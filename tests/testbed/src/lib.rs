@@ -22,6 +22,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 pub use json_patch::merge as merge_patch;
+pub use rcgen;
 
 /// A path in the checkout.
 pub fn in_repo(relative: &str) -> PathBuf {

@@ -19,6 +19,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use parking_lot::{Mutex, MutexGuard};
+use rcgen::CertificateParams;
 use serde_json::Value;
 
 pub use self::access::{Gateway, Token};
@@ -116,13 +117,19 @@ impl GitLab {
 
     /// Serves HTTPS, and gives the PEM certificate to trust.
     pub async fn start_with_private_ca() -> Result<(Self, String)> {
-        let issued = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()])?;
-        let key = rustls::pki_types::PrivatePkcs8KeyDer::from(issued.signing_key.serialize_der());
+        Self::start_with_certificate(CertificateParams::new(["127.0.0.1".to_owned()])?).await
+    }
+
+    /// The same, with a self-signed certificate of this description.
+    pub async fn start_with_certificate(description: CertificateParams) -> Result<(Self, String)> {
+        let key = rcgen::KeyPair::generate()?;
+        let certificate = description.self_signed(&key)?;
+        let key = rustls::pki_types::PrivatePkcs8KeyDer::from(key.serialize_der());
         let config = rustls::ServerConfig::builder_with_provider(crate::crypto().into())
             .with_safe_default_protocol_versions()?
             .with_no_client_auth()
-            .with_single_cert(vec![issued.cert.der().clone()], key.into())?;
-        Ok((Self::serve(0, Some(Arc::new(config).into())).await?, issued.cert.pem()))
+            .with_single_cert(vec![certificate.der().clone()], key.into())?;
+        Ok((Self::serve(0, Some(Arc::new(config).into())).await?, certificate.pem()))
     }
 
     async fn serve(port: u16, tls: Option<tokio_rustls::TlsAcceptor>) -> Result<Self> {
