@@ -3,6 +3,7 @@
 mod api;
 mod cli;
 mod controller;
+mod credentials;
 mod daemon;
 mod engine;
 mod gitlab;

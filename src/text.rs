@@ -1,5 +1,10 @@
 //! Making outside text safe to show.
 
+/// Fit for a terminal, a status, an Event or a log.
+pub fn shown(text: &str) -> String {
+    printable(&crate::credentials::masked(text))
+}
+
 /// Escapes whatever a terminal would act on, or would let reorder a line.
 pub fn printable(text: &str) -> String {
     text.chars().fold(String::with_capacity(text.len()), |mut shown, character| {

@@ -8,7 +8,7 @@ use secrecy::SecretString;
 
 use super::output;
 use crate::engine::{FingerprintKey, Problem, Reason};
-use crate::gitlab::{Address, Client, Credentials, Hook, Hooks, Pool, PoolOptions, Scope, Target};
+use crate::gitlab::{Address, Client, Credentials, Hook, Hooks, Pool, PoolOptions, Redactor, Scope, Target};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 /// A longer rate limit is reported, not waited out.
@@ -76,6 +76,12 @@ pub async fn persistent<T, E: Into<Problem>>(mut call: impl AsyncFnMut() -> Resu
     paced(call).await
 }
 
+pub fn redactor_for(hook: &Hook) -> Redactor {
+    let mut redactor = Redactor::default();
+    redactor.add_credentials_in(&hook.url);
+    redactor
+}
+
 /// `PROJECT HOOK`, or `--group GROUP HOOK`.
 #[derive(clap::Args)]
 pub struct HookArgs {
@@ -99,10 +105,14 @@ impl HookArgs {
         let by_id = all.iter().find(|hook| hook.id.to_string() == self.hook);
         let by_name: Vec<_> = all.iter().filter(|hook| hook.name == self.hook).collect();
         let list = |hooks: &[&Hook]| {
-            Vec::from_iter(hooks.iter().map(|hook| format!("{} {:?}", hook.id, hook.name))).join(", ")
+            Vec::from_iter(hooks.iter().map(|hook| format!("{} {:?}", hook.id, redactor_for(hook).hide(&hook.name))))
+                .join(", ")
         };
         match (by_id, by_name.as_slice()) {
-            (Some(hook), _) | (None, &[hook]) => Ok((hooks, hook.clone())),
+            (Some(hook), _) | (None, &[hook]) => {
+                let client = hooks.client().clone().hiding(&redactor_for(hook));
+                Ok((client.hooks(hooks.target().clone()), hook.clone()))
+            }
             _ if all.is_empty() => bail!("{target} has no hooks"),
             (None, []) => bail!("{target} has no hook {:?}; it has {}", self.hook, list(&Vec::from_iter(&all))),
             (None, several) => {

@@ -5,12 +5,13 @@ use std::process::ExitCode;
 use anyhow::{Result, bail};
 use comfy_table::{Table, presets};
 use serde::Deserialize;
-use serde_json::Value;
+use serde_json::{Map, Value};
 
-use super::connect::{GitLabArgs, HookArgs, persistent};
+use super::connect::{GitLabArgs, HookArgs, persistent, redactor_for};
 use super::output::{self, Format};
+use crate::credentials::masked_url;
 use crate::engine::require_release;
-use crate::gitlab::LogEntry;
+use crate::gitlab::{Hook, LogEntry};
 use crate::text::printable;
 
 /// As far as a search for one delivery goes back.
@@ -86,6 +87,7 @@ pub async fn run(args: Args) -> Result<ExitCode> {
     }
     let next_page = next_page.filter(|_| entries.len() == limit);
     entries.truncate(limit);
+    entries.iter_mut().for_each(|entry| hide_credentials(entry, &hook));
 
     let summaries = entries.iter().map(LogEntry::deserialize).collect::<Result<Vec<_>, _>>()?;
     match (args.id, entries.first(), args.output) {
@@ -100,6 +102,27 @@ pub async fn run(args: Args) -> Result<ExitCode> {
         output::note(&format!("There are more: --page {page}"));
     }
     Ok(if summaries.first().is_none_or(LogEntry::succeeded) { ExitCode::SUCCESS } else { output::receiver_failed() })
+}
+
+/// The payload stays as it is: it holds nothing of the hook, and its links are full of commit IDs.
+fn hide_credentials(entry: &mut Value, hook: &Hook) {
+    let mut redactor = redactor_for(hook);
+    if let Some(Value::String(url)) = entry.get_mut("url") {
+        redactor.add_credentials_in(url);
+        *url = masked_url(url);
+    }
+    let hide = |value: &mut Value| {
+        if let Value::String(text) = value {
+            *text = redactor.hide(text);
+        }
+    };
+    entry.get_mut("response_body").into_iter().for_each(hide);
+    entry
+        .get_mut("response_headers")
+        .and_then(Value::as_object_mut)
+        .into_iter()
+        .flat_map(Map::values_mut)
+        .for_each(hide);
 }
 
 fn with_printable_keys(value: &Value) -> Value {

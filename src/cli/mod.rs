@@ -13,6 +13,7 @@ mod report;
 mod resend;
 mod test;
 
+use std::io::Write;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
@@ -92,7 +93,9 @@ pub fn main() -> ExitCode {
     let command = match Cli::try_parse() {
         Ok(cli) => cli.command,
         Err(error) => {
-            let _ = error.print();
+            // It quotes the value that it refuses, which can be a URL.
+            let (text, masked) = (error.to_string(), crate::credentials::masked(&error.to_string()));
+            let _ = if masked == text { error.print() } else { write!(std::io::stderr(), "{masked}") };
             // clap's own code for a mistake is 2, which here means that a plan has changes.
             return if error.use_stderr() { ExitCode::FAILURE } else { ExitCode::SUCCESS };
         }

@@ -5,7 +5,7 @@ use std::io::{ErrorKind, Write};
 use anstyle::{AnsiColor, Style};
 use anyhow::Context;
 
-use crate::text::{printable, printable_json};
+use crate::text::{printable_json, shown};
 
 pub const GREEN: Style = AnsiColor::Green.on_default();
 pub const YELLOW: Style = AnsiColor::Yellow.on_default();
@@ -34,7 +34,7 @@ pub fn print_json(value: &impl serde::Serialize) -> anyhow::Result<()> {
 
 /// One line in a style. Whatever `text` holds stays text.
 pub fn line(style: Style, text: &str) -> String {
-    format!("{style}{}{style:#}\n", printable(text))
+    format!("{style}{}{style:#}\n", shown(text))
 }
 
 pub fn note(text: &str) {
@@ -50,7 +50,7 @@ pub fn error(text: &str) {
 }
 
 fn to_stderr(style: Style, label: &str, text: &str) {
-    let _ = writeln!(anstream::stderr(), "{style}{label}{style:#}{}", printable(text));
+    let _ = writeln!(anstream::stderr(), "{style}{label}{style:#}{}", shown(text));
 }
 
 /// "1 hook", "2 hooks".

@@ -10,6 +10,7 @@ use strum::{Display, EnumIter, IntoEnumIterator};
 use super::item::{Item, Mode};
 use super::output::{self, DIM, Format, GREEN, RED, YELLOW, line};
 use crate::api::ProjectWebhookSetSpec;
+use crate::credentials::masked_url;
 use crate::engine::{Action, Change, Operation, Plan, Problem, Surplus};
 use crate::gitlab::{Hook, Scope};
 use crate::manifest::Resource;
@@ -94,7 +95,7 @@ impl Entry {
         Self {
             hook_id: Some(hook.id),
             why: Some(why),
-            changes: vec![masked(item, &url)],
+            changes: vec![masked(item, &url, &[])],
             ..Self::about(item, Verb::Delete)
         }
     }
@@ -110,7 +111,7 @@ impl Entry {
         let own = Self {
             hook_id,
             why,
-            changes: plan.changes.iter().map(|change| masked(item, change)).collect(),
+            changes: plan.changes.iter().map(|change| masked(item, change, observed)).collect(),
             hidden_values_compared: Some(plan.compared_hidden),
             ..Self::about(item, action)
         };
@@ -181,18 +182,11 @@ fn render_change(change: &Change) -> String {
     line(style, &format!("    {sign} {}{detail}", change.field))
 }
 
-/// Hides known secrets, and a password in a URL, wherever they have been put.
-fn masked(item: &Item, change: &Change) -> Change {
-    let mask = |text: &String| {
-        let text = match url::Url::parse(text).ok().filter(|url| url.password().is_some()).and(text.split_once("://")) {
-            Some((scheme, rest)) => {
-                let authority = rest.split(['/', '?', '#']).next().unwrap_or_default();
-                format!("{scheme}://[redacted]{}", &rest[authority.rfind('@').unwrap_or_default()..])
-            }
-            None => text.clone(),
-        };
-        item.desired.redactor.hide(&text)
-    };
+/// Hides known secrets, and the credentials in the URLs of the `observed` hooks, wherever they have been put.
+fn masked(item: &Item, change: &Change, observed: &[Hook]) -> Change {
+    let mut redactor = item.desired.redactor.clone();
+    observed.iter().for_each(|hook| redactor.add_credentials_in(&hook.url));
+    let mask = |text: &String| redactor.hide(&if change.field == "url" { masked_url(text) } else { text.clone() });
     Change { from: change.from.as_ref().map(mask), to: change.to.as_ref().map(mask), ..change.clone() }
 }
 

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use crate::api::{ConnectionStatus, SetStatus, WebhookStatus};
 use crate::engine::{Problem, Reason};
-use crate::text::{clipped, printable};
+use crate::text::{clipped, shown};
 
 pub const READY: &str = "Ready";
 pub const STALLED: &str = "Stalled";
@@ -90,7 +90,7 @@ pub fn merge(previous: &impl Status, findings: Vec<Finding>, generation: i64, no
             type_: finding.kind.into(),
             status: status.into(),
             reason: finding.reason.into(),
-            message: clipped(&printable(&finding.message), 1024),
+            message: clipped(&shown(&finding.message), 1024),
             observed_generation: Some(generation),
             last_transition_time: unchanged.map_or(Time(now), |before| before.last_transition_time.clone()),
         }

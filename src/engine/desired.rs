@@ -10,10 +10,11 @@ use super::mark::{self, FingerprintKey, Identity};
 use super::slot::Slot;
 use super::{Problem, Reason};
 use crate::api::{ConflictPolicy, HookSettings, KeyRef, Kind, Strategy};
+use crate::credentials::VARIABLE;
 use crate::gitlab::{Destination, Map, Redactor, Settings};
 
 static PLACEHOLDER: LazyLock<Regex> =
-    LazyLock::new(|| Regex::new(r"\{([A-Za-z]+[0-9]*(?:[._-][A-Za-z0-9]+)*)\}").expect("a valid regex"));
+    LazyLock::new(|| Regex::new(&format!(r"\{{({VARIABLE})\}}")).expect("a valid regex"));
 
 #[derive(Clone, Debug)]
 pub enum Value {
@@ -87,6 +88,8 @@ impl Desired {
             }
             values.insert(slot, value);
         }
+
+        redactor.add_credentials_in(spec.url.trim());
 
         let filter = spec.branch_filter.clone().unwrap_or_default();
         let pattern = filter.pattern.unwrap_or_default();

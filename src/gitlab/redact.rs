@@ -3,7 +3,10 @@
 use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine};
 use secrecy::{ExposeSecret, SecretString};
 
-use crate::text;
+use crate::{credentials, text};
+
+/// Part of a URL that is shorter than this would blank out innocent text.
+const SHORTEST_CREDENTIAL: usize = 4;
 
 #[derive(Clone, Debug, Default)]
 pub struct Redactor {
@@ -15,11 +18,25 @@ impl Redactor {
         self.secrets.push(secret);
     }
 
+    /// So that they are hidden also where they are echoed by themselves.
+    pub fn add_credentials_in(&mut self, url: &str) {
+        let found = credentials::find(url).into_iter().map(|credential| &url[credential.range]);
+        for credential in found.filter(|credential| credential.len() >= SHORTEST_CREDENTIAL) {
+            self.add(credential.into());
+            self.add(percent_encoding::percent_decode_str(credential).decode_utf8_lossy().into_owned().into());
+        }
+        if let Some(login) =
+            url::Url::parse(url).ok().and_then(|url| Some(format!("{}:{}", url.username(), url.password()?)))
+        {
+            self.add(login.into());
+        }
+    }
+
     pub(super) fn extend(&mut self, other: &Self) {
         self.secrets.extend_from_slice(&other.secrets);
     }
 
-    /// Blanks out each secret, in the encodings that an echo is likely to have.
+    /// Blanks out each secret, in the encodings that an echo is likely to have, and the credentials in any URL.
     pub fn hide(&self, text: &str) -> String {
         let mut hidden = vec![false; text.len()];
         for secret in self.secrets.iter().map(ExposeSecret::expose_secret).filter(|secret| !secret.is_empty()) {
@@ -35,11 +52,11 @@ impl Redactor {
         for (index, character) in text.char_indices() {
             match (hidden[index], index > 0 && hidden[index - 1]) {
                 (false, _) => shown.push(character),
-                (true, false) => shown.push_str("[redacted]"),
+                (true, false) => shown.push_str(credentials::REDACTED),
                 (true, true) => {}
             }
         }
-        shown
+        credentials::masked(&shown)
     }
 
     /// Fit for a status, a log or a terminal.

@@ -14,7 +14,7 @@ use tokio::time::Instant;
 use crate::controller::schedule::{Backoff, Retry};
 use crate::controller::seams::Jitter;
 use crate::engine::{Problem, Reason};
-use crate::text::root_cause;
+use crate::text::{root_cause, shown};
 
 /// No header is trusted to stop us for longer.
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(600);
@@ -102,7 +102,8 @@ impl From<kube::Error> for Failure {
             kube::Error::Api(status) => {
                 let seconds = status.details.map(|details| details.retry_after_seconds).filter(|seconds| *seconds > 0);
                 let retry_after = seconds.map(|seconds| Duration::from_secs(seconds.into()).min(LONGEST_RETRY_AFTER));
-                Self::Refused { code: status.code, message: status.message, retry_after }
+                // It can quote the spec that was refused.
+                Self::Refused { code: status.code, message: shown(&status.message), retry_after }
             }
             // The parser's complaint can quote the reply, which can be a Secret.
             kube::Error::SerdeError(_) => Self::Broken("its reply cannot be read".into()),

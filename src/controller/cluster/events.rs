@@ -17,7 +17,7 @@ use super::api::{BACKOFF, within_deadline};
 use super::notice::{Batches, Heading, Notice, Origin, Subject};
 use crate::api::API_VERSION;
 use crate::controller::seams::{Clock, Seams};
-use crate::text::clipped;
+use crate::text::{clipped, shown};
 
 const BACKLOG: usize = 4096;
 /// Few, so that Events yield to the writes that matter.
@@ -41,16 +41,19 @@ impl Events {
     }
 
     pub fn normal(&self, origin: Origin, reason: &str, note: &str) {
-        info!(reason, "{note}");
         self.tell(origin, false, reason, note);
     }
 
     pub fn warning(&self, origin: Origin, reason: &str, note: &str) {
-        warn!(reason, "{note}");
         self.tell(origin, true, reason, note);
     }
 
     fn tell(&self, Origin { own, set }: Origin, is_warning: bool, reason: &str, note: &str) {
+        let note = &shown(note);
+        match is_warning {
+            true => warn!(reason, "{note}"),
+            false => info!(reason, "{note}"),
+        }
         let heading = |subject| Heading { subject, is_warning, reason: reason.into() };
         match set {
             Some(set) => self.batches.lock().add(heading(set), &own.key.name, note, self.clock.now().instant),

@@ -11,7 +11,7 @@ use crate::api::{PROJECT_PATH, SetFailure, SetStatus};
 use crate::controller::conditions::{self, DELIVERING, Finding, READY, STALLED, SUSPENDED, Status};
 use crate::controller::known::{Set, Webhook};
 use crate::engine::{Problem, Reason, sets};
-use crate::text::clipped;
+use crate::text::{clipped, shown};
 
 const FAILURES_NAMED: usize = 5;
 /// The reasons for which `Delivering` can be false, worst first.
@@ -86,7 +86,7 @@ pub fn status(
                 status.failing += 1;
                 stalled += i64::from(is_stalled);
                 if status.failures.len() < FAILURES_NAMED {
-                    let (name, message) = (sets::child_name(set_name, id), clipped(message, 512));
+                    let (name, message) = (sets::child_name(set_name, id), clipped(&shown(message), 512));
                     status.failures.push(SetFailure { project: path.into(), name, reason: reason.into(), message });
                 }
             }

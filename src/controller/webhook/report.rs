@@ -5,7 +5,6 @@ use crate::api::{DeliveryStatus, Spared, WebhookStatus};
 use crate::controller::conditions::{self, DELIVERING, Finding};
 use crate::engine::{Action, Operation, Plan, Problem, Surplus};
 use crate::gitlab::Redactor;
-use crate::text::printable;
 
 pub const DRIFT_REPAIRED: &str = "DriftRepaired";
 
@@ -52,7 +51,7 @@ fn delivering(status: &DeliveryStatus) -> Finding {
 /// which anybody may have put there. What differed from inputs that `were_applied` already is drift.
 pub fn events(plan: &Plan, id: u64, were_applied: bool, redactor: &Redactor) -> Vec<(&'static str, String)> {
     let differences = plan.changes.iter().filter(|change| change.operation != Operation::Resend);
-    let fields = printable(&redactor.hide(&Vec::from_iter(differences.map(|change| &*change.field)).join(", ")));
+    let fields = redactor.hide(&Vec::from_iter(differences.map(|change| &*change.field)).join(", "));
     let done = match plan.action {
         Action::Keep { .. } => None,
         Action::Create => Some(("Created", format!("created hook {id}"))),

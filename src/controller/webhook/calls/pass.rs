@@ -20,7 +20,6 @@ use crate::controller::webhook::memory::Memory;
 use crate::controller::webhook::shared_lists::SharedLists;
 use crate::controller::webhook::{destination, lost_writes, places};
 use crate::engine::{Desired, Identity, OwnerId, Problem, secret_refs};
-use crate::text::printable;
 
 pub struct Reconciler<'a> {
     pub known: &'a Known,
@@ -145,7 +144,7 @@ impl Pass<'_> {
         let hook = known.map_or("any hook of this object".into(), |id| format!("hook {id}"));
         let target = places::target(self.key.kind, &place.reference);
         let note = format!("left {hook} behind on {target} at {}; delete it by hand ({why})", place.gitlab_url);
-        self.with.events.warning(Origin::of(self.key, &self.object).alone(), "HookLeftBehind", &printable(&note));
+        self.with.events.warning(Origin::of(self.key, &self.object).alone(), "HookLeftBehind", &note);
         self.with.metrics.count_left_behind(self.key.kind);
     }
 }

@@ -1,0 +1,41 @@
+//! Credentials in URLs. [`Shell::run`] fails on any output that shows one.
+
+use serde_json::json;
+use testbed::receiver::{Receiver, Reply};
+
+use crate::shell::*;
+
+pub const URLS: [&str; 4] = [
+    "https://builder:s3cr3t@ci.test/project/shop",
+    "https://s3cr3t@ci.test/",
+    "https://gitlab.test/api/v4/projects/7/ref/main/trigger/pipeline?token=glptt-s3cr3t&variables[A]=b",
+    "https://hooks.slack.test/services/T01/B02/s3cr3t",
+];
+
+#[tokio::test(flavor = "multi_thread")]
+async fn no_plan_or_error_shows_one() {
+    let shell = Shell::new().await;
+    URLS.iter().for_each(|url| _ = shell.gitlab.add_hook(SHOP, json!({"url": url, "name": url})));
+    let pruner = webhook("ci", json!({"pruneUnmanaged": true}));
+    assert!(shell.run("plan -f -", &pruner, 2).stdout.contains("pipeline?token=[redacted]&variables[A]=b"));
+    assert_eq!(shell.json("plan -f -", &pruner, 2)["summary"]["delete"], 4);
+    shell.run("test acme/shop nothing", "", 1);
+    for url in URLS {
+        let own = webhook("own", json!({"url": url, "onConflict": "Ignore", "description": format!("goes to {url}")}));
+        shell.json("plan -f -", &own, 2);
+        shell.run("plan -f -", &webhook("own", json!({"events": [url]})), 1);
+    }
+    assert!(
+        shell.run(&format!("plan -f - --gitlab-url {}", URLS[0]), "", 1).stderr.contains("must have no credentials")
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn nor_does_a_delivery_that_echoes_one() {
+    let (shell, receiver) = (Shell::new().await, Receiver::start().await.unwrap());
+    shell.gitlab.add_hook(SHOP, json!({"url": format!("{}/?token=s3cr3t", receiver.url()), "name": "ci"}));
+    receiver.answer_with(|request| Reply::text(401, "bad token s3cr3t").header("X-Path", &request.target));
+    assert!(shell.run("test acme/shop ci", "", 3).stdout.contains("bad token [redacted]"));
+    let id = shell.json("events acme/shop ci", "", 3)[0]["id"].take();
+    shell.run(&format!("events acme/shop ci --id {id}"), "", 3);
+}
