@@ -21,6 +21,8 @@ const LIST_DEADLINE: Duration = DEADLINE.saturating_mul(2);
 const BACKOFF: Backoff = Backoff::doubling(Duration::from_millis(250), Duration::from_secs(5));
 /// After so many failures close together it lists again, since kube does not tell when a watch works once more.
 const FAILURES_BEFORE_LIST: u32 = 3;
+/// A page is in memory several times over while it is read, and at a later list so is everything else.
+const LATER_PAGE_SIZE: u32 = 100;
 
 /// Never returns. A failure that `handle` is given is followed by a list, so the next `InitDone` means recovery.
 pub async fn follow<K>(
@@ -31,13 +33,16 @@ pub async fn follow<K>(
 ) where
     K: Resource + Clone + Debug + DeserializeOwned + Send + 'static,
 {
-    let (config, mut failures) = (config.timeout(WATCH_SECONDS), 0);
+    let (mut config, mut failures) = (config.timeout(WATCH_SECONDS), 0);
     loop {
         let began = Instant::now();
         let failure = until_broken(api.clone(), config.clone(), chance, |event| handle(Ok(event))).await;
         failures = if began.elapsed() > 2 * LIST_DEADLINE { 0 } else { failures };
         let wait = BACKOFF.wait(failures, failure.retry_after(), chance.jitter());
-        handle(Err(failure));
+        if !is_expired(&failure) {
+            handle(Err(failure));
+        }
+        config.page_size = config.page_size.min(Some(LATER_PAGE_SIZE));
         sleep(wait).await;
         failures = failures.saturating_add(1);
     }
@@ -66,11 +71,16 @@ where
             Ok(None) | Err(_) => return Failure::TimedOut,
         };
         failures = if asked.elapsed().as_secs() > WATCH_SECONDS.into() { 1 } else { failures + 1 };
-        if is_listing || failure.is_forbidden() || failures >= FAILURES_BEFORE_LIST {
+        if is_listing || failure.is_forbidden() || is_expired(&failure) || failures >= FAILURES_BEFORE_LIST {
             return failure;
         }
         sleep(BACKOFF.wait(failures - 1, failure.retry_after(), chance.jitter())).await;
     }
+}
+
+/// The server has forgotten the version to go on from, which is in the order of things.
+fn is_expired(failure: &Failure) -> bool {
+    failure.code() == Some(410)
 }
 
 impl From<watcher::Error> for Failure {
