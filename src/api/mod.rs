@@ -27,6 +27,8 @@ pub const API_VERSION: &str = "glhook.dev/v1alpha1";
 pub const FINALIZER: &str = "glhook.dev/finalizer";
 /// Annotation: a new value asks for a check now, hidden values included.
 pub const RECONCILE_REQUESTED_AT: &str = "glhook.dev/reconcile-requested-at";
+/// Annotation: the one hook that `onConflict: Adopt` may take over.
+pub const IMPORTED_FROM: &str = "glhook.dev/imported-from";
 /// Annotation: a JSON list of every [`Placement`] that may hold a hook of this object.
 pub const PLACEMENTS: &str = "glhook.dev/placements";
 /// Label on a Set's children: the Set's name.

@@ -13,9 +13,10 @@ use super::connect::{GitLabArgs, persistent};
 use super::item::{Item, Mode};
 use super::output::{self, Format};
 use super::report::Entry;
-use crate::api::{ConflictPolicy, Kind, WebhookSpec};
+use crate::api::{Kind, WebhookSpec};
 use crate::engine::{
-    self, Desired, FingerprintKey, Hidden, Identity, Outcome, OwnerId, Ownership, Plan, Problem, secret_refs, sets,
+    self, Desired, FingerprintKey, Hidden, Identity, Origin, Outcome, OwnerId, Ownership, Plan, Problem, secret_refs,
+    sets,
 };
 use crate::gitlab::{Address, Client, Hook, Scope, Target};
 use crate::manifest::{Manifests, Resource};
@@ -157,17 +158,18 @@ impl Batch<'_> {
 
     fn add(&mut self, manifests: &Manifests, webhook: &Resource<WebhookSpec>, shown_as: String) -> Result<(), String> {
         self.check(manifests, webhook)?;
-        let Resource { kind, namespace, name, spec, origin } = webhook;
+        let Resource { kind, namespace, name, imported_from, spec, origin } = webhook;
         let identity = Identity::new(&self.args.owner_id, namespace, name);
         let desired =
             Desired::new(*kind, identity, &spec.settings, &|reference| manifests.secret(namespace, reference));
+        let desired =
+            desired.and_then(|desired| Ok(desired.imported_from(Origin::of(name, imported_from.as_deref(), spec)?)));
         self.items.push(Item {
             kind: *kind,
             target: Target::new(if *kind == Kind::GroupWebhook { Scope::Group } else { Scope::Project }, &spec.parent),
             shown_as,
             desired: desired.map_err(|problem| format!("{origin}: {problem}"))?,
             suspended: spec.settings.suspend,
-            adopts: spec.settings.on_conflict == ConflictPolicy::Adopt,
         });
         Ok(())
     }
@@ -209,9 +211,8 @@ impl Batch<'_> {
         if item.suspended {
             return Converged { entries: vec![Entry::of_suspended(item)], hooks: None, target: item.target.clone() };
         }
-        let is_claimed = |hook: &Hook| {
-            self.items.iter().any(|other| other.adopts && other.desired.url == hook.url && !std::ptr::eq(other, item))
-        };
+        let is_claimed =
+            |hook: &Hook| self.items.iter().any(|other| other.desired.could_adopt(hook) && !std::ptr::eq(other, item));
         let context = engine::Context {
             key: &self.key,
             now: Timestamp::now().as_second(),
@@ -281,5 +282,12 @@ impl Batch<'_> {
 }
 
 fn child_of<T>(set: &Resource<T>, name: String, spec: WebhookSpec) -> Resource<WebhookSpec> {
-    Resource { kind: Kind::ProjectWebhook, namespace: set.namespace.clone(), name, spec, origin: set.origin.clone() }
+    Resource {
+        kind: Kind::ProjectWebhook,
+        namespace: set.namespace.clone(),
+        name,
+        imported_from: None,
+        spec,
+        origin: set.origin.clone(),
+    }
 }

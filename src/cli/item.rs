@@ -18,5 +18,4 @@ pub struct Item {
     pub shown_as: String,
     pub desired: Desired,
     pub suspended: bool,
-    pub adopts: bool,
 }

@@ -1,20 +1,16 @@
 //! A spec with its secrets filled in, normalised as GitLab would store it.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::LazyLock;
 
-use regex::{Captures, Regex};
 use secrecy::{ExposeSecret, SecretString};
 
+use super::destination::{fill, placeholders};
 use super::mark::{self, FingerprintKey, Identity};
+use super::origin::Origin;
 use super::slot::Slot;
 use super::{Problem, Reason};
 use crate::api::{ConflictPolicy, HookSettings, KeyRef, Kind, Strategy};
-use crate::credentials::VARIABLE;
-use crate::gitlab::{Destination, Map, Redactor, Settings};
-
-static PLACEHOLDER: LazyLock<Regex> =
-    LazyLock::new(|| Regex::new(&format!(r"\{{({VARIABLE})\}}")).expect("a valid regex"));
+use crate::gitlab::{Destination, Hook, Map, Redactor, Settings};
 
 #[derive(Clone, Debug)]
 pub enum Value {
@@ -46,6 +42,7 @@ pub struct Desired {
     pub(super) settings: Settings,
     pub(super) values: BTreeMap<Slot, Value>,
     pub(super) on_conflict: ConflictPolicy,
+    pub(super) origin: Origin,
     pub prune: bool,
 }
 
@@ -114,10 +111,15 @@ impl Desired {
             settings,
             values,
             on_conflict: spec.on_conflict,
+            origin: Origin::Unknown,
             prune: spec.prune_unmanaged,
         };
         desired.check_url()?;
         Ok(desired)
+    }
+
+    pub fn imported_from(self, origin: Origin) -> Self {
+        Self { origin, ..self }
     }
 
     fn check_url(&self) -> Result<(), Problem> {
@@ -137,7 +139,16 @@ impl Desired {
 
     /// Where deliveries go; `None` while a variable is unknown. It may hold secrets.
     pub(super) fn effective_url(&self) -> Option<String> {
-        fill(&self.url, |name| self.values.get(&Slot::variable(name))?.text())
+        fill(&self.url, |name| self.variable(name))
+    }
+
+    pub(super) fn variable(&self, name: &str) -> Option<&str> {
+        self.values.get(&Slot::variable(name))?.text()
+    }
+
+    /// Whether it names this hook, or could adopt it by its destination.
+    pub fn could_adopt(&self, hook: &Hook) -> bool {
+        self.on_conflict == ConflictPolicy::Adopt && self.origin.could_adopt(&self.url, hook)
     }
 
     pub(super) fn keys(&self, map: Map) -> impl Iterator<Item = (&str, &Value)> {
@@ -186,15 +197,4 @@ impl Desired {
             key.digest(fields.into_iter().chain(events).chain(tags.iter().map(String::as_str)), 16)
         )
     }
-}
-
-pub(super) fn placeholders(template: &str) -> impl Iterator<Item = &str> {
-    PLACEHOLDER.find_iter(template).map(|found| found.as_str().trim_matches(['{', '}']))
-}
-
-/// `None` if `value_of` lacks one of the placeholders.
-pub(super) fn fill<'a>(template: &str, value_of: impl Fn(&str) -> Option<&'a str>) -> Option<String> {
-    let complete = placeholders(template).all(|name| value_of(name).is_some());
-    complete
-        .then(|| PLACEHOLDER.replace_all(template, |found: &Captures| value_of(&found[1]).unwrap_or_default()).into())
 }

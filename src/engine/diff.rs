@@ -2,7 +2,8 @@
 
 use serde::Serialize;
 
-use super::desired::{Desired, fill, placeholders};
+use super::desired::Desired;
+use super::destination::{fill, has_placeholders, placeholders};
 use super::mark::{self, FingerprintKey, Ownership, Seal};
 use super::slot::Slot;
 use crate::gitlab::{Hook, Map};
@@ -101,6 +102,17 @@ pub fn additions(desired: &Desired) -> Vec<Change> {
     visible(desired, &blank).0.into_iter().chain(events).chain(hidden).collect()
 }
 
+/// As far as a list shows, and leaving the URL aside.
+pub fn shows_no_difference(desired: &Desired, hook: &Hook) -> bool {
+    let (changes, _) = visible(desired, hook);
+    let agrees = |slot, is_present: Option<bool>| {
+        is_present.is_none_or(|is_present| is_present == desired.values.contains_key(slot))
+    };
+    changes.iter().all(|change| change.field == "url")
+        && agrees(&Slot::Token, hook.token_present)
+        && agrees(&Slot::SigningToken, hook.signing_token_present)
+}
+
 fn event_change(event: &str, on: bool) -> Change {
     Change::hidden(format!("events[{event}]"), if on { Operation::Add } else { Operation::Remove })
 }
@@ -181,5 +193,7 @@ fn moves(desired: &Desired, hook: &Hook, vouches: impl Fn(&Slot, &str) -> Option
         let slot = Slot::variable(name);
         desired.values.get(&slot).and_then(|value| vouches(&slot, value.text()?)) == Some(false)
     };
-    hook.url != desired.url || placeholders(&hook.url).any(known_changed)
+    let if_unchanged = fill(&hook.url, |name| desired.variable(name)).filter(|_| has_placeholders(&desired.url));
+    let is_respelt = hook.url == desired.url || if_unchanged.is_some() && if_unchanged == desired.effective_url();
+    !is_respelt || placeholders(&hook.url).any(known_changed)
 }

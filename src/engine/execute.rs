@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::adoption;
 use super::desired::Desired;
 use super::diff::{Change, Operation};
 use super::mark::{self, Identity, Ownership};
@@ -108,6 +109,9 @@ async fn carry_out(
             (Err(Error::Rejected(said)), Step::Update { id, with_values: true, .. })
                 if has_variables && (said.contains("Invalid url given") || said.contains("url_variables")) =>
             {
+                if plan.adopts {
+                    return Err(adoption::delivers_elsewhere(id));
+                }
                 plan.action = Action::Replace { id, why: "GitLab cannot change a variable that is in use" };
                 plan.steps = replacement(desired, hook, context);
                 for step in &plan.steps {

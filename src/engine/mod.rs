@@ -8,12 +8,15 @@
 //!
 //! The operator and the command line both call [`prepare`], then `execute` on what it gives.
 
+mod adoption;
 mod desired;
+pub mod destination;
 mod diff;
 mod execute;
 mod globs;
 mod mark;
 mod observe;
+mod origin;
 mod plan;
 mod problem;
 pub mod resend;
@@ -28,5 +31,6 @@ pub use execute::{Hazard, Journal, NoJournal, Outcome, withdraw};
 pub use globs::Globs;
 pub use mark::{FingerprintKey, Identity, OwnerId, Ownership};
 pub use observe::{Look, Prepared, confirm, list, prepare, require_release, require_supported};
+pub use origin::{HookName, Origin, name_for};
 pub use plan::{Action, Context, Hidden, Plan, Surplus};
 pub use problem::{Problem, Reason};

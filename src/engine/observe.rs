@@ -3,7 +3,7 @@
 use tokio::sync::OwnedMutexGuard;
 
 use super::desired::Desired;
-use super::mark::{Ownership, is_marked_for};
+use super::mark::is_marked_for;
 use super::plan::{Action, Context, Plan, Surplus, plan};
 use super::{Problem, Reason};
 use crate::gitlab::{Client, Error, Hook, Hooks, Scope, Version};
@@ -67,7 +67,9 @@ pub async fn prepare(
     if let Some(hook) = known.as_ref().filter(|hook| hook.url == desired.url) {
         let observed = vec![hook.clone()];
         let plan = plan(desired, &observed, context)?;
-        if matches!(plan.action, Action::Keep { .. } | Action::Update { .. }) {
+        // The manifest may be for another hook, which only the list shows.
+        let is_in_doubt = plan.writes() && desired.origin.hook_id().is_some_and(|meant| meant != hook.id);
+        if matches!(plan.action, Action::Keep { .. } | Action::Update { .. }) && !is_in_doubt {
             return Ok(Prepared { plan, observed, _exclusive: None });
         }
     }
@@ -85,8 +87,7 @@ pub async fn prepare(
 
     let mut detailed = Vec::with_capacity(observed.len());
     for hook in observed {
-        let adoptable =
-            draft.adopts && hook.url == desired.url && Ownership::of(hook.description()) == Ownership::Unmarked;
+        let adoptable = draft.adopts && draft.action.hook_id() == Some(hook.id);
         let same =
             |known: &&Hook| (known.id, &known.url, known.description()) == (hook.id, &hook.url, hook.description());
         if hook.shows_keys()

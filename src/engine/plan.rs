@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
-use super::desired::{Desired, Value, placeholders};
+use super::adoption::{self, Adoption};
+use super::desired::{Desired, Value};
+use super::destination::placeholders;
 use super::diff::{self, Change, Diff, Operation};
 use super::mark::{self, FingerprintKey, Mark, Ownership, Seal};
 use super::slot::Slot;
 use super::{Problem, Reason};
-use crate::api::ConflictPolicy;
 use crate::gitlab::{Hook, Hooks, Map};
 
 /// GitLab's cap on each map, which it applies after merging.
@@ -163,10 +164,8 @@ impl Context<'_> {
 /// right ones, so only a plan that writes nothing may rest on such a hook.
 pub fn plan(desired: &Desired, hooks: &[Hook], context: &Context) -> Result<Plan, Problem> {
     let (ours, others) = mark::partition(hooks, &desired.identity, context.known_id);
-    // Once a hook of ours has the URL it is the incumbent, and later arrivals are no conflict.
-    let adoptable =
-        if ours.iter().any(|hook| hook.url == desired.url) { Vec::new() } else { adoptable(desired, &others)? };
-    let candidates = if adoptable.is_empty() { &ours } else { &adoptable };
+    let adoption = adoption::choose(desired, &ours, &others)?;
+    let candidates = adoption.as_ref().map_or(&ours[..], |adoption| std::slice::from_ref(&adoption.hook));
 
     let closest = candidates.iter().map(|hook| plan_for(desired, hook, context)).min_by_key(|plan| {
         let id = plan.action.hook_id();
@@ -176,7 +175,12 @@ pub fn plan(desired: &Desired, hooks: &[Hook], context: &Context) -> Result<Plan
         let create = Step::Create { description: context.sealed_description(desired, context.now) };
         Plan::new(Action::Create, diff::additions(desired), vec![create])
     });
-    plan.adopts = !adoptable.is_empty();
+    plan.adopts = adoption.is_some();
+    if let Some(Adoption { hook, is_unproven: true }) = adoption
+        && !matches!(plan.steps.first(), Some(Step::Update { with_values: true, .. }))
+    {
+        return Err(adoption::delivers_elsewhere(hook.id));
+    }
 
     let is_spare = |hook: &&Hook| Some(hook.id) != plan.action.hook_id();
     let is_prunable = |hook: &&Hook| desired.prune && Ownership::of(hook.description()) == Ownership::Unmarked;
@@ -186,30 +190,6 @@ pub fn plan(desired: &Desired, hooks: &[Hook], context: &Context) -> Result<Plan
     plan.surplus = twins.chain(unmanaged.iter().map(|hook| (hook.id, Surplus::Unmanaged))).collect();
     plan.spared = claimed.iter().map(|hook| hook.id).collect();
     Ok(plan)
-}
-
-/// The unmarked hooks at our URL that we may take over. Another object of this
-/// installation may share the URL: that is no conflict.
-fn adoptable<'a>(desired: &Desired, others: &[&'a Hook]) -> Result<Vec<&'a Hook>, Problem> {
-    let rivals =
-        others.iter().filter(|hook| hook.url == desired.url).map(|hook| (*hook, Ownership::of(hook.description())));
-    let rivals = rivals.filter(|(_, whose)| whose.identity().is_none_or(|whose| whose.owner != desired.identity.owner));
-    let (unmarked, foreign): (Vec<_>, Vec<_>) = rivals.partition(|(_, whose)| *whose == Ownership::Unmarked);
-    match (desired.on_conflict, unmarked.first(), foreign.first()) {
-        (ConflictPolicy::Ignore, ..) | (_, None, None) => Ok(Vec::new()),
-        (ConflictPolicy::Adopt, Some(_), _) => Ok(unmarked.into_iter().map(|(hook, _)| hook).collect()),
-        (_, Some((hook, _)), _) => Err(Reason::Conflict.because(format!(
-            "hook {} has the same URL and is not managed by glhook; set onConflict to Adopt to take it over, or to \
-             Ignore to create another beside it",
-            hook.id
-        ))),
-        (_, None, Some((hook, whose))) => Err(Reason::Conflict.because(format!(
-            "hook {} has the same URL and belongs to another installation{}; delete or orphan it there, or set \
-             onConflict to Ignore to create another beside it",
-            hook.id,
-            whose.identity().map(|whose| format!(" (owner ID {})", whose.owner)).unwrap_or_default()
-        ))),
-    }
 }
 
 /// The plan that turns this one hook into the desired one.

@@ -78,6 +78,11 @@ pub fn child_spec(set_name: &str, set: &ProjectWebhookSetSpec, project: &Project
     Ok(WebhookSpec { connection_ref: set.connection_ref.clone(), parent: Reference::Id(project.id), settings })
 }
 
+/// A template's URL, with a placeholder for each field of the project.
+pub fn for_any_project(url: &str) -> String {
+    FIELD.replace_all(url, "{project}").into_owned()
+}
+
 /// One pass, so that a project's name is never read as a field.
 fn fill(text: &mut String, project: &Project, escape: impl Fn(&str) -> String) -> Result<(), Problem> {
     let mut unknown = None;

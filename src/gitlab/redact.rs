@@ -36,8 +36,13 @@ impl Redactor {
         self.secrets.extend_from_slice(&other.secrets);
     }
 
-    /// Blanks out each secret, in the encodings that an echo is likely to have, and the credentials in any URL.
+    /// Blanks out each secret, and the credentials in any URL.
     pub fn hide(&self, text: &str) -> String {
+        credentials::masked(&self.hide_known(text))
+    }
+
+    /// Blanks out each secret, in the encodings that an echo is likely to have.
+    pub fn hide_known(&self, text: &str) -> String {
         let mut hidden = vec![false; text.len()];
         for secret in self.secrets.iter().map(ExposeSecret::expose_secret).filter(|secret| !secret.is_empty()) {
             let json = serde_json::Value::from(secret).to_string();
@@ -56,7 +61,7 @@ impl Redactor {
                 (true, true) => {}
             }
         }
-        credentials::masked(&shown)
+        shown
     }
 
     /// Fit for a status, a log or a terminal.

@@ -47,6 +47,8 @@ pub struct Resource<Spec> {
     pub kind: Kind,
     pub namespace: String,
     pub name: String,
+    /// The annotation of that name.
+    pub imported_from: Option<String>,
     pub spec: Spec,
     pub origin: Origin,
 }
@@ -142,16 +144,18 @@ impl Reader<'_> {
 
     fn take_resource(&mut self, kind: Kind, object: Value, origin: &Origin) -> Result<(), Vec<Complaint>> {
         fn typed<Spec: DeserializeOwned>(resource: Resource<Value>) -> Result<Resource<Spec>, Vec<Complaint>> {
-            let Resource { kind, namespace, name, spec, origin } = resource;
+            let Resource { kind, namespace, name, imported_from, spec, origin } = resource;
             let spec = serde_json::from_value(spec).map_err(|error| vec![("spec".into(), error.to_string())])?;
-            Ok(Resource { kind, namespace, name, spec, origin })
+            Ok(Resource { kind, namespace, name, imported_from, spec, origin })
         }
         let mut object = self.validator.admit(kind, object)?;
         let (namespace, name) = self.identify(kind.into(), &object, origin)?;
         if let Some(set) = object["metadata"]["labels"][api::SET_LABEL].as_str() {
             self.set_of_child.insert((namespace.clone(), name.clone()), set.into());
         }
-        let resource = Resource { kind, namespace, name, spec: object["spec"].take(), origin: origin.clone() };
+        let imported_from = object["metadata"]["annotations"][api::IMPORTED_FROM].as_str().map(Into::into);
+        let resource =
+            Resource { kind, namespace, name, imported_from, spec: object["spec"].take(), origin: origin.clone() };
         match kind {
             Kind::ProjectWebhook | Kind::GroupWebhook => self.manifests.webhooks.push(typed(resource)?),
             Kind::ProjectWebhookSet => self.manifests.sets.push(typed(resource)?),

@@ -5,7 +5,7 @@ use testbed::receiver::{Receiver, Reply};
 
 use crate::shell::*;
 
-pub const URLS: [&str; 4] = [
+const URLS: [&str; 4] = [
     "https://builder:s3cr3t@ci.test/project/shop",
     "https://s3cr3t@ci.test/",
     "https://gitlab.test/api/v4/projects/7/ref/main/trigger/pipeline?token=glptt-s3cr3t&variables[A]=b",

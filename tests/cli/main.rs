@@ -1,6 +1,7 @@
 //! The commands that need no cluster: the real binary against a simulated GitLab.
 
 mod access;
+mod adoption;
 mod batch;
 mod credentials;
 mod deliveries;

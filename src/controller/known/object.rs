@@ -13,7 +13,7 @@ use serde_json::value::RawValue;
 use super::pairs::Pairs;
 use crate::api::{self, ConnectionRef, Placement};
 use crate::controller::conditions::{self, READY};
-use crate::engine::{Problem, Reason};
+use crate::engine::{Origin, Problem, Reason};
 use crate::gitlab::Address;
 
 pub type Connection = Object<api::ClusterGitLabConnectionSpec, api::ConnectionStatus>;
@@ -182,6 +182,12 @@ impl Webhook {
     pub fn has_request_beyond(&self, status: &api::WebhookStatus) -> bool {
         let request = self.annotation(api::RECONCILE_REQUESTED_AT);
         request.is_some() && request != status.last_handled_reconcile_at.as_deref()
+    }
+
+    /// Which hook it was imported from.
+    pub fn origin(&self) -> Result<Origin, Problem> {
+        let name = self.metadata.name.as_deref().unwrap_or_default();
+        Origin::of(name, self.annotation(api::IMPORTED_FROM), self.spec.as_ref().map_err(Clone::clone)?)
     }
 
     /// Whether a Set controls it.

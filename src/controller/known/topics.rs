@@ -4,6 +4,7 @@ use strum::Display;
 
 use super::object::{Connection, ListName, Set, Webhook};
 use crate::api::{ConflictPolicy, KeyRef};
+use crate::engine::destination::{canonical, has_placeholders};
 use crate::engine::secret_refs;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Display)]
@@ -25,8 +26,12 @@ pub enum Topic<'a> {
     HasHook(u64),
     /// A webhook whose checks can go by this [list](Webhook::shareable_list).
     SharesList(ListName<'a>),
-    /// A webhook that would adopt a hook at this URL, and may have yet to.
-    Adopts(&'a str),
+    /// A webhook that would adopt the hook with this ID, and may have yet to.
+    AdoptsHook(u64),
+    /// The same for a hook at this canonical URL.
+    AdoptsAt(&'a str),
+    /// The same where variables hide the URL.
+    AdoptsByVariables,
     /// A Set whose children would adopt.
     AdoptsByTemplate,
 }
@@ -81,7 +86,11 @@ impl Indexed for Webhook {
             && !self.is_ready()
             && !self.is_deleting()
         {
-            add(Topic::Adopts(spec.settings.url.trim()));
+            match self.origin().ok().and_then(|origin| origin.hook_id()) {
+                Some(id) => add(Topic::AdoptsHook(id)),
+                None if has_placeholders(&spec.settings.url) => add(Topic::AdoptsByVariables),
+                None => add(Topic::AdoptsAt(&canonical(&spec.settings.url))),
+            }
         }
     }
 }

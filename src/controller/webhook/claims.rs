@@ -8,7 +8,8 @@ use std::sync::Arc;
 use crate::api::{Kind, Reference};
 use crate::controller::key::Key;
 use crate::controller::known::{Known, Set, Topic, Webhook};
-use crate::engine::{Ownership, sets};
+use crate::engine::destination::{canonical, could_be};
+use crate::engine::{Origin, Ownership, sets};
 use crate::gitlab::{Group, Hook, Project};
 
 pub struct Claimant {
@@ -41,7 +42,7 @@ pub enum Judgement {
 }
 
 pub fn claimants(known: &Known, pruner: &Key, gitlab_url: &str, hook: &Hook) -> Vec<Claimant> {
-    let webhooks = |topic| {
+    let webhooks = |topic: Topic| {
         let keys = known
             .webhooks
             .find(&topic, None, usize::MAX)
@@ -60,7 +61,10 @@ pub fn claimants(known: &Known, pruner: &Key, gitlab_url: &str, hook: &Hook) -> 
             claimants.push(Claimant { key, claim: Claim::Holds });
         }
     }
-    for (adopter, key) in webhooks(Topic::Adopts(&hook.url)).filter(|(_, key)| may_come_here(key)) {
+    let url = canonical(&hook.url);
+    let adopters =
+        [Topic::AdoptsHook(hook.id), Topic::AdoptsAt(&url), Topic::AdoptsByVariables].into_iter().flat_map(webhooks);
+    for (adopter, key) in adopters.filter(|(adopter, key)| could_adopt(adopter, hook) && may_come_here(key)) {
         claimants.push(Claimant { key, claim: Claim::Adopts(adopter) });
     }
     let adopting_sets = known.sets.find(&Topic::AdoptsByTemplate, None, usize::MAX);
@@ -72,10 +76,13 @@ pub fn claimants(known: &Known, pruner: &Key, gitlab_url: &str, hook: &Hook) -> 
     claimants
 }
 
+fn could_adopt(webhook: &Webhook, hook: &Hook) -> bool {
+    let origin = webhook.origin().unwrap_or(Origin::Unknown);
+    webhook.spec.as_ref().is_ok_and(|spec| origin.could_adopt(&spec.settings.url, hook))
+}
+
 fn url_could_be(set: &Set, url: &str) -> bool {
-    let fixed_start =
-        set.spec.as_ref().map(|spec| spec.template.spec.url.trim().split("$(").next().unwrap_or_default());
-    fixed_start.is_ok_and(|start| url.starts_with(start))
+    set.spec.as_ref().is_ok_and(|spec| could_be(&sets::for_any_project(&spec.template.spec.url), url))
 }
 
 impl Claimant {
@@ -93,7 +100,7 @@ impl Claimant {
                 let name = sets::child_name(&self.key.name, site.parent.id);
                 let is_pruners_own = site.pruner.namespace == self.key.namespace && *site.pruner.name == name;
                 let child = sets::child_spec(&self.key.name, spec, site.parent);
-                let has_url = child.is_ok_and(|child| child.settings.url.trim() == hook.url);
+                let has_url = child.is_ok_and(|child| could_be(&child.settings.url, &hook.url));
                 if is_pruners_own || !has_url || site.has_incumbent(&self.key.namespace, &name, hook) {
                     return Judgement::Void;
                 }

@@ -105,6 +105,7 @@ impl Pass<'_> {
         let lookup =
             |wanted: &_| secrets.iter().find(|(reference, _)| *reference == wanted).map(|(_, value)| value.clone());
         let desired = Desired::new(key.kind, self.identity(), &spec.settings, &lookup)?;
+        let desired = desired.imported_from(self.object.origin()?);
         let fingerprint = desired.fingerprint(&session.fingerprint_key);
         Ok(Inputs { spec, session, permit, desired, fingerprint, place, course })
     }

@@ -1,6 +1,7 @@
 //! Holding a pass's inputs against what the object says was applied. It calls nothing.
 
 use super::pass::{Inputs, Pass};
+use crate::api::IMPORTED_FROM;
 use crate::controller::conditions::Status;
 use crate::controller::schedule::digest;
 use crate::controller::webhook::life::Situation;
@@ -19,7 +20,7 @@ impl Pass<'_> {
         let is_stuck = object.is_reported() && object.status.failure().is_some_and(Reason::is_lasting);
         let of_check = inputs.filter(|_| self.turn.line == Priority::Routine);
         Situation {
-            inputs: digest((object.generation(), self.request(), summary)),
+            inputs: digest((object.generation(), self.request(), object.annotation(IMPORTED_FROM), summary)),
             prospects: inputs.map(|inputs| inputs.session.prospects()),
             is_recorded: inputs.is_some_and(|inputs| places::is_recorded(object, &inputs.place)),
             is_applied: object.is_ready() && is_unchanged && !is_rekeyed,
