@@ -90,10 +90,7 @@ pub struct HookSettings {
     pub enable_ssl_verification: bool,
     /// JSON to send in place of GitLab's payload, with {{field}} filled in from it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[schemars(length(max = 4096), extend("x-kubernetes-validations" = rules(&[(
-        "!self.matches('[0-9][eE][+-]?[0-9]{4}')",
-        "GitLab refuses a number with an exponent of four or more digits, even inside a string",
-    )])))]
+    #[schemars(length(max = 4096))]
     pub custom_webhook_template: Option<String>,
     /// Sent with each delivery as X-Gitlab-Token.
     #[serde(default, skip_serializing_if = "Option::is_none")]

@@ -157,8 +157,9 @@ fn hidden(
 ) -> Vec<(Slot, Operation)> {
     // Where GitLab does not show whether something is set, the seal's word is taken.
     let sealed = |slot: &Slot| seal.map(|seal| seal.tags.iter().any(|tag| tag.starts_with(slot.letter())));
+    let has_new_url = seal.and_then(|seal| seal.url.as_ref()).is_some_and(|url| *url != mark::url_digest(&hook.url));
     let is_set = |slot: &Slot| match slot {
-        Slot::Token => hook.token_present.or_else(|| sealed(slot)),
+        Slot::Token => hook.token_present.or(has_new_url.then_some(false)).or_else(|| sealed(slot)),
         Slot::SigningToken => hook.signing_token_present.or_else(|| sealed(slot)),
         Slot::Keyed(map, key) => hook.keys(*map).map(|keys| keys.contains(key)),
     };
@@ -173,7 +174,10 @@ fn hidden(
     let keyed = [Map::CustomHeaders, Map::UrlVariables]
         .into_iter()
         .flat_map(|map| hook.keys(map).into_iter().flatten().map(move |key| Slot::Keyed(map, key.clone())));
-    let present = [Slot::Token, Slot::SigningToken].into_iter().filter(|slot| is_set(slot) == Some(true)).chain(keyed);
+    // Whoever changed the URL may have sent the token again.
+    let may_be_set =
+        |slot: &Slot| is_set(slot) == Some(true) || *slot == Slot::Token && has_new_url && hook.token_present.is_none();
+    let present = [Slot::Token, Slot::SigningToken].into_iter().filter(may_be_set).chain(keyed);
     changes.extend(present.filter(|slot| !desired.values.contains_key(slot)).map(|slot| (slot, Operation::Remove)));
     changes
 }

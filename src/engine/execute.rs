@@ -139,9 +139,12 @@ async fn run(hooks: &mut Hooks, desired: &Desired, step: &Step, hook: &mut Hook)
         description,
         settings: Some(&desired.settings),
         destination: with_values.then(|| desired.destination()),
+        predecessor: None,
     };
     match step {
-        Step::Create { description } => *hook = hooks.create(&body(description, true)).await?,
+        Step::Create { description } => {
+            *hook = hooks.create(&HookBody { predecessor: Some(hook), ..body(description, true) }).await?
+        }
         Step::Update { id, description, with_values } => {
             *hook = hooks.update(*id, &body(description, *with_values)).await?
         }
@@ -160,7 +163,7 @@ async fn run(hooks: &mut Hooks, desired: &Desired, step: &Step, hook: &mut Hook)
 }
 
 async fn describe(hooks: &mut Hooks, id: u64, description: &str) -> Result<Hook, Error> {
-    hooks.update(id, &HookBody { description, settings: None, destination: None }).await
+    hooks.update(id, &HookBody { description, settings: None, destination: None, predecessor: None }).await
 }
 
 /// Deletes or orphans every hook of `identity` there except `keep`, and gives their IDs.

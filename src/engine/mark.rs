@@ -9,7 +9,7 @@ use std::str::FromStr;
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use hmac::{Hmac, Mac};
 use secrecy::{ExposeSecret, SecretString};
-use sha2::Sha256;
+use sha2::{Digest, Sha256};
 
 use super::slot::Slot;
 use crate::gitlab::Hook;
@@ -65,6 +65,14 @@ pub struct Seal {
     pub sent_at: i64,
     /// One for each hidden value: see [`FingerprintKey::tag`].
     pub tags: BTreeSet<String>,
+    /// With a token: the [`url_digest`] that it was sent with. GitLab clears a token when the URL changes, and before
+    /// 19.0 does not show that. 0.1.0 did not write it.
+    pub url: Option<String>,
+}
+
+/// It needs no key, since whoever can read the mark can read the URL.
+pub fn url_digest(url: &str) -> String {
+    BASE64_URL_SAFE_NO_PAD.encode(&Sha256::digest(url)[..6])
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -138,6 +146,7 @@ impl Mark {
             key_id: key_id.into(),
             sent_at,
             tags: field("values").into_iter().flat_map(|tags| tags.split(',')).map(Into::into).collect(),
+            url: field("url").map(Into::into),
         });
         Some(Self { identity, seal })
     }
@@ -147,11 +156,12 @@ impl Mark {
         let Identity { owner, object } = &self.identity;
         let mut description =
             format!("{text}{}glhook:v1 owner={owner} object={object}", if text.is_empty() { "" } else { "\n" });
-        if let Some(Seal { key_id, sent_at, tags }) = &self.seal {
+        if let Some(Seal { key_id, sent_at, tags, url }) = &self.seal {
             description += &format!(" key={key_id} sent={sent_at}");
             if !tags.is_empty() {
                 description += &format!(" values={}", Vec::from_iter(tags.iter().map(String::as_str)).join(","));
             }
+            description.extend(url.iter().map(|url| format!(" url={url}")));
         }
         description
     }
@@ -212,8 +222,10 @@ mod tests {
         let key = FingerprintKey::new(&"glpat-example".into());
         let tags = [(Slot::Token, "s3cret"), (Slot::Keyed(Map::CustomHeaders, "X-Team".into()), "shop")];
         let tags = tags.iter().map(|(slot, value)| key.tag(&identity(), slot, value)).collect();
-        let mark =
-            Mark { identity: identity(), seal: Some(Seal { key_id: key.id().into(), sent_at: 1_797_760_000, tags }) };
+        let mark = Mark {
+            identity: identity(),
+            seal: Some(Seal { key_id: key.id().into(), sent_at: 1_797_760_000, tags, url: None }),
+        };
         let description =
             "Starts builds\nglhook:v1 owner=prod object=shop/ci key=01Qku6aN sent=1797760000 values=hGGfAOSB,tcrUka31";
         assert_eq!(mark.below("Starts builds"), description);
@@ -223,6 +235,13 @@ mod tests {
             Ownership::of(&format!("{description} later=field\n").replace('\n', "\r\n")),
             Ownership::Marked(mark)
         );
+    }
+
+    #[test]
+    fn the_digest_of_the_url_is_as_written() {
+        let line = "glhook:v1 owner=prod object=shop/ci key=01Qku6aN sent=1 values=tcrUka31 url=7MpX4rLO";
+        let mark = Mark::parse(line).unwrap();
+        assert_eq!((mark.below(""), mark.seal.unwrap().url), (line.into(), Some(url_digest("https://ci.test/"))));
     }
 
     #[test]
@@ -247,7 +266,10 @@ mod tests {
         let identity = Identity::new(&"o".repeat(63).parse().unwrap(), &"n".repeat(63), &"n".repeat(253));
         let key = FingerprintKey::new(&"token".into());
         let tags = (0..42).map(|value| key.tag(&identity, &Slot::Token, &value.to_string())).collect();
-        let mark = Mark { identity, seal: Some(Seal { key_id: key.id().into(), sent_at: 99_999_999_999, tags }) };
+        let mark = Mark {
+            identity,
+            seal: Some(Seal { key_id: key.id().into(), sent_at: 99_999_999_999, tags, url: Some(url_digest("")) }),
+        };
         assert!(mark.below(&"d".repeat(1200 + "> ".len())).len() <= 2048);
     }
 }

@@ -155,7 +155,8 @@ impl Plan {
 
 impl Context<'_> {
     fn sealed_description(&self, desired: &Desired, sent_at: i64) -> String {
-        let seal = Seal { key_id: self.key.id().into(), sent_at, tags: desired.tags(self.key) };
+        let url = desired.values.contains_key(&Slot::Token).then(|| mark::url_digest(&desired.url));
+        let seal = Seal { key_id: self.key.id().into(), sent_at, tags: desired.tags(self.key), url };
         Mark { identity: desired.identity.clone(), seal: Some(seal) }.below(&desired.description)
     }
 }
@@ -247,7 +248,11 @@ pub(super) fn replacement(desired: &Desired, hook: &Hook, context: &Context) -> 
 
 fn in_place(desired: &Desired, hook: &Hook, diff: &Diff, resend: bool, context: &Context) -> Vec<Step> {
     let id = hook.id;
-    let in_one_request = resend || diff.moves || hook.url != desired.url || diff.seal.is_none();
+    // The new mark vouches for the token at this URL, which one from 0.1.0 does not.
+    let is_token_in_doubt = hook.token_present.is_none()
+        && desired.values.contains_key(&Slot::Token)
+        && diff.seal.as_ref().is_some_and(|seal| seal.url.is_none());
+    let in_one_request = resend || diff.moves || hook.url != desired.url || diff.seal.is_none() || is_token_in_doubt;
     let (mut sets, mut with_values) = (Vec::new(), in_one_request);
     for (slot, operation) in &diff.hidden {
         match (slot, desired.values.get(slot)) {

@@ -151,6 +151,8 @@ pub struct HookBody<'a> {
     pub description: &'a str,
     pub settings: Option<&'a Settings>,
     pub destination: Option<Destination<'a>>,
+    /// The hook that it replaces, whose other attributes it keeps. GitLab drops those that cannot be written.
+    pub predecessor: Option<&'a Hook>,
 }
 
 impl HookBody<'_> {
@@ -159,6 +161,11 @@ impl HookBody<'_> {
         body["description"] = self.description.into();
         for (event, on) in self.settings.iter().flat_map(|settings| &settings.events) {
             body[format!("{event}_events")] = (*on).into();
+        }
+        for (name, value) in self.predecessor.iter().flat_map(|hook| &hook.other) {
+            if body.get(name).is_none() && !value.is_null() {
+                body[name] = value.clone();
+            }
         }
         if let Some(destination) = &self.destination {
             let pairs =

@@ -7,5 +7,6 @@ mod credentials;
 mod deliveries;
 mod import;
 mod relay;
+mod releases;
 mod shell;
 mod terminal;

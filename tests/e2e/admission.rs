@@ -78,7 +78,7 @@ fn table() -> Vec<(Vec<u8>, Expected)> {
         (webhook("name: 1_000"), Refused("put it in quotes")),
         (webhook("suspend: 'true'"), Refused("must be true or false")),
         (webhook("customWebhookTemplate: {{a}}"), Refused("<stdin>:8: a key must be text")),
-        (webhook("customWebhookTemplate: '{\"a\": 1e9999}'"), Refused("exponent")),
+        (webhook("customWebhookTemplate: '{\"a\": 1e9999}'"), ACCEPTED),
         (webhook(&format!("name: {}", "a".repeat(256))), Refused("at most 255")),
         (webhook(&format!("description: {}", "a".repeat(1201))), Refused("at most 1200")),
         (webhook("interval: 500ms"), Refused("from 1s to 8760h")),

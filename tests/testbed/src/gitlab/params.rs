@@ -49,6 +49,7 @@ const ATTRIBUTES: &[(&str, Type, Version, On)] = &[
     ("vulnerability_events", Type::Flag, (17, 7), On::Both),
     ("milestone_events", Type::Flag, (18, 2), On::Both),
     ("resource_deploy_token_events", Type::Flag, (18, 10), On::Projects),
+    ("duo_flow_callback_enabled", Type::Flag, (19, 4), On::Both),
     ("member_events", Type::Flag, ALWAYS, On::Groups),
     ("subgroup_events", Type::Flag, ALWAYS, On::Groups),
     ("project_events", Type::Flag, (17, 6), On::Groups),

@@ -1,0 +1,62 @@
+//! What depends on GitLab's release.
+
+use serde_json::json;
+use testbed::kubernetes::{secret, secret_ref};
+
+use crate::shell::*;
+
+fn with_token(url: &str, name: &str) -> String {
+    let spec = json!({"url": url, "name": name, "token": secret_ref("ci", "token")});
+    format!("{}{}", webhook("ci", spec), secret("ci", json!({"token": "s3cr3t"})))
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_token_that_gitlab_cannot_show_is_not_assumed_to_have_outlived_a_new_url() {
+    for is_marked_by_release in [false, true] {
+        let shell = Shell::new().await;
+        shell.gitlab.state().settings.version = (18, 11);
+        shell.run("apply -f -", &with_token("https://ci.test/", "ci"), 0);
+        let hook = shell.gitlab.hooks(SHOP).remove(0);
+        let by_hand = |body| shell.gitlab.by_hand("PUT", SHOP, &hook.id.to_string(), body);
+        if is_marked_by_release {
+            by_hand(json!({"description": hook.text("description").split(" url=").next()}));
+            shell.run("plan -f -", &with_token("https://ci.test/", "ci"), 0);
+        }
+        by_hand(json!({"url": "https://ci2.test/"}));
+        // Such a mark cannot tell, so the token goes with the next write.
+        let edited = with_token("https://ci2.test/", if is_marked_by_release { "edited" } else { "ci" });
+        for writes in [1, 0] {
+            shell.writes();
+            shell.run("apply -f -", &edited, 0);
+            assert_eq!((shell.gitlab.hooks(SHOP)[0].token.as_deref(), shell.writes()), (Some("s3cr3t"), writes));
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_template_is_left_for_this_gitlab_to_judge() {
+    let shell = Shell::new().await;
+    let input = webhook("ci", json!({"customWebhookTemplate": r#"{"topic": "12e45678-9abc-4def-8123-456789abcdef"}"#}));
+    assert!(shell.run("apply -f -", &input, 1).stderr.contains("numeric value that is too large"));
+    assert_eq!(shell.gitlab.hooks(SHOP), []);
+    shell.gitlab.state().settings.version = (17, 8);
+    shell.run("apply -f -", &input, 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_replacement_keeps_what_the_spec_has_no_word_for() {
+    let shell = Shell::new().await;
+    let at = |url, events| {
+        webhook("ci", json!({"url": url, "events": events, "customHeaders": [{"name": "H", "value": "1"}]}))
+    };
+    shell.run("apply -f -", &at("https://old.test/", ["note"]), 0);
+    let id = shell.gitlab.hooks(SHOP)[0].id;
+    shell.gitlab.by_hand("PUT", SHOP, &id.to_string(), json!({"duo_flow_callback_enabled": true}));
+    shell.run("apply -f -", &at("https://new.test/", ["push"]), 0);
+    let [hook] = shell.gitlab.hooks(SHOP).try_into().unwrap();
+    assert!(
+        hook.id != id
+            && hook.attributes["duo_flow_callback_enabled"] == true
+            && hook.attributes["note_events"] == false
+    );
+}
