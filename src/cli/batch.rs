@@ -10,15 +10,16 @@ use indicatif::{ProgressBar, ProgressStyle};
 use jiff::Timestamp;
 
 use super::connect::{GitLabArgs, persistent};
-use super::item::{Item, Mode};
+use super::item::{Converged, Item, Mode, Place};
 use super::output::{self, Format};
+use super::prune::{Departure, Pruner, SetNotes};
 use super::report::Entry;
-use crate::api::{Kind, WebhookSpec};
+use crate::api::{Kind, ProjectWebhookSetSpec, WebhookSpec};
 use crate::engine::{
-    self, Desired, FingerprintKey, Hidden, Identity, Origin, Outcome, OwnerId, Ownership, Plan, Problem, secret_refs,
-    sets,
+    self, Action, Desired, FingerprintKey, Hidden, Identity, Origin, Outcome, OwnerId, Ownership, Plan, Problem,
+    secret_refs, sets,
 };
-use crate::gitlab::{Address, Client, Hook, Scope, Target};
+use crate::gitlab::{Address, Client, Hook, Project, Scope, Target};
 use crate::manifest::{Manifests, Resource};
 
 const FAULTS_SHOWN: usize = 50;
@@ -66,19 +67,24 @@ struct Batch<'a> {
     client: Client,
     key: FingerprintKey,
     items: Vec<Item>,
-    /// For each Set that is suspended or could not be listed, what its children's `namespace/name` start with.
-    unlisted: Vec<String>,
+    prunes: bool,
+    sets: SetNotes,
 }
 
 /// Fails, having written nothing, if any document is at fault.
 pub async fn run(args: &BatchArgs, mode: Mode) -> Result<Vec<Entry>> {
     let manifests = Manifests::read(&args.files, &args.namespace)
         .or_else(|faults| refuse(Vec::from_iter(faults.iter().map(ToString::to_string))))?;
+    manifests.doubts.iter().for_each(|doubt| output::warning(&doubt.to_string()));
+    let prunes = args.prune && manifests.doubts.is_empty();
+    if args.prune && !prunes {
+        output::warning("nothing is pruned, since what was skipped may stand for a hook");
+    }
     if manifests.webhooks.is_empty() && manifests.sets.is_empty() {
         bail!("the input has no ProjectWebhook, GroupWebhook or ProjectWebhookSet");
     }
     let (client, key) = args.gitlab.connect()?;
-    let mut batch = Batch { args, mode, client, key, items: Vec::new(), unlisted: Vec::new() };
+    let mut batch = Batch { args, mode, client, key, items: Vec::new(), prunes, sets: SetNotes::default() };
     let mut entries = batch.load(&manifests).await?;
     engine::require_supported(persistent(async || batch.client.version().await).await?.as_ref())?;
 
@@ -90,9 +96,13 @@ pub async fn run(args: &BatchArgs, mode: Mode) -> Result<Vec<Entry>> {
         work.buffer_unordered(args.concurrency.into()).inspect(|_| progress.inc(1)).collect().await;
     progress.finish_and_clear();
 
-    let results: Vec<_> = results.into_values().collect();
-    let pruned = if args.prune { batch.prune(&results).await } else { Vec::new() };
-    entries.extend(results.into_iter().flat_map(|result| result.entries).chain(pruned));
+    let (results, reports): (Vec<_>, Vec<_>) = results.into_values().unzip();
+    entries.extend(reports.into_iter().flatten());
+    if prunes {
+        let done = Vec::from_iter(batch.items.iter().zip(&results));
+        let pruner = Pruner::new(&batch.client, &args.owner_id, mode, &done, &batch.sets);
+        entries.extend(pruner.run(args.concurrency.into()).await);
+    }
     Ok(entries)
 }
 
@@ -100,14 +110,6 @@ fn refuse<T>(mut faults: Vec<String>) -> Result<T> {
     faults.dedup();
     faults.iter().take(FAULTS_SHOWN).for_each(|fault| output::error(fault));
     bail!("{} in the input; nothing was written", output::counted(faults.len(), "fault"))
-}
-
-struct Converged {
-    entries: Vec<Entry>,
-    /// Unless it failed or is suspended: the hooks that its plan accounts for.
-    hooks: Option<BTreeSet<u64>>,
-    /// By ID, if GitLab showed that.
-    target: Target,
 }
 
 impl Batch<'_> {
@@ -130,12 +132,7 @@ impl Batch<'_> {
                     continue;
                 }
                 Ok(_) if set.spec.suspend || !faults.is_empty() => Err(None),
-                Ok(matcher) => {
-                    let list = async || {
-                        matcher.discover(&self.client, &self.client.group(&set.spec.projects.group).await?).await
-                    };
-                    persistent(list).await.map_err(Some)
-                }
+                Ok(matcher) => self.list(set, &matcher).await.map_err(Some),
             };
             for project in projects.iter().flatten() {
                 let spec = sets::child_spec(&set.name, &set.spec, project)
@@ -144,16 +141,37 @@ impl Batch<'_> {
                 faults.extend(child.and_then(|child| self.add(manifests, &child, project.path.clone())).err());
             }
             if let Err(problem) = projects {
-                self.unlisted.push(format!("{}/{}-", set.namespace, set.name));
+                self.sets.unlisted.push(format!("{}/{}-", set.namespace, set.name));
                 entries.push(Entry::of_unlisted_set(set, problem));
             }
         }
         let mut names = BTreeSet::new();
-        let twice = self.items.iter().filter(|item| !names.insert((item.kind, &item.desired.identity.object)));
+        let twice = self.items.iter().filter(|item| !names.insert((item.place.kind(), &item.desired.identity.object)));
         faults.extend(twice.map(|item| {
             format!("{} is both a document and the child of a Set; rename one", item.desired.identity.object)
         }));
         if faults.is_empty() { Ok(entries) } else { refuse(faults) }
+    }
+
+    /// The projects that match. Pages can shift while they are read, so only one that is listed counts as departed.
+    async fn list(
+        &mut self,
+        set: &Resource<ProjectWebhookSetSpec>,
+        matcher: &sets::Matcher<'_>,
+    ) -> Result<Vec<Project>, Problem> {
+        let (selector, orders) = (&set.spec.projects, set.spec.template.spec.orders());
+        let group = persistent(async || self.client.group(&selector.group).await).await?;
+        let listed =
+            persistent(async || self.client.projects_of(&group, selector.include_subgroups || self.prunes).await);
+        let (matching, others): (Vec<_>, Vec<_>) =
+            listed.await?.into_iter().partition(|project| matcher.matches(&group, project));
+        for Project { id, path, .. } in others.into_iter().filter(|_| !orders.suspend) {
+            let child = Identity::new(&self.args.owner_id, &set.namespace, &sets::child_name(&set.name, id));
+            let place =
+                Place { target: Target::new(Scope::Project, id), shown_as: path, named_by: child.object.clone() };
+            self.sets.departures.push(Departure { place, child, policy: orders.deletion_policy });
+        }
+        Ok(matching)
     }
 
     fn add(&mut self, manifests: &Manifests, webhook: &Resource<WebhookSpec>, shown_as: String) -> Result<(), String> {
@@ -164,10 +182,9 @@ impl Batch<'_> {
             Desired::new(*kind, identity, &spec.settings, &|reference| manifests.secret(namespace, reference));
         let desired =
             desired.and_then(|desired| Ok(desired.imported_from(Origin::of(name, imported_from.as_deref(), spec)?)));
+        let target = Target::new(if *kind == Kind::GroupWebhook { Scope::Group } else { Scope::Project }, &spec.parent);
         self.items.push(Item {
-            kind: *kind,
-            target: Target::new(if *kind == Kind::GroupWebhook { Scope::Group } else { Scope::Project }, &spec.parent),
-            shown_as,
+            place: Place { target, shown_as, named_by: format!("{namespace}/{name}") },
             desired: desired.map_err(|problem| format!("{origin}: {problem}"))?,
             suspended: spec.settings.suspend,
         });
@@ -205,11 +222,11 @@ impl Batch<'_> {
         }
     }
 
-    async fn converge(&self, item: &Item) -> Converged {
+    async fn converge(&self, item: &Item) -> (Converged, Vec<Entry>) {
         let desired = &item.desired;
-        let mut hooks = self.client.clone().hiding(&desired.redactor).hooks(item.target.clone());
+        let mut hooks = self.client.clone().hiding(&desired.redactor).hooks(item.place.target.clone());
         if item.suspended {
-            return Converged { entries: vec![Entry::of_suspended(item)], hooks: None, target: item.target.clone() };
+            return (Converged { hooks: None, target: item.place.target.clone() }, vec![Entry::of_suspended(item)]);
         }
         let is_claimed =
             |hook: &Hook| self.items.iter().any(|other| other.desired.could_adopt(hook) && !std::ptr::eq(other, item));
@@ -237,47 +254,31 @@ impl Batch<'_> {
         });
         let (entries, accounted) = match result.await {
             Ok((hook_id, plan, observed)) => {
+                if plan.action == Action::Create && !self.prunes {
+                    self.warn_of_namesakes(item, &observed);
+                }
                 let accounted =
                     hook_id.into_iter().chain(plan.action.hook_id()).chain(plan.surplus.iter().map(|(id, _)| *id));
                 (Entry::of_plan(item, hook_id, &plan, &observed), Some(accounted.collect()))
             }
             Err(problem) => (vec![Entry::of_failure(item, problem)], None),
         };
-        Converged { entries, hooks: accounted, target: hooks.target().clone() }
+        (Converged { hooks: accounted, target: hooks.target().clone() }, entries)
     }
 
-    /// A hook goes if its object is not in the input, or is, and has its hook elsewhere.
-    async fn prune(&self, results: &[Converged]) -> Vec<Entry> {
-        let done = || self.items.iter().zip(results);
-        let objects: BTreeMap<_, _> =
-            done().map(|(item, result)| ((item.target.scope, &item.desired.identity.object), &result.hooks)).collect();
-        let is_stale = |scope, hook: &Hook| {
+    /// What a renamed object, or another `--namespace`, looks like.
+    fn warn_of_namesakes(&self, item: &Item, observed: &[Hook]) {
+        for hook in observed.iter().filter(|hook| engine::has_destination(&item.desired, hook)) {
             let ownership = Ownership::of(hook.description());
-            let object = &ownership.identity().filter(|identity| identity.owner == self.args.owner_id)?.object;
-            let stale = match objects.get(&(scope, object)) {
-                Some(accounted) => accounted.as_ref().is_some_and(|ids| !ids.contains(&hook.id)),
-                None => !self.unlisted.iter().any(|set| object.starts_with(set)),
-            };
-            stale.then(|| object.clone())
-        };
-        let places: BTreeMap<_, _> =
-            done().filter(|(_, result)| result.hooks.is_some()).map(|(item, result)| (&result.target, item)).collect();
-        let prune_at = async |(target, item): (&Target, &Item)| {
-            let (mut hooks, mut entries) = (self.client.hooks(target.clone()), Vec::new());
-            let listed = persistent(async || hooks.list().await).await;
-            for hook in listed.iter().flatten() {
-                let Some(object) = is_stale(target.scope, hook) else { continue };
-                let deleted = if self.mode == Mode::Write {
-                    persistent(async || hooks.delete(hook.id).await).await
-                } else {
-                    Ok(())
-                };
-                entries.push(Entry::of_pruned(item, &object, hook, deleted.err()));
+            let other = ownership.identity().filter(|other| other.owner == self.args.owner_id);
+            if let Some(other) = other.filter(|other| self.items.iter().all(|item| item.desired.identity != **other)) {
+                output::warning(&format!(
+                    "{}: hook {} of {} has the same URL and is not in the input, so each event would arrive twice. If that \
+                     is this object under another name or namespace, use that one, or --prune",
+                    item.desired.identity.object, hook.id, other.object
+                ));
             }
-            entries.extend(listed.err().map(|problem| Entry::of_failure(item, problem.within("cannot prune"))));
-            futures::stream::iter(entries)
-        };
-        futures::stream::iter(places).map(prune_at).buffered(self.args.concurrency.into()).flatten().collect().await
+        }
     }
 }
 

@@ -9,6 +9,7 @@ mod import;
 mod item;
 mod output;
 mod plan;
+mod prune;
 mod report;
 mod resend;
 mod test;

@@ -7,12 +7,12 @@ use serde::Serialize;
 use serde_json::json;
 use strum::{Display, EnumIter, IntoEnumIterator};
 
-use super::item::{Item, Mode};
+use super::item::{Item, Mode, Place};
 use super::output::{self, DIM, Format, GREEN, RED, YELLOW, line};
-use crate::api::ProjectWebhookSetSpec;
+use crate::api::{DeletionPolicy, ProjectWebhookSetSpec};
 use crate::credentials::masked_url;
 use crate::engine::{Action, Change, Operation, Plan, Problem, Surplus};
-use crate::gitlab::{Hook, Scope};
+use crate::gitlab::{Hook, Redactor, Scope};
 use crate::manifest::Resource;
 use crate::text::clipped;
 
@@ -60,9 +60,13 @@ struct Failure {
 
 impl Entry {
     fn about(item: &Item, action: Verb) -> Self {
-        let place = |scope| (item.target.scope == scope).then(|| item.shown_as.clone());
-        let (kind, object) = (item.kind.to_string(), item.desired.identity.object.clone());
-        Self { kind, object, project: place(Scope::Project), group: place(Scope::Group), action, ..Self::default() }
+        Self::at(&item.place, action)
+    }
+
+    fn at(place: &Place, action: Verb) -> Self {
+        let if_is = |scope| (place.target.scope == scope).then(|| place.shown_as.clone());
+        let (kind, object) = (place.kind().to_string(), place.named_by.clone());
+        Self { kind, object, project: if_is(Scope::Project), group: if_is(Scope::Group), action, ..Self::default() }
     }
 
     fn unless(self, problem: Option<Problem>) -> Self {
@@ -84,19 +88,38 @@ impl Entry {
         Self { kind, object, group, action: Verb::Suspended, ..Self::default() }.unless(problem)
     }
 
-    /// `neighbour` is an item on the same project or group.
-    pub fn of_pruned(neighbour: &Item, object: &str, hook: &Hook, problem: Option<Problem>) -> Self {
-        Self { object: object.into(), ..Self::deletion(neighbour, hook, "the input has no such hook here") }
-            .unless(problem)
+    pub fn of_unpruned(place: &Place, problem: Problem) -> Self {
+        Self::at(place, Verb::Failed).unless(Some(problem.within("cannot prune")))
     }
 
-    fn deletion(item: &Item, hook: &Hook, why: &'static str) -> Self {
+    pub fn of_pruned(
+        place: &Place,
+        object: &str,
+        hook: &Hook,
+        policy: DeletionPolicy,
+        problem: Option<Problem>,
+    ) -> Self {
+        let entry = match policy {
+            DeletionPolicy::Delete => {
+                Self::deletion(place, &Redactor::default(), hook, "the input has no such hook here")
+            }
+            DeletionPolicy::Orphan => Self {
+                hook_id: Some(hook.id),
+                why: Some("its Set no longer matches the project, and orphans it"),
+                changes: vec![Change { field: "mark".into(), operation: Operation::Remove, from: None, to: None }],
+                ..Self::at(place, Verb::Update)
+            },
+        };
+        Self { object: object.into(), ..entry }.unless(problem)
+    }
+
+    fn deletion(place: &Place, secrets: &Redactor, hook: &Hook, why: &'static str) -> Self {
         let url = Change { field: "url".into(), operation: Operation::Remove, from: Some(hook.url.clone()), to: None };
         Self {
             hook_id: Some(hook.id),
             why: Some(why),
-            changes: vec![masked(item, &url, &[])],
-            ..Self::about(item, Verb::Delete)
+            changes: vec![masked(secrets, &url)],
+            ..Self::at(place, Verb::Delete)
         }
     }
 
@@ -108,10 +131,13 @@ impl Entry {
             Action::Update { .. } => (Verb::Update, plan.adopts.then_some("it is adopted")),
             Action::Replace { why, .. } => (Verb::Replace, Some(why)),
         };
+        // Somebody may have copied a credential from a URL into another field.
+        let mut secrets = item.desired.redactor.clone();
+        observed.iter().for_each(|hook| secrets.add_credentials_in(&hook.url));
         let own = Self {
             hook_id,
             why,
-            changes: plan.changes.iter().map(|change| masked(item, change, observed)).collect(),
+            changes: plan.changes.iter().map(|change| masked(&secrets, change)).collect(),
             hidden_values_compared: Some(plan.compared_hidden),
             ..Self::about(item, action)
         };
@@ -121,7 +147,7 @@ impl Entry {
             } else {
                 "it has no mark, and pruneUnmanaged is set"
             };
-            Some(Self::deletion(item, observed.iter().find(|hook| hook.id == *id)?, why))
+            Some(Self::deletion(&item.place, &secrets, observed.iter().find(|hook| hook.id == *id)?, why))
         });
         [own.unless(plan.shortfall())].into_iter().chain(surplus).collect()
     }
@@ -182,11 +208,8 @@ fn render_change(change: &Change) -> String {
     line(style, &format!("    {sign} {}{detail}", change.field))
 }
 
-/// Hides known secrets, and the credentials in the URLs of the `observed` hooks, wherever they have been put.
-fn masked(item: &Item, change: &Change, observed: &[Hook]) -> Change {
-    let mut redactor = item.desired.redactor.clone();
-    observed.iter().for_each(|hook| redactor.add_credentials_in(&hook.url));
-    let mask = |text: &String| redactor.hide(&if change.field == "url" { masked_url(text) } else { text.clone() });
+fn masked(secrets: &Redactor, change: &Change) -> Change {
+    let mask = |text: &String| secrets.hide(&if change.field == "url" { masked_url(text) } else { text.clone() });
     Change { from: change.from.as_ref().map(mask), to: change.to.as_ref().map(mask), ..change.clone() }
 }
 

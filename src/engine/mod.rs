@@ -25,6 +25,7 @@ mod slot;
 #[cfg(test)]
 mod tests;
 
+pub use adoption::has_destination;
 pub use desired::{Desired, secret_refs};
 pub use diff::{Change, Operation};
 pub use execute::{Hazard, Journal, NoJournal, Outcome, withdraw};

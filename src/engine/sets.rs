@@ -7,7 +7,7 @@ use regex::{Captures, Regex};
 
 use super::{Globs, Problem, Reason};
 use crate::api::{ProjectSelector, ProjectWebhookSetSpec, Reference, WebhookSpec};
-use crate::gitlab::{Client, Group, Project};
+use crate::gitlab::{Group, Project};
 
 static FIELD: LazyLock<Regex> = LazyLock::new(|| Regex::new(r"\$\(project\.([^)]*)\)").expect("a valid regex"));
 
@@ -32,13 +32,6 @@ impl<'a> Matcher<'a> {
             && selector.topics.iter().all(has_topic)
             && (selector.include_archived || !project.archived)
             && project.marked_for_deletion_on.is_none()
-    }
-
-    /// The matching projects, by ID. Pages can shift while they are read, so one that is missing may still match.
-    pub async fn discover(&self, client: &Client, group: &Group) -> Result<Vec<Project>, Problem> {
-        let mut projects = client.projects_of(group, self.selector.include_subgroups).await?;
-        projects.retain(|project| self.matches(group, project));
-        Ok(projects)
     }
 }
 

@@ -12,7 +12,7 @@ const MAX_FILE_BYTES: u64 = 32 << 20;
 /// Calls `visit` with the name of each file and its text, or why that cannot be had.
 ///
 /// A directory is read with its subdirectories, in order of name: the files ending in
-/// `.yaml`, `.yml` or `.json`, less hidden ones and `kustomization` files.
+/// `.yaml`, `.yml` or `.json` in any case of letters, less hidden ones and `kustomization` files.
 pub fn for_each_file(paths: &[PathBuf], mut visit: impl FnMut(Arc<str>, Result<String, String>)) {
     let name = |path: &Path| Arc::from(path.to_string_lossy());
     for path in paths {
@@ -36,8 +36,9 @@ pub fn for_each_file(paths: &[PathBuf], mut visit: impl FnMut(Arc<str>, Result<S
 }
 
 fn is_manifest(path: &Path) -> bool {
-    path.extension().is_some_and(|ending| ["yaml", "yml", "json"].iter().any(|known| ending == *known))
-        && path.file_stem().is_some_and(|stem| stem != "kustomization")
+    path.extension()
+        .is_some_and(|ending| ["yaml", "yml", "json"].iter().any(|known| ending.eq_ignore_ascii_case(known)))
+        && path.file_stem().is_some_and(|stem| !stem.eq_ignore_ascii_case("kustomization"))
 }
 
 fn read(source: impl Read) -> Result<String, String> {

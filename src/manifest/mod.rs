@@ -16,11 +16,14 @@ use secrecy::SecretString;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use self::parse::Node;
+use self::parse::{Node, Repeat};
 use self::schema::Complaint;
 pub use self::schema::Validator;
 pub use self::write::to_yaml;
 use crate::api::{self, KeyRef, Kind};
+
+/// How a value that SOPS has encrypted starts.
+const ENCRYPTED: &str = "ENC[";
 
 /// A place in the input.
 #[derive(Clone, Debug)]
@@ -59,6 +62,8 @@ pub struct Manifests {
     pub webhooks: Vec<Resource<api::WebhookSpec>>,
     pub sets: Vec<Resource<api::ProjectWebhookSetSpec>>,
     pub connections: Vec<Resource<api::ClusterGitLabConnectionSpec>>,
+    /// Documents that were skipped, and may have been meant for glhook.
+    pub doubts: Vec<Fault>,
     /// By namespace and name. Encrypted values are left out.
     secrets: BTreeMap<(String, String), BTreeMap<String, SecretString>>,
 }
@@ -108,12 +113,25 @@ struct Reader<'a> {
 impl Reader<'_> {
     fn take(&mut self, file: &Arc<str>, node: &Node) {
         let (api_version, kind) = (node.text("apiVersion"), node.text("kind"));
+        let origin = Origin { file: file.clone(), line: node.line };
+        let group = api_version.split_once('/').map(|(group, _)| group);
+        let is_our_group = strsim::levenshtein(group.unwrap_or(api_version), api::GROUP) <= 2;
+        let is_our_kind = schema::kinds().iter().any(|ours| ours.eq_ignore_ascii_case(kind));
+        // One at the top is two documents with nothing between them, of which the first is lost.
+        let is_read = is_our_group || is_our_kind || kind == "Secret";
+        if let Some(Repeat { key, line, is_below }) = node.repeat().filter(|repeat| is_read || !repeat.is_below) {
+            let cure = if *is_below { "remove one" } else { "remove one, or put --- between the documents" };
+            let message = format!("the key {key} is repeated; {cure}");
+            return self.faults.push(Fault { origin: Origin { line: *line, ..origin }, message });
+        }
         if let Some(items) = node.field("items").and_then(Node::items).filter(|_| kind.ends_with("List")) {
             return items.iter().for_each(|item| self.take(file, item));
         }
-        let origin = Origin { file: file.clone(), line: node.line };
         let complain = |field: &str, message: String| Err(vec![(field.to_owned(), message)]);
-        let is_our_group = strsim::levenshtein(api_version.split('/').next().unwrap_or_default(), api::GROUP) <= 2;
+        let mut doubt = |message: String| {
+            self.manifests.doubts.push(Fault { origin: origin.clone(), message });
+            Ok(())
+        };
         let result = match (api_version, kind, kind.parse()) {
             _ if node.is_null() => Ok(()),
             (_, "", _) => complain("kind", "is missing; every document must be a Kubernetes object".into()),
@@ -121,7 +139,16 @@ impl Reader<'_> {
             ("v1", "Secret", _) => self.take_secret(&node.to_json(), &origin),
             (api::API_VERSION, _, Ok(kind)) => self.take_resource(kind, node.to_json(), &origin),
             (api::API_VERSION, ..) => complain("kind", schema::not_one_of(kind, &schema::kinds())),
-            _ if is_our_group => complain("apiVersion", format!("must be {}", api::API_VERSION)),
+            _ if is_our_group || is_our_kind && group.is_none_or(|group| group.contains("glhook")) => {
+                complain("apiVersion", format!("must be {}, and is {api_version}", api::API_VERSION))
+            }
+            _ if is_our_kind => {
+                doubt(format!("skipped a {kind} of {api_version}; glhook's is of {}", api::API_VERSION))
+            }
+            _ if kind.starts_with(ENCRYPTED) => doubt("skipped a document whose kind is encrypted; decrypt it".into()),
+            (_, "List", _) if node.field("items").is_some_and(|items| !items.is_null()) => {
+                complain("items", "must be a list".into())
+            }
             _ => Ok(()),
         };
         for (field, message) in result.err().into_iter().flatten() {
@@ -176,8 +203,7 @@ impl Reader<'_> {
                 let complaint = |message: &str| vec![(format!("{section}.{key}"), message.to_owned())];
                 let text = match value {
                     Value::Null => Some(String::new()),
-                    // Encrypted by SOPS.
-                    Value::String(text) if text.starts_with("ENC[") => None,
+                    Value::String(text) if text.starts_with(ENCRYPTED) => None,
                     Value::String(text) if section == "stringData" => Some(text.clone()),
                     Value::String(text) => {
                         let bytes = BASE64_STANDARD.decode(text.replace(['\r', '\n'], ""));

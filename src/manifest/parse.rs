@@ -2,7 +2,7 @@
 //!
 //! serde_yaml cannot serve here: it reads YAML 1.2, where `yes` is a string, and keeps no lines.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::rc::Rc;
 
 use saphyr_parser::{Event, Parser, ScalarStyle, Span, StrInput};
@@ -33,6 +33,15 @@ pub struct Node {
     /// With aliases expanded.
     bytes: usize,
     depth: usize,
+    repeat: Option<Rc<Repeat>>,
+}
+
+/// A key that one map has twice.
+pub struct Repeat {
+    pub key: String,
+    pub line: usize,
+    /// In a map somewhere below the node that has this. One of the node's own comes first.
+    pub is_below: bool,
 }
 
 enum Shape {
@@ -51,7 +60,14 @@ impl Node {
             Shape::List(items) => items.iter().map(|item| (0, item)).fold((0, 0), measure),
             Shape::Map(fields) => fields.iter().map(|(key, node)| (key.len(), node)).fold((0, 0), measure),
         };
-        Self { line, shape: Rc::new(shape), bytes: bytes + VALUE_OVERHEAD, depth: depth + 1 }
+        let below = match &shape {
+            Shape::Scalar(_) => None,
+            Shape::List(items) => items.iter().find_map(Node::repeat),
+            Shape::Map(fields) => fields.values().find_map(Node::repeat),
+        };
+        let repeat =
+            below.map(|Repeat { key, line, .. }| Rc::new(Repeat { key: key.clone(), line: *line, is_below: true }));
+        Self { line, shape: Rc::new(shape), bytes: bytes + VALUE_OVERHEAD, depth: depth + 1, repeat }
     }
 
     /// `value`, with the lines of `layout` where that has the same form.
@@ -67,7 +83,11 @@ impl Node {
             Value::Object(fields) => Shape::Map(fields.into_iter().map(field).collect()),
             scalar => Shape::Scalar(scalar),
         };
-        Self::new(line, shape)
+        Self { repeat: layout.and_then(|layout| layout.repeat.clone()), ..Self::new(line, shape) }
+    }
+
+    pub fn repeat(&self) -> Option<&Repeat> {
+        self.repeat.as_deref()
     }
 
     pub fn is_null(&self) -> bool {
@@ -170,6 +190,7 @@ impl<'a> Builder<'a> {
         } else if depth >= MAX_DEPTH {
             return too_deep();
         }
+        let mut repeat = None;
         let (anchor, shape) = match event {
             Event::Alias(anchor) => {
                 let node = self
@@ -198,19 +219,20 @@ impl<'a> Builder<'a> {
                 }
                 (anchor, Shape::List(items))
             }
-            Event::MappingStart(anchor, _) => (anchor, Shape::Map(self.fields(depth + 1)?)),
+            Event::MappingStart(anchor, _) => (anchor, Shape::Map(self.fields(depth + 1, &mut repeat)?)),
             _ => return Err((line, "not valid YAML: it ends too soon".into())),
         };
-        let node = Node::new(line, shape);
+        let mut node = Node::new(line, shape);
+        node.repeat = repeat.map(Rc::new).or(node.repeat);
         if anchor != 0 {
             self.anchors.insert(anchor, node.clone());
         }
         Ok(node)
     }
 
-    /// As in kubectl, whatever comes later wins: a repeated key, and a merge key too.
-    fn fields(&mut self, depth: usize) -> Result<BTreeMap<String, Node>, Error> {
-        let mut fields = BTreeMap::new();
+    /// As in kubectl, whatever comes later wins, a merge key too. The first key that is written twice goes in `repeat`.
+    fn fields(&mut self, depth: usize, repeat: &mut Option<Repeat>) -> Result<BTreeMap<String, Node>, Error> {
+        let (mut fields, mut written) = (BTreeMap::new(), BTreeSet::new());
         while let Some((event, line)) = Some(self.next()?).filter(|(event, _)| *event != Event::MappingEnd) {
             let merges = matches!(&event, Event::Scalar(text, ScalarStyle::Plain, ..) if text == "<<");
             let key = self.node(event, line, depth)?;
@@ -231,6 +253,9 @@ impl<'a> Builder<'a> {
                 Shape::Scalar(key @ (Value::Bool(_) | Value::Number(_))) => key.to_string(),
                 _ => return Err((line, "a key must be text; put a value that starts with { in quotes".into())),
             };
+            if !written.insert(key.clone()) {
+                repeat.get_or_insert(Repeat { key: key.clone(), line, is_below: false });
+            }
             fields.insert(key, Node { line, ..value });
         }
         Ok(fields)

@@ -6,6 +6,7 @@ mod batch;
 mod credentials;
 mod deliveries;
 mod import;
+mod prune;
 mod relay;
 mod releases;
 mod shell;

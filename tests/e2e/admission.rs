@@ -57,7 +57,6 @@ fn table() -> Vec<(Vec<u8>, Expected)> {
         (webhook("<<: [{name: first}, {name: second, interval: 1m}]"), Named("first")),
         (webhook("<<: {name: merged}\nname: own"), Named("own")),
         (webhook("name: own\n<<: {name: merged}"), Named("merged")),
-        (webhook("name: first\nname: second"), Named("second")),
         (format!("---\n# nothing\n---\n{other}---\n{}---\n", webhook("")), ACCEPTED),
         (format!("apiVersion: v1\nkind: List\nitems:\n- {}", webhook("").trim_end().replace('\n', "\n  ")), ACCEPTED),
         (format!("\u{feff}{}", webhook("name: |-\n  a\n  b").replace('\n', "\r\n")), Named("a\nb")),
