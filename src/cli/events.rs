@@ -11,7 +11,7 @@ use super::connect::{GitLabArgs, HookArgs, persistent, redactor_for};
 use super::output::{self, Format};
 use crate::credentials::masked_url;
 use crate::engine::require_release;
-use crate::gitlab::{Hook, LogEntry};
+use crate::gitlab::{Error, Hook, Hooks, LogEntry};
 use crate::text::printable;
 
 /// As far as a search for one delivery goes back.
@@ -66,20 +66,19 @@ fn status(text: &str) -> Result<String, &'static str> {
 pub async fn run(args: Args) -> Result<ExitCode> {
     let (mut hooks, hook) = args.hook.find(&args.gitlab).await?;
     require_release(hooks.client(), (17, 3), "the delivery log").await?;
-    let filter = Some(args.status.join(",")).filter(|filter| !filter.is_empty());
+    let mut filter = Some(args.status.join(",")).filter(|filter| !filter.is_empty());
     let limit = if args.id.is_some() { 1 } else { args.limit.into() };
 
     let (mut entries, mut next_page) = (Vec::<Value>::new(), None);
     for page in (args.page.into()..).take(MAX_PAGES) {
-        let (more, has_next) =
-            persistent(async || hooks.log_page::<Value>(hook.id, filter.as_deref(), page).await).await?;
+        let (more, has_next) = persistent(async || log_page(&mut hooks, hook.id, &mut filter, page).await).await?;
         // New deliveries push old ones onto the next page.
         let last = entries.last().and_then(|entry| entry["id"].as_u64()).unwrap_or(u64::MAX);
         let wanted = |entry: &Value| {
             entry["id"].as_u64().is_some_and(|id| id < last && args.id.is_none_or(|wanted| wanted == id))
         };
         let is_past_id = more.last().is_some_and(|oldest| oldest["id"].as_u64() < args.id);
-        entries.extend(more.into_iter().filter(wanted));
+        entries.extend(more.into_iter().filter(wanted).filter(|entry| has_status(entry, &args.status)));
         next_page = has_next.then_some(page + 1);
         if entries.len() >= limit || is_past_id || !has_next {
             break;
@@ -102,6 +101,30 @@ pub async fn run(args: Args) -> Result<ExitCode> {
         output::note(&format!("There are more: --page {page}"));
     }
     Ok(if summaries.first().is_none_or(LogEntry::succeeded) { ExitCode::SUCCESS } else { output::receiver_failed() })
+}
+
+/// GitLab refuses to filter by a code that it has no name for, such as 522. The filter is then dropped.
+async fn log_page(
+    hooks: &mut Hooks,
+    id: u64,
+    filter: &mut Option<String>,
+    page: usize,
+) -> Result<(Vec<Value>, bool), Error> {
+    match hooks.log_page(id, filter.as_deref(), page).await {
+        Err(Error::Rejected(_)) if filter.take().is_some() => hooks.log_page(id, None, page).await,
+        read => read,
+    }
+}
+
+fn has_status(entry: &Value, wanted: &[String]) -> bool {
+    let status = LogEntry::deserialize(entry).ok().and_then(|entry| entry.status());
+    let matches = |class: &str| match class {
+        "successful" => matches!(status, Some(200..300)),
+        "client_failure" => matches!(status, Some(400..500)),
+        "server_failure" => matches!(status, None | Some(500..)),
+        code => status == code.parse().ok(),
+    };
+    wanted.is_empty() || wanted.iter().flat_map(|classes| classes.split(',')).any(matches)
 }
 
 /// The payload stays as it is: it holds nothing of the hook, and its links are full of commit IDs.

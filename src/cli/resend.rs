@@ -2,14 +2,15 @@
 
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use jiff::Timestamp;
 
 use super::connect::{GitLabArgs, HookArgs, paced, persistent};
 use super::output::{self, GREEN, RED, line};
 use crate::api::Period;
-use crate::engine::{Problem, require_release, resend};
-use crate::gitlab::{Error, ResendOutcome};
+use crate::engine::require_release;
+use crate::engine::resend::{self, Backlog, Undelivered};
+use crate::gitlab::{Hook, Hooks, ResendOutcome};
 
 /// Have GitLab send deliveries again
 #[derive(clap::Args)]
@@ -39,6 +40,10 @@ pub struct Args {
     #[arg(long, value_name = "DURATION", default_value = "1h", conflicts_with = "delivery")]
     since: Period,
 
+    /// Send even what would not arrive as it was first sent, or could get the hook paused
+    #[arg(long)]
+    force: bool,
+
     #[command(flatten)]
     gitlab: GitLabArgs,
 }
@@ -46,44 +51,71 @@ pub struct Args {
 pub async fn run(args: Args) -> Result<ExitCode> {
     let (mut hooks, hook) = args.hook.find(&args.gitlab).await?;
     require_release(hooks.client(), (17, 4), "resending").await?;
-    let mut entries = Vec::from_iter(args.delivery);
-    if args.failed {
-        let backlog =
-            persistent(async || resend::backlog(&mut hooks, hook.id, args.since.get(), Timestamp::now()).await).await?;
-        if backlog.truncated {
-            output::warning("the log is too long to read back that far; older failures are left out");
-        }
-        entries.extend(backlog.deliveries.iter().map(|delivery| delivery.entry));
-        output::note(&format!("{} to send again, at five a minute.", output::counted(entries.len(), "failed event")));
-    }
+    let Backlog { deliveries, mut streak, .. } = choose(&args, &mut hooks, &hook).await?;
 
     let mut code = ExitCode::SUCCESS;
-    for entry in entries {
-        let outcome = paced(async || match hooks.resend(hook.id, entry).await {
-            Err(Error::RecordNotFound) => Ok(None),
-            outcome => outcome.map(Some).map_err(Problem::from),
+    for Undelivered { key, entry, latest, flaw, .. } in deliveries {
+        let endangered = streak.endangers_the_hook().then(|| {
+            "one more failure could have GitLab pause a hook whose other deliveries succeed; try again after one has".into()
         });
-        let Some(outcome) = outcome.await? else {
-            anyhow::bail!("hook {} has no delivery {entry}; see `glhook events`", hook.id)
+        let objection = flaw.map(|flaw| flaw.to_string()).or(endangered).filter(|_| !args.force);
+        let outcome = match objection {
+            Some(objection) => Err(objection),
+            None => Ok(paced(async || hooks.resend(hook.id, entry, key.as_deref(), latest).await).await?),
         };
-        let text = match outcome {
-            ResendOutcome::Delivered(status) | ResendOutcome::Refused(status) => {
-                format!("the receiver answered {status}")
-            }
-            ResendOutcome::NotReached => "the receiver was not reached".into(),
-            ResendOutcome::UrlChanged => "not sent, because the hook's URL has changed since".into(),
-            ResendOutcome::HookDisabled => {
-                "not sent, because GitLab has disabled the hook; a successful `glhook test` enables it".into()
-            }
-        };
-        let arrived = matches!(outcome, ResendOutcome::Delivered(_));
-        output::print(&line(if arrived { GREEN } else { RED }, &format!("delivery {entry}: {text}")))?;
+        let arrived = matches!(outcome, Ok(ResendOutcome::Delivered(_)));
+        output::print(&line(if arrived { GREEN } else { RED }, &format!("delivery {entry}: {}", describe(&outcome))))?;
         if !arrived {
             code = output::receiver_failed();
         }
-        if matches!(outcome, ResendOutcome::HookDisabled) {
-            break;
+        match outcome {
+            Ok(ResendOutcome::HookDisabled) => break,
+            Ok(ResendOutcome::NotSent { .. }) | Err(_) => {}
+            Ok(_) => streak = streak.after_resend(arrived),
         }
     }
     Ok(code)
+}
+
+async fn choose(args: &Args, hooks: &mut Hooks, hook: &Hook) -> Result<Backlog> {
+    let template = &hook.custom_webhook_template;
+    if let Some(entry) = args.delivery {
+        let mut found = persistent(async || resend::find(hooks, hook.id, template, entry).await).await?;
+        if found.deliveries.is_empty() {
+            ensure!(found.truncated, "hook {} has no delivery {entry}; see `glhook events`", hook.id);
+            ensure!(
+                args.force,
+                "delivery {entry} is too far back in the log to be checked; --force sends it all the same"
+            );
+            found.deliveries.push(Undelivered { key: None, entry, latest: entry, resends: 0, flaw: None });
+        }
+        return Ok(found);
+    }
+    let read = async || resend::backlog(hooks, hook.id, template, args.since.get(), Timestamp::now()).await;
+    let backlog = persistent(read).await?;
+    if backlog.truncated {
+        output::warning("the log is too long to read back that far; older failures are left out");
+    }
+    output::note(&format!(
+        "{} to send again, at five a minute.",
+        output::counted(backlog.deliveries.len(), "failed event")
+    ));
+    Ok(backlog)
+}
+
+/// An error is glhook's own objection.
+fn describe(outcome: &Result<ResendOutcome, String>) -> String {
+    match outcome {
+        Ok(ResendOutcome::Delivered(status) | ResendOutcome::Refused(status)) => {
+            format!("the receiver answered {status}")
+        }
+        Ok(ResendOutcome::NotReached) => "the receiver was not reached".into(),
+        Ok(ResendOutcome::NotSent { said }) => {
+            format!("not sent, as happens when the hook's URL has changed since; GitLab says: {said}")
+        }
+        Ok(ResendOutcome::HookDisabled) => {
+            "not sent, because GitLab has disabled the hook; a successful `glhook test` enables it".into()
+        }
+        Err(objection) => format!("not sent, because {objection}; --force sends it all the same"),
+    }
 }

@@ -2,13 +2,14 @@
 
 use std::process::ExitCode;
 
-use anyhow::{Result, bail};
-use clap::builder::PossibleValuesParser;
+use anyhow::{Result, bail, ensure};
+use clap::builder::{PossibleValue, PossibleValuesParser};
 
 use super::connect::{GitLabArgs, HookArgs, paced};
 use super::output::{self, GREEN, RED, line};
 use crate::api::Event;
-use crate::gitlab::TestOutcome;
+use crate::engine::template_is_no_object;
+use crate::gitlab::{LogEntry, TestOutcome};
 
 /// Have GitLab send a hook a real delivery of sample data
 #[derive(clap::Args)]
@@ -30,27 +31,36 @@ pub struct Args {
     gitlab: GitLabArgs,
 }
 
-/// Each also in GitLab's spelling, with `_events`.
+/// Each also in GitLab's spelling, with `_events`. Those that GitLab cannot test are not offered, and get a message.
 fn triggers() -> PossibleValuesParser {
-    let trigger =
-        |event: Event| clap::builder::PossibleValue::new(event.name()).alias(format!("{}_events", event.name()));
+    let trigger = |event: Event| {
+        let is_testable = Event::testable().any(|testable| testable == event);
+        PossibleValue::new(event.name()).alias(format!("{}_events", event.name())).hide(!is_testable)
+    };
     PossibleValuesParser::new(Event::of_projects().map(trigger))
 }
 
 pub async fn run(args: Args) -> Result<ExitCode> {
-    let (hooks, hook) = args.hook.find(&args.gitlab).await?;
     let event = args.trigger.trim_end_matches("_events");
-    match paced(async || hooks.test(hook.id, event).await).await? {
+    ensure!(Event::testable().any(|testable| testable.name() == event), "GitLab cannot test {event} events; try push");
+    let (mut hooks, hook) = args.hook.find(&args.gitlab).await?;
+    match paced(async || hooks.test(hook.id, &hook.custom_webhook_template, event).await).await? {
         TestOutcome::Delivered => {
             output::print(&line(GREEN, &format!("hook {}: the receiver accepted a {event} test", hook.id)))?;
             Ok(ExitCode::SUCCESS)
         }
-        TestOutcome::Failed(said) => {
-            output::print(&line(RED, &format!("hook {}: the {event} test failed: {said}", hook.id)))?;
+        TestOutcome::Failed { said, entries } => {
+            let status = entries.first().and_then(LogEntry::status).map(|status| format!(" (status {status})"));
+            output::print(&line(
+                RED,
+                &format!("hook {}: the {event} test failed: {said}{}", hook.id, status.unwrap_or_default()),
+            ))?;
             Ok(output::receiver_failed())
         }
-        TestOutcome::NoSample => {
-            bail!("GitLab has nothing there to make a {event} sample from, or cannot test that event; try push")
+        TestOutcome::NotSent { said } => {
+            bail!("no test was sent ({said}); if GitLab has nothing there to make a {event} sample from, try push")
         }
+        TestOutcome::UnknownTrigger => bail!("this release or edition of GitLab cannot test {event} events; try push"),
+        TestOutcome::Unloggable => Err(template_is_no_object().into()),
     }
 }

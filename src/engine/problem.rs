@@ -78,6 +78,14 @@ impl Problem {
     }
 }
 
+/// For [`TestOutcome::Unloggable`](crate::gitlab::TestOutcome::Unloggable).
+pub fn template_is_no_object() -> Problem {
+    Reason::InvalidSpec.because(
+        "customWebhookTemplate does not yield a JSON object, so GitLab sent the test but cannot log it or say how it went; \
+         put the template's result inside {}",
+    )
+}
+
 impl From<Error> for Problem {
     fn from(error: Error) -> Self {
         let (reason, cure) = match &error {

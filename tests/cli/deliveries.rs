@@ -1,7 +1,8 @@
 //! `events`, `test` and `resend`.
 
 use serde_json::json;
-use testbed::receiver::Receiver;
+use testbed::gitlab::Token;
+use testbed::receiver::{Receiver, Reply};
 
 use crate::shell::*;
 
@@ -76,4 +77,91 @@ async fn failed_deliveries_are_resent_oldest_first_and_only_until_they_arrive() 
         );
     }
     assert!(shell.run("resend acme/shop ci 1", "", 1).stderr.contains("has no delivery 1"));
+}
+
+fn set_template(shell: &Shell, template: &str) {
+    let id = shell.gitlab.hooks(SHOP)[0].id.to_string();
+    assert_eq!(shell.gitlab.by_hand("PUT", SHOP, &id, json!({"custom_webhook_template": template})).status, 200);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn what_would_arrive_changed_is_resent_only_by_force() {
+    for (template, says) in [
+        (r#"{"text":"{{user_name}} pushed {{ref}}"}"#, Some("apply the hook's template to the stored payload")),
+        (r#"{"ref": {{ref}}}"#, Some("stored an empty payload")),
+        (r#"{"ref": "{{ref}}", "to": "ops@example.com"}"#, None),
+    ] {
+        let (shell, receiver) = with_hook(SHOP).await;
+        set_template(&shell, template);
+        receiver.answer(500, "");
+        shell.gitlab.push(SHOP, "main", "1").await;
+        receiver.answer(200, "");
+        let Some(says) = says else {
+            shell.run("resend acme/shop ci --failed", "", 0);
+            assert_eq!(receiver.accepted()[0].body, receiver.received()[0].body);
+            continue;
+        };
+        let id = shell.json("events acme/shop ci", "", 3)[0]["id"].to_string();
+        for which in ["--failed", &id] {
+            assert!(shell.run(&format!("resend acme/shop ci {which}"), "", 3).stdout.contains(says));
+        }
+        assert_eq!(receiver.accepted().len(), 0);
+        shell.run(&format!("resend acme/shop ci {id} --force"), "", 0);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn resends_never_pause_a_hook_that_works() {
+    let (shell, receiver) = with_hook(SHOP).await;
+    shell.gitlab.state().settings.auto_disabling = true;
+    receiver.answer_with(|request| Reply::text(if request.json()["after"] == "poison" { 400 } else { 200 }, ""));
+    for commit in ["poison", "fine"].repeat(4) {
+        shell.gitlab.push(SHOP, "main", commit).await;
+    }
+    for _ in 0..2 {
+        assert!(shell.run("resend acme/shop ci --failed", "", 3).stdout.contains("could have GitLab pause"));
+        assert_eq!((receiver.received().len(), shell.gitlab.hooks(SHOP)[0].alert_status()), (8 + 3, "executable"));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn no_outcome_depends_on_anybodys_wording() {
+    let (shell, receiver) = with_hook(SHOP).await;
+    shell.set_token(Token { german: true, ..Token::default() });
+    assert!(shell.run("test acme/shop ci --trigger issues", "", 1).stderr.contains("nothing there to make"));
+    receiver.answer(422, "Ensure the project has a pipeline.");
+    assert!(shell.run("test acme/shop ci", "", 3).stdout.contains("(status 422)"));
+
+    // Nothing listens there.
+    let (id, closed) = (shell.gitlab.hooks(SHOP)[0].id.to_string(), testbed::process::free_port().unwrap());
+    shell.gitlab.by_hand("PUT", SHOP, &id, json!({"url": format!("http://127.0.0.1:{closed}/")}));
+    shell.gitlab.push(SHOP, "main", "1").await;
+    let said = shell.run("resend acme/shop ci --failed", "", 3).stdout;
+    assert!(
+        said.lines().zip(["URL has changed", "was not reached"]).filter(|(line, says)| line.contains(says)).count()
+            == 2,
+        "{said}"
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn what_cannot_be_tested_or_filtered_by_gitlab_is_explained_or_done_here() {
+    let (shell, receiver) = with_hook(SHOP).await;
+    for status in [522, 500, 418, 200] {
+        receiver.answer(status, "");
+        shell.gitlab.push(SHOP, "main", "1").await;
+    }
+    for (filter, code, expected) in [("522", 3, &["522"][..]), ("418,successful", 0, &["200", "418"])] {
+        let found = shell.json(&format!("events acme/shop ci --status {filter}"), "", code);
+        assert_eq!(Vec::from_iter(found.as_array().unwrap().iter().map(|entry| &entry["response_status"])), expected);
+    }
+    shell.gitlab.state().settings.enterprise = false;
+    for trigger in ["deployment", "vulnerability"] {
+        let said = shell.run(&format!("test acme/shop ci --trigger {trigger}"), "", 1).stderr;
+        assert!(said.contains(&format!("GitLab cannot test {trigger} events")), "{said}");
+    }
+    set_template(&shell, r#"["{{ref}}"]"#);
+    assert!(
+        shell.run("test acme/shop ci", "", 1).stderr.contains("customWebhookTemplate does not yield a JSON object")
+    );
 }

@@ -1,7 +1,7 @@
 //! Hooks that keep delivering.
 
 use serde_json::{Value, json};
-use testbed::gitlab::Token;
+use testbed::gitlab::{TOKEN, Token};
 use testbed::receiver::Reply;
 use testbed::status::condition;
 
@@ -157,4 +157,86 @@ async fn a_delivery_that_keeps_failing_is_given_up_on_and_holds_back_no_other() 
     let mut attempts = commits(world.receiver.received());
     attempts.sort();
     assert_eq!(attempts, ["flaky", "flaky", "poison", "poison"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn what_gitlab_will_not_resend_or_would_change_is_passed_over_in_any_language() {
+    let mut world = World::stopped().await;
+    world.gitlab.state().tokens.insert(TOKEN.into(), Token { german: true, ..Token::default() });
+    world.start().await;
+    world.apply("ci", world.spec()).await;
+    world.ready("ci").await;
+    world.receiver.answer(500, BODY);
+    world.gitlab.push(SHOP, "main", "at the old URL").await;
+    world.change("ci", json!({"url": world.receiver.url()})).await;
+    world.gitlab.push(SHOP, "main", "at the new one").await;
+    world.receiver.answer(200, "");
+    world.change("ci", json!({"interval": "1s", "delivery": {"resendFailed": {}}})).await;
+    world.event("Resent").await;
+    assert_eq!(commits(world.receiver.accepted()), ["at the new one"]);
+    assert!(world.event("NotResent").await["message"].as_str().unwrap().contains("URL has changed"));
+
+    world.change("ci", json!({"customWebhookTemplate": r#"{"text": "{{user_name}} pushed"}"#})).await;
+    world.receiver.answer(500, BODY);
+    world.gitlab.push(SHOP, "main", "through a template").await;
+    until(async || {
+        let told = json!(world.kube.list("Event").await?).to_string().contains("apply the hook's template");
+        anyhow::Context::context(told.then_some(()), "not told yet")
+    })
+    .await;
+    world.next_calls(6).await;
+    assert_eq!(world.receiver.received().len(), 4);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn resends_that_are_refused_neither_pause_a_working_hook_nor_hold_up_another() {
+    let mut world = watched(json!({})).await;
+    world.ready("ci").await;
+    let mut seen = std::collections::BTreeSet::new();
+    world.receiver.answer_with(move |request| {
+        let commit = request.json()["after"].to_string();
+        Reply::text(
+            if commit.contains("poison") || commit.contains("flaky") && seen.insert(commit) { 400 } else { 200 },
+            BODY,
+        )
+    });
+    for commit in ["poison", "flaky", "fine", "poison", "poison", "fine", "poison", "poison", "fine"] {
+        world.gitlab.push(SHOP, "main", commit).await;
+    }
+    world.change("ci", json!({"delivery": {"resendFailed": {}}})).await;
+    until(async || anyhow::Context::context(world.receiver.received().get(13).map(drop), "too few resends")).await;
+    // The limit of five a minute starts afresh.
+    world.start().await;
+    let calls = world.next_calls(9).await;
+    assert!(calls.iter().all(|call| !call.is_write()), "{calls:?}");
+    assert_eq!(commits(world.receiver.received())[9..], ["poison", "flaky", "poison", "poison", "poison"]);
+    assert_eq!(world.hook().alert_status(), "executable");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_hook_is_revived_with_an_event_that_gitlab_can_test() {
+    let world = World::new().await;
+    world.gitlab.state().settings.enterprise = false;
+    world.apply("ci", with(world.spec(), json!({"interval": "1s"}))).await;
+    world.ready("ci").await;
+    world.receiver.answer(500, BODY);
+    for commit in ["1", "2", "3", "4"] {
+        world.gitlab.push(SHOP, "main", commit).await;
+    }
+    delivering(&world, "HookDisabled").await;
+    world.receiver.answer(200, "");
+    world.change("ci", json!({"events": ["issues", "vulnerability"], "delivery": {"reenable": true}})).await;
+    delivering(&world, "HookEnabled").await;
+    assert_eq!(world.receiver.accepted()[0].header("X-Gitlab-Event"), Some("Push Hook"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_template_that_yields_no_object_is_named_and_tested_once() {
+    let world = World::new().await;
+    let more = json!({"interval": "1s", "customWebhookTemplate": "[1]", "delivery": {"testOnChange": "push"}});
+    world.apply("ci", with(world.spec(), more)).await;
+    assert!(message(&world.reason("ci", "InvalidSpec").await).starts_with("customWebhookTemplate"));
+    world.next_calls(7).await;
+    assert_eq!(world.receiver.received().len(), 1);
+    world.change("ci", json!({"customWebhookTemplate": r#"{"list": [1]}"#})).await;
 }

@@ -20,7 +20,9 @@ pub enum Standing {
 pub struct Order {
     pub hook_id: u64,
     pub spec: Delivery,
-    pub test_event: Event,
+    /// Never empty. The first is the one to test; the others can revive a hook where GitLab has no sample of that.
+    pub test_events: Vec<Event>,
+    pub template: String,
     pub fingerprint: String,
     pub standing: Standing,
 }
@@ -28,11 +30,12 @@ pub struct Order {
 impl Order {
     pub fn new(hook: &Hook, spec: &Delivery, events: &[Event], fingerprint: &str) -> Self {
         // A receiver may refuse an event that it did not ask for.
-        let subscribed = Event::testable().find(|event| events.contains(event));
+        let subscribed = Event::testable().filter(|event| events.contains(event));
         Self {
             hook_id: hook.id,
             spec: spec.clone(),
-            test_event: spec.test_on_change.or(subscribed).unwrap_or(Event::Push),
+            test_events: spec.test_on_change.into_iter().chain(subscribed).chain([Event::Push]).collect(),
+            template: hook.custom_webhook_template.clone(),
             fingerprint: fingerprint.into(),
             standing: match (hook.alert_status, hook.disabled_until) {
                 (AlertStatus::Executable, None) => Standing::Healthy,
@@ -42,13 +45,17 @@ impl Order {
         }
     }
 
+    pub fn needs_reviving(&self) -> bool {
+        self.spec.reenable && self.standing != Standing::Healthy
+    }
+
     /// What `status.delivery.tested` says once the hook has passed its test.
     pub fn proof(&self) -> String {
         self.proof_for(&self.fingerprint)
     }
 
     pub fn proof_for(&self, fingerprint: &str) -> String {
-        format!("{}/{}/{fingerprint}", self.test_event.name(), self.hook_id)
+        format!("{}/{}/{fingerprint}", self.test_events[0].name(), self.hook_id)
     }
 }
 

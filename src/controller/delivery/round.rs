@@ -1,5 +1,7 @@
 //! The calls of one round: a test, then resends, then a look at the log.
 
+use std::fmt::Display;
+
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use tracing::warn;
@@ -10,7 +12,8 @@ use crate::api::ResendFailed;
 use crate::controller::cluster::{Events, Origin};
 use crate::controller::known::Permit;
 use crate::controller::seams::{Chance, Clock};
-use crate::engine::{Problem, resend};
+use crate::engine::resend::{self, Streak, Undelivered};
+use crate::engine::{Problem, template_is_no_object};
 use crate::gitlab::{Hooks, LogEntry, ResendOutcome, TestOutcome};
 
 /// The reconciler changes it while a round waits for GitLab.
@@ -65,84 +68,126 @@ impl Round<'_> {
         self.worker.lock().job.as_ref().is_some_and(|job| job.order.hook_id == self.order.hook_id)
     }
 
-    /// Gives the time of the next try, if the test failed.
+    /// Gives the time of the next try, if there must be one.
     async fn test(&mut self) -> Result<Option<Instant>, Problem> {
-        let event = self.order.test_event.name();
+        let event = self.worker.lock().state.test_event(&self.order);
         self.permit.admit(&mut self.hooks).await?;
-        let newest_before = match self.order.spec.resend_failed {
-            Some(_) => Some(self.latest().await?.first().map_or(0, |entry| entry.id)),
-            None => None,
-        };
-        let why = match self.hooks.test(self.order.hook_id, event).await? {
+        let outcome = self.hooks.test(self.order.hook_id, &self.order.template, event.name()).await?;
+        let (Worker { job, state, .. }, now) = (&mut *self.worker.lock(), self.now());
+        let why = match outcome {
             TestOutcome::Delivered => {
-                let mut worker = self.worker.lock();
-                worker.state.pass_test(&self.order);
-                worker.job.iter_mut().for_each(|job| job.order.standing = Standing::Healthy);
+                state.pass_test(&self.order, event);
+                job.iter_mut().for_each(|job| job.order.standing = Standing::Healthy);
                 self.order.standing = Standing::Healthy;
+                return Ok(state.is_untested(&self.order).then_some(now));
+            }
+            TestOutcome::Unloggable => {
+                state.give_up_testing(&self.order, template_is_no_object());
                 return Ok(None);
             }
-            TestOutcome::NoSample => format!("GitLab has nothing there to make a {event} sample from; test with push"),
-            TestOutcome::Failed(_) => self.explain_failed_test(newest_before).await,
+            TestOutcome::NotSent { .. } | TestOutcome::UnknownTrigger if state.rule_out(&self.order, event) => {
+                return Ok(Some(now));
+            }
+            TestOutcome::NotSent { .. } => {
+                format!(
+                    "GitLab sent none, as when it has nothing there to make a {} sample from; test with push",
+                    event.name()
+                )
+            }
+            TestOutcome::UnknownTrigger => {
+                format!("this release or edition of GitLab cannot test {} events; test with push", event.name())
+            }
+            TestOutcome::Failed { entries, .. } => {
+                // Nothing in the log marks a test. If a real delivery failed at the same moment, both are resent.
+                if let ([entry], Some(_)) = (&entries[..], &self.order.spec.resend_failed) {
+                    state.note_failed_test(entry.id);
+                }
+                explain_failed_test(entries.first(), &self.order.template)
+            }
         };
-        Ok(Some(self.worker.lock().state.fail_test(&self.order, &why, self.now(), self.chance.jitter())))
+        Ok(Some(state.fail_test(&self.order, &why, now, self.chance.jitter())))
     }
 
-    /// GitLab's answer to a test is the receiver's body, which must not be shown. The log has the status.
-    async fn explain_failed_test(&mut self, newest_before: Option<u64>) -> String {
-        let trigger = self.order.test_event.name().trim_end_matches('s');
-        let mut failures = self.latest().await.unwrap_or_default();
-        failures
-            .retain(|entry| !entry.succeeded() && entry.trigger.starts_with(trigger) && Some(entry.id) > newest_before);
-        // Nothing in the log marks a test. If a real delivery failed at the same moment, both are resent.
-        if let ([entry], Some(_)) = (&failures[..], newest_before) {
-            self.worker.lock().state.note_failed_test(entry.id);
-        }
-        match failures.first().map(LogEntry::status) {
-            Some(Some(status)) => format!("the receiver answered {status}; check its URL and its token"),
-            Some(None) => "GitLab could not reach the receiver; check its address and its certificate".into(),
-            None => "the receiver refused it or was not reached; `glhook test` shows more".into(),
-        }
-    }
-
-    /// Stops at the first failure, which keeps the order, and spares the attempts of the rest.
     async fn resend(&mut self, policy: &ResendFailed) -> Result<Option<Instant>, Problem> {
-        let backlog =
-            resend::backlog(&mut self.hooks, self.order.hook_id, policy.max_age.get(), self.clock.now().wall).await?;
+        let (Order { hook_id, template, .. }, now) = (&self.order, self.clock.now().wall);
+        let backlog = resend::backlog(&mut self.hooks, *hook_id, template, policy.max_age.get(), now).await?;
         if backlog.truncated {
             warn!("the delivery log is too long to read back to maxAge; older failures are not sent again");
         }
-        let receiver_is_up = backlog.recovered_at.is_some();
-        let deliveries = self.worker.lock().state.sift(backlog, policy);
-        let step = if deliveries.is_empty() { Step::Skip } else { self.worker.lock().state.resend_step(self.now()) };
+        let streak = backlog.streak;
+        let sifted = self.worker.lock().state.sift(backlog, policy);
+        let (flawed, deliveries): (Vec<_>, Vec<_>) = sifted.into_iter().partition(|delivery| delivery.flaw.is_some());
+        self.pass_over(&flawed, flawed.iter().find_map(|delivery| delivery.flaw));
+        let step = match deliveries.is_empty() || streak.endangers_the_hook() {
+            true => Step::Skip,
+            false => self.worker.lock().state.resend_step(self.now()),
+        };
         match step {
-            Step::Skip => return Ok(None),
-            Step::WaitUntil(at) => return Ok(Some(at)),
-            Step::Run => self.permit.admit(&mut self.hooks).await?,
+            Step::Skip => Ok(None),
+            Step::WaitUntil(at) => Ok(Some(at)),
+            Step::Run => self.resend_each(deliveries, streak).await,
         }
+    }
+
+    /// While the receiver is not known to work, it stops at the first failure, which keeps the order and spares the attempts
+    /// of the rest. Otherwise it goes on past those that are refused, for as long as that cannot pause the hook.
+    async fn resend_each(
+        &mut self,
+        deliveries: Vec<Undelivered>,
+        mut streak: Streak,
+    ) -> Result<Option<Instant>, Problem> {
+        self.permit.admit(&mut self.hooks).await?;
+        let mut again = None;
         for delivery in deliveries {
-            if !self.is_current() {
+            if !self.is_current() || streak.endangers_the_hook() {
                 break;
             }
-            let outcome = self.hooks.resend(self.order.hook_id, delivery.entry).await?;
-            let Worker { origin, state, .. } = &mut *self.worker.lock();
-            match outcome {
+            let Undelivered { key, entry, latest, .. } = &delivery;
+            match self.hooks.resend(self.order.hook_id, *entry, key.as_deref(), *latest).await? {
                 ResendOutcome::Delivered(_) => {
-                    self.events.normal(
-                        origin.clone(),
-                        "Resent",
-                        &format!("sent the failed delivery {} again", delivery.entry),
-                    );
-                    state.finish_resend(delivery, true);
+                    let Worker { origin, state, .. } = &mut *self.worker.lock();
+                    self.events.normal(origin.clone(), "Resent", &format!("sent the failed delivery {entry} again"));
+                    state.finish_resend(&delivery);
+                    streak = streak.after_resend(true);
                 }
-                ResendOutcome::UrlChanged => state.finish_resend(delivery, false),
+                ResendOutcome::NotSent { .. } => {
+                    self.pass_over(&[delivery], Some("GitLab refuses to, as it does once the hook's URL has changed"));
+                }
                 ResendOutcome::HookDisabled => break,
-                // With no sign that the receiver is up, attempts are spent no faster than checks come.
-                ResendOutcome::Refused(_) | ResendOutcome::NotReached => {
-                    let at = state.fail_resend(self.now(), self.chance.jitter());
-                    return Ok(receiver_is_up.then_some(at));
+                failed @ (ResendOutcome::Refused(_) | ResendOutcome::NotReached) => {
+                    let at = self.worker.lock().state.fail_resend(self.now(), self.chance.jitter());
+                    streak = streak.after_resend(false);
+                    // With no sign that the receiver is up, attempts are spent no faster than checks come.
+                    again = (streak != Streak::OfDeliveries).then_some(at);
+                    if again.is_none() || matches!(failed, ResendOutcome::NotReached) {
+                        break;
+                    }
                 }
             }
         }
-        Ok(None)
+        Ok(again)
+    }
+
+    /// `why` is the reason for the first.
+    fn pass_over(&self, deliveries: &[Undelivered], why: Option<impl Display>) {
+        let (Some(first), Some(why)) = (deliveries.first(), why) else { return };
+        let Worker { origin, state, .. } = &mut *self.worker.lock();
+        deliveries.iter().for_each(|delivery| state.pass_over(delivery));
+        let others =
+            if deliveries.len() > 1 { format!("; nor are {} more", deliveries.len() - 1) } else { String::new() };
+        let note = format!("the failed delivery {} is not sent again, because {why}{others}", first.entry);
+        self.events.warning(origin.clone(), "NotResent", &note);
+    }
+}
+
+/// GitLab's answer to a test is the receiver's body, which must not be shown. The log has the status.
+fn explain_failed_test(entry: Option<&LogEntry>, template: &str) -> String {
+    match entry.map(|entry| (entry, entry.status())) {
+        Some((_, Some(status))) => format!("the receiver answered {status}; check its URL and its token"),
+        Some((entry, None)) if resend::is_template_error(entry, template) => {
+            "GitLab cannot make JSON of customWebhookTemplate; `glhook test` shows more".into()
+        }
+        Some((_, None)) => "GitLab could not reach the receiver; check its address and its certificate".into(),
+        None => "the receiver refused it or was not reached; `glhook test` shows more".into(),
     }
 }

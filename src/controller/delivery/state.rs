@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::job::{Order, Standing};
-use crate::api::{Delivery, DeliveryStatus, ResendFailed};
+use super::job::Order;
+use crate::api::{Delivery, DeliveryStatus, Event, ResendFailed};
 use crate::controller::schedule::{Backoff, Retry};
 use crate::controller::seams::Jitter;
 use crate::engine::resend::{Backlog, Undelivered};
@@ -26,6 +26,8 @@ enum Test {
     /// GitLab could not be asked to send it.
     Delayed(Problem),
     Failed(Problem, Retry),
+    /// Another would tell no more, until the hook changes.
+    Pointless(Problem),
     /// It enabled the hook, so the alert status that the last check brought is out of date.
     JustPassed,
     Passed,
@@ -49,7 +51,11 @@ pub struct State {
     /// Of calls to GitLab. New orders must wait too.
     errors: Retry,
     /// Deliveries not to send again, whatever the log says: it can lag behind a resend.
-    resent: BTreeSet<String>,
+    resent: BTreeSet<u64>,
+    /// The latest entries of those that cannot be sent again, or not as they were.
+    passed_over: BTreeSet<u64>,
+    /// The events of which GitLab has sent no test for the latest order.
+    untestable: Vec<Event>,
     /// The latest success in the log that has already cut a back-off short.
     recovered_at: Option<u64>,
 }
@@ -66,21 +72,47 @@ impl State {
         }
         if self.wanted != order.proof() {
             (self.wanted, self.test, self.errors) = (order.proof(), Test::Untried, Retry::default());
+            (self.passed_over, self.untestable) = Default::default();
         }
     }
 
     pub fn test_step(&self, order: &Order, now: Instant) -> Step {
-        let is_untested = order.spec.test_on_change.is_some() && self.found.tested != Some(order.proof());
-        let needs_reviving = order.spec.reenable && order.standing != Standing::Healthy;
-        if !is_untested && !needs_reviving {
+        if !self.is_untested(order) && !order.needs_reviving() || matches!(self.test, Test::Pointless(_)) {
             return Step::Skip;
         }
         let retry = if let Test::Failed(_, retry) = &self.test { retry.waiting(now) } else { None };
         retry.max(self.errors.waiting(now)).map_or(Step::Run, Step::WaitUntil)
     }
 
-    pub fn pass_test(&mut self, order: &Order) {
-        (self.found.tested, self.test) = (Some(order.proof()), Test::JustPassed);
+    pub fn is_untested(&self, order: &Order) -> bool {
+        order.spec.test_on_change.is_some() && self.found.tested != Some(order.proof())
+    }
+
+    /// Any that GitLab can send will revive a hook.
+    pub fn test_event(&self, order: &Order) -> Event {
+        let usable = order.test_events.iter().find(|event| !self.untestable.contains(event));
+        *usable.filter(|_| order.needs_reviving()).unwrap_or(&order.test_events[0])
+    }
+
+    /// Gives whether there is another event to try.
+    pub fn rule_out(&mut self, order: &Order, event: Event) -> bool {
+        if !self.untestable.contains(&event) {
+            self.untestable.push(event);
+        }
+        !self.untestable.contains(&self.test_event(order))
+    }
+
+    pub fn pass_test(&mut self, order: &Order, event: Event) {
+        if event == order.test_events[0] {
+            self.found.tested = Some(order.proof());
+        }
+        self.test = Test::JustPassed;
+    }
+
+    pub fn give_up_testing(&mut self, order: &Order, why: Problem) {
+        if self.wanted == order.proof() {
+            self.test = Test::Pointless(why);
+        }
     }
 
     /// Gives the time of the next try.
@@ -103,13 +135,15 @@ impl State {
 
     /// Takes in the log's backlog, and gives the deliveries that are still to be resent.
     pub fn sift(&mut self, backlog: Backlog, policy: &ResendFailed) -> Vec<Undelivered> {
-        self.resent.retain(|key| backlog.deliveries.iter().any(|delivery| delivery.key == *key));
+        self.resent.retain(|entry| backlog.deliveries.iter().any(|delivery| delivery.entry == *entry));
+        self.passed_over.retain(|latest| backlog.deliveries.iter().any(|delivery| delivery.latest == *latest));
         if backlog.recovered_at > self.recovered_at {
             (self.recovered_at, self.resends) = (backlog.recovered_at, Retry::default());
         }
         let is_wanted = |delivery: &Undelivered| {
             delivery.resends < policy.max_attempts.unsigned_abs() as usize
-                && !self.resent.contains(&delivery.key)
+                && !self.resent.contains(&delivery.entry)
+                && !self.passed_over.contains(&delivery.latest)
                 && !self.found.failed_tests.contains(&delivery.entry)
         };
         backlog.deliveries.into_iter().filter(is_wanted).collect()
@@ -124,11 +158,14 @@ impl State {
         }
     }
 
-    pub fn finish_resend(&mut self, delivery: Undelivered, was_delivered: bool) {
-        self.resent.insert(delivery.key);
-        if was_delivered {
-            self.resends = Retry::default();
-        }
+    pub fn finish_resend(&mut self, delivery: &Undelivered) {
+        self.resent.insert(delivery.entry);
+        self.resends = Retry::default();
+    }
+
+    /// Should the log show another attempt after all, it is taken up again.
+    pub fn pass_over(&mut self, delivery: &Undelivered) {
+        self.passed_over.insert(delivery.latest);
     }
 
     pub fn fail_resend(&mut self, now: Instant, jitter: Jitter) -> Instant {
@@ -167,7 +204,7 @@ impl State {
             return None;
         }
         Some(match &self.test {
-            Test::Delayed(problem) | Test::Failed(problem, _) => problem.clone(),
+            Test::Delayed(problem) | Test::Failed(problem, _) | Test::Pointless(problem) => problem.clone(),
             _ => Reason::TestPending.because("waiting for a test delivery"),
         })
     }
@@ -178,14 +215,15 @@ mod tests {
     use serde_json::{Value, from_value, json};
 
     use super::*;
-    use crate::api::Event;
+    use crate::controller::delivery::job::Standing;
     use crate::controller::seams::Now;
 
     fn order(spec: Value, standing: Standing, fingerprint: &str) -> Order {
         Order {
             hook_id: 1,
             spec: from_value(spec).unwrap(),
-            test_event: Event::Push,
+            test_events: vec![Event::Push],
+            template: String::new(),
             fingerprint: fingerprint.into(),
             standing,
         }

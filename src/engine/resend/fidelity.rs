@@ -1,0 +1,120 @@
+//! Whether a resend would deliver what the first attempt did. Pure.
+//!
+//! GitLab resends what its log stores, through the hook's present template. With a template, the log stores that
+//! template's output, so it is applied twice.
+
+use std::sync::LazyLock;
+
+use regex::{Captures, Regex};
+use serde_json::{Value, json};
+
+use crate::gitlab::LogEntry;
+
+/// What the log has in place of an e-mail address.
+const REDACTED: &str = "[REDACTED]";
+static FIELD: LazyLock<Regex> = LazyLock::new(|| Regex::new(r"\{\{(.+?)\}\}").expect("a valid regex"));
+
+#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
+pub enum Flaw {
+    #[error("its payload was too large for GitLab to store")]
+    Oversize,
+    #[error("the hook's template failed on it, and GitLab stored an empty payload")]
+    TemplateError,
+    #[error("GitLab would apply the hook's template to the stored payload, and so send something else")]
+    TemplateAppliedAgain,
+    #[error("GitLab has redacted an e-mail address that the template put in its payload")]
+    AddressRedacted,
+}
+
+impl Flaw {
+    /// Redacted addresses in GitLab's own payloads are none: nearly every push has some, and they route nothing.
+    pub fn of(entry: &LogEntry, template: &str) -> Option<Self> {
+        let stored = &entry.request_data;
+        if *stored == json!({"oversize": true}) {
+            return Some(Self::Oversize);
+        }
+        if is_template_error(entry, template) {
+            return Some(Self::TemplateError);
+        }
+        if template.trim().is_empty() {
+            let is_gitlabs_own = ["object_kind", "event_name"].iter().any(|field| stored.get(field).is_some());
+            return (!is_gitlabs_own && has_redaction(stored)).then_some(Self::AddressRedacted);
+        }
+        match render(template, stored) {
+            Some(again) if !is_stored_as(&again, stored) => Some(Self::TemplateAppliedAgain),
+            Some(again) => has_redaction(&again).then_some(Self::AddressRedacted),
+            None => Some(Self::TemplateAppliedAgain),
+        }
+    }
+}
+
+pub fn is_template_error(entry: &LogEntry, template: &str) -> bool {
+    let is_meant_to_be_empty = serde_json::from_str(template).is_ok_and(|template: Value| template == json!({}));
+    entry.status().is_none() && entry.request_data == json!({}) && !is_meant_to_be_empty
+}
+
+/// As GitLab does: each field as JSON, and text without its quotes.
+fn render(template: &str, payload: &Value) -> Option<Value> {
+    let mut is_sound = true;
+    let text = FIELD.replace_all(template, |field: &Captures| {
+        let found = field[1]
+            .split('.')
+            .try_fold(payload, |value, key| (value.is_object() || value.is_null()).then(|| &value[key]));
+        is_sound &= found.is_some();
+        let json = json!(found).to_string();
+        if found.is_some_and(Value::is_string) { json[1..json.len() - 1].to_owned() } else { json }
+    });
+    serde_json::from_str(&text).ok().filter(|_| is_sound)
+}
+
+fn is_stored_as(sent: &Value, stored: &Value) -> bool {
+    match (sent, stored) {
+        (Value::String(sent), Value::String(stored)) => sent == stored || stored == REDACTED && sent.contains('@'),
+        (Value::Array(sent), Value::Array(stored)) => {
+            sent.len() == stored.len() && sent.iter().zip(stored).all(|(sent, stored)| is_stored_as(sent, stored))
+        }
+        (Value::Object(sent), Value::Object(stored)) => {
+            let is_kept = |(key, sent)| stored.get(key).is_some_and(|stored| is_stored_as(sent, stored));
+            sent.len() == stored.len() && sent.iter().all(is_kept)
+        }
+        _ => sent == stored,
+    }
+}
+
+fn has_redaction(value: &Value) -> bool {
+    match value {
+        Value::Array(items) => items.iter().any(has_redaction),
+        Value::Object(fields) => fields.values().any(has_redaction),
+        _ => value == REDACTED,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Flaw::*;
+    use super::*;
+
+    #[test]
+    fn only_what_would_arrive_as_it_was_first_sent_is_without_flaw() {
+        let push = json!({"object_kind": "push", "ref": "main", "user_email": REDACTED});
+        for (template, stored, status, expected) in [
+            ("", push.clone(), "500", None),
+            (" ", json!({"text": "a pushed main"}), "500", None),
+            ("", json!({"to": REDACTED}), "500", Some(AddressRedacted)),
+            ("", json!({"oversize": true}), "500", Some(Oversize)),
+            ("", json!({}), "internal error", Some(TemplateError)),
+            ("{}", json!({}), "internal error", None),
+            (r#"{"text": "{{user_name}} pushed"}"#, json!({"text": "a pushed"}), "500", Some(TemplateAppliedAgain)),
+            (r#"{"ref": "{{ref}}"}"#, push, "500", Some(TemplateAppliedAgain)),
+            (r#"{"ref": "at {{ref}}"}"#, json!({"ref": "at main"}), "500", Some(TemplateAppliedAgain)),
+            (r#"{"a": "{{a.b}}"}"#, json!({"a": "null"}), "500", Some(TemplateAppliedAgain)),
+            (r#"{"ref": "{{ref}}", "a": {"id": {{a.id}}}}"#, json!({"ref": "\"x\"", "a": {"id": 7}}), "500", None),
+            (r#"{"to": ["ops@example.com"]}"#, json!({"to": [REDACTED]}), "500", None),
+            (r#"{"user_email": "{{user_email}}"}"#, json!({"user_email": REDACTED}), "500", Some(AddressRedacted)),
+        ] {
+            let entry =
+                serde_json::from_value(json!({"id": 1, "response_status": status, "request_data": stored})).unwrap();
+            assert_eq!(Flaw::of(&entry, template), expected, "{template} {stored}");
+        }
+    }
+}

@@ -1,0 +1,7 @@
+//! Which deliveries to send again, and which must not be.
+
+mod backlog;
+mod fidelity;
+
+pub use self::backlog::{Backlog, Streak, Undelivered, backlog, find};
+pub use self::fidelity::is_template_error;
