@@ -110,6 +110,9 @@ pub struct DeliveryStatus {
     /// End of GitLab's latest pause. It stays set until a delivery succeeds.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub disabled_until: Option<String>,
+    /// GitLab has said that the group lacks the licence, so the hook never fires.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub unlicensed: bool,
     /// With delivery.monitor: how many of the latest deliveries failed in a row, up to 20.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub consecutive_failures: Option<i32>,

@@ -257,6 +257,11 @@ impl Batch<'_> {
                 if plan.action == Action::Create && !self.prunes {
                     self.warn_of_namesakes(item, &observed);
                 }
+                if item.place.kind() == Kind::GroupWebhook
+                    && self.client.fires_group_hooks(&item.place.target).await == Some(false)
+                {
+                    output::warning(&format!("{}: {}", desired.identity.object, engine::UNLICENSED));
+                }
                 let accounted =
                     hook_id.into_iter().chain(plan.action.hook_id()).chain(plan.surplus.iter().map(|(id, _)| *id));
                 (Entry::of_plan(item, hook_id, &plan, &observed), Some(accounted.collect()))

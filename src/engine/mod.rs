@@ -34,4 +34,4 @@ pub use mark::{FingerprintKey, Identity, OwnerId, Ownership};
 pub use observe::{Look, Prepared, confirm, list, prepare, require_release, require_supported};
 pub use origin::{HookName, Origin, name_for};
 pub use plan::{Action, Context, Hidden, Plan, Surplus};
-pub use problem::{Problem, Reason, template_is_no_object};
+pub use problem::{Problem, Reason, UNLICENSED, template_is_no_object};

@@ -78,6 +78,9 @@ impl Problem {
     }
 }
 
+pub const UNLICENSED: &str = "GitLab stores this group hook and never fires it, since the group has no Premium licence; \
+                              use a ProjectWebhookSet, which works on every tier";
+
 /// For [`TestOutcome::Unloggable`](crate::gitlab::TestOutcome::Unloggable).
 pub fn template_is_no_object() -> Problem {
     Reason::InvalidSpec.because(

@@ -30,7 +30,7 @@ impl Address {
     }
 
     pub(super) fn api(&self, path: &str) -> String {
-        format!("{}/api/v4/{path}", self.0)
+        format!("{}/api/{path}", self.0)
     }
 
     /// The project ID in the `Location` of a moved project. Only the number is
@@ -122,7 +122,10 @@ mod tests {
         for text in
             ["https://GIT.example.com:443/lab", "https://git.example.com/lab/", "https://git.example.com/lab/api/v4/"]
         {
-            assert_eq!(text.parse::<Address>().unwrap().api("version"), "https://git.example.com/lab/api/v4/version");
+            assert_eq!(
+                text.parse::<Address>().unwrap().api("v4/version"),
+                "https://git.example.com/lab/api/v4/version"
+            );
         }
         for text in
             ["git.example.com", "ftp://git.example.com", "https://me:pw@git.example.com", "https://a.example/?b"]

@@ -7,7 +7,7 @@ use reqwest::header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, HeaderMap, He
 use reqwest::{Method, StatusCode};
 use secrecy::SecretString;
 use serde::de::DeserializeOwned;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::account::Account;
 use super::budget::retry_after;
@@ -71,8 +71,19 @@ impl Client {
 
     /// Gives any reply but one that says to wait.
     pub(super) async fn send(&self, method: Method, path: &str, body: Option<Value>) -> Result<Reply, Error> {
-        let Endpoint { transport, account, options, address, authorization, gap, .. } = &*self.endpoint;
         let writes = method != Method::GET;
+        self.send_to(&format!("v4/{path}"), method, body, writes).await
+    }
+
+    /// A GraphQL query.
+    pub(super) async fn query(&self, query: &str) -> Result<Value, Error> {
+        let reply = self.send_to("graphql", Method::POST, Some(json!({"query": query})), false).await?;
+        self.expect(reply, StatusCode::OK, "graphql")?.json()
+    }
+
+    /// `path` is below `/api`.
+    async fn send_to(&self, path: &str, method: Method, body: Option<Value>, writes: bool) -> Result<Reply, Error> {
+        let Endpoint { transport, account, options, address, authorization, gap, .. } = &*self.endpoint;
         let priority = if writes { Priority::Change } else { self.read_priority };
         account.budget.take_turn(priority, self.party, *gap).await?;
         if writes && !(options.may_write)() {

@@ -11,6 +11,7 @@ mod error;
 mod gate;
 mod hooks;
 mod instance;
+mod licence;
 mod options;
 mod pool;
 mod projects;

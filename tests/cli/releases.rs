@@ -1,7 +1,7 @@
 //! What depends on GitLab's release.
 
 use serde_json::json;
-use testbed::kubernetes::{secret, secret_ref};
+use testbed::kubernetes::{resource, secret, secret_ref};
 
 use crate::shell::*;
 
@@ -59,4 +59,16 @@ async fn a_replacement_keeps_what_the_spec_has_no_word_for() {
             && hook.attributes["duo_flow_callback_enabled"] == true
             && hook.attributes["note_events"] == false
     );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_group_without_the_licence_is_warned_of_where_gitlab_will_tell() {
+    let shell = Shell::new().await;
+    shell.gitlab.state().settings.group_hooks_licensed = false;
+    let input = resource("GroupWebhook", "ci", json!({"group": "acme", "url": "https://ci.test/"})).to_string();
+    for (version, plan, is_told) in [((19, 4), "default", true), ((18, 0), "free", true), ((18, 0), "default", false)] {
+        shell.gitlab.state().settings.version = version;
+        shell.gitlab.state().settings.plan = plan;
+        assert_eq!(shell.run("plan -f -", &input, 2).stderr.contains("never fires"), is_told, "{version:?} {plan}");
+    }
 }

@@ -6,6 +6,7 @@ use anyhow::ensure;
 use serde_json::{Value, json};
 use testbed::gitlab::{Fault, Reply};
 use testbed::kubernetes::{resource, secret_ref};
+use testbed::status::condition;
 
 use crate::world::*;
 
@@ -46,6 +47,17 @@ async fn a_gitlab_without_group_hooks_points_to_sets() {
     world.gitlab.state().settings.enterprise = false;
     world.kube.apply(&resource(GROUP, "ci", group_spec(&world))).await.unwrap();
     assert!(message(&world.shows(GROUP, "ci", "Unsupported").await).contains("ProjectWebhookSet"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_group_hook_that_cannot_fire_says_so_until_it_can() {
+    let world = World::new().await;
+    world.gitlab.state().settings.group_hooks_licensed = false;
+    world.kube.apply(&resource(GROUP, "ci", with(group_spec(&world), json!({"interval": "1s"})))).await.unwrap();
+    let delivering = condition(&world.shows(GROUP, "ci", "Synced").await, "Delivering").clone();
+    assert!(delivering["status"] == "False" && delivering["message"].as_str().unwrap().contains("ProjectWebhookSet"));
+    world.gitlab.state().settings.group_hooks_licensed = true;
+    world.until_object(GROUP, "ci", |object| condition(object, "Delivering")["status"] == "True").await;
 }
 
 fn set(template: Value) -> Value {

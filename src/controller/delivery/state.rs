@@ -44,7 +44,7 @@ pub enum Step {
 pub struct State {
     /// The proof that the latest order asks for.
     wanted: String,
-    /// All but GitLab's alert status, which checks bring.
+    /// All but GitLab's alert status and the licence, which checks bring.
     found: DeliveryStatus,
     test: Test,
     resends: Retry,
@@ -195,7 +195,7 @@ impl State {
     /// Brings `status` up to date, and gives what keeps the object from being Ready.
     pub fn report(&mut self, spec: &Delivery, status: &mut DeliveryStatus) -> Option<Problem> {
         let (alert_status, disabled_until) = (status.alert_status.take(), status.disabled_until.take());
-        *status = DeliveryStatus { alert_status, disabled_until, ..self.found.clone() };
+        *status = DeliveryStatus { alert_status, disabled_until, unlicensed: status.unlicensed, ..self.found.clone() };
         if matches!(self.test, Test::JustPassed) {
             (status.alert_status, status.disabled_until) = (Some(AlertStatus::Executable.to_string()), None);
             self.test = Test::Passed;

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use jiff::Timestamp;
+use tokio::time::Instant;
 
 use super::life::Life;
 use super::lost_writes::Writes;
@@ -33,6 +34,8 @@ pub struct Memory {
     /// The last sessions that worked, for a deletion that finds the Secret or the connection gone.
     pub credentials: Vec<Arc<Session>>,
     pub last_seen_path: LastSeenPath,
+    /// For a group: when GitLab was last asked whether it has the licence.
+    pub licence_checked: Option<Instant>,
     /// Of what the object said of lost writes when the last pass ended.
     journal_digest: u64,
 }
@@ -48,6 +51,7 @@ impl Memory {
             facts: Facts::AsIn(webhook.clone()),
             credentials: Vec::new(),
             last_seen_path: LastSeenPath::default(),
+            licence_checked: None,
             journal_digest: journal_digest(webhook),
         }
     }

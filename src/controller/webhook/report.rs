@@ -3,7 +3,7 @@
 use super::life::Life;
 use crate::api::{DeliveryStatus, Spared, WebhookStatus};
 use crate::controller::conditions::{self, DELIVERING, Finding};
-use crate::engine::{Action, Operation, Plan, Problem, Surplus};
+use crate::engine::{Action, Operation, Plan, Problem, Surplus, UNLICENSED};
 use crate::gitlab::Redactor;
 
 pub const DRIFT_REPAIRED: &str = "DriftRepaired";
@@ -29,6 +29,7 @@ fn delivering(status: &DeliveryStatus) -> Finding {
     const CURE: &str = "repair the receiver, then send a test, or set delivery.reenable";
     let (holds, reason, message) = match (status.alert_status.as_deref(), &status.disabled_until, &status.last_failure)
     {
+        _ if status.unlicensed => (false, "Unlicensed", UNLICENSED.into()),
         (Some("disabled"), ..) => {
             (false, "HookDisabled", format!("GitLab has disabled the hook and drops its events; {CURE}"))
         }

@@ -1,5 +1,7 @@
 //! A visit: making the hook equal to the spec.
 
+use std::time::Duration;
+
 use super::journal::StatusJournal;
 use super::pass::{Halt, Inputs, Pass};
 use super::spare;
@@ -14,6 +16,7 @@ use crate::engine::{self, Action, Desired, Hidden, Look, Outcome, Prepared, Prob
 use crate::gitlab::{Hook, Hooks, Priority};
 
 const SPARED_NAMED: usize = 10;
+const LICENCE_INTERVAL: Duration = Duration::from_hours(1);
 
 impl Pass<'_> {
     pub async fn converge(&mut self, inputs: &Inputs<'_>, visit: Visit) -> Result<Life, Halt> {
@@ -39,6 +42,9 @@ impl Pass<'_> {
         self.announce_outcome(inputs, &outcome);
         let moving = self.clear_earlier_places(inputs, &here, &outcome.hook).await;
         let rekeyed_from = self.note_applied(inputs, here, &outcome.hook);
+        if self.key.kind == Kind::GroupWebhook {
+            self.check_licence(inputs, &hooks, visit).await;
+        }
         let life = moving?.unwrap_or_else(|| self.memory.life.in_sync_after(visit));
         if life.problem().is_none() {
             outcome.plan.shortfall().map_or(Ok(()), Err)?;
@@ -216,6 +222,17 @@ impl Pass<'_> {
         let old = facts.fingerprint.replace(inputs.fingerprint.clone())?;
         let has_new_key = !inputs.session.fingerprint_key.has_made(&old);
         (has_new_key && self.object.is_reported()).then_some(old)
+    }
+
+    /// At each change and once in a while; at each check while it is lacking. With no answer, the last one stands.
+    async fn check_licence(&mut self, inputs: &Inputs<'_>, hooks: &Hooks, visit: Visit) {
+        let (delivery, now) = (self.facts.delivery.get_or_insert_default(), self.with.clock.now().instant);
+        let is_recent = self.memory.licence_checked.is_some_and(|at| now - at < LICENCE_INTERVAL);
+        if visit.priority == Priority::Change || delivery.unlicensed || !is_recent {
+            self.memory.licence_checked = Some(now);
+            let fires = hooks.client().fires_group_hooks(&places::target(self.key.kind, &inputs.place.reference)).await;
+            delivery.unlicensed = fires.map_or(delivery.unlicensed, |fires| !fires);
+        }
     }
 
     fn announce_outcome(&self, inputs: &Inputs, Outcome { hook, plan }: &Outcome) {

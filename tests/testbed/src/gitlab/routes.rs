@@ -37,6 +37,9 @@ fn route_for(token: &Token, state: &mut State, request: &Request) -> Result<Rout
         let hook = state.all_hooks().find(|hook| hook.id.to_string() == id).ok_or_else(no_record)?;
         return Ok(Routed::Reply(Reply::json(200, hook.render_hidden())));
     }
+    if request.path().strip_prefix(&state.settings.relative_root) == Some("/api/graphql") {
+        return Ok(Routed::Reply(graphql(state, request)));
+    }
     let segments = segments(state, request).ok_or_else(no_route)?;
     let segments: Vec<_> = segments.iter().map(String::as_str).collect();
     let method = request.method.as_str();
@@ -83,6 +86,20 @@ fn route_for(token: &Token, state: &mut State, request: &Request) -> Result<Rout
     })
 }
 
+/// It knows one query.
+fn graphql(state: &State, request: &Request) -> Reply {
+    let (body, settings) = (request.json(), &state.settings);
+    let query =
+        body["query"].as_str().filter(|query| query.contains("licensedFeatureAvailability(feature: GROUP_WEBHOOKS)"));
+    let path =
+        query.and_then(|query| query.split('"').nth(1)).filter(|_| settings.enterprise && settings.version >= (18, 11));
+    let Some(path) = path else {
+        return Reply::json(200, json!({"errors": [{"message": "Field doesn't exist on type 'Namespace'"}]}));
+    };
+    let availability = json!({"licensedFeatureAvailability": {"available": settings.group_hooks_licensed}});
+    Reply::json(200, json!({"data": {"namespace": state.find("groups", path).map(|_| availability)}}))
+}
+
 fn instance(state: &State, token: &Token, segments: &[&str]) -> Result<Reply, Reply> {
     let ((major, minor), enterprise) = (state.settings.version, state.settings.enterprise);
     let body = match segments {
@@ -92,6 +109,7 @@ fn instance(state: &State, token: &Token, segments: &[&str]) -> Result<Reply, Re
             "enterprise": enterprise,
         }),
         ["user"] => json!({"id": 1, "username": "glhook-bot", "name": "glhook-bot"}),
+        ["namespaces", path] if enterprise => json!({"full_path": path, "plan": state.settings.plan}),
         ["personal_access_tokens", "self"] if token.oauth => {
             return Err(message(
                 400,

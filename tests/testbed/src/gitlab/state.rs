@@ -18,6 +18,8 @@ pub struct Settings {
     pub enterprise: bool,
     /// Without it they are stored, and pass tests, and never fire.
     pub group_hooks_licensed: bool,
+    /// That of every namespace. It is `default` when self-managed.
+    pub plan: &'static str,
     /// Off by default in GitLab; on here, since receivers are on loopback.
     pub allow_local_requests: bool,
     /// On at GitLab.com, off when self-managed.
@@ -41,6 +43,7 @@ impl Default for Settings {
             version: (19, 4),
             enterprise: true,
             group_hooks_licensed: true,
+            plan: "default",
             allow_local_requests: true,
             auto_disabling: true,
             signing_tokens: true,
