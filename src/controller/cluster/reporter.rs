@@ -48,15 +48,15 @@ impl Reporter<'_> {
         Object<Spec, S>: Stored + Clone + Debug + DeserializeOwned,
     {
         let (now, generation) = (self.clock.now(), object.generation());
-        status.set_conditions(generation, conditions::merge(&object.status, findings, generation, now.wall));
-        if status == object.status {
+        status.set_conditions(generation, conditions::merge(&*object.status, findings, generation, now.wall));
+        if status == *object.status {
             return None;
         }
-        let before = object.clone();
+        let before = object.status.clone();
         if self.write(key, object, &status, retry).await.is_err() {
             return Some(Next::change(retry.waiting(now.instant).map_or(now.instant, |(_, at)| at)));
         }
-        for turned in conditions::turned(&before.status, &status) {
+        for turned in conditions::turned(&*before, &status) {
             let announce = if turned.status == "True" { Events::normal } else { Events::warning };
             announce(self.events, Origin::of(key, object), &turned.reason, &turned.message);
         }

@@ -97,7 +97,6 @@ impl Secrets<'_> {
 #[cfg(test)]
 mod tests {
     use std::convert::Infallible;
-    use std::sync::Arc;
 
     use secrecy::ExposeSecret;
     use serde_json::json;
@@ -116,7 +115,8 @@ mod tests {
         for name in ["first", "second"] {
             let reference = KeyRef { name: name.into(), key: "small".into() };
             let spec = json!({"project": 1, "url": "", "token": {"secretKeyRef": reference}});
-            known.observe(&key, &Arc::<Webhook>::new(from_json(json!({"metadata": {}, "spec": spec}))), true);
+            let webhook: Webhook = from_json(json!({"metadata": {}, "spec": spec}));
+            known.observe(&key, webhook, true);
             assert_eq!(secrets.read(&key, Holder::Secret, &reference).await.unwrap().expose_secret(), "a");
 
             let [source] = known.values.sources().try_into().unwrap();

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 use std::fmt::Debug;
-use std::sync::Arc;
 
 use futures::future::LocalBoxFuture;
 use futures::stream::FuturesUnordered;
@@ -92,7 +91,7 @@ impl<'a> Watches<'a> {
                 Event::InitApply(object) | Event::Apply(object) => {
                     let key = Key::of(kind, &object.metadata);
                     unlisted.remove(&key);
-                    self.wake.after(&key, self.known.observe(&key, &Arc::new(object), is_listed));
+                    self.wake.after(&key, self.known.observe(&key, object, is_listed));
                 }
                 Event::Delete(object) => remove(&Key::of(kind, &object.metadata), object.version()),
                 Event::InitDone => std::mem::take(&mut unlisted).iter().for_each(|key| remove(key, None)),

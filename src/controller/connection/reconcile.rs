@@ -90,7 +90,7 @@ impl Reconciler<'_> {
 
     /// Also gives what went wrong. Trouble with one of these endpoints leaves the connection usable, and so Ready.
     async fn look(&self, session: &Session, connection: &Connection) -> (State, Option<Problem>) {
-        let (client, mut facts) = (&session.client, Facts::from(&connection.status));
+        let (client, mut facts) = (&session.client, Facts::from(&*connection.status));
         let asked = async {
             client.version_within(Duration::from_secs(1)).await?;
             facts.user = client.username().await?;

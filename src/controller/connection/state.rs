@@ -74,7 +74,7 @@ pub struct Voice<'a> {
 /// The status to write, unless another shard's should stand. A shard that can use the connection speaks before one that
 /// cannot, and answers another only with news, so that two that disagree do not take turns without end.
 pub fn report(state: &State, connection: &Connection, voice: Voice) -> Option<(ConnectionStatus, Vec<Finding>)> {
-    let (stored, (status, findings)) = (&connection.status, state.status(&connection.status));
+    let (stored, (status, findings)) = (&*connection.status, state.status(&connection.status));
     let is_anothers =
         connection.is_reported() && stored.reported_by.is_some() && stored.reported_by.as_deref() != voice.shard;
     if voice.shard.is_some() && is_anothers {

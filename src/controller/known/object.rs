@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{ObjectMeta, OwnerReference, Time};
 use kube::Resource;
@@ -29,7 +30,8 @@ pub struct Object<Spec, Status> {
     pub labels: Pairs,
     pub annotations: Pairs,
     pub spec: Result<Spec, Problem>,
-    pub status: Status,
+    /// Shared with the versions before and after it that have an equal one.
+    pub status: Arc<Status>,
 }
 
 #[derive(Deserialize)]
@@ -85,7 +87,7 @@ impl<Spec: DeserializeOwned, Status: DeserializeOwned + Default> From<Wire> for 
         let mut metadata = ObjectMeta::from(wire.metadata);
         let [labels, annotations] =
             [metadata.labels.take(), metadata.annotations.take()].map(|map| map.unwrap_or_default().into());
-        Self { metadata, labels, annotations, spec, status: status.unwrap_or_default() }
+        Self { metadata, labels, annotations, spec, status: Arc::new(status.unwrap_or_default()) }
     }
 }
 

@@ -94,21 +94,23 @@ where
 
     /// Takes an object from a watch, unless a reply was there first.
     /// One from a list is always taken, since a restored cluster counts its versions anew.
-    pub(super) fn observe(&self, key: &Key, object: &Arc<Object<Spec, S>>, is_listed: bool) -> News {
-        let (mut contents, watched) = (self.contents.write(), summary(object));
+    pub(super) fn observe(&self, key: &Key, mut object: Object<Spec, S>, is_listed: bool) -> News {
+        let (mut contents, watched) = (self.contents.write(), summary(&object));
         let Some(entry) = contents.entries.get_mut(key) else {
-            contents.entries.insert(key.clone(), Entry { object: object.clone(), watched });
-            self.reindex(&mut contents.index, key, None, Some(object));
+            self.reindex(&mut contents.index, key, None, Some(&object));
+            contents.entries.insert(key.clone(), Entry { object: object.into(), watched });
             return News::Edit;
         };
         let is_edit = std::mem::replace(&mut entry.watched, watched) != watched;
         let mut has_new_status = false;
-        // Others may hold the object, so an equal copy would double its memory.
-        let is_equal = !is_edit && entry.object.version() == object.version() && entry.object.status == object.status;
-        if is_listed && !is_equal || entry.object.version() < object.version() {
+        if is_listed || entry.object.version() < object.version() {
+            has_new_status = entry.object.status != object.status;
+            if !has_new_status {
+                object.status = entry.object.status.clone();
+            }
+            let object = Arc::new(object);
             let old = std::mem::replace(&mut entry.object, object.clone());
-            has_new_status = old.status != object.status;
-            self.reindex(&mut contents.index, key, Some(&old), Some(object));
+            self.reindex(&mut contents.index, key, Some(&old), Some(&object));
         }
         match (is_edit, has_new_status) {
             (true, _) => News::Edit,
@@ -173,20 +175,20 @@ mod tests {
     use crate::api::Kind;
     use crate::controller::known::{Webhook, from_json};
 
-    fn webhook(version: u64, generation: u64, hook_id: u64) -> Arc<Webhook> {
+    fn webhook(version: u64, generation: u64, hook_id: u64) -> Webhook {
         let metadata = json!({"resourceVersion": version.to_string(), "generation": generation});
-        Arc::new(from_json(json!({"metadata": metadata, "status": {"hookId": hook_id}})))
+        from_json(json!({"metadata": metadata, "status": {"hookId": hook_id}}))
     }
 
     #[test]
     fn an_edit_that_a_reply_brought_first_is_still_news_and_does_not_set_the_store_back() {
         let (store, key) = (Store::default(), Key::new(Kind::ProjectWebhook, "shop", "ci"));
-        assert_eq!(store.observe(&key, &webhook(8, 1, 1), false), News::Edit);
-        store.refresh(&key, &webhook(10, 2, 2));
-        assert_eq!(store.observe(&key, &webhook(9, 2, 1), false), News::Edit);
+        assert_eq!(store.observe(&key, webhook(8, 1, 1), false), News::Edit);
+        store.refresh(&key, &webhook(10, 2, 2).into());
+        assert_eq!(store.observe(&key, webhook(9, 2, 1), false), News::Edit);
         assert_eq!(store.get(&key).unwrap().version(), Some(10));
-        assert_eq!(store.observe(&key, &webhook(10, 2, 2), false), News::Nothing);
-        assert_eq!(store.observe(&key, &webhook(11, 2, 3), false), News::Status);
+        assert_eq!(store.observe(&key, webhook(10, 2, 2), false), News::Nothing);
+        assert_eq!(store.observe(&key, webhook(11, 2, 3), false), News::Status);
     }
 
     #[test]
@@ -194,12 +196,12 @@ mod tests {
         let store = Store::default();
         let [first, second] = ["a", "b"].map(|namespace| Key::new(Kind::ProjectWebhook, namespace, "ci"));
         let with_hook = |id, namespace| store.find(&Topic::HasHook(id), namespace, usize::MAX);
-        store.observe(&first, &webhook(1, 1, 7), false);
-        store.observe(&second, &webhook(2, 1, 7), false);
+        store.observe(&first, webhook(1, 1, 7), false);
+        store.observe(&second, webhook(2, 1, 7), false);
         assert_eq!(with_hook(7, None), [first.clone(), second.clone()]);
         assert_eq!(with_hook(7, Some("b")), std::slice::from_ref(&second));
 
-        store.refresh(&first, &webhook(3, 1, 8));
+        store.refresh(&first, &webhook(3, 1, 8).into());
         store.remove(&second);
         assert_eq!((with_hook(7, None), with_hook(8, None)), (vec![], vec![first]));
     }

@@ -74,7 +74,7 @@ impl Known {
         Self { operator_namespace: operator_namespace.into(), ..Self::default() }
     }
 
-    pub fn observe<Spec, S: Status>(&self, key: &Key, object: &Arc<Object<Spec, S>>, is_listed: bool) -> News
+    pub fn observe<Spec, S: Status>(&self, key: &Key, object: Object<Spec, S>, is_listed: bool) -> News
     where
         Object<Spec, S>: Stored,
     {
@@ -285,7 +285,9 @@ mod tests {
             let spec = json!({"token": {"secretKeyRef": {"name": "a", "key": "a"}}, "grants": [{"namespaces": ["*"], "paths": ["**"]}]});
             known.observe(
                 &key,
-                &Arc::<Connection>::new(from_json(json!({"metadata": {"resourceVersion": "1"}, "spec": spec}))),
+                from_json::<ClusterGitLabConnectionSpec, ConnectionStatus>(
+                    json!({"metadata": {"resourceVersion": "1"}, "spec": spec}),
+                ),
                 true,
             );
             known.remove::<ClusterGitLabConnectionSpec, ConnectionStatus>(&key, gone_at);

@@ -100,7 +100,8 @@ impl Reconciler<'_> {
                 }
             },
         };
-        let status = memory.problem.as_ref().map(|problem| (set.status.clone(), conditions::not_ready(problem)));
+        let status =
+            memory.problem.as_ref().map(|problem| (SetStatus::clone(&set.status), conditions::not_ready(problem)));
         (status, Some(Next::change(retry_at)))
     }
 
@@ -141,11 +142,13 @@ impl Reconciler<'_> {
             Life::Active(projects) => {
                 report::status(set, projects, &self.known.children_of(key, set), &unwritten, fault.as_ref())
             }
-            Life::Suspended => Some((set.status.clone(), conditions::suspended())),
+            Life::Suspended => Some((SetStatus::clone(&set.status), conditions::suspended())),
             Life::Deleting if unwritten.is_empty() => self.set_finalizer(key, set, false).await.map(|()| None)?,
-            Life::Deleting => {
-                unwritten.values().flatten().next().map(|problem| (set.status.clone(), conditions::not_ready(problem)))
-            }
+            Life::Deleting => unwritten
+                .values()
+                .flatten()
+                .next()
+                .map(|problem| (SetStatus::clone(&set.status), conditions::not_ready(problem))),
         };
         Ok((status, next))
     }

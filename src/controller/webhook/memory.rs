@@ -14,13 +14,13 @@ use crate::controller::schedule::{Pace, digest};
 
 /// What is known of the hook: the status, less what is worked out anew for each report.
 enum Facts {
-    /// As they nearly always are. The store holds the same object, so this costs no memory.
-    AsIn(Arc<Webhook>),
+    /// As they nearly always are. The store holds the same status, so this costs no memory.
+    AsIn(Arc<WebhookStatus>),
     Unreported(Box<WebhookStatus>),
 }
 
-fn facts_in(webhook: &Webhook) -> WebhookStatus {
-    WebhookStatus { observed_generation: 0, conditions: Box::default(), pending_writes: None, ..webhook.status.clone() }
+fn facts_in(status: &WebhookStatus) -> WebhookStatus {
+    WebhookStatus { observed_generation: 0, conditions: Box::default(), pending_writes: None, ..status.clone() }
 }
 
 /// Losing it is safe: [`Memory::recover`] assumes the worst that the object leaves open.
@@ -41,14 +41,14 @@ pub struct Memory {
 }
 
 impl Memory {
-    pub fn recover(webhook: &Arc<Webhook>, horizon: Timestamp) -> Self {
+    pub fn recover(webhook: &Webhook, horizon: Timestamp) -> Self {
         Self {
             uid: webhook.uid().into(),
             life: Life::Recovered,
             writes: Writes::recover(webhook, horizon),
             pace: Pace::Due,
             status_retry: StatusRetry::default(),
-            facts: Facts::AsIn(webhook.clone()),
+            facts: Facts::AsIn(webhook.status.clone()),
             credentials: Vec::new(),
             last_seen_path: LastSeenPath::default(),
             licence_checked: None,
@@ -67,14 +67,18 @@ impl Memory {
 
     pub fn facts(&self) -> WebhookStatus {
         match &self.facts {
-            Facts::AsIn(webhook) => facts_in(webhook),
+            Facts::AsIn(status) => facts_in(status),
             Facts::Unreported(facts) => (**facts).clone(),
         }
     }
 
-    pub fn end_pass(&mut self, webhook: Arc<Webhook>, facts: WebhookStatus) {
-        self.journal_digest = journal_digest(&webhook);
-        self.facts = if facts == facts_in(&webhook) { Facts::AsIn(webhook) } else { Facts::Unreported(facts.into()) };
+    pub fn end_pass(&mut self, webhook: &Webhook, facts: WebhookStatus) {
+        self.journal_digest = journal_digest(webhook);
+        self.facts = if facts == facts_in(&webhook.status) {
+            Facts::AsIn(webhook.status.clone())
+        } else {
+            Facts::Unreported(facts.into())
+        };
     }
 
     pub fn remember(&mut self, session: &Arc<Session>) {

@@ -28,7 +28,7 @@ impl Journal for StatusJournal<'_, '_> {
         let is_first = std::mem::take(&mut self.is_first_at_unconfirmed_place);
         let Pass { with, key, object, memory, .. } = self.pass;
         let Some(intent) = memory.writes.intent(hazard, is_first, with.horizon()) else { return Ok(()) };
-        let status = WebhookStatus { pending_writes: Some(intent), ..object.status.clone() };
+        let status = WebhookStatus { pending_writes: Some(intent), ..WebhookStatus::clone(&object.status) };
         let written = with.reporter.write(key, object, &status, &mut memory.status_retry).await;
         written.map_err(|failure| self.failure.insert(failure).clone().into())
     }

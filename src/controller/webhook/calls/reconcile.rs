@@ -49,7 +49,7 @@ impl Reconciler<'_> {
             pass.take_back_unused_record().await;
         }
         let next = pass.report().await;
-        pass.memory.end_pass(pass.object, pass.facts);
+        pass.memory.end_pass(&pass.object, pass.facts);
         self.known.checks.set(key, memory.pace.check_due());
         self.memories.keep(key, memory);
         next
