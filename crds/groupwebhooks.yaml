@@ -145,9 +145,6 @@ spec:
                 description: JSON to send in place of GitLab's payload, with {{field}} filled in from it.
                 maxLength: 4096
                 type: string
-                x-kubernetes-validations:
-                - message: GitLab refuses a number with an exponent of four or more digits, even inside a string
-                  rule: '!self.matches(''[0-9][eE][+-]?[0-9]{4}'')'
               deletionPolicy:
                 default: Delete
                 description: 'What deleting the object does: Delete removes the hook, Orphan removes only its mark.'
@@ -469,6 +466,9 @@ spec:
                   tested:
                     description: 'With delivery.testOnChange: the event, hook ID and fingerprint that passed a test.'
                     type: string
+                  unlicensed:
+                    description: GitLab has said that the group lacks the licence, so the hook never fires.
+                    type: boolean
                 type: object
               fingerprint:
                 description: Keyed digest of the hook as last applied. It shows a restarted operator what changed meanwhile.

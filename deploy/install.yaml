@@ -317,7 +317,7 @@ spec:
                 description: The user whom the token belongs to.
                 type: string
               version:
-                description: GitLab's version.
+                description: GitLab's version, if the token may read it.
                 type: string
             type: object
         required:
@@ -545,7 +545,7 @@ spec:
                 description: The user whom the token belongs to.
                 type: string
               version:
-                description: GitLab's version.
+                description: GitLab's version, if the token may read it.
                 type: string
             type: object
         required:
@@ -720,10 +720,6 @@ spec:
                   filled in from it.
                 maxLength: 4096
                 type: string
-                x-kubernetes-validations:
-                - message: GitLab refuses a number with an exponent of four or more
-                    digits, even inside a string
-                  rule: '!self.matches(''[0-9][eE][+-]?[0-9]{4}'')'
               deletionPolicy:
                 default: Delete
                 description: 'What deleting the object does: Delete removes the hook,
@@ -1099,6 +1095,10 @@ spec:
                     description: 'With delivery.testOnChange: the event, hook ID and
                       fingerprint that passed a test.'
                     type: string
+                  unlicensed:
+                    description: GitLab has said that the group lacks the licence,
+                      so the hook never fires.
+                    type: boolean
                 type: object
               fingerprint:
                 description: Keyed digest of the hook as last applied. It shows a
@@ -1361,10 +1361,6 @@ spec:
                   filled in from it.
                 maxLength: 4096
                 type: string
-                x-kubernetes-validations:
-                - message: GitLab refuses a number with an exponent of four or more
-                    digits, even inside a string
-                  rule: '!self.matches(''[0-9][eE][+-]?[0-9]{4}'')'
               deletionPolicy:
                 default: Delete
                 description: 'What deleting the object does: Delete removes the hook,
@@ -1739,6 +1735,10 @@ spec:
                     description: 'With delivery.testOnChange: the event, hook ID and
                       fingerprint that passed a test.'
                     type: string
+                  unlicensed:
+                    description: GitLab has said that the group lacks the licence,
+                      so the hook never fires.
+                    type: boolean
                 type: object
               fingerprint:
                 description: Keyed digest of the hook as last applied. It shows a
@@ -2092,10 +2092,6 @@ spec:
                           {{field}} filled in from it.
                         maxLength: 4096
                         type: string
-                        x-kubernetes-validations:
-                        - message: GitLab refuses a number with an exponent of four
-                            or more digits, even inside a string
-                          rule: '!self.matches(''[0-9][eE][+-]?[0-9]{4}'')'
                       deletionPolicy:
                         default: Delete
                         description: 'What deleting the object does: Delete removes

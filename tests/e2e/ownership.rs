@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use serde_json::json;
 use testbed::gitlab::Fault;
+use testbed::kubernetes::secret_ref;
 
 use crate::world::*;
 
@@ -137,6 +138,29 @@ async fn a_hook_with_the_same_url_is_a_conflict_until_adopted_and_can_be_orphane
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn of_two_hooks_at_one_url_only_the_one_that_is_named_is_adopted_and_pruning_spares_it() {
+    let world = World::new().await;
+    let url = "https://builder:s3cr3t@ci.test/hook";
+    let [_, meant] = ["first", "second"].map(|token| world.gitlab.add_hook(SHOP, json!({"url": url, "token": token})));
+    let hooks = world.gitlab.hooks(SHOP);
+    let variables = json!([{"name": "password", "valueFrom": secret_ref("ci", "password")}]);
+    let adopter = json!({"url": url.replace("s3cr3t", "{password}"), "urlVariables": variables, "onConflict": "Adopt"});
+    world.set_secret("ci", "password", "s3cr3t").await;
+    world.apply("ci", with(world.spec(), adopter)).await;
+    assert!(message(&world.reason("ci", "Conflict").await).contains("glhook.dev/imported-from"));
+    assert_eq!(world.gitlab.hooks(SHOP), hooks);
+
+    let named = json!({"metadata": {"annotations": {"glhook.dev/imported-from": meant.to_string()}}, "spec": {"suspend": true}});
+    world.kube.patch(WEBHOOK, "ci", named).await.unwrap();
+    world.reason("ci", "Suspended").await;
+    world.apply("pruner", with(world.spec(), json!({"pruneUnmanaged": true}))).await;
+    assert_eq!(world.ready("pruner").await["status"]["spared"][0]["hookId"], meant);
+    world.change("ci", json!({"suspend": false})).await;
+    let [adopted, _] = world.gitlab.hooks(SHOP).try_into().unwrap();
+    assert_eq!((adopted.id, adopted.effective_url().as_deref()), (meant, Some(url)));
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn another_installations_hook_is_never_adopted_or_pruned() {
     let world = World::new().await;
     world
@@ -157,7 +181,7 @@ async fn pruning_spares_a_hook_that_another_object_is_about_to_adopt() {
     let world = World::new().await;
     let wanted = world.gitlab.add_hook(SHOP, json!({"url": "https://wanted.test/"}));
     world.gitlab.add_hook(SHOP, json!({"url": "https://stray.test/"}));
-    let adopter = json!({"url": "https://wanted.test/", "onConflict": "Adopt", "token": testbed::kubernetes::secret_ref("ci", "late")});
+    let adopter = json!({"url": "https://wanted.test/", "onConflict": "Adopt", "token": secret_ref("ci", "late")});
     world.apply("adopter", with(world.spec(), adopter)).await;
     world.reason("adopter", "SecretNotFound").await;
 

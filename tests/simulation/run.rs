@@ -120,9 +120,11 @@ async fn drill(people: &mut People) -> Verdict {
     let reply = one_of(&[
         Reply::text(502, "Bad Gateway"),
         Reply::text(503, "Maintenance").header("Retry-After", 10),
+        Reply::text(401, "Sign in"),
         message(401, "401 Unauthorized"),
     ]);
     world.tell("", format!("every request for {part:?} gets {}", reply.status));
+    world.notes.lock().has_refused_tokens = reply.status == 401 && reply.body.contains("message");
     world.notes.lock().obstacle = Some((part.clone(), reply));
     pass_time(people, 2 * HALF_A_DRILL).await;
     if part.is_empty() { before.outage_was_told_once(&world) } else { before.connections_were_left_alone(&world) }?;

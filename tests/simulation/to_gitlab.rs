@@ -6,7 +6,7 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use serde_json::json;
-use testbed::gitlab::{Call, Reply, Request, message};
+use testbed::gitlab::{Call, Reply, Request, error, message};
 use tokio::time::Instant;
 
 use super::checks::hook_writes;
@@ -91,12 +91,15 @@ fn obstacle(world: &World, address: &str, request: &Request) -> Option<Reply> {
 }
 
 fn refusal() -> Reply {
-    match fastrand::u8(0..6) {
+    match fastrand::u8(0..9) {
         0 => Reply::text(429, "Retry later").header("Retry-After", 2),
         1 => message(429, json!({"error": "too many times"})).header("Retry-After", 1),
         2 => Reply::text(200, "<html>Sign in</html>"),
         3 => Reply::text(404, "<html>404 Not found</html>"),
         4 => Reply::text(503, "Maintenance").header("Retry-After", 3),
+        5 => Reply::text(401, "<html>401 Unauthorized</html>"),
+        6 => message(403, "Forbidden"),
+        7 => error(404, "404 Not found"),
         _ => message(500, "500 Internal Server Error"),
     }
 }

@@ -49,6 +49,8 @@ pub struct Notes {
     pub down_until: BTreeMap<usize, Instant>,
     /// Requests whose target has this in it get this reply.
     pub obstacle: Option<(String, Reply)>,
+    /// Only a drill does that.
+    pub has_refused_tokens: bool,
     /// When a GitLab was last asked about a project or group.
     pub last_scoped_call: Option<Instant>,
 }
@@ -81,6 +83,7 @@ impl World {
         let gitlab = |address, paths: &[&str]| {
             let fail = receivers_fail.clone();
             let gitlab = GitLab::in_process(address, move |_| if *fail.lock() { 500 } else { 200 });
+            gitlab.state().settings.gateway.requires_length = true;
             for path in paths {
                 gitlab.state().add_project(path);
                 gitlab.add_hook(path, json!({"url": "https://foreign.test/", "token": "theirs"}));

@@ -11,6 +11,7 @@ const SECRET: &str = "secrets stay secret";
 const PATHS: &str = "no path outside a grant is shown";
 const DEPARTURES: &str = "a Set deletes only children that no longer match";
 const BATCHES: &str = "a Set speaks for its children";
+const FORM: &str = "a refusal that is not GitLab's never blames the token";
 const IDS: &str = "an ID belongs to one GitLab";
 
 pub fn has_no_secret(output: &str) -> Verdict {
@@ -31,6 +32,8 @@ pub fn set_speaks_for_its_children(world: &World, event: &Value) -> Verdict {
 pub fn check(world: &World, change: &Change) -> Verdict {
     let (api, notes) = (world.api.lock(), world.notes.lock());
     let views = Views { api: &api, since: notes.calm_version };
+    let blamed = change.after.as_ref().filter(|object| reason(object) == "Unauthorized" && !notes.has_refused_tokens);
+    require!(blamed.is_none(), FORM, &change.id, "blames the token");
     let Some(child) = change.after.as_ref().or(change.before.as_ref()).filter(|child| !owner(child).is_null()) else {
         return Ok(());
     };

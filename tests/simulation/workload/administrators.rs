@@ -37,8 +37,9 @@ impl People {
 
     fn api_token(&mut self, namespace: &str) -> String {
         let token = format!("glpat-{}-{}", if namespace == HOME { "lent" } else { namespace }, self.fresh_number());
+        let kind = Token { german: one_in(3), ..if one_in(3) { Token::fine_grained() } else { Token::default() } };
         for gitlab in &self.world.gitlabs {
-            gitlab.state().tokens.insert(token.clone(), Token::default());
+            gitlab.state().tokens.insert(token.clone(), kind.clone());
         }
         token
     }

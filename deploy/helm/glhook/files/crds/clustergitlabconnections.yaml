@@ -252,7 +252,7 @@ spec:
                 description: The user whom the token belongs to.
                 type: string
               version:
-                description: GitLab's version.
+                description: GitLab's version, if the token may read it.
                 type: string
             type: object
         required:
