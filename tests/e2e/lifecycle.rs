@@ -54,7 +54,7 @@ async fn a_create_costs_two_requests_and_delivers_with_everything() {
     world.gitlab.push(SHOP, "main", "filtered").await;
     world.gitlab.push(SHOP, "release/1", "wanted").await;
     let [delivery] = world.receiver.received().try_into().unwrap();
-    assert_eq!((&*delivery.target, &*delivery.body), ("/hook/s3cr3t-path", r#"{"kind": "push"}"#));
+    assert_eq!((&*delivery.target, &*delivery.body), ("/hook/s3cr3t-path", r#"{"kind":"push"}"#));
     let headers = ["X-Gitlab-Token", "Authorization", "X-Team"].map(|name| delivery.header(name).unwrap());
     assert_eq!(headers, ["s3cr3t-token", "Bearer s3cr3t-bearer", "shop"]);
     assert!(delivery.header("webhook-signature").unwrap().starts_with("v1,"));
