@@ -115,8 +115,10 @@ impl Pace {
             Some(problem) if !problem.reason.is_stalled() => self.retry(call, problem.retry_after, now, jitter),
             _ => {
                 let wait = until_slot(call.slot, call.interval, now.wall);
-                // A moment that is near is passed over: this call has just done that check.
-                let wait = if wait < call.interval / 4 { wait + call.interval } else { wait };
+                // A moment that is near is passed over: this call has just done that check. After an outage so is one
+                // that would come while the others still catch up.
+                let quarters = if matches!(self, Self::Postponed { .. }) { 3 } else { 1 };
+                let wait = if wait < call.interval / 4 * quarters { wait + call.interval } else { wait };
                 *self = Self::Resting { inputs: call.inputs, until: now.instant + wait };
             }
         }
