@@ -126,7 +126,9 @@ async fn drill(people: &mut People) -> Verdict {
     world.tell("", format!("every request for {part:?} gets {}", reply.status));
     world.notes.lock().has_refused_tokens = reply.status == 401 && reply.body.contains("message");
     world.notes.lock().obstacle = Some((part.clone(), reply));
-    pass_time(people, 2 * HALF_A_DRILL).await;
+    pass_time(people, HALF_A_DRILL).await;
+    world.notes.lock().scoped_calls = 0;
+    pass_time(people, HALF_A_DRILL).await;
     if part.is_empty() { before.outage_was_told_once(&world) } else { before.connections_were_left_alone(&world) }?;
     world.notes.lock().obstacle = None;
     settle(people).await

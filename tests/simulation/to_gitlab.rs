@@ -79,9 +79,7 @@ impl Link {
 
 fn obstacle(world: &World, address: &str, request: &Request) -> Option<Reply> {
     let mut notes = world.notes.lock();
-    if request.is_scoped() {
-        notes.last_scoped_call = Some(Instant::now());
-    }
+    notes.scoped_calls += usize::from(request.is_scoped());
     let is_retired = notes.old_name_retired && address == ADDRESSES[0];
     if is_retired || notes.down_until.get(&instance_at(address)) > Some(&Instant::now()) {
         return Some(Reply::text(502, "Bad Gateway"));

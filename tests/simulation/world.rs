@@ -51,8 +51,8 @@ pub struct Notes {
     pub obstacle: Option<(String, Reply)>,
     /// Only a drill does that.
     pub has_refused_tokens: bool,
-    /// When a GitLab was last asked about a project or group.
-    pub last_scoped_call: Option<Instant>,
+    /// How often a GitLab was asked about a project or group.
+    pub scoped_calls: usize,
 }
 
 pub struct World {

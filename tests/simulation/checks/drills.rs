@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use testbed::api_server::{Id, Object};
-use tokio::time::Instant;
 
 use crate::simulation::history::{Verdict, require};
 use crate::simulation::model::*;
@@ -29,15 +28,16 @@ impl Before {
         Self { ready, connections: [api.list(CONNECTIONS), api.list(CLUSTER_CONNECTIONS)].concat() }
     }
 
-    /// Every GitLab has been down, or has refused every token, for two halves.
+    /// Every GitLab has been down, or has refused every token, for two halves. Calls were counted in the second.
     pub fn outage_was_told_once(&self, world: &World) -> Verdict {
         for object in &self.ready {
             require!(is_as_before(world, object), TOLD_ONCE, subject(object), "was written to");
             let way = connection_of(&world.api.lock(), object).filter(|way| reason(way) == "Connected");
             require!(way.is_none() || world.without_checks, TOLD_ONCE, subject(object), "has a Ready connection");
         }
-        let last_call = world.notes.lock().last_scoped_call;
-        require!(last_call < Some(Instant::now() - HALF_A_DRILL), TOLD_ONCE, "", "more than probes were sent");
+        // A connection that nobody used in the first half takes one call to find out.
+        let calls = world.notes.lock().scoped_calls;
+        require!(calls <= self.connections.len(), TOLD_ONCE, "", "more than probes were sent");
         Ok(())
     }
 
