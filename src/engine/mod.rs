@@ -25,7 +25,7 @@ mod slot;
 #[cfg(test)]
 mod tests;
 
-pub use adoption::has_destination;
+pub use adoption::{delivers_elsewhere, has_destination};
 pub use desired::{Desired, secret_refs};
 pub use diff::{Change, Operation};
 pub use execute::{Hazard, Journal, NoJournal, Outcome, withdraw};

@@ -7,7 +7,7 @@ use super::lost_writes::Writes;
 use crate::api::Placement;
 use crate::controller::schedule::{Pace, digest};
 use crate::controller::seams::Now;
-use crate::engine::{Look, Problem};
+use crate::engine::{Look, Plan, Problem, delivers_elsewhere};
 use crate::gitlab::Priority;
 
 /// One routine check in so many reads the list, which shows twins, and not the hook, which shows its keys.
@@ -57,6 +57,12 @@ impl Life {
     /// Whether a conflict ended the last pass, which calls for another and is nothing to report.
     pub fn is_interrupted(&self) -> bool {
         matches!(self, Self::Interrupted | Self::Recording(_, None) | Self::Releasing(None))
+    }
+
+    /// Only a write shows that a hook's variables differ. A check does not make the same one again.
+    pub fn standing_refusal(&self, plan: &Plan, visit: Visit) -> Option<Problem> {
+        let refusal = delivers_elsewhere(plan.action.hook_id().filter(|_| plan.adopts && visit.is_routine())?);
+        (self.problem() == Some(&refusal)).then_some(refusal)
     }
 
     /// After a visit that found or made the hook right, and left no other place on record.

@@ -93,6 +93,9 @@ impl Pass<'_> {
             // A hook with our mark would have shown it to be the same project.
             return Err(foreign_id(here, earlier_url).into());
         }
+        if let Some(refusal) = self.memory.life.standing_refusal(&prepared.plan, visit) {
+            return Err(refusal.into());
+        }
         if prepared.plan.writes() && !is_admitted_first {
             self.admit(inputs, here, &mut hooks).await?;
         }
