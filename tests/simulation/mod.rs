@@ -21,7 +21,7 @@ mod world;
 use self::run::run;
 
 /// Seeds that once found a fault.
-const KEPT_SEEDS: &[u64] = &[35, 77, 101, 105, 129, 218, 743, 940, 1687, 2477];
+const KEPT_SEEDS: &[u64] = &[3, 11, 16, 35, 77, 101, 105, 129, 218, 743, 940, 1687, 2477];
 
 /// `cargo xtask simulate` runs this with `GLHOOK_SEEDS`, and reads the JSON.
 #[test]

@@ -60,6 +60,12 @@ impl Wake<'_> {
         }
     }
 
+    /// Has a webhook read its project's list now.
+    pub fn for_check(self, key: Key) {
+        self.known.checks.bring_forward(&key);
+        self.triggers.now(Task::Reconcile(key));
+    }
+
     pub fn all(self, keys: Vec<Key>) {
         keys.into_iter().for_each(|key| self.one(key));
     }

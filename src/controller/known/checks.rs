@@ -1,6 +1,6 @@
 //! When each webhook's check is due. A scrape compares that with the clock, so it shows work that has stopped.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -9,18 +9,31 @@ use tokio::time::Instant;
 use crate::controller::key::Key;
 
 #[derive(Default)]
-pub struct Checks(Mutex<BTreeMap<Key, Instant>>);
+pub struct Checks {
+    due: Mutex<BTreeMap<Key, Instant>>,
+    /// Those whose hooks another object's pass may have changed.
+    early: Mutex<BTreeSet<Key>>,
+}
 
 impl Checks {
     /// `None` for one that has no check coming.
     pub fn set(&self, key: &Key, due: Option<Instant>) {
         match due {
-            Some(due) => self.0.lock().insert(key.clone(), due),
-            None => self.0.lock().remove(key),
+            Some(due) => self.due.lock().insert(key.clone(), due),
+            None => self.due.lock().remove(key),
         };
     }
 
+    pub fn bring_forward(&self, key: &Key) {
+        self.early.lock().insert(key.clone());
+    }
+
+    /// True once.
+    pub fn is_brought_forward(&self, key: &Key) -> bool {
+        self.early.lock().remove(key)
+    }
+
     pub fn overdue(&self, now: Instant) -> Vec<(Key, Duration)> {
-        self.0.lock().iter().filter(|(_, due)| **due < now).map(|(key, due)| (key.clone(), now - *due)).collect()
+        self.due.lock().iter().filter(|(_, due)| **due < now).map(|(key, due)| (key.clone(), now - *due)).collect()
     }
 }

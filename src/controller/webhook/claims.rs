@@ -76,6 +76,15 @@ pub fn claimants(known: &Known, pruner: &Key, gitlab_url: &str, hook: &Hook) -> 
     claimants
 }
 
+/// Those that may have adopted a hook while it was being pruned. No claim shows one that knows the GitLab by another name.
+pub fn possible_adopters(known: &Known, hook: &Hook) -> Vec<Key> {
+    let url = canonical(&hook.url);
+    let topics = [Topic::HasHook(hook.id), Topic::AdoptsHook(hook.id), Topic::AdoptsAt(&url), Topic::AdoptsByVariables];
+    let mut keys = Vec::from_iter(topics.iter().flat_map(|topic| known.webhooks.find(topic, None, usize::MAX)));
+    keys.retain(|key| known.webhooks.get(key).is_some_and(|webhook| could_adopt(&webhook, hook)));
+    keys
+}
+
 fn could_adopt(webhook: &Webhook, hook: &Hook) -> bool {
     let origin = webhook.origin().unwrap_or(Origin::Unknown);
     webhook.spec.as_ref().is_ok_and(|spec| origin.could_adopt(&spec.settings.url, hook))

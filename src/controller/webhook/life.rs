@@ -172,7 +172,7 @@ pub fn decide(life: &Life, writes: &Writes, pace: &Pace, situation: &Situation, 
     let look = match life {
         _ if is_conclusive || situation.is_requested => Look::Both,
         Life::InSync { checks_since_list: Some(_), .. } if situation.is_rekeyed && can_wait => Look::Hook,
-        Life::InSync { round, .. } if let Some(rank) = rank => look_when_sharing(*round, rank),
+        Life::InSync { round, checks_since_list: Some(_) } if let Some(rank) = rank => look_when_sharing(*round, rank),
         Life::InSync { checks_since_list, .. } => {
             look_on_trust(*checks_since_list, priority, situation.prunes || writes.is_in_doubt())
         }

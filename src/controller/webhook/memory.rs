@@ -65,6 +65,16 @@ impl Memory {
         }
     }
 
+    /// Makes the next check due, and one that reads the list.
+    pub fn distrust(&mut self, now: Instant) {
+        if let Life::InSync { checks_since_list, .. } = &mut self.life {
+            *checks_since_list = None;
+        }
+        if let Some(inputs) = self.pace.inputs().filter(|_| self.pace.check_due().is_some()) {
+            self.pace = self.pace.with_check_for(inputs, now);
+        }
+    }
+
     pub fn facts(&self) -> WebhookStatus {
         match &self.facts {
             Facts::AsIn(status) => facts_in(status),

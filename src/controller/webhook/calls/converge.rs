@@ -12,7 +12,9 @@ use crate::controller::delivery::{Job, Order};
 use crate::controller::webhook::life::{Life, Visit};
 use crate::controller::webhook::lost_writes::Writes;
 use crate::controller::webhook::{claims, places, report};
-use crate::engine::{self, Action, Desired, Hidden, Look, Outcome, Prepared, Problem, Reason, require_release};
+use crate::engine::{
+    self, Action, Desired, Hidden, Look, Outcome, Prepared, Problem, Reason, Surplus, require_release,
+};
 use crate::gitlab::{Hook, Hooks, Priority};
 
 const SPARED_NAMED: usize = 10;
@@ -171,9 +173,14 @@ impl Pass<'_> {
         self.record(&Placement { id: hooks.target().id(), ..here.clone() }).await?;
 
         let is_unconfirmed = places::known_hook(&self.object.status, here).is_none();
+        let is_pruned = |hook: &&Hook| prepared.plan.surplus.contains(&(hook.id, Surplus::Unmanaged));
+        let pruned = Vec::from_iter(prepared.observed.iter().filter(is_pruned).cloned());
         let mut journal = StatusJournal::new(self, is_first && is_unconfirmed);
         let outcome = prepared.execute(hooks, &inputs.desired, planning, &mut journal).await;
         let failure = journal.failure;
+        for adopter in pruned.iter().flat_map(|hook| claims::possible_adopters(self.with.known, hook)) {
+            self.with.objects.wake.for_check(adopter);
+        }
         self.memory.writes.note(hooks.writes, is_empty.then_some(here), self.with.horizon());
         match failure {
             Some(failure) => Err(failure.into()),

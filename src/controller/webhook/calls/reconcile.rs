@@ -20,7 +20,7 @@ const FALLBACK_INTERVAL: Duration = Duration::from_secs(600);
 
 impl Reconciler<'_> {
     pub async fn reconcile(&self, key: &Key, turn: Turn) -> Option<Next> {
-        let object = self.known.webhooks.get(key);
+        let (object, is_check_early) = (self.known.webhooks.get(key), self.known.checks.is_brought_forward(key));
         let uid = object.as_ref().map(|object| object.uid());
         let remembered = self.memories.take(key).filter(|memory| Some(&*memory.uid) == uid);
         if remembered.is_none() {
@@ -37,6 +37,9 @@ impl Reconciler<'_> {
             memory.writes = Writes::NoneEver;
         }
         memory.catch_up(&object, self.horizon());
+        if is_check_early {
+            memory.distrust(self.clock.now().instant);
+        }
 
         let mut pass =
             Pass { with: self, key, turn, object, facts: memory.facts(), memory: &mut memory, has_found_work: false };
