@@ -2,32 +2,23 @@
 //!
 //! It is a task of its own, so that no edit of the template waits for GitLab.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use futures::future::{AbortHandle, abortable};
 use parking_lot::Mutex;
 
-use super::listing::{Listing, Membership, Projects, membership, reference_on};
-use crate::api::{PROJECT_PATH, Placement, ProjectWebhookSetSpec, RECONCILE_REQUESTED_AT, SET_LABEL};
-use crate::controller::connection::{Access, Course, Outages, course, foreign_id};
+use super::group;
+use super::listing::Projects;
+use super::question::Question;
+use crate::api::{Placement, ProjectWebhookSetSpec, RECONCILE_REQUESTED_AT, SET_LABEL};
+use crate::controller::connection::{Access, Outages, course};
 use crate::controller::key::{Key, Task};
-use crate::controller::known::{Known, LastSeenPath, Permit, Session, Set};
+use crate::controller::known::{Known, LastSeenPath, Set};
 use crate::controller::schedule::{Call, Memories, Next, Pace, Triggers, Turn, digest};
 use crate::controller::seams::{Chance, Clock};
 use crate::controller::telemetry::Metrics;
-use crate::engine::sets::Matcher;
-use crate::engine::{Problem, Reason};
-use crate::gitlab::{Client, Group, Project, Scope, Target};
-
-/// What a listing is of. One that answered another question is never used.
-struct Question {
-    digest: u64,
-    session: Arc<Session>,
-    permit: Permit,
-    place: Placement,
-    course: Course,
-}
+use crate::engine::Problem;
 
 /// The question that a Set has now, and how far the answer is.
 pub struct Inquiry {
@@ -107,7 +98,7 @@ impl Lister<'_> {
         let inputs = digest((set.generation(), request, session.prospects()));
         if let Some(priority) = memory.pace.due(inputs, turn.line, began) {
             let client = session.client.clone().with_priority(priority).for_party(turn.party);
-            let listing = self.list(key, &set, spec, &question, client, &mut memory.last_seen_path);
+            let listing = group::list(self.known, key, &set, spec, &question, client, &mut memory.last_seen_path);
             let (listed, handle) = abortable(listing);
             self.inquiry(key, |inquiry| inquiry.in_progress = Some(handle))?;
             // `None` if it was cut short.
@@ -161,73 +152,4 @@ impl Lister<'_> {
             Some(Placement { reference: here.reference.clone(), ..place })
         })
     }
-
-    /// Any failure fails the whole.
-    async fn list(
-        &self,
-        key: &Key,
-        set: &Set,
-        spec: &ProjectWebhookSetSpec,
-        Question { permit, place, course, .. }: &Question,
-        client: Client,
-        last_seen: &mut LastSeenPath,
-    ) -> Result<Listing, Problem> {
-        let matcher = Matcher::new(&spec.projects)?;
-        let group = find_group(&client, permit, place, last_seen).await?;
-        let listed = client.projects_of(&group, spec.projects.include_subgroups).await?;
-        let membership_of = |project: Option<&Project>| membership(project, &group, &matcher, permit);
-
-        if let Course::NeedsEvidence { earlier_url } = course {
-            let named = self.known.named_as_children_of(key);
-            let paths = BTreeSet::from_iter(named.values().filter_map(|child| child.annotation(PROJECT_PATH)));
-            if !listed.iter().any(|project| paths.contains(&*project.path) && permit.allows(&project.path)) {
-                return Err(foreign_id(place, earlier_url));
-            }
-        }
-
-        // A listing is never the reason to drop a child: each project that is not in it is looked up itself.
-        let by_id = listed.iter().map(|project| (project.id.to_string(), project));
-        let by_reference =
-            BTreeMap::from_iter(by_id.chain(listed.iter().map(|project| (project.path.clone(), project))));
-        let (mut looked_up, mut departed, mut withheld) = (Vec::new(), BTreeSet::new(), BTreeSet::new());
-        for (id, child) in self.known.children_of(key, set) {
-            let project = match reference_on(&place.gitlab_url, id, &child) {
-                Some(reference) if by_reference.contains_key(&reference) => Some(by_reference[&reference].clone()),
-                Some(reference) => client.find_project(reference).await?.inspect(|found| looked_up.push(found.clone())),
-                None => None,
-            };
-            let has_successor = project.as_ref().is_some_and(|project| project.id != id);
-            match membership_of(project.as_ref()) {
-                Membership::Withheld => _ = withheld.insert(child.uid().to_owned()),
-                Membership::Matches if !has_successor => {}
-                Membership::Matches | Membership::Gone => _ = departed.insert(child.uid().to_owned()),
-            }
-        }
-        // Were the group renamed or hidden meanwhile, every project would seem to have left it.
-        if !departed.is_empty() && client.group(group.id).await? != group {
-            return Err(
-                Reason::GitLabUnavailable.because("the group moved while it was being listed; it is listed again")
-            );
-        }
-        let matching =
-            listed.into_iter().chain(looked_up).filter(|project| membership_of(Some(project)) == Membership::Matches);
-        Ok(Listing { withheld, ..Listing::new(place.clone(), matching, departed) })
-    }
-}
-
-/// Refuses without a call a group that is known to be outside the grants.
-async fn find_group(
-    client: &Client,
-    permit: &Permit,
-    place: &Placement,
-    last_seen: &mut LastSeenPath,
-) -> Result<Group, Problem> {
-    let named = Target::new(Scope::Group, &place.reference);
-    if named.path().or(last_seen.of(&place.gitlab_url, &place.reference)).is_some_and(|path| !permit.reaches_into(path))
-    {
-        return Err(permit.refusal());
-    }
-    let group = client.group(&place.reference).await?;
-    last_seen.note(&place.gitlab_url, &place.reference, &group.path);
-    if permit.reaches_into(&group.path) { Ok(group) } else { Err(permit.refusal()) }
 }

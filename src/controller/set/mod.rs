@@ -12,8 +12,10 @@
 
 mod backlog;
 mod children;
+mod group;
 mod list;
 mod listing;
+mod question;
 mod reconcile;
 mod report;
 mod selector;
