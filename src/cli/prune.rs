@@ -100,7 +100,7 @@ impl<'a> Pruner<'a> {
                 (Mode::Preview, _) => Ok(()),
                 (Mode::Write, DeletionPolicy::Delete) => persistent(async || hooks.delete(hook.id).await).await,
                 (Mode::Write, DeletionPolicy::Orphan) => {
-                    persistent(async || engine::withdraw(&mut hooks, &identity, None, None, policy).await)
+                    persistent(async || engine::withdraw(&mut hooks, &identity, None, None, policy, None).await)
                         .await
                         .map(drop)
                 }

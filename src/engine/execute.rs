@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::adoption;
 use super::desired::Desired;
 use super::diff::{Change, Operation};
-use super::mark::{self, Identity, Ownership};
+use super::mark::{self, Identity, Mark, Ownership};
 use super::observe::{Prepared, require_marks};
 use super::plan::{Action, Context, Hidden, Plan, Step, plan_for, replacement};
 use super::{Problem, Reason};
@@ -166,13 +166,14 @@ async fn describe(hooks: &mut Hooks, id: u64, description: &str) -> Result<Hook,
     hooks.update(id, &HookBody { description, settings: None, destination: None, predecessor: None }).await
 }
 
-/// Deletes or orphans every hook of `identity` there except `keep`, and gives their IDs.
+/// Deletes or orphans every hook of `identity` there except `keep`, and gives their IDs. An orphan goes to the `heir`.
 pub async fn withdraw(
     hooks: &mut Hooks,
     identity: &Identity,
     known_id: Option<u64>,
     keep: Option<&Hook>,
     policy: DeletionPolicy,
+    heir: Option<&Identity>,
 ) -> Result<Vec<u64>, Problem> {
     let listed = hooks.list().await?;
     let (mut ours, _) = mark::partition(&listed, identity, known_id);
@@ -185,7 +186,9 @@ pub async fn withdraw(
         hooks.delete(hook.id).await?;
     }
     if let Some(hook) = orphan {
-        match describe(hooks, hook.id, &mark::text_of(hook.description())).await {
+        let text = mark::text_of(hook.description());
+        let description = heir.map_or(text.clone(), |heir| Mark::for_heir(heir).below(&text));
+        match describe(hooks, hook.id, &description).await {
             Ok(_) | Err(Error::RecordNotFound) => {}
             Err(error) => return Err(error.into()),
         }

@@ -55,6 +55,8 @@ pub struct Mark {
     pub identity: Identity,
     /// `None` on a hook that is claimed, but whose hidden values are not ours yet.
     pub seal: Option<Seal>,
+    /// Another object has left it the hook, which is to stay in place of any that it has made itself.
+    pub is_inherited: bool,
 }
 
 /// What the mark vouches for.
@@ -112,6 +114,10 @@ pub fn is_marked_for(hook: &Hook, identity: &Identity) -> bool {
     Ownership::of(hook.description()).identity() == Some(identity)
 }
 
+pub fn is_inherited(hook: &Hook) -> bool {
+    matches!(Ownership::of(hook.description()), Ownership::Marked(mark) if mark.is_inherited)
+}
+
 /// The text for people, and the line that has the look of a mark.
 fn split(description: &str) -> (&str, Option<&str>) {
     let description = description.trim_end();
@@ -137,6 +143,14 @@ pub fn text_of(description: &str) -> String {
 }
 
 impl Mark {
+    pub fn new(identity: &Identity, seal: Option<Seal>) -> Self {
+        Self { identity: identity.clone(), seal, is_inherited: false }
+    }
+
+    pub fn for_heir(identity: &Identity) -> Self {
+        Self { is_inherited: true, ..Self::new(identity, None) }
+    }
+
     /// Unknown fields are passed over, so version 1 can gain some.
     fn parse(line: &str) -> Option<Self> {
         let fields = line.strip_prefix("glhook:v1 ")?;
@@ -148,7 +162,7 @@ impl Mark {
             tags: field("values").into_iter().flat_map(|tags| tags.split(',')).map(Into::into).collect(),
             url: field("url").map(Into::into),
         });
-        Some(Self { identity, seal })
+        Some(Self { identity, seal, is_inherited: field("inherited").is_some() })
     }
 
     /// The whole description: `text`, which must be [`harmless`], and then this mark.
@@ -162,6 +176,9 @@ impl Mark {
                 description += &format!(" values={}", Vec::from_iter(tags.iter().map(String::as_str)).join(","));
             }
             description.extend(url.iter().map(|url| format!(" url={url}")));
+        }
+        if self.is_inherited {
+            description += " inherited=1";
         }
         description
     }
@@ -222,10 +239,8 @@ mod tests {
         let key = FingerprintKey::new(&"glpat-example".into());
         let tags = [(Slot::Token, "s3cret"), (Slot::Keyed(Map::CustomHeaders, "X-Team".into()), "shop")];
         let tags = tags.iter().map(|(slot, value)| key.tag(&identity(), slot, value)).collect();
-        let mark = Mark {
-            identity: identity(),
-            seal: Some(Seal { key_id: key.id().into(), sent_at: 1_797_760_000, tags, url: None }),
-        };
+        let mark =
+            Mark::new(&identity(), Some(Seal { key_id: key.id().into(), sent_at: 1_797_760_000, tags, url: None }));
         let description =
             "Starts builds\nglhook:v1 owner=prod object=shop/ci key=01Qku6aN sent=1797760000 values=hGGfAOSB,tcrUka31";
         assert_eq!(mark.below("Starts builds"), description);
@@ -245,6 +260,12 @@ mod tests {
     }
 
     #[test]
+    fn an_heirs_mark_is_as_written() {
+        let (line, mark) = ("glhook:v1 owner=prod object=shop/ci inherited=1", Mark::for_heir(&identity()));
+        assert_eq!((mark.below(""), Mark::parse(line)), (line.into(), Some(mark)));
+    }
+
+    #[test]
     fn a_mark_of_a_later_version_is_somebodys() {
         assert_eq!(Ownership::of("glhook:v2 anything"), Ownership::Unreadable);
     }
@@ -253,7 +274,7 @@ mod tests {
     fn no_text_passes_for_a_mark_even_once_the_mark_is_removed() {
         let forged = "glhook:v1 owner=prod object=other/victim";
         for text in [forged.to_owned(), format!("a\n{forged}\n\n"), format!("{forged}\r\n{forged}")] {
-            let mark = Mark { identity: identity(), seal: None };
+            let mark = Mark::new(&identity(), None);
             let description = mark.below(&harmless(&text));
             assert_eq!(Ownership::of(&description), Ownership::Marked(mark));
             assert_eq!(text_of(&description), harmless(&text));
@@ -266,10 +287,10 @@ mod tests {
         let identity = Identity::new(&"o".repeat(63).parse().unwrap(), &"n".repeat(63), &"n".repeat(253));
         let key = FingerprintKey::new(&"token".into());
         let tags = (0..42).map(|value| key.tag(&identity, &Slot::Token, &value.to_string())).collect();
-        let mark = Mark {
-            identity,
-            seal: Some(Seal { key_id: key.id().into(), sent_at: 99_999_999_999, tags, url: Some(url_digest("")) }),
-        };
+        let mark = Mark::new(
+            &identity,
+            Some(Seal { key_id: key.id().into(), sent_at: 99_999_999_999, tags, url: Some(url_digest("")) }),
+        );
         assert!(mark.below(&"d".repeat(1200 + "> ".len())).len() <= 2048);
     }
 }

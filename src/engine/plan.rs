@@ -52,6 +52,8 @@ pub struct Plan {
     pub compared_hidden: bool,
     /// The hook is neither marked nor named by status.
     pub adopts: bool,
+    /// Another object has left it the hook.
+    pub inherits: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -149,6 +151,7 @@ impl Plan {
             unsupported: Vec::new(),
             compared_hidden: true,
             adopts: false,
+            inherits: false,
         }
     }
 }
@@ -157,7 +160,7 @@ impl Context<'_> {
     fn sealed_description(&self, desired: &Desired, sent_at: i64) -> String {
         let url = desired.values.contains_key(&Slot::Token).then(|| mark::url_digest(&desired.url));
         let seal = Seal { key_id: self.key.id().into(), sent_at, tags: desired.tags(self.key), url };
-        Mark { identity: desired.identity.clone(), seal: Some(seal) }.below(&desired.description)
+        Mark::new(&desired.identity, Some(seal)).below(&desired.description)
     }
 }
 
@@ -170,7 +173,7 @@ pub fn plan(desired: &Desired, hooks: &[Hook], context: &Context) -> Result<Plan
 
     let closest = candidates.iter().map(|hook| plan_for(desired, hook, context)).min_by_key(|plan| {
         let id = plan.action.hook_id();
-        (plan.action.cost(), plan.changes.len(), id != context.known_id, id)
+        (!plan.inherits, plan.action.cost(), plan.changes.len(), id != context.known_id, id)
     });
     let mut plan = closest.unwrap_or_else(|| {
         let create = Step::Create { description: context.sealed_description(desired, context.now) };
@@ -217,7 +220,8 @@ pub(super) fn plan_for(desired: &Desired, hook: &Hook, context: &Context) -> Pla
         Plan::new(Action::Update { id }, changes, in_place(desired, hook, &diff, resend, context))
     };
     let compared_hidden = desired.values.is_empty() || diff.seal.is_some() && desired.is_complete();
-    Plan { unsupported: diff.unsupported, compared_hidden, ..plan }
+    let inherits = mark::is_inherited(hook) && matches!(plan.action, Action::Update { .. });
+    Plan { unsupported: diff.unsupported, compared_hidden, inherits, ..plan }
 }
 
 /// When the destination changes, GitLab wipes all headers, and all variables if
@@ -240,7 +244,7 @@ pub(super) fn replacement(desired: &Desired, hook: &Hook, context: &Context) -> 
     // An unmarked hook is claimed first. Otherwise a crash after the create would strand it as somebody else's.
     let claim = Ownership::of(hook.description()).identity().is_none().then(|| Step::Describe {
         id: hook.id,
-        description: Mark { identity: desired.identity.clone(), seal: None }.below(&desired.description),
+        description: Mark::new(&desired.identity, None).below(&desired.description),
     });
     let create = Step::Create { description: context.sealed_description(desired, context.now) };
     claim.into_iter().chain([create, Step::Delete { id: hook.id }]).collect()
@@ -289,7 +293,7 @@ fn unseal(desired: &Desired, hook: &Hook, seal: &Seal, context: &Context) -> Opt
     let tokens = [Slot::Token.letter(), Slot::SigningToken.letter()];
     kept.tags.retain(|tag| wanted.contains(tag) || tokens.iter().any(|letter| tag.starts_with(letter)));
     (kept != *seal).then(|| {
-        let mark = Mark { identity: desired.identity.clone(), seal: Some(kept) };
+        let mark = Mark::new(&desired.identity, Some(kept));
         Step::Describe { id: hook.id, description: mark.below(&mark::text_of(hook.description())) }
     })
 }

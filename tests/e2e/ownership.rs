@@ -192,3 +192,30 @@ async fn pruning_spares_a_hook_that_another_object_is_about_to_adopt() {
     world.set_secret("ci", "late", "s3cr3t").await;
     assert_eq!(world.ready("adopter").await["status"]["hookId"], wanted);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_renamed_object_ends_with_the_one_hook_that_it_had_whenever_the_old_name_goes() {
+    let world = World::new().await;
+    let spec = with(world.full_spec(), json!({"onConflict": "Adopt", "deletionPolicy": "Orphan"}));
+    world.apply("name-0", spec.clone()).await;
+    let id = world.ready("name-0").await["status"]["hookId"].as_u64().unwrap();
+    world.gitlab.state().settings.latency = std::time::Duration::from_millis(100);
+    for (step, waits_for_ready) in [true, false, false].into_iter().enumerate() {
+        let (old, new) = (format!("name-{step}"), format!("name-{}", step + 1));
+        world.apply(&new, spec.clone()).await;
+        if waits_for_ready {
+            world.ready(&new).await;
+        }
+        world.delete(&old).await;
+        let hook = world.until_hook(|hook| hook.text("name") == new).await;
+        assert_eq!((hook.id, hook.token.as_deref(), hook.custom_headers.len()), (id, Some("s3cr3t-token"), 2));
+        world.until_object(WEBHOOK, &new, |object| object["status"]["hookId"] == id).await;
+    }
+    assert_eq!(world.operator().metric("glhook_drift_repairs_total", &[]).await.unwrap(), 0.0);
+
+    world.apply("other", with(spec, json!({"events": ["job"]}))).await;
+    world.ready("other").await;
+    world.delete("name-3").await;
+    let marked = world.gitlab.hooks(SHOP).into_iter().map(|hook| hook.text("description").contains("glhook:"));
+    assert_eq!(Vec::from_iter(marked), [false, true], "one that delivers something else is no heir");
+}

@@ -3,7 +3,7 @@
 use strum::Display;
 
 use super::object::{Connection, ListName, Set, Webhook};
-use crate::api::{ConflictPolicy, KeyRef};
+use crate::api::{ConflictPolicy, KeyRef, WebhookSpec};
 use crate::engine::destination::{canonical, has_placeholders};
 use crate::engine::secret_refs;
 
@@ -32,6 +32,8 @@ pub enum Topic<'a> {
     AdoptsAt(&'a str),
     /// The same where variables hide the URL.
     AdoptsByVariables,
+    /// A webhook that adopts, whether or not it has a hook, by its project or group in lower case and its URL.
+    MayInherit(&'a str, &'a str),
     /// A Set whose children would adopt.
     AdoptsByTemplate,
 }
@@ -81,11 +83,10 @@ impl Indexed for Webhook {
         if let Some(list) = self.shareable_list(&self.status) {
             add(Topic::SharesList(list));
         }
-        if let Ok(spec) = &self.spec
-            && spec.settings.on_conflict == ConflictPolicy::Adopt
-            && !self.is_ready()
-            && !self.is_deleting()
-        {
+        let adopts = |spec: &&WebhookSpec| spec.settings.on_conflict == ConflictPolicy::Adopt && !self.is_deleting();
+        let Some(spec) = self.spec.as_ref().ok().filter(adopts) else { return };
+        add(Topic::MayInherit(&spec.parent.to_string().to_lowercase(), &spec.settings.url));
+        if !self.is_ready() {
             match self.origin().ok().and_then(|origin| origin.hook_id()) {
                 Some(id) => add(Topic::AdoptsHook(id)),
                 None if has_placeholders(&spec.settings.url) => add(Topic::AdoptsByVariables),

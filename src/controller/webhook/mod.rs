@@ -9,6 +9,7 @@
 //! | `claims` | Which hooks pruning must spare |
 //! | `moving` | When the place before a move is done with |
 //! | `deletion` | When a deleted object may go |
+//! | `heirs` | Which object gets a hook that is orphaned |
 //! | `report` | The status and the Events |
 //!
 //! `calls` asks them, and does as they say. `shared_lists` saves it reads.
@@ -17,6 +18,7 @@ mod calls;
 mod claims;
 mod deletion;
 mod destination;
+mod heirs;
 mod life;
 mod lost_writes;
 mod memory;

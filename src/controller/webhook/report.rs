@@ -56,12 +56,13 @@ pub fn events(plan: &Plan, id: u64, were_applied: bool, redactor: &Redactor) -> 
     let done = match plan.action {
         Action::Keep { .. } => None,
         Action::Create => Some(("Created", format!("created hook {id}"))),
-        Action::Update { .. } if plan.adopts => Some(("Adopted", format!("took over hook {id}"))),
+        Action::Update { .. } if plan.adopts || plan.inherits => Some(("Adopted", format!("took over hook {id}"))),
         Action::Update { .. } if fields.is_empty() => None,
         Action::Update { .. } => Some(("Updated", format!("updated hook {id}: {fields}"))),
         Action::Replace { id: old, why } => Some(("Replaced", format!("replaced hook {old} with {id}, because {why}"))),
     };
     let done = match done {
+        Some(_) if plan.inherits => done,
         // A field that GitLab keeps dropping is reported as Unsupported, and is nobody's edit.
         Some(_) if were_applied && !plan.unsupported.is_empty() => None,
         Some((_, note)) if were_applied => {

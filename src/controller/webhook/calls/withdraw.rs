@@ -13,8 +13,8 @@ use crate::controller::schedule::digest;
 use crate::controller::seams::Now;
 use crate::controller::webhook::deletion::{self, Cleared, Grace, Removal, Verdict};
 use crate::controller::webhook::life::Life;
-use crate::controller::webhook::{moving, places};
-use crate::engine::{self, Problem, Reason};
+use crate::controller::webhook::{heirs, moving, places};
+use crate::engine::{self, Identity, Problem, Reason};
 use crate::gitlab::Hook;
 
 impl Pass<'_> {
@@ -170,7 +170,13 @@ impl Pass<'_> {
             session.client.clone().for_party(self.turn.party).hooks(places::target_of(self.key.kind, place));
         permit.admit(&mut hooks).await?;
         let known_id = places::known_hook(&self.facts, place);
-        let removed = engine::withdraw(&mut hooks, &self.identity(), known_id, keep, policy).await;
+        let orphan = known_id.filter(|_| policy == DeletionPolicy::Orphan);
+        let heir = orphan.and_then(|id| heirs::find(self.with.known, self.key, &self.object, place, id));
+        let heirs_mark = heir.as_ref().map(|heir| Identity::new(self.with.owner, &heir.namespace, &heir.name));
+        let removed = engine::withdraw(&mut hooks, &self.identity(), known_id, keep, policy, heirs_mark.as_ref()).await;
+        if let Some(heir) = heir {
+            self.with.objects.wake.for_check(heir);
+        }
         // A deletion needs no note of them: it goes on until it has seen the hook gone, and no hook is wanted after it.
         if keep.is_some() {
             self.memory.writes.note(hooks.writes, None, self.with.horizon());

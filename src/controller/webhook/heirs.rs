@@ -1,0 +1,77 @@
+//! Which object gets a hook that is orphaned. Pure.
+//!
+//! GitOps tools rename an object by applying the new one and then deleting the old. The new one cannot adopt a hook that
+//! still has its mark, and makes its own; so the orphan would stay beside that, and each event would arrive twice.
+//! The orphan is therefore marked for the new object, which keeps it and deletes its own.
+
+use crate::api::{HookSettings, Placement};
+use crate::controller::key::Key;
+use crate::controller::known::{Known, Topic, Webhook};
+use crate::engine::Origin;
+
+/// For the hook `id` at `place`, which `webhook` is about to orphan.
+pub fn find(known: &Known, key: &Key, webhook: &Webhook, place: &Placement, id: u64) -> Option<Key> {
+    let connection = known.connection_of(key)?;
+    if known.connections.get(&connection)?.address()?.as_str() != place.gitlab_url {
+        return None;
+    }
+    let url = &webhook.spec.as_ref().ok()?.settings.url;
+    let references = [Some(place.reference.to_lowercase()), place.id.map(|id| id.to_string())];
+    let at = |reference: String| known.webhooks.find(&Topic::MayInherit(&reference, url), key.scope(), usize::MAX);
+    references.into_iter().flatten().flat_map(at).find(|other| {
+        other.kind == key.kind
+            && known.connection_of(other).as_ref() == Some(&connection)
+            && known.webhooks.get(other).is_some_and(|heir| succeeds(&heir, webhook, id))
+    })
+}
+
+/// Two hooks become one only if no delivery is lost by that.
+fn succeeds(heir: &Webhook, old: &Webhook, id: u64) -> bool {
+    let (Ok(new), Ok(old)) = (&heir.spec, &old.spec) else { return false };
+    let would_adopt = heir.origin().is_ok_and(|origin| origin == Origin::Unknown || origin.hook_id() == Some(id));
+    let came_later = heir.status.hook_id.is_none_or(|own| own > id);
+    would_adopt && came_later && !new.settings.suspend && delivers_all_of(&new.settings, &old.settings)
+}
+
+fn delivers_all_of(new: &HookSettings, old: &HookSettings) -> bool {
+    old.events.iter().all(|event| new.events.contains(event))
+        && (&new.url, &new.url_variables, &new.custom_headers) == (&old.url, &old.url_variables, &old.custom_headers)
+        && (&new.token, &new.signing_token) == (&old.token, &old.signing_token)
+        && new.branch_filter == old.branch_filter
+        && new.custom_webhook_template == old.custom_webhook_template
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+    use crate::api::IMPORTED_FROM;
+    use crate::controller::known::from_json;
+
+    #[test]
+    fn only_a_later_object_that_delivers_the_same_inherits() {
+        let webhook = |edit: Value| {
+            let spec =
+                json!({"project": 1, "url": "https://a.test/", "onConflict": "Adopt", "events": ["push", "job"]});
+            let mut object = json!({"metadata": {"name": "new"}, "spec": spec});
+            testbed::merge_patch(&mut object, &edit);
+            from_json(object)
+        };
+        let imported_from = |id| json!({"metadata": {"annotations": {IMPORTED_FROM: id}}});
+        for (edit, expected) in [
+            (json!({}), true),
+            (json!({"status": {"hookId": 8}}), true),
+            (json!({"spec": {"name": "Other", "events": ["job", "push", "note"]}}), true),
+            (imported_from("7"), true),
+            (imported_from("8"), false),
+            (json!({"status": {"hookId": 6}}), false),
+            (json!({"spec": {"suspend": true}}), false),
+            (json!({"spec": {"events": ["push"]}}), false),
+            (json!({"spec": {"branchFilter": {"pattern": "main"}}}), false),
+            (json!({"spec": {"customHeaders": [{"name": "X-Team", "value": "other"}]}}), false),
+        ] {
+            assert_eq!(succeeds(&webhook(edit.clone()), &webhook(json!({})), 7), expected, "{edit}");
+        }
+    }
+}
