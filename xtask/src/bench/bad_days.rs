@@ -66,7 +66,7 @@ pub async fn edit_in_a_rotation(glhook: &Path) -> Result<()> {
     let with_or_without_secret = |number| {
         let mut webhook = webhook(number, number, NEVER);
         if number == HOOKS {
-            webhook["spec"]["token"].take();
+            testbed::merge_patch(&mut webhook, &json!({"spec": {"token": null}}));
         }
         webhook
     };
