@@ -658,8 +658,8 @@ spec:
                       minLength: 1
                       type: string
                     prefix:
-                      description: Text to put before the value from the Secret, such
-                        as "Bearer ".
+                      description: Text to put before the secret value, such as "Bearer
+                        ".
                       maxLength: 2047
                       type: string
                     value:
@@ -668,7 +668,7 @@ spec:
                       minLength: 1
                       type: string
                     valueFrom:
-                      description: The value, from a Secret.
+                      description: The value, when it is a secret.
                       properties:
                         secretKeyRef:
                           description: The Secret key that holds the value. Trailing
@@ -946,8 +946,8 @@ spec:
                       minLength: 1
                       type: string
                     prefix:
-                      description: Text to put before the value from the Secret, such
-                        as "Bearer ".
+                      description: Text to put before the secret value, such as "Bearer
+                        ".
                       maxLength: 2047
                       type: string
                     value:
@@ -956,8 +956,23 @@ spec:
                       minLength: 1
                       type: string
                     valueFrom:
-                      description: The value, from a Secret.
+                      description: The value, when it is a secret.
                       properties:
+                        fluxReceiverRef:
+                          description: 'The Flux Receiver whose path is the value:
+                            what follows /hook/ in its status.webhookPath. It is kept
+                            secret.'
+                          properties:
+                            name:
+                              description: Name of the Receiver. A reference never
+                                crosses namespaces.
+                              maxLength: 253
+                              minLength: 1
+                              pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                              type: string
+                          required:
+                          - name
+                          type: object
                         secretKeyRef:
                           description: The Secret key that holds the value. Trailing
                             newlines are trimmed.
@@ -979,9 +994,10 @@ spec:
                           - key
                           - name
                           type: object
-                      required:
-                      - secretKeyRef
                       type: object
+                      x-kubernetes-validations:
+                      - message: set exactly one of secretKeyRef and fluxReceiverRef
+                        rule: has(self.secretKeyRef) != has(self.fluxReceiverRef)
                   required:
                   - name
                   type: object
@@ -1299,8 +1315,8 @@ spec:
                       minLength: 1
                       type: string
                     prefix:
-                      description: Text to put before the value from the Secret, such
-                        as "Bearer ".
+                      description: Text to put before the secret value, such as "Bearer
+                        ".
                       maxLength: 2047
                       type: string
                     value:
@@ -1309,7 +1325,7 @@ spec:
                       minLength: 1
                       type: string
                     valueFrom:
-                      description: The value, from a Secret.
+                      description: The value, when it is a secret.
                       properties:
                         secretKeyRef:
                           description: The Secret key that holds the value. Trailing
@@ -1586,8 +1602,8 @@ spec:
                       minLength: 1
                       type: string
                     prefix:
-                      description: Text to put before the value from the Secret, such
-                        as "Bearer ".
+                      description: Text to put before the secret value, such as "Bearer
+                        ".
                       maxLength: 2047
                       type: string
                     value:
@@ -1596,8 +1612,23 @@ spec:
                       minLength: 1
                       type: string
                     valueFrom:
-                      description: The value, from a Secret.
+                      description: The value, when it is a secret.
                       properties:
+                        fluxReceiverRef:
+                          description: 'The Flux Receiver whose path is the value:
+                            what follows /hook/ in its status.webhookPath. It is kept
+                            secret.'
+                          properties:
+                            name:
+                              description: Name of the Receiver. A reference never
+                                crosses namespaces.
+                              maxLength: 253
+                              minLength: 1
+                              pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                              type: string
+                          required:
+                          - name
+                          type: object
                         secretKeyRef:
                           description: The Secret key that holds the value. Trailing
                             newlines are trimmed.
@@ -1619,9 +1650,10 @@ spec:
                           - key
                           - name
                           type: object
-                      required:
-                      - secretKeyRef
                       type: object
+                      x-kubernetes-validations:
+                      - message: set exactly one of secretKeyRef and fluxReceiverRef
+                        rule: has(self.secretKeyRef) != has(self.fluxReceiverRef)
                   required:
                   - name
                   type: object
@@ -1861,6 +1893,9 @@ spec:
     - jsonPath: .spec.projects.group
       name: Group
       type: string
+    - jsonPath: .spec.projects.deployedBy.kind
+      name: Deployed by
+      type: string
     - jsonPath: .status.matched
       name: Matched
       type: integer
@@ -1882,7 +1917,7 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: Owns one ProjectWebhook for each matching project of a group.
+        description: Owns one ProjectWebhook for each matching project.
         properties:
           spec:
             description: Which projects get a hook, and what it looks like.
@@ -1908,7 +1943,7 @@ spec:
                 type: object
               interval:
                 default: 10m
-                description: How often the group's projects are listed.
+                description: How often GitLab is asked for the projects.
                 maxLength: 32
                 type: string
                 x-kubernetes-validations:
@@ -1919,6 +1954,79 @@ spec:
               projects:
                 description: The projects that get the hook.
                 properties:
+                  deployedBy:
+                    description: 'In place of group: the repositories that Argo CD
+                      or Flux objects in this namespace name.'
+                    properties:
+                      hosts:
+                        description: Other names of the connection's GitLab, such
+                          as its SSH host. One with no port stands for any port.
+                        items:
+                          maxLength: 260
+                          minLength: 1
+                          type: string
+                        maxItems: 20
+                        type: array
+                        x-kubernetes-validations:
+                        - message: each must be a host name such as ssh.example.com,
+                            with or without a port; not a URL
+                          rule: self.all(host, host.matches(r'^([[:word:].-]+|\[[[:xdigit:]:.]+\])(:[0-9]{1,5})?$'))
+                      kind:
+                        description: Application for Argo CD, or GitRepository for
+                          Flux.
+                        enum:
+                        - Application
+                        - GitRepository
+                        type: string
+                      selector:
+                        description: 'Selects those objects by their labels. Omitted:
+                          all in the namespace.'
+                        properties:
+                          matchExpressions:
+                            description: matchExpressions is a list of label selector
+                              requirements. The requirements are ANDed.
+                            items:
+                              description: A label selector requirement is a selector
+                                that contains values, a key, and an operator that
+                                relates the key and values.
+                              properties:
+                                key:
+                                  description: key is the label key that the selector
+                                    applies to.
+                                  type: string
+                                operator:
+                                  description: operator represents a key's relationship
+                                    to a set of values. Valid operators are In, NotIn,
+                                    Exists and DoesNotExist.
+                                  type: string
+                                values:
+                                  description: values is an array of string values.
+                                    If the operator is In or NotIn, the values array
+                                    must be non-empty. If the operator is Exists or
+                                    DoesNotExist, the values array must be empty.
+                                    This array is replaced during a strategic merge
+                                    patch.
+                                  items:
+                                    type: string
+                                  type: array
+                              required:
+                              - key
+                              - operator
+                              type: object
+                            type: array
+                          matchLabels:
+                            additionalProperties:
+                              type: string
+                            description: matchLabels is a map of {key,value} pairs.
+                              A single {key,value} in the matchLabels map is equivalent
+                              to an element of matchExpressions, whose key field is
+                              "key", the operator is "In", and the values array contains
+                              only "value". The requirements are ANDed.
+                            type: object
+                        type: object
+                    required:
+                    - kind
+                    type: object
                   exclude:
                     description: Globs over a project's full path, case ignored; none
                       may match.
@@ -1955,7 +2063,7 @@ spec:
                     type: boolean
                   includeSubgroups:
                     default: true
-                    description: Whether projects in subgroups match.
+                    description: 'With group: whether projects in subgroups match.'
                     type: boolean
                   topics:
                     description: Topics that a project must all have, case ignored.
@@ -1965,9 +2073,10 @@ spec:
                       type: string
                     maxItems: 20
                     type: array
-                required:
-                - group
                 type: object
+                x-kubernetes-validations:
+                - message: set exactly one of group and deployedBy
+                  rule: has(self.group) != has(self.deployedBy)
               suspend:
                 default: false
                 description: Stops listing, and stops adding, changing and removing
@@ -2029,8 +2138,8 @@ spec:
                               minLength: 1
                               type: string
                             prefix:
-                              description: Text to put before the value from the Secret,
-                                such as "Bearer ".
+                              description: Text to put before the secret value, such
+                                as "Bearer ".
                               maxLength: 2047
                               type: string
                             value:
@@ -2039,7 +2148,7 @@ spec:
                               minLength: 1
                               type: string
                             valueFrom:
-                              description: The value, from a Secret.
+                              description: The value, when it is a secret.
                               properties:
                                 secretKeyRef:
                                   description: The Secret key that holds the value.
@@ -2308,8 +2417,8 @@ spec:
                               minLength: 1
                               type: string
                             prefix:
-                              description: Text to put before the value from the Secret,
-                                such as "Bearer ".
+                              description: Text to put before the secret value, such
+                                as "Bearer ".
                               maxLength: 2047
                               type: string
                             value:
@@ -2318,8 +2427,23 @@ spec:
                               minLength: 1
                               type: string
                             valueFrom:
-                              description: The value, from a Secret.
+                              description: The value, when it is a secret.
                               properties:
+                                fluxReceiverRef:
+                                  description: 'The Flux Receiver whose path is the
+                                    value: what follows /hook/ in its status.webhookPath.
+                                    It is kept secret.'
+                                  properties:
+                                    name:
+                                      description: Name of the Receiver. A reference
+                                        never crosses namespaces.
+                                      maxLength: 253
+                                      minLength: 1
+                                      pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                                      type: string
+                                  required:
+                                  - name
+                                  type: object
                                 secretKeyRef:
                                   description: The Secret key that holds the value.
                                     Trailing newlines are trimmed.
@@ -2341,9 +2465,10 @@ spec:
                                   - key
                                   - name
                                   type: object
-                              required:
-                              - secretKeyRef
                               type: object
+                              x-kubernetes-validations:
+                              - message: set exactly one of secretKeyRef and fluxReceiverRef
+                                rule: has(self.secretKeyRef) != has(self.fluxReceiverRef)
                           required:
                           - name
                           type: object
@@ -2445,7 +2570,8 @@ spec:
                       description: Its message.
                       type: string
                     name:
-                      description: Name of its ProjectWebhook.
+                      description: Name of its ProjectWebhook. Empty for a repository
+                        that leads to no project.
                       type: string
                     project:
                       description: Full path of the project.
@@ -2485,7 +2611,8 @@ spec:
                 - reference
                 type: object
               matched:
-                description: How many projects match.
+                description: How many projects match. A repository that leads to none
+                  counts too, as failing.
                 format: int64
                 type: integer
               notDelivering:
@@ -2553,6 +2680,16 @@ rules:
   - apiGroups: [events.k8s.io]
     resources: [events]
     verbs: [create]
+  # For deployedBy and fluxReceiverRef. Watched only in a namespace where a resource asks.
+  - apiGroups: [argoproj.io]
+    resources: [applications]
+    verbs: [list, watch]
+  - apiGroups: [source.toolkit.fluxcd.io]
+    resources: [gitrepositories]
+    verbs: [list, watch]
+  - apiGroups: [notification.toolkit.fluxcd.io]
+    resources: [receivers]
+    verbs: [list, watch]
   - apiGroups: [glhook.dev]
     resources: [clustergitlabconnections]
     verbs: [list, watch]

@@ -1,4 +1,4 @@
-# Every project under acme/gitops tells Argo CD of its pushes.
+# Every GitLab project that an Application here deploys from tells Argo CD of its pushes.
 # In Argo CD's namespace, the hooks take their token from the very key that Argo CD checks.
 # Set that key first: without it, Argo CD accepts deliveries from anybody.
 apiVersion: glhook.dev/v1alpha1
@@ -8,7 +8,7 @@ metadata:
   namespace: argocd
 spec:
   projects:
-    group: acme/gitops
+    deployedBy: {kind: Application}
   template:
     spec:
       url: https://argocd.example.com/api/webhook

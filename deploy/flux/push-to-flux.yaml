@@ -1,9 +1,5 @@
-# acme/gitops tells a Flux Receiver of its pushes.
-#
-# The Receiver's path is derived from its token, so the Secret holds both and they rotate together:
-#   token=$(openssl rand -hex 32)
-#   path=$(printf %s "${token}gitlabflux-system" | sha256sum | cut -d' ' -f1)    # token, name, namespace
-#   kubectl -n flux-system create secret generic gitlab-receiver --from-literal=token="$token" --from-literal=path="$path"
+# Every GitLab project that a GitRepository here names tells Flux of its pushes. The Receiver needs a token:
+#   kubectl -n flux-system create secret generic gitlab-receiver --from-literal=token="$(openssl rand -hex 32)"
 apiVersion: notification.toolkit.fluxcd.io/v1
 kind: Receiver
 metadata:
@@ -14,21 +10,24 @@ spec:
   events: [Push Hook, Tag Push Hook]
   secretRef: {name: gitlab-receiver}
   resources:
-    - {kind: GitRepository, name: flux-system}
+    - {kind: GitRepository, name: "*", matchLabels: {}} # a push has Flux look at each
 ---
 apiVersion: glhook.dev/v1alpha1
-kind: ProjectWebhook
+kind: ProjectWebhookSet
 metadata:
   name: flux
   namespace: flux-system
 spec:
-  project: acme/gitops
-  url: https://flux.example.com/hook/{path}
-  events: [push, tag_push] # the Receiver answers 400 to any that it does not list
-  token:
-    secretKeyRef: {name: gitlab-receiver, key: token}
-  urlVariables:
-    - name: path
-      valueFrom:
-        secretKeyRef: {name: gitlab-receiver, key: path}
-  delivery: {testOnChange: push, reenable: true}
+  projects:
+    deployedBy: {kind: GitRepository}
+  template:
+    spec:
+      url: https://flux.example.com/hook/{path}
+      events: [push, tag_push] # the Receiver answers 400 to any that it does not list
+      token:
+        secretKeyRef: {name: gitlab-receiver, key: token}
+      urlVariables:
+        - name: path
+          valueFrom:
+            fluxReceiverRef: {name: gitlab}
+      delivery: {testOnChange: push, reenable: true}

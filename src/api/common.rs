@@ -37,6 +37,59 @@ pub struct SecretSource {
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = rules(&[(
+    "has(self.secretKeyRef) != has(self.fluxReceiverRef)",
+    "set exactly one of secretKeyRef and fluxReceiverRef",
+)])))]
+pub struct ValueSource {
+    /// The Secret key that holds the value. Trailing newlines are trimmed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    secret_key_ref: Option<KeyRef>,
+    /// The Flux Receiver whose path is the value: what follows /hook/ in its status.webhookPath. It is kept secret.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    flux_receiver_ref: Option<ReceiverRef>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+struct ReceiverRef {
+    /// Name of the Receiver. A reference never crosses namespaces.
+    #[schemars(length(min = 1, max = 253), pattern(r"^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$"))]
+    name: String,
+}
+
+/// Where a secret value is.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum ValueRef<'a> {
+    Secret(&'a KeyRef),
+    /// By its name.
+    Receiver(&'a str),
+}
+
+impl SecretSource {
+    pub fn reference(&self) -> ValueRef<'_> {
+        ValueRef::Secret(&self.secret_key_ref)
+    }
+}
+
+impl ValueSource {
+    /// `None` only if the CRD is of another version. The value is empty then, which is refused.
+    pub fn reference(&self) -> Option<ValueRef<'_>> {
+        let receiver = self.flux_receiver_ref.as_ref().map(|receiver| ValueRef::Receiver(&receiver.name));
+        self.secret_key_ref.as_ref().map(ValueRef::Secret).or(receiver)
+    }
+}
+
+impl fmt::Display for ValueRef<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Secret(KeyRef { name, key }) => write!(f, "key {key} of Secret {name}"),
+            Self::Receiver(name) => write!(f, "the path of Receiver {name}"),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 pub struct ConnectionRef {
     /// GitLabConnection or ClusterGitLabConnection. Omitted: the namespace's connection of this name, else the cluster's.
     #[serde(default, skip_serializing_if = "Option::is_none")]

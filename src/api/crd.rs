@@ -55,9 +55,9 @@ impl Kind {
         let spec = &mut root["properties"]["spec"];
         match self {
             Self::GitLabConnection | Self::ClusterGitLabConnection => {}
-            Self::ProjectWebhook | Self::GroupWebhook => self.narrow_events(spec),
+            Self::ProjectWebhook | Self::GroupWebhook => self.narrow_settings(spec),
             Self::ProjectWebhookSet => {
-                self.narrow_events(&mut spec["properties"]["template"]["properties"]["spec"]);
+                self.narrow_settings(&mut spec["properties"]["template"]["properties"]["spec"]);
                 root["x-kubernetes-validations"] = rules(&[
                     ("size(self.metadata.name) <= 63", "the name becomes a label value: use at most 63 characters"),
                     (
@@ -70,12 +70,21 @@ impl Kind {
         crd
     }
 
-    fn narrow_events(self, settings: &mut Value) {
+    fn narrow_settings(self, settings: &mut Value) {
         let events = self.events();
         let fields = &mut settings["properties"];
         fields["events"]["items"]["enum"] = json!(events);
         fields["delivery"]["properties"]["testOnChange"]["enum"] =
             Event::testable().filter(|event| events.contains(event)).map(Event::name).collect();
+
+        // A Receiver's path belongs in a URL.
+        let source = &mut fields["customHeaders"]["items"]["properties"]["valueFrom"];
+        *source = json!({
+            "type": "object",
+            "description": source["description"],
+            "properties": {"secretKeyRef": source["properties"]["secretKeyRef"]},
+            "required": ["secretKeyRef"],
+        });
     }
 
     fn columns(self) -> Value {
@@ -94,6 +103,7 @@ impl Kind {
             Self::ProjectWebhookSet => (
                 vec![
                     column("Group", "string", ".spec.projects.group"),
+                    column("Deployed by", "string", ".spec.projects.deployedBy.kind"),
                     column("Matched", "integer", ".status.matched"),
                 ],
                 vec![column("Failing", "integer", ".status.failing"), condition("Delivering")],

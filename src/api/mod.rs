@@ -5,15 +5,17 @@
 mod common;
 mod connection;
 mod crd;
+mod gitops;
 mod kind;
 mod set;
 mod status;
 mod webhook;
 
-pub use common::{ConnectionRef, KeyRef, Period, Reference};
+pub use common::{ConnectionRef, KeyRef, Period, Reference, ValueRef};
 pub use connection::{ClusterGitLabConnectionSpec, Grant};
+pub use gitops::GitOpsKind;
 pub use kind::Kind;
-pub use set::{ProjectSelector, ProjectWebhookSetSpec};
+pub use set::{DeployedBy, ProjectSelector, ProjectSource, ProjectWebhookSetSpec};
 pub use status::{
     ConnectionStatus, DeliveryStatus, PendingWrites, Placement, SetFailure, SetStatus, Spared, WebhookStatus,
 };

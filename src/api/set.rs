@@ -2,18 +2,20 @@
 
 use std::collections::BTreeMap;
 
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::LabelSelector;
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::common::{ConnectionRef, Period, Reference, yes};
+use super::common::{ConnectionRef, Period, Reference, rules, yes};
+use super::gitops::GitOpsKind;
 use super::status::SetStatus;
 use super::webhook::HookSettings;
 
 /// Which projects get a hook, and what it looks like.
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema, CustomResource)]
 #[kube(group = "glhook.dev", version = "v1alpha1", kind = "ProjectWebhookSet", namespaced, status = "SetStatus")]
-#[kube(doc = "Owns one ProjectWebhook for each matching project of a group.", shortname = "pwhs")]
+#[kube(doc = "Owns one ProjectWebhook for each matching project.", shortname = "pwhs")]
 #[serde(rename_all = "camelCase")]
 pub struct ProjectWebhookSetSpec {
     /// The GitLab to use. Omitted: the namespace's connection named default, else the cluster's.
@@ -21,7 +23,7 @@ pub struct ProjectWebhookSetSpec {
     pub connection_ref: Option<ConnectionRef>,
     /// The projects that get the hook.
     pub projects: ProjectSelector,
-    /// How often the group's projects are listed.
+    /// How often GitLab is asked for the projects.
     #[serde(default = "Period::ten_minutes")]
     pub interval: Period,
     /// Stops listing, and stops adding, changing and removing children. They go on checking their own hooks.
@@ -33,10 +35,15 @@ pub struct ProjectWebhookSetSpec {
 
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = rules(&[("has(self.group) != has(self.deployedBy)", ONE_SOURCE)])))]
 pub struct ProjectSelector {
     /// Full path or numeric ID of the group. Projects that are only shared into it do not match.
-    pub group: Reference,
-    /// Whether projects in subgroups match.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    group: Option<Reference>,
+    /// In place of group: the repositories that Argo CD or Flux objects in this namespace name.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    deployed_by: Option<DeployedBy>,
+    /// With group: whether projects in subgroups match.
     #[serde(default = "yes")]
     pub include_subgroups: bool,
     /// Globs over a project's full path, case ignored; one must match. Empty: every project.
@@ -54,6 +61,51 @@ pub struct ProjectSelector {
     /// Whether archived projects match.
     #[serde(default)]
     pub include_archived: bool,
+}
+
+const ONE_SOURCE: &str = "set exactly one of group and deployedBy";
+
+/// Where the projects come from, before the filters.
+#[derive(Clone, Copy)]
+pub enum ProjectSource<'a> {
+    Group(&'a Reference),
+    DeployedBy(&'a DeployedBy),
+}
+
+impl ProjectSelector {
+    /// Fails only if the CRD is of another version.
+    pub fn source(&self) -> Result<ProjectSource<'_>, &'static str> {
+        match (&self.group, &self.deployed_by) {
+            (Some(group), None) => Ok(ProjectSource::Group(group)),
+            (None, Some(deployed_by)) => Ok(ProjectSource::DeployedBy(deployed_by)),
+            _ => Err(ONE_SOURCE),
+        }
+    }
+
+    pub fn group(&self) -> Option<&Reference> {
+        self.group.as_ref()
+    }
+
+    pub fn deployed_by(&self) -> Option<&DeployedBy> {
+        self.deployed_by.as_ref()
+    }
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+pub struct DeployedBy {
+    /// Application for Argo CD, or GitRepository for Flux.
+    #[schemars(extend("enum" = ["Application", "GitRepository"]))]
+    pub kind: GitOpsKind,
+    /// Selects those objects by their labels. Omitted: all in the namespace.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub selector: Option<LabelSelector>,
+    /// Other names of the connection's GitLab, such as its SSH host. One with no port stands for any port.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 20), inner(length(min = 1, max = 260)), extend("x-kubernetes-validations" = rules(&[(
+        r"self.all(host, host.matches(r'^([[:word:].-]+|\[[[:xdigit:]:.]+\])(:[0-9]{1,5})?$'))",
+        "each must be a host name such as ssh.example.com, with or without a port; not a URL",
+    )])))]
+    pub hosts: Vec<String>,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]

@@ -160,7 +160,7 @@ pub struct SetStatus {
     /// Ready, with Reconciling or Stalled while it is false, and Delivering; or Suspended alone.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub conditions: Vec<Condition>,
-    /// How many projects match.
+    /// How many projects match. A repository that leads to none counts too, as failing.
     pub matched: i64,
     /// How many of them have a hook that is Ready.
     pub ready: i64,
@@ -181,7 +181,7 @@ pub struct SetStatus {
 pub struct SetFailure {
     /// Full path of the project.
     pub project: String,
-    /// Name of its ProjectWebhook.
+    /// Name of its ProjectWebhook. Empty for a repository that leads to no project.
     pub name: String,
     /// Reason of that object's Ready condition.
     pub reason: String,

@@ -5,7 +5,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use strum::{EnumIter, IntoEnumIterator, IntoStaticStr};
 
-use super::common::{ConnectionRef, Period, Reference, SecretSource, rules, yes};
+use super::common::{ConnectionRef, Period, Reference, SecretSource, ValueRef, ValueSource, rules, yes};
 use super::status::WebhookStatus;
 
 /// The hook that the project should have.
@@ -151,6 +151,12 @@ impl HookSettings {
     pub fn orders(&self) -> Orders {
         Orders { deletion_policy: self.deletion_policy, suspend: self.suspend }
     }
+
+    /// Every secret value that it names.
+    pub fn references(&self) -> impl Iterator<Item = ValueRef<'_>> {
+        let tokens = self.token.iter().chain(&self.signing_token).map(SecretSource::reference);
+        tokens.chain(self.custom_headers.iter().chain(&self.url_variables).filter_map(Pair::reference))
+    }
 }
 
 fn push_only() -> Vec<Event> {
@@ -251,13 +257,19 @@ pub struct Pair {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 2048))]
     pub value: Option<String>,
-    /// Text to put before the value from the Secret, such as "Bearer ".
+    /// Text to put before the secret value, such as "Bearer ".
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 2047))]
     pub prefix: Option<String>,
-    /// The value, from a Secret.
+    /// The value, when it is a secret.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub value_from: Option<SecretSource>,
+    pub value_from: Option<ValueSource>,
+}
+
+impl Pair {
+    pub fn reference(&self) -> Option<ValueRef<'_>> {
+        self.value_from.as_ref()?.reference()
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]

@@ -14,10 +14,10 @@ use super::item::{Converged, Item, Mode, Place};
 use super::output::{self, Format};
 use super::prune::{Departure, Pruner, SetNotes};
 use super::report::Entry;
-use crate::api::{Kind, ProjectWebhookSetSpec, WebhookSpec};
+use super::sets::{Found, Search};
+use crate::api::{Kind, ProjectWebhookSetSpec, Reference, ValueRef, WebhookSpec};
 use crate::engine::{
-    self, Action, Desired, FingerprintKey, Hidden, Identity, Origin, Outcome, OwnerId, Ownership, Plan, Problem,
-    secret_refs, sets,
+    self, Action, Desired, FingerprintKey, Hidden, Identity, Origin, Outcome, OwnerId, Ownership, Plan, Problem, sets,
 };
 use crate::gitlab::{Address, Client, Hook, Project, Scope, Target};
 use crate::manifest::{Manifests, Resource};
@@ -120,30 +120,32 @@ impl Batch<'_> {
             faults.extend(self.add(manifests, webhook, webhook.spec.parent.to_string()).err());
         }
         for set in &manifests.sets {
-            // The template stands in for the children, so that its faults show even if nothing matches.
-            let (connection_ref, settings) = (set.spec.connection_ref.clone(), set.spec.template.spec.clone());
-            let template = WebhookSpec { connection_ref, parent: set.spec.projects.group.clone(), settings };
-            let matcher = self.check(manifests, &child_of(set, set.name.clone(), template)).and_then(|()| {
-                sets::Matcher::new(&set.spec.projects).map_err(|problem| format!("{}: {problem}", set.origin))
-            });
-            let projects = match matcher {
+            let search = match self.check_set(manifests, set) {
+                Ok(search) => search,
                 Err(fault) => {
                     faults.push(fault);
                     continue;
                 }
-                Ok(_) if set.spec.suspend || !faults.is_empty() => Err(None),
-                Ok(matcher) => self.list(set, &matcher).await.map_err(Some),
             };
-            for project in projects.iter().flatten() {
-                let spec = sets::child_spec(&set.name, &set.spec, project)
+            let found = match set.spec.suspend || !faults.is_empty() {
+                true => Err(None),
+                false => search.run(&self.client, self.args.concurrency.into(), self.prunes).await.map_err(Some),
+            };
+            if !found.as_ref().is_ok_and(|found| found.unresolved.is_empty()) {
+                self.sets.unlisted.push(format!("{}/{}-", set.namespace, set.name));
+            }
+            let Found { matching, others, unresolved } = found.unwrap_or_else(|problem| {
+                entries.push(Entry::of_unlisted_set(set, problem));
+                Found::default()
+            });
+            for project in matching {
+                let spec = sets::child_spec(&set.name, &set.spec, &project)
                     .map_err(|problem| format!("{}: {problem}", set.origin));
                 let child = spec.map(|spec| child_of(set, sets::child_name(&set.name, project.id), spec));
-                faults.extend(child.and_then(|child| self.add(manifests, &child, project.path.clone())).err());
+                faults.extend(child.and_then(|child| self.add(manifests, &child, project.path)).err());
             }
-            if let Err(problem) = projects {
-                self.sets.unlisted.push(format!("{}/{}-", set.namespace, set.name));
-                entries.push(Entry::of_unlisted_set(set, problem));
-            }
+            self.note_departures(set, others);
+            entries.extend(unresolved.into_iter().map(|(path, problem)| Entry::of_unresolved(set, path, problem)));
         }
         let mut names = BTreeSet::new();
         let twice = self.items.iter().filter(|item| !names.insert((item.place.kind(), &item.desired.identity.object)));
@@ -153,33 +155,33 @@ impl Batch<'_> {
         if faults.is_empty() { Ok(entries) } else { refuse(faults) }
     }
 
-    /// The projects that match. Pages can shift while they are read, so only one that is listed counts as departed.
-    async fn list(
-        &mut self,
-        set: &Resource<ProjectWebhookSetSpec>,
-        matcher: &sets::Matcher<'_>,
-    ) -> Result<Vec<Project>, Problem> {
-        let (selector, orders) = (&set.spec.projects, set.spec.template.spec.orders());
-        let group = persistent(async || self.client.group(&selector.group).await).await?;
-        let listed =
-            persistent(async || self.client.projects_of(&group, selector.include_subgroups || self.prunes).await);
-        let (matching, others): (Vec<_>, Vec<_>) =
-            listed.await?.into_iter().partition(|project| matcher.matches(&group, project));
+    /// The template stands in for the children, so that its faults show even if nothing matches.
+    fn check_set<'a>(
+        &self,
+        manifests: &Manifests,
+        set: &'a Resource<ProjectWebhookSetSpec>,
+    ) -> Result<Search<'a>, String> {
+        let (connection_ref, settings) = (set.spec.connection_ref.clone(), set.spec.template.spec.clone());
+        let template = WebhookSpec { connection_ref, parent: Reference::Id(0), settings };
+        self.check(manifests, &child_of(set, set.name.clone(), template))?;
+        Search::new(set, manifests).map_err(|problem| format!("{}: {problem}", set.origin))
+    }
+
+    fn note_departures(&mut self, set: &Resource<ProjectWebhookSetSpec>, others: Vec<Project>) {
+        let orders = set.spec.template.spec.orders();
         for Project { id, path, .. } in others.into_iter().filter(|_| !orders.suspend) {
             let child = Identity::new(&self.args.owner_id, &set.namespace, &sets::child_name(&set.name, id));
             let place =
                 Place { target: Target::new(Scope::Project, id), shown_as: path, named_by: child.object.clone() };
             self.sets.departures.push(Departure { place, child, policy: orders.deletion_policy });
         }
-        Ok(matching)
     }
 
     fn add(&mut self, manifests: &Manifests, webhook: &Resource<WebhookSpec>, shown_as: String) -> Result<(), String> {
         self.check(manifests, webhook)?;
         let Resource { kind, namespace, name, imported_from, spec, origin } = webhook;
         let identity = Identity::new(&self.args.owner_id, namespace, name);
-        let desired =
-            Desired::new(*kind, identity, &spec.settings, &|reference| manifests.secret(namespace, reference));
+        let desired = Desired::new(*kind, identity, &spec.settings, &|reference| manifests.value(namespace, reference));
         let desired =
             desired.and_then(|desired| Ok(desired.imported_from(Origin::of(name, imported_from.as_deref(), spec)?)));
         let target = Target::new(if *kind == Kind::GroupWebhook { Scope::Group } else { Scope::Project }, &spec.parent);
@@ -212,9 +214,13 @@ impl Batch<'_> {
                 other.origin, other.spec.connection.url
             ));
         }
-        let missing = secret_refs(&spec.settings).find(|reference| manifests.secret(namespace, reference).is_none());
+        let missing = spec.settings.references().find(|reference| manifests.value(namespace, *reference).is_none());
         match missing.filter(|_| self.mode == Mode::Write && !spec.settings.suspend) {
-            Some(key) => Err(format!(
+            Some(ValueRef::Receiver(name)) => Err(format!(
+                "{origin}: Receiver {namespace}/{name} is not in the input with its status.webhookPath; add the output \
+                 of `kubectl get receiver {name} -n {namespace} -o yaml` with -f"
+            )),
+            Some(ValueRef::Secret(key)) => Err(format!(
                 "{origin}: key {} of Secret {namespace}/{} is not in the input, or is encrypted; add it with -f",
                 key.key, key.name
             )),

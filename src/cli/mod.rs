@@ -12,6 +12,7 @@ mod plan;
 mod prune;
 mod report;
 mod resend;
+mod sets;
 mod test;
 
 use std::io::Write;

@@ -84,8 +84,12 @@ impl Entry {
 
     pub fn of_unlisted_set(set: &Resource<ProjectWebhookSetSpec>, problem: Option<Problem>) -> Self {
         let (kind, object) = (set.kind.to_string(), format!("{}/{}", set.namespace, set.name));
-        let group = Some(set.spec.projects.group.to_string());
+        let group = set.spec.projects.group().map(ToString::to_string);
         Self { kind, object, group, action: Verb::Suspended, ..Self::default() }.unless(problem)
+    }
+
+    pub fn of_unresolved(set: &Resource<ProjectWebhookSetSpec>, path: String, problem: Problem) -> Self {
+        Self { project: Some(path), ..Self::of_unlisted_set(set, Some(problem)) }
     }
 
     pub fn of_unpruned(place: &Place, problem: Problem) -> Self {

@@ -9,7 +9,7 @@ use super::mark::{self, FingerprintKey, Identity};
 use super::origin::Origin;
 use super::slot::Slot;
 use super::{Problem, Reason};
-use crate::api::{ConflictPolicy, HookSettings, KeyRef, Kind, Strategy};
+use crate::api::{ConflictPolicy, HookSettings, Kind, Strategy, ValueRef};
 use crate::gitlab::{Destination, Hook, Map, Redactor, Settings};
 
 #[derive(Clone, Debug)]
@@ -30,8 +30,8 @@ impl Value {
     }
 }
 
-/// Gives the value of a Secret key, or `None` to plan without it.
-pub type Lookup<'a> = &'a dyn Fn(&KeyRef) -> Option<SecretString>;
+/// Gives a secret value, or `None` to plan without it.
+pub type Lookup<'a> = &'a dyn Fn(ValueRef) -> Option<SecretString>;
 
 #[derive(Clone, Debug)]
 pub struct Desired {
@@ -46,28 +46,22 @@ pub struct Desired {
     pub prune: bool,
 }
 
-/// Every Secret key that the settings name.
-pub fn secret_refs(spec: &HookSettings) -> impl Iterator<Item = &KeyRef> {
-    let pairs = spec.custom_headers.iter().chain(&spec.url_variables).map(|pair| &pair.value_from);
-    [&spec.token, &spec.signing_token].into_iter().chain(pairs).flatten().map(|source| &source.secret_key_ref)
-}
-
 impl Desired {
     /// Fails on what the CRD could not check: the values of Secrets, and the URL once it is filled in.
     pub fn new(kind: Kind, identity: Identity, spec: &HookSettings, lookup: Lookup) -> Result<Self, Problem> {
         let tokens = [(Slot::Token, &spec.token), (Slot::SigningToken, &spec.signing_token)];
-        let tokens = tokens.into_iter().filter_map(|(slot, source)| Some((slot, "", Some(source.as_ref()?))));
+        let tokens =
+            tokens.into_iter().filter_map(|(slot, source)| Some((slot, "", Some(source.as_ref()?.reference()))));
         let maps = [(Map::CustomHeaders, &spec.custom_headers), (Map::UrlVariables, &spec.url_variables)];
         let pairs = maps.into_iter().flat_map(|(map, pairs)| {
             pairs.iter().map(move |pair| {
                 let text = pair.value.as_deref().or(pair.prefix.as_deref()).unwrap_or_default();
-                (Slot::Keyed(map, pair.name.clone()), text, pair.value_from.as_ref())
+                (Slot::Keyed(map, pair.name.clone()), text, pair.reference())
             })
         });
 
         let (mut values, mut redactor) = (BTreeMap::new(), Redactor::default());
         for (slot, text, source) in tokens.chain(pairs) {
-            let source = source.map(|source| &source.secret_key_ref);
             let value = match source.map(lookup) {
                 None => Value::Literal(text.into()),
                 Some(None) => Value::Unknown,
@@ -79,7 +73,7 @@ impl Desired {
                 }
             };
             if let Some(objection) = value.text().and_then(|value| slot.objection(value)) {
-                let origin = source.map(|source| format!(" (key {} of Secret {})", source.key, source.name));
+                let origin = source.map(|source| format!(" ({source})"));
                 let message = format!("the value of {slot}{} {objection}", origin.unwrap_or_default());
                 return Err(Reason::InvalidSpec.because(message));
             }

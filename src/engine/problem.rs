@@ -11,6 +11,9 @@ use crate::gitlab::{Error, Scope};
 pub enum Reason {
     SecretNotFound,
     ConfigMapNotFound,
+    ReceiverNotFound,
+    ReceiverNotReady,
+    KindNotInstalled,
     ConnectionNotFound,
     ProjectNotFound,
     GroupNotFound,

@@ -23,15 +23,22 @@ impl<'a> Matcher<'a> {
     }
 
     pub fn matches(&self, group: &Group, project: &Project) -> bool {
-        let (selector, path) = (self.selector, project.path.to_lowercase());
         let below = group.path_below(project);
+        below.is_some_and(|below| self.selector.include_subgroups || !below.contains('/')) && self.passes(project)
+    }
+
+    /// The filters that apply wherever the projects come from.
+    pub fn passes(&self, project: &Project) -> bool {
         let has_topic = |topic: &String| project.topics.iter().any(|has| has.to_lowercase() == topic.to_lowercase());
-        below.is_some_and(|below| selector.include_subgroups || !below.contains('/'))
-            && (self.include.is_empty() || self.include.matches(&path))
-            && !self.exclude.matches(&path)
-            && selector.topics.iter().all(has_topic)
-            && (selector.include_archived || !project.archived)
+        self.passes_path(&project.path)
+            && self.selector.topics.iter().all(has_topic)
+            && (self.selector.include_archived || !project.archived)
             && project.marked_for_deletion_on.is_none()
+    }
+
+    pub fn passes_path(&self, path: &str) -> bool {
+        let path = path.to_lowercase();
+        (self.include.is_empty() || self.include.matches(&path)) && !self.exclude.matches(&path)
     }
 }
 

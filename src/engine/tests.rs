@@ -63,7 +63,11 @@ impl Spec {
         spec["urlVariables"] = pairs(&self.variables);
         let identity = Identity::new(&"test".parse().unwrap(), "shop", "ci");
         let spec = serde_json::from_value(spec).unwrap();
-        Desired::new(Kind::ProjectWebhook, identity, &spec, &|secret| Some(format!("{}\n", secret.key).into())).unwrap()
+        Desired::new(Kind::ProjectWebhook, identity, &spec, &|reference| match reference {
+            crate::api::ValueRef::Secret(secret) => Some(format!("{}\n", secret.key).into()),
+            crate::api::ValueRef::Receiver(_) => None,
+        })
+        .unwrap()
     }
 
     fn assert_is(&self, hook: &simulator::Hook) {

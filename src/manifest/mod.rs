@@ -20,7 +20,8 @@ use self::parse::{Node, Repeat};
 use self::schema::Complaint;
 pub use self::schema::Validator;
 pub use self::write::to_yaml;
-use crate::api::{self, KeyRef, Kind};
+use crate::api::{self, GitOpsKind, KeyRef, Kind, ValueRef};
+use crate::engine::gitops::Excerpt;
 
 /// How a value that SOPS has encrypted starts.
 const ENCRYPTED: &str = "ENC[";
@@ -66,6 +67,8 @@ pub struct Manifests {
     pub doubts: Vec<Fault>,
     /// By namespace and name. Encrypted values are left out.
     secrets: BTreeMap<(String, String), BTreeMap<String, SecretString>>,
+    /// By kind and namespace, each with its name.
+    gitops: BTreeMap<(GitOpsKind, String), Vec<(String, Excerpt)>>,
 }
 
 impl Manifests {
@@ -96,8 +99,20 @@ impl Manifests {
         if reader.faults.is_empty() { Ok(reader.manifests) } else { Err(reader.faults) }
     }
 
-    pub fn secret(&self, namespace: &str, KeyRef { name, key }: &KeyRef) -> Option<SecretString> {
-        self.secrets.get(&(namespace.into(), name.clone()))?.get(key).cloned()
+    pub fn value(&self, namespace: &str, reference: ValueRef) -> Option<SecretString> {
+        match reference {
+            ValueRef::Secret(KeyRef { name, key }) => {
+                self.secrets.get(&(namespace.into(), name.clone()))?.get(key).cloned()
+            }
+            ValueRef::Receiver(wanted) => {
+                let named = self.gitops(GitOpsKind::Receiver, namespace).iter().filter(|(name, _)| name == wanted);
+                named.rev().find_map(|(_, receiver)| receiver.receiver_path.clone())
+            }
+        }
+    }
+
+    pub fn gitops(&self, kind: GitOpsKind, namespace: &str) -> &[(String, Excerpt)] {
+        self.gitops.get(&(kind, namespace.into())).map_or(&[], Vec::as_slice)
     }
 }
 
@@ -126,6 +141,9 @@ impl Reader<'_> {
         }
         if let Some(items) = node.field("items").and_then(Node::items).filter(|_| kind.ends_with("List")) {
             return items.iter().for_each(|item| self.take(file, item));
+        }
+        if let Some(kind) = GitOpsKind::of(api_version, kind) {
+            return self.take_gitops(kind, &node.to_json());
         }
         let complain = |field: &str, message: String| Err(vec![(field.to_owned(), message)]);
         let mut doubt = |message: String| {
@@ -189,6 +207,19 @@ impl Reader<'_> {
             Kind::GitLabConnection | Kind::ClusterGitLabConnection => self.manifests.connections.push(typed(resource)?),
         }
         Ok(())
+    }
+
+    /// It is somebody else's to check, and can be there twice.
+    fn take_gitops(&mut self, kind: GitOpsKind, object: &Value) {
+        let metadata = &object["metadata"];
+        let namespace = metadata["namespace"].as_str().filter(|namespace| !namespace.is_empty());
+        let labels = metadata["labels"].as_object().into_iter().flatten();
+        let labels = labels.filter_map(|(key, value)| Some((key.clone(), value.as_str()?.into())));
+        let path = object["status"]["webhookPath"].as_str();
+        let excerpt = Excerpt::new(labels.collect(), &object["spec"], path);
+        let others =
+            self.manifests.gitops.entry((kind, namespace.unwrap_or(self.default_namespace).into())).or_default();
+        others.push((metadata["name"].as_str().unwrap_or_default().into(), excerpt));
     }
 
     /// No complaint quotes a value.

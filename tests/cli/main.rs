@@ -5,6 +5,7 @@ mod adoption;
 mod batch;
 mod credentials;
 mod deliveries;
+mod gitops;
 mod import;
 mod prune;
 mod relay;

@@ -35,6 +35,10 @@ fn table() -> Vec<(Vec<u8>, Expected)> {
     let at_url = |url: &str, rest: &str| document(WEBHOOK, &format!("project: acme/shop\nurl: {url}\n{rest}"));
     let header = |fields: &str| webhook(&format!("customHeaders: [{{{fields}}}]"));
     let beside = |kind, spec| format!("{}---\n{}", webhook(""), document(kind, spec));
+    let with_variable = |source: &str| webhook(&format!("urlVariables: [{{name: path, valueFrom: {{{source}}}}}]"));
+    let set_over = |projects: &str| {
+        document(SET, &format!("projects: {{{projects}}}\ntemplate: {{spec: {{url: 'https://a.test/'}}}}"))
+    };
     let json = r#"{"apiVersion": "glhook.dev/v1alpha1", "kind": "ProjectWebhook", "metadata": {"name": "ci"},
 	"spec": {"project": "acme\/shop", "url": "https://a.test/", "name": "\ud83d\ude42"}}"#;
     let other = "apiVersion: v1\nkind: ConfigMap\nmetadata: {name: other}\n";
@@ -71,6 +75,13 @@ fn table() -> Vec<(Vec<u8>, Expected)> {
             webhook("events:\n  - push\n  - push_events"),
             Refused("<stdin>:10: spec.events[1]: \"push_events\" is not supported; did you mean push?"),
         ),
+        (with_variable("fluxReceiverRef: {name: gitlab}, secretKeyRef: {name: a, key: a}"), Refused("exactly one of")),
+        (with_variable(""), Refused("exactly one of secretKeyRef and fluxReceiverRef")),
+        (header("name: H, valueFrom: {fluxReceiverRef: {name: gitlab}}"), Refused("fluxReceiverRef: unknown field")),
+        (set_over(""), Refused("exactly one of group and deployedBy")),
+        (set_over("group: acme, deployedBy: {kind: Application}"), Refused("exactly one of group and deployedBy")),
+        (set_over("deployedBy: {kind: Receiver}"), Refused("spec.projects.deployedBy.kind")),
+        (set_over("deployedBy: {kind: Application, hosts: ['https://a.test']}"), Refused("not a URL")),
         (webhook("events: [member]"), Refused("spec.events[0]")),
         (webhook("events: push"), Refused("must be a list")),
         (webhook("name: yes"), Refused("spec.name: must be a string; put it in quotes")),

@@ -10,6 +10,7 @@ mod delivery;
 mod election;
 mod faults;
 mod fleet;
+mod gitops;
 mod groups;
 mod handover;
 mod install;

@@ -56,6 +56,8 @@ rbac:
   # With watchNamespaces: an admission policy keeps the operator's Role in a namespace that is being deleted until its
   # webhooks are gone. Without it, delete the webhooks first. The policy is cluster-scoped.
   outlastWebhooks: true
+  # Lets the operator read Argo CD Applications, and Flux GitRepositories and Receivers: for deployedBy and fluxReceiverRef.
+  gitops: true
 
 serviceAccount:
   create: true

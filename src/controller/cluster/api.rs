@@ -91,6 +91,11 @@ impl Failure {
         (!self.is_outdated()).then(|| self.into())
     }
 
+    /// For a list: the permission or the CRD is missing, which can last.
+    pub fn is_refusal(&self) -> bool {
+        matches!(self.code(), Some(403 | 404))
+    }
+
     pub fn is_forbidden(&self) -> bool {
         self.code() == Some(403)
     }

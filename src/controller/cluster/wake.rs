@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use crate::api::Kind;
+use crate::api::{GitOpsKind, Kind};
 use crate::controller::key::{Key, Task};
-use crate::controller::known::{Known, News, Source, Webhook};
+use crate::controller::known::{Feed, Known, News, Source, Topic, Webhook};
 use crate::controller::schedule::{Cause, Triggers};
 use crate::engine::sets;
 
@@ -12,6 +12,8 @@ use crate::engine::sets;
 const RECOUNT_DELAY_PER_CHILD: Duration = Duration::from_millis(2);
 const SHORTEST_RECOUNT_DELAY: Duration = Duration::from_millis(500);
 const LONGEST_RECOUNT_DELAY: Duration = Duration::from_secs(60);
+/// Applications tend to come in batches, and a Set goes through all of them for each pass.
+const BATCH_DELAY: Duration = Duration::from_millis(250);
 /// Two operators that both think an object theirs must not answer each other at full speed.
 const STATUS_DELAY: Duration = Duration::from_secs(1);
 
@@ -57,6 +59,20 @@ impl Wake<'_> {
             } else {
                 self.triggers.for_party(Cause::Value(&source.name).party(&source.namespace), Task::Reconcile(reader));
             }
+        }
+    }
+
+    /// After a change to the object `name` in a feed.
+    pub fn readers_in(self, feed: &Feed, name: &str) {
+        if feed.kind == GitOpsKind::Receiver {
+            for reader in self.known.webhooks.find(&Topic::ReadsReceiver(name), Some(&feed.namespace), usize::MAX) {
+                self.triggers.for_party(Cause::Value(name).party(&feed.namespace), Task::Reconcile(reader));
+            }
+        } else {
+            self.known
+                .followers_of(feed)
+                .into_iter()
+                .for_each(|set| self.triggers.after(BATCH_DELAY, Task::Reconcile(set)));
         }
     }
 

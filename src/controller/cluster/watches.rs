@@ -14,6 +14,7 @@ use serde::de::DeserializeOwned;
 use tracing::warn;
 
 use super::api::api;
+use super::feeds;
 use super::follow::follow;
 use super::startup::Installation;
 use super::wake::Wake;
@@ -68,6 +69,7 @@ impl<'a> Watches<'a> {
                 watches.extend(self.secrets_and_config_maps(Reach { namespace: Some(home), ..cluster }));
             }
         }
+        watches.push(feeds::serve(&self.installation.seams, self.wake).boxed_local());
         FuturesUnordered::from_iter(watches).count()
     }
 
@@ -173,7 +175,7 @@ impl<'a> Watches<'a> {
                 }
                 Ok(event) => return handle(event),
                 Err(failure) => {
-                    let now = sight.after_failure(matches!(failure.code(), Some(403 | 404)));
+                    let now = sight.after_failure(failure.is_refusal());
                     if sight != Sight::Refused {
                         warn!(kind, namespace, %failure, "cannot watch; trying again");
                     }

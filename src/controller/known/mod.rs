@@ -3,6 +3,7 @@
 mod births;
 mod checks;
 mod coverage;
+mod feeds;
 mod grants;
 mod object;
 mod pairs;
@@ -14,10 +15,11 @@ mod values;
 mod view;
 
 pub use self::coverage::{Scope, Sight};
+pub use self::feeds::{Excerpts, Feed};
 pub use self::grants::{LastSeenPath, Permit};
 #[cfg(test)]
 pub use self::object::from_json;
-pub use self::object::{Connection, Object, Set, Stamp, Webhook, builtin};
+pub use self::object::{Connection, GitOpsObject, Object, Set, Stamp, Webhook, builtin};
 pub use self::reach::{Outage, suggests_outage};
 pub use self::sessions::{Session, Sessions};
 pub use self::store::News;

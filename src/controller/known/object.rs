@@ -12,8 +12,9 @@ use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 
 use super::pairs::Pairs;
-use crate::api::{self, ConnectionRef, Placement};
+use crate::api::{self, ConnectionRef, GitOpsKind, Placement, ValueRef};
 use crate::controller::conditions::{self, READY};
+use crate::engine::gitops::Excerpt;
 use crate::engine::{Origin, Problem, Reason};
 use crate::gitlab::Address;
 
@@ -192,6 +193,15 @@ impl Webhook {
         Origin::of(name, self.annotation(api::IMPORTED_FROM), self.spec.as_ref().map_err(Clone::clone)?)
     }
 
+    /// The names of the Receivers that a pass on it reads.
+    pub fn receivers(&self) -> impl Iterator<Item = &str> {
+        let active = self.spec.iter().filter(|spec| !spec.settings.suspend && !self.is_deleting());
+        active.flat_map(|spec| spec.settings.references()).filter_map(|reference| match reference {
+            ValueRef::Receiver(name) => Some(name),
+            ValueRef::Secret(_) => None,
+        })
+    }
+
     /// Whether a Set controls it.
     pub fn is_child(&self) -> bool {
         self.set().is_some()
@@ -212,6 +222,12 @@ impl Webhook {
 }
 
 impl Set {
+    /// The kind that a pass on it reads.
+    pub fn followed_kind(&self) -> Option<GitOpsKind> {
+        let active = self.spec.as_ref().ok().filter(|spec| !spec.suspend && !self.is_deleting())?;
+        Some(active.projects.deployed_by()?.kind)
+    }
+
     pub fn owns(&self, child: &Webhook) -> bool {
         child.controller().is_some_and(|owner| owner.uid == self.uid())
     }
@@ -231,6 +247,29 @@ pub struct Stamp {
 impl From<Wire> for Stamp {
     fn from(wire: Wire) -> Self {
         Self { metadata: wire.metadata.into() }
+    }
+}
+
+/// One of Argo CD's or Flux's. It always decodes too.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(from = "Wire")]
+pub struct GitOpsObject {
+    pub metadata: ObjectMeta,
+    pub excerpt: Excerpt,
+}
+
+impl From<Wire> for GitOpsObject {
+    fn from(wire: Wire) -> Self {
+        #[derive(Deserialize)]
+        #[serde(rename_all = "camelCase")]
+        struct ReceiverStatus {
+            webhook_path: String,
+        }
+        let spec = wire.spec.and_then(|spec| serde_json::from_str(spec.get()).ok()).unwrap_or_default();
+        let status = wire.status.and_then(|status| serde_json::from_str::<ReceiverStatus>(status.get()).ok());
+        let mut metadata = ObjectMeta::from(wire.metadata);
+        let labels = metadata.labels.take().unwrap_or_default();
+        Self { metadata, excerpt: Excerpt::new(labels, &spec, status.as_ref().map(|status| &*status.webhook_path)) }
     }
 }
 
@@ -269,6 +308,10 @@ macro_rules! dynamic_resource {
 }
 
 impl<Spec, Status> Resource for Object<Spec, Status> {
+    dynamic_resource!(false);
+}
+
+impl Resource for GitOpsObject {
     dynamic_resource!(false);
 }
 

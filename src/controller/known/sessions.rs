@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::reach::{Outage, Reach};
-use crate::api::{Placement, Reference};
+use crate::api::Placement;
 use crate::controller::key::Key;
 use crate::engine::FingerprintKey;
 use crate::gitlab::Client;
@@ -35,7 +35,7 @@ impl Session {
     }
 
     /// A project or group as a spec names it, reached this way.
-    pub fn place(&self, reference: &Reference) -> Placement {
+    pub fn place(&self, reference: impl ToString) -> Placement {
         Placement {
             connection: self.connection.without_namespace(),
             gitlab_url: self.client.address().to_string(),

@@ -3,9 +3,8 @@
 use strum::Display;
 
 use super::object::{Connection, ListName, Set, Webhook};
-use crate::api::{ConflictPolicy, KeyRef, WebhookSpec};
+use crate::api::{ConflictPolicy, GitOpsKind, KeyRef, ValueRef, WebhookSpec};
 use crate::engine::destination::{canonical, has_placeholders};
-use crate::engine::secret_refs;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Display)]
 pub enum Holder {
@@ -18,6 +17,9 @@ pub enum Topic<'a> {
     /// It names some key of the Secret or ConfigMap with this name.
     Reads(Holder, &'a str),
     ReadsKey(Holder, &'a str, &'a str),
+    /// It needs a watch on this kind.
+    Follows(GitOpsKind),
+    ReadsReceiver(&'a str),
     /// It refers to a connection of this name, or may have a hook that was placed through one.
     Uses(&'a str),
     /// A connection to this GitLab.
@@ -69,13 +71,21 @@ impl Indexed for Connection {
 
 impl Indexed for Webhook {
     fn references(&self) -> Vec<(Holder, &KeyRef)> {
-        self.spec.iter().flat_map(|spec| secret_refs(&spec.settings)).map(|key| (Holder::Secret, key)).collect()
+        let in_secret = |reference| match reference {
+            ValueRef::Secret(key) => Some((Holder::Secret, key)),
+            ValueRef::Receiver(_) => None,
+        };
+        self.spec.iter().flat_map(|spec| spec.settings.references()).filter_map(in_secret).collect()
     }
 
     fn topics(&self, add: &mut impl FnMut(Topic)) {
         let places = self.recorded_places();
         for way in places.iter().map(|place| place.connection_ref()).chain(self.connection_ref()) {
             add(Topic::Uses(&way.name));
+        }
+        for receiver in self.receivers() {
+            add(Topic::Follows(GitOpsKind::Receiver));
+            add(Topic::ReadsReceiver(receiver));
         }
         if let Some(id) = self.status.hook_id {
             add(Topic::HasHook(id));
@@ -104,6 +114,9 @@ impl Indexed for Set {
     fn topics(&self, add: &mut impl FnMut(Topic)) {
         if let Some(way) = self.connection_ref() {
             add(Topic::Uses(&way.name));
+        }
+        if let Some(kind) = self.followed_kind() {
+            add(Topic::Follows(kind));
         }
         if self.spec.as_ref().is_ok_and(|spec| spec.template.spec.on_conflict == ConflictPolicy::Adopt)
             && !self.is_deleting()

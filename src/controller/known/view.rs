@@ -8,13 +8,14 @@ use parking_lot::{Mutex, RwLock};
 use super::births::Births;
 use super::checks::Checks;
 use super::coverage::{Coverage, Needs};
+use super::feeds::{Feed, Feeds};
 use super::grants::{self, Grants, Permit};
 use super::object::{Connection, Object, Set, Webhook};
 use super::sessions::Sessions;
 use super::store::{News, Store};
 use super::topics::{Indexed, Topic};
 use super::values::{Source, Values};
-use crate::api::{ConnectionRef, Kind};
+use crate::api::{ConnectionRef, GitOpsKind, Kind};
 use crate::controller::conditions::Status;
 use crate::controller::key::Key;
 use crate::engine::{Problem, sets};
@@ -28,6 +29,7 @@ pub struct Known {
     pub sets: Store<Set>,
     pub coverage: Coverage,
     pub values: Values,
+    pub feeds: Feeds,
     pub sessions: Sessions,
     pub checks: Checks,
     pub births: Births,
@@ -184,7 +186,22 @@ impl Known {
         if !is_covered {
             self.waiting.lock().insert(key.clone());
         }
-        is_covered
+        // A feed's first answer wakes all its followers.
+        is_covered && self.feed_of(key).is_none_or(|feed| self.feeds.ask(feed))
+    }
+
+    fn feed_of(&self, key: &Key) -> Option<Feed> {
+        let kind = match self.webhooks.get(key) {
+            Some(webhook) => webhook.receivers().next().map(|_| GitOpsKind::Receiver),
+            None => self.sets.get(key)?.followed_kind(),
+        };
+        Some(Feed { kind: kind?, namespace: key.namespace.to_string() })
+    }
+
+    /// The webhooks and Sets that need a feed.
+    pub fn followers_of(&self, Feed { kind, namespace }: &Feed) -> Vec<Key> {
+        let (topic, namespace) = (Topic::Follows(*kind), Some(&**namespace));
+        [self.webhooks.find(&topic, namespace, usize::MAX), self.sets.find(&topic, namespace, usize::MAX)].concat()
     }
 
     /// The objects to try again now that a watch has changed its state.

@@ -130,8 +130,10 @@ mod tests {
     fn listed(gitlab_url: &str, shop_id: Option<u64>) -> Life {
         let departed = (shop_id != Some(7)).then(|| "child".to_owned());
         Life::Active(
-            Projects::Listed(Listing::new(acme_on(gitlab_url), shop_id.map(shop), departed.into_iter().collect()))
-                .into(),
+            Projects::Listed(
+                Listing::new(acme_on(gitlab_url), shop_id.map(shop), departed.into_iter().collect()).into(),
+            )
+            .into(),
         )
     }
 

@@ -8,28 +8,45 @@ use std::sync::Arc;
 use futures::future::{AbortHandle, abortable};
 use parking_lot::Mutex;
 
-use super::group;
-use super::listing::Projects;
-use super::question::Question;
-use crate::api::{Placement, ProjectWebhookSetSpec, RECONCILE_REQUESTED_AT, SET_LABEL};
+use super::listing::{Listing, Projects};
+use super::look_ups::LookUps;
+use super::question::{Question, QuestionId};
+use super::{deployed, group};
+use crate::api::{Placement, ProjectSource, ProjectWebhookSetSpec, RECONCILE_REQUESTED_AT, SET_LABEL};
 use crate::controller::connection::{Access, Outages, course};
 use crate::controller::key::{Key, Task};
 use crate::controller::known::{Known, LastSeenPath, Set};
 use crate::controller::schedule::{Call, Memories, Next, Pace, Triggers, Turn, digest};
 use crate::controller::seams::{Chance, Clock};
 use crate::controller::telemetry::Metrics;
-use crate::engine::Problem;
+use crate::engine::{Problem, Reason};
+use crate::gitlab::{Client, Priority};
 
 /// The question that a Set has now, and how far the answer is.
 pub struct Inquiry {
-    question: u64,
+    question: QuestionId,
     projects: Arc<Projects>,
-    in_progress: Option<AbortHandle>,
+    in_progress: Option<(AbortHandle, Priority)>,
+}
+
+impl Inquiry {
+    fn new(question: QuestionId) -> Self {
+        Self { question, projects: Projects::Unknown.into(), in_progress: None }
+    }
+
+    /// Look-ups for earlier changes to the repositories go on, since their answers are kept. A check gives way.
+    fn change_to(&mut self, question: QuestionId) {
+        if question.frame == self.question.frame && matches!(self.in_progress, Some((_, Priority::Change))) {
+            (self.question, self.projects) = (question, Projects::Unknown.into());
+        } else {
+            *self = Self::new(question);
+        }
+    }
 }
 
 impl Drop for Inquiry {
     fn drop(&mut self) {
-        self.in_progress.iter().for_each(AbortHandle::abort);
+        self.in_progress.iter().for_each(|(listing, _)| listing.abort());
     }
 }
 
@@ -37,6 +54,7 @@ impl Drop for Inquiry {
 pub struct Memory {
     pace: Pace,
     last_seen_path: LastSeenPath,
+    look_ups: LookUps,
 }
 
 pub struct Lister<'a> {
@@ -55,7 +73,7 @@ impl Lister<'_> {
     /// What is known now, with no call to GitLab. The Set is triggered when there is more.
     pub async fn projects(&self, key: &Key, set: &Set, spec: &ProjectWebhookSetSpec) -> Arc<Projects> {
         let question = match self.question(key, set, spec).await {
-            Ok(question) => question.digest,
+            Ok(question) => question.id,
             Err(problem) => {
                 self.stop(key);
                 // No watch tells when a Secret that could not be read can be.
@@ -67,10 +85,11 @@ impl Lister<'_> {
         };
         self.triggers.now(Task::List(key.clone()));
         let mut inquiries = self.inquiries.lock();
-        if inquiries.get(key).is_none_or(|inquiry| inquiry.question != question) {
-            inquiries.insert(key.clone(), Inquiry { question, projects: Projects::Unknown.into(), in_progress: None });
+        let inquiry = inquiries.entry(key.clone()).or_insert_with(|| Inquiry::new(question));
+        if inquiry.question != question {
+            inquiry.change_to(question);
         }
-        inquiries[key].projects.clone()
+        inquiry.projects.clone()
     }
 
     /// Forgets the listing, and cuts short one that is under way.
@@ -82,15 +101,21 @@ impl Lister<'_> {
 
     pub async fn run(&self, key: &Key, turn: Turn) -> Option<Next> {
         let mut memory = self.memories.take(key).unwrap_or_default();
-        let set = self.known.sets.get(key)?;
+        let set = self.known.sets.get(key).filter(|set| !set.is_deleting())?;
+        let next = self.list_if_due(key, &set, turn, &mut memory).await;
+        self.memories.keep(key, memory);
+        next
+    }
+
+    async fn list_if_due(&self, key: &Key, set: &Set, turn: Turn, memory: &mut Memory) -> Option<Next> {
         let spec = set.spec.as_ref().ok()?;
-        let question = self.question(key, &set, spec).await;
+        let question = self.question(key, set, spec).await;
         let (asked, projects) = self.inquiry(key, |inquiry| (inquiry.question, inquiry.projects.clone()))?;
-        let Some(question) = question.ok().filter(|question| question.digest == asked) else {
+        let Some(question) = question.ok().filter(|question| question.id == asked) else {
             self.triggers.now(Task::Reconcile(key.clone()));
             return None;
         };
-        if self.is_wanting(key, &set, &projects) {
+        if self.is_wanting(key, set, &projects) {
             memory.pace = Pace::Due;
         }
         let request = set.annotation(RECONCILE_REQUESTED_AT);
@@ -98,24 +123,42 @@ impl Lister<'_> {
         let inputs = digest((set.generation(), request, session.prospects()));
         if let Some(priority) = memory.pace.due(inputs, turn.line, began) {
             let client = session.client.clone().with_priority(priority).for_party(turn.party);
-            let listing = group::list(self.known, key, &set, spec, &question, client, &mut memory.last_seen_path);
-            let (listed, handle) = abortable(listing);
-            self.inquiry(key, |inquiry| inquiry.in_progress = Some(handle))?;
+            let call = Call { inputs, priority, slot: digest(set.uid()), interval: spec.interval.get() };
+            memory.look_ups.begin(
+                digest((asked.frame, set.generation(), request, session.revision)),
+                call,
+                began.instant,
+            );
+            let (listed, handle) = abortable(self.list(key, set, spec, &question, client, memory));
+            self.inquiry(key, |inquiry| inquiry.in_progress = Some((handle, priority)))?;
             // `None` if it was cut short.
             let listed = self.outages.guard(session, async { listed.await.ok().transpose() }).await.transpose()?;
             let is_same_place = set.status.listing.as_ref() == Some(&question.place);
             let projects = Projects::after(listed, is_same_place, memory.pace.failures(inputs));
 
-            let call = Call { inputs, priority, slot: digest(set.uid()), interval: spec.interval.get() };
-            memory.pace.finish(call, projects.problem(), self.clock.now(), self.chance.jitter());
-            self.metrics.count_reconcile(key.kind, began.instant, projects.problem());
-            // The question may have changed during a probe, which is not cut short.
+            memory.pace.finish(call, projects.setback(), self.clock.now(), self.chance.jitter());
+            self.metrics.count_reconcile(key.kind, began.instant, projects.setback());
+            // The question may have changed during calls that are not cut short.
             self.inquiry(key, |inquiry| (inquiry.question == asked).then(|| inquiry.projects = projects.into()))??;
             self.triggers.now(Task::Reconcile(key.clone()));
         }
-        let next = memory.pace.next();
-        self.memories.keep(key, memory);
-        next
+        memory.pace.next()
+    }
+
+    async fn list(
+        &self,
+        key: &Key,
+        set: &Set,
+        spec: &ProjectWebhookSetSpec,
+        question: &Question,
+        client: Client,
+        memory: &mut Memory,
+    ) -> Result<Listing, Problem> {
+        let Some(deployments) = &question.deployments else {
+            return group::list(self.known, key, set, spec, question, client, &mut memory.last_seen_path).await;
+        };
+        let search = deployed::Search { question, deployments, client, outages: self.outages, clock: self.clock };
+        search.list(&spec.projects, self.known.children_of(key, set), &mut memory.look_ups).await
     }
 
     /// Whether the Set cannot wait for its next listing.
@@ -136,12 +179,18 @@ impl Lister<'_> {
     async fn question(&self, key: &Key, set: &Set, spec: &ProjectWebhookSetSpec) -> Result<Question, Problem> {
         let reference = spec.connection_ref.clone().unwrap_or_default();
         let session = self.access.resolve(&key.namespace, &reference).await?;
-        let place = session.place(&spec.projects.group);
+        let (place, deployments) = match spec.projects.source().map_err(|why| Reason::InvalidSpec.because(why))? {
+            ProjectSource::Group(group) => (session.place(group), None),
+            ProjectSource::DeployedBy(by) => {
+                (session.place(by.kind), Some(self.known.feeds.deployments(&key.namespace, by)?))
+            }
+        };
         let course = course(&reference, &place, self.last_place(key, set, &place).as_slice())?;
         let permit = self.known.permit(&session.connection, &key.namespace, false)?;
         let selector = serde_json::json!(spec.projects).to_string();
-        let digest = digest((set.uid(), selector, &place.connection, &place.gitlab_url, &permit));
-        Ok(Question { digest, session, permit, place, course })
+        let frame = digest((set.uid(), selector, &place.connection, &place.gitlab_url, &permit));
+        let id = QuestionId { frame, repositories: digest(&deployments) };
+        Ok(Question { id, session, permit, place, course, deployments })
     }
 
     /// Where it last listed. If a restore has lost that, or 0.1.0 never wrote it, its children know.

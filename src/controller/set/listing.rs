@@ -11,7 +11,7 @@ use crate::engine::sets::Matcher;
 use crate::gitlab::{Group, Project};
 
 pub struct Listing {
-    /// The GitLab that the IDs belong to, and the group.
+    /// The GitLab that the IDs belong to, and the group or the kind that is followed.
     pub place: Placement,
     /// Those that match and that the grant covers, by ID. Nothing else from GitLab reaches an object.
     pub projects: BTreeMap<u64, Project>,
@@ -20,6 +20,10 @@ pub struct Listing {
     pub departed: BTreeSet<String>,
     /// The UIDs of those that are [`Membership::Withheld`].
     pub withheld: BTreeSet<String>,
+    /// By path in lower case, the repositories that lead to no project which the Set may use.
+    pub unresolved: BTreeMap<String, Problem>,
+    /// A look-up has failed in a way that may pass.
+    pub mishap: Option<Problem>,
 }
 
 impl Listing {
@@ -28,7 +32,15 @@ impl Listing {
         // Only a child that is to go has a successor to look for.
         let needed = projects.values().filter(|_| !departed.is_empty());
         let ids_by_path = needed.map(|project| (project.path.clone(), project.id)).collect();
-        Self { place, projects, ids_by_path, departed, withheld: BTreeSet::new() }
+        Self {
+            place,
+            projects,
+            ids_by_path,
+            departed,
+            withheld: BTreeSet::new(),
+            unresolved: BTreeMap::new(),
+            mishap: None,
+        }
     }
 
     /// False for a child that came after it, as a restored one can.
@@ -40,7 +52,7 @@ impl Listing {
 pub enum Projects {
     /// Nothing has been listed for this selector on this GitLab.
     Unknown,
-    Listed(Listing),
+    Listed(Box<Listing>),
     /// An earlier listing is of no use then: nothing is made or deleted on old news.
     Unlistable(Problem),
     /// The same, but the trouble is the connection's or may pass, so a Set that has all its children need not tell of it.
@@ -51,7 +63,7 @@ impl Projects {
     /// `is_same_place` is whether the Set's last listing was of this group on this GitLab.
     pub fn after(listed: Result<Listing, Trouble>, is_same_place: bool, earlier_failures: u32) -> Self {
         let trouble = match listed {
-            Ok(listing) => return Self::Listed(listing),
+            Ok(listing) => return Self::Listed(listing.into()),
             Err(trouble) => trouble,
         };
         let can_wait = match trouble.postponement() {
@@ -60,6 +72,11 @@ impl Projects {
             None => false,
         };
         if can_wait && is_same_place { Self::Postponed(trouble.problem) } else { Self::Unlistable(trouble.problem) }
+    }
+
+    /// What calls for another try soon.
+    pub fn setback(&self) -> Option<&Problem> {
+        self.problem().or_else(|| self.listing()?.mishap.as_ref())
     }
 
     pub fn listing(&self) -> Option<&Listing> {

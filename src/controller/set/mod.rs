@@ -3,21 +3,25 @@
 //! | Decides, and is pure | |
 //! |---|---|
 //! | `listing` | What is known of the matching projects |
+//! | `resolution` | The same for `deployedBy`, from the answers in `look_ups` |
 //! | `template` | What a child should be |
 //! | `children` | The states, and which child to create, change or delete |
 //! | `backlog` | When a write to a child may be tried again |
 //! | `report` | The counts and the conditions |
 //!
-//! `list` makes the calls to GitLab, and `reconcile` and `write` those to the API server.
+//! `list` calls GitLab, through `group` or `deployed`. `reconcile` and `write` call the API server.
 
 mod backlog;
 mod children;
+mod deployed;
 mod group;
 mod list;
 mod listing;
+mod look_ups;
 mod question;
 mod reconcile;
 mod report;
+mod resolution;
 mod selector;
 mod template;
 mod write;

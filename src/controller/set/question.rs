@@ -5,12 +5,23 @@ use std::sync::Arc;
 use crate::api::Placement;
 use crate::controller::connection::Course;
 use crate::controller::known::{Permit, Session};
+use crate::engine::gitops::Deployments;
 
-/// A listing that answered another question is never used.
 pub struct Question {
-    pub digest: u64,
+    pub id: QuestionId,
     pub session: Arc<Session>,
     pub permit: Permit,
     pub place: Placement,
     pub course: Course,
+    /// `None` for a group.
+    pub deployments: Option<Deployments>,
+}
+
+/// A listing that answered another question is never used.
+#[derive(Clone, Copy, PartialEq, Hash)]
+pub struct QuestionId {
+    /// A digest of the Set, its selector, its GitLab and its grants.
+    pub frame: u64,
+    /// A digest of the repositories, which change far more often.
+    pub repositories: u64,
 }

@@ -26,11 +26,15 @@ enum Standing<'a> {
     Failing { reason: &'a str, message: &'a str, is_stalled: bool },
 }
 
+impl<'a> From<&'a Problem> for Standing<'a> {
+    fn from(Problem { reason, message, .. }: &'a Problem) -> Self {
+        Self::Failing { reason: reason.into(), message, is_stalled: reason.is_stalled() }
+    }
+}
+
 fn standing<'a>(child: Option<&'a Webhook>, unwritten: Option<&'a Option<Problem>>) -> Standing<'a> {
     match unwritten {
-        Some(Some(Problem { reason, message, .. })) => {
-            return Standing::Failing { reason: reason.into(), message, is_stalled: reason.is_stalled() };
-        }
+        Some(Some(problem)) => return problem.into(),
         Some(None) => return Standing::Pending,
         None => {}
     }
@@ -46,13 +50,16 @@ fn standing<'a>(child: Option<&'a Webhook>, unwritten: Option<&'a Option<Problem
     }
 }
 
-/// The path of each project that counts: those that are listed, and those of the children that stay.
+/// The path of each project that counts: those that are listed, and those of the children that stay. A repository that
+/// is unresolved speaks for its child.
 fn matched<'a>(listing: Option<&'a Listing>, children: &'a Children) -> BTreeMap<u64, &'a str> {
     let staying =
         children.iter().filter(|(_, child)| listing.is_none_or(|listing| !listing.departed.contains(child.uid())));
     let of_children = staying.map(|(id, child)| (*id, child.annotation(PROJECT_PATH).unwrap_or_default()));
     let listed = listing.into_iter().flat_map(|listing| &listing.projects).map(|(id, project)| (*id, &*project.path));
-    of_children.chain(listed).collect()
+    let is_unresolved =
+        |path: &str| listing.is_some_and(|listing| listing.unresolved.contains_key(&path.to_lowercase()));
+    of_children.filter(|(_, path)| !is_unresolved(path)).chain(listed).collect()
 }
 
 /// `None` while there is nothing to say. `fault` is one in the template.
@@ -77,16 +84,21 @@ pub fn status(
     let (mut status, mut stalled) = (SetStatus { listing, ..SetStatus::default() }, 0);
     let set_name = set.metadata.name.as_deref().unwrap_or_default();
     let matched = matched(projects.listing(), children);
-    for (&id, &path) in &matched {
+    let of_children = matched
+        .iter()
+        .map(|(id, path)| (*path, Some(*id), standing(children.get(id).map(|child| &**child), unwritten.get(id))));
+    let unresolved = projects.listing().into_iter().flat_map(|listing| &listing.unresolved);
+    for (path, id, standing) in unresolved.map(|(path, problem)| (&**path, None, problem.into())).chain(of_children) {
         status.matched += 1;
-        match standing(children.get(&id).map(|child| &**child), unwritten.get(&id)) {
+        match standing {
             Standing::Ready => status.ready += 1,
             Standing::Pending => {}
             Standing::Failing { reason, message, is_stalled } => {
                 status.failing += 1;
                 stalled += i64::from(is_stalled);
                 if status.failures.len() < FAILURES_NAMED {
-                    let (name, message) = (sets::child_name(set_name, id), clipped(&shown(message), 512));
+                    let name = id.map(|id| sets::child_name(set_name, id)).unwrap_or_default();
+                    let message = clipped(&shown(message), 512);
                     status.failures.push(SetFailure { project: path.into(), name, reason: reason.into(), message });
                 }
             }
@@ -176,7 +188,8 @@ mod tests {
                 ([(1, child(fine)), (2, child(second))].into(), is_unwritten.then_some((2, None)));
             let set = from_json(json!({"metadata": {}}));
             let (_, findings) =
-                status(&set, &Projects::Listed(listing), &children, &unwritten.into_iter().collect(), None).unwrap();
+                status(&set, &Projects::Listed(listing.into()), &children, &unwritten.into_iter().collect(), None)
+                    .unwrap();
             assert_eq!([findings[0].reason, findings[findings.len() - 1].reason], expected, "{second}");
         }
     }

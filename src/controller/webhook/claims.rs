@@ -5,12 +5,12 @@
 
 use std::sync::Arc;
 
-use crate::api::{Kind, Reference};
+use crate::api::{Kind, ProjectWebhookSetSpec, Reference};
 use crate::controller::key::Key;
 use crate::controller::known::{Known, Set, Topic, Webhook};
 use crate::engine::destination::{canonical, could_be};
 use crate::engine::{Origin, Ownership, sets};
-use crate::gitlab::{Group, Hook, Project};
+use crate::gitlab::{Address, Group, Hook, Project};
 
 pub struct Claimant {
     pub key: Key,
@@ -39,6 +39,8 @@ pub enum Judgement {
     IfRedirected(String),
     /// Upheld if the Set matches the site within the group of this reference.
     IfInGroup(String),
+    /// Upheld if the Set's `deployedBy` leads to the site.
+    IfDeployed,
 }
 
 pub fn claimants(known: &Known, pruner: &Key, gitlab_url: &str, hook: &Hook) -> Vec<Claimant> {
@@ -113,11 +115,12 @@ impl Claimant {
                 if is_pruners_own || !has_url || site.has_incumbent(&self.key.namespace, &name, hook) {
                     return Judgement::Void;
                 }
-                match &spec.projects.group {
-                    Reference::Text(path) if self.matches(site, &Group { id: 0, path: path.clone() }) => {
+                match spec.projects.group() {
+                    Some(Reference::Text(path)) if self.matches(site, &Group { id: 0, path: path.clone() }) => {
                         Judgement::Upheld
                     }
-                    group => Judgement::IfInGroup(group.to_string()),
+                    Some(group) => Judgement::IfInGroup(group.to_string()),
+                    None => Judgement::IfDeployed,
                 }
             }
         }
@@ -128,6 +131,18 @@ impl Claimant {
         let Claim::AdoptsByTemplate(set) = &self.claim else { return false };
         let matcher = set.spec.as_ref().ok().and_then(|spec| sets::Matcher::new(&spec.projects).ok());
         matcher.is_some_and(|matcher| matcher.matches(group, site.parent))
+    }
+
+    /// While the objects that a Set follows cannot be listed, it may.
+    pub fn may_deploy_from(&self, known: &Known, gitlab: &Address, site: &Site) -> bool {
+        let Claim::AdoptsByTemplate(set) = &self.claim else { return false };
+        let Ok(ProjectWebhookSetSpec { projects, .. }) = &set.spec else { return false };
+        let is_named = |deployed_by| match known.feeds.deployments(&self.key.namespace, deployed_by) {
+            Ok(deployments) => deployments.on(gitlab).contains_key(&*site.parent.path.to_lowercase()),
+            Err(_) => true,
+        };
+        sets::Matcher::new(projects).is_ok_and(|matcher| matcher.passes(site.parent))
+            && projects.deployed_by().is_some_and(is_named)
     }
 
     /// A tenant must not be able to keep hooks on projects that it may not touch.

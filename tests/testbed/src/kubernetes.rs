@@ -13,9 +13,24 @@ pub struct Kubernetes {
     pub namespace: String,
 }
 
-/// One of glhook's resources.
+fn api_resource(kind: &str) -> ApiResource {
+    let (group, version) = match kind {
+        "Secret" | "ConfigMap" | "Namespace" | "Event" | "Pod" => ("", "v1"),
+        "Deployment" => ("apps", "v1"),
+        "Lease" => ("coordination.k8s.io", "v1"),
+        "CustomResourceDefinition" => ("apiextensions.k8s.io", "v1"),
+        "Application" | "AppProject" => ("argoproj.io", "v1alpha1"),
+        "GitRepository" | "HelmChart" => ("source.toolkit.fluxcd.io", "v1"),
+        "Kustomization" => ("kustomize.toolkit.fluxcd.io", "v1"),
+        "HelmRelease" => ("helm.toolkit.fluxcd.io", "v2"),
+        "Receiver" => ("notification.toolkit.fluxcd.io", "v1"),
+        _ => ("glhook.dev", "v1alpha1"),
+    };
+    ApiResource::from_gvk(&GroupVersionKind::gvk(group, version, kind))
+}
+
 pub fn resource(kind: &str, name: &str, spec: Value) -> Value {
-    json!({"apiVersion": "glhook.dev/v1alpha1", "kind": kind, "metadata": {"name": name}, "spec": spec})
+    json!({"apiVersion": api_resource(kind).api_version, "kind": kind, "metadata": {"name": name}, "spec": spec})
 }
 
 pub fn secret(name: &str, values: Value) -> Value {
@@ -40,15 +55,11 @@ impl Kubernetes {
     }
 
     pub fn api(&self, kind: &str) -> Api<DynamicObject> {
-        let (group, version) = match kind {
-            "Secret" | "ConfigMap" | "Namespace" | "Event" | "Pod" => ("", "v1"),
-            "Deployment" => ("apps", "v1"),
-            "Lease" => ("coordination.k8s.io", "v1"),
-            _ => ("glhook.dev", "v1alpha1"),
-        };
-        let resource = ApiResource::from_gvk(&GroupVersionKind::gvk(group, version, kind));
+        let resource = api_resource(kind);
         match kind {
-            "Namespace" | "ClusterGitLabConnection" => Api::all_with(self.client.clone(), &resource),
+            "Namespace" | "CustomResourceDefinition" | "ClusterGitLabConnection" => {
+                Api::all_with(self.client.clone(), &resource)
+            }
             _ => Api::namespaced_with(self.client.clone(), &self.namespace, &resource),
         }
     }
@@ -59,6 +70,17 @@ impl Kubernetes {
         let name = object["metadata"]["name"].as_str().context("no name")?;
         self.api(kind).patch(name, &PatchParams::apply("testbed").force(), &Patch::Apply(object)).await?;
         Ok(())
+    }
+
+    /// Installs a CRD that takes anything, in place of Argo CD's or Flux's, and waits until it is served.
+    pub async fn stand_in_for(&self, kind: &str) -> Result<()> {
+        let ApiResource { group, version, plural, .. } = api_resource(kind);
+        let schema = json!({"openAPIV3Schema": {"type": "object", "x-kubernetes-preserve-unknown-fields": true}});
+        let version =
+            json!({"name": version, "served": true, "storage": true, "schema": schema, "subresources": {"status": {}}});
+        let spec = json!({"group": group, "scope": "Namespaced", "names": {"kind": kind, "plural": plural}, "versions": [version]});
+        self.apply(&resource("CustomResourceDefinition", &format!("{plural}.{group}"), spec)).await?;
+        crate::wait_for(std::time::Duration::from_secs(60), async || self.list(kind).await).await.map(drop)
     }
 
     /// A GitLabConnection, and a Secret of the same name with its token.

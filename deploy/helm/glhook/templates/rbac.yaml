@@ -23,6 +23,18 @@
 - apiGroups: [events.k8s.io]
   resources: [events]
   verbs: [create]
+{{- if ne (toString .Values.rbac.gitops) "false" }}
+# For deployedBy and fluxReceiverRef. Watched only in a namespace where a resource asks.
+- apiGroups: [argoproj.io]
+  resources: [applications]
+  verbs: [list, watch]
+- apiGroups: [source.toolkit.fluxcd.io]
+  resources: [gitrepositories]
+  verbs: [list, watch]
+- apiGroups: [notification.toolkit.fluxcd.io]
+  resources: [receivers]
+  verbs: [list, watch]
+{{- end }}
 {{- end }}
 
 {{- define "glhook.rules.ownerId" }}

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
-use crate::api::{PROJECT_PATH, Placement, RECONCILE_REQUESTED_AT, WebhookSpec, WebhookStatus};
+use crate::api::{PROJECT_PATH, Placement, RECONCILE_REQUESTED_AT, ValueRef, WebhookSpec, WebhookStatus};
 use crate::controller::cluster::{Events, Failure, Objects, Origin, Reporter, Secrets};
 use crate::controller::connection::{Access, Course, Outages};
 use crate::controller::delivery::Workers;
@@ -19,7 +19,7 @@ use crate::controller::webhook::life::Life;
 use crate::controller::webhook::memory::Memory;
 use crate::controller::webhook::shared_lists::SharedLists;
 use crate::controller::webhook::{destination, lost_writes, places};
-use crate::engine::{Desired, Identity, OwnerId, Problem, secret_refs};
+use crate::engine::{Desired, Identity, OwnerId, Problem};
 
 pub struct Reconciler<'a> {
     pub known: &'a Known,
@@ -99,11 +99,16 @@ impl Pass<'_> {
         }
         let permit = with.known.permit(&session.connection, &key.namespace, spec.settings.prune_unmanaged)?;
         let mut secrets = Vec::new();
-        for reference in secret_refs(&spec.settings) {
-            secrets.push((reference, with.secrets.read(key, Holder::Secret, reference).await?));
+        for reference in spec.settings.references() {
+            let value = match reference {
+                ValueRef::Secret(secret) => with.secrets.read(key, Holder::Secret, secret).await?,
+                ValueRef::Receiver(name) => with.known.feeds.receiver_path(&key.namespace, name)?,
+            };
+            secrets.push((reference, value));
         }
-        let lookup =
-            |wanted: &_| secrets.iter().find(|(reference, _)| *reference == wanted).map(|(_, value)| value.clone());
+        let lookup = |wanted: ValueRef| {
+            secrets.iter().find(|(reference, _)| *reference == wanted).map(|(_, value)| value.clone())
+        };
         let desired = Desired::new(key.kind, self.identity(), &spec.settings, &lookup)?;
         let desired = desired.imported_from(self.object.origin()?);
         let fingerprint = desired.fingerprint(&session.fingerprint_key);

@@ -21,13 +21,14 @@ pub async fn upheld(known: &Known, pruner: &Key, hooks: &Hooks, prepared: &Prepa
     for hook in prepared.observed.iter().filter(|hook| prepared.plan.spared.contains(&hook.id)) {
         let mut claimants = claims::claimants(known, pruner, client.address().as_str(), hook);
         claimants.retain(|claimant| claimant.is_permitted(known, &site));
-        let claimant = first_upheld(client, target.scope, &site, hook, &claimants).await?;
+        let claimant = first_upheld(known, client, target.scope, &site, hook, &claimants).await?;
         spared.extend(claimant.map(|claimant| Spared { hook_id: hook.id, claimant: claimant.key.to_string() }));
     }
     Ok(spared)
 }
 
 async fn first_upheld<'a>(
+    known: &Known,
     client: &Client,
     scope: Scope,
     site: &Site<'_>,
@@ -45,6 +46,7 @@ async fn first_upheld<'a>(
             Judgement::IfInGroup(reference) if looked_up < MAX_LOOK_UPS => {
                 client.find_group(reference).await?.is_some_and(|group| claimant.matches(site, &group))
             }
+            Judgement::IfDeployed => claimant.may_deploy_from(known, client.address(), site),
             _ => true,
         };
         if is_upheld {

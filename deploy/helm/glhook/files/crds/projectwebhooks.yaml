@@ -91,7 +91,7 @@ spec:
                       minLength: 1
                       type: string
                     prefix:
-                      description: Text to put before the value from the Secret, such as "Bearer ".
+                      description: Text to put before the secret value, such as "Bearer ".
                       maxLength: 2047
                       type: string
                     value:
@@ -100,7 +100,7 @@ spec:
                       minLength: 1
                       type: string
                     valueFrom:
-                      description: The value, from a Secret.
+                      description: The value, when it is a secret.
                       properties:
                         secretKeyRef:
                           description: The Secret key that holds the value. Trailing newlines are trimmed.
@@ -344,7 +344,7 @@ spec:
                       minLength: 1
                       type: string
                     prefix:
-                      description: Text to put before the value from the Secret, such as "Bearer ".
+                      description: Text to put before the secret value, such as "Bearer ".
                       maxLength: 2047
                       type: string
                     value:
@@ -353,8 +353,20 @@ spec:
                       minLength: 1
                       type: string
                     valueFrom:
-                      description: The value, from a Secret.
+                      description: The value, when it is a secret.
                       properties:
+                        fluxReceiverRef:
+                          description: 'The Flux Receiver whose path is the value: what follows /hook/ in its status.webhookPath. It is kept secret.'
+                          properties:
+                            name:
+                              description: Name of the Receiver. A reference never crosses namespaces.
+                              maxLength: 253
+                              minLength: 1
+                              pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                              type: string
+                          required:
+                          - name
+                          type: object
                         secretKeyRef:
                           description: The Secret key that holds the value. Trailing newlines are trimmed.
                           properties:
@@ -374,9 +386,10 @@ spec:
                           - key
                           - name
                           type: object
-                      required:
-                      - secretKeyRef
                       type: object
+                      x-kubernetes-validations:
+                      - message: set exactly one of secretKeyRef and fluxReceiverRef
+                        rule: has(self.secretKeyRef) != has(self.fluxReceiverRef)
                   required:
                   - name
                   type: object

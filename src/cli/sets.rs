@@ -1,0 +1,91 @@
+//! Finding the projects of a Set.
+
+use std::collections::BTreeMap;
+
+use futures::StreamExt;
+
+use super::connect::persistent;
+use crate::api::{ProjectSelector, ProjectSource, ProjectWebhookSetSpec, Reference};
+use crate::engine::gitops::{Deployments, Mention};
+use crate::engine::sets::Matcher;
+use crate::engine::{Problem, Reason};
+use crate::gitlab::{Client, Project};
+use crate::manifest::{Manifests, Resource};
+
+/// A Set's selector, checked.
+pub struct Search<'a> {
+    selector: &'a ProjectSelector,
+    matcher: Matcher<'a>,
+    source: Source<'a>,
+}
+
+enum Source<'a> {
+    Group(&'a Reference),
+    Repositories(Deployments),
+}
+
+#[derive(Default)]
+pub struct Found {
+    pub matching: Vec<Project>,
+    /// Those that were seen and do not match. One that is merely missing may still be there, since pages shift.
+    pub others: Vec<Project>,
+    /// The repositories that lead to no project, by path.
+    pub unresolved: Vec<(String, Problem)>,
+}
+
+impl<'a> Search<'a> {
+    pub fn new(set: &'a Resource<ProjectWebhookSetSpec>, manifests: &Manifests) -> Result<Self, Problem> {
+        let (selector, namespace) = (&set.spec.projects, &set.namespace);
+        let source = match selector.source().map_err(|why| Reason::InvalidSpec.because(why))? {
+            ProjectSource::Group(group) => Source::Group(group),
+            ProjectSource::DeployedBy(deployed_by) => {
+                let (kind, objects) = (deployed_by.kind, manifests.gitops(deployed_by.kind, namespace));
+                if objects.is_empty() && !set.spec.suspend {
+                    let plural = kind.resource().plural;
+                    return Err(Reason::InvalidSpec.because(format!(
+                        "the input has no {kind} in the namespace {namespace}; add them with -f, from their files or \
+                         from `kubectl get {plural} -n {namespace} -o yaml`"
+                    )));
+                }
+                Source::Repositories(Deployments::select(deployed_by, objects.iter().map(|(name, one)| (name, one)))?)
+            }
+        };
+        Ok(Self { selector, matcher: Matcher::new(selector)?, source })
+    }
+
+    /// To prune, it must also see the subgroups that do not match.
+    pub async fn run(&self, client: &Client, concurrency: usize, prunes: bool) -> Result<Found, Problem> {
+        let group = match &self.source {
+            Source::Group(group) => persistent(async || client.group(group).await).await?,
+            Source::Repositories(deployments) => return Ok(self.resolve(client, deployments, concurrency).await),
+        };
+        let listed = persistent(async || client.projects_of(&group, self.selector.include_subgroups || prunes).await);
+        let (matching, others) = listed.await?.into_iter().partition(|project| self.matcher.matches(&group, project));
+        Ok(Found { matching, others, ..Found::default() })
+    }
+
+    async fn resolve(&self, client: &Client, deployments: &Deployments, concurrency: usize) -> Found {
+        let mentions = futures::stream::iter(deployments.on(client.address()).into_values());
+        let mut answers = mentions.map(async |mention| (mention, look_up(client, mention).await)).buffered(concurrency);
+        let (mut projects, mut unresolved) = (BTreeMap::new(), Vec::new());
+        while let Some((mention, answer)) = answers.next().await {
+            match answer {
+                Ok(project) => _ = projects.insert(project.id, project),
+                Err(problem) if self.matcher.passes_path(mention.path) => {
+                    unresolved.push((mention.shown_path(), problem))
+                }
+                Err(_) => {}
+            }
+        }
+        let (matching, others) = projects.into_values().partition(|project| self.matcher.passes(project));
+        Found { matching, others, unresolved }
+    }
+}
+
+async fn look_up(client: &Client, mention: Mention<'_>) -> Result<Project, Problem> {
+    if !mention.could_be_a_project() {
+        return Err(mention.not_found());
+    }
+    let found = persistent(async || client.find_project(mention.path).await).await;
+    found.map_err(|problem| mention.blame(problem))?.ok_or_else(|| mention.not_found())
+}

@@ -1,0 +1,88 @@
+//! The watches on Argo CD's and Flux's objects, which start when an object asks and end when none does.
+
+use std::time::Duration;
+
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use kube::runtime::watcher::{self, Event};
+use tokio::time::sleep;
+use tracing::warn;
+
+use super::api::{Failure, api};
+use super::follow::follow;
+use super::wake::Wake;
+use crate::api::GitOpsKind;
+use crate::controller::known::{Excerpts, Feed, GitOpsObject};
+use crate::controller::seams::Seams;
+use crate::engine::{Problem, Reason};
+
+/// An Application's status lists all that it deploys.
+const PAGE_SIZE: u32 = 50;
+/// How often a watch looks whether it is still needed.
+const ROLL_CALL: Duration = Duration::from_secs(30);
+
+/// It never ends.
+pub async fn serve(seams: &Seams, wake: Wake<'_>) {
+    let mut watches = FuturesUnordered::new();
+    loop {
+        tokio::select! {
+            biased;
+            asked = wake.known.feeds.unwatched() => watches.extend(asked.into_iter().map(|feed| watch(seams, wake, feed))),
+            Some(()) = watches.next() => {}
+        }
+    }
+}
+
+async fn watch(seams: &Seams, wake: Wake<'_>, feed: Feed) {
+    let (feeds, mut listed) = (&wake.known.feeds, Excerpts::new());
+    let set_object = |name: Option<String>, excerpt| {
+        let name = name.unwrap_or_default();
+        if feeds.set_object(&feed, &name, excerpt) {
+            wake.readers_in(&feed, &name);
+        }
+    };
+    let handle = |event: Result<Event<GitOpsObject>, Failure>| match event {
+        Ok(Event::Init) => listed.clear(),
+        Ok(Event::InitApply(object)) => _ = listed.insert(object.metadata.name.unwrap_or_default(), object.excerpt),
+        Ok(Event::InitDone) => {
+            feeds.set_listed(&feed, std::mem::take(&mut listed));
+            wake.all(wake.known.followers_of(&feed));
+        }
+        Ok(Event::Apply(object)) => set_object(object.metadata.name, Some(object.excerpt)),
+        Ok(Event::Delete(object)) => set_object(object.metadata.name, None),
+        Err(failure) => {
+            if feeds.set_broken(&feed, problem_with(feed.kind, &failure), failure.is_refusal()) {
+                warn!(kind = %feed.kind, namespace = feed.namespace, %failure, "cannot watch; trying again");
+                wake.all(wake.known.followers_of(&feed));
+            }
+        }
+    };
+    let objects = api(&seams.api_server, &feed.kind.resource(), Some(&feed.namespace));
+    let until_unwanted = async {
+        while !wake.known.followers_of(&feed).is_empty() {
+            sleep(ROLL_CALL).await;
+        }
+    };
+    tokio::select! {
+        biased;
+        () = until_unwanted => {}
+        () = follow(objects, watcher::Config::default().page_size(PAGE_SIZE), seams.chance, handle) => {}
+    }
+    feeds.forget(&feed);
+}
+
+fn problem_with(kind: GitOpsKind, failure: &Failure) -> Problem {
+    let resource = kind.resource();
+    match failure.code() {
+        Some(404) => Reason::KindNotInstalled.because(format!(
+            "the cluster has no kind {kind} in {}; install {}, and glhook goes on by itself",
+            resource.api_version,
+            kind.product()
+        )),
+        Some(403) => Reason::NotPermitted.because(format!(
+            "the operator may not list and watch {}.{}; add that to its role, as the chart's rbac.gitops does",
+            resource.plural, resource.group
+        )),
+        _ => Problem { retry_after: None, ..failure.clone().into() },
+    }
+}

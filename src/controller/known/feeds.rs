@@ -1,0 +1,120 @@
+//! Argo CD's and Flux's objects. A kind is watched in a namespace only while something there asks for it.
+
+use std::collections::BTreeMap;
+
+use parking_lot::{Mutex, RwLock};
+use secrecy::SecretString;
+use tokio::sync::Notify;
+
+use crate::api::{DeployedBy, GitOpsKind};
+use crate::engine::gitops::{Deployments, Excerpt};
+use crate::engine::{Problem, Reason};
+
+/// The objects of one kind in one namespace.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Feed {
+    pub kind: GitOpsKind,
+    pub namespace: String,
+}
+
+/// By name.
+pub type Excerpts = BTreeMap<String, Excerpt>;
+
+enum State {
+    /// The first list has not ended.
+    Starting,
+    Current(Excerpts),
+    /// With what it last showed, unless the CRD or the permission is gone.
+    Broken(Problem, Excerpts),
+}
+
+#[derive(Default)]
+pub struct Feeds {
+    states: RwLock<BTreeMap<Feed, State>>,
+    unwatched: Mutex<Vec<Feed>>,
+    asked: Notify,
+}
+
+/// For the watches.
+impl Feeds {
+    /// Waits for feeds that need a watch.
+    pub async fn unwatched(&self) -> Vec<Feed> {
+        self.asked.notified().await;
+        std::mem::take(&mut self.unwatched.lock())
+    }
+
+    pub fn set_listed(&self, feed: &Feed, objects: Excerpts) {
+        self.states.write().insert(feed.clone(), State::Current(objects));
+    }
+
+    /// Whether that is a change. Most events are of a status that nobody here reads.
+    pub fn set_object(&self, feed: &Feed, name: &str, object: Option<Excerpt>) -> bool {
+        let mut states = self.states.write();
+        let Some(State::Current(objects)) = states.get_mut(feed) else { return false };
+        let is_change = objects.get(name) != object.as_ref();
+        match object {
+            Some(object) => objects.insert(name.into(), object),
+            None => objects.remove(name),
+        };
+        is_change
+    }
+
+    /// Whether the problem is news.
+    pub fn set_broken(&self, feed: &Feed, problem: Problem, is_refusal: bool) -> bool {
+        let mut states = self.states.write();
+        let (is_news, last) = match states.remove(feed) {
+            Some(State::Broken(earlier, last)) => (earlier != problem, last),
+            Some(State::Current(last)) => (true, last),
+            Some(State::Starting) | None => (true, Excerpts::new()),
+        };
+        states.insert(feed.clone(), State::Broken(problem, if is_refusal { Excerpts::new() } else { last }));
+        is_news
+    }
+
+    pub fn forget(&self, feed: &Feed) {
+        self.states.write().remove(feed);
+    }
+}
+
+/// For passes.
+impl Feeds {
+    /// Has it watched, and gives whether there is an answer yet.
+    pub fn ask(&self, feed: Feed) -> bool {
+        let mut states = self.states.write();
+        let state = states.entry(feed).or_insert_with_key(|feed| {
+            self.unwatched.lock().push(feed.clone());
+            self.asked.notify_one();
+            State::Starting
+        });
+        !matches!(state, State::Starting)
+    }
+
+    /// Only from a watch that works, since a repository that is missing from them loses its hook.
+    pub fn deployments(&self, namespace: &str, deployed_by: &DeployedBy) -> Result<Deployments, Problem> {
+        match self.states.read().get(&Feed { kind: deployed_by.kind, namespace: namespace.into() }) {
+            Some(State::Current(objects)) => Deployments::select(deployed_by, objects),
+            Some(State::Broken(problem, _)) => Err(problem.clone()),
+            Some(State::Starting) | None => Err(unlisted()),
+        }
+    }
+
+    /// While the watch is broken it is the last that was seen, as a Secret's value is.
+    pub fn receiver_path(&self, namespace: &str, name: &str) -> Result<SecretString, Problem> {
+        let (states, what) = (self.states.read(), format!("Receiver {namespace}/{name}"));
+        let receiver = match states.get(&Feed { kind: GitOpsKind::Receiver, namespace: namespace.into() }) {
+            Some(State::Current(objects)) => objects.get(name).ok_or_else(|| {
+                Reason::ReceiverNotFound.because(format!("there is no {what}; create it, or correct fluxReceiverRef"))
+            }),
+            Some(State::Broken(problem, last)) => last.get(name).ok_or_else(|| problem.clone().within(&what)),
+            Some(State::Starting) | None => Err(unlisted()),
+        };
+        receiver?.receiver_path.clone().ok_or_else(|| {
+            Reason::ReceiverNotReady
+                .because(format!("waiting for {what} to have a status.webhookPath; if this lasts, see its status"))
+        })
+    }
+}
+
+fn unlisted() -> Problem {
+    Reason::KubernetesUnavailable.because("waiting for the API server's first list")
+}

@@ -1,0 +1,102 @@
+//! Listing the projects that a namespace deploys from. Trouble with one repository holds up no other.
+
+use std::collections::BTreeSet;
+
+use futures::StreamExt;
+
+use super::children::Children;
+use super::listing::{Listing, Membership};
+use super::look_ups::{Answer, LookUps, mishap_in};
+use super::question::Question;
+use super::resolution::Scope;
+use crate::api::ProjectSelector;
+use crate::controller::connection::Outages;
+use crate::controller::seams::Clock;
+use crate::engine::Problem;
+use crate::engine::gitops::Deployments;
+use crate::engine::sets::Matcher;
+use crate::gitlab::Client;
+
+const LOOK_UPS_AT_ONCE: usize = 8;
+
+pub struct Search<'a> {
+    pub question: &'a Question,
+    pub deployments: &'a Deployments,
+    pub client: Client,
+    pub outages: &'a Outages<'a>,
+    pub clock: Clock,
+}
+
+impl Search<'_> {
+    /// Fails only if the connection does. `look_ups` gains each answer as it comes, so none is lost if this is cut short.
+    pub async fn list(
+        &self,
+        selector: &ProjectSelector,
+        children: Children,
+        look_ups: &mut LookUps,
+    ) -> Result<Listing, Problem> {
+        let (Question { permit, place, .. }, deployments, gitlab) =
+            (self.question, self.deployments, self.client.address());
+        let scope =
+            Scope { gitlab, deployments, mentions: deployments.on(gitlab), matcher: Matcher::new(selector)?, permit };
+        let mut mishap = self.renew(&scope, look_ups).await?;
+
+        let mut resolution = scope.resolve(look_ups);
+        let (mut departed, mut withheld) = (BTreeSet::new(), BTreeSet::new());
+        for (id, child) in children {
+            let membership = match scope.judge(&resolution, id, &child) {
+                Some(membership) => membership,
+                None => match self.look_up(&id.to_string()).await? {
+                    Ok(Some(project)) if scope.confirm(&project) => {
+                        resolution.unresolved.remove(&project.path.to_lowercase());
+                        resolution.matching.insert(id, project);
+                        Membership::Matches
+                    }
+                    Err(problem) if problem.reason.is_outage() => {
+                        mishap = Some(problem);
+                        Membership::Withheld
+                    }
+                    _ => Membership::Gone,
+                },
+            };
+            match membership {
+                Membership::Matches => {}
+                Membership::Gone => _ = departed.insert(child.uid().to_owned()),
+                Membership::Withheld => {
+                    // On another GitLab its ID can be a project's that is wanted here, which must not take it over.
+                    resolution.matching.remove(&id);
+                    withheld.insert(child.uid().to_owned());
+                }
+            }
+        }
+        let listing = Listing::new(place.clone(), resolution.matching.into_values(), departed);
+        Ok(Listing { withheld, unresolved: resolution.unresolved, mishap, ..listing })
+    }
+
+    /// Makes the look-ups that are due, and gives a mishap among them.
+    async fn renew(&self, scope: &Scope<'_>, look_ups: &mut LookUps) -> Result<Option<Problem>, Problem> {
+        look_ups.keep_only(|path| scope.mentions.contains_key(path));
+        let mut due = Vec::from_iter(scope.mentions.values().copied());
+        due.retain(|mention| scope.may_look_up(*mention) && look_ups.is_due(mention.path));
+        let calls = futures::stream::iter(due).map(async |mention| (mention.path, self.look_up(mention.path).await));
+        let (mut answers, mut mishap) = (calls.buffer_unordered(LOOK_UPS_AT_ONCE), None);
+        while let Some((path, answer)) = answers.next().await {
+            let answer = answer?;
+            mishap = mishap.or_else(|| mishap_in(&answer).cloned());
+            look_ups.note(path, answer, self.clock.now().instant);
+        }
+        Ok(mishap)
+    }
+
+    /// The outer failure is the connection's, and the inner one the project's.
+    async fn look_up(&self, reference: &str) -> Result<Answer, Problem> {
+        let problem = match self.client.find_project(reference).await {
+            Ok(project) => return Ok(Ok(project)),
+            Err(error) => Problem::from(error),
+        };
+        match self.outages.diagnose(&self.question.session, problem.clone()).await.outage {
+            Some(_) => Err(problem),
+            None => Ok(Err(problem)),
+        }
+    }
+}

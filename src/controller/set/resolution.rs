@@ -1,0 +1,141 @@
+//! What the answers about a Set's repositories mean, for the Set and for each of its children. Pure.
+//!
+//! A child goes only when nothing names its project. One whose repository cannot be resolved stays.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::listing::Membership;
+use super::look_ups::{LookUps, mishap_in};
+use crate::api::PROJECT_PATH;
+use crate::controller::known::{Permit, Webhook};
+use crate::engine::Problem;
+use crate::engine::gitops::{Deployments, Mention};
+use crate::engine::sets::Matcher;
+use crate::gitlab::{Address, Project};
+
+pub struct Scope<'a> {
+    pub gitlab: &'a Address,
+    pub deployments: &'a Deployments,
+    pub mentions: BTreeMap<&'a str, Mention<'a>>,
+    pub matcher: Matcher<'a>,
+    pub permit: &'a Permit,
+}
+
+#[derive(Default)]
+pub struct Resolution {
+    /// Those that pass the filters and that the grant covers, by ID.
+    pub matching: BTreeMap<u64, Project>,
+    pub unresolved: BTreeMap<String, Problem>,
+    /// The IDs of those that have moved out of the grant.
+    moved_out: BTreeSet<u64>,
+    /// A path got no clear answer, and could be an old one of any project.
+    is_inconclusive: bool,
+}
+
+impl Scope<'_> {
+    /// A path outside the grant costs no call, and so tells nobody what is there.
+    pub fn may_look_up(&self, mention: Mention) -> bool {
+        mention.could_be_a_project() && self.permit.allows(mention.path)
+    }
+
+    pub fn resolve(&self, look_ups: &LookUps) -> Resolution {
+        let mut resolution = Resolution::default();
+        for (&path, &mention) in &self.mentions {
+            let answer = look_ups.get(path);
+            resolution.is_inconclusive |= answer.and_then(mishap_in).is_some();
+            let problem = match answer {
+                Some(Ok(Some(project))) if self.permit.allows(&project.path) => {
+                    if self.matcher.passes(project) {
+                        resolution.matching.insert(project.id, project.clone());
+                    }
+                    continue;
+                }
+                Some(Ok(Some(project))) => {
+                    resolution.moved_out.insert(project.id);
+                    mention.blame(self.permit.refusal())
+                }
+                Some(Err(problem)) => mention.blame(problem.clone()),
+                None if mention.could_be_a_project() => mention.blame(self.permit.refusal()),
+                Some(Ok(None)) | None => mention.not_found(),
+            };
+            if self.matcher.passes_path(path) {
+                resolution.unresolved.insert(mention.shown_path(), problem);
+            }
+        }
+        resolution
+    }
+
+    /// `None` if the child's own project must be looked up, for [`Self::confirm`].
+    pub fn judge(&self, resolution: &Resolution, id: u64, child: &Webhook) -> Option<Membership> {
+        let path = child.annotation(PROJECT_PATH).unwrap_or_default().to_lowercase();
+        let is_in_doubt = resolution.is_inconclusive || resolution.unresolved.contains_key(&path);
+        let Some(earlier) = child.listed_on().filter(|listed_on| listed_on != self.gitlab.as_str()) else {
+            return match resolution.matching.contains_key(&id) {
+                true => Some(Membership::Matches),
+                false => (is_in_doubt || resolution.moved_out.contains(&id)).then_some(Membership::Withheld),
+            };
+        };
+        // Its ID means something on another GitLab only, and its path on any.
+        let is_left_there = earlier.parse().is_ok_and(|earlier| self.deployments.remain_on(&earlier, self.gitlab));
+        Some(match resolution.matching.values().find(|project| project.path.eq_ignore_ascii_case(&path)) {
+            Some(project) if project.id == id => Membership::Matches,
+            None if is_in_doubt || is_left_there => Membership::Withheld,
+            _ => Membership::Gone,
+        })
+    }
+
+    /// Whether a child's project, as it is now, is wanted after all. The answer about its path may be old.
+    pub fn confirm(&self, project: &Project) -> bool {
+        self.permit.allows(&project.path)
+            && self.mentions.contains_key(&*project.path.to_lowercase())
+            && self.matcher.passes(project)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{from_value, json};
+
+    use super::*;
+    use crate::api::{GITLAB_URL, ProjectSelector};
+    use crate::controller::known::from_json;
+    use crate::controller::seams::Now;
+    use crate::engine::Reason::{GitLabUnavailable, Unauthorized};
+    use crate::engine::gitops::Excerpt;
+
+    const HERE: &str = "https://here.test";
+    const THERE: &str = "https://there.test";
+
+    #[test]
+    fn a_child_goes_only_when_nothing_can_be_naming_its_project() {
+        use Membership::*;
+        let found = |id, path: &str| Some(Ok(Some(Project { id, path: path.into(), ..Project::default() })));
+        // The child is of the project 7, a/shop.
+        for (case, (host, path), answer, listed_on, expected) in [
+            ("it is named", (HERE, "a/shop"), found(7, "a/shop"), HERE, Some(Matches)),
+            ("by an old path", (HERE, "a/old"), found(7, "a/shop"), HERE, Some(Matches)),
+            ("another is", (HERE, "a/cart"), found(8, "a/cart"), HERE, None),
+            ("another has its path", (HERE, "a/shop"), found(8, "a/shop"), HERE, None),
+            ("it is hidden", (HERE, "a/shop"), Some(Ok(None)), HERE, Some(Withheld)),
+            ("it has left the grant", (HERE, "a/old"), found(7, "b/shop"), HERE, Some(Withheld)),
+            ("a path has no answer", (HERE, "a/old"), Some(Err(GitLabUnavailable.because(""))), HERE, Some(Withheld)),
+            ("another is refused", (HERE, "a/cart"), Some(Err(Unauthorized.because(""))), HERE, None),
+            ("only the connection has moved", (THERE, "a/old"), None, THERE, Some(Withheld)),
+            ("both have, to a new name", (HERE, "a/shop"), found(7, "a/shop"), THERE, Some(Matches)),
+            ("both have, to a new GitLab", (HERE, "a/shop"), found(9, "a/shop"), THERE, Some(Gone)),
+        ] {
+            let selector: ProjectSelector = from_value(json!({"deployedBy": {"kind": "GitRepository"}})).unwrap();
+            let object = Excerpt::new(BTreeMap::new(), &json!({"url": format!("{host}/{path}")}), None);
+            let deployments =
+                &Deployments::select(selector.deployed_by().unwrap(), [(&"app".into(), &object)]).unwrap();
+            let (gitlab, permit) = (&HERE.parse().unwrap(), &Permit::for_paths("a/**"));
+            let matcher = Matcher::new(&selector).unwrap();
+            let scope = Scope { gitlab, deployments, mentions: deployments.on(gitlab), matcher, permit };
+            let mut look_ups = LookUps::default();
+            answer.into_iter().for_each(|answer| look_ups.note(path, answer, Now::at(0).instant));
+            let child =
+                from_json(json!({"metadata": {"annotations": {PROJECT_PATH: "a/Shop", GITLAB_URL: listed_on}}}));
+            assert_eq!(scope.judge(&scope.resolve(&look_ups), 7, &child), expected, "{case}");
+        }
+    }
+}

@@ -1,0 +1,144 @@
+//! What Argo CD's and Flux's objects say: the repositories that are deployed from, and a Receiver's path. Pure.
+
+use std::collections::BTreeMap;
+
+use kube::core::{Selector, SelectorExt};
+use secrecy::{ExposeSecret, SecretString};
+use serde_json::Value;
+
+use super::repository::Repository;
+use super::{Problem, Reason};
+use crate::api::{DeployedBy, GitOpsKind};
+use crate::gitlab::Address;
+use crate::text::{clipped, shown};
+
+/// All that is kept of an Application, a GitRepository or a Receiver.
+#[derive(Clone, Debug)]
+pub struct Excerpt {
+    labels: BTreeMap<String, String>,
+    repositories: Box<[Repository]>,
+    pub receiver_path: Option<SecretString>,
+}
+
+impl Excerpt {
+    /// What has an unexpected form counts as absent.
+    pub fn new(labels: BTreeMap<String, String>, spec: &Value, webhook_path: Option<&str>) -> Self {
+        let listed = spec["sources"].as_array().into_iter().flatten();
+        let sources = [&spec["source"], &spec["sourceHydrator"]["drySource"]].into_iter().chain(listed);
+        let in_git = sources.filter(|source| source["chart"].as_str().is_none_or(str::is_empty));
+        let addresses = in_git.map(|source| &source["repoURL"]).chain([&spec["url"]]).filter_map(Value::as_str);
+        let path = webhook_path.and_then(|path| path.strip_prefix("/hook/")).filter(|path| !path.is_empty());
+        Self {
+            labels,
+            repositories: addresses.filter_map(Repository::parse).collect(),
+            receiver_path: path.map(Into::into),
+        }
+    }
+}
+
+impl PartialEq for Excerpt {
+    fn eq(&self, other: &Self) -> bool {
+        let [path, other_path] = [self, other].map(|one| one.receiver_path.as_ref().map(ExposeSecret::expose_secret));
+        self.labels == other.labels && self.repositories == other.repositories && path == other_path
+    }
+}
+
+/// The repositories that a `deployedBy` selects.
+#[derive(Hash)]
+pub struct Deployments {
+    kind: GitOpsKind,
+    aliases: Vec<String>,
+    /// Each with the first object that names it.
+    repositories: BTreeMap<Repository, String>,
+}
+
+/// A path on a GitLab, in lower case, and an object that names it.
+#[derive(Clone, Copy)]
+pub struct Mention<'a> {
+    pub path: &'a str,
+    kind: GitOpsKind,
+    object: &'a str,
+}
+
+impl Deployments {
+    pub fn select<'a>(
+        deployed_by: &DeployedBy,
+        objects: impl IntoIterator<Item = (&'a String, &'a Excerpt)>,
+    ) -> Result<Self, Problem> {
+        let selector = Selector::try_from(deployed_by.selector.clone().unwrap_or_default())
+            .map_err(|error| Reason::InvalidSpec.because(format!("{error}; correct deployedBy.selector")))?;
+        let mut repositories = BTreeMap::new();
+        for (name, object) in objects.into_iter().filter(|(_, object)| selector.matches(&object.labels)) {
+            for repository in &object.repositories {
+                repositories.entry(repository.clone()).or_insert_with(|| name.clone());
+            }
+        }
+        Ok(Self { kind: deployed_by.kind, aliases: deployed_by.hosts.clone(), repositories })
+    }
+
+    /// By path.
+    pub fn on(&self, gitlab: &Address) -> BTreeMap<&str, Mention<'_>> {
+        let on_it = self.repositories.iter().filter_map(|(repository, object)| {
+            let path = repository.path_on(gitlab, &self.aliases)?;
+            Some((path, Mention { path, kind: self.kind, object }))
+        });
+        on_it.collect()
+    }
+
+    /// Whether anything is deployed from `earlier` that is not known to be on `present`.
+    pub fn remain_on(&self, earlier: &Address, present: &Address) -> bool {
+        self.repositories.keys().any(|repository| {
+            repository.path_on(earlier, &[]).is_some() && repository.path_on(present, &self.aliases).is_none()
+        })
+    }
+}
+
+impl Mention<'_> {
+    /// Anything else is not worth a call, and a lone number would be taken for an ID.
+    pub fn could_be_a_project(self) -> bool {
+        self.path.contains('/') && self.path.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/._-".contains(&byte))
+    }
+
+    pub fn shown_path(self) -> String {
+        clipped(&shown(self.path), 255)
+    }
+
+    pub fn not_found(self) -> Problem {
+        self.blame(Reason::ProjectNotFound.because(
+            "GitLab shows the token no such project; correct the address, give the token's user a role there, or \
+             exclude the path",
+        ))
+    }
+
+    pub fn blame(self, problem: Problem) -> Problem {
+        problem.within(format!("named by {} {}", self.kind, self.object))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{from_value, json};
+
+    use super::*;
+
+    #[test]
+    fn the_selected_objects_name_each_project_once_and_no_chart() {
+        let at = |path: &str| format!("https://git.test/{path}");
+        let sources = json!([{"repoURL": at("a/chart"), "chart": "app"}, {"repoURL": at("a/values"), "ref": "v"}, 7]);
+        let objects = [
+            ("web", json!({"source": {"repoURL": at("a/one.git"), "chart": ""}})),
+            ("web", json!({"sources": sources})),
+            ("web", json!({"sourceHydrator": {"drySource": {"repoURL": at("a/dry")}}})),
+            ("web", json!({"url": "ssh://git@git.test/A/One"})),
+            ("web", json!({"source": [], "sources": {}, "url": 1})),
+            ("db", json!({"url": at("a/unselected")})),
+        ];
+        let objects = objects
+            .map(|(tier, spec)| ("app".to_owned(), Excerpt::new([("tier".into(), tier.into())].into(), &spec, None)));
+        let deployed_by =
+            from_value(json!({"kind": "Application", "selector": {"matchLabels": {"tier": "web"}}})).unwrap();
+        let deployments = Deployments::select(&deployed_by, objects.iter().map(|(name, one)| (name, one))).unwrap();
+        let paths = Vec::from_iter(deployments.on(&"https://git.test".parse().unwrap()).into_keys());
+        assert_eq!(paths, ["a/dry", "a/one", "a/values"]);
+    }
+}
