@@ -85,9 +85,9 @@ impl Rig {
         self.kube.patch("GitLabConnection", "default", patch).await
     }
 
-    /// By the operator so far, Events included.
+    /// By the operator so far, Events included. A leader renews its Lease whatever else happens.
     pub fn writes(&self) -> Result<usize> {
-        Ok(self.cluster.api_calls()?.iter().filter(|call| call.is_write()).count())
+        Ok(self.cluster.api_calls()?.iter().filter(|call| call.is_write() && call.resource != "leases").count())
     }
 
     /// Once the Events that are queued or gathered have been written.
