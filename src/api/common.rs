@@ -38,21 +38,29 @@ pub struct SecretSource {
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
+#[schemars(with = "ValueSourceFields")]
+pub enum ValueSource {
+    SecretKeyRef(KeyRef),
+    FluxReceiverRef(ReceiverRef),
+}
+
+// The schema of that. A rule says what to change, which `oneOf` does not.
+#[derive(JsonSchema)]
+#[expect(dead_code)]
+#[serde(rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = rules(&[(
     "has(self.secretKeyRef) != has(self.fluxReceiverRef)",
     "set exactly one of secretKeyRef and fluxReceiverRef",
 )])))]
-pub struct ValueSource {
+struct ValueSourceFields {
     /// The Secret key that holds the value. Trailing newlines are trimmed.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     secret_key_ref: Option<KeyRef>,
     /// The Flux Receiver whose path is the value: what follows /hook/ in its status.webhookPath. It is kept secret.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     flux_receiver_ref: Option<ReceiverRef>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
-struct ReceiverRef {
+pub struct ReceiverRef {
     /// Name of the Receiver. A reference never crosses namespaces.
     #[schemars(length(min = 1, max = 253), pattern(r"^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$"))]
     name: String,
@@ -73,10 +81,11 @@ impl SecretSource {
 }
 
 impl ValueSource {
-    /// `None` only if the CRD is of another version. The value is empty then, which is refused.
-    pub fn reference(&self) -> Option<ValueRef<'_>> {
-        let receiver = self.flux_receiver_ref.as_ref().map(|receiver| ValueRef::Receiver(&receiver.name));
-        self.secret_key_ref.as_ref().map(ValueRef::Secret).or(receiver)
+    pub fn reference(&self) -> ValueRef<'_> {
+        match self {
+            Self::SecretKeyRef(key) => ValueRef::Secret(key),
+            Self::FluxReceiverRef(receiver) => ValueRef::Receiver(&receiver.name),
+        }
     }
 }
 

@@ -268,7 +268,7 @@ pub struct Pair {
 
 impl Pair {
     pub fn reference(&self) -> Option<ValueRef<'_>> {
-        self.value_from.as_ref()?.reference()
+        self.value_from.as_ref().map(ValueSource::reference)
     }
 }
 
