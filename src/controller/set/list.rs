@@ -124,11 +124,7 @@ impl Lister<'_> {
         if let Some(priority) = memory.pace.due(inputs, turn.line, began) {
             let client = session.client.clone().with_priority(priority).for_party(turn.party);
             let call = Call { inputs, priority, slot: digest(set.uid()), interval: spec.interval.get() };
-            memory.look_ups.begin(
-                digest((asked.frame, set.generation(), request, session.revision)),
-                call,
-                began.instant,
-            );
+            memory.look_ups.begin(digest((asked.frame, request, session.revision)), call, began.instant);
             let (listed, handle) = abortable(self.list(key, set, spec, &question, client, memory));
             self.inquiry(key, |inquiry| inquiry.in_progress = Some((handle, priority)))?;
             // `None` if it was cut short.

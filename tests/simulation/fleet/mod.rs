@@ -2,6 +2,7 @@
 //! grows with their number.
 
 mod checks;
+mod deployments;
 mod outages;
 mod scale;
 mod servers;

@@ -1,5 +1,6 @@
 //! The API server and the GitLab of a fleet. They work in tasks of their own, so that the operator can be timed alone.
 
+use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
@@ -36,6 +37,8 @@ pub struct Traffic {
     /// To the API server, Events included.
     pub writes: usize,
     pub events: Vec<Value>,
+    /// The resources of the watches that it has begun or renewed.
+    pub watched: BTreeSet<String>,
 }
 
 pub struct Servers {
@@ -64,6 +67,7 @@ impl Servers {
         let call = network::api_call(request).await;
         sleep(LATENCY).await;
         if let Some(watch) = call.watch() {
+            self.traffic.lock().watched.insert(call.id.resource.clone());
             let (sender, lines) = mpsc::unbounded();
             tokio::spawn(self.feed(call, watch, sender));
             return network::response(&Reply::text(200, ""), lines);
