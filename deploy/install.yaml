@@ -21,7 +21,10 @@ apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
   annotations:
+    argocd.argoproj.io/compare-options: IgnoreExtraneous
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
     helm.sh/resource-policy: keep
+    kustomize.toolkit.fluxcd.io/prune: disabled
   name: clustergitlabconnections.glhook.dev
 spec:
   group: glhook.dev
@@ -119,8 +122,8 @@ spec:
                 items:
                   properties:
                     allowPrune:
-                      default: false
-                      description: Whether pruneUnmanaged may be used on these paths.
+                      description: 'Whether pruneUnmanaged may be used on these paths.
+                        Default: false.'
                       type: boolean
                     namespaceSelector:
                       description: Selects the namespaces that get this grant by their
@@ -333,7 +336,10 @@ apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
   annotations:
+    argocd.argoproj.io/compare-options: IgnoreExtraneous
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
     helm.sh/resource-policy: keep
+    kustomize.toolkit.fluxcd.io/prune: disabled
   name: gitlabconnections.glhook.dev
 spec:
   group: glhook.dev
@@ -561,7 +567,10 @@ apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
   annotations:
+    argocd.argoproj.io/compare-options: IgnoreExtraneous
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
     helm.sh/resource-policy: keep
+    kustomize.toolkit.fluxcd.io/prune: disabled
   name: groupwebhooks.glhook.dev
 spec:
   group: glhook.dev
@@ -1219,7 +1228,10 @@ apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
   annotations:
+    argocd.argoproj.io/compare-options: IgnoreExtraneous
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
     helm.sh/resource-policy: keep
+    kustomize.toolkit.fluxcd.io/prune: disabled
   name: projectwebhooks.glhook.dev
 spec:
   group: glhook.dev
@@ -1875,7 +1887,10 @@ apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
   annotations:
+    argocd.argoproj.io/compare-options: IgnoreExtraneous
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
     helm.sh/resource-policy: keep
+    kustomize.toolkit.fluxcd.io/prune: disabled
   name: projectwebhooksets.glhook.dev
 spec:
   group: glhook.dev

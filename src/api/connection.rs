@@ -80,7 +80,7 @@ pub struct Grant {
     /// crosses them.
     #[schemars(length(min = 1, max = 100), inner(length(min = 1, max = 1024)))]
     pub paths: Vec<String>,
-    /// Whether pruneUnmanaged may be used on these paths.
+    /// Whether pruneUnmanaged may be used on these paths. Default: false.
     #[serde(default)]
     pub allow_prune: bool,
 }

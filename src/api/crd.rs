@@ -36,10 +36,17 @@ impl Kind {
             Self::ProjectWebhookSet => ProjectWebhookSet::crd(),
         });
         crd["spec"]["names"]["categories"] = json!(["glhook"]);
+        // Deleting a CRD deletes every object of its kind, and so every hook. No sync may do that.
+        crd["metadata"]["annotations"] = json!({
+            "helm.sh/resource-policy": "keep",
+            "argocd.argoproj.io/sync-options": "Prune=false,Delete=false",
+            "argocd.argoproj.io/compare-options": "IgnoreExtraneous",
+            "kustomize.toolkit.fluxcd.io/prune": "disabled",
+        });
         let version = &mut crd["spec"]["versions"][0];
         version["additionalPrinterColumns"] = self.columns();
         let root = &mut version["schema"]["openAPIV3Schema"];
-        tidy(root);
+        tidy(root, false);
 
         // Without this default, kstatus calls a new object Current before the operator has seen it.
         let status = &mut root["properties"]["status"];
@@ -121,19 +128,21 @@ impl Kind {
 }
 
 /// Makes null mean absent, as it does in built-in resources, and undoes the line breaks of doc comments.
-fn tidy(schema: &mut Value) {
+///
+/// Within a list it drops defaults, which the types fill in. A list is owned as a whole, so after a server-side apply
+/// Argo CD would take a default there for a difference, for good.
+fn tidy(schema: &mut Value, is_in_list: bool) {
     let Some(schema) = schema.as_object_mut() else { return };
     schema.remove("nullable");
+    if is_in_list {
+        schema.remove("default");
+    }
     if let Some(Value::String(text)) = schema.get_mut("description") {
         *text = text.split_whitespace().collect::<Vec<_>>().join(" ");
     }
-    schema.get_mut("items").into_iter().for_each(tidy);
-    schema
-        .get_mut("properties")
-        .and_then(Value::as_object_mut)
-        .into_iter()
-        .flat_map(|fields| fields.values_mut())
-        .for_each(tidy);
+    schema.get_mut("items").into_iter().for_each(|items| tidy(items, true));
+    let fields = schema.get_mut("properties").and_then(Value::as_object_mut);
+    fields.into_iter().flat_map(|fields| fields.values_mut()).for_each(|field| tidy(field, is_in_list));
 }
 
 #[cfg(test)]

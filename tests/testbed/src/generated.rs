@@ -34,10 +34,7 @@ pub fn crds(glhook: &Path) -> Result<Vec<File>> {
             files.push((format!("{folder}/{name}.yaml"), format!("{HEADER}{crd}")));
         }
         if name == "clustergitlabconnections" {
-            // A second install applies it over the first release's, which must not lose this.
-            let kept =
-                crd.replacen("\nmetadata:\n", "\nmetadata:\n  annotations:\n    helm.sh/resource-policy: keep\n", 1);
-            files.push((format!("deploy/helm/glhook/charts/crds/crds/{name}.yaml"), format!("{HEADER}{kept}")));
+            files.push((format!("deploy/helm/glhook/charts/crds/crds/{name}.yaml"), format!("{HEADER}{crd}")));
         }
     }
     Ok(files)

@@ -1,5 +1,5 @@
 {{- /*
-Helm never upgrades what is in crds/, so these are templates; `keep` saves them, and every resource, from an uninstall.
+Helm never upgrades what is in crds/, so these are templates; their annotations save them from an uninstall or a prune.
 
 One of them has been installed already, from charts/crds, and Helm refuses to take over what lacks its ownership
 metadata. So until that is there, this CRD is a hook that adds it, and the next upgrade adopts the CRD. Such a hook
@@ -9,8 +9,7 @@ needs server-side apply; without that it is left out, and NOTES.txt says what to
 {{- $early := include "glhook.earlyCrd" . }}
 {{- range $path, $_ := .Files.Glob "files/crds/*.yaml" }}
 {{- $crd := $.Files.Get $path | fromYaml }}
-{{- $annotations := dict "helm.sh/resource-policy" "keep" }}
-{{- $_ := set $crd.metadata "annotations" $annotations }}
+{{- $annotations := $crd.metadata.annotations }}
 {{- $state := ternary $early "" (eq $crd.spec.names.kind "ClusterGitLabConnection") }}
 {{- if eq $state "applied" }}
 {{- $_ := set $crd.metadata "labels" (dict "app.kubernetes.io/managed-by" $.Release.Service) }}

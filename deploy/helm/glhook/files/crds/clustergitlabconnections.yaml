@@ -2,6 +2,11 @@
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
+  annotations:
+    argocd.argoproj.io/compare-options: IgnoreExtraneous
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    helm.sh/resource-policy: keep
+    kustomize.toolkit.fluxcd.io/prune: disabled
   name: clustergitlabconnections.glhook.dev
 spec:
   group: glhook.dev
@@ -95,8 +100,7 @@ spec:
                 items:
                   properties:
                     allowPrune:
-                      default: false
-                      description: Whether pruneUnmanaged may be used on these paths.
+                      description: 'Whether pruneUnmanaged may be used on these paths. Default: false.'
                       type: boolean
                     namespaceSelector:
                       description: Selects the namespaces that get this grant by their labels.
