@@ -22,6 +22,8 @@ spec:
   chart:
     spec:
       chart: deploy/helm/glhook
+      # Without this, a changed chart is ignored until its version moves.
+      reconcileStrategy: Revision
       sourceRef: {kind: GitRepository, name: glhook}
   values:
     image: {repository: registry.example.com/glhook}
