@@ -86,6 +86,12 @@ impl Coverage {
         has_own && has_cluster && has_rivals
     }
 
+    /// False until the first lists of some namespace have ended.
+    pub fn has_begun(&self) -> bool {
+        let has_begun = |sights: &BTreeMap<_, Sight>| sights.values().all(|sight| *sight != Sight::Starting);
+        self.0.read().iter().any(|(scope, sights)| *scope != Scope::Cluster && has_begun(sights))
+    }
+
     /// Each watched namespace, or `*`, and whether all of its watches work.
     pub fn namespaces(&self) -> Vec<(String, bool)> {
         let scopes = self.0.read();

@@ -131,6 +131,9 @@ impl Metrics {
             for (namespace, works) in known.coverage.namespaces() {
                 self.watching.get_or_create(&vec![("watched_namespace", namespace)]).set(works.into());
             }
+        }
+        // Counts of what is half listed would resolve alerts.
+        if let Some(known) = known.filter(|known| known.coverage.has_begun()) {
             self.count_objects(known);
             self.show_connections(known);
             self.show_budgets(&known.sessions);
