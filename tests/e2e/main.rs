@@ -22,5 +22,6 @@ mod ownership;
 mod process;
 mod released;
 mod sets;
+mod shipped;
 mod tenancy;
 mod world;
