@@ -3,7 +3,9 @@
 mod bench;
 mod cargo;
 mod chaos;
+mod consumers;
 mod demo;
+mod image;
 mod simulate;
 
 use std::process::ExitCode;
@@ -35,6 +37,10 @@ enum Task {
     Chaos(chaos::Args),
     /// Run the operator on virtual time under seeded edits and faults, and check the guarantees
     Simulate(simulate::Args),
+    /// Run the shipped files through the real Prometheus, Flux and Argo CD
+    Consumers(consumers::Args),
+    /// Build the image with docker, podman or buildah
+    Image(image::Args),
     /// Write the CRDs, install.yaml and the other generated files
     Generate,
 }
@@ -47,6 +53,8 @@ async fn main() -> Result<ExitCode> {
         Task::Gitlab { port, token, project } => serve_gitlab(port, token, &project).await,
         Task::Bench(args) => bench::run(args).await,
         Task::Chaos(args) => chaos::run(args).await,
+        Task::Consumers(args) => consumers::run(args).await,
+        Task::Image(args) => image::run(args).await,
         Task::Generate => {
             write(generated::crds(&cargo::build_glhook("dev")?)?)?;
             write(generated::deployment()?)

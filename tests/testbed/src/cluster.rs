@@ -29,7 +29,7 @@ pub struct Cluster {
     api_server: Mutex<Option<Process>>,
     _etcd: Process,
     etcd_url: String,
-    port: u16,
+    pub port: u16,
     folder: Scratch,
 }
 
@@ -65,9 +65,18 @@ impl Cluster {
         Ok(cluster)
     }
 
-    fn wait_for_crds(&self) -> Result<()> {
-        run(self.kubectl()?.args(["wait", "--for=condition=Established", "crd", "--all", "--timeout=60s"]), "")
-            .map(drop)
+    pub fn wait_for_crds(&self) -> Result<()> {
+        let deadline = Instant::now() + Duration::from_secs(60);
+        loop {
+            // kubectl fails on a CRD that has no conditions yet.
+            match run(
+                self.kubectl()?.args(["wait", "--for=condition=Established", "crd", "--all", "--timeout=60s"]),
+                "",
+            ) {
+                Err(_) if Instant::now() < deadline => {}
+                waited => return waited.map(drop),
+            }
+        }
     }
 
     fn without_controllers() -> Result<Self> {
@@ -157,8 +166,25 @@ impl Cluster {
 
     /// A kubeconfig that acts as a service account, in its namespace.
     pub fn kubeconfig_of(&self, namespace: &str, account: &str) -> Result<PathBuf> {
-        let token = run(self.kubectl()?.args(["create", "token", account, "--duration=24h", "-n", namespace]), "")?;
-        self.write_kubeconfig(&format!("{account}-{:x}", fastrand::u64(..)), namespace, token.trim())
+        self.write_kubeconfig(
+            &format!("{account}-{:x}", fastrand::u64(..)),
+            namespace,
+            &self.token_of(namespace, account)?,
+        )
+    }
+
+    pub fn token_of(&self, namespace: &str, account: &str) -> Result<String> {
+        Ok(run(self.kubectl()?.args(["create", "token", account, "--duration=24h", "-n", namespace]), "")?
+            .trim()
+            .into())
+    }
+
+    pub fn url(&self) -> String {
+        format!("https://127.0.0.1:{}", self.port)
+    }
+
+    pub fn certificate(&self) -> PathBuf {
+        self.folder.path().join("certs/apiserver.crt")
     }
 
     fn write_kubeconfig(&self, name: &str, namespace: &str, token: &str) -> Result<PathBuf> {
@@ -169,8 +195,8 @@ impl Cluster {
             "contexts": [{"name": "testbed", "context": {"cluster": "testbed", "user": name, "namespace": namespace}}],
             "users": [{"name": name, "user": {"token": token}}],
             "clusters": [{"name": "testbed", "cluster": {
-                "server": format!("https://127.0.0.1:{}", self.port),
-                "certificate-authority": self.folder.path().join("certs/apiserver.crt"),
+                "server": self.url(),
+                "certificate-authority": self.certificate(),
             }}],
         });
         self.folder.write(&format!("{name}.kubeconfig"), config.to_string())

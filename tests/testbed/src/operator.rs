@@ -20,7 +20,7 @@ pub struct Launch {
 /// A running operator. Dropping it is a SIGKILL.
 pub struct Operator {
     pub process: Process,
-    address: String,
+    pub address: String,
     _folder: Scratch,
 }
 

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
@@ -47,30 +47,36 @@ impl Tool {
         if let Some(asset) = asset.filter(|asset| asset.is_file()) {
             return Ok(asset);
         }
-        let cache = cache_folder()?;
-        let program = cache.join(name);
-        if program.is_file() {
-            return Ok(program);
-        }
-        fs::create_dir_all(&cache)?;
-        let lock = File::create(cache.join("lock"))?;
-        lock.lock()?;
-        if !program.is_file() {
-            say(&format!("Building {name} into {}: once, up to {minutes} min on two cores", cache.display()));
-            let partial = cache.join(format!("{name}.partial"));
-            with_progress(name, || build(package, &partial))?;
-            fs::rename(partial, &program)?;
-        }
-        Ok(program)
+        made_once(&cache_folder(MODULE, &MODULE_FILES)?, name, minutes, |output| build(package, output))
     }
 }
 
-fn cache_folder() -> Result<PathBuf> {
-    let mut contents = Sha256::new();
-    for file in MODULE_FILES {
-        contents.update(fs::read(in_repo(MODULE).join(file))?);
+/// The file or folder `name` in `cache`. If it is not there, `make` is given a path to write it to.
+pub fn made_once(cache: &Path, name: &str, minutes: u32, make: impl FnOnce(&Path) -> Result<()>) -> Result<PathBuf> {
+    let made = cache.join(name);
+    if made.exists() {
+        return Ok(made);
     }
-    Ok(cache_root()?.join(&format!("tools-{:x}", contents.finalize())[..22]))
+    fs::create_dir_all(cache)?;
+    let lock = File::create(cache.join("lock"))?;
+    lock.lock()?;
+    if !made.exists() {
+        say(&format!("Building {name} into {}: once, up to {minutes} min on two cores", cache.display()));
+        let partial = cache.join(format!("{name}.partial"));
+        with_progress(name, || make(&partial))?;
+        fs::rename(partial, &made)?;
+    }
+    Ok(made)
+}
+
+/// For what is built from these files of a Go module in the checkout.
+pub fn cache_folder(module: &str, files: &[&str]) -> Result<PathBuf> {
+    let mut contents = Sha256::new();
+    for file in files {
+        contents.update(fs::read(in_repo(module).join(file))?);
+    }
+    let (name, digest) = (module.rsplit('/').next().unwrap_or(module), format!("{:x}", contents.finalize()));
+    Ok(cache_root()?.join(format!("{name}-{}", &digest[..16])))
 }
 
 /// glhook's part of the user's cache folder.
@@ -80,7 +86,7 @@ pub fn cache_root() -> Result<PathBuf> {
     Ok(root.context("set HOME or XDG_CACHE_HOME")?.join("glhook"))
 }
 
-fn build(package: &str, output: &std::path::Path) -> Result<()> {
+fn build(package: &str, output: &Path) -> Result<()> {
     let version =
         ["gitVersion=v1.37.2", "gitMajor=1", "gitMinor=37"].map(|v| format!("-X k8s.io/component-base/version.{v}"));
     let built = Command::new("go")

@@ -1,0 +1,3 @@
+module glhook.dev/testbed/git
+
+go 1.26.0
