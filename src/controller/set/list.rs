@@ -12,7 +12,7 @@ use super::listing::{Listing, Projects};
 use super::look_ups::LookUps;
 use super::question::{Question, QuestionId};
 use super::{deployed, group};
-use crate::api::{Placement, ProjectSource, ProjectWebhookSetSpec, RECONCILE_REQUESTED_AT, SET_LABEL};
+use crate::api::{PROJECT_PATH, Placement, ProjectSource, ProjectWebhookSetSpec, RECONCILE_REQUESTED_AT, SET_LABEL};
 use crate::controller::connection::{Access, Outages, course};
 use crate::controller::key::{Key, Task};
 use crate::controller::known::{Known, LastSeenPath, Set};
@@ -102,6 +102,10 @@ impl Lister<'_> {
     pub async fn run(&self, key: &Key, turn: Turn) -> Option<Next> {
         let mut memory = self.memories.take(key).unwrap_or_default();
         let set = self.known.sets.get(key).filter(|set| !set.is_deleting())?;
+        if !self.inquiries.lock().contains_key(key) {
+            // Only the answers outlast a stop, which a broken watch is enough to cause.
+            *memory = Memory { look_ups: memory.look_ups, ..Memory::default() };
+        }
         let next = self.list_if_due(key, &set, turn, &mut memory).await;
         self.memories.keep(key, memory);
         next
@@ -130,7 +134,8 @@ impl Lister<'_> {
             // `None` if it was cut short.
             let listed = self.outages.guard(session, async { listed.await.ok().transpose() }).await.transpose()?;
             let is_same_place = set.status.listing.as_ref() == Some(&question.place);
-            let projects = Projects::after(listed, is_same_place, memory.pace.failures(inputs));
+            let is_nothing_new = is_same_place && !self.has_new_repository(key, set, &question, &memory.look_ups);
+            let projects = Projects::after(listed, is_nothing_new, memory.pace.failures(inputs));
 
             memory.pace.finish(call, projects.setback(), self.clock.now(), self.chance.jitter());
             self.metrics.count_reconcile(key.kind, began.instant, projects.setback());
@@ -155,6 +160,17 @@ impl Lister<'_> {
         };
         let search = deployed::Search { question, deployments, client, outages: self.outages, clock: self.clock };
         search.list(&spec.projects, self.known.children_of(key, set), &mut memory.look_ups).await
+    }
+
+    /// One that has neither an answer nor a child, and so is work that waits.
+    fn has_new_repository(&self, key: &Key, set: &Set, question: &Question, look_ups: &LookUps) -> bool {
+        let Some(deployments) = &question.deployments else { return false };
+        let mut unanswered = deployments.on(question.session.client.address());
+        unanswered.retain(|path, _| question.permit.allows(path) && look_ups.get(path).is_none());
+        for child in self.known.children_of(key, set).values() {
+            unanswered.remove(&*child.annotation(PROJECT_PATH).unwrap_or_default().to_lowercase());
+        }
+        !unanswered.is_empty()
     }
 
     /// Whether the Set cannot wait for its next listing.

@@ -60,8 +60,8 @@ pub enum Projects {
 }
 
 impl Projects {
-    /// `is_same_place` is whether the Set's last listing was of this group on this GitLab.
-    pub fn after(listed: Result<Listing, Trouble>, is_same_place: bool, earlier_failures: u32) -> Self {
+    /// `is_nothing_new` if the Set's last listing was of this place, and no repository has come since.
+    pub fn after(listed: Result<Listing, Trouble>, is_nothing_new: bool, earlier_failures: u32) -> Self {
         let trouble = match listed {
             Ok(listing) => return Self::Listed(listing.into()),
             Err(trouble) => trouble,
@@ -71,7 +71,7 @@ impl Projects {
             Some(Postponement::Mishap { .. }) => earlier_failures < MISHAPS_BORNE,
             None => false,
         };
-        if can_wait && is_same_place { Self::Postponed(trouble.problem) } else { Self::Unlistable(trouble.problem) }
+        if can_wait && is_nothing_new { Self::Postponed(trouble.problem) } else { Self::Unlistable(trouble.problem) }
     }
 
     /// What calls for another try soon.

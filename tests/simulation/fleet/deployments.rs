@@ -7,7 +7,7 @@ use tokio::time::sleep;
 
 use super::servers::{ADDRESS, Obstacle, Traffic};
 use super::stage::{Fleet, NEVER, SECOND, settings, with_fleet};
-use crate::simulation::model::SETS;
+use crate::simulation::model::{SETS, reason};
 use crate::simulation::workload::manifests;
 
 const APPLICATIONS: usize = 300;
@@ -71,10 +71,16 @@ fn an_outage_costs_no_hook_and_the_watch_ends_with_the_set() {
         sleep(3 * INTERVAL * SECOND).await;
         let during = fleet.take_traffic();
         assert!(during.requests.len() < 100 && during.writes < 5, "{} {:?}", during.writes, during.requests);
+        let set = || fleet.get(&Id::new(SETS, "a", "set"));
+        assert_eq!(reason(&set()), "Synced");
+        fleet.add_project("apps/new");
+        deploy(fleet, "new");
+        fleet.until("the Set says that work waits", SECOND, || reason(&set()) == "GitLabUnavailable").await;
+
         fleet.heal();
         fleet.until("the one that is gone loses its hook", SECOND, || fleet.hooks("apps/p0").is_empty()).await;
         assert!(fleet.settle().await.watched.contains("applications"));
-        assert_eq!(fleet.servers.gitlab.state().hook_count(), APPLICATIONS - 1);
+        assert_eq!(fleet.servers.gitlab.state().hook_count(), APPLICATIONS);
 
         fleet.servers.api.lock().delete(&Id::new(SETS, "a", "set"), Cascade::Background).unwrap();
         sleep(60 * SECOND).await;
