@@ -97,7 +97,7 @@ pub struct HookSettings {
     pub token: Option<SecretSource>,
     /// Key that signs each delivery: whsec_ and 32 bytes in base64. Needs GitLab 19.0.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub signing_token: Option<SecretSource>,
+    pub signing_token: Option<Box<SecretSource>>,
     /// Headers sent with each delivery.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 20), extend("x-kubernetes-validations" = rules(&[
@@ -136,7 +136,7 @@ pub struct HookSettings {
     pub prune_unmanaged: bool,
     /// Looks after deliveries. Each setting sends or reads real ones, so all are off by default.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub delivery: Option<Delivery>,
+    pub delivery: Option<Box<Delivery>>,
 }
 
 /// The settings that decide what becomes of a hook when its object is deleted.
@@ -154,7 +154,7 @@ impl HookSettings {
 
     /// Every secret value that it names.
     pub fn references(&self) -> impl Iterator<Item = ValueRef<'_>> {
-        let tokens = self.token.iter().chain(&self.signing_token).map(SecretSource::reference);
+        let tokens = self.token.iter().chain(self.signing_token.as_deref()).map(SecretSource::reference);
         tokens.chain(self.custom_headers.iter().chain(&self.url_variables).filter_map(Pair::reference))
     }
 }

@@ -49,9 +49,8 @@ pub struct Desired {
 impl Desired {
     /// Fails on what the CRD could not check: the values of Secrets, and the URL once it is filled in.
     pub fn new(kind: Kind, identity: Identity, spec: &HookSettings, lookup: Lookup) -> Result<Self, Problem> {
-        let tokens = [(Slot::Token, &spec.token), (Slot::SigningToken, &spec.signing_token)];
-        let tokens =
-            tokens.into_iter().filter_map(|(slot, source)| Some((slot, "", Some(source.as_ref()?.reference()))));
+        let tokens = [(Slot::Token, spec.token.as_ref()), (Slot::SigningToken, spec.signing_token.as_deref())];
+        let tokens = tokens.into_iter().filter_map(|(slot, source)| Some((slot, "", Some(source?.reference()))));
         let maps = [(Map::CustomHeaders, &spec.custom_headers), (Map::UrlVariables, &spec.url_variables)];
         let pairs = maps.into_iter().flat_map(|(map, pairs)| {
             pairs.iter().map(move |pair| {

@@ -18,7 +18,7 @@ use super::wake::Wake;
 use crate::api::{Kind, SET_LABEL, WebhookSpec, WebhookStatus};
 use crate::controller::conditions::Status;
 use crate::controller::key::Key;
-use crate::controller::known::{Known, News, Object, Stored, Webhook};
+use crate::controller::known::{Known, News, Object, Served, Stored, Webhook};
 use crate::engine::sets;
 
 const PAGE_SIZE: u32 = 500;
@@ -42,9 +42,10 @@ impl Objects<'_> {
         mut patch: Value,
     ) -> Result<Arc<Object<Spec, S>>, Failure>
     where
-        Object<Spec, S>: Stored + Clone + Debug + DeserializeOwned,
+        Object<Spec, S>: Stored,
+        Served<Spec, S>: Clone + Debug + DeserializeOwned,
     {
-        patch["metadata"]["resourceVersion"] = json!(seen.metadata.resource_version);
+        patch["metadata"]["resourceVersion"] = json!(seen.resource_version);
         self.write(key, self.api(key).patch(&key.name, &as_glhook(), &Patch::Merge(patch))).await
     }
 
@@ -56,10 +57,11 @@ impl Objects<'_> {
         status: &S,
     ) -> Result<Arc<Object<Spec, S>>, Failure>
     where
-        Object<Spec, S>: Stored + Clone + Debug + DeserializeOwned,
+        Object<Spec, S>: Stored,
+        Served<Spec, S>: Clone + Debug + DeserializeOwned,
     {
         let operations = json!([
-            {"op": "replace", "path": "/metadata/resourceVersion", "value": seen.metadata.resource_version},
+            {"op": "replace", "path": "/metadata/resourceVersion", "value": seen.resource_version},
             {"op": "add", "path": "/status", "value": status},
         ]);
         let patch = Patch::<()>::Json(serde_json::from_value(operations).map_err(kube::Error::SerdeError)?);
@@ -82,17 +84,19 @@ impl Objects<'_> {
 
     pub async fn delete(&self, key: &Key, seen: &Webhook) -> Result<(), Failure> {
         let as_seen =
-            Preconditions { uid: seen.metadata.uid.clone(), resource_version: seen.metadata.resource_version.clone() };
+            Preconditions { uid: Some(seen.uid().into()), resource_version: Some(seen.resource_version.to_string()) };
         let (api, params) = (self.api(key), DeleteParams::default().preconditions(as_seen));
         // With no finalizer to hold it, the reply can be a Status.
-        let deleted = async { Ok(api.delete(&key.name, &params).await?.left().unwrap_or_else(|| seen.clone())) };
+        let as_it_was = || Served { metadata: Default::default(), object: seen.clone() };
+        let deleted = async { Ok(api.delete(&key.name, &params).await?.left().unwrap_or_else(as_it_was)) };
         self.write::<WebhookSpec, WebhookStatus>(key, deleted).await.map(drop)
     }
 
     /// The object as it is this moment, past any lag of the watch. `None` if it is gone, or no longer in this shard.
     pub async fn read_again<Spec, S: Status>(&self, key: &Key) -> Result<Option<Arc<Object<Spec, S>>>, Failure>
     where
-        Object<Spec, S>: Stored + Clone + Debug + DeserializeOwned,
+        Object<Spec, S>: Stored,
+        Served<Spec, S>: Clone + Debug + DeserializeOwned,
     {
         let stored = Object::<Spec, S>::store(self.known).get(key);
         let found = self.read(key, self.selector.filter(|_| !key.kind.is_connection())).await?.map(Arc::new);
@@ -110,27 +114,31 @@ impl Objects<'_> {
 
     pub async fn read_in_any_shard<Spec, S>(&self, key: &Key) -> Result<Option<Object<Spec, S>>, Failure>
     where
-        Object<Spec, S>: Clone + Debug + DeserializeOwned,
+        Served<Spec, S>: Clone + Debug + DeserializeOwned,
     {
         self.read(key, None).await
     }
 
     async fn read<Spec, S>(&self, key: &Key, selector: Option<&str>) -> Result<Option<Object<Spec, S>>, Failure>
     where
-        Object<Spec, S>: Clone + Debug + DeserializeOwned,
+        Served<Spec, S>: Clone + Debug + DeserializeOwned,
     {
-        Ok(within_deadline(self.api(key).list(&only(&key.name, selector))).await?.items.pop())
+        Ok(within_deadline(self.api(key).list(&only(&key.name, selector)))
+            .await?
+            .items
+            .pop()
+            .map(|served| served.object))
     }
 
     /// By project ID, the objects with a Set's label and a child's name that the store lacks, or has an older version of.
     pub async fn unwatched_children(&self, set: &Key) -> Result<BTreeMap<u64, Arc<Webhook>>, Failure> {
-        let api = api::<Webhook>(self.client, &Kind::ProjectWebhook.resource(), set.scope());
+        let api = api::<Served<WebhookSpec, WebhookStatus>>(self.client, &Kind::ProjectWebhook.resource(), set.scope());
         let mut params = ListParams::default().labels(&format!("{SET_LABEL}={}", set.name)).limit(PAGE_SIZE);
         let mut unwatched = BTreeMap::new();
         loop {
             let page = within_deadline(api.list(&params)).await?;
-            for child in page.items {
-                let key = Key::of(Kind::ProjectWebhook, &child.metadata);
+            for Served { metadata, object: child } in page.items {
+                let key = Key::of(Kind::ProjectWebhook, &metadata);
                 let is_watched =
                     self.known.webhooks.get(&key).is_some_and(|stored| stored.version() >= child.version());
                 match sets::parse_child_name(&key.name) {
@@ -148,12 +156,13 @@ impl Objects<'_> {
     async fn write<Spec, S: Status>(
         &self,
         key: &Key,
-        call: impl Future<Output = kube::Result<Object<Spec, S>>>,
+        call: impl Future<Output = kube::Result<Served<Spec, S>>>,
     ) -> Result<Arc<Object<Spec, S>>, Failure>
     where
-        Object<Spec, S>: Stored + Clone + Debug + DeserializeOwned,
+        Object<Spec, S>: Stored,
+        Served<Spec, S>: Clone + Debug + DeserializeOwned,
     {
-        match self.fenced(call).await.map(Arc::new) {
+        match self.fenced(call).await.map(|served| Arc::new(served.object)) {
             Ok(object) => {
                 self.known.refresh(key, &object);
                 Ok(object)
@@ -172,7 +181,7 @@ impl Objects<'_> {
         within_deadline(write).await
     }
 
-    fn api<Spec, S>(&self, key: &Key) -> Api<Object<Spec, S>> {
+    fn api<Spec, S>(&self, key: &Key) -> Api<Served<Spec, S>> {
         api(self.client, &key.kind.resource(), key.scope())
     }
 }

@@ -13,7 +13,7 @@ use super::notice::Origin;
 use super::objects::Objects;
 use crate::controller::conditions::{self, Finding, Status};
 use crate::controller::key::Key;
-use crate::controller::known::{Object, Stored};
+use crate::controller::known::{Object, Served, Stored};
 use crate::controller::schedule::{Next, Retry};
 use crate::controller::seams::{Chance, Clock};
 
@@ -45,7 +45,8 @@ impl Reporter<'_> {
         retry: &mut StatusRetry,
     ) -> Option<Next>
     where
-        Object<Spec, S>: Stored + Clone + Debug + DeserializeOwned,
+        Object<Spec, S>: Stored,
+        Served<Spec, S>: Clone + Debug + DeserializeOwned,
     {
         let (now, generation) = (self.clock.now(), object.generation());
         status.set_conditions(generation, conditions::merge(&*object.status, findings, generation, now.wall));
@@ -72,7 +73,8 @@ impl Reporter<'_> {
         retry: &mut StatusRetry,
     ) -> Result<(), Failure>
     where
-        Object<Spec, S>: Stored + Clone + Debug + DeserializeOwned,
+        Object<Spec, S>: Stored,
+        Served<Spec, S>: Clone + Debug + DeserializeOwned,
     {
         if let Some((failure, _)) = retry.waiting(self.clock.now().instant) {
             return Err(failure.clone());

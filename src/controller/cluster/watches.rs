@@ -23,7 +23,7 @@ use crate::api::{
 };
 use crate::controller::conditions::Status;
 use crate::controller::key::Key;
-use crate::controller::known::{Holder, Known, News, Object, Scope, Sight, Source, Stamp, Stored, builtin};
+use crate::controller::known::{Holder, Known, News, Object, Scope, Served, Sight, Source, Stamp, Stored, builtin};
 
 #[derive(Clone, Copy)]
 pub struct Watches<'a> {
@@ -75,7 +75,8 @@ impl<'a> Watches<'a> {
 
     fn objects<Spec: 'static, S: Status + 'static>(self, kind: Kind, reach: Reach<'a>) -> Watch<'a>
     where
-        Object<Spec, S>: Stored + Clone + Debug + DeserializeOwned + Send,
+        Object<Spec, S>: Stored,
+        Served<Spec, S>: Clone + Debug + DeserializeOwned + Send,
     {
         let namespace = reach.namespace;
         let mut unlisted = BTreeSet::new();
@@ -83,19 +84,19 @@ impl<'a> Watches<'a> {
             self.known.remove::<Spec, S>(key, version);
             self.wake.after(key, News::Edit);
         };
-        self.watch(kind.resource(), reach, 1000, move |event: Event<Object<Spec, S>>| {
+        self.watch(kind.resource(), reach, 1000, move |event: Event<Served<Spec, S>>| {
             let is_listed = matches!(event, Event::InitApply(_));
             match event {
                 Event::Init => {
                     let watched = Object::<Spec, S>::store(self.known).keys(namespace);
                     unlisted = watched.into_iter().filter(|key| key.kind == kind).collect();
                 }
-                Event::InitApply(object) | Event::Apply(object) => {
-                    let key = Key::of(kind, &object.metadata);
+                Event::InitApply(Served { metadata, object }) | Event::Apply(Served { metadata, object }) => {
+                    let key = Key::of(kind, &metadata);
                     unlisted.remove(&key);
                     self.wake.after(&key, self.known.observe(&key, object, is_listed));
                 }
-                Event::Delete(object) => remove(&Key::of(kind, &object.metadata), object.version()),
+                Event::Delete(Served { metadata, object }) => remove(&Key::of(kind, &metadata), object.version()),
                 Event::InitDone => std::mem::take(&mut unlisted).iter().for_each(|key| remove(key, None)),
             }
         })

@@ -13,16 +13,18 @@ mod store;
 mod topics;
 mod values;
 mod view;
+mod wire;
 
 pub use self::coverage::{Scope, Sight};
 pub use self::feeds::{Excerpts, Feed};
 pub use self::grants::{LastSeenPath, Permit};
-#[cfg(test)]
-pub use self::object::from_json;
-pub use self::object::{Connection, GitOpsObject, Object, Set, Stamp, Webhook, builtin};
+pub use self::object::{Connection, Object, Set, Webhook};
 pub use self::reach::{Outage, suggests_outage};
 pub use self::sessions::{Session, Sessions};
 pub use self::store::News;
 pub use self::topics::{Holder, Topic, ca_bundle_ref};
 pub use self::values::{Contents, Source};
 pub use self::view::{Known, Stored, candidates};
+#[cfg(test)]
+pub use self::wire::from_json;
+pub use self::wire::{GitOpsObject, Served, Stamp, builtin};

@@ -1,33 +1,31 @@
 //! Objects as the operator holds them.
 
-use std::borrow::Cow;
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::{ObjectMeta, OwnerReference, Time};
-use kube::Resource;
-use kube::core::{ApiResource, DynamicResourceScope, GroupVersionKind};
-use serde::Deserialize;
-use serde::de::DeserializeOwned;
-use serde_json::value::RawValue;
+use jiff::Timestamp;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{ObjectMeta, OwnerReference};
 
 use super::pairs::Pairs;
 use crate::api::{self, ConnectionRef, GitOpsKind, Placement, ValueRef};
 use crate::controller::conditions::{self, READY};
-use crate::engine::gitops::Excerpt;
-use crate::engine::{Origin, Problem, Reason};
+use crate::engine::{Origin, Problem};
 use crate::gitlab::Address;
 
 pub type Connection = Object<api::ClusterGitLabConnectionSpec, api::ConnectionStatus>;
 pub type Webhook = Object<api::WebhookSpec, api::WebhookStatus>;
 pub type Set = Object<api::ProjectWebhookSetSpec, api::SetStatus>;
 
-/// One of our resources. It always decodes, so that a malformed one stops no other.
-#[derive(Clone, Debug, Deserialize)]
-#[serde(from = "Wire", bound = "Spec: DeserializeOwned, Status: DeserializeOwned + Default")]
+/// One of our resources. There are many, so it has only the metadata that is read: an `ObjectMeta` is 400 bytes when empty.
+#[derive(Clone, Debug)]
 pub struct Object<Spec, Status> {
-    /// Less the two that follow.
-    pub metadata: ObjectMeta,
+    pub name: Box<str>,
+    uid: Box<str>,
+    pub resource_version: Box<str>,
+    generation: i64,
+    pub deleted_at: Option<Timestamp>,
+    has_finalizer: bool,
+    other_finalizers: Box<[String]>,
+    pub owners: Box<[OwnerReference]>,
     pub labels: Pairs,
     pub annotations: Pairs,
     pub spec: Result<Spec, Problem>,
@@ -35,70 +33,32 @@ pub struct Object<Spec, Status> {
     pub status: Arc<Status>,
 }
 
-#[derive(Deserialize)]
-struct Wire {
-    metadata: WireMetadata,
-    spec: Option<Box<RawValue>>,
-    status: Option<Box<RawValue>>,
-}
-
-/// Leaves out `managedFields`, the larger part of most objects. Lists are boxed so that they keep no spare room.
-#[derive(Default, Deserialize)]
-#[serde(default, rename_all = "camelCase")]
-struct WireMetadata {
-    name: Option<String>,
-    namespace: Option<String>,
-    uid: Option<String>,
-    resource_version: Option<String>,
-    generation: Option<i64>,
-    deletion_timestamp: Option<Time>,
-    finalizers: Option<Box<[String]>>,
-    labels: Option<BTreeMap<String, String>>,
-    annotations: Option<BTreeMap<String, String>>,
-    owner_references: Option<Box<[OwnerReference]>>,
-}
-
-impl From<WireMetadata> for ObjectMeta {
-    /// Only our own annotations are kept: kubectl's holds a copy of the whole object, a Secret's data included.
-    fn from(wire: WireMetadata) -> Self {
-        let ours = |(key, _): &(String, String)| key.starts_with(api::GROUP);
+impl<Spec, Status> Object<Spec, Status> {
+    pub(super) fn new(metadata: ObjectMeta, spec: Result<Spec, Problem>, status: Status) -> Self {
+        let mut finalizers = metadata.finalizers.unwrap_or_default();
+        let has_finalizer = finalizers.extract_if(.., |finalizer| finalizer == api::FINALIZER).count() > 0;
         Self {
-            name: wire.name,
-            namespace: wire.namespace,
-            uid: wire.uid,
-            resource_version: wire.resource_version,
-            generation: wire.generation,
-            deletion_timestamp: wire.deletion_timestamp,
-            finalizers: wire.finalizers.map(Into::into),
-            labels: wire.labels,
-            annotations: Some(wire.annotations.into_iter().flatten().filter(ours).collect()),
-            owner_references: wire.owner_references.map(Into::into),
-            ..Self::default()
+            name: metadata.name.unwrap_or_default().into(),
+            uid: metadata.uid.unwrap_or_default().into(),
+            resource_version: metadata.resource_version.unwrap_or_default().into(),
+            generation: metadata.generation.unwrap_or_default(),
+            deleted_at: metadata.deletion_timestamp.map(|deleted| deleted.0),
+            has_finalizer,
+            other_finalizers: finalizers.into(),
+            owners: metadata.owner_references.unwrap_or_default().into(),
+            labels: metadata.labels.unwrap_or_default().into(),
+            annotations: metadata.annotations.unwrap_or_default().into(),
+            spec,
+            status: status.into(),
         }
     }
-}
 
-impl<Spec: DeserializeOwned, Status: DeserializeOwned + Default> From<Wire> for Object<Spec, Status> {
-    fn from(wire: Wire) -> Self {
-        let spec = serde_json::from_str(wire.spec.as_deref().map_or("{}", RawValue::get)).map_err(|error| {
-            let cure = "correct it, and check that the CRDs are of the operator's version";
-            Reason::InvalidSpec.because(format!("the spec cannot be read ({error}); {cure}"))
-        });
-        let status = wire.status.and_then(|status| serde_json::from_str(status.get()).ok());
-        let mut metadata = ObjectMeta::from(wire.metadata);
-        let [labels, annotations] =
-            [metadata.labels.take(), metadata.annotations.take()].map(|map| map.unwrap_or_default().into());
-        Self { metadata, labels, annotations, spec, status: Arc::new(status.unwrap_or_default()) }
-    }
-}
-
-impl<Spec, Status> Object<Spec, Status> {
     pub fn uid(&self) -> &str {
-        self.metadata.uid.as_deref().unwrap_or_default()
+        &self.uid
     }
 
     pub fn generation(&self) -> i64 {
-        self.metadata.generation.unwrap_or_default()
+        self.generation
     }
 
     pub fn annotation(&self, name: &str) -> Option<&str> {
@@ -111,7 +71,7 @@ impl<Spec, Status> Object<Spec, Status> {
 
     /// The object that controls this one.
     pub fn controller(&self) -> Option<&OwnerReference> {
-        self.metadata.owner_references.iter().flatten().find(|owner| owner.controller == Some(true))
+        self.owners.iter().find(|owner| owner.controller == Some(true))
     }
 
     /// The Set that controls it.
@@ -120,22 +80,20 @@ impl<Spec, Status> Object<Spec, Status> {
     }
 
     pub fn is_deleting(&self) -> bool {
-        self.metadata.deletion_timestamp.is_some()
+        self.deleted_at.is_some()
     }
 
     pub fn has_finalizer(&self) -> bool {
-        self.metadata.finalizers.iter().flatten().any(|finalizer| finalizer == api::FINALIZER)
+        self.has_finalizer
     }
 
     /// The list to write so that the object has our finalizer, or lacks it.
     pub fn finalizers(&self, with_ours: bool) -> Vec<&str> {
-        let all = self.metadata.finalizers.iter().flatten().map(String::as_str);
-        let others = all.filter(|finalizer| *finalizer != api::FINALIZER);
-        others.chain(with_ours.then_some(api::FINALIZER)).collect()
+        self.other_finalizers.iter().map(String::as_str).chain(with_ours.then_some(api::FINALIZER)).collect()
     }
 
     pub fn version(&self) -> Option<u64> {
-        self.metadata.resource_version.as_deref()?.parse().ok()
+        self.resource_version.parse().ok()
     }
 }
 
@@ -189,8 +147,7 @@ impl Webhook {
 
     /// Which hook it was imported from.
     pub fn origin(&self) -> Result<Origin, Problem> {
-        let name = self.metadata.name.as_deref().unwrap_or_default();
-        Origin::of(name, self.annotation(api::IMPORTED_FROM), self.spec.as_ref().map_err(Clone::clone)?)
+        Origin::of(&self.name, self.annotation(api::IMPORTED_FROM), self.spec.as_ref().map_err(Clone::clone)?)
     }
 
     /// The names of the Receivers that a pass on it reads.
@@ -235,93 +192,4 @@ impl Set {
     pub fn connection_ref(&self) -> Option<ConnectionRef> {
         Some(self.spec.as_ref().ok()?.connection_ref.clone().unwrap_or_default())
     }
-}
-
-/// Any object, of which the API server sends only the metadata.
-#[derive(Clone, Debug, Deserialize)]
-#[serde(from = "Wire")]
-pub struct Stamp {
-    pub metadata: ObjectMeta,
-}
-
-impl From<Wire> for Stamp {
-    fn from(wire: Wire) -> Self {
-        Self { metadata: wire.metadata.into() }
-    }
-}
-
-/// One of Argo CD's or Flux's. It always decodes too.
-#[derive(Clone, Debug, Deserialize)]
-#[serde(from = "Wire")]
-pub struct GitOpsObject {
-    pub metadata: ObjectMeta,
-    pub excerpt: Excerpt,
-}
-
-impl From<Wire> for GitOpsObject {
-    fn from(wire: Wire) -> Self {
-        #[derive(Deserialize)]
-        #[serde(rename_all = "camelCase")]
-        struct ReceiverStatus {
-            webhook_path: String,
-        }
-        let spec = wire.spec.and_then(|spec| serde_json::from_str(spec.get()).ok()).unwrap_or_default();
-        let status = wire.status.and_then(|status| serde_json::from_str::<ReceiverStatus>(status.get()).ok());
-        let mut metadata = ObjectMeta::from(wire.metadata);
-        let labels = metadata.labels.take().unwrap_or_default();
-        Self { metadata, excerpt: Excerpt::new(labels, &spec, status.as_ref().map(|status| &*status.webhook_path)) }
-    }
-}
-
-/// A kind of the core API group.
-pub fn builtin(kind: &str) -> ApiResource {
-    ApiResource::from_gvk(&GroupVersionKind::gvk("", "v1", kind))
-}
-
-macro_rules! dynamic_resource {
-    ($metadata_only:literal) => {
-        type DynamicType = ApiResource;
-        type Scope = DynamicResourceScope;
-
-        fn kind(resource: &ApiResource) -> Cow<'_, str> {
-            resource.kind.as_str().into()
-        }
-        fn group(resource: &ApiResource) -> Cow<'_, str> {
-            resource.group.as_str().into()
-        }
-        fn version(resource: &ApiResource) -> Cow<'_, str> {
-            resource.version.as_str().into()
-        }
-        fn plural(resource: &ApiResource) -> Cow<'_, str> {
-            resource.plural.as_str().into()
-        }
-        fn meta(&self) -> &ObjectMeta {
-            &self.metadata
-        }
-        fn meta_mut(&mut self) -> &mut ObjectMeta {
-            &mut self.metadata
-        }
-        fn metadata_api() -> bool {
-            $metadata_only
-        }
-    };
-}
-
-impl<Spec, Status> Resource for Object<Spec, Status> {
-    dynamic_resource!(false);
-}
-
-impl Resource for GitOpsObject {
-    dynamic_resource!(false);
-}
-
-impl Resource for Stamp {
-    dynamic_resource!(true);
-}
-
-#[cfg(test)]
-pub fn from_json<Spec: DeserializeOwned, Status: DeserializeOwned + Default>(
-    json: serde_json::Value,
-) -> Object<Spec, Status> {
-    serde_json::from_str(&json.to_string()).unwrap()
 }

@@ -50,10 +50,9 @@ impl<T> Default for Store<T> {
 
 /// All of an object but its status.
 fn summary<Spec, Status>(object: &Object<Spec, Status>) -> u64 {
-    let metadata = &object.metadata;
-    let owners = Vec::from_iter(metadata.owner_references.iter().flatten().map(|owner| &owner.uid));
-    let marks = (&object.labels, &object.annotations, &metadata.finalizers, owners);
-    digest((&metadata.uid, metadata.generation, object.is_deleting(), marks))
+    let owners = Vec::from_iter(object.owners.iter().map(|owner| &owner.uid));
+    let marks = (&object.labels, &object.annotations, object.finalizers(object.has_finalizer()), owners);
+    digest((object.uid(), object.generation(), object.is_deleting(), marks))
 }
 
 impl<Spec, S: Status> Store<Object<Spec, S>>

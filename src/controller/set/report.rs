@@ -82,7 +82,6 @@ pub fn status(
     };
     let listing = projects.listing().map(|listing| listing.place.clone()).or(set.status.listing.clone());
     let (mut status, mut stalled) = (SetStatus { listing, ..SetStatus::default() }, 0);
-    let set_name = set.metadata.name.as_deref().unwrap_or_default();
     let matched = matched(projects.listing(), children);
     let of_children = matched
         .iter()
@@ -97,7 +96,7 @@ pub fn status(
                 status.failing += 1;
                 stalled += i64::from(is_stalled);
                 if status.failures.len() < FAILURES_NAMED {
-                    let name = id.map(|id| sets::child_name(set_name, id)).unwrap_or_default();
+                    let name = id.map(|id| sets::child_name(&set.name, id)).unwrap_or_default();
                     let message = clipped(&shown(message), 512);
                     status.failures.push(SetFailure { project: path.into(), name, reason: reason.into(), message });
                 }

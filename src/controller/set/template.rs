@@ -136,8 +136,7 @@ impl<'a> Template<'a> {
             patch["metadata"]["annotations"][SET_LABEL_KEYS] = self.label_keys().into();
         }
         if !self.set.owns(child) {
-            let others =
-                child.metadata.owner_references.iter().flatten().filter(|owner| owner.controller != Some(true));
+            let others = child.owners.iter().filter(|owner| owner.controller != Some(true));
             patch["metadata"]["ownerReferences"] = others.map(|owner| json!(owner)).chain([self.as_owner()]).collect();
         }
         if let Some(spec) = wanted.spec.filter(|spec| child.spec.as_ref() != Ok(spec)) {

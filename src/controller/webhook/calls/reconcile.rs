@@ -157,7 +157,7 @@ impl Pass<'_> {
         }
         let waiting_since = match &life {
             Life::Moving { since, .. } => Some(*since),
-            _ => self.object.metadata.deletion_timestamp.as_ref().map(|deleted| deleted.0),
+            _ => self.object.deleted_at,
         };
         let grace_end = waiting_since.map(|since| Grace::new(since, with.deletion_grace).ends);
         let deadlines = [memory.writes.until(), grace_end].into_iter().flatten();
@@ -170,7 +170,7 @@ impl Pass<'_> {
         if self.object.is_deleting() && !self.object.has_finalizer() {
             return None;
         }
-        let spec = self.object.spec.as_ref().ok().and_then(|spec| spec.settings.delivery.as_ref());
+        let spec = self.object.spec.as_ref().ok().and_then(|spec| spec.settings.delivery.as_deref());
         let (Memory { life, writes, pace, status_retry, .. }, facts) = (&mut *self.memory, &mut self.facts);
         let untested = facts.delivery.as_mut().and_then(|status| self.with.deliveries.collect(self.key, spec, status));
         let Some(findings) = report::findings(life, untested.as_ref(), facts) else {

@@ -64,7 +64,7 @@ impl Pass<'_> {
         }
         let policy = orders.as_ref().map(|orders| orders.deletion_policy);
         let removals = self.withdraw_from(places, None, policy).await;
-        let deleted_at = object.metadata.deletion_timestamp.as_ref().map_or(began.wall, |at| at.0);
+        let deleted_at = object.deleted_at.unwrap_or(began.wall);
         deletion::after_calls(removals, &self.memory.writes, Grace::new(deleted_at, self.with.deletion_grace), began)
     }
 
