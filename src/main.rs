@@ -5,6 +5,7 @@ mod cli;
 mod controller;
 mod credentials;
 mod daemon;
+mod decode;
 mod engine;
 mod gitlab;
 mod http;

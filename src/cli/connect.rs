@@ -7,6 +7,7 @@ use anyhow::{Context, Result, anyhow, bail};
 use secrecy::SecretString;
 
 use super::output;
+use crate::decode;
 use crate::engine::{FingerprintKey, Problem, Reason};
 use crate::gitlab::{Address, Client, Credentials, Hook, Hooks, Pool, PoolOptions, Redactor, Scope, Target};
 
@@ -32,16 +33,14 @@ pub struct GitLabArgs {
 
 impl GitLabArgs {
     pub fn connect(&self) -> Result<(Client, FingerprintKey)> {
-        let token = std::env::var("GITLAB_TOKEN").ok().filter(|token| !token.trim().is_empty());
+        let token = decode::variable("GITLAB_TOKEN")?.filter(|token| !token.trim().is_empty());
         let token: SecretString =
             token.context("set GITLAB_TOKEN to a token with the scope api, or read_api to only read")?.trim().into();
-        let read =
-            |path: &PathBuf| std::fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()));
         let key = FingerprintKey::new(&token);
         let credentials = Credentials {
             address: self.gitlab_url.clone(),
             token,
-            ca_bundle: self.ca_file.as_ref().map(read).transpose()?,
+            ca_bundle: self.ca_file.as_deref().map(decode::file).transpose()?,
             requests_per_second: self.requests_per_second,
         };
         let client = Pool::new(PoolOptions::with_timeout(TIMEOUT)).client(credentials).map_err(|why| anyhow!(why))?;

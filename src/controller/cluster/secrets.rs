@@ -13,6 +13,7 @@ use crate::controller::key::Key;
 use crate::controller::known::{Contents, Holder, Known, Source};
 use crate::controller::schedule::Retry;
 use crate::controller::seams::Chance;
+use crate::decode;
 use crate::engine::{Problem, Reason};
 
 type Data = BTreeMap<String, Vec<u8>>;
@@ -88,9 +89,9 @@ impl Secrets<'_> {
             None => missing.because(format!("{what} does not exist; create it")),
         })?;
         let bytes = data.get(key).ok_or_else(|| missing.because(format!("{what} has no key {key}; add it")))?;
-        let not_text =
-            |_| Reason::InvalidSpec.because(format!("key {key} of {what} is not UTF-8 text; store it as that"));
-        str::from_utf8(bytes).map(Into::into).map_err(not_text)
+        decode::text(bytes)
+            .map(Into::into)
+            .map_err(|why| Reason::InvalidSpec.because(format!("key {key} of {what} {why}")))
     }
 }
 
