@@ -23,6 +23,18 @@ const DRAIN: Duration = Duration::from_secs(15);
 pub type Request = hyper::Request<Incoming>;
 pub type Response = hyper::Response<Full<Bytes>>;
 
+/// An address to listen on, also as Go programs take it.
+pub fn address(text: &str) -> Result<SocketAddr, &'static str> {
+    let with_host = match text.trim().split_once(':') {
+        Some(("", port)) => format!("0.0.0.0:{port}"),
+        Some(("localhost", port)) => format!("127.0.0.1:{port}"),
+        _ => text.trim().into(),
+    };
+    with_host
+        .parse()
+        .map_err(|_| "must be an IP address and a port, such as 127.0.0.1:8080, or :8080 for every address")
+}
+
 pub fn text(status: StatusCode, body: impl Into<String>) -> Response {
     let mut response = Response::new((body.into() + "\n").into());
     *response.status_mut() = status;
@@ -73,4 +85,16 @@ where
     }
     drop(listener);
     let _ = tokio::time::timeout(DRAIN, async { while connections.join_next().await.is_some() {} }).await;
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn an_address_may_lack_its_host() {
+        for (text, expected) in [(":8080", "0.0.0.0:8080"), ("localhost:80", "127.0.0.1:80"), ("[::1]:80", "[::1]:80")]
+        {
+            assert_eq!(super::address(text).unwrap().to_string(), expected);
+        }
+        assert!(super::address("8080").is_err());
+    }
 }

@@ -65,7 +65,7 @@ pub struct Options {
     pub lease_duration: Period,
 
     /// Serves /healthz, /readyz and /metrics here
-    #[arg(long, env = "GLHOOK_HTTP_ADDR", value_name = "ADDR", default_value = "0.0.0.0:8080")]
+    #[arg(long, env = "GLHOOK_HTTP_ADDR", value_name = "ADDR", default_value = "0.0.0.0:8080", value_parser = crate::http::address)]
     pub http_addr: SocketAddr,
 }
 

@@ -10,8 +10,9 @@ use url::Url;
 
 use super::translate::GitLabHook;
 
-/// Three tries take under ten seconds, since the sender is waiting.
-const TIMEOUT: Duration = Duration::from_secs(3);
+/// For all tries together, since the sender is waiting.
+const DEADLINE: Duration = Duration::from_secs(9);
+const CONNECT_TIMEOUT: Duration = Duration::from_millis(2500);
 const WAITS: [Duration; 2] = [Duration::from_millis(200), Duration::from_millis(600)];
 
 pub struct Forwarder {
@@ -29,13 +30,19 @@ impl Forwarder {
             .user_agent(concat!("glhook-relay/", env!("CARGO_PKG_VERSION")))
             // A redirect would take the token along.
             .redirect(reqwest::redirect::Policy::none())
-            .timeout(TIMEOUT)
+            .connect_timeout(CONNECT_TIMEOUT)
             .build()?;
         Ok(Self { http, url, token })
     }
 
     /// Fails with a cause that holds neither the URL nor the receiver's body.
     pub async fn send(&self, hook: &GitLabHook) -> Result<(), String> {
+        let late = |_| format!("the receiver did not answer within {DEADLINE:?}; the delivery may have arrived");
+        tokio::time::timeout(DEADLINE, self.send_until_answered(hook)).await.map_err(late)?
+    }
+
+    /// It tries again only if nothing was sent, or the receiver says that it failed. Anything else may have been acted on.
+    async fn send_until_answered(&self, hook: &GitLabHook) -> Result<(), String> {
         let (key, mut waits) = (format!("{:032x}", fastrand::u128(..)), WAITS.into_iter());
         loop {
             let request = self.http.post(self.url.clone()).header("X-Gitlab-Event", hook.event.header());
@@ -45,10 +52,14 @@ impl Forwarder {
                 Ok(status) if status.is_success() => return Ok(()),
                 Ok(status) => (
                     format!("the receiver answered {status}"),
-                    status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS,
+                    status.is_server_error() && status != StatusCode::GATEWAY_TIMEOUT
+                        || status == StatusCode::TOO_MANY_REQUESTS,
                 ),
                 Err(error) => {
-                    (format!("the receiver was not reached: {}", crate::text::root_cause(&error.without_url())), true)
+                    let is_unsent = error.is_connect();
+                    let what =
+                        if is_unsent { "was not reached" } else { "broke off, and the delivery may have arrived" };
+                    (format!("the receiver {what}: {}", crate::text::root_cause(&error.without_url())), is_unsent)
                 }
             };
             tokio::time::sleep(waits.next().filter(|_| may_pass).ok_or(cause)?).await;

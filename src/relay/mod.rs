@@ -10,6 +10,7 @@ use std::sync::Arc;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use hyper::{Method, StatusCode};
+use percent_encoding::percent_decode_str;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::registry::Registry;
@@ -27,6 +28,8 @@ use crate::text::{clipped, printable};
 
 /// Four times what SourceCommit sends at most, which leaves room for form encoding.
 const MAX_BODY_BYTES: u64 = 256 << 10;
+const SHORTEST_SOUND_SECRET: usize = 16;
+const PREFIX: &str = "/sourcecommit";
 
 struct Relay {
     /// Digests have one length, so comparing them gives away nothing of the secret's.
@@ -40,8 +43,12 @@ struct Relay {
 pub async fn run(options: Options, stop: Stop) -> anyhow::Result<()> {
     let (mut registry, deliveries) = (Registry::default(), Family::default());
     registry.register("glhook_relay_deliveries", "Requests to the relay, by event type and result", deliveries.clone());
+    let secret = options.secret()?;
+    if secret.expose_secret().len() < SHORTEST_SOUND_SECRET {
+        warn!("the secret is short enough to guess, and is all that guards the relay; use `openssl rand -hex 32`");
+    }
     let relay = Arc::new(Relay {
-        secret_digest: Sha256::digest(options.secret()?.expose_secret()).into(),
+        secret_digest: Sha256::digest(secret.expose_secret()).into(),
         forwarder: Forwarder::new(options.forward_to.clone(), &options.token()?)?,
         options,
         registry,
@@ -59,7 +66,12 @@ impl Relay {
         let (kind, result, status, text) = match request.uri().path() {
             "/healthz" | "/readyz" => return http::text(StatusCode::OK, "ok"),
             "/metrics" => return http::metrics(&self.registry),
-            path if !self.is_secret(path) => ("unknown", "unauthenticated", StatusCode::NOT_FOUND, "not found".into()),
+            path if !self.is_secret(path) => {
+                if path.starts_with(PREFIX) {
+                    warn!(status = 404, "refused a delivery whose path does not end in the secret");
+                }
+                ("unknown", "unauthenticated", StatusCode::NOT_FOUND, "not found".into())
+            }
             _ => match read(request).await {
                 Ok(delivery) => {
                     let (result, status, text) = self.handle(&delivery).await;
@@ -77,8 +89,10 @@ impl Relay {
     }
 
     fn is_secret(&self, path: &str) -> bool {
-        let given = percent_encoding::percent_decode_str(path.strip_prefix("/sourcecommit/").unwrap_or_default());
-        Sha256::digest(Vec::from_iter(given)).ct_eq(&self.secret_digest).into()
+        let given = path.strip_prefix(PREFIX).and_then(|rest| rest.strip_prefix('/')).unwrap_or_default();
+        let matches = |given| Sha256::digest(Vec::from_iter(percent_decode_str(given))).ct_eq(&self.secret_digest);
+        // A secret in base64 can itself end in a slash.
+        (matches(given) | matches(given.strip_suffix('/').unwrap_or(given))).into()
     }
 
     async fn handle(&self, delivery: &Delivery) -> (&'static str, StatusCode, String) {

@@ -3,28 +3,30 @@
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use secrecy::SecretString;
 use url::Url;
 
 use super::translate::GitLabEvent;
+use crate::{decode, http};
 
 #[derive(clap::Args)]
 pub struct Options {
     /// Serves /sourcecommit/<secret>, /healthz and /metrics here
-    #[arg(long, env = "GLHOOK_RELAY_LISTEN", value_name = "ADDR", default_value = "0.0.0.0:8080")]
+    #[arg(long, env = "GLHOOK_RELAY_LISTEN", value_name = "ADDR", default_value = "0.0.0.0:8080", value_parser = http::address)]
     pub(super) listen: SocketAddr,
 
     /// The receiver, which must understand GitLab's deliveries
     #[arg(long, env = "GLHOOK_RELAY_FORWARD_TO", value_name = "URL", value_parser = web_url, hide_env_values = true)]
     pub(super) forward_to: Url,
 
-    /// What to forward, separated by commas
+    /// What to forward, separated by commas: push, tag_push, merge_requests
     #[arg(
         long,
         env = "GLHOOK_RELAY_EVENTS",
         value_name = "EVENT",
         value_delimiter = ',',
+        value_parser = event,
         default_value = "push,tag_push"
     )]
     pub(super) events: Vec<GitLabEvent>,
@@ -40,6 +42,10 @@ pub struct Options {
     /// File with the value of X-Gitlab-Token, in place of GLHOOK_RELAY_TOKEN
     #[arg(long, env = "GLHOOK_RELAY_TOKEN_FILE", value_name = "FILE")]
     token_file: Option<PathBuf>,
+}
+
+fn event(text: &str) -> Result<GitLabEvent, &'static str> {
+    clap::ValueEnum::from_str(text.trim(), true).map_err(|_| "must be push, tag_push or merge_requests")
 }
 
 fn web_url(text: &str) -> Result<Url, &'static str> {
@@ -58,10 +64,10 @@ impl Options {
 
 fn read(file: Option<&Path>, variable: &str, flag: &str) -> Result<SecretString> {
     let text = match file {
-        Some(file) => std::fs::read_to_string(file).with_context(|| format!("cannot read {}", file.display()))?,
-        None => std::env::var(variable).unwrap_or_default(),
+        Some(file) => decode::file(file)?,
+        None => decode::variable(variable)?.unwrap_or_default(),
     };
-    let value = text.trim_start_matches('\u{feff}').trim();
+    let value = text.trim();
     ensure!(!value.is_empty(), "set {variable}, or give {flag} a file that is not empty");
     Ok(value.into())
 }
