@@ -28,6 +28,15 @@ pub fn start_logging(format: LogFormat) {
     tracing_subscriber::registry().with(level).with(own).with(layer).init();
 }
 
+/// For `-v`: a line on stderr for each request to GitLab.
+pub fn log_requests() {
+    let of_requests =
+        filter_fn(|metadata| metadata.target().starts_with(concat!(env!("CARGO_CRATE_NAME"), "::gitlab")));
+    let layer = fmt::layer().with_writer(std::io::stderr).with_target(false).with_level(false).with_ansi(false);
+    // An error only says that it is on already.
+    let _ = tracing_subscriber::registry().with(of_requests).with(layer).try_init();
+}
+
 /// Resolves, for each of its clones, once the process is asked to stop.
 pub type Stop = Shared<BoxFuture<'static, ()>>;
 

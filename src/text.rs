@@ -5,6 +5,11 @@ pub fn shown(text: &str) -> String {
     printable(&crate::credentials::masked(text))
 }
 
+/// In double quotes. Unlike `{:?}` it leaves the vowel signs of other scripts as they are.
+pub fn quoted(text: &str) -> String {
+    format!("\"{}\"", printable(&text.replace('\\', "\\\\").replace('"', "\\\"")))
+}
+
 /// Escapes whatever a terminal would act on, or would let reorder a line.
 pub fn printable(text: &str) -> String {
     text.chars().fold(String::with_capacity(text.len()), |mut shown, character| {
@@ -55,6 +60,11 @@ mod tests {
     fn controls_are_escaped_and_other_text_is_kept() {
         assert_eq!(printable("a\x1b[2J\u{9b}\u{202e}\n한글！"), r"a\u{1b}[2J\u{9b}\u{202e}\n한글！");
         assert_eq!(printable_json("{\n\"a\u{7f}\u{9b}é\"}"), "{\n\"a\\u007f\\u009bé\"}");
+    }
+
+    #[test]
+    fn quoted_text_reads_as_it_was_written() {
+        assert_eq!(quoted("เริ่มบิลด์ शुरू \"a\\n\"\n"), r#""เริ่มบิลด์ शुरू \"a\\n\"\n""#);
     }
 
     #[test]

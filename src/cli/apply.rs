@@ -4,7 +4,6 @@ use std::process::ExitCode;
 
 use super::batch::{self, BatchArgs};
 use super::item::Mode;
-use super::report::{self, Entry};
 
 /// Make the hooks in GitLab equal to manifests
 #[derive(clap::Args)]
@@ -13,6 +12,7 @@ Exits 0 when every hook is in sync, and 1 otherwise. An invalid document or a mi
 
 Examples:
   glhook apply -f hooks/ --prune
+  glhook apply -f hooks/*.yaml --secret-env ci/token=CI_HOOK_TOKEN --secret-file ci/signing=signing.txt
   sops --decrypt secrets.yaml | glhook apply -f hooks/ -f -")]
 pub struct Args {
     #[command(flatten)]
@@ -20,7 +20,5 @@ pub struct Args {
 }
 
 pub async fn run(Args { batch }: Args) -> anyhow::Result<ExitCode> {
-    let entries = batch::run(&batch, Mode::Write).await?;
-    report::print(&entries, Mode::Write, batch.output)?;
-    Ok(ExitCode::from(u8::from(entries.iter().any(Entry::failed))))
+    batch::run(&batch, Mode::Write).await
 }

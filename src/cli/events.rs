@@ -4,11 +4,15 @@ use std::process::ExitCode;
 
 use anyhow::{Result, bail};
 use comfy_table::{Table, presets};
+use jiff::Timestamp;
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
-use super::connect::{GitLabArgs, HookArgs, persistent, redactor_for};
+use super::connect::{GitLabArgs, redactor_for};
 use super::output::{self, Format};
+use super::patience::persistent;
+use super::places::HookArgs;
+use super::since::Since;
 use crate::credentials::masked_url;
 use crate::engine::require_release;
 use crate::gitlab::{Error, Hook, Hooks, LogEntry};
@@ -23,7 +27,7 @@ const MAX_PAGES: usize = 500;
 Exits 3 when the newest delivery shown failed, and 1 on any error.
 
 Examples:
-  glhook events acme/shop ci --status failed
+  glhook events acme/shop ci --status failed --since 1d
   glhook events --group acme 17 --limit 100 --output json
   glhook events acme/shop ci --id 4711")]
 pub struct Args {
@@ -34,6 +38,10 @@ pub struct Args {
     #[arg(long, value_name = "STATUS", value_delimiter = ',', value_parser = status)]
     status: Vec<String>,
 
+    /// Only those of this last stretch of time, such as 2h or 1d
+    #[arg(long, value_name = "DURATION")]
+    since: Option<Since>,
+
     /// The most deliveries to show
     #[arg(long, value_name = "N", default_value_t = 20, value_parser = clap::value_parser!(u16).range(1..=10_000))]
     limit: u16,
@@ -43,7 +51,7 @@ pub struct Args {
     page: u16,
 
     /// Show this one delivery in full: headers, payload and the receiver's answer
-    #[arg(long, value_name = "ID", conflicts_with_all = ["status", "limit"])]
+    #[arg(long, value_name = "ID", conflicts_with_all = ["status", "limit", "since"])]
     id: Option<u64>,
 
     /// Format of stdout
@@ -69,6 +77,9 @@ pub async fn run(args: Args) -> Result<ExitCode> {
     let mut filter = Some(args.status.join(",")).filter(|filter| !filter.is_empty());
     let limit = if args.id.is_some() { 1 } else { args.limit.into() };
 
+    let oldest = args.since.as_ref().map(|since| Timestamp::now() - since.duration);
+    let is_too_old = |entry: &Value| time_of(entry).is_some_and(|at| Some(at) < oldest);
+
     let (mut entries, mut next_page) = (Vec::<Value>::new(), None);
     for page in (args.page.into()..).take(MAX_PAGES) {
         let (more, has_next) = persistent(async || log_page(&mut hooks, hook.id, &mut filter, page).await).await?;
@@ -77,14 +88,23 @@ pub async fn run(args: Args) -> Result<ExitCode> {
         let wanted = |entry: &Value| {
             entry["id"].as_u64().is_some_and(|id| id < last && args.id.is_none_or(|wanted| wanted == id))
         };
+        let has_next = has_next && !more.last().is_some_and(is_too_old);
         let is_past_id = more.last().is_some_and(|oldest| oldest["id"].as_u64() < args.id);
-        entries.extend(more.into_iter().filter(wanted).filter(|entry| has_status(entry, &args.status)));
+        entries.extend(
+            more.into_iter().filter(wanted).filter(|entry| has_status(entry, &args.status) && !is_too_old(entry)),
+        );
         next_page = has_next.then_some(page + 1);
         if entries.len() >= limit || is_past_id || !has_next {
             break;
         }
     }
-    let next_page = next_page.filter(|_| entries.len() == limit);
+    let more = match next_page {
+        _ if entries.len() > limit => Some("raise --limit".to_owned()),
+        page => page.map(|page| format!("--page {page}")),
+    };
+    if oldest.is_some() && entries.iter().any(|entry| time_of(entry).is_none()) {
+        output::warning("this GitLab does not say when a delivery was made, so --since leaves none out");
+    }
     entries.truncate(limit);
     entries.iter_mut().for_each(|entry| hide_credentials(entry, &hook));
 
@@ -94,11 +114,14 @@ pub async fn run(args: Args) -> Result<ExitCode> {
         (Some(_), Some(entry), Format::Json) => output::print_json(entry)?,
         (Some(_), Some(entry), Format::Text) => output::print(&crate::manifest::to_yaml(&with_printable_keys(entry))?)?,
         (None, _, Format::Json) => output::print_json(&entries)?,
-        (None, None, Format::Text) => output::note("No deliveries."),
+        (None, None, Format::Text) => output::note(&format!(
+            "No deliveries in the last {}.",
+            args.since.map_or("seven days".into(), |since| since.to_string())
+        )),
         (None, Some(_), Format::Text) => output::print(&table(&entries, &summaries))?,
     }
-    if let (None, Some(page)) = (args.id, next_page) {
-        output::note(&format!("There are more: --page {page}"));
+    if let (None, Some(how)) = (args.id, more) {
+        output::note(&format!("There are more: {how}"));
     }
     Ok(if summaries.first().is_none_or(LogEntry::succeeded) { ExitCode::SUCCESS } else { output::receiver_failed() })
 }
@@ -114,6 +137,10 @@ async fn log_page(
         Err(Error::Rejected(_)) if filter.take().is_some() => hooks.log_page(id, None, page).await,
         read => read,
     }
+}
+
+fn time_of(entry: &Value) -> Option<Timestamp> {
+    entry["created_at"].as_str()?.parse().ok()
 }
 
 fn has_status(entry: &Value, wanted: &[String]) -> bool {

@@ -1,10 +1,10 @@
-//! What a batch works on, whether it writes, and what came of it.
+//! What a command works on: one hook of the input. Making one takes no GitLab.
 
-use std::collections::BTreeSet;
-
-use crate::api::Kind;
-use crate::engine::Desired;
-use crate::gitlab::{Scope, Target};
+use super::sets::Search;
+use crate::api::{Kind, Orders, ProjectWebhookSetSpec, ValueRef, WebhookSpec};
+use crate::engine::{Desired, Identity, Origin, OwnerId, sets};
+use crate::gitlab::{Address, Project, Scope, Target};
+use crate::manifest::{Fault, Manifests, Missing, Resource};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Mode {
@@ -27,16 +27,92 @@ impl Place {
     }
 }
 
-/// One hook of the input.
 pub struct Item {
     pub place: Place,
     pub desired: Desired,
-    pub suspended: bool,
+    pub orders: Orders,
 }
 
-pub struct Converged {
-    /// Unless it failed or is suspended: the hooks that its plan accounts for.
-    pub hooks: Option<BTreeSet<u64>>,
-    /// By ID, if GitLab showed that.
-    pub target: Target,
+/// What a command needs of the secret values.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Values {
+    /// It does not look at them.
+    None,
+    /// Those that the input has must be right.
+    WhereGiven,
+    All,
+}
+
+pub struct Maker<'a> {
+    pub manifests: &'a Manifests,
+    pub owner: &'a OwnerId,
+    pub values: Values,
+    /// That of this run, if it calls one.
+    pub gitlab: Option<&'a Address>,
+}
+
+impl Maker<'_> {
+    pub fn item(&self, webhook: &Resource<WebhookSpec>, shown_as: String) -> Result<Item, Fault> {
+        let Resource { kind, namespace, name, imported_from, spec, origin } = webhook;
+        self.check_connection(webhook).and_then(|()| self.check_values(webhook)).map_err(|why| origin.fault(why))?;
+        let lookup = |reference: ValueRef| {
+            self.manifests.value(namespace, reference).ok().filter(|_| self.values != Values::None)
+        };
+        let desired = Desired::new(*kind, Identity::new(self.owner, namespace, name), &spec.settings, &lookup)
+            .and_then(|desired| Ok(desired.imported_from(Origin::of(name, imported_from.as_deref(), spec)?)));
+        let target = Target::new(if *kind == Kind::GroupWebhook { Scope::Group } else { Scope::Project }, &spec.parent);
+        Ok(Item {
+            place: Place { target, shown_as, named_by: format!("{namespace}/{name}") },
+            desired: desired.map_err(|problem| origin.fault(problem))?,
+            orders: spec.settings.orders(),
+        })
+    }
+
+    pub fn child(&self, set: &Resource<ProjectWebhookSetSpec>, project: &Project) -> Result<Item, Fault> {
+        let child = Resource {
+            kind: Kind::ProjectWebhook,
+            namespace: set.namespace.clone(),
+            name: sets::child_name(&set.name, project.id),
+            imported_from: None,
+            spec: sets::child_spec(&set.name, &set.spec, project).map_err(|problem| set.origin.fault(problem))?,
+            origin: set.origin.clone(),
+        };
+        self.item(&child, project.path.clone())
+    }
+
+    /// A made-up project stands in for the real ones, so that a fault in the template shows even if nothing matches.
+    pub fn search<'s>(&self, set: &'s Resource<ProjectWebhookSetSpec>) -> Result<Search<'s>, Fault> {
+        self.child(
+            set,
+            &Project { id: 1, name: "project".into(), path: "group/project".into(), ..Project::default() },
+        )?;
+        Search::new(set, self.manifests).map_err(|problem| set.origin.fault(problem))
+    }
+
+    fn check_connection(&self, Resource { namespace, spec, .. }: &Resource<WebhookSpec>) -> Result<(), String> {
+        let reference = spec.connection_ref.clone().unwrap_or_default();
+        let connection = reference.kinds().find_map(|kind| {
+            let mut named =
+                self.manifests.connections.iter().filter(|other| other.kind == kind && other.name == reference.name);
+            named.find(|other| kind == Kind::ClusterGitLabConnection || other.namespace == *namespace)
+        });
+        match connection.zip(self.gitlab) {
+            Some((other, here)) if other.spec.connection.url.parse().as_ref() != Ok(here) => Err(format!(
+                "its connection ({}) is for {}, and this run is for {here}; leave it out of the input, or change --gitlab-url",
+                other.origin, other.spec.connection.url
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    fn check_values(&self, Resource { namespace, spec, .. }: &Resource<WebhookSpec>) -> Result<(), String> {
+        for reference in spec.settings.references().filter(|_| !spec.settings.suspend) {
+            match (self.manifests.value(namespace, reference), self.values) {
+                (Err(Missing::Faulty(why)), Values::WhereGiven | Values::All)
+                | (Err(Missing::Absent(why)), Values::All) => return Err(why),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
 }

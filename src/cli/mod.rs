@@ -2,18 +2,31 @@
 
 mod apply;
 mod batch;
+mod changes;
 mod connect;
+mod converge;
 mod crds;
+mod delete;
 mod events;
 mod import;
+mod input;
 mod item;
+mod list;
+mod load;
 mod output;
+mod patience;
+mod places;
 mod plan;
 mod prune;
+mod removal;
 mod report;
 mod resend;
 mod sets;
+mod since;
+mod survey;
 mod test;
+mod validate;
+mod workers;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -24,6 +37,8 @@ use tokio::runtime::{Builder, Runtime};
 use crate::daemon::{self, LogFormat};
 use crate::{controller, relay};
 
+const FAULTS_SHOWN: usize = 50;
+
 /// Keeps GitLab webhooks equal to manifests, as a Kubernetes operator or from the command line.
 #[derive(Parser)]
 #[command(
@@ -33,7 +48,8 @@ use crate::{controller, relay};
     after_help = "\
 Examples:
   export GITLAB_URL=https://gitlab.example.com GITLAB_TOKEN=...
-  glhook import --group acme > hooks.yaml    Write manifests for the hooks that exist
+  glhook list --group acme                   Show the hooks that exist, and whose they are
+  glhook import --group acme > hooks.yaml    Write manifests for them
   glhook plan -f hooks.yaml                  Show what would change
   glhook events acme/shop ci                 List a hook's recent deliveries"
 )]
@@ -54,8 +70,11 @@ Examples:
     /// Print the CustomResourceDefinitions
     #[command(after_help = "Example:\n  glhook crds | kubectl apply --server-side -f -")]
     Crds,
+    Validate(validate::Args),
     Plan(plan::Args),
     Apply(apply::Args),
+    Delete(delete::Args),
+    List(list::Args),
     Import(import::Args),
     Events(events::Args),
     Test(test::Args),
@@ -104,6 +123,8 @@ pub fn main() -> ExitCode {
     };
     let result = runtime_for(&command).and_then(|runtime| runtime.block_on(run(command)));
     result.unwrap_or_else(|error| {
+        let faults = error.downcast_ref().into_iter().flat_map(|input::Refusal(faults)| faults);
+        faults.take(FAULTS_SHOWN).for_each(|fault| output::error(&fault.to_string()));
         output::error(&format!("{error:#}"));
         ExitCode::FAILURE
     })
@@ -123,6 +144,9 @@ async fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Run(daemon) => daemon.run(controller::run).await,
         Command::Relay(daemon) => daemon.run(relay::run).await,
         Command::Crds => crds::run(),
+        Command::Validate(args) => validate::run(args),
+        Command::Delete(args) => delete::run(args).await,
+        Command::List(args) => list::run(args).await,
         Command::Plan(args) => plan::run(args).await,
         Command::Apply(args) => apply::run(args).await,
         Command::Import(args) => import::run(args).await,

@@ -4,7 +4,6 @@ use std::process::ExitCode;
 
 use super::batch::{self, BatchArgs};
 use super::item::Mode;
-use super::report::{self, Entry};
 
 /// Show what applying manifests would change, and write nothing
 #[derive(clap::Args)]
@@ -20,11 +19,5 @@ pub struct Args {
 }
 
 pub async fn run(Args { batch }: Args) -> anyhow::Result<ExitCode> {
-    let entries = batch::run(&batch, Mode::Preview).await?;
-    report::print(&entries, Mode::Preview, batch.output)?;
-    Ok(match (entries.iter().any(Entry::failed), entries.iter().any(Entry::is_change)) {
-        (true, _) => ExitCode::FAILURE,
-        (false, true) => ExitCode::from(2),
-        (false, false) => ExitCode::SUCCESS,
-    })
+    batch::run(&batch, Mode::Preview).await
 }

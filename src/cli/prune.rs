@@ -2,29 +2,19 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use futures::StreamExt;
-
-use super::connect::persistent;
-use super::item::{Converged, Item, Mode, Place};
+use super::converge::Converged;
+use super::item::{Item, Mode, Place};
+use super::load::Departure;
+use super::output;
+use super::patience::persistent;
+use super::removal::remove;
 use super::report::Entry;
+use super::workers::{Ending, Workers};
 use crate::api::DeletionPolicy;
-use crate::engine::{self, Identity, OwnerId, Ownership};
-use crate::gitlab::{Client, Hook, Scope, Target};
+use crate::engine::{Identity, OwnerId, Ownership};
+use crate::gitlab::{Client, Scope, Target};
 
-/// A project in a Set's group that it does not match, and the child that may be left there.
-pub struct Departure {
-    pub place: Place,
-    pub child: Identity,
-    pub policy: DeletionPolicy,
-}
-
-/// What the Sets of the input add to its items.
-#[derive(Default)]
-pub struct SetNotes {
-    /// For each Set that is suspended or could not be listed, what its children's `namespace/name` start with.
-    pub unlisted: Vec<String>,
-    pub departures: Vec<Departure>,
-}
+const NAMED_IN_A_NOTE: usize = 10;
 
 pub struct Pruner<'a> {
     client: &'a Client,
@@ -44,46 +34,71 @@ impl<'a> Pruner<'a> {
         client: &'a Client,
         owner: &'a OwnerId,
         mode: Mode,
-        done: &[(&'a Item, &'a Converged)],
-        sets: &'a SetNotes,
+        done: &'a [(&'a Item, Converged)],
+        unlisted: &'a [String],
+        departures: &'a [Departure],
     ) -> Self {
-        let object = |(item, result): &(&'a Item, &'a Converged)| {
+        let object = |(item, result): &'a (&'a Item, Converged)| {
             ((item.place.target.scope, &*item.desired.identity.object), &result.hooks)
         };
         let named = done
             .iter()
             .filter(|(_, result)| result.hooks.is_some())
             .map(|(item, result)| (&result.target, &item.place));
-        let left = sets.departures.iter().map(|departure| (&departure.place.target, &departure.place));
+        let left = departures.iter().map(|departure| (&departure.place.target, &departure.place));
         Self {
             client,
             owner,
             mode,
-            unlisted: &sets.unlisted,
+            unlisted,
             objects: done.iter().map(object).collect(),
             named: named.clone().map(|(target, _)| target).collect(),
-            departures: sets.departures.iter().map(|departure| (&*departure.child.object, departure)).collect(),
+            departures: departures.iter().map(|departure| (&*departure.child.object, departure)).collect(),
             places: left.chain(named).collect(),
         }
     }
 
-    pub async fn run(&self, concurrency: usize) -> Vec<Entry> {
-        let places = futures::stream::iter(&self.places).map(|(target, place)| self.prune_at(target, place));
-        places.buffered(concurrency).concat().await
+    pub async fn run(&self, workers: &mut Workers) -> Vec<Entry> {
+        let places = Vec::from_iter(&self.places);
+        let endings = workers.run(&places, "project", async |(target, place)| self.prune_at(target, place).await).await;
+        let entries = endings.into_iter().flat_map(|((_, place), ending)| match ending {
+            Ending::Done(entries) => entries,
+            Ending::CutShort => vec![Entry::of_cut_short(place, self.mode)],
+        });
+        entries.collect()
+    }
+
+    /// From the hooks that the plans have seen, with no request.
+    pub fn note_what_would_go(&self, done: &[(&Item, Converged)]) {
+        let mut stale = BTreeMap::new();
+        for (item, Converged { target, neighbours, .. }) in done {
+            for (id, identity) in
+                neighbours.iter().filter(|(id, identity)| self.verdict(target, *id, identity).is_some())
+            {
+                stale.insert(*id, format!("hook {id} of {} on {}", identity.object, item.place.shown_as));
+            }
+        }
+        if !stale.is_empty() {
+            let named = Vec::from_iter(stale.values().take(NAMED_IN_A_NOTE).map(String::as_str)).join(", ");
+            let rest = if stale.len() > NAMED_IN_A_NOTE { ", ..." } else { "" };
+            output::note(&format!(
+                "With --prune it would also delete {}: {named}{rest}.",
+                output::counted(stale.len(), "hook")
+            ));
+        }
     }
 
     /// A hook goes if its object is not in the input, or is, and has its hook elsewhere. Where no item has a hook, only a
     /// Set's own child goes.
-    fn verdict(&self, target: &Target, hook: &Hook) -> Option<(Identity, DeletionPolicy)> {
-        let ownership = Ownership::of(hook.description());
-        let identity = ownership.identity().filter(|identity| identity.owner == *self.owner)?;
+    fn verdict(&self, target: &Target, hook: u64, identity: &Identity) -> Option<DeletionPolicy> {
         let departure = self.departures.get(&*identity.object).filter(|departure| departure.place.target == *target);
         let is_stale = match (self.objects.get(&(target.scope, &*identity.object)), departure) {
-            (None, Some(departure)) => return Some((identity.clone(), departure.policy)),
-            (Some(accounted), _) => accounted.as_ref().is_some_and(|ids| !ids.contains(&hook.id)),
+            _ if identity.owner != *self.owner => false,
+            (None, Some(departure)) => return Some(departure.policy),
+            (Some(accounted), _) => accounted.as_ref().is_some_and(|ids| !ids.contains(&hook)),
             (None, None) => !self.unlisted.iter().any(|set| identity.object.starts_with(set)),
         };
-        (is_stale && self.named.contains(target)).then(|| (identity.clone(), DeletionPolicy::Delete))
+        (is_stale && self.named.contains(target)).then_some(DeletionPolicy::Delete)
     }
 
     async fn prune_at(&self, target: &Target, place: &Place) -> Vec<Entry> {
@@ -92,20 +107,17 @@ impl<'a> Pruner<'a> {
             Ok(listed) => listed,
             // A Set may exclude a project just because the token has no role there.
             Err(problem) if !self.named.contains(target) && !problem.reason.is_outage() => return entries,
-            Err(problem) => return vec![Entry::of_unpruned(place, problem)],
+            Err(problem) => return vec![Entry::of_failure(place, problem.within("cannot prune"))],
         };
         for hook in &listed {
-            let Some((identity, policy)) = self.verdict(target, hook) else { continue };
-            let done = match (self.mode, policy) {
-                (Mode::Preview, _) => Ok(()),
-                (Mode::Write, DeletionPolicy::Delete) => persistent(async || hooks.delete(hook.id).await).await,
-                (Mode::Write, DeletionPolicy::Orphan) => {
-                    persistent(async || engine::withdraw(&mut hooks, &identity, None, None, policy, None).await)
-                        .await
-                        .map(drop)
-                }
+            let Ownership::Marked(mark) = Ownership::of(hook.description()) else { continue };
+            let Some(policy) = self.verdict(target, hook.id, &mark.identity) else { continue };
+            let why = match policy {
+                DeletionPolicy::Delete => "the input has no such hook here",
+                DeletionPolicy::Orphan => "its Set no longer matches the project, and orphans it",
             };
-            entries.push(Entry::of_pruned(place, &identity.object, hook, policy, done.err()));
+            let problem = remove(&mut hooks, hook, &mark.identity, policy, self.mode).await.err();
+            entries.push(Entry::of_removal(place, &mark.identity.object, hook, policy, Some(why)).unless(problem));
         }
         entries
     }

@@ -1,12 +1,14 @@
-//! What `plan` and `apply` print. The JSON form is a public interface.
+//! What `plan`, `apply` and `delete` print. The JSON form is a public interface.
 
 use std::collections::BTreeMap;
+use std::process::ExitCode;
 
-use anstyle::Style;
 use serde::Serialize;
-use serde_json::json;
+use serde_json::{Value, json};
 use strum::{Display, EnumIter, IntoEnumIterator};
 
+use super::changes;
+use super::input::Refusal;
 use super::item::{Item, Mode, Place};
 use super::output::{self, DIM, Format, GREEN, RED, YELLOW, line};
 use crate::api::{DeletionPolicy, ProjectWebhookSetSpec};
@@ -14,7 +16,7 @@ use crate::credentials::masked_url;
 use crate::engine::{Action, Change, Operation, Plan, Problem, Surplus};
 use crate::gitlab::{Hook, Redactor, Scope};
 use crate::manifest::Resource;
-use crate::text::clipped;
+use crate::text::shown;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Display, EnumIter)]
 #[serde(rename_all = "lowercase")]
@@ -48,6 +50,9 @@ pub struct Entry {
     changes: Vec<Change>,
     #[serde(skip_serializing_if = "Option::is_none")]
     hidden_values_compared: Option<bool>,
+    /// Which were not, and why.
+    #[serde(skip)]
+    uncompared: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     error: Option<Failure>,
 }
@@ -69,7 +74,7 @@ impl Entry {
         Self { kind, object, project: if_is(Scope::Project), group: if_is(Scope::Group), action, ..Self::default() }
     }
 
-    fn unless(self, problem: Option<Problem>) -> Self {
+    pub fn unless(self, problem: Option<Problem>) -> Self {
         let error = problem.map(|problem| Failure { reason: problem.reason.into(), message: problem.message });
         Self { action: if error.is_some() { Verb::Failed } else { self.action }, error, ..self }
     }
@@ -78,8 +83,21 @@ impl Entry {
         Self::about(item, Verb::Suspended)
     }
 
-    pub fn of_failure(item: &Item, problem: Problem) -> Self {
-        Self::about(item, Verb::Failed).unless(Some(problem))
+    pub fn of_failure(place: &Place, problem: Problem) -> Self {
+        Self::at(place, Verb::Failed).unless(Some(problem))
+    }
+
+    pub fn of_cut_short(place: &Place, mode: Mode) -> Self {
+        let message =
+            if mode == Mode::Write { "interrupted, so it may or may not have been written" } else { "interrupted" };
+        Self {
+            error: Some(Failure { reason: "Interrupted", message: message.into() }),
+            ..Self::at(place, Verb::Failed)
+        }
+    }
+
+    pub fn of_gone(place: &Place) -> Self {
+        Self { why: Some("it has no hook"), ..Self::at(place, Verb::Unchanged) }
     }
 
     pub fn of_unlisted_set(set: &Resource<ProjectWebhookSetSpec>, problem: Option<Problem>) -> Self {
@@ -92,39 +110,28 @@ impl Entry {
         Self { project: Some(path), ..Self::of_unlisted_set(set, Some(problem)) }
     }
 
-    pub fn of_unpruned(place: &Place, problem: Problem) -> Self {
-        Self::at(place, Verb::Failed).unless(Some(problem.within("cannot prune")))
-    }
-
-    pub fn of_pruned(
+    pub fn of_removal(
         place: &Place,
         object: &str,
         hook: &Hook,
         policy: DeletionPolicy,
-        problem: Option<Problem>,
+        why: Option<&'static str>,
     ) -> Self {
         let entry = match policy {
-            DeletionPolicy::Delete => {
-                Self::deletion(place, &Redactor::default(), hook, "the input has no such hook here")
-            }
+            DeletionPolicy::Delete => Self::deletion(place, &Redactor::default(), hook, why),
             DeletionPolicy::Orphan => Self {
                 hook_id: Some(hook.id),
-                why: Some("its Set no longer matches the project, and orphans it"),
+                why,
                 changes: vec![Change { field: "mark".into(), operation: Operation::Remove, from: None, to: None }],
                 ..Self::at(place, Verb::Update)
             },
         };
-        Self { object: object.into(), ..entry }.unless(problem)
+        Self { object: object.into(), ..entry }
     }
 
-    fn deletion(place: &Place, secrets: &Redactor, hook: &Hook, why: &'static str) -> Self {
+    fn deletion(place: &Place, secrets: &Redactor, hook: &Hook, why: Option<&'static str>) -> Self {
         let url = Change { field: "url".into(), operation: Operation::Remove, from: Some(hook.url.clone()), to: None };
-        Self {
-            hook_id: Some(hook.id),
-            why: Some(why),
-            changes: vec![masked(secrets, &url)],
-            ..Self::at(place, Verb::Delete)
-        }
+        Self { hook_id: Some(hook.id), why, changes: vec![masked(secrets, &url)], ..Self::at(place, Verb::Delete) }
     }
 
     /// The hook itself, then one entry for each other hook that the plan deletes.
@@ -143,6 +150,7 @@ impl Entry {
             why,
             changes: plan.changes.iter().map(|change| masked(&secrets, change)).collect(),
             hidden_values_compared: Some(plan.compared_hidden),
+            uncompared: (!plan.compared_hidden).then(|| uncompared(item)),
             ..Self::about(item, action)
         };
         let surplus = plan.surplus.iter().filter_map(|(id, surplus)| {
@@ -151,7 +159,7 @@ impl Entry {
             } else {
                 "it has no mark, and pruneUnmanaged is set"
             };
-            Some(Self::deletion(&item.place, &secrets, observed.iter().find(|hook| hook.id == *id)?, why))
+            Some(Self::deletion(&item.place, &secrets, observed.iter().find(|hook| hook.id == *id)?, Some(why)))
         });
         [own.unless(plan.shortfall())].into_iter().chain(surplus).collect()
     }
@@ -164,52 +172,46 @@ impl Entry {
         self.action < Verb::Unchanged
     }
 
+    /// Nothing that could be compared differs, and something could not be.
+    fn is_in_doubt(&self, mode: Mode) -> bool {
+        mode == Mode::Preview && self.action == Verb::Unchanged && self.uncompared.is_some()
+    }
+
     fn title(&self) -> String {
-        let place = self.project.as_ref().or(self.group.as_ref()).map_or("", String::as_str);
-        format!("{} {} on {place}", self.kind, self.object)
+        let place = self.project.as_ref().or(self.group.as_ref()).map(|place| format!(" on {place}"));
+        format!("{} {}{}", self.kind, self.object, place.unwrap_or_default())
     }
 
     fn render(&self, mode: Mode) -> String {
-        let uncompared = mode == Mode::Preview && self.hidden_values_compared == Some(false);
+        let uncompared = self.uncompared.as_ref().filter(|_| mode == Mode::Preview);
         let (style, sign) = match self.action {
             Verb::Create => (GREEN, "+"),
             Verb::Update => (YELLOW, "~"),
             Verb::Replace => (YELLOW, "±"),
             Verb::Delete => (RED, "-"),
-            Verb::Unchanged if !uncompared => return String::new(),
+            Verb::Unchanged if uncompared.is_none() && self.why.is_none() => return String::new(),
+            Verb::Unchanged if self.is_in_doubt(mode) => (DIM, "?"),
             Verb::Unchanged | Verb::Suspended => (DIM, "="),
             Verb::Failed if self.changes.is_empty() => return String::new(),
             Verb::Failed => (RED, "!"),
         };
         let hook = self.hook_id.map(|id| format!(" (hook {id})")).unwrap_or_default();
         let why = self.why.map(|why| format!(", because {why}")).unwrap_or_default();
-        let mut text = line(style.bold(), &format!("{sign} {} {}{hook}{why}", self.action, self.title()));
-        text.extend(self.changes.iter().map(render_change));
-        if uncompared {
-            text += &line(
-                DIM,
-                "    ? hidden values were not compared: a Secret is absent or encrypted, \
-                 or the mark was not made with this token",
-            );
-        }
+        let verb = if self.is_in_doubt(mode) { "unknown".into() } else { self.action.to_string() };
+        let mut text = line(style.bold(), &format!("{sign} {verb} {}{hook}{why}", self.title()));
+        text.extend(self.changes.iter().map(changes::render));
+        text.extend(uncompared.map(|what| line(DIM, &format!("    ? hidden values were not compared: {what}"))));
         text
     }
 }
 
-fn render_change(change: &Change) -> String {
-    let quoted = |text: &String| format!("{:?}", clipped(text, 400));
-    let detail = match (&change.from, &change.to) {
-        (Some(from), Some(to)) => format!(": {} -> {}", quoted(from), quoted(to)),
-        (Some(only), None) | (None, Some(only)) => format!(": {}", quoted(only)),
-        (None, None) if change.operation == Operation::Resend => " are sent".into(),
-        (None, None) => String::new(),
-    };
-    let (style, sign): (Style, _) = match change.operation {
-        Operation::Add => (GREEN, '+'),
-        Operation::Change | Operation::Resend => (YELLOW, '~'),
-        Operation::Remove => (RED, '-'),
-    };
-    line(style, &format!("    {sign} {}{detail}", change.field))
+fn uncompared(Item { desired, .. }: &Item) -> String {
+    match desired.hidden_fields(true).join(", ") {
+        unknown if unknown.is_empty() => {
+            format!("{}, since the mark was not made with this token", desired.hidden_fields(false).join(", "))
+        }
+        unknown => format!("at least {unknown}, since a Secret is absent or encrypted"),
+    }
 }
 
 fn masked(secrets: &Redactor, change: &Change) -> Change {
@@ -217,24 +219,56 @@ fn masked(secrets: &Redactor, change: &Change) -> Change {
     Change { from: change.from.as_ref().map(mask), to: change.to.as_ref().map(mask), ..change.clone() }
 }
 
+fn document(entries: &[Entry]) -> Value {
+    let summary = BTreeMap::from_iter(
+        Verb::iter().map(|verb| (verb, entries.iter().filter(|entry| entry.action == verb).count())),
+    );
+    json!({"hooks": entries, "summary": summary})
+}
+
 pub fn print(entries: &[Entry], mode: Mode, format: Format) -> anyhow::Result<()> {
-    let count = |verb| entries.iter().filter(|entry| entry.action == verb).count();
     match format {
         Format::Text => output::print(&entries.iter().map(|entry| entry.render(mode)).collect::<String>())?,
-        Format::Json => {
-            let summary: BTreeMap<_, _> = Verb::iter().map(|verb| (verb, count(verb))).collect();
-            output::print_json(&json!({"hooks": entries, "summary": summary}))?;
-        }
+        Format::Json => output::print_json(&document(entries))?,
     }
     for (entry, failure) in entries.iter().filter_map(|entry| Some((entry, entry.error.as_ref()?))) {
         output::error(&format!("{}: {}", entry.title(), failure.message));
     }
+    let count = |verb| entries.iter().filter(|entry| entry.action == verb && !entry.is_in_doubt(mode)).count();
     let counts = Verb::iter().filter(|verb| count(*verb) > 0).map(|verb| match mode {
         _ if verb >= Verb::Unchanged => format!("{} {verb}", count(verb)),
         Mode::Preview => format!("{} to {verb}", count(verb)),
         Mode::Write => format!("{} {verb}d", count(verb)),
     });
-    let counts = if entries.is_empty() { "no project matches".into() } else { Vec::from_iter(counts).join(", ") };
+    let in_doubt = entries.iter().filter(|entry| entry.is_in_doubt(mode)).count();
+    let counts =
+        Vec::from_iter(counts.chain((in_doubt > 0).then(|| format!("{in_doubt} not fully compared")))).join(", ");
+    let counts = if entries.is_empty() { "no project matches" } else { &counts };
     output::note(&format!("{}: {counts}.", if mode == Mode::Write { "Applied" } else { "Plan" }));
     Ok(())
+}
+
+/// So that JSON output is a document even when nothing could be begun.
+pub fn or_refusal(format: Format, result: anyhow::Result<ExitCode>) -> anyhow::Result<ExitCode> {
+    if let (Format::Json, Err(error)) = (format, &result) {
+        let mut document = document(&[]);
+        document["errors"] = errors_in(error).into();
+        output::print_json(&document)?;
+    }
+    result
+}
+
+/// Each has a `message`, and if it is in the input a `file`, and a `line` unless it is of the whole file.
+pub fn errors_in(error: &anyhow::Error) -> Vec<Value> {
+    let Some(Refusal(faults)) = error.downcast_ref() else {
+        return vec![json!({"message": shown(&format!("{error:#}"))})];
+    };
+    let described = faults.iter().map(|fault| {
+        let mut described = json!({"file": *fault.origin.file, "message": shown(&fault.message)});
+        if fault.origin.line > 0 {
+            described["line"] = fault.origin.line.into();
+        }
+        described
+    });
+    described.collect()
 }

@@ -5,9 +5,11 @@ use std::process::ExitCode;
 use anyhow::{Result, ensure};
 use jiff::Timestamp;
 
-use super::connect::{GitLabArgs, HookArgs, paced, persistent};
+use super::connect::GitLabArgs;
 use super::output::{self, GREEN, RED, line};
-use crate::api::Period;
+use super::patience::{paced, persistent};
+use super::places::HookArgs;
+use super::since::Since;
 use crate::engine::require_release;
 use crate::engine::resend::{self, Backlog, Undelivered};
 use crate::gitlab::{Hook, Hooks, ResendOutcome};
@@ -36,9 +38,9 @@ pub struct Args {
     #[arg(long, group = "which")]
     failed: bool,
 
-    /// With --failed: how far back to look
+    /// With --failed: how far back to look, such as 2h or 1d
     #[arg(long, value_name = "DURATION", default_value = "1h", conflicts_with = "delivery")]
-    since: Period,
+    since: Since,
 
     /// Send even what would not arrive as it was first sent, or could get the hook paused
     #[arg(long)]
@@ -91,14 +93,16 @@ async fn choose(args: &Args, hooks: &mut Hooks, hook: &Hook) -> Result<Backlog> 
         }
         return Ok(found);
     }
-    let read = async || resend::backlog(hooks, hook.id, template, args.since.get(), Timestamp::now()).await;
+    let read = async || resend::backlog(hooks, hook.id, template, args.since.duration, Timestamp::now()).await;
     let backlog = persistent(read).await?;
     if backlog.truncated {
         output::warning("the log is too long to read back that far; older failures are left out");
     }
     output::note(&format!(
-        "{} to send again, at five a minute.",
-        output::counted(backlog.deliveries.len(), "failed event")
+        "{} to send again from the last {}{}.",
+        output::counted(backlog.deliveries.len(), "failed event"),
+        args.since,
+        if backlog.deliveries.is_empty() { "; --since looks further back" } else { ", at five a minute" }
     ));
     Ok(backlog)
 }

@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 
 use futures::StreamExt;
 
-use super::connect::persistent;
+use super::patience::persistent;
 use crate::api::{ProjectSelector, ProjectSource, ProjectWebhookSetSpec, Reference};
 use crate::engine::gitops::{Deployments, Mention};
 use crate::engine::sets::Matcher;
 use crate::engine::{Problem, Reason};
 use crate::gitlab::{Client, Project};
-use crate::manifest::{Manifests, Resource};
+use crate::manifest::{Fault, Manifests, Resource};
 
 /// A Set's selector, checked.
 pub struct Search<'a> {
@@ -33,20 +33,26 @@ pub struct Found {
     pub unresolved: Vec<(String, Problem)>,
 }
 
+/// With none of the objects that a Set follows, it would seem to match nothing.
+pub fn require_followed_objects(set: &Resource<ProjectWebhookSetSpec>, manifests: &Manifests) -> Result<(), Fault> {
+    let (followed, namespace) = (set.spec.projects.deployed_by().filter(|_| !set.spec.suspend), &set.namespace);
+    match followed.map(|deployed_by| deployed_by.kind).filter(|kind| manifests.gitops(*kind, namespace).is_empty()) {
+        None => Ok(()),
+        Some(kind) => Err(set.origin.fault(format!(
+            "the input has no {kind} in the namespace {namespace}; add them with -f, from their files or from \
+             `kubectl get {} -n {namespace} -o yaml`",
+            kind.resource().plural
+        ))),
+    }
+}
+
 impl<'a> Search<'a> {
     pub fn new(set: &'a Resource<ProjectWebhookSetSpec>, manifests: &Manifests) -> Result<Self, Problem> {
         let (selector, namespace) = (&set.spec.projects, &set.namespace);
         let source = match selector.source().map_err(|why| Reason::InvalidSpec.because(why))? {
             ProjectSource::Group(group) => Source::Group(group),
             ProjectSource::DeployedBy(deployed_by) => {
-                let (kind, objects) = (deployed_by.kind, manifests.gitops(deployed_by.kind, namespace));
-                if objects.is_empty() && !set.spec.suspend {
-                    let plural = kind.resource().plural;
-                    return Err(Reason::InvalidSpec.because(format!(
-                        "the input has no {kind} in the namespace {namespace}; add them with -f, from their files or \
-                         from `kubectl get {plural} -n {namespace} -o yaml`"
-                    )));
-                }
+                let objects = manifests.gitops(deployed_by.kind, namespace);
                 Source::Repositories(Deployments::select(deployed_by, objects.iter().map(|(name, one)| (name, one)))?)
             }
         };
@@ -62,6 +68,18 @@ impl<'a> Search<'a> {
         let listed = persistent(async || client.projects_of(&group, self.selector.include_subgroups || prunes).await);
         let (matching, others) = listed.await?.into_iter().partition(|project| self.matcher.matches(&group, project));
         Ok(Found { matching, others, ..Found::default() })
+    }
+
+    /// What is likely to be a mistake in the selector.
+    pub fn oddities(&self, found: &Found) -> Vec<String> {
+        let seen = Vec::from_iter(found.matching.iter().chain(&found.others));
+        let example = seen.first().map_or("acme/shop", |project| &project.path);
+        let idle = self.matcher.idle_globs(&seen).into_iter();
+        let idle =
+            idle.map(|glob| format!("{glob} matches no project; a glob is over the full path, such as {example}"));
+        let nothing =
+            (found.matching.is_empty() && found.unresolved.is_empty()).then(|| "no project matches".to_owned());
+        nothing.into_iter().chain(idle).collect()
     }
 
     async fn resolve(&self, client: &Client, deployments: &Deployments, concurrency: usize) -> Found {

@@ -5,8 +5,10 @@ use std::process::ExitCode;
 use anyhow::{Result, bail, ensure};
 use clap::builder::{PossibleValue, PossibleValuesParser};
 
-use super::connect::{GitLabArgs, HookArgs, paced};
+use super::connect::GitLabArgs;
 use super::output::{self, GREEN, RED, line};
+use super::patience::paced;
+use super::places::HookArgs;
 use crate::api::Event;
 use crate::engine::template_is_no_object;
 use crate::gitlab::{LogEntry, TestOutcome};
@@ -50,11 +52,15 @@ pub async fn run(args: Args) -> Result<ExitCode> {
             Ok(ExitCode::SUCCESS)
         }
         TestOutcome::Failed { said, entries } => {
-            let status = entries.first().and_then(LogEntry::status).map(|status| format!(" (status {status})"));
-            output::print(&line(
-                RED,
-                &format!("hook {}: the {event} test failed: {said}{}", hook.id, status.unwrap_or_default()),
-            ))?;
+            let cause = match (said.trim(), entries.first().and_then(LogEntry::status)) {
+                ("", Some(status)) => format!("the receiver answered {status}, with no body"),
+                ("", None) => {
+                    "the receiver refused it with no body, and the delivery log does not show its status".into()
+                }
+                (said, Some(status)) => format!("{said} (status {status})"),
+                (said, None) => said.into(),
+            };
+            output::print(&line(RED, &format!("hook {}: the {event} test failed: {cause}", hook.id)))?;
             Ok(output::receiver_failed())
         }
         TestOutcome::NotSent { said } => {

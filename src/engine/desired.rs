@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use secrecy::{ExposeSecret, SecretString};
 
 use super::destination::{fill, placeholders};
+use super::foresight::{self, Release};
 use super::mark::{self, FingerprintKey, Identity};
 use super::origin::Origin;
 use super::slot::Slot;
@@ -96,6 +97,9 @@ impl Desired {
             custom_webhook_template: spec.custom_webhook_template.clone().unwrap_or_default(),
             events: kind.events().into_iter().map(|event| (event.name(), spec.events.contains(&event))).collect(),
         };
+        if let Some(fault) = foresight::fault_in_filter(filter.strategy, &settings.push_events_branch_filter) {
+            return Err(Reason::InvalidSpec.because(format!("branchFilter.pattern {fault}")));
+        }
         let desired = Self {
             identity,
             url: spec.url.trim().into(),
@@ -128,6 +132,27 @@ impl Desired {
             }
             _ => Ok(()),
         }
+    }
+
+    /// For a preview: the fields that this release would drop from a new hook, or why it would refuse any write.
+    pub fn foresee(&self, release: Release) -> Result<Vec<String>, Problem> {
+        match foresight::fault_in_template(&self.settings.custom_webhook_template, release) {
+            Some(fault) => Err(Reason::InvalidSpec.because(format!("customWebhookTemplate {fault}"))),
+            None => Ok(foresight::unsupported(&self.settings, self.values.contains_key(&Slot::SigningToken), release)),
+        }
+    }
+
+    /// The fields that have hidden values; with `unknown_only`, those whose values are not at hand.
+    pub fn hidden_fields(&self, unknown_only: bool) -> Vec<String> {
+        self.values
+            .iter()
+            .filter(|(_, value)| !unknown_only || value.text().is_none())
+            .map(|(slot, _)| slot.to_string())
+            .collect()
+    }
+
+    pub fn has_token(&self) -> bool {
+        self.values.contains_key(&Slot::Token)
     }
 
     /// Where deliveries go; `None` while a variable is unknown. It may hold secrets.

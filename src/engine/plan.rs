@@ -132,6 +132,12 @@ impl Plan {
         self.action == Action::Create || self.adopts
     }
 
+    /// Whether it takes over a hook on a GitLab that cannot say if that has a token, and leaves it with none.
+    pub fn may_clear_a_token(&self, desired: &Desired, observed: &[Hook]) -> bool {
+        let is_silent = |hook: &Hook| Some(hook.id) == self.action.hook_id() && hook.token_present.is_none();
+        self.adopts && !desired.has_token() && observed.iter().any(is_silent)
+    }
+
     /// The hook can exist, but not with all that the spec asks for.
     pub fn shortfall(&self) -> Option<Problem> {
         (!self.unsupported.is_empty()).then(|| {

@@ -36,6 +36,17 @@ impl<'a> Matcher<'a> {
             && project.marked_for_deletion_on.is_none()
     }
 
+    /// Each glob that matches none of these projects, as `include: glob`.
+    pub fn idle_globs(&self, projects: &[&Project]) -> Vec<String> {
+        let fields = [("include", &self.selector.include), ("exclude", &self.selector.exclude)];
+        let all = fields.into_iter().flat_map(|(field, globs)| globs.iter().map(move |glob| (field, glob)));
+        let is_idle = |glob: &String| {
+            Globs::new(std::slice::from_ref(glob))
+                .is_ok_and(|glob| !projects.iter().any(|project| glob.matches(&project.path)))
+        };
+        all.filter(|(_, glob)| is_idle(glob)).map(|(field, glob)| format!("{field}: {glob}")).collect()
+    }
+
     pub fn passes_path(&self, path: &str) -> bool {
         let path = path.to_lowercase();
         (self.include.is_empty() || self.include.matches(&path)) && !self.exclude.matches(&path)

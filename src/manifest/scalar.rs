@@ -39,7 +39,10 @@ fn number(text: &str) -> Option<Value> {
     if let Some(integer) = integer {
         return Some((sign * integer).into());
     }
-    let float = text.parse::<f64>().ok().filter(|float| float.is_finite() && FLOAT.is_match(text))?;
-    // kubectl sends 20.0 as 20.
-    Some(if float.fract() == 0.0 && float.abs() < 1e15 { (float as i64).into() } else { float.into() })
+    text.parse::<f64>().ok().filter(|float| float.is_finite() && FLOAT.is_match(text)).map(from_float)
+}
+
+/// kubectl sends 20.0 as 20.
+pub fn from_float(float: f64) -> Value {
+    if float.fract() == 0.0 && float.abs() < 1e15 { (float as i64).into() } else { float.into() }
 }

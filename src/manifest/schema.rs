@@ -1,42 +1,39 @@
 //! The API server's admission of a resource, done here from the same CRD: defaults, schema, then CEL.
 
 use std::collections::HashMap;
+use std::fmt;
 
-use kube::core::cel::{self, CompiledSchema};
-use regex::Regex;
 use serde_json::{Value, json};
-use strum::IntoEnumIterator;
 
+use super::hints::{self, words_in};
+use super::rules::{Rules, with_pattern};
 use crate::api::Kind;
+
+const MAX_COMPLAINTS: usize = 50;
 
 /// The path of a field, and what is wrong with it.
 pub type Complaint = (String, String);
 
 #[derive(Default)]
 pub struct Validator {
-    schemas: HashMap<Kind, (Value, CompiledSchema)>,
-    patterns: HashMap<String, Option<Regex>>,
+    schemas: HashMap<Kind, Value>,
+    rules: Rules,
 }
 
 impl Validator {
     /// The object as the API server would store it, less its status.
     pub fn admit(&mut self, kind: Kind, mut object: Value) -> Result<Value, Vec<Complaint>> {
-        let (schema, rules) = self.schemas.entry(kind).or_insert_with(|| {
+        let schema = self.schemas.entry(kind).or_insert_with(|| {
             let mut schema = kind.crd()["spec"]["versions"][0]["schema"]["openAPIV3Schema"].take();
             schema["properties"]["status"] = json!({});
-            let rules = cel::compile_schema(&schema);
             add_object_fields(&mut schema);
-            (schema, rules)
+            schema
         });
-        let mut walk = Walk { patterns: &mut self.patterns, complaints: Vec::new() };
-        walk.check(schema, &mut object, "");
-        if !walk.complaints.is_empty() {
-            return Err(walk.complaints);
-        }
-        match cel::validate_compiled(rules, &object, None) {
-            Ok(()) => Ok(object),
-            Err(errors) => Err(errors.into_vec().into_iter().map(|error| (error.field_path, error.message)).collect()),
-        }
+        let mut walk = Walk { rules: &mut self.rules, complaints: Vec::new(), broken_rules: Vec::new() };
+        walk.check(schema, &mut object, &Path::Root);
+        // A rule can make no sense of a value of the wrong form.
+        let complaints = if walk.complaints.is_empty() { walk.broken_rules } else { walk.complaints };
+        if complaints.is_empty() { Ok(object) } else { Err(complaints) }
     }
 }
 
@@ -67,107 +64,95 @@ fn add_object_fields(schema: &mut Value) {
     schema["required"] = json!(["metadata", "spec"]);
 }
 
+/// It is spelt out only for a complaint.
+enum Path<'a> {
+    Root,
+    Field(&'a Path<'a>, &'a str),
+    Item(&'a Path<'a>, usize),
+}
+
+impl fmt::Display for Path<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Root => Ok(()),
+            Self::Field(Self::Root, name) => f.write_str(&hints::brief(name)),
+            Self::Field(parent, name) => write!(f, "{parent}.{}", hints::brief(name)),
+            Self::Item(parent, index) => write!(f, "{parent}[{index}]"),
+        }
+    }
+}
+
 struct Walk<'a> {
-    patterns: &'a mut HashMap<String, Option<Regex>>,
+    rules: &'a mut Rules,
     complaints: Vec<Complaint>,
+    broken_rules: Vec<Complaint>,
 }
 
 impl Walk<'_> {
-    fn check(&mut self, schema: &Value, value: &mut Value, path: &str) {
-        if let Some(message) = self.objection(schema, value) {
-            return self.complaints.push((path.into(), message));
+    fn check(&mut self, schema: &Value, value: &mut Value, path: &Path) {
+        if let Some(message) = hints::wanted(schema, value).or_else(|| objection(schema, value)) {
+            return self.complaints.push((path.to_string(), message));
         }
         match value {
             Value::Array(items) if schema["type"] == "array" => {
                 for (index, item) in items.iter_mut().enumerate() {
-                    self.check(&schema["items"], item, &format!("{path}[{index}]"));
+                    self.check(&schema["items"], item, &Path::Item(path, index));
                 }
             }
             Value::Object(fields) if schema["type"] == "object" => self.check_fields(schema, fields, path),
             _ => {}
         }
+        if self.complaints.is_empty() {
+            self.broken_rules
+                .extend(self.rules.broken(schema, value).into_iter().map(|rule| (path.to_string(), rule.into())));
+        }
     }
 
-    fn check_fields(&mut self, schema: &Value, fields: &mut serde_json::Map<String, Value>, path: &str) {
-        let below = |name: &str| if path.is_empty() { name.to_owned() } else { format!("{path}.{name}") };
-        let known = || schema["properties"].as_object().into_iter().flatten();
+    fn check_fields(&mut self, schema: &Value, fields: &mut serde_json::Map<String, Value>, path: &Path) {
+        let known = &schema["properties"];
         // kubectl apply drops a null before it sends the object, even under an unknown name.
         fields.retain(|_, value| !value.is_null());
-        for (name, default) in known().filter_map(|(name, field)| Some((name, field.get("default")?))) {
+        for (name, default) in
+            known.as_object().into_iter().flatten().filter_map(|(name, field)| Some((name, field.get("default")?)))
+        {
             fields.entry(name).or_insert_with(|| default.clone());
         }
         for (name, value) in fields.iter_mut() {
+            if self.complaints.len() >= MAX_COMPLAINTS {
+                return;
+            }
+            let path = Path::Field(path, name);
             if let Some(names) = schema.get("propertyNames") {
-                self.check(names, &mut name.as_str().into(), &below(name));
+                self.check(names, &mut name.as_str().into(), &path);
             }
-            match schema["properties"].get(name).or(schema.get("additionalProperties")) {
-                Some(field) => self.check(field, value, &below(name)),
-                None => {
-                    let names: Vec<_> = known().map(|(name, _)| name.as_str()).collect();
-                    let hint = closest(name, &names).map_or_else(
-                        || format!("the fields here are {}", names.join(", ")),
-                        |near| format!("did you mean {near}?"),
-                    );
-                    self.complaints.push((below(name), format!("unknown field; {hint}")));
-                }
+            match known.get(name).or(schema.get("additionalProperties")) {
+                Some(field) => self.check(field, value, &path),
+                None => self.complaints.push((path.to_string(), hints::unknown_field(name, schema))),
             }
         }
-        let required = schema["required"].as_array().into_iter().flatten().filter_map(Value::as_str);
-        self.complaints.extend(
-            required.filter(|name| !fields.contains_key(*name)).map(|name| (below(name), "is required".into())),
-        );
-    }
-
-    fn objection(&mut self, schema: &Value, value: &Value) -> Option<String> {
-        let wanted = match schema["type"].as_str() {
-            Some("string") if value.is_boolean() || value.is_number() => Some("a string; put it in quotes"),
-            Some("string") if !value.is_string() => Some("a string"),
-            Some("integer") if !value.is_i64() => Some("a whole number"),
-            Some("boolean") if !value.is_boolean() => Some("true or false, without quotes"),
-            Some("array") if !value.is_array() => Some("a list"),
-            Some("object") if !value.is_object() => Some("a map"),
-            None if schema["x-kubernetes-int-or-string"] == true && !value.is_string() && !value.is_i64() => {
-                Some("a string or a whole number")
-            }
-            _ => None,
-        };
-        if let Some(wanted) = wanted {
-            return Some(format!("must be {wanted}"));
-        }
-        let (size, least, most, unit) = match value {
-            Value::String(text) => (text.chars().count() as i64, "minLength", "maxLength", " characters long"),
-            Value::Array(items) => (items.len() as i64, "minItems", "maxItems", " items long"),
-            _ => (value.as_i64()?, "minimum", "maximum", ""),
-        };
-        if let Some(least) = schema[least].as_f64().filter(|least| (size as f64) < *least) {
-            return Some(format!("must be at least {least}{unit}"));
-        }
-        if let Some(most) = schema[most].as_f64().filter(|most| size as f64 > *most) {
-            return Some(format!("must be at most {most}{unit}"));
-        }
-        let text = value.as_str()?;
-        if let Some(allowed) = schema["enum"].as_array().filter(|allowed| !allowed.contains(value)) {
-            return Some(not_one_of(text, &Vec::from_iter(allowed.iter().filter_map(Value::as_str))));
-        }
-        let pattern = schema["pattern"].as_str()?;
-        let regex = self.patterns.entry(pattern.into()).or_insert_with(|| Regex::new(pattern).ok()).as_ref()?;
-        (!regex.is_match(text))
-            .then(|| schema["hint"].as_str().map_or_else(|| format!("must match {pattern}"), Into::into))
+        let missing = words_in(&schema["required"]).into_iter().filter(|name| !fields.contains_key(*name));
+        self.complaints.extend(missing.map(|name| (Path::Field(path, name).to_string(), "is required".into())));
     }
 }
 
-pub fn kinds() -> Vec<&'static str> {
-    Kind::iter().map(Into::into).collect()
-}
-
-pub fn not_one_of(text: &str, allowed: &[&str]) -> String {
-    let hint = closest(text, allowed)
-        .map_or_else(|| format!("use one of {}", allowed.join(", ")), |near| format!("did you mean {near}?"));
-    format!("{:?} is not supported; {hint}", crate::text::clipped(text, 80))
-}
-
-fn closest<'a>(text: &str, known: &[&'a str]) -> Option<&'a str> {
-    let fold = |text: &str| crate::text::clipped(text, 80).to_lowercase().replace('_', "");
-    let scored = known.iter().map(|name| (strsim::jaro_winkler(&fold(text), &fold(name)), *name));
-    scored.filter(|(score, _)| *score > 0.8).max_by(|one, other| one.0.total_cmp(&other.0)).map(|(_, name)| name)
+/// For a value of the right type.
+fn objection(schema: &Value, value: &Value) -> Option<String> {
+    let (size, least, most, unit) = match value {
+        Value::String(text) => (text.chars().count() as i64, "minLength", "maxLength", " characters long"),
+        Value::Array(items) => (items.len() as i64, "minItems", "maxItems", " items long"),
+        _ => (value.as_i64()?, "minimum", "maximum", ""),
+    };
+    if let Some(least) = schema[least].as_f64().filter(|least| (size as f64) < *least) {
+        return Some(format!("must be at least {least}{unit}"));
+    }
+    if let Some(most) = schema[most].as_f64().filter(|most| size as f64 > *most) {
+        return Some(format!("must be at most {most}{unit}"));
+    }
+    let text = value.as_str()?;
+    if schema["enum"].as_array().is_some_and(|allowed| !allowed.contains(value)) {
+        return Some(hints::not_one_of(text, &words_in(&schema["enum"])));
+    }
+    let pattern = schema["pattern"].as_str()?;
+    let is_broken = !with_pattern(pattern, |regex| regex.is_match(text))?;
+    is_broken.then(|| schema["hint"].as_str().map_or_else(|| format!("must match {pattern}"), Into::into))
 }

@@ -1,4 +1,4 @@
-//! YAML that means the same to kubectl, and is safe on a terminal.
+//! YAML that means the same to kubectl and to other readers, and is safe on a terminal.
 
 use std::sync::LazyLock;
 
@@ -12,6 +12,14 @@ use crate::text::{printable, printable_json};
 const STAND_IN: &str = "glhook-quoted-";
 static STAND_INS: LazyLock<Regex> =
     LazyLock::new(|| Regex::new(&format!("{STAND_IN}([0-9]+)")).expect("a valid regex"));
+
+/// What some YAML 1.1 reader takes for a time, a date, a number or a special key.
+static AMBIGUOUS: LazyLock<Regex> = LazyLock::new(|| {
+    Regex::new(
+        r"^(=|<<|[-+]?[0-9.][0-9_]*[:.][0-9_:.]*|[-+]?0x[0-9a-fA-F_]+|[0-9]{4}-[0-9]{1,2}-[0-9]{1,2}([Tt\s].*)?)$",
+    )
+    .expect("a valid regex")
+});
 
 /// serde_yaml leaves `yes` and `1_000` unquoted and has no way to be told otherwise.
 /// Such strings are written as stand-ins, which are then replaced by JSON strings.
@@ -28,13 +36,22 @@ pub fn to_yaml(value: &impl Serialize) -> Result<String, serde_yaml::Error> {
 fn swap_out(value: &mut Value, quoted: &mut Vec<String>) {
     match value {
         Value::String(text)
-            if scalar::resolve(text).is_some() || text.contains(STAND_IN) || printable(text) != *text =>
+            if scalar::resolve(text).is_some()
+                || AMBIGUOUS.is_match(text)
+                || text.contains(STAND_IN)
+                || printable(text) != *text =>
         {
             let text = std::mem::replace(text, format!("{STAND_IN}{}", quoted.len()));
             quoted.push(printable_json(&serde_json::Value::from(text).to_string()));
         }
         Value::Sequence(items) => items.iter_mut().for_each(|item| swap_out(item, quoted)),
-        Value::Mapping(fields) => fields.values_mut().for_each(|field| swap_out(field, quoted)),
+        Value::Mapping(fields) => {
+            for (mut key, mut field) in std::mem::take(fields) {
+                swap_out(&mut key, quoted);
+                swap_out(&mut field, quoted);
+                fields.insert(key, field);
+            }
+        }
         _ => {}
     }
 }
@@ -70,6 +87,9 @@ mod tests {
         ]);
         let yaml = to_yaml(&value).unwrap();
         assert!(yaml.lines().all(|line| printable(line) == line), "{yaml}");
-        assert_eq!(parse::documents(&yaml, &mut Default::default()).unwrap()[0].to_json(), value);
+        assert_eq!(parse::documents(&yaml, &mut Default::default()).unwrap()[0].to_json().unwrap(), value);
+        for text in ["12:30", "190:20:30.15", "2026-01-02", "2026-1-2 3:04:05", "=", "<<", "on"] {
+            assert_eq!(to_yaml(&json!({text: text})).unwrap(), format!("\"{text}\": \"{text}\"\n"));
+        }
     }
 }

@@ -1,5 +1,7 @@
 //! `events`, `test` and `resend`.
 
+use std::time::Duration;
+
 use serde_json::json;
 use testbed::gitlab::Token;
 use testbed::receiver::{Receiver, Reply};
@@ -18,7 +20,7 @@ async fn with_hook(place: &str) -> (Shell, Receiver) {
 #[tokio::test(flavor = "multi_thread")]
 async fn events_are_listed_filtered_paged_and_shown_in_full() {
     let (shell, receiver) = with_hook(SHOP).await;
-    assert_eq!(shell.run("events acme/shop ci", "", 0).stderr, "No deliveries.\n");
+    assert_eq!(shell.run("events acme/shop ci", "", 0).stderr, "No deliveries in the last seven days.\n");
     receiver.answer(500, HOSTILE);
     shell.gitlab.push(SHOP, "main", HOSTILE).await;
     receiver.answer(200, "");
@@ -28,6 +30,7 @@ async fn events_are_listed_filtered_paged_and_shown_in_full() {
 
     let table = shell.run("events acme/shop ci", "", 0);
     assert_eq!((table.stdout.lines().count(), &*table.stderr), (21, "There are more: --page 2\n"));
+    assert_eq!(shell.run("events acme/shop ci --limit 30 --since 1d", "", 0).stderr, "There are more: raise --limit\n");
     assert_eq!(shell.json("events acme/shop ci --limit 100", "", 0).as_array().unwrap().len(), 45);
     assert_eq!(shell.json("events acme/shop ci --page 3", "", 0)[0]["request_data"]["after"], "3");
 
@@ -45,6 +48,8 @@ async fn a_test_fails_when_the_receiver_does() {
     assert_eq!(receiver.received()[0].header("X-Gitlab-Event"), Some("Tag Push Hook"));
     receiver.answer(401, HOSTILE);
     assert!(shell.run("test --group acme ci", "", 3).stdout.contains(r"the push test failed: no\u{1b}"));
+    receiver.answer(401, "");
+    assert!(shell.run("test --group acme ci", "", 3).stdout.contains("failed: the receiver answered 401"));
     assert!(shell.run("test --group acme ci --trigger issues", "", 1).stderr.contains("nothing there to make"));
 }
 
@@ -164,4 +169,18 @@ async fn what_cannot_be_tested_or_filtered_by_gitlab_is_explained_or_done_here()
     assert!(
         shell.run("test acme/shop ci", "", 1).stderr.contains("customWebhookTemplate does not yield a JSON object")
     );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn since_leaves_older_deliveries_out_and_says_how_far_it_looked() {
+    let (shell, receiver) = with_hook(SHOP).await;
+    receiver.answer(500, "");
+    shell.gitlab.push(SHOP, "main", "1").await;
+    shell.gitlab.state().age_deliveries(Duration::from_hours(3));
+    assert_eq!(shell.run("events acme/shop ci --since 2h", "", 0).stderr, "No deliveries in the last 2h.\n");
+    shell.run("events acme/shop ci --since 1d", "", 3);
+    assert!(shell.run("resend acme/shop ci --failed", "", 0).stderr.contains("from the last 1h; --since"));
+    receiver.answer(200, "");
+    shell.run("resend acme/shop ci --failed --since 1d", "", 0);
+    assert_eq!(receiver.accepted().len(), 1);
 }

@@ -1,14 +1,22 @@
 //! The commands that need no cluster: the real binary against a simulated GitLab.
 
 mod access;
+mod addresses;
 mod adoption;
 mod batch;
 mod credentials;
+mod delete;
 mod deliveries;
+mod files;
+mod foresight;
 mod gitops;
 mod import;
+mod interruption;
+mod list;
 mod prune;
 mod relay;
 mod releases;
+mod secrets;
 mod shell;
 mod terminal;
+mod validate;

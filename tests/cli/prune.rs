@@ -73,3 +73,11 @@ async fn a_second_hook_for_a_renamed_object_is_warned_of() {
         assert!(shell.run(command, &webhook(name, json!({})), 2).stderr.contains("of default/ci has the same URL"));
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_plan_notes_what_prune_would_delete() {
+    let shell = Shell::new().await;
+    shell.run("apply -f -", &format!("{}---\n{}", yaml("a"), yaml("b")), 0);
+    let said = shell.run("plan -f -", &yaml("a"), 0).stderr;
+    assert!(said.contains("With --prune it would also delete 1 hook") && said.contains("default/b"), "{said}");
+}

@@ -244,3 +244,22 @@ fn it_does_not_start_without_both_secrets() {
         assert!(refused.code == Some(1) && refused.stderr.contains(missing), "{refused:?}");
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn what_may_have_arrived_is_not_sent_again() {
+    let relay = Relay::start(&[]).await;
+    relay.receiver.delay(Duration::from_millis(3500));
+    assert_eq!((relay.post(PATH, push()).await.0, relay.receiver.received().len()), (200, 1));
+    relay.receiver.delay(Duration::ZERO);
+    relay.receiver.answer(504, "");
+    assert_eq!((relay.post(PATH, push()).await.0, relay.receiver.received().len()), (502, 2));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn paths_and_lists_are_taken_as_people_write_them_and_a_short_secret_is_warned_of() {
+    let relay = Relay::start(&["--events=tag_push, push"]).await;
+    assert_eq!((relay.post(&format!("{PATH}/"), push()).await.0, relay.receiver.received().len()), (200, 1));
+    assert_eq!(relay.post("/sourcecommit/wrong", push()).await.0, 404);
+    let log = relay.process.log();
+    assert!(log.contains("short enough to guess") && log.contains("does not end in the secret"), "{log}");
+}

@@ -236,9 +236,11 @@ async fn a_late_or_unusable_secret_is_named_and_then_picked_up() {
     world.until_object(WEBHOOK, "ci", |object| message(object).contains("has no key token")).await;
     world.set_secret("late", "token", "s3cr3t\ntwo lines").await;
     assert!(message(&world.reason("ci", "InvalidSpec").await).contains("(key token of Secret late) has a line break"));
+    world.set_secret("late", "token", "s\0e\0").await;
+    world.until_object(WEBHOOK, "ci", |object| message(object).contains("UTF-16")).await;
     assert_eq!(world.gitlab.call_count(), 0);
 
-    world.set_secret("late", "token", "s3cr3t-late\r\n").await;
+    world.set_secret("late", "token", "\u{feff}s3cr3t-late\r\n").await;
     world.ready("ci").await;
     assert_eq!(world.hook().token.unwrap(), "s3cr3t-late");
 }

@@ -2,42 +2,39 @@
 
 mod spec;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, VecDeque};
+use std::pin::pin;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use futures::StreamExt;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use self::spec::Spec;
-use super::connect::{GitLabArgs, persistent};
+use super::connect::GitLabArgs;
 use super::output;
-use crate::api::{API_VERSION, IMPORTED_FROM, Kind, Reference};
-use crate::engine::{self, HookName, Ownership, Problem, Reason, name_for};
-use crate::gitlab::{Client, Hook, Scope, Target};
+use super::patience::persistent;
+use super::places::{Found, ScopeArgs};
+use super::survey::{Detail, survey};
+use crate::api::{API_VERSION, IMPORTED_FROM, Kind};
+use crate::engine::{self, HookName, Ownership, name_for};
+use crate::gitlab::{Hook, Scope};
 use crate::manifest::{Validator, to_yaml};
 
-const READERS: usize = 16;
+/// The fields that say which hook a manifest is of. The rest follow by name.
+const FIRST_FIELDS: [&str; 5] = ["project", "group", "url", "name", "events"];
 
 /// Print manifests that adopt the hooks of a project or a whole group
 #[derive(clap::Args)]
-#[command(
-    group = clap::ArgGroup::new("source").required(true),
-    after_help = "\
+#[command(after_help = "\
 For tokens, headers, URL variables and credentials in a URL, the manifests refer to Secrets; stderr lists the values to supply.
 
 Examples:
   glhook import acme/shop > shop.yaml
-  glhook import --group acme --namespace platform > acme.yaml"
-)]
+  glhook import --group acme --namespace platform > acme.yaml")]
 pub struct Args {
-    /// Full path or ID of a project
-    #[arg(group = "source")]
-    project: Option<String>,
-
-    /// Full path or ID of a group: its own hooks, and those of every project below it
-    #[arg(long, short, group = "source")]
-    group: Option<String>,
+    #[command(flatten)]
+    scope: ScopeArgs,
 
     /// The namespace to put in each manifest
     #[arg(long, short, value_name = "NAME")]
@@ -47,92 +44,55 @@ pub struct Args {
     gitlab: GitLabArgs,
 }
 
-/// A project or group.
-struct Place {
-    /// By ID, since a proxy may not let a path through.
-    target: Target,
-    path: String,
-    /// For the manifests: an ID if that is what was given.
-    reference: Reference,
-}
-
-impl std::fmt::Display for Place {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{} {}", self.target.scope, self.path)
-    }
-}
-
 pub async fn run(args: Args) -> Result<ExitCode> {
     let (client, _) = args.gitlab.connect()?;
     engine::require_supported(persistent(async || client.version().await).await?.as_ref())?;
-    let places = places(&client, &args).await?;
-    let found = futures::stream::iter(&places).map(async |place| (place, read(&client, &place.target).await));
-    let found: Vec<_> = found.buffered(READERS).collect().await;
+    let mut places = args.scope.find(&client).await?;
+    places.sort_by_cached_key(stem);
+    let mut import = Import { namespace: args.namespace, is_by_id: args.scope.is_by_id(), ..Import::default() };
 
-    // A manifest with a name that a mark holds would take that hook's place.
-    let hooks = found.iter().flat_map(|(_, hooks)| hooks.iter().flatten());
-    let mut import =
-        Import { namespace: args.namespace, names: hooks.filter_map(name_in_mark).collect(), ..Import::default() };
-    for (place, hooks) in found {
+    // A manifest with a name that a mark holds would take that hook's place. The names that an import gave start with
+    // their project's stem, so a project waits only for those whose stems start with its own, which come next.
+    let (mut found, mut waiting) =
+        (pin!(survey(&client, &places, Detail::Keys)), VecDeque::<(&Found, Vec<Hook>)>::new());
+    while let Some((place, hooks)) = found.next().await {
+        let is_done = |(earlier, _): &mut (&Found, _)| {
+            earlier.target.scope == Scope::Group || !stem(place).starts_with(&stem(earlier))
+        };
+        while let Some((earlier, hooks)) = waiting.pop_front_if(is_done) {
+            import.add_all(earlier, &hooks)?;
+        }
         match hooks {
-            Ok(hooks) => hooks.iter().try_for_each(|hook| import.add(place, hook))?,
-            // The free tier has no group hooks, and a Maintainer of the projects may not read them.
-            Err(problem)
-                if place.target.scope == Scope::Group
-                    && matches!(problem.reason, Reason::Unsupported | Reason::Unauthorized) =>
-            {
-                output::warning(&format!("the hooks of {place} itself are left out: {problem}"));
+            Ok(hooks) => {
+                hooks.iter().for_each(|hook| import.reserve_name(place, hook));
+                waiting.push_back((place, hooks));
             }
             Err(problem) => import.fail(&format!("{place}: {problem}")),
         }
     }
-    output::note(&format!("Imported {}.", output::counted(import.count, "hook")));
-    if !import.to_supply.is_empty() {
+    if !output::is_closed() {
+        waiting.iter().try_for_each(|(place, hooks)| import.add_all(place, hooks))?;
+        output::note(&format!("Imported {}.", output::counted(import.count, "hook")));
+    }
+    if !import.to_supply.is_empty() && !output::is_closed() {
         output::note("Supply these values before applying:");
         import.to_supply.iter().for_each(|value| output::note(value));
     }
     Ok(ExitCode::from(u8::from(import.failed)))
 }
 
-fn name_in_mark(hook: &Hook) -> Option<String> {
-    Some(Ownership::of(hook.description()).identity()?.object.rsplit('/').next()?.into())
-}
-
-async fn places(client: &Client, args: &Args) -> Result<Vec<Place>> {
-    let named = args.group.as_ref().or(args.project.as_ref()).map_or("", String::as_str);
-    let place = |scope, id, path: String| {
-        let reference = if named.parse::<u64>().is_ok() { Reference::Id(id) } else { Reference::Text(path.clone()) };
-        Place { target: Target::new(scope, id), path, reference }
-    };
-    if args.group.is_none() {
-        let project =
-            persistent(async || client.project(named).await).await.with_context(|| format!("project {named}"))?;
-        return Ok(vec![place(Scope::Project, project.id, project.path)]);
-    }
-    let group = persistent(async || client.group(named).await).await.with_context(|| format!("group {named}"))?;
-    let mut projects = persistent(async || client.projects_of(&group, true).await).await?;
-    projects.sort_by(|one, other| one.path.cmp(&other.path));
-    let projects = projects.into_iter().map(|project| place(Scope::Project, project.id, project.path));
-    Ok([place(Scope::Group, group.id, group.path)].into_iter().chain(projects).collect())
-}
-
-async fn read(client: &Client, place: &Target) -> Result<Vec<Hook>, Problem> {
-    let (mut hooks, mut whole) = (client.hooks(place.clone()), Vec::new());
-    for hook in persistent(async || engine::list(&mut hooks).await).await? {
-        if hook.shows_keys() {
-            whole.push(hook);
-        } else {
-            whole.extend(persistent(async || hooks.get(hook.id).await).await?);
-        }
-    }
-    Ok(whole)
+fn stem(place: &Found) -> String {
+    name_for(&place.path, "")
 }
 
 #[derive(Default)]
 struct Import {
     namespace: Option<String>,
+    /// The manifests have IDs if that is what was given.
+    is_by_id: bool,
     validator: Validator,
-    names: BTreeSet<String>,
+    /// Those that are taken: by a manifest for such a place, or else by a mark.
+    names: BTreeMap<String, Option<Scope>>,
     to_supply: Vec<String>,
     count: usize,
     failed: bool,
@@ -144,16 +104,32 @@ impl Import {
         self.failed = true;
     }
 
-    fn add(&mut self, place: &Place, hook: &Hook) -> Result<()> {
+    fn reserve_name(&mut self, place: &Found, hook: &Hook) {
+        let ownership = Ownership::of(hook.description());
+        let Some(name) = ownership.identity().and_then(|identity| identity.object.rsplit('/').next()) else { return };
+        if self.names.insert(name.into(), None) == Some(Some(place.target.scope)) {
+            self.fail(&format!(
+                "rename the manifest {name} before applying: hook {} of {place} has an object of that name",
+                hook.id
+            ));
+        }
+    }
+
+    fn add_all(&mut self, place: &Found, hooks: &[Hook]) -> Result<()> {
+        hooks.iter().try_for_each(|hook| self.add(place, hook))
+    }
+
+    fn add(&mut self, place: &Found, hook: &Hook) -> Result<()> {
         let what = format!("hook {} of {place}", hook.id);
         if Ownership::of(hook.description()) != Ownership::Unmarked {
             output::note(&format!("Left out {what}: glhook manages it already."));
             return Ok(());
         }
         let kind = if place.target.scope == Scope::Group { Kind::GroupWebhook } else { Kind::ProjectWebhook };
-        let name = self.unique_name(name_for(&place.path, &spec::without_credentials(&hook.name, hook)), hook);
+        let name = self.unique_name(name_for(&place.path, &spec::without_credentials(&hook.name, hook)), place, hook);
         let Spec { mut fields, to_supply, masked } = Spec::of(kind, hook, &name);
-        fields[place.target.scope.to_string()] = json!(place.reference);
+        fields[place.target.scope.to_string()] =
+            if self.is_by_id { json!(place.target.id()) } else { json!(place.path) };
         let mut metadata = json!({"name": name, "annotations": {IMPORTED_FROM: HookName::of(hook).to_string()}});
         if let Some(namespace) = &self.namespace {
             metadata["namespace"] = namespace.as_str().into();
@@ -183,13 +159,26 @@ impl Import {
             to_supply.into_iter().map(|(key, meaning)| format!("  Secret {name}, key {key}: the {meaning} of {what}"));
         self.to_supply.extend(lines);
         self.count += 1;
-        output::print(&format!("---\n{}", to_yaml(&manifest)?))
+        output::print(&format!("---\n{}", to_yaml(&in_reading_order(&manifest)?)?))
     }
 
-    fn unique_name(&mut self, mut name: String, hook: &Hook) -> String {
-        while !self.names.insert(name.clone()) {
+    fn unique_name(&mut self, mut name: String, place: &Found, hook: &Hook) -> String {
+        while self.names.contains_key(&name) {
             name = format!("{name}-{}", hook.id);
         }
+        self.names.insert(name.clone(), Some(place.target.scope));
         name
     }
+}
+
+fn in_reading_order(manifest: &Value) -> Result<serde_yaml::Value> {
+    let mut manifest = serde_yaml::to_value(manifest)?;
+    for (section, first) in [("metadata", &["name", "namespace"][..]), ("spec", &FIRST_FIELDS)] {
+        if let Some(fields) = manifest[section].as_mapping_mut() {
+            let mut sorted = Vec::from_iter(std::mem::take(fields));
+            sorted.sort_by_key(|(name, _)| first.iter().position(|wanted| name == wanted).unwrap_or(first.len()));
+            fields.extend(sorted);
+        }
+    }
+    Ok(manifest)
 }

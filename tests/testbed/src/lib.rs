@@ -10,6 +10,7 @@ pub mod clock;
 pub mod cluster;
 pub mod generated;
 pub mod gitlab;
+mod json_schema;
 pub mod kubernetes;
 pub mod operator;
 pub mod process;

@@ -1,6 +1,7 @@
 //! A webhook receiver that remembers what it was sent.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -11,6 +12,7 @@ type Answer = Box<dyn FnMut(&Request) -> Reply + Send>;
 
 struct Inbox {
     answer: Answer,
+    delay: Duration,
     received: Vec<(Request, u16)>,
 }
 
@@ -22,13 +24,18 @@ pub struct Receiver {
 impl Receiver {
     /// Starts on a free loopback port, answering 200.
     pub async fn start() -> std::io::Result<Self> {
-        let inbox = Arc::new(Mutex::new(Inbox { answer: Box::new(|_| Reply::text(200, "ok")), received: Vec::new() }));
+        let answer = Box::new(|_: &Request| Reply::text(200, "ok"));
+        let inbox = Arc::new(Mutex::new(Inbox { answer, delay: Duration::ZERO, received: Vec::new() }));
         let shared = inbox.clone();
         let server = Server::start(0, None, move |request| {
             let mut inbox = shared.lock();
             let reply = (inbox.answer)(&request);
             inbox.received.push((request, reply.status));
-            std::future::ready(Some(reply))
+            let delay = inbox.delay;
+            async move {
+                tokio::time::sleep(delay).await;
+                Some(reply)
+            }
         });
         Ok(Self { inbox, server: server.await? })
     }
@@ -43,6 +50,11 @@ impl Receiver {
 
     pub fn answer_with(&self, answer: impl FnMut(&Request) -> Reply + Send + 'static) {
         self.inbox.lock().answer = Box::new(answer);
+    }
+
+    /// Each answer from now on comes so much later.
+    pub fn delay(&self, delay: Duration) {
+        self.inbox.lock().delay = delay;
     }
 
     /// Every request, oldest first.

@@ -133,6 +133,14 @@ impl State {
         self.hooks.values()
     }
 
+    /// As if every delivery so far had been made so much earlier.
+    pub fn age_deliveries(&mut self, by: Duration) {
+        for entry in self.logs.values_mut().flatten() {
+            entry.at -= by;
+            entry.rendered["created_at"] = format!("{:.3}", entry.at).into();
+        }
+    }
+
     pub fn hook_count(&self) -> usize {
         self.hooks.len()
     }

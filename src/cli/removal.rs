@@ -1,0 +1,25 @@
+//! Taking one hook away, for `--prune` and `delete`.
+
+use super::item::Mode;
+use super::patience::persistent;
+use crate::api::DeletionPolicy;
+use crate::engine::{self, Identity, Problem};
+use crate::gitlab::{Hook, Hooks};
+
+pub async fn remove(
+    hooks: &mut Hooks,
+    hook: &Hook,
+    identity: &Identity,
+    policy: DeletionPolicy,
+    mode: Mode,
+) -> Result<(), Problem> {
+    match (mode, policy) {
+        (Mode::Preview, _) => Ok(()),
+        (Mode::Write, DeletionPolicy::Delete) => persistent(async || hooks.delete(hook.id).await).await,
+        (Mode::Write, DeletionPolicy::Orphan) => {
+            persistent(async || engine::withdraw(hooks, identity, Some(hook.id), None, policy, None).await)
+                .await
+                .map(drop)
+        }
+    }
+}

@@ -1,0 +1,86 @@
+//! What the input holds that concerns glhook.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+
+use secrecy::SecretString;
+
+use super::secrets::{Missing, Secrets};
+use crate::api::{self, GitOpsKind, KeyRef, Kind, ValueRef};
+use crate::engine::gitops::Excerpt;
+
+/// A place in the input.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Origin {
+    pub file: Arc<str>,
+    /// 0 is the whole file.
+    pub line: usize,
+}
+
+impl Origin {
+    pub fn fault(&self, message: impl ToString) -> Fault {
+        Fault { origin: self.clone(), message: message.to_string() }
+    }
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.line == 0 { f.write_str(&self.file) } else { write!(f, "{}:{}", self.file, self.line) }
+    }
+}
+
+#[derive(Debug, PartialEq, thiserror::Error)]
+#[error("{origin}: {message}")]
+pub struct Fault {
+    pub origin: Origin,
+    pub message: String,
+}
+
+pub struct Resource<Spec> {
+    pub kind: Kind,
+    pub namespace: String,
+    pub name: String,
+    /// The annotation of that name.
+    pub imported_from: Option<String>,
+    pub spec: Spec,
+    pub origin: Origin,
+}
+
+#[derive(Default)]
+pub struct Manifests {
+    pub webhooks: Vec<Resource<api::WebhookSpec>>,
+    pub sets: Vec<Resource<api::ProjectWebhookSetSpec>>,
+    pub connections: Vec<Resource<api::ClusterGitLabConnectionSpec>>,
+    /// What was skipped, and may have been meant for glhook.
+    pub doubts: Vec<Fault>,
+    pub secrets: Secrets,
+    /// By kind and namespace, each with its name.
+    pub(super) gitops: BTreeMap<(GitOpsKind, String), Vec<(String, Excerpt)>>,
+}
+
+impl Manifests {
+    pub fn value(&self, namespace: &str, reference: ValueRef) -> Result<SecretString, Missing> {
+        let wanted = match reference {
+            ValueRef::Secret(key) => return self.secrets.value(namespace, key),
+            ValueRef::Receiver(name) => name,
+        };
+        let named = self.gitops(GitOpsKind::Receiver, namespace).iter().filter(|(name, _)| name == wanted);
+        named.rev().find_map(|(_, receiver)| receiver.receiver_path.clone()).ok_or_else(|| {
+            Missing::Absent(format!(
+                "Receiver {namespace}/{wanted} is not in the input with its status.webhookPath; add the output of \
+                 `kubectl get receiver {wanted} -n {namespace} -o yaml` with -f"
+            ))
+        })
+    }
+
+    pub fn refers_to(&self, key: &KeyRef) -> bool {
+        let of_sets = self.sets.iter().map(|set| &set.spec.template.spec);
+        let settings = self.webhooks.iter().map(|webhook| &webhook.spec.settings).chain(of_sets);
+        settings.flat_map(|settings| settings.references()).any(|reference| reference == ValueRef::Secret(key))
+    }
+
+    pub fn gitops(&self, kind: GitOpsKind, namespace: &str) -> &[(String, Excerpt)] {
+        self.gitops.get(&(kind, namespace.into())).map_or(&[], Vec::as_slice)
+    }
+}

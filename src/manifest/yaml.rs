@@ -1,0 +1,171 @@
+//! YAML, by libyaml's grammar, which is kubectl's.
+//!
+//! serde_yaml cannot serve here: it reads `yes` as a string, keeps no lines, and holds a whole document before any limit.
+
+use std::cell::Cell;
+use std::collections::HashMap;
+use std::io::{BufReader, Chain, Read};
+use std::panic::{self, AssertUnwindSafe};
+use std::sync::Once;
+
+use libyaml_safer::{EventData, Parser, ScalarStyle};
+use serde_json::Value;
+
+use super::node::{Allowance, Error, Field, Node};
+use super::scalar;
+
+const IN_QUOTES: &str = "put the value in quotes";
+
+pub fn documents(text: &str, allowance: &mut Allowance) -> Result<Vec<Node>, Error> {
+    // kubectl ends the last line too.
+    let ending: &[u8] = if text.ends_with('\n') { b"" } else { b"\n" };
+    let mut parser = Parser::new();
+    parser.set_input(BufReader::new(text.as_bytes().chain(ending)));
+    let mut builder = Builder { parser, text, line: 1, anchors: HashMap::new(), allowance };
+    without_panic(|| builder.documents()).unwrap_or_else(|| {
+        Err((builder.line, "not valid YAML, here or just below; is there a !tag with no value?".into()))
+    })
+}
+
+/// The parser panics on a tag that a comma follows, where libyaml reads on.
+fn without_panic<T>(parse: impl FnOnce() -> T) -> Option<T> {
+    thread_local!(static IS_PARSING: Cell<bool> = const { Cell::new(false) });
+    static SILENCE: Once = Once::new();
+    SILENCE.call_once(|| {
+        let report = panic::take_hook();
+        panic::set_hook(Box::new(move |panic| {
+            if !IS_PARSING.get() {
+                report(panic);
+            }
+        }));
+    });
+    IS_PARSING.set(true);
+    let result = panic::catch_unwind(AssertUnwindSafe(parse));
+    IS_PARSING.set(false);
+    result.ok()
+}
+
+struct Builder<'a> {
+    parser: Parser<BufReader<Chain<&'a [u8], &'a [u8]>>>,
+    text: &'a str,
+    /// Of the latest event.
+    line: usize,
+    anchors: HashMap<String, Node>,
+    allowance: &'a mut Allowance,
+}
+
+impl Builder<'_> {
+    fn documents(&mut self) -> Result<Vec<Node>, Error> {
+        let mut documents = Vec::new();
+        loop {
+            match self.next()? {
+                EventData::StreamEnd => return Ok(documents),
+                EventData::StreamStart { .. } | EventData::DocumentStart { .. } | EventData::DocumentEnd { .. } => {
+                    self.anchors = HashMap::new();
+                }
+                event => documents.push(self.node(event, 0)?),
+            }
+        }
+    }
+
+    fn next(&mut self) -> Result<EventData, Error> {
+        let event = self.parser.parse().map_err(|error| explain(&error, self.text))?;
+        self.line = event.start_mark.line as usize + 1;
+        Ok(event.data)
+    }
+
+    fn node(&mut self, event: EventData, depth: u32) -> Result<Node, Error> {
+        let line = self.line;
+        self.allowance.take_value(line, depth)?;
+        let (anchor, node) = match event {
+            EventData::Alias { anchor } => {
+                let unknown = || {
+                    (
+                        line,
+                        format!(
+                            "a value that starts with * is an alias, and no anchor before it has that name; {IN_QUOTES}"
+                        ),
+                    )
+                };
+                return self.allowance.take_alias(line, depth, self.anchors.get(&anchor).ok_or_else(unknown)?);
+            }
+            EventData::Scalar { anchor, tag, value, style, .. } => {
+                let resolved = match tag.as_deref().map(|tag| tag.strip_prefix("tag:yaml.org,2002:")) {
+                    Some(Some("int" | "float" | "bool" | "null")) => scalar::resolve(&value),
+                    Some(Some("binary")) => {
+                        return Err((line, "!!binary is not supported; write the text itself".into()));
+                    }
+                    None if style == ScalarStyle::Plain => scalar::resolve(&value),
+                    _ => None,
+                };
+                (anchor, Node::scalar(line, resolved.unwrap_or(value.into())))
+            }
+            EventData::SequenceStart { anchor, .. } => {
+                let mut items = Vec::new();
+                while let Some(event) = Some(self.next()?).filter(|event| *event != EventData::SequenceEnd) {
+                    items.push(self.node(event, depth + 1)?);
+                }
+                (anchor, Node::list(line, items))
+            }
+            EventData::MappingStart { anchor, .. } => (anchor, Node::map(line, self.fields(depth + 1)?)),
+            _ => return Err((line, "not valid YAML: it ends too soon".into())),
+        };
+        self.anchors.extend(anchor.map(|anchor| (anchor, node.clone())));
+        Ok(node)
+    }
+
+    fn fields(&mut self, depth: u32) -> Result<Vec<Field>, Error> {
+        let mut fields = Vec::new();
+        while let Some(event) = Some(self.next()?).filter(|event| *event != EventData::MappingEnd) {
+            let merges = matches!(&event, EventData::Scalar { value, style: ScalarStyle::Plain, .. } if value == "<<");
+            let key = self.node(event, depth)?;
+            let value = self.next().and_then(|event| self.node(event, depth))?;
+            match key.as_scalar() {
+                // Of several maps, the first wins.
+                _ if merges => {
+                    for source in value.items().unwrap_or(std::slice::from_ref(&value)).iter().rev() {
+                        let merged = source.fields().ok_or((key.line, "<< takes a map or a list of maps".into()))?;
+                        fields.extend(merged.iter().map(|field| Field { is_merged: true, ..field.clone() }));
+                    }
+                }
+                Some(Value::String(text)) => fields.push(Field::written(text, key.line, value)),
+                Some(other @ (Value::Bool(_) | Value::Number(_))) => {
+                    fields.push(Field::written(&other.to_string(), key.line, value))
+                }
+                _ => return Err((key.line, "a key must be text; put a value that starts with { in quotes".into())),
+            }
+        }
+        Ok(fields)
+    }
+}
+
+/// It quotes nothing, since the line can be a Secret's.
+fn explain(error: &libyaml_safer::Error, text: &str) -> Error {
+    let Some(at) = error.problem_mark() else {
+        let is_refused = |letter: char| {
+            letter.is_control() && !"\t\r\u{85}".contains(letter) || letter >= '\u{fffe}' && letter <= '\u{ffff}'
+        };
+        let line = text.lines().position(|line| line.contains(is_refused)).map_or(0, |index| index + 1);
+        return (line, "not valid YAML: it has a control character; remove it, or escape it in double quotes".into());
+    };
+    let (problem, context, line) = (error.problem(), error.context().unwrap_or_default(), at.line as usize + 1);
+    let began = error.context_mark().map_or(line, |mark| mark.line as usize + 1);
+    let is_at_tab = text.as_bytes().get(at.index as usize) == Some(&b'\t');
+    let (line, cure) = match context {
+        _ if is_at_tab || problem.contains("tab character") => (line, "indent with spaces, not tabs".into()),
+        "while scanning an alias" | "while scanning an anchor" | "while scanning for the next token" => {
+            (line, IN_QUOTES.into())
+        }
+        "while scanning a quoted scalar" => (began, "close the quote that opens here".into()),
+        "while parsing a quoted scalar" => {
+            (line, "in double quotes, write a backslash twice; or use single quotes".into())
+        }
+        "while scanning a simple key" => (began, "write a key as `key: value`, and indent the rest of a value".into()),
+        _ if problem.starts_with("mapping values") => {
+            (line, format!("check the indentation, or if it has a colon, {IN_QUOTES}"))
+        }
+        _ if context.contains("flow") => (line, format!("check the commas and brackets from line {began} on")),
+        _ => (line, format!("check the indentation, or {IN_QUOTES}")),
+    };
+    (line, format!("not valid YAML: {problem}; {cure}"))
+}

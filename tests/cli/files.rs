@@ -1,0 +1,52 @@
+//! Files as people leave them, and what is said of their mistakes.
+
+use std::os::unix::fs::symlink;
+
+use serde_json::json;
+
+use crate::shell::*;
+
+const START: &str = "\
+apiVersion: glhook.dev/v1alpha1
+kind: ProjectWebhook
+metadata: {name: ci}
+spec:
+  project: acme/shop
+  url: https://a.test/
+";
+
+#[tokio::test(flavor = "multi_thread")]
+async fn several_files_follow_one_flag_and_dangling_links_are_passed_over() {
+    let shell = Shell::new().await;
+    shell.folder.write("a.yaml", START).unwrap();
+    shell.folder.write("b.json", webhook("b", json!({}))).unwrap();
+    for name in [".#a.yaml", "README.md"] {
+        symlink("nowhere", shell.folder.path().join(name)).unwrap();
+    }
+    for files in ["a.yaml b.json", "."] {
+        assert_eq!(shell.run(&format!("plan -f {files} --prune"), "", 2).stderr, "Plan: 2 to create.\n");
+    }
+    symlink("nowhere", shell.folder.path().join("c.yaml")).unwrap();
+    assert!(shell.run("plan -f .", "", 1).stderr.contains("c.yaml: No such file"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn each_message_says_what_to_write() {
+    let shell = Shell::new().await;
+    for (line, says) in [
+        ("  token: s3cr3t", "{secretKeyRef: {key: ..., name: ...}}"),
+        ("  branchFilter: main", "pattern: ..."),
+        ("  interval: 90", "a duration"),
+        ("  push_events: true", "events: [push]"),
+        ("  events: [Comments]", "did you mean note?"),
+        ("  branchFilter: {pattern: *-stable}", "in quotes"),
+        ("\u{a0}\u{a0}name: CI", "use plain spaces"),
+    ] {
+        let said = shell.run("validate -f -", &format!("{START}{line}\n"), 1).stderr;
+        assert!(said.starts_with("error: <stdin>:7: ") && said.contains(says), "{said}");
+    }
+    let array = format!("[{}]", webhook("ci", json!({})));
+    assert!(shell.run("validate -f -", &array, 1).stderr.contains("must be in a List"));
+    let long_key = webhook("ci", json!({"k".repeat(1 << 20): 1}));
+    assert!(shell.run("validate -f -", &long_key, 1).stderr.len() < 1000);
+}
