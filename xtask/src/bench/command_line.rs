@@ -1,22 +1,23 @@
 //! `glhook apply` and gitlabform, each making the same hook on 1,000 projects.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
 use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use serde_json::json;
 use testbed::gitlab::{GitLab, TOKEN};
 use testbed::kubernetes::{resource, secret, secret_ref};
 use testbed::process::{Scratch, run};
 
+use super::python;
 use super::table::{LATENCY, row};
 
 const PROJECTS: usize = 1000;
 const GITLABFORM: &str = "6.3.0";
 
 pub async fn compare(glhook: &Path) -> Result<()> {
-    let (gitlabform, folder) = (install_gitlabform()?, Scratch::new()?);
+    let (gitlabform, folder) = (python::with_package("gitlabform", GITLABFORM)?.join("gitlabform"), Scratch::new()?);
     let webhook = |number| {
         let spec = json!({
             "project": format!("acme/p{number}"),
@@ -61,18 +62,4 @@ async fn time(command: &mut Command) -> Result<(f64, usize)> {
         gitlab.state().all_hooks().filter(|hook| hook.token.is_some() && hook.custom_headers.len() == 1).count();
     ensure!(whole == PROJECTS, "{:?} made {whole} hooks", command.get_program());
     Ok((seconds, gitlab.call_count()))
-}
-
-fn install_gitlabform() -> Result<PathBuf> {
-    let environment = testbed::tools::cache_root()?.join(format!("gitlabform-{GITLABFORM}"));
-    let program = environment.join("bin/gitlabform");
-    if !program.is_file() {
-        eprintln!("Installing gitlabform into {}", environment.display());
-        // The variable makes pyenv's shim find a 3.12, and means nothing to any other Python.
-        let mut python = Command::new("python3.12");
-        run(python.env("PYENV_VERSION", "3.12").args(["-m", "venv"]).arg(&environment), "")
-            .context("gitlabform needs python3.12")?;
-        run(Command::new(environment.join("bin/pip")).args(["install", &format!("gitlabform=={GITLABFORM}")]), "")?;
-    }
-    Ok(program)
 }

@@ -4,6 +4,8 @@
 mod bad_days;
 mod command_line;
 mod fleet;
+mod python;
+mod reading;
 mod rig;
 mod sharing;
 mod simulated;
@@ -20,7 +22,7 @@ use self::table::row;
 #[derive(clap::Args)]
 pub struct Args {
     /// Run only these parts, separated by commas
-    #[arg(long, value_delimiter = ',', default_value = "costs,scale,bad-days,sharing,simulated,command-line")]
+    #[arg(long, value_delimiter = ',', default_value = "costs,scale,bad-days,sharing,simulated,reading,command-line")]
     only: Vec<Part>,
 }
 
@@ -36,6 +38,8 @@ enum Part {
     Sharing,
     /// Processor time for each hook at 10,000 and 100,000, in the simulation
     Simulated,
+    /// `glhook validate` beside PyYAML
+    Reading,
     /// `glhook apply` beside gitlabform
     CommandLine,
 }
@@ -68,6 +72,9 @@ pub async fn run(args: Args) -> Result<()> {
     }
     if args.only.contains(&Part::Simulated) {
         simulated::growth()?;
+    }
+    if args.only.contains(&Part::Reading) {
+        reading::compare(&glhook)?;
     }
     if args.only.contains(&Part::CommandLine) {
         command_line::compare(&glhook).await?;
