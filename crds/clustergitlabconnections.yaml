@@ -48,13 +48,13 @@ spec:
         description: A GitLab and a token, lent to namespaces by grants.
         properties:
           spec:
-            description: The address of a GitLab, a token for it, and who may use them. The Secret and the CA bundle are in the operator's namespace.
+            description: The address of a GitLab, a token for it, and who may use them. What it refers to is in the operator's namespace.
             properties:
               caBundle:
                 description: PEM certificates to trust besides the system's.
                 properties:
                   configMapKeyRef:
-                    description: The ConfigMap key that holds the certificates.
+                    description: The ConfigMap key that holds it.
                     properties:
                       key:
                         description: Key within it.
@@ -73,7 +73,7 @@ spec:
                     - name
                     type: object
                   secretKeyRef:
-                    description: The Secret key that holds the certificates.
+                    description: The Secret key that holds it.
                     properties:
                       key:
                         description: Key within it.
@@ -95,6 +95,18 @@ spec:
                 x-kubernetes-validations:
                 - message: set exactly one of configMapKeyRef and secretKeyRef
                   rule: has(self.configMapKeyRef) != has(self.secretKeyRef)
+              clientCertificate:
+                description: A certificate to show to GitLab or its gateway. A renewed one is used at once.
+                properties:
+                  secretName:
+                    description: A Secret with the keys tls.crt and tls.key, as cert-manager writes it.
+                    maxLength: 253
+                    minLength: 1
+                    pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                    type: string
+                required:
+                - secretName
+                type: object
               grants:
                 description: Who may use this connection for what. No matching grant, no access.
                 items:
@@ -158,6 +170,68 @@ spec:
                     rule: has(self.namespaces) != has(self.namespaceSelector)
                 maxItems: 1000
                 type: array
+              headers:
+                description: Headers for a gateway before GitLab, kept as secret as the token. With one named Authorization, the token goes in PRIVATE-TOKEN.
+                items:
+                  properties:
+                    name:
+                      description: The name.
+                      maxLength: 255
+                      minLength: 1
+                      pattern: ^[-._a-zA-Z0-9]+$
+                      type: string
+                    prefix:
+                      description: Text to put before the secret value, such as "Basic ".
+                      maxLength: 2047
+                      type: string
+                    value:
+                      description: The value, when it is no secret.
+                      maxLength: 8192
+                      minLength: 1
+                      type: string
+                    valueFrom:
+                      description: The value, when it is a secret.
+                      properties:
+                        secretKeyRef:
+                          description: The Secret key that holds the value. Trailing newlines are trimmed.
+                          properties:
+                            key:
+                              description: Key within it.
+                              maxLength: 253
+                              minLength: 1
+                              pattern: ^[-._a-zA-Z0-9]+$
+                              type: string
+                            name:
+                              description: Name of the object. A reference never crosses namespaces.
+                              maxLength: 253
+                              minLength: 1
+                              pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                              type: string
+                          required:
+                          - key
+                          - name
+                          type: object
+                      required:
+                      - secretKeyRef
+                      type: object
+                  required:
+                  - name
+                  type: object
+                  x-kubernetes-validations:
+                  - message: set exactly one of value and valueFrom
+                    rule: has(self.value) != has(self.valueFrom)
+                  - message: prefix goes with valueFrom; with value, write it into the value
+                    rule: '!has(self.prefix) || has(self.valueFrom)'
+                  - message: this header frames the request or carries the token, and is glhook's own to set; remove it
+                    rule: '!(self.name.lowerAscii() in ["accept-encoding", "connection", "content-encoding", "content-length", "content-type", "expect", "host", "job-token", "keep-alive", "private-token", "proxy-connection", "sudo", "te", "trailer", "transfer-encoding", "upgrade", "x-http-method-override"])'
+                maxItems: 20
+                type: array
+                x-kubernetes-validations:
+                - message: header names must differ by more than letter case
+                  rule: self.all(a, self.exists_one(b, a.name.lowerAscii() == b.name.lowerAscii()))
+              insecureSkipVerify:
+                description: Takes any certificate from GitLab, so whoever is on the way there can read the token. Prefer caBundle.
+                type: boolean
               requestsPerSecond:
                 default: 20
                 description: The most requests a second. Connections with the same GitLab and token share one budget.
@@ -242,6 +316,9 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              insecureSkipVerify:
+                description: GitLab's certificate is not verified.
+                type: boolean
               observedGeneration:
                 description: The generation that this status is about; -1 until the operator has seen the object.
                 format: int64

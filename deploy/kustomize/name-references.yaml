@@ -4,8 +4,12 @@ nameReference:
     fieldSpecs:
       - {group: glhook.dev, kind: GitLabConnection, path: spec/token/secretKeyRef/name}
       - {group: glhook.dev, kind: GitLabConnection, path: spec/caBundle/secretKeyRef/name}
+      - {group: glhook.dev, kind: GitLabConnection, path: spec/clientCertificate/secretName}
+      - {group: glhook.dev, kind: GitLabConnection, path: spec/headers/valueFrom/secretKeyRef/name}
       - {group: glhook.dev, kind: ClusterGitLabConnection, path: spec/token/secretKeyRef/name}
       - {group: glhook.dev, kind: ClusterGitLabConnection, path: spec/caBundle/secretKeyRef/name}
+      - {group: glhook.dev, kind: ClusterGitLabConnection, path: spec/clientCertificate/secretName}
+      - {group: glhook.dev, kind: ClusterGitLabConnection, path: spec/headers/valueFrom/secretKeyRef/name}
       - {group: glhook.dev, kind: ProjectWebhook, path: spec/token/secretKeyRef/name}
       - {group: glhook.dev, kind: ProjectWebhook, path: spec/signingToken/secretKeyRef/name}
       - {group: glhook.dev, kind: ProjectWebhook, path: spec/customHeaders/valueFrom/secretKeyRef/name}

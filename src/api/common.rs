@@ -18,6 +18,17 @@ pub(super) fn rules(rules: &[(&str, &str)]) -> Value {
     rules.iter().map(|(rule, message)| json!({"rule": rule, "message": message})).collect()
 }
 
+/// For a name with its value.
+pub(super) const PAIR_RULES: [(&str, &str); 2] = [
+    ("has(self.value) != has(self.valueFrom)", "set exactly one of value and valueFrom"),
+    ("!has(self.prefix) || has(self.valueFrom)", "prefix goes with valueFrom; with value, write it into the value"),
+];
+
+pub(super) const UNIQUE_HEADERS: (&str, &str) = (
+    "self.all(a, self.exists_one(b, a.name.lowerAscii() == b.name.lowerAscii()))",
+    "header names must differ by more than letter case",
+);
+
 /// A key of a Secret or ConfigMap.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 pub struct KeyRef {
@@ -66,10 +77,43 @@ pub struct ReceiverRef {
     name: String,
 }
 
-/// Where a secret value is.
+/// Text that may or may not be a secret.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+#[schemars(with = "TextSourceFields")]
+pub enum TextSource {
+    ConfigMapKeyRef(KeyRef),
+    SecretKeyRef(KeyRef),
+}
+
+#[derive(JsonSchema)]
+#[expect(dead_code)]
+#[serde(rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = rules(&[(
+    "has(self.configMapKeyRef) != has(self.secretKeyRef)",
+    "set exactly one of configMapKeyRef and secretKeyRef",
+)])))]
+struct TextSourceFields {
+    /// The ConfigMap key that holds it.
+    config_map_key_ref: Option<KeyRef>,
+    /// The Secret key that holds it.
+    secret_key_ref: Option<KeyRef>,
+}
+
+impl TextSource {
+    pub fn reference(&self) -> ValueRef<'_> {
+        match self {
+            Self::ConfigMapKeyRef(key) => ValueRef::ConfigMap(key),
+            Self::SecretKeyRef(key) => ValueRef::Secret(key),
+        }
+    }
+}
+
+/// Where a value is that a spec does not hold itself.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum ValueRef<'a> {
     Secret(&'a KeyRef),
+    ConfigMap(&'a KeyRef),
     /// By its name.
     Receiver(&'a str),
 }
@@ -93,6 +137,7 @@ impl fmt::Display for ValueRef<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Secret(KeyRef { name, key }) => write!(f, "key {key} of Secret {name}"),
+            Self::ConfigMap(KeyRef { name, key }) => write!(f, "key {key} of ConfigMap {name}"),
             Self::Receiver(name) => write!(f, "the path of Receiver {name}"),
         }
     }

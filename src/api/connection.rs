@@ -5,8 +5,9 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::common::{KeyRef, SecretSource, rules};
+use super::common::{KeyRef, PAIR_RULES, SecretSource, TextSource, UNIQUE_HEADERS, ValueRef, rules};
 use super::status::ConnectionStatus;
+use crate::gitlab::RESERVED_HEADERS;
 
 /// The address of a GitLab and a token for it.
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema, CustomResource)]
@@ -26,15 +27,25 @@ pub struct GitLabConnectionSpec {
     pub token: SecretSource,
     /// PEM certificates to trust besides the system's.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub ca_bundle: Option<CaBundle>,
+    pub ca_bundle: Option<TextSource>,
+    /// A certificate to show to GitLab or its gateway. A renewed one is used at once.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub client_certificate: Option<ClientCertificate>,
+    /// Headers for a gateway before GitLab, kept as secret as the token. With one named Authorization, the token goes in
+    /// PRIVATE-TOKEN.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 20), extend("x-kubernetes-validations" = rules(&[UNIQUE_HEADERS])))]
+    pub headers: Vec<Header>,
+    /// Takes any certificate from GitLab, so whoever is on the way there can read the token. Prefer caBundle.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub insecure_skip_verify: bool,
     /// The most requests a second. Connections with the same GitLab and token share one budget.
     #[serde(default = "twenty")]
     #[schemars(range(min = 1, max = 1_000_000))]
     pub requests_per_second: i32,
 }
 
-/// The address of a GitLab, a token for it, and who may use them. The Secret and the CA bundle are in the
-/// operator's namespace.
+/// The address of a GitLab, a token for it, and who may use them. What it refers to is in the operator's namespace.
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema, CustomResource)]
 #[kube(group = "glhook.dev", version = "v1alpha1", kind = "ClusterGitLabConnection", status = "ConnectionStatus")]
 #[kube(doc = "A GitLab and a token, lent to namespaces by grants.", shortname = "cglc")]
@@ -47,19 +58,72 @@ pub struct ClusterGitLabConnectionSpec {
     pub grants: Vec<Grant>,
 }
 
+impl GitLabConnectionSpec {
+    /// Every value that it names.
+    pub fn references(&self) -> impl Iterator<Item = ValueRef<'_>> {
+        let in_secrets = self.headers.iter().flat_map(|header| &header.value_from).chain([&self.token]);
+        let certificate = self.client_certificate.iter().flat_map(|one| [&one.chain, &one.key]).map(ValueRef::Secret);
+        in_secrets
+            .map(SecretSource::reference)
+            .chain(certificate)
+            .chain(self.ca_bundle.iter().map(TextSource::reference))
+    }
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(from = "TlsSecret", into = "TlsSecret")]
+#[schemars(with = "TlsSecret")]
+pub struct ClientCertificate {
+    pub chain: KeyRef,
+    pub key: KeyRef,
+}
+
+#[derive(Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct TlsSecret {
+    /// A Secret with the keys tls.crt and tls.key, as cert-manager writes it.
+    #[schemars(length(min = 1, max = 253), pattern(r"^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$"))]
+    secret_name: String,
+}
+
+impl From<TlsSecret> for ClientCertificate {
+    fn from(TlsSecret { secret_name }: TlsSecret) -> Self {
+        let [chain, key] = ["tls.crt", "tls.key"].map(|key| KeyRef { name: secret_name.clone(), key: key.into() });
+        Self { chain, key }
+    }
+}
+
+impl From<ClientCertificate> for TlsSecret {
+    fn from(certificate: ClientCertificate) -> Self {
+        Self { secret_name: certificate.key.name }
+    }
+}
+
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-#[schemars(extend("x-kubernetes-validations" = rules(&[(
-    "has(self.configMapKeyRef) != has(self.secretKeyRef)",
-    "set exactly one of configMapKeyRef and secretKeyRef",
-)])))]
-pub struct CaBundle {
-    /// The ConfigMap key that holds the certificates.
+#[schemars(extend("x-kubernetes-validations" = rules(&[
+    PAIR_RULES[0],
+    PAIR_RULES[1],
+    (
+        &format!("!(self.name.lowerAscii() in {RESERVED_HEADERS:?})"),
+        "this header frames the request or carries the token, and is glhook's own to set; remove it",
+    ),
+])))]
+pub struct Header {
+    /// The name.
+    #[schemars(length(min = 1, max = 255), pattern(r"^[-._a-zA-Z0-9]+$"))]
+    pub name: String,
+    /// The value, when it is no secret.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub config_map_key_ref: Option<KeyRef>,
-    /// The Secret key that holds the certificates.
+    #[schemars(length(min = 1, max = 8192))]
+    pub value: Option<String>,
+    /// Text to put before the secret value, such as "Basic ".
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub secret_key_ref: Option<KeyRef>,
+    #[schemars(length(max = 2047))]
+    pub prefix: Option<String>,
+    /// The value, when it is a secret.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub value_from: Option<SecretSource>,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]

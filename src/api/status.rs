@@ -146,6 +146,9 @@ pub struct ConnectionStatus {
     /// The day on which the token expires. Absent if it never does, and for OAuth tokens.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub token_expires_at: Option<String>,
+    /// GitLab's certificate is not verified.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub insecure_skip_verify: bool,
     /// The selector of the shard that wrote this status, if the operator is sharded.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reported_by: Option<String>,

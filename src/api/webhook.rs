@@ -5,7 +5,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use strum::{EnumIter, IntoEnumIterator, IntoStaticStr};
 
-use super::common::{ConnectionRef, Period, Reference, SecretSource, ValueRef, ValueSource, rules, yes};
+use super::common::{
+    ConnectionRef, PAIR_RULES, Period, Reference, SecretSource, UNIQUE_HEADERS, ValueRef, ValueSource, rules, yes,
+};
 use super::status::WebhookStatus;
 
 /// The hook that the project should have.
@@ -101,10 +103,7 @@ pub struct HookSettings {
     /// Headers sent with each delivery.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 20), extend("x-kubernetes-validations" = rules(&[
-        (
-            "self.all(a, self.exists_one(b, a.name.lowerAscii() == b.name.lowerAscii()))",
-            "header names must differ by more than letter case",
-        ),
+        UNIQUE_HEADERS,
         (
             r"self.all(h, !has(h.value) || !h.value.matches(r'^[[:space:]]|[[:space:]]$|[\r\n]|%0[AaDd]|\\[nr]'))",
             r"GitLab refuses a header value with outer whitespace, a line break, %0A, %0D, \n or \r",
@@ -246,8 +245,8 @@ pub enum Strategy {
 #[serde(rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = rules(&[
     (KEY_RULE, KEY_MESSAGE),
-    ("has(self.value) != has(self.valueFrom)", "set exactly one of value and valueFrom"),
-    ("!has(self.prefix) || has(self.valueFrom)", "prefix goes with valueFrom; with value, write it into the value"),
+    PAIR_RULES[0],
+    PAIR_RULES[1],
 ])))]
 pub struct Pair {
     /// The name.

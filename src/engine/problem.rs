@@ -117,7 +117,7 @@ impl From<Error> for Problem {
                 (Reason::GitLabUnavailable, "somebody may have just changed it, so try again")
             }
             Error::Intercepted(_) | Error::Unreachable(_) | Error::Inconclusive(_) | Error::Busy { .. } => {
-                let cure = "if this lasts, check GitLab's URL, its CA bundle and any proxy";
+                let cure = "if this lasts, check GitLab's URL, its CA bundle, and what any gateway or proxy needs";
                 let message = format!("GitLab is unavailable: {error}; {cure}");
                 return Self { reason: Reason::GitLabUnavailable, message, retry_after: error.retry_after() };
             }

@@ -65,7 +65,7 @@ impl Spec {
         let spec = serde_json::from_value(spec).unwrap();
         Desired::new(Kind::ProjectWebhook, identity, &spec, &|reference| match reference {
             crate::api::ValueRef::Secret(secret) => Some(format!("{}\n", secret.key).into()),
-            crate::api::ValueRef::Receiver(_) => None,
+            _ => None,
         })
         .unwrap()
     }
@@ -98,7 +98,13 @@ impl Bench {
     fn client(&self, token: &str) -> crate::gitlab::Client {
         let address = self.gitlab.url().parse().unwrap();
         self.pool
-            .client(Credentials { address, token: token.into(), ca_bundle: None, requests_per_second: 1_000_000 })
+            .client(Credentials {
+                address,
+                token: token.into(),
+                headers: Vec::new(),
+                tls: Default::default(),
+                requests_per_second: 1_000_000,
+            })
             .unwrap()
     }
 

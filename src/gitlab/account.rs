@@ -15,12 +15,11 @@ pub struct Version {
 }
 
 /// The latest answer, and when it came.
-type VersionCache = tokio::sync::Mutex<Option<(Instant, Result<Option<Version>, Error>)>>;
+pub(super) type VersionCache = tokio::sync::Mutex<Option<(Instant, Result<Option<Version>, Error>)>>;
 
 /// What all users of one token at one GitLab share.
 #[derive(Default)]
 pub(super) struct Account {
     pub budget: Budget,
-    pub version: VersionCache,
     pub locks: Mutex<Registry<Target, tokio::sync::Mutex<()>>>,
 }

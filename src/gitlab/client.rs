@@ -3,13 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use reqwest::header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, HeaderMap, HeaderValue, LOCATION};
+use reqwest::header::{CONTENT_LENGTH, CONTENT_TYPE, HeaderMap, HeaderValue, LOCATION};
 use reqwest::{Method, StatusCode};
-use secrecy::SecretString;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::account::Account;
+use super::account::{Account, VersionCache};
 use super::budget::retry_after;
 use super::transport::{Reply, Request, Transport};
 use super::{Address, Error, PoolOptions, Priority, Redactor, Scope, Target};
@@ -22,8 +21,9 @@ pub(super) struct Endpoint {
     pub account: Arc<Account>,
     pub options: Arc<PoolOptions>,
     pub address: Address,
-    pub token: SecretString,
-    pub authorization: HeaderValue,
+    pub version: Arc<VersionCache>,
+    /// The token, and those for a gateway.
+    pub headers: HeaderMap,
     pub gap: Duration,
 }
 
@@ -37,9 +37,7 @@ pub struct Client {
 }
 
 impl Client {
-    pub(super) fn new(endpoint: Endpoint) -> Self {
-        let mut redactor = Redactor::default();
-        redactor.add(endpoint.token.clone());
+    pub(super) fn new(endpoint: Endpoint, redactor: Redactor) -> Self {
         Self { endpoint: Arc::new(endpoint), redactor, read_priority: Priority::Change, party: Party::default() }
     }
 
@@ -83,13 +81,13 @@ impl Client {
 
     /// `path` is below `/api`.
     async fn send_to(&self, path: &str, method: Method, body: Option<Value>, writes: bool) -> Result<Reply, Error> {
-        let Endpoint { transport, account, options, address, authorization, gap, .. } = &*self.endpoint;
+        let Endpoint { transport, account, options, address, headers, gap, .. } = &*self.endpoint;
         let priority = if writes { Priority::Change } else { self.read_priority };
         account.budget.take_turn(priority, self.party, *gap).await?;
         if writes && !(options.may_write)() {
             return Err(Error::Unreachable("this replica no longer holds the lease".into()));
         }
-        let mut headers = HeaderMap::from_iter([(AUTHORIZATION, authorization.clone())]);
+        let mut headers = headers.clone();
         if body.is_some() {
             headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
         }

@@ -38,7 +38,7 @@ impl Client {
     /// Asks again, unless the last answer is newer than `age`.
     pub async fn version_within(&self, age: Duration) -> Result<Option<Version>, Error> {
         let asked = Instant::now();
-        let cache = &self.endpoint.account.version;
+        let cache = &self.endpoint.version;
         let mut latest = cache.lock().await;
         match &*latest {
             Some((at, Ok(version))) if at.elapsed() < age => return Ok(version.clone()),

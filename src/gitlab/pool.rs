@@ -1,65 +1,91 @@
-//! Making clients, so that those with the same GitLab and token share what they must.
+//! Making clients. Those with the same GitLab and token share a budget, and only equal ones share more.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use reqwest::header::HeaderValue;
 use secrecy::{ExposeSecret, SecretString};
 use sha2::{Digest, Sha256};
 
-use super::account::Account;
+use super::account::{Account, VersionCache};
 use super::client::{Client, Endpoint};
 use super::registry::Registry;
 use super::transport::Transport;
-use super::{Address, PoolOptions};
+use super::{Address, PoolOptions, Redactor, Tls, gateway};
 
 pub struct Credentials {
     pub address: Address,
     pub token: SecretString,
-    /// PEM certificates to trust besides the system's.
-    pub ca_bundle: Option<String>,
+    /// For a gateway before GitLab.
+    pub headers: Vec<(String, SecretString)>,
+    pub tls: Tls,
     pub requests_per_second: u32,
+}
+
+type Hash = [u8; 32];
+
+fn hash<'a>(parts: impl IntoIterator<Item = Option<&'a str>>) -> Hash {
+    let add = |hash: Sha256, part: Option<&str>| {
+        hash.chain_update(part.map_or(usize::MAX, str::len).to_le_bytes()).chain_update(part.unwrap_or_default())
+    };
+    parts.into_iter().fold(Sha256::new(), add).finalize().into()
+}
+
+impl Credentials {
+    /// Of all that decides what answer a request gets.
+    pub fn digest(&self) -> Hash {
+        let headers = self.headers.iter().flat_map(|(name, value)| [name, value.expose_secret()]);
+        let texts = [self.address.as_str(), self.token.expose_secret()].into_iter().chain(headers);
+        hash(self.tls.parts().into_iter().chain(texts.map(Some)))
+    }
+
+    fn redactor(&self) -> Redactor {
+        let mut redactor = Redactor::default();
+        redactor.add(self.token.clone());
+        // What follows a scheme such as Bearer can be echoed without it.
+        let values = self.headers.iter().map(|(_, value)| value.expose_secret().trim());
+        values
+            .flat_map(|value| value.rsplit(' ').take(1).chain([value]))
+            .for_each(|part| redactor.add_unless_short(part));
+        redactor
+    }
 }
 
 pub struct Pool {
     options: Arc<PoolOptions>,
-    /// By CA bundle: each loads the system's roots, so there should be few.
-    transports: Mutex<Registry<Option<String>, Box<dyn Transport>>>,
-    accounts: Mutex<Registry<(Address, [u8; 32]), Account>>,
+    /// By what they trust and show: each loads the system's roots, so there should be few.
+    transports: Mutex<Registry<Hash, Box<dyn Transport>>>,
+    accounts: Mutex<Registry<Hash, Account>>,
+    versions: Mutex<Registry<Hash, VersionCache>>,
 }
 
 impl Pool {
     pub fn new(options: PoolOptions) -> Self {
-        Self { options: Arc::new(options), transports: Mutex::default(), accounts: Mutex::default() }
+        let options = Arc::new(options);
+        Self { options, transports: Mutex::default(), accounts: Mutex::default(), versions: Mutex::default() }
     }
 
-    /// Fails, with a sentence for the user, on a token or CA bundle that cannot be one.
+    /// Fails, with a sentence for the user, on a token, header or certificate that cannot be one.
     pub fn client(&self, credentials: Credentials) -> Result<Client, String> {
-        let token = credentials.token.expose_secret();
-        let header = HeaderValue::from_str(&format!("Bearer {token}")).ok();
-        let mut authorization = header
-            .filter(|_| !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic()))
-            .ok_or("the API token is empty, or has spaces or other characters that no token has")?;
-        authorization.set_sensitive(true);
-        let account = (credentials.address.clone(), Sha256::digest(token).into());
-        Ok(Client::new(Endpoint {
-            transport: self.transport(credentials.ca_bundle)?,
+        let account = hash([credentials.address.as_str(), credentials.token.expose_secret()].map(Some));
+        let redactor = credentials.redactor();
+        let endpoint = Endpoint {
+            headers: gateway::headers(&credentials.token, &credentials.headers)?,
+            transport: self.transport(&credentials.tls)?,
             account: self.accounts.lock().get_or_default(account),
+            version: self.versions.lock().get_or_default(credentials.digest()),
             options: self.options.clone(),
-            address: credentials.address,
             gap: Duration::from_secs(1) / credentials.requests_per_second.max(1),
-            token: credentials.token,
-            authorization,
-        }))
+            address: credentials.address,
+        };
+        Ok(Client::new(endpoint, redactor))
     }
 
-    fn transport(&self, ca_bundle: Option<String>) -> Result<Arc<Box<dyn Transport>>, String> {
-        let mut transports = self.transports.lock();
-        if let Some(transport) = transports.get(&ca_bundle) {
-            return Ok(transport);
+    fn transport(&self, tls: &Tls) -> Result<Arc<Box<dyn Transport>>, String> {
+        let (mut transports, name) = (self.transports.lock(), hash(tls.parts()));
+        match transports.get(&name) {
+            Some(transport) => Ok(transport),
+            None => Ok(transports.insert(name, (self.options.connector)(tls)?)),
         }
-        let transport = (self.options.connector)(ca_bundle.as_deref())?;
-        Ok(transports.insert(ca_bundle, transport))
     }
 }

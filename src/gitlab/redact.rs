@@ -5,7 +5,7 @@ use secrecy::{ExposeSecret, SecretString};
 
 use crate::{credentials, text};
 
-/// Part of a URL that is shorter than this would blank out innocent text.
+/// Part of a URL or of another value that is shorter than this would blank out innocent text.
 const SHORTEST_CREDENTIAL: usize = 4;
 
 #[derive(Clone, Debug, Default)]
@@ -16,6 +16,11 @@ pub struct Redactor {
 impl Redactor {
     pub fn add(&mut self, secret: SecretString) {
         self.secrets.push(secret);
+    }
+
+    /// For what may or may not be a secret.
+    pub fn add_unless_short(&mut self, text: &str) {
+        self.secrets.extend((text.len() >= SHORTEST_CREDENTIAL).then(|| text.into()));
     }
 
     /// So that they are hidden also where they are echoed by themselves.

@@ -1,4 +1,4 @@
-//! Trusting a CA bundle as curl and Go do.
+//! Whom a connection trusts, and what it shows of itself. A CA bundle is trusted as curl and Go do.
 //!
 //! `openssl req -x509` marks a self-signed certificate as a CA, and rustls refuses any such one from a server. Here a
 //! certificate that is itself in the bundle is trusted, while it is valid and for its own host names only.
@@ -7,34 +7,84 @@ use std::sync::Arc;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::verify_server_name;
-use rustls::crypto::CryptoProvider;
+use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, SignatureScheme};
+use rustls_platform_verifier::Verifier as Platform;
+use secrecy::{ExposeSecret, SecretString};
 
-/// It trusts `pem` besides the system's roots. The error is a sentence for the user.
-pub fn trusting(pem: &str) -> Result<ClientConfig, String> {
-    let bundle = CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>().unwrap_or_default();
-    if bundle.is_empty() {
-        return Err("the CA bundle holds no PEM certificate".into());
+#[derive(Default)]
+pub struct Tls {
+    /// PEM certificates to trust besides the system's.
+    pub ca_bundle: Option<String>,
+    pub client_certificate: Option<ClientCertificate>,
+    pub insecure_skip_verify: bool,
+}
+
+/// Both in PEM.
+pub struct ClientCertificate {
+    pub chain: String,
+    pub key: SecretString,
+}
+
+impl Tls {
+    /// All that it holds, for a digest.
+    pub(super) fn parts(&self) -> [Option<&str>; 4] {
+        let certificate = self.client_certificate.as_ref();
+        [
+            self.ca_bundle.as_deref(),
+            certificate.map(|certificate| &*certificate.chain),
+            certificate.map(|certificate| certificate.key.expose_secret()),
+            self.insecure_skip_verify.then_some("insecure"),
+        ]
     }
-    let provider = CryptoProvider::get_default().ok_or("no TLS provider is installed")?;
-    let set_up = || {
-        let usual = rustls_platform_verifier::Verifier::new_with_extra_roots(bundle.clone(), provider.clone())?;
-        let config = ClientConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions()?;
-        Ok(config
-            .dangerous()
-            .with_custom_certificate_verifier(Arc::new(Verifier { usual, bundle }))
-            .with_no_client_auth())
-    };
-    set_up().map_err(|error: Error| format!("cannot set up TLS: {error}"))
+
+    /// The error is a sentence for the user.
+    pub(super) fn config(&self) -> Result<ClientConfig, String> {
+        let provider = CryptoProvider::get_default().ok_or("no TLS provider is installed")?;
+        let cannot = |error: Error| format!("cannot set up TLS: {error}");
+        let bundle = self.ca_bundle.as_deref().map(|pem| certificates(pem, "the CA bundle")).transpose()?;
+        let trust = match bundle.unwrap_or_default() {
+            _ if self.insecure_skip_verify => Trust::Anybody,
+            bundle => {
+                let usual = Platform::new_with_extra_roots(bundle.clone(), provider.clone()).map_err(cannot)?;
+                Trust::Roots { usual, bundle }
+            }
+        };
+        let verifier = Arc::new(Verifier { trust, algorithms: provider.signature_verification_algorithms });
+        let config = ClientConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions();
+        let config = config.map_err(cannot)?.dangerous().with_custom_certificate_verifier(verifier);
+
+        let Some(ClientCertificate { chain, key }) = &self.client_certificate else {
+            return Ok(config.with_no_client_auth());
+        };
+        let chain = certificates(chain, "the client certificate")?;
+        let key = PrivateKeyDer::from_pem_slice(key.expose_secret().as_bytes())
+            .map_err(|_| "the client key holds no PEM private key, or an encrypted one")?;
+        config.with_client_auth_cert(chain, key).map_err(|error| match error {
+            Error::InconsistentKeys(_) => "the client key is not that of the client certificate".into(),
+            error => format!("the client certificate or its key cannot be used: {error}"),
+        })
+    }
+}
+
+fn certificates(pem: &str, what: &str) -> Result<Vec<CertificateDer<'static>>, String> {
+    let all = CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>();
+    all.ok().filter(|all| !all.is_empty()).ok_or_else(|| format!("{what} holds no PEM certificate"))
 }
 
 #[derive(Debug)]
 struct Verifier {
-    usual: rustls_platform_verifier::Verifier,
-    bundle: Vec<CertificateDer<'static>>,
+    trust: Trust,
+    algorithms: WebPkiSupportedAlgorithms,
+}
+
+#[derive(Debug)]
+enum Trust {
+    Roots { usual: Platform, bundle: Vec<CertificateDer<'static>> },
+    Anybody,
 }
 
 /// webpki checks a certificate's dates before either of these.
@@ -57,8 +107,9 @@ impl ServerCertVerifier for Verifier {
         ocsp_response: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        match self.usual.verify_server_cert(certificate, intermediates, name, ocsp_response, now) {
-            Err(error) if is_only_about_its_issuer(&error) && self.bundle.contains(certificate) => {
+        let Trust::Roots { usual, bundle } = &self.trust else { return Ok(ServerCertVerified::assertion()) };
+        match usual.verify_server_cert(certificate, intermediates, name, ocsp_response, now) {
+            Err(error) if is_only_about_its_issuer(&error) && bundle.contains(certificate) => {
                 verify_server_name(&ParsedCertificate::try_from(certificate)?, name)?;
                 Ok(ServerCertVerified::assertion())
             }
@@ -72,7 +123,7 @@ impl ServerCertVerifier for Verifier {
         certificate: &CertificateDer,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.usual.verify_tls12_signature(message, certificate, signature)
+        verify_tls12_signature(message, certificate, signature, &self.algorithms)
     }
 
     fn verify_tls13_signature(
@@ -81,10 +132,10 @@ impl ServerCertVerifier for Verifier {
         certificate: &CertificateDer,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.usual.verify_tls13_signature(message, certificate, signature)
+        verify_tls13_signature(message, certificate, signature, &self.algorithms)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.usual.supported_verify_schemes()
+        self.algorithms.supported_schemes()
     }
 }

@@ -8,7 +8,7 @@ use futures::future::BoxFuture;
 use reqwest::header::HeaderMap;
 use reqwest::{Method, StatusCode};
 
-use super::tls;
+use super::Tls;
 use crate::text::root_cause;
 
 /// A page of 20 deliveries can hold a megabyte of payload each.
@@ -39,19 +39,17 @@ pub trait Transport: Send + Sync {
     fn send(&self, request: Request) -> BoxFuture<'_, Result<Reply, NoReply>>;
 }
 
-/// Makes a transport that also trusts a PEM bundle, or says in a sentence for the user why it cannot.
-pub type Connector = Arc<dyn Fn(Option<&str>) -> Result<Box<dyn Transport>, String> + Send + Sync>;
+/// Makes a transport, or says in a sentence for the user why it cannot.
+pub type Connector = Arc<dyn Fn(&Tls) -> Result<Box<dyn Transport>, String> + Send + Sync>;
 
-/// The real network. Proxies come from `HTTPS_PROXY`, `HTTP_PROXY` and `NO_PROXY`.
+/// The real network. HTTP and SOCKS proxies come from `HTTPS_PROXY`, `HTTP_PROXY`, `ALL_PROXY` and `NO_PROXY`.
 pub fn network(request_timeout: Duration) -> Connector {
-    Arc::new(move |ca_bundle| {
-        let mut builder = reqwest::Client::builder()
+    Arc::new(move |tls| {
+        let builder = reqwest::Client::builder()
             .user_agent(concat!("glhook/", env!("CARGO_PKG_VERSION")))
             .redirect(reqwest::redirect::Policy::none())
-            .connect_timeout(request_timeout / 3);
-        if let Some(pem) = ca_bundle {
-            builder = builder.tls_backend_preconfigured(tls::trusting(pem)?);
-        }
+            .connect_timeout(request_timeout / 3)
+            .tls_backend_preconfigured(tls.config()?);
         Ok(Box::new(builder.build().map_err(|error| format!("cannot set up TLS: {}", root_cause(&error)))?))
     })
 }

@@ -55,6 +55,8 @@ pub struct Manifests {
     /// What was skipped, and may have been meant for glhook.
     pub doubts: Vec<Fault>,
     pub secrets: Secrets,
+    /// By namespace and name.
+    pub(super) config_maps: BTreeMap<(String, String), BTreeMap<String, String>>,
     /// By kind and namespace, each with its name.
     pub(super) gitops: BTreeMap<(GitOpsKind, String), Vec<(String, Excerpt)>>,
 }
@@ -63,6 +65,7 @@ impl Manifests {
     pub fn value(&self, namespace: &str, reference: ValueRef) -> Result<SecretString, Missing> {
         let wanted = match reference {
             ValueRef::Secret(key) => return self.secrets.value(namespace, key),
+            ValueRef::ConfigMap(key) => return self.config_map_value(namespace, key),
             ValueRef::Receiver(name) => name,
         };
         let named = self.gitops(GitOpsKind::Receiver, namespace).iter().filter(|(name, _)| name == wanted);
@@ -72,6 +75,15 @@ impl Manifests {
                  `kubectl get receiver {wanted} -n {namespace} -o yaml` with -f"
             ))
         })
+    }
+
+    fn config_map_value(&self, namespace: &str, KeyRef { name, key }: &KeyRef) -> Result<SecretString, Missing> {
+        let what = format!("key {key} of ConfigMap {namespace}/{name} is not in the input");
+        let values = self.config_maps.get(&(namespace.into(), name.clone()));
+        let values = values.ok_or_else(|| Missing::Absent(format!("{what}; add the ConfigMap with -f")))?;
+        let value =
+            values.get(key).ok_or_else(|| Missing::Faulty(format!("{what}; add it there, as a string under data")))?;
+        Ok(value.as_str().into())
     }
 
     pub fn refers_to(&self, key: &KeyRef) -> bool {

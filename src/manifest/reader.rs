@@ -141,6 +141,10 @@ impl Reader<'_> {
                 let name = self.identify(node, origin)?;
                 self.manifests.secrets.take(name, node).map_err(|complaint| vec![complaint])
             }
+            ("v1", "ConfigMap", _) => {
+                self.take_config_map(node);
+                Ok(())
+            }
             (api::API_VERSION, _, Ok(kind)) => self.take_resource(kind, node, origin),
             (api::API_VERSION, ..) => {
                 Err(complaint("kind", not_one_of(kind, &Vec::from_iter(Kind::iter().map(Into::into)))))
@@ -203,6 +207,18 @@ impl Reader<'_> {
             Kind::GitLabConnection | Kind::ClusterGitLabConnection => self.manifests.connections.push(typed(resource)?),
         }
         Ok(())
+    }
+
+    /// Most are of no concern to glhook, so none is refused. What SOPS has encrypted counts as absent.
+    fn take_config_map(&mut self, node: &Node) {
+        let (_, namespace, name) = self.identity_of(node);
+        let fields = node.field("data").and_then(Node::fields).into_iter().flatten();
+        let texts =
+            fields.filter_map(|field| Some((field.key.to_string(), field.value.as_scalar()?.as_str()?.to_owned())));
+        let texts = BTreeMap::from_iter(texts);
+        if !texts.values().any(|text| text.starts_with(ENCRYPTED)) {
+            self.manifests.config_maps.insert((namespace, name), texts);
+        }
     }
 
     /// It is somebody else's to check, and can be there twice.

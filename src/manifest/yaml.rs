@@ -143,7 +143,7 @@ impl Builder<'_> {
 fn explain(error: &libyaml_safer::Error, text: &str) -> Error {
     let Some(at) = error.problem_mark() else {
         let is_refused = |letter: char| {
-            letter.is_control() && !"\t\r\u{85}".contains(letter) || letter >= '\u{fffe}' && letter <= '\u{ffff}'
+            letter.is_control() && !"\t\r\u{85}".contains(letter) || matches!(letter, '\u{fffe}' | '\u{ffff}')
         };
         let line = text.lines().position(|line| line.contains(is_refused)).map_or(0, |index| index + 1);
         return (line, "not valid YAML: it has a control character; remove it, or escape it in double quotes".into());

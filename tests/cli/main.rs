@@ -9,6 +9,7 @@ mod delete;
 mod deliveries;
 mod files;
 mod foresight;
+mod gateways;
 mod gitops;
 mod import;
 mod interruption;

@@ -144,6 +144,10 @@ fn table() -> Vec<(Vec<u8>, Expected)> {
             beside(CONNECTION, "url: https://me:pw@a.test\ntoken: {secretKeyRef: {name: a, key: b}}"),
             Refused("no credentials"),
         ),
+        (
+            beside(CONNECTION, "token: {secretKeyRef: {name: a, key: b}}\nheaders: [{name: HOST, value: a}]"),
+            Refused("glhook's own to set"),
+        ),
         (beside(CONNECTION, "caBundle: {}\ntoken: {secretKeyRef: {name: a, key: b}}"), Refused("exactly one of")),
         (
             beside("ClusterGitLabConnection", "token: {secretKeyRef: {name: a, key: b}}\ngrants: [{paths: [a]}]"),

@@ -1,9 +1,10 @@
-//! Reaching GitLab: status, addresses, private CAs and proxies.
+//! Reaching GitLab: status, addresses, TLS, gateways and proxies.
 
 use serde_json::json;
 use testbed::gitlab::{GitLab, TOKEN, Token};
-use testbed::kubernetes::secret;
+use testbed::kubernetes::{secret, secret_ref};
 use testbed::process::free_port;
+use testbed::tls::Authority;
 
 use crate::world::*;
 
@@ -121,4 +122,53 @@ async fn only_allowed_gitlabs_and_selected_secrets_are_used() {
         world.reason("ci", reason).await;
     }
     assert_eq!(world.receiver.received().len(), 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_client_certificate_is_followed_and_lent_to_no_other_connection() {
+    let (trusted, other) = (Authority::new().unwrap(), Authority::new().unwrap());
+    let (gitlab, _) = GitLab::start_with_mutual_tls(&trusted).await.unwrap();
+    let mut world = World::on(SHARED_CLUSTER.clone(), gitlab).await;
+    let tls = json!({"clientCertificate": {"secretName": "mtls"}, "insecureSkipVerify": true});
+    world.kube.patch(CONNECTION, "default", json!({"spec": tls})).await.unwrap();
+    world.start().await;
+    world.apply("ci", world.spec()).await;
+    world.reason("ci", "SecretNotFound").await;
+    for (authority, reason) in [(&trusted, "Connected"), (&other, "GitLabUnavailable"), (&trusted, "Connected")] {
+        let [certificate, key] = authority.issue().unwrap();
+        world.kube.apply(&secret("mtls", json!({"tls.crt": certificate, "tls.key": key}))).await.unwrap();
+        assert_eq!(world.shows(CONNECTION, "default", reason).await["status"]["insecureSkipVerify"], true);
+    }
+    world.ready("ci").await;
+
+    for lacking in ["clientCertificate", "insecureSkipVerify"] {
+        let (name, spec) = (lacking.to_lowercase(), with(tls.clone(), json!({lacking: null})));
+        world.kube.add_connection(&name, world.gitlab.url(), TOKEN, 1000).await.unwrap();
+        world.kube.patch(CONNECTION, &name, json!({"spec": spec})).await.unwrap();
+        assert!(world.shows(CONNECTION, &name, "GitLabUnavailable").await["status"]["version"].is_null());
+    }
+    world.kube.patch(CONNECTION, "default", json!({"spec": {"insecureSkipVerify": false}})).await.unwrap();
+    assert!(world.shows(CONNECTION, "default", "GitLabUnavailable").await["status"]["insecureSkipVerify"].is_null());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_gateways_header_is_followed_and_lent_to_no_other_connection() {
+    let mut world = World::stopped().await;
+    let require =
+        |world: &World, value| world.gitlab.state().settings.gateway.requires_header = Some(("Authorization", value));
+    require(&world, "Basic s3cr3t-bearer".into());
+    let headers = json!([{"name": "Authorization", "prefix": "Basic ", "valueFrom": secret_ref("ci", "bearer")}]);
+    world.kube.patch(CONNECTION, "default", json!({"spec": {"headers": headers}})).await.unwrap();
+    world.start().await;
+    world.apply("ci", world.spec()).await;
+    world.ready("ci").await;
+    world.kube.add_connection("bare", world.gitlab.url(), TOKEN, 1000).await.unwrap();
+    assert!(world.shows(CONNECTION, "bare", "GitLabUnavailable").await["status"]["version"].is_null());
+
+    require(&world, "Basic s3cr3t-next".into());
+    world.edit("ci", json!({"name": "edited"})).await;
+    world.reason("ci", "GitLabUnavailable").await;
+    world.set_secret("ci", "bearer", "s3cr3t-next\n").await;
+    world.ready("ci").await;
+    assert_eq!((world.hook().text("name"), world.hook().custom_headers.len()), ("edited", 0));
 }

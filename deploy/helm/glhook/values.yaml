@@ -39,6 +39,11 @@ defaultConnection:
   url: https://gitlab.com
   # {configMapKeyRef: {name: ca, key: ca.crt}}, or secretKeyRef.
   caBundle: {}
+  # {secretName: mtls}: a Secret with tls.crt and tls.key.
+  clientCertificate: {}
+  # For a gateway: [{name: CF-Access-Client-Secret, valueFrom: {secretKeyRef: {name: gateway, key: secret}}}].
+  headers: []
+  insecureSkipVerify: false
   requestsPerSecond: 20
   # This lends the token to every namespace for every project. Narrow it in a shared cluster.
   grants:
@@ -64,7 +69,7 @@ serviceAccount:
   name: ""
   annotations: {}
 
-# For calls to GitLab, and the relay's calls to its receiver.
+# For calls to GitLab, and the relay's calls to its receiver. Each can be http://, socks5:// or socks5h://.
 proxy:
   httpProxy: ""
   httpsProxy: ""

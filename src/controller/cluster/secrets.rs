@@ -8,7 +8,7 @@ use secrecy::SecretString;
 use tokio::time::Instant;
 
 use super::api::{BACKOFF, Failure, only, within_deadline};
-use crate::api::KeyRef;
+use crate::api::{KeyRef, ValueRef};
 use crate::controller::key::Key;
 use crate::controller::known::{Contents, Holder, Known, Source};
 use crate::controller::schedule::Retry;
@@ -28,7 +28,15 @@ pub struct Secrets<'a> {
 
 impl Secrets<'_> {
     /// From memory if it can. The watch triggers `reader` when the value may have changed.
-    pub async fn read(
+    pub async fn read(&self, reader: &Key, reference: ValueRef<'_>) -> Result<SecretString, Problem> {
+        match reference {
+            ValueRef::Secret(key) => self.read_key(reader, Holder::Secret, key).await,
+            ValueRef::ConfigMap(key) => self.read_key(reader, Holder::ConfigMap, key).await,
+            ValueRef::Receiver(name) => self.known.feeds.receiver_path(&reader.namespace, name),
+        }
+    }
+
+    async fn read_key(
         &self,
         reader: &Key,
         holder: Holder,
@@ -118,7 +126,7 @@ mod tests {
             let spec = json!({"project": 1, "url": "", "token": {"secretKeyRef": reference}});
             let webhook: Webhook = from_json(json!({"metadata": {}, "spec": spec}));
             known.observe(&key, webhook, true);
-            assert_eq!(secrets.read(&key, Holder::Secret, &reference).await.unwrap().expose_secret(), "a");
+            assert_eq!(secrets.read(&key, ValueRef::Secret(&reference)).await.unwrap().expose_secret(), "a");
 
             let [source] = known.values.sources().try_into().unwrap();
             let contents = known.values.of(&source).lock_owned().await;

@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use secrecy::ExposeSecret;
 
-use crate::api::{ConnectionRef, Kind};
+use crate::api::{ConnectionRef, GitLabConnectionSpec, Kind, ValueRef};
 use crate::controller::cluster::Secrets;
 use crate::controller::key::Key;
-use crate::controller::known::{Connection, Holder, Known, Session, ca_bundle_ref};
+use crate::controller::known::{Connection, Known, Session};
 use crate::controller::schedule::digest;
 use crate::engine::{FingerprintKey, Problem, Reason};
-use crate::gitlab::{Address, Credentials, Pool};
+use crate::gitlab::{Address, ClientCertificate, Credentials, Pool, Tls};
 
 pub struct Access<'a> {
     pub known: &'a Known,
@@ -30,25 +30,13 @@ impl Access<'_> {
 
     pub async fn open(&self, key: &Key, connection: &Connection) -> Result<Arc<Session>, Problem> {
         let spec = &connection.spec.as_ref().map_err(Clone::clone)?.connection;
-        let address = self.allowed_address(&spec.url)?;
-        let token = self.secrets.read(key, Holder::Secret, &spec.token.secret_key_ref).await?;
-        let ca_bundle = match ca_bundle_ref(connection) {
-            Some((holder, reference)) => Some(self.secrets.read(key, holder, reference).await?),
-            None => None,
-        };
+        let credentials = Box::pin(self.credentials(key, spec)).await?;
         self.known.fault_in_grants(key).map_or(Ok(()), Err)?;
 
-        let (token, ca_bundle) = (token.expose_secret().trim(), ca_bundle.as_ref().map(ExposeSecret::expose_secret));
-        let revision = digest((&address, token, ca_bundle, spec.requests_per_second));
+        let revision = digest((credentials.digest(), credentials.requests_per_second));
         if let Some(session) = self.known.sessions.get(key).filter(|session| session.revision == revision) {
             return Ok(session);
         }
-        let credentials = Credentials {
-            address,
-            token: token.into(),
-            ca_bundle: ca_bundle.map(Into::into),
-            requests_per_second: spec.requests_per_second.unsigned_abs(),
-        };
         Ok(self.known.sessions.keep(Session {
             connection: key.clone(),
             fingerprint_key: FingerprintKey::new(&credentials.token),
@@ -57,6 +45,36 @@ impl Access<'_> {
             reach: Default::default(),
             probing: Default::default(),
         }))
+    }
+
+    async fn credentials(&self, key: &Key, spec: &GitLabConnectionSpec) -> Result<Credentials, Problem> {
+        let read = async |reference| self.secrets.read(key, reference).await;
+        let address = self.allowed_address(&spec.url)?;
+        let token = read(spec.token.reference()).await?.expose_secret().trim().into();
+
+        let mut tls = Tls { insecure_skip_verify: spec.insecure_skip_verify, ..Tls::default() };
+        if let Some(bundle) = &spec.ca_bundle {
+            tls.ca_bundle = Some(read(bundle.reference()).await?.expose_secret().into());
+        }
+        if let Some(certificate) = &spec.client_certificate {
+            let chain = read(ValueRef::Secret(&certificate.chain)).await?.expose_secret().into();
+            tls.client_certificate =
+                Some(ClientCertificate { chain, key: read(ValueRef::Secret(&certificate.key)).await? });
+        }
+        let mut headers = Vec::new();
+        for header in &spec.headers {
+            let text = header.value.as_deref().or(header.prefix.as_deref()).unwrap_or_default();
+            let value = match &header.value_from {
+                Some(source) => match read(source.reference()).await?.expose_secret().trim() {
+                    // A prefix alone is no credential, so this is refused.
+                    "" => String::new(),
+                    secret => format!("{text}{secret}"),
+                },
+                None => text.into(),
+            };
+            headers.push((header.name.clone(), value.into()));
+        }
+        Ok(Credentials { address, token, headers, tls, requests_per_second: spec.requests_per_second.unsigned_abs() })
     }
 
     fn allowed_address(&self, url: &str) -> Result<Address, Problem> {

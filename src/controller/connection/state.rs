@@ -51,13 +51,16 @@ impl State {
     }
 
     /// What GitLab said before stays when it cannot be asked: the expiry explains a 401.
-    fn status(&self, stored: &ConnectionStatus) -> (ConnectionStatus, Vec<Finding>) {
-        let mut status = stored.clone();
+    fn status(&self, connection: &Connection) -> (ConnectionStatus, Vec<Finding>) {
+        let insecure_skip_verify = connection.spec.as_ref().is_ok_and(|spec| spec.connection.insecure_skip_verify);
+        let mut status = ConnectionStatus { insecure_skip_verify, ..ConnectionStatus::clone(&connection.status) };
         if let Self::Connected(facts) | Self::Unsupported(facts, _) = self {
             let Facts { version, user, token_expires_at } = facts.clone();
             status = ConnectionStatus { version, user, token_expires_at, ..status };
         }
-        (status, conditions::verdict(self.problem(), "Connected", "GitLab accepts the token"))
+        let caveat =
+            if insecure_skip_verify { "; its certificate is not verified, since insecureSkipVerify is on" } else { "" };
+        (status, conditions::verdict(self.problem(), "Connected", format!("GitLab accepts the token{caveat}")))
     }
 }
 
@@ -74,7 +77,7 @@ pub struct Voice<'a> {
 /// The status to write, unless another shard's should stand. A shard that can use the connection speaks before one that
 /// cannot, and answers another only with news, so that two that disagree do not take turns without end.
 pub fn report(state: &State, connection: &Connection, voice: Voice) -> Option<(ConnectionStatus, Vec<Finding>)> {
-    let (stored, (status, findings)) = (&*connection.status, state.status(&connection.status));
+    let (stored, (status, findings)) = (&*connection.status, state.status(connection));
     let is_anothers =
         connection.is_reported() && stored.reported_by.is_some() && stored.reported_by.as_deref() != voice.shard;
     if voice.shard.is_some() && is_anothers {

@@ -22,7 +22,7 @@ pub use self::object::{Connection, Object, Set, Webhook};
 pub use self::reach::{Outage, suggests_outage};
 pub use self::sessions::{Session, Sessions};
 pub use self::store::News;
-pub use self::topics::{Holder, Topic, ca_bundle_ref};
+pub use self::topics::{Holder, Topic};
 pub use self::values::{Contents, Source};
 pub use self::view::{Known, Stored, candidates};
 #[cfg(test)]

@@ -155,7 +155,7 @@ impl Webhook {
         let active = self.spec.iter().filter(|spec| !spec.settings.suspend && !self.is_deleting());
         active.flat_map(|spec| spec.settings.references()).filter_map(|reference| match reference {
             ValueRef::Receiver(name) => Some(name),
-            ValueRef::Secret(_) => None,
+            ValueRef::Secret(_) | ValueRef::ConfigMap(_) => None,
         })
     }
 

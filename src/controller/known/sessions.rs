@@ -17,7 +17,7 @@ pub struct Session {
     pub connection: Key,
     pub client: Client,
     pub fingerprint_key: FingerprintKey,
-    /// Changes with the address, the token, the CA bundle or the rate.
+    /// Changes with the address, the token, the headers, anything of TLS, or the rate.
     pub revision: u64,
     pub reach: Mutex<Reach>,
     /// Held during a probe, so that those who want one share it.

@@ -48,18 +48,17 @@ pub trait Indexed {
     fn topics(&self, add: &mut impl FnMut(Topic));
 }
 
-pub fn ca_bundle_ref(connection: &Connection) -> Option<(Holder, &KeyRef)> {
-    let bundle = connection.spec.as_ref().ok()?.connection.ca_bundle.as_ref()?;
-    match (&bundle.secret_key_ref, &bundle.config_map_key_ref) {
-        (Some(key), _) => Some((Holder::Secret, key)),
-        (None, key) => Some((Holder::ConfigMap, key.as_ref()?)),
+fn held(reference: ValueRef<'_>) -> Option<(Holder, &KeyRef)> {
+    match reference {
+        ValueRef::Secret(key) => Some((Holder::Secret, key)),
+        ValueRef::ConfigMap(key) => Some((Holder::ConfigMap, key)),
+        ValueRef::Receiver(_) => None,
     }
 }
 
 impl Indexed for Connection {
     fn references(&self) -> Vec<(Holder, &KeyRef)> {
-        let token = self.spec.iter().map(|spec| (Holder::Secret, &spec.connection.token.secret_key_ref));
-        token.chain(ca_bundle_ref(self)).collect()
+        self.spec.iter().flat_map(|spec| spec.connection.references()).filter_map(held).collect()
     }
 
     fn topics(&self, add: &mut impl FnMut(Topic)) {
@@ -71,11 +70,7 @@ impl Indexed for Connection {
 
 impl Indexed for Webhook {
     fn references(&self) -> Vec<(Holder, &KeyRef)> {
-        let in_secret = |reference| match reference {
-            ValueRef::Secret(key) => Some((Holder::Secret, key)),
-            ValueRef::Receiver(_) => None,
-        };
-        self.spec.iter().flat_map(|spec| spec.settings.references()).filter_map(in_secret).collect()
+        self.spec.iter().flat_map(|spec| spec.settings.references()).filter_map(held).collect()
     }
 
     fn topics(&self, add: &mut impl FnMut(Topic)) {

@@ -16,7 +16,9 @@ pub mod operator;
 pub mod process;
 pub mod receiver;
 mod server;
+pub mod socks;
 pub mod status;
+pub mod tls;
 pub mod tools;
 
 use std::path::{Path, PathBuf};

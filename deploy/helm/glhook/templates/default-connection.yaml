@@ -30,6 +30,17 @@ spec:
   caBundle:
     {{- toYaml . | nindent 4 }}
   {{- end }}
+  {{- with .clientCertificate }}
+  clientCertificate:
+    {{- toYaml . | nindent 4 }}
+  {{- end }}
+  {{- with .headers }}
+  headers:
+    {{- toYaml . | nindent 4 }}
+  {{- end }}
+  {{- if .insecureSkipVerify }}
+  insecureSkipVerify: true
+  {{- end }}
   requestsPerSecond: {{ int .requestsPerSecond }}
   grants:
     {{- toYaml .grants | nindent 4 }}

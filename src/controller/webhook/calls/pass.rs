@@ -10,7 +10,7 @@ use crate::controller::cluster::{Events, Failure, Objects, Origin, Reporter, Sec
 use crate::controller::connection::{Access, Course, Outages};
 use crate::controller::delivery::Workers;
 use crate::controller::key::Key;
-use crate::controller::known::{Holder, Known, Permit, Session, Webhook};
+use crate::controller::known::{Known, Permit, Session, Webhook};
 use crate::controller::schedule::{Memories, Turn};
 use crate::controller::seams::{Chance, Clock};
 use crate::controller::telemetry::Metrics;
@@ -100,11 +100,7 @@ impl Pass<'_> {
         let permit = with.known.permit(&session.connection, &key.namespace, spec.settings.prune_unmanaged)?;
         let mut secrets = Vec::new();
         for reference in spec.settings.references() {
-            let value = match reference {
-                ValueRef::Secret(secret) => with.secrets.read(key, Holder::Secret, secret).await?,
-                ValueRef::Receiver(name) => with.known.feeds.receiver_path(&key.namespace, name)?,
-            };
-            secrets.push((reference, value));
+            secrets.push((reference, with.secrets.read(key, reference).await?));
         }
         let lookup = |wanted: ValueRef| {
             secrets.iter().find(|(reference, _)| *reference == wanted).map(|(_, value)| value.clone())

@@ -30,6 +30,7 @@ use self::routes::Routed;
 pub use self::state::{Parent, Project, Settings, State};
 use crate::server::Server;
 pub use crate::server::{Reply, Request};
+use crate::tls::{self, Authority};
 
 /// The token that a new simulator accepts.
 pub const TOKEN: &str = "glpat-simulated-api-token";
@@ -122,14 +123,14 @@ impl GitLab {
 
     /// The same, with a self-signed certificate of this description.
     pub async fn start_with_certificate(description: CertificateParams) -> Result<(Self, String)> {
-        let key = rcgen::KeyPair::generate()?;
-        let certificate = description.self_signed(&key)?;
-        let key = rustls::pki_types::PrivatePkcs8KeyDer::from(key.serialize_der());
-        let config = rustls::ServerConfig::builder_with_provider(crate::crypto().into())
-            .with_safe_default_protocol_versions()?
-            .with_no_client_auth()
-            .with_single_cert(vec![certificate.der().clone()], key.into())?;
-        Ok((Self::serve(0, Some(Arc::new(config).into())).await?, certificate.pem()))
+        let (acceptor, certificate) = tls::acceptor(description, None)?;
+        Ok((Self::serve(0, Some(acceptor)).await?, certificate))
+    }
+
+    /// As [`Self::start_with_private_ca`], for clients with a certificate from `clients` only.
+    pub async fn start_with_mutual_tls(clients: &Authority) -> Result<(Self, String)> {
+        let (acceptor, certificate) = tls::acceptor(CertificateParams::new(["127.0.0.1".to_owned()])?, Some(clients))?;
+        Ok((Self::serve(0, Some(acceptor)).await?, certificate))
     }
 
     async fn serve(port: u16, tls: Option<tokio_rustls::TlsAcceptor>) -> Result<Self> {
