@@ -2,6 +2,7 @@
 //!
 //! serde_yaml cannot serve here: it reads `yes` as a string, keeps no lines, and holds a whole document before any limit.
 
+use std::borrow::Cow;
 use std::cell::Cell;
 use std::collections::HashMap;
 use std::io::{BufReader, Chain, Read};
@@ -15,16 +16,47 @@ use super::node::{Allowance, Error, Field, Node};
 use super::scalar;
 
 const IN_QUOTES: &str = "put the value in quotes";
+/// The last character for private use.
+const STAND_IN: char = '\u{10fffd}';
 
 pub fn documents(text: &str, allowance: &mut Allowance) -> Result<Vec<Node>, Error> {
+    let (text, has_stand_ins) = &with_stand_ins(text);
     // kubectl ends the last line too.
     let ending: &[u8] = if text.ends_with('\n') { b"" } else { b"\n" };
     let mut parser = Parser::new();
     parser.set_input(BufReader::new(text.as_bytes().chain(ending)));
-    let mut builder = Builder { parser, text, line: 1, anchors: HashMap::new(), allowance };
+    let mut builder =
+        Builder { parser, text, has_stand_ins: *has_stand_ins, line: 1, anchors: HashMap::new(), allowance };
     without_panic(|| builder.documents()).unwrap_or_else(|| {
         Err((builder.line, "not valid YAML, here or just below; is there a !tag with no value?".into()))
     })
+}
+
+/// In double quotes kubectl takes `\'` and refuses `\/`, and libyaml does the opposite. Which quotes they are in shows only
+/// by parsing, so their backslashes get a stand-in until then.
+fn with_stand_ins(text: &str) -> (Cow<'_, str>, bool) {
+    if text.contains(STAND_IN) || !text.contains(r"\'") && !text.contains(r"\/") {
+        return (text.into(), false);
+    }
+    let (mut marked, mut rest) = (String::with_capacity(text.len()), text);
+    while let Some((before, after)) = rest.split_once('\\') {
+        marked += before;
+        marked.push(if after.starts_with(['\'', '/']) { STAND_IN } else { '\\' });
+        let (escaped_backslash, after) = after.split_at(usize::from(after.starts_with('\\')));
+        marked += escaped_backslash;
+        rest = after;
+    }
+    ((marked + rest).into(), true)
+}
+
+fn without_stand_ins(value: &str, style: ScalarStyle) -> Result<String, &'static str> {
+    match style {
+        ScalarStyle::DoubleQuoted if value.split(STAND_IN).skip(1).any(|rest| rest.starts_with('/')) => {
+            Err(r"not valid YAML: kubectl knows no escape \/; write the slash alone, or use single quotes")
+        }
+        ScalarStyle::DoubleQuoted => Ok(value.replace(STAND_IN, "")),
+        _ => Ok(value.replace(STAND_IN, r"\")),
+    }
 }
 
 /// The parser panics on a tag that a comma follows, where libyaml reads on.
@@ -48,6 +80,7 @@ fn without_panic<T>(parse: impl FnOnce() -> T) -> Option<T> {
 struct Builder<'a> {
     parser: Parser<BufReader<Chain<&'a [u8], &'a [u8]>>>,
     text: &'a str,
+    has_stand_ins: bool,
     /// Of the latest event.
     line: usize,
     anchors: HashMap<String, Node>,
@@ -89,7 +122,10 @@ impl Builder<'_> {
                 };
                 return self.allowance.take_alias(line, depth, self.anchors.get(&anchor).ok_or_else(unknown)?);
             }
-            EventData::Scalar { anchor, tag, value, style, .. } => {
+            EventData::Scalar { anchor, tag, mut value, style, .. } => {
+                if self.has_stand_ins {
+                    value = without_stand_ins(&value, style).map_err(|why| (line, why.into()))?;
+                }
                 let resolved = match tag.as_deref().map(|tag| tag.strip_prefix("tag:yaml.org,2002:")) {
                     Some(Some("int" | "float" | "bool" | "null")) => scalar::resolve(&value),
                     Some(Some("binary")) => {

@@ -164,6 +164,8 @@ fn table() -> Vec<(Vec<u8>, Expected)> {
 async fn the_api_server_and_the_command_line_agree() {
     let gitlab = GitLab::start().await.unwrap();
     gitlab.state().add_project(SHOP);
+    // On a later release a plan also judges what only GitLab would refuse.
+    gitlab.state().settings.version = (17, 11);
     let mut disagreements = Vec::new();
     for (manifest, expected) in table() {
         let mut kubectl = SHARED_CLUSTER.kubectl().unwrap();
