@@ -907,6 +907,54 @@ spec:
                   filled in from it.
                 maxLength: 4096
                 type: string
+              customWebhookTemplateFrom:
+                description: In place of that. One from a Secret is never printed,
+                  but whoever may manage the hook can read it in GitLab.
+                properties:
+                  configMapKeyRef:
+                    description: The ConfigMap key that holds it.
+                    properties:
+                      key:
+                        description: Key within it.
+                        maxLength: 253
+                        minLength: 1
+                        pattern: ^[-._a-zA-Z0-9]+$
+                        type: string
+                      name:
+                        description: Name of the object. A reference never crosses
+                          namespaces.
+                        maxLength: 253
+                        minLength: 1
+                        pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  secretKeyRef:
+                    description: The Secret key that holds it.
+                    properties:
+                      key:
+                        description: Key within it.
+                        maxLength: 253
+                        minLength: 1
+                        pattern: ^[-._a-zA-Z0-9]+$
+                        type: string
+                      name:
+                        description: Name of the object. A reference never crosses
+                          namespaces.
+                        maxLength: 253
+                        minLength: 1
+                        pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                type: object
+                x-kubernetes-validations:
+                - message: set exactly one of configMapKeyRef and secretKeyRef
+                  rule: has(self.configMapKeyRef) != has(self.secretKeyRef)
               deletionPolicy:
                 default: Delete
                 description: 'What deleting the object does: Delete removes the hook,
@@ -1208,6 +1256,8 @@ spec:
             - url
             type: object
             x-kubernetes-validations:
+            - message: set only one of customWebhookTemplate and customWebhookTemplateFrom
+              rule: '!has(self.customWebhookTemplate) || !has(self.customWebhookTemplateFrom)'
             - message: 'url has a {placeholder} with no variable: add it to urlVariables'
               rule: 'sets.contains(has(self.urlVariables) ? self.urlVariables.map(v,
                 ''{'' + v.name + ''}'') : [], self.url.findAll(r''\{[A-Za-z]+[0-9]*(?:[._-][A-Za-z0-9]+)*\}''))'
@@ -1567,6 +1617,54 @@ spec:
                   filled in from it.
                 maxLength: 4096
                 type: string
+              customWebhookTemplateFrom:
+                description: In place of that. One from a Secret is never printed,
+                  but whoever may manage the hook can read it in GitLab.
+                properties:
+                  configMapKeyRef:
+                    description: The ConfigMap key that holds it.
+                    properties:
+                      key:
+                        description: Key within it.
+                        maxLength: 253
+                        minLength: 1
+                        pattern: ^[-._a-zA-Z0-9]+$
+                        type: string
+                      name:
+                        description: Name of the object. A reference never crosses
+                          namespaces.
+                        maxLength: 253
+                        minLength: 1
+                        pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  secretKeyRef:
+                    description: The Secret key that holds it.
+                    properties:
+                      key:
+                        description: Key within it.
+                        maxLength: 253
+                        minLength: 1
+                        pattern: ^[-._a-zA-Z0-9]+$
+                        type: string
+                      name:
+                        description: Name of the object. A reference never crosses
+                          namespaces.
+                        maxLength: 253
+                        minLength: 1
+                        pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                type: object
+                x-kubernetes-validations:
+                - message: set exactly one of configMapKeyRef and secretKeyRef
+                  rule: has(self.configMapKeyRef) != has(self.secretKeyRef)
               deletionPolicy:
                 default: Delete
                 description: 'What deleting the object does: Delete removes the hook,
@@ -1867,6 +1965,8 @@ spec:
             - url
             type: object
             x-kubernetes-validations:
+            - message: set only one of customWebhookTemplate and customWebhookTemplateFrom
+              rule: '!has(self.customWebhookTemplate) || !has(self.customWebhookTemplateFrom)'
             - message: 'url has a {placeholder} with no variable: add it to urlVariables'
               rule: 'sets.contains(has(self.urlVariables) ? self.urlVariables.map(v,
                 ''{'' + v.name + ''}'') : [], self.url.findAll(r''\{[A-Za-z]+[0-9]*(?:[._-][A-Za-z0-9]+)*\}''))'
@@ -2394,6 +2494,55 @@ spec:
                           {{field}} filled in from it.
                         maxLength: 4096
                         type: string
+                      customWebhookTemplateFrom:
+                        description: In place of that. One from a Secret is never
+                          printed, but whoever may manage the hook can read it in
+                          GitLab.
+                        properties:
+                          configMapKeyRef:
+                            description: The ConfigMap key that holds it.
+                            properties:
+                              key:
+                                description: Key within it.
+                                maxLength: 253
+                                minLength: 1
+                                pattern: ^[-._a-zA-Z0-9]+$
+                                type: string
+                              name:
+                                description: Name of the object. A reference never
+                                  crosses namespaces.
+                                maxLength: 253
+                                minLength: 1
+                                pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                                type: string
+                            required:
+                            - key
+                            - name
+                            type: object
+                          secretKeyRef:
+                            description: The Secret key that holds it.
+                            properties:
+                              key:
+                                description: Key within it.
+                                maxLength: 253
+                                minLength: 1
+                                pattern: ^[-._a-zA-Z0-9]+$
+                                type: string
+                              name:
+                                description: Name of the object. A reference never
+                                  crosses namespaces.
+                                maxLength: 253
+                                minLength: 1
+                                pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                                type: string
+                            required:
+                            - key
+                            - name
+                            type: object
+                        type: object
+                        x-kubernetes-validations:
+                        - message: set exactly one of configMapKeyRef and secretKeyRef
+                          rule: has(self.configMapKeyRef) != has(self.secretKeyRef)
                       deletionPolicy:
                         default: Delete
                         description: 'What deleting the object does: Delete removes
@@ -2684,6 +2833,8 @@ spec:
                     - url
                     type: object
                     x-kubernetes-validations:
+                    - message: set only one of customWebhookTemplate and customWebhookTemplateFrom
+                      rule: '!has(self.customWebhookTemplate) || !has(self.customWebhookTemplateFrom)'
                     - message: 'url has a {placeholder} with no variable: add it to
                         urlVariables'
                       rule: 'sets.contains(has(self.urlVariables) ? self.urlVariables.map(v,

@@ -22,6 +22,9 @@ nameReference:
       - {group: glhook.dev, kind: ProjectWebhookSet, path: spec/template/spec/signingToken/secretKeyRef/name}
       - {group: glhook.dev, kind: ProjectWebhookSet, path: spec/template/spec/customHeaders/valueFrom/secretKeyRef/name}
       - {group: glhook.dev, kind: ProjectWebhookSet, path: spec/template/spec/urlVariables/valueFrom/secretKeyRef/name}
+      - {group: glhook.dev, kind: ProjectWebhook, path: spec/customWebhookTemplateFrom/secretKeyRef/name}
+      - {group: glhook.dev, kind: GroupWebhook, path: spec/customWebhookTemplateFrom/secretKeyRef/name}
+      - {group: glhook.dev, kind: ProjectWebhookSet, path: spec/template/spec/customWebhookTemplateFrom/secretKeyRef/name}
       # A Receiver shares its token with the hooks that call it.
       - {group: notification.toolkit.fluxcd.io, kind: Receiver, path: spec/secretRef/name}
   - kind: ConfigMap
@@ -29,6 +32,9 @@ nameReference:
     fieldSpecs:
       - {group: glhook.dev, kind: GitLabConnection, path: spec/caBundle/configMapKeyRef/name}
       - {group: glhook.dev, kind: ClusterGitLabConnection, path: spec/caBundle/configMapKeyRef/name}
+      - {group: glhook.dev, kind: ProjectWebhook, path: spec/customWebhookTemplateFrom/configMapKeyRef/name}
+      - {group: glhook.dev, kind: GroupWebhook, path: spec/customWebhookTemplateFrom/configMapKeyRef/name}
+      - {group: glhook.dev, kind: ProjectWebhookSet, path: spec/template/spec/customWebhookTemplateFrom/configMapKeyRef/name}
   - kind: Receiver
     group: notification.toolkit.fluxcd.io
     fieldSpecs:

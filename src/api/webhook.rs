@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 use strum::{EnumIter, IntoEnumIterator, IntoStaticStr};
 
 use super::common::{
-    ConnectionRef, PAIR_RULES, Period, Reference, SecretSource, UNIQUE_HEADERS, ValueRef, ValueSource, rules, yes,
+    ConnectionRef, PAIR_RULES, Period, Reference, SecretSource, TextSource, UNIQUE_HEADERS, ValueRef, ValueSource,
+    rules, yes,
 };
 use super::status::WebhookStatus;
 
@@ -62,6 +63,9 @@ const KEY_MESSAGE: &str = "GitLab takes a name only as letters, then digits, the
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = rules(&[(
+    "!has(self.customWebhookTemplate) || !has(self.customWebhookTemplateFrom)",
+    "set only one of customWebhookTemplate and customWebhookTemplateFrom",
+), (
     r"sets.contains(has(self.urlVariables) ? self.urlVariables.map(v, '{' + v.name + '}') : [], self.url.findAll(r'\{[A-Za-z]+[0-9]*(?:[._-][A-Za-z0-9]+)*\}'))",
     "url has a {placeholder} with no variable: add it to urlVariables",
 )])))]
@@ -94,6 +98,9 @@ pub struct HookSettings {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 4096))]
     pub custom_webhook_template: Option<String>,
+    /// In place of that. One from a Secret is never printed, but whoever may manage the hook can read it in GitLab.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub custom_webhook_template_from: Option<Box<TextSource>>,
     /// Sent with each delivery as X-Gitlab-Token.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub token: Option<SecretSource>,
@@ -151,10 +158,11 @@ impl HookSettings {
         Orders { deletion_policy: self.deletion_policy, suspend: self.suspend }
     }
 
-    /// Every secret value that it names.
+    /// Every value that it names.
     pub fn references(&self) -> impl Iterator<Item = ValueRef<'_>> {
         let tokens = self.token.iter().chain(self.signing_token.as_deref()).map(SecretSource::reference);
-        tokens.chain(self.custom_headers.iter().chain(&self.url_variables).filter_map(Pair::reference))
+        let pairs = self.custom_headers.iter().chain(&self.url_variables).filter_map(Pair::reference);
+        tokens.chain(pairs).chain(self.custom_webhook_template_from.as_deref().map(TextSource::reference))
     }
 }
 

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, anyhow};
 use secrecy::SecretString;
 
 use super::output;
-use crate::engine::FingerprintKey;
+use crate::engine::{FingerprintKey, has_secret_template, template};
 use crate::gitlab::{Address, Client, ClientCertificate, Credentials, Hook, Pool, PoolOptions, Redactor, Tls};
 use crate::{daemon, decode};
 
@@ -96,5 +96,8 @@ fn header(flag: &str) -> Result<(String, SecretString)> {
 pub fn redactor_for(hook: &Hook) -> Redactor {
     let mut redactor = Redactor::default();
     redactor.add_credentials_in(&hook.url);
+    if has_secret_template(hook) {
+        template::hide(&hook.custom_webhook_template, &mut redactor);
+    }
     redactor
 }

@@ -13,8 +13,8 @@ use super::output::{self, Format};
 use super::patience::persistent;
 use super::places::HookArgs;
 use super::since::Since;
-use crate::credentials::masked_url;
-use crate::engine::require_release;
+use crate::credentials::{REDACTED, masked_url};
+use crate::engine::{has_secret_template, require_release};
 use crate::gitlab::{Error, Hook, Hooks, LogEntry};
 use crate::text::printable;
 
@@ -154,8 +154,11 @@ fn has_status(entry: &Value, wanted: &[String]) -> bool {
     wanted.is_empty() || wanted.iter().flat_map(|classes| classes.split(',')).any(matches)
 }
 
-/// The payload stays as it is: it holds nothing of the hook, and its links are full of commit IDs.
+/// The payload is not searched, since its links are full of commit IDs. It holds nothing of the hook but its template.
 fn hide_credentials(entry: &mut Value, hook: &Hook) {
+    if let Some(payload) = entry.get_mut("request_data").filter(|_| has_secret_template(hook)) {
+        *payload = REDACTED.into();
+    }
     let mut redactor = redactor_for(hook);
     if let Some(Value::String(url)) = entry.get_mut("url") {
         redactor.add_credentials_in(url);

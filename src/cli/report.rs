@@ -210,7 +210,7 @@ fn uncompared(Item { desired, .. }: &Item) -> String {
         unknown if unknown.is_empty() => {
             format!("{}, since the mark was not made with this token", desired.hidden_fields(false).join(", "))
         }
-        unknown => format!("at least {unknown}, since a Secret is absent or encrypted"),
+        unknown => format!("at least {unknown}, since what holds it is absent or encrypted"),
     }
 }
 

@@ -9,6 +9,7 @@ use super::foresight::{self, Release};
 use super::mark::{self, FingerprintKey, Identity};
 use super::origin::Origin;
 use super::slot::Slot;
+use super::template::{self, Provenance};
 use super::{Problem, Reason};
 use crate::api::{ConflictPolicy, HookSettings, Kind, Strategy, ValueRef};
 use crate::gitlab::{Destination, Hook, Map, Redactor, Settings};
@@ -41,6 +42,7 @@ pub struct Desired {
     pub redactor: Redactor,
     pub(super) description: String,
     pub(super) settings: Settings,
+    pub(super) template: Provenance,
     pub(super) values: BTreeMap<Slot, Value>,
     pub(super) on_conflict: ConflictPolicy,
     pub(super) origin: Origin,
@@ -82,6 +84,7 @@ impl Desired {
 
         redactor.add_credentials_in(spec.url.trim());
 
+        let (custom_webhook_template, template) = template::resolve(spec, lookup, &mut redactor)?;
         let filter = spec.branch_filter.clone().unwrap_or_default();
         let pattern = filter.pattern.unwrap_or_default();
         let name = identity.object.rsplit('/').next().unwrap_or_default();
@@ -94,7 +97,7 @@ impl Desired {
                 Strategy::Regex => pattern,
                 Strategy::AllBranches => String::new(),
             },
-            custom_webhook_template: spec.custom_webhook_template.clone().unwrap_or_default(),
+            custom_webhook_template,
             events: kind.events().into_iter().map(|event| (event.name(), spec.events.contains(&event))).collect(),
         };
         if let Some(fault) = foresight::fault_in_filter(filter.strategy, &settings.push_events_branch_filter) {
@@ -106,6 +109,7 @@ impl Desired {
             redactor,
             description: mark::harmless(spec.description.as_deref().unwrap_or_default()),
             settings,
+            template,
             values,
             on_conflict: spec.on_conflict,
             origin: Origin::Unknown,
@@ -144,11 +148,9 @@ impl Desired {
 
     /// The fields that have hidden values; with `unknown_only`, those whose values are not at hand.
     pub fn hidden_fields(&self, unknown_only: bool) -> Vec<String> {
-        self.values
-            .iter()
-            .filter(|(_, value)| !unknown_only || value.text().is_none())
-            .map(|(slot, _)| slot.to_string())
-            .collect()
+        let slots = self.values.iter().filter(|(_, value)| !unknown_only || value.text().is_none());
+        let template = (!self.template.is_known).then(|| template::FIELD.into());
+        slots.map(|(slot, _)| slot.to_string()).chain(template).collect()
     }
 
     pub fn has_token(&self) -> bool {
@@ -181,7 +183,7 @@ impl Desired {
     }
 
     pub(super) fn is_complete(&self) -> bool {
-        self.values.values().all(|value| value.text().is_some())
+        self.template.is_known && self.values.values().all(|value| value.text().is_some())
     }
 
     pub(super) fn destination(&self) -> Destination<'_> {

@@ -6,6 +6,7 @@ use super::desired::Desired;
 use super::destination::{fill, has_placeholders, placeholders};
 use super::mark::{self, FingerprintKey, Ownership, Seal};
 use super::slot::Slot;
+use super::template;
 use crate::gitlab::{Hook, Map};
 
 /// A field or key that differs. A hidden value never has `from` or `to`.
@@ -117,6 +118,23 @@ fn event_change(event: &str, on: bool) -> Change {
     Change::hidden(format!("events[{event}]"), if on { Operation::Add } else { Operation::Remove })
 }
 
+fn template_change(desired: &Desired, hook: &Hook) -> Option<Change> {
+    let (from, was_secret) = (&hook.custom_webhook_template, mark::has_secret_template(hook));
+    if !desired.template.is_known {
+        return from.is_empty().then(|| Change::hidden(template::FIELD, Operation::Add));
+    }
+    match Change::visible(template::FIELD, from, &desired.settings.custom_webhook_template) {
+        Some(change) if was_secret || desired.template.is_secret => {
+            Some(Change::hidden(change.field, change.operation))
+        }
+        // Only the mark has to say so.
+        None if desired.template.is_secret && !was_secret && mark::is_marked_for(hook, &desired.identity) => {
+            Some(Change::hidden(template::FIELD, Operation::Change))
+        }
+        change => change,
+    }
+}
+
 /// The changes, and the desired fields that the hook has no place for.
 fn visible(desired: &Desired, hook: &Hook) -> (Vec<Change>, Vec<String>) {
     let settings = &desired.settings;
@@ -130,7 +148,7 @@ fn visible(desired: &Desired, hook: &Hook) -> (Vec<Change>, Vec<String>) {
         Change::visible("enableSslVerification", &verifies, &should_verify),
         strategy.and_then(|from| Change::visible("branchFilter.strategy", from, settings.branch_filter_strategy)),
         Change::visible("branchFilter.pattern", &hook.push_events_branch_filter, &settings.push_events_branch_filter),
-        Change::visible("customWebhookTemplate", &hook.custom_webhook_template, &settings.custom_webhook_template),
+        template_change(desired, hook),
     ];
     let mut unsupported = Vec::new();
     for &(event, on) in &settings.events {

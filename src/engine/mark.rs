@@ -70,6 +70,8 @@ pub struct Seal {
     /// With a token: the [`url_digest`] that it was sent with. GitLab clears a token when the URL changes, and before
     /// 19.0 does not show that. 0.1.0 did not write it.
     pub url: Option<String>,
+    /// The template is from a Secret, so it is not to be printed even when the spec no longer has it.
+    pub has_secret_template: bool,
 }
 
 /// It needs no key, since whoever can read the mark can read the URL.
@@ -112,6 +114,11 @@ pub fn partition<'a>(hooks: &'a [Hook], identity: &Identity, known_id: Option<u6
 
 pub fn is_marked_for(hook: &Hook, identity: &Identity) -> bool {
     Ownership::of(hook.description()).identity() == Some(identity)
+}
+
+pub fn has_secret_template(hook: &Hook) -> bool {
+    let is_so = |seal: &Seal| seal.has_secret_template;
+    matches!(Ownership::of(hook.description()), Ownership::Marked(mark) if mark.seal.as_ref().is_some_and(is_so))
 }
 
 pub fn is_inherited(hook: &Hook) -> bool {
@@ -161,6 +168,7 @@ impl Mark {
             sent_at,
             tags: field("values").into_iter().flat_map(|tags| tags.split(',')).map(Into::into).collect(),
             url: field("url").map(Into::into),
+            has_secret_template: field("template").is_some(),
         });
         Some(Self { identity, seal, is_inherited: field("inherited").is_some() })
     }
@@ -170,12 +178,13 @@ impl Mark {
         let Identity { owner, object } = &self.identity;
         let mut description =
             format!("{text}{}glhook:v1 owner={owner} object={object}", if text.is_empty() { "" } else { "\n" });
-        if let Some(Seal { key_id, sent_at, tags, url }) = &self.seal {
+        if let Some(Seal { key_id, sent_at, tags, url, has_secret_template }) = &self.seal {
             description += &format!(" key={key_id} sent={sent_at}");
             if !tags.is_empty() {
                 description += &format!(" values={}", Vec::from_iter(tags.iter().map(String::as_str)).join(","));
             }
             description.extend(url.iter().map(|url| format!(" url={url}")));
+            description.extend(has_secret_template.then_some(" template=secret"));
         }
         if self.is_inherited {
             description += " inherited=1";
@@ -239,8 +248,10 @@ mod tests {
         let key = FingerprintKey::new(&"glpat-example".into());
         let tags = [(Slot::Token, "s3cret"), (Slot::Keyed(Map::CustomHeaders, "X-Team".into()), "shop")];
         let tags = tags.iter().map(|(slot, value)| key.tag(&identity(), slot, value)).collect();
-        let mark =
-            Mark::new(&identity(), Some(Seal { key_id: key.id().into(), sent_at: 1_797_760_000, tags, url: None }));
+        let mark = Mark::new(
+            &identity(),
+            Some(Seal { key_id: key.id().into(), sent_at: 1_797_760_000, tags, url: None, has_secret_template: false }),
+        );
         let description =
             "Starts builds\nglhook:v1 owner=prod object=shop/ci key=01Qku6aN sent=1797760000 values=hGGfAOSB,tcrUka31";
         assert_eq!(mark.below("Starts builds"), description);
@@ -289,7 +300,13 @@ mod tests {
         let tags = (0..42).map(|value| key.tag(&identity, &Slot::Token, &value.to_string())).collect();
         let mark = Mark::new(
             &identity,
-            Some(Seal { key_id: key.id().into(), sent_at: 99_999_999_999, tags, url: Some(url_digest("")) }),
+            Some(Seal {
+                key_id: key.id().into(),
+                sent_at: 99_999_999_999,
+                tags,
+                url: Some(url_digest("")),
+                has_secret_template: true,
+            }),
         );
         assert!(mark.below(&"d".repeat(1200 + "> ".len())).len() <= 2048);
     }

@@ -25,6 +25,7 @@ pub mod repository;
 pub mod resend;
 pub mod sets;
 mod slot;
+pub mod template;
 #[cfg(test)]
 mod tests;
 
@@ -33,7 +34,7 @@ pub use desired::Desired;
 pub use diff::{Change, Operation};
 pub use execute::{Hazard, Journal, NoJournal, Outcome, withdraw};
 pub use globs::Globs;
-pub use mark::{FingerprintKey, Identity, OwnerId, Ownership};
+pub use mark::{FingerprintKey, Identity, OwnerId, Ownership, has_secret_template};
 pub use observe::{Look, Prepared, confirm, list, prepare, require_release, require_supported};
 pub use origin::{HookName, Origin, name_for};
 pub use plan::{Action, Context, Hidden, Plan, Surplus};

@@ -165,7 +165,8 @@ impl Plan {
 impl Context<'_> {
     fn sealed_description(&self, desired: &Desired, sent_at: i64) -> String {
         let url = desired.values.contains_key(&Slot::Token).then(|| mark::url_digest(&desired.url));
-        let seal = Seal { key_id: self.key.id().into(), sent_at, tags: desired.tags(self.key), url };
+        let (tags, has_secret_template) = (desired.tags(self.key), desired.template.is_secret);
+        let seal = Seal { key_id: self.key.id().into(), sent_at, tags, url, has_secret_template };
         Mark::new(&desired.identity, Some(seal)).below(&desired.description)
     }
 }
@@ -225,7 +226,7 @@ pub(super) fn plan_for(desired: &Desired, hook: &Hook, context: &Context) -> Pla
     } else {
         Plan::new(Action::Update { id }, changes, in_place(desired, hook, &diff, resend, context))
     };
-    let compared_hidden = desired.values.is_empty() || diff.seal.is_some() && desired.is_complete();
+    let compared_hidden = (desired.values.is_empty() || diff.seal.is_some()) && desired.is_complete();
     let inherits = mark::is_inherited(hook) && matches!(plan.action, Action::Update { .. });
     Plan { unsupported: diff.unsupported, compared_hidden, inherits, ..plan }
 }

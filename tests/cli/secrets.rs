@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 use testbed::gitlab::Token;
 use testbed::kubernetes::{secret, secret_ref};
 use testbed::process::output;
+use testbed::receiver::Receiver;
 
 use crate::shell::*;
 
@@ -79,4 +80,33 @@ async fn a_value_that_another_token_wrote_is_never_called_unchanged() {
     let plan = shell.run("plan -f -", &input("new"), 0);
     assert!(plan.stdout.contains("not compared: urlVariables[k]"), "{plan:?}");
     assert_eq!(plan.stderr, "Plan: 1 not fully compared.\n");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_template_from_a_secret_is_never_printed() {
+    let (shell, receiver) = (Shell::new().await, Receiver::start().await.unwrap());
+    let with = |template: Value| webhook("ci", json!({"url": receiver.url(), "customWebhookTemplateFrom": template}));
+    let holding = |key: &str| secret("ci", json!({"body": format!("{{\"key\": \"{key}\"}}\n")})).to_string();
+    let input = with(secret_ref("ci", "body"));
+    assert!(shell.run("plan -f -", &input, 2).stdout.contains("+ customWebhookTemplate\n"));
+    for key in ["s3cr3t-routing-key", "s3cr3t-rotated-key"] {
+        assert!(
+            shell.run("apply -f -", &(input.clone() + &holding(key)), 0).stdout.contains(" customWebhookTemplate\n")
+        );
+        assert_eq!(shell.gitlab.hooks(SHOP)[0].text("custom_webhook_template"), format!("{{\"key\": \"{key}\"}}"));
+    }
+    assert!(shell.run("plan -f -", &input, 0).stdout.contains("not compared: at least customWebhookTemplate"));
+
+    receiver.answer(400, "unknown key s3cr3t-rotated-key");
+    shell.run("test acme/shop ci", "", 3);
+    assert_eq!(shell.json("events acme/shop ci", "", 3)[0]["request_data"], "[redacted]");
+    assert_eq!(shell.json("plan -f -", &with(Value::Null), 2)["hooks"][0]["changes"][0]["operation"], "remove");
+
+    let open = |text: &str| {
+        let map = json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": {"name": "ci"}, "data": {"body": text}});
+        with(json!({"configMapKeyRef": {"name": "ci", "key": "body"}})) + &map.to_string()
+    };
+    shell.run("apply -f -", &open(r#"{"a": "open"}"#), 0);
+    assert!(shell.run("plan -f -", &open(r#"{"a": "edited"}"#), 2).stdout.contains("edited"));
+    assert!(shell.run("validate -f -", &open(&"x".repeat(4097)), 1).stderr.contains("1 to 4096 characters"));
 }

@@ -82,6 +82,10 @@ fn table() -> Vec<(Vec<u8>, Expected)> {
         (set_over("group: acme, deployedBy: {kind: Application}"), Refused("exactly one of group and deployedBy")),
         (set_over("deployedBy: {kind: Receiver}"), Refused("spec.projects.deployedBy.kind")),
         (set_over("deployedBy: {kind: Application, hosts: ['https://a.test']}"), Refused("not a URL")),
+        (
+            webhook("customWebhookTemplate: '{}'\ncustomWebhookTemplateFrom: {secretKeyRef: {name: a, key: b}}"),
+            Refused("only one of"),
+        ),
         (webhook("events: [member]"), Refused("spec.events[0]")),
         (webhook("events: push"), Refused("must be a list")),
         (webhook("name: yes"), Refused("spec.name: must be a string; put it in quotes")),

@@ -312,3 +312,26 @@ async fn a_change_of_project_or_gitlab_creates_first_and_deletes_after() {
     world.ready("ci").await;
     assert!(world.gitlab.hooks("acme/cart").is_empty() && is_whole(&other.hooks("acme/cart")[0]));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_template_follows_its_secret_or_config_map() {
+    let world = World::new().await;
+    let has = |text: &'static str| move |hook: &testbed::gitlab::Hook| hook.text("custom_webhook_template") == text;
+    world.set_secret("ci", "body", "{\"key\": \"s3cr3t-1\"}\n").await;
+    world.apply("ci", with(world.spec(), json!({"customWebhookTemplateFrom": secret_ref("ci", "body")}))).await;
+    world.ready("ci").await;
+    world.set_secret("ci", "body", r#"{"key": "s3cr3t-2"}"#).await;
+    let id = world.until_hook(has(r#"{"key": "s3cr3t-2"}"#)).await.id;
+    world.event("Updated").await;
+    world.set_secret("ci", "body", r#"{"key": s3cr3t-3}"#).await;
+    world.reason("ci", "InvalidSpec").await;
+
+    let source = json!({"secretKeyRef": null, "configMapKeyRef": {"name": "ci", "key": "body"}});
+    world.edit("ci", json!({"customWebhookTemplateFrom": source})).await;
+    world.reason("ci", "ConfigMapNotFound").await;
+    for text in [r#"{"a": 1}"#, r#"{"a": 2}"#] {
+        let map = json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": {"name": "ci"}, "data": {"body": text}});
+        world.kube.apply(&map).await.unwrap();
+        assert_eq!(world.until_hook(has(text)).await.id, id);
+    }
+}

@@ -39,6 +39,7 @@ fn delivers_all_of(new: &HookSettings, old: &HookSettings) -> bool {
         && (&new.token, &new.signing_token) == (&old.token, &old.signing_token)
         && new.branch_filter == old.branch_filter
         && new.custom_webhook_template == old.custom_webhook_template
+        && new.custom_webhook_template_from == old.custom_webhook_template_from
 }
 
 #[cfg(test)]
