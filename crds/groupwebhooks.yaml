@@ -589,7 +589,7 @@ spec:
                     format: int64
                     type: integer
                   reference:
-                    description: The project or group as the spec named it.
+                    description: The project or group as the spec named it; / for the instance.
                     type: string
                 required:
                 - connection

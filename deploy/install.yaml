@@ -136,8 +136,13 @@ spec:
                 items:
                   properties:
                     allowPrune:
-                      description: 'Whether pruneUnmanaged may be used on these paths.
-                        Default: false.'
+                      description: 'Whether pruneUnmanaged may be used under this
+                        grant. Default: false.'
+                      type: boolean
+                    allowSystemHooks:
+                      description: 'Whether SystemWebhooks may be used, which hear
+                        of every user, group and project. No path implies it. Default:
+                        false.'
                       type: boolean
                     namespaceSelector:
                       description: Selects the namespaces that get this grant by their
@@ -205,12 +210,12 @@ spec:
                       maxItems: 100
                       minItems: 1
                       type: array
-                  required:
-                  - paths
                   type: object
                   x-kubernetes-validations:
                   - message: set exactly one of namespaces and namespaceSelector
                     rule: has(self.namespaces) != has(self.namespaceSelector)
+                  - message: paths is required, unless allowSystemHooks is true
+                    rule: has(self.paths) || has(self.allowSystemHooks) && self.allowSystemHooks
                 maxItems: 1000
                 type: array
               headers:
@@ -1414,7 +1419,8 @@ spec:
                     format: int64
                     type: integer
                   reference:
-                    description: The project or group as the spec named it.
+                    description: The project or group as the spec named it; / for
+                      the instance.
                     type: string
                 required:
                 - connection
@@ -2119,7 +2125,8 @@ spec:
                     format: int64
                     type: integer
                   reference:
-                    description: The project or group as the spec named it.
+                    description: The project or group as the spec named it; / for
+                      the instance.
                     type: string
                 required:
                 - connection
@@ -2947,7 +2954,8 @@ spec:
                     format: int64
                     type: integer
                   reference:
-                    description: The project or group as the spec named it.
+                    description: The project or group as the spec named it; / for
+                      the instance.
                     type: string
                 required:
                 - connection
@@ -2990,6 +2998,600 @@ spec:
     subresources:
       status: {}
 ---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    argocd.argoproj.io/compare-options: IgnoreExtraneous
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    helm.sh/resource-policy: keep
+    kustomize.toolkit.fluxcd.io/prune: disabled
+  name: systemwebhooks.glhook.dev
+spec:
+  group: glhook.dev
+  names:
+    categories:
+    - glhook
+    kind: SystemWebhook
+    plural: systemwebhooks
+    shortNames:
+    - swh
+    singular: systemwebhook
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.hookId
+      name: Hook ID
+      type: integer
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[0].reason
+      name: Reason
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Delivering")].status
+      name: Delivering
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: A system hook, for a whole GitLab. It hears of every user, group
+          and project, whatever its events.
+        properties:
+          spec:
+            description: The hook that the instance should have.
+            properties:
+              branchFilter:
+                description: Limits push events to some branches.
+                properties:
+                  pattern:
+                    description: A branch name with * as wildcard, or an RE2 expression.
+                      Empty matches every branch.
+                    maxLength: 4000
+                    type: string
+                  strategy:
+                    default: wildcard
+                    description: How pattern is read.
+                    enum:
+                    - wildcard
+                    - regex
+                    - all_branches
+                    type: string
+                type: object
+                x-kubernetes-validations:
+                - message: 'all_branches takes no pattern: remove it, or use wildcard
+                    or regex'
+                  rule: self.strategy != 'all_branches' || !has(self.pattern) || self.pattern
+                    == ''
+                - message: a wildcard pattern is a branch name with *, so it has no
+                    space, .. or any of ~^:?[\ ; use strategy regex for more
+                  rule: self.strategy != 'wildcard' || !has(self.pattern) || !self.pattern.matches(r'[[:^space:]][[:space:]]+[[:^space:]]|[~^:?\[\\]|[.][.]')
+              connectionRef:
+                description: 'The GitLab to use, with an administrator''s token. Omitted:
+                  the namespace''s connection named default, else the cluster''s.'
+                properties:
+                  kind:
+                    description: 'GitLabConnection or ClusterGitLabConnection. Omitted:
+                      the namespace''s connection of this name, else the cluster''s.'
+                    enum:
+                    - GitLabConnection
+                    - ClusterGitLabConnection
+                    type: string
+                  name:
+                    description: Name of the connection.
+                    maxLength: 253
+                    minLength: 1
+                    type: string
+                required:
+                - name
+                type: object
+              customHeaders:
+                description: Headers sent with each delivery.
+                items:
+                  description: A name with its value.
+                  properties:
+                    name:
+                      description: The name.
+                      maxLength: 255
+                      minLength: 1
+                      type: string
+                    prefix:
+                      description: Text to put before the secret value, such as "Bearer
+                        ".
+                      maxLength: 2047
+                      type: string
+                    value:
+                      description: The value, when it is no secret.
+                      maxLength: 2048
+                      minLength: 1
+                      type: string
+                    valueFrom:
+                      description: The value, when it is a secret.
+                      properties:
+                        secretKeyRef:
+                          description: The Secret key that holds the value. Trailing
+                            newlines are trimmed.
+                          properties:
+                            key:
+                              description: Key within it.
+                              maxLength: 253
+                              minLength: 1
+                              pattern: ^[-._a-zA-Z0-9]+$
+                              type: string
+                            name:
+                              description: Name of the object. A reference never crosses
+                                namespaces.
+                              maxLength: 253
+                              minLength: 1
+                              pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                              type: string
+                          required:
+                          - key
+                          - name
+                          type: object
+                      required:
+                      - secretKeyRef
+                      type: object
+                  required:
+                  - name
+                  type: object
+                  x-kubernetes-validations:
+                  - message: GitLab takes a name only as letters, then digits, then
+                      groups of both joined by one of . _ - (X-K8s and key2 pass;
+                      k8s and a--b do not)
+                    rule: self.name.matches('^[A-Za-z]+[0-9]*([._-][A-Za-z0-9]+)*$')
+                  - message: set exactly one of value and valueFrom
+                    rule: has(self.value) != has(self.valueFrom)
+                  - message: prefix goes with valueFrom; with value, write it into
+                      the value
+                    rule: '!has(self.prefix) || has(self.valueFrom)'
+                maxItems: 20
+                type: array
+                x-kubernetes-validations:
+                - message: header names must differ by more than letter case
+                  rule: self.all(a, self.exists_one(b, a.name.lowerAscii() == b.name.lowerAscii()))
+                - message: GitLab refuses a header value with outer whitespace, a
+                    line break, %0A, %0D, \n or \r
+                  rule: self.all(h, !has(h.value) || !h.value.matches(r'^[[:space:]]|[[:space:]]$|[\r\n]|%0[AaDd]|\\[nr]'))
+              customWebhookTemplate:
+                description: JSON to send in place of GitLab's payload, with {{field}}
+                  filled in from it.
+                maxLength: 4096
+                type: string
+              customWebhookTemplateFrom:
+                description: In place of that. One from a Secret is never printed,
+                  but whoever may manage the hook can read it in GitLab.
+                properties:
+                  configMapKeyRef:
+                    description: The ConfigMap key that holds it.
+                    properties:
+                      key:
+                        description: Key within it.
+                        maxLength: 253
+                        minLength: 1
+                        pattern: ^[-._a-zA-Z0-9]+$
+                        type: string
+                      name:
+                        description: Name of the object. A reference never crosses
+                          namespaces.
+                        maxLength: 253
+                        minLength: 1
+                        pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  secretKeyRef:
+                    description: The Secret key that holds it.
+                    properties:
+                      key:
+                        description: Key within it.
+                        maxLength: 253
+                        minLength: 1
+                        pattern: ^[-._a-zA-Z0-9]+$
+                        type: string
+                      name:
+                        description: Name of the object. A reference never crosses
+                          namespaces.
+                        maxLength: 253
+                        minLength: 1
+                        pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                type: object
+                x-kubernetes-validations:
+                - message: set exactly one of configMapKeyRef and secretKeyRef
+                  rule: has(self.configMapKeyRef) != has(self.secretKeyRef)
+              deletionPolicy:
+                default: Delete
+                description: 'What deleting the object does: Delete removes the hook,
+                  Orphan removes only its mark.'
+                enum:
+                - Delete
+                - Orphan
+                type: string
+              description:
+                description: Description shown in GitLab. glhook adds a last line,
+                  which marks the hook as its own.
+                maxLength: 1200
+                type: string
+              enableSslVerification:
+                default: true
+                description: Whether GitLab verifies the receiver's certificate.
+                type: boolean
+              events:
+                default:
+                - repository_update
+                description: 'The events to deliver: GitLab''s flags without "_events".
+                  Those not listed are off.'
+                items:
+                  enum:
+                  - repository_update
+                  - push
+                  - tag_push
+                  - merge_requests
+                  type: string
+                maxItems: 32
+                type: array
+              interval:
+                default: 10m
+                description: How often the hook is checked for outside changes.
+                maxLength: 32
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration from 1s to 8760h, such as 30s, 10m or
+                    1h30m
+                  rule: self.matches('^([0-9]{1,5}([.][0-9]+)?(ms|s|m|h)){1,4}$')
+                    && duration(self) >= duration('1s') && duration(self) <= duration('8760h')
+              name:
+                description: 'Name shown in GitLab. Default: the object''s name.'
+                maxLength: 255
+                type: string
+              onConflict:
+                default: Fail
+                description: 'What to do about somebody else''s hook with the same
+                  URL: Fail stalls, Adopt takes over an unmarked one, Ignore creates
+                  ours beside it.'
+                enum:
+                - Fail
+                - Adopt
+                - Ignore
+                type: string
+              pruneUnmanaged:
+                default: false
+                description: Also deletes the other hooks there that carry no mark.
+                type: boolean
+              signingToken:
+                description: 'Key that signs each delivery: whsec_ and 32 bytes in
+                  base64. Needs GitLab 19.0.'
+                properties:
+                  secretKeyRef:
+                    description: The Secret key that holds the value. Trailing newlines
+                      are trimmed.
+                    properties:
+                      key:
+                        description: Key within it.
+                        maxLength: 253
+                        minLength: 1
+                        pattern: ^[-._a-zA-Z0-9]+$
+                        type: string
+                      name:
+                        description: Name of the object. A reference never crosses
+                          namespaces.
+                        maxLength: 253
+                        minLength: 1
+                        pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                required:
+                - secretKeyRef
+                type: object
+              suspend:
+                default: false
+                description: Stops all calls to GitLab. Deleting a suspended object
+                  leaves its hook.
+                type: boolean
+              token:
+                description: Sent with each delivery as X-Gitlab-Token.
+                properties:
+                  secretKeyRef:
+                    description: The Secret key that holds the value. Trailing newlines
+                      are trimmed.
+                    properties:
+                      key:
+                        description: Key within it.
+                        maxLength: 253
+                        minLength: 1
+                        pattern: ^[-._a-zA-Z0-9]+$
+                        type: string
+                      name:
+                        description: Name of the object. A reference never crosses
+                          namespaces.
+                        maxLength: 253
+                        minLength: 1
+                        pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                required:
+                - secretKeyRef
+                type: object
+              url:
+                description: Where GitLab delivers to. A {placeholder} is filled in
+                  from urlVariables.
+                maxLength: 8192
+                minLength: 1
+                type: string
+                x-kubernetes-validations:
+                - message: must start with http://, https:// or a {placeholder}
+                  rule: self.matches(r'^[[:space:]]*((?i:https?)://[[:^space:]]|\{)')
+              urlVariables:
+                description: Values for the placeholders in url. GitLab hides them,
+                  and puts them in without percent-encoding.
+                items:
+                  description: A name with its value.
+                  properties:
+                    name:
+                      description: The name.
+                      maxLength: 255
+                      minLength: 1
+                      type: string
+                    prefix:
+                      description: Text to put before the secret value, such as "Bearer
+                        ".
+                      maxLength: 2047
+                      type: string
+                    value:
+                      description: The value, when it is no secret.
+                      maxLength: 2048
+                      minLength: 1
+                      type: string
+                    valueFrom:
+                      description: The value, when it is a secret.
+                      properties:
+                        fluxReceiverRef:
+                          description: 'The Flux Receiver whose path is the value:
+                            what follows /hook/ in its status.webhookPath. It is kept
+                            secret.'
+                          properties:
+                            name:
+                              description: Name of the Receiver. A reference never
+                                crosses namespaces.
+                              maxLength: 253
+                              minLength: 1
+                              pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                              type: string
+                          required:
+                          - name
+                          type: object
+                        secretKeyRef:
+                          description: The Secret key that holds the value. Trailing
+                            newlines are trimmed.
+                          properties:
+                            key:
+                              description: Key within it.
+                              maxLength: 253
+                              minLength: 1
+                              pattern: ^[-._a-zA-Z0-9]+$
+                              type: string
+                            name:
+                              description: Name of the object. A reference never crosses
+                                namespaces.
+                              maxLength: 253
+                              minLength: 1
+                              pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                              type: string
+                          required:
+                          - key
+                          - name
+                          type: object
+                      type: object
+                      x-kubernetes-validations:
+                      - message: set exactly one of secretKeyRef and fluxReceiverRef
+                        rule: has(self.secretKeyRef) != has(self.fluxReceiverRef)
+                  required:
+                  - name
+                  type: object
+                  x-kubernetes-validations:
+                  - message: GitLab takes a name only as letters, then digits, then
+                      groups of both joined by one of . _ - (X-K8s and key2 pass;
+                      k8s and a--b do not)
+                    rule: self.name.matches('^[A-Za-z]+[0-9]*([._-][A-Za-z0-9]+)*$')
+                  - message: set exactly one of value and valueFrom
+                    rule: has(self.value) != has(self.valueFrom)
+                  - message: prefix goes with valueFrom; with value, write it into
+                      the value
+                    rule: '!has(self.prefix) || has(self.valueFrom)'
+                maxItems: 20
+                type: array
+                x-kubernetes-validations:
+                - message: variable names must be unique
+                  rule: self.all(a, self.exists_one(b, a.name == b.name))
+            required:
+            - url
+            type: object
+            x-kubernetes-validations:
+            - message: set only one of customWebhookTemplate and customWebhookTemplateFrom
+              rule: '!has(self.customWebhookTemplate) || !has(self.customWebhookTemplateFrom)'
+            - message: 'url has a {placeholder} with no variable: add it to urlVariables'
+              rule: 'sets.contains(has(self.urlVariables) ? self.urlVariables.map(v,
+                ''{'' + v.name + ''}'') : [], self.url.findAll(r''\{[A-Za-z]+[0-9]*(?:[._-][A-Za-z0-9]+)*\}''))'
+          status:
+            default:
+              observedGeneration: -1
+            description: What the operator last saw and did.
+            properties:
+              conditions:
+                description: Ready, with Reconciling or Stalled while it is false,
+                  and Delivering; or Suspended alone.
+                items:
+                  description: Condition contains details for one aspect of the current
+                    state of this API Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: lastTransitionTime is the last time the condition
+                        transitioned from one status to another. This should be when
+                        the underlying condition changed. If that is not known, then
+                        using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: message is a human readable message indicating
+                        details about the transition. This may be an empty string.
+                      type: string
+                    observedGeneration:
+                      description: observedGeneration represents the .metadata.generation
+                        that the condition was set based upon. For instance, if .metadata.generation
+                        is currently 12, but the .status.conditions[x].observedGeneration
+                        is 9, the condition is out of date with respect to the current
+                        state of the instance.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: reason contains a programmatic identifier indicating
+                        the reason for the condition's last transition. Producers
+                        of specific condition types may define expected values and
+                        meanings for this field, and whether the values are considered
+                        a guaranteed API. The value should be a CamelCase string.
+                        This field may not be empty.
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              delivery:
+                description: How deliveries are going.
+                properties:
+                  alertStatus:
+                    description: 'GitLab''s word for the hook: executable, temporarily_disabled
+                      or disabled.'
+                    type: string
+                  disabledUntil:
+                    description: End of GitLab's latest pause. It stays set until
+                      a delivery succeeds.
+                    type: string
+                type: object
+              fingerprint:
+                description: Keyed digest of the hook as last applied. It shows a
+                  restarted operator what changed meanwhile.
+                type: string
+              hookId:
+                description: 'ID of the hook. Only a cache: the mark in the hook''s
+                  description is what shows ownership.'
+                format: int64
+                type: integer
+              lastHandledReconcileAt:
+                description: The last value of the annotation glhook.dev/reconcile-requested-at
+                  that was acted on.
+                type: string
+              observedGeneration:
+                description: The generation that this status is about; -1 until the
+                  operator has seen the object.
+                format: int64
+                type: integer
+              pendingWrites:
+                description: Set while writes that have no clear answer yet may still
+                  take effect.
+                properties:
+                  creates:
+                    description: How many would create a hook. Deletion waits for
+                      them.
+                    format: int32
+                    type: integer
+                  edits:
+                    description: Whether any would edit it. Hidden values are then
+                      sent once more.
+                    type: boolean
+                  until:
+                    description: When they have landed or never will.
+                    format: date-time
+                    type: string
+                required:
+                - creates
+                - edits
+                - until
+                type: object
+              placement:
+                description: Where the hook is.
+                properties:
+                  connection:
+                    description: The connection, as Kind/name.
+                    type: string
+                  gitlabUrl:
+                    description: Address of the GitLab.
+                    type: string
+                  grantedPath:
+                    description: The full path that a grant last allowed.
+                    type: string
+                  id:
+                    description: The ID that the reference led to.
+                    format: int64
+                    type: integer
+                  reference:
+                    description: The project or group as the spec named it; / for
+                      the instance.
+                    type: string
+                required:
+                - connection
+                - gitlabUrl
+                - reference
+                type: object
+              settingsUrl:
+                description: Link to the hook's settings page; to its project or group
+                  when only a numeric ID is known.
+                type: string
+              spared:
+                description: 'With pruneUnmanaged: the first ten unmarked hooks that
+                  are left for another object.'
+                items:
+                  properties:
+                    claimant:
+                      description: The object that has it or could adopt it, as Kind/namespace/name.
+                      type: string
+                    hookId:
+                      description: ID of the hook.
+                      format: int64
+                      type: integer
+                  required:
+                  - claimant
+                  - hookId
+                  type: object
+                type: array
+            type: object
+        required:
+        - spec
+        title: SystemWebhook
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
@@ -3005,7 +3607,7 @@ rules:
     verbs: [list, watch]
   # patch is for the finalizer.
   - apiGroups: [glhook.dev]
-    resources: [projectwebhooks, groupwebhooks, projectwebhooksets]
+    resources: [projectwebhooks, groupwebhooks, systemwebhooks, projectwebhooksets]
     verbs: [list, watch, patch]
   # The children of Sets, and the owner references on them.
   - apiGroups: [glhook.dev]
@@ -3015,7 +3617,7 @@ rules:
     resources: [projectwebhooksets/finalizers]
     verbs: [update]
   - apiGroups: [glhook.dev]
-    resources: [gitlabconnections/status, projectwebhooks/status, groupwebhooks/status, projectwebhooksets/status]
+    resources: [gitlabconnections/status, projectwebhooks/status, groupwebhooks/status, systemwebhooks/status, projectwebhooksets/status]
     verbs: [patch]
   # Watched as metadata; only those that a resource names are read.
   - apiGroups: [""]
@@ -3062,7 +3664,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
 rules:
   - apiGroups: [glhook.dev]
-    resources: [gitlabconnections, projectwebhooks, groupwebhooks, projectwebhooksets]
+    resources: [gitlabconnections, projectwebhooks, groupwebhooks, systemwebhooks, projectwebhooksets]
     verbs: [create, update, patch, delete, deletecollection]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -3077,7 +3679,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-view: "true"
 rules:
   - apiGroups: [glhook.dev]
-    resources: [gitlabconnections, projectwebhooks, groupwebhooks, projectwebhooksets]
+    resources: [gitlabconnections, projectwebhooks, groupwebhooks, systemwebhooks, projectwebhooksets]
     verbs: [get, list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1

@@ -106,6 +106,27 @@ data:
       local object = obj
 
       return { ["reconcile-now"] = { disabled = (object.spec or {}).suspend == true } }
+  resource.customizations.actions.glhook.dev_SystemWebhook: |
+    definitions:
+    - action.lua: |
+        -- Asks for a check now, hidden values included.
+
+        local os = require("os")
+
+        ---@type {metadata: table}
+        local object = obj
+
+        object.metadata.annotations = object.metadata.annotations or {}
+        object.metadata.annotations["glhook.dev/reconcile-requested-at"] = os.date("!%Y-%m-%dT%XZ")
+        return object
+      name: reconcile-now
+    discovery.lua: |
+      -- Offers the action on every object that is not suspended.
+
+      ---@type {spec: table?}
+      local object = obj
+
+      return { ["reconcile-now"] = { disabled = (object.spec or {}).suspend == true } }
   resource.customizations.health.glhook.dev_ClusterGitLabConnection: |
     -- Argo CD's health check for every glhook kind. It needs no string library.
 
@@ -283,6 +304,50 @@ data:
     end
     return { status = "Progressing", message = "waiting for glhook to see this generation" }
   resource.customizations.health.glhook.dev_ProjectWebhookSet: |
+    -- Argo CD's health check for every glhook kind. It needs no string library.
+
+    ---@alias Condition {type: string, status: string, reason: string, message: string}
+
+    ---@type {metadata: {generation: integer}, status: {observedGeneration: integer?, conditions: Condition[]?}?}
+    local object = obj
+
+    ---@param status "Healthy"|"Progressing"|"Degraded"|"Suspended"
+    ---@param condition Condition
+    ---@return {status: string, message: string}
+    local function verdict(status, condition)
+      return { status = status, message = condition.reason .. ": " .. condition.message }
+    end
+
+    local status = object.status or {}
+    ---@type table<string, Condition?>
+    local conditions = {}
+    for _, condition in ipairs(status.conditions or {}) do
+      conditions[condition.type] = condition
+    end
+
+    if status.observedGeneration == object.metadata.generation then
+      if conditions.Suspended then
+        return verdict("Suspended", conditions.Suspended)
+      end
+      local ready, delivering = conditions.Ready, conditions.Delivering
+      local is_failing = delivering ~= nil and delivering.status == "False"
+      -- A failed test is tried again, but a sync should learn of it at once.
+      if ready and (conditions.Stalled or ready.reason == "TestFailed") then
+        return verdict("Degraded", ready)
+      end
+      -- A Set that only waits for some of its hooks is judged by the trouble that others have.
+      if ready and ready.status ~= "True" and not (ready.reason == "ChildrenNotReady" and is_failing) then
+        return verdict("Progressing", ready)
+      end
+      if delivering and is_failing then
+        return verdict("Degraded", delivering)
+      end
+      if ready then
+        return verdict("Healthy", ready)
+      end
+    end
+    return { status = "Progressing", message = "waiting for glhook to see this generation" }
+  resource.customizations.health.glhook.dev_SystemWebhook: |
     -- Argo CD's health check for every glhook kind. It needs no string library.
 
     ---@alias Condition {type: string, status: string, reason: string, message: string}

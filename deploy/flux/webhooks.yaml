@@ -31,6 +31,7 @@ spec:
         && (status.conditions.filter(c, c.type == 'Ready') + (has(status.failures) ? status.failures : [])).exists(c,
         c.reason.endsWith('NotFound') || c.reason in ['KindNotInstalled', 'Unauthorized', 'TestFailed'])
     - {apiVersion: *version, kind: GroupWebhook, current: *current, failed: *failed}
+    - {apiVersion: *version, kind: SystemWebhook, current: *current, failed: *failed}
     - {apiVersion: *version, kind: ProjectWebhookSet, current: *current, failed: *failed}
     - {apiVersion: *version, kind: GitLabConnection, current: *current, failed: *failed}
     - {apiVersion: *version, kind: ClusterGitLabConnection, current: *current, failed: *failed}

@@ -176,6 +176,13 @@ pub enum Reference {
     Text(String),
 }
 
+impl Reference {
+    /// What a system hook is on. No project or group can have this path, and it means the same on any GitLab.
+    pub fn instance() -> Self {
+        Self::Text("/".into())
+    }
+}
+
 impl fmt::Display for Reference {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

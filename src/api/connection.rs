@@ -131,6 +131,9 @@ pub struct Header {
 #[schemars(extend("x-kubernetes-validations" = rules(&[(
     "has(self.namespaces) != has(self.namespaceSelector)",
     "set exactly one of namespaces and namespaceSelector",
+), (
+    "has(self.paths) || has(self.allowSystemHooks) && self.allowSystemHooks",
+    "paths is required, unless allowSystemHooks is true",
 )])))]
 pub struct Grant {
     /// Globs over the names of the namespaces that get this grant.
@@ -142,11 +145,16 @@ pub struct Grant {
     pub namespace_selector: Option<LabelSelector>,
     /// Globs over the current full path of a project or group, case ignored. * stays within one path segment and **
     /// crosses them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(min = 1, max = 100), inner(length(min = 1, max = 1024)))]
     pub paths: Vec<String>,
-    /// Whether pruneUnmanaged may be used on these paths. Default: false.
+    /// Whether pruneUnmanaged may be used under this grant. Default: false.
     #[serde(default)]
     pub allow_prune: bool,
+    /// Whether SystemWebhooks may be used, which hear of every user, group and project. No path implies it. Default:
+    /// false.
+    #[serde(default)]
+    pub allow_system_hooks: bool,
 }
 
 fn gitlab_com() -> String {

@@ -8,7 +8,7 @@ use super::common::rules;
 use super::connection::{ClusterGitLabConnection, GitLabConnection};
 use super::kind::Kind;
 use super::set::ProjectWebhookSet;
-use super::webhook::{Event, GroupWebhook, ProjectWebhook};
+use super::webhook::{Event, GroupWebhook, ProjectWebhook, SystemWebhook};
 
 impl Kind {
     pub fn resource(self) -> ApiResource {
@@ -18,12 +18,17 @@ impl Kind {
             Self::ProjectWebhook => ProjectWebhook::api_resource(),
             Self::GroupWebhook => GroupWebhook::api_resource(),
             Self::ProjectWebhookSet => ProjectWebhookSet::api_resource(),
+            Self::SystemWebhook => SystemWebhook::api_resource(),
         }
     }
 
     /// The events that a hook of this kind can deliver.
     pub fn events(self) -> Vec<Event> {
-        if self == Self::GroupWebhook { Event::of_groups().collect() } else { Event::of_projects().collect() }
+        match self {
+            Self::GroupWebhook => Event::of_groups().collect(),
+            Self::SystemWebhook => Event::OF_INSTANCES.into(),
+            _ => Event::of_projects().collect(),
+        }
     }
 
     /// The derived CRD, plus what shared Rust types cannot say for each kind.
@@ -34,6 +39,7 @@ impl Kind {
             Self::ProjectWebhook => ProjectWebhook::crd(),
             Self::GroupWebhook => GroupWebhook::crd(),
             Self::ProjectWebhookSet => ProjectWebhookSet::crd(),
+            Self::SystemWebhook => SystemWebhook::crd(),
         });
         crd["spec"]["names"]["categories"] = json!(["glhook"]);
         // Deleting a CRD deletes every object of its kind, and so every hook. No sync may do that.
@@ -63,6 +69,14 @@ impl Kind {
         match self {
             Self::GitLabConnection | Self::ClusterGitLabConnection => {}
             Self::ProjectWebhook | Self::GroupWebhook => self.narrow_settings(spec),
+            Self::SystemWebhook => {
+                self.narrow_settings(spec);
+                // GitLab shows no log of a system hook, nor how a test went.
+                let delivery = json!({"properties": {"consecutiveFailures": null, "failedTests": null, "lastFailure": null, "tested": null, "unlicensed": null}});
+                let spec = json!({"properties": {"delivery": null, "events": {"default": [Event::RepositoryUpdate]}}});
+                let status = json!({"properties": {"projectId": null, "delivery": delivery}});
+                json_patch::merge(&mut root["properties"], &json!({"spec": spec, "status": status}));
+            }
             Self::ProjectWebhookSet => {
                 self.narrow_settings(&mut spec["properties"]["template"]["properties"]["spec"]);
                 root["x-kubernetes-validations"] = rules(&[
@@ -107,6 +121,7 @@ impl Kind {
                 (vec![column("Project", "string", ".spec.project"), hook], vec![condition("Delivering")])
             }
             Self::GroupWebhook => (vec![column("Group", "string", ".spec.group"), hook], vec![condition("Delivering")]),
+            Self::SystemWebhook => (vec![hook], vec![condition("Delivering")]),
             Self::ProjectWebhookSet => (
                 vec![
                     column("Group", "string", ".spec.projects.group"),

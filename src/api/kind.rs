@@ -9,6 +9,7 @@ pub enum Kind {
     ProjectWebhook,
     GroupWebhook,
     ProjectWebhookSet,
+    SystemWebhook,
 }
 
 impl Kind {

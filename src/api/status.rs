@@ -67,7 +67,7 @@ pub struct Placement {
     pub connection: String,
     /// Address of the GitLab.
     pub gitlab_url: String,
-    /// The project or group as the spec named it.
+    /// The project or group as the spec named it; / for the instance.
     pub reference: String,
     /// The ID that the reference led to.
     #[serde(default, skip_serializing_if = "Option::is_none")]

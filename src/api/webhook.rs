@@ -1,4 +1,4 @@
-//! Project and group webhooks.
+//! Project, group and system webhooks.
 
 use kube::CustomResource;
 use schemars::JsonSchema;
@@ -44,13 +44,30 @@ pub struct GroupWebhookSpec {
     pub settings: HookSettings,
 }
 
-/// The spec of either kind, as everything past the CRD reads it.
+/// The hook that the instance should have.
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema, CustomResource)]
+#[kube(group = "glhook.dev", version = "v1alpha1", kind = "SystemWebhook", namespaced, status = "WebhookStatus")]
+#[kube(
+    doc = "A system hook, for a whole GitLab. It hears of every user, group and project, whatever its events.",
+    shortname = "swh"
+)]
+#[serde(rename_all = "camelCase")]
+pub struct SystemWebhookSpec {
+    /// The GitLab to use, with an administrator's token. Omitted: the namespace's connection named default, else the
+    /// cluster's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub connection_ref: Option<ConnectionRef>,
+    #[serde(flatten)]
+    pub settings: HookSettings,
+}
+
+/// The spec of any of these kinds, as everything past the CRD reads it.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct WebhookSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub connection_ref: Option<ConnectionRef>,
-    #[serde(rename = "project", alias = "group")]
+    #[serde(rename = "project", alias = "group", default = "Reference::instance")]
     pub parent: Reference,
     #[serde(flatten)]
     pub settings: HookSettings,
@@ -195,6 +212,7 @@ pub enum Event {
     Member,
     Subgroup,
     Project,
+    RepositoryUpdate,
 }
 
 impl Event {
@@ -203,12 +221,15 @@ impl Event {
     }
 
     pub fn of_projects() -> impl Iterator<Item = Self> {
-        Self::iter().filter(|event| !matches!(event, Self::Member | Self::Subgroup | Self::Project))
+        Self::iter()
+            .filter(|event| !matches!(event, Self::Member | Self::Subgroup | Self::Project | Self::RepositoryUpdate))
     }
 
     pub fn of_groups() -> impl Iterator<Item = Self> {
-        Self::iter().filter(|event| *event != Self::ResourceDeployToken)
+        Self::iter().filter(|event| !matches!(event, Self::ResourceDeployToken | Self::RepositoryUpdate))
     }
+
+    pub const OF_INSTANCES: [Self; 4] = [Self::RepositoryUpdate, Self::Push, Self::TagPush, Self::MergeRequests];
 
     /// Those for which GitLab can make up a test delivery.
     pub fn testable() -> impl Iterator<Item = Self> {

@@ -85,7 +85,7 @@ impl InputArgs {
     pub fn read_hooks(&self) -> Result<Manifests> {
         let manifests = self.read()?;
         let has_hooks = !manifests.webhooks.is_empty() || !manifests.sets.is_empty();
-        ensure!(has_hooks, "the input has no ProjectWebhook, GroupWebhook or ProjectWebhookSet");
+        ensure!(has_hooks, "the input has no ProjectWebhook, GroupWebhook, SystemWebhook or ProjectWebhookSet");
         Ok(manifests)
     }
 }

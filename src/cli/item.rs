@@ -2,8 +2,8 @@
 
 use super::sets::Search;
 use crate::api::{Kind, Orders, ProjectWebhookSetSpec, ValueRef, WebhookSpec};
-use crate::engine::{Desired, Identity, Origin, OwnerId, sets};
-use crate::gitlab::{Address, Project, Scope, Target};
+use crate::engine::{self, Desired, Identity, Origin, OwnerId, sets};
+use crate::gitlab::{Address, Project, Target};
 use crate::manifest::{Fault, Manifests, Missing, Resource};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -12,7 +12,7 @@ pub enum Mode {
     Write,
 }
 
-/// A project or group.
+/// A project, a group or the instance.
 pub struct Place {
     pub target: Target,
     /// As people know it; a Set's child has only its ID.
@@ -23,7 +23,7 @@ pub struct Place {
 
 impl Place {
     pub fn kind(&self) -> Kind {
-        if self.target.scope == Scope::Group { Kind::GroupWebhook } else { Kind::ProjectWebhook }
+        engine::kind_on(&self.target)
     }
 }
 
@@ -60,7 +60,7 @@ impl Maker<'_> {
         };
         let desired = Desired::new(*kind, Identity::new(self.owner, namespace, name), &spec.settings, &lookup)
             .and_then(|desired| Ok(desired.imported_from(Origin::of(name, imported_from.as_deref(), spec)?)));
-        let target = Target::new(if *kind == Kind::GroupWebhook { Scope::Group } else { Scope::Project }, &spec.parent);
+        let target = engine::target(*kind, &spec.parent);
         Ok(Item {
             place: Place { target, shown_as, named_by: format!("{namespace}/{name}") },
             desired: desired.map_err(|problem| origin.fault(problem))?,

@@ -12,9 +12,8 @@ use super::connect::{GitLabArgs, redactor_for};
 use super::output::{self, Format};
 use super::places::{Found, ScopeArgs};
 use super::survey::{Detail, survey};
-use crate::api::Kind;
 use crate::credentials::masked_url;
-use crate::engine::Ownership;
+use crate::engine::{Ownership, kind_on};
 use crate::gitlab::{AlertStatus, Hook, Scope};
 use crate::text::shown;
 
@@ -22,14 +21,15 @@ use crate::text::shown;
 const PLACES_PER_PIECE: usize = 32;
 const HEADER: [&str; 8] = ["PATH", "ID", "NAME", "OWNER", "OBJECT", "STATUS", "EVENTS", "URL"];
 
-/// List the hooks of a project or a whole group, and whose they are
+/// List the hooks of a project, a whole group or the instance, and whose they are
 #[derive(clap::Args)]
 #[command(after_help = "\
 It only reads, so a read_api token is enough. Exits 1 if any project's hooks could not be read.
 
 Examples:
   glhook list acme/shop
-  glhook list --group acme --output json")]
+  glhook list --group acme --output json
+  glhook list --system")]
 pub struct Args {
     #[command(flatten)]
     scope: ScopeArgs,
@@ -95,7 +95,7 @@ pub async fn run(args: Args) -> Result<ExitCode> {
 impl Row {
     fn of(place: &Found, hook: &Hook) -> Self {
         let if_is = |scope| (place.target.scope == scope).then(|| place.path.clone());
-        let kind = if place.target.scope == Scope::Group { Kind::GroupWebhook } else { Kind::ProjectWebhook };
+        let kind = kind_on(&place.target);
         let (ownership, secrets) = (Ownership::of(hook.description()), redactor_for(hook));
         let disabled = hook.alert_status != AlertStatus::Executable;
         Self {
@@ -128,7 +128,7 @@ impl Row {
         };
         let (id, object) = (self.hook_id.to_string(), self.object.clone().unwrap_or_default());
         [
-            path.unwrap_or_default(),
+            path.unwrap_or("(system)".into()),
             id,
             self.name.clone(),
             owner.into(),

@@ -9,7 +9,7 @@ use super::item::{Item, Maker, Place};
 use super::output;
 use super::report::Entry;
 use super::sets::{Found, require_followed_objects};
-use crate::api::{DeletionPolicy, Kind, ProjectWebhookSetSpec};
+use crate::api::{DeletionPolicy, Kind, ProjectWebhookSetSpec, WebhookSpec};
 use crate::engine::{Identity, sets};
 use crate::gitlab::{Client, Project, Scope, Target};
 use crate::manifest::Resource;
@@ -44,9 +44,7 @@ impl Loader<'_> {
     pub async fn load(&self) -> Result<Load> {
         let (manifests, mut load, mut faults) = (self.maker.manifests, Load::default(), Vec::new());
         for webhook in &manifests.webhooks {
-            faults.extend(
-                self.maker.item(webhook, webhook.spec.parent.to_string()).map(|item| load.items.push(item)).err(),
-            );
+            faults.extend(self.maker.item(webhook, shown_parent(webhook)).map(|item| load.items.push(item)).err());
         }
         let mut searches = Vec::new();
         for set in &manifests.sets {
@@ -98,4 +96,8 @@ impl Loader<'_> {
         let place = Place { target: Target::new(Scope::Project, id), shown_as: path, named_by: child.object.clone() };
         (!orders.suspend).then_some(Departure { place, child, policy: orders.deletion_policy })
     }
+}
+
+fn shown_parent(Resource { kind, spec, .. }: &Resource<WebhookSpec>) -> String {
+    if *kind == Kind::SystemWebhook { "the instance".into() } else { spec.parent.to_string() }
 }

@@ -38,6 +38,7 @@ pub async fn explain_missing(
         _ if path.ends_with(".git") => return problem.reason.because("a path has no .git; take that off"),
         Scope::Project => client.find_group(path).await.ok().flatten().map(|_| Scope::Group),
         Scope::Group => client.find_project(path).await.ok().flatten().map(|_| Scope::Project),
+        Scope::Instance => None,
     };
     other.map_or(problem.clone(), |other| {
         problem.reason.because(format!("it is a {other}, not a {}; {}", target.scope, cure(other)))
@@ -49,7 +50,7 @@ async fn failure(client: &Client, target: &Target, problem: Problem) -> anyhow::
     explain_missing(client, target, problem, flag).await.within(target).into()
 }
 
-/// `PROJECT`, or `--group GROUP`.
+/// `PROJECT`, `--group GROUP` or `--system`.
 #[derive(clap::Args)]
 #[group(required = true, multiple = false)]
 pub struct ScopeArgs {
@@ -59,9 +60,13 @@ pub struct ScopeArgs {
     /// Full path, ID or address of a group: its own hooks, and those of every project below it
     #[arg(long, short)]
     group: Option<String>,
+
+    /// The system hooks of the instance; it takes an administrator's token
+    #[arg(long)]
+    system: bool,
 }
 
-/// A project or group that GitLab has shown.
+/// A project or group that GitLab has shown, or the instance.
 pub struct Found {
     /// By ID, since a proxy may not let a path through.
     pub target: Target,
@@ -70,7 +75,7 @@ pub struct Found {
 
 impl fmt::Display for Found {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {}", self.target.scope, self.path)
+        Target::new(self.target.scope, &self.path).fmt(f)
     }
 }
 
@@ -87,6 +92,9 @@ impl ScopeArgs {
 
     /// The project; or the group, and then its projects by path.
     pub async fn find(&self, client: &Client) -> Result<Vec<Found>> {
+        if self.system {
+            return Ok(vec![Found { target: Target::new(Scope::Instance, 0), path: "system".into() }]);
+        }
         let (scope, text) = self.named();
         let target = target_of(scope, text, client.address())?;
         match find_all(client, &target).await {

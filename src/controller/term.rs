@@ -205,7 +205,9 @@ impl Reconcilers<'_> {
             (_, Kind::GitLabConnection | Kind::ClusterGitLabConnection) => {
                 self.connections.reconcile(key, turn.line).boxed_local()
             }
-            (_, Kind::ProjectWebhook | Kind::GroupWebhook) => self.webhooks.reconcile(key, turn).boxed_local(),
+            (_, Kind::ProjectWebhook | Kind::GroupWebhook | Kind::SystemWebhook) => {
+                self.webhooks.reconcile(key, turn).boxed_local()
+            }
             (_, Kind::ProjectWebhookSet) => self.sets.reconcile(key).boxed_local(),
         };
         // At the level of errors, so that every line names its object whatever RUST_LOG says.

@@ -59,7 +59,11 @@ pub async fn prepare(
     context: &Context<'_>,
     look: Look,
 ) -> Result<Prepared, Problem> {
-    require_supported(hooks.client().version().await?.as_ref())?;
+    let version = hooks.client().version().await?;
+    require_supported(version.as_ref())?;
+    if hooks.target().scope == Scope::Instance && !desired.settings.custom_webhook_template.is_empty() {
+        require(version.as_ref(), (19, 0), "a template on a system hook")?;
+    }
     let known = match context.known_id {
         Some(id) if look == Look::Hook => hooks.get(id).await?.filter(|hook| is_marked_for(hook, &desired.identity)),
         _ => None,

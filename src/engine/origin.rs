@@ -7,7 +7,7 @@ use jiff::Timestamp;
 
 use super::destination::could_be;
 use super::{Problem, Reason};
-use crate::api::{ConflictPolicy, IMPORTED_FROM, WebhookSpec};
+use crate::api::{ConflictPolicy, IMPORTED_FROM, Reference, WebhookSpec};
 use crate::gitlab::Hook;
 
 /// `ID`, or `ID@TIME`. The time of its creation tells it from a hook with that ID on another GitLab.
@@ -66,7 +66,9 @@ impl Origin {
         if let Some(annotation) = annotation {
             return annotation.parse().map(Self::Hook);
         }
-        let Some(hook_name) = &spec.settings.name else { return Ok(Self::Unknown) };
+        // 0.1.0 imported no system hook.
+        let hook_name = spec.settings.name.as_ref().filter(|_| spec.parent != Reference::instance());
+        let Some(hook_name) = hook_name else { return Ok(Self::Unknown) };
         let id_in = |suffix: &str| suffix.strip_prefix('-')?.split('-').next()?.parse().ok();
         Ok(match object_name.strip_prefix(&name_for(&spec.parent.to_string(), hook_name)) {
             Some("") => Self::OldestNamed(hook_name.clone()),

@@ -100,6 +100,9 @@ impl From<Error> for Problem {
                 Reason::Unauthorized,
                 "it needs the scope api, and the role Maintainer on a project or Owner on a group",
             ),
+            Error::NotAdministrator(_) => {
+                (Reason::Unauthorized, "use an administrator's with the scope api, and in Admin Mode also admin_mode")
+            }
             Error::NotGranted(_) => (Reason::Unauthorized, "use a fine-grained token that has it"),
             Error::ParentNotFound(scope) => (
                 if *scope == Scope::Project { Reason::ProjectNotFound } else { Reason::GroupNotFound },

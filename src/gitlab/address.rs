@@ -46,6 +46,7 @@ impl Address {
             (Scope::Group, Some(path)) => format!("{self}/groups/{path}/-/hooks/{hook}/edit"),
             (Scope::Project, None) => format!("{self}/projects/{}", target.reference),
             (Scope::Group, None) => format!("{self}/-/g/{}", target.reference),
+            (Scope::Instance, _) => format!("{self}/admin/hooks/{hook}/edit"),
         }
     }
 }
@@ -61,16 +62,18 @@ impl fmt::Display for Address {
 pub enum Scope {
     Project,
     Group,
+    Instance,
 }
 
 impl Scope {
-    /// What an API path is about, unless that is the instance or the token.
+    /// What an API path is about, unless that is the version, a user or the token.
     pub(super) fn of_path(path: &str) -> Option<Self> {
-        [Self::Project, Self::Group].into_iter().find(|scope| path.starts_with(&format!("{scope}s/")))
+        let starts = [("projects/", Self::Project), ("groups/", Self::Group), ("hooks", Self::Instance)];
+        starts.into_iter().find(|(start, _)| path.starts_with(start)).map(|(_, scope)| scope)
     }
 }
 
-/// A project or group, by full path or numeric ID.
+/// A project or group, by full path or numeric ID; or the instance, whose ID is 0 here.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Target {
     pub scope: Scope,
@@ -79,7 +82,7 @@ pub struct Target {
 
 impl Target {
     pub fn new(scope: Scope, reference: impl ToString) -> Self {
-        Self { scope, reference: reference.to_string() }
+        Self { scope, reference: if scope == Scope::Instance { "0".into() } else { reference.to_string() } }
     }
 
     pub fn reference(&self) -> &str {
@@ -94,16 +97,22 @@ impl Target {
         self.id().is_none().then_some(&self.reference)
     }
 
-    /// Its place in the API. A reference of dots alone would climb out of it, so it becomes an ID that nothing has.
-    pub(super) fn api_path(&self) -> String {
+    /// The API path of `rest` below it. A reference of dots alone would climb out, so it becomes an ID that nothing has.
+    pub(super) fn api_path(&self, rest: &str) -> String {
         let reference = if self.reference.bytes().all(|byte| byte == b'.') { "0" } else { &self.reference };
-        format!("{}s/{}", self.scope, segment(reference))
+        match self.scope {
+            Scope::Instance => rest.trim_start_matches('/').into(),
+            scope => format!("{scope}s/{}{rest}", segment(reference)),
+        }
     }
 }
 
 impl fmt::Display for Target {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {}", self.scope, self.reference)
+        match self.scope {
+            Scope::Instance => f.write_str("the instance"),
+            scope => write!(f, "{scope} {}", self.reference),
+        }
     }
 }
 
@@ -136,7 +145,7 @@ mod tests {
 
     #[test]
     fn a_reference_stays_one_path_segment() {
-        let path = |reference| Target::new(Scope::Project, reference).api_path();
+        let path = |reference| Target::new(Scope::Project, reference).api_path("");
         assert_eq!(path("a/b.c?d#%2F"), "projects/a%2Fb%2Ec%3Fd%23%252F");
         assert_eq!(path(".."), "projects/0");
         assert_eq!(path(""), "projects/0");

@@ -142,10 +142,10 @@ impl Client {
 
     /// Reads something of `target`. If the project has moved, `target` becomes its ID.
     pub(super) async fn get_of(&self, target: &mut Target, rest: &str) -> Result<Reply, Error> {
-        match self.get(&format!("{}{rest}", target.api_path())).await {
+        match self.get(&target.api_path(rest)).await {
             Err(Error::Moved { id }) if target.scope == Scope::Project && target.path().is_some() => {
                 *target = Target::new(Scope::Project, id);
-                self.get(&format!("{}{rest}", target.api_path())).await
+                self.get(&target.api_path(rest)).await
             }
             result => result,
         }

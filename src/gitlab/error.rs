@@ -16,6 +16,9 @@ pub enum Error {
     Unauthorized(String),
     #[error("GitLab forbids this to the token ({0})")]
     Forbidden(String),
+    /// The same, for a system hook.
+    #[error("GitLab forbids system hooks to the token ({0})")]
+    NotAdministrator(String),
     /// GitLab's text ends with the permission that is missing.
     #[error("GitLab forbids this without a fine-grained permission ({0})")]
     NotGranted(String),
@@ -83,17 +86,19 @@ impl Error {
         let said = [&body.error_description, &body.error, &body.message].into_iter().flatten().next().map(flatten);
         let detail = || redactor.clean(said.as_deref().unwrap_or_default());
         let [message, error] = [&body.message, &body.error].map(|field| field.as_ref().and_then(Value::as_str));
+        let parent = scope.filter(|scope| *scope != Scope::Instance);
+        let forbidden = if scope == Some(Scope::Instance) { Self::NotAdministrator } else { Self::Forbidden };
         match (status.as_u16(), message, error) {
             (401, Some(text), None) if text.starts_with("401 Unauthorized") => Self::Unauthorized(detail()),
             (401, None, Some("invalid_token" | "dpop_error")) => Self::Unauthorized(detail()),
-            (403, Some(text), None) if text.starts_with("403 Forbidden") => Self::Forbidden(detail()),
-            (403, None, Some("insufficient_scope")) => Self::Forbidden(detail()),
+            (403, Some(text), None) if text.starts_with("403 Forbidden") => forbidden(detail()),
+            (403, None, Some("insufficient_scope")) => forbidden(detail()),
             (403, None, Some("insufficient_granular_scope")) => Self::NotGranted(detail()),
             (404, Some("404 Not found"), None) => Self::RecordNotFound,
             (404, Some("404 Project Not Found"), None) => Self::ParentNotFound(Scope::Project),
             (404, Some("404 Group Not Found"), None) => Self::ParentNotFound(Scope::Group),
             // What a fine-grained token gets for either.
-            (404, Some("404 Not Found"), None) if let Some(scope) = scope => Self::ParentNotFound(scope),
+            (404, Some("404 Not Found"), None) if let Some(scope) = parent => Self::ParentNotFound(scope),
             (404, Some("404 URL variable Not Found" | "404 Custom header Not Found"), None) => Self::KeyNotFound,
             (404, None, Some("404 Not Found")) => Self::NoRoute,
             (400 | 422, ..) if body.message.is_some() != body.error.is_some() => Self::Rejected(detail()),

@@ -194,7 +194,7 @@ pub struct Writes {
     pub lost_delete: bool,
 }
 
-/// The hooks of one project or group. Once GitLab shows its ID, calls use that.
+/// The hooks of one project, group or instance. Once GitLab shows its ID, calls use that.
 pub struct Hooks {
     pub(super) client: Client,
     pub(super) target: Target,
@@ -222,6 +222,7 @@ impl Hooks {
         let (id, path) = match self.target.scope {
             Scope::Project => self.client.project(reference).await.map(|project| (project.id, project.path))?,
             Scope::Group => self.client.group(reference).await.map(|group| (group.id, group.path))?,
+            Scope::Instance => (0, String::new()),
         };
         self.target = Target::new(self.target.scope, id);
         Ok(path)
@@ -289,7 +290,7 @@ impl Hooks {
     }
 
     pub(super) fn path(&self, rest: &str) -> String {
-        format!("{}/hooks{rest}", self.target.api_path())
+        self.target.api_path(&format!("/hooks{rest}"))
     }
 
     async fn write(

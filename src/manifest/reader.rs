@@ -202,7 +202,9 @@ impl Reader<'_> {
         let resource =
             Resource { kind, namespace, name, imported_from, spec: object["spec"].take(), origin: origin.clone() };
         match kind {
-            Kind::ProjectWebhook | Kind::GroupWebhook => self.manifests.webhooks.push(typed(resource)?),
+            Kind::ProjectWebhook | Kind::GroupWebhook | Kind::SystemWebhook => {
+                self.manifests.webhooks.push(typed(resource)?)
+            }
             Kind::ProjectWebhookSet => self.manifests.sets.push(typed(resource)?),
             Kind::GitLabConnection | Kind::ClusterGitLabConnection => self.manifests.connections.push(typed(resource)?),
         }

@@ -19,5 +19,6 @@ mod relay;
 mod releases;
 mod secrets;
 mod shell;
+mod system;
 mod terminal;
 mod validate;

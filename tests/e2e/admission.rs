@@ -152,6 +152,13 @@ fn table() -> Vec<(Vec<u8>, Expected)> {
             beside(CONNECTION, "token: {secretKeyRef: {name: a, key: b}}\nheaders: [{name: HOST, value: a}]"),
             Refused("glhook's own to set"),
         ),
+        (beside(SYSTEM, "url: https://a.test/\nevents: [note]"), Refused("spec.events[0]")),
+        (beside(SYSTEM, "url: https://a.test/\ndelivery: {monitor: true}"), Refused("spec.delivery: unknown field")),
+        (webhook("events: [repository_update]"), Refused("spec.events[0]")),
+        (
+            beside("ClusterGitLabConnection", "token: {secretKeyRef: {name: a, key: b}}\ngrants: [{namespaces: [a]}]"),
+            Refused("paths is required"),
+        ),
         (beside(CONNECTION, "caBundle: {}\ntoken: {secretKeyRef: {name: a, key: b}}"), Refused("exactly one of")),
         (
             beside("ClusterGitLabConnection", "token: {secretKeyRef: {name: a, key: b}}\ngrants: [{paths: [a]}]"),

@@ -25,5 +25,6 @@ mod process;
 mod released;
 mod sets;
 mod shipped;
+mod system;
 mod tenancy;
 mod world;

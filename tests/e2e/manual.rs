@@ -4,7 +4,7 @@ use std::os::unix::fs::symlink;
 use std::process::Command;
 
 use serde_json::json;
-use testbed::gitlab::{GitLab, TOKEN};
+use testbed::gitlab::{GitLab, TOKEN, Token};
 use testbed::in_repo;
 use testbed::process::{Scratch, output};
 use testbed::receiver::Receiver;
@@ -22,6 +22,7 @@ fn commands(page: &str) -> Vec<&str> {
 #[tokio::test(flavor = "multi_thread")]
 async fn every_command_of_the_manual_works() {
     let (gitlab, receiver) = (GitLab::start().await.unwrap(), Receiver::start().await.unwrap());
+    gitlab.state().tokens.insert(TOKEN.into(), Token::admin());
     gitlab.state().add_project(SHOP);
     gitlab.state().add_project("acme/cart");
     let hook = gitlab.add_hook("acme/cart", json!({"url": receiver.url(), "name": "ci"}));

@@ -113,7 +113,7 @@ async fn offered(world: &World, chart: &std::path::Path) -> BTreeSet<String> {
             fields(&version["schema"]["openAPIV3Schema"], &root, &mut found);
         }
     }
-    let flag = regex::Regex::new(r"(?m)^ +(?:(-\w), )?(--[a-z-]+)|\[env: (\w+)").unwrap();
+    let flag = regex::Regex::new(r"(?m)^ +(?:(-\w), )?(--[a-z-]+)|\[env:\s+(\w+)").unwrap();
     for command in ["run", "crds", "plan", "apply", "import", "events", "test", "resend", "relay", "completions"] {
         for named in flag.captures_iter(&glhook(&[command, "--help"])) {
             found.extend(named.iter().skip(1).flatten().map(|name| format!("flag {command} {}", name.as_str())));

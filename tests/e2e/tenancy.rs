@@ -4,7 +4,7 @@ use std::sync::{Arc, LazyLock};
 
 use serde_json::{Value, json};
 use testbed::cluster::Cluster;
-use testbed::gitlab::{Call, GitLab, TOKEN};
+use testbed::gitlab::{Call, GitLab, TOKEN, Token};
 use testbed::kubernetes::{resource, secret, secret_ref};
 use tokio::sync::{Mutex, MutexGuard};
 
@@ -218,4 +218,22 @@ async fn a_namespaces_objects_do_not_fall_back_to_another_gitlab() {
 
     world.change("ci", json!({"connectionRef": {"kind": LENT, "name": "default"}})).await;
     assert_eq!([world.gitlab.hooks(SHOP).len(), other.hooks(SHOP).len()], [1, 1]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn no_path_grants_a_system_hook_and_that_grant_no_path() {
+    let (_turn, world) = tenant(json!([{"namespaces": ["*"], "paths": ["**", "/"], "allowPrune": true}])).await;
+    world.gitlab.state().tokens.insert(TOKEN.into(), Token::admin());
+    let other = world.gitlab.add_hook("/", json!({"url": "https://other.test/"}));
+    world.kube.apply(&resource(SYSTEM, "audit", json!({"url": "https://audit.test/"}))).await.unwrap();
+    assert!(message(&world.shows(SYSTEM, "audit", "NotPermitted").await).contains("allowSystemHooks"));
+    assert_eq!(world.gitlab.call_count(), 0);
+
+    grant(&world, json!([{"namespaces": ["test-*"], "allowSystemHooks": true}])).await;
+    world.shows(SYSTEM, "audit", "Synced").await;
+    world.apply("ci", on(&world, OURS)).await;
+    world.reason("ci", "NotPermitted").await;
+    world.kube.patch(SYSTEM, "audit", json!({"spec": {"pruneUnmanaged": true}})).await.unwrap();
+    assert!(message(&world.shows(SYSTEM, "audit", "NotPermitted").await).contains("allowPrune"));
+    assert_eq!((world.gitlab.hooks("/").len(), world.gitlab.hooks("/")[0].id), (2, other));
 }

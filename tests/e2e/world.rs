@@ -19,6 +19,7 @@ use testbed::tools::Tool;
 pub const GLHOOK: &str = env!("CARGO_BIN_EXE_glhook");
 pub const SHOP: &str = "acme/shop";
 pub const WEBHOOK: &str = "ProjectWebhook";
+pub const SYSTEM: &str = "SystemWebhook";
 pub const SET: &str = "ProjectWebhookSet";
 pub const CONNECTION: &str = "GitLabConnection";
 /// Every secret value has this in it.

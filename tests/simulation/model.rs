@@ -9,6 +9,8 @@ use super::world::HOME;
 
 pub const WEBHOOKS: &str = "projectwebhooks";
 pub const GROUP_WEBHOOKS: &str = "groupwebhooks";
+pub const SYSTEM_WEBHOOKS: &str = "systemwebhooks";
+pub const ALL_WEBHOOKS: [&str; 3] = [WEBHOOKS, GROUP_WEBHOOKS, SYSTEM_WEBHOOKS];
 pub const SETS: &str = "projectwebhooksets";
 pub const CONNECTIONS: &str = "gitlabconnections";
 pub const CLUSTER_CONNECTIONS: &str = "clustergitlabconnections";
@@ -31,10 +33,15 @@ pub fn subject(object: &Value) -> String {
     format!("{}/{}", namespace(object), text(&object["metadata"]["name"]))
 }
 
-/// The webhook that a mark names. Those of groups are called `g0`.
+/// The webhook that a mark names. Those of groups are called `g0`, and those of the instance `i0`.
 pub fn id_of(subject: &str) -> Id {
     let (namespace, name) = subject.split_once('/').unwrap_or_default();
-    Id::new(if name.starts_with('g') { GROUP_WEBHOOKS } else { WEBHOOKS }, namespace, name)
+    let resource = match name {
+        "g0" => GROUP_WEBHOOKS,
+        "i0" => SYSTEM_WEBHOOKS,
+        _ => WEBHOOKS,
+    };
+    Id::new(resource, namespace, name)
 }
 
 pub fn cluster_connection() -> Id {
@@ -42,7 +49,7 @@ pub fn cluster_connection() -> Id {
 }
 
 pub fn webhooks(api: &ApiServer) -> Vec<Object> {
-    [api.list(WEBHOOKS), api.list(GROUP_WEBHOOKS)].concat()
+    ALL_WEBHOOKS.map(|resource| api.list(resource)).concat()
 }
 
 pub fn reason(object: &Value) -> &str {
@@ -72,6 +79,9 @@ pub fn reference(object: &Value) -> &Value {
 }
 
 pub fn parent_on(gitlab: &State, object: &Value) -> Option<Parent> {
+    if object["kind"] == "SystemWebhook" {
+        return Some(Parent::Instance);
+    }
     let collection = if object["kind"] == "ProjectWebhook" { "projects" } else { "groups" };
     gitlab.find(collection, reference(object).to_string().trim_matches('"'))
 }
@@ -106,7 +116,11 @@ fn glob_matches(glob: &Value, path: &str) -> bool {
 pub fn permits(connection: &Value, namespace: Option<&str>, path: &str, pruning: bool) -> bool {
     let covers = |grant: &Value| {
         items(&grant["namespaces"]).any(|name| namespace.is_none_or(|namespace| name == namespace))
-            && items(&grant["paths"]).any(|glob| glob_matches(glob, path))
+            && if path == "/" {
+                grant["allowSystemHooks"] == true
+            } else {
+                items(&grant["paths"]).any(|glob| glob_matches(glob, path))
+            }
             && (!pruning || grant["allowPrune"] == true)
     };
     connection["kind"] == "GitLabConnection" || items(&connection["spec"]["grants"]).any(covers)

@@ -24,14 +24,15 @@ use crate::manifest::{Validator, to_yaml};
 /// The fields that say which hook a manifest is of. The rest follow by name.
 const FIRST_FIELDS: [&str; 5] = ["project", "group", "url", "name", "events"];
 
-/// Print manifests that adopt the hooks of a project or a whole group
+/// Print manifests that adopt the hooks of a project, a whole group or the instance
 #[derive(clap::Args)]
 #[command(after_help = "\
 For tokens, headers, URL variables and credentials in a URL, the manifests refer to Secrets; stderr lists the values to supply.
 
 Examples:
   glhook import acme/shop > shop.yaml
-  glhook import --group acme --namespace platform > acme.yaml")]
+  glhook import --group acme --namespace platform > acme.yaml
+  glhook import --system > system.yaml")]
 pub struct Args {
     #[command(flatten)]
     scope: ScopeArgs,
@@ -125,11 +126,13 @@ impl Import {
             output::note(&format!("Left out {what}: glhook manages it already."));
             return Ok(());
         }
-        let kind = if place.target.scope == Scope::Group { Kind::GroupWebhook } else { Kind::ProjectWebhook };
+        let kind = engine::kind_on(&place.target);
         let name = self.unique_name(name_for(&place.path, &spec::without_credentials(&hook.name, hook)), place, hook);
         let Spec { mut fields, to_supply, masked } = Spec::of(kind, hook, &name);
-        fields[place.target.scope.to_string()] =
-            if self.is_by_id { json!(place.target.id()) } else { json!(place.path) };
+        if kind != Kind::SystemWebhook {
+            fields[place.target.scope.to_string()] =
+                if self.is_by_id { json!(place.target.id()) } else { json!(place.path) };
+        }
         let mut metadata = json!({"name": name, "annotations": {IMPORTED_FROM: HookName::of(hook).to_string()}});
         if let Some(namespace) = &self.namespace {
             metadata["namespace"] = namespace.as_str().into();

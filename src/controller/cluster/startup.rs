@@ -66,6 +66,7 @@ impl Installation {
 /// On failure, with the kind that could not be listed.
 type Probed = Result<(), (String, Failure)>;
 
+/// It leaves SystemWebhooks out, since the CRDs and roles of 0.1.0 lack them.
 async fn probe_scope(seams: &Seams, options: &Options, scope: Option<&str>) -> Probed {
     for kind in [Kind::GitLabConnection, Kind::ProjectWebhook, Kind::GroupWebhook, Kind::ProjectWebhookSet] {
         probe(seams, kind.resource(), scope, options.selector.clone()).await?;

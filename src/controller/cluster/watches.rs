@@ -54,6 +54,7 @@ impl<'a> Watches<'a> {
                 self.objects::<ClusterGitLabConnectionSpec, ConnectionStatus>(Kind::GitLabConnection, all.clone()),
                 self.objects::<WebhookSpec, WebhookStatus>(Kind::ProjectWebhook, shard.clone()),
                 self.objects::<WebhookSpec, WebhookStatus>(Kind::GroupWebhook, shard.clone()),
+                self.objects::<WebhookSpec, WebhookStatus>(Kind::SystemWebhook, shard.clone()),
                 self.objects::<ProjectWebhookSetSpec, SetStatus>(Kind::ProjectWebhookSet, shard),
             ]);
             watches.extend(self.secrets_and_config_maps(all));

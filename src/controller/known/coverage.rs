@@ -97,7 +97,11 @@ impl Coverage {
         let scopes = self.0.read();
         let is_starting =
             scopes.get(&Scope::Cluster).is_some_and(|cluster| cluster.values().any(|sight| *sight == Sight::Starting));
-        let works = |sights: &BTreeMap<_, Sight>| !is_starting && sights.values().all(|sight| *sight == Sight::Current);
+        // The CRDs and roles of 0.1.0 lack SystemWebhooks, and will do.
+        let is_well = |(kind, sight): (&String, &Sight)| {
+            *sight == Sight::Current || *sight == Sight::Refused && kind.parse() == Ok(Kind::SystemWebhook)
+        };
+        let works = |sights: &BTreeMap<_, Sight>| !is_starting && sights.iter().all(is_well);
         let watched = scopes.iter().filter(|(scope, _)| **scope != Scope::Cluster);
         watched.map(|(scope, sights)| (scope.namespace().unwrap_or("*").into(), works(sights))).collect()
     }

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use kube::core::{Selector, SelectorExt};
 
-use crate::api;
+use crate::api::{self, Kind};
+use crate::controller::key::Key;
 use crate::controller::schedule::digest;
 use crate::engine::{Globs, Problem, Reason};
 use crate::gitlab::Hooks;
@@ -15,6 +16,7 @@ pub struct Grant {
     selector: Option<Selector>,
     paths: Globs,
     allow_prune: bool,
+    allow_system_hooks: bool,
     /// The globs of `paths` as written, for telling when a permit has changed.
     written: Vec<String>,
 }
@@ -30,6 +32,7 @@ pub fn compile(grants: &[api::Grant]) -> Grants {
                 .map_err(|error| Reason::InvalidSpec.because(format!("{error}; correct the namespaceSelector")))?,
             paths: Globs::new(&grant.paths)?,
             allow_prune: grant.allow_prune,
+            allow_system_hooks: grant.allow_system_hooks,
             written: grant.paths.clone(),
         }))
     };
@@ -39,7 +42,7 @@ pub fn compile(grants: &[api::Grant]) -> Grants {
 /// The paths that one object may touch.
 #[derive(Clone)]
 pub enum Permit {
-    /// A namespace's own connection: the token is the only limit.
+    /// The token is the only limit: with a namespace's own connection, and for a system hook that is granted.
     Unlimited,
     Granted {
         grants: Vec<Arc<Grant>>,
@@ -49,20 +52,24 @@ pub enum Permit {
 }
 
 impl Permit {
-    /// Fails for a namespace that has no grant at all.
+    /// Fails for an object whose namespace has no grant for its kind at all.
     pub fn of(
         connection: &str,
         grants: &[Arc<Grant>],
-        namespace: &str,
+        user: &Key,
         labels: Option<&BTreeMap<String, String>>,
         pruning: bool,
     ) -> Result<Self, Problem> {
         let applies = |grant: &&Arc<Grant>| {
             let selected =
                 grant.selector.as_ref().zip(labels).is_some_and(|(selector, labels)| selector.matches(labels));
-            (selected || grant.namespaces.matches(namespace)) && (grant.allow_prune || !pruning)
+            (selected || grant.namespaces.matches(&user.namespace)) && (grant.allow_prune || !pruning)
         };
         let grants: Vec<_> = grants.iter().filter(applies).cloned().collect();
+        if user.kind == Kind::SystemWebhook {
+            let is_allowed = grants.iter().any(|grant| grant.allow_system_hooks);
+            return if is_allowed { Ok(Self::Unlimited) } else { Err(refusal_of_system_hook(connection, pruning)) };
+        }
         let none = grants.is_empty();
         let permit = Self::Granted { grants, connection: connection.into(), pruning };
         if none { Err(permit.refusal()) } else { Ok(permit) }
@@ -118,6 +125,13 @@ impl Permit {
     }
 }
 
+fn refusal_of_system_hook(connection: &str, pruning: bool) -> Problem {
+    Reason::NotPermitted.because(format!(
+        "ClusterGitLabConnection {connection} has no grant with allowSystemHooks{} for this namespace; ask its owner for one",
+        if pruning { " and allowPrune" } else { "" }
+    ))
+}
+
 impl std::hash::Hash for Permit {
     fn hash<H: std::hash::Hasher>(&self, hasher: &mut H) {
         if let Self::Granted { grants, .. } = self {
@@ -149,6 +163,7 @@ impl LastSeenPath {
 impl Permit {
     pub fn for_paths(glob: &str) -> Self {
         let grant = serde_json::from_value(serde_json::json!({"namespaces": ["*"], "paths": [glob]})).unwrap();
-        Self::of("default", &compile(&[grant]).unwrap(), "any", None, false).unwrap()
+        Self::of("default", &compile(&[grant]).unwrap(), &Key::new(Kind::ProjectWebhook, "any", "any"), None, false)
+            .unwrap()
     }
 }

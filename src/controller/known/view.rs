@@ -170,7 +170,7 @@ impl Known {
         let reference = match key.kind {
             Kind::GitLabConnection | Kind::ClusterGitLabConnection => return Some(key.clone()),
             Kind::ProjectWebhookSet => self.sets.get(key)?.connection_ref(),
-            Kind::ProjectWebhook | Kind::GroupWebhook => self.webhooks.get(key)?.connection_ref(),
+            Kind::ProjectWebhook | Kind::GroupWebhook | Kind::SystemWebhook => self.webhooks.get(key)?.connection_ref(),
         };
         self.connection(&key.namespace, &reference?).map(|(connection, _)| connection)
     }
@@ -209,14 +209,14 @@ impl Known {
         std::mem::take(&mut *self.waiting.lock()).into_iter().collect()
     }
 
-    /// What a namespace may do through a connection, by the latest grants that were seen.
-    pub fn permit(&self, connection: &Key, namespace: &str, pruning: bool) -> Result<Permit, Problem> {
+    /// What an object may do through a connection, by the latest grants that were seen.
+    pub fn permit(&self, connection: &Key, user: &Key, pruning: bool) -> Result<Permit, Problem> {
         if connection.kind == Kind::GitLabConnection {
             return Ok(Permit::Unlimited);
         }
         let (grants, labels) = (self.grants.read(), self.namespace_labels.read());
         let grants = grants.get(connection).map_or(Ok(&[][..]), |grants| grants.as_deref()).map_err(Clone::clone)?;
-        Permit::of(&connection.name, grants, namespace, labels.get(namespace), pruning)
+        Permit::of(&connection.name, grants, user, labels.get(&*user.namespace), pruning)
     }
 
     /// Why a cluster connection's grants cannot be used, if they cannot.
@@ -308,7 +308,7 @@ mod tests {
                 true,
             );
             known.remove::<ClusterGitLabConnectionSpec, ConnectionStatus>(&key, gone_at);
-            assert_eq!(known.permit(&key, "shop", false).is_ok(), is_permitted);
+            assert_eq!(known.permit(&key, &Key::new(Kind::ProjectWebhook, "shop", "ci"), false).is_ok(), is_permitted);
         }
     }
 }

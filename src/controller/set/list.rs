@@ -198,7 +198,7 @@ impl Lister<'_> {
             }
         };
         let course = course(&reference, &place, self.last_place(key, set, &place).as_slice())?;
-        let permit = self.known.permit(&session.connection, &key.namespace, false)?;
+        let permit = self.known.permit(&session.connection, key, false)?;
         let selector = serde_json::json!(spec.projects).to_string();
         let frame = digest((set.uid(), selector, &place.connection, &place.gitlab_url, &permit));
         let id = QuestionId { frame, repositories: digest(&deployments) };

@@ -21,7 +21,7 @@ use crate::http;
 type Labels = Vec<(&'static str, String)>;
 type Gauges = Family<Labels, Gauge<i64, AtomicI64>>;
 
-const HOOK_KINDS: [Kind; 2] = [Kind::ProjectWebhook, Kind::GroupWebhook];
+const HOOK_KINDS: [Kind; 3] = [Kind::ProjectWebhook, Kind::GroupWebhook, Kind::SystemWebhook];
 
 pub struct Metrics {
     /// Locked for a whole scrape, which rebuilds the gauges.

@@ -24,7 +24,7 @@ enum Claim {
     AdoptsByTemplate(Arc<Set>),
 }
 
-/// Where the pruning is. For a group, only the ID and the path count.
+/// Where the pruning is. For a group or the instance, only the ID and the path count.
 pub struct Site<'a> {
     pub pruner: &'a Key,
     pub parent: &'a Project,
@@ -147,8 +147,7 @@ impl Claimant {
 
     /// A tenant must not be able to keep hooks on projects that it may not touch.
     pub fn is_permitted(&self, known: &Known, site: &Site) -> bool {
-        let permit =
-            known.connection_of(&self.key).map(|connection| known.permit(&connection, &self.key.namespace, false));
+        let permit = known.connection_of(&self.key).map(|connection| known.permit(&connection, &self.key, false));
         matches!(self.claim, Claim::Holds)
             || permit.is_none_or(|permit| permit.is_ok_and(|permit| permit.allows(&site.parent.path)))
     }

@@ -1,4 +1,4 @@
-//! The reconciler of ProjectWebhooks and GroupWebhooks.
+//! The reconciler of ProjectWebhooks, GroupWebhooks and SystemWebhooks.
 //!
 //! | Decides, and is pure | |
 //! |---|---|

@@ -9,7 +9,8 @@ use serde_json::{Value, json};
 
 use crate::api::{Kind, PLACEMENTS, Placement, Reference, WebhookStatus};
 use crate::controller::known::{Session, Webhook};
-use crate::gitlab::{Scope, Target};
+use crate::engine::target;
+use crate::gitlab::Target;
 
 /// Every place in the record or the status. The status knows more of its own.
 pub fn all(webhook: &Webhook, facts: &WebhookStatus) -> Vec<Placement> {
@@ -61,10 +62,6 @@ pub fn no_record(webhook: &Webhook) -> Value {
 pub fn known_hook(facts: &WebhookStatus, place: &Placement) -> Option<u64> {
     let is_there = facts.placement.as_ref().is_some_and(|known| known.is_same_place(place));
     facts.hook_id.filter(|_| is_there)
-}
-
-pub fn target(kind: Kind, reference: impl ToString) -> Target {
-    Target::new(if kind == Kind::GroupWebhook { Scope::Group } else { Scope::Project }, reference)
 }
 
 /// By its ID where that is known, so that a rename changes nothing.

@@ -86,7 +86,7 @@ impl Write<'_> {
     fn may_touch_unmarked(&self, hook: &Hook, after: Option<&Hook>) -> Verdict {
         let place = format!("hook {} of {}", hook.id, self.path(hook.parent));
         require!(!hook.text("description").contains("owner=other"), FOREIGN, "", "{place} is another installation's");
-        let mut there = [self.views.of_all(WEBHOOKS), self.views.of_all(GROUP_WEBHOOKS)].concat();
+        let mut there = ALL_WEBHOOKS.map(|resource| self.views.of_all(resource)).concat();
         let was_placed_there = |object: &Value| object["status"]["hookId"] == hook.id;
         there.retain(|object| self.names(object, hook.parent) || was_placed_there(object));
         let adopts = |object: &&Object| object["spec"]["onConflict"] == "Adopt" && object["spec"]["url"] == hook.url;

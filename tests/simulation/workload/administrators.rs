@@ -37,7 +37,11 @@ impl People {
 
     fn api_token(&mut self, namespace: &str) -> String {
         let token = format!("glpat-{}-{}", if namespace == HOME { "lent" } else { namespace }, self.fresh_number());
-        let kind = Token { german: one_in(3), ..if one_in(3) { Token::fine_grained() } else { Token::default() } };
+        let kind = Token {
+            german: one_in(3),
+            admin: true,
+            ..if one_in(3) { Token::fine_grained() } else { Token::default() }
+        };
         for gitlab in &self.world.gitlabs {
             gitlab.state().tokens.insert(token.clone(), kind.clone());
         }

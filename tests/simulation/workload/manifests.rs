@@ -46,7 +46,7 @@ pub fn secret(namespace: &str, name: &str, values: &[(&str, String)]) -> Value {
 pub fn grants() -> Value {
     let grant = |namespace| {
         let paths = one_of(&[json!(["**"]), json!(["**"]), json!(["acme", "acme/**"]), json!(["acme/team/**"])]);
-        json!({"namespaces": [namespace], "paths": paths, "allowPrune": !one_in(3)})
+        json!({"namespaces": [namespace], "paths": paths, "allowPrune": !one_in(3), "allowSystemHooks": !one_in(3)})
     };
     NAMESPACES.into_iter().filter(|_| !one_in(4)).map(grant).collect()
 }
@@ -80,7 +80,7 @@ pub fn part(subject: &str, part: u8) -> Value {
         2 => json!({"onConflict": one_of(&["Fail", "Adopt", "Adopt", "Ignore"])}),
         3 => json!({"deletionPolicy": if one_in(3) { "Orphan" } else { "Delete" }}),
         4 => json!({"pruneUnmanaged": one_in(5)}),
-        5 => {
+        5 if !subject.contains("/i") => {
             let choices =
                 [json!({"testOnChange": "push"}), json!({"monitor": true, "reenable": true, "resendFailed": {}})];
             json!({"delivery": one_in(4).then(|| one_of(&choices))})

@@ -87,6 +87,7 @@ impl People {
         let connection = connection_of(&self.world.api.lock(), object)?;
         match parent_on(&self.world.gitlabs[instance_at(address(&connection))].state(), object)? {
             testbed::gitlab::Parent::Project(id) | testbed::gitlab::Parent::Group(id) => Some(id),
+            testbed::gitlab::Parent::Instance => None,
         }
     }
 }

@@ -15,7 +15,7 @@ fn is_child(object: &Value) -> bool {
 
 impl People {
     fn any_webhook(&self) -> Option<Object> {
-        self.any(&[WEBHOOKS, GROUP_WEBHOOKS], |object| !subject(object).contains("/s"))
+        self.any(&ALL_WEBHOOKS, |object| !subject(object).contains("/s"))
     }
 
     fn any_set(&self) -> Option<Object> {
@@ -34,11 +34,15 @@ impl People {
     }
 
     pub fn add_webhook(&mut self) -> Option<()> {
-        let subject = format!("{}/{}", one_of(&NAMESPACES), one_of(&["h0", "h1", "h2", "g0"]));
-        let (kind, field) =
-            if subject.contains("/g") { ("GroupWebhook", "group") } else { ("ProjectWebhook", "project") };
+        let subject = format!("{}/{}", one_of(&NAMESPACES), one_of(&["h0", "h1", "h2", "g0", "i0"]));
         let mut spec = manifests::settings(&subject, self.interval());
-        merge(&mut spec, &json!({field: "", "connectionRef": connection_ref()}));
+        merge(&mut spec, &json!({"connectionRef": connection_ref()}));
+        let (kind, field) = match &*id_of(&subject).resource {
+            SYSTEM_WEBHOOKS => return self.create(manifests::object("SystemWebhook", &subject, spec)),
+            GROUP_WEBHOOKS => ("GroupWebhook", "group"),
+            _ => ("ProjectWebhook", "project"),
+        };
+        spec[field] = "".into();
         let mut webhook = manifests::object(kind, &subject, spec);
         self.aim(&mut webhook, &format!("/spec/{field}"))?;
         self.create(webhook)
@@ -76,7 +80,7 @@ impl People {
     }
 
     pub fn delete_webhook(&mut self) -> Option<()> {
-        let webhook = self.any(&[WEBHOOKS, GROUP_WEBHOOKS], |_| true)?;
+        let webhook = self.any(&ALL_WEBHOOKS, |_| true)?;
         if one_in(4) && !is_child(&webhook) {
             self.patch(&webhook, json!({"spec": {"deletionPolicy": "Orphan"}}))?;
         }

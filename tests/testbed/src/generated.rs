@@ -19,8 +19,14 @@ metadata:
   labels:
     pod-security.kubernetes.io/enforce: restricted
 ";
-const KINDS: [&str; 5] =
-    ["GitLabConnection", "ClusterGitLabConnection", "ProjectWebhook", "GroupWebhook", "ProjectWebhookSet"];
+const KINDS: [&str; 6] = [
+    "GitLabConnection",
+    "ClusterGitLabConnection",
+    "ProjectWebhook",
+    "GroupWebhook",
+    "ProjectWebhookSet",
+    "SystemWebhook",
+];
 
 /// A path in the checkout, and what it should hold.
 pub type File = (String, String);

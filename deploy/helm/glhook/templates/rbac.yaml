@@ -4,7 +4,7 @@
   verbs: [list, watch]
 # patch is for the finalizer.
 - apiGroups: [glhook.dev]
-  resources: [projectwebhooks, groupwebhooks, projectwebhooksets]
+  resources: [projectwebhooks, groupwebhooks, systemwebhooks, projectwebhooksets]
   verbs: [list, watch, patch]
 # The children of Sets, and the owner references on them.
 - apiGroups: [glhook.dev]
@@ -14,7 +14,7 @@
   resources: [projectwebhooksets/finalizers]
   verbs: [update]
 - apiGroups: [glhook.dev]
-  resources: [gitlabconnections/status, projectwebhooks/status, groupwebhooks/status, projectwebhooksets/status]
+  resources: [gitlabconnections/status, projectwebhooks/status, groupwebhooks/status, systemwebhooks/status, projectwebhooksets/status]
   verbs: [patch]
 # Watched as metadata; only those that a resource names are read.
 - apiGroups: [""]
@@ -119,7 +119,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-{{ $role }}: "true"
 rules:
   - apiGroups: [glhook.dev]
-    resources: [gitlabconnections, projectwebhooks, groupwebhooks, projectwebhooksets]
+    resources: [gitlabconnections, projectwebhooks, groupwebhooks, systemwebhooks, projectwebhooksets]
     verbs: [{{ $verbs }}]
 {{- end }}
 {{- end }}

@@ -33,7 +33,7 @@ impl Pass<'_> {
         let mut here = inputs.place.clone();
         let mut result = self.converge_at(inputs, &mut here, visit).await;
         let is_gone = matches!(&result, Err(Halt(Life::Failing(problem))) if problem.reason.is_parent_missing());
-        if is_gone && here.id.is_some() && places::target(self.key.kind, &here.reference).path().is_some() {
+        if is_gone && here.id.is_some() && engine::target(self.key.kind, &here.reference).path().is_some() {
             // The path may lead to a successor.
             (here.id, here.granted_path) = (None, None);
             result = self.converge_at(inputs, &mut here, Visit { look: Look::Both, shares_list: false, ..visit }).await;
@@ -215,12 +215,13 @@ impl Pass<'_> {
     fn note_applied(&mut self, inputs: &Inputs, here: Placement, hook: &Hook) -> Option<String> {
         let request = self.request().map(str::to_owned);
         let path = here.granted_path.as_deref().or(self.object.annotation(PROJECT_PATH)).unwrap_or(&here.reference);
-        let settings_url = inputs.session.client.address().settings_page(&places::target(self.key.kind, path), hook.id);
+        let settings_url = inputs.session.client.address().settings_page(&engine::target(self.key.kind, path), hook.id);
 
         let facts = &mut self.facts;
         match self.key.kind {
             Kind::GroupWebhook => facts.group_id = here.id,
-            _ => facts.project_id = here.id,
+            Kind::ProjectWebhook => facts.project_id = here.id,
+            _ => {}
         }
         facts.hook_id = Some(hook.id);
         facts.settings_url = Some(settings_url);
@@ -240,7 +241,7 @@ impl Pass<'_> {
         let is_recent = self.memory.licence_checked.is_some_and(|at| now - at < LICENCE_INTERVAL);
         if visit.priority == Priority::Change || delivery.unlicensed || !is_recent {
             self.memory.licence_checked = Some(now);
-            let fires = hooks.client().fires_group_hooks(&places::target(self.key.kind, &inputs.place.reference)).await;
+            let fires = hooks.client().fires_group_hooks(&engine::target(self.key.kind, &inputs.place.reference)).await;
             delivery.unlicensed = fires.map_or(delivery.unlicensed, |fires| !fires);
         }
     }

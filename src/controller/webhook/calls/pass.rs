@@ -19,7 +19,7 @@ use crate::controller::webhook::life::Life;
 use crate::controller::webhook::memory::Memory;
 use crate::controller::webhook::shared_lists::SharedLists;
 use crate::controller::webhook::{destination, lost_writes, places};
-use crate::engine::{Desired, Identity, OwnerId, Problem};
+use crate::engine::{self, Desired, Identity, OwnerId, Problem};
 
 pub struct Reconciler<'a> {
     pub known: &'a Known,
@@ -97,7 +97,7 @@ impl Pass<'_> {
         if self.memory.credentials.is_empty() {
             self.memory.remember(&session);
         }
-        let permit = with.known.permit(&session.connection, &key.namespace, spec.settings.prune_unmanaged)?;
+        let permit = with.known.permit(&session.connection, key, spec.settings.prune_unmanaged)?;
         let mut secrets = Vec::new();
         for reference in spec.settings.references() {
             secrets.push((reference, with.secrets.read(key, reference).await?));
@@ -125,7 +125,7 @@ impl Pass<'_> {
 
     /// Refuses without a call when every path that the place is known by is outside the grants.
     pub fn check_known_paths(&self, permit: &Permit, place: &Placement) -> Result<(), Problem> {
-        let named = places::target(self.key.kind, &place.reference);
+        let named = engine::target(self.key.kind, &place.reference);
         let last_seen = self.memory.last_seen_path.of(&place.gitlab_url, &place.reference);
         let paths = [place.granted_path.as_deref(), last_seen, named.path(), self.object.annotation(PROJECT_PATH)];
         let paths = Vec::from_iter(paths.into_iter().flatten());
@@ -144,7 +144,7 @@ impl Pass<'_> {
     pub fn leave_behind(&self, LeftBehind { place, why }: &LeftBehind) {
         let known = places::known_hook(&self.facts, place);
         let hook = known.map_or("any hook of this object".into(), |id| format!("hook {id}"));
-        let target = places::target(self.key.kind, &place.reference);
+        let target = engine::target(self.key.kind, &place.reference);
         let note = format!("left {hook} behind on {target} at {}; delete it by hand ({why})", place.gitlab_url);
         self.with.events.warning(Origin::of(self.key, &self.object).alone(), "HookLeftBehind", &note);
         self.with.metrics.count_left_behind(self.key.kind);

@@ -1,6 +1,6 @@
 //! The look-ups that settle the [`claims`] on hooks which a plan would spare.
 
-use crate::api::Spared;
+use crate::api::{Reference, Spared};
 use crate::controller::key::Key;
 use crate::controller::known::Known;
 use crate::controller::webhook::claims::{self, Claimant, Judgement, Site};
@@ -64,5 +64,6 @@ async fn look_up(client: &Client, scope: Scope, reference: &str) -> Result<Optio
             path: group.path,
             ..Project::default()
         })),
+        Scope::Instance => Ok(Some(Project { path: Reference::instance().to_string(), ..Project::default() })),
     }
 }

@@ -99,10 +99,7 @@ impl Pass<'_> {
         let mut access = Vec::new();
         for place in self.places() {
             for session in self.sessions_for(&place).await.unwrap_or_default() {
-                access.push((
-                    session.prospects(),
-                    self.with.known.permit(&session.connection, &self.key.namespace, false).ok(),
-                ));
+                access.push((session.prospects(), self.with.known.permit(&session.connection, self.key, false).ok()));
             }
         }
         digest(access)
@@ -151,7 +148,7 @@ impl Pass<'_> {
         keep: Option<&Hook>,
         policy: DeletionPolicy,
     ) -> Result<Cleared, Problem> {
-        let permit = self.with.known.permit(&session.connection, &self.key.namespace, false)?;
+        let permit = self.with.known.permit(&session.connection, self.key, false)?;
         self.check_known_paths(&permit, place)?;
         let outages = self.with.outages;
         let calls = self.remove_hooks(session, &permit, place, keep, policy);
@@ -188,7 +185,7 @@ impl Pass<'_> {
         let (reason, verb) =
             if policy == DeletionPolicy::Delete { ("Deleted", "deleted") } else { ("Orphaned", "let go of") };
         for id in &removed {
-            self.announce(reason, &format!("{verb} hook {id} of {}", places::target(self.key.kind, &place.reference)));
+            self.announce(reason, &format!("{verb} hook {id} of {}", engine::target(self.key.kind, &place.reference)));
         }
         let is_deleted = policy == DeletionPolicy::Delete && !removed.is_empty();
         Ok(if is_deleted { Cleared::HookDeleted } else { Cleared::NothingDeleted })

@@ -11,6 +11,8 @@ pub struct Token {
     pub read_only: bool,
     /// Sees projects, but has too low a role for their hooks.
     pub developer: bool,
+    /// Its user is an administrator.
+    pub admin: bool,
     pub oauth: bool,
     pub revoked: bool,
     pub expires_at: Option<String>,
@@ -21,6 +23,10 @@ pub struct Token {
 }
 
 impl Token {
+    pub fn admin() -> Self {
+        Self { admin: true, ..Self::default() }
+    }
+
     /// A fine-grained one with what glhook's manual asks for, and so no right to the version or its own user.
     pub fn fine_grained() -> Self {
         const HOOKS: &[&str] = &[
@@ -45,7 +51,8 @@ impl Token {
 
     /// `segments` is the path after `/api/v4`.
     pub(super) fn require_grant(&self, method: &str, segments: &[&str]) -> Result<(), Reply> {
-        let needed = match (method, segments) {
+        let parent = if segments.first() == Some(&"hooks") { &["instance", ""][..] } else { &[] };
+        let needed = match (method, &[parent, segments].concat()[..]) {
             (_, ["version" | "metadata"]) => "Metadata: Read",
             (_, ["user"]) => "User: Read",
             (_, ["personal_access_tokens", ..]) => "Personal Access Token: Read",

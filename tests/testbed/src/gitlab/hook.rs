@@ -43,7 +43,8 @@ impl Hook {
     pub(super) fn create(id: u64, parent: Parent, params: Params, settings: &Settings) -> Result<Self, Refusal> {
         let default = |(name, kind): (&str, Type)| {
             let value = match (name, kind) {
-                ("push_events" | "enable_ssl_verification", _) => true.into(),
+                ("push_events", _) => (parent != Parent::Instance).into(),
+                ("repository_update_events" | "enable_ssl_verification", _) => true.into(),
                 ("confidential_note_events", _) | (_, Type::Text) => Value::Null,
                 (_, Type::Strategy) => "wildcard".into(),
                 (_, Type::Flag | Type::NullableFlag) => false.into(),
@@ -163,6 +164,7 @@ impl Hook {
         match self.parent {
             Parent::Project(id) => hook["project_id"] = id.into(),
             Parent::Group(id) => hook["group_id"] = id.into(),
+            Parent::Instance => hook["organization_id"] = 1.into(),
         }
         for (name, _) in declared(settings.version, self.parent) {
             hook[name] = self.attributes[name].clone();

@@ -82,9 +82,9 @@ impl Request {
         self.method != "GET" && !self.path().ends_with("/api/graphql")
     }
 
-    /// Whether it concerns a project or group, not the instance or the token.
+    /// Whether it concerns projects, groups or hooks, not the version or the token.
     pub fn is_scoped(&self) -> bool {
-        ["/projects/", "/groups/"].iter().any(|part| self.target.contains(part))
+        ["/projects", "/groups/", "/hooks"].iter().any(|part| self.target.contains(part))
     }
 }
 

@@ -18,25 +18,30 @@ pub enum Type {
 
 #[derive(Clone, Copy, PartialEq)]
 enum On {
+    All,
+    /// Projects and groups.
     Both,
     Projects,
     Groups,
+    Instance,
 }
 
 /// Attributes that are both accepted and returned.
 const ATTRIBUTES: &[(&str, Type, Version, On)] = &[
-    ("name", Type::Text, (17, 1), On::Both),
-    ("description", Type::Text, (17, 1), On::Both),
-    ("push_events_branch_filter", Type::Text, ALWAYS, On::Both),
-    ("branch_filter_strategy", Type::Strategy, (17, 2), On::Both),
+    ("name", Type::Text, (17, 1), On::All),
+    ("description", Type::Text, (17, 1), On::All),
+    ("push_events_branch_filter", Type::Text, ALWAYS, On::All),
+    ("branch_filter_strategy", Type::Strategy, (17, 2), On::All),
     ("custom_webhook_template", Type::Text, (16, 10), On::Both),
-    ("enable_ssl_verification", Type::NullableFlag, ALWAYS, On::Both),
-    ("push_events", Type::Flag, ALWAYS, On::Both),
-    ("tag_push_events", Type::NullableFlag, ALWAYS, On::Both),
+    ("custom_webhook_template", Type::Text, (19, 0), On::Instance),
+    ("repository_update_events", Type::Flag, ALWAYS, On::Instance),
+    ("enable_ssl_verification", Type::NullableFlag, ALWAYS, On::All),
+    ("push_events", Type::Flag, ALWAYS, On::All),
+    ("tag_push_events", Type::NullableFlag, ALWAYS, On::All),
     ("confidential_note_events", Type::NullableFlag, ALWAYS, On::Both),
     ("issues_events", Type::Flag, ALWAYS, On::Both),
     ("confidential_issues_events", Type::Flag, ALWAYS, On::Both),
-    ("merge_requests_events", Type::Flag, ALWAYS, On::Both),
+    ("merge_requests_events", Type::Flag, ALWAYS, On::All),
     ("note_events", Type::Flag, ALWAYS, On::Both),
     ("job_events", Type::Flag, ALWAYS, On::Both),
     ("pipeline_events", Type::Flag, ALWAYS, On::Both),
@@ -56,10 +61,14 @@ const ATTRIBUTES: &[(&str, Type, Version, On)] = &[
 ];
 
 pub fn declared(version: Version, parent: Parent) -> impl Iterator<Item = (&'static str, Type)> {
-    let kind = if matches!(parent, Parent::Project(_)) { On::Projects } else { On::Groups };
+    let applicable: &[On] = match parent {
+        Parent::Project(_) => &[On::All, On::Both, On::Projects],
+        Parent::Group(_) => &[On::All, On::Both, On::Groups],
+        Parent::Instance => &[On::All, On::Instance],
+    };
     ATTRIBUTES
         .iter()
-        .filter(move |(_, _, since, on)| version >= *since && [On::Both, kind].contains(on))
+        .filter(move |(_, _, since, on)| version >= *since && applicable.contains(on))
         .map(|(name, kind, ..)| (*name, *kind))
 }
 

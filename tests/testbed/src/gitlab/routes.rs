@@ -24,7 +24,7 @@ fn segments(state: &State, request: &Request) -> Option<Vec<String>> {
 
 pub fn parent_of(state: &State, request: &Request) -> Option<Parent> {
     let segments = segments(state, request)?;
-    state.find(segments.first()?, segments.get(1)?)
+    if segments.first()? == "hooks" { Some(Parent::Instance) } else { state.find(segments.first()?, segments.get(1)?) }
 }
 
 pub fn route(state: &mut State, request: &Request) -> Result<Routed, Reply> {
@@ -45,7 +45,12 @@ fn route_for(token: &Token, state: &mut State, request: &Request) -> Result<Rout
     let method = request.method.as_str();
     let [collection @ ("projects" | "groups"), reference, rest @ ..] = segments.as_slice() else {
         token.require_grant(method, &segments)?;
-        return instance(state, token, &segments).map(Routed::Reply);
+        return match &segments[..] {
+            ["hooks", ..] if !token.admin => Err(message(403, "403 Forbidden")),
+            ["hooks", rest @ ..] => hooks(state, Parent::Instance, rest, request),
+            _ => instance(state, token, &segments),
+        }
+        .map(Routed::Reply);
     };
     let about_hooks = rest.first() == Some(&"hooks");
     if about_hooks && *collection == "groups" && !state.settings.enterprise {
@@ -168,7 +173,7 @@ pub fn hooks(state: &mut State, parent: Parent, rest: &[&str], request: &Request
     let settings = state.settings.clone();
     let (status, hook) = match (request.method.as_str(), rest) {
         ("GET", []) => {
-            let with_keys = matches!(parent, Parent::Group(_));
+            let with_keys = !matches!(parent, Parent::Project(_));
             let hooks = state.hooks_of(parent).collect();
             return Ok(page(&state.base_url, request, hooks, |hook| hook.render(&settings, with_keys)));
         }
@@ -208,6 +213,7 @@ fn create(state: &mut State, parent: Parent, body: &Value) -> Result<Hook, Reply
     let (noun, limit) = match parent {
         Parent::Project(_) => ("project", state.settings.hooks_per_project),
         Parent::Group(_) => ("group", 50),
+        Parent::Instance => ("system", usize::MAX),
     };
     if state.hooks_of(parent).count() >= limit {
         return Err(error(422, format!("Maximum number of {noun} hooks ({limit}) exceeded")));

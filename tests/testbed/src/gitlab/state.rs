@@ -61,6 +61,8 @@ impl Default for Settings {
 pub enum Parent {
     Project(u64),
     Group(u64),
+    /// Its path here is `/`.
+    Instance,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -121,7 +123,7 @@ impl State {
     pub fn project(&mut self, path: &str) -> &mut Project {
         match self.parent_at(path) {
             Parent::Project(id) => self.projects.get_mut(&id).expect("paths lead to live projects"),
-            Parent::Group(_) => panic!("{path} is a group"),
+            _ => panic!("{path} is no project"),
         }
     }
 
@@ -149,6 +151,7 @@ impl State {
         match parent {
             Parent::Project(id) => self.projects[&id].path.clone(),
             Parent::Group(id) => self.groups[&id].clone(),
+            Parent::Instance => "/".into(),
         }
     }
 
@@ -166,7 +169,8 @@ impl State {
     }
 
     pub(super) fn parent_at(&self, path: &str) -> Parent {
-        *self.paths.get(&path.to_lowercase()).unwrap_or_else(|| panic!("nothing is at {path}"))
+        let found = self.paths.get(&path.to_lowercase()).copied().or((path == "/").then_some(Parent::Instance));
+        found.unwrap_or_else(|| panic!("nothing is at {path}"))
     }
 
     /// What an API path's `:id` names under `projects` or `groups`.
@@ -179,6 +183,7 @@ impl State {
         let exists = match parent {
             Parent::Project(id) => collection == "projects" && self.projects.contains_key(&id),
             Parent::Group(id) => collection == "groups" && self.groups.contains_key(&id),
+            Parent::Instance => false,
         };
         exists.then_some(parent)
     }

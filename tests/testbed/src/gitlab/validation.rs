@@ -9,7 +9,7 @@ use serde_json::Value;
 use url::{Host, Url};
 
 use super::hook::{KEY, Pairs};
-use super::{Hook, Settings};
+use super::{Hook, Parent, Settings};
 
 /// Messages by attribute, as ActiveRecord keeps them.
 pub type Errors = BTreeMap<&'static str, Vec<String>>;
@@ -72,7 +72,9 @@ pub fn errors(hook: &Hook, settings: &Settings) -> Errors {
         None => refuse(true, "url", "Invalid URL template. Missing keys"),
         Some(url) => {
             let attribute = if hook.url_variables.is_empty() { "url" } else { "interpolated_url" };
-            refuse(!is_allowed(&url, settings), attribute, "is blocked");
+            let may_be_local =
+                settings.allow_local_requests || hook.parent == Parent::Instance && hook.url_variables.is_empty();
+            refuse(!is_allowed(&url, may_be_local), attribute, "is blocked");
         }
     }
     errors
@@ -87,12 +89,12 @@ fn fits(pairs: &Pairs) -> bool {
         && pairs.iter().all(|(key, value)| WHOLE_KEY.is_match(key) && (1..=2048).contains(&value.chars().count()))
 }
 
-fn is_allowed(url: &str, settings: &Settings) -> bool {
+fn is_allowed(url: &str, may_be_local: bool) -> bool {
     let Some(parsed) = Url::parse(url).ok().filter(|_| !url.contains(['\n', '\r'])) else {
         return false;
     };
     let private = matches!(parsed.host(), Some(Host::Ipv4(ip)) if ip.is_private() || ip.is_link_local());
-    matches!(parsed.scheme(), "http" | "https") && (settings.allow_local_requests || !(private || is_loopback(&parsed)))
+    matches!(parsed.scheme(), "http" | "https") && (may_be_local || !(private || is_loopback(&parsed)))
 }
 
 pub fn is_loopback(url: &Url) -> bool {

@@ -90,6 +90,7 @@ pub fn of_test(state: &mut State, hook: Hook, Trigger(name, sample): Trigger) ->
     let project = match hook.parent {
         Parent::Project(id) => state.projects.get(&id),
         Parent::Group(id) => state.projects_in(&state.groups[&id], true, false).first().copied(),
+        Parent::Instance => None,
     };
     let project = project.ok_or_else(|| message(422, "Ensure the group has a project with commits."))?;
     match sample {

@@ -112,7 +112,10 @@ spec:
                 items:
                   properties:
                     allowPrune:
-                      description: 'Whether pruneUnmanaged may be used on these paths. Default: false.'
+                      description: 'Whether pruneUnmanaged may be used under this grant. Default: false.'
+                      type: boolean
+                    allowSystemHooks:
+                      description: 'Whether SystemWebhooks may be used, which hear of every user, group and project. No path implies it. Default: false.'
                       type: boolean
                     namespaceSelector:
                       description: Selects the namespaces that get this grant by their labels.
@@ -162,12 +165,12 @@ spec:
                       maxItems: 100
                       minItems: 1
                       type: array
-                  required:
-                  - paths
                   type: object
                   x-kubernetes-validations:
                   - message: set exactly one of namespaces and namespaceSelector
                     rule: has(self.namespaces) != has(self.namespaceSelector)
+                  - message: paths is required, unless allowSystemHooks is true
+                    rule: has(self.paths) || has(self.allowSystemHooks) && self.allowSystemHooks
                 maxItems: 1000
                 type: array
               headers:
