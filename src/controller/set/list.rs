@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use super::listing::{Listing, Projects};
 use super::look_ups::LookUps;
 use super::question::{Question, QuestionId};
-use super::{deployed, group};
+use super::{deployed, walk};
 use crate::api::{PROJECT_PATH, Placement, ProjectSource, ProjectWebhookSetSpec, RECONCILE_REQUESTED_AT, SET_LABEL};
 use crate::controller::connection::{Access, Outages, course};
 use crate::controller::key::{Key, Task};
@@ -156,7 +156,7 @@ impl Lister<'_> {
         memory: &mut Memory,
     ) -> Result<Listing, Problem> {
         let Some(deployments) = &question.deployments else {
-            return group::list(self.known, key, set, spec, question, client, &mut memory.last_seen_path).await;
+            return walk::list(self.known, key, set, spec, question, client, &mut memory.last_seen_path).await;
         };
         let search = deployed::Search { question, deployments, client, outages: self.outages, clock: self.clock };
         search.list(&spec.projects, self.known.children_of(key, set), &mut memory.look_ups).await

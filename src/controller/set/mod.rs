@@ -9,12 +9,11 @@
 //! | `backlog` | When a write to a child may be tried again |
 //! | `report` | The counts and the conditions |
 //!
-//! `list` calls GitLab, through `group` or `deployed`. `reconcile` and `write` call the API server.
+//! `list` calls GitLab, through `walk` or `deployed`. `reconcile` and `write` call the API server.
 
 mod backlog;
 mod children;
 mod deployed;
-mod group;
 mod list;
 mod listing;
 mod look_ups;
@@ -24,6 +23,7 @@ mod report;
 mod resolution;
 mod selector;
 mod template;
+mod walk;
 mod write;
 
 pub use self::list::Lister;
