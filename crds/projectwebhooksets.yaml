@@ -81,6 +81,9 @@ spec:
               projects:
                 description: The projects that get the hook.
                 properties:
+                  all:
+                    description: 'In place of group: every project whose hooks the token may manage.'
+                    type: boolean
                   deployedBy:
                     description: 'In place of group: the repositories that Argo CD or Flux objects in this namespace name.'
                     properties:
@@ -176,10 +179,20 @@ spec:
                       type: string
                     maxItems: 20
                     type: array
+                  user:
+                    description: 'In place of group: the name or numeric ID of a user, for the projects in that user''s own namespace.'
+                    maxLength: 1024
+                    minimum: 1.0
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: must be a full path such as acme/shop, or a numeric ID; not a URL, and not percent-encoded
+                      rule: string(self) != self || self.matches(r'^[[:word:]][[:word:].-]*(/[[:word:].][[:word:].-]*)*$')
+                    - message: must not have . or .. as a path segment
+                      rule: string(self) != self || !self.matches(r'/[.]+(/|$)')
                 type: object
                 x-kubernetes-validations:
-                - message: set exactly one of group and deployedBy
-                  rule: has(self.group) != has(self.deployedBy)
+                - message: set exactly one of group, user, all and deployedBy
+                  rule: '[has(self.group), has(self.user), has(self.all) && self.all, has(self.deployedBy)].exists_one(given, given)'
               suspend:
                 default: false
                 description: Stops listing, and stops adding, changing and removing children. They go on checking their own hooks.

@@ -177,7 +177,7 @@ pub enum Reference {
 }
 
 impl Reference {
-    /// What a system hook is on. No project or group can have this path, and it means the same on any GitLab.
+    /// The whole GitLab. No project or group can have this path, and it means the same on any GitLab.
     pub fn instance() -> Self {
         Self::Text("/".into())
     }

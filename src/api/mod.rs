@@ -15,7 +15,7 @@ pub use common::{ConnectionRef, KeyRef, Period, Reference, ValueRef};
 pub use connection::{ClusterGitLabConnectionSpec, GitLabConnectionSpec, Grant};
 pub use gitops::GitOpsKind;
 pub use kind::Kind;
-pub use set::{DeployedBy, ProjectSelector, ProjectSource, ProjectWebhookSetSpec};
+pub use set::{DeployedBy, Extent, ProjectSelector, ProjectSource, ProjectWebhookSetSpec};
 pub use status::{
     ConnectionStatus, DeliveryStatus, PendingWrites, Placement, SetFailure, SetStatus, Spared, WebhookStatus,
 };

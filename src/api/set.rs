@@ -35,11 +35,20 @@ pub struct ProjectWebhookSetSpec {
 
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-#[schemars(extend("x-kubernetes-validations" = rules(&[("has(self.group) != has(self.deployedBy)", ONE_SOURCE)])))]
+#[schemars(extend("x-kubernetes-validations" = rules(&[(
+    "[has(self.group), has(self.user), has(self.all) && self.all, has(self.deployedBy)].exists_one(given, given)",
+    ONE_SOURCE,
+)])))]
 pub struct ProjectSelector {
     /// Full path or numeric ID of the group. Projects that are only shared into it do not match.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     group: Option<Reference>,
+    /// In place of group: the name or numeric ID of a user, for the projects in that user's own namespace.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    user: Option<Reference>,
+    /// In place of group: every project whose hooks the token may manage.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    all: bool,
     /// In place of group: the repositories that Argo CD or Flux objects in this namespace name.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     deployed_by: Option<DeployedBy>,
@@ -63,21 +72,41 @@ pub struct ProjectSelector {
     pub include_archived: bool,
 }
 
-const ONE_SOURCE: &str = "set exactly one of group and deployedBy";
+const ONE_SOURCE: &str = "set exactly one of group, user, all and deployedBy";
 
 /// Where the projects come from, before the filters.
 #[derive(Clone, Copy)]
 pub enum ProjectSource<'a> {
-    Group(&'a Reference),
+    Listed(Extent<'a>),
     DeployedBy(&'a DeployedBy),
+}
+
+/// Projects that GitLab has a list of.
+#[derive(Clone, Copy)]
+pub enum Extent<'a> {
+    Group(&'a Reference),
+    User(&'a Reference),
+    All,
+}
+
+impl Extent<'_> {
+    /// What stands for it in a placement.
+    pub fn reference(self) -> Reference {
+        match self {
+            Self::Group(reference) | Self::User(reference) => reference.clone(),
+            Self::All => Reference::instance(),
+        }
+    }
 }
 
 impl ProjectSelector {
     /// Fails only if the CRD is of another version.
     pub fn source(&self) -> Result<ProjectSource<'_>, &'static str> {
-        match (&self.group, &self.deployed_by) {
-            (Some(group), None) => Ok(ProjectSource::Group(group)),
-            (None, Some(deployed_by)) => Ok(ProjectSource::DeployedBy(deployed_by)),
+        match (&self.group, &self.user, self.all, &self.deployed_by) {
+            (Some(group), None, false, None) => Ok(ProjectSource::Listed(Extent::Group(group))),
+            (None, Some(user), false, None) => Ok(ProjectSource::Listed(Extent::User(user))),
+            (None, None, true, None) => Ok(ProjectSource::Listed(Extent::All)),
+            (None, None, false, Some(deployed_by)) => Ok(ProjectSource::DeployedBy(deployed_by)),
             _ => Err(ONE_SOURCE),
         }
     }

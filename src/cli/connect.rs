@@ -7,6 +7,7 @@ use anyhow::{Context, Result, anyhow};
 use secrecy::SecretString;
 
 use super::output;
+use super::patience::announce;
 use crate::engine::{FingerprintKey, has_secret_template, template};
 use crate::gitlab::{Address, Client, ClientCertificate, Credentials, Hook, Pool, PoolOptions, Redactor, Tls};
 use crate::{daemon, decode};
@@ -65,7 +66,10 @@ impl GitLabArgs {
             tls: self.tls()?,
             requests_per_second: self.requests_per_second,
         };
-        let client = Pool::new(PoolOptions::with_timeout(TIMEOUT)).client(credentials).map_err(|why| anyhow!(why))?;
+        let on_wait = |wait| announce(wait, "GitLab's limit on listings");
+        let client = Pool::new(PoolOptions { on_wait, ..PoolOptions::with_timeout(TIMEOUT) })
+            .client(credentials)
+            .map_err(|why| anyhow!(why))?;
         Ok((client, key))
     }
 

@@ -38,13 +38,17 @@ pub async fn persistent<T, E: Into<Problem>>(mut call: impl AsyncFnMut() -> Resu
     paced(call).await
 }
 
-/// Many calls meet one limit at once, and it is told once.
 async fn wait_for(wait: Duration, what: &str) {
+    announce(wait, what);
+    sleep(wait).await;
+}
+
+/// Many calls meet one limit at once, and it is told once.
+pub fn announce(wait: Duration, what: &str) {
     static TOLD_UNTIL: Mutex<Option<Instant>> = Mutex::new(None);
     let now = Instant::now();
     if wait >= Duration::from_secs(1) && *TOLD_UNTIL.lock() <= Some(now) {
         *TOLD_UNTIL.lock() = Some(now + wait);
         output::note(&format!("Waiting {:.0} s for {what}.", wait.as_secs_f64()));
     }
-    sleep(wait).await;
 }

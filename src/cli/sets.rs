@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use futures::StreamExt;
 
 use super::patience::persistent;
-use crate::api::{ProjectSelector, ProjectSource, ProjectWebhookSetSpec, Reference};
+use crate::api::{Extent, ProjectSelector, ProjectSource, ProjectWebhookSetSpec};
 use crate::engine::gitops::{Deployments, Mention};
 use crate::engine::sets::Matcher;
-use crate::engine::{Problem, Reason};
-use crate::gitlab::{Client, Project};
+use crate::engine::{Problem, Reason, Root};
+use crate::gitlab::{Client, Lineage, Project};
 use crate::manifest::{Fault, Manifests, Resource};
 
 /// A Set's selector, checked.
@@ -20,7 +20,7 @@ pub struct Search<'a> {
 }
 
 enum Source<'a> {
-    Group(&'a Reference),
+    Listed(Extent<'a>),
     Repositories(Deployments),
 }
 
@@ -50,7 +50,7 @@ impl<'a> Search<'a> {
     pub fn new(set: &'a Resource<ProjectWebhookSetSpec>, manifests: &Manifests) -> Result<Self, Problem> {
         let (selector, namespace) = (&set.spec.projects, &set.namespace);
         let source = match selector.source().map_err(|why| Reason::InvalidSpec.because(why))? {
-            ProjectSource::Group(group) => Source::Group(group),
+            ProjectSource::Listed(extent) => Source::Listed(extent),
             ProjectSource::DeployedBy(deployed_by) => {
                 let objects = manifests.gitops(deployed_by.kind, namespace);
                 Source::Repositories(Deployments::select(deployed_by, objects.iter().map(|(name, one)| (name, one)))?)
@@ -61,12 +61,17 @@ impl<'a> Search<'a> {
 
     /// To prune, it must also see the subgroups that do not match.
     pub async fn run(&self, client: &Client, concurrency: usize, prunes: bool) -> Result<Found, Problem> {
-        let group = match &self.source {
-            Source::Group(group) => persistent(async || client.group(group).await).await?,
+        let mut root = match &self.source {
+            Source::Listed(extent) => persistent(async || Root::find(client, *extent).await).await?,
             Source::Repositories(deployments) => return Ok(self.resolve(client, deployments, concurrency).await),
         };
-        let listed = persistent(async || client.projects_of(&group, self.selector.include_subgroups || prunes).await);
-        let (matching, others) = listed.await?.into_iter().partition(|project| self.matcher.matches(&group, project));
+        let mut listed =
+            persistent(async || root.list(client, self.selector.include_subgroups || prunes).await).await?;
+        let lineage = root.lineage();
+        for project in listed.iter_mut().filter(|project| self.matcher.matches(&root, project)) {
+            persistent(async || lineage.complete(client, project).await).await?;
+        }
+        let (matching, others) = listed.into_iter().partition(|project| self.matcher.matches(&root, project));
         Ok(Found { matching, others, ..Found::default() })
     }
 
@@ -83,8 +88,10 @@ impl<'a> Search<'a> {
     }
 
     async fn resolve(&self, client: &Client, deployments: &Deployments, concurrency: usize) -> Found {
+        let lineage = &Lineage::default();
         let mentions = futures::stream::iter(deployments.on(client.address()).into_values());
-        let mut answers = mentions.map(async |mention| (mention, look_up(client, mention).await)).buffered(concurrency);
+        let mut answers =
+            mentions.map(async |mention| (mention, look_up(client, lineage, mention).await)).buffered(concurrency);
         let (mut projects, mut unresolved) = (BTreeMap::new(), Vec::new());
         while let Some((mention, answer)) = answers.next().await {
             match answer {
@@ -100,10 +107,10 @@ impl<'a> Search<'a> {
     }
 }
 
-async fn look_up(client: &Client, mention: Mention<'_>) -> Result<Project, Problem> {
+async fn look_up(client: &Client, lineage: &Lineage, mention: Mention<'_>) -> Result<Project, Problem> {
     if !mention.could_be_a_project() {
         return Err(mention.not_found());
     }
-    let found = persistent(async || client.find_project(mention.path).await).await;
+    let found = persistent(async || lineage.find_project(client, mention.path).await).await;
     found.map_err(|problem| mention.blame(problem))?.ok_or_else(|| mention.not_found())
 }

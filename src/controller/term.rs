@@ -130,6 +130,7 @@ fn gitlab_pool(Installation { options, seams, .. }: &Installation, metrics: Arc<
         timeout: options.request_timeout.get(),
         may_write: Box::new(move || fence.is_open()),
         on_request: Box::new(move |method, status| metrics.count_request(method, status)),
+        on_wait: |wait| tracing::debug!(?wait, "a listing waits for its rate limit"),
     })
 }
 

@@ -24,6 +24,7 @@ mod plan;
 mod problem;
 pub mod repository;
 pub mod resend;
+mod root;
 pub mod sets;
 mod slot;
 pub mod template;
@@ -41,3 +42,4 @@ pub use observe::{Look, Prepared, confirm, list, prepare, require_release, requi
 pub use origin::{HookName, Origin, name_for};
 pub use plan::{Action, Context, Hidden, Plan, Surplus};
 pub use problem::{Problem, Reason, UNLICENSED, template_is_no_object};
+pub use root::Root;

@@ -17,6 +17,7 @@ pub enum Reason {
     ConnectionNotFound,
     ProjectNotFound,
     GroupNotFound,
+    UserNotFound,
     Unauthorized,
     RateLimited,
     GitLabUnavailable,
@@ -55,9 +56,9 @@ impl Reason {
         self.is_stalled() || self.is_parent_missing()
     }
 
-    /// The project or group is gone, or hidden from the token.
+    /// The project, group or user is gone, or hidden from the token.
     pub fn is_parent_missing(self) -> bool {
-        matches!(self, Self::ProjectNotFound | Self::GroupNotFound)
+        matches!(self, Self::ProjectNotFound | Self::GroupNotFound | Self::UserNotFound)
     }
 
     pub fn because(self, message: impl Into<String>) -> Problem {
@@ -108,6 +109,7 @@ impl From<Error> for Problem {
                 if *scope == Scope::Project { Reason::ProjectNotFound } else { Reason::GroupNotFound },
                 "check the path or ID, and that the token's user is a member",
             ),
+            Error::UserNotFound => (Reason::UserNotFound, "check the name or ID; for a group, use projects.group"),
             Error::NoRoute => (
                 Reason::Unsupported,
                 "check its URL, version and edition; behind a proxy that decodes %2F, use numeric IDs",

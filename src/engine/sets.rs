@@ -5,9 +5,9 @@ use std::sync::LazyLock;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use regex::{Captures, Regex};
 
-use super::{Globs, Problem, Reason};
+use super::{Globs, Problem, Reason, Root};
 use crate::api::{ProjectSelector, ProjectWebhookSetSpec, Reference, WebhookSpec};
-use crate::gitlab::{Group, Project};
+use crate::gitlab::Project;
 
 static FIELD: LazyLock<Regex> = LazyLock::new(|| Regex::new(r"\$\(project\.([^)]*)\)").expect("a valid regex"));
 
@@ -22,9 +22,8 @@ impl<'a> Matcher<'a> {
         Ok(Self { selector, include: Globs::new(&selector.include)?, exclude: Globs::new(&selector.exclude)? })
     }
 
-    pub fn matches(&self, group: &Group, project: &Project) -> bool {
-        let below = group.path_below(project);
-        below.is_some_and(|below| self.selector.include_subgroups || !below.contains('/')) && self.passes(project)
+    pub fn matches(&self, root: &Root, project: &Project) -> bool {
+        root.holds(project, self.selector.include_subgroups) && self.passes(project)
     }
 
     /// The filters that apply wherever the projects come from.
@@ -33,7 +32,7 @@ impl<'a> Matcher<'a> {
         self.passes_path(&project.path)
             && self.selector.topics.iter().all(has_topic)
             && (self.selector.include_archived || !project.archived)
-            && project.marked_for_deletion_on.is_none()
+            && !project.is_marked_for_deletion
     }
 
     /// Each glob that matches none of these projects, as `include: glob`.
@@ -115,6 +114,7 @@ mod tests {
     use serde_json::{Value, from_value, json};
 
     use super::*;
+    use crate::gitlab::Group;
 
     fn project(path: &str, fields: Value) -> Project {
         let mut project = json!({"id": 7, "name": "A \"b\" {c} $(project.id)", "path_with_namespace": path});
@@ -124,7 +124,7 @@ mod tests {
 
     #[test]
     fn a_project_must_pass_every_filter() {
-        let group = Group { id: 1, path: "Acme".into() };
+        let group = Root::Group(Group { path: "Acme".into(), ..Group::default() });
         for (filters, path, fields, expected) in [
             (json!({}), "acme/a/shop", json!({}), true),
             (json!({}), "acme-other/shop", json!({}), false),

@@ -4,6 +4,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::budget::Budget;
+use super::quota::Quotas;
 use super::registry::Registry;
 use super::{Error, Target};
 
@@ -21,5 +22,6 @@ pub(super) type VersionCache = tokio::sync::Mutex<Option<(Instant, Result<Option
 #[derive(Default)]
 pub(super) struct Account {
     pub budget: Budget,
+    pub quotas: Quotas,
     pub locks: Mutex<Registry<Target, tokio::sync::Mutex<()>>>,
 }

@@ -29,6 +29,10 @@ impl Address {
         &self.0
     }
 
+    pub(super) fn is_gitlab_com(&self) -> bool {
+        Url::parse(&self.0).is_ok_and(|url| url.domain().is_some_and(|name| name.trim_end_matches('.') == "gitlab.com"))
+    }
+
     pub(super) fn api(&self, path: &str) -> String {
         format!("{}/api/{path}", self.0)
     }

@@ -169,7 +169,7 @@ impl Client {
                 return Ok(all);
             }
         }
-        Err(Error::Unreachable(format!("the list does not end within {max_pages} pages")))
+        Err(Error::endless_list(max_pages))
     }
 }
 

@@ -25,6 +25,8 @@ pub enum Error {
     /// Deleted, or only invisible to this token: GitLab answers both alike.
     #[error("GitLab shows the token no such {0}")]
     ParentNotFound(Scope),
+    #[error("GitLab shows the token no such user")]
+    UserNotFound,
     /// The only answer that proves a hook gone.
     #[error("GitLab has no such hook or delivery")]
     RecordNotFound,
@@ -97,6 +99,7 @@ impl Error {
             (404, Some("404 Not found"), None) => Self::RecordNotFound,
             (404, Some("404 Project Not Found"), None) => Self::ParentNotFound(Scope::Project),
             (404, Some("404 Group Not Found"), None) => Self::ParentNotFound(Scope::Group),
+            (404, Some("404 User Not Found"), None) => Self::UserNotFound,
             // What a fine-grained token gets for either.
             (404, Some("404 Not Found"), None) if let Some(scope) = parent => Self::ParentNotFound(scope),
             (404, Some("404 URL variable Not Found" | "404 Custom header Not Found"), None) => Self::KeyNotFound,
@@ -113,6 +116,10 @@ impl Error {
 
     pub(super) fn not_the_api() -> Self {
         Self::Inconclusive("the reply is not one that GitLab's API gives".into())
+    }
+
+    pub(super) fn endless_list(max_pages: usize) -> Self {
+        Self::Unreachable(format!("the list does not end within {max_pages} pages"))
     }
 
     pub(super) fn from_transport(why: NoReply, redactor: &Redactor) -> Self {

@@ -75,18 +75,28 @@ impl Client {
 
     /// `None` for a token that may not ask.
     pub async fn username(&self) -> Result<Option<String>, Error> {
-        self.optional_fact("user", "username").await
+        Ok(self.text_in(&self.if_allowed("user").await?["username"]))
+    }
+
+    /// False too for a token that may not ask.
+    pub async fn is_administrator(&self) -> Result<bool, Error> {
+        Ok(self.if_allowed("user").await?["is_admin"] == true)
     }
 
     /// The day on which the token expires. `None` if it never does, or is an OAuth token, which cannot ask.
     pub async fn token_expiry(&self) -> Result<Option<String>, Error> {
-        self.optional_fact("personal_access_tokens/self", "expires_at").await
+        Ok(self.text_in(&self.if_allowed("personal_access_tokens/self").await?["expires_at"]))
     }
 
-    async fn optional_fact(&self, path: &str, field: &str) -> Result<Option<String>, Error> {
+    fn text_in(&self, field: &Value) -> Option<String> {
+        field.as_str().map(|text| self.redactor.clean(text))
+    }
+
+    /// Null if it is not.
+    async fn if_allowed(&self, path: &str) -> Result<Value, Error> {
         match self.get(path).await {
-            Ok(reply) => Ok(reply.json::<Value>()?[field].as_str().map(|fact| self.redactor.clean(fact))),
-            Err(Error::Rejected(_) | Error::Forbidden(_) | Error::NotGranted(_) | Error::NoRoute) => Ok(None),
+            Ok(reply) => reply.json(),
+            Err(Error::Rejected(_) | Error::Forbidden(_) | Error::NotGranted(_) | Error::NoRoute) => Ok(Value::Null),
             Err(error) => Err(error),
         }
     }

@@ -1,6 +1,6 @@
 //! The GitLab REST client. It knows nothing of Kubernetes.
 //!
-//! No request is ever retried here: whether a repeat is safe is the caller's to say.
+//! No request is retried here, but for a page of projects: whether a repeat is safe is the caller's to say.
 
 mod account;
 mod address;
@@ -13,9 +13,12 @@ mod gateway;
 mod hooks;
 mod instance;
 mod licence;
+mod lineage;
+mod listings;
 mod options;
 mod pool;
 mod projects;
+mod quota;
 mod redact;
 mod registry;
 mod tls;
@@ -30,6 +33,7 @@ pub use error::Error;
 pub use gate::Priority;
 pub use gateway::RESERVED_HEADERS;
 pub use hooks::{AlertStatus, Destination, Hook, HookBody, Hooks, Map, Settings, Writes};
+pub use lineage::Lineage;
 pub use options::PoolOptions;
 pub use pool::{Credentials, Pool};
 pub use projects::{Group, Project};

@@ -19,6 +19,8 @@ pub struct PoolOptions {
     pub may_write: Box<dyn Fn() -> bool + Send + Sync>,
     /// Told of each request, with the status of its reply if it got one.
     pub on_request: RequestObserver,
+    /// Told when a listing waits for its rate limit.
+    pub on_wait: fn(Duration),
 }
 
 impl PoolOptions {
@@ -30,6 +32,7 @@ impl PoolOptions {
             timeout,
             may_write: Box::new(|| true),
             on_request: Box::new(|_, _| ()),
+            on_wait: |_| (),
         }
     }
 }

@@ -1,6 +1,8 @@
 //! Looking up projects and groups.
 
-use serde::Deserialize;
+use serde::de::IgnoredAny;
+use serde::{Deserialize, Deserializer};
+use serde_json::Value;
 
 use super::{Client, Error, Scope, Target};
 
@@ -14,21 +16,35 @@ pub struct Project {
     pub archived: bool,
     #[serde(default)]
     pub topics: Vec<String>,
-    pub marked_for_deletion_on: Option<String>,
+    /// As GitLab gives it, this is by the project's own date alone. A [`Lineage`](super::Lineage) adds its groups'.
+    #[serde(default, rename = "marked_for_deletion_on", deserialize_with = "is_given")]
+    pub is_marked_for_deletion: bool,
+    #[serde(default, rename = "namespace", deserialize_with = "is_a_users")]
+    pub is_personal: bool,
 }
 
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+fn is_given<'de, D: Deserializer<'de>>(input: D) -> Result<bool, D::Error> {
+    Ok(Option::<IgnoredAny>::deserialize(input)?.is_some())
+}
+
+fn is_a_users<'de, D: Deserializer<'de>>(input: D) -> Result<bool, D::Error> {
+    Ok(Value::deserialize(input)?["kind"] == "user")
+}
+
+impl Project {
+    /// The rest of its path, in lower case, if it is in this namespace or one below it.
+    pub fn path_below(&self, namespace: &str) -> Option<String> {
+        self.path.to_lowercase().strip_prefix(&format!("{}/", namespace.to_lowercase())).map(Into::into)
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 pub struct Group {
     pub id: u64,
     #[serde(rename = "full_path")]
     pub path: String,
-}
-
-impl Group {
-    /// The rest of a project's path, in lower case, if it is in this group or one below it.
-    pub fn path_below(&self, project: &Project) -> Option<String> {
-        project.path.to_lowercase().strip_prefix(&format!("{}/", self.path.to_lowercase())).map(Into::into)
-    }
+    #[serde(default, rename = "marked_for_deletion_on", deserialize_with = "is_given")]
+    pub is_marked_for_deletion: bool,
 }
 
 impl Client {
@@ -47,16 +63,6 @@ impl Client {
 
     pub async fn group(&self, reference: impl ToString) -> Result<Group, Error> {
         self.get_of(&mut Target::new(Scope::Group, reference), "?with_projects=false").await?.json()
-    }
-
-    /// The group's own projects, archived ones included, by ID. Pages can shift
-    /// while they are read, so a project that is missing may still be there.
-    pub async fn projects_of(&self, group: &Group, subgroups: bool) -> Result<Vec<Project>, Error> {
-        let rest = format!("/projects?include_subgroups={subgroups}&with_shared=false&order_by=id&sort=asc&");
-        let mut projects: Vec<Project> = self.get_all(&mut Target::new(Scope::Group, group.id), &rest, 1000).await?;
-        projects.sort_by_key(|project| project.id);
-        projects.dedup_by_key(|project| project.id);
-        Ok(projects)
     }
 }
 

@@ -14,6 +14,7 @@ mod gitops;
 mod import;
 mod interruption;
 mod list;
+mod listings;
 mod prune;
 mod relay;
 mod releases;

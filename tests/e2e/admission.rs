@@ -78,8 +78,13 @@ fn table() -> Vec<(Vec<u8>, Expected)> {
         (with_variable("fluxReceiverRef: {name: gitlab}, secretKeyRef: {name: a, key: a}"), Refused("exactly one of")),
         (with_variable(""), Refused("exactly one of secretKeyRef and fluxReceiverRef")),
         (header("name: H, valueFrom: {fluxReceiverRef: {name: gitlab}}"), Refused("fluxReceiverRef: unknown field")),
-        (set_over(""), Refused("exactly one of group and deployedBy")),
-        (set_over("group: acme, deployedBy: {kind: Application}"), Refused("exactly one of group and deployedBy")),
+        (set_over(""), Refused("exactly one of group, user, all and deployedBy")),
+        (
+            set_over("group: acme, deployedBy: {kind: Application}"),
+            Refused("exactly one of group, user, all and deployedBy"),
+        ),
+        (set_over("all: false"), Refused("exactly one of")),
+        (set_over("all: true, user: alice"), Refused("exactly one of")),
         (set_over("deployedBy: {kind: Receiver}"), Refused("spec.projects.deployedBy.kind")),
         (set_over("deployedBy: {kind: Application, hosts: ['https://a.test']}"), Refused("not a URL")),
         (

@@ -4,6 +4,7 @@ use anyhow::{Context, ensure};
 use serde_json::{Value, json};
 use testbed::api_proxy::ApiFault;
 use testbed::gitlab::Fault;
+use testbed::gitlab::{Fate, Token};
 use testbed::kubernetes::{resource, secret_ref};
 use testbed::status::condition;
 
@@ -228,4 +229,34 @@ async fn a_shard_that_cannot_see_a_connections_secret_leaves_its_status_alone() 
     })
     .await;
     assert_eq!(world.object(CONNECTION, "default").await["metadata"]["resourceVersion"], version);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_set_over_all_follows_roles_and_groups_and_outlasts_a_wrong_token() {
+    let world = World::with_flags(&["--deletion-grace=1s"]).await;
+    world.gitlab.state().add_user("alice");
+    for path in ["alice/notes", "acme/team/app", "public/library", "left/behind"] {
+        world.gitlab.state().add_project(path);
+    }
+    world.gitlab.state().project("public/library").foreign = true;
+    for (name, projects) in [("all", json!({"all": true})), ("own", json!({"user": "alice"}))] {
+        let template = json!({"spec": {"url": format!("https://{name}.test/"), "interval": "1000h"}});
+        let spec = json!({"projects": projects, "interval": "1s", "template": template});
+        world.kube.apply(&testbed::kubernetes::resource(SET, name, spec)).await.unwrap();
+    }
+    assert_eq!(world.shows(SET, "all", "Synced").await["status"]["ready"], 4);
+    assert_eq!(world.shows(SET, "own", "Synced").await["status"]["ready"], 1);
+
+    world.gitlab.state().fates.insert("acme/team".into(), Fate::MarkedForDeletion);
+    world.gitlab.state().project("left/behind").foreign = true;
+    for path in ["acme/team/app", "left/behind"] {
+        world.gone(WEBHOOK, &world.child_of("all", path)).await;
+    }
+    assert_eq!(world.gitlab.hooks("acme/team/app"), []);
+
+    world.gitlab.state().tokens.insert("glpat-other".into(), Token { developer: true, ..Token::default() });
+    world.set_secret("default", "token", "glpat-other").await;
+    world.shows(SET, "all", "ProjectNotFound").await;
+    let children = world.kube.list(WEBHOOK).await.unwrap();
+    assert_eq!(children.iter().filter(|child| child["metadata"]["deletionTimestamp"].is_null()).count(), 3);
 }

@@ -15,7 +15,7 @@ use crate::controller::seams::Clock;
 use crate::engine::Problem;
 use crate::engine::gitops::Deployments;
 use crate::engine::sets::Matcher;
-use crate::gitlab::Client;
+use crate::gitlab::{Client, Lineage};
 
 const LOOK_UPS_AT_ONCE: usize = 8;
 
@@ -23,6 +23,7 @@ pub struct Search<'a> {
     pub question: &'a Question,
     pub deployments: &'a Deployments,
     pub client: Client,
+    pub lineage: Lineage,
     pub outages: &'a Outages<'a>,
     pub clock: Clock,
 }
@@ -90,7 +91,7 @@ impl Search<'_> {
 
     /// The outer failure is the connection's, and the inner one the project's.
     async fn look_up(&self, reference: &str) -> Result<Answer, Problem> {
-        let problem = match self.client.find_project(reference).await {
+        let problem = match self.lineage.find_project(&self.client, reference).await {
             Ok(project) => return Ok(Ok(project)),
             Err(error) => Problem::from(error),
         };

@@ -8,10 +8,11 @@ use std::sync::Arc;
 use futures::future::{AbortHandle, abortable};
 use parking_lot::Mutex;
 
+use super::deployed;
 use super::listing::{Listing, Projects};
 use super::look_ups::LookUps;
 use super::question::{Question, QuestionId};
-use super::{deployed, walk};
+use super::walk::Walk;
 use crate::api::{PROJECT_PATH, Placement, ProjectSource, ProjectWebhookSetSpec, RECONCILE_REQUESTED_AT, SET_LABEL};
 use crate::controller::connection::{Access, Outages, course};
 use crate::controller::key::{Key, Task};
@@ -155,11 +156,19 @@ impl Lister<'_> {
         client: Client,
         memory: &mut Memory,
     ) -> Result<Listing, Problem> {
-        let Some(deployments) = &question.deployments else {
-            return walk::list(self.known, key, set, spec, question, client, &mut memory.last_seen_path).await;
-        };
-        let search = deployed::Search { question, deployments, client, outages: self.outages, clock: self.clock };
-        search.list(&spec.projects, self.known.children_of(key, set), &mut memory.look_ups).await
+        let children = || self.known.children_of(key, set);
+        match (spec.projects.source(), &question.deployments) {
+            (Ok(ProjectSource::Listed(extent)), _) => {
+                let walk = Walk { question, client, named: self.known.named_as_children_of(key) };
+                walk.list(extent, &spec.projects, children, &mut memory.last_seen_path).await
+            }
+            (_, Some(deployments)) => {
+                let (outages, clock, lineage) = (self.outages, self.clock, memory.look_ups.lineage.clone());
+                let search = deployed::Search { question, deployments, client, lineage, outages, clock };
+                search.list(&spec.projects, children(), &mut memory.look_ups).await
+            }
+            _ => Err(Reason::InvalidSpec.because("the Set names no projects")),
+        }
     }
 
     /// One that has neither an answer nor a child, and so is work that waits.
@@ -192,7 +201,7 @@ impl Lister<'_> {
         let reference = spec.connection_ref.clone().unwrap_or_default();
         let session = self.access.resolve(&key.namespace, &reference).await?;
         let (place, deployments) = match spec.projects.source().map_err(|why| Reason::InvalidSpec.because(why))? {
-            ProjectSource::Group(group) => (session.place(group), None),
+            ProjectSource::Listed(extent) => (session.place(extent.reference()), None),
             ProjectSource::DeployedBy(by) => {
                 (session.place(by.kind), Some(self.known.feeds.deployments(&key.namespace, by)?))
             }

@@ -6,12 +6,12 @@ use crate::api::{PROJECT_PATH, Placement};
 use crate::controller::connection::Trouble;
 use crate::controller::known::{Permit, Webhook};
 use crate::controller::schedule::{MISHAPS_BORNE, Postponement};
-use crate::engine::Problem;
 use crate::engine::sets::Matcher;
-use crate::gitlab::{Group, Project};
+use crate::engine::{Problem, Root};
+use crate::gitlab::Project;
 
 pub struct Listing {
-    /// The GitLab that the IDs belong to, and the group or the kind that is followed.
+    /// The GitLab that the IDs belong to, and the group, user or kind that is followed.
     pub place: Placement,
     /// Those that match and that the grant covers, by ID. Nothing else from GitLab reaches an object.
     pub projects: BTreeMap<u64, Project>,
@@ -91,16 +91,16 @@ impl Projects {
 #[derive(Debug, PartialEq)]
 pub enum Membership {
     Matches,
-    /// It is in the group and outside the grant. It gets no child, and one that it has stays and says so itself.
+    /// It is in the root and outside the grant. It gets no child, and one that it has stays and says so itself.
     /// The filters are not asked, or a tenant could spell out a path by seeing which of them delete a forged child.
     Withheld,
     Gone,
 }
 
-pub fn membership(project: Option<&Project>, group: &Group, matcher: &Matcher, permit: &Permit) -> Membership {
-    match project.filter(|project| group.path_below(project).is_some()) {
+pub fn membership(project: Option<&Project>, root: &Root, matcher: &Matcher, permit: &Permit) -> Membership {
+    match project.filter(|project| root.holds(project, true)) {
         Some(project) if !permit.allows(&project.path) => Membership::Withheld,
-        Some(project) if matcher.matches(group, project) => Membership::Matches,
+        Some(project) if matcher.matches(root, project) => Membership::Matches,
         _ => Membership::Gone,
     }
 }
@@ -118,11 +118,13 @@ mod tests {
     use serde_json::{from_value, json};
 
     use super::*;
+    use crate::gitlab::Group;
 
     #[test]
     fn only_the_group_and_the_grant_decide_about_a_project_outside_the_grant() {
         let selector = from_value(json!({"group": "acme", "exclude": ["**/old"]})).unwrap();
-        let (matcher, group) = (Matcher::new(&selector).unwrap(), Group { id: 1, path: "acme".into() });
+        let (matcher, group) =
+            (Matcher::new(&selector).unwrap(), Root::Group(Group { path: "acme".into(), ..Group::default() }));
         for (path, expected) in [
             (Some("acme/ours/shop"), Membership::Matches),
             (Some("acme/ours/old"), Membership::Gone),

@@ -6,7 +6,7 @@ use tokio::time::Instant;
 
 use crate::controller::schedule::Call;
 use crate::engine::Problem;
-use crate::gitlab::{Priority, Project};
+use crate::gitlab::{Lineage, Priority, Project};
 
 /// `None` for a project that is deleted, or hidden from the token.
 pub type Answer = Result<Option<Project>, Problem>;
@@ -23,6 +23,8 @@ pub struct LookUps {
     entries: BTreeMap<String, Entry>,
     /// Answers from before this are asked for again.
     fresh_from: Option<Instant>,
+    /// For the answers since the last check began.
+    pub lineage: Lineage,
 }
 
 pub fn mishap_in(answer: &Answer) -> Option<&Problem> {
@@ -34,6 +36,9 @@ impl LookUps {
     pub fn begin(&mut self, edition: u64, call: Call, now: Instant) {
         if self.edition != edition {
             *self = Self { edition, ..Self::default() };
+        }
+        if call.priority == Priority::Routine {
+            self.lineage = Lineage::default();
         }
         self.fresh_from = now.checked_sub(match call.priority {
             Priority::Routine => call.interval / 4,

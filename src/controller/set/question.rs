@@ -13,7 +13,7 @@ pub struct Question {
     pub permit: Permit,
     pub place: Placement,
     pub course: Course,
-    /// `None` for a group.
+    /// `None` but for `deployedBy`.
     pub deployments: Option<Deployments>,
 }
 

@@ -1,79 +1,127 @@
-//! Listing the projects of a group.
+//! Listing the projects of a group, of a user, or of all that the token may manage.
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::children::Children;
 use super::listing::{Listing, Membership, membership, reference_on};
 use super::question::Question;
-use crate::api::{PROJECT_PATH, Placement, ProjectWebhookSetSpec};
+use crate::api::{Extent, PROJECT_PATH, ProjectSelector};
 use crate::controller::connection::{Course, foreign_id};
-use crate::controller::key::Key;
-use crate::controller::known::{Known, LastSeenPath, Permit, Set};
+use crate::controller::known::LastSeenPath;
 use crate::engine::sets::Matcher;
-use crate::engine::{Problem, Reason};
-use crate::gitlab::{Client, Group, Project, Scope, Target};
+use crate::engine::{Problem, Reason, Root};
+use crate::gitlab::{Client, Error, Project, Scope, Target};
 
-/// Any failure fails the whole.
-pub async fn list(
-    known: &Known,
-    key: &Key,
-    set: &Set,
-    spec: &ProjectWebhookSetSpec,
-    Question { permit, place, course, .. }: &Question,
-    client: Client,
-    last_seen: &mut LastSeenPath,
-) -> Result<Listing, Problem> {
-    let matcher = Matcher::new(&spec.projects)?;
-    let group = find_group(&client, permit, place, last_seen).await?;
-    let listed = client.projects_of(&group, spec.projects.include_subgroups).await?;
-    let membership_of = |project: Option<&Project>| membership(project, &group, &matcher, permit);
-
-    if let Course::NeedsEvidence { earlier_url } = course {
-        let named = known.named_as_children_of(key);
-        let paths = BTreeSet::from_iter(named.values().filter_map(|child| child.annotation(PROJECT_PATH)));
-        if !listed.iter().any(|project| paths.contains(&*project.path) && permit.allows(&project.path)) {
-            return Err(foreign_id(place, earlier_url));
-        }
-    }
-
-    // A listing is never the reason to drop a child: each project that is not in it is looked up itself.
-    let by_id = listed.iter().map(|project| (project.id.to_string(), project));
-    let by_reference = BTreeMap::from_iter(by_id.chain(listed.iter().map(|project| (project.path.clone(), project))));
-    let (mut looked_up, mut departed, mut withheld) = (Vec::new(), BTreeSet::new(), BTreeSet::new());
-    for (id, child) in known.children_of(key, set) {
-        let project = match reference_on(&place.gitlab_url, id, &child) {
-            Some(reference) if by_reference.contains_key(&reference) => Some(by_reference[&reference].clone()),
-            Some(reference) => client.find_project(reference).await?.inspect(|found| looked_up.push(found.clone())),
-            None => None,
-        };
-        let has_successor = project.as_ref().is_some_and(|project| project.id != id);
-        match membership_of(project.as_ref()) {
-            Membership::Withheld => _ = withheld.insert(child.uid().to_owned()),
-            Membership::Matches if !has_successor => {}
-            Membership::Matches | Membership::Gone => _ = departed.insert(child.uid().to_owned()),
-        }
-    }
-    // Were the group renamed or hidden meanwhile, every project would seem to have left it.
-    if !departed.is_empty() && client.group(group.id).await? != group {
-        return Err(Reason::GitLabUnavailable.because("the group moved while it was being listed; it is listed again"));
-    }
-    let matching =
-        listed.into_iter().chain(looked_up).filter(|project| membership_of(Some(project)) == Membership::Matches);
-    Ok(Listing { withheld, ..Listing::new(place.clone(), matching, departed) })
+pub struct Walk<'a> {
+    pub question: &'a Question,
+    pub client: Client,
+    /// The ProjectWebhooks that have the name of a child, whosever they are.
+    pub named: Children,
 }
 
-/// Refuses without a call a group that is known to be outside the grants.
-async fn find_group(
-    client: &Client,
-    permit: &Permit,
-    place: &Placement,
-    last_seen: &mut LastSeenPath,
-) -> Result<Group, Problem> {
-    let named = Target::new(Scope::Group, &place.reference);
-    if named.path().or(last_seen.of(&place.gitlab_url, &place.reference)).is_some_and(|path| !permit.reaches_into(path))
-    {
-        return Err(permit.refusal());
+impl Walk<'_> {
+    /// Any failure fails the whole. `children` is asked once GitLab has answered.
+    pub async fn list(
+        &self,
+        extent: Extent<'_>,
+        selector: &ProjectSelector,
+        children: impl FnOnce() -> Children,
+        last_seen: &mut LastSeenPath,
+    ) -> Result<Listing, Problem> {
+        let (Question { permit, place, .. }, client) = (self.question, &self.client);
+        let matcher = Matcher::new(selector)?;
+        let mut root = self.find_root(extent, last_seen).await?;
+        let mut listed = root.list(client, selector.include_subgroups).await?;
+        self.require_evidence(&listed)?;
+
+        let lineage = root.lineage();
+        let membership_of = |project: Option<&Project>| membership(project, &root, &matcher, permit);
+        let complete = async |project: &mut Project| match membership_of(Some(project)) {
+            Membership::Matches => lineage.complete(client, project).await,
+            _ => Ok(()),
+        };
+        for project in &mut listed {
+            complete(project).await?;
+        }
+
+        // A listing is never the reason to drop a child: each project that is not in it is looked up itself.
+        let by_id = listed.iter().map(|project| (project.id.to_string(), project));
+        let by_reference =
+            BTreeMap::from_iter(by_id.chain(listed.iter().map(|project| (project.path.clone(), project))));
+        let (mut looked_up, mut departed, mut withheld) = (Vec::new(), BTreeSet::new(), BTreeSet::new());
+        for (id, child) in children() {
+            let project = match reference_on(&place.gitlab_url, id, &child) {
+                Some(reference) if by_reference.contains_key(&reference) => Some(by_reference[&reference].clone()),
+                Some(reference) if let Some(mut found) = self.look_up(&root, &reference).await? => {
+                    complete(&mut found).await?;
+                    looked_up.push(found.clone());
+                    Some(found)
+                }
+                _ => None,
+            };
+            let has_successor = project.as_ref().is_some_and(|project| project.id != id);
+            match membership_of(project.as_ref()) {
+                Membership::Withheld => _ = withheld.insert(child.uid().to_owned()),
+                Membership::Matches if !has_successor => {}
+                Membership::Matches | Membership::Gone => _ = departed.insert(child.uid().to_owned()),
+            }
+        }
+        self.doubt_departures(&root, &listed, departed.len()).await?;
+        let matching =
+            listed.into_iter().chain(looked_up).filter(|project| membership_of(Some(project)) == Membership::Matches);
+        Ok(Listing { withheld, ..Listing::new(place.clone(), matching, departed) })
     }
-    let group = client.group(&place.reference).await?;
-    last_seen.note(&place.gitlab_url, &place.reference, &group.path);
-    if permit.reaches_into(&group.path) { Ok(group) } else { Err(permit.refusal()) }
+
+    /// Refuses without a call a group or user that is known to be outside the grants.
+    async fn find_root(&self, extent: Extent<'_>, last_seen: &mut LastSeenPath) -> Result<Root, Problem> {
+        let Question { permit, place, .. } = self.question;
+        let named = Target::new(Scope::Group, &place.reference);
+        let known_path = named.path().or(last_seen.of(&place.gitlab_url, &place.reference));
+        if !matches!(extent, Extent::All) && known_path.is_some_and(|path| !permit.reaches_into(path)) {
+            return Err(permit.refusal());
+        }
+        let root = Root::find(&self.client, extent).await?;
+        if let Root::Group(group) = &root {
+            last_seen.note(&place.gitlab_url, &place.reference, &group.path);
+            permit.reaches_into(&group.path).then_some(()).ok_or_else(|| permit.refusal())?;
+        }
+        Ok(root)
+    }
+
+    fn require_evidence(&self, listed: &[Project]) -> Result<(), Problem> {
+        let Question { permit, place, course: Course::NeedsEvidence { earlier_url }, .. } = self.question else {
+            return Ok(());
+        };
+        let paths = BTreeSet::from_iter(self.named.values().filter_map(|child| child.annotation(PROJECT_PATH)));
+        let is_same = listed.iter().any(|project| paths.contains(&*project.path) && permit.allows(&project.path));
+        if is_same { Ok(()) } else { Err(foreign_id(place, earlier_url)) }
+    }
+
+    /// Among all that the token may manage, a project that it may only see is as good as gone.
+    async fn look_up(&self, root: &Root, reference: &str) -> Result<Option<Project>, Error> {
+        let found = self.client.find_project(reference).await?;
+        let Some(project) =
+            found.as_ref().filter(|found| *root == Root::All && self.question.permit.allows(&found.path))
+        else {
+            return Ok(found);
+        };
+        match self.client.hooks(Target::new(Scope::Project, project.id)).list().await {
+            Err(Error::Forbidden(_)) => Ok(None),
+            listed => listed.map(|_| found),
+        }
+    }
+
+    /// Fails where every project would seem to have left for one cause that is not theirs.
+    async fn doubt_departures(&self, root: &Root, listed: &[Project], departures: usize) -> Result<(), Problem> {
+        match root {
+            Root::Group(group) if departures > 0 && self.client.group(group.id).await? != *group => {
+                Err(Reason::GitLabUnavailable.because("the group moved while it was being listed; it is listed again"))
+            }
+            Root::User(_) | Root::All if departures > 1 && listed.is_empty() => Err(Reason::ProjectNotFound.because(
+                "the token is shown none of the Set's projects any more, so every hook stays; check whose token it is, or \
+                 delete the Set",
+            )),
+            _ => Ok(()),
+        }
+    }
 }

@@ -5,11 +5,11 @@
 
 use std::sync::Arc;
 
-use crate::api::{Kind, ProjectWebhookSetSpec, Reference};
+use crate::api::{Extent, Kind, ProjectSource, ProjectWebhookSetSpec, Reference};
 use crate::controller::key::Key;
 use crate::controller::known::{Known, Set, Topic, Webhook};
 use crate::engine::destination::{canonical, could_be};
-use crate::engine::{Origin, Ownership, sets};
+use crate::engine::{Origin, Ownership, Root, sets};
 use crate::gitlab::{Address, Group, Hook, Project};
 
 pub struct Claimant {
@@ -115,22 +115,31 @@ impl Claimant {
                 if is_pruners_own || !has_url || site.has_incumbent(&self.key.namespace, &name, hook) {
                     return Judgement::Void;
                 }
-                match spec.projects.group() {
-                    Some(Reference::Text(path)) if self.matches(site, &Group { id: 0, path: path.clone() }) => {
-                        Judgement::Upheld
-                    }
-                    Some(group) => Judgement::IfInGroup(group.to_string()),
-                    None => Judgement::IfDeployed,
+                let if_in = |root| if self.matches(site, &root) { Judgement::Upheld } else { Judgement::Void };
+                let group_at = |path: &String| Root::Group(Group { path: path.clone(), ..Group::default() });
+                match spec.projects.source() {
+                    Ok(ProjectSource::Listed(extent)) => match extent {
+                        Extent::Group(Reference::Text(path)) if self.matches(site, &group_at(path)) => {
+                            Judgement::Upheld
+                        }
+                        Extent::Group(group) => Judgement::IfInGroup(group.to_string()),
+                        Extent::User(user) if user.to_string().parse::<u64>().is_err() => {
+                            if_in(Root::User(user.to_string()))
+                        }
+                        Extent::User(_) if !site.parent.is_personal => Judgement::Void,
+                        Extent::User(_) | Extent::All => if_in(Root::All),
+                    },
+                    _ => Judgement::IfDeployed,
                 }
             }
         }
     }
 
-    /// Whether a Set's selector matches the site, given its group.
-    pub fn matches(&self, site: &Site, group: &Group) -> bool {
+    /// Whether a Set's selector matches the site, given its root.
+    pub fn matches(&self, site: &Site, root: &Root) -> bool {
         let Claim::AdoptsByTemplate(set) = &self.claim else { return false };
         let matcher = set.spec.as_ref().ok().and_then(|spec| sets::Matcher::new(&spec.projects).ok());
-        matcher.is_some_and(|matcher| matcher.matches(group, site.parent))
+        matcher.is_some_and(|matcher| matcher.matches(root, site.parent))
     }
 
     /// While the objects that a Set follows cannot be listed, it may.
@@ -201,6 +210,8 @@ mod tests {
             ("a Set that matches", "ci", set(acme.clone(), by_name), Judgement::Upheld),
             ("with another URL", "ci", set(acme.clone(), "https://$(project.name).example.org/"), Judgement::Void),
             ("on another group", "ci", set(json!({"group": "other"}), by_name), Judgement::IfInGroup("other".into())),
+            ("on all", "ci", set(json!({"all": true}), by_name), Judgement::Upheld),
+            ("on a user's", "ci", set(json!({"user": "alice"}), by_name), Judgement::Void),
             ("the pruner's own", "own", set(acme, by_name), Judgement::Void),
         ] {
             let claimant = Claimant { key: Key::new(Kind::ProjectWebhook, "a", name), claim };

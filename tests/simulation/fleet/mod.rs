@@ -3,6 +3,7 @@
 
 mod checks;
 mod deployments;
+mod listings;
 mod outages;
 mod scale;
 mod servers;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use serde_json::json;
-use testbed::gitlab::{GitLab, Parent, Project};
+use testbed::gitlab::{Fate, GitLab, Parent, Project};
 use tokio::time::Instant;
 
 use super::manifests::{INTRUDER, one_in, one_of};
@@ -49,6 +49,15 @@ impl People {
             }
         };
         self.world.tell("", format!("somebody {did} project {id} ({path}) at {}", gitlab.url()));
+        Some(())
+    }
+
+    pub fn change_group(&mut self) -> Option<()> {
+        let (gitlab, fate) =
+            (self.any_gitlab()?, one_of(&[None, None, Some(Fate::Archived), Some(Fate::MarkedForDeletion)]));
+        self.reshape();
+        gitlab.state().fates = fate.map(|fate| ("acme/team".into(), fate)).into_iter().collect();
+        self.world.tell("", format!("acme/team at {} is now {fate:?}", gitlab.url()));
         Some(())
     }
 

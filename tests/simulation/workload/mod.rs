@@ -43,6 +43,7 @@ const ACTIONS: &[(Action, usize)] = &[
     (Action::Instant(People::kill_replica), 2),
     (Action::Instant(People::pause_replica), 2),
     (Action::Instant(People::change_project), 2),
+    (Action::Instant(People::change_group), 1),
     (Action::Instant(People::add_project), 2),
     (Action::Instant(People::tamper), 4),
     (Action::Instant(People::add_foreign_hook), 3),

@@ -101,6 +101,9 @@ impl People {
         merge(&mut spec, &json!({"connectionRef": connection_ref()}));
         let mut set = manifests::object("ProjectWebhookSet", &subject, spec);
         self.aim(&mut set, "/spec/projects/group")?;
+        if one_in(4) {
+            set["spec"]["projects"] = json!({"all": true});
+        }
         self.reshape();
         self.create(set)
     }

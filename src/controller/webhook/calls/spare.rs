@@ -4,7 +4,7 @@ use crate::api::{Reference, Spared};
 use crate::controller::key::Key;
 use crate::controller::known::Known;
 use crate::controller::webhook::claims::{self, Claimant, Judgement, Site};
-use crate::engine::Prepared;
+use crate::engine::{Prepared, Root};
 use crate::gitlab::{Client, Error, Hook, Hooks, Project, Scope};
 
 /// For one hook. With more claims in doubt than this, it is spared.
@@ -44,7 +44,7 @@ async fn first_upheld<'a>(
                 look_up(client, scope, &path).await?.is_some_and(|found| found.id == site.parent.id)
             }
             Judgement::IfInGroup(reference) if looked_up < MAX_LOOK_UPS => {
-                client.find_group(reference).await?.is_some_and(|group| claimant.matches(site, &group))
+                client.find_group(reference).await?.is_some_and(|group| claimant.matches(site, &Root::Group(group)))
             }
             Judgement::IfDeployed => claimant.may_deploy_from(known, client.address(), site),
             _ => true,

@@ -47,9 +47,18 @@ pub fn throttle(state: &mut State) -> Result<Vec<(&'static str, String)>, Reply>
 
 /// Counts a request against one endpoint's limit for one project or group.
 pub fn per_minute(state: &mut State, name: &'static str, parent: Parent, limit: u32) -> Result<(), Reply> {
-    if count(state, name, Some(parent), Duration::from_secs(60)).used <= limit {
+    require_within(count(state, name, Some(parent), Duration::from_secs(60)), name, limit, 60)
+}
+
+/// The same for an endpoint that counts by user. Every token is taken to be one user's.
+pub fn per_user(state: &mut State, name: &'static str, limit: u32, minutes: u64) -> Result<(), Reply> {
+    require_within(count(state, name, None, Duration::from_mins(minutes)), name, limit, 60 * minutes)
+}
+
+fn require_within(window: &Window, name: &str, limit: u32, seconds: u64) -> Result<(), Reply> {
+    if window.used <= limit {
         return Ok(());
     }
     let text = "This endpoint has been requested too many times. Try again later.";
-    Err(message(429, json!({"error": text})).header("RateLimit-Name", name).header("Retry-After", 60))
+    Err(message(429, json!({"error": text})).header("RateLimit-Name", name).header("Retry-After", seconds))
 }

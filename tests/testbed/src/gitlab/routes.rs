@@ -7,7 +7,7 @@ use super::delivery::{self, Delivery, Trigger};
 use super::hook::Refusal;
 use super::params::{self, Params};
 use super::replies::{crash, no_record, no_route, page};
-use super::{Hook, Parent, Reply, Request, State, Token, error, limits, message};
+use super::{Hook, Parent, Reply, Request, State, Token, error, limits, listings, message};
 
 /// A reply, or a delivery to make first, outside the state's lock.
 pub enum Routed {
@@ -48,6 +48,8 @@ fn route_for(token: &Token, state: &mut State, request: &Request) -> Result<Rout
         return match &segments[..] {
             ["hooks", ..] if !token.admin => Err(message(403, "403 Forbidden")),
             ["hooks", rest @ ..] => hooks(state, Parent::Instance, rest, request),
+            ["projects"] => listings::of_all(state, token, request),
+            ["users", user, "projects"] => listings::of_user(state, user, request),
             _ => instance(state, token, &segments),
         }
         .map(Routed::Reply);
@@ -59,16 +61,18 @@ fn route_for(token: &Token, state: &mut State, request: &Request) -> Result<Rout
     let parent = state.find(collection, reference).ok_or_else(|| token.parent_not_found(collection))?;
     require_current_path(state, request, parent, reference, rest)?;
     token.require_grant(method, &segments)?;
-    if about_hooks && token.developer {
+    let is_foreign = matches!(parent, Parent::Project(id) if state.projects[&id].foreign);
+    if about_hooks && (token.developer || is_foreign && !token.admin) {
         return Err(message(403, "403 Forbidden"));
     }
     let version = state.settings.version;
     Ok(match (method, rest, parent) {
         ("GET", [], Parent::Project(id)) => Routed::Reply(Reply::json(200, state.render_project(&state.projects[&id]))),
         ("GET", [], Parent::Group(id)) => {
-            Routed::Reply(Reply::json(200, json!({"id": id, "full_path": state.groups[&id]})))
+            limits::per_user(state, "group_api", 400, 1)?;
+            Routed::Reply(Reply::json(200, state.render_group(id)))
         }
-        ("GET", ["projects"], Parent::Group(id)) => Routed::Reply(group_projects(state, id, request)),
+        ("GET", ["projects"], Parent::Group(id)) => Routed::Reply(listings::of_group(state, id, request)?),
         ("GET", ["hooks", id, "events"], _) if version >= (17, 3) => {
             Routed::Reply(delivery::list(state, find(state, parent, id), request)?)
         }
@@ -113,6 +117,7 @@ fn instance(state: &State, token: &Token, segments: &[&str]) -> Result<Reply, Re
             "revision": "0000000",
             "enterprise": enterprise,
         }),
+        ["user"] if token.admin => json!({"id": 1, "username": "root", "name": "root", "is_admin": true}),
         ["user"] => json!({"id": 1, "username": "glhook-bot", "name": "glhook-bot"}),
         ["namespaces", path] if enterprise => json!({"full_path": path, "plan": state.settings.plan}),
         ["personal_access_tokens", "self"] if token.oauth => {
@@ -150,17 +155,6 @@ fn require_current_path(
     let location = format!("{}{}/api/v4/projects/{id}{rest}{query}", state.base_url, state.settings.relative_root);
     Err(Reply::text(301, format!("This resource has been moved permanently to {location}"))
         .header("Location", location))
-}
-
-fn group_projects(state: &State, group: u64, request: &Request) -> Reply {
-    let flag = |name| request.query(name).map(|value| value == "true");
-    let (subgroups, shared) = (flag("include_subgroups").unwrap_or(false), flag("with_shared").unwrap_or(true));
-    let mut projects = state.projects_in(&state.groups[&group], subgroups, shared);
-    projects.retain(|project| flag("archived").is_none_or(|archived| project.archived == archived));
-    if request.query("sort").as_deref() != Some("asc") {
-        projects.reverse();
-    }
-    page(&state.base_url, request, projects, |project| state.render_project(project))
 }
 
 fn find<'a>(state: &'a State, parent: Parent, id: &str) -> Result<&'a Hook, Reply> {

@@ -11,6 +11,8 @@ use super::{Gateway, Hook, Token};
 
 pub type Version = (u32, u32);
 
+const DAY_OF_MARKING: &str = "2026-01-02";
+
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub version: Version,
@@ -70,16 +72,29 @@ pub struct Project {
     pub id: u64,
     pub name: String,
     pub archived: bool,
+    pub marked_for_deletion: bool,
+    /// It is public, and the tokens' user is no member.
+    pub foreign: bool,
     pub topics: Vec<String>,
     /// Full paths of the groups that it is shared into.
     pub shared_with: Vec<String>,
     pub path: String,
 }
 
+/// What has been done to a group.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Fate {
+    Archived,
+    MarkedForDeletion,
+}
+
 #[derive(Default)]
 pub struct State {
     pub settings: Settings,
     pub tokens: HashMap<String, Token>,
+    /// By the group's path.
+    pub fates: HashMap<String, Fate>,
+    pub(super) users: BTreeMap<u64, String>,
     pub(super) base_url: String,
     pub(super) projects: BTreeMap<u64, Project>,
     pub(super) groups: BTreeMap<u64, String>,
@@ -96,6 +111,25 @@ impl State {
     pub(super) fn next_id(&mut self) -> u64 {
         self.last_id += 1;
         self.last_id
+    }
+
+    /// Projects that are added under this name from now on are in the user's own namespace.
+    pub fn add_user(&mut self, name: &str) -> u64 {
+        let id = self.next_id();
+        self.users.insert(id, name.into());
+        id
+    }
+
+    fn is_user(&self, namespace: &str) -> bool {
+        self.users.values().any(|name| name == namespace)
+    }
+
+    pub fn has_group_that_is(&self, project: &Project, fate: Fate) -> bool {
+        project.path.match_indices('/').any(|(end, _)| self.fates.get(&project.path[..end]) == Some(&fate))
+    }
+
+    pub fn is_archived(&self, project: &Project) -> bool {
+        project.archived || self.has_group_that_is(project, Fate::Archived)
     }
 
     /// Adds a project and any missing groups above it.
@@ -158,7 +192,7 @@ impl State {
     fn place(&mut self, id: u64, path: &str) {
         for (end, _) in path.match_indices('/') {
             let group = &path[..end];
-            if !self.paths.contains_key(&group.to_lowercase()) {
+            if !self.paths.contains_key(&group.to_lowercase()) && !self.is_user(group) {
                 let id = self.next_id();
                 self.groups.insert(id, group.into());
                 self.paths.insert(group.to_lowercase(), Parent::Group(id));
@@ -199,13 +233,18 @@ impl State {
             "name": project.name,
             "path": path,
             "path_with_namespace": project.path,
-            "namespace": {"kind": "group", "full_path": namespace},
+            "namespace": {"kind": if self.is_user(namespace) { "user" } else { "group" }, "full_path": namespace},
             "web_url": format!("{}/{}", self.base_url, project.path),
             "default_branch": "main",
-            "archived": project.archived,
+            "archived": self.is_archived(project),
             "topics": project.topics,
-            "marked_for_deletion_on": null,
+            "marked_for_deletion_on": project.marked_for_deletion.then_some(DAY_OF_MARKING),
         })
+    }
+
+    pub(super) fn render_group(&self, id: u64) -> Value {
+        let is_marked = self.fates.get(&self.groups[&id]) == Some(&Fate::MarkedForDeletion);
+        json!({"id": id, "full_path": self.groups[&id], "marked_for_deletion_on": is_marked.then_some(DAY_OF_MARKING)})
     }
 
     pub(super) fn projects_in(&self, group: &str, subgroups: bool, shared: bool) -> Vec<&Project> {

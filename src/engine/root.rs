@@ -1,0 +1,50 @@
+//! What a Set lists its projects from.
+
+use crate::api::Extent;
+use crate::gitlab::{Client, Error, Group, Lineage, Project};
+
+/// An [`Extent`], as GitLab has it.
+#[derive(Debug, PartialEq)]
+pub enum Root {
+    Group(Group),
+    /// By name, or by ID until a project has shown the name.
+    User(String),
+    All,
+}
+
+impl Root {
+    pub async fn find(client: &Client, extent: Extent<'_>) -> Result<Self, Error> {
+        Ok(match extent {
+            Extent::Group(group) => Self::Group(client.group(group).await?),
+            Extent::User(user) => Self::User(user.to_string()),
+            Extent::All => Self::All,
+        })
+    }
+
+    pub async fn list(&mut self, client: &Client, subgroups: bool) -> Result<Vec<Project>, Error> {
+        match self {
+            Self::Group(group) => client.projects_of(group, subgroups).await,
+            Self::All => client.manageable_projects().await,
+            Self::User(user) => {
+                let projects = client.projects_of_user(user).await?;
+                if let Some((name, _)) = projects.first().and_then(|project| project.path.split_once('/')) {
+                    *user = name.into();
+                }
+                Ok(projects)
+            }
+        }
+    }
+
+    pub fn lineage(&self) -> Lineage {
+        if let Self::Group(group) = self { Lineage::knowing(group) } else { Lineage::default() }
+    }
+
+    /// By its path alone.
+    pub fn holds(&self, project: &Project, subgroups: bool) -> bool {
+        match self {
+            Self::Group(group) => project.path_below(&group.path).is_some_and(|rest| subgroups || !rest.contains('/')),
+            Self::User(name) => project.path_below(name).is_some(),
+            Self::All => true,
+        }
+    }
+}

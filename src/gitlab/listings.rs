@@ -1,0 +1,96 @@
+//! Lists of projects. Each is whole or an error, has the archived ones too, and is in order of ID.
+//!
+//! They are in the full form, since the simple one does not say whether a project is archived or marked for deletion.
+
+use std::time::Duration;
+
+use tokio::time::sleep;
+
+use super::address::segment;
+use super::quota::Quota;
+use super::transport::Reply;
+use super::{Client, Error, Group, Project};
+
+const PAGE_SIZE: usize = 100;
+const MAX_PAGES: usize = 10_000;
+const MAINTAINER: u8 = 40;
+/// A little over the longest period of a [`Quota`].
+const LONGEST_WAIT: Duration = Duration::from_secs(660);
+const WAITS_FOR_A_PAGE: usize = 3;
+
+impl Client {
+    /// The group's own. This route pages by offset only, so a project that is missing may still be there.
+    pub async fn projects_of(&self, group: &Group, subgroups: bool) -> Result<Vec<Project>, Error> {
+        let route = format!("groups/{}/projects?include_subgroups={subgroups}&with_shared=false", group.id);
+        let mut projects = Vec::new();
+        for page in 1..=MAX_PAGES {
+            let path = format!("{route}&order_by=id&sort=asc&per_page={PAGE_SIZE}&page={page}");
+            let reply = self.page(Quota::GROUP_PROJECTS, &path, page == 1).await?;
+            let more: Vec<Project> = reply.json()?;
+            let is_last = !reply.has_next_page().unwrap_or(more.len() >= PAGE_SIZE);
+            projects.extend(more);
+            if is_last {
+                projects.sort_by_key(|project| project.id);
+                projects.dedup_by_key(|project| project.id);
+                return Ok(projects);
+            }
+        }
+        Err(Error::endless_list(MAX_PAGES))
+    }
+
+    /// Those in a user's own namespace, by the user's name or ID.
+    pub async fn projects_of_user(&self, user: &str) -> Result<Vec<Project>, Error> {
+        self.by_keyset(Quota::USER_PROJECTS, &format!("users/{}/projects?", segment(user))).await
+    }
+
+    /// Those whose hooks the token's user may manage. With no filter the list has every public project, which only an
+    /// administrator may; and the filter gives an administrator no more than anybody else.
+    pub async fn manageable_projects(&self) -> Result<Vec<Project>, Error> {
+        let manages_all = !self.address().is_gitlab_com() && self.is_administrator().await?;
+        let filter =
+            if manages_all { String::new() } else { format!("membership=true&min_access_level={MAINTAINER}&") };
+        self.by_keyset(Quota::PROJECTS, &format!("projects?{filter}")).await
+    }
+
+    /// Offsets can end at 50,000. The next page is asked for here, so no `Link` can lead the token elsewhere.
+    async fn by_keyset(&self, quota: Quota, route: &str) -> Result<Vec<Project>, Error> {
+        let mut projects = Vec::<Project>::new();
+        for _ in 0..=MAX_PAGES {
+            let after = projects.last().map_or(0, |project| project.id);
+            let path = format!("{route}pagination=keyset&order_by=id&sort=asc&per_page={PAGE_SIZE}&id_after={after}");
+            let more: Vec<Project> = self.page(quota, &path, projects.is_empty()).await?.json()?;
+            match more.last() {
+                None => return Ok(projects),
+                Some(last) if last.id <= after => return Err(Error::not_the_api()),
+                Some(_) => projects.extend(more),
+            }
+        }
+        Err(Error::endless_list(MAX_PAGES))
+    }
+
+    /// Past the first, a rate limit is waited out: a list that began again each time might never end.
+    async fn page(&self, quota: Quota, path: &str, is_first: bool) -> Result<Reply, Error> {
+        let mut waits = if is_first { 0 } else { WAITS_FOR_A_PAGE };
+        loop {
+            self.keep_to(quota).await;
+            match self.get(path).await {
+                Err(Error::RateLimited { retry_after }) if waits > 0 && retry_after <= LONGEST_WAIT => {
+                    waits -= 1;
+                    self.wait(retry_after).await;
+                }
+                reply => return reply,
+            }
+        }
+    }
+
+    pub(super) async fn keep_to(&self, quota: Quota) {
+        while let Err(wait) = self.endpoint.account.quotas.take(quota) {
+            self.wait(wait).await;
+        }
+    }
+
+    async fn wait(&self, time: Duration) {
+        (self.endpoint.options.on_wait)(time);
+        sleep(time).await;
+    }
+}
