@@ -184,7 +184,7 @@ impl Mark {
                 description += &format!(" values={}", Vec::from_iter(tags.iter().map(String::as_str)).join(","));
             }
             description.extend(url.iter().map(|url| format!(" url={url}")));
-            description.extend(has_secret_template.then_some(" template=secret"));
+            description.extend(has_secret_template.then_some(" template=1"));
         }
         if self.is_inherited {
             description += " inherited=1";
