@@ -7,6 +7,7 @@ mod connect;
 mod converge;
 mod crds;
 mod delete;
+mod doctor;
 mod events;
 mod import;
 mod input;
@@ -48,6 +49,7 @@ const FAULTS_SHOWN: usize = 50;
     after_help = "\
 Examples:
   export GITLAB_URL=https://gitlab.example.com GITLAB_TOKEN=...
+  glhook doctor acme/shop                    Check that glhook will work there
   glhook list --group acme                   Show the hooks that exist, and whose they are
   glhook import --group acme > hooks.yaml    Write manifests for them
   glhook plan -f hooks.yaml                  Show what would change
@@ -70,6 +72,7 @@ Examples:
     /// Print the CustomResourceDefinitions
     #[command(after_help = "Example:\n  glhook crds | kubectl apply --server-side -f -")]
     Crds,
+    Doctor(doctor::Args),
     Validate(validate::Args),
     Plan(plan::Args),
     Apply(apply::Args),
@@ -144,6 +147,7 @@ async fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Run(daemon) => daemon.run(controller::run).await,
         Command::Relay(daemon) => daemon.run(relay::run).await,
         Command::Crds => crds::run(),
+        Command::Doctor(args) => doctor::run(args).await,
         Command::Validate(args) => validate::run(args),
         Command::Delete(args) => delete::run(args).await,
         Command::List(args) => list::run(args).await,

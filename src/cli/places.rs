@@ -13,7 +13,7 @@ use crate::gitlab::{Address, Client, Hook, Hooks, Scope, Target};
 use crate::text::quoted;
 
 /// From a path, an ID, the address of any of its pages, or one to clone it from.
-fn target_of(scope: Scope, text: &str, gitlab: &Address) -> Result<Target> {
+pub fn target_of(scope: Scope, text: &str, gitlab: &Address) -> Result<Target> {
     let repository = Repository::parse(text);
     let path = match &repository {
         Some(repository) => repository.path_on(gitlab, &[]),

@@ -67,7 +67,7 @@ struct Body {
 
 impl Error {
     /// Whether the request may have taken effect, or may yet.
-    pub(super) fn is_inconclusive(&self) -> bool {
+    pub fn is_inconclusive(&self) -> bool {
         matches!(self, Self::Inconclusive(_) | Self::Busy { .. })
     }
 

@@ -93,7 +93,7 @@ impl Client {
     }
 
     /// Null if it is not.
-    async fn if_allowed(&self, path: &str) -> Result<Value, Error> {
+    pub(super) async fn if_allowed(&self, path: &str) -> Result<Value, Error> {
         match self.get(path).await {
             Ok(reply) => reply.json(),
             Err(Error::Rejected(_) | Error::Forbidden(_) | Error::NotGranted(_) | Error::NoRoute) => Ok(Value::Null),

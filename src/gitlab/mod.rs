@@ -19,6 +19,7 @@ mod options;
 mod pool;
 mod projects;
 mod quota;
+mod raw;
 mod redact;
 mod registry;
 mod tls;

@@ -7,6 +7,7 @@ mod batch;
 mod credentials;
 mod delete;
 mod deliveries;
+mod doctor;
 mod files;
 mod foresight;
 mod gateways;

@@ -11,7 +11,9 @@ use crate::shell::*;
 #[tokio::test(flavor = "multi_thread")]
 async fn every_command_has_help_with_an_example() {
     let shell = Shell::new().await;
-    for command in "run crds validate plan apply delete list import events test resend relay completions".split(' ') {
+    for command in
+        "run crds doctor validate plan apply delete list import events test resend relay completions".split(' ')
+    {
         assert!(shell.run(&format!("{command} --help"), "", 0).stdout.contains("Example"), "{command}");
     }
     assert_eq!(shell.run("--version", "", 0).stdout, concat!("glhook ", env!("CARGO_PKG_VERSION"), "\n"));

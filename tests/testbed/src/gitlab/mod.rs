@@ -5,6 +5,7 @@
 
 mod access;
 mod delivery;
+mod deviation;
 mod hook;
 mod limits;
 mod listings;
@@ -25,6 +26,7 @@ use serde_json::Value;
 
 pub use self::access::{Gateway, Token};
 use self::delivery::Receivers;
+pub use self::deviation::Deviation;
 pub use self::hook::Hook;
 pub use self::replies::{error, message};
 use self::routes::Routed;
@@ -289,7 +291,7 @@ impl Instance {
             let before = snapshot(&state);
             let (routed, headers) =
                 match state.settings.gateway.pass(&request).and_then(|()| limits::throttle(&mut state)) {
-                    Ok(headers) => (routes::route(&mut state, &request).unwrap_or_else(Routed::Reply), headers),
+                    Ok(headers) => (route(&mut state, &request).unwrap_or_else(Routed::Reply), headers),
                     Err(refusal) => (Routed::Reply(refusal), Vec::new()),
                 };
             let status = match &routed {
@@ -307,5 +309,12 @@ impl Instance {
         };
         reply.headers.extend(headers);
         reply
+    }
+}
+
+fn route(state: &mut State, request: &Request) -> Result<Routed, Reply> {
+    match state.settings.deviation {
+        Some(deviation) => deviation::route(deviation, state, request),
+        None => routes::route(state, request),
     }
 }

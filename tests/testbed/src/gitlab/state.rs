@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::delivery::LogEntry;
 use super::limits::Window;
-use super::{Gateway, Hook, Token};
+use super::{Deviation, Gateway, Hook, Token};
 
 pub type Version = (u32, u32);
 
@@ -37,6 +37,7 @@ pub struct Settings {
     pub relative_root: String,
     pub latency: Duration,
     pub gateway: Gateway,
+    pub deviation: Option<Deviation>,
 }
 
 impl Default for Settings {
@@ -55,6 +56,7 @@ impl Default for Settings {
             relative_root: String::new(),
             latency: Duration::ZERO,
             gateway: Gateway::default(),
+            deviation: None,
         }
     }
 }

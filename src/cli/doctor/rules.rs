@@ -1,0 +1,220 @@
+//! The rules of GitLab that the engine rests on, and the trial of each.
+//!
+//! They run in this order on one hook. Each sets up what it needs, so that one which differs takes no other along.
+
+use reqwest::Method;
+use serde_json::{Value, json};
+use strum::{EnumIter, EnumMessage, IntoStaticStr};
+
+use super::finding::{Finding, Status};
+use super::scratch::{HIDDEN, Scratch, pairs};
+use crate::engine::Problem;
+use crate::gitlab::{Error, Map, Scope};
+
+const MAPS: [Map; 2] = [Map::CustomHeaders, Map::UrlVariables];
+/// With its mark, nearly all that GitLab takes.
+const DESCRIPTION_LENGTH: usize = 1950;
+
+/// Each doc comment is printed.
+#[derive(Clone, Copy, EnumIter, EnumMessage, IntoStaticStr)]
+#[strum(serialize_all = "kebab-case")]
+pub enum Rule {
+    /// a create takes the token, headers and variables at once, and the hook shows their keys
+    CreateIsWhole,
+    /// a description comes back as it was written, with the mark on its last line
+    MarkRoundTrip,
+    /// no reply shows a token, or the value of a header or variable
+    ValuesAreHidden,
+    /// a project's list has the hook, without the keys of its headers and variables
+    ListHidesKeys,
+    /// an update leaves alone what it does not name
+    UpdateIsPartial,
+    /// sending the same URL and variables again clears nothing
+    SameUrlKeepsKeys,
+    /// the headers and variables of an update are merged into those that are stored
+    UpdateMergesKeys,
+    /// one header or variable can be set and removed by itself
+    PerKeyEdits,
+    /// another value for a variable that is in use is refused
+    VariableInUseIsFixed,
+    /// a new destination clears the variables
+    NewUrlClearsVariables,
+    /// a new destination clears the headers, even those in the same request
+    NewUrlClearsHeaders,
+    /// a new URL clears the token
+    NewUrlClearsToken,
+    /// a token that is sent with a new URL stays
+    TokenGoesWithUrl,
+    /// a null token clears the token
+    NullClearsToken,
+    /// a hook that does not exist has its own form of 404
+    MissingHook,
+    /// a key that does not exist has its own form of 404
+    MissingKey,
+    /// a project that does not exist has its own form of 404
+    MissingProject,
+    /// a route that does not exist has its own form of 404
+    MissingRoute,
+}
+
+/// Why a rule is not known to hold.
+enum Miss {
+    Differs(String),
+    Hidden,
+    Untried(Error),
+}
+
+type Trial = Result<(), Miss>;
+
+impl From<Error> for Miss {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Rejected(_) | Error::NoRoute | Error::KeyNotFound | Error::RecordNotFound => {
+                Self::Differs(error.to_string())
+            }
+            Error::Intercepted(status) if status == 404 => Self::Differs(error.to_string()),
+            error => Self::Untried(error),
+        }
+    }
+}
+
+impl Rule {
+    pub async fn attempt(self, hook: &Scratch<'_>) -> Finding {
+        let (name, rule) = (self.into(), self.get_documentation().unwrap_or_default());
+        match self.trial(hook).await {
+            Ok(()) => Finding::new(name, Status::Holds, rule),
+            Err(Miss::Differs(how)) => {
+                Finding::new(name, Status::Differs, format!("glhook expects that {rule}, but {how}"))
+            }
+            Err(Miss::Hidden) => {
+                Finding::new(name, Status::Skipped, "before 19.0, GitLab does not show whether there is a token")
+            }
+            Err(Miss::Untried(error)) => Finding::new(name, Status::Failed, Problem::from(error)),
+        }
+    }
+
+    async fn trial(self, hook: &Scratch<'_>) -> Trial {
+        match self {
+            Self::CreateIsWhole => create_is_whole(hook).await,
+            Self::MarkRoundTrip => mark_round_trip(hook).await,
+            Self::ValuesAreHidden => require(!hook.get().await?.to_string().contains(HIDDEN), "the hook shows one"),
+            Self::ListHidesKeys => list_hides_keys(hook).await,
+            Self::UpdateIsPartial => update_is_partial(hook).await,
+            Self::SameUrlKeepsKeys => same_url_keeps_keys(hook).await,
+            Self::UpdateMergesKeys => update_merges_keys(hook).await,
+            Self::PerKeyEdits => per_key_edits(hook).await,
+            Self::VariableInUseIsFixed => variable_in_use_is_fixed(hook).await,
+            Self::NewUrlClearsVariables => {
+                let moved = hook.put(json!({"url": hook.url("plain")})).await?;
+                require(keys(&moved, Map::UrlVariables).is_empty(), "they stayed")
+            }
+            Self::NewUrlClearsHeaders => {
+                hook.put(json!({"custom_headers": pairs("X-Old", "1")})).await?;
+                let moved =
+                    hook.put(json!({"url": hook.url("headers"), "custom_headers": pairs("X-New", "1")})).await?;
+                require(keys(&moved, Map::CustomHeaders).is_empty(), "some stayed")
+            }
+            Self::NewUrlClearsToken => token_after(hook, json!({"url": hook.url("alone")}), false).await,
+            Self::TokenGoesWithUrl => {
+                token_after(hook, json!({"url": hook.url("together"), "token": HIDDEN}), true).await
+            }
+            Self::NullClearsToken => token_after(hook, json!({"token": null}), false).await,
+            Self::MissingHook => refused(hook.call(Method::GET, "/0", None).await, Error::RecordNotFound),
+            Self::MissingKey => {
+                refused(hook.call_on_it(Method::DELETE, "/custom_headers/X-None", None).await, Error::KeyNotFound)
+            }
+            Self::MissingProject => refused(hook.list_of_no_project().await, Error::ParentNotFound(Scope::Project)),
+            Self::MissingRoute => refused(hook.call_on_it(Method::GET, "/no/such/route", None).await, Error::NoRoute),
+        }
+    }
+}
+
+fn require(holds: bool, otherwise: &str) -> Trial {
+    if holds { Ok(()) } else { Err(Miss::Differs(otherwise.into())) }
+}
+
+fn keys(hook: &Value, map: Map) -> Vec<&str> {
+    hook[map.to_string()].as_array().into_iter().flatten().filter_map(|pair| pair["key"].as_str()).collect()
+}
+
+fn refused(answer: Result<Value, Error>, expected: Error) -> Trial {
+    match answer {
+        Ok(_) => Err(Miss::Differs("the request succeeded".into())),
+        Err(error) if error == expected => Ok(()),
+        Err(error) => match error.clone().into() {
+            Miss::Differs(_) => Err(Miss::Differs(format!("its answer reads as: {error}"))),
+            miss => Err(miss),
+        },
+    }
+}
+
+async fn create_is_whole(hook: &Scratch<'_>) -> Trial {
+    let stored = hook.get().await?;
+    require(keys(&stored, Map::CustomHeaders) == ["X-First"], "it shows no header")?;
+    require(keys(&stored, Map::UrlVariables) == ["path"], "it shows no variable")?;
+    require(stored["token_present"] != false, "it has no token")
+}
+
+async fn mark_round_trip(hook: &Scratch<'_>) -> Trial {
+    let text = "A scratch hook of glhook doctor: é 한 <b> & \"it\" is safe to delete.\n\n";
+    let description = hook.description(&format!("{text:.<DESCRIPTION_LENGTH$}"));
+    require(hook.put(json!({"description": description})).await?["description"] == description, "it came back changed")
+}
+
+async fn list_hides_keys(hook: &Scratch<'_>) -> Trial {
+    let listed = hook.as_listed().await?.ok_or(Miss::Differs("the hook is not in it".into()))?;
+    require(MAPS.iter().all(|map| listed.keys(*map).is_none()), "it shows them")
+}
+
+async fn update_is_partial(hook: &Scratch<'_>) -> Trial {
+    let mut expected = hook.put(json!({"enable_ssl_verification": false, "push_events_branch_filter": "main"})).await?;
+    expected["name"] = "glhook doctor (scratch)".into();
+    require(hook.put(json!({"name": expected["name"]})).await? == expected, "another field changed")
+}
+
+async fn same_url_keeps_keys(hook: &Scratch<'_>) -> Trial {
+    let before = hook.put(json!({"custom_headers": pairs("X-Kept", "1")})).await?;
+    let after =
+        hook.put(json!({"url": hook.url("{path}"), "token": HIDDEN, "url_variables": pairs("path", "1")})).await?;
+    require(MAPS.iter().all(|map| keys(&after, *map) == keys(&before, *map)), "keys were lost")
+}
+
+async fn update_merges_keys(hook: &Scratch<'_>) -> Trial {
+    for map in MAPS {
+        hook.put(json!({map.to_string(): pairs("earlier", "1")})).await?;
+        let after = hook.put(json!({map.to_string(): pairs("later", "1")})).await?;
+        require(
+            ["earlier", "later"].iter().all(|key| keys(&after, map).contains(key)),
+            &format!("the {map} were replaced"),
+        )?;
+    }
+    Ok(())
+}
+
+async fn per_key_edits(hook: &Scratch<'_>) -> Trial {
+    for map in MAPS {
+        let (before, path) = (hook.get().await?, format!("/{map}/single"));
+        hook.call_on_it(Method::PUT, &path, Some(json!({"value": HIDDEN}))).await?;
+        require(keys(&hook.get().await?, map).contains(&"single"), &format!("one of the {map} was not set"))?;
+        hook.call_on_it(Method::DELETE, &path, None).await?;
+        require(hook.get().await? == before, &format!("setting and removing one of the {map} left the hook changed"))?;
+    }
+    Ok(())
+}
+
+async fn variable_in_use_is_fixed(hook: &Scratch<'_>) -> Trial {
+    let before = hook.get().await?;
+    match hook.put(json!({"url": hook.url("{path}"), "token": HIDDEN, "url_variables": pairs("path", "2")})).await {
+        Err(Error::Rejected(said)) if said.contains("Invalid url given") => {
+            require(hook.get().await? == before, "the refusal left the hook changed")
+        }
+        Err(error) => Err(error.into()),
+        Ok(_) => Err(Miss::Differs("it was taken".into())),
+    }
+}
+
+async fn token_after(hook: &Scratch<'_>, update: Value, should_stay: bool) -> Trial {
+    hook.put(json!({"token": HIDDEN})).await?["token_present"].as_bool().ok_or(Miss::Hidden)?;
+    let stays = hook.put(update).await?["token_present"] == true;
+    require(stays == should_stay, if stays { "it stayed" } else { "it was cleared" })
+}
