@@ -145,9 +145,9 @@ async fn install_upgrade_and_rollback_in_any_order_give_the_default_connection_t
         (&["upgrade", "glhook", CHART, &none], None),
     ] {
         helm(&cluster, command);
-        assert_eq!((secret_named().await, crds()), (expected.map(Into::into), 5), "{command:?}");
+        assert_eq!((secret_named().await, crds()), (expected.map(Into::into), 6), "{command:?}");
     }
-    assert_eq!(helm(&cluster, &["get", "manifest", "glhook"]).matches("kind: CustomResourceDefinition").count(), 5);
+    assert_eq!(helm(&cluster, &["get", "manifest", "glhook"]).matches("kind: CustomResourceDefinition").count(), 6);
 
     // One that the chart 0.1.0 made by a hook goes, and a person's own stays.
     let made_by_hook = json!({"helm.sh/hook": "post-install,post-upgrade", "meta.helm.sh/release-name": "glhook", "meta.helm.sh/release-namespace": HOME});
@@ -176,5 +176,5 @@ async fn without_server_side_apply_the_notes_hand_the_early_crd_to_the_release()
         assert_eq!(output(cluster.kubectl().unwrap().args(command.split(' ')), "").unwrap().code, Some(0));
     }
     assert!(!helm(&cluster, &["upgrade", "glhook", CHART, values]).contains("Hand it over"));
-    assert_eq!(helm(&cluster, &["get", "manifest", "glhook"]).matches("kind: CustomResourceDefinition").count(), 5);
+    assert_eq!(helm(&cluster, &["get", "manifest", "glhook"]).matches("kind: CustomResourceDefinition").count(), 6);
 }

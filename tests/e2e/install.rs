@@ -59,6 +59,22 @@ fn the_chart_lints_renders_alike_each_time_and_refuses_bad_values() {
     }
 }
 
+#[test]
+fn the_default_connection_has_all_that_a_gateway_needs() {
+    let wanted = json!({
+        "clientCertificate": {"secretName": "mtls"},
+        "headers": [{"name": "Authorization", "prefix": "Basic ", "valueFrom": {"secretKeyRef": {"name": "a", "key": "b"}}}],
+        "insecureSkipVerify": true,
+        "grants": [{"namespaces": ["audit"], "allowSystemHooks": true}],
+    });
+    let values = format!("--set-json=defaultConnection={}", with(wanted.clone(), json!({"existingSecret": "gitlab"})));
+    let rendered =
+        helm(&SHARED_CLUSTER, &["template", CHART, &values, "--show-only=templates/default-connection.yaml"]);
+    let stored = kubectl(&SHARED_CLUSTER, &["apply", "--dry-run=server", "-ojsonpath={.spec}", "-f-"], &rendered);
+    let stored: Value = serde_json::from_str(&stored).unwrap();
+    assert_eq!(with(stored.clone(), wanted), stored);
+}
+
 /// The operator as its Deployment would start it, but for the address that it listens on.
 pub async fn launch_as_deployed(cluster: &Cluster, home: &Kubernetes) -> Launch {
     let pod = home.get("Deployment", "glhook").await.unwrap().unwrap()["spec"]["template"]["spec"].take();
