@@ -18,6 +18,8 @@ pub const HOME: &str = "ops";
 pub const NAMESPACES: [&str; 2] = ["a", "b"];
 /// The first two are names of one GitLab.
 pub const ADDRESSES: [&str; 3] = ["https://one.test", "https://uno.test", "https://two.test"];
+/// The header that the gateway before each GitLab wants.
+pub const GATE: (&str, &str) = ("Authorization", "s3cr3t-gate");
 pub const PROJECTS: [&str; 5] = ["acme/p0", "acme/p1", "acme/p2", "acme/team/t0", "acme/team/t1"];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -84,6 +86,7 @@ impl World {
             let fail = receivers_fail.clone();
             let gitlab = GitLab::in_process(address, move |_| if *fail.lock() { 500 } else { 200 });
             gitlab.state().settings.gateway.requires_length = true;
+            gitlab.state().settings.gateway.requires_header = Some((GATE.0, GATE.1.into()));
             for path in paths {
                 gitlab.state().add_project(path);
                 gitlab.add_hook(path, json!({"url": "https://foreign.test/", "token": "theirs"}));

@@ -200,6 +200,7 @@ impl Calm<'_> {
             spec["url"],
             spec["events"][0] == "tag_push",
             secret_value(self.api, object, &spec["token"]),
+            secret_value(self.api, object, &spec["customWebhookTemplateFrom"]).unwrap_or_default(),
             pairs("customHeaders"),
             pairs("urlVariables"),
         ]);
@@ -208,6 +209,7 @@ impl Calm<'_> {
             hook.url,
             hook.attributes["tag_push_events"],
             hook.token,
+            hook.text("custom_webhook_template"),
             hook.custom_headers,
             hook.url_variables
         ]);

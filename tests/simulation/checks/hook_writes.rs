@@ -181,7 +181,7 @@ impl Write<'_> {
     }
 
     fn is_granted(&self, hook: &Hook) -> Verdict {
-        if !self.call.request.header("Authorization").is_some_and(|token| token.contains("lent")) {
+        if !self.call.request.header("PRIVATE-TOKEN").is_some_and(|token| token.contains("lent")) {
             return Ok(());
         }
         let subject = object_of(hook).unwrap_or_default();

@@ -9,7 +9,9 @@ use super::manifests::{self, one_in, one_of};
 use super::people::People;
 use crate::simulation::faults::LATEST_COMMIT;
 use crate::simulation::model::*;
-use crate::simulation::world::{ADDRESSES, HOME, Layout, NAMESPACES};
+use crate::simulation::world::{ADDRESSES, GATE, HOME, Layout, NAMESPACES};
+
+const SECRET_KEYS: [&str; 4] = ["token", "bearer", "path", "template"];
 
 impl People {
     /// Makes the namespaces, Secrets and connections that are missing.
@@ -17,10 +19,10 @@ impl People {
         for name in NAMESPACES.into_iter().chain([HOME]) {
             self.create(json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": name}}));
             let token = self.api_token(name);
-            self.create(manifests::secret(name, "gitlab", &[("token", token)]));
+            self.create(manifests::secret(name, "gitlab", &[("token", token), ("gate", GATE.1.into())]));
         }
         for name in NAMESPACES {
-            let values = ["token", "bearer", "path"].map(|key| (key, self.secret_value(name)));
+            let values = SECRET_KEYS.map(|key| self.secret_value(name, key));
             self.create(manifests::secret(name, "ci", &values));
             if self.world.layout == Layout::Namespaced || !one_in(3) {
                 self.create(manifests::object("GitLabConnection", &format!("{name}/default"), connection()));
@@ -49,16 +51,17 @@ impl People {
     }
 
     /// A value comes back only where checks do: if it does while no operator runs, nothing else can tell.
-    fn secret_value(&mut self, namespace: &str) -> String {
+    fn secret_value(&mut self, namespace: &str, key: &'static str) -> (&'static str, String) {
         let number = if self.world.without_checks { self.fresh_number() } else { fastrand::u32(0..3) };
-        format!("s3cr3t-{namespace}-{number}")
+        let value = format!("s3cr3t-{namespace}-{number}");
+        (key, if key == "template" { json!({"key": value}).to_string() } else { value })
     }
 
     pub fn rotate(&mut self) -> Option<()> {
         let secret = self.any(&["secrets"], |_| true)?;
         let value = match text(&secret["metadata"]["name"]) {
             "gitlab" => ("token", self.api_token(namespace(&secret))),
-            _ => (one_of(&["token", "bearer", "path"]), self.secret_value(namespace(&secret))),
+            _ => self.secret_value(namespace(&secret), one_of(&SECRET_KEYS)),
         };
         self.patch(&secret, json!({"data": manifests::secret("", "", &[value])["data"]}))
     }
@@ -135,5 +138,6 @@ impl People {
 
 fn connection() -> Value {
     let address = if one_in(3) { one_of(&ADDRESSES) } else { ADDRESSES[0] };
-    json!({"url": address, "token": secret_ref("gitlab", "token"), "requestsPerSecond": one_of(&[5, 20])})
+    let headers = json!([{"name": GATE.0, "valueFrom": secret_ref("gitlab", "gate")}]);
+    json!({"url": address, "token": secret_ref("gitlab", "token"), "headers": headers, "requestsPerSecond": one_of(&[5, 20])})
 }

@@ -59,7 +59,7 @@ pub fn connection_ref() -> Value {
     }
 }
 
-pub const PARTS: u8 = 7;
+pub const PARTS: u8 = 8;
 
 /// One part of a hook's settings, from few choices, so that an edit is often a revert. Null removes a field.
 pub fn part(subject: &str, part: u8) -> Value {
@@ -85,6 +85,7 @@ pub fn part(subject: &str, part: u8) -> Value {
                 [json!({"testOnChange": "push"}), json!({"monitor": true, "reenable": true, "resendFailed": {}})];
             json!({"delivery": one_in(4).then(|| one_of(&choices))})
         }
+        6 => json!({"customWebhookTemplateFrom": one_in(4).then(|| secret_ref("ci", "template"))}),
         _ => json!({"events": [if either { "push" } else { "tag_push" }]}),
     }
 }
