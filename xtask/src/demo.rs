@@ -52,9 +52,13 @@ async fn command_line(stage: &Stage, binary: &Path, keep: bool) -> Result<()> {
         let mut command = Command::new(binary);
         stage.show("glhook", command.env("GITLAB_URL", stage.gitlab.url()).env("GITLAB_TOKEN", TOKEN), args, expected)
     };
+    step("Check that glhook will work on this GitLab");
+    glhook("doctor acme/shop", 0)?;
+
     step("Preview the examples, then apply them");
     glhook("plan -f examples", 2)?;
     glhook("apply -f examples", 0)?;
+    glhook("list --group acme", 0)?;
 
     step("Somebody turns push events off in GitLab, and removes a header");
     stage.tamper();
