@@ -51,7 +51,7 @@ async fn work(args: &BatchArgs, mode: Mode) -> Result<ExitCode> {
     let values = if mode == Mode::Write { Values::All } else { Values::WhereGiven };
     let maker = Maker { manifests: &manifests, owner, values, gitlab: Some(client.address()) };
     let loader = Loader { maker, client, concurrency: args.work.concurrency.into(), removes: prunes };
-    let Load { items, mut entries, unlisted, departures } = loader.load().await?;
+    let Load { items, mut entries, mut departures } = loader.load().await?;
     let version = persistent(async || client.version().await).await?;
     engine::require_supported(version.as_ref())?;
 
@@ -67,8 +67,11 @@ async fn work(args: &BatchArgs, mode: Mode) -> Result<ExitCode> {
         }
     }
     // After a signal `done` lacks objects of the input, whose hooks would seem to be nobody's.
-    let pruner =
-        (may_prune && !workers.is_stopped()).then(|| Pruner::new(client, owner, mode, &done, &unlisted, &departures));
+    let is_whole = may_prune && !workers.is_stopped();
+    if is_whole && prunes {
+        entries.extend(departures.look_up_strays(&loader.maker, client, &done).await);
+    }
+    let pruner = is_whole.then(|| Pruner::new(client, owner, mode, &done, &departures));
     if let Some(pruner) = pruner.as_ref().filter(|_| prunes) {
         entries.extend(pruner.run(&mut workers).await);
     }

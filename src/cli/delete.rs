@@ -57,7 +57,7 @@ async fn work(args: &Args) -> Result<ExitCode> {
     let (manifests, (client, _)) = (&args.input.read_hooks()?, &args.gitlab.connect()?);
     let maker = Maker { manifests, owner: &args.work.owner_id, values: Values::None, gitlab: Some(client.address()) };
     let loader = Loader { maker, client, concurrency: args.work.concurrency.into(), removes: true };
-    let Load { items, mut entries, departures, .. } = loader.load().await?;
+    let Load { items, mut entries, departures } = loader.load().await?;
 
     let (suspended, active): (Vec<_>, Vec<_>) = items.iter().partition(|item| item.orders.suspend);
     entries.extend(suspended.into_iter().map(Entry::of_suspended));
@@ -67,7 +67,7 @@ async fn work(args: &Args) -> Result<ExitCode> {
         policy: item.orders.deletion_policy,
         is_expected: true,
     });
-    let of_departures = departures.iter().map(|left| Job {
+    let of_departures = departures.confirmed.values().map(|left| Job {
         place: &left.place,
         identity: &left.child,
         policy: left.policy,

@@ -4,31 +4,22 @@ use std::collections::BTreeSet;
 
 use anyhow::Result;
 
+use super::departures::Departures;
 use super::input::Refusal;
-use super::item::{Item, Maker, Place};
+use super::item::{Item, Maker};
 use super::output;
 use super::report::Entry;
 use super::sets::{Found, require_followed_objects};
-use crate::api::{DeletionPolicy, Kind, ProjectWebhookSetSpec, WebhookSpec};
-use crate::engine::{Identity, sets};
-use crate::gitlab::{Client, Project, Scope, Target};
+use crate::api::{Kind, WebhookSpec};
+use crate::gitlab::Client;
 use crate::manifest::Resource;
-
-/// A project that a Set has been shown and does not match, and the child that it would have there.
-pub struct Departure {
-    pub place: Place,
-    pub child: Identity,
-    pub policy: DeletionPolicy,
-}
 
 #[derive(Default)]
 pub struct Load {
     pub items: Vec<Item>,
     /// For each Set, or repository of one, that has no item to speak for it.
     pub entries: Vec<Entry>,
-    /// For each Set that is suspended or could not be listed whole, what its children's `namespace/name` start with.
-    pub unlisted: Vec<String>,
-    pub departures: Vec<Departure>,
+    pub departures: Departures,
 }
 
 pub struct Loader<'a> {
@@ -63,8 +54,8 @@ impl Loader<'_> {
             for oddity in found.iter().flat_map(|found| search.oddities(found)) {
                 output::warning(&format!("{} {}/{}: {oddity}", set.kind, set.namespace, set.name));
             }
-            if !found.as_ref().is_ok_and(|found| found.unresolved.is_empty()) {
-                load.unlisted.push(format!("{}/{}-", set.namespace, set.name));
+            if set.spec.template.spec.suspend || !found.as_ref().is_ok_and(|found| found.unresolved.is_empty()) {
+                load.departures.withhold(set);
             }
             let Found { matching, others, unresolved } = found.unwrap_or_else(|problem| {
                 load.entries.push(Entry::of_unlisted_set(set, problem));
@@ -82,19 +73,12 @@ impl Loader<'_> {
                     Err(fault) => faults.push(fault),
                 }
             }
-            load.departures.extend(others.into_iter().filter_map(|project| self.departure(set, project)));
+            for project in others {
+                load.departures.confirm(self.maker.owner, set, project.id, project.path);
+            }
             load.entries.extend(unresolved.into_iter().map(|(path, problem)| Entry::of_unresolved(set, path, problem)));
         }
         Refusal::unless_empty(faults).map(|()| load)
-    }
-
-    fn departure(&self, set: &Resource<ProjectWebhookSetSpec>, Project { id, path, .. }: Project) -> Option<Departure> {
-        let (child, orders) = (
-            Identity::new(self.maker.owner, &set.namespace, &sets::child_name(&set.name, id)),
-            set.spec.template.spec.orders(),
-        );
-        let place = Place { target: Target::new(Scope::Project, id), shown_as: path, named_by: child.object.clone() };
-        (!orders.suspend).then_some(Departure { place, child, policy: orders.deletion_policy })
     }
 }
 

@@ -7,6 +7,7 @@ mod connect;
 mod converge;
 mod crds;
 mod delete;
+mod departures;
 mod doctor;
 mod events;
 mod import;

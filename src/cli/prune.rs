@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::converge::Converged;
+use super::departures::Departures;
 use super::item::{Item, Mode, Place};
-use super::load::Departure;
 use super::output;
 use super::patience::persistent;
 use super::removal::remove;
@@ -20,12 +20,11 @@ pub struct Pruner<'a> {
     client: &'a Client,
     owner: &'a OwnerId,
     mode: Mode,
-    unlisted: &'a [String],
     /// For each object of the input, the hooks that its plan accounts for.
     objects: BTreeMap<(Scope, &'a str), &'a Option<BTreeSet<u64>>>,
     /// The projects and groups on which some item has its hook.
     named: BTreeSet<&'a Target>,
-    departures: BTreeMap<&'a str, &'a Departure>,
+    departures: &'a Departures,
     places: BTreeMap<&'a Target, &'a Place>,
 }
 
@@ -35,8 +34,7 @@ impl<'a> Pruner<'a> {
         owner: &'a OwnerId,
         mode: Mode,
         done: &'a [(&'a Item, Converged)],
-        unlisted: &'a [String],
-        departures: &'a [Departure],
+        departures: &'a Departures,
     ) -> Self {
         let object = |(item, result): &'a (&'a Item, Converged)| {
             ((item.place.target.scope, &*item.desired.identity.object), &result.hooks)
@@ -45,15 +43,14 @@ impl<'a> Pruner<'a> {
             .iter()
             .filter(|(_, result)| result.hooks.is_some())
             .map(|(item, result)| (&result.target, &item.place));
-        let left = departures.iter().map(|departure| (&departure.place.target, &departure.place));
+        let left = departures.confirmed.values().map(|departure| (&departure.place.target, &departure.place));
         Self {
             client,
             owner,
             mode,
-            unlisted,
             objects: done.iter().map(object).collect(),
             named: named.clone().map(|(target, _)| target).collect(),
-            departures: departures.iter().map(|departure| (&*departure.child.object, departure)).collect(),
+            departures,
             places: left.chain(named).collect(),
         }
     }
@@ -91,12 +88,13 @@ impl<'a> Pruner<'a> {
     /// A hook goes if its object is not in the input, or is, and has its hook elsewhere. Where no item has a hook, only a
     /// Set's own child goes.
     fn verdict(&self, target: &Target, hook: u64, identity: &Identity) -> Option<DeletionPolicy> {
-        let departure = self.departures.get(&*identity.object).filter(|departure| departure.place.target == *target);
+        let departure =
+            self.departures.confirmed.get(&identity.object).filter(|departure| departure.place.target == *target);
         let is_stale = match (self.objects.get(&(target.scope, &*identity.object)), departure) {
             _ if identity.owner != *self.owner => false,
             (None, Some(departure)) => return Some(departure.policy),
             (Some(accounted), _) => accounted.as_ref().is_some_and(|ids| !ids.contains(&hook)),
-            (None, None) => !self.unlisted.iter().any(|set| identity.object.starts_with(set)),
+            (None, None) => !self.departures.is_withheld(identity),
         };
         (is_stale && self.named.contains(target)).then_some(DeletionPolicy::Delete)
     }

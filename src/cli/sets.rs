@@ -75,6 +75,14 @@ impl<'a> Search<'a> {
         Ok(Found { matching, others, ..Found::default() })
     }
 
+    /// Whether a project that the listing lacked does match. Only a group's pages can shift.
+    pub async fn has_missed(&self, client: &Client, project_id: u64) -> Result<bool, Problem> {
+        let Source::Listed(extent @ Extent::Group(_)) = self.source else { return Ok(false) };
+        let root = Root::find(client, extent).await?;
+        let project = root.lineage().find_project(client, &project_id.to_string()).await?;
+        Ok(project.is_some_and(|project| self.matcher.matches(&root, &project)))
+    }
+
     /// What is likely to be a mistake in the selector.
     pub fn oddities(&self, found: &Found) -> Vec<String> {
         let seen = Vec::from_iter(found.matching.iter().chain(&found.others));

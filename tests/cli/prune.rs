@@ -1,6 +1,7 @@
 //! What is skipped is never pruned, and what a Set has left is.
 
 use serde_json::{Value, json};
+use testbed::gitlab::{Fault, Reply};
 use testbed::kubernetes::resource;
 
 use crate::shell::*;
@@ -62,6 +63,33 @@ async fn a_project_that_a_set_no_longer_matches_loses_its_child_and_nothing_else
     assert_eq!(shell.run("apply -f - --prune", &narrow, 0).stderr, "Applied: 2 deleted, 1 unchanged.\n");
     let left = [SHOP, "acme/deep/cart", "acme/kept", "acme/orphaned"].map(|path| shell.gitlab.hooks(path).len());
     assert_eq!((left, &*shell.gitlab.hooks(SHOP)[0].url), ([1, 0, 1, 1], "https://ci.test/hook"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_child_that_the_listing_lacks_goes_only_as_its_project_and_its_set_say() {
+    let shell = Shell::new().await;
+    let id = shell.gitlab.state().project(SHOP).id;
+    let input = |orders: Value| {
+        let mut spec = json!({"projects": {"group": "acme"}, "template": {"spec": orders}});
+        spec["template"]["spec"]["url"] = "https://all.test/".into();
+        webhook("ci", json!({"project": id})) + &resource("ProjectWebhookSet", "all", spec).to_string()
+    };
+    shell.gitlab.state().add_project("other/cart");
+    shell.run("apply -f - --concurrency 1", &input(json!({})), 0);
+    let hooks = shell.gitlab.hooks(SHOP);
+
+    // A page that shifted shows as one with projects missing.
+    shell.gitlab.fail(&["/projects?"], Fault::Reply(Reply::json(200, json!([]))));
+    let said = shell.run("apply -f - --prune", &input(json!({})), 0).stderr;
+    assert_eq!(shell.gitlab.hooks(SHOP), hooks);
+    assert!(said.contains("default/all: its listing lacked"), "{said}");
+    shell.gitlab.heal();
+
+    shell.gitlab.state().move_project(SHOP, "other/shop");
+    shell.run("apply -f - --prune", &input(json!({"suspend": true})), 0);
+    assert_eq!(shell.gitlab.hooks("other/shop"), hooks);
+    shell.run("apply -f - --prune", &input(json!({"deletionPolicy": "Orphan"})), 0);
+    assert_eq!(shell.gitlab.hooks("other/shop")[1].text("description"), "");
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -1,0 +1,90 @@
+//! Which children of the input's Sets may go. That a listing lacks a project is never enough, since pages shift.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::converge::Converged;
+use super::item::{Item, Maker, Place};
+use super::output;
+use super::patience::persistent;
+use super::report::Entry;
+use super::sets::Search;
+use crate::api::{DeletionPolicy, ProjectWebhookSetSpec};
+use crate::engine::{Identity, OwnerId, sets};
+use crate::gitlab::{Client, Scope, Target};
+use crate::manifest::Resource;
+
+type Set = Resource<ProjectWebhookSetSpec>;
+
+/// A project that a Set is known not to match, and the child that it would have there.
+pub struct Departure {
+    pub place: Place,
+    pub child: Identity,
+    pub policy: DeletionPolicy,
+}
+
+#[derive(Default)]
+pub struct Departures {
+    /// By the child's `namespace/name`.
+    pub confirmed: BTreeMap<String, Departure>,
+    /// For each Set that keeps all its other children, what their `namespace/name` start with.
+    withheld: Vec<String>,
+}
+
+impl Departures {
+    pub fn confirm(&mut self, owner: &OwnerId, set: &Set, project_id: u64, shown_as: String) {
+        let (child, orders) = (child_of(owner, set, project_id), set.spec.template.spec.orders());
+        if orders.suspend {
+            return;
+        }
+        let place = Place { target: Target::new(Scope::Project, project_id), shown_as, named_by: child.object.clone() };
+        self.confirmed.insert(child.object.clone(), Departure { place, child, policy: orders.deletion_policy });
+    }
+
+    /// For a Set that is suspended, or could not be listed whole.
+    pub fn withhold(&mut self, set: &Set) {
+        self.withheld.push(format!("{}/{}-", set.namespace, set.name));
+    }
+
+    pub fn is_withheld(&self, child: &Identity) -> bool {
+        self.withheld.iter().any(|set| child.object.starts_with(set))
+    }
+
+    /// Asks about each child whose hook the plans have seen, on a project that its Set's listing lacked. Gives the failures.
+    pub async fn look_up_strays(
+        &mut self,
+        maker: &Maker<'_>,
+        client: &Client,
+        done: &[(&Item, Converged)],
+    ) -> Vec<Entry> {
+        let planned = BTreeSet::from_iter(done.iter().map(|(item, _)| &item.desired.identity.object));
+        let mut failures = Vec::new();
+        for (item, Converged { target, neighbours, .. }) in done {
+            let Some(id) = target.id().filter(|_| target.scope == Scope::Project) else { continue };
+            for set in &maker.manifests.sets {
+                let child = child_of(maker.owner, set, id);
+                let is_judged = planned.contains(&child.object) || self.confirmed.contains_key(&child.object);
+                if is_judged || self.is_withheld(&child) || neighbours.iter().all(|(_, seen)| *seen != child) {
+                    continue;
+                }
+                let shown_as = &item.place.shown_as;
+                match persistent(async || Search::new(set, maker.manifests)?.has_missed(client, id).await).await {
+                    Ok(false) => {
+                        self.confirm(maker.owner, set, id, shown_as.clone());
+                        continue;
+                    }
+                    Ok(true) => output::warning(&format!(
+                        "{} {}/{}: its listing lacked {shown_as}, whose hook stays as it is; run it again",
+                        set.kind, set.namespace, set.name
+                    )),
+                    Err(problem) => failures.push(Entry::of_unlisted_set(set, Some(problem.within("cannot prune")))),
+                }
+                self.withhold(set);
+            }
+        }
+        failures
+    }
+}
+
+fn child_of(owner: &OwnerId, set: &Set, project_id: u64) -> Identity {
+    Identity::new(owner, &set.namespace, &sets::child_name(&set.name, project_id))
+}
