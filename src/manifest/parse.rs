@@ -21,19 +21,23 @@ pub fn documents(text: &str, allowance: &mut Allowance) -> Result<Vec<Node>, Err
     })
 }
 
-/// The first line that is indented with a space which YAML takes for a letter, as pasting from a web page leaves.
-pub fn odd_indent(text: &str) -> Option<Error> {
-    text.lines().zip(1..).find_map(|(line, number)| {
-        let first = line
-            .trim_start_matches([' ', '\t'])
-            .chars()
-            .next()
-            .filter(|first| first.is_whitespace() && !first.is_ascii())?;
-        Some((
-            number,
-            format!("is indented with no-break or other special spaces (U+{:04X}); use plain spaces", u32::from(first)),
-        ))
-    })
+/// The first trace of pasting from a web page or a chat: a space that YAML takes for a letter, or a code fence.
+pub fn paste_mark(text: &str) -> Option<Error> {
+    text.lines().zip(1..).find_map(|(line, number)| Some((number, paste_mark_in(line)?)))
+}
+
+fn paste_mark_in(line: &str) -> Option<String> {
+    if line.starts_with("```") {
+        return Some("is a Markdown code fence; remove it".into());
+    }
+    let odd_space_before = |text: &str| text.chars().next().filter(|first| first.is_whitespace() && !first.is_ascii());
+    let start = line.trim_start_matches([' ', '\t', '-']);
+    let after_key = start.trim_start_matches(|letter: char| letter.is_ascii_alphanumeric()).strip_prefix(':');
+    let (place, space) = match odd_space_before(start) {
+        Some(space) => ("is indented with", space),
+        None => ("has after its colon", odd_space_before(after_key?)?),
+    };
+    Some(format!("{place} no-break or other special spaces (U+{:04X}); use plain spaces", u32::from(space)))
 }
 
 #[cfg(test)]
@@ -86,6 +90,19 @@ mod tests {
             let (at, message) = error_of(text);
             assert!(at == line && message.contains(says), "{text:?}: {at}: {message}");
         }
+    }
+
+    #[test]
+    fn what_pasting_leaves_is_named() {
+        for (text, says) in [
+            ("a:\n\u{a0}b: 1", "indented with no-break"),
+            ("a:\n  -\u{2003}b", "U+2003"),
+            ("a:\n  b:\u{a0}1", "after its colon"),
+            ("\n```yaml\na: 1\n```", "code fence"),
+        ] {
+            assert!(paste_mark(text).is_some_and(|(line, said)| line == 2 && said.contains(says)), "{text:?}");
+        }
+        assert_eq!(paste_mark("a: Note:\u{a0}this\nb: |\n  ```"), None);
     }
 
     #[test]

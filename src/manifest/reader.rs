@@ -66,7 +66,7 @@ impl Reader<'_> {
             Err(error) => self.faults.push(at(error)),
         }
         if self.faults.len() > earlier_faults
-            && let Some(likely_cause) = parse::odd_indent(text)
+            && let Some(likely_cause) = parse::paste_mark(text)
         {
             self.faults.insert(earlier_faults, at(likely_cause));
         }
