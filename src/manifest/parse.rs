@@ -57,6 +57,8 @@ mod tests {
             tower += &format!("a{level}: &a{level} [*a{}]\n", level - 1);
         }
         assert_eq!(error_of(&laughs).1, "aliases expand past the limit of 64 MiB");
+        let anchors = String::from_iter((0..=100_000).map(|name| format!("- &{name} a\n")));
+        assert_eq!(error_of(&anchors).1, "the document is over the limit of 100000 anchors");
         let nested =
             |depth: usize| format!("{}{}", r#"{"\ud83d\ude42":"#.repeat(depth - 1) + "1", "}".repeat(depth - 1));
         for deep in [tower, "- ".repeat(100_000), "a: ".to_owned() + &"[".repeat(100_000), nested(101), nested(100_000)]

@@ -15,6 +15,8 @@ use serde_json::Value;
 use super::node::{Allowance, Error, Field, Node};
 use super::scalar;
 
+/// In one document. Each takes more memory than a value does.
+const MAX_ANCHORS: usize = 100_000;
 const IN_QUOTES: &str = "put the value in quotes";
 /// The last character for private use.
 const STAND_IN: char = '\u{10fffd}';
@@ -147,6 +149,9 @@ impl Builder<'_> {
             _ => return Err((line, "not valid YAML: it ends too soon".into())),
         };
         self.anchors.extend(anchor.map(|anchor| (anchor, node.clone())));
+        if self.anchors.len() > MAX_ANCHORS {
+            return Err((line, format!("the document is over the limit of {MAX_ANCHORS} anchors")));
+        }
         Ok(node)
     }
 
