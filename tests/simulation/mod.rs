@@ -20,7 +20,7 @@ mod world;
 
 use self::run::run;
 
-/// Seeds that once found a fault.
+/// Those that every test run has. Any change to the operator or the workload gives a seed another story.
 const KEPT_SEEDS: &[u64] = &[3, 11, 16, 35, 77, 101, 105, 129, 218, 743, 940, 1687, 2477];
 
 /// `cargo xtask simulate` runs this with `GLHOOK_SEEDS`, and reads the JSON.
