@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use jiff::Timestamp;
+use serde_json::Value;
 use tokio::time::Instant;
 
 use super::life::Life;
@@ -23,11 +24,19 @@ fn facts_in(status: &WebhookStatus) -> WebhookStatus {
     WebhookStatus { observed_generation: 0, conditions: Box::default(), pending_writes: None, ..status.clone() }
 }
 
+/// A patch that takes places off the record, and has failed. While the object has that version, it may have landed unseen,
+/// or may yet.
+pub struct LostErasure {
+    pub version: Option<u64>,
+    pub patch: Value,
+}
+
 /// Losing it is safe: [`Memory::recover`] assumes the worst that the object leaves open.
 pub struct Memory {
     pub uid: String,
     pub life: Life,
     pub writes: Writes,
+    pub lost_erasure: Option<Box<LostErasure>>,
     pub pace: Pace,
     pub status_retry: StatusRetry,
     facts: Facts,
@@ -46,6 +55,7 @@ impl Memory {
             uid: webhook.uid().into(),
             life: Life::Recovered,
             writes: Writes::recover(webhook, horizon),
+            lost_erasure: None,
             pace: Pace::Due,
             status_retry: StatusRetry::default(),
             facts: Facts::AsIn(webhook.status.clone()),

@@ -15,6 +15,7 @@ use testbed::gitlab::{GitLab, Reply, Request};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::gitlab::transport::{self, NoReply, Transport};
+use crate::simulation::model::WEBHOOKS;
 use crate::simulation::network;
 use crate::simulation::world::ADDRESSES;
 
@@ -46,12 +47,20 @@ pub struct Servers {
     pub gitlab: GitLab,
     pub obstruction: Mutex<Option<Obstruction>>,
     pub traffic: Mutex<Traffic>,
+    /// While there is a list, each patch of a webhook gets a 504 and goes here, to land later.
+    pub held_patches: Mutex<Option<Vec<Call>>>,
 }
 
 impl Servers {
     pub fn new() -> Arc<Self> {
         let gitlab = GitLab::in_process(ADDRESS, |_| 200);
-        Arc::new(Self { api: Mutex::default(), gitlab, obstruction: Mutex::default(), traffic: Mutex::default() })
+        Arc::new(Self {
+            api: Mutex::default(),
+            gitlab,
+            obstruction: Mutex::default(),
+            traffic: Mutex::default(),
+            held_patches: Mutex::default(),
+        })
     }
 
     pub fn kube_client(self: &Arc<Self>) -> kube::Client {
@@ -77,7 +86,13 @@ impl Servers {
         if call.id.resource == "events" {
             traffic.events.push(call.request.json());
         }
-        let reply = self.api.lock().answer(&call);
+        let reply = match self.held_patches.lock().as_mut() {
+            Some(held) if call.request.method == "PATCH" && call.id.resource == WEBHOOKS => {
+                held.push(call);
+                ApiServer::refuse((504, "no answer in time".into()))
+            }
+            _ => self.api.lock().answer(&call),
+        };
         network::response(&reply, futures::stream::iter([reply.body.clone()]))
     }
 

@@ -5,7 +5,8 @@ use testbed::api_server::{Cascade, Id};
 use tokio::time::sleep;
 
 use super::stage::{Fleet, NEVER, SECOND, settings, with_fleet};
-use crate::simulation::model::{SETS, WEBHOOKS, reason, text};
+use crate::simulation::model::{SETS, WEBHOOKS, items, reason, text};
+use crate::simulation::workload::manifests;
 
 async fn until_set_is(fleet: &Fleet, expected: &str) {
     let set = || fleet.get(&Id::new(SETS, "a", "set"));
@@ -54,5 +55,25 @@ fn a_child_that_never_wrote_goes_at_once_even_after_a_restart() {
             api.delete(&Id::of(&child), Cascade::Background).unwrap();
         }
         assert!(api.list(WEBHOOKS).is_empty());
+    });
+}
+
+#[test]
+fn no_hook_is_made_under_a_finalizer_whose_removal_may_yet_land() {
+    with_fleet(20, async |fleet| {
+        *fleet.servers.held_patches.lock() = Some(Vec::new());
+        fleet.add_set(1, NEVER, settings(NEVER, json!({"token": {"secretKeyRef": {"name": "late"}}})));
+        fleet.start();
+        sleep(5 * SECOND).await;
+        fleet.create(manifests::secret("a", "late", &[("token", "here".into())]));
+        sleep(30 * SECOND).await;
+
+        for patch in fleet.servers.held_patches.lock().take().unwrap() {
+            fleet.servers.api.lock().answer(&patch);
+        }
+        let finalizers = || items(&fleet.servers.api.lock().list(WEBHOOKS)[0]["metadata"]["finalizers"]).count();
+        assert_eq!([finalizers(), fleet.hooks("many/p0").len()], [0, 0]);
+        fleet.settle().await;
+        assert_eq!([finalizers(), fleet.hooks("many/p0").len()], [1, 1]);
     });
 }

@@ -189,11 +189,8 @@ impl Pass<'_> {
     }
 
     async fn record(&mut self, place: &Placement) -> Result<(), Halt> {
-        if !places::is_recorded(&self.object, place) {
-            let written = self.write_record(&places::with(self.places(), place)).await;
-            written.map_err(|failure| Halt(Life::Recording(place.clone().into(), failure.into_problem())))?;
-        }
-        Ok(())
+        let added = self.add_to_record(place).await;
+        added.map_err(|failure| Halt(Life::Recording(place.clone().into(), failure.into_problem())))
     }
 
     /// Whether even a read must wait for a look-up. A routine check goes by the path that was last granted.

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
+use serde_json::Value;
 
 use crate::api::{PROJECT_PATH, Placement, RECONCILE_REQUESTED_AT, ValueRef, WebhookSpec, WebhookStatus};
 use crate::controller::cluster::{Events, Failure, Objects, Origin, Reporter, Secrets};
@@ -16,7 +17,7 @@ use crate::controller::seams::{Chance, Clock};
 use crate::controller::telemetry::Metrics;
 use crate::controller::webhook::deletion::LeftBehind;
 use crate::controller::webhook::life::Life;
-use crate::controller::webhook::memory::Memory;
+use crate::controller::webhook::memory::{LostErasure, Memory};
 use crate::controller::webhook::shared_lists::SharedLists;
 use crate::controller::webhook::{destination, lost_writes, places};
 use crate::engine::{self, Desired, Identity, OwnerId, Problem};
@@ -132,8 +133,23 @@ impl Pass<'_> {
         if paths.is_empty() || paths.iter().any(|path| permit.allows(path)) { Ok(()) } else { Err(permit.refusal()) }
     }
 
-    pub async fn write_record(&mut self, record: &[Placement]) -> Result<(), Failure> {
-        self.object = self.with.objects.patch(self.key, &self.object, places::record(&self.object, record)).await?;
+    /// Once this has worked, the object has the finalizer and the place, and no earlier patch can take them away.
+    pub async fn add_to_record(&mut self, place: &Placement) -> Result<(), Failure> {
+        if let Some(lost) = self.memory.lost_erasure.take().filter(|lost| self.object.version() <= lost.version) {
+            self.erase_from_record(lost.patch).await?;
+        }
+        if !places::is_recorded(&self.object, place) {
+            let patch = places::record(&self.object, &places::with(self.places(), place));
+            self.object = self.with.objects.patch(self.key, &self.object, patch).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn erase_from_record(&mut self, patch: Value) -> Result<(), Failure> {
+        let patched = self.with.objects.patch(self.key, &self.object, patch.clone()).await;
+        self.memory.lost_erasure =
+            patched.is_err().then(|| LostErasure { version: self.object.version(), patch }.into());
+        self.object = patched?;
         Ok(())
     }
 

@@ -119,8 +119,7 @@ impl Pass<'_> {
     /// fails, its deletion only takes longer.
     async fn take_back_unused_record(&mut self) {
         if self.memory.writes == Writes::NoneEver && self.object.has_finalizer() && !self.object.is_deleting() {
-            let patched = self.with.objects.patch(self.key, &self.object, places::no_record(&self.object)).await;
-            self.object = patched.unwrap_or_else(|_| self.object.clone());
+            _ = self.erase_from_record(places::no_record(&self.object)).await;
         }
     }
 

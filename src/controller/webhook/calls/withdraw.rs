@@ -85,7 +85,8 @@ impl Pass<'_> {
             moving::after_calls(removals, &self.memory.writes, Grace::new(since, self.with.deletion_grace), now);
         verdict.left_behind.iter().for_each(|left| self.leave_behind(left));
         if verdict.remaining.len() < count {
-            self.write_record(&places::with(verdict.remaining.clone(), here)).await?;
+            let remaining = places::with(verdict.remaining.clone(), here);
+            self.erase_from_record(places::record(&self.object, &remaining)).await?;
         }
         if !verdict.remaining.is_empty() {
             return Ok(Some(Life::Moving { since, problem: verdict.problem }));
