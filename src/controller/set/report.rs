@@ -2,6 +2,7 @@
 
 use std::cmp::Ordering;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 
@@ -74,10 +75,11 @@ pub fn status(
         return None;
     }
     let is_postponed = matches!(projects, Projects::Postponed(_)) && rests_on_listing(set);
+    let is_ready = |child: &Arc<Webhook>| matches!(standing(Some(child), None), Standing::Ready);
     let unlisted = match (children.len() as i64).cmp(&set.status.matched) {
         Ordering::Equal if is_postponed => None,
         // Some are waiting to go, and only a listing tells which.
-        Ordering::Greater if is_postponed => return None,
+        Ordering::Greater if is_postponed && children.values().all(is_ready) => return None,
         _ => projects.problem(),
     };
     let listing = projects.listing().map(|listing| listing.place.clone()).or(set.status.listing.clone());
@@ -158,7 +160,7 @@ mod tests {
     use crate::gitlab::Project;
 
     /// From `Type=Status/Reason` for each condition.
-    fn child(conditions: &str) -> std::sync::Arc<Webhook> {
+    fn child(conditions: &str) -> Arc<Webhook> {
         let condition = |text: &str| {
             let [kind, status, reason] = text.split(['=', '/']).collect::<Vec<_>>()[..] else { panic!("{text}") };
             json!({"type": kind, "status": status, "reason": reason, "message": "", "lastTransitionTime": "2027-01-01T00:00:00Z"})

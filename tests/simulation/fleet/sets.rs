@@ -1,9 +1,11 @@
 //! A Set speaks for its children, and makes each with few writes.
 
-use serde_json::json;
+use serde_json::{Value, json};
 use testbed::api_server::{Cascade, Id};
+use testbed::gitlab::Reply;
 use tokio::time::sleep;
 
+use super::servers::Obstacle;
 use super::stage::{Fleet, NEVER, SECOND, settings, with_fleet};
 use crate::simulation::model::{SETS, WEBHOOKS, items, reason, text};
 use crate::simulation::workload::manifests;
@@ -75,5 +77,28 @@ fn no_hook_is_made_under_a_finalizer_whose_removal_may_yet_land() {
         assert_eq!([finalizers(), fleet.hooks("many/p0").len()], [0, 0]);
         fleet.settle().await;
         assert_eq!([finalizers(), fleet.hooks("many/p0").len()], [1, 1]);
+    });
+}
+
+#[test]
+fn a_set_does_not_stay_ready_over_a_child_that_waits_for_an_outage() {
+    with_fleet(20, async |fleet| {
+        fleet.add_set(2, "20s", settings(NEVER, json!({})));
+        fleet.start();
+        until_set_is(fleet, "Synced").await;
+        fleet.obstruct(|_| Some(Obstacle::Reply(Reply::text(502, "Bad Gateway"))));
+        // As a restore can bring it back.
+        let mut extra = Value::clone(&fleet.servers.api.lock().list(WEBHOOKS)[0]);
+        manifests::merge(
+            &mut extra,
+            &json!({"metadata": {"name": "set-99", "uid": null, "resourceVersion": null}, "spec": {"project": 99}}),
+        );
+        fleet.create(extra);
+        fleet.start();
+        sleep(60 * SECOND).await;
+        assert_eq!(reason(&fleet.get(&Id::new(SETS, "a", "set"))), "Synced");
+
+        fleet.set_secret("a", "ci", "second");
+        until_set_is(fleet, "GitLabUnavailable").await;
     });
 }
