@@ -5,7 +5,7 @@ use crate::controller::key::Key;
 use crate::controller::known::Known;
 use crate::controller::webhook::claims::{self, Claimant, Judgement, Site};
 use crate::engine::{Prepared, Root};
-use crate::gitlab::{Client, Error, Hook, Hooks, Project, Scope};
+use crate::gitlab::{Client, Error, Hook, Hooks, Lineage, Project, Scope};
 
 /// For one hook. With more claims in doubt than this, it is spared.
 const MAX_LOOK_UPS: usize = 20;
@@ -16,7 +16,11 @@ pub async fn upheld(known: &Known, pruner: &Key, hooks: &Hooks, prepared: &Prepa
         return Ok(Vec::new());
     }
     let (client, target) = (hooks.client(), hooks.target());
-    let parent = look_up(client, target.scope, target.reference()).await?.ok_or(Error::ParentNotFound(target.scope))?;
+    let parent = look_up(client, target.scope, target.reference()).await?;
+    let mut parent = parent.ok_or(Error::ParentNotFound(target.scope))?;
+    if target.scope == Scope::Project {
+        Lineage::default().complete(client, &mut parent).await?;
+    }
     let (site, mut spared) = (Site { pruner, parent: &parent, hooks: &prepared.observed }, Vec::new());
     for hook in prepared.observed.iter().filter(|hook| prepared.plan.spared.contains(&hook.id)) {
         let mut claimants = claims::claimants(known, pruner, client.address().as_str(), hook);
