@@ -1,7 +1,7 @@
 //! What must hold of everything that the operator writes to the API server, or logs.
 
 use serde_json::Value;
-use testbed::api_server::{Change, Id, is_deleting};
+use testbed::api_server::{Change, Id, Object, is_deleting};
 
 use crate::simulation::history::{Verdict, require};
 use crate::simulation::model::*;
@@ -63,7 +63,10 @@ fn shows_granted_path(views: &Views, notes: &Notes, child: &Value) -> Verdict {
 /// For a Set that names its group by ID.
 fn stays_in_its_group(views: &Views, set: &Id, child: &Value) -> Verdict {
     let aspect = |set: &Value| (reference(set).clone(), set["spec"]["connectionRef"].clone());
-    let Some(set) = views.steady(set, aspect).filter(|set| reason(set) == "Synced") else { return Ok(()) };
+    let is_of_a_group = |set: &Object| set["spec"]["projects"]["all"] != true;
+    let Some(set) = views.steady(set, aspect).filter(is_of_a_group).filter(|set| reason(set) == "Synced") else {
+        return Ok(());
+    };
     let group_of = |child: &Value| Some(annotation(child, PROJECT_PATH).as_str()?.split('/').next()?.to_owned());
     let siblings = children(views.api, &set);
     let stranger =

@@ -7,6 +7,7 @@ use testbed::api_server::{ApiServer, Id, Object, is_deleting};
 use testbed::gitlab::{Hook, Parent, Project};
 use testbed::status::{condition, has_reason};
 
+use crate::engine::FingerprintKey;
 use crate::simulation::history::{Verdict, Violation, require};
 use crate::simulation::model::*;
 use crate::simulation::world::{ADDRESSES, Notes, World, instance_at, object_of};
@@ -83,6 +84,12 @@ impl Calm<'_> {
         connection_of(self.api, object).is_some_and(|way| self.is_retired(address(&way)))
     }
 
+    /// A new process cannot tell from such a fingerprint whether a Secret has changed.
+    fn was_applied_with_another_token(&self, object: &Value) -> bool {
+        let token = connection_of(self.api, object).and_then(|way| secret_value(self.api, &way, &way["spec"]["token"]));
+        token.is_some_and(|token| !FingerprintKey::new(&token.into()).has_made(text(&object["status"]["fingerprint"])))
+    }
+
     /// Whether it has a place at an address that is down, and that a connection of its own or the cluster's names.
     fn waits_for_retired_address(&self, object: &Value) -> bool {
         let ways = [Id::new(CONNECTIONS, namespace(object), "default"), cluster_connection()];
@@ -156,10 +163,12 @@ impl Calm<'_> {
         match (reason(object), place) {
             _ if object["spec"]["suspend"] == true && reason(object) == "Suspended" => Ok(()),
             _ if object["spec"]["suspend"] == true => Err(is_false(object)),
+            ("Synced", _) if self.is_cut_off(object) && self.was_applied_with_another_token(object) => Ok(()),
             ("Synced", place) if self.is_cut_off(object) => match place.filter(|_| !is_unchecked(self.notes, object)) {
                 Some((instance, parent)) => self.has_its_hook(object, instance, parent),
                 None => Ok(()),
             },
+            ("TestPending" | "TestFailed", _) if self.is_cut_off(object) => Ok(()),
             (reason, _) if LASTING.contains(&reason) && self.is_cut_off(object) => Ok(()),
             ("Synced", Some((instance, parent))) => {
                 self.has_its_hook(object, instance, parent)?;
