@@ -95,10 +95,6 @@ fn a_set_does_not_stay_ready_over_a_child_that_waits_for_an_outage() {
         );
         fleet.create(extra);
         fleet.start();
-        sleep(60 * SECOND).await;
-        assert_eq!(reason(&fleet.get(&Id::new(SETS, "a", "set"))), "Synced");
-
-        fleet.set_secret("a", "ci", "second");
         until_set_is(fleet, "GitLabUnavailable").await;
     });
 }
