@@ -24,7 +24,8 @@ use crate::controller::schedule::{Memories, Next, Retry};
 use crate::controller::seams::{Chance, Clock};
 use crate::engine::Problem;
 
-/// While there is a listing, a child in another shard shows as a missing one. Without, it is looked for this often.
+/// With no listing, children in other shards are looked for this often. With one, each that is wanted shows as missing,
+/// and the Set's interval will do for the rest.
 const GATHER_INTERVAL: Duration = Duration::from_secs(60);
 
 /// The children that there were when none was known to be in another shard.
@@ -130,7 +131,7 @@ impl Reconciler<'_> {
         if let Ok(spec) = &set.spec {
             let template = Template::new(key, set, spec, &self.shard_keys);
             let named = self.known.named_as_children_of(key);
-            let strays = self.strays(key, life, &named, memory).await?;
+            let strays = self.strays(key, life, &named, spec.interval.get(), memory).await?;
             let family = Family { template: &template, life, named: &named };
             (unwritten, next) = self.writer.write_all(&family, &strays, &mut memory.backlog).await;
             if strays.keys().any(|id| unwritten.contains_key(id)) {
@@ -155,14 +156,21 @@ impl Reconciler<'_> {
 
     /// The children that the watch does not show as they are, if there is a reason to look: a child has vanished from
     /// this shard, or the Set has just come to it, or none may be missed because the Set is about to go.
-    async fn strays(&self, key: &Key, life: &Life, named: &Children, memory: &mut Memory) -> Result<Children, Failure> {
+    async fn strays(
+        &self,
+        key: &Key,
+        life: &Life,
+        named: &Children,
+        interval: Duration,
+        memory: &mut Memory,
+    ) -> Result<Children, Failure> {
         let now = self.clock.now().instant;
         let trusted = match life {
             Life::Deleting => None,
             Life::Suspended => return Ok(Children::new()),
             Life::Active(_) if self.shard_keys.is_empty() => return Ok(Children::new()),
             Life::Active(projects) => memory.gathered.take().filter(|gathered| {
-                let is_recent = projects.listing().is_some() || now < gathered.at + GATHER_INTERVAL;
+                let is_recent = now - gathered.at < projects.listing().map_or(GATHER_INTERVAL, |_| interval);
                 is_recent && gathered.ids.iter().all(|id| named.contains_key(id))
             }),
         };
