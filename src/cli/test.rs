@@ -10,7 +10,7 @@ use super::output::{self, GREEN, RED, line};
 use super::patience::paced;
 use super::places::HookArgs;
 use crate::api::Event;
-use crate::engine::template_is_no_object;
+use crate::engine::{cure_for_no_sample, template_is_no_object};
 use crate::gitlab::{LogEntry, TestOutcome};
 
 /// Have GitLab send a hook a real delivery of sample data
@@ -64,7 +64,8 @@ pub async fn run(args: Args) -> Result<ExitCode> {
             Ok(output::receiver_failed())
         }
         TestOutcome::NotSent { said } => {
-            bail!("no test was sent ({said}); if GitLab has nothing there to make a {event} sample from, try push")
+            let cure = cure_for_no_sample(event);
+            bail!("no test was sent ({said}); if GitLab has nothing there to make a {event} sample from, {cure}")
         }
         TestOutcome::UnknownTrigger => bail!("this release or edition of GitLab cannot test {event} events; try push"),
         TestOutcome::Unloggable => Err(template_is_no_object().into()),

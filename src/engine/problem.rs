@@ -93,6 +93,11 @@ pub fn template_is_no_object() -> Problem {
     )
 }
 
+/// What to do when GitLab has nothing to make a sample of this event from.
+pub fn cure_for_no_sample(event: &str) -> &'static str {
+    if event == "push" { "a group needs a project with commits" } else { "test with push" }
+}
+
 impl From<Error> for Problem {
     fn from(error: Error) -> Self {
         let (reason, cure) = match &error {

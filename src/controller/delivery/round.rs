@@ -13,7 +13,7 @@ use crate::controller::cluster::{Events, Origin};
 use crate::controller::known::Permit;
 use crate::controller::seams::{Chance, Clock};
 use crate::engine::resend::{self, Streak, Undelivered};
-use crate::engine::{Problem, template_is_no_object};
+use crate::engine::{Problem, cure_for_no_sample, template_is_no_object};
 use crate::gitlab::{Hooks, LogEntry, ResendOutcome, TestOutcome};
 
 /// The reconciler changes it while a round waits for GitLab.
@@ -89,10 +89,8 @@ impl Round<'_> {
                 return Ok(Some(now));
             }
             TestOutcome::NotSent { .. } => {
-                format!(
-                    "GitLab sent none, as when it has nothing there to make a {} sample from; test with push",
-                    event.name()
-                )
+                let (event, cure) = (event.name(), cure_for_no_sample(event.name()));
+                format!("GitLab sent none, as when it has nothing there to make a {event} sample from; {cure}")
             }
             TestOutcome::UnknownTrigger => {
                 format!("this release or edition of GitLab cannot test {} events; test with push", event.name())

@@ -174,10 +174,17 @@ impl Calm<'_> {
                 self.has_its_hook(object, instance, parent)?;
                 self.has_pruned(object, instance, parent)
             }
+            ("TestFailed", Some((instance, Parent::Group(id)))) if self.has_no_projects(instance, id) => Ok(()),
             ("Conflict", Some((instance, parent))) if self.has_rival(object, instance, parent) => Ok(()),
             _ if self.is_blocked(object) => Ok(()),
             _ => Err(is_false(object)),
         }
+    }
+
+    fn has_no_projects(&self, instance: usize, group: u64) -> bool {
+        let gitlab = self.world.gitlabs[instance].state();
+        let within = gitlab.path_of(Parent::Group(group)) + "/";
+        !gitlab.all_projects().any(|project| project.path.starts_with(&within))
     }
 
     fn unmarked(&self, instance: usize, parent: Parent) -> Vec<Hook> {
