@@ -27,21 +27,26 @@ pub fn compare(glhook: &Path) -> Result<()> {
         folder.write("hooks.yaml", Vec::from_iter((0..MANIFESTS).map(copy).chain([secret.into()])).join("---\n"))?;
 
     let python = python::with_package("PyYAML", PYYAML)?.join("python");
-    let ours = processor_seconds(&[glhook.as_ref(), "validate".as_ref(), "-f".as_ref(), file.as_ref()])?;
-    let theirs = processor_seconds(&[python.as_ref(), "-c".as_ref(), PARSE.as_ref(), file.as_ref()])?;
+    let (mut ours, mut theirs) = (Vec::new(), Vec::new());
+    // In turn, so that a busy spell on the host falls on both.
+    for _ in 0..RUNS {
+        ours.push(processor_seconds(&[glhook.as_ref(), "validate".as_ref(), "-f".as_ref(), file.as_ref()])?);
+        theirs.push(processor_seconds(&[python.as_ref(), "-c".as_ref(), PARSE.as_ref(), file.as_ref()])?);
+    }
+    let (ours, theirs) = (median(ours), median(theirs));
     let measure = format!("Processor time to read and check 10,000 manifests, against a parse by PyYAML {PYYAML}");
     row(&measure, format!("{ours:.2} s against {theirs:.2} s"), "no more");
     Ok(())
 }
 
-/// The median of user and system time together.
+/// User and system time together.
 fn processor_seconds(command: &[&OsStr]) -> Result<f64> {
-    let once = |_| {
-        let script = r#"TIMEFORMAT='%U %S'; { time "$@" 2>/dev/null; } 2>&1"#;
-        let times = run(Command::new("bash").args(["-c", script, "bash"]).args(command).env("LC_NUMERIC", "C"), "")?;
-        Ok(times.split_whitespace().map(str::parse::<f64>).sum::<Result<f64, _>>()?)
-    };
-    let mut times = (0..RUNS).map(once).collect::<Result<Vec<_>>>()?;
+    let script = r#"TIMEFORMAT='%U %S'; { time "$@" 2>/dev/null; } 2>&1"#;
+    let times = run(Command::new("bash").args(["-c", script, "bash"]).args(command).env("LC_NUMERIC", "C"), "")?;
+    Ok(times.split_whitespace().map(str::parse::<f64>).sum::<Result<f64, _>>()?)
+}
+
+fn median(mut times: Vec<f64>) -> f64 {
     times.sort_by(f64::total_cmp);
-    Ok(times[RUNS / 2])
+    times[times.len() / 2]
 }
