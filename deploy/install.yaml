@@ -3823,7 +3823,7 @@ spec:
             - {name: GLHOOK_LOG_FORMAT, value: json}
           resources:
             limits:
-              memory: 192Mi
+              memory: 128Mi
             requests:
               cpu: 20m
               memory: 32Mi

@@ -81,7 +81,7 @@ resources:
     cpu: 20m
     memory: 32Mi
   limits:
-    memory: 192Mi
+    memory: 128Mi
 
 # These, down to extraEnv, apply to the relay's pods too.
 podSecurityContext:
