@@ -22,7 +22,7 @@ use super::{connection, delivery, set, webhook};
 use crate::api::Kind;
 use crate::daemon::Stop;
 use crate::gitlab::{Pool, PoolOptions};
-use crate::turns::Party;
+use crate::turns::FlowKey;
 
 /// How long passes in progress get at shutdown. Cutting one short is safe, as a crash is.
 const DRAIN: Duration = Duration::from_secs(3);
@@ -145,14 +145,14 @@ enum Lane {
 }
 
 /// For a task that no party has asked for.
-fn party_of(task: &Task) -> Party {
+fn flow_of(task: &Task) -> FlowKey {
     let cause = match task {
         Task::List(set) => Cause::Set(&set.name),
         // Everybody waits for its probes.
         Task::Reconcile(key) if key.kind.is_connection() => Cause::Edit,
         Task::Reconcile(_) | Task::Deliver(_) => Cause::Upkeep,
     };
-    cause.party(&task.key().namespace)
+    cause.flow(&task.key().namespace)
 }
 
 struct Reconcilers<'a> {
@@ -168,7 +168,7 @@ impl Reconcilers<'_> {
     async fn dispatch(&self, workers: usize, mut triggered: UnboundedReceiver<(Task, Request)>, mut stop: Stop) {
         let (mut queue, mut running, mut asked) = (Queue::new(workers), FuturesUnordered::new(), Vec::new());
         loop {
-            let started = queue.start(Instant::now(), |task| (self.lane_of(task), party_of(task)));
+            let started = queue.start(Instant::now(), |task| (self.lane_of(task), flow_of(task)));
             running.extend(started.into_iter().map(|(task, turn)| self.pass(task, turn)));
             let timer = queue.next_timer();
             tokio::select! {

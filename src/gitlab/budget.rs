@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::gate::{Gate, Priority};
 use super::{Error, Target};
-use crate::turns::Party;
+use crate::turns::FlowKey;
 
 /// No header is trusted to stop us for longer.
 const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
@@ -60,7 +60,7 @@ impl Default for Budget {
 
 impl Budget {
     /// Waits for a turn, and keeps the next one `gap` away.
-    pub async fn take_turn(&self, priority: Priority, party: Party, gap: Duration) -> Result<(), Error> {
+    pub async fn take_turn(&self, priority: Priority, flow: FlowKey, gap: Duration) -> Result<(), Error> {
         let give_up_at = Instant::now() + priority.patience();
         loop {
             if let Some(retry_after) = self.pause() {
@@ -69,7 +69,7 @@ impl Budget {
                 }
                 sleep(retry_after).await;
             }
-            let _hold = self.gate.enter(priority, party).await;
+            let _hold = self.gate.enter(priority, flow).await;
             let turn = *self.next_turn.lock();
             if turn > Instant::now() {
                 sleep_until(turn).await;
@@ -171,7 +171,7 @@ mod tests {
     async fn a_change_overtakes_waiting_checks_and_the_rate_holds() {
         let (budget, start) = (Budget::default(), Instant::now());
         let turn = async |priority| {
-            budget.take_turn(priority, Party::default(), GAP).await.unwrap();
+            budget.take_turn(priority, FlowKey::default(), GAP).await.unwrap();
             start.elapsed()
         };
         let (checks, change) = tokio::join!(join_all((0..20).map(|_| turn(Priority::Routine))), turn(Priority::Change));
@@ -184,10 +184,10 @@ mod tests {
         let (budget, start) = (Budget::default(), Instant::now());
         budget.observe(&throttle_headers(0), NOW);
         assert!(matches!(
-            budget.take_turn(Priority::Change, Party::default(), GAP).await,
+            budget.take_turn(Priority::Change, FlowKey::default(), GAP).await,
             Err(Error::RateLimited { .. })
         ));
-        budget.take_turn(Priority::Routine, Party::default(), GAP).await.unwrap();
+        budget.take_turn(Priority::Routine, FlowKey::default(), GAP).await.unwrap();
         assert!(start.elapsed() > Duration::from_secs(29));
     }
 
@@ -196,7 +196,7 @@ mod tests {
         let (budget, start) = (Budget::default(), Instant::now());
         budget.observe(&throttle_headers(9), NOW);
         for _ in 0..2 {
-            budget.take_turn(Priority::Change, Party::default(), GAP).await.unwrap();
+            budget.take_turn(Priority::Change, FlowKey::default(), GAP).await.unwrap();
         }
         assert!(start.elapsed() > Duration::from_millis(2900));
     }

@@ -12,7 +12,7 @@ use super::account::{Account, VersionCache};
 use super::budget::retry_after;
 use super::transport::{Reply, Request, Transport};
 use super::{Address, Error, PoolOptions, Priority, Redactor, Scope, Target};
-use crate::turns::Party;
+use crate::turns::FlowKey;
 
 const PAGE_SIZE: usize = 100;
 
@@ -33,12 +33,12 @@ pub struct Client {
     pub(super) endpoint: Arc<Endpoint>,
     pub(super) redactor: Redactor,
     read_priority: Priority,
-    party: Party,
+    flow: FlowKey,
 }
 
 impl Client {
     pub(super) fn new(endpoint: Endpoint, redactor: Redactor) -> Self {
-        Self { endpoint: Arc::new(endpoint), redactor, read_priority: Priority::Change, party: Party::default() }
+        Self { endpoint: Arc::new(endpoint), redactor, read_priority: Priority::Change, flow: FlowKey::default() }
     }
 
     /// Sets the priority of reads. A write is always a change.
@@ -48,8 +48,8 @@ impl Client {
     }
 
     /// Sets whose turns in the budget its requests take.
-    pub fn for_party(mut self, party: Party) -> Self {
-        self.party = party;
+    pub fn for_flow(mut self, flow: FlowKey) -> Self {
+        self.flow = flow;
         self
     }
 
@@ -83,7 +83,7 @@ impl Client {
     async fn send_to(&self, path: &str, method: Method, body: Option<Value>, writes: bool) -> Result<Reply, Error> {
         let Endpoint { transport, account, options, address, headers, gap, .. } = &*self.endpoint;
         let priority = if writes { Priority::Change } else { self.read_priority };
-        account.budget.take_turn(priority, self.party, *gap).await?;
+        account.budget.take_turn(priority, self.flow, *gap).await?;
         if writes && !(options.may_write)() {
             return Err(Error::Unreachable("this replica no longer holds the lease".into()));
         }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-use crate::turns::{Party, Turns};
+use crate::turns::{FairQueue, FlowKey};
 
 /// So that changes without end do not stop all checks.
 const CHANGES_PER_CHECK: u32 = 16;
@@ -29,33 +29,33 @@ struct Waiters {
     is_held: bool,
     /// By order of arrival, as are the two lines.
     senders: BTreeMap<u64, oneshot::Sender<Hold>>,
-    changes: Turns<u64>,
-    checks: Turns<u64>,
+    changes: FairQueue<u64>,
+    checks: FairQueue<u64>,
     arrivals: u64,
     changes_since_check: u32,
 }
 
 impl Gate {
-    pub async fn enter(&self, priority: Priority, party: Party) -> Hold {
+    pub async fn enter(&self, priority: Priority, flow: FlowKey) -> Hold {
         let chosen = {
             let mut waiters = self.0.lock();
             if !std::mem::replace(&mut waiters.is_held, true) {
                 return Hold(Some(self.0.clone()));
             }
-            waiters.join(priority, party)
+            waiters.join(priority, flow)
         };
         chosen.await.expect("a sender is dropped only with the gate")
     }
 }
 
 impl Waiters {
-    fn join(&mut self, priority: Priority, party: Party) -> oneshot::Receiver<Hold> {
+    fn join(&mut self, priority: Priority, flow: FlowKey) -> oneshot::Receiver<Hold> {
         let (sender, receiver) = oneshot::channel();
         self.arrivals += 1;
         self.senders.insert(self.arrivals, sender);
         match priority {
-            Priority::Change => self.changes.push(party, self.arrivals),
-            Priority::Routine => self.checks.push(party, self.arrivals),
+            Priority::Change => self.changes.push(flow, self.arrivals),
+            Priority::Routine => self.checks.push(flow, self.arrivals),
         }
         receiver
     }
@@ -101,7 +101,7 @@ mod tests {
     #[tokio::test]
     async fn a_check_gets_one_turn_in_seventeen_and_waiters_that_give_up_stop_nobody() {
         let (gate, order) = (Gate::default(), Mutex::new(Vec::new()));
-        let enter = |priority| Box::pin(gate.enter(priority, Party::default()));
+        let enter = |priority| Box::pin(gate.enter(priority, FlowKey::default()));
         let first = enter(Priority::Change).await;
         let [mut leaves_early, mut leaves_when_chosen] = [Priority::Change; 2].map(enter);
         assert!((&mut leaves_early).now_or_never().is_none() && (&mut leaves_when_chosen).now_or_never().is_none());

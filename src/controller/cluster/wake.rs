@@ -57,7 +57,7 @@ impl Wake<'_> {
             if reader.kind.is_connection() {
                 self.with_users(&reader);
             } else {
-                self.triggers.for_party(Cause::Value(&source.name).party(&source.namespace), Task::Reconcile(reader));
+                self.triggers.for_flow(Cause::Value(&source.name).flow(&source.namespace), Task::Reconcile(reader));
             }
         }
     }
@@ -66,7 +66,7 @@ impl Wake<'_> {
     pub fn readers_in(self, feed: &Feed, name: &str) {
         if feed.kind == GitOpsKind::Receiver {
             for reader in self.known.webhooks.find(&Topic::ReadsReceiver(name), Some(&feed.namespace), usize::MAX) {
-                self.triggers.for_party(Cause::Value(name).party(&feed.namespace), Task::Reconcile(reader));
+                self.triggers.for_flow(Cause::Value(name).flow(&feed.namespace), Task::Reconcile(reader));
             }
         } else {
             self.known
@@ -88,7 +88,7 @@ impl Wake<'_> {
 
     fn one(self, key: Key) {
         match self.known.webhooks.get(&key).as_deref().and_then(cause_in) {
-            Some(cause) => self.triggers.for_party(cause.party(&key.namespace), Task::Reconcile(key)),
+            Some(cause) => self.triggers.for_flow(cause.flow(&key.namespace), Task::Reconcile(key)),
             None => self.triggers.now(Task::Reconcile(key)),
         }
     }

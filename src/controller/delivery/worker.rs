@@ -17,7 +17,7 @@ use crate::controller::known::Webhook;
 use crate::controller::schedule::{Next, Triggers};
 use crate::controller::seams::{Chance, Clock};
 use crate::engine::{Problem, Reason};
-use crate::turns::Party;
+use crate::turns::FlowKey;
 
 pub struct Workers<'a> {
     pub triggers: &'a Triggers<Task>,
@@ -30,7 +30,7 @@ pub struct Workers<'a> {
 
 impl Workers<'_> {
     /// `rekeyed_from` is the fingerprint that this same hook had under the previous API token.
-    pub fn assign(&self, key: &Key, webhook: &Webhook, job: Job, rekeyed_from: Option<&str>, party: Party) {
+    pub fn assign(&self, key: &Key, webhook: &Webhook, job: Job, rekeyed_from: Option<&str>, flow: FlowKey) {
         let new = || Worker {
             origin: Origin::of(key, webhook),
             job: None,
@@ -40,7 +40,7 @@ impl Workers<'_> {
         let mut worker = workers.entry(key.clone()).or_insert_with(|| Arc::new(new().into())).lock();
         worker.state.take_order(&job.order, rekeyed_from);
         (worker.job, worker.origin) = (Some(job), Origin::of(key, webhook));
-        self.triggers.for_party(party, Task::Deliver(key.clone()));
+        self.triggers.for_flow(flow, Task::Deliver(key.clone()));
     }
 
     pub fn pause(&self, key: &Key) {

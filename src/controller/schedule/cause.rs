@@ -1,7 +1,7 @@
 //! Why work is waiting, which decides whose turns it takes.
 
 use super::pace::digest;
-use crate::turns::Party;
+use crate::turns::FlowKey;
 
 #[derive(Clone, Copy)]
 pub enum Cause<'a> {
@@ -18,7 +18,7 @@ pub enum Cause<'a> {
 
 impl Cause<'_> {
     /// The kind of cause comes before the namespace, so that a rotation in a thousand namespaces is one party to an edit.
-    pub fn party(self, namespace: &str) -> Party {
+    pub fn flow(self, namespace: &str) -> FlowKey {
         let (kind, name) = match self {
             Self::Edit => (0, ""),
             Self::Creation => (1, ""),
@@ -27,6 +27,6 @@ impl Cause<'_> {
             Self::Set(name) => (4, name),
             Self::Upkeep => (5, ""),
         };
-        Party([kind, digest(namespace), digest(name)])
+        FlowKey([kind, digest(namespace), digest(name)])
     }
 }

@@ -2,24 +2,24 @@
 
 use tokio::time::Instant;
 
-use crate::turns::{Party, Turns};
+use crate::turns::{FairQueue, FlowKey};
 
 /// A worker, and whom it works for.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Seat {
-    pub party: Party,
+    pub flow: FlowKey,
     is_spare: bool,
 }
 
 pub struct Line<Task> {
     /// Within a party, the longest overdue goes first.
-    pub waiting: Turns<(Instant, Task)>,
+    pub waiting: FairQueue<(Instant, Task)>,
     taken: Vec<Seat>,
 }
 
 impl<Task> Default for Line<Task> {
     fn default() -> Self {
-        Self { waiting: Turns::default(), taken: Vec::new() }
+        Self { waiting: FairQueue::default(), taken: Vec::new() }
     }
 }
 
@@ -29,11 +29,11 @@ impl<Task: Ord> Line<Task> {
     pub fn start_next(&mut self, workers: usize) -> Option<(Task, Seat)> {
         let is_spare = self.taken.iter().filter(|seat| !seat.is_spare).count() >= workers;
         let may_have_spare = |start: &[u64]| match start {
-            [kind] => workers > 1 && !self.taken.iter().any(|seat| seat.is_spare && seat.party.0[0] == *kind),
-            party => !self.taken.iter().any(|seat| seat.party.0 == party),
+            [kind] => workers > 1 && !self.taken.iter().any(|seat| seat.is_spare && seat.flow.0[0] == *kind),
+            flow => !self.taken.iter().any(|seat| seat.flow.0 == flow),
         };
-        let (party, (_, task)) = self.waiting.pop_among(|start| !is_spare || may_have_spare(start))?;
-        let seat = Seat { party, is_spare };
+        let (flow, (_, task)) = self.waiting.pop_among(|start| !is_spare || may_have_spare(start))?;
+        let seat = Seat { flow, is_spare };
         self.taken.push(seat);
         Some((task, seat))
     }

@@ -10,34 +10,34 @@ use tokio::time::Instant;
 use super::line::{Line, Seat};
 use super::pace::Next;
 use crate::gitlab::Priority;
-use crate::turns::Party;
+use crate::turns::FlowKey;
 
 /// How a pass came to its turn.
 #[derive(Clone, Copy, Debug)]
 pub struct Turn {
     pub line: Priority,
-    pub party: Party,
+    pub flow: FlowKey,
 }
 
 /// A wish for a pass.
 pub struct Request {
     next: Next,
     /// Those that want it as a change. It goes at the first turn that any of them gets.
-    parties: Vec<Party>,
+    flows: Vec<FlowKey>,
 }
 
 impl Request {
-    pub fn new(next: Next, parties: impl IntoIterator<Item = Party>) -> Self {
-        let parties = if next.priority == Priority::Change { Vec::from_iter(parties) } else { Vec::new() };
-        Self { next, parties }
+    pub fn new(next: Next, flows: impl IntoIterator<Item = FlowKey>) -> Self {
+        let flows = if next.priority == Priority::Change { Vec::from_iter(flows) } else { Vec::new() };
+        Self { next, flows }
     }
 
     /// The earlier of the two, as a change if either is one that is due.
     fn merge(mut self, other: Self, now: Instant) -> Self {
         let is_due_change = |next: &Next| next.priority == Priority::Change && next.at <= now;
         let next = std::cmp::min_by_key(self.next, other.next, |next| (!is_due_change(next), next.at));
-        self.parties.retain(|party| !other.parties.contains(party));
-        self.parties.extend(other.parties);
+        self.flows.retain(|flow| !other.flows.contains(flow));
+        self.flows.extend(other.flows);
         Self { next, ..self }
     }
 }
@@ -52,7 +52,7 @@ struct Run<Lane> {
     line: (Lane, Priority),
     seat: Seat,
     /// They keep their claim if the pass must be tried again.
-    parties: Vec<Party>,
+    flows: Vec<FlowKey>,
     asked_meanwhile: Option<Request>,
 }
 
@@ -99,7 +99,7 @@ impl<Task: Clone + Ord, Lane: Clone + Ord> Queue<Task, Lane> {
 
     /// The tasks to start now. Give each back to [`Self::finish`]. `place` gives a task's lane, and its party if nobody
     /// has asked for it.
-    pub fn start(&mut self, now: Instant, place: impl Fn(&Task) -> (Lane, Party)) -> Vec<(Task, Turn)> {
+    pub fn start(&mut self, now: Instant, place: impl Fn(&Task) -> (Lane, FlowKey)) -> Vec<(Task, Turn)> {
         self.line_up(now, place);
         let mut started = Vec::new();
         self.lines.retain(|name, line| {
@@ -107,9 +107,9 @@ impl<Task: Clone + Ord, Lane: Clone + Ord> Queue<Task, Lane> {
                 && let Some(State::Waiting(_, request)) = self.states.remove(&task)
             {
                 leave(line, &task, &request);
-                let run = Run { line: name.clone(), seat, parties: request.parties, asked_meanwhile: None };
+                let run = Run { line: name.clone(), seat, flows: request.flows, asked_meanwhile: None };
                 self.states.insert(task.clone(), State::Running(run.into()));
-                started.push((task, Turn { line: name.1, party: seat.party }));
+                started.push((task, Turn { line: name.1, flow: seat.flow }));
             }
             !line.is_idle()
         });
@@ -118,28 +118,28 @@ impl<Task: Clone + Ord, Lane: Clone + Ord> Queue<Task, Lane> {
 
     pub fn finish(&mut self, task: Task, next: Option<Next>, now: Instant) {
         let Some(State::Running(run)) = self.states.remove(&task) else { return };
-        let Run { line, seat, parties, asked_meanwhile } = *run;
+        let Run { line, seat, flows, asked_meanwhile } = *run;
         if let Some(line) = self.lines.get_mut(&line) {
             line.vacate(seat);
         }
-        let again = next.map(|next| Request::new(next, parties));
+        let again = next.map(|next| Request::new(next, flows));
         for request in again.into_iter().chain(asked_meanwhile) {
             self.schedule(task.clone(), request, now);
         }
     }
 
     /// Moves the tasks whose time has come into their lines.
-    fn line_up(&mut self, now: Instant, place: impl Fn(&Task) -> (Lane, Party)) {
+    fn line_up(&mut self, now: Instant, place: impl Fn(&Task) -> (Lane, FlowKey)) {
         while self.next_timer().is_some_and(|at| at <= now)
             && let Some((at, task)) = self.timers.pop_first()
             && let Some(State::Scheduled(mut request)) = self.states.remove(&task)
         {
             let (lane, by_default) = place(&task);
-            if request.parties.is_empty() {
-                request.parties = vec![by_default];
+            if request.flows.is_empty() {
+                request.flows = vec![by_default];
             }
             let line = self.lines.entry((lane.clone(), request.next.priority)).or_default();
-            request.parties.iter().for_each(|party| line.waiting.push(*party, (at, task.clone())));
+            request.flows.iter().for_each(|flow| line.waiting.push(*flow, (at, task.clone())));
             self.states.insert(task, State::Waiting(lane, request));
         }
     }
@@ -147,7 +147,7 @@ impl<Task: Clone + Ord, Lane: Clone + Ord> Queue<Task, Lane> {
 
 fn leave<Task: Clone + Ord>(line: &mut Line<Task>, task: &Task, request: &Request) {
     let entry = (request.next.at, task.clone());
-    request.parties.iter().for_each(|party| line.waiting.remove(*party, &entry));
+    request.flows.iter().for_each(|flow| line.waiting.remove(*flow, &entry));
 }
 
 #[cfg(test)]
@@ -158,7 +158,7 @@ mod tests {
     type Task = (&'static str, &'static str);
 
     fn start(queue: &mut Queue<Task, &'static str>, now: Instant) -> Vec<Task> {
-        queue.start(now, |(lane, _)| (lane, Party::default())).into_iter().map(|(task, _)| task).collect()
+        queue.start(now, |(lane, _)| (lane, FlowKey::default())).into_iter().map(|(task, _)| task).collect()
     }
 
     #[test]
@@ -177,9 +177,9 @@ mod tests {
     #[test]
     fn a_party_with_no_worker_gets_the_spare_one_of_its_kind() {
         let (mut queue, at) = (Queue::new(2), Instant::now());
-        let mut ask = |names: &[&'static str], party| {
+        let mut ask = |names: &[&'static str], flow| {
             for &name in names {
-                queue.schedule(("c", name), Request::new(Next::change(at), Some(Party(party))), at);
+                queue.schedule(("c", name), Request::new(Next::change(at), Some(FlowKey(flow))), at);
             }
             Vec::from_iter(start(&mut queue, at).into_iter().map(|(_, name)| name))
         };

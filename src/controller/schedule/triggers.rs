@@ -7,7 +7,7 @@ use tokio::time::Instant;
 
 use super::pace::Next;
 use super::queue::Request;
-use crate::turns::Party;
+use crate::turns::FlowKey;
 
 /// A pass that finds its inputs unchanged makes no calls, so asking is cheap.
 #[derive(Clone)]
@@ -23,8 +23,8 @@ impl<Task> Triggers<Task> {
         self.after(Duration::ZERO, task);
     }
 
-    pub fn for_party(&self, party: Party, task: Task) {
-        self.send(task, Request::new(Next::change(Instant::now()), [party]));
+    pub fn for_flow(&self, flow: FlowKey, task: Task) {
+        self.send(task, Request::new(Next::change(Instant::now()), [flow]));
     }
 
     pub fn after(&self, delay: Duration, task: Task) {

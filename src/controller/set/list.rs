@@ -127,7 +127,7 @@ impl Lister<'_> {
         let (session, began) = (&question.session, self.clock.now());
         let inputs = digest((set.generation(), request, session.prospects()));
         if let Some(priority) = memory.pace.due(inputs, turn.line, began) {
-            let client = session.client.clone().with_priority(priority).for_party(turn.party);
+            let client = session.client.clone().with_priority(priority).for_flow(turn.flow);
             let call = Call { inputs, priority, slot: digest(set.uid()), interval: spec.interval.get() };
             memory.look_ups.begin(digest((asked.frame, request, session.revision)), call, began.instant);
             let (listed, handle) = abortable(self.list(key, set, spec, &question, client, memory));

@@ -62,7 +62,7 @@ impl Pass<'_> {
         visit: Visit,
     ) -> Result<(Outcome, Hooks), Halt> {
         let (with, key, desired) = (self.with, self.key, &inputs.desired);
-        let client = inputs.session.client.clone().with_priority(visit.priority).for_party(self.turn.party);
+        let client = inputs.session.client.clone().with_priority(visit.priority).for_flow(self.turn.flow);
         let client = client.hiding(&desired.redactor);
         let mut hooks = client.hooks(places::target_of(key.kind, here));
         let is_admitted_first = self.needs_look_up(inputs, here)?;
@@ -281,7 +281,7 @@ impl Pass<'_> {
             target: hooks.target().clone(),
             permit: inputs.permit.clone(),
         };
-        self.with.deliveries.assign(self.key, &self.object, job, rekeyed_from.as_deref(), self.turn.party);
+        self.with.deliveries.assign(self.key, &self.object, job, rekeyed_from.as_deref(), self.turn.flow);
         Ok(())
     }
 }
