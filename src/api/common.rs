@@ -19,7 +19,7 @@ pub(super) fn rules(rules: &[(&str, &str)]) -> Value {
 }
 
 /// For a name with its value.
-pub(super) const PAIR_RULES: [(&str, &str); 2] = [
+pub(super) const NAMED_VALUE_RULES: [(&str, &str); 2] = [
     ("has(self.value) != has(self.valueFrom)", "set exactly one of value and valueFrom"),
     ("!has(self.prefix) || has(self.valueFrom)", "prefix goes with valueFrom; with value, write it into the value"),
 ];

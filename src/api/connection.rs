@@ -5,7 +5,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::common::{KeyRef, PAIR_RULES, SecretSource, TextSource, UNIQUE_HEADERS, ValueRef, rules};
+use super::common::{KeyRef, NAMED_VALUE_RULES, SecretSource, TextSource, UNIQUE_HEADERS, ValueRef, rules};
 use super::status::ConnectionStatus;
 use crate::gitlab::RESERVED_HEADERS;
 
@@ -102,8 +102,8 @@ impl From<ClientCertificate> for TlsSecret {
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = rules(&[
-    PAIR_RULES[0],
-    PAIR_RULES[1],
+    NAMED_VALUE_RULES[0],
+    NAMED_VALUE_RULES[1],
     (
         &format!("!(self.name.lowerAscii() in {RESERVED_HEADERS:?})"),
         "this header frames the request or carries the token, and is glhook's own to set; remove it",

@@ -15,12 +15,13 @@ pub use common::{ConnectionRef, KeyRef, Period, Reference, ValueRef};
 pub use connection::{ClusterGitLabConnectionSpec, GitLabConnectionSpec, Grant};
 pub use gitops::GitOpsKind;
 pub use kind::Kind;
-pub use set::{DeployedBy, Extent, ProjectSelector, ProjectSource, ProjectWebhookSetSpec};
+pub use set::{DeployedBy, ProjectScope, ProjectSelector, ProjectSource, ProjectWebhookSetSpec};
 pub use status::{
-    ConnectionStatus, DeliveryStatus, PendingWrites, Placement, SetFailure, SetStatus, Spared, WebhookStatus,
+    ConnectionStatus, DeliveryStatus, PendingWrites, Placement, SetFailure, SetStatus, SparedHook, WebhookStatus,
 };
 pub use webhook::{
-    ConflictPolicy, DeletionPolicy, Delivery, Event, HookSettings, Orders, ResendFailed, Strategy, WebhookSpec,
+    ConflictPolicy, DeletionPolicy, DeletionSettings, Delivery, Event, HookSettings, ResendFailed, Strategy,
+    WebhookSpec,
 };
 
 pub const GROUP: &str = "glhook.dev";

@@ -77,19 +77,19 @@ const ONE_SOURCE: &str = "set exactly one of group, user, all and deployedBy";
 /// Where the projects come from, before the filters.
 #[derive(Clone, Copy)]
 pub enum ProjectSource<'a> {
-    Listed(Extent<'a>),
+    Listed(ProjectScope<'a>),
     DeployedBy(&'a DeployedBy),
 }
 
 /// Projects that GitLab has a list of.
 #[derive(Clone, Copy)]
-pub enum Extent<'a> {
+pub enum ProjectScope<'a> {
     Group(&'a Reference),
     User(&'a Reference),
     All,
 }
 
-impl Extent<'_> {
+impl ProjectScope<'_> {
     /// What stands for it in a placement.
     pub fn reference(self) -> Reference {
         match self {
@@ -103,9 +103,9 @@ impl ProjectSelector {
     /// Fails only if the CRD is of another version.
     pub fn source(&self) -> Result<ProjectSource<'_>, &'static str> {
         match (&self.group, &self.user, self.all, &self.deployed_by) {
-            (Some(group), None, false, None) => Ok(ProjectSource::Listed(Extent::Group(group))),
-            (None, Some(user), false, None) => Ok(ProjectSource::Listed(Extent::User(user))),
-            (None, None, true, None) => Ok(ProjectSource::Listed(Extent::All)),
+            (Some(group), None, false, None) => Ok(ProjectSource::Listed(ProjectScope::Group(group))),
+            (None, Some(user), false, None) => Ok(ProjectSource::Listed(ProjectScope::User(user))),
+            (None, None, true, None) => Ok(ProjectSource::Listed(ProjectScope::All)),
             (None, None, false, Some(deployed_by)) => Ok(ProjectSource::DeployedBy(deployed_by)),
             _ => Err(ONE_SOURCE),
         }

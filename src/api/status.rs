@@ -47,12 +47,12 @@ pub struct WebhookStatus {
     pub delivery: Option<DeliveryStatus>,
     /// With pruneUnmanaged: the first ten unmarked hooks that are left for another object.
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub spared: Vec<Spared>,
+    pub spared: Vec<SparedHook>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Spared {
+pub struct SparedHook {
     /// ID of the hook.
     #[schemars(with = "i64")]
     pub hook_id: u64,

@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 use strum::{EnumIter, IntoEnumIterator, IntoStaticStr};
 
 use super::common::{
-    ConnectionRef, PAIR_RULES, Period, Reference, SecretSource, TextSource, UNIQUE_HEADERS, ValueRef, ValueSource,
-    rules, yes,
+    ConnectionRef, NAMED_VALUE_RULES, Period, Reference, SecretSource, TextSource, UNIQUE_HEADERS, ValueRef,
+    ValueSource, rules, yes,
 };
 use super::status::WebhookStatus;
 
@@ -133,14 +133,14 @@ pub struct HookSettings {
             r"GitLab refuses a header value with outer whitespace, a line break, %0A, %0D, \n or \r",
         ),
     ])))]
-    pub custom_headers: Vec<Pair>,
+    pub custom_headers: Vec<NamedValue>,
     /// Values for the placeholders in url. GitLab hides them, and puts them in without percent-encoding.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 20), extend("x-kubernetes-validations" = rules(&[(
         "self.all(a, self.exists_one(b, a.name == b.name))",
         "variable names must be unique",
     )])))]
-    pub url_variables: Vec<Pair>,
+    pub url_variables: Vec<NamedValue>,
     /// How often the hook is checked for outside changes.
     #[serde(default = "Period::ten_minutes")]
     pub interval: Period,
@@ -165,20 +165,20 @@ pub struct HookSettings {
 /// The settings that decide what becomes of a hook when its object is deleted.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Orders {
+pub struct DeletionSettings {
     pub deletion_policy: DeletionPolicy,
     pub suspend: bool,
 }
 
 impl HookSettings {
-    pub fn orders(&self) -> Orders {
-        Orders { deletion_policy: self.deletion_policy, suspend: self.suspend }
+    pub fn deletion_settings(&self) -> DeletionSettings {
+        DeletionSettings { deletion_policy: self.deletion_policy, suspend: self.suspend }
     }
 
     /// Every value that it names.
     pub fn references(&self) -> impl Iterator<Item = ValueRef<'_>> {
         let tokens = self.token.iter().chain(self.signing_token.as_deref()).map(SecretSource::reference);
-        let pairs = self.custom_headers.iter().chain(&self.url_variables).filter_map(Pair::reference);
+        let pairs = self.custom_headers.iter().chain(&self.url_variables).filter_map(NamedValue::reference);
         tokens.chain(pairs).chain(self.custom_webhook_template_from.as_deref().map(TextSource::reference))
     }
 }
@@ -274,10 +274,10 @@ pub enum Strategy {
 #[serde(rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = rules(&[
     (KEY_RULE, KEY_MESSAGE),
-    PAIR_RULES[0],
-    PAIR_RULES[1],
+    NAMED_VALUE_RULES[0],
+    NAMED_VALUE_RULES[1],
 ])))]
-pub struct Pair {
+pub struct NamedValue {
     /// The name.
     #[schemars(length(min = 1, max = 255))]
     pub name: String,
@@ -294,7 +294,7 @@ pub struct Pair {
     pub value_from: Option<ValueSource>,
 }
 
-impl Pair {
+impl NamedValue {
     pub fn reference(&self) -> Option<ValueRef<'_>> {
         self.value_from.as_ref().map(ValueSource::reference)
     }

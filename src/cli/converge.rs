@@ -42,7 +42,7 @@ struct Done {
 impl Converger<'_> {
     pub async fn converge(&self, item: &Item) -> (Converged, Vec<Entry>) {
         let mut converged = Converged { hooks: None, target: item.place.target.clone(), neighbours: Vec::new() };
-        if item.orders.suspend {
+        if item.deletion_settings.suspend {
             return (converged, vec![Entry::of_suspended(item)]);
         }
         let mut hooks = self.client.clone().hiding(&item.desired.redactor).hooks(item.place.target.clone());

@@ -59,12 +59,12 @@ async fn work(args: &Args) -> Result<ExitCode> {
     let loader = Loader { maker, client, concurrency: args.work.concurrency.into(), removes: true };
     let Load { items, mut entries, departures } = loader.load().await?;
 
-    let (suspended, active): (Vec<_>, Vec<_>) = items.iter().partition(|item| item.orders.suspend);
+    let (suspended, active): (Vec<_>, Vec<_>) = items.iter().partition(|item| item.deletion_settings.suspend);
     entries.extend(suspended.into_iter().map(Entry::of_suspended));
     let of_items = active.into_iter().map(|item| Job {
         place: &item.place,
         identity: &item.desired.identity,
-        policy: item.orders.deletion_policy,
+        policy: item.deletion_settings.deletion_policy,
         is_expected: true,
     });
     let of_departures = departures.confirmed.values().map(|left| Job {

@@ -32,12 +32,13 @@ pub struct Departures {
 
 impl Departures {
     pub fn confirm(&mut self, owner: &OwnerId, set: &Set, project_id: u64, shown_as: String) {
-        let (child, orders) = (child_of(owner, set, project_id), set.spec.template.spec.orders());
-        if orders.suspend {
+        let (child, deletion_settings) = (child_of(owner, set, project_id), set.spec.template.spec.deletion_settings());
+        if deletion_settings.suspend {
             return;
         }
         let place = Place { target: Target::new(Scope::Project, project_id), shown_as, named_by: child.object.clone() };
-        self.confirmed.insert(child.object.clone(), Departure { place, child, policy: orders.deletion_policy });
+        self.confirmed
+            .insert(child.object.clone(), Departure { place, child, policy: deletion_settings.deletion_policy });
     }
 
     /// For a Set that is suspended, or could not be listed whole.

@@ -1,7 +1,7 @@
 //! What a command works on: one hook of the input. Making one takes no GitLab.
 
 use super::sets::Search;
-use crate::api::{Kind, Orders, ProjectWebhookSetSpec, ValueRef, WebhookSpec};
+use crate::api::{DeletionSettings, Kind, ProjectWebhookSetSpec, ValueRef, WebhookSpec};
 use crate::engine::{self, Desired, Identity, Origin, OwnerId, sets};
 use crate::gitlab::{Address, Project, Target};
 use crate::manifest::{Fault, Manifests, Missing, Resource};
@@ -30,7 +30,7 @@ impl Place {
 pub struct Item {
     pub place: Place,
     pub desired: Desired,
-    pub orders: Orders,
+    pub deletion_settings: DeletionSettings,
 }
 
 /// What a command needs of the secret values.
@@ -64,7 +64,7 @@ impl Maker<'_> {
         Ok(Item {
             place: Place { target, shown_as, named_by: format!("{namespace}/{name}") },
             desired: desired.map_err(|problem| origin.fault(problem))?,
-            orders: spec.settings.orders(),
+            deletion_settings: spec.settings.deletion_settings(),
         })
     }
 

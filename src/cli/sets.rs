@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use futures::StreamExt;
 
 use super::patience::persistent;
-use crate::api::{Extent, ProjectSelector, ProjectSource, ProjectWebhookSetSpec};
+use crate::api::{ProjectScope, ProjectSelector, ProjectSource, ProjectWebhookSetSpec};
 use crate::engine::gitops::{Deployments, Mention};
 use crate::engine::sets::Matcher;
 use crate::engine::{Problem, Reason, Root};
@@ -20,7 +20,7 @@ pub struct Search<'a> {
 }
 
 enum Source<'a> {
-    Listed(Extent<'a>),
+    Listed(ProjectScope<'a>),
     Repositories(Deployments),
 }
 
@@ -50,7 +50,7 @@ impl<'a> Search<'a> {
     pub fn new(set: &'a Resource<ProjectWebhookSetSpec>, manifests: &Manifests) -> Result<Self, Problem> {
         let (selector, namespace) = (&set.spec.projects, &set.namespace);
         let source = match selector.source().map_err(|why| Reason::InvalidSpec.because(why))? {
-            ProjectSource::Listed(extent) => Source::Listed(extent),
+            ProjectSource::Listed(project_scope) => Source::Listed(project_scope),
             ProjectSource::DeployedBy(deployed_by) => {
                 let objects = manifests.gitops(deployed_by.kind, namespace);
                 Source::Repositories(Deployments::select(deployed_by, objects.iter().map(|(name, one)| (name, one)))?)
@@ -62,7 +62,7 @@ impl<'a> Search<'a> {
     /// To prune, it must also see the subgroups that do not match.
     pub async fn run(&self, client: &Client, concurrency: usize, prunes: bool) -> Result<Found, Problem> {
         let mut root = match &self.source {
-            Source::Listed(extent) => persistent(async || Root::find(client, *extent).await).await?,
+            Source::Listed(project_scope) => persistent(async || Root::find(client, *project_scope).await).await?,
             Source::Repositories(deployments) => return Ok(self.resolve(client, deployments, concurrency).await),
         };
         let mut listed =
@@ -77,8 +77,8 @@ impl<'a> Search<'a> {
 
     /// Whether a project that the listing lacked does match. Only a group's pages can shift.
     pub async fn has_missed(&self, client: &Client, project_id: u64) -> Result<bool, Problem> {
-        let Source::Listed(extent @ Extent::Group(_)) = self.source else { return Ok(false) };
-        let root = Root::find(client, extent).await?;
+        let Source::Listed(project_scope @ ProjectScope::Group(_)) = self.source else { return Ok(false) };
+        let root = Root::find(client, project_scope).await?;
         let project = root.lineage().find_project(client, &project_id.to_string()).await?;
         Ok(project.is_some_and(|project| self.matcher.matches(&root, &project)))
     }

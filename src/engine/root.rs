@@ -1,9 +1,9 @@
 //! What a Set lists its projects from.
 
-use crate::api::Extent;
+use crate::api::ProjectScope;
 use crate::gitlab::{Client, Error, Group, Lineage, Project};
 
-/// An [`Extent`], as GitLab has it.
+/// An [`ProjectScope`], as GitLab has it.
 #[derive(Debug, PartialEq)]
 pub enum Root {
     Group(Group),
@@ -13,11 +13,11 @@ pub enum Root {
 }
 
 impl Root {
-    pub async fn find(client: &Client, extent: Extent<'_>) -> Result<Self, Error> {
-        Ok(match extent {
-            Extent::Group(group) => Self::Group(client.group(group).await?),
-            Extent::User(user) => Self::User(user.to_string()),
-            Extent::All => Self::All,
+    pub async fn find(client: &Client, project_scope: ProjectScope<'_>) -> Result<Self, Error> {
+        Ok(match project_scope {
+            ProjectScope::Group(group) => Self::Group(client.group(group).await?),
+            ProjectScope::User(user) => Self::User(user.to_string()),
+            ProjectScope::All => Self::All,
         })
     }
 

@@ -47,10 +47,10 @@ impl Family<'_> {
         };
         let is_owned = template.set.owns(child);
         let wanted = match (self.life, listed) {
-            (Life::Deleting, _) if is_owned => template.orders_for(child),
+            (Life::Deleting, _) if is_owned => template.deletion_settings_for(child),
             (Life::Suspended, _) if is_owned && !child.is_deleting() => template.suspension_for(child),
             (Life::Deleting | Life::Suspended, _) => return Ok(None),
-            (Life::Active(_), _) if child.is_deleting() && is_owned => template.orders_for(child),
+            (Life::Active(_), _) if child.is_deleting() && is_owned => template.deletion_settings_for(child),
             // If it is still wanted, it is made again once it is gone.
             (Life::Active(_), _) if child.is_deleting() => return Ok(None),
             (Life::Active(_), Some(_)) if !is_owned && !self.may_take_back(child) => return Err(self.name_is_taken(id)),

@@ -158,9 +158,9 @@ impl Lister<'_> {
     ) -> Result<Listing, Problem> {
         let children = || self.known.children_of(key, set);
         match (spec.projects.source(), &question.deployments) {
-            (Ok(ProjectSource::Listed(extent)), _) => {
+            (Ok(ProjectSource::Listed(project_scope)), _) => {
                 let walk = Walk { question, client, named: self.known.named_as_children_of(key) };
-                walk.list(extent, &spec.projects, children, &mut memory.last_seen_path).await
+                walk.list(project_scope, &spec.projects, children, &mut memory.last_seen_path).await
             }
             (_, Some(deployments)) => {
                 let (outages, clock, lineage) = (self.outages, self.clock, memory.look_ups.lineage.clone());
@@ -201,7 +201,7 @@ impl Lister<'_> {
         let reference = spec.connection_ref.clone().unwrap_or_default();
         let session = self.access.resolve(&key.namespace, &reference).await?;
         let (place, deployments) = match spec.projects.source().map_err(|why| Reason::InvalidSpec.because(why))? {
-            ProjectSource::Listed(extent) => (session.place(extent.reference()), None),
+            ProjectSource::Listed(project_scope) => (session.place(project_scope.reference()), None),
             ProjectSource::DeployedBy(by) => {
                 (session.place(by.kind), Some(self.known.feeds.deployments(&key.namespace, by)?))
             }

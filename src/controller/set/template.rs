@@ -101,14 +101,15 @@ impl<'a> Template<'a> {
             project.map(|(path, name)| Project { id, path: path.into(), name: name.into(), ..Project::default() });
         let spec = project.and_then(|project| sets::child_spec(&self.key.name, self.spec, &project).ok());
         let annotations = if child.annotation(GITLAB_URL).is_some() { self.request_for(child) } else { Vec::new() };
-        Wanted { spec: spec.or_else(|| self.orders_for(child).spec), annotations, is_relabelled: true }
+        Wanted { spec: spec.or_else(|| self.deletion_settings_for(child).spec), annotations, is_relabelled: true }
     }
 
     /// Only `deletionPolicy` and `suspend`, and the labels that keep it in the shard that will carry them out.
-    pub fn orders_for(&self, child: &Webhook) -> Wanted<'a> {
-        let (mut spec, orders) = (child.spec.clone().ok(), self.spec.template.spec.orders());
+    pub fn deletion_settings_for(&self, child: &Webhook) -> Wanted<'a> {
+        let (mut spec, deletion_settings) = (child.spec.clone().ok(), self.spec.template.spec.deletion_settings());
         if let Some(WebhookSpec { settings, .. }) = &mut spec {
-            (settings.deletion_policy, settings.suspend) = (orders.deletion_policy, orders.suspend);
+            (settings.deletion_policy, settings.suspend) =
+                (deletion_settings.deletion_policy, deletion_settings.suspend);
         }
         Wanted { spec, annotations: Vec::new(), is_relabelled: true }
     }

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::children::Children;
 use super::listing::{Listing, Membership, membership, reference_on};
 use super::question::Question;
-use crate::api::{Extent, PROJECT_PATH, ProjectSelector};
+use crate::api::{PROJECT_PATH, ProjectScope, ProjectSelector};
 use crate::controller::connection::{Course, foreign_id};
 use crate::controller::known::LastSeenPath;
 use crate::engine::sets::Matcher;
@@ -23,14 +23,14 @@ impl Walk<'_> {
     /// Any failure fails the whole. `children` is asked once GitLab has answered.
     pub async fn list(
         &self,
-        extent: Extent<'_>,
+        project_scope: ProjectScope<'_>,
         selector: &ProjectSelector,
         children: impl FnOnce() -> Children,
         last_seen: &mut LastSeenPath,
     ) -> Result<Listing, Problem> {
         let (Question { permit, place, .. }, client) = (self.question, &self.client);
         let matcher = Matcher::new(selector)?;
-        let mut root = self.find_root(extent, last_seen).await?;
+        let mut root = self.find_root(project_scope, last_seen).await?;
         let mut listed = root.list(client, selector.include_subgroups).await?;
         self.require_evidence(&listed)?;
 
@@ -73,14 +73,14 @@ impl Walk<'_> {
     }
 
     /// Refuses without a call a group or user that is known to be outside the grants.
-    async fn find_root(&self, extent: Extent<'_>, last_seen: &mut LastSeenPath) -> Result<Root, Problem> {
+    async fn find_root(&self, project_scope: ProjectScope<'_>, last_seen: &mut LastSeenPath) -> Result<Root, Problem> {
         let Question { permit, place, .. } = self.question;
         let named = Target::new(Scope::Group, &place.reference);
         let known_path = named.path().or(last_seen.of(&place.gitlab_url, &place.reference));
-        if !matches!(extent, Extent::All) && known_path.is_some_and(|path| !permit.reaches_into(path)) {
+        if !matches!(project_scope, ProjectScope::All) && known_path.is_some_and(|path| !permit.reaches_into(path)) {
             return Err(permit.refusal());
         }
-        let root = Root::find(&self.client, extent).await?;
+        let root = Root::find(&self.client, project_scope).await?;
         if let Root::Group(group) = &root {
             last_seen.note(&place.gitlab_url, &place.reference, &group.path);
             permit.reaches_into(&group.path).then_some(()).ok_or_else(|| permit.refusal())?;

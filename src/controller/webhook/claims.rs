@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use crate::api::{Extent, Kind, ProjectSource, ProjectWebhookSetSpec, Reference};
+use crate::api::{Kind, ProjectScope, ProjectSource, ProjectWebhookSetSpec, Reference};
 use crate::controller::key::Key;
 use crate::controller::known::{Known, Set, Topic, Webhook};
 use crate::engine::destination::{canonical, could_be};
@@ -118,16 +118,16 @@ impl Claimant {
                 let if_in = |root| if self.matches(site, &root) { Judgement::Upheld } else { Judgement::Void };
                 let group_at = |path: &String| Root::Group(Group { path: path.clone(), ..Group::default() });
                 match spec.projects.source() {
-                    Ok(ProjectSource::Listed(extent)) => match extent {
-                        Extent::Group(Reference::Text(path)) if self.matches(site, &group_at(path)) => {
+                    Ok(ProjectSource::Listed(project_scope)) => match project_scope {
+                        ProjectScope::Group(Reference::Text(path)) if self.matches(site, &group_at(path)) => {
                             Judgement::Upheld
                         }
-                        Extent::Group(group) => Judgement::IfInGroup(group.to_string()),
-                        Extent::User(user) if user.to_string().parse::<u64>().is_err() => {
+                        ProjectScope::Group(group) => Judgement::IfInGroup(group.to_string()),
+                        ProjectScope::User(user) if user.to_string().parse::<u64>().is_err() => {
                             if_in(Root::User(user.to_string()))
                         }
-                        Extent::User(_) if !site.parent.is_personal => Judgement::Void,
-                        Extent::User(_) | Extent::All => if_in(Root::All),
+                        ProjectScope::User(_) if !site.parent.is_personal => Judgement::Void,
+                        ProjectScope::User(_) | ProjectScope::All => if_in(Root::All),
                     },
                     _ => Judgement::IfDeployed,
                 }

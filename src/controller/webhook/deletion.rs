@@ -15,7 +15,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 
 use super::lost_writes::Writes;
-use crate::api::{DeletionPolicy, Orders, Placement};
+use crate::api::{DeletionPolicy, DeletionSettings, Placement};
 use crate::controller::known::{Set, Webhook};
 use crate::controller::seams::Now;
 use crate::engine::{Problem, Reason};
@@ -76,17 +76,17 @@ pub enum Verdict {
 
 /// A child that goes with its Set goes under the Set's last orders, which may not have reached it yet. One that goes
 /// alone keeps its hook if either says so.
-pub fn orders(webhook: &Webhook, set: Option<&Set>) -> Result<Orders, Problem> {
-    let own = webhook.spec.as_ref().map(|spec| spec.settings.orders()).map_err(Clone::clone);
+pub fn deletion_settings(webhook: &Webhook, set: Option<&Set>) -> Result<DeletionSettings, Problem> {
+    let own = webhook.spec.as_ref().map(|spec| spec.settings.deletion_settings()).map_err(Clone::clone);
     let owner = set.filter(|set| set.owns(webhook));
     let Some((set, Ok(spec))) = owner.map(|set| (set, &set.spec)) else { return own };
-    let given = spec.template.spec.orders();
+    let given = spec.template.spec.deletion_settings();
     if set.is_deleting() {
         return Ok(given);
     }
     let own = own?;
     let deletion_policy = if given.deletion_policy == DeletionPolicy::Orphan { given } else { own }.deletion_policy;
-    Ok(Orders { deletion_policy, suspend: own.suspend || given.suspend })
+    Ok(DeletionSettings { deletion_policy, suspend: own.suspend || given.suspend })
 }
 
 /// The verdict, if it takes no call to reach one.
@@ -209,7 +209,7 @@ pub mod tests {
             let set = from_json(
                 json!({"metadata": metadata, "spec": {"projects": {"group": 1}, "template": {"spec": settings(of_set)}}}),
             );
-            assert_eq!(orders(&child, Some(&set)).unwrap().deletion_policy, expected, "{case}");
+            assert_eq!(deletion_settings(&child, Some(&set)).unwrap().deletion_policy, expected, "{case}");
         }
     }
 

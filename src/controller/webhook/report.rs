@@ -1,7 +1,7 @@
 //! What a webhook says of itself: its conditions, and its Events.
 
 use super::life::Life;
-use crate::api::{DeliveryStatus, Spared, WebhookStatus};
+use crate::api::{DeliveryStatus, SparedHook, WebhookStatus};
 use crate::controller::conditions::{self, DELIVERING, Finding};
 use crate::engine::{Action, Operation, Plan, Problem, Surplus, UNLICENSED};
 use crate::gitlab::Redactor;
@@ -21,7 +21,7 @@ pub fn findings(life: &Life, untested: Option<&Problem>, facts: &WebhookStatus) 
     Some(findings)
 }
 
-pub fn spared_note(Spared { hook_id, claimant }: &Spared) -> String {
+pub fn spared_note(SparedHook { hook_id, claimant }: &SparedHook) -> String {
     format!("hook {hook_id} is spared from pruning, since {claimant} could adopt it")
 }
 

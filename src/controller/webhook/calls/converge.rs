@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::journal::StatusJournal;
 use super::pass::{Halt, Inputs, Pass};
 use super::spare;
-use crate::api::{Kind, PROJECT_PATH, Placement, Spared};
+use crate::api::{Kind, PROJECT_PATH, Placement, SparedHook};
 use crate::controller::conditions::Status;
 use crate::controller::connection::{Course, foreign_id};
 use crate::controller::delivery::{Job, Order};
@@ -145,7 +145,7 @@ impl Pass<'_> {
         engine::prepare(hooks, desired, &engine::Context { is_claimed: &is_claimed, ..*planning }, Look::Both).await
     }
 
-    fn note_spared(&mut self, mut spared: Vec<Spared>) {
+    fn note_spared(&mut self, mut spared: Vec<SparedHook>) {
         spared.truncate(SPARED_NAMED);
         for news in spared.iter().filter(|one| !self.facts.spared.contains(one)) {
             self.announce("Spared", &report::spared_note(news));

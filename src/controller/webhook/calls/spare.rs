@@ -1,6 +1,6 @@
 //! The look-ups that settle the [`claims`] on hooks which a plan would spare.
 
-use crate::api::{Reference, Spared};
+use crate::api::{Reference, SparedHook};
 use crate::controller::key::Key;
 use crate::controller::known::Known;
 use crate::controller::webhook::claims::{self, Claimant, Judgement, Site};
@@ -11,7 +11,7 @@ use crate::gitlab::{Client, Error, Hook, Hooks, Lineage, Project, Scope};
 const MAX_LOOK_UPS: usize = 20;
 
 /// The hooks whose claims hold.
-pub async fn upheld(known: &Known, pruner: &Key, hooks: &Hooks, prepared: &Prepared) -> Result<Vec<Spared>, Error> {
+pub async fn upheld(known: &Known, pruner: &Key, hooks: &Hooks, prepared: &Prepared) -> Result<Vec<SparedHook>, Error> {
     if prepared.plan.spared.is_empty() {
         return Ok(Vec::new());
     }
@@ -26,7 +26,7 @@ pub async fn upheld(known: &Known, pruner: &Key, hooks: &Hooks, prepared: &Prepa
         let mut claimants = claims::claimants(known, pruner, client.address().as_str(), hook);
         claimants.retain(|claimant| claimant.is_permitted(known, &site));
         let claimant = first_upheld(known, client, target.scope, &site, hook, &claimants).await?;
-        spared.extend(claimant.map(|claimant| Spared { hook_id: hook.id, claimant: claimant.key.to_string() }));
+        spared.extend(claimant.map(|claimant| SparedHook { hook_id: hook.id, claimant: claimant.key.to_string() }));
     }
     Ok(spared)
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde_json::json;
 
 use super::pass::{Halt, Inputs, Pass};
-use crate::api::{DeletionPolicy, Kind, Orders, Placement};
+use crate::api::{DeletionPolicy, DeletionSettings, Kind, Placement};
 use crate::controller::cluster::Failure;
 use crate::controller::key::Key;
 use crate::controller::known::{Permit, Session, Set, Webhook, candidates};
@@ -22,7 +22,7 @@ impl Pass<'_> {
     pub async fn release(&mut self, began: Now) -> Result<(), Halt> {
         if !matches!(self.memory.life, Life::Releasing(_)) {
             let set = self.confirm().await?;
-            match self.withdraw_everywhere(deletion::orders(&self.object, set.as_deref()), began).await {
+            match self.withdraw_everywhere(deletion::deletion_settings(&self.object, set.as_deref()), began).await {
                 Verdict::Hold(problem) => return Err(Halt(Life::Deleting(problem))),
                 // Said first, since nobody would after a crash that follows the finalizer's removal.
                 Verdict::Release(left_behind) => left_behind.iter().for_each(|left| self.leave_behind(left)),
@@ -56,13 +56,17 @@ impl Pass<'_> {
         }
     }
 
-    async fn withdraw_everywhere(&mut self, orders: Result<Orders, Problem>, began: Now) -> Verdict {
+    async fn withdraw_everywhere(
+        &mut self,
+        deletion_settings: Result<DeletionSettings, Problem>,
+        began: Now,
+    ) -> Verdict {
         let (object, places) = (self.object.clone(), self.places());
-        let is_suspended = orders.as_ref().is_ok_and(|orders| orders.suspend);
+        let is_suspended = deletion_settings.as_ref().is_ok_and(|deletion_settings| deletion_settings.suspend);
         if let Some(verdict) = deletion::without_calls(&places, &self.memory.writes, is_suspended) {
             return verdict;
         }
-        let policy = orders.as_ref().map(|orders| orders.deletion_policy);
+        let policy = deletion_settings.as_ref().map(|deletion_settings| deletion_settings.deletion_policy);
         let removals = self.withdraw_from(places, None, policy).await;
         let deleted_at = object.deleted_at.unwrap_or(began.wall);
         deletion::after_calls(removals, &self.memory.writes, Grace::new(deleted_at, self.with.deletion_grace), began)
