@@ -12,7 +12,7 @@ use super::places::explain_missing;
 use super::report::Entry;
 use crate::api::Kind;
 use crate::engine::{self, Action, FingerprintKey, Hidden, Identity, Outcome, Ownership, Plan, Problem};
-use crate::gitlab::{Client, Hook, Hooks, Scope, Target, Version};
+use crate::gitlab::{Client, Hook, HookScope, Hooks, Target, Version};
 
 pub struct Converger<'a> {
     pub client: &'a Client,
@@ -45,14 +45,15 @@ impl Converger<'_> {
         if item.deletion_settings.suspend {
             return (converged, vec![Entry::of_suspended(item)]);
         }
-        let mut hooks = self.client.clone().hiding(&item.desired.redactor).hooks(item.place.target.clone());
+        let mut hooks = self.client.clone().redacting(&item.desired.redactor).hooks(item.place.target.clone());
         let result = self.attempt(item, &mut hooks).await;
         converged.target = hooks.target().clone();
         let Done { hook_id, plan, observed } = match result {
             Ok(done) => done,
             Err(problem) => {
-                let kind =
-                    |scope| if scope == Scope::Group { "use a GroupWebhook or a Set" } else { "use a ProjectWebhook" };
+                let kind = |scope| {
+                    if scope == HookScope::Group { "use a GroupWebhook or a Set" } else { "use a ProjectWebhook" }
+                };
                 return (
                     converged,
                     vec![Entry::of_failure(

@@ -10,7 +10,7 @@ use super::report::Entry;
 use super::sets::Search;
 use crate::api::{DeletionPolicy, ProjectWebhookSetSpec};
 use crate::engine::{Identity, OwnerId, sets};
-use crate::gitlab::{Client, Scope, Target};
+use crate::gitlab::{Client, HookScope, Target};
 use crate::manifest::Resource;
 
 type Set = Resource<ProjectWebhookSetSpec>;
@@ -36,7 +36,8 @@ impl Departures {
         if deletion_settings.suspend {
             return;
         }
-        let place = Place { target: Target::new(Scope::Project, project_id), shown_as, named_by: child.object.clone() };
+        let place =
+            Place { target: Target::new(HookScope::Project, project_id), shown_as, named_by: child.object.clone() };
         self.confirmed
             .insert(child.object.clone(), Departure { place, child, policy: deletion_settings.deletion_policy });
     }
@@ -60,7 +61,7 @@ impl Departures {
         let planned = BTreeSet::from_iter(done.iter().map(|(item, _)| &item.desired.identity.object));
         let mut failures = Vec::new();
         for (item, Converged { target, neighbours, .. }) in done {
-            let Some(id) = target.id().filter(|_| target.scope == Scope::Project) else { continue };
+            let Some(id) = target.id().filter(|_| target.scope == HookScope::Project) else { continue };
             for set in &maker.manifests.sets {
                 let child = child_of(maker.owner, set, id);
                 let is_judged = planned.contains(&child.object) || self.confirmed.contains_key(&child.object);

@@ -15,7 +15,7 @@ use super::places::HookArgs;
 use super::since::Since;
 use crate::credentials::{REDACTED, masked_url};
 use crate::engine::{has_secret_template, require_release};
-use crate::gitlab::{Error, Hook, Hooks, LogEntry};
+use crate::gitlab::{GitLabError, Hook, Hooks, LogEntry};
 use crate::text::printable;
 
 /// As far as a search for one delivery goes back.
@@ -132,9 +132,9 @@ async fn log_page(
     id: u64,
     filter: &mut Option<String>,
     page: usize,
-) -> Result<(Vec<Value>, bool), Error> {
+) -> Result<(Vec<Value>, bool), GitLabError> {
     match hooks.log_page(id, filter.as_deref(), page).await {
-        Err(Error::Rejected(_)) if filter.take().is_some() => hooks.log_page(id, None, page).await,
+        Err(GitLabError::Rejected(_)) if filter.take().is_some() => hooks.log_page(id, None, page).await,
         read => read,
     }
 }

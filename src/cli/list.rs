@@ -14,7 +14,7 @@ use super::places::{Found, ScopeArgs};
 use super::survey::{Detail, survey};
 use crate::credentials::masked_url;
 use crate::engine::{Ownership, kind_on};
-use crate::gitlab::{AlertStatus, Hook, Scope};
+use crate::gitlab::{AlertStatus, Hook, HookScope};
 use crate::text::shown;
 
 /// The table is printed in pieces of so many places, so that a long one can be read, or cut off, as it comes.
@@ -99,8 +99,8 @@ impl Row {
         let (ownership, secrets) = (Ownership::of(hook.description()), redactor_for(hook));
         let disabled = hook.alert_status != AlertStatus::Executable;
         Self {
-            project: if_is(Scope::Project),
-            group: if_is(Scope::Group),
+            project: if_is(HookScope::Project),
+            group: if_is(HookScope::Group),
             hook_id: hook.id,
             name: secrets.hide(&hook.name),
             url: masked_url(&hook.url),

@@ -9,11 +9,11 @@ use super::output;
 use super::patience::persistent;
 use crate::engine::repository::Repository;
 use crate::engine::{Ownership, Problem};
-use crate::gitlab::{Address, Client, Hook, Hooks, Scope, Target};
+use crate::gitlab::{Address, Client, Hook, HookScope, Hooks, Target};
 use crate::text::quoted;
 
 /// From a path, an ID, the address of any of its pages, or one to clone it from.
-pub fn target_of(scope: Scope, text: &str, gitlab: &Address) -> Result<Target> {
+pub fn target_of(scope: HookScope, text: &str, gitlab: &Address) -> Result<Target> {
     let repository = Repository::parse(text);
     let path = match &repository {
         Some(repository) => repository.path_on(gitlab, &[]),
@@ -31,14 +31,14 @@ pub async fn explain_missing(
     client: &Client,
     target: &Target,
     problem: Problem,
-    cure: fn(Scope) -> &'static str,
+    cure: fn(HookScope) -> &'static str,
 ) -> Problem {
     let Some(path) = target.path().filter(|_| problem.reason.is_parent_missing()) else { return problem };
     let other = match target.scope {
         _ if path.ends_with(".git") => return problem.reason.because("a path has no .git; take that off"),
-        Scope::Project => client.find_group(path).await.ok().flatten().map(|_| Scope::Group),
-        Scope::Group => client.find_project(path).await.ok().flatten().map(|_| Scope::Project),
-        Scope::Instance => None,
+        HookScope::Project => client.find_group(path).await.ok().flatten().map(|_| HookScope::Group),
+        HookScope::Group => client.find_project(path).await.ok().flatten().map(|_| HookScope::Project),
+        HookScope::Instance => None,
     };
     other.map_or(problem.clone(), |other| {
         problem.reason.because(format!("it is a {other}, not a {}; {}", target.scope, cure(other)))
@@ -46,7 +46,7 @@ pub async fn explain_missing(
 }
 
 async fn failure(client: &Client, target: &Target, problem: Problem) -> anyhow::Error {
-    let flag = |scope| if scope == Scope::Group { "add --group" } else { "leave --group out" };
+    let flag = |scope| if scope == HookScope::Group { "add --group" } else { "leave --group out" };
     explain_missing(client, target, problem, flag).await.within(target).into()
 }
 
@@ -80,10 +80,10 @@ impl fmt::Display for Found {
 }
 
 impl ScopeArgs {
-    fn named(&self) -> (Scope, &str) {
-        self.group
-            .as_deref()
-            .map_or((Scope::Project, self.project.as_deref().unwrap_or_default()), |group| (Scope::Group, group))
+    fn named(&self) -> (HookScope, &str) {
+        self.group.as_deref().map_or((HookScope::Project, self.project.as_deref().unwrap_or_default()), |group| {
+            (HookScope::Group, group)
+        })
     }
 
     pub fn is_by_id(&self) -> bool {
@@ -93,7 +93,7 @@ impl ScopeArgs {
     /// The project; or the group, and then its projects by path.
     pub async fn find(&self, client: &Client) -> Result<Vec<Found>> {
         if self.system {
-            return Ok(vec![Found { target: Target::new(Scope::Instance, 0), path: "system".into() }]);
+            return Ok(vec![Found { target: Target::new(HookScope::Instance, 0), path: "system".into() }]);
         }
         let (scope, text) = self.named();
         let target = target_of(scope, text, client.address())?;
@@ -106,15 +106,15 @@ impl ScopeArgs {
 
 async fn find_all(client: &Client, target: &Target) -> Result<Vec<Found>, Problem> {
     let found = |scope, id: u64, path| Found { target: Target::new(scope, id), path };
-    if target.scope == Scope::Project {
+    if target.scope == HookScope::Project {
         let project = persistent(async || client.project(target.reference()).await).await?;
-        return Ok(vec![found(Scope::Project, project.id, project.path)]);
+        return Ok(vec![found(HookScope::Project, project.id, project.path)]);
     }
     let group = persistent(async || client.group(target.reference()).await).await?;
     let mut projects = persistent(async || client.projects_of(&group, true).await).await?;
     projects.sort_by(|one, other| one.path.cmp(&other.path));
-    let projects = projects.into_iter().map(|project| found(Scope::Project, project.id, project.path));
-    Ok([found(Scope::Group, group.id, group.path)].into_iter().chain(projects).collect())
+    let projects = projects.into_iter().map(|project| found(HookScope::Project, project.id, project.path));
+    Ok([found(HookScope::Group, group.id, group.path)].into_iter().chain(projects).collect())
 }
 
 /// `PROJECT HOOK`, or `--group GROUP HOOK`.
@@ -135,7 +135,8 @@ pub struct HookArgs {
 impl HookArgs {
     pub async fn find(&self, gitlab: &GitLabArgs) -> Result<(Hooks, Hook)> {
         let (client, _) = gitlab.connect()?;
-        let target = target_of(if self.group { Scope::Group } else { Scope::Project }, &self.parent, client.address())?;
+        let target =
+            target_of(if self.group { HookScope::Group } else { HookScope::Project }, &self.parent, client.address())?;
         let mut hooks = client.hooks(target.clone());
         let all = match persistent(async || hooks.list().await).await {
             Ok(all) => all,
@@ -146,7 +147,7 @@ impl HookArgs {
             Vec::from_iter(hooks.iter().map(named)).join(", ")
         };
         match &self.meant_among(&all)[..] {
-            [hook] => Ok((client.hiding(&redactor_for(hook)).hooks(hooks.target().clone()), (*hook).clone())),
+            [hook] => Ok((client.redacting(&redactor_for(hook)).hooks(hooks.target().clone()), (*hook).clone())),
             [] if all.is_empty() => bail!("{target} has no hooks"),
             [] => bail!("{target} has no hook {}; it has {}", quoted(&self.hook), list(&Vec::from_iter(&all))),
             several => {

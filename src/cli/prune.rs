@@ -12,7 +12,7 @@ use super::report::Entry;
 use super::workers::{Ending, Workers};
 use crate::api::DeletionPolicy;
 use crate::engine::{Identity, OwnerId, Ownership};
-use crate::gitlab::{Client, Scope, Target};
+use crate::gitlab::{Client, HookScope, Target};
 
 const NAMED_IN_A_NOTE: usize = 10;
 
@@ -21,7 +21,7 @@ pub struct Pruner<'a> {
     owner: &'a OwnerId,
     mode: Mode,
     /// For each object of the input, the hooks that its plan accounts for.
-    objects: BTreeMap<(Scope, &'a str), &'a Option<BTreeSet<u64>>>,
+    objects: BTreeMap<(HookScope, &'a str), &'a Option<BTreeSet<u64>>>,
     /// The projects and groups on which some item has its hook.
     named: BTreeSet<&'a Target>,
     departures: &'a Departures,

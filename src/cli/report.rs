@@ -14,7 +14,7 @@ use super::output::{self, DIM, Format, GREEN, RED, YELLOW, line};
 use crate::api::{DeletionPolicy, ProjectWebhookSetSpec};
 use crate::credentials::masked_url;
 use crate::engine::{Action, Change, Operation, Plan, Problem, Surplus};
-use crate::gitlab::{Hook, Redactor, Scope};
+use crate::gitlab::{Hook, HookScope, Redactor};
 use crate::manifest::Resource;
 use crate::text::shown;
 
@@ -71,7 +71,14 @@ impl Entry {
     fn at(place: &Place, action: Verb) -> Self {
         let if_is = |scope| (place.target.scope == scope).then(|| place.shown_as.clone());
         let (kind, object) = (place.kind().to_string(), place.named_by.clone());
-        Self { kind, object, project: if_is(Scope::Project), group: if_is(Scope::Group), action, ..Self::default() }
+        Self {
+            kind,
+            object,
+            project: if_is(HookScope::Project),
+            group: if_is(HookScope::Group),
+            action,
+            ..Self::default()
+        }
     }
 
     pub fn unless(self, problem: Option<Problem>) -> Self {

@@ -9,7 +9,7 @@ use crate::api::{ProjectScope, ProjectSelector, ProjectSource, ProjectWebhookSet
 use crate::engine::gitops::{Deployments, Mention};
 use crate::engine::sets::Matcher;
 use crate::engine::{Problem, Reason, Root};
-use crate::gitlab::{Client, Lineage, Project};
+use crate::gitlab::{AncestorCache, Client, Project};
 use crate::manifest::{Fault, Manifests, Resource};
 
 /// A Set's selector, checked.
@@ -67,9 +67,9 @@ impl<'a> Search<'a> {
         };
         let mut listed =
             persistent(async || root.list(client, self.selector.include_subgroups || prunes).await).await?;
-        let lineage = root.lineage();
+        let ancestors = root.ancestors();
         for project in listed.iter_mut().filter(|project| self.matcher.matches(&root, project)) {
-            persistent(async || lineage.complete(client, project).await).await?;
+            persistent(async || ancestors.complete(client, project).await).await?;
         }
         let (matching, others) = listed.into_iter().partition(|project| self.matcher.matches(&root, project));
         Ok(Found { matching, others, ..Found::default() })
@@ -79,7 +79,7 @@ impl<'a> Search<'a> {
     pub async fn has_missed(&self, client: &Client, project_id: u64) -> Result<bool, Problem> {
         let Source::Listed(project_scope @ ProjectScope::Group(_)) = self.source else { return Ok(false) };
         let root = Root::find(client, project_scope).await?;
-        let project = root.lineage().find_project(client, &project_id.to_string()).await?;
+        let project = root.ancestors().find_project(client, &project_id.to_string()).await?;
         Ok(project.is_some_and(|project| self.matcher.matches(&root, &project)))
     }
 
@@ -96,10 +96,10 @@ impl<'a> Search<'a> {
     }
 
     async fn resolve(&self, client: &Client, deployments: &Deployments, concurrency: usize) -> Found {
-        let lineage = &Lineage::default();
+        let ancestors = &AncestorCache::default();
         let mentions = futures::stream::iter(deployments.on(client.address()).into_values());
         let mut answers =
-            mentions.map(async |mention| (mention, look_up(client, lineage, mention).await)).buffered(concurrency);
+            mentions.map(async |mention| (mention, look_up(client, ancestors, mention).await)).buffered(concurrency);
         let (mut projects, mut unresolved) = (BTreeMap::new(), Vec::new());
         while let Some((mention, answer)) = answers.next().await {
             match answer {
@@ -115,10 +115,10 @@ impl<'a> Search<'a> {
     }
 }
 
-async fn look_up(client: &Client, lineage: &Lineage, mention: Mention<'_>) -> Result<Project, Problem> {
+async fn look_up(client: &Client, ancestors: &AncestorCache, mention: Mention<'_>) -> Result<Project, Problem> {
     if !mention.could_be_a_project() {
         return Err(mention.not_found());
     }
-    let found = persistent(async || lineage.find_project(client, mention.path).await).await;
+    let found = persistent(async || ancestors.find_project(client, mention.path).await).await;
     found.map_err(|problem| mention.blame(problem))?.ok_or_else(|| mention.not_found())
 }

@@ -6,7 +6,7 @@ use super::output::{self, Progress};
 use super::patience::persistent;
 use super::places::Found;
 use crate::engine::{self, Problem, Reason};
-use crate::gitlab::{Client, Hook, Scope};
+use crate::gitlab::{Client, Hook, HookScope};
 
 const READERS: usize = 16;
 
@@ -37,7 +37,7 @@ async fn read(client: &Client, place: &Found, detail: Detail) -> Result<Vec<Hook
     let listed = match persistent(async || engine::list(&mut hooks).await).await {
         // The free tier has no group hooks, and a Maintainer of the projects may not read them.
         Err(problem)
-            if place.target.scope == Scope::Group
+            if place.target.scope == HookScope::Group
                 && matches!(problem.reason, Reason::Unsupported | Reason::Unauthorized) =>
         {
             output::warning(&format!("the hooks of {place} itself are left out: {problem}"));

@@ -12,7 +12,7 @@ use super::slot::Slot;
 use super::template::{self, Provenance};
 use super::{Problem, Reason};
 use crate::api::{ConflictPolicy, HookSettings, Kind, Strategy, ValueRef};
-use crate::gitlab::{Destination, Hook, Map, Redactor, Settings};
+use crate::gitlab::{Destination, Hook, KeyKind, Redactor, Settings};
 
 #[derive(Clone, Debug)]
 pub enum Value {
@@ -54,7 +54,7 @@ impl Desired {
     pub fn new(kind: Kind, identity: Identity, spec: &HookSettings, lookup: Lookup) -> Result<Self, Problem> {
         let tokens = [(Slot::Token, spec.token.as_ref()), (Slot::SigningToken, spec.signing_token.as_deref())];
         let tokens = tokens.into_iter().filter_map(|(slot, source)| Some((slot, "", Some(source?.reference()))));
-        let maps = [(Map::CustomHeaders, &spec.custom_headers), (Map::UrlVariables, &spec.url_variables)];
+        let maps = [(KeyKind::CustomHeaders, &spec.custom_headers), (KeyKind::UrlVariables, &spec.url_variables)];
         let pairs = maps.into_iter().flat_map(|(map, pairs)| {
             pairs.iter().map(move |pair| {
                 let text = pair.value.as_deref().or(pair.prefix.as_deref()).unwrap_or_default();
@@ -171,7 +171,7 @@ impl Desired {
         self.on_conflict == ConflictPolicy::Adopt && self.origin.could_adopt(&self.url, hook)
     }
 
-    pub(super) fn keys(&self, map: Map) -> impl Iterator<Item = (&str, &Value)> {
+    pub(super) fn keys(&self, map: KeyKind) -> impl Iterator<Item = (&str, &Value)> {
         self.values.iter().filter_map(move |(slot, value)| match slot {
             Slot::Keyed(of, key) if *of == map => Some((key.as_str(), value)),
             _ => None,
@@ -192,8 +192,8 @@ impl Desired {
             url: &self.url,
             token: self.values.get(&Slot::Token).and_then(Value::text),
             signing_token: self.values.get(&Slot::SigningToken).and_then(Value::text),
-            custom_headers: pairs(Map::CustomHeaders),
-            url_variables: pairs(Map::UrlVariables),
+            custom_headers: pairs(KeyKind::CustomHeaders),
+            url_variables: pairs(KeyKind::UrlVariables),
         }
     }
 

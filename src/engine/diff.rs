@@ -7,7 +7,7 @@ use super::destination::{fill, has_placeholders, placeholders};
 use super::mark::{self, FingerprintKey, Ownership, Seal};
 use super::slot::Slot;
 use super::template;
-use crate::gitlab::{Hook, Map};
+use crate::gitlab::{Hook, KeyKind};
 
 /// A field or key that differs. A hidden value never has `from` or `to`.
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -85,7 +85,7 @@ impl Diff {
         self.visible.iter().cloned().chain(hidden).chain(mark).collect()
     }
 
-    pub fn removed_keys(&self) -> impl Iterator<Item = (Map, &str)> {
+    pub fn removed_keys(&self) -> impl Iterator<Item = (KeyKind, &str)> {
         self.hidden.iter().filter_map(|change| match change {
             (Slot::Keyed(map, key), Operation::Remove) => Some((*map, key.as_str())),
             _ => None,
@@ -189,7 +189,7 @@ fn hidden(
             changes.push((slot.clone(), Operation::Change));
         }
     }
-    let keyed = [Map::CustomHeaders, Map::UrlVariables]
+    let keyed = [KeyKind::CustomHeaders, KeyKind::UrlVariables]
         .into_iter()
         .flat_map(|map| hook.keys(map).into_iter().flatten().map(move |key| Slot::Keyed(map, key.clone())));
     // Whoever changed the URL may have sent the token again.
@@ -203,7 +203,7 @@ fn hidden(
 fn moves(desired: &Desired, hook: &Hook, vouches: impl Fn(&Slot, &str) -> Option<bool>) -> bool {
     // The old value of a variable is known if the seal vouches for one of the new values under the old name.
     let old_value = |name: &str| {
-        let mut values = desired.keys(Map::UrlVariables).filter_map(|(_, value)| value.text());
+        let mut values = desired.keys(KeyKind::UrlVariables).filter_map(|(_, value)| value.text());
         values.find(|value| vouches(&Slot::variable(name), value) == Some(true))
     };
     if let (Some(old), Some(new)) = (fill(&hook.url, old_value), desired.effective_url()) {

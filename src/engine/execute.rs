@@ -10,7 +10,7 @@ use super::observe::{Prepared, require_marks};
 use super::plan::{Action, Context, Hidden, Plan, Step, plan_for, replacement};
 use super::{Problem, Reason};
 use crate::api::DeletionPolicy;
-use crate::gitlab::{Error, Hook, HookBody, Hooks, Map};
+use crate::gitlab::{GitLabError, Hook, HookBody, Hooks, KeyKind};
 
 pub struct Outcome {
     /// The one hook that is ours now.
@@ -102,11 +102,11 @@ async fn carry_out(
     for step in plan.steps.clone() {
         announce(journal, &step).await?;
         let result = run(hooks, desired, &step, hook).await;
-        let has_variables = hook.keys(Map::UrlVariables).is_some_and(|keys| !keys.is_empty());
+        let has_variables = hook.keys(KeyKind::UrlVariables).is_some_and(|keys| !keys.is_empty());
         match (result, step) {
             // A variable's value differed, which the mark could not show, or old and new
             // variables together pass the cap. GitLab has changed nothing.
-            (Err(Error::Rejected(said)), Step::Update { id, with_values: true, .. })
+            (Err(GitLabError::Rejected(said)), Step::Update { id, with_values: true, .. })
                 if has_variables && (said.contains("Invalid url given") || said.contains("url_variables")) =>
             {
                 if plan.adopts {
@@ -134,7 +134,7 @@ async fn announce(journal: &mut impl Journal, step: &Step) -> Result<(), Problem
     }
 }
 
-async fn run(hooks: &mut Hooks, desired: &Desired, step: &Step, hook: &mut Hook) -> Result<(), Error> {
+async fn run(hooks: &mut Hooks, desired: &Desired, step: &Step, hook: &mut Hook) -> Result<(), GitLabError> {
     let body = |description, with_values: bool| HookBody {
         description,
         settings: Some(&desired.settings),
@@ -162,7 +162,7 @@ async fn run(hooks: &mut Hooks, desired: &Desired, step: &Step, hook: &mut Hook)
     Ok(())
 }
 
-async fn describe(hooks: &mut Hooks, id: u64, description: &str) -> Result<Hook, Error> {
+async fn describe(hooks: &mut Hooks, id: u64, description: &str) -> Result<Hook, GitLabError> {
     hooks.update(id, &HookBody { description, settings: None, destination: None, predecessor: None }).await
 }
 
@@ -189,7 +189,7 @@ pub async fn withdraw(
         let text = mark::text_of(hook.description());
         let description = heir.map_or(text.clone(), |heir| Mark::for_heir(heir).below(&text));
         match describe(hooks, hook.id, &description).await {
-            Ok(_) | Err(Error::RecordNotFound) => {}
+            Ok(_) | Err(GitLabError::RecordNotFound) => {}
             Err(error) => return Err(error.into()),
         }
     }

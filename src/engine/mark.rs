@@ -236,7 +236,7 @@ impl FingerprintKey {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::gitlab::Map;
+    use crate::gitlab::KeyKind;
 
     fn identity() -> Identity {
         Identity::new(&"prod".parse().unwrap(), "shop", "ci")
@@ -246,7 +246,7 @@ mod tests {
     #[test]
     fn version_1_is_read_and_written_as_released() {
         let key = FingerprintKey::new(&"glpat-example".into());
-        let tags = [(Slot::Token, "s3cret"), (Slot::Keyed(Map::CustomHeaders, "X-Team".into()), "shop")];
+        let tags = [(Slot::Token, "s3cret"), (Slot::Keyed(KeyKind::CustomHeaders, "X-Team".into()), "shop")];
         let tags = tags.iter().map(|(slot, value)| key.tag(&identity(), slot, value)).collect();
         let mark = Mark::new(
             &identity(),

@@ -6,7 +6,7 @@ use super::desired::Desired;
 use super::mark::is_marked_for;
 use super::plan::{Action, Context, Plan, Surplus, plan};
 use super::{Problem, Reason};
-use crate::gitlab::{Client, Error, Hook, Hooks, Scope, Version};
+use crate::gitlab::{Client, GitLabError, Hook, HookScope, Hooks, Version};
 
 /// A plan, with the hooks that it was made from.
 pub struct Prepared {
@@ -61,7 +61,7 @@ pub async fn prepare(
 ) -> Result<Prepared, Problem> {
     let version = hooks.client().version().await?;
     require_supported(version.as_ref())?;
-    if hooks.target().scope == Scope::Instance && !desired.settings.custom_webhook_template.is_empty() {
+    if hooks.target().scope == HookScope::Instance && !desired.settings.custom_webhook_template.is_empty() {
         require(version.as_ref(), (19, 0), "a template on a system hook")?;
     }
     let known = match context.known_id {
@@ -107,7 +107,7 @@ pub async fn prepare(
     let plan = plan(desired, &detailed, context)?;
     if detailed.iter().any(|hook| plan.action.hook_id() == Some(hook.id) && !hook.shows_keys()) {
         // A hook changed between the two looks, and the plan fell on one that was not read.
-        return Err(Error::RecordNotFound.into());
+        return Err(GitLabError::RecordNotFound.into());
     }
     Ok(Prepared { plan, observed: detailed, _exclusive: exclusive })
 }
@@ -126,7 +126,7 @@ fn is_as_known(plan: &Plan, context: &Context) -> bool {
 
 pub async fn list(hooks: &mut Hooks) -> Result<Vec<Hook>, Problem> {
     let listed = hooks.list().await.map_err(|error| match (error, hooks.target().scope) {
-        (Error::NoRoute, Scope::Group) => Reason::Unsupported.because(
+        (GitLabError::NoRoute, HookScope::Group) => Reason::Unsupported.because(
             "this GitLab has no group hooks, which need Premium; use a ProjectWebhookSet, which works on every tier",
         ),
         (error, _) => error.into(),

@@ -9,7 +9,7 @@ use super::diff::{self, Change, Diff, Operation};
 use super::mark::{self, FingerprintKey, Mark, Ownership, Seal};
 use super::slot::Slot;
 use super::{Problem, Reason};
-use crate::gitlab::{Hook, Hooks, Map};
+use crate::gitlab::{Hook, Hooks, KeyKind};
 
 /// GitLab's cap on each map, which it applies after merging.
 const MAX_KEYS: usize = 20;
@@ -90,13 +90,13 @@ pub enum Step {
     },
     SetKey {
         id: u64,
-        map: Map,
+        map: KeyKind,
         key: String,
         value: String,
     },
     DeleteKey {
         id: u64,
-        map: Map,
+        map: KeyKind,
         key: String,
     },
     Delete {
@@ -235,14 +235,14 @@ pub(super) fn plan_for(desired: &Desired, hook: &Hook, context: &Context) -> Pla
 /// the hook had any, even those in the same request.
 fn needs_replacing(desired: &Desired, hook: &Hook, diff: &Diff) -> Option<&'static str> {
     let wants = |map| desired.keys(map).next().is_some();
-    let has_variables = hook.keys(Map::UrlVariables).is_some_and(|keys| !keys.is_empty());
+    let has_variables = hook.keys(KeyKind::UrlVariables).is_some_and(|keys| !keys.is_empty());
     if !diff.moves {
         let dotted = diff.removed_keys().any(|(_, key)| !Hooks::can_address(key));
         dotted.then_some("GitLab cannot remove a key that has a dot")
-    } else if wants(Map::CustomHeaders) {
+    } else if wants(KeyKind::CustomHeaders) {
         Some("the destination changes, and in place GitLab would drop the headers")
     } else {
-        (has_variables && wants(Map::UrlVariables))
+        (has_variables && wants(KeyKind::UrlVariables))
             .then_some("GitLab cannot change the destination of a hook with variables")
     }
 }
@@ -276,12 +276,12 @@ fn in_place(desired: &Desired, hook: &Hook, diff: &Diff, resend: bool, context: 
     }
 
     // Removals go last, so that a renamed header is never absent; but first where the cap leaves no room.
-    let makes_room = |&(map, key): &(Map, &str)| {
+    let makes_room = |&(map, key): &(KeyKind, &str)| {
         let crowded = desired.keys(map).count() + diff.removed_keys().filter(|(of, _)| *of == map).count() > MAX_KEYS;
-        crowded && !(map == Map::UrlVariables && placeholders(&hook.url).any(|used| used == key))
+        crowded && !(map == KeyKind::UrlVariables && placeholders(&hook.url).any(|used| used == key))
     };
     let (early, late): (Vec<_>, Vec<_>) = diff.removed_keys().filter(|_| !diff.moves).partition(makes_room);
-    let delete = |(map, key): (Map, &str)| Step::DeleteKey { id, map, key: key.into() };
+    let delete = |(map, key): (KeyKind, &str)| Step::DeleteKey { id, map, key: key.into() };
 
     let sent_at = diff.seal.as_ref().filter(|_| !with_values).map_or(context.now, |seal| seal.sent_at);
     let description = context.sealed_description(desired, sent_at);

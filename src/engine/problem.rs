@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use strum::{Display, EnumIter, EnumString, IntoStaticStr};
 
-use crate::gitlab::{Error, Scope};
+use crate::gitlab::{GitLabError, HookScope};
 
 /// The reason of a condition, an Event, and an error in JSON output.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Display, EnumIter, EnumString, IntoStaticStr)]
@@ -98,35 +98,42 @@ pub fn cure_for_no_sample(event: &str) -> &'static str {
     if event == "push" { "a group needs a project with commits" } else { "test with push" }
 }
 
-impl From<Error> for Problem {
-    fn from(error: Error) -> Self {
+impl From<GitLabError> for Problem {
+    fn from(error: GitLabError) -> Self {
         let (reason, cure) = match &error {
-            Error::Unauthorized(_) => (Reason::Unauthorized, "supply a token that is neither expired nor revoked"),
-            Error::Forbidden(_) => (
+            GitLabError::Unauthorized(_) => {
+                (Reason::Unauthorized, "supply a token that is neither expired nor revoked")
+            }
+            GitLabError::Forbidden(_) => (
                 Reason::Unauthorized,
                 "it needs the scope api, and the role Maintainer on a project or Owner on a group",
             ),
-            Error::NotAdministrator(_) => {
+            GitLabError::NotAdministrator(_) => {
                 (Reason::Unauthorized, "use an administrator's with the scope api, and in Admin Mode also admin_mode")
             }
-            Error::NotGranted(_) => (Reason::Unauthorized, "use a fine-grained token that has it"),
-            Error::ParentNotFound(scope) => (
-                if *scope == Scope::Project { Reason::ProjectNotFound } else { Reason::GroupNotFound },
+            GitLabError::NotGranted(_) => (Reason::Unauthorized, "use a fine-grained token that has it"),
+            GitLabError::ParentNotFound(scope) => (
+                if *scope == HookScope::Project { Reason::ProjectNotFound } else { Reason::GroupNotFound },
                 "check the path or ID, and that the token's user is a member",
             ),
-            Error::UserNotFound => (Reason::UserNotFound, "check the name or ID; for a group, use projects.group"),
-            Error::NoRoute => (
+            GitLabError::UserNotFound => {
+                (Reason::UserNotFound, "check the name or ID; for a group, use projects.group")
+            }
+            GitLabError::NoRoute => (
                 Reason::Unsupported,
                 "check its URL, version and edition; behind a proxy that decodes %2F, use numeric IDs",
             ),
-            Error::Rejected(said) => (Reason::InvalidSpec, cure_for(said)),
-            Error::RateLimited { .. } => {
+            GitLabError::Rejected(said) => (Reason::InvalidSpec, cure_for(said)),
+            GitLabError::RateLimited { .. } => {
                 (Reason::RateLimited, "work goes on when it ends; if this is frequent, lower the requests per second")
             }
-            Error::RecordNotFound | Error::KeyNotFound | Error::Moved { .. } => {
+            GitLabError::RecordNotFound | GitLabError::KeyNotFound | GitLabError::Moved { .. } => {
                 (Reason::GitLabUnavailable, "somebody may have just changed it, so try again")
             }
-            Error::Intercepted(_) | Error::Unreachable(_) | Error::Inconclusive(_) | Error::Busy { .. } => {
+            GitLabError::Intercepted(_)
+            | GitLabError::Unreachable(_)
+            | GitLabError::Inconclusive(_)
+            | GitLabError::Busy { .. } => {
                 let cure = "if this lasts, check GitLab's URL, its CA bundle, and what any gateway or proxy needs";
                 let message = format!("GitLab is unavailable: {error}; {cure}");
                 return Self { reason: Reason::GitLabUnavailable, message, retry_after: error.retry_after() };

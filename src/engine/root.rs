@@ -1,7 +1,7 @@
 //! What a Set lists its projects from.
 
 use crate::api::ProjectScope;
-use crate::gitlab::{Client, Error, Group, Lineage, Project};
+use crate::gitlab::{AncestorCache, Client, GitLabError, Group, Project};
 
 /// An [`ProjectScope`], as GitLab has it.
 #[derive(Debug, PartialEq)]
@@ -13,7 +13,7 @@ pub enum Root {
 }
 
 impl Root {
-    pub async fn find(client: &Client, project_scope: ProjectScope<'_>) -> Result<Self, Error> {
+    pub async fn find(client: &Client, project_scope: ProjectScope<'_>) -> Result<Self, GitLabError> {
         Ok(match project_scope {
             ProjectScope::Group(group) => Self::Group(client.group(group).await?),
             ProjectScope::User(user) => Self::User(user.to_string()),
@@ -21,7 +21,7 @@ impl Root {
         })
     }
 
-    pub async fn list(&mut self, client: &Client, subgroups: bool) -> Result<Vec<Project>, Error> {
+    pub async fn list(&mut self, client: &Client, subgroups: bool) -> Result<Vec<Project>, GitLabError> {
         match self {
             Self::Group(group) => client.projects_of(group, subgroups).await,
             Self::All => client.manageable_projects().await,
@@ -35,8 +35,8 @@ impl Root {
         }
     }
 
-    pub fn lineage(&self) -> Lineage {
-        if let Self::Group(group) = self { Lineage::knowing(group) } else { Lineage::default() }
+    pub fn ancestors(&self) -> AncestorCache {
+        if let Self::Group(group) = self { AncestorCache::knowing(group) } else { AncestorCache::default() }
     }
 
     /// By its path alone.

@@ -4,19 +4,19 @@ use std::fmt;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use crate::gitlab::Map;
+use crate::gitlab::KeyKind;
 
 /// A place for a value that GitLab never shows again.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Slot {
     Token,
     SigningToken,
-    Keyed(Map, String),
+    Keyed(KeyKind, String),
 }
 
 impl Slot {
     pub fn variable(name: &str) -> Self {
-        Self::Keyed(Map::UrlVariables, name.into())
+        Self::Keyed(KeyKind::UrlVariables, name.into())
     }
 
     /// The first character of its tag in a mark.
@@ -24,8 +24,8 @@ impl Slot {
         match self {
             Self::Token => "t",
             Self::SigningToken => "s",
-            Self::Keyed(Map::CustomHeaders, _) => "h",
-            Self::Keyed(Map::UrlVariables, _) => "v",
+            Self::Keyed(KeyKind::CustomHeaders, _) => "h",
+            Self::Keyed(KeyKind::UrlVariables, _) => "v",
         }
     }
 
@@ -42,8 +42,10 @@ impl Slot {
             _ if value.contains(['\n', '\r']) => Some("has a line break inside it"),
             Self::Token if length > 8192 => Some("is over 8192 characters"),
             Self::Keyed(..) if length > 2048 => Some("is over 2048 characters"),
-            Self::Keyed(Map::CustomHeaders, _) if value.trim_ascii() != value => Some("starts or ends with whitespace"),
-            Self::Keyed(Map::CustomHeaders, _) if breaks.iter().any(|text| value.contains(text)) => {
+            Self::Keyed(KeyKind::CustomHeaders, _) if value.trim_ascii() != value => {
+                Some("starts or ends with whitespace")
+            }
+            Self::Keyed(KeyKind::CustomHeaders, _) if breaks.iter().any(|text| value.contains(text)) => {
                 Some(r"holds %0A, %0D, \n or \r, which GitLab refuses in a header")
             }
             Self::SigningToken => {
@@ -62,8 +64,8 @@ impl fmt::Display for Slot {
         match self {
             Self::Token => f.write_str("token"),
             Self::SigningToken => f.write_str("signingToken"),
-            Self::Keyed(Map::CustomHeaders, key) => write!(f, "customHeaders[{key}]"),
-            Self::Keyed(Map::UrlVariables, key) => write!(f, "urlVariables[{key}]"),
+            Self::Keyed(KeyKind::CustomHeaders, key) => write!(f, "customHeaders[{key}]"),
+            Self::Keyed(KeyKind::UrlVariables, key) => write!(f, "urlVariables[{key}]"),
         }
     }
 }

@@ -12,7 +12,7 @@ use testbed::kubernetes::secret_ref;
 
 use super::*;
 use crate::api::Kind;
-use crate::gitlab::{Credentials, Pool, PoolOptions, Scope, Target};
+use crate::gitlab::{Credentials, HookScope, Pool, PoolOptions, Target};
 
 const OTHER_TOKEN: &str = "glpat-another-token";
 
@@ -118,7 +118,7 @@ impl Bench {
             known_id: None,
             is_claimed: &|_| false,
         };
-        let mut hooks = self.client(token).hooks(Target::new(Scope::Project, project));
+        let mut hooks = self.client(token).hooks(Target::new(HookScope::Project, project));
         prepare(&mut hooks, &desired, &context, Look::Both)
             .await?
             .execute(&mut hooks, &desired, &context, &mut NoJournal)

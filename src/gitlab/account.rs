@@ -6,7 +6,7 @@ use tokio::time::Instant;
 use super::budget::Budget;
 use super::quota::Quotas;
 use super::registry::Registry;
-use super::{Error, Target};
+use super::{GitLabError, Target};
 
 #[derive(Clone, Debug)]
 pub struct Version {
@@ -16,7 +16,7 @@ pub struct Version {
 }
 
 /// The latest answer, and when it came.
-pub(super) type VersionCache = tokio::sync::Mutex<Option<(Instant, Result<Option<Version>, Error>)>>;
+pub(super) type VersionCache = tokio::sync::Mutex<Option<(Instant, Result<Option<Version>, GitLabError>)>>;
 
 /// What all users of one token at one GitLab share.
 #[derive(Default)]

@@ -46,11 +46,11 @@ impl Address {
     /// The hook's settings page, or the page of its project or group when the path is not known.
     pub fn settings_page(&self, target: &Target, hook: u64) -> String {
         match (target.scope, target.path()) {
-            (Scope::Project, Some(path)) => format!("{self}/{path}/-/hooks/{hook}/edit"),
-            (Scope::Group, Some(path)) => format!("{self}/groups/{path}/-/hooks/{hook}/edit"),
-            (Scope::Project, None) => format!("{self}/projects/{}", target.reference),
-            (Scope::Group, None) => format!("{self}/-/g/{}", target.reference),
-            (Scope::Instance, _) => format!("{self}/admin/hooks/{hook}/edit"),
+            (HookScope::Project, Some(path)) => format!("{self}/{path}/-/hooks/{hook}/edit"),
+            (HookScope::Group, Some(path)) => format!("{self}/groups/{path}/-/hooks/{hook}/edit"),
+            (HookScope::Project, None) => format!("{self}/projects/{}", target.reference),
+            (HookScope::Group, None) => format!("{self}/-/g/{}", target.reference),
+            (HookScope::Instance, _) => format!("{self}/admin/hooks/{hook}/edit"),
         }
     }
 }
@@ -63,13 +63,13 @@ impl fmt::Display for Address {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Display)]
 #[strum(serialize_all = "lowercase")]
-pub enum Scope {
+pub enum HookScope {
     Project,
     Group,
     Instance,
 }
 
-impl Scope {
+impl HookScope {
     /// What an API path is about, unless that is the version, a user or the token.
     pub(super) fn of_path(path: &str) -> Option<Self> {
         let starts = [("projects/", Self::Project), ("groups/", Self::Group), ("hooks", Self::Instance)];
@@ -80,13 +80,13 @@ impl Scope {
 /// A project or group, by full path or numeric ID; or the instance, whose ID is 0 here.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Target {
-    pub scope: Scope,
+    pub scope: HookScope,
     reference: String,
 }
 
 impl Target {
-    pub fn new(scope: Scope, reference: impl ToString) -> Self {
-        Self { scope, reference: if scope == Scope::Instance { "0".into() } else { reference.to_string() } }
+    pub fn new(scope: HookScope, reference: impl ToString) -> Self {
+        Self { scope, reference: if scope == HookScope::Instance { "0".into() } else { reference.to_string() } }
     }
 
     pub fn reference(&self) -> &str {
@@ -105,7 +105,7 @@ impl Target {
     pub(super) fn api_path(&self, rest: &str) -> String {
         let reference = if self.reference.bytes().all(|byte| byte == b'.') { "0" } else { &self.reference };
         match self.scope {
-            Scope::Instance => rest.trim_start_matches('/').into(),
+            HookScope::Instance => rest.trim_start_matches('/').into(),
             scope => format!("{scope}s/{}{rest}", segment(reference)),
         }
     }
@@ -114,7 +114,7 @@ impl Target {
 impl fmt::Display for Target {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.scope {
-            Scope::Instance => f.write_str("the instance"),
+            HookScope::Instance => f.write_str("the instance"),
             scope => write!(f, "{scope} {}", self.reference),
         }
     }
@@ -149,7 +149,7 @@ mod tests {
 
     #[test]
     fn a_reference_stays_one_path_segment() {
-        let path = |reference| Target::new(Scope::Project, reference).api_path("");
+        let path = |reference| Target::new(HookScope::Project, reference).api_path("");
         assert_eq!(path("a/b.c?d#%2F"), "projects/a%2Fb%2Ec%3Fd%23%252F");
         assert_eq!(path(".."), "projects/0");
         assert_eq!(path(""), "projects/0");

@@ -9,13 +9,13 @@ use reqwest::header::HeaderMap;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::gate::{Gate, Priority};
-use super::{Error, Target};
+use super::{GitLabError, Target};
 use crate::turns::FlowKey;
 
 /// No header is trusted to stop us for longer.
 const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
 /// A little over the minute that GitLab's throttles count in.
-pub const ORDINARY_PAUSE: Duration = Duration::from_secs(65);
+pub const THROTTLE_PERIOD: Duration = Duration::from_secs(65);
 /// Lost time that may be made up. Timers tick in milliseconds, which would otherwise cap a high rate.
 const SLACK: Duration = Duration::from_millis(10);
 const DELIVERIES_PER_WINDOW: usize = 5;
@@ -26,7 +26,7 @@ impl Priority {
     /// How long to sit out a pause. A change reports one at once; checks wait,
     /// so that a short pause does not rewrite every object's status.
     fn patience(self) -> Duration {
-        if self == Self::Change { Duration::from_secs(2) } else { ORDINARY_PAUSE }
+        if self == Self::Change { Duration::from_secs(2) } else { THROTTLE_PERIOD }
     }
 }
 
@@ -60,12 +60,12 @@ impl Default for Budget {
 
 impl Budget {
     /// Waits for a turn, and keeps the next one `gap` away.
-    pub async fn take_turn(&self, priority: Priority, flow: FlowKey, gap: Duration) -> Result<(), Error> {
+    pub async fn take_turn(&self, priority: Priority, flow: FlowKey, gap: Duration) -> Result<(), GitLabError> {
         let give_up_at = Instant::now() + priority.patience();
         loop {
             if let Some(retry_after) = self.pause() {
                 if Instant::now() + retry_after > give_up_at {
-                    return Err(Error::RateLimited { retry_after });
+                    return Err(GitLabError::RateLimited { retry_after });
                 }
                 sleep(retry_after).await;
             }
@@ -114,7 +114,7 @@ impl Budget {
     }
 
     /// Claims one of the five tests and resends that a project or group has each minute.
-    pub fn take_delivery_turn(&self, target: &Target) -> Result<(), Error> {
+    pub fn take_delivery_turn(&self, target: &Target) -> Result<(), GitLabError> {
         let (mut deliveries, now) = (self.deliveries.lock(), Instant::now());
         deliveries.retain(|_, sent| {
             sent.retain(|at| now - *at < DELIVERY_WINDOW);
@@ -122,7 +122,7 @@ impl Budget {
         });
         let sent = deliveries.entry(target.clone()).or_default();
         if let Some(oldest) = sent.front().filter(|_| sent.len() >= DELIVERIES_PER_WINDOW) {
-            return Err(Error::RateLimited { retry_after: *oldest + DELIVERY_WINDOW - now });
+            return Err(GitLabError::RateLimited { retry_after: *oldest + DELIVERY_WINDOW - now });
         }
         sent.push_back(now);
         Ok(())
@@ -154,7 +154,7 @@ mod tests {
     use futures::future::join_all;
 
     use super::*;
-    use crate::gitlab::Scope;
+    use crate::gitlab::HookScope;
 
     const GAP: Duration = Duration::from_millis(50);
     const NOW: Timestamp = Timestamp::constant(1_800_000_000, 0);
@@ -185,7 +185,7 @@ mod tests {
         budget.observe(&throttle_headers(0), NOW);
         assert!(matches!(
             budget.take_turn(Priority::Change, FlowKey::default(), GAP).await,
-            Err(Error::RateLimited { .. })
+            Err(GitLabError::RateLimited { .. })
         ));
         budget.take_turn(Priority::Routine, FlowKey::default(), GAP).await.unwrap();
         assert!(start.elapsed() > Duration::from_secs(29));
@@ -204,9 +204,9 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn each_project_has_five_deliveries_a_minute() {
         let budget = Budget::default();
-        let turn = |id| budget.take_delivery_turn(&Target::new(Scope::Project, id));
+        let turn = |id| budget.take_delivery_turn(&Target::new(HookScope::Project, id));
         (0..5).for_each(|_| turn(1).unwrap());
-        assert_eq!(turn(1), Err(Error::RateLimited { retry_after: DELIVERY_WINDOW }));
+        assert_eq!(turn(1), Err(GitLabError::RateLimited { retry_after: DELIVERY_WINDOW }));
         assert_eq!(turn(2), Ok(()));
         sleep(DELIVERY_WINDOW).await;
         assert_eq!(turn(1), Ok(()));

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use super::account::{Account, VersionCache};
 use super::budget::retry_after;
 use super::transport::{Reply, Request, Transport};
-use super::{Address, Error, PoolOptions, Priority, Redactor, Scope, Target};
+use super::{Address, GitLabError, HookScope, PoolOptions, Priority, Redactor, Target};
 use crate::turns::FlowKey;
 
 const PAGE_SIZE: usize = 100;
@@ -54,7 +54,7 @@ impl Client {
     }
 
     /// Keeps these secrets too out of its errors.
-    pub fn hiding(mut self, secrets: &Redactor) -> Self {
+    pub fn redacting(mut self, secrets: &Redactor) -> Self {
         self.redactor.extend(secrets);
         self
     }
@@ -68,24 +68,30 @@ impl Client {
     }
 
     /// Gives any reply but one that says to wait.
-    pub(super) async fn send(&self, method: Method, path: &str, body: Option<Value>) -> Result<Reply, Error> {
+    pub(super) async fn send(&self, method: Method, path: &str, body: Option<Value>) -> Result<Reply, GitLabError> {
         let writes = method != Method::GET;
         self.send_to(&format!("v4/{path}"), method, body, writes).await
     }
 
     /// A GraphQL query.
-    pub(super) async fn query(&self, query: &str) -> Result<Value, Error> {
+    pub(super) async fn query(&self, query: &str) -> Result<Value, GitLabError> {
         let reply = self.send_to("graphql", Method::POST, Some(json!({"query": query})), false).await?;
         self.expect(reply, StatusCode::OK, "graphql")?.json()
     }
 
     /// `path` is below `/api`.
-    async fn send_to(&self, path: &str, method: Method, body: Option<Value>, writes: bool) -> Result<Reply, Error> {
+    async fn send_to(
+        &self,
+        path: &str,
+        method: Method,
+        body: Option<Value>,
+        writes: bool,
+    ) -> Result<Reply, GitLabError> {
         let Endpoint { transport, account, options, address, headers, gap, .. } = &*self.endpoint;
         let priority = if writes { Priority::Change } else { self.read_priority };
         account.budget.take_turn(priority, self.flow, *gap).await?;
         if writes && !(options.may_write)() {
-            return Err(Error::Unreachable("this replica no longer holds the lease".into()));
+            return Err(GitLabError::Unreachable("this replica no longer holds the lease".into()));
         }
         let mut headers = headers.clone();
         if body.is_some() {
@@ -98,8 +104,8 @@ impl Client {
         }
         let request = Request { method: method.clone(), url: address.api(path), headers, body };
         let reply = match tokio::time::timeout(options.timeout, transport.send(request)).await {
-            Ok(reply) => reply.map_err(|why| Error::from_transport(why, &self.redactor)),
-            Err(_) => Err(Error::Inconclusive("no reply in time".into())),
+            Ok(reply) => reply.map_err(|why| GitLabError::from_transport(why, &self.redactor)),
+            Err(_) => Err(GitLabError::Inconclusive("no reply in time".into())),
         };
         let status = reply.as_ref().ok().map(|reply| reply.status.as_u16());
         (options.on_request)(&method, status);
@@ -116,35 +122,35 @@ impl Client {
                 {
                     account.budget.pause_for(retry_after);
                 }
-                Err(Error::RateLimited { retry_after })
+                Err(GitLabError::RateLimited { retry_after })
             }
             (StatusCode::SERVICE_UNAVAILABLE, Some(retry_after)) if reply.headers.contains_key("Retry-After") => {
-                Err(Error::Busy { retry_after })
+                Err(GitLabError::Busy { retry_after })
             }
             _ => Ok(reply),
         }
     }
 
-    pub(super) fn expect(&self, reply: Reply, status: StatusCode, path: &str) -> Result<Reply, Error> {
+    pub(super) fn expect(&self, reply: Reply, status: StatusCode, path: &str) -> Result<Reply, GitLabError> {
         if reply.status == status {
             return Ok(reply);
         }
         let moved = reply.headers.get(LOCATION).and_then(|location| Address::moved_project(location.to_str().ok()?));
         match moved {
-            Some(id) if reply.status == StatusCode::MOVED_PERMANENTLY => Err(Error::Moved { id }),
-            _ => Err(Error::from_reply(reply.status, &reply.body, Scope::of_path(path), &self.redactor)),
+            Some(id) if reply.status == StatusCode::MOVED_PERMANENTLY => Err(GitLabError::Moved { id }),
+            _ => Err(GitLabError::from_reply(reply.status, &reply.body, HookScope::of_path(path), &self.redactor)),
         }
     }
 
-    pub(super) async fn get(&self, path: &str) -> Result<Reply, Error> {
+    pub(super) async fn get(&self, path: &str) -> Result<Reply, GitLabError> {
         self.expect(self.send(Method::GET, path, None).await?, StatusCode::OK, path)
     }
 
     /// Reads something of `target`. If the project has moved, `target` becomes its ID.
-    pub(super) async fn get_of(&self, target: &mut Target, rest: &str) -> Result<Reply, Error> {
+    pub(super) async fn get_of(&self, target: &mut Target, rest: &str) -> Result<Reply, GitLabError> {
         match self.get(&target.api_path(rest)).await {
-            Err(Error::Moved { id }) if target.scope == Scope::Project && target.path().is_some() => {
-                *target = Target::new(Scope::Project, id);
+            Err(GitLabError::Moved { id }) if target.scope == HookScope::Project && target.path().is_some() => {
+                *target = Target::new(HookScope::Project, id);
                 self.get(&target.api_path(rest)).await
             }
             result => result,
@@ -158,7 +164,7 @@ impl Client {
         target: &mut Target,
         rest: &str,
         max_pages: usize,
-    ) -> Result<Vec<T>, Error> {
+    ) -> Result<Vec<T>, GitLabError> {
         let mut all = Vec::new();
         for page in 1..=max_pages {
             let reply = self.get_of(target, &format!("{rest}per_page={PAGE_SIZE}&page={page}")).await?;
@@ -169,14 +175,14 @@ impl Client {
                 return Ok(all);
             }
         }
-        Err(Error::endless_list(max_pages))
+        Err(GitLabError::endless_list(max_pages))
     }
 }
 
 impl Reply {
     /// The parser's complaint is dropped, since it quotes the reply.
-    pub(super) fn json<T: DeserializeOwned>(&self) -> Result<T, Error> {
-        serde_json::from_slice(&self.body).map_err(|_| Error::not_the_api())
+    pub(super) fn json<T: DeserializeOwned>(&self) -> Result<T, GitLabError> {
+        serde_json::from_slice(&self.body).map_err(|_| GitLabError::not_the_api())
     }
 
     pub(super) fn has_next_page(&self) -> Option<bool> {

@@ -11,7 +11,7 @@ use serde_json::Value;
 
 use super::address::segment;
 use super::transport::Reply;
-use super::{Error, Hooks};
+use super::{GitLabError, Hooks};
 
 /// The most that this endpoint allows.
 const PAGE_SIZE: usize = 20;
@@ -97,7 +97,7 @@ impl Hooks {
         id: u64,
         status: Option<&str>,
         page: usize,
-    ) -> Result<(Vec<T>, bool), Error> {
+    ) -> Result<(Vec<T>, bool), GitLabError> {
         let filter = status.map(|status| format!("&status={}", segment(status))).unwrap_or_default();
         let rest = format!("/hooks/{id}/events?per_page={PAGE_SIZE}&page={page}{filter}");
         let reply = self.client.get_of(&mut self.target, &rest).await?;
@@ -109,11 +109,16 @@ impl Hooks {
     /// Makes a real delivery of a sample, even through a disabled hook. Success enables the hook again.
     ///
     /// A 422 has GitLab's reason for sending nothing, or else the receiver's own body. Only the log tells which.
-    pub async fn test(&mut self, id: u64, template: &str, event: &str) -> Result<TestOutcome, Error> {
+    pub async fn test(&mut self, id: u64, template: &str, event: &str) -> Result<TestOutcome, GitLabError> {
         self.client.endpoint.account.budget.take_delivery_turn(&self.target)?;
         let newest = match self.log_page::<LogEntry>(id, None, 1).await {
             Ok((entries, _)) => Some(entries.first().map_or(0, |entry| entry.id)),
-            Err(Error::NoRoute | Error::Forbidden(_) | Error::NotGranted(_) | Error::Intercepted(_)) => None,
+            Err(
+                GitLabError::NoRoute
+                | GitLabError::Forbidden(_)
+                | GitLabError::NotGranted(_)
+                | GitLabError::Intercepted(_),
+            ) => None,
             Err(error) => return Err(error),
         };
         let path = self.path(&format!("/{id}/test/{}_events", segment(event)));
@@ -124,7 +129,7 @@ impl Hooks {
         let said = match self.verdict(reply, &path) {
             Ok(Ok(_)) => return Ok(TestOutcome::Delivered),
             Ok(Err(said)) => said,
-            Err(Error::Rejected(_)) => return Ok(TestOutcome::UnknownTrigger),
+            Err(GitLabError::Rejected(_)) => return Ok(TestOutcome::UnknownTrigger),
             Err(error) => return Err(error),
         };
         let Some(mut entries) = self.logged_after(id, newest).await else {
@@ -145,7 +150,7 @@ impl Hooks {
         entry: u64,
         key: Option<&str>,
         newest: u64,
-    ) -> Result<ResendOutcome, Error> {
+    ) -> Result<ResendOutcome, GitLabError> {
         self.client.endpoint.account.budget.take_delivery_turn(&self.target)?;
         let path = self.path(&format!("/{id}/events/{entry}/resend"));
         let said = match self.verdict(self.client.send(Method::POST, &path, None).await?, &path)? {
@@ -179,8 +184,8 @@ impl Hooks {
         is_complete.then_some(entries)
     }
 
-    /// Keeps the message of a 422 apart from [`Error`], since it can be the receiver's body.
-    fn verdict(&self, reply: Reply, path: &str) -> Result<Result<Reply, String>, Error> {
+    /// Keeps the message of a 422 apart from [`GitLabError`], since it can be the receiver's body.
+    fn verdict(&self, reply: Reply, path: &str) -> Result<Result<Reply, String>, GitLabError> {
         if reply.status == StatusCode::UNPROCESSABLE_ENTITY
             && let Some(message) = reply.json::<Value>().ok().as_ref().and_then(|body| body.get("message"))
         {

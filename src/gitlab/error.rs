@@ -6,12 +6,12 @@ use reqwest::StatusCode;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::transport::NoReply;
-use super::{Redactor, Scope};
+use super::transport::TransportError;
+use super::{HookScope, Redactor};
 
 /// Text in these is free of known secrets and of control characters.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
-pub enum Error {
+pub enum GitLabError {
     #[error("GitLab does not accept the token ({0})")]
     Unauthorized(String),
     #[error("GitLab forbids this to the token ({0})")]
@@ -24,7 +24,7 @@ pub enum Error {
     NotGranted(String),
     /// Deleted, or only invisible to this token: GitLab answers both alike.
     #[error("GitLab shows the token no such {0}")]
-    ParentNotFound(Scope),
+    ParentNotFound(HookScope),
     #[error("GitLab shows the token no such user")]
     UserNotFound,
     /// The only answer that proves a hook gone.
@@ -65,7 +65,7 @@ struct Body {
     _scope: Option<Value>,
 }
 
-impl Error {
+impl GitLabError {
     /// Whether the request may have taken effect, or may yet.
     pub fn is_inconclusive(&self) -> bool {
         matches!(self, Self::Inconclusive(_) | Self::Busy { .. })
@@ -82,14 +82,14 @@ impl Error {
     ///
     /// Only GitLab's own forms are believed: a gateway's 404 says nothing about a hook, nor its 401 about the token.
     /// The texts that are matched are those that GitLab never translates.
-    pub(super) fn from_reply(status: StatusCode, body: &[u8], scope: Option<Scope>, redactor: &Redactor) -> Self {
+    pub(super) fn from_reply(status: StatusCode, body: &[u8], scope: Option<HookScope>, redactor: &Redactor) -> Self {
         let object = serde_json::from_slice::<Value>(body).ok().filter(Value::is_object);
         let body = object.and_then(|object| Body::deserialize(object).ok()).unwrap_or_default();
         let said = [&body.error_description, &body.error, &body.message].into_iter().flatten().next().map(flatten);
         let detail = || redactor.clean(said.as_deref().unwrap_or_default());
         let [message, error] = [&body.message, &body.error].map(|field| field.as_ref().and_then(Value::as_str));
-        let parent = scope.filter(|scope| *scope != Scope::Instance);
-        let forbidden = if scope == Some(Scope::Instance) { Self::NotAdministrator } else { Self::Forbidden };
+        let parent = scope.filter(|scope| *scope != HookScope::Instance);
+        let forbidden = if scope == Some(HookScope::Instance) { Self::NotAdministrator } else { Self::Forbidden };
         match (status.as_u16(), message, error) {
             (401, Some(text), None) if text.starts_with("401 Unauthorized") => Self::Unauthorized(detail()),
             (401, None, Some("invalid_token" | "dpop_error")) => Self::Unauthorized(detail()),
@@ -97,8 +97,8 @@ impl Error {
             (403, None, Some("insufficient_scope")) => forbidden(detail()),
             (403, None, Some("insufficient_granular_scope")) => Self::NotGranted(detail()),
             (404, Some("404 Not found"), None) => Self::RecordNotFound,
-            (404, Some("404 Project Not Found"), None) => Self::ParentNotFound(Scope::Project),
-            (404, Some("404 Group Not Found"), None) => Self::ParentNotFound(Scope::Group),
+            (404, Some("404 Project Not Found"), None) => Self::ParentNotFound(HookScope::Project),
+            (404, Some("404 Group Not Found"), None) => Self::ParentNotFound(HookScope::Group),
             (404, Some("404 User Not Found"), None) => Self::UserNotFound,
             // What a fine-grained token gets for either.
             (404, Some("404 Not Found"), None) if let Some(scope) = parent => Self::ParentNotFound(scope),
@@ -122,10 +122,14 @@ impl Error {
         Self::Unreachable(format!("the list does not end within {max_pages} pages"))
     }
 
-    pub(super) fn from_transport(why: NoReply, redactor: &Redactor) -> Self {
+    pub(super) fn from_transport(why: TransportError, redactor: &Redactor) -> Self {
         match why {
-            NoReply::NotConnected(cause) => Self::Unreachable(format!("cannot connect: {}", redactor.clean(&cause))),
-            NoReply::Broken(cause) => Self::Inconclusive(format!("the connection broke: {}", redactor.clean(&cause))),
+            TransportError::NotConnected(cause) => {
+                Self::Unreachable(format!("cannot connect: {}", redactor.clean(&cause)))
+            }
+            TransportError::Broken(cause) => {
+                Self::Inconclusive(format!("the connection broke: {}", redactor.clean(&cause)))
+            }
         }
     }
 }
@@ -149,32 +153,43 @@ mod tests {
     #[test]
     fn replies_are_told_apart_by_their_bodies() {
         let [intercepted_401, intercepted_403, intercepted_404] =
-            [401, 403, 404].map(|status| Error::Intercepted(status.try_into().unwrap()));
+            [401, 403, 404].map(|status| GitLabError::Intercepted(status.try_into().unwrap()));
         for (status, body, expected) in [
-            (404, r#"{"message":"404 Not found"}"#, Error::RecordNotFound),
-            (404, r#"{"error":"404 Not Found"}"#, Error::NoRoute),
-            (404, r#"{"message":"404 Project Not Found"}"#, Error::ParentNotFound(Scope::Project)),
-            (404, r#"{"message":"404 Not Found"}"#, Error::ParentNotFound(Scope::Group)),
+            (404, r#"{"message":"404 Not found"}"#, GitLabError::RecordNotFound),
+            (404, r#"{"error":"404 Not Found"}"#, GitLabError::NoRoute),
+            (404, r#"{"message":"404 Project Not Found"}"#, GitLabError::ParentNotFound(HookScope::Project)),
+            (404, r#"{"message":"404 Not Found"}"#, GitLabError::ParentNotFound(HookScope::Group)),
             (404, r#"{"error":"404 Not found"}"#, intercepted_404.clone()),
             (404, r#"{"message":"404 Not found","request_id":"7"}"#, intercepted_404.clone()),
             (404, r#"["404 Not found",null,null,null]"#, intercepted_404.clone()),
             (404, "<html>404 Not found</html>", intercepted_404),
-            (401, r#"{"message":"401 Unauthorized"}"#, Error::Unauthorized("401 Unauthorized".into())),
-            (401, r#"{"error":"invalid_token","error_description":"expired"}"#, Error::Unauthorized("expired".into())),
+            (401, r#"{"message":"401 Unauthorized"}"#, GitLabError::Unauthorized("401 Unauthorized".into())),
+            (
+                401,
+                r#"{"error":"invalid_token","error_description":"expired"}"#,
+                GitLabError::Unauthorized("expired".into()),
+            ),
             (401, r#"{"message":"Unauthorized"}"#, intercepted_401.clone()),
             (401, "401 Unauthorized", intercepted_401),
-            (403, r#"{"error":"insufficient_scope","scope":"api"}"#, Error::Forbidden("insufficient_scope".into())),
+            (
+                403,
+                r#"{"error":"insufficient_scope","scope":"api"}"#,
+                GitLabError::Forbidden("insufficient_scope".into()),
+            ),
             (
                 403,
                 r#"{"error":"insufficient_granular_scope","error_description":"no"}"#,
-                Error::NotGranted("no".into()),
+                GitLabError::NotGranted("no".into()),
             ),
             (403, r#"{"message":"Forbidden"}"#, intercepted_403),
-            (422, r#"{"message":{"token":["is invalid"]}}"#, Error::Rejected("token is invalid".into())),
-            (200, "<html>Sign in</html>", Error::not_the_api()),
+            (422, r#"{"message":{"token":["is invalid"]}}"#, GitLabError::Rejected("token is invalid".into())),
+            (200, "<html>Sign in</html>", GitLabError::not_the_api()),
         ] {
             let status = StatusCode::from_u16(status).unwrap();
-            assert_eq!(Error::from_reply(status, body.as_bytes(), Some(Scope::Group), &Redactor::default()), expected);
+            assert_eq!(
+                GitLabError::from_reply(status, body.as_bytes(), Some(HookScope::Group), &Redactor::default()),
+                expected
+            );
         }
     }
 }

@@ -10,7 +10,7 @@ use tokio::sync::OwnedMutexGuard;
 
 use super::address::segment;
 use super::transport::Reply;
-use super::{Client, Error, Scope, Target};
+use super::{Client, GitLabError, HookScope, Target};
 
 /// A hook as GitLab shows it. Null text reads as empty; `None` is a field that the reply lacks.
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -75,7 +75,7 @@ fn keys<'de, D: Deserializer<'de>>(input: D) -> Result<Option<BTreeSet<String>>,
 /// The two sub-resources.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Display)]
 #[strum(serialize_all = "snake_case")]
-pub enum Map {
+pub enum KeyKind {
     CustomHeaders,
     UrlVariables,
 }
@@ -100,17 +100,17 @@ impl Hook {
     }
 
     /// `None` for a hook from a project's list, which hides them.
-    pub fn keys(&self, map: Map) -> Option<&BTreeSet<String>> {
+    pub fn keys(&self, map: KeyKind) -> Option<&BTreeSet<String>> {
         match map {
-            Map::CustomHeaders => self.custom_headers.as_ref(),
-            Map::UrlVariables => self.url_variables.as_ref(),
+            KeyKind::CustomHeaders => self.custom_headers.as_ref(),
+            KeyKind::UrlVariables => self.url_variables.as_ref(),
         }
     }
 
-    pub fn keys_mut(&mut self, map: Map) -> &mut BTreeSet<String> {
+    pub fn keys_mut(&mut self, map: KeyKind) -> &mut BTreeSet<String> {
         match map {
-            Map::CustomHeaders => self.custom_headers.get_or_insert_default(),
-            Map::UrlVariables => self.url_variables.get_or_insert_default(),
+            KeyKind::CustomHeaders => self.custom_headers.get_or_insert_default(),
+            KeyKind::UrlVariables => self.url_variables.get_or_insert_default(),
         }
     }
 
@@ -182,7 +182,7 @@ impl HookBody<'_> {
 
 /// What the writes made through one [`Hooks`] came to.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Writes {
+pub struct WriteResults {
     /// Some write took effect, or may have.
     pub any: bool,
     pub created: bool,
@@ -198,12 +198,12 @@ pub struct Writes {
 pub struct Hooks {
     pub(super) client: Client,
     pub(super) target: Target,
-    pub writes: Writes,
+    pub writes: WriteResults,
 }
 
 impl Client {
     pub fn hooks(&self, target: Target) -> Hooks {
-        Hooks { client: self.clone(), target, writes: Writes::default() }
+        Hooks { client: self.clone(), target, writes: WriteResults::default() }
     }
 }
 
@@ -217,12 +217,12 @@ impl Hooks {
     }
 
     /// Looks up the current full path, and from then on calls that very project or group.
-    pub async fn current_path(&mut self) -> Result<String, Error> {
+    pub async fn current_path(&mut self) -> Result<String, GitLabError> {
         let reference = self.target.reference();
         let (id, path) = match self.target.scope {
-            Scope::Project => self.client.project(reference).await.map(|project| (project.id, project.path))?,
-            Scope::Group => self.client.group(reference).await.map(|group| (group.id, group.path))?,
-            Scope::Instance => (0, String::new()),
+            HookScope::Project => self.client.project(reference).await.map(|project| (project.id, project.path))?,
+            HookScope::Group => self.client.group(reference).await.map(|group| (group.id, group.path))?,
+            HookScope::Instance => (0, String::new()),
         };
         self.target = Target::new(self.target.scope, id);
         Ok(path)
@@ -234,7 +234,7 @@ impl Hooks {
         lock.lock_owned().await
     }
 
-    pub async fn list(&mut self) -> Result<Vec<Hook>, Error> {
+    pub async fn list(&mut self) -> Result<Vec<Hook>, GitLabError> {
         let mut hooks: Vec<Hook> = self.client.get_all(&mut self.target, "/hooks?", 100).await?;
         hooks.sort_by_key(|hook| hook.id);
         hooks.dedup_by_key(|hook| hook.id);
@@ -243,31 +243,31 @@ impl Hooks {
     }
 
     /// `None` only when GitLab says that the hook is gone.
-    pub async fn get(&mut self, id: u64) -> Result<Option<Hook>, Error> {
+    pub async fn get(&mut self, id: u64) -> Result<Option<Hook>, GitLabError> {
         match self.client.get_of(&mut self.target, &format!("/hooks/{id}")).await {
             Ok(reply) => self.whole_hook(&reply).map(Some),
-            Err(Error::RecordNotFound) => Ok(None),
+            Err(GitLabError::RecordNotFound) => Ok(None),
             Err(error) => Err(error),
         }
     }
 
     /// Not idempotent: list before calling it again.
-    pub async fn create(&mut self, body: &HookBody<'_>) -> Result<Hook, Error> {
+    pub async fn create(&mut self, body: &HookBody<'_>) -> Result<Hook, GitLabError> {
         let reply = self.write(Method::POST, "", Some(body.to_json()), StatusCode::CREATED).await;
         let hook = reply.and_then(|reply| self.whole_hook(&reply));
         self.writes.created |= hook.is_ok();
-        self.writes.lost_create |= hook.as_ref().is_err_and(Error::is_inconclusive);
+        self.writes.lost_create |= hook.as_ref().is_err_and(GitLabError::is_inconclusive);
         hook
     }
 
-    pub async fn update(&mut self, id: u64, body: &HookBody<'_>) -> Result<Hook, Error> {
+    pub async fn update(&mut self, id: u64, body: &HookBody<'_>) -> Result<Hook, GitLabError> {
         let reply = self.write(Method::PUT, &format!("/{id}"), Some(body.to_json()), StatusCode::OK).await?;
         self.whole_hook(&reply)
     }
 
-    pub async fn delete(&mut self, id: u64) -> Result<(), Error> {
+    pub async fn delete(&mut self, id: u64) -> Result<(), GitLabError> {
         match self.write(Method::DELETE, &format!("/{id}"), None, StatusCode::NO_CONTENT).await {
-            Ok(_) | Err(Error::RecordNotFound) => Ok(()),
+            Ok(_) | Err(GitLabError::RecordNotFound) => Ok(()),
             Err(error) => Err(error),
         }
     }
@@ -277,14 +277,14 @@ impl Hooks {
         !key.contains('.')
     }
 
-    pub async fn set_key(&mut self, id: u64, map: Map, key: &str, value: &str) -> Result<(), Error> {
+    pub async fn set_key(&mut self, id: u64, map: KeyKind, key: &str, value: &str) -> Result<(), GitLabError> {
         let body = Some(json!({"value": value}));
         self.write(Method::PUT, &key_path(id, map, key)?, body, StatusCode::NO_CONTENT).await.map(drop)
     }
 
-    pub async fn delete_key(&mut self, id: u64, map: Map, key: &str) -> Result<(), Error> {
+    pub async fn delete_key(&mut self, id: u64, map: KeyKind, key: &str) -> Result<(), GitLabError> {
         match self.write(Method::DELETE, &key_path(id, map, key)?, None, StatusCode::NO_CONTENT).await {
-            Ok(_) | Err(Error::KeyNotFound) => Ok(()),
+            Ok(_) | Err(GitLabError::KeyNotFound) => Ok(()),
             Err(error) => Err(error),
         }
     }
@@ -299,19 +299,19 @@ impl Hooks {
         rest: &str,
         body: Option<Value>,
         success: StatusCode,
-    ) -> Result<Reply, Error> {
+    ) -> Result<Reply, GitLabError> {
         let (edits, deletes) = (method == Method::PUT, method == Method::DELETE);
         let path = self.path(rest);
         let reply = self.client.send(method, &path, body).await;
         let reply = reply.and_then(|reply| self.client.expect(reply, success, &path));
-        let lost = reply.as_ref().is_err_and(Error::is_inconclusive);
+        let lost = reply.as_ref().is_err_and(GitLabError::is_inconclusive);
         self.writes.any |= reply.is_ok() || lost;
         self.writes.lost_edit |= edits && lost;
         self.writes.lost_delete |= deletes && lost;
         reply
     }
 
-    fn whole_hook(&mut self, reply: &Reply) -> Result<Hook, Error> {
+    fn whole_hook(&mut self, reply: &Reply) -> Result<Hook, GitLabError> {
         let mut hook: Hook = reply.json()?;
         hook.custom_headers.get_or_insert_default();
         hook.url_variables.get_or_insert_default();
@@ -326,9 +326,9 @@ impl Hooks {
     }
 }
 
-fn key_path(id: u64, map: Map, key: &str) -> Result<String, Error> {
+fn key_path(id: u64, map: KeyKind, key: &str) -> Result<String, GitLabError> {
     if !Hooks::can_address(key) {
-        return Err(Error::Rejected("a key with a dot has no endpoint of its own".into()));
+        return Err(GitLabError::Rejected("a key with a dot has no endpoint of its own".into()));
     }
     Ok(format!("/{id}/{map}/{}", segment(key)))
 }

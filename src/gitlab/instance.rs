@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde_json::{Map, Value};
 use tokio::time::{Instant, sleep};
 
-use super::{Client, Error, Version};
+use super::{Client, GitLabError, Version};
 
 /// Trouble that is over sooner is no outage.
 const SECOND_PROBE_DELAY: Duration = Duration::from_secs(1);
@@ -16,27 +16,27 @@ const SECOND_PROBE_DELAY: Duration = Duration::from_secs(1);
 impl Client {
     /// Whether GitLab answers this token at all. It asks a second endpoint unless the first has answered, so that no one
     /// endpoint's trouble passes for an outage.
-    pub async fn probe(&self) -> Result<(), Error> {
+    pub async fn probe(&self) -> Result<(), GitLabError> {
         let second = sleep(SECOND_PROBE_DELAY).then(|()| self.probe_at("user"));
         select_ok([self.probe_at("version").boxed(), second.boxed()]).await.map(drop)
     }
 
-    async fn probe_at(&self, path: &str) -> Result<(), Error> {
+    async fn probe_at(&self, path: &str) -> Result<(), GitLabError> {
         match self.get(path).await {
             Ok(reply) => reply.json::<Map<String, Value>>().map(drop),
             // A fine-grained token may lack both permissions, and have all that it needs.
-            Err(Error::NotGranted(_) | Error::Rejected(_) | Error::NoRoute) => Ok(()),
+            Err(GitLabError::NotGranted(_) | GitLabError::Rejected(_) | GitLabError::NoRoute) => Ok(()),
             Err(error) => Err(error),
         }
     }
 
     /// The version as last seen; only the first call asks. `None` if GitLab works and will not tell.
-    pub async fn version(&self) -> Result<Option<Version>, Error> {
+    pub async fn version(&self) -> Result<Option<Version>, GitLabError> {
         self.version_within(Duration::MAX).await
     }
 
     /// Asks again, unless the last answer is newer than `age`.
-    pub async fn version_within(&self, age: Duration) -> Result<Option<Version>, Error> {
+    pub async fn version_within(&self, age: Duration) -> Result<Option<Version>, GitLabError> {
         let asked = Instant::now();
         let cache = &self.endpoint.version;
         let mut latest = cache.lock().await;
@@ -58,33 +58,35 @@ impl Client {
         answer
     }
 
-    async fn ask_version(&self) -> Result<Option<Version>, Error> {
+    async fn ask_version(&self) -> Result<Option<Version>, GitLabError> {
         #[derive(Deserialize)]
         struct Answer {
             version: String,
         }
         let Answer { version } = match self.get("version").await {
-            Err(Error::NotGranted(_)) => return Ok(None),
-            Err(Error::Forbidden(_) | Error::Intercepted(_)) if self.probe_at("user").await.is_ok() => return Ok(None),
+            Err(GitLabError::NotGranted(_)) => return Ok(None),
+            Err(GitLabError::Forbidden(_) | GitLabError::Intercepted(_)) if self.probe_at("user").await.is_ok() => {
+                return Ok(None);
+            }
             reply => reply?.json()?,
         };
         let mut numbers = version.split(['.', '-']).map_while(|number| number.parse().ok());
-        let release = numbers.next().zip(numbers.next()).ok_or_else(Error::not_the_api)?;
+        let release = numbers.next().zip(numbers.next()).ok_or_else(GitLabError::not_the_api)?;
         Ok(Some(Version { release, text: self.redactor.clean(&version) }))
     }
 
     /// `None` for a token that may not ask.
-    pub async fn username(&self) -> Result<Option<String>, Error> {
+    pub async fn username(&self) -> Result<Option<String>, GitLabError> {
         Ok(self.text_in(&self.if_allowed("user").await?["username"]))
     }
 
     /// False too for a token that may not ask.
-    pub async fn is_administrator(&self) -> Result<bool, Error> {
+    pub async fn is_administrator(&self) -> Result<bool, GitLabError> {
         Ok(self.if_allowed("user").await?["is_admin"] == true)
     }
 
     /// The day on which the token expires. `None` if it never does, or is an OAuth token, which cannot ask.
-    pub async fn token_expiry(&self) -> Result<Option<String>, Error> {
+    pub async fn token_expiry(&self) -> Result<Option<String>, GitLabError> {
         Ok(self.text_in(&self.if_allowed("personal_access_tokens/self").await?["expires_at"]))
     }
 
@@ -93,10 +95,15 @@ impl Client {
     }
 
     /// Null if it is not.
-    pub(super) async fn if_allowed(&self, path: &str) -> Result<Value, Error> {
+    pub(super) async fn if_allowed(&self, path: &str) -> Result<Value, GitLabError> {
         match self.get(path).await {
             Ok(reply) => reply.json(),
-            Err(Error::Rejected(_) | Error::Forbidden(_) | Error::NotGranted(_) | Error::NoRoute) => Ok(Value::Null),
+            Err(
+                GitLabError::Rejected(_)
+                | GitLabError::Forbidden(_)
+                | GitLabError::NotGranted(_)
+                | GitLabError::NoRoute,
+            ) => Ok(Value::Null),
             Err(error) => Err(error),
         }
     }

@@ -6,25 +6,25 @@ use std::sync::Arc;
 use tokio::sync::Mutex;
 
 use super::quota::Quota;
-use super::{Client, Error, Group, Project};
+use super::{Client, GitLabError, Group, Project};
 
 /// By path in lower case, whether each group that was looked up is marked for deletion. Its clones share that.
 #[derive(Clone, Default)]
-pub struct Lineage(Arc<Mutex<BTreeMap<String, bool>>>);
+pub struct AncestorCache(Arc<Mutex<BTreeMap<String, bool>>>);
 
-impl Lineage {
+impl AncestorCache {
     pub fn knowing(group: &Group) -> Self {
         Self(Arc::new(BTreeMap::from([(group.path.to_lowercase(), group.is_marked_for_deletion)]).into()))
     }
 
     /// As [`Client::find_project`], and [complete](Self::complete).
-    pub async fn find_project(&self, client: &Client, reference: &str) -> Result<Option<Project>, Error> {
+    pub async fn find_project(&self, client: &Client, reference: &str) -> Result<Option<Project>, GitLabError> {
         let Some(mut project) = client.find_project(reference).await? else { return Ok(None) };
         self.complete(client, &mut project).await.map(|()| Some(project))
     }
 
     /// Marks the project for deletion if any group above it is.
-    pub async fn complete(&self, client: &Client, project: &mut Project) -> Result<(), Error> {
+    pub async fn complete(&self, client: &Client, project: &mut Project) -> Result<(), GitLabError> {
         let (mut groups, path) = (self.0.lock().await, project.path.to_lowercase());
         for (end, _) in path.match_indices('/') {
             if project.is_personal || project.is_marked_for_deletion {
@@ -41,16 +41,16 @@ impl Lineage {
 }
 
 /// One that the token may not see, or that a gateway keeps it from, is taken to stay.
-async fn is_marked(client: &Client, group: &str) -> Result<bool, Error> {
+async fn is_marked(client: &Client, group: &str) -> Result<bool, GitLabError> {
     client.keep_to(Quota::GROUP).await;
     match client.group(group).await {
         Ok(group) => Ok(group.is_marked_for_deletion),
         Err(
-            Error::ParentNotFound(_)
-            | Error::Forbidden(_)
-            | Error::NotGranted(_)
-            | Error::NoRoute
-            | Error::Intercepted(_),
+            GitLabError::ParentNotFound(_)
+            | GitLabError::Forbidden(_)
+            | GitLabError::NotGranted(_)
+            | GitLabError::NoRoute
+            | GitLabError::Intercepted(_),
         ) => Ok(false),
         Err(error) => Err(error),
     }

@@ -9,7 +9,7 @@ use tokio::time::sleep;
 use super::address::segment;
 use super::quota::Quota;
 use super::transport::Reply;
-use super::{Client, Error, Group, Project};
+use super::{Client, GitLabError, Group, Project};
 
 const PAGE_SIZE: usize = 100;
 const MAX_PAGES: usize = 10_000;
@@ -20,7 +20,7 @@ const WAITS_FOR_A_PAGE: usize = 3;
 
 impl Client {
     /// The group's own. This route pages by offset only, so a project that is missing may still be there.
-    pub async fn projects_of(&self, group: &Group, subgroups: bool) -> Result<Vec<Project>, Error> {
+    pub async fn projects_of(&self, group: &Group, subgroups: bool) -> Result<Vec<Project>, GitLabError> {
         let route = format!("groups/{}/projects?include_subgroups={subgroups}&with_shared=false", group.id);
         let mut projects = Vec::new();
         for page in 1..=MAX_PAGES {
@@ -35,17 +35,17 @@ impl Client {
                 return Ok(projects);
             }
         }
-        Err(Error::endless_list(MAX_PAGES))
+        Err(GitLabError::endless_list(MAX_PAGES))
     }
 
     /// Those in a user's own namespace, by the user's name or ID.
-    pub async fn projects_of_user(&self, user: &str) -> Result<Vec<Project>, Error> {
+    pub async fn projects_of_user(&self, user: &str) -> Result<Vec<Project>, GitLabError> {
         self.by_keyset(Quota::USER_PROJECTS, &format!("users/{}/projects?", segment(user))).await
     }
 
     /// Those whose hooks the token's user may manage. With no filter the list has every public project, which only an
     /// administrator may; and the filter gives an administrator no more than anybody else.
-    pub async fn manageable_projects(&self) -> Result<Vec<Project>, Error> {
+    pub async fn manageable_projects(&self) -> Result<Vec<Project>, GitLabError> {
         let manages_all = !self.address().is_gitlab_com() && self.is_administrator().await?;
         let filter =
             if manages_all { String::new() } else { format!("membership=true&min_access_level={MAINTAINER}&") };
@@ -53,7 +53,7 @@ impl Client {
     }
 
     /// Offsets can end at 50,000. The next page is asked for here, so no `Link` can lead the token elsewhere.
-    async fn by_keyset(&self, quota: Quota, route: &str) -> Result<Vec<Project>, Error> {
+    async fn by_keyset(&self, quota: Quota, route: &str) -> Result<Vec<Project>, GitLabError> {
         let mut projects = Vec::<Project>::new();
         for _ in 0..=MAX_PAGES {
             let after = projects.last().map_or(0, |project| project.id);
@@ -61,20 +61,20 @@ impl Client {
             let more: Vec<Project> = self.page(quota, &path, projects.is_empty()).await?.json()?;
             match more.last() {
                 None => return Ok(projects),
-                Some(last) if last.id <= after => return Err(Error::not_the_api()),
+                Some(last) if last.id <= after => return Err(GitLabError::not_the_api()),
                 Some(_) => projects.extend(more),
             }
         }
-        Err(Error::endless_list(MAX_PAGES))
+        Err(GitLabError::endless_list(MAX_PAGES))
     }
 
     /// Past the first, a rate limit is waited out: a list that began again each time might never end.
-    async fn page(&self, quota: Quota, path: &str, is_first: bool) -> Result<Reply, Error> {
+    async fn page(&self, quota: Quota, path: &str, is_first: bool) -> Result<Reply, GitLabError> {
         let mut waits = if is_first { 0 } else { WAITS_FOR_A_PAGE };
         loop {
             self.keep_to(quota).await;
             match self.get(path).await {
-                Err(Error::RateLimited { retry_after }) if waits > 0 && retry_after <= LONGEST_WAIT => {
+                Err(GitLabError::RateLimited { retry_after }) if waits > 0 && retry_after <= LONGEST_WAIT => {
                     waits -= 1;
                     self.wait(retry_after).await;
                 }

@@ -4,7 +4,7 @@ use serde::de::IgnoredAny;
 use serde::{Deserialize, Deserializer};
 use serde_json::Value;
 
-use super::{Client, Error, Scope, Target};
+use super::{Client, GitLabError, HookScope, Target};
 
 #[derive(Clone, Debug, Default, Deserialize)]
 pub struct Project {
@@ -16,7 +16,7 @@ pub struct Project {
     pub archived: bool,
     #[serde(default)]
     pub topics: Vec<String>,
-    /// As GitLab gives it, this is by the project's own date alone. A [`Lineage`](super::Lineage) adds its groups'.
+    /// As GitLab gives it, this is by the project's own date alone. A [`AncestorCache`](super::Lineage) adds its groups'.
     #[serde(default, rename = "marked_for_deletion_on", deserialize_with = "is_given")]
     pub is_marked_for_deletion: bool,
     #[serde(default, rename = "namespace", deserialize_with = "is_a_users")]
@@ -49,26 +49,26 @@ pub struct Group {
 
 impl Client {
     /// `None` if it is deleted, or hidden from the token.
-    pub async fn find_project(&self, reference: impl ToString) -> Result<Option<Project>, Error> {
+    pub async fn find_project(&self, reference: impl ToString) -> Result<Option<Project>, GitLabError> {
         if_visible(self.project(reference).await)
     }
 
-    pub async fn find_group(&self, reference: impl ToString) -> Result<Option<Group>, Error> {
+    pub async fn find_group(&self, reference: impl ToString) -> Result<Option<Group>, GitLabError> {
         if_visible(self.group(reference).await)
     }
 
-    pub async fn project(&self, reference: impl ToString) -> Result<Project, Error> {
-        self.get_of(&mut Target::new(Scope::Project, reference), "").await?.json()
+    pub async fn project(&self, reference: impl ToString) -> Result<Project, GitLabError> {
+        self.get_of(&mut Target::new(HookScope::Project, reference), "").await?.json()
     }
 
-    pub async fn group(&self, reference: impl ToString) -> Result<Group, Error> {
-        self.get_of(&mut Target::new(Scope::Group, reference), "?with_projects=false").await?.json()
+    pub async fn group(&self, reference: impl ToString) -> Result<Group, GitLabError> {
+        self.get_of(&mut Target::new(HookScope::Group, reference), "?with_projects=false").await?.json()
     }
 }
 
-fn if_visible<T>(found: Result<T, Error>) -> Result<Option<T>, Error> {
+fn if_visible<T>(found: Result<T, GitLabError>) -> Result<Option<T>, GitLabError> {
     match found {
-        Err(Error::ParentNotFound(_)) => Ok(None),
+        Err(GitLabError::ParentNotFound(_)) => Ok(None),
         found => found.map(Some),
     }
 }

@@ -3,11 +3,11 @@
 use reqwest::Method;
 use serde_json::Value;
 
-use super::{Client, Error, Hooks};
+use super::{Client, GitLabError, Hooks};
 
 impl Hooks {
     /// `rest` follows `/hooks`. An empty success is null.
-    pub async fn raw(&self, method: Method, rest: &str, body: Option<Value>) -> Result<Value, Error> {
+    pub async fn raw(&self, method: Method, rest: &str, body: Option<Value>) -> Result<Value, GitLabError> {
         let path = self.path(rest);
         let reply = self.client.send(method, &path, body).await?;
         let success = if reply.status.is_success() { reply.status } else { reqwest::StatusCode::OK };
@@ -18,7 +18,7 @@ impl Hooks {
 
 impl Client {
     /// What GitLab says of the token and of its user. Each is null if the token may not ask.
-    pub async fn raw_identity(&self) -> Result<(Value, Value), Error> {
+    pub async fn raw_identity(&self) -> Result<(Value, Value), GitLabError> {
         Ok((self.if_allowed("personal_access_tokens/self").await?, self.if_allowed("user").await?))
     }
 }

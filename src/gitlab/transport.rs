@@ -28,7 +28,7 @@ pub struct Reply {
 }
 
 /// Each has its cause, which may quote a secret.
-pub enum NoReply {
+pub enum TransportError {
     NotConnected(String),
     /// The request may have arrived.
     Broken(String),
@@ -36,7 +36,7 @@ pub enum NoReply {
 
 /// It follows no redirect and repeats no request. The deadline is the caller's.
 pub trait Transport: Send + Sync {
-    fn send(&self, request: Request) -> BoxFuture<'_, Result<Reply, NoReply>>;
+    fn send(&self, request: Request) -> BoxFuture<'_, Result<Reply, TransportError>>;
 }
 
 /// Makes a transport, or says in a sentence for the user why it cannot.
@@ -55,7 +55,7 @@ pub fn network(request_timeout: Duration) -> Connector {
 }
 
 impl Transport for reqwest::Client {
-    fn send(&self, Request { method, url, headers, body }: Request) -> BoxFuture<'_, Result<Reply, NoReply>> {
+    fn send(&self, Request { method, url, headers, body }: Request) -> BoxFuture<'_, Result<Reply, TransportError>> {
         let mut request = self.request(method, url).headers(headers);
         if let Some(body) = body {
             request = request.body(body);
@@ -64,19 +64,19 @@ impl Transport for reqwest::Client {
     }
 }
 
-async fn read(request: reqwest::RequestBuilder) -> Result<Reply, NoReply> {
+async fn read(request: reqwest::RequestBuilder) -> Result<Reply, TransportError> {
     let mut response = request.send().await?;
     let mut body = Vec::new();
     while let Some(chunk) = response.chunk().await? {
         if body.len() + chunk.len() > MAX_REPLY_BYTES {
-            return Err(NoReply::Broken(format!("the reply is over {} MiB", MAX_REPLY_BYTES >> 20)));
+            return Err(TransportError::Broken(format!("the reply is over {} MiB", MAX_REPLY_BYTES >> 20)));
         }
         body.extend_from_slice(&chunk);
     }
     Ok(Reply { status: response.status(), headers: std::mem::take(response.headers_mut()), body })
 }
 
-impl From<reqwest::Error> for NoReply {
+impl From<reqwest::Error> for TransportError {
     fn from(error: reqwest::Error) -> Self {
         let error = error.without_url();
         let cause = root_cause(&error);

@@ -16,7 +16,7 @@ use super::model::text;
 use super::network::{self, Broken};
 use super::process::Process;
 use super::world::{ADDRESSES, World, instance_at, object_of};
-use crate::gitlab::transport::{self, NoReply, Transport};
+use crate::gitlab::transport::{self, Transport, TransportError};
 
 /// Two thirds of the Lease's duration.
 const TENURE_SECONDS: f64 = 10.0;
@@ -32,10 +32,11 @@ pub struct Link {
 }
 
 impl Transport for Link {
-    fn send(&self, request: transport::Request) -> BoxFuture<'_, Result<transport::Reply, NoReply>> {
+    fn send(&self, request: transport::Request) -> BoxFuture<'_, Result<transport::Reply, TransportError>> {
         let (address, request) = network::gitlab_request(request);
         let sent = self.call(address, request);
-        sent.map(|reply| reply.map(network::gitlab_reply).map_err(|Broken| NoReply::Broken("reset".into()))).boxed()
+        sent.map(|reply| reply.map(network::gitlab_reply).map_err(|Broken| TransportError::Broken("reset".into())))
+            .boxed()
     }
 }
 

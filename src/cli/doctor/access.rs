@@ -8,7 +8,7 @@ use super::{judge, scratch};
 use crate::cli::output::counted;
 use crate::cli::places::{explain_missing, target_of};
 use crate::engine::{self, Problem};
-use crate::gitlab::{Client, Error, Scope, Target};
+use crate::gitlab::{Client, GitLabError, HookScope, Target};
 
 /// It stops at a failure that the rest would only repeat. Gives the project by its ID, if its hooks can be read.
 pub async fn check(client: &Client, project: Option<&str>, findings: &mut Vec<Finding>) -> Option<Target> {
@@ -30,11 +30,11 @@ pub async fn check(client: &Client, project: Option<&str>, findings: &mut Vec<Fi
 }
 
 async fn role_on(client: &Client, project: &str, findings: &mut Vec<Finding>) -> anyhow::Result<Target> {
-    let named = target_of(Scope::Project, project, client.address())?;
+    let named = target_of(HookScope::Project, project, client.address())?;
     let mut hooks = client.hooks(named.clone());
     let listed = match engine::list(&mut hooks).await {
         Ok(listed) => listed,
-        Err(problem) if problem == Error::NoRoute.into() && named.path().is_some() => {
+        Err(problem) if problem == GitLabError::NoRoute.into() && named.path().is_some() => {
             anyhow::bail!("a proxy before GitLab decodes %2F in paths; turn that off, or name projects by their IDs")
         }
         Err(problem) => {

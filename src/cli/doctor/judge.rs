@@ -5,14 +5,14 @@ use serde_json::Value;
 
 use super::finding::{Finding, Status};
 use crate::engine::{Problem, require_supported};
-use crate::gitlab::{Address, Error, Version};
+use crate::gitlab::{Address, GitLabError, Version};
 
 const DAYS_OF_WARNING: i32 = 14;
 const LATER_FEATURES: [(&str, (u32, u32)); 3] =
     [("the delivery log", (17, 3)), ("resending", (17, 4)), ("signing tokens", (19, 0))];
 
 /// The steps up to the first that `refusal` shows to fail.
-pub fn way(address: &Address, refusal: Option<&Error>) -> Vec<Finding> {
+pub fn way(address: &Address, refusal: Option<&GitLabError>) -> Vec<Finding> {
     let has_tls = address.as_str().starts_with("https:");
     let mut steps = vec![
         Finding::new("address", Status::Ok, format!("{address} is reached")),
@@ -34,14 +34,14 @@ pub fn way(address: &Address, refusal: Option<&Error>) -> Vec<Finding> {
 }
 
 /// The step, and a cure where there is a better one than the usual. The texts are glhook's own and rustls's.
-fn blame(error: &Error, has_tls: bool) -> (&'static str, Option<&'static str>) {
+fn blame(error: &GitLabError, has_tls: bool) -> (&'static str, Option<&'static str>) {
     const CERTIFICATE: &str =
         "if it wants a client certificate, give --client-cert (clientCertificate in a connection)";
     const HEADERS: &str = "give the final address with any sub-path, and what a gateway wants with --header \
                            (headers in a connection)";
     let says = |text: &str| error.to_string().contains(text);
     let (name, cure) = match error {
-        Error::Unreachable(_) | Error::Inconclusive(_) => match () {
+        GitLabError::Unreachable(_) | GitLabError::Inconclusive(_) => match () {
             () if says("not valid for name") => ("tls", "use a name that its certificate has"),
             () if says("certificate expired") => ("tls", "renew its certificate"),
             () if says("invalid peer certificate") => ("tls", "give its CA with --ca-file (caBundle in a connection)"),
@@ -51,9 +51,9 @@ fn blame(error: &Error, has_tls: bool) -> (&'static str, Option<&'static str>) {
             () if says("the server answered") => ("gateway", "GitLab is down behind it, or it cannot reach GitLab"),
             () => ("address", "check GITLAB_URL, and HTTPS_PROXY, ALL_PROXY and NO_PROXY"),
         },
-        Error::Intercepted(_) => ("gateway", HEADERS),
-        Error::NoRoute => ("address", "give the address of GitLab's own front page"),
-        Error::Busy { .. } | Error::RateLimited { .. } => return ("gateway", None),
+        GitLabError::Intercepted(_) => ("gateway", HEADERS),
+        GitLabError::NoRoute => ("address", "give the address of GitLab's own front page"),
+        GitLabError::Busy { .. } | GitLabError::RateLimited { .. } => return ("gateway", None),
         _ => return ("token", None),
     };
     (name, Some(cure))

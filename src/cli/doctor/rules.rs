@@ -9,9 +9,9 @@ use strum::{EnumIter, EnumMessage, IntoStaticStr};
 use super::finding::{Finding, Status};
 use super::scratch::{HIDDEN, Scratch, pairs};
 use crate::engine::Problem;
-use crate::gitlab::{Error, Map, Scope};
+use crate::gitlab::{GitLabError, HookScope, KeyKind};
 
-const MAPS: [Map; 2] = [Map::CustomHeaders, Map::UrlVariables];
+const MAPS: [KeyKind; 2] = [KeyKind::CustomHeaders, KeyKind::UrlVariables];
 /// With its mark, nearly all that GitLab takes.
 const DESCRIPTION_LENGTH: usize = 1950;
 
@@ -61,18 +61,19 @@ pub enum Rule {
 enum Miss {
     Differs(String),
     Hidden,
-    Untried(Error),
+    Untried(GitLabError),
 }
 
 type Trial = Result<(), Miss>;
 
-impl From<Error> for Miss {
-    fn from(error: Error) -> Self {
+impl From<GitLabError> for Miss {
+    fn from(error: GitLabError) -> Self {
         match error {
-            Error::Rejected(_) | Error::NoRoute | Error::KeyNotFound | Error::RecordNotFound => {
-                Self::Differs(error.to_string())
-            }
-            Error::Intercepted(status) if status == 404 => Self::Differs(error.to_string()),
+            GitLabError::Rejected(_)
+            | GitLabError::NoRoute
+            | GitLabError::KeyNotFound
+            | GitLabError::RecordNotFound => Self::Differs(error.to_string()),
+            GitLabError::Intercepted(status) if status == 404 => Self::Differs(error.to_string()),
             error => Self::Untried(error),
         }
     }
@@ -106,25 +107,29 @@ impl Rule {
             Self::VariableInUseIsFixed => variable_in_use_is_fixed(hook).await,
             Self::NewUrlClearsVariables => {
                 let moved = hook.put(json!({"url": hook.url("plain")})).await?;
-                require(keys(&moved, Map::UrlVariables).is_empty(), "they stayed")
+                require(keys(&moved, KeyKind::UrlVariables).is_empty(), "they stayed")
             }
             Self::NewUrlClearsHeaders => {
                 hook.put(json!({"custom_headers": pairs("X-Old", "1")})).await?;
                 let moved =
                     hook.put(json!({"url": hook.url("headers"), "custom_headers": pairs("X-New", "1")})).await?;
-                require(keys(&moved, Map::CustomHeaders).is_empty(), "some stayed")
+                require(keys(&moved, KeyKind::CustomHeaders).is_empty(), "some stayed")
             }
             Self::NewUrlClearsToken => token_after(hook, json!({"url": hook.url("alone")}), false).await,
             Self::TokenGoesWithUrl => {
                 token_after(hook, json!({"url": hook.url("together"), "token": HIDDEN}), true).await
             }
             Self::NullClearsToken => token_after(hook, json!({"token": null}), false).await,
-            Self::MissingHook => refused(hook.call(Method::GET, "/0", None).await, Error::RecordNotFound),
+            Self::MissingHook => refused(hook.call(Method::GET, "/0", None).await, GitLabError::RecordNotFound),
             Self::MissingKey => {
-                refused(hook.call_on_it(Method::DELETE, "/custom_headers/X-None", None).await, Error::KeyNotFound)
+                refused(hook.call_on_it(Method::DELETE, "/custom_headers/X-None", None).await, GitLabError::KeyNotFound)
             }
-            Self::MissingProject => refused(hook.list_of_no_project().await, Error::ParentNotFound(Scope::Project)),
-            Self::MissingRoute => refused(hook.call_on_it(Method::GET, "/no/such/route", None).await, Error::NoRoute),
+            Self::MissingProject => {
+                refused(hook.list_of_no_project().await, GitLabError::ParentNotFound(HookScope::Project))
+            }
+            Self::MissingRoute => {
+                refused(hook.call_on_it(Method::GET, "/no/such/route", None).await, GitLabError::NoRoute)
+            }
         }
     }
 }
@@ -133,11 +138,11 @@ fn require(holds: bool, otherwise: &str) -> Trial {
     if holds { Ok(()) } else { Err(Miss::Differs(otherwise.into())) }
 }
 
-fn keys(hook: &Value, map: Map) -> Vec<&str> {
+fn keys(hook: &Value, map: KeyKind) -> Vec<&str> {
     hook[map.to_string()].as_array().into_iter().flatten().filter_map(|pair| pair["key"].as_str()).collect()
 }
 
-fn refused(answer: Result<Value, Error>, expected: Error) -> Trial {
+fn refused(answer: Result<Value, GitLabError>, expected: GitLabError) -> Trial {
     match answer {
         Ok(_) => Err(Miss::Differs("the request succeeded".into())),
         Err(error) if error == expected => Ok(()),
@@ -150,8 +155,8 @@ fn refused(answer: Result<Value, Error>, expected: Error) -> Trial {
 
 async fn create_is_whole(hook: &Scratch<'_>) -> Trial {
     let stored = hook.get().await?;
-    require(keys(&stored, Map::CustomHeaders) == ["X-First"], "it shows no header")?;
-    require(keys(&stored, Map::UrlVariables) == ["path"], "it shows no variable")?;
+    require(keys(&stored, KeyKind::CustomHeaders) == ["X-First"], "it shows no header")?;
+    require(keys(&stored, KeyKind::UrlVariables) == ["path"], "it shows no variable")?;
     require(stored["token_present"] != false, "it has no token")
 }
 
@@ -205,7 +210,7 @@ async fn per_key_edits(hook: &Scratch<'_>) -> Trial {
 async fn variable_in_use_is_fixed(hook: &Scratch<'_>) -> Trial {
     let before = hook.get().await?;
     match hook.put(json!({"url": hook.url("{path}"), "token": HIDDEN, "url_variables": pairs("path", "2")})).await {
-        Err(Error::Rejected(said)) if said.contains("Invalid url given") => {
+        Err(GitLabError::Rejected(said)) if said.contains("Invalid url given") => {
             require(hook.get().await? == before, "the refusal left the hook changed")
         }
         Err(error) => Err(error.into()),

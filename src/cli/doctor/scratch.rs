@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use crate::api::Kind;
 use crate::cli::patience::persistent;
 use crate::engine::Problem;
-use crate::gitlab::{Client, Error, Hook, Scope, Target};
+use crate::gitlab::{Client, GitLabError, Hook, HookScope, Target};
 
 const ORIGIN: &str = "https://glhook-doctor.invalid/";
 /// Each of its hidden values starts with this.
@@ -59,9 +59,9 @@ impl<'a> Scratch<'a> {
             body[format!("{}_events", event.name())] = false.into();
         }
         let hook = self.call(Method::POST, "", Some(body)).await;
-        self.may_yet_appear = hook.as_ref().is_err_and(Error::is_inconclusive);
+        self.may_yet_appear = hook.as_ref().is_err_and(GitLabError::is_inconclusive);
         let hook = match hook {
-            Err(Error::Rejected(said)) if said.contains("Invalid url given") => {
+            Err(GitLabError::Rejected(said)) if said.contains("Invalid url given") => {
                 bail!(
                     "this GitLab takes hooks for listed hosts only; have an administrator allow {ORIGIN}, or do without --probe"
                 )
@@ -79,32 +79,32 @@ impl<'a> Scratch<'a> {
     }
 
     /// `rest` follows the project's `/hooks`.
-    pub async fn call(&self, method: Method, rest: &str, body: Option<Value>) -> Result<Value, Error> {
+    pub async fn call(&self, method: Method, rest: &str, body: Option<Value>) -> Result<Value, GitLabError> {
         self.client.hooks(self.project.clone()).raw(method, rest, body).await
     }
 
     /// `rest` follows the hook's ID.
-    pub async fn call_on_it(&self, method: Method, rest: &str, body: Option<Value>) -> Result<Value, Error> {
+    pub async fn call_on_it(&self, method: Method, rest: &str, body: Option<Value>) -> Result<Value, GitLabError> {
         self.call(method, &format!("/{}{rest}", self.id.unwrap_or_default()), body).await
     }
 
-    pub async fn get(&self) -> Result<Value, Error> {
+    pub async fn get(&self) -> Result<Value, GitLabError> {
         self.call_on_it(Method::GET, "", None).await
     }
 
     /// Gives the hook as it is stored afterwards.
-    pub async fn put(&self, body: Value) -> Result<Value, Error> {
+    pub async fn put(&self, body: Value) -> Result<Value, GitLabError> {
         self.call_on_it(Method::PUT, "", Some(body)).await?;
         self.get().await
     }
 
-    pub async fn as_listed(&self) -> Result<Option<Hook>, Error> {
+    pub async fn as_listed(&self) -> Result<Option<Hook>, GitLabError> {
         Ok(self.client.hooks(self.project.clone()).list().await?.into_iter().find(|hook| Some(hook.id) == self.id))
     }
 
     /// No project has the ID 0.
-    pub async fn list_of_no_project(&self) -> Result<Value, Error> {
-        self.client.hooks(Target::new(Scope::Project, 0)).raw(Method::GET, "", None).await
+    pub async fn list_of_no_project(&self) -> Result<Value, GitLabError> {
+        self.client.hooks(Target::new(HookScope::Project, 0)).raw(Method::GET, "", None).await
     }
 
     /// Only the list is believed, since it also shows a hook whose create got no answer.

@@ -18,7 +18,7 @@ use super::places::{Found, ScopeArgs};
 use super::survey::{Detail, survey};
 use crate::api::{API_VERSION, IMPORTED_FROM, Kind};
 use crate::engine::{self, HookName, Ownership, name_for};
-use crate::gitlab::{Hook, Scope};
+use crate::gitlab::{Hook, HookScope};
 use crate::manifest::{Validator, to_yaml};
 
 /// The fields that say which hook a manifest is of. The rest follow by name.
@@ -58,7 +58,7 @@ pub async fn run(args: Args) -> Result<ExitCode> {
         (pin!(survey(&client, &places, Detail::Keys)), VecDeque::<(&Found, Vec<Hook>)>::new());
     while let Some((place, hooks)) = found.next().await {
         let is_done = |(earlier, _): &mut (&Found, _)| {
-            earlier.target.scope == Scope::Group || !stem(place).starts_with(&stem(earlier))
+            earlier.target.scope == HookScope::Group || !stem(place).starts_with(&stem(earlier))
         };
         while let Some((earlier, hooks)) = waiting.pop_front_if(is_done) {
             import.add_all(earlier, &hooks)?;
@@ -93,7 +93,7 @@ struct Import {
     is_by_id: bool,
     validator: Validator,
     /// Those that are taken: by a manifest for such a place, or else by a mark.
-    names: BTreeMap<String, Option<Scope>>,
+    names: BTreeMap<String, Option<HookScope>>,
     to_supply: Vec<String>,
     count: usize,
     failed: bool,

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use crate::api::Kind;
 use crate::cli::connect::redactor_for;
 use crate::credentials::{self, Credential};
-use crate::gitlab::{Hook, Map};
+use crate::gitlab::{Hook, KeyKind};
 
 pub struct Spec {
     /// Without defaults, and without the project or group.
@@ -25,7 +25,7 @@ pub fn without_credentials(text: &str, hook: &Hook) -> String {
 impl Spec {
     pub fn of(kind: Kind, hook: &Hook, secret: &str) -> Self {
         let events: Vec<_> = kind.events().into_iter().filter(|event| hook.event(event.name()) == Some(true)).collect();
-        let own_variables = hook.keys(Map::UrlVariables).cloned().unwrap_or_default();
+        let own_variables = hook.keys(KeyKind::UrlVariables).cloned().unwrap_or_default();
         let (url, new_variables) = with_placeholders(&hook.url, &own_variables);
         // The name is always given, since its default would rename the hook.
         let fields = json!({"url": url, "name": "", "events": events, "onConflict": "Adopt"});
@@ -38,7 +38,7 @@ impl Spec {
         if hook.signing_token_present == Some(true) {
             spec.fields["signingToken"] = spec.refer(secret, "signing-token".into(), "signing token".into());
         }
-        let headers = hook.keys(Map::CustomHeaders).into_iter().flatten().map(|key| (key, format!("header {key}")));
+        let headers = hook.keys(KeyKind::CustomHeaders).into_iter().flatten().map(|key| (key, format!("header {key}")));
         spec.add_pairs("customHeaders", "header", secret, headers);
         let own = own_variables.iter().map(|key| (key, format!("variable {key}")));
         let new = new_variables.iter().map(|key| (key, format!("text that {{{key}}} stands for, as it is in the URL")));

@@ -7,7 +7,7 @@ use tokio::time::Instant;
 use crate::controller::schedule::{Backoff, Retry};
 use crate::controller::seams::Jitter;
 use crate::engine::{Problem, Reason};
-use crate::gitlab::ORDINARY_PAUSE;
+use crate::gitlab::THROTTLE_PERIOD;
 
 /// A probe that got through speaks for this long, so that many failing objects cost few probes.
 const TRUST: Duration = Duration::from_secs(1);
@@ -45,7 +45,7 @@ impl Default for Reach {
 /// Whether every call could be failing so. A throttle of the usual length is the budget's to wait out.
 pub fn suggests_outage(problem: &Problem) -> bool {
     match problem.reason {
-        Reason::RateLimited => problem.retry_after > Some(ORDINARY_PAUSE),
+        Reason::RateLimited => problem.retry_after > Some(THROTTLE_PERIOD),
         reason => reason.could_be_the_connections(),
     }
 }

@@ -15,7 +15,7 @@ use crate::controller::seams::Clock;
 use crate::engine::Problem;
 use crate::engine::gitops::Deployments;
 use crate::engine::sets::Matcher;
-use crate::gitlab::{Client, Lineage};
+use crate::gitlab::{AncestorCache, Client};
 
 const LOOK_UPS_AT_ONCE: usize = 8;
 
@@ -23,7 +23,7 @@ pub struct Search<'a> {
     pub question: &'a Question,
     pub deployments: &'a Deployments,
     pub client: Client,
-    pub lineage: Lineage,
+    pub ancestors: AncestorCache,
     pub outages: &'a Outages<'a>,
     pub clock: Clock,
 }
@@ -91,7 +91,7 @@ impl Search<'_> {
 
     /// The outer failure is the connection's, and the inner one the project's.
     async fn look_up(&self, reference: &str) -> Result<Answer, Problem> {
-        let problem = match self.lineage.find_project(&self.client, reference).await {
+        let problem = match self.ancestors.find_project(&self.client, reference).await {
             Ok(project) => return Ok(Ok(project)),
             Err(error) => Problem::from(error),
         };

@@ -163,8 +163,8 @@ impl Lister<'_> {
                 walk.list(project_scope, &spec.projects, children, &mut memory.last_seen_path).await
             }
             (_, Some(deployments)) => {
-                let (outages, clock, lineage) = (self.outages, self.clock, memory.look_ups.lineage.clone());
-                let search = deployed::Search { question, deployments, client, lineage, outages, clock };
+                let (outages, clock, ancestors) = (self.outages, self.clock, memory.look_ups.ancestors.clone());
+                let search = deployed::Search { question, deployments, client, ancestors, outages, clock };
                 search.list(&spec.projects, children(), &mut memory.look_ups).await
             }
             _ => Err(Reason::InvalidSpec.because("the Set names no projects")),

@@ -6,7 +6,7 @@ use tokio::time::Instant;
 
 use crate::controller::schedule::Call;
 use crate::engine::Problem;
-use crate::gitlab::{Lineage, Priority, Project};
+use crate::gitlab::{AncestorCache, Priority, Project};
 
 /// `None` for a project that is deleted, or hidden from the token.
 pub type Answer = Result<Option<Project>, Problem>;
@@ -24,7 +24,7 @@ pub struct LookUps {
     /// Answers from before this are asked for again.
     fresh_from: Option<Instant>,
     /// For the answers since the last check began.
-    pub lineage: Lineage,
+    pub ancestors: AncestorCache,
 }
 
 pub fn mishap_in(answer: &Answer) -> Option<&Problem> {
@@ -38,7 +38,7 @@ impl LookUps {
             *self = Self { edition, ..Self::default() };
         }
         if call.priority == Priority::Routine {
-            self.lineage = Lineage::default();
+            self.ancestors = AncestorCache::default();
         }
         self.fresh_from = now.checked_sub(match call.priority {
             Priority::Routine => call.interval / 4,

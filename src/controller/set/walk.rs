@@ -10,7 +10,7 @@ use crate::controller::connection::{Course, foreign_id};
 use crate::controller::known::LastSeenPath;
 use crate::engine::sets::Matcher;
 use crate::engine::{Problem, Reason, Root};
-use crate::gitlab::{Client, Error, Project, Scope, Target};
+use crate::gitlab::{Client, GitLabError, HookScope, Project, Target};
 
 pub struct Walk<'a> {
     pub question: &'a Question,
@@ -34,10 +34,10 @@ impl Walk<'_> {
         let mut listed = root.list(client, selector.include_subgroups).await?;
         self.require_evidence(&listed)?;
 
-        let lineage = root.lineage();
+        let ancestors = root.ancestors();
         let membership_of = |project: Option<&Project>| membership(project, &root, &matcher, permit);
         let complete = async |project: &mut Project| match membership_of(Some(project)) {
-            Membership::Matches => lineage.complete(client, project).await,
+            Membership::Matches => ancestors.complete(client, project).await,
             _ => Ok(()),
         };
         for project in &mut listed {
@@ -75,7 +75,7 @@ impl Walk<'_> {
     /// Refuses without a call a group or user that is known to be outside the grants.
     async fn find_root(&self, project_scope: ProjectScope<'_>, last_seen: &mut LastSeenPath) -> Result<Root, Problem> {
         let Question { permit, place, .. } = self.question;
-        let named = Target::new(Scope::Group, &place.reference);
+        let named = Target::new(HookScope::Group, &place.reference);
         let known_path = named.path().or(last_seen.of(&place.gitlab_url, &place.reference));
         if !matches!(project_scope, ProjectScope::All) && known_path.is_some_and(|path| !permit.reaches_into(path)) {
             return Err(permit.refusal());
@@ -98,15 +98,15 @@ impl Walk<'_> {
     }
 
     /// Among all that the token may manage, a project that it may only see is as good as gone.
-    async fn look_up(&self, root: &Root, reference: &str) -> Result<Option<Project>, Error> {
+    async fn look_up(&self, root: &Root, reference: &str) -> Result<Option<Project>, GitLabError> {
         let found = self.client.find_project(reference).await?;
         let Some(project) =
             found.as_ref().filter(|found| *root == Root::All && self.question.permit.allows(&found.path))
         else {
             return Ok(found);
         };
-        match self.client.hooks(Target::new(Scope::Project, project.id)).list().await {
-            Err(Error::Forbidden(_)) => Ok(None),
+        match self.client.hooks(Target::new(HookScope::Project, project.id)).list().await {
+            Err(GitLabError::Forbidden(_)) => Ok(None),
             listed => listed.map(|_| found),
         }
     }

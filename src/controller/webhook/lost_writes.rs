@@ -118,7 +118,7 @@ impl Writes {
     }
 
     /// After calls that came to `made`. `empty_place` is where they went, if that had no hook of ours.
-    pub fn note(&mut self, made: gitlab::Writes, empty_place: Option<&Placement>, horizon: Timestamp) {
+    pub fn note(&mut self, made: gitlab::WriteResults, empty_place: Option<&Placement>, horizon: Timestamp) {
         let lost = match empty_place {
             Some(place) if made.lost_create => Self::FirstCreateLost { until: horizon, place: place.clone().into() },
             _ if made.lost_create || made.lost_edit || made.lost_delete => {
@@ -199,8 +199,8 @@ mod tests {
     #[test]
     fn a_found_hook_settles_only_the_one_create_that_can_have_made_it() {
         let [here, there]: [Placement; 2] = ["a", "b"].map(|name| serde_json::from_value(place(name)).unwrap());
-        let lost = gitlab::Writes { any: true, lost_create: true, ..Default::default() };
-        let created = gitlab::Writes { any: true, created: true, ..Default::default() };
+        let lost = gitlab::WriteResults { any: true, lost_create: true, ..Default::default() };
+        let created = gitlab::WriteResults { any: true, created: true, ..Default::default() };
         for (case, made, found_at, is_settled) in [
             ("one create", vec![(lost, Some(&here))], &here, true),
             ("found elsewhere", vec![(lost, Some(&here))], &there, false),

@@ -6,7 +6,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 
 use super::fidelity::Flaw;
-use crate::gitlab::{Error, Hooks, LogEntry};
+use crate::gitlab::{GitLabError, Hooks, LogEntry};
 
 /// At 20 entries a page. Attempts are newer than what they repeat, so stopping early can miss a failure but no success.
 const MAX_PAGES: usize = 100;
@@ -96,7 +96,7 @@ pub async fn backlog(
     template: &str,
     max_age: Duration,
     now: Timestamp,
-) -> Result<Backlog, Error> {
+) -> Result<Backlog, GitLabError> {
     let since = |age: Duration| Some(now.checked_sub(age).unwrap_or(Timestamp::MIN));
     let (failures, _) = hooks.log_page::<LogEntry>(id, Some("client_failure,server_failure"), 1).await?;
     if failures.first().is_none_or(|latest| latest.created_at < since(max_age)) {
@@ -110,7 +110,7 @@ pub async fn backlog(
 }
 
 /// With that one entry as its delivery, however it went; or with none, if the log does not have it.
-pub async fn find(hooks: &mut Hooks, id: u64, template: &str, entry: u64) -> Result<Backlog, Error> {
+pub async fn find(hooks: &mut Hooks, id: u64, template: &str, entry: u64) -> Result<Backlog, GitLabError> {
     let (log, is_cut) = read(hooks, id, template, MAX_PAGES_SEARCHED, |oldest| oldest.id <= entry).await?;
     let latest = log.keys().next_back().copied().unwrap_or_default();
     let found = log.get(&entry).map(|found| Undelivered {
@@ -130,7 +130,7 @@ async fn read(
     template: &str,
     max_pages: usize,
     is_far_enough: impl Fn(&LogEntry) -> bool,
-) -> Result<(Log, bool), Error> {
+) -> Result<(Log, bool), GitLabError> {
     let mut log = Log::new();
     for page in 1..=max_pages {
         let (entries, has_next) = hooks.log_page::<LogEntry>(id, None, page).await?;

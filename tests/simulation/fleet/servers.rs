@@ -14,7 +14,7 @@ use testbed::api_server::{ApiServer, Call, Watch};
 use testbed::gitlab::{GitLab, Reply, Request};
 use tokio::time::{Instant, sleep, timeout_at};
 
-use crate::gitlab::transport::{self, NoReply, Transport};
+use crate::gitlab::transport::{self, Transport, TransportError};
 use crate::simulation::model::WEBHOOKS;
 use crate::simulation::network;
 use crate::simulation::world::ADDRESSES;
@@ -125,7 +125,7 @@ impl Servers {
 }
 
 impl Transport for Arc<Servers> {
-    fn send(&self, request: transport::Request) -> BoxFuture<'_, Result<transport::Reply, NoReply>> {
+    fn send(&self, request: transport::Request) -> BoxFuture<'_, Result<transport::Reply, TransportError>> {
         let served = tokio::spawn(self.clone().serve_gitlab(request));
         served.map(|reply| Ok(reply.expect("the servers do not panic"))).boxed()
     }

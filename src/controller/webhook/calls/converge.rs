@@ -63,7 +63,7 @@ impl Pass<'_> {
     ) -> Result<(Outcome, Hooks), Halt> {
         let (with, key, desired) = (self.with, self.key, &inputs.desired);
         let client = inputs.session.client.clone().with_priority(visit.priority).for_flow(self.turn.flow);
-        let client = client.hiding(&desired.redactor);
+        let client = client.redacting(&desired.redactor);
         let mut hooks = client.hooks(places::target_of(key.kind, here));
         let is_admitted_first = self.needs_look_up(inputs, here)?;
         if is_admitted_first {

@@ -5,21 +5,26 @@ use crate::controller::key::Key;
 use crate::controller::known::Known;
 use crate::controller::webhook::claims::{self, Claimant, Judgement, Site};
 use crate::engine::{Prepared, Root};
-use crate::gitlab::{Client, Error, Hook, Hooks, Lineage, Project, Scope};
+use crate::gitlab::{AncestorCache, Client, GitLabError, Hook, HookScope, Hooks, Project};
 
 /// For one hook. With more claims in doubt than this, it is spared.
 const MAX_LOOK_UPS: usize = 20;
 
 /// The hooks whose claims hold.
-pub async fn upheld(known: &Known, pruner: &Key, hooks: &Hooks, prepared: &Prepared) -> Result<Vec<SparedHook>, Error> {
+pub async fn upheld(
+    known: &Known,
+    pruner: &Key,
+    hooks: &Hooks,
+    prepared: &Prepared,
+) -> Result<Vec<SparedHook>, GitLabError> {
     if prepared.plan.spared.is_empty() {
         return Ok(Vec::new());
     }
     let (client, target) = (hooks.client(), hooks.target());
     let parent = look_up(client, target.scope, target.reference()).await?;
-    let mut parent = parent.ok_or(Error::ParentNotFound(target.scope))?;
-    if target.scope == Scope::Project {
-        Lineage::default().complete(client, &mut parent).await?;
+    let mut parent = parent.ok_or(GitLabError::ParentNotFound(target.scope))?;
+    if target.scope == HookScope::Project {
+        AncestorCache::default().complete(client, &mut parent).await?;
     }
     let (site, mut spared) = (Site { pruner, parent: &parent, hooks: &prepared.observed }, Vec::new());
     for hook in prepared.observed.iter().filter(|hook| prepared.plan.spared.contains(&hook.id)) {
@@ -34,11 +39,11 @@ pub async fn upheld(known: &Known, pruner: &Key, hooks: &Hooks, prepared: &Prepa
 async fn first_upheld<'a>(
     known: &Known,
     client: &Client,
-    scope: Scope,
+    scope: HookScope,
     site: &Site<'_>,
     hook: &Hook,
     claimants: &'a [Claimant],
-) -> Result<Option<&'a Claimant>, Error> {
+) -> Result<Option<&'a Claimant>, GitLabError> {
     let mut judged = Vec::from_iter(claimants.iter().map(|claimant| (claimant, claimant.judge(site, hook))));
     judged.retain(|(_, judgement)| *judgement != Judgement::Void);
     judged.sort_by_key(|(_, judgement)| *judgement != Judgement::Upheld);
@@ -60,14 +65,14 @@ async fn first_upheld<'a>(
     Ok(None)
 }
 
-async fn look_up(client: &Client, scope: Scope, reference: &str) -> Result<Option<Project>, Error> {
+async fn look_up(client: &Client, scope: HookScope, reference: &str) -> Result<Option<Project>, GitLabError> {
     match scope {
-        Scope::Project => client.find_project(reference).await,
-        Scope::Group => Ok(client.find_group(reference).await?.map(|group| Project {
+        HookScope::Project => client.find_project(reference).await,
+        HookScope::Group => Ok(client.find_group(reference).await?.map(|group| Project {
             id: group.id,
             path: group.path,
             ..Project::default()
         })),
-        Scope::Instance => Ok(Some(Project { path: Reference::instance().to_string(), ..Project::default() })),
+        HookScope::Instance => Ok(Some(Project { path: Reference::instance().to_string(), ..Project::default() })),
     }
 }
