@@ -11,7 +11,7 @@ use super::patience::persistent;
 use super::places::explain_missing;
 use super::report::Entry;
 use crate::api::Kind;
-use crate::engine::{self, Action, FingerprintKey, Hidden, Identity, Outcome, Ownership, Plan, Problem};
+use crate::engine::{self, Action, FingerprintKey, Hidden, Identity, Outcome, Ownership, Plan, SyncError};
 use crate::gitlab::{Client, Hook, HookScope, Hooks, Target, Version};
 
 pub struct Converger<'a> {
@@ -50,7 +50,7 @@ impl Converger<'_> {
         converged.target = hooks.target().clone();
         let Done { hook_id, plan, observed } = match result {
             Ok(done) => done,
-            Err(problem) => {
+            Err(error) => {
                 let kind = |scope| {
                     if scope == HookScope::Group { "use a GroupWebhook or a Set" } else { "use a ProjectWebhook" }
                 };
@@ -58,7 +58,7 @@ impl Converger<'_> {
                     converged,
                     vec![Entry::of_failure(
                         &item.place,
-                        explain_missing(self.client, &item.place.target, problem, kind).await,
+                        explain_missing(self.client, &item.place.target, error, kind).await,
                     )],
                 );
             }
@@ -70,7 +70,7 @@ impl Converger<'_> {
         (converged, Entry::of_plan(item, hook_id, &plan, &observed))
     }
 
-    async fn attempt(&self, item: &Item, hooks: &mut Hooks) -> Result<Done, Problem> {
+    async fn attempt(&self, item: &Item, hooks: &mut Hooks) -> Result<Done, SyncError> {
         let desired = &item.desired;
         let is_claimed =
             |hook: &Hook| self.items.iter().any(|other| other.desired.could_adopt(hook) && !std::ptr::eq(other, item));
@@ -87,7 +87,7 @@ impl Converger<'_> {
             let prepared = engine::prepare(hooks, desired, &context, engine::Look::Both).await?;
             let (plan, observed) = (prepared.plan.clone(), prepared.observed.clone());
             if self.mode == Mode::Preview {
-                return Ok::<_, Problem>(Done {
+                return Ok::<_, SyncError>(Done {
                     hook_id: plan.action.hook_id(),
                     plan: self.foreseen(item, plan)?,
                     observed,
@@ -103,7 +103,7 @@ impl Converger<'_> {
     }
 
     /// With what GitLab's release says of the writes. A hook that exists has shown its fields itself.
-    fn foreseen(&self, item: &Item, plan: Plan) -> Result<Plan, Problem> {
+    fn foreseen(&self, item: &Item, plan: Plan) -> Result<Plan, SyncError> {
         let Some(version) = self.version.as_ref().filter(|_| !plan.steps.is_empty()) else { return Ok(plan) };
         let unsupported = item.desired.foresee(version.release)?;
         Ok(if plan.action == Action::Create { Plan { unsupported, ..plan } } else { plan })

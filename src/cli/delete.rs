@@ -92,8 +92,8 @@ impl Job<'_> {
         let (mut hooks, mut entries) = (client.hooks(self.place.target.clone()), Vec::new());
         let listed = match persistent(async || engine::list(&mut hooks).await).await {
             Ok(listed) => listed,
-            Err(problem) if !self.is_expected && !problem.reason.is_outage() => return entries,
-            Err(problem) => return vec![Entry::of_failure(self.place, problem)],
+            Err(error) if !self.is_expected && !error.reason.is_outage() => return entries,
+            Err(error) => return vec![Entry::of_failure(self.place, error)],
         };
         let marks =
             listed.iter().filter_map(|hook| Some((hook, Ownership::of(hook.description()).identity()?.clone())));
@@ -104,8 +104,8 @@ impl Job<'_> {
             // Only one hook is orphaned; its twins are accidents.
             let policy = if entries.is_empty() { self.policy } else { DeletionPolicy::Delete };
             let why = (policy == DeletionPolicy::Orphan).then_some("its deletionPolicy is Orphan");
-            let problem = remove(&mut hooks, hook, self.identity, policy, mode).await.err();
-            entries.push(Entry::of_removal(self.place, &self.identity.object, hook, policy, why).unless(problem));
+            let error = remove(&mut hooks, hook, self.identity, policy, mode).await.err();
+            entries.push(Entry::of_removal(self.place, &self.identity.object, hook, policy, why).unless(error));
         }
         if let (None, Some((hook, whose))) = (ours.first(), namesakes.first()) {
             output::warning(&format!(

@@ -78,7 +78,7 @@ impl Departures {
                         "{} {}/{}: its listing lacked {shown_as}, whose hook stays as it is; run it again",
                         set.kind, set.namespace, set.name
                     )),
-                    Err(problem) => failures.push(Entry::of_unlisted_set(set, Some(problem.within("cannot prune")))),
+                    Err(error) => failures.push(Entry::of_unlisted_set(set, Some(error.context("cannot prune")))),
                 }
                 self.withhold(set);
             }

@@ -63,7 +63,7 @@ impl Maker<'_> {
         let target = engine::target(*kind, &spec.parent);
         Ok(Item {
             place: Place { target, shown_as, named_by: format!("{namespace}/{name}") },
-            desired: desired.map_err(|problem| origin.fault(problem))?,
+            desired: desired.map_err(|error| origin.fault(error))?,
             deletion_settings: spec.settings.deletion_settings(),
         })
     }
@@ -74,7 +74,7 @@ impl Maker<'_> {
             namespace: set.namespace.clone(),
             name: sets::child_name(&set.name, project.id),
             imported_from: None,
-            spec: sets::child_spec(&set.name, &set.spec, project).map_err(|problem| set.origin.fault(problem))?,
+            spec: sets::child_spec(&set.name, &set.spec, project).map_err(|error| set.origin.fault(error))?,
             origin: set.origin.clone(),
         };
         self.item(&child, project.path.clone())
@@ -86,7 +86,7 @@ impl Maker<'_> {
             set,
             &Project { id: 1, name: "project".into(), path: "group/project".into(), ..Project::default() },
         )?;
-        Search::new(set, self.manifests).map_err(|problem| set.origin.fault(problem))
+        Search::new(set, self.manifests).map_err(|error| set.origin.fault(error))
     }
 
     fn check_connection(&self, Resource { namespace, spec, .. }: &Resource<WebhookSpec>) -> Result<(), String> {

@@ -71,8 +71,8 @@ pub async fn run(args: Args) -> Result<ExitCode> {
         for (place, hooks) in piece {
             match hooks {
                 Ok(hooks) => rows.extend(hooks.iter().map(|hook| Row::of(place, hook))),
-                Err(problem) => {
-                    output::error(&format!("{place}: {problem}"));
+                Err(error) => {
+                    output::error(&format!("{place}: {error}"));
                     has_failed = true;
                 }
             }

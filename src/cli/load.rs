@@ -57,8 +57,8 @@ impl Loader<'_> {
             if set.spec.template.spec.suspend || !found.as_ref().is_ok_and(|found| found.unresolved.is_empty()) {
                 load.departures.withhold(set);
             }
-            let Found { matching, others, unresolved } = found.unwrap_or_else(|problem| {
-                load.entries.push(Entry::of_unlisted_set(set, problem));
+            let Found { matching, others, unresolved } = found.unwrap_or_else(|error| {
+                load.entries.push(Entry::of_unlisted_set(set, error));
                 Found::default()
             });
             for project in &matching {
@@ -76,7 +76,7 @@ impl Loader<'_> {
             for project in others {
                 load.departures.confirm(self.maker.owner, set, project.id, project.path);
             }
-            load.entries.extend(unresolved.into_iter().map(|(path, problem)| Entry::of_unresolved(set, path, problem)));
+            load.entries.extend(unresolved.into_iter().map(|(path, error)| Entry::of_unresolved(set, path, error)));
         }
         Refusal::unless_empty(faults).map(|()| load)
     }

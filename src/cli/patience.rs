@@ -6,17 +6,19 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
 use super::output;
-use crate::engine::{Problem, Reason};
+use crate::engine::{Reason, SyncError};
 
 /// A longer rate limit is reported, not waited out.
 const PATIENCE: Duration = Duration::from_secs(300);
 
 /// Waits out rate limits. GitLab does nothing for a request that it limits, so this is safe for any call.
-pub async fn paced<T, E: Into<Problem>>(mut call: impl AsyncFnMut() -> Result<T, E>) -> Result<T, Problem> {
+pub async fn paced<T, E: Into<SyncError>>(mut call: impl AsyncFnMut() -> Result<T, E>) -> Result<T, SyncError> {
     let mut waited = Duration::ZERO;
     loop {
         match call().await.map_err(Into::into) {
-            Err(Problem { reason: Reason::RateLimited, retry_after: Some(wait), .. }) if waited + wait <= PATIENCE => {
+            Err(SyncError { reason: Reason::RateLimited, retry_after: Some(wait), .. })
+                if waited + wait <= PATIENCE =>
+            {
                 waited += wait;
                 wait_for(wait, "GitLab's rate limit").await;
             }
@@ -26,10 +28,10 @@ pub async fn paced<T, E: Into<Problem>>(mut call: impl AsyncFnMut() -> Result<T,
 }
 
 /// Also tries twice more when GitLab is unavailable. Only for work that is safe to repeat.
-pub async fn persistent<T, E: Into<Problem>>(mut call: impl AsyncFnMut() -> Result<T, E>) -> Result<T, Problem> {
+pub async fn persistent<T, E: Into<SyncError>>(mut call: impl AsyncFnMut() -> Result<T, E>) -> Result<T, SyncError> {
     for wait in [Duration::from_millis(500), Duration::from_secs(2)] {
         match paced(&mut call).await {
-            Err(Problem { reason: Reason::GitLabUnavailable, retry_after, .. }) if retry_after <= Some(PATIENCE) => {
+            Err(SyncError { reason: Reason::GitLabUnavailable, retry_after, .. }) if retry_after <= Some(PATIENCE) => {
                 wait_for(retry_after.unwrap_or(wait), "GitLab, which is unavailable").await;
             }
             result => return result,

@@ -8,7 +8,7 @@ use super::connect::{GitLabArgs, redactor_for};
 use super::output;
 use super::patience::persistent;
 use crate::engine::repository::Repository;
-use crate::engine::{Ownership, Problem};
+use crate::engine::{Ownership, SyncError};
 use crate::gitlab::{Address, Client, Hook, HookScope, Hooks, Target};
 use crate::text::quoted;
 
@@ -30,24 +30,24 @@ pub fn target_of(scope: HookScope, text: &str, gitlab: &Address) -> Result<Targe
 pub async fn explain_missing(
     client: &Client,
     target: &Target,
-    problem: Problem,
+    error: SyncError,
     cure: fn(HookScope) -> &'static str,
-) -> Problem {
-    let Some(path) = target.path().filter(|_| problem.reason.is_parent_missing()) else { return problem };
+) -> SyncError {
+    let Some(path) = target.path().filter(|_| error.reason.is_parent_missing()) else { return error };
     let other = match target.scope {
-        _ if path.ends_with(".git") => return problem.reason.because("a path has no .git; take that off"),
+        _ if path.ends_with(".git") => return error.reason.because("a path has no .git; take that off"),
         HookScope::Project => client.find_group(path).await.ok().flatten().map(|_| HookScope::Group),
         HookScope::Group => client.find_project(path).await.ok().flatten().map(|_| HookScope::Project),
         HookScope::Instance => None,
     };
-    other.map_or(problem.clone(), |other| {
-        problem.reason.because(format!("it is a {other}, not a {}; {}", target.scope, cure(other)))
+    other.map_or(error.clone(), |other| {
+        error.reason.because(format!("it is a {other}, not a {}; {}", target.scope, cure(other)))
     })
 }
 
-async fn failure(client: &Client, target: &Target, problem: Problem) -> anyhow::Error {
+async fn failure(client: &Client, target: &Target, error: SyncError) -> anyhow::Error {
     let flag = |scope| if scope == HookScope::Group { "add --group" } else { "leave --group out" };
-    explain_missing(client, target, problem, flag).await.within(target).into()
+    explain_missing(client, target, error, flag).await.context(target).into()
 }
 
 /// `PROJECT`, `--group GROUP` or `--system`.
@@ -99,12 +99,12 @@ impl ScopeArgs {
         let target = target_of(scope, text, client.address())?;
         match find_all(client, &target).await {
             Ok(found) => Ok(found),
-            Err(problem) => Err(failure(client, &target, problem).await),
+            Err(error) => Err(failure(client, &target, error).await),
         }
     }
 }
 
-async fn find_all(client: &Client, target: &Target) -> Result<Vec<Found>, Problem> {
+async fn find_all(client: &Client, target: &Target) -> Result<Vec<Found>, SyncError> {
     let found = |scope, id: u64, path| Found { target: Target::new(scope, id), path };
     if target.scope == HookScope::Project {
         let project = persistent(async || client.project(target.reference()).await).await?;
@@ -140,7 +140,7 @@ impl HookArgs {
         let mut hooks = client.hooks(target.clone());
         let all = match persistent(async || hooks.list().await).await {
             Ok(all) => all,
-            Err(problem) => return Err(failure(&client, &target, problem).await),
+            Err(error) => return Err(failure(&client, &target, error).await),
         };
         let list = |hooks: &[&Hook]| {
             let named = |hook: &&Hook| format!("{} {}", hook.id, quoted(&redactor_for(hook).hide(&hook.name)));

@@ -104,8 +104,8 @@ impl<'a> Pruner<'a> {
         let listed = match persistent(async || hooks.list().await).await {
             Ok(listed) => listed,
             // A Set may exclude a project just because the token has no role there.
-            Err(problem) if !self.named.contains(target) && !problem.reason.is_outage() => return entries,
-            Err(problem) => return vec![Entry::of_failure(place, problem.within("cannot prune"))],
+            Err(error) if !self.named.contains(target) && !error.reason.is_outage() => return entries,
+            Err(error) => return vec![Entry::of_failure(place, error.context("cannot prune"))],
         };
         for hook in &listed {
             let Ownership::Marked(mark) = Ownership::of(hook.description()) else { continue };
@@ -114,8 +114,8 @@ impl<'a> Pruner<'a> {
                 DeletionPolicy::Delete => "the input has no such hook here",
                 DeletionPolicy::Orphan => "its Set no longer matches the project, and orphans it",
             };
-            let problem = remove(&mut hooks, hook, &mark.identity, policy, self.mode).await.err();
-            entries.push(Entry::of_removal(place, &mark.identity.object, hook, policy, Some(why)).unless(problem));
+            let error = remove(&mut hooks, hook, &mark.identity, policy, self.mode).await.err();
+            entries.push(Entry::of_removal(place, &mark.identity.object, hook, policy, Some(why)).unless(error));
         }
         entries
     }

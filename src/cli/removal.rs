@@ -3,7 +3,7 @@
 use super::item::Mode;
 use super::patience::persistent;
 use crate::api::DeletionPolicy;
-use crate::engine::{self, Identity, Problem};
+use crate::engine::{self, Identity, SyncError};
 use crate::gitlab::{Hook, Hooks};
 
 pub async fn remove(
@@ -12,7 +12,7 @@ pub async fn remove(
     identity: &Identity,
     policy: DeletionPolicy,
     mode: Mode,
-) -> Result<(), Problem> {
+) -> Result<(), SyncError> {
     match (mode, policy) {
         (Mode::Preview, _) => Ok(()),
         (Mode::Write, DeletionPolicy::Delete) => persistent(async || hooks.delete(hook.id).await).await,

@@ -13,7 +13,7 @@ use super::item::{Item, Mode, Place};
 use super::output::{self, DIM, Format, GREEN, RED, YELLOW, line};
 use crate::api::{DeletionPolicy, ProjectWebhookSetSpec};
 use crate::credentials::masked_url;
-use crate::engine::{Action, Change, Operation, Plan, Problem, Surplus};
+use crate::engine::{Action, Change, Operation, Plan, Surplus, SyncError};
 use crate::gitlab::{Hook, HookScope, Redactor};
 use crate::manifest::Resource;
 use crate::text::shown;
@@ -81,17 +81,17 @@ impl Entry {
         }
     }
 
-    pub fn unless(self, problem: Option<Problem>) -> Self {
-        let error = problem.map(|problem| Failure { reason: problem.reason.into(), message: problem.message });
-        Self { action: if error.is_some() { Verb::Failed } else { self.action }, error, ..self }
+    pub fn unless(self, error: Option<SyncError>) -> Self {
+        let failure = error.map(|error| Failure { reason: error.reason.into(), message: error.message });
+        Self { action: if failure.is_some() { Verb::Failed } else { self.action }, error: failure, ..self }
     }
 
     pub fn of_suspended(item: &Item) -> Self {
         Self::about(item, Verb::Suspended)
     }
 
-    pub fn of_failure(place: &Place, problem: Problem) -> Self {
-        Self::at(place, Verb::Failed).unless(Some(problem))
+    pub fn of_failure(place: &Place, error: SyncError) -> Self {
+        Self::at(place, Verb::Failed).unless(Some(error))
     }
 
     pub fn of_cut_short(place: &Place, mode: Mode) -> Self {
@@ -107,14 +107,14 @@ impl Entry {
         Self { why: Some("it has no hook"), ..Self::at(place, Verb::Unchanged) }
     }
 
-    pub fn of_unlisted_set(set: &Resource<ProjectWebhookSetSpec>, problem: Option<Problem>) -> Self {
+    pub fn of_unlisted_set(set: &Resource<ProjectWebhookSetSpec>, error: Option<SyncError>) -> Self {
         let (kind, object) = (set.kind.to_string(), format!("{}/{}", set.namespace, set.name));
         let group = set.spec.projects.group().map(ToString::to_string);
-        Self { kind, object, group, action: Verb::Suspended, ..Self::default() }.unless(problem)
+        Self { kind, object, group, action: Verb::Suspended, ..Self::default() }.unless(error)
     }
 
-    pub fn of_unresolved(set: &Resource<ProjectWebhookSetSpec>, path: String, problem: Problem) -> Self {
-        Self { project: Some(path), ..Self::of_unlisted_set(set, Some(problem)) }
+    pub fn of_unresolved(set: &Resource<ProjectWebhookSetSpec>, path: String, error: SyncError) -> Self {
+        Self { project: Some(path), ..Self::of_unlisted_set(set, Some(error)) }
     }
 
     pub fn of_removal(

@@ -8,7 +8,7 @@ use super::patience::persistent;
 use crate::api::{ProjectScope, ProjectSelector, ProjectSource, ProjectWebhookSetSpec};
 use crate::engine::gitops::{Deployments, Mention};
 use crate::engine::sets::Matcher;
-use crate::engine::{Problem, Reason, Root};
+use crate::engine::{Reason, Root, SyncError};
 use crate::gitlab::{AncestorCache, Client, Project};
 use crate::manifest::{Fault, Manifests, Resource};
 
@@ -30,7 +30,7 @@ pub struct Found {
     /// Those that were seen and do not match. One that is merely missing may still be there, since pages shift.
     pub others: Vec<Project>,
     /// The repositories that lead to no project, by path.
-    pub unresolved: Vec<(String, Problem)>,
+    pub unresolved: Vec<(String, SyncError)>,
 }
 
 /// With none of the objects that a Set follows, it would seem to match nothing.
@@ -47,7 +47,7 @@ pub fn require_followed_objects(set: &Resource<ProjectWebhookSetSpec>, manifests
 }
 
 impl<'a> Search<'a> {
-    pub fn new(set: &'a Resource<ProjectWebhookSetSpec>, manifests: &Manifests) -> Result<Self, Problem> {
+    pub fn new(set: &'a Resource<ProjectWebhookSetSpec>, manifests: &Manifests) -> Result<Self, SyncError> {
         let (selector, namespace) = (&set.spec.projects, &set.namespace);
         let source = match selector.source().map_err(|why| Reason::InvalidSpec.because(why))? {
             ProjectSource::Listed(project_scope) => Source::Listed(project_scope),
@@ -60,7 +60,7 @@ impl<'a> Search<'a> {
     }
 
     /// To prune, it must also see the subgroups that do not match.
-    pub async fn run(&self, client: &Client, concurrency: usize, prunes: bool) -> Result<Found, Problem> {
+    pub async fn run(&self, client: &Client, concurrency: usize, prunes: bool) -> Result<Found, SyncError> {
         let mut root = match &self.source {
             Source::Listed(project_scope) => persistent(async || Root::find(client, *project_scope).await).await?,
             Source::Repositories(deployments) => return Ok(self.resolve(client, deployments, concurrency).await),
@@ -76,7 +76,7 @@ impl<'a> Search<'a> {
     }
 
     /// Whether a project that the listing lacked does match. Only a group's pages can shift.
-    pub async fn has_missed(&self, client: &Client, project_id: u64) -> Result<bool, Problem> {
+    pub async fn has_missed(&self, client: &Client, project_id: u64) -> Result<bool, SyncError> {
         let Source::Listed(project_scope @ ProjectScope::Group(_)) = self.source else { return Ok(false) };
         let root = Root::find(client, project_scope).await?;
         let project = root.ancestors().find_project(client, &project_id.to_string()).await?;
@@ -104,9 +104,7 @@ impl<'a> Search<'a> {
         while let Some((mention, answer)) = answers.next().await {
             match answer {
                 Ok(project) => _ = projects.insert(project.id, project),
-                Err(problem) if self.matcher.passes_path(mention.path) => {
-                    unresolved.push((mention.shown_path(), problem))
-                }
+                Err(error) if self.matcher.passes_path(mention.path) => unresolved.push((mention.shown_path(), error)),
                 Err(_) => {}
             }
         }
@@ -115,10 +113,10 @@ impl<'a> Search<'a> {
     }
 }
 
-async fn look_up(client: &Client, ancestors: &AncestorCache, mention: Mention<'_>) -> Result<Project, Problem> {
+async fn look_up(client: &Client, ancestors: &AncestorCache, mention: Mention<'_>) -> Result<Project, SyncError> {
     if !mention.could_be_a_project() {
         return Err(mention.not_found());
     }
     let found = persistent(async || ancestors.find_project(client, mention.path).await).await;
-    found.map_err(|problem| mention.blame(problem))?.ok_or_else(|| mention.not_found())
+    found.map_err(|error| mention.blame(error))?.ok_or_else(|| mention.not_found())
 }

@@ -5,7 +5,7 @@ use futures::{Stream, StreamExt};
 use super::output::{self, Progress};
 use super::patience::persistent;
 use super::places::Found;
-use crate::engine::{self, Problem, Reason};
+use crate::engine::{self, Reason, SyncError};
 use crate::gitlab::{Client, Hook, HookScope};
 
 const READERS: usize = 16;
@@ -22,7 +22,7 @@ pub fn survey<'a>(
     client: &'a Client,
     places: &'a [Found],
     detail: Detail,
-) -> impl Stream<Item = (&'a Found, Result<Vec<Hook>, Problem>)> {
+) -> impl Stream<Item = (&'a Found, Result<Vec<Hook>, SyncError>)> {
     let progress = Progress::of(places.len(), "project");
     let reads =
         futures::stream::iter(places).map(move |place| async move { (place, read(client, place, detail).await) });
@@ -32,15 +32,15 @@ pub fn survey<'a>(
         .take_while(|_| std::future::ready(!output::is_closed()))
 }
 
-async fn read(client: &Client, place: &Found, detail: Detail) -> Result<Vec<Hook>, Problem> {
+async fn read(client: &Client, place: &Found, detail: Detail) -> Result<Vec<Hook>, SyncError> {
     let (mut hooks, mut whole) = (client.hooks(place.target.clone()), Vec::new());
     let listed = match persistent(async || engine::list(&mut hooks).await).await {
         // The free tier has no group hooks, and a Maintainer of the projects may not read them.
-        Err(problem)
+        Err(error)
             if place.target.scope == HookScope::Group
-                && matches!(problem.reason, Reason::Unsupported | Reason::Unauthorized) =>
+                && matches!(error.reason, Reason::Unsupported | Reason::Unauthorized) =>
         {
-            output::warning(&format!("the hooks of {place} itself are left out: {problem}"));
+            output::warning(&format!("the hooks of {place} itself are left out: {error}"));
             Vec::new()
         }
         listed => listed?,

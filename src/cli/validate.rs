@@ -47,7 +47,7 @@ fn check(input: &InputArgs) -> Result<usize> {
     let of_connections = manifests.connections.iter().filter_map(|connection| {
         let address = connection.spec.connection.url.parse::<Address>().err().map(|why| format!("spec.url {why}"));
         let mut globs = connection.spec.grants.iter().flat_map(|grant| [&grant.namespaces, &grant.paths]);
-        let why = address.or_else(|| globs.find_map(|globs| Globs::new(globs).err()).map(|problem| problem.message));
+        let why = address.or_else(|| globs.find_map(|globs| Globs::new(globs).err()).map(|error| error.message));
         Some(connection.origin.fault(why?))
     });
     Refusal::unless_empty(of_webhooks.chain(of_sets).chain(of_connections).collect())?;

@@ -5,7 +5,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use serde::Serialize;
 
 use crate::api::{ConnectionStatus, SetStatus, WebhookStatus};
-use crate::engine::{Problem, Reason};
+use crate::engine::{Reason, SyncError};
 use crate::text::{clipped, shown};
 
 pub const READY: &str = "Ready";
@@ -21,16 +21,15 @@ pub struct Finding {
     pub message: String,
 }
 
-pub fn not_ready(problem: &Problem) -> Vec<Finding> {
-    let finding =
-        |kind, holds| Finding { kind, holds, reason: problem.reason.into(), message: problem.message.clone() };
-    vec![finding(READY, false), finding(if problem.reason.is_stalled() { STALLED } else { "Reconciling" }, true)]
+pub fn not_ready(error: &SyncError) -> Vec<Finding> {
+    let finding = |kind, holds| Finding { kind, holds, reason: error.reason.into(), message: error.message.clone() };
+    vec![finding(READY, false), finding(if error.reason.is_stalled() { STALLED } else { "Reconciling" }, true)]
 }
 
 /// Ready with this reason and message, unless there is a problem.
-pub fn verdict(problem: Option<&Problem>, reason: &'static str, message: impl Into<String>) -> Vec<Finding> {
-    match problem {
-        Some(problem) => not_ready(problem),
+pub fn verdict(error: Option<&SyncError>, reason: &'static str, message: impl Into<String>) -> Vec<Finding> {
+    match error {
+        Some(error) => not_ready(error),
         None => vec![Finding { kind: READY, holds: true, reason, message: message.into() }],
     }
 }

@@ -11,7 +11,7 @@ use super::destination::{canonical, could_be, fill, has_placeholders};
 use super::diff;
 use super::mark::Ownership;
 use super::origin::{Origin, name_for};
-use super::{Problem, Reason};
+use super::{Reason, SyncError};
 use crate::api::{ConflictPolicy, IMPORTED_FROM};
 use crate::gitlab::Hook;
 
@@ -36,7 +36,7 @@ pub fn has_destination(desired: &Desired, hook: &Hook) -> bool {
 }
 
 /// `ours` and `others` are all the hooks there. Another object of this installation may share a destination.
-pub fn choose<'a>(desired: &Desired, ours: &[&Hook], others: &[&'a Hook]) -> Result<Option<Adoption<'a>>, Problem> {
+pub fn choose<'a>(desired: &Desired, ours: &[&Hook], others: &[&'a Hook]) -> Result<Option<Adoption<'a>>, SyncError> {
     let is_unmarked = |hook: &&Hook| Ownership::of(hook.description()) == Ownership::Unmarked;
     if let Origin::Hook(name) = &desired.origin
         && let Some(hook) = others.iter().copied().filter(is_unmarked).find(|hook| name.names(hook))
@@ -84,7 +84,7 @@ fn the_one_meant<'a>(
     ours: &[&Hook],
     rivals: &[&'a Hook],
     others: &[&Hook],
-) -> Result<&'a Hook, Problem> {
+) -> Result<&'a Hook, SyncError> {
     let only = |hooks: Vec<&'a Hook>| if let [hook] = hooks[..] { Some(hook) } else { None };
     let equal = || Vec::from_iter(rivals.iter().copied().filter(|hook| diff::shows_no_difference(desired, hook)));
     let by_hand = || only(rivals.to_vec()).or_else(|| only(equal()));
@@ -108,7 +108,7 @@ fn the_one_meant<'a>(
     })
 }
 
-fn name_is_taken(meant: &Hook, own: &Hook) -> Problem {
+fn name_is_taken(meant: &Hook, own: &Hook) -> SyncError {
     Reason::Conflict.because(format!(
         "the manifest would adopt hook {}, and hook {} already has this object's mark; give the manifest another name \
          to keep both, or set onConflict to Ignore to go on with the second",
@@ -117,7 +117,7 @@ fn name_is_taken(meant: &Hook, own: &Hook) -> Problem {
 }
 
 /// For a hook whose variables GitLab has found to differ, or cannot be asked about.
-pub fn delivers_elsewhere(id: u64) -> Problem {
+pub fn delivers_elsewhere(id: u64) -> SyncError {
     Reason::Conflict.because(format!(
         "hook {id} has the same URL template, and may deliver elsewhere: its variables are not known to have these \
          values. To adopt it, give it the values and keys that it has; to create another beside it, set onConflict to Ignore"

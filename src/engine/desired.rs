@@ -10,7 +10,7 @@ use super::mark::{self, FingerprintKey, Identity};
 use super::origin::Origin;
 use super::slot::Slot;
 use super::template::{self, Provenance};
-use super::{Problem, Reason};
+use super::{Reason, SyncError};
 use crate::api::{ConflictPolicy, HookSettings, Kind, Strategy, ValueRef};
 use crate::gitlab::{Destination, Hook, KeyKind, Redactor, Settings};
 
@@ -51,7 +51,7 @@ pub struct Desired {
 
 impl Desired {
     /// Fails on what the CRD could not check: the values of Secrets, and the URL once it is filled in.
-    pub fn new(kind: Kind, identity: Identity, spec: &HookSettings, lookup: Lookup) -> Result<Self, Problem> {
+    pub fn new(kind: Kind, identity: Identity, spec: &HookSettings, lookup: Lookup) -> Result<Self, SyncError> {
         let tokens = [(Slot::Token, spec.token.as_ref()), (Slot::SigningToken, spec.signing_token.as_deref())];
         let tokens = tokens.into_iter().filter_map(|(slot, source)| Some((slot, "", Some(source?.reference()))));
         let maps = [(KeyKind::CustomHeaders, &spec.custom_headers), (KeyKind::UrlVariables, &spec.url_variables)];
@@ -123,7 +123,7 @@ impl Desired {
         Self { origin, ..self }
     }
 
-    fn check_url(&self) -> Result<(), Problem> {
+    fn check_url(&self) -> Result<(), SyncError> {
         if let Some(name) = placeholders(&self.url).find(|name| !self.values.contains_key(&Slot::variable(name))) {
             return Err(
                 Reason::InvalidSpec.because(format!("url has the placeholder {{{name}}}: add it to urlVariables"))
@@ -139,7 +139,7 @@ impl Desired {
     }
 
     /// For a preview: the fields that this release would drop from a new hook, or why it would refuse any write.
-    pub fn foresee(&self, release: Release) -> Result<Vec<String>, Problem> {
+    pub fn foresee(&self, release: Release) -> Result<Vec<String>, SyncError> {
         match foresight::fault_in_template(&self.settings.custom_webhook_template, release) {
             Some(fault) => Err(Reason::InvalidSpec.because(format!("customWebhookTemplate {fault}"))),
             None => Ok(foresight::unsupported(&self.settings, self.values.contains_key(&Slot::SigningToken), release)),

@@ -8,7 +8,7 @@ use super::diff::{Change, Operation};
 use super::mark::{self, Identity, Mark, Ownership};
 use super::observe::{Prepared, require_marks};
 use super::plan::{Action, Context, Hidden, Plan, Step, plan_for, replacement};
-use super::{Problem, Reason};
+use super::{Reason, SyncError};
 use crate::api::DeletionPolicy;
 use crate::gitlab::{GitLabError, Hook, HookBody, Hooks, KeyKind};
 
@@ -31,14 +31,14 @@ pub enum Hazard {
 
 /// Told of each [`Hazard`] before it is sent. If it fails, that write is not made.
 pub trait Journal {
-    async fn intend(&mut self, hazard: Hazard) -> Result<(), Problem>;
+    async fn intend(&mut self, hazard: Hazard) -> Result<(), SyncError>;
 }
 
 /// For a caller that has nowhere to keep one.
 pub struct NoJournal;
 
 impl Journal for NoJournal {
-    async fn intend(&mut self, _: Hazard) -> Result<(), Problem> {
+    async fn intend(&mut self, _: Hazard) -> Result<(), SyncError> {
         Ok(())
     }
 }
@@ -51,7 +51,7 @@ impl Prepared {
         desired: &Desired,
         context: &Context<'_>,
         journal: &mut impl Journal,
-    ) -> Result<Outcome, Problem> {
+    ) -> Result<Outcome, SyncError> {
         if !desired.is_complete() {
             return Err(Reason::SecretNotFound.because("a hook cannot be written without all of its secret values"));
         }
@@ -98,7 +98,7 @@ async fn carry_out(
     journal: &mut impl Journal,
     plan: &mut Plan,
     hook: &mut Hook,
-) -> Result<(), Problem> {
+) -> Result<(), SyncError> {
     for step in plan.steps.clone() {
         announce(journal, &step).await?;
         let result = run(hooks, desired, &step, hook).await;
@@ -126,7 +126,7 @@ async fn carry_out(
     Ok(())
 }
 
-async fn announce(journal: &mut impl Journal, step: &Step) -> Result<(), Problem> {
+async fn announce(journal: &mut impl Journal, step: &Step) -> Result<(), SyncError> {
     match step {
         Step::Create { .. } => journal.intend(Hazard::Create).await,
         Step::SetKey { .. } => journal.intend(Hazard::SetKey).await,
@@ -174,7 +174,7 @@ pub async fn withdraw(
     keep: Option<&Hook>,
     policy: DeletionPolicy,
     heir: Option<&Identity>,
-) -> Result<Vec<u64>, Problem> {
+) -> Result<Vec<u64>, SyncError> {
     let listed = hooks.list().await?;
     let (mut ours, _) = mark::partition(&listed, identity, known_id);
     ours.retain(|hook| !keep.is_some_and(|keep| keep.is(hook)));

@@ -7,7 +7,7 @@ use secrecy::{ExposeSecret, SecretString};
 use serde_json::Value;
 
 use super::repository::Repository;
-use super::{Problem, Reason};
+use super::{Reason, SyncError};
 use crate::api::{DeployedBy, GitOpsKind};
 use crate::gitlab::Address;
 use crate::text::{clipped, shown};
@@ -64,7 +64,7 @@ impl Deployments {
     pub fn select<'a>(
         deployed_by: &DeployedBy,
         objects: impl IntoIterator<Item = (&'a String, &'a Excerpt)>,
-    ) -> Result<Self, Problem> {
+    ) -> Result<Self, SyncError> {
         let selector = Selector::try_from(deployed_by.selector.clone().unwrap_or_default())
             .map_err(|error| Reason::InvalidSpec.because(format!("{error}; correct deployedBy.selector")))?;
         let mut repositories = BTreeMap::new();
@@ -103,15 +103,15 @@ impl Mention<'_> {
         clipped(&shown(self.path), 255)
     }
 
-    pub fn not_found(self) -> Problem {
+    pub fn not_found(self) -> SyncError {
         self.blame(Reason::ProjectNotFound.because(
             "GitLab shows the token no such project; correct the address, give the token's user a role there, or \
              exclude the path",
         ))
     }
 
-    pub fn blame(self, problem: Problem) -> Problem {
-        problem.within(format!("named by {} {}", self.kind, self.object))
+    pub fn blame(self, error: SyncError) -> SyncError {
+        error.context(format!("named by {} {}", self.kind, self.object))
     }
 }
 

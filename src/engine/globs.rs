@@ -2,7 +2,7 @@
 
 use globset::{GlobBuilder, GlobSet};
 
-use super::{Problem, Reason};
+use super::{Reason, SyncError};
 
 /// Case is ignored, as in GitLab. `*` stays within one segment and `**` crosses them.
 #[derive(Clone, Debug)]
@@ -13,7 +13,7 @@ pub struct Globs {
 }
 
 impl Globs {
-    pub fn new(patterns: &[String]) -> Result<Self, Problem> {
+    pub fn new(patterns: &[String]) -> Result<Self, SyncError> {
         let glob = |pattern: &str| GlobBuilder::new(pattern).case_insensitive(true).literal_separator(true).build();
         let invalid = |error: globset::Error| Reason::InvalidSpec.because(format!("{error}; correct the glob"));
         let whole: Vec<_> = patterns.iter().map(|pattern| glob(pattern)).collect::<Result<_, _>>().map_err(invalid)?;

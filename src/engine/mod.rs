@@ -41,5 +41,5 @@ pub use mark::{FingerprintKey, Identity, OwnerId, Ownership, has_secret_template
 pub use observe::{Look, Prepared, confirm, list, prepare, require_release, require_supported};
 pub use origin::{HookName, Origin, name_for};
 pub use plan::{Action, Context, Hidden, Plan, Surplus};
-pub use problem::{Problem, Reason, UNLICENSED, cure_for_no_sample, template_is_no_object};
+pub use problem::{Reason, SyncError, UNLICENSED, cure_for_no_sample, template_is_no_object};
 pub use root::Root;

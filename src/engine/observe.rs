@@ -5,7 +5,7 @@ use tokio::sync::OwnedMutexGuard;
 use super::desired::Desired;
 use super::mark::is_marked_for;
 use super::plan::{Action, Context, Plan, Surplus, plan};
-use super::{Problem, Reason};
+use super::{Reason, SyncError};
 use crate::gitlab::{Client, GitLabError, Hook, HookScope, Hooks, Version};
 
 /// A plan, with the hooks that it was made from.
@@ -18,11 +18,11 @@ pub struct Prepared {
 
 /// Refuses a GitLab whose hooks have no description, where ownership cannot be written. One that does not tell its
 /// version is judged by its hooks, with [`require_marks`].
-pub fn require_supported(version: Option<&Version>) -> Result<(), Problem> {
+pub fn require_supported(version: Option<&Version>) -> Result<(), SyncError> {
     require(version, (17, 1), "glhook")
 }
 
-pub fn require_marks(hook: &Hook) -> Result<(), Problem> {
+pub fn require_marks(hook: &Hook) -> Result<(), SyncError> {
     let too_old = || {
         Reason::Unsupported.because(
             "glhook needs GitLab 17.1, and the hooks of this one have no description to hold its mark; upgrade it",
@@ -31,11 +31,11 @@ pub fn require_marks(hook: &Hook) -> Result<(), Problem> {
     hook.can_be_marked().then_some(()).ok_or_else(too_old)
 }
 
-pub async fn require_release(client: &Client, release: (u32, u32), feature: &str) -> Result<(), Problem> {
+pub async fn require_release(client: &Client, release: (u32, u32), feature: &str) -> Result<(), SyncError> {
     require(client.version().await?.as_ref(), release, feature)
 }
 
-fn require(version: Option<&Version>, release @ (major, minor): (u32, u32), feature: &str) -> Result<(), Problem> {
+fn require(version: Option<&Version>, release @ (major, minor): (u32, u32), feature: &str) -> Result<(), SyncError> {
     let Some(version) = version.filter(|version| version.release < release) else { return Ok(()) };
     Err(Reason::Unsupported
         .because(format!("{feature} needs GitLab {major}.{minor}, and this is {}; upgrade it", version.text)))
@@ -58,7 +58,7 @@ pub async fn prepare(
     desired: &Desired,
     context: &Context<'_>,
     look: Look,
-) -> Result<Prepared, Problem> {
+) -> Result<Prepared, SyncError> {
     let version = hooks.client().version().await?;
     require_supported(version.as_ref())?;
     if hooks.target().scope == HookScope::Instance && !desired.settings.custom_webhook_template.is_empty() {
@@ -124,7 +124,7 @@ fn is_as_known(plan: &Plan, context: &Context) -> bool {
     !plan.writes() && context.known_id == plan.action.hook_id()
 }
 
-pub async fn list(hooks: &mut Hooks) -> Result<Vec<Hook>, Problem> {
+pub async fn list(hooks: &mut Hooks) -> Result<Vec<Hook>, SyncError> {
     let listed = hooks.list().await.map_err(|error| match (error, hooks.target().scope) {
         (GitLabError::NoRoute, HookScope::Group) => Reason::Unsupported.because(
             "this GitLab has no group hooks, which need Premium; use a ProjectWebhookSet, which works on every tier",

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use jiff::Timestamp;
 
 use super::destination::could_be;
-use super::{Problem, Reason};
+use super::{Reason, SyncError};
 use crate::api::{ConflictPolicy, IMPORTED_FROM, Reference, WebhookSpec};
 use crate::gitlab::Hook;
 
@@ -34,9 +34,9 @@ impl fmt::Display for HookName {
 }
 
 impl FromStr for HookName {
-    type Err = Problem;
+    type Err = SyncError;
 
-    fn from_str(text: &str) -> Result<Self, Problem> {
+    fn from_str(text: &str) -> Result<Self, SyncError> {
         let (id, time) = text.split_once('@').map_or((text, None), |(id, time)| (id, Some(time)));
         match (id.parse(), time.map(str::parse).transpose()) {
             (Ok(id), Ok(created_at)) => Ok(Self { id, created_at }),
@@ -59,7 +59,7 @@ pub enum Origin {
 }
 
 impl Origin {
-    pub fn of(object_name: &str, annotation: Option<&str>, spec: &WebhookSpec) -> Result<Self, Problem> {
+    pub fn of(object_name: &str, annotation: Option<&str>, spec: &WebhookSpec) -> Result<Self, SyncError> {
         if spec.settings.on_conflict != ConflictPolicy::Adopt {
             return Ok(Self::Unknown);
         }

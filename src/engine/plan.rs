@@ -8,7 +8,7 @@ use super::destination::placeholders;
 use super::diff::{self, Change, Diff, Operation};
 use super::mark::{self, FingerprintKey, Mark, Ownership, Seal};
 use super::slot::Slot;
-use super::{Problem, Reason};
+use super::{Reason, SyncError};
 use crate::gitlab::{Hook, Hooks, KeyKind};
 
 /// GitLab's cap on each map, which it applies after merging.
@@ -139,7 +139,7 @@ impl Plan {
     }
 
     /// The hook can exist, but not with all that the spec asks for.
-    pub fn shortfall(&self) -> Option<Problem> {
+    pub fn shortfall(&self) -> Option<SyncError> {
         (!self.unsupported.is_empty()).then(|| {
             let fields = self.unsupported.join(", ");
             Reason::Unsupported
@@ -173,7 +173,7 @@ impl Context<'_> {
 
 /// Fails only on a conflict. A hook that hides its keys is taken to have the
 /// right ones, so only a plan that writes nothing may rest on such a hook.
-pub fn plan(desired: &Desired, hooks: &[Hook], context: &Context) -> Result<Plan, Problem> {
+pub fn plan(desired: &Desired, hooks: &[Hook], context: &Context) -> Result<Plan, SyncError> {
     let (ours, others) = mark::partition(hooks, &desired.identity, context.known_id);
     let adoption = adoption::choose(desired, &ours, &others)?;
     let candidates = adoption.as_ref().map_or(&ours[..], |adoption| std::slice::from_ref(&adoption.hook));

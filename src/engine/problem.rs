@@ -47,12 +47,12 @@ impl Reason {
     }
 
     /// One call fails like this when all of its connection's do.
-    pub fn could_be_the_connections(self) -> bool {
+    pub fn may_affect_whole_connection(self) -> bool {
         matches!(self, Self::RateLimited | Self::GitLabUnavailable | Self::Unauthorized)
     }
 
     /// Trying again soon is unlikely to change it.
-    pub fn is_lasting(self) -> bool {
+    pub fn is_persistent(self) -> bool {
         self.is_stalled() || self.is_parent_missing()
     }
 
@@ -61,23 +61,23 @@ impl Reason {
         matches!(self, Self::ProjectNotFound | Self::GroupNotFound | Self::UserNotFound)
     }
 
-    pub fn because(self, message: impl Into<String>) -> Problem {
-        Problem { reason: self, message: message.into(), retry_after: None }
+    pub fn because(self, message: impl Into<String>) -> SyncError {
+        SyncError { reason: self, message: message.into(), retry_after: None }
     }
 }
 
 /// The message holds no secret, and nothing that changes while the cause stays the same.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[error("{message}")]
-pub struct Problem {
+pub struct SyncError {
     pub reason: Reason,
     pub message: String,
     pub retry_after: Option<Duration>,
 }
 
-impl Problem {
+impl SyncError {
     /// The same, with what it happened to before its message.
-    pub fn within(self, context: impl std::fmt::Display) -> Self {
+    pub fn context(self, context: impl std::fmt::Display) -> Self {
         Self { message: format!("{context}: {}", self.message), ..self }
     }
 }
@@ -86,7 +86,7 @@ pub const UNLICENSED: &str = "GitLab stores this group hook and never fires it, 
                               use a ProjectWebhookSet, which works on every tier";
 
 /// For [`TestOutcome::Unloggable`](crate::gitlab::TestOutcome::Unloggable).
-pub fn template_is_no_object() -> Problem {
+pub fn template_is_no_object() -> SyncError {
     Reason::InvalidSpec.because(
         "customWebhookTemplate does not yield a JSON object, so GitLab sent the test but cannot log it or say how it went; \
          put the template's result inside {}",
@@ -98,7 +98,7 @@ pub fn cure_for_no_sample(event: &str) -> &'static str {
     if event == "push" { "a group needs a project with commits" } else { "test with push" }
 }
 
-impl From<GitLabError> for Problem {
+impl From<GitLabError> for SyncError {
     fn from(error: GitLabError) -> Self {
         let (reason, cure) = match &error {
             GitLabError::Unauthorized(_) => {

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use regex::{Captures, Regex};
 
-use super::{Globs, Problem, Reason, Root};
+use super::{Globs, Reason, Root, SyncError};
 use crate::api::{ProjectSelector, ProjectWebhookSetSpec, Reference, WebhookSpec};
 use crate::gitlab::Project;
 
@@ -18,7 +18,7 @@ pub struct Matcher<'a> {
 }
 
 impl<'a> Matcher<'a> {
-    pub fn new(selector: &'a ProjectSelector) -> Result<Self, Problem> {
+    pub fn new(selector: &'a ProjectSelector) -> Result<Self, SyncError> {
         Ok(Self { selector, include: Globs::new(&selector.include)?, exclude: Globs::new(&selector.exclude)? })
     }
 
@@ -64,7 +64,7 @@ pub fn parse_child_name(name: &str) -> Option<(&str, u64)> {
     (parsed.to_string() == id).then_some((set, parsed))
 }
 
-pub fn child_spec(set_name: &str, set: &ProjectWebhookSetSpec, project: &Project) -> Result<WebhookSpec, Problem> {
+pub fn child_spec(set_name: &str, set: &ProjectWebhookSetSpec, project: &Project) -> Result<WebhookSpec, SyncError> {
     const IN_URL: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'/');
     let in_url = |value: &str| utf8_percent_encode(value, IN_URL).to_string();
     let in_json = |value: &str| {
@@ -94,7 +94,7 @@ pub fn for_any_project(url: &str) -> String {
 }
 
 /// One pass, so that a project's name is never read as a field.
-fn fill(text: &mut String, project: &Project, escape: impl Fn(&str) -> String) -> Result<(), Problem> {
+fn fill(text: &mut String, project: &Project, escape: impl Fn(&str) -> String) -> Result<(), SyncError> {
     let mut unknown = None;
     let filled = FIELD.replace_all(text, |field: &Captures| match &field[1] {
         "path" => escape(&project.path),

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use regex::Regex;
 use secrecy::{ExposeSecret, SecretString};
 
-use super::{Problem, Reason};
+use super::{Reason, SyncError};
 use crate::api::{HookSettings, ValueRef};
 use crate::gitlab::Redactor;
 
@@ -29,7 +29,7 @@ pub fn resolve(
     spec: &HookSettings,
     lookup: impl Fn(ValueRef) -> Option<SecretString>,
     redactor: &mut Redactor,
-) -> Result<(String, Provenance), Problem> {
+) -> Result<(String, Provenance), SyncError> {
     let Some(source) = spec.custom_webhook_template_from.as_ref().map(|source| source.reference()) else {
         let inline = spec.custom_webhook_template.clone().unwrap_or_default();
         return Ok((inline, Provenance { is_secret: false, is_known: true }));

@@ -109,7 +109,7 @@ impl Bench {
     }
 
     /// As after a restart with no status.
-    async fn converge(&self, project: &str, spec: &Spec, token: &str) -> Result<Outcome, Problem> {
+    async fn converge(&self, project: &str, spec: &Spec, token: &str) -> Result<Outcome, SyncError> {
         let (desired, key) = (spec.desired(), FingerprintKey::new(&token.into()));
         let context = Context {
             key: &key,

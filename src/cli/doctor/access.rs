@@ -7,7 +7,7 @@ use super::finding::{Finding, Status};
 use super::{judge, scratch};
 use crate::cli::output::counted;
 use crate::cli::places::{explain_missing, target_of};
-use crate::engine::{self, Problem};
+use crate::engine::{self, SyncError};
 use crate::gitlab::{Client, GitLabError, HookScope, Target};
 
 /// It stops at a failure that the rest would only repeat. Gives the project by its ID, if its hooks can be read.
@@ -19,7 +19,7 @@ pub async fn check(client: &Client, project: Option<&str>, findings: &mut Vec<Fi
         Ok((token, user)) => {
             findings.extend(judge::token(&token, &user, TimeZone::UTC.to_datetime(Timestamp::now()).date()))
         }
-        Err(error) => findings.push(Finding::new("token", Status::Failed, Problem::from(error))),
+        Err(error) => findings.push(Finding::new("token", Status::Failed, SyncError::from(error))),
     }
     let Some(project) = project else {
         findings.push(Finding::new("role", Status::Skipped, "no project was named"));
@@ -34,11 +34,11 @@ async fn role_on(client: &Client, project: &str, findings: &mut Vec<Finding>) ->
     let mut hooks = client.hooks(named.clone());
     let listed = match engine::list(&mut hooks).await {
         Ok(listed) => listed,
-        Err(problem) if problem == GitLabError::NoRoute.into() && named.path().is_some() => {
+        Err(error) if error == GitLabError::NoRoute.into() && named.path().is_some() => {
             anyhow::bail!("a proxy before GitLab decodes %2F in paths; turn that off, or name projects by their IDs")
         }
-        Err(problem) => {
-            return Err(explain_missing(client, &named, problem, |_| "name one of its projects").await.into());
+        Err(error) => {
+            return Err(explain_missing(client, &named, error, |_| "name one of its projects").await.into());
         }
     };
     findings.push(Finding::new(

@@ -4,7 +4,7 @@ use jiff::civil::Date;
 use serde_json::Value;
 
 use super::finding::{Finding, Status};
-use crate::engine::{Problem, require_supported};
+use crate::engine::{SyncError, require_supported};
 use crate::gitlab::{Address, GitLabError, Version};
 
 const DAYS_OF_WARNING: i32 = 14;
@@ -27,7 +27,7 @@ pub fn way(address: &Address, refusal: Option<&GitLabError>) -> Vec<Finding> {
     if let Some(error) = refusal {
         let (name, cure) = blame(error, has_tls);
         steps.truncate(steps.iter().position(|step| step.name == name).unwrap_or(steps.len()));
-        let message = cure.map_or_else(|| Problem::from(error.clone()).message, |cure| format!("{error}; {cure}"));
+        let message = cure.map_or_else(|| SyncError::from(error.clone()).message, |cure| format!("{error}; {cure}"));
         steps.push(Finding::new(name, Status::Failed, message));
     }
     steps
@@ -64,8 +64,8 @@ pub fn release(version: Option<&Version>) -> Finding {
     let Some(version) = version else {
         return finding(Status::Warning, "the token may not read it; glhook needs 17.1, which --probe shows".into());
     };
-    if let Err(problem) = require_supported(Some(version)) {
-        return finding(Status::Failed, problem.message);
+    if let Err(error) = require_supported(Some(version)) {
+        return finding(Status::Failed, error.message);
     }
     let lacking = LATER_FEATURES.iter().filter(|(_, since)| version.release < *since).map(|(feature, _)| *feature);
     finding(

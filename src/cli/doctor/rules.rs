@@ -8,7 +8,7 @@ use strum::{EnumIter, EnumMessage, IntoStaticStr};
 
 use super::finding::{Finding, Status};
 use super::scratch::{HIDDEN, Scratch, pairs};
-use crate::engine::Problem;
+use crate::engine::SyncError;
 use crate::gitlab::{GitLabError, HookScope, KeyKind};
 
 const MAPS: [KeyKind; 2] = [KeyKind::CustomHeaders, KeyKind::UrlVariables];
@@ -90,7 +90,7 @@ impl Rule {
             Err(Miss::Hidden) => {
                 Finding::new(name, Status::Skipped, "before 19.0, GitLab does not show whether there is a token")
             }
-            Err(Miss::Untried(error)) => Finding::new(name, Status::Failed, Problem::from(error)),
+            Err(Miss::Untried(error)) => Finding::new(name, Status::Failed, SyncError::from(error)),
         }
     }
 

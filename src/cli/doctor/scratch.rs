@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::api::Kind;
 use crate::cli::patience::persistent;
-use crate::engine::Problem;
+use crate::engine::SyncError;
 use crate::gitlab::{Client, GitLabError, Hook, HookScope, Target};
 
 const ORIGIN: &str = "https://glhook-doctor.invalid/";
@@ -66,7 +66,7 @@ impl<'a> Scratch<'a> {
                     "this GitLab takes hooks for listed hosts only; have an administrator allow {ORIGIN}, or do without --probe"
                 )
             }
-            hook => hook.map_err(Problem::from)?,
+            hook => hook.map_err(SyncError::from)?,
         };
         self.id = hook["id"].as_u64();
         let is_on = |(name, value): (&String, &Value)| name.ends_with("_events") && *value == true;
@@ -115,7 +115,7 @@ impl<'a> Scratch<'a> {
             for id in known {
                 trouble = persistent(async || hooks.delete(id).await).await.err();
             }
-            let Ok(listed) = persistent(async || hooks.list().await).await.map_err(|problem| trouble = Some(problem))
+            let Ok(listed) = persistent(async || hooks.list().await).await.map_err(|error| trouble = Some(error))
             else {
                 break;
             };
@@ -125,7 +125,7 @@ impl<'a> Scratch<'a> {
             }
             was_seen |= !known.is_empty();
         }
-        let why = trouble.map_or("its create got no answer, and may yet take effect".into(), |problem| problem.message);
+        let why = trouble.map_or("its create got no answer, and may yet take effect".into(), |error| error.message);
         bail!(
             "a hook named \"glhook doctor\" may be left on {}, with no event on; delete it in GitLab ({why})",
             self.project

@@ -68,7 +68,7 @@ pub async fn run(args: Args) -> Result<ExitCode> {
                 hooks.iter().for_each(|hook| import.reserve_name(place, hook));
                 waiting.push_back((place, hooks));
             }
-            Err(problem) => import.fail(&format!("{place}: {problem}")),
+            Err(error) => import.fail(&format!("{place}: {error}")),
         }
     }
     if !output::is_closed() {

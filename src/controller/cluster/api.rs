@@ -13,7 +13,7 @@ use tokio::time::Instant;
 
 use crate::controller::schedule::{Backoff, Retry};
 use crate::controller::seams::Jitter;
-use crate::engine::{Problem, Reason};
+use crate::engine::{Reason, SyncError};
 use crate::text::{root_cause, shown};
 
 /// No header is trusted to stop us for longer.
@@ -87,7 +87,7 @@ impl Failure {
     }
 
     /// A conflict is none: the next pass starts from the object as it is now.
-    pub fn into_problem(self) -> Option<Problem> {
+    pub fn into_sync_error(self) -> Option<SyncError> {
         (!self.is_outdated()).then(|| self.into())
     }
 
@@ -117,11 +117,11 @@ impl From<kube::Error> for Failure {
     }
 }
 
-impl From<Failure> for Problem {
+impl From<Failure> for SyncError {
     fn from(failure: Failure) -> Self {
         let cure = "if this lasts, check the operator's RBAC and the API server";
-        let problem = Reason::KubernetesUnavailable.because(format!("a call to Kubernetes failed: {failure}; {cure}"));
-        Self { retry_after: failure.retry_after(), ..problem }
+        let error = Reason::KubernetesUnavailable.because(format!("a call to Kubernetes failed: {failure}; {cure}"));
+        Self { retry_after: failure.retry_after(), ..error }
     }
 }
 

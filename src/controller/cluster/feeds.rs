@@ -14,7 +14,7 @@ use super::wake::Wake;
 use crate::api::GitOpsKind;
 use crate::controller::known::{Excerpts, Feed, GitOpsObject};
 use crate::controller::seams::Seams;
-use crate::engine::{Problem, Reason};
+use crate::engine::{Reason, SyncError};
 
 /// An Application's status lists all that it deploys.
 const PAGE_SIZE: u32 = 50;
@@ -51,7 +51,7 @@ async fn watch(seams: &Seams, wake: Wake<'_>, feed: Feed) {
         Ok(Event::Apply(object)) => set_object(object.metadata.name, Some(object.excerpt)),
         Ok(Event::Delete(object)) => set_object(object.metadata.name, None),
         Err(failure) => {
-            if feeds.set_broken(&feed, problem_with(feed.kind, &failure), failure.is_refusal()) {
+            if feeds.set_broken(&feed, watch_error(feed.kind, &failure), failure.is_refusal()) {
                 warn!(kind = %feed.kind, namespace = feed.namespace, %failure, "cannot watch; trying again");
                 wake.all(wake.known.followers_of(&feed));
             }
@@ -71,7 +71,7 @@ async fn watch(seams: &Seams, wake: Wake<'_>, feed: Feed) {
     feeds.forget(&feed);
 }
 
-fn problem_with(kind: GitOpsKind, failure: &Failure) -> Problem {
+fn watch_error(kind: GitOpsKind, failure: &Failure) -> SyncError {
     let resource = kind.resource();
     match failure.code() {
         Some(404) => Reason::KindNotInstalled.because(format!(
@@ -83,6 +83,6 @@ fn problem_with(kind: GitOpsKind, failure: &Failure) -> Problem {
             "the operator may not list and watch {}.{}; add that to its role, as the chart's rbac.gitops does",
             resource.plural, resource.group
         )),
-        _ => Problem { retry_after: None, ..failure.clone().into() },
+        _ => SyncError { retry_after: None, ..failure.clone().into() },
     }
 }

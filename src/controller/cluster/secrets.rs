@@ -14,7 +14,7 @@ use crate::controller::known::{Contents, Holder, Known, Source};
 use crate::controller::schedule::Retry;
 use crate::controller::seams::Chance;
 use crate::decode;
-use crate::engine::{Problem, Reason};
+use crate::engine::{Reason, SyncError};
 
 type Data = BTreeMap<String, Vec<u8>>;
 
@@ -28,7 +28,7 @@ pub struct Secrets<'a> {
 
 impl Secrets<'_> {
     /// From memory if it can. The watch triggers `reader` when the value may have changed.
-    pub async fn read(&self, reader: &Key, reference: ValueRef<'_>) -> Result<SecretString, Problem> {
+    pub async fn read(&self, reader: &Key, reference: ValueRef<'_>) -> Result<SecretString, SyncError> {
         match reference {
             ValueRef::Secret(key) => self.read_key(reader, Holder::Secret, key).await,
             ValueRef::ConfigMap(key) => self.read_key(reader, Holder::ConfigMap, key).await,
@@ -41,7 +41,7 @@ impl Secrets<'_> {
         reader: &Key,
         holder: Holder,
         KeyRef { name, key }: &KeyRef,
-    ) -> Result<SecretString, Problem> {
+    ) -> Result<SecretString, SyncError> {
         let source = Source { holder, namespace: self.known.secrets_namespace(reader).into(), name: name.clone() };
         let mut contents = self.known.values.of(&source).lock_owned().await;
         if let Some(value) = contents.value(key, Instant::now()) {
@@ -56,11 +56,11 @@ impl Secrets<'_> {
             }
             Err(failure) => {
                 let mut retry = if let Contents::Unreadable(_, retry) = *contents { retry } else { Retry::default() };
-                let problem = Problem::from(failure);
+                let error = SyncError::from(failure);
                 let now = Instant::now();
-                let retry_after = Some(retry.fail(BACKOFF, problem.retry_after, now, self.chance.jitter()) - now);
-                *contents = Contents::Unreadable(problem.clone(), retry);
-                Err(Problem { retry_after, ..problem })
+                let retry_after = Some(retry.fail(BACKOFF, error.retry_after, now, self.chance.jitter()) - now);
+                *contents = Contents::Unreadable(error.clone(), retry);
+                Err(SyncError { retry_after, ..error })
             }
         };
         // The reader may have been edited since its pass began.
@@ -84,7 +84,7 @@ impl Secrets<'_> {
         })
     }
 
-    fn value_in(&self, data: Option<&Data>, source: &Source, key: &str) -> Result<SecretString, Problem> {
+    fn value_in(&self, data: Option<&Data>, source: &Source, key: &str) -> Result<SecretString, SyncError> {
         let what = format!("{} {}/{}", source.holder, source.namespace, source.name);
         let (missing, selector) = match source.holder {
             Holder::Secret => (Reason::SecretNotFound, self.selector),

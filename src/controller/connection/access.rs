@@ -9,7 +9,7 @@ use crate::controller::cluster::Secrets;
 use crate::controller::key::Key;
 use crate::controller::known::{Connection, Known, Session};
 use crate::controller::schedule::digest;
-use crate::engine::{FingerprintKey, Problem, Reason};
+use crate::engine::{FingerprintKey, Reason, SyncError};
 use crate::gitlab::{Address, ClientCertificate, Credentials, Pool, Tls};
 
 pub struct Access<'a> {
@@ -23,12 +23,12 @@ pub struct Access<'a> {
 
 impl Access<'_> {
     /// The session that a reference in `namespace` means now. It calls no GitLab.
-    pub async fn resolve(&self, namespace: &str, reference: &ConnectionRef) -> Result<Arc<Session>, Problem> {
+    pub async fn resolve(&self, namespace: &str, reference: &ConnectionRef) -> Result<Arc<Session>, SyncError> {
         let (key, connection) = self.known.connection(namespace, reference).ok_or_else(|| self.not_found(reference))?;
-        self.open(&key, &connection).await.map_err(|problem| problem.within(format!("{} {}", key.kind, key.name)))
+        self.open(&key, &connection).await.map_err(|error| error.context(format!("{} {}", key.kind, key.name)))
     }
 
-    pub async fn open(&self, key: &Key, connection: &Connection) -> Result<Arc<Session>, Problem> {
+    pub async fn open(&self, key: &Key, connection: &Connection) -> Result<Arc<Session>, SyncError> {
         let spec = &connection.spec.as_ref().map_err(Clone::clone)?.connection;
         let credentials = Box::pin(self.credentials(key, spec)).await?;
         self.known.fault_in_grants(key).map_or(Ok(()), Err)?;
@@ -47,7 +47,7 @@ impl Access<'_> {
         }))
     }
 
-    async fn credentials(&self, key: &Key, spec: &GitLabConnectionSpec) -> Result<Credentials, Problem> {
+    async fn credentials(&self, key: &Key, spec: &GitLabConnectionSpec) -> Result<Credentials, SyncError> {
         let read = async |reference| self.secrets.read(key, reference).await;
         let address = self.allowed_address(&spec.url)?;
         let token = read(spec.token.reference()).await?.expose_secret().trim().into();
@@ -77,7 +77,7 @@ impl Access<'_> {
         Ok(Credentials { address, token, headers, tls, requests_per_second: spec.requests_per_second.unsigned_abs() })
     }
 
-    fn allowed_address(&self, url: &str) -> Result<Address, Problem> {
+    fn allowed_address(&self, url: &str) -> Result<Address, SyncError> {
         let address: Address = url.parse().map_err(|why| Reason::InvalidSpec.because(format!("url {why}")))?;
         if self.allowed.is_empty() || self.allowed.contains(&address) {
             return Ok(address);
@@ -86,7 +86,7 @@ impl Access<'_> {
         Err(Reason::NotPermitted.because(format!("the operator may not call {address}; use one of: {allowed}")))
     }
 
-    fn not_found(&self, reference: &ConnectionRef) -> Problem {
+    fn not_found(&self, reference: &ConnectionRef) -> SyncError {
         let kinds = Vec::from_iter(reference.kinds().map(<&str>::from)).join(" or ");
         let is_blind =
             !self.serves_cluster_connections && reference.kinds().any(|kind| kind == Kind::ClusterGitLabConnection);

@@ -1,7 +1,7 @@
 //! Whether the GitLab that a connection leads to now is one that somebody sent an object to. Pure.
 
 use crate::api::{ConnectionRef, Kind, Placement};
-use crate::engine::{Problem, Reason};
+use crate::engine::{Reason, SyncError};
 
 #[derive(Debug, PartialEq)]
 pub enum Course {
@@ -14,7 +14,7 @@ pub enum Course {
 }
 
 /// `earlier` are the places that the object has been at, the latest confirmed one last.
-pub fn course(reference: &ConnectionRef, here: &Placement, earlier: &[Placement]) -> Result<Course, Problem> {
+pub fn course(reference: &ConnectionRef, here: &Placement, earlier: &[Placement]) -> Result<Course, SyncError> {
     let is_still_meant = |place: &&Placement| {
         let used = place.connection_ref();
         used.name == reference.name && used.kinds().any(|kind| reference.kinds().any(|meant| meant == kind))
@@ -39,7 +39,7 @@ pub fn course(reference: &ConnectionRef, here: &Placement, earlier: &[Placement]
 }
 
 /// For an ID at a new address, when GitLab there shows no sign of being the same.
-pub fn foreign_id(here: &Placement, earlier_url: &str) -> Problem {
+pub fn foreign_id(here: &Placement, earlier_url: &str) -> SyncError {
     Reason::Conflict.because(format!(
         "{} is an ID on {earlier_url}, and {} now leads to {}, where it may be somebody else's; write the full path, or \
          the ID that it has there",
@@ -89,7 +89,7 @@ mod tests {
             let found = match course(reference, &place(here), &Vec::from_iter(earlier.into_iter().map(place))) {
                 Ok(Course::Clear) => "clear",
                 Ok(Course::NeedsEvidence { .. }) => "needs evidence",
-                Err(problem) => problem.reason.into(),
+                Err(error) => error.reason.into(),
             };
             assert_eq!(found, expected, "{case}");
         }

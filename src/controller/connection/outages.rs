@@ -7,12 +7,12 @@ use crate::controller::cluster::Wake;
 use crate::controller::known::{Outage, Session, suggests_outage};
 use crate::controller::schedule::Postponement;
 use crate::controller::seams::{Chance, Clock};
-use crate::engine::Problem;
+use crate::engine::SyncError;
 
 /// Why calls failed, or were not made.
 #[derive(Clone, Debug)]
 pub struct Trouble {
-    pub problem: Problem,
+    pub error: SyncError,
     /// `None` if it is the object's own.
     pub outage: Option<Box<Outage>>,
 }
@@ -22,8 +22,8 @@ impl Trouble {
     pub fn postponement(&self) -> Option<Postponement> {
         match &self.outage {
             Some(outage) => Some(Postponement::Outage { since: outage.since }),
-            None if self.problem.reason.could_be_the_connections() => {
-                Some(Postponement::Mishap { asked: self.problem.retry_after })
+            None if self.error.reason.may_affect_whole_connection() => {
+                Some(Postponement::Mishap { asked: self.error.retry_after })
             }
             None => None,
         }
@@ -34,7 +34,7 @@ impl Trouble {
 pub fn require_open(session: &Session) -> Result<(), Trouble> {
     let Some(outage) = session.outage() else { return Ok(()) };
     let waiting = format!("waiting for {} {}", session.connection.kind, session.connection.name);
-    Err(Trouble { problem: outage.problem.clone().within(waiting), outage: Some(outage.into()) })
+    Err(Trouble { error: outage.error.clone().context(waiting), outage: Some(outage.into()) })
 }
 
 pub struct Outages<'a> {
@@ -45,15 +45,15 @@ pub struct Outages<'a> {
 
 impl Outages<'_> {
     /// After calls through `session` have failed.
-    pub async fn diagnose(&self, session: &Session, problem: Problem) -> Trouble {
-        if !suggests_outage(&problem) {
-            return Trouble { problem, outage: None };
+    pub async fn diagnose(&self, session: &Session, error: SyncError) -> Trouble {
+        if !suggests_outage(&error) {
+            return Trouble { error, outage: None };
         }
         let _probing = session.probing.lock().await;
         if session.reach.lock().is_in_doubt(self.clock.now().instant) {
             self.probe(session).await;
         }
-        require_open(session).err().unwrap_or(Trouble { problem, outage: None })
+        require_open(session).err().unwrap_or(Trouble { error, outage: None })
     }
 
     /// Makes `calls` unless the session is down. It may be one that no connection looks after any more, so this
@@ -61,13 +61,13 @@ impl Outages<'_> {
     pub async fn guard<T>(
         &self,
         session: &Session,
-        calls: impl Future<Output = Result<T, Problem>>,
+        calls: impl Future<Output = Result<T, SyncError>>,
     ) -> Result<T, Trouble> {
         self.follow_up(session, false).await;
         require_open(session)?;
         match calls.await {
             Ok(result) => Ok(result),
-            Err(problem) => Err(self.diagnose(session, problem).await),
+            Err(error) => Err(self.diagnose(session, error).await),
         }
     }
 
@@ -83,7 +83,7 @@ impl Outages<'_> {
 
     async fn probe(&self, session: &Session) {
         let was_down = session.outage().is_some();
-        let found = Box::pin(session.client.probe()).await.map_err(Problem::from);
+        let found = Box::pin(session.client.probe()).await.map_err(SyncError::from);
         session.reach.lock().note_probe(found, self.clock.now().instant, self.chance.jitter());
         match (was_down, session.outage()) {
             (_, Some(_)) => self.wake.all(vec![session.connection.clone()]),

@@ -12,7 +12,7 @@ use crate::controller::known::{Connection, Known, Session};
 use crate::controller::schedule::{Call, Memories, Next, Pace, digest};
 use crate::controller::seams::{Chance, Clock};
 use crate::controller::telemetry::Metrics;
-use crate::engine::Problem;
+use crate::engine::SyncError;
 use crate::gitlab::Priority;
 
 const INTERVAL: Duration = Duration::from_secs(600);
@@ -55,24 +55,24 @@ impl Reconciler<'_> {
             memory.has_news |= self.outages.follow_up(session, request != memory.request).await;
         }
         let outage = || session.as_ref().ok()?.outage();
-        let revision = session.as_ref().map(|session| session.revision).map_err(|problem| &problem.message);
+        let revision = session.as_ref().map(|session| session.revision).map_err(|error| &error.message);
         let (inputs, started) =
             (digest((connection.uid(), connection.generation(), &request, revision)), self.clock.now());
         if let Some(priority) = memory.pace.due(inputs, line, started).filter(|_| outage().is_none()) {
-            let (state, problem) = match &session {
+            let (state, error) = match &session {
                 Ok(session) => self.look(session, &connection).await,
-                Err(problem) => (State::Failing(problem.clone()), Some(problem.clone())),
+                Err(error) => (State::Failing(error.clone()), Some(error.clone())),
             };
-            self.metrics.count_reconcile(key.kind, started.instant, problem.as_ref());
+            self.metrics.count_reconcile(key.kind, started.instant, error.as_ref());
             let call = Call { inputs, priority, slot: digest(connection.uid()), interval: INTERVAL };
-            memory.pace.finish(call, problem.as_ref(), self.clock.now(), self.chance.jitter());
+            memory.pace.finish(call, error.as_ref(), self.clock.now(), self.chance.jitter());
             (memory.state, memory.has_news) = (Some(state), true);
         }
         memory.request = request;
         let outage = outage();
         if let Some(outage) = &outage {
-            memory.has_news |= memory.state.as_ref().and_then(State::problem) != Some(&outage.problem);
-            (memory.state, memory.pace) = (Some(State::Failing(outage.problem.clone())), Pace::Due);
+            memory.has_news |= memory.state.as_ref().and_then(State::error) != Some(&outage.error);
+            (memory.state, memory.pace) = (Some(State::Failing(outage.error.clone())), Pace::Due);
         }
         let voice =
             Voice { shard: self.shard, has_secret_selector: self.has_secret_selector, has_news: memory.has_news };
@@ -89,23 +89,23 @@ impl Reconciler<'_> {
     }
 
     /// Also gives what went wrong. Trouble with one of these endpoints leaves the connection usable, and so Ready.
-    async fn look(&self, session: &Session, connection: &Connection) -> (State, Option<Problem>) {
+    async fn look(&self, session: &Session, connection: &Connection) -> (State, Option<SyncError>) {
         let (client, mut facts) = (&session.client, Facts::from(&*connection.status));
         let asked = async {
             client.version_within(Duration::from_secs(1)).await?;
             facts.user = client.username().await?;
             facts.token_expires_at = client.token_expiry().await?;
-            Ok::<_, Problem>(())
+            Ok::<_, SyncError>(())
         };
         let trouble = match asked.await {
             Ok(()) => None,
-            Err(problem) => Some(self.outages.diagnose(session, problem).await),
+            Err(error) => Some(self.outages.diagnose(session, error).await),
         };
         let state = match trouble.as_ref().and_then(|trouble| trouble.outage.as_ref()) {
-            Some(outage) => State::Failing(outage.problem.clone()),
-            None => State::of(client.version().await.map_err(Problem::from), facts),
+            Some(outage) => State::Failing(outage.error.clone()),
+            None => State::of(client.version().await.map_err(SyncError::from), facts),
         };
-        let problem = state.problem().cloned().or(trouble.map(|trouble| trouble.problem));
-        (state, problem)
+        let error = state.error().cloned().or(trouble.map(|trouble| trouble.error));
+        (state, error)
     }
 }

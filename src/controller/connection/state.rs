@@ -3,7 +3,7 @@
 use crate::api::ConnectionStatus;
 use crate::controller::conditions::{self, Finding, READY, Status};
 use crate::controller::known::Connection;
-use crate::engine::{Problem, Reason, require_supported};
+use crate::engine::{Reason, SyncError, require_supported};
 use crate::gitlab::Version;
 
 /// What GitLab says of itself and of the token.
@@ -25,28 +25,28 @@ impl From<&ConnectionStatus> for Facts {
 pub enum State {
     Connected(Facts),
     /// GitLab answered, and is too old.
-    Unsupported(Facts, Problem),
-    Failing(Problem),
+    Unsupported(Facts, SyncError),
+    Failing(SyncError),
 }
 
 impl State {
-    pub fn of(version: Result<Option<Version>, Problem>, facts: Facts) -> Self {
+    pub fn of(version: Result<Option<Version>, SyncError>, facts: Facts) -> Self {
         let (supported, facts) = match version {
             Ok(version) => {
                 (require_supported(version.as_ref()), Facts { version: version.map(|version| version.text), ..facts })
             }
-            Err(problem) => return Self::Failing(problem),
+            Err(error) => return Self::Failing(error),
         };
         match supported {
             Ok(()) => Self::Connected(facts),
-            Err(problem) => Self::Unsupported(facts, problem),
+            Err(error) => Self::Unsupported(facts, error),
         }
     }
 
-    pub fn problem(&self) -> Option<&Problem> {
+    pub fn error(&self) -> Option<&SyncError> {
         match self {
             Self::Connected(_) => None,
-            Self::Unsupported(_, problem) | Self::Failing(problem) => Some(problem),
+            Self::Unsupported(_, error) | Self::Failing(error) => Some(error),
         }
     }
 
@@ -60,7 +60,7 @@ impl State {
         }
         let caveat =
             if insecure_skip_verify { "; its certificate is not verified, since insecureSkipVerify is on" } else { "" };
-        (status, conditions::verdict(self.problem(), "Connected", format!("GitLab accepts the token{caveat}")))
+        (status, conditions::verdict(self.error(), "Connected", format!("GitLab accepts the token{caveat}")))
     }
 }
 
@@ -81,7 +81,7 @@ pub fn report(state: &State, connection: &Connection, voice: Voice) -> Option<(C
     let is_anothers =
         connection.is_reported() && stored.reported_by.is_some() && stored.reported_by.as_deref() != voice.shard;
     if voice.shard.is_some() && is_anothers {
-        let is_shut_out = match state.problem().map(|problem| problem.reason) {
+        let is_shut_out = match state.error().map(|error| error.reason) {
             Some(Reason::SecretNotFound) => voice.has_secret_selector,
             reason => reason == Some(Reason::NotPermitted),
         };

@@ -13,7 +13,7 @@ use crate::controller::cluster::{Events, Origin};
 use crate::controller::known::Permit;
 use crate::controller::seams::{Chance, Clock};
 use crate::engine::resend::{self, Streak, Undelivered};
-use crate::engine::{Problem, cure_for_no_sample, template_is_no_object};
+use crate::engine::{SyncError, cure_for_no_sample, template_is_no_object};
 use crate::gitlab::{Hooks, LogEntry, ResendOutcome, TestOutcome};
 
 /// The reconciler changes it while a round waits for GitLab.
@@ -36,7 +36,7 @@ pub struct Round<'a> {
 
 impl Round<'_> {
     /// Gives the time at which to go on, if that cannot wait for the next check.
-    pub async fn work(&mut self) -> Result<Option<Instant>, Problem> {
+    pub async fn work(&mut self) -> Result<Option<Instant>, SyncError> {
         let step = self.worker.lock().state.test_step(&self.order, self.now());
         let mut again = match step {
             Step::Skip => None,
@@ -60,7 +60,7 @@ impl Round<'_> {
         self.clock.now().instant
     }
 
-    async fn latest(&mut self) -> Result<Vec<LogEntry>, Problem> {
+    async fn latest(&mut self) -> Result<Vec<LogEntry>, SyncError> {
         Ok(self.hooks.log_page(self.order.hook_id, None, 1).await?.0)
     }
 
@@ -69,7 +69,7 @@ impl Round<'_> {
     }
 
     /// Gives the time of the next try, if there must be one.
-    async fn test(&mut self) -> Result<Option<Instant>, Problem> {
+    async fn test(&mut self) -> Result<Option<Instant>, SyncError> {
         let event = self.worker.lock().state.test_event(&self.order);
         self.permit.admit(&mut self.hooks).await?;
         let outcome = self.hooks.test(self.order.hook_id, &self.order.template, event.name()).await?;
@@ -106,7 +106,7 @@ impl Round<'_> {
         Ok(Some(state.fail_test(&self.order, &why, now, self.chance.jitter())))
     }
 
-    async fn resend(&mut self, policy: &ResendFailed) -> Result<Option<Instant>, Problem> {
+    async fn resend(&mut self, policy: &ResendFailed) -> Result<Option<Instant>, SyncError> {
         let (Order { hook_id, template, .. }, now) = (&self.order, self.clock.now().wall);
         let backlog = resend::backlog(&mut self.hooks, *hook_id, template, policy.max_age.get(), now).await?;
         if backlog.truncated {
@@ -133,7 +133,7 @@ impl Round<'_> {
         &mut self,
         deliveries: Vec<Undelivered>,
         mut streak: Streak,
-    ) -> Result<Option<Instant>, Problem> {
+    ) -> Result<Option<Instant>, SyncError> {
         self.permit.admit(&mut self.hooks).await?;
         let mut again = None;
         for delivery in deliveries {

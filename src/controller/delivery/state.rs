@@ -10,7 +10,7 @@ use crate::api::{Delivery, DeliveryStatus, Event, ResendFailed};
 use crate::controller::schedule::{Backoff, Retry};
 use crate::controller::seams::Jitter;
 use crate::engine::resend::{Backlog, Undelivered};
-use crate::engine::{Problem, Reason};
+use crate::engine::{Reason, SyncError};
 use crate::gitlab::{AlertStatus, LogEntry};
 
 const BACKOFF: Backoff = Backoff::doubling(Duration::from_secs(5), Duration::from_secs(300));
@@ -24,10 +24,10 @@ enum Test {
     #[default]
     Untried,
     /// GitLab could not be asked to send it.
-    Delayed(Problem),
-    Failed(Problem, Retry),
+    Delayed(SyncError),
+    Failed(SyncError, Retry),
     /// Another would tell no more, until the hook changes.
-    Pointless(Problem),
+    Pointless(SyncError),
     /// It enabled the hook, so the alert status that the last check brought is out of date.
     JustPassed,
     Passed,
@@ -109,7 +109,7 @@ impl State {
         self.test = Test::JustPassed;
     }
 
-    pub fn give_up_testing(&mut self, order: &Order, why: Problem) {
+    pub fn give_up_testing(&mut self, order: &Order, why: SyncError) {
         if self.wanted == order.proof() {
             self.test = Test::Pointless(why);
         }
@@ -185,15 +185,15 @@ impl State {
     }
 
     /// Gives the time of the next try.
-    pub fn fail_round(&mut self, problem: &Problem, now: Instant, jitter: Jitter) -> Instant {
+    pub fn fail_round(&mut self, error: &SyncError, now: Instant, jitter: Jitter) -> Instant {
         if matches!(self.test, Test::Untried) {
-            self.test = Test::Delayed(Reason::TestPending.because(format!("the test delivery must wait: {problem}")));
+            self.test = Test::Delayed(Reason::TestPending.because(format!("the test delivery must wait: {error}")));
         }
-        self.errors.fail(BACKOFF, problem.retry_after, now, jitter)
+        self.errors.fail(BACKOFF, error.retry_after, now, jitter)
     }
 
     /// Brings `status` up to date, and gives what keeps the object from being Ready.
-    pub fn report(&mut self, spec: &Delivery, status: &mut DeliveryStatus) -> Option<Problem> {
+    pub fn report(&mut self, spec: &Delivery, status: &mut DeliveryStatus) -> Option<SyncError> {
         let (alert_status, disabled_until) = (status.alert_status.take(), status.disabled_until.take());
         *status = DeliveryStatus { alert_status, disabled_until, unlicensed: status.unlicensed, ..self.found.clone() };
         if matches!(self.test, Test::JustPassed) {
@@ -204,7 +204,7 @@ impl State {
             return None;
         }
         Some(match &self.test {
-            Test::Delayed(problem) | Test::Failed(problem, _) | Test::Pointless(problem) => problem.clone(),
+            Test::Delayed(error) | Test::Failed(error, _) | Test::Pointless(error) => error.clone(),
             _ => Reason::TestPending.because("waiting for a test delivery"),
         })
     }

@@ -16,7 +16,7 @@ use crate::controller::key::{Key, Task};
 use crate::controller::known::Webhook;
 use crate::controller::schedule::{Next, Triggers};
 use crate::controller::seams::{Chance, Clock};
-use crate::engine::{Problem, Reason};
+use crate::engine::{Reason, SyncError};
 use crate::turns::FlowKey;
 
 pub struct Workers<'a> {
@@ -55,7 +55,7 @@ impl Workers<'_> {
     }
 
     /// Brings `status` up to date, and gives what keeps the object from being Ready.
-    pub fn collect(&self, key: &Key, spec: Option<&Delivery>, status: &mut DeliveryStatus) -> Option<Problem> {
+    pub fn collect(&self, key: &Key, spec: Option<&Delivery>, status: &mut DeliveryStatus) -> Option<SyncError> {
         let spec = spec.cloned().unwrap_or_default();
         let untested = self.get(key).and_then(|worker| worker.lock().state.report(&spec, status));
         if !spec.monitor {
@@ -83,11 +83,11 @@ impl Workers<'_> {
                 state.finish_round(now);
                 again
             }
-            Err(Trouble { problem, outage }) => {
-                if problem.reason != Reason::RateLimited && outage.is_none() {
-                    warn!(reason = %problem.reason, "cannot look after deliveries: {problem}");
+            Err(Trouble { error, outage }) => {
+                if error.reason != Reason::RateLimited && outage.is_none() {
+                    warn!(reason = %error.reason, "cannot look after deliveries: {error}");
                 }
-                Some(state.fail_round(&problem, now, chance.jitter()))
+                Some(state.fail_round(&error, now, chance.jitter()))
             }
         };
         self.triggers.now(Task::Reconcile(key.clone()));

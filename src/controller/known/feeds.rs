@@ -8,7 +8,7 @@ use tokio::sync::Notify;
 
 use crate::api::{DeployedBy, GitOpsKind};
 use crate::engine::gitops::{Deployments, Excerpt};
-use crate::engine::{Problem, Reason};
+use crate::engine::{Reason, SyncError};
 
 /// The objects of one kind in one namespace.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -25,7 +25,7 @@ enum State {
     Starting,
     Current(Excerpts),
     /// With what it last showed, unless the CRD or the permission is gone.
-    Broken(Problem, Excerpts),
+    Broken(SyncError, Excerpts),
 }
 
 #[derive(Default)]
@@ -60,14 +60,14 @@ impl Feeds {
     }
 
     /// Whether the problem is news.
-    pub fn set_broken(&self, feed: &Feed, problem: Problem, is_refusal: bool) -> bool {
+    pub fn set_broken(&self, feed: &Feed, error: SyncError, is_refusal: bool) -> bool {
         let mut states = self.states.write();
         let (is_news, last) = match states.remove(feed) {
-            Some(State::Broken(earlier, last)) => (earlier != problem, last),
+            Some(State::Broken(earlier, last)) => (earlier != error, last),
             Some(State::Current(last)) => (true, last),
             Some(State::Starting) | None => (true, Excerpts::new()),
         };
-        states.insert(feed.clone(), State::Broken(problem, if is_refusal { Excerpts::new() } else { last }));
+        states.insert(feed.clone(), State::Broken(error, if is_refusal { Excerpts::new() } else { last }));
         is_news
     }
 
@@ -90,22 +90,22 @@ impl Feeds {
     }
 
     /// Only from a watch that works, since a repository that is missing from them loses its hook.
-    pub fn deployments(&self, namespace: &str, deployed_by: &DeployedBy) -> Result<Deployments, Problem> {
+    pub fn deployments(&self, namespace: &str, deployed_by: &DeployedBy) -> Result<Deployments, SyncError> {
         match self.states.read().get(&Feed { kind: deployed_by.kind, namespace: namespace.into() }) {
             Some(State::Current(objects)) => Deployments::select(deployed_by, objects),
-            Some(State::Broken(problem, _)) => Err(problem.clone()),
+            Some(State::Broken(error, _)) => Err(error.clone()),
             Some(State::Starting) | None => Err(unlisted()),
         }
     }
 
     /// While the watch is broken it is the last that was seen, as a Secret's value is.
-    pub fn receiver_path(&self, namespace: &str, name: &str) -> Result<SecretString, Problem> {
+    pub fn receiver_path(&self, namespace: &str, name: &str) -> Result<SecretString, SyncError> {
         let (states, what) = (self.states.read(), format!("Receiver {namespace}/{name}"));
         let receiver = match states.get(&Feed { kind: GitOpsKind::Receiver, namespace: namespace.into() }) {
             Some(State::Current(objects)) => objects.get(name).ok_or_else(|| {
                 Reason::ReceiverNotFound.because(format!("there is no {what}; create it, or correct fluxReceiverRef"))
             }),
-            Some(State::Broken(problem, last)) => last.get(name).ok_or_else(|| problem.clone().within(&what)),
+            Some(State::Broken(error, last)) => last.get(name).ok_or_else(|| error.clone().context(&what)),
             Some(State::Starting) | None => Err(unlisted()),
         };
         receiver?.receiver_path.clone().ok_or_else(|| {
@@ -115,6 +115,6 @@ impl Feeds {
     }
 }
 
-fn unlisted() -> Problem {
+fn unlisted() -> SyncError {
     Reason::KubernetesUnavailable.because("waiting for the API server's first list")
 }

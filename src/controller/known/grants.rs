@@ -8,7 +8,7 @@ use kube::core::{Selector, SelectorExt};
 use crate::api::{self, Kind};
 use crate::controller::key::Key;
 use crate::controller::schedule::digest;
-use crate::engine::{Globs, Problem, Reason};
+use crate::engine::{Globs, Reason, SyncError};
 use crate::gitlab::Hooks;
 
 pub struct Grant {
@@ -21,7 +21,7 @@ pub struct Grant {
     written: Vec<String>,
 }
 
-pub type Grants = Result<Vec<Arc<Grant>>, Problem>;
+pub type Grants = Result<Vec<Arc<Grant>>, SyncError>;
 
 pub fn compile(grants: &[api::Grant]) -> Grants {
     let compile = |grant: &api::Grant| {
@@ -59,7 +59,7 @@ impl Permit {
         user: &Key,
         labels: Option<&BTreeMap<String, String>>,
         pruning: bool,
-    ) -> Result<Self, Problem> {
+    ) -> Result<Self, SyncError> {
         let applies = |grant: &&Arc<Grant>| {
             let selected =
                 grant.selector.as_ref().zip(labels).is_some_and(|(selector, labels)| selector.matches(labels));
@@ -100,19 +100,19 @@ impl Permit {
     }
 
     /// Asks GitLab where the project or group is now. A path in a spec proves nothing: it may be an old one that redirects.
-    pub async fn admit(&self, hooks: &mut Hooks) -> Result<(), Problem> {
+    pub async fn admit(&self, hooks: &mut Hooks) -> Result<(), SyncError> {
         if self.is_limited() {
             self.require(hooks.current_path().await?)?;
         }
         Ok(())
     }
 
-    pub fn require(&self, path: String) -> Result<String, Problem> {
+    pub fn require(&self, path: String) -> Result<String, SyncError> {
         if self.allows(&path) { Ok(path) } else { Err(self.refusal()) }
     }
 
     /// It does not name the path, which a tenant who tries out numeric IDs should not learn.
-    pub fn refusal(&self) -> Problem {
+    pub fn refusal(&self) -> SyncError {
         let (connection, pruning) = match self {
             Self::Granted { connection, pruning, .. } => (&**connection, *pruning),
             Self::Unlimited => ("", false),
@@ -125,7 +125,7 @@ impl Permit {
     }
 }
 
-fn refusal_of_system_hook(connection: &str, pruning: bool) -> Problem {
+fn refusal_of_system_hook(connection: &str, pruning: bool) -> SyncError {
     Reason::NotPermitted.because(format!(
         "ClusterGitLabConnection {connection} has no grant with allowSystemHooks{} for this namespace; ask its owner for one",
         if pruning { " and allowPrune" } else { "" }

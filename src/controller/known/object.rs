@@ -8,7 +8,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::{ObjectMeta, OwnerReference}
 use super::pairs::Pairs;
 use crate::api::{self, ConnectionRef, GitOpsKind, Placement, ValueRef};
 use crate::controller::conditions::{self, READY};
-use crate::engine::{Origin, Problem};
+use crate::engine::{Origin, SyncError};
 use crate::gitlab::Address;
 
 pub type Connection = Object<api::ClusterGitLabConnectionSpec, api::ConnectionStatus>;
@@ -28,13 +28,13 @@ pub struct Object<Spec, Status> {
     pub owners: Box<[OwnerReference]>,
     pub labels: Pairs,
     pub annotations: Pairs,
-    pub spec: Result<Spec, Problem>,
+    pub spec: Result<Spec, SyncError>,
     /// Shared with the versions before and after it that have an equal one.
     pub status: Arc<Status>,
 }
 
 impl<Spec, Status> Object<Spec, Status> {
-    pub(super) fn new(metadata: ObjectMeta, spec: Result<Spec, Problem>, status: Status) -> Self {
+    pub(super) fn new(metadata: ObjectMeta, spec: Result<Spec, SyncError>, status: Status) -> Self {
         let mut finalizers = metadata.finalizers.unwrap_or_default();
         let has_finalizer = finalizers.extract_if(.., |finalizer| finalizer == api::FINALIZER).count() > 0;
         Self {
@@ -146,7 +146,7 @@ impl Webhook {
     }
 
     /// Which hook it was imported from.
-    pub fn origin(&self) -> Result<Origin, Problem> {
+    pub fn origin(&self) -> Result<Origin, SyncError> {
         Origin::of(&self.name, self.annotation(api::IMPORTED_FROM), self.spec.as_ref().map_err(Clone::clone)?)
     }
 

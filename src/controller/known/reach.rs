@@ -6,7 +6,7 @@ use tokio::time::Instant;
 
 use crate::controller::schedule::{Backoff, Retry};
 use crate::controller::seams::Jitter;
-use crate::engine::{Problem, Reason};
+use crate::engine::{Reason, SyncError};
 use crate::gitlab::THROTTLE_PERIOD;
 
 /// A probe that got through speaks for this long, so that many failing objects cost few probes.
@@ -18,7 +18,7 @@ const WHILE_REFUSED: Backoff = Backoff { longest: Duration::from_secs(300), ..WH
 #[derive(Clone, Debug)]
 pub struct Outage {
     /// The first with its reason. A GitLab that is starting fails in many ways, and that is still one fact.
-    pub problem: Problem,
+    pub error: SyncError,
     pub since: Instant,
     pub next_probe: Instant,
 }
@@ -43,10 +43,10 @@ impl Default for Reach {
 }
 
 /// Whether every call could be failing so. A throttle of the usual length is the budget's to wait out.
-pub fn suggests_outage(problem: &Problem) -> bool {
-    match problem.reason {
-        Reason::RateLimited => problem.retry_after > Some(THROTTLE_PERIOD),
-        reason => reason.could_be_the_connections(),
+pub fn suggests_outage(error: &SyncError) -> bool {
+    match error.reason {
+        Reason::RateLimited => error.retry_after > Some(THROTTLE_PERIOD),
+        reason => reason.may_affect_whole_connection(),
     }
 }
 
@@ -60,12 +60,12 @@ impl Reach {
         matches!(self.state, State::Open { trusted_until } if trusted_until <= Some(now))
     }
 
-    pub fn note_probe(&mut self, found: Result<(), Problem>, now: Instant, jitter: Jitter) {
-        let (problem, asked) = match (found, self.outage()) {
-            (Err(found), Some(Outage { problem, .. })) => {
+    pub fn note_probe(&mut self, found: Result<(), SyncError>, now: Instant, jitter: Jitter) {
+        let (error, asked) = match (found, self.outage()) {
+            (Err(found), Some(Outage { error, .. })) => {
                 // GitLab throttles a dead token in the end, which is no news.
-                let is_news = ![problem.reason, Reason::RateLimited].contains(&found.reason);
-                (if is_news { found.clone() } else { problem.clone() }, found.retry_after)
+                let is_news = ![error.reason, Reason::RateLimited].contains(&found.reason);
+                (if is_news { found.clone() } else { error.clone() }, found.retry_after)
             }
             (Err(found), None) if suggests_outage(&found) => (found.clone(), found.retry_after),
             (_, ended) => {
@@ -78,10 +78,9 @@ impl Reach {
             State::Down(outage, retry) => (outage.since, *retry),
             State::Open { .. } => (now, Retry::default()),
         };
-        let backoff = if problem.reason == Reason::Unauthorized { WHILE_REFUSED } else { WHILE_UNAVAILABLE };
+        let backoff = if error.reason == Reason::Unauthorized { WHILE_REFUSED } else { WHILE_UNAVAILABLE };
         let next_probe = retry.fail(backoff, asked, now, jitter);
-        self.state =
-            State::Down(Outage { problem: Problem { retry_after: None, ..problem }, since, next_probe }, retry);
+        self.state = State::Down(Outage { error: SyncError { retry_after: None, ..error }, since, next_probe }, retry);
     }
 }
 
@@ -95,7 +94,7 @@ mod tests {
     fn an_outage_keeps_its_first_words_and_backs_off_until_a_probe_gets_through() {
         let (mut reach, now) = (Reach::default(), Now::at(0).instant);
         let throttled =
-            |seconds| Problem { retry_after: Some(Duration::from_secs(seconds)), ..RateLimited.because("429") };
+            |seconds| SyncError { retry_after: Some(Duration::from_secs(seconds)), ..RateLimited.because("429") };
         for (found, expected) in [
             (Err(throttled(60)), None),
             (Err(GitLabUnavailable.because("502")), Some(("502", 2))),
@@ -108,7 +107,7 @@ mod tests {
             (Err(throttled(600)), Some(("429", 600))),
         ] {
             reach.note_probe(found, now, Jitter(0.0));
-            let outage = reach.outage().map(|outage| (&*outage.problem.message, (outage.next_probe - now).as_secs()));
+            let outage = reach.outage().map(|outage| (&*outage.error.message, (outage.next_probe - now).as_secs()));
             assert_eq!(outage, expected);
         }
         assert_eq!(reach.recoveries, 1);

@@ -9,7 +9,7 @@ use tokio::time::Instant;
 
 use super::topics::Holder;
 use crate::controller::schedule::Retry;
-use crate::engine::Problem;
+use crate::engine::SyncError;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Source {
@@ -23,20 +23,20 @@ pub enum Contents {
     #[default]
     Unread,
     /// For each key that was named at the time, its value or why there is none. No other key is kept.
-    Read(BTreeMap<String, Result<SecretString, Problem>>),
+    Read(BTreeMap<String, Result<SecretString, SyncError>>),
     /// All who ask share the failure and the wait.
-    Unreadable(Problem, Retry),
+    Unreadable(SyncError, Retry),
 }
 
 impl Contents {
     /// `None` if it takes a read to answer.
-    pub fn value(&self, key: &str, now: Instant) -> Option<Result<SecretString, Problem>> {
+    pub fn value(&self, key: &str, now: Instant) -> Option<Result<SecretString, SyncError>> {
         match self {
             Self::Unread => None,
             Self::Read(values) => values.get(key).cloned(),
-            Self::Unreadable(problem, retry) => {
+            Self::Unreadable(error, retry) => {
                 let retry_after = Some(retry.waiting(now)? - now);
-                Some(Err(Problem { retry_after, ..problem.clone() }))
+                Some(Err(SyncError { retry_after, ..error.clone() }))
             }
         }
     }

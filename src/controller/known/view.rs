@@ -18,7 +18,7 @@ use super::values::{Source, Values};
 use crate::api::{ConnectionRef, GitOpsKind, Kind};
 use crate::controller::conditions::Status;
 use crate::controller::key::Key;
-use crate::engine::{Problem, sets};
+use crate::engine::{SyncError, sets};
 
 type Labels = BTreeMap<String, String>;
 
@@ -210,7 +210,7 @@ impl Known {
     }
 
     /// What an object may do through a connection, by the latest grants that were seen.
-    pub fn permit(&self, connection: &Key, user: &Key, pruning: bool) -> Result<Permit, Problem> {
+    pub fn permit(&self, connection: &Key, user: &Key, pruning: bool) -> Result<Permit, SyncError> {
         if connection.kind == Kind::GitLabConnection {
             return Ok(Permit::Unlimited);
         }
@@ -220,7 +220,7 @@ impl Known {
     }
 
     /// Why a cluster connection's grants cannot be used, if they cannot.
-    pub fn fault_in_grants(&self, connection: &Key) -> Option<Problem> {
+    pub fn fault_in_grants(&self, connection: &Key) -> Option<SyncError> {
         self.grants.read().get(connection)?.as_ref().err().cloned()
     }
 

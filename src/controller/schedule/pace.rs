@@ -8,7 +8,7 @@ use tokio::time::Instant;
 
 use super::backoff::Backoff;
 use crate::controller::seams::{Jitter, Now};
-use crate::engine::Problem;
+use crate::engine::SyncError;
 use crate::gitlab::Priority;
 
 /// So many tries of a check in a row may fail with no change to a status.
@@ -110,9 +110,9 @@ impl Pace {
     }
 
     /// After a call. What needs a person waits for the next check, as success does.
-    pub fn finish(&mut self, call: Call, problem: Option<&Problem>, now: Now, jitter: Jitter) {
-        match problem {
-            Some(problem) if !problem.reason.is_stalled() => self.retry(call, problem.retry_after, now, jitter),
+    pub fn finish(&mut self, call: Call, error: Option<&SyncError>, now: Now, jitter: Jitter) {
+        match error {
+            Some(error) if !error.reason.is_stalled() => self.retry(call, error.retry_after, now, jitter),
             _ => {
                 let wait = until_slot(call.slot, call.interval, now.wall);
                 // A moment that is near is passed over: this call has just done that check. After an outage so is one

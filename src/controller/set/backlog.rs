@@ -7,7 +7,7 @@ use tokio::time::Instant;
 
 use crate::controller::schedule::{Backoff, Next, Retry};
 use crate::controller::seams::Jitter;
-use crate::engine::Problem;
+use crate::engine::SyncError;
 
 /// No watch shows an object of another shard that is in the way, so its going is found within this time.
 const AFTER_FAILURE: Backoff = Backoff::doubling(Duration::from_secs(1), Duration::from_secs(30));
@@ -20,14 +20,14 @@ pub enum Outcome {
     Unseen,
     /// The child or the Set changed meanwhile.
     Conflict,
-    Failed(Problem),
+    Failed(SyncError),
 }
 
 struct Entry {
     /// The UID of the object that had the child's name. When another has it, or none, the wait is over.
     found: Option<String>,
     retry: Retry,
-    problem: Option<Problem>,
+    error: Option<SyncError>,
 }
 
 #[derive(Default)]
@@ -50,21 +50,21 @@ impl Backlog {
 
     pub fn note(&mut self, id: u64, found: Option<&str>, outcome: Outcome, now: Instant, jitter: Jitter) {
         let earlier = self.entries.remove(&id).filter(|entry| entry.found.as_deref() == found);
-        let (backoff, problem) = match outcome {
+        let (backoff, error) = match outcome {
             Outcome::Done => return,
             Outcome::Unseen => (UNTIL_WATCHED, None),
             Outcome::Conflict => (AFTER_CONFLICT, None),
-            Outcome::Failed(problem) => (AFTER_FAILURE, Some(problem)),
+            Outcome::Failed(error) => (AFTER_FAILURE, Some(error)),
         };
-        let asked = problem.as_ref().and_then(|problem| problem.retry_after);
+        let asked = error.as_ref().and_then(|error| error.retry_after);
         let mut retry = earlier.map(|entry| entry.retry).unwrap_or_default();
         retry.fail(backoff, asked, now, jitter);
         self.paused_until = self.paused_until.max(asked.map(|asked| now + asked));
-        self.entries.insert(id, Entry { found: found.map(Into::into), retry, problem });
+        self.entries.insert(id, Entry { found: found.map(Into::into), retry, error });
     }
 
-    pub fn problem(&self, id: u64) -> Option<Problem> {
-        self.entries.get(&id)?.problem.clone()
+    pub fn error(&self, id: u64) -> Option<SyncError> {
+        self.entries.get(&id)?.error.clone()
     }
 
     /// When this child's write may be tried.
@@ -87,8 +87,8 @@ mod tests {
     #[test]
     fn a_failure_holds_back_its_own_child_and_retry_after_all() {
         let refused = Reason::KubernetesUnavailable.because("");
-        let throttled = Problem { retry_after: Some(Duration::from_secs(8)), ..refused.clone() };
-        for (problem, id, found, time, expected) in [
+        let throttled = SyncError { retry_after: Some(Duration::from_secs(8)), ..refused.clone() };
+        for (error, id, found, time, expected) in [
             (&refused, 1, Some("uid"), 0, false),
             (&refused, 1, Some("uid"), 1, true),
             (&refused, 1, None, 0, true),
@@ -97,12 +97,8 @@ mod tests {
             (&throttled, 1, Some("uid"), 8, true),
         ] {
             let mut backlog = Backlog::default();
-            backlog.note(1, Some("uid"), Outcome::Failed(problem.clone()), Now::at(0).instant, Jitter(0.0));
-            assert_eq!(
-                backlog.may_try(id, found, Now::at(time).instant),
-                expected,
-                "{problem:?} {id} {found:?} {time}"
-            );
+            backlog.note(1, Some("uid"), Outcome::Failed(error.clone()), Now::at(0).instant, Jitter(0.0));
+            assert_eq!(backlog.may_try(id, found, Now::at(time).instant), expected, "{error:?} {id} {found:?} {time}");
         }
     }
 }

@@ -9,7 +9,7 @@ use super::listing::{Listing, Projects};
 use super::template::Template;
 use crate::api::{PROJECT_PATH, SET_LABEL};
 use crate::controller::known::Webhook;
-use crate::engine::{Problem, Reason};
+use crate::engine::{Reason, SyncError};
 
 /// By project ID, which is read from the name since anybody can edit the spec.
 pub type Children = BTreeMap<u64, Arc<Webhook>>;
@@ -38,7 +38,7 @@ pub struct Family<'a> {
 
 impl Family<'_> {
     /// What to do for the project `id`, given the object that has its child's name.
-    pub fn decide(&self, id: u64, found: Option<&Arc<Webhook>>) -> Result<Option<Write>, Problem> {
+    pub fn decide(&self, id: u64, found: Option<&Arc<Webhook>>) -> Result<Option<Write>, SyncError> {
         let template = self.template;
         let listing = if let Life::Active(projects) = self.life { projects.listing() } else { None };
         let listed = listing.and_then(|listing| Some((listing.projects.get(&id)?, &listing.place)));
@@ -88,7 +88,7 @@ impl Family<'_> {
         is_from_here || placed.is_some_and(|place| place.gitlab_url == listing.place.gitlab_url)
     }
 
-    fn name_is_taken(&self, id: u64) -> Problem {
+    fn name_is_taken(&self, id: u64) -> SyncError {
         let key = self.template.child_key(id);
         Reason::Conflict.because(format!(
             "a ProjectWebhook named {} exists and is not this Set's; delete it, or rename the Set",
@@ -169,7 +169,7 @@ mod tests {
             Ok(Some(Write::Create(_))) => "create".into(),
             Ok(Some(Write::Delete(_))) => "delete".into(),
             Ok(None) => "nothing".into(),
-            Err(problem) => problem.reason.to_string(),
+            Err(error) => error.reason.to_string(),
         }
     }
 

@@ -12,7 +12,7 @@ use super::resolution::Scope;
 use crate::api::ProjectSelector;
 use crate::controller::connection::Outages;
 use crate::controller::seams::Clock;
-use crate::engine::Problem;
+use crate::engine::SyncError;
 use crate::engine::gitops::Deployments;
 use crate::engine::sets::Matcher;
 use crate::gitlab::{AncestorCache, Client};
@@ -35,7 +35,7 @@ impl Search<'_> {
         selector: &ProjectSelector,
         children: Children,
         look_ups: &mut LookUps,
-    ) -> Result<Listing, Problem> {
+    ) -> Result<Listing, SyncError> {
         let (Question { permit, place, .. }, deployments, gitlab) =
             (self.question, self.deployments, self.client.address());
         let scope =
@@ -53,8 +53,8 @@ impl Search<'_> {
                         resolution.matching.insert(id, project);
                         Membership::Matches
                     }
-                    Err(problem) if problem.reason.is_outage() => {
-                        mishap = Some(problem);
+                    Err(error) if error.reason.is_outage() => {
+                        mishap = Some(error);
                         Membership::Withheld
                     }
                     _ => Membership::Gone,
@@ -75,7 +75,7 @@ impl Search<'_> {
     }
 
     /// Makes the look-ups that are due, and gives a mishap among them.
-    async fn renew(&self, scope: &Scope<'_>, look_ups: &mut LookUps) -> Result<Option<Problem>, Problem> {
+    async fn renew(&self, scope: &Scope<'_>, look_ups: &mut LookUps) -> Result<Option<SyncError>, SyncError> {
         look_ups.keep_only(|path| scope.mentions.contains_key(path));
         let mut due = Vec::from_iter(scope.mentions.values().copied());
         due.retain(|mention| scope.may_look_up(*mention) && look_ups.is_due(mention.path));
@@ -90,14 +90,14 @@ impl Search<'_> {
     }
 
     /// The outer failure is the connection's, and the inner one the project's.
-    async fn look_up(&self, reference: &str) -> Result<Answer, Problem> {
-        let problem = match self.ancestors.find_project(&self.client, reference).await {
+    async fn look_up(&self, reference: &str) -> Result<Answer, SyncError> {
+        let error = match self.ancestors.find_project(&self.client, reference).await {
             Ok(project) => return Ok(Ok(project)),
-            Err(error) => Problem::from(error),
+            Err(cause) => SyncError::from(cause),
         };
-        match self.outages.diagnose(&self.question.session, problem.clone()).await.outage {
-            Some(_) => Err(problem),
-            None => Ok(Err(problem)),
+        match self.outages.diagnose(&self.question.session, error.clone()).await.outage {
+            Some(_) => Err(error),
+            None => Ok(Err(error)),
         }
     }
 }

@@ -20,7 +20,7 @@ use crate::controller::known::{Known, LastSeenPath, Set};
 use crate::controller::schedule::{Call, Memories, Next, Pace, Triggers, Turn, digest};
 use crate::controller::seams::{Chance, Clock};
 use crate::controller::telemetry::Metrics;
-use crate::engine::{Problem, Reason};
+use crate::engine::{Reason, SyncError};
 use crate::gitlab::{Client, Priority};
 
 /// The question that a Set has now, and how far the answer is.
@@ -75,13 +75,13 @@ impl Lister<'_> {
     pub async fn projects(&self, key: &Key, set: &Set, spec: &ProjectWebhookSetSpec) -> Arc<Projects> {
         let question = match self.question(key, set, spec).await {
             Ok(question) => question.id,
-            Err(problem) => {
+            Err(error) => {
                 self.stop(key);
                 // No watch tells when a Secret that could not be read can be.
-                if let Some(wait) = problem.retry_after {
+                if let Some(wait) = error.retry_after {
                     self.triggers.after(wait, Task::Reconcile(key.clone()));
                 }
-                return Projects::Unlistable(problem).into();
+                return Projects::Unlistable(error).into();
             }
         };
         self.triggers.now(Task::List(key.clone()));
@@ -155,7 +155,7 @@ impl Lister<'_> {
         question: &Question,
         client: Client,
         memory: &mut Memory,
-    ) -> Result<Listing, Problem> {
+    ) -> Result<Listing, SyncError> {
         let children = || self.known.children_of(key, set);
         match (spec.projects.source(), &question.deployments) {
             (Ok(ProjectSource::Listed(project_scope)), _) => {
@@ -197,7 +197,7 @@ impl Lister<'_> {
         self.inquiries.lock().get_mut(key).map(with)
     }
 
-    async fn question(&self, key: &Key, set: &Set, spec: &ProjectWebhookSetSpec) -> Result<Question, Problem> {
+    async fn question(&self, key: &Key, set: &Set, spec: &ProjectWebhookSetSpec) -> Result<Question, SyncError> {
         let reference = spec.connection_ref.clone().unwrap_or_default();
         let session = self.access.resolve(&key.namespace, &reference).await?;
         let (place, deployments) = match spec.projects.source().map_err(|why| Reason::InvalidSpec.because(why))? {

@@ -7,7 +7,7 @@ use crate::controller::connection::Trouble;
 use crate::controller::known::{Permit, Webhook};
 use crate::controller::schedule::{MISHAPS_BORNE, Postponement};
 use crate::engine::sets::Matcher;
-use crate::engine::{Problem, Root};
+use crate::engine::{Root, SyncError};
 use crate::gitlab::Project;
 
 pub struct Listing {
@@ -21,9 +21,9 @@ pub struct Listing {
     /// The UIDs of those that are [`Membership::Withheld`].
     pub withheld: BTreeSet<String>,
     /// By path in lower case, the repositories that lead to no project which the Set may use.
-    pub unresolved: BTreeMap<String, Problem>,
+    pub unresolved: BTreeMap<String, SyncError>,
     /// A look-up has failed in a way that may pass.
-    pub mishap: Option<Problem>,
+    pub mishap: Option<SyncError>,
 }
 
 impl Listing {
@@ -54,9 +54,9 @@ pub enum Projects {
     Unknown,
     Listed(Box<Listing>),
     /// An earlier listing is of no use then: nothing is made or deleted on old news.
-    Unlistable(Problem),
+    Unlistable(SyncError),
     /// The same, but the trouble is the connection's or may pass, so a Set that has all its children need not tell of it.
-    Postponed(Problem),
+    Postponed(SyncError),
 }
 
 impl Projects {
@@ -71,20 +71,20 @@ impl Projects {
             Some(Postponement::Mishap { .. }) => earlier_failures < MISHAPS_BORNE,
             None => false,
         };
-        if can_wait && is_nothing_new { Self::Postponed(trouble.problem) } else { Self::Unlistable(trouble.problem) }
+        if can_wait && is_nothing_new { Self::Postponed(trouble.error) } else { Self::Unlistable(trouble.error) }
     }
 
     /// What calls for another try soon.
-    pub fn setback(&self) -> Option<&Problem> {
-        self.problem().or_else(|| self.listing()?.mishap.as_ref())
+    pub fn setback(&self) -> Option<&SyncError> {
+        self.error().or_else(|| self.listing()?.mishap.as_ref())
     }
 
     pub fn listing(&self) -> Option<&Listing> {
         if let Self::Listed(listing) = self { Some(listing) } else { None }
     }
 
-    pub fn problem(&self) -> Option<&Problem> {
-        if let Self::Unlistable(problem) | Self::Postponed(problem) = self { Some(problem) } else { None }
+    pub fn error(&self) -> Option<&SyncError> {
+        if let Self::Unlistable(error) | Self::Postponed(error) = self { Some(error) } else { None }
     }
 }
 

@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use tokio::time::Instant;
 
 use crate::controller::schedule::Call;
-use crate::engine::Problem;
+use crate::engine::SyncError;
 use crate::gitlab::{AncestorCache, Priority, Project};
 
 /// `None` for a project that is deleted, or hidden from the token.
-pub type Answer = Result<Option<Project>, Problem>;
+pub type Answer = Result<Option<Project>, SyncError>;
 
 struct Entry {
     answer: Answer,
@@ -27,8 +27,8 @@ pub struct LookUps {
     pub ancestors: AncestorCache,
 }
 
-pub fn mishap_in(answer: &Answer) -> Option<&Problem> {
-    answer.as_ref().err().filter(|problem| problem.reason.is_outage())
+pub fn mishap_in(answer: &Answer) -> Option<&SyncError> {
+    answer.as_ref().err().filter(|error| error.reason.is_outage())
 }
 
 impl LookUps {

@@ -22,7 +22,7 @@ use crate::controller::key::Key;
 use crate::controller::known::{Known, Set};
 use crate::controller::schedule::{Memories, Next, Retry};
 use crate::controller::seams::{Chance, Clock};
-use crate::engine::Problem;
+use crate::engine::SyncError;
 
 /// With no listing, children in other shards are looked for this often. With one, each that is wanted shows as missing,
 /// and the Set's interval will do for the rest.
@@ -43,7 +43,7 @@ pub struct Memory {
     /// Of the calls that concern the Set as a whole.
     retry: Retry,
     /// Why the last of those failed.
-    problem: Option<Problem>,
+    error: Option<SyncError>,
     status_retry: StatusRetry,
     /// The operator has a role from before Sets had a finalizer.
     is_finalizer_forbidden: bool,
@@ -91,18 +91,17 @@ impl Reconciler<'_> {
             Some(at) => at,
             None => match self.work(key, set, life, memory).await {
                 Ok(progress) => {
-                    (memory.retry, memory.problem) = (Retry::default(), None);
+                    (memory.retry, memory.error) = (Retry::default(), None);
                     return progress;
                 }
                 Err(failure) => {
                     let at = failure.put_off(&mut memory.retry, self.clock.now().instant, self.chance.jitter());
-                    memory.problem = failure.into_problem();
+                    memory.error = failure.into_sync_error();
                     at
                 }
             },
         };
-        let status =
-            memory.problem.as_ref().map(|problem| (SetStatus::clone(&set.status), conditions::not_ready(problem)));
+        let status = memory.error.as_ref().map(|error| (SetStatus::clone(&set.status), conditions::not_ready(error)));
         (status, Some(Next::change(retry_at)))
     }
 
@@ -111,7 +110,7 @@ impl Reconciler<'_> {
             _ if set.is_deleting() => Life::Deleting,
             Ok(spec) if spec.suspend => Life::Suspended,
             Ok(spec) => return Life::Active(self.lister.projects(key, set, spec).await),
-            Err(problem) => Life::Active(Projects::Unlistable(problem.clone()).into()),
+            Err(error) => Life::Active(Projects::Unlistable(error.clone()).into()),
         };
         self.lister.stop(key);
         life
@@ -149,7 +148,7 @@ impl Reconciler<'_> {
                 .values()
                 .flatten()
                 .next()
-                .map(|problem| (SetStatus::clone(&set.status), conditions::not_ready(problem))),
+                .map(|error| (SetStatus::clone(&set.status), conditions::not_ready(error))),
         };
         Ok((status, next))
     }

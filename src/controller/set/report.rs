@@ -11,7 +11,7 @@ use super::listing::{Listing, Projects};
 use crate::api::{PROJECT_PATH, SetFailure, SetStatus};
 use crate::controller::conditions::{self, DELIVERING, Finding, READY, STALLED, SUSPENDED, Status};
 use crate::controller::known::{Set, Webhook};
-use crate::engine::{Problem, Reason, sets};
+use crate::engine::{Reason, SyncError, sets};
 use crate::text::{clipped, shown};
 
 const FAILURES_NAMED: usize = 5;
@@ -19,7 +19,7 @@ const FAILURES_NAMED: usize = 5;
 const TROUBLES: [&str; 3] = ["HookDisabled", "TestFailed", "DeliveriesFailing"];
 
 /// By project ID, the children that are not as they should be yet, with the reason if a write has failed.
-pub type Unwritten = BTreeMap<u64, Option<Problem>>;
+pub type Unwritten = BTreeMap<u64, Option<SyncError>>;
 
 enum Standing<'a> {
     Ready,
@@ -27,15 +27,15 @@ enum Standing<'a> {
     Failing { reason: &'a str, message: &'a str, is_stalled: bool },
 }
 
-impl<'a> From<&'a Problem> for Standing<'a> {
-    fn from(Problem { reason, message, .. }: &'a Problem) -> Self {
+impl<'a> From<&'a SyncError> for Standing<'a> {
+    fn from(SyncError { reason, message, .. }: &'a SyncError) -> Self {
         Self::Failing { reason: reason.into(), message, is_stalled: reason.is_stalled() }
     }
 }
 
-fn standing<'a>(child: Option<&'a Webhook>, unwritten: Option<&'a Option<Problem>>) -> Standing<'a> {
+fn standing<'a>(child: Option<&'a Webhook>, unwritten: Option<&'a Option<SyncError>>) -> Standing<'a> {
     match unwritten {
-        Some(Some(problem)) => return problem.into(),
+        Some(Some(error)) => return error.into(),
         Some(None) => return Standing::Pending,
         None => {}
     }
@@ -69,7 +69,7 @@ pub fn status(
     projects: &Projects,
     children: &Children,
     unwritten: &Unwritten,
-    fault: Option<&Problem>,
+    fault: Option<&SyncError>,
 ) -> Option<(SetStatus, Vec<Finding>)> {
     if matches!(projects, Projects::Unknown) && fault.is_none() {
         return None;
@@ -80,7 +80,7 @@ pub fn status(
         Ordering::Equal if is_postponed => None,
         // Some are waiting to go, and only a listing tells which.
         Ordering::Greater if is_postponed && children.values().all(is_ready) => return None,
-        _ => projects.problem(),
+        _ => projects.error(),
     };
     let listing = projects.listing().map(|listing| listing.place.clone()).or(set.status.listing.clone());
     let (mut status, mut stalled) = (SetStatus { listing, ..SetStatus::default() }, 0);
@@ -89,7 +89,7 @@ pub fn status(
         .iter()
         .map(|(id, path)| (*path, Some(*id), standing(children.get(id).map(|child| &**child), unwritten.get(id))));
     let unresolved = projects.listing().into_iter().flat_map(|listing| &listing.unresolved);
-    for (path, id, standing) in unresolved.map(|(path, problem)| (&**path, None, problem.into())).chain(of_children) {
+    for (path, id, standing) in unresolved.map(|(path, error)| (&**path, None, error.into())).chain(of_children) {
         status.matched += 1;
         match standing {
             Standing::Ready => status.ready += 1,

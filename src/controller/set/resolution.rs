@@ -8,7 +8,7 @@ use super::listing::Membership;
 use super::look_ups::{LookUps, mishap_in};
 use crate::api::PROJECT_PATH;
 use crate::controller::known::{Permit, Webhook};
-use crate::engine::Problem;
+use crate::engine::SyncError;
 use crate::engine::gitops::{Deployments, Mention};
 use crate::engine::sets::Matcher;
 use crate::gitlab::{Address, Project};
@@ -25,7 +25,7 @@ pub struct Scope<'a> {
 pub struct Resolution {
     /// Those that pass the filters and that the grant covers, by ID.
     pub matching: BTreeMap<u64, Project>,
-    pub unresolved: BTreeMap<String, Problem>,
+    pub unresolved: BTreeMap<String, SyncError>,
     /// The IDs of those that have moved out of the grant.
     moved_out: BTreeSet<u64>,
     /// A path got no clear answer, and could be an old one of any project.
@@ -43,7 +43,7 @@ impl Scope<'_> {
         for (&path, &mention) in &self.mentions {
             let answer = look_ups.get(path);
             resolution.is_inconclusive |= answer.and_then(mishap_in).is_some();
-            let problem = match answer {
+            let error = match answer {
                 Some(Ok(Some(project))) if self.permit.allows(&project.path) => {
                     if self.matcher.passes(project) {
                         resolution.matching.insert(project.id, project.clone());
@@ -54,12 +54,12 @@ impl Scope<'_> {
                     resolution.moved_out.insert(project.id);
                     mention.blame(self.permit.refusal())
                 }
-                Some(Err(problem)) => mention.blame(problem.clone()),
+                Some(Err(error)) => mention.blame(error.clone()),
                 None if mention.could_be_a_project() => mention.blame(self.permit.refusal()),
                 Some(Ok(None)) | None => mention.not_found(),
             };
             if self.matcher.passes_path(path) {
-                resolution.unresolved.insert(mention.shown_path(), problem);
+                resolution.unresolved.insert(mention.shown_path(), error);
             }
         }
         resolution

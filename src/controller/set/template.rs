@@ -10,7 +10,7 @@ use crate::api::{
 };
 use crate::controller::key::Key;
 use crate::controller::known::{Set, Webhook};
-use crate::engine::{Problem, sets};
+use crate::engine::{SyncError, sets};
 use crate::gitlab::Project;
 
 type Labels = BTreeMap<String, String>;
@@ -52,12 +52,12 @@ impl<'a> Template<'a> {
     }
 
     /// A fault in the template is the Set's, and not each child's.
-    pub fn check(&self) -> Result<(), Problem> {
+    pub fn check(&self) -> Result<(), SyncError> {
         sets::child_spec(&self.key.name, self.spec, &Project::default()).map(drop)
     }
 
     /// It has the finalizer and the record that its first pass would otherwise have to write.
-    pub fn new_child(&self, listed @ (project, group): Listed<'a>) -> Result<Value, Problem> {
+    pub fn new_child(&self, listed @ (project, group): Listed<'a>) -> Result<Value, SyncError> {
         let wanted = self.for_listed(listed, None)?;
         let mut annotations = Value::from_iter(wanted.annotations);
         annotations[SET_LABEL_KEYS] = self.label_keys().into();
@@ -77,7 +77,7 @@ impl<'a> Template<'a> {
         )
     }
 
-    pub fn for_listed(&self, (project, group): Listed<'a>, child: Option<&Webhook>) -> Result<Wanted<'a>, Problem> {
+    pub fn for_listed(&self, (project, group): Listed<'a>, child: Option<&Webhook>) -> Result<Wanted<'a>, SyncError> {
         let mut annotations =
             vec![(GITLAB_URL, &*group.gitlab_url), (PROJECT_PATH, &project.path), (PROJECT_NAME, &project.name)];
         match child.filter(|child| child.annotation(GITLAB_URL).is_some()) {

@@ -9,7 +9,7 @@ use crate::api::{PROJECT_PATH, ProjectScope, ProjectSelector};
 use crate::controller::connection::{Course, foreign_id};
 use crate::controller::known::LastSeenPath;
 use crate::engine::sets::Matcher;
-use crate::engine::{Problem, Reason, Root};
+use crate::engine::{Reason, Root, SyncError};
 use crate::gitlab::{Client, GitLabError, HookScope, Project, Target};
 
 pub struct Walk<'a> {
@@ -27,7 +27,7 @@ impl Walk<'_> {
         selector: &ProjectSelector,
         children: impl FnOnce() -> Children,
         last_seen: &mut LastSeenPath,
-    ) -> Result<Listing, Problem> {
+    ) -> Result<Listing, SyncError> {
         let (Question { permit, place, .. }, client) = (self.question, &self.client);
         let matcher = Matcher::new(selector)?;
         let mut root = self.find_root(project_scope, last_seen).await?;
@@ -73,7 +73,11 @@ impl Walk<'_> {
     }
 
     /// Refuses without a call a group or user that is known to be outside the grants.
-    async fn find_root(&self, project_scope: ProjectScope<'_>, last_seen: &mut LastSeenPath) -> Result<Root, Problem> {
+    async fn find_root(
+        &self,
+        project_scope: ProjectScope<'_>,
+        last_seen: &mut LastSeenPath,
+    ) -> Result<Root, SyncError> {
         let Question { permit, place, .. } = self.question;
         let named = Target::new(HookScope::Group, &place.reference);
         let known_path = named.path().or(last_seen.of(&place.gitlab_url, &place.reference));
@@ -88,7 +92,7 @@ impl Walk<'_> {
         Ok(root)
     }
 
-    fn require_evidence(&self, listed: &[Project]) -> Result<(), Problem> {
+    fn require_evidence(&self, listed: &[Project]) -> Result<(), SyncError> {
         let Question { permit, place, course: Course::NeedsEvidence { earlier_url }, .. } = self.question else {
             return Ok(());
         };
@@ -112,7 +116,7 @@ impl Walk<'_> {
     }
 
     /// Fails where every project would seem to have left for one cause that is not theirs.
-    async fn doubt_departures(&self, root: &Root, listed: &[Project], departures: usize) -> Result<(), Problem> {
+    async fn doubt_departures(&self, root: &Root, listed: &[Project], departures: usize) -> Result<(), SyncError> {
         match root {
             Root::Group(group) if departures > 0 && self.client.group(group.id).await? != *group => {
                 Err(Reason::GitLabUnavailable.because("the group moved while it was being listed; it is listed again"))

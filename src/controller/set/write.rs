@@ -14,7 +14,7 @@ use crate::controller::cluster::{Events, Failure, Objects, Origin};
 use crate::controller::known::{Known, Set, Webhook};
 use crate::controller::schedule::Next;
 use crate::controller::seams::{Chance, Clock};
-use crate::engine::{Problem, Reason};
+use crate::engine::{Reason, SyncError};
 
 const WRITERS: usize = 8;
 
@@ -44,7 +44,7 @@ impl Writer<'_> {
         let left: Vec<_> = attempts.buffer_unordered(WRITERS).filter_map(ready).collect().await;
 
         let next = Next::earliest(left.iter().map(|(.., next)| *next));
-        let unwritten = Unwritten::from_iter(left.into_iter().map(|(id, problem, _)| (id, problem)));
+        let unwritten = Unwritten::from_iter(left.into_iter().map(|(id, error, _)| (id, error)));
         backlog.retain(|id| unwritten.contains_key(&id));
         (unwritten, next)
     }
@@ -64,7 +64,7 @@ impl Writer<'_> {
         let found = watched.iter().chain(stray).max_by_key(|child| child.version());
         let write = match family.decide(id, found) {
             Ok(write) => write?,
-            Err(problem) => return Some((id, Some(problem), None)),
+            Err(error) => return Some((id, Some(error), None)),
         };
         if !self.is_unchanged(family, self.known.sets.get(family.template.key).as_deref()) {
             return Some((id, None, None));
@@ -84,7 +84,7 @@ impl Writer<'_> {
             backlog.borrow_mut().note(id, uid, outcome, self.clock.now().instant, self.chance.jitter());
         }
         let backlog = backlog.borrow();
-        Some((id, backlog.problem(id), Some(backlog.next(id, self.clock.now().instant))))
+        Some((id, backlog.error(id), Some(backlog.next(id, self.clock.now().instant))))
     }
 
     fn is_unchanged(&self, family: &Family, now: Option<&Set>) -> bool {
@@ -122,13 +122,13 @@ impl Writer<'_> {
         match family.decide(id, found.as_ref()) {
             Ok(Some(write)) => self.write(family, id, write).await,
             Ok(None) => Ok(Outcome::Unseen),
-            Err(problem) => Ok(Outcome::Failed(problem)),
+            Err(error) => Ok(Outcome::Failed(error)),
         }
     }
 }
 
 /// A child's project ID, why it is not written, and when to try.
-type Left = (u64, Option<Problem>, Option<Next>);
+type Left = (u64, Option<SyncError>, Option<Next>);
 
 fn outcome_of(failure: Failure) -> Outcome {
     match failure.code() {

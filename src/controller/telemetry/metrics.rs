@@ -15,7 +15,7 @@ use crate::api::Kind;
 use crate::controller::conditions::{READY, Status};
 use crate::controller::key::Key;
 use crate::controller::known::{Known, Sessions};
-use crate::engine::Problem;
+use crate::engine::SyncError;
 use crate::http;
 
 type Labels = Vec<(&'static str, String)>;
@@ -96,9 +96,9 @@ impl Default for Metrics {
 }
 
 impl Metrics {
-    pub fn count_reconcile(&self, kind: Kind, started: Instant, problem: Option<&Problem>) {
+    pub fn count_reconcile(&self, kind: Kind, started: Instant, error: Option<&SyncError>) {
         let controller = ("controller", kind.to_string().to_lowercase());
-        let result = ("result", if problem.is_some() { "error" } else { "success" }.into());
+        let result = ("result", if error.is_some() { "error" } else { "success" }.into());
         self.reconciles.get_or_create(&vec![controller.clone(), result]).inc();
         self.reconcile_seconds.get_or_create(&vec![controller]).observe(started.elapsed().as_secs_f64());
     }

@@ -18,7 +18,7 @@ use super::lost_writes::Writes;
 use crate::api::{DeletionPolicy, DeletionSettings, Placement};
 use crate::controller::known::{Set, Webhook};
 use crate::controller::seams::Now;
-use crate::engine::{Problem, Reason};
+use crate::engine::{Reason, SyncError};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Cleared {
@@ -30,7 +30,7 @@ pub enum Cleared {
 /// What came of trying to take the object's hooks from one place.
 pub struct Removal {
     pub place: Placement,
-    pub result: Result<Cleared, Problem>,
+    pub result: Result<Cleared, SyncError>,
     /// Whether a connection of the object's namespace, or of the cluster, has the place's address.
     pub is_still_named: bool,
 }
@@ -49,8 +49,8 @@ impl Grace {
     pub fn gives_up_on(self, removal: &Removal, now: Now) -> bool {
         let is_waited_out = match &removal.result {
             Ok(_) => return false,
-            Err(problem) if problem.reason == Reason::KubernetesUnavailable => true,
-            Err(problem) => problem.reason.is_outage() && removal.is_still_named,
+            Err(error) if error.reason == Reason::KubernetesUnavailable => true,
+            Err(error) => error.reason.is_outage() && removal.is_still_named,
         };
         !is_waited_out && self.ends <= now.wall
     }
@@ -64,19 +64,19 @@ pub struct LeftBehind {
 
 impl From<Removal> for LeftBehind {
     fn from(Removal { place, result, .. }: Removal) -> Self {
-        Self { place, why: result.err().map(|problem| problem.message).unwrap_or_default() }
+        Self { place, why: result.err().map(|error| error.message).unwrap_or_default() }
     }
 }
 
 #[derive(Debug, PartialEq)]
 pub enum Verdict {
-    Hold(Problem),
+    Hold(SyncError),
     Release(Vec<LeftBehind>),
 }
 
 /// A child that goes with its Set goes under the Set's last orders, which may not have reached it yet. One that goes
 /// alone keeps its hook if either says so.
-pub fn deletion_settings(webhook: &Webhook, set: Option<&Set>) -> Result<DeletionSettings, Problem> {
+pub fn deletion_settings(webhook: &Webhook, set: Option<&Set>) -> Result<DeletionSettings, SyncError> {
     let own = webhook.spec.as_ref().map(|spec| spec.settings.deletion_settings()).map_err(Clone::clone);
     let owner = set.filter(|set| set.owns(webhook));
     let Some((set, Ok(spec))) = owner.map(|set| (set, &set.spec)) else { return own };
@@ -104,8 +104,8 @@ pub fn after_calls(removals: Vec<Removal>, writes: &Writes, grace: Grace, began:
     let (given_up, others): (Vec<_>, Vec<_>) =
         removals.into_iter().partition(|removal| grace.gives_up_on(removal, began));
     let is_deleted = others.iter().all(|removal| removal.result == Ok(Cleared::HookDeleted));
-    if let Some(problem) = others.into_iter().find_map(|removal| removal.result.err()) {
-        return Verdict::Hold(problem.within("the hook cannot be removed yet"));
+    if let Some(error) = others.into_iter().find_map(|removal| removal.result.err()) {
+        return Verdict::Hold(error.context("the hook cannot be removed yet"));
     }
     if writes.may_leave_a_hook(is_deleted) && !writes.is_doubt_over(began) {
         let message = "a write got no answer and may yet take effect; deletion finishes once that is ruled out";
@@ -139,7 +139,7 @@ pub mod tests {
 
     fn summary(verdict: Verdict) -> String {
         match verdict {
-            Verdict::Hold(problem) => format!("holds: {}", problem.reason),
+            Verdict::Hold(error) => format!("holds: {}", error.reason),
             Verdict::Release(left_behind) => format!("goes, leaving {}", left_behind.len()),
         }
     }

@@ -6,7 +6,7 @@
 use crate::api::{GITLAB_URL, Placement};
 use crate::controller::connection::{self, Course};
 use crate::controller::known::{Set, Webhook};
-use crate::engine::{Problem, Reason};
+use crate::engine::{Reason, SyncError};
 
 /// `set` is its owner, if this shard has that. `earlier` are its places so far.
 pub fn course(
@@ -14,7 +14,7 @@ pub fn course(
     set: Option<&Set>,
     here: &Placement,
     mut earlier: Vec<Placement>,
-) -> Result<Course, Problem> {
+) -> Result<Course, SyncError> {
     if !webhook.is_child() {
         if earlier.is_empty() {
             // A child that lost its Set before it had a hook.

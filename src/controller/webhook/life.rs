@@ -7,7 +7,7 @@ use super::lost_writes::Writes;
 use crate::api::Placement;
 use crate::controller::schedule::{Pace, digest};
 use crate::controller::seams::Now;
-use crate::engine::{Look, Plan, Problem, delivers_elsewhere};
+use crate::engine::{Look, Plan, SyncError, delivers_elsewhere};
 use crate::gitlab::Priority;
 
 /// One routine check in so many reads the list, which shows twins, and not the hook, which shows its keys.
@@ -30,26 +30,26 @@ pub enum Life {
     /// The hook equals the spec, and an earlier place is still on record. Only a problem there holds Ready back.
     Moving {
         since: Timestamp,
-        problem: Option<Problem>,
+        error: Option<SyncError>,
     },
-    Failing(Problem),
+    Failing(SyncError),
     /// The object changed under the last pass, so there is nothing to say of it yet.
     Interrupted,
     /// The API server did not take the record of this place. That is tried again before GitLab is called again.
-    Recording(Box<Placement>, Option<Problem>),
+    Recording(Box<Placement>, Option<SyncError>),
     /// The object is deleted, and its hook cannot be removed yet.
-    Deleting(Problem),
+    Deleting(SyncError),
     /// The object is deleted and done with GitLab. The API server did not take the removal of the finalizer.
-    Releasing(Option<Problem>),
+    Releasing(Option<SyncError>),
 }
 
 impl Life {
     pub const RESUMED: Self = Self::InSync { checks_since_list: None, round: 0 };
 
-    pub fn problem(&self) -> Option<&Problem> {
+    pub fn error(&self) -> Option<&SyncError> {
         match self {
-            Self::Failing(problem) | Self::Deleting(problem) => Some(problem),
-            Self::Moving { problem, .. } | Self::Recording(_, problem) | Self::Releasing(problem) => problem.as_ref(),
+            Self::Failing(error) | Self::Deleting(error) => Some(error),
+            Self::Moving { error, .. } | Self::Recording(_, error) | Self::Releasing(error) => error.as_ref(),
             Self::Recovered | Self::Suspended | Self::InSync { .. } | Self::Interrupted => None,
         }
     }
@@ -60,9 +60,9 @@ impl Life {
     }
 
     /// Only a write shows that a hook's variables differ. A check does not make the same one again.
-    pub fn standing_refusal(&self, plan: &Plan, visit: Visit) -> Option<Problem> {
+    pub fn standing_refusal(&self, plan: &Plan, visit: Visit) -> Option<SyncError> {
         let refusal = delivers_elsewhere(plan.action.hook_id().filter(|_| plan.adopts && visit.is_routine())?);
-        (self.problem() == Some(&refusal)).then_some(refusal)
+        (self.error() == Some(&refusal)).then_some(refusal)
     }
 
     /// After a visit that found or made the hook right, and left no other place on record.
@@ -112,8 +112,8 @@ pub struct Situation {
 impl Situation {
     /// What calls for a visit when it changes.
     pub fn stimulus(&self, life: &Life) -> u64 {
-        let cure = life.problem().zip(self.prospects).map(|(problem, (revision, recoveries))| {
-            (revision, problem.reason.could_be_the_connections().then_some(recoveries))
+        let cure = life.error().zip(self.prospects).map(|(error, (revision, recoveries))| {
+            (revision, error.reason.may_affect_whole_connection().then_some(recoveries))
         });
         digest((self.inputs, cure))
     }
@@ -156,7 +156,7 @@ pub fn decide(life: &Life, writes: &Writes, pace: &Pace, situation: &Situation, 
         && match life {
             Life::InSync { .. } => situation.is_unchanged && situation.is_recorded,
             Life::Recovered => situation.has_verdict,
-            Life::Failing(problem) => problem.reason.is_lasting() && !has_new_inputs,
+            Life::Failing(error) => error.reason.is_persistent() && !has_new_inputs,
             _ => false,
         };
     let priority = match (life, pace.due(situation.stimulus(life), situation.line, now)) {

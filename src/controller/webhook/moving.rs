@@ -4,7 +4,7 @@ use super::deletion::{Cleared, Grace, LeftBehind, Removal};
 use super::lost_writes::Writes;
 use crate::api::Placement;
 use crate::controller::seams::Now;
-use crate::engine::Problem;
+use crate::engine::SyncError;
 
 #[derive(Default)]
 pub struct Verdict {
@@ -12,7 +12,7 @@ pub struct Verdict {
     pub remaining: Vec<Placement>,
     pub left_behind: Vec<LeftBehind>,
     /// What holds Ready back.
-    pub problem: Option<Problem>,
+    pub error: Option<SyncError>,
 }
 
 pub fn after_calls(removals: Vec<Removal>, writes: &Writes, grace: Grace, now: Now) -> Verdict {
@@ -25,9 +25,9 @@ pub fn after_calls(removals: Vec<Removal>, writes: &Writes, grace: Grace, now: N
         match removal.result {
             Ok(cleared) if !writes.may_leave_a_hook(cleared == Cleared::HookDeleted) => continue,
             // A project that is gone most likely took the hook with it, so that does not hold Ready back.
-            Err(problem) if !problem.reason.is_parent_missing() => {
-                verdict.problem =
-                    Some(problem.within("the hook is in place, but the one before the move is not removed yet"));
+            Err(error) if !error.reason.is_parent_missing() => {
+                verdict.error =
+                    Some(error.context("the hook is in place, but the one before the move is not removed yet"));
             }
             _ => {}
         }
@@ -56,7 +56,7 @@ mod tests {
         ] {
             let verdict = after_calls(vec![removal(failure)], &writes, grace(), Now::at(time));
             assert_eq!(
-                (verdict.remaining.len(), verdict.left_behind.len(), verdict.problem.is_none()),
+                (verdict.remaining.len(), verdict.left_behind.len(), verdict.error.is_none()),
                 expected,
                 "{failure:?}"
             );

@@ -3,19 +3,19 @@
 use super::life::Life;
 use crate::api::{DeliveryStatus, SparedHook, WebhookStatus};
 use crate::controller::conditions::{self, DELIVERING, Finding};
-use crate::engine::{Action, Operation, Plan, Problem, Surplus, UNLICENSED};
+use crate::engine::{Action, Operation, Plan, Surplus, SyncError, UNLICENSED};
 use crate::gitlab::Redactor;
 
 pub const DRIFT_REPAIRED: &str = "DriftRepaired";
 
 /// `None` while there is nothing to say. `untested` is what the delivery worker has against Ready.
-pub fn findings(life: &Life, untested: Option<&Problem>, facts: &WebhookStatus) -> Option<Vec<Finding>> {
+pub fn findings(life: &Life, untested: Option<&SyncError>, facts: &WebhookStatus) -> Option<Vec<Finding>> {
     let notes = ["the hook in GitLab equals the spec".into()].into_iter().chain(facts.spared.iter().map(spared_note));
     let mut findings = match life {
         Life::Recovered => return None,
         _ if life.is_interrupted() => return None,
         Life::Suspended => return Some(conditions::suspended()),
-        _ => conditions::verdict(life.problem().or(untested), "Synced", Vec::from_iter(notes).join("; ")),
+        _ => conditions::verdict(life.error().or(untested), "Synced", Vec::from_iter(notes).join("; ")),
     };
     findings.extend(facts.delivery.as_ref().map(delivering));
     Some(findings)

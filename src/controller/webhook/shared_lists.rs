@@ -12,7 +12,7 @@ use tokio::time::Instant;
 
 use crate::controller::key::Key;
 use crate::controller::known::{Known, Session, Topic, Webhook};
-use crate::engine::{self, Problem};
+use crate::engine::{self, SyncError};
 use crate::gitlab::{Hook, Hooks, Target};
 
 /// Checks of one moment differ by rounding. It is below the shortest rest, so a list never predates the last visit.
@@ -30,7 +30,7 @@ type Reading = Arc<tokio::sync::Mutex<Option<(Instant, Arc<[Hook]>)>>>;
 pub struct SharedLists(Mutex<VecDeque<((u64, Target), Reading)>>);
 
 impl SharedLists {
-    pub async fn read(&self, session: &Session, hooks: &mut Hooks, due: Instant) -> Result<Arc<[Hook]>, Problem> {
+    pub async fn read(&self, session: &Session, hooks: &mut Hooks, due: Instant) -> Result<Arc<[Hook]>, SyncError> {
         let mut reading = self.reading_of((session.revision, hooks.target().clone())).lock_owned().await;
         if let Some((_, listed)) = reading.as_ref().filter(|(asked, _)| *asked + SAME_MOMENT >= due) {
             return Ok(listed.clone());

@@ -13,7 +13,7 @@ use crate::controller::webhook::life::{Life, Visit};
 use crate::controller::webhook::lost_writes::Writes;
 use crate::controller::webhook::{claims, places, report};
 use crate::engine::{
-    self, Action, Desired, Hidden, Look, Outcome, Prepared, Problem, Reason, Surplus, require_release,
+    self, Action, Desired, Hidden, Look, Outcome, Prepared, Reason, Surplus, SyncError, require_release,
 };
 use crate::gitlab::{Hook, Hooks, Priority};
 
@@ -32,7 +32,7 @@ impl Pass<'_> {
         }
         let mut here = inputs.place.clone();
         let mut result = self.converge_at(inputs, &mut here, visit).await;
-        let is_gone = matches!(&result, Err(Halt(Life::Failing(problem))) if problem.reason.is_parent_missing());
+        let is_gone = matches!(&result, Err(Halt(Life::Failing(error))) if error.reason.is_parent_missing());
         if is_gone && here.id.is_some() && engine::target(self.key.kind, &here.reference).path().is_some() {
             // The path may lead to a successor.
             (here.id, here.granted_path) = (None, None);
@@ -48,7 +48,7 @@ impl Pass<'_> {
             self.check_licence(inputs, &hooks, visit).await;
         }
         let life = moving?.unwrap_or_else(|| self.memory.life.in_sync_after(visit));
-        if life.problem().is_none() {
+        if life.error().is_none() {
             outcome.plan.shortfall().map_or(Ok(()), Err)?;
             self.hand_over_deliveries(inputs, &hooks, &outcome.hook, rekeyed_from).await?;
         }
@@ -116,7 +116,7 @@ impl Pass<'_> {
         hooks: &mut Hooks,
         planning: &engine::Context<'_>,
         visit: Visit,
-    ) -> Result<Option<Prepared>, Problem> {
+    ) -> Result<Option<Prepared>, SyncError> {
         let Some(due) = self.memory.pace.next().filter(|_| visit.shares_list) else { return Ok(None) };
         let listed = self.with.shared_lists.read(&inputs.session, hooks, due.at).await?;
         Ok(engine::confirm(&listed, &inputs.desired, planning).inspect(|_| self.note_spared(Vec::new())))
@@ -129,7 +129,7 @@ impl Pass<'_> {
         desired: &Desired,
         planning: &engine::Context<'_>,
         look: Look,
-    ) -> Result<Prepared, Problem> {
+    ) -> Result<Prepared, SyncError> {
         let prepared = engine::prepare(hooks, desired, planning, look).await?;
         let spared = spare::upheld(self.with.known, self.key, hooks, &prepared).await?;
         let mut void = prepared.plan.spared.clone();
@@ -190,16 +190,16 @@ impl Pass<'_> {
 
     async fn record(&mut self, place: &Placement) -> Result<(), Halt> {
         let added = self.add_to_record(place).await;
-        added.map_err(|failure| Halt(Life::Recording(place.clone().into(), failure.into_problem())))
+        added.map_err(|failure| Halt(Life::Recording(place.clone().into(), failure.into_sync_error())))
     }
 
     /// Whether even a read must wait for a look-up. A routine check goes by the path that was last granted.
-    fn needs_look_up(&self, Inputs { permit, .. }: &Inputs, here: &Placement) -> Result<bool, Problem> {
+    fn needs_look_up(&self, Inputs { permit, .. }: &Inputs, here: &Placement) -> Result<bool, SyncError> {
         self.check_known_paths(permit, here)?;
         Ok(self.object.status.is_failing_with(Reason::NotPermitted) || !permit.covers(here.granted_path.as_deref()))
     }
 
-    async fn admit(&mut self, inputs: &Inputs<'_>, here: &mut Placement, hooks: &mut Hooks) -> Result<(), Problem> {
+    async fn admit(&mut self, inputs: &Inputs<'_>, here: &mut Placement, hooks: &mut Hooks) -> Result<(), SyncError> {
         if inputs.permit.is_limited() {
             let path = hooks.current_path().await?;
             self.memory.last_seen_path.note(&here.gitlab_url, &here.reference, &path);
@@ -262,7 +262,7 @@ impl Pass<'_> {
         hooks: &Hooks,
         hook: &Hook,
         rekeyed_from: Option<String>,
-    ) -> Result<(), Problem> {
+    ) -> Result<(), SyncError> {
         let settings = &inputs.spec.settings;
         let Some(spec) = &settings.delivery else {
             self.with.deliveries.dismiss(self.key);

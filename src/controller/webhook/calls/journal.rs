@@ -3,7 +3,7 @@
 use super::pass::Pass;
 use crate::api::WebhookStatus;
 use crate::controller::cluster::Failure;
-use crate::engine::{Hazard, Journal, Problem};
+use crate::engine::{Hazard, Journal, SyncError};
 
 pub struct StatusJournal<'a, 'b> {
     pass: &'a mut Pass<'b>,
@@ -21,7 +21,7 @@ impl<'a, 'b> StatusJournal<'a, 'b> {
 }
 
 impl Journal for StatusJournal<'_, '_> {
-    async fn intend(&mut self, hazard: Hazard) -> Result<(), Problem> {
+    async fn intend(&mut self, hazard: Hazard) -> Result<(), SyncError> {
         if self.last.replace(hazard) == Some(Hazard::SetKey) && hazard == Hazard::SetKey {
             return Ok(());
         }

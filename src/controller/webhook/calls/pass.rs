@@ -20,7 +20,7 @@ use crate::controller::webhook::life::Life;
 use crate::controller::webhook::memory::{LostErasure, Memory};
 use crate::controller::webhook::shared_lists::SharedLists;
 use crate::controller::webhook::{destination, lost_writes, places};
-use crate::engine::{self, Desired, Identity, OwnerId, Problem};
+use crate::engine::{self, Desired, Identity, OwnerId, SyncError};
 
 pub struct Reconciler<'a> {
     pub known: &'a Known,
@@ -76,20 +76,20 @@ pub struct Inputs<'a> {
 /// The state that a pass ends in when it cannot go on.
 pub struct Halt(pub Life);
 
-impl From<Problem> for Halt {
-    fn from(problem: Problem) -> Self {
-        Self(Life::Failing(problem))
+impl From<SyncError> for Halt {
+    fn from(error: SyncError) -> Self {
+        Self(Life::Failing(error))
     }
 }
 
 impl From<Failure> for Halt {
     fn from(failure: Failure) -> Self {
-        Self(failure.into_problem().map_or(Life::Interrupted, Life::Failing))
+        Self(failure.into_sync_error().map_or(Life::Interrupted, Life::Failing))
     }
 }
 
 impl Pass<'_> {
-    pub async fn gather<'a>(&mut self, spec: &'a WebhookSpec) -> Result<Inputs<'a>, Problem> {
+    pub async fn gather<'a>(&mut self, spec: &'a WebhookSpec) -> Result<Inputs<'a>, SyncError> {
         let (with, key) = (self.with, self.key);
         let session = with.access.resolve(&key.namespace, &spec.connection_ref.clone().unwrap_or_default()).await?;
         let place = places::wanted(&spec.parent, &session, &self.facts);
@@ -125,7 +125,7 @@ impl Pass<'_> {
     }
 
     /// Refuses without a call when every path that the place is known by is outside the grants.
-    pub fn check_known_paths(&self, permit: &Permit, place: &Placement) -> Result<(), Problem> {
+    pub fn check_known_paths(&self, permit: &Permit, place: &Placement) -> Result<(), SyncError> {
         let named = engine::target(self.key.kind, &place.reference);
         let last_seen = self.memory.last_seen_path.of(&place.gitlab_url, &place.reference);
         let paths = [place.granted_path.as_deref(), last_seen, named.path(), self.object.annotation(PROJECT_PATH)];

@@ -69,7 +69,7 @@ impl Pass<'_> {
                 return;
             }
             Ok(spec) => self.gather(spec).await,
-            Err(problem) => Err(problem.clone()),
+            Err(error) => Err(error.clone()),
         };
         let (situation, now, memory) = (self.situation(&inputs), self.with.clock.now(), &*self.memory);
         match life::decide(&memory.life, &memory.writes, &memory.pace, &situation, now) {
@@ -86,13 +86,13 @@ impl Pass<'_> {
                 }
                 let visited = match inputs {
                     Ok(inputs) => Box::pin(self.visit(&inputs, visit)).await,
-                    Err(problem) => Ok(Life::Failing(problem)),
+                    Err(error) => Ok(Life::Failing(error)),
                 };
                 let life = match visited {
                     Ok(life) => life,
                     Err(trouble) => match self.postponed(situation.stimulus(&self.memory.life), visit, &trouble) {
                         Some(pace) => return self.memory.pace = pace,
-                        None => Life::Failing(trouble.problem),
+                        None => Life::Failing(trouble.error),
                     },
                 };
                 self.enter(situation.stimulus(&life), life, visit.priority, now);
@@ -103,7 +103,7 @@ impl Pass<'_> {
     async fn visit(&mut self, inputs: &Inputs<'_>, visit: Visit) -> Result<Life, Trouble> {
         require_open(&inputs.session)?;
         match self.converge(inputs, visit).await {
-            Err(Halt(Life::Failing(problem))) => Err(self.with.outages.diagnose(&inputs.session, problem).await),
+            Err(Halt(Life::Failing(error))) => Err(self.with.outages.diagnose(&inputs.session, error).await),
             Ok(life) | Err(Halt(life)) => Ok(life),
         }
     }
@@ -147,11 +147,11 @@ impl Pass<'_> {
         if life.is_interrupted() {
             memory.pace.retry(call, None, now, with.chance.jitter());
         } else {
-            memory.pace.finish(call, life.problem(), now, with.chance.jitter());
-            with.metrics.count_reconcile(self.key.kind, began.instant, life.problem());
+            memory.pace.finish(call, life.error(), now, with.chance.jitter());
+            with.metrics.count_reconcile(self.key.kind, began.instant, life.error());
         }
-        if let Some(problem) = life.problem() {
-            tracing::debug!(reason = %problem.reason, "{problem}");
+        if let Some(error) = life.error() {
+            tracing::debug!(reason = %error.reason, "{error}");
             with.deliveries.pause(self.key);
         }
         let waiting_since = match &life {

@@ -6,18 +6,17 @@ use crate::controller::conditions::Status;
 use crate::controller::schedule::digest;
 use crate::controller::webhook::life::Situation;
 use crate::controller::webhook::{places, shared_lists};
-use crate::engine::{Problem, Reason};
+use crate::engine::{Reason, SyncError};
 use crate::gitlab::Priority;
 
 impl Pass<'_> {
-    pub fn situation(&self, inputs: &Result<Inputs, Problem>) -> Situation {
+    pub fn situation(&self, inputs: &Result<Inputs, SyncError>) -> Situation {
         let way = |inputs: &Inputs| digest((&inputs.session.connection, &inputs.place.gitlab_url, &inputs.permit));
-        let summary =
-            inputs.as_ref().map(|inputs| (&inputs.fingerprint, way(inputs))).map_err(|problem| &problem.message);
+        let summary = inputs.as_ref().map(|inputs| (&inputs.fingerprint, way(inputs))).map_err(|error| &error.message);
         let (object, facts, inputs) = (&self.object, &self.facts, inputs.as_ref().ok());
         let is_unchanged = inputs.is_some_and(|inputs| self.is_unchanged(inputs));
         let is_rekeyed = is_unchanged && facts.fingerprint.as_ref() != inputs.map(|inputs| &inputs.fingerprint);
-        let is_stuck = object.is_reported() && object.status.failure().is_some_and(Reason::is_lasting);
+        let is_stuck = object.is_reported() && object.status.failure().is_some_and(Reason::is_persistent);
         let of_check = inputs.filter(|_| self.turn.line == Priority::Routine);
         Situation {
             inputs: digest((object.generation(), self.request(), object.annotation(IMPORTED_FROM), summary)),

@@ -14,7 +14,7 @@ use crate::controller::seams::Now;
 use crate::controller::webhook::deletion::{self, Cleared, Grace, Removal, Verdict};
 use crate::controller::webhook::life::Life;
 use crate::controller::webhook::{heirs, moving, places};
-use crate::engine::{self, Identity, Problem, Reason};
+use crate::engine::{self, Identity, Reason, SyncError};
 use crate::gitlab::Hook;
 
 impl Pass<'_> {
@@ -23,14 +23,14 @@ impl Pass<'_> {
         if !matches!(self.memory.life, Life::Releasing(_)) {
             let set = self.confirm().await?;
             match self.withdraw_everywhere(deletion::deletion_settings(&self.object, set.as_deref()), began).await {
-                Verdict::Hold(problem) => return Err(Halt(Life::Deleting(problem))),
+                Verdict::Hold(error) => return Err(Halt(Life::Deleting(error))),
                 // Said first, since nobody would after a crash that follows the finalizer's removal.
                 Verdict::Release(left_behind) => left_behind.iter().for_each(|left| self.leave_behind(left)),
             }
         }
         let patch = json!({"metadata": {"finalizers": self.object.finalizers(false)}});
         let released = self.with.objects.patch(self.key, &self.object, patch).await;
-        self.object = released.map_err(|failure| Halt(Life::Releasing(failure.into_problem())))?;
+        self.object = released.map_err(|failure| Halt(Life::Releasing(failure.into_sync_error())))?;
         Ok(())
     }
 
@@ -58,7 +58,7 @@ impl Pass<'_> {
 
     async fn withdraw_everywhere(
         &mut self,
-        deletion_settings: Result<DeletionSettings, Problem>,
+        deletion_settings: Result<DeletionSettings, SyncError>,
         began: Now,
     ) -> Verdict {
         let (object, places) = (self.object.clone(), self.places());
@@ -93,7 +93,7 @@ impl Pass<'_> {
             self.erase_from_record(places::record(&self.object, &remaining)).await?;
         }
         if !verdict.remaining.is_empty() {
-            return Ok(Some(Life::Moving { since, problem: verdict.problem }));
+            return Ok(Some(Life::Moving { since, error: verdict.error }));
         }
         self.memory.credentials.retain(|session| Arc::ptr_eq(session, &inputs.session));
         Ok(None)
@@ -115,13 +115,13 @@ impl Pass<'_> {
         &mut self,
         places: Vec<Placement>,
         keep: Option<&Hook>,
-        policy: Result<DeletionPolicy, &Problem>,
+        policy: Result<DeletionPolicy, &SyncError>,
     ) -> Vec<Removal> {
         let mut removals = Vec::new();
         for place in places {
             let result = match policy {
                 Ok(policy) => self.withdraw(&place, keep, policy).await,
-                Err(problem) => Err(problem.clone()),
+                Err(error) => Err(error.clone()),
             };
             let is_still_named = self.with.known.has_connection_to(&place.gitlab_url, &self.key.namespace);
             removals.push(Removal { place, result, is_still_named });
@@ -134,11 +134,11 @@ impl Pass<'_> {
         place: &Placement,
         keep: Option<&Hook>,
         policy: DeletionPolicy,
-    ) -> Result<Cleared, Problem> {
+    ) -> Result<Cleared, SyncError> {
         let mut result = Ok(Cleared::NothingDeleted);
         for session in self.sessions_for(place).await? {
             result = self.withdraw_through(&session, place, keep, policy).await;
-            let another_may_do_better = result.as_ref().is_err_and(|problem| !problem.reason.is_outage());
+            let another_may_do_better = result.as_ref().is_err_and(|error| !error.reason.is_outage());
             if !another_may_do_better {
                 break;
             }
@@ -152,12 +152,12 @@ impl Pass<'_> {
         place: &Placement,
         keep: Option<&Hook>,
         policy: DeletionPolicy,
-    ) -> Result<Cleared, Problem> {
+    ) -> Result<Cleared, SyncError> {
         let permit = self.with.known.permit(&session.connection, self.key, false)?;
         self.check_known_paths(&permit, place)?;
         let outages = self.with.outages;
         let calls = self.remove_hooks(session, &permit, place, keep, policy);
-        outages.guard(session, calls).await.map_err(|trouble| trouble.problem)
+        outages.guard(session, calls).await.map_err(|trouble| trouble.error)
     }
 
     async fn remove_hooks(
@@ -167,7 +167,7 @@ impl Pass<'_> {
         place: &Placement,
         keep: Option<&Hook>,
         policy: DeletionPolicy,
-    ) -> Result<Cleared, Problem> {
+    ) -> Result<Cleared, SyncError> {
         let mut hooks = session.client.clone().for_flow(self.turn.flow).hooks(places::target_of(self.key.kind, place));
         permit.admit(&mut hooks).await?;
         let known_id = places::known_hook(&self.facts, place);
@@ -197,7 +197,7 @@ impl Pass<'_> {
 
     /// The ways to a place, best first and never none: its own connection, or that
     /// as remembered if it is gone or points elsewhere now; then the spec's.
-    async fn sessions_for(&self, place: &Placement) -> Result<Vec<Arc<Session>>, Problem> {
+    async fn sessions_for(&self, place: &Placement) -> Result<Vec<Arc<Session>>, SyncError> {
         let (access, namespace, own) = (self.with.access, &self.key.namespace, place.connection_ref());
         let leads_there = |session: &Arc<Session>| session.client.address().as_str() == place.gitlab_url;
         let is_own = |session: &Arc<Session>| candidates(namespace, &own).contains(&session.connection);
