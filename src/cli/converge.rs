@@ -11,7 +11,7 @@ use super::patience::persistent;
 use super::places::explain_missing;
 use super::report::Entry;
 use crate::api::Kind;
-use crate::engine::{self, Action, FingerprintKey, Hidden, Identity, Outcome, Ownership, Plan, SyncError};
+use crate::engine::{self, Action, Applied, FingerprintKey, HiddenValuePolicy, Identity, Ownership, Plan, SyncError};
 use crate::gitlab::{Client, Hook, HookScope, Hooks, Target, Version};
 
 pub struct Converger<'a> {
@@ -74,17 +74,21 @@ impl Converger<'_> {
         let desired = &item.desired;
         let is_claimed =
             |hook: &Hook| self.items.iter().any(|other| other.desired.could_adopt(hook) && !std::ptr::eq(other, item));
-        let context = engine::Context {
+        let context = engine::PlanContext {
             key: self.key,
             now: Timestamp::now().as_second(),
-            hidden: if self.mode == Mode::Write { Hidden::ResendAfter(Duration::MAX) } else { Hidden::CompareOnly },
+            hidden: if self.mode == Mode::Write {
+                HiddenValuePolicy::ResendAfter(Duration::MAX)
+            } else {
+                HiddenValuePolicy::CompareOnly
+            },
             known_id: None,
             is_claimed: &is_claimed,
         };
         // Each try lists first, so one that follows a lost reply finds the hook.
         let mut first_plan = None;
         persistent(async || {
-            let prepared = engine::prepare(hooks, desired, &context, engine::Look::Both).await?;
+            let prepared = engine::prepare(hooks, desired, &context, engine::ReadMode::Both).await?;
             let (plan, observed) = (prepared.plan.clone(), prepared.observed.clone());
             if self.mode == Mode::Preview {
                 return Ok::<_, SyncError>(Done {
@@ -94,7 +98,7 @@ impl Converger<'_> {
                 });
             }
             let first_plan = first_plan.get_or_insert(plan);
-            let Outcome { hook, plan } = prepared.execute(hooks, desired, &context, &mut engine::NoJournal).await?;
+            let Applied { hook, plan } = prepared.execute(hooks, desired, &context, &mut engine::NoJournal).await?;
             // A later try that finds the work done reports the work.
             let plan = if plan.writes() { plan } else { Plan { unsupported: plan.unsupported, ..first_plan.clone() } };
             Ok(Done { hook_id: Some(hook.id), plan, observed })
@@ -105,7 +109,7 @@ impl Converger<'_> {
     /// With what GitLab's release says of the writes. A hook that exists has shown its fields itself.
     fn foreseen(&self, item: &Item, plan: Plan) -> Result<Plan, SyncError> {
         let Some(version) = self.version.as_ref().filter(|_| !plan.steps.is_empty()) else { return Ok(plan) };
-        let unsupported = item.desired.foresee(version.release)?;
+        let unsupported = item.desired.preflight(version.release)?;
         Ok(if plan.action == Action::Create { Plan { unsupported, ..plan } } else { plan })
     }
 

@@ -2,7 +2,7 @@
 
 use super::sets::Search;
 use crate::api::{DeletionSettings, Kind, ProjectWebhookSetSpec, ValueRef, WebhookSpec};
-use crate::engine::{self, Desired, Identity, Origin, OwnerId, sets};
+use crate::engine::{self, DesiredHook, Identity, ImportSource, OwnerId, sets};
 use crate::gitlab::{Address, Project, Target};
 use crate::manifest::{Fault, Manifests, Missing, Resource};
 
@@ -29,7 +29,7 @@ impl Place {
 
 pub struct Item {
     pub place: Place,
-    pub desired: Desired,
+    pub desired: DesiredHook,
     pub deletion_settings: DeletionSettings,
 }
 
@@ -58,8 +58,8 @@ impl Maker<'_> {
         let lookup = |reference: ValueRef| {
             self.manifests.value(namespace, reference).ok().filter(|_| self.values != Values::None)
         };
-        let desired = Desired::new(*kind, Identity::new(self.owner, namespace, name), &spec.settings, &lookup)
-            .and_then(|desired| Ok(desired.imported_from(Origin::of(name, imported_from.as_deref(), spec)?)));
+        let desired = DesiredHook::new(*kind, Identity::new(self.owner, namespace, name), &spec.settings, &lookup)
+            .and_then(|desired| Ok(desired.imported_from(ImportSource::of(name, imported_from.as_deref(), spec)?)));
         let target = engine::target(*kind, &spec.parent);
         Ok(Item {
             place: Place { target, shown_as, named_by: format!("{namespace}/{name}") },

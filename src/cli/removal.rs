@@ -17,7 +17,7 @@ pub async fn remove(
         (Mode::Preview, _) => Ok(()),
         (Mode::Write, DeletionPolicy::Delete) => persistent(async || hooks.delete(hook.id).await).await,
         (Mode::Write, DeletionPolicy::Orphan) => {
-            persistent(async || engine::withdraw(hooks, identity, Some(hook.id), None, policy, None).await)
+            persistent(async || engine::remove_hooks(hooks, identity, Some(hook.id), None, policy, None).await)
                 .await
                 .map(drop)
         }

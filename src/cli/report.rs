@@ -161,14 +161,14 @@ impl Entry {
             ..Self::about(item, action)
         };
         let surplus = plan.surplus.iter().filter_map(|(id, surplus)| {
-            let why = if *surplus == Surplus::Twin {
+            let why = if *surplus == Surplus::Duplicate {
                 "it is a second hook with this mark"
             } else {
                 "it has no mark, and pruneUnmanaged is set"
             };
             Some(Self::deletion(&item.place, &secrets, observed.iter().find(|hook| hook.id == *id)?, Some(why)))
         });
-        [own.unless(plan.shortfall())].into_iter().chain(surplus).collect()
+        [own.unless(plan.unsupported_error())].into_iter().chain(surplus).collect()
     }
 
     pub fn failed(&self) -> bool {

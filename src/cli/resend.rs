@@ -11,7 +11,7 @@ use super::patience::{paced, persistent};
 use super::places::HookArgs;
 use super::since::Since;
 use crate::engine::require_release;
-use crate::engine::resend::{self, Backlog, Undelivered};
+use crate::engine::resend::{self, FailedDeliveries, Undelivered};
 use crate::gitlab::{Hook, Hooks, ResendOutcome};
 
 /// Have GitLab send deliveries again
@@ -53,14 +53,14 @@ pub struct Args {
 pub async fn run(args: Args) -> Result<ExitCode> {
     let (mut hooks, hook) = args.hook.find(&args.gitlab).await?;
     require_release(hooks.client(), (17, 4), "resending").await?;
-    let Backlog { deliveries, mut streak, .. } = choose(&args, &mut hooks, &hook).await?;
+    let FailedDeliveries { deliveries, mut streak, .. } = choose(&args, &mut hooks, &hook).await?;
 
     let mut code = ExitCode::SUCCESS;
-    for Undelivered { key, entry, latest, flaw, .. } in deliveries {
+    for Undelivered { key, entry, latest, mismatch, .. } in deliveries {
         let endangered = streak.endangers_the_hook().then(|| {
             "one more failure could have GitLab pause a hook whose other deliveries succeed; try again after one has".into()
         });
-        let objection = flaw.map(|flaw| flaw.to_string()).or(endangered).filter(|_| !args.force);
+        let objection = mismatch.map(|mismatch| mismatch.to_string()).or(endangered).filter(|_| !args.force);
         let outcome = match objection {
             Some(objection) => Err(objection),
             None => Ok(paced(async || hooks.resend(hook.id, entry, key.as_deref(), latest).await).await?),
@@ -79,7 +79,7 @@ pub async fn run(args: Args) -> Result<ExitCode> {
     Ok(code)
 }
 
-async fn choose(args: &Args, hooks: &mut Hooks, hook: &Hook) -> Result<Backlog> {
+async fn choose(args: &Args, hooks: &mut Hooks, hook: &Hook) -> Result<FailedDeliveries> {
     let template = &hook.custom_webhook_template;
     if let Some(entry) = args.delivery {
         let mut found = persistent(async || resend::find(hooks, hook.id, template, entry).await).await?;
@@ -89,11 +89,12 @@ async fn choose(args: &Args, hooks: &mut Hooks, hook: &Hook) -> Result<Backlog> 
                 args.force,
                 "delivery {entry} is too far back in the log to be checked; --force sends it all the same"
             );
-            found.deliveries.push(Undelivered { key: None, entry, latest: entry, resends: 0, flaw: None });
+            found.deliveries.push(Undelivered { key: None, entry, latest: entry, resends: 0, mismatch: None });
         }
         return Ok(found);
     }
-    let read = async || resend::backlog(hooks, hook.id, template, args.since.duration, Timestamp::now()).await;
+    let read =
+        async || resend::failed_deliveries(hooks, hook.id, template, args.since.duration, Timestamp::now()).await;
     let backlog = persistent(read).await?;
     if backlog.truncated {
         output::warning("the log is too long to read back that far; older failures are left out");

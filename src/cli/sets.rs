@@ -6,9 +6,9 @@ use futures::StreamExt;
 
 use super::patience::persistent;
 use crate::api::{ProjectScope, ProjectSelector, ProjectSource, ProjectWebhookSetSpec};
-use crate::engine::gitops::{Deployments, Mention};
+use crate::engine::gitops::{DeployedRepositories, RepositoryRef};
 use crate::engine::sets::Matcher;
-use crate::engine::{Reason, Root, SyncError};
+use crate::engine::{Reason, ResolvedScope, SyncError};
 use crate::gitlab::{AncestorCache, Client, Project};
 use crate::manifest::{Fault, Manifests, Resource};
 
@@ -21,7 +21,7 @@ pub struct Search<'a> {
 
 enum Source<'a> {
     Listed(ProjectScope<'a>),
-    Repositories(Deployments),
+    Repositories(DeployedRepositories),
 }
 
 #[derive(Default)]
@@ -53,7 +53,10 @@ impl<'a> Search<'a> {
             ProjectSource::Listed(project_scope) => Source::Listed(project_scope),
             ProjectSource::DeployedBy(deployed_by) => {
                 let objects = manifests.gitops(deployed_by.kind, namespace);
-                Source::Repositories(Deployments::select(deployed_by, objects.iter().map(|(name, one)| (name, one)))?)
+                Source::Repositories(DeployedRepositories::select(
+                    deployed_by,
+                    objects.iter().map(|(name, one)| (name, one)),
+                )?)
             }
         };
         Ok(Self { selector, matcher: Matcher::new(selector)?, source })
@@ -62,7 +65,9 @@ impl<'a> Search<'a> {
     /// To prune, it must also see the subgroups that do not match.
     pub async fn run(&self, client: &Client, concurrency: usize, prunes: bool) -> Result<Found, SyncError> {
         let mut root = match &self.source {
-            Source::Listed(project_scope) => persistent(async || Root::find(client, *project_scope).await).await?,
+            Source::Listed(project_scope) => {
+                persistent(async || ResolvedScope::find(client, *project_scope).await).await?
+            }
             Source::Repositories(deployments) => return Ok(self.resolve(client, deployments, concurrency).await),
         };
         let mut listed =
@@ -78,7 +83,7 @@ impl<'a> Search<'a> {
     /// Whether a project that the listing lacked does match. Only a group's pages can shift.
     pub async fn has_missed(&self, client: &Client, project_id: u64) -> Result<bool, SyncError> {
         let Source::Listed(project_scope @ ProjectScope::Group(_)) = self.source else { return Ok(false) };
-        let root = Root::find(client, project_scope).await?;
+        let root = ResolvedScope::find(client, project_scope).await?;
         let project = root.ancestors().find_project(client, &project_id.to_string()).await?;
         Ok(project.is_some_and(|project| self.matcher.matches(&root, &project)))
     }
@@ -95,7 +100,7 @@ impl<'a> Search<'a> {
         nothing.into_iter().chain(idle).collect()
     }
 
-    async fn resolve(&self, client: &Client, deployments: &Deployments, concurrency: usize) -> Found {
+    async fn resolve(&self, client: &Client, deployments: &DeployedRepositories, concurrency: usize) -> Found {
         let ancestors = &AncestorCache::default();
         let mentions = futures::stream::iter(deployments.on(client.address()).into_values());
         let mut answers =
@@ -113,7 +118,7 @@ impl<'a> Search<'a> {
     }
 }
 
-async fn look_up(client: &Client, ancestors: &AncestorCache, mention: Mention<'_>) -> Result<Project, SyncError> {
+async fn look_up(client: &Client, ancestors: &AncestorCache, mention: RepositoryRef<'_>) -> Result<Project, SyncError> {
     if !mention.could_be_a_project() {
         return Err(mention.not_found());
     }

@@ -6,11 +6,11 @@
 //! - Any other takes the one unmarked hook at its destination, or of several the one that equals it in all that shows.
 //! - Where variables hide the destination, GitLab has the last word: it refuses a write that would change one.
 
-use super::desired::Desired;
+use super::desired::DesiredHook;
 use super::destination::{canonical, could_be, fill, has_placeholders};
 use super::diff;
 use super::mark::Ownership;
-use super::origin::{Origin, name_for};
+use super::origin::{ImportSource, name_for};
 use super::{Reason, SyncError};
 use crate::api::{ConflictPolicy, IMPORTED_FROM};
 use crate::gitlab::Hook;
@@ -22,7 +22,7 @@ pub struct Adoption<'a> {
 }
 
 /// Whether the hook delivers where `desired` would, if any variables that it has have the desired values.
-pub fn has_destination(desired: &Desired, hook: &Hook) -> bool {
+pub fn has_destination(desired: &DesiredHook, hook: &Hook) -> bool {
     if hook.url == desired.url {
         return true;
     }
@@ -36,9 +36,13 @@ pub fn has_destination(desired: &Desired, hook: &Hook) -> bool {
 }
 
 /// `ours` and `others` are all the hooks there. Another object of this installation may share a destination.
-pub fn choose<'a>(desired: &Desired, ours: &[&Hook], others: &[&'a Hook]) -> Result<Option<Adoption<'a>>, SyncError> {
+pub fn choose<'a>(
+    desired: &DesiredHook,
+    ours: &[&Hook],
+    others: &[&'a Hook],
+) -> Result<Option<Adoption<'a>>, SyncError> {
     let is_unmarked = |hook: &&Hook| Ownership::of(hook.description()) == Ownership::Unmarked;
-    if let Origin::Hook(name) = &desired.origin
+    if let ImportSource::Hook(name) = &desired.import_source
         && let Some(hook) = others.iter().copied().filter(is_unmarked).find(|hook| name.names(hook))
     {
         return match ours.first() {
@@ -80,7 +84,7 @@ pub fn choose<'a>(desired: &Desired, ours: &[&Hook], others: &[&'a Hook]) -> Res
 
 /// Among `rivals`, which are unmarked, at the destination, oldest first, and at least one.
 fn the_one_meant<'a>(
-    desired: &Desired,
+    desired: &DesiredHook,
     ours: &[&Hook],
     rivals: &[&'a Hook],
     others: &[&Hook],
@@ -88,16 +92,18 @@ fn the_one_meant<'a>(
     let only = |hooks: Vec<&'a Hook>| if let [hook] = hooks[..] { Some(hook) } else { None };
     let equal = || Vec::from_iter(rivals.iter().copied().filter(|hook| diff::shows_no_difference(desired, hook)));
     let by_hand = || only(rivals.to_vec()).or_else(|| only(equal()));
-    let found = match (&desired.origin, ours.first()) {
-        (Origin::Hook(_), _) => None,
-        (Origin::OldestNamed(_) | Origin::Numbered(_), Some(own)) => return Err(name_is_taken(rivals[0], own)),
-        (Origin::OldestNamed(name), None) => {
+    let found = match (&desired.import_source, ours.first()) {
+        (ImportSource::Hook(_), _) => None,
+        (ImportSource::OldestNamed(_) | ImportSource::Numbered(_), Some(own)) => {
+            return Err(name_is_taken(rivals[0], own));
+        }
+        (ImportSource::OldestNamed(name), None) => {
             rivals.iter().copied().find(|hook| name_for("", &hook.name) == name_for("", name)).or_else(by_hand)
         }
-        (Origin::Numbered(id), None) if others.iter().any(|hook| hook.id == *id) => {
+        (ImportSource::Numbered(id), None) if others.iter().any(|hook| hook.id == *id) => {
             rivals.iter().copied().find(|hook| hook.id == *id)
         }
-        (Origin::Numbered(_) | Origin::Unknown, _) => by_hand(),
+        (ImportSource::Numbered(_) | ImportSource::Unknown, _) => by_hand(),
     };
     found.ok_or_else(|| {
         let ids = Vec::from_iter(rivals.iter().map(|hook| hook.id.to_string())).join(", ");

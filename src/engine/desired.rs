@@ -7,7 +7,7 @@ use secrecy::{ExposeSecret, SecretString};
 use super::destination::{fill, placeholders};
 use super::foresight::{self, Release};
 use super::mark::{self, FingerprintKey, Identity};
-use super::origin::Origin;
+use super::origin::ImportSource;
 use super::slot::Slot;
 use super::template::{self, Provenance};
 use super::{Reason, SyncError};
@@ -36,7 +36,7 @@ impl Value {
 pub type Lookup<'a> = &'a dyn Fn(ValueRef) -> Option<SecretString>;
 
 #[derive(Clone, Debug)]
-pub struct Desired {
+pub struct DesiredHook {
     pub identity: Identity,
     pub url: String,
     pub redactor: Redactor,
@@ -45,11 +45,11 @@ pub struct Desired {
     pub(super) template: Provenance,
     pub(super) values: BTreeMap<Slot, Value>,
     pub(super) on_conflict: ConflictPolicy,
-    pub(super) origin: Origin,
+    pub(super) import_source: ImportSource,
     pub prune: bool,
 }
 
-impl Desired {
+impl DesiredHook {
     /// Fails on what the CRD could not check: the values of Secrets, and the URL once it is filled in.
     pub fn new(kind: Kind, identity: Identity, spec: &HookSettings, lookup: Lookup) -> Result<Self, SyncError> {
         let tokens = [(Slot::Token, spec.token.as_ref()), (Slot::SigningToken, spec.signing_token.as_deref())];
@@ -75,8 +75,8 @@ impl Desired {
                 }
             };
             if let Some(objection) = value.text().and_then(|value| slot.objection(value)) {
-                let origin = source.map(|source| format!(" ({source})"));
-                let message = format!("the value of {slot}{} {objection}", origin.unwrap_or_default());
+                let import_source = source.map(|source| format!(" ({source})"));
+                let message = format!("the value of {slot}{} {objection}", import_source.unwrap_or_default());
                 return Err(Reason::InvalidSpec.because(message));
             }
             values.insert(slot, value);
@@ -112,15 +112,15 @@ impl Desired {
             template,
             values,
             on_conflict: spec.on_conflict,
-            origin: Origin::Unknown,
+            import_source: ImportSource::Unknown,
             prune: spec.prune_unmanaged,
         };
         desired.check_url()?;
         Ok(desired)
     }
 
-    pub fn imported_from(self, origin: Origin) -> Self {
-        Self { origin, ..self }
+    pub fn imported_from(self, import_source: ImportSource) -> Self {
+        Self { import_source, ..self }
     }
 
     fn check_url(&self) -> Result<(), SyncError> {
@@ -139,7 +139,7 @@ impl Desired {
     }
 
     /// For a preview: the fields that this release would drop from a new hook, or why it would refuse any write.
-    pub fn foresee(&self, release: Release) -> Result<Vec<String>, SyncError> {
+    pub fn preflight(&self, release: Release) -> Result<Vec<String>, SyncError> {
         match foresight::fault_in_template(&self.settings.custom_webhook_template, release) {
             Some(fault) => Err(Reason::InvalidSpec.because(format!("customWebhookTemplate {fault}"))),
             None => Ok(foresight::unsupported(&self.settings, self.values.contains_key(&Slot::SigningToken), release)),
@@ -168,7 +168,7 @@ impl Desired {
 
     /// Whether it names this hook, or could adopt it by its destination.
     pub fn could_adopt(&self, hook: &Hook) -> bool {
-        self.on_conflict == ConflictPolicy::Adopt && self.origin.could_adopt(&self.url, hook)
+        self.on_conflict == ConflictPolicy::Adopt && self.import_source.could_adopt(&self.url, hook)
     }
 
     pub(super) fn keys(&self, map: KeyKind) -> impl Iterator<Item = (&str, &Value)> {

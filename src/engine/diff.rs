@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::desired::Desired;
+use super::desired::DesiredHook;
 use super::destination::{fill, has_placeholders, placeholders};
 use super::mark::{self, FingerprintKey, Ownership, Seal};
 use super::slot::Slot;
@@ -61,7 +61,7 @@ pub struct Diff {
 }
 
 impl Diff {
-    pub fn new(desired: &Desired, hook: &Hook, key: &FingerprintKey) -> Self {
+    pub fn new(desired: &DesiredHook, hook: &Hook, key: &FingerprintKey) -> Self {
         let mark = match Ownership::of(hook.description()) {
             Ownership::Marked(mark) => Some(mark),
             _ => None,
@@ -94,7 +94,7 @@ impl Diff {
 }
 
 /// Everything that a new hook would have.
-pub fn additions(desired: &Desired) -> Vec<Change> {
+pub fn additions(desired: &DesiredHook) -> Vec<Change> {
     let mut blank = Hook::default();
     blank.enable_ssl_verification = true;
     blank.branch_filter_strategy = Some("wildcard".into());
@@ -104,7 +104,7 @@ pub fn additions(desired: &Desired) -> Vec<Change> {
 }
 
 /// As far as a list shows, and leaving the URL aside.
-pub fn shows_no_difference(desired: &Desired, hook: &Hook) -> bool {
+pub fn shows_no_difference(desired: &DesiredHook, hook: &Hook) -> bool {
     let (changes, _) = visible(desired, hook);
     let agrees = |slot, is_present: Option<bool>| {
         is_present.is_none_or(|is_present| is_present == desired.values.contains_key(slot))
@@ -118,7 +118,7 @@ fn event_change(event: &str, on: bool) -> Change {
     Change::hidden(format!("events[{event}]"), if on { Operation::Add } else { Operation::Remove })
 }
 
-fn template_change(desired: &Desired, hook: &Hook) -> Option<Change> {
+fn template_change(desired: &DesiredHook, hook: &Hook) -> Option<Change> {
     let (from, was_secret) = (&hook.custom_webhook_template, mark::has_secret_template(hook));
     if !desired.template.is_known {
         return from.is_empty().then(|| Change::hidden(template::FIELD, Operation::Add));
@@ -136,7 +136,7 @@ fn template_change(desired: &Desired, hook: &Hook) -> Option<Change> {
 }
 
 /// The changes, and the desired fields that the hook has no place for.
-fn visible(desired: &Desired, hook: &Hook) -> (Vec<Change>, Vec<String>) {
+fn visible(desired: &DesiredHook, hook: &Hook) -> (Vec<Change>, Vec<String>) {
     let settings = &desired.settings;
     let strategy = hook.branch_filter_strategy.as_deref();
     let (verifies, should_verify) =
@@ -168,7 +168,7 @@ fn visible(desired: &Desired, hook: &Hook) -> (Vec<Change>, Vec<String>) {
 }
 
 fn hidden(
-    desired: &Desired,
+    desired: &DesiredHook,
     hook: &Hook,
     seal: Option<&Seal>,
     vouches: impl Fn(&Slot, &str) -> Option<bool>,
@@ -200,7 +200,7 @@ fn hidden(
     changes
 }
 
-fn moves(desired: &Desired, hook: &Hook, vouches: impl Fn(&Slot, &str) -> Option<bool>) -> bool {
+fn moves(desired: &DesiredHook, hook: &Hook, vouches: impl Fn(&Slot, &str) -> Option<bool>) -> bool {
     // The old value of a variable is known if the seal vouches for one of the new values under the old name.
     let old_value = |name: &str| {
         let mut values = desired.keys(KeyKind::UrlVariables).filter_map(|(_, value)| value.text());

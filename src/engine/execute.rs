@@ -3,16 +3,16 @@
 use std::time::Duration;
 
 use super::adoption;
-use super::desired::Desired;
+use super::desired::DesiredHook;
 use super::diff::{Change, Operation};
 use super::mark::{self, Identity, Mark, Ownership};
-use super::observe::{Prepared, require_marks};
-use super::plan::{Action, Context, Hidden, Plan, Step, plan_for, replacement};
+use super::observe::{PreparedPlan, require_marks};
+use super::plan::{Action, HiddenValuePolicy, Plan, PlanContext, Step, plan_for, replacement};
 use super::{Reason, SyncError};
 use crate::api::DeletionPolicy;
 use crate::gitlab::{GitLabError, Hook, HookBody, Hooks, KeyKind};
 
-pub struct Outcome {
+pub struct Applied {
     /// The one hook that is ours now.
     pub hook: Hook,
     /// The plan as it was carried out.
@@ -21,7 +21,7 @@ pub struct Outcome {
 
 /// A write that does harm if it lands after a later one, and that the next look would not show to be missing.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Hazard {
+pub enum JournaledWrite {
     Create,
     /// It sets a hidden value without the mark.
     SetKey,
@@ -29,29 +29,29 @@ pub enum Hazard {
     Mark,
 }
 
-/// Told of each [`Hazard`] before it is sent. If it fails, that write is not made.
+/// Told of each [`JournaledWrite`] before it is sent. If it fails, that write is not made.
 pub trait Journal {
-    async fn intend(&mut self, hazard: Hazard) -> Result<(), SyncError>;
+    async fn record_intent(&mut self, write: JournaledWrite) -> Result<(), SyncError>;
 }
 
 /// For a caller that has nowhere to keep one.
 pub struct NoJournal;
 
 impl Journal for NoJournal {
-    async fn intend(&mut self, _: Hazard) -> Result<(), SyncError> {
+    async fn record_intent(&mut self, _: JournaledWrite) -> Result<(), SyncError> {
         Ok(())
     }
 }
 
-impl Prepared {
-    /// After an error, prepare again with [`Look::Both`](super::Look): any prefix of the plan may have been done.
+impl PreparedPlan {
+    /// After an error, prepare again with [`ReadMode::Both`](super::Look): any prefix of the plan may have been done.
     pub async fn execute(
         self,
         hooks: &mut Hooks,
-        desired: &Desired,
-        context: &Context<'_>,
+        desired: &DesiredHook,
+        context: &PlanContext<'_>,
         journal: &mut impl Journal,
-    ) -> Result<Outcome, SyncError> {
+    ) -> Result<Applied, SyncError> {
         if !desired.is_complete() {
             return Err(Reason::SecretNotFound.because("a hook cannot be written without all of its secret values"));
         }
@@ -59,7 +59,7 @@ impl Prepared {
         let start = self.observed.iter().find(|hook| plan.action.hook_id() == Some(hook.id));
         let mut hook = start.cloned().unwrap_or_default();
         if start.is_some_and(|hook| !mark::is_marked_for(hook, &desired.identity)) {
-            journal.intend(Hazard::Mark).await?;
+            journal.record_intent(JournaledWrite::Mark).await?;
         }
         carry_out(hooks, desired, context, journal, &mut plan, &mut hook).await?;
         if let (Action::Create, Err(too_old)) = (plan.action, require_marks(&hook)) {
@@ -69,7 +69,7 @@ impl Prepared {
         }
 
         // GitLab drops what it does not know, and wipes keys, with a 200 either way. So judge its reply.
-        let context = &Context { hidden: Hidden::ResendAfter(Duration::MAX), ..*context };
+        let context = &PlanContext { hidden: HiddenValuePolicy::ResendAfter(Duration::MAX), ..*context };
         let mut rest = if plan.steps.is_empty() { plan.clone() } else { plan_for(desired, &hook, context) };
         if rest.changes.iter().any(is_about_a_key) {
             carry_out(hooks, desired, context, journal, &mut rest, &mut hook).await?;
@@ -81,7 +81,7 @@ impl Prepared {
         for (id, _) in &plan.surplus {
             hooks.delete(*id).await?;
         }
-        Ok(Outcome { hook, plan })
+        Ok(Applied { hook, plan })
     }
 }
 
@@ -93,8 +93,8 @@ fn is_about_a_key(change: &Change) -> bool {
 /// Runs the steps, keeping `hook` as GitLab has it.
 async fn carry_out(
     hooks: &mut Hooks,
-    desired: &Desired,
-    context: &Context<'_>,
+    desired: &DesiredHook,
+    context: &PlanContext<'_>,
     journal: &mut impl Journal,
     plan: &mut Plan,
     hook: &mut Hook,
@@ -128,13 +128,13 @@ async fn carry_out(
 
 async fn announce(journal: &mut impl Journal, step: &Step) -> Result<(), SyncError> {
     match step {
-        Step::Create { .. } => journal.intend(Hazard::Create).await,
-        Step::SetKey { .. } => journal.intend(Hazard::SetKey).await,
+        Step::Create { .. } => journal.record_intent(JournaledWrite::Create).await,
+        Step::SetKey { .. } => journal.record_intent(JournaledWrite::SetKey).await,
         _ => Ok(()),
     }
 }
 
-async fn run(hooks: &mut Hooks, desired: &Desired, step: &Step, hook: &mut Hook) -> Result<(), GitLabError> {
+async fn run(hooks: &mut Hooks, desired: &DesiredHook, step: &Step, hook: &mut Hook) -> Result<(), GitLabError> {
     let body = |description, with_values: bool| HookBody {
         description,
         settings: Some(&desired.settings),
@@ -166,14 +166,14 @@ async fn describe(hooks: &mut Hooks, id: u64, description: &str) -> Result<Hook,
     hooks.update(id, &HookBody { description, settings: None, destination: None, predecessor: None }).await
 }
 
-/// Deletes or orphans every hook of `identity` there except `keep`, and gives their IDs. An orphan goes to the `heir`.
-pub async fn withdraw(
+/// Deletes or orphans every hook of `identity` there except `keep`, and gives their IDs. An orphan goes to the `new_owner`.
+pub async fn remove_hooks(
     hooks: &mut Hooks,
     identity: &Identity,
     known_id: Option<u64>,
     keep: Option<&Hook>,
     policy: DeletionPolicy,
-    heir: Option<&Identity>,
+    new_owner: Option<&Identity>,
 ) -> Result<Vec<u64>, SyncError> {
     let listed = hooks.list().await?;
     let (mut ours, _) = mark::partition(&listed, identity, known_id);
@@ -187,7 +187,7 @@ pub async fn withdraw(
     }
     if let Some(hook) = orphan {
         let text = mark::text_of(hook.description());
-        let description = heir.map_or(text.clone(), |heir| Mark::for_heir(heir).below(&text));
+        let description = new_owner.map_or(text.clone(), |new_owner| Mark::for_new_owner(new_owner).below(&text));
         match describe(hooks, hook.id, &description).await {
             Ok(_) | Err(GitLabError::RecordNotFound) => {}
             Err(error) => return Err(error.into()),

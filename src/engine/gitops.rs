@@ -14,13 +14,13 @@ use crate::text::{clipped, shown};
 
 /// All that is kept of an Application, a GitRepository or a Receiver.
 #[derive(Clone, Debug)]
-pub struct Excerpt {
+pub struct GitOpsSummary {
     labels: BTreeMap<String, String>,
     repositories: Box<[Repository]>,
     pub receiver_path: Option<SecretString>,
 }
 
-impl Excerpt {
+impl GitOpsSummary {
     /// What has an unexpected form counts as absent.
     pub fn new(labels: BTreeMap<String, String>, spec: &Value, webhook_path: Option<&str>) -> Self {
         let listed = spec["sources"].as_array().into_iter().flatten();
@@ -36,7 +36,7 @@ impl Excerpt {
     }
 }
 
-impl PartialEq for Excerpt {
+impl PartialEq for GitOpsSummary {
     fn eq(&self, other: &Self) -> bool {
         let [path, other_path] = [self, other].map(|one| one.receiver_path.as_ref().map(ExposeSecret::expose_secret));
         self.labels == other.labels && self.repositories == other.repositories && path == other_path
@@ -45,7 +45,7 @@ impl PartialEq for Excerpt {
 
 /// The repositories that a `deployedBy` selects.
 #[derive(Hash)]
-pub struct Deployments {
+pub struct DeployedRepositories {
     kind: GitOpsKind,
     aliases: Vec<String>,
     /// Each with the first object that names it.
@@ -54,16 +54,16 @@ pub struct Deployments {
 
 /// A path on a GitLab, in lower case, and an object that names it.
 #[derive(Clone, Copy)]
-pub struct Mention<'a> {
+pub struct RepositoryRef<'a> {
     pub path: &'a str,
     kind: GitOpsKind,
     object: &'a str,
 }
 
-impl Deployments {
+impl DeployedRepositories {
     pub fn select<'a>(
         deployed_by: &DeployedBy,
-        objects: impl IntoIterator<Item = (&'a String, &'a Excerpt)>,
+        objects: impl IntoIterator<Item = (&'a String, &'a GitOpsSummary)>,
     ) -> Result<Self, SyncError> {
         let selector = Selector::try_from(deployed_by.selector.clone().unwrap_or_default())
             .map_err(|error| Reason::InvalidSpec.because(format!("{error}; correct deployedBy.selector")))?;
@@ -77,10 +77,10 @@ impl Deployments {
     }
 
     /// By path.
-    pub fn on(&self, gitlab: &Address) -> BTreeMap<&str, Mention<'_>> {
+    pub fn on(&self, gitlab: &Address) -> BTreeMap<&str, RepositoryRef<'_>> {
         let on_it = self.repositories.iter().filter_map(|(repository, object)| {
             let path = repository.path_on(gitlab, &self.aliases)?;
-            Some((path, Mention { path, kind: self.kind, object }))
+            Some((path, RepositoryRef { path, kind: self.kind, object }))
         });
         on_it.collect()
     }
@@ -93,7 +93,7 @@ impl Deployments {
     }
 }
 
-impl Mention<'_> {
+impl RepositoryRef<'_> {
     /// Anything else is not worth a call, and a lone number would be taken for an ID.
     pub fn could_be_a_project(self) -> bool {
         self.path.contains('/') && self.path.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/._-".contains(&byte))
@@ -133,12 +133,14 @@ mod tests {
             ("web", json!({"source": [], "sources": {}, "url": 1})),
             ("db", json!({"url": at("a/unselected")})),
         ];
-        let objects = objects
-            .map(|(tier, spec)| ("app".to_owned(), Excerpt::new([("tier".into(), tier.into())].into(), &spec, None)));
+        let objects = objects.map(|(tier, spec)| {
+            ("app".to_owned(), GitOpsSummary::new([("tier".into(), tier.into())].into(), &spec, None))
+        });
         let deployed_by =
             from_value(json!({"kind": "Application", "selector": {"matchLabels": {"tier": "web"}}})).unwrap();
-        let deployments = Deployments::select(&deployed_by, objects.iter().map(|(name, one)| (name, one))).unwrap();
-        let paths = Vec::from_iter(deployments.on(&"https://git.test".parse().unwrap()).into_keys());
+        let deployed =
+            DeployedRepositories::select(&deployed_by, objects.iter().map(|(name, one)| (name, one))).unwrap();
+        let paths = Vec::from_iter(deployed.on(&"https://git.test".parse().unwrap()).into_keys());
         assert_eq!(paths, ["a/dry", "a/one", "a/values"]);
     }
 }

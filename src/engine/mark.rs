@@ -154,7 +154,7 @@ impl Mark {
         Self { identity: identity.clone(), seal, is_inherited: false }
     }
 
-    pub fn for_heir(identity: &Identity) -> Self {
+    pub fn for_new_owner(identity: &Identity) -> Self {
         Self { is_inherited: true, ..Self::new(identity, None) }
     }
 
@@ -272,7 +272,7 @@ mod tests {
 
     #[test]
     fn an_heirs_mark_is_as_written() {
-        let (line, mark) = ("glhook:v1 owner=prod object=shop/ci inherited=1", Mark::for_heir(&identity()));
+        let (line, mark) = ("glhook:v1 owner=prod object=shop/ci inherited=1", Mark::for_new_owner(&identity()));
         assert_eq!((mark.below(""), Mark::parse(line)), (line.into(), Some(mark)));
     }
 

@@ -2,14 +2,14 @@
 
 use tokio::sync::OwnedMutexGuard;
 
-use super::desired::Desired;
+use super::desired::DesiredHook;
 use super::mark::is_marked_for;
-use super::plan::{Action, Context, Plan, Surplus, plan};
+use super::plan::{Action, Plan, PlanContext, Surplus, plan};
 use super::{Reason, SyncError};
 use crate::gitlab::{Client, GitLabError, Hook, HookScope, Hooks, Version};
 
 /// A plan, with the hooks that it was made from.
-pub struct Prepared {
+pub struct PreparedPlan {
     pub plan: Plan,
     pub observed: Vec<Hook>,
     /// Held while the plan touches unmarked hooks, so that two objects cannot both take or delete one.
@@ -43,7 +43,7 @@ fn require(version: Option<&Version>, release @ (major, minor): (u32, u32), feat
 
 /// Where to start looking. The hook shows its keys and the list its twins; neither shows both.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Look {
+pub enum ReadMode {
     /// The known hook; one request.
     Hook,
     /// The list, taking the known hook's keys on trust; one request.
@@ -51,30 +51,32 @@ pub enum Look {
     Both,
 }
 
-/// Observes and plans, and writes nothing. It looks further than `look` says
+/// Observes and plans, and writes nothing. It looks further than `read_mode` says
 /// when there is work to do: every write rests on the keys, and every create on the list.
 pub async fn prepare(
     hooks: &mut Hooks,
-    desired: &Desired,
-    context: &Context<'_>,
-    look: Look,
-) -> Result<Prepared, SyncError> {
+    desired: &DesiredHook,
+    context: &PlanContext<'_>,
+    read_mode: ReadMode,
+) -> Result<PreparedPlan, SyncError> {
     let version = hooks.client().version().await?;
     require_supported(version.as_ref())?;
     if hooks.target().scope == HookScope::Instance && !desired.settings.custom_webhook_template.is_empty() {
         require(version.as_ref(), (19, 0), "a template on a system hook")?;
     }
     let known = match context.known_id {
-        Some(id) if look == Look::Hook => hooks.get(id).await?.filter(|hook| is_marked_for(hook, &desired.identity)),
+        Some(id) if read_mode == ReadMode::Hook => {
+            hooks.get(id).await?.filter(|hook| is_marked_for(hook, &desired.identity))
+        }
         _ => None,
     };
     if let Some(hook) = known.as_ref().filter(|hook| hook.url == desired.url) {
         let observed = vec![hook.clone()];
         let plan = plan(desired, &observed, context)?;
         // The manifest may be for another hook, which only the list shows.
-        let is_in_doubt = plan.writes() && desired.origin.hook_id().is_some_and(|meant| meant != hook.id);
+        let is_in_doubt = plan.writes() && desired.import_source.hook_id().is_some_and(|meant| meant != hook.id);
         if matches!(plan.action, Action::Keep { .. } | Action::Update { .. }) && !is_in_doubt {
-            return Ok(Prepared { plan, observed, _exclusive: None });
+            return Ok(PreparedPlan { plan, observed, _exclusive: None });
         }
     }
 
@@ -85,8 +87,8 @@ pub async fn prepare(
         observed = list(hooks).await?;
         draft = plan(desired, &observed, context)?;
     }
-    if look == Look::List && is_as_known(&draft, context) {
-        return Ok(Prepared { plan: draft, observed, _exclusive: exclusive });
+    if read_mode == ReadMode::List && is_as_known(&draft, context) {
+        return Ok(PreparedPlan { plan: draft, observed, _exclusive: exclusive });
     }
 
     let mut detailed = Vec::with_capacity(observed.len());
@@ -109,18 +111,18 @@ pub async fn prepare(
         // A hook changed between the two looks, and the plan fell on one that was not read.
         return Err(GitLabError::RecordNotFound.into());
     }
-    Ok(Prepared { plan, observed: detailed, _exclusive: exclusive })
+    Ok(PreparedPlan { plan, observed: detailed, _exclusive: exclusive })
 }
 
 /// The plan, if a list that somebody has read shows that there is nothing to do. No write ever rests on such a list.
-pub fn confirm(listed: &[Hook], desired: &Desired, context: &Context) -> Option<Prepared> {
+pub fn confirm(listed: &[Hook], desired: &DesiredHook, context: &PlanContext) -> Option<PreparedPlan> {
     let plan =
         plan(desired, listed, context).ok().filter(|plan| is_as_known(plan, context) && plan.spared.is_empty())?;
     let observed = listed.iter().filter(|hook| Some(hook.id) == context.known_id).cloned().collect();
-    Some(Prepared { plan, observed, _exclusive: None })
+    Some(PreparedPlan { plan, observed, _exclusive: None })
 }
 
-fn is_as_known(plan: &Plan, context: &Context) -> bool {
+fn is_as_known(plan: &Plan, context: &PlanContext) -> bool {
     !plan.writes() && context.known_id == plan.action.hook_id()
 }
 

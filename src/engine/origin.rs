@@ -12,12 +12,12 @@ use crate::gitlab::Hook;
 
 /// `ID`, or `ID@TIME`. The time of its creation tells it from a hook with that ID on another GitLab.
 #[derive(Clone, Copy, Debug, PartialEq, Hash)]
-pub struct HookName {
+pub struct HookRef {
     pub id: u64,
     created_at: Option<Timestamp>,
 }
 
-impl HookName {
+impl HookRef {
     pub fn of(hook: &Hook) -> Self {
         Self { id: hook.id, created_at: hook.created_at.as_ref().and_then(|at| at.parse().ok()) }
     }
@@ -27,13 +27,13 @@ impl HookName {
     }
 }
 
-impl fmt::Display for HookName {
+impl fmt::Display for HookRef {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}{}", self.id, self.created_at.map(|at| format!("@{at}")).unwrap_or_default())
     }
 }
 
-impl FromStr for HookName {
+impl FromStr for HookRef {
     type Err = SyncError;
 
     fn from_str(text: &str) -> Result<Self, SyncError> {
@@ -48,17 +48,17 @@ impl FromStr for HookName {
 }
 
 #[derive(Clone, Debug, PartialEq, Hash)]
-pub enum Origin {
+pub enum ImportSource {
     /// It was written by hand, or adopts nothing.
     Unknown,
-    Hook(HookName),
+    Hook(HookRef),
     /// 0.1.0 wrote no annotation. Of the hooks with one name, the oldest got the plain [`name_for`] it.
     OldestNamed(String),
     /// Each other got that and its ID. A name can have that form by chance, so it counts only at the same destination.
     Numbered(u64),
 }
 
-impl Origin {
+impl ImportSource {
     pub fn of(object_name: &str, annotation: Option<&str>, spec: &WebhookSpec) -> Result<Self, SyncError> {
         if spec.settings.on_conflict != ConflictPolicy::Adopt {
             return Ok(Self::Unknown);

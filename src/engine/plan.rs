@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::adoption::{self, Adoption};
-use super::desired::{Desired, Value};
+use super::desired::{DesiredHook, Value};
 use super::destination::placeholders;
 use super::diff::{self, Change, Diff, Operation};
 use super::mark::{self, FingerprintKey, Mark, Ownership, Seal};
@@ -15,11 +15,11 @@ use crate::gitlab::{Hook, Hooks, KeyKind};
 const MAX_KEYS: usize = 20;
 
 #[derive(Clone, Copy)]
-pub struct Context<'a> {
+pub struct PlanContext<'a> {
     pub key: &'a FingerprintKey,
     /// Unix seconds.
     pub now: i64,
-    pub hidden: Hidden,
+    pub hidden: HiddenValuePolicy,
     /// The hook that status names on this GitLab and project.
     pub known_id: Option<u64>,
     /// Whether another object has, or is about to take, this unmarked hook.
@@ -28,7 +28,7 @@ pub struct Context<'a> {
 
 /// What to do about hidden values that are not known to differ.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Hidden {
+pub enum HiddenValuePolicy {
     /// Nothing. For a preview, which may not have the token that made the mark.
     CompareOnly,
     /// Send them if the mark cannot vouch for them, or last did this long ago.
@@ -67,7 +67,7 @@ pub enum Action {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Surplus {
     /// A second hook with our mark.
-    Twin,
+    Duplicate,
     /// An unmarked hook, under `pruneUnmanaged`.
     Unmanaged,
 }
@@ -133,13 +133,13 @@ impl Plan {
     }
 
     /// Whether it takes over a hook on a GitLab that cannot say if that has a token, and leaves it with none.
-    pub fn may_clear_a_token(&self, desired: &Desired, observed: &[Hook]) -> bool {
+    pub fn may_clear_a_token(&self, desired: &DesiredHook, observed: &[Hook]) -> bool {
         let is_silent = |hook: &Hook| Some(hook.id) == self.action.hook_id() && hook.token_present.is_none();
         self.adopts && !desired.has_token() && observed.iter().any(is_silent)
     }
 
     /// The hook can exist, but not with all that the spec asks for.
-    pub fn shortfall(&self) -> Option<SyncError> {
+    pub fn unsupported_error(&self) -> Option<SyncError> {
         (!self.unsupported.is_empty()).then(|| {
             let fields = self.unsupported.join(", ");
             Reason::Unsupported
@@ -162,8 +162,8 @@ impl Plan {
     }
 }
 
-impl Context<'_> {
-    fn sealed_description(&self, desired: &Desired, sent_at: i64) -> String {
+impl PlanContext<'_> {
+    fn sealed_description(&self, desired: &DesiredHook, sent_at: i64) -> String {
         let url = desired.values.contains_key(&Slot::Token).then(|| mark::url_digest(&desired.url));
         let (tags, has_secret_template) = (desired.tags(self.key), desired.template.is_secret);
         let seal = Seal { key_id: self.key.id().into(), sent_at, tags, url, has_secret_template };
@@ -173,7 +173,7 @@ impl Context<'_> {
 
 /// Fails only on a conflict. A hook that hides its keys is taken to have the
 /// right ones, so only a plan that writes nothing may rest on such a hook.
-pub fn plan(desired: &Desired, hooks: &[Hook], context: &Context) -> Result<Plan, SyncError> {
+pub fn plan(desired: &DesiredHook, hooks: &[Hook], context: &PlanContext) -> Result<Plan, SyncError> {
     let (ours, others) = mark::partition(hooks, &desired.identity, context.known_id);
     let adoption = adoption::choose(desired, &ours, &others)?;
     let candidates = adoption.as_ref().map_or(&ours[..], |adoption| std::slice::from_ref(&adoption.hook));
@@ -197,20 +197,20 @@ pub fn plan(desired: &Desired, hooks: &[Hook], context: &Context) -> Result<Plan
     let is_prunable = |hook: &&Hook| desired.prune && Ownership::of(hook.description()) == Ownership::Unmarked;
     let (claimed, unmanaged): (Vec<_>, Vec<_>) =
         others.into_iter().filter(is_spare).filter(is_prunable).partition(|hook| (context.is_claimed)(hook));
-    let twins = ours.into_iter().filter(is_spare).map(|hook| (hook.id, Surplus::Twin));
+    let twins = ours.into_iter().filter(is_spare).map(|hook| (hook.id, Surplus::Duplicate));
     plan.surplus = twins.chain(unmanaged.iter().map(|hook| (hook.id, Surplus::Unmanaged))).collect();
     plan.spared = claimed.iter().map(|hook| hook.id).collect();
     Ok(plan)
 }
 
 /// The plan that turns this one hook into the desired one.
-pub(super) fn plan_for(desired: &Desired, hook: &Hook, context: &Context) -> Plan {
+pub(super) fn plan_for(desired: &DesiredHook, hook: &Hook, context: &PlanContext) -> Plan {
     let diff = Diff::new(desired, hook, context.key);
     let resend = match (context.hidden, &diff.seal) {
-        (Hidden::ResendNow, _) => true,
-        (Hidden::CompareOnly, _) => !diff.marked,
-        (Hidden::ResendAfter(_), None) => true,
-        (Hidden::ResendAfter(age), Some(seal)) => {
+        (HiddenValuePolicy::ResendNow, _) => true,
+        (HiddenValuePolicy::CompareOnly, _) => !diff.marked,
+        (HiddenValuePolicy::ResendAfter(_), None) => true,
+        (HiddenValuePolicy::ResendAfter(age), Some(seal)) => {
             !desired.values.is_empty() && context.now.abs_diff(seal.sent_at) >= age.as_secs()
         }
     };
@@ -233,7 +233,7 @@ pub(super) fn plan_for(desired: &Desired, hook: &Hook, context: &Context) -> Pla
 
 /// When the destination changes, GitLab wipes all headers, and all variables if
 /// the hook had any, even those in the same request.
-fn needs_replacing(desired: &Desired, hook: &Hook, diff: &Diff) -> Option<&'static str> {
+fn needs_replacing(desired: &DesiredHook, hook: &Hook, diff: &Diff) -> Option<&'static str> {
     let wants = |map| desired.keys(map).next().is_some();
     let has_variables = hook.keys(KeyKind::UrlVariables).is_some_and(|keys| !keys.is_empty());
     if !diff.moves {
@@ -247,7 +247,7 @@ fn needs_replacing(desired: &Desired, hook: &Hook, diff: &Diff) -> Option<&'stat
     }
 }
 
-pub(super) fn replacement(desired: &Desired, hook: &Hook, context: &Context) -> Vec<Step> {
+pub(super) fn replacement(desired: &DesiredHook, hook: &Hook, context: &PlanContext) -> Vec<Step> {
     // An unmarked hook is claimed first. Otherwise a crash after the create would strand it as somebody else's.
     let claim = Ownership::of(hook.description()).identity().is_none().then(|| Step::Describe {
         id: hook.id,
@@ -257,7 +257,7 @@ pub(super) fn replacement(desired: &Desired, hook: &Hook, context: &Context) -> 
     claim.into_iter().chain([create, Step::Delete { id: hook.id }]).collect()
 }
 
-fn in_place(desired: &Desired, hook: &Hook, diff: &Diff, resend: bool, context: &Context) -> Vec<Step> {
+fn in_place(desired: &DesiredHook, hook: &Hook, diff: &Diff, resend: bool, context: &PlanContext) -> Vec<Step> {
     let id = hook.id;
     // The new mark vouches for the token at this URL, which one from 0.1.0 does not.
     let is_token_in_doubt = hook.token_present.is_none()
@@ -295,7 +295,7 @@ fn in_place(desired: &Desired, hook: &Hook, diff: &Diff, resend: bool, context: 
 /// A per-key write cannot carry the mark, so the mark first stops vouching for
 /// old values. If it did not, a crash and then a revert would leave the new
 /// value in GitLab under a mark that swears to the old.
-fn unseal(desired: &Desired, hook: &Hook, seal: &Seal, context: &Context) -> Option<Step> {
+fn unseal(desired: &DesiredHook, hook: &Hook, seal: &Seal, context: &PlanContext) -> Option<Step> {
     let (wanted, mut kept) = (desired.tags(context.key), seal.clone());
     let tokens = [Slot::Token.letter(), Slot::SigningToken.letter()];
     kept.tags.retain(|tag| wanted.contains(tag) || tokens.iter().any(|letter| tag.starts_with(letter)));

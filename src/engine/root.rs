@@ -5,14 +5,14 @@ use crate::gitlab::{AncestorCache, Client, GitLabError, Group, Project};
 
 /// An [`ProjectScope`], as GitLab has it.
 #[derive(Debug, PartialEq)]
-pub enum Root {
+pub enum ResolvedScope {
     Group(Group),
     /// By name, or by ID until a project has shown the name.
     User(String),
     All,
 }
 
-impl Root {
+impl ResolvedScope {
     pub async fn find(client: &Client, project_scope: ProjectScope<'_>) -> Result<Self, GitLabError> {
         Ok(match project_scope {
             ProjectScope::Group(group) => Self::Group(client.group(group).await?),

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use regex::{Captures, Regex};
 
-use super::{Globs, Reason, Root, SyncError};
+use super::{Globs, Reason, ResolvedScope, SyncError};
 use crate::api::{ProjectSelector, ProjectWebhookSetSpec, Reference, WebhookSpec};
 use crate::gitlab::Project;
 
@@ -22,7 +22,7 @@ impl<'a> Matcher<'a> {
         Ok(Self { selector, include: Globs::new(&selector.include)?, exclude: Globs::new(&selector.exclude)? })
     }
 
-    pub fn matches(&self, root: &Root, project: &Project) -> bool {
+    pub fn matches(&self, root: &ResolvedScope, project: &Project) -> bool {
         root.holds(project, self.selector.include_subgroups) && self.passes(project)
     }
 
@@ -124,7 +124,7 @@ mod tests {
 
     #[test]
     fn a_project_must_pass_every_filter() {
-        let group = Root::Group(Group { path: "Acme".into(), ..Group::default() });
+        let group = ResolvedScope::Group(Group { path: "Acme".into(), ..Group::default() });
         for (filters, path, fields, expected) in [
             (json!({}), "acme/a/shop", json!({}), true),
             (json!({}), "acme-other/shop", json!({}), false),

@@ -47,7 +47,7 @@ impl Spec {
         self
     }
 
-    fn desired(&self) -> Desired {
+    fn desired(&self) -> DesiredHook {
         let pairs = |pairs: &BTreeMap<&str, &str>| {
             let pair = |(name, value): (&&str, &&str)| match value.starts_with("secret") {
                 true => json!({"name": name, "valueFrom": secret_ref("s", value)}),
@@ -63,7 +63,7 @@ impl Spec {
         spec["urlVariables"] = pairs(&self.variables);
         let identity = Identity::new(&"test".parse().unwrap(), "shop", "ci");
         let spec = serde_json::from_value(spec).unwrap();
-        Desired::new(Kind::ProjectWebhook, identity, &spec, &|reference| match reference {
+        DesiredHook::new(Kind::ProjectWebhook, identity, &spec, &|reference| match reference {
             crate::api::ValueRef::Secret(secret) => Some(format!("{}\n", secret.key).into()),
             _ => None,
         })
@@ -109,17 +109,17 @@ impl Bench {
     }
 
     /// As after a restart with no status.
-    async fn converge(&self, project: &str, spec: &Spec, token: &str) -> Result<Outcome, SyncError> {
+    async fn converge(&self, project: &str, spec: &Spec, token: &str) -> Result<Applied, SyncError> {
         let (desired, key) = (spec.desired(), FingerprintKey::new(&token.into()));
-        let context = Context {
+        let context = PlanContext {
             key: &key,
             now: 0,
-            hidden: Hidden::ResendAfter(Duration::MAX),
+            hidden: HiddenValuePolicy::ResendAfter(Duration::MAX),
             known_id: None,
             is_claimed: &|_| false,
         };
         let mut hooks = self.client(token).hooks(Target::new(HookScope::Project, project));
-        prepare(&mut hooks, &desired, &context, Look::Both)
+        prepare(&mut hooks, &desired, &context, ReadMode::Both)
             .await?
             .execute(&mut hooks, &desired, &context, &mut NoJournal)
             .await
@@ -286,7 +286,7 @@ fn from_any_state_and_after_any_interruption_there_is_one_right_hook() {
             assert_eq!((ours.len(), others), (1, foreign));
             specs[last].assert_is(&ours[0]);
             let again = bench.converge(project, &specs[last], tokens[1]).await.unwrap();
-            assert!(!again.plan.writes() && again.plan.shortfall().is_none(), "{:?}", again.plan);
+            assert!(!again.plan.writes() && again.plan.unsupported_error().is_none(), "{:?}", again.plan);
         });
         Ok(())
     });

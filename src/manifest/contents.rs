@@ -8,7 +8,7 @@ use secrecy::SecretString;
 
 use super::secrets::{Missing, Secrets};
 use crate::api::{self, GitOpsKind, KeyRef, Kind, ValueRef};
-use crate::engine::gitops::Excerpt;
+use crate::engine::gitops::GitOpsSummary;
 
 /// A place in the input.
 #[derive(Clone, Debug, PartialEq)]
@@ -58,7 +58,7 @@ pub struct Manifests {
     /// By namespace and name.
     pub(super) config_maps: BTreeMap<(String, String), BTreeMap<String, String>>,
     /// By kind and namespace, each with its name.
-    pub(super) gitops: BTreeMap<(GitOpsKind, String), Vec<(String, Excerpt)>>,
+    pub(super) gitops: BTreeMap<(GitOpsKind, String), Vec<(String, GitOpsSummary)>>,
 }
 
 impl Manifests {
@@ -92,7 +92,7 @@ impl Manifests {
         settings.flat_map(|settings| settings.references()).any(|reference| reference == ValueRef::Secret(key))
     }
 
-    pub fn gitops(&self, kind: GitOpsKind, namespace: &str) -> &[(String, Excerpt)] {
+    pub fn gitops(&self, kind: GitOpsKind, namespace: &str) -> &[(String, GitOpsSummary)] {
         self.gitops.get(&(kind, namespace.into())).map_or(&[], Vec::as_slice)
     }
 }

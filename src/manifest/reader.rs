@@ -16,7 +16,7 @@ use super::parse;
 use super::schema::{Complaint, Validator};
 use super::secrets::ENCRYPTED;
 use crate::api::{self, GitOpsKind, Kind};
-use crate::engine::gitops::Excerpt;
+use crate::engine::gitops::GitOpsSummary;
 
 /// Reading stops at so many.
 pub const MAX_FAULTS: usize = 1000;
@@ -230,8 +230,9 @@ impl Reader<'_> {
             node.field("metadata").and_then(|metadata| metadata.field("labels")?.fields()).into_iter().flatten();
         let labels = labels.map(|label| (label.key.to_string(), label.value.text("").into()));
         let spec = node.field("spec").map(Node::to_json).transpose().map_err(|why| complaint("spec", why))?;
-        let excerpt = Excerpt::new(labels.collect(), &spec.unwrap_or_default(), Some(node.text("status.webhookPath")));
-        self.manifests.gitops.entry((kind, namespace)).or_default().push((name, excerpt));
+        let summary =
+            GitOpsSummary::new(labels.collect(), &spec.unwrap_or_default(), Some(node.text("status.webhookPath")));
+        self.manifests.gitops.entry((kind, namespace)).or_default().push((name, summary));
         Ok(())
     }
 }

@@ -60,7 +60,7 @@ pub enum Rule {
 /// Why a rule is not known to hold.
 enum Miss {
     Differs(String),
-    Hidden,
+    HiddenValuePolicy,
     Untried(GitLabError),
 }
 
@@ -87,7 +87,7 @@ impl Rule {
             Err(Miss::Differs(how)) => {
                 Finding::new(name, Status::Differs, format!("glhook expects that {rule}, but {how}"))
             }
-            Err(Miss::Hidden) => {
+            Err(Miss::HiddenValuePolicy) => {
                 Finding::new(name, Status::Skipped, "before 19.0, GitLab does not show whether there is a token")
             }
             Err(Miss::Untried(error)) => Finding::new(name, Status::Failed, SyncError::from(error)),
@@ -219,7 +219,7 @@ async fn variable_in_use_is_fixed(hook: &Scratch<'_>) -> Trial {
 }
 
 async fn token_after(hook: &Scratch<'_>, update: Value, should_stay: bool) -> Trial {
-    hook.put(json!({"token": HIDDEN})).await?["token_present"].as_bool().ok_or(Miss::Hidden)?;
+    hook.put(json!({"token": HIDDEN})).await?["token_present"].as_bool().ok_or(Miss::HiddenValuePolicy)?;
     let stays = hook.put(update).await?["token_present"] == true;
     require(stays == should_stay, if stays { "it stayed" } else { "it was cleared" })
 }

@@ -17,7 +17,7 @@ use super::patience::persistent;
 use super::places::{Found, ScopeArgs};
 use super::survey::{Detail, survey};
 use crate::api::{API_VERSION, IMPORTED_FROM, Kind};
-use crate::engine::{self, HookName, Ownership, name_for};
+use crate::engine::{self, HookRef, Ownership, name_for};
 use crate::gitlab::{Hook, HookScope};
 use crate::manifest::{Validator, to_yaml};
 
@@ -133,7 +133,7 @@ impl Import {
             fields[place.target.scope.to_string()] =
                 if self.is_by_id { json!(place.target.id()) } else { json!(place.path) };
         }
-        let mut metadata = json!({"name": name, "annotations": {IMPORTED_FROM: HookName::of(hook).to_string()}});
+        let mut metadata = json!({"name": name, "annotations": {IMPORTED_FROM: HookRef::of(hook).to_string()}});
         if let Some(namespace) = &self.namespace {
             metadata["namespace"] = namespace.as_str().into();
         }

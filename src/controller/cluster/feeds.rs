@@ -12,7 +12,7 @@ use super::api::{Failure, api};
 use super::follow::follow;
 use super::wake::Wake;
 use crate::api::GitOpsKind;
-use crate::controller::known::{Excerpts, Feed, GitOpsObject};
+use crate::controller::known::{Feed, GitOpsObject, GitOpsSummaries};
 use crate::controller::seams::Seams;
 use crate::engine::{Reason, SyncError};
 
@@ -34,21 +34,21 @@ pub async fn serve(seams: &Seams, wake: Wake<'_>) {
 }
 
 async fn watch(seams: &Seams, wake: Wake<'_>, feed: Feed) {
-    let (feeds, mut listed) = (&wake.known.feeds, Excerpts::new());
-    let set_object = |name: Option<String>, excerpt| {
+    let (feeds, mut listed) = (&wake.known.feeds, GitOpsSummaries::new());
+    let set_object = |name: Option<String>, summary| {
         let name = name.unwrap_or_default();
-        if feeds.set_object(&feed, &name, excerpt) {
+        if feeds.set_object(&feed, &name, summary) {
             wake.readers_in(&feed, &name);
         }
     };
     let handle = |event: Result<Event<GitOpsObject>, Failure>| match event {
         Ok(Event::Init) => listed.clear(),
-        Ok(Event::InitApply(object)) => _ = listed.insert(object.metadata.name.unwrap_or_default(), object.excerpt),
+        Ok(Event::InitApply(object)) => _ = listed.insert(object.metadata.name.unwrap_or_default(), object.summary),
         Ok(Event::InitDone) => {
             feeds.set_listed(&feed, std::mem::take(&mut listed));
             wake.all(wake.known.followers_of(&feed));
         }
-        Ok(Event::Apply(object)) => set_object(object.metadata.name, Some(object.excerpt)),
+        Ok(Event::Apply(object)) => set_object(object.metadata.name, Some(object.summary)),
         Ok(Event::Delete(object)) => set_object(object.metadata.name, None),
         Err(failure) => {
             if feeds.set_broken(&feed, watch_error(feed.kind, &failure), failure.is_refusal()) {

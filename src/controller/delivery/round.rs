@@ -12,7 +12,7 @@ use crate::api::ResendFailed;
 use crate::controller::cluster::{Events, Origin};
 use crate::controller::known::Permit;
 use crate::controller::seams::{Chance, Clock};
-use crate::engine::resend::{self, Streak, Undelivered};
+use crate::engine::resend::{self, FailureStreak, Undelivered};
 use crate::engine::{SyncError, cure_for_no_sample, template_is_no_object};
 use crate::gitlab::{Hooks, LogEntry, ResendOutcome, TestOutcome};
 
@@ -108,14 +108,15 @@ impl Round<'_> {
 
     async fn resend(&mut self, policy: &ResendFailed) -> Result<Option<Instant>, SyncError> {
         let (Order { hook_id, template, .. }, now) = (&self.order, self.clock.now().wall);
-        let backlog = resend::backlog(&mut self.hooks, *hook_id, template, policy.max_age.get(), now).await?;
+        let backlog = resend::failed_deliveries(&mut self.hooks, *hook_id, template, policy.max_age.get(), now).await?;
         if backlog.truncated {
             warn!("the delivery log is too long to read back to maxAge; older failures are not sent again");
         }
         let streak = backlog.streak;
         let sifted = self.worker.lock().state.sift(backlog, policy);
-        let (flawed, deliveries): (Vec<_>, Vec<_>) = sifted.into_iter().partition(|delivery| delivery.flaw.is_some());
-        self.pass_over(&flawed, flawed.iter().find_map(|delivery| delivery.flaw));
+        let (flawed, deliveries): (Vec<_>, Vec<_>) =
+            sifted.into_iter().partition(|delivery| delivery.mismatch.is_some());
+        self.pass_over(&flawed, flawed.iter().find_map(|delivery| delivery.mismatch));
         let step = match deliveries.is_empty() || streak.endangers_the_hook() {
             true => Step::Skip,
             false => self.worker.lock().state.resend_step(self.now()),
@@ -132,7 +133,7 @@ impl Round<'_> {
     async fn resend_each(
         &mut self,
         deliveries: Vec<Undelivered>,
-        mut streak: Streak,
+        mut streak: FailureStreak,
     ) -> Result<Option<Instant>, SyncError> {
         self.permit.admit(&mut self.hooks).await?;
         let mut again = None;
@@ -156,7 +157,7 @@ impl Round<'_> {
                     let at = self.worker.lock().state.fail_resend(self.now(), self.chance.jitter());
                     streak = streak.after_resend(false);
                     // With no sign that the receiver is up, attempts are spent no faster than checks come.
-                    again = (streak != Streak::OfDeliveries).then_some(at);
+                    again = (streak != FailureStreak::OfDeliveries).then_some(at);
                     if again.is_none() || matches!(failed, ResendOutcome::NotReached) {
                         break;
                     }

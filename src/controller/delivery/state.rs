@@ -9,7 +9,7 @@ use super::job::Order;
 use crate::api::{Delivery, DeliveryStatus, Event, ResendFailed};
 use crate::controller::schedule::{Backoff, Retry};
 use crate::controller::seams::Jitter;
-use crate::engine::resend::{Backlog, Undelivered};
+use crate::engine::resend::{FailedDeliveries, Undelivered};
 use crate::engine::{Reason, SyncError};
 use crate::gitlab::{AlertStatus, LogEntry};
 
@@ -134,7 +134,7 @@ impl State {
     }
 
     /// Takes in the log's backlog, and gives the deliveries that are still to be resent.
-    pub fn sift(&mut self, backlog: Backlog, policy: &ResendFailed) -> Vec<Undelivered> {
+    pub fn sift(&mut self, backlog: FailedDeliveries, policy: &ResendFailed) -> Vec<Undelivered> {
         self.resent.retain(|entry| backlog.deliveries.iter().any(|delivery| delivery.entry == *entry));
         self.passed_over.retain(|latest| backlog.deliveries.iter().any(|delivery| delivery.latest == *latest));
         if backlog.recovered_at > self.recovered_at {

@@ -7,7 +7,7 @@ use secrecy::SecretString;
 use tokio::sync::Notify;
 
 use crate::api::{DeployedBy, GitOpsKind};
-use crate::engine::gitops::{Deployments, Excerpt};
+use crate::engine::gitops::{DeployedRepositories, GitOpsSummary};
 use crate::engine::{Reason, SyncError};
 
 /// The objects of one kind in one namespace.
@@ -18,14 +18,14 @@ pub struct Feed {
 }
 
 /// By name.
-pub type Excerpts = BTreeMap<String, Excerpt>;
+pub type GitOpsSummaries = BTreeMap<String, GitOpsSummary>;
 
 enum State {
     /// The first list has not ended.
     Starting,
-    Current(Excerpts),
+    Current(GitOpsSummaries),
     /// With what it last showed, unless the CRD or the permission is gone.
-    Broken(SyncError, Excerpts),
+    Broken(SyncError, GitOpsSummaries),
 }
 
 #[derive(Default)]
@@ -43,12 +43,12 @@ impl Feeds {
         std::mem::take(&mut self.unwatched.lock())
     }
 
-    pub fn set_listed(&self, feed: &Feed, objects: Excerpts) {
+    pub fn set_listed(&self, feed: &Feed, objects: GitOpsSummaries) {
         self.states.write().insert(feed.clone(), State::Current(objects));
     }
 
     /// Whether that is a change. Most events are of a status that nobody here reads.
-    pub fn set_object(&self, feed: &Feed, name: &str, object: Option<Excerpt>) -> bool {
+    pub fn set_object(&self, feed: &Feed, name: &str, object: Option<GitOpsSummary>) -> bool {
         let mut states = self.states.write();
         let Some(State::Current(objects)) = states.get_mut(feed) else { return false };
         let is_change = objects.get(name) != object.as_ref();
@@ -65,9 +65,9 @@ impl Feeds {
         let (is_news, last) = match states.remove(feed) {
             Some(State::Broken(earlier, last)) => (earlier != error, last),
             Some(State::Current(last)) => (true, last),
-            Some(State::Starting) | None => (true, Excerpts::new()),
+            Some(State::Starting) | None => (true, GitOpsSummaries::new()),
         };
-        states.insert(feed.clone(), State::Broken(error, if is_refusal { Excerpts::new() } else { last }));
+        states.insert(feed.clone(), State::Broken(error, if is_refusal { GitOpsSummaries::new() } else { last }));
         is_news
     }
 
@@ -90,9 +90,13 @@ impl Feeds {
     }
 
     /// Only from a watch that works, since a repository that is missing from them loses its hook.
-    pub fn deployments(&self, namespace: &str, deployed_by: &DeployedBy) -> Result<Deployments, SyncError> {
+    pub fn deployed_repositories(
+        &self,
+        namespace: &str,
+        deployed_by: &DeployedBy,
+    ) -> Result<DeployedRepositories, SyncError> {
         match self.states.read().get(&Feed { kind: deployed_by.kind, namespace: namespace.into() }) {
-            Some(State::Current(objects)) => Deployments::select(deployed_by, objects),
+            Some(State::Current(objects)) => DeployedRepositories::select(deployed_by, objects),
             Some(State::Broken(error, _)) => Err(error.clone()),
             Some(State::Starting) | None => Err(unlisted()),
         }

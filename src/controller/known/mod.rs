@@ -16,7 +16,7 @@ mod view;
 mod wire;
 
 pub use self::coverage::{Scope, Sight};
-pub use self::feeds::{Excerpts, Feed};
+pub use self::feeds::{Feed, GitOpsSummaries};
 pub use self::grants::{LastSeenPath, Permit};
 pub use self::object::{Connection, Object, Set, Webhook};
 pub use self::reach::{Outage, suggests_outage};

@@ -8,7 +8,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::{ObjectMeta, OwnerReference}
 use super::pairs::Pairs;
 use crate::api::{self, ConnectionRef, GitOpsKind, Placement, ValueRef};
 use crate::controller::conditions::{self, READY};
-use crate::engine::{Origin, SyncError};
+use crate::engine::{ImportSource, SyncError};
 use crate::gitlab::Address;
 
 pub type Connection = Object<api::ClusterGitLabConnectionSpec, api::ConnectionStatus>;
@@ -146,8 +146,8 @@ impl Webhook {
     }
 
     /// Which hook it was imported from.
-    pub fn origin(&self) -> Result<Origin, SyncError> {
-        Origin::of(&self.name, self.annotation(api::IMPORTED_FROM), self.spec.as_ref().map_err(Clone::clone)?)
+    pub fn import_source(&self) -> Result<ImportSource, SyncError> {
+        ImportSource::of(&self.name, self.annotation(api::IMPORTED_FROM), self.spec.as_ref().map_err(Clone::clone)?)
     }
 
     /// The names of the Receivers that a pass on it reads.

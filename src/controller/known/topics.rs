@@ -92,7 +92,7 @@ impl Indexed for Webhook {
         let Some(spec) = self.spec.as_ref().ok().filter(adopts) else { return };
         add(Topic::MayInherit(&spec.parent.to_string().to_lowercase(), &spec.settings.url));
         if !self.is_ready() {
-            match self.origin().ok().and_then(|origin| origin.hook_id()) {
+            match self.import_source().ok().and_then(|import_source| import_source.hook_id()) {
                 Some(id) => add(Topic::AdoptsHook(id)),
                 None if has_placeholders(&spec.settings.url) => add(Topic::AdoptsByVariables),
                 None => add(Topic::AdoptsAt(&canonical(&spec.settings.url))),

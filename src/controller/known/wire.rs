@@ -13,7 +13,7 @@ use serde_json::value::RawValue;
 use super::object::Object;
 use crate::api;
 use crate::engine::Reason;
-use crate::engine::gitops::Excerpt;
+use crate::engine::gitops::GitOpsSummary;
 
 #[derive(Deserialize)]
 struct Wire {
@@ -100,7 +100,7 @@ impl From<Wire> for Stamp {
 #[serde(from = "Wire")]
 pub struct GitOpsObject {
     pub metadata: ObjectMeta,
-    pub excerpt: Excerpt,
+    pub summary: GitOpsSummary,
 }
 
 impl From<Wire> for GitOpsObject {
@@ -114,7 +114,10 @@ impl From<Wire> for GitOpsObject {
         let status = wire.status.and_then(|status| serde_json::from_str::<ReceiverStatus>(status.get()).ok());
         let mut metadata = ObjectMeta::from(wire.metadata);
         let labels = metadata.labels.take().unwrap_or_default();
-        Self { metadata, excerpt: Excerpt::new(labels, &spec, status.as_ref().map(|status| &*status.webhook_path)) }
+        Self {
+            metadata,
+            summary: GitOpsSummary::new(labels, &spec, status.as_ref().map(|status| &*status.webhook_path)),
+        }
     }
 }
 

@@ -13,7 +13,7 @@ use crate::api::ProjectSelector;
 use crate::controller::connection::Outages;
 use crate::controller::seams::Clock;
 use crate::engine::SyncError;
-use crate::engine::gitops::Deployments;
+use crate::engine::gitops::DeployedRepositories;
 use crate::engine::sets::Matcher;
 use crate::gitlab::{AncestorCache, Client};
 
@@ -21,7 +21,7 @@ const LOOK_UPS_AT_ONCE: usize = 8;
 
 pub struct Search<'a> {
     pub question: &'a Question,
-    pub deployments: &'a Deployments,
+    pub deployed: &'a DeployedRepositories,
     pub client: Client,
     pub ancestors: AncestorCache,
     pub outages: &'a Outages<'a>,
@@ -36,10 +36,9 @@ impl Search<'_> {
         children: Children,
         look_ups: &mut LookUps,
     ) -> Result<Listing, SyncError> {
-        let (Question { permit, place, .. }, deployments, gitlab) =
-            (self.question, self.deployments, self.client.address());
+        let (Question { permit, place, .. }, deployed, gitlab) = (self.question, self.deployed, self.client.address());
         let scope =
-            Scope { gitlab, deployments, mentions: deployments.on(gitlab), matcher: Matcher::new(selector)?, permit };
+            Scope { gitlab, deployed, repository_refs: deployed.on(gitlab), matcher: Matcher::new(selector)?, permit };
         let mut mishap = self.renew(&scope, look_ups).await?;
 
         let mut resolution = scope.resolve(look_ups);
@@ -76,10 +75,11 @@ impl Search<'_> {
 
     /// Makes the look-ups that are due, and gives a mishap among them.
     async fn renew(&self, scope: &Scope<'_>, look_ups: &mut LookUps) -> Result<Option<SyncError>, SyncError> {
-        look_ups.keep_only(|path| scope.mentions.contains_key(path));
-        let mut due = Vec::from_iter(scope.mentions.values().copied());
-        due.retain(|mention| scope.may_look_up(*mention) && look_ups.is_due(mention.path));
-        let calls = futures::stream::iter(due).map(async |mention| (mention.path, self.look_up(mention.path).await));
+        look_ups.keep_only(|path| scope.repository_refs.contains_key(path));
+        let mut due = Vec::from_iter(scope.repository_refs.values().copied());
+        due.retain(|repository_ref| scope.may_look_up(*repository_ref) && look_ups.is_due(repository_ref.path));
+        let calls = futures::stream::iter(due)
+            .map(async |repository_ref| (repository_ref.path, self.look_up(repository_ref.path).await));
         let (mut answers, mut mishap) = (calls.buffer_unordered(LOOK_UPS_AT_ONCE), None);
         while let Some((path, answer)) = answers.next().await {
             let answer = answer?;

@@ -157,14 +157,14 @@ impl Lister<'_> {
         memory: &mut Memory,
     ) -> Result<Listing, SyncError> {
         let children = || self.known.children_of(key, set);
-        match (spec.projects.source(), &question.deployments) {
+        match (spec.projects.source(), &question.deployed) {
             (Ok(ProjectSource::Listed(project_scope)), _) => {
                 let walk = Walk { question, client, named: self.known.named_as_children_of(key) };
                 walk.list(project_scope, &spec.projects, children, &mut memory.last_seen_path).await
             }
-            (_, Some(deployments)) => {
+            (_, Some(deployed)) => {
                 let (outages, clock, ancestors) = (self.outages, self.clock, memory.look_ups.ancestors.clone());
-                let search = deployed::Search { question, deployments, client, ancestors, outages, clock };
+                let search = deployed::Search { question, deployed, client, ancestors, outages, clock };
                 search.list(&spec.projects, children(), &mut memory.look_ups).await
             }
             _ => Err(Reason::InvalidSpec.because("the Set names no projects")),
@@ -173,8 +173,8 @@ impl Lister<'_> {
 
     /// One that has neither an answer nor a child, and so is work that waits.
     fn has_new_repository(&self, key: &Key, set: &Set, question: &Question, look_ups: &LookUps) -> bool {
-        let Some(deployments) = &question.deployments else { return false };
-        let mut unanswered = deployments.on(question.session.client.address());
+        let Some(deployed) = &question.deployed else { return false };
+        let mut unanswered = deployed.on(question.session.client.address());
         unanswered.retain(|path, _| question.permit.allows(path) && look_ups.get(path).is_none());
         for child in self.known.children_of(key, set).values() {
             unanswered.remove(&*child.annotation(PROJECT_PATH).unwrap_or_default().to_lowercase());
@@ -200,18 +200,18 @@ impl Lister<'_> {
     async fn question(&self, key: &Key, set: &Set, spec: &ProjectWebhookSetSpec) -> Result<Question, SyncError> {
         let reference = spec.connection_ref.clone().unwrap_or_default();
         let session = self.access.resolve(&key.namespace, &reference).await?;
-        let (place, deployments) = match spec.projects.source().map_err(|why| Reason::InvalidSpec.because(why))? {
+        let (place, deployed) = match spec.projects.source().map_err(|why| Reason::InvalidSpec.because(why))? {
             ProjectSource::Listed(project_scope) => (session.place(project_scope.reference()), None),
             ProjectSource::DeployedBy(by) => {
-                (session.place(by.kind), Some(self.known.feeds.deployments(&key.namespace, by)?))
+                (session.place(by.kind), Some(self.known.feeds.deployed_repositories(&key.namespace, by)?))
             }
         };
         let course = course(&reference, &place, self.last_place(key, set, &place).as_slice())?;
         let permit = self.known.permit(&session.connection, key, false)?;
         let selector = serde_json::json!(spec.projects).to_string();
         let frame = digest((set.uid(), selector, &place.connection, &place.gitlab_url, &permit));
-        let id = QuestionId { frame, repositories: digest(&deployments) };
-        Ok(Question { id, session, permit, place, course, deployments })
+        let id = QuestionId { frame, repositories: digest(&deployed) };
+        Ok(Question { id, session, permit, place, course, deployed })
     }
 
     /// Where it last listed. If a restore has lost that, or 0.1.0 never wrote it, its children know.

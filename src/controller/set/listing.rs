@@ -7,7 +7,7 @@ use crate::controller::connection::Trouble;
 use crate::controller::known::{Permit, Webhook};
 use crate::controller::schedule::{MISHAPS_BORNE, Postponement};
 use crate::engine::sets::Matcher;
-use crate::engine::{Root, SyncError};
+use crate::engine::{ResolvedScope, SyncError};
 use crate::gitlab::Project;
 
 pub struct Listing {
@@ -97,7 +97,7 @@ pub enum Membership {
     Gone,
 }
 
-pub fn membership(project: Option<&Project>, root: &Root, matcher: &Matcher, permit: &Permit) -> Membership {
+pub fn membership(project: Option<&Project>, root: &ResolvedScope, matcher: &Matcher, permit: &Permit) -> Membership {
     match project.filter(|project| root.holds(project, true)) {
         Some(project) if !permit.allows(&project.path) => Membership::Withheld,
         Some(project) if matcher.matches(root, project) => Membership::Matches,
@@ -124,7 +124,7 @@ mod tests {
     fn only_the_group_and_the_grant_decide_about_a_project_outside_the_grant() {
         let selector = from_value(json!({"group": "acme", "exclude": ["**/old"]})).unwrap();
         let (matcher, group) =
-            (Matcher::new(&selector).unwrap(), Root::Group(Group { path: "acme".into(), ..Group::default() }));
+            (Matcher::new(&selector).unwrap(), ResolvedScope::Group(Group { path: "acme".into(), ..Group::default() }));
         for (path, expected) in [
             (Some("acme/ours/shop"), Membership::Matches),
             (Some("acme/ours/old"), Membership::Gone),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::api::Placement;
 use crate::controller::connection::Course;
 use crate::controller::known::{Permit, Session};
-use crate::engine::gitops::Deployments;
+use crate::engine::gitops::DeployedRepositories;
 
 pub struct Question {
     pub id: QuestionId,
@@ -14,7 +14,7 @@ pub struct Question {
     pub place: Placement,
     pub course: Course,
     /// `None` but for `deployedBy`.
-    pub deployments: Option<Deployments>,
+    pub deployed: Option<DeployedRepositories>,
 }
 
 /// A listing that answered another question is never used.

@@ -9,14 +9,14 @@ use super::look_ups::{LookUps, mishap_in};
 use crate::api::PROJECT_PATH;
 use crate::controller::known::{Permit, Webhook};
 use crate::engine::SyncError;
-use crate::engine::gitops::{Deployments, Mention};
+use crate::engine::gitops::{DeployedRepositories, RepositoryRef};
 use crate::engine::sets::Matcher;
 use crate::gitlab::{Address, Project};
 
 pub struct Scope<'a> {
     pub gitlab: &'a Address,
-    pub deployments: &'a Deployments,
-    pub mentions: BTreeMap<&'a str, Mention<'a>>,
+    pub deployed: &'a DeployedRepositories,
+    pub repository_refs: BTreeMap<&'a str, RepositoryRef<'a>>,
     pub matcher: Matcher<'a>,
     pub permit: &'a Permit,
 }
@@ -34,13 +34,13 @@ pub struct Resolution {
 
 impl Scope<'_> {
     /// A path outside the grant costs no call, and so tells nobody what is there.
-    pub fn may_look_up(&self, mention: Mention) -> bool {
-        mention.could_be_a_project() && self.permit.allows(mention.path)
+    pub fn may_look_up(&self, repository_ref: RepositoryRef) -> bool {
+        repository_ref.could_be_a_project() && self.permit.allows(repository_ref.path)
     }
 
     pub fn resolve(&self, look_ups: &LookUps) -> Resolution {
         let mut resolution = Resolution::default();
-        for (&path, &mention) in &self.mentions {
+        for (&path, &repository_ref) in &self.repository_refs {
             let answer = look_ups.get(path);
             resolution.is_inconclusive |= answer.and_then(mishap_in).is_some();
             let error = match answer {
@@ -52,14 +52,14 @@ impl Scope<'_> {
                 }
                 Some(Ok(Some(project))) => {
                     resolution.moved_out.insert(project.id);
-                    mention.blame(self.permit.refusal())
+                    repository_ref.blame(self.permit.refusal())
                 }
-                Some(Err(error)) => mention.blame(error.clone()),
-                None if mention.could_be_a_project() => mention.blame(self.permit.refusal()),
-                Some(Ok(None)) | None => mention.not_found(),
+                Some(Err(error)) => repository_ref.blame(error.clone()),
+                None if repository_ref.could_be_a_project() => repository_ref.blame(self.permit.refusal()),
+                Some(Ok(None)) | None => repository_ref.not_found(),
             };
             if self.matcher.passes_path(path) {
-                resolution.unresolved.insert(mention.shown_path(), error);
+                resolution.unresolved.insert(repository_ref.shown_path(), error);
             }
         }
         resolution
@@ -76,7 +76,7 @@ impl Scope<'_> {
             };
         };
         // Its ID means something on another GitLab only, and its path on any.
-        let is_left_there = earlier.parse().is_ok_and(|earlier| self.deployments.remain_on(&earlier, self.gitlab));
+        let is_left_there = earlier.parse().is_ok_and(|earlier| self.deployed.remain_on(&earlier, self.gitlab));
         Some(match resolution.matching.values().find(|project| project.path.eq_ignore_ascii_case(&path)) {
             Some(project) if project.id == id => Membership::Matches,
             None if is_in_doubt || is_left_there => Membership::Withheld,
@@ -87,7 +87,7 @@ impl Scope<'_> {
     /// Whether a child's project, as it is now, is wanted after all. The answer about its path may be old.
     pub fn confirm(&self, project: &Project) -> bool {
         self.permit.allows(&project.path)
-            && self.mentions.contains_key(&*project.path.to_lowercase())
+            && self.repository_refs.contains_key(&*project.path.to_lowercase())
             && self.matcher.passes(project)
     }
 }
@@ -101,7 +101,7 @@ mod tests {
     use crate::controller::known::from_json;
     use crate::controller::seams::Now;
     use crate::engine::Reason::{GitLabUnavailable, Unauthorized};
-    use crate::engine::gitops::Excerpt;
+    use crate::engine::gitops::GitOpsSummary;
 
     const HERE: &str = "https://here.test";
     const THERE: &str = "https://there.test";
@@ -125,12 +125,12 @@ mod tests {
             ("both have, to a new GitLab", (HERE, "a/shop"), found(9, "a/shop"), THERE, Some(Gone)),
         ] {
             let selector: ProjectSelector = from_value(json!({"deployedBy": {"kind": "GitRepository"}})).unwrap();
-            let object = Excerpt::new(BTreeMap::new(), &json!({"url": format!("{host}/{path}")}), None);
-            let deployments =
-                &Deployments::select(selector.deployed_by().unwrap(), [(&"app".into(), &object)]).unwrap();
+            let object = GitOpsSummary::new(BTreeMap::new(), &json!({"url": format!("{host}/{path}")}), None);
+            let deployed =
+                &DeployedRepositories::select(selector.deployed_by().unwrap(), [(&"app".into(), &object)]).unwrap();
             let (gitlab, permit) = (&HERE.parse().unwrap(), &Permit::for_paths("a/**"));
             let matcher = Matcher::new(&selector).unwrap();
-            let scope = Scope { gitlab, deployments, mentions: deployments.on(gitlab), matcher, permit };
+            let scope = Scope { gitlab, deployed, repository_refs: deployed.on(gitlab), matcher, permit };
             let mut look_ups = LookUps::default();
             answer.into_iter().for_each(|answer| look_ups.note(path, answer, Now::at(0).instant));
             let child =

@@ -9,7 +9,7 @@ use crate::api::{PROJECT_PATH, ProjectScope, ProjectSelector};
 use crate::controller::connection::{Course, foreign_id};
 use crate::controller::known::LastSeenPath;
 use crate::engine::sets::Matcher;
-use crate::engine::{Reason, Root, SyncError};
+use crate::engine::{Reason, ResolvedScope, SyncError};
 use crate::gitlab::{Client, GitLabError, HookScope, Project, Target};
 
 pub struct Walk<'a> {
@@ -77,15 +77,15 @@ impl Walk<'_> {
         &self,
         project_scope: ProjectScope<'_>,
         last_seen: &mut LastSeenPath,
-    ) -> Result<Root, SyncError> {
+    ) -> Result<ResolvedScope, SyncError> {
         let Question { permit, place, .. } = self.question;
         let named = Target::new(HookScope::Group, &place.reference);
         let known_path = named.path().or(last_seen.of(&place.gitlab_url, &place.reference));
         if !matches!(project_scope, ProjectScope::All) && known_path.is_some_and(|path| !permit.reaches_into(path)) {
             return Err(permit.refusal());
         }
-        let root = Root::find(&self.client, project_scope).await?;
-        if let Root::Group(group) = &root {
+        let root = ResolvedScope::find(&self.client, project_scope).await?;
+        if let ResolvedScope::Group(group) = &root {
             last_seen.note(&place.gitlab_url, &place.reference, &group.path);
             permit.reaches_into(&group.path).then_some(()).ok_or_else(|| permit.refusal())?;
         }
@@ -102,10 +102,10 @@ impl Walk<'_> {
     }
 
     /// Among all that the token may manage, a project that it may only see is as good as gone.
-    async fn look_up(&self, root: &Root, reference: &str) -> Result<Option<Project>, GitLabError> {
+    async fn look_up(&self, root: &ResolvedScope, reference: &str) -> Result<Option<Project>, GitLabError> {
         let found = self.client.find_project(reference).await?;
         let Some(project) =
-            found.as_ref().filter(|found| *root == Root::All && self.question.permit.allows(&found.path))
+            found.as_ref().filter(|found| *root == ResolvedScope::All && self.question.permit.allows(&found.path))
         else {
             return Ok(found);
         };
@@ -116,12 +116,17 @@ impl Walk<'_> {
     }
 
     /// Fails where every project would seem to have left for one cause that is not theirs.
-    async fn doubt_departures(&self, root: &Root, listed: &[Project], departures: usize) -> Result<(), SyncError> {
+    async fn doubt_departures(
+        &self,
+        root: &ResolvedScope,
+        listed: &[Project],
+        departures: usize,
+    ) -> Result<(), SyncError> {
         match root {
-            Root::Group(group) if departures > 0 && self.client.group(group.id).await? != *group => {
+            ResolvedScope::Group(group) if departures > 0 && self.client.group(group.id).await? != *group => {
                 Err(Reason::GitLabUnavailable.because("the group moved while it was being listed; it is listed again"))
             }
-            Root::User(_) | Root::All if departures > 1 && listed.is_empty() => Err(Reason::ProjectNotFound.because(
+            ResolvedScope::User(_) | ResolvedScope::All if departures > 1 && listed.is_empty() => Err(Reason::ProjectNotFound.because(
                 "the token is shown none of the Set's projects any more, so every hook stays; check whose token it is, or \
                  delete the Set",
             )),

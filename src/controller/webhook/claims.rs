@@ -9,7 +9,7 @@ use crate::api::{Kind, ProjectScope, ProjectSource, ProjectWebhookSetSpec, Refer
 use crate::controller::key::Key;
 use crate::controller::known::{Known, Set, Topic, Webhook};
 use crate::engine::destination::{canonical, could_be};
-use crate::engine::{Origin, Ownership, Root, sets};
+use crate::engine::{ImportSource, Ownership, ResolvedScope, sets};
 use crate::gitlab::{Address, Group, Hook, Project};
 
 pub struct Claimant {
@@ -88,8 +88,8 @@ pub fn possible_adopters(known: &Known, hook: &Hook) -> Vec<Key> {
 }
 
 fn could_adopt(webhook: &Webhook, hook: &Hook) -> bool {
-    let origin = webhook.origin().unwrap_or(Origin::Unknown);
-    webhook.spec.as_ref().is_ok_and(|spec| origin.could_adopt(&spec.settings.url, hook))
+    let import_source = webhook.import_source().unwrap_or(ImportSource::Unknown);
+    webhook.spec.as_ref().is_ok_and(|spec| import_source.could_adopt(&spec.settings.url, hook))
 }
 
 fn url_could_be(set: &Set, url: &str) -> bool {
@@ -116,7 +116,7 @@ impl Claimant {
                     return Judgement::Void;
                 }
                 let if_in = |root| if self.matches(site, &root) { Judgement::Upheld } else { Judgement::Void };
-                let group_at = |path: &String| Root::Group(Group { path: path.clone(), ..Group::default() });
+                let group_at = |path: &String| ResolvedScope::Group(Group { path: path.clone(), ..Group::default() });
                 match spec.projects.source() {
                     Ok(ProjectSource::Listed(project_scope)) => match project_scope {
                         ProjectScope::Group(Reference::Text(path)) if self.matches(site, &group_at(path)) => {
@@ -124,10 +124,10 @@ impl Claimant {
                         }
                         ProjectScope::Group(group) => Judgement::IfInGroup(group.to_string()),
                         ProjectScope::User(user) if user.to_string().parse::<u64>().is_err() => {
-                            if_in(Root::User(user.to_string()))
+                            if_in(ResolvedScope::User(user.to_string()))
                         }
                         ProjectScope::User(_) if !site.parent.is_personal => Judgement::Void,
-                        ProjectScope::User(_) | ProjectScope::All => if_in(Root::All),
+                        ProjectScope::User(_) | ProjectScope::All => if_in(ResolvedScope::All),
                     },
                     _ => Judgement::IfDeployed,
                 }
@@ -136,7 +136,7 @@ impl Claimant {
     }
 
     /// Whether a Set's selector matches the site, given its root.
-    pub fn matches(&self, site: &Site, root: &Root) -> bool {
+    pub fn matches(&self, site: &Site, root: &ResolvedScope) -> bool {
         let Claim::AdoptsByTemplate(set) = &self.claim else { return false };
         let matcher = set.spec.as_ref().ok().and_then(|spec| sets::Matcher::new(&spec.projects).ok());
         matcher.is_some_and(|matcher| matcher.matches(root, site.parent))
@@ -146,8 +146,8 @@ impl Claimant {
     pub fn may_deploy_from(&self, known: &Known, gitlab: &Address, site: &Site) -> bool {
         let Claim::AdoptsByTemplate(set) = &self.claim else { return false };
         let Ok(ProjectWebhookSetSpec { projects, .. }) = &set.spec else { return false };
-        let is_named = |deployed_by| match known.feeds.deployments(&self.key.namespace, deployed_by) {
-            Ok(deployments) => deployments.on(gitlab).contains_key(&*site.parent.path.to_lowercase()),
+        let is_named = |deployed_by| match known.feeds.deployed_repositories(&self.key.namespace, deployed_by) {
+            Ok(deployed) => deployed.on(gitlab).contains_key(&*site.parent.path.to_lowercase()),
             Err(_) => true,
         };
         sets::Matcher::new(projects).is_ok_and(|matcher| matcher.passes(site.parent))

@@ -7,7 +7,7 @@
 use crate::api::{HookSettings, Placement};
 use crate::controller::key::Key;
 use crate::controller::known::{Known, Topic, Webhook};
-use crate::engine::Origin;
+use crate::engine::ImportSource;
 
 /// For the hook `id` at `place`, which `webhook` is about to orphan.
 pub fn find(known: &Known, key: &Key, webhook: &Webhook, place: &Placement, id: u64) -> Option<Key> {
@@ -21,15 +21,17 @@ pub fn find(known: &Known, key: &Key, webhook: &Webhook, place: &Placement, id: 
     references.into_iter().flatten().flat_map(at).find(|other| {
         other.kind == key.kind
             && known.connection_of(other).as_ref() == Some(&connection)
-            && known.webhooks.get(other).is_some_and(|heir| succeeds(&heir, webhook, id))
+            && known.webhooks.get(other).is_some_and(|new_owner| succeeds(&new_owner, webhook, id))
     })
 }
 
 /// Two hooks become one only if no delivery is lost by that.
-fn succeeds(heir: &Webhook, old: &Webhook, id: u64) -> bool {
-    let (Ok(new), Ok(old)) = (&heir.spec, &old.spec) else { return false };
-    let would_adopt = heir.origin().is_ok_and(|origin| origin == Origin::Unknown || origin.hook_id() == Some(id));
-    let came_later = heir.status.hook_id.is_none_or(|own| own > id);
+fn succeeds(new_owner: &Webhook, old: &Webhook, id: u64) -> bool {
+    let (Ok(new), Ok(old)) = (&new_owner.spec, &old.spec) else { return false };
+    let would_adopt = new_owner
+        .import_source()
+        .is_ok_and(|import_source| import_source == ImportSource::Unknown || import_source.hook_id() == Some(id));
+    let came_later = new_owner.status.hook_id.is_none_or(|own| own > id);
     would_adopt && came_later && !new.settings.suspend && delivers_all_of(&new.settings, &old.settings)
 }
 

@@ -7,7 +7,7 @@ use super::lost_writes::Writes;
 use crate::api::Placement;
 use crate::controller::schedule::{Pace, digest};
 use crate::controller::seams::Now;
-use crate::engine::{Look, Plan, SyncError, delivers_elsewhere};
+use crate::engine::{Plan, ReadMode, SyncError, delivers_elsewhere};
 use crate::gitlab::Priority;
 
 /// One routine check in so many reads the list, which shows twins, and not the hook, which shows its keys.
@@ -73,7 +73,7 @@ impl Life {
         };
         let checks = u8::from(visit.is_routine());
         Self::InSync {
-            checks_since_list: if visit.look == Look::Hook {
+            checks_since_list: if visit.read_mode == ReadMode::Hook {
                 since_list.map(|before| before.saturating_add(checks))
             } else {
                 Some(0)
@@ -133,7 +133,7 @@ pub enum Step {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Visit {
     pub priority: Priority,
-    pub look: Look,
+    pub read_mode: ReadMode,
     /// The list may be one that another hook's check has just read.
     pub shares_list: bool,
     pub resends_hidden_values: bool,
@@ -169,38 +169,38 @@ pub fn decide(life: &Life, writes: &Writes, pace: &Pace, situation: &Situation, 
     };
     let is_conclusive = writes.is_doubt_over(now);
     let rank = situation.rank.filter(|_| priority == Priority::Routine && !writes.is_in_doubt());
-    let look = match life {
-        _ if is_conclusive || situation.is_requested => Look::Both,
-        Life::InSync { checks_since_list: Some(_), .. } if situation.is_rekeyed && can_wait => Look::Hook,
+    let read_mode = match life {
+        _ if is_conclusive || situation.is_requested => ReadMode::Both,
+        Life::InSync { checks_since_list: Some(_), .. } if situation.is_rekeyed && can_wait => ReadMode::Hook,
         Life::InSync { round, checks_since_list: Some(_) } if let Some(rank) = rank => look_when_sharing(*round, rank),
         Life::InSync { checks_since_list, .. } => {
             look_on_trust(*checks_since_list, priority, situation.prunes || writes.is_in_doubt())
         }
-        _ => Look::Both,
+        _ => ReadMode::Both,
     };
     // A lost edit may have landed on top of a later one, and left no trace that GitLab shows.
     let resends_hidden_values = situation.is_requested || is_conclusive && writes.may_edit();
-    let shares_list = rank.is_some() && look == Look::List;
-    Step::Visit(Visit { priority, look, shares_list, resends_hidden_values, is_conclusive, can_wait })
+    let shares_list = rank.is_some() && read_mode == ReadMode::List;
+    Step::Visit(Visit { priority, read_mode, shares_list, resends_hidden_values, is_conclusive, can_wait })
 }
 
 /// The rank staggers the reads of single hooks, so that each round costs the same.
-fn look_when_sharing(round: u8, rank: usize) -> Look {
+fn look_when_sharing(round: u8, rank: usize) -> ReadMode {
     if (usize::from(round) + rank + 1).is_multiple_of(CHECKS_PER_HOOK_WHEN_SHARING.into()) {
-        Look::Hook
+        ReadMode::Hook
     } else {
-        Look::List
+        ReadMode::List
     }
 }
 
 /// For a hook that was sound last time. One who `is_wary` expects hooks that only the list shows.
-fn look_on_trust(checks_since_list: Option<u8>, priority: Priority, is_wary: bool) -> Look {
+fn look_on_trust(checks_since_list: Option<u8>, priority: Priority, is_wary: bool) -> ReadMode {
     let period = if is_wary { CHECKS_PER_LIST_WHEN_WARY } else { CHECKS_PER_LIST };
     match (priority, checks_since_list) {
-        (Priority::Routine, Some(checks)) if checks + 1 < period => Look::Hook,
-        (Priority::Routine, _) => Look::List,
-        (Priority::Change, Some(_)) if !is_wary => Look::Hook,
-        (Priority::Change, _) => Look::Both,
+        (Priority::Routine, Some(checks)) if checks + 1 < period => ReadMode::Hook,
+        (Priority::Routine, _) => ReadMode::List,
+        (Priority::Change, Some(_)) if !is_wary => ReadMode::Hook,
+        (Priority::Change, _) => ReadMode::Both,
     }
 }
 
@@ -240,11 +240,11 @@ mod tests {
         let pace = Pace::Resting { inputs: QUIET.stimulus(life), until: Now::at(DUE).instant };
         let pace = if *life == Life::Recovered { Pace::Due } else { pace };
         match decide(life, writes, &pace, &situation, Now::at(time)) {
-            Step::Visit(Visit { priority, look, resends_hidden_values: true, .. }) => {
-                format!("{priority:?} {look:?} resend")
+            Step::Visit(Visit { priority, read_mode, resends_hidden_values: true, .. }) => {
+                format!("{priority:?} {read_mode:?} resend")
             }
             Step::Visit(Visit { shares_list: true, .. }) => "shared list".into(),
-            Step::Visit(Visit { priority, look, .. }) => format!("{priority:?} {look:?}"),
+            Step::Visit(Visit { priority, read_mode, .. }) => format!("{priority:?} {read_mode:?}"),
             other => format!("{other:?}"),
         }
     }

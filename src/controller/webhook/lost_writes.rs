@@ -1,7 +1,7 @@
 //! Writes to GitLab that got no clear answer, and so can still take effect.
 //!
 //! A process can die with a write in flight, so the object says beforehand that one may be. For a first create or adoption, that
-//! is the record of a place which the status does not confirm, and costs nothing. For any other [`Hazard`], it is
+//! is the record of a place which the status does not confirm, and costs nothing. For any other [`JournaledWrite`], it is
 //! `status.pendingWrites`. Whoever finds either looks once more when the write can no longer land, and holds a deletion
 //! until then.
 
@@ -14,7 +14,7 @@ use super::places;
 use crate::api::{PendingWrites, Placement};
 use crate::controller::known::Webhook;
 use crate::controller::seams::Now;
-use crate::engine::Hazard;
+use crate::engine::JournaledWrite;
 use crate::gitlab;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -102,18 +102,21 @@ impl Writes {
         self.pending().is_some_and(|pending| pending.creates > 0 || pending.edits && !is_deleted)
     }
 
-    /// What the status must say before `hazard` is sent; `None` if the record of the place says enough.
+    /// What the status must say before `write` is sent; `None` if the record of the place says enough.
     pub fn intent(
         &self,
-        hazard: Hazard,
+        write: JournaledWrite,
         is_first_at_unconfirmed_place: bool,
         horizon: Timestamp,
     ) -> Option<PendingWrites> {
-        if hazard != Hazard::SetKey && is_first_at_unconfirmed_place && !self.is_in_doubt() {
+        if write != JournaledWrite::SetKey && is_first_at_unconfirmed_place && !self.is_in_doubt() {
             return None;
         }
-        let intended =
-            Self::Lost { until: horizon, creates: (hazard == Hazard::Create).into(), edits: hazard != Hazard::Create };
+        let intended = Self::Lost {
+            until: horizon,
+            creates: (write == JournaledWrite::Create).into(),
+            edits: write != JournaledWrite::Create,
+        };
         self.clone().and(intended).pending()
     }
 
@@ -184,15 +187,15 @@ mod tests {
     #[test]
     fn only_a_first_create_or_adoption_needs_no_write_ahead_of_it() {
         let (horizon, lost) = (Now::at(90).wall, Writes::Lost { until: Now::at(30).wall, creates: 1, edits: false });
-        for (writes, hazard, is_first, expected) in [
-            (Writes::NoneEver, Hazard::Create, true, None),
-            (Writes::Settled, Hazard::Create, false, Some((90, 1, false))),
-            (Writes::NoneEver, Hazard::Mark, true, None),
-            (Writes::Settled, Hazard::Mark, false, Some((90, 0, true))),
-            (Writes::Settled, Hazard::SetKey, false, Some((90, 0, true))),
-            (lost, Hazard::Create, true, Some((90, 2, false))),
+        for (writes, write, is_first, expected) in [
+            (Writes::NoneEver, JournaledWrite::Create, true, None),
+            (Writes::Settled, JournaledWrite::Create, false, Some((90, 1, false))),
+            (Writes::NoneEver, JournaledWrite::Mark, true, None),
+            (Writes::Settled, JournaledWrite::Mark, false, Some((90, 0, true))),
+            (Writes::Settled, JournaledWrite::SetKey, false, Some((90, 0, true))),
+            (lost, JournaledWrite::Create, true, Some((90, 2, false))),
         ] {
-            assert_eq!(summary(writes.intent(hazard, is_first, horizon)), expected, "{writes:?} {hazard:?}");
+            assert_eq!(summary(writes.intent(write, is_first, horizon)), expected, "{writes:?} {write:?}");
         }
     }
 

@@ -71,7 +71,7 @@ pub fn events(plan: &Plan, id: u64, were_applied: bool, redactor: &Redactor) -> 
         done => done,
     };
     let deleted = plan.surplus.iter().map(|(id, why)| match why {
-        Surplus::Twin => ("SurplusDeleted", format!("deleted the surplus hook {id}")),
+        Surplus::Duplicate => ("SurplusDeleted", format!("deleted the surplus hook {id}")),
         Surplus::Unmanaged => ("Pruned", format!("deleted the unmanaged hook {id}")),
     });
     done.into_iter().chain(deleted).collect()

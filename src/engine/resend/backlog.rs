@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
-use super::fidelity::Flaw;
+use super::fidelity::PayloadMismatch;
 use crate::gitlab::{GitLabError, Hooks, LogEntry};
 
 /// At 20 entries a page. Attempts are newer than what they repeat, so stopping early can miss a failure but no success.
@@ -20,7 +20,7 @@ struct Attempt {
     key: Option<String>,
     at: Option<Timestamp>,
     succeeded: bool,
-    flaw: Option<Flaw>,
+    mismatch: Option<PayloadMismatch>,
 }
 
 /// By entry ID, since pages shift and repeat entries as new ones arrive.
@@ -34,19 +34,19 @@ pub struct Undelivered {
     /// That of the latest.
     pub latest: u64,
     pub resends: usize,
-    pub flaw: Option<Flaw>,
+    pub mismatch: Option<PayloadMismatch>,
 }
 
 /// What the failures since the last success were.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Streak {
+pub enum FailureStreak {
     /// So many resends, and nothing else. The receiver works, and only refuses those.
     OfResends(usize),
     /// An ordinary delivery is among them, or none has succeeded.
     OfDeliveries,
 }
 
-impl Streak {
+impl FailureStreak {
     /// Whether one more failed resend would have GitLab pause a hook that works.
     pub fn endangers_the_hook(self) -> bool {
         matches!(self, Self::OfResends(failures) if failures >= FAILURES_BEFORE_PAUSE)
@@ -72,45 +72,45 @@ impl Streak {
     }
 }
 
-pub struct Backlog {
+pub struct FailedDeliveries {
     /// Oldest first.
     pub deliveries: Vec<Undelivered>,
-    pub streak: Streak,
+    pub streak: FailureStreak,
     /// The newest entry of the log, if that is a success.
     pub recovered_at: Option<u64>,
     /// The log was too long to read as far back as asked.
     pub truncated: bool,
 }
 
-impl Backlog {
+impl FailedDeliveries {
     fn new(log: &Log, deliveries: Vec<Undelivered>, truncated: bool) -> Self {
         let recovered_at = log.last_key_value().filter(|(_, newest)| newest.succeeded).map(|(id, _)| *id);
-        Self { deliveries, streak: Streak::of(log), recovered_at, truncated }
+        Self { deliveries, streak: FailureStreak::of(log), recovered_at, truncated }
     }
 }
 
 /// The deliveries first tried within `max_age` that have never succeeded. Costs one request when nothing failed.
-pub async fn backlog(
+pub async fn failed_deliveries(
     hooks: &mut Hooks,
     id: u64,
     template: &str,
     max_age: Duration,
     now: Timestamp,
-) -> Result<Backlog, GitLabError> {
+) -> Result<FailedDeliveries, GitLabError> {
     let since = |age: Duration| Some(now.checked_sub(age).unwrap_or(Timestamp::MIN));
     let (failures, _) = hooks.log_page::<LogEntry>(id, Some("client_failure,server_failure"), 1).await?;
     if failures.first().is_none_or(|latest| latest.created_at < since(max_age)) {
-        return Ok(Backlog::new(&Log::new(), Vec::new(), false));
+        return Ok(FailedDeliveries::new(&Log::new(), Vec::new(), false));
     }
     // Twice as far back, so that the resend of an older delivery is not taken for a new one.
     let is_far_enough = |oldest: &LogEntry| oldest.created_at < since(max_age.saturating_mul(2));
     let (log, is_cut) = read(hooks, id, template, MAX_PAGES, is_far_enough).await?;
     let truncated = is_cut && log.values().next().is_some_and(|oldest| oldest.at >= since(max_age));
-    Ok(Backlog::new(&log, undelivered(&log, since(max_age)), truncated))
+    Ok(FailedDeliveries::new(&log, undelivered(&log, since(max_age)), truncated))
 }
 
 /// With that one entry as its delivery, however it went; or with none, if the log does not have it.
-pub async fn find(hooks: &mut Hooks, id: u64, template: &str, entry: u64) -> Result<Backlog, GitLabError> {
+pub async fn find(hooks: &mut Hooks, id: u64, template: &str, entry: u64) -> Result<FailedDeliveries, GitLabError> {
     let (log, is_cut) = read(hooks, id, template, MAX_PAGES_SEARCHED, |oldest| oldest.id <= entry).await?;
     let latest = log.keys().next_back().copied().unwrap_or_default();
     let found = log.get(&entry).map(|found| Undelivered {
@@ -118,9 +118,9 @@ pub async fn find(hooks: &mut Hooks, id: u64, template: &str, entry: u64) -> Res
         entry,
         latest,
         resends: 0,
-        flaw: found.flaw,
+        mismatch: found.mismatch,
     });
-    Ok(Backlog::new(&log, Vec::from_iter(found), is_cut))
+    Ok(FailedDeliveries::new(&log, Vec::from_iter(found), is_cut))
 }
 
 /// Also gives whether `max_pages` stopped it.
@@ -144,7 +144,7 @@ async fn read(
 
 fn attempt(entry: &LogEntry, template: &str) -> Attempt {
     let key = entry.idempotency_key().map(Into::into);
-    Attempt { key, at: entry.created_at, succeeded: entry.succeeded(), flaw: Flaw::of(entry, template) }
+    Attempt { key, at: entry.created_at, succeeded: entry.succeeded(), mismatch: PayloadMismatch::of(entry, template) }
 }
 
 /// Each delivery's attempts, oldest first.
@@ -165,7 +165,7 @@ fn undelivered(log: &Log, since: Option<Timestamp>) -> Vec<Undelivered> {
             entry,
             latest,
             resends: attempts.len() - 1,
-            flaw: first.flaw,
+            mismatch: first.mismatch,
         })
     };
     let mut deliveries = Vec::from_iter(by_key(log).into_values().filter_map(pending));
@@ -207,19 +207,19 @@ mod tests {
             ("old", "500"),
             ("huge", "500"),
         ]);
-        let pending = |key: &str, entry, latest, resends, flaw| Undelivered {
+        let pending = |key: &str, entry, latest, resends, mismatch| Undelivered {
             key: Some(key.into()),
             entry,
             latest,
             resends,
-            flaw,
+            mismatch,
         };
         assert_eq!(
             undelivered(&log, Timestamp::from_second(2).ok()),
             [
                 pending("twice", 2, 7, 1, None),
                 pending("once", 5, 5, 0, None),
-                pending("huge", 9, 9, 0, Some(Flaw::Oversize))
+                pending("huge", 9, 9, 0, Some(PayloadMismatch::Oversize))
             ]
         );
     }
@@ -228,13 +228,13 @@ mod tests {
     fn a_streak_is_of_resends_only_after_a_success() {
         let (failed, again) = (("a", "500"), ("a", "400"));
         for (attempts, expected) in [
-            (&[failed, again][..], Streak::OfDeliveries),
-            (&[failed, ("b", "200")], Streak::OfResends(0)),
-            (&[failed, ("b", "200"), again, again], Streak::OfResends(2)),
-            (&[failed, ("b", "500"), ("b", "200"), again], Streak::OfResends(1)),
-            (&[failed, ("b", "200"), ("c", "500"), again], Streak::OfDeliveries),
+            (&[failed, again][..], FailureStreak::OfDeliveries),
+            (&[failed, ("b", "200")], FailureStreak::OfResends(0)),
+            (&[failed, ("b", "200"), again, again], FailureStreak::OfResends(2)),
+            (&[failed, ("b", "500"), ("b", "200"), again], FailureStreak::OfResends(1)),
+            (&[failed, ("b", "200"), ("c", "500"), again], FailureStreak::OfDeliveries),
         ] {
-            assert_eq!(Streak::of(&log(attempts)), expected, "{attempts:?}");
+            assert_eq!(FailureStreak::of(&log(attempts)), expected, "{attempts:?}");
         }
     }
 }

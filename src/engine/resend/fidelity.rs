@@ -15,7 +15,7 @@ const REDACTED: &str = "[REDACTED]";
 static FIELD: LazyLock<Regex> = LazyLock::new(|| Regex::new(r"\{\{(.+?)\}\}").expect("a valid regex"));
 
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
-pub enum Flaw {
+pub enum PayloadMismatch {
     #[error("its payload was too large for GitLab to store")]
     Oversize,
     #[error("the hook's template failed on it, and GitLab stored an empty payload")]
@@ -26,7 +26,7 @@ pub enum Flaw {
     AddressRedacted,
 }
 
-impl Flaw {
+impl PayloadMismatch {
     /// Redacted addresses in GitLab's own payloads are none: nearly every push has some, and they route nothing.
     pub fn of(entry: &LogEntry, template: &str) -> Option<Self> {
         let stored = &entry.request_data;
@@ -91,7 +91,7 @@ fn has_redaction(value: &Value) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use super::Flaw::*;
+    use super::PayloadMismatch::*;
     use super::*;
 
     #[test]
@@ -114,7 +114,7 @@ mod tests {
         ] {
             let entry =
                 serde_json::from_value(json!({"id": 1, "response_status": status, "request_data": stored})).unwrap();
-            assert_eq!(Flaw::of(&entry, template), expected, "{template} {stored}");
+            assert_eq!(PayloadMismatch::of(&entry, template), expected, "{template} {stored}");
         }
     }
 }

@@ -3,5 +3,5 @@
 mod backlog;
 mod fidelity;
 
-pub use self::backlog::{Backlog, Streak, Undelivered, backlog, find};
+pub use self::backlog::{FailedDeliveries, FailureStreak, Undelivered, failed_deliveries, find};
 pub use self::fidelity::is_template_error;

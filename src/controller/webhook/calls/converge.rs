@@ -13,7 +13,8 @@ use crate::controller::webhook::life::{Life, Visit};
 use crate::controller::webhook::lost_writes::Writes;
 use crate::controller::webhook::{claims, places, report};
 use crate::engine::{
-    self, Action, Desired, Hidden, Look, Outcome, Prepared, Reason, Surplus, SyncError, require_release,
+    self, Action, Applied, DesiredHook, HiddenValuePolicy, PreparedPlan, ReadMode, Reason, Surplus, SyncError,
+    require_release,
 };
 use crate::gitlab::{Hook, Hooks, Priority};
 
@@ -36,7 +37,9 @@ impl Pass<'_> {
         if is_gone && here.id.is_some() && engine::target(self.key.kind, &here.reference).path().is_some() {
             // The path may lead to a successor.
             (here.id, here.granted_path) = (None, None);
-            result = self.converge_at(inputs, &mut here, Visit { look: Look::Both, shares_list: false, ..visit }).await;
+            result = self
+                .converge_at(inputs, &mut here, Visit { read_mode: ReadMode::Both, shares_list: false, ..visit })
+                .await;
         }
         let (outcome, hooks) = result?;
 
@@ -49,7 +52,7 @@ impl Pass<'_> {
         }
         let life = moving?.unwrap_or_else(|| self.memory.life.in_sync_after(visit));
         if life.error().is_none() {
-            outcome.plan.shortfall().map_or(Ok(()), Err)?;
+            outcome.plan.unsupported_error().map_or(Ok(()), Err)?;
             self.hand_over_deliveries(inputs, &hooks, &outcome.hook, rekeyed_from).await?;
         }
         Ok(life)
@@ -60,7 +63,7 @@ impl Pass<'_> {
         inputs: &Inputs<'_>,
         here: &mut Placement,
         visit: Visit,
-    ) -> Result<(Outcome, Hooks), Halt> {
+    ) -> Result<(Applied, Hooks), Halt> {
         let (with, key, desired) = (self.with, self.key, &inputs.desired);
         let client = inputs.session.client.clone().with_priority(visit.priority).for_flow(self.turn.flow);
         let client = client.redacting(&desired.redactor);
@@ -73,20 +76,20 @@ impl Pass<'_> {
         let known_id = here.id.and(places::known_hook(&self.facts, here));
         let gitlab_url = here.gitlab_url.clone();
         let is_claimed = |hook: &Hook| !claims::claimants(with.known, key, &gitlab_url, hook).is_empty();
-        let planning = engine::Context {
+        let planning = engine::PlanContext {
             key: &inputs.session.fingerprint_key,
             now: with.clock.now().wall.as_second(),
             hidden: if visit.resends_hidden_values {
-                Hidden::ResendNow
+                HiddenValuePolicy::ResendNow
             } else {
-                Hidden::ResendAfter(with.secret_resync)
+                HiddenValuePolicy::ResendAfter(with.secret_resync)
             },
             known_id,
             is_claimed: &is_claimed,
         };
         let prepared = match self.confirm_by_shared_list(inputs, &mut hooks, &planning, visit).await? {
             Some(confirmed) => confirmed,
-            None => self.prepare(&mut hooks, desired, &planning, visit.look).await?,
+            None => self.prepare(&mut hooks, desired, &planning, visit.read_mode).await?,
         };
         self.has_found_work |= prepared.plan.writes();
         if let Course::NeedsEvidence { earlier_url } = &inputs.course
@@ -114,9 +117,9 @@ impl Pass<'_> {
         &mut self,
         inputs: &Inputs<'_>,
         hooks: &mut Hooks,
-        planning: &engine::Context<'_>,
+        planning: &engine::PlanContext<'_>,
         visit: Visit,
-    ) -> Result<Option<Prepared>, SyncError> {
+    ) -> Result<Option<PreparedPlan>, SyncError> {
         let Some(due) = self.memory.pace.next().filter(|_| visit.shares_list) else { return Ok(None) };
         let listed = self.with.shared_lists.read(&inputs.session, hooks, due.at).await?;
         Ok(engine::confirm(&listed, &inputs.desired, planning).inspect(|_| self.note_spared(Vec::new())))
@@ -126,15 +129,15 @@ impl Pass<'_> {
     async fn prepare(
         &mut self,
         hooks: &mut Hooks,
-        desired: &Desired,
-        planning: &engine::Context<'_>,
-        look: Look,
-    ) -> Result<Prepared, SyncError> {
-        let prepared = engine::prepare(hooks, desired, planning, look).await?;
+        desired: &DesiredHook,
+        planning: &engine::PlanContext<'_>,
+        read_mode: ReadMode,
+    ) -> Result<PreparedPlan, SyncError> {
+        let prepared = engine::prepare(hooks, desired, planning, read_mode).await?;
         let spared = spare::upheld(self.with.known, self.key, hooks, &prepared).await?;
         let mut void = prepared.plan.spared.clone();
         void.retain(|id| !spared.iter().any(|spared| spared.hook_id == *id));
-        if look != Look::Hook || !desired.prune {
+        if read_mode != ReadMode::Hook || !desired.prune {
             self.note_spared(spared);
         }
         if void.is_empty() {
@@ -142,7 +145,8 @@ impl Pass<'_> {
         }
         drop(prepared);
         let is_claimed = |hook: &Hook| !void.contains(&hook.id) && (planning.is_claimed)(hook);
-        engine::prepare(hooks, desired, &engine::Context { is_claimed: &is_claimed, ..*planning }, Look::Both).await
+        engine::prepare(hooks, desired, &engine::PlanContext { is_claimed: &is_claimed, ..*planning }, ReadMode::Both)
+            .await
     }
 
     fn note_spared(&mut self, mut spared: Vec<SparedHook>) {
@@ -158,10 +162,10 @@ impl Pass<'_> {
         &mut self,
         inputs: &Inputs<'_>,
         here: &Placement,
-        prepared: Prepared,
+        prepared: PreparedPlan,
         hooks: &mut Hooks,
-        planning: &engine::Context<'_>,
-    ) -> Result<Outcome, Halt> {
+        planning: &engine::PlanContext<'_>,
+    ) -> Result<Applied, Halt> {
         let (is_empty, is_first) = (prepared.plan.action == Action::Create, prepared.plan.is_first_here());
         if is_first {
             if self.places().is_empty() {
@@ -243,7 +247,7 @@ impl Pass<'_> {
         }
     }
 
-    fn announce_outcome(&self, inputs: &Inputs, Outcome { hook, plan }: &Outcome) {
+    fn announce_outcome(&self, inputs: &Inputs, Applied { hook, plan }: &Applied) {
         let facts = &self.facts;
         let were_applied = facts.fingerprint.as_ref() == Some(&inputs.fingerprint)
             && places::known_hook(facts, &inputs.place).is_some()

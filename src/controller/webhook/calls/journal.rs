@@ -3,13 +3,13 @@
 use super::pass::Pass;
 use crate::api::WebhookStatus;
 use crate::controller::cluster::Failure;
-use crate::engine::{Hazard, Journal, SyncError};
+use crate::engine::{Journal, JournaledWrite, SyncError};
 
 pub struct StatusJournal<'a, 'b> {
     pass: &'a mut Pass<'b>,
     is_first_at_unconfirmed_place: bool,
     /// One note covers all the keys of a plan.
-    last: Option<Hazard>,
+    last: Option<JournaledWrite>,
     /// What stopped the plan, if the API server did.
     pub failure: Option<Failure>,
 }
@@ -21,13 +21,13 @@ impl<'a, 'b> StatusJournal<'a, 'b> {
 }
 
 impl Journal for StatusJournal<'_, '_> {
-    async fn intend(&mut self, hazard: Hazard) -> Result<(), SyncError> {
-        if self.last.replace(hazard) == Some(Hazard::SetKey) && hazard == Hazard::SetKey {
+    async fn record_intent(&mut self, write: JournaledWrite) -> Result<(), SyncError> {
+        if self.last.replace(write) == Some(JournaledWrite::SetKey) && write == JournaledWrite::SetKey {
             return Ok(());
         }
         let is_first = std::mem::take(&mut self.is_first_at_unconfirmed_place);
         let Pass { with, key, object, memory, .. } = self.pass;
-        let Some(intent) = memory.writes.intent(hazard, is_first, with.horizon()) else { return Ok(()) };
+        let Some(intent) = memory.writes.intent(write, is_first, with.horizon()) else { return Ok(()) };
         let status = WebhookStatus { pending_writes: Some(intent), ..WebhookStatus::clone(&object.status) };
         let written = with.reporter.write(key, object, &status, &mut memory.status_retry).await;
         written.map_err(|failure| self.failure.insert(failure).clone().into())

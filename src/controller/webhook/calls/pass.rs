@@ -20,7 +20,7 @@ use crate::controller::webhook::life::Life;
 use crate::controller::webhook::memory::{LostErasure, Memory};
 use crate::controller::webhook::shared_lists::SharedLists;
 use crate::controller::webhook::{destination, lost_writes, places};
-use crate::engine::{self, Desired, Identity, OwnerId, SyncError};
+use crate::engine::{self, DesiredHook, Identity, OwnerId, SyncError};
 
 pub struct Reconciler<'a> {
     pub known: &'a Known,
@@ -66,7 +66,7 @@ pub struct Inputs<'a> {
     pub spec: &'a WebhookSpec,
     pub session: Arc<Session>,
     pub permit: Permit,
-    pub desired: Desired,
+    pub desired: DesiredHook,
     pub fingerprint: String,
     /// Where the spec wants the hook.
     pub place: Placement,
@@ -106,8 +106,8 @@ impl Pass<'_> {
         let lookup = |wanted: ValueRef| {
             secrets.iter().find(|(reference, _)| *reference == wanted).map(|(_, value)| value.clone())
         };
-        let desired = Desired::new(key.kind, self.identity(), &spec.settings, &lookup)?;
-        let desired = desired.imported_from(self.object.origin()?);
+        let desired = DesiredHook::new(key.kind, self.identity(), &spec.settings, &lookup)?;
+        let desired = desired.imported_from(self.object.import_source()?);
         let fingerprint = desired.fingerprint(&session.fingerprint_key);
         Ok(Inputs { spec, session, permit, desired, fingerprint, place, course })
     }

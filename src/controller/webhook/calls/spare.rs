@@ -4,7 +4,7 @@ use crate::api::{Reference, SparedHook};
 use crate::controller::key::Key;
 use crate::controller::known::Known;
 use crate::controller::webhook::claims::{self, Claimant, Judgement, Site};
-use crate::engine::{Prepared, Root};
+use crate::engine::{PreparedPlan, ResolvedScope};
 use crate::gitlab::{AncestorCache, Client, GitLabError, Hook, HookScope, Hooks, Project};
 
 /// For one hook. With more claims in doubt than this, it is spared.
@@ -15,7 +15,7 @@ pub async fn upheld(
     known: &Known,
     pruner: &Key,
     hooks: &Hooks,
-    prepared: &Prepared,
+    prepared: &PreparedPlan,
 ) -> Result<Vec<SparedHook>, GitLabError> {
     if prepared.plan.spared.is_empty() {
         return Ok(Vec::new());
@@ -52,9 +52,10 @@ async fn first_upheld<'a>(
             Judgement::IfRedirected(path) if looked_up < MAX_LOOK_UPS => {
                 look_up(client, scope, &path).await?.is_some_and(|found| found.id == site.parent.id)
             }
-            Judgement::IfInGroup(reference) if looked_up < MAX_LOOK_UPS => {
-                client.find_group(reference).await?.is_some_and(|group| claimant.matches(site, &Root::Group(group)))
-            }
+            Judgement::IfInGroup(reference) if looked_up < MAX_LOOK_UPS => client
+                .find_group(reference)
+                .await?
+                .is_some_and(|group| claimant.matches(site, &ResolvedScope::Group(group))),
             Judgement::IfDeployed => claimant.may_deploy_from(known, client.address(), site),
             _ => true,
         };

@@ -172,11 +172,13 @@ impl Pass<'_> {
         permit.admit(&mut hooks).await?;
         let known_id = places::known_hook(&self.facts, place);
         let orphan = known_id.filter(|_| policy == DeletionPolicy::Orphan);
-        let heir = orphan.and_then(|id| heirs::find(self.with.known, self.key, &self.object, place, id));
-        let heirs_mark = heir.as_ref().map(|heir| Identity::new(self.with.owner, &heir.namespace, &heir.name));
-        let removed = engine::withdraw(&mut hooks, &self.identity(), known_id, keep, policy, heirs_mark.as_ref()).await;
-        if let Some(heir) = heir {
-            self.with.objects.wake.for_check(heir);
+        let new_owner = orphan.and_then(|id| heirs::find(self.with.known, self.key, &self.object, place, id));
+        let new_identity =
+            new_owner.as_ref().map(|new_owner| Identity::new(self.with.owner, &new_owner.namespace, &new_owner.name));
+        let removed =
+            engine::remove_hooks(&mut hooks, &self.identity(), known_id, keep, policy, new_identity.as_ref()).await;
+        if let Some(new_owner) = new_owner {
+            self.with.objects.wake.for_check(new_owner);
         }
         // A deletion needs no note of them: it goes on until it has seen the hook gone, and no hook is wanted after it.
         if keep.is_some() {
