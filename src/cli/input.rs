@@ -9,7 +9,7 @@ use super::output::{self, Format};
 use crate::api::KeyRef;
 use crate::decode;
 use crate::engine::OwnerId;
-use crate::manifest::{self, Fault, MAX_FAULTS, Manifests};
+use crate::manifest::{self, MAX_FAULTS, ManifestError, Manifests};
 
 #[derive(clap::Args)]
 pub struct InputArgs {
@@ -58,12 +58,12 @@ fn namespace(text: &str) -> Result<String, &'static str> {
 
 /// Faults in the input. Nothing has been written.
 #[derive(Debug, thiserror::Error)]
-pub struct Refusal(pub Vec<Fault>);
+pub struct Refusal(pub Vec<ManifestError>);
 
 impl Refusal {
-    pub fn unless_empty(mut faults: Vec<Fault>) -> Result<()> {
-        faults.dedup();
-        if faults.is_empty() { Ok(()) } else { Err(Self(faults).into()) }
+    pub fn unless_empty(mut errors: Vec<ManifestError>) -> Result<()> {
+        errors.dedup();
+        if errors.is_empty() { Ok(()) } else { Err(Self(errors).into()) }
     }
 }
 

@@ -4,7 +4,7 @@ use super::sets::Search;
 use crate::api::{DeletionSettings, Kind, ProjectWebhookSetSpec, ValueRef, WebhookSpec};
 use crate::engine::{self, DesiredHook, Identity, ImportSource, OwnerId, sets};
 use crate::gitlab::{Address, Project, Target};
-use crate::manifest::{Fault, Manifests, Missing, Resource};
+use crate::manifest::{ManifestError, Manifests, Resource, ValueError};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Mode {
@@ -52,9 +52,9 @@ pub struct Maker<'a> {
 }
 
 impl Maker<'_> {
-    pub fn item(&self, webhook: &Resource<WebhookSpec>, shown_as: String) -> Result<Item, Fault> {
-        let Resource { kind, namespace, name, imported_from, spec, origin } = webhook;
-        self.check_connection(webhook).and_then(|()| self.check_values(webhook)).map_err(|why| origin.fault(why))?;
+    pub fn item(&self, webhook: &Resource<WebhookSpec>, shown_as: String) -> Result<Item, ManifestError> {
+        let Resource { kind, namespace, name, imported_from, spec, location } = webhook;
+        self.check_connection(webhook).and_then(|()| self.check_values(webhook)).map_err(|why| location.error(why))?;
         let lookup = |reference: ValueRef| {
             self.manifests.value(namespace, reference).ok().filter(|_| self.values != Values::None)
         };
@@ -63,30 +63,30 @@ impl Maker<'_> {
         let target = engine::target(*kind, &spec.parent);
         Ok(Item {
             place: Place { target, shown_as, named_by: format!("{namespace}/{name}") },
-            desired: desired.map_err(|error| origin.fault(error))?,
+            desired: desired.map_err(|error| location.error(error))?,
             deletion_settings: spec.settings.deletion_settings(),
         })
     }
 
-    pub fn child(&self, set: &Resource<ProjectWebhookSetSpec>, project: &Project) -> Result<Item, Fault> {
+    pub fn child(&self, set: &Resource<ProjectWebhookSetSpec>, project: &Project) -> Result<Item, ManifestError> {
         let child = Resource {
             kind: Kind::ProjectWebhook,
             namespace: set.namespace.clone(),
             name: sets::child_name(&set.name, project.id),
             imported_from: None,
-            spec: sets::child_spec(&set.name, &set.spec, project).map_err(|error| set.origin.fault(error))?,
-            origin: set.origin.clone(),
+            spec: sets::child_spec(&set.name, &set.spec, project).map_err(|error| set.location.error(error))?,
+            location: set.location.clone(),
         };
         self.item(&child, project.path.clone())
     }
 
     /// A made-up project stands in for the real ones, so that a fault in the template shows even if nothing matches.
-    pub fn search<'s>(&self, set: &'s Resource<ProjectWebhookSetSpec>) -> Result<Search<'s>, Fault> {
+    pub fn search<'s>(&self, set: &'s Resource<ProjectWebhookSetSpec>) -> Result<Search<'s>, ManifestError> {
         self.child(
             set,
             &Project { id: 1, name: "project".into(), path: "group/project".into(), ..Project::default() },
         )?;
-        Search::new(set, self.manifests).map_err(|error| set.origin.fault(error))
+        Search::new(set, self.manifests).map_err(|error| set.location.error(error))
     }
 
     fn check_connection(&self, Resource { namespace, spec, .. }: &Resource<WebhookSpec>) -> Result<(), String> {
@@ -99,7 +99,7 @@ impl Maker<'_> {
         match connection.zip(self.gitlab) {
             Some((other, here)) if other.spec.connection.url.parse().as_ref() != Ok(here) => Err(format!(
                 "its connection ({}) is for {}, and this run is for {here}; leave it out of the input, or change --gitlab-url",
-                other.origin, other.spec.connection.url
+                other.location, other.spec.connection.url
             )),
             _ => Ok(()),
         }
@@ -108,8 +108,8 @@ impl Maker<'_> {
     fn check_values(&self, Resource { namespace, spec, .. }: &Resource<WebhookSpec>) -> Result<(), String> {
         for reference in spec.settings.references().filter(|_| !spec.settings.suspend) {
             match (self.manifests.value(namespace, reference), self.values) {
-                (Err(Missing::Faulty(why)), Values::WhereGiven | Values::All)
-                | (Err(Missing::Absent(why)), Values::All) => return Err(why),
+                (Err(ValueError::Faulty(why)), Values::WhereGiven | Values::All)
+                | (Err(ValueError::Absent(why)), Values::All) => return Err(why),
                 _ => {}
             }
         }

@@ -33,16 +33,16 @@ pub struct Loader<'a> {
 impl Loader<'_> {
     /// Fails if any document is at fault.
     pub async fn load(&self) -> Result<Load> {
-        let (manifests, mut load, mut faults) = (self.maker.manifests, Load::default(), Vec::new());
+        let (manifests, mut load, mut errors) = (self.maker.manifests, Load::default(), Vec::new());
         for webhook in &manifests.webhooks {
-            faults.extend(self.maker.item(webhook, shown_parent(webhook)).map(|item| load.items.push(item)).err());
+            errors.extend(self.maker.item(webhook, shown_parent(webhook)).map(|item| load.items.push(item)).err());
         }
         let mut searches = Vec::new();
         for set in &manifests.sets {
             let search = require_followed_objects(set, manifests).and_then(|()| self.maker.search(set));
-            faults.extend(search.map(|search| searches.push((set, search))).err());
+            errors.extend(search.map(|search| searches.push((set, search))).err());
         }
-        Refusal::unless_empty(std::mem::take(&mut faults))?;
+        Refusal::unless_empty(std::mem::take(&mut errors))?;
 
         let of_projects = load.items.iter().filter(|item| item.place.kind() == Kind::ProjectWebhook);
         let documents = BTreeSet::from_iter(of_projects.map(|item| item.place.named_by.clone()));
@@ -64,13 +64,13 @@ impl Loader<'_> {
             for project in &matching {
                 match self.maker.child(set, project) {
                     Ok(Item { place, .. }) if documents.contains(&place.named_by) => {
-                        faults.push(set.origin.fault(format!(
+                        errors.push(set.location.error(format!(
                             "{} is both a document and the child of a Set; rename one",
                             place.named_by
                         )));
                     }
                     Ok(item) => load.items.push(item),
-                    Err(fault) => faults.push(fault),
+                    Err(fault) => errors.push(fault),
                 }
             }
             for project in others {
@@ -78,7 +78,7 @@ impl Loader<'_> {
             }
             load.entries.extend(unresolved.into_iter().map(|(path, error)| Entry::of_unresolved(set, path, error)));
         }
-        Refusal::unless_empty(faults).map(|()| load)
+        Refusal::unless_empty(errors).map(|()| load)
     }
 }
 

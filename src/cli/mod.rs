@@ -127,8 +127,8 @@ pub fn main() -> ExitCode {
     };
     let result = runtime_for(&command).and_then(|runtime| runtime.block_on(run(command)));
     result.unwrap_or_else(|error| {
-        let faults = error.downcast_ref().into_iter().flat_map(|input::Refusal(faults)| faults);
-        faults.take(FAULTS_SHOWN).for_each(|fault| output::error(&fault.to_string()));
+        let errors = error.downcast_ref().into_iter().flat_map(|input::Refusal(errors)| errors);
+        errors.take(FAULTS_SHOWN).for_each(|fault| output::error(&fault.to_string()));
         output::error(&format!("{error:#}"));
         ExitCode::FAILURE
     })

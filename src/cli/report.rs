@@ -267,13 +267,13 @@ pub fn or_refusal(format: Format, result: anyhow::Result<ExitCode>) -> anyhow::R
 
 /// Each has a `message`, and if it is in the input a `file`, and a `line` unless it is of the whole file.
 pub fn errors_in(error: &anyhow::Error) -> Vec<Value> {
-    let Some(Refusal(faults)) = error.downcast_ref() else {
+    let Some(Refusal(errors)) = error.downcast_ref() else {
         return vec![json!({"message": shown(&format!("{error:#}"))})];
     };
-    let described = faults.iter().map(|fault| {
-        let mut described = json!({"file": *fault.origin.file, "message": shown(&fault.message)});
-        if fault.origin.line > 0 {
-            described["line"] = fault.origin.line.into();
+    let described = errors.iter().map(|fault| {
+        let mut described = json!({"file": *fault.location.file, "message": shown(&fault.message)});
+        if fault.location.line > 0 {
+            described["line"] = fault.location.line.into();
         }
         described
     });

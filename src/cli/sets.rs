@@ -10,7 +10,7 @@ use crate::engine::gitops::{DeployedRepositories, RepositoryRef};
 use crate::engine::sets::Matcher;
 use crate::engine::{Reason, ResolvedScope, SyncError};
 use crate::gitlab::{AncestorCache, Client, Project};
-use crate::manifest::{Fault, Manifests, Resource};
+use crate::manifest::{ManifestError, Manifests, Resource};
 
 /// A Set's selector, checked.
 pub struct Search<'a> {
@@ -34,11 +34,14 @@ pub struct Found {
 }
 
 /// With none of the objects that a Set follows, it would seem to match nothing.
-pub fn require_followed_objects(set: &Resource<ProjectWebhookSetSpec>, manifests: &Manifests) -> Result<(), Fault> {
+pub fn require_followed_objects(
+    set: &Resource<ProjectWebhookSetSpec>,
+    manifests: &Manifests,
+) -> Result<(), ManifestError> {
     let (followed, namespace) = (set.spec.projects.deployed_by().filter(|_| !set.spec.suspend), &set.namespace);
     match followed.map(|deployed_by| deployed_by.kind).filter(|kind| manifests.gitops(*kind, namespace).is_empty()) {
         None => Ok(()),
-        Some(kind) => Err(set.origin.fault(format!(
+        Some(kind) => Err(set.location.error(format!(
             "the input has no {kind} in the namespace {namespace}; add them with -f, from their files or from \
              `kubectl get {} -n {namespace} -o yaml`",
             kind.resource().plural

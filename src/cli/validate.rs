@@ -48,7 +48,7 @@ fn check(input: &InputArgs) -> Result<usize> {
         let address = connection.spec.connection.url.parse::<Address>().err().map(|why| format!("spec.url {why}"));
         let mut globs = connection.spec.grants.iter().flat_map(|grant| [&grant.namespaces, &grant.paths]);
         let why = address.or_else(|| globs.find_map(|globs| Globs::new(globs).err()).map(|error| error.message));
-        Some(connection.origin.fault(why?))
+        Some(connection.location.error(why?))
     });
     Refusal::unless_empty(of_webhooks.chain(of_sets).chain(of_connections).collect())?;
     Ok(manifests.webhooks.len() + manifests.sets.len() + manifests.connections.len())

@@ -6,34 +6,34 @@ use std::sync::Arc;
 
 use secrecy::SecretString;
 
-use super::secrets::{Missing, Secrets};
+use super::secrets::{Secrets, ValueError};
 use crate::api::{self, GitOpsKind, KeyRef, Kind, ValueRef};
 use crate::engine::gitops::GitOpsSummary;
 
 /// A place in the input.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Origin {
+pub struct Location {
     pub file: Arc<str>,
     /// 0 is the whole file.
     pub line: usize,
 }
 
-impl Origin {
-    pub fn fault(&self, message: impl ToString) -> Fault {
-        Fault { origin: self.clone(), message: message.to_string() }
+impl Location {
+    pub fn error(&self, message: impl ToString) -> ManifestError {
+        ManifestError { location: self.clone(), message: message.to_string() }
     }
 }
 
-impl fmt::Display for Origin {
+impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if self.line == 0 { f.write_str(&self.file) } else { write!(f, "{}:{}", self.file, self.line) }
     }
 }
 
 #[derive(Debug, PartialEq, thiserror::Error)]
-#[error("{origin}: {message}")]
-pub struct Fault {
-    pub origin: Origin,
+#[error("{location}: {message}")]
+pub struct ManifestError {
+    pub location: Location,
     pub message: String,
 }
 
@@ -44,7 +44,7 @@ pub struct Resource<Spec> {
     /// The annotation of that name.
     pub imported_from: Option<String>,
     pub spec: Spec,
-    pub origin: Origin,
+    pub location: Location,
 }
 
 #[derive(Default)]
@@ -53,7 +53,7 @@ pub struct Manifests {
     pub sets: Vec<Resource<api::ProjectWebhookSetSpec>>,
     pub connections: Vec<Resource<api::ClusterGitLabConnectionSpec>>,
     /// What was skipped, and may have been meant for glhook.
-    pub doubts: Vec<Fault>,
+    pub doubts: Vec<ManifestError>,
     pub secrets: Secrets,
     /// By namespace and name.
     pub(super) config_maps: BTreeMap<(String, String), BTreeMap<String, String>>,
@@ -62,7 +62,7 @@ pub struct Manifests {
 }
 
 impl Manifests {
-    pub fn value(&self, namespace: &str, reference: ValueRef) -> Result<SecretString, Missing> {
+    pub fn value(&self, namespace: &str, reference: ValueRef) -> Result<SecretString, ValueError> {
         let wanted = match reference {
             ValueRef::Secret(key) => return self.secrets.value(namespace, key),
             ValueRef::ConfigMap(key) => return self.config_map_value(namespace, key),
@@ -70,19 +70,20 @@ impl Manifests {
         };
         let named = self.gitops(GitOpsKind::Receiver, namespace).iter().filter(|(name, _)| name == wanted);
         named.rev().find_map(|(_, receiver)| receiver.receiver_path.clone()).ok_or_else(|| {
-            Missing::Absent(format!(
+            ValueError::Absent(format!(
                 "Receiver {namespace}/{wanted} is not in the input with its status.webhookPath; add the output of \
                  `kubectl get receiver {wanted} -n {namespace} -o yaml` with -f"
             ))
         })
     }
 
-    fn config_map_value(&self, namespace: &str, KeyRef { name, key }: &KeyRef) -> Result<SecretString, Missing> {
+    fn config_map_value(&self, namespace: &str, KeyRef { name, key }: &KeyRef) -> Result<SecretString, ValueError> {
         let what = format!("key {key} of ConfigMap {namespace}/{name} is not in the input");
         let values = self.config_maps.get(&(namespace.into(), name.clone()));
-        let values = values.ok_or_else(|| Missing::Absent(format!("{what}; add the ConfigMap with -f")))?;
-        let value =
-            values.get(key).ok_or_else(|| Missing::Faulty(format!("{what}; add it there, as a string under data")))?;
+        let values = values.ok_or_else(|| ValueError::Absent(format!("{what}; add the ConfigMap with -f")))?;
+        let value = values
+            .get(key)
+            .ok_or_else(|| ValueError::Faulty(format!("{what}; add it there, as a string under data")))?;
         Ok(value.as_str().into())
     }
 

@@ -18,8 +18,8 @@ mod secrets;
 mod write;
 mod yaml;
 
-pub use self::contents::{Fault, Manifests, Resource};
+pub use self::contents::{ManifestError, Manifests, Resource};
 pub use self::reader::{MAX_FAULTS, read};
 pub use self::schema::Validator;
-pub use self::secrets::Missing;
+pub use self::secrets::ValueError;
 pub use self::write::to_yaml;

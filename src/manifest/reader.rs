@@ -8,12 +8,12 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 use strum::IntoEnumIterator;
 
-use super::contents::{Fault, Manifests, Origin, Resource};
+use super::contents::{Location, ManifestError, Manifests, Resource};
 use super::hints::{brief, not_one_of};
 use super::input::{self, Contents};
 use super::node::{Allowance, Node, Repeat};
 use super::parse;
-use super::schema::{Complaint, Validator};
+use super::schema::{SchemaError, Validator};
 use super::secrets::ENCRYPTED;
 use crate::api::{self, GitOpsKind, Kind};
 use crate::engine::gitops::GitOpsSummary;
@@ -22,16 +22,16 @@ use crate::engine::gitops::GitOpsSummary;
 pub const MAX_FAULTS: usize = 1000;
 
 /// Reads files, directories and `-`. Fails with every fault that it finds.
-pub fn read(paths: &[PathBuf], default_namespace: &str) -> Result<Manifests, Vec<Fault>> {
+pub fn read(paths: &[PathBuf], default_namespace: &str) -> Result<Manifests, Vec<ManifestError>> {
     let (mut reader, mut allowance) = (Reader { default_namespace, ..Reader::default() }, Allowance::default());
     for (file, contents) in input::files(paths) {
-        let whole = Origin { file, line: 0 };
+        let whole = Location { file, line: 0 };
         match contents {
             Contents::Text(text) => reader.take_file(&whole.file, &text, &mut allowance),
-            Contents::Unreadable(why) => reader.faults.push(whole.fault(why)),
-            Contents::Dangling => reader.manifests.doubts.push(whole.fault("skipped a link that leads nowhere")),
+            Contents::Unreadable(why) => reader.errors.push(whole.error(why)),
+            Contents::Dangling => reader.manifests.doubts.push(whole.error("skipped a link that leads nowhere")),
         }
-        if allowance.is_spent() || reader.faults.len() >= MAX_FAULTS {
+        if allowance.is_spent() || reader.errors.len() >= MAX_FAULTS {
             break;
         }
     }
@@ -46,29 +46,29 @@ struct Reader<'a> {
     manifests: Manifests,
     validator: Validator,
     default_namespace: &'a str,
-    seen: BTreeMap<Identity, Origin>,
+    seen: BTreeMap<Identity, Location>,
     set_of_child: BTreeMap<(String, String), String>,
     /// Documents that SOPS has been at. Each is read last, and only if there is no decrypted copy.
     encrypted: Vec<(Arc<str>, Node)>,
-    faults: Vec<Fault>,
+    errors: Vec<ManifestError>,
 }
 
-fn complaint(field: &str, message: impl Into<String>) -> Vec<Complaint> {
+fn complaint(field: &str, message: impl Into<String>) -> Vec<SchemaError> {
     vec![(field.into(), message.into())]
 }
 
 impl Reader<'_> {
     fn take_file(&mut self, file: &Arc<str>, text: &str, allowance: &mut Allowance) {
         let (earlier_faults, at) =
-            (self.faults.len(), |(line, message)| Origin { file: file.clone(), line }.fault(message));
+            (self.errors.len(), |(line, message)| Location { file: file.clone(), line }.error(message));
         match parse::documents(text, allowance) {
             Ok(documents) => documents.into_iter().for_each(|document| self.take_or_defer(file, &document)),
-            Err(error) => self.faults.push(at(error)),
+            Err(error) => self.errors.push(at(error)),
         }
-        if self.faults.len() > earlier_faults
+        if self.errors.len() > earlier_faults
             && let Some(likely_cause) = parse::paste_mark(text)
         {
-            self.faults.insert(earlier_faults, at(likely_cause));
+            self.errors.insert(earlier_faults, at(likely_cause));
         }
     }
 
@@ -82,7 +82,7 @@ impl Reader<'_> {
         }
     }
 
-    fn finish(mut self) -> Result<Manifests, Vec<Fault>> {
+    fn finish(mut self) -> Result<Manifests, Vec<ManifestError>> {
         let mut encrypted = std::mem::take(&mut self.encrypted);
         encrypted.retain(|(_, document)| !self.seen.contains_key(&self.identity_of(document)));
         encrypted.iter().for_each(|(file, document)| self.take(file, document));
@@ -94,37 +94,37 @@ impl Reader<'_> {
             let owner = self.set_of_child.get(&(child.namespace.clone(), child.name.clone()));
             child.kind != Kind::ProjectWebhook || owner.is_none_or(|owner| !sets.contains(&(&child.namespace, owner)))
         });
-        if self.faults.is_empty() { Ok(self.manifests) } else { Err(self.faults) }
+        if self.errors.is_empty() { Ok(self.manifests) } else { Err(self.errors) }
     }
 
     fn take(&mut self, file: &Arc<str>, node: &Node) {
-        if self.faults.len() >= MAX_FAULTS {
+        if self.errors.len() >= MAX_FAULTS {
             return;
         }
-        let (kind, origin) = (node.text("kind"), Origin { file: file.clone(), line: node.line });
+        let (kind, location) = (node.text("kind"), Location { file: file.clone(), line: node.line });
         let is_read = is_near_our_group(node.text("apiVersion")) || is_our_kind(kind) || kind == "Secret";
         // One at the top is two documents with nothing between them, of which the first is lost.
         if let Some(Repeat { key, line, is_below }) = node.repeat().filter(|repeat| is_read || !repeat.is_below) {
             let cure = if *is_below { "remove one" } else { "remove one, or put --- between the documents" };
-            return self
-                .faults
-                .push(Origin { line: *line, ..origin }.fault(format!("the key {} is repeated; {cure}", brief(key))));
+            return self.errors.push(
+                Location { line: *line, ..location }.error(format!("the key {} is repeated; {cure}", brief(key))),
+            );
         }
         if let Some(items) = node.field("items").and_then(Node::items).filter(|_| kind.ends_with("List")) {
             return items.iter().for_each(|item| self.take(file, item));
         }
-        for (field, message) in self.take_object(node, &origin).err().into_iter().flatten() {
-            let origin = Origin { file: file.clone(), line: node.line_of(&field) };
-            self.faults.push(origin.fault(if field.is_empty() { message } else { format!("{field}: {message}") }));
+        for (field, message) in self.take_object(node, &location).err().into_iter().flatten() {
+            let location = Location { file: file.clone(), line: node.line_of(&field) };
+            self.errors.push(location.error(if field.is_empty() { message } else { format!("{field}: {message}") }));
         }
     }
 
-    fn take_object(&mut self, node: &Node, origin: &Origin) -> Result<(), Vec<Complaint>> {
+    fn take_object(&mut self, node: &Node, location: &Location) -> Result<(), Vec<SchemaError>> {
         let (api_version, kind) = (node.text("apiVersion"), node.text("kind"));
         let group = api_version.split_once('/').map(|(group, _)| group);
         let mut doubt = |message: String| {
             if self.manifests.doubts.len() < MAX_FAULTS {
-                self.manifests.doubts.push(origin.fault(message));
+                self.manifests.doubts.push(location.error(message));
             }
             Ok(())
         };
@@ -138,14 +138,14 @@ impl Reader<'_> {
             ("", ..) => Err(complaint("apiVersion", "is missing")),
             ("v1", "Secret", _) if node.text("metadata.name").is_empty() => Ok(()),
             ("v1", "Secret", _) => {
-                let name = self.identify(node, origin)?;
+                let name = self.identify(node, location)?;
                 self.manifests.secrets.take(name, node).map_err(|complaint| vec![complaint])
             }
             ("v1", "ConfigMap", _) => {
                 self.take_config_map(node);
                 Ok(())
             }
-            (api::API_VERSION, _, Ok(kind)) => self.take_resource(kind, node, origin),
+            (api::API_VERSION, _, Ok(kind)) => self.take_resource(kind, node, location),
             (api::API_VERSION, ..) => {
                 Err(complaint("kind", not_one_of(kind, &Vec::from_iter(Kind::iter().map(Into::into)))))
             }
@@ -177,9 +177,9 @@ impl Reader<'_> {
     }
 
     /// The namespace and name, which no other document of this kind may have.
-    fn identify(&mut self, node: &Node, origin: &Origin) -> Result<(String, String), Vec<Complaint>> {
+    fn identify(&mut self, node: &Node, location: &Location) -> Result<(String, String), Vec<SchemaError>> {
         let identity @ (kind, namespace, name) = &self.identity_of(node);
-        match self.seen.insert(identity.clone(), origin.clone()) {
+        match self.seen.insert(identity.clone(), location.clone()) {
             Some(first) => {
                 Err(complaint("metadata.name", format!("{kind} {} is already defined at {first}", brief(name))))
             }
@@ -187,20 +187,20 @@ impl Reader<'_> {
         }
     }
 
-    fn take_resource(&mut self, kind: Kind, node: &Node, origin: &Origin) -> Result<(), Vec<Complaint>> {
-        fn typed<Spec: DeserializeOwned>(resource: Resource<Value>) -> Result<Resource<Spec>, Vec<Complaint>> {
-            let Resource { kind, namespace, name, imported_from, spec, origin } = resource;
+    fn take_resource(&mut self, kind: Kind, node: &Node, location: &Location) -> Result<(), Vec<SchemaError>> {
+        fn typed<Spec: DeserializeOwned>(resource: Resource<Value>) -> Result<Resource<Spec>, Vec<SchemaError>> {
+            let Resource { kind, namespace, name, imported_from, spec, location } = resource;
             let spec = serde_json::from_value(spec).map_err(|error| complaint("spec", error.to_string()))?;
-            Ok(Resource { kind, namespace, name, imported_from, spec, origin })
+            Ok(Resource { kind, namespace, name, imported_from, spec, location })
         }
         let mut object = self.validator.admit(kind, node.to_json().map_err(|why| complaint("", why))?)?;
-        let (namespace, name) = self.identify(node, origin)?;
+        let (namespace, name) = self.identify(node, location)?;
         if let Some(set) = object["metadata"]["labels"][api::SET_LABEL].as_str() {
             self.set_of_child.insert((namespace.clone(), name.clone()), set.into());
         }
         let imported_from = object["metadata"]["annotations"][api::IMPORTED_FROM].as_str().map(Into::into);
         let resource =
-            Resource { kind, namespace, name, imported_from, spec: object["spec"].take(), origin: origin.clone() };
+            Resource { kind, namespace, name, imported_from, spec: object["spec"].take(), location: location.clone() };
         match kind {
             Kind::ProjectWebhook | Kind::GroupWebhook | Kind::SystemWebhook => {
                 self.manifests.webhooks.push(typed(resource)?)
@@ -224,7 +224,7 @@ impl Reader<'_> {
     }
 
     /// It is somebody else's to check, and can be there twice.
-    fn take_gitops(&mut self, kind: GitOpsKind, node: &Node) -> Result<(), Vec<Complaint>> {
+    fn take_gitops(&mut self, kind: GitOpsKind, node: &Node) -> Result<(), Vec<SchemaError>> {
         let (_, namespace, name) = self.identity_of(node);
         let labels =
             node.field("metadata").and_then(|metadata| metadata.field("labels")?.fields()).into_iter().flatten();

@@ -12,7 +12,7 @@ use crate::api::Kind;
 const MAX_COMPLAINTS: usize = 50;
 
 /// The path of a field, and what is wrong with it.
-pub type Complaint = (String, String);
+pub type SchemaError = (String, String);
 
 #[derive(Default)]
 pub struct Validator {
@@ -22,7 +22,7 @@ pub struct Validator {
 
 impl Validator {
     /// The object as the API server would store it, less its status.
-    pub fn admit(&mut self, kind: Kind, mut object: Value) -> Result<Value, Vec<Complaint>> {
+    pub fn admit(&mut self, kind: Kind, mut object: Value) -> Result<Value, Vec<SchemaError>> {
         let schema = self.schemas.entry(kind).or_insert_with(|| {
             let mut schema = kind.crd()["spec"]["versions"][0]["schema"]["openAPIV3Schema"].take();
             schema["properties"]["status"] = json!({});
@@ -84,8 +84,8 @@ impl fmt::Display for Path<'_> {
 
 struct Walk<'a> {
     rules: &'a mut Rules,
-    complaints: Vec<Complaint>,
-    broken_rules: Vec<Complaint>,
+    complaints: Vec<SchemaError>,
+    broken_rules: Vec<SchemaError>,
 }
 
 impl Walk<'_> {

@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use super::hints::brief;
 use super::node::Node;
-use super::schema::Complaint;
+use super::schema::SchemaError;
 use crate::api::KeyRef;
 use crate::decode;
 
@@ -17,7 +17,7 @@ pub const ENCRYPTED: &str = "ENC[";
 
 /// Why a value cannot be had, and what to do.
 #[derive(Clone)]
-pub enum Missing {
+pub enum ValueError {
     /// It may be right where it is. A plan can do without it.
     Absent(String),
     /// The input shows that it is wrong.
@@ -43,7 +43,7 @@ impl Secrets {
         self.given.insert((name, key), value);
     }
 
-    pub(super) fn take(&mut self, namespace_and_name: (String, String), secret: &Node) -> Result<(), Complaint> {
+    pub(super) fn take(&mut self, namespace_and_name: (String, String), secret: &Node) -> Result<(), SchemaError> {
         let mut values = BTreeMap::new();
         // In this order, since stringData wins.
         for section in ["data", "stringData"] {
@@ -68,14 +68,14 @@ impl Secrets {
         Ok(())
     }
 
-    pub(super) fn value(&self, namespace: &str, KeyRef { name, key }: &KeyRef) -> Result<SecretString, Missing> {
+    pub(super) fn value(&self, namespace: &str, KeyRef { name, key }: &KeyRef) -> Result<SecretString, ValueError> {
         if let Some(value) = self.given.get(&(name.clone(), key.clone())) {
             return Ok(value.clone());
         }
         let what = || format!("key {key} of Secret {namespace}/{name}");
         let by_flag = || format!("give it with --secret-env {name}/{key}=VARIABLE or --secret-file");
         let Some(values) = self.documents.get(&(namespace.into(), name.clone())) else {
-            return Err(Missing::Absent(format!(
+            return Err(ValueError::Absent(format!(
                 "{} is not in the input; add the Secret with -f, or {}",
                 what(),
                 by_flag()
@@ -83,14 +83,16 @@ impl Secrets {
         };
         match values.get(key) {
             Some(Held::Text(value)) => Ok(value.clone()),
-            Some(Held::Encrypted) => {
-                Err(Missing::Absent(format!("{} is encrypted; add a decrypted copy with -f, or {}", what(), by_flag())))
-            }
-            Some(Held::Unreadable(why)) => Err(Missing::Faulty(format!("{} {why}", what()))),
+            Some(Held::Encrypted) => Err(ValueError::Absent(format!(
+                "{} is encrypted; add a decrypted copy with -f, or {}",
+                what(),
+                by_flag()
+            ))),
+            Some(Held::Unreadable(why)) => Err(ValueError::Faulty(format!("{} {why}", what()))),
             None => {
                 let keys = Vec::from_iter(values.keys().take(10).map(|key| brief(key))).join(", ");
                 let has = if keys.is_empty() { "no keys" } else { &keys };
-                Err(Missing::Faulty(format!(
+                Err(ValueError::Faulty(format!(
                     "{} is not in the input: that Secret has {has}; add it there, or {}",
                     what(),
                     by_flag()
