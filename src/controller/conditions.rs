@@ -14,30 +14,34 @@ pub const SUSPENDED: &str = "Suspended";
 pub const DELIVERING: &str = "Delivering";
 
 /// A condition, less its times.
-pub struct Finding {
+pub struct NewCondition {
     pub kind: &'static str,
-    pub holds: bool,
+    pub is_true: bool,
     pub reason: &'static str,
     pub message: String,
 }
 
-pub fn not_ready(error: &SyncError) -> Vec<Finding> {
-    let finding = |kind, holds| Finding { kind, holds, reason: error.reason.into(), message: error.message.clone() };
-    vec![finding(READY, false), finding(if error.reason.is_stalled() { STALLED } else { "Reconciling" }, true)]
+pub fn not_ready(error: &SyncError) -> Vec<NewCondition> {
+    let new_condition =
+        |kind, is_true| NewCondition { kind, is_true, reason: error.reason.into(), message: error.message.clone() };
+    vec![
+        new_condition(READY, false),
+        new_condition(if error.reason.is_stalled() { STALLED } else { "Reconciling" }, true),
+    ]
 }
 
 /// Ready with this reason and message, unless there is a problem.
-pub fn verdict(error: Option<&SyncError>, reason: &'static str, message: impl Into<String>) -> Vec<Finding> {
+pub fn readiness(error: Option<&SyncError>, reason: &'static str, message: impl Into<String>) -> Vec<NewCondition> {
     match error {
         Some(error) => not_ready(error),
-        None => vec![Finding { kind: READY, holds: true, reason, message: message.into() }],
+        None => vec![NewCondition { kind: READY, is_true: true, reason, message: message.into() }],
     }
 }
 
 /// There is no Ready, since nothing is known. kstatus takes that as Current, so a pipeline does not wait.
-pub fn suspended() -> Vec<Finding> {
+pub fn suspended() -> Vec<NewCondition> {
     let message = "no calls are made; set spec.suspend to false to resume".into();
-    vec![Finding { kind: SUSPENDED, holds: true, reason: SUSPENDED, message }]
+    vec![NewCondition { kind: SUSPENDED, is_true: true, reason: SUSPENDED, message }]
 }
 
 pub trait Status: Serialize + PartialEq {
@@ -54,12 +58,12 @@ pub trait Status: Serialize + PartialEq {
     }
 
     /// Why it is not Ready.
-    fn failure(&self) -> Option<Reason> {
+    fn not_ready_reason(&self) -> Option<Reason> {
         self.condition(READY)?.reason.parse().ok()
     }
 
     fn is_failing_with(&self, reason: Reason) -> bool {
-        self.failure() == Some(reason)
+        self.not_ready_reason() == Some(reason)
     }
 }
 
@@ -81,24 +85,29 @@ macro_rules! status {
 status!(ConnectionStatus, WebhookStatus, SetStatus);
 
 /// A condition's time moves only when its status does.
-pub fn merge(previous: &impl Status, findings: Vec<Finding>, generation: i64, now: Timestamp) -> Vec<Condition> {
-    let condition = |finding: Finding| {
-        let status = if finding.holds { "True" } else { "False" };
-        let unchanged = previous.condition(finding.kind).filter(|before| before.status == status);
+pub fn merge(
+    previous: &impl Status,
+    new_conditions: Vec<NewCondition>,
+    generation: i64,
+    now: Timestamp,
+) -> Vec<Condition> {
+    let condition = |new_condition: NewCondition| {
+        let status = if new_condition.is_true { "True" } else { "False" };
+        let unchanged = previous.condition(new_condition.kind).filter(|before| before.status == status);
         Condition {
-            type_: finding.kind.into(),
+            type_: new_condition.kind.into(),
             status: status.into(),
-            reason: finding.reason.into(),
-            message: clipped(&shown(&finding.message), 1024),
+            reason: new_condition.reason.into(),
+            message: clipped(&shown(&new_condition.message), 1024),
             observed_generation: Some(generation),
             last_transition_time: unchanged.map_or(Time(now), |before| before.last_transition_time.clone()),
         }
     };
-    findings.into_iter().map(condition).collect()
+    new_conditions.into_iter().map(condition).collect()
 }
 
 /// The conditions whose turn is worth an Event: those that came true, and those with a new reason to be false.
-pub fn turned<'a>(before: &impl Status, after: &'a impl Status) -> Vec<&'a Condition> {
+pub fn transitions<'a>(before: &impl Status, after: &'a impl Status) -> Vec<&'a Condition> {
     let is_news = |now: &&Condition| {
         let then = before.condition(&now.type_);
         if now.status == "True" {

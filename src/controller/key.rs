@@ -10,7 +10,7 @@ use crate::api::Kind;
 
 /// One pointer wide, since every index and queue holds it.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Key(Arc<Name>);
+pub struct ObjectKey(Arc<Name>);
 
 /// In this order, so that a namespace's objects are one range of a sorted map.
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -21,7 +21,7 @@ pub struct Name {
     pub kind: Kind,
 }
 
-impl Key {
+impl ObjectKey {
     pub fn new(kind: Kind, namespace: &str, name: &str) -> Self {
         let namespace = if kind == Kind::ClusterGitLabConnection { "" } else { namespace };
         Self(Arc::new(Name { kind, namespace: namespace.into(), name: name.into() }))
@@ -36,7 +36,7 @@ impl Key {
         Self::new(Kind::GitLabConnection, namespace, prefix)
     }
 
-    pub fn scope(&self) -> Option<&str> {
+    pub fn namespace_if_any(&self) -> Option<&str> {
         Some(&*self.namespace).filter(|namespace| !namespace.is_empty())
     }
 
@@ -46,7 +46,7 @@ impl Key {
     }
 }
 
-impl Deref for Key {
+impl Deref for ObjectKey {
     type Target = Name;
 
     fn deref(&self) -> &Name {
@@ -54,9 +54,9 @@ impl Deref for Key {
     }
 }
 
-impl fmt::Display for Key {
+impl fmt::Display for ObjectKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.scope() {
+        match self.namespace_if_any() {
             Some(namespace) => write!(f, "{}/{namespace}/{}", self.kind, self.name),
             None => f.write_str(&self.without_namespace()),
         }
@@ -65,15 +65,15 @@ impl fmt::Display for Key {
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Task {
-    Reconcile(Key),
+    Reconcile(ObjectKey),
     /// A webhook's tests, resends and log reads.
-    Deliver(Key),
+    Deliver(ObjectKey),
     /// A Set's listing of its projects.
-    List(Key),
+    List(ObjectKey),
 }
 
 impl Task {
-    pub fn key(&self) -> &Key {
+    pub fn key(&self) -> &ObjectKey {
         let (Self::Reconcile(key) | Self::Deliver(key) | Self::List(key)) = self;
         key
     }

@@ -9,7 +9,7 @@
 //! | `cluster` | Every call to the API server |
 //! | `known` | What the watches have shown, with its indexes |
 //! | `schedule` | The queue, pace and back-off |
-//! | `conditions`, `key`, `options`, `seams` | What all of them share |
+//! | `conditions`, `key`, `options`, `env` | What all of them share |
 
 mod cluster;
 mod conditions;
@@ -31,9 +31,9 @@ use tracing::{info, warn};
 
 use self::cluster::{Elector, Fence, Installation};
 pub use self::options::Options;
-pub use self::seams::Seams;
+pub use self::seams::Environment;
 #[cfg(test)]
-pub use self::seams::{Chance, Clock};
+pub use self::seams::{Clock, Rng};
 pub use self::telemetry::Health;
 use self::telemetry::Role;
 use crate::daemon::Stop;
@@ -45,16 +45,16 @@ pub async fn run(options: Options, stop: Stop) -> anyhow::Result<()> {
     tokio::spawn(http::serve(listener, std::future::pending::<()>(), move |request| {
         std::future::ready(shown.respond(request.uri().path()))
     }));
-    let seams = Seams::real(cluster::connect().await?, options.request_timeout.get());
-    operate(options, seams, &health, stop).await
+    let env = Environment::real(cluster::connect().await?, options.request_timeout.get());
+    operate(options, env, &health, stop).await
 }
 
 /// The whole operator as one future, which starts no task. So a simulation can pause it, and kill it at any call.
-pub async fn operate(options: Options, seams: Seams, health: &Health, stop: Stop) -> anyhow::Result<()> {
+pub async fn operate(options: Options, env: Environment, health: &Health, stop: Stop) -> anyhow::Result<()> {
     let installation = tokio::select! {
         biased;
         () = stop.clone() => return Ok(()),
-        installation = Installation::discover(options, seams) => installation?,
+        installation = Installation::discover(options, env) => installation?,
     };
     info!(version = env!("CARGO_PKG_VERSION"), owner_id = %installation.owner, "started");
 

@@ -89,7 +89,7 @@ impl Options {
     }
 
     /// The namespaces to watch; `None` is all of them.
-    pub fn scopes(&self) -> Vec<Option<&str>> {
+    pub fn watched_namespaces(&self) -> Vec<Option<&str>> {
         let mut scopes: Vec<_> =
             self.namespaces.iter().filter(|name| !name.is_empty()).map(|name| Some(&**name)).collect();
         scopes.sort();

@@ -5,22 +5,22 @@ use tokio::time::Instant;
 
 use crate::gitlab::transport::{self, Connector};
 
-pub struct Seams {
+pub struct Environment {
     pub api_server: kube::Client,
     pub gitlab: Connector,
     pub clock: Clock,
-    pub chance: Chance,
+    pub rng: Rng,
     /// The name of this replica's pod.
     pub host: String,
 }
 
-impl Seams {
+impl Environment {
     pub fn real(api_server: kube::Client, request_timeout: std::time::Duration) -> Self {
         Self {
             api_server,
             gitlab: transport::network(request_timeout),
             clock: Clock(Timestamp::now),
-            chance: Chance(|| fastrand::u64(..)),
+            rng: Rng(|| fastrand::u64(..)),
             host: std::env::var("HOSTNAME").unwrap_or_else(|_| "glhook".into()),
         }
     }
@@ -43,9 +43,9 @@ pub struct Now {
 }
 
 #[derive(Clone, Copy)]
-pub struct Chance(pub fn() -> u64);
+pub struct Rng(pub fn() -> u64);
 
-impl Chance {
+impl Rng {
     pub fn number(self) -> u64 {
         self.0()
     }

@@ -14,7 +14,7 @@ use tracing::{Instrument, error, error_span};
 
 use super::cluster::{Events, Fence, Installation, Objects, Reporter, Secrets, Wake, Watches};
 use super::connection::{Access, Outages};
-use super::key::{Key, Task};
+use super::key::{ObjectKey, Task};
 use super::known::Known;
 use super::schedule::{Cause, Memories, Next, Queue, Request, Triggers, Turn};
 use super::telemetry::{Health, Metrics, Role};
@@ -30,16 +30,16 @@ const EVENT_DRAIN: Duration = Duration::from_secs(1);
 
 /// Returns at `stop`. Dropping it ends all that it started.
 pub async fn lead(installation: &Installation, health: &Health, lease: &str, fence: Fence, stop: Stop) {
-    let Installation { options, seams, .. } = installation;
-    let (client, clock, chance, metrics) = (&seams.api_server, seams.clock, seams.chance, &*health.metrics);
+    let Installation { options, env, .. } = installation;
+    let (client, clock, rng, metrics) = (&env.api_server, env.clock, env.rng, &*health.metrics);
     let known = &Arc::new(Known::new(&installation.namespace));
     let ((triggers, triggered), (events, publisher)) = (Triggers::new(), Events::new(clock));
     let (triggers, events) = (&triggers, &events);
 
     let wake = Wake { known, triggers };
     let objects = &Objects { client, known, wake, fence: fence.clone(), selector: options.selector.as_deref() };
-    let reporter = &Reporter { objects, events, clock, chance };
-    let secrets = &Secrets { client, known, selector: options.secret_selector.as_deref(), chance };
+    let reporter = &Reporter { objects, events, clock, rng };
+    let secrets = &Secrets { client, known, selector: options.secret_selector.as_deref(), rng };
     let access = &Access {
         known,
         secrets,
@@ -47,8 +47,8 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
         allowed: &options.allowed_gitlabs,
         serves_cluster_connections: installation.serves_cluster_connections,
     };
-    let outages = &Outages { wake, clock, chance };
-    let deliveries = &delivery::Workers { triggers, outages, events, clock, chance, workers: Default::default() };
+    let outages = &Outages { wake, clock, rng };
+    let deliveries = &delivery::Workers { triggers, outages, events, clock, rng, workers: Default::default() };
     let lister = &set::Lister {
         known,
         access,
@@ -56,7 +56,7 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
         triggers,
         metrics,
         clock,
-        chance,
+        rng,
         inquiries: Default::default(),
         memories: Memories::default(),
     };
@@ -71,7 +71,7 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
             reporter,
             metrics,
             clock,
-            chance,
+            rng,
             shard: options.selector.as_deref(),
             has_secret_selector: options.secret_selector.is_some(),
             memories: Memories::default(),
@@ -87,7 +87,7 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
             deliveries,
             metrics,
             clock,
-            chance,
+            rng,
             owner: &installation.owner,
             secret_resync: options.secret_resync.get(),
             deletion_grace: options.deletion_grace.get(),
@@ -98,11 +98,11 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
         sets: set::Reconciler {
             known,
             lister,
-            writer: set::Writer { known, objects, events, clock, chance },
+            writer: set::Writer { known, objects, events, clock, rng },
             objects,
             reporter,
             clock,
-            chance,
+            rng,
             shard_keys: options.selector.as_deref().map(set::keys_in).unwrap_or_default(),
             memories: Memories::default(),
         },
@@ -117,16 +117,16 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
     tokio::select! {
         biased;
         _ = watches => {}
-        () = publisher.run(seams) => {}
+        () = publisher.run(env) => {}
         () = events.send_batches() => {}
         () = work => {}
     }
 }
 
-fn gitlab_pool(Installation { options, seams, .. }: &Installation, metrics: Arc<Metrics>, fence: Fence) -> Pool {
+fn gitlab_pool(Installation { options, env, .. }: &Installation, metrics: Arc<Metrics>, fence: Fence) -> Pool {
     Pool::new(PoolOptions {
-        connector: seams.gitlab.clone(),
-        clock: seams.clock.0,
+        connector: env.gitlab.clone(),
+        clock: env.clock.0,
         timeout: options.request_timeout.get(),
         may_write: Box::new(move || fence.is_open()),
         on_request: Box::new(move |method, status| metrics.count_request(method, status)),
@@ -139,9 +139,9 @@ fn gitlab_pool(Installation { options, seams, .. }: &Installation, metrics: Arc<
 enum Lane {
     /// For what calls no GitLab.
     Kubernetes,
-    Reconciles(Key),
+    Reconciles(ObjectKey),
     /// Deliveries, listings and the checks of the connection itself, which must not compete with reconciles.
-    Aside(Key),
+    Background(ObjectKey),
 }
 
 /// For a task that no party has asked for.
@@ -191,7 +191,7 @@ impl Reconcilers<'_> {
             (None, _) => Lane::Kubernetes,
             (_, Task::Reconcile(key)) if key.kind == Kind::ProjectWebhookSet => Lane::Kubernetes,
             (Some(connection), Task::Reconcile(key)) if *key != connection => Lane::Reconciles(connection),
-            (Some(connection), _) => Lane::Aside(connection),
+            (Some(connection), _) => Lane::Background(connection),
         }
     }
 

@@ -13,7 +13,7 @@ use super::process::Process;
 use super::to_api_server;
 use super::to_gitlab::{Link, Writers};
 use super::world::{Layout, NAMESPACES, OWNER, World};
-use crate::controller::{self, Chance, Clock, Options, Seams};
+use crate::controller::{self, Clock, Environment, Options, Rng};
 use crate::gitlab::transport::Transport;
 
 pub const SHARDS: [&str; 2] = ["x", "y"];
@@ -31,12 +31,12 @@ pub fn options(flags: Vec<String>) -> Options {
     Flags::parse_from(flags).options
 }
 
-pub fn seams(host: &str, api_server: kube::Client, gitlab: impl Transport + Clone + 'static) -> Seams {
-    Seams {
+pub fn env(host: &str, api_server: kube::Client, gitlab: impl Transport + Clone + 'static) -> Environment {
+    Environment {
         api_server,
         gitlab: Arc::new(move |_| Ok(Box::new(gitlab.clone()))),
         clock: Clock(testbed::clock::now),
-        chance: Chance(|| fastrand::u64(..)),
+        rng: Rng(|| fastrand::u64(..)),
         host: host.into(),
     }
 }
@@ -124,13 +124,13 @@ impl Replicas {
         self.running.push(process.clone());
         let (world, options) = (self.world.clone(), options(self.flags(shard)));
         let link = Link { world: world.clone(), process: process.clone(), writers: self.writers.clone() };
-        let seams = seams(&process.host, to_api_server::client(world.clone(), process.clone()), link);
+        let env = env(&process.host, to_api_server::client(world.clone(), process.clone()), link);
         let signalled = process.clone();
         let stop = async move { signalled.stop.notified().await }.boxed().shared();
         tokio::task::spawn_local(async move {
             let health = Default::default();
             // Several broken connections in a row are a reason to give up at the start.
-            match process.run(controller::operate(options, seams, &health, stop)).await {
+            match process.run(controller::operate(options, env, &health, stop)).await {
                 Some(Err(error)) if !format!("{error:#}").contains("reset") => {
                     world.judge(Err(Violation::of("it keeps running", "operator", format!("{error:#}"))));
                 }

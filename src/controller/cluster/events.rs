@@ -16,7 +16,7 @@ use tracing::{debug, info, warn};
 use super::api::{BACKOFF, within_deadline};
 use super::notice::{Batches, Heading, Notice, Origin, Subject};
 use crate::api::API_VERSION;
-use crate::controller::seams::{Clock, Seams};
+use crate::controller::seams::{Clock, Environment};
 use crate::text::{clipped, shown};
 
 const BACKLOG: usize = 4096;
@@ -89,23 +89,25 @@ impl Events {
 
 impl Publisher {
     /// kube's `Recorder` is not used: it merges Events of one reason, and keeps only the first note.
-    pub async fn run(mut self, seams: &Seams) {
+    pub async fn run(mut self, env: &Environment) {
         let notices = futures::stream::poll_fn(|waker| self.0.poll_recv(waker));
-        notices.for_each_concurrent(WRITERS, |notice| publish(notice, seams)).await;
+        notices.for_each_concurrent(WRITERS, |notice| publish(notice, env)).await;
     }
 }
 
-async fn publish(notice: Notice, seams: &Seams) {
+async fn publish(notice: Notice, env: &Environment) {
     // Kubernetes keeps the Events of cluster-scoped objects in `default`.
-    let events =
-        Api::<Event>::namespaced(seams.api_server.clone(), notice.heading.subject.key.scope().unwrap_or("default"));
-    let (tries, event) = (if notice.heading.is_warning { TRIES_FOR_WARNINGS } else { 1 }, notice.into_event(seams));
+    let events = Api::<Event>::namespaced(
+        env.api_server.clone(),
+        notice.heading.subject.key.namespace_if_any().unwrap_or("default"),
+    );
+    let (tries, event) = (if notice.heading.is_warning { TRIES_FOR_WARNINGS } else { 1 }, notice.into_event(env));
     for earlier_failures in 0..tries {
         match within_deadline(events.create(&PostParams::default(), &event)).await {
             // A namespace that is being deleted takes no Events.
             Err(failure) if !failure.is_forbidden() && !failure.is_outdated() => {
                 debug!(%failure, "cannot publish an Event");
-                sleep(BACKOFF.wait(earlier_failures, failure.retry_after(), seams.chance.jitter())).await;
+                sleep(BACKOFF.wait(earlier_failures, failure.retry_after(), env.rng.jitter())).await;
             }
             _ => break,
         }
@@ -113,18 +115,15 @@ async fn publish(notice: Notice, seams: &Seams) {
 }
 
 impl Notice {
-    fn into_event(self, seams: &Seams) -> Event {
+    fn into_event(self, env: &Environment) -> Event {
         let Self { heading: Heading { subject: Subject { key, uid }, is_warning, reason }, note, at } = self;
         let stem = key.name[..key.name.floor_char_boundary(200)].trim_end_matches(['.', '-']);
         Event {
-            metadata: ObjectMeta {
-                name: Some(format!("{stem}.{:016x}", seams.chance.number())),
-                ..ObjectMeta::default()
-            },
+            metadata: ObjectMeta { name: Some(format!("{stem}.{:016x}", env.rng.number())), ..ObjectMeta::default() },
             regarding: Some(ObjectReference {
                 api_version: Some(API_VERSION.into()),
                 kind: Some(key.kind.to_string()),
-                namespace: key.scope().map(Into::into),
+                namespace: key.namespace_if_any().map(Into::into),
                 name: Some(key.name.to_string()),
                 uid: Some(uid),
                 ..ObjectReference::default()
@@ -135,7 +134,7 @@ impl Notice {
             note: Some(note),
             event_time: Some(MicroTime(at)),
             reporting_controller: Some("glhook.dev/operator".into()),
-            reporting_instance: Some(clipped(&seams.host, 128)),
+            reporting_instance: Some(clipped(&env.host, 128)),
             ..Event::default()
         }
     }

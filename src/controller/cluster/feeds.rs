@@ -13,7 +13,7 @@ use super::follow::follow;
 use super::wake::Wake;
 use crate::api::GitOpsKind;
 use crate::controller::known::{Feed, GitOpsObject, GitOpsSummaries};
-use crate::controller::seams::Seams;
+use crate::controller::seams::Environment;
 use crate::engine::{Reason, SyncError};
 
 /// An Application's status lists all that it deploys.
@@ -22,18 +22,18 @@ const PAGE_SIZE: u32 = 50;
 const ROLL_CALL: Duration = Duration::from_secs(30);
 
 /// It never ends.
-pub async fn serve(seams: &Seams, wake: Wake<'_>) {
+pub async fn serve(env: &Environment, wake: Wake<'_>) {
     let mut watches = FuturesUnordered::new();
     loop {
         tokio::select! {
             biased;
-            asked = wake.known.feeds.unwatched() => watches.extend(asked.into_iter().map(|feed| watch(seams, wake, feed))),
+            asked = wake.known.feeds.unwatched() => watches.extend(asked.into_iter().map(|feed| watch(env, wake, feed))),
             Some(()) = watches.next() => {}
         }
     }
 }
 
-async fn watch(seams: &Seams, wake: Wake<'_>, feed: Feed) {
+async fn watch(env: &Environment, wake: Wake<'_>, feed: Feed) {
     let (feeds, mut listed) = (&wake.known.feeds, GitOpsSummaries::new());
     let set_object = |name: Option<String>, summary| {
         let name = name.unwrap_or_default();
@@ -57,7 +57,7 @@ async fn watch(seams: &Seams, wake: Wake<'_>, feed: Feed) {
             }
         }
     };
-    let objects = api(&seams.api_server, &feed.kind.resource(), Some(&feed.namespace));
+    let objects = api(&env.api_server, &feed.kind.resource(), Some(&feed.namespace));
     let until_unwanted = async {
         while !wake.known.followers_of(&feed).is_empty() {
             sleep(ROLL_CALL).await;
@@ -66,7 +66,7 @@ async fn watch(seams: &Seams, wake: Wake<'_>, feed: Feed) {
     tokio::select! {
         biased;
         () = until_unwanted => {}
-        () = follow(objects, watcher::Config::default().page_size(PAGE_SIZE), seams.chance, handle) => {}
+        () = follow(objects, watcher::Config::default().page_size(PAGE_SIZE), env.rng, handle) => {}
     }
     feeds.forget(&feed);
 }

@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::api::{DEADLINE, Failure};
 use crate::controller::schedule::Backoff;
-use crate::controller::seams::Chance;
+use crate::controller::seams::Rng;
 
 /// The server ends each watch after this long, and kube gives up on a silent one 5 s later.
 const WATCH_SECONDS: u32 = 40;
@@ -28,7 +28,7 @@ const LATER_PAGE_SIZE: u32 = 100;
 pub async fn follow<K>(
     api: Api<K>,
     config: watcher::Config,
-    chance: Chance,
+    rng: Rng,
     mut handle: impl FnMut(Result<Event<K>, Failure>),
 ) where
     K: Resource + Clone + Debug + DeserializeOwned + Send + 'static,
@@ -36,9 +36,9 @@ pub async fn follow<K>(
     let (mut config, mut failures) = (config.timeout(WATCH_SECONDS), 0);
     loop {
         let began = Instant::now();
-        let failure = until_broken(api.clone(), config.clone(), chance, |event| handle(Ok(event))).await;
+        let failure = until_broken(api.clone(), config.clone(), rng, |event| handle(Ok(event))).await;
         failures = if began.elapsed() > 2 * LIST_DEADLINE { 0 } else { failures };
-        let wait = BACKOFF.wait(failures, failure.retry_after(), chance.jitter());
+        let wait = BACKOFF.wait(failures, failure.retry_after(), rng.jitter());
         if !is_expired(&failure) {
             handle(Err(failure));
         }
@@ -48,12 +48,7 @@ pub async fn follow<K>(
     }
 }
 
-async fn until_broken<K>(
-    api: Api<K>,
-    config: watcher::Config,
-    chance: Chance,
-    mut handle: impl FnMut(Event<K>),
-) -> Failure
+async fn until_broken<K>(api: Api<K>, config: watcher::Config, rng: Rng, mut handle: impl FnMut(Event<K>)) -> Failure
 where
     K: Resource + Clone + Debug + DeserializeOwned + Send + 'static,
 {
@@ -74,7 +69,7 @@ where
         if is_listing || failure.is_forbidden() || is_expired(&failure) || failures >= FAILURES_BEFORE_LIST {
             return failure;
         }
-        sleep(BACKOFF.wait(failures - 1, failure.retry_after(), chance.jitter())).await;
+        sleep(BACKOFF.wait(failures - 1, failure.retry_after(), rng.jitter())).await;
     }
 }
 

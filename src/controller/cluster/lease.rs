@@ -39,16 +39,16 @@ pub struct Elector {
 }
 
 impl Elector {
-    pub fn new(Installation { options, seams, owner, namespace, .. }: &Installation) -> Self {
-        let namespaces = Vec::from_iter(options.scopes().into_iter().flatten());
+    pub fn new(Installation { options, env, owner, namespace, .. }: &Installation) -> Self {
+        let namespaces = Vec::from_iter(options.watched_namespaces().into_iter().flatten());
         Self {
-            leases: Api::namespaced(seams.api_server.clone(), namespace),
+            leases: Api::namespaced(env.api_server.clone(), namespace),
             shared: options.lease_name.clone(),
             of_shard: succession::shard_lease(owner, &namespaces, options.selector.as_deref()),
             inherited: Mutex::default(),
-            identity: succession::identity(&seams.host, seams.chance.number()),
+            identity: succession::identity(&env.host, env.rng.number()),
             duration: options.lease_duration.get(),
-            clock: seams.clock,
+            clock: env.clock,
         }
     }
 

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use tokio::time::Instant;
 
 use crate::api::Kind;
-use crate::controller::key::Key;
+use crate::controller::key::ObjectKey;
 use crate::controller::known::Object;
 
 /// A batch ends when nothing has been added for this long, or at this age.
@@ -16,7 +16,7 @@ const LONGEST: Duration = Duration::from_secs(300);
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Subject {
-    pub key: Key,
+    pub key: ObjectKey,
     pub uid: String,
 }
 
@@ -28,9 +28,9 @@ pub struct Origin {
 }
 
 impl Origin {
-    pub fn of<Spec, Status>(key: &Key, object: &Object<Spec, Status>) -> Self {
+    pub fn of<Spec, Status>(key: &ObjectKey, object: &Object<Spec, Status>) -> Self {
         let set = object.set().map(|owner| Subject {
-            key: Key::new(Kind::ProjectWebhookSet, &key.namespace, &owner.name),
+            key: ObjectKey::new(Kind::ProjectWebhookSet, &key.namespace, &owner.name),
             uid: owner.uid.clone(),
         });
         Self { own: Subject { key: key.clone(), uid: object.uid().into() }, set }
@@ -90,7 +90,7 @@ mod tests {
 
     #[test]
     fn a_batch_ends_when_it_is_quiet_or_old() {
-        let subject = Subject { key: Key::new(Kind::ProjectWebhookSet, "shop", "ci"), uid: String::new() };
+        let subject = Subject { key: ObjectKey::new(Kind::ProjectWebhookSet, "shop", "ci"), uid: String::new() };
         let heading = |reason: &str| Heading { subject: subject.clone(), is_warning: false, reason: reason.into() };
         let (mut batches, mut closed) = (Batches::default(), Vec::new());
         batches.add(heading("Pruned"), "ci-9", "pruned", Now::at(0).instant);

@@ -17,7 +17,7 @@ use super::fence::Fence;
 use super::wake::Wake;
 use crate::api::{Kind, SET_LABEL, WebhookSpec, WebhookStatus};
 use crate::controller::conditions::Status;
-use crate::controller::key::Key;
+use crate::controller::key::ObjectKey;
 use crate::controller::known::{Known, News, Object, Served, Stored, Webhook};
 use crate::engine::sets;
 
@@ -37,7 +37,7 @@ impl Objects<'_> {
     /// A merge patch.
     pub async fn patch<Spec, S: Status>(
         &self,
-        key: &Key,
+        key: &ObjectKey,
         seen: &Object<Spec, S>,
         mut patch: Value,
     ) -> Result<Arc<Object<Spec, S>>, Failure>
@@ -52,7 +52,7 @@ impl Objects<'_> {
     /// Replaces the whole status.
     pub(super) async fn write_status<Spec, S: Status>(
         &self,
-        key: &Key,
+        key: &ObjectKey,
         seen: &Object<Spec, S>,
         status: &S,
     ) -> Result<Arc<Object<Spec, S>>, Failure>
@@ -68,10 +68,10 @@ impl Objects<'_> {
         self.write(key, self.api(key).patch_status(&key.name, &as_glhook(), &patch)).await
     }
 
-    pub async fn create(&self, key: &Key, object: Value) -> Result<(), Failure> {
+    pub async fn create(&self, key: &ObjectKey, object: Value) -> Result<(), Failure> {
         let object: DynamicObject = serde_json::from_value(object).map_err(kube::Error::SerdeError)?;
         let params = PostParams { field_manager: Some(FIELD_MANAGER.into()), ..PostParams::default() };
-        let api = api(self.client, &key.kind.resource(), key.scope());
+        let api = api(self.client, &key.kind.resource(), key.namespace_if_any());
         let mut birth = self.known.births.expect(key).await;
         *birth = self
             .fenced(api.create(&params, &object))
@@ -82,7 +82,7 @@ impl Objects<'_> {
         Ok(())
     }
 
-    pub async fn delete(&self, key: &Key, seen: &Webhook) -> Result<(), Failure> {
+    pub async fn delete(&self, key: &ObjectKey, seen: &Webhook) -> Result<(), Failure> {
         let as_seen =
             Preconditions { uid: Some(seen.uid().into()), resource_version: Some(seen.resource_version.to_string()) };
         let (api, params) = (self.api(key), DeleteParams::default().preconditions(as_seen));
@@ -93,7 +93,7 @@ impl Objects<'_> {
     }
 
     /// The object as it is this moment, past any lag of the watch. `None` if it is gone, or no longer in this shard.
-    pub async fn read_again<Spec, S: Status>(&self, key: &Key) -> Result<Option<Arc<Object<Spec, S>>>, Failure>
+    pub async fn read_again<Spec, S: Status>(&self, key: &ObjectKey) -> Result<Option<Arc<Object<Spec, S>>>, Failure>
     where
         Object<Spec, S>: Stored,
         Served<Spec, S>: Clone + Debug + DeserializeOwned,
@@ -112,14 +112,14 @@ impl Objects<'_> {
         Ok(found)
     }
 
-    pub async fn read_in_any_shard<Spec, S>(&self, key: &Key) -> Result<Option<Object<Spec, S>>, Failure>
+    pub async fn read_in_any_shard<Spec, S>(&self, key: &ObjectKey) -> Result<Option<Object<Spec, S>>, Failure>
     where
         Served<Spec, S>: Clone + Debug + DeserializeOwned,
     {
         self.read(key, None).await
     }
 
-    async fn read<Spec, S>(&self, key: &Key, selector: Option<&str>) -> Result<Option<Object<Spec, S>>, Failure>
+    async fn read<Spec, S>(&self, key: &ObjectKey, selector: Option<&str>) -> Result<Option<Object<Spec, S>>, Failure>
     where
         Served<Spec, S>: Clone + Debug + DeserializeOwned,
     {
@@ -131,14 +131,18 @@ impl Objects<'_> {
     }
 
     /// By project ID, the objects with a Set's label and a child's name that the store lacks, or has an older version of.
-    pub async fn unwatched_children(&self, set: &Key) -> Result<BTreeMap<u64, Arc<Webhook>>, Failure> {
-        let api = api::<Served<WebhookSpec, WebhookStatus>>(self.client, &Kind::ProjectWebhook.resource(), set.scope());
+    pub async fn unwatched_children(&self, set: &ObjectKey) -> Result<BTreeMap<u64, Arc<Webhook>>, Failure> {
+        let api = api::<Served<WebhookSpec, WebhookStatus>>(
+            self.client,
+            &Kind::ProjectWebhook.resource(),
+            set.namespace_if_any(),
+        );
         let mut params = ListParams::default().labels(&format!("{SET_LABEL}={}", set.name)).limit(PAGE_SIZE);
         let mut unwatched = BTreeMap::new();
         loop {
             let page = within_deadline(api.list(&params)).await?;
             for Served { metadata, object: child } in page.items {
-                let key = Key::of(Kind::ProjectWebhook, &metadata);
+                let key = ObjectKey::of(Kind::ProjectWebhook, &metadata);
                 let is_watched =
                     self.known.webhooks.get(&key).is_some_and(|stored| stored.version() >= child.version());
                 match sets::parse_child_name(&key.name) {
@@ -155,7 +159,7 @@ impl Objects<'_> {
 
     async fn write<Spec, S: Status>(
         &self,
-        key: &Key,
+        key: &ObjectKey,
         call: impl Future<Output = kube::Result<Served<Spec, S>>>,
     ) -> Result<Arc<Object<Spec, S>>, Failure>
     where
@@ -181,8 +185,8 @@ impl Objects<'_> {
         within_deadline(write).await
     }
 
-    fn api<Spec, S>(&self, key: &Key) -> Api<Served<Spec, S>> {
-        api(self.client, &key.kind.resource(), key.scope())
+    fn api<Spec, S>(&self, key: &ObjectKey) -> Api<Served<Spec, S>> {
+        api(self.client, &key.kind.resource(), key.namespace_if_any())
     }
 }
 

@@ -11,11 +11,11 @@ use super::api::Failure;
 use super::events::Events;
 use super::notice::Origin;
 use super::objects::Objects;
-use crate::controller::conditions::{self, Finding, Status};
-use crate::controller::key::Key;
+use crate::controller::conditions::{self, NewCondition, Status};
+use crate::controller::key::ObjectKey;
 use crate::controller::known::{Object, Served, Stored};
 use crate::controller::schedule::{Next, Retry};
-use crate::controller::seams::{Chance, Clock};
+use crate::controller::seams::{Clock, Rng};
 
 /// Why the last write to an object's status failed, and when the next may be made.
 #[derive(Default)]
@@ -32,16 +32,16 @@ pub struct Reporter<'a> {
     pub objects: &'a Objects<'a>,
     pub events: &'a Events,
     pub clock: Clock,
-    pub chance: Chance,
+    pub rng: Rng,
 }
 
 impl Reporter<'_> {
-    /// Writes `status` with `findings` as its conditions, if that is a change. Gives the time to try again, if it must.
+    /// Writes `status` with `new_conditions` as its conditions, if that is a change. Gives the time to try again, if it must.
     pub async fn report<Spec, S: Status>(
         &self,
-        key: &Key,
+        key: &ObjectKey,
         object: &mut Arc<Object<Spec, S>>,
-        (mut status, findings): (S, Vec<Finding>),
+        (mut status, new_conditions): (S, Vec<NewCondition>),
         retry: &mut StatusRetry,
     ) -> Option<Next>
     where
@@ -49,7 +49,7 @@ impl Reporter<'_> {
         Served<Spec, S>: Clone + Debug + DeserializeOwned,
     {
         let (now, generation) = (self.clock.now(), object.generation());
-        status.set_conditions(generation, conditions::merge(&*object.status, findings, generation, now.wall));
+        status.set_conditions(generation, conditions::merge(&*object.status, new_conditions, generation, now.wall));
         if status == *object.status {
             return None;
         }
@@ -57,9 +57,9 @@ impl Reporter<'_> {
         if self.write(key, object, &status, retry).await.is_err() {
             return Some(Next::change(retry.waiting(now.instant).map_or(now.instant, |(_, at)| at)));
         }
-        for turned in conditions::turned(&*before, &status) {
-            let announce = if turned.status == "True" { Events::normal } else { Events::warning };
-            announce(self.events, Origin::of(key, object), &turned.reason, &turned.message);
+        for transition in conditions::transitions(&*before, &status) {
+            let announce = if transition.status == "True" { Events::normal } else { Events::warning };
+            announce(self.events, Origin::of(key, object), &transition.reason, &transition.message);
         }
         None
     }
@@ -67,7 +67,7 @@ impl Reporter<'_> {
     /// While `retry` says to wait, it fails as the last write did, with no call.
     pub async fn write<Spec, S: Status>(
         &self,
-        key: &Key,
+        key: &ObjectKey,
         object: &mut Arc<Object<Spec, S>>,
         status: &S,
         retry: &mut StatusRetry,
@@ -84,7 +84,7 @@ impl Reporter<'_> {
             if !failure.is_outdated() {
                 warn!(%failure, "cannot write the status");
             }
-            failure.put_off(&mut earlier, self.clock.now().instant, self.chance.jitter());
+            failure.put_off(&mut earlier, self.clock.now().instant, self.rng.jitter());
             retry.0 = Some(Box::new((failure.clone(), earlier)));
         })?;
         Ok(())

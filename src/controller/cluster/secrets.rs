@@ -9,10 +9,10 @@ use tokio::time::Instant;
 
 use super::api::{BACKOFF, Failure, only, within_deadline};
 use crate::api::{KeyRef, ValueRef};
-use crate::controller::key::Key;
+use crate::controller::key::ObjectKey;
 use crate::controller::known::{Contents, Holder, Known, Source};
 use crate::controller::schedule::Retry;
-use crate::controller::seams::Chance;
+use crate::controller::seams::Rng;
 use crate::decode;
 use crate::engine::{Reason, SyncError};
 
@@ -23,12 +23,12 @@ pub struct Secrets<'a> {
     pub known: &'a Known,
     /// `--secret-selector`
     pub selector: Option<&'a str>,
-    pub chance: Chance,
+    pub rng: Rng,
 }
 
 impl Secrets<'_> {
     /// From memory if it can. The watch triggers `reader` when the value may have changed.
-    pub async fn read(&self, reader: &Key, reference: ValueRef<'_>) -> Result<SecretString, SyncError> {
+    pub async fn read(&self, reader: &ObjectKey, reference: ValueRef<'_>) -> Result<SecretString, SyncError> {
         match reference {
             ValueRef::Secret(key) => self.read_key(reader, Holder::Secret, key).await,
             ValueRef::ConfigMap(key) => self.read_key(reader, Holder::ConfigMap, key).await,
@@ -38,7 +38,7 @@ impl Secrets<'_> {
 
     async fn read_key(
         &self,
-        reader: &Key,
+        reader: &ObjectKey,
         holder: Holder,
         KeyRef { name, key }: &KeyRef,
     ) -> Result<SecretString, SyncError> {
@@ -58,7 +58,7 @@ impl Secrets<'_> {
                 let mut retry = if let Contents::Unreadable(_, retry) = *contents { retry } else { Retry::default() };
                 let error = SyncError::from(failure);
                 let now = Instant::now();
-                let retry_after = Some(retry.fail(BACKOFF, error.retry_after, now, self.chance.jitter()) - now);
+                let retry_after = Some(retry.fail(BACKOFF, error.retry_after, now, self.rng.jitter()) - now);
                 *contents = Contents::Unreadable(error.clone(), retry);
                 Err(SyncError { retry_after, ..error })
             }
@@ -119,8 +119,8 @@ mod tests {
         let list = json!({"metadata": {}, "items": [{"data": {"small": "YQ==", "large": "Yg=="}}]}).to_string();
         let serve = move |_| std::future::ready(Ok::<_, Infallible>(hyper::Response::new(list.clone())));
         let (client, known) = (Client::new(tower::service_fn(serve), "shop"), Known::new("home"));
-        let secrets = Secrets { client: &client, known: &known, selector: None, chance: Chance(|| 0) };
-        let key = Key::new(Kind::ProjectWebhook, "shop", "ci");
+        let secrets = Secrets { client: &client, known: &known, selector: None, rng: Rng(|| 0) };
+        let key = ObjectKey::new(Kind::ProjectWebhook, "shop", "ci");
         for name in ["first", "second"] {
             let reference = KeyRef { name: name.into(), key: "small".into() };
             let spec = json!({"project": 1, "url": "", "token": {"secretKeyRef": reference}});

@@ -11,7 +11,7 @@ use crate::api::Kind;
 use crate::controller::known::{Stamp, builtin};
 use crate::controller::options::Options;
 use crate::controller::schedule::Backoff;
-use crate::controller::seams::Seams;
+use crate::controller::seams::Environment;
 use crate::engine::OwnerId;
 
 const BACKOFF: Backoff = Backoff::doubling(Duration::from_millis(250), Duration::from_secs(10));
@@ -20,7 +20,7 @@ const BROKEN_CONNECTIONS: u32 = 5;
 
 pub struct Installation {
     pub options: Options,
-    pub seams: Seams,
+    pub env: Environment,
     pub owner: OwnerId,
     pub namespace: String,
     /// False for an operator that has only Roles.
@@ -29,12 +29,11 @@ pub struct Installation {
 
 impl Installation {
     /// Waits for an API server that is busy or slow. Fails on what only a person can mend.
-    pub async fn discover(options: Options, mut seams: Seams) -> Result<Self> {
-        seams.api_server = keeping_retry_after(seams.api_server);
-        let namespace =
-            options.operator_namespace.clone().unwrap_or_else(|| seams.api_server.default_namespace().into());
-        for scope in options.scopes() {
-            match probe_scope(&seams, &options, scope).await {
+    pub async fn discover(options: Options, mut env: Environment) -> Result<Self> {
+        env.api_server = keeping_retry_after(env.api_server);
+        let namespace = options.operator_namespace.clone().unwrap_or_else(|| env.api_server.default_namespace().into());
+        for scope in options.watched_namespaces() {
+            match probe_scope(&env, &options, scope).await {
                 // Its watches keep trying, and the other namespaces do not wait for them.
                 Err(refused) if scope.is_some() && refused.1.is_forbidden() => {
                     warn!(namespace = scope, "{}", explain(refused))
@@ -46,8 +45,8 @@ impl Installation {
                 }
             }
         }
-        let serves_cluster_connections = match probe_cluster_connections(&seams, &namespace).await {
-            Err((_, failure)) if failure.is_forbidden() && options.scopes() != [None] => {
+        let serves_cluster_connections = match probe_cluster_connections(&env, &namespace).await {
+            Err((_, failure)) if failure.is_forbidden() && options.watched_namespaces() != [None] => {
                 info!(%failure, "ClusterGitLabConnections are not served");
                 false
             }
@@ -55,11 +54,11 @@ impl Installation {
         };
         let owner = match options.owner_id.clone() {
             Some(owner) => owner,
-            None => cluster_id(&seams)
+            None => cluster_id(&env)
                 .await
                 .context("cannot read the namespace kube-system; allow that, or set --owner-id")?,
         };
-        Ok(Self { options, seams, owner, namespace, serves_cluster_connections })
+        Ok(Self { options, env, owner, namespace, serves_cluster_connections })
     }
 }
 
@@ -67,30 +66,35 @@ impl Installation {
 type Probed = Result<(), (String, Failure)>;
 
 /// It leaves SystemWebhooks out, since the CRDs and roles of 0.1.0 lack them.
-async fn probe_scope(seams: &Seams, options: &Options, scope: Option<&str>) -> Probed {
+async fn probe_scope(env: &Environment, options: &Options, scope: Option<&str>) -> Probed {
     for kind in [Kind::GitLabConnection, Kind::ProjectWebhook, Kind::GroupWebhook, Kind::ProjectWebhookSet] {
-        probe(seams, kind.resource(), scope, options.selector.clone()).await?;
+        probe(env, kind.resource(), scope, options.selector.clone()).await?;
     }
-    probe(seams, builtin("Secret"), scope, options.secret_selector.clone()).await?;
-    probe(seams, builtin("ConfigMap"), scope, None).await
+    probe(env, builtin("Secret"), scope, options.secret_selector.clone()).await?;
+    probe(env, builtin("ConfigMap"), scope, None).await
 }
 
-async fn probe_cluster_connections(seams: &Seams, operator_namespace: &str) -> Probed {
-    probe(seams, Kind::ClusterGitLabConnection.resource(), None, None).await?;
-    probe(seams, builtin("Namespace"), None, None).await?;
-    probe(seams, builtin("Secret"), Some(operator_namespace), None).await?;
-    probe(seams, builtin("ConfigMap"), Some(operator_namespace), None).await
+async fn probe_cluster_connections(env: &Environment, operator_namespace: &str) -> Probed {
+    probe(env, Kind::ClusterGitLabConnection.resource(), None, None).await?;
+    probe(env, builtin("Namespace"), None, None).await?;
+    probe(env, builtin("Secret"), Some(operator_namespace), None).await?;
+    probe(env, builtin("ConfigMap"), Some(operator_namespace), None).await
 }
 
-async fn probe(seams: &Seams, resource: ApiResource, scope: Option<&str>, label_selector: Option<String>) -> Probed {
+async fn probe(
+    env: &Environment,
+    resource: ApiResource,
+    scope: Option<&str>,
+    label_selector: Option<String>,
+) -> Probed {
     let (api, params) = (
-        api::<Stamp>(&seams.api_server, &resource, scope),
+        api::<Stamp>(&env.api_server, &resource, scope),
         ListParams { label_selector, ..ListParams::default().limit(1) },
     );
-    patiently(seams, async || api.list(&params).await).await.map(drop).map_err(|failure| (resource.kind, failure))
+    patiently(env, async || api.list(&params).await).await.map(drop).map_err(|failure| (resource.kind, failure))
 }
 
-async fn patiently<T>(seams: &Seams, call: impl AsyncFn() -> kube::Result<T>) -> Result<T, Failure> {
+async fn patiently<T>(env: &Environment, call: impl AsyncFn() -> kube::Result<T>) -> Result<T, Failure> {
     let (mut failures, mut broken) = (0, 0);
     loop {
         let failure = match within_deadline(call()).await {
@@ -99,7 +103,7 @@ async fn patiently<T>(seams: &Seams, call: impl AsyncFn() -> kube::Result<T>) ->
             result => return result,
         };
         warn!(%failure, "waiting for the API server");
-        tokio::time::sleep(BACKOFF.wait(failures, failure.retry_after(), seams.chance.jitter())).await;
+        tokio::time::sleep(BACKOFF.wait(failures, failure.retry_after(), env.rng.jitter())).await;
         broken = if matches!(failure, Failure::Broken(_)) { broken + 1 } else { 0 };
         failures = failures.saturating_add(1);
     }
@@ -116,8 +120,8 @@ fn explain((kind, failure): (String, Failure)) -> anyhow::Error {
     }
 }
 
-async fn cluster_id(seams: &Seams) -> Result<OwnerId> {
-    let namespaces = api::<Stamp>(&seams.api_server, &builtin("Namespace"), None);
-    let namespace = patiently(seams, async || namespaces.get("kube-system").await).await?;
+async fn cluster_id(env: &Environment) -> Result<OwnerId> {
+    let namespaces = api::<Stamp>(&env.api_server, &builtin("Namespace"), None);
+    let namespace = patiently(env, async || namespaces.get("kube-system").await).await?;
     namespace.metadata.uid.unwrap_or_default().parse().map_err(|why| anyhow!("its UID {why}"))
 }

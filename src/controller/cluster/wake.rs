@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::api::{GitOpsKind, Kind};
-use crate::controller::key::{Key, Task};
+use crate::controller::key::{ObjectKey, Task};
 use crate::controller::known::{Feed, Known, News, Source, Topic, Webhook};
 use crate::controller::schedule::{Cause, Triggers};
 use crate::engine::sets;
@@ -24,7 +24,7 @@ pub struct Wake<'a> {
 }
 
 impl Wake<'_> {
-    pub fn after(self, key: &Key, news: News) {
+    pub fn after(self, key: &ObjectKey, news: News) {
         match news {
             News::Edit => self.with_users(key),
             News::Status => {
@@ -35,17 +35,17 @@ impl Wake<'_> {
         if key.kind == Kind::ProjectWebhook
             && let Some((set, _)) = sets::parse_child_name(&key.name)
         {
-            let set = Key::new(Kind::ProjectWebhookSet, &key.namespace, set);
+            let set = ObjectKey::new(Kind::ProjectWebhookSet, &key.namespace, set);
             self.triggers.after(self.recount_delay(&set), Task::Reconcile(set));
         }
     }
 
-    fn recount_delay(self, set: &Key) -> Duration {
+    fn recount_delay(self, set: &ObjectKey) -> Duration {
         let children = self.known.sets.get(set).and_then(|set| u32::try_from(set.status.matched).ok());
         (RECOUNT_DELAY_PER_CHILD * children.unwrap_or_default()).clamp(SHORTEST_RECOUNT_DELAY, LONGEST_RECOUNT_DELAY)
     }
 
-    pub fn with_users(self, key: &Key) {
+    pub fn with_users(self, key: &ObjectKey) {
         self.one(key.clone());
         if key.kind.is_connection() {
             self.all(self.known.users_of(key));
@@ -77,16 +77,16 @@ impl Wake<'_> {
     }
 
     /// Has a webhook read its project's list now.
-    pub fn for_check(self, key: Key) {
+    pub fn for_check(self, key: ObjectKey) {
         self.known.checks.bring_forward(&key);
         self.triggers.now(Task::Reconcile(key));
     }
 
-    pub fn all(self, keys: Vec<Key>) {
+    pub fn all(self, keys: Vec<ObjectKey>) {
         keys.into_iter().for_each(|key| self.one(key));
     }
 
-    fn one(self, key: Key) {
+    fn one(self, key: ObjectKey) {
         match self.known.webhooks.get(&key).as_deref().and_then(cause_in) {
             Some(cause) => self.triggers.for_flow(cause.flow(&key.namespace), Task::Reconcile(key)),
             None => self.triggers.now(Task::Reconcile(key)),

@@ -22,7 +22,7 @@ use crate::api::{
     ClusterGitLabConnectionSpec, ConnectionStatus, Kind, ProjectWebhookSetSpec, SetStatus, WebhookSpec, WebhookStatus,
 };
 use crate::controller::conditions::Status;
-use crate::controller::key::Key;
+use crate::controller::key::ObjectKey;
 use crate::controller::known::{Holder, Known, News, Object, Scope, Served, Sight, Source, Stamp, Stored, builtin};
 
 #[derive(Clone, Copy)]
@@ -46,7 +46,7 @@ impl<'a> Watches<'a> {
     /// It never ends.
     pub fn start(self) -> impl Future + 'a {
         let Installation { options, namespace: home, serves_cluster_connections, .. } = self.installation;
-        let (mut watches, namespaces) = (Vec::new(), options.scopes());
+        let (mut watches, namespaces) = (Vec::new(), options.watched_namespaces());
         for &namespace in &namespaces {
             let all = Reach { namespace, selector: None, scope: Scope::of(namespace) };
             let shard = Reach { selector: options.selector.as_deref(), ..all.clone() };
@@ -70,7 +70,7 @@ impl<'a> Watches<'a> {
                 watches.extend(self.secrets_and_config_maps(Reach { namespace: Some(home), ..cluster }));
             }
         }
-        watches.push(feeds::serve(&self.installation.seams, self.wake).boxed_local());
+        watches.push(feeds::serve(&self.installation.env, self.wake).boxed_local());
         FuturesUnordered::from_iter(watches).count()
     }
 
@@ -81,7 +81,7 @@ impl<'a> Watches<'a> {
     {
         let namespace = reach.namespace;
         let mut unlisted = BTreeSet::new();
-        let remove = move |key: &Key, version| {
+        let remove = move |key: &ObjectKey, version| {
             self.known.remove::<Spec, S>(key, version);
             self.wake.after(key, News::Edit);
         };
@@ -93,11 +93,11 @@ impl<'a> Watches<'a> {
                     unlisted = watched.into_iter().filter(|key| key.kind == kind).collect();
                 }
                 Event::InitApply(Served { metadata, object }) | Event::Apply(Served { metadata, object }) => {
-                    let key = Key::of(kind, &metadata);
+                    let key = ObjectKey::of(kind, &metadata);
                     unlisted.remove(&key);
                     self.wake.after(&key, self.known.observe(&key, object, is_listed));
                 }
-                Event::Delete(Served { metadata, object }) => remove(&Key::of(kind, &metadata), object.version()),
+                Event::Delete(Served { metadata, object }) => remove(&ObjectKey::of(kind, &metadata), object.version()),
                 Event::InitDone => std::mem::take(&mut unlisted).iter().for_each(|key| remove(key, None)),
             }
         })
@@ -161,15 +161,15 @@ impl<'a> Watches<'a> {
             + Send
             + 'static,
     {
-        let (seams, Reach { namespace, selector, scope }) = (&self.installation.seams, reach);
-        let api = api::<K>(&seams.api_server, &resource, namespace);
+        let (env, Reach { namespace, selector, scope }) = (&self.installation.env, reach);
+        let api = api::<K>(&env.api_server, &resource, namespace);
         let config = watcher::Config {
             label_selector: selector.map(Into::into),
             ..watcher::Config::default().page_size(page_size)
         };
         let (kind, mut sight) = (resource.kind, Sight::Starting);
         self.known.coverage.set(&scope, &kind, sight);
-        let watch = follow(api, config, seams.chance, move |event| {
+        let watch = follow(api, config, env.rng, move |event| {
             let now = match event {
                 Ok(Event::InitDone) => {
                     handle(Event::InitDone);

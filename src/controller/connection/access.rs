@@ -6,7 +6,7 @@ use secrecy::ExposeSecret;
 
 use crate::api::{ConnectionRef, GitLabConnectionSpec, Kind, ValueRef};
 use crate::controller::cluster::Secrets;
-use crate::controller::key::Key;
+use crate::controller::key::ObjectKey;
 use crate::controller::known::{Connection, Known, Session};
 use crate::controller::schedule::digest;
 use crate::engine::{FingerprintKey, Reason, SyncError};
@@ -28,7 +28,7 @@ impl Access<'_> {
         self.open(&key, &connection).await.map_err(|error| error.context(format!("{} {}", key.kind, key.name)))
     }
 
-    pub async fn open(&self, key: &Key, connection: &Connection) -> Result<Arc<Session>, SyncError> {
+    pub async fn open(&self, key: &ObjectKey, connection: &Connection) -> Result<Arc<Session>, SyncError> {
         let spec = &connection.spec.as_ref().map_err(Clone::clone)?.connection;
         let credentials = Box::pin(self.credentials(key, spec)).await?;
         self.known.fault_in_grants(key).map_or(Ok(()), Err)?;
@@ -47,7 +47,7 @@ impl Access<'_> {
         }))
     }
 
-    async fn credentials(&self, key: &Key, spec: &GitLabConnectionSpec) -> Result<Credentials, SyncError> {
+    async fn credentials(&self, key: &ObjectKey, spec: &GitLabConnectionSpec) -> Result<Credentials, SyncError> {
         let read = async |reference| self.secrets.read(key, reference).await;
         let address = self.allowed_address(&spec.url)?;
         let token = read(spec.token.reference()).await?.expose_secret().trim().into();

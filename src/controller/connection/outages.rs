@@ -6,7 +6,7 @@
 use crate::controller::cluster::Wake;
 use crate::controller::known::{Outage, Session, suggests_outage};
 use crate::controller::schedule::Postponement;
-use crate::controller::seams::{Chance, Clock};
+use crate::controller::seams::{Clock, Rng};
 use crate::engine::SyncError;
 
 /// Why calls failed, or were not made.
@@ -40,7 +40,7 @@ pub fn require_open(session: &Session) -> Result<(), Trouble> {
 pub struct Outages<'a> {
     pub wake: Wake<'a>,
     pub clock: Clock,
-    pub chance: Chance,
+    pub rng: Rng,
 }
 
 impl Outages<'_> {
@@ -84,7 +84,7 @@ impl Outages<'_> {
     async fn probe(&self, session: &Session) {
         let was_down = session.outage().is_some();
         let found = Box::pin(session.client.probe()).await.map_err(SyncError::from);
-        session.reach.lock().note_probe(found, self.clock.now().instant, self.chance.jitter());
+        session.reach.lock().note_probe(found, self.clock.now().instant, self.rng.jitter());
         match (was_down, session.outage()) {
             (_, Some(_)) => self.wake.all(vec![session.connection.clone()]),
             (true, None) => self.wake.with_users(&session.connection),

@@ -7,10 +7,10 @@ use super::outages::Outages;
 use super::state::{self, Facts, State, Voice};
 use crate::api::RECONCILE_REQUESTED_AT;
 use crate::controller::cluster::{Reporter, StatusRetry};
-use crate::controller::key::Key;
+use crate::controller::key::ObjectKey;
 use crate::controller::known::{Connection, Known, Session};
 use crate::controller::schedule::{Call, Memories, Next, Pace, digest};
-use crate::controller::seams::{Chance, Clock};
+use crate::controller::seams::{Clock, Rng};
 use crate::controller::telemetry::Metrics;
 use crate::engine::SyncError;
 use crate::gitlab::Priority;
@@ -35,15 +35,15 @@ pub struct Reconciler<'a> {
     pub reporter: &'a Reporter<'a>,
     pub metrics: &'a Metrics,
     pub clock: Clock,
-    pub chance: Chance,
+    pub rng: Rng,
     /// `--selector`
     pub shard: Option<&'a str>,
     pub has_secret_selector: bool,
-    pub memories: Memories<Key, Memory>,
+    pub memories: Memories<ObjectKey, Memory>,
 }
 
 impl Reconciler<'_> {
-    pub async fn reconcile(&self, key: &Key, line: Priority) -> Option<Next> {
+    pub async fn reconcile(&self, key: &ObjectKey, line: Priority) -> Option<Next> {
         let mut memory = self.memories.take(key).unwrap_or_default();
         let Some(mut connection) = self.known.connections.get(key) else {
             self.known.sessions.forget(key);
@@ -65,7 +65,7 @@ impl Reconciler<'_> {
             };
             self.metrics.count_reconcile(key.kind, started.instant, error.as_ref());
             let call = Call { inputs, priority, slot: digest(connection.uid()), interval: INTERVAL };
-            memory.pace.finish(call, error.as_ref(), self.clock.now(), self.chance.jitter());
+            memory.pace.finish(call, error.as_ref(), self.clock.now(), self.rng.jitter());
             (memory.state, memory.has_news) = (Some(state), true);
         }
         memory.request = request;

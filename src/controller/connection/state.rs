@@ -1,7 +1,7 @@
 //! What is known of a connection, and the status that follows from it.
 
 use crate::api::ConnectionStatus;
-use crate::controller::conditions::{self, Finding, READY, Status};
+use crate::controller::conditions::{self, NewCondition, READY, Status};
 use crate::controller::known::Connection;
 use crate::engine::{Reason, SyncError, require_supported};
 use crate::gitlab::Version;
@@ -51,7 +51,7 @@ impl State {
     }
 
     /// What GitLab said before stays when it cannot be asked: the expiry explains a 401.
-    fn status(&self, connection: &Connection) -> (ConnectionStatus, Vec<Finding>) {
+    fn status(&self, connection: &Connection) -> (ConnectionStatus, Vec<NewCondition>) {
         let insecure_skip_verify = connection.spec.as_ref().is_ok_and(|spec| spec.connection.insecure_skip_verify);
         let mut status = ConnectionStatus { insecure_skip_verify, ..ConnectionStatus::clone(&connection.status) };
         if let Self::Connected(facts) | Self::Unsupported(facts, _) = self {
@@ -60,7 +60,7 @@ impl State {
         }
         let caveat =
             if insecure_skip_verify { "; its certificate is not verified, since insecureSkipVerify is on" } else { "" };
-        (status, conditions::verdict(self.error(), "Connected", format!("GitLab accepts the token{caveat}")))
+        (status, conditions::readiness(self.error(), "Connected", format!("GitLab accepts the token{caveat}")))
     }
 }
 
@@ -76,8 +76,8 @@ pub struct Voice<'a> {
 
 /// The status to write, unless another shard's should stand. A shard that can use the connection speaks before one that
 /// cannot, and answers another only with news, so that two that disagree do not take turns without end.
-pub fn report(state: &State, connection: &Connection, voice: Voice) -> Option<(ConnectionStatus, Vec<Finding>)> {
-    let (stored, (status, findings)) = (&*connection.status, state.status(connection));
+pub fn report(state: &State, connection: &Connection, voice: Voice) -> Option<(ConnectionStatus, Vec<NewCondition>)> {
+    let (stored, (status, new_conditions)) = (&*connection.status, state.status(connection));
     let is_anothers =
         connection.is_reported() && stored.reported_by.is_some() && stored.reported_by.as_deref() != voice.shard;
     if voice.shard.is_some() && is_anothers {
@@ -88,12 +88,12 @@ pub fn report(state: &State, connection: &Connection, voice: Voice) -> Option<(C
         let is_other_shut_out =
             [Reason::SecretNotFound, Reason::NotPermitted].into_iter().any(|reason| stored.is_failing_with(reason));
         let agrees =
-            status == *stored && stored.condition(READY).is_some_and(|ready| ready.reason == findings[0].reason);
+            status == *stored && stored.condition(READY).is_some_and(|ready| ready.reason == new_conditions[0].reason);
         if is_shut_out || agrees || !voice.has_news && !is_other_shut_out {
             return None;
         }
     }
-    Some((ConnectionStatus { reported_by: voice.shard.map(Into::into), ..status }, findings))
+    Some((ConnectionStatus { reported_by: voice.shard.map(Into::into), ..status }, new_conditions))
 }
 
 #[cfg(test)]

@@ -11,7 +11,7 @@ use super::state::{State, Step};
 use crate::api::ResendFailed;
 use crate::controller::cluster::{Events, Origin};
 use crate::controller::known::Permit;
-use crate::controller::seams::{Chance, Clock};
+use crate::controller::seams::{Clock, Rng};
 use crate::engine::resend::{self, FailureStreak, Undelivered};
 use crate::engine::{SyncError, cure_for_no_sample, template_is_no_object};
 use crate::gitlab::{Hooks, LogEntry, ResendOutcome, TestOutcome};
@@ -31,7 +31,7 @@ pub struct Round<'a> {
     pub permit: Permit,
     pub events: &'a Events,
     pub clock: Clock,
-    pub chance: Chance,
+    pub rng: Rng,
 }
 
 impl Round<'_> {
@@ -103,7 +103,7 @@ impl Round<'_> {
                 explain_failed_test(entries.first(), &self.order.template)
             }
         };
-        Ok(Some(state.fail_test(&self.order, &why, now, self.chance.jitter())))
+        Ok(Some(state.fail_test(&self.order, &why, now, self.rng.jitter())))
     }
 
     async fn resend(&mut self, policy: &ResendFailed) -> Result<Option<Instant>, SyncError> {
@@ -154,7 +154,7 @@ impl Round<'_> {
                 }
                 ResendOutcome::HookDisabled => break,
                 failed @ (ResendOutcome::Refused(_) | ResendOutcome::NotReached) => {
-                    let at = self.worker.lock().state.fail_resend(self.now(), self.chance.jitter());
+                    let at = self.worker.lock().state.fail_resend(self.now(), self.rng.jitter());
                     streak = streak.after_resend(false);
                     // With no sign that the receiver is up, attempts are spent no faster than checks come.
                     again = (streak != FailureStreak::OfDeliveries).then_some(at);

@@ -12,10 +12,10 @@ use super::state::State;
 use crate::api::{Delivery, DeliveryStatus};
 use crate::controller::cluster::{Events, Origin};
 use crate::controller::connection::{Outages, Trouble};
-use crate::controller::key::{Key, Task};
+use crate::controller::key::{ObjectKey, Task};
 use crate::controller::known::Webhook;
 use crate::controller::schedule::{Next, Triggers};
-use crate::controller::seams::{Chance, Clock};
+use crate::controller::seams::{Clock, Rng};
 use crate::engine::{Reason, SyncError};
 use crate::turns::FlowKey;
 
@@ -24,13 +24,13 @@ pub struct Workers<'a> {
     pub outages: &'a Outages<'a>,
     pub events: &'a Events,
     pub clock: Clock,
-    pub chance: Chance,
-    pub workers: Mutex<BTreeMap<Key, Arc<Mutex<Worker>>>>,
+    pub rng: Rng,
+    pub workers: Mutex<BTreeMap<ObjectKey, Arc<Mutex<Worker>>>>,
 }
 
 impl Workers<'_> {
     /// `rekeyed_from` is the fingerprint that this same hook had under the previous API token.
-    pub fn assign(&self, key: &Key, webhook: &Webhook, job: Job, rekeyed_from: Option<&str>, flow: FlowKey) {
+    pub fn assign(&self, key: &ObjectKey, webhook: &Webhook, job: Job, rekeyed_from: Option<&str>, flow: FlowKey) {
         let new = || Worker {
             origin: Origin::of(key, webhook),
             job: None,
@@ -43,19 +43,19 @@ impl Workers<'_> {
         self.triggers.for_flow(flow, Task::Deliver(key.clone()));
     }
 
-    pub fn pause(&self, key: &Key) {
+    pub fn pause(&self, key: &ObjectKey) {
         if let Some(worker) = self.get(key) {
             worker.lock().job = None;
         }
     }
 
-    pub fn dismiss(&self, key: &Key) {
+    pub fn dismiss(&self, key: &ObjectKey) {
         self.pause(key);
         self.workers.lock().remove(key);
     }
 
     /// Brings `status` up to date, and gives what keeps the object from being Ready.
-    pub fn collect(&self, key: &Key, spec: Option<&Delivery>, status: &mut DeliveryStatus) -> Option<SyncError> {
+    pub fn collect(&self, key: &ObjectKey, spec: Option<&Delivery>, status: &mut DeliveryStatus) -> Option<SyncError> {
         let spec = spec.cloned().unwrap_or_default();
         let untested = self.get(key).and_then(|worker| worker.lock().state.report(&spec, status));
         if !spec.monitor {
@@ -70,11 +70,11 @@ impl Workers<'_> {
         untested
     }
 
-    pub async fn run(&self, key: &Key) -> Option<Next> {
+    pub async fn run(&self, key: &ObjectKey) -> Option<Next> {
         let worker = self.get(key)?;
         let Job { order, session, client, target, permit } = worker.lock().job.clone()?;
-        let (events, clock, chance) = (self.events, self.clock, self.chance);
-        let mut round = Round { worker: &worker, order, hooks: client.hooks(target), permit, events, clock, chance };
+        let (events, clock, rng) = (self.events, self.clock, self.rng);
+        let mut round = Round { worker: &worker, order, hooks: client.hooks(target), permit, events, clock, rng };
         let result = self.outages.guard(&session, round.work()).await;
 
         let (state, now) = (&mut worker.lock().state, clock.now().instant);
@@ -87,14 +87,14 @@ impl Workers<'_> {
                 if error.reason != Reason::RateLimited && outage.is_none() {
                     warn!(reason = %error.reason, "cannot look after deliveries: {error}");
                 }
-                Some(state.fail_round(&error, now, chance.jitter()))
+                Some(state.fail_round(&error, now, rng.jitter()))
             }
         };
         self.triggers.now(Task::Reconcile(key.clone()));
         again.map(Next::change)
     }
 
-    fn get(&self, key: &Key) -> Option<Arc<Mutex<Worker>>> {
+    fn get(&self, key: &ObjectKey) -> Option<Arc<Mutex<Worker>>> {
         self.workers.lock().get(key).cloned()
     }
 }

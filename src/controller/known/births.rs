@@ -9,28 +9,28 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::OwnedMutexGuard;
 
-use crate::controller::key::Key;
+use crate::controller::key::ObjectKey;
 
 /// The UID that the API server gave it. Locked until that is known, as the watch can show the child sooner.
 type Birth = Arc<tokio::sync::Mutex<Option<String>>>;
 
 #[derive(Default)]
-pub struct Births(Mutex<BTreeMap<Key, Birth>>);
+pub struct Births(Mutex<BTreeMap<ObjectKey, Birth>>);
 
 impl Births {
     /// To be filled in if the create is known to have worked.
-    pub async fn expect(&self, key: &Key) -> OwnedMutexGuard<Option<String>> {
+    pub async fn expect(&self, key: &ObjectKey) -> OwnedMutexGuard<Option<String>> {
         let birth = self.0.lock().entry(key.clone()).or_default().clone();
         birth.lock_owned().await
     }
 
     /// True only once.
-    pub async fn take(&self, key: &Key, uid: &str) -> bool {
+    pub async fn take(&self, key: &ObjectKey, uid: &str) -> bool {
         let Some(birth) = self.0.lock().remove(key) else { return false };
         birth.lock().await.as_deref() == Some(uid)
     }
 
-    pub fn forget(&self, key: &Key) {
+    pub fn forget(&self, key: &ObjectKey) {
         self.0.lock().remove(key);
     }
 }

@@ -6,34 +6,34 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::controller::key::Key;
+use crate::controller::key::ObjectKey;
 
 #[derive(Default)]
 pub struct Checks {
-    due: Mutex<BTreeMap<Key, Instant>>,
+    due: Mutex<BTreeMap<ObjectKey, Instant>>,
     /// Those whose hooks another object's pass may have changed.
-    early: Mutex<BTreeSet<Key>>,
+    early: Mutex<BTreeSet<ObjectKey>>,
 }
 
 impl Checks {
     /// `None` for one that has no check coming.
-    pub fn set(&self, key: &Key, due: Option<Instant>) {
+    pub fn set(&self, key: &ObjectKey, due: Option<Instant>) {
         match due {
             Some(due) => self.due.lock().insert(key.clone(), due),
             None => self.due.lock().remove(key),
         };
     }
 
-    pub fn bring_forward(&self, key: &Key) {
+    pub fn bring_forward(&self, key: &ObjectKey) {
         self.early.lock().insert(key.clone());
     }
 
     /// True once.
-    pub fn is_brought_forward(&self, key: &Key) -> bool {
+    pub fn is_brought_forward(&self, key: &ObjectKey) -> bool {
         self.early.lock().remove(key)
     }
 
-    pub fn overdue(&self, now: Instant) -> Vec<(Key, Duration)> {
+    pub fn overdue(&self, now: Instant) -> Vec<(ObjectKey, Duration)> {
         self.due.lock().iter().filter(|(_, due)| **due < now).map(|(key, due)| (key.clone(), now - *due)).collect()
     }
 }

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use parking_lot::RwLock;
 
 use crate::api::Kind;
-use crate::controller::key::Key;
+use crate::controller::key::ObjectKey;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Scope {
@@ -69,10 +69,10 @@ impl Coverage {
         self.0.write().entry(scope.clone()).or_default().insert(kind.into(), sight);
     }
 
-    pub fn covers(&self, key: &Key, needs: Needs) -> bool {
+    pub fn covers(&self, key: &ObjectKey, needs: Needs) -> bool {
         let scopes = self.0.read();
         let cluster = || scopes.get(&Scope::Cluster).into_iter().flat_map(BTreeMap::values);
-        let own = scopes.get(&Scope::AllNamespaces).or_else(|| scopes.get(&Scope::of(key.scope())));
+        let own = scopes.get(&Scope::AllNamespaces).or_else(|| scopes.get(&Scope::of(key.namespace_if_any())));
         let has = |kind: &str| own.and_then(|own| own.get(kind)).is_none_or(|sight| sight.is_usable());
         let read_kind = if key.kind == Kind::ProjectWebhookSet { Kind::ProjectWebhook } else { key.kind };
 
@@ -132,7 +132,7 @@ mod tests {
             let coverage = Coverage::default();
             coverage.set(scope, kind, sight);
             assert_eq!(
-                coverage.covers(&Key::new(Kind::ProjectWebhook, "a", "ci"), needs),
+                coverage.covers(&ObjectKey::new(Kind::ProjectWebhook, "a", "ci"), needs),
                 expected,
                 "{scope:?} {kind} {sight:?}"
             );

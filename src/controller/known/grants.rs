@@ -6,7 +6,7 @@ use std::sync::Arc;
 use kube::core::{Selector, SelectorExt};
 
 use crate::api::{self, Kind};
-use crate::controller::key::Key;
+use crate::controller::key::ObjectKey;
 use crate::controller::schedule::digest;
 use crate::engine::{Globs, Reason, SyncError};
 use crate::gitlab::Hooks;
@@ -56,7 +56,7 @@ impl Permit {
     pub fn of(
         connection: &str,
         grants: &[Arc<Grant>],
-        user: &Key,
+        user: &ObjectKey,
         labels: Option<&BTreeMap<String, String>>,
         pruning: bool,
     ) -> Result<Self, SyncError> {
@@ -163,7 +163,13 @@ impl LastSeenPath {
 impl Permit {
     pub fn for_paths(glob: &str) -> Self {
         let grant = serde_json::from_value(serde_json::json!({"namespaces": ["*"], "paths": [glob]})).unwrap();
-        Self::of("default", &compile(&[grant]).unwrap(), &Key::new(Kind::ProjectWebhook, "any", "any"), None, false)
-            .unwrap()
+        Self::of(
+            "default",
+            &compile(&[grant]).unwrap(),
+            &ObjectKey::new(Kind::ProjectWebhook, "any", "any"),
+            None,
+            false,
+        )
+        .unwrap()
     }
 }

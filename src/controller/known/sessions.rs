@@ -7,14 +7,14 @@ use parking_lot::Mutex;
 
 use super::reach::{Outage, Reach};
 use crate::api::Placement;
-use crate::controller::key::Key;
+use crate::controller::key::ObjectKey;
 use crate::engine::FingerprintKey;
 use crate::gitlab::Client;
 
 /// A connection with its token. It goes on working after the connection or its Secret is deleted.
 /// It holds no grants, so that remembering one cannot bring back a grant that was withdrawn.
 pub struct Session {
-    pub connection: Key,
+    pub connection: ObjectKey,
     pub client: Client,
     pub fingerprint_key: FingerprintKey,
     /// Changes with the address, the token, the headers, anything of TLS, or the rate.
@@ -47,10 +47,10 @@ impl Session {
 }
 
 #[derive(Default)]
-pub struct Sessions(Mutex<BTreeMap<Key, Arc<Session>>>);
+pub struct Sessions(Mutex<BTreeMap<ObjectKey, Arc<Session>>>);
 
 impl Sessions {
-    pub fn get(&self, connection: &Key) -> Option<Arc<Session>> {
+    pub fn get(&self, connection: &ObjectKey) -> Option<Arc<Session>> {
         self.0.lock().get(connection).cloned()
     }
 
@@ -60,12 +60,12 @@ impl Sessions {
         session
     }
 
-    pub fn forget(&self, connection: &Key) {
+    pub fn forget(&self, connection: &ObjectKey) {
         self.0.lock().remove(connection);
     }
 
     /// For each connection whose GitLab reports a throttle.
-    pub fn remaining_budgets(&self) -> Vec<(Key, u64)> {
+    pub fn remaining_budgets(&self) -> Vec<(ObjectKey, u64)> {
         self.0
             .lock()
             .iter()

@@ -9,7 +9,7 @@ use parking_lot::RwLock;
 use super::object::Object;
 use super::topics::{Indexed, Topic};
 use crate::controller::conditions::Status;
-use crate::controller::key::Key;
+use crate::controller::key::ObjectKey;
 use crate::controller::schedule::digest;
 
 /// The latest that is known of each object, from watches and from the replies
@@ -21,8 +21,8 @@ pub struct Store<T> {
 }
 
 struct Contents<T> {
-    entries: BTreeMap<Key, Entry<T>>,
-    index: BTreeSet<(u64, Key)>,
+    entries: BTreeMap<ObjectKey, Entry<T>>,
+    index: BTreeSet<(u64, ObjectKey)>,
 }
 
 struct Entry<T> {
@@ -59,41 +59,42 @@ impl<Spec, S: Status> Store<Object<Spec, S>>
 where
     Object<Spec, S>: Indexed,
 {
-    pub fn get(&self, key: &Key) -> Option<Arc<Object<Spec, S>>> {
+    pub fn get(&self, key: &ObjectKey) -> Option<Arc<Object<Spec, S>>> {
         self.contents.read().entries.get(key).map(|entry| entry.object.clone())
     }
 
     /// Those whose names start with `prefix`.
-    pub fn named(&self, namespace: &str, prefix: &str) -> Vec<(Key, Arc<Object<Spec, S>>)> {
+    pub fn named(&self, namespace: &str, prefix: &str) -> Vec<(ObjectKey, Arc<Object<Spec, S>>)> {
         let contents = self.contents.read();
-        let from_first = contents.entries.range(Key::first(namespace, prefix)..);
+        let from_first = contents.entries.range(ObjectKey::first(namespace, prefix)..);
         let named = from_first.take_while(|(key, _)| *key.namespace == *namespace && key.name.starts_with(prefix));
         named.map(|(key, entry)| (key.clone(), entry.object.clone())).collect()
     }
 
     /// The keys in one namespace, or in all.
-    pub fn keys(&self, namespace: Option<&str>) -> Vec<Key> {
+    pub fn keys(&self, namespace: Option<&str>) -> Vec<ObjectKey> {
         let contents = self.contents.read();
-        let from_first = contents.entries.range(Key::first(namespace.unwrap_or_default(), "")..).map(|(key, _)| key);
+        let from_first =
+            contents.entries.range(ObjectKey::first(namespace.unwrap_or_default(), "")..).map(|(key, _)| key);
         from_first.take_while(|key| is_in(key, namespace)).cloned().collect()
     }
 
     /// The first `limit` keys under a topic, in one namespace or in all.
-    pub fn find(&self, topic: &Topic, namespace: Option<&str>, limit: usize) -> Vec<Key> {
+    pub fn find(&self, topic: &Topic, namespace: Option<&str>, limit: usize) -> Vec<ObjectKey> {
         let (topic, contents) = (self.topic_hasher.hash_one(topic), self.contents.read());
-        let from_first = contents.index.range((topic, Key::first(namespace.unwrap_or_default(), ""))..);
+        let from_first = contents.index.range((topic, ObjectKey::first(namespace.unwrap_or_default(), ""))..);
         let found = from_first.take_while(|(of, key)| *of == topic && is_in(key, namespace));
         found.take(limit).map(|(_, key)| key.clone()).collect()
     }
 
     /// For a scrape. A pass has the indexes.
-    pub fn for_each(&self, mut visit: impl FnMut(&Key, &Object<Spec, S>)) {
+    pub fn for_each(&self, mut visit: impl FnMut(&ObjectKey, &Object<Spec, S>)) {
         self.contents.read().entries.iter().for_each(|(key, entry)| visit(key, &entry.object));
     }
 
     /// Takes an object from a watch, unless a reply was there first.
     /// One from a list is always taken, since a restored cluster counts its versions anew.
-    pub(super) fn observe(&self, key: &Key, mut object: Object<Spec, S>, is_listed: bool) -> News {
+    pub(super) fn observe(&self, key: &ObjectKey, mut object: Object<Spec, S>, is_listed: bool) -> News {
         let (mut contents, watched) = (self.contents.write(), summary(&object));
         let Some(entry) = contents.entries.get_mut(key) else {
             self.reindex(&mut contents.index, key, None, Some(&object));
@@ -119,7 +120,7 @@ where
     }
 
     /// Takes the reply to a call, unless the object has changed or gone since.
-    pub(super) fn refresh(&self, key: &Key, object: &Arc<Object<Spec, S>>) {
+    pub(super) fn refresh(&self, key: &ObjectKey, object: &Arc<Object<Spec, S>>) {
         let mut contents = self.contents.write();
         if let Some(entry) = contents.entries.get_mut(key)
             && entry.object.version() <= object.version()
@@ -129,7 +130,7 @@ where
         }
     }
 
-    pub(super) fn remove(&self, key: &Key) {
+    pub(super) fn remove(&self, key: &ObjectKey) {
         let mut contents = self.contents.write();
         if let Some(entry) = contents.entries.remove(key) {
             self.reindex(&mut contents.index, key, Some(&entry.object), None);
@@ -138,8 +139,8 @@ where
 
     fn reindex(
         &self,
-        index: &mut BTreeSet<(u64, Key)>,
-        key: &Key,
+        index: &mut BTreeSet<(u64, ObjectKey)>,
+        key: &ObjectKey,
         old: Option<&Object<Spec, S>>,
         new: Option<&Object<Spec, S>>,
     ) {
@@ -162,7 +163,7 @@ where
     }
 }
 
-fn is_in(key: &Key, namespace: Option<&str>) -> bool {
+fn is_in(key: &ObjectKey, namespace: Option<&str>) -> bool {
     namespace.is_none_or(|namespace| *key.namespace == *namespace)
 }
 
@@ -181,7 +182,7 @@ mod tests {
 
     #[test]
     fn an_edit_that_a_reply_brought_first_is_still_news_and_does_not_set_the_store_back() {
-        let (store, key) = (Store::default(), Key::new(Kind::ProjectWebhook, "shop", "ci"));
+        let (store, key) = (Store::default(), ObjectKey::new(Kind::ProjectWebhook, "shop", "ci"));
         assert_eq!(store.observe(&key, webhook(8, 1, 1), false), News::Edit);
         store.refresh(&key, &webhook(10, 2, 2).into());
         assert_eq!(store.observe(&key, webhook(9, 2, 1), false), News::Edit);
@@ -193,7 +194,7 @@ mod tests {
     #[test]
     fn the_index_follows_each_object_and_answers_for_one_namespace() {
         let store = Store::default();
-        let [first, second] = ["a", "b"].map(|namespace| Key::new(Kind::ProjectWebhook, namespace, "ci"));
+        let [first, second] = ["a", "b"].map(|namespace| ObjectKey::new(Kind::ProjectWebhook, namespace, "ci"));
         let with_hook = |id, namespace| store.find(&Topic::HasHook(id), namespace, usize::MAX);
         store.observe(&first, webhook(1, 1, 7), false);
         store.observe(&second, webhook(2, 1, 7), false);

@@ -17,7 +17,7 @@ use super::topics::{Indexed, Topic};
 use super::values::{Source, Values};
 use crate::api::{ConnectionRef, GitOpsKind, Kind};
 use crate::controller::conditions::Status;
-use crate::controller::key::Key;
+use crate::controller::key::ObjectKey;
 use crate::engine::{SyncError, sets};
 
 type Labels = BTreeMap<String, String>;
@@ -35,9 +35,9 @@ pub struct Known {
     pub births: Births,
     namespace_labels: RwLock<BTreeMap<String, Labels>>,
     /// Of each cluster connection, as last seen. They outlive it, for deletions that go by remembered credentials.
-    grants: RwLock<BTreeMap<Key, Grants>>,
+    grants: RwLock<BTreeMap<ObjectKey, Grants>>,
     /// Objects whose passes were put off for lack of a watch.
-    waiting: Mutex<BTreeSet<Key>>,
+    waiting: Mutex<BTreeSet<ObjectKey>>,
     /// Where the Secrets of cluster connections are.
     operator_namespace: String,
 }
@@ -66,8 +66,8 @@ impl Stored for Set {
 }
 
 /// The connections that a reference can mean, in order of preference.
-pub fn candidates(namespace: &str, reference: &ConnectionRef) -> Vec<Key> {
-    reference.kinds().map(|kind| Key::new(kind, namespace, &reference.name)).collect()
+pub fn candidates(namespace: &str, reference: &ConnectionRef) -> Vec<ObjectKey> {
+    reference.kinds().map(|kind| ObjectKey::new(kind, namespace, &reference.name)).collect()
 }
 
 /// Taking in what the API server has said.
@@ -76,14 +76,14 @@ impl Known {
         Self { operator_namespace: operator_namespace.into(), ..Self::default() }
     }
 
-    pub fn observe<Spec, S: Status>(&self, key: &Key, object: Object<Spec, S>, is_listed: bool) -> News
+    pub fn observe<Spec, S: Status>(&self, key: &ObjectKey, object: Object<Spec, S>, is_listed: bool) -> News
     where
         Object<Spec, S>: Stored,
     {
         self.change(key, |store| store.observe(key, object, is_listed))
     }
 
-    pub fn refresh<Spec, S: Status>(&self, key: &Key, object: &Arc<Object<Spec, S>>)
+    pub fn refresh<Spec, S: Status>(&self, key: &ObjectKey, object: &Arc<Object<Spec, S>>)
     where
         Object<Spec, S>: Stored,
     {
@@ -92,7 +92,7 @@ impl Known {
 
     /// Forgets an object that was gone at `version`, unless a later one is known. With no version, the watch has skipped
     /// its end, and with that perhaps the withdrawal of a grant.
-    pub fn remove<Spec, S: Status>(&self, key: &Key, version: Option<u64>)
+    pub fn remove<Spec, S: Status>(&self, key: &ObjectKey, version: Option<u64>)
     where
         Object<Spec, S>: Stored,
     {
@@ -119,7 +119,7 @@ impl Known {
     }
 
     /// Makes a change to one object, and brings along what is derived from it.
-    fn change<Spec, S: Status, T>(&self, key: &Key, change: impl FnOnce(&Store<Object<Spec, S>>) -> T) -> T
+    fn change<Spec, S: Status, T>(&self, key: &ObjectKey, change: impl FnOnce(&Store<Object<Spec, S>>) -> T) -> T
     where
         Object<Spec, S>: Stored,
     {
@@ -149,12 +149,12 @@ impl Known {
 /// Questions.
 impl Known {
     /// Where an object's Secrets and ConfigMaps are.
-    pub fn secrets_namespace<'a>(&'a self, key: &'a Key) -> &'a str {
-        key.scope().unwrap_or(&self.operator_namespace)
+    pub fn secrets_namespace<'a>(&'a self, key: &'a ObjectKey) -> &'a str {
+        key.namespace_if_any().unwrap_or(&self.operator_namespace)
     }
 
     /// The connection that a reference means now.
-    pub fn connection(&self, namespace: &str, reference: &ConnectionRef) -> Option<(Key, Arc<Connection>)> {
+    pub fn connection(&self, namespace: &str, reference: &ConnectionRef) -> Option<(ObjectKey, Arc<Connection>)> {
         candidates(namespace, reference).into_iter().find_map(|key| Some((key.clone(), self.connections.get(&key)?)))
     }
 
@@ -166,7 +166,7 @@ impl Known {
     }
 
     /// The connection that an object is, or refers to.
-    pub fn connection_of(&self, key: &Key) -> Option<Key> {
+    pub fn connection_of(&self, key: &ObjectKey) -> Option<ObjectKey> {
         let reference = match key.kind {
             Kind::GitLabConnection | Kind::ClusterGitLabConnection => return Some(key.clone()),
             Kind::ProjectWebhookSet => self.sets.get(key)?.connection_ref(),
@@ -176,7 +176,7 @@ impl Known {
     }
 
     /// Whether the watches have shown all that a pass on this object reads. If not, it is among those that wait.
-    pub fn admits(&self, key: &Key) -> bool {
+    pub fn admits(&self, key: &ObjectKey) -> bool {
         let prunes = |webhook: Arc<Webhook>| webhook.spec.as_ref().is_ok_and(|spec| spec.settings.prune_unmanaged);
         let needs = Needs {
             cluster_connection: self.connection_of(key).is_some_and(|way| way.kind == Kind::ClusterGitLabConnection),
@@ -190,7 +190,7 @@ impl Known {
         is_covered && self.feed_of(key).is_none_or(|feed| self.feeds.ask(feed))
     }
 
-    fn feed_of(&self, key: &Key) -> Option<Feed> {
+    fn feed_of(&self, key: &ObjectKey) -> Option<Feed> {
         let kind = match self.webhooks.get(key) {
             Some(webhook) => webhook.receivers().next().map(|_| GitOpsKind::Receiver),
             None => self.sets.get(key)?.followed_kind(),
@@ -199,18 +199,18 @@ impl Known {
     }
 
     /// The webhooks and Sets that need a feed.
-    pub fn followers_of(&self, Feed { kind, namespace }: &Feed) -> Vec<Key> {
+    pub fn followers_of(&self, Feed { kind, namespace }: &Feed) -> Vec<ObjectKey> {
         let (topic, namespace) = (Topic::Follows(*kind), Some(&**namespace));
         [self.webhooks.find(&topic, namespace, usize::MAX), self.sets.find(&topic, namespace, usize::MAX)].concat()
     }
 
     /// The objects to try again now that a watch has changed its state.
-    pub fn take_waiting(&self) -> Vec<Key> {
+    pub fn take_waiting(&self) -> Vec<ObjectKey> {
         std::mem::take(&mut *self.waiting.lock()).into_iter().collect()
     }
 
     /// What an object may do through a connection, by the latest grants that were seen.
-    pub fn permit(&self, connection: &Key, user: &Key, pruning: bool) -> Result<Permit, SyncError> {
+    pub fn permit(&self, connection: &ObjectKey, user: &ObjectKey, pruning: bool) -> Result<Permit, SyncError> {
         if connection.kind == Kind::GitLabConnection {
             return Ok(Permit::Unlimited);
         }
@@ -220,18 +220,18 @@ impl Known {
     }
 
     /// Why a cluster connection's grants cannot be used, if they cannot.
-    pub fn fault_in_grants(&self, connection: &Key) -> Option<SyncError> {
+    pub fn fault_in_grants(&self, connection: &ObjectKey) -> Option<SyncError> {
         self.grants.read().get(connection)?.as_ref().err().cloned()
     }
 
     /// The webhooks and Sets that may use a connection.
-    pub fn users_of(&self, connection: &Key) -> Vec<Key> {
-        let (topic, namespace) = (Topic::Uses(&connection.name), connection.scope());
+    pub fn users_of(&self, connection: &ObjectKey) -> Vec<ObjectKey> {
+        let (topic, namespace) = (Topic::Uses(&connection.name), connection.namespace_if_any());
         [self.webhooks.find(&topic, namespace, usize::MAX), self.sets.find(&topic, namespace, usize::MAX)].concat()
     }
 
     /// The connections and webhooks that name a Secret or ConfigMap.
-    pub fn readers_of(&self, source: &Source) -> Vec<Key> {
+    pub fn readers_of(&self, source: &Source) -> Vec<ObjectKey> {
         self.readers(&Topic::Reads(source.holder, &source.name), &source.namespace, usize::MAX)
     }
 
@@ -251,14 +251,14 @@ impl Known {
     }
 
     /// The Set that controls a webhook, if this shard has it.
-    pub fn owner_of(&self, key: &Key, webhook: &Webhook) -> Option<Arc<Set>> {
-        let set = Key::new(Kind::ProjectWebhookSet, &key.namespace, &webhook.controller()?.name);
+    pub fn owner_of(&self, key: &ObjectKey, webhook: &Webhook) -> Option<Arc<Set>> {
+        let set = ObjectKey::new(Kind::ProjectWebhookSet, &key.namespace, &webhook.controller()?.name);
         self.sets.get(&set).filter(|set| set.owns(webhook))
     }
 
     /// The ProjectWebhooks that have the name of a child of this Set, whosever they are, by project ID.
-    pub fn named_as_children_of(&self, set: &Key) -> BTreeMap<u64, Arc<Webhook>> {
-        let by_id = |(key, webhook): (Key, Arc<Webhook>)| {
+    pub fn named_as_children_of(&self, set: &ObjectKey) -> BTreeMap<u64, Arc<Webhook>> {
+        let by_id = |(key, webhook): (ObjectKey, Arc<Webhook>)| {
             let (set_name, id) = sets::parse_child_name(&key.name)?;
             (key.kind == Kind::ProjectWebhook && *set_name == *set.name).then_some((id, webhook))
         };
@@ -266,18 +266,18 @@ impl Known {
     }
 
     /// Those of them that it owns, and that are not being deleted.
-    pub fn children_of(&self, key: &Key, set: &Set) -> BTreeMap<u64, Arc<Webhook>> {
+    pub fn children_of(&self, key: &ObjectKey, set: &Set) -> BTreeMap<u64, Arc<Webhook>> {
         let mut children = self.named_as_children_of(key);
         children.retain(|_, child| set.owns(child) && !child.is_deleting());
         children
     }
 
     /// The keys of every kind in one namespace, or in all.
-    pub fn keys(&self, namespace: Option<&str>) -> Vec<Key> {
+    pub fn keys(&self, namespace: Option<&str>) -> Vec<ObjectKey> {
         [self.connections.keys(namespace), self.sets.keys(namespace), self.webhooks.keys(namespace)].concat()
     }
 
-    fn readers(&self, topic: &Topic, namespace: &str, limit: usize) -> Vec<Key> {
+    fn readers(&self, topic: &Topic, namespace: &str, limit: usize) -> Vec<ObjectKey> {
         let mut readers = self.connections.find(topic, Some(namespace), limit);
         if namespace == self.operator_namespace {
             readers.extend(self.connections.find(topic, Some(""), limit));
@@ -298,7 +298,7 @@ mod tests {
     #[test]
     fn grants_outlive_their_connection_only_if_its_end_was_seen() {
         for (gone_at, is_permitted) in [(Some(2), true), (None, false)] {
-            let (known, key) = (Known::new("home"), Key::new(Kind::ClusterGitLabConnection, "", "default"));
+            let (known, key) = (Known::new("home"), ObjectKey::new(Kind::ClusterGitLabConnection, "", "default"));
             let spec = json!({"token": {"secretKeyRef": {"name": "a", "key": "a"}}, "grants": [{"namespaces": ["*"], "paths": ["**"]}]});
             known.observe(
                 &key,
@@ -308,7 +308,10 @@ mod tests {
                 true,
             );
             known.remove::<ClusterGitLabConnectionSpec, ConnectionStatus>(&key, gone_at);
-            assert_eq!(known.permit(&key, &Key::new(Kind::ProjectWebhook, "shop", "ci"), false).is_ok(), is_permitted);
+            assert_eq!(
+                known.permit(&key, &ObjectKey::new(Kind::ProjectWebhook, "shop", "ci"), false).is_ok(),
+                is_permitted
+            );
         }
     }
 }

@@ -5,20 +5,20 @@ use std::collections::BTreeMap;
 use parking_lot::Mutex;
 
 /// A pass takes its object's memory out and puts it back. The queue never runs two at once.
-pub struct Memories<Key, Memory>(Mutex<BTreeMap<Key, Box<Memory>>>);
+pub struct Memories<ObjectKey, Memory>(Mutex<BTreeMap<ObjectKey, Box<Memory>>>);
 
-impl<Key, Memory> Default for Memories<Key, Memory> {
+impl<ObjectKey, Memory> Default for Memories<ObjectKey, Memory> {
     fn default() -> Self {
         Self(Mutex::default())
     }
 }
 
-impl<Key: Ord + Clone, Memory> Memories<Key, Memory> {
-    pub fn take(&self, key: &Key) -> Option<Box<Memory>> {
+impl<ObjectKey: Ord + Clone, Memory> Memories<ObjectKey, Memory> {
+    pub fn take(&self, key: &ObjectKey) -> Option<Box<Memory>> {
         self.0.lock().remove(key)
     }
 
-    pub fn keep(&self, key: &Key, memory: Box<Memory>) {
+    pub fn keep(&self, key: &ObjectKey, memory: Box<Memory>) {
         self.0.lock().insert(key.clone(), memory);
     }
 }

@@ -103,7 +103,7 @@ mod tests {
 
     use super::*;
     use crate::api::{GITLAB_URL, Kind, PROJECT_NAME, Placement, RECONCILE_REQUESTED_AT, SET_REQUEST};
-    use crate::controller::key::Key;
+    use crate::controller::key::ObjectKey;
     use crate::controller::known::{Set, from_json};
     use crate::gitlab::Project;
 
@@ -143,7 +143,7 @@ mod tests {
             testbed::merge_patch(&mut object, &serde_json::from_str(edit).unwrap());
             object
         };
-        let key = Key::new(Kind::ProjectWebhookSet, "shop", "ci");
+        let key = ObjectKey::new(Kind::ProjectWebhookSet, "shop", "ci");
         let spec =
             json!({"projects": {"group": "acme"}, "template": {"spec": {"url": "https://a.test/$(project.name)"}}});
         let original = json!({"metadata": {"uid": "set"}, "spec": spec});

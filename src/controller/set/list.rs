@@ -15,10 +15,10 @@ use super::question::{Question, QuestionId};
 use super::walk::Walk;
 use crate::api::{PROJECT_PATH, Placement, ProjectSource, ProjectWebhookSetSpec, RECONCILE_REQUESTED_AT, SET_LABEL};
 use crate::controller::connection::{Access, Outages, course};
-use crate::controller::key::{Key, Task};
+use crate::controller::key::{ObjectKey, Task};
 use crate::controller::known::{Known, LastSeenPath, Set};
 use crate::controller::schedule::{Call, Memories, Next, Pace, Triggers, Turn, digest};
-use crate::controller::seams::{Chance, Clock};
+use crate::controller::seams::{Clock, Rng};
 use crate::controller::telemetry::Metrics;
 use crate::engine::{Reason, SyncError};
 use crate::gitlab::{Client, Priority};
@@ -65,14 +65,14 @@ pub struct Lister<'a> {
     pub triggers: &'a Triggers<Task>,
     pub metrics: &'a Metrics,
     pub clock: Clock,
-    pub chance: Chance,
-    pub inquiries: Mutex<BTreeMap<Key, Inquiry>>,
-    pub memories: Memories<Key, Memory>,
+    pub rng: Rng,
+    pub inquiries: Mutex<BTreeMap<ObjectKey, Inquiry>>,
+    pub memories: Memories<ObjectKey, Memory>,
 }
 
 impl Lister<'_> {
     /// What is known now, with no call to GitLab. The Set is triggered when there is more.
-    pub async fn projects(&self, key: &Key, set: &Set, spec: &ProjectWebhookSetSpec) -> Arc<Projects> {
+    pub async fn projects(&self, key: &ObjectKey, set: &Set, spec: &ProjectWebhookSetSpec) -> Arc<Projects> {
         let question = match self.question(key, set, spec).await {
             Ok(question) => question.id,
             Err(error) => {
@@ -94,13 +94,13 @@ impl Lister<'_> {
     }
 
     /// Forgets the listing, and cuts short one that is under way.
-    pub fn stop(&self, key: &Key) {
+    pub fn stop(&self, key: &ObjectKey) {
         if self.inquiries.lock().remove(key).is_some() {
             self.triggers.now(Task::List(key.clone()));
         }
     }
 
-    pub async fn run(&self, key: &Key, turn: Turn) -> Option<Next> {
+    pub async fn run(&self, key: &ObjectKey, turn: Turn) -> Option<Next> {
         let mut memory = self.memories.take(key).unwrap_or_default();
         let set = self.known.sets.get(key).filter(|set| !set.is_deleting())?;
         if !self.inquiries.lock().contains_key(key) {
@@ -112,7 +112,7 @@ impl Lister<'_> {
         next
     }
 
-    async fn list_if_due(&self, key: &Key, set: &Set, turn: Turn, memory: &mut Memory) -> Option<Next> {
+    async fn list_if_due(&self, key: &ObjectKey, set: &Set, turn: Turn, memory: &mut Memory) -> Option<Next> {
         let spec = set.spec.as_ref().ok()?;
         let question = self.question(key, set, spec).await;
         let (asked, projects) = self.inquiry(key, |inquiry| (inquiry.question, inquiry.projects.clone()))?;
@@ -138,7 +138,7 @@ impl Lister<'_> {
             let is_nothing_new = is_same_place && !self.has_new_repository(key, set, &question, &memory.look_ups);
             let projects = Projects::after(listed, is_nothing_new, memory.pace.failures(inputs));
 
-            memory.pace.finish(call, projects.setback(), self.clock.now(), self.chance.jitter());
+            memory.pace.finish(call, projects.setback(), self.clock.now(), self.rng.jitter());
             self.metrics.count_reconcile(key.kind, began.instant, projects.setback());
             // The question may have changed during calls that are not cut short.
             self.inquiry(key, |inquiry| (inquiry.question == asked).then(|| inquiry.projects = projects.into()))??;
@@ -149,7 +149,7 @@ impl Lister<'_> {
 
     async fn list(
         &self,
-        key: &Key,
+        key: &ObjectKey,
         set: &Set,
         spec: &ProjectWebhookSetSpec,
         question: &Question,
@@ -172,7 +172,7 @@ impl Lister<'_> {
     }
 
     /// One that has neither an answer nor a child, and so is work that waits.
-    fn has_new_repository(&self, key: &Key, set: &Set, question: &Question, look_ups: &LookUps) -> bool {
+    fn has_new_repository(&self, key: &ObjectKey, set: &Set, question: &Question, look_ups: &LookUps) -> bool {
         let Some(deployed) = &question.deployed else { return false };
         let mut unanswered = deployed.on(question.session.client.address());
         unanswered.retain(|path, _| question.permit.allows(path) && look_ups.get(path).is_none());
@@ -183,7 +183,7 @@ impl Lister<'_> {
     }
 
     /// Whether the Set cannot wait for its next listing.
-    fn is_wanting(&self, key: &Key, set: &Set, projects: &Projects) -> bool {
+    fn is_wanting(&self, key: &ObjectKey, set: &Set, projects: &Projects) -> bool {
         match projects {
             Projects::Unknown => true,
             Projects::Unlistable(_) | Projects::Postponed(_) => false,
@@ -193,11 +193,11 @@ impl Lister<'_> {
         }
     }
 
-    fn inquiry<T>(&self, key: &Key, with: impl FnOnce(&mut Inquiry) -> T) -> Option<T> {
+    fn inquiry<T>(&self, key: &ObjectKey, with: impl FnOnce(&mut Inquiry) -> T) -> Option<T> {
         self.inquiries.lock().get_mut(key).map(with)
     }
 
-    async fn question(&self, key: &Key, set: &Set, spec: &ProjectWebhookSetSpec) -> Result<Question, SyncError> {
+    async fn question(&self, key: &ObjectKey, set: &Set, spec: &ProjectWebhookSetSpec) -> Result<Question, SyncError> {
         let reference = spec.connection_ref.clone().unwrap_or_default();
         let session = self.access.resolve(&key.namespace, &reference).await?;
         let (place, deployed) = match spec.projects.source().map_err(|why| Reason::InvalidSpec.because(why))? {
@@ -215,7 +215,7 @@ impl Lister<'_> {
     }
 
     /// Where it last listed. If a restore has lost that, or 0.1.0 never wrote it, its children know.
-    fn last_place(&self, key: &Key, set: &Set, here: &Placement) -> Option<Placement> {
+    fn last_place(&self, key: &ObjectKey, set: &Set, here: &Placement) -> Option<Placement> {
         set.status.listing.clone().or_else(|| {
             let mut children = self.known.named_as_children_of(key).into_values();
             let place = children.find_map(|child| child.label(SET_LABEL).and(child.recorded_places().pop()))?;

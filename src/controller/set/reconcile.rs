@@ -17,11 +17,11 @@ use super::template::Template;
 use super::write::Writer;
 use crate::api::SetStatus;
 use crate::controller::cluster::{Failure, Objects, Reporter, StatusRetry};
-use crate::controller::conditions::{self, Finding};
-use crate::controller::key::Key;
+use crate::controller::conditions::{self, NewCondition};
+use crate::controller::key::ObjectKey;
 use crate::controller::known::{Known, Set};
 use crate::controller::schedule::{Memories, Next, Retry};
-use crate::controller::seams::{Chance, Clock};
+use crate::controller::seams::{Clock, Rng};
 use crate::engine::SyncError;
 
 /// With no listing, children in other shards are looked for this often. With one, each that is wanted shows as missing,
@@ -56,17 +56,17 @@ pub struct Reconciler<'a> {
     pub objects: &'a Objects<'a>,
     pub reporter: &'a Reporter<'a>,
     pub clock: Clock,
-    pub chance: Chance,
+    pub rng: Rng,
     /// The label keys in `--selector`.
     pub shard_keys: Vec<&'a str>,
-    pub memories: Memories<Key, Memory>,
+    pub memories: Memories<ObjectKey, Memory>,
 }
 
 /// A status, unless there is nothing to say yet, and when to go on.
-type Progress = (Option<(SetStatus, Vec<Finding>)>, Option<Next>);
+type Progress = (Option<(SetStatus, Vec<NewCondition>)>, Option<Next>);
 
 impl Reconciler<'_> {
-    pub async fn reconcile(&self, key: &Key) -> Option<Next> {
+    pub async fn reconcile(&self, key: &ObjectKey) -> Option<Next> {
         let mut memory = self.memories.take(key).unwrap_or_default();
         let Some(mut set) = self.known.sets.get(key).filter(|set| set.has_finalizer() || !set.is_deleting()) else {
             self.lister.stop(key);
@@ -86,7 +86,13 @@ impl Reconciler<'_> {
         Next::earliest([next, status_retry])
     }
 
-    async fn work_unless_waiting(&self, key: &Key, set: &mut Arc<Set>, life: &Life, memory: &mut Memory) -> Progress {
+    async fn work_unless_waiting(
+        &self,
+        key: &ObjectKey,
+        set: &mut Arc<Set>,
+        life: &Life,
+        memory: &mut Memory,
+    ) -> Progress {
         let retry_at = match memory.retry.waiting(self.clock.now().instant) {
             Some(at) => at,
             None => match self.work(key, set, life, memory).await {
@@ -95,7 +101,7 @@ impl Reconciler<'_> {
                     return progress;
                 }
                 Err(failure) => {
-                    let at = failure.put_off(&mut memory.retry, self.clock.now().instant, self.chance.jitter());
+                    let at = failure.put_off(&mut memory.retry, self.clock.now().instant, self.rng.jitter());
                     memory.error = failure.into_sync_error();
                     at
                 }
@@ -105,7 +111,7 @@ impl Reconciler<'_> {
         (status, Some(Next::change(retry_at)))
     }
 
-    async fn life(&self, key: &Key, set: &Set) -> Life {
+    async fn life(&self, key: &ObjectKey, set: &Set) -> Life {
         let life = match &set.spec {
             _ if set.is_deleting() => Life::Deleting,
             Ok(spec) if spec.suspend => Life::Suspended,
@@ -116,7 +122,13 @@ impl Reconciler<'_> {
         life
     }
 
-    async fn work(&self, key: &Key, set: &mut Arc<Set>, life: &Life, memory: &mut Memory) -> Result<Progress, Failure> {
+    async fn work(
+        &self,
+        key: &ObjectKey,
+        set: &mut Arc<Set>,
+        life: &Life,
+        memory: &mut Memory,
+    ) -> Result<Progress, Failure> {
         if !set.has_finalizer() && !memory.is_finalizer_forbidden {
             match self.set_finalizer(key, set, true).await {
                 Err(failure) if failure.is_forbidden() => {
@@ -157,7 +169,7 @@ impl Reconciler<'_> {
     /// this shard, or the Set has just come to it, or none may be missed because the Set is about to go.
     async fn strays(
         &self,
-        key: &Key,
+        key: &ObjectKey,
         life: &Life,
         named: &Children,
         interval: Duration,
@@ -182,7 +194,7 @@ impl Reconciler<'_> {
         Ok(strays)
     }
 
-    async fn set_finalizer(&self, key: &Key, set: &mut Arc<Set>, is_wanted: bool) -> Result<(), Failure> {
+    async fn set_finalizer(&self, key: &ObjectKey, set: &mut Arc<Set>, is_wanted: bool) -> Result<(), Failure> {
         *set = self.objects.patch(key, set, json!({"metadata": {"finalizers": set.finalizers(is_wanted)}})).await?;
         Ok(())
     }

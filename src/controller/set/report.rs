@@ -9,7 +9,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use super::children::Children;
 use super::listing::{Listing, Projects};
 use crate::api::{PROJECT_PATH, SetFailure, SetStatus};
-use crate::controller::conditions::{self, DELIVERING, Finding, READY, STALLED, SUSPENDED, Status};
+use crate::controller::conditions::{self, DELIVERING, NewCondition, READY, STALLED, SUSPENDED, Status};
 use crate::controller::known::{Set, Webhook};
 use crate::engine::{Reason, SyncError, sets};
 use crate::text::{clipped, shown};
@@ -70,7 +70,7 @@ pub fn status(
     children: &Children,
     unwritten: &Unwritten,
     fault: Option<&SyncError>,
-) -> Option<(SetStatus, Vec<Finding>)> {
+) -> Option<(SetStatus, Vec<NewCondition>)> {
     if matches!(projects, Projects::Unknown) && fault.is_none() {
         return None;
     }
@@ -116,14 +116,15 @@ pub fn status(
     let troubled =
         Vec::from_iter(matched.iter().filter_map(|(id, path)| Some((*path, delivery_trouble(children.get(id)?)?))));
     status.not_delivering = Some(troubled.len() as i64);
-    let mut findings = conditions::verdict(fault.or(unlisted).or(shortfall.as_ref()), "Synced", count);
-    findings.push(delivering(&troubled, status.matched));
-    Some((status, findings))
+    let mut new_conditions = conditions::readiness(fault.or(unlisted).or(shortfall.as_ref()), "Synced", count);
+    new_conditions.push(delivering(&troubled, status.matched));
+    Some((status, new_conditions))
 }
 
 /// Whether the status is of this spec, and was made from a listing or has been kept from one.
 fn rests_on_listing(set: &Set) -> bool {
-    let waits_for_children = matches!(set.status.failure(), Some(Reason::ChildrenNotReady | Reason::ChildrenStalled));
+    let waits_for_children =
+        matches!(set.status.not_ready_reason(), Some(Reason::ChildrenNotReady | Reason::ChildrenStalled));
     set.is_ready() || set.is_reported() && waits_for_children
 }
 
@@ -135,20 +136,20 @@ fn delivery_trouble(child: &Webhook) -> Option<&Condition> {
 }
 
 /// It names a disabled hook if there is one, since that drops events.
-fn delivering(troubled: &[(&str, &Condition)], matched: i64) -> Finding {
+fn delivering(troubled: &[(&str, &Condition)], matched: i64) -> NewCondition {
     let rank = |condition: &Condition| {
         TROUBLES.iter().position(|reason| condition.reason == *reason).unwrap_or(TROUBLES.len() - 1)
     };
     let Some((path, worst)) = troubled.iter().min_by_key(|(_, condition)| rank(condition)) else {
-        return Finding {
+        return NewCondition {
             kind: DELIVERING,
-            holds: true,
+            is_true: true,
             reason: "HookEnabled",
             message: "no hook is known to have delivery trouble".into(),
         };
     };
     let message = format!("{} of {matched} hooks are not delivering; {path}: {}", troubled.len(), worst.message);
-    Finding { kind: DELIVERING, holds: false, reason: TROUBLES[rank(worst)], message }
+    NewCondition { kind: DELIVERING, is_true: false, reason: TROUBLES[rank(worst)], message }
 }
 
 #[cfg(test)]
@@ -188,10 +189,14 @@ mod tests {
             let (children, unwritten) =
                 ([(1, child(fine)), (2, child(second))].into(), is_unwritten.then_some((2, None)));
             let set = from_json(json!({"metadata": {}}));
-            let (_, findings) =
+            let (_, new_conditions) =
                 status(&set, &Projects::Listed(listing.into()), &children, &unwritten.into_iter().collect(), None)
                     .unwrap();
-            assert_eq!([findings[0].reason, findings[findings.len() - 1].reason], expected, "{second}");
+            assert_eq!(
+                [new_conditions[0].reason, new_conditions[new_conditions.len() - 1].reason],
+                expected,
+                "{second}"
+            );
         }
     }
 }

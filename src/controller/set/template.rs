@@ -8,7 +8,7 @@ use crate::api::{
     API_VERSION, FINALIZER, GITLAB_URL, Kind, PLACEMENTS, PROJECT_NAME, PROJECT_PATH, Placement, ProjectWebhookSetSpec,
     RECONCILE_REQUESTED_AT, SET_LABEL, SET_LABEL_KEYS, SET_REQUEST, WebhookSpec,
 };
-use crate::controller::key::Key;
+use crate::controller::key::ObjectKey;
 use crate::controller::known::{Set, Webhook};
 use crate::engine::{SyncError, sets};
 use crate::gitlab::Project;
@@ -19,7 +19,7 @@ type Labels = BTreeMap<String, String>;
 pub type Listed<'a> = (&'a Project, &'a Placement);
 
 pub struct Template<'a> {
-    pub key: &'a Key,
+    pub key: &'a ObjectKey,
     pub set: &'a Set,
     pub spec: &'a ProjectWebhookSetSpec,
     labels: Labels,
@@ -36,7 +36,7 @@ pub struct Wanted<'a> {
 
 impl<'a> Template<'a> {
     /// Children get the template's labels, and those of the Set's own that keep them in its shard.
-    pub fn new(key: &'a Key, set: &'a Set, spec: &'a ProjectWebhookSetSpec, shard_keys: &[&str]) -> Self {
+    pub fn new(key: &'a ObjectKey, set: &'a Set, spec: &'a ProjectWebhookSetSpec, shard_keys: &[&str]) -> Self {
         let picks_shard = |key: &str| shard_keys.contains(&key);
         let mut labels = spec.template.metadata.as_ref().map(|metadata| metadata.labels.clone()).unwrap_or_default();
         labels.retain(|key, _| !picks_shard(key));
@@ -47,8 +47,8 @@ impl<'a> Template<'a> {
         Self { key, set, spec, labels, uses_project_name }
     }
 
-    pub fn child_key(&self, project_id: u64) -> Key {
-        Key::new(Kind::ProjectWebhook, &self.key.namespace, &sets::child_name(&self.key.name, project_id))
+    pub fn child_key(&self, project_id: u64) -> ObjectKey {
+        ObjectKey::new(Kind::ProjectWebhook, &self.key.namespace, &sets::child_name(&self.key.name, project_id))
     }
 
     /// A fault in the template is the Set's, and not each child's.

@@ -13,7 +13,7 @@ use super::report::Unwritten;
 use crate::controller::cluster::{Events, Failure, Objects, Origin};
 use crate::controller::known::{Known, Set, Webhook};
 use crate::controller::schedule::Next;
-use crate::controller::seams::{Chance, Clock};
+use crate::controller::seams::{Clock, Rng};
 use crate::engine::{Reason, SyncError};
 
 const WRITERS: usize = 8;
@@ -23,7 +23,7 @@ pub struct Writer<'a> {
     pub objects: &'a Objects<'a>,
     pub events: &'a Events,
     pub clock: Clock,
-    pub chance: Chance,
+    pub rng: Rng,
 }
 
 impl Writer<'_> {
@@ -81,7 +81,7 @@ impl Writer<'_> {
             if matches!(outcome, Outcome::Done) {
                 return None;
             }
-            backlog.borrow_mut().note(id, uid, outcome, self.clock.now().instant, self.chance.jitter());
+            backlog.borrow_mut().note(id, uid, outcome, self.clock.now().instant, self.rng.jitter());
         }
         let backlog = backlog.borrow();
         Some((id, backlog.error(id), Some(backlog.next(id, self.clock.now().instant))))

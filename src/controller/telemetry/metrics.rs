@@ -13,7 +13,7 @@ use tokio::time::Instant;
 
 use crate::api::Kind;
 use crate::controller::conditions::{READY, Status};
-use crate::controller::key::Key;
+use crate::controller::key::ObjectKey;
 use crate::controller::known::{Known, Sessions};
 use crate::engine::SyncError;
 use crate::http;
@@ -51,7 +51,7 @@ fn of_kind(kind: Kind) -> Labels {
     vec![("kind", kind.to_string())]
 }
 
-fn of_connection(key: &Key) -> Labels {
+fn of_connection(key: &ObjectKey) -> Labels {
     vec![("connection", key.to_string())]
 }
 

@@ -6,14 +6,14 @@
 use std::sync::Arc;
 
 use crate::api::{Kind, ProjectScope, ProjectSource, ProjectWebhookSetSpec, Reference};
-use crate::controller::key::Key;
+use crate::controller::key::ObjectKey;
 use crate::controller::known::{Known, Set, Topic, Webhook};
 use crate::engine::destination::{canonical, could_be};
 use crate::engine::{ImportSource, Ownership, ResolvedScope, sets};
 use crate::gitlab::{Address, Group, Hook, Project};
 
 pub struct Claimant {
-    pub key: Key,
+    pub key: ObjectKey,
     claim: Claim,
 }
 
@@ -26,7 +26,7 @@ enum Claim {
 
 /// Where the pruning is. For a group or the instance, only the ID and the path count.
 pub struct Site<'a> {
-    pub pruner: &'a Key,
+    pub pruner: &'a ObjectKey,
     pub parent: &'a Project,
     pub hooks: &'a [Hook],
 }
@@ -43,7 +43,7 @@ pub enum Judgement {
     IfDeployed,
 }
 
-pub fn claimants(known: &Known, pruner: &Key, gitlab_url: &str, hook: &Hook) -> Vec<Claimant> {
+pub fn claimants(known: &Known, pruner: &ObjectKey, gitlab_url: &str, hook: &Hook) -> Vec<Claimant> {
     let webhooks = |topic: Topic| {
         let keys = known
             .webhooks
@@ -53,7 +53,7 @@ pub fn claimants(known: &Known, pruner: &Key, gitlab_url: &str, hook: &Hook) -> 
         keys.filter_map(|key| Some((known.webhooks.get(&key)?, key)))
     };
     // One whose connection is missing may be about to get it.
-    let may_come_here = |key: &Key| {
+    let may_come_here = |key: &ObjectKey| {
         let connection = known.connection_of(key).and_then(|connection| known.connections.get(&connection));
         connection.is_none_or(|connection| connection.address().is_some_and(|address| address.as_str() == gitlab_url))
     };
@@ -79,7 +79,7 @@ pub fn claimants(known: &Known, pruner: &Key, gitlab_url: &str, hook: &Hook) -> 
 }
 
 /// Those that may have adopted a hook while it was being pruned. No claim shows one that knows the GitLab by another name.
-pub fn possible_adopters(known: &Known, hook: &Hook) -> Vec<Key> {
+pub fn possible_adopters(known: &Known, hook: &Hook) -> Vec<ObjectKey> {
     let url = canonical(&hook.url);
     let topics = [Topic::HasHook(hook.id), Topic::AdoptsHook(hook.id), Topic::AdoptsAt(&url), Topic::AdoptsByVariables];
     let mut keys = Vec::from_iter(topics.iter().flat_map(|topic| known.webhooks.find(topic, None, usize::MAX)));
@@ -191,7 +191,7 @@ mod tests {
         let unmarked = hook("https://shop.test/", "");
         let hooks = [unmarked.clone(), hook("https://shop.test/", "glhook:v1 owner=prod object=a/placed")];
         let parent = Project { id: 7, name: "shop".into(), path: "acme/shop".into(), ..Project::default() };
-        let site = Site { pruner: &Key::new(Kind::ProjectWebhook, "a", "own-7"), parent: &parent, hooks: &hooks };
+        let site = Site { pruner: &ObjectKey::new(Kind::ProjectWebhook, "a", "own-7"), parent: &parent, hooks: &hooks };
 
         let webhook = |project: Value| {
             Claim::Adopts(from_json::<_, _>(json!({"metadata": {}, "spec": {"project": project, "url": ""}})).into())
@@ -214,7 +214,7 @@ mod tests {
             ("on a user's", "ci", set(json!({"user": "alice"}), by_name), Judgement::Void),
             ("the pruner's own", "own", set(acme, by_name), Judgement::Void),
         ] {
-            let claimant = Claimant { key: Key::new(Kind::ProjectWebhook, "a", name), claim };
+            let claimant = Claimant { key: ObjectKey::new(Kind::ProjectWebhook, "a", name), claim };
             assert_eq!(claimant.judge(&site, &unmarked), expected, "{case}");
         }
     }

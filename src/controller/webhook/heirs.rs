@@ -5,19 +5,21 @@
 //! The orphan is therefore marked for the new object, which keeps it and deletes its own.
 
 use crate::api::{HookSettings, Placement};
-use crate::controller::key::Key;
+use crate::controller::key::ObjectKey;
 use crate::controller::known::{Known, Topic, Webhook};
 use crate::engine::ImportSource;
 
 /// For the hook `id` at `place`, which `webhook` is about to orphan.
-pub fn find(known: &Known, key: &Key, webhook: &Webhook, place: &Placement, id: u64) -> Option<Key> {
+pub fn find(known: &Known, key: &ObjectKey, webhook: &Webhook, place: &Placement, id: u64) -> Option<ObjectKey> {
     let connection = known.connection_of(key)?;
     if known.connections.get(&connection)?.address()?.as_str() != place.gitlab_url {
         return None;
     }
     let url = &webhook.spec.as_ref().ok()?.settings.url;
     let references = [Some(place.reference.to_lowercase()), place.id.map(|id| id.to_string())];
-    let at = |reference: String| known.webhooks.find(&Topic::MayInherit(&reference, url), key.scope(), usize::MAX);
+    let at = |reference: String| {
+        known.webhooks.find(&Topic::MayInherit(&reference, url), key.namespace_if_any(), usize::MAX)
+    };
     references.into_iter().flatten().flat_map(at).find(|other| {
         other.kind == key.kind
             && known.connection_of(other).as_ref() == Some(&connection)

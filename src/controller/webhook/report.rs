@@ -2,50 +2,53 @@
 
 use super::life::Life;
 use crate::api::{DeliveryStatus, SparedHook, WebhookStatus};
-use crate::controller::conditions::{self, DELIVERING, Finding};
+use crate::controller::conditions::{self, DELIVERING, NewCondition};
 use crate::engine::{Action, Operation, Plan, Surplus, SyncError, UNLICENSED};
 use crate::gitlab::Redactor;
 
 pub const DRIFT_REPAIRED: &str = "DriftRepaired";
 
 /// `None` while there is nothing to say. `untested` is what the delivery worker has against Ready.
-pub fn findings(life: &Life, untested: Option<&SyncError>, facts: &WebhookStatus) -> Option<Vec<Finding>> {
+pub fn new_conditions(life: &Life, untested: Option<&SyncError>, facts: &WebhookStatus) -> Option<Vec<NewCondition>> {
     let notes = ["the hook in GitLab equals the spec".into()].into_iter().chain(facts.spared.iter().map(spared_note));
-    let mut findings = match life {
+    let mut new_conditions = match life {
         Life::Recovered => return None,
         _ if life.is_interrupted() => return None,
         Life::Suspended => return Some(conditions::suspended()),
-        _ => conditions::verdict(life.error().or(untested), "Synced", Vec::from_iter(notes).join("; ")),
+        _ => conditions::readiness(life.error().or(untested), "Synced", Vec::from_iter(notes).join("; ")),
     };
-    findings.extend(facts.delivery.as_ref().map(delivering));
-    Some(findings)
+    new_conditions.extend(facts.delivery.as_ref().map(delivering));
+    Some(new_conditions)
 }
 
 pub fn spared_note(SparedHook { hook_id, claimant }: &SparedHook) -> String {
     format!("hook {hook_id} is spared from pruning, since {claimant} could adopt it")
 }
 
-fn delivering(status: &DeliveryStatus) -> Finding {
+fn delivering(status: &DeliveryStatus) -> NewCondition {
     const CURE: &str = "repair the receiver, then send a test, or set delivery.reenable";
-    let (holds, reason, message) = match (status.alert_status.as_deref(), &status.disabled_until, &status.last_failure)
-    {
-        _ if status.unlicensed => (false, "Unlicensed", UNLICENSED.into()),
-        (Some("disabled"), ..) => {
-            (false, "HookDisabled", format!("GitLab has disabled the hook and drops its events; {CURE}"))
-        }
-        (Some("temporarily_disabled"), ..) => {
-            (false, "HookDisabled", format!("GitLab has paused the hook and drops its events; {CURE}"))
-        }
-        (_, _, Some(answer)) => {
-            let message = format!("the latest delivery failed ({answer}); check the receiver, its URL and its token");
-            (false, "DeliveriesFailing", message)
-        }
-        (_, Some(_), _) => {
-            (false, "DeliveriesFailing", format!("no delivery has succeeded since GitLab last paused the hook; {CURE}"))
-        }
-        _ => (true, "HookEnabled", "GitLab delivers to the hook".into()),
-    };
-    Finding { kind: DELIVERING, holds, reason, message }
+    let (is_true, reason, message) =
+        match (status.alert_status.as_deref(), &status.disabled_until, &status.last_failure) {
+            _ if status.unlicensed => (false, "Unlicensed", UNLICENSED.into()),
+            (Some("disabled"), ..) => {
+                (false, "HookDisabled", format!("GitLab has disabled the hook and drops its events; {CURE}"))
+            }
+            (Some("temporarily_disabled"), ..) => {
+                (false, "HookDisabled", format!("GitLab has paused the hook and drops its events; {CURE}"))
+            }
+            (_, _, Some(answer)) => {
+                let message =
+                    format!("the latest delivery failed ({answer}); check the receiver, its URL and its token");
+                (false, "DeliveriesFailing", message)
+            }
+            (_, Some(_), _) => (
+                false,
+                "DeliveriesFailing",
+                format!("no delivery has succeeded since GitLab last paused the hook; {CURE}"),
+            ),
+            _ => (true, "HookEnabled", "GitLab delivers to the hook".into()),
+        };
+    NewCondition { kind: DELIVERING, is_true, reason, message }
 }
 
 /// The reason and note of each Event for a plan that ended with the hook `id`. They name fields and never values,

@@ -117,11 +117,11 @@ impl Fleet {
     /// Starts the operator, after killing one that runs.
     pub fn start(&self) {
         let (servers, health, busy) = (self.servers.clone(), self.health.clone(), self.busy.clone());
-        let seams = replicas::seams("operator", servers.kube_client(), servers);
+        let env = replicas::env("operator", servers.kube_client(), servers);
         let operator = tokio::task::spawn_local(async move {
             let options = replicas::options(["glhook", "--owner-id=sim"].map(String::from).into());
             let mut operator =
-                pin!(controller::operate(options, seams, &health, std::future::pending().boxed().shared()));
+                pin!(controller::operate(options, env, &health, std::future::pending().boxed().shared()));
             let timed = std::future::poll_fn(|context| {
                 let began = std::time::Instant::now();
                 let polled = operator.as_mut().poll(context);

@@ -10,10 +10,10 @@ use crate::api::{PROJECT_PATH, Placement, RECONCILE_REQUESTED_AT, ValueRef, Webh
 use crate::controller::cluster::{Events, Failure, Objects, Origin, Reporter, Secrets};
 use crate::controller::connection::{Access, Course, Outages};
 use crate::controller::delivery::Workers;
-use crate::controller::key::Key;
+use crate::controller::key::ObjectKey;
 use crate::controller::known::{Known, Permit, Session, Webhook};
 use crate::controller::schedule::{Memories, Turn};
-use crate::controller::seams::{Chance, Clock};
+use crate::controller::seams::{Clock, Rng};
 use crate::controller::telemetry::Metrics;
 use crate::controller::webhook::deletion::LeftBehind;
 use crate::controller::webhook::life::Life;
@@ -33,13 +33,13 @@ pub struct Reconciler<'a> {
     pub deliveries: &'a Workers<'a>,
     pub metrics: &'a Metrics,
     pub clock: Clock,
-    pub chance: Chance,
+    pub rng: Rng,
     pub owner: &'a OwnerId,
     pub secret_resync: Duration,
     pub deletion_grace: Duration,
     pub settling_time: Duration,
     pub shared_lists: SharedLists,
-    pub memories: Memories<Key, Memory>,
+    pub memories: Memories<ObjectKey, Memory>,
 }
 
 impl Reconciler<'_> {
@@ -50,7 +50,7 @@ impl Reconciler<'_> {
 
 pub struct Pass<'a> {
     pub with: &'a Reconciler<'a>,
-    pub key: &'a Key,
+    pub key: &'a ObjectKey,
     pub turn: Turn,
     /// Follows this pass's own writes.
     pub object: Arc<Webhook>,

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::pass::{Halt, Inputs, Pass, Reconciler};
 use crate::api::WebhookStatus;
 use crate::controller::connection::{Trouble, require_open};
-use crate::controller::key::Key;
+use crate::controller::key::ObjectKey;
 use crate::controller::schedule::{Call, Next, Pace, Turn, digest};
 use crate::controller::seams::Now;
 use crate::controller::webhook::deletion::Grace;
@@ -19,7 +19,7 @@ use crate::gitlab::Priority;
 const FALLBACK_INTERVAL: Duration = Duration::from_secs(600);
 
 impl Reconciler<'_> {
-    pub async fn reconcile(&self, key: &Key, turn: Turn) -> Option<Next> {
+    pub async fn reconcile(&self, key: &ObjectKey, turn: Turn) -> Option<Next> {
         let (object, is_check_early) = (self.known.webhooks.get(key), self.known.checks.is_brought_forward(key));
         let uid = object.as_ref().map(|object| object.uid());
         let remembered = self.memories.take(key).filter(|memory| Some(&*memory.uid) == uid);
@@ -111,7 +111,7 @@ impl Pass<'_> {
     /// `None` if the status must tell of the trouble.
     fn postponed(&self, stimulus: u64, visit: Visit, trouble: &Trouble) -> Option<Pace> {
         let why = trouble.postponement().filter(|_| visit.can_wait && !self.has_found_work)?;
-        let (now, jitter) = (self.with.clock.now().instant, self.with.chance.jitter());
+        let (now, jitter) = (self.with.clock.now().instant, self.with.rng.jitter());
         self.memory.pace.postponed(self.call(stimulus, visit.priority), why, now, jitter)
     }
 
@@ -145,9 +145,9 @@ impl Pass<'_> {
         let call = self.call(stimulus, priority);
         let memory = &mut *self.memory;
         if life.is_interrupted() {
-            memory.pace.retry(call, None, now, with.chance.jitter());
+            memory.pace.retry(call, None, now, with.rng.jitter());
         } else {
-            memory.pace.finish(call, life.error(), now, with.chance.jitter());
+            memory.pace.finish(call, life.error(), now, with.rng.jitter());
             with.metrics.count_reconcile(self.key.kind, began.instant, life.error());
         }
         if let Some(error) = life.error() {
@@ -172,11 +172,11 @@ impl Pass<'_> {
         let spec = self.object.spec.as_ref().ok().and_then(|spec| spec.settings.delivery.as_deref());
         let (Memory { life, writes, pace, status_retry, .. }, facts) = (&mut *self.memory, &mut self.facts);
         let untested = facts.delivery.as_mut().and_then(|status| self.with.deliveries.collect(self.key, spec, status));
-        let Some(findings) = report::findings(life, untested.as_ref(), facts) else {
+        let Some(new_conditions) = report::new_conditions(life, untested.as_ref(), facts) else {
             return pace.next();
         };
         let status = WebhookStatus { pending_writes: writes.pending(), ..facts.clone() };
-        let retry = self.with.reporter.report(self.key, &mut self.object, (status, findings), status_retry).await;
+        let retry = self.with.reporter.report(self.key, &mut self.object, (status, new_conditions), status_retry).await;
         Next::earliest([pace.next(), retry])
     }
 

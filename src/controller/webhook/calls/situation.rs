@@ -16,7 +16,7 @@ impl Pass<'_> {
         let (object, facts, inputs) = (&self.object, &self.facts, inputs.as_ref().ok());
         let is_unchanged = inputs.is_some_and(|inputs| self.is_unchanged(inputs));
         let is_rekeyed = is_unchanged && facts.fingerprint.as_ref() != inputs.map(|inputs| &inputs.fingerprint);
-        let is_stuck = object.is_reported() && object.status.failure().is_some_and(Reason::is_persistent);
+        let is_stuck = object.is_reported() && object.status.not_ready_reason().is_some_and(Reason::is_persistent);
         let of_check = inputs.filter(|_| self.turn.line == Priority::Routine);
         Situation {
             inputs: digest((object.generation(), self.request(), object.annotation(IMPORTED_FROM), summary)),

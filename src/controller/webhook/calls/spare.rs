@@ -1,7 +1,7 @@
 //! The look-ups that settle the [`claims`] on hooks which a plan would spare.
 
 use crate::api::{Reference, SparedHook};
-use crate::controller::key::Key;
+use crate::controller::key::ObjectKey;
 use crate::controller::known::Known;
 use crate::controller::webhook::claims::{self, Claimant, Judgement, Site};
 use crate::engine::{PreparedPlan, ResolvedScope};
@@ -13,7 +13,7 @@ const MAX_LOOK_UPS: usize = 20;
 /// The hooks whose claims hold.
 pub async fn upheld(
     known: &Known,
-    pruner: &Key,
+    pruner: &ObjectKey,
     hooks: &Hooks,
     prepared: &PreparedPlan,
 ) -> Result<Vec<SparedHook>, GitLabError> {

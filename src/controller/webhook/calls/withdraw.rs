@@ -7,7 +7,7 @@ use serde_json::json;
 use super::pass::{Halt, Inputs, Pass};
 use crate::api::{DeletionPolicy, DeletionSettings, Kind, Placement};
 use crate::controller::cluster::Failure;
-use crate::controller::key::Key;
+use crate::controller::key::ObjectKey;
 use crate::controller::known::{Permit, Session, Set, Webhook, candidates};
 use crate::controller::schedule::digest;
 use crate::controller::seams::Now;
@@ -41,7 +41,9 @@ impl Pass<'_> {
         let read = async {
             let set = match self.object.set() {
                 Some(owner) => {
-                    objects.read_in_any_shard(&Key::new(Kind::ProjectWebhookSet, &key.namespace, &owner.name)).await?
+                    objects
+                        .read_in_any_shard(&ObjectKey::new(Kind::ProjectWebhookSet, &key.namespace, &owner.name))
+                        .await?
                 }
                 None => None,
             };
