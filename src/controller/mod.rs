@@ -8,7 +8,7 @@
 //! | `telemetry` | Metrics and health |
 //! | `cluster` | Every call to the API server |
 //! | `known` | What the watches have shown, with its indexes |
-//! | `schedule` | The queue, pace and back-off |
+//! | `enqueue` | The queue, pace and back-off |
 //! | `conditions`, `key`, `options`, `env` | What all of them share |
 
 mod cluster;

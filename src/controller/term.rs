@@ -16,7 +16,7 @@ use super::cluster::{Events, Fence, Installation, Objects, Reporter, Secrets, Wa
 use super::connection::{Access, Outages};
 use super::key::{ObjectKey, Task};
 use super::known::Known;
-use super::schedule::{Cause, Memories, Next, Queue, Request, Triggers, Turn};
+use super::schedule::{Cause, Dequeued, Queue, QueueRequest, QueueSender, Requeue, StateMap};
 use super::telemetry::{Health, Metrics, Role};
 use super::{connection, delivery, set, webhook};
 use crate::api::Kind;
@@ -33,10 +33,10 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
     let Installation { options, env, .. } = installation;
     let (client, clock, rng, metrics) = (&env.api_server, env.clock, env.rng, &*health.metrics);
     let known = &Arc::new(Known::new(&installation.namespace));
-    let ((triggers, triggered), (events, publisher)) = (Triggers::new(), Events::new(clock));
+    let ((triggers, triggered), (events, publisher)) = (QueueSender::new(), Events::new(clock));
     let (triggers, events) = (&triggers, &events);
 
-    let wake = Wake { known, triggers };
+    let wake = Wake { known, queue: triggers };
     let objects = &Objects { client, known, wake, fence: fence.clone(), selector: options.selector.as_deref() };
     let reporter = &Reporter { objects, events, clock, rng };
     let secrets = &Secrets { client, known, selector: options.secret_selector.as_deref(), rng };
@@ -48,17 +48,17 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
         serves_cluster_connections: installation.serves_cluster_connections,
     };
     let outages = &Outages { wake, clock, rng };
-    let deliveries = &delivery::Workers { triggers, outages, events, clock, rng, workers: Default::default() };
+    let deliveries = &delivery::Workers { queue: triggers, outages, events, clock, rng, workers: Default::default() };
     let lister = &set::Lister {
         known,
         access,
         outages,
-        triggers,
+        queue: triggers,
         metrics,
         clock,
         rng,
         inquiries: Default::default(),
-        memories: Memories::default(),
+        states: StateMap::default(),
     };
     let reconcilers = Reconcilers {
         known,
@@ -74,7 +74,7 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
             rng,
             shard: options.selector.as_deref(),
             has_secret_selector: options.secret_selector.is_some(),
-            memories: Memories::default(),
+            states: StateMap::default(),
         },
         webhooks: webhook::Reconciler {
             known,
@@ -93,7 +93,7 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
             deletion_grace: options.deletion_grace.get(),
             settling_time: options.settling_time(),
             shared_lists: Default::default(),
-            memories: Memories::default(),
+            states: StateMap::default(),
         },
         sets: set::Reconciler {
             known,
@@ -104,7 +104,7 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
             clock,
             rng,
             shard_keys: options.selector.as_deref().map(set::keys_in).unwrap_or_default(),
-            memories: Memories::default(),
+            states: StateMap::default(),
         },
     };
 
@@ -150,7 +150,7 @@ fn flow_of(task: &Task) -> FlowKey {
         Task::List(set) => Cause::Set(&set.name),
         // Everybody waits for its probes.
         Task::Reconcile(key) if key.kind.is_connection() => Cause::Edit,
-        Task::Reconcile(_) | Task::Deliver(_) => Cause::Upkeep,
+        Task::Reconcile(_) | Task::Deliver(_) => Cause::Resync,
     };
     cause.flow(&task.key().namespace)
 }
@@ -165,17 +165,17 @@ struct Reconcilers<'a> {
 }
 
 impl Reconcilers<'_> {
-    async fn dispatch(&self, workers: usize, mut triggered: UnboundedReceiver<(Task, Request)>, mut stop: Stop) {
+    async fn dispatch(&self, workers: usize, mut triggered: UnboundedReceiver<(Task, QueueRequest)>, mut stop: Stop) {
         let (mut queue, mut running, mut asked) = (Queue::new(workers), FuturesUnordered::new(), Vec::new());
         loop {
             let started = queue.start(Instant::now(), |task| (self.lane_of(task), flow_of(task)));
-            running.extend(started.into_iter().map(|(task, turn)| self.pass(task, turn)));
+            running.extend(started.into_iter().map(|(task, dequeued)| self.pass(task, dequeued)));
             let timer = queue.next_timer();
             tokio::select! {
                 biased;
                 () = &mut stop => break,
                 _ = triggered.recv_many(&mut asked, 256) => {
-                    asked.drain(..).for_each(|(task, request)| queue.schedule(task, request, Instant::now()));
+                    asked.drain(..).for_each(|(task, request)| queue.enqueue(task, request, Instant::now()));
                 }
                 Some((task, next)) = running.next() => queue.finish(task, next, Instant::now()),
                 () = sleep_until(timer.unwrap_or_else(Instant::now)), if timer.is_some() => {}
@@ -195,19 +195,19 @@ impl Reconcilers<'_> {
         }
     }
 
-    async fn pass(&self, task: Task, turn: Turn) -> (Task, Option<Next>) {
+    async fn pass(&self, task: Task, dequeued: Dequeued) -> (Task, Option<Requeue>) {
         let key = task.key();
         if !self.known.admits(key) {
             return (task, None);
         }
         let work = match (&task, key.kind) {
             (Task::Deliver(_), _) => self.deliveries.run(key).boxed_local(),
-            (Task::List(_), _) => self.lister.run(key, turn).boxed_local(),
+            (Task::List(_), _) => self.lister.run(key, dequeued).boxed_local(),
             (_, Kind::GitLabConnection | Kind::ClusterGitLabConnection) => {
-                self.connections.reconcile(key, turn.line).boxed_local()
+                self.connections.reconcile(key, dequeued.line).boxed_local()
             }
             (_, Kind::ProjectWebhook | Kind::GroupWebhook | Kind::SystemWebhook) => {
-                self.webhooks.reconcile(key, turn).boxed_local()
+                self.webhooks.reconcile(key, dequeued).boxed_local()
             }
             (_, Kind::ProjectWebhookSet) => self.sets.reconcile(key).boxed_local(),
         };
@@ -215,7 +215,7 @@ impl Reconcilers<'_> {
         let work = work.instrument(error_span!("reconcile", object = %key));
         let next = AssertUnwindSafe(work).catch_unwind().await.unwrap_or_else(|_| {
             error!(object = %key, "the pass panicked, which is a bug in glhook; trying again in a minute");
-            Some(Next::routine(Instant::now() + Duration::from_secs(60)))
+            Some(Requeue::routine(Instant::now() + Duration::from_secs(60)))
         });
         (task, next)
     }

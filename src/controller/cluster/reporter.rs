@@ -14,7 +14,7 @@ use super::objects::Objects;
 use crate::controller::conditions::{self, NewCondition, Status};
 use crate::controller::key::ObjectKey;
 use crate::controller::known::{Object, Served, Stored};
-use crate::controller::schedule::{Next, Retry};
+use crate::controller::schedule::{Requeue, Retry};
 use crate::controller::seams::{Clock, Rng};
 
 /// Why the last write to an object's status failed, and when the next may be made.
@@ -43,7 +43,7 @@ impl Reporter<'_> {
         object: &mut Arc<Object<Spec, S>>,
         (mut status, new_conditions): (S, Vec<NewCondition>),
         retry: &mut StatusRetry,
-    ) -> Option<Next>
+    ) -> Option<Requeue>
     where
         Object<Spec, S>: Stored,
         Served<Spec, S>: Clone + Debug + DeserializeOwned,
@@ -55,7 +55,7 @@ impl Reporter<'_> {
         }
         let before = object.status.clone();
         if self.write(key, object, &status, retry).await.is_err() {
-            return Some(Next::change(retry.waiting(now.instant).map_or(now.instant, |(_, at)| at)));
+            return Some(Requeue::change(retry.waiting(now.instant).map_or(now.instant, |(_, at)| at)));
         }
         for transition in conditions::transitions(&*before, &status) {
             let announce = if transition.status == "True" { Events::normal } else { Events::warning };

@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::api::{GitOpsKind, Kind};
 use crate::controller::key::{ObjectKey, Task};
 use crate::controller::known::{Feed, Known, News, Source, Topic, Webhook};
-use crate::controller::schedule::{Cause, Triggers};
+use crate::controller::schedule::{Cause, QueueSender};
 use crate::engine::sets;
 
 /// A Set counts its children at most this often. A count takes time and a write, so a large Set makes fewer.
@@ -20,23 +20,21 @@ const STATUS_DELAY: Duration = Duration::from_secs(1);
 #[derive(Clone, Copy)]
 pub struct Wake<'a> {
     pub known: &'a Known,
-    pub triggers: &'a Triggers<Task>,
+    pub queue: &'a QueueSender<Task>,
 }
 
 impl Wake<'_> {
     pub fn after(self, key: &ObjectKey, news: News) {
         match news {
             News::Edit => self.with_users(key),
-            News::Status => {
-                self.triggers.after(STATUS_DELAY.max(self.recount_delay(key)), Task::Reconcile(key.clone()))
-            }
+            News::Status => self.queue.after(STATUS_DELAY.max(self.recount_delay(key)), Task::Reconcile(key.clone())),
             News::Nothing => {}
         }
         if key.kind == Kind::ProjectWebhook
             && let Some((set, _)) = sets::parse_child_name(&key.name)
         {
             let set = ObjectKey::new(Kind::ProjectWebhookSet, &key.namespace, set);
-            self.triggers.after(self.recount_delay(&set), Task::Reconcile(set));
+            self.queue.after(self.recount_delay(&set), Task::Reconcile(set));
         }
     }
 
@@ -57,7 +55,7 @@ impl Wake<'_> {
             if reader.kind.is_connection() {
                 self.with_users(&reader);
             } else {
-                self.triggers.for_flow(Cause::Value(&source.name).flow(&source.namespace), Task::Reconcile(reader));
+                self.queue.for_flow(Cause::Value(&source.name).flow(&source.namespace), Task::Reconcile(reader));
             }
         }
     }
@@ -66,20 +64,20 @@ impl Wake<'_> {
     pub fn readers_in(self, feed: &Feed, name: &str) {
         if feed.kind == GitOpsKind::Receiver {
             for reader in self.known.webhooks.find(&Topic::ReadsReceiver(name), Some(&feed.namespace), usize::MAX) {
-                self.triggers.for_flow(Cause::Value(name).flow(&feed.namespace), Task::Reconcile(reader));
+                self.queue.for_flow(Cause::Value(name).flow(&feed.namespace), Task::Reconcile(reader));
             }
         } else {
             self.known
                 .followers_of(feed)
                 .into_iter()
-                .for_each(|set| self.triggers.after(BATCH_DELAY, Task::Reconcile(set)));
+                .for_each(|set| self.queue.after(BATCH_DELAY, Task::Reconcile(set)));
         }
     }
 
     /// Has a webhook read its project's list now.
     pub fn for_check(self, key: ObjectKey) {
         self.known.checks.bring_forward(&key);
-        self.triggers.now(Task::Reconcile(key));
+        self.queue.now(Task::Reconcile(key));
     }
 
     pub fn all(self, keys: Vec<ObjectKey>) {
@@ -88,8 +86,8 @@ impl Wake<'_> {
 
     fn one(self, key: ObjectKey) {
         match self.known.webhooks.get(&key).as_deref().and_then(cause_in) {
-            Some(cause) => self.triggers.for_flow(cause.flow(&key.namespace), Task::Reconcile(key)),
-            None => self.triggers.now(Task::Reconcile(key)),
+            Some(cause) => self.queue.for_flow(cause.flow(&key.namespace), Task::Reconcile(key)),
+            None => self.queue.now(Task::Reconcile(key)),
         }
     }
 }

@@ -23,7 +23,7 @@ impl Trouble {
         match &self.outage {
             Some(outage) => Some(Postponement::Outage { since: outage.since }),
             None if self.error.reason.may_affect_whole_connection() => {
-                Some(Postponement::Mishap { asked: self.error.retry_after })
+                Some(Postponement::Transient { asked: self.error.retry_after })
             }
             None => None,
         }

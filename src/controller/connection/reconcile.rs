@@ -9,7 +9,7 @@ use crate::api::RECONCILE_REQUESTED_AT;
 use crate::controller::cluster::{Reporter, StatusRetry};
 use crate::controller::key::ObjectKey;
 use crate::controller::known::{Connection, Known, Session};
-use crate::controller::schedule::{Call, Memories, Next, Pace, digest};
+use crate::controller::schedule::{Attempt, Requeue, Schedule, StateMap, digest};
 use crate::controller::seams::{Clock, Rng};
 use crate::controller::telemetry::Metrics;
 use crate::engine::SyncError;
@@ -24,7 +24,7 @@ pub struct Memory {
     /// The reconcile request that the last pass saw.
     request: Option<String>,
     has_news: bool,
-    pace: Pace,
+    schedule: Schedule,
     status_retry: StatusRetry,
 }
 
@@ -39,12 +39,12 @@ pub struct Reconciler<'a> {
     /// `--selector`
     pub shard: Option<&'a str>,
     pub has_secret_selector: bool,
-    pub memories: Memories<ObjectKey, Memory>,
+    pub states: StateMap<ObjectKey, Memory>,
 }
 
 impl Reconciler<'_> {
-    pub async fn reconcile(&self, key: &ObjectKey, line: Priority) -> Option<Next> {
-        let mut memory = self.memories.take(key).unwrap_or_default();
+    pub async fn reconcile(&self, key: &ObjectKey, line: Priority) -> Option<Requeue> {
+        let mut memory = self.states.take(key).unwrap_or_default();
         let Some(mut connection) = self.known.connections.get(key) else {
             self.known.sessions.forget(key);
             return None;
@@ -58,21 +58,21 @@ impl Reconciler<'_> {
         let revision = session.as_ref().map(|session| session.revision).map_err(|error| &error.message);
         let (inputs, started) =
             (digest((connection.uid(), connection.generation(), &request, revision)), self.clock.now());
-        if let Some(priority) = memory.pace.due(inputs, line, started).filter(|_| outage().is_none()) {
+        if let Some(priority) = memory.schedule.due(inputs, line, started).filter(|_| outage().is_none()) {
             let (state, error) = match &session {
                 Ok(session) => self.look(session, &connection).await,
                 Err(error) => (State::Failing(error.clone()), Some(error.clone())),
             };
             self.metrics.count_reconcile(key.kind, started.instant, error.as_ref());
-            let call = Call { inputs, priority, slot: digest(connection.uid()), interval: INTERVAL };
-            memory.pace.finish(call, error.as_ref(), self.clock.now(), self.rng.jitter());
+            let attempt = Attempt { inputs, priority, offset: digest(connection.uid()), interval: INTERVAL };
+            memory.schedule.finish(attempt, error.as_ref(), self.clock.now(), self.rng.jitter());
             (memory.state, memory.has_news) = (Some(state), true);
         }
         memory.request = request;
         let outage = outage();
         if let Some(outage) = &outage {
             memory.has_news |= memory.state.as_ref().and_then(State::error) != Some(&outage.error);
-            (memory.state, memory.pace) = (Some(State::Failing(outage.error.clone())), Pace::Due);
+            (memory.state, memory.schedule) = (Some(State::Failing(outage.error.clone())), Schedule::Due);
         }
         let voice =
             Voice { shard: self.shard, has_secret_selector: self.has_secret_selector, has_news: memory.has_news };
@@ -82,9 +82,9 @@ impl Reconciler<'_> {
         };
         memory.has_news &= retry.is_some();
         // A probe that is past due is being made by another, who triggers a pass when it is done.
-        let probe = outage.map(|outage| outage.next_probe).filter(|at| *at > started.instant).map(Next::change);
-        let next = Next::earliest([memory.pace.next(), probe, retry]);
-        self.memories.keep(key, memory);
+        let probe = outage.map(|outage| outage.next_probe).filter(|at| *at > started.instant).map(Requeue::change);
+        let next = Requeue::earliest([memory.schedule.next(), probe, retry]);
+        self.states.keep(key, memory);
         next
     }
 

@@ -14,13 +14,13 @@ use crate::controller::cluster::{Events, Origin};
 use crate::controller::connection::{Outages, Trouble};
 use crate::controller::key::{ObjectKey, Task};
 use crate::controller::known::Webhook;
-use crate::controller::schedule::{Next, Triggers};
+use crate::controller::schedule::{QueueSender, Requeue};
 use crate::controller::seams::{Clock, Rng};
 use crate::engine::{Reason, SyncError};
 use crate::turns::FlowKey;
 
 pub struct Workers<'a> {
-    pub triggers: &'a Triggers<Task>,
+    pub queue: &'a QueueSender<Task>,
     pub outages: &'a Outages<'a>,
     pub events: &'a Events,
     pub clock: Clock,
@@ -40,7 +40,7 @@ impl Workers<'_> {
         let mut worker = workers.entry(key.clone()).or_insert_with(|| Arc::new(new().into())).lock();
         worker.state.take_order(&job.order, rekeyed_from);
         (worker.job, worker.origin) = (Some(job), Origin::of(key, webhook));
-        self.triggers.for_flow(flow, Task::Deliver(key.clone()));
+        self.queue.for_flow(flow, Task::Deliver(key.clone()));
     }
 
     pub fn pause(&self, key: &ObjectKey) {
@@ -70,7 +70,7 @@ impl Workers<'_> {
         untested
     }
 
-    pub async fn run(&self, key: &ObjectKey) -> Option<Next> {
+    pub async fn run(&self, key: &ObjectKey) -> Option<Requeue> {
         let worker = self.get(key)?;
         let Job { order, session, client, target, permit } = worker.lock().job.clone()?;
         let (events, clock, rng) = (self.events, self.clock, self.rng);
@@ -90,8 +90,8 @@ impl Workers<'_> {
                 Some(state.fail_round(&error, now, rng.jitter()))
             }
         };
-        self.triggers.now(Task::Reconcile(key.clone()));
-        again.map(Next::change)
+        self.queue.now(Task::Reconcile(key.clone()));
+        again.map(Requeue::change)
     }
 
     fn get(&self, key: &ObjectKey) -> Option<Arc<Mutex<Worker>>> {

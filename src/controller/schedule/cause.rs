@@ -13,7 +13,7 @@ pub enum Cause<'a> {
     /// The Set of this name wants it.
     Set(&'a str),
     /// Nobody is waiting for it.
-    Upkeep,
+    Resync,
 }
 
 impl Cause<'_> {
@@ -25,7 +25,7 @@ impl Cause<'_> {
             Self::Deletion => (2, ""),
             Self::Value(name) => (3, name),
             Self::Set(name) => (4, name),
-            Self::Upkeep => (5, ""),
+            Self::Resync => (5, ""),
         };
         FlowKey([kind, digest(namespace), digest(name)])
     }

@@ -5,15 +5,15 @@ use std::collections::BTreeMap;
 use parking_lot::Mutex;
 
 /// A pass takes its object's memory out and puts it back. The queue never runs two at once.
-pub struct Memories<ObjectKey, Memory>(Mutex<BTreeMap<ObjectKey, Box<Memory>>>);
+pub struct StateMap<ObjectKey, Memory>(Mutex<BTreeMap<ObjectKey, Box<Memory>>>);
 
-impl<ObjectKey, Memory> Default for Memories<ObjectKey, Memory> {
+impl<ObjectKey, Memory> Default for StateMap<ObjectKey, Memory> {
     fn default() -> Self {
         Self(Mutex::default())
     }
 }
 
-impl<ObjectKey: Ord + Clone, Memory> Memories<ObjectKey, Memory> {
+impl<ObjectKey: Ord + Clone, Memory> StateMap<ObjectKey, Memory> {
     pub fn take(&self, key: &ObjectKey) -> Option<Box<Memory>> {
         self.0.lock().remove(key)
     }

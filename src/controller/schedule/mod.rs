@@ -10,7 +10,7 @@ mod triggers;
 
 pub use self::backoff::{Backoff, Retry};
 pub use self::cause::Cause;
-pub use self::memories::Memories;
-pub use self::pace::{Call, MISHAPS_BORNE, Next, Pace, Postponement, digest};
-pub use self::queue::{Queue, Request, Turn};
-pub use self::triggers::Triggers;
+pub use self::memories::StateMap;
+pub use self::pace::{Attempt, Postponement, Requeue, Schedule, TOLERATED_FAILURES, digest};
+pub use self::queue::{Dequeued, Queue, QueueRequest};
+pub use self::triggers::QueueSender;

@@ -7,34 +7,34 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use tokio::time::Instant;
 
-use super::line::{Line, Seat};
-use super::pace::Next;
+use super::line::{WorkerPool, WorkerSlot};
+use super::pace::Requeue;
 use crate::gitlab::Priority;
 use crate::turns::FlowKey;
 
 /// How a pass came to its turn.
 #[derive(Clone, Copy, Debug)]
-pub struct Turn {
+pub struct Dequeued {
     pub line: Priority,
     pub flow: FlowKey,
 }
 
 /// A wish for a pass.
-pub struct Request {
-    next: Next,
+pub struct QueueRequest {
+    next: Requeue,
     /// Those that want it as a change. It goes at the first turn that any of them gets.
     flows: Vec<FlowKey>,
 }
 
-impl Request {
-    pub fn new(next: Next, flows: impl IntoIterator<Item = FlowKey>) -> Self {
+impl QueueRequest {
+    pub fn new(next: Requeue, flows: impl IntoIterator<Item = FlowKey>) -> Self {
         let flows = if next.priority == Priority::Change { Vec::from_iter(flows) } else { Vec::new() };
         Self { next, flows }
     }
 
     /// The earlier of the two, as a change if either is one that is due.
     fn merge(mut self, other: Self, now: Instant) -> Self {
-        let is_due_change = |next: &Next| next.priority == Priority::Change && next.at <= now;
+        let is_due_change = |next: &Requeue| next.priority == Priority::Change && next.at <= now;
         let next = std::cmp::min_by_key(self.next, other.next, |next| (!is_due_change(next), next.at));
         self.flows.retain(|flow| !other.flows.contains(flow));
         self.flows.extend(other.flows);
@@ -43,33 +43,33 @@ impl Request {
 }
 
 enum State<Lane> {
-    Scheduled(Request),
-    Waiting(Lane, Request),
+    Scheduled(QueueRequest),
+    Waiting(Lane, QueueRequest),
     Running(Box<Run<Lane>>),
 }
 
 struct Run<Lane> {
     line: (Lane, Priority),
-    seat: Seat,
+    slot: WorkerSlot,
     /// They keep their claim if the pass must be tried again.
     flows: Vec<FlowKey>,
-    asked_meanwhile: Option<Request>,
+    asked_meanwhile: Option<QueueRequest>,
 }
 
 /// A task is in it once, and never runs twice at a time.
 pub struct Queue<Task, Lane> {
-    workers_per_line: usize,
+    workers_per_pool: usize,
     states: BTreeMap<Task, State<Lane>>,
     timers: BTreeSet<(Instant, Task)>,
-    lines: BTreeMap<(Lane, Priority), Line<Task>>,
+    pools: BTreeMap<(Lane, Priority), WorkerPool<Task>>,
 }
 
 impl<Task: Clone + Ord, Lane: Clone + Ord> Queue<Task, Lane> {
-    pub fn new(workers_per_line: usize) -> Self {
-        Self { workers_per_line, states: BTreeMap::new(), timers: BTreeSet::new(), lines: BTreeMap::new() }
+    pub fn new(workers_per_pool: usize) -> Self {
+        Self { workers_per_pool, states: BTreeMap::new(), timers: BTreeSet::new(), pools: BTreeMap::new() }
     }
 
-    pub fn schedule(&mut self, task: Task, request: Request, now: Instant) {
+    pub fn enqueue(&mut self, task: Task, request: QueueRequest, now: Instant) {
         let request = match self.states.remove(&task) {
             None => request,
             Some(State::Running(mut run)) => {
@@ -79,7 +79,7 @@ impl<Task: Clone + Ord, Lane: Clone + Ord> Queue<Task, Lane> {
                 return;
             }
             Some(State::Waiting(lane, waiting)) => {
-                if let Some(line) = self.lines.get_mut(&(lane, waiting.next.priority)) {
+                if let Some(line) = self.pools.get_mut(&(lane, waiting.next.priority)) {
                     leave(line, &task, &waiting);
                 }
                 waiting.merge(request, now)
@@ -99,32 +99,32 @@ impl<Task: Clone + Ord, Lane: Clone + Ord> Queue<Task, Lane> {
 
     /// The tasks to start now. Give each back to [`Self::finish`]. `place` gives a task's lane, and its party if nobody
     /// has asked for it.
-    pub fn start(&mut self, now: Instant, place: impl Fn(&Task) -> (Lane, FlowKey)) -> Vec<(Task, Turn)> {
+    pub fn start(&mut self, now: Instant, place: impl Fn(&Task) -> (Lane, FlowKey)) -> Vec<(Task, Dequeued)> {
         self.line_up(now, place);
         let mut started = Vec::new();
-        self.lines.retain(|name, line| {
-            while let Some((task, seat)) = line.start_next(self.workers_per_line)
+        self.pools.retain(|name, line| {
+            while let Some((task, slot)) = line.start_next(self.workers_per_pool)
                 && let Some(State::Waiting(_, request)) = self.states.remove(&task)
             {
                 leave(line, &task, &request);
-                let run = Run { line: name.clone(), seat, flows: request.flows, asked_meanwhile: None };
+                let run = Run { line: name.clone(), slot, flows: request.flows, asked_meanwhile: None };
                 self.states.insert(task.clone(), State::Running(run.into()));
-                started.push((task, Turn { line: name.1, flow: seat.flow }));
+                started.push((task, Dequeued { line: name.1, flow: slot.flow }));
             }
             !line.is_idle()
         });
         started
     }
 
-    pub fn finish(&mut self, task: Task, next: Option<Next>, now: Instant) {
+    pub fn finish(&mut self, task: Task, next: Option<Requeue>, now: Instant) {
         let Some(State::Running(run)) = self.states.remove(&task) else { return };
-        let Run { line, seat, flows, asked_meanwhile } = *run;
-        if let Some(line) = self.lines.get_mut(&line) {
-            line.vacate(seat);
+        let Run { line, slot, flows, asked_meanwhile } = *run;
+        if let Some(line) = self.pools.get_mut(&line) {
+            line.vacate(slot);
         }
-        let again = next.map(|next| Request::new(next, flows));
+        let again = next.map(|next| QueueRequest::new(next, flows));
         for request in again.into_iter().chain(asked_meanwhile) {
-            self.schedule(task.clone(), request, now);
+            self.enqueue(task.clone(), request, now);
         }
     }
 
@@ -138,14 +138,14 @@ impl<Task: Clone + Ord, Lane: Clone + Ord> Queue<Task, Lane> {
             if request.flows.is_empty() {
                 request.flows = vec![by_default];
             }
-            let line = self.lines.entry((lane.clone(), request.next.priority)).or_default();
+            let line = self.pools.entry((lane.clone(), request.next.priority)).or_default();
             request.flows.iter().for_each(|flow| line.waiting.push(*flow, (at, task.clone())));
             self.states.insert(task, State::Waiting(lane, request));
         }
     }
 }
 
-fn leave<Task: Clone + Ord>(line: &mut Line<Task>, task: &Task, request: &Request) {
+fn leave<Task: Clone + Ord>(line: &mut WorkerPool<Task>, task: &Task, request: &QueueRequest) {
     let entry = (request.next.at, task.clone());
     request.flows.iter().for_each(|flow| line.waiting.remove(*flow, &entry));
 }
@@ -165,12 +165,12 @@ mod tests {
     fn busy_checks_hold_up_neither_an_edit_nor_another_connection() {
         let (mut queue, at) = (Queue::new(1), Instant::now());
         for name in ["a", "b", "c"] {
-            queue.schedule(("slow", name), Request::new(Next::routine(at), None), at);
+            queue.enqueue(("slow", name), QueueRequest::new(Requeue::routine(at), None), at);
         }
         assert_eq!(start(&mut queue, at), [("slow", "a")]);
 
-        queue.schedule(("slow", "c"), Request::new(Next::change(at), None), at);
-        queue.schedule(("fast", "d"), Request::new(Next::routine(at), None), at);
+        queue.enqueue(("slow", "c"), QueueRequest::new(Requeue::change(at), None), at);
+        queue.enqueue(("fast", "d"), QueueRequest::new(Requeue::routine(at), None), at);
         assert_eq!(start(&mut queue, at), [("fast", "d"), ("slow", "c")]);
     }
 
@@ -179,7 +179,7 @@ mod tests {
         let (mut queue, at) = (Queue::new(2), Instant::now());
         let mut ask = |names: &[&'static str], flow| {
             for &name in names {
-                queue.schedule(("c", name), Request::new(Next::change(at), Some(FlowKey(flow))), at);
+                queue.enqueue(("c", name), QueueRequest::new(Requeue::change(at), Some(FlowKey(flow))), at);
             }
             Vec::from_iter(start(&mut queue, at).into_iter().map(|(_, name)| name))
         };
@@ -192,10 +192,11 @@ mod tests {
     #[test]
     fn triggers_during_a_pass_give_one_more_pass_after_it() {
         let (mut queue, at) = (Queue::new(4), Instant::now());
-        queue.schedule(("c", "a"), Request::new(Next::change(at), None), at);
+        queue.enqueue(("c", "a"), QueueRequest::new(Requeue::change(at), None), at);
         for expected_passes in [1, 0] {
             let running = start(&mut queue, at).pop().unwrap();
-            (0..3 * expected_passes).for_each(|_| queue.schedule(("c", "a"), Request::new(Next::change(at), None), at));
+            (0..3 * expected_passes)
+                .for_each(|_| queue.enqueue(("c", "a"), QueueRequest::new(Requeue::change(at), None), at));
             assert_eq!(start(&mut queue, at), []);
             queue.finish(running, None, at);
             assert_eq!(queue.timers.len(), expected_passes);

@@ -5,16 +5,16 @@ use std::time::Duration;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
-use super::pace::Next;
-use super::queue::Request;
+use super::pace::Requeue;
+use super::queue::QueueRequest;
 use crate::turns::FlowKey;
 
 /// A pass that finds its inputs unchanged makes no calls, so asking is cheap.
 #[derive(Clone)]
-pub struct Triggers<Task>(mpsc::UnboundedSender<(Task, Request)>);
+pub struct QueueSender<Task>(mpsc::UnboundedSender<(Task, QueueRequest)>);
 
-impl<Task> Triggers<Task> {
-    pub fn new() -> (Self, mpsc::UnboundedReceiver<(Task, Request)>) {
+impl<Task> QueueSender<Task> {
+    pub fn new() -> (Self, mpsc::UnboundedReceiver<(Task, QueueRequest)>) {
         let (sender, receiver) = mpsc::unbounded_channel();
         (Self(sender), receiver)
     }
@@ -24,14 +24,14 @@ impl<Task> Triggers<Task> {
     }
 
     pub fn for_flow(&self, flow: FlowKey, task: Task) {
-        self.send(task, Request::new(Next::change(Instant::now()), [flow]));
+        self.send(task, QueueRequest::new(Requeue::change(Instant::now()), [flow]));
     }
 
     pub fn after(&self, delay: Duration, task: Task) {
-        self.send(task, Request::new(Next::change(Instant::now() + delay), None));
+        self.send(task, QueueRequest::new(Requeue::change(Instant::now() + delay), None));
     }
 
-    fn send(&self, task: Task, request: Request) {
+    fn send(&self, task: Task, request: QueueRequest) {
         // The receiver is gone only when the term is over.
         let _ = self.0.send((task, request));
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::controller::schedule::{Backoff, Next, Retry};
+use crate::controller::schedule::{Backoff, Requeue, Retry};
 use crate::controller::seams::Jitter;
 use crate::engine::SyncError;
 
@@ -68,9 +68,9 @@ impl Backlog {
     }
 
     /// When this child's write may be tried.
-    pub fn next(&self, id: u64, now: Instant) -> Next {
+    pub fn next(&self, id: u64, now: Instant) -> Requeue {
         let own = self.entries.get(&id).and_then(|entry| entry.retry.waiting(now));
-        Next::change(own.max(self.paused_until).unwrap_or(now))
+        Requeue::change(own.max(self.paused_until).unwrap_or(now))
     }
 
     pub fn retain(&mut self, is_unwritten: impl Fn(u64) -> bool) {

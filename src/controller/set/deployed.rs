@@ -6,7 +6,7 @@ use futures::StreamExt;
 
 use super::children::Children;
 use super::listing::{Listing, Membership};
-use super::look_ups::{Answer, LookUps, mishap_in};
+use super::look_ups::{Answer, LookUps, transient_error_in};
 use super::question::Question;
 use super::resolution::Scope;
 use crate::api::ProjectSelector;
@@ -39,7 +39,7 @@ impl Search<'_> {
         let (Question { permit, place, .. }, deployed, gitlab) = (self.question, self.deployed, self.client.address());
         let scope =
             Scope { gitlab, deployed, repository_refs: deployed.on(gitlab), matcher: Matcher::new(selector)?, permit };
-        let mut mishap = self.renew(&scope, look_ups).await?;
+        let mut transient_error = self.renew(&scope, look_ups).await?;
 
         let mut resolution = scope.resolve(look_ups);
         let (mut departed, mut withheld) = (BTreeSet::new(), BTreeSet::new());
@@ -53,7 +53,7 @@ impl Search<'_> {
                         Membership::Matches
                     }
                     Err(error) if error.reason.is_outage() => {
-                        mishap = Some(error);
+                        transient_error = Some(error);
                         Membership::Withheld
                     }
                     _ => Membership::Gone,
@@ -70,7 +70,7 @@ impl Search<'_> {
             }
         }
         let listing = Listing::new(place.clone(), resolution.matching.into_values(), departed);
-        Ok(Listing { withheld, unresolved: resolution.unresolved, mishap, ..listing })
+        Ok(Listing { withheld, unresolved: resolution.unresolved, transient_error, ..listing })
     }
 
     /// Makes the look-ups that are due, and gives a mishap among them.
@@ -80,13 +80,13 @@ impl Search<'_> {
         due.retain(|repository_ref| scope.may_look_up(*repository_ref) && look_ups.is_due(repository_ref.path));
         let calls = futures::stream::iter(due)
             .map(async |repository_ref| (repository_ref.path, self.look_up(repository_ref.path).await));
-        let (mut answers, mut mishap) = (calls.buffer_unordered(LOOK_UPS_AT_ONCE), None);
+        let (mut answers, mut transient_error) = (calls.buffer_unordered(LOOK_UPS_AT_ONCE), None);
         while let Some((path, answer)) = answers.next().await {
             let answer = answer?;
-            mishap = mishap.or_else(|| mishap_in(&answer).cloned());
+            transient_error = transient_error.or_else(|| transient_error_in(&answer).cloned());
             look_ups.note(path, answer, self.clock.now().instant);
         }
-        Ok(mishap)
+        Ok(transient_error)
     }
 
     /// The outer failure is the connection's, and the inner one the project's.

@@ -17,7 +17,7 @@ use crate::api::{PROJECT_PATH, Placement, ProjectSource, ProjectWebhookSetSpec, 
 use crate::controller::connection::{Access, Outages, course};
 use crate::controller::key::{ObjectKey, Task};
 use crate::controller::known::{Known, LastSeenPath, Set};
-use crate::controller::schedule::{Call, Memories, Next, Pace, Triggers, Turn, digest};
+use crate::controller::schedule::{Attempt, Dequeued, QueueSender, Requeue, Schedule, StateMap, digest};
 use crate::controller::seams::{Clock, Rng};
 use crate::controller::telemetry::Metrics;
 use crate::engine::{Reason, SyncError};
@@ -53,7 +53,7 @@ impl Drop for Inquiry {
 
 #[derive(Default)]
 pub struct Memory {
-    pace: Pace,
+    schedule: Schedule,
     last_seen_path: LastSeenPath,
     look_ups: LookUps,
 }
@@ -62,12 +62,12 @@ pub struct Lister<'a> {
     pub known: &'a Known,
     pub access: &'a Access<'a>,
     pub outages: &'a Outages<'a>,
-    pub triggers: &'a Triggers<Task>,
+    pub queue: &'a QueueSender<Task>,
     pub metrics: &'a Metrics,
     pub clock: Clock,
     pub rng: Rng,
     pub inquiries: Mutex<BTreeMap<ObjectKey, Inquiry>>,
-    pub memories: Memories<ObjectKey, Memory>,
+    pub states: StateMap<ObjectKey, Memory>,
 }
 
 impl Lister<'_> {
@@ -79,12 +79,12 @@ impl Lister<'_> {
                 self.stop(key);
                 // No watch tells when a Secret that could not be read can be.
                 if let Some(wait) = error.retry_after {
-                    self.triggers.after(wait, Task::Reconcile(key.clone()));
+                    self.queue.after(wait, Task::Reconcile(key.clone()));
                 }
                 return Projects::Unlistable(error).into();
             }
         };
-        self.triggers.now(Task::List(key.clone()));
+        self.queue.now(Task::List(key.clone()));
         let mut inquiries = self.inquiries.lock();
         let inquiry = inquiries.entry(key.clone()).or_insert_with(|| Inquiry::new(question));
         if inquiry.question != question {
@@ -96,55 +96,61 @@ impl Lister<'_> {
     /// Forgets the listing, and cuts short one that is under way.
     pub fn stop(&self, key: &ObjectKey) {
         if self.inquiries.lock().remove(key).is_some() {
-            self.triggers.now(Task::List(key.clone()));
+            self.queue.now(Task::List(key.clone()));
         }
     }
 
-    pub async fn run(&self, key: &ObjectKey, turn: Turn) -> Option<Next> {
-        let mut memory = self.memories.take(key).unwrap_or_default();
+    pub async fn run(&self, key: &ObjectKey, dequeued: Dequeued) -> Option<Requeue> {
+        let mut memory = self.states.take(key).unwrap_or_default();
         let set = self.known.sets.get(key).filter(|set| !set.is_deleting())?;
         if !self.inquiries.lock().contains_key(key) {
             // Only the answers outlast a stop, which a broken watch is enough to cause.
             *memory = Memory { look_ups: memory.look_ups, ..Memory::default() };
         }
-        let next = self.list_if_due(key, &set, turn, &mut memory).await;
-        self.memories.keep(key, memory);
+        let next = self.list_if_due(key, &set, dequeued, &mut memory).await;
+        self.states.keep(key, memory);
         next
     }
 
-    async fn list_if_due(&self, key: &ObjectKey, set: &Set, turn: Turn, memory: &mut Memory) -> Option<Next> {
+    async fn list_if_due(
+        &self,
+        key: &ObjectKey,
+        set: &Set,
+        dequeued: Dequeued,
+        memory: &mut Memory,
+    ) -> Option<Requeue> {
         let spec = set.spec.as_ref().ok()?;
         let question = self.question(key, set, spec).await;
         let (asked, projects) = self.inquiry(key, |inquiry| (inquiry.question, inquiry.projects.clone()))?;
         let Some(question) = question.ok().filter(|question| question.id == asked) else {
-            self.triggers.now(Task::Reconcile(key.clone()));
+            self.queue.now(Task::Reconcile(key.clone()));
             return None;
         };
         if self.is_wanting(key, set, &projects) {
-            memory.pace = Pace::Due;
+            memory.schedule = Schedule::Due;
         }
         let request = set.annotation(RECONCILE_REQUESTED_AT);
         let (session, began) = (&question.session, self.clock.now());
         let inputs = digest((set.generation(), request, session.prospects()));
-        if let Some(priority) = memory.pace.due(inputs, turn.line, began) {
-            let client = session.client.clone().with_priority(priority).for_flow(turn.flow);
-            let call = Call { inputs, priority, slot: digest(set.uid()), interval: spec.interval.get() };
-            memory.look_ups.begin(digest((asked.frame, request, session.revision)), call, began.instant);
+        if let Some(priority) = memory.schedule.due(inputs, dequeued.line, began) {
+            let client = session.client.clone().with_priority(priority).for_flow(dequeued.flow);
+            let attempt = Attempt { inputs, priority, offset: digest(set.uid()), interval: spec.interval.get() };
+            memory.look_ups.begin(digest((asked.frame, request, session.revision)), attempt, began.instant);
             let (listed, handle) = abortable(self.list(key, set, spec, &question, client, memory));
             self.inquiry(key, |inquiry| inquiry.in_progress = Some((handle, priority)))?;
             // `None` if it was cut short.
             let listed = self.outages.guard(session, async { listed.await.ok().transpose() }).await.transpose()?;
             let is_same_place = set.status.listing.as_ref() == Some(&question.place);
             let is_nothing_new = is_same_place && !self.has_new_repository(key, set, &question, &memory.look_ups);
-            let projects = Projects::after(listed, is_nothing_new, memory.pace.failures(inputs));
+            let projects = Projects::after(listed, is_nothing_new, memory.schedule.failures(inputs));
 
-            memory.pace.finish(call, projects.setback(), self.clock.now(), self.rng.jitter());
-            self.metrics.count_reconcile(key.kind, began.instant, projects.setback());
+            memory.schedule.finish(attempt, projects.retryable_error(), self.clock.now(), self.rng.jitter());
+            self.metrics.count_reconcile(key.kind, began.instant, projects.retryable_error());
             // The question may have changed during calls that are not cut short.
             self.inquiry(key, |inquiry| (inquiry.question == asked).then(|| inquiry.projects = projects.into()))??;
-            self.triggers.now(Task::Reconcile(key.clone()));
+            self.queue.now(Task::Reconcile(key.clone()));
         }
-        memory.pace.next()
+        memory.schedule.next()
     }
 
     async fn list(

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use crate::api::{PROJECT_PATH, Placement};
 use crate::controller::connection::Trouble;
 use crate::controller::known::{Permit, Webhook};
-use crate::controller::schedule::{MISHAPS_BORNE, Postponement};
+use crate::controller::schedule::{Postponement, TOLERATED_FAILURES};
 use crate::engine::sets::Matcher;
 use crate::engine::{ResolvedScope, SyncError};
 use crate::gitlab::Project;
@@ -23,7 +23,7 @@ pub struct Listing {
     /// By path in lower case, the repositories that lead to no project which the Set may use.
     pub unresolved: BTreeMap<String, SyncError>,
     /// A look-up has failed in a way that may pass.
-    pub mishap: Option<SyncError>,
+    pub transient_error: Option<SyncError>,
 }
 
 impl Listing {
@@ -39,7 +39,7 @@ impl Listing {
             departed,
             withheld: BTreeSet::new(),
             unresolved: BTreeMap::new(),
-            mishap: None,
+            transient_error: None,
         }
     }
 
@@ -68,15 +68,15 @@ impl Projects {
         };
         let can_wait = match trouble.postponement() {
             Some(Postponement::Outage { .. }) => true,
-            Some(Postponement::Mishap { .. }) => earlier_failures < MISHAPS_BORNE,
+            Some(Postponement::Transient { .. }) => earlier_failures < TOLERATED_FAILURES,
             None => false,
         };
         if can_wait && is_nothing_new { Self::Postponed(trouble.error) } else { Self::Unlistable(trouble.error) }
     }
 
     /// What calls for another try soon.
-    pub fn setback(&self) -> Option<&SyncError> {
-        self.error().or_else(|| self.listing()?.mishap.as_ref())
+    pub fn retryable_error(&self) -> Option<&SyncError> {
+        self.error().or_else(|| self.listing()?.transient_error.as_ref())
     }
 
     pub fn listing(&self) -> Option<&Listing> {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use tokio::time::Instant;
 
-use crate::controller::schedule::Call;
+use crate::controller::schedule::Attempt;
 use crate::engine::SyncError;
 use crate::gitlab::{AncestorCache, Priority, Project};
 
@@ -27,22 +27,22 @@ pub struct LookUps {
     pub ancestors: AncestorCache,
 }
 
-pub fn mishap_in(answer: &Answer) -> Option<&SyncError> {
+pub fn transient_error_in(answer: &Answer) -> Option<&SyncError> {
     answer.as_ref().err().filter(|error| error.reason.is_outage())
 }
 
 impl LookUps {
     /// Before each listing. A check renews the answers; a change only those that checks have not got round to.
-    pub fn begin(&mut self, edition: u64, call: Call, now: Instant) {
+    pub fn begin(&mut self, edition: u64, attempt: Attempt, now: Instant) {
         if self.edition != edition {
             *self = Self { edition, ..Self::default() };
         }
-        if call.priority == Priority::Routine {
+        if attempt.priority == Priority::Routine {
             self.ancestors = AncestorCache::default();
         }
-        self.fresh_from = now.checked_sub(match call.priority {
-            Priority::Routine => call.interval / 4,
-            Priority::Change => call.interval * 2,
+        self.fresh_from = now.checked_sub(match attempt.priority {
+            Priority::Routine => attempt.interval / 4,
+            Priority::Change => attempt.interval * 2,
         });
     }
 
@@ -53,12 +53,12 @@ impl LookUps {
     pub fn is_due(&self, path: &str) -> bool {
         self.entries
             .get(path)
-            .is_none_or(|entry| Some(entry.at) <= self.fresh_from || mishap_in(&entry.answer).is_some())
+            .is_none_or(|entry| Some(entry.at) <= self.fresh_from || transient_error_in(&entry.answer).is_some())
     }
 
     /// A mishap does not replace an earlier answer.
     pub fn note(&mut self, path: &str, answer: Answer, now: Instant) {
-        if mishap_in(&answer).is_none() || self.get(path).is_none_or(Result::is_err) {
+        if transient_error_in(&answer).is_none() || self.get(path).is_none_or(Result::is_err) {
             self.entries.insert(path.into(), Entry { answer, at: now });
         }
     }

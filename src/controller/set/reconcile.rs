@@ -20,7 +20,7 @@ use crate::controller::cluster::{Failure, Objects, Reporter, StatusRetry};
 use crate::controller::conditions::{self, NewCondition};
 use crate::controller::key::ObjectKey;
 use crate::controller::known::{Known, Set};
-use crate::controller::schedule::{Memories, Next, Retry};
+use crate::controller::schedule::{Requeue, Retry, StateMap};
 use crate::controller::seams::{Clock, Rng};
 use crate::engine::SyncError;
 
@@ -59,15 +59,15 @@ pub struct Reconciler<'a> {
     pub rng: Rng,
     /// The label keys in `--selector`.
     pub shard_keys: Vec<&'a str>,
-    pub memories: Memories<ObjectKey, Memory>,
+    pub states: StateMap<ObjectKey, Memory>,
 }
 
 /// A status, unless there is nothing to say yet, and when to go on.
-type Progress = (Option<(SetStatus, Vec<NewCondition>)>, Option<Next>);
+type Progress = (Option<(SetStatus, Vec<NewCondition>)>, Option<Requeue>);
 
 impl Reconciler<'_> {
-    pub async fn reconcile(&self, key: &ObjectKey) -> Option<Next> {
-        let mut memory = self.memories.take(key).unwrap_or_default();
+    pub async fn reconcile(&self, key: &ObjectKey) -> Option<Requeue> {
+        let mut memory = self.states.take(key).unwrap_or_default();
         let Some(mut set) = self.known.sets.get(key).filter(|set| set.has_finalizer() || !set.is_deleting()) else {
             self.lister.stop(key);
             return None;
@@ -82,8 +82,8 @@ impl Reconciler<'_> {
             Some(status) => self.reporter.report(key, &mut set, status, &mut memory.status_retry).await,
             None => None,
         };
-        self.memories.keep(key, memory);
-        Next::earliest([next, status_retry])
+        self.states.keep(key, memory);
+        Requeue::earliest([next, status_retry])
     }
 
     async fn work_unless_waiting(
@@ -108,7 +108,7 @@ impl Reconciler<'_> {
             },
         };
         let status = memory.error.as_ref().map(|error| (SetStatus::clone(&set.status), conditions::not_ready(error)));
-        (status, Some(Next::change(retry_at)))
+        (status, Some(Requeue::change(retry_at)))
     }
 
     async fn life(&self, key: &ObjectKey, set: &Set) -> Life {

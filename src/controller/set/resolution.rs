@@ -5,7 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::listing::Membership;
-use super::look_ups::{LookUps, mishap_in};
+use super::look_ups::{LookUps, transient_error_in};
 use crate::api::PROJECT_PATH;
 use crate::controller::known::{Permit, Webhook};
 use crate::engine::SyncError;
@@ -42,7 +42,7 @@ impl Scope<'_> {
         let mut resolution = Resolution::default();
         for (&path, &repository_ref) in &self.repository_refs {
             let answer = look_ups.get(path);
-            resolution.is_inconclusive |= answer.and_then(mishap_in).is_some();
+            resolution.is_inconclusive |= answer.and_then(transient_error_in).is_some();
             let error = match answer {
                 Some(Ok(Some(project))) if self.permit.allows(&project.path) => {
                     if self.matcher.passes(project) {

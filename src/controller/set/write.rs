@@ -12,7 +12,7 @@ use super::children::{Children, Family, Life, Write};
 use super::report::Unwritten;
 use crate::controller::cluster::{Events, Failure, Objects, Origin};
 use crate::controller::known::{Known, Set, Webhook};
-use crate::controller::schedule::Next;
+use crate::controller::schedule::Requeue;
 use crate::controller::seams::{Clock, Rng};
 use crate::engine::{Reason, SyncError};
 
@@ -34,7 +34,7 @@ impl Writer<'_> {
         family: &Family<'_>,
         strays: &Children,
         backlog: &mut Backlog,
-    ) -> (Unwritten, Option<Next>) {
+    ) -> (Unwritten, Option<Requeue>) {
         let mut ids = BTreeSet::from_iter(family.named.keys().chain(strays.keys()).copied());
         if let Life::Active(projects) = family.life {
             ids.extend(projects.listing().iter().flat_map(|listing| listing.projects.keys()));
@@ -43,7 +43,7 @@ impl Writer<'_> {
         let attempts = futures::stream::iter(ids).map(|id| self.attempt(family, id, strays.get(&id), &shared));
         let left: Vec<_> = attempts.buffer_unordered(WRITERS).filter_map(ready).collect().await;
 
-        let next = Next::earliest(left.iter().map(|(.., next)| *next));
+        let next = Requeue::earliest(left.iter().map(|(.., next)| *next));
         let unwritten = Unwritten::from_iter(left.into_iter().map(|(id, error, _)| (id, error)));
         backlog.retain(|id| unwritten.contains_key(&id));
         (unwritten, next)
@@ -128,7 +128,7 @@ impl Writer<'_> {
 }
 
 /// A child's project ID, why it is not written, and when to try.
-type Left = (u64, Option<SyncError>, Option<Next>);
+type Left = (u64, Option<SyncError>, Option<Requeue>);
 
 fn outcome_of(failure: Failure) -> Outcome {
     match failure.code() {

@@ -5,7 +5,7 @@ use jiff::Timestamp;
 
 use super::lost_writes::Writes;
 use crate::api::Placement;
-use crate::controller::schedule::{Pace, digest};
+use crate::controller::schedule::{Schedule, digest};
 use crate::controller::seams::Now;
 use crate::engine::{Plan, ReadMode, SyncError, delivers_elsewhere};
 use crate::gitlab::Priority;
@@ -149,9 +149,9 @@ impl Visit {
     }
 }
 
-pub fn decide(life: &Life, writes: &Writes, pace: &Pace, situation: &Situation, now: Now) -> Step {
+pub fn decide(life: &Life, writes: &Writes, schedule: &Schedule, situation: &Situation, now: Now) -> Step {
     let is_settled = situation.is_applied && situation.is_recorded && !situation.is_requested && !writes.is_in_doubt();
-    let has_new_inputs = pace.inputs() != Some(situation.stimulus(life));
+    let has_new_inputs = schedule.inputs() != Some(situation.stimulus(life));
     let can_wait = !situation.is_requested
         && match life {
             Life::InSync { .. } => situation.is_unchanged && situation.is_recorded,
@@ -159,7 +159,7 @@ pub fn decide(life: &Life, writes: &Writes, pace: &Pace, situation: &Situation, 
             Life::Failing(error) => error.reason.is_persistent() && !has_new_inputs,
             _ => false,
         };
-    let priority = match (life, pace.due(situation.stimulus(life), situation.line, now)) {
+    let priority = match (life, schedule.due(situation.stimulus(life), situation.line, now)) {
         (Life::Recovered, _) if is_settled => return Step::Resume,
         // Somebody took the finalizer or the record away.
         (Life::InSync { .. }, _) if !situation.is_recorded => Priority::Change,
@@ -237,9 +237,9 @@ mod tests {
     }
 
     fn step(life: &Life, writes: &Writes, situation: Situation, time: u64) -> String {
-        let pace = Pace::Resting { inputs: QUIET.stimulus(life), until: Now::at(DUE).instant };
-        let pace = if *life == Life::Recovered { Pace::Due } else { pace };
-        match decide(life, writes, &pace, &situation, Now::at(time)) {
+        let schedule = Schedule::Idle { inputs: QUIET.stimulus(life), until: Now::at(DUE).instant };
+        let schedule = if *life == Life::Recovered { Schedule::Due } else { schedule };
+        match decide(life, writes, &schedule, &situation, Now::at(time)) {
             Step::Visit(Visit { priority, read_mode, resends_hidden_values: true, .. }) => {
                 format!("{priority:?} {read_mode:?} resend")
             }
@@ -307,8 +307,8 @@ mod tests {
             ("an edit to end it", stalled, EDITED, false),
             ("a retry", unreached, QUIET, false),
         ] {
-            let pace = Pace::Resting { inputs: QUIET.stimulus(&life), until: Now::at(DUE).instant };
-            let step = decide(&life, &Writes::Settled, &pace, &situation, Now::at(DUE));
+            let schedule = Schedule::Idle { inputs: QUIET.stimulus(&life), until: Now::at(DUE).instant };
+            let step = decide(&life, &Writes::Settled, &schedule, &situation, Now::at(DUE));
             assert!(matches!(step, Step::Visit(Visit { can_wait, .. }) if can_wait == expected), "{case}: {step:?}");
         }
     }

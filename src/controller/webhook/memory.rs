@@ -11,7 +11,7 @@ use super::lost_writes::Writes;
 use crate::api::{PLACEMENTS, WebhookStatus};
 use crate::controller::cluster::StatusRetry;
 use crate::controller::known::{LastSeenPath, Session, Webhook};
-use crate::controller::schedule::{Pace, digest};
+use crate::controller::schedule::{Schedule, digest};
 
 /// What is known of the hook: the status, less what is worked out anew for each report.
 enum Facts {
@@ -37,7 +37,7 @@ pub struct Memory {
     pub life: Life,
     pub writes: Writes,
     pub lost_erasure: Option<Box<LostErasure>>,
-    pub pace: Pace,
+    pub schedule: Schedule,
     pub status_retry: StatusRetry,
     facts: Facts,
     /// The last sessions that worked, for a deletion that finds the Secret or the connection gone.
@@ -56,7 +56,7 @@ impl Memory {
             life: Life::Recovered,
             writes: Writes::recover(webhook, horizon),
             lost_erasure: None,
-            pace: Pace::Due,
+            schedule: Schedule::Due,
             status_retry: StatusRetry::default(),
             facts: Facts::AsIn(webhook.status.clone()),
             credentials: Vec::new(),
@@ -71,7 +71,7 @@ impl Memory {
     pub fn catch_up(&mut self, webhook: &Webhook, horizon: Timestamp) {
         if self.journal_digest != journal_digest(webhook) {
             self.writes = self.writes.clone().and(Writes::recover(webhook, horizon));
-            self.pace = Pace::Due;
+            self.schedule = Schedule::Due;
         }
     }
 
@@ -80,8 +80,8 @@ impl Memory {
         if let Life::InSync { checks_since_list, .. } = &mut self.life {
             *checks_since_list = None;
         }
-        if let Some(inputs) = self.pace.inputs().filter(|_| self.pace.check_due().is_some()) {
-            self.pace = self.pace.with_check_for(inputs, now);
+        if let Some(inputs) = self.schedule.inputs().filter(|_| self.schedule.check_due().is_some()) {
+            self.schedule = self.schedule.with_check_for(inputs, now);
         }
     }
 

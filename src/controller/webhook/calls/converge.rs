@@ -65,7 +65,7 @@ impl Pass<'_> {
         visit: Visit,
     ) -> Result<(Applied, Hooks), Halt> {
         let (with, key, desired) = (self.with, self.key, &inputs.desired);
-        let client = inputs.session.client.clone().with_priority(visit.priority).for_flow(self.turn.flow);
+        let client = inputs.session.client.clone().with_priority(visit.priority).for_flow(self.dequeued.flow);
         let client = client.redacting(&desired.redactor);
         let mut hooks = client.hooks(places::target_of(key.kind, here));
         let is_admitted_first = self.needs_look_up(inputs, here)?;
@@ -120,7 +120,7 @@ impl Pass<'_> {
         planning: &engine::PlanContext<'_>,
         visit: Visit,
     ) -> Result<Option<PreparedPlan>, SyncError> {
-        let Some(due) = self.memory.pace.next().filter(|_| visit.shares_list) else { return Ok(None) };
+        let Some(due) = self.memory.schedule.next().filter(|_| visit.shares_list) else { return Ok(None) };
         let listed = self.with.shared_lists.read(&inputs.session, hooks, due.at).await?;
         Ok(engine::confirm(&listed, &inputs.desired, planning).inspect(|_| self.note_spared(Vec::new())))
     }
@@ -285,7 +285,7 @@ impl Pass<'_> {
             target: hooks.target().clone(),
             permit: inputs.permit.clone(),
         };
-        self.with.deliveries.assign(self.key, &self.object, job, rekeyed_from.as_deref(), self.turn.flow);
+        self.with.deliveries.assign(self.key, &self.object, job, rekeyed_from.as_deref(), self.dequeued.flow);
         Ok(())
     }
 }

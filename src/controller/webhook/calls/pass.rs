@@ -12,7 +12,7 @@ use crate::controller::connection::{Access, Course, Outages};
 use crate::controller::delivery::Workers;
 use crate::controller::key::ObjectKey;
 use crate::controller::known::{Known, Permit, Session, Webhook};
-use crate::controller::schedule::{Memories, Turn};
+use crate::controller::schedule::{Dequeued, StateMap};
 use crate::controller::seams::{Clock, Rng};
 use crate::controller::telemetry::Metrics;
 use crate::controller::webhook::deletion::LeftBehind;
@@ -39,7 +39,7 @@ pub struct Reconciler<'a> {
     pub deletion_grace: Duration,
     pub settling_time: Duration,
     pub shared_lists: SharedLists,
-    pub memories: Memories<ObjectKey, Memory>,
+    pub states: StateMap<ObjectKey, Memory>,
 }
 
 impl Reconciler<'_> {
@@ -51,7 +51,7 @@ impl Reconciler<'_> {
 pub struct Pass<'a> {
     pub with: &'a Reconciler<'a>,
     pub key: &'a ObjectKey,
-    pub turn: Turn,
+    pub dequeued: Dequeued,
     /// Follows this pass's own writes.
     pub object: Arc<Webhook>,
     pub memory: &'a mut Memory,

@@ -6,7 +6,7 @@ use super::pass::{Halt, Inputs, Pass, Reconciler};
 use crate::api::WebhookStatus;
 use crate::controller::connection::{Trouble, require_open};
 use crate::controller::key::ObjectKey;
-use crate::controller::schedule::{Call, Next, Pace, Turn, digest};
+use crate::controller::schedule::{Attempt, Dequeued, Requeue, Schedule, digest};
 use crate::controller::seams::Now;
 use crate::controller::webhook::deletion::Grace;
 use crate::controller::webhook::life::{self, Life, Step, Visit};
@@ -19,10 +19,10 @@ use crate::gitlab::Priority;
 const FALLBACK_INTERVAL: Duration = Duration::from_secs(600);
 
 impl Reconciler<'_> {
-    pub async fn reconcile(&self, key: &ObjectKey, turn: Turn) -> Option<Next> {
+    pub async fn reconcile(&self, key: &ObjectKey, dequeued: Dequeued) -> Option<Requeue> {
         let (object, is_check_early) = (self.known.webhooks.get(key), self.known.checks.is_brought_forward(key));
         let uid = object.as_ref().map(|object| object.uid());
-        let remembered = self.memories.take(key).filter(|memory| Some(&*memory.uid) == uid);
+        let remembered = self.states.take(key).filter(|memory| Some(&*memory.uid) == uid);
         if remembered.is_none() {
             self.deliveries.dismiss(key);
         }
@@ -41,8 +41,15 @@ impl Reconciler<'_> {
             memory.distrust(self.clock.now().instant);
         }
 
-        let mut pass =
-            Pass { with: self, key, turn, object, facts: memory.facts(), memory: &mut memory, has_found_work: false };
+        let mut pass = Pass {
+            with: self,
+            key,
+            dequeued,
+            object,
+            facts: memory.facts(),
+            memory: &mut memory,
+            has_found_work: false,
+        };
         if pass.object.is_deleting() {
             pass.finalize().await
         } else {
@@ -53,8 +60,8 @@ impl Reconciler<'_> {
         }
         let next = pass.report().await;
         pass.memory.end_pass(&pass.object, pass.facts);
-        self.known.checks.set(key, memory.pace.check_due());
-        self.memories.keep(key, memory);
+        self.known.checks.set(key, memory.schedule.check_due());
+        self.states.keep(key, memory);
         next
     }
 }
@@ -65,21 +72,23 @@ impl Pass<'_> {
         let inputs = match &object.spec {
             Ok(spec) if spec.settings.suspend => {
                 self.with.deliveries.pause(self.key);
-                (self.memory.life, self.memory.pace) = (Life::Suspended, Pace::Due);
+                (self.memory.life, self.memory.schedule) = (Life::Suspended, Schedule::Due);
                 return;
             }
             Ok(spec) => self.gather(spec).await,
             Err(error) => Err(error.clone()),
         };
         let (situation, now, memory) = (self.situation(&inputs), self.with.clock.now(), &*self.memory);
-        match life::decide(&memory.life, &memory.writes, &memory.pace, &situation, now) {
+        match life::decide(&memory.life, &memory.writes, &memory.schedule, &situation, now) {
             Step::Rest => {}
             Step::Resume => {
                 self.memory.life = Life::RESUMED;
-                self.memory.pace =
-                    Pace::resumed(self.call(situation.stimulus(&self.memory.life), Priority::Routine), now);
+                self.memory.schedule =
+                    Schedule::resumed(self.attempt(situation.stimulus(&self.memory.life), Priority::Routine), now);
             }
-            Step::Check => self.memory.pace = memory.pace.with_check_for(situation.stimulus(&memory.life), now.instant),
+            Step::Check => {
+                self.memory.schedule = memory.schedule.with_check_for(situation.stimulus(&memory.life), now.instant)
+            }
             Step::Visit(visit) => {
                 if memory.life == Life::Recovered && memory.writes != Writes::NoneEver && !self.places().is_empty() {
                     self.memory.writes = memory.writes.clone().and(Writes::Unfinished { until: self.with.horizon() });
@@ -91,7 +100,7 @@ impl Pass<'_> {
                 let life = match visited {
                     Ok(life) => life,
                     Err(trouble) => match self.postponed(situation.stimulus(&self.memory.life), visit, &trouble) {
-                        Some(pace) => return self.memory.pace = pace,
+                        Some(schedule) => return self.memory.schedule = schedule,
                         None => Life::Failing(trouble.error),
                     },
                 };
@@ -109,10 +118,10 @@ impl Pass<'_> {
     }
 
     /// `None` if the status must tell of the trouble.
-    fn postponed(&self, stimulus: u64, visit: Visit, trouble: &Trouble) -> Option<Pace> {
+    fn postponed(&self, stimulus: u64, visit: Visit, trouble: &Trouble) -> Option<Schedule> {
         let why = trouble.postponement().filter(|_| visit.can_wait && !self.has_found_work)?;
         let (now, jitter) = (self.with.clock.now().instant, self.with.rng.jitter());
-        self.memory.pace.postponed(self.call(stimulus, visit.priority), why, now, jitter)
+        self.memory.schedule.postponed(self.attempt(stimulus, visit.priority), why, now, jitter)
     }
 
     /// A child that has not got as far as a write must be as free to go as any such object, whoever leads then. If this
@@ -131,7 +140,7 @@ impl Pass<'_> {
         // A new token or grant is worth a try at once; anything else waits for the back-off.
         let access = self.digest_of_access().await;
         let (stimulus, now) = (digest((self.object.generation(), self.request(), access)), self.with.clock.now());
-        if let Some(priority) = self.memory.pace.due(stimulus, self.turn.line, now) {
+        if let Some(priority) = self.memory.schedule.due(stimulus, self.dequeued.line, now) {
             match Box::pin(self.release(now)).await {
                 Ok(()) => self.with.metrics.count_reconcile(self.key.kind, now.instant, None),
                 Err(Halt(life)) => self.enter(stimulus, life, priority, now),
@@ -142,12 +151,12 @@ impl Pass<'_> {
     /// Takes up the state that calls which `began` then have led to, and sets when the next are due.
     fn enter(&mut self, stimulus: u64, life: Life, priority: Priority, began: Now) {
         let (with, now) = (self.with, self.with.clock.now());
-        let call = self.call(stimulus, priority);
+        let attempt = self.attempt(stimulus, priority);
         let memory = &mut *self.memory;
         if life.is_interrupted() {
-            memory.pace.retry(call, None, now, with.rng.jitter());
+            memory.schedule.retry(attempt, None, now, with.rng.jitter());
         } else {
-            memory.pace.finish(call, life.error(), now, with.rng.jitter());
+            memory.schedule.finish(attempt, life.error(), now, with.rng.jitter());
             with.metrics.count_reconcile(self.key.kind, began.instant, life.error());
         }
         if let Some(error) = life.error() {
@@ -160,29 +169,31 @@ impl Pass<'_> {
         };
         let grace_end = waiting_since.map(|since| Grace::new(since, with.deletion_grace).ends);
         let deadlines = [memory.writes.until(), grace_end].into_iter().flatten();
-        deadlines.filter(|deadline| *deadline > began.wall).for_each(|deadline| memory.pace.not_after(deadline, now));
+        deadlines
+            .filter(|deadline| *deadline > began.wall)
+            .for_each(|deadline| memory.schedule.not_after(deadline, now));
         memory.life = life;
     }
 
     /// Writes the status if it has changed, and says when the next pass is due.
-    async fn report(&mut self) -> Option<Next> {
+    async fn report(&mut self) -> Option<Requeue> {
         if self.object.is_deleting() && !self.object.has_finalizer() {
             return None;
         }
         let spec = self.object.spec.as_ref().ok().and_then(|spec| spec.settings.delivery.as_deref());
-        let (Memory { life, writes, pace, status_retry, .. }, facts) = (&mut *self.memory, &mut self.facts);
+        let (Memory { life, writes, schedule, status_retry, .. }, facts) = (&mut *self.memory, &mut self.facts);
         let untested = facts.delivery.as_mut().and_then(|status| self.with.deliveries.collect(self.key, spec, status));
         let Some(new_conditions) = report::new_conditions(life, untested.as_ref(), facts) else {
-            return pace.next();
+            return schedule.next();
         };
         let status = WebhookStatus { pending_writes: writes.pending(), ..facts.clone() };
         let retry = self.with.reporter.report(self.key, &mut self.object, (status, new_conditions), status_retry).await;
-        Next::earliest([pace.next(), retry])
+        Requeue::earliest([schedule.next(), retry])
     }
 
-    fn call(&self, stimulus: u64, priority: Priority) -> Call {
-        let slot = self.object.shareable_list(&self.facts).map_or_else(|| digest(self.object.uid()), digest);
-        Call { inputs: stimulus, priority, slot, interval: self.interval() }
+    fn attempt(&self, stimulus: u64, priority: Priority) -> Attempt {
+        let offset = self.object.shareable_list(&self.facts).map_or_else(|| digest(self.object.uid()), digest);
+        Attempt { inputs: stimulus, priority, offset, interval: self.interval() }
     }
 
     fn interval(&self) -> Duration {

@@ -17,7 +17,7 @@ impl Pass<'_> {
         let is_unchanged = inputs.is_some_and(|inputs| self.is_unchanged(inputs));
         let is_rekeyed = is_unchanged && facts.fingerprint.as_ref() != inputs.map(|inputs| &inputs.fingerprint);
         let is_stuck = object.is_reported() && object.status.not_ready_reason().is_some_and(Reason::is_persistent);
-        let of_check = inputs.filter(|_| self.turn.line == Priority::Routine);
+        let of_check = inputs.filter(|_| self.dequeued.line == Priority::Routine);
         Situation {
             inputs: digest((object.generation(), self.request(), object.annotation(IMPORTED_FROM), summary)),
             prospects: inputs.map(|inputs| inputs.session.prospects()),
@@ -28,7 +28,7 @@ impl Pass<'_> {
             has_verdict: object.is_ready() && is_unchanged || is_stuck,
             is_requested: object.has_request_beyond(facts),
             rank: of_check.and_then(|inputs| shared_lists::rank(self.with.known, self.key, object, &inputs.session)),
-            line: self.turn.line,
+            line: self.dequeued.line,
             prunes: inputs.is_some_and(|inputs| inputs.spec.settings.prune_unmanaged),
         }
     }

@@ -170,7 +170,8 @@ impl Pass<'_> {
         keep: Option<&Hook>,
         policy: DeletionPolicy,
     ) -> Result<Cleared, SyncError> {
-        let mut hooks = session.client.clone().for_flow(self.turn.flow).hooks(places::target_of(self.key.kind, place));
+        let mut hooks =
+            session.client.clone().for_flow(self.dequeued.flow).hooks(places::target_of(self.key.kind, place));
         permit.admit(&mut hooks).await?;
         let known_id = places::known_hook(&self.facts, place);
         let orphan = known_id.filter(|_| policy == DeletionPolicy::Orphan);
