@@ -7,7 +7,7 @@
 //! | `delivery`, `connection` | Reconcilers too, which those above also use |
 //! | `telemetry` | Metrics and health |
 //! | `cluster` | Every call to the API server |
-//! | `known` | What the watches have shown, with its indexes |
+//! | `cache` | What the watches have shown, with its indexes |
 //! | `enqueue` | The queue, pace and back-off |
 //! | `conditions`, `key`, `options`, `env` | What all of them share |
 

@@ -15,7 +15,7 @@ use tracing::{Instrument, error, error_span};
 use super::cluster::{Events, Fence, Installation, Objects, Reporter, Secrets, Wake, Watches};
 use super::connection::{Access, Outages};
 use super::key::{ObjectKey, Task};
-use super::known::Known;
+use super::known::Cache;
 use super::schedule::{Cause, Dequeued, Queue, QueueRequest, QueueSender, Requeue, StateMap};
 use super::telemetry::{Health, Metrics, Role};
 use super::{connection, delivery, set, webhook};
@@ -32,16 +32,16 @@ const EVENT_DRAIN: Duration = Duration::from_secs(1);
 pub async fn lead(installation: &Installation, health: &Health, lease: &str, fence: Fence, stop: Stop) {
     let Installation { options, env, .. } = installation;
     let (client, clock, rng, metrics) = (&env.api_server, env.clock, env.rng, &*health.metrics);
-    let known = &Arc::new(Known::new(&installation.namespace));
+    let cache = &Arc::new(Cache::new(&installation.namespace));
     let ((triggers, triggered), (events, publisher)) = (QueueSender::new(), Events::new(clock));
     let (triggers, events) = (&triggers, &events);
 
-    let wake = Wake { known, queue: triggers };
-    let objects = &Objects { client, known, wake, fence: fence.clone(), selector: options.selector.as_deref() };
+    let wake = Wake { cache, queue: triggers };
+    let objects = &Objects { client, cache, wake, fence: fence.clone(), selector: options.selector.as_deref() };
     let reporter = &Reporter { objects, events, clock, rng };
-    let secrets = &Secrets { client, known, selector: options.secret_selector.as_deref(), rng };
+    let secrets = &Secrets { client, cache, selector: options.secret_selector.as_deref(), rng };
     let access = &Access {
-        known,
+        cache,
         secrets,
         pool: gitlab_pool(installation, health.metrics.clone(), fence),
         allowed: &options.allowed_gitlabs,
@@ -50,7 +50,7 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
     let outages = &Outages { wake, clock, rng };
     let deliveries = &delivery::Workers { queue: triggers, outages, events, clock, rng, workers: Default::default() };
     let lister = &set::Lister {
-        known,
+        cache,
         access,
         outages,
         queue: triggers,
@@ -61,11 +61,11 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
         states: StateMap::default(),
     };
     let reconcilers = Reconcilers {
-        known,
+        cache,
         lister,
         deliveries,
         connections: connection::Reconciler {
-            known,
+            cache,
             access,
             outages,
             reporter,
@@ -77,7 +77,7 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
             states: StateMap::default(),
         },
         webhooks: webhook::Reconciler {
-            known,
+            cache,
             access,
             outages,
             secrets,
@@ -96,9 +96,9 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
             states: StateMap::default(),
         },
         sets: set::Reconciler {
-            known,
+            cache,
             lister,
-            writer: set::Writer { known, objects, events, clock, rng },
+            writer: set::Writer { cache, objects, events, clock, rng },
             objects,
             reporter,
             clock,
@@ -108,8 +108,8 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
         },
     };
 
-    let watches = Watches { installation, known, wake }.start();
-    health.take_role(lease, Role::Leader(known.clone()));
+    let watches = Watches { installation, cache, wake }.start();
+    health.take_role(lease, Role::Leader(cache.clone()));
     let work = async {
         reconcilers.dispatch(options.concurrency.into(), triggered, stop).await;
         let _ = timeout(EVENT_DRAIN, events.flush()).await;
@@ -156,7 +156,7 @@ fn flow_of(task: &Task) -> FlowKey {
 }
 
 struct Reconcilers<'a> {
-    known: &'a Known,
+    cache: &'a Cache,
     connections: connection::Reconciler<'a>,
     webhooks: webhook::Reconciler<'a>,
     sets: set::Reconciler<'a>,
@@ -187,7 +187,7 @@ impl Reconcilers<'_> {
     }
 
     fn lane_of(&self, task: &Task) -> Lane {
-        match (self.known.connection_of(task.key()), task) {
+        match (self.cache.connection_of(task.key()), task) {
             (None, _) => Lane::Kubernetes,
             (_, Task::Reconcile(key)) if key.kind == Kind::ProjectWebhookSet => Lane::Kubernetes,
             (Some(connection), Task::Reconcile(key)) if *key != connection => Lane::Reconciles(connection),
@@ -197,7 +197,7 @@ impl Reconcilers<'_> {
 
     async fn pass(&self, task: Task, dequeued: Dequeued) -> (Task, Option<Requeue>) {
         let key = task.key();
-        if !self.known.admits(key) {
+        if !self.cache.request_watches_for(key) {
             return (task, None);
         }
         let work = match (&task, key.kind) {

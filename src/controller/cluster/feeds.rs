@@ -12,7 +12,7 @@ use super::api::{Failure, api};
 use super::follow::follow;
 use super::wake::Wake;
 use crate::api::GitOpsKind;
-use crate::controller::known::{Feed, GitOpsObject, GitOpsSummaries};
+use crate::controller::known::{GitOpsObject, GitOpsSummaries, GitOpsWatch};
 use crate::controller::seams::Environment;
 use crate::engine::{Reason, SyncError};
 
@@ -27,39 +27,39 @@ pub async fn serve(env: &Environment, wake: Wake<'_>) {
     loop {
         tokio::select! {
             biased;
-            asked = wake.known.feeds.unwatched() => watches.extend(asked.into_iter().map(|feed| watch(env, wake, feed))),
+            asked = wake.cache.gitops.unwatched() => watches.extend(asked.into_iter().map(|gitops_watch| watch(env, wake, gitops_watch))),
             Some(()) = watches.next() => {}
         }
     }
 }
 
-async fn watch(env: &Environment, wake: Wake<'_>, feed: Feed) {
-    let (feeds, mut listed) = (&wake.known.feeds, GitOpsSummaries::new());
+async fn watch(env: &Environment, wake: Wake<'_>, gitops_watch: GitOpsWatch) {
+    let (gitops, mut listed) = (&wake.cache.gitops, GitOpsSummaries::new());
     let set_object = |name: Option<String>, summary| {
         let name = name.unwrap_or_default();
-        if feeds.set_object(&feed, &name, summary) {
-            wake.readers_in(&feed, &name);
+        if gitops.set_object(&gitops_watch, &name, summary) {
+            wake.readers_in(&gitops_watch, &name);
         }
     };
     let handle = |event: Result<Event<GitOpsObject>, Failure>| match event {
         Ok(Event::Init) => listed.clear(),
         Ok(Event::InitApply(object)) => _ = listed.insert(object.metadata.name.unwrap_or_default(), object.summary),
         Ok(Event::InitDone) => {
-            feeds.set_listed(&feed, std::mem::take(&mut listed));
-            wake.all(wake.known.followers_of(&feed));
+            gitops.set_listed(&gitops_watch, std::mem::take(&mut listed));
+            wake.all(wake.cache.users_of_watch(&gitops_watch));
         }
         Ok(Event::Apply(object)) => set_object(object.metadata.name, Some(object.summary)),
         Ok(Event::Delete(object)) => set_object(object.metadata.name, None),
         Err(failure) => {
-            if feeds.set_broken(&feed, watch_error(feed.kind, &failure), failure.is_refusal()) {
-                warn!(kind = %feed.kind, namespace = feed.namespace, %failure, "cannot watch; trying again");
-                wake.all(wake.known.followers_of(&feed));
+            if gitops.set_broken(&gitops_watch, watch_error(gitops_watch.kind, &failure), failure.is_refusal()) {
+                warn!(kind = %gitops_watch.kind, namespace = gitops_watch.namespace, %failure, "cannot watch; trying again");
+                wake.all(wake.cache.users_of_watch(&gitops_watch));
             }
         }
     };
-    let objects = api(&env.api_server, &feed.kind.resource(), Some(&feed.namespace));
+    let objects = api(&env.api_server, &gitops_watch.kind.resource(), Some(&gitops_watch.namespace));
     let until_unwanted = async {
-        while !wake.known.followers_of(&feed).is_empty() {
+        while !wake.cache.users_of_watch(&gitops_watch).is_empty() {
             sleep(ROLL_CALL).await;
         }
     };
@@ -68,7 +68,7 @@ async fn watch(env: &Environment, wake: Wake<'_>, feed: Feed) {
         () = until_unwanted => {}
         () = follow(objects, watcher::Config::default().page_size(PAGE_SIZE), env.rng, handle) => {}
     }
-    feeds.forget(&feed);
+    gitops.forget(&gitops_watch);
 }
 
 fn watch_error(kind: GitOpsKind, failure: &Failure) -> SyncError {

@@ -18,7 +18,7 @@ use super::wake::Wake;
 use crate::api::{Kind, SET_LABEL, WebhookSpec, WebhookStatus};
 use crate::controller::conditions::Status;
 use crate::controller::key::ObjectKey;
-use crate::controller::known::{Known, News, Object, Served, Stored, Webhook};
+use crate::controller::known::{Cache, Cached, ChangeKind, Decoded, Object, Webhook};
 use crate::engine::sets;
 
 const PAGE_SIZE: u32 = 500;
@@ -26,7 +26,7 @@ const FIELD_MANAGER: &str = "glhook";
 
 pub struct Objects<'a> {
     pub client: &'a Client,
-    pub known: &'a Known,
+    pub cache: &'a Cache,
     pub wake: Wake<'a>,
     pub fence: Fence,
     /// `--selector`, which does not apply to connections.
@@ -42,8 +42,8 @@ impl Objects<'_> {
         mut patch: Value,
     ) -> Result<Arc<Object<Spec, S>>, Failure>
     where
-        Object<Spec, S>: Stored,
-        Served<Spec, S>: Clone + Debug + DeserializeOwned,
+        Object<Spec, S>: Cached,
+        Decoded<Spec, S>: Clone + Debug + DeserializeOwned,
     {
         patch["metadata"]["resourceVersion"] = json!(seen.resource_version);
         self.write(key, self.api(key).patch(&key.name, &as_glhook(), &Patch::Merge(patch))).await
@@ -57,8 +57,8 @@ impl Objects<'_> {
         status: &S,
     ) -> Result<Arc<Object<Spec, S>>, Failure>
     where
-        Object<Spec, S>: Stored,
-        Served<Spec, S>: Clone + Debug + DeserializeOwned,
+        Object<Spec, S>: Cached,
+        Decoded<Spec, S>: Clone + Debug + DeserializeOwned,
     {
         let operations = json!([
             {"op": "replace", "path": "/metadata/resourceVersion", "value": seen.resource_version},
@@ -72,11 +72,11 @@ impl Objects<'_> {
         let object: DynamicObject = serde_json::from_value(object).map_err(kube::Error::SerdeError)?;
         let params = PostParams { field_manager: Some(FIELD_MANAGER.into()), ..PostParams::default() };
         let api = api(self.client, &key.kind.resource(), key.namespace_if_any());
-        let mut birth = self.known.births.expect(key).await;
-        *birth = self
+        let mut expected_uid = self.cache.expectations.expect(key).await;
+        *expected_uid = self
             .fenced(api.create(&params, &object))
             .await
-            .inspect_err(|_| self.known.births.forget(key))?
+            .inspect_err(|_| self.cache.expectations.forget(key))?
             .metadata
             .uid;
         Ok(())
@@ -87,7 +87,7 @@ impl Objects<'_> {
             Preconditions { uid: Some(seen.uid().into()), resource_version: Some(seen.resource_version.to_string()) };
         let (api, params) = (self.api(key), DeleteParams::default().preconditions(as_seen));
         // With no finalizer to hold it, the reply can be a Status.
-        let as_it_was = || Served { metadata: Default::default(), object: seen.clone() };
+        let as_it_was = || Decoded { metadata: Default::default(), object: seen.clone() };
         let deleted = async { Ok(api.delete(&key.name, &params).await?.left().unwrap_or_else(as_it_was)) };
         self.write::<WebhookSpec, WebhookStatus>(key, deleted).await.map(drop)
     }
@@ -95,17 +95,17 @@ impl Objects<'_> {
     /// The object as it is this moment, past any lag of the watch. `None` if it is gone, or no longer in this shard.
     pub async fn read_again<Spec, S: Status>(&self, key: &ObjectKey) -> Result<Option<Arc<Object<Spec, S>>>, Failure>
     where
-        Object<Spec, S>: Stored,
-        Served<Spec, S>: Clone + Debug + DeserializeOwned,
+        Object<Spec, S>: Cached,
+        Decoded<Spec, S>: Clone + Debug + DeserializeOwned,
     {
-        let stored = Object::<Spec, S>::store(self.known).get(key);
+        let stored = Object::<Spec, S>::store(self.cache).get(key);
         let found = self.read(key, self.selector.filter(|_| !key.kind.is_connection())).await?.map(Arc::new);
         match (&found, stored) {
-            (Some(object), _) => self.known.refresh(key, object),
+            (Some(object), _) => self.cache.refresh(key, object),
             (None, Some(stored)) => {
-                self.known.remove::<Spec, S>(key, stored.version());
+                self.cache.remove::<Spec, S>(key, stored.version());
                 // A watch that skips the deletion would find nothing missing in its next list.
-                self.wake.after(key, News::Edit);
+                self.wake.after(key, ChangeKind::Edit);
             }
             (None, None) => {}
         }
@@ -114,25 +114,25 @@ impl Objects<'_> {
 
     pub async fn read_in_any_shard<Spec, S>(&self, key: &ObjectKey) -> Result<Option<Object<Spec, S>>, Failure>
     where
-        Served<Spec, S>: Clone + Debug + DeserializeOwned,
+        Decoded<Spec, S>: Clone + Debug + DeserializeOwned,
     {
         self.read(key, None).await
     }
 
     async fn read<Spec, S>(&self, key: &ObjectKey, selector: Option<&str>) -> Result<Option<Object<Spec, S>>, Failure>
     where
-        Served<Spec, S>: Clone + Debug + DeserializeOwned,
+        Decoded<Spec, S>: Clone + Debug + DeserializeOwned,
     {
         Ok(within_deadline(self.api(key).list(&only(&key.name, selector)))
             .await?
             .items
             .pop()
-            .map(|served| served.object))
+            .map(|decoded| decoded.object))
     }
 
     /// By project ID, the objects with a Set's label and a child's name that the store lacks, or has an older version of.
     pub async fn unwatched_children(&self, set: &ObjectKey) -> Result<BTreeMap<u64, Arc<Webhook>>, Failure> {
-        let api = api::<Served<WebhookSpec, WebhookStatus>>(
+        let api = api::<Decoded<WebhookSpec, WebhookStatus>>(
             self.client,
             &Kind::ProjectWebhook.resource(),
             set.namespace_if_any(),
@@ -141,10 +141,10 @@ impl Objects<'_> {
         let mut unwatched = BTreeMap::new();
         loop {
             let page = within_deadline(api.list(&params)).await?;
-            for Served { metadata, object: child } in page.items {
+            for Decoded { metadata, object: child } in page.items {
                 let key = ObjectKey::of(Kind::ProjectWebhook, &metadata);
                 let is_watched =
-                    self.known.webhooks.get(&key).is_some_and(|stored| stored.version() >= child.version());
+                    self.cache.webhooks.get(&key).is_some_and(|stored| stored.version() >= child.version());
                 match sets::parse_child_name(&key.name) {
                     Some((name, id)) if *name == *set.name && !is_watched => _ = unwatched.insert(id, child.into()),
                     _ => {}
@@ -160,15 +160,15 @@ impl Objects<'_> {
     async fn write<Spec, S: Status>(
         &self,
         key: &ObjectKey,
-        call: impl Future<Output = kube::Result<Served<Spec, S>>>,
+        call: impl Future<Output = kube::Result<Decoded<Spec, S>>>,
     ) -> Result<Arc<Object<Spec, S>>, Failure>
     where
-        Object<Spec, S>: Stored,
-        Served<Spec, S>: Clone + Debug + DeserializeOwned,
+        Object<Spec, S>: Cached,
+        Decoded<Spec, S>: Clone + Debug + DeserializeOwned,
     {
-        match self.fenced(call).await.map(|served| Arc::new(served.object)) {
+        match self.fenced(call).await.map(|decoded| Arc::new(decoded.object)) {
             Ok(object) => {
-                self.known.refresh(key, &object);
+                self.cache.refresh(key, &object);
                 Ok(object)
             }
             Err(failure) if failure.is_outdated() => {
@@ -185,7 +185,7 @@ impl Objects<'_> {
         within_deadline(write).await
     }
 
-    fn api<Spec, S>(&self, key: &ObjectKey) -> Api<Served<Spec, S>> {
+    fn api<Spec, S>(&self, key: &ObjectKey) -> Api<Decoded<Spec, S>> {
         api(self.client, &key.kind.resource(), key.namespace_if_any())
     }
 }

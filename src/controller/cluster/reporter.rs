@@ -13,7 +13,7 @@ use super::notice::Origin;
 use super::objects::Objects;
 use crate::controller::conditions::{self, NewCondition, Status};
 use crate::controller::key::ObjectKey;
-use crate::controller::known::{Object, Served, Stored};
+use crate::controller::known::{Cached, Decoded, Object};
 use crate::controller::schedule::{Requeue, Retry};
 use crate::controller::seams::{Clock, Rng};
 
@@ -45,8 +45,8 @@ impl Reporter<'_> {
         retry: &mut StatusRetry,
     ) -> Option<Requeue>
     where
-        Object<Spec, S>: Stored,
-        Served<Spec, S>: Clone + Debug + DeserializeOwned,
+        Object<Spec, S>: Cached,
+        Decoded<Spec, S>: Clone + Debug + DeserializeOwned,
     {
         let (now, generation) = (self.clock.now(), object.generation());
         status.set_conditions(generation, conditions::merge(&*object.status, new_conditions, generation, now.wall));
@@ -73,8 +73,8 @@ impl Reporter<'_> {
         retry: &mut StatusRetry,
     ) -> Result<(), Failure>
     where
-        Object<Spec, S>: Stored,
-        Served<Spec, S>: Clone + Debug + DeserializeOwned,
+        Object<Spec, S>: Cached,
+        Decoded<Spec, S>: Clone + Debug + DeserializeOwned,
     {
         if let Some((failure, _)) = retry.waiting(self.clock.now().instant) {
             return Err(failure.clone());

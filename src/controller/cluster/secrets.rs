@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use super::api::{BACKOFF, Failure, only, within_deadline};
 use crate::api::{KeyRef, ValueRef};
 use crate::controller::key::ObjectKey;
-use crate::controller::known::{Contents, Holder, Known, Source};
+use crate::controller::known::{Cache, CachedValues, ValueKind, ValueObject};
 use crate::controller::schedule::Retry;
 use crate::controller::seams::Rng;
 use crate::decode;
@@ -20,7 +20,7 @@ type Data = BTreeMap<String, Vec<u8>>;
 
 pub struct Secrets<'a> {
     pub client: &'a Client,
-    pub known: &'a Known,
+    pub cache: &'a Cache,
     /// `--secret-selector`
     pub selector: Option<&'a str>,
     pub rng: Rng,
@@ -30,53 +30,54 @@ impl Secrets<'_> {
     /// From memory if it can. The watch triggers `reader` when the value may have changed.
     pub async fn read(&self, reader: &ObjectKey, reference: ValueRef<'_>) -> Result<SecretString, SyncError> {
         match reference {
-            ValueRef::Secret(key) => self.read_key(reader, Holder::Secret, key).await,
-            ValueRef::ConfigMap(key) => self.read_key(reader, Holder::ConfigMap, key).await,
-            ValueRef::Receiver(name) => self.known.feeds.receiver_path(&reader.namespace, name),
+            ValueRef::Secret(key) => self.read_key(reader, ValueKind::Secret, key).await,
+            ValueRef::ConfigMap(key) => self.read_key(reader, ValueKind::ConfigMap, key).await,
+            ValueRef::Receiver(name) => self.cache.gitops.receiver_path(&reader.namespace, name),
         }
     }
 
     async fn read_key(
         &self,
         reader: &ObjectKey,
-        holder: Holder,
+        kind: ValueKind,
         KeyRef { name, key }: &KeyRef,
     ) -> Result<SecretString, SyncError> {
-        let source = Source { holder, namespace: self.known.secrets_namespace(reader).into(), name: name.clone() };
-        let mut contents = self.known.values.of(&source).lock_owned().await;
+        let source = ValueObject { kind, namespace: self.cache.secrets_namespace(reader).into(), name: name.clone() };
+        let mut contents = self.cache.values.of(&source).lock_owned().await;
         if let Some(value) = contents.value(key, Instant::now()) {
             return value;
         }
         let value = match Box::pin(self.fetch(&source)).await {
             Ok(data) => {
                 let value_of = |key: &str| self.value_in(data.as_ref(), &source, key);
-                let named = self.known.named_keys(&source).into_iter();
-                *contents = Contents::Read(named.map(|key| (key.clone(), value_of(&key))).collect());
+                let named = self.cache.named_keys(&source).into_iter();
+                *contents = CachedValues::Read(named.map(|key| (key.clone(), value_of(&key))).collect());
                 value_of(key)
             }
             Err(failure) => {
-                let mut retry = if let Contents::Unreadable(_, retry) = *contents { retry } else { Retry::default() };
+                let mut retry =
+                    if let CachedValues::Unreadable(_, retry) = *contents { retry } else { Retry::default() };
                 let error = SyncError::from(failure);
                 let now = Instant::now();
                 let retry_after = Some(retry.fail(BACKOFF, error.retry_after, now, self.rng.jitter()) - now);
-                *contents = Contents::Unreadable(error.clone(), retry);
+                *contents = CachedValues::Unreadable(error.clone(), retry);
                 Err(SyncError { retry_after, ..error })
             }
         };
         // The reader may have been edited since its pass began.
-        self.known.release_unless_named(&source, key);
+        self.cache.release_unless_named(&source, key);
         value
     }
 
     /// The API server applies the selector, just as it does to the watch.
-    async fn fetch(&self, Source { holder, namespace, name }: &Source) -> Result<Option<Data>, Failure> {
-        Ok(match holder {
-            Holder::Secret => {
+    async fn fetch(&self, ValueObject { kind, namespace, name }: &ValueObject) -> Result<Option<Data>, Failure> {
+        Ok(match kind {
+            ValueKind::Secret => {
                 let api = Api::<Secret>::namespaced(self.client.clone(), namespace);
                 let secret = within_deadline(api.list(&only(name, self.selector))).await?.items.pop();
                 secret.map(|secret| secret.data.into_iter().flatten().map(|(key, bytes)| (key, bytes.0)).collect())
             }
-            Holder::ConfigMap => {
+            ValueKind::ConfigMap => {
                 let api = Api::<ConfigMap>::namespaced(self.client.clone(), namespace);
                 let map = within_deadline(api.list(&only(name, None))).await?.items.pop();
                 map.map(|map| map.data.into_iter().flatten().map(|(key, text)| (key, text.into())).collect())
@@ -84,11 +85,11 @@ impl Secrets<'_> {
         })
     }
 
-    fn value_in(&self, data: Option<&Data>, source: &Source, key: &str) -> Result<SecretString, SyncError> {
-        let what = format!("{} {}/{}", source.holder, source.namespace, source.name);
-        let (missing, selector) = match source.holder {
-            Holder::Secret => (Reason::SecretNotFound, self.selector),
-            Holder::ConfigMap => (Reason::ConfigMapNotFound, None),
+    fn value_in(&self, data: Option<&Data>, source: &ValueObject, key: &str) -> Result<SecretString, SyncError> {
+        let what = format!("{} {}/{}", source.kind, source.namespace, source.name);
+        let (missing, selector) = match source.kind {
+            ValueKind::Secret => (Reason::SecretNotFound, self.selector),
+            ValueKind::ConfigMap => (Reason::ConfigMapNotFound, None),
         };
         let data = data.ok_or_else(|| match selector {
             Some(selector) => {
@@ -118,18 +119,18 @@ mod tests {
     async fn only_the_keys_that_are_named_now_stay_in_memory() {
         let list = json!({"metadata": {}, "items": [{"data": {"small": "YQ==", "large": "Yg=="}}]}).to_string();
         let serve = move |_| std::future::ready(Ok::<_, Infallible>(hyper::Response::new(list.clone())));
-        let (client, known) = (Client::new(tower::service_fn(serve), "shop"), Known::new("home"));
-        let secrets = Secrets { client: &client, known: &known, selector: None, rng: Rng(|| 0) };
+        let (client, cache) = (Client::new(tower::service_fn(serve), "shop"), Cache::new("home"));
+        let secrets = Secrets { client: &client, cache: &cache, selector: None, rng: Rng(|| 0) };
         let key = ObjectKey::new(Kind::ProjectWebhook, "shop", "ci");
         for name in ["first", "second"] {
             let reference = KeyRef { name: name.into(), key: "small".into() };
             let spec = json!({"project": 1, "url": "", "token": {"secretKeyRef": reference}});
             let webhook: Webhook = from_json(json!({"metadata": {}, "spec": spec}));
-            known.observe(&key, webhook, true);
+            cache.observe(&key, webhook, true);
             assert_eq!(secrets.read(&key, ValueRef::Secret(&reference)).await.unwrap().expose_secret(), "a");
 
-            let [source] = known.values.sources().try_into().unwrap();
-            let contents = known.values.of(&source).lock_owned().await;
+            let [source] = cache.values.sources().try_into().unwrap();
+            let contents = cache.values.of(&source).lock_owned().await;
             let is_kept = ["small", "large"].map(|key| contents.value(key, Instant::now()).is_some());
             assert_eq!((&*source.name, is_kept), (name, [true, false]));
         }

@@ -8,7 +8,7 @@ use tracing::{info, warn};
 
 use super::api::{Failure, api, keeping_retry_after, within_deadline};
 use crate::api::Kind;
-use crate::controller::known::{Stamp, builtin};
+use crate::controller::known::{MetadataOnly, builtin};
 use crate::controller::options::Options;
 use crate::controller::schedule::Backoff;
 use crate::controller::seams::Environment;
@@ -88,7 +88,7 @@ async fn probe(
     label_selector: Option<String>,
 ) -> Probed {
     let (api, params) = (
-        api::<Stamp>(&env.api_server, &resource, scope),
+        api::<MetadataOnly>(&env.api_server, &resource, scope),
         ListParams { label_selector, ..ListParams::default().limit(1) },
     );
     patiently(env, async || api.list(&params).await).await.map(drop).map_err(|failure| (resource.kind, failure))
@@ -121,7 +121,7 @@ fn explain((kind, failure): (String, Failure)) -> anyhow::Error {
 }
 
 async fn cluster_id(env: &Environment) -> Result<OwnerId> {
-    let namespaces = api::<Stamp>(&env.api_server, &builtin("Namespace"), None);
+    let namespaces = api::<MetadataOnly>(&env.api_server, &builtin("Namespace"), None);
     let namespace = patiently(env, async || namespaces.get("kube-system").await).await?;
     namespace.metadata.uid.unwrap_or_default().parse().map_err(|why| anyhow!("its UID {why}"))
 }

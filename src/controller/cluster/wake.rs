@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::api::{GitOpsKind, Kind};
 use crate::controller::key::{ObjectKey, Task};
-use crate::controller::known::{Feed, Known, News, Source, Topic, Webhook};
+use crate::controller::known::{Cache, ChangeKind, GitOpsWatch, IndexKey, ValueObject, Webhook};
 use crate::controller::schedule::{Cause, QueueSender};
 use crate::engine::sets;
 
@@ -19,16 +19,18 @@ const STATUS_DELAY: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy)]
 pub struct Wake<'a> {
-    pub known: &'a Known,
+    pub cache: &'a Cache,
     pub queue: &'a QueueSender<Task>,
 }
 
 impl Wake<'_> {
-    pub fn after(self, key: &ObjectKey, news: News) {
-        match news {
-            News::Edit => self.with_users(key),
-            News::Status => self.queue.after(STATUS_DELAY.max(self.recount_delay(key)), Task::Reconcile(key.clone())),
-            News::Nothing => {}
+    pub fn after(self, key: &ObjectKey, change: ChangeKind) {
+        match change {
+            ChangeKind::Edit => self.with_users(key),
+            ChangeKind::Status => {
+                self.queue.after(STATUS_DELAY.max(self.recount_delay(key)), Task::Reconcile(key.clone()))
+            }
+            ChangeKind::Nothing => {}
         }
         if key.kind == Kind::ProjectWebhook
             && let Some((set, _)) = sets::parse_child_name(&key.name)
@@ -39,19 +41,19 @@ impl Wake<'_> {
     }
 
     fn recount_delay(self, set: &ObjectKey) -> Duration {
-        let children = self.known.sets.get(set).and_then(|set| u32::try_from(set.status.matched).ok());
+        let children = self.cache.sets.get(set).and_then(|set| u32::try_from(set.status.matched).ok());
         (RECOUNT_DELAY_PER_CHILD * children.unwrap_or_default()).clamp(SHORTEST_RECOUNT_DELAY, LONGEST_RECOUNT_DELAY)
     }
 
     pub fn with_users(self, key: &ObjectKey) {
         self.one(key.clone());
         if key.kind.is_connection() {
-            self.all(self.known.users_of(key));
+            self.all(self.cache.users_of(key));
         }
     }
 
-    pub fn readers_of(self, source: &Source) {
-        for reader in self.known.readers_of(source) {
+    pub fn readers_of(self, source: &ValueObject) {
+        for reader in self.cache.readers_of(source) {
             if reader.kind.is_connection() {
                 self.with_users(&reader);
             } else {
@@ -61,14 +63,16 @@ impl Wake<'_> {
     }
 
     /// After a change to the object `name` in a feed.
-    pub fn readers_in(self, feed: &Feed, name: &str) {
-        if feed.kind == GitOpsKind::Receiver {
-            for reader in self.known.webhooks.find(&Topic::ReadsReceiver(name), Some(&feed.namespace), usize::MAX) {
-                self.queue.for_flow(Cause::Value(name).flow(&feed.namespace), Task::Reconcile(reader));
+    pub fn readers_in(self, gitops_watch: &GitOpsWatch, name: &str) {
+        if gitops_watch.kind == GitOpsKind::Receiver {
+            for reader in
+                self.cache.webhooks.find(&IndexKey::ReadsReceiver(name), Some(&gitops_watch.namespace), usize::MAX)
+            {
+                self.queue.for_flow(Cause::Value(name).flow(&gitops_watch.namespace), Task::Reconcile(reader));
             }
         } else {
-            self.known
-                .followers_of(feed)
+            self.cache
+                .users_of_watch(gitops_watch)
                 .into_iter()
                 .for_each(|set| self.queue.after(BATCH_DELAY, Task::Reconcile(set)));
         }
@@ -76,7 +80,7 @@ impl Wake<'_> {
 
     /// Has a webhook read its project's list now.
     pub fn for_check(self, key: ObjectKey) {
-        self.known.checks.bring_forward(&key);
+        self.cache.checks.request_early_check(&key);
         self.queue.now(Task::Reconcile(key));
     }
 
@@ -85,7 +89,7 @@ impl Wake<'_> {
     }
 
     fn one(self, key: ObjectKey) {
-        match self.known.webhooks.get(&key).as_deref().and_then(cause_in) {
+        match self.cache.webhooks.get(&key).as_deref().and_then(cause_in) {
             Some(cause) => self.queue.for_flow(cause.flow(&key.namespace), Task::Reconcile(key)),
             None => self.queue.now(Task::Reconcile(key)),
         }

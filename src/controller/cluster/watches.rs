@@ -23,12 +23,14 @@ use crate::api::{
 };
 use crate::controller::conditions::Status;
 use crate::controller::key::ObjectKey;
-use crate::controller::known::{Holder, Known, News, Object, Scope, Served, Sight, Source, Stamp, Stored, builtin};
+use crate::controller::known::{
+    Cache, Cached, ChangeKind, Decoded, MetadataOnly, Object, SyncState, ValueKind, ValueObject, WatchScope, builtin,
+};
 
 #[derive(Clone, Copy)]
 pub struct Watches<'a> {
     pub installation: &'a Installation,
-    pub known: &'a Known,
+    pub cache: &'a Cache,
     pub wake: Wake<'a>,
 }
 
@@ -36,10 +38,10 @@ type Watch<'a> = LocalBoxFuture<'a, ()>;
 
 /// Where a watch looks, and whose work depends on it.
 #[derive(Clone)]
-struct Reach<'a> {
+struct WatchTarget<'a> {
     namespace: Option<&'a str>,
     selector: Option<&'a str>,
-    scope: Scope,
+    scope: WatchScope,
 }
 
 impl<'a> Watches<'a> {
@@ -48,8 +50,8 @@ impl<'a> Watches<'a> {
         let Installation { options, namespace: home, serves_cluster_connections, .. } = self.installation;
         let (mut watches, namespaces) = (Vec::new(), options.watched_namespaces());
         for &namespace in &namespaces {
-            let all = Reach { namespace, selector: None, scope: Scope::of(namespace) };
-            let shard = Reach { selector: options.selector.as_deref(), ..all.clone() };
+            let all = WatchTarget { namespace, selector: None, scope: WatchScope::of(namespace) };
+            let shard = WatchTarget { selector: options.selector.as_deref(), ..all.clone() };
             watches.extend([
                 self.objects::<ClusterGitLabConnectionSpec, ConnectionStatus>(Kind::GitLabConnection, all.clone()),
                 self.objects::<WebhookSpec, WebhookStatus>(Kind::ProjectWebhook, shard.clone()),
@@ -60,88 +62,90 @@ impl<'a> Watches<'a> {
             watches.extend(self.secrets_and_config_maps(all));
         }
         if *serves_cluster_connections {
-            let cluster = Reach { namespace: None, selector: None, scope: Scope::Cluster };
+            let cluster = WatchTarget { namespace: None, selector: None, scope: WatchScope::Cluster };
             watches.push(self.objects::<ClusterGitLabConnectionSpec, ConnectionStatus>(
                 Kind::ClusterGitLabConnection,
                 cluster.clone(),
             ));
             watches.push(self.namespaces(cluster.clone()));
             if !namespaces.contains(&None) && !namespaces.contains(&Some(home)) {
-                watches.extend(self.secrets_and_config_maps(Reach { namespace: Some(home), ..cluster }));
+                watches.extend(self.secrets_and_config_maps(WatchTarget { namespace: Some(home), ..cluster }));
             }
         }
         watches.push(feeds::serve(&self.installation.env, self.wake).boxed_local());
         FuturesUnordered::from_iter(watches).count()
     }
 
-    fn objects<Spec: 'static, S: Status + 'static>(self, kind: Kind, reach: Reach<'a>) -> Watch<'a>
+    fn objects<Spec: 'static, S: Status + 'static>(self, kind: Kind, target: WatchTarget<'a>) -> Watch<'a>
     where
-        Object<Spec, S>: Stored,
-        Served<Spec, S>: Clone + Debug + DeserializeOwned + Send,
+        Object<Spec, S>: Cached,
+        Decoded<Spec, S>: Clone + Debug + DeserializeOwned + Send,
     {
-        let namespace = reach.namespace;
+        let namespace = target.namespace;
         let mut unlisted = BTreeSet::new();
         let remove = move |key: &ObjectKey, version| {
-            self.known.remove::<Spec, S>(key, version);
-            self.wake.after(key, News::Edit);
+            self.cache.remove::<Spec, S>(key, version);
+            self.wake.after(key, ChangeKind::Edit);
         };
-        self.watch(kind.resource(), reach, 1000, move |event: Event<Served<Spec, S>>| {
+        self.watch(kind.resource(), target, 1000, move |event: Event<Decoded<Spec, S>>| {
             let is_listed = matches!(event, Event::InitApply(_));
             match event {
                 Event::Init => {
-                    let watched = Object::<Spec, S>::store(self.known).keys(namespace);
+                    let watched = Object::<Spec, S>::store(self.cache).keys(namespace);
                     unlisted = watched.into_iter().filter(|key| key.kind == kind).collect();
                 }
-                Event::InitApply(Served { metadata, object }) | Event::Apply(Served { metadata, object }) => {
+                Event::InitApply(Decoded { metadata, object }) | Event::Apply(Decoded { metadata, object }) => {
                     let key = ObjectKey::of(kind, &metadata);
                     unlisted.remove(&key);
-                    self.wake.after(&key, self.known.observe(&key, object, is_listed));
+                    self.wake.after(&key, self.cache.observe(&key, object, is_listed));
                 }
-                Event::Delete(Served { metadata, object }) => remove(&ObjectKey::of(kind, &metadata), object.version()),
+                Event::Delete(Decoded { metadata, object }) => {
+                    remove(&ObjectKey::of(kind, &metadata), object.version())
+                }
                 Event::InitDone => std::mem::take(&mut unlisted).iter().for_each(|key| remove(key, None)),
             }
         })
     }
 
-    fn secrets_and_config_maps(self, reach: Reach<'a>) -> [Watch<'a>; 2] {
-        let selected = Reach { selector: self.installation.options.secret_selector.as_deref(), ..reach.clone() };
-        [self.data(Holder::Secret, selected), self.data(Holder::ConfigMap, reach)]
+    fn secrets_and_config_maps(self, target: WatchTarget<'a>) -> [Watch<'a>; 2] {
+        let selected = WatchTarget { selector: self.installation.options.secret_selector.as_deref(), ..target.clone() };
+        [self.data(ValueKind::Secret, selected), self.data(ValueKind::ConfigMap, target)]
     }
 
     /// Nothing from these watches is kept; they only say what to read again.
-    fn data(self, holder: Holder, reach: Reach<'a>) -> Watch<'a> {
-        let namespace = reach.namespace;
-        let read_again = move |source: &Source| {
-            self.known.values.forget(source);
+    fn data(self, kind: ValueKind, target: WatchTarget<'a>) -> Watch<'a> {
+        let namespace = target.namespace;
+        let read_again = move |source: &ValueObject| {
+            self.cache.values.forget(source);
             self.wake.readers_of(source);
         };
-        let is_watched = move |source: &&Source| {
-            source.holder == holder && namespace.is_none_or(|namespace| namespace == source.namespace)
+        let is_watched = move |source: &&ValueObject| {
+            source.kind == kind && namespace.is_none_or(|namespace| namespace == source.namespace)
         };
         // Small pages, since each object's metadata can carry 256 KiB of annotations.
-        self.watch(builtin(&holder.to_string()), reach, 50, move |event| match event {
-            Event::Apply(Stamp { metadata }) | Event::Delete(Stamp { metadata }) => {
+        self.watch(builtin(&kind.to_string()), target, 50, move |event| match event {
+            Event::Apply(MetadataOnly { metadata }) | Event::Delete(MetadataOnly { metadata }) => {
                 let (namespace, name) = (metadata.namespace.unwrap_or_default(), metadata.name.unwrap_or_default());
-                read_again(&Source { holder, namespace, name });
+                read_again(&ValueObject { kind, namespace, name });
             }
             // The watch had a gap, so anything may have changed.
-            Event::InitDone => self.known.values.sources().iter().filter(is_watched).for_each(read_again),
+            Event::InitDone => self.cache.values.sources().iter().filter(is_watched).for_each(read_again),
             Event::Init | Event::InitApply(_) => {}
         })
     }
 
-    fn namespaces(self, reach: Reach<'a>) -> Watch<'a> {
-        self.watch(builtin("Namespace"), reach, 250, move |event| {
+    fn namespaces(self, target: WatchTarget<'a>) -> Watch<'a> {
+        self.watch(builtin("Namespace"), target, 250, move |event| {
             let (name, labels) = match event {
-                Event::InitApply(Stamp { metadata }) | Event::Apply(Stamp { metadata }) => {
+                Event::InitApply(MetadataOnly { metadata }) | Event::Apply(MetadataOnly { metadata }) => {
                     (metadata.name, Some(metadata.labels.unwrap_or_default()))
                 }
-                Event::Delete(Stamp { metadata }) => (metadata.name, None),
+                Event::Delete(MetadataOnly { metadata }) => (metadata.name, None),
                 Event::Init | Event::InitDone => return,
             };
             let name = name.unwrap_or_default();
-            if self.known.set_namespace_labels(&name, labels) {
-                self.wake.all(self.known.keys(Some(&name)));
+            if self.cache.set_namespace_labels(&name, labels) {
+                self.wake.all(self.cache.keys(Some(&name)));
             }
         })
     }
@@ -149,7 +153,7 @@ impl<'a> Watches<'a> {
     fn watch<K>(
         self,
         resource: ApiResource,
-        reach: Reach<'a>,
+        target: WatchTarget<'a>,
         page_size: u32,
         mut handle: impl FnMut(Event<K>) + 'a,
     ) -> Watch<'a>
@@ -161,33 +165,33 @@ impl<'a> Watches<'a> {
             + Send
             + 'static,
     {
-        let (env, Reach { namespace, selector, scope }) = (&self.installation.env, reach);
+        let (env, WatchTarget { namespace, selector, scope }) = (&self.installation.env, target);
         let api = api::<K>(&env.api_server, &resource, namespace);
         let config = watcher::Config {
             label_selector: selector.map(Into::into),
             ..watcher::Config::default().page_size(page_size)
         };
-        let (kind, mut sight) = (resource.kind, Sight::Starting);
-        self.known.coverage.set(&scope, &kind, sight);
+        let (kind, mut sync_state) = (resource.kind, SyncState::Starting);
+        self.cache.watch_health.set(&scope, &kind, sync_state);
         let watch = follow(api, config, env.rng, move |event| {
             let now = match event {
                 Ok(Event::InitDone) => {
                     handle(Event::InitDone);
-                    Sight::Current
+                    SyncState::Current
                 }
                 Ok(event) => return handle(event),
                 Err(failure) => {
-                    let now = sight.after_failure(failure.is_refusal());
-                    if sight != Sight::Refused {
+                    let now = sync_state.after_failure(failure.is_refusal());
+                    if sync_state != SyncState::Refused {
                         warn!(kind, namespace, %failure, "cannot watch; trying again");
                     }
                     now
                 }
             };
-            let before = std::mem::replace(&mut sight, now);
-            self.known.coverage.set(&scope, &kind, now);
+            let before = std::mem::replace(&mut sync_state, now);
+            self.cache.watch_health.set(&scope, &kind, now);
             if before != now {
-                self.wake.all(self.known.take_waiting());
+                self.wake.all(self.cache.take_waiting());
             }
         });
         watch.boxed_local()

@@ -7,13 +7,13 @@ use secrecy::ExposeSecret;
 use crate::api::{ConnectionRef, GitLabConnectionSpec, Kind, ValueRef};
 use crate::controller::cluster::Secrets;
 use crate::controller::key::ObjectKey;
-use crate::controller::known::{Connection, Known, Session};
+use crate::controller::known::{Cache, Connection, Session};
 use crate::controller::schedule::digest;
 use crate::engine::{FingerprintKey, Reason, SyncError};
 use crate::gitlab::{Address, ClientCertificate, Credentials, Pool, Tls};
 
 pub struct Access<'a> {
-    pub known: &'a Known,
+    pub cache: &'a Cache,
     pub secrets: &'a Secrets<'a>,
     pub pool: Pool,
     /// `--allow-gitlab-url`
@@ -24,25 +24,25 @@ pub struct Access<'a> {
 impl Access<'_> {
     /// The session that a reference in `namespace` means now. It calls no GitLab.
     pub async fn resolve(&self, namespace: &str, reference: &ConnectionRef) -> Result<Arc<Session>, SyncError> {
-        let (key, connection) = self.known.connection(namespace, reference).ok_or_else(|| self.not_found(reference))?;
+        let (key, connection) = self.cache.connection(namespace, reference).ok_or_else(|| self.not_found(reference))?;
         self.open(&key, &connection).await.map_err(|error| error.context(format!("{} {}", key.kind, key.name)))
     }
 
     pub async fn open(&self, key: &ObjectKey, connection: &Connection) -> Result<Arc<Session>, SyncError> {
         let spec = &connection.spec.as_ref().map_err(Clone::clone)?.connection;
         let credentials = Box::pin(self.credentials(key, spec)).await?;
-        self.known.fault_in_grants(key).map_or(Ok(()), Err)?;
+        self.cache.fault_in_grants(key).map_or(Ok(()), Err)?;
 
         let revision = digest((credentials.digest(), credentials.requests_per_second));
-        if let Some(session) = self.known.sessions.get(key).filter(|session| session.revision == revision) {
+        if let Some(session) = self.cache.sessions.get(key).filter(|session| session.revision == revision) {
             return Ok(session);
         }
-        Ok(self.known.sessions.keep(Session {
+        Ok(self.cache.sessions.keep(Session {
             connection: key.clone(),
             fingerprint_key: FingerprintKey::new(&credentials.token),
             client: self.pool.client(credentials).map_err(|why| Reason::InvalidSpec.because(why))?,
             revision,
-            reach: Default::default(),
+            breaker: Default::default(),
             probing: Default::default(),
         }))
     }

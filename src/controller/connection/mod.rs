@@ -8,5 +8,5 @@ mod state;
 
 pub use self::access::Access;
 pub use self::course::{Course, course, foreign_id};
-pub use self::outages::{Outages, Trouble, require_open};
+pub use self::outages::{Outages, Trouble, require_reachable};
 pub use self::reconcile::Reconciler;

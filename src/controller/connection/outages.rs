@@ -31,7 +31,7 @@ impl Trouble {
 }
 
 /// Refuses a session that is down.
-pub fn require_open(session: &Session) -> Result<(), Trouble> {
+pub fn require_reachable(session: &Session) -> Result<(), Trouble> {
     let Some(outage) = session.outage() else { return Ok(()) };
     let waiting = format!("waiting for {} {}", session.connection.kind, session.connection.name);
     Err(Trouble { error: outage.error.clone().context(waiting), outage: Some(outage.into()) })
@@ -50,10 +50,10 @@ impl Outages<'_> {
             return Trouble { error, outage: None };
         }
         let _probing = session.probing.lock().await;
-        if session.reach.lock().is_in_doubt(self.clock.now().instant) {
+        if session.breaker.lock().is_in_doubt(self.clock.now().instant) {
             self.probe(session).await;
         }
-        require_open(session).err().unwrap_or(Trouble { error, outage: None })
+        require_reachable(session).err().unwrap_or(Trouble { error, outage: None })
     }
 
     /// Makes `calls` unless the session is down. It may be one that no connection looks after any more, so this
@@ -64,7 +64,7 @@ impl Outages<'_> {
         calls: impl Future<Output = Result<T, SyncError>>,
     ) -> Result<T, Trouble> {
         self.follow_up(session, false).await;
-        require_open(session)?;
+        require_reachable(session)?;
         match calls.await {
             Ok(result) => Ok(result),
             Err(error) => Err(self.diagnose(session, error).await),
@@ -84,7 +84,7 @@ impl Outages<'_> {
     async fn probe(&self, session: &Session) {
         let was_down = session.outage().is_some();
         let found = Box::pin(session.client.probe()).await.map_err(SyncError::from);
-        session.reach.lock().note_probe(found, self.clock.now().instant, self.rng.jitter());
+        session.breaker.lock().note_probe(found, self.clock.now().instant, self.rng.jitter());
         match (was_down, session.outage()) {
             (_, Some(_)) => self.wake.all(vec![session.connection.clone()]),
             (true, None) => self.wake.with_users(&session.connection),

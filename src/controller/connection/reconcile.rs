@@ -8,7 +8,7 @@ use super::state::{self, Facts, State, Voice};
 use crate::api::RECONCILE_REQUESTED_AT;
 use crate::controller::cluster::{Reporter, StatusRetry};
 use crate::controller::key::ObjectKey;
-use crate::controller::known::{Connection, Known, Session};
+use crate::controller::known::{Cache, Connection, Session};
 use crate::controller::schedule::{Attempt, Requeue, Schedule, StateMap, digest};
 use crate::controller::seams::{Clock, Rng};
 use crate::controller::telemetry::Metrics;
@@ -29,7 +29,7 @@ pub struct Memory {
 }
 
 pub struct Reconciler<'a> {
-    pub known: &'a Known,
+    pub cache: &'a Cache,
     pub access: &'a Access<'a>,
     pub outages: &'a Outages<'a>,
     pub reporter: &'a Reporter<'a>,
@@ -45,8 +45,8 @@ pub struct Reconciler<'a> {
 impl Reconciler<'_> {
     pub async fn reconcile(&self, key: &ObjectKey, line: Priority) -> Option<Requeue> {
         let mut memory = self.states.take(key).unwrap_or_default();
-        let Some(mut connection) = self.known.connections.get(key) else {
-            self.known.sessions.forget(key);
+        let Some(mut connection) = self.cache.connections.get(key) else {
+            self.cache.sessions.forget(key);
             return None;
         };
         let session = self.access.open(key, &connection).await;

@@ -12,22 +12,22 @@ use tokio::sync::OwnedMutexGuard;
 use crate::controller::key::ObjectKey;
 
 /// The UID that the API server gave it. Locked until that is known, as the watch can show the child sooner.
-type Birth = Arc<tokio::sync::Mutex<Option<String>>>;
+type ExpectedUid = Arc<tokio::sync::Mutex<Option<String>>>;
 
 #[derive(Default)]
-pub struct Births(Mutex<BTreeMap<ObjectKey, Birth>>);
+pub struct Expectations(Mutex<BTreeMap<ObjectKey, ExpectedUid>>);
 
-impl Births {
+impl Expectations {
     /// To be filled in if the create is known to have worked.
     pub async fn expect(&self, key: &ObjectKey) -> OwnedMutexGuard<Option<String>> {
-        let birth = self.0.lock().entry(key.clone()).or_default().clone();
-        birth.lock_owned().await
+        let expected_uid = self.0.lock().entry(key.clone()).or_default().clone();
+        expected_uid.lock_owned().await
     }
 
     /// True only once.
     pub async fn take(&self, key: &ObjectKey, uid: &str) -> bool {
-        let Some(birth) = self.0.lock().remove(key) else { return false };
-        birth.lock().await.as_deref() == Some(uid)
+        let Some(expected_uid) = self.0.lock().remove(key) else { return false };
+        expected_uid.lock().await.as_deref() == Some(uid)
     }
 
     pub fn forget(&self, key: &ObjectKey) {

@@ -9,13 +9,13 @@ use tokio::time::Instant;
 use crate::controller::key::ObjectKey;
 
 #[derive(Default)]
-pub struct Checks {
+pub struct CheckDeadlines {
     due: Mutex<BTreeMap<ObjectKey, Instant>>,
     /// Those whose hooks another object's pass may have changed.
     early: Mutex<BTreeSet<ObjectKey>>,
 }
 
-impl Checks {
+impl CheckDeadlines {
     /// `None` for one that has no check coming.
     pub fn set(&self, key: &ObjectKey, due: Option<Instant>) {
         match due {
@@ -24,12 +24,12 @@ impl Checks {
         };
     }
 
-    pub fn bring_forward(&self, key: &ObjectKey) {
+    pub fn request_early_check(&self, key: &ObjectKey) {
         self.early.lock().insert(key.clone());
     }
 
     /// True once.
-    pub fn is_brought_forward(&self, key: &ObjectKey) -> bool {
+    pub fn take_early_check(&self, key: &ObjectKey) -> bool {
         self.early.lock().remove(key)
     }
 

@@ -10,14 +10,14 @@ use crate::api::Kind;
 use crate::controller::key::ObjectKey;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Scope {
+pub enum WatchScope {
     AllNamespaces,
     Namespace(String),
     /// Cluster connections, and what only they need.
     Cluster,
 }
 
-impl Scope {
+impl WatchScope {
     pub fn of(namespace: Option<&str>) -> Self {
         namespace.map_or(Self::AllNamespaces, |name| Self::Namespace(name.into()))
     }
@@ -28,7 +28,7 @@ impl Scope {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Sight {
+pub enum SyncState {
     /// There has been no list yet.
     Starting,
     Current,
@@ -38,7 +38,7 @@ pub enum Sight {
     Refused,
 }
 
-impl Sight {
+impl SyncState {
     fn is_usable(self) -> bool {
         matches!(self, Self::Current | Self::Stale)
     }
@@ -62,62 +62,67 @@ pub struct Needs {
 
 /// By scope and kind.
 #[derive(Default)]
-pub struct Coverage(RwLock<BTreeMap<Scope, BTreeMap<String, Sight>>>);
+pub struct WatchHealth(RwLock<BTreeMap<WatchScope, BTreeMap<String, SyncState>>>);
 
-impl Coverage {
-    pub fn set(&self, scope: &Scope, kind: &str, sight: Sight) {
-        self.0.write().entry(scope.clone()).or_default().insert(kind.into(), sight);
+impl WatchHealth {
+    pub fn set(&self, scope: &WatchScope, kind: &str, sync_state: SyncState) {
+        self.0.write().entry(scope.clone()).or_default().insert(kind.into(), sync_state);
     }
 
     pub fn covers(&self, key: &ObjectKey, needs: Needs) -> bool {
         let scopes = self.0.read();
-        let cluster = || scopes.get(&Scope::Cluster).into_iter().flat_map(BTreeMap::values);
-        let own = scopes.get(&Scope::AllNamespaces).or_else(|| scopes.get(&Scope::of(key.namespace_if_any())));
-        let has = |kind: &str| own.and_then(|own| own.get(kind)).is_none_or(|sight| sight.is_usable());
+        let cluster = || scopes.get(&WatchScope::Cluster).into_iter().flat_map(BTreeMap::values);
+        let own =
+            scopes.get(&WatchScope::AllNamespaces).or_else(|| scopes.get(&WatchScope::of(key.namespace_if_any())));
+        let has = |kind: &str| own.and_then(|own| own.get(kind)).is_none_or(|sync_state| sync_state.is_usable());
         let read_kind = if key.kind == Kind::ProjectWebhookSet { Kind::ProjectWebhook } else { key.kind };
 
         let has_own =
             [key.kind, read_kind, Kind::GitLabConnection].into_iter().all(|kind| has(kind.into())) && has("Secret");
         // Even an object with a connection of its own can have a hook to remove through the cluster's.
-        let has_cluster =
-            cluster().all(|sight| sight.is_usable() || *sight == Sight::Refused && !needs.cluster_connection);
-        let has_rivals =
-            !needs.prunes || scopes.values().flat_map(BTreeMap::values).all(|sight| *sight != Sight::Starting);
+        let has_cluster = cluster()
+            .all(|sync_state| sync_state.is_usable() || *sync_state == SyncState::Refused && !needs.cluster_connection);
+        let has_rivals = !needs.prunes
+            || scopes.values().flat_map(BTreeMap::values).all(|sync_state| *sync_state != SyncState::Starting);
         has_own && has_cluster && has_rivals
     }
 
     /// False until the first lists of some namespace have ended.
     pub fn has_begun(&self) -> bool {
-        let has_begun = |sights: &BTreeMap<_, Sight>| sights.values().all(|sight| *sight != Sight::Starting);
-        self.0.read().iter().any(|(scope, sights)| *scope != Scope::Cluster && has_begun(sights))
+        let has_begun = |sync_states: &BTreeMap<_, SyncState>| {
+            sync_states.values().all(|sync_state| *sync_state != SyncState::Starting)
+        };
+        self.0.read().iter().any(|(scope, sync_states)| *scope != WatchScope::Cluster && has_begun(sync_states))
     }
 
     /// Each watched namespace, or `*`, and whether all of its watches work.
     pub fn namespaces(&self) -> Vec<(String, bool)> {
         let scopes = self.0.read();
-        let is_starting =
-            scopes.get(&Scope::Cluster).is_some_and(|cluster| cluster.values().any(|sight| *sight == Sight::Starting));
+        let is_starting = scopes
+            .get(&WatchScope::Cluster)
+            .is_some_and(|cluster| cluster.values().any(|sync_state| *sync_state == SyncState::Starting));
         // The CRDs and roles of 0.1.0 lack SystemWebhooks, and will do.
-        let is_well = |(kind, sight): (&String, &Sight)| {
-            *sight == Sight::Current || *sight == Sight::Refused && kind.parse() == Ok(Kind::SystemWebhook)
+        let is_well = |(kind, sync_state): (&String, &SyncState)| {
+            *sync_state == SyncState::Current
+                || *sync_state == SyncState::Refused && kind.parse() == Ok(Kind::SystemWebhook)
         };
-        let works = |sights: &BTreeMap<_, Sight>| !is_starting && sights.iter().all(is_well);
-        let watched = scopes.iter().filter(|(scope, _)| **scope != Scope::Cluster);
-        watched.map(|(scope, sights)| (scope.namespace().unwrap_or("*").into(), works(sights))).collect()
+        let works = |sync_states: &BTreeMap<_, SyncState>| !is_starting && sync_states.iter().all(is_well);
+        let watched = scopes.iter().filter(|(scope, _)| **scope != WatchScope::Cluster);
+        watched.map(|(scope, sync_states)| (scope.namespace().unwrap_or("*").into(), works(sync_states))).collect()
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::Sight::*;
+    use super::SyncState::*;
     use super::*;
 
     #[test]
     fn an_object_waits_only_for_the_watches_that_it_relies_on() {
-        let (own, other) = (&Scope::of(Some("a")), &Scope::of(Some("b")));
+        let (own, other) = (&WatchScope::of(Some("a")), &WatchScope::of(Some("b")));
         let plain = Needs::default();
         let (lent, prunes) = (Needs { cluster_connection: true, ..plain }, Needs { prunes: true, ..plain });
-        for (scope, kind, sight, needs, expected) in [
+        for (scope, kind, sync_state, needs, expected) in [
             (own, "GitLabConnection", Starting, plain, false),
             (own, "Secret", Refused, plain, false),
             (own, "Secret", Stale, plain, true),
@@ -125,16 +130,16 @@ mod tests {
             (other, "ProjectWebhook", Starting, plain, true),
             (other, "ProjectWebhook", Starting, prunes, false),
             (other, "ProjectWebhook", Refused, prunes, true),
-            (&Scope::Cluster, "Namespace", Starting, plain, false),
-            (&Scope::Cluster, "Namespace", Refused, plain, true),
-            (&Scope::Cluster, "Namespace", Refused, lent, false),
+            (&WatchScope::Cluster, "Namespace", Starting, plain, false),
+            (&WatchScope::Cluster, "Namespace", Refused, plain, true),
+            (&WatchScope::Cluster, "Namespace", Refused, lent, false),
         ] {
-            let coverage = Coverage::default();
-            coverage.set(scope, kind, sight);
+            let watch_health = WatchHealth::default();
+            watch_health.set(scope, kind, sync_state);
             assert_eq!(
-                coverage.covers(&ObjectKey::new(Kind::ProjectWebhook, "a", "ci"), needs),
+                watch_health.covers(&ObjectKey::new(Kind::ProjectWebhook, "a", "ci"), needs),
                 expected,
-                "{scope:?} {kind} {sight:?}"
+                "{scope:?} {kind} {sync_state:?}"
             );
         }
     }

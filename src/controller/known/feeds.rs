@@ -12,7 +12,7 @@ use crate::engine::{Reason, SyncError};
 
 /// The objects of one kind in one namespace.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Feed {
+pub struct GitOpsWatch {
     pub kind: GitOpsKind,
     pub namespace: String,
 }
@@ -29,28 +29,28 @@ enum State {
 }
 
 #[derive(Default)]
-pub struct Feeds {
-    states: RwLock<BTreeMap<Feed, State>>,
-    unwatched: Mutex<Vec<Feed>>,
+pub struct GitOpsCache {
+    states: RwLock<BTreeMap<GitOpsWatch, State>>,
+    unwatched: Mutex<Vec<GitOpsWatch>>,
     asked: Notify,
 }
 
 /// For the watches.
-impl Feeds {
+impl GitOpsCache {
     /// Waits for feeds that need a watch.
-    pub async fn unwatched(&self) -> Vec<Feed> {
+    pub async fn unwatched(&self) -> Vec<GitOpsWatch> {
         self.asked.notified().await;
         std::mem::take(&mut self.unwatched.lock())
     }
 
-    pub fn set_listed(&self, feed: &Feed, objects: GitOpsSummaries) {
-        self.states.write().insert(feed.clone(), State::Current(objects));
+    pub fn set_listed(&self, gitops_watch: &GitOpsWatch, objects: GitOpsSummaries) {
+        self.states.write().insert(gitops_watch.clone(), State::Current(objects));
     }
 
     /// Whether that is a change. Most events are of a status that nobody here reads.
-    pub fn set_object(&self, feed: &Feed, name: &str, object: Option<GitOpsSummary>) -> bool {
+    pub fn set_object(&self, gitops_watch: &GitOpsWatch, name: &str, object: Option<GitOpsSummary>) -> bool {
         let mut states = self.states.write();
-        let Some(State::Current(objects)) = states.get_mut(feed) else { return false };
+        let Some(State::Current(objects)) = states.get_mut(gitops_watch) else { return false };
         let is_change = objects.get(name) != object.as_ref();
         match object {
             Some(object) => objects.insert(name.into(), object),
@@ -60,29 +60,30 @@ impl Feeds {
     }
 
     /// Whether the problem is news.
-    pub fn set_broken(&self, feed: &Feed, error: SyncError, is_refusal: bool) -> bool {
+    pub fn set_broken(&self, gitops_watch: &GitOpsWatch, error: SyncError, is_refusal: bool) -> bool {
         let mut states = self.states.write();
-        let (is_news, last) = match states.remove(feed) {
+        let (is_news, last) = match states.remove(gitops_watch) {
             Some(State::Broken(earlier, last)) => (earlier != error, last),
             Some(State::Current(last)) => (true, last),
             Some(State::Starting) | None => (true, GitOpsSummaries::new()),
         };
-        states.insert(feed.clone(), State::Broken(error, if is_refusal { GitOpsSummaries::new() } else { last }));
+        states
+            .insert(gitops_watch.clone(), State::Broken(error, if is_refusal { GitOpsSummaries::new() } else { last }));
         is_news
     }
 
-    pub fn forget(&self, feed: &Feed) {
-        self.states.write().remove(feed);
+    pub fn forget(&self, gitops_watch: &GitOpsWatch) {
+        self.states.write().remove(gitops_watch);
     }
 }
 
 /// For passes.
-impl Feeds {
+impl GitOpsCache {
     /// Has it watched, and gives whether there is an answer yet.
-    pub fn ask(&self, feed: Feed) -> bool {
+    pub fn ask(&self, gitops_watch: GitOpsWatch) -> bool {
         let mut states = self.states.write();
-        let state = states.entry(feed).or_insert_with_key(|feed| {
-            self.unwatched.lock().push(feed.clone());
+        let state = states.entry(gitops_watch).or_insert_with_key(|gitops_watch| {
+            self.unwatched.lock().push(gitops_watch.clone());
             self.asked.notify_one();
             State::Starting
         });
@@ -95,7 +96,7 @@ impl Feeds {
         namespace: &str,
         deployed_by: &DeployedBy,
     ) -> Result<DeployedRepositories, SyncError> {
-        match self.states.read().get(&Feed { kind: deployed_by.kind, namespace: namespace.into() }) {
+        match self.states.read().get(&GitOpsWatch { kind: deployed_by.kind, namespace: namespace.into() }) {
             Some(State::Current(objects)) => DeployedRepositories::select(deployed_by, objects),
             Some(State::Broken(error, _)) => Err(error.clone()),
             Some(State::Starting) | None => Err(unlisted()),
@@ -105,7 +106,7 @@ impl Feeds {
     /// While the watch is broken it is the last that was seen, as a Secret's value is.
     pub fn receiver_path(&self, namespace: &str, name: &str) -> Result<SecretString, SyncError> {
         let (states, what) = (self.states.read(), format!("Receiver {namespace}/{name}"));
-        let receiver = match states.get(&Feed { kind: GitOpsKind::Receiver, namespace: namespace.into() }) {
+        let receiver = match states.get(&GitOpsWatch { kind: GitOpsKind::Receiver, namespace: namespace.into() }) {
             Some(State::Current(objects)) => objects.get(name).ok_or_else(|| {
                 Reason::ReceiverNotFound.because(format!("there is no {what}; create it, or correct fluxReceiverRef"))
             }),

@@ -15,16 +15,16 @@ mod values;
 mod view;
 mod wire;
 
-pub use self::coverage::{Scope, Sight};
-pub use self::feeds::{Feed, GitOpsSummaries};
+pub use self::coverage::{SyncState, WatchScope};
+pub use self::feeds::{GitOpsSummaries, GitOpsWatch};
 pub use self::grants::{LastSeenPath, Permit};
 pub use self::object::{Connection, Object, Set, Webhook};
 pub use self::reach::{Outage, suggests_outage};
 pub use self::sessions::{Session, Sessions};
-pub use self::store::News;
-pub use self::topics::{Holder, Topic};
-pub use self::values::{Contents, Source};
-pub use self::view::{Known, Stored, candidates};
+pub use self::store::ChangeKind;
+pub use self::topics::{IndexKey, ValueKind};
+pub use self::values::{CachedValues, ValueObject};
+pub use self::view::{Cache, Cached, candidates};
 #[cfg(test)]
 pub use self::wire::from_json;
-pub use self::wire::{GitOpsObject, Served, Stamp, builtin};
+pub use self::wire::{Decoded, GitOpsObject, MetadataOnly, builtin};

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{ObjectMeta, OwnerReference};
 
-use super::pairs::Pairs;
+use super::pairs::CompactMap;
 use crate::api::{self, ConnectionRef, GitOpsKind, Placement, ValueRef};
 use crate::controller::conditions::{self, READY};
 use crate::engine::{ImportSource, SyncError};
@@ -26,8 +26,8 @@ pub struct Object<Spec, Status> {
     has_finalizer: bool,
     other_finalizers: Box<[String]>,
     pub owners: Box<[OwnerReference]>,
-    pub labels: Pairs,
-    pub annotations: Pairs,
+    pub labels: CompactMap,
+    pub annotations: CompactMap,
     pub spec: Result<Spec, SyncError>,
     /// Shared with the versions before and after it that have an equal one.
     pub status: Arc<Status>,

@@ -4,15 +4,15 @@ use std::collections::BTreeMap;
 
 /// Sorted by name.
 #[derive(Clone, Debug, PartialEq, Hash)]
-pub struct Pairs(Box<[(Box<str>, Box<str>)]>);
+pub struct CompactMap(Box<[(Box<str>, Box<str>)]>);
 
-impl From<BTreeMap<String, String>> for Pairs {
+impl From<BTreeMap<String, String>> for CompactMap {
     fn from(map: BTreeMap<String, String>) -> Self {
         Self(map.into_iter().map(|(name, value)| (name.into(), value.into())).collect())
     }
 }
 
-impl Pairs {
+impl CompactMap {
     pub fn get(&self, wanted: &str) -> Option<&str> {
         let index = self.0.binary_search_by_key(&wanted, |(name, _)| name).ok()?;
         Some(&self.0[index].1)

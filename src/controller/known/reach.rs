@@ -25,20 +25,20 @@ pub struct Outage {
 
 #[derive(Debug)]
 enum State {
-    Open { trusted_until: Option<Instant> },
-    Down(Outage, Retry),
+    Closed { trusted_until: Option<Instant> },
+    Open(Outage, Retry),
 }
 
 #[derive(Debug)]
-pub struct Reach {
+pub struct CircuitBreaker {
     state: State,
     /// How many outages have ended.
     pub recoveries: u32,
 }
 
-impl Default for Reach {
+impl Default for CircuitBreaker {
     fn default() -> Self {
-        Self { state: State::Open { trusted_until: None }, recoveries: 0 }
+        Self { state: State::Closed { trusted_until: None }, recoveries: 0 }
     }
 }
 
@@ -50,14 +50,14 @@ pub fn suggests_outage(error: &SyncError) -> bool {
     }
 }
 
-impl Reach {
+impl CircuitBreaker {
     pub fn outage(&self) -> Option<&Outage> {
-        if let State::Down(outage, _) = &self.state { Some(outage) } else { None }
+        if let State::Open(outage, _) = &self.state { Some(outage) } else { None }
     }
 
     /// Whether a call that has just failed is worth a probe.
     pub fn is_in_doubt(&self, now: Instant) -> bool {
-        matches!(self.state, State::Open { trusted_until } if trusted_until <= Some(now))
+        matches!(self.state, State::Closed { trusted_until } if trusted_until <= Some(now))
     }
 
     pub fn note_probe(&mut self, found: Result<(), SyncError>, now: Instant, jitter: Jitter) {
@@ -70,17 +70,17 @@ impl Reach {
             (Err(found), None) if suggests_outage(&found) => (found.clone(), found.retry_after),
             (_, ended) => {
                 self.recoveries += u32::from(ended.is_some());
-                self.state = State::Open { trusted_until: Some(now + TRUST) };
+                self.state = State::Closed { trusted_until: Some(now + TRUST) };
                 return;
             }
         };
         let (since, mut retry) = match &self.state {
-            State::Down(outage, retry) => (outage.since, *retry),
-            State::Open { .. } => (now, Retry::default()),
+            State::Open(outage, retry) => (outage.since, *retry),
+            State::Closed { .. } => (now, Retry::default()),
         };
         let backoff = if error.reason == Reason::Unauthorized { WHILE_REFUSED } else { WHILE_UNAVAILABLE };
         let next_probe = retry.fail(backoff, asked, now, jitter);
-        self.state = State::Down(Outage { error: SyncError { retry_after: None, ..error }, since, next_probe }, retry);
+        self.state = State::Open(Outage { error: SyncError { retry_after: None, ..error }, since, next_probe }, retry);
     }
 }
 
@@ -92,7 +92,7 @@ mod tests {
 
     #[test]
     fn an_outage_keeps_its_first_words_and_backs_off_until_a_probe_gets_through() {
-        let (mut reach, now) = (Reach::default(), Now::at(0).instant);
+        let (mut breaker, now) = (CircuitBreaker::default(), Now::at(0).instant);
         let throttled =
             |seconds| SyncError { retry_after: Some(Duration::from_secs(seconds)), ..RateLimited.because("429") };
         for (found, expected) in [
@@ -106,10 +106,10 @@ mod tests {
             (Ok(()), None),
             (Err(throttled(600)), Some(("429", 600))),
         ] {
-            reach.note_probe(found, now, Jitter(0.0));
-            let outage = reach.outage().map(|outage| (&*outage.error.message, (outage.next_probe - now).as_secs()));
+            breaker.note_probe(found, now, Jitter(0.0));
+            let outage = breaker.outage().map(|outage| (&*outage.error.message, (outage.next_probe - now).as_secs()));
             assert_eq!(outage, expected);
         }
-        assert_eq!(reach.recoveries, 1);
+        assert_eq!(breaker.recoveries, 1);
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::reach::{Outage, Reach};
+use super::reach::{CircuitBreaker, Outage};
 use crate::api::Placement;
 use crate::controller::key::ObjectKey;
 use crate::engine::FingerprintKey;
@@ -19,19 +19,19 @@ pub struct Session {
     pub fingerprint_key: FingerprintKey,
     /// Changes with the address, the token, the headers, anything of TLS, or the rate.
     pub revision: u64,
-    pub reach: Mutex<Reach>,
+    pub breaker: Mutex<CircuitBreaker>,
     /// Held during a probe, so that those who want one share it.
     pub probing: tokio::sync::Mutex<()>,
 }
 
 impl Session {
     pub fn outage(&self) -> Option<Outage> {
-        self.reach.lock().outage().cloned()
+        self.breaker.lock().outage().cloned()
     }
 
     /// It changes when there is a new reason to think that a call which failed would work.
-    pub fn prospects(&self) -> (u64, u32) {
-        (self.revision, self.reach.lock().recoveries)
+    pub fn retry_epoch(&self) -> (u64, u32) {
+        (self.revision, self.breaker.lock().recoveries)
     }
 
     /// A project or group as a spec names it, reached this way.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 
 use super::object::Object;
-use super::topics::{Indexed, Topic};
+use super::topics::{IndexKey, Indexed};
 use crate::controller::conditions::Status;
 use crate::controller::key::ObjectKey;
 use crate::controller::schedule::digest;
@@ -17,7 +17,7 @@ use crate::controller::schedule::digest;
 pub struct Store<T> {
     contents: RwLock<Contents<T>>,
     /// Keyed, so that nobody can make one topic pass for another.
-    topic_hasher: RandomState,
+    index_hasher: RandomState,
 }
 
 struct Contents<T> {
@@ -34,7 +34,7 @@ struct Entry<T> {
 
 /// What an event from a watch has told.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum News {
+pub enum ChangeKind {
     Nothing,
     /// Only the status differs, and not by a write whose reply we have seen.
     Status,
@@ -44,7 +44,7 @@ pub enum News {
 impl<T> Default for Store<T> {
     fn default() -> Self {
         let contents = Contents { entries: BTreeMap::new(), index: BTreeSet::new() };
-        Self { contents: contents.into(), topic_hasher: RandomState::new() }
+        Self { contents: contents.into(), index_hasher: RandomState::new() }
     }
 }
 
@@ -80,10 +80,10 @@ where
     }
 
     /// The first `limit` keys under a topic, in one namespace or in all.
-    pub fn find(&self, topic: &Topic, namespace: Option<&str>, limit: usize) -> Vec<ObjectKey> {
-        let (topic, contents) = (self.topic_hasher.hash_one(topic), self.contents.read());
-        let from_first = contents.index.range((topic, ObjectKey::first(namespace.unwrap_or_default(), ""))..);
-        let found = from_first.take_while(|(of, key)| *of == topic && is_in(key, namespace));
+    pub fn find(&self, index_key: &IndexKey, namespace: Option<&str>, limit: usize) -> Vec<ObjectKey> {
+        let (index_key, contents) = (self.index_hasher.hash_one(index_key), self.contents.read());
+        let from_first = contents.index.range((index_key, ObjectKey::first(namespace.unwrap_or_default(), ""))..);
+        let found = from_first.take_while(|(of, key)| *of == index_key && is_in(key, namespace));
         found.take(limit).map(|(_, key)| key.clone()).collect()
     }
 
@@ -94,12 +94,12 @@ where
 
     /// Takes an object from a watch, unless a reply was there first.
     /// One from a list is always taken, since a restored cluster counts its versions anew.
-    pub(super) fn observe(&self, key: &ObjectKey, mut object: Object<Spec, S>, is_listed: bool) -> News {
+    pub(super) fn observe(&self, key: &ObjectKey, mut object: Object<Spec, S>, is_listed: bool) -> ChangeKind {
         let (mut contents, watched) = (self.contents.write(), summary(&object));
         let Some(entry) = contents.entries.get_mut(key) else {
             self.reindex(&mut contents.index, key, None, Some(&object));
             contents.entries.insert(key.clone(), Entry { object: object.into(), watched });
-            return News::Edit;
+            return ChangeKind::Edit;
         };
         let is_edit = std::mem::replace(&mut entry.watched, watched) != watched;
         let mut has_new_status = false;
@@ -113,9 +113,9 @@ where
             self.reindex(&mut contents.index, key, Some(&old), Some(&object));
         }
         match (is_edit, has_new_status) {
-            (true, _) => News::Edit,
-            (false, true) => News::Status,
-            (false, false) => News::Nothing,
+            (true, _) => ChangeKind::Edit,
+            (false, true) => ChangeKind::Status,
+            (false, false) => ChangeKind::Nothing,
         }
     }
 
@@ -144,22 +144,22 @@ where
         old: Option<&Object<Spec, S>>,
         new: Option<&Object<Spec, S>>,
     ) {
-        let [old, new] = [old, new].map(|object| object.map(|object| self.topics_of(object)).unwrap_or_default());
-        for topic in old.difference(&new) {
-            index.remove(&(*topic, key.clone()));
+        let [old, new] = [old, new].map(|object| object.map(|object| self.index_keys_of(object)).unwrap_or_default());
+        for index_key in old.difference(&new) {
+            index.remove(&(*index_key, key.clone()));
         }
-        index.extend(new.difference(&old).map(|topic| (*topic, key.clone())));
+        index.extend(new.difference(&old).map(|index_key| (*index_key, key.clone())));
     }
 
-    fn topics_of(&self, object: &Object<Spec, S>) -> BTreeSet<u64> {
-        let mut topics = BTreeSet::new();
-        let mut add = |topic: Topic| _ = topics.insert(self.topic_hasher.hash_one(topic));
-        for (holder, reference) in object.references() {
-            add(Topic::Reads(holder, &reference.name));
-            add(Topic::ReadsKey(holder, &reference.name, &reference.key));
+    fn index_keys_of(&self, object: &Object<Spec, S>) -> BTreeSet<u64> {
+        let mut index_keys = BTreeSet::new();
+        let mut add = |index_key: IndexKey| _ = index_keys.insert(self.index_hasher.hash_one(index_key));
+        for (kind, reference) in object.references() {
+            add(IndexKey::Reads(kind, &reference.name));
+            add(IndexKey::ReadsKey(kind, &reference.name, &reference.key));
         }
-        object.topics(&mut add);
-        topics
+        object.index_keys(&mut add);
+        index_keys
     }
 }
 
@@ -183,19 +183,19 @@ mod tests {
     #[test]
     fn an_edit_that_a_reply_brought_first_is_still_news_and_does_not_set_the_store_back() {
         let (store, key) = (Store::default(), ObjectKey::new(Kind::ProjectWebhook, "shop", "ci"));
-        assert_eq!(store.observe(&key, webhook(8, 1, 1), false), News::Edit);
+        assert_eq!(store.observe(&key, webhook(8, 1, 1), false), ChangeKind::Edit);
         store.refresh(&key, &webhook(10, 2, 2).into());
-        assert_eq!(store.observe(&key, webhook(9, 2, 1), false), News::Edit);
+        assert_eq!(store.observe(&key, webhook(9, 2, 1), false), ChangeKind::Edit);
         assert_eq!(store.get(&key).unwrap().version(), Some(10));
-        assert_eq!(store.observe(&key, webhook(10, 2, 2), false), News::Nothing);
-        assert_eq!(store.observe(&key, webhook(11, 2, 3), false), News::Status);
+        assert_eq!(store.observe(&key, webhook(10, 2, 2), false), ChangeKind::Nothing);
+        assert_eq!(store.observe(&key, webhook(11, 2, 3), false), ChangeKind::Status);
     }
 
     #[test]
     fn the_index_follows_each_object_and_answers_for_one_namespace() {
         let store = Store::default();
         let [first, second] = ["a", "b"].map(|namespace| ObjectKey::new(Kind::ProjectWebhook, namespace, "ci"));
-        let with_hook = |id, namespace| store.find(&Topic::HasHook(id), namespace, usize::MAX);
+        let with_hook = |id, namespace| store.find(&IndexKey::HasHook(id), namespace, usize::MAX);
         store.observe(&first, webhook(1, 1, 7), false);
         store.observe(&second, webhook(2, 1, 7), false);
         assert_eq!(with_hook(7, None), [first.clone(), second.clone()]);

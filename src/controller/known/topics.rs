@@ -7,16 +7,16 @@ use crate::api::{ConflictPolicy, GitOpsKind, KeyRef, ValueRef, WebhookSpec};
 use crate::engine::destination::{canonical, has_placeholders};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Display)]
-pub enum Holder {
+pub enum ValueKind {
     Secret,
     ConfigMap,
 }
 
 #[derive(Hash)]
-pub enum Topic<'a> {
+pub enum IndexKey<'a> {
     /// It names some key of the Secret or ConfigMap with this name.
-    Reads(Holder, &'a str),
-    ReadsKey(Holder, &'a str, &'a str),
+    Reads(ValueKind, &'a str),
+    ReadsKey(ValueKind, &'a str, &'a str),
     /// It needs a watch on this kind.
     Follows(GitOpsKind),
     ReadsReceiver(&'a str),
@@ -42,81 +42,81 @@ pub enum Topic<'a> {
 
 pub trait Indexed {
     /// The keys of Secrets and ConfigMaps that a pass on it reads.
-    fn references(&self) -> Vec<(Holder, &KeyRef)>;
+    fn references(&self) -> Vec<(ValueKind, &KeyRef)>;
 
     /// Those besides its references.
-    fn topics(&self, add: &mut impl FnMut(Topic));
+    fn index_keys(&self, add: &mut impl FnMut(IndexKey));
 }
 
-fn held(reference: ValueRef<'_>) -> Option<(Holder, &KeyRef)> {
+fn held(reference: ValueRef<'_>) -> Option<(ValueKind, &KeyRef)> {
     match reference {
-        ValueRef::Secret(key) => Some((Holder::Secret, key)),
-        ValueRef::ConfigMap(key) => Some((Holder::ConfigMap, key)),
+        ValueRef::Secret(key) => Some((ValueKind::Secret, key)),
+        ValueRef::ConfigMap(key) => Some((ValueKind::ConfigMap, key)),
         ValueRef::Receiver(_) => None,
     }
 }
 
 impl Indexed for Connection {
-    fn references(&self) -> Vec<(Holder, &KeyRef)> {
+    fn references(&self) -> Vec<(ValueKind, &KeyRef)> {
         self.spec.iter().flat_map(|spec| spec.connection.references()).filter_map(held).collect()
     }
 
-    fn topics(&self, add: &mut impl FnMut(Topic)) {
+    fn index_keys(&self, add: &mut impl FnMut(IndexKey)) {
         if let Some(address) = self.address() {
-            add(Topic::LeadsTo(address.as_str()));
+            add(IndexKey::LeadsTo(address.as_str()));
         }
     }
 }
 
 impl Indexed for Webhook {
-    fn references(&self) -> Vec<(Holder, &KeyRef)> {
+    fn references(&self) -> Vec<(ValueKind, &KeyRef)> {
         self.spec.iter().flat_map(|spec| spec.settings.references()).filter_map(held).collect()
     }
 
-    fn topics(&self, add: &mut impl FnMut(Topic)) {
+    fn index_keys(&self, add: &mut impl FnMut(IndexKey)) {
         let places = self.recorded_places();
         for way in places.iter().map(|place| place.connection_ref()).chain(self.connection_ref()) {
-            add(Topic::Uses(&way.name));
+            add(IndexKey::Uses(&way.name));
         }
         for receiver in self.receivers() {
-            add(Topic::Follows(GitOpsKind::Receiver));
-            add(Topic::ReadsReceiver(receiver));
+            add(IndexKey::Follows(GitOpsKind::Receiver));
+            add(IndexKey::ReadsReceiver(receiver));
         }
         if let Some(id) = self.status.hook_id {
-            add(Topic::HasHook(id));
+            add(IndexKey::HasHook(id));
         }
         if let Some(list) = self.shareable_list(&self.status) {
-            add(Topic::SharesList(list));
+            add(IndexKey::SharesList(list));
         }
         let adopts = |spec: &&WebhookSpec| spec.settings.on_conflict == ConflictPolicy::Adopt && !self.is_deleting();
         let Some(spec) = self.spec.as_ref().ok().filter(adopts) else { return };
-        add(Topic::MayInherit(&spec.parent.to_string().to_lowercase(), &spec.settings.url));
+        add(IndexKey::MayInherit(&spec.parent.to_string().to_lowercase(), &spec.settings.url));
         if !self.is_ready() {
             match self.import_source().ok().and_then(|import_source| import_source.hook_id()) {
-                Some(id) => add(Topic::AdoptsHook(id)),
-                None if has_placeholders(&spec.settings.url) => add(Topic::AdoptsByVariables),
-                None => add(Topic::AdoptsAt(&canonical(&spec.settings.url))),
+                Some(id) => add(IndexKey::AdoptsHook(id)),
+                None if has_placeholders(&spec.settings.url) => add(IndexKey::AdoptsByVariables),
+                None => add(IndexKey::AdoptsAt(&canonical(&spec.settings.url))),
             }
         }
     }
 }
 
 impl Indexed for Set {
-    fn references(&self) -> Vec<(Holder, &KeyRef)> {
+    fn references(&self) -> Vec<(ValueKind, &KeyRef)> {
         Vec::new()
     }
 
-    fn topics(&self, add: &mut impl FnMut(Topic)) {
+    fn index_keys(&self, add: &mut impl FnMut(IndexKey)) {
         if let Some(way) = self.connection_ref() {
-            add(Topic::Uses(&way.name));
+            add(IndexKey::Uses(&way.name));
         }
         if let Some(kind) = self.followed_kind() {
-            add(Topic::Follows(kind));
+            add(IndexKey::Follows(kind));
         }
         if self.spec.as_ref().is_ok_and(|spec| spec.template.spec.on_conflict == ConflictPolicy::Adopt)
             && !self.is_deleting()
         {
-            add(Topic::AdoptsByTemplate);
+            add(IndexKey::AdoptsByTemplate);
         }
     }
 }

@@ -7,19 +7,19 @@ use parking_lot::Mutex;
 use secrecy::SecretString;
 use tokio::time::Instant;
 
-use super::topics::Holder;
+use super::topics::ValueKind;
 use crate::controller::schedule::Retry;
 use crate::engine::SyncError;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Source {
-    pub holder: Holder,
+pub struct ValueObject {
+    pub kind: ValueKind,
     pub namespace: String,
     pub name: String,
 }
 
 #[derive(Default)]
-pub enum Contents {
+pub enum CachedValues {
     #[default]
     Unread,
     /// For each key that was named at the time, its value or why there is none. No other key is kept.
@@ -28,7 +28,7 @@ pub enum Contents {
     Unreadable(SyncError, Retry),
 }
 
-impl Contents {
+impl CachedValues {
     /// `None` if it takes a read to answer.
     pub fn value(&self, key: &str, now: Instant) -> Option<Result<SecretString, SyncError>> {
         match self {
@@ -44,19 +44,19 @@ impl Contents {
 
 /// Each source is read once, however many objects share it: they queue at its lock.
 #[derive(Default)]
-pub struct Values(Mutex<BTreeMap<Source, Arc<tokio::sync::Mutex<Contents>>>>);
+pub struct ValueCache(Mutex<BTreeMap<ValueObject, Arc<tokio::sync::Mutex<CachedValues>>>>);
 
-impl Values {
-    pub fn of(&self, source: &Source) -> Arc<tokio::sync::Mutex<Contents>> {
+impl ValueCache {
+    pub fn of(&self, source: &ValueObject) -> Arc<tokio::sync::Mutex<CachedValues>> {
         self.0.lock().entry(source.clone()).or_default().clone()
     }
 
     /// A read that is under way fills contents that nobody will find again.
-    pub fn forget(&self, source: &Source) {
+    pub fn forget(&self, source: &ValueObject) {
         self.0.lock().remove(source);
     }
 
-    pub fn sources(&self) -> Vec<Source> {
+    pub fn sources(&self) -> Vec<ValueObject> {
         self.0.lock().keys().cloned().collect()
     }
 }

@@ -5,16 +5,16 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
-use super::births::Births;
-use super::checks::Checks;
-use super::coverage::{Coverage, Needs};
-use super::feeds::{Feed, Feeds};
+use super::births::Expectations;
+use super::checks::CheckDeadlines;
+use super::coverage::{Needs, WatchHealth};
+use super::feeds::{GitOpsCache, GitOpsWatch};
 use super::grants::{self, Grants, Permit};
 use super::object::{Connection, Object, Set, Webhook};
 use super::sessions::Sessions;
-use super::store::{News, Store};
-use super::topics::{Indexed, Topic};
-use super::values::{Source, Values};
+use super::store::{ChangeKind, Store};
+use super::topics::{IndexKey, Indexed};
+use super::values::{ValueCache, ValueObject};
 use crate::api::{ConnectionRef, GitOpsKind, Kind};
 use crate::controller::conditions::Status;
 use crate::controller::key::ObjectKey;
@@ -23,16 +23,16 @@ use crate::engine::{SyncError, sets};
 type Labels = BTreeMap<String, String>;
 
 #[derive(Default)]
-pub struct Known {
+pub struct Cache {
     pub connections: Store<Connection>,
     pub webhooks: Store<Webhook>,
     pub sets: Store<Set>,
-    pub coverage: Coverage,
-    pub values: Values,
-    pub feeds: Feeds,
+    pub watch_health: WatchHealth,
+    pub values: ValueCache,
+    pub gitops: GitOpsCache,
     pub sessions: Sessions,
-    pub checks: Checks,
-    pub births: Births,
+    pub checks: CheckDeadlines,
+    pub expectations: Expectations,
     namespace_labels: RwLock<BTreeMap<String, Labels>>,
     /// Of each cluster connection, as last seen. They outlive it, for deletions that go by remembered credentials.
     grants: RwLock<BTreeMap<ObjectKey, Grants>>,
@@ -43,25 +43,25 @@ pub struct Known {
 }
 
 /// A type of object that has a store.
-pub trait Stored: Indexed + Sized {
-    fn store(known: &Known) -> &Store<Self>;
+pub trait Cached: Indexed + Sized {
+    fn store(cache: &Cache) -> &Store<Self>;
 }
 
-impl Stored for Connection {
-    fn store(known: &Known) -> &Store<Self> {
-        &known.connections
+impl Cached for Connection {
+    fn store(cache: &Cache) -> &Store<Self> {
+        &cache.connections
     }
 }
 
-impl Stored for Webhook {
-    fn store(known: &Known) -> &Store<Self> {
-        &known.webhooks
+impl Cached for Webhook {
+    fn store(cache: &Cache) -> &Store<Self> {
+        &cache.webhooks
     }
 }
 
-impl Stored for Set {
-    fn store(known: &Known) -> &Store<Self> {
-        &known.sets
+impl Cached for Set {
+    fn store(cache: &Cache) -> &Store<Self> {
+        &cache.sets
     }
 }
 
@@ -71,21 +71,21 @@ pub fn candidates(namespace: &str, reference: &ConnectionRef) -> Vec<ObjectKey> 
 }
 
 /// Taking in what the API server has said.
-impl Known {
+impl Cache {
     pub fn new(operator_namespace: &str) -> Self {
         Self { operator_namespace: operator_namespace.into(), ..Self::default() }
     }
 
-    pub fn observe<Spec, S: Status>(&self, key: &ObjectKey, object: Object<Spec, S>, is_listed: bool) -> News
+    pub fn observe<Spec, S: Status>(&self, key: &ObjectKey, object: Object<Spec, S>, is_listed: bool) -> ChangeKind
     where
-        Object<Spec, S>: Stored,
+        Object<Spec, S>: Cached,
     {
         self.change(key, |store| store.observe(key, object, is_listed))
     }
 
     pub fn refresh<Spec, S: Status>(&self, key: &ObjectKey, object: &Arc<Object<Spec, S>>)
     where
-        Object<Spec, S>: Stored,
+        Object<Spec, S>: Cached,
     {
         self.change(key, |store| store.refresh(key, object));
     }
@@ -94,15 +94,15 @@ impl Known {
     /// its end, and with that perhaps the withdrawal of a grant.
     pub fn remove<Spec, S: Status>(&self, key: &ObjectKey, version: Option<u64>)
     where
-        Object<Spec, S>: Stored,
+        Object<Spec, S>: Cached,
     {
         self.change(key, |store: &Store<Object<Spec, S>>| {
-            if store.get(key).is_some_and(|known| version.is_none() || known.version() <= version) {
+            if store.get(key).is_some_and(|cached| version.is_none() || cached.version() <= version) {
                 store.remove(key);
             }
         });
         // It may have gone to another shard.
-        self.births.forget(key);
+        self.expectations.forget(key);
         if version.is_none() {
             self.grants.write().remove(key);
         }
@@ -110,10 +110,10 @@ impl Known {
 
     /// Whether that is a change.
     pub fn set_namespace_labels(&self, namespace: &str, labels: Option<Labels>) -> bool {
-        let mut known = self.namespace_labels.write();
+        let mut cached = self.namespace_labels.write();
         let old = match &labels {
-            Some(labels) => known.insert(namespace.into(), labels.clone()),
-            None => known.remove(namespace),
+            Some(labels) => cached.insert(namespace.into(), labels.clone()),
+            None => cached.remove(namespace),
         };
         old != labels
     }
@@ -121,13 +121,14 @@ impl Known {
     /// Makes a change to one object, and brings along what is derived from it.
     fn change<Spec, S: Status, T>(&self, key: &ObjectKey, change: impl FnOnce(&Store<Object<Spec, S>>) -> T) -> T
     where
-        Object<Spec, S>: Stored,
+        Object<Spec, S>: Cached,
     {
-        let store = Stored::store(self);
+        let store = Cached::store(self);
         let old = store.get(key);
         let result = change(store);
-        for (holder, reference) in old.iter().flat_map(|old| old.references()) {
-            let source = Source { holder, namespace: self.secrets_namespace(key).into(), name: reference.name.clone() };
+        for (kind, reference) in old.iter().flat_map(|old| old.references()) {
+            let source =
+                ValueObject { kind, namespace: self.secrets_namespace(key).into(), name: reference.name.clone() };
             self.release_unless_named(&source, &reference.key);
         }
         if key.kind == Kind::ClusterGitLabConnection
@@ -139,15 +140,15 @@ impl Known {
         result
     }
 
-    pub fn release_unless_named(&self, source: &Source, key: &str) {
-        if self.readers(&Topic::ReadsKey(source.holder, &source.name, key), &source.namespace, 1).is_empty() {
+    pub fn release_unless_named(&self, source: &ValueObject, key: &str) {
+        if self.readers(&IndexKey::ReadsKey(source.kind, &source.name, key), &source.namespace, 1).is_empty() {
             self.values.forget(source);
         }
     }
 }
 
 /// Questions.
-impl Known {
+impl Cache {
     /// Where an object's Secrets and ConfigMaps are.
     pub fn secrets_namespace<'a>(&'a self, key: &'a ObjectKey) -> &'a str {
         key.namespace_if_any().unwrap_or(&self.operator_namespace)
@@ -162,7 +163,7 @@ impl Known {
     pub fn has_connection_to(&self, address: &str, namespace: &str) -> bool {
         [namespace, ""]
             .into_iter()
-            .any(|scope| !self.connections.find(&Topic::LeadsTo(address), Some(scope), 1).is_empty())
+            .any(|scope| !self.connections.find(&IndexKey::LeadsTo(address), Some(scope), 1).is_empty())
     }
 
     /// The connection that an object is, or refers to.
@@ -176,32 +177,33 @@ impl Known {
     }
 
     /// Whether the watches have shown all that a pass on this object reads. If not, it is among those that wait.
-    pub fn admits(&self, key: &ObjectKey) -> bool {
+    pub fn request_watches_for(&self, key: &ObjectKey) -> bool {
         let prunes = |webhook: Arc<Webhook>| webhook.spec.as_ref().is_ok_and(|spec| spec.settings.prune_unmanaged);
         let needs = Needs {
             cluster_connection: self.connection_of(key).is_some_and(|way| way.kind == Kind::ClusterGitLabConnection),
             prunes: self.webhooks.get(key).is_some_and(prunes),
         };
-        let is_covered = self.coverage.covers(key, needs);
+        let is_covered = self.watch_health.covers(key, needs);
         if !is_covered {
             self.waiting.lock().insert(key.clone());
         }
         // A feed's first answer wakes all its followers.
-        is_covered && self.feed_of(key).is_none_or(|feed| self.feeds.ask(feed))
+        is_covered && self.gitops_watch_of(key).is_none_or(|gitops_watch| self.gitops.ask(gitops_watch))
     }
 
-    fn feed_of(&self, key: &ObjectKey) -> Option<Feed> {
+    fn gitops_watch_of(&self, key: &ObjectKey) -> Option<GitOpsWatch> {
         let kind = match self.webhooks.get(key) {
             Some(webhook) => webhook.receivers().next().map(|_| GitOpsKind::Receiver),
             None => self.sets.get(key)?.followed_kind(),
         };
-        Some(Feed { kind: kind?, namespace: key.namespace.to_string() })
+        Some(GitOpsWatch { kind: kind?, namespace: key.namespace.to_string() })
     }
 
     /// The webhooks and Sets that need a feed.
-    pub fn followers_of(&self, Feed { kind, namespace }: &Feed) -> Vec<ObjectKey> {
-        let (topic, namespace) = (Topic::Follows(*kind), Some(&**namespace));
-        [self.webhooks.find(&topic, namespace, usize::MAX), self.sets.find(&topic, namespace, usize::MAX)].concat()
+    pub fn users_of_watch(&self, GitOpsWatch { kind, namespace }: &GitOpsWatch) -> Vec<ObjectKey> {
+        let (index_key, namespace) = (IndexKey::Follows(*kind), Some(&**namespace));
+        [self.webhooks.find(&index_key, namespace, usize::MAX), self.sets.find(&index_key, namespace, usize::MAX)]
+            .concat()
     }
 
     /// The objects to try again now that a watch has changed its state.
@@ -226,17 +228,18 @@ impl Known {
 
     /// The webhooks and Sets that may use a connection.
     pub fn users_of(&self, connection: &ObjectKey) -> Vec<ObjectKey> {
-        let (topic, namespace) = (Topic::Uses(&connection.name), connection.namespace_if_any());
-        [self.webhooks.find(&topic, namespace, usize::MAX), self.sets.find(&topic, namespace, usize::MAX)].concat()
+        let (index_key, namespace) = (IndexKey::Uses(&connection.name), connection.namespace_if_any());
+        [self.webhooks.find(&index_key, namespace, usize::MAX), self.sets.find(&index_key, namespace, usize::MAX)]
+            .concat()
     }
 
     /// The connections and webhooks that name a Secret or ConfigMap.
-    pub fn readers_of(&self, source: &Source) -> Vec<ObjectKey> {
-        self.readers(&Topic::Reads(source.holder, &source.name), &source.namespace, usize::MAX)
+    pub fn readers_of(&self, source: &ValueObject) -> Vec<ObjectKey> {
+        self.readers(&IndexKey::Reads(source.kind, &source.name), &source.namespace, usize::MAX)
     }
 
     /// The keys that they name.
-    pub fn named_keys(&self, source: &Source) -> BTreeSet<String> {
+    pub fn named_keys(&self, source: &ValueObject) -> BTreeSet<String> {
         let mut named = BTreeSet::new();
         for reader in self.readers_of(source) {
             let (webhook, connection) = (self.webhooks.get(&reader), self.connections.get(&reader));
@@ -244,7 +247,7 @@ impl Known {
                 .iter()
                 .flat_map(|one| one.references())
                 .chain(connection.iter().flat_map(|one| one.references()));
-            let to_source = references.filter(|(holder, key)| *holder == source.holder && key.name == source.name);
+            let to_source = references.filter(|(kind, key)| *kind == source.kind && key.name == source.name);
             named.extend(to_source.map(|(_, reference)| reference.key.clone()));
         }
         named
@@ -277,12 +280,12 @@ impl Known {
         [self.connections.keys(namespace), self.sets.keys(namespace), self.webhooks.keys(namespace)].concat()
     }
 
-    fn readers(&self, topic: &Topic, namespace: &str, limit: usize) -> Vec<ObjectKey> {
-        let mut readers = self.connections.find(topic, Some(namespace), limit);
+    fn readers(&self, index_key: &IndexKey, namespace: &str, limit: usize) -> Vec<ObjectKey> {
+        let mut readers = self.connections.find(index_key, Some(namespace), limit);
         if namespace == self.operator_namespace {
-            readers.extend(self.connections.find(topic, Some(""), limit));
+            readers.extend(self.connections.find(index_key, Some(""), limit));
         }
-        readers.extend(self.webhooks.find(topic, Some(namespace), limit));
+        readers.extend(self.webhooks.find(index_key, Some(namespace), limit));
         readers
     }
 }
@@ -298,18 +301,18 @@ mod tests {
     #[test]
     fn grants_outlive_their_connection_only_if_its_end_was_seen() {
         for (gone_at, is_permitted) in [(Some(2), true), (None, false)] {
-            let (known, key) = (Known::new("home"), ObjectKey::new(Kind::ClusterGitLabConnection, "", "default"));
+            let (cache, key) = (Cache::new("home"), ObjectKey::new(Kind::ClusterGitLabConnection, "", "default"));
             let spec = json!({"token": {"secretKeyRef": {"name": "a", "key": "a"}}, "grants": [{"namespaces": ["*"], "paths": ["**"]}]});
-            known.observe(
+            cache.observe(
                 &key,
                 from_json::<ClusterGitLabConnectionSpec, ConnectionStatus>(
                     json!({"metadata": {"resourceVersion": "1"}, "spec": spec}),
                 ),
                 true,
             );
-            known.remove::<ClusterGitLabConnectionSpec, ConnectionStatus>(&key, gone_at);
+            cache.remove::<ClusterGitLabConnectionSpec, ConnectionStatus>(&key, gone_at);
             assert_eq!(
-                known.permit(&key, &ObjectKey::new(Kind::ProjectWebhook, "shop", "ci"), false).is_ok(),
+                cache.permit(&key, &ObjectKey::new(Kind::ProjectWebhook, "shop", "ci"), false).is_ok(),
                 is_permitted
             );
         }

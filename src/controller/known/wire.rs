@@ -61,13 +61,13 @@ impl From<WireMetadata> for ObjectMeta {
 /// One of our resources.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(from = "Wire", bound = "Spec: DeserializeOwned, Status: DeserializeOwned + Default")]
-pub struct Served<Spec, Status> {
+pub struct Decoded<Spec, Status> {
     /// What kube needs: the name, the namespace and the version.
     pub metadata: ObjectMeta,
     pub object: Object<Spec, Status>,
 }
 
-impl<Spec: DeserializeOwned, Status: DeserializeOwned + Default> From<Wire> for Served<Spec, Status> {
+impl<Spec: DeserializeOwned, Status: DeserializeOwned + Default> From<Wire> for Decoded<Spec, Status> {
     fn from(wire: Wire) -> Self {
         let spec = serde_json::from_str(wire.spec.as_deref().map_or("{}", RawValue::get)).map_err(|error| {
             let cure = "correct it, and check that the CRDs are of the operator's version";
@@ -85,11 +85,11 @@ impl<Spec: DeserializeOwned, Status: DeserializeOwned + Default> From<Wire> for 
 /// Any object, of which the API server sends only the metadata.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(from = "Wire")]
-pub struct Stamp {
+pub struct MetadataOnly {
     pub metadata: ObjectMeta,
 }
 
-impl From<Wire> for Stamp {
+impl From<Wire> for MetadataOnly {
     fn from(wire: Wire) -> Self {
         Self { metadata: wire.metadata.into() }
     }
@@ -155,7 +155,7 @@ macro_rules! dynamic_resource {
     };
 }
 
-impl<Spec, Status> Resource for Served<Spec, Status> {
+impl<Spec, Status> Resource for Decoded<Spec, Status> {
     dynamic_resource!(false);
 }
 
@@ -163,7 +163,7 @@ impl Resource for GitOpsObject {
     dynamic_resource!(false);
 }
 
-impl Resource for Stamp {
+impl Resource for MetadataOnly {
     dynamic_resource!(true);
 }
 
@@ -171,5 +171,5 @@ impl Resource for Stamp {
 pub fn from_json<Spec: DeserializeOwned, Status: DeserializeOwned + Default>(
     json: serde_json::Value,
 ) -> Object<Spec, Status> {
-    serde_json::from_str::<Served<_, _>>(&json.to_string()).unwrap().object
+    serde_json::from_str::<Decoded<_, _>>(&json.to_string()).unwrap().object
 }

@@ -16,7 +16,7 @@ use super::walk::Walk;
 use crate::api::{PROJECT_PATH, Placement, ProjectSource, ProjectWebhookSetSpec, RECONCILE_REQUESTED_AT, SET_LABEL};
 use crate::controller::connection::{Access, Outages, course};
 use crate::controller::key::{ObjectKey, Task};
-use crate::controller::known::{Known, LastSeenPath, Set};
+use crate::controller::known::{Cache, LastSeenPath, Set};
 use crate::controller::schedule::{Attempt, Dequeued, QueueSender, Requeue, Schedule, StateMap, digest};
 use crate::controller::seams::{Clock, Rng};
 use crate::controller::telemetry::Metrics;
@@ -59,7 +59,7 @@ pub struct Memory {
 }
 
 pub struct Lister<'a> {
-    pub known: &'a Known,
+    pub cache: &'a Cache,
     pub access: &'a Access<'a>,
     pub outages: &'a Outages<'a>,
     pub queue: &'a QueueSender<Task>,
@@ -102,7 +102,7 @@ impl Lister<'_> {
 
     pub async fn run(&self, key: &ObjectKey, dequeued: Dequeued) -> Option<Requeue> {
         let mut memory = self.states.take(key).unwrap_or_default();
-        let set = self.known.sets.get(key).filter(|set| !set.is_deleting())?;
+        let set = self.cache.sets.get(key).filter(|set| !set.is_deleting())?;
         if !self.inquiries.lock().contains_key(key) {
             // Only the answers outlast a stop, which a broken watch is enough to cause.
             *memory = Memory { look_ups: memory.look_ups, ..Memory::default() };
@@ -131,7 +131,7 @@ impl Lister<'_> {
         }
         let request = set.annotation(RECONCILE_REQUESTED_AT);
         let (session, began) = (&question.session, self.clock.now());
-        let inputs = digest((set.generation(), request, session.prospects()));
+        let inputs = digest((set.generation(), request, session.retry_epoch()));
         if let Some(priority) = memory.schedule.due(inputs, dequeued.line, began) {
             let client = session.client.clone().with_priority(priority).for_flow(dequeued.flow);
             let attempt = Attempt { inputs, priority, offset: digest(set.uid()), interval: spec.interval.get() };
@@ -162,10 +162,10 @@ impl Lister<'_> {
         client: Client,
         memory: &mut Memory,
     ) -> Result<Listing, SyncError> {
-        let children = || self.known.children_of(key, set);
+        let children = || self.cache.children_of(key, set);
         match (spec.projects.source(), &question.deployed) {
             (Ok(ProjectSource::Listed(project_scope)), _) => {
-                let walk = Walk { question, client, named: self.known.named_as_children_of(key) };
+                let walk = Walk { question, client, named: self.cache.named_as_children_of(key) };
                 walk.list(project_scope, &spec.projects, children, &mut memory.last_seen_path).await
             }
             (_, Some(deployed)) => {
@@ -182,7 +182,7 @@ impl Lister<'_> {
         let Some(deployed) = &question.deployed else { return false };
         let mut unanswered = deployed.on(question.session.client.address());
         unanswered.retain(|path, _| question.permit.allows(path) && look_ups.get(path).is_none());
-        for child in self.known.children_of(key, set).values() {
+        for child in self.cache.children_of(key, set).values() {
             unanswered.remove(&*child.annotation(PROJECT_PATH).unwrap_or_default().to_lowercase());
         }
         !unanswered.is_empty()
@@ -194,7 +194,7 @@ impl Lister<'_> {
             Projects::Unknown => true,
             Projects::Unlistable(_) | Projects::Postponed(_) => false,
             Projects::Listed(listing) => {
-                self.known.children_of(key, set).iter().any(|(id, child)| !listing.has_judged(*id, child))
+                self.cache.children_of(key, set).iter().any(|(id, child)| !listing.has_judged(*id, child))
             }
         }
     }
@@ -209,11 +209,11 @@ impl Lister<'_> {
         let (place, deployed) = match spec.projects.source().map_err(|why| Reason::InvalidSpec.because(why))? {
             ProjectSource::Listed(project_scope) => (session.place(project_scope.reference()), None),
             ProjectSource::DeployedBy(by) => {
-                (session.place(by.kind), Some(self.known.feeds.deployed_repositories(&key.namespace, by)?))
+                (session.place(by.kind), Some(self.cache.gitops.deployed_repositories(&key.namespace, by)?))
             }
         };
         let course = course(&reference, &place, self.last_place(key, set, &place).as_slice())?;
-        let permit = self.known.permit(&session.connection, key, false)?;
+        let permit = self.cache.permit(&session.connection, key, false)?;
         let selector = serde_json::json!(spec.projects).to_string();
         let frame = digest((set.uid(), selector, &place.connection, &place.gitlab_url, &permit));
         let id = QuestionId { frame, repositories: digest(&deployed) };
@@ -223,7 +223,7 @@ impl Lister<'_> {
     /// Where it last listed. If a restore has lost that, or 0.1.0 never wrote it, its children know.
     fn last_place(&self, key: &ObjectKey, set: &Set, here: &Placement) -> Option<Placement> {
         set.status.listing.clone().or_else(|| {
-            let mut children = self.known.named_as_children_of(key).into_values();
+            let mut children = self.cache.named_as_children_of(key).into_values();
             let place = children.find_map(|child| child.label(SET_LABEL).and(child.recorded_places().pop()))?;
             Some(Placement { reference: here.reference.clone(), ..place })
         })

@@ -19,7 +19,7 @@ use crate::api::SetStatus;
 use crate::controller::cluster::{Failure, Objects, Reporter, StatusRetry};
 use crate::controller::conditions::{self, NewCondition};
 use crate::controller::key::ObjectKey;
-use crate::controller::known::{Known, Set};
+use crate::controller::known::{Cache, Set};
 use crate::controller::schedule::{Requeue, Retry, StateMap};
 use crate::controller::seams::{Clock, Rng};
 use crate::engine::SyncError;
@@ -50,7 +50,7 @@ pub struct Memory {
 }
 
 pub struct Reconciler<'a> {
-    pub known: &'a Known,
+    pub cache: &'a Cache,
     pub lister: &'a Lister<'a>,
     pub writer: Writer<'a>,
     pub objects: &'a Objects<'a>,
@@ -68,7 +68,7 @@ type Progress = (Option<(SetStatus, Vec<NewCondition>)>, Option<Requeue>);
 impl Reconciler<'_> {
     pub async fn reconcile(&self, key: &ObjectKey) -> Option<Requeue> {
         let mut memory = self.states.take(key).unwrap_or_default();
-        let Some(mut set) = self.known.sets.get(key).filter(|set| set.has_finalizer() || !set.is_deleting()) else {
+        let Some(mut set) = self.cache.sets.get(key).filter(|set| set.has_finalizer() || !set.is_deleting()) else {
             self.lister.stop(key);
             return None;
         };
@@ -141,7 +141,7 @@ impl Reconciler<'_> {
         let (mut unwritten, mut next, mut fault) = (Unwritten::new(), None, None);
         if let Ok(spec) = &set.spec {
             let template = Template::new(key, set, spec, &self.shard_keys);
-            let named = self.known.named_as_children_of(key);
+            let named = self.cache.named_as_children_of(key);
             let strays = self.strays(key, life, &named, spec.interval.get(), memory).await?;
             let family = Family { template: &template, life, named: &named };
             (unwritten, next) = self.writer.write_all(&family, &strays, &mut memory.backlog).await;
@@ -152,7 +152,7 @@ impl Reconciler<'_> {
         }
         let status = match life {
             Life::Active(projects) => {
-                report::status(set, projects, &self.known.children_of(key, set), &unwritten, fault.as_ref())
+                report::status(set, projects, &self.cache.children_of(key, set), &unwritten, fault.as_ref())
             }
             Life::Suspended => Some((SetStatus::clone(&set.status), conditions::suspended())),
             Life::Deleting if unwritten.is_empty() => self.set_finalizer(key, set, false).await.map(|()| None)?,

@@ -11,7 +11,7 @@ use super::backlog::{Backlog, Outcome};
 use super::children::{Children, Family, Life, Write};
 use super::report::Unwritten;
 use crate::controller::cluster::{Events, Failure, Objects, Origin};
-use crate::controller::known::{Known, Set, Webhook};
+use crate::controller::known::{Cache, Set, Webhook};
 use crate::controller::schedule::Requeue;
 use crate::controller::seams::{Clock, Rng};
 use crate::engine::{Reason, SyncError};
@@ -19,7 +19,7 @@ use crate::engine::{Reason, SyncError};
 const WRITERS: usize = 8;
 
 pub struct Writer<'a> {
-    pub known: &'a Known,
+    pub cache: &'a Cache,
     pub objects: &'a Objects<'a>,
     pub events: &'a Events,
     pub clock: Clock,
@@ -60,13 +60,13 @@ impl Writer<'_> {
         // Thousands of children in a row can need no write, and everything else runs in this same task.
         tokio::task::coop::consume_budget().await;
         // From the store as it is now, and not as it was when the pass began.
-        let watched = self.known.webhooks.get(&family.template.child_key(id));
+        let watched = self.cache.webhooks.get(&family.template.child_key(id));
         let found = watched.iter().chain(stray).max_by_key(|child| child.version());
         let write = match family.decide(id, found) {
             Ok(write) => write?,
             Err(error) => return Some((id, Some(error), None)),
         };
-        if !self.is_unchanged(family, self.known.sets.get(family.template.key).as_deref()) {
+        if !self.is_unchanged(family, self.cache.sets.get(family.template.key).as_deref()) {
             return Some((id, None, None));
         }
         let uid = found.map(|child| child.uid());
@@ -99,7 +99,7 @@ impl Writer<'_> {
             Write::Patch(child, patch) => {
                 // Taking a child from no owner or another shard, for a Set that has in truth just let it go, would undo
                 // a person's order, and could have the garbage collector delete it.
-                let is_taken = !set.owns(&child) || self.known.webhooks.get(&key).is_none();
+                let is_taken = !set.owns(&child) || self.cache.webhooks.get(&key).is_none();
                 if is_taken
                     && !self.is_unchanged(family, self.objects.read_again(family.template.key).await?.as_deref())
                 {

@@ -6,7 +6,7 @@ use hyper::StatusCode;
 use parking_lot::Mutex;
 
 use super::metrics::Metrics;
-use crate::controller::known::Known;
+use crate::controller::known::Cache;
 use crate::http;
 
 #[derive(Clone, Default)]
@@ -14,7 +14,7 @@ pub enum Role {
     #[default]
     Starting,
     Standby,
-    Leader(Arc<Known>),
+    Leader(Arc<Cache>),
 }
 
 #[derive(Default)]
@@ -36,14 +36,14 @@ impl Health {
             ("/readyz", Role::Starting) => {
                 http::text(StatusCode::SERVICE_UNAVAILABLE, "not ready: still reading from the API server")
             }
-            ("/readyz", Role::Leader(known)) if !known.coverage.namespaces().iter().any(|(_, works)| *works) => {
+            ("/readyz", Role::Leader(cache)) if !cache.watch_health.namespaces().iter().any(|(_, works)| *works) => {
                 http::text(
                     StatusCode::SERVICE_UNAVAILABLE,
                     "not ready: no namespace is being watched; the log says why",
                 )
             }
             ("/readyz", _) => http::text(StatusCode::OK, "ok"),
-            ("/metrics", Role::Leader(known)) => self.metrics.scrape(Some(known)),
+            ("/metrics", Role::Leader(cache)) => self.metrics.scrape(Some(cache)),
             ("/metrics", _) => self.metrics.scrape(None),
             _ => http::text(StatusCode::NOT_FOUND, "try /healthz, /readyz or /metrics"),
         }

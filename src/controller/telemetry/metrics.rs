@@ -14,7 +14,7 @@ use tokio::time::Instant;
 use crate::api::Kind;
 use crate::controller::conditions::{READY, Status};
 use crate::controller::key::ObjectKey;
-use crate::controller::known::{Known, Sessions};
+use crate::controller::known::{Cache, Sessions};
 use crate::engine::SyncError;
 use crate::http;
 
@@ -121,43 +121,43 @@ impl Metrics {
     }
 
     /// A standby has no term, so it reports no objects and nothing is counted twice.
-    pub fn scrape(&self, known: Option<&Known>) -> http::Response {
+    pub fn scrape(&self, cache: Option<&Cache>) -> http::Response {
         let registry = self.registry.lock();
         [&self.watching, &self.objects, &self.disabled, &self.budget, &self.token_expiry]
             .into_iter()
             .chain([&self.connection_ready, &self.overdue_checks, &self.overdue_seconds])
             .for_each(Gauges::clear);
-        if let Some(known) = known {
-            for (namespace, works) in known.coverage.namespaces() {
+        if let Some(cache) = cache {
+            for (namespace, works) in cache.watch_health.namespaces() {
                 self.watching.get_or_create(&vec![("watched_namespace", namespace)]).set(works.into());
             }
         }
         // Counts of what is half listed would resolve alerts.
-        if let Some(known) = known.filter(|known| known.coverage.has_begun()) {
-            self.count_objects(known);
-            self.show_connections(known);
-            self.show_budgets(&known.sessions);
+        if let Some(cache) = cache.filter(|cache| cache.watch_health.has_begun()) {
+            self.count_objects(cache);
+            self.show_connections(cache);
+            self.show_budgets(&cache.sessions);
         }
         http::metrics(&registry)
     }
 
-    fn count_objects(&self, known: &Known) {
+    fn count_objects(&self, cache: &Cache) {
         for kind in HOOK_KINDS {
             self.disabled.get_or_create(&of_kind(kind)).set(0);
         }
-        known.webhooks.for_each(|key, webhook| {
+        cache.webhooks.for_each(|key, webhook| {
             self.count_conditions(key.kind, &webhook.status.conditions);
             let disabled = webhook.status.conditions.iter().any(|condition| condition.reason == "HookDisabled");
             self.disabled.get_or_create(&of_kind(key.kind)).inc_by(disabled.into());
         });
-        known.sets.for_each(|key, set| self.count_conditions(key.kind, &set.status.conditions));
-        known.connections.for_each(|key, connection| self.count_conditions(key.kind, &connection.status.conditions));
+        cache.sets.for_each(|key, set| self.count_conditions(key.kind, &set.status.conditions));
+        cache.connections.for_each(|key, connection| self.count_conditions(key.kind, &connection.status.conditions));
     }
 
-    fn show_connections(&self, known: &Known) {
-        known.connections.for_each(|key, connection| {
+    fn show_connections(&self, cache: &Cache) {
+        cache.connections.for_each(|key, connection| {
             // The status may be another shard's, or not written yet.
-            let is_down = known.sessions.get(key).is_some_and(|session| session.outage().is_some());
+            let is_down = cache.sessions.get(key).is_some_and(|session| session.outage().is_some());
             let is_ready = connection.status.is(READY) && !is_down;
             self.connection_ready.get_or_create(&of_connection(key)).set(is_ready.into());
             self.overdue_checks.get_or_create(&of_connection(key)).set(0);
@@ -168,8 +168,8 @@ impl Metrics {
                 self.token_expiry.get_or_create(&of_connection(key)).set(expiry.as_second());
             }
         });
-        for (key, overdue) in known.checks.overdue(Instant::now()) {
-            let Some(labels) = known.connection_of(&key).as_ref().map(of_connection) else { continue };
+        for (key, overdue) in cache.checks.overdue(Instant::now()) {
+            let Some(labels) = cache.connection_of(&key).as_ref().map(of_connection) else { continue };
             self.overdue_checks.get_or_create(&labels).inc();
             let longest = self.overdue_seconds.get_or_create(&labels);
             longest.set(longest.get().max(overdue.as_secs().try_into().unwrap_or(i64::MAX)));

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use crate::api::{Kind, ProjectScope, ProjectSource, ProjectWebhookSetSpec, Reference};
 use crate::controller::key::ObjectKey;
-use crate::controller::known::{Known, Set, Topic, Webhook};
+use crate::controller::known::{Cache, IndexKey, Set, Webhook};
 use crate::engine::destination::{canonical, could_be};
 use crate::engine::{ImportSource, Ownership, ResolvedScope, sets};
 use crate::gitlab::{Address, Group, Hook, Project};
@@ -43,35 +43,36 @@ pub enum Judgement {
     IfDeployed,
 }
 
-pub fn claimants(known: &Known, pruner: &ObjectKey, gitlab_url: &str, hook: &Hook) -> Vec<Claimant> {
-    let webhooks = |topic: Topic| {
-        let keys = known
+pub fn claimants(cache: &Cache, pruner: &ObjectKey, gitlab_url: &str, hook: &Hook) -> Vec<Claimant> {
+    let webhooks = |index_key: IndexKey| {
+        let keys = cache
             .webhooks
-            .find(&topic, None, usize::MAX)
+            .find(&index_key, None, usize::MAX)
             .into_iter()
             .filter(|key| key != pruner && key.kind == pruner.kind);
-        keys.filter_map(|key| Some((known.webhooks.get(&key)?, key)))
+        keys.filter_map(|key| Some((cache.webhooks.get(&key)?, key)))
     };
     // One whose connection is missing may be about to get it.
     let may_come_here = |key: &ObjectKey| {
-        let connection = known.connection_of(key).and_then(|connection| known.connections.get(&connection));
+        let connection = cache.connection_of(key).and_then(|connection| cache.connections.get(&connection));
         connection.is_none_or(|connection| connection.address().is_some_and(|address| address.as_str() == gitlab_url))
     };
     let mut claimants = Vec::new();
-    for (holder, key) in webhooks(Topic::HasHook(hook.id)) {
+    for (holder, key) in webhooks(IndexKey::HasHook(hook.id)) {
         if holder.status.placement.as_ref().is_some_and(|place| place.gitlab_url == gitlab_url) {
             claimants.push(Claimant { key, claim: Claim::Holds });
         }
     }
     let url = canonical(&hook.url);
-    let adopters =
-        [Topic::AdoptsHook(hook.id), Topic::AdoptsAt(&url), Topic::AdoptsByVariables].into_iter().flat_map(webhooks);
+    let adopters = [IndexKey::AdoptsHook(hook.id), IndexKey::AdoptsAt(&url), IndexKey::AdoptsByVariables]
+        .into_iter()
+        .flat_map(webhooks);
     for (adopter, key) in adopters.filter(|(adopter, key)| could_adopt(adopter, hook) && may_come_here(key)) {
         claimants.push(Claimant { key, claim: Claim::Adopts(adopter) });
     }
-    let adopting_sets = known.sets.find(&Topic::AdoptsByTemplate, None, usize::MAX);
+    let adopting_sets = cache.sets.find(&IndexKey::AdoptsByTemplate, None, usize::MAX);
     for key in adopting_sets.into_iter().filter(|key| pruner.kind == Kind::ProjectWebhook && may_come_here(key)) {
-        if let Some(set) = known.sets.get(&key).filter(|set| url_could_be(set, &hook.url)) {
+        if let Some(set) = cache.sets.get(&key).filter(|set| url_could_be(set, &hook.url)) {
             claimants.push(Claimant { key, claim: Claim::AdoptsByTemplate(set) });
         }
     }
@@ -79,11 +80,17 @@ pub fn claimants(known: &Known, pruner: &ObjectKey, gitlab_url: &str, hook: &Hoo
 }
 
 /// Those that may have adopted a hook while it was being pruned. No claim shows one that knows the GitLab by another name.
-pub fn possible_adopters(known: &Known, hook: &Hook) -> Vec<ObjectKey> {
+pub fn possible_adopters(cache: &Cache, hook: &Hook) -> Vec<ObjectKey> {
     let url = canonical(&hook.url);
-    let topics = [Topic::HasHook(hook.id), Topic::AdoptsHook(hook.id), Topic::AdoptsAt(&url), Topic::AdoptsByVariables];
-    let mut keys = Vec::from_iter(topics.iter().flat_map(|topic| known.webhooks.find(topic, None, usize::MAX)));
-    keys.retain(|key| known.webhooks.get(key).is_some_and(|webhook| could_adopt(&webhook, hook)));
+    let index_keys = [
+        IndexKey::HasHook(hook.id),
+        IndexKey::AdoptsHook(hook.id),
+        IndexKey::AdoptsAt(&url),
+        IndexKey::AdoptsByVariables,
+    ];
+    let mut keys =
+        Vec::from_iter(index_keys.iter().flat_map(|index_key| cache.webhooks.find(index_key, None, usize::MAX)));
+    keys.retain(|key| cache.webhooks.get(key).is_some_and(|webhook| could_adopt(&webhook, hook)));
     keys
 }
 
@@ -143,10 +150,10 @@ impl Claimant {
     }
 
     /// While the objects that a Set follows cannot be listed, it may.
-    pub fn may_deploy_from(&self, known: &Known, gitlab: &Address, site: &Site) -> bool {
+    pub fn may_deploy_from(&self, cache: &Cache, gitlab: &Address, site: &Site) -> bool {
         let Claim::AdoptsByTemplate(set) = &self.claim else { return false };
         let Ok(ProjectWebhookSetSpec { projects, .. }) = &set.spec else { return false };
-        let is_named = |deployed_by| match known.feeds.deployed_repositories(&self.key.namespace, deployed_by) {
+        let is_named = |deployed_by| match cache.gitops.deployed_repositories(&self.key.namespace, deployed_by) {
             Ok(deployed) => deployed.on(gitlab).contains_key(&*site.parent.path.to_lowercase()),
             Err(_) => true,
         };
@@ -155,8 +162,8 @@ impl Claimant {
     }
 
     /// A tenant must not be able to keep hooks on projects that it may not touch.
-    pub fn is_permitted(&self, known: &Known, site: &Site) -> bool {
-        let permit = known.connection_of(&self.key).map(|connection| known.permit(&connection, &self.key, false));
+    pub fn is_permitted(&self, cache: &Cache, site: &Site) -> bool {
+        let permit = cache.connection_of(&self.key).map(|connection| cache.permit(&connection, &self.key, false));
         matches!(self.claim, Claim::Holds)
             || permit.is_none_or(|permit| permit.is_ok_and(|permit| permit.allows(&site.parent.path)))
     }

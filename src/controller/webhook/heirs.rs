@@ -6,24 +6,24 @@
 
 use crate::api::{HookSettings, Placement};
 use crate::controller::key::ObjectKey;
-use crate::controller::known::{Known, Topic, Webhook};
+use crate::controller::known::{Cache, IndexKey, Webhook};
 use crate::engine::ImportSource;
 
 /// For the hook `id` at `place`, which `webhook` is about to orphan.
-pub fn find(known: &Known, key: &ObjectKey, webhook: &Webhook, place: &Placement, id: u64) -> Option<ObjectKey> {
-    let connection = known.connection_of(key)?;
-    if known.connections.get(&connection)?.address()?.as_str() != place.gitlab_url {
+pub fn find(cache: &Cache, key: &ObjectKey, webhook: &Webhook, place: &Placement, id: u64) -> Option<ObjectKey> {
+    let connection = cache.connection_of(key)?;
+    if cache.connections.get(&connection)?.address()?.as_str() != place.gitlab_url {
         return None;
     }
     let url = &webhook.spec.as_ref().ok()?.settings.url;
     let references = [Some(place.reference.to_lowercase()), place.id.map(|id| id.to_string())];
     let at = |reference: String| {
-        known.webhooks.find(&Topic::MayInherit(&reference, url), key.namespace_if_any(), usize::MAX)
+        cache.webhooks.find(&IndexKey::MayInherit(&reference, url), key.namespace_if_any(), usize::MAX)
     };
     references.into_iter().flatten().flat_map(at).find(|other| {
         other.kind == key.kind
-            && known.connection_of(other).as_ref() == Some(&connection)
-            && known.webhooks.get(other).is_some_and(|new_owner| succeeds(&new_owner, webhook, id))
+            && cache.connection_of(other).as_ref() == Some(&connection)
+            && cache.webhooks.get(other).is_some_and(|new_owner| succeeds(&new_owner, webhook, id))
     })
 }
 

@@ -89,7 +89,7 @@ pub struct Situation {
     /// A digest of the spec, its secrets and the way to GitLab, or of why they cannot be had.
     pub inputs: u64,
     /// Of the session. A new CA bundle or the end of an outage may cure a problem, and is no reason to check a sound hook.
-    pub prospects: Option<(u64, u32)>,
+    pub retry_epoch: Option<(u64, u32)>,
     /// The object has the finalizer, and the spec's place on record.
     pub is_recorded: bool,
     /// The status shows these very inputs as applied.
@@ -112,7 +112,7 @@ pub struct Situation {
 impl Situation {
     /// What calls for a visit when it changes.
     pub fn stimulus(&self, life: &Life) -> u64 {
-        let cure = life.error().zip(self.prospects).map(|(error, (revision, recoveries))| {
+        let cure = life.error().zip(self.retry_epoch).map(|(error, (revision, recoveries))| {
             (revision, error.reason.may_affect_whole_connection().then_some(recoveries))
         });
         digest((self.inputs, cure))
@@ -211,7 +211,7 @@ mod tests {
 
     const QUIET: Situation = Situation {
         inputs: 1,
-        prospects: Some((1, 0)),
+        retry_epoch: Some((1, 0)),
         is_unchanged: true,
         is_rekeyed: false,
         has_verdict: true,
@@ -225,8 +225,8 @@ mod tests {
     const EDITED: Situation =
         Situation { inputs: 2, is_applied: false, is_unchanged: false, has_verdict: false, ..QUIET };
     const NEW_TOKEN: Situation = Situation { inputs: 2, is_applied: false, is_rekeyed: true, ..QUIET };
-    const NEW_CA: Situation = Situation { prospects: Some((2, 0)), ..QUIET };
-    const BACK_UP: Situation = Situation { prospects: Some((1, 1)), ..QUIET };
+    const NEW_CA: Situation = Situation { retry_epoch: Some((2, 0)), ..QUIET };
+    const BACK_UP: Situation = Situation { retry_epoch: Some((1, 1)), ..QUIET };
     /// Seconds. The next check is due at 100, and lost writes are in doubt until 200.
     const EARLY: u64 = 0;
     const DUE: u64 = 100;

@@ -16,7 +16,7 @@ use crate::gitlab::Target;
 pub fn all(webhook: &Webhook, facts: &WebhookStatus) -> Vec<Placement> {
     let recorded = webhook.recorded_places();
     match &facts.placement {
-        Some(known) => with(recorded, known),
+        Some(in_status) => with(recorded, in_status),
         None => recorded,
     }
 }
@@ -32,8 +32,8 @@ pub fn with(mut places: Vec<Placement>, place: &Placement) -> Vec<Placement> {
 pub fn wanted(parent: &Reference, session: &Session, facts: &WebhookStatus) -> Placement {
     let here = session.place(parent);
     match &facts.placement {
-        Some(known) if known.is_same_place(&here) => {
-            Placement { id: known.id, granted_path: known.granted_path.clone(), ..here }
+        Some(in_status) if in_status.is_same_place(&here) => {
+            Placement { id: in_status.id, granted_path: in_status.granted_path.clone(), ..here }
         }
         _ => here,
     }
@@ -60,7 +60,7 @@ pub fn no_record(webhook: &Webhook) -> Value {
 
 /// The hook that the status names, if it names one at `place`.
 pub fn known_hook(facts: &WebhookStatus, place: &Placement) -> Option<u64> {
-    let is_there = facts.placement.as_ref().is_some_and(|known| known.is_same_place(place));
+    let is_there = facts.placement.as_ref().is_some_and(|in_status| in_status.is_same_place(place));
     facts.hook_id.filter(|_| is_there)
 }
 

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use crate::controller::key::ObjectKey;
-use crate::controller::known::{Known, Session, Topic, Webhook};
+use crate::controller::known::{Cache, IndexKey, Session, Webhook};
 use crate::engine::{self, SyncError};
 use crate::gitlab::{Hook, Hooks, Target};
 
@@ -53,10 +53,10 @@ impl SharedLists {
 }
 
 /// Its place among the webhooks that can share a list with it; `None` if there are no others.
-pub fn rank(known: &Known, key: &ObjectKey, webhook: &Webhook, session: &Session) -> Option<usize> {
+pub fn rank(cache: &Cache, key: &ObjectKey, webhook: &Webhook, session: &Session) -> Option<usize> {
     let mut sharers =
-        known.webhooks.find(&Topic::SharesList(webhook.shareable_list(&webhook.status)?), None, MOST_SHARERS);
-    let revision_of = |other: &ObjectKey| Some(known.sessions.get(&known.connection_of(other)?)?.revision);
+        cache.webhooks.find(&IndexKey::SharesList(webhook.shareable_list(&webhook.status)?), None, MOST_SHARERS);
+    let revision_of = |other: &ObjectKey| Some(cache.sessions.get(&cache.connection_of(other)?)?.revision);
     sharers.retain(|other| other == key || revision_of(other) == Some(session.revision));
     sharers.iter().position(|other| other == key).filter(|_| sharers.len() > 1)
 }

@@ -75,7 +75,7 @@ impl Pass<'_> {
 
         let known_id = here.id.and(places::known_hook(&self.facts, here));
         let gitlab_url = here.gitlab_url.clone();
-        let is_claimed = |hook: &Hook| !claims::claimants(with.known, key, &gitlab_url, hook).is_empty();
+        let is_claimed = |hook: &Hook| !claims::claimants(with.cache, key, &gitlab_url, hook).is_empty();
         let planning = engine::PlanContext {
             key: &inputs.session.fingerprint_key,
             now: with.clock.now().wall.as_second(),
@@ -134,7 +134,7 @@ impl Pass<'_> {
         read_mode: ReadMode,
     ) -> Result<PreparedPlan, SyncError> {
         let prepared = engine::prepare(hooks, desired, planning, read_mode).await?;
-        let spared = spare::upheld(self.with.known, self.key, hooks, &prepared).await?;
+        let spared = spare::upheld(self.with.cache, self.key, hooks, &prepared).await?;
         let mut void = prepared.plan.spared.clone();
         void.retain(|id| !spared.iter().any(|spared| spared.hook_id == *id));
         if read_mode != ReadMode::Hook || !desired.prune {
@@ -182,7 +182,7 @@ impl Pass<'_> {
         let mut journal = StatusJournal::new(self, is_first && is_unconfirmed);
         let outcome = prepared.execute(hooks, &inputs.desired, planning, &mut journal).await;
         let failure = journal.failure;
-        for adopter in pruned.iter().flat_map(|hook| claims::possible_adopters(self.with.known, hook)) {
+        for adopter in pruned.iter().flat_map(|hook| claims::possible_adopters(self.with.cache, hook)) {
             self.with.objects.wake.for_check(adopter);
         }
         self.memory.writes.note(hooks.writes, is_empty.then_some(here), self.with.horizon());

@@ -11,7 +11,7 @@ use crate::controller::cluster::{Events, Failure, Objects, Origin, Reporter, Sec
 use crate::controller::connection::{Access, Course, Outages};
 use crate::controller::delivery::Workers;
 use crate::controller::key::ObjectKey;
-use crate::controller::known::{Known, Permit, Session, Webhook};
+use crate::controller::known::{Cache, Permit, Session, Webhook};
 use crate::controller::schedule::{Dequeued, StateMap};
 use crate::controller::seams::{Clock, Rng};
 use crate::controller::telemetry::Metrics;
@@ -23,7 +23,7 @@ use crate::controller::webhook::{destination, lost_writes, places};
 use crate::engine::{self, DesiredHook, Identity, OwnerId, SyncError};
 
 pub struct Reconciler<'a> {
-    pub known: &'a Known,
+    pub cache: &'a Cache,
     pub access: &'a Access<'a>,
     pub outages: &'a Outages<'a>,
     pub secrets: &'a Secrets<'a>,
@@ -93,12 +93,12 @@ impl Pass<'_> {
         let (with, key) = (self.with, self.key);
         let session = with.access.resolve(&key.namespace, &spec.connection_ref.clone().unwrap_or_default()).await?;
         let place = places::wanted(&spec.parent, &session, &self.facts);
-        let owner = with.known.owner_of(key, &self.object);
+        let owner = with.cache.owner_of(key, &self.object);
         let course = destination::course(&self.object, owner.as_deref(), &place, self.places())?;
         if self.memory.credentials.is_empty() {
             self.memory.remember(&session);
         }
-        let permit = with.known.permit(&session.connection, key, spec.settings.prune_unmanaged)?;
+        let permit = with.cache.permit(&session.connection, key, spec.settings.prune_unmanaged)?;
         let mut secrets = Vec::new();
         for reference in spec.settings.references() {
             secrets.push((reference, with.secrets.read(key, reference).await?));
@@ -158,8 +158,8 @@ impl Pass<'_> {
     }
 
     pub fn leave_behind(&self, LeftBehind { place, why }: &LeftBehind) {
-        let known = places::known_hook(&self.facts, place);
-        let hook = known.map_or("any hook of this object".into(), |id| format!("hook {id}"));
+        let known_id = places::known_hook(&self.facts, place);
+        let hook = known_id.map_or("any hook of this object".into(), |id| format!("hook {id}"));
         let target = engine::target(self.key.kind, &place.reference);
         let note = format!("left {hook} behind on {target} at {}; delete it by hand ({why})", place.gitlab_url);
         self.with.events.warning(Origin::of(self.key, &self.object).alone(), "HookLeftBehind", &note);

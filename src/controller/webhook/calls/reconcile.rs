@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::pass::{Halt, Inputs, Pass, Reconciler};
 use crate::api::WebhookStatus;
-use crate::controller::connection::{Trouble, require_open};
+use crate::controller::connection::{Trouble, require_reachable};
 use crate::controller::key::ObjectKey;
 use crate::controller::schedule::{Attempt, Dequeued, Requeue, Schedule, digest};
 use crate::controller::seams::Now;
@@ -20,20 +20,21 @@ const FALLBACK_INTERVAL: Duration = Duration::from_secs(600);
 
 impl Reconciler<'_> {
     pub async fn reconcile(&self, key: &ObjectKey, dequeued: Dequeued) -> Option<Requeue> {
-        let (object, is_check_early) = (self.known.webhooks.get(key), self.known.checks.is_brought_forward(key));
+        let (object, is_check_early) = (self.cache.webhooks.get(key), self.cache.checks.take_early_check(key));
         let uid = object.as_ref().map(|object| object.uid());
         let remembered = self.states.take(key).filter(|memory| Some(&*memory.uid) == uid);
         if remembered.is_none() {
             self.deliveries.dismiss(key);
         }
         let Some(object) = object else {
-            self.known.checks.set(key, None);
+            self.cache.checks.set(key, None);
             return None;
         };
         // One with a status has been in another shard, which a gap in the watch can hide.
-        let is_newborn = self.known.births.take(key, object.uid()).await && object.status.conditions.is_empty();
+        let is_just_created =
+            self.cache.expectations.take(key, object.uid()).await && object.status.conditions.is_empty();
         let mut memory = remembered.unwrap_or_else(|| Box::new(Memory::recover(&object, self.horizon())));
-        if is_newborn {
+        if is_just_created {
             memory.writes = Writes::NoneEver;
         }
         memory.catch_up(&object, self.horizon());
@@ -55,12 +56,12 @@ impl Reconciler<'_> {
         } else {
             pass.sync().await
         }
-        if is_newborn {
+        if is_just_created {
             pass.take_back_unused_record().await;
         }
         let next = pass.report().await;
         pass.memory.end_pass(&pass.object, pass.facts);
-        self.known.checks.set(key, memory.schedule.check_due());
+        self.cache.checks.set(key, memory.schedule.check_due());
         self.states.keep(key, memory);
         next
     }
@@ -110,7 +111,7 @@ impl Pass<'_> {
     }
 
     async fn visit(&mut self, inputs: &Inputs<'_>, visit: Visit) -> Result<Life, Trouble> {
-        require_open(&inputs.session)?;
+        require_reachable(&inputs.session)?;
         match self.converge(inputs, visit).await {
             Err(Halt(Life::Failing(error))) => Err(self.with.outages.diagnose(&inputs.session, error).await),
             Ok(life) | Err(Halt(life)) => Ok(life),

@@ -20,14 +20,14 @@ impl Pass<'_> {
         let of_check = inputs.filter(|_| self.dequeued.line == Priority::Routine);
         Situation {
             inputs: digest((object.generation(), self.request(), object.annotation(IMPORTED_FROM), summary)),
-            prospects: inputs.map(|inputs| inputs.session.prospects()),
+            retry_epoch: inputs.map(|inputs| inputs.session.retry_epoch()),
             is_recorded: inputs.is_some_and(|inputs| places::is_recorded(object, &inputs.place)),
             is_applied: object.is_ready() && is_unchanged && !is_rekeyed,
             is_unchanged,
             is_rekeyed,
             has_verdict: object.is_ready() && is_unchanged || is_stuck,
             is_requested: object.has_request_beyond(facts),
-            rank: of_check.and_then(|inputs| shared_lists::rank(self.with.known, self.key, object, &inputs.session)),
+            rank: of_check.and_then(|inputs| shared_lists::rank(self.with.cache, self.key, object, &inputs.session)),
             line: self.dequeued.line,
             prunes: inputs.is_some_and(|inputs| inputs.spec.settings.prune_unmanaged),
         }

@@ -2,7 +2,7 @@
 
 use crate::api::{Reference, SparedHook};
 use crate::controller::key::ObjectKey;
-use crate::controller::known::Known;
+use crate::controller::known::Cache;
 use crate::controller::webhook::claims::{self, Claimant, Judgement, Site};
 use crate::engine::{PreparedPlan, ResolvedScope};
 use crate::gitlab::{AncestorCache, Client, GitLabError, Hook, HookScope, Hooks, Project};
@@ -12,7 +12,7 @@ const MAX_LOOK_UPS: usize = 20;
 
 /// The hooks whose claims hold.
 pub async fn upheld(
-    known: &Known,
+    cache: &Cache,
     pruner: &ObjectKey,
     hooks: &Hooks,
     prepared: &PreparedPlan,
@@ -28,16 +28,16 @@ pub async fn upheld(
     }
     let (site, mut spared) = (Site { pruner, parent: &parent, hooks: &prepared.observed }, Vec::new());
     for hook in prepared.observed.iter().filter(|hook| prepared.plan.spared.contains(&hook.id)) {
-        let mut claimants = claims::claimants(known, pruner, client.address().as_str(), hook);
-        claimants.retain(|claimant| claimant.is_permitted(known, &site));
-        let claimant = first_upheld(known, client, target.scope, &site, hook, &claimants).await?;
+        let mut claimants = claims::claimants(cache, pruner, client.address().as_str(), hook);
+        claimants.retain(|claimant| claimant.is_permitted(cache, &site));
+        let claimant = first_upheld(cache, client, target.scope, &site, hook, &claimants).await?;
         spared.extend(claimant.map(|claimant| SparedHook { hook_id: hook.id, claimant: claimant.key.to_string() }));
     }
     Ok(spared)
 }
 
 async fn first_upheld<'a>(
-    known: &Known,
+    cache: &Cache,
     client: &Client,
     scope: HookScope,
     site: &Site<'_>,
@@ -56,7 +56,7 @@ async fn first_upheld<'a>(
                 .find_group(reference)
                 .await?
                 .is_some_and(|group| claimant.matches(site, &ResolvedScope::Group(group))),
-            Judgement::IfDeployed => claimant.may_deploy_from(known, client.address(), site),
+            Judgement::IfDeployed => claimant.may_deploy_from(cache, client.address(), site),
             _ => true,
         };
         if is_upheld {

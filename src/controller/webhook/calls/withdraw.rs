@@ -53,7 +53,7 @@ impl Pass<'_> {
             Ok((set, Some(live))) if live.version() == self.object.version() => Ok(set.map(Arc::new)),
             Ok(_) => Err(Halt(Life::Interrupted)),
             // The permissions went with the namespace. The hook should go all the same.
-            Err(failure) if failure.is_forbidden() => Ok(self.with.known.owner_of(key, &self.object)),
+            Err(failure) if failure.is_forbidden() => Ok(self.with.cache.owner_of(key, &self.object)),
             Err(failure) => Err(Halt(Life::Deleting(failure.into()))),
         }
     }
@@ -106,7 +106,7 @@ impl Pass<'_> {
         let mut access = Vec::new();
         for place in self.places() {
             for session in self.sessions_for(&place).await.unwrap_or_default() {
-                access.push((session.prospects(), self.with.known.permit(&session.connection, self.key, false).ok()));
+                access.push((session.retry_epoch(), self.with.cache.permit(&session.connection, self.key, false).ok()));
             }
         }
         digest(access)
@@ -125,7 +125,7 @@ impl Pass<'_> {
                 Ok(policy) => self.withdraw(&place, keep, policy).await,
                 Err(error) => Err(error.clone()),
             };
-            let is_still_named = self.with.known.has_connection_to(&place.gitlab_url, &self.key.namespace);
+            let is_still_named = self.with.cache.has_connection_to(&place.gitlab_url, &self.key.namespace);
             removals.push(Removal { place, result, is_still_named });
         }
         removals
@@ -155,7 +155,7 @@ impl Pass<'_> {
         keep: Option<&Hook>,
         policy: DeletionPolicy,
     ) -> Result<Cleared, SyncError> {
-        let permit = self.with.known.permit(&session.connection, self.key, false)?;
+        let permit = self.with.cache.permit(&session.connection, self.key, false)?;
         self.check_known_paths(&permit, place)?;
         let outages = self.with.outages;
         let calls = self.remove_hooks(session, &permit, place, keep, policy);
@@ -175,7 +175,7 @@ impl Pass<'_> {
         permit.admit(&mut hooks).await?;
         let known_id = places::known_hook(&self.facts, place);
         let orphan = known_id.filter(|_| policy == DeletionPolicy::Orphan);
-        let new_owner = orphan.and_then(|id| heirs::find(self.with.known, self.key, &self.object, place, id));
+        let new_owner = orphan.and_then(|id| heirs::find(self.with.cache, self.key, &self.object, place, id));
         let new_identity =
             new_owner.as_ref().map(|new_owner| Identity::new(self.with.owner, &new_owner.namespace, &new_owner.name));
         let removed =
