@@ -29,7 +29,7 @@ use std::sync::Arc;
 
 use tracing::{info, warn};
 
-use self::cluster::{Elector, Fence, Installation};
+use self::cluster::{Fence, Installation, LeaderElector};
 pub use self::options::Options;
 pub use self::seams::Environment;
 #[cfg(test)]
@@ -58,7 +58,7 @@ pub async fn operate(options: Options, env: Environment, health: &Health, stop: 
     };
     info!(version = env!("CARGO_PKG_VERSION"), owner_id = %installation.owner, "started");
 
-    let elector = Elector::new(&installation);
+    let elector = LeaderElector::new(&installation);
     let lease = elector.name();
     if !installation.options.leader_elect {
         term::lead(&installation, health, lease, Fence::AlwaysOpen, stop).await;

@@ -12,7 +12,7 @@ use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::{Instant, sleep_until, timeout};
 use tracing::{Instrument, error, error_span};
 
-use super::cluster::{Events, Fence, Installation, Objects, Reporter, Secrets, Wake, Watches};
+use super::cluster::{Enqueuer, Events, Fence, Installation, ObjectClient, SecretReader, StatusWriter, Watches};
 use super::connection::{Access, Outages};
 use super::key::{ObjectKey, Task};
 use super::known::Cache;
@@ -36,10 +36,11 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
     let ((triggers, triggered), (events, publisher)) = (QueueSender::new(), Events::new(clock));
     let (triggers, events) = (&triggers, &events);
 
-    let wake = Wake { cache, queue: triggers };
-    let objects = &Objects { client, cache, wake, fence: fence.clone(), selector: options.selector.as_deref() };
-    let reporter = &Reporter { objects, events, clock, rng };
-    let secrets = &Secrets { client, cache, selector: options.secret_selector.as_deref(), rng };
+    let enqueuer = Enqueuer { cache, queue: triggers };
+    let objects =
+        &ObjectClient { client, cache, enqueuer, fence: fence.clone(), selector: options.selector.as_deref() };
+    let status_writer = &StatusWriter { objects, events, clock, rng };
+    let secrets = &SecretReader { client, cache, selector: options.secret_selector.as_deref(), rng };
     let access = &Access {
         cache,
         secrets,
@@ -47,7 +48,7 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
         allowed: &options.allowed_gitlabs,
         serves_cluster_connections: installation.serves_cluster_connections,
     };
-    let outages = &Outages { wake, clock, rng };
+    let outages = &Outages { enqueuer, clock, rng };
     let deliveries = &delivery::Workers { queue: triggers, outages, events, clock, rng, workers: Default::default() };
     let lister = &set::Lister {
         cache,
@@ -68,7 +69,7 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
             cache,
             access,
             outages,
-            reporter,
+            status_writer,
             metrics,
             clock,
             rng,
@@ -82,7 +83,7 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
             outages,
             secrets,
             objects,
-            reporter,
+            status_writer,
             events,
             deliveries,
             metrics,
@@ -100,7 +101,7 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
             lister,
             writer: set::Writer { cache, objects, events, clock, rng },
             objects,
-            reporter,
+            status_writer,
             clock,
             rng,
             shard_keys: options.selector.as_deref().map(set::keys_in).unwrap_or_default(),
@@ -108,7 +109,7 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
         },
     };
 
-    let watches = Watches { installation, cache, wake }.start();
+    let watches = Watches { installation, cache, enqueuer }.start();
     health.take_role(lease, Role::Leader(cache.clone()));
     let work = async {
         reconcilers.dispatch(options.concurrency.into(), triggered, stop).await;

@@ -56,7 +56,7 @@ pub fn keeping_retry_after(client: Client) -> Client {
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
-pub enum Failure {
+pub enum ApiServerError {
     #[error("{message}")]
     Refused { code: u16, message: String, retry_after: Option<Duration> },
     #[error("no reply in time")]
@@ -65,7 +65,7 @@ pub enum Failure {
     Broken(String),
 }
 
-impl Failure {
+impl ApiServerError {
     /// The API server's status code, if it answered.
     pub fn code(&self) -> Option<u16> {
         if let Self::Refused { code, .. } = self { Some(*code) } else { None }
@@ -101,7 +101,7 @@ impl Failure {
     }
 }
 
-impl From<kube::Error> for Failure {
+impl From<kube::Error> for ApiServerError {
     fn from(error: kube::Error) -> Self {
         match error {
             kube::Error::Api(status) => {
@@ -117,18 +117,18 @@ impl From<kube::Error> for Failure {
     }
 }
 
-impl From<Failure> for SyncError {
-    fn from(failure: Failure) -> Self {
+impl From<ApiServerError> for SyncError {
+    fn from(failure: ApiServerError) -> Self {
         let cure = "if this lasts, check the operator's RBAC and the API server";
         let error = Reason::KubernetesUnavailable.because(format!("a call to Kubernetes failed: {failure}; {cure}"));
         Self { retry_after: failure.retry_after(), ..error }
     }
 }
 
-pub async fn within_deadline<T>(call: impl Future<Output = kube::Result<T>>) -> Result<T, Failure> {
+pub async fn within_deadline<T>(call: impl Future<Output = kube::Result<T>>) -> Result<T, ApiServerError> {
     match tokio::time::timeout(DEADLINE, call).await {
         Ok(result) => Ok(result?),
-        Err(_) => Err(Failure::TimedOut),
+        Err(_) => Err(ApiServerError::TimedOut),
     }
 }
 

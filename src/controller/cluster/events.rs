@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep};
 use tracing::{debug, info, warn};
 
 use super::api::{BACKOFF, within_deadline};
-use super::notice::{Batches, Heading, Notice, Origin, Subject};
+use super::notice::{Batches, EventTarget, Heading, Notice, Subject};
 use crate::api::API_VERSION;
 use crate::controller::seams::{Clock, Environment};
 use crate::text::{clipped, shown};
@@ -40,15 +40,15 @@ impl Events {
         (Self { backlog, batches: Mutex::default(), clock }, Publisher(notices))
     }
 
-    pub fn normal(&self, origin: Origin, reason: &str, note: &str) {
-        self.tell(origin, false, reason, note);
+    pub fn normal(&self, event_target: EventTarget, reason: &str, note: &str) {
+        self.tell(event_target, false, reason, note);
     }
 
-    pub fn warning(&self, origin: Origin, reason: &str, note: &str) {
-        self.tell(origin, true, reason, note);
+    pub fn warning(&self, event_target: EventTarget, reason: &str, note: &str) {
+        self.tell(event_target, true, reason, note);
     }
 
-    fn tell(&self, Origin { own, set }: Origin, is_warning: bool, reason: &str, note: &str) {
+    fn tell(&self, EventTarget { own, set }: EventTarget, is_warning: bool, reason: &str, note: &str) {
         let note = &shown(note);
         match is_warning {
             true => warn!(reason, "{note}"),

@@ -8,9 +8,9 @@ use kube::runtime::watcher::{self, Event};
 use tokio::time::sleep;
 use tracing::warn;
 
-use super::api::{Failure, api};
-use super::follow::follow;
-use super::wake::Wake;
+use super::api::{ApiServerError, api};
+use super::follow::watch_with_retry;
+use super::wake::Enqueuer;
 use crate::api::GitOpsKind;
 use crate::controller::known::{GitOpsObject, GitOpsSummaries, GitOpsWatch};
 use crate::controller::seams::Environment;
@@ -22,56 +22,56 @@ const PAGE_SIZE: u32 = 50;
 const ROLL_CALL: Duration = Duration::from_secs(30);
 
 /// It never ends.
-pub async fn serve(env: &Environment, wake: Wake<'_>) {
+pub async fn serve(env: &Environment, enqueuer: Enqueuer<'_>) {
     let mut watches = FuturesUnordered::new();
     loop {
         tokio::select! {
             biased;
-            asked = wake.cache.gitops.unwatched() => watches.extend(asked.into_iter().map(|gitops_watch| watch(env, wake, gitops_watch))),
+            asked = enqueuer.cache.gitops.unwatched() => watches.extend(asked.into_iter().map(|gitops_watch| watch(env, enqueuer, gitops_watch))),
             Some(()) = watches.next() => {}
         }
     }
 }
 
-async fn watch(env: &Environment, wake: Wake<'_>, gitops_watch: GitOpsWatch) {
-    let (gitops, mut listed) = (&wake.cache.gitops, GitOpsSummaries::new());
+async fn watch(env: &Environment, enqueuer: Enqueuer<'_>, gitops_watch: GitOpsWatch) {
+    let (gitops, mut listed) = (&enqueuer.cache.gitops, GitOpsSummaries::new());
     let set_object = |name: Option<String>, summary| {
         let name = name.unwrap_or_default();
         if gitops.set_object(&gitops_watch, &name, summary) {
-            wake.readers_in(&gitops_watch, &name);
+            enqueuer.readers_in(&gitops_watch, &name);
         }
     };
-    let handle = |event: Result<Event<GitOpsObject>, Failure>| match event {
+    let handle = |event: Result<Event<GitOpsObject>, ApiServerError>| match event {
         Ok(Event::Init) => listed.clear(),
         Ok(Event::InitApply(object)) => _ = listed.insert(object.metadata.name.unwrap_or_default(), object.summary),
         Ok(Event::InitDone) => {
             gitops.set_listed(&gitops_watch, std::mem::take(&mut listed));
-            wake.all(wake.cache.users_of_watch(&gitops_watch));
+            enqueuer.all(enqueuer.cache.users_of_watch(&gitops_watch));
         }
         Ok(Event::Apply(object)) => set_object(object.metadata.name, Some(object.summary)),
         Ok(Event::Delete(object)) => set_object(object.metadata.name, None),
         Err(failure) => {
             if gitops.set_broken(&gitops_watch, watch_error(gitops_watch.kind, &failure), failure.is_refusal()) {
                 warn!(kind = %gitops_watch.kind, namespace = gitops_watch.namespace, %failure, "cannot watch; trying again");
-                wake.all(wake.cache.users_of_watch(&gitops_watch));
+                enqueuer.all(enqueuer.cache.users_of_watch(&gitops_watch));
             }
         }
     };
     let objects = api(&env.api_server, &gitops_watch.kind.resource(), Some(&gitops_watch.namespace));
     let until_unwanted = async {
-        while !wake.cache.users_of_watch(&gitops_watch).is_empty() {
+        while !enqueuer.cache.users_of_watch(&gitops_watch).is_empty() {
             sleep(ROLL_CALL).await;
         }
     };
     tokio::select! {
         biased;
         () = until_unwanted => {}
-        () = follow(objects, watcher::Config::default().page_size(PAGE_SIZE), env.rng, handle) => {}
+        () = watch_with_retry(objects, watcher::Config::default().page_size(PAGE_SIZE), env.rng, handle) => {}
     }
     gitops.forget(&gitops_watch);
 }
 
-fn watch_error(kind: GitOpsKind, failure: &Failure) -> SyncError {
+fn watch_error(kind: GitOpsKind, failure: &ApiServerError) -> SyncError {
     let resource = kind.resource();
     match failure.code() {
         Some(404) => Reason::KindNotInstalled.because(format!(

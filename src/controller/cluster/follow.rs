@@ -10,7 +10,7 @@ use kube::{Api, Resource};
 use serde::de::DeserializeOwned;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::api::{DEADLINE, Failure};
+use super::api::{ApiServerError, DEADLINE};
 use crate::controller::schedule::Backoff;
 use crate::controller::seams::Rng;
 
@@ -25,11 +25,11 @@ const FAILURES_BEFORE_LIST: u32 = 3;
 const LATER_PAGE_SIZE: u32 = 100;
 
 /// Never returns. A failure that `handle` is given is followed by a list, so the next `InitDone` means recovery.
-pub async fn follow<K>(
+pub async fn watch_with_retry<K>(
     api: Api<K>,
     config: watcher::Config,
     rng: Rng,
-    mut handle: impl FnMut(Result<Event<K>, Failure>),
+    mut handle: impl FnMut(Result<Event<K>, ApiServerError>),
 ) where
     K: Resource + Clone + Debug + DeserializeOwned + Send + 'static,
 {
@@ -48,7 +48,12 @@ pub async fn follow<K>(
     }
 }
 
-async fn until_broken<K>(api: Api<K>, config: watcher::Config, rng: Rng, mut handle: impl FnMut(Event<K>)) -> Failure
+async fn until_broken<K>(
+    api: Api<K>,
+    config: watcher::Config,
+    rng: Rng,
+    mut handle: impl FnMut(Event<K>),
+) -> ApiServerError
 where
     K: Resource + Clone + Debug + DeserializeOwned + Send + 'static,
 {
@@ -62,8 +67,8 @@ where
                 handle(event);
                 continue;
             }
-            Ok(Some(Err(error))) => Failure::from(error),
-            Ok(None) | Err(_) => return Failure::TimedOut,
+            Ok(Some(Err(error))) => ApiServerError::from(error),
+            Ok(None) | Err(_) => return ApiServerError::TimedOut,
         };
         failures = if asked.elapsed().as_secs() > WATCH_SECONDS.into() { 1 } else { failures + 1 };
         if is_listing || failure.is_forbidden() || is_expired(&failure) || failures >= FAILURES_BEFORE_LIST {
@@ -74,11 +79,11 @@ where
 }
 
 /// The server has forgotten the version to go on from, which is in the order of things.
-fn is_expired(failure: &Failure) -> bool {
+fn is_expired(failure: &ApiServerError) -> bool {
     failure.code() == Some(410)
 }
 
-impl From<watcher::Error> for Failure {
+impl From<watcher::Error> for ApiServerError {
     fn from(error: watcher::Error) -> Self {
         use watcher::Error::*;
         match error {

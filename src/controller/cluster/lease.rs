@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep, timeout, timeout_at};
 use tracing::warn;
 
-use super::api::Failure;
+use super::api::ApiServerError;
 use super::fence::Fence;
 use super::startup::Installation;
 use super::succession::{self, LastChanges, Leases, holder};
@@ -27,7 +27,7 @@ use crate::controller::seams::Clock;
 const DURATIONS_IN_A_ROLLOUT: u32 = 40;
 const RELEASE_DEADLINE: Duration = Duration::from_secs(2);
 
-pub struct Elector {
+pub struct LeaderElector {
     leases: Api<Lease>,
     /// `--lease-name`
     shared: Option<String>,
@@ -38,7 +38,7 @@ pub struct Elector {
     clock: Clock,
 }
 
-impl Elector {
+impl LeaderElector {
     pub fn new(Installation { options, env, owner, namespace, .. }: &Installation) -> Self {
         let namespaces = Vec::from_iter(options.watched_namespaces().into_iter().flatten());
         Self {
@@ -60,9 +60,9 @@ impl Elector {
         let (mut last_changes, mut may_list) = (LastChanges::default(), true);
         loop {
             let (asked, mut wait) = (Instant::now(), (self.duration / 10).min(Duration::from_secs(1)));
-            let taken = timeout(self.tenure() / 2, self.take_all(&mut last_changes, &mut may_list)).await;
-            match taken.unwrap_or(Err(Failure::TimedOut)) {
-                Ok(true) => return Fence::OpenUntil(Arc::new(Mutex::new(asked + self.tenure()))),
+            let taken = timeout(self.renew_deadline() / 2, self.take_all(&mut last_changes, &mut may_list)).await;
+            match taken.unwrap_or(Err(ApiServerError::TimedOut)) {
+                Ok(true) => return Fence::OpenUntil(Arc::new(Mutex::new(asked + self.renew_deadline()))),
                 Err(failure) if !failure.is_outdated() => {
                     warn!(lease = self.name(), %failure, "cannot take the lease");
                     wait = wait.max(failure.retry_after().unwrap_or_default());
@@ -82,8 +82,8 @@ impl Elector {
                 self.inherited.lock().clear();
             }
             let deadline = *until.lock();
-            match timeout_at(deadline, self.renew(deadline - self.tenure())).await {
-                Ok(Some(asked)) if fence.is_open() => *until.lock() = asked + self.tenure(),
+            match timeout_at(deadline, self.renew(deadline - self.renew_deadline())).await {
+                Ok(Some(asked)) if fence.is_open() => *until.lock() = asked + self.renew_deadline(),
                 _ => return *until.lock() = Instant::now(),
             }
         }
@@ -122,7 +122,7 @@ impl Elector {
         }
     }
 
-    fn tenure(&self) -> Duration {
+    fn renew_deadline(&self) -> Duration {
         self.duration * 2 / 3
     }
 
@@ -138,11 +138,13 @@ impl Elector {
         self.shared.iter().cloned().chain(others).collect()
     }
 
-    async fn take_all(&self, last_changes: &mut LastChanges, may_list: &mut bool) -> Result<bool, Failure> {
+    async fn take_all(&self, last_changes: &mut LastChanges, may_list: &mut bool) -> Result<bool, ApiServerError> {
         let mut found = self.read_all(may_list).await?;
         let (names, now) = (self.names(), Instant::now());
         // Each is looked at, so that their durations run side by side.
-        let held = names.iter().filter(|name| !last_changes.may_take(name, found.get(*name), &self.identity, now));
+        let held = names
+            .iter()
+            .filter(|name| !last_changes.observe_and_check_free(name, found.get(*name), &self.identity, now));
         if held.count() > 0 {
             return Ok(false);
         }
@@ -152,10 +154,10 @@ impl Elector {
         Ok(true)
     }
 
-    async fn read_all(&self, may_list: &mut bool) -> Result<Leases, Failure> {
+    async fn read_all(&self, may_list: &mut bool) -> Result<Leases, ApiServerError> {
         let by_name = |lease: Lease| Some((lease.metadata.name.clone()?, lease));
         if let Some(shared) = self.shared.as_deref().filter(|_| *may_list) {
-            match self.leases.list(&ListParams::default()).await.map_err(Failure::from) {
+            match self.leases.list(&ListParams::default()).await.map_err(ApiServerError::from) {
                 Err(failure) if failure.is_forbidden() => {
                     warn!(%failure, "may not list Leases, so a replica of 0.1.0 with other flags would go unnoticed");
                     *may_list = false;
@@ -174,7 +176,7 @@ impl Elector {
     }
 
     /// False if one of them is another's.
-    async fn renew_all(&self) -> Result<bool, Failure> {
+    async fn renew_all(&self) -> Result<bool, ApiServerError> {
         let renew = async |name: String| match self.leases.get_opt(&name).await? {
             Some(lease) if !self.holds(&lease) => Ok(false),
             found => self.write(&name, found).await.map(|()| true),
@@ -183,7 +185,7 @@ impl Elector {
     }
 
     /// Writes this replica in as the holder, if the Lease is still as `found`.
-    async fn write(&self, name: &str, found: Option<Lease>) -> Result<(), Failure> {
+    async fn write(&self, name: &str, found: Option<Lease>) -> Result<(), ApiServerError> {
         let (exists, mut lease, now) = (found.is_some(), found.unwrap_or_default(), MicroTime(self.clock.now().wall));
         let was_held = self.holds(&lease);
         lease.metadata.name = Some(name.into());

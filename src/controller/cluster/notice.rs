@@ -22,12 +22,12 @@ pub struct Subject {
 
 /// An object, and the Set that speaks for it.
 #[derive(Clone)]
-pub struct Origin {
+pub struct EventTarget {
     pub own: Subject,
     pub set: Option<Subject>,
 }
 
-impl Origin {
+impl EventTarget {
     pub fn of<Spec, Status>(key: &ObjectKey, object: &Object<Spec, Status>) -> Self {
         let set = object.set().map(|owner| Subject {
             key: ObjectKey::new(Kind::ProjectWebhookSet, &key.namespace, &owner.name),

@@ -12,9 +12,9 @@ use kube::api::{Api, DeleteParams, DynamicObject, ListParams, Patch, PatchParams
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::api::{Failure, api, only, within_deadline};
+use super::api::{ApiServerError, api, only, within_deadline};
 use super::fence::Fence;
-use super::wake::Wake;
+use super::wake::Enqueuer;
 use crate::api::{Kind, SET_LABEL, WebhookSpec, WebhookStatus};
 use crate::controller::conditions::Status;
 use crate::controller::key::ObjectKey;
@@ -24,23 +24,23 @@ use crate::engine::sets;
 const PAGE_SIZE: u32 = 500;
 const FIELD_MANAGER: &str = "glhook";
 
-pub struct Objects<'a> {
+pub struct ObjectClient<'a> {
     pub client: &'a Client,
     pub cache: &'a Cache,
-    pub wake: Wake<'a>,
+    pub enqueuer: Enqueuer<'a>,
     pub fence: Fence,
     /// `--selector`, which does not apply to connections.
     pub selector: Option<&'a str>,
 }
 
-impl Objects<'_> {
+impl ObjectClient<'_> {
     /// A merge patch.
     pub async fn patch<Spec, S: Status>(
         &self,
         key: &ObjectKey,
         seen: &Object<Spec, S>,
         mut patch: Value,
-    ) -> Result<Arc<Object<Spec, S>>, Failure>
+    ) -> Result<Arc<Object<Spec, S>>, ApiServerError>
     where
         Object<Spec, S>: Cached,
         Decoded<Spec, S>: Clone + Debug + DeserializeOwned,
@@ -55,7 +55,7 @@ impl Objects<'_> {
         key: &ObjectKey,
         seen: &Object<Spec, S>,
         status: &S,
-    ) -> Result<Arc<Object<Spec, S>>, Failure>
+    ) -> Result<Arc<Object<Spec, S>>, ApiServerError>
     where
         Object<Spec, S>: Cached,
         Decoded<Spec, S>: Clone + Debug + DeserializeOwned,
@@ -68,7 +68,7 @@ impl Objects<'_> {
         self.write(key, self.api(key).patch_status(&key.name, &as_glhook(), &patch)).await
     }
 
-    pub async fn create(&self, key: &ObjectKey, object: Value) -> Result<(), Failure> {
+    pub async fn create(&self, key: &ObjectKey, object: Value) -> Result<(), ApiServerError> {
         let object: DynamicObject = serde_json::from_value(object).map_err(kube::Error::SerdeError)?;
         let params = PostParams { field_manager: Some(FIELD_MANAGER.into()), ..PostParams::default() };
         let api = api(self.client, &key.kind.resource(), key.namespace_if_any());
@@ -82,7 +82,7 @@ impl Objects<'_> {
         Ok(())
     }
 
-    pub async fn delete(&self, key: &ObjectKey, seen: &Webhook) -> Result<(), Failure> {
+    pub async fn delete(&self, key: &ObjectKey, seen: &Webhook) -> Result<(), ApiServerError> {
         let as_seen =
             Preconditions { uid: Some(seen.uid().into()), resource_version: Some(seen.resource_version.to_string()) };
         let (api, params) = (self.api(key), DeleteParams::default().preconditions(as_seen));
@@ -93,7 +93,10 @@ impl Objects<'_> {
     }
 
     /// The object as it is this moment, past any lag of the watch. `None` if it is gone, or no longer in this shard.
-    pub async fn read_again<Spec, S: Status>(&self, key: &ObjectKey) -> Result<Option<Arc<Object<Spec, S>>>, Failure>
+    pub async fn read_again<Spec, S: Status>(
+        &self,
+        key: &ObjectKey,
+    ) -> Result<Option<Arc<Object<Spec, S>>>, ApiServerError>
     where
         Object<Spec, S>: Cached,
         Decoded<Spec, S>: Clone + Debug + DeserializeOwned,
@@ -105,21 +108,25 @@ impl Objects<'_> {
             (None, Some(stored)) => {
                 self.cache.remove::<Spec, S>(key, stored.version());
                 // A watch that skips the deletion would find nothing missing in its next list.
-                self.wake.after(key, ChangeKind::Edit);
+                self.enqueuer.after(key, ChangeKind::Edit);
             }
             (None, None) => {}
         }
         Ok(found)
     }
 
-    pub async fn read_in_any_shard<Spec, S>(&self, key: &ObjectKey) -> Result<Option<Object<Spec, S>>, Failure>
+    pub async fn read_in_any_shard<Spec, S>(&self, key: &ObjectKey) -> Result<Option<Object<Spec, S>>, ApiServerError>
     where
         Decoded<Spec, S>: Clone + Debug + DeserializeOwned,
     {
         self.read(key, None).await
     }
 
-    async fn read<Spec, S>(&self, key: &ObjectKey, selector: Option<&str>) -> Result<Option<Object<Spec, S>>, Failure>
+    async fn read<Spec, S>(
+        &self,
+        key: &ObjectKey,
+        selector: Option<&str>,
+    ) -> Result<Option<Object<Spec, S>>, ApiServerError>
     where
         Decoded<Spec, S>: Clone + Debug + DeserializeOwned,
     {
@@ -131,7 +138,7 @@ impl Objects<'_> {
     }
 
     /// By project ID, the objects with a Set's label and a child's name that the store lacks, or has an older version of.
-    pub async fn unwatched_children(&self, set: &ObjectKey) -> Result<BTreeMap<u64, Arc<Webhook>>, Failure> {
+    pub async fn unwatched_children(&self, set: &ObjectKey) -> Result<BTreeMap<u64, Arc<Webhook>>, ApiServerError> {
         let api = api::<Decoded<WebhookSpec, WebhookStatus>>(
             self.client,
             &Kind::ProjectWebhook.resource(),
@@ -161,7 +168,7 @@ impl Objects<'_> {
         &self,
         key: &ObjectKey,
         call: impl Future<Output = kube::Result<Decoded<Spec, S>>>,
-    ) -> Result<Arc<Object<Spec, S>>, Failure>
+    ) -> Result<Arc<Object<Spec, S>>, ApiServerError>
     where
         Object<Spec, S>: Cached,
         Decoded<Spec, S>: Clone + Debug + DeserializeOwned,
@@ -178,9 +185,9 @@ impl Objects<'_> {
         }
     }
 
-    async fn fenced<T>(&self, write: impl Future<Output = kube::Result<T>>) -> Result<T, Failure> {
+    async fn fenced<T>(&self, write: impl Future<Output = kube::Result<T>>) -> Result<T, ApiServerError> {
         if !self.fence.is_open() {
-            return Err(Failure::Broken("this replica no longer holds the lease".into()));
+            return Err(ApiServerError::Broken("this replica no longer holds the lease".into()));
         }
         within_deadline(write).await
     }

@@ -7,10 +7,10 @@ use serde::de::DeserializeOwned;
 use tokio::time::Instant;
 use tracing::warn;
 
-use super::api::Failure;
+use super::api::ApiServerError;
 use super::events::Events;
-use super::notice::Origin;
-use super::objects::Objects;
+use super::notice::EventTarget;
+use super::objects::ObjectClient;
 use crate::controller::conditions::{self, NewCondition, Status};
 use crate::controller::key::ObjectKey;
 use crate::controller::known::{Cached, Decoded, Object};
@@ -19,23 +19,23 @@ use crate::controller::seams::{Clock, Rng};
 
 /// Why the last write to an object's status failed, and when the next may be made.
 #[derive(Default)]
-pub struct StatusRetry(Option<Box<(Failure, Retry)>>);
+pub struct StatusRetry(Option<Box<(ApiServerError, Retry)>>);
 
 impl StatusRetry {
-    fn waiting(&self, now: Instant) -> Option<(&Failure, Instant)> {
+    fn waiting(&self, now: Instant) -> Option<(&ApiServerError, Instant)> {
         let (failure, retry) = self.0.as_deref()?;
         Some((failure, retry.waiting(now)?))
     }
 }
 
-pub struct Reporter<'a> {
-    pub objects: &'a Objects<'a>,
+pub struct StatusWriter<'a> {
+    pub objects: &'a ObjectClient<'a>,
     pub events: &'a Events,
     pub clock: Clock,
     pub rng: Rng,
 }
 
-impl Reporter<'_> {
+impl StatusWriter<'_> {
     /// Writes `status` with `new_conditions` as its conditions, if that is a change. Gives the time to try again, if it must.
     pub async fn report<Spec, S: Status>(
         &self,
@@ -59,7 +59,7 @@ impl Reporter<'_> {
         }
         for transition in conditions::transitions(&*before, &status) {
             let announce = if transition.status == "True" { Events::normal } else { Events::warning };
-            announce(self.events, Origin::of(key, object), &transition.reason, &transition.message);
+            announce(self.events, EventTarget::of(key, object), &transition.reason, &transition.message);
         }
         None
     }
@@ -71,7 +71,7 @@ impl Reporter<'_> {
         object: &mut Arc<Object<Spec, S>>,
         status: &S,
         retry: &mut StatusRetry,
-    ) -> Result<(), Failure>
+    ) -> Result<(), ApiServerError>
     where
         Object<Spec, S>: Cached,
         Decoded<Spec, S>: Clone + Debug + DeserializeOwned,

@@ -7,7 +7,7 @@ use kube::{Api, Client};
 use secrecy::SecretString;
 use tokio::time::Instant;
 
-use super::api::{BACKOFF, Failure, only, within_deadline};
+use super::api::{ApiServerError, BACKOFF, only, within_deadline};
 use crate::api::{KeyRef, ValueRef};
 use crate::controller::key::ObjectKey;
 use crate::controller::known::{Cache, CachedValues, ValueKind, ValueObject};
@@ -18,7 +18,7 @@ use crate::engine::{Reason, SyncError};
 
 type Data = BTreeMap<String, Vec<u8>>;
 
-pub struct Secrets<'a> {
+pub struct SecretReader<'a> {
     pub client: &'a Client,
     pub cache: &'a Cache,
     /// `--secret-selector`
@@ -26,7 +26,7 @@ pub struct Secrets<'a> {
     pub rng: Rng,
 }
 
-impl Secrets<'_> {
+impl SecretReader<'_> {
     /// From memory if it can. The watch triggers `reader` when the value may have changed.
     pub async fn read(&self, reader: &ObjectKey, reference: ValueRef<'_>) -> Result<SecretString, SyncError> {
         match reference {
@@ -70,7 +70,7 @@ impl Secrets<'_> {
     }
 
     /// The API server applies the selector, just as it does to the watch.
-    async fn fetch(&self, ValueObject { kind, namespace, name }: &ValueObject) -> Result<Option<Data>, Failure> {
+    async fn fetch(&self, ValueObject { kind, namespace, name }: &ValueObject) -> Result<Option<Data>, ApiServerError> {
         Ok(match kind {
             ValueKind::Secret => {
                 let api = Api::<Secret>::namespaced(self.client.clone(), namespace);
@@ -120,7 +120,7 @@ mod tests {
         let list = json!({"metadata": {}, "items": [{"data": {"small": "YQ==", "large": "Yg=="}}]}).to_string();
         let serve = move |_| std::future::ready(Ok::<_, Infallible>(hyper::Response::new(list.clone())));
         let (client, cache) = (Client::new(tower::service_fn(serve), "shop"), Cache::new("home"));
-        let secrets = Secrets { client: &client, cache: &cache, selector: None, rng: Rng(|| 0) };
+        let secrets = SecretReader { client: &client, cache: &cache, selector: None, rng: Rng(|| 0) };
         let key = ObjectKey::new(Kind::ProjectWebhook, "shop", "ci");
         for name in ["first", "second"] {
             let reference = KeyRef { name: name.into(), key: "small".into() };

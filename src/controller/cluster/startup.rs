@@ -6,7 +6,7 @@ use anyhow::{Context as _, Result, anyhow};
 use kube::api::{ApiResource, ListParams};
 use tracing::{info, warn};
 
-use super::api::{Failure, api, keeping_retry_after, within_deadline};
+use super::api::{ApiServerError, api, keeping_retry_after, within_deadline};
 use crate::api::Kind;
 use crate::controller::known::{MetadataOnly, builtin};
 use crate::controller::options::Options;
@@ -63,7 +63,7 @@ impl Installation {
 }
 
 /// On failure, with the kind that could not be listed.
-type Probed = Result<(), (String, Failure)>;
+type Probed = Result<(), (String, ApiServerError)>;
 
 /// It leaves SystemWebhooks out, since the CRDs and roles of 0.1.0 lack them.
 async fn probe_scope(env: &Environment, options: &Options, scope: Option<&str>) -> Probed {
@@ -94,22 +94,22 @@ async fn probe(
     patiently(env, async || api.list(&params).await).await.map(drop).map_err(|failure| (resource.kind, failure))
 }
 
-async fn patiently<T>(env: &Environment, call: impl AsyncFn() -> kube::Result<T>) -> Result<T, Failure> {
+async fn patiently<T>(env: &Environment, call: impl AsyncFn() -> kube::Result<T>) -> Result<T, ApiServerError> {
     let (mut failures, mut broken) = (0, 0);
     loop {
         let failure = match within_deadline(call()).await {
-            Err(failure @ (Failure::Refused { code: 429 | 500.., .. } | Failure::TimedOut)) => failure,
-            Err(failure @ Failure::Broken(_)) if broken < BROKEN_CONNECTIONS => failure,
+            Err(failure @ (ApiServerError::Refused { code: 429 | 500.., .. } | ApiServerError::TimedOut)) => failure,
+            Err(failure @ ApiServerError::Broken(_)) if broken < BROKEN_CONNECTIONS => failure,
             result => return result,
         };
         warn!(%failure, "waiting for the API server");
         tokio::time::sleep(BACKOFF.wait(failures, failure.retry_after(), env.rng.jitter())).await;
-        broken = if matches!(failure, Failure::Broken(_)) { broken + 1 } else { 0 };
+        broken = if matches!(failure, ApiServerError::Broken(_)) { broken + 1 } else { 0 };
         failures = failures.saturating_add(1);
     }
 }
 
-fn explain((kind, failure): (String, Failure)) -> anyhow::Error {
+fn explain((kind, failure): (String, ApiServerError)) -> anyhow::Error {
     match failure.code() {
         Some(404) => anyhow!("the CRD of {kind} is not installed; run: glhook crds | kubectl apply --server-side -f -"),
         Some(401 | 403) => {

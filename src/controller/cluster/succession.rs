@@ -65,7 +65,7 @@ pub fn inherited(before: &BTreeSet<String>, leases: &Leases, shared: &str) -> BT
 pub struct LastChanges(BTreeMap<String, (Option<String>, Instant)>);
 
 impl LastChanges {
-    pub fn may_take(&mut self, name: &str, lease: Option<&Lease>, identity: &str, now: Instant) -> bool {
+    pub fn observe_and_check_free(&mut self, name: &str, lease: Option<&Lease>, identity: &str, now: Instant) -> bool {
         let Some(lease) = lease else { return true };
         let version = &lease.metadata.resource_version;
         let (seen, since) = self.0.entry(name.into()).or_insert((version.clone(), now));
@@ -130,7 +130,7 @@ mod tests {
             ("me", 4, 29, true),
         ] {
             assert_eq!(
-                changes.may_take("lease", Some(&lease(holder, version)), "me", Now::at(time).instant),
+                changes.observe_and_check_free("lease", Some(&lease(holder, version)), "me", Now::at(time).instant),
                 expected,
                 "{time}"
             );

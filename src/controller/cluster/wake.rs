@@ -18,12 +18,12 @@ const BATCH_DELAY: Duration = Duration::from_millis(250);
 const STATUS_DELAY: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy)]
-pub struct Wake<'a> {
+pub struct Enqueuer<'a> {
     pub cache: &'a Cache,
     pub queue: &'a QueueSender<Task>,
 }
 
-impl Wake<'_> {
+impl Enqueuer<'_> {
     pub fn after(self, key: &ObjectKey, change: ChangeKind) {
         match change {
             ChangeKind::Edit => self.with_users(key),

@@ -15,9 +15,9 @@ use tracing::warn;
 
 use super::api::api;
 use super::feeds;
-use super::follow::follow;
+use super::follow::watch_with_retry;
 use super::startup::Installation;
-use super::wake::Wake;
+use super::wake::Enqueuer;
 use crate::api::{
     ClusterGitLabConnectionSpec, ConnectionStatus, Kind, ProjectWebhookSetSpec, SetStatus, WebhookSpec, WebhookStatus,
 };
@@ -31,7 +31,7 @@ use crate::controller::known::{
 pub struct Watches<'a> {
     pub installation: &'a Installation,
     pub cache: &'a Cache,
-    pub wake: Wake<'a>,
+    pub enqueuer: Enqueuer<'a>,
 }
 
 type Watch<'a> = LocalBoxFuture<'a, ()>;
@@ -72,7 +72,7 @@ impl<'a> Watches<'a> {
                 watches.extend(self.secrets_and_config_maps(WatchTarget { namespace: Some(home), ..cluster }));
             }
         }
-        watches.push(feeds::serve(&self.installation.env, self.wake).boxed_local());
+        watches.push(feeds::serve(&self.installation.env, self.enqueuer).boxed_local());
         FuturesUnordered::from_iter(watches).count()
     }
 
@@ -85,7 +85,7 @@ impl<'a> Watches<'a> {
         let mut unlisted = BTreeSet::new();
         let remove = move |key: &ObjectKey, version| {
             self.cache.remove::<Spec, S>(key, version);
-            self.wake.after(key, ChangeKind::Edit);
+            self.enqueuer.after(key, ChangeKind::Edit);
         };
         self.watch(kind.resource(), target, 1000, move |event: Event<Decoded<Spec, S>>| {
             let is_listed = matches!(event, Event::InitApply(_));
@@ -97,7 +97,7 @@ impl<'a> Watches<'a> {
                 Event::InitApply(Decoded { metadata, object }) | Event::Apply(Decoded { metadata, object }) => {
                     let key = ObjectKey::of(kind, &metadata);
                     unlisted.remove(&key);
-                    self.wake.after(&key, self.cache.observe(&key, object, is_listed));
+                    self.enqueuer.after(&key, self.cache.observe(&key, object, is_listed));
                 }
                 Event::Delete(Decoded { metadata, object }) => {
                     remove(&ObjectKey::of(kind, &metadata), object.version())
@@ -117,7 +117,7 @@ impl<'a> Watches<'a> {
         let namespace = target.namespace;
         let read_again = move |source: &ValueObject| {
             self.cache.values.forget(source);
-            self.wake.readers_of(source);
+            self.enqueuer.readers_of(source);
         };
         let is_watched = move |source: &&ValueObject| {
             source.kind == kind && namespace.is_none_or(|namespace| namespace == source.namespace)
@@ -145,7 +145,7 @@ impl<'a> Watches<'a> {
             };
             let name = name.unwrap_or_default();
             if self.cache.set_namespace_labels(&name, labels) {
-                self.wake.all(self.cache.keys(Some(&name)));
+                self.enqueuer.all(self.cache.keys(Some(&name)));
             }
         })
     }
@@ -173,7 +173,7 @@ impl<'a> Watches<'a> {
         };
         let (kind, mut sync_state) = (resource.kind, SyncState::Starting);
         self.cache.watch_health.set(&scope, &kind, sync_state);
-        let watch = follow(api, config, env.rng, move |event| {
+        let watch = watch_with_retry(api, config, env.rng, move |event| {
             let now = match event {
                 Ok(Event::InitDone) => {
                     handle(Event::InitDone);
@@ -191,7 +191,7 @@ impl<'a> Watches<'a> {
             let before = std::mem::replace(&mut sync_state, now);
             self.cache.watch_health.set(&scope, &kind, now);
             if before != now {
-                self.wake.all(self.cache.take_waiting());
+                self.enqueuer.all(self.cache.take_waiting());
             }
         });
         watch.boxed_local()

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use secrecy::ExposeSecret;
 
 use crate::api::{ConnectionRef, GitLabConnectionSpec, Kind, ValueRef};
-use crate::controller::cluster::Secrets;
+use crate::controller::cluster::SecretReader;
 use crate::controller::key::ObjectKey;
 use crate::controller::known::{Cache, Connection, Session};
 use crate::controller::schedule::digest;
@@ -14,7 +14,7 @@ use crate::gitlab::{Address, ClientCertificate, Credentials, Pool, Tls};
 
 pub struct Access<'a> {
     pub cache: &'a Cache,
-    pub secrets: &'a Secrets<'a>,
+    pub secrets: &'a SecretReader<'a>,
     pub pool: Pool,
     /// `--allow-gitlab-url`
     pub allowed: &'a [Address],

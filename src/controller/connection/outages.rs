@@ -3,7 +3,7 @@
 //! A failed call proves nothing about the next, so it only prompts a probe. If that fails too, the session is down:
 //! nobody calls through it, and its connection says so and probes until it is back.
 
-use crate::controller::cluster::Wake;
+use crate::controller::cluster::Enqueuer;
 use crate::controller::known::{Outage, Session, suggests_outage};
 use crate::controller::schedule::Postponement;
 use crate::controller::seams::{Clock, Rng};
@@ -38,7 +38,7 @@ pub fn require_reachable(session: &Session) -> Result<(), Trouble> {
 }
 
 pub struct Outages<'a> {
-    pub wake: Wake<'a>,
+    pub enqueuer: Enqueuer<'a>,
     pub clock: Clock,
     pub rng: Rng,
 }
@@ -86,8 +86,8 @@ impl Outages<'_> {
         let found = Box::pin(session.client.probe()).await.map_err(SyncError::from);
         session.breaker.lock().note_probe(found, self.clock.now().instant, self.rng.jitter());
         match (was_down, session.outage()) {
-            (_, Some(_)) => self.wake.all(vec![session.connection.clone()]),
-            (true, None) => self.wake.with_users(&session.connection),
+            (_, Some(_)) => self.enqueuer.all(vec![session.connection.clone()]),
+            (true, None) => self.enqueuer.with_users(&session.connection),
             (false, None) => {}
         }
     }

@@ -6,7 +6,7 @@ use super::access::Access;
 use super::outages::Outages;
 use super::state::{self, Facts, State, Voice};
 use crate::api::RECONCILE_REQUESTED_AT;
-use crate::controller::cluster::{Reporter, StatusRetry};
+use crate::controller::cluster::{StatusRetry, StatusWriter};
 use crate::controller::key::ObjectKey;
 use crate::controller::known::{Cache, Connection, Session};
 use crate::controller::schedule::{Attempt, Requeue, Schedule, StateMap, digest};
@@ -32,7 +32,7 @@ pub struct Reconciler<'a> {
     pub cache: &'a Cache,
     pub access: &'a Access<'a>,
     pub outages: &'a Outages<'a>,
-    pub reporter: &'a Reporter<'a>,
+    pub status_writer: &'a StatusWriter<'a>,
     pub metrics: &'a Metrics,
     pub clock: Clock,
     pub rng: Rng,
@@ -77,7 +77,7 @@ impl Reconciler<'_> {
         let voice =
             Voice { shard: self.shard, has_secret_selector: self.has_secret_selector, has_news: memory.has_news };
         let retry = match memory.state.as_ref().and_then(|state| state::report(state, &connection, voice)) {
-            Some(status) => self.reporter.report(key, &mut connection, status, &mut memory.status_retry).await,
+            Some(status) => self.status_writer.report(key, &mut connection, status, &mut memory.status_retry).await,
             None => None,
         };
         memory.has_news &= retry.is_some();

@@ -9,7 +9,7 @@ use tracing::warn;
 use super::job::{Job, Order, Standing};
 use super::state::{State, Step};
 use crate::api::ResendFailed;
-use crate::controller::cluster::{Events, Origin};
+use crate::controller::cluster::{EventTarget, Events};
 use crate::controller::known::Permit;
 use crate::controller::seams::{Clock, Rng};
 use crate::engine::resend::{self, FailureStreak, Undelivered};
@@ -18,7 +18,7 @@ use crate::gitlab::{Hooks, LogEntry, ResendOutcome, TestOutcome};
 
 /// The reconciler changes it while a round waits for GitLab.
 pub struct Worker {
-    pub origin: Origin,
+    pub event_target: EventTarget,
     /// `None` while the object is suspended or failing.
     pub job: Option<Job>,
     pub state: State,
@@ -144,8 +144,12 @@ impl Round<'_> {
             let Undelivered { key, entry, latest, .. } = &delivery;
             match self.hooks.resend(self.order.hook_id, *entry, key.as_deref(), *latest).await? {
                 ResendOutcome::Delivered(_) => {
-                    let Worker { origin, state, .. } = &mut *self.worker.lock();
-                    self.events.normal(origin.clone(), "Resent", &format!("sent the failed delivery {entry} again"));
+                    let Worker { event_target, state, .. } = &mut *self.worker.lock();
+                    self.events.normal(
+                        event_target.clone(),
+                        "Resent",
+                        &format!("sent the failed delivery {entry} again"),
+                    );
                     state.finish_resend(&delivery);
                     streak = streak.after_resend(true);
                 }
@@ -170,12 +174,12 @@ impl Round<'_> {
     /// `why` is the reason for the first.
     fn pass_over(&self, deliveries: &[Undelivered], why: Option<impl Display>) {
         let (Some(first), Some(why)) = (deliveries.first(), why) else { return };
-        let Worker { origin, state, .. } = &mut *self.worker.lock();
+        let Worker { event_target, state, .. } = &mut *self.worker.lock();
         deliveries.iter().for_each(|delivery| state.pass_over(delivery));
         let others =
             if deliveries.len() > 1 { format!("; nor are {} more", deliveries.len() - 1) } else { String::new() };
         let note = format!("the failed delivery {} is not sent again, because {why}{others}", first.entry);
-        self.events.warning(origin.clone(), "NotResent", &note);
+        self.events.warning(event_target.clone(), "NotResent", &note);
     }
 }
 

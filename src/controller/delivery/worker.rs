@@ -10,7 +10,7 @@ use super::job::Job;
 use super::round::{Round, Worker};
 use super::state::State;
 use crate::api::{Delivery, DeliveryStatus};
-use crate::controller::cluster::{Events, Origin};
+use crate::controller::cluster::{EventTarget, Events};
 use crate::controller::connection::{Outages, Trouble};
 use crate::controller::key::{ObjectKey, Task};
 use crate::controller::known::Webhook;
@@ -32,14 +32,14 @@ impl Workers<'_> {
     /// `rekeyed_from` is the fingerprint that this same hook had under the previous API token.
     pub fn assign(&self, key: &ObjectKey, webhook: &Webhook, job: Job, rekeyed_from: Option<&str>, flow: FlowKey) {
         let new = || Worker {
-            origin: Origin::of(key, webhook),
+            event_target: EventTarget::of(key, webhook),
             job: None,
             state: State::recover(webhook.status.delivery.as_ref()),
         };
         let mut workers = self.workers.lock();
         let mut worker = workers.entry(key.clone()).or_insert_with(|| Arc::new(new().into())).lock();
         worker.state.take_order(&job.order, rekeyed_from);
-        (worker.job, worker.origin) = (Some(job), Origin::of(key, webhook));
+        (worker.job, worker.event_target) = (Some(job), EventTarget::of(key, webhook));
         self.queue.for_flow(flow, Task::Deliver(key.clone()));
     }
 

@@ -16,7 +16,7 @@ use super::report::{self, Unwritten};
 use super::template::Template;
 use super::write::Writer;
 use crate::api::SetStatus;
-use crate::controller::cluster::{Failure, Objects, Reporter, StatusRetry};
+use crate::controller::cluster::{ApiServerError, ObjectClient, StatusRetry, StatusWriter};
 use crate::controller::conditions::{self, NewCondition};
 use crate::controller::key::ObjectKey;
 use crate::controller::known::{Cache, Set};
@@ -53,8 +53,8 @@ pub struct Reconciler<'a> {
     pub cache: &'a Cache,
     pub lister: &'a Lister<'a>,
     pub writer: Writer<'a>,
-    pub objects: &'a Objects<'a>,
-    pub reporter: &'a Reporter<'a>,
+    pub objects: &'a ObjectClient<'a>,
+    pub status_writer: &'a StatusWriter<'a>,
     pub clock: Clock,
     pub rng: Rng,
     /// The label keys in `--selector`.
@@ -79,7 +79,7 @@ impl Reconciler<'_> {
         let life = self.life(key, &set).await;
         let (status, next) = self.work_unless_waiting(key, &mut set, &life, &mut memory).await;
         let status_retry = match status {
-            Some(status) => self.reporter.report(key, &mut set, status, &mut memory.status_retry).await,
+            Some(status) => self.status_writer.report(key, &mut set, status, &mut memory.status_retry).await,
             None => None,
         };
         self.states.keep(key, memory);
@@ -128,7 +128,7 @@ impl Reconciler<'_> {
         set: &mut Arc<Set>,
         life: &Life,
         memory: &mut Memory,
-    ) -> Result<Progress, Failure> {
+    ) -> Result<Progress, ApiServerError> {
         if !set.has_finalizer() && !memory.is_finalizer_forbidden {
             match self.set_finalizer(key, set, true).await {
                 Err(failure) if failure.is_forbidden() => {
@@ -174,7 +174,7 @@ impl Reconciler<'_> {
         named: &Children,
         interval: Duration,
         memory: &mut Memory,
-    ) -> Result<Children, Failure> {
+    ) -> Result<Children, ApiServerError> {
         let now = self.clock.now().instant;
         let trusted = match life {
             Life::Deleting => None,
@@ -194,7 +194,7 @@ impl Reconciler<'_> {
         Ok(strays)
     }
 
-    async fn set_finalizer(&self, key: &ObjectKey, set: &mut Arc<Set>, is_wanted: bool) -> Result<(), Failure> {
+    async fn set_finalizer(&self, key: &ObjectKey, set: &mut Arc<Set>, is_wanted: bool) -> Result<(), ApiServerError> {
         *set = self.objects.patch(key, set, json!({"metadata": {"finalizers": set.finalizers(is_wanted)}})).await?;
         Ok(())
     }

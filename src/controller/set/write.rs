@@ -10,7 +10,7 @@ use futures::StreamExt;
 use super::backlog::{Backlog, Outcome};
 use super::children::{Children, Family, Life, Write};
 use super::report::Unwritten;
-use crate::controller::cluster::{Events, Failure, Objects, Origin};
+use crate::controller::cluster::{ApiServerError, EventTarget, Events, ObjectClient};
 use crate::controller::known::{Cache, Set, Webhook};
 use crate::controller::schedule::Requeue;
 use crate::controller::seams::{Clock, Rng};
@@ -20,7 +20,7 @@ const WRITERS: usize = 8;
 
 pub struct Writer<'a> {
     pub cache: &'a Cache,
-    pub objects: &'a Objects<'a>,
+    pub objects: &'a ObjectClient<'a>,
     pub events: &'a Events,
     pub clock: Clock,
     pub rng: Rng,
@@ -92,7 +92,7 @@ impl Writer<'_> {
         now.map(edition) == Some(edition(family.template.set))
     }
 
-    async fn write(&self, family: &Family<'_>, id: u64, write: Write) -> Result<Outcome, Failure> {
+    async fn write(&self, family: &Family<'_>, id: u64, write: Write) -> Result<Outcome, ApiServerError> {
         let (set, key) = (family.template.set, family.template.child_key(id));
         match write {
             Write::Create(child) => self.objects.create(&key, child).await.map(|()| Outcome::Unseen),
@@ -110,14 +110,14 @@ impl Writer<'_> {
             Write::Delete(child) => {
                 self.objects.delete(&key, &child).await?;
                 let note = format!("deleted {}, whose project no longer matches", key.name);
-                self.events.normal(Origin::of(&key, &child), "ProjectDeparted", &note);
+                self.events.normal(EventTarget::of(&key, &child), "ProjectDeparted", &note);
                 Ok(Outcome::Done)
             }
         }
     }
 
     /// The name may be taken by an object that the watch has not shown: it lags, or the object is in another shard.
-    async fn write_as_found(&self, family: &Family<'_>, id: u64) -> Result<Outcome, Failure> {
+    async fn write_as_found(&self, family: &Family<'_>, id: u64) -> Result<Outcome, ApiServerError> {
         let found = self.objects.read_in_any_shard(&family.template.child_key(id)).await?.map(Arc::new);
         match family.decide(id, found.as_ref()) {
             Ok(Some(write)) => self.write(family, id, write).await,
@@ -130,7 +130,7 @@ impl Writer<'_> {
 /// A child's project ID, why it is not written, and when to try.
 type Left = (u64, Option<SyncError>, Option<Requeue>);
 
-fn outcome_of(failure: Failure) -> Outcome {
+fn outcome_of(failure: ApiServerError) -> Outcome {
     match failure.code() {
         Some(404 | 409) => Outcome::Conflict,
         Some(422) => Outcome::Failed(Reason::InvalidSpec.because(format!("{failure}; correct the template"))),

@@ -183,7 +183,7 @@ impl Pass<'_> {
         let outcome = prepared.execute(hooks, &inputs.desired, planning, &mut journal).await;
         let failure = journal.failure;
         for adopter in pruned.iter().flat_map(|hook| claims::possible_adopters(self.with.cache, hook)) {
-            self.with.objects.wake.for_check(adopter);
+            self.with.objects.enqueuer.for_check(adopter);
         }
         self.memory.writes.note(hooks.writes, is_empty.then_some(here), self.with.horizon());
         match failure {

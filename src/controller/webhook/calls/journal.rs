@@ -2,7 +2,7 @@
 
 use super::pass::Pass;
 use crate::api::WebhookStatus;
-use crate::controller::cluster::Failure;
+use crate::controller::cluster::ApiServerError;
 use crate::engine::{Journal, JournaledWrite, SyncError};
 
 pub struct StatusJournal<'a, 'b> {
@@ -11,7 +11,7 @@ pub struct StatusJournal<'a, 'b> {
     /// One note covers all the keys of a plan.
     last: Option<JournaledWrite>,
     /// What stopped the plan, if the API server did.
-    pub failure: Option<Failure>,
+    pub failure: Option<ApiServerError>,
 }
 
 impl<'a, 'b> StatusJournal<'a, 'b> {
@@ -29,7 +29,7 @@ impl Journal for StatusJournal<'_, '_> {
         let Pass { with, key, object, memory, .. } = self.pass;
         let Some(intent) = memory.writes.intent(write, is_first, with.horizon()) else { return Ok(()) };
         let status = WebhookStatus { pending_writes: Some(intent), ..WebhookStatus::clone(&object.status) };
-        let written = with.reporter.write(key, object, &status, &mut memory.status_retry).await;
+        let written = with.status_writer.write(key, object, &status, &mut memory.status_retry).await;
         written.map_err(|failure| self.failure.insert(failure).clone().into())
     }
 }

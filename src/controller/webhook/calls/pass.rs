@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use serde_json::Value;
 
 use crate::api::{PROJECT_PATH, Placement, RECONCILE_REQUESTED_AT, ValueRef, WebhookSpec, WebhookStatus};
-use crate::controller::cluster::{Events, Failure, Objects, Origin, Reporter, Secrets};
+use crate::controller::cluster::{ApiServerError, EventTarget, Events, ObjectClient, SecretReader, StatusWriter};
 use crate::controller::connection::{Access, Course, Outages};
 use crate::controller::delivery::Workers;
 use crate::controller::key::ObjectKey;
@@ -26,9 +26,9 @@ pub struct Reconciler<'a> {
     pub cache: &'a Cache,
     pub access: &'a Access<'a>,
     pub outages: &'a Outages<'a>,
-    pub secrets: &'a Secrets<'a>,
-    pub objects: &'a Objects<'a>,
-    pub reporter: &'a Reporter<'a>,
+    pub secrets: &'a SecretReader<'a>,
+    pub objects: &'a ObjectClient<'a>,
+    pub status_writer: &'a StatusWriter<'a>,
     pub events: &'a Events,
     pub deliveries: &'a Workers<'a>,
     pub metrics: &'a Metrics,
@@ -82,8 +82,8 @@ impl From<SyncError> for Halt {
     }
 }
 
-impl From<Failure> for Halt {
-    fn from(failure: Failure) -> Self {
+impl From<ApiServerError> for Halt {
+    fn from(failure: ApiServerError) -> Self {
         Self(failure.into_sync_error().map_or(Life::Interrupted, Life::Failing))
     }
 }
@@ -134,7 +134,7 @@ impl Pass<'_> {
     }
 
     /// Once this has worked, the object has the finalizer and the place, and no earlier patch can take them away.
-    pub async fn add_to_record(&mut self, place: &Placement) -> Result<(), Failure> {
+    pub async fn add_to_record(&mut self, place: &Placement) -> Result<(), ApiServerError> {
         if let Some(lost) = self.memory.lost_erasure.take().filter(|lost| self.object.version() <= lost.version) {
             self.erase_from_record(lost.patch).await?;
         }
@@ -145,7 +145,7 @@ impl Pass<'_> {
         Ok(())
     }
 
-    pub async fn erase_from_record(&mut self, patch: Value) -> Result<(), Failure> {
+    pub async fn erase_from_record(&mut self, patch: Value) -> Result<(), ApiServerError> {
         let patched = self.with.objects.patch(self.key, &self.object, patch.clone()).await;
         self.memory.lost_erasure =
             patched.is_err().then(|| LostErasure { version: self.object.version(), patch }.into());
@@ -154,7 +154,7 @@ impl Pass<'_> {
     }
 
     pub fn announce(&self, reason: &str, note: &str) {
-        self.with.events.normal(Origin::of(self.key, &self.object), reason, note);
+        self.with.events.normal(EventTarget::of(self.key, &self.object), reason, note);
     }
 
     pub fn leave_behind(&self, LeftBehind { place, why }: &LeftBehind) {
@@ -162,7 +162,7 @@ impl Pass<'_> {
         let hook = known_id.map_or("any hook of this object".into(), |id| format!("hook {id}"));
         let target = engine::target(self.key.kind, &place.reference);
         let note = format!("left {hook} behind on {target} at {}; delete it by hand ({why})", place.gitlab_url);
-        self.with.events.warning(Origin::of(self.key, &self.object).alone(), "HookLeftBehind", &note);
+        self.with.events.warning(EventTarget::of(self.key, &self.object).alone(), "HookLeftBehind", &note);
         self.with.metrics.count_left_behind(self.key.kind);
     }
 }

@@ -188,7 +188,8 @@ impl Pass<'_> {
             return schedule.next();
         };
         let status = WebhookStatus { pending_writes: writes.pending(), ..facts.clone() };
-        let retry = self.with.reporter.report(self.key, &mut self.object, (status, new_conditions), status_retry).await;
+        let retry =
+            self.with.status_writer.report(self.key, &mut self.object, (status, new_conditions), status_retry).await;
         Requeue::earliest([schedule.next(), retry])
     }
 

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::pass::{Halt, Inputs, Pass};
 use crate::api::{DeletionPolicy, DeletionSettings, Kind, Placement};
-use crate::controller::cluster::Failure;
+use crate::controller::cluster::ApiServerError;
 use crate::controller::key::ObjectKey;
 use crate::controller::known::{Permit, Session, Set, Webhook, candidates};
 use crate::controller::schedule::digest;
@@ -47,7 +47,7 @@ impl Pass<'_> {
                 }
                 None => None,
             };
-            Ok::<(_, Option<Arc<Webhook>>), Failure>((set, objects.read_again(key).await?))
+            Ok::<(_, Option<Arc<Webhook>>), ApiServerError>((set, objects.read_again(key).await?))
         };
         match read.await {
             Ok((set, Some(live))) if live.version() == self.object.version() => Ok(set.map(Arc::new)),
@@ -181,7 +181,7 @@ impl Pass<'_> {
         let removed =
             engine::remove_hooks(&mut hooks, &self.identity(), known_id, keep, policy, new_identity.as_ref()).await;
         if let Some(new_owner) = new_owner {
-            self.with.objects.wake.for_check(new_owner);
+            self.with.objects.enqueuer.for_check(new_owner);
         }
         // A deletion needs no note of them: it goes on until it has seen the hook gone, and no hook is wanted after it.
         if keep.is_some() {
