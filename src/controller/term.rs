@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep_until, timeout};
 use tracing::{Instrument, error, error_span};
 
 use super::cluster::{Enqueuer, Events, Fence, Installation, ObjectClient, SecretReader, StatusWriter, Watches};
-use super::connection::{Access, Outages};
+use super::connection::{OutageDetector, SessionManager};
 use super::key::{ObjectKey, Task};
 use super::known::Cache;
 use super::schedule::{Cause, Dequeued, Queue, QueueRequest, QueueSender, Requeue, StateMap};
@@ -41,15 +41,16 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
         &ObjectClient { client, cache, enqueuer, fence: fence.clone(), selector: options.selector.as_deref() };
     let status_writer = &StatusWriter { objects, events, clock, rng };
     let secrets = &SecretReader { client, cache, selector: options.secret_selector.as_deref(), rng };
-    let access = &Access {
+    let access = &SessionManager {
         cache,
         secrets,
         pool: gitlab_pool(installation, health.metrics.clone(), fence),
         allowed: &options.allowed_gitlabs,
         serves_cluster_connections: installation.serves_cluster_connections,
     };
-    let outages = &Outages { enqueuer, clock, rng };
-    let deliveries = &delivery::Workers { queue: triggers, outages, events, clock, rng, workers: Default::default() };
+    let outages = &OutageDetector { enqueuer, clock, rng };
+    let deliveries =
+        &delivery::DeliveryWorkers { queue: triggers, outages, events, clock, rng, workers: Default::default() };
     let lister = &set::Lister {
         cache,
         access,
@@ -162,7 +163,7 @@ struct Reconcilers<'a> {
     webhooks: webhook::Reconciler<'a>,
     sets: set::Reconciler<'a>,
     lister: &'a set::Lister<'a>,
-    deliveries: &'a delivery::Workers<'a>,
+    deliveries: &'a delivery::DeliveryWorkers<'a>,
 }
 
 impl Reconcilers<'_> {

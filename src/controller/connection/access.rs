@@ -12,7 +12,7 @@ use crate::controller::schedule::digest;
 use crate::engine::{FingerprintKey, Reason, SyncError};
 use crate::gitlab::{Address, ClientCertificate, Credentials, Pool, Tls};
 
-pub struct Access<'a> {
+pub struct SessionManager<'a> {
     pub cache: &'a Cache,
     pub secrets: &'a SecretReader<'a>,
     pub pool: Pool,
@@ -21,7 +21,7 @@ pub struct Access<'a> {
     pub serves_cluster_connections: bool,
 }
 
-impl Access<'_> {
+impl SessionManager<'_> {
     /// The session that a reference in `namespace` means now. It calls no GitLab.
     pub async fn resolve(&self, namespace: &str, reference: &ConnectionRef) -> Result<Arc<Session>, SyncError> {
         let (key, connection) = self.cache.connection(namespace, reference).ok_or_else(|| self.not_found(reference))?;

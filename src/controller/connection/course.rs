@@ -4,8 +4,8 @@ use crate::api::{ConnectionRef, Kind, Placement};
 use crate::engine::{Reason, SyncError};
 
 #[derive(Debug, PartialEq)]
-pub enum Course {
-    Clear,
+pub enum InstanceChange {
+    Harmless,
     /// The spec names an ID that it had at this address, and has not changed; the connection has. At the new address
     /// the ID can be anybody's, so it takes evidence that this is the same GitLab under another name.
     NeedsEvidence {
@@ -14,7 +14,11 @@ pub enum Course {
 }
 
 /// `earlier` are the places that the object has been at, the latest confirmed one last.
-pub fn course(reference: &ConnectionRef, here: &Placement, earlier: &[Placement]) -> Result<Course, SyncError> {
+pub fn instance_change(
+    reference: &ConnectionRef,
+    here: &Placement,
+    earlier: &[Placement],
+) -> Result<InstanceChange, SyncError> {
     let is_still_meant = |place: &&Placement| {
         let used = place.connection_ref();
         used.name == reference.name && used.kinds().any(|kind| reference.kinds().any(|meant| meant == kind))
@@ -33,8 +37,8 @@ pub fn course(reference: &ConnectionRef, here: &Placement, earlier: &[Placement]
     let id = here.reference.parse::<u64>().ok();
     let with_same_id = left.iter().find(|place| id.is_some() && place.reference.parse().ok() == id);
     Ok(match with_same_id {
-        Some(place) if is_new_here => Course::NeedsEvidence { earlier_url: place.gitlab_url.clone() },
-        _ => Course::Clear,
+        Some(place) if is_new_here => InstanceChange::NeedsEvidence { earlier_url: place.gitlab_url.clone() },
+        _ => InstanceChange::Harmless,
     })
 }
 
@@ -86,9 +90,10 @@ mod tests {
             ("the same, with another project", by_default, vec!["own A 7"], "lent B 9", "ConnectionNotFound"),
             ("the cluster's was asked for", lent, vec!["own A acme/shop"], "lent B acme/shop", "clear"),
         ] {
-            let found = match course(reference, &place(here), &Vec::from_iter(earlier.into_iter().map(place))) {
-                Ok(Course::Clear) => "clear",
-                Ok(Course::NeedsEvidence { .. }) => "needs evidence",
+            let found = match instance_change(reference, &place(here), &Vec::from_iter(earlier.into_iter().map(place)))
+            {
+                Ok(InstanceChange::Harmless) => "clear",
+                Ok(InstanceChange::NeedsEvidence { .. }) => "needs evidence",
                 Err(error) => error.reason.into(),
             };
             assert_eq!(found, expected, "{case}");

@@ -6,7 +6,7 @@ mod outages;
 mod reconcile;
 mod state;
 
-pub use self::access::Access;
-pub use self::course::{Course, course, foreign_id};
-pub use self::outages::{Outages, Trouble, require_reachable};
+pub use self::access::SessionManager;
+pub use self::course::{InstanceChange, foreign_id, instance_change};
+pub use self::outages::{OutageDetector, SessionError, require_reachable};
 pub use self::reconcile::Reconciler;

@@ -11,13 +11,13 @@ use crate::engine::SyncError;
 
 /// Why calls failed, or were not made.
 #[derive(Clone, Debug)]
-pub struct Trouble {
+pub struct SessionError {
     pub error: SyncError,
     /// `None` if it is the object's own.
     pub outage: Option<Box<Outage>>,
 }
 
-impl Trouble {
+impl SessionError {
     /// How a check that met it is put off. `None` if it is GitLab's answer about the object.
     pub fn postponement(&self) -> Option<Postponement> {
         match &self.outage {
@@ -31,29 +31,29 @@ impl Trouble {
 }
 
 /// Refuses a session that is down.
-pub fn require_reachable(session: &Session) -> Result<(), Trouble> {
+pub fn require_reachable(session: &Session) -> Result<(), SessionError> {
     let Some(outage) = session.outage() else { return Ok(()) };
     let waiting = format!("waiting for {} {}", session.connection.kind, session.connection.name);
-    Err(Trouble { error: outage.error.clone().context(waiting), outage: Some(outage.into()) })
+    Err(SessionError { error: outage.error.clone().context(waiting), outage: Some(outage.into()) })
 }
 
-pub struct Outages<'a> {
+pub struct OutageDetector<'a> {
     pub enqueuer: Enqueuer<'a>,
     pub clock: Clock,
     pub rng: Rng,
 }
 
-impl Outages<'_> {
+impl OutageDetector<'_> {
     /// After calls through `session` have failed.
-    pub async fn diagnose(&self, session: &Session, error: SyncError) -> Trouble {
+    pub async fn diagnose(&self, session: &Session, error: SyncError) -> SessionError {
         if !suggests_outage(&error) {
-            return Trouble { error, outage: None };
+            return SessionError { error, outage: None };
         }
         let _probing = session.probing.lock().await;
         if session.breaker.lock().is_in_doubt(self.clock.now().instant) {
             self.probe(session).await;
         }
-        require_reachable(session).err().unwrap_or(Trouble { error, outage: None })
+        require_reachable(session).err().unwrap_or(SessionError { error, outage: None })
     }
 
     /// Makes `calls` unless the session is down. It may be one that no connection looks after any more, so this
@@ -62,7 +62,7 @@ impl Outages<'_> {
         &self,
         session: &Session,
         calls: impl Future<Output = Result<T, SyncError>>,
-    ) -> Result<T, Trouble> {
+    ) -> Result<T, SessionError> {
         self.follow_up(session, false).await;
         require_reachable(session)?;
         match calls.await {

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use super::access::Access;
-use super::outages::Outages;
-use super::state::{self, Facts, State, Voice};
+use super::access::SessionManager;
+use super::outages::OutageDetector;
+use super::state::{self, Health, InstanceInfo, ShardInfo};
 use crate::api::RECONCILE_REQUESTED_AT;
 use crate::controller::cluster::{StatusRetry, StatusWriter};
 use crate::controller::key::ObjectKey;
@@ -18,9 +18,9 @@ use crate::gitlab::Priority;
 const INTERVAL: Duration = Duration::from_secs(600);
 
 #[derive(Default)]
-pub struct Memory {
+pub struct ConnectionState {
     /// `None` before the first look.
-    state: Option<State>,
+    health: Option<Health>,
     /// The reconcile request that the last pass saw.
     request: Option<String>,
     has_news: bool,
@@ -30,8 +30,8 @@ pub struct Memory {
 
 pub struct Reconciler<'a> {
     pub cache: &'a Cache,
-    pub access: &'a Access<'a>,
-    pub outages: &'a Outages<'a>,
+    pub access: &'a SessionManager<'a>,
+    pub outages: &'a OutageDetector<'a>,
     pub status_writer: &'a StatusWriter<'a>,
     pub metrics: &'a Metrics,
     pub clock: Clock,
@@ -39,12 +39,12 @@ pub struct Reconciler<'a> {
     /// `--selector`
     pub shard: Option<&'a str>,
     pub has_secret_selector: bool,
-    pub states: StateMap<ObjectKey, Memory>,
+    pub states: StateMap<ObjectKey, ConnectionState>,
 }
 
 impl Reconciler<'_> {
     pub async fn reconcile(&self, key: &ObjectKey, line: Priority) -> Option<Requeue> {
-        let mut memory = self.states.take(key).unwrap_or_default();
+        let mut state = self.states.take(key).unwrap_or_default();
         let Some(mut connection) = self.cache.connections.get(key) else {
             self.cache.sessions.forget(key);
             return None;
@@ -52,60 +52,60 @@ impl Reconciler<'_> {
         let session = self.access.open(key, &connection).await;
         let request = connection.annotation(RECONCILE_REQUESTED_AT).map(str::to_owned);
         if let Ok(session) = &session {
-            memory.has_news |= self.outages.follow_up(session, request != memory.request).await;
+            state.has_news |= self.outages.follow_up(session, request != state.request).await;
         }
         let outage = || session.as_ref().ok()?.outage();
         let revision = session.as_ref().map(|session| session.revision).map_err(|error| &error.message);
         let (inputs, started) =
             (digest((connection.uid(), connection.generation(), &request, revision)), self.clock.now());
-        if let Some(priority) = memory.schedule.due(inputs, line, started).filter(|_| outage().is_none()) {
-            let (state, error) = match &session {
+        if let Some(priority) = state.schedule.due(inputs, line, started).filter(|_| outage().is_none()) {
+            let (health, error) = match &session {
                 Ok(session) => self.look(session, &connection).await,
-                Err(error) => (State::Failing(error.clone()), Some(error.clone())),
+                Err(error) => (Health::Failing(error.clone()), Some(error.clone())),
             };
             self.metrics.count_reconcile(key.kind, started.instant, error.as_ref());
             let attempt = Attempt { inputs, priority, offset: digest(connection.uid()), interval: INTERVAL };
-            memory.schedule.finish(attempt, error.as_ref(), self.clock.now(), self.rng.jitter());
-            (memory.state, memory.has_news) = (Some(state), true);
+            state.schedule.finish(attempt, error.as_ref(), self.clock.now(), self.rng.jitter());
+            (state.health, state.has_news) = (Some(health), true);
         }
-        memory.request = request;
+        state.request = request;
         let outage = outage();
         if let Some(outage) = &outage {
-            memory.has_news |= memory.state.as_ref().and_then(State::error) != Some(&outage.error);
-            (memory.state, memory.schedule) = (Some(State::Failing(outage.error.clone())), Schedule::Due);
+            state.has_news |= state.health.as_ref().and_then(Health::error) != Some(&outage.error);
+            (state.health, state.schedule) = (Some(Health::Failing(outage.error.clone())), Schedule::Due);
         }
-        let voice =
-            Voice { shard: self.shard, has_secret_selector: self.has_secret_selector, has_news: memory.has_news };
-        let retry = match memory.state.as_ref().and_then(|state| state::report(state, &connection, voice)) {
-            Some(status) => self.status_writer.report(key, &mut connection, status, &mut memory.status_retry).await,
+        let shard_info =
+            ShardInfo { shard: self.shard, has_secret_selector: self.has_secret_selector, has_news: state.has_news };
+        let retry = match state.health.as_ref().and_then(|health| state::report(health, &connection, shard_info)) {
+            Some(status) => self.status_writer.report(key, &mut connection, status, &mut state.status_retry).await,
             None => None,
         };
-        memory.has_news &= retry.is_some();
+        state.has_news &= retry.is_some();
         // A probe that is past due is being made by another, who triggers a pass when it is done.
         let probe = outage.map(|outage| outage.next_probe).filter(|at| *at > started.instant).map(Requeue::change);
-        let next = Requeue::earliest([memory.schedule.next(), probe, retry]);
-        self.states.keep(key, memory);
+        let next = Requeue::earliest([state.schedule.next(), probe, retry]);
+        self.states.keep(key, state);
         next
     }
 
     /// Also gives what went wrong. Trouble with one of these endpoints leaves the connection usable, and so Ready.
-    async fn look(&self, session: &Session, connection: &Connection) -> (State, Option<SyncError>) {
-        let (client, mut facts) = (&session.client, Facts::from(&*connection.status));
+    async fn look(&self, session: &Session, connection: &Connection) -> (Health, Option<SyncError>) {
+        let (client, mut info) = (&session.client, InstanceInfo::from(&*connection.status));
         let asked = async {
             client.version_within(Duration::from_secs(1)).await?;
-            facts.user = client.username().await?;
-            facts.token_expires_at = client.token_expiry().await?;
+            info.user = client.username().await?;
+            info.token_expires_at = client.token_expiry().await?;
             Ok::<_, SyncError>(())
         };
-        let trouble = match asked.await {
+        let session_error = match asked.await {
             Ok(()) => None,
             Err(error) => Some(self.outages.diagnose(session, error).await),
         };
-        let state = match trouble.as_ref().and_then(|trouble| trouble.outage.as_ref()) {
-            Some(outage) => State::Failing(outage.error.clone()),
-            None => State::of(client.version().await.map_err(SyncError::from), facts),
+        let health = match session_error.as_ref().and_then(|session_error| session_error.outage.as_ref()) {
+            Some(outage) => Health::Failing(outage.error.clone()),
+            None => Health::of(client.version().await.map_err(SyncError::from), info),
         };
-        let error = state.error().cloned().or(trouble.map(|trouble| trouble.error));
-        (state, error)
+        let error = health.error().cloned().or(session_error.map(|session_error| session_error.error));
+        (health, error)
     }
 }

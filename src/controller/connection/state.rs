@@ -8,13 +8,13 @@ use crate::gitlab::Version;
 
 /// What GitLab says of itself and of the token.
 #[derive(Clone, Debug)]
-pub struct Facts {
+pub struct InstanceInfo {
     pub version: Option<String>,
     pub user: Option<String>,
     pub token_expires_at: Option<String>,
 }
 
-impl From<&ConnectionStatus> for Facts {
+impl From<&ConnectionStatus> for InstanceInfo {
     fn from(status: &ConnectionStatus) -> Self {
         let ConnectionStatus { version, user, token_expires_at, .. } = status.clone();
         Self { version, user, token_expires_at }
@@ -22,24 +22,25 @@ impl From<&ConnectionStatus> for Facts {
 }
 
 #[derive(Clone, Debug)]
-pub enum State {
-    Connected(Facts),
+pub enum Health {
+    Connected(InstanceInfo),
     /// GitLab answered, and is too old.
-    Unsupported(Facts, SyncError),
+    Unsupported(InstanceInfo, SyncError),
     Failing(SyncError),
 }
 
-impl State {
-    pub fn of(version: Result<Option<Version>, SyncError>, facts: Facts) -> Self {
-        let (supported, facts) = match version {
-            Ok(version) => {
-                (require_supported(version.as_ref()), Facts { version: version.map(|version| version.text), ..facts })
-            }
+impl Health {
+    pub fn of(version: Result<Option<Version>, SyncError>, info: InstanceInfo) -> Self {
+        let (supported, info) = match version {
+            Ok(version) => (
+                require_supported(version.as_ref()),
+                InstanceInfo { version: version.map(|version| version.text), ..info },
+            ),
             Err(error) => return Self::Failing(error),
         };
         match supported {
-            Ok(()) => Self::Connected(facts),
-            Err(error) => Self::Unsupported(facts, error),
+            Ok(()) => Self::Connected(info),
+            Err(error) => Self::Unsupported(info, error),
         }
     }
 
@@ -54,8 +55,8 @@ impl State {
     fn status(&self, connection: &Connection) -> (ConnectionStatus, Vec<NewCondition>) {
         let insecure_skip_verify = connection.spec.as_ref().is_ok_and(|spec| spec.connection.insecure_skip_verify);
         let mut status = ConnectionStatus { insecure_skip_verify, ..ConnectionStatus::clone(&connection.status) };
-        if let Self::Connected(facts) | Self::Unsupported(facts, _) = self {
-            let Facts { version, user, token_expires_at } = facts.clone();
+        if let Self::Connected(info) | Self::Unsupported(info, _) = self {
+            let InstanceInfo { version, user, token_expires_at } = info.clone();
             status = ConnectionStatus { version, user, token_expires_at, ..status };
         }
         let caveat =
@@ -66,7 +67,7 @@ impl State {
 
 /// Every shard watches every connection, and they can differ in `--secret-selector` and `--allow-gitlab-url`.
 #[derive(Clone, Copy)]
-pub struct Voice<'a> {
+pub struct ShardInfo<'a> {
     /// `--selector`
     pub shard: Option<&'a str>,
     pub has_secret_selector: bool,
@@ -76,24 +77,28 @@ pub struct Voice<'a> {
 
 /// The status to write, unless another shard's should stand. A shard that can use the connection speaks before one that
 /// cannot, and answers another only with news, so that two that disagree do not take turns without end.
-pub fn report(state: &State, connection: &Connection, voice: Voice) -> Option<(ConnectionStatus, Vec<NewCondition>)> {
-    let (stored, (status, new_conditions)) = (&*connection.status, state.status(connection));
+pub fn report(
+    health: &Health,
+    connection: &Connection,
+    shard_info: ShardInfo,
+) -> Option<(ConnectionStatus, Vec<NewCondition>)> {
+    let (stored, (status, new_conditions)) = (&*connection.status, health.status(connection));
     let is_anothers =
-        connection.is_reported() && stored.reported_by.is_some() && stored.reported_by.as_deref() != voice.shard;
-    if voice.shard.is_some() && is_anothers {
-        let is_shut_out = match state.error().map(|error| error.reason) {
-            Some(Reason::SecretNotFound) => voice.has_secret_selector,
+        connection.is_reported() && stored.reported_by.is_some() && stored.reported_by.as_deref() != shard_info.shard;
+    if shard_info.shard.is_some() && is_anothers {
+        let is_shut_out = match health.error().map(|error| error.reason) {
+            Some(Reason::SecretNotFound) => shard_info.has_secret_selector,
             reason => reason == Some(Reason::NotPermitted),
         };
         let is_other_shut_out =
             [Reason::SecretNotFound, Reason::NotPermitted].into_iter().any(|reason| stored.is_failing_with(reason));
         let agrees =
             status == *stored && stored.condition(READY).is_some_and(|ready| ready.reason == new_conditions[0].reason);
-        if is_shut_out || agrees || !voice.has_news && !is_other_shut_out {
+        if is_shut_out || agrees || !shard_info.has_news && !is_other_shut_out {
             return None;
         }
     }
-    Some((ConnectionStatus { reported_by: voice.shard.map(Into::into), ..status }, new_conditions))
+    Some((ConnectionStatus { reported_by: shard_info.shard.map(Into::into), ..status }, new_conditions))
 }
 
 #[cfg(test)]
@@ -105,10 +110,11 @@ mod tests {
 
     #[test]
     fn shards_do_not_overwrite_each_other() {
-        let connected = &State::Connected(Facts { version: Some("19".into()), user: None, token_expires_at: None });
+        let connected =
+            &Health::Connected(InstanceInfo { version: Some("19".into()), user: None, token_expires_at: None });
         let [blind, revoked] =
-            &[Reason::SecretNotFound, Reason::Unauthorized].map(|reason| State::Failing(reason.because("")));
-        for (case, state, shard, has_news, stored_reason, writes) in [
+            &[Reason::SecretNotFound, Reason::Unauthorized].map(|reason| Health::Failing(reason.because("")));
+        for (case, health, shard, has_news, stored_reason, writes) in [
             ("it cannot see the Secret", blind, Some("b"), true, "Connected", false),
             ("nor can the other", blind, Some("b"), true, "SecretNotFound", false),
             ("the one that reported has lost sight of it", blind, Some("a"), true, "Connected", true),
@@ -122,7 +128,7 @@ mod tests {
             let status = json!({"observedGeneration": 1, "conditions": [ready], "version": "19", "reportedBy": "a"});
             let connection = from_json(json!({"metadata": {"generation": 1}, "status": status}));
             assert_eq!(
-                report(state, &connection, Voice { shard, has_secret_selector: true, has_news }).is_some(),
+                report(health, &connection, ShardInfo { shard, has_secret_selector: true, has_news }).is_some(),
                 writes,
                 "{case}"
             );

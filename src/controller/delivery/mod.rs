@@ -1,12 +1,12 @@
 //! Tests, resends and reads of the delivery log.
 //!
 //! These wait on receivers and on a limit of five a minute, so they are a task of their own. A reconcile hands over
-//! a [`Job`] after each check, and later collects what came of it into the status.
+//! a [`DeliveryJob`] after each check, and later collects what came of it into the status.
 
 mod job;
 mod round;
 mod state;
 mod worker;
 
-pub use self::job::{Job, Order};
-pub use self::worker::Workers;
+pub use self::job::{DeliveryJob, DeliveryRequest};
+pub use self::worker::DeliveryWorkers;

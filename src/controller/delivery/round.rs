@@ -6,8 +6,8 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use tracing::warn;
 
-use super::job::{Job, Order, Standing};
-use super::state::{State, Step};
+use super::job::{DeliveryJob, DeliveryRequest, HookHealth};
+use super::state::{DeliveryState, NextAction};
 use crate::api::ResendFailed;
 use crate::controller::cluster::{EventTarget, Events};
 use crate::controller::known::Permit;
@@ -20,13 +20,13 @@ use crate::gitlab::{Hooks, LogEntry, ResendOutcome, TestOutcome};
 pub struct Worker {
     pub event_target: EventTarget,
     /// `None` while the object is suspended or failing.
-    pub job: Option<Job>,
-    pub state: State,
+    pub job: Option<DeliveryJob>,
+    pub state: DeliveryState,
 }
 
 pub struct Round<'a> {
     pub worker: &'a Mutex<Worker>,
-    pub order: Order,
+    pub request: DeliveryRequest,
     pub hooks: Hooks,
     pub permit: Permit,
     pub events: &'a Events,
@@ -37,19 +37,19 @@ pub struct Round<'a> {
 impl Round<'_> {
     /// Gives the time at which to go on, if that cannot wait for the next check.
     pub async fn work(&mut self) -> Result<Option<Instant>, SyncError> {
-        let step = self.worker.lock().state.test_step(&self.order, self.now());
+        let step = self.worker.lock().state.test_step(&self.request, self.now());
         let mut again = match step {
-            Step::Skip => None,
-            Step::WaitUntil(at) => Some(at),
-            Step::Run => self.test().await?,
+            NextAction::Skip => None,
+            NextAction::WaitUntil(at) => Some(at),
+            NextAction::Run => self.test().await?,
         };
-        if let Some(policy) = self.order.spec.resend_failed.clone()
+        if let Some(policy) = self.request.spec.resend_failed.clone()
             && again.is_none()
-            && self.order.standing != Standing::Disabled
+            && self.request.health != HookHealth::Disabled
         {
             again = self.resend(&policy).await?;
         }
-        if self.order.spec.monitor {
+        if self.request.spec.monitor {
             let log = self.latest().await?;
             self.worker.lock().state.monitor(&log);
         }
@@ -61,31 +61,31 @@ impl Round<'_> {
     }
 
     async fn latest(&mut self) -> Result<Vec<LogEntry>, SyncError> {
-        Ok(self.hooks.log_page(self.order.hook_id, None, 1).await?.0)
+        Ok(self.hooks.log_page(self.request.hook_id, None, 1).await?.0)
     }
 
     fn is_current(&self) -> bool {
-        self.worker.lock().job.as_ref().is_some_and(|job| job.order.hook_id == self.order.hook_id)
+        self.worker.lock().job.as_ref().is_some_and(|job| job.request.hook_id == self.request.hook_id)
     }
 
     /// Gives the time of the next try, if there must be one.
     async fn test(&mut self) -> Result<Option<Instant>, SyncError> {
-        let event = self.worker.lock().state.test_event(&self.order);
+        let event = self.worker.lock().state.test_event(&self.request);
         self.permit.admit(&mut self.hooks).await?;
-        let outcome = self.hooks.test(self.order.hook_id, &self.order.template, event.name()).await?;
+        let outcome = self.hooks.test(self.request.hook_id, &self.request.template, event.name()).await?;
         let (Worker { job, state, .. }, now) = (&mut *self.worker.lock(), self.now());
         let why = match outcome {
             TestOutcome::Delivered => {
-                state.pass_test(&self.order, event);
-                job.iter_mut().for_each(|job| job.order.standing = Standing::Healthy);
-                self.order.standing = Standing::Healthy;
-                return Ok(state.is_untested(&self.order).then_some(now));
+                state.pass_test(&self.request, event);
+                job.iter_mut().for_each(|job| job.request.health = HookHealth::Healthy);
+                self.request.health = HookHealth::Healthy;
+                return Ok(state.is_untested(&self.request).then_some(now));
             }
             TestOutcome::Unloggable => {
-                state.give_up_testing(&self.order, template_is_no_object());
+                state.give_up_testing(&self.request, template_is_no_object());
                 return Ok(None);
             }
-            TestOutcome::NotSent { .. } | TestOutcome::UnknownTrigger if state.rule_out(&self.order, event) => {
+            TestOutcome::NotSent { .. } | TestOutcome::UnknownTrigger if state.rule_out(&self.request, event) => {
                 return Ok(Some(now));
             }
             TestOutcome::NotSent { .. } => {
@@ -97,34 +97,34 @@ impl Round<'_> {
             }
             TestOutcome::Failed { entries, .. } => {
                 // Nothing in the log marks a test. If a real delivery failed at the same moment, both are resent.
-                if let ([entry], Some(_)) = (&entries[..], &self.order.spec.resend_failed) {
+                if let ([entry], Some(_)) = (&entries[..], &self.request.spec.resend_failed) {
                     state.note_failed_test(entry.id);
                 }
-                explain_failed_test(entries.first(), &self.order.template)
+                explain_failed_test(entries.first(), &self.request.template)
             }
         };
-        Ok(Some(state.fail_test(&self.order, &why, now, self.rng.jitter())))
+        Ok(Some(state.fail_test(&self.request, &why, now, self.rng.jitter())))
     }
 
     async fn resend(&mut self, policy: &ResendFailed) -> Result<Option<Instant>, SyncError> {
-        let (Order { hook_id, template, .. }, now) = (&self.order, self.clock.now().wall);
+        let (DeliveryRequest { hook_id, template, .. }, now) = (&self.request, self.clock.now().wall);
         let backlog = resend::failed_deliveries(&mut self.hooks, *hook_id, template, policy.max_age.get(), now).await?;
         if backlog.truncated {
             warn!("the delivery log is too long to read back to maxAge; older failures are not sent again");
         }
         let streak = backlog.streak;
-        let sifted = self.worker.lock().state.sift(backlog, policy);
+        let sifted = self.worker.lock().state.pending_resends(backlog, policy);
         let (flawed, deliveries): (Vec<_>, Vec<_>) =
             sifted.into_iter().partition(|delivery| delivery.mismatch.is_some());
         self.pass_over(&flawed, flawed.iter().find_map(|delivery| delivery.mismatch));
         let step = match deliveries.is_empty() || streak.endangers_the_hook() {
-            true => Step::Skip,
+            true => NextAction::Skip,
             false => self.worker.lock().state.resend_step(self.now()),
         };
         match step {
-            Step::Skip => Ok(None),
-            Step::WaitUntil(at) => Ok(Some(at)),
-            Step::Run => self.resend_each(deliveries, streak).await,
+            NextAction::Skip => Ok(None),
+            NextAction::WaitUntil(at) => Ok(Some(at)),
+            NextAction::Run => self.resend_each(deliveries, streak).await,
         }
     }
 
@@ -142,7 +142,7 @@ impl Round<'_> {
                 break;
             }
             let Undelivered { key, entry, latest, .. } = &delivery;
-            match self.hooks.resend(self.order.hook_id, *entry, key.as_deref(), *latest).await? {
+            match self.hooks.resend(self.request.hook_id, *entry, key.as_deref(), *latest).await? {
                 ResendOutcome::Delivered(_) => {
                     let Worker { event_target, state, .. } = &mut *self.worker.lock();
                     self.events.normal(

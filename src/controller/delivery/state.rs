@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::job::Order;
+use super::job::DeliveryRequest;
 use crate::api::{Delivery, DeliveryStatus, Event, ResendFailed};
 use crate::controller::schedule::{Backoff, Retry};
 use crate::controller::seams::Jitter;
@@ -34,14 +34,14 @@ enum Test {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Step {
+pub enum NextAction {
     Skip,
     WaitUntil(Instant),
     Run,
 }
 
 #[derive(Default)]
-pub struct State {
+pub struct DeliveryState {
     /// The proof that the latest order asks for.
     wanted: String,
     /// All but GitLab's alert status and the licence, which checks bring.
@@ -60,64 +60,64 @@ pub struct State {
     recovered_at: Option<u64>,
 }
 
-impl State {
+impl DeliveryState {
     pub fn recover(reported: Option<&DeliveryStatus>) -> Self {
         Self { found: reported.cloned().unwrap_or_default(), ..Self::default() }
     }
 
     /// `rekeyed_from` is the fingerprint that this same hook had under the previous API token.
-    pub fn take_order(&mut self, order: &Order, rekeyed_from: Option<&str>) {
-        if rekeyed_from.is_some_and(|old| self.found.tested == Some(order.proof_for(old))) {
-            self.found.tested = Some(order.proof());
+    pub fn take_request(&mut self, request: &DeliveryRequest, rekeyed_from: Option<&str>) {
+        if rekeyed_from.is_some_and(|old| self.found.tested == Some(request.test_id_for(old))) {
+            self.found.tested = Some(request.test_id());
         }
-        if self.wanted != order.proof() {
-            (self.wanted, self.test, self.errors) = (order.proof(), Test::Untried, Retry::default());
+        if self.wanted != request.test_id() {
+            (self.wanted, self.test, self.errors) = (request.test_id(), Test::Untried, Retry::default());
             (self.passed_over, self.untestable) = Default::default();
         }
     }
 
-    pub fn test_step(&self, order: &Order, now: Instant) -> Step {
-        if !self.is_untested(order) && !order.needs_reviving() || matches!(self.test, Test::Pointless(_)) {
-            return Step::Skip;
+    pub fn test_step(&self, request: &DeliveryRequest, now: Instant) -> NextAction {
+        if !self.is_untested(request) && !request.needs_reviving() || matches!(self.test, Test::Pointless(_)) {
+            return NextAction::Skip;
         }
         let retry = if let Test::Failed(_, retry) = &self.test { retry.waiting(now) } else { None };
-        retry.max(self.errors.waiting(now)).map_or(Step::Run, Step::WaitUntil)
+        retry.max(self.errors.waiting(now)).map_or(NextAction::Run, NextAction::WaitUntil)
     }
 
-    pub fn is_untested(&self, order: &Order) -> bool {
-        order.spec.test_on_change.is_some() && self.found.tested != Some(order.proof())
+    pub fn is_untested(&self, request: &DeliveryRequest) -> bool {
+        request.spec.test_on_change.is_some() && self.found.tested != Some(request.test_id())
     }
 
     /// Any that GitLab can send will revive a hook.
-    pub fn test_event(&self, order: &Order) -> Event {
-        let usable = order.test_events.iter().find(|event| !self.untestable.contains(event));
-        *usable.filter(|_| order.needs_reviving()).unwrap_or(&order.test_events[0])
+    pub fn test_event(&self, request: &DeliveryRequest) -> Event {
+        let usable = request.test_events.iter().find(|event| !self.untestable.contains(event));
+        *usable.filter(|_| request.needs_reviving()).unwrap_or(&request.test_events[0])
     }
 
     /// Gives whether there is another event to try.
-    pub fn rule_out(&mut self, order: &Order, event: Event) -> bool {
+    pub fn rule_out(&mut self, request: &DeliveryRequest, event: Event) -> bool {
         if !self.untestable.contains(&event) {
             self.untestable.push(event);
         }
-        !self.untestable.contains(&self.test_event(order))
+        !self.untestable.contains(&self.test_event(request))
     }
 
-    pub fn pass_test(&mut self, order: &Order, event: Event) {
-        if event == order.test_events[0] {
-            self.found.tested = Some(order.proof());
+    pub fn pass_test(&mut self, request: &DeliveryRequest, event: Event) {
+        if event == request.test_events[0] {
+            self.found.tested = Some(request.test_id());
         }
         self.test = Test::JustPassed;
     }
 
-    pub fn give_up_testing(&mut self, order: &Order, why: SyncError) {
-        if self.wanted == order.proof() {
+    pub fn give_up_testing(&mut self, request: &DeliveryRequest, why: SyncError) {
+        if self.wanted == request.test_id() {
             self.test = Test::Pointless(why);
         }
     }
 
     /// Gives the time of the next try.
-    pub fn fail_test(&mut self, order: &Order, why: &str, now: Instant, jitter: Jitter) -> Instant {
-        if self.wanted != order.proof() {
+    pub fn fail_test(&mut self, request: &DeliveryRequest, why: &str, now: Instant, jitter: Jitter) -> Instant {
+        if self.wanted != request.test_id() {
             return now;
         }
         let mut retry = if let Test::Failed(_, retry) = self.test { retry } else { Retry::default() };
@@ -134,7 +134,7 @@ impl State {
     }
 
     /// Takes in the log's backlog, and gives the deliveries that are still to be resent.
-    pub fn sift(&mut self, backlog: FailedDeliveries, policy: &ResendFailed) -> Vec<Undelivered> {
+    pub fn pending_resends(&mut self, backlog: FailedDeliveries, policy: &ResendFailed) -> Vec<Undelivered> {
         self.resent.retain(|entry| backlog.deliveries.iter().any(|delivery| delivery.entry == *entry));
         self.passed_over.retain(|latest| backlog.deliveries.iter().any(|delivery| delivery.latest == *latest));
         if backlog.recovered_at > self.recovered_at {
@@ -150,11 +150,11 @@ impl State {
     }
 
     /// After a refused resend, it is the next check that brings another round.
-    pub fn resend_step(&self, now: Instant) -> Step {
+    pub fn resend_step(&self, now: Instant) -> NextAction {
         match (self.errors.waiting(now), self.resends.waiting(now)) {
-            (_, Some(_)) => Step::Skip,
-            (Some(at), None) => Step::WaitUntil(at),
-            (None, None) => Step::Run,
+            (_, Some(_)) => NextAction::Skip,
+            (Some(at), None) => NextAction::WaitUntil(at),
+            (None, None) => NextAction::Run,
         }
     }
 
@@ -215,53 +215,55 @@ mod tests {
     use serde_json::{Value, from_value, json};
 
     use super::*;
-    use crate::controller::delivery::job::Standing;
+    use crate::controller::delivery::job::HookHealth;
     use crate::controller::seams::Now;
 
-    fn order(spec: Value, standing: Standing, fingerprint: &str) -> Order {
-        Order {
+    fn request(spec: Value, health: HookHealth, fingerprint: &str) -> DeliveryRequest {
+        DeliveryRequest {
             hook_id: 1,
             spec: from_value(spec).unwrap(),
             test_events: vec![Event::Push],
             template: String::new(),
             fingerprint: fingerprint.into(),
-            standing,
+            health,
         }
     }
 
     #[test]
     fn a_test_is_sent_for_a_change_or_to_revive_a_hook() {
-        use Standing::*;
+        use HookHealth::*;
         let (on_change, reenable) = (json!({"testOnChange": "push"}), json!({"reenable": true}));
-        for (case, spec, standing, fingerprint, rekeyed_from, expected) in [
-            ("tested already", &on_change, Healthy, "old", None, Step::Skip),
-            ("changed", &on_change, Healthy, "new", None, Step::Run),
-            ("only the API token is new", &on_change, Healthy, "new", Some("old"), Step::Skip),
-            ("disabled, and left alone", &on_change, Disabled, "old", None, Step::Skip),
-            ("healthy", &reenable, Healthy, "new", None, Step::Skip),
-            ("after a pause", &reenable, OnProbation, "old", None, Step::Run),
-            ("disabled", &reenable, Disabled, "old", None, Step::Run),
+        for (case, spec, health, fingerprint, rekeyed_from, expected) in [
+            ("tested already", &on_change, Healthy, "old", None, NextAction::Skip),
+            ("changed", &on_change, Healthy, "new", None, NextAction::Run),
+            ("only the API token is new", &on_change, Healthy, "new", Some("old"), NextAction::Skip),
+            ("disabled, and left alone", &on_change, Disabled, "old", None, NextAction::Skip),
+            ("healthy", &reenable, Healthy, "new", None, NextAction::Skip),
+            ("after a pause", &reenable, Recovering, "old", None, NextAction::Run),
+            ("disabled", &reenable, Disabled, "old", None, NextAction::Run),
         ] {
-            let order = order(spec.clone(), standing, fingerprint);
-            let mut state =
-                State::recover(Some(&DeliveryStatus { tested: Some("push/1/old".into()), ..Default::default() }));
-            state.take_order(&order, rekeyed_from);
-            assert_eq!(state.test_step(&order, Now::at(0).instant), expected, "{case}");
+            let request = request(spec.clone(), health, fingerprint);
+            let mut state = DeliveryState::recover(Some(&DeliveryStatus {
+                tested: Some("push/1/old".into()),
+                ..Default::default()
+            }));
+            state.take_request(&request, rekeyed_from);
+            assert_eq!(state.test_step(&request, Now::at(0).instant), expected, "{case}");
         }
     }
 
     #[test]
     fn a_failed_test_backs_off_until_the_hook_changes() {
         let [first, second] =
-            ["first", "second"].map(|print| order(json!({"testOnChange": "push"}), Standing::Healthy, print));
-        let (mut state, now) = (State::default(), Now::at(0).instant);
+            ["first", "second"].map(|print| request(json!({"testOnChange": "push"}), HookHealth::Healthy, print));
+        let (mut state, now) = (DeliveryState::default(), Now::at(0).instant);
         for wait in [5, 10, 20] {
-            state.take_order(&first, None);
+            state.take_request(&first, None);
             state.fail_test(&first, "401", now, Jitter(0.0));
-            assert_eq!(state.test_step(&first, now), Step::WaitUntil(Now::at(wait).instant));
+            assert_eq!(state.test_step(&first, now), NextAction::WaitUntil(Now::at(wait).instant));
         }
         assert_eq!(state.report(&first.spec, &mut DeliveryStatus::default()).unwrap().reason, Reason::TestFailed);
-        state.take_order(&second, None);
-        assert_eq!(state.test_step(&second, now), Step::Run);
+        state.take_request(&second, None);
+        assert_eq!(state.test_step(&second, now), NextAction::Run);
     }
 }

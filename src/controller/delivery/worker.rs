@@ -6,12 +6,12 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tracing::warn;
 
-use super::job::Job;
+use super::job::DeliveryJob;
 use super::round::{Round, Worker};
-use super::state::State;
+use super::state::DeliveryState;
 use crate::api::{Delivery, DeliveryStatus};
 use crate::controller::cluster::{EventTarget, Events};
-use crate::controller::connection::{Outages, Trouble};
+use crate::controller::connection::{OutageDetector, SessionError};
 use crate::controller::key::{ObjectKey, Task};
 use crate::controller::known::Webhook;
 use crate::controller::schedule::{QueueSender, Requeue};
@@ -19,26 +19,33 @@ use crate::controller::seams::{Clock, Rng};
 use crate::engine::{Reason, SyncError};
 use crate::turns::FlowKey;
 
-pub struct Workers<'a> {
+pub struct DeliveryWorkers<'a> {
     pub queue: &'a QueueSender<Task>,
-    pub outages: &'a Outages<'a>,
+    pub outages: &'a OutageDetector<'a>,
     pub events: &'a Events,
     pub clock: Clock,
     pub rng: Rng,
     pub workers: Mutex<BTreeMap<ObjectKey, Arc<Mutex<Worker>>>>,
 }
 
-impl Workers<'_> {
+impl DeliveryWorkers<'_> {
     /// `rekeyed_from` is the fingerprint that this same hook had under the previous API token.
-    pub fn assign(&self, key: &ObjectKey, webhook: &Webhook, job: Job, rekeyed_from: Option<&str>, flow: FlowKey) {
+    pub fn assign(
+        &self,
+        key: &ObjectKey,
+        webhook: &Webhook,
+        job: DeliveryJob,
+        rekeyed_from: Option<&str>,
+        flow: FlowKey,
+    ) {
         let new = || Worker {
             event_target: EventTarget::of(key, webhook),
             job: None,
-            state: State::recover(webhook.status.delivery.as_ref()),
+            state: DeliveryState::recover(webhook.status.delivery.as_ref()),
         };
         let mut workers = self.workers.lock();
         let mut worker = workers.entry(key.clone()).or_insert_with(|| Arc::new(new().into())).lock();
-        worker.state.take_order(&job.order, rekeyed_from);
+        worker.state.take_request(&job.request, rekeyed_from);
         (worker.job, worker.event_target) = (Some(job), EventTarget::of(key, webhook));
         self.queue.for_flow(flow, Task::Deliver(key.clone()));
     }
@@ -72,9 +79,9 @@ impl Workers<'_> {
 
     pub async fn run(&self, key: &ObjectKey) -> Option<Requeue> {
         let worker = self.get(key)?;
-        let Job { order, session, client, target, permit } = worker.lock().job.clone()?;
+        let DeliveryJob { request, session, client, target, permit } = worker.lock().job.clone()?;
         let (events, clock, rng) = (self.events, self.clock, self.rng);
-        let mut round = Round { worker: &worker, order, hooks: client.hooks(target), permit, events, clock, rng };
+        let mut round = Round { worker: &worker, request, hooks: client.hooks(target), permit, events, clock, rng };
         let result = self.outages.guard(&session, round.work()).await;
 
         let (state, now) = (&mut worker.lock().state, clock.now().instant);
@@ -83,7 +90,7 @@ impl Workers<'_> {
                 state.finish_round(now);
                 again
             }
-            Err(Trouble { error, outage }) => {
+            Err(SessionError { error, outage }) => {
                 if error.reason != Reason::RateLimited && outage.is_none() {
                     warn!(reason = %error.reason, "cannot look after deliveries: {error}");
                 }

@@ -10,7 +10,7 @@ use super::look_ups::{Answer, LookUps, transient_error_in};
 use super::question::Question;
 use super::resolution::Scope;
 use crate::api::ProjectSelector;
-use crate::controller::connection::Outages;
+use crate::controller::connection::OutageDetector;
 use crate::controller::seams::Clock;
 use crate::engine::SyncError;
 use crate::engine::gitops::DeployedRepositories;
@@ -24,7 +24,7 @@ pub struct Search<'a> {
     pub deployed: &'a DeployedRepositories,
     pub client: Client,
     pub ancestors: AncestorCache,
-    pub outages: &'a Outages<'a>,
+    pub outages: &'a OutageDetector<'a>,
     pub clock: Clock,
 }
 

@@ -14,7 +14,7 @@ use super::look_ups::LookUps;
 use super::question::{Question, QuestionId};
 use super::walk::Walk;
 use crate::api::{PROJECT_PATH, Placement, ProjectSource, ProjectWebhookSetSpec, RECONCILE_REQUESTED_AT, SET_LABEL};
-use crate::controller::connection::{Access, Outages, course};
+use crate::controller::connection::{OutageDetector, SessionManager, instance_change};
 use crate::controller::key::{ObjectKey, Task};
 use crate::controller::known::{Cache, LastSeenPath, Set};
 use crate::controller::schedule::{Attempt, Dequeued, QueueSender, Requeue, Schedule, StateMap, digest};
@@ -60,8 +60,8 @@ pub struct Memory {
 
 pub struct Lister<'a> {
     pub cache: &'a Cache,
-    pub access: &'a Access<'a>,
-    pub outages: &'a Outages<'a>,
+    pub access: &'a SessionManager<'a>,
+    pub outages: &'a OutageDetector<'a>,
     pub queue: &'a QueueSender<Task>,
     pub metrics: &'a Metrics,
     pub clock: Clock,
@@ -212,12 +212,12 @@ impl Lister<'_> {
                 (session.place(by.kind), Some(self.cache.gitops.deployed_repositories(&key.namespace, by)?))
             }
         };
-        let course = course(&reference, &place, self.last_place(key, set, &place).as_slice())?;
+        let instance_change = instance_change(&reference, &place, self.last_place(key, set, &place).as_slice())?;
         let permit = self.cache.permit(&session.connection, key, false)?;
         let selector = serde_json::json!(spec.projects).to_string();
         let frame = digest((set.uid(), selector, &place.connection, &place.gitlab_url, &permit));
         let id = QuestionId { frame, repositories: digest(&deployed) };
-        Ok(Question { id, session, permit, place, course, deployed })
+        Ok(Question { id, session, permit, place, instance_change, deployed })
     }
 
     /// Where it last listed. If a restore has lost that, or 0.1.0 never wrote it, its children know.

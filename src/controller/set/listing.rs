@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::api::{PROJECT_PATH, Placement};
-use crate::controller::connection::Trouble;
+use crate::controller::connection::SessionError;
 use crate::controller::known::{Permit, Webhook};
 use crate::controller::schedule::{Postponement, TOLERATED_FAILURES};
 use crate::engine::sets::Matcher;
@@ -61,17 +61,21 @@ pub enum Projects {
 
 impl Projects {
     /// `is_nothing_new` if the Set's last listing was of this place, and no repository has come since.
-    pub fn after(listed: Result<Listing, Trouble>, is_nothing_new: bool, earlier_failures: u32) -> Self {
-        let trouble = match listed {
+    pub fn after(listed: Result<Listing, SessionError>, is_nothing_new: bool, earlier_failures: u32) -> Self {
+        let session_error = match listed {
             Ok(listing) => return Self::Listed(listing.into()),
-            Err(trouble) => trouble,
+            Err(session_error) => session_error,
         };
-        let can_wait = match trouble.postponement() {
+        let can_wait = match session_error.postponement() {
             Some(Postponement::Outage { .. }) => true,
             Some(Postponement::Transient { .. }) => earlier_failures < TOLERATED_FAILURES,
             None => false,
         };
-        if can_wait && is_nothing_new { Self::Postponed(trouble.error) } else { Self::Unlistable(trouble.error) }
+        if can_wait && is_nothing_new {
+            Self::Postponed(session_error.error)
+        } else {
+            Self::Unlistable(session_error.error)
+        }
     }
 
     /// What calls for another try soon.

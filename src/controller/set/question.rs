@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::api::Placement;
-use crate::controller::connection::Course;
+use crate::controller::connection::InstanceChange;
 use crate::controller::known::{Permit, Session};
 use crate::engine::gitops::DeployedRepositories;
 
@@ -12,7 +12,7 @@ pub struct Question {
     pub session: Arc<Session>,
     pub permit: Permit,
     pub place: Placement,
-    pub course: Course,
+    pub instance_change: InstanceChange,
     /// `None` but for `deployedBy`.
     pub deployed: Option<DeployedRepositories>,
 }

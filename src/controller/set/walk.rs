@@ -6,7 +6,7 @@ use super::children::Children;
 use super::listing::{Listing, Membership, membership, reference_on};
 use super::question::Question;
 use crate::api::{PROJECT_PATH, ProjectScope, ProjectSelector};
-use crate::controller::connection::{Course, foreign_id};
+use crate::controller::connection::{InstanceChange, foreign_id};
 use crate::controller::known::LastSeenPath;
 use crate::engine::sets::Matcher;
 use crate::engine::{Reason, ResolvedScope, SyncError};
@@ -93,7 +93,9 @@ impl Walk<'_> {
     }
 
     fn require_evidence(&self, listed: &[Project]) -> Result<(), SyncError> {
-        let Question { permit, place, course: Course::NeedsEvidence { earlier_url }, .. } = self.question else {
+        let Question { permit, place, instance_change: InstanceChange::NeedsEvidence { earlier_url }, .. } =
+            self.question
+        else {
             return Ok(());
         };
         let paths = BTreeSet::from_iter(self.named.values().filter_map(|child| child.annotation(PROJECT_PATH)));

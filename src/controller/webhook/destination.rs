@@ -1,31 +1,31 @@
 //! Whether a webhook may go to the GitLab that its connection leads to now.
 //!
 //! A Set's child has its project by ID, and goes only where the Set listed that ID. Any other webhook follows the
-//! rule of [`connection::course`].
+//! rule of [`connection::instance_change`].
 
 use crate::api::{GITLAB_URL, Placement};
-use crate::controller::connection::{self, Course};
+use crate::controller::connection::{self, InstanceChange};
 use crate::controller::known::{Set, Webhook};
 use crate::engine::{Reason, SyncError};
 
 /// `set` is its owner, if this shard has that. `earlier` are its places so far.
-pub fn course(
+pub fn instance_change(
     webhook: &Webhook,
     set: Option<&Set>,
     here: &Placement,
     mut earlier: Vec<Placement>,
-) -> Result<Course, SyncError> {
+) -> Result<InstanceChange, SyncError> {
     if !webhook.is_child() {
         if earlier.is_empty() {
             // A child that lost its Set before it had a hook.
             earlier
                 .extend(webhook.annotation(GITLAB_URL).map(|url| Placement { gitlab_url: url.into(), ..here.clone() }));
         }
-        return connection::course(&webhook.connection_ref().unwrap_or_default(), here, &earlier);
+        return connection::instance_change(&webhook.connection_ref().unwrap_or_default(), here, &earlier);
     }
     let set_listed_on = || Some(set?.status.listing.as_ref()?.gitlab_url.clone());
     if webhook.listed_on().or_else(set_listed_on).as_ref() == Some(&here.gitlab_url) {
-        return Ok(Course::Clear);
+        return Ok(InstanceChange::Harmless);
     }
     Err(Reason::ConnectionNotFound.because(format!(
         "{} leads to {}, where the Set has not listed this project; see the Set's status. Any hook stays as it is",
@@ -58,7 +58,7 @@ mod tests {
                 from_json(json!({"metadata": metadata, "status": {"placement": placed_on.map(place)}}));
             let set = from_json(json!({"metadata": {}, "status": {"listing": set_listed_on.map(place)}}));
             let here = serde_json::from_value(place("B")).unwrap();
-            assert_eq!(course(&child, Some(&set), &here, Vec::new()).is_ok(), may_go_to_b, "{case}");
+            assert_eq!(instance_change(&child, Some(&set), &here, Vec::new()).is_ok(), may_go_to_b, "{case}");
         }
     }
 }

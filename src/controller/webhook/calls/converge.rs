@@ -7,8 +7,8 @@ use super::pass::{Halt, Inputs, Pass};
 use super::spare;
 use crate::api::{Kind, PROJECT_PATH, Placement, SparedHook};
 use crate::controller::conditions::Status;
-use crate::controller::connection::{Course, foreign_id};
-use crate::controller::delivery::{Job, Order};
+use crate::controller::connection::{InstanceChange, foreign_id};
+use crate::controller::delivery::{DeliveryJob, DeliveryRequest};
 use crate::controller::webhook::life::{Life, Visit};
 use crate::controller::webhook::lost_writes::Writes;
 use crate::controller::webhook::{claims, places, report};
@@ -92,7 +92,7 @@ impl Pass<'_> {
             None => self.prepare(&mut hooks, desired, &planning, visit.read_mode).await?,
         };
         self.has_found_work |= prepared.plan.writes();
-        if let Course::NeedsEvidence { earlier_url } = &inputs.course
+        if let InstanceChange::NeedsEvidence { earlier_url } = &inputs.instance_change
             && prepared.plan.is_first_here()
         {
             // A hook with our mark would have shown it to be the same project.
@@ -278,8 +278,8 @@ impl Pass<'_> {
         if spec.resend_failed.is_some() {
             require_release(hooks.client(), (17, 4), "delivery.resendFailed").await?;
         }
-        let job = Job {
-            order: Order::new(hook, spec, &settings.events, &inputs.fingerprint),
+        let job = DeliveryJob {
+            request: DeliveryRequest::new(hook, spec, &settings.events, &inputs.fingerprint),
             session: inputs.session.clone(),
             client: hooks.client().clone().with_priority(Priority::Routine),
             target: hooks.target().clone(),

@@ -8,8 +8,8 @@ use serde_json::Value;
 
 use crate::api::{PROJECT_PATH, Placement, RECONCILE_REQUESTED_AT, ValueRef, WebhookSpec, WebhookStatus};
 use crate::controller::cluster::{ApiServerError, EventTarget, Events, ObjectClient, SecretReader, StatusWriter};
-use crate::controller::connection::{Access, Course, Outages};
-use crate::controller::delivery::Workers;
+use crate::controller::connection::{InstanceChange, OutageDetector, SessionManager};
+use crate::controller::delivery::DeliveryWorkers;
 use crate::controller::key::ObjectKey;
 use crate::controller::known::{Cache, Permit, Session, Webhook};
 use crate::controller::schedule::{Dequeued, StateMap};
@@ -24,13 +24,13 @@ use crate::engine::{self, DesiredHook, Identity, OwnerId, SyncError};
 
 pub struct Reconciler<'a> {
     pub cache: &'a Cache,
-    pub access: &'a Access<'a>,
-    pub outages: &'a Outages<'a>,
+    pub access: &'a SessionManager<'a>,
+    pub outages: &'a OutageDetector<'a>,
     pub secrets: &'a SecretReader<'a>,
     pub objects: &'a ObjectClient<'a>,
     pub status_writer: &'a StatusWriter<'a>,
     pub events: &'a Events,
-    pub deliveries: &'a Workers<'a>,
+    pub deliveries: &'a DeliveryWorkers<'a>,
     pub metrics: &'a Metrics,
     pub clock: Clock,
     pub rng: Rng,
@@ -70,7 +70,7 @@ pub struct Inputs<'a> {
     pub fingerprint: String,
     /// Where the spec wants the hook.
     pub place: Placement,
-    pub course: Course,
+    pub instance_change: InstanceChange,
 }
 
 /// The state that a pass ends in when it cannot go on.
@@ -94,7 +94,7 @@ impl Pass<'_> {
         let session = with.access.resolve(&key.namespace, &spec.connection_ref.clone().unwrap_or_default()).await?;
         let place = places::wanted(&spec.parent, &session, &self.facts);
         let owner = with.cache.owner_of(key, &self.object);
-        let course = destination::course(&self.object, owner.as_deref(), &place, self.places())?;
+        let instance_change = destination::instance_change(&self.object, owner.as_deref(), &place, self.places())?;
         if self.memory.credentials.is_empty() {
             self.memory.remember(&session);
         }
@@ -109,7 +109,7 @@ impl Pass<'_> {
         let desired = DesiredHook::new(key.kind, self.identity(), &spec.settings, &lookup)?;
         let desired = desired.imported_from(self.object.import_source()?);
         let fingerprint = desired.fingerprint(&session.fingerprint_key);
-        Ok(Inputs { spec, session, permit, desired, fingerprint, place, course })
+        Ok(Inputs { spec, session, permit, desired, fingerprint, place, instance_change })
     }
 
     pub fn identity(&self) -> Identity {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::pass::{Halt, Inputs, Pass, Reconciler};
 use crate::api::WebhookStatus;
-use crate::controller::connection::{Trouble, require_reachable};
+use crate::controller::connection::{SessionError, require_reachable};
 use crate::controller::key::ObjectKey;
 use crate::controller::schedule::{Attempt, Dequeued, Requeue, Schedule, digest};
 use crate::controller::seams::Now;
@@ -100,17 +100,19 @@ impl Pass<'_> {
                 };
                 let life = match visited {
                     Ok(life) => life,
-                    Err(trouble) => match self.postponed(situation.stimulus(&self.memory.life), visit, &trouble) {
-                        Some(schedule) => return self.memory.schedule = schedule,
-                        None => Life::Failing(trouble.error),
-                    },
+                    Err(session_error) => {
+                        match self.postponed(situation.stimulus(&self.memory.life), visit, &session_error) {
+                            Some(schedule) => return self.memory.schedule = schedule,
+                            None => Life::Failing(session_error.error),
+                        }
+                    }
                 };
                 self.enter(situation.stimulus(&life), life, visit.priority, now);
             }
         }
     }
 
-    async fn visit(&mut self, inputs: &Inputs<'_>, visit: Visit) -> Result<Life, Trouble> {
+    async fn visit(&mut self, inputs: &Inputs<'_>, visit: Visit) -> Result<Life, SessionError> {
         require_reachable(&inputs.session)?;
         match self.converge(inputs, visit).await {
             Err(Halt(Life::Failing(error))) => Err(self.with.outages.diagnose(&inputs.session, error).await),
@@ -119,8 +121,8 @@ impl Pass<'_> {
     }
 
     /// `None` if the status must tell of the trouble.
-    fn postponed(&self, stimulus: u64, visit: Visit, trouble: &Trouble) -> Option<Schedule> {
-        let why = trouble.postponement().filter(|_| visit.can_wait && !self.has_found_work)?;
+    fn postponed(&self, stimulus: u64, visit: Visit, session_error: &SessionError) -> Option<Schedule> {
+        let why = session_error.postponement().filter(|_| visit.can_wait && !self.has_found_work)?;
         let (now, jitter) = (self.with.clock.now().instant, self.with.rng.jitter());
         self.memory.schedule.postponed(self.attempt(stimulus, visit.priority), why, now, jitter)
     }

@@ -159,7 +159,7 @@ impl Pass<'_> {
         self.check_known_paths(&permit, place)?;
         let outages = self.with.outages;
         let calls = self.remove_hooks(session, &permit, place, keep, policy);
-        outages.guard(session, calls).await.map_err(|trouble| trouble.error)
+        outages.guard(session, calls).await.map_err(|session_error| session_error.error)
     }
 
     async fn remove_hooks(
