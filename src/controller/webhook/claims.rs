@@ -25,14 +25,14 @@ enum Claim {
 }
 
 /// Where the pruning is. For a group or the instance, only the ID and the path count.
-pub struct Site<'a> {
+pub struct PrunedParent<'a> {
     pub pruner: &'a ObjectKey,
     pub parent: &'a Project,
     pub hooks: &'a [Hook],
 }
 
 #[derive(Debug, PartialEq)]
-pub enum Judgement {
+pub enum ClaimCheck {
     Upheld,
     Void,
     /// Upheld if this path is an old one of the site.
@@ -104,72 +104,72 @@ fn url_could_be(set: &Set, url: &str) -> bool {
 }
 
 impl Claimant {
-    pub fn judge(&self, site: &Site, hook: &Hook) -> Judgement {
+    pub fn judge(&self, pruned: &PrunedParent, hook: &Hook) -> ClaimCheck {
         match &self.claim {
-            Claim::Holds => Judgement::Upheld,
+            Claim::Holds => ClaimCheck::Upheld,
             Claim::Adopts(webhook) => match webhook.spec.as_ref().map(|spec| spec.parent.to_string()) {
-                _ if site.has_incumbent(&self.key.namespace, &self.key.name, hook) => Judgement::Void,
-                Ok(named) if site.is(&named) => Judgement::Upheld,
-                Ok(named) if named.parse::<u64>().is_err() => Judgement::IfRedirected(named),
-                _ => Judgement::Void,
+                _ if pruned.has_incumbent(&self.key.namespace, &self.key.name, hook) => ClaimCheck::Void,
+                Ok(named) if pruned.is(&named) => ClaimCheck::Upheld,
+                Ok(named) if named.parse::<u64>().is_err() => ClaimCheck::IfRedirected(named),
+                _ => ClaimCheck::Void,
             },
             Claim::AdoptsByTemplate(set) => {
-                let Ok(spec) = &set.spec else { return Judgement::Void };
-                let name = sets::child_name(&self.key.name, site.parent.id);
-                let is_pruners_own = site.pruner.namespace == self.key.namespace && *site.pruner.name == name;
-                let child = sets::child_spec(&self.key.name, spec, site.parent);
+                let Ok(spec) = &set.spec else { return ClaimCheck::Void };
+                let name = sets::child_name(&self.key.name, pruned.parent.id);
+                let is_pruners_own = pruned.pruner.namespace == self.key.namespace && *pruned.pruner.name == name;
+                let child = sets::child_spec(&self.key.name, spec, pruned.parent);
                 let has_url = child.is_ok_and(|child| could_be(&child.settings.url, &hook.url));
-                if is_pruners_own || !has_url || site.has_incumbent(&self.key.namespace, &name, hook) {
-                    return Judgement::Void;
+                if is_pruners_own || !has_url || pruned.has_incumbent(&self.key.namespace, &name, hook) {
+                    return ClaimCheck::Void;
                 }
-                let if_in = |root| if self.matches(site, &root) { Judgement::Upheld } else { Judgement::Void };
+                let if_in = |root| if self.matches(pruned, &root) { ClaimCheck::Upheld } else { ClaimCheck::Void };
                 let group_at = |path: &String| ResolvedScope::Group(Group { path: path.clone(), ..Group::default() });
                 match spec.projects.source() {
                     Ok(ProjectSource::Listed(project_scope)) => match project_scope {
-                        ProjectScope::Group(Reference::Text(path)) if self.matches(site, &group_at(path)) => {
-                            Judgement::Upheld
+                        ProjectScope::Group(Reference::Text(path)) if self.matches(pruned, &group_at(path)) => {
+                            ClaimCheck::Upheld
                         }
-                        ProjectScope::Group(group) => Judgement::IfInGroup(group.to_string()),
+                        ProjectScope::Group(group) => ClaimCheck::IfInGroup(group.to_string()),
                         ProjectScope::User(user) if user.to_string().parse::<u64>().is_err() => {
                             if_in(ResolvedScope::User(user.to_string()))
                         }
-                        ProjectScope::User(_) if !site.parent.is_personal => Judgement::Void,
+                        ProjectScope::User(_) if !pruned.parent.is_personal => ClaimCheck::Void,
                         ProjectScope::User(_) | ProjectScope::All => if_in(ResolvedScope::All),
                     },
-                    _ => Judgement::IfDeployed,
+                    _ => ClaimCheck::IfDeployed,
                 }
             }
         }
     }
 
     /// Whether a Set's selector matches the site, given its root.
-    pub fn matches(&self, site: &Site, root: &ResolvedScope) -> bool {
+    pub fn matches(&self, pruned: &PrunedParent, root: &ResolvedScope) -> bool {
         let Claim::AdoptsByTemplate(set) = &self.claim else { return false };
         let matcher = set.spec.as_ref().ok().and_then(|spec| sets::Matcher::new(&spec.projects).ok());
-        matcher.is_some_and(|matcher| matcher.matches(root, site.parent))
+        matcher.is_some_and(|matcher| matcher.matches(root, pruned.parent))
     }
 
     /// While the objects that a Set follows cannot be listed, it may.
-    pub fn may_deploy_from(&self, cache: &Cache, gitlab: &Address, site: &Site) -> bool {
+    pub fn may_deploy_from(&self, cache: &Cache, gitlab: &Address, pruned: &PrunedParent) -> bool {
         let Claim::AdoptsByTemplate(set) = &self.claim else { return false };
         let Ok(ProjectWebhookSetSpec { projects, .. }) = &set.spec else { return false };
         let is_named = |deployed_by| match cache.gitops.deployed_repositories(&self.key.namespace, deployed_by) {
-            Ok(deployed) => deployed.on(gitlab).contains_key(&*site.parent.path.to_lowercase()),
+            Ok(deployed) => deployed.on(gitlab).contains_key(&*pruned.parent.path.to_lowercase()),
             Err(_) => true,
         };
-        sets::Matcher::new(projects).is_ok_and(|matcher| matcher.passes(site.parent))
+        sets::Matcher::new(projects).is_ok_and(|matcher| matcher.passes(pruned.parent))
             && projects.deployed_by().is_some_and(is_named)
     }
 
     /// A tenant must not be able to keep hooks on projects that it may not touch.
-    pub fn is_permitted(&self, cache: &Cache, site: &Site) -> bool {
+    pub fn is_permitted(&self, cache: &Cache, pruned: &PrunedParent) -> bool {
         let permit = cache.connection_of(&self.key).map(|connection| cache.permit(&connection, &self.key, false));
         matches!(self.claim, Claim::Holds)
-            || permit.is_none_or(|permit| permit.is_ok_and(|permit| permit.allows(&site.parent.path)))
+            || permit.is_none_or(|permit| permit.is_ok_and(|permit| permit.allows(&pruned.parent.path)))
     }
 }
 
-impl Site<'_> {
+impl PrunedParent<'_> {
     fn is(&self, reference: &str) -> bool {
         reference.parse() == Ok(self.parent.id) || reference.eq_ignore_ascii_case(&self.parent.path)
     }
@@ -198,7 +198,11 @@ mod tests {
         let unmarked = hook("https://shop.test/", "");
         let hooks = [unmarked.clone(), hook("https://shop.test/", "glhook:v1 owner=prod object=a/placed")];
         let parent = Project { id: 7, name: "shop".into(), path: "acme/shop".into(), ..Project::default() };
-        let site = Site { pruner: &ObjectKey::new(Kind::ProjectWebhook, "a", "own-7"), parent: &parent, hooks: &hooks };
+        let pruned = PrunedParent {
+            pruner: &ObjectKey::new(Kind::ProjectWebhook, "a", "own-7"),
+            parent: &parent,
+            hooks: &hooks,
+        };
 
         let webhook = |project: Value| {
             Claim::Adopts(from_json::<_, _>(json!({"metadata": {}, "spec": {"project": project, "url": ""}})).into())
@@ -209,20 +213,20 @@ mod tests {
         };
         let (acme, by_name) = (json!({"group": "acme"}), "https://$(project.name).test/");
         for (case, name, claim, expected) in [
-            ("the same path", "ci", webhook("ACME/shop".into()), Judgement::Upheld),
-            ("the same ID", "ci", webhook(7.into()), Judgement::Upheld),
-            ("another ID", "ci", webhook(8.into()), Judgement::Void),
-            ("another path", "ci", webhook("acme/old".into()), Judgement::IfRedirected("acme/old".into())),
-            ("it has its hook", "placed", webhook(7.into()), Judgement::Void),
-            ("a Set that matches", "ci", set(acme.clone(), by_name), Judgement::Upheld),
-            ("with another URL", "ci", set(acme.clone(), "https://$(project.name).example.org/"), Judgement::Void),
-            ("on another group", "ci", set(json!({"group": "other"}), by_name), Judgement::IfInGroup("other".into())),
-            ("on all", "ci", set(json!({"all": true}), by_name), Judgement::Upheld),
-            ("on a user's", "ci", set(json!({"user": "alice"}), by_name), Judgement::Void),
-            ("the pruner's own", "own", set(acme, by_name), Judgement::Void),
+            ("the same path", "ci", webhook("ACME/shop".into()), ClaimCheck::Upheld),
+            ("the same ID", "ci", webhook(7.into()), ClaimCheck::Upheld),
+            ("another ID", "ci", webhook(8.into()), ClaimCheck::Void),
+            ("another path", "ci", webhook("acme/old".into()), ClaimCheck::IfRedirected("acme/old".into())),
+            ("it has its hook", "placed", webhook(7.into()), ClaimCheck::Void),
+            ("a Set that matches", "ci", set(acme.clone(), by_name), ClaimCheck::Upheld),
+            ("with another URL", "ci", set(acme.clone(), "https://$(project.name).example.org/"), ClaimCheck::Void),
+            ("on another group", "ci", set(json!({"group": "other"}), by_name), ClaimCheck::IfInGroup("other".into())),
+            ("on all", "ci", set(json!({"all": true}), by_name), ClaimCheck::Upheld),
+            ("on a user's", "ci", set(json!({"user": "alice"}), by_name), ClaimCheck::Void),
+            ("the pruner's own", "own", set(acme, by_name), ClaimCheck::Void),
         ] {
             let claimant = Claimant { key: ObjectKey::new(Kind::ProjectWebhook, "a", name), claim };
-            assert_eq!(claimant.judge(&site, &unmarked), expected, "{case}");
+            assert_eq!(claimant.judge(&pruned, &unmarked), expected, "{case}");
         }
     }
 }

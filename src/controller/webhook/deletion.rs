@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
-use super::lost_writes::Writes;
+use super::lost_writes::UnconfirmedWrites;
 use crate::api::{DeletionPolicy, DeletionSettings, Placement};
 use crate::controller::known::{Set, Webhook};
 use crate::controller::seams::Now;
@@ -69,7 +69,7 @@ impl From<Removal> for LeftBehind {
 }
 
 #[derive(Debug, PartialEq)]
-pub enum Verdict {
+pub enum FinalizerDecision {
     Hold(SyncError),
     Release(Vec<LeftBehind>),
 }
@@ -90,28 +90,32 @@ pub fn deletion_settings(webhook: &Webhook, set: Option<&Set>) -> Result<Deletio
 }
 
 /// The verdict, if it takes no call to reach one.
-pub fn without_calls(places: &[Placement], writes: &Writes, is_suspended: bool) -> Option<Verdict> {
+pub fn without_calls(
+    places: &[Placement],
+    writes: &UnconfirmedWrites,
+    is_suspended: bool,
+) -> Option<FinalizerDecision> {
     let left = |place: &Placement| LeftBehind { place: place.clone(), why: "the object is suspended".into() };
     match (writes, is_suspended) {
-        (Writes::NoneEver, _) => Some(Verdict::Release(Vec::new())),
-        (_, true) => Some(Verdict::Release(places.iter().map(left).collect())),
+        (UnconfirmedWrites::NoneEver, _) => Some(FinalizerDecision::Release(Vec::new())),
+        (_, true) => Some(FinalizerDecision::Release(places.iter().map(left).collect())),
         (_, false) => None,
     }
 }
 
 /// `began` is when the first of the removals did: only what they saw after the doubt's end is conclusive.
-pub fn after_calls(removals: Vec<Removal>, writes: &Writes, grace: Grace, began: Now) -> Verdict {
+pub fn after_calls(removals: Vec<Removal>, writes: &UnconfirmedWrites, grace: Grace, began: Now) -> FinalizerDecision {
     let (given_up, others): (Vec<_>, Vec<_>) =
         removals.into_iter().partition(|removal| grace.gives_up_on(removal, began));
     let is_deleted = others.iter().all(|removal| removal.result == Ok(Cleared::HookDeleted));
     if let Some(error) = others.into_iter().find_map(|removal| removal.result.err()) {
-        return Verdict::Hold(error.context("the hook cannot be removed yet"));
+        return FinalizerDecision::Hold(error.context("the hook cannot be removed yet"));
     }
-    if writes.may_leave_a_hook(is_deleted) && !writes.is_doubt_over(began) {
+    if writes.may_leave_a_hook(is_deleted) && !writes.is_past_deadline(began) {
         let message = "a write got no answer and may yet take effect; deletion finishes once that is ruled out";
-        return Verdict::Hold(Reason::GitLabUnavailable.because(message));
+        return FinalizerDecision::Hold(Reason::GitLabUnavailable.because(message));
     }
-    Verdict::Release(given_up.into_iter().map(Into::into).collect())
+    FinalizerDecision::Release(given_up.into_iter().map(Into::into).collect())
 }
 
 #[cfg(test)]
@@ -137,10 +141,10 @@ pub mod tests {
         }
     }
 
-    fn summary(verdict: Verdict) -> String {
-        match verdict {
-            Verdict::Hold(error) => format!("holds: {}", error.reason),
-            Verdict::Release(left_behind) => format!("goes, leaving {}", left_behind.len()),
+    fn summary(decision: FinalizerDecision) -> String {
+        match decision {
+            FinalizerDecision::Hold(error) => format!("holds: {}", error.reason),
+            FinalizerDecision::Release(left_behind) => format!("goes, leaving {}", left_behind.len()),
         }
     }
 
@@ -158,7 +162,7 @@ pub mod tests {
         ] {
             let removals = failures.iter().copied().map(removal).collect();
             assert_eq!(
-                summary(after_calls(removals, &Writes::Settled, grace(), Now::at(time))),
+                summary(after_calls(removals, &UnconfirmedWrites::Settled, grace(), Now::at(time))),
                 expected,
                 "{failures:?}"
             );
@@ -169,13 +173,16 @@ pub mod tests {
     fn an_address_that_no_connection_names_gets_the_grace_though_it_is_down() {
         for (time, expected) in [(IN_GRACE, "holds: GitLabUnavailable"), (AFTER_GRACE, "goes, leaving 1")] {
             let retired = Removal { is_still_named: false, ..removal(Some(Reason::GitLabUnavailable)) };
-            assert_eq!(summary(after_calls(vec![retired], &Writes::Settled, grace(), Now::at(time))), expected);
+            assert_eq!(
+                summary(after_calls(vec![retired], &UnconfirmedWrites::Settled, grace(), Now::at(time))),
+                expected
+            );
         }
     }
 
     #[test]
     fn it_waits_for_a_write_that_could_still_leave_a_marked_hook() {
-        let lost = |creates, edits| Writes::Lost { until: Now::at(90).wall, creates, edits };
+        let lost = |creates, edits| UnconfirmedWrites::Lost { until: Now::at(90).wall, creates, edits };
         for (writes, cleared, time, expected) in [
             (lost(1, false), Cleared::HookDeleted, 89, "holds: GitLabUnavailable"),
             (lost(1, false), Cleared::HookDeleted, 90, "goes, leaving 0"),
@@ -215,10 +222,10 @@ pub mod tests {
 
     #[test]
     fn a_suspended_object_and_one_that_never_wrote_go_at_once() {
-        let verdict = |writes, is_suspended| without_calls(&[removal(None).place], &writes, is_suspended).map(summary);
-        assert_eq!(verdict(Writes::Settled, true).unwrap(), "goes, leaving 1");
-        assert_eq!(verdict(Writes::NoneEver, true).unwrap(), "goes, leaving 0");
-        assert_eq!(verdict(Writes::NoneEver, false).unwrap(), "goes, leaving 0");
-        assert_eq!(verdict(Writes::Settled, false), None);
+        let decision = |writes, is_suspended| without_calls(&[removal(None).place], &writes, is_suspended).map(summary);
+        assert_eq!(decision(UnconfirmedWrites::Settled, true).unwrap(), "goes, leaving 1");
+        assert_eq!(decision(UnconfirmedWrites::NoneEver, true).unwrap(), "goes, leaving 0");
+        assert_eq!(decision(UnconfirmedWrites::NoneEver, false).unwrap(), "goes, leaving 0");
+        assert_eq!(decision(UnconfirmedWrites::Settled, false), None);
     }
 }

@@ -3,7 +3,7 @@
 
 use jiff::Timestamp;
 
-use super::lost_writes::Writes;
+use super::lost_writes::UnconfirmedWrites;
 use crate::api::Placement;
 use crate::controller::schedule::{Schedule, digest};
 use crate::controller::seams::Now;
@@ -17,7 +17,7 @@ const CHECKS_PER_LIST_WHEN_WARY: u8 = 2;
 const CHECKS_PER_HOOK_WHEN_SHARING: u8 = 5;
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Life {
+pub enum Phase {
     /// This process has only the object to go by.
     Recovered,
     Suspended,
@@ -43,7 +43,7 @@ pub enum Life {
     Releasing(Option<SyncError>),
 }
 
-impl Life {
+impl Phase {
     pub const RESUMED: Self = Self::InSync { checks_since_list: None, round: 0 };
 
     pub fn error(&self) -> Option<&SyncError> {
@@ -60,20 +60,20 @@ impl Life {
     }
 
     /// Only a write shows that a hook's variables differ. A check does not make the same one again.
-    pub fn standing_refusal(&self, plan: &Plan, visit: Visit) -> Option<SyncError> {
-        let refusal = delivers_elsewhere(plan.action.hook_id().filter(|_| plan.adopts && visit.is_routine())?);
+    pub fn standing_refusal(&self, plan: &Plan, options: SyncOptions) -> Option<SyncError> {
+        let refusal = delivers_elsewhere(plan.action.hook_id().filter(|_| plan.adopts && options.is_routine())?);
         (self.error() == Some(&refusal)).then_some(refusal)
     }
 
     /// After a visit that found or made the hook right, and left no other place on record.
-    pub fn in_sync_after(&self, visit: Visit) -> Self {
+    pub fn in_sync_after(&self, options: SyncOptions) -> Self {
         let (since_list, round) = match *self {
             Self::InSync { checks_since_list, round } => (checks_since_list, round),
             _ => (None, 0),
         };
-        let checks = u8::from(visit.is_routine());
+        let checks = u8::from(options.is_routine());
         Self::InSync {
-            checks_since_list: if visit.read_mode == ReadMode::Hook {
+            checks_since_list: if options.read_mode == ReadMode::Hook {
                 since_list.map(|before| before.saturating_add(checks))
             } else {
                 Some(0)
@@ -85,7 +85,7 @@ impl Life {
 
 /// What a pass has found out without calling GitLab.
 #[derive(Clone, Copy)]
-pub struct Situation {
+pub struct CachedInputs {
     /// A digest of the spec, its secrets and the way to GitLab, or of why they cannot be had.
     pub inputs: u64,
     /// Of the session. A new CA bundle or the end of an outage may cure a problem, and is no reason to check a sound hook.
@@ -109,10 +109,10 @@ pub struct Situation {
     pub line: Priority,
 }
 
-impl Situation {
+impl CachedInputs {
     /// What calls for a visit when it changes.
-    pub fn stimulus(&self, life: &Life) -> u64 {
-        let cure = life.error().zip(self.retry_epoch).map(|(error, (revision, recoveries))| {
+    pub fn input_hash(&self, phase: &Phase) -> u64 {
+        let cure = phase.error().zip(self.retry_epoch).map(|(error, (revision, recoveries))| {
             (revision, error.reason.may_affect_whole_connection().then_some(recoveries))
         });
         digest((self.inputs, cure))
@@ -120,18 +120,18 @@ impl Situation {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Step {
+pub enum NextAction {
     /// Carry on from an earlier process, with no call until the next check.
     Resume,
-    Rest,
+    Wait,
     /// The inputs are new and the hook that they ask for is not, as with a new API token. That can wait behind edits.
     Check,
-    Visit(Visit),
+    Sync(SyncOptions),
 }
 
 /// Making the hook equal to the spec.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Visit {
+pub struct SyncOptions {
     pub priority: Priority,
     pub read_mode: ReadMode,
     /// The list may be one that another hook's check has just read.
@@ -143,45 +143,51 @@ pub struct Visit {
     pub can_wait: bool,
 }
 
-impl Visit {
+impl SyncOptions {
     fn is_routine(self) -> bool {
         self.priority == Priority::Routine
     }
 }
 
-pub fn decide(life: &Life, writes: &Writes, schedule: &Schedule, situation: &Situation, now: Now) -> Step {
-    let is_settled = situation.is_applied && situation.is_recorded && !situation.is_requested && !writes.is_in_doubt();
-    let has_new_inputs = schedule.inputs() != Some(situation.stimulus(life));
-    let can_wait = !situation.is_requested
-        && match life {
-            Life::InSync { .. } => situation.is_unchanged && situation.is_recorded,
-            Life::Recovered => situation.has_verdict,
-            Life::Failing(error) => error.reason.is_persistent() && !has_new_inputs,
+pub fn decide(
+    phase: &Phase,
+    writes: &UnconfirmedWrites,
+    schedule: &Schedule,
+    cached: &CachedInputs,
+    now: Now,
+) -> NextAction {
+    let is_settled = cached.is_applied && cached.is_recorded && !cached.is_requested && !writes.has_pending();
+    let has_new_inputs = schedule.inputs() != Some(cached.input_hash(phase));
+    let can_wait = !cached.is_requested
+        && match phase {
+            Phase::InSync { .. } => cached.is_unchanged && cached.is_recorded,
+            Phase::Recovered => cached.has_verdict,
+            Phase::Failing(error) => error.reason.is_persistent() && !has_new_inputs,
             _ => false,
         };
-    let priority = match (life, schedule.due(situation.stimulus(life), situation.line, now)) {
-        (Life::Recovered, _) if is_settled => return Step::Resume,
+    let priority = match (phase, schedule.due(cached.input_hash(phase), cached.line, now)) {
+        (Phase::Recovered, _) if is_settled => return NextAction::Resume,
         // Somebody took the finalizer or the record away.
-        (Life::InSync { .. }, _) if !situation.is_recorded => Priority::Change,
-        (Life::InSync { .. }, Some(Priority::Change)) if can_wait && has_new_inputs => return Step::Check,
+        (Phase::InSync { .. }, _) if !cached.is_recorded => Priority::Change,
+        (Phase::InSync { .. }, Some(Priority::Change)) if can_wait && has_new_inputs => return NextAction::Check,
         (_, Some(priority)) => priority,
-        (_, None) => return Step::Rest,
+        (_, None) => return NextAction::Wait,
     };
-    let is_conclusive = writes.is_doubt_over(now);
-    let rank = situation.rank.filter(|_| priority == Priority::Routine && !writes.is_in_doubt());
-    let read_mode = match life {
-        _ if is_conclusive || situation.is_requested => ReadMode::Both,
-        Life::InSync { checks_since_list: Some(_), .. } if situation.is_rekeyed && can_wait => ReadMode::Hook,
-        Life::InSync { round, checks_since_list: Some(_) } if let Some(rank) = rank => look_when_sharing(*round, rank),
-        Life::InSync { checks_since_list, .. } => {
-            look_on_trust(*checks_since_list, priority, situation.prunes || writes.is_in_doubt())
+    let is_conclusive = writes.is_past_deadline(now);
+    let rank = cached.rank.filter(|_| priority == Priority::Routine && !writes.has_pending());
+    let read_mode = match phase {
+        _ if is_conclusive || cached.is_requested => ReadMode::Both,
+        Phase::InSync { checks_since_list: Some(_), .. } if cached.is_rekeyed && can_wait => ReadMode::Hook,
+        Phase::InSync { round, checks_since_list: Some(_) } if let Some(rank) = rank => look_when_sharing(*round, rank),
+        Phase::InSync { checks_since_list, .. } => {
+            look_on_trust(*checks_since_list, priority, cached.prunes || writes.has_pending())
         }
         _ => ReadMode::Both,
     };
     // A lost edit may have landed on top of a later one, and left no trace that GitLab shows.
-    let resends_hidden_values = situation.is_requested || is_conclusive && writes.may_edit();
+    let resends_hidden_values = cached.is_requested || is_conclusive && writes.may_edit();
     let shares_list = rank.is_some() && read_mode == ReadMode::List;
-    Step::Visit(Visit { priority, read_mode, shares_list, resends_hidden_values, is_conclusive, can_wait })
+    NextAction::Sync(SyncOptions { priority, read_mode, shares_list, resends_hidden_values, is_conclusive, can_wait })
 }
 
 /// The rank staggers the reads of single hooks, so that each round costs the same.
@@ -209,7 +215,7 @@ mod tests {
     use super::*;
     use crate::engine::Reason;
 
-    const QUIET: Situation = Situation {
+    const QUIET: CachedInputs = CachedInputs {
         inputs: 1,
         retry_epoch: Some((1, 0)),
         is_unchanged: true,
@@ -222,107 +228,128 @@ mod tests {
         rank: None,
         line: Priority::Routine,
     };
-    const EDITED: Situation =
-        Situation { inputs: 2, is_applied: false, is_unchanged: false, has_verdict: false, ..QUIET };
-    const NEW_TOKEN: Situation = Situation { inputs: 2, is_applied: false, is_rekeyed: true, ..QUIET };
-    const NEW_CA: Situation = Situation { retry_epoch: Some((2, 0)), ..QUIET };
-    const BACK_UP: Situation = Situation { retry_epoch: Some((1, 1)), ..QUIET };
+    const EDITED: CachedInputs =
+        CachedInputs { inputs: 2, is_applied: false, is_unchanged: false, has_verdict: false, ..QUIET };
+    const NEW_TOKEN: CachedInputs = CachedInputs { inputs: 2, is_applied: false, is_rekeyed: true, ..QUIET };
+    const NEW_CA: CachedInputs = CachedInputs { retry_epoch: Some((2, 0)), ..QUIET };
+    const BACK_UP: CachedInputs = CachedInputs { retry_epoch: Some((1, 1)), ..QUIET };
     /// Seconds. The next check is due at 100, and lost writes are in doubt until 200.
     const EARLY: u64 = 0;
     const DUE: u64 = 100;
     const DOUBT_OVER: u64 = 200;
 
-    fn checked(checks: u8) -> Life {
-        Life::InSync { checks_since_list: Some(checks), round: checks }
+    fn checked(checks: u8) -> Phase {
+        Phase::InSync { checks_since_list: Some(checks), round: checks }
     }
 
-    fn step(life: &Life, writes: &Writes, situation: Situation, time: u64) -> String {
-        let schedule = Schedule::Idle { inputs: QUIET.stimulus(life), until: Now::at(DUE).instant };
-        let schedule = if *life == Life::Recovered { Schedule::Due } else { schedule };
-        match decide(life, writes, &schedule, &situation, Now::at(time)) {
-            Step::Visit(Visit { priority, read_mode, resends_hidden_values: true, .. }) => {
+    fn step(phase: &Phase, writes: &UnconfirmedWrites, cached: CachedInputs, time: u64) -> String {
+        let schedule = Schedule::Idle { inputs: QUIET.input_hash(phase), until: Now::at(DUE).instant };
+        let schedule = if *phase == Phase::Recovered { Schedule::Due } else { schedule };
+        match decide(phase, writes, &schedule, &cached, Now::at(time)) {
+            NextAction::Sync(SyncOptions { priority, read_mode, resends_hidden_values: true, .. }) => {
                 format!("{priority:?} {read_mode:?} resend")
             }
-            Step::Visit(Visit { shares_list: true, .. }) => "shared list".into(),
-            Step::Visit(Visit { priority, read_mode, .. }) => format!("{priority:?} {read_mode:?}"),
+            NextAction::Sync(SyncOptions { shares_list: true, .. }) => "shared list".into(),
+            NextAction::Sync(SyncOptions { priority, read_mode, .. }) => format!("{priority:?} {read_mode:?}"),
             other => format!("{other:?}"),
         }
     }
 
     #[test]
     fn gitlab_is_called_only_when_there_is_a_reason_and_no_more_closely_than_needed() {
-        let resumed = Life::RESUMED;
-        let failing = Life::Failing(Reason::Conflict.because(""));
-        for (case, life, situation, time, expected) in [
-            ("a restart", Life::Recovered, QUIET, EARLY, "Resume"),
-            ("a restart after an edit", Life::Recovered, EDITED, EARLY, "Change Both"),
+        let resumed = Phase::RESUMED;
+        let failing = Phase::Failing(Reason::Conflict.because(""));
+        for (case, phase, cached, time, expected) in [
+            ("a restart", Phase::Recovered, QUIET, EARLY, "Resume"),
+            ("a restart after an edit", Phase::Recovered, EDITED, EARLY, "Change Both"),
             ("the first check after a restart", resumed.clone(), QUIET, DUE, "Routine List"),
             ("the first edit after a restart", resumed, EDITED, EARLY, "Change Both"),
-            ("a trigger that changes nothing", checked(0), QUIET, EARLY, "Rest"),
-            ("the same, with a check overdue", checked(0), Situation { line: Priority::Change, ..QUIET }, DUE, "Rest"),
+            ("a trigger that changes nothing", checked(0), QUIET, EARLY, "Wait"),
+            (
+                "the same, with a check overdue",
+                checked(0),
+                CachedInputs { line: Priority::Change, ..QUIET },
+                DUE,
+                "Wait",
+            ),
             ("a check", checked(2), QUIET, DUE, "Routine Hook"),
             ("every fourth check", checked(3), QUIET, DUE, "Routine List"),
-            ("every second check, when pruning", checked(1), Situation { prunes: true, ..QUIET }, DUE, "Routine List"),
-            ("a check in company", checked(2), Situation { rank: Some(0), ..QUIET }, DUE, "shared list"),
-            ("every fifth of those", checked(2), Situation { rank: Some(2), ..QUIET }, DUE, "Routine Hook"),
+            (
+                "every second check, when pruning",
+                checked(1),
+                CachedInputs { prunes: true, ..QUIET },
+                DUE,
+                "Routine List",
+            ),
+            ("a check in company", checked(2), CachedInputs { rank: Some(0), ..QUIET }, DUE, "shared list"),
+            ("every fifth of those", checked(2), CachedInputs { rank: Some(2), ..QUIET }, DUE, "Routine Hook"),
             ("an edit", checked(3), EDITED, EARLY, "Change Hook"),
             (
                 "an edit that may turn pruning on",
                 checked(0),
-                Situation { prunes: true, ..EDITED },
+                CachedInputs { prunes: true, ..EDITED },
                 EARLY,
                 "Change Both",
             ),
-            ("a request", checked(0), Situation { is_requested: true, ..EDITED }, EARLY, "Change Both resend"),
-            ("the finalizer was removed", checked(0), Situation { is_recorded: false, ..QUIET }, EARLY, "Change Hook"),
-            ("a new CA bundle for a sound hook", checked(0), NEW_CA, EARLY, "Rest"),
+            ("a request", checked(0), CachedInputs { is_requested: true, ..EDITED }, EARLY, "Change Both resend"),
+            (
+                "the finalizer was removed",
+                checked(0),
+                CachedInputs { is_recorded: false, ..QUIET },
+                EARLY,
+                "Change Hook",
+            ),
+            ("a new CA bundle for a sound hook", checked(0), NEW_CA, EARLY, "Wait"),
             ("a new CA bundle for a failing one", failing.clone(), NEW_CA, EARLY, "Change Both"),
             ("a new API token", checked(0), NEW_TOKEN, EARLY, "Check"),
             (
                 "an outage ends for one that waited",
-                Life::Failing(Reason::Unauthorized.because("")),
+                Phase::Failing(Reason::Unauthorized.because("")),
                 BACK_UP,
                 EARLY,
                 "Change Both",
             ),
-            ("and for one with trouble of its own", failing.clone(), BACK_UP, EARLY, "Rest"),
-            ("a failing one waits", failing.clone(), QUIET, EARLY, "Rest"),
+            ("and for one with trouble of its own", failing.clone(), BACK_UP, EARLY, "Wait"),
+            ("a failing one waits", failing.clone(), QUIET, EARLY, "Wait"),
             ("and then takes nothing on trust", failing, QUIET, DUE, "Routine Both"),
         ] {
-            assert_eq!(step(&life, &Writes::Settled, situation, time), expected, "{case}");
+            assert_eq!(step(&phase, &UnconfirmedWrites::Settled, cached, time), expected, "{case}");
         }
     }
 
     #[test]
     fn only_a_visit_with_nothing_new_to_do_can_wait_out_an_outage() {
         let [stalled, unreached] =
-            [Reason::Conflict, Reason::GitLabUnavailable].map(|reason| Life::Failing(reason.because("")));
-        for (case, life, situation, expected) in [
+            [Reason::Conflict, Reason::GitLabUnavailable].map(|reason| Phase::Failing(reason.because("")));
+        for (case, phase, cached, expected) in [
             ("a check", checked(0), QUIET, true),
             ("an edit", checked(0), EDITED, false),
-            ("a request", checked(0), Situation { is_requested: true, ..QUIET }, false),
-            ("a restart with a new API token", Life::Recovered, NEW_TOKEN, true),
-            ("a restart after an edit", Life::Recovered, EDITED, false),
+            ("a request", checked(0), CachedInputs { is_requested: true, ..QUIET }, false),
+            ("a restart with a new API token", Phase::Recovered, NEW_TOKEN, true),
+            ("a restart after an edit", Phase::Recovered, EDITED, false),
             ("another look at a conflict", stalled.clone(), QUIET, true),
             ("an edit to end it", stalled, EDITED, false),
             ("a retry", unreached, QUIET, false),
         ] {
-            let schedule = Schedule::Idle { inputs: QUIET.stimulus(&life), until: Now::at(DUE).instant };
-            let step = decide(&life, &Writes::Settled, &schedule, &situation, Now::at(DUE));
-            assert!(matches!(step, Step::Visit(Visit { can_wait, .. }) if can_wait == expected), "{case}: {step:?}");
+            let schedule = Schedule::Idle { inputs: QUIET.input_hash(&phase), until: Now::at(DUE).instant };
+            let step = decide(&phase, &UnconfirmedWrites::Settled, &schedule, &cached, Now::at(DUE));
+            assert!(
+                matches!(step, NextAction::Sync(SyncOptions { can_wait, .. }) if can_wait == expected),
+                "{case}: {step:?}"
+            );
         }
     }
 
     #[test]
     fn lost_writes_are_looked_for_until_they_cannot_land() {
-        let lost = |creates, edits| Writes::Lost { until: Now::at(DOUBT_OVER).wall, creates, edits };
-        for (case, life, writes, time, expected) in [
-            ("a restart", Life::Recovered, lost(1, false), EARLY, "Change Both"),
+        let lost = |creates, edits| UnconfirmedWrites::Lost { until: Now::at(DOUBT_OVER).wall, creates, edits };
+        for (case, phase, writes, time, expected) in [
+            ("a restart", Phase::Recovered, lost(1, false), EARLY, "Change Both"),
             ("every second check", checked(1), lost(1, false), DUE, "Routine List"),
             ("the last look for a create", checked(0), lost(1, false), DOUBT_OVER, "Routine Both"),
             ("the last look for an edit", checked(0), lost(0, true), DOUBT_OVER, "Routine Both resend"),
         ] {
-            assert_eq!(step(&life, &writes, QUIET, time), expected, "{case}");
+            assert_eq!(step(&phase, &writes, QUIET, time), expected, "{case}");
         }
     }
 }

@@ -18,7 +18,7 @@ use crate::engine::JournaledWrite;
 use crate::gitlab;
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Writes {
+pub enum UnconfirmedWrites {
     /// GitLab has refused every write that there has ever been, so there is no hook to remove.
     NoneEver,
     /// Each has landed or never will.
@@ -32,23 +32,23 @@ pub enum Writes {
 }
 
 /// When a write that is sent now has landed or never will. Rounded up, as a status holds no fractions.
-pub fn horizon(now: Now, settling_time: Duration) -> Timestamp {
+pub fn settle_deadline(now: Now, settling_time: Duration) -> Timestamp {
     Timestamp::from_second((now.wall + settling_time).as_second() + 1).unwrap_or(Timestamp::MAX)
 }
 
-impl Writes {
+impl UnconfirmedWrites {
     /// The worst that the object leaves open.
-    pub fn recover(webhook: &Webhook, horizon: Timestamp) -> Self {
+    pub fn recover(webhook: &Webhook, settle_deadline: Timestamp) -> Self {
         let mut unconfirmed = webhook.recorded_places();
         unconfirmed.retain(|place| places::known_hook(&webhook.status, place).is_none());
         let pending = webhook.status.pending_writes.iter();
         let pending = pending.map(|lost| Self::Lost {
-            until: lost.until.0.min(horizon),
+            until: lost.until.0.min(settle_deadline),
             creates: lost.creates,
             edits: lost.edits,
         });
         let first_creates =
-            unconfirmed.into_iter().map(|place| Self::FirstCreateLost { until: horizon, place: place.into() });
+            unconfirmed.into_iter().map(|place| Self::FirstCreateLost { until: settle_deadline, place: place.into() });
         pending.chain(first_creates).fold(Self::Settled, Self::and)
     }
 
@@ -84,11 +84,11 @@ impl Writes {
         }
     }
 
-    pub fn is_in_doubt(&self) -> bool {
+    pub fn has_pending(&self) -> bool {
         self.pending().is_some()
     }
 
-    pub fn is_doubt_over(&self, now: Now) -> bool {
+    pub fn is_past_deadline(&self, now: Now) -> bool {
         self.until().is_some_and(|until| until <= now.wall)
     }
 
@@ -107,13 +107,13 @@ impl Writes {
         &self,
         write: JournaledWrite,
         is_first_at_unconfirmed_place: bool,
-        horizon: Timestamp,
+        settle_deadline: Timestamp,
     ) -> Option<PendingWrites> {
-        if write != JournaledWrite::SetKey && is_first_at_unconfirmed_place && !self.is_in_doubt() {
+        if write != JournaledWrite::SetKey && is_first_at_unconfirmed_place && !self.has_pending() {
             return None;
         }
         let intended = Self::Lost {
-            until: horizon,
+            until: settle_deadline,
             creates: (write == JournaledWrite::Create).into(),
             edits: write != JournaledWrite::Create,
         };
@@ -121,11 +121,13 @@ impl Writes {
     }
 
     /// After calls that came to `made`. `empty_place` is where they went, if that had no hook of ours.
-    pub fn note(&mut self, made: gitlab::WriteResults, empty_place: Option<&Placement>, horizon: Timestamp) {
+    pub fn note(&mut self, made: gitlab::WriteResults, empty_place: Option<&Placement>, settle_deadline: Timestamp) {
         let lost = match empty_place {
-            Some(place) if made.lost_create => Self::FirstCreateLost { until: horizon, place: place.clone().into() },
+            Some(place) if made.lost_create => {
+                Self::FirstCreateLost { until: settle_deadline, place: place.clone().into() }
+            }
             _ if made.lost_create || made.lost_edit || made.lost_delete => {
-                Self::Lost { until: horizon, creates: made.lost_create.into(), edits: made.lost_edit }
+                Self::Lost { until: settle_deadline, creates: made.lost_create.into(), edits: made.lost_edit }
             }
             _ if made.any => Self::Settled,
             _ => return,
@@ -180,22 +182,23 @@ mod tests {
             let record = Value::from_iter(recorded.into_iter().map(place)).to_string();
             let webhook =
                 from_json(json!({"metadata": {"annotations": {crate::api::PLACEMENTS: record}}, "status": status}));
-            assert_eq!(summary(Writes::recover(&webhook, Now::at(90).wall).pending()), expected, "{case}");
+            assert_eq!(summary(UnconfirmedWrites::recover(&webhook, Now::at(90).wall).pending()), expected, "{case}");
         }
     }
 
     #[test]
     fn only_a_first_create_or_adoption_needs_no_write_ahead_of_it() {
-        let (horizon, lost) = (Now::at(90).wall, Writes::Lost { until: Now::at(30).wall, creates: 1, edits: false });
+        let (settle_deadline, lost) =
+            (Now::at(90).wall, UnconfirmedWrites::Lost { until: Now::at(30).wall, creates: 1, edits: false });
         for (writes, write, is_first, expected) in [
-            (Writes::NoneEver, JournaledWrite::Create, true, None),
-            (Writes::Settled, JournaledWrite::Create, false, Some((90, 1, false))),
-            (Writes::NoneEver, JournaledWrite::Mark, true, None),
-            (Writes::Settled, JournaledWrite::Mark, false, Some((90, 0, true))),
-            (Writes::Settled, JournaledWrite::SetKey, false, Some((90, 0, true))),
+            (UnconfirmedWrites::NoneEver, JournaledWrite::Create, true, None),
+            (UnconfirmedWrites::Settled, JournaledWrite::Create, false, Some((90, 1, false))),
+            (UnconfirmedWrites::NoneEver, JournaledWrite::Mark, true, None),
+            (UnconfirmedWrites::Settled, JournaledWrite::Mark, false, Some((90, 0, true))),
+            (UnconfirmedWrites::Settled, JournaledWrite::SetKey, false, Some((90, 0, true))),
             (lost, JournaledWrite::Create, true, Some((90, 2, false))),
         ] {
-            assert_eq!(summary(writes.intent(write, is_first, horizon)), expected, "{writes:?} {write:?}");
+            assert_eq!(summary(writes.intent(write, is_first, settle_deadline)), expected, "{writes:?} {write:?}");
         }
     }
 
@@ -211,10 +214,10 @@ mod tests {
             ("a second create worked", vec![(lost, Some(&here)), (created, Some(&here))], &here, false),
             ("a replacement", vec![(lost, None)], &here, false),
         ] {
-            let mut writes = Writes::NoneEver;
+            let mut writes = UnconfirmedWrites::NoneEver;
             made.into_iter().for_each(|(made, empty_place)| writes.note(made, empty_place, Now::at(90).wall));
             writes.note_found(found_at);
-            assert_eq!(writes == Writes::Settled, is_settled, "{case}");
+            assert_eq!(writes == UnconfirmedWrites::Settled, is_settled, "{case}");
         }
     }
 }

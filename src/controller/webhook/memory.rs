@@ -6,40 +6,40 @@ use jiff::Timestamp;
 use serde_json::Value;
 use tokio::time::Instant;
 
-use super::life::Life;
-use super::lost_writes::Writes;
+use super::life::Phase;
+use super::lost_writes::UnconfirmedWrites;
 use crate::api::{PLACEMENTS, WebhookStatus};
 use crate::controller::cluster::StatusRetry;
 use crate::controller::known::{LastSeenPath, Session, Webhook};
 use crate::controller::schedule::{Schedule, digest};
 
 /// What is known of the hook: the status, less what is worked out anew for each report.
-enum Facts {
+enum StatusDraft {
     /// As they nearly always are. The store holds the same status, so this costs no memory.
     AsIn(Arc<WebhookStatus>),
     Unreported(Box<WebhookStatus>),
 }
 
-fn facts_in(status: &WebhookStatus) -> WebhookStatus {
+fn draft_of(status: &WebhookStatus) -> WebhookStatus {
     WebhookStatus { observed_generation: 0, conditions: Box::default(), pending_writes: None, ..status.clone() }
 }
 
 /// A patch that takes places off the record, and has failed. While the object has that version, it may have landed unseen,
 /// or may yet.
-pub struct LostErasure {
+pub struct UnconfirmedRemoval {
     pub version: Option<u64>,
     pub patch: Value,
 }
 
-/// Losing it is safe: [`Memory::recover`] assumes the worst that the object leaves open.
-pub struct Memory {
+/// Losing it is safe: [`WebhookState::recover`] assumes the worst that the object leaves open.
+pub struct WebhookState {
     pub uid: String,
-    pub life: Life,
-    pub writes: Writes,
-    pub lost_erasure: Option<Box<LostErasure>>,
+    pub phase: Phase,
+    pub writes: UnconfirmedWrites,
+    pub unconfirmed_removal: Option<Box<UnconfirmedRemoval>>,
     pub schedule: Schedule,
     pub status_retry: StatusRetry,
-    facts: Facts,
+    status_draft: StatusDraft,
     /// The last sessions that worked, for a deletion that finds the Secret or the connection gone.
     pub credentials: Vec<Arc<Session>>,
     pub last_seen_path: LastSeenPath,
@@ -49,16 +49,16 @@ pub struct Memory {
     journal_digest: u64,
 }
 
-impl Memory {
-    pub fn recover(webhook: &Webhook, horizon: Timestamp) -> Self {
+impl WebhookState {
+    pub fn recover(webhook: &Webhook, settle_deadline: Timestamp) -> Self {
         Self {
             uid: webhook.uid().into(),
-            life: Life::Recovered,
-            writes: Writes::recover(webhook, horizon),
-            lost_erasure: None,
+            phase: Phase::Recovered,
+            writes: UnconfirmedWrites::recover(webhook, settle_deadline),
+            unconfirmed_removal: None,
             schedule: Schedule::Due,
             status_retry: StatusRetry::default(),
-            facts: Facts::AsIn(webhook.status.clone()),
+            status_draft: StatusDraft::AsIn(webhook.status.clone()),
             credentials: Vec::new(),
             last_seen_path: LastSeenPath::default(),
             licence_checked: None,
@@ -68,16 +68,16 @@ impl Memory {
 
     /// Takes in what another has noted on the object since the last pass: a shard that had it before, or a leader whose
     /// writes this one's first list was too old to show.
-    pub fn catch_up(&mut self, webhook: &Webhook, horizon: Timestamp) {
+    pub fn catch_up(&mut self, webhook: &Webhook, settle_deadline: Timestamp) {
         if self.journal_digest != journal_digest(webhook) {
-            self.writes = self.writes.clone().and(Writes::recover(webhook, horizon));
+            self.writes = self.writes.clone().and(UnconfirmedWrites::recover(webhook, settle_deadline));
             self.schedule = Schedule::Due;
         }
     }
 
     /// Makes the next check due, and one that reads the list.
     pub fn distrust(&mut self, now: Instant) {
-        if let Life::InSync { checks_since_list, .. } = &mut self.life {
+        if let Phase::InSync { checks_since_list, .. } = &mut self.phase {
             *checks_since_list = None;
         }
         if let Some(inputs) = self.schedule.inputs().filter(|_| self.schedule.check_due().is_some()) {
@@ -85,19 +85,19 @@ impl Memory {
         }
     }
 
-    pub fn facts(&self) -> WebhookStatus {
-        match &self.facts {
-            Facts::AsIn(status) => facts_in(status),
-            Facts::Unreported(facts) => (**facts).clone(),
+    pub fn status_draft(&self) -> WebhookStatus {
+        match &self.status_draft {
+            StatusDraft::AsIn(status) => draft_of(status),
+            StatusDraft::Unreported(status_draft) => (**status_draft).clone(),
         }
     }
 
-    pub fn end_pass(&mut self, webhook: &Webhook, facts: WebhookStatus) {
+    pub fn end_reconcile(&mut self, webhook: &Webhook, status_draft: WebhookStatus) {
         self.journal_digest = journal_digest(webhook);
-        self.facts = if facts == facts_in(&webhook.status) {
-            Facts::AsIn(webhook.status.clone())
+        self.status_draft = if status_draft == draft_of(&webhook.status) {
+            StatusDraft::AsIn(webhook.status.clone())
         } else {
-            Facts::Unreported(facts.into())
+            StatusDraft::Unreported(status_draft.into())
         };
     }
 

@@ -2,7 +2,7 @@
 //!
 //! | Decides, and is pure | |
 //! |---|---|
-//! | `life` | The states, and whether and how closely to look at GitLab now |
+//! | `phase` | The states, and whether and how closely to look at GitLab now |
 //! | `lost_writes` | What writes with no answer may still do |
 //! | `places` | Where a hook may be |
 //! | `destination` | Whether it may go to the GitLab that its connection leads to now |

@@ -1,13 +1,13 @@
 //! The second half of a move: the hook is at its new place, and the earlier ones are cleared as in a deletion.
 
 use super::deletion::{Cleared, Grace, LeftBehind, Removal};
-use super::lost_writes::Writes;
+use super::lost_writes::UnconfirmedWrites;
 use crate::api::Placement;
 use crate::controller::seams::Now;
 use crate::engine::SyncError;
 
 #[derive(Default)]
-pub struct Verdict {
+pub struct MoveProgress {
     /// The earlier places that stay on record.
     pub remaining: Vec<Placement>,
     pub left_behind: Vec<LeftBehind>,
@@ -15,25 +15,25 @@ pub struct Verdict {
     pub error: Option<SyncError>,
 }
 
-pub fn after_calls(removals: Vec<Removal>, writes: &Writes, grace: Grace, now: Now) -> Verdict {
-    let mut verdict = Verdict::default();
+pub fn after_calls(removals: Vec<Removal>, writes: &UnconfirmedWrites, grace: Grace, now: Now) -> MoveProgress {
+    let mut progress = MoveProgress::default();
     for removal in removals {
         if grace.gives_up_on(&removal, now) {
-            verdict.left_behind.push(removal.into());
+            progress.left_behind.push(removal.into());
             continue;
         }
         match removal.result {
             Ok(cleared) if !writes.may_leave_a_hook(cleared == Cleared::HookDeleted) => continue,
             // A project that is gone most likely took the hook with it, so that does not hold Ready back.
             Err(error) if !error.reason.is_parent_missing() => {
-                verdict.error =
+                progress.error =
                     Some(error.context("the hook is in place, but the one before the move is not removed yet"));
             }
             _ => {}
         }
-        verdict.remaining.push(removal.place);
+        progress.remaining.push(removal.place);
     }
-    verdict
+    progress
 }
 
 #[cfg(test)]
@@ -44,19 +44,19 @@ mod tests {
 
     #[test]
     fn an_earlier_place_stays_on_record_until_it_is_clear_or_given_up() {
-        let lost_create = Writes::Lost { until: Now::at(90).wall, creates: 1, edits: false };
+        let lost_create = UnconfirmedWrites::Lost { until: Now::at(90).wall, creates: 1, edits: false };
         // On record, left behind, Ready.
         for (failure, writes, time, expected) in [
-            (None, Writes::Settled, 0, (0, 0, true)),
+            (None, UnconfirmedWrites::Settled, 0, (0, 0, true)),
             (None, lost_create, 0, (1, 0, true)),
-            (Some(GitLabUnavailable), Writes::Settled, AFTER_GRACE, (1, 0, false)),
-            (Some(Unauthorized), Writes::Settled, IN_GRACE, (1, 0, false)),
-            (Some(Unauthorized), Writes::Settled, AFTER_GRACE, (0, 1, true)),
-            (Some(ProjectNotFound), Writes::Settled, IN_GRACE, (1, 0, true)),
+            (Some(GitLabUnavailable), UnconfirmedWrites::Settled, AFTER_GRACE, (1, 0, false)),
+            (Some(Unauthorized), UnconfirmedWrites::Settled, IN_GRACE, (1, 0, false)),
+            (Some(Unauthorized), UnconfirmedWrites::Settled, AFTER_GRACE, (0, 1, true)),
+            (Some(ProjectNotFound), UnconfirmedWrites::Settled, IN_GRACE, (1, 0, true)),
         ] {
-            let verdict = after_calls(vec![removal(failure)], &writes, grace(), Now::at(time));
+            let progress = after_calls(vec![removal(failure)], &writes, grace(), Now::at(time));
             assert_eq!(
-                (verdict.remaining.len(), verdict.left_behind.len(), verdict.error.is_none()),
+                (progress.remaining.len(), progress.left_behind.len(), progress.error.is_none()),
                 expected,
                 "{failure:?}"
             );

@@ -13,9 +13,9 @@ use crate::engine::target;
 use crate::gitlab::Target;
 
 /// Every place in the record or the status. The status knows more of its own.
-pub fn all(webhook: &Webhook, facts: &WebhookStatus) -> Vec<Placement> {
+pub fn all(webhook: &Webhook, status_draft: &WebhookStatus) -> Vec<Placement> {
     let recorded = webhook.recorded_places();
-    match &facts.placement {
+    match &status_draft.placement {
         Some(in_status) => with(recorded, in_status),
         None => recorded,
     }
@@ -29,9 +29,9 @@ pub fn with(mut places: Vec<Placement>, place: &Placement) -> Vec<Placement> {
 }
 
 /// Where the spec wants the hook, with what is already known of that place.
-pub fn wanted(parent: &Reference, session: &Session, facts: &WebhookStatus) -> Placement {
+pub fn wanted(parent: &Reference, session: &Session, status_draft: &WebhookStatus) -> Placement {
     let here = session.place(parent);
-    match &facts.placement {
+    match &status_draft.placement {
         Some(in_status) if in_status.is_same_place(&here) => {
             Placement { id: in_status.id, granted_path: in_status.granted_path.clone(), ..here }
         }
@@ -59,9 +59,9 @@ pub fn no_record(webhook: &Webhook) -> Value {
 }
 
 /// The hook that the status names, if it names one at `place`.
-pub fn known_hook(facts: &WebhookStatus, place: &Placement) -> Option<u64> {
-    let is_there = facts.placement.as_ref().is_some_and(|in_status| in_status.is_same_place(place));
-    facts.hook_id.filter(|_| is_there)
+pub fn known_hook(status_draft: &WebhookStatus, place: &Placement) -> Option<u64> {
+    let is_there = status_draft.placement.as_ref().is_some_and(|in_status| in_status.is_same_place(place));
+    status_draft.hook_id.filter(|_| is_there)
 }
 
 /// By its ID where that is known, so that a rename changes nothing.

@@ -1,6 +1,6 @@
 //! What a webhook says of itself: its conditions, and its Events.
 
-use super::life::Life;
+use super::life::Phase;
 use crate::api::{DeliveryStatus, SparedHook, WebhookStatus};
 use crate::controller::conditions::{self, DELIVERING, NewCondition};
 use crate::engine::{Action, Operation, Plan, Surplus, SyncError, UNLICENSED};
@@ -9,15 +9,20 @@ use crate::gitlab::Redactor;
 pub const DRIFT_REPAIRED: &str = "DriftRepaired";
 
 /// `None` while there is nothing to say. `untested` is what the delivery worker has against Ready.
-pub fn new_conditions(life: &Life, untested: Option<&SyncError>, facts: &WebhookStatus) -> Option<Vec<NewCondition>> {
-    let notes = ["the hook in GitLab equals the spec".into()].into_iter().chain(facts.spared.iter().map(spared_note));
-    let mut new_conditions = match life {
-        Life::Recovered => return None,
-        _ if life.is_interrupted() => return None,
-        Life::Suspended => return Some(conditions::suspended()),
-        _ => conditions::readiness(life.error().or(untested), "Synced", Vec::from_iter(notes).join("; ")),
+pub fn new_conditions(
+    phase: &Phase,
+    untested: Option<&SyncError>,
+    status_draft: &WebhookStatus,
+) -> Option<Vec<NewCondition>> {
+    let notes =
+        ["the hook in GitLab equals the spec".into()].into_iter().chain(status_draft.spared.iter().map(spared_note));
+    let mut new_conditions = match phase {
+        Phase::Recovered => return None,
+        _ if phase.is_interrupted() => return None,
+        Phase::Suspended => return Some(conditions::suspended()),
+        _ => conditions::readiness(phase.error().or(untested), "Synced", Vec::from_iter(notes).join("; ")),
     };
-    new_conditions.extend(facts.delivery.as_ref().map(delivering));
+    new_conditions.extend(status_draft.delivery.as_ref().map(delivering));
     Some(new_conditions)
 }
 

@@ -3,14 +3,14 @@
 use std::time::Duration;
 
 use super::journal::StatusJournal;
-use super::pass::{Halt, Inputs, Pass};
+use super::pass::{Inputs, ReconcileError, Reconciliation};
 use super::spare;
 use crate::api::{Kind, PROJECT_PATH, Placement, SparedHook};
 use crate::controller::conditions::Status;
 use crate::controller::connection::{InstanceChange, foreign_id};
 use crate::controller::delivery::{DeliveryJob, DeliveryRequest};
-use crate::controller::webhook::life::{Life, Visit};
-use crate::controller::webhook::lost_writes::Writes;
+use crate::controller::webhook::life::{Phase, SyncOptions};
+use crate::controller::webhook::lost_writes::UnconfirmedWrites;
 use crate::controller::webhook::{claims, places, report};
 use crate::engine::{
     self, Action, Applied, DesiredHook, HiddenValuePolicy, PreparedPlan, ReadMode, Reason, Surplus, SyncError,
@@ -21,51 +21,55 @@ use crate::gitlab::{Hook, Hooks, Priority};
 const SPARED_NAMED: usize = 10;
 const LICENCE_INTERVAL: Duration = Duration::from_hours(1);
 
-impl Pass<'_> {
-    pub async fn converge(&mut self, inputs: &Inputs<'_>, visit: Visit) -> Result<Life, Halt> {
-        if visit.resends_hidden_values {
-            self.memory.last_seen_path.forget();
+impl Reconciliation<'_> {
+    pub async fn converge(&mut self, inputs: &Inputs<'_>, options: SyncOptions) -> Result<Phase, ReconcileError> {
+        if options.resends_hidden_values {
+            self.state.last_seen_path.forget();
         }
-        if let Life::Recording(place, _) = &self.memory.life
+        if let Phase::Recording(place, _) = &self.state.phase
             && place.is_same_place(&inputs.place)
         {
             self.record(&Placement { connection: inputs.place.connection.clone(), ..(**place).clone() }).await?;
         }
         let mut here = inputs.place.clone();
-        let mut result = self.converge_at(inputs, &mut here, visit).await;
-        let is_gone = matches!(&result, Err(Halt(Life::Failing(error))) if error.reason.is_parent_missing());
+        let mut result = self.converge_at(inputs, &mut here, options).await;
+        let is_gone = matches!(&result, Err(ReconcileError(Phase::Failing(error))) if error.reason.is_parent_missing());
         if is_gone && here.id.is_some() && engine::target(self.key.kind, &here.reference).path().is_some() {
             // The path may lead to a successor.
             (here.id, here.granted_path) = (None, None);
             result = self
-                .converge_at(inputs, &mut here, Visit { read_mode: ReadMode::Both, shares_list: false, ..visit })
+                .converge_at(
+                    inputs,
+                    &mut here,
+                    SyncOptions { read_mode: ReadMode::Both, shares_list: false, ..options },
+                )
                 .await;
         }
         let (outcome, hooks) = result?;
 
-        self.memory.remember(&inputs.session);
+        self.state.remember(&inputs.session);
         self.announce_outcome(inputs, &outcome);
         let moving = self.clear_earlier_places(inputs, &here, &outcome.hook).await;
         let rekeyed_from = self.note_applied(inputs, here, &outcome.hook);
         if self.key.kind == Kind::GroupWebhook {
-            self.check_licence(inputs, &hooks, visit).await;
+            self.check_licence(inputs, &hooks, options).await;
         }
-        let life = moving?.unwrap_or_else(|| self.memory.life.in_sync_after(visit));
-        if life.error().is_none() {
+        let phase = moving?.unwrap_or_else(|| self.state.phase.in_sync_after(options));
+        if phase.error().is_none() {
             outcome.plan.unsupported_error().map_or(Ok(()), Err)?;
             self.hand_over_deliveries(inputs, &hooks, &outcome.hook, rekeyed_from).await?;
         }
-        Ok(life)
+        Ok(phase)
     }
 
     async fn converge_at(
         &mut self,
         inputs: &Inputs<'_>,
         here: &mut Placement,
-        visit: Visit,
-    ) -> Result<(Applied, Hooks), Halt> {
+        options: SyncOptions,
+    ) -> Result<(Applied, Hooks), ReconcileError> {
         let (with, key, desired) = (self.with, self.key, &inputs.desired);
-        let client = inputs.session.client.clone().with_priority(visit.priority).for_flow(self.dequeued.flow);
+        let client = inputs.session.client.clone().with_priority(options.priority).for_flow(self.dequeued.flow);
         let client = client.redacting(&desired.redactor);
         let mut hooks = client.hooks(places::target_of(key.kind, here));
         let is_admitted_first = self.needs_look_up(inputs, here)?;
@@ -73,13 +77,13 @@ impl Pass<'_> {
             self.admit(inputs, here, &mut hooks).await?;
         }
 
-        let known_id = here.id.and(places::known_hook(&self.facts, here));
+        let known_id = here.id.and(places::known_hook(&self.status_draft, here));
         let gitlab_url = here.gitlab_url.clone();
         let is_claimed = |hook: &Hook| !claims::claimants(with.cache, key, &gitlab_url, hook).is_empty();
         let planning = engine::PlanContext {
             key: &inputs.session.fingerprint_key,
             now: with.clock.now().wall.as_second(),
-            hidden: if visit.resends_hidden_values {
+            hidden: if options.resends_hidden_values {
                 HiddenValuePolicy::ResendNow
             } else {
                 HiddenValuePolicy::ResendAfter(with.secret_resync)
@@ -87,9 +91,9 @@ impl Pass<'_> {
             known_id,
             is_claimed: &is_claimed,
         };
-        let prepared = match self.confirm_by_shared_list(inputs, &mut hooks, &planning, visit).await? {
+        let prepared = match self.confirm_by_shared_list(inputs, &mut hooks, &planning, options).await? {
             Some(confirmed) => confirmed,
-            None => self.prepare(&mut hooks, desired, &planning, visit.read_mode).await?,
+            None => self.prepare(&mut hooks, desired, &planning, options.read_mode).await?,
         };
         self.has_found_work |= prepared.plan.writes();
         if let InstanceChange::NeedsEvidence { earlier_url } = &inputs.instance_change
@@ -98,7 +102,7 @@ impl Pass<'_> {
             // A hook with our mark would have shown it to be the same project.
             return Err(foreign_id(here, earlier_url).into());
         }
-        if let Some(refusal) = self.memory.life.standing_refusal(&prepared.plan, visit) {
+        if let Some(refusal) = self.state.phase.standing_refusal(&prepared.plan, options) {
             return Err(refusal.into());
         }
         if prepared.plan.writes() && !is_admitted_first {
@@ -106,8 +110,8 @@ impl Pass<'_> {
         }
 
         let outcome = self.execute(inputs, here, prepared, &mut hooks, &planning).await?;
-        if visit.is_conclusive {
-            self.memory.writes = Writes::Settled;
+        if options.is_conclusive {
+            self.state.writes = UnconfirmedWrites::Settled;
         }
         here.id = hooks.target().id();
         Ok((outcome, hooks))
@@ -118,9 +122,9 @@ impl Pass<'_> {
         inputs: &Inputs<'_>,
         hooks: &mut Hooks,
         planning: &engine::PlanContext<'_>,
-        visit: Visit,
+        options: SyncOptions,
     ) -> Result<Option<PreparedPlan>, SyncError> {
-        let Some(due) = self.memory.schedule.next().filter(|_| visit.shares_list) else { return Ok(None) };
+        let Some(due) = self.state.schedule.next().filter(|_| options.shares_list) else { return Ok(None) };
         let listed = self.with.shared_lists.read(&inputs.session, hooks, due.at).await?;
         Ok(engine::confirm(&listed, &inputs.desired, planning).inspect(|_| self.note_spared(Vec::new())))
     }
@@ -151,10 +155,10 @@ impl Pass<'_> {
 
     fn note_spared(&mut self, mut spared: Vec<SparedHook>) {
         spared.truncate(SPARED_NAMED);
-        for news in spared.iter().filter(|one| !self.facts.spared.contains(one)) {
+        for news in spared.iter().filter(|one| !self.status_draft.spared.contains(one)) {
             self.announce("Spared", &report::spared_note(news));
         }
-        self.facts.spared = spared;
+        self.status_draft.spared = spared;
     }
 
     /// Writes down what could be lost before sending it, and afterwards what was.
@@ -165,14 +169,14 @@ impl Pass<'_> {
         prepared: PreparedPlan,
         hooks: &mut Hooks,
         planning: &engine::PlanContext<'_>,
-    ) -> Result<Applied, Halt> {
+    ) -> Result<Applied, ReconcileError> {
         let (is_empty, is_first) = (prepared.plan.action == Action::Create, prepared.plan.is_first_here());
         if is_first {
             if self.places().is_empty() {
-                self.memory.writes = Writes::NoneEver;
+                self.state.writes = UnconfirmedWrites::NoneEver;
             }
         } else if planning.known_id.is_none() {
-            self.memory.writes.note_found(here);
+            self.state.writes.note_found(here);
         }
         self.record(&Placement { id: hooks.target().id(), ..here.clone() }).await?;
 
@@ -185,16 +189,16 @@ impl Pass<'_> {
         for adopter in pruned.iter().flat_map(|hook| claims::possible_adopters(self.with.cache, hook)) {
             self.with.objects.enqueuer.for_check(adopter);
         }
-        self.memory.writes.note(hooks.writes, is_empty.then_some(here), self.with.horizon());
+        self.state.writes.note(hooks.writes, is_empty.then_some(here), self.with.settle_deadline());
         match failure {
             Some(failure) => Err(failure.into()),
             None => Ok(outcome?),
         }
     }
 
-    async fn record(&mut self, place: &Placement) -> Result<(), Halt> {
+    async fn record(&mut self, place: &Placement) -> Result<(), ReconcileError> {
         let added = self.add_to_record(place).await;
-        added.map_err(|failure| Halt(Life::Recording(place.clone().into(), failure.into_sync_error())))
+        added.map_err(|failure| ReconcileError(Phase::Recording(place.clone().into(), failure.into_sync_error())))
     }
 
     /// Whether even a read must wait for a look-up. A routine check goes by the path that was last granted.
@@ -206,7 +210,7 @@ impl Pass<'_> {
     async fn admit(&mut self, inputs: &Inputs<'_>, here: &mut Placement, hooks: &mut Hooks) -> Result<(), SyncError> {
         if inputs.permit.is_limited() {
             let path = hooks.current_path().await?;
-            self.memory.last_seen_path.note(&here.gitlab_url, &here.reference, &path);
+            self.state.last_seen_path.note(&here.gitlab_url, &here.reference, &path);
             here.granted_path = Some(inputs.permit.require(path)?);
         }
         Ok(())
@@ -218,39 +222,39 @@ impl Pass<'_> {
         let path = here.granted_path.as_deref().or(self.object.annotation(PROJECT_PATH)).unwrap_or(&here.reference);
         let settings_url = inputs.session.client.address().settings_page(&engine::target(self.key.kind, path), hook.id);
 
-        let facts = &mut self.facts;
+        let status_draft = &mut self.status_draft;
         match self.key.kind {
-            Kind::GroupWebhook => facts.group_id = here.id,
-            Kind::ProjectWebhook => facts.project_id = here.id,
+            Kind::GroupWebhook => status_draft.group_id = here.id,
+            Kind::ProjectWebhook => status_draft.project_id = here.id,
             _ => {}
         }
-        facts.hook_id = Some(hook.id);
-        facts.settings_url = Some(settings_url);
-        facts.placement = Some(here);
-        facts.last_handled_reconcile_at = request.or(facts.last_handled_reconcile_at.take());
-        let delivery = facts.delivery.get_or_insert_default();
+        status_draft.hook_id = Some(hook.id);
+        status_draft.settings_url = Some(settings_url);
+        status_draft.placement = Some(here);
+        status_draft.last_handled_reconcile_at = request.or(status_draft.last_handled_reconcile_at.take());
+        let delivery = status_draft.delivery.get_or_insert_default();
         delivery.alert_status = Some(hook.alert_status.to_string());
         delivery.disabled_until = hook.disabled_until.map(|until| format!("{until:.0}"));
-        let old = facts.fingerprint.replace(inputs.fingerprint.clone())?;
+        let old = status_draft.fingerprint.replace(inputs.fingerprint.clone())?;
         let has_new_key = !inputs.session.fingerprint_key.has_made(&old);
         (has_new_key && self.object.is_reported()).then_some(old)
     }
 
     /// At each change and once in a while; at each check while it is lacking. With no answer, the last one stands.
-    async fn check_licence(&mut self, inputs: &Inputs<'_>, hooks: &Hooks, visit: Visit) {
-        let (delivery, now) = (self.facts.delivery.get_or_insert_default(), self.with.clock.now().instant);
-        let is_recent = self.memory.licence_checked.is_some_and(|at| now - at < LICENCE_INTERVAL);
-        if visit.priority == Priority::Change || delivery.unlicensed || !is_recent {
-            self.memory.licence_checked = Some(now);
+    async fn check_licence(&mut self, inputs: &Inputs<'_>, hooks: &Hooks, options: SyncOptions) {
+        let (delivery, now) = (self.status_draft.delivery.get_or_insert_default(), self.with.clock.now().instant);
+        let is_recent = self.state.licence_checked.is_some_and(|at| now - at < LICENCE_INTERVAL);
+        if options.priority == Priority::Change || delivery.unlicensed || !is_recent {
+            self.state.licence_checked = Some(now);
             let fires = hooks.client().fires_group_hooks(&engine::target(self.key.kind, &inputs.place.reference)).await;
             delivery.unlicensed = fires.map_or(delivery.unlicensed, |fires| !fires);
         }
     }
 
     fn announce_outcome(&self, inputs: &Inputs, Applied { hook, plan }: &Applied) {
-        let facts = &self.facts;
-        let were_applied = facts.fingerprint.as_ref() == Some(&inputs.fingerprint)
-            && places::known_hook(facts, &inputs.place).is_some()
+        let status_draft = &self.status_draft;
+        let were_applied = status_draft.fingerprint.as_ref() == Some(&inputs.fingerprint)
+            && places::known_hook(status_draft, &inputs.place).is_some()
             && self.object.is_reported();
         for (reason, note) in report::events(plan, hook.id, were_applied, &inputs.desired.redactor) {
             if reason == report::DRIFT_REPAIRED {

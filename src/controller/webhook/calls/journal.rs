@@ -1,12 +1,12 @@
 //! Saying in the status that a write is about to be sent. [`lost_writes`](super::super::lost_writes) has the rule.
 
-use super::pass::Pass;
+use super::pass::Reconciliation;
 use crate::api::WebhookStatus;
 use crate::controller::cluster::ApiServerError;
 use crate::engine::{Journal, JournaledWrite, SyncError};
 
 pub struct StatusJournal<'a, 'b> {
-    pass: &'a mut Pass<'b>,
+    reconciliation: &'a mut Reconciliation<'b>,
     is_first_at_unconfirmed_place: bool,
     /// One note covers all the keys of a plan.
     last: Option<JournaledWrite>,
@@ -15,8 +15,8 @@ pub struct StatusJournal<'a, 'b> {
 }
 
 impl<'a, 'b> StatusJournal<'a, 'b> {
-    pub fn new(pass: &'a mut Pass<'b>, is_first_at_unconfirmed_place: bool) -> Self {
-        Self { pass, is_first_at_unconfirmed_place, last: None, failure: None }
+    pub fn new(reconciliation: &'a mut Reconciliation<'b>, is_first_at_unconfirmed_place: bool) -> Self {
+        Self { reconciliation, is_first_at_unconfirmed_place, last: None, failure: None }
     }
 }
 
@@ -26,10 +26,10 @@ impl Journal for StatusJournal<'_, '_> {
             return Ok(());
         }
         let is_first = std::mem::take(&mut self.is_first_at_unconfirmed_place);
-        let Pass { with, key, object, memory, .. } = self.pass;
-        let Some(intent) = memory.writes.intent(write, is_first, with.horizon()) else { return Ok(()) };
+        let Reconciliation { with, key, object, state, .. } = self.reconciliation;
+        let Some(intent) = state.writes.intent(write, is_first, with.settle_deadline()) else { return Ok(()) };
         let status = WebhookStatus { pending_writes: Some(intent), ..WebhookStatus::clone(&object.status) };
-        let written = with.status_writer.write(key, object, &status, &mut memory.status_retry).await;
+        let written = with.status_writer.write(key, object, &status, &mut state.status_retry).await;
         written.map_err(|failure| self.failure.insert(failure).clone().into())
     }
 }

@@ -1,4 +1,4 @@
-//! The calls of a pass: `reconcile` leads to `converge` and `withdraw`, and `pass` is what they share.
+//! The calls of a pass: `reconcile` leads to `converge` and `withdraw`, and `reconciliation` is what they share.
 
 mod converge;
 mod journal;

@@ -16,8 +16,8 @@ use crate::controller::schedule::{Dequeued, StateMap};
 use crate::controller::seams::{Clock, Rng};
 use crate::controller::telemetry::Metrics;
 use crate::controller::webhook::deletion::LeftBehind;
-use crate::controller::webhook::life::Life;
-use crate::controller::webhook::memory::{LostErasure, Memory};
+use crate::controller::webhook::life::Phase;
+use crate::controller::webhook::memory::{UnconfirmedRemoval, WebhookState};
 use crate::controller::webhook::shared_lists::SharedLists;
 use crate::controller::webhook::{destination, lost_writes, places};
 use crate::engine::{self, DesiredHook, Identity, OwnerId, SyncError};
@@ -39,24 +39,24 @@ pub struct Reconciler<'a> {
     pub deletion_grace: Duration,
     pub settling_time: Duration,
     pub shared_lists: SharedLists,
-    pub states: StateMap<ObjectKey, Memory>,
+    pub states: StateMap<ObjectKey, WebhookState>,
 }
 
 impl Reconciler<'_> {
-    pub(super) fn horizon(&self) -> Timestamp {
-        lost_writes::horizon(self.clock.now(), self.settling_time)
+    pub(super) fn settle_deadline(&self) -> Timestamp {
+        lost_writes::settle_deadline(self.clock.now(), self.settling_time)
     }
 }
 
-pub struct Pass<'a> {
+pub struct Reconciliation<'a> {
     pub with: &'a Reconciler<'a>,
     pub key: &'a ObjectKey,
     pub dequeued: Dequeued,
     /// Follows this pass's own writes.
     pub object: Arc<Webhook>,
-    pub memory: &'a mut Memory,
+    pub state: &'a mut WebhookState,
     /// From the memory, and for the status.
-    pub facts: WebhookStatus,
+    pub status_draft: WebhookStatus,
     /// GitLab has shown that there is something to write.
     pub has_found_work: bool,
 }
@@ -74,29 +74,29 @@ pub struct Inputs<'a> {
 }
 
 /// The state that a pass ends in when it cannot go on.
-pub struct Halt(pub Life);
+pub struct ReconcileError(pub Phase);
 
-impl From<SyncError> for Halt {
+impl From<SyncError> for ReconcileError {
     fn from(error: SyncError) -> Self {
-        Self(Life::Failing(error))
+        Self(Phase::Failing(error))
     }
 }
 
-impl From<ApiServerError> for Halt {
+impl From<ApiServerError> for ReconcileError {
     fn from(failure: ApiServerError) -> Self {
-        Self(failure.into_sync_error().map_or(Life::Interrupted, Life::Failing))
+        Self(failure.into_sync_error().map_or(Phase::Interrupted, Phase::Failing))
     }
 }
 
-impl Pass<'_> {
+impl Reconciliation<'_> {
     pub async fn gather<'a>(&mut self, spec: &'a WebhookSpec) -> Result<Inputs<'a>, SyncError> {
         let (with, key) = (self.with, self.key);
         let session = with.access.resolve(&key.namespace, &spec.connection_ref.clone().unwrap_or_default()).await?;
-        let place = places::wanted(&spec.parent, &session, &self.facts);
+        let place = places::wanted(&spec.parent, &session, &self.status_draft);
         let owner = with.cache.owner_of(key, &self.object);
         let instance_change = destination::instance_change(&self.object, owner.as_deref(), &place, self.places())?;
-        if self.memory.credentials.is_empty() {
-            self.memory.remember(&session);
+        if self.state.credentials.is_empty() {
+            self.state.remember(&session);
         }
         let permit = with.cache.permit(&session.connection, key, spec.settings.prune_unmanaged)?;
         let mut secrets = Vec::new();
@@ -121,13 +121,13 @@ impl Pass<'_> {
     }
 
     pub fn places(&self) -> Vec<Placement> {
-        places::all(&self.object, &self.facts)
+        places::all(&self.object, &self.status_draft)
     }
 
     /// Refuses without a call when every path that the place is known by is outside the grants.
     pub fn check_known_paths(&self, permit: &Permit, place: &Placement) -> Result<(), SyncError> {
         let named = engine::target(self.key.kind, &place.reference);
-        let last_seen = self.memory.last_seen_path.of(&place.gitlab_url, &place.reference);
+        let last_seen = self.state.last_seen_path.of(&place.gitlab_url, &place.reference);
         let paths = [place.granted_path.as_deref(), last_seen, named.path(), self.object.annotation(PROJECT_PATH)];
         let paths = Vec::from_iter(paths.into_iter().flatten());
         if paths.is_empty() || paths.iter().any(|path| permit.allows(path)) { Ok(()) } else { Err(permit.refusal()) }
@@ -135,7 +135,7 @@ impl Pass<'_> {
 
     /// Once this has worked, the object has the finalizer and the place, and no earlier patch can take them away.
     pub async fn add_to_record(&mut self, place: &Placement) -> Result<(), ApiServerError> {
-        if let Some(lost) = self.memory.lost_erasure.take().filter(|lost| self.object.version() <= lost.version) {
+        if let Some(lost) = self.state.unconfirmed_removal.take().filter(|lost| self.object.version() <= lost.version) {
             self.erase_from_record(lost.patch).await?;
         }
         if !places::is_recorded(&self.object, place) {
@@ -147,8 +147,8 @@ impl Pass<'_> {
 
     pub async fn erase_from_record(&mut self, patch: Value) -> Result<(), ApiServerError> {
         let patched = self.with.objects.patch(self.key, &self.object, patch.clone()).await;
-        self.memory.lost_erasure =
-            patched.is_err().then(|| LostErasure { version: self.object.version(), patch }.into());
+        self.state.unconfirmed_removal =
+            patched.is_err().then(|| UnconfirmedRemoval { version: self.object.version(), patch }.into());
         self.object = patched?;
         Ok(())
     }
@@ -158,7 +158,7 @@ impl Pass<'_> {
     }
 
     pub fn leave_behind(&self, LeftBehind { place, why }: &LeftBehind) {
-        let known_id = places::known_hook(&self.facts, place);
+        let known_id = places::known_hook(&self.status_draft, place);
         let hook = known_id.map_or("any hook of this object".into(), |id| format!("hook {id}"));
         let target = engine::target(self.key.kind, &place.reference);
         let note = format!("left {hook} behind on {target} at {}; delete it by hand ({why})", place.gitlab_url);

@@ -2,16 +2,16 @@
 
 use std::time::Duration;
 
-use super::pass::{Halt, Inputs, Pass, Reconciler};
+use super::pass::{Inputs, ReconcileError, Reconciler, Reconciliation};
 use crate::api::WebhookStatus;
 use crate::controller::connection::{SessionError, require_reachable};
 use crate::controller::key::ObjectKey;
 use crate::controller::schedule::{Attempt, Dequeued, Requeue, Schedule, digest};
 use crate::controller::seams::Now;
 use crate::controller::webhook::deletion::Grace;
-use crate::controller::webhook::life::{self, Life, Step, Visit};
-use crate::controller::webhook::lost_writes::Writes;
-use crate::controller::webhook::memory::Memory;
+use crate::controller::webhook::life::{self, NextAction, Phase, SyncOptions};
+use crate::controller::webhook::lost_writes::UnconfirmedWrites;
+use crate::controller::webhook::memory::WebhookState;
 use crate::controller::webhook::{places, report};
 use crate::gitlab::Priority;
 
@@ -22,7 +22,7 @@ impl Reconciler<'_> {
     pub async fn reconcile(&self, key: &ObjectKey, dequeued: Dequeued) -> Option<Requeue> {
         let (object, is_check_early) = (self.cache.webhooks.get(key), self.cache.checks.take_early_check(key));
         let uid = object.as_ref().map(|object| object.uid());
-        let remembered = self.states.take(key).filter(|memory| Some(&*memory.uid) == uid);
+        let remembered = self.states.take(key).filter(|state| Some(&*state.uid) == uid);
         if remembered.is_none() {
             self.deliveries.dismiss(key);
         }
@@ -33,104 +33,109 @@ impl Reconciler<'_> {
         // One with a status has been in another shard, which a gap in the watch can hide.
         let is_just_created =
             self.cache.expectations.take(key, object.uid()).await && object.status.conditions.is_empty();
-        let mut memory = remembered.unwrap_or_else(|| Box::new(Memory::recover(&object, self.horizon())));
+        let mut state = remembered.unwrap_or_else(|| Box::new(WebhookState::recover(&object, self.settle_deadline())));
         if is_just_created {
-            memory.writes = Writes::NoneEver;
+            state.writes = UnconfirmedWrites::NoneEver;
         }
-        memory.catch_up(&object, self.horizon());
+        state.catch_up(&object, self.settle_deadline());
         if is_check_early {
-            memory.distrust(self.clock.now().instant);
+            state.distrust(self.clock.now().instant);
         }
 
-        let mut pass = Pass {
+        let mut reconciliation = Reconciliation {
             with: self,
             key,
             dequeued,
             object,
-            facts: memory.facts(),
-            memory: &mut memory,
+            status_draft: state.status_draft(),
+            state: &mut state,
             has_found_work: false,
         };
-        if pass.object.is_deleting() {
-            pass.finalize().await
+        if reconciliation.object.is_deleting() {
+            reconciliation.finalize().await
         } else {
-            pass.sync().await
+            reconciliation.reconcile_live().await
         }
         if is_just_created {
-            pass.take_back_unused_record().await;
+            reconciliation.take_back_unused_record().await;
         }
-        let next = pass.report().await;
-        pass.memory.end_pass(&pass.object, pass.facts);
-        self.cache.checks.set(key, memory.schedule.check_due());
-        self.states.keep(key, memory);
+        let next = reconciliation.report().await;
+        reconciliation.state.end_reconcile(&reconciliation.object, reconciliation.status_draft);
+        self.cache.checks.set(key, state.schedule.check_due());
+        self.states.keep(key, state);
         next
     }
 }
 
-impl Pass<'_> {
-    async fn sync(&mut self) {
+impl Reconciliation<'_> {
+    async fn reconcile_live(&mut self) {
         let object = self.object.clone();
         let inputs = match &object.spec {
             Ok(spec) if spec.settings.suspend => {
                 self.with.deliveries.pause(self.key);
-                (self.memory.life, self.memory.schedule) = (Life::Suspended, Schedule::Due);
+                (self.state.phase, self.state.schedule) = (Phase::Suspended, Schedule::Due);
                 return;
             }
             Ok(spec) => self.gather(spec).await,
             Err(error) => Err(error.clone()),
         };
-        let (situation, now, memory) = (self.situation(&inputs), self.with.clock.now(), &*self.memory);
-        match life::decide(&memory.life, &memory.writes, &memory.schedule, &situation, now) {
-            Step::Rest => {}
-            Step::Resume => {
-                self.memory.life = Life::RESUMED;
-                self.memory.schedule =
-                    Schedule::resumed(self.attempt(situation.stimulus(&self.memory.life), Priority::Routine), now);
+        let (cached, now, state) = (self.cached_inputs(&inputs), self.with.clock.now(), &*self.state);
+        match life::decide(&state.phase, &state.writes, &state.schedule, &cached, now) {
+            NextAction::Wait => {}
+            NextAction::Resume => {
+                self.state.phase = Phase::RESUMED;
+                self.state.schedule =
+                    Schedule::resumed(self.attempt(cached.input_hash(&self.state.phase), Priority::Routine), now);
             }
-            Step::Check => {
-                self.memory.schedule = memory.schedule.with_check_for(situation.stimulus(&memory.life), now.instant)
+            NextAction::Check => {
+                self.state.schedule = state.schedule.with_check_for(cached.input_hash(&state.phase), now.instant)
             }
-            Step::Visit(visit) => {
-                if memory.life == Life::Recovered && memory.writes != Writes::NoneEver && !self.places().is_empty() {
-                    self.memory.writes = memory.writes.clone().and(Writes::Unfinished { until: self.with.horizon() });
+            NextAction::Sync(options) => {
+                if state.phase == Phase::Recovered
+                    && state.writes != UnconfirmedWrites::NoneEver
+                    && !self.places().is_empty()
+                {
+                    self.state.writes =
+                        state.writes.clone().and(UnconfirmedWrites::Unfinished { until: self.with.settle_deadline() });
                 }
                 let visited = match inputs {
-                    Ok(inputs) => Box::pin(self.visit(&inputs, visit)).await,
-                    Err(error) => Ok(Life::Failing(error)),
+                    Ok(inputs) => Box::pin(self.sync_with_gitlab(&inputs, options)).await,
+                    Err(error) => Ok(Phase::Failing(error)),
                 };
-                let life = match visited {
-                    Ok(life) => life,
+                let phase = match visited {
+                    Ok(phase) => phase,
                     Err(session_error) => {
-                        match self.postponed(situation.stimulus(&self.memory.life), visit, &session_error) {
-                            Some(schedule) => return self.memory.schedule = schedule,
-                            None => Life::Failing(session_error.error),
+                        match self.postponed(cached.input_hash(&self.state.phase), options, &session_error) {
+                            Some(schedule) => return self.state.schedule = schedule,
+                            None => Phase::Failing(session_error.error),
                         }
                     }
                 };
-                self.enter(situation.stimulus(&life), life, visit.priority, now);
+                self.enter(cached.input_hash(&phase), phase, options.priority, now);
             }
         }
     }
 
-    async fn visit(&mut self, inputs: &Inputs<'_>, visit: Visit) -> Result<Life, SessionError> {
+    async fn sync_with_gitlab(&mut self, inputs: &Inputs<'_>, options: SyncOptions) -> Result<Phase, SessionError> {
         require_reachable(&inputs.session)?;
-        match self.converge(inputs, visit).await {
-            Err(Halt(Life::Failing(error))) => Err(self.with.outages.diagnose(&inputs.session, error).await),
-            Ok(life) | Err(Halt(life)) => Ok(life),
+        match self.converge(inputs, options).await {
+            Err(ReconcileError(Phase::Failing(error))) => Err(self.with.outages.diagnose(&inputs.session, error).await),
+            Ok(phase) | Err(ReconcileError(phase)) => Ok(phase),
         }
     }
 
     /// `None` if the status must tell of the trouble.
-    fn postponed(&self, stimulus: u64, visit: Visit, session_error: &SessionError) -> Option<Schedule> {
-        let why = session_error.postponement().filter(|_| visit.can_wait && !self.has_found_work)?;
+    fn postponed(&self, input_hash: u64, options: SyncOptions, session_error: &SessionError) -> Option<Schedule> {
+        let why = session_error.postponement().filter(|_| options.can_wait && !self.has_found_work)?;
         let (now, jitter) = (self.with.clock.now().instant, self.with.rng.jitter());
-        self.memory.schedule.postponed(self.attempt(stimulus, visit.priority), why, now, jitter)
+        self.state.schedule.postponed(self.attempt(input_hash, options.priority), why, now, jitter)
     }
 
     /// A child that has not got as far as a write must be as free to go as any such object, whoever leads then. If this
     /// fails, its deletion only takes longer.
     async fn take_back_unused_record(&mut self) {
-        if self.memory.writes == Writes::NoneEver && self.object.has_finalizer() && !self.object.is_deleting() {
+        if self.state.writes == UnconfirmedWrites::NoneEver && self.object.has_finalizer() && !self.object.is_deleting()
+        {
             _ = self.erase_from_record(places::no_record(&self.object)).await;
         }
     }
@@ -142,40 +147,40 @@ impl Pass<'_> {
         }
         // A new token or grant is worth a try at once; anything else waits for the back-off.
         let access = self.digest_of_access().await;
-        let (stimulus, now) = (digest((self.object.generation(), self.request(), access)), self.with.clock.now());
-        if let Some(priority) = self.memory.schedule.due(stimulus, self.dequeued.line, now) {
+        let (input_hash, now) = (digest((self.object.generation(), self.request(), access)), self.with.clock.now());
+        if let Some(priority) = self.state.schedule.due(input_hash, self.dequeued.line, now) {
             match Box::pin(self.release(now)).await {
                 Ok(()) => self.with.metrics.count_reconcile(self.key.kind, now.instant, None),
-                Err(Halt(life)) => self.enter(stimulus, life, priority, now),
+                Err(ReconcileError(phase)) => self.enter(input_hash, phase, priority, now),
             }
         }
     }
 
     /// Takes up the state that calls which `began` then have led to, and sets when the next are due.
-    fn enter(&mut self, stimulus: u64, life: Life, priority: Priority, began: Now) {
+    fn enter(&mut self, input_hash: u64, phase: Phase, priority: Priority, began: Now) {
         let (with, now) = (self.with, self.with.clock.now());
-        let attempt = self.attempt(stimulus, priority);
-        let memory = &mut *self.memory;
-        if life.is_interrupted() {
-            memory.schedule.retry(attempt, None, now, with.rng.jitter());
+        let attempt = self.attempt(input_hash, priority);
+        let state = &mut *self.state;
+        if phase.is_interrupted() {
+            state.schedule.retry(attempt, None, now, with.rng.jitter());
         } else {
-            memory.schedule.finish(attempt, life.error(), now, with.rng.jitter());
-            with.metrics.count_reconcile(self.key.kind, began.instant, life.error());
+            state.schedule.finish(attempt, phase.error(), now, with.rng.jitter());
+            with.metrics.count_reconcile(self.key.kind, began.instant, phase.error());
         }
-        if let Some(error) = life.error() {
+        if let Some(error) = phase.error() {
             tracing::debug!(reason = %error.reason, "{error}");
             with.deliveries.pause(self.key);
         }
-        let waiting_since = match &life {
-            Life::Moving { since, .. } => Some(*since),
+        let waiting_since = match &phase {
+            Phase::Moving { since, .. } => Some(*since),
             _ => self.object.deleted_at,
         };
         let grace_end = waiting_since.map(|since| Grace::new(since, with.deletion_grace).ends);
-        let deadlines = [memory.writes.until(), grace_end].into_iter().flatten();
+        let deadlines = [state.writes.until(), grace_end].into_iter().flatten();
         deadlines
             .filter(|deadline| *deadline > began.wall)
-            .for_each(|deadline| memory.schedule.not_after(deadline, now));
-        memory.life = life;
+            .for_each(|deadline| state.schedule.not_after(deadline, now));
+        state.phase = phase;
     }
 
     /// Writes the status if it has changed, and says when the next pass is due.
@@ -184,20 +189,22 @@ impl Pass<'_> {
             return None;
         }
         let spec = self.object.spec.as_ref().ok().and_then(|spec| spec.settings.delivery.as_deref());
-        let (Memory { life, writes, schedule, status_retry, .. }, facts) = (&mut *self.memory, &mut self.facts);
-        let untested = facts.delivery.as_mut().and_then(|status| self.with.deliveries.collect(self.key, spec, status));
-        let Some(new_conditions) = report::new_conditions(life, untested.as_ref(), facts) else {
+        let (WebhookState { phase, writes, schedule, status_retry, .. }, status_draft) =
+            (&mut *self.state, &mut self.status_draft);
+        let untested =
+            status_draft.delivery.as_mut().and_then(|status| self.with.deliveries.collect(self.key, spec, status));
+        let Some(new_conditions) = report::new_conditions(phase, untested.as_ref(), status_draft) else {
             return schedule.next();
         };
-        let status = WebhookStatus { pending_writes: writes.pending(), ..facts.clone() };
+        let status = WebhookStatus { pending_writes: writes.pending(), ..status_draft.clone() };
         let retry =
             self.with.status_writer.report(self.key, &mut self.object, (status, new_conditions), status_retry).await;
         Requeue::earliest([schedule.next(), retry])
     }
 
-    fn attempt(&self, stimulus: u64, priority: Priority) -> Attempt {
-        let offset = self.object.shareable_list(&self.facts).map_or_else(|| digest(self.object.uid()), digest);
-        Attempt { inputs: stimulus, priority, offset, interval: self.interval() }
+    fn attempt(&self, input_hash: u64, priority: Priority) -> Attempt {
+        let offset = self.object.shareable_list(&self.status_draft).map_or_else(|| digest(self.object.uid()), digest);
+        Attempt { inputs: input_hash, priority, offset, interval: self.interval() }
     }
 
     fn interval(&self) -> Duration {

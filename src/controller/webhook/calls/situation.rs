@@ -1,24 +1,24 @@
 //! Holding a pass's inputs against what the object says was applied. It calls nothing.
 
-use super::pass::{Inputs, Pass};
+use super::pass::{Inputs, Reconciliation};
 use crate::api::IMPORTED_FROM;
 use crate::controller::conditions::Status;
 use crate::controller::schedule::digest;
-use crate::controller::webhook::life::Situation;
+use crate::controller::webhook::life::CachedInputs;
 use crate::controller::webhook::{places, shared_lists};
 use crate::engine::{Reason, SyncError};
 use crate::gitlab::Priority;
 
-impl Pass<'_> {
-    pub fn situation(&self, inputs: &Result<Inputs, SyncError>) -> Situation {
+impl Reconciliation<'_> {
+    pub fn cached_inputs(&self, inputs: &Result<Inputs, SyncError>) -> CachedInputs {
         let way = |inputs: &Inputs| digest((&inputs.session.connection, &inputs.place.gitlab_url, &inputs.permit));
         let summary = inputs.as_ref().map(|inputs| (&inputs.fingerprint, way(inputs))).map_err(|error| &error.message);
-        let (object, facts, inputs) = (&self.object, &self.facts, inputs.as_ref().ok());
+        let (object, status_draft, inputs) = (&self.object, &self.status_draft, inputs.as_ref().ok());
         let is_unchanged = inputs.is_some_and(|inputs| self.is_unchanged(inputs));
-        let is_rekeyed = is_unchanged && facts.fingerprint.as_ref() != inputs.map(|inputs| &inputs.fingerprint);
+        let is_rekeyed = is_unchanged && status_draft.fingerprint.as_ref() != inputs.map(|inputs| &inputs.fingerprint);
         let is_stuck = object.is_reported() && object.status.not_ready_reason().is_some_and(Reason::is_persistent);
         let of_check = inputs.filter(|_| self.dequeued.line == Priority::Routine);
-        Situation {
+        CachedInputs {
             inputs: digest((object.generation(), self.request(), object.annotation(IMPORTED_FROM), summary)),
             retry_epoch: inputs.map(|inputs| inputs.session.retry_epoch()),
             is_recorded: inputs.is_some_and(|inputs| places::is_recorded(object, &inputs.place)),
@@ -26,7 +26,7 @@ impl Pass<'_> {
             is_unchanged,
             is_rekeyed,
             has_verdict: object.is_ready() && is_unchanged || is_stuck,
-            is_requested: object.has_request_beyond(facts),
+            is_requested: object.has_request_beyond(status_draft),
             rank: of_check.and_then(|inputs| shared_lists::rank(self.with.cache, self.key, object, &inputs.session)),
             line: self.dequeued.line,
             prunes: inputs.is_some_and(|inputs| inputs.spec.settings.prune_unmanaged),
@@ -34,10 +34,10 @@ impl Pass<'_> {
     }
 
     fn is_unchanged(&self, inputs @ Inputs { permit, place, .. }: &Inputs) -> bool {
-        let facts = &self.facts;
+        let status_draft = &self.status_draft;
         self.object.is_reported()
-            && facts.fingerprint.as_ref().is_some_and(|applied| self.is_fingerprint_of(inputs, applied))
-            && facts.placement.as_ref() == Some(place)
+            && status_draft.fingerprint.as_ref().is_some_and(|applied| self.is_fingerprint_of(inputs, applied))
+            && status_draft.placement.as_ref() == Some(place)
             && permit.covers(place.granted_path.as_deref())
             && self.places().len() == 1
     }
@@ -47,7 +47,7 @@ impl Pass<'_> {
         if inputs.session.fingerprint_key.has_made(applied) {
             return inputs.fingerprint == applied;
         }
-        let mut earlier_keys = self.memory.credentials.iter().map(|session| &session.fingerprint_key);
+        let mut earlier_keys = self.state.credentials.iter().map(|session| &session.fingerprint_key);
         earlier_keys.find(|key| key.has_made(applied)).is_none_or(|key| inputs.desired.fingerprint(key) == applied)
     }
 }

@@ -3,7 +3,7 @@
 use crate::api::{Reference, SparedHook};
 use crate::controller::key::ObjectKey;
 use crate::controller::known::Cache;
-use crate::controller::webhook::claims::{self, Claimant, Judgement, Site};
+use crate::controller::webhook::claims::{self, ClaimCheck, Claimant, PrunedParent};
 use crate::engine::{PreparedPlan, ResolvedScope};
 use crate::gitlab::{AncestorCache, Client, GitLabError, Hook, HookScope, Hooks, Project};
 
@@ -26,11 +26,11 @@ pub async fn upheld(
     if target.scope == HookScope::Project {
         AncestorCache::default().complete(client, &mut parent).await?;
     }
-    let (site, mut spared) = (Site { pruner, parent: &parent, hooks: &prepared.observed }, Vec::new());
+    let (pruned, mut spared) = (PrunedParent { pruner, parent: &parent, hooks: &prepared.observed }, Vec::new());
     for hook in prepared.observed.iter().filter(|hook| prepared.plan.spared.contains(&hook.id)) {
         let mut claimants = claims::claimants(cache, pruner, client.address().as_str(), hook);
-        claimants.retain(|claimant| claimant.is_permitted(cache, &site));
-        let claimant = first_upheld(cache, client, target.scope, &site, hook, &claimants).await?;
+        claimants.retain(|claimant| claimant.is_permitted(cache, &pruned));
+        let claimant = first_upheld(cache, client, target.scope, &pruned, hook, &claimants).await?;
         spared.extend(claimant.map(|claimant| SparedHook { hook_id: hook.id, claimant: claimant.key.to_string() }));
     }
     Ok(spared)
@@ -40,23 +40,23 @@ async fn first_upheld<'a>(
     cache: &Cache,
     client: &Client,
     scope: HookScope,
-    site: &Site<'_>,
+    pruned: &PrunedParent<'_>,
     hook: &Hook,
     claimants: &'a [Claimant],
 ) -> Result<Option<&'a Claimant>, GitLabError> {
-    let mut judged = Vec::from_iter(claimants.iter().map(|claimant| (claimant, claimant.judge(site, hook))));
-    judged.retain(|(_, judgement)| *judgement != Judgement::Void);
-    judged.sort_by_key(|(_, judgement)| *judgement != Judgement::Upheld);
-    for (looked_up, (claimant, judgement)) in judged.into_iter().enumerate() {
-        let is_upheld = match judgement {
-            Judgement::IfRedirected(path) if looked_up < MAX_LOOK_UPS => {
-                look_up(client, scope, &path).await?.is_some_and(|found| found.id == site.parent.id)
+    let mut judged = Vec::from_iter(claimants.iter().map(|claimant| (claimant, claimant.judge(pruned, hook))));
+    judged.retain(|(_, check)| *check != ClaimCheck::Void);
+    judged.sort_by_key(|(_, check)| *check != ClaimCheck::Upheld);
+    for (looked_up, (claimant, check)) in judged.into_iter().enumerate() {
+        let is_upheld = match check {
+            ClaimCheck::IfRedirected(path) if looked_up < MAX_LOOK_UPS => {
+                look_up(client, scope, &path).await?.is_some_and(|found| found.id == pruned.parent.id)
             }
-            Judgement::IfInGroup(reference) if looked_up < MAX_LOOK_UPS => client
+            ClaimCheck::IfInGroup(reference) if looked_up < MAX_LOOK_UPS => client
                 .find_group(reference)
                 .await?
-                .is_some_and(|group| claimant.matches(site, &ResolvedScope::Group(group))),
-            Judgement::IfDeployed => claimant.may_deploy_from(cache, client.address(), site),
+                .is_some_and(|group| claimant.matches(pruned, &ResolvedScope::Group(group))),
+            ClaimCheck::IfDeployed => claimant.may_deploy_from(cache, client.address(), pruned),
             _ => true,
         };
         if is_upheld {

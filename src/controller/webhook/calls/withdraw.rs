@@ -4,39 +4,39 @@ use std::sync::Arc;
 
 use serde_json::json;
 
-use super::pass::{Halt, Inputs, Pass};
+use super::pass::{Inputs, ReconcileError, Reconciliation};
 use crate::api::{DeletionPolicy, DeletionSettings, Kind, Placement};
 use crate::controller::cluster::ApiServerError;
 use crate::controller::key::ObjectKey;
 use crate::controller::known::{Permit, Session, Set, Webhook, candidates};
 use crate::controller::schedule::digest;
 use crate::controller::seams::Now;
-use crate::controller::webhook::deletion::{self, Cleared, Grace, Removal, Verdict};
-use crate::controller::webhook::life::Life;
+use crate::controller::webhook::deletion::{self, Cleared, FinalizerDecision, Grace, Removal};
+use crate::controller::webhook::life::Phase;
 use crate::controller::webhook::{heirs, moving, places};
 use crate::engine::{self, Identity, Reason, SyncError};
 use crate::gitlab::Hook;
 
-impl Pass<'_> {
+impl Reconciliation<'_> {
     /// Lets a deleted object go, if [`deletion`] says so.
-    pub async fn release(&mut self, began: Now) -> Result<(), Halt> {
-        if !matches!(self.memory.life, Life::Releasing(_)) {
+    pub async fn release(&mut self, began: Now) -> Result<(), ReconcileError> {
+        if !matches!(self.state.phase, Phase::Releasing(_)) {
             let set = self.confirm().await?;
             match self.withdraw_everywhere(deletion::deletion_settings(&self.object, set.as_deref()), began).await {
-                Verdict::Hold(error) => return Err(Halt(Life::Deleting(error))),
+                FinalizerDecision::Hold(error) => return Err(ReconcileError(Phase::Deleting(error))),
                 // Said first, since nobody would after a crash that follows the finalizer's removal.
-                Verdict::Release(left_behind) => left_behind.iter().for_each(|left| self.leave_behind(left)),
+                FinalizerDecision::Release(left_behind) => left_behind.iter().for_each(|left| self.leave_behind(left)),
             }
         }
         let patch = json!({"metadata": {"finalizers": self.object.finalizers(false)}});
         let released = self.with.objects.patch(self.key, &self.object, patch).await;
-        self.object = released.map_err(|failure| Halt(Life::Releasing(failure.into_sync_error())))?;
+        self.object = released.map_err(|failure| ReconcileError(Phase::Releasing(failure.into_sync_error())))?;
         Ok(())
     }
 
     /// Makes sure, past any lag of the watches, that the object is as this pass has it, and gives its Set. The Set is
     /// read first: it goes only once its children have its last orders.
-    async fn confirm(&self) -> Result<Option<Arc<Set>>, Halt> {
+    async fn confirm(&self) -> Result<Option<Arc<Set>>, ReconcileError> {
         let (objects, key) = (self.with.objects, self.key);
         let read = async {
             let set = match self.object.set() {
@@ -51,10 +51,10 @@ impl Pass<'_> {
         };
         match read.await {
             Ok((set, Some(live))) if live.version() == self.object.version() => Ok(set.map(Arc::new)),
-            Ok(_) => Err(Halt(Life::Interrupted)),
+            Ok(_) => Err(ReconcileError(Phase::Interrupted)),
             // The permissions went with the namespace. The hook should go all the same.
             Err(failure) if failure.is_forbidden() => Ok(self.with.cache.owner_of(key, &self.object)),
-            Err(failure) => Err(Halt(Life::Deleting(failure.into()))),
+            Err(failure) => Err(ReconcileError(Phase::Deleting(failure.into()))),
         }
     }
 
@@ -62,16 +62,16 @@ impl Pass<'_> {
         &mut self,
         deletion_settings: Result<DeletionSettings, SyncError>,
         began: Now,
-    ) -> Verdict {
+    ) -> FinalizerDecision {
         let (object, places) = (self.object.clone(), self.places());
         let is_suspended = deletion_settings.as_ref().is_ok_and(|deletion_settings| deletion_settings.suspend);
-        if let Some(verdict) = deletion::without_calls(&places, &self.memory.writes, is_suspended) {
-            return verdict;
+        if let Some(decision) = deletion::without_calls(&places, &self.state.writes, is_suspended) {
+            return decision;
         }
         let policy = deletion_settings.as_ref().map(|deletion_settings| deletion_settings.deletion_policy);
         let removals = self.withdraw_from(places, None, policy).await;
         let deleted_at = object.deleted_at.unwrap_or(began.wall);
-        deletion::after_calls(removals, &self.memory.writes, Grace::new(deleted_at, self.with.deletion_grace), began)
+        deletion::after_calls(removals, &self.state.writes, Grace::new(deleted_at, self.with.deletion_grace), began)
     }
 
     /// Gives the state, unless the move is complete. `kept` is the hook at the new place, which another name for
@@ -81,23 +81,23 @@ impl Pass<'_> {
         inputs: &Inputs<'_>,
         here: &Placement,
         kept: &Hook,
-    ) -> Result<Option<Life>, Halt> {
+    ) -> Result<Option<Phase>, ReconcileError> {
         let mut earlier = self.places();
         earlier.retain(|place| !place.is_same_place(here));
         let (count, now) = (earlier.len(), self.with.clock.now());
-        let since = if let Life::Moving { since, .. } = self.memory.life { since } else { now.wall };
+        let since = if let Phase::Moving { since, .. } = self.state.phase { since } else { now.wall };
         let removals = self.withdraw_from(earlier, Some(kept), Ok(DeletionPolicy::Delete)).await;
-        let verdict =
-            moving::after_calls(removals, &self.memory.writes, Grace::new(since, self.with.deletion_grace), now);
-        verdict.left_behind.iter().for_each(|left| self.leave_behind(left));
-        if verdict.remaining.len() < count {
-            let remaining = places::with(verdict.remaining.clone(), here);
+        let decision =
+            moving::after_calls(removals, &self.state.writes, Grace::new(since, self.with.deletion_grace), now);
+        decision.left_behind.iter().for_each(|left| self.leave_behind(left));
+        if decision.remaining.len() < count {
+            let remaining = places::with(decision.remaining.clone(), here);
             self.erase_from_record(places::record(&self.object, &remaining)).await?;
         }
-        if !verdict.remaining.is_empty() {
-            return Ok(Some(Life::Moving { since, error: verdict.error }));
+        if !decision.remaining.is_empty() {
+            return Ok(Some(Phase::Moving { since, error: decision.error }));
         }
-        self.memory.credentials.retain(|session| Arc::ptr_eq(session, &inputs.session));
+        self.state.credentials.retain(|session| Arc::ptr_eq(session, &inputs.session));
         Ok(None)
     }
 
@@ -173,7 +173,7 @@ impl Pass<'_> {
         let mut hooks =
             session.client.clone().for_flow(self.dequeued.flow).hooks(places::target_of(self.key.kind, place));
         permit.admit(&mut hooks).await?;
-        let known_id = places::known_hook(&self.facts, place);
+        let known_id = places::known_hook(&self.status_draft, place);
         let orphan = known_id.filter(|_| policy == DeletionPolicy::Orphan);
         let new_owner = orphan.and_then(|id| heirs::find(self.with.cache, self.key, &self.object, place, id));
         let new_identity =
@@ -185,11 +185,11 @@ impl Pass<'_> {
         }
         // A deletion needs no note of them: it goes on until it has seen the hook gone, and no hook is wanted after it.
         if keep.is_some() {
-            self.memory.writes.note(hooks.writes, None, self.with.horizon());
+            self.state.writes.note(hooks.writes, None, self.with.settle_deadline());
         }
         let removed = removed?;
         if known_id.is_none() && !removed.is_empty() {
-            self.memory.writes.note_found(place);
+            self.state.writes.note_found(place);
         }
         let (reason, verb) =
             if policy == DeletionPolicy::Delete { ("Deleted", "deleted") } else { ("Orphaned", "let go of") };
@@ -208,7 +208,7 @@ impl Pass<'_> {
         let is_own = |session: &Arc<Session>| candidates(namespace, &own).contains(&session.connection);
 
         let resolved = access.resolve(namespace, &own).await;
-        let remembered = self.memory.credentials.iter().filter(|session| is_own(session));
+        let remembered = self.state.credentials.iter().filter(|session| is_own(session));
         let best = resolved.iter().chain(remembered).find(|session| leads_there(session));
         let mut sessions = Vec::from_iter(best.cloned());
         if let Some(reference) = self.object.connection_ref() {
