@@ -51,7 +51,7 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
     let outages = &OutageDetector { enqueuer, clock, rng };
     let deliveries =
         &delivery::DeliveryWorkers { queue: triggers, outages, events, clock, rng, workers: Default::default() };
-    let lister = &set::Lister {
+    let discovery = &set::Discovery {
         cache,
         access,
         outages,
@@ -59,12 +59,12 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
         metrics,
         clock,
         rng,
-        inquiries: Default::default(),
+        queries: Default::default(),
         states: StateMap::default(),
     };
     let reconcilers = Reconcilers {
         cache,
-        lister,
+        discovery,
         deliveries,
         connections: connection::Reconciler {
             cache,
@@ -99,8 +99,8 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
         },
         sets: set::Reconciler {
             cache,
-            lister,
-            writer: set::Writer { cache, objects, events, clock, rng },
+            discovery,
+            writer: set::ChildWriter { cache, objects, events, clock, rng },
             objects,
             status_writer,
             clock,
@@ -162,7 +162,7 @@ struct Reconcilers<'a> {
     connections: connection::Reconciler<'a>,
     webhooks: webhook::Reconciler<'a>,
     sets: set::Reconciler<'a>,
-    lister: &'a set::Lister<'a>,
+    discovery: &'a set::Discovery<'a>,
     deliveries: &'a delivery::DeliveryWorkers<'a>,
 }
 
@@ -204,7 +204,7 @@ impl Reconcilers<'_> {
         }
         let work = match (&task, key.kind) {
             (Task::Deliver(_), _) => self.deliveries.run(key).boxed_local(),
-            (Task::List(_), _) => self.lister.run(key, dequeued).boxed_local(),
+            (Task::List(_), _) => self.discovery.run(key, dequeued).boxed_local(),
             (_, Kind::GitLabConnection | Kind::ClusterGitLabConnection) => {
                 self.connections.reconcile(key, dequeued.line).boxed_local()
             }

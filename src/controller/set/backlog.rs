@@ -14,7 +14,7 @@ const AFTER_FAILURE: Backoff = Backoff::doubling(Duration::from_secs(1), Duratio
 const AFTER_CONFLICT: Backoff = Backoff { first: Duration::from_millis(200), ..AFTER_FAILURE };
 const UNTIL_WATCHED: Backoff = Backoff { first: Duration::from_secs(5), ..AFTER_FAILURE };
 
-pub enum Outcome {
+pub enum WriteOutcome {
     Done,
     /// The watch has yet to show it, and triggers a pass when it does.
     Unseen,
@@ -31,13 +31,13 @@ struct Entry {
 }
 
 #[derive(Default)]
-pub struct Backlog {
+pub struct ChildRetries {
     entries: BTreeMap<u64, Entry>,
     /// The API server asked for a pause, which holds for every child.
     paused_until: Option<Instant>,
 }
 
-impl Backlog {
+impl ChildRetries {
     pub fn may_try(&self, id: u64, found: Option<&str>, now: Instant) -> bool {
         let entry = self.entries.get(&id).filter(|entry| entry.found.as_deref() == found);
         self.paused_until.is_none_or(|until| until <= now)
@@ -48,13 +48,13 @@ impl Backlog {
         self.entries.contains_key(&id)
     }
 
-    pub fn note(&mut self, id: u64, found: Option<&str>, outcome: Outcome, now: Instant, jitter: Jitter) {
+    pub fn note(&mut self, id: u64, found: Option<&str>, outcome: WriteOutcome, now: Instant, jitter: Jitter) {
         let earlier = self.entries.remove(&id).filter(|entry| entry.found.as_deref() == found);
         let (backoff, error) = match outcome {
-            Outcome::Done => return,
-            Outcome::Unseen => (UNTIL_WATCHED, None),
-            Outcome::Conflict => (AFTER_CONFLICT, None),
-            Outcome::Failed(error) => (AFTER_FAILURE, Some(error)),
+            WriteOutcome::Done => return,
+            WriteOutcome::Unseen => (UNTIL_WATCHED, None),
+            WriteOutcome::Conflict => (AFTER_CONFLICT, None),
+            WriteOutcome::Failed(error) => (AFTER_FAILURE, Some(error)),
         };
         let asked = error.as_ref().and_then(|error| error.retry_after);
         let mut retry = earlier.map(|entry| entry.retry).unwrap_or_default();
@@ -96,9 +96,9 @@ mod tests {
             (&throttled, 2, None, 7, false),
             (&throttled, 1, Some("uid"), 8, true),
         ] {
-            let mut backlog = Backlog::default();
-            backlog.note(1, Some("uid"), Outcome::Failed(error.clone()), Now::at(0).instant, Jitter(0.0));
-            assert_eq!(backlog.may_try(id, found, Now::at(time).instant), expected, "{error:?} {id} {found:?} {time}");
+            let mut retries = ChildRetries::default();
+            retries.note(1, Some("uid"), WriteOutcome::Failed(error.clone()), Now::at(0).instant, Jitter(0.0));
+            assert_eq!(retries.may_try(id, found, Now::at(time).instant), expected, "{error:?} {id} {found:?} {time}");
         }
     }
 }

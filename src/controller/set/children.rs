@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::listing::{Listing, Projects};
-use super::template::Template;
+use super::template::ChildTemplate;
 use crate::api::{PROJECT_PATH, SET_LABEL};
 use crate::controller::known::Webhook;
 use crate::engine::{Reason, SyncError};
@@ -15,7 +15,7 @@ use crate::engine::{Reason, SyncError};
 pub type Children = BTreeMap<u64, Arc<Webhook>>;
 
 #[derive(Clone)]
-pub enum Life {
+pub enum SetPhase {
     Active(Arc<Projects>),
     /// It passes on nothing but the order to stop.
     Suspended,
@@ -29,34 +29,36 @@ pub enum Write {
     Delete(Arc<Webhook>),
 }
 
-pub struct Family<'a> {
-    pub template: &'a Template<'a>,
-    pub life: &'a Life,
+pub struct ChildPlanner<'a> {
+    pub template: &'a ChildTemplate<'a>,
+    pub phase: &'a SetPhase,
     /// The objects that have the name of a child, whosever they are.
     pub named: &'a Children,
 }
 
-impl Family<'_> {
+impl ChildPlanner<'_> {
     /// What to do for the project `id`, given the object that has its child's name.
     pub fn decide(&self, id: u64, found: Option<&Arc<Webhook>>) -> Result<Option<Write>, SyncError> {
         let template = self.template;
-        let listing = if let Life::Active(projects) = self.life { projects.listing() } else { None };
+        let listing = if let SetPhase::Active(projects) = self.phase { projects.listing() } else { None };
         let listed = listing.and_then(|listing| Some((listing.projects.get(&id)?, &listing.place)));
         let Some(child) = found else {
             return Ok(listed.map(|listed| template.new_child(listed)).transpose()?.map(Write::Create));
         };
         let is_owned = template.set.owns(child);
-        let wanted = match (self.life, listed) {
-            (Life::Deleting, _) if is_owned => template.deletion_settings_for(child),
-            (Life::Suspended, _) if is_owned && !child.is_deleting() => template.suspension_for(child),
-            (Life::Deleting | Life::Suspended, _) => return Ok(None),
-            (Life::Active(_), _) if child.is_deleting() && is_owned => template.deletion_settings_for(child),
+        let wanted = match (self.phase, listed) {
+            (SetPhase::Deleting, _) if is_owned => template.deletion_settings_for(child),
+            (SetPhase::Suspended, _) if is_owned && !child.is_deleting() => template.suspension_for(child),
+            (SetPhase::Deleting | SetPhase::Suspended, _) => return Ok(None),
+            (SetPhase::Active(_), _) if child.is_deleting() && is_owned => template.deletion_settings_for(child),
             // If it is still wanted, it is made again once it is gone.
-            (Life::Active(_), _) if child.is_deleting() => return Ok(None),
-            (Life::Active(_), Some(_)) if !is_owned && !self.may_take_back(child) => return Err(self.name_is_taken(id)),
-            (Life::Active(_), None) if !is_owned && !self.may_take_back(child) => return Ok(None),
-            (Life::Active(_), Some(listed)) => template.for_listed(listed, Some(child))?,
-            (Life::Active(_), None) => template.for_unlisted(id, child),
+            (SetPhase::Active(_), _) if child.is_deleting() => return Ok(None),
+            (SetPhase::Active(_), Some(_)) if !is_owned && !self.may_take_back(child) => {
+                return Err(self.name_is_taken(id));
+            }
+            (SetPhase::Active(_), None) if !is_owned && !self.may_take_back(child) => return Ok(None),
+            (SetPhase::Active(_), Some(listed)) => template.for_listed(listed, Some(child))?,
+            (SetPhase::Active(_), None) => template.for_unlisted(id, child),
         };
         Ok(match template.patch(child, wanted) {
             // A child that is to go gets its orders first.
@@ -127,9 +129,9 @@ mod tests {
     }
 
     /// With the shop at this ID, if it is listed. The child is departed unless that is its own.
-    fn listed(gitlab_url: &str, shop_id: Option<u64>) -> Life {
+    fn listed(gitlab_url: &str, shop_id: Option<u64>) -> SetPhase {
         let departed = (shop_id != Some(7)).then(|| "child".to_owned());
-        Life::Active(
+        SetPhase::Active(
             Projects::Listed(
                 Listing::new(acme_on(gitlab_url), shop_id.map(shop), departed.into_iter().collect()).into(),
             )
@@ -138,7 +140,7 @@ mod tests {
     }
 
     /// What is done for the child `ci-7`, listed on A, after these edits: the kind of write and the fields that change.
-    fn decision(life: &Life, set_edit: &str, child_edit: Option<&str>) -> String {
+    fn decision(phase: &SetPhase, set_edit: &str, child_edit: Option<&str>) -> String {
         let edited = |mut object: Value, edit: &str| {
             testbed::merge_patch(&mut object, &serde_json::from_str(edit).unwrap());
             object
@@ -148,14 +150,14 @@ mod tests {
             json!({"projects": {"group": "acme"}, "template": {"spec": {"url": "https://a.test/$(project.name)"}}});
         let original = json!({"metadata": {"uid": "set"}, "spec": spec});
         let [before, set]: [Set; 2] = [SAME, set_edit].map(|edit| from_json(edited(original.clone(), edit)));
-        let mut child = Template::new(&key, &before, before.spec.as_ref().unwrap(), &[])
+        let mut child = ChildTemplate::new(&key, &before, before.spec.as_ref().unwrap(), &[])
             .new_child((&shop(7), &acme_on("A")))
             .unwrap();
         child["metadata"]["uid"] = "child".into();
         let found = child_edit.map(|edit| Arc::new(from_json(edited(child.clone(), edit))));
 
-        let template = Template::new(&key, &set, set.spec.as_ref().unwrap(), &[]);
-        match (Family { template: &template, life, named: &Children::new() }).decide(7, found.as_ref()) {
+        let template = ChildTemplate::new(&key, &set, set.spec.as_ref().unwrap(), &[]);
+        match (ChildPlanner { template: &template, phase, named: &Children::new() }).decide(7, found.as_ref()) {
             Ok(Some(Write::Patch(_, patch))) => {
                 let keys = |fields: &Value| {
                     Vec::from_iter(fields.as_object().into_iter().flat_map(|fields| fields.keys().cloned()))
@@ -176,8 +178,8 @@ mod tests {
     #[test]
     fn each_state_gives_a_child_what_it_may() {
         let (here, gone, unlisted) =
-            (&listed("A", Some(7)), &listed("A", None), &Life::Active(Projects::Unknown.into()));
-        for (case, life, set_edit, child_edit, expected) in [
+            (&listed("A", Some(7)), &listed("A", None), &SetPhase::Active(Projects::Unknown.into()));
+        for (case, phase, set_edit, child_edit, expected) in [
             ("all is well", here, SAME, Some(SAME), "nothing"),
             ("a new project", here, SAME, None, "create"),
             ("no listing, no child", unlisted, SAME, None, "nothing"),
@@ -205,13 +207,13 @@ mod tests {
                 Some(RELEASED),
                 &format!("{GITLAB_URL} {PROJECT_NAME} {SET_REQUEST}"),
             ),
-            ("suspended", &Life::Suspended, ORPHAN, Some(SAME), "nothing"),
-            ("suspended, with its children", &Life::Suspended, STOP, Some(SAME), "suspend"),
-            ("deleted", &Life::Deleting, ORPHAN, Some(SAME), "deletionPolicy"),
-            ("deleted with its children", &Life::Deleting, ORPHAN, Some(DELETED), "deletionPolicy"),
-            ("deleted with --cascade=orphan", &Life::Deleting, ORPHAN, Some(OWNERLESS), "nothing"),
+            ("suspended", &SetPhase::Suspended, ORPHAN, Some(SAME), "nothing"),
+            ("suspended, with its children", &SetPhase::Suspended, STOP, Some(SAME), "suspend"),
+            ("deleted", &SetPhase::Deleting, ORPHAN, Some(SAME), "deletionPolicy"),
+            ("deleted with its children", &SetPhase::Deleting, ORPHAN, Some(DELETED), "deletionPolicy"),
+            ("deleted with --cascade=orphan", &SetPhase::Deleting, ORPHAN, Some(OWNERLESS), "nothing"),
         ] {
-            assert_eq!(decision(life, set_edit, child_edit), expected, "{case}");
+            assert_eq!(decision(phase, set_edit, child_edit), expected, "{case}");
         }
     }
 }

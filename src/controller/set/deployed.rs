@@ -6,9 +6,9 @@ use futures::StreamExt;
 
 use super::children::Children;
 use super::listing::{Listing, Membership};
-use super::look_ups::{Answer, LookUps, transient_error_in};
-use super::question::Question;
-use super::resolution::Scope;
+use super::look_ups::{Answer, LookupCache, transient_error_in};
+use super::question::ProjectQuery;
+use super::resolution::RepositoryResolver;
 use crate::api::ProjectSelector;
 use crate::controller::connection::OutageDetector;
 use crate::controller::seams::Clock;
@@ -19,8 +19,8 @@ use crate::gitlab::{AncestorCache, Client};
 
 const LOOK_UPS_AT_ONCE: usize = 8;
 
-pub struct Search<'a> {
-    pub question: &'a Question,
+pub struct DeployedLister<'a> {
+    pub query: &'a ProjectQuery,
     pub deployed: &'a DeployedRepositories,
     pub client: Client,
     pub ancestors: AncestorCache,
@@ -28,26 +28,31 @@ pub struct Search<'a> {
     pub clock: Clock,
 }
 
-impl Search<'_> {
-    /// Fails only if the connection does. `look_ups` gains each answer as it comes, so none is lost if this is cut short.
+impl DeployedLister<'_> {
+    /// Fails only if the connection does. `lookups` gains each answer as it comes, so none is lost if this is cut short.
     pub async fn list(
         &self,
         selector: &ProjectSelector,
         children: Children,
-        look_ups: &mut LookUps,
+        lookups: &mut LookupCache,
     ) -> Result<Listing, SyncError> {
-        let (Question { permit, place, .. }, deployed, gitlab) = (self.question, self.deployed, self.client.address());
-        let scope =
-            Scope { gitlab, deployed, repository_refs: deployed.on(gitlab), matcher: Matcher::new(selector)?, permit };
-        let mut transient_error = self.renew(&scope, look_ups).await?;
+        let (ProjectQuery { permit, place, .. }, deployed, gitlab) = (self.query, self.deployed, self.client.address());
+        let resolver = RepositoryResolver {
+            gitlab,
+            deployed,
+            repository_refs: deployed.on(gitlab),
+            matcher: Matcher::new(selector)?,
+            permit,
+        };
+        let mut transient_error = self.renew(&resolver, lookups).await?;
 
-        let mut resolution = scope.resolve(look_ups);
+        let mut resolution = resolver.resolve(lookups);
         let (mut departed, mut withheld) = (BTreeSet::new(), BTreeSet::new());
         for (id, child) in children {
-            let membership = match scope.judge(&resolution, id, &child) {
+            let membership = match resolver.judge(&resolution, id, &child) {
                 Some(membership) => membership,
                 None => match self.look_up(&id.to_string()).await? {
-                    Ok(Some(project)) if scope.confirm(&project) => {
+                    Ok(Some(project)) if resolver.confirm(&project) => {
                         resolution.unresolved.remove(&project.path.to_lowercase());
                         resolution.matching.insert(id, project);
                         Membership::Matches
@@ -74,17 +79,21 @@ impl Search<'_> {
     }
 
     /// Makes the look-ups that are due, and gives a mishap among them.
-    async fn renew(&self, scope: &Scope<'_>, look_ups: &mut LookUps) -> Result<Option<SyncError>, SyncError> {
-        look_ups.keep_only(|path| scope.repository_refs.contains_key(path));
-        let mut due = Vec::from_iter(scope.repository_refs.values().copied());
-        due.retain(|repository_ref| scope.may_look_up(*repository_ref) && look_ups.is_due(repository_ref.path));
+    async fn renew(
+        &self,
+        resolver: &RepositoryResolver<'_>,
+        lookups: &mut LookupCache,
+    ) -> Result<Option<SyncError>, SyncError> {
+        lookups.keep_only(|path| resolver.repository_refs.contains_key(path));
+        let mut due = Vec::from_iter(resolver.repository_refs.values().copied());
+        due.retain(|repository_ref| resolver.may_look_up(*repository_ref) && lookups.is_due(repository_ref.path));
         let calls = futures::stream::iter(due)
             .map(async |repository_ref| (repository_ref.path, self.look_up(repository_ref.path).await));
         let (mut answers, mut transient_error) = (calls.buffer_unordered(LOOK_UPS_AT_ONCE), None);
         while let Some((path, answer)) = answers.next().await {
             let answer = answer?;
             transient_error = transient_error.or_else(|| transient_error_in(&answer).cloned());
-            look_ups.note(path, answer, self.clock.now().instant);
+            lookups.note(path, answer, self.clock.now().instant);
         }
         Ok(transient_error)
     }
@@ -95,7 +104,7 @@ impl Search<'_> {
             Ok(project) => return Ok(Ok(project)),
             Err(cause) => SyncError::from(cause),
         };
-        match self.outages.diagnose(&self.question.session, error.clone()).await.outage {
+        match self.outages.diagnose(&self.query.session, error.clone()).await.outage {
             Some(_) => Err(error),
             None => Ok(Err(error)),
         }

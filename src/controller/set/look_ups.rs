@@ -17,7 +17,7 @@ struct Entry {
 }
 
 #[derive(Default)]
-pub struct LookUps {
+pub struct LookupCache {
     /// A digest of all that the answers depend on.
     edition: u64,
     entries: BTreeMap<String, Entry>,
@@ -31,7 +31,7 @@ pub fn transient_error_in(answer: &Answer) -> Option<&SyncError> {
     answer.as_ref().err().filter(|error| error.reason.is_outage())
 }
 
-impl LookUps {
+impl LookupCache {
     /// Before each listing. A check renews the answers; a change only those that checks have not got round to.
     pub fn begin(&mut self, edition: u64, attempt: Attempt, now: Instant) {
         if self.edition != edition {

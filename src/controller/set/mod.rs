@@ -3,13 +3,13 @@
 //! | Decides, and is pure | |
 //! |---|---|
 //! | `listing` | What is known of the matching projects |
-//! | `resolution` | The same for `deployedBy`, from the answers in `look_ups` |
+//! | `resolution` | The same for `deployedBy`, from the answers in `lookups` |
 //! | `template` | What a child should be |
 //! | `children` | The states, and which child to create, change or delete |
-//! | `backlog` | When a write to a child may be tried again |
+//! | `retries` | When a write to a child may be tried again |
 //! | `report` | The counts and the conditions |
 //!
-//! `list` calls GitLab, through `walk` or `deployed`. `reconcile` and `write` call the API server.
+//! `list` calls GitLab, through `project_lister` or `deployed`. `reconcile` and `write` call the API server.
 
 mod backlog;
 mod children;
@@ -26,7 +26,7 @@ mod template;
 mod walk;
 mod write;
 
-pub use self::list::Lister;
+pub use self::list::Discovery;
 pub use self::reconcile::Reconciler;
 pub use self::selector::keys_in;
-pub use self::write::Writer;
+pub use self::write::ChildWriter;

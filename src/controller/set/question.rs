@@ -7,8 +7,8 @@ use crate::controller::connection::InstanceChange;
 use crate::controller::known::{Permit, Session};
 use crate::engine::gitops::DeployedRepositories;
 
-pub struct Question {
-    pub id: QuestionId,
+pub struct ProjectQuery {
+    pub id: QueryId,
     pub session: Arc<Session>,
     pub permit: Permit,
     pub place: Placement,
@@ -19,9 +19,9 @@ pub struct Question {
 
 /// A listing that answered another question is never used.
 #[derive(Clone, Copy, PartialEq, Hash)]
-pub struct QuestionId {
+pub struct QueryId {
     /// A digest of the Set, its selector, its GitLab and its grants.
-    pub frame: u64,
+    pub selector_hash: u64,
     /// A digest of the repositories, which change far more often.
     pub repositories: u64,
 }

@@ -8,13 +8,13 @@ use serde_json::json;
 use tokio::time::Instant;
 use tracing::warn;
 
-use super::backlog::Backlog;
-use super::children::{Children, Family, Life};
-use super::list::Lister;
+use super::backlog::ChildRetries;
+use super::children::{ChildPlanner, Children, SetPhase};
+use super::list::Discovery;
 use super::listing::Projects;
 use super::report::{self, Unwritten};
-use super::template::Template;
-use super::write::Writer;
+use super::template::ChildTemplate;
+use super::write::ChildWriter;
 use crate::api::SetStatus;
 use crate::controller::cluster::{ApiServerError, ObjectClient, StatusRetry, StatusWriter};
 use crate::controller::conditions::{self, NewCondition};
@@ -35,10 +35,10 @@ struct Gathered {
 }
 
 #[derive(Default)]
-pub struct Memory {
+pub struct SetState {
     /// The UID and generation that the rest is of.
     edition: (String, i64),
-    backlog: Backlog,
+    retries: ChildRetries,
     gathered: Option<Gathered>,
     /// Of the calls that concern the Set as a whole.
     retry: Retry,
@@ -51,15 +51,15 @@ pub struct Memory {
 
 pub struct Reconciler<'a> {
     pub cache: &'a Cache,
-    pub lister: &'a Lister<'a>,
-    pub writer: Writer<'a>,
+    pub discovery: &'a Discovery<'a>,
+    pub writer: ChildWriter<'a>,
     pub objects: &'a ObjectClient<'a>,
     pub status_writer: &'a StatusWriter<'a>,
     pub clock: Clock,
     pub rng: Rng,
     /// The label keys in `--selector`.
     pub shard_keys: Vec<&'a str>,
-    pub states: StateMap<ObjectKey, Memory>,
+    pub states: StateMap<ObjectKey, SetState>,
 }
 
 /// A status, unless there is nothing to say yet, and when to go on.
@@ -67,22 +67,22 @@ type Progress = (Option<(SetStatus, Vec<NewCondition>)>, Option<Requeue>);
 
 impl Reconciler<'_> {
     pub async fn reconcile(&self, key: &ObjectKey) -> Option<Requeue> {
-        let mut memory = self.states.take(key).unwrap_or_default();
+        let mut state = self.states.take(key).unwrap_or_default();
         let Some(mut set) = self.cache.sets.get(key).filter(|set| set.has_finalizer() || !set.is_deleting()) else {
-            self.lister.stop(key);
+            self.discovery.stop(key);
             return None;
         };
         let edition = (set.uid().to_owned(), set.generation());
-        if memory.edition != edition {
-            *memory = Memory { edition, status_retry: memory.status_retry, ..Memory::default() };
+        if state.edition != edition {
+            *state = SetState { edition, status_retry: state.status_retry, ..SetState::default() };
         }
-        let life = self.life(key, &set).await;
-        let (status, next) = self.work_unless_waiting(key, &mut set, &life, &mut memory).await;
+        let phase = self.phase(key, &set).await;
+        let (status, next) = self.work_unless_waiting(key, &mut set, &phase, &mut state).await;
         let status_retry = match status {
-            Some(status) => self.status_writer.report(key, &mut set, status, &mut memory.status_retry).await,
+            Some(status) => self.status_writer.report(key, &mut set, status, &mut state.status_retry).await,
             None => None,
         };
-        self.states.keep(key, memory);
+        self.states.keep(key, state);
         Requeue::earliest([next, status_retry])
     }
 
@@ -90,73 +90,73 @@ impl Reconciler<'_> {
         &self,
         key: &ObjectKey,
         set: &mut Arc<Set>,
-        life: &Life,
-        memory: &mut Memory,
+        phase: &SetPhase,
+        state: &mut SetState,
     ) -> Progress {
-        let retry_at = match memory.retry.waiting(self.clock.now().instant) {
+        let retry_at = match state.retry.waiting(self.clock.now().instant) {
             Some(at) => at,
-            None => match self.work(key, set, life, memory).await {
+            None => match self.work(key, set, phase, state).await {
                 Ok(progress) => {
-                    (memory.retry, memory.error) = (Retry::default(), None);
+                    (state.retry, state.error) = (Retry::default(), None);
                     return progress;
                 }
                 Err(failure) => {
-                    let at = failure.put_off(&mut memory.retry, self.clock.now().instant, self.rng.jitter());
-                    memory.error = failure.into_sync_error();
+                    let at = failure.put_off(&mut state.retry, self.clock.now().instant, self.rng.jitter());
+                    state.error = failure.into_sync_error();
                     at
                 }
             },
         };
-        let status = memory.error.as_ref().map(|error| (SetStatus::clone(&set.status), conditions::not_ready(error)));
+        let status = state.error.as_ref().map(|error| (SetStatus::clone(&set.status), conditions::not_ready(error)));
         (status, Some(Requeue::change(retry_at)))
     }
 
-    async fn life(&self, key: &ObjectKey, set: &Set) -> Life {
-        let life = match &set.spec {
-            _ if set.is_deleting() => Life::Deleting,
-            Ok(spec) if spec.suspend => Life::Suspended,
-            Ok(spec) => return Life::Active(self.lister.projects(key, set, spec).await),
-            Err(error) => Life::Active(Projects::Unlistable(error.clone()).into()),
+    async fn phase(&self, key: &ObjectKey, set: &Set) -> SetPhase {
+        let phase = match &set.spec {
+            _ if set.is_deleting() => SetPhase::Deleting,
+            Ok(spec) if spec.suspend => SetPhase::Suspended,
+            Ok(spec) => return SetPhase::Active(self.discovery.projects(key, set, spec).await),
+            Err(error) => SetPhase::Active(Projects::Unlistable(error.clone()).into()),
         };
-        self.lister.stop(key);
-        life
+        self.discovery.stop(key);
+        phase
     }
 
     async fn work(
         &self,
         key: &ObjectKey,
         set: &mut Arc<Set>,
-        life: &Life,
-        memory: &mut Memory,
+        phase: &SetPhase,
+        state: &mut SetState,
     ) -> Result<Progress, ApiServerError> {
-        if !set.has_finalizer() && !memory.is_finalizer_forbidden {
+        if !set.has_finalizer() && !state.is_finalizer_forbidden {
             match self.set_finalizer(key, set, true).await {
                 Err(failure) if failure.is_forbidden() => {
                     warn!(%failure, "cannot add the finalizer, so an edit just before a deletion may not reach the children");
-                    memory.is_finalizer_forbidden = true;
+                    state.is_finalizer_forbidden = true;
                 }
                 added => added?,
             }
         }
         let (mut unwritten, mut next, mut fault) = (Unwritten::new(), None, None);
         if let Ok(spec) = &set.spec {
-            let template = Template::new(key, set, spec, &self.shard_keys);
+            let template = ChildTemplate::new(key, set, spec, &self.shard_keys);
             let named = self.cache.named_as_children_of(key);
-            let strays = self.strays(key, life, &named, spec.interval.get(), memory).await?;
-            let family = Family { template: &template, life, named: &named };
-            (unwritten, next) = self.writer.write_all(&family, &strays, &mut memory.backlog).await;
-            if strays.keys().any(|id| unwritten.contains_key(id)) {
-                memory.gathered = None;
+            let uncached_children = self.uncached_children(key, phase, &named, spec.interval.get(), state).await?;
+            let planner = ChildPlanner { template: &template, phase, named: &named };
+            (unwritten, next) = self.writer.write_all(&planner, &uncached_children, &mut state.retries).await;
+            if uncached_children.keys().any(|id| unwritten.contains_key(id)) {
+                state.gathered = None;
             }
             fault = template.check().err();
         }
-        let status = match life {
-            Life::Active(projects) => {
+        let status = match phase {
+            SetPhase::Active(projects) => {
                 report::status(set, projects, &self.cache.children_of(key, set), &unwritten, fault.as_ref())
             }
-            Life::Suspended => Some((SetStatus::clone(&set.status), conditions::suspended())),
-            Life::Deleting if unwritten.is_empty() => self.set_finalizer(key, set, false).await.map(|()| None)?,
-            Life::Deleting => unwritten
+            SetPhase::Suspended => Some((SetStatus::clone(&set.status), conditions::suspended())),
+            SetPhase::Deleting if unwritten.is_empty() => self.set_finalizer(key, set, false).await.map(|()| None)?,
+            SetPhase::Deleting => unwritten
                 .values()
                 .flatten()
                 .next()
@@ -167,31 +167,31 @@ impl Reconciler<'_> {
 
     /// The children that the watch does not show as they are, if there is a reason to look: a child has vanished from
     /// this shard, or the Set has just come to it, or none may be missed because the Set is about to go.
-    async fn strays(
+    async fn uncached_children(
         &self,
         key: &ObjectKey,
-        life: &Life,
+        phase: &SetPhase,
         named: &Children,
         interval: Duration,
-        memory: &mut Memory,
+        state: &mut SetState,
     ) -> Result<Children, ApiServerError> {
         let now = self.clock.now().instant;
-        let trusted = match life {
-            Life::Deleting => None,
-            Life::Suspended => return Ok(Children::new()),
-            Life::Active(_) if self.shard_keys.is_empty() => return Ok(Children::new()),
-            Life::Active(projects) => memory.gathered.take().filter(|gathered| {
+        let trusted = match phase {
+            SetPhase::Deleting => None,
+            SetPhase::Suspended => return Ok(Children::new()),
+            SetPhase::Active(_) if self.shard_keys.is_empty() => return Ok(Children::new()),
+            SetPhase::Active(projects) => state.gathered.take().filter(|gathered| {
                 let is_recent = now - gathered.at < projects.listing().map_or(GATHER_INTERVAL, |_| interval);
                 is_recent && gathered.ids.iter().all(|id| named.contains_key(id))
             }),
         };
-        let (strays, at) = match trusted {
+        let (uncached_children, at) = match trusted {
             Some(gathered) => (Children::new(), gathered.at),
             None => (self.objects.unwatched_children(key).await?, now),
         };
-        let staying = named.iter().chain(&strays).filter(|(_, child)| !child.is_deleting());
-        memory.gathered = Some(Gathered { ids: staying.map(|(id, _)| *id).collect(), at });
-        Ok(strays)
+        let staying = named.iter().chain(&uncached_children).filter(|(_, child)| !child.is_deleting());
+        state.gathered = Some(Gathered { ids: staying.map(|(id, _)| *id).collect(), at });
+        Ok(uncached_children)
     }
 
     async fn set_finalizer(&self, key: &ObjectKey, set: &mut Arc<Set>, is_wanted: bool) -> Result<(), ApiServerError> {

@@ -21,33 +21,33 @@ const TROUBLES: [&str; 3] = ["HookDisabled", "TestFailed", "DeliveriesFailing"];
 /// By project ID, the children that are not as they should be yet, with the reason if a write has failed.
 pub type Unwritten = BTreeMap<u64, Option<SyncError>>;
 
-enum Standing<'a> {
+enum ChildHealth<'a> {
     Ready,
     Pending,
     Failing { reason: &'a str, message: &'a str, is_stalled: bool },
 }
 
-impl<'a> From<&'a SyncError> for Standing<'a> {
+impl<'a> From<&'a SyncError> for ChildHealth<'a> {
     fn from(SyncError { reason, message, .. }: &'a SyncError) -> Self {
         Self::Failing { reason: reason.into(), message, is_stalled: reason.is_stalled() }
     }
 }
 
-fn standing<'a>(child: Option<&'a Webhook>, unwritten: Option<&'a Option<SyncError>>) -> Standing<'a> {
+fn child_health<'a>(child: Option<&'a Webhook>, unwritten: Option<&'a Option<SyncError>>) -> ChildHealth<'a> {
     match unwritten {
         Some(Some(error)) => return error.into(),
-        Some(None) => return Standing::Pending,
+        Some(None) => return ChildHealth::Pending,
         None => {}
     }
     let Some(status) = child.filter(|child| child.is_reported()).map(|child| &child.status) else {
-        return Standing::Pending;
+        return ChildHealth::Pending;
     };
     match status.condition(READY) {
-        _ if status.is(READY) || status.is(SUSPENDED) => Standing::Ready,
+        _ if status.is(READY) || status.is(SUSPENDED) => ChildHealth::Ready,
         Some(ready) if !status.is_failing_with(Reason::TestPending) => {
-            Standing::Failing { reason: &ready.reason, message: &ready.message, is_stalled: status.is(STALLED) }
+            ChildHealth::Failing { reason: &ready.reason, message: &ready.message, is_stalled: status.is(STALLED) }
         }
-        _ => Standing::Pending,
+        _ => ChildHealth::Pending,
     }
 }
 
@@ -75,7 +75,7 @@ pub fn status(
         return None;
     }
     let is_postponed = matches!(projects, Projects::Postponed(_)) && rests_on_listing(set);
-    let is_ready = |child: &Arc<Webhook>| matches!(standing(Some(child), None), Standing::Ready);
+    let is_ready = |child: &Arc<Webhook>| matches!(child_health(Some(child), None), ChildHealth::Ready);
     let unlisted = match (children.len() as i64).cmp(&set.status.matched) {
         Ordering::Equal if is_postponed => None,
         // Some are waiting to go, and only a listing tells which.
@@ -87,14 +87,14 @@ pub fn status(
     let matched = matched(projects.listing(), children);
     let of_children = matched
         .iter()
-        .map(|(id, path)| (*path, Some(*id), standing(children.get(id).map(|child| &**child), unwritten.get(id))));
+        .map(|(id, path)| (*path, Some(*id), child_health(children.get(id).map(|child| &**child), unwritten.get(id))));
     let unresolved = projects.listing().into_iter().flat_map(|listing| &listing.unresolved);
-    for (path, id, standing) in unresolved.map(|(path, error)| (&**path, None, error.into())).chain(of_children) {
+    for (path, id, child_health) in unresolved.map(|(path, error)| (&**path, None, error.into())).chain(of_children) {
         status.matched += 1;
-        match standing {
-            Standing::Ready => status.ready += 1,
-            Standing::Pending => {}
-            Standing::Failing { reason, message, is_stalled } => {
+        match child_health {
+            ChildHealth::Ready => status.ready += 1,
+            ChildHealth::Pending => {}
+            ChildHealth::Failing { reason, message, is_stalled } => {
                 status.failing += 1;
                 stalled += i64::from(is_stalled);
                 if status.failures.len() < FAILURES_NAMED {

@@ -5,7 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::listing::Membership;
-use super::look_ups::{LookUps, transient_error_in};
+use super::look_ups::{LookupCache, transient_error_in};
 use crate::api::PROJECT_PATH;
 use crate::controller::known::{Permit, Webhook};
 use crate::engine::SyncError;
@@ -13,7 +13,7 @@ use crate::engine::gitops::{DeployedRepositories, RepositoryRef};
 use crate::engine::sets::Matcher;
 use crate::gitlab::{Address, Project};
 
-pub struct Scope<'a> {
+pub struct RepositoryResolver<'a> {
     pub gitlab: &'a Address,
     pub deployed: &'a DeployedRepositories,
     pub repository_refs: BTreeMap<&'a str, RepositoryRef<'a>>,
@@ -32,16 +32,16 @@ pub struct Resolution {
     is_inconclusive: bool,
 }
 
-impl Scope<'_> {
+impl RepositoryResolver<'_> {
     /// A path outside the grant costs no call, and so tells nobody what is there.
     pub fn may_look_up(&self, repository_ref: RepositoryRef) -> bool {
         repository_ref.could_be_a_project() && self.permit.allows(repository_ref.path)
     }
 
-    pub fn resolve(&self, look_ups: &LookUps) -> Resolution {
+    pub fn resolve(&self, lookups: &LookupCache) -> Resolution {
         let mut resolution = Resolution::default();
         for (&path, &repository_ref) in &self.repository_refs {
-            let answer = look_ups.get(path);
+            let answer = lookups.get(path);
             resolution.is_inconclusive |= answer.and_then(transient_error_in).is_some();
             let error = match answer {
                 Some(Ok(Some(project))) if self.permit.allows(&project.path) => {
@@ -130,12 +130,13 @@ mod tests {
                 &DeployedRepositories::select(selector.deployed_by().unwrap(), [(&"app".into(), &object)]).unwrap();
             let (gitlab, permit) = (&HERE.parse().unwrap(), &Permit::for_paths("a/**"));
             let matcher = Matcher::new(&selector).unwrap();
-            let scope = Scope { gitlab, deployed, repository_refs: deployed.on(gitlab), matcher, permit };
-            let mut look_ups = LookUps::default();
-            answer.into_iter().for_each(|answer| look_ups.note(path, answer, Now::at(0).instant));
+            let resolver =
+                RepositoryResolver { gitlab, deployed, repository_refs: deployed.on(gitlab), matcher, permit };
+            let mut lookups = LookupCache::default();
+            answer.into_iter().for_each(|answer| lookups.note(path, answer, Now::at(0).instant));
             let child =
                 from_json(json!({"metadata": {"annotations": {PROJECT_PATH: "a/Shop", GITLAB_URL: listed_on}}}));
-            assert_eq!(scope.judge(&scope.resolve(&look_ups), 7, &child), expected, "{case}");
+            assert_eq!(resolver.judge(&resolver.resolve(&lookups), 7, &child), expected, "{case}");
         }
     }
 }

@@ -18,7 +18,7 @@ type Labels = BTreeMap<String, String>;
 /// A project, and where it was listed.
 pub type Listed<'a> = (&'a Project, &'a Placement);
 
-pub struct Template<'a> {
+pub struct ChildTemplate<'a> {
     pub key: &'a ObjectKey,
     pub set: &'a Set,
     pub spec: &'a ProjectWebhookSetSpec,
@@ -34,7 +34,7 @@ pub struct Wanted<'a> {
     is_relabelled: bool,
 }
 
-impl<'a> Template<'a> {
+impl<'a> ChildTemplate<'a> {
     /// Children get the template's labels, and those of the Set's own that keep them in its shard.
     pub fn new(key: &'a ObjectKey, set: &'a Set, spec: &'a ProjectWebhookSetSpec, shard_keys: &[&str]) -> Self {
         let picks_shard = |key: &str| shard_keys.contains(&key);

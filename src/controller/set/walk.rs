@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::children::Children;
 use super::listing::{Listing, Membership, membership, reference_on};
-use super::question::Question;
+use super::question::ProjectQuery;
 use crate::api::{PROJECT_PATH, ProjectScope, ProjectSelector};
 use crate::controller::connection::{InstanceChange, foreign_id};
 use crate::controller::known::LastSeenPath;
@@ -12,14 +12,14 @@ use crate::engine::sets::Matcher;
 use crate::engine::{Reason, ResolvedScope, SyncError};
 use crate::gitlab::{Client, GitLabError, HookScope, Project, Target};
 
-pub struct Walk<'a> {
-    pub question: &'a Question,
+pub struct ProjectLister<'a> {
+    pub query: &'a ProjectQuery,
     pub client: Client,
     /// The ProjectWebhooks that have the name of a child, whosever they are.
     pub named: Children,
 }
 
-impl Walk<'_> {
+impl ProjectLister<'_> {
     /// Any failure fails the whole. `children` is asked once GitLab has answered.
     pub async fn list(
         &self,
@@ -28,7 +28,7 @@ impl Walk<'_> {
         children: impl FnOnce() -> Children,
         last_seen: &mut LastSeenPath,
     ) -> Result<Listing, SyncError> {
-        let (Question { permit, place, .. }, client) = (self.question, &self.client);
+        let (ProjectQuery { permit, place, .. }, client) = (self.query, &self.client);
         let matcher = Matcher::new(selector)?;
         let mut root = self.find_root(project_scope, last_seen).await?;
         let mut listed = root.list(client, selector.include_subgroups).await?;
@@ -78,7 +78,7 @@ impl Walk<'_> {
         project_scope: ProjectScope<'_>,
         last_seen: &mut LastSeenPath,
     ) -> Result<ResolvedScope, SyncError> {
-        let Question { permit, place, .. } = self.question;
+        let ProjectQuery { permit, place, .. } = self.query;
         let named = Target::new(HookScope::Group, &place.reference);
         let known_path = named.path().or(last_seen.of(&place.gitlab_url, &place.reference));
         if !matches!(project_scope, ProjectScope::All) && known_path.is_some_and(|path| !permit.reaches_into(path)) {
@@ -93,8 +93,8 @@ impl Walk<'_> {
     }
 
     fn require_evidence(&self, listed: &[Project]) -> Result<(), SyncError> {
-        let Question { permit, place, instance_change: InstanceChange::NeedsEvidence { earlier_url }, .. } =
-            self.question
+        let ProjectQuery { permit, place, instance_change: InstanceChange::NeedsEvidence { earlier_url }, .. } =
+            self.query
         else {
             return Ok(());
         };
@@ -107,7 +107,7 @@ impl Walk<'_> {
     async fn look_up(&self, root: &ResolvedScope, reference: &str) -> Result<Option<Project>, GitLabError> {
         let found = self.client.find_project(reference).await?;
         let Some(project) =
-            found.as_ref().filter(|found| *root == ResolvedScope::All && self.question.permit.allows(&found.path))
+            found.as_ref().filter(|found| *root == ResolvedScope::All && self.query.permit.allows(&found.path))
         else {
             return Ok(found);
         };

@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use futures::StreamExt;
 
-use super::backlog::{Backlog, Outcome};
-use super::children::{Children, Family, Life, Write};
+use super::backlog::{ChildRetries, WriteOutcome};
+use super::children::{ChildPlanner, Children, SetPhase, Write};
 use super::report::Unwritten;
 use crate::controller::cluster::{ApiServerError, EventTarget, Events, ObjectClient};
 use crate::controller::known::{Cache, Set, Webhook};
@@ -18,7 +18,7 @@ use crate::engine::{Reason, SyncError};
 
 const WRITERS: usize = 8;
 
-pub struct Writer<'a> {
+pub struct ChildWriter<'a> {
     pub cache: &'a Cache,
     pub objects: &'a ObjectClient<'a>,
     pub events: &'a Events,
@@ -26,103 +26,104 @@ pub struct Writer<'a> {
     pub rng: Rng,
 }
 
-impl Writer<'_> {
-    /// Gives the children that are not as they should be yet, and when to try again. `strays` are those that the watch
+impl ChildWriter<'_> {
+    /// Gives the children that are not as they should be yet, and when to try again. `uncached_children` are those that the watch
     /// does not show as they are. It stops within the writes in flight when the Set is edited or deleted.
     pub async fn write_all(
         &self,
-        family: &Family<'_>,
-        strays: &Children,
-        backlog: &mut Backlog,
+        planner: &ChildPlanner<'_>,
+        uncached_children: &Children,
+        retries: &mut ChildRetries,
     ) -> (Unwritten, Option<Requeue>) {
-        let mut ids = BTreeSet::from_iter(family.named.keys().chain(strays.keys()).copied());
-        if let Life::Active(projects) = family.life {
+        let mut ids = BTreeSet::from_iter(planner.named.keys().chain(uncached_children.keys()).copied());
+        if let SetPhase::Active(projects) = planner.phase {
             ids.extend(projects.listing().iter().flat_map(|listing| listing.projects.keys()));
         }
-        let shared = RefCell::new(&mut *backlog);
-        let attempts = futures::stream::iter(ids).map(|id| self.attempt(family, id, strays.get(&id), &shared));
+        let shared = RefCell::new(&mut *retries);
+        let attempts =
+            futures::stream::iter(ids).map(|id| self.attempt(planner, id, uncached_children.get(&id), &shared));
         let left: Vec<_> = attempts.buffer_unordered(WRITERS).filter_map(ready).collect().await;
 
         let next = Requeue::earliest(left.iter().map(|(.., next)| *next));
         let unwritten = Unwritten::from_iter(left.into_iter().map(|(id, error, _)| (id, error)));
-        backlog.retain(|id| unwritten.contains_key(&id));
+        retries.retain(|id| unwritten.contains_key(&id));
         (unwritten, next)
     }
 
     /// `None` if the child is right now.
     async fn attempt(
         &self,
-        family: &Family<'_>,
+        planner: &ChildPlanner<'_>,
         id: u64,
-        stray: Option<&Arc<Webhook>>,
-        backlog: &RefCell<&mut Backlog>,
+        uncached: Option<&Arc<Webhook>>,
+        retries: &RefCell<&mut ChildRetries>,
     ) -> Option<Left> {
         // Thousands of children in a row can need no write, and everything else runs in this same task.
         tokio::task::coop::consume_budget().await;
         // From the store as it is now, and not as it was when the pass began.
-        let watched = self.cache.webhooks.get(&family.template.child_key(id));
-        let found = watched.iter().chain(stray).max_by_key(|child| child.version());
-        let write = match family.decide(id, found) {
+        let watched = self.cache.webhooks.get(&planner.template.child_key(id));
+        let found = watched.iter().chain(uncached).max_by_key(|child| child.version());
+        let write = match planner.decide(id, found) {
             Ok(write) => write?,
             Err(error) => return Some((id, Some(error), None)),
         };
-        if !self.is_unchanged(family, self.cache.sets.get(family.template.key).as_deref()) {
+        if !self.is_unchanged(planner, self.cache.sets.get(planner.template.key).as_deref()) {
             return Some((id, None, None));
         }
         let uid = found.map(|child| child.uid());
-        if backlog.borrow().may_try(id, uid, self.clock.now().instant) {
-            let is_name_in_doubt = matches!(write, Write::Create(_)) && backlog.borrow().has_tried(id);
+        if retries.borrow().may_try(id, uid, self.clock.now().instant) {
+            let is_name_in_doubt = matches!(write, Write::Create(_)) && retries.borrow().has_tried(id);
             let written = if is_name_in_doubt {
-                self.write_as_found(family, id).await
+                self.write_as_found(planner, id).await
             } else {
-                self.write(family, id, write).await
+                self.write(planner, id, write).await
             };
             let outcome = written.unwrap_or_else(outcome_of);
-            if matches!(outcome, Outcome::Done) {
+            if matches!(outcome, WriteOutcome::Done) {
                 return None;
             }
-            backlog.borrow_mut().note(id, uid, outcome, self.clock.now().instant, self.rng.jitter());
+            retries.borrow_mut().note(id, uid, outcome, self.clock.now().instant, self.rng.jitter());
         }
-        let backlog = backlog.borrow();
-        Some((id, backlog.error(id), Some(backlog.next(id, self.clock.now().instant))))
+        let retries = retries.borrow();
+        Some((id, retries.error(id), Some(retries.next(id, self.clock.now().instant))))
     }
 
-    fn is_unchanged(&self, family: &Family, now: Option<&Set>) -> bool {
+    fn is_unchanged(&self, planner: &ChildPlanner, now: Option<&Set>) -> bool {
         let edition = |set: &Set| (set.uid().to_owned(), set.generation(), set.is_deleting(), set.labels.clone());
-        now.map(edition) == Some(edition(family.template.set))
+        now.map(edition) == Some(edition(planner.template.set))
     }
 
-    async fn write(&self, family: &Family<'_>, id: u64, write: Write) -> Result<Outcome, ApiServerError> {
-        let (set, key) = (family.template.set, family.template.child_key(id));
+    async fn write(&self, planner: &ChildPlanner<'_>, id: u64, write: Write) -> Result<WriteOutcome, ApiServerError> {
+        let (set, key) = (planner.template.set, planner.template.child_key(id));
         match write {
-            Write::Create(child) => self.objects.create(&key, child).await.map(|()| Outcome::Unseen),
+            Write::Create(child) => self.objects.create(&key, child).await.map(|()| WriteOutcome::Unseen),
             Write::Patch(child, patch) => {
                 // Taking a child from no owner or another shard, for a Set that has in truth just let it go, would undo
                 // a person's order, and could have the garbage collector delete it.
                 let is_taken = !set.owns(&child) || self.cache.webhooks.get(&key).is_none();
                 if is_taken
-                    && !self.is_unchanged(family, self.objects.read_again(family.template.key).await?.as_deref())
+                    && !self.is_unchanged(planner, self.objects.read_again(planner.template.key).await?.as_deref())
                 {
-                    return Ok(Outcome::Conflict);
+                    return Ok(WriteOutcome::Conflict);
                 }
-                self.objects.patch(&key, &child, patch).await.map(|_| Outcome::Done)
+                self.objects.patch(&key, &child, patch).await.map(|_| WriteOutcome::Done)
             }
             Write::Delete(child) => {
                 self.objects.delete(&key, &child).await?;
                 let note = format!("deleted {}, whose project no longer matches", key.name);
                 self.events.normal(EventTarget::of(&key, &child), "ProjectDeparted", &note);
-                Ok(Outcome::Done)
+                Ok(WriteOutcome::Done)
             }
         }
     }
 
     /// The name may be taken by an object that the watch has not shown: it lags, or the object is in another shard.
-    async fn write_as_found(&self, family: &Family<'_>, id: u64) -> Result<Outcome, ApiServerError> {
-        let found = self.objects.read_in_any_shard(&family.template.child_key(id)).await?.map(Arc::new);
-        match family.decide(id, found.as_ref()) {
-            Ok(Some(write)) => self.write(family, id, write).await,
-            Ok(None) => Ok(Outcome::Unseen),
-            Err(error) => Ok(Outcome::Failed(error)),
+    async fn write_as_found(&self, planner: &ChildPlanner<'_>, id: u64) -> Result<WriteOutcome, ApiServerError> {
+        let found = self.objects.read_in_any_shard(&planner.template.child_key(id)).await?.map(Arc::new);
+        match planner.decide(id, found.as_ref()) {
+            Ok(Some(write)) => self.write(planner, id, write).await,
+            Ok(None) => Ok(WriteOutcome::Unseen),
+            Err(error) => Ok(WriteOutcome::Failed(error)),
         }
     }
 }
@@ -130,10 +131,10 @@ impl Writer<'_> {
 /// A child's project ID, why it is not written, and when to try.
 type Left = (u64, Option<SyncError>, Option<Requeue>);
 
-fn outcome_of(failure: ApiServerError) -> Outcome {
+fn outcome_of(failure: ApiServerError) -> WriteOutcome {
     match failure.code() {
-        Some(404 | 409) => Outcome::Conflict,
-        Some(422) => Outcome::Failed(Reason::InvalidSpec.because(format!("{failure}; correct the template"))),
-        _ => Outcome::Failed(failure.into()),
+        Some(404 | 409) => WriteOutcome::Conflict,
+        Some(422) => WriteOutcome::Failed(Reason::InvalidSpec.because(format!("{failure}; correct the template"))),
+        _ => WriteOutcome::Failed(failure.into()),
     }
 }
