@@ -7,10 +7,10 @@ use anyhow::Result;
 use super::connect::GitLabArgs;
 use super::converge::Converger;
 use super::input::{InputArgs, SecretArgs, WorkArgs};
-use super::item::{Maker, Mode, Values};
+use super::item::{HookBuilder, Mode, Values};
 use super::load::{Load, Loader};
 use super::output;
-use super::patience::persistent;
+use super::patience::with_retries;
 use super::prune::Pruner;
 use super::report::{self, Entry};
 use super::workers::{Ending, Workers};
@@ -49,10 +49,10 @@ async fn work(args: &BatchArgs, mode: Mode) -> Result<ExitCode> {
     }
     let (prunes, (client, key)) = (args.prune && may_prune, &args.gitlab.connect()?);
     let values = if mode == Mode::Write { Values::All } else { Values::WhereGiven };
-    let maker = Maker { manifests: &manifests, owner, values, gitlab: Some(client.address()) };
-    let loader = Loader { maker, client, concurrency: args.work.concurrency.into(), removes: prunes };
+    let builder = HookBuilder { manifests: &manifests, owner, values, gitlab: Some(client.address()) };
+    let loader = Loader { builder, client, concurrency: args.work.concurrency.into(), removes: prunes };
     let Load { items, mut entries, mut departures } = loader.load().await?;
-    let version = persistent(async || client.version().await).await?;
+    let version = with_retries(async || client.version().await).await?;
     engine::require_supported(version.as_ref())?;
 
     let converger = Converger { client, key, version, mode, items: &items, prunes };
@@ -69,7 +69,7 @@ async fn work(args: &BatchArgs, mode: Mode) -> Result<ExitCode> {
     // After a signal `done` lacks objects of the input, whose hooks would seem to be nobody's.
     let is_whole = may_prune && !workers.is_stopped();
     if is_whole && prunes {
-        entries.extend(departures.look_up_strays(&loader.maker, client, &done).await);
+        entries.extend(departures.look_up_strays(&loader.builder, client, &done).await);
     }
     let pruner = is_whole.then(|| Pruner::new(client, owner, mode, &done, &departures));
     if let Some(pruner) = pruner.as_ref().filter(|_| prunes) {

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
-use super::item::{Item, Mode};
+use super::item::{InputHook, Mode};
 use super::output;
-use super::patience::persistent;
+use super::patience::with_retries;
 use super::places::explain_missing;
 use super::report::Entry;
 use crate::api::Kind;
@@ -19,7 +19,7 @@ pub struct Converger<'a> {
     pub key: &'a FingerprintKey,
     pub version: Option<Version>,
     pub mode: Mode,
-    pub items: &'a [Item],
+    pub items: &'a [InputHook],
     pub prunes: bool,
 }
 
@@ -40,7 +40,7 @@ struct Done {
 }
 
 impl Converger<'_> {
-    pub async fn converge(&self, item: &Item) -> (Converged, Vec<Entry>) {
+    pub async fn converge(&self, item: &InputHook) -> (Converged, Vec<Entry>) {
         let mut converged = Converged { hooks: None, target: item.place.target.clone(), neighbours: Vec::new() };
         if item.deletion_settings.suspend {
             return (converged, vec![Entry::of_suspended(item)]);
@@ -70,7 +70,7 @@ impl Converger<'_> {
         (converged, Entry::of_plan(item, hook_id, &plan, &observed))
     }
 
-    async fn attempt(&self, item: &Item, hooks: &mut Hooks) -> Result<Done, SyncError> {
+    async fn attempt(&self, item: &InputHook, hooks: &mut Hooks) -> Result<Done, SyncError> {
         let desired = &item.desired;
         let is_claimed =
             |hook: &Hook| self.items.iter().any(|other| other.desired.could_adopt(hook) && !std::ptr::eq(other, item));
@@ -87,7 +87,7 @@ impl Converger<'_> {
         };
         // Each try lists first, so one that follows a lost reply finds the hook.
         let mut first_plan = None;
-        persistent(async || {
+        with_retries(async || {
             let prepared = engine::prepare(hooks, desired, &context, engine::ReadMode::Both).await?;
             let (plan, observed) = (prepared.plan.clone(), prepared.observed.clone());
             if self.mode == Mode::Preview {
@@ -107,13 +107,13 @@ impl Converger<'_> {
     }
 
     /// With what GitLab's release says of the writes. A hook that exists has shown its fields itself.
-    fn foreseen(&self, item: &Item, plan: Plan) -> Result<Plan, SyncError> {
+    fn foreseen(&self, item: &InputHook, plan: Plan) -> Result<Plan, SyncError> {
         let Some(version) = self.version.as_ref().filter(|_| !plan.steps.is_empty()) else { return Ok(plan) };
         let unsupported = item.desired.preflight(version.release)?;
         Ok(if plan.action == Action::Create { Plan { unsupported, ..plan } } else { plan })
     }
 
-    async fn warn(&self, item: &Item, plan: &Plan, observed: &[Hook]) {
+    async fn warn(&self, item: &InputHook, plan: &Plan, observed: &[Hook]) {
         let warn = |text: &str| output::warning(&format!("{}: {text}", item.place.named_by));
         if plan.may_clear_a_token(&item.desired, observed) {
             warn(match self.mode {
@@ -146,7 +146,7 @@ impl Converger<'_> {
     }
 }
 
-fn neighbour(item: &Item, hook: &Hook) -> Option<Identity> {
+fn neighbour(item: &InputHook, hook: &Hook) -> Option<Identity> {
     let own = &item.desired.identity;
     Ownership::of(hook.description()).identity().filter(|other| other.owner == own.owner && *other != own).cloned()
 }

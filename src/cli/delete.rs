@@ -6,10 +6,10 @@ use anyhow::Result;
 
 use super::connect::GitLabArgs;
 use super::input::{InputArgs, WorkArgs};
-use super::item::{Maker, Mode, Place, Values};
+use super::item::{HookBuilder, Mode, Place, Values};
 use super::load::{Load, Loader};
 use super::output;
-use super::patience::persistent;
+use super::patience::with_retries;
 use super::removal::remove;
 use super::report::{self, Entry};
 use super::workers::{Ending, Workers};
@@ -55,8 +55,9 @@ pub async fn run(args: Args) -> Result<ExitCode> {
 
 async fn work(args: &Args) -> Result<ExitCode> {
     let (manifests, (client, _)) = (&args.input.read_hooks()?, &args.gitlab.connect()?);
-    let maker = Maker { manifests, owner: &args.work.owner_id, values: Values::None, gitlab: Some(client.address()) };
-    let loader = Loader { maker, client, concurrency: args.work.concurrency.into(), removes: true };
+    let builder =
+        HookBuilder { manifests, owner: &args.work.owner_id, values: Values::None, gitlab: Some(client.address()) };
+    let loader = Loader { builder, client, concurrency: args.work.concurrency.into(), removes: true };
     let Load { items, mut entries, departures } = loader.load().await?;
 
     let (suspended, active): (Vec<_>, Vec<_>) = items.iter().partition(|item| item.deletion_settings.suspend);
@@ -90,7 +91,7 @@ async fn work(args: &Args) -> Result<ExitCode> {
 impl Job<'_> {
     async fn run(&self, client: &Client, mode: Mode) -> Vec<Entry> {
         let (mut hooks, mut entries) = (client.hooks(self.place.target.clone()), Vec::new());
-        let listed = match persistent(async || engine::list(&mut hooks).await).await {
+        let listed = match with_retries(async || engine::list(&mut hooks).await).await {
             Ok(listed) => listed,
             Err(error) if !self.is_expected && !error.reason.is_outage() => return entries,
             Err(error) => return vec![Entry::of_failure(self.place, error)],

@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::converge::Converged;
-use super::item::{Item, Maker, Place};
+use super::item::{HookBuilder, InputHook, Place};
 use super::output;
-use super::patience::persistent;
+use super::patience::with_retries;
 use super::report::Entry;
 use super::sets::Search;
 use crate::api::{DeletionPolicy, ProjectWebhookSetSpec};
@@ -54,24 +54,24 @@ impl Departures {
     /// Asks about each child whose hook the plans have seen, on a project that its Set's listing lacked. Gives the failures.
     pub async fn look_up_strays(
         &mut self,
-        maker: &Maker<'_>,
+        builder: &HookBuilder<'_>,
         client: &Client,
-        done: &[(&Item, Converged)],
+        done: &[(&InputHook, Converged)],
     ) -> Vec<Entry> {
         let planned = BTreeSet::from_iter(done.iter().map(|(item, _)| &item.desired.identity.object));
         let mut failures = Vec::new();
         for (item, Converged { target, neighbours, .. }) in done {
             let Some(id) = target.id().filter(|_| target.scope == HookScope::Project) else { continue };
-            for set in &maker.manifests.sets {
-                let child = child_of(maker.owner, set, id);
+            for set in &builder.manifests.sets {
+                let child = child_of(builder.owner, set, id);
                 let is_judged = planned.contains(&child.object) || self.confirmed.contains_key(&child.object);
                 if is_judged || self.is_withheld(&child) || neighbours.iter().all(|(_, seen)| *seen != child) {
                     continue;
                 }
                 let shown_as = &item.place.shown_as;
-                match persistent(async || Search::new(set, maker.manifests)?.has_missed(client, id).await).await {
+                match with_retries(async || Search::new(set, builder.manifests)?.has_missed(client, id).await).await {
                     Ok(false) => {
-                        self.confirm(maker.owner, set, id, shown_as.clone());
+                        self.confirm(builder.owner, set, id, shown_as.clone());
                         continue;
                     }
                     Ok(true) => output::warning(&format!(

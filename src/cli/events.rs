@@ -10,7 +10,7 @@ use serde_json::{Map, Value};
 
 use super::connect::{GitLabArgs, redactor_for};
 use super::output::{self, Format};
-use super::patience::persistent;
+use super::patience::with_retries;
 use super::places::HookArgs;
 use super::since::Since;
 use crate::credentials::{REDACTED, masked_url};
@@ -82,7 +82,7 @@ pub async fn run(args: Args) -> Result<ExitCode> {
 
     let (mut entries, mut next_page) = (Vec::<Value>::new(), None);
     for page in (args.page.into()..).take(MAX_PAGES) {
-        let (more, has_next) = persistent(async || log_page(&mut hooks, hook.id, &mut filter, page).await).await?;
+        let (more, has_next) = with_retries(async || log_page(&mut hooks, hook.id, &mut filter, page).await).await?;
         // New deliveries push old ones onto the next page.
         let last = entries.last().and_then(|entry| entry["id"].as_u64()).unwrap_or(u64::MAX);
         let wanted = |entry: &Value| {

@@ -27,7 +27,7 @@ impl Place {
     }
 }
 
-pub struct Item {
+pub struct InputHook {
     pub place: Place,
     pub desired: DesiredHook,
     pub deletion_settings: DeletionSettings,
@@ -43,7 +43,7 @@ pub enum Values {
     All,
 }
 
-pub struct Maker<'a> {
+pub struct HookBuilder<'a> {
     pub manifests: &'a Manifests,
     pub owner: &'a OwnerId,
     pub values: Values,
@@ -51,8 +51,8 @@ pub struct Maker<'a> {
     pub gitlab: Option<&'a Address>,
 }
 
-impl Maker<'_> {
-    pub fn item(&self, webhook: &Resource<WebhookSpec>, shown_as: String) -> Result<Item, ManifestError> {
+impl HookBuilder<'_> {
+    pub fn item(&self, webhook: &Resource<WebhookSpec>, shown_as: String) -> Result<InputHook, ManifestError> {
         let Resource { kind, namespace, name, imported_from, spec, location } = webhook;
         self.check_connection(webhook).and_then(|()| self.check_values(webhook)).map_err(|why| location.error(why))?;
         let lookup = |reference: ValueRef| {
@@ -61,14 +61,14 @@ impl Maker<'_> {
         let desired = DesiredHook::new(*kind, Identity::new(self.owner, namespace, name), &spec.settings, &lookup)
             .and_then(|desired| Ok(desired.imported_from(ImportSource::of(name, imported_from.as_deref(), spec)?)));
         let target = engine::target(*kind, &spec.parent);
-        Ok(Item {
+        Ok(InputHook {
             place: Place { target, shown_as, named_by: format!("{namespace}/{name}") },
             desired: desired.map_err(|error| location.error(error))?,
             deletion_settings: spec.settings.deletion_settings(),
         })
     }
 
-    pub fn child(&self, set: &Resource<ProjectWebhookSetSpec>, project: &Project) -> Result<Item, ManifestError> {
+    pub fn child(&self, set: &Resource<ProjectWebhookSetSpec>, project: &Project) -> Result<InputHook, ManifestError> {
         let child = Resource {
             kind: Kind::ProjectWebhook,
             namespace: set.namespace.clone(),

@@ -11,7 +11,7 @@ use serde::Serialize;
 use super::connect::{GitLabArgs, redactor_for};
 use super::output::{self, Format};
 use super::places::{Found, ScopeArgs};
-use super::survey::{Detail, survey};
+use super::survey::{Detail, read_hooks_of};
 use crate::credentials::masked_url;
 use crate::engine::{Ownership, kind_on};
 use crate::gitlab::{AlertStatus, Hook, HookScope};
@@ -64,7 +64,7 @@ struct Row {
 pub async fn run(args: Args) -> Result<ExitCode> {
     let (client, _) = args.gitlab.connect()?;
     let places = args.scope.find(&client).await?;
-    let mut pieces = pin!(survey(&client, &places, Detail::AsListed).chunks(PLACES_PER_PIECE));
+    let mut pieces = pin!(read_hooks_of(&client, &places, Detail::AsListed).chunks(PLACES_PER_PIECE));
     let (mut rows, mut widths, mut has_failed) = (Vec::new(), None, false);
     while let Some(piece) = pieces.next().await {
         let printed = rows.len();

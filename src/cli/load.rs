@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::departures::Departures;
 use super::input::Refusal;
-use super::item::{Item, Maker};
+use super::item::{HookBuilder, InputHook};
 use super::output;
 use super::report::Entry;
 use super::sets::{Found, require_followed_objects};
@@ -16,14 +16,14 @@ use crate::manifest::Resource;
 
 #[derive(Default)]
 pub struct Load {
-    pub items: Vec<Item>,
+    pub items: Vec<InputHook>,
     /// For each Set, or repository of one, that has no item to speak for it.
     pub entries: Vec<Entry>,
     pub departures: Departures,
 }
 
 pub struct Loader<'a> {
-    pub maker: Maker<'a>,
+    pub builder: HookBuilder<'a>,
     pub client: &'a Client,
     pub concurrency: usize,
     /// Whether to look for departures in subgroups that a Set leaves out, too.
@@ -33,13 +33,13 @@ pub struct Loader<'a> {
 impl Loader<'_> {
     /// Fails if any document is at fault.
     pub async fn load(&self) -> Result<Load> {
-        let (manifests, mut load, mut errors) = (self.maker.manifests, Load::default(), Vec::new());
+        let (manifests, mut load, mut errors) = (self.builder.manifests, Load::default(), Vec::new());
         for webhook in &manifests.webhooks {
-            errors.extend(self.maker.item(webhook, shown_parent(webhook)).map(|item| load.items.push(item)).err());
+            errors.extend(self.builder.item(webhook, shown_parent(webhook)).map(|item| load.items.push(item)).err());
         }
         let mut searches = Vec::new();
         for set in &manifests.sets {
-            let search = require_followed_objects(set, manifests).and_then(|()| self.maker.search(set));
+            let search = require_followed_objects(set, manifests).and_then(|()| self.builder.search(set));
             errors.extend(search.map(|search| searches.push((set, search))).err());
         }
         Refusal::unless_empty(std::mem::take(&mut errors))?;
@@ -62,8 +62,8 @@ impl Loader<'_> {
                 Found::default()
             });
             for project in &matching {
-                match self.maker.child(set, project) {
-                    Ok(Item { place, .. }) if documents.contains(&place.named_by) => {
+                match self.builder.child(set, project) {
+                    Ok(InputHook { place, .. }) if documents.contains(&place.named_by) => {
                         errors.push(set.location.error(format!(
                             "{} is both a document and the child of a Set; rename one",
                             place.named_by
@@ -74,7 +74,7 @@ impl Loader<'_> {
                 }
             }
             for project in others {
-                load.departures.confirm(self.maker.owner, set, project.id, project.path);
+                load.departures.confirm(self.builder.owner, set, project.id, project.path);
             }
             load.entries.extend(unresolved.into_iter().map(|(path, error)| Entry::of_unresolved(set, path, error)));
         }

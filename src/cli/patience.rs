@@ -28,7 +28,7 @@ pub async fn paced<T, E: Into<SyncError>>(mut call: impl AsyncFnMut() -> Result<
 }
 
 /// Also tries twice more when GitLab is unavailable. Only for work that is safe to repeat.
-pub async fn persistent<T, E: Into<SyncError>>(mut call: impl AsyncFnMut() -> Result<T, E>) -> Result<T, SyncError> {
+pub async fn with_retries<T, E: Into<SyncError>>(mut call: impl AsyncFnMut() -> Result<T, E>) -> Result<T, SyncError> {
     for wait in [Duration::from_millis(500), Duration::from_secs(2)] {
         match paced(&mut call).await {
             Err(SyncError { reason: Reason::GitLabUnavailable, retry_after, .. }) if retry_after <= Some(PATIENCE) => {

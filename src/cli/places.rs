@@ -6,7 +6,7 @@ use anyhow::{Result, anyhow, bail};
 
 use super::connect::{GitLabArgs, redactor_for};
 use super::output;
-use super::patience::persistent;
+use super::patience::with_retries;
 use crate::engine::repository::Repository;
 use crate::engine::{Ownership, SyncError};
 use crate::gitlab::{Address, Client, Hook, HookScope, Hooks, Target};
@@ -107,11 +107,11 @@ impl ScopeArgs {
 async fn find_all(client: &Client, target: &Target) -> Result<Vec<Found>, SyncError> {
     let found = |scope, id: u64, path| Found { target: Target::new(scope, id), path };
     if target.scope == HookScope::Project {
-        let project = persistent(async || client.project(target.reference()).await).await?;
+        let project = with_retries(async || client.project(target.reference()).await).await?;
         return Ok(vec![found(HookScope::Project, project.id, project.path)]);
     }
-    let group = persistent(async || client.group(target.reference()).await).await?;
-    let mut projects = persistent(async || client.projects_of(&group, true).await).await?;
+    let group = with_retries(async || client.group(target.reference()).await).await?;
+    let mut projects = with_retries(async || client.projects_of(&group, true).await).await?;
     projects.sort_by(|one, other| one.path.cmp(&other.path));
     let projects = projects.into_iter().map(|project| found(HookScope::Project, project.id, project.path));
     Ok([found(HookScope::Group, group.id, group.path)].into_iter().chain(projects).collect())
@@ -138,7 +138,7 @@ impl HookArgs {
         let target =
             target_of(if self.group { HookScope::Group } else { HookScope::Project }, &self.parent, client.address())?;
         let mut hooks = client.hooks(target.clone());
-        let all = match persistent(async || hooks.list().await).await {
+        let all = match with_retries(async || hooks.list().await).await {
             Ok(all) => all,
             Err(error) => return Err(failure(&client, &target, error).await),
         };

@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::converge::Converged;
 use super::departures::Departures;
-use super::item::{Item, Mode, Place};
+use super::item::{InputHook, Mode, Place};
 use super::output;
-use super::patience::persistent;
+use super::patience::with_retries;
 use super::removal::remove;
 use super::report::Entry;
 use super::workers::{Ending, Workers};
@@ -33,10 +33,10 @@ impl<'a> Pruner<'a> {
         client: &'a Client,
         owner: &'a OwnerId,
         mode: Mode,
-        done: &'a [(&'a Item, Converged)],
+        done: &'a [(&'a InputHook, Converged)],
         departures: &'a Departures,
     ) -> Self {
-        let object = |(item, result): &'a (&'a Item, Converged)| {
+        let object = |(item, result): &'a (&'a InputHook, Converged)| {
             ((item.place.target.scope, &*item.desired.identity.object), &result.hooks)
         };
         let named = done
@@ -66,7 +66,7 @@ impl<'a> Pruner<'a> {
     }
 
     /// From the hooks that the plans have seen, with no request.
-    pub fn note_what_would_go(&self, done: &[(&Item, Converged)]) {
+    pub fn note_what_would_go(&self, done: &[(&InputHook, Converged)]) {
         let mut stale = BTreeMap::new();
         for (item, Converged { target, neighbours, .. }) in done {
             for (id, identity) in
@@ -101,7 +101,7 @@ impl<'a> Pruner<'a> {
 
     async fn prune_at(&self, target: &Target, place: &Place) -> Vec<Entry> {
         let (mut hooks, mut entries) = (self.client.hooks(target.clone()), Vec::new());
-        let listed = match persistent(async || hooks.list().await).await {
+        let listed = match with_retries(async || hooks.list().await).await {
             Ok(listed) => listed,
             // A Set may exclude a project just because the token has no role there.
             Err(error) if !self.named.contains(target) && !error.reason.is_outage() => return entries,

@@ -1,7 +1,7 @@
 //! Taking one hook away, for `--prune` and `delete`.
 
 use super::item::Mode;
-use super::patience::persistent;
+use super::patience::with_retries;
 use crate::api::DeletionPolicy;
 use crate::engine::{self, Identity, SyncError};
 use crate::gitlab::{Hook, Hooks};
@@ -15,9 +15,9 @@ pub async fn remove(
 ) -> Result<(), SyncError> {
     match (mode, policy) {
         (Mode::Preview, _) => Ok(()),
-        (Mode::Write, DeletionPolicy::Delete) => persistent(async || hooks.delete(hook.id).await).await,
+        (Mode::Write, DeletionPolicy::Delete) => with_retries(async || hooks.delete(hook.id).await).await,
         (Mode::Write, DeletionPolicy::Orphan) => {
-            persistent(async || engine::remove_hooks(hooks, identity, Some(hook.id), None, policy, None).await)
+            with_retries(async || engine::remove_hooks(hooks, identity, Some(hook.id), None, policy, None).await)
                 .await
                 .map(drop)
         }

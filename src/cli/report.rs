@@ -9,7 +9,7 @@ use strum::{Display, EnumIter, IntoEnumIterator};
 
 use super::changes;
 use super::input::Refusal;
-use super::item::{Item, Mode, Place};
+use super::item::{InputHook, Mode, Place};
 use super::output::{self, DIM, Format, GREEN, RED, YELLOW, line};
 use crate::api::{DeletionPolicy, ProjectWebhookSetSpec};
 use crate::credentials::masked_url;
@@ -64,7 +64,7 @@ struct Failure {
 }
 
 impl Entry {
-    fn about(item: &Item, action: Verb) -> Self {
+    fn about(item: &InputHook, action: Verb) -> Self {
         Self::at(&item.place, action)
     }
 
@@ -86,7 +86,7 @@ impl Entry {
         Self { action: if failure.is_some() { Verb::Failed } else { self.action }, error: failure, ..self }
     }
 
-    pub fn of_suspended(item: &Item) -> Self {
+    pub fn of_suspended(item: &InputHook) -> Self {
         Self::about(item, Verb::Suspended)
     }
 
@@ -142,7 +142,7 @@ impl Entry {
     }
 
     /// The hook itself, then one entry for each other hook that the plan deletes.
-    pub fn of_plan(item: &Item, hook_id: Option<u64>, plan: &Plan, observed: &[Hook]) -> Vec<Self> {
+    pub fn of_plan(item: &InputHook, hook_id: Option<u64>, plan: &Plan, observed: &[Hook]) -> Vec<Self> {
         let (action, why) = match plan.action {
             Action::Keep { .. } => (Verb::Unchanged, None),
             Action::Create => (Verb::Create, None),
@@ -212,7 +212,7 @@ impl Entry {
     }
 }
 
-fn uncompared(Item { desired, .. }: &Item) -> String {
+fn uncompared(InputHook { desired, .. }: &InputHook) -> String {
     match desired.hidden_fields(true).join(", ") {
         unknown if unknown.is_empty() => {
             format!("{}, since the mark was not made with this token", desired.hidden_fields(false).join(", "))

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 
 use super::connect::GitLabArgs;
 use super::output::{self, GREEN, RED, line};
-use super::patience::{paced, persistent};
+use super::patience::{paced, with_retries};
 use super::places::HookArgs;
 use super::since::Since;
 use crate::engine::require_release;
@@ -82,7 +82,7 @@ pub async fn run(args: Args) -> Result<ExitCode> {
 async fn choose(args: &Args, hooks: &mut Hooks, hook: &Hook) -> Result<FailedDeliveries> {
     let template = &hook.custom_webhook_template;
     if let Some(entry) = args.delivery {
-        let mut found = persistent(async || resend::find(hooks, hook.id, template, entry).await).await?;
+        let mut found = with_retries(async || resend::find(hooks, hook.id, template, entry).await).await?;
         if found.deliveries.is_empty() {
             ensure!(found.truncated, "hook {} has no delivery {entry}; see `glhook events`", hook.id);
             ensure!(
@@ -95,7 +95,7 @@ async fn choose(args: &Args, hooks: &mut Hooks, hook: &Hook) -> Result<FailedDel
     }
     let read =
         async || resend::failed_deliveries(hooks, hook.id, template, args.since.duration, Timestamp::now()).await;
-    let backlog = persistent(read).await?;
+    let backlog = with_retries(read).await?;
     if backlog.truncated {
         output::warning("the log is too long to read back that far; older failures are left out");
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use futures::StreamExt;
 
-use super::patience::persistent;
+use super::patience::with_retries;
 use crate::api::{ProjectScope, ProjectSelector, ProjectSource, ProjectWebhookSetSpec};
 use crate::engine::gitops::{DeployedRepositories, RepositoryRef};
 use crate::engine::sets::Matcher;
@@ -69,15 +69,15 @@ impl<'a> Search<'a> {
     pub async fn run(&self, client: &Client, concurrency: usize, prunes: bool) -> Result<Found, SyncError> {
         let mut root = match &self.source {
             Source::Listed(project_scope) => {
-                persistent(async || ResolvedScope::find(client, *project_scope).await).await?
+                with_retries(async || ResolvedScope::find(client, *project_scope).await).await?
             }
             Source::Repositories(deployments) => return Ok(self.resolve(client, deployments, concurrency).await),
         };
         let mut listed =
-            persistent(async || root.list(client, self.selector.include_subgroups || prunes).await).await?;
+            with_retries(async || root.list(client, self.selector.include_subgroups || prunes).await).await?;
         let ancestors = root.ancestors();
         for project in listed.iter_mut().filter(|project| self.matcher.matches(&root, project)) {
-            persistent(async || ancestors.complete(client, project).await).await?;
+            with_retries(async || ancestors.complete(client, project).await).await?;
         }
         let (matching, others) = listed.into_iter().partition(|project| self.matcher.matches(&root, project));
         Ok(Found { matching, others, ..Found::default() })
@@ -125,6 +125,6 @@ async fn look_up(client: &Client, ancestors: &AncestorCache, mention: Repository
     if !mention.could_be_a_project() {
         return Err(mention.not_found());
     }
-    let found = persistent(async || ancestors.find_project(client, mention.path).await).await;
+    let found = with_retries(async || ancestors.find_project(client, mention.path).await).await;
     found.map_err(|error| mention.blame(error))?.ok_or_else(|| mention.not_found())
 }

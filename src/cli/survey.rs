@@ -3,7 +3,7 @@
 use futures::{Stream, StreamExt};
 
 use super::output::{self, Progress};
-use super::patience::persistent;
+use super::patience::with_retries;
 use super::places::Found;
 use crate::engine::{self, Reason, SyncError};
 use crate::gitlab::{Client, Hook, HookScope};
@@ -18,7 +18,7 @@ pub enum Detail {
 }
 
 /// In the order of `places`. It ends early once stdout is closed.
-pub fn survey<'a>(
+pub fn read_hooks_of<'a>(
     client: &'a Client,
     places: &'a [Found],
     detail: Detail,
@@ -34,7 +34,7 @@ pub fn survey<'a>(
 
 async fn read(client: &Client, place: &Found, detail: Detail) -> Result<Vec<Hook>, SyncError> {
     let (mut hooks, mut whole) = (client.hooks(place.target.clone()), Vec::new());
-    let listed = match persistent(async || engine::list(&mut hooks).await).await {
+    let listed = match with_retries(async || engine::list(&mut hooks).await).await {
         // The free tier has no group hooks, and a Maintainer of the projects may not read them.
         Err(error)
             if place.target.scope == HookScope::Group
@@ -49,7 +49,7 @@ async fn read(client: &Client, place: &Found, detail: Detail) -> Result<Vec<Hook
         if hook.shows_keys() || detail == Detail::AsListed {
             whole.push(hook);
         } else {
-            whole.extend(persistent(async || hooks.get(hook.id).await).await?);
+            whole.extend(with_retries(async || hooks.get(hook.id).await).await?);
         }
     }
     Ok(whole)

@@ -6,7 +6,7 @@ use anyhow::{Result, anyhow};
 use serde_json::json;
 
 use super::input::{InputArgs, Refusal};
-use super::item::{Maker, Values};
+use super::item::{HookBuilder, Values};
 use super::output::{self, Format};
 use super::report;
 use crate::engine::Globs;
@@ -41,9 +41,9 @@ pub fn run(Args { input }: Args) -> Result<ExitCode> {
 /// Gives the number of resources.
 fn check(input: &InputArgs) -> Result<usize> {
     let (manifests, owner) = (&input.read()?, &"cli".parse().map_err(|why: &str| anyhow!(why.to_owned()))?);
-    let maker = Maker { manifests, owner, values: Values::WhereGiven, gitlab: None };
-    let of_webhooks = manifests.webhooks.iter().filter_map(|webhook| maker.item(webhook, String::new()).err());
-    let of_sets = manifests.sets.iter().filter_map(|set| maker.search(set).err());
+    let builder = HookBuilder { manifests, owner, values: Values::WhereGiven, gitlab: None };
+    let of_webhooks = manifests.webhooks.iter().filter_map(|webhook| builder.item(webhook, String::new()).err());
+    let of_sets = manifests.sets.iter().filter_map(|set| builder.search(set).err());
     let of_connections = manifests.connections.iter().filter_map(|connection| {
         let address = connection.spec.connection.url.parse::<Address>().err().map(|why| format!("spec.url {why}"));
         let mut globs = connection.spec.grants.iter().flat_map(|grant| [&grant.namespaces, &grant.paths]);

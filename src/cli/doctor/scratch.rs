@@ -5,7 +5,7 @@ use reqwest::Method;
 use serde_json::{Value, json};
 
 use crate::api::Kind;
-use crate::cli::patience::persistent;
+use crate::cli::patience::with_retries;
 use crate::engine::SyncError;
 use crate::gitlab::{Client, GitLabError, Hook, HookScope, Target};
 
@@ -113,9 +113,9 @@ impl<'a> Scratch<'a> {
         let (mut known, mut was_seen, mut trouble) = (Vec::from_iter(self.id), self.id.is_some(), None);
         for _ in 0..2 {
             for id in known {
-                trouble = persistent(async || hooks.delete(id).await).await.err();
+                trouble = with_retries(async || hooks.delete(id).await).await.err();
             }
-            let Ok(listed) = persistent(async || hooks.list().await).await.map_err(|error| trouble = Some(error))
+            let Ok(listed) = with_retries(async || hooks.list().await).await.map_err(|error| trouble = Some(error))
             else {
                 break;
             };

@@ -13,9 +13,9 @@ use serde_json::{Value, json};
 use self::spec::Spec;
 use super::connect::GitLabArgs;
 use super::output;
-use super::patience::persistent;
+use super::patience::with_retries;
 use super::places::{Found, ScopeArgs};
-use super::survey::{Detail, survey};
+use super::survey::{Detail, read_hooks_of};
 use crate::api::{API_VERSION, IMPORTED_FROM, Kind};
 use crate::engine::{self, HookRef, Ownership, name_for};
 use crate::gitlab::{Hook, HookScope};
@@ -47,7 +47,7 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Result<ExitCode> {
     let (client, _) = args.gitlab.connect()?;
-    engine::require_supported(persistent(async || client.version().await).await?.as_ref())?;
+    engine::require_supported(with_retries(async || client.version().await).await?.as_ref())?;
     let mut places = args.scope.find(&client).await?;
     places.sort_by_cached_key(stem);
     let mut import = Import { namespace: args.namespace, is_by_id: args.scope.is_by_id(), ..Import::default() };
@@ -55,7 +55,7 @@ pub async fn run(args: Args) -> Result<ExitCode> {
     // A manifest with a name that a mark holds would take that hook's place. The names that an import gave start with
     // their project's stem, so a project waits only for those whose stems start with its own, which come next.
     let (mut found, mut waiting) =
-        (pin!(survey(&client, &places, Detail::Keys)), VecDeque::<(&Found, Vec<Hook>)>::new());
+        (pin!(read_hooks_of(&client, &places, Detail::Keys)), VecDeque::<(&Found, Vec<Hook>)>::new());
     while let Some((place, hooks)) = found.next().await {
         let is_done = |(earlier, _): &mut (&Found, _)| {
             earlier.target.scope == HookScope::Group || !stem(place).starts_with(&stem(earlier))
