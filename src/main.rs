@@ -7,6 +7,7 @@ mod credentials;
 mod daemon;
 mod decode;
 mod engine;
+mod fair_queue;
 mod gitlab;
 mod http;
 mod manifest;
@@ -15,7 +16,6 @@ mod relay;
 #[path = "../tests/simulation/mod.rs"]
 mod simulation;
 mod text;
-mod turns;
 
 fn main() -> std::process::ExitCode {
     install_crypto();

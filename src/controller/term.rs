@@ -21,8 +21,8 @@ use super::telemetry::{Health, Metrics, Role};
 use super::{connection, delivery, set, webhook};
 use crate::api::Kind;
 use crate::daemon::Stop;
+use crate::fair_queue::FlowKey;
 use crate::gitlab::{Pool, PoolOptions};
-use crate::turns::FlowKey;
 
 /// How long passes in progress get at shutdown. Cutting one short is safe, as a crash is.
 const DRAIN: Duration = Duration::from_secs(3);

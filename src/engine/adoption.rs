@@ -9,8 +9,8 @@
 use super::desired::DesiredHook;
 use super::destination::{canonical, could_be, fill, has_placeholders};
 use super::diff;
+use super::import_source::{ImportSource, name_for};
 use super::mark::Ownership;
-use super::origin::{ImportSource, name_for};
 use super::{Reason, SyncError};
 use crate::api::{ConflictPolicy, IMPORTED_FROM};
 use crate::gitlab::Hook;

@@ -5,10 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use secrecy::{ExposeSecret, SecretString};
 
 use super::destination::{fill, placeholders};
-use super::foresight::{self, Release};
+use super::hidden_field::Slot;
+use super::import_source::ImportSource;
 use super::mark::{self, FingerprintKey, Identity};
-use super::origin::ImportSource;
-use super::slot::Slot;
+use super::preflight::{self, Release};
 use super::template::{self, Provenance};
 use super::{Reason, SyncError};
 use crate::api::{ConflictPolicy, HookSettings, Kind, Strategy, ValueRef};
@@ -100,7 +100,7 @@ impl DesiredHook {
             custom_webhook_template,
             events: kind.events().into_iter().map(|event| (event.name(), spec.events.contains(&event))).collect(),
         };
-        if let Some(fault) = foresight::fault_in_filter(filter.strategy, &settings.push_events_branch_filter) {
+        if let Some(fault) = preflight::fault_in_filter(filter.strategy, &settings.push_events_branch_filter) {
             return Err(Reason::InvalidSpec.because(format!("branchFilter.pattern {fault}")));
         }
         let desired = Self {
@@ -140,9 +140,9 @@ impl DesiredHook {
 
     /// For a preview: the fields that this release would drop from a new hook, or why it would refuse any write.
     pub fn preflight(&self, release: Release) -> Result<Vec<String>, SyncError> {
-        match foresight::fault_in_template(&self.settings.custom_webhook_template, release) {
+        match preflight::fault_in_template(&self.settings.custom_webhook_template, release) {
             Some(fault) => Err(Reason::InvalidSpec.because(format!("customWebhookTemplate {fault}"))),
-            None => Ok(foresight::unsupported(&self.settings, self.values.contains_key(&Slot::SigningToken), release)),
+            None => Ok(preflight::unsupported(&self.settings, self.values.contains_key(&Slot::SigningToken), release)),
         }
     }
 

@@ -4,8 +4,8 @@ use serde::Serialize;
 
 use super::desired::DesiredHook;
 use super::destination::{fill, has_placeholders, placeholders};
+use super::hidden_field::Slot;
 use super::mark::{self, FingerprintKey, Ownership, Seal};
-use super::slot::Slot;
 use super::template;
 use crate::gitlab::{Hook, KeyKind};
 

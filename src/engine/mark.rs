@@ -11,7 +11,7 @@ use hmac::{Hmac, Mac};
 use secrecy::{ExposeSecret, SecretString};
 use sha2::{Digest, Sha256};
 
-use super::slot::Slot;
+use super::hidden_field::Slot;
 use crate::gitlab::Hook;
 
 /// The name of an installation.

@@ -6,8 +6,8 @@ use super::adoption::{self, Adoption};
 use super::desired::{DesiredHook, Value};
 use super::destination::placeholders;
 use super::diff::{self, Change, Diff, Operation};
+use super::hidden_field::Slot;
 use super::mark::{self, FingerprintKey, Mark, Ownership, Seal};
-use super::slot::Slot;
 use super::{Reason, SyncError};
 use crate::gitlab::{Hook, Hooks, KeyKind};
 

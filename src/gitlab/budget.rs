@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::gate::{Gate, Priority};
 use super::{GitLabError, Target};
-use crate::turns::FlowKey;
+use crate::fair_queue::FlowKey;
 
 /// No header is trusted to stop us for longer.
 const LONGEST_PAUSE: Duration = Duration::from_secs(3600);

@@ -12,7 +12,7 @@ use super::account::{Account, VersionCache};
 use super::budget::retry_after;
 use super::transport::{Reply, Request, Transport};
 use super::{Address, GitLabError, HookScope, PoolOptions, Priority, Redactor, Target};
-use crate::turns::FlowKey;
+use crate::fair_queue::FlowKey;
 
 const PAGE_SIZE: usize = 100;
 

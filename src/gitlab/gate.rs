@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-use crate::turns::{FairQueue, FlowKey};
+use crate::fair_queue::{FairQueue, FlowKey};
 
 /// So that changes without end do not stop all checks.
 const CHANGES_PER_CHECK: u32 = 16;

@@ -4,6 +4,7 @@
 
 mod account;
 mod address;
+mod ancestors;
 mod budget;
 mod client;
 mod deliveries;
@@ -13,10 +14,9 @@ mod gateway;
 mod hooks;
 mod instance;
 mod licence;
-mod lineage;
-mod listings;
 mod options;
 mod pool;
+mod project_lists;
 mod projects;
 mod quota;
 mod raw;
@@ -27,6 +27,7 @@ pub mod transport;
 
 pub use account::Version;
 pub use address::{Address, HookScope, Target};
+pub use ancestors::AncestorCache;
 pub use budget::THROTTLE_PERIOD;
 pub use client::Client;
 pub use deliveries::{LogEntry, ResendOutcome, TestOutcome};
@@ -34,7 +35,6 @@ pub use error::GitLabError;
 pub use gate::Priority;
 pub use gateway::RESERVED_HEADERS;
 pub use hooks::{AlertStatus, Destination, Hook, HookBody, Hooks, KeyKind, Settings, WriteResults};
-pub use lineage::AncestorCache;
 pub use options::PoolOptions;
 pub use pool::{Credentials, Pool};
 pub use projects::{Group, Project};

@@ -17,7 +17,7 @@ use crate::controller::known::Webhook;
 use crate::controller::schedule::{QueueSender, Requeue};
 use crate::controller::seams::{Clock, Rng};
 use crate::engine::{Reason, SyncError};
-use crate::turns::FlowKey;
+use crate::fair_queue::FlowKey;
 
 pub struct DeliveryWorkers<'a> {
     pub queue: &'a QueueSender<Task>,

@@ -1,7 +1,7 @@
 //! Why work is waiting, which decides whose turns it takes.
 
 use super::pace::digest;
-use crate::turns::FlowKey;
+use crate::fair_queue::FlowKey;
 
 #[derive(Clone, Copy)]
 pub enum Cause<'a> {

@@ -2,7 +2,7 @@
 
 use tokio::time::Instant;
 
-use crate::turns::{FairQueue, FlowKey};
+use crate::fair_queue::{FairQueue, FlowKey};
 
 /// A worker, and whom it works for.
 #[derive(Clone, Copy, PartialEq)]

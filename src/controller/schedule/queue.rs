@@ -9,8 +9,8 @@ use tokio::time::Instant;
 
 use super::line::{WorkerPool, WorkerSlot};
 use super::pace::Requeue;
+use crate::fair_queue::FlowKey;
 use crate::gitlab::Priority;
-use crate::turns::FlowKey;
 
 /// How a pass came to its turn.
 #[derive(Clone, Copy, Debug)]

@@ -7,7 +7,7 @@ use tokio::time::Instant;
 
 use super::pace::Requeue;
 use super::queue::QueueRequest;
-use crate::turns::FlowKey;
+use crate::fair_queue::FlowKey;
 
 /// A pass that finds its inputs unchanged makes no calls, so asking is cheap.
 #[derive(Clone)]

@@ -1,7 +1,7 @@
 //! Which deliveries to send again, and which must not be.
 
-mod backlog;
-mod fidelity;
+mod failed_deliveries;
+mod payload_mismatch;
 
-pub use self::backlog::{FailedDeliveries, FailureStreak, Undelivered, failed_deliveries, find};
-pub use self::fidelity::is_template_error;
+pub use self::failed_deliveries::{FailedDeliveries, FailureStreak, Undelivered, failed_deliveries, find};
+pub use self::payload_mismatch::is_template_error;

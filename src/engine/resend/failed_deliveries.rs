@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
-use super::fidelity::PayloadMismatch;
+use super::payload_mismatch::PayloadMismatch;
 use crate::gitlab::{GitLabError, Hooks, LogEntry};
 
 /// At 20 entries a page. Attempts are newer than what they repeat, so stopping early can miss a failure but no success.
