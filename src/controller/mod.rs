@@ -2,7 +2,7 @@
 //!
 //! | | |
 //! |---|---|
-//! | `term` | Hands each part what it uses, and runs the queue, for one term as leader |
+//! | `manager` | Hands each part what it uses, and runs the queue, for one term as leader |
 //! | `webhook`, `set` | A reconciler each |
 //! | `delivery`, `connection` | Reconcilers too, which those above also use |
 //! | `telemetry` | Metrics and health |
@@ -11,18 +11,18 @@
 //! | `enqueue` | The queue, pace and back-off |
 //! | `conditions`, `key`, `options`, `env` | What all of them share |
 
+mod cache;
 mod cluster;
 mod conditions;
 mod connection;
 mod delivery;
+mod environment;
 mod key;
-mod known;
+mod manager;
 mod options;
-mod schedule;
-mod seams;
+mod queue;
 mod set;
 mod telemetry;
-mod term;
 mod webhook;
 
 use std::sync::Arc;
@@ -30,10 +30,10 @@ use std::sync::Arc;
 use tracing::{info, warn};
 
 use self::cluster::{Fence, Installation, LeaderElector};
-pub use self::options::Options;
-pub use self::seams::Environment;
+pub use self::environment::Environment;
 #[cfg(test)]
-pub use self::seams::{Clock, Rng};
+pub use self::environment::{Clock, Rng};
+pub use self::options::Options;
 pub use self::telemetry::Health;
 use self::telemetry::Role;
 use crate::daemon::Stop;
@@ -61,7 +61,7 @@ pub async fn operate(options: Options, env: Environment, health: &Health, stop: 
     let elector = LeaderElector::new(&installation);
     let lease = elector.name();
     if !installation.options.leader_elect {
-        term::lead(&installation, health, lease, Fence::AlwaysOpen, stop).await;
+        manager::lead(&installation, health, lease, Fence::AlwaysOpen, stop).await;
         return Ok(());
     }
     loop {
@@ -75,7 +75,7 @@ pub async fn operate(options: Options, env: Environment, health: &Health, stop: 
         tokio::select! {
             biased;
             () = elector.hold(&fence) => warn!(lease, "lost the lease; standing by"),
-            () = term::lead(&installation, health, lease, fence.clone(), stop.clone()) => break,
+            () = manager::lead(&installation, health, lease, fence.clone(), stop.clone()) => break,
         }
     }
     elector.release().await;

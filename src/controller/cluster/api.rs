@@ -11,8 +11,8 @@ use kube::{Client, Resource};
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
-use crate::controller::schedule::{Backoff, Retry};
-use crate::controller::seams::Jitter;
+use crate::controller::environment::Jitter;
+use crate::controller::queue::{Backoff, Retry};
 use crate::engine::{Reason, SyncError};
 use crate::text::{root_cause, shown};
 

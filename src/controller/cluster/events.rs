@@ -14,9 +14,9 @@ use tokio::time::{Instant, sleep};
 use tracing::{debug, info, warn};
 
 use super::api::{BACKOFF, within_deadline};
-use super::notice::{Batches, EventTarget, Heading, Notice, Subject};
+use super::event_batches::{Batches, EventTarget, Heading, Notice, Subject};
 use crate::api::API_VERSION;
-use crate::controller::seams::{Clock, Environment};
+use crate::controller::environment::{Clock, Environment};
 use crate::text::{clipped, shown};
 
 const BACKLOG: usize = 4096;

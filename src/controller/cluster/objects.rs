@@ -13,12 +13,12 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::api::{ApiServerError, api, only, within_deadline};
+use super::enqueue::Enqueuer;
 use super::fence::Fence;
-use super::wake::Enqueuer;
 use crate::api::{Kind, SET_LABEL, WebhookSpec, WebhookStatus};
+use crate::controller::cache::{Cache, Cached, ChangeKind, Decoded, Object, Webhook};
 use crate::controller::conditions::Status;
 use crate::controller::key::ObjectKey;
-use crate::controller::known::{Cache, Cached, ChangeKind, Decoded, Object, Webhook};
 use crate::engine::sets;
 
 const PAGE_SIZE: u32 = 500;

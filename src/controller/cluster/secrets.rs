@@ -9,10 +9,10 @@ use tokio::time::Instant;
 
 use super::api::{ApiServerError, BACKOFF, only, within_deadline};
 use crate::api::{KeyRef, ValueRef};
+use crate::controller::cache::{Cache, CachedValues, ValueKind, ValueObject};
+use crate::controller::environment::Rng;
 use crate::controller::key::ObjectKey;
-use crate::controller::known::{Cache, CachedValues, ValueKind, ValueObject};
-use crate::controller::schedule::Retry;
-use crate::controller::seams::Rng;
+use crate::controller::queue::Retry;
 use crate::decode;
 use crate::engine::{Reason, SyncError};
 
@@ -113,7 +113,7 @@ mod tests {
 
     use super::*;
     use crate::api::Kind;
-    use crate::controller::known::{Webhook, from_json};
+    use crate::controller::cache::{Webhook, from_json};
 
     #[tokio::test]
     async fn only_the_keys_that_are_named_now_stay_in_memory() {

@@ -8,10 +8,10 @@ use tracing::{info, warn};
 
 use super::api::{ApiServerError, api, keeping_retry_after, within_deadline};
 use crate::api::Kind;
-use crate::controller::known::{MetadataOnly, builtin};
+use crate::controller::cache::{MetadataOnly, builtin};
+use crate::controller::environment::Environment;
 use crate::controller::options::Options;
-use crate::controller::schedule::Backoff;
-use crate::controller::seams::Environment;
+use crate::controller::queue::Backoff;
 use crate::engine::OwnerId;
 
 const BACKOFF: Backoff = Backoff::doubling(Duration::from_millis(250), Duration::from_secs(10));

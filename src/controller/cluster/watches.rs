@@ -14,18 +14,18 @@ use serde::de::DeserializeOwned;
 use tracing::warn;
 
 use super::api::api;
-use super::feeds;
-use super::follow::watch_with_retry;
+use super::enqueue::Enqueuer;
+use super::gitops_watches;
 use super::startup::Installation;
-use super::wake::Enqueuer;
+use super::watch_retry::watch_with_retry;
 use crate::api::{
     ClusterGitLabConnectionSpec, ConnectionStatus, Kind, ProjectWebhookSetSpec, SetStatus, WebhookSpec, WebhookStatus,
 };
-use crate::controller::conditions::Status;
-use crate::controller::key::ObjectKey;
-use crate::controller::known::{
+use crate::controller::cache::{
     Cache, Cached, ChangeKind, Decoded, MetadataOnly, Object, SyncState, ValueKind, ValueObject, WatchScope, builtin,
 };
+use crate::controller::conditions::Status;
+use crate::controller::key::ObjectKey;
 
 #[derive(Clone, Copy)]
 pub struct Watches<'a> {
@@ -72,7 +72,7 @@ impl<'a> Watches<'a> {
                 watches.extend(self.secrets_and_config_maps(WatchTarget { namespace: Some(home), ..cluster }));
             }
         }
-        watches.push(feeds::serve(&self.installation.env, self.enqueuer).boxed_local());
+        watches.push(gitops_watches::serve(&self.installation.env, self.enqueuer).boxed_local());
         FuturesUnordered::from_iter(watches).count()
     }
 

@@ -3,10 +3,10 @@
 //! A failed call proves nothing about the next, so it only prompts a probe. If that fails too, the session is down:
 //! nobody calls through it, and its connection says so and probes until it is back.
 
+use crate::controller::cache::{Outage, Session, suggests_outage};
 use crate::controller::cluster::Enqueuer;
-use crate::controller::known::{Outage, Session, suggests_outage};
-use crate::controller::schedule::Postponement;
-use crate::controller::seams::{Clock, Rng};
+use crate::controller::environment::{Clock, Rng};
+use crate::controller::queue::Postponement;
 use crate::engine::SyncError;
 
 /// Why calls failed, or were not made.

@@ -2,15 +2,15 @@
 
 use std::time::Duration;
 
-use super::access::SessionManager;
+use super::health::{self, Health, InstanceInfo, ShardInfo};
 use super::outages::OutageDetector;
-use super::state::{self, Health, InstanceInfo, ShardInfo};
+use super::session_manager::SessionManager;
 use crate::api::RECONCILE_REQUESTED_AT;
+use crate::controller::cache::{Cache, Connection, Session};
 use crate::controller::cluster::{StatusRetry, StatusWriter};
+use crate::controller::environment::{Clock, Rng};
 use crate::controller::key::ObjectKey;
-use crate::controller::known::{Cache, Connection, Session};
-use crate::controller::schedule::{Attempt, Requeue, Schedule, StateMap, digest};
-use crate::controller::seams::{Clock, Rng};
+use crate::controller::queue::{Attempt, Requeue, Schedule, StateMap, digest};
 use crate::controller::telemetry::Metrics;
 use crate::engine::SyncError;
 use crate::gitlab::Priority;
@@ -76,7 +76,7 @@ impl Reconciler<'_> {
         }
         let shard_info =
             ShardInfo { shard: self.shard, has_secret_selector: self.has_secret_selector, has_news: state.has_news };
-        let retry = match state.health.as_ref().and_then(|health| state::report(health, &connection, shard_info)) {
+        let retry = match state.health.as_ref().and_then(|health| health::report(health, &connection, shard_info)) {
             Some(status) => self.status_writer.report(key, &mut connection, status, &mut state.status_retry).await,
             None => None,
         };

@@ -3,10 +3,10 @@
 //! These wait on receivers and on a limit of five a minute, so they are a task of their own. A reconcile hands over
 //! a [`DeliveryJob`] after each check, and later collects what came of it into the status.
 
-mod job;
+mod request;
 mod round;
 mod state;
 mod worker;
 
-pub use self::job::{DeliveryJob, DeliveryRequest};
+pub use self::request::{DeliveryJob, DeliveryRequest};
 pub use self::worker::DeliveryWorkers;

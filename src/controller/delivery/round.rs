@@ -6,12 +6,12 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use tracing::warn;
 
-use super::job::{DeliveryJob, DeliveryRequest, HookHealth};
+use super::request::{DeliveryJob, DeliveryRequest, HookHealth};
 use super::state::{DeliveryState, NextAction};
 use crate::api::ResendFailed;
+use crate::controller::cache::Permit;
 use crate::controller::cluster::{EventTarget, Events};
-use crate::controller::known::Permit;
-use crate::controller::seams::{Clock, Rng};
+use crate::controller::environment::{Clock, Rng};
 use crate::engine::resend::{self, FailureStreak, Undelivered};
 use crate::engine::{SyncError, cure_for_no_sample, template_is_no_object};
 use crate::gitlab::{Hooks, LogEntry, ResendOutcome, TestOutcome};

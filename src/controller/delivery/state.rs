@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::job::DeliveryRequest;
+use super::request::DeliveryRequest;
 use crate::api::{Delivery, DeliveryStatus, Event, ResendFailed};
-use crate::controller::schedule::{Backoff, Retry};
-use crate::controller::seams::Jitter;
+use crate::controller::environment::Jitter;
+use crate::controller::queue::{Backoff, Retry};
 use crate::engine::resend::{FailedDeliveries, Undelivered};
 use crate::engine::{Reason, SyncError};
 use crate::gitlab::{AlertStatus, LogEntry};
@@ -215,8 +215,8 @@ mod tests {
     use serde_json::{Value, from_value, json};
 
     use super::*;
-    use crate::controller::delivery::job::HookHealth;
-    use crate::controller::seams::Now;
+    use crate::controller::delivery::request::HookHealth;
+    use crate::controller::environment::Now;
 
     fn request(spec: Value, health: HookHealth, fingerprint: &str) -> DeliveryRequest {
         DeliveryRequest {

@@ -6,16 +6,16 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tracing::warn;
 
-use super::job::DeliveryJob;
+use super::request::DeliveryJob;
 use super::round::{Round, Worker};
 use super::state::DeliveryState;
 use crate::api::{Delivery, DeliveryStatus};
+use crate::controller::cache::Webhook;
 use crate::controller::cluster::{EventTarget, Events};
 use crate::controller::connection::{OutageDetector, SessionError};
+use crate::controller::environment::{Clock, Rng};
 use crate::controller::key::{ObjectKey, Task};
-use crate::controller::known::Webhook;
-use crate::controller::schedule::{QueueSender, Requeue};
-use crate::controller::seams::{Clock, Rng};
+use crate::controller::queue::{QueueSender, Requeue};
 use crate::engine::{Reason, SyncError};
 use crate::fair_queue::FlowKey;
 

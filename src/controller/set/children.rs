@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
-use super::listing::{Listing, Projects};
+use super::matched_projects::{Listing, Projects};
 use super::template::ChildTemplate;
 use crate::api::{PROJECT_PATH, SET_LABEL};
-use crate::controller::known::Webhook;
+use crate::controller::cache::Webhook;
 use crate::engine::{Reason, SyncError};
 
 /// By project ID, which is read from the name since anybody can edit the spec.
@@ -105,8 +105,8 @@ mod tests {
 
     use super::*;
     use crate::api::{GITLAB_URL, Kind, PROJECT_NAME, Placement, RECONCILE_REQUESTED_AT, SET_REQUEST};
+    use crate::controller::cache::{Set, from_json};
     use crate::controller::key::ObjectKey;
-    use crate::controller::known::{Set, from_json};
     use crate::gitlab::Project;
 
     const ORPHAN: &str = r#"{"spec": {"template": {"spec": {"deletionPolicy": "Orphan"}}}}"#;

@@ -2,31 +2,31 @@
 //!
 //! | Decides, and is pure | |
 //! |---|---|
-//! | `listing` | What is known of the matching projects |
+//! | `matched_projects` | What is known of the matching projects |
 //! | `resolution` | The same for `deployedBy`, from the answers in `lookups` |
 //! | `template` | What a child should be |
 //! | `children` | The states, and which child to create, change or delete |
 //! | `retries` | When a write to a child may be tried again |
-//! | `report` | The counts and the conditions |
+//! | `status` | The counts and the conditions |
 //!
-//! `list` calls GitLab, through `project_lister` or `deployed`. `reconcile` and `write` call the API server.
+//! `discovery` calls GitLab, through `project_lister` or `list_deployed`. `reconcile` and `write` call the API server.
 
-mod backlog;
 mod children;
-mod deployed;
-mod list;
-mod listing;
-mod look_ups;
-mod question;
+mod discovery;
+mod label_selector;
+mod list_deployed;
+mod list_projects;
+mod lookup_cache;
+mod matched_projects;
+mod project_query;
 mod reconcile;
-mod report;
 mod resolution;
-mod selector;
+mod retries;
+mod status;
 mod template;
-mod walk;
 mod write;
 
-pub use self::list::Discovery;
+pub use self::discovery::Discovery;
+pub use self::label_selector::keys_in;
 pub use self::reconcile::Reconciler;
-pub use self::selector::keys_in;
 pub use self::write::ChildWriter;

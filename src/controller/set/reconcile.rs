@@ -8,20 +8,20 @@ use serde_json::json;
 use tokio::time::Instant;
 use tracing::warn;
 
-use super::backlog::ChildRetries;
 use super::children::{ChildPlanner, Children, SetPhase};
-use super::list::Discovery;
-use super::listing::Projects;
-use super::report::{self, Unwritten};
+use super::discovery::Discovery;
+use super::matched_projects::Projects;
+use super::retries::ChildRetries;
+use super::status::{self, Unwritten};
 use super::template::ChildTemplate;
 use super::write::ChildWriter;
 use crate::api::SetStatus;
+use crate::controller::cache::{Cache, Set};
 use crate::controller::cluster::{ApiServerError, ObjectClient, StatusRetry, StatusWriter};
 use crate::controller::conditions::{self, NewCondition};
+use crate::controller::environment::{Clock, Rng};
 use crate::controller::key::ObjectKey;
-use crate::controller::known::{Cache, Set};
-use crate::controller::schedule::{Requeue, Retry, StateMap};
-use crate::controller::seams::{Clock, Rng};
+use crate::controller::queue::{Requeue, Retry, StateMap};
 use crate::engine::SyncError;
 
 /// With no listing, children in other shards are looked for this often. With one, each that is wanted shows as missing,
@@ -152,7 +152,7 @@ impl Reconciler<'_> {
         }
         let status = match phase {
             SetPhase::Active(projects) => {
-                report::status(set, projects, &self.cache.children_of(key, set), &unwritten, fault.as_ref())
+                status::status(set, projects, &self.cache.children_of(key, set), &unwritten, fault.as_ref())
             }
             SetPhase::Suspended => Some((SetStatus::clone(&set.status), conditions::suspended())),
             SetPhase::Deleting if unwritten.is_empty() => self.set_finalizer(key, set, false).await.map(|()| None)?,

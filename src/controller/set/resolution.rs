@@ -4,10 +4,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::listing::Membership;
-use super::look_ups::{LookupCache, transient_error_in};
+use super::lookup_cache::{LookupCache, transient_error_in};
+use super::matched_projects::Membership;
 use crate::api::PROJECT_PATH;
-use crate::controller::known::{Permit, Webhook};
+use crate::controller::cache::{Permit, Webhook};
 use crate::engine::SyncError;
 use crate::engine::gitops::{DeployedRepositories, RepositoryRef};
 use crate::engine::sets::Matcher;
@@ -98,8 +98,8 @@ mod tests {
 
     use super::*;
     use crate::api::{GITLAB_URL, ProjectSelector};
-    use crate::controller::known::from_json;
-    use crate::controller::seams::Now;
+    use crate::controller::cache::from_json;
+    use crate::controller::environment::Now;
     use crate::engine::Reason::{GitLabUnavailable, Unauthorized};
     use crate::engine::gitops::GitOpsSummary;
 

@@ -8,8 +8,8 @@ use crate::api::{
     API_VERSION, FINALIZER, GITLAB_URL, Kind, PLACEMENTS, PROJECT_NAME, PROJECT_PATH, Placement, ProjectWebhookSetSpec,
     RECONCILE_REQUESTED_AT, SET_LABEL, SET_LABEL_KEYS, SET_REQUEST, WebhookSpec,
 };
+use crate::controller::cache::{Set, Webhook};
 use crate::controller::key::ObjectKey;
-use crate::controller::known::{Set, Webhook};
 use crate::engine::{SyncError, sets};
 use crate::gitlab::Project;
 

@@ -7,13 +7,13 @@ use std::sync::Arc;
 
 use futures::StreamExt;
 
-use super::backlog::{ChildRetries, WriteOutcome};
 use super::children::{ChildPlanner, Children, SetPhase, Write};
-use super::report::Unwritten;
+use super::retries::{ChildRetries, WriteOutcome};
+use super::status::Unwritten;
+use crate::controller::cache::{Cache, Set, Webhook};
 use crate::controller::cluster::{ApiServerError, EventTarget, Events, ObjectClient};
-use crate::controller::known::{Cache, Set, Webhook};
-use crate::controller::schedule::Requeue;
-use crate::controller::seams::{Clock, Rng};
+use crate::controller::environment::{Clock, Rng};
+use crate::controller::queue::Requeue;
 use crate::engine::{Reason, SyncError};
 
 const WRITERS: usize = 8;

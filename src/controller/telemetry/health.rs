@@ -6,7 +6,7 @@ use hyper::StatusCode;
 use parking_lot::Mutex;
 
 use super::metrics::Metrics;
-use crate::controller::known::Cache;
+use crate::controller::cache::Cache;
 use crate::http;
 
 #[derive(Clone, Default)]

@@ -12,9 +12,9 @@ use prometheus_client::registry::{Metric, Registry};
 use tokio::time::Instant;
 
 use crate::api::Kind;
+use crate::controller::cache::{Cache, Sessions};
 use crate::controller::conditions::{READY, Status};
 use crate::controller::key::ObjectKey;
-use crate::controller::known::{Cache, Sessions};
 use crate::engine::SyncError;
 use crate::http;
 

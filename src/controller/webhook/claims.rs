@@ -6,8 +6,8 @@
 use std::sync::Arc;
 
 use crate::api::{Kind, ProjectScope, ProjectSource, ProjectWebhookSetSpec, Reference};
+use crate::controller::cache::{Cache, IndexKey, Set, Webhook};
 use crate::controller::key::ObjectKey;
-use crate::controller::known::{Cache, IndexKey, Set, Webhook};
 use crate::engine::destination::{canonical, could_be};
 use crate::engine::{ImportSource, Ownership, ResolvedScope, sets};
 use crate::gitlab::{Address, Group, Hook, Project};
@@ -189,7 +189,7 @@ mod tests {
     use serde_json::{Value, from_value, json};
 
     use super::*;
-    use crate::controller::known::from_json;
+    use crate::controller::cache::from_json;
 
     #[test]
     fn a_claim_holds_only_on_the_very_project_and_url() {

@@ -16,8 +16,8 @@ use jiff::Timestamp;
 
 use super::lost_writes::UnconfirmedWrites;
 use crate::api::{DeletionPolicy, DeletionSettings, Placement};
-use crate::controller::known::{Set, Webhook};
-use crate::controller::seams::Now;
+use crate::controller::cache::{Set, Webhook};
+use crate::controller::environment::Now;
 use crate::engine::{Reason, SyncError};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -123,7 +123,7 @@ pub mod tests {
     use serde_json::json;
 
     use super::*;
-    use crate::controller::known::from_json;
+    use crate::controller::cache::from_json;
 
     pub const IN_GRACE: u64 = 599;
     pub const AFTER_GRACE: u64 = 600;

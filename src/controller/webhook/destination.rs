@@ -4,8 +4,8 @@
 //! rule of [`connection::instance_change`].
 
 use crate::api::{GITLAB_URL, Placement};
+use crate::controller::cache::{Set, Webhook};
 use crate::controller::connection::{self, InstanceChange};
-use crate::controller::known::{Set, Webhook};
 use crate::engine::{Reason, SyncError};
 
 /// `set` is its owner, if this shard has that. `earlier` are its places so far.
@@ -38,7 +38,7 @@ mod tests {
     use serde_json::{Value, json};
 
     use super::*;
-    use crate::controller::known::from_json;
+    use crate::controller::cache::from_json;
 
     #[test]
     fn a_child_goes_only_where_its_id_was_listed() {

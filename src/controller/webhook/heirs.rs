@@ -5,8 +5,8 @@
 //! The orphan is therefore marked for the new object, which keeps it and deletes its own.
 
 use crate::api::{HookSettings, Placement};
+use crate::controller::cache::{Cache, IndexKey, Webhook};
 use crate::controller::key::ObjectKey;
-use crate::controller::known::{Cache, IndexKey, Webhook};
 use crate::engine::ImportSource;
 
 /// For the hook `id` at `place`, which `webhook` is about to orphan.
@@ -52,7 +52,7 @@ mod tests {
 
     use super::*;
     use crate::api::IMPORTED_FROM;
-    use crate::controller::known::from_json;
+    use crate::controller::cache::from_json;
 
     #[test]
     fn only_a_later_object_that_delivers_the_same_inherits() {

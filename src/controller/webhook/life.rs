@@ -5,8 +5,8 @@ use jiff::Timestamp;
 
 use super::lost_writes::UnconfirmedWrites;
 use crate::api::Placement;
-use crate::controller::schedule::{Schedule, digest};
-use crate::controller::seams::Now;
+use crate::controller::environment::Now;
+use crate::controller::queue::{Schedule, digest};
 use crate::engine::{Plan, ReadMode, SyncError, delivers_elsewhere};
 use crate::gitlab::Priority;
 

@@ -12,8 +12,8 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 
 use super::places;
 use crate::api::{PendingWrites, Placement};
-use crate::controller::known::Webhook;
-use crate::controller::seams::Now;
+use crate::controller::cache::Webhook;
+use crate::controller::environment::Now;
 use crate::engine::JournaledWrite;
 use crate::gitlab;
 
@@ -155,7 +155,7 @@ mod tests {
     use serde_json::{Value, json};
 
     use super::*;
-    use crate::controller::known::from_json;
+    use crate::controller::cache::from_json;
 
     fn place(reference: &str) -> Value {
         json!({"connection": "GitLabConnection/default", "gitlabUrl": "https://a.test", "reference": reference})

@@ -9,9 +9,9 @@ use tokio::time::Instant;
 use super::life::Phase;
 use super::lost_writes::UnconfirmedWrites;
 use crate::api::{PLACEMENTS, WebhookStatus};
+use crate::controller::cache::{LastSeenPath, Session, Webhook};
 use crate::controller::cluster::StatusRetry;
-use crate::controller::known::{LastSeenPath, Session, Webhook};
-use crate::controller::schedule::{Schedule, digest};
+use crate::controller::queue::{Schedule, digest};
 
 /// What is known of the hook: the status, less what is worked out anew for each report.
 enum StatusDraft {

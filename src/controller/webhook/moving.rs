@@ -3,7 +3,7 @@
 use super::deletion::{Cleared, Grace, LeftBehind, Removal};
 use super::lost_writes::UnconfirmedWrites;
 use crate::api::Placement;
-use crate::controller::seams::Now;
+use crate::controller::environment::Now;
 use crate::engine::SyncError;
 
 #[derive(Default)]

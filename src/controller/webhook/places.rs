@@ -8,7 +8,7 @@
 use serde_json::{Value, json};
 
 use crate::api::{Kind, PLACEMENTS, Placement, Reference, WebhookStatus};
-use crate::controller::known::{Session, Webhook};
+use crate::controller::cache::{Session, Webhook};
 use crate::engine::target;
 use crate::gitlab::Target;
 

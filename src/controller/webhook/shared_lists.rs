@@ -10,8 +10,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use crate::controller::cache::{Cache, IndexKey, Session, Webhook};
 use crate::controller::key::ObjectKey;
-use crate::controller::known::{Cache, IndexKey, Session, Webhook};
 use crate::engine::{self, SyncError};
 use crate::gitlab::{Hook, Hooks, Target};
 

@@ -7,13 +7,13 @@ use jiff::Timestamp;
 use serde_json::Value;
 
 use crate::api::{PROJECT_PATH, Placement, RECONCILE_REQUESTED_AT, ValueRef, WebhookSpec, WebhookStatus};
+use crate::controller::cache::{Cache, Permit, Session, Webhook};
 use crate::controller::cluster::{ApiServerError, EventTarget, Events, ObjectClient, SecretReader, StatusWriter};
 use crate::controller::connection::{InstanceChange, OutageDetector, SessionManager};
 use crate::controller::delivery::DeliveryWorkers;
+use crate::controller::environment::{Clock, Rng};
 use crate::controller::key::ObjectKey;
-use crate::controller::known::{Cache, Permit, Session, Webhook};
-use crate::controller::schedule::{Dequeued, StateMap};
-use crate::controller::seams::{Clock, Rng};
+use crate::controller::queue::{Dequeued, StateMap};
 use crate::controller::telemetry::Metrics;
 use crate::controller::webhook::deletion::LeftBehind;
 use crate::controller::webhook::life::Phase;

@@ -3,7 +3,7 @@
 use super::pass::{Inputs, Reconciliation};
 use crate::api::IMPORTED_FROM;
 use crate::controller::conditions::Status;
-use crate::controller::schedule::digest;
+use crate::controller::queue::digest;
 use crate::controller::webhook::life::CachedInputs;
 use crate::controller::webhook::{places, shared_lists};
 use crate::engine::{Reason, SyncError};

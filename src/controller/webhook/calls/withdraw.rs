@@ -6,11 +6,11 @@ use serde_json::json;
 
 use super::pass::{Inputs, ReconcileError, Reconciliation};
 use crate::api::{DeletionPolicy, DeletionSettings, Kind, Placement};
+use crate::controller::cache::{Permit, Session, Set, Webhook, candidates};
 use crate::controller::cluster::ApiServerError;
+use crate::controller::environment::Now;
 use crate::controller::key::ObjectKey;
-use crate::controller::known::{Permit, Session, Set, Webhook, candidates};
-use crate::controller::schedule::digest;
-use crate::controller::seams::Now;
+use crate::controller::queue::digest;
 use crate::controller::webhook::deletion::{self, Cleared, FinalizerDecision, Grace, Removal};
 use crate::controller::webhook::life::Phase;
 use crate::controller::webhook::{heirs, moving, places};

@@ -1,0 +1,105 @@
+//! What an Event says and of whom, and how a Set's children's are gathered into one. Pure.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use jiff::Timestamp;
+use tokio::time::Instant;
+
+use crate::api::Kind;
+use crate::controller::cache::Object;
+use crate::controller::key::ObjectKey;
+
+/// A batch ends when nothing has been added for this long, or at this age.
+const QUIET: Duration = Duration::from_secs(5);
+const LONGEST: Duration = Duration::from_secs(300);
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Subject {
+    pub key: ObjectKey,
+    pub uid: String,
+}
+
+/// An object, and the Set that speaks for it.
+#[derive(Clone)]
+pub struct EventTarget {
+    pub own: Subject,
+    pub set: Option<Subject>,
+}
+
+impl EventTarget {
+    pub fn of<Spec, Status>(key: &ObjectKey, object: &Object<Spec, Status>) -> Self {
+        let set = object.set().map(|owner| Subject {
+            key: ObjectKey::new(Kind::ProjectWebhookSet, &key.namespace, &owner.name),
+            uid: owner.uid.clone(),
+        });
+        Self { own: Subject { key: key.clone(), uid: object.uid().into() }, set }
+    }
+
+    /// For what must be told of each object by itself.
+    pub fn alone(self) -> Self {
+        Self { set: None, ..self }
+    }
+}
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Heading {
+    pub subject: Subject,
+    pub is_warning: bool,
+    pub reason: String,
+}
+
+pub struct Notice {
+    pub heading: Heading,
+    pub note: String,
+    pub at: Timestamp,
+}
+
+struct Batch {
+    first_note: String,
+    count: usize,
+    began: Instant,
+    latest: Instant,
+}
+
+#[derive(Default)]
+pub struct Batches(BTreeMap<Heading, Batch>);
+
+impl Batches {
+    pub fn add(&mut self, heading: Heading, child: &str, note: &str, now: Instant) {
+        let new = || Batch { first_note: format!("{child}: {note}"), count: 0, began: now, latest: now };
+        let batch = self.0.entry(heading).or_insert_with(new);
+        (batch.count, batch.latest) = (batch.count + 1, now);
+    }
+
+    /// Gives the heading and note of those that have ended; with no time, of all.
+    pub fn close(&mut self, now: Option<Instant>) -> Vec<(Heading, String)> {
+        let has_ended = |batch: &Batch| now.is_none_or(|now| now >= (batch.latest + QUIET).min(batch.began + LONGEST));
+        let note = |Batch { first_note, count, .. }| match count {
+            1 => first_note,
+            _ => format!("{count} hooks; the first is {first_note}"),
+        };
+        self.0.extract_if(.., |_, batch| has_ended(batch)).map(|(heading, batch)| (heading, note(batch))).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::controller::environment::Now;
+
+    #[test]
+    fn a_batch_ends_when_it_is_quiet_or_old() {
+        let subject = Subject { key: ObjectKey::new(Kind::ProjectWebhookSet, "shop", "ci"), uid: String::new() };
+        let heading = |reason: &str| Heading { subject: subject.clone(), is_warning: false, reason: reason.into() };
+        let (mut batches, mut closed) = (Batches::default(), Vec::new());
+        batches.add(heading("Pruned"), "ci-9", "pruned", Now::at(0).instant);
+        for second in 0..=300 {
+            let now = Now::at(second).instant;
+            closed.extend(batches.close(Some(now)).into_iter().map(|(_, note)| (second, note)));
+            batches.add(heading("Created"), &format!("ci-{second}"), "created", now);
+        }
+        assert_eq!(closed, [(5, "ci-9: pruned".into()), (300, "300 hooks; the first is ci-0: created".into())]);
+        assert_eq!(batches.close(None)[0].1, "ci-300: created");
+    }
+}

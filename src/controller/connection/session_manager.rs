@@ -1,0 +1,99 @@
+//! From a connection's name to a client for it.
+
+use std::sync::Arc;
+
+use secrecy::ExposeSecret;
+
+use crate::api::{ConnectionRef, GitLabConnectionSpec, Kind, ValueRef};
+use crate::controller::cache::{Cache, Connection, Session};
+use crate::controller::cluster::SecretReader;
+use crate::controller::key::ObjectKey;
+use crate::controller::queue::digest;
+use crate::engine::{FingerprintKey, Reason, SyncError};
+use crate::gitlab::{Address, ClientCertificate, Credentials, Pool, Tls};
+
+pub struct SessionManager<'a> {
+    pub cache: &'a Cache,
+    pub secrets: &'a SecretReader<'a>,
+    pub pool: Pool,
+    /// `--allow-gitlab-url`
+    pub allowed: &'a [Address],
+    pub serves_cluster_connections: bool,
+}
+
+impl SessionManager<'_> {
+    /// The session that a reference in `namespace` means now. It calls no GitLab.
+    pub async fn resolve(&self, namespace: &str, reference: &ConnectionRef) -> Result<Arc<Session>, SyncError> {
+        let (key, connection) = self.cache.connection(namespace, reference).ok_or_else(|| self.not_found(reference))?;
+        self.open(&key, &connection).await.map_err(|error| error.context(format!("{} {}", key.kind, key.name)))
+    }
+
+    pub async fn open(&self, key: &ObjectKey, connection: &Connection) -> Result<Arc<Session>, SyncError> {
+        let spec = &connection.spec.as_ref().map_err(Clone::clone)?.connection;
+        let credentials = Box::pin(self.credentials(key, spec)).await?;
+        self.cache.fault_in_grants(key).map_or(Ok(()), Err)?;
+
+        let revision = digest((credentials.digest(), credentials.requests_per_second));
+        if let Some(session) = self.cache.sessions.get(key).filter(|session| session.revision == revision) {
+            return Ok(session);
+        }
+        Ok(self.cache.sessions.keep(Session {
+            connection: key.clone(),
+            fingerprint_key: FingerprintKey::new(&credentials.token),
+            client: self.pool.client(credentials).map_err(|why| Reason::InvalidSpec.because(why))?,
+            revision,
+            breaker: Default::default(),
+            probing: Default::default(),
+        }))
+    }
+
+    async fn credentials(&self, key: &ObjectKey, spec: &GitLabConnectionSpec) -> Result<Credentials, SyncError> {
+        let read = async |reference| self.secrets.read(key, reference).await;
+        let address = self.allowed_address(&spec.url)?;
+        let token = read(spec.token.reference()).await?.expose_secret().trim().into();
+
+        let mut tls = Tls { insecure_skip_verify: spec.insecure_skip_verify, ..Tls::default() };
+        if let Some(bundle) = &spec.ca_bundle {
+            tls.ca_bundle = Some(read(bundle.reference()).await?.expose_secret().into());
+        }
+        if let Some(certificate) = &spec.client_certificate {
+            let chain = read(ValueRef::Secret(&certificate.chain)).await?.expose_secret().into();
+            tls.client_certificate =
+                Some(ClientCertificate { chain, key: read(ValueRef::Secret(&certificate.key)).await? });
+        }
+        let mut headers = Vec::new();
+        for header in &spec.headers {
+            let text = header.value.as_deref().or(header.prefix.as_deref()).unwrap_or_default();
+            let value = match &header.value_from {
+                Some(source) => match read(source.reference()).await?.expose_secret().trim() {
+                    // A prefix alone is no credential, so this is refused.
+                    "" => String::new(),
+                    secret => format!("{text}{secret}"),
+                },
+                None => text.into(),
+            };
+            headers.push((header.name.clone(), value.into()));
+        }
+        Ok(Credentials { address, token, headers, tls, requests_per_second: spec.requests_per_second.unsigned_abs() })
+    }
+
+    fn allowed_address(&self, url: &str) -> Result<Address, SyncError> {
+        let address: Address = url.parse().map_err(|why| Reason::InvalidSpec.because(format!("url {why}")))?;
+        if self.allowed.is_empty() || self.allowed.contains(&address) {
+            return Ok(address);
+        }
+        let allowed = Vec::from_iter(self.allowed.iter().map(Address::as_str)).join(", ");
+        Err(Reason::NotPermitted.because(format!("the operator may not call {address}; use one of: {allowed}")))
+    }
+
+    fn not_found(&self, reference: &ConnectionRef) -> SyncError {
+        let kinds = Vec::from_iter(reference.kinds().map(<&str>::from)).join(" or ");
+        let is_blind =
+            !self.serves_cluster_connections && reference.kinds().any(|kind| kind == Kind::ClusterGitLabConnection);
+        Reason::ConnectionNotFound.because(format!(
+            "there is no {kinds} named {}; create it, or correct connectionRef{}",
+            reference.name,
+            if is_blind { " (this operator has no permission to read cluster connections)" } else { "" }
+        ))
+    }
+}

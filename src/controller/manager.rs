@@ -1,0 +1,224 @@
+//! One term as leader: its parts, and running what the queue says is due.
+//!
+//! All of it starts from a fresh list, so a replica never acts on what it saw before another one led.
+
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
+use tokio::sync::mpsc::UnboundedReceiver;
+use tokio::time::{Instant, sleep_until, timeout};
+use tracing::{Instrument, error, error_span};
+
+use super::cache::Cache;
+use super::cluster::{Enqueuer, Events, Fence, Installation, ObjectClient, SecretReader, StatusWriter, Watches};
+use super::connection::{OutageDetector, SessionManager};
+use super::key::{ObjectKey, Task};
+use super::queue::{Cause, Dequeued, Queue, QueueRequest, QueueSender, Requeue, StateMap};
+use super::telemetry::{Health, Metrics, Role};
+use super::{connection, delivery, set, webhook};
+use crate::api::Kind;
+use crate::daemon::Stop;
+use crate::fair_queue::FlowKey;
+use crate::gitlab::{Pool, PoolOptions};
+
+/// How long passes in progress get at shutdown. Cutting one short is safe, as a crash is.
+const DRAIN: Duration = Duration::from_secs(3);
+const EVENT_DRAIN: Duration = Duration::from_secs(1);
+
+/// Returns at `stop`. Dropping it ends all that it started.
+pub async fn lead(installation: &Installation, health: &Health, lease: &str, fence: Fence, stop: Stop) {
+    let Installation { options, env, .. } = installation;
+    let (client, clock, rng, metrics) = (&env.api_server, env.clock, env.rng, &*health.metrics);
+    let cache = &Arc::new(Cache::new(&installation.namespace));
+    let ((triggers, triggered), (events, publisher)) = (QueueSender::new(), Events::new(clock));
+    let (triggers, events) = (&triggers, &events);
+
+    let enqueuer = Enqueuer { cache, queue: triggers };
+    let objects =
+        &ObjectClient { client, cache, enqueuer, fence: fence.clone(), selector: options.selector.as_deref() };
+    let status_writer = &StatusWriter { objects, events, clock, rng };
+    let secrets = &SecretReader { client, cache, selector: options.secret_selector.as_deref(), rng };
+    let access = &SessionManager {
+        cache,
+        secrets,
+        pool: gitlab_pool(installation, health.metrics.clone(), fence),
+        allowed: &options.allowed_gitlabs,
+        serves_cluster_connections: installation.serves_cluster_connections,
+    };
+    let outages = &OutageDetector { enqueuer, clock, rng };
+    let deliveries =
+        &delivery::DeliveryWorkers { queue: triggers, outages, events, clock, rng, workers: Default::default() };
+    let discovery = &set::Discovery {
+        cache,
+        access,
+        outages,
+        queue: triggers,
+        metrics,
+        clock,
+        rng,
+        queries: Default::default(),
+        states: StateMap::default(),
+    };
+    let reconcilers = Reconcilers {
+        cache,
+        discovery,
+        deliveries,
+        connections: connection::Reconciler {
+            cache,
+            access,
+            outages,
+            status_writer,
+            metrics,
+            clock,
+            rng,
+            shard: options.selector.as_deref(),
+            has_secret_selector: options.secret_selector.is_some(),
+            states: StateMap::default(),
+        },
+        webhooks: webhook::Reconciler {
+            cache,
+            access,
+            outages,
+            secrets,
+            objects,
+            status_writer,
+            events,
+            deliveries,
+            metrics,
+            clock,
+            rng,
+            owner: &installation.owner,
+            secret_resync: options.secret_resync.get(),
+            deletion_grace: options.deletion_grace.get(),
+            settling_time: options.settling_time(),
+            shared_lists: Default::default(),
+            states: StateMap::default(),
+        },
+        sets: set::Reconciler {
+            cache,
+            discovery,
+            writer: set::ChildWriter { cache, objects, events, clock, rng },
+            objects,
+            status_writer,
+            clock,
+            rng,
+            shard_keys: options.selector.as_deref().map(set::keys_in).unwrap_or_default(),
+            states: StateMap::default(),
+        },
+    };
+
+    let watches = Watches { installation, cache, enqueuer }.start();
+    health.take_role(lease, Role::Leader(cache.clone()));
+    let work = async {
+        reconcilers.dispatch(options.concurrency.into(), triggered, stop).await;
+        let _ = timeout(EVENT_DRAIN, events.flush()).await;
+    };
+    tokio::select! {
+        biased;
+        _ = watches => {}
+        () = publisher.run(env) => {}
+        () = events.send_batches() => {}
+        () = work => {}
+    }
+}
+
+fn gitlab_pool(Installation { options, env, .. }: &Installation, metrics: Arc<Metrics>, fence: Fence) -> Pool {
+    Pool::new(PoolOptions {
+        connector: env.gitlab.clone(),
+        clock: env.clock.0,
+        timeout: options.request_timeout.get(),
+        may_write: Box::new(move || fence.is_open()),
+        on_request: Box::new(move |method, status| metrics.count_request(method, status)),
+        on_wait: |wait| tracing::debug!(?wait, "a listing waits for its rate limit"),
+    })
+}
+
+/// Work that shares workers. Each connection has its own, so a slow GitLab holds up no other.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+enum Lane {
+    /// For what calls no GitLab.
+    Kubernetes,
+    Reconciles(ObjectKey),
+    /// Deliveries, listings and the checks of the connection itself, which must not compete with reconciles.
+    Background(ObjectKey),
+}
+
+/// For a task that no party has asked for.
+fn flow_of(task: &Task) -> FlowKey {
+    let cause = match task {
+        Task::List(set) => Cause::Set(&set.name),
+        // Everybody waits for its probes.
+        Task::Reconcile(key) if key.kind.is_connection() => Cause::Edit,
+        Task::Reconcile(_) | Task::Deliver(_) => Cause::Resync,
+    };
+    cause.flow(&task.key().namespace)
+}
+
+struct Reconcilers<'a> {
+    cache: &'a Cache,
+    connections: connection::Reconciler<'a>,
+    webhooks: webhook::Reconciler<'a>,
+    sets: set::Reconciler<'a>,
+    discovery: &'a set::Discovery<'a>,
+    deliveries: &'a delivery::DeliveryWorkers<'a>,
+}
+
+impl Reconcilers<'_> {
+    async fn dispatch(&self, workers: usize, mut triggered: UnboundedReceiver<(Task, QueueRequest)>, mut stop: Stop) {
+        let (mut queue, mut running, mut asked) = (Queue::new(workers), FuturesUnordered::new(), Vec::new());
+        loop {
+            let started = queue.start(Instant::now(), |task| (self.lane_of(task), flow_of(task)));
+            running.extend(started.into_iter().map(|(task, dequeued)| self.pass(task, dequeued)));
+            let timer = queue.next_timer();
+            tokio::select! {
+                biased;
+                () = &mut stop => break,
+                _ = triggered.recv_many(&mut asked, 256) => {
+                    asked.drain(..).for_each(|(task, request)| queue.enqueue(task, request, Instant::now()));
+                }
+                Some((task, next)) = running.next() => queue.finish(task, next, Instant::now()),
+                () = sleep_until(timer.unwrap_or_else(Instant::now)), if timer.is_some() => {}
+            }
+            // Thousands of passes in a row can need no call, and the Lease is renewed in this same task.
+            tokio::task::coop::consume_budget().await;
+        }
+        let _ = timeout(DRAIN, running.count()).await;
+    }
+
+    fn lane_of(&self, task: &Task) -> Lane {
+        match (self.cache.connection_of(task.key()), task) {
+            (None, _) => Lane::Kubernetes,
+            (_, Task::Reconcile(key)) if key.kind == Kind::ProjectWebhookSet => Lane::Kubernetes,
+            (Some(connection), Task::Reconcile(key)) if *key != connection => Lane::Reconciles(connection),
+            (Some(connection), _) => Lane::Background(connection),
+        }
+    }
+
+    async fn pass(&self, task: Task, dequeued: Dequeued) -> (Task, Option<Requeue>) {
+        let key = task.key();
+        if !self.cache.request_watches_for(key) {
+            return (task, None);
+        }
+        let work = match (&task, key.kind) {
+            (Task::Deliver(_), _) => self.deliveries.run(key).boxed_local(),
+            (Task::List(_), _) => self.discovery.run(key, dequeued).boxed_local(),
+            (_, Kind::GitLabConnection | Kind::ClusterGitLabConnection) => {
+                self.connections.reconcile(key, dequeued.line).boxed_local()
+            }
+            (_, Kind::ProjectWebhook | Kind::GroupWebhook | Kind::SystemWebhook) => {
+                self.webhooks.reconcile(key, dequeued).boxed_local()
+            }
+            (_, Kind::ProjectWebhookSet) => self.sets.reconcile(key).boxed_local(),
+        };
+        // At the level of errors, so that every line names its object whatever RUST_LOG says.
+        let work = work.instrument(error_span!("reconcile", object = %key));
+        let next = AssertUnwindSafe(work).catch_unwind().await.unwrap_or_else(|_| {
+            error!(object = %key, "the pass panicked, which is a bug in glhook; trying again in a minute");
+            Some(Requeue::routine(Instant::now() + Duration::from_secs(60)))
+        });
+        (task, next)
+    }
+}

@@ -1,0 +1,69 @@
+//! GitLab's answers about the paths that a Set's repositories have. They are kept, so that one more costs one request.
+
+use std::collections::BTreeMap;
+
+use tokio::time::Instant;
+
+use crate::controller::queue::Attempt;
+use crate::engine::SyncError;
+use crate::gitlab::{AncestorCache, Priority, Project};
+
+/// `None` for a project that is deleted, or hidden from the token.
+pub type Answer = Result<Option<Project>, SyncError>;
+
+struct Entry {
+    answer: Answer,
+    at: Instant,
+}
+
+#[derive(Default)]
+pub struct LookupCache {
+    /// A digest of all that the answers depend on.
+    edition: u64,
+    entries: BTreeMap<String, Entry>,
+    /// Answers from before this are asked for again.
+    fresh_from: Option<Instant>,
+    /// For the answers since the last check began.
+    pub ancestors: AncestorCache,
+}
+
+pub fn transient_error_in(answer: &Answer) -> Option<&SyncError> {
+    answer.as_ref().err().filter(|error| error.reason.is_outage())
+}
+
+impl LookupCache {
+    /// Before each listing. A check renews the answers; a change only those that checks have not got round to.
+    pub fn begin(&mut self, edition: u64, attempt: Attempt, now: Instant) {
+        if self.edition != edition {
+            *self = Self { edition, ..Self::default() };
+        }
+        if attempt.priority == Priority::Routine {
+            self.ancestors = AncestorCache::default();
+        }
+        self.fresh_from = now.checked_sub(match attempt.priority {
+            Priority::Routine => attempt.interval / 4,
+            Priority::Change => attempt.interval * 2,
+        });
+    }
+
+    pub fn keep_only(&mut self, is_wanted: impl Fn(&str) -> bool) {
+        self.entries.retain(|path, _| is_wanted(path));
+    }
+
+    pub fn is_due(&self, path: &str) -> bool {
+        self.entries
+            .get(path)
+            .is_none_or(|entry| Some(entry.at) <= self.fresh_from || transient_error_in(&entry.answer).is_some())
+    }
+
+    /// A mishap does not replace an earlier answer.
+    pub fn note(&mut self, path: &str, answer: Answer, now: Instant) {
+        if transient_error_in(&answer).is_none() || self.get(path).is_none_or(Result::is_err) {
+            self.entries.insert(path.into(), Entry { answer, at: now });
+        }
+    }
+
+    pub fn get(&self, path: &str) -> Option<&Answer> {
+        self.entries.get(path).map(|entry| &entry.answer)
+    }
+}
