@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
-use super::lost_writes::UnconfirmedWrites;
+use super::unconfirmed_writes::UnconfirmedWrites;
 use crate::api::{DeletionPolicy, DeletionSettings, Placement};
 use crate::controller::cache::{Set, Webhook};
 use crate::controller::environment::Now;

@@ -1,7 +1,7 @@
 //! The second half of a move: the hook is at its new place, and the earlier ones are cleared as in a deletion.
 
 use super::deletion::{Cleared, Grace, LeftBehind, Removal};
-use super::lost_writes::UnconfirmedWrites;
+use super::unconfirmed_writes::UnconfirmedWrites;
 use crate::api::Placement;
 use crate::controller::environment::Now;
 use crate::engine::SyncError;

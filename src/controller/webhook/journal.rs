@@ -1,6 +1,6 @@
-//! Saying in the status that a write is about to be sent. [`lost_writes`](super::super::lost_writes) has the rule.
+//! Saying in the status that a write is about to be sent. [`unconfirmed_writes`](super::lost_writes) has the rule.
 
-use super::pass::Reconciliation;
+use super::reconciliation::Reconciliation;
 use crate::api::WebhookStatus;
 use crate::controller::cluster::ApiServerError;
 use crate::engine::{Journal, JournaledWrite, SyncError};

@@ -6,8 +6,8 @@ use jiff::Timestamp;
 use serde_json::Value;
 use tokio::time::Instant;
 
-use super::life::Phase;
-use super::lost_writes::UnconfirmedWrites;
+use super::phase::Phase;
+use super::unconfirmed_writes::UnconfirmedWrites;
 use crate::api::{PLACEMENTS, WebhookStatus};
 use crate::controller::cache::{LastSeenPath, Session, Webhook};
 use crate::controller::cluster::StatusRetry;

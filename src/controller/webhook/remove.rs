@@ -4,16 +4,16 @@ use std::sync::Arc;
 
 use serde_json::json;
 
-use super::pass::{Inputs, ReconcileError, Reconciliation};
+use super::deletion::{self, Cleared, FinalizerDecision, Grace, Removal};
+use super::phase::Phase;
+use super::reconciliation::{Inputs, ReconcileError, Reconciliation};
+use super::{handover, moving, placements};
 use crate::api::{DeletionPolicy, DeletionSettings, Kind, Placement};
 use crate::controller::cache::{Permit, Session, Set, Webhook, candidates};
 use crate::controller::cluster::ApiServerError;
 use crate::controller::environment::Now;
 use crate::controller::key::ObjectKey;
 use crate::controller::queue::digest;
-use crate::controller::webhook::deletion::{self, Cleared, FinalizerDecision, Grace, Removal};
-use crate::controller::webhook::life::Phase;
-use crate::controller::webhook::{heirs, moving, places};
 use crate::engine::{self, Identity, Reason, SyncError};
 use crate::gitlab::Hook;
 
@@ -91,8 +91,8 @@ impl Reconciliation<'_> {
             moving::after_calls(removals, &self.state.writes, Grace::new(since, self.with.deletion_grace), now);
         decision.left_behind.iter().for_each(|left| self.leave_behind(left));
         if decision.remaining.len() < count {
-            let remaining = places::with(decision.remaining.clone(), here);
-            self.erase_from_record(places::record(&self.object, &remaining)).await?;
+            let remaining = placements::with(decision.remaining.clone(), here);
+            self.erase_from_record(placements::record(&self.object, &remaining)).await?;
         }
         if !decision.remaining.is_empty() {
             return Ok(Some(Phase::Moving { since, error: decision.error }));
@@ -171,11 +171,11 @@ impl Reconciliation<'_> {
         policy: DeletionPolicy,
     ) -> Result<Cleared, SyncError> {
         let mut hooks =
-            session.client.clone().for_flow(self.dequeued.flow).hooks(places::target_of(self.key.kind, place));
+            session.client.clone().for_flow(self.dequeued.flow).hooks(placements::target_of(self.key.kind, place));
         permit.admit(&mut hooks).await?;
-        let known_id = places::known_hook(&self.status_draft, place);
+        let known_id = placements::known_hook(&self.status_draft, place);
         let orphan = known_id.filter(|_| policy == DeletionPolicy::Orphan);
-        let new_owner = orphan.and_then(|id| heirs::find(self.with.cache, self.key, &self.object, place, id));
+        let new_owner = orphan.and_then(|id| handover::find(self.with.cache, self.key, &self.object, place, id));
         let new_identity =
             new_owner.as_ref().map(|new_owner| Identity::new(self.with.owner, &new_owner.namespace, &new_owner.name));
         let removed =

@@ -2,17 +2,17 @@
 
 use std::time::Duration;
 
-use super::pass::{Inputs, ReconcileError, Reconciler, Reconciliation};
+use super::deletion::Grace;
+use super::phase::{self, NextAction, Phase, SyncOptions};
+use super::reconciliation::{Inputs, ReconcileError, Reconciler, Reconciliation};
+use super::state::WebhookState;
+use super::unconfirmed_writes::UnconfirmedWrites;
+use super::{placements, status};
 use crate::api::WebhookStatus;
 use crate::controller::connection::{SessionError, require_reachable};
 use crate::controller::environment::Now;
 use crate::controller::key::ObjectKey;
 use crate::controller::queue::{Attempt, Dequeued, Requeue, Schedule, digest};
-use crate::controller::webhook::deletion::Grace;
-use crate::controller::webhook::life::{self, NextAction, Phase, SyncOptions};
-use crate::controller::webhook::lost_writes::UnconfirmedWrites;
-use crate::controller::webhook::memory::WebhookState;
-use crate::controller::webhook::{places, report};
 use crate::gitlab::Priority;
 
 /// The interval of an object whose spec cannot be read.
@@ -80,7 +80,7 @@ impl Reconciliation<'_> {
             Err(error) => Err(error.clone()),
         };
         let (cached, now, state) = (self.cached_inputs(&inputs), self.with.clock.now(), &*self.state);
-        match life::decide(&state.phase, &state.writes, &state.schedule, &cached, now) {
+        match phase::decide(&state.phase, &state.writes, &state.schedule, &cached, now) {
             NextAction::Wait => {}
             NextAction::Resume => {
                 self.state.phase = Phase::RESUMED;
@@ -136,7 +136,7 @@ impl Reconciliation<'_> {
     async fn take_back_unused_record(&mut self) {
         if self.state.writes == UnconfirmedWrites::NoneEver && self.object.has_finalizer() && !self.object.is_deleting()
         {
-            _ = self.erase_from_record(places::no_record(&self.object)).await;
+            _ = self.erase_from_record(placements::no_record(&self.object)).await;
         }
     }
 
@@ -193,7 +193,7 @@ impl Reconciliation<'_> {
             (&mut *self.state, &mut self.status_draft);
         let untested =
             status_draft.delivery.as_mut().and_then(|status| self.with.deliveries.collect(self.key, spec, status));
-        let Some(new_conditions) = report::new_conditions(phase, untested.as_ref(), status_draft) else {
+        let Some(new_conditions) = status::new_conditions(phase, untested.as_ref(), status_draft) else {
             return schedule.next();
         };
         let status = WebhookStatus { pending_writes: writes.pending(), ..status_draft.clone() };

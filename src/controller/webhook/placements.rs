@@ -44,7 +44,7 @@ pub fn is_recorded(webhook: &Webhook, place: &Placement) -> bool {
     webhook.has_finalizer() && webhook.recorded_places().iter().any(is_it)
 }
 
-/// The patch that makes `places` the record, with the finalizer.
+/// The patch that makes `placements` the record, with the finalizer.
 pub fn record(webhook: &Webhook, places: &[Placement]) -> Value {
     let mut metadata = json!({"annotations": {PLACEMENTS: json!(places).to_string()}});
     if !webhook.has_finalizer() {

@@ -10,7 +10,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 
-use super::places;
+use super::placements;
 use crate::api::{PendingWrites, Placement};
 use crate::controller::cache::Webhook;
 use crate::controller::environment::Now;
@@ -40,7 +40,7 @@ impl UnconfirmedWrites {
     /// The worst that the object leaves open.
     pub fn recover(webhook: &Webhook, settle_deadline: Timestamp) -> Self {
         let mut unconfirmed = webhook.recorded_places();
-        unconfirmed.retain(|place| places::known_hook(&webhook.status, place).is_none());
+        unconfirmed.retain(|place| placements::known_hook(&webhook.status, place).is_none());
         let pending = webhook.status.pending_writes.iter();
         let pending = pending.map(|lost| Self::Lost {
             until: lost.until.0.min(settle_deadline),

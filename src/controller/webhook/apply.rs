@@ -2,16 +2,16 @@
 
 use std::time::Duration;
 
+use super::claim_lookups;
 use super::journal::StatusJournal;
-use super::pass::{Inputs, ReconcileError, Reconciliation};
-use super::spare;
+use super::phase::{Phase, SyncOptions};
+use super::reconciliation::{Inputs, ReconcileError, Reconciliation};
+use super::unconfirmed_writes::UnconfirmedWrites;
+use super::{claims, placements, status};
 use crate::api::{Kind, PROJECT_PATH, Placement, SparedHook};
 use crate::controller::conditions::Status;
 use crate::controller::connection::{InstanceChange, foreign_id};
 use crate::controller::delivery::{DeliveryJob, DeliveryRequest};
-use crate::controller::webhook::life::{Phase, SyncOptions};
-use crate::controller::webhook::lost_writes::UnconfirmedWrites;
-use crate::controller::webhook::{claims, places, report};
 use crate::engine::{
     self, Action, Applied, DesiredHook, HiddenValuePolicy, PreparedPlan, ReadMode, Reason, Surplus, SyncError,
     require_release,
@@ -71,13 +71,13 @@ impl Reconciliation<'_> {
         let (with, key, desired) = (self.with, self.key, &inputs.desired);
         let client = inputs.session.client.clone().with_priority(options.priority).for_flow(self.dequeued.flow);
         let client = client.redacting(&desired.redactor);
-        let mut hooks = client.hooks(places::target_of(key.kind, here));
+        let mut hooks = client.hooks(placements::target_of(key.kind, here));
         let is_admitted_first = self.needs_look_up(inputs, here)?;
         if is_admitted_first {
             self.admit(inputs, here, &mut hooks).await?;
         }
 
-        let known_id = here.id.and(places::known_hook(&self.status_draft, here));
+        let known_id = here.id.and(placements::known_hook(&self.status_draft, here));
         let gitlab_url = here.gitlab_url.clone();
         let is_claimed = |hook: &Hook| !claims::claimants(with.cache, key, &gitlab_url, hook).is_empty();
         let planning = engine::PlanContext {
@@ -138,7 +138,7 @@ impl Reconciliation<'_> {
         read_mode: ReadMode,
     ) -> Result<PreparedPlan, SyncError> {
         let prepared = engine::prepare(hooks, desired, planning, read_mode).await?;
-        let spared = spare::upheld(self.with.cache, self.key, hooks, &prepared).await?;
+        let spared = claim_lookups::upheld(self.with.cache, self.key, hooks, &prepared).await?;
         let mut void = prepared.plan.spared.clone();
         void.retain(|id| !spared.iter().any(|spared| spared.hook_id == *id));
         if read_mode != ReadMode::Hook || !desired.prune {
@@ -156,7 +156,7 @@ impl Reconciliation<'_> {
     fn note_spared(&mut self, mut spared: Vec<SparedHook>) {
         spared.truncate(SPARED_NAMED);
         for news in spared.iter().filter(|one| !self.status_draft.spared.contains(one)) {
-            self.announce("Spared", &report::spared_note(news));
+            self.announce("Spared", &status::spared_note(news));
         }
         self.status_draft.spared = spared;
     }
@@ -180,7 +180,7 @@ impl Reconciliation<'_> {
         }
         self.record(&Placement { id: hooks.target().id(), ..here.clone() }).await?;
 
-        let is_unconfirmed = places::known_hook(&self.object.status, here).is_none();
+        let is_unconfirmed = placements::known_hook(&self.object.status, here).is_none();
         let is_pruned = |hook: &&Hook| prepared.plan.surplus.contains(&(hook.id, Surplus::Unmanaged));
         let pruned = Vec::from_iter(prepared.observed.iter().filter(is_pruned).cloned());
         let mut journal = StatusJournal::new(self, is_first && is_unconfirmed);
@@ -254,10 +254,10 @@ impl Reconciliation<'_> {
     fn announce_outcome(&self, inputs: &Inputs, Applied { hook, plan }: &Applied) {
         let status_draft = &self.status_draft;
         let were_applied = status_draft.fingerprint.as_ref() == Some(&inputs.fingerprint)
-            && places::known_hook(status_draft, &inputs.place).is_some()
+            && placements::known_hook(status_draft, &inputs.place).is_some()
             && self.object.is_reported();
-        for (reason, note) in report::events(plan, hook.id, were_applied, &inputs.desired.redactor) {
-            if reason == report::DRIFT_REPAIRED {
+        for (reason, note) in status::events(plan, hook.id, were_applied, &inputs.desired.redactor) {
+            if reason == status::DRIFT_REPAIRED {
                 self.with.metrics.count_drift_repair(self.key.kind);
             }
             self.announce(reason, &note);

@@ -6,6 +6,11 @@ use std::time::Duration;
 use jiff::Timestamp;
 use serde_json::Value;
 
+use super::deletion::LeftBehind;
+use super::list_cache::SharedLists;
+use super::phase::Phase;
+use super::state::{UnconfirmedRemoval, WebhookState};
+use super::{instance_change, placements, unconfirmed_writes};
 use crate::api::{PROJECT_PATH, Placement, RECONCILE_REQUESTED_AT, ValueRef, WebhookSpec, WebhookStatus};
 use crate::controller::cache::{Cache, Permit, Session, Webhook};
 use crate::controller::cluster::{ApiServerError, EventTarget, Events, ObjectClient, SecretReader, StatusWriter};
@@ -15,11 +20,6 @@ use crate::controller::environment::{Clock, Rng};
 use crate::controller::key::ObjectKey;
 use crate::controller::queue::{Dequeued, StateMap};
 use crate::controller::telemetry::Metrics;
-use crate::controller::webhook::deletion::LeftBehind;
-use crate::controller::webhook::life::Phase;
-use crate::controller::webhook::memory::{UnconfirmedRemoval, WebhookState};
-use crate::controller::webhook::shared_lists::SharedLists;
-use crate::controller::webhook::{destination, lost_writes, places};
 use crate::engine::{self, DesiredHook, Identity, OwnerId, SyncError};
 
 pub struct Reconciler<'a> {
@@ -44,7 +44,7 @@ pub struct Reconciler<'a> {
 
 impl Reconciler<'_> {
     pub(super) fn settle_deadline(&self) -> Timestamp {
-        lost_writes::settle_deadline(self.clock.now(), self.settling_time)
+        unconfirmed_writes::settle_deadline(self.clock.now(), self.settling_time)
     }
 }
 
@@ -92,9 +92,9 @@ impl Reconciliation<'_> {
     pub async fn gather<'a>(&mut self, spec: &'a WebhookSpec) -> Result<Inputs<'a>, SyncError> {
         let (with, key) = (self.with, self.key);
         let session = with.access.resolve(&key.namespace, &spec.connection_ref.clone().unwrap_or_default()).await?;
-        let place = places::wanted(&spec.parent, &session, &self.status_draft);
+        let place = placements::wanted(&spec.parent, &session, &self.status_draft);
         let owner = with.cache.owner_of(key, &self.object);
-        let instance_change = destination::instance_change(&self.object, owner.as_deref(), &place, self.places())?;
+        let instance_change = instance_change::instance_change(&self.object, owner.as_deref(), &place, self.places())?;
         if self.state.credentials.is_empty() {
             self.state.remember(&session);
         }
@@ -121,7 +121,7 @@ impl Reconciliation<'_> {
     }
 
     pub fn places(&self) -> Vec<Placement> {
-        places::all(&self.object, &self.status_draft)
+        placements::all(&self.object, &self.status_draft)
     }
 
     /// Refuses without a call when every path that the place is known by is outside the grants.
@@ -138,8 +138,8 @@ impl Reconciliation<'_> {
         if let Some(lost) = self.state.unconfirmed_removal.take().filter(|lost| self.object.version() <= lost.version) {
             self.erase_from_record(lost.patch).await?;
         }
-        if !places::is_recorded(&self.object, place) {
-            let patch = places::record(&self.object, &places::with(self.places(), place));
+        if !placements::is_recorded(&self.object, place) {
+            let patch = placements::record(&self.object, &placements::with(self.places(), place));
             self.object = self.with.objects.patch(self.key, &self.object, patch).await?;
         }
         Ok(())
@@ -158,7 +158,7 @@ impl Reconciliation<'_> {
     }
 
     pub fn leave_behind(&self, LeftBehind { place, why }: &LeftBehind) {
-        let known_id = places::known_hook(&self.status_draft, place);
+        let known_id = placements::known_hook(&self.status_draft, place);
         let hook = known_id.map_or("any hook of this object".into(), |id| format!("hook {id}"));
         let target = engine::target(self.key.kind, &place.reference);
         let note = format!("left {hook} behind on {target} at {}; delete it by hand ({why})", place.gitlab_url);

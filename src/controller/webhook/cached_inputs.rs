@@ -1,11 +1,11 @@
 //! Holding a pass's inputs against what the object says was applied. It calls nothing.
 
-use super::pass::{Inputs, Reconciliation};
+use super::phase::CachedInputs;
+use super::reconciliation::{Inputs, Reconciliation};
+use super::{list_cache, placements};
 use crate::api::IMPORTED_FROM;
 use crate::controller::conditions::Status;
 use crate::controller::queue::digest;
-use crate::controller::webhook::life::CachedInputs;
-use crate::controller::webhook::{places, shared_lists};
 use crate::engine::{Reason, SyncError};
 use crate::gitlab::Priority;
 
@@ -21,13 +21,13 @@ impl Reconciliation<'_> {
         CachedInputs {
             inputs: digest((object.generation(), self.request(), object.annotation(IMPORTED_FROM), summary)),
             retry_epoch: inputs.map(|inputs| inputs.session.retry_epoch()),
-            is_recorded: inputs.is_some_and(|inputs| places::is_recorded(object, &inputs.place)),
+            is_recorded: inputs.is_some_and(|inputs| placements::is_recorded(object, &inputs.place)),
             is_applied: object.is_ready() && is_unchanged && !is_rekeyed,
             is_unchanged,
             is_rekeyed,
             has_verdict: object.is_ready() && is_unchanged || is_stuck,
             is_requested: object.has_request_beyond(status_draft),
-            rank: of_check.and_then(|inputs| shared_lists::rank(self.with.cache, self.key, object, &inputs.session)),
+            rank: of_check.and_then(|inputs| list_cache::rank(self.with.cache, self.key, object, &inputs.session)),
             line: self.dequeued.line,
             prunes: inputs.is_some_and(|inputs| inputs.spec.settings.prune_unmanaged),
         }

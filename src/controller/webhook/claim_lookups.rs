@@ -1,9 +1,9 @@
 //! The look-ups that settle the [`claims`] on hooks which a plan would spare.
 
+use super::claims::{self, ClaimCheck, Claimant, PrunedParent};
 use crate::api::{Reference, SparedHook};
 use crate::controller::cache::Cache;
 use crate::controller::key::ObjectKey;
-use crate::controller::webhook::claims::{self, ClaimCheck, Claimant, PrunedParent};
 use crate::engine::{PreparedPlan, ResolvedScope};
 use crate::gitlab::{AncestorCache, Client, GitLabError, Hook, HookScope, Hooks, Project};
 

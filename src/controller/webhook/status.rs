@@ -1,6 +1,6 @@
 //! What a webhook says of itself: its conditions, and its Events.
 
-use super::life::Phase;
+use super::phase::Phase;
 use crate::api::{DeliveryStatus, SparedHook, WebhookStatus};
 use crate::controller::conditions::{self, DELIVERING, NewCondition};
 use crate::engine::{Action, Operation, Plan, Surplus, SyncError, UNLICENSED};

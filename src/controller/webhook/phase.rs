@@ -3,7 +3,7 @@
 
 use jiff::Timestamp;
 
-use super::lost_writes::UnconfirmedWrites;
+use super::unconfirmed_writes::UnconfirmedWrites;
 use crate::api::Placement;
 use crate::controller::environment::Now;
 use crate::controller::queue::{Schedule, digest};
