@@ -7,7 +7,27 @@ use serde::{Deserialize, Serialize};
 
 use super::common::{KeyRef, NAMED_VALUE_RULES, SecretSource, TextSource, UNIQUE_HEADERS, ValueRef, rules};
 use super::status::ConnectionStatus;
-use crate::gitlab::RESERVED_HEADERS;
+
+/// A connection may not set these headers, because they frame a request or say who makes it.
+pub const RESERVED_HEADERS: [&str; 17] = [
+    "accept-encoding",
+    "connection",
+    "content-encoding",
+    "content-length",
+    "content-type",
+    "expect",
+    "host",
+    "job-token",
+    "keep-alive",
+    "private-token",
+    "proxy-connection",
+    "sudo",
+    "te",
+    "trailer",
+    "transfer-encoding",
+    "upgrade",
+    "x-http-method-override",
+];
 
 /// The address of a GitLab and a token for it.
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema, CustomResource)]

@@ -12,7 +12,7 @@ mod status;
 mod webhook;
 
 pub use common::{ConnectionRef, KeyRef, Period, Reference, ValueRef};
-pub use connection::{ClusterGitLabConnectionSpec, GitLabConnectionSpec, Grant};
+pub use connection::{ClusterGitLabConnectionSpec, GitLabConnectionSpec, Grant, RESERVED_HEADERS};
 pub use gitops::GitOpsKind;
 pub use kind::Kind;
 pub use set::{DeployedBy, ProjectScope, ProjectSelector, ProjectSource, ProjectWebhookSetSpec};

@@ -8,10 +8,9 @@
 
 use super::desired::DesiredHook;
 use super::destination::{canonical, could_be, fill, has_placeholders};
-use super::diff;
 use super::import_source::{ImportSource, name_for};
 use super::mark::Ownership;
-use super::{Reason, SyncError};
+use super::{Reason, SyncError, diff};
 use crate::api::{ConflictPolicy, IMPORTED_FROM};
 use crate::gitlab::Hook;
 

@@ -2,13 +2,12 @@
 
 use std::time::Duration;
 
-use super::adoption;
 use super::desired::DesiredHook;
 use super::diff::{Change, Operation};
 use super::mark::{self, Identity, Mark, Ownership};
 use super::observe::{PreparedPlan, require_marks};
 use super::plan::{Action, HiddenValuePolicy, Plan, PlanContext, Step, plan_for, replacement};
-use super::{Reason, SyncError};
+use super::{Reason, SyncError, adoption};
 use crate::api::DeletionPolicy;
 use crate::gitlab::{GitLabError, Hook, HookBody, Hooks, KeyKind};
 

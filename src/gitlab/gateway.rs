@@ -3,26 +3,7 @@
 use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderName, HeaderValue};
 use secrecy::{ExposeSecret, SecretString};
 
-/// They frame a request, or say who makes it.
-pub const RESERVED_HEADERS: [&str; 17] = [
-    "accept-encoding",
-    "connection",
-    "content-encoding",
-    "content-length",
-    "content-type",
-    "expect",
-    "host",
-    "job-token",
-    "keep-alive",
-    "private-token",
-    "proxy-connection",
-    "sudo",
-    "te",
-    "trailer",
-    "transfer-encoding",
-    "upgrade",
-    "x-http-method-override",
-];
+use crate::api::RESERVED_HEADERS;
 
 /// The gateway's, and GitLab's token. The error is a sentence for the user, and quotes no value.
 pub(super) fn headers(token: &SecretString, gateway: &[(String, SecretString)]) -> Result<HeaderMap, String> {

@@ -33,7 +33,6 @@ pub use client::Client;
 pub use deliveries::{LogEntry, ResendOutcome, TestOutcome};
 pub use error::GitLabError;
 pub use gate::Priority;
-pub use gateway::RESERVED_HEADERS;
 pub use hooks::{AlertStatus, Destination, Hook, HookBody, Hooks, KeyKind, Settings, WriteResults};
 pub use options::PoolOptions;
 pub use pool::{Credentials, Pool};

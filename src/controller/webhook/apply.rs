@@ -2,12 +2,11 @@
 
 use std::time::Duration;
 
-use super::claim_lookups;
 use super::journal::StatusJournal;
 use super::phase::{Phase, SyncOptions};
 use super::reconciliation::{Inputs, ReconcileError, Reconciliation};
 use super::unconfirmed_writes::UnconfirmedWrites;
-use super::{claims, placements, status};
+use super::{claim_lookups, claims, placements, status};
 use crate::api::{Kind, PROJECT_PATH, Placement, SparedHook};
 use crate::controller::conditions::Status;
 use crate::controller::connection::{InstanceChange, foreign_id};
