@@ -12,9 +12,9 @@ use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::{Instant, sleep_until, timeout};
 use tracing::{Instrument, error, error_span};
 
+use super::access::{OutageDetector, SessionManager, Sessions};
 use super::cache::Cache;
 use super::cluster::{Enqueuer, Events, Fence, Installation, ObjectClient, SecretReader, StatusWriter, Watches};
-use super::connection::{OutageDetector, SessionManager};
 use super::key::{ObjectKey, Task};
 use super::queue::{Cause, Dequeued, Queue, QueueRequest, QueueSender, Requeue, StateMap};
 use super::telemetry::{Health, Metrics, Role};
@@ -41,8 +41,10 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
         &ObjectClient { client, cache, enqueuer, fence: fence.clone(), selector: options.selector.as_deref() };
     let status_writer = &StatusWriter { objects, events, clock, rng };
     let secrets = &SecretReader { client, cache, selector: options.secret_selector.as_deref(), rng };
+    let sessions = &Arc::new(Sessions::default());
     let access = &SessionManager {
         cache,
+        sessions,
         secrets,
         pool: gitlab_pool(installation, health.metrics.clone(), fence),
         allowed: &options.allowed_gitlabs,
@@ -111,7 +113,7 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
     };
 
     let watches = Watches { installation, cache, enqueuer }.start();
-    health.take_role(lease, Role::Leader(cache.clone()));
+    health.take_role(lease, Role::Leader { cache: cache.clone(), sessions: sessions.clone() });
     let work = async {
         reconcilers.dispatch(options.concurrency.into(), triggered, stop).await;
         let _ = timeout(EVENT_DRAIN, events.flush()).await;

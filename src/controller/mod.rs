@@ -11,12 +11,14 @@
 //! | `enqueue` | The queue, pace and back-off |
 //! | `conditions`, `key`, `options`, `env` | What all of them share |
 
+mod access;
 mod cache;
 mod cluster;
 mod conditions;
 mod connection;
 mod delivery;
 mod environment;
+mod grants;
 mod key;
 mod manager;
 mod options;

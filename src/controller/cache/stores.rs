@@ -8,15 +8,14 @@ use parking_lot::{Mutex, RwLock};
 use super::check_deadlines::CheckDeadlines;
 use super::expectations::Expectations;
 use super::gitops::{GitOpsCache, GitOpsWatch};
-use super::grants::{self, Grants, Permit};
 use super::index::{IndexKey, Indexed};
 use super::object::{Connection, Object, Set, Webhook};
-use super::session::Sessions;
 use super::store::{ChangeKind, Store};
 use super::value_cache::{ValueCache, ValueObject};
 use super::watch_health::{Needs, WatchHealth};
 use crate::api::{ConnectionRef, GitOpsKind, Kind};
 use crate::controller::conditions::Status;
+use crate::controller::grants::{self, Grants, Permit};
 use crate::controller::key::ObjectKey;
 use crate::engine::{SyncError, sets};
 
@@ -30,7 +29,6 @@ pub struct Cache {
     pub watch_health: WatchHealth,
     pub values: ValueCache,
     pub gitops: GitOpsCache,
-    pub sessions: Sessions,
     pub checks: CheckDeadlines,
     pub expectations: Expectations,
     namespace_labels: RwLock<BTreeMap<String, Labels>>,

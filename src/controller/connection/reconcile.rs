@@ -3,10 +3,9 @@
 use std::time::Duration;
 
 use super::health::{self, Health, InstanceInfo, ShardInfo};
-use super::outages::OutageDetector;
-use super::session_manager::SessionManager;
 use crate::api::RECONCILE_REQUESTED_AT;
-use crate::controller::cache::{Cache, Connection, Session};
+use crate::controller::access::{OutageDetector, Session, SessionManager};
+use crate::controller::cache::{Cache, Connection};
 use crate::controller::cluster::{StatusRetry, StatusWriter};
 use crate::controller::environment::{Clock, Rng};
 use crate::controller::key::ObjectKey;
@@ -46,7 +45,7 @@ impl Reconciler<'_> {
     pub async fn reconcile(&self, key: &ObjectKey, line: Priority) -> Option<Requeue> {
         let mut state = self.states.take(key).unwrap_or_default();
         let Some(mut connection) = self.cache.connections.get(key) else {
-            self.cache.sessions.forget(key);
+            self.access.sessions.forget(key);
             return None;
         };
         let session = self.access.open(key, &connection).await;

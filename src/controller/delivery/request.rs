@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use crate::api::{Delivery, Event};
-use crate::controller::cache::{Permit, Session};
+use crate::controller::access::Session;
+use crate::controller::grants::Permit;
 use crate::gitlab::{AlertStatus, Client, Hook, Target};
 
 /// How GitLab treats a hook.

@@ -10,7 +10,7 @@ use super::matched_projects::{Listing, Membership};
 use super::project_query::ProjectQuery;
 use super::resolution::RepositoryResolver;
 use crate::api::ProjectSelector;
-use crate::controller::connection::OutageDetector;
+use crate::controller::access::OutageDetector;
 use crate::controller::environment::Clock;
 use crate::engine::SyncError;
 use crate::engine::gitops::DeployedRepositories;

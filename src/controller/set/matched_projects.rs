@@ -3,8 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::api::{PROJECT_PATH, Placement};
-use crate::controller::cache::{Permit, Webhook};
-use crate::controller::connection::SessionError;
+use crate::controller::access::SessionError;
+use crate::controller::cache::Webhook;
+use crate::controller::grants::Permit;
 use crate::controller::queue::{Postponement, TOLERATED_FAILURES};
 use crate::engine::sets::Matcher;
 use crate::engine::{ResolvedScope, SyncError};

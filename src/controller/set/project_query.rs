@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use crate::api::Placement;
-use crate::controller::cache::{Permit, Session};
-use crate::controller::connection::InstanceChange;
+use crate::controller::access::{InstanceChange, Session};
+use crate::controller::grants::Permit;
 use crate::engine::gitops::DeployedRepositories;
 
 pub struct ProjectQuery {

@@ -6,6 +6,7 @@ use hyper::StatusCode;
 use parking_lot::Mutex;
 
 use super::metrics::Metrics;
+use crate::controller::access::Sessions;
 use crate::controller::cache::Cache;
 use crate::http;
 
@@ -14,7 +15,10 @@ pub enum Role {
     #[default]
     Starting,
     Standby,
-    Leader(Arc<Cache>),
+    Leader {
+        cache: Arc<Cache>,
+        sessions: Arc<Sessions>,
+    },
 }
 
 #[derive(Default)]
@@ -25,7 +29,7 @@ pub struct Health {
 
 impl Health {
     pub fn take_role(&self, lease: &str, role: Role) {
-        self.metrics.set_leading(lease, matches!(role, Role::Leader(_)));
+        self.metrics.set_leading(lease, matches!(role, Role::Leader { .. }));
         *self.role.lock() = role;
     }
 
@@ -36,14 +40,16 @@ impl Health {
             ("/readyz", Role::Starting) => {
                 http::text(StatusCode::SERVICE_UNAVAILABLE, "not ready: still reading from the API server")
             }
-            ("/readyz", Role::Leader(cache)) if !cache.watch_health.namespaces().iter().any(|(_, works)| *works) => {
+            ("/readyz", Role::Leader { cache, .. })
+                if !cache.watch_health.namespaces().iter().any(|(_, works)| *works) =>
+            {
                 http::text(
                     StatusCode::SERVICE_UNAVAILABLE,
                     "not ready: no namespace is being watched; the log says why",
                 )
             }
             ("/readyz", _) => http::text(StatusCode::OK, "ok"),
-            ("/metrics", Role::Leader(cache)) => self.metrics.scrape(Some(cache)),
+            ("/metrics", Role::Leader { cache, sessions }) => self.metrics.scrape(Some((cache, sessions))),
             ("/metrics", _) => self.metrics.scrape(None),
             _ => http::text(StatusCode::NOT_FOUND, "try /healthz, /readyz or /metrics"),
         }

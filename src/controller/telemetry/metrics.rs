@@ -12,7 +12,8 @@ use prometheus_client::registry::{Metric, Registry};
 use tokio::time::Instant;
 
 use crate::api::Kind;
-use crate::controller::cache::{Cache, Sessions};
+use crate::controller::access::Sessions;
+use crate::controller::cache::Cache;
 use crate::controller::conditions::{READY, Status};
 use crate::controller::key::ObjectKey;
 use crate::engine::SyncError;
@@ -121,22 +122,22 @@ impl Metrics {
     }
 
     /// A standby has no term, so it reports no objects and nothing is counted twice.
-    pub fn scrape(&self, cache: Option<&Cache>) -> http::Response {
+    pub fn scrape(&self, leader: Option<(&Cache, &Sessions)>) -> http::Response {
         let registry = self.registry.lock();
         [&self.watching, &self.objects, &self.disabled, &self.budget, &self.token_expiry]
             .into_iter()
             .chain([&self.connection_ready, &self.overdue_checks, &self.overdue_seconds])
             .for_each(Gauges::clear);
-        if let Some(cache) = cache {
+        if let Some((cache, _)) = leader {
             for (namespace, works) in cache.watch_health.namespaces() {
                 self.watching.get_or_create(&vec![("watched_namespace", namespace)]).set(works.into());
             }
         }
         // Counts of what is half listed would resolve alerts.
-        if let Some(cache) = cache.filter(|cache| cache.watch_health.has_begun()) {
+        if let Some((cache, sessions)) = leader.filter(|(cache, _)| cache.watch_health.has_begun()) {
             self.count_objects(cache);
-            self.show_connections(cache);
-            self.show_budgets(&cache.sessions);
+            self.show_connections(cache, sessions);
+            self.show_budgets(sessions);
         }
         http::metrics(&registry)
     }
@@ -154,10 +155,10 @@ impl Metrics {
         cache.connections.for_each(|key, connection| self.count_conditions(key.kind, &connection.status.conditions));
     }
 
-    fn show_connections(&self, cache: &Cache) {
+    fn show_connections(&self, cache: &Cache, sessions: &Sessions) {
         cache.connections.for_each(|key, connection| {
             // The status may be another shard's, or not written yet.
-            let is_down = cache.sessions.get(key).is_some_and(|session| session.outage().is_some());
+            let is_down = sessions.get(key).is_some_and(|session| session.outage().is_some());
             let is_ready = connection.status.is(READY) && !is_down;
             self.connection_ready.get_or_create(&of_connection(key)).set(is_ready.into());
             self.overdue_checks.get_or_create(&of_connection(key)).set(0);

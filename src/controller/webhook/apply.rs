@@ -8,8 +8,8 @@ use super::reconciliation::{Inputs, ReconcileError, Reconciliation};
 use super::unconfirmed_writes::UnconfirmedWrites;
 use super::{claim_lookups, claims, placements, status};
 use crate::api::{Kind, PROJECT_PATH, Placement, SparedHook};
+use crate::controller::access::{InstanceChange, foreign_id};
 use crate::controller::conditions::Status;
-use crate::controller::connection::{InstanceChange, foreign_id};
 use crate::controller::delivery::{DeliveryJob, DeliveryRequest};
 use crate::engine::{
     self, Action, Applied, DesiredHook, HiddenValuePolicy, PreparedPlan, ReadMode, Reason, Surplus, SyncError,

@@ -27,7 +27,9 @@ impl Reconciliation<'_> {
             is_rekeyed,
             has_verdict: object.is_ready() && is_unchanged || is_stuck,
             is_requested: object.has_request_beyond(status_draft),
-            rank: of_check.and_then(|inputs| list_cache::rank(self.with.cache, self.key, object, &inputs.session)),
+            rank: of_check.and_then(|inputs| {
+                list_cache::rank(self.with.cache, self.with.access.sessions, self.key, object, &inputs.session)
+            }),
             line: self.dequeued.line,
             prunes: inputs.is_some_and(|inputs| inputs.spec.settings.prune_unmanaged),
         }

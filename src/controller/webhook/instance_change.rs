@@ -1,11 +1,11 @@
 //! Whether a webhook may go to the GitLab that its connection leads to now.
 //!
 //! A Set's child has its project by ID, and goes only where the Set listed that ID. Any other webhook follows the
-//! rule of [`connection::instance_change`].
+//! rule of [`access::instance_change`].
 
 use crate::api::{GITLAB_URL, Placement};
+use crate::controller::access::{self, InstanceChange};
 use crate::controller::cache::{Set, Webhook};
-use crate::controller::connection::{self, InstanceChange};
 use crate::engine::{Reason, SyncError};
 
 /// `set` is its owner, if this shard has that. `earlier` are its places so far.
@@ -21,7 +21,7 @@ pub fn instance_change(
             earlier
                 .extend(webhook.annotation(GITLAB_URL).map(|url| Placement { gitlab_url: url.into(), ..here.clone() }));
         }
-        return connection::instance_change(&webhook.connection_ref().unwrap_or_default(), here, &earlier);
+        return access::instance_change(&webhook.connection_ref().unwrap_or_default(), here, &earlier);
     }
     let set_listed_on = || Some(set?.status.listing.as_ref()?.gitlab_url.clone());
     if webhook.listed_on().or_else(set_listed_on).as_ref() == Some(&here.gitlab_url) {

@@ -10,7 +10,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::controller::cache::{Cache, IndexKey, Session, Webhook};
+use crate::controller::access::{Session, Sessions};
+use crate::controller::cache::{Cache, IndexKey, Webhook};
 use crate::controller::key::ObjectKey;
 use crate::engine::{self, SyncError};
 use crate::gitlab::{Hook, Hooks, Target};
@@ -53,10 +54,16 @@ impl SharedLists {
 }
 
 /// Its place among the webhooks that can share a list with it; `None` if there are no others.
-pub fn rank(cache: &Cache, key: &ObjectKey, webhook: &Webhook, session: &Session) -> Option<usize> {
+pub fn rank(
+    cache: &Cache,
+    sessions: &Sessions,
+    key: &ObjectKey,
+    webhook: &Webhook,
+    session: &Session,
+) -> Option<usize> {
     let mut sharers =
         cache.webhooks.find(&IndexKey::SharesList(webhook.shareable_list(&webhook.status)?), None, MOST_SHARERS);
-    let revision_of = |other: &ObjectKey| Some(cache.sessions.get(&cache.connection_of(other)?)?.revision);
+    let revision_of = |other: &ObjectKey| Some(sessions.get(&cache.connection_of(other)?)?.revision);
     sharers.retain(|other| other == key || revision_of(other) == Some(session.revision));
     sharers.iter().position(|other| other == key).filter(|_| sharers.len() > 1)
 }

@@ -8,7 +8,8 @@
 use serde_json::{Value, json};
 
 use crate::api::{Kind, PLACEMENTS, Placement, Reference, WebhookStatus};
-use crate::controller::cache::{Session, Webhook};
+use crate::controller::access::Session;
+use crate::controller::cache::Webhook;
 use crate::engine::target;
 use crate::gitlab::Target;
 

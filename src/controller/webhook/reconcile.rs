@@ -9,7 +9,7 @@ use super::state::WebhookState;
 use super::unconfirmed_writes::UnconfirmedWrites;
 use super::{placements, status};
 use crate::api::WebhookStatus;
-use crate::controller::connection::{SessionError, require_reachable};
+use crate::controller::access::{SessionError, require_reachable};
 use crate::controller::environment::Now;
 use crate::controller::key::ObjectKey;
 use crate::controller::queue::{Attempt, Dequeued, Requeue, Schedule, digest};

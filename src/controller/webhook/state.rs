@@ -9,8 +9,10 @@ use tokio::time::Instant;
 use super::phase::Phase;
 use super::unconfirmed_writes::UnconfirmedWrites;
 use crate::api::{PLACEMENTS, WebhookStatus};
-use crate::controller::cache::{LastSeenPath, Session, Webhook};
+use crate::controller::access::Session;
+use crate::controller::cache::Webhook;
 use crate::controller::cluster::StatusRetry;
+use crate::controller::grants::LastSeenPath;
 use crate::controller::queue::{Schedule, digest};
 
 /// What is known of the hook: the status, less what is worked out anew for each report.

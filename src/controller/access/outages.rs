@@ -3,7 +3,8 @@
 //! A failed call proves nothing about the next, so it only prompts a probe. If that fails too, the session is down:
 //! nobody calls through it, and its connection says so and probes until it is back.
 
-use crate::controller::cache::{Outage, Session, suggests_outage};
+use super::circuit_breaker::{Outage, suggests_outage};
+use super::session::Session;
 use crate::controller::cluster::Enqueuer;
 use crate::controller::environment::{Clock, Rng};
 use crate::controller::queue::Postponement;

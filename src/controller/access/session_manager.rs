@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use secrecy::ExposeSecret;
 
+use super::session::{Session, Sessions};
 use crate::api::{ConnectionRef, GitLabConnectionSpec, Kind, ValueRef};
-use crate::controller::cache::{Cache, Connection, Session};
+use crate::controller::cache::{Cache, Connection};
 use crate::controller::cluster::SecretReader;
 use crate::controller::key::ObjectKey;
 use crate::controller::queue::digest;
@@ -14,6 +15,7 @@ use crate::gitlab::{Address, ClientCertificate, Credentials, Pool, Tls};
 
 pub struct SessionManager<'a> {
     pub cache: &'a Cache,
+    pub sessions: &'a Sessions,
     pub secrets: &'a SecretReader<'a>,
     pub pool: Pool,
     /// `--allow-gitlab-url`
@@ -34,10 +36,10 @@ impl SessionManager<'_> {
         self.cache.fault_in_grants(key).map_or(Ok(()), Err)?;
 
         let revision = digest((credentials.digest(), credentials.requests_per_second));
-        if let Some(session) = self.cache.sessions.get(key).filter(|session| session.revision == revision) {
+        if let Some(session) = self.sessions.get(key).filter(|session| session.revision == revision) {
             return Ok(session);
         }
-        Ok(self.cache.sessions.keep(Session {
+        Ok(self.sessions.keep(Session {
             connection: key.clone(),
             fingerprint_key: FingerprintKey::new(&credentials.token),
             client: self.pool.client(credentials).map_err(|why| Reason::InvalidSpec.because(why))?,
