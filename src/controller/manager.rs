@@ -15,8 +15,10 @@ use tracing::{Instrument, error, error_span};
 use super::access::{OutageDetector, SessionManager, Sessions};
 use super::cache::Cache;
 use super::cluster::{Enqueuer, Events, Fence, Installation, ObjectClient, SecretReader, StatusWriter, Watches};
+use super::context::Context;
+use super::environment::Environment;
 use super::key::{ObjectKey, Task};
-use super::queue::{Cause, Dequeued, Queue, QueueRequest, QueueSender, Requeue, StateMap};
+use super::queue::{Cause, Dequeued, Queue, QueueRequest, QueueSender, Requeue};
 use super::telemetry::{Health, Metrics, Role};
 use super::{connection, delivery, set, webhook};
 use crate::api::Kind;
@@ -31,18 +33,18 @@ const EVENT_DRAIN: Duration = Duration::from_secs(1);
 /// Returns at `stop`. Dropping it ends all that it started.
 pub async fn lead(installation: &Installation, health: &Health, lease: &str, fence: Fence, stop: Stop) {
     let Installation { options, env, .. } = installation;
-    let (client, clock, rng, metrics) = (&env.api_server, env.clock, env.rng, &*health.metrics);
+    let client = &env.api_server;
+    let Environment { clock, rng, .. } = *env;
     let cache = &Arc::new(Cache::new(&installation.namespace));
-    let ((triggers, triggered), (events, publisher)) = (QueueSender::new(), Events::new(clock));
-    let (triggers, events) = (&triggers, &events);
+    let sessions = &Arc::new(Sessions::default());
+    let (queue, triggered) = QueueSender::new();
+    let (events, publisher) = Events::new(clock);
 
-    let enqueuer = Enqueuer { cache, queue: triggers };
+    let enqueuer = Enqueuer { cache, queue: &queue };
     let objects =
         &ObjectClient { client, cache, enqueuer, fence: fence.clone(), selector: options.selector.as_deref() };
-    let status_writer = &StatusWriter { objects, events, clock, rng };
     let secrets = &SecretReader { client, cache, selector: options.secret_selector.as_deref(), rng };
-    let sessions = &Arc::new(Sessions::default());
-    let access = &SessionManager {
+    let access = SessionManager {
         cache,
         sessions,
         secrets,
@@ -50,66 +52,31 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
         allowed: &options.allowed_gitlabs,
         serves_cluster_connections: installation.serves_cluster_connections,
     };
-    let outages = &OutageDetector { enqueuer, clock, rng };
-    let deliveries =
-        &delivery::DeliveryWorkers { queue: triggers, outages, events, clock, rng, workers: Default::default() };
-    let discovery = &set::Discovery {
+    let ctx = &Context {
+        options,
+        owner: &installation.owner,
         cache,
+        queue: &queue,
+        enqueuer,
+        objects,
+        status_writer: StatusWriter { objects, events: &events, clock, rng },
+        secrets,
+        events: &events,
         access,
-        outages,
-        queue: triggers,
-        metrics,
+        outages: OutageDetector { enqueuer, clock, rng },
+        metrics: &health.metrics,
         clock,
         rng,
-        queries: Default::default(),
-        states: StateMap::default(),
     };
+    let deliveries = &delivery::DeliveryWorkers::new(ctx);
+    let discovery = &set::Discovery::new(ctx);
     let reconcilers = Reconcilers {
         cache,
         discovery,
         deliveries,
-        connections: connection::Reconciler {
-            cache,
-            access,
-            outages,
-            status_writer,
-            metrics,
-            clock,
-            rng,
-            shard: options.selector.as_deref(),
-            has_secret_selector: options.secret_selector.is_some(),
-            states: StateMap::default(),
-        },
-        webhooks: webhook::Reconciler {
-            cache,
-            access,
-            outages,
-            secrets,
-            objects,
-            status_writer,
-            events,
-            deliveries,
-            metrics,
-            clock,
-            rng,
-            owner: &installation.owner,
-            secret_resync: options.secret_resync.get(),
-            deletion_grace: options.deletion_grace.get(),
-            settling_time: options.settling_time(),
-            shared_lists: Default::default(),
-            states: StateMap::default(),
-        },
-        sets: set::Reconciler {
-            cache,
-            discovery,
-            writer: set::ChildWriter { cache, objects, events, clock, rng },
-            objects,
-            status_writer,
-            clock,
-            rng,
-            shard_keys: options.selector.as_deref().map(set::keys_in).unwrap_or_default(),
-            states: StateMap::default(),
-        },
+        connections: connection::Reconciler::new(ctx),
+        webhooks: webhook::Reconciler::new(ctx, deliveries),
+        sets: set::Reconciler::new(ctx, discovery),
     };
 
     let watches = Watches { installation, cache, enqueuer }.start();

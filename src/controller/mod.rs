@@ -16,6 +16,7 @@ mod cache;
 mod cluster;
 mod conditions;
 mod connection;
+mod context;
 mod delivery;
 mod environment;
 mod grants;

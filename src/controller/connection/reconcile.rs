@@ -4,13 +4,12 @@ use std::time::Duration;
 
 use super::health::{self, Health, InstanceInfo, ShardInfo};
 use crate::api::RECONCILE_REQUESTED_AT;
-use crate::controller::access::{OutageDetector, Session, SessionManager};
-use crate::controller::cache::{Cache, Connection};
-use crate::controller::cluster::{StatusRetry, StatusWriter};
-use crate::controller::environment::{Clock, Rng};
+use crate::controller::access::Session;
+use crate::controller::cache::Connection;
+use crate::controller::cluster::StatusRetry;
+use crate::controller::context::Context;
 use crate::controller::key::ObjectKey;
 use crate::controller::queue::{Attempt, Requeue, Schedule, StateMap, digest};
-use crate::controller::telemetry::Metrics;
 use crate::engine::SyncError;
 use crate::gitlab::Priority;
 
@@ -28,43 +27,38 @@ pub struct ConnectionState {
 }
 
 pub struct Reconciler<'a> {
-    pub cache: &'a Cache,
-    pub access: &'a SessionManager<'a>,
-    pub outages: &'a OutageDetector<'a>,
-    pub status_writer: &'a StatusWriter<'a>,
-    pub metrics: &'a Metrics,
-    pub clock: Clock,
-    pub rng: Rng,
-    /// `--selector`
-    pub shard: Option<&'a str>,
-    pub has_secret_selector: bool,
-    pub states: StateMap<ObjectKey, ConnectionState>,
+    ctx: &'a Context<'a>,
+    states: StateMap<ObjectKey, ConnectionState>,
 }
 
-impl Reconciler<'_> {
+impl<'a> Reconciler<'a> {
+    pub fn new(ctx: &'a Context<'a>) -> Self {
+        Self { ctx, states: StateMap::default() }
+    }
+
     pub async fn reconcile(&self, key: &ObjectKey, line: Priority) -> Option<Requeue> {
         let mut state = self.states.take(key).unwrap_or_default();
-        let Some(mut connection) = self.cache.connections.get(key) else {
-            self.access.sessions.forget(key);
+        let Some(mut connection) = self.ctx.cache.connections.get(key) else {
+            self.ctx.access.sessions.forget(key);
             return None;
         };
-        let session = self.access.open(key, &connection).await;
+        let session = self.ctx.access.open(key, &connection).await;
         let request = connection.annotation(RECONCILE_REQUESTED_AT).map(str::to_owned);
         if let Ok(session) = &session {
-            state.has_news |= self.outages.follow_up(session, request != state.request).await;
+            state.has_news |= self.ctx.outages.follow_up(session, request != state.request).await;
         }
         let outage = || session.as_ref().ok()?.outage();
         let revision = session.as_ref().map(|session| session.revision).map_err(|error| &error.message);
         let (inputs, started) =
-            (digest((connection.uid(), connection.generation(), &request, revision)), self.clock.now());
+            (digest((connection.uid(), connection.generation(), &request, revision)), self.ctx.clock.now());
         if let Some(priority) = state.schedule.due(inputs, line, started).filter(|_| outage().is_none()) {
             let (health, error) = match &session {
                 Ok(session) => self.look(session, &connection).await,
                 Err(error) => (Health::Failing(error.clone()), Some(error.clone())),
             };
-            self.metrics.count_reconcile(key.kind, started.instant, error.as_ref());
+            self.ctx.metrics.count_reconcile(key.kind, started.instant, error.as_ref());
             let attempt = Attempt { inputs, priority, offset: digest(connection.uid()), interval: INTERVAL };
-            state.schedule.finish(attempt, error.as_ref(), self.clock.now(), self.rng.jitter());
+            state.schedule.finish(attempt, error.as_ref(), self.ctx.clock.now(), self.ctx.rng.jitter());
             (state.health, state.has_news) = (Some(health), true);
         }
         state.request = request;
@@ -73,10 +67,13 @@ impl Reconciler<'_> {
             state.has_news |= state.health.as_ref().and_then(Health::error) != Some(&outage.error);
             (state.health, state.schedule) = (Some(Health::Failing(outage.error.clone())), Schedule::Due);
         }
-        let shard_info =
-            ShardInfo { shard: self.shard, has_secret_selector: self.has_secret_selector, has_news: state.has_news };
+        let shard_info = ShardInfo {
+            shard: self.ctx.options.selector.as_deref(),
+            has_secret_selector: self.ctx.options.secret_selector.is_some(),
+            has_news: state.has_news,
+        };
         let retry = match state.health.as_ref().and_then(|health| health::report(health, &connection, shard_info)) {
-            Some(status) => self.status_writer.report(key, &mut connection, status, &mut state.status_retry).await,
+            Some(status) => self.ctx.status_writer.report(key, &mut connection, status, &mut state.status_retry).await,
             None => None,
         };
         state.has_news &= retry.is_some();
@@ -98,7 +95,7 @@ impl Reconciler<'_> {
         };
         let session_error = match asked.await {
             Ok(()) => None,
-            Err(error) => Some(self.outages.diagnose(session, error).await),
+            Err(error) => Some(self.ctx.outages.diagnose(session, error).await),
         };
         let health = match session_error.as_ref().and_then(|session_error| session_error.outage.as_ref()) {
             Some(outage) => Health::Failing(outage.error.clone()),

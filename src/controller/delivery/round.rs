@@ -9,8 +9,8 @@ use tracing::warn;
 use super::request::{DeliveryJob, DeliveryRequest, HookHealth};
 use super::state::{DeliveryState, NextAction};
 use crate::api::ResendFailed;
-use crate::controller::cluster::{EventTarget, Events};
-use crate::controller::environment::{Clock, Rng};
+use crate::controller::cluster::EventTarget;
+use crate::controller::context::Context;
 use crate::controller::grants::Permit;
 use crate::engine::resend::{self, FailureStreak, Undelivered};
 use crate::engine::{SyncError, cure_for_no_sample, template_is_no_object};
@@ -25,13 +25,11 @@ pub struct Worker {
 }
 
 pub struct Round<'a> {
+    pub ctx: &'a Context<'a>,
     pub worker: &'a Mutex<Worker>,
     pub request: DeliveryRequest,
     pub hooks: Hooks,
     pub permit: Permit,
-    pub events: &'a Events,
-    pub clock: Clock,
-    pub rng: Rng,
 }
 
 impl Round<'_> {
@@ -57,7 +55,7 @@ impl Round<'_> {
     }
 
     fn now(&self) -> Instant {
-        self.clock.now().instant
+        self.ctx.clock.now().instant
     }
 
     async fn latest(&mut self) -> Result<Vec<LogEntry>, SyncError> {
@@ -103,11 +101,11 @@ impl Round<'_> {
                 explain_failed_test(entries.first(), &self.request.template)
             }
         };
-        Ok(Some(state.fail_test(&self.request, &why, now, self.rng.jitter())))
+        Ok(Some(state.fail_test(&self.request, &why, now, self.ctx.rng.jitter())))
     }
 
     async fn resend(&mut self, policy: &ResendFailed) -> Result<Option<Instant>, SyncError> {
-        let (DeliveryRequest { hook_id, template, .. }, now) = (&self.request, self.clock.now().wall);
+        let (DeliveryRequest { hook_id, template, .. }, now) = (&self.request, self.ctx.clock.now().wall);
         let backlog = resend::failed_deliveries(&mut self.hooks, *hook_id, template, policy.max_age.get(), now).await?;
         if backlog.truncated {
             warn!("the delivery log is too long to read back to maxAge; older failures are not sent again");
@@ -145,7 +143,7 @@ impl Round<'_> {
             match self.hooks.resend(self.request.hook_id, *entry, key.as_deref(), *latest).await? {
                 ResendOutcome::Delivered(_) => {
                     let Worker { event_target, state, .. } = &mut *self.worker.lock();
-                    self.events.normal(
+                    self.ctx.events.normal(
                         event_target.clone(),
                         "Resent",
                         &format!("sent the failed delivery {entry} again"),
@@ -158,7 +156,7 @@ impl Round<'_> {
                 }
                 ResendOutcome::HookDisabled => break,
                 failed @ (ResendOutcome::Refused(_) | ResendOutcome::NotReached) => {
-                    let at = self.worker.lock().state.fail_resend(self.now(), self.rng.jitter());
+                    let at = self.worker.lock().state.fail_resend(self.now(), self.ctx.rng.jitter());
                     streak = streak.after_resend(false);
                     // With no sign that the receiver is up, attempts are spent no faster than checks come.
                     again = (streak != FailureStreak::OfDeliveries).then_some(at);
@@ -179,7 +177,7 @@ impl Round<'_> {
         let others =
             if deliveries.len() > 1 { format!("; nor are {} more", deliveries.len() - 1) } else { String::new() };
         let note = format!("the failed delivery {} is not sent again, because {why}{others}", first.entry);
-        self.events.warning(event_target.clone(), "NotResent", &note);
+        self.ctx.events.warning(event_target.clone(), "NotResent", &note);
     }
 }
 

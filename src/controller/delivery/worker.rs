@@ -10,25 +10,25 @@ use super::request::DeliveryJob;
 use super::round::{Round, Worker};
 use super::state::DeliveryState;
 use crate::api::{Delivery, DeliveryStatus};
-use crate::controller::access::{OutageDetector, SessionError};
+use crate::controller::access::SessionError;
 use crate::controller::cache::Webhook;
-use crate::controller::cluster::{EventTarget, Events};
-use crate::controller::environment::{Clock, Rng};
+use crate::controller::cluster::EventTarget;
+use crate::controller::context::Context;
 use crate::controller::key::{ObjectKey, Task};
-use crate::controller::queue::{QueueSender, Requeue};
+use crate::controller::queue::Requeue;
 use crate::engine::{Reason, SyncError};
 use crate::fair_queue::FlowKey;
 
 pub struct DeliveryWorkers<'a> {
-    pub queue: &'a QueueSender<Task>,
-    pub outages: &'a OutageDetector<'a>,
-    pub events: &'a Events,
-    pub clock: Clock,
-    pub rng: Rng,
-    pub workers: Mutex<BTreeMap<ObjectKey, Arc<Mutex<Worker>>>>,
+    ctx: &'a Context<'a>,
+    workers: Mutex<BTreeMap<ObjectKey, Arc<Mutex<Worker>>>>,
 }
 
-impl DeliveryWorkers<'_> {
+impl<'a> DeliveryWorkers<'a> {
+    pub fn new(ctx: &'a Context<'a>) -> Self {
+        Self { ctx, workers: Mutex::default() }
+    }
+
     /// `rekeyed_from` is the fingerprint that this same hook had under the previous API token.
     pub fn assign(
         &self,
@@ -47,7 +47,7 @@ impl DeliveryWorkers<'_> {
         let mut worker = workers.entry(key.clone()).or_insert_with(|| Arc::new(new().into())).lock();
         worker.state.take_request(&job.request, rekeyed_from);
         (worker.job, worker.event_target) = (Some(job), EventTarget::of(key, webhook));
-        self.queue.for_flow(flow, Task::Deliver(key.clone()));
+        self.ctx.queue.for_flow(flow, Task::Deliver(key.clone()));
     }
 
     pub fn pause(&self, key: &ObjectKey) {
@@ -80,11 +80,10 @@ impl DeliveryWorkers<'_> {
     pub async fn run(&self, key: &ObjectKey) -> Option<Requeue> {
         let worker = self.get(key)?;
         let DeliveryJob { request, session, client, target, permit } = worker.lock().job.clone()?;
-        let (events, clock, rng) = (self.events, self.clock, self.rng);
-        let mut round = Round { worker: &worker, request, hooks: client.hooks(target), permit, events, clock, rng };
-        let result = self.outages.guard(&session, round.work()).await;
+        let mut round = Round { ctx: self.ctx, worker: &worker, request, hooks: client.hooks(target), permit };
+        let result = self.ctx.outages.guard(&session, round.work()).await;
 
-        let (state, now) = (&mut worker.lock().state, clock.now().instant);
+        let (state, now) = (&mut worker.lock().state, self.ctx.clock.now().instant);
         let again = match result {
             Ok(again) => {
                 state.finish_round(now);
@@ -94,10 +93,10 @@ impl DeliveryWorkers<'_> {
                 if error.reason != Reason::RateLimited && outage.is_none() {
                     warn!(reason = %error.reason, "cannot look after deliveries: {error}");
                 }
-                Some(state.fail_round(&error, now, rng.jitter()))
+                Some(state.fail_round(&error, now, self.ctx.rng.jitter()))
             }
         };
-        self.queue.now(Task::Reconcile(key.clone()));
+        self.ctx.queue.now(Task::Reconcile(key.clone()));
         again.map(Requeue::change)
     }
 

@@ -14,13 +14,12 @@ use super::lookup_cache::LookupCache;
 use super::matched_projects::{Listing, Projects};
 use super::project_query::{ProjectQuery, QueryId};
 use crate::api::{PROJECT_PATH, Placement, ProjectSource, ProjectWebhookSetSpec, RECONCILE_REQUESTED_AT, SET_LABEL};
-use crate::controller::access::{OutageDetector, SessionManager, instance_change};
-use crate::controller::cache::{Cache, Set};
-use crate::controller::environment::{Clock, Rng};
+use crate::controller::access::instance_change;
+use crate::controller::cache::Set;
+use crate::controller::context::Context;
 use crate::controller::grants::LastSeenPath;
 use crate::controller::key::{ObjectKey, Task};
-use crate::controller::queue::{Attempt, Dequeued, QueueSender, Requeue, Schedule, StateMap, digest};
-use crate::controller::telemetry::Metrics;
+use crate::controller::queue::{Attempt, Dequeued, Requeue, Schedule, StateMap, digest};
 use crate::engine::{Reason, SyncError};
 use crate::gitlab::{Client, Priority};
 
@@ -60,18 +59,16 @@ pub struct DiscoveryState {
 }
 
 pub struct Discovery<'a> {
-    pub cache: &'a Cache,
-    pub access: &'a SessionManager<'a>,
-    pub outages: &'a OutageDetector<'a>,
-    pub queue: &'a QueueSender<Task>,
-    pub metrics: &'a Metrics,
-    pub clock: Clock,
-    pub rng: Rng,
-    pub queries: Mutex<BTreeMap<ObjectKey, QueryState>>,
-    pub states: StateMap<ObjectKey, DiscoveryState>,
+    ctx: &'a Context<'a>,
+    queries: Mutex<BTreeMap<ObjectKey, QueryState>>,
+    states: StateMap<ObjectKey, DiscoveryState>,
 }
 
-impl Discovery<'_> {
+impl<'a> Discovery<'a> {
+    pub fn new(ctx: &'a Context<'a>) -> Self {
+        Self { ctx, queries: Mutex::default(), states: StateMap::default() }
+    }
+
     /// What is known now, with no call to GitLab. The Set is triggered when there is more.
     pub async fn projects(&self, key: &ObjectKey, set: &Set, spec: &ProjectWebhookSetSpec) -> Arc<Projects> {
         let query = match self.query(key, set, spec).await {
@@ -80,12 +77,12 @@ impl Discovery<'_> {
                 self.stop(key);
                 // No watch tells when a Secret that could not be read can be.
                 if let Some(wait) = error.retry_after {
-                    self.queue.after(wait, Task::Reconcile(key.clone()));
+                    self.ctx.queue.after(wait, Task::Reconcile(key.clone()));
                 }
                 return Projects::Unlistable(error).into();
             }
         };
-        self.queue.now(Task::List(key.clone()));
+        self.ctx.queue.now(Task::List(key.clone()));
         let mut queries = self.queries.lock();
         let query_state = queries.entry(key.clone()).or_insert_with(|| QueryState::new(query));
         if query_state.query != query {
@@ -97,13 +94,13 @@ impl Discovery<'_> {
     /// Forgets the listing, and cuts short one that is under way.
     pub fn stop(&self, key: &ObjectKey) {
         if self.queries.lock().remove(key).is_some() {
-            self.queue.now(Task::List(key.clone()));
+            self.ctx.queue.now(Task::List(key.clone()));
         }
     }
 
     pub async fn run(&self, key: &ObjectKey, dequeued: Dequeued) -> Option<Requeue> {
         let mut state = self.states.take(key).unwrap_or_default();
-        let set = self.cache.sets.get(key).filter(|set| !set.is_deleting())?;
+        let set = self.ctx.cache.sets.get(key).filter(|set| !set.is_deleting())?;
         if !self.queries.lock().contains_key(key) {
             // Only the answers outlast a stop, which a broken watch is enough to cause.
             *state = DiscoveryState { lookups: state.lookups, ..DiscoveryState::default() };
@@ -125,14 +122,14 @@ impl Discovery<'_> {
         let (asked, projects) =
             self.query_state(key, |query_state| (query_state.query, query_state.projects.clone()))?;
         let Some(query) = query.ok().filter(|query| query.id == asked) else {
-            self.queue.now(Task::Reconcile(key.clone()));
+            self.ctx.queue.now(Task::Reconcile(key.clone()));
             return None;
         };
         if self.is_wanting(key, set, &projects) {
             state.schedule = Schedule::Due;
         }
         let request = set.annotation(RECONCILE_REQUESTED_AT);
-        let (session, began) = (&query.session, self.clock.now());
+        let (session, began) = (&query.session, self.ctx.clock.now());
         let inputs = digest((set.generation(), request, session.retry_epoch()));
         if let Some(priority) = state.schedule.due(inputs, dequeued.line, began) {
             let client = session.client.clone().with_priority(priority).for_flow(dequeued.flow);
@@ -141,18 +138,18 @@ impl Discovery<'_> {
             let (listed, handle) = abortable(self.list(key, set, spec, &query, client, state));
             self.query_state(key, |query_state| query_state.in_progress = Some((handle, priority)))?;
             // `None` if it was cut short.
-            let listed = self.outages.guard(session, async { listed.await.ok().transpose() }).await.transpose()?;
+            let listed = self.ctx.outages.guard(session, async { listed.await.ok().transpose() }).await.transpose()?;
             let is_same_place = set.status.listing.as_ref() == Some(&query.place);
             let is_nothing_new = is_same_place && !self.has_new_repository(key, set, &query, &state.lookups);
             let projects = Projects::after(listed, is_nothing_new, state.schedule.failures(inputs));
 
-            state.schedule.finish(attempt, projects.retryable_error(), self.clock.now(), self.rng.jitter());
-            self.metrics.count_reconcile(key.kind, began.instant, projects.retryable_error());
+            state.schedule.finish(attempt, projects.retryable_error(), self.ctx.clock.now(), self.ctx.rng.jitter());
+            self.ctx.metrics.count_reconcile(key.kind, began.instant, projects.retryable_error());
             // The question may have changed during calls that are not cut short.
             self.query_state(key, |query_state| {
                 (query_state.query == asked).then(|| query_state.projects = projects.into())
             })??;
-            self.queue.now(Task::Reconcile(key.clone()));
+            self.ctx.queue.now(Task::Reconcile(key.clone()));
         }
         state.schedule.next()
     }
@@ -166,14 +163,14 @@ impl Discovery<'_> {
         client: Client,
         state: &mut DiscoveryState,
     ) -> Result<Listing, SyncError> {
-        let children = || self.cache.children_of(key, set);
+        let children = || self.ctx.cache.children_of(key, set);
         match (spec.projects.source(), &query.deployed) {
             (Ok(ProjectSource::Listed(project_scope)), _) => {
-                let project_lister = ProjectLister { query, client, named: self.cache.named_as_children_of(key) };
+                let project_lister = ProjectLister { query, client, named: self.ctx.cache.named_as_children_of(key) };
                 project_lister.list(project_scope, &spec.projects, children, &mut state.last_seen_path).await
             }
             (_, Some(deployed)) => {
-                let (outages, clock, ancestors) = (self.outages, self.clock, state.lookups.ancestors.clone());
+                let (outages, clock, ancestors) = (&self.ctx.outages, self.ctx.clock, state.lookups.ancestors.clone());
                 let search = list_deployed::DeployedLister { query, deployed, client, ancestors, outages, clock };
                 search.list(&spec.projects, children(), &mut state.lookups).await
             }
@@ -186,7 +183,7 @@ impl Discovery<'_> {
         let Some(deployed) = &query.deployed else { return false };
         let mut unanswered = deployed.on(query.session.client.address());
         unanswered.retain(|path, _| query.permit.allows(path) && lookups.get(path).is_none());
-        for child in self.cache.children_of(key, set).values() {
+        for child in self.ctx.cache.children_of(key, set).values() {
             unanswered.remove(&*child.annotation(PROJECT_PATH).unwrap_or_default().to_lowercase());
         }
         !unanswered.is_empty()
@@ -198,7 +195,7 @@ impl Discovery<'_> {
             Projects::Unknown => true,
             Projects::Unlistable(_) | Projects::Postponed(_) => false,
             Projects::Listed(listing) => {
-                self.cache.children_of(key, set).iter().any(|(id, child)| !listing.has_judged(*id, child))
+                self.ctx.cache.children_of(key, set).iter().any(|(id, child)| !listing.has_judged(*id, child))
             }
         }
     }
@@ -209,15 +206,15 @@ impl Discovery<'_> {
 
     async fn query(&self, key: &ObjectKey, set: &Set, spec: &ProjectWebhookSetSpec) -> Result<ProjectQuery, SyncError> {
         let reference = spec.connection_ref.clone().unwrap_or_default();
-        let session = self.access.resolve(&key.namespace, &reference).await?;
+        let session = self.ctx.access.resolve(&key.namespace, &reference).await?;
         let (place, deployed) = match spec.projects.source().map_err(|why| Reason::InvalidSpec.because(why))? {
             ProjectSource::Listed(project_scope) => (session.place(project_scope.reference()), None),
             ProjectSource::DeployedBy(by) => {
-                (session.place(by.kind), Some(self.cache.gitops.deployed_repositories(&key.namespace, by)?))
+                (session.place(by.kind), Some(self.ctx.cache.gitops.deployed_repositories(&key.namespace, by)?))
             }
         };
         let instance_change = instance_change(&reference, &place, self.last_place(key, set, &place).as_slice())?;
-        let permit = self.cache.permit(&session.connection, key, false)?;
+        let permit = self.ctx.cache.permit(&session.connection, key, false)?;
         let selector = serde_json::json!(spec.projects).to_string();
         let selector_hash = digest((set.uid(), selector, &place.connection, &place.gitlab_url, &permit));
         let id = QueryId { selector_hash, repositories: digest(&deployed) };
@@ -227,7 +224,7 @@ impl Discovery<'_> {
     /// Where it last listed. If a restore has lost that, or 0.1.0 never wrote it, its children know.
     fn last_place(&self, key: &ObjectKey, set: &Set, here: &Placement) -> Option<Placement> {
         set.status.listing.clone().or_else(|| {
-            let mut children = self.cache.named_as_children_of(key).into_values();
+            let mut children = self.ctx.cache.named_as_children_of(key).into_values();
             let place = children.find_map(|child| child.label(SET_LABEL).and(child.recorded_places().pop()))?;
             Some(Placement { reference: here.reference.clone(), ..place })
         })

@@ -27,6 +27,4 @@ mod template;
 mod write;
 
 pub use self::discovery::Discovery;
-pub use self::label_selector::keys_in;
 pub use self::reconcile::Reconciler;
-pub use self::write::ChildWriter;

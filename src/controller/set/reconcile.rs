@@ -10,16 +10,17 @@ use tracing::warn;
 
 use super::children::{ChildPlanner, Children, SetPhase};
 use super::discovery::Discovery;
+use super::label_selector::keys_in;
 use super::matched_projects::Projects;
 use super::retries::ChildRetries;
 use super::status::{self, Unwritten};
 use super::template::ChildTemplate;
 use super::write::ChildWriter;
 use crate::api::SetStatus;
-use crate::controller::cache::{Cache, Set};
-use crate::controller::cluster::{ApiServerError, ObjectClient, StatusRetry, StatusWriter};
+use crate::controller::cache::Set;
+use crate::controller::cluster::{ApiServerError, StatusRetry};
 use crate::controller::conditions::{self, NewCondition};
-use crate::controller::environment::{Clock, Rng};
+use crate::controller::context::Context;
 use crate::controller::key::ObjectKey;
 use crate::controller::queue::{Requeue, Retry, StateMap};
 use crate::engine::SyncError;
@@ -50,25 +51,26 @@ pub struct SetState {
 }
 
 pub struct Reconciler<'a> {
-    pub cache: &'a Cache,
-    pub discovery: &'a Discovery<'a>,
-    pub writer: ChildWriter<'a>,
-    pub objects: &'a ObjectClient<'a>,
-    pub status_writer: &'a StatusWriter<'a>,
-    pub clock: Clock,
-    pub rng: Rng,
+    ctx: &'a Context<'a>,
+    discovery: &'a Discovery<'a>,
+    writer: ChildWriter<'a>,
     /// The label keys in `--selector`.
-    pub shard_keys: Vec<&'a str>,
-    pub states: StateMap<ObjectKey, SetState>,
+    shard_keys: Vec<&'a str>,
+    states: StateMap<ObjectKey, SetState>,
 }
 
 /// A status, unless there is nothing to say yet, and when to go on.
 type Progress = (Option<(SetStatus, Vec<NewCondition>)>, Option<Requeue>);
 
-impl Reconciler<'_> {
+impl<'a> Reconciler<'a> {
+    pub fn new(ctx: &'a Context<'a>, discovery: &'a Discovery<'a>) -> Self {
+        let shard_keys = ctx.options.selector.as_deref().map(keys_in).unwrap_or_default();
+        Self { ctx, discovery, writer: ChildWriter { ctx }, shard_keys, states: StateMap::default() }
+    }
+
     pub async fn reconcile(&self, key: &ObjectKey) -> Option<Requeue> {
         let mut state = self.states.take(key).unwrap_or_default();
-        let Some(mut set) = self.cache.sets.get(key).filter(|set| set.has_finalizer() || !set.is_deleting()) else {
+        let Some(mut set) = self.ctx.cache.sets.get(key).filter(|set| set.has_finalizer() || !set.is_deleting()) else {
             self.discovery.stop(key);
             return None;
         };
@@ -79,7 +81,7 @@ impl Reconciler<'_> {
         let phase = self.phase(key, &set).await;
         let (status, next) = self.work_unless_waiting(key, &mut set, &phase, &mut state).await;
         let status_retry = match status {
-            Some(status) => self.status_writer.report(key, &mut set, status, &mut state.status_retry).await,
+            Some(status) => self.ctx.status_writer.report(key, &mut set, status, &mut state.status_retry).await,
             None => None,
         };
         self.states.keep(key, state);
@@ -93,7 +95,7 @@ impl Reconciler<'_> {
         phase: &SetPhase,
         state: &mut SetState,
     ) -> Progress {
-        let retry_at = match state.retry.waiting(self.clock.now().instant) {
+        let retry_at = match state.retry.waiting(self.ctx.clock.now().instant) {
             Some(at) => at,
             None => match self.work(key, set, phase, state).await {
                 Ok(progress) => {
@@ -101,7 +103,7 @@ impl Reconciler<'_> {
                     return progress;
                 }
                 Err(failure) => {
-                    let at = failure.put_off(&mut state.retry, self.clock.now().instant, self.rng.jitter());
+                    let at = failure.put_off(&mut state.retry, self.ctx.clock.now().instant, self.ctx.rng.jitter());
                     state.error = failure.into_sync_error();
                     at
                 }
@@ -141,7 +143,7 @@ impl Reconciler<'_> {
         let (mut unwritten, mut next, mut fault) = (Unwritten::new(), None, None);
         if let Ok(spec) = &set.spec {
             let template = ChildTemplate::new(key, set, spec, &self.shard_keys);
-            let named = self.cache.named_as_children_of(key);
+            let named = self.ctx.cache.named_as_children_of(key);
             let uncached_children = self.uncached_children(key, phase, &named, spec.interval.get(), state).await?;
             let planner = ChildPlanner { template: &template, phase, named: &named };
             (unwritten, next) = self.writer.write_all(&planner, &uncached_children, &mut state.retries).await;
@@ -152,7 +154,7 @@ impl Reconciler<'_> {
         }
         let status = match phase {
             SetPhase::Active(projects) => {
-                status::status(set, projects, &self.cache.children_of(key, set), &unwritten, fault.as_ref())
+                status::status(set, projects, &self.ctx.cache.children_of(key, set), &unwritten, fault.as_ref())
             }
             SetPhase::Suspended => Some((SetStatus::clone(&set.status), conditions::suspended())),
             SetPhase::Deleting if unwritten.is_empty() => self.set_finalizer(key, set, false).await.map(|()| None)?,
@@ -175,7 +177,7 @@ impl Reconciler<'_> {
         interval: Duration,
         state: &mut SetState,
     ) -> Result<Children, ApiServerError> {
-        let now = self.clock.now().instant;
+        let now = self.ctx.clock.now().instant;
         let trusted = match phase {
             SetPhase::Deleting => None,
             SetPhase::Suspended => return Ok(Children::new()),
@@ -187,7 +189,7 @@ impl Reconciler<'_> {
         };
         let (uncached_children, at) = match trusted {
             Some(gathered) => (Children::new(), gathered.at),
-            None => (self.objects.unwatched_children(key).await?, now),
+            None => (self.ctx.objects.unwatched_children(key).await?, now),
         };
         let staying = named.iter().chain(&uncached_children).filter(|(_, child)| !child.is_deleting());
         state.gathered = Some(Gathered { ids: staying.map(|(id, _)| *id).collect(), at });
@@ -195,7 +197,7 @@ impl Reconciler<'_> {
     }
 
     async fn set_finalizer(&self, key: &ObjectKey, set: &mut Arc<Set>, is_wanted: bool) -> Result<(), ApiServerError> {
-        *set = self.objects.patch(key, set, json!({"metadata": {"finalizers": set.finalizers(is_wanted)}})).await?;
+        *set = self.ctx.objects.patch(key, set, json!({"metadata": {"finalizers": set.finalizers(is_wanted)}})).await?;
         Ok(())
     }
 }

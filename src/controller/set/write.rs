@@ -10,20 +10,16 @@ use futures::StreamExt;
 use super::children::{ChildPlanner, Children, SetPhase, Write};
 use super::retries::{ChildRetries, WriteOutcome};
 use super::status::Unwritten;
-use crate::controller::cache::{Cache, Set, Webhook};
-use crate::controller::cluster::{ApiServerError, EventTarget, Events, ObjectClient};
-use crate::controller::environment::{Clock, Rng};
+use crate::controller::cache::{Set, Webhook};
+use crate::controller::cluster::{ApiServerError, EventTarget};
+use crate::controller::context::Context;
 use crate::controller::queue::Requeue;
 use crate::engine::{Reason, SyncError};
 
 const WRITERS: usize = 8;
 
 pub struct ChildWriter<'a> {
-    pub cache: &'a Cache,
-    pub objects: &'a ObjectClient<'a>,
-    pub events: &'a Events,
-    pub clock: Clock,
-    pub rng: Rng,
+    pub ctx: &'a Context<'a>,
 }
 
 impl ChildWriter<'_> {
@@ -61,17 +57,17 @@ impl ChildWriter<'_> {
         // Thousands of children in a row can need no write, and everything else runs in this same task.
         tokio::task::coop::consume_budget().await;
         // From the store as it is now, and not as it was when the pass began.
-        let watched = self.cache.webhooks.get(&planner.template.child_key(id));
+        let watched = self.ctx.cache.webhooks.get(&planner.template.child_key(id));
         let found = watched.iter().chain(uncached).max_by_key(|child| child.version());
         let write = match planner.decide(id, found) {
             Ok(write) => write?,
             Err(error) => return Some((id, Some(error), None)),
         };
-        if !self.is_unchanged(planner, self.cache.sets.get(planner.template.key).as_deref()) {
+        if !self.is_unchanged(planner, self.ctx.cache.sets.get(planner.template.key).as_deref()) {
             return Some((id, None, None));
         }
         let uid = found.map(|child| child.uid());
-        if retries.borrow().may_try(id, uid, self.clock.now().instant) {
+        if retries.borrow().may_try(id, uid, self.ctx.clock.now().instant) {
             let is_name_in_doubt = matches!(write, Write::Create(_)) && retries.borrow().has_tried(id);
             let written = if is_name_in_doubt {
                 self.write_as_found(planner, id).await
@@ -82,10 +78,10 @@ impl ChildWriter<'_> {
             if matches!(outcome, WriteOutcome::Done) {
                 return None;
             }
-            retries.borrow_mut().note(id, uid, outcome, self.clock.now().instant, self.rng.jitter());
+            retries.borrow_mut().note(id, uid, outcome, self.ctx.clock.now().instant, self.ctx.rng.jitter());
         }
         let retries = retries.borrow();
-        Some((id, retries.error(id), Some(retries.next(id, self.clock.now().instant))))
+        Some((id, retries.error(id), Some(retries.next(id, self.ctx.clock.now().instant))))
     }
 
     fn is_unchanged(&self, planner: &ChildPlanner, now: Option<&Set>) -> bool {
@@ -96,22 +92,22 @@ impl ChildWriter<'_> {
     async fn write(&self, planner: &ChildPlanner<'_>, id: u64, write: Write) -> Result<WriteOutcome, ApiServerError> {
         let (set, key) = (planner.template.set, planner.template.child_key(id));
         match write {
-            Write::Create(child) => self.objects.create(&key, child).await.map(|()| WriteOutcome::Unseen),
+            Write::Create(child) => self.ctx.objects.create(&key, child).await.map(|()| WriteOutcome::Unseen),
             Write::Patch(child, patch) => {
                 // Taking a child from no owner or another shard, for a Set that has in truth just let it go, would undo
                 // a person's order, and could have the garbage collector delete it.
-                let is_taken = !set.owns(&child) || self.cache.webhooks.get(&key).is_none();
+                let is_taken = !set.owns(&child) || self.ctx.cache.webhooks.get(&key).is_none();
                 if is_taken
-                    && !self.is_unchanged(planner, self.objects.read_again(planner.template.key).await?.as_deref())
+                    && !self.is_unchanged(planner, self.ctx.objects.read_again(planner.template.key).await?.as_deref())
                 {
                     return Ok(WriteOutcome::Conflict);
                 }
-                self.objects.patch(&key, &child, patch).await.map(|_| WriteOutcome::Done)
+                self.ctx.objects.patch(&key, &child, patch).await.map(|_| WriteOutcome::Done)
             }
             Write::Delete(child) => {
-                self.objects.delete(&key, &child).await?;
+                self.ctx.objects.delete(&key, &child).await?;
                 let note = format!("deleted {}, whose project no longer matches", key.name);
-                self.events.normal(EventTarget::of(&key, &child), "ProjectDeparted", &note);
+                self.ctx.events.normal(EventTarget::of(&key, &child), "ProjectDeparted", &note);
                 Ok(WriteOutcome::Done)
             }
         }
@@ -119,7 +115,7 @@ impl ChildWriter<'_> {
 
     /// The name may be taken by an object that the watch has not shown: it lags, or the object is in another shard.
     async fn write_as_found(&self, planner: &ChildPlanner<'_>, id: u64) -> Result<WriteOutcome, ApiServerError> {
-        let found = self.objects.read_in_any_shard(&planner.template.child_key(id)).await?.map(Arc::new);
+        let found = self.ctx.objects.read_in_any_shard(&planner.template.child_key(id)).await?.map(Arc::new);
         match planner.decide(id, found.as_ref()) {
             Ok(Some(write)) => self.write(planner, id, write).await,
             Ok(None) => Ok(WriteOutcome::Unseen),

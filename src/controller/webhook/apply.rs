@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::journal::StatusJournal;
 use super::phase::{Phase, SyncOptions};
-use super::reconciliation::{Inputs, ReconcileError, Reconciliation};
+use super::reconciliation::{Inputs, ReconcileError, Reconciliation, settle_deadline};
 use super::unconfirmed_writes::UnconfirmedWrites;
 use super::{claim_lookups, claims, placements, status};
 use crate::api::{Kind, PROJECT_PATH, Placement, SparedHook};
@@ -67,7 +67,7 @@ impl Reconciliation<'_> {
         here: &mut Placement,
         options: SyncOptions,
     ) -> Result<(Applied, Hooks), ReconcileError> {
-        let (with, key, desired) = (self.with, self.key, &inputs.desired);
+        let (ctx, key, desired) = (self.ctx, self.key, &inputs.desired);
         let client = inputs.session.client.clone().with_priority(options.priority).for_flow(self.dequeued.flow);
         let client = client.redacting(&desired.redactor);
         let mut hooks = client.hooks(placements::target_of(key.kind, here));
@@ -78,14 +78,14 @@ impl Reconciliation<'_> {
 
         let known_id = here.id.and(placements::known_hook(&self.status_draft, here));
         let gitlab_url = here.gitlab_url.clone();
-        let is_claimed = |hook: &Hook| !claims::claimants(with.cache, key, &gitlab_url, hook).is_empty();
+        let is_claimed = |hook: &Hook| !claims::claimants(ctx.cache, key, &gitlab_url, hook).is_empty();
         let planning = engine::PlanContext {
             key: &inputs.session.fingerprint_key,
-            now: with.clock.now().wall.as_second(),
+            now: ctx.clock.now().wall.as_second(),
             hidden: if options.resends_hidden_values {
                 HiddenValuePolicy::ResendNow
             } else {
-                HiddenValuePolicy::ResendAfter(with.secret_resync)
+                HiddenValuePolicy::ResendAfter(ctx.options.secret_resync.get())
             },
             known_id,
             is_claimed: &is_claimed,
@@ -124,7 +124,7 @@ impl Reconciliation<'_> {
         options: SyncOptions,
     ) -> Result<Option<PreparedPlan>, SyncError> {
         let Some(due) = self.state.schedule.next().filter(|_| options.shares_list) else { return Ok(None) };
-        let listed = self.with.shared_lists.read(&inputs.session, hooks, due.at).await?;
+        let listed = self.shared_lists.read(&inputs.session, hooks, due.at).await?;
         Ok(engine::confirm(&listed, &inputs.desired, planning).inspect(|_| self.note_spared(Vec::new())))
     }
 
@@ -137,7 +137,7 @@ impl Reconciliation<'_> {
         read_mode: ReadMode,
     ) -> Result<PreparedPlan, SyncError> {
         let prepared = engine::prepare(hooks, desired, planning, read_mode).await?;
-        let spared = claim_lookups::upheld(self.with.cache, self.key, hooks, &prepared).await?;
+        let spared = claim_lookups::upheld(self.ctx.cache, self.key, hooks, &prepared).await?;
         let mut void = prepared.plan.spared.clone();
         void.retain(|id| !spared.iter().any(|spared| spared.hook_id == *id));
         if read_mode != ReadMode::Hook || !desired.prune {
@@ -185,10 +185,10 @@ impl Reconciliation<'_> {
         let mut journal = StatusJournal::new(self, is_first && is_unconfirmed);
         let outcome = prepared.execute(hooks, &inputs.desired, planning, &mut journal).await;
         let failure = journal.failure;
-        for adopter in pruned.iter().flat_map(|hook| claims::possible_adopters(self.with.cache, hook)) {
-            self.with.objects.enqueuer.for_check(adopter);
+        for adopter in pruned.iter().flat_map(|hook| claims::possible_adopters(self.ctx.cache, hook)) {
+            self.ctx.enqueuer.for_check(adopter);
         }
-        self.state.writes.note(hooks.writes, is_empty.then_some(here), self.with.settle_deadline());
+        self.state.writes.note(hooks.writes, is_empty.then_some(here), settle_deadline(self.ctx));
         match failure {
             Some(failure) => Err(failure.into()),
             None => Ok(outcome?),
@@ -241,7 +241,7 @@ impl Reconciliation<'_> {
 
     /// At each change and once in a while; at each check while it is lacking. With no answer, the last one stands.
     async fn check_licence(&mut self, inputs: &Inputs<'_>, hooks: &Hooks, options: SyncOptions) {
-        let (delivery, now) = (self.status_draft.delivery.get_or_insert_default(), self.with.clock.now().instant);
+        let (delivery, now) = (self.status_draft.delivery.get_or_insert_default(), self.ctx.clock.now().instant);
         let is_recent = self.state.licence_checked.is_some_and(|at| now - at < LICENCE_INTERVAL);
         if options.priority == Priority::Change || delivery.unlicensed || !is_recent {
             self.state.licence_checked = Some(now);
@@ -257,7 +257,7 @@ impl Reconciliation<'_> {
             && self.object.is_reported();
         for (reason, note) in status::events(plan, hook.id, were_applied, &inputs.desired.redactor) {
             if reason == status::DRIFT_REPAIRED {
-                self.with.metrics.count_drift_repair(self.key.kind);
+                self.ctx.metrics.count_drift_repair(self.key.kind);
             }
             self.announce(reason, &note);
         }
@@ -272,7 +272,7 @@ impl Reconciliation<'_> {
     ) -> Result<(), SyncError> {
         let settings = &inputs.spec.settings;
         let Some(spec) = &settings.delivery else {
-            self.with.deliveries.dismiss(self.key);
+            self.deliveries.dismiss(self.key);
             return Ok(());
         };
         if spec.monitor {
@@ -288,7 +288,7 @@ impl Reconciliation<'_> {
             target: hooks.target().clone(),
             permit: inputs.permit.clone(),
         };
-        self.with.deliveries.assign(self.key, &self.object, job, rekeyed_from.as_deref(), self.dequeued.flow);
+        self.deliveries.assign(self.key, &self.object, job, rekeyed_from.as_deref(), self.dequeued.flow);
         Ok(())
     }
 }

@@ -28,7 +28,7 @@ impl Reconciliation<'_> {
             has_verdict: object.is_ready() && is_unchanged || is_stuck,
             is_requested: object.has_request_beyond(status_draft),
             rank: of_check.and_then(|inputs| {
-                list_cache::rank(self.with.cache, self.with.access.sessions, self.key, object, &inputs.session)
+                list_cache::rank(self.ctx.cache, self.ctx.access.sessions, self.key, object, &inputs.session)
             }),
             line: self.dequeued.line,
             prunes: inputs.is_some_and(|inputs| inputs.spec.settings.prune_unmanaged),

@@ -1,6 +1,6 @@
 //! Saying in the status that a write is about to be sent. [`unconfirmed_writes`](super::lost_writes) has the rule.
 
-use super::reconciliation::Reconciliation;
+use super::reconciliation::{Reconciliation, settle_deadline};
 use crate::api::WebhookStatus;
 use crate::controller::cluster::ApiServerError;
 use crate::engine::{Journal, JournaledWrite, SyncError};
@@ -26,10 +26,10 @@ impl Journal for StatusJournal<'_, '_> {
             return Ok(());
         }
         let is_first = std::mem::take(&mut self.is_first_at_unconfirmed_place);
-        let Reconciliation { with, key, object, state, .. } = self.reconciliation;
-        let Some(intent) = state.writes.intent(write, is_first, with.settle_deadline()) else { return Ok(()) };
+        let Reconciliation { ctx, key, object, state, .. } = self.reconciliation;
+        let Some(intent) = state.writes.intent(write, is_first, settle_deadline(ctx)) else { return Ok(()) };
         let status = WebhookStatus { pending_writes: Some(intent), ..WebhookStatus::clone(&object.status) };
-        let written = with.status_writer.write(key, object, &status, &mut state.status_retry).await;
+        let written = ctx.status_writer.write(key, object, &status, &mut state.status_retry).await;
         written.map_err(|failure| self.failure.insert(failure).clone().into())
     }
 }

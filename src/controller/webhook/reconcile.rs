@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::deletion::Grace;
 use super::phase::{self, NextAction, Phase, SyncOptions};
-use super::reconciliation::{Inputs, ReconcileError, Reconciler, Reconciliation};
+use super::reconciliation::{Inputs, ReconcileError, Reconciler, Reconciliation, settle_deadline};
 use super::state::WebhookState;
 use super::unconfirmed_writes::UnconfirmedWrites;
 use super::{placements, status};
@@ -20,30 +20,33 @@ const FALLBACK_INTERVAL: Duration = Duration::from_secs(600);
 
 impl Reconciler<'_> {
     pub async fn reconcile(&self, key: &ObjectKey, dequeued: Dequeued) -> Option<Requeue> {
-        let (object, is_check_early) = (self.cache.webhooks.get(key), self.cache.checks.take_early_check(key));
+        let (object, is_check_early) = (self.ctx.cache.webhooks.get(key), self.ctx.cache.checks.take_early_check(key));
         let uid = object.as_ref().map(|object| object.uid());
         let remembered = self.states.take(key).filter(|state| Some(&*state.uid) == uid);
         if remembered.is_none() {
             self.deliveries.dismiss(key);
         }
         let Some(object) = object else {
-            self.cache.checks.set(key, None);
+            self.ctx.cache.checks.set(key, None);
             return None;
         };
         // One with a status has been in another shard, which a gap in the watch can hide.
         let is_just_created =
-            self.cache.expectations.take(key, object.uid()).await && object.status.conditions.is_empty();
-        let mut state = remembered.unwrap_or_else(|| Box::new(WebhookState::recover(&object, self.settle_deadline())));
+            self.ctx.cache.expectations.take(key, object.uid()).await && object.status.conditions.is_empty();
+        let mut state =
+            remembered.unwrap_or_else(|| Box::new(WebhookState::recover(&object, settle_deadline(self.ctx))));
         if is_just_created {
             state.writes = UnconfirmedWrites::NoneEver;
         }
-        state.catch_up(&object, self.settle_deadline());
+        state.catch_up(&object, settle_deadline(self.ctx));
         if is_check_early {
-            state.distrust(self.clock.now().instant);
+            state.distrust(self.ctx.clock.now().instant);
         }
 
         let mut reconciliation = Reconciliation {
-            with: self,
+            ctx: self.ctx,
+            deliveries: self.deliveries,
+            shared_lists: &self.shared_lists,
             key,
             dequeued,
             object,
@@ -61,7 +64,7 @@ impl Reconciler<'_> {
         }
         let next = reconciliation.report().await;
         reconciliation.state.end_reconcile(&reconciliation.object, reconciliation.status_draft);
-        self.cache.checks.set(key, state.schedule.check_due());
+        self.ctx.cache.checks.set(key, state.schedule.check_due());
         self.states.keep(key, state);
         next
     }
@@ -72,14 +75,14 @@ impl Reconciliation<'_> {
         let object = self.object.clone();
         let inputs = match &object.spec {
             Ok(spec) if spec.settings.suspend => {
-                self.with.deliveries.pause(self.key);
+                self.deliveries.pause(self.key);
                 (self.state.phase, self.state.schedule) = (Phase::Suspended, Schedule::Due);
                 return;
             }
             Ok(spec) => self.gather(spec).await,
             Err(error) => Err(error.clone()),
         };
-        let (cached, now, state) = (self.cached_inputs(&inputs), self.with.clock.now(), &*self.state);
+        let (cached, now, state) = (self.cached_inputs(&inputs), self.ctx.clock.now(), &*self.state);
         match phase::decide(&state.phase, &state.writes, &state.schedule, &cached, now) {
             NextAction::Wait => {}
             NextAction::Resume => {
@@ -96,7 +99,7 @@ impl Reconciliation<'_> {
                     && !self.places().is_empty()
                 {
                     self.state.writes =
-                        state.writes.clone().and(UnconfirmedWrites::Unfinished { until: self.with.settle_deadline() });
+                        state.writes.clone().and(UnconfirmedWrites::Unfinished { until: settle_deadline(self.ctx) });
                 }
                 let visited = match inputs {
                     Ok(inputs) => Box::pin(self.sync_with_gitlab(&inputs, options)).await,
@@ -119,7 +122,7 @@ impl Reconciliation<'_> {
     async fn sync_with_gitlab(&mut self, inputs: &Inputs<'_>, options: SyncOptions) -> Result<Phase, SessionError> {
         require_reachable(&inputs.session)?;
         match self.converge(inputs, options).await {
-            Err(ReconcileError(Phase::Failing(error))) => Err(self.with.outages.diagnose(&inputs.session, error).await),
+            Err(ReconcileError(Phase::Failing(error))) => Err(self.ctx.outages.diagnose(&inputs.session, error).await),
             Ok(phase) | Err(ReconcileError(phase)) => Ok(phase),
         }
     }
@@ -127,7 +130,7 @@ impl Reconciliation<'_> {
     /// `None` if the status must tell of the trouble.
     fn postponed(&self, input_hash: u64, options: SyncOptions, session_error: &SessionError) -> Option<Schedule> {
         let why = session_error.postponement().filter(|_| options.can_wait && !self.has_found_work)?;
-        let (now, jitter) = (self.with.clock.now().instant, self.with.rng.jitter());
+        let (now, jitter) = (self.ctx.clock.now().instant, self.ctx.rng.jitter());
         self.state.schedule.postponed(self.attempt(input_hash, options.priority), why, now, jitter)
     }
 
@@ -141,16 +144,16 @@ impl Reconciliation<'_> {
     }
 
     async fn finalize(&mut self) {
-        self.with.deliveries.dismiss(self.key);
+        self.deliveries.dismiss(self.key);
         if !self.object.has_finalizer() {
             return;
         }
         // A new token or grant is worth a try at once; anything else waits for the back-off.
         let access = self.digest_of_access().await;
-        let (input_hash, now) = (digest((self.object.generation(), self.request(), access)), self.with.clock.now());
+        let (input_hash, now) = (digest((self.object.generation(), self.request(), access)), self.ctx.clock.now());
         if let Some(priority) = self.state.schedule.due(input_hash, self.dequeued.line, now) {
             match Box::pin(self.release(now)).await {
-                Ok(()) => self.with.metrics.count_reconcile(self.key.kind, now.instant, None),
+                Ok(()) => self.ctx.metrics.count_reconcile(self.key.kind, now.instant, None),
                 Err(ReconcileError(phase)) => self.enter(input_hash, phase, priority, now),
             }
         }
@@ -158,24 +161,24 @@ impl Reconciliation<'_> {
 
     /// Takes up the state that calls which `began` then have led to, and sets when the next are due.
     fn enter(&mut self, input_hash: u64, phase: Phase, priority: Priority, began: Now) {
-        let (with, now) = (self.with, self.with.clock.now());
+        let (ctx, now) = (self.ctx, self.ctx.clock.now());
         let attempt = self.attempt(input_hash, priority);
         let state = &mut *self.state;
         if phase.is_interrupted() {
-            state.schedule.retry(attempt, None, now, with.rng.jitter());
+            state.schedule.retry(attempt, None, now, ctx.rng.jitter());
         } else {
-            state.schedule.finish(attempt, phase.error(), now, with.rng.jitter());
-            with.metrics.count_reconcile(self.key.kind, began.instant, phase.error());
+            state.schedule.finish(attempt, phase.error(), now, ctx.rng.jitter());
+            ctx.metrics.count_reconcile(self.key.kind, began.instant, phase.error());
         }
         if let Some(error) = phase.error() {
             tracing::debug!(reason = %error.reason, "{error}");
-            with.deliveries.pause(self.key);
+            self.deliveries.pause(self.key);
         }
         let waiting_since = match &phase {
             Phase::Moving { since, .. } => Some(*since),
             _ => self.object.deleted_at,
         };
-        let grace_end = waiting_since.map(|since| Grace::new(since, with.deletion_grace).ends);
+        let grace_end = waiting_since.map(|since| Grace::new(since, ctx.options.deletion_grace.get()).ends);
         let deadlines = [state.writes.until(), grace_end].into_iter().flatten();
         deadlines
             .filter(|deadline| *deadline > began.wall)
@@ -192,13 +195,13 @@ impl Reconciliation<'_> {
         let (WebhookState { phase, writes, schedule, status_retry, .. }, status_draft) =
             (&mut *self.state, &mut self.status_draft);
         let untested =
-            status_draft.delivery.as_mut().and_then(|status| self.with.deliveries.collect(self.key, spec, status));
+            status_draft.delivery.as_mut().and_then(|status| self.deliveries.collect(self.key, spec, status));
         let Some(new_conditions) = status::new_conditions(phase, untested.as_ref(), status_draft) else {
             return schedule.next();
         };
         let status = WebhookStatus { pending_writes: writes.pending(), ..status_draft.clone() };
         let retry =
-            self.with.status_writer.report(self.key, &mut self.object, (status, new_conditions), status_retry).await;
+            self.ctx.status_writer.report(self.key, &mut self.object, (status, new_conditions), status_retry).await;
         Requeue::earliest([schedule.next(), retry])
     }
 

@@ -1,7 +1,6 @@
 //! One pass over one webhook: what it is handed, and its writes to the object.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use jiff::Timestamp;
 use serde_json::Value;
@@ -12,45 +11,33 @@ use super::phase::Phase;
 use super::state::{UnconfirmedRemoval, WebhookState};
 use super::{instance_change, placements, unconfirmed_writes};
 use crate::api::{PROJECT_PATH, Placement, RECONCILE_REQUESTED_AT, ValueRef, WebhookSpec, WebhookStatus};
-use crate::controller::access::{InstanceChange, OutageDetector, Session, SessionManager};
-use crate::controller::cache::{Cache, Webhook};
-use crate::controller::cluster::{ApiServerError, EventTarget, Events, ObjectClient, SecretReader, StatusWriter};
+use crate::controller::access::{InstanceChange, Session};
+use crate::controller::cache::Webhook;
+use crate::controller::cluster::{ApiServerError, EventTarget};
+use crate::controller::context::Context;
 use crate::controller::delivery::DeliveryWorkers;
-use crate::controller::environment::{Clock, Rng};
 use crate::controller::grants::Permit;
 use crate::controller::key::ObjectKey;
 use crate::controller::queue::{Dequeued, StateMap};
-use crate::controller::telemetry::Metrics;
-use crate::engine::{self, DesiredHook, Identity, OwnerId, SyncError};
+use crate::engine::{self, DesiredHook, Identity, SyncError};
 
 pub struct Reconciler<'a> {
-    pub cache: &'a Cache,
-    pub access: &'a SessionManager<'a>,
-    pub outages: &'a OutageDetector<'a>,
-    pub secrets: &'a SecretReader<'a>,
-    pub objects: &'a ObjectClient<'a>,
-    pub status_writer: &'a StatusWriter<'a>,
-    pub events: &'a Events,
-    pub deliveries: &'a DeliveryWorkers<'a>,
-    pub metrics: &'a Metrics,
-    pub clock: Clock,
-    pub rng: Rng,
-    pub owner: &'a OwnerId,
-    pub secret_resync: Duration,
-    pub deletion_grace: Duration,
-    pub settling_time: Duration,
-    pub shared_lists: SharedLists,
-    pub states: StateMap<ObjectKey, WebhookState>,
+    pub(super) ctx: &'a Context<'a>,
+    pub(super) deliveries: &'a DeliveryWorkers<'a>,
+    pub(super) shared_lists: SharedLists,
+    pub(super) states: StateMap<ObjectKey, WebhookState>,
 }
 
-impl Reconciler<'_> {
-    pub(super) fn settle_deadline(&self) -> Timestamp {
-        unconfirmed_writes::settle_deadline(self.clock.now(), self.settling_time)
+impl<'a> Reconciler<'a> {
+    pub fn new(ctx: &'a Context<'a>, deliveries: &'a DeliveryWorkers<'a>) -> Self {
+        Self { ctx, deliveries, shared_lists: SharedLists::default(), states: StateMap::default() }
     }
 }
 
 pub struct Reconciliation<'a> {
-    pub with: &'a Reconciler<'a>,
+    pub ctx: &'a Context<'a>,
+    pub deliveries: &'a DeliveryWorkers<'a>,
+    pub shared_lists: &'a SharedLists,
     pub key: &'a ObjectKey,
     pub dequeued: Dequeued,
     /// Follows this pass's own writes.
@@ -74,6 +61,11 @@ pub struct Inputs<'a> {
     pub instance_change: InstanceChange,
 }
 
+/// Returns the time by which a write that is sent now has landed or never will.
+pub fn settle_deadline(ctx: &Context) -> Timestamp {
+    unconfirmed_writes::settle_deadline(ctx.clock.now(), ctx.options.settling_time())
+}
+
 /// The state that a pass ends in when it cannot go on.
 pub struct ReconcileError(pub Phase);
 
@@ -91,18 +83,18 @@ impl From<ApiServerError> for ReconcileError {
 
 impl Reconciliation<'_> {
     pub async fn gather<'a>(&mut self, spec: &'a WebhookSpec) -> Result<Inputs<'a>, SyncError> {
-        let (with, key) = (self.with, self.key);
-        let session = with.access.resolve(&key.namespace, &spec.connection_ref.clone().unwrap_or_default()).await?;
+        let (ctx, key) = (self.ctx, self.key);
+        let session = ctx.access.resolve(&key.namespace, &spec.connection_ref.clone().unwrap_or_default()).await?;
         let place = placements::wanted(&spec.parent, &session, &self.status_draft);
-        let owner = with.cache.owner_of(key, &self.object);
+        let owner = ctx.cache.owner_of(key, &self.object);
         let instance_change = instance_change::instance_change(&self.object, owner.as_deref(), &place, self.places())?;
         if self.state.credentials.is_empty() {
             self.state.remember(&session);
         }
-        let permit = with.cache.permit(&session.connection, key, spec.settings.prune_unmanaged)?;
+        let permit = ctx.cache.permit(&session.connection, key, spec.settings.prune_unmanaged)?;
         let mut secrets = Vec::new();
         for reference in spec.settings.references() {
-            secrets.push((reference, with.secrets.read(key, reference).await?));
+            secrets.push((reference, ctx.secrets.read(key, reference).await?));
         }
         let lookup = |wanted: ValueRef| {
             secrets.iter().find(|(reference, _)| *reference == wanted).map(|(_, value)| value.clone())
@@ -114,7 +106,7 @@ impl Reconciliation<'_> {
     }
 
     pub fn identity(&self) -> Identity {
-        Identity::new(self.with.owner, &self.key.namespace, &self.key.name)
+        Identity::new(self.ctx.owner, &self.key.namespace, &self.key.name)
     }
 
     pub fn request(&self) -> Option<&str> {
@@ -141,13 +133,13 @@ impl Reconciliation<'_> {
         }
         if !placements::is_recorded(&self.object, place) {
             let patch = placements::record(&self.object, &placements::with(self.places(), place));
-            self.object = self.with.objects.patch(self.key, &self.object, patch).await?;
+            self.object = self.ctx.objects.patch(self.key, &self.object, patch).await?;
         }
         Ok(())
     }
 
     pub async fn erase_from_record(&mut self, patch: Value) -> Result<(), ApiServerError> {
-        let patched = self.with.objects.patch(self.key, &self.object, patch.clone()).await;
+        let patched = self.ctx.objects.patch(self.key, &self.object, patch.clone()).await;
         self.state.unconfirmed_removal =
             patched.is_err().then(|| UnconfirmedRemoval { version: self.object.version(), patch }.into());
         self.object = patched?;
@@ -155,7 +147,7 @@ impl Reconciliation<'_> {
     }
 
     pub fn announce(&self, reason: &str, note: &str) {
-        self.with.events.normal(EventTarget::of(self.key, &self.object), reason, note);
+        self.ctx.events.normal(EventTarget::of(self.key, &self.object), reason, note);
     }
 
     pub fn leave_behind(&self, LeftBehind { place, why }: &LeftBehind) {
@@ -163,7 +155,7 @@ impl Reconciliation<'_> {
         let hook = known_id.map_or("any hook of this object".into(), |id| format!("hook {id}"));
         let target = engine::target(self.key.kind, &place.reference);
         let note = format!("left {hook} behind on {target} at {}; delete it by hand ({why})", place.gitlab_url);
-        self.with.events.warning(EventTarget::of(self.key, &self.object).alone(), "HookLeftBehind", &note);
-        self.with.metrics.count_left_behind(self.key.kind);
+        self.ctx.events.warning(EventTarget::of(self.key, &self.object).alone(), "HookLeftBehind", &note);
+        self.ctx.metrics.count_left_behind(self.key.kind);
     }
 }

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::deletion::{self, Cleared, FinalizerDecision, Grace, Removal};
 use super::phase::Phase;
-use super::reconciliation::{Inputs, ReconcileError, Reconciliation};
+use super::reconciliation::{Inputs, ReconcileError, Reconciliation, settle_deadline};
 use super::{handover, moving, placements};
 use crate::api::{DeletionPolicy, DeletionSettings, Kind, Placement};
 use crate::controller::access::Session;
@@ -31,7 +31,7 @@ impl Reconciliation<'_> {
             }
         }
         let patch = json!({"metadata": {"finalizers": self.object.finalizers(false)}});
-        let released = self.with.objects.patch(self.key, &self.object, patch).await;
+        let released = self.ctx.objects.patch(self.key, &self.object, patch).await;
         self.object = released.map_err(|failure| ReconcileError(Phase::Releasing(failure.into_sync_error())))?;
         Ok(())
     }
@@ -39,7 +39,7 @@ impl Reconciliation<'_> {
     /// Makes sure, past any lag of the watches, that the object is as this pass has it, and gives its Set. The Set is
     /// read first: it goes only once its children have its last orders.
     async fn confirm(&self) -> Result<Option<Arc<Set>>, ReconcileError> {
-        let (objects, key) = (self.with.objects, self.key);
+        let (objects, key) = (self.ctx.objects, self.key);
         let read = async {
             let set = match self.object.set() {
                 Some(owner) => {
@@ -55,7 +55,7 @@ impl Reconciliation<'_> {
             Ok((set, Some(live))) if live.version() == self.object.version() => Ok(set.map(Arc::new)),
             Ok(_) => Err(ReconcileError(Phase::Interrupted)),
             // The permissions went with the namespace. The hook should go all the same.
-            Err(failure) if failure.is_forbidden() => Ok(self.with.cache.owner_of(key, &self.object)),
+            Err(failure) if failure.is_forbidden() => Ok(self.ctx.cache.owner_of(key, &self.object)),
             Err(failure) => Err(ReconcileError(Phase::Deleting(failure.into()))),
         }
     }
@@ -73,7 +73,12 @@ impl Reconciliation<'_> {
         let policy = deletion_settings.as_ref().map(|deletion_settings| deletion_settings.deletion_policy);
         let removals = self.withdraw_from(places, None, policy).await;
         let deleted_at = object.deleted_at.unwrap_or(began.wall);
-        deletion::after_calls(removals, &self.state.writes, Grace::new(deleted_at, self.with.deletion_grace), began)
+        deletion::after_calls(
+            removals,
+            &self.state.writes,
+            Grace::new(deleted_at, self.ctx.options.deletion_grace.get()),
+            began,
+        )
     }
 
     /// Gives the state, unless the move is complete. `kept` is the hook at the new place, which another name for
@@ -86,11 +91,15 @@ impl Reconciliation<'_> {
     ) -> Result<Option<Phase>, ReconcileError> {
         let mut earlier = self.places();
         earlier.retain(|place| !place.is_same_place(here));
-        let (count, now) = (earlier.len(), self.with.clock.now());
+        let (count, now) = (earlier.len(), self.ctx.clock.now());
         let since = if let Phase::Moving { since, .. } = self.state.phase { since } else { now.wall };
         let removals = self.withdraw_from(earlier, Some(kept), Ok(DeletionPolicy::Delete)).await;
-        let decision =
-            moving::after_calls(removals, &self.state.writes, Grace::new(since, self.with.deletion_grace), now);
+        let decision = moving::after_calls(
+            removals,
+            &self.state.writes,
+            Grace::new(since, self.ctx.options.deletion_grace.get()),
+            now,
+        );
         decision.left_behind.iter().for_each(|left| self.leave_behind(left));
         if decision.remaining.len() < count {
             let remaining = placements::with(decision.remaining.clone(), here);
@@ -108,7 +117,7 @@ impl Reconciliation<'_> {
         let mut access = Vec::new();
         for place in self.places() {
             for session in self.sessions_for(&place).await.unwrap_or_default() {
-                access.push((session.retry_epoch(), self.with.cache.permit(&session.connection, self.key, false).ok()));
+                access.push((session.retry_epoch(), self.ctx.cache.permit(&session.connection, self.key, false).ok()));
             }
         }
         digest(access)
@@ -127,7 +136,7 @@ impl Reconciliation<'_> {
                 Ok(policy) => self.withdraw(&place, keep, policy).await,
                 Err(error) => Err(error.clone()),
             };
-            let is_still_named = self.with.cache.has_connection_to(&place.gitlab_url, &self.key.namespace);
+            let is_still_named = self.ctx.cache.has_connection_to(&place.gitlab_url, &self.key.namespace);
             removals.push(Removal { place, result, is_still_named });
         }
         removals
@@ -157,9 +166,9 @@ impl Reconciliation<'_> {
         keep: Option<&Hook>,
         policy: DeletionPolicy,
     ) -> Result<Cleared, SyncError> {
-        let permit = self.with.cache.permit(&session.connection, self.key, false)?;
+        let permit = self.ctx.cache.permit(&session.connection, self.key, false)?;
         self.check_known_paths(&permit, place)?;
-        let outages = self.with.outages;
+        let outages = &self.ctx.outages;
         let calls = self.remove_hooks(session, &permit, place, keep, policy);
         outages.guard(session, calls).await.map_err(|session_error| session_error.error)
     }
@@ -177,17 +186,17 @@ impl Reconciliation<'_> {
         permit.admit(&mut hooks).await?;
         let known_id = placements::known_hook(&self.status_draft, place);
         let orphan = known_id.filter(|_| policy == DeletionPolicy::Orphan);
-        let new_owner = orphan.and_then(|id| handover::find(self.with.cache, self.key, &self.object, place, id));
+        let new_owner = orphan.and_then(|id| handover::find(self.ctx.cache, self.key, &self.object, place, id));
         let new_identity =
-            new_owner.as_ref().map(|new_owner| Identity::new(self.with.owner, &new_owner.namespace, &new_owner.name));
+            new_owner.as_ref().map(|new_owner| Identity::new(self.ctx.owner, &new_owner.namespace, &new_owner.name));
         let removed =
             engine::remove_hooks(&mut hooks, &self.identity(), known_id, keep, policy, new_identity.as_ref()).await;
         if let Some(new_owner) = new_owner {
-            self.with.objects.enqueuer.for_check(new_owner);
+            self.ctx.enqueuer.for_check(new_owner);
         }
         // A deletion needs no note of them: it goes on until it has seen the hook gone, and no hook is wanted after it.
         if keep.is_some() {
-            self.state.writes.note(hooks.writes, None, self.with.settle_deadline());
+            self.state.writes.note(hooks.writes, None, settle_deadline(self.ctx));
         }
         let removed = removed?;
         if known_id.is_none() && !removed.is_empty() {
@@ -205,7 +214,7 @@ impl Reconciliation<'_> {
     /// The ways to a place, best first and never none: its own connection, or that
     /// as remembered if it is gone or points elsewhere now; then the spec's.
     async fn sessions_for(&self, place: &Placement) -> Result<Vec<Arc<Session>>, SyncError> {
-        let (access, namespace, own) = (self.with.access, &self.key.namespace, place.connection_ref());
+        let (access, namespace, own) = (&self.ctx.access, &self.key.namespace, place.connection_ref());
         let leads_there = |session: &Arc<Session>| session.client.address().as_str() == place.gitlab_url;
         let is_own = |session: &Arc<Session>| candidates(namespace, &own).contains(&session.connection);
 
