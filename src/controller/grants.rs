@@ -6,8 +6,8 @@ use std::sync::Arc;
 use kube::core::{Selector, SelectorExt};
 
 use crate::api::{self, Kind};
+use crate::controller::hash::digest;
 use crate::controller::key::ObjectKey;
-use crate::controller::queue::digest;
 use crate::engine::{Globs, Reason, SyncError};
 use crate::gitlab::Hooks;
 

@@ -20,6 +20,7 @@ mod context;
 mod delivery;
 mod environment;
 mod grants;
+mod hash;
 mod key;
 mod manager;
 mod options;

@@ -8,5 +8,5 @@ mod session_manager;
 
 pub use self::instance_change::{InstanceChange, foreign_id, instance_change};
 pub use self::outages::{OutageDetector, SessionError, require_reachable};
-pub use self::session::{Session, Sessions};
+pub use self::session::{RetryEpoch, Session, Sessions};
 pub use self::session_manager::SessionManager;

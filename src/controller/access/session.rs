@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 
 use super::circuit_breaker::{CircuitBreaker, Outage};
 use crate::api::Placement;
+use crate::controller::hash::ConfigRevision;
 use crate::controller::key::ObjectKey;
 use crate::engine::FingerprintKey;
 use crate::gitlab::Client;
@@ -18,10 +19,18 @@ pub struct Session {
     pub client: Client,
     pub fingerprint_key: FingerprintKey,
     /// Changes with the address, the token, the headers, anything of TLS, or the rate.
-    pub revision: u64,
+    pub revision: ConfigRevision,
     pub breaker: Mutex<CircuitBreaker>,
     /// Held during a probe, so that those who want one share it.
     pub probing: tokio::sync::Mutex<()>,
+}
+
+/// The things whose change is a reason to retry a failed call at once, without waiting for its back-off.
+#[derive(Clone, Copy, Hash)]
+pub struct RetryEpoch {
+    pub revision: ConfigRevision,
+    /// The number of outages of the session that have ended.
+    pub recoveries: u32,
 }
 
 impl Session {
@@ -30,8 +39,8 @@ impl Session {
     }
 
     /// It changes when there is a new reason to think that a call which failed would work.
-    pub fn retry_epoch(&self) -> (u64, u32) {
-        (self.revision, self.breaker.lock().recoveries)
+    pub fn retry_epoch(&self) -> RetryEpoch {
+        RetryEpoch { revision: self.revision, recoveries: self.breaker.lock().recoveries }
     }
 
     /// A project or group as a spec names it, reached this way.

@@ -8,8 +8,8 @@ use super::session::{Session, Sessions};
 use crate::api::{ConnectionRef, GitLabConnectionSpec, Kind, ValueRef};
 use crate::controller::cache::{Cache, Connection};
 use crate::controller::cluster::SecretReader;
+use crate::controller::hash::ConfigRevision;
 use crate::controller::key::ObjectKey;
-use crate::controller::queue::digest;
 use crate::engine::{FingerprintKey, Reason, SyncError};
 use crate::gitlab::{Address, ClientCertificate, Credentials, Pool, Tls};
 
@@ -35,7 +35,7 @@ impl SessionManager<'_> {
         let credentials = Box::pin(self.credentials(key, spec)).await?;
         self.cache.fault_in_grants(key).map_or(Ok(()), Err)?;
 
-        let revision = digest((credentials.digest(), credentials.requests_per_second));
+        let revision = ConfigRevision::of((credentials.digest(), credentials.requests_per_second));
         if let Some(session) = self.sessions.get(key).filter(|session| session.revision == revision) {
             return Ok(session);
         }

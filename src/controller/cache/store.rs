@@ -9,8 +9,8 @@ use parking_lot::RwLock;
 use super::index::{IndexKey, Indexed};
 use super::object::Object;
 use crate::controller::conditions::Status;
+use crate::controller::hash::digest;
 use crate::controller::key::ObjectKey;
-use crate::controller::queue::digest;
 
 /// The latest that is known of each object, from watches and from the replies
 /// to our own calls. So a pass never starts from before the last one's writes.

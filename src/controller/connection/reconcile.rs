@@ -8,8 +8,9 @@ use crate::controller::access::Session;
 use crate::controller::cache::Connection;
 use crate::controller::cluster::StatusRetry;
 use crate::controller::context::Context;
+use crate::controller::hash::{CheckOffset, InputHash};
 use crate::controller::key::ObjectKey;
-use crate::controller::queue::{Attempt, Requeue, Schedule, StateMap, digest};
+use crate::controller::queue::{Attempt, Requeue, Schedule, StateMap};
 use crate::engine::SyncError;
 use crate::gitlab::Priority;
 
@@ -50,14 +51,14 @@ impl<'a> Reconciler<'a> {
         let outage = || session.as_ref().ok()?.outage();
         let revision = session.as_ref().map(|session| session.revision).map_err(|error| &error.message);
         let (inputs, started) =
-            (digest((connection.uid(), connection.generation(), &request, revision)), self.ctx.clock.now());
+            (InputHash::of((connection.uid(), connection.generation(), &request, revision)), self.ctx.clock.now());
         if let Some(priority) = state.schedule.due(inputs, line, started).filter(|_| outage().is_none()) {
             let (health, error) = match &session {
                 Ok(session) => self.look(session, &connection).await,
                 Err(error) => (Health::Failing(error.clone()), Some(error.clone())),
             };
             self.ctx.metrics.count_reconcile(key.kind, started.instant, error.as_ref());
-            let attempt = Attempt { inputs, priority, offset: digest(connection.uid()), interval: INTERVAL };
+            let attempt = Attempt { inputs, priority, offset: CheckOffset::of(connection.uid()), interval: INTERVAL };
             state.schedule.finish(attempt, error.as_ref(), self.ctx.clock.now(), self.ctx.rng.jitter());
             (state.health, state.has_news) = (Some(health), true);
         }

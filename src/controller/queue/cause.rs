@@ -1,6 +1,6 @@
 //! Why work is waiting, which decides whose turns it takes.
 
-use super::schedule::digest;
+use crate::controller::hash::digest;
 use crate::fair_queue::FlowKey;
 
 #[derive(Clone, Copy)]

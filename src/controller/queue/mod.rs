@@ -10,7 +10,7 @@ mod worker_pool;
 
 pub use self::backoff::{Backoff, Retry};
 pub use self::cause::Cause;
-pub use self::schedule::{Attempt, Postponement, Requeue, Schedule, TOLERATED_FAILURES, digest};
+pub use self::schedule::{Attempt, Postponement, Requeue, Schedule, TOLERATED_FAILURES};
 pub use self::sender::QueueSender;
 pub use self::state_map::StateMap;
 pub use self::work_queue::{Dequeued, Queue, QueueRequest};

@@ -1,6 +1,5 @@
 //! When an object's next call to GitLab is due.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -8,6 +7,7 @@ use tokio::time::Instant;
 
 use super::backoff::Backoff;
 use crate::controller::environment::{Jitter, Now};
+use crate::controller::hash::{CheckOffset, InputHash};
 use crate::engine::SyncError;
 use crate::gitlab::Priority;
 
@@ -35,15 +35,9 @@ impl Requeue {
     }
 }
 
-pub fn digest(value: impl Hash) -> u64 {
-    let mut hasher = DefaultHasher::new();
-    value.hash(&mut hasher);
-    hasher.finish()
-}
-
 /// The time until this slot's own moment in the interval. That goes by the wall clock, so checks stay spread across
 /// restarts.
-fn until_next_check(offset: u64, interval: Duration, now: Timestamp) -> Duration {
+fn until_next_check(CheckOffset(offset): CheckOffset, interval: Duration, now: Timestamp) -> Duration {
     let period = interval.as_millis().max(1) as u64;
     let past_slot = (now.as_millisecond().unsigned_abs() + offset % period) % period;
     Duration::from_millis(period - past_slot)
@@ -55,19 +49,19 @@ pub enum Schedule {
     #[default]
     Due,
     Idle {
-        inputs: u64,
+        inputs: InputHash,
         until: Instant,
     },
     /// A check that was `due`, and could not be made. The status stays as it is.
     Postponed {
-        inputs: u64,
+        inputs: InputHash,
         due: Instant,
         until: Instant,
         transient_failures: u32,
     },
     /// A change that failed stays a change, and so stays ahead of checks.
     Retrying {
-        inputs: u64,
+        inputs: InputHash,
         next: Requeue,
         failures: u32,
     },
@@ -93,7 +87,7 @@ impl Schedule {
 
     /// The priority of the call to make now, if one is due. A check that is found due from the `worker_pool` for changes,
     /// by a trigger that changed nothing, goes back to its own.
-    pub fn due(&self, current_inputs: u64, line: Priority, now: Now) -> Option<Priority> {
+    pub fn due(&self, current_inputs: InputHash, line: Priority, now: Now) -> Option<Priority> {
         let Some(next) = self.next().filter(|_| self.inputs() == Some(current_inputs)) else {
             return Some(Priority::Change);
         };
@@ -150,7 +144,7 @@ impl Schedule {
     }
 
     /// For new inputs that change nothing about the hook: a check now, unless one is postponed already.
-    pub fn with_check_for(self, inputs: u64, now: Instant) -> Self {
+    pub fn with_check_for(self, inputs: InputHash, now: Instant) -> Self {
         match self {
             Self::Postponed { due, until, transient_failures, .. } => {
                 Self::Postponed { inputs, due, until, transient_failures }
@@ -168,7 +162,7 @@ impl Schedule {
     }
 
     /// In a row, with these inputs.
-    pub fn failures(&self, current_inputs: u64) -> u32 {
+    pub fn failures(&self, current_inputs: InputHash) -> u32 {
         match *self {
             Self::Retrying { inputs, failures, .. } if inputs == current_inputs => failures,
             _ => 0,
@@ -184,7 +178,7 @@ impl Schedule {
     }
 
     /// Those of the last call.
-    pub fn inputs(&self) -> Option<u64> {
+    pub fn inputs(&self) -> Option<InputHash> {
         match *self {
             Self::Due => None,
             Self::Idle { inputs, .. } | Self::Postponed { inputs, .. } | Self::Retrying { inputs, .. } => Some(inputs),
@@ -195,10 +189,10 @@ impl Schedule {
 /// What a call to GitLab was for.
 #[derive(Clone, Copy)]
 pub struct Attempt {
-    pub inputs: u64,
+    pub inputs: InputHash,
     pub priority: Priority,
     /// A digest that picks the moment of its checks in the interval.
-    pub offset: u64,
+    pub offset: CheckOffset,
     pub interval: Duration,
 }
 
@@ -214,12 +208,13 @@ mod tests {
     use crate::engine::Reason;
 
     const INTERVAL: Duration = Duration::from_secs(600);
-    const ATTEMPT: Attempt = Attempt { inputs: 1, priority: Priority::Change, offset: 0, interval: INTERVAL };
+    const ATTEMPT: Attempt =
+        Attempt { inputs: InputHash(1), priority: Priority::Change, offset: CheckOffset(0), interval: INTERVAL };
 
     #[test]
     fn checks_are_spread_over_the_interval_and_keep_their_slot() {
         let (now, mut minutes) = (Now::at(0).wall, [0; 10]);
-        for offset in (0..1000).map(digest) {
+        for offset in (0..1000).map(CheckOffset::of) {
             let wait = until_next_check(offset, INTERVAL, now);
             minutes[(wait.as_millis() as usize - 1) / 60_000] += 1;
             assert_eq!(until_next_check(offset, INTERVAL, now + wait), INTERVAL);
@@ -231,7 +226,7 @@ mod tests {
     fn a_postponed_check_stays_overdue_and_waits_as_long_as_the_outage_has_lasted() {
         let due = Now::at(0).instant;
         let (outage, transient_error) = (Postponement::Outage { since: due }, Postponement::Transient { asked: None });
-        let mut schedule = Schedule::Idle { inputs: 1, until: due };
+        let mut schedule = Schedule::Idle { inputs: InputHash(1), until: due };
         for (why, time, wait) in [
             (transient_error, 0, 1),
             (outage, 1, 10),
@@ -253,13 +248,13 @@ mod tests {
     fn failures_back_off_until_the_inputs_change() {
         let (mut schedule, down, mut time) = (Schedule::Due, Reason::GitLabUnavailable.because("down"), 0);
         for wait in [1, 2, 4, 8, 16, 32, 64, 128, 256, 300, 300] {
-            assert_eq!(schedule.due(1, Priority::Change, Now::at(time)), Some(Priority::Change));
+            assert_eq!(schedule.due(InputHash(1), Priority::Change, Now::at(time)), Some(Priority::Change));
             schedule.finish(ATTEMPT, Some(&down), Now::at(time), Jitter(0.0));
-            assert_eq!(schedule.due(1, Priority::Change, Now::at(time + wait - 1)), None);
+            assert_eq!(schedule.due(InputHash(1), Priority::Change, Now::at(time + wait - 1)), None);
             time += wait;
         }
         schedule.finish(ATTEMPT, Some(&down), Now::at(time), Jitter(1.0));
         assert_eq!(schedule.next(), Some(Requeue::change(Now::at(time + 225).instant)));
-        assert_eq!(schedule.due(2, Priority::Change, Now::at(time)), Some(Priority::Change));
+        assert_eq!(schedule.due(InputHash(2), Priority::Change, Now::at(time)), Some(Priority::Change));
     }
 }

@@ -18,8 +18,9 @@ use crate::controller::access::instance_change;
 use crate::controller::cache::Set;
 use crate::controller::context::Context;
 use crate::controller::grants::LastSeenPath;
+use crate::controller::hash::{CheckOffset, InputHash, LookupEpoch, RepositoriesHash, SelectorHash};
 use crate::controller::key::{ObjectKey, Task};
-use crate::controller::queue::{Attempt, Dequeued, Requeue, Schedule, StateMap, digest};
+use crate::controller::queue::{Attempt, Dequeued, Requeue, Schedule, StateMap};
 use crate::engine::{Reason, SyncError};
 use crate::gitlab::{Client, Priority};
 
@@ -130,11 +131,16 @@ impl<'a> Discovery<'a> {
         }
         let request = set.annotation(RECONCILE_REQUESTED_AT);
         let (session, began) = (&query.session, self.ctx.clock.now());
-        let inputs = digest((set.generation(), request, session.retry_epoch()));
+        let inputs = InputHash::of((set.generation(), request, session.retry_epoch()));
         if let Some(priority) = state.schedule.due(inputs, dequeued.line, began) {
             let client = session.client.clone().with_priority(priority).for_flow(dequeued.flow);
-            let attempt = Attempt { inputs, priority, offset: digest(set.uid()), interval: spec.interval.get() };
-            state.lookups.begin(digest((asked.selector_hash, request, session.revision)), attempt, began.instant);
+            let attempt =
+                Attempt { inputs, priority, offset: CheckOffset::of(set.uid()), interval: spec.interval.get() };
+            state.lookups.begin(
+                LookupEpoch::of((asked.selector_hash, request, session.revision)),
+                attempt,
+                began.instant,
+            );
             let (listed, handle) = abortable(self.list(key, set, spec, &query, client, state));
             self.query_state(key, |query_state| query_state.in_progress = Some((handle, priority)))?;
             // `None` if it was cut short.
@@ -216,8 +222,8 @@ impl<'a> Discovery<'a> {
         let instance_change = instance_change(&reference, &place, self.last_place(key, set, &place).as_slice())?;
         let permit = self.ctx.cache.permit(&session.connection, key, false)?;
         let selector = serde_json::json!(spec.projects).to_string();
-        let selector_hash = digest((set.uid(), selector, &place.connection, &place.gitlab_url, &permit));
-        let id = QueryId { selector_hash, repositories: digest(&deployed) };
+        let selector_hash = SelectorHash::of((set.uid(), selector, &place.connection, &place.gitlab_url, &permit));
+        let id = QueryId { selector_hash, repositories: RepositoriesHash::of(&deployed) };
         Ok(ProjectQuery { id, session, permit, place, instance_change, deployed })
     }
 

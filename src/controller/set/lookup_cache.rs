@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use tokio::time::Instant;
 
+use crate::controller::hash::LookupEpoch;
 use crate::controller::queue::Attempt;
 use crate::engine::SyncError;
 use crate::gitlab::{AncestorCache, Priority, Project};
@@ -19,7 +20,7 @@ struct Entry {
 #[derive(Default)]
 pub struct LookupCache {
     /// A digest of all that the answers depend on.
-    edition: u64,
+    epoch: LookupEpoch,
     entries: BTreeMap<String, Entry>,
     /// Answers from before this are asked for again.
     fresh_from: Option<Instant>,
@@ -33,9 +34,9 @@ pub fn transient_error_in(answer: &Answer) -> Option<&SyncError> {
 
 impl LookupCache {
     /// Before each listing. A check renews the answers; a change only those that checks have not got round to.
-    pub fn begin(&mut self, edition: u64, attempt: Attempt, now: Instant) {
-        if self.edition != edition {
-            *self = Self { edition, ..Self::default() };
+    pub fn begin(&mut self, epoch: LookupEpoch, attempt: Attempt, now: Instant) {
+        if self.epoch != epoch {
+            *self = Self { epoch, ..Self::default() };
         }
         if attempt.priority == Priority::Routine {
             self.ancestors = AncestorCache::default();

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use crate::api::Placement;
 use crate::controller::access::{InstanceChange, Session};
 use crate::controller::grants::Permit;
+use crate::controller::hash::{RepositoriesHash, SelectorHash};
 use crate::engine::gitops::DeployedRepositories;
 
 pub struct ProjectQuery {
@@ -21,7 +22,7 @@ pub struct ProjectQuery {
 #[derive(Clone, Copy, PartialEq, Hash)]
 pub struct QueryId {
     /// A digest of the Set, its selector, its GitLab and its grants.
-    pub selector_hash: u64,
+    pub selector_hash: SelectorHash,
     /// A digest of the repositories, which change far more often.
-    pub repositories: u64,
+    pub repositories: RepositoriesHash,
 }

@@ -5,7 +5,7 @@ use super::reconciliation::{Inputs, Reconciliation};
 use super::{list_cache, placements};
 use crate::api::IMPORTED_FROM;
 use crate::controller::conditions::Status;
-use crate::controller::queue::digest;
+use crate::controller::hash::{InputHash, digest};
 use crate::engine::{Reason, SyncError};
 use crate::gitlab::Priority;
 
@@ -19,7 +19,7 @@ impl Reconciliation<'_> {
         let is_stuck = object.is_reported() && object.status.not_ready_reason().is_some_and(Reason::is_persistent);
         let of_check = inputs.filter(|_| self.dequeued.line == Priority::Routine);
         CachedInputs {
-            inputs: digest((object.generation(), self.request(), object.annotation(IMPORTED_FROM), summary)),
+            inputs: InputHash::of((object.generation(), self.request(), object.annotation(IMPORTED_FROM), summary)),
             retry_epoch: inputs.map(|inputs| inputs.session.retry_epoch()),
             is_recorded: inputs.is_some_and(|inputs| placements::is_recorded(object, &inputs.place)),
             is_applied: object.is_ready() && is_unchanged && !is_rekeyed,

@@ -12,6 +12,7 @@ use tokio::time::Instant;
 
 use crate::controller::access::{Session, Sessions};
 use crate::controller::cache::{Cache, IndexKey, Webhook};
+use crate::controller::hash::ConfigRevision;
 use crate::controller::key::ObjectKey;
 use crate::engine::{self, SyncError};
 use crate::gitlab::{Hook, Hooks, Target};
@@ -28,7 +29,7 @@ type Reading = Arc<tokio::sync::Mutex<Option<(Instant, Arc<[Hook]>)>>>;
 
 /// By the revision of the session, so only what one token sees at one address is shared.
 #[derive(Default)]
-pub struct SharedLists(Mutex<VecDeque<((u64, Target), Reading)>>);
+pub struct SharedLists(Mutex<VecDeque<((ConfigRevision, Target), Reading)>>);
 
 impl SharedLists {
     pub async fn read(&self, session: &Session, hooks: &mut Hooks, due: Instant) -> Result<Arc<[Hook]>, SyncError> {
@@ -41,7 +42,7 @@ impl SharedLists {
         Ok(listed)
     }
 
-    fn reading_of(&self, name: (u64, Target)) -> Reading {
+    fn reading_of(&self, name: (ConfigRevision, Target)) -> Reading {
         let mut readings = self.0.lock();
         if let Some((_, reading)) = readings.iter().find(|(of, _)| *of == name) {
             return reading.clone();

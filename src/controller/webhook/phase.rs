@@ -5,8 +5,10 @@ use jiff::Timestamp;
 
 use super::unconfirmed_writes::UnconfirmedWrites;
 use crate::api::Placement;
+use crate::controller::access::RetryEpoch;
 use crate::controller::environment::Now;
-use crate::controller::queue::{Schedule, digest};
+use crate::controller::hash::InputHash;
+use crate::controller::queue::Schedule;
 use crate::engine::{Plan, ReadMode, SyncError, delivers_elsewhere};
 use crate::gitlab::Priority;
 
@@ -87,9 +89,9 @@ impl Phase {
 #[derive(Clone, Copy)]
 pub struct CachedInputs {
     /// A digest of the spec, its secrets and the way to GitLab, or of why they cannot be had.
-    pub inputs: u64,
+    pub inputs: InputHash,
     /// Of the session. A new CA bundle or the end of an outage may cure a problem, and is no reason to check a sound hook.
-    pub retry_epoch: Option<(u64, u32)>,
+    pub retry_epoch: Option<RetryEpoch>,
     /// The object has the finalizer, and the spec's place on record.
     pub is_recorded: bool,
     /// The status shows these very inputs as applied.
@@ -111,11 +113,11 @@ pub struct CachedInputs {
 
 impl CachedInputs {
     /// What calls for a visit when it changes.
-    pub fn input_hash(&self, phase: &Phase) -> u64 {
-        let cure = phase.error().zip(self.retry_epoch).map(|(error, (revision, recoveries))| {
+    pub fn input_hash(&self, phase: &Phase) -> InputHash {
+        let cure = phase.error().zip(self.retry_epoch).map(|(error, RetryEpoch { revision, recoveries })| {
             (revision, error.reason.may_affect_whole_connection().then_some(recoveries))
         });
-        digest((self.inputs, cure))
+        InputHash::of((self.inputs, cure))
     }
 }
 
@@ -213,11 +215,12 @@ fn look_on_trust(checks_since_list: Option<u8>, priority: Priority, is_wary: boo
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::controller::hash::ConfigRevision;
     use crate::engine::Reason;
 
     const QUIET: CachedInputs = CachedInputs {
-        inputs: 1,
-        retry_epoch: Some((1, 0)),
+        inputs: InputHash(1),
+        retry_epoch: Some(RetryEpoch { revision: ConfigRevision(1), recoveries: 0 }),
         is_unchanged: true,
         is_rekeyed: false,
         has_verdict: true,
@@ -229,10 +232,12 @@ mod tests {
         line: Priority::Routine,
     };
     const EDITED: CachedInputs =
-        CachedInputs { inputs: 2, is_applied: false, is_unchanged: false, has_verdict: false, ..QUIET };
-    const NEW_TOKEN: CachedInputs = CachedInputs { inputs: 2, is_applied: false, is_rekeyed: true, ..QUIET };
-    const NEW_CA: CachedInputs = CachedInputs { retry_epoch: Some((2, 0)), ..QUIET };
-    const BACK_UP: CachedInputs = CachedInputs { retry_epoch: Some((1, 1)), ..QUIET };
+        CachedInputs { inputs: InputHash(2), is_applied: false, is_unchanged: false, has_verdict: false, ..QUIET };
+    const NEW_TOKEN: CachedInputs = CachedInputs { inputs: InputHash(2), is_applied: false, is_rekeyed: true, ..QUIET };
+    const NEW_CA: CachedInputs =
+        CachedInputs { retry_epoch: Some(RetryEpoch { revision: ConfigRevision(2), recoveries: 0 }), ..QUIET };
+    const BACK_UP: CachedInputs =
+        CachedInputs { retry_epoch: Some(RetryEpoch { revision: ConfigRevision(1), recoveries: 1 }), ..QUIET };
     /// Seconds. The next check is due at 100, and lost writes are in doubt until 200.
     const EARLY: u64 = 0;
     const DUE: u64 = 100;

@@ -11,8 +11,9 @@ use super::{placements, status};
 use crate::api::WebhookStatus;
 use crate::controller::access::{SessionError, require_reachable};
 use crate::controller::environment::Now;
+use crate::controller::hash::{CheckOffset, InputHash};
 use crate::controller::key::ObjectKey;
-use crate::controller::queue::{Attempt, Dequeued, Requeue, Schedule, digest};
+use crate::controller::queue::{Attempt, Dequeued, Requeue, Schedule};
 use crate::gitlab::Priority;
 
 /// The interval of an object whose spec cannot be read.
@@ -128,7 +129,7 @@ impl Reconciliation<'_> {
     }
 
     /// `None` if the status must tell of the trouble.
-    fn postponed(&self, input_hash: u64, options: SyncOptions, session_error: &SessionError) -> Option<Schedule> {
+    fn postponed(&self, input_hash: InputHash, options: SyncOptions, session_error: &SessionError) -> Option<Schedule> {
         let why = session_error.postponement().filter(|_| options.can_wait && !self.has_found_work)?;
         let (now, jitter) = (self.ctx.clock.now().instant, self.ctx.rng.jitter());
         self.state.schedule.postponed(self.attempt(input_hash, options.priority), why, now, jitter)
@@ -150,7 +151,8 @@ impl Reconciliation<'_> {
         }
         // A new token or grant is worth a try at once; anything else waits for the back-off.
         let access = self.digest_of_access().await;
-        let (input_hash, now) = (digest((self.object.generation(), self.request(), access)), self.ctx.clock.now());
+        let (input_hash, now) =
+            (InputHash::of((self.object.generation(), self.request(), access)), self.ctx.clock.now());
         if let Some(priority) = self.state.schedule.due(input_hash, self.dequeued.line, now) {
             match Box::pin(self.release(now)).await {
                 Ok(()) => self.ctx.metrics.count_reconcile(self.key.kind, now.instant, None),
@@ -160,7 +162,7 @@ impl Reconciliation<'_> {
     }
 
     /// Takes up the state that calls which `began` then have led to, and sets when the next are due.
-    fn enter(&mut self, input_hash: u64, phase: Phase, priority: Priority, began: Now) {
+    fn enter(&mut self, input_hash: InputHash, phase: Phase, priority: Priority, began: Now) {
         let (ctx, now) = (self.ctx, self.ctx.clock.now());
         let attempt = self.attempt(input_hash, priority);
         let state = &mut *self.state;
@@ -205,8 +207,11 @@ impl Reconciliation<'_> {
         Requeue::earliest([schedule.next(), retry])
     }
 
-    fn attempt(&self, input_hash: u64, priority: Priority) -> Attempt {
-        let offset = self.object.shareable_list(&self.status_draft).map_or_else(|| digest(self.object.uid()), digest);
+    fn attempt(&self, input_hash: InputHash, priority: Priority) -> Attempt {
+        let offset = self
+            .object
+            .shareable_list(&self.status_draft)
+            .map_or_else(|| CheckOffset::of(self.object.uid()), CheckOffset::of);
         Attempt { inputs: input_hash, priority, offset, interval: self.interval() }
     }
 

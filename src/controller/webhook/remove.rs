@@ -14,8 +14,8 @@ use crate::controller::cache::{Set, Webhook, candidates};
 use crate::controller::cluster::ApiServerError;
 use crate::controller::environment::Now;
 use crate::controller::grants::Permit;
+use crate::controller::hash::digest;
 use crate::controller::key::ObjectKey;
-use crate::controller::queue::digest;
 use crate::engine::{self, Identity, Reason, SyncError};
 use crate::gitlab::Hook;
 

@@ -13,7 +13,8 @@ use crate::controller::access::Session;
 use crate::controller::cache::Webhook;
 use crate::controller::cluster::StatusRetry;
 use crate::controller::grants::LastSeenPath;
-use crate::controller::queue::{Schedule, digest};
+use crate::controller::hash::digest;
+use crate::controller::queue::Schedule;
 
 /// What is known of the hook: the status, less what is worked out anew for each report.
 enum StatusDraft {
