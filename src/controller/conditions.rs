@@ -13,6 +13,35 @@ pub const STALLED: &str = "Stalled";
 pub const SUSPENDED: &str = "Suspended";
 pub const DELIVERING: &str = "Delivering";
 
+/// The reasons of the `Delivering` condition. Their names are an interface: users and alerts match on them.
+#[derive(Clone, Copy, Debug, PartialEq, strum::EnumString, strum::IntoStaticStr)]
+pub enum DeliveringReason {
+    HookEnabled,
+    /// GitLab has disabled or paused the hook, and drops its events.
+    HookDisabled,
+    /// A child's test delivery has failed. Only a Set gives this reason, since a webhook reports it under `Ready`.
+    TestFailed,
+    DeliveriesFailing,
+    /// The hook is a group's, and the group lacks the licence that makes GitLab fire it.
+    Unlicensed,
+}
+
+impl DeliveringReason {
+    /// Returns `None` if the condition's reason is not one of these.
+    pub fn of(condition: &Condition) -> Option<Self> {
+        condition.reason.parse().ok()
+    }
+
+    pub fn because(self, message: impl Into<String>) -> NewCondition {
+        NewCondition {
+            kind: DELIVERING,
+            is_true: self == Self::HookEnabled,
+            reason: self.into(),
+            message: message.into(),
+        }
+    }
+}
+
 /// A condition, less its times.
 pub struct NewCondition {
     pub kind: &'static str,

@@ -10,13 +10,16 @@ use super::children::Children;
 use super::matched_projects::{Listing, Projects};
 use crate::api::{PROJECT_PATH, SetFailure, SetStatus};
 use crate::controller::cache::{Set, Webhook};
-use crate::controller::conditions::{self, DELIVERING, NewCondition, READY, STALLED, SUSPENDED, Status};
+use crate::controller::conditions::{
+    self, DELIVERING, DeliveringReason, NewCondition, READY, STALLED, SUSPENDED, Status,
+};
 use crate::engine::{Reason, SyncError, sets};
 use crate::text::{clipped, shown};
 
 const FAILURES_NAMED: usize = 5;
 /// The reasons for which `Delivering` can be false, worst first.
-const TROUBLES: [&str; 3] = ["HookDisabled", "TestFailed", "DeliveriesFailing"];
+const TROUBLES: [DeliveringReason; 3] =
+    [DeliveringReason::HookDisabled, DeliveringReason::TestFailed, DeliveringReason::DeliveriesFailing];
 
 /// By project ID, the children that are not as they should be yet, with the reason if a write has failed.
 pub type Unwritten = BTreeMap<u64, Option<SyncError>>;
@@ -138,18 +141,16 @@ fn delivery_trouble(child: &Webhook) -> Option<&Condition> {
 /// It names a disabled hook if there is one, since that drops events.
 fn delivering(troubled: &[(&str, &Condition)], matched: i64) -> NewCondition {
     let rank = |condition: &Condition| {
-        TROUBLES.iter().position(|reason| condition.reason == *reason).unwrap_or(TROUBLES.len() - 1)
+        TROUBLES
+            .iter()
+            .position(|reason| DeliveringReason::of(condition) == Some(*reason))
+            .unwrap_or(TROUBLES.len() - 1)
     };
     let Some((path, worst)) = troubled.iter().min_by_key(|(_, condition)| rank(condition)) else {
-        return NewCondition {
-            kind: DELIVERING,
-            is_true: true,
-            reason: "HookEnabled",
-            message: "no hook is known to have delivery trouble".into(),
-        };
+        return DeliveringReason::HookEnabled.because("no hook is known to have delivery trouble");
     };
     let message = format!("{} of {matched} hooks are not delivering; {path}: {}", troubled.len(), worst.message);
-    NewCondition { kind: DELIVERING, is_true: false, reason: TROUBLES[rank(worst)], message }
+    TROUBLES[rank(worst)].because(message)
 }
 
 #[cfg(test)]

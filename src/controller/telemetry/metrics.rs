@@ -14,7 +14,7 @@ use tokio::time::Instant;
 use crate::api::Kind;
 use crate::controller::access::Sessions;
 use crate::controller::cache::Cache;
-use crate::controller::conditions::{READY, Status};
+use crate::controller::conditions::{DeliveringReason, READY, Status};
 use crate::controller::key::ObjectKey;
 use crate::engine::SyncError;
 use crate::http;
@@ -148,7 +148,11 @@ impl Metrics {
         }
         cache.webhooks.for_each(|key, webhook| {
             self.count_conditions(key.kind, &webhook.status.conditions);
-            let disabled = webhook.status.conditions.iter().any(|condition| condition.reason == "HookDisabled");
+            let disabled = webhook
+                .status
+                .conditions
+                .iter()
+                .any(|condition| DeliveringReason::of(condition) == Some(DeliveringReason::HookDisabled));
             self.disabled.get_or_create(&of_kind(key.kind)).inc_by(disabled.into());
         });
         cache.sets.for_each(|key, set| self.count_conditions(key.kind, &set.status.conditions));

@@ -2,7 +2,7 @@
 
 use super::phase::Phase;
 use crate::api::{DeliveryStatus, SparedHook, WebhookStatus};
-use crate::controller::conditions::{self, DELIVERING, NewCondition};
+use crate::controller::conditions::{self, DeliveringReason, NewCondition};
 use crate::engine::{Action, Operation, Plan, Surplus, SyncError, UNLICENSED};
 use crate::gitlab::Redactor;
 
@@ -32,28 +32,26 @@ pub fn spared_note(SparedHook { hook_id, claimant }: &SparedHook) -> String {
 
 fn delivering(status: &DeliveryStatus) -> NewCondition {
     const CURE: &str = "repair the receiver, then send a test, or set delivery.reenable";
-    let (is_true, reason, message) =
-        match (status.alert_status.as_deref(), &status.disabled_until, &status.last_failure) {
-            _ if status.unlicensed => (false, "Unlicensed", UNLICENSED.into()),
-            (Some("disabled"), ..) => {
-                (false, "HookDisabled", format!("GitLab has disabled the hook and drops its events; {CURE}"))
-            }
-            (Some("temporarily_disabled"), ..) => {
-                (false, "HookDisabled", format!("GitLab has paused the hook and drops its events; {CURE}"))
-            }
-            (_, _, Some(answer)) => {
-                let message =
-                    format!("the latest delivery failed ({answer}); check the receiver, its URL and its token");
-                (false, "DeliveriesFailing", message)
-            }
-            (_, Some(_), _) => (
-                false,
-                "DeliveriesFailing",
-                format!("no delivery has succeeded since GitLab last paused the hook; {CURE}"),
-            ),
-            _ => (true, "HookEnabled", "GitLab delivers to the hook".into()),
-        };
-    NewCondition { kind: DELIVERING, is_true, reason, message }
+    if status.unlicensed {
+        return DeliveringReason::Unlicensed.because(UNLICENSED);
+    }
+    match (status.alert_status.as_deref(), &status.disabled_until, &status.last_failure) {
+        (Some("disabled"), ..) => {
+            DeliveringReason::HookDisabled.because(format!("GitLab has disabled the hook and drops its events; {CURE}"))
+        }
+        (Some("temporarily_disabled"), ..) => {
+            DeliveringReason::HookDisabled.because(format!("GitLab has paused the hook and drops its events; {CURE}"))
+        }
+        (_, _, Some(answer)) => {
+            let message = format!("the latest delivery failed ({answer}); check the receiver, its URL and its token");
+            DeliveringReason::DeliveriesFailing.because(message)
+        }
+        (_, Some(_), _) => {
+            let message = format!("no delivery has succeeded since GitLab last paused the hook; {CURE}");
+            DeliveringReason::DeliveriesFailing.because(message)
+        }
+        _ => DeliveringReason::HookEnabled.because("GitLab delivers to the hook"),
+    }
 }
 
 /// The reason and note of each Event for a plan that ended with the hook `id`. They name fields and never values,
