@@ -14,8 +14,8 @@ use super::patience::with_retries;
 use super::places::HookArgs;
 use super::since::Since;
 use crate::credentials::{REDACTED, masked_url};
-use crate::engine::{has_secret_template, require_release};
-use crate::gitlab::{GitLabError, Hook, Hooks, LogEntry};
+use crate::engine::{has_secret_template, require_feature};
+use crate::gitlab::{Feature, GitLabError, Hook, Hooks, LogEntry};
 use crate::text::printable;
 
 /// As far as a search for one delivery goes back.
@@ -73,7 +73,7 @@ fn status(text: &str) -> Result<String, &'static str> {
 
 pub async fn run(args: Args) -> Result<ExitCode> {
     let (mut hooks, hook) = args.hook.find(&args.gitlab).await?;
-    require_release(hooks.client(), (17, 3), "the delivery log").await?;
+    require_feature(hooks.client(), Feature::DeliveryLog, "the delivery log").await?;
     let mut filter = Some(args.status.join(",")).filter(|filter| !filter.is_empty());
     let limit = if args.id.is_some() { 1 } else { args.limit.into() };
 

@@ -10,9 +10,9 @@ use super::output::{self, GREEN, RED, line};
 use super::patience::{paced, with_retries};
 use super::places::HookArgs;
 use super::since::Since;
-use crate::engine::require_release;
+use crate::engine::require_feature;
 use crate::engine::resend::{self, FailedDeliveries, Undelivered};
-use crate::gitlab::{Hook, Hooks, ResendOutcome};
+use crate::gitlab::{Feature, Hook, Hooks, ResendOutcome};
 
 /// Have GitLab send deliveries again
 #[derive(clap::Args)]
@@ -52,7 +52,7 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Result<ExitCode> {
     let (mut hooks, hook) = args.hook.find(&args.gitlab).await?;
-    require_release(hooks.client(), (17, 4), "resending").await?;
+    require_feature(hooks.client(), Feature::Resend, "resending").await?;
     let FailedDeliveries { deliveries, mut streak, .. } = choose(&args, &mut hooks, &hook).await?;
 
     let mut code = ExitCode::SUCCESS;

@@ -8,11 +8,10 @@ use super::destination::{fill, placeholders};
 use super::hidden_field::Slot;
 use super::import_source::ImportSource;
 use super::mark::{self, FingerprintKey, Identity};
-use super::preflight::{self, Release};
 use super::template::{self, Provenance};
-use super::{Reason, SyncError};
+use super::{Reason, SyncError, preflight};
 use crate::api::{ConflictPolicy, HookSettings, Kind, Strategy, ValueRef};
-use crate::gitlab::{Destination, Hook, KeyKind, Redactor, Settings};
+use crate::gitlab::{Destination, Hook, KeyKind, Redactor, Release, Settings};
 
 #[derive(Clone, Debug)]
 pub enum Value {

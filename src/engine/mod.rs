@@ -40,6 +40,6 @@ pub use globs::Globs;
 pub use import_source::{HookRef, ImportSource, name_for};
 pub use kinds::{kind_on, target};
 pub use mark::{FingerprintKey, Identity, OwnerId, Ownership, has_secret_template};
-pub use observe::{PreparedPlan, ReadMode, confirm, list, prepare, require_release, require_supported};
+pub use observe::{PreparedPlan, ReadMode, confirm, list, prepare, require_feature, require_supported};
 pub use plan::{Action, HiddenValuePolicy, Plan, PlanContext, Surplus};
 pub use resolved_scope::ResolvedScope;

@@ -6,7 +6,7 @@ use super::desired::DesiredHook;
 use super::mark::is_marked_for;
 use super::plan::{Action, Plan, PlanContext, Surplus, plan};
 use super::{Reason, SyncError};
-use crate::gitlab::{Client, GitLabError, Hook, HookScope, Hooks, Version};
+use crate::gitlab::{Client, Feature, GitLabError, Hook, HookScope, Hooks, Version};
 
 /// A plan, with the hooks that it was made from.
 pub struct PreparedPlan {
@@ -19,26 +19,33 @@ pub struct PreparedPlan {
 /// Refuses a GitLab whose hooks have no description, where ownership cannot be written. One that does not tell its
 /// version is judged by its hooks, with [`require_marks`].
 pub fn require_supported(version: Option<&Version>) -> Result<(), SyncError> {
-    require(version, (17, 1), "glhook")
+    require(version, Feature::HookDescription, "glhook")
 }
 
 pub fn require_marks(hook: &Hook) -> Result<(), SyncError> {
-    let too_old = || {
-        Reason::Unsupported.because(
-            "glhook needs GitLab 17.1, and the hooks of this one have no description to hold its mark; upgrade it",
-        )
-    };
-    hook.can_be_marked().then_some(()).ok_or_else(too_old)
+    if hook.can_be_marked() {
+        return Ok(());
+    }
+    Err(Reason::Unsupported.because(format!(
+        "glhook needs GitLab {}, and the hooks of this one have no description to hold its mark; upgrade it",
+        Feature::HookDescription.since()
+    )))
 }
 
-pub async fn require_release(client: &Client, release: (u32, u32), feature: &str) -> Result<(), SyncError> {
-    require(client.version().await?.as_ref(), release, feature)
+/// Fails if GitLab is known to be too old for `feature`. The message says that `needed_by` needs a later release.
+pub async fn require_feature(client: &Client, feature: Feature, needed_by: &str) -> Result<(), SyncError> {
+    require(client.version().await?.as_ref(), feature, needed_by)
 }
 
-fn require(version: Option<&Version>, release @ (major, minor): (u32, u32), feature: &str) -> Result<(), SyncError> {
-    let Some(version) = version.filter(|version| version.release < release) else { return Ok(()) };
-    Err(Reason::Unsupported
-        .because(format!("{feature} needs GitLab {major}.{minor}, and this is {}; upgrade it", version.text)))
+fn require(version: Option<&Version>, feature: Feature, needed_by: &str) -> Result<(), SyncError> {
+    match version {
+        Some(version) if !version.release.has(feature) => {
+            let message =
+                format!("{needed_by} needs GitLab {}, and this is {}; upgrade it", feature.since(), version.text);
+            Err(Reason::Unsupported.because(message))
+        }
+        _ => Ok(()),
+    }
 }
 
 /// Where to start looking. The hook shows its keys and the list its twins; neither shows both.
@@ -62,7 +69,7 @@ pub async fn prepare(
     let version = hooks.client().version().await?;
     require_supported(version.as_ref())?;
     if hooks.target().scope == HookScope::Instance && !desired.settings.custom_webhook_template.is_empty() {
-        require(version.as_ref(), (19, 0), "a template on a system hook")?;
+        require(version.as_ref(), Feature::SystemHookTemplate, "a template on a system hook")?;
     }
     let known = match context.known_id {
         Some(id) if read_mode == ReadMode::Hook => {

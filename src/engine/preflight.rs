@@ -6,19 +6,16 @@ use regex::Regex;
 use regex_syntax::ast::parse::Parser;
 use regex_syntax::ast::{self, Ast, ErrorKind};
 
-use crate::api::Strategy;
-use crate::gitlab::Settings;
+use crate::api::{Event, Strategy};
+use crate::gitlab::{Feature, Release, Settings};
 
-/// A major and a minor number.
-pub type Release = (u32, u32);
-
-/// Those that came after the oldest release that glhook works with.
-const EVENTS_SINCE: [(&str, Release); 4] =
-    [("project", (17, 6)), ("vulnerability", (17, 7)), ("milestone", (18, 2)), ("resource_deploy_token", (18, 10))];
-const REGEX_FILTER_SINCE: Release = (17, 2);
-const SIGNING_TOKEN_SINCE: Release = (19, 0);
-/// Some earlier releases check templates too; it is not known which.
-const TEMPLATE_RULES_SINCE: Release = (19, 4);
+/// These events came after the oldest release that glhook works with.
+const LATER_EVENTS: [(Event, Feature); 4] = [
+    (Event::Project, Feature::ProjectEvents),
+    (Event::Vulnerability, Feature::VulnerabilityEvents),
+    (Event::Milestone, Feature::MilestoneEvents),
+    (Event::ResourceDeployToken, Feature::DeployTokenEvents),
+];
 
 fn regex(pattern: &str) -> Regex {
     Regex::new(pattern).expect("a valid regex")
@@ -31,17 +28,23 @@ static HUGE_EXPONENT: LazyLock<Regex> = LazyLock::new(|| regex(r"[0-9][eE][+-]?[
 
 /// The fields of a new hook that this release would drop.
 pub fn unsupported(settings: &Settings, has_signing_token: bool, release: Release) -> Vec<String> {
-    let is_on = |event| settings.events.contains(&(event, true));
-    let events = EVENTS_SINCE.into_iter().map(|(event, since)| (format!("events[{event}]"), is_on(event), since));
-    let others = [
-        ("branchFilter.strategy".into(), settings.branch_filter_strategy == "regex", REGEX_FILTER_SINCE),
-        ("signingToken".into(), has_signing_token, SIGNING_TOKEN_SINCE),
-    ];
-    events.chain(others).filter(|(_, is_used, since)| *is_used && release < *since).map(|(field, ..)| field).collect()
+    let mut fields = Vec::new();
+    for (event, feature) in LATER_EVENTS {
+        if settings.events.contains(&(event.name(), true)) && !release.has(feature) {
+            fields.push(format!("events[{}]", event.name()));
+        }
+    }
+    if settings.branch_filter_strategy == "regex" && !release.has(Feature::RegexBranchFilter) {
+        fields.push("branchFilter.strategy".into());
+    }
+    if has_signing_token && !release.has(Feature::SigningToken) {
+        fields.push("signingToken".into());
+    }
+    fields
 }
 
 pub fn fault_in_template(template: &str, release: Release) -> Option<String> {
-    if release < TEMPLATE_RULES_SINCE || template.trim().is_empty() {
+    if !release.has(Feature::TemplateValidation) || template.trim().is_empty() {
         return None;
     }
     if HUGE_EXPONENT.is_match(template) {
@@ -151,13 +154,13 @@ mod tests {
 
     #[test]
     fn a_template_is_judged_only_where_the_rules_are_known() {
-        for (template, release, is_refused) in [
+        for (template, (major, minor), is_refused) in [
             (r#"{"a": "{{ref}}", "b": {{id}}}"#, (19, 4), false),
             (r#"{"a": 1,}"#, (19, 4), true),
             (r#"{"a": "12e45678"}"#, (19, 4), true),
             (r#"{"a": "12e45678",}"#, (18, 0), false),
         ] {
-            assert_eq!(fault_in_template(template, release).is_some(), is_refused, "{template}");
+            assert_eq!(fault_in_template(template, Release { major, minor }).is_some(), is_refused, "{template}");
         }
     }
 }

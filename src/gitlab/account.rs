@@ -6,12 +6,11 @@ use tokio::time::Instant;
 use super::budget::Budget;
 use super::quota::Quotas;
 use super::registry::Registry;
-use super::{GitLabError, Target};
+use super::{GitLabError, Release, Target};
 
 #[derive(Clone, Debug)]
 pub struct Version {
-    /// Major and minor.
-    pub release: (u32, u32),
+    pub release: Release,
     pub text: String,
 }
 

@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde_json::{Map, Value};
 use tokio::time::{Instant, sleep};
 
-use super::{Client, GitLabError, Version};
+use super::{Client, GitLabError, Release, Version};
 
 /// Trouble that is over sooner is no outage.
 const SECOND_PROBE_DELAY: Duration = Duration::from_secs(1);
@@ -71,8 +71,8 @@ impl Client {
             reply => reply?.json()?,
         };
         let mut numbers = version.split(['.', '-']).map_while(|number| number.parse().ok());
-        let release = numbers.next().zip(numbers.next()).ok_or_else(GitLabError::not_the_api)?;
-        Ok(Some(Version { release, text: self.redactor.clean(&version) }))
+        let (major, minor) = numbers.next().zip(numbers.next()).ok_or_else(GitLabError::not_the_api)?;
+        Ok(Some(Version { release: Release { major, minor }, text: self.redactor.clean(&version) }))
     }
 
     /// `None` for a token that may not ask.

@@ -5,11 +5,14 @@ use serde_json::Value;
 
 use super::finding::{Finding, Status};
 use crate::engine::{SyncError, require_supported};
-use crate::gitlab::{Address, GitLabError, Version};
+use crate::gitlab::{Address, Feature, GitLabError, Version};
 
 const DAYS_OF_WARNING: i32 = 14;
-const LATER_FEATURES: [(&str, (u32, u32)); 3] =
-    [("the delivery log", (17, 3)), ("resending", (17, 4)), ("signing tokens", (19, 0))];
+const LATER_FEATURES: [(&str, Feature); 3] = [
+    ("the delivery log", Feature::DeliveryLog),
+    ("resending", Feature::Resend),
+    ("signing tokens", Feature::SigningToken),
+];
 
 /// The steps up to the first that `refusal` shows to fail.
 pub fn way(address: &Address, refusal: Option<&GitLabError>) -> Vec<Finding> {
@@ -62,12 +65,16 @@ fn blame(error: &GitLabError, has_tls: bool) -> (&'static str, Option<&'static s
 pub fn release(version: Option<&Version>) -> Finding {
     let finding = |status, message: String| Finding::new("release", status, message);
     let Some(version) = version else {
-        return finding(Status::Warning, "the token may not read it; glhook needs 17.1, which --probe shows".into());
+        let oldest = Feature::HookDescription.since();
+        return finding(
+            Status::Warning,
+            format!("the token may not read it; glhook needs {oldest}, which --probe shows"),
+        );
     };
     if let Err(error) = require_supported(Some(version)) {
         return finding(Status::Failed, error.message);
     }
-    let lacking = LATER_FEATURES.iter().filter(|(_, since)| version.release < *since).map(|(feature, _)| *feature);
+    let lacking = LATER_FEATURES.iter().filter(|(_, feature)| !version.release.has(*feature)).map(|(name, _)| *name);
     finding(
         Status::Ok,
         match Vec::from_iter(lacking).join(", ") {

@@ -9,7 +9,7 @@ use strum::{EnumIter, EnumMessage, IntoStaticStr};
 use super::finding::{Finding, Status};
 use super::scratch::{HIDDEN, Scratch, pairs};
 use crate::engine::SyncError;
-use crate::gitlab::{GitLabError, HookScope, KeyKind};
+use crate::gitlab::{Feature, GitLabError, HookScope, KeyKind};
 
 const MAPS: [KeyKind; 2] = [KeyKind::CustomHeaders, KeyKind::UrlVariables];
 /// With its mark, nearly all that GitLab takes.
@@ -88,7 +88,12 @@ impl Rule {
                 Finding::new(name, Status::Differs, format!("glhook expects that {rule}, but {how}"))
             }
             Err(Miss::HiddenValuePolicy) => {
-                Finding::new(name, Status::Skipped, "before 19.0, GitLab does not show whether there is a token")
+                let since = Feature::TokenPresence.since();
+                Finding::new(
+                    name,
+                    Status::Skipped,
+                    format!("before {since}, GitLab does not show whether there is a token"),
+                )
             }
             Err(Miss::Untried(error)) => Finding::new(name, Status::Failed, SyncError::from(error)),
         }

@@ -13,9 +13,9 @@ use crate::controller::conditions::Status;
 use crate::controller::delivery::{DeliveryJob, DeliveryRequest};
 use crate::engine::{
     self, Action, Applied, DesiredHook, HiddenValuePolicy, PreparedPlan, ReadMode, Reason, Surplus, SyncError,
-    require_release,
+    require_feature,
 };
-use crate::gitlab::{Hook, Hooks, Priority};
+use crate::gitlab::{Feature, Hook, Hooks, Priority};
 
 const SPARED_NAMED: usize = 10;
 const LICENCE_INTERVAL: Duration = Duration::from_hours(1);
@@ -276,10 +276,10 @@ impl Reconciliation<'_> {
             return Ok(());
         };
         if spec.monitor {
-            require_release(hooks.client(), (17, 3), "delivery.monitor").await?;
+            require_feature(hooks.client(), Feature::DeliveryLog, "delivery.monitor").await?;
         }
         if spec.resend_failed.is_some() {
-            require_release(hooks.client(), (17, 4), "delivery.resendFailed").await?;
+            require_feature(hooks.client(), Feature::Resend, "delivery.resendFailed").await?;
         }
         let job = DeliveryJob {
             request: DeliveryRequest::new(hook, spec, &settings.events, &inputs.fingerprint),
