@@ -13,7 +13,7 @@ use super::item::{InputHook, Mode, Place};
 use super::output::{self, DIM, Format, GREEN, RED, YELLOW, line};
 use crate::api::{DeletionPolicy, ProjectWebhookSetSpec};
 use crate::credentials::masked_url;
-use crate::engine::{Action, Change, Operation, Plan, Surplus, SyncError};
+use crate::engine::{Action, Change, Field, Operation, Plan, Surplus, SyncError};
 use crate::gitlab::{Hook, HookScope, Redactor};
 use crate::manifest::Resource;
 use crate::text::shown;
@@ -129,7 +129,7 @@ impl Entry {
             DeletionPolicy::Orphan => Self {
                 hook_id: Some(hook.id),
                 why,
-                changes: vec![Change { field: "mark".into(), operation: Operation::Remove, from: None, to: None }],
+                changes: vec![Change { field: Field::Mark, operation: Operation::Remove, from: None, to: None }],
                 ..Self::at(place, Verb::Update)
             },
         };
@@ -137,7 +137,7 @@ impl Entry {
     }
 
     fn deletion(place: &Place, secrets: &Redactor, hook: &Hook, why: Option<&'static str>) -> Self {
-        let url = Change { field: "url".into(), operation: Operation::Remove, from: Some(hook.url.clone()), to: None };
+        let url = Change { field: Field::Url, operation: Operation::Remove, from: Some(hook.url.clone()), to: None };
         Self { hook_id: Some(hook.id), why, changes: vec![masked(secrets, &url)], ..Self::at(place, Verb::Delete) }
     }
 
@@ -222,7 +222,7 @@ fn uncompared(InputHook { desired, .. }: &InputHook) -> String {
 }
 
 fn masked(secrets: &Redactor, change: &Change) -> Change {
-    let mask = |text: &String| secrets.hide(&if change.field == "url" { masked_url(text) } else { text.clone() });
+    let mask = |text: &String| secrets.hide(&if change.field == Field::Url { masked_url(text) } else { text.clone() });
     Change { from: change.from.as_ref().map(mask), to: change.to.as_ref().map(mask), ..change.clone() }
 }
 

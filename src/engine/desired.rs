@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use secrecy::{ExposeSecret, SecretString};
 
 use super::destination::{fill, placeholders};
+use super::field::Field;
 use super::hidden_field::Slot;
 use super::import_source::ImportSource;
 use super::mark::{self, FingerprintKey, Identity};
@@ -138,7 +139,7 @@ impl DesiredHook {
     }
 
     /// For a preview: the fields that this release would drop from a new hook, or why it would refuse any write.
-    pub fn preflight(&self, release: Release) -> Result<Vec<String>, SyncError> {
+    pub fn preflight(&self, release: Release) -> Result<Vec<Field>, SyncError> {
         match preflight::fault_in_template(&self.settings.custom_webhook_template, release) {
             Some(fault) => Err(Reason::InvalidSpec.because(format!("customWebhookTemplate {fault}"))),
             None => Ok(preflight::unsupported(&self.settings, self.values.contains_key(&Slot::SigningToken), release)),
@@ -148,7 +149,7 @@ impl DesiredHook {
     /// The fields that have hidden values; with `unknown_only`, those whose values are not at hand.
     pub fn hidden_fields(&self, unknown_only: bool) -> Vec<String> {
         let slots = self.values.iter().filter(|(_, value)| !unknown_only || value.text().is_none());
-        let template = (!self.template.is_known).then(|| template::FIELD.into());
+        let template = (!self.template.is_known).then(|| Field::Template.to_string());
         slots.map(|(slot, _)| slot.to_string()).chain(template).collect()
     }
 

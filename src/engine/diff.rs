@@ -4,15 +4,15 @@ use serde::Serialize;
 
 use super::desired::DesiredHook;
 use super::destination::{fill, has_placeholders, placeholders};
+use super::field::Field;
 use super::hidden_field::Slot;
 use super::mark::{self, FingerprintKey, Ownership, Seal};
-use super::template;
 use crate::gitlab::{Hook, KeyKind};
 
 /// A field or key that differs. A hidden value never has `from` or `to`.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Change {
-    pub field: String,
+    pub field: Field,
     pub operation: Operation,
     /// As GitLab has it, so anybody may have put anything there.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -32,11 +32,11 @@ pub enum Operation {
 }
 
 impl Change {
-    pub(super) fn hidden(field: impl ToString, operation: Operation) -> Self {
-        Self { field: field.to_string(), operation, from: None, to: None }
+    pub(super) fn hidden(field: Field, operation: Operation) -> Self {
+        Self { field, operation, from: None, to: None }
     }
 
-    fn visible(field: impl ToString, from: &str, to: &str) -> Option<Self> {
+    fn visible(field: Field, from: &str, to: &str) -> Option<Self> {
         let operation = match (from, to) {
             _ if from == to => return None,
             ("", _) => Operation::Add,
@@ -44,7 +44,7 @@ impl Change {
             _ => Operation::Change,
         };
         let shown = |text: &str| (!text.is_empty()).then(|| text.to_owned());
-        Some(Self { field: field.to_string(), operation, from: shown(from), to: shown(to) })
+        Some(Self { field, operation, from: shown(from), to: shown(to) })
     }
 }
 
@@ -52,7 +52,7 @@ pub struct Diff {
     pub visible: Vec<Change>,
     pub hidden: Vec<(Slot, Operation)>,
     /// Desired fields that this GitLab does not have.
-    pub unsupported: Vec<String>,
+    pub unsupported: Vec<Field>,
     pub marked: bool,
     /// The hook's seal, if our key can read it.
     pub seal: Option<Seal>,
@@ -80,8 +80,9 @@ impl Diff {
     }
 
     pub fn changes(&self) -> Vec<Change> {
-        let hidden = self.hidden.iter().map(|(slot, operation)| Change::hidden(slot, *operation));
-        let mark = (!self.marked).then(|| Change::hidden("mark", Operation::Add));
+        let hidden =
+            self.hidden.iter().map(|(slot, operation)| Change::hidden(Field::Hidden(slot.clone()), *operation));
+        let mark = (!self.marked).then(|| Change::hidden(Field::Mark, Operation::Add));
         self.visible.iter().cloned().chain(hidden).chain(mark).collect()
     }
 
@@ -99,7 +100,7 @@ pub fn additions(desired: &DesiredHook) -> Vec<Change> {
     blank.enable_ssl_verification = true;
     blank.branch_filter_strategy = Some("wildcard".into());
     let events = desired.settings.events.iter().filter(|(_, on)| *on).map(|(event, _)| event_change(event, true));
-    let hidden = desired.values.keys().map(|slot| Change::hidden(slot, Operation::Add));
+    let hidden = desired.values.keys().map(|slot| Change::hidden(Field::Hidden(slot.clone()), Operation::Add));
     visible(desired, &blank).0.into_iter().chain(events).chain(hidden).collect()
 }
 
@@ -109,60 +110,64 @@ pub fn shows_no_difference(desired: &DesiredHook, hook: &Hook) -> bool {
     let agrees = |slot, is_present: Option<bool>| {
         is_present.is_none_or(|is_present| is_present == desired.values.contains_key(slot))
     };
-    changes.iter().all(|change| change.field == "url")
+    changes.iter().all(|change| change.field == Field::Url)
         && agrees(&Slot::Token, hook.token_present)
         && agrees(&Slot::SigningToken, hook.signing_token_present)
 }
 
-fn event_change(event: &str, on: bool) -> Change {
-    Change::hidden(format!("events[{event}]"), if on { Operation::Add } else { Operation::Remove })
+fn event_change(event: &'static str, on: bool) -> Change {
+    Change::hidden(Field::Event(event), if on { Operation::Add } else { Operation::Remove })
 }
 
 fn template_change(desired: &DesiredHook, hook: &Hook) -> Option<Change> {
     let (from, was_secret) = (&hook.custom_webhook_template, mark::has_secret_template(hook));
     if !desired.template.is_known {
-        return from.is_empty().then(|| Change::hidden(template::FIELD, Operation::Add));
+        return from.is_empty().then(|| Change::hidden(Field::Template, Operation::Add));
     }
-    match Change::visible(template::FIELD, from, &desired.settings.custom_webhook_template) {
+    match Change::visible(Field::Template, from, &desired.settings.custom_webhook_template) {
         Some(change) if was_secret || desired.template.is_secret => {
             Some(Change::hidden(change.field, change.operation))
         }
         // Only the mark has to say so.
         None if desired.template.is_secret && !was_secret && mark::is_marked_for(hook, &desired.identity) => {
-            Some(Change::hidden(template::FIELD, Operation::Change))
+            Some(Change::hidden(Field::Template, Operation::Change))
         }
         change => change,
     }
 }
 
 /// The changes, and the desired fields that the hook has no place for.
-fn visible(desired: &DesiredHook, hook: &Hook) -> (Vec<Change>, Vec<String>) {
+fn visible(desired: &DesiredHook, hook: &Hook) -> (Vec<Change>, Vec<Field>) {
     let settings = &desired.settings;
     let strategy = hook.branch_filter_strategy.as_deref();
     let (verifies, should_verify) =
         (hook.enable_ssl_verification.to_string(), settings.enable_ssl_verification.to_string());
     let mut changes = vec![
-        Change::visible("url", &hook.url, &desired.url),
-        Change::visible("name", &hook.name, &settings.name),
-        Change::visible("description", &mark::text_of(hook.description()), &desired.description),
-        Change::visible("enableSslVerification", &verifies, &should_verify),
-        strategy.and_then(|from| Change::visible("branchFilter.strategy", from, settings.branch_filter_strategy)),
-        Change::visible("branchFilter.pattern", &hook.push_events_branch_filter, &settings.push_events_branch_filter),
+        Change::visible(Field::Url, &hook.url, &desired.url),
+        Change::visible(Field::Name, &hook.name, &settings.name),
+        Change::visible(Field::Description, &mark::text_of(hook.description()), &desired.description),
+        Change::visible(Field::EnableSslVerification, &verifies, &should_verify),
+        strategy.and_then(|from| Change::visible(Field::BranchFilterStrategy, from, settings.branch_filter_strategy)),
+        Change::visible(
+            Field::BranchFilterPattern,
+            &hook.push_events_branch_filter,
+            &settings.push_events_branch_filter,
+        ),
         template_change(desired, hook),
     ];
     let mut unsupported = Vec::new();
     for &(event, on) in &settings.events {
         match hook.event(event) {
             Some(is_on) if is_on != on => changes.push(Some(event_change(event, on))),
-            None if on => unsupported.push(format!("events[{event}]")),
+            None if on => unsupported.push(Field::Event(event)),
             _ => {}
         }
     }
     if strategy.is_none() && settings.branch_filter_strategy == "regex" {
-        unsupported.push("branchFilter.strategy".into());
+        unsupported.push(Field::BranchFilterStrategy);
     }
     if hook.signing_token_present.is_none() && desired.values.contains_key(&Slot::SigningToken) {
-        unsupported.push(Slot::SigningToken.to_string());
+        unsupported.push(Field::Hidden(Slot::SigningToken));
     }
     (changes.into_iter().flatten().collect(), unsupported)
 }

@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use super::desired::DesiredHook;
 use super::diff::{Change, Operation};
+use super::field::Field;
+use super::hidden_field::Slot;
 use super::mark::{self, Identity, Mark, Ownership};
 use super::observe::{PreparedPlan, require_marks};
 use super::plan::{Action, HiddenValuePolicy, Plan, PlanContext, Step, plan_for, replacement};
@@ -85,8 +87,7 @@ impl PreparedPlan {
 }
 
 fn is_about_a_key(change: &Change) -> bool {
-    change.operation != Operation::Resend
-        && ["customHeaders[", "urlVariables["].iter().any(|map| change.field.starts_with(map))
+    change.operation != Operation::Resend && matches!(change.field, Field::Hidden(Slot::Keyed(..)))
 }
 
 /// Runs the steps, keeping `hook` as GitLab has it.

@@ -6,6 +6,7 @@ use super::adoption::{self, Adoption};
 use super::desired::{DesiredHook, Value};
 use super::destination::placeholders;
 use super::diff::{self, Change, Diff, Operation};
+use super::field::Field;
 use super::hidden_field::Slot;
 use super::mark::{self, FingerprintKey, Mark, Ownership, Seal};
 use super::{Reason, SyncError};
@@ -47,7 +48,7 @@ pub struct Plan {
     /// Unmarked hooks that would be among them, but for another object's claim.
     pub spared: Vec<u64>,
     /// Desired fields that this GitLab does not have.
-    pub unsupported: Vec<String>,
+    pub unsupported: Vec<Field>,
     /// False if the hook has hidden values that could not be compared.
     pub compared_hidden: bool,
     /// The hook is neither marked nor named by status.
@@ -141,7 +142,7 @@ impl Plan {
     /// The hook can exist, but not with all that the spec asks for.
     pub fn unsupported_error(&self) -> Option<SyncError> {
         (!self.unsupported.is_empty()).then(|| {
-            let fields = self.unsupported.join(", ");
+            let fields = Field::join(&self.unsupported);
             Reason::Unsupported
                 .because(format!("this GitLab ignores {fields}; upgrade it, or take that out of the spec"))
         })
@@ -216,7 +217,7 @@ pub(super) fn plan_for(desired: &DesiredHook, hook: &Hook, context: &PlanContext
     };
     let mut changes = diff.changes();
     if resend {
-        changes.push(Change::hidden("hidden values", Operation::Resend));
+        changes.push(Change::hidden(Field::HiddenValues, Operation::Resend));
     }
     let id = hook.id;
     let plan = if changes.is_empty() && !diff.moves {

@@ -6,6 +6,8 @@ use regex::Regex;
 use regex_syntax::ast::parse::Parser;
 use regex_syntax::ast::{self, Ast, ErrorKind};
 
+use super::field::Field;
+use super::hidden_field::Slot;
 use crate::api::{Event, Strategy};
 use crate::gitlab::{Feature, Release, Settings};
 
@@ -27,18 +29,18 @@ static TEMPLATE_FIELD: LazyLock<Regex> = LazyLock::new(|| regex(r"\{\{.+?\}\}"))
 static HUGE_EXPONENT: LazyLock<Regex> = LazyLock::new(|| regex(r"[0-9][eE][+-]?[0-9]{4}"));
 
 /// The fields of a new hook that this release would drop.
-pub fn unsupported(settings: &Settings, has_signing_token: bool, release: Release) -> Vec<String> {
+pub fn unsupported(settings: &Settings, has_signing_token: bool, release: Release) -> Vec<Field> {
     let mut fields = Vec::new();
     for (event, feature) in LATER_EVENTS {
         if settings.events.contains(&(event.name(), true)) && !release.has(feature) {
-            fields.push(format!("events[{}]", event.name()));
+            fields.push(Field::Event(event.name()));
         }
     }
     if settings.branch_filter_strategy == "regex" && !release.has(Feature::RegexBranchFilter) {
-        fields.push("branchFilter.strategy".into());
+        fields.push(Field::BranchFilterStrategy);
     }
     if has_signing_token && !release.has(Feature::SigningToken) {
-        fields.push("signingToken".into());
+        fields.push(Field::Hidden(Slot::SigningToken));
     }
     fields
 }

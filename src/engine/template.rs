@@ -5,11 +5,11 @@ use std::sync::LazyLock;
 use regex::Regex;
 use secrecy::{ExposeSecret, SecretString};
 
+use super::field::Field;
 use super::{Reason, SyncError};
 use crate::api::{HookSettings, ValueRef};
 use crate::gitlab::Redactor;
 
-pub const FIELD: &str = "customWebhookTemplate";
 const MAX_CHARACTERS: usize = 4096;
 
 /// Long enough to be a key, and no part of a name or of a `{{field}}`, which the first two alternatives take.
@@ -38,9 +38,8 @@ pub fn resolve(
     let Some(text) = lookup(source) else { return Ok((String::new(), Provenance { is_secret, is_known: false })) };
     let text = text.expose_secret().trim_end_matches(['\r', '\n']);
     if text.trim().is_empty() || text.chars().count() > MAX_CHARACTERS {
-        return Err(
-            Reason::InvalidSpec.because(format!("{FIELD} ({source}) must be 1 to {MAX_CHARACTERS} characters long"))
-        );
+        return Err(Reason::InvalidSpec
+            .because(format!("{} ({source}) must be 1 to {MAX_CHARACTERS} characters long", Field::Template)));
     }
     if is_secret {
         hide(text, redactor);

@@ -3,7 +3,7 @@
 use super::phase::Phase;
 use crate::api::{DeliveryStatus, SparedHook, WebhookStatus};
 use crate::controller::conditions::{self, DeliveringReason, NewCondition};
-use crate::engine::{Action, Operation, Plan, Surplus, SyncError, UNLICENSED};
+use crate::engine::{Action, Field, Operation, Plan, Surplus, SyncError, UNLICENSED};
 use crate::gitlab::Redactor;
 
 pub const DRIFT_REPAIRED: &str = "DriftRepaired";
@@ -58,7 +58,7 @@ fn delivering(status: &DeliveryStatus) -> NewCondition {
 /// which anybody may have put there. What differed from inputs that `were_applied` already is drift.
 pub fn events(plan: &Plan, id: u64, were_applied: bool, redactor: &Redactor) -> Vec<(&'static str, String)> {
     let differences = plan.changes.iter().filter(|change| change.operation != Operation::Resend);
-    let fields = redactor.hide(&Vec::from_iter(differences.map(|change| &*change.field)).join(", "));
+    let fields = redactor.hide(&Field::join(differences.map(|change| &change.field)));
     let done = match plan.action {
         Action::Keep { .. } => None,
         Action::Create => Some(("Created", format!("created hook {id}"))),

@@ -1,0 +1,58 @@
+//! The parts of a hook that a plan can change.
+
+use std::fmt;
+
+use serde::{Serialize, Serializer};
+
+use super::hidden_field::Slot;
+
+/// It is shown, in text and in JSON, as the path of the field in the spec. Those names are an interface.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Field {
+    Url,
+    Name,
+    Description,
+    EnableSslVerification,
+    BranchFilterStrategy,
+    BranchFilterPattern,
+    Template,
+    /// One event, by its name in the spec.
+    Event(&'static str),
+    /// One value that GitLab never shows: a token, a header or a URL variable.
+    Hidden(Slot),
+    /// All hidden values together, when they are sent again without being known to differ.
+    HiddenValues,
+    /// The line in the description that says who owns the hook.
+    Mark,
+}
+
+impl fmt::Display for Field {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Url => f.write_str("url"),
+            Self::Name => f.write_str("name"),
+            Self::Description => f.write_str("description"),
+            Self::EnableSslVerification => f.write_str("enableSslVerification"),
+            Self::BranchFilterStrategy => f.write_str("branchFilter.strategy"),
+            Self::BranchFilterPattern => f.write_str("branchFilter.pattern"),
+            Self::Template => f.write_str("customWebhookTemplate"),
+            Self::Event(event) => write!(f, "events[{event}]"),
+            Self::Hidden(slot) => slot.fmt(f),
+            Self::HiddenValues => f.write_str("hidden values"),
+            Self::Mark => f.write_str("mark"),
+        }
+    }
+}
+
+impl Serialize for Field {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl Field {
+    /// Lists the names of `fields` for a message, with commas between them.
+    pub fn join<'a>(fields: impl IntoIterator<Item = &'a Self>) -> String {
+        Vec::from_iter(fields.into_iter().map(Self::to_string)).join(", ")
+    }
+}
