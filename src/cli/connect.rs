@@ -101,7 +101,7 @@ pub fn redactor_for(hook: &Hook) -> Redactor {
     let mut redactor = Redactor::default();
     redactor.add_credentials_in(&hook.url);
     if has_secret_template(hook) {
-        template::hide(&hook.custom_webhook_template, &mut redactor);
+        template::hide(&hook.settings.custom_webhook_template, &mut redactor);
     }
     redactor
 }

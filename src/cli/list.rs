@@ -102,7 +102,7 @@ impl Row {
             project: if_is(HookScope::Project),
             group: if_is(HookScope::Group),
             hook_id: hook.id,
-            name: secrets.hide(&hook.name),
+            name: secrets.hide(&hook.settings.name),
             url: masked_url(&hook.url),
             events: kind
                 .events()

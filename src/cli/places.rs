@@ -143,7 +143,7 @@ impl HookArgs {
             Err(error) => return Err(failure(&client, &target, error).await),
         };
         let list = |hooks: &[&Hook]| {
-            let named = |hook: &&Hook| format!("{} {}", hook.id, quoted(&redactor_for(hook).hide(&hook.name)));
+            let named = |hook: &&Hook| format!("{} {}", hook.id, quoted(&redactor_for(hook).hide(&hook.settings.name)));
             Vec::from_iter(hooks.iter().map(named)).join(", ")
         };
         match &self.meant_among(&all)[..] {
@@ -163,7 +163,7 @@ impl HookArgs {
             Ownership::of(hook.description()).identity().is_some_and(|identity| is_named(&identity.object))
         };
         let ways: [&dyn Fn(&Hook) -> bool; _] =
-            [&|hook| hook.id.to_string() == self.hook, &|hook| hook.name == self.hook, &has_object];
+            [&|hook| hook.id.to_string() == self.hook, &|hook| hook.settings.name == self.hook, &has_object];
         let mut found = ways.iter().map(|is_meant| Vec::from_iter(hooks.iter().filter(|hook| is_meant(hook))));
         found.find(|found| !found.is_empty()).unwrap_or_default()
     }

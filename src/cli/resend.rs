@@ -80,7 +80,7 @@ pub async fn run(args: Args) -> Result<ExitCode> {
 }
 
 async fn choose(args: &Args, hooks: &mut Hooks, hook: &Hook) -> Result<FailedDeliveries> {
-    let template = &hook.custom_webhook_template;
+    let template = &hook.settings.custom_webhook_template;
     if let Some(entry) = args.delivery {
         let mut found = with_retries(async || resend::find(hooks, hook.id, template, entry).await).await?;
         if found.deliveries.is_empty() {

@@ -46,7 +46,7 @@ pub async fn run(args: Args) -> Result<ExitCode> {
     let event = args.trigger.trim_end_matches("_events");
     ensure!(Event::testable().any(|testable| testable.name() == event), "GitLab cannot test {event} events; try push");
     let (mut hooks, hook) = args.hook.find(&args.gitlab).await?;
-    match paced(async || hooks.test(hook.id, &hook.custom_webhook_template, event).await).await? {
+    match paced(async || hooks.test(hook.id, &hook.settings.custom_webhook_template, event).await).await? {
         TestOutcome::Delivered => {
             output::print(&line(GREEN, &format!("hook {}: the receiver accepted a {event} test", hook.id)))?;
             Ok(ExitCode::SUCCESS)

@@ -97,7 +97,7 @@ fn the_one_meant<'a>(
             return Err(name_is_taken(rivals[0], own));
         }
         (ImportSource::OldestNamed(name), None) => {
-            rivals.iter().copied().find(|hook| name_for("", &hook.name) == name_for("", name)).or_else(by_hand)
+            rivals.iter().copied().find(|hook| name_for("", &hook.settings.name) == name_for("", name)).or_else(by_hand)
         }
         (ImportSource::Numbered(id), None) if others.iter().any(|hook| hook.id == *id) => {
             rivals.iter().copied().find(|hook| hook.id == *id)

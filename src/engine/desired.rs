@@ -52,9 +52,32 @@ pub struct DesiredHook {
 impl DesiredHook {
     /// Fails on what the CRD could not check: the values of Secrets, and the URL once it is filled in.
     pub fn new(kind: Kind, identity: Identity, spec: &HookSettings, lookup: Lookup) -> Result<Self, SyncError> {
-        let tokens = [(Slot::Token, spec.token.as_ref()), (Slot::SigningToken, spec.signing_token.as_deref())];
+        // The pattern has no `..`, so a new field of the spec does not compile until it is handled here.
+        let HookSettings {
+            url,
+            name,
+            description,
+            events,
+            branch_filter,
+            enable_ssl_verification,
+            token,
+            signing_token,
+            custom_headers,
+            url_variables,
+            on_conflict,
+            prune_unmanaged,
+            // `template::resolve` reads these two.
+            custom_webhook_template: _,
+            custom_webhook_template_from: _,
+            // These are not written to GitLab.
+            interval: _,
+            suspend: _,
+            deletion_policy: _,
+            delivery: _,
+        } = spec;
+        let tokens = [(Slot::Token, token.as_ref()), (Slot::SigningToken, signing_token.as_deref())];
         let tokens = tokens.into_iter().filter_map(|(slot, source)| Some((slot, "", Some(source?.reference()))));
-        let maps = [(KeyKind::CustomHeaders, &spec.custom_headers), (KeyKind::UrlVariables, &spec.url_variables)];
+        let maps = [(KeyKind::CustomHeaders, custom_headers), (KeyKind::UrlVariables, url_variables)];
         let pairs = maps.into_iter().flat_map(|(map, pairs)| {
             pairs.iter().map(move |pair| {
                 let text = pair.value.as_deref().or(pair.prefix.as_deref()).unwrap_or_default();
@@ -82,15 +105,15 @@ impl DesiredHook {
             values.insert(slot, value);
         }
 
-        redactor.add_credentials_in(spec.url.trim());
+        redactor.add_credentials_in(url.trim());
 
         let (custom_webhook_template, template) = template::resolve(spec, lookup, &mut redactor)?;
-        let filter = spec.branch_filter.clone().unwrap_or_default();
+        let filter = branch_filter.clone().unwrap_or_default();
         let pattern = filter.pattern.unwrap_or_default();
-        let name = identity.object.rsplit('/').next().unwrap_or_default();
+        let object_name = identity.object.rsplit('/').next().unwrap_or_default();
         let settings = Settings {
-            name: spec.name.as_deref().unwrap_or(name).into(),
-            enable_ssl_verification: spec.enable_ssl_verification,
+            name: name.as_deref().unwrap_or(object_name).into(),
+            enable_ssl_verification: *enable_ssl_verification,
             branch_filter_strategy: filter.strategy.into(),
             push_events_branch_filter: match filter.strategy {
                 Strategy::Wildcard => pattern.split_whitespace().collect::<Vec<_>>().join(" "),
@@ -98,22 +121,22 @@ impl DesiredHook {
                 Strategy::AllBranches => String::new(),
             },
             custom_webhook_template,
-            events: kind.events().into_iter().map(|event| (event.name(), spec.events.contains(&event))).collect(),
+            events: kind.events().into_iter().map(|event| (event.name(), events.contains(&event))).collect(),
         };
         if let Some(fault) = preflight::fault_in_filter(filter.strategy, &settings.push_events_branch_filter) {
             return Err(Reason::InvalidSpec.because(format!("branchFilter.pattern {fault}")));
         }
         let desired = Self {
             identity,
-            url: spec.url.trim().into(),
+            url: url.trim().into(),
             redactor,
-            description: mark::harmless(spec.description.as_deref().unwrap_or_default()),
+            description: mark::harmless(description.as_deref().unwrap_or_default()),
             settings,
             template,
             values,
-            on_conflict: spec.on_conflict,
+            on_conflict: *on_conflict,
             import_source: ImportSource::Unknown,
-            prune: spec.prune_unmanaged,
+            prune: *prune_unmanaged,
         };
         desired.check_url()?;
         Ok(desired)
@@ -200,21 +223,28 @@ impl DesiredHook {
     /// The key's ID, a dot, and a digest of all that is written to GitLab. Events
     /// that are off stay out of it, so that a release which adds one leaves it alone.
     pub fn fingerprint(&self, key: &FingerprintKey) -> String {
-        let (settings, tags) = (&self.settings, self.tags(key));
+        // The pattern has no `..`, so a new attribute does not compile until it is handled here. At its default value
+        // it must add nothing to the digest, or an upgrade would look like a change to every hook.
+        let Settings {
+            name,
+            enable_ssl_verification,
+            branch_filter_strategy,
+            push_events_branch_filter,
+            custom_webhook_template,
+            events,
+        } = &self.settings;
         let fields: [&str; _] = [
             &self.url,
             &self.description,
-            &settings.name,
-            if settings.enable_ssl_verification { "verify" } else { "" },
-            settings.branch_filter_strategy,
-            &settings.push_events_branch_filter,
-            &settings.custom_webhook_template,
+            name,
+            if *enable_ssl_verification { "verify" } else { "" },
+            branch_filter_strategy,
+            push_events_branch_filter,
+            custom_webhook_template,
         ];
-        let events = settings.events.iter().filter(|(_, on)| *on).map(|(event, _)| *event);
-        format!(
-            "{}.{}",
-            key.id(),
-            key.digest(fields.into_iter().chain(events).chain(tags.iter().map(String::as_str)), 16)
-        )
+        let events_on = events.iter().filter(|(_, on)| *on).map(|(event, _)| *event);
+        let tags = self.tags(key);
+        let parts = fields.into_iter().chain(events_on).chain(tags.iter().map(String::as_str));
+        format!("{}.{}", key.id(), key.digest(parts, 16))
     }
 }

@@ -7,7 +7,7 @@ use super::destination::{fill, has_placeholders, placeholders};
 use super::field::Field;
 use super::hidden_field::Slot;
 use super::mark::{self, FingerprintKey, Ownership, Seal};
-use crate::gitlab::{Hook, KeyKind};
+use crate::gitlab::{Hook, KeyKind, ObservedSettings, Settings};
 
 /// A field or key that differs. A hidden value never has `from` or `to`.
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -97,8 +97,8 @@ impl Diff {
 /// Everything that a new hook would have.
 pub fn additions(desired: &DesiredHook) -> Vec<Change> {
     let mut blank = Hook::default();
-    blank.enable_ssl_verification = true;
-    blank.branch_filter_strategy = Some("wildcard".into());
+    blank.settings.enable_ssl_verification = true;
+    blank.settings.branch_filter_strategy = Some("wildcard".into());
     let events = desired.settings.events.iter().filter(|(_, on)| *on).map(|(event, _)| event_change(event, true));
     let hidden = desired.values.keys().map(|slot| Change::hidden(Field::Hidden(slot.clone()), Operation::Add));
     visible(desired, &blank).0.into_iter().chain(events).chain(hidden).collect()
@@ -120,7 +120,7 @@ fn event_change(event: &'static str, on: bool) -> Change {
 }
 
 fn template_change(desired: &DesiredHook, hook: &Hook) -> Option<Change> {
-    let (from, was_secret) = (&hook.custom_webhook_template, mark::has_secret_template(hook));
+    let (from, was_secret) = (&hook.settings.custom_webhook_template, mark::has_secret_template(hook));
     if !desired.template.is_known {
         return from.is_empty().then(|| Change::hidden(Field::Template, Operation::Add));
     }
@@ -138,32 +138,44 @@ fn template_change(desired: &DesiredHook, hook: &Hook) -> Option<Change> {
 
 /// The changes, and the desired fields that the hook has no place for.
 fn visible(desired: &DesiredHook, hook: &Hook) -> (Vec<Change>, Vec<Field>) {
-    let settings = &desired.settings;
-    let strategy = hook.branch_filter_strategy.as_deref();
-    let (verifies, should_verify) =
-        (hook.enable_ssl_verification.to_string(), settings.enable_ssl_verification.to_string());
+    // Neither pattern has `..`, so a new attribute does not compile until it is compared here.
+    let Settings {
+        name,
+        enable_ssl_verification,
+        branch_filter_strategy,
+        push_events_branch_filter,
+        custom_webhook_template: _,
+        events,
+    } = &desired.settings;
+    let ObservedSettings {
+        name: old_name,
+        enable_ssl_verification: old_verification,
+        branch_filter_strategy: old_strategy,
+        push_events_branch_filter: old_filter,
+        custom_webhook_template: _,
+    } = &hook.settings;
     let mut changes = vec![
         Change::visible(Field::Url, &hook.url, &desired.url),
-        Change::visible(Field::Name, &hook.name, &settings.name),
+        Change::visible(Field::Name, old_name, name),
         Change::visible(Field::Description, &mark::text_of(hook.description()), &desired.description),
-        Change::visible(Field::EnableSslVerification, &verifies, &should_verify),
-        strategy.and_then(|from| Change::visible(Field::BranchFilterStrategy, from, settings.branch_filter_strategy)),
         Change::visible(
-            Field::BranchFilterPattern,
-            &hook.push_events_branch_filter,
-            &settings.push_events_branch_filter,
+            Field::EnableSslVerification,
+            &old_verification.to_string(),
+            &enable_ssl_verification.to_string(),
         ),
+        old_strategy.as_ref().and_then(|old| Change::visible(Field::BranchFilterStrategy, old, branch_filter_strategy)),
+        Change::visible(Field::BranchFilterPattern, old_filter, push_events_branch_filter),
         template_change(desired, hook),
     ];
     let mut unsupported = Vec::new();
-    for &(event, on) in &settings.events {
+    for &(event, on) in events {
         match hook.event(event) {
             Some(is_on) if is_on != on => changes.push(Some(event_change(event, on))),
             None if on => unsupported.push(Field::Event(event)),
             _ => {}
         }
     }
-    if strategy.is_none() && settings.branch_filter_strategy == "regex" {
+    if old_strategy.is_none() && *branch_filter_strategy == "regex" {
         unsupported.push(Field::BranchFilterStrategy);
     }
     if hook.signing_token_present.is_none() && desired.values.contains_key(&Slot::SigningToken) {

@@ -18,17 +18,10 @@ pub struct Hook {
     pub id: u64,
     #[serde(deserialize_with = "or_default")]
     pub url: String,
-    #[serde(default, deserialize_with = "or_default")]
-    pub name: String,
+    #[serde(flatten)]
+    pub settings: ObservedSettings,
     #[serde(default, deserialize_with = "present")]
     description: Option<String>,
-    #[serde(default, deserialize_with = "or_default")]
-    pub enable_ssl_verification: bool,
-    #[serde(default, deserialize_with = "or_default")]
-    pub push_events_branch_filter: String,
-    #[serde(default, deserialize_with = "or_default")]
-    pub custom_webhook_template: String,
-    pub branch_filter_strategy: Option<String>,
     pub token_present: Option<bool>,
     pub signing_token_present: Option<bool>,
     #[serde(default, deserialize_with = "or_default")]
@@ -43,6 +36,22 @@ pub struct Hook {
     custom_headers: Option<BTreeSet<String>>,
     #[serde(flatten)]
     other: BTreeMap<String, Value>,
+}
+
+/// The attributes of [`Settings`] as GitLab shows them. The diff and `glhook import` take this apart without `..`, so
+/// that neither can overlook a new attribute.
+#[derive(Clone, Debug, Default, Deserialize)]
+pub struct ObservedSettings {
+    #[serde(default, deserialize_with = "or_default")]
+    pub name: String,
+    #[serde(default, deserialize_with = "or_default")]
+    pub enable_ssl_verification: bool,
+    /// This is `None` on a release that has only wildcard filters.
+    pub branch_filter_strategy: Option<String>,
+    #[serde(default, deserialize_with = "or_default")]
+    pub push_events_branch_filter: String,
+    #[serde(default, deserialize_with = "or_default")]
+    pub custom_webhook_template: String,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Display)]

@@ -35,7 +35,7 @@ pub use deliveries::{LogEntry, ResendOutcome, TestOutcome};
 pub use error::GitLabError;
 pub use features::{Feature, Release};
 pub use gate::Priority;
-pub use hooks::{AlertStatus, Destination, Hook, HookBody, Hooks, KeyKind, Settings, WriteResults};
+pub use hooks::{AlertStatus, Destination, Hook, HookBody, Hooks, KeyKind, ObservedSettings, Settings, WriteResults};
 pub use options::PoolOptions;
 pub use pool::{Credentials, Pool};
 pub use projects::{Group, Project};

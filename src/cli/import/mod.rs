@@ -127,7 +127,8 @@ impl Import {
             return Ok(());
         }
         let kind = engine::kind_on(&place.target);
-        let name = self.unique_name(name_for(&place.path, &spec::without_credentials(&hook.name, hook)), place, hook);
+        let name =
+            self.unique_name(name_for(&place.path, &spec::without_credentials(&hook.settings.name, hook)), place, hook);
         let Spec { mut fields, to_supply, masked } = Spec::of(kind, hook, &name);
         if kind != Kind::SystemWebhook {
             fields[place.target.scope.to_string()] =

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use crate::api::Kind;
 use crate::cli::connect::redactor_for;
 use crate::credentials::{self, Credential};
-use crate::gitlab::{Hook, KeyKind};
+use crate::gitlab::{Hook, KeyKind, ObservedSettings};
 
 pub struct Spec {
     /// Without defaults, and without the project or group.
@@ -47,24 +47,32 @@ impl Spec {
     }
 
     fn add_settings(&mut self, hook: &Hook) {
+        // The pattern has no `..`, so a new attribute does not compile until it is imported here.
+        let ObservedSettings {
+            name,
+            enable_ssl_verification,
+            branch_filter_strategy,
+            push_events_branch_filter,
+            custom_webhook_template,
+        } = &hook.settings;
         let texts = [
-            ("name", &*hook.name),
+            ("name", name.as_str()),
             ("description", hook.description()),
-            ("customWebhookTemplate", &hook.custom_webhook_template),
+            ("customWebhookTemplate", custom_webhook_template),
         ];
         for (field, text) in texts.into_iter().filter(|(_, text)| !text.is_empty()) {
             let shown = without_credentials(text, hook);
             self.masked.extend((shown != text).then_some(field));
             self.fields[field] = shown.into();
         }
-        if !hook.enable_ssl_verification {
+        if !enable_ssl_verification {
             self.fields["enableSslVerification"] = false.into();
         }
-        if let Some(strategy) = hook.branch_filter_strategy.as_deref().filter(|strategy| *strategy != "wildcard") {
+        if let Some(strategy) = branch_filter_strategy.as_deref().filter(|strategy| *strategy != "wildcard") {
             self.fields["branchFilter"]["strategy"] = strategy.into();
         }
-        if !hook.push_events_branch_filter.is_empty() {
-            self.fields["branchFilter"]["pattern"] = hook.push_events_branch_filter.as_str().into();
+        if !push_events_branch_filter.is_empty() {
+            self.fields["branchFilter"]["pattern"] = push_events_branch_filter.as_str().into();
         }
     }
 

@@ -36,7 +36,7 @@ impl DeliveryRequest {
             hook_id: hook.id,
             spec: spec.clone(),
             test_events: spec.test_on_change.into_iter().chain(subscribed).chain([Event::Push]).collect(),
-            template: hook.custom_webhook_template.clone(),
+            template: hook.settings.custom_webhook_template.clone(),
             fingerprint: fingerprint.into(),
             health: match (hook.alert_status, hook.disabled_until) {
                 (AlertStatus::Executable, None) => HookHealth::Healthy,

@@ -38,12 +38,37 @@ fn succeeds(new_owner: &Webhook, old: &Webhook, id: u64) -> bool {
 }
 
 fn delivers_all_of(new: &HookSettings, old: &HookSettings) -> bool {
-    old.events.iter().all(|event| new.events.contains(event))
-        && (&new.url, &new.url_variables, &new.custom_headers) == (&old.url, &old.url_variables, &old.custom_headers)
-        && (&new.token, &new.signing_token) == (&old.token, &old.signing_token)
-        && new.branch_filter == old.branch_filter
-        && new.custom_webhook_template == old.custom_webhook_template
-        && new.custom_webhook_template_from == old.custom_webhook_template_from
+    // The pattern has no `..`, so a new field of the spec does not compile until it is handled here.
+    let HookSettings {
+        events,
+        url,
+        url_variables,
+        custom_headers,
+        token,
+        signing_token,
+        branch_filter,
+        custom_webhook_template,
+        custom_webhook_template_from,
+        // A difference in these does not prevent the handover.
+        name: _,
+        description: _,
+        enable_ssl_verification: _,
+        interval: _,
+        suspend: _,
+        deletion_policy: _,
+        on_conflict: _,
+        prune_unmanaged: _,
+        delivery: _,
+    } = old;
+    events.iter().all(|event| new.events.contains(event))
+        && new.url == *url
+        && new.url_variables == *url_variables
+        && new.custom_headers == *custom_headers
+        && new.token == *token
+        && new.signing_token == *signing_token
+        && new.branch_filter == *branch_filter
+        && new.custom_webhook_template == *custom_webhook_template
+        && new.custom_webhook_template_from == *custom_webhook_template_from
 }
 
 #[cfg(test)]
