@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use super::journal::StatusJournal;
 use super::phase::{Phase, SyncOptions};
-use super::reconciliation::{Inputs, ReconcileError, Reconciliation, settle_deadline};
-use super::unconfirmed_writes::UnconfirmedWrites;
+use super::reconciliation::{Inputs, ReconcileError, Reconciliation};
+use super::unconfirmed_writes::WriteEvent;
 use super::{claim_lookups, claims, placements, status};
 use crate::api::{Kind, PROJECT_PATH, Placement, SparedHook};
 use crate::controller::access::{InstanceChange, foreign_id};
@@ -109,9 +109,7 @@ impl Reconciliation<'_> {
         }
 
         let outcome = self.execute(inputs, here, prepared, &mut hooks, &planning).await?;
-        if options.is_conclusive {
-            self.state.writes = UnconfirmedWrites::Settled;
-        }
+        self.note(WriteEvent::Synced { began_after_deadline: options.is_conclusive });
         here.id = hooks.target().id();
         Ok((outcome, hooks))
     }
@@ -171,11 +169,9 @@ impl Reconciliation<'_> {
     ) -> Result<Applied, ReconcileError> {
         let (is_empty, is_first) = (prepared.plan.action == Action::Create, prepared.plan.is_first_here());
         if is_first {
-            if self.places().is_empty() {
-                self.state.writes = UnconfirmedWrites::NoneEver;
-            }
-        } else if planning.known_id.is_none() {
-            self.state.writes.note_found(here);
+            self.note(WriteEvent::NoHookFound { has_placements: !self.places().is_empty() });
+        } else {
+            self.note(WriteEvent::HookFound { place: here, was_in_status: planning.known_id.is_some() });
         }
         self.record(&Placement { id: hooks.target().id(), ..here.clone() }).await?;
 
@@ -188,7 +184,7 @@ impl Reconciliation<'_> {
         for adopter in pruned.iter().flat_map(|hook| claims::possible_adopters(self.ctx.cache, hook)) {
             self.ctx.enqueuer.for_check(adopter);
         }
-        self.state.writes.note(hooks.writes, is_empty.then_some(here), settle_deadline(self.ctx));
+        self.note(WriteEvent::PlanSent { results: hooks.writes, empty_place: is_empty.then_some(here) });
         match failure {
             Some(failure) => Err(failure.into()),
             None => Ok(outcome?),

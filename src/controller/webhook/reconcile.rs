@@ -6,7 +6,7 @@ use super::deletion::Grace;
 use super::phase::{self, NextAction, Phase, SyncOptions};
 use super::reconciliation::{Inputs, ReconcileError, Reconciler, Reconciliation, settle_deadline};
 use super::state::WebhookState;
-use super::unconfirmed_writes::UnconfirmedWrites;
+use super::unconfirmed_writes::{UnconfirmedWrites, WriteEvent};
 use super::{placements, status};
 use crate::api::WebhookStatus;
 use crate::controller::access::{SessionError, require_reachable};
@@ -37,7 +37,7 @@ impl Reconciler<'_> {
         let mut state =
             remembered.unwrap_or_else(|| Box::new(WebhookState::recover(&object, settle_deadline(self.ctx))));
         if is_just_created {
-            state.writes = UnconfirmedWrites::NoneEver;
+            state.note(WriteEvent::CreatedBySet, settle_deadline(self.ctx));
         }
         state.catch_up(&object, settle_deadline(self.ctx));
         if is_check_early {
@@ -84,7 +84,7 @@ impl Reconciliation<'_> {
             Err(error) => Err(error.clone()),
         };
         let (cached, now, state) = (self.cached_inputs(&inputs), self.ctx.clock.now(), &*self.state);
-        match phase::decide(&state.phase, &state.writes, &state.schedule, &cached, now) {
+        match phase::decide(&state.phase, state.writes(), &state.schedule, &cached, now) {
             NextAction::Wait => {}
             NextAction::Resume => {
                 self.state.phase = Phase::RESUMED;
@@ -95,12 +95,8 @@ impl Reconciliation<'_> {
                 self.state.schedule = state.schedule.with_check_for(cached.input_hash(&state.phase), now.instant)
             }
             NextAction::Sync(options) => {
-                if state.phase == Phase::Recovered
-                    && state.writes != UnconfirmedWrites::NoneEver
-                    && !self.places().is_empty()
-                {
-                    self.state.writes =
-                        state.writes.clone().and(UnconfirmedWrites::Unfinished { until: settle_deadline(self.ctx) });
+                if state.phase == Phase::Recovered {
+                    self.note(WriteEvent::FirstSync { has_placements: !self.places().is_empty() });
                 }
                 let visited = match inputs {
                     Ok(inputs) => Box::pin(self.sync_with_gitlab(&inputs, options)).await,
@@ -138,7 +134,9 @@ impl Reconciliation<'_> {
     /// A child that has not got as far as a write must be as free to go as any such object, whoever leads then. If this
     /// fails, its deletion only takes longer.
     async fn take_back_unused_record(&mut self) {
-        if self.state.writes == UnconfirmedWrites::NoneEver && self.object.has_finalizer() && !self.object.is_deleting()
+        if *self.state.writes() == UnconfirmedWrites::NoneEver
+            && self.object.has_finalizer()
+            && !self.object.is_deleting()
         {
             _ = self.erase_from_record(placements::no_record(&self.object)).await;
         }
@@ -181,7 +179,7 @@ impl Reconciliation<'_> {
             _ => self.object.deleted_at,
         };
         let grace_end = waiting_since.map(|since| Grace::new(since, ctx.options.deletion_grace.get()).ends);
-        let deadlines = [state.writes.until(), grace_end].into_iter().flatten();
+        let deadlines = [state.writes().until(), grace_end].into_iter().flatten();
         deadlines
             .filter(|deadline| *deadline > began.wall)
             .for_each(|deadline| state.schedule.not_after(deadline, now));
@@ -194,14 +192,15 @@ impl Reconciliation<'_> {
             return None;
         }
         let spec = self.object.spec.as_ref().ok().and_then(|spec| spec.settings.delivery.as_deref());
-        let (WebhookState { phase, writes, schedule, status_retry, .. }, status_draft) =
+        let pending_writes = self.state.writes().pending();
+        let (WebhookState { phase, schedule, status_retry, .. }, status_draft) =
             (&mut *self.state, &mut self.status_draft);
         let untested =
             status_draft.delivery.as_mut().and_then(|status| self.deliveries.collect(self.key, spec, status));
         let Some(new_conditions) = status::new_conditions(phase, untested.as_ref(), status_draft) else {
             return schedule.next();
         };
-        let status = WebhookStatus { pending_writes: writes.pending(), ..status_draft.clone() };
+        let status = WebhookStatus { pending_writes, ..status_draft.clone() };
         let retry =
             self.ctx.status_writer.report(self.key, &mut self.object, (status, new_conditions), status_retry).await;
         Requeue::earliest([schedule.next(), retry])

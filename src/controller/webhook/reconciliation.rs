@@ -9,6 +9,7 @@ use super::deletion::LeftBehind;
 use super::list_cache::SharedLists;
 use super::phase::Phase;
 use super::state::{UnconfirmedRemoval, WebhookState};
+use super::unconfirmed_writes::WriteEvent;
 use super::{instance_change, placements, unconfirmed_writes};
 use crate::api::{PROJECT_PATH, Placement, RECONCILE_REQUESTED_AT, ValueRef, WebhookSpec, WebhookStatus};
 use crate::controller::access::{InstanceChange, Session};
@@ -103,6 +104,11 @@ impl Reconciliation<'_> {
         let desired = desired.imported_from(self.object.import_source()?);
         let fingerprint = desired.fingerprint(&session.fingerprint_key);
         Ok(Inputs { spec, session, permit, desired, fingerprint, place, instance_change })
+    }
+
+    /// Updates which writes to GitLab can still take effect.
+    pub fn note(&mut self, event: WriteEvent) {
+        self.state.note(event, settle_deadline(self.ctx));
     }
 
     pub fn identity(&self) -> Identity {

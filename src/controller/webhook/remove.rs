@@ -6,7 +6,8 @@ use serde_json::json;
 
 use super::deletion::{self, Cleared, FinalizerDecision, Grace, Removal};
 use super::phase::Phase;
-use super::reconciliation::{Inputs, ReconcileError, Reconciliation, settle_deadline};
+use super::reconciliation::{Inputs, ReconcileError, Reconciliation};
+use super::unconfirmed_writes::WriteEvent;
 use super::{handover, moving, placements};
 use crate::api::{DeletionPolicy, DeletionSettings, Kind, Placement};
 use crate::controller::access::Session;
@@ -67,7 +68,7 @@ impl Reconciliation<'_> {
     ) -> FinalizerDecision {
         let (object, places) = (self.object.clone(), self.places());
         let is_suspended = deletion_settings.as_ref().is_ok_and(|deletion_settings| deletion_settings.suspend);
-        if let Some(decision) = deletion::without_calls(&places, &self.state.writes, is_suspended) {
+        if let Some(decision) = deletion::without_calls(&places, self.state.writes(), is_suspended) {
             return decision;
         }
         let policy = deletion_settings.as_ref().map(|deletion_settings| deletion_settings.deletion_policy);
@@ -75,7 +76,7 @@ impl Reconciliation<'_> {
         let deleted_at = object.deleted_at.unwrap_or(began.wall);
         deletion::after_calls(
             removals,
-            &self.state.writes,
+            self.state.writes(),
             Grace::new(deleted_at, self.ctx.options.deletion_grace.get()),
             began,
         )
@@ -96,7 +97,7 @@ impl Reconciliation<'_> {
         let removals = self.withdraw_from(earlier, Some(kept), Ok(DeletionPolicy::Delete)).await;
         let decision = moving::after_calls(
             removals,
-            &self.state.writes,
+            self.state.writes(),
             Grace::new(since, self.ctx.options.deletion_grace.get()),
             now,
         );
@@ -194,13 +195,10 @@ impl Reconciliation<'_> {
         if let Some(new_owner) = new_owner {
             self.ctx.enqueuer.for_check(new_owner);
         }
-        // A deletion needs no note of them: it goes on until it has seen the hook gone, and no hook is wanted after it.
-        if keep.is_some() {
-            self.state.writes.note(hooks.writes, None, settle_deadline(self.ctx));
-        }
+        self.note(WriteEvent::RemovalSent { results: hooks.writes, is_move: keep.is_some() });
         let removed = removed?;
-        if known_id.is_none() && !removed.is_empty() {
-            self.state.writes.note_found(place);
+        if !removed.is_empty() {
+            self.note(WriteEvent::HookFound { place, was_in_status: known_id.is_some() });
         }
         let (reason, verb) =
             if policy == DeletionPolicy::Delete { ("Deleted", "deleted") } else { ("Orphaned", "let go of") };

@@ -7,7 +7,7 @@ use serde_json::Value;
 use tokio::time::Instant;
 
 use super::phase::Phase;
-use super::unconfirmed_writes::UnconfirmedWrites;
+use super::unconfirmed_writes::{UnconfirmedWrites, WriteEvent};
 use crate::api::{PLACEMENTS, WebhookStatus};
 use crate::controller::access::Session;
 use crate::controller::cache::Webhook;
@@ -38,7 +38,8 @@ pub struct UnconfirmedRemoval {
 pub struct WebhookState {
     pub uid: String,
     pub phase: Phase,
-    pub writes: UnconfirmedWrites,
+    /// This is private so that it changes only through [`Self::note`].
+    writes: UnconfirmedWrites,
     pub unconfirmed_removal: Option<Box<UnconfirmedRemoval>>,
     pub schedule: Schedule,
     pub status_retry: StatusRetry,
@@ -69,11 +70,20 @@ impl WebhookState {
         }
     }
 
+    pub fn writes(&self) -> &UnconfirmedWrites {
+        &self.writes
+    }
+
+    pub fn note(&mut self, event: WriteEvent, settle_deadline: Timestamp) {
+        self.writes = self.writes.clone().after(event, settle_deadline);
+    }
+
     /// Takes in what another has noted on the object since the last pass: a shard that had it before, or a leader whose
     /// writes this one's first list was too old to show.
     pub fn catch_up(&mut self, webhook: &Webhook, settle_deadline: Timestamp) {
         if self.journal_digest != journal_digest(webhook) {
-            self.writes = self.writes.clone().and(UnconfirmedWrites::recover(webhook, settle_deadline));
+            let recorded = UnconfirmedWrites::recover(webhook, settle_deadline);
+            self.note(WriteEvent::RecordedByOther(recorded), settle_deadline);
             self.schedule = Schedule::Due;
         }
     }

@@ -15,7 +15,7 @@ use crate::api::{PendingWrites, Placement};
 use crate::controller::cache::Webhook;
 use crate::controller::environment::Now;
 use crate::engine::JournaledWrite;
-use crate::gitlab;
+use crate::gitlab::WriteResults;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum UnconfirmedWrites {
@@ -29,6 +29,28 @@ pub enum UnconfirmedWrites {
     FirstCreateLost { until: Timestamp, place: Box<Placement> },
     /// With no creates and no edits, it was a delete.
     Lost { until: Timestamp, creates: i32, edits: bool },
+}
+
+/// Something that a reconcile has done or learnt, and that bears on which writes can still take effect.
+#[derive(Clone, Debug)]
+pub enum WriteEvent<'a> {
+    /// This process has just created the object as a Set's child, so nothing has been sent for it, although it has a
+    /// placement.
+    CreatedBySet,
+    /// Another shard or an earlier leader has recorded these writes on the object since the last reconcile.
+    RecordedByOther(UnconfirmedWrites),
+    /// This process is about to sync the object for the first time, and its status does not show the work as done.
+    FirstSync { has_placements: bool },
+    /// GitLab has no hook of this object at the place that the spec names.
+    NoHookFound { has_placements: bool },
+    /// GitLab has a hook of this object at `place`.
+    HookFound { place: &'a Placement, was_in_status: bool },
+    /// A plan's requests were sent. `empty_place` is where they went, if that place had no hook of this object.
+    PlanSent { results: WriteResults, empty_place: Option<&'a Placement> },
+    /// Requests were sent to remove the object's hooks from a place, after a move or for a deletion.
+    RemovalSent { results: WriteResults, is_move: bool },
+    /// The hook was found or made equal to the spec.
+    Synced { began_after_deadline: bool },
 }
 
 /// When a write that is sent now has landed or never will. Rounded up, as a status holds no fractions.
@@ -53,7 +75,7 @@ impl UnconfirmedWrites {
     }
 
     /// Both doubts together.
-    pub fn and(self, other: Self) -> Self {
+    fn and(self, other: Self) -> Self {
         match (self.pending(), other.pending()) {
             (Some(one), Some(two)) => Self::Lost {
                 until: one.until.0.max(two.until.0),
@@ -120,32 +142,53 @@ impl UnconfirmedWrites {
         self.clone().and(intended).pending()
     }
 
-    /// After calls that came to `made`. `empty_place` is where they went, if that had no hook of ours.
-    pub fn note(&mut self, made: gitlab::WriteResults, empty_place: Option<&Placement>, settle_deadline: Timestamp) {
-        let lost = match empty_place {
-            Some(place) if made.lost_create => {
-                Self::FirstCreateLost { until: settle_deadline, place: place.clone().into() }
+    /// Returns the state that follows `event`. This is the only way in which the state changes.
+    ///
+    /// `settle_deadline` is the time by which a write that is sent now has landed or never will.
+    pub fn after(self, event: WriteEvent, settle_deadline: Timestamp) -> Self {
+        match event {
+            WriteEvent::CreatedBySet => Self::NoneEver,
+            WriteEvent::RecordedByOther(recorded) => self.and(recorded),
+            WriteEvent::FirstSync { has_placements: true } if self != Self::NoneEver => {
+                self.and(Self::Unfinished { until: settle_deadline })
             }
-            _ if made.lost_create || made.lost_edit || made.lost_delete => {
-                Self::Lost { until: settle_deadline, creates: made.lost_create.into(), edits: made.lost_edit }
-            }
-            _ if made.any => Self::Settled,
-            _ => return,
-        };
-        let earlier = match std::mem::replace(self, Self::Settled) {
-            // A hook that is found there from now on may be this one.
-            Self::FirstCreateLost { until, .. } if made.created => Self::Lost { until, creates: 1, edits: false },
-            earlier => earlier,
-        };
-        *self = earlier.and(lost);
+            WriteEvent::FirstSync { .. } => self,
+            WriteEvent::NoHookFound { has_placements: false } => Self::NoneEver,
+            WriteEvent::NoHookFound { has_placements: true } => self,
+            WriteEvent::HookFound { place, was_in_status: false } => self.after_finding_a_hook(place),
+            WriteEvent::HookFound { was_in_status: true, .. } => self,
+            WriteEvent::PlanSent { results, empty_place } => self.after_sending(results, empty_place, settle_deadline),
+            WriteEvent::RemovalSent { results, is_move: true } => self.after_sending(results, None, settle_deadline),
+            // A deletion goes on until it has seen that the hook is gone, and nobody wants a hook after it. So a late
+            // DELETE can do no harm.
+            WriteEvent::RemovalSent { is_move: false, .. } => self,
+            WriteEvent::Synced { began_after_deadline: true } => Self::Settled,
+            WriteEvent::Synced { began_after_deadline: false } => self,
+        }
     }
 
-    /// A hook with our mark, which nobody knew of, is at `found_at`.
-    pub fn note_found(&mut self, found_at: &Placement) {
+    fn after_sending(self, results: WriteResults, empty_place: Option<&Placement>, until: Timestamp) -> Self {
+        let sent = match empty_place {
+            Some(place) if results.lost_create => Self::FirstCreateLost { until, place: place.clone().into() },
+            _ if results.lost_create || results.lost_edit || results.lost_delete => {
+                Self::Lost { until, creates: results.lost_create.into(), edits: results.lost_edit }
+            }
+            _ if results.any => Self::Settled,
+            _ => return self,
+        };
+        let earlier = match self {
+            // A hook that is found from now on may be the one just created, so it no longer accounts for the lost one.
+            Self::FirstCreateLost { until, .. } if results.created => Self::Lost { until, creates: 1, edits: false },
+            earlier => earlier,
+        };
+        earlier.and(sent)
+    }
+
+    fn after_finding_a_hook(self, found_at: &Placement) -> Self {
         match self {
-            Self::FirstCreateLost { place, .. } if place.is_same_place(found_at) => *self = Self::Settled,
-            Self::NoneEver => *self = Self::Settled,
-            _ => {}
+            Self::FirstCreateLost { place, .. } if place.is_same_place(found_at) => Self::Settled,
+            Self::NoneEver => Self::Settled,
+            other => other,
         }
     }
 }
@@ -205,8 +248,8 @@ mod tests {
     #[test]
     fn a_found_hook_settles_only_the_one_create_that_can_have_made_it() {
         let [here, there]: [Placement; 2] = ["a", "b"].map(|name| serde_json::from_value(place(name)).unwrap());
-        let lost = gitlab::WriteResults { any: true, lost_create: true, ..Default::default() };
-        let created = gitlab::WriteResults { any: true, created: true, ..Default::default() };
+        let lost = WriteResults { any: true, lost_create: true, ..Default::default() };
+        let created = WriteResults { any: true, created: true, ..Default::default() };
         for (case, made, found_at, is_settled) in [
             ("one create", vec![(lost, Some(&here))], &here, true),
             ("found elsewhere", vec![(lost, Some(&here))], &there, false),
@@ -215,9 +258,93 @@ mod tests {
             ("a replacement", vec![(lost, None)], &here, false),
         ] {
             let mut writes = UnconfirmedWrites::NoneEver;
-            made.into_iter().for_each(|(made, empty_place)| writes.note(made, empty_place, Now::at(90).wall));
-            writes.note_found(found_at);
+            for (results, empty_place) in made {
+                writes = writes.after(WriteEvent::PlanSent { results, empty_place }, Now::at(90).wall);
+            }
+            writes = writes.after(WriteEvent::HookFound { place: found_at, was_in_status: false }, Now::at(90).wall);
             assert_eq!(writes == UnconfirmedWrites::Settled, is_settled, "{case}");
+        }
+    }
+
+    #[test]
+    fn each_event_changes_the_state_only_under_its_condition() {
+        use UnconfirmedWrites::*;
+        use WriteEvent::*;
+        struct Case<'a> {
+            before: UnconfirmedWrites,
+            event: WriteEvent<'a>,
+            after: UnconfirmedWrites,
+        }
+        let [here, there]: &[Placement; 2] = &["a", "b"].map(|name| serde_json::from_value(place(name)).unwrap());
+        let [earlier, deadline] = [30, 90].map(|seconds| Now::at(seconds).wall);
+        let lost = |until, creates, edits| Lost { until, creates, edits };
+        let lost_edit = || lost(earlier, 0, true);
+        let first_create = |until| FirstCreateLost { until, place: here.clone().into() };
+        let refused = WriteResults::default();
+        let answered = WriteResults { any: true, ..refused };
+        let sent = |results| PlanSent { results, empty_place: None };
+        let sent_to_empty = |results| PlanSent { results, empty_place: Some(here) };
+        let no_reply_to_create = WriteResults { lost_create: true, ..answered };
+        let no_reply_to_delete = WriteResults { lost_delete: true, ..answered };
+        for Case { before, event, after } in [
+            Case { before: first_create(earlier), event: CreatedBySet, after: NoneEver },
+            Case { before: NoneEver, event: RecordedByOther(Settled), after: Settled },
+            Case {
+                before: lost_edit(),
+                event: RecordedByOther(first_create(deadline)),
+                after: lost(deadline, 1, true),
+            },
+            Case { before: Settled, event: FirstSync { has_placements: true }, after: Unfinished { until: deadline } },
+            Case { before: Settled, event: FirstSync { has_placements: false }, after: Settled },
+            Case { before: NoneEver, event: FirstSync { has_placements: true }, after: NoneEver },
+            Case { before: lost_edit(), event: FirstSync { has_placements: true }, after: lost_edit() },
+            Case { before: Settled, event: NoHookFound { has_placements: false }, after: NoneEver },
+            Case { before: lost_edit(), event: NoHookFound { has_placements: true }, after: lost_edit() },
+            Case { before: NoneEver, event: HookFound { place: here, was_in_status: false }, after: Settled },
+            Case {
+                before: first_create(earlier),
+                event: HookFound { place: here, was_in_status: false },
+                after: Settled,
+            },
+            Case {
+                before: first_create(earlier),
+                event: HookFound { place: here, was_in_status: true },
+                after: first_create(earlier),
+            },
+            Case {
+                before: first_create(earlier),
+                event: HookFound { place: there, was_in_status: false },
+                after: first_create(earlier),
+            },
+            Case { before: NoneEver, event: sent_to_empty(refused), after: NoneEver },
+            Case { before: NoneEver, event: sent_to_empty(answered), after: Settled },
+            Case { before: NoneEver, event: sent_to_empty(no_reply_to_create), after: first_create(deadline) },
+            Case { before: Settled, event: sent(no_reply_to_create), after: lost(deadline, 1, false) },
+            Case {
+                before: Settled,
+                event: sent(WriteResults { lost_edit: true, ..answered }),
+                after: lost(deadline, 0, true),
+            },
+            Case { before: lost_edit(), event: sent(answered), after: lost_edit() },
+            Case {
+                before: first_create(earlier),
+                event: sent_to_empty(WriteResults { created: true, ..answered }),
+                after: lost(earlier, 1, false),
+            },
+            Case {
+                before: Settled,
+                event: RemovalSent { results: no_reply_to_delete, is_move: true },
+                after: lost(deadline, 0, false),
+            },
+            Case {
+                before: Settled,
+                event: RemovalSent { results: no_reply_to_delete, is_move: false },
+                after: Settled,
+            },
+            Case { before: lost_edit(), event: Synced { began_after_deadline: false }, after: lost_edit() },
+            Case { before: lost_edit(), event: Synced { began_after_deadline: true }, after: Settled },
+        ] {
+            assert_eq!(before.clone().after(event.clone(), deadline), after, "{before:?} and then {event:?}");
         }
     }
 }
