@@ -1,4 +1,4 @@
-//! The shape of the source: imports go one way, and the outside world comes in through its seams.
+//! The shape of the source: imports go down the layers, and the controller meets the world through its `Environment`.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
@@ -8,6 +8,31 @@ use syn::{Item, UseTree};
 use testbed::in_repo;
 
 type ModulePath = Vec<String>;
+
+/// The modules of `src`, from the lowest layer to the highest. `docs/architecture.md` describes each.
+const LAYERS: &[&[&str]] = &[
+    &["credentials", "daemon", "decode", "fair_queue", "http"],
+    &["text"],
+    &["api"],
+    &["gitlab"],
+    &["engine"],
+    &["manifest", "controller", "relay"],
+    &["cli"],
+];
+
+/// The same for `src/controller`.
+const CONTROLLER_LAYERS: &[&[&str]] = &[
+    &["conditions", "environment", "hash", "key", "options"],
+    &["queue", "grants"],
+    &["cache"],
+    &["cluster"],
+    &["access"],
+    &["telemetry"],
+    &["context"],
+    &["connection", "delivery"],
+    &["webhook", "set"],
+    &["manager"],
+];
 
 #[derive(Default)]
 struct Module {
@@ -25,11 +50,25 @@ impl Module {
             UseTree::Group(group) => group.items.iter().for_each(|tree| self.import(path.clone(), tree)),
             UseTree::Glob(_) => self.mentions.push(path),
             UseTree::Name(syn::UseName { ident }) | UseTree::Rename(syn::UseRename { ident, .. }) => {
-                path.extend((ident != "self").then(|| ident.to_string()));
-                self.imports.insert(path.last().unwrap().clone(), path.clone());
+                if ident != "self" {
+                    path.push(ident.to_string());
+                }
+                let local_name = match tree {
+                    UseTree::Rename(renamed) => renamed.rename.to_string(),
+                    _ => path.last().unwrap().clone(),
+                };
+                self.imports.insert(local_name, path.clone());
                 self.mentions.push(path);
             }
         }
+    }
+
+    /// Returns each path that the module names, with a first segment that it has imported spelt out in full.
+    fn full_paths(&self) -> impl Iterator<Item = ModulePath> {
+        self.mentions.iter().map(|path| match self.imports.get(&path[0]) {
+            Some(imported) if imported[0] != path[0] => [imported, &path[1..]].concat(),
+            _ => path.clone(),
+        })
     }
 }
 
@@ -84,6 +123,29 @@ impl Crate {
         self.resolve(&next, rest).or(Some(next))
     }
 
+    /// Returns the imports among the modules directly below `parent` that do not go to a lower layer, and the modules
+    /// that are in no layer.
+    fn layer_violations(&self, parent: &[&str], layers: &[&[&str]]) -> BTreeSet<String> {
+        let part_of = |path: &[String]| {
+            let (start, rest) = path.split_at_checked(parent.len())?;
+            if start == parent { rest.first().cloned() } else { None }
+        };
+        let layer_of = |part: &str| layers.iter().position(|layer| layer.contains(&part));
+        let mut violations = BTreeSet::new();
+        for (path, module) in &self.0 {
+            let Some(from) = part_of(path) else { continue };
+            if layer_of(&from).is_none() {
+                violations.insert(format!("{from} is in no layer"));
+                continue;
+            }
+            let imported = module.mentions.iter().filter_map(|mention| part_of(&self.resolve(path, mention)?));
+            for to in imported.filter(|to| *to != from && layer_of(to) >= layer_of(&from)) {
+                violations.insert(format!("{from} imports {to}"));
+            }
+        }
+        violations
+    }
+
     /// The files that are left when those that import nothing, or that nothing imports, are taken away over and over.
     fn circles(&self) -> Vec<&Path> {
         let imports_of = |(from, module): (&ModulePath, &Module)| {
@@ -124,15 +186,63 @@ fn a_circle_through_a_re_export_is_found() {
 }
 
 #[test]
-fn the_controller_meets_the_world_only_at_its_seams() {
-    for (path, module) in Crate::read(&in_repo("src/controller")).0 {
-        let is_in = |folder: &str| path.first().is_some_and(|first| first == folder);
-        for mention in module.mentions.iter().map(|mention| mention.join("::")) {
-            let is_ambient =
-                ["Timestamp::now", "fastrand", "std::env", "tokio::spawn"].iter().any(|name| mention.starts_with(name));
-            let calls_kubernetes = mention.starts_with("kube::api") || mention == "kube::Api";
-            assert!(!is_ambient || is_in("seams") || path.is_empty(), "{} uses {mention}", module.file.display());
-            assert!(!calls_kubernetes || is_in("cluster"), "{} uses {mention}", module.file.display());
+fn every_import_goes_to_a_lower_layer() {
+    let source = Crate::read(&in_repo("src"));
+    assert_eq!(source.layer_violations(&[], LAYERS), BTreeSet::new());
+    assert_eq!(source.layer_violations(&["controller"], CONTROLLER_LAYERS), BTreeSet::new());
+}
+
+#[test]
+fn an_import_that_goes_up_or_sideways_is_found() {
+    let folder = testbed::process::Scratch::new().unwrap();
+    for (name, source) in [
+        ("main.rs", "mod low; mod left; mod right; mod new;"),
+        ("low.rs", "use crate::right::Right;"),
+        ("left.rs", "use crate::{low, right};"),
+        ("right.rs", ""),
+        ("new.rs", ""),
+    ] {
+        folder.write(name, source).unwrap();
+    }
+    let violations = Crate::read(folder.path()).layer_violations(&[], &[&["low"], &["left", "right"]]);
+    assert_eq!(Vec::from_iter(violations), ["left imports right", "low imports right", "new is in no layer"]);
+}
+
+/// Tells whether `path` reads the wall clock, the environment or a random number, or starts a task or a thread. The
+/// simulation can control none of those.
+fn escapes_the_simulation(path: &[String]) -> bool {
+    match Vec::from_iter(path.iter().map(String::as_str))[..] {
+        ["fastrand", ..] | ["std", "env" | "thread", ..] | ["std", "time", "Instant" | "SystemTime", ..] => true,
+        ["jiff", .., "now"] => true,
+        ["tokio", ref rest @ ..] => rest.iter().any(|name| name.starts_with("spawn") || *name == "JoinSet"),
+        _ => false,
+    }
+}
+
+#[test]
+fn the_controller_meets_the_world_only_through_its_environment() {
+    for (module_path, module) in Crate::read(&in_repo("src/controller")).0 {
+        let part = module_path.first().map(String::as_str);
+        for path in module.full_paths() {
+            let name = path.join("::");
+            let file = module.file.display();
+            assert!(!escapes_the_simulation(&path) || matches!(part, None | Some("environment")), "{file} uses {name}");
+            let calls_kubernetes = name.starts_with("kube::api") || name.starts_with("kube::Api");
+            assert!(!calls_kubernetes || part == Some("cluster"), "{file} uses {name}");
         }
+    }
+}
+
+#[test]
+fn a_call_that_escapes_the_simulation_is_found_however_it_is_imported() {
+    for source in [
+        "fn f() { tokio::task::spawn(g()); }",
+        "use tokio::task; fn f() { task::spawn_blocking(g); }",
+        "use jiff::Timestamp; fn f() { Timestamp::now(); }",
+        "use jiff::Timestamp as Time; fn f() { Time::now(); }",
+    ] {
+        let mut module = Module::default();
+        module.visit_file(&syn::parse_file(source).unwrap());
+        assert!(module.full_paths().any(|path| escapes_the_simulation(&path)), "{source}");
     }
 }
