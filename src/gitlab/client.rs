@@ -8,8 +8,8 @@ use reqwest::{Method, StatusCode};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::account::{Account, VersionCache};
-use super::budget::retry_after;
+use super::request_budget::retry_after;
+use super::token_state::{Account, VersionCache};
 use super::transport::{Reply, Request, Transport};
 use super::{Address, GitLabError, HookScope, PoolOptions, Priority, Redactor, Target};
 use crate::fair_queue::FlowKey;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::time::sleep;
 
 use super::address::segment;
-use super::quota::Quota;
+use super::route_limits::Quota;
 use super::transport::Reply;
 use super::{Client, GitLabError, Group, Project};
 

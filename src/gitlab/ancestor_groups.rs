@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use tokio::sync::Mutex;
 
-use super::quota::Quota;
+use super::route_limits::Quota;
 use super::{Client, GitLabError, Group, Project};
 
 /// By path in lower case, whether each group that was looked up is marked for deletion. Its clones share that.

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use reqwest::header::HeaderMap;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::gate::{Gate, Priority};
+use super::fair_lock::{Gate, Priority};
 use super::{GitLabError, Target};
 use crate::fair_queue::FlowKey;
 

@@ -3,9 +3,9 @@
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::budget::Budget;
-use super::quota::Quotas;
-use super::registry::Registry;
+use super::request_budget::Budget;
+use super::route_limits::Quotas;
+use super::weak_map::Registry;
 use super::{GitLabError, Release, Target};
 
 #[derive(Clone, Debug)]

@@ -7,11 +7,11 @@ use parking_lot::Mutex;
 use secrecy::{ExposeSecret, SecretString};
 use sha2::{Digest, Sha256};
 
-use super::account::{Account, VersionCache};
 use super::client::{Client, Endpoint};
-use super::registry::Registry;
+use super::token_state::{Account, VersionCache};
 use super::transport::Transport;
-use super::{Address, PoolOptions, Redactor, Tls, gateway};
+use super::weak_map::Registry;
+use super::{Address, PoolOptions, Redactor, Tls, auth_headers};
 
 pub struct Credentials {
     pub address: Address,
@@ -70,7 +70,7 @@ impl Pool {
         let account = hash([credentials.address.as_str(), credentials.token.expose_secret()].map(Some));
         let redactor = credentials.redactor();
         let endpoint = Endpoint {
-            headers: gateway::headers(&credentials.token, &credentials.headers)?,
+            headers: auth_headers::headers(&credentials.token, &credentials.headers)?,
             transport: self.transport(&credentials.tls)?,
             account: self.accounts.lock().get_or_default(account),
             version: self.versions.lock().get_or_default(credentials.digest()),
