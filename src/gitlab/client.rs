@@ -9,8 +9,9 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::request_budget::retry_after;
-use super::token_state::{Account, VersionCache};
+use super::token_state::Account;
 use super::transport::{Reply, Request, Transport};
+use super::version::VersionCache;
 use super::{Address, GitLabError, HookScope, PoolOptions, Priority, Redactor, Target};
 use crate::fair_queue::FlowKey;
 

@@ -8,8 +8,9 @@ use secrecy::{ExposeSecret, SecretString};
 use sha2::{Digest, Sha256};
 
 use super::client::{Client, Endpoint};
-use super::token_state::{Account, VersionCache};
+use super::token_state::Account;
 use super::transport::Transport;
+use super::version::VersionCache;
 use super::weak_map::Registry;
 use super::{Address, PoolOptions, Redactor, Tls, auth_headers};
 

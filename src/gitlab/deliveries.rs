@@ -9,7 +9,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::address::segment;
+use super::hook_target::segment;
 use super::transport::Reply;
 use super::{GitLabError, Hooks};
 

@@ -6,16 +6,11 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
+use super::Priority;
 use crate::fair_queue::{FairQueue, FlowKey};
 
 /// So that changes without end do not stop all checks.
 const CHANGES_PER_CHECK: u32 = 16;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Priority {
-    Change,
-    Routine,
-}
 
 /// A lock that chooses its next holder.
 #[derive(Default)]

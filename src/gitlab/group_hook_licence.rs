@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::address::segment;
+use super::hook_target::segment;
 use super::{Client, Target};
 
 impl Client {

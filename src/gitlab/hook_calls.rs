@@ -4,7 +4,7 @@ use reqwest::{Method, StatusCode};
 use serde_json::{Value, json};
 use tokio::sync::OwnedMutexGuard;
 
-use super::address::segment;
+use super::hook_target::segment;
 use super::transport::Reply;
 use super::{Client, GitLabError, Hook, HookBody, HookScope, KeyKind, Target};
 

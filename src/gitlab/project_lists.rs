@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
-use super::address::segment;
+use super::hook_target::segment;
 use super::route_limits::Quota;
 use super::transport::Reply;
 use super::{Client, GitLabError, Group, Project};

@@ -8,8 +8,8 @@ use parking_lot::Mutex;
 use reqwest::header::HeaderMap;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::fair_lock::{Gate, Priority};
-use super::{GitLabError, Target};
+use super::fair_lock::Gate;
+use super::{GitLabError, Priority, Target};
 use crate::fair_queue::FlowKey;
 
 /// No header is trusted to stop us for longer.
