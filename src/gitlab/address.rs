@@ -34,13 +34,13 @@ impl Address {
         Url::parse(&self.0).is_ok_and(|url| url.domain().is_some_and(|name| name.trim_end_matches('.') == "gitlab.com"))
     }
 
-    pub(super) fn api(&self, path: &str) -> String {
+    pub(super) fn api_url(&self, path: &str) -> String {
         format!("{}/api/{path}", self.0)
     }
 
     /// The project ID in the `Location` of a moved project. Only the number is
     /// used, so the token stays here wherever the redirect points.
-    pub(super) fn moved_project(location: &str) -> Option<u64> {
+    pub(super) fn moved_project_id(location: &str) -> Option<u64> {
         location.split_once("/api/v4/projects/")?.1.split(['/', '?']).next()?.parse().ok()
     }
 
@@ -72,7 +72,7 @@ mod tests {
             ["https://GIT.example.com:443/lab", "https://git.example.com/lab/", "https://git.example.com/lab/api/v4/"]
         {
             assert_eq!(
-                text.parse::<Address>().unwrap().api("v4/version"),
+                text.parse::<Address>().unwrap().api_url("v4/version"),
                 "https://git.example.com/lab/api/v4/version"
             );
         }

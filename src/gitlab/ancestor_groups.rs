@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use tokio::sync::Mutex;
 
-use super::route_limits::Quota;
+use super::route_limits::RouteLimit;
 use super::{Client, GitLabError, Group, Project};
 
 /// By path in lower case, whether each group that was looked up is marked for deletion. Its clones share that.
@@ -32,7 +32,7 @@ impl AncestorCache {
             }
             project.is_marked_for_deletion = match groups.get(&path[..end]) {
                 Some(is_marked) => *is_marked,
-                None => is_marked(client, &path[..end]).await?,
+                None => is_marked_for_deletion(client, &path[..end]).await?,
             };
             groups.insert(path[..end].into(), project.is_marked_for_deletion);
         }
@@ -41,8 +41,8 @@ impl AncestorCache {
 }
 
 /// One that the token may not see, or that a gateway keeps it from, is taken to stay.
-async fn is_marked(client: &Client, group: &str) -> Result<bool, GitLabError> {
-    client.keep_to(Quota::GROUP).await;
+async fn is_marked_for_deletion(client: &Client, group: &str) -> Result<bool, GitLabError> {
+    client.wait_for_route_limit(RouteLimit::GROUP).await;
     match client.group(group).await {
         Ok(group) => Ok(group.is_marked_for_deletion),
         Err(

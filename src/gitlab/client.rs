@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::request_budget::retry_after;
-use super::token_state::Account;
+use super::token_state::TokenState;
 use super::transport::{Reply, Request, Transport};
 use super::version::VersionCache;
 use super::{Address, GitLabError, HookScope, PoolOptions, Priority, Redactor, Target};
@@ -17,9 +17,9 @@ use crate::fair_queue::FlowKey;
 
 const PAGE_SIZE: usize = 100;
 
-pub(super) struct Endpoint {
+pub(super) struct ClientInner {
     pub transport: Arc<Box<dyn Transport>>,
-    pub account: Arc<Account>,
+    pub token_state: Arc<TokenState>,
     pub options: Arc<PoolOptions>,
     pub address: Address,
     pub version: Arc<VersionCache>,
@@ -31,15 +31,15 @@ pub(super) struct Endpoint {
 /// One token at one GitLab.
 #[derive(Clone)]
 pub struct Client {
-    pub(super) endpoint: Arc<Endpoint>,
+    pub(super) inner: Arc<ClientInner>,
     pub(super) redactor: Redactor,
     read_priority: Priority,
     flow: FlowKey,
 }
 
 impl Client {
-    pub(super) fn new(endpoint: Endpoint, redactor: Redactor) -> Self {
-        Self { endpoint: Arc::new(endpoint), redactor, read_priority: Priority::Change, flow: FlowKey::default() }
+    pub(super) fn new(inner: ClientInner, redactor: Redactor) -> Self {
+        Self { inner: Arc::new(inner), redactor, read_priority: Priority::Change, flow: FlowKey::default() }
     }
 
     /// Sets the priority of reads. A write is always a change.
@@ -61,11 +61,11 @@ impl Client {
     }
 
     pub fn address(&self) -> &Address {
-        &self.endpoint.address
+        &self.inner.address
     }
 
     pub fn remaining_budget(&self) -> Option<u64> {
-        self.endpoint.account.budget.remaining()
+        self.inner.token_state.budget.remaining()
     }
 
     /// Gives any reply but one that says to wait.
@@ -75,9 +75,9 @@ impl Client {
     }
 
     /// A GraphQL query.
-    pub(super) async fn query(&self, query: &str) -> Result<Value, GitLabError> {
+    pub(super) async fn graphql_query(&self, query: &str) -> Result<Value, GitLabError> {
         let reply = self.send_to("graphql", Method::POST, Some(json!({"query": query})), false).await?;
-        self.expect(reply, StatusCode::OK, "graphql")?.json()
+        self.expect_status(reply, StatusCode::OK, "graphql")?.json()
     }
 
     /// `path` is below `/api`.
@@ -88,9 +88,9 @@ impl Client {
         body: Option<Value>,
         writes: bool,
     ) -> Result<Reply, GitLabError> {
-        let Endpoint { transport, account, options, address, headers, gap, .. } = &*self.endpoint;
+        let ClientInner { transport, token_state, options, address, headers, gap, .. } = &*self.inner;
         let priority = if writes { Priority::Change } else { self.read_priority };
-        account.budget.take_turn(priority, self.flow, *gap).await?;
+        token_state.budget.acquire(priority, self.flow, *gap).await?;
         if writes && !(options.may_write)() {
             return Err(GitLabError::Unreachable("this replica no longer holds the lease".into()));
         }
@@ -103,9 +103,9 @@ impl Client {
             // hyper leaves it out for an empty body, and load balancers then answer 411.
             headers.insert(CONTENT_LENGTH, body.as_ref().map_or(0, Vec::len).into());
         }
-        let request = Request { method: method.clone(), url: address.api(path), headers, body };
+        let request = Request { method: method.clone(), url: address.api_url(path), headers, body };
         let reply = match tokio::time::timeout(options.timeout, transport.send(request)).await {
-            Ok(reply) => reply.map_err(|why| GitLabError::from_transport(why, &self.redactor)),
+            Ok(reply) => reply.map_err(|error| GitLabError::from_transport(error, &self.redactor)),
             Err(_) => Err(GitLabError::Inconclusive("no reply in time".into())),
         };
         let status = reply.as_ref().ok().map(|reply| reply.status.as_u16());
@@ -114,14 +114,14 @@ impl Client {
 
         let reply = reply?;
         let now = (options.clock)();
-        account.budget.observe(&reply.headers, now);
+        token_state.budget.observe(&reply.headers, now);
         match (reply.status, retry_after(&reply.headers, now)) {
             (StatusCode::TOO_MANY_REQUESTS, wait) => {
                 let retry_after = wait.unwrap_or(Duration::from_secs(10));
                 // A limit of one endpoint or project answers in JSON, and holds up nobody else.
                 if !serde_json::from_slice::<Value>(&reply.body).is_ok_and(|body| body["message"]["error"].is_string())
                 {
-                    account.budget.pause_for(retry_after);
+                    token_state.budget.pause_for(retry_after);
                 }
                 Err(GitLabError::RateLimited { retry_after })
             }
@@ -132,23 +132,23 @@ impl Client {
         }
     }
 
-    pub(super) fn expect(&self, reply: Reply, status: StatusCode, path: &str) -> Result<Reply, GitLabError> {
+    pub(super) fn expect_status(&self, reply: Reply, status: StatusCode, path: &str) -> Result<Reply, GitLabError> {
         if reply.status == status {
             return Ok(reply);
         }
-        let moved = reply.headers.get(LOCATION).and_then(|location| Address::moved_project(location.to_str().ok()?));
+        let moved = reply.headers.get(LOCATION).and_then(|location| Address::moved_project_id(location.to_str().ok()?));
         match moved {
             Some(id) if reply.status == StatusCode::MOVED_PERMANENTLY => Err(GitLabError::Moved { id }),
-            _ => Err(GitLabError::from_reply(reply.status, &reply.body, HookScope::of_path(path), &self.redactor)),
+            _ => Err(GitLabError::from_reply(reply.status, &reply.body, HookScope::of_api_path(path), &self.redactor)),
         }
     }
 
     pub(super) async fn get(&self, path: &str) -> Result<Reply, GitLabError> {
-        self.expect(self.send(Method::GET, path, None).await?, StatusCode::OK, path)
+        self.expect_status(self.send(Method::GET, path, None).await?, StatusCode::OK, path)
     }
 
     /// Reads something of `target`. If the project has moved, `target` becomes its ID.
-    pub(super) async fn get_of(&self, target: &mut Target, rest: &str) -> Result<Reply, GitLabError> {
+    pub(super) async fn get_for_target(&self, target: &mut Target, rest: &str) -> Result<Reply, GitLabError> {
         match self.get(&target.api_path(rest)).await {
             Err(GitLabError::Moved { id }) if target.scope == HookScope::Project && target.path().is_some() => {
                 *target = Target::new(HookScope::Project, id);
@@ -168,7 +168,7 @@ impl Client {
     ) -> Result<Vec<T>, GitLabError> {
         let mut all = Vec::new();
         for page in 1..=max_pages {
-            let reply = self.get_of(target, &format!("{rest}per_page={PAGE_SIZE}&page={page}")).await?;
+            let reply = self.get_for_target(target, &format!("{rest}per_page={PAGE_SIZE}&page={page}")).await?;
             let items: Vec<T> = reply.json()?;
             let more = reply.has_next_page().unwrap_or(items.len() >= PAGE_SIZE);
             all.extend(items);
@@ -183,7 +183,7 @@ impl Client {
 impl Reply {
     /// The parser's complaint is dropped, since it quotes the reply.
     pub(super) fn json<T: DeserializeOwned>(&self) -> Result<T, GitLabError> {
-        serde_json::from_slice(&self.body).map_err(|_| GitLabError::not_the_api())
+        serde_json::from_slice(&self.body).map_err(|_| GitLabError::unexpected_reply())
     }
 
     pub(super) fn has_next_page(&self) -> Option<bool> {

@@ -7,11 +7,11 @@ use parking_lot::Mutex;
 use secrecy::{ExposeSecret, SecretString};
 use sha2::{Digest, Sha256};
 
-use super::client::{Client, Endpoint};
-use super::token_state::Account;
+use super::client::{Client, ClientInner};
+use super::token_state::TokenState;
 use super::transport::Transport;
 use super::version::VersionCache;
-use super::weak_map::Registry;
+use super::weak_map::WeakMap;
 use super::{Address, PoolOptions, Redactor, Tls, auth_headers};
 
 pub struct Credentials {
@@ -23,9 +23,9 @@ pub struct Credentials {
     pub requests_per_second: u32,
 }
 
-type Hash = [u8; 32];
+type Sha256Digest = [u8; 32];
 
-fn hash<'a>(parts: impl IntoIterator<Item = Option<&'a str>>) -> Hash {
+fn hash_parts<'a>(parts: impl IntoIterator<Item = Option<&'a str>>) -> Sha256Digest {
     let add = |hash: Sha256, part: Option<&str>| {
         hash.chain_update(part.map_or(usize::MAX, str::len).to_le_bytes()).chain_update(part.unwrap_or_default())
     };
@@ -34,10 +34,10 @@ fn hash<'a>(parts: impl IntoIterator<Item = Option<&'a str>>) -> Hash {
 
 impl Credentials {
     /// Of all that decides what answer a request gets.
-    pub fn digest(&self) -> Hash {
+    pub fn digest(&self) -> Sha256Digest {
         let headers = self.headers.iter().flat_map(|(name, value)| [name, value.expose_secret()]);
         let texts = [self.address.as_str(), self.token.expose_secret()].into_iter().chain(headers);
-        hash(self.tls.parts().into_iter().chain(texts.map(Some)))
+        hash_parts(self.tls.parts().into_iter().chain(texts.map(Some)))
     }
 
     fn redactor(&self) -> Redactor {
@@ -55,35 +55,35 @@ impl Credentials {
 pub struct Pool {
     options: Arc<PoolOptions>,
     /// By what they trust and show: each loads the system's roots, so there should be few.
-    transports: Mutex<Registry<Hash, Box<dyn Transport>>>,
-    accounts: Mutex<Registry<Hash, Account>>,
-    versions: Mutex<Registry<Hash, VersionCache>>,
+    transports: Mutex<WeakMap<Sha256Digest, Box<dyn Transport>>>,
+    token_states: Mutex<WeakMap<Sha256Digest, TokenState>>,
+    versions: Mutex<WeakMap<Sha256Digest, VersionCache>>,
 }
 
 impl Pool {
     pub fn new(options: PoolOptions) -> Self {
         let options = Arc::new(options);
-        Self { options, transports: Mutex::default(), accounts: Mutex::default(), versions: Mutex::default() }
+        Self { options, transports: Mutex::default(), token_states: Mutex::default(), versions: Mutex::default() }
     }
 
     /// Fails, with a sentence for the user, on a token, header or certificate that cannot be one.
     pub fn client(&self, credentials: Credentials) -> Result<Client, String> {
-        let account = hash([credentials.address.as_str(), credentials.token.expose_secret()].map(Some));
+        let token_state = hash_parts([credentials.address.as_str(), credentials.token.expose_secret()].map(Some));
         let redactor = credentials.redactor();
-        let endpoint = Endpoint {
-            headers: auth_headers::headers(&credentials.token, &credentials.headers)?,
+        let inner = ClientInner {
+            headers: auth_headers::request_headers(&credentials.token, &credentials.headers)?,
             transport: self.transport(&credentials.tls)?,
-            account: self.accounts.lock().get_or_default(account),
+            token_state: self.token_states.lock().get_or_default(token_state),
             version: self.versions.lock().get_or_default(credentials.digest()),
             options: self.options.clone(),
             gap: Duration::from_secs(1) / credentials.requests_per_second.max(1),
             address: credentials.address,
         };
-        Ok(Client::new(endpoint, redactor))
+        Ok(Client::new(inner, redactor))
     }
 
     fn transport(&self, tls: &Tls) -> Result<Arc<Box<dyn Transport>>, String> {
-        let (mut transports, name) = (self.transports.lock(), hash(tls.parts()));
+        let (mut transports, name) = (self.transports.lock(), hash_parts(tls.parts()));
         match transports.get(&name) {
             Some(transport) => Ok(transport),
             None => Ok(transports.insert(name, (self.options.connector)(tls)?)),

@@ -9,13 +9,13 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::hook_target::segment;
+use super::hook_target::path_segment;
 use super::transport::Reply;
 use super::{GitLabError, Hooks};
 
 /// The most that this endpoint allows.
 const PAGE_SIZE: usize = 20;
-const WAITS_FOR_THE_LOG: [Duration; 2] = [Duration::from_millis(200), Duration::from_secs(2)];
+const LOG_POLL_DELAYS: [Duration; 2] = [Duration::from_millis(200), Duration::from_secs(2)];
 
 /// One attempt at a delivery, without the receiver's answer.
 #[derive(Clone, Debug, Deserialize)]
@@ -98,9 +98,9 @@ impl Hooks {
         status: Option<&str>,
         page: usize,
     ) -> Result<(Vec<T>, bool), GitLabError> {
-        let filter = status.map(|status| format!("&status={}", segment(status))).unwrap_or_default();
+        let filter = status.map(|status| format!("&status={}", path_segment(status))).unwrap_or_default();
         let rest = format!("/hooks/{id}/events?per_page={PAGE_SIZE}&page={page}{filter}");
-        let reply = self.client.get_of(&mut self.target, &rest).await?;
+        let reply = self.client.get_for_target(&mut self.target, &rest).await?;
         let entries: Vec<T> = reply.json()?;
         let more = reply.has_next_page().unwrap_or(entries.len() >= PAGE_SIZE);
         Ok((entries, more))
@@ -110,7 +110,7 @@ impl Hooks {
     ///
     /// A 422 has GitLab's reason for sending nothing, or else the receiver's own body. Only the log tells which.
     pub async fn test(&mut self, id: u64, template: &str, event: &str) -> Result<TestOutcome, GitLabError> {
-        self.client.endpoint.account.budget.take_delivery_turn(&self.target)?;
+        self.client.inner.token_state.budget.try_acquire_delivery(&self.target)?;
         let newest = match self.log_page::<LogEntry>(id, None, 1).await {
             Ok((entries, _)) => Some(entries.first().map_or(0, |entry| entry.id)),
             Err(
@@ -121,7 +121,7 @@ impl Hooks {
             ) => None,
             Err(error) => return Err(error),
         };
-        let path = self.path(&format!("/{id}/test/{}_events", segment(event)));
+        let path = self.path(&format!("/{id}/test/{}_events", path_segment(event)));
         let reply = self.client.send(Method::POST, &path, None).await?;
         if reply.status == StatusCode::INTERNAL_SERVER_ERROR && !is_object_template(template) {
             return Ok(TestOutcome::Unloggable);
@@ -151,7 +151,7 @@ impl Hooks {
         key: Option<&str>,
         newest: u64,
     ) -> Result<ResendOutcome, GitLabError> {
-        self.client.endpoint.account.budget.take_delivery_turn(&self.target)?;
+        self.client.inner.token_state.budget.try_acquire_delivery(&self.target)?;
         let path = self.path(&format!("/{id}/events/{entry}/resend"));
         let said = match self.verdict(self.client.send(Method::POST, &path, None).await?, &path)? {
             Ok(reply) => {
@@ -165,7 +165,7 @@ impl Hooks {
             Err(said) if said == "Hook disabled" => return Ok(ResendOutcome::HookDisabled),
             Err(said) => said,
         };
-        for wait in WAITS_FOR_THE_LOG {
+        for wait in LOG_POLL_DELAYS {
             tokio::time::sleep(wait).await;
             let (entries, _) = self.log_page::<LogEntry>(id, None, 1).await?;
             if entries.iter().any(|entry| entry.id > newest && entry.idempotency_key() == key) {
@@ -191,7 +191,7 @@ impl Hooks {
         {
             return Ok(Err(self.client.redactor.clean(message.as_str().unwrap_or_default())));
         }
-        self.client.expect(reply, StatusCode::CREATED, path).map(Ok)
+        self.client.expect_status(reply, StatusCode::CREATED, path).map(Ok)
     }
 }
 

@@ -57,7 +57,7 @@ pub enum GitLabError {
 /// GitLab's errors have no other fields, where a gateway's often have a code or a request ID.
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Body {
+struct ErrorBody {
     message: Option<Value>,
     error: Option<Value>,
     error_description: Option<Value>,
@@ -84,9 +84,10 @@ impl GitLabError {
     /// The texts that are matched are those that GitLab never translates.
     pub(super) fn from_reply(status: StatusCode, body: &[u8], scope: Option<HookScope>, redactor: &Redactor) -> Self {
         let object = serde_json::from_slice::<Value>(body).ok().filter(Value::is_object);
-        let body = object.and_then(|object| Body::deserialize(object).ok()).unwrap_or_default();
-        let said = [&body.error_description, &body.error, &body.message].into_iter().flatten().next().map(flatten);
-        let detail = || redactor.clean(said.as_deref().unwrap_or_default());
+        let body = object.and_then(|object| ErrorBody::deserialize(object).ok()).unwrap_or_default();
+        let explanation =
+            [&body.error_description, &body.error, &body.message].into_iter().flatten().next().map(flatten);
+        let detail = || redactor.clean(explanation.as_deref().unwrap_or_default());
         let [message, error] = [&body.message, &body.error].map(|field| field.as_ref().and_then(Value::as_str));
         let parent = scope.filter(|scope| *scope != HookScope::Instance);
         let forbidden = if scope == Some(HookScope::Instance) { Self::NotAdministrator } else { Self::Forbidden };
@@ -109,12 +110,12 @@ impl GitLabError {
                 Self::Unreachable(format!("the server answered {status}, and redirects are not followed"))
             }
             (400..500, ..) => Self::Intercepted(status),
-            (200..300, ..) => Self::not_the_api(),
+            (200..300, ..) => Self::unexpected_reply(),
             _ => Self::Inconclusive(format!("the server answered {status}")),
         }
     }
 
-    pub(super) fn not_the_api() -> Self {
+    pub(super) fn unexpected_reply() -> Self {
         Self::Inconclusive("the reply is not one that GitLab's API gives".into())
     }
 
@@ -122,8 +123,8 @@ impl GitLabError {
         Self::Unreachable(format!("the list does not end within {max_pages} pages"))
     }
 
-    pub(super) fn from_transport(why: TransportError, redactor: &Redactor) -> Self {
-        match why {
+    pub(super) fn from_transport(error: TransportError, redactor: &Redactor) -> Self {
+        match error {
             TransportError::NotConnected(cause) => {
                 Self::Unreachable(format!("cannot connect: {}", redactor.clean(&cause)))
             }
@@ -135,8 +136,8 @@ impl GitLabError {
 }
 
 /// `message` is a string, or lists of strings by attribute.
-fn flatten(said: &Value) -> String {
-    match said {
+fn flatten(explanation: &Value) -> String {
+    match explanation {
         Value::String(text) => text.clone(),
         Value::Array(items) => items.iter().map(flatten).collect::<Vec<_>>().join(", "),
         Value::Object(fields) => {
@@ -183,7 +184,7 @@ mod tests {
             ),
             (403, r#"{"message":"Forbidden"}"#, intercepted_403),
             (422, r#"{"message":{"token":["is invalid"]}}"#, GitLabError::Rejected("token is invalid".into())),
-            (200, "<html>Sign in</html>", GitLabError::not_the_api()),
+            (200, "<html>Sign in</html>", GitLabError::unexpected_reply()),
         ] {
             let status = StatusCode::from_u16(status).unwrap();
             assert_eq!(

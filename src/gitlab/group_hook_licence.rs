@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::hook_target::segment;
+use super::hook_target::path_segment;
 use super::{Client, Target};
 
 impl Client {
@@ -14,7 +14,7 @@ impl Client {
         };
         let feature = "licensedFeatureAvailability(feature: GROUP_WEBHOOKS) { available }";
         let answer = self
-            .query(&format!("{{ namespace(fullPath: {}) {{ {feature} }} }}", json!(path)))
+            .graphql_query(&format!("{{ namespace(fullPath: {}) {{ {feature} }} }}", json!(path)))
             .await
             .unwrap_or_default();
         if let Some(is_available) = answer["data"]["namespace"]["licensedFeatureAvailability"]["available"].as_bool() {
@@ -22,7 +22,7 @@ impl Client {
         }
         // A subgroup has the plan of the group at the top.
         let top = path.split('/').next().unwrap_or_default();
-        let namespace: Value = self.get(&format!("namespaces/{}", segment(top))).await.ok()?.json().ok()?;
+        let namespace: Value = self.get(&format!("namespaces/{}", path_segment(top))).await.ok()?.json().ok()?;
         // That of a self-managed GitLab says nothing.
         namespace["plan"].as_str().filter(|plan| *plan != "default").map(|plan| plan != "free")
     }

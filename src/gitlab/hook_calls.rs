@@ -4,7 +4,7 @@ use reqwest::{Method, StatusCode};
 use serde_json::{Value, json};
 use tokio::sync::OwnedMutexGuard;
 
-use super::hook_target::segment;
+use super::hook_target::path_segment;
 use super::transport::Reply;
 use super::{Client, GitLabError, Hook, HookBody, HookScope, KeyKind, Target};
 
@@ -58,7 +58,7 @@ impl Hooks {
 
     /// Excludes others in this process who ask for the same. Call it once the ID is known.
     pub async fn lock(&self) -> OwnedMutexGuard<()> {
-        let lock = self.client.endpoint.account.locks.lock().get_or_default(self.target.clone());
+        let lock = self.client.inner.token_state.target_locks.lock().get_or_default(self.target.clone());
         lock.lock_owned().await
     }
 
@@ -66,14 +66,14 @@ impl Hooks {
         let mut hooks: Vec<Hook> = self.client.get_all(&mut self.target, "/hooks?", 100).await?;
         hooks.sort_by_key(|hook| hook.id);
         hooks.dedup_by_key(|hook| hook.id);
-        hooks.first().into_iter().for_each(|hook| self.pin(hook));
+        hooks.first().into_iter().for_each(|hook| self.pin_target_id(hook));
         Ok(hooks)
     }
 
     /// `None` only when GitLab says that the hook is gone.
     pub async fn get(&mut self, id: u64) -> Result<Option<Hook>, GitLabError> {
-        match self.client.get_of(&mut self.target, &format!("/hooks/{id}")).await {
-            Ok(reply) => self.whole_hook(&reply).map(Some),
+        match self.client.get_for_target(&mut self.target, &format!("/hooks/{id}")).await {
+            Ok(reply) => self.parse_single_hook(&reply).map(Some),
             Err(GitLabError::RecordNotFound) => Ok(None),
             Err(error) => Err(error),
         }
@@ -82,7 +82,7 @@ impl Hooks {
     /// Not idempotent: list before calling it again.
     pub async fn create(&mut self, body: &HookBody<'_>) -> Result<Hook, GitLabError> {
         let reply = self.write(Method::POST, "", Some(body.to_json()), StatusCode::CREATED).await;
-        let hook = reply.and_then(|reply| self.whole_hook(&reply));
+        let hook = reply.and_then(|reply| self.parse_single_hook(&reply));
         self.writes.created |= hook.is_ok();
         self.writes.lost_create |= hook.as_ref().is_err_and(GitLabError::is_inconclusive);
         hook
@@ -90,7 +90,7 @@ impl Hooks {
 
     pub async fn update(&mut self, id: u64, body: &HookBody<'_>) -> Result<Hook, GitLabError> {
         let reply = self.write(Method::PUT, &format!("/{id}"), Some(body.to_json()), StatusCode::OK).await?;
-        self.whole_hook(&reply)
+        self.parse_single_hook(&reply)
     }
 
     pub async fn delete(&mut self, id: u64) -> Result<(), GitLabError> {
@@ -105,13 +105,13 @@ impl Hooks {
         !key.contains('.')
     }
 
-    pub async fn set_key(&mut self, id: u64, map: KeyKind, key: &str, value: &str) -> Result<(), GitLabError> {
+    pub async fn set_key(&mut self, id: u64, kind: KeyKind, key: &str, value: &str) -> Result<(), GitLabError> {
         let body = Some(json!({"value": value}));
-        self.write(Method::PUT, &key_path(id, map, key)?, body, StatusCode::NO_CONTENT).await.map(drop)
+        self.write(Method::PUT, &key_path(id, kind, key)?, body, StatusCode::NO_CONTENT).await.map(drop)
     }
 
-    pub async fn delete_key(&mut self, id: u64, map: KeyKind, key: &str) -> Result<(), GitLabError> {
-        match self.write(Method::DELETE, &key_path(id, map, key)?, None, StatusCode::NO_CONTENT).await {
+    pub async fn delete_key(&mut self, id: u64, kind: KeyKind, key: &str) -> Result<(), GitLabError> {
+        match self.write(Method::DELETE, &key_path(id, kind, key)?, None, StatusCode::NO_CONTENT).await {
             Ok(_) | Err(GitLabError::KeyNotFound) => Ok(()),
             Err(error) => Err(error),
         }
@@ -131,31 +131,31 @@ impl Hooks {
         let (edits, deletes) = (method == Method::PUT, method == Method::DELETE);
         let path = self.path(rest);
         let reply = self.client.send(method, &path, body).await;
-        let reply = reply.and_then(|reply| self.client.expect(reply, success, &path));
-        let lost = reply.as_ref().is_err_and(GitLabError::is_inconclusive);
-        self.writes.any |= reply.is_ok() || lost;
-        self.writes.lost_edit |= edits && lost;
-        self.writes.lost_delete |= deletes && lost;
+        let reply = reply.and_then(|reply| self.client.expect_status(reply, success, &path));
+        let is_unconfirmed = reply.as_ref().is_err_and(GitLabError::is_inconclusive);
+        self.writes.any |= reply.is_ok() || is_unconfirmed;
+        self.writes.lost_edit |= edits && is_unconfirmed;
+        self.writes.lost_delete |= deletes && is_unconfirmed;
         reply
     }
 
-    fn whole_hook(&mut self, reply: &Reply) -> Result<Hook, GitLabError> {
+    fn parse_single_hook(&mut self, reply: &Reply) -> Result<Hook, GitLabError> {
         let mut hook: Hook = reply.json()?;
         hook.mark_keys_as_shown();
-        self.pin(&hook);
+        self.pin_target_id(&hook);
         Ok(hook)
     }
 
-    fn pin(&mut self, hook: &Hook) {
+    fn pin_target_id(&mut self, hook: &Hook) {
         if let (Some(id), None) = (hook.parent_id(), self.target.id()) {
             self.target = Target::new(self.target.scope, id);
         }
     }
 }
 
-fn key_path(id: u64, map: KeyKind, key: &str) -> Result<String, GitLabError> {
+fn key_path(id: u64, kind: KeyKind, key: &str) -> Result<String, GitLabError> {
     if !Hooks::can_address(key) {
         return Err(GitLabError::Rejected("a key with a dot has no endpoint of its own".into()));
     }
-    Ok(format!("/{id}/{map}/{}", segment(key)))
+    Ok(format!("/{id}/{kind}/{}", path_segment(key)))
 }

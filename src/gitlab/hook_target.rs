@@ -14,7 +14,7 @@ pub enum HookScope {
 
 impl HookScope {
     /// What an API path is about, unless that is the version, a user or the token.
-    pub(super) fn of_path(path: &str) -> Option<Self> {
+    pub(super) fn of_api_path(path: &str) -> Option<Self> {
         let starts = [("projects/", Self::Project), ("groups/", Self::Group), ("hooks", Self::Instance)];
         starts.into_iter().find(|(start, _)| path.starts_with(start)).map(|(_, scope)| scope)
     }
@@ -49,7 +49,7 @@ impl Target {
         let reference = if self.reference.bytes().all(|byte| byte == b'.') { "0" } else { &self.reference };
         match self.scope {
             HookScope::Instance => rest.trim_start_matches('/').into(),
-            scope => format!("{scope}s/{}{rest}", segment(reference)),
+            scope => format!("{scope}s/{}{rest}", path_segment(reference)),
         }
     }
 }
@@ -64,7 +64,7 @@ impl fmt::Display for Target {
 }
 
 /// `text` as a single path segment.
-pub(super) fn segment(text: &str) -> impl fmt::Display {
+pub(super) fn path_segment(text: &str) -> impl fmt::Display {
     const RESERVED: &percent_encoding::AsciiSet = &percent_encoding::NON_ALPHANUMERIC.remove(b'-').remove(b'_');
     percent_encoding::utf8_percent_encode(text, RESERVED)
 }

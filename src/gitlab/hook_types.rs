@@ -14,7 +14,7 @@ pub struct Hook {
     pub url: String,
     #[serde(flatten)]
     pub settings: ObservedSettings,
-    #[serde(default, deserialize_with = "present")]
+    #[serde(default, deserialize_with = "present_or_default")]
     description: Option<String>,
     pub token_present: Option<bool>,
     pub signing_token_present: Option<bool>,
@@ -24,9 +24,9 @@ pub struct Hook {
     pub created_at: Option<String>,
     project_id: Option<u64>,
     group_id: Option<u64>,
-    #[serde(default, deserialize_with = "keys")]
+    #[serde(default, deserialize_with = "entry_keys")]
     url_variables: Option<BTreeSet<String>>,
-    #[serde(default, deserialize_with = "keys")]
+    #[serde(default, deserialize_with = "entry_keys")]
     custom_headers: Option<BTreeSet<String>>,
     #[serde(flatten)]
     other: BTreeMap<String, Value>,
@@ -63,11 +63,11 @@ fn or_default<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(input: D
     Ok(Option::deserialize(input)?.unwrap_or_default())
 }
 
-fn present<'de, D: Deserializer<'de>>(input: D) -> Result<Option<String>, D::Error> {
+fn present_or_default<'de, D: Deserializer<'de>>(input: D) -> Result<Option<String>, D::Error> {
     or_default(input).map(Some)
 }
 
-fn keys<'de, D: Deserializer<'de>>(input: D) -> Result<Option<BTreeSet<String>>, D::Error> {
+fn entry_keys<'de, D: Deserializer<'de>>(input: D) -> Result<Option<BTreeSet<String>>, D::Error> {
     #[derive(Deserialize)]
     struct Entry {
         key: String,
@@ -103,15 +103,15 @@ impl Hook {
     }
 
     /// `None` for a hook from a project's list, which hides them.
-    pub fn keys(&self, map: KeyKind) -> Option<&BTreeSet<String>> {
-        match map {
+    pub fn keys(&self, kind: KeyKind) -> Option<&BTreeSet<String>> {
+        match kind {
             KeyKind::CustomHeaders => self.custom_headers.as_ref(),
             KeyKind::UrlVariables => self.url_variables.as_ref(),
         }
     }
 
-    pub fn keys_mut(&mut self, map: KeyKind) -> &mut BTreeSet<String> {
-        match map {
+    pub fn keys_mut(&mut self, kind: KeyKind) -> &mut BTreeSet<String> {
+        match kind {
             KeyKind::CustomHeaders => self.custom_headers.get_or_insert_default(),
             KeyKind::UrlVariables => self.url_variables.get_or_insert_default(),
         }

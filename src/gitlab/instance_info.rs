@@ -38,7 +38,7 @@ impl Client {
     /// Asks again, unless the last answer is newer than `age`.
     pub async fn version_within(&self, age: Duration) -> Result<Option<Version>, GitLabError> {
         let asked = Instant::now();
-        let cache = &self.endpoint.version;
+        let cache = &self.inner.version;
         let mut latest = cache.lock().await;
         match &*latest {
             Some((at, Ok(version))) if at.elapsed() < age => return Ok(version.clone()),
@@ -47,18 +47,18 @@ impl Client {
             Some((_, Ok(_))) => {
                 // Others go on with the known version while this one asks.
                 drop(latest);
-                let version = self.ask_version().await?;
+                let version = self.fetch_version().await?;
                 *cache.lock().await = Some((Instant::now(), Ok(version.clone())));
                 return Ok(version);
             }
             _ => {}
         }
-        let answer = self.ask_version().await;
+        let answer = self.fetch_version().await;
         *latest = Some((Instant::now(), answer.clone()));
         answer
     }
 
-    async fn ask_version(&self) -> Result<Option<Version>, GitLabError> {
+    async fn fetch_version(&self) -> Result<Option<Version>, GitLabError> {
         #[derive(Deserialize)]
         struct Answer {
             version: String,
@@ -71,31 +71,31 @@ impl Client {
             reply => reply?.json()?,
         };
         let mut numbers = version.split(['.', '-']).map_while(|number| number.parse().ok());
-        let (major, minor) = numbers.next().zip(numbers.next()).ok_or_else(GitLabError::not_the_api)?;
+        let (major, minor) = numbers.next().zip(numbers.next()).ok_or_else(GitLabError::unexpected_reply)?;
         Ok(Some(Version { release: Release { major, minor }, text: self.redactor.clean(&version) }))
     }
 
     /// `None` for a token that may not ask.
     pub async fn username(&self) -> Result<Option<String>, GitLabError> {
-        Ok(self.text_in(&self.if_allowed("user").await?["username"]))
+        Ok(self.clean_text(&self.get_if_allowed("user").await?["username"]))
     }
 
     /// False too for a token that may not ask.
     pub async fn is_administrator(&self) -> Result<bool, GitLabError> {
-        Ok(self.if_allowed("user").await?["is_admin"] == true)
+        Ok(self.get_if_allowed("user").await?["is_admin"] == true)
     }
 
     /// The day on which the token expires. `None` if it never does, or is an OAuth token, which cannot ask.
     pub async fn token_expiry(&self) -> Result<Option<String>, GitLabError> {
-        Ok(self.text_in(&self.if_allowed("personal_access_tokens/self").await?["expires_at"]))
+        Ok(self.clean_text(&self.get_if_allowed("personal_access_tokens/self").await?["expires_at"]))
     }
 
-    fn text_in(&self, field: &Value) -> Option<String> {
+    fn clean_text(&self, field: &Value) -> Option<String> {
         field.as_str().map(|text| self.redactor.clean(text))
     }
 
     /// Null if it is not.
-    pub(super) async fn if_allowed(&self, path: &str) -> Result<Value, GitLabError> {
+    pub(super) async fn get_if_allowed(&self, path: &str) -> Result<Value, GitLabError> {
         match self.get(path).await {
             Ok(reply) => reply.json(),
             Err(

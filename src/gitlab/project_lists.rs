@@ -6,17 +6,17 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
-use super::hook_target::segment;
-use super::route_limits::Quota;
+use super::hook_target::path_segment;
+use super::route_limits::RouteLimit;
 use super::transport::Reply;
 use super::{Client, GitLabError, Group, Project};
 
 const PAGE_SIZE: usize = 100;
 const MAX_PAGES: usize = 10_000;
 const MAINTAINER: u8 = 40;
-/// A little over the longest period of a [`Quota`].
+/// A little over the longest period of a [`RouteLimit`].
 const LONGEST_WAIT: Duration = Duration::from_secs(660);
-const WAITS_FOR_A_PAGE: usize = 3;
+const RETRIES_PER_PAGE: usize = 3;
 
 impl Client {
     /// The group's own. This route pages by offset only, so a project that is missing may still be there.
@@ -25,7 +25,7 @@ impl Client {
         let mut projects = Vec::new();
         for page in 1..=MAX_PAGES {
             let path = format!("{route}&order_by=id&sort=asc&per_page={PAGE_SIZE}&page={page}");
-            let reply = self.page(Quota::GROUP_PROJECTS, &path, page == 1).await?;
+            let reply = self.get_page(RouteLimit::GROUP_PROJECTS, &path, page == 1).await?;
             let more: Vec<Project> = reply.json()?;
             let is_last = !reply.has_next_page().unwrap_or(more.len() >= PAGE_SIZE);
             projects.extend(more);
@@ -40,7 +40,7 @@ impl Client {
 
     /// Those in a user's own namespace, by the user's name or ID.
     pub async fn projects_of_user(&self, user: &str) -> Result<Vec<Project>, GitLabError> {
-        self.by_keyset(Quota::USER_PROJECTS, &format!("users/{}/projects?", segment(user))).await
+        self.list_by_keyset(RouteLimit::USER_PROJECTS, &format!("users/{}/projects?", path_segment(user))).await
     }
 
     /// Those whose hooks the token's user may manage. With no filter the list has every public project, which only an
@@ -49,19 +49,19 @@ impl Client {
         let manages_all = !self.address().is_gitlab_com() && self.is_administrator().await?;
         let filter =
             if manages_all { String::new() } else { format!("membership=true&min_access_level={MAINTAINER}&") };
-        self.by_keyset(Quota::PROJECTS, &format!("projects?{filter}")).await
+        self.list_by_keyset(RouteLimit::PROJECTS, &format!("projects?{filter}")).await
     }
 
     /// Offsets can end at 50,000. The next page is asked for here, so no `Link` can lead the token elsewhere.
-    async fn by_keyset(&self, quota: Quota, route: &str) -> Result<Vec<Project>, GitLabError> {
+    async fn list_by_keyset(&self, limit: RouteLimit, route: &str) -> Result<Vec<Project>, GitLabError> {
         let mut projects = Vec::<Project>::new();
         for _ in 0..=MAX_PAGES {
             let after = projects.last().map_or(0, |project| project.id);
             let path = format!("{route}pagination=keyset&order_by=id&sort=asc&per_page={PAGE_SIZE}&id_after={after}");
-            let more: Vec<Project> = self.page(quota, &path, projects.is_empty()).await?.json()?;
+            let more: Vec<Project> = self.get_page(limit, &path, projects.is_empty()).await?.json()?;
             match more.last() {
                 None => return Ok(projects),
-                Some(last) if last.id <= after => return Err(GitLabError::not_the_api()),
+                Some(last) if last.id <= after => return Err(GitLabError::unexpected_reply()),
                 Some(_) => projects.extend(more),
             }
         }
@@ -69,10 +69,10 @@ impl Client {
     }
 
     /// Past the first, a rate limit is waited out: a list that began again each time might never end.
-    async fn page(&self, quota: Quota, path: &str, is_first: bool) -> Result<Reply, GitLabError> {
-        let mut waits = if is_first { 0 } else { WAITS_FOR_A_PAGE };
+    async fn get_page(&self, limit: RouteLimit, path: &str, is_first: bool) -> Result<Reply, GitLabError> {
+        let mut waits = if is_first { 0 } else { RETRIES_PER_PAGE };
         loop {
-            self.keep_to(quota).await;
+            self.wait_for_route_limit(limit).await;
             match self.get(path).await {
                 Err(GitLabError::RateLimited { retry_after }) if waits > 0 && retry_after <= LONGEST_WAIT => {
                     waits -= 1;
@@ -83,14 +83,14 @@ impl Client {
         }
     }
 
-    pub(super) async fn keep_to(&self, quota: Quota) {
-        while let Err(wait) = self.endpoint.account.quotas.take(quota) {
+    pub(super) async fn wait_for_route_limit(&self, limit: RouteLimit) {
+        while let Err(wait) = self.inner.token_state.route_limiter.try_acquire(limit) {
             self.wait(wait).await;
         }
     }
 
     async fn wait(&self, time: Duration) {
-        (self.endpoint.options.on_wait)(time);
+        (self.inner.options.on_wait)(time);
         sleep(time).await;
     }
 }

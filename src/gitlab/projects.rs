@@ -17,17 +17,17 @@ pub struct Project {
     #[serde(default)]
     pub topics: Vec<String>,
     /// As GitLab gives it, this is by the project's own date alone. A [`AncestorCache`](super::Lineage) adds its groups'.
-    #[serde(default, rename = "marked_for_deletion_on", deserialize_with = "is_given")]
+    #[serde(default, rename = "marked_for_deletion_on", deserialize_with = "is_not_null")]
     pub is_marked_for_deletion: bool,
-    #[serde(default, rename = "namespace", deserialize_with = "is_a_users")]
+    #[serde(default, rename = "namespace", deserialize_with = "is_user_namespace")]
     pub is_personal: bool,
 }
 
-fn is_given<'de, D: Deserializer<'de>>(input: D) -> Result<bool, D::Error> {
+fn is_not_null<'de, D: Deserializer<'de>>(input: D) -> Result<bool, D::Error> {
     Ok(Option::<IgnoredAny>::deserialize(input)?.is_some())
 }
 
-fn is_a_users<'de, D: Deserializer<'de>>(input: D) -> Result<bool, D::Error> {
+fn is_user_namespace<'de, D: Deserializer<'de>>(input: D) -> Result<bool, D::Error> {
     Ok(Value::deserialize(input)?["kind"] == "user")
 }
 
@@ -43,7 +43,7 @@ pub struct Group {
     pub id: u64,
     #[serde(rename = "full_path")]
     pub path: String,
-    #[serde(default, rename = "marked_for_deletion_on", deserialize_with = "is_given")]
+    #[serde(default, rename = "marked_for_deletion_on", deserialize_with = "is_not_null")]
     pub is_marked_for_deletion: bool,
 }
 
@@ -58,11 +58,11 @@ impl Client {
     }
 
     pub async fn project(&self, reference: impl ToString) -> Result<Project, GitLabError> {
-        self.get_of(&mut Target::new(HookScope::Project, reference), "").await?.json()
+        self.get_for_target(&mut Target::new(HookScope::Project, reference), "").await?.json()
     }
 
     pub async fn group(&self, reference: impl ToString) -> Result<Group, GitLabError> {
-        self.get_of(&mut Target::new(HookScope::Group, reference), "?with_projects=false").await?.json()
+        self.get_for_target(&mut Target::new(HookScope::Group, reference), "?with_projects=false").await?.json()
     }
 }
 

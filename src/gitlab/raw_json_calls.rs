@@ -11,7 +11,7 @@ impl Hooks {
         let path = self.path(rest);
         let reply = self.client.send(method, &path, body).await?;
         let success = if reply.status.is_success() { reply.status } else { reqwest::StatusCode::OK };
-        let reply = self.client.expect(reply, success, &path)?;
+        let reply = self.client.expect_status(reply, success, &path)?;
         if reply.body.is_empty() { Ok(Value::Null) } else { reply.json() }
     }
 }
@@ -19,6 +19,6 @@ impl Hooks {
 impl Client {
     /// What GitLab says of the token and of its user. Each is null if the token may not ask.
     pub async fn raw_identity(&self) -> Result<(Value, Value), GitLabError> {
-        Ok((self.if_allowed("personal_access_tokens/self").await?, self.if_allowed("user").await?))
+        Ok((self.get_if_allowed("personal_access_tokens/self").await?, self.get_if_allowed("user").await?))
     }
 }

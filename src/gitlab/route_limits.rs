@@ -10,13 +10,13 @@ use tokio::time::Instant;
 const MARGIN: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy)]
-pub(super) struct Quota {
+pub(super) struct RouteLimit {
     route: &'static str,
     requests: usize,
     minutes: u64,
 }
 
-impl Quota {
+impl RouteLimit {
     pub const PROJECTS: Self = Self { route: "/projects", requests: 2000, minutes: 10 };
     pub const USER_PROJECTS: Self = Self { route: "/users/:id/projects", requests: 300, minutes: 1 };
     pub const GROUP_PROJECTS: Self = Self { route: "/groups/:id/projects", requests: 600, minutes: 1 };
@@ -26,11 +26,11 @@ impl Quota {
 
 /// When each route's latest requests were made.
 #[derive(Default)]
-pub(super) struct Quotas(Mutex<HashMap<&'static str, VecDeque<Instant>>>);
+pub(super) struct RouteLimiter(Mutex<HashMap<&'static str, VecDeque<Instant>>>);
 
-impl Quotas {
+impl RouteLimiter {
     /// Fails with the time until there is room.
-    pub fn take(&self, Quota { route, requests, minutes }: Quota) -> Result<(), Duration> {
+    pub fn try_acquire(&self, RouteLimit { route, requests, minutes }: RouteLimit) -> Result<(), Duration> {
         let (mut routes, now, period) = (self.0.lock(), Instant::now(), Duration::from_mins(minutes) + MARGIN);
         let sent = routes.entry(route).or_default();
         while sent.pop_front_if(|at| now - *at >= period).is_some() {}

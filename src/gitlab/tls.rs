@@ -44,18 +44,18 @@ impl Tls {
     /// The error is a sentence for the user.
     pub(super) fn config(&self) -> Result<ClientConfig, String> {
         let provider = CryptoProvider::get_default().ok_or("no TLS provider is installed")?;
-        let cannot = |error: Error| format!("cannot set up TLS: {error}");
+        let setup_error = |error: Error| format!("cannot set up TLS: {error}");
         let bundle = self.ca_bundle.as_deref().map(|pem| certificates(pem, "the CA bundle")).transpose()?;
         let trust = match bundle.unwrap_or_default() {
-            _ if self.insecure_skip_verify => Trust::Anybody,
+            _ if self.insecure_skip_verify => Trust::SkipVerification,
             bundle => {
-                let usual = Platform::new_with_extra_roots(bundle.clone(), provider.clone()).map_err(cannot)?;
-                Trust::Roots { usual, bundle }
+                let platform = Platform::new_with_extra_roots(bundle.clone(), provider.clone()).map_err(setup_error)?;
+                Trust::Roots { platform, bundle }
             }
         };
         let verifier = Arc::new(Verifier { trust, algorithms: provider.signature_verification_algorithms });
         let config = ClientConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions();
-        let config = config.map_err(cannot)?.dangerous().with_custom_certificate_verifier(verifier);
+        let config = config.map_err(setup_error)?.dangerous().with_custom_certificate_verifier(verifier);
 
         let Some(ClientCertificate { chain, key }) = &self.client_certificate else {
             return Ok(config.with_no_client_auth());
@@ -83,12 +83,12 @@ struct Verifier {
 
 #[derive(Debug)]
 enum Trust {
-    Roots { usual: Platform, bundle: Vec<CertificateDer<'static>> },
-    Anybody,
+    Roots { platform: Platform, bundle: Vec<CertificateDer<'static>> },
+    SkipVerification,
 }
 
 /// webpki checks a certificate's dates before either of these.
-fn is_only_about_its_issuer(error: &Error) -> bool {
+fn is_issuer_error(error: &Error) -> bool {
     match error {
         Error::InvalidCertificate(CertificateError::UnknownIssuer) => true,
         Error::InvalidCertificate(CertificateError::Other(other)) => {
@@ -107,13 +107,13 @@ impl ServerCertVerifier for Verifier {
         ocsp_response: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let Trust::Roots { usual, bundle } = &self.trust else { return Ok(ServerCertVerified::assertion()) };
-        match usual.verify_server_cert(certificate, intermediates, name, ocsp_response, now) {
-            Err(error) if is_only_about_its_issuer(&error) && bundle.contains(certificate) => {
+        let Trust::Roots { platform, bundle } = &self.trust else { return Ok(ServerCertVerified::assertion()) };
+        match platform.verify_server_cert(certificate, intermediates, name, ocsp_response, now) {
+            Err(error) if is_issuer_error(&error) && bundle.contains(certificate) => {
                 verify_server_name(&ParsedCertificate::try_from(certificate)?, name)?;
                 Ok(ServerCertVerified::assertion())
             }
-            verdict => verdict,
+            result => result,
         }
     }
 

@@ -4,13 +4,13 @@ use parking_lot::Mutex;
 
 use super::Target;
 use super::request_budget::Budget;
-use super::route_limits::Quotas;
-use super::weak_map::Registry;
+use super::route_limits::RouteLimiter;
+use super::weak_map::WeakMap;
 
 /// What all users of one token at one GitLab share.
 #[derive(Default)]
-pub(super) struct Account {
+pub(super) struct TokenState {
     pub budget: Budget,
-    pub quotas: Quotas,
-    pub locks: Mutex<Registry<Target, tokio::sync::Mutex<()>>>,
+    pub route_limiter: RouteLimiter,
+    pub target_locks: Mutex<WeakMap<Target, tokio::sync::Mutex<()>>>,
 }

@@ -4,15 +4,15 @@ use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 
 /// Values that live for as long as somebody uses them.
-pub(super) struct Registry<K, V>(HashMap<K, Weak<V>>);
+pub(super) struct WeakMap<K, V>(HashMap<K, Weak<V>>);
 
-impl<K, V> Default for Registry<K, V> {
+impl<K, V> Default for WeakMap<K, V> {
     fn default() -> Self {
         Self(HashMap::new())
     }
 }
 
-impl<K: std::hash::Hash + Eq, V> Registry<K, V> {
+impl<K: std::hash::Hash + Eq, V> WeakMap<K, V> {
     pub fn get(&self, key: &K) -> Option<Arc<V>> {
         self.0.get(key)?.upgrade()
     }

@@ -18,11 +18,11 @@ impl Backoff {
         Self { first, factor: 2, longest }
     }
 
-    /// Up to a quarter less than the rule gives, and up to a tenth more than a server `asked` for.
-    pub fn wait(self, earlier_failures: u32, asked: Option<Duration>, Jitter(jitter): Jitter) -> Duration {
-        let by_rule = self.first.saturating_mul(self.factor.saturating_pow(earlier_failures)).min(self.longest);
-        let asked = asked.unwrap_or_default();
-        by_rule.mul_f64(1.0 - jitter / 4.0).max(asked.mul_f64(1.0 + jitter / 10.0))
+    /// Up to a quarter less than the rule gives, and up to a tenth more than a server `retry_after` for.
+    pub fn wait(self, earlier_failures: u32, retry_after: Option<Duration>, Jitter(jitter): Jitter) -> Duration {
+        let exponential = self.first.saturating_mul(self.factor.saturating_pow(earlier_failures)).min(self.longest);
+        let retry_after = retry_after.unwrap_or_default();
+        exponential.mul_f64(1.0 - jitter / 4.0).max(retry_after.mul_f64(1.0 + jitter / 10.0))
     }
 }
 
@@ -39,8 +39,8 @@ impl Retry {
         self.not_before.filter(|at| *at > now)
     }
 
-    pub fn fail(&mut self, backoff: Backoff, asked: Option<Duration>, now: Instant, jitter: Jitter) -> Instant {
-        let at = now + backoff.wait(self.failures, asked, jitter);
+    pub fn fail(&mut self, backoff: Backoff, retry_after: Option<Duration>, now: Instant, jitter: Jitter) -> Instant {
+        let at = now + backoff.wait(self.failures, retry_after, jitter);
         *self = Self { failures: self.failures.saturating_add(1), not_before: Some(at) };
         at
     }

@@ -39,8 +39,8 @@ impl Requeue {
 /// restarts.
 fn until_next_check(CheckOffset(offset): CheckOffset, interval: Duration, now: Timestamp) -> Duration {
     let period = interval.as_millis().max(1) as u64;
-    let past_slot = (now.as_millisecond().unsigned_abs() + offset % period) % period;
-    Duration::from_millis(period - past_slot)
+    let since_last_check = (now.as_millisecond().unsigned_abs() + offset % period) % period;
+    Duration::from_millis(period - since_last_check)
 }
 
 /// GitLab is called when the digest of a pass's inputs differs from that of the last call, or its time has come.
@@ -87,12 +87,12 @@ impl Schedule {
 
     /// The priority of the call to make now, if one is due. A check that is found due from the `worker_pool` for changes,
     /// by a trigger that changed nothing, goes back to its own.
-    pub fn due(&self, current_inputs: InputHash, line: Priority, now: Now) -> Option<Priority> {
+    pub fn due(&self, current_inputs: InputHash, pool_priority: Priority, now: Now) -> Option<Priority> {
         let Some(next) = self.next().filter(|_| self.inputs() == Some(current_inputs)) else {
             return Some(Priority::Change);
         };
-        let is_out_of_line = next.priority == Priority::Routine && line == Priority::Change;
-        (next.at <= now.instant && !is_out_of_line).then_some(next.priority)
+        let is_check_in_change_pool = next.priority == Priority::Routine && pool_priority == Priority::Change;
+        (next.at <= now.instant && !is_check_in_change_pool).then_some(next.priority)
     }
 
     pub fn next(&self) -> Option<Requeue> {
@@ -212,7 +212,7 @@ mod tests {
         Attempt { inputs: InputHash(1), priority: Priority::Change, offset: CheckOffset(0), interval: INTERVAL };
 
     #[test]
-    fn checks_are_spread_over_the_interval_and_keep_their_slot() {
+    fn checks_are_spread_over_the_interval_and_keep_their_offset() {
         let (now, mut minutes) = (Now::at(0).wall, [0; 10]);
         for offset in (0..1000).map(CheckOffset::of) {
             let wait = until_next_check(offset, INTERVAL, now);

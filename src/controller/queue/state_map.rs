@@ -5,20 +5,20 @@ use std::collections::BTreeMap;
 use parking_lot::Mutex;
 
 /// A pass takes its object's memory out and puts it back. The queue never runs two at once.
-pub struct StateMap<ObjectKey, Memory>(Mutex<BTreeMap<ObjectKey, Box<Memory>>>);
+pub struct StateMap<Key, State>(Mutex<BTreeMap<Key, Box<State>>>);
 
-impl<ObjectKey, Memory> Default for StateMap<ObjectKey, Memory> {
+impl<Key, State> Default for StateMap<Key, State> {
     fn default() -> Self {
         Self(Mutex::default())
     }
 }
 
-impl<ObjectKey: Ord + Clone, Memory> StateMap<ObjectKey, Memory> {
-    pub fn take(&self, key: &ObjectKey) -> Option<Box<Memory>> {
+impl<Key: Ord + Clone, State> StateMap<Key, State> {
+    pub fn take(&self, key: &Key) -> Option<Box<State>> {
         self.0.lock().remove(key)
     }
 
-    pub fn keep(&self, key: &ObjectKey, memory: Box<Memory>) {
-        self.0.lock().insert(key.clone(), memory);
+    pub fn keep(&self, key: &Key, state: Box<State>) {
+        self.0.lock().insert(key.clone(), state);
     }
 }

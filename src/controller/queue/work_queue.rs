@@ -42,24 +42,24 @@ impl QueueRequest {
     }
 }
 
-enum State<Lane> {
+enum TaskState<Lane> {
     Scheduled(QueueRequest),
     Waiting(Lane, QueueRequest),
-    Running(Box<Run<Lane>>),
+    Running(Box<RunningTask<Lane>>),
 }
 
-struct Run<Lane> {
-    line: (Lane, Priority),
+struct RunningTask<Lane> {
+    pool: (Lane, Priority),
     slot: WorkerSlot,
     /// They keep their claim if the pass must be tried again.
     flows: Vec<FlowKey>,
-    asked_meanwhile: Option<QueueRequest>,
+    requested_meanwhile: Option<QueueRequest>,
 }
 
 /// A task is in it once, and never runs twice at a time.
 pub struct Queue<Task, Lane> {
     workers_per_pool: usize,
-    states: BTreeMap<Task, State<Lane>>,
+    states: BTreeMap<Task, TaskState<Lane>>,
     timers: BTreeSet<(Instant, Task)>,
     pools: BTreeMap<(Lane, Priority), WorkerPool<Task>>,
 }
@@ -72,82 +72,82 @@ impl<Task: Clone + Ord, Lane: Clone + Ord> Queue<Task, Lane> {
     pub fn enqueue(&mut self, task: Task, request: QueueRequest, now: Instant) {
         let request = match self.states.remove(&task) {
             None => request,
-            Some(State::Running(mut run)) => {
-                let asked = run.asked_meanwhile.take().into_iter();
-                run.asked_meanwhile = Some(asked.fold(request, |request, asked| asked.merge(request, now)));
-                self.states.insert(task, State::Running(run));
+            Some(TaskState::Running(mut run)) => {
+                let asked = run.requested_meanwhile.take().into_iter();
+                run.requested_meanwhile = Some(asked.fold(request, |request, asked| asked.merge(request, now)));
+                self.states.insert(task, TaskState::Running(run));
                 return;
             }
-            Some(State::Waiting(lane, waiting)) => {
-                if let Some(line) = self.pools.get_mut(&(lane, waiting.next.priority)) {
-                    leave(line, &task, &waiting);
+            Some(TaskState::Waiting(lane, waiting)) => {
+                if let Some(pool) = self.pools.get_mut(&(lane, waiting.next.priority)) {
+                    remove_waiting(pool, &task, &waiting);
                 }
                 waiting.merge(request, now)
             }
-            Some(State::Scheduled(earlier)) => {
+            Some(TaskState::Scheduled(earlier)) => {
                 self.timers.remove(&(earlier.next.at, task.clone()));
                 earlier.merge(request, now)
             }
         };
         self.timers.insert((request.next.at, task.clone()));
-        self.states.insert(task, State::Scheduled(request));
+        self.states.insert(task, TaskState::Scheduled(request));
     }
 
     pub fn next_timer(&self) -> Option<Instant> {
         self.timers.first().map(|(at, _)| *at)
     }
 
-    /// The tasks to start now. Give each back to [`Self::finish`]. `place` gives a task's lane, and its party if nobody
+    /// The tasks to start now. Give each back to [`Self::finish`]. `classify` gives a task's lane, and its party if nobody
     /// has asked for it.
-    pub fn start(&mut self, now: Instant, place: impl Fn(&Task) -> (Lane, FlowKey)) -> Vec<(Task, Dequeued)> {
-        self.line_up(now, place);
+    pub fn start(&mut self, now: Instant, classify: impl Fn(&Task) -> (Lane, FlowKey)) -> Vec<(Task, Dequeued)> {
+        self.move_due_tasks_to_pools(now, classify);
         let mut started = Vec::new();
-        self.pools.retain(|name, line| {
-            while let Some((task, slot)) = line.start_next(self.workers_per_pool)
-                && let Some(State::Waiting(_, request)) = self.states.remove(&task)
+        self.pools.retain(|name, pool| {
+            while let Some((task, slot)) = pool.start_next(self.workers_per_pool)
+                && let Some(TaskState::Waiting(_, request)) = self.states.remove(&task)
             {
-                leave(line, &task, &request);
-                let run = Run { line: name.clone(), slot, flows: request.flows, asked_meanwhile: None };
-                self.states.insert(task.clone(), State::Running(run.into()));
+                remove_waiting(pool, &task, &request);
+                let run = RunningTask { pool: name.clone(), slot, flows: request.flows, requested_meanwhile: None };
+                self.states.insert(task.clone(), TaskState::Running(run.into()));
                 started.push((task, Dequeued { line: name.1, flow: slot.flow }));
             }
-            !line.is_idle()
+            !pool.is_idle()
         });
         started
     }
 
     pub fn finish(&mut self, task: Task, next: Option<Requeue>, now: Instant) {
-        let Some(State::Running(run)) = self.states.remove(&task) else { return };
-        let Run { line, slot, flows, asked_meanwhile } = *run;
-        if let Some(line) = self.pools.get_mut(&line) {
-            line.vacate(slot);
+        let Some(TaskState::Running(run)) = self.states.remove(&task) else { return };
+        let RunningTask { pool, slot, flows, requested_meanwhile } = *run;
+        if let Some(pool) = self.pools.get_mut(&pool) {
+            pool.release(slot);
         }
         let again = next.map(|next| QueueRequest::new(next, flows));
-        for request in again.into_iter().chain(asked_meanwhile) {
+        for request in again.into_iter().chain(requested_meanwhile) {
             self.enqueue(task.clone(), request, now);
         }
     }
 
     /// Moves the tasks whose time has come into their lines.
-    fn line_up(&mut self, now: Instant, place: impl Fn(&Task) -> (Lane, FlowKey)) {
+    fn move_due_tasks_to_pools(&mut self, now: Instant, classify: impl Fn(&Task) -> (Lane, FlowKey)) {
         while self.next_timer().is_some_and(|at| at <= now)
             && let Some((at, task)) = self.timers.pop_first()
-            && let Some(State::Scheduled(mut request)) = self.states.remove(&task)
+            && let Some(TaskState::Scheduled(mut request)) = self.states.remove(&task)
         {
-            let (lane, by_default) = place(&task);
+            let (lane, default_flow) = classify(&task);
             if request.flows.is_empty() {
-                request.flows = vec![by_default];
+                request.flows = vec![default_flow];
             }
-            let line = self.pools.entry((lane.clone(), request.next.priority)).or_default();
-            request.flows.iter().for_each(|flow| line.waiting.push(*flow, (at, task.clone())));
-            self.states.insert(task, State::Waiting(lane, request));
+            let pool = self.pools.entry((lane.clone(), request.next.priority)).or_default();
+            request.flows.iter().for_each(|flow| pool.waiting.push(*flow, (at, task.clone())));
+            self.states.insert(task, TaskState::Waiting(lane, request));
         }
     }
 }
 
-fn leave<Task: Clone + Ord>(line: &mut WorkerPool<Task>, task: &Task, request: &QueueRequest) {
+fn remove_waiting<Task: Clone + Ord>(pool: &mut WorkerPool<Task>, task: &Task, request: &QueueRequest) {
     let entry = (request.next.at, task.clone());
-    request.flows.iter().for_each(|flow| line.waiting.remove(*flow, &entry));
+    request.flows.iter().for_each(|flow| pool.waiting.remove(*flow, &entry));
 }
 
 #[cfg(test)]
@@ -162,7 +162,7 @@ mod tests {
     }
 
     #[test]
-    fn busy_checks_hold_up_neither_an_edit_nor_another_connection() {
+    fn busy_checks_delay_neither_an_edit_nor_another_connection() {
         let (mut queue, at) = (Queue::new(1), Instant::now());
         for name in ["a", "b", "c"] {
             queue.enqueue(("slow", name), QueueRequest::new(Requeue::routine(at), None), at);
@@ -175,31 +175,31 @@ mod tests {
     }
 
     #[test]
-    fn a_party_with_no_worker_gets_the_spare_one_of_its_kind() {
+    fn a_flow_with_no_worker_gets_the_spare_worker_of_its_cause() {
         let (mut queue, at) = (Queue::new(2), Instant::now());
-        let mut ask = |names: &[&'static str], flow| {
+        let mut enqueue_and_start = |names: &[&'static str], flow| {
             for &name in names {
                 queue.enqueue(("c", name), QueueRequest::new(Requeue::change(at), Some(FlowKey(flow))), at);
             }
             Vec::from_iter(start(&mut queue, at).into_iter().map(|(_, name)| name))
         };
-        assert_eq!(ask(&["a", "b", "c", "d"], [1, 1, 1]), ["a", "b"]);
-        assert_eq!(ask(&["e", "f"], [1, 2, 1]), ["e"]);
-        assert_eq!(ask(&["g"], [1, 3, 1]), [""; 0]);
-        assert_eq!(ask(&["d"], [2, 1, 1]), ["d"]);
+        assert_eq!(enqueue_and_start(&["a", "b", "c", "d"], [1, 1, 1]), ["a", "b"]);
+        assert_eq!(enqueue_and_start(&["e", "f"], [1, 2, 1]), ["e"]);
+        assert_eq!(enqueue_and_start(&["g"], [1, 3, 1]), [""; 0]);
+        assert_eq!(enqueue_and_start(&["d"], [2, 1, 1]), ["d"]);
     }
 
     #[test]
-    fn triggers_during_a_pass_give_one_more_pass_after_it() {
+    fn requests_while_a_task_runs_make_it_run_once_more() {
         let (mut queue, at) = (Queue::new(4), Instant::now());
         queue.enqueue(("c", "a"), QueueRequest::new(Requeue::change(at), None), at);
-        for expected_passes in [1, 0] {
+        for expected_reruns in [1, 0] {
             let running = start(&mut queue, at).pop().unwrap();
-            (0..3 * expected_passes)
+            (0..3 * expected_reruns)
                 .for_each(|_| queue.enqueue(("c", "a"), QueueRequest::new(Requeue::change(at), None), at));
             assert_eq!(start(&mut queue, at), []);
             queue.finish(running, None, at);
-            assert_eq!(queue.timers.len(), expected_passes);
+            assert_eq!(queue.timers.len(), expected_reruns);
         }
     }
 }

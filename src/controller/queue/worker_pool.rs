@@ -14,12 +14,12 @@ pub struct WorkerSlot {
 pub struct WorkerPool<Task> {
     /// Within a party, the longest overdue goes first.
     pub waiting: FairQueue<(Instant, Task)>,
-    taken: Vec<WorkerSlot>,
+    busy: Vec<WorkerSlot>,
 }
 
 impl<Task> Default for WorkerPool<Task> {
     fn default() -> Self {
-        Self { waiting: FairQueue::default(), taken: Vec::new() }
+        Self { waiting: FairQueue::default(), busy: Vec::new() }
     }
 }
 
@@ -27,24 +27,24 @@ impl<Task: Ord> WorkerPool<Task> {
     /// Beyond the `workers`, each kind of cause has a spare one for a party that has none. So a lone edit need not wait
     /// for bulk work to finish a pass, which can take a timeout. One worker means one at a time.
     pub fn start_next(&mut self, workers: usize) -> Option<(Task, WorkerSlot)> {
-        let is_spare = self.taken.iter().filter(|slot| !slot.is_spare).count() >= workers;
+        let is_spare = self.busy.iter().filter(|slot| !slot.is_spare).count() >= workers;
         let may_have_spare = |start: &[u64]| match start {
-            [kind] => workers > 1 && !self.taken.iter().any(|slot| slot.is_spare && slot.flow.0[0] == *kind),
-            flow => !self.taken.iter().any(|slot| slot.flow.0 == flow),
+            [kind] => workers > 1 && !self.busy.iter().any(|slot| slot.is_spare && slot.flow.0[0] == *kind),
+            flow => !self.busy.iter().any(|slot| slot.flow.0 == flow),
         };
         let (flow, (_, task)) = self.waiting.pop_among(|start| !is_spare || may_have_spare(start))?;
         let slot = WorkerSlot { flow, is_spare };
-        self.taken.push(slot);
+        self.busy.push(slot);
         Some((task, slot))
     }
 
-    pub fn vacate(&mut self, slot: WorkerSlot) {
-        if let Some(index) = self.taken.iter().position(|taken| *taken == slot) {
-            self.taken.swap_remove(index);
+    pub fn release(&mut self, slot: WorkerSlot) {
+        if let Some(index) = self.busy.iter().position(|busy| *busy == slot) {
+            self.busy.swap_remove(index);
         }
     }
 
     pub fn is_idle(&self) -> bool {
-        self.taken.is_empty()
+        self.busy.is_empty()
     }
 }
