@@ -24,6 +24,7 @@ mod raw_json_calls;
 mod redact;
 mod request_budget;
 mod route_limits;
+mod sliding_window;
 mod tls;
 mod token_state;
 pub mod transport;

@@ -1,6 +1,6 @@
 //! The request budget of one token at one GitLab.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -9,6 +9,7 @@ use reqwest::header::HeaderMap;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::fair_lock::FairLock;
+use super::sliding_window::SlidingWindow;
 use super::{GitLabError, Priority, Target};
 use crate::fair_queue::FlowKey;
 
@@ -35,7 +36,7 @@ pub struct Budget {
     admission: FairLock,
     next_request_at: Mutex<Instant>,
     throttle: Mutex<ThrottleState>,
-    deliveries: Mutex<HashMap<Target, VecDeque<Instant>>>,
+    deliveries: Mutex<HashMap<Target, SlidingWindow>>,
 }
 
 /// What GitLab has told us.
@@ -117,17 +118,15 @@ impl Budget {
 
     /// Claims one of the five tests and resends that a project or group has each minute.
     pub fn try_acquire_delivery(&self, target: &Target) -> Result<(), GitLabError> {
-        let (mut deliveries, now) = (self.deliveries.lock(), Instant::now());
-        deliveries.retain(|_, sent| {
-            sent.retain(|at| now - *at < DELIVERY_WINDOW);
-            !sent.is_empty()
+        let mut windows = self.deliveries.lock();
+        let now = Instant::now();
+        windows.retain(|_, window| {
+            window.remove_expired(DELIVERY_WINDOW, now);
+            !window.is_empty()
         });
-        let sent = deliveries.entry(target.clone()).or_default();
-        if let Some(oldest) = sent.front().filter(|_| sent.len() >= DELIVERIES_PER_WINDOW) {
-            return Err(GitLabError::RateLimited { retry_after: *oldest + DELIVERY_WINDOW - now });
-        }
-        sent.push_back(now);
-        Ok(())
+        let window = windows.entry(target.clone()).or_default();
+        let acquired = window.try_acquire(DELIVERIES_PER_WINDOW, DELIVERY_WINDOW, now);
+        acquired.map_err(|retry_after| GitLabError::RateLimited { retry_after })
     }
 }
 

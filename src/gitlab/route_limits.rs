@@ -1,10 +1,12 @@
 //! The limits that single routes have for each user, at GitLab.com and by default elsewhere.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::time::Instant;
+
+use super::sliding_window::SlidingWindow;
 
 /// GitLab counts from when a request arrives.
 const MARGIN: Duration = Duration::from_secs(1);
@@ -26,18 +28,14 @@ impl RouteLimit {
 
 /// When each route's latest requests were made.
 #[derive(Default)]
-pub(super) struct RouteLimiter(Mutex<HashMap<&'static str, VecDeque<Instant>>>);
+pub(super) struct RouteLimiter(Mutex<HashMap<&'static str, SlidingWindow>>);
 
 impl RouteLimiter {
     /// Fails with the time until there is room.
     pub fn try_acquire(&self, RouteLimit { route, requests, minutes }: RouteLimit) -> Result<(), Duration> {
-        let (mut routes, now, period) = (self.0.lock(), Instant::now(), Duration::from_mins(minutes) + MARGIN);
-        let sent = routes.entry(route).or_default();
-        while sent.pop_front_if(|at| now - *at >= period).is_some() {}
-        if let Some(oldest) = sent.front().filter(|_| sent.len() >= requests) {
-            return Err(*oldest + period - now);
-        }
-        sent.push_back(now);
-        Ok(())
+        let period = Duration::from_mins(minutes) + MARGIN;
+        let mut windows = self.0.lock();
+        let now = Instant::now();
+        windows.entry(route).or_default().try_acquire(requests, period, now)
     }
 }
