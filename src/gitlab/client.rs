@@ -8,14 +8,13 @@ use reqwest::{Method, StatusCode};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
+use super::pagination::OffsetPager;
 use super::request_budget::retry_after;
 use super::token_state::TokenState;
 use super::transport::{Reply, Request, Transport};
 use super::version::VersionCache;
 use super::{Address, GitLabError, HookScope, PoolOptions, Priority, Redactor, Target};
 use crate::fair_queue::FlowKey;
-
-const PAGE_SIZE: usize = 100;
 
 pub(super) struct ClientInner {
     pub transport: Arc<Box<dyn Transport>>,
@@ -166,17 +165,12 @@ impl Client {
         rest: &str,
         max_pages: usize,
     ) -> Result<Vec<T>, GitLabError> {
-        let mut all = Vec::new();
-        for page in 1..=max_pages {
-            let reply = self.get_for_target(target, &format!("{rest}per_page={PAGE_SIZE}&page={page}")).await?;
-            let items: Vec<T> = reply.json()?;
-            let more = reply.has_next_page().unwrap_or(items.len() >= PAGE_SIZE);
-            all.extend(items);
-            if !more {
-                return Ok(all);
-            }
+        let mut pager = OffsetPager::new(max_pages);
+        while let Some(query) = pager.next_query()? {
+            let reply = self.get_for_target(target, &format!("{rest}{query}")).await?;
+            pager.add_page(&reply)?;
         }
-        Err(GitLabError::endless_list(max_pages))
+        Ok(pager.into_items())
     }
 }
 
@@ -184,9 +178,5 @@ impl Reply {
     /// The parser's complaint is dropped, since it quotes the reply.
     pub(super) fn json<T: DeserializeOwned>(&self) -> Result<T, GitLabError> {
         serde_json::from_slice(&self.body).map_err(|_| GitLabError::unexpected_reply())
-    }
-
-    pub(super) fn has_next_page(&self) -> Option<bool> {
-        self.headers.get("X-Next-Page").map(|page| !page.is_empty())
     }
 }

@@ -10,11 +10,12 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::hook_target::path_segment;
+use super::pagination::{Page, page_query};
 use super::transport::Reply;
 use super::{GitLabError, Hooks};
 
 /// The most that this endpoint allows.
-const PAGE_SIZE: usize = 20;
+const LOG_PAGE_SIZE: usize = 20;
 const LOG_POLL_DELAYS: [Duration; 2] = [Duration::from_millis(200), Duration::from_secs(2)];
 
 /// One attempt at a delivery, without the receiver's answer.
@@ -99,11 +100,10 @@ impl Hooks {
         page: usize,
     ) -> Result<(Vec<T>, bool), GitLabError> {
         let filter = status.map(|status| format!("&status={}", path_segment(status))).unwrap_or_default();
-        let rest = format!("/hooks/{id}/events?per_page={PAGE_SIZE}&page={page}{filter}");
+        let rest = format!("/hooks/{id}/events?{}{filter}", page_query(page, LOG_PAGE_SIZE));
         let reply = self.client.get_for_target(&mut self.target, &rest).await?;
-        let entries: Vec<T> = reply.json()?;
-        let more = reply.has_next_page().unwrap_or(entries.len() >= PAGE_SIZE);
-        Ok((entries, more))
+        let Page { items, has_next } = Page::parse(&reply, LOG_PAGE_SIZE)?;
+        Ok((items, has_next))
     }
 
     /// Makes a real delivery of a sample, even through a disabled hook. Success enables the hook again.

@@ -16,6 +16,7 @@ mod hook_calls;
 mod hook_target;
 mod hook_types;
 mod instance_info;
+mod pagination;
 mod pool_options;
 mod priority;
 mod project_lists;

@@ -7,11 +7,11 @@ use std::time::Duration;
 use tokio::time::sleep;
 
 use super::hook_target::path_segment;
+use super::pagination::{OffsetPager, PAGE_SIZE};
 use super::route_limits::RouteLimit;
 use super::transport::Reply;
 use super::{Client, GitLabError, Group, Project};
 
-const PAGE_SIZE: usize = 100;
 const MAX_PAGES: usize = 10_000;
 const MAINTAINER: u8 = 40;
 /// A little over the longest period of a [`RouteLimit`].
@@ -22,20 +22,16 @@ impl Client {
     /// The group's own. This route pages by offset only, so a project that is missing may still be there.
     pub async fn projects_of(&self, group: &Group, subgroups: bool) -> Result<Vec<Project>, GitLabError> {
         let route = format!("groups/{}/projects?include_subgroups={subgroups}&with_shared=false", group.id);
-        let mut projects = Vec::new();
-        for page in 1..=MAX_PAGES {
-            let path = format!("{route}&order_by=id&sort=asc&per_page={PAGE_SIZE}&page={page}");
-            let reply = self.get_page(RouteLimit::GROUP_PROJECTS, &path, page == 1).await?;
-            let more: Vec<Project> = reply.json()?;
-            let is_last = !reply.has_next_page().unwrap_or(more.len() >= PAGE_SIZE);
-            projects.extend(more);
-            if is_last {
-                projects.sort_by_key(|project| project.id);
-                projects.dedup_by_key(|project| project.id);
-                return Ok(projects);
-            }
+        let mut pager = OffsetPager::<Project>::new(MAX_PAGES);
+        while let Some(query) = pager.next_query()? {
+            let path = format!("{route}&order_by=id&sort=asc&{query}");
+            let reply = self.get_page(RouteLimit::GROUP_PROJECTS, &path, pager.is_at_first_page()).await?;
+            pager.add_page(&reply)?;
         }
-        Err(GitLabError::endless_list(MAX_PAGES))
+        let mut projects = pager.into_items();
+        projects.sort_by_key(|project| project.id);
+        projects.dedup_by_key(|project| project.id);
+        Ok(projects)
     }
 
     /// Those in a user's own namespace, by the user's name or ID.

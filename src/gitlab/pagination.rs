@@ -1,0 +1,78 @@
+//! GitLab's offset pagination: how a page is requested, and how the last page is recognised.
+//!
+//! Page numbers are counted here, and `Link` headers are never followed, so that a reply cannot make the client send
+//! its token to another address.
+
+use serde::de::DeserializeOwned;
+
+use super::GitLabError;
+use super::transport::Reply;
+
+/// Most of GitLab's lists allow at most this many items on a page.
+pub(super) const PAGE_SIZE: usize = 100;
+
+/// Returns the query parameters that request one page of a list. The first page has the number 1.
+pub(super) fn page_query(number: usize, page_size: usize) -> String {
+    format!("per_page={page_size}&page={number}")
+}
+
+pub(super) struct Page<T> {
+    pub items: Vec<T>,
+    pub has_next: bool,
+}
+
+impl<T: DeserializeOwned> Page<T> {
+    /// Parses one page of a list. The `X-Next-Page` header says whether another page follows. If the reply lacks that
+    /// header, a full page is assumed to have another after it.
+    pub fn parse(reply: &Reply, page_size: usize) -> Result<Self, GitLabError> {
+        let items: Vec<T> = reply.json()?;
+        let has_next = match reply.headers.get("X-Next-Page") {
+            Some(next_page) => !next_page.is_empty(),
+            None => items.len() >= page_size,
+        };
+        Ok(Self { items, has_next })
+    }
+}
+
+/// An `OffsetPager` collects all pages of a list. Its caller makes the requests: it sends each query that
+/// [`Self::next_query`] returns, and passes the reply to [`Self::add_page`].
+pub(super) struct OffsetPager<T> {
+    items: Vec<T>,
+    pages_read: usize,
+    max_pages: usize,
+    has_next: bool,
+}
+
+impl<T: DeserializeOwned> OffsetPager<T> {
+    pub fn new(max_pages: usize) -> Self {
+        Self { items: Vec::new(), pages_read: 0, max_pages, has_next: true }
+    }
+
+    /// Returns the query parameters for the next page, or `None` once the last page has been read. Fails if the list
+    /// goes on beyond `max_pages`, so that a part of a list is never mistaken for all of it.
+    pub fn next_query(&self) -> Result<Option<String>, GitLabError> {
+        if !self.has_next {
+            return Ok(None);
+        }
+        if self.pages_read >= self.max_pages {
+            return Err(GitLabError::endless_list(self.max_pages));
+        }
+        Ok(Some(page_query(self.pages_read + 1, PAGE_SIZE)))
+    }
+
+    pub fn add_page(&mut self, reply: &Reply) -> Result<(), GitLabError> {
+        let page = Page::parse(reply, PAGE_SIZE)?;
+        self.items.extend(page.items);
+        self.has_next = page.has_next;
+        self.pages_read += 1;
+        Ok(())
+    }
+
+    pub fn is_at_first_page(&self) -> bool {
+        self.pages_read == 0
+    }
+
+    pub fn into_items(self) -> Vec<T> {
+        self.items
+    }
+}
