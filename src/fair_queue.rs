@@ -1,101 +1,197 @@
-//! Taking turns, so that one party with much to do delays another by little.
+//! Fair queuing, as in Kubernetes' API Priority and Fairness. Work is sorted into flows that are served round-robin, so
+//! a flow with a long backlog delays the other flows only a little.
+//!
+//! The controller's work queue uses this to choose the next task, and the GitLab client to choose the next request.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound;
 
-/// Whom something is done for, from the widest group to the narrowest. Groups take turns at each level.
+/// A `CauseKind` says why a piece of work was enqueued. A fair queue cycles through the kinds in the order of their
+/// numbers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct FlowKey(pub [u64; 3]);
-
-/// A round robin of round robins. Within one party, the least item goes first.
-pub struct FairQueue<T> {
-    /// Only at the narrowest level.
-    items: BTreeSet<T>,
-    /// None is empty.
-    groups: BTreeMap<u64, FairQueue<T>>,
-    next_group: u64,
+pub enum CauseKind {
+    #[default]
+    Edit = 0,
+    Creation = 1,
+    Deletion = 2,
+    /// A Secret or ConfigMap that the object reads has changed.
+    Value = 3,
+    /// The work is done on behalf of a Set.
+    Set = 4,
+    /// The work is periodic upkeep, which no user is waiting for.
+    Resync = 5,
 }
+
+/// A `FlowKey` identifies the flow that a piece of work belongs to. A fair queue shares its service equally among the
+/// kinds of cause, then among the namespaces within one kind, and then among the names within one namespace.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct FlowKey {
+    pub cause: CauseKind,
+    pub namespace_hash: u64,
+    /// The name that is hashed here is that of the Secret, ConfigMap or Set that caused the work. For any other cause
+    /// the name is empty.
+    pub name_hash: u64,
+}
+
+/// A `FairQueue` is three nested round robins, one for each part of a [`FlowKey`]. Within one flow, the smallest item
+/// is served first.
+pub struct FairQueue<T> {
+    causes: RoundRobin<CauseKind, ByNamespace<T>>,
+}
+
+type ByNamespace<T> = RoundRobin<u64, ByName<T>>;
+type ByName<T> = RoundRobin<u64, BTreeSet<T>>;
 
 impl<T> Default for FairQueue<T> {
     fn default() -> Self {
-        Self { items: BTreeSet::new(), groups: BTreeMap::new(), next_group: 0 }
+        Self { causes: RoundRobin::default() }
     }
 }
 
 impl<T: Ord> FairQueue<T> {
     pub fn is_empty(&self) -> bool {
-        self.items.is_empty() && self.groups.is_empty()
+        self.causes.is_empty()
     }
 
-    pub fn push(&mut self, FlowKey(path): FlowKey, item: T) {
-        let narrowest = path.into_iter().fold(self, |queue, group| queue.groups.entry(group).or_default());
-        narrowest.items.insert(item);
+    pub fn push(&mut self, flow: FlowKey, item: T) {
+        let namespaces = self.causes.get_or_default(flow.cause);
+        let names = namespaces.get_or_default(flow.namespace_hash);
+        let items = names.get_or_default(flow.name_hash);
+        items.insert(item);
     }
 
-    pub fn remove(&mut self, FlowKey(path): FlowKey, item: &T) {
-        self.remove_below(&path, item);
+    pub fn remove(&mut self, flow: FlowKey, item: &T) {
+        self.causes.modify(flow.cause, |namespaces| {
+            namespaces.modify(flow.namespace_hash, |names| {
+                names.modify(flow.name_hash, |items| {
+                    items.remove(item);
+                });
+            });
+        });
     }
 
     pub fn pop(&mut self) -> Option<(FlowKey, T)> {
-        self.pop_among(|_| true)
+        self.pop_where(|_| true, |_| true)
     }
 
-    /// Passes over each group that `may_go` refuses. It is given the start of a party, at each length.
-    pub fn pop_among(&mut self, may_go: impl Fn(&[u64]) -> bool) -> Option<(FlowKey, T)> {
-        let mut flow = FlowKey::default();
-        let item = self.pop_below(&mut flow.0, 0, &may_go)?;
-        Some((flow, item))
+    /// Removes and returns the next item whose kind of cause and whose flow are both allowed. A kind that is not
+    /// allowed is skipped in one step, however many flows it has.
+    pub fn pop_where(
+        &mut self,
+        allows_cause: impl Fn(CauseKind) -> bool,
+        allows_flow: impl Fn(FlowKey) -> bool,
+    ) -> Option<(FlowKey, T)> {
+        self.causes.serve_next(|cause, namespaces| {
+            if !allows_cause(cause) {
+                return None;
+            }
+            namespaces.serve_next(|namespace_hash, names| {
+                names.serve_next(|name_hash, items| {
+                    let flow = FlowKey { cause, namespace_hash, name_hash };
+                    if !allows_flow(flow) {
+                        return None;
+                    }
+                    let item = items.pop_first()?;
+                    Some((flow, item))
+                })
+            })
+        })
+    }
+}
+
+/// A `RoundRobin` serves its subqueues one after another in the order of their keys, and then starts again.
+struct RoundRobin<Key, Queue> {
+    /// A subqueue is removed from this map as soon as it is empty.
+    subqueues: BTreeMap<Key, Queue>,
+    last_served: Option<Key>,
+}
+
+/// A `Subqueue` is a member of a round robin: either the items of one flow, or a further round robin.
+trait Subqueue: Default {
+    fn is_empty(&self) -> bool;
+}
+
+impl<T> Subqueue for BTreeSet<T> {
+    fn is_empty(&self) -> bool {
+        BTreeSet::is_empty(self)
+    }
+}
+
+impl<Key, Queue> Subqueue for RoundRobin<Key, Queue> {
+    fn is_empty(&self) -> bool {
+        self.subqueues.is_empty()
+    }
+}
+
+impl<Key, Queue> Default for RoundRobin<Key, Queue> {
+    fn default() -> Self {
+        Self { subqueues: BTreeMap::new(), last_served: None }
+    }
+}
+
+impl<Key: Copy + Ord, Queue: Subqueue> RoundRobin<Key, Queue> {
+    fn get_or_default(&mut self, key: Key) -> &mut Queue {
+        self.subqueues.entry(key).or_default()
     }
 
-    fn remove_below(&mut self, path: &[u64], item: &T) {
-        let Some((group, rest)) = path.split_first() else {
-            self.items.remove(item);
-            return;
-        };
-        if let Some(queue) = self.groups.get_mut(group) {
-            queue.remove_below(rest, item);
+    /// Applies `change` to the subqueue with this key, if there is one, and removes the subqueue if it is then empty.
+    fn modify(&mut self, key: Key, change: impl FnOnce(&mut Queue)) {
+        if let Some(subqueue) = self.subqueues.get_mut(&key) {
+            change(subqueue);
         }
-        self.drop_if_empty(*group);
+        self.remove_if_empty(key);
     }
 
-    fn pop_below(&mut self, path: &mut [u64], level: usize, may_go: &impl Fn(&[u64]) -> bool) -> Option<T> {
-        if level == path.len() {
-            return self.items.pop_first();
-        }
-        let mut pop_from = |(group, queue): (&u64, &mut Self)| {
-            path[level] = *group;
-            if may_go(&path[..=level]) { queue.pop_below(path, level + 1, may_go) } else { None }
+    /// Calls `pop` on each subqueue until it returns an item. The search starts after the subqueue that was served
+    /// last, and wraps around.
+    fn serve_next<Item>(&mut self, mut pop: impl FnMut(Key, &mut Queue) -> Option<Item>) -> Option<Item> {
+        let mut pop_in_range = |range: (Bound<Key>, Bound<Key>)| {
+            for (key, subqueue) in self.subqueues.range_mut(range) {
+                if let Some(item) = pop(*key, subqueue) {
+                    return Some((*key, item));
+                }
+            }
+            None
         };
-        let later = self.groups.range_mut(self.next_group..).find_map(&mut pop_from);
-        let item = later.or_else(|| self.groups.range_mut(..self.next_group).find_map(pop_from))?;
-        self.next_group = path[level].wrapping_add(1);
-        self.drop_if_empty(path[level]);
+        let (key, item) = match self.last_served {
+            None => pop_in_range((Bound::Unbounded, Bound::Unbounded))?,
+            Some(last) => match pop_in_range((Bound::Excluded(last), Bound::Unbounded)) {
+                Some(popped) => popped,
+                None => pop_in_range((Bound::Unbounded, Bound::Included(last)))?,
+            },
+        };
+        self.last_served = Some(key);
+        self.remove_if_empty(key);
         Some(item)
     }
 
-    fn drop_if_empty(&mut self, group: u64) {
-        if self.groups.get(&group).is_some_and(Self::is_empty) {
-            self.groups.remove(&group);
+    fn remove_if_empty(&mut self, key: Key) {
+        if self.subqueues.get(&key).is_some_and(Queue::is_empty) {
+            self.subqueues.remove(&key);
         }
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use super::CauseKind::{Creation, Deletion, Edit, Set, Value};
     use super::*;
 
-    /// A party is the first three digits of its items.
+    /// Returns the flow of a four-digit test item. Its first three digits are the kind of cause, the namespace and the
+    /// name.
     fn flow(item: u64) -> FlowKey {
-        FlowKey([item / 1000, item / 100 % 10, item / 10 % 10])
+        let cause = [Edit, Creation, Deletion, Value, Set][item as usize / 1000];
+        FlowKey { cause, namespace_hash: item / 100 % 10, name_hash: item / 10 % 10 }
     }
 
     #[test]
-    fn groups_take_turns_at_each_level() {
+    fn flows_are_served_round_robin_at_each_level() {
         let mut queue = FairQueue::default();
         for item in [1112, 1111, 1113, 1121, 1211, 1212, 2111, 2112, 3111, 4111] {
             queue.push(flow(item), item);
         }
         queue.remove(flow(4111), &4111);
-        assert_eq!(queue.pop_among(|start| start[0] > 2), Some((flow(3111), 3111)));
+        assert_eq!(queue.pop_where(|cause| cause > Deletion, |_| true), Some((flow(3111), 3111)));
         let order = Vec::from_iter(std::iter::from_fn(|| queue.pop()).map(|(_, item)| item));
         assert_eq!(order, [1111, 2111, 1211, 2112, 1121, 1212, 1112, 1113]);
         assert!(queue.is_empty());

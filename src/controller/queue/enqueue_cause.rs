@@ -1,7 +1,7 @@
 //! Why work is waiting, which decides whose turns it takes.
 
 use crate::controller::hash::digest;
-use crate::fair_queue::FlowKey;
+use crate::fair_queue::{CauseKind, FlowKey};
 
 #[derive(Clone, Copy)]
 pub enum Cause<'a> {
@@ -19,14 +19,14 @@ pub enum Cause<'a> {
 impl Cause<'_> {
     /// The kind of cause comes before the namespace, so that a rotation in a thousand namespaces is one party to an edit.
     pub fn flow(self, namespace: &str) -> FlowKey {
-        let (kind, name) = match self {
-            Self::Edit => (0, ""),
-            Self::Creation => (1, ""),
-            Self::Deletion => (2, ""),
-            Self::Value(name) => (3, name),
-            Self::Set(name) => (4, name),
-            Self::Resync => (5, ""),
+        let (cause, name) = match self {
+            Self::Edit => (CauseKind::Edit, ""),
+            Self::Creation => (CauseKind::Creation, ""),
+            Self::Deletion => (CauseKind::Deletion, ""),
+            Self::Value(name) => (CauseKind::Value, name),
+            Self::Set(name) => (CauseKind::Set, name),
+            Self::Resync => (CauseKind::Resync, ""),
         };
-        FlowKey([kind, digest(namespace), digest(name)])
+        FlowKey { cause, namespace_hash: digest(namespace), name_hash: digest(name) }
     }
 }

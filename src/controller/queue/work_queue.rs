@@ -153,6 +153,7 @@ fn remove_waiting<Task: Clone + Ord>(pool: &mut WorkerPool<Task>, task: &Task, r
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::fair_queue::CauseKind::{Creation, Deletion};
 
     /// A task is its lane and its name.
     type Task = (&'static str, &'static str);
@@ -179,14 +180,15 @@ mod tests {
         let (mut queue, at) = (Queue::new(2), Instant::now());
         let mut enqueue_and_start = |names: &[&'static str], flow| {
             for &name in names {
-                queue.enqueue(("c", name), QueueRequest::new(Requeue::change(at), Some(FlowKey(flow))), at);
+                queue.enqueue(("c", name), QueueRequest::new(Requeue::change(at), Some(flow)), at);
             }
             Vec::from_iter(start(&mut queue, at).into_iter().map(|(_, name)| name))
         };
-        assert_eq!(enqueue_and_start(&["a", "b", "c", "d"], [1, 1, 1]), ["a", "b"]);
-        assert_eq!(enqueue_and_start(&["e", "f"], [1, 2, 1]), ["e"]);
-        assert_eq!(enqueue_and_start(&["g"], [1, 3, 1]), [""; 0]);
-        assert_eq!(enqueue_and_start(&["d"], [2, 1, 1]), ["d"]);
+        let flow = |cause, namespace_hash| FlowKey { cause, namespace_hash, name_hash: 1 };
+        assert_eq!(enqueue_and_start(&["a", "b", "c", "d"], flow(Creation, 1)), ["a", "b"]);
+        assert_eq!(enqueue_and_start(&["e", "f"], flow(Creation, 2)), ["e"]);
+        assert_eq!(enqueue_and_start(&["g"], flow(Creation, 3)), [""; 0]);
+        assert_eq!(enqueue_and_start(&["d"], flow(Deletion, 1)), ["d"]);
     }
 
     #[test]

@@ -28,11 +28,14 @@ impl<Task: Ord> WorkerPool<Task> {
     /// for bulk work to finish a pass, which can take a timeout. One worker means one at a time.
     pub fn start_next(&mut self, workers: usize) -> Option<(Task, WorkerSlot)> {
         let is_spare = self.busy.iter().filter(|slot| !slot.is_spare).count() >= workers;
-        let may_have_spare = |start: &[u64]| match start {
-            [kind] => workers > 1 && !self.busy.iter().any(|slot| slot.is_spare && slot.flow.0[0] == *kind),
-            flow => !self.busy.iter().any(|slot| slot.flow.0 == flow),
+        let (flow, (_, task)) = if is_spare {
+            self.waiting.pop_where(
+                |cause| workers > 1 && !self.busy.iter().any(|slot| slot.is_spare && slot.flow.cause == cause),
+                |flow| !self.busy.iter().any(|slot| slot.flow == flow),
+            )?
+        } else {
+            self.waiting.pop()?
         };
-        let (flow, (_, task)) = self.waiting.pop_among(|start| !is_spare || may_have_spare(start))?;
         let slot = WorkerSlot { flow, is_spare };
         self.busy.push(slot);
         Some((task, slot))
