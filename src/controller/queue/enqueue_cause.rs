@@ -1,4 +1,4 @@
-//! Why work is waiting, which decides whose turns it takes.
+//! The reasons for which a task is enqueued. The reason decides which flow of the fair queue the task waits in.
 
 use crate::controller::hash::digest;
 use crate::fair_queue::{CauseKind, FlowKey};
@@ -8,16 +8,19 @@ pub enum Cause<'a> {
     Edit,
     Creation,
     Deletion,
-    /// The Secret or ConfigMap of this name has changed.
+    /// The Secret or ConfigMap with this name has changed, and the object reads it.
     Value(&'a str),
-    /// The Set of this name wants it.
+    /// The work is done on behalf of the Set with this name.
     Set(&'a str),
-    /// Nobody is waiting for it.
+    /// The work is periodic upkeep, which no user is waiting for.
     Resync,
 }
 
 impl Cause<'_> {
-    /// The kind of cause comes before the namespace, so that a rotation in a thousand namespaces is one party to an edit.
+    /// Returns the fair-queuing flow for work that has this cause and is in `namespace`.
+    ///
+    /// Flows are grouped by the kind of cause first, and by namespace second. So when a Secret is rotated in 1,000
+    /// namespaces, all that work together gets one share of the workers beside a user's edit, and not 1,000 shares.
     pub fn flow(self, namespace: &str) -> FlowKey {
         let (cause, name) = match self {
             Self::Edit => (CauseKind::Edit, ""),

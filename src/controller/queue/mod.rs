@@ -1,4 +1,5 @@
-//! When work runs: the queue, each object's pace, and back-off. Nothing here knows a kind.
+//! This module decides when work runs: it has the work queue, each object's schedule of calls to GitLab, and back-off.
+//! It takes the place of kube's `scheduler` and client-go's workqueue, and knows no resource kind.
 
 mod backoff;
 mod enqueue_cause;

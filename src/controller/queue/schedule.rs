@@ -1,4 +1,7 @@
-//! When an object's next call to GitLab is due.
+//! Decides when an object's next call to GitLab is due.
+//!
+//! GitLab cannot be watched, so each object is compared with it once per interval, which is called a routine check. A
+//! change to the object's inputs makes a call due at once, and a failed call is retried with back-off.
 
 use std::time::Duration;
 
@@ -11,10 +14,12 @@ use crate::controller::hash::{CheckOffset, InputHash};
 use crate::engine::SyncError;
 use crate::gitlab::Priority;
 
-/// So many tries of a check in a row may fail with no change to a status.
+/// A routine check may fail with a transient error this many times in a row before the object's status reports it.
 pub const TOLERATED_FAILURES: u32 = 2;
-const SHORTEST_SPREAD: Duration = Duration::from_secs(10);
+/// A check that an outage postpones waits about this long even if the outage has only just begun.
+const SHORTEST_OUTAGE_WAIT: Duration = Duration::from_secs(10);
 
+/// A `Requeue` says when a task should run next, and at which priority. It corresponds to kube's `Action::requeue`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Requeue {
     pub at: Instant,
@@ -35,66 +40,65 @@ impl Requeue {
     }
 }
 
-/// The time until this slot's own moment in the interval. That goes by the wall clock, so checks stay spread across
-/// restarts.
+/// Returns the time until the object's next routine check. Each object is checked at a fixed offset within its
+/// interval. The offset is measured on the wall clock, so checks stay spread out when the operator restarts.
 fn until_next_check(CheckOffset(offset): CheckOffset, interval: Duration, now: Timestamp) -> Duration {
     let period = interval.as_millis().max(1) as u64;
     let since_last_check = (now.as_millisecond().unsigned_abs() + offset % period) % period;
     Duration::from_millis(period - since_last_check)
 }
 
-/// GitLab is called when the digest of a pass's inputs differs from that of the last call, or its time has come.
+/// A `Schedule` says when a reconcile of one object has to call GitLab. A call is due when the hash of the reconcile's
+/// inputs differs from the hash at the last call, or when the scheduled time has come.
 #[derive(Clone, Copy, Debug, Default)]
 pub enum Schedule {
+    /// The next reconcile calls GitLab, whatever its inputs are.
     #[default]
     Due,
-    Idle {
-        inputs: InputHash,
-        until: Instant,
-    },
-    /// A check that was `due`, and could not be made. The status stays as it is.
-    Postponed {
-        inputs: InputHash,
-        due: Instant,
-        until: Instant,
-        transient_failures: u32,
-    },
-    /// A change that failed stays a change, and so stays ahead of checks.
-    Retrying {
-        inputs: InputHash,
-        next: Requeue,
-        failures: u32,
-    },
+    /// No call is needed before the next routine check, which is at `until`.
+    Idle { inputs: InputHash, until: Instant },
+    /// A routine check that was due at `due` could not be made, and is tried again at `until`. The object's status
+    /// stays as it is meanwhile.
+    Postponed { inputs: InputHash, due: Instant, until: Instant, transient_failures: u32 },
+    /// The last call failed, and is retried with back-off. The retry keeps the priority of the failed call, so a failed
+    /// change still runs ahead of routine checks.
+    Retrying { inputs: InputHash, next: Requeue, failures: u32 },
 }
 
-/// Why a check could not be made.
+/// A `Postponement` is the reason why a routine check could not be made.
 #[derive(Clone, Copy, Debug)]
 pub enum Postponement {
-    Outage {
-        since: Instant,
-    },
-    /// Its own call failed, in a way that may not happen again.
-    Transient {
-        asked: Option<Duration>,
-    },
+    /// The object's whole connection to GitLab is down.
+    Outage { since: Instant },
+    /// The check's own call failed with an error that may not recur. `asked` is the wait that the server asked for.
+    Transient { asked: Option<Duration> },
 }
 
 impl Schedule {
-    /// For inputs that an earlier process had already applied.
+    /// Returns the schedule of an object whose current inputs an earlier operator process has already applied. Such an
+    /// object needs no call before its next routine check.
     pub fn resumed(Attempt { inputs, offset, interval, .. }: Attempt, now: Now) -> Self {
         Self::Idle { inputs, until: now.instant + until_next_check(offset, interval, now.wall) }
     }
 
-    /// The priority of the call to make now, if one is due. A check that is found due from the `worker_pool` for changes,
-    /// by a trigger that changed nothing, goes back to its own.
+    /// Returns the priority of the call to GitLab that is due now, or `None` if no call is due.
+    ///
+    /// `pool_priority` is the priority of the worker pool that runs this reconcile. A watch event that changed nothing
+    /// can start a reconcile in the pool for changes just when a routine check is due. The result is then `None`, so
+    /// that the check is requeued to the pool for checks and does not occupy a worker for changes.
     pub fn due(&self, current_inputs: InputHash, pool_priority: Priority, now: Now) -> Option<Priority> {
-        let Some(next) = self.next().filter(|_| self.inputs() == Some(current_inputs)) else {
+        if self.inputs() != Some(current_inputs) {
             return Some(Priority::Change);
-        };
+        }
+        let Some(next) = self.next() else { return Some(Priority::Change) };
         let is_check_in_change_pool = next.priority == Priority::Routine && pool_priority == Priority::Change;
-        (next.at <= now.instant && !is_check_in_change_pool).then_some(next.priority)
+        if next.at > now.instant || is_check_in_change_pool {
+            return None;
+        }
+        Some(next.priority)
     }
 
+    /// Returns the time and priority of the next call, or `None` if a call is due unconditionally.
     pub fn next(&self) -> Option<Requeue> {
         match *self {
             Self::Due => None,
@@ -103,57 +107,78 @@ impl Schedule {
         }
     }
 
-    /// After a call. What needs a person waits for the next check, as success does.
+    /// Schedules the next call after one has finished. An error is retried with back-off, unless only a person can fix
+    /// it. After such an error, as after a success, the next call is the next routine check.
     pub fn finish(&mut self, attempt: Attempt, error: Option<&SyncError>, now: Now, jitter: Jitter) {
         match error {
             Some(error) if !error.reason.is_stalled() => self.retry(attempt, error.retry_after, now, jitter),
             _ => {
-                let wait = until_next_check(attempt.offset, attempt.interval, now.wall);
-                // A moment that is near is passed over: this call has just done that check. After an outage so is one
-                // that would come while the others still catch up.
-                let quarters = if matches!(self, Self::Postponed { .. }) { 3 } else { 1 };
-                let wait = if wait < attempt.interval / 4 * quarters { wait + attempt.interval } else { wait };
+                let wait = self.wait_after_call(attempt, now);
                 *self = Self::Idle { inputs: attempt.inputs, until: now.instant + wait };
             }
         }
     }
 
-    pub fn retry(&mut self, attempt: Attempt, asked: Option<Duration>, now: Now, jitter: Jitter) {
+    /// Returns the time until the routine check that follows a finished call.
+    ///
+    /// A check that is less than a quarter of the interval away is skipped, because the call has just done its work.
+    /// After a postponed check the threshold is three quarters, so that the object is not checked again while other
+    /// objects are still catching up after an outage.
+    fn wait_after_call(&self, attempt: Attempt, now: Now) -> Duration {
+        let wait = until_next_check(attempt.offset, attempt.interval, now.wall);
+        let quarters = if matches!(self, Self::Postponed { .. }) { 3 } else { 1 };
+        let shortest_wait = attempt.interval / 4 * quarters;
+        if wait < shortest_wait { wait + attempt.interval } else { wait }
+    }
+
+    /// Counts a failed call, and schedules a retry with back-off. `retry_after` is the wait that GitLab asked for.
+    pub fn retry(&mut self, attempt: Attempt, retry_after: Option<Duration>, now: Now, jitter: Jitter) {
         let failures = self.failures(attempt.inputs);
-        let wait = attempt.backoff().wait(failures, asked, jitter);
+        let wait = attempt.backoff().wait(failures, retry_after, jitter);
         let next = Requeue { at: now.instant + wait, priority: attempt.priority };
         *self = Self::Retrying { inputs: attempt.inputs, next, failures: failures.saturating_add(1) };
     }
 
-    /// `None` after too many mishaps, which the status must then tell of.
+    /// Returns the schedule for a routine check that could not be made and is tried again later. Returns `None` after
+    /// too many transient errors in a row, and the caller must then report the error in the object's status.
     ///
-    /// In an outage the wait is about as long as that has lasted, up to the interval. So when it ends, the checks that
-    /// have piled up are spread over as much time as they took to pile up.
+    /// During an outage the wait is about as long as the outage has lasted, up to the interval. So when the outage
+    /// ends, the checks that have piled up are spread over as much time as they took to pile up.
     pub fn postponed(&self, attempt: Attempt, why: Postponement, now: Instant, jitter: Jitter) -> Option<Self> {
-        let earlier = if let Self::Postponed { transient_failures, .. } = *self { transient_failures } else { 0 };
-        let (wait, transient_failures) = match why {
-            Postponement::Outage { since } => {
-                let spread = (now - since).max(SHORTEST_SPREAD).min(attempt.interval);
-                (spread.mul_f64(1.0 - jitter.0 / 4.0), 0)
-            }
-            Postponement::Transient { .. } if earlier >= TOLERATED_FAILURES => return None,
-            Postponement::Transient { asked } => (attempt.backoff().wait(earlier, asked, jitter), earlier + 1),
+        let earlier_failures = match *self {
+            Self::Postponed { transient_failures, .. } => transient_failures,
+            _ => 0,
         };
-        let due = self.check_due().map_or(now, |due| due.min(now));
+        let wait = match why {
+            Postponement::Outage { since } => {
+                let outage_length = now - since;
+                let longest_wait = outage_length.max(SHORTEST_OUTAGE_WAIT).min(attempt.interval);
+                longest_wait.mul_f64(1.0 - jitter.0 / 4.0)
+            }
+            Postponement::Transient { .. } if earlier_failures >= TOLERATED_FAILURES => return None,
+            Postponement::Transient { asked } => attempt.backoff().wait(earlier_failures, asked, jitter),
+        };
+        let transient_failures = match why {
+            Postponement::Outage { .. } => 0,
+            Postponement::Transient { .. } => earlier_failures + 1,
+        };
+        let due = self.overdue_since(now);
         Some(Self::Postponed { inputs: attempt.inputs, due, until: now + wait, transient_failures })
     }
 
-    /// For new inputs that change nothing about the hook: a check now, unless one is postponed already.
+    /// Returns the schedule for new inputs that change nothing about the hook, and so need only a routine check. The
+    /// check is due at once, unless one is already postponed, which then keeps its time.
     pub fn with_check_for(self, inputs: InputHash, now: Instant) -> Self {
         match self {
             Self::Postponed { due, until, transient_failures, .. } => {
                 Self::Postponed { inputs, due, until, transient_failures }
             }
-            _ => Self::Idle { inputs, until: self.check_due().map_or(now, |due| due.min(now)) },
+            _ => Self::Idle { inputs, until: self.overdue_since(now) },
         }
     }
 
-    /// `None` while the status tells of a failure, or before the first call.
+    /// Returns the time at which the next routine check is due, or was due if it is late. Returns `None` before the
+    /// first call to GitLab, and while a failure that the status reports is being retried.
     pub fn check_due(&self) -> Option<Instant> {
         match *self {
             Self::Idle { until: due, .. } | Self::Postponed { due, .. } => Some(due),
@@ -161,7 +186,12 @@ impl Schedule {
         }
     }
 
-    /// In a row, with these inputs.
+    /// Returns the time at which a late routine check was first due, or `now` if no check is late.
+    fn overdue_since(&self, now: Instant) -> Instant {
+        self.check_due().map_or(now, |due| due.min(now))
+    }
+
+    /// Returns how many calls in a row have failed with these inputs. New inputs start again from zero.
     pub fn failures(&self, current_inputs: InputHash) -> u32 {
         match *self {
             Self::Retrying { inputs, failures, .. } if inputs == current_inputs => failures,
@@ -169,15 +199,17 @@ impl Schedule {
         }
     }
 
-    /// Brings the next call forward to just after `deadline`.
+    /// Moves the next routine check or retry forward to just after `deadline`, if it is scheduled for later than that.
+    /// A postponed check keeps its time.
     pub fn not_after(&mut self, deadline: Timestamp, now: Now) {
-        let left = Duration::try_from(deadline.duration_since(now.wall)).unwrap_or_default();
+        let time_left = Duration::try_from(deadline.duration_since(now.wall)).unwrap_or_default();
         if let Self::Idle { until: at, .. } | Self::Retrying { next: Requeue { at, .. }, .. } = self {
-            *at = (*at).min(now.instant + left + Duration::from_millis(10));
+            let just_after_deadline = now.instant + time_left + Duration::from_millis(10);
+            *at = (*at).min(just_after_deadline);
         }
     }
 
-    /// Those of the last call.
+    /// Returns the hash of the inputs with which GitLab was last called.
     pub fn inputs(&self) -> Option<InputHash> {
         match *self {
             Self::Due => None,
@@ -186,19 +218,22 @@ impl Schedule {
     }
 }
 
-/// What a call to GitLab was for.
+/// An `Attempt` describes one reconcile's calls to GitLab, with all that is needed to schedule the next ones.
 #[derive(Clone, Copy)]
 pub struct Attempt {
     pub inputs: InputHash,
     pub priority: Priority,
-    /// A digest that picks the moment of its checks in the interval.
+    /// The offset is a hash that picks the point in the interval at which the object's routine checks fall.
     pub offset: CheckOffset,
     pub interval: Duration,
 }
 
 impl Attempt {
+    /// Returns the back-off for failed calls. Its longest wait is the object's interval, kept between 5 seconds and 5
+    /// minutes.
     fn backoff(self) -> Backoff {
-        Backoff::doubling(Duration::from_secs(1), self.interval.clamp(Duration::from_secs(5), Duration::from_secs(300)))
+        let longest = self.interval.clamp(Duration::from_secs(5), Duration::from_secs(300));
+        Backoff::doubling(Duration::from_secs(1), longest)
     }
 }
 
@@ -213,7 +248,8 @@ mod tests {
 
     #[test]
     fn checks_are_spread_over_the_interval_and_keep_their_offset() {
-        let (now, mut minutes) = (Now::at(0).wall, [0; 10]);
+        let now = Now::at(0).wall;
+        let mut minutes = [0; 10];
         for offset in (0..1000).map(CheckOffset::of) {
             let wait = until_next_check(offset, INTERVAL, now);
             minutes[(wait.as_millis() as usize - 1) / 60_000] += 1;
@@ -225,28 +261,34 @@ mod tests {
     #[test]
     fn a_postponed_check_stays_overdue_and_waits_as_long_as_the_outage_has_lasted() {
         let due = Now::at(0).instant;
-        let (outage, transient_error) = (Postponement::Outage { since: due }, Postponement::Transient { asked: None });
+        let outage = Postponement::Outage { since: due };
+        let transient_error = Postponement::Transient { asked: None };
         let mut schedule = Schedule::Idle { inputs: InputHash(1), until: due };
-        for (why, time, wait) in [
-            (transient_error, 0, 1),
-            (outage, 1, 10),
-            (outage, 40, 40),
-            (outage, 900, 600),
-            (transient_error, 1500, 1),
-            (transient_error, 1501, 2),
+        struct Step {
+            why: Postponement,
+            time: u64,
+            wait: u64,
+        }
+        for Step { why, time, wait } in [
+            Step { why: transient_error, time: 0, wait: 1 },
+            Step { why: outage, time: 1, wait: 10 },
+            Step { why: outage, time: 40, wait: 40 },
+            Step { why: outage, time: 900, wait: 600 },
+            Step { why: transient_error, time: 1500, wait: 1 },
+            Step { why: transient_error, time: 1501, wait: 2 },
         ] {
             schedule = schedule.postponed(ATTEMPT, why, Now::at(time).instant, Jitter(0.0)).unwrap();
-            assert_eq!(
-                (schedule.next(), schedule.check_due()),
-                (Some(Requeue::routine(Now::at(time + wait).instant)), Some(due))
-            );
+            assert_eq!(schedule.next(), Some(Requeue::routine(Now::at(time + wait).instant)));
+            assert_eq!(schedule.check_due(), Some(due));
         }
         assert!(schedule.postponed(ATTEMPT, transient_error, Now::at(1503).instant, Jitter(0.0)).is_none());
     }
 
     #[test]
     fn failures_back_off_until_the_inputs_change() {
-        let (mut schedule, down, mut time) = (Schedule::Due, Reason::GitLabUnavailable.because("down"), 0);
+        let mut schedule = Schedule::Due;
+        let down = Reason::GitLabUnavailable.because("down");
+        let mut time = 0;
         for wait in [1, 2, 4, 8, 16, 32, 64, 128, 256, 300, 300] {
             assert_eq!(schedule.due(InputHash(1), Priority::Change, Now::at(time)), Some(Priority::Change));
             schedule.finish(ATTEMPT, Some(&down), Now::at(time), Jitter(0.0));

@@ -1,10 +1,11 @@
-//! What a pass leaves for the next pass on the same object.
+//! Holds the in-memory state that one reconcile of an object leaves for the next reconcile of the same object.
 
 use std::collections::BTreeMap;
 
 use parking_lot::Mutex;
 
-/// A pass takes its object's memory out and puts it back. The queue never runs two at once.
+/// A `StateMap` holds each object's state between reconciles. A reconcile takes the state out when it starts, and puts
+/// it back when it ends. That is safe because the queue never runs the same task twice at the same time.
 pub struct StateMap<Key, State>(Mutex<BTreeMap<Key, Box<State>>>);
 
 impl<Key, State> Default for StateMap<Key, State> {

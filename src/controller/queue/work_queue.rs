@@ -1,7 +1,10 @@
-//! The work queue.
+//! The work queue, which decides which tasks run next. Like client-go's workqueue, it merges repeated requests for a
+//! task, and never runs a task twice at the same time.
 //!
-//! kube's `Controller` has one queue and one limit for everything. Here each lane has its own workers, for changes
-//! and for checks, so a slow GitLab, or 10,000 due checks, never hold up an edit. Within each, parties take turns.
+//! kube's `Controller` has one queue and one concurrency limit for everything. Here the caller sorts tasks into lanes,
+//! such as the reconciles that use one connection, and each lane has one worker pool for changes and another for
+//! routine checks. So neither a slow GitLab nor 10,000 due checks can delay an edit. Within a pool, the workers are
+//! shared among flows by fair queuing.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -12,30 +15,38 @@ use super::worker_pool::{WorkerPool, WorkerSlot};
 use crate::fair_queue::FlowKey;
 use crate::gitlab::Priority;
 
-/// How a pass came to its turn.
+/// `Dequeued` tells a starting task which worker pool and which fair-queuing flow it was taken from.
 #[derive(Clone, Copy, Debug)]
 pub struct Dequeued {
+    /// The priority names the worker pool that runs the task: the one for changes, or the one for routine checks.
     pub line: Priority,
     pub flow: FlowKey,
 }
 
-/// A wish for a pass.
+/// A `QueueRequest` asks for a task to be run at a given time and priority.
 pub struct QueueRequest {
     next: Requeue,
-    /// Those that want it as a change. It goes at the first turn that any of them gets.
+    /// The task waits in all of these flows, each of which has requested it as a change, and it starts as soon as any
+    /// one of them is served. If the list is empty, the task waits in its default flow.
     flows: Vec<FlowKey>,
 }
 
 impl QueueRequest {
+    /// Creates a request. `flows` is ignored for a routine check, which waits in the task's default flow.
     pub fn new(next: Requeue, flows: impl IntoIterator<Item = FlowKey>) -> Self {
         let flows = if next.priority == Priority::Change { Vec::from_iter(flows) } else { Vec::new() };
         Self { next, flows }
     }
 
-    /// The earlier of the two, as a change if either is one that is due.
+    /// Combines two requests for the same task. A change that is already due wins over any request that is not one, and
+    /// otherwise the earlier request wins. The flows of both requests are kept.
     fn merge(mut self, other: Self, now: Instant) -> Self {
         let is_due_change = |next: &Requeue| next.priority == Priority::Change && next.at <= now;
-        let next = std::cmp::min_by_key(self.next, other.next, |next| (!is_due_change(next), next.at));
+        let next = match (is_due_change(&self.next), is_due_change(&other.next)) {
+            (true, false) => self.next,
+            (false, true) => other.next,
+            _ => std::cmp::min_by_key(self.next, other.next, |next| next.at),
+        };
         self.flows.retain(|flow| !other.flows.contains(flow));
         self.flows.extend(other.flows);
         Self { next, ..self }
@@ -43,20 +54,24 @@ impl QueueRequest {
 }
 
 enum TaskState<Lane> {
+    /// The task waits in `Queue::timers` for its time to come.
     Scheduled(QueueRequest),
+    /// The task is due, and waits for a worker in one of this lane's pools.
     Waiting(Lane, QueueRequest),
     Running(Box<RunningTask<Lane>>),
 }
 
 struct RunningTask<Lane> {
-    pool: (Lane, Priority),
+    pool_key: (Lane, Priority),
     slot: WorkerSlot,
-    /// They keep their claim if the pass must be tried again.
+    /// The flows that requested the task are kept so that a retry of the task waits in the same flows.
     flows: Vec<FlowKey>,
+    /// Requests that arrive while the task is running are merged here, and are enqueued when it finishes.
     requested_meanwhile: Option<QueueRequest>,
 }
 
-/// A task is in it once, and never runs twice at a time.
+/// A `Queue` holds each task at most once, and never lets a task run twice at the same time. It runs nothing itself:
+/// its owner calls [`Self::start`], runs the tasks that it returns, and reports each to [`Self::finish`].
 pub struct Queue<Task, Lane> {
     workers_per_pool: usize,
     states: BTreeMap<Task, TaskState<Lane>>,
@@ -69,12 +84,16 @@ impl<Task: Clone + Ord, Lane: Clone + Ord> Queue<Task, Lane> {
         Self { workers_per_pool, states: BTreeMap::new(), timers: BTreeSet::new(), pools: BTreeMap::new() }
     }
 
+    /// Adds a task to the queue. If the task is already there, the new request is merged with the existing one.
     pub fn enqueue(&mut self, task: Task, request: QueueRequest, now: Instant) {
         let request = match self.states.remove(&task) {
             None => request,
             Some(TaskState::Running(mut run)) => {
-                let asked = run.requested_meanwhile.take().into_iter();
-                run.requested_meanwhile = Some(asked.fold(request, |request, asked| asked.merge(request, now)));
+                let merged = match run.requested_meanwhile.take() {
+                    Some(earlier) => earlier.merge(request, now),
+                    None => request,
+                };
+                run.requested_meanwhile = Some(merged);
                 self.states.insert(task, TaskState::Running(run));
                 return;
             }
@@ -93,42 +112,51 @@ impl<Task: Clone + Ord, Lane: Clone + Ord> Queue<Task, Lane> {
         self.states.insert(task, TaskState::Scheduled(request));
     }
 
+    /// Returns the time at which the next scheduled task becomes due.
     pub fn next_timer(&self) -> Option<Instant> {
         self.timers.first().map(|(at, _)| *at)
     }
 
-    /// The tasks to start now. Give each back to [`Self::finish`]. `classify` gives a task's lane, and its party if nobody
-    /// has asked for it.
+    /// Returns the tasks to start now, and counts them as running until they are passed to [`Self::finish`].
+    ///
+    /// `classify` returns a task's lane, and the default flow that the task waits in if no request has named a flow.
     pub fn start(&mut self, now: Instant, classify: impl Fn(&Task) -> (Lane, FlowKey)) -> Vec<(Task, Dequeued)> {
         self.move_due_tasks_to_pools(now, classify);
         let mut started = Vec::new();
-        self.pools.retain(|name, pool| {
+        self.pools.retain(|pool_key, pool| {
             while let Some((task, slot)) = pool.start_next(self.workers_per_pool)
                 && let Some(TaskState::Waiting(_, request)) = self.states.remove(&task)
             {
                 remove_waiting(pool, &task, &request);
-                let run = RunningTask { pool: name.clone(), slot, flows: request.flows, requested_meanwhile: None };
-                self.states.insert(task.clone(), TaskState::Running(run.into()));
-                started.push((task, Dequeued { line: name.1, flow: slot.flow }));
+                let run =
+                    RunningTask { pool_key: pool_key.clone(), slot, flows: request.flows, requested_meanwhile: None };
+                self.states.insert(task.clone(), TaskState::Running(Box::new(run)));
+                let (_, priority) = pool_key;
+                started.push((task, Dequeued { line: *priority, flow: slot.flow }));
             }
             !pool.is_idle()
         });
         started
     }
 
+    /// Frees the worker of a task that has ended. The task is enqueued again if it asked for that with `next`, or if it
+    /// was requested while it ran.
     pub fn finish(&mut self, task: Task, next: Option<Requeue>, now: Instant) {
         let Some(TaskState::Running(run)) = self.states.remove(&task) else { return };
-        let RunningTask { pool, slot, flows, requested_meanwhile } = *run;
-        if let Some(pool) = self.pools.get_mut(&pool) {
+        let RunningTask { pool_key, slot, flows, requested_meanwhile } = *run;
+        if let Some(pool) = self.pools.get_mut(&pool_key) {
             pool.release(slot);
         }
-        let again = next.map(|next| QueueRequest::new(next, flows));
-        for request in again.into_iter().chain(requested_meanwhile) {
-            self.enqueue(task.clone(), request, now);
+        if let Some(next) = next {
+            self.enqueue(task.clone(), QueueRequest::new(next, flows), now);
+        }
+        if let Some(request) = requested_meanwhile {
+            self.enqueue(task, request, now);
         }
     }
 
-    /// Moves the tasks whose time has come into their lines.
+    /// Moves each scheduled task whose time has come to the worker pool for its lane and priority, where it waits for a
+    /// worker.
     fn move_due_tasks_to_pools(&mut self, now: Instant, classify: impl Fn(&Task) -> (Lane, FlowKey)) {
         while self.next_timer().is_some_and(|at| at <= now)
             && let Some((at, task)) = self.timers.pop_first()
@@ -139,15 +167,20 @@ impl<Task: Clone + Ord, Lane: Clone + Ord> Queue<Task, Lane> {
                 request.flows = vec![default_flow];
             }
             let pool = self.pools.entry((lane.clone(), request.next.priority)).or_default();
-            request.flows.iter().for_each(|flow| pool.waiting.push(*flow, (at, task.clone())));
+            for flow in &request.flows {
+                pool.waiting.push(*flow, (at, task.clone()));
+            }
             self.states.insert(task, TaskState::Waiting(lane, request));
         }
     }
 }
 
+/// Removes a waiting task from every flow of the pool that it waits in.
 fn remove_waiting<Task: Clone + Ord>(pool: &mut WorkerPool<Task>, task: &Task, request: &QueueRequest) {
     let entry = (request.next.at, task.clone());
-    request.flows.iter().for_each(|flow| pool.waiting.remove(*flow, &entry));
+    for flow in &request.flows {
+        pool.waiting.remove(*flow, &entry);
+    }
 }
 
 #[cfg(test)]
@@ -155,7 +188,7 @@ mod tests {
     use super::*;
     use crate::fair_queue::CauseKind::{Creation, Deletion};
 
-    /// A task is its lane and its name.
+    /// A test task consists of its lane and its name.
     type Task = (&'static str, &'static str);
 
     fn start(queue: &mut Queue<Task, &'static str>, now: Instant) -> Vec<Task> {
@@ -164,7 +197,8 @@ mod tests {
 
     #[test]
     fn busy_checks_delay_neither_an_edit_nor_another_connection() {
-        let (mut queue, at) = (Queue::new(1), Instant::now());
+        let mut queue = Queue::new(1);
+        let at = Instant::now();
         for name in ["a", "b", "c"] {
             queue.enqueue(("slow", name), QueueRequest::new(Requeue::routine(at), None), at);
         }
@@ -177,7 +211,8 @@ mod tests {
 
     #[test]
     fn a_flow_with_no_worker_gets_the_spare_worker_of_its_cause() {
-        let (mut queue, at) = (Queue::new(2), Instant::now());
+        let mut queue = Queue::new(2);
+        let at = Instant::now();
         let mut enqueue_and_start = |names: &[&'static str], flow| {
             for &name in names {
                 queue.enqueue(("c", name), QueueRequest::new(Requeue::change(at), Some(flow)), at);
@@ -193,12 +228,14 @@ mod tests {
 
     #[test]
     fn requests_while_a_task_runs_make_it_run_once_more() {
-        let (mut queue, at) = (Queue::new(4), Instant::now());
+        let mut queue = Queue::new(4);
+        let at = Instant::now();
         queue.enqueue(("c", "a"), QueueRequest::new(Requeue::change(at), None), at);
         for expected_reruns in [1, 0] {
             let running = start(&mut queue, at).pop().unwrap();
-            (0..3 * expected_reruns)
-                .for_each(|_| queue.enqueue(("c", "a"), QueueRequest::new(Requeue::change(at), None), at));
+            for _ in 0..3 * expected_reruns {
+                queue.enqueue(("c", "a"), QueueRequest::new(Requeue::change(at), None), at);
+            }
             assert_eq!(start(&mut queue, at), []);
             queue.finish(running, None, at);
             assert_eq!(queue.timers.len(), expected_reruns);

@@ -1,18 +1,20 @@
-//! One line of the queue: who waits, and who has its workers.
+//! One worker pool of the work queue: the tasks that wait for a worker, and the workers that are busy. A worker is only
+//! a slot that limits concurrency, not a thread.
 
 use tokio::time::Instant;
 
 use crate::fair_queue::{FairQueue, FlowKey};
 
-/// A worker, and whom it works for.
+/// A `WorkerSlot` stands for one busy worker, and records the flow whose task it is running.
 #[derive(Clone, Copy, PartialEq)]
 pub struct WorkerSlot {
     pub flow: FlowKey,
+    /// A spare worker is one that was started beyond the pool's limit, as [`WorkerPool::start_next`] describes.
     is_spare: bool,
 }
 
 pub struct WorkerPool<Task> {
-    /// Within a party, the longest overdue goes first.
+    /// Waiting tasks are keyed by the time at which they became due, so within a flow the longest overdue goes first.
     pub waiting: FairQueue<(Instant, Task)>,
     busy: Vec<WorkerSlot>,
 }
@@ -24,15 +26,19 @@ impl<Task> Default for WorkerPool<Task> {
 }
 
 impl<Task: Ord> WorkerPool<Task> {
-    /// Beyond the `workers`, each kind of cause has a spare one for a party that has none. So a lone edit need not wait
-    /// for bulk work to finish a pass, which can take a timeout. One worker means one at a time.
+    /// Takes the next waiting task and a worker slot for it, or returns `None` if no task may start.
+    ///
+    /// When all `workers` are busy, each kind of cause may start one extra task on a spare worker, for a flow that has
+    /// no task running. So a single edit does not have to wait for a bulk reconcile to finish, which can take as long
+    /// as a request timeout. A pool with only one worker has no spares, and runs strictly one task at a time.
     pub fn start_next(&mut self, workers: usize) -> Option<(Task, WorkerSlot)> {
-        let is_spare = self.busy.iter().filter(|slot| !slot.is_spare).count() >= workers;
+        let regular_workers_busy = self.busy.iter().filter(|slot| !slot.is_spare).count();
+        let is_spare = regular_workers_busy >= workers;
         let (flow, (_, task)) = if is_spare {
-            self.waiting.pop_where(
-                |cause| workers > 1 && !self.busy.iter().any(|slot| slot.is_spare && slot.flow.cause == cause),
-                |flow| !self.busy.iter().any(|slot| slot.flow == flow),
-            )?
+            let has_free_spare =
+                |cause| workers > 1 && !self.busy.iter().any(|slot| slot.is_spare && slot.flow.cause == cause);
+            let has_no_worker = |flow| !self.busy.iter().any(|slot| slot.flow == flow);
+            self.waiting.pop_where(has_free_spare, has_no_worker)?
         } else {
             self.waiting.pop()?
         };
