@@ -1,4 +1,4 @@
-//! Where a GitLab is.
+//! The base URL of a GitLab instance, and the URLs that are built from it.
 
 use std::fmt;
 use std::str::FromStr;
@@ -7,7 +7,8 @@ use url::Url;
 
 use super::{HookScope, Target};
 
-/// The base URL of a GitLab, without `/api/v4` or a trailing slash.
+/// An `Address` is the base URL of a GitLab, without `/api/v4` or a trailing slash. It is normalised when it is parsed,
+/// so different spellings of one URL are equal.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Address(String);
 
@@ -15,9 +16,12 @@ impl FromStr for Address {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-        let url = url.ok_or("must be an http or https address, such as https://gitlab.example.com")?;
-        if !url.username().is_empty() || url.password().is_some() || url.query().is_some() || url.fragment().is_some() {
+        let url = match Url::parse(text) {
+            Ok(url) if matches!(url.scheme(), "http" | "https") => url,
+            _ => return Err("must be an http or https address, such as https://gitlab.example.com"),
+        };
+        let has_credentials = !url.username().is_empty() || url.password().is_some();
+        if has_credentials || url.query().is_some() || url.fragment().is_some() {
             return Err("must have no credentials, query or fragment");
         }
         let base = url.as_str().trim_end_matches('/');
@@ -31,20 +35,25 @@ impl Address {
     }
 
     pub(super) fn is_gitlab_com(&self) -> bool {
-        Url::parse(&self.0).is_ok_and(|url| url.domain().is_some_and(|name| name.trim_end_matches('.') == "gitlab.com"))
+        let Ok(url) = Url::parse(&self.0) else { return false };
+        url.domain().is_some_and(|name| name.trim_end_matches('.') == "gitlab.com")
     }
 
+    /// Returns the URL of `path`, which is relative to `/api`.
     pub(super) fn api_url(&self, path: &str) -> String {
         format!("{}/api/{path}", self.0)
     }
 
-    /// The project ID in the `Location` of a moved project. Only the number is
-    /// used, so the token stays here wherever the redirect points.
+    /// Returns the project ID in the `Location` header with which GitLab redirects a request for a moved project. Only
+    /// the ID is used, so the token is never sent to the host that the redirect names.
     pub(super) fn moved_project_id(location: &str) -> Option<u64> {
-        location.split_once("/api/v4/projects/")?.1.split(['/', '?']).next()?.parse().ok()
+        let (_, rest) = location.split_once("/api/v4/projects/")?;
+        let id = rest.split(['/', '?']).next()?;
+        id.parse().ok()
     }
 
-    /// The hook's settings page, or the page of its project or group when the path is not known.
+    /// Returns the URL of the hook's settings page in GitLab. That URL needs the path of the project or group, so if
+    /// only the ID is known, this returns the URL of the project or group itself.
     pub fn settings_page(&self, target: &Target, hook: u64) -> String {
         match (target.scope, target.path()) {
             (HookScope::Project, Some(path)) => format!("{self}/{path}/-/hooks/{hook}/edit"),

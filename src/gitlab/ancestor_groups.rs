@@ -1,4 +1,7 @@
-//! Whether a project goes with one of its groups. GitLab shows a group's archiving on its projects, and not its deletion.
+//! Finds out whether a project is about to be deleted together with one of the groups above it.
+//!
+//! GitLab shows on a project that its group is archived, but not that its group is marked for deletion. So each
+//! ancestor group has to be looked up.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -8,39 +11,48 @@ use tokio::sync::Mutex;
 use super::route_limits::RouteLimit;
 use super::{Client, GitLabError, Group, Project};
 
-/// By path in lower case, whether each group that was looked up is marked for deletion. Its clones share that.
+/// An `AncestorCache` remembers, for each group that was looked up, whether it is marked for deletion. The key is the
+/// group's path in lower case. Clones share the same entries.
 #[derive(Clone, Default)]
 pub struct AncestorCache(Arc<Mutex<BTreeMap<String, bool>>>);
 
 impl AncestorCache {
+    /// Returns a cache that already holds `group`, so that this group is not looked up again.
     pub fn knowing(group: &Group) -> Self {
-        Self(Arc::new(BTreeMap::from([(group.path.to_lowercase(), group.is_marked_for_deletion)]).into()))
+        let groups = BTreeMap::from([(group.path.to_lowercase(), group.is_marked_for_deletion)]);
+        Self(Arc::new(Mutex::new(groups)))
     }
 
-    /// As [`Client::find_project`], and [complete](Self::complete).
+    /// Looks a project up as [`Client::find_project`] does, and also reports it as marked for deletion if any group
+    /// above it is.
     pub async fn find_project(&self, client: &Client, reference: &str) -> Result<Option<Project>, GitLabError> {
         let Some(mut project) = client.find_project(reference).await? else { return Ok(None) };
-        self.complete(client, &mut project).await.map(|()| Some(project))
+        self.complete(client, &mut project).await?;
+        Ok(Some(project))
     }
 
-    /// Marks the project for deletion if any group above it is.
+    /// Sets `project.is_marked_for_deletion` if any group above the project is marked for deletion. Groups that are not
+    /// in the cache are looked up in GitLab, from the top-level group down.
     pub async fn complete(&self, client: &Client, project: &mut Project) -> Result<(), GitLabError> {
-        let (mut groups, path) = (self.0.lock().await, project.path.to_lowercase());
+        let mut groups = self.0.lock().await;
+        let path = project.path.to_lowercase();
         for (end, _) in path.match_indices('/') {
             if project.is_personal || project.is_marked_for_deletion {
                 break;
             }
-            project.is_marked_for_deletion = match groups.get(&path[..end]) {
+            let group = &path[..end];
+            project.is_marked_for_deletion = match groups.get(group) {
                 Some(is_marked) => *is_marked,
-                None => is_marked_for_deletion(client, &path[..end]).await?,
+                None => is_marked_for_deletion(client, group).await?,
             };
-            groups.insert(path[..end].into(), project.is_marked_for_deletion);
+            groups.insert(group.into(), project.is_marked_for_deletion);
         }
         Ok(())
     }
 }
 
-/// One that the token may not see, or that a gateway keeps it from, is taken to stay.
+/// Asks GitLab whether a group is marked for deletion. A group that the token may not see, or whose lookup a gateway
+/// blocks, is assumed not to be.
 async fn is_marked_for_deletion(client: &Client, group: &str) -> Result<bool, GitLabError> {
     client.wait_for_route_limit(RouteLimit::GROUP).await;
     match client.group(group).await {

@@ -1,11 +1,15 @@
-//! The headers that get a request past a gateway, and then past GitLab. Pure.
+//! Builds the HTTP headers that authenticate each request: the API token for GitLab, and any extra headers for a
+//! gateway or proxy in front of GitLab.
 
 use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderName, HeaderValue};
 use secrecy::{ExposeSecret, SecretString};
 
 use crate::api::RESERVED_HEADERS;
 
-/// The gateway's, and GitLab's token. The error is a sentence for the user, and quotes no value.
+/// Returns the gateway's headers together with the header for GitLab's token. The token is sent as a bearer token, or
+/// in `PRIVATE-TOKEN` if the gateway needs `Authorization` for itself.
+///
+/// The error is a message for the user, and never quotes a header's value.
 pub(super) fn request_headers(token: &SecretString, gateway: &[(String, SecretString)]) -> Result<HeaderMap, String> {
     let mut headers = HeaderMap::new();
     for (name, value) in gateway {
@@ -22,16 +26,21 @@ pub(super) fn request_headers(token: &SecretString, gateway: &[(String, SecretSt
         }
     }
     let token = token.expose_secret();
-    let (name, value) = match headers.contains_key(AUTHORIZATION) {
-        true => (HeaderName::from_static("private-token"), token.to_owned()),
-        false => (AUTHORIZATION, format!("Bearer {token}")),
+    let (name, text) = if headers.contains_key(AUTHORIZATION) {
+        (HeaderName::from_static("private-token"), token.to_owned())
+    } else {
+        (AUTHORIZATION, format!("Bearer {token}"))
     };
-    let is_token = !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic());
-    let value = sensitive_value(&value).filter(|_| is_token);
-    headers.insert(name, value.ok_or("the API token is empty, or has spaces or other characters that no token has")?);
+    let is_well_formed = !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic());
+    let value = match sensitive_value(&text) {
+        Some(value) if is_well_formed => value,
+        _ => return Err("the API token is empty, or has spaces or other characters that no token has".into()),
+    };
+    headers.insert(name, value);
     Ok(headers)
 }
 
+/// Returns `text` as a header value that debug output does not show, or `None` if it is empty or not a valid value.
 fn sensitive_value(text: &str) -> Option<HeaderValue> {
     let mut value = HeaderValue::from_str(text).ok().filter(|value| !value.is_empty())?;
     value.set_sensitive(true);
@@ -43,10 +52,8 @@ mod tests {
     use super::*;
 
     fn headers_with(gateway: &[(&str, &str)]) -> Result<HeaderMap, String> {
-        request_headers(
-            &"token".into(),
-            &Vec::from_iter(gateway.iter().map(|&(name, value)| (name.into(), value.into()))),
-        )
+        let gateway = Vec::from_iter(gateway.iter().map(|&(name, value)| (name.into(), value.into())));
+        request_headers(&"token".into(), &gateway)
     }
 
     #[test]

@@ -1,4 +1,5 @@
-//! One request: the budget, the deadline, paging and moved projects.
+//! The `Client`, and the steps that every request to GitLab goes through: waiting for the request budget, the timeout,
+//! rate-limit replies, and redirects for moved projects.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,18 +17,32 @@ use super::version::VersionCache;
 use super::{Address, GitLabError, HookScope, PoolOptions, Priority, Redactor, Target};
 use crate::fair_queue::FlowKey;
 
+/// The client waits this long after a 429 reply that does not say how long to wait.
+const DEFAULT_RETRY_AFTER: Duration = Duration::from_secs(10);
+
+/// `Access` says whether a request can change anything in GitLab. The HTTP method does not tell, because a GraphQL
+/// query is a POST that only reads.
+#[derive(Clone, Copy, PartialEq)]
+enum Access {
+    Read,
+    Write,
+}
+
+/// `ClientInner` is the part of a [`Client`] that all its clones share.
 pub(super) struct ClientInner {
     pub transport: Arc<Box<dyn Transport>>,
     pub token_state: Arc<TokenState>,
     pub options: Arc<PoolOptions>,
     pub address: Address,
     pub version: Arc<VersionCache>,
-    /// The token, and those for a gateway.
+    /// These headers are sent with every request. They hold the API token, and any headers for a gateway.
     pub headers: HeaderMap,
+    /// The gap is the time to leave between two requests, in order to keep to the configured requests per second.
     pub gap: Duration,
 }
 
-/// One token at one GitLab.
+/// A `Client` calls one GitLab with one token. Each clone can have its own priority, fair-queuing flow and secrets to
+/// redact.
 #[derive(Clone)]
 pub struct Client {
     pub(super) inner: Arc<ClientInner>,
@@ -41,19 +56,19 @@ impl Client {
         Self { inner: Arc::new(inner), redactor, read_priority: Priority::Change, flow: FlowKey::default() }
     }
 
-    /// Sets the priority of reads. A write is always a change.
+    /// Sets the priority at which reads wait for the request budget. Writes always have the priority of a change.
     pub fn with_priority(mut self, priority: Priority) -> Self {
         self.read_priority = priority;
         self
     }
 
-    /// Sets whose turns in the budget its requests take.
+    /// Sets the fair-queuing flow in which this client's requests wait for the request budget.
     pub fn for_flow(mut self, flow: FlowKey) -> Self {
         self.flow = flow;
         self
     }
 
-    /// Keeps these secrets too out of its errors.
+    /// Adds `secrets` to those that this client removes from the text of its errors.
     pub fn redacting(mut self, secrets: &Redactor) -> Self {
         self.redactor.extend(secrets);
         self
@@ -63,46 +78,43 @@ impl Client {
         &self.inner.address
     }
 
+    /// Returns how many requests GitLab last said that its rate limit still allows, if it has said so.
     pub fn remaining_budget(&self) -> Option<u64> {
         self.inner.token_state.budget.remaining()
     }
 
-    /// Gives any reply but one that says to wait.
+    /// Sends a request to `path` below `/api/v4`, and returns the reply whatever its status is. Only a reply that tells
+    /// the client to wait is turned into an error.
     pub(super) async fn send(&self, method: Method, path: &str, body: Option<Value>) -> Result<Reply, GitLabError> {
-        let writes = method != Method::GET;
-        self.send_to(&format!("v4/{path}"), method, body, writes).await
+        let access = if method == Method::GET { Access::Read } else { Access::Write };
+        self.send_to(&format!("v4/{path}"), method, body, access).await
     }
 
-    /// A GraphQL query.
+    /// Sends a GraphQL query, which must only read, and returns the body of the reply.
     pub(super) async fn graphql_query(&self, query: &str) -> Result<Value, GitLabError> {
-        let reply = self.send_to("graphql", Method::POST, Some(json!({"query": query})), false).await?;
+        let body = json!({"query": query});
+        let reply = self.send_to("graphql", Method::POST, Some(body), Access::Read).await?;
         self.expect_status(reply, StatusCode::OK, "graphql")?.json()
     }
 
-    /// `path` is below `/api`.
+    /// Waits for the request budget, and then sends one request to `path`, which is relative to `/api`.
     async fn send_to(
         &self,
         path: &str,
         method: Method,
         body: Option<Value>,
-        writes: bool,
+        access: Access,
     ) -> Result<Reply, GitLabError> {
-        let ClientInner { transport, token_state, options, address, headers, gap, .. } = &*self.inner;
-        let priority = if writes { Priority::Change } else { self.read_priority };
+        let ClientInner { transport, token_state, options, address, gap, .. } = &*self.inner;
+        let priority = match access {
+            Access::Read => self.read_priority,
+            Access::Write => Priority::Change,
+        };
         token_state.budget.acquire(priority, self.flow, *gap).await?;
-        if writes && !(options.may_write)() {
+        if access == Access::Write && !(options.may_write)() {
             return Err(GitLabError::Unreachable("this replica no longer holds the lease".into()));
         }
-        let mut headers = headers.clone();
-        if body.is_some() {
-            headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
-        }
-        let body = body.map(|body| body.to_string().into_bytes());
-        if body.is_some() || method == Method::POST {
-            // hyper leaves it out for an empty body, and load balancers then answer 411.
-            headers.insert(CONTENT_LENGTH, body.as_ref().map_or(0, Vec::len).into());
-        }
-        let request = Request { method: method.clone(), url: address.api_url(path), headers, body };
+        let request = self.build_request(method.clone(), path, body);
         let reply = match tokio::time::timeout(options.timeout, transport.send(request)).await {
             Ok(reply) => reply.map_err(|error| GitLabError::from_transport(error, &self.redactor)),
             Err(_) => Err(GitLabError::Inconclusive("no reply in time".into())),
@@ -111,16 +123,34 @@ impl Client {
         (options.on_request)(&method, status);
         tracing::debug!(%method, %address, path, status, "GitLab request");
 
-        let reply = reply?;
-        let now = (options.clock)();
-        token_state.budget.observe(&reply.headers, now);
+        self.handle_rate_limits(reply?)
+    }
+
+    fn build_request(&self, method: Method, path: &str, body: Option<Value>) -> Request {
+        let mut headers = self.inner.headers.clone();
+        if body.is_some() {
+            headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+        }
+        let body = body.map(|body| body.to_string().into_bytes());
+        if body.is_some() || method == Method::POST {
+            // hyper omits `Content-Length` for an empty body, and load balancers answer such a POST with 411.
+            let length = body.as_ref().map_or(0, Vec::len);
+            headers.insert(CONTENT_LENGTH, length.into());
+        }
+        Request { method, url: self.inner.address.api_url(path), headers, body }
+    }
+
+    /// Passes a reply's rate-limit headers to the request budget, and turns a reply that tells the client to wait into
+    /// an error. A 429 from the limit on all of the token's requests also pauses every other request with that token.
+    fn handle_rate_limits(&self, reply: Reply) -> Result<Reply, GitLabError> {
+        let budget = &self.inner.token_state.budget;
+        let now = (self.inner.options.clock)();
+        budget.observe(&reply.headers, now);
         match (reply.status, retry_after(&reply.headers, now)) {
             (StatusCode::TOO_MANY_REQUESTS, wait) => {
-                let retry_after = wait.unwrap_or(Duration::from_secs(10));
-                // A limit of one endpoint or project answers in JSON, and holds up nobody else.
-                if !serde_json::from_slice::<Value>(&reply.body).is_ok_and(|body| body["message"]["error"].is_string())
-                {
-                    token_state.budget.pause_for(retry_after);
+                let retry_after = wait.unwrap_or(DEFAULT_RETRY_AFTER);
+                if !reply.is_from_narrow_rate_limit() {
+                    budget.pause_for(retry_after);
                 }
                 Err(GitLabError::RateLimited { retry_after })
             }
@@ -131,22 +161,28 @@ impl Client {
         }
     }
 
+    /// Returns the reply if it has the expected status, and otherwise the error that the reply stands for. `path` is
+    /// the API path that was requested.
     pub(super) fn expect_status(&self, reply: Reply, status: StatusCode, path: &str) -> Result<Reply, GitLabError> {
         if reply.status == status {
             return Ok(reply);
         }
-        let moved = reply.headers.get(LOCATION).and_then(|location| Address::moved_project_id(location.to_str().ok()?));
-        match moved {
-            Some(id) if reply.status == StatusCode::MOVED_PERMANENTLY => Err(GitLabError::Moved { id }),
-            _ => Err(GitLabError::from_reply(reply.status, &reply.body, HookScope::of_api_path(path), &self.redactor)),
+        let location = reply.headers.get(LOCATION).and_then(|location| location.to_str().ok());
+        if reply.status == StatusCode::MOVED_PERMANENTLY
+            && let Some(id) = location.and_then(Address::moved_project_id)
+        {
+            return Err(GitLabError::Moved { id });
         }
+        Err(GitLabError::from_reply(reply.status, &reply.body, HookScope::of_api_path(path), &self.redactor))
     }
 
     pub(super) async fn get(&self, path: &str) -> Result<Reply, GitLabError> {
-        self.expect_status(self.send(Method::GET, path, None).await?, StatusCode::OK, path)
+        let reply = self.send(Method::GET, path, None).await?;
+        self.expect_status(reply, StatusCode::OK, path)
     }
 
-    /// Reads something of `target`. If the project has moved, `target` becomes its ID.
+    /// Reads the API path `rest` below a project, group or instance. If `target` is the path of a project that has
+    /// moved, `target` is replaced by the project's ID and the request is repeated.
     pub(super) async fn get_for_target(&self, target: &mut Target, rest: &str) -> Result<Reply, GitLabError> {
         match self.get(&target.api_path(rest)).await {
             Err(GitLabError::Moved { id }) if target.scope == HookScope::Project && target.path().is_some() => {
@@ -157,8 +193,8 @@ impl Client {
         }
     }
 
-    /// Every page of a list, or an error: never a part. `rest` ends in `?` or `&`.
-    /// Pages are counted here, so no `Link` can lead the token elsewhere.
+    /// Reads every page of a list below `target`. The result is the whole list or an error, never a part of the list.
+    /// `rest` must end in `?` or `&`, because the paging parameters are appended to it.
     pub(super) async fn get_all<T: DeserializeOwned>(
         &self,
         target: &mut Target,
@@ -175,8 +211,15 @@ impl Client {
 }
 
 impl Reply {
-    /// The parser's complaint is dropped, since it quotes the reply.
+    /// Parses the body as JSON. The parser's own error is discarded, because it quotes the reply, which may hold a
+    /// secret.
     pub(super) fn json<T: DeserializeOwned>(&self) -> Result<T, GitLabError> {
         serde_json::from_slice(&self.body).map_err(|_| GitLabError::unexpected_reply())
+    }
+
+    /// Returns whether a 429 reply comes from the limit of a single endpoint or project, which need not delay other
+    /// requests. GitLab answers those limits in JSON.
+    fn is_from_narrow_rate_limit(&self) -> bool {
+        serde_json::from_slice::<Value>(&self.body).is_ok_and(|body| body["message"]["error"].is_string())
     }
 }

@@ -1,4 +1,7 @@
-//! Making clients. Those with the same GitLab and token share a budget, and only equal ones share more.
+//! Creates clients, and lets them share what they safely can.
+//!
+//! Clients with the same GitLab and token share a request budget. Clients with the same TLS settings share an HTTP
+//! transport. The cached GitLab version is shared only if the address, token, headers and TLS settings are all equal.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,10 +17,11 @@ use super::version::VersionCache;
 use super::weak_map::WeakMap;
 use super::{Address, PoolOptions, Redactor, Tls, auth_headers};
 
+/// `Credentials` hold all the settings that are needed to create a client for one GitLab.
 pub struct Credentials {
     pub address: Address,
     pub token: SecretString,
-    /// For a gateway before GitLab.
+    /// These extra headers are sent with every request, for a gateway or proxy in front of GitLab.
     pub headers: Vec<(String, SecretString)>,
     pub tls: Tls,
     pub requests_per_second: u32,
@@ -25,38 +29,52 @@ pub struct Credentials {
 
 type Sha256Digest = [u8; 32];
 
+/// Hashes a list of optional strings. Each string is preceded by its length, so that different lists never produce the
+/// same input to the hash.
 fn hash_parts<'a>(parts: impl IntoIterator<Item = Option<&'a str>>) -> Sha256Digest {
-    let add = |hash: Sha256, part: Option<&str>| {
-        hash.chain_update(part.map_or(usize::MAX, str::len).to_le_bytes()).chain_update(part.unwrap_or_default())
-    };
-    parts.into_iter().fold(Sha256::new(), add).finalize().into()
+    let mut hasher = Sha256::new();
+    for part in parts {
+        let length = part.map_or(usize::MAX, str::len);
+        hasher.update(length.to_le_bytes());
+        hasher.update(part.unwrap_or_default());
+    }
+    hasher.finalize().into()
 }
 
 impl Credentials {
-    /// Of all that decides what answer a request gets.
+    /// Returns a hash of every setting that can affect the reply to a request: the address, the token, the headers and
+    /// the TLS settings.
     pub fn digest(&self) -> Sha256Digest {
         let headers = self.headers.iter().flat_map(|(name, value)| [name, value.expose_secret()]);
         let texts = [self.address.as_str(), self.token.expose_secret()].into_iter().chain(headers);
         hash_parts(self.tls.parts().into_iter().chain(texts.map(Some)))
     }
 
+    /// Returns a redactor that hides the token and the values of the gateway's headers.
     fn redactor(&self) -> Redactor {
         let mut redactor = Redactor::default();
         redactor.add(self.token.clone());
-        // What follows a scheme such as Bearer can be echoed without it.
-        let values = self.headers.iter().map(|(_, value)| value.expose_secret().trim());
-        values
-            .flat_map(|value| value.rsplit(' ').take(1).chain([value]))
-            .for_each(|part| redactor.add_unless_short(part));
+        for (_, value) in &self.headers {
+            let value = value.expose_secret().trim();
+            // In a header value such as `Bearer abc`, a server may echo the last word alone, so that is hidden too.
+            if let Some(last_word) = value.rsplit(' ').next() {
+                redactor.add_unless_short(last_word);
+            }
+            redactor.add_unless_short(value);
+        }
         redactor
     }
 }
 
+/// A `Pool` creates clients. It keeps what they share only for as long as some client uses it.
 pub struct Pool {
     options: Arc<PoolOptions>,
-    /// By what they trust and show: each loads the system's roots, so there should be few.
+    /// Transports are keyed by a hash of their TLS settings. They are shared because each one loads the system's root
+    /// certificates, so there should be few of them.
     transports: Mutex<WeakMap<Sha256Digest, Box<dyn Transport>>>,
+    /// The state of a token is keyed by a hash of the GitLab's address and the token.
     token_states: Mutex<WeakMap<Sha256Digest, TokenState>>,
+    /// Cached versions are keyed by [`Credentials::digest`].
     versions: Mutex<WeakMap<Sha256Digest, VersionCache>>,
 }
 
@@ -66,14 +84,14 @@ impl Pool {
         Self { options, transports: Mutex::default(), token_states: Mutex::default(), versions: Mutex::default() }
     }
 
-    /// Fails, with a sentence for the user, on a token, header or certificate that cannot be one.
+    /// Creates a client. Fails with a message for the user if the token, a header or a certificate is malformed.
     pub fn client(&self, credentials: Credentials) -> Result<Client, String> {
-        let token_state = hash_parts([credentials.address.as_str(), credentials.token.expose_secret()].map(Some));
+        let token_key = hash_parts([credentials.address.as_str(), credentials.token.expose_secret()].map(Some));
         let redactor = credentials.redactor();
         let inner = ClientInner {
             headers: auth_headers::request_headers(&credentials.token, &credentials.headers)?,
             transport: self.transport(&credentials.tls)?,
-            token_state: self.token_states.lock().get_or_default(token_state),
+            token_state: self.token_states.lock().get_or_default(token_key),
             version: self.versions.lock().get_or_default(credentials.digest()),
             options: self.options.clone(),
             gap: Duration::from_secs(1) / credentials.requests_per_second.max(1),
@@ -83,10 +101,12 @@ impl Pool {
     }
 
     fn transport(&self, tls: &Tls) -> Result<Arc<Box<dyn Transport>>, String> {
-        let (mut transports, name) = (self.transports.lock(), hash_parts(tls.parts()));
-        match transports.get(&name) {
-            Some(transport) => Ok(transport),
-            None => Ok(transports.insert(name, (self.options.connector)(tls)?)),
+        let mut transports = self.transports.lock();
+        let key = hash_parts(tls.parts());
+        if let Some(transport) = transports.get(&key) {
+            return Ok(transport);
         }
+        let transport = (self.options.connector)(tls)?;
+        Ok(transports.insert(key, transport))
     }
 }

@@ -1,4 +1,5 @@
-//! A hook's delivery log, tests and resends.
+//! The calls that concern a hook's deliveries: reading its delivery log, sending a test event, and resending a
+//! delivery.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -14,27 +15,29 @@ use super::pagination::{Page, page_query};
 use super::transport::Reply;
 use super::{GitLabError, Hooks};
 
-/// The most that this endpoint allows.
+/// GitLab allows at most this many entries on a page of the delivery log.
 const LOG_PAGE_SIZE: usize = 20;
+/// GitLab logs a failed resend a moment after it replies, so the log is read after each of these delays.
 const LOG_POLL_DELAYS: [Duration; 2] = [Duration::from_millis(200), Duration::from_secs(2)];
 
-/// One attempt at a delivery, without the receiver's answer.
+/// A `LogEntry` is one attempt at a delivery in a hook's log. It leaves out the body of the receiver's response.
 #[derive(Clone, Debug, Deserialize)]
 pub struct LogEntry {
     pub id: u64,
-    /// Such as `push_hooks`.
+    /// The trigger is GitLab's name for the kind of event that was delivered, such as `push_hooks`.
     #[serde(default)]
     pub trigger: String,
     pub created_at: Option<Timestamp>,
     response_status: Value,
     request_headers: Option<BTreeMap<String, Value>>,
-    /// As stored: after any template, and with e-mail addresses redacted.
+    /// The request data is the payload as GitLab stored it: after any custom template was applied, and with e-mail
+    /// addresses redacted.
     #[serde(default)]
     pub request_data: Value,
 }
 
 impl LogEntry {
-    /// The receiver's status; `None` if it was not reached.
+    /// Returns the HTTP status with which the receiver answered, or `None` if GitLab did not reach the receiver.
     pub fn status(&self) -> Option<u16> {
         status_code(&self.response_status)
     }
@@ -43,56 +46,78 @@ impl LogEntry {
         is_success(self.status())
     }
 
+    /// Returns the receiver's HTTP status as text for display, or `internal error` if the receiver was not reached.
     pub fn outcome(&self) -> String {
         self.status().map_or("internal error".into(), |status| status.to_string())
     }
 
-    /// The same for every attempt at one delivery. Since GitLab 17.4.
+    /// Returns the `Idempotency-Key` header, which is the same for every attempt at one delivery. GitLab has sent it
+    /// since 17.4.
     pub fn idempotency_key(&self) -> Option<&str> {
-        self.request_headers.as_ref()?.iter().find(|(name, _)| name.eq_ignore_ascii_case("Idempotency-Key"))?.1.as_str()
+        let headers = self.request_headers.as_ref()?;
+        let (_, key) = headers.iter().find(|(name, _)| name.eq_ignore_ascii_case("Idempotency-Key"))?;
+        key.as_str()
     }
 }
 
+/// Reads an HTTP status that GitLab reports either as a string or as a number.
 fn status_code(value: &Value) -> Option<u16> {
-    value.as_str().map_or_else(|| value.as_u64()?.try_into().ok(), |text| text.parse().ok())
+    match value.as_str() {
+        Some(text) => text.parse().ok(),
+        None => value.as_u64()?.try_into().ok(),
+    }
 }
 
-/// The last answer, after any redirects that GitLab followed. It counts one that it cannot follow as a success.
+/// Returns whether GitLab counts a delivery with this status as a success. The status is that of the last response,
+/// after any redirects that GitLab followed. A redirect that GitLab cannot follow counts as a success.
 fn is_success(status: Option<u16>) -> bool {
     matches!(status, Some(200..400))
 }
 
-/// Text in these is GitLab's or the receiver's, in any language. It may hold anything, so it is for a terminal only.
+/// A `TestOutcome` is the result of asking GitLab to send a test event. The text in `said` comes from GitLab or from
+/// the receiver, and can be in any language. It may hold anything, so it must be shown only on a terminal.
 pub enum TestOutcome {
     Delivered,
-    /// With the log's entries that can be this test: one, unless a real delivery failed too or the log cannot be read.
+    /// The test delivery failed. `entries` are the new entries in the delivery log that could be this test. There is
+    /// exactly one, unless a real delivery failed at the same time or the log cannot be read.
     Failed {
         said: String,
         entries: Vec<LogEntry>,
     },
-    /// Most often, GitLab has nothing to make a sample of this event from.
+    /// GitLab sent no test event. Most often it has no data from which to make a sample of this kind of event.
     NotSent {
         said: String,
     },
-    /// This release or edition has no such test.
+    /// This release or edition of GitLab cannot test this kind of event.
     UnknownTrigger,
-    /// The template's result is no object. GitLab sends it, then fails to log it, and does not say how it went.
+    /// The hook's custom template produces something other than a JSON object. GitLab sends such a payload, then fails
+    /// to log it, and does not say whether the receiver accepted it.
     Unloggable,
 }
 
+/// A `ResendOutcome` is the result of asking GitLab to resend a delivery. A number is the receiver's HTTP status.
 pub enum ResendOutcome {
     Delivered(u16),
     Refused(u16),
     NotReached,
-    /// Most often, the entry was logged under another URL.
+    /// GitLab refused to resend the delivery. Most often the hook's URL has changed since the delivery was logged.
     NotSent {
         said: String,
     },
     HookDisabled,
 }
 
+/// A `DeliveryReply` is GitLab's reply to a request for a test or a resend.
+enum DeliveryReply {
+    Created(Reply),
+    /// GitLab answered 422 with this message. The message is kept out of [`GitLabError`], whose text reaches statuses
+    /// and logs, because it can be the body of the receiver's response.
+    Unprocessable(String),
+}
+
 impl Hooks {
-    /// One page of the log, newest first, and whether there is another. `status` is GitLab's filter.
+    /// Returns one page of a hook's delivery log, newest entry first, and whether another page follows. `status` is
+    /// passed to GitLab as its filter on the status of deliveries.
     pub async fn log_page<T: DeserializeOwned>(
         &mut self,
         id: u64,
@@ -106,44 +131,40 @@ impl Hooks {
         Ok((items, has_next))
     }
 
-    /// Makes a real delivery of a sample, even through a disabled hook. Success enables the hook again.
+    /// Makes GitLab deliver a sample event to the hook's real receiver, even if the hook is disabled. A successful test
+    /// enables the hook again. `template` is the hook's custom template.
     ///
-    /// A 422 has GitLab's reason for sending nothing, or else the receiver's own body. Only the log tells which.
+    /// When GitLab answers 422, the message is either its own reason for sending nothing or the body of the receiver's
+    /// response. Only the delivery log tells which, so the log is read before and after the test.
     pub async fn test(&mut self, id: u64, template: &str, event: &str) -> Result<TestOutcome, GitLabError> {
         self.client.inner.token_state.budget.try_acquire_delivery(&self.target)?;
-        let newest = match self.log_page::<LogEntry>(id, None, 1).await {
-            Ok((entries, _)) => Some(entries.first().map_or(0, |entry| entry.id)),
-            Err(
-                GitLabError::NoRoute
-                | GitLabError::Forbidden(_)
-                | GitLabError::NotGranted(_)
-                | GitLabError::Intercepted(_),
-            ) => None,
-            Err(error) => return Err(error),
-        };
+        let newest = self.newest_log_id(id).await?;
         let path = self.path(&format!("/{id}/test/{}_events", path_segment(event)));
         let reply = self.client.send(Method::POST, &path, None).await?;
         if reply.status == StatusCode::INTERNAL_SERVER_ERROR && !is_object_template(template) {
             return Ok(TestOutcome::Unloggable);
         }
-        let said = match self.verdict(reply, &path) {
-            Ok(Ok(_)) => return Ok(TestOutcome::Delivered),
-            Ok(Err(said)) => said,
+        let said = match self.parse_delivery_reply(reply, &path) {
+            Ok(DeliveryReply::Created(_)) => return Ok(TestOutcome::Delivered),
+            Ok(DeliveryReply::Unprocessable(message)) => message,
             Err(GitLabError::Rejected(_)) => return Ok(TestOutcome::UnknownTrigger),
             Err(error) => return Err(error),
         };
         let Some(mut entries) = self.logged_after(id, newest).await else {
             return Ok(TestOutcome::Failed { said, entries: Vec::new() });
         };
-        let trigger = event.trim_end_matches('s');
-        entries.retain(|entry| entry.trigger.starts_with(trigger) && !matches!(entry.status(), Some(200..300)));
+        // The delivery log names events in the singular: the event `issues` has the trigger `issue_hooks`.
+        let trigger_prefix = event.trim_end_matches('s');
+        entries.retain(|entry| entry.trigger.starts_with(trigger_prefix) && !matches!(entry.status(), Some(200..300)));
         Ok(if entries.is_empty() { TestOutcome::NotSent { said } } else { TestOutcome::Failed { said, entries } })
     }
 
-    /// `key` is the delivery's `Idempotency-Key`, and `newest` an entry of the log that none of its attempts is after.
+    /// Makes GitLab resend the delivery that is logged as `entry`. `key` is the delivery's `Idempotency-Key`, and
+    /// `newest` is the ID of a log entry that is at least as new as every earlier attempt at this delivery.
     ///
-    /// GitLab answers 201 whatever the receiver said. A 422 is its own refusal, which it does not log, or a network
-    /// error, which it logs in a moment.
+    /// GitLab answers 201 whatever the receiver answered. A 422 means either that GitLab refused to resend, which it
+    /// does not log, or that there was a network error, which it logs a moment later. The log is polled to tell the two
+    /// apart.
     pub async fn resend(
         &mut self,
         id: u64,
@@ -153,18 +174,22 @@ impl Hooks {
     ) -> Result<ResendOutcome, GitLabError> {
         self.client.inner.token_state.budget.try_acquire_delivery(&self.target)?;
         let path = self.path(&format!("/{id}/events/{entry}/resend"));
-        let said = match self.verdict(self.client.send(Method::POST, &path, None).await?, &path)? {
-            Ok(reply) => {
-                return Ok(match status_code(&reply.json::<Value>()?["response_status"]) {
+        let reply = self.client.send(Method::POST, &path, None).await?;
+        let said = match self.parse_delivery_reply(reply, &path)? {
+            DeliveryReply::Created(reply) => {
+                let body: Value = reply.json()?;
+                return Ok(match status_code(&body["response_status"]) {
                     Some(status) if is_success(Some(status)) => ResendOutcome::Delivered(status),
                     Some(status) => ResendOutcome::Refused(status),
                     None => ResendOutcome::NotReached,
                 });
             }
-            // This one is never translated.
-            Err(said) if said == "Hook disabled" => return Ok(ResendOutcome::HookDisabled),
-            Err(said) => said,
+            DeliveryReply::Unprocessable(message) => message,
         };
+        // GitLab never translates the message for a disabled hook, so it is safe to match on its text.
+        if said == "Hook disabled" {
+            return Ok(ResendOutcome::HookDisabled);
+        }
         for wait in LOG_POLL_DELAYS {
             tokio::time::sleep(wait).await;
             let (entries, _) = self.log_page::<LogEntry>(id, None, 1).await?;
@@ -175,28 +200,51 @@ impl Hooks {
         Ok(ResendOutcome::NotSent { said })
     }
 
-    /// `None` if that cannot be told from one page.
+    /// Returns the ID of the newest entry in a hook's delivery log, or 0 if the log is empty. Returns `None` if this
+    /// GitLab has no delivery log, or if access to it is refused.
+    async fn newest_log_id(&mut self, id: u64) -> Result<Option<u64>, GitLabError> {
+        match self.log_page::<LogEntry>(id, None, 1).await {
+            Ok((entries, _)) => Ok(Some(entries.first().map_or(0, |entry| entry.id))),
+            Err(
+                GitLabError::NoRoute
+                | GitLabError::Forbidden(_)
+                | GitLabError::NotGranted(_)
+                | GitLabError::Intercepted(_),
+            ) => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Returns the entries of the delivery log that are newer than the entry `newest`. Returns `None` if the log cannot
+    /// be read, or if its first page may not hold all of those entries.
     async fn logged_after(&mut self, id: u64, newest: Option<u64>) -> Option<Vec<LogEntry>> {
         let newest = newest?;
         let (mut entries, has_more) = self.log_page::<LogEntry>(id, None, 1).await.ok()?;
         let is_complete = !has_more || entries.iter().any(|entry| entry.id <= newest);
+        if !is_complete {
+            return None;
+        }
         entries.retain(|entry| entry.id > newest);
-        is_complete.then_some(entries)
+        Some(entries)
     }
 
-    /// Keeps the message of a 422 apart from [`GitLabError`], since it can be the receiver's body.
-    fn verdict(&self, reply: Reply, path: &str) -> Result<Result<Reply, String>, GitLabError> {
+    /// Classifies GitLab's reply to a request for a test or a resend. Any reply other than a 201, or a 422 with a
+    /// message, is an error.
+    fn parse_delivery_reply(&self, reply: Reply, path: &str) -> Result<DeliveryReply, GitLabError> {
         if reply.status == StatusCode::UNPROCESSABLE_ENTITY
-            && let Some(message) = reply.json::<Value>().ok().as_ref().and_then(|body| body.get("message"))
+            && let Ok(body) = reply.json::<Value>()
+            && let Some(message) = body.get("message")
         {
-            return Ok(Err(self.client.redactor.clean(message.as_str().unwrap_or_default())));
+            let message = self.client.redactor.clean(message.as_str().unwrap_or_default());
+            return Ok(DeliveryReply::Unprocessable(message));
         }
-        self.client.expect_status(reply, StatusCode::CREATED, path).map(Ok)
+        self.client.expect_status(reply, StatusCode::CREATED, path).map(DeliveryReply::Created)
     }
 }
 
-/// A blank one stands for GitLab's own payload. One that starts with a field may yield anything.
+/// Returns whether a custom template is known to produce a JSON object. A blank template does, because GitLab then
+/// sends its own payload. A template that starts with a `{{field}}` may produce anything.
 fn is_object_template(template: &str) -> bool {
     let template = template.trim_start();
-    template.is_empty() || template.starts_with('{') && !template.starts_with("{{")
+    template.is_empty() || (template.starts_with('{') && !template.starts_with("{{"))
 }

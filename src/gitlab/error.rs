@@ -1,4 +1,4 @@
-//! What can go wrong with a call, told apart by status and body.
+//! The errors of calls to GitLab, and how the status and body of a reply are turned into one of them.
 
 use std::time::Duration;
 
@@ -9,27 +9,29 @@ use serde_json::Value;
 use super::transport::TransportError;
 use super::{HookScope, Redactor};
 
-/// Text in these is free of known secrets and of control characters.
+/// A `GitLabError` is the reason why a call to GitLab failed. Known secrets and control characters have been removed
+/// from all text in it, so it is safe to show and to log.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum GitLabError {
     #[error("GitLab does not accept the token ({0})")]
     Unauthorized(String),
     #[error("GitLab forbids this to the token ({0})")]
     Forbidden(String),
-    /// The same, for a system hook.
+    /// GitLab refused access to system hooks, which only an administrator may manage.
     #[error("GitLab forbids system hooks to the token ({0})")]
     NotAdministrator(String),
-    /// GitLab's text ends with the permission that is missing.
+    /// A fine-grained token lacks a permission. GitLab's text ends with the name of that permission.
     #[error("GitLab forbids this without a fine-grained permission ({0})")]
     NotGranted(String),
-    /// Deleted, or only invisible to this token: GitLab answers both alike.
+    /// The project or group was deleted, or is only invisible to this token. GitLab's reply is the same for both.
     #[error("GitLab shows the token no such {0}")]
     ParentNotFound(HookScope),
     #[error("GitLab shows the token no such user")]
     UserNotFound,
-    /// The only answer that proves a hook gone.
+    /// The hook or delivery does not exist. No other error proves that a hook is gone.
     #[error("GitLab has no such hook or delivery")]
     RecordNotFound,
+    /// The hook has no custom header or URL variable with the requested name.
     #[error("the hook has no such key")]
     KeyNotFound,
     #[error("this GitLab has no such endpoint")]
@@ -40,21 +42,23 @@ pub enum GitLabError {
     Rejected(String),
     #[error("GitLab's rate limit is reached")]
     RateLimited { retry_after: Duration },
-    /// A refusal in a form that is not GitLab's. The request had no effect.
+    /// The request was refused with a body that GitLab does not send, so by a gateway or proxy. It had no effect.
     #[error("the server answered {0}, and not as GitLab does, so a gateway or proxy is in the way")]
     Intercepted(StatusCode),
-    /// The request had no effect.
+    /// The call failed in a way that cannot have changed anything in GitLab, such as a failure to connect.
     #[error("{0}")]
     Unreachable(String),
-    /// The request may have taken effect, or may yet.
+    /// The call got no clear answer, so the request may have taken effect, or may still take effect later.
     #[error("{0}")]
     Inconclusive(String),
-    /// A 503 with `Retry-After`. It may concern one project, so it pauses no other request. As inconclusive as any 5xx.
+    /// The server answered 503 with `Retry-After`. That may concern only one project, so other requests are not paused.
+    /// As with any 5xx reply, the request may have taken effect.
     #[error("the server answered 503 Service Unavailable")]
     Busy { retry_after: Duration },
 }
 
-/// GitLab's errors have no other fields, where a gateway's often have a code or a request ID.
+/// An `ErrorBody` is the JSON body of an error from GitLab. Unknown fields are refused because GitLab's errors have no
+/// others, whereas a gateway's errors often have a code or a request ID.
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 struct ErrorBody {
@@ -65,8 +69,24 @@ struct ErrorBody {
     _scope: Option<Value>,
 }
 
+impl ErrorBody {
+    /// Parses the body of an error reply. A body that is not in GitLab's form is read as having no fields.
+    fn parse(body: &[u8]) -> Self {
+        match serde_json::from_slice::<Value>(body) {
+            Ok(object) if object.is_object() => Self::deserialize(object).unwrap_or_default(),
+            _ => Self::default(),
+        }
+    }
+
+    /// Returns the most detailed text that the body has about the error.
+    fn explanation(&self) -> Option<String> {
+        let field = self.error_description.as_ref().or(self.error.as_ref()).or(self.message.as_ref())?;
+        Some(flatten(field))
+    }
+}
+
 impl GitLabError {
-    /// Whether the request may have taken effect, or may yet.
+    /// Returns whether the failed request may have taken effect all the same, or may still take effect later.
     pub fn is_inconclusive(&self) -> bool {
         matches!(self, Self::Inconclusive(_) | Self::Busy { .. })
     }
@@ -78,17 +98,17 @@ impl GitLabError {
         }
     }
 
-    /// Reads a reply that is not the expected one, by its form. `scope` is what the request was about.
+    /// Classifies a reply that does not have the expected status. `scope` says whether the request was about a project,
+    /// a group or system hooks.
     ///
-    /// Only GitLab's own forms are believed: a gateway's 404 says nothing about a hook, nor its 401 about the token.
-    /// The texts that are matched are those that GitLab never translates.
+    /// A status is trusted only if the body has one of GitLab's own forms, because a gateway's 404 says nothing about a
+    /// hook, and a gateway's 401 says nothing about the token. Only texts that GitLab never translates are matched.
     pub(super) fn from_reply(status: StatusCode, body: &[u8], scope: Option<HookScope>, redactor: &Redactor) -> Self {
-        let object = serde_json::from_slice::<Value>(body).ok().filter(Value::is_object);
-        let body = object.and_then(|object| ErrorBody::deserialize(object).ok()).unwrap_or_default();
-        let explanation =
-            [&body.error_description, &body.error, &body.message].into_iter().flatten().next().map(flatten);
+        let body = ErrorBody::parse(body);
+        let explanation = body.explanation();
         let detail = || redactor.clean(explanation.as_deref().unwrap_or_default());
-        let [message, error] = [&body.message, &body.error].map(|field| field.as_ref().and_then(Value::as_str));
+        let message = body.message.as_ref().and_then(Value::as_str);
+        let error = body.error.as_ref().and_then(Value::as_str);
         let parent = scope.filter(|scope| *scope != HookScope::Instance);
         let forbidden = if scope == Some(HookScope::Instance) { Self::NotAdministrator } else { Self::Forbidden };
         match (status.as_u16(), message, error) {
@@ -101,7 +121,7 @@ impl GitLabError {
             (404, Some("404 Project Not Found"), None) => Self::ParentNotFound(HookScope::Project),
             (404, Some("404 Group Not Found"), None) => Self::ParentNotFound(HookScope::Group),
             (404, Some("404 User Not Found"), None) => Self::UserNotFound,
-            // What a fine-grained token gets for either.
+            // A fine-grained token gets this one reply for both a missing project and a missing group.
             (404, Some("404 Not Found"), None) if let Some(scope) = parent => Self::ParentNotFound(scope),
             (404, Some("404 URL variable Not Found" | "404 Custom header Not Found"), None) => Self::KeyNotFound,
             (404, None, Some("404 Not Found")) => Self::NoRoute,
@@ -135,7 +155,8 @@ impl GitLabError {
     }
 }
 
-/// `message` is a string, or lists of strings by attribute.
+/// Turns a field of an error body into one line of text. GitLab sends either a string, or a list of strings for each
+/// invalid attribute.
 fn flatten(explanation: &Value) -> String {
     match explanation {
         Value::String(text) => text.clone(),

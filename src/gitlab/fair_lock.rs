@@ -1,4 +1,5 @@
-//! The order in which waiting requests go: changes before checks, and parties by turns.
+//! An async lock that decides in which order waiting requests go to GitLab. Changes go before routine checks, and
+//! requests of the same priority are ordered by fair queuing.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -9,24 +10,28 @@ use tokio::sync::oneshot;
 use super::Priority;
 use crate::fair_queue::{FairQueue, FlowKey};
 
-/// So that changes without end do not stop all checks.
+/// A waiting routine check is served after this many changes, so that a steady stream of changes cannot starve the
+/// checks.
 const CHANGES_PER_CHECK: u32 = 16;
 
-/// A lock that chooses its next holder.
+/// A `FairLock` is a lock that picks its next holder by priority and fair-queuing flow, and not just by arrival.
 #[derive(Default)]
 pub struct FairLock(Arc<Mutex<Waiters>>);
 
-/// Dropping it hands the gate on, also when a waiter gives up just as it is chosen.
+/// Dropping a `FairLockGuard` passes the lock to the next waiter. The guard itself is what is sent to that waiter, so
+/// the lock is also passed on if a waiter is cancelled just after it was chosen.
 pub struct FairLockGuard(Option<Arc<Mutex<Waiters>>>);
 
 #[derive(Default)]
 struct Waiters {
     is_held: bool,
-    /// By order of arrival, as are the two lines.
+    /// Each waiter's channel is stored under its arrival number. The two fair queues hold the same numbers, so within a
+    /// flow the waiters are served in order of arrival.
     senders: BTreeMap<u64, oneshot::Sender<FairLockGuard>>,
     changes: FairQueue<u64>,
     checks: FairQueue<u64>,
     arrivals: u64,
+    /// This counter holds how many changes in a row were served while a routine check was waiting.
     changes_since_check: u32,
 }
 
@@ -34,12 +39,13 @@ impl FairLock {
     pub async fn acquire(&self, priority: Priority, flow: FlowKey) -> FairLockGuard {
         let receiver = {
             let mut waiters = self.0.lock();
-            if !std::mem::replace(&mut waiters.is_held, true) {
+            if !waiters.is_held {
+                waiters.is_held = true;
                 return FairLockGuard(Some(self.0.clone()));
             }
             waiters.enqueue(priority, flow)
         };
-        receiver.await.expect("a sender is dropped only with the gate")
+        receiver.await.expect("a sender is dropped only with the lock")
     }
 }
 
@@ -55,10 +61,14 @@ impl Waiters {
         receiver
     }
 
+    /// Removes the waiter that gets the lock next, and returns its channel.
     fn pop_next(&mut self) -> Option<oneshot::Sender<FairLockGuard>> {
-        let is_changes_turn = self.changes_since_check < CHANGES_PER_CHECK && !self.changes.is_empty();
-        let (_, arrival) = if is_changes_turn || self.checks.is_empty() {
-            self.changes_since_check = if self.checks.is_empty() { 0 } else { self.changes_since_check + 1 };
+        let may_serve_change = !self.changes.is_empty() && self.changes_since_check < CHANGES_PER_CHECK;
+        let (_, arrival) = if self.checks.is_empty() {
+            self.changes_since_check = 0;
+            self.changes.pop()?
+        } else if may_serve_change {
+            self.changes_since_check += 1;
             self.changes.pop()?
         } else {
             self.changes_since_check = 0;
@@ -80,6 +90,8 @@ impl Drop for FairLockGuard {
             drop(waiters);
             match next.send(Self(Some(lock.clone()))) {
                 Ok(()) => return,
+                // The chosen waiter was cancelled. Its guard is emptied so that dropping the guard does nothing, and
+                // the loop tries the next waiter.
                 Err(mut unclaimed) => unclaimed.0 = None,
             }
         }
@@ -95,12 +107,15 @@ mod tests {
 
     #[tokio::test]
     async fn a_check_is_served_after_sixteen_changes_and_cancelled_waiters_block_nobody() {
-        let (lock, order) = (FairLock::default(), Mutex::new(Vec::new()));
+        let lock = FairLock::default();
+        let order = Mutex::new(Vec::new());
         let acquire = |priority| Box::pin(lock.acquire(priority, FlowKey::default()));
         let first = acquire(Priority::Change).await;
         let [mut leaves_early, mut leaves_when_chosen] = [Priority::Change; 2].map(acquire);
-        assert!((&mut leaves_early).now_or_never().is_none() && (&mut leaves_when_chosen).now_or_never().is_none());
-        drop((leaves_early, first));
+        assert!((&mut leaves_early).now_or_never().is_none());
+        assert!((&mut leaves_when_chosen).now_or_never().is_none());
+        drop(leaves_early);
+        drop(first);
 
         let acquire_and_record = async |priority| {
             let _guard = acquire(priority).await;

@@ -1,8 +1,9 @@
-//! Which release of GitLab brought each feature that glhook uses. No other file holds a release number.
+//! The table of which GitLab release introduced each feature that glhook uses. No other file compares against a release
+//! number of its own.
 
 use std::fmt;
 
-/// A release of GitLab, such as 17.4. Patch releases add no feature that matters here.
+/// A `Release` is a major and minor version of GitLab, such as 17.4. Patch releases add no feature that glhook uses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Release {
     pub major: u32,
@@ -11,7 +12,8 @@ pub struct Release {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Feature {
-    /// Hooks have a description, which holds the mark. glhook works with no release that lacks this.
+    /// Hooks have a description, in which glhook stores its ownership mark. glhook does not work with a release that
+    /// lacks this feature.
     HookDescription,
     RegexBranchFilter,
     DeliveryLog,
@@ -21,10 +23,10 @@ pub enum Feature {
     MilestoneEvents,
     DeployTokenEvents,
     SigningToken,
-    /// A hook shows whether it has a token.
+    /// GitLab's API shows whether a hook has a secret token.
     TokenPresence,
     SystemHookTemplate,
-    /// GitLab refuses a template that is not JSON. Some earlier releases do too, but it is not known which.
+    /// GitLab refuses a custom template that is not JSON. Some earlier releases do too, but it is not known which.
     TemplateValidation,
 }
 

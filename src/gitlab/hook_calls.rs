@@ -1,4 +1,5 @@
-//! The calls that read and write hooks, with their custom headers and URL variables.
+//! The API calls that list, read, create, update and delete hooks, and that set and delete their custom headers and URL
+//! variables.
 
 use reqwest::{Method, StatusCode};
 use serde_json::{Value, json};
@@ -8,21 +9,24 @@ use super::hook_target::path_segment;
 use super::transport::Reply;
 use super::{Client, GitLabError, Hook, HookBody, HookScope, KeyKind, Target};
 
-/// What the writes made through one [`Hooks`] came to.
+const MAX_PAGES: usize = 100;
+
+/// `WriteResults` sums up the outcomes of all the writes that were made through one [`Hooks`] value.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct WriteResults {
-    /// Some write took effect, or may have.
+    /// At least one write took effect, or may have taken effect.
     pub any: bool,
     pub created: bool,
-    /// A POST got no clear answer, so a hook may appear later.
+    /// A POST got no clear answer, so the hook that it was to create may still appear later.
     pub lost_create: bool,
-    /// An edit got no clear answer, so it may land on top of later ones.
+    /// A PUT got no clear answer, so it may still take effect later and overwrite newer edits.
     pub lost_edit: bool,
-    /// A DELETE got no clear answer, so it may take a hook or key that is wanted again by then.
+    /// A DELETE got no clear answer, so it may later remove a hook, header or variable that is wanted again by then.
     pub lost_delete: bool,
 }
 
-/// The hooks of one project, group or instance. Once GitLab shows its ID, calls use that.
+/// `Hooks` is the API for the hooks of one project, group or instance, much as kube's `Api` is for the objects of one
+/// namespace. Once a reply has shown the ID of the project or group, further calls use that ID instead of its path.
 pub struct Hooks {
     pub(super) client: Client,
     pub(super) target: Target,
@@ -44,7 +48,8 @@ impl Hooks {
         &self.target
     }
 
-    /// Looks up the current full path, and from then on calls that very project or group.
+    /// Looks up the current full path of the project or group. Later calls use its ID, so they reach the same project
+    /// or group even if another one takes over the path.
     pub async fn current_path(&mut self) -> Result<String, GitLabError> {
         let reference = self.target.reference();
         let (id, path) = match self.target.scope {
@@ -56,21 +61,25 @@ impl Hooks {
         Ok(path)
     }
 
-    /// Excludes others in this process who ask for the same. Call it once the ID is known.
+    /// Takes a lock that excludes other tasks in this process that lock the same target with the same token. Call this
+    /// only once the target's ID is known, because a path and an ID have separate locks.
     pub async fn lock(&self) -> OwnedMutexGuard<()> {
         let lock = self.client.inner.token_state.target_locks.lock().get_or_default(self.target.clone());
         lock.lock_owned().await
     }
 
+    /// Returns all hooks of the target in order of ID. A hook that appears on two pages is returned once.
     pub async fn list(&mut self) -> Result<Vec<Hook>, GitLabError> {
-        let mut hooks: Vec<Hook> = self.client.get_all(&mut self.target, "/hooks?", 100).await?;
+        let mut hooks: Vec<Hook> = self.client.get_all(&mut self.target, "/hooks?", MAX_PAGES).await?;
         hooks.sort_by_key(|hook| hook.id);
         hooks.dedup_by_key(|hook| hook.id);
-        hooks.first().into_iter().for_each(|hook| self.pin_target_id(hook));
+        if let Some(hook) = hooks.first() {
+            self.pin_target_id(hook);
+        }
         Ok(hooks)
     }
 
-    /// `None` only when GitLab says that the hook is gone.
+    /// Reads one hook. Returns `None` only if GitLab says that this hook does not exist.
     pub async fn get(&mut self, id: u64) -> Result<Option<Hook>, GitLabError> {
         match self.client.get_for_target(&mut self.target, &format!("/hooks/{id}")).await {
             Ok(reply) => self.parse_single_hook(&reply).map(Some),
@@ -79,7 +88,7 @@ impl Hooks {
         }
     }
 
-    /// Not idempotent: list before calling it again.
+    /// Creates a hook. The call is not idempotent, so after a failure list the hooks before calling it again.
     pub async fn create(&mut self, body: &HookBody<'_>) -> Result<Hook, GitLabError> {
         let reply = self.write(Method::POST, "", Some(body.to_json()), StatusCode::CREATED).await;
         let hook = reply.and_then(|reply| self.parse_single_hook(&reply));
@@ -93,6 +102,7 @@ impl Hooks {
         self.parse_single_hook(&reply)
     }
 
+    /// Deletes a hook. A hook that is already gone counts as deleted.
     pub async fn delete(&mut self, id: u64) -> Result<(), GitLabError> {
         match self.write(Method::DELETE, &format!("/{id}"), None, StatusCode::NO_CONTENT).await {
             Ok(_) | Err(GitLabError::RecordNotFound) => Ok(()),
@@ -100,16 +110,20 @@ impl Hooks {
         }
     }
 
-    /// GitLab reads a dot in a path as a format suffix, and would act on another key.
+    /// Returns whether a custom header or URL variable with this name can be set or deleted through its own endpoint. A
+    /// name with a dot cannot: GitLab reads the dot in the path as the start of a format suffix, and would act on
+    /// another key.
     pub fn can_address(key: &str) -> bool {
         !key.contains('.')
     }
 
+    /// Sets the value of one custom header or URL variable.
     pub async fn set_key(&mut self, id: u64, kind: KeyKind, key: &str, value: &str) -> Result<(), GitLabError> {
         let body = Some(json!({"value": value}));
         self.write(Method::PUT, &key_path(id, kind, key)?, body, StatusCode::NO_CONTENT).await.map(drop)
     }
 
+    /// Deletes one custom header or URL variable. One that is already gone counts as deleted.
     pub async fn delete_key(&mut self, id: u64, kind: KeyKind, key: &str) -> Result<(), GitLabError> {
         match self.write(Method::DELETE, &key_path(id, kind, key)?, None, StatusCode::NO_CONTENT).await {
             Ok(_) | Err(GitLabError::KeyNotFound) => Ok(()),
@@ -121,6 +135,7 @@ impl Hooks {
         self.target.api_path(&format!("/hooks{rest}"))
     }
 
+    /// Sends a write, expects the status `success`, and records the outcome in `self.writes`.
     async fn write(
         &mut self,
         method: Method,
@@ -128,17 +143,19 @@ impl Hooks {
         body: Option<Value>,
         success: StatusCode,
     ) -> Result<Reply, GitLabError> {
-        let (edits, deletes) = (method == Method::PUT, method == Method::DELETE);
+        let is_edit = method == Method::PUT;
+        let is_delete = method == Method::DELETE;
         let path = self.path(rest);
         let reply = self.client.send(method, &path, body).await;
         let reply = reply.and_then(|reply| self.client.expect_status(reply, success, &path));
         let is_unconfirmed = reply.as_ref().is_err_and(GitLabError::is_inconclusive);
         self.writes.any |= reply.is_ok() || is_unconfirmed;
-        self.writes.lost_edit |= edits && is_unconfirmed;
-        self.writes.lost_delete |= deletes && is_unconfirmed;
+        self.writes.lost_edit |= is_edit && is_unconfirmed;
+        self.writes.lost_delete |= is_delete && is_unconfirmed;
         reply
     }
 
+    /// Parses a reply that holds a single hook, and uses the ID of the hook's project or group for later calls.
     fn parse_single_hook(&mut self, reply: &Reply) -> Result<Hook, GitLabError> {
         let mut hook: Hook = reply.json()?;
         hook.mark_keys_as_shown();
@@ -146,8 +163,11 @@ impl Hooks {
         Ok(hook)
     }
 
+    /// Replaces the target's path by the ID that `hook` shows for its project or group.
     fn pin_target_id(&mut self, hook: &Hook) {
-        if let (Some(id), None) = (hook.parent_id(), self.target.id()) {
+        if self.target.id().is_none()
+            && let Some(id) = hook.parent_id()
+        {
             self.target = Target::new(self.target.scope, id);
         }
     }

@@ -1,9 +1,10 @@
-//! The project, group or instance that a hook is on.
+//! The project, group or instance that a hook belongs to, and its path in GitLab's API.
 
 use std::fmt;
 
 use strum::Display;
 
+/// A `HookScope` says whether a hook belongs to a project, to a group, or to the whole instance as a system hook.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Display)]
 #[strum(serialize_all = "lowercase")]
 pub enum HookScope {
@@ -13,14 +14,23 @@ pub enum HookScope {
 }
 
 impl HookScope {
-    /// What an API path is about, unless that is the version, a user or the token.
+    /// Returns the scope that an API path refers to. Returns `None` for any other path, such as those for the version,
+    /// a user or the token.
     pub(super) fn of_api_path(path: &str) -> Option<Self> {
-        let starts = [("projects/", Self::Project), ("groups/", Self::Group), ("hooks", Self::Instance)];
-        starts.into_iter().find(|(start, _)| path.starts_with(start)).map(|(_, scope)| scope)
+        if path.starts_with("projects/") {
+            Some(Self::Project)
+        } else if path.starts_with("groups/") {
+            Some(Self::Group)
+        } else if path.starts_with("hooks") {
+            Some(Self::Instance)
+        } else {
+            None
+        }
     }
 }
 
-/// A project or group, by full path or numeric ID; or the instance, whose ID is 0 here.
+/// A `Target` is what a hook belongs to. A project or group is referred to by its full path or its numeric ID. The
+/// instance has no ID in GitLab, and is given the ID 0 here.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Target {
     pub scope: HookScope,
@@ -29,7 +39,8 @@ pub struct Target {
 
 impl Target {
     pub fn new(scope: HookScope, reference: impl ToString) -> Self {
-        Self { scope, reference: if scope == HookScope::Instance { "0".into() } else { reference.to_string() } }
+        let reference = if scope == HookScope::Instance { "0".into() } else { reference.to_string() };
+        Self { scope, reference }
     }
 
     pub fn reference(&self) -> &str {
@@ -41,12 +52,16 @@ impl Target {
     }
 
     pub fn path(&self) -> Option<&str> {
-        self.id().is_none().then_some(&self.reference)
+        if self.id().is_some() { None } else { Some(&self.reference) }
     }
 
-    /// The API path of `rest` below it. A reference of dots alone would climb out, so it becomes an ID that nothing has.
+    /// Returns the API path of `rest` below this project, group or instance.
+    ///
+    /// A reference that consists only of dots, such as `..`, would lead to another endpoint when the URL is normalised.
+    /// It is replaced by the ID 0, which no project or group has.
     pub(super) fn api_path(&self, rest: &str) -> String {
-        let reference = if self.reference.bytes().all(|byte| byte == b'.') { "0" } else { &self.reference };
+        let is_only_dots = self.reference.bytes().all(|byte| byte == b'.');
+        let reference = if is_only_dots { "0" } else { &self.reference };
         match self.scope {
             HookScope::Instance => rest.trim_start_matches('/').into(),
             scope => format!("{scope}s/{}{rest}", path_segment(reference)),
@@ -63,7 +78,7 @@ impl fmt::Display for Target {
     }
 }
 
-/// `text` as a single path segment.
+/// Percent-encodes `text`, so that it stays a single segment of a URL path.
 pub(super) fn path_segment(text: &str) -> impl fmt::Display {
     const RESERVED: &percent_encoding::AsciiSet = &percent_encoding::NON_ALPHANUMERIC.remove(b'-').remove(b'_');
     percent_encoding::utf8_percent_encode(text, RESERVED)

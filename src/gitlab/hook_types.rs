@@ -1,4 +1,4 @@
-//! A hook as GitLab shows it, and the body of a request that writes one.
+//! The data types of a hook: the form in which GitLab returns one, and the body of a request that writes one.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -6,7 +6,8 @@ use serde::{Deserialize, Deserializer};
 use serde_json::{Value, json};
 use strum::Display;
 
-/// A hook as GitLab shows it. Null text reads as empty; `None` is a field that the reply lacks.
+/// A `Hook` is a webhook as GitLab's API returns it. A text field that is null is read as empty, and an optional field
+/// is `None` if the reply lacks it.
 #[derive(Clone, Debug, Default, Deserialize)]
 pub struct Hook {
     pub id: u64,
@@ -28,19 +29,20 @@ pub struct Hook {
     url_variables: Option<BTreeSet<String>>,
     #[serde(default, deserialize_with = "entry_keys")]
     custom_headers: Option<BTreeSet<String>>,
+    /// This map holds every attribute of the hook that has no field of its own, including the `*_events` flags.
     #[serde(flatten)]
     other: BTreeMap<String, Value>,
 }
 
-/// The attributes of [`Settings`] as GitLab shows them. The diff and `glhook import` take this apart without `..`, so
-/// that neither can overlook a new attribute.
+/// `ObservedSettings` holds the attributes of [`Settings`] as GitLab returns them. The diff and `glhook import`
+/// destructure this type without `..`, so that neither can overlook a new attribute.
 #[derive(Clone, Debug, Default, Deserialize)]
 pub struct ObservedSettings {
     #[serde(default, deserialize_with = "or_default")]
     pub name: String,
     #[serde(default, deserialize_with = "or_default")]
     pub enable_ssl_verification: bool,
-    /// This is `None` on a release that has only wildcard filters.
+    /// The strategy is `None` on a release of GitLab that has only wildcard filters.
     pub branch_filter_strategy: Option<String>,
     #[serde(default, deserialize_with = "or_default")]
     pub push_events_branch_filter: String,
@@ -48,6 +50,7 @@ pub struct ObservedSettings {
     pub custom_webhook_template: String,
 }
 
+/// An `AlertStatus` says whether GitLab has disabled a hook because its deliveries keep failing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Display)]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
@@ -59,23 +62,27 @@ pub enum AlertStatus {
     Executable,
 }
 
+/// Deserializes a value, and reads null as the type's default.
 fn or_default<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(input: D) -> Result<T, D::Error> {
     Ok(Option::deserialize(input)?.unwrap_or_default())
 }
 
+/// Deserializes a string as `Some` even if it is null, so that `None` is left to mean that the field is absent.
 fn present_or_default<'de, D: Deserializer<'de>>(input: D) -> Result<Option<String>, D::Error> {
     or_default(input).map(Some)
 }
 
+/// Deserializes a list of custom headers or URL variables into their names. GitLab never returns their values.
 fn entry_keys<'de, D: Deserializer<'de>>(input: D) -> Result<Option<BTreeSet<String>>, D::Error> {
     #[derive(Deserialize)]
     struct Entry {
         key: String,
     }
-    Ok(Some(or_default::<_, Vec<Entry>>(input)?.into_iter().map(|entry| entry.key).collect()))
+    let entries: Vec<Entry> = or_default(input)?;
+    Ok(Some(entries.into_iter().map(|entry| entry.key).collect()))
 }
 
-/// The two sub-resources.
+/// A `KeyKind` is one of a hook's two collections of keys and values. Each has an API endpoint below the hook.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Display)]
 #[strum(serialize_all = "snake_case")]
 pub enum KeyKind {
@@ -88,21 +95,24 @@ impl Hook {
         self.description.as_deref().unwrap_or_default()
     }
 
-    /// False before GitLab 17.1.
+    /// Returns whether the hook has a description field, in which glhook stores its ownership mark. Hooks have none
+    /// before GitLab 17.1.
     pub fn can_be_marked(&self) -> bool {
         self.description.is_some()
     }
 
+    /// Returns the ID of the hook's project or group, or `None` for a system hook.
     pub fn parent_id(&self) -> Option<u64> {
         self.project_id.or(self.group_id)
     }
 
-    /// Whether an event is on; `None` if this GitLab does not have it.
+    /// Returns whether the hook is subscribed to an event, or `None` if this GitLab does not have that event.
     pub fn event(&self, name: &str) -> Option<bool> {
         self.other.get(&format!("{name}_events")).map(|flag| *flag == true)
     }
 
-    /// `None` for a hook from a project's list, which hides them.
+    /// Returns the names of the hook's custom headers or URL variables. Returns `None` for a hook that was read from a
+    /// project's list of hooks, because that list omits them.
     pub fn keys(&self, kind: KeyKind) -> Option<&BTreeSet<String>> {
         match kind {
             KeyKind::CustomHeaders => self.custom_headers.as_ref(),
@@ -117,22 +127,26 @@ impl Hook {
         }
     }
 
+    /// Records that the hook came from a reply that shows all its custom headers and URL variables. If such a reply has
+    /// no list of them, the hook has none.
     pub(super) fn mark_keys_as_shown(&mut self) {
         self.custom_headers.get_or_insert_default();
         self.url_variables.get_or_insert_default();
     }
 
+    /// Returns whether the names of the hook's custom headers and URL variables are known.
     pub fn shows_keys(&self) -> bool {
         self.custom_headers.is_some() && self.url_variables.is_some()
     }
 
-    /// Whether these are one hook, perhaps reached by two host names or two references.
+    /// Returns whether both values are the same hook in GitLab, even if they were read through different host names, or
+    /// once by path and once by ID.
     pub fn is(&self, other: &Self) -> bool {
-        (self.id, self.parent_id(), &self.created_at) == (other.id, other.parent_id(), &other.created_at)
+        self.id == other.id && self.parent_id() == other.parent_id() && self.created_at == other.created_at
     }
 }
 
-/// What can be written without touching a secret.
+/// `Settings` holds the attributes of a hook that can be written without sending or erasing a secret.
 #[derive(Clone, Debug, Hash, serde::Serialize)]
 pub struct Settings {
     pub name: String,
@@ -140,13 +154,13 @@ pub struct Settings {
     pub branch_filter_strategy: &'static str,
     pub push_events_branch_filter: String,
     pub custom_webhook_template: String,
-    /// Each event, without `_events`, and whether it is on.
+    /// Each entry is the name of an event, without the `_events` suffix, and whether the hook is subscribed to it.
     #[serde(skip)]
     pub events: Vec<(&'static str, bool)>,
 }
 
-/// The URL and the hidden values, which can only be sent together: a URL sent
-/// alone wipes the token, and a secret sent alone goes wherever the hook points.
+/// A `Destination` is a hook's URL together with its secret values, which must always be sent together. A URL that is
+/// sent alone erases the token, and a secret that is sent alone goes to whatever URL the hook has at that time.
 pub struct Destination<'a> {
     pub url: &'a str,
     pub token: Option<&'a str>,
@@ -155,11 +169,13 @@ pub struct Destination<'a> {
     pub url_variables: Vec<(&'a str, &'a str)>,
 }
 
+/// A `HookBody` is the body of a request that creates or updates a hook. A part that is `None` is not sent.
 pub struct HookBody<'a> {
     pub description: &'a str,
     pub settings: Option<&'a Settings>,
     pub destination: Option<Destination<'a>>,
-    /// The hook that it replaces, whose other attributes it keeps. GitLab drops those that cannot be written.
+    /// The predecessor is the existing hook that the new hook replaces. Its attributes that glhook does not manage are
+    /// copied to the new hook. GitLab ignores those of them that cannot be written.
     pub predecessor: Option<&'a Hook>,
 }
 
@@ -167,12 +183,16 @@ impl HookBody<'_> {
     pub(super) fn to_json(&self) -> Value {
         let mut body = self.settings.map_or_else(|| json!({}), |settings| json!(settings));
         body["description"] = self.description.into();
-        for (event, on) in self.settings.iter().flat_map(|settings| &settings.events) {
-            body[format!("{event}_events")] = (*on).into();
+        if let Some(settings) = self.settings {
+            for (event, on) in &settings.events {
+                body[format!("{event}_events")] = (*on).into();
+            }
         }
-        for (name, value) in self.predecessor.iter().flat_map(|hook| &hook.other) {
-            if body.get(name).is_none() && !value.is_null() {
-                body[name] = value.clone();
+        if let Some(predecessor) = self.predecessor {
+            for (name, value) in &predecessor.other {
+                if body.get(name).is_none() && !value.is_null() {
+                    body[name] = value.clone();
+                }
             }
         }
         if let Some(destination) = &self.destination {

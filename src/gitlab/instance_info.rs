@@ -1,4 +1,5 @@
-//! The instance's version, the token's owner and expiry, and whether either works at all.
+//! The calls that ask about the GitLab instance and the token: whether GitLab answers the token at all, which version
+//! it runs, who owns the token, and when the token expires.
 
 use std::time::Duration;
 
@@ -10,12 +11,12 @@ use tokio::time::{Instant, sleep};
 
 use super::{Client, GitLabError, Release, Version};
 
-/// Trouble that is over sooner is no outage.
+/// A probe tries its second endpoint after this delay, so that a shorter failure is not taken for an outage.
 const SECOND_PROBE_DELAY: Duration = Duration::from_secs(1);
 
 impl Client {
-    /// Whether GitLab answers this token at all. It asks a second endpoint unless the first has answered, so that no one
-    /// endpoint's trouble passes for an outage.
+    /// Checks that GitLab is reachable and accepts the token. Unless `/version` has answered within a second, `/user`
+    /// is tried too, so that a failure of one endpoint is not taken for an outage.
     pub async fn probe(&self) -> Result<(), GitLabError> {
         let second = sleep(SECOND_PROBE_DELAY).then(|()| self.probe_at("user"));
         select_ok([self.probe_at("version").boxed(), second.boxed()]).await.map(drop)
@@ -24,28 +25,31 @@ impl Client {
     async fn probe_at(&self, path: &str) -> Result<(), GitLabError> {
         match self.get(path).await {
             Ok(reply) => reply.json::<Map<String, Value>>().map(drop),
-            // A fine-grained token may lack both permissions, and have all that it needs.
+            // These refusals come from GitLab itself, so it is up. A fine-grained token may be allowed to read neither
+            // the version nor the user, and still have every permission that it needs.
             Err(GitLabError::NotGranted(_) | GitLabError::Rejected(_) | GitLabError::NoRoute) => Ok(()),
             Err(error) => Err(error),
         }
     }
 
-    /// The version as last seen; only the first call asks. `None` if GitLab works and will not tell.
+    /// Returns GitLab's version, from the cache if it has been fetched before. Returns `None` if GitLab works but does
+    /// not show its version to this token.
     pub async fn version(&self) -> Result<Option<Version>, GitLabError> {
         self.version_within(Duration::MAX).await
     }
 
-    /// Asks again, unless the last answer is newer than `age`.
+    /// Returns GitLab's version, and fetches it again unless the cached one is newer than `age`.
     pub async fn version_within(&self, age: Duration) -> Result<Option<Version>, GitLabError> {
-        let asked = Instant::now();
+        let called_at = Instant::now();
         let cache = &self.inner.version;
         let mut latest = cache.lock().await;
         match &*latest {
             Some((at, Ok(version))) if at.elapsed() < age => return Ok(version.clone()),
-            // Callers that queued behind a failure share it, and do not each wait out a timeout.
-            Some((at, Err(error))) if *at >= asked => return Err(error.clone()),
+            // A caller that waited for the lock while another caller's request failed returns that same error, so that
+            // the callers do not each wait for a timeout, one after another.
+            Some((at, Err(error))) if *at >= called_at => return Err(error.clone()),
             Some((_, Ok(_))) => {
-                // Others go on with the known version while this one asks.
+                // The lock is released during the request, so that other callers can go on using the cached version.
                 drop(latest);
                 let version = self.fetch_version().await?;
                 *cache.lock().await = Some((Instant::now(), Ok(version.clone())));
@@ -71,30 +75,36 @@ impl Client {
             reply => reply?.json()?,
         };
         let mut numbers = version.split(['.', '-']).map_while(|number| number.parse().ok());
-        let (major, minor) = numbers.next().zip(numbers.next()).ok_or_else(GitLabError::unexpected_reply)?;
+        let major = numbers.next().ok_or_else(GitLabError::unexpected_reply)?;
+        let minor = numbers.next().ok_or_else(GitLabError::unexpected_reply)?;
         Ok(Some(Version { release: Release { major, minor }, text: self.redactor.clean(&version) }))
     }
 
-    /// `None` for a token that may not ask.
+    /// Returns the name of the token's user, or `None` if the token may not read it.
     pub async fn username(&self) -> Result<Option<String>, GitLabError> {
-        Ok(self.clean_text(&self.get_if_allowed("user").await?["username"]))
+        let user = self.get_if_allowed("user").await?;
+        Ok(self.clean_text(&user["username"]))
     }
 
-    /// False too for a token that may not ask.
+    /// Returns whether the token's user is an administrator. The result is also false if the token may not read its
+    /// user.
     pub async fn is_administrator(&self) -> Result<bool, GitLabError> {
-        Ok(self.get_if_allowed("user").await?["is_admin"] == true)
+        let user = self.get_if_allowed("user").await?;
+        Ok(user["is_admin"] == true)
     }
 
-    /// The day on which the token expires. `None` if it never does, or is an OAuth token, which cannot ask.
+    /// Returns the date on which the token expires. Returns `None` if it never expires, or if it may not read its own
+    /// details, as is the case for an OAuth token.
     pub async fn token_expiry(&self) -> Result<Option<String>, GitLabError> {
-        Ok(self.clean_text(&self.get_if_allowed("personal_access_tokens/self").await?["expires_at"]))
+        let token = self.get_if_allowed("personal_access_tokens/self").await?;
+        Ok(self.clean_text(&token["expires_at"]))
     }
 
     fn clean_text(&self, field: &Value) -> Option<String> {
         field.as_str().map(|text| self.redactor.clean(text))
     }
 
-    /// Null if it is not.
+    /// Reads `path` as JSON. Returns null if GitLab refuses the request to this token, or has no such endpoint.
     pub(super) async fn get_if_allowed(&self, path: &str) -> Result<Value, GitLabError> {
         match self.get(path).await {
             Ok(reply) => reply.json(),

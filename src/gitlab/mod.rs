@@ -1,6 +1,7 @@
-//! The GitLab REST client. It knows nothing of Kubernetes.
+//! The client for GitLab's REST API. It knows nothing of Kubernetes.
 //!
-//! No request is retried here, but for a page of projects: whether a repeat is safe is the caller's to say.
+//! The client does not retry requests, because only the caller knows whether a repeat is safe. The one exception is a
+//! page of a project list that hits a rate limit.
 
 mod address;
 mod ancestor_groups;

@@ -1,4 +1,4 @@
-//! What every client of one pool has in common.
+//! The options that apply to every client that one pool creates.
 
 use std::time::Duration;
 
@@ -11,20 +11,21 @@ type RequestObserver = Box<dyn Fn(&Method, Option<u16>) + Send + Sync>;
 
 pub struct PoolOptions {
     pub connector: Connector,
-    /// For the dates in rate-limit headers.
+    /// The wall clock is used to turn the dates in rate-limit headers into waiting times.
     pub clock: fn() -> Timestamp,
-    /// The deadline of each call.
+    /// A request fails if its whole reply has not arrived within this time.
     pub timeout: Duration,
-    /// Asked just before each write, after any wait for the budget.
+    /// The client calls this function just before each write, after any wait for the request budget, and does not send
+    /// the write if it returns false. The operator uses it to stop writing when it is no longer the leader.
     pub may_write: Box<dyn Fn() -> bool + Send + Sync>,
-    /// Told of each request, with the status of its reply if it got one.
+    /// The client calls this function after each request, with the status of the reply if there was one.
     pub on_request: RequestObserver,
-    /// Told when a listing waits for its rate limit.
+    /// The client calls this function with the waiting time whenever a listing of projects waits for a rate limit.
     pub on_wait: fn(Duration),
 }
 
 impl PoolOptions {
-    /// On the real network, with nobody watching.
+    /// Returns options that use the real network and clock, allow every write, and report requests to nobody.
     pub fn with_timeout(timeout: Duration) -> Self {
         Self {
             connector: transport::network(timeout),

@@ -1,4 +1,4 @@
-//! Looking up projects and groups.
+//! GitLab's projects and groups, and the calls that look up a single one.
 
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Deserializer};
@@ -16,9 +16,11 @@ pub struct Project {
     pub archived: bool,
     #[serde(default)]
     pub topics: Vec<String>,
-    /// As GitLab gives it, this is by the project's own date alone. A [`AncestorCache`](super::Lineage) adds its groups'.
+    /// In GitLab's reply this flag covers only the project itself. An [`AncestorCache`](super::AncestorCache) also sets
+    /// it if a group above the project is marked for deletion.
     #[serde(default, rename = "marked_for_deletion_on", deserialize_with = "is_not_null")]
     pub is_marked_for_deletion: bool,
+    /// A personal project is in a user's namespace, and so has no groups above it.
     #[serde(default, rename = "namespace", deserialize_with = "is_user_namespace")]
     pub is_personal: bool,
 }
@@ -32,9 +34,11 @@ fn is_user_namespace<'de, D: Deserializer<'de>>(input: D) -> Result<bool, D::Err
 }
 
 impl Project {
-    /// The rest of its path, in lower case, if it is in this namespace or one below it.
+    /// Returns the project's path relative to `namespace`, in lower case. Returns `None` unless the project is in that
+    /// namespace or in one below it.
     pub fn path_below(&self, namespace: &str) -> Option<String> {
-        self.path.to_lowercase().strip_prefix(&format!("{}/", namespace.to_lowercase())).map(Into::into)
+        let prefix = format!("{}/", namespace.to_lowercase());
+        self.path.to_lowercase().strip_prefix(&prefix).map(Into::into)
     }
 }
 
@@ -48,11 +52,12 @@ pub struct Group {
 }
 
 impl Client {
-    /// `None` if it is deleted, or hidden from the token.
+    /// Looks up a project by path or ID. Returns `None` if it does not exist, or is hidden from the token.
     pub async fn find_project(&self, reference: impl ToString) -> Result<Option<Project>, GitLabError> {
         if_visible(self.project(reference).await)
     }
 
+    /// Looks up a group by path or ID. Returns `None` if it does not exist, or is hidden from the token.
     pub async fn find_group(&self, reference: impl ToString) -> Result<Option<Group>, GitLabError> {
         if_visible(self.group(reference).await)
     }

@@ -1,4 +1,5 @@
-//! Calls on plain JSON, for finding out what a GitLab does. They have none of the guards of [`Hooks`].
+//! Calls that send and return untyped JSON, with which `glhook doctor` finds out how a GitLab behaves. They have none
+//! of the safety checks of the typed calls on [`Hooks`].
 
 use reqwest::Method;
 use serde_json::Value;
@@ -6,7 +7,8 @@ use serde_json::Value;
 use super::{Client, GitLabError, Hooks};
 
 impl Hooks {
-    /// `rest` follows `/hooks`. An empty success is null.
+    /// Sends any request to the path `rest` below the target's `/hooks`, and returns the body of the reply. A
+    /// successful reply with no body is returned as null.
     pub async fn raw(&self, method: Method, rest: &str, body: Option<Value>) -> Result<Value, GitLabError> {
         let path = self.path(rest);
         let reply = self.client.send(method, &path, body).await?;
@@ -17,8 +19,11 @@ impl Hooks {
 }
 
 impl Client {
-    /// What GitLab says of the token and of its user. Each is null if the token may not ask.
+    /// Returns GitLab's description of the token, and then of the token's user. Each is null if the token may not read
+    /// it.
     pub async fn raw_identity(&self) -> Result<(Value, Value), GitLabError> {
-        Ok((self.get_if_allowed("personal_access_tokens/self").await?, self.get_if_allowed("user").await?))
+        let token = self.get_if_allowed("personal_access_tokens/self").await?;
+        let user = self.get_if_allowed("user").await?;
+        Ok((token, user))
     }
 }

@@ -1,13 +1,15 @@
-//! Keeping secrets out of text that came from GitLab.
+//! Removes secrets from text that came from GitLab, which can echo a token or a URL in an error message.
 
 use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine};
 use secrecy::{ExposeSecret, SecretString};
 
 use crate::{credentials, text};
 
-/// Part of a URL or of another value that is shorter than this would blank out innocent text.
+/// A part of a URL or of another value is not treated as a secret if it is shorter than this, because hiding it would
+/// also blank out harmless text.
 const SHORTEST_CREDENTIAL: usize = 4;
 
+/// A `Redactor` holds a list of secrets, and replaces them wherever they appear in a text.
 #[derive(Clone, Debug, Default)]
 pub struct Redactor {
     secrets: Vec<SecretString>,
@@ -18,22 +20,25 @@ impl Redactor {
         self.secrets.push(secret);
     }
 
-    /// For what may or may not be a secret.
+    /// Adds a text that may or may not be a secret, unless it is so short that hiding it would blank out harmless text.
     pub fn add_unless_short(&mut self, text: &str) {
-        self.secrets.extend((text.len() >= SHORTEST_CREDENTIAL).then(|| text.into()));
+        if text.len() >= SHORTEST_CREDENTIAL {
+            self.add(text.into());
+        }
     }
 
-    /// So that they are hidden also where they are echoed by themselves.
+    /// Adds the credentials that a URL contains, so that they are also hidden where they appear without the URL.
     pub fn add_credentials_in(&mut self, url: &str) {
         let found = credentials::find(url).into_iter().map(|credential| &url[credential.range]);
         for credential in found.filter(|credential| credential.len() >= SHORTEST_CREDENTIAL) {
             self.add(credential.into());
-            self.add(percent_encoding::percent_decode_str(credential).decode_utf8_lossy().into_owned().into());
+            let decoded = percent_encoding::percent_decode_str(credential).decode_utf8_lossy();
+            self.add(decoded.into_owned().into());
         }
-        if let Some(login) =
-            url::Url::parse(url).ok().and_then(|url| Some(format!("{}:{}", url.username(), url.password()?)))
+        if let Ok(url) = url::Url::parse(url)
+            && let Some(password) = url.password()
         {
-            self.add(login.into());
+            self.add(format!("{}:{password}", url.username()).into());
         }
     }
 
@@ -41,35 +46,41 @@ impl Redactor {
         self.secrets.extend_from_slice(&other.secrets);
     }
 
-    /// Blanks out each secret, and the credentials in any URL.
+    /// Returns `text` with every known secret hidden, and also the credentials in any URL that it contains.
     pub fn hide(&self, text: &str) -> String {
         credentials::masked(&self.hide_known(text))
     }
 
-    /// Blanks out each secret, in the encodings that an echo is likely to have.
+    /// Returns `text` with every known secret hidden, whether it appears as it is, JSON-escaped, URL-encoded or in
+    /// base64.
     pub fn hide_known(&self, text: &str) -> String {
         let mut hidden = vec![false; text.len()];
         for secret in self.secrets.iter().map(ExposeSecret::expose_secret).filter(|secret| !secret.is_empty()) {
             let json = serde_json::Value::from(secret).to_string();
             let form: String = url::form_urlencoded::byte_serialize(secret.as_bytes()).collect();
             let base64 = BASE64_STANDARD_NO_PAD.encode(secret);
-            for spelling in [secret, &json[1..json.len() - 1], &form, &form.replace('+', "%20"), &base64] {
-                text.match_indices(spelling).for_each(|(start, found)| hidden[start..start + found.len()].fill(true));
+            let json_escaped = &json[1..json.len() - 1];
+            let percent_encoded = form.replace('+', "%20");
+            for spelling in [secret, json_escaped, &form, &percent_encoded, &base64] {
+                for (start, found) in text.match_indices(spelling) {
+                    hidden[start..start + found.len()].fill(true);
+                }
             }
         }
-        // Marking first and replacing afterwards leaves no part of secrets that overlap.
+        // All matches are found before any is replaced, so that no part of two overlapping secrets stays visible.
         let mut shown = String::new();
         for (index, character) in text.char_indices() {
-            match (hidden[index], index > 0 && hidden[index - 1]) {
-                (false, _) => shown.push(character),
-                (true, false) => shown.push_str(credentials::REDACTED),
-                (true, true) => {}
+            let follows_hidden = index > 0 && hidden[index - 1];
+            if !hidden[index] {
+                shown.push(character);
+            } else if !follows_hidden {
+                shown.push_str(credentials::REDACTED);
             }
         }
         shown
     }
 
-    /// Fit for a status, a log or a terminal.
+    /// Makes `text` safe for a status, a log or a terminal: hides secrets, escapes control characters, and shortens it.
     pub(super) fn clean(&self, text: &str) -> String {
         text::clipped(&text::printable(&self.hide(text)), 300)
     }

@@ -1,4 +1,7 @@
-//! The request budget of one token at one GitLab.
+//! The request budget: a client-side rate limiter for all requests that use one token at one GitLab.
+//!
+//! It spaces requests out to the configured rate, slows down or pauses when GitLab's `RateLimit-*` headers say so, and
+//! limits tests and resends. GitLab calls its limit on all of a user's requests a throttle.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -13,39 +16,51 @@ use super::sliding_window::SlidingWindow;
 use super::{GitLabError, Priority, Target};
 use crate::fair_queue::FlowKey;
 
-/// No header is trusted to stop us for longer.
+/// Requests are never paused for longer than this, whatever a reply's headers ask for.
 const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
-/// A little over the minute that GitLab's throttles count in.
+/// GitLab's throttles count requests per minute, so a throttle resets within this time, which includes a margin.
 pub const THROTTLE_PERIOD: Duration = Duration::from_secs(65);
-/// Lost time that may be made up. Timers tick in milliseconds, which would otherwise cap a high rate.
+/// When a request starts late, the following requests may make up for this much of the delay. Timers tick in whole
+/// milliseconds, which would otherwise keep a high request rate from being reached.
 const CATCH_UP_ALLOWANCE: Duration = Duration::from_millis(10);
 const DELIVERIES_PER_WINDOW: usize = 5;
-/// A second over GitLab's minute, as it counts from when a request arrives.
+/// GitLab limits tests and resends per minute. The window here is a second longer, because GitLab counts from when a
+/// request arrives and not from when it is sent.
 const DELIVERY_WINDOW: Duration = Duration::from_secs(61);
 
 impl Priority {
-    /// How long to sit out a pause. A change reports one at once; checks wait,
-    /// so that a short pause does not rewrite every object's status.
+    /// Returns how long a request waits for a rate-limit pause to end before it fails. A change fails almost at once,
+    /// so that the rate limit is reported. A routine check waits, so that a short pause does not rewrite every object's
+    /// status.
     fn longest_tolerated_pause(self) -> Duration {
         if self == Self::Change { Duration::from_secs(2) } else { THROTTLE_PERIOD }
     }
 }
 
 pub struct Budget {
-    /// Its holder is the next to go.
+    /// The request that holds this lock is the next one to be sent.
     admission: FairLock,
     next_request_at: Mutex<Instant>,
     throttle: Mutex<ThrottleState>,
+    /// This map holds the times of the recent tests and resends of each project or group.
     deliveries: Mutex<HashMap<Target, SlidingWindow>>,
 }
 
-/// What GitLab has told us.
+/// `ThrottleState` holds what GitLab's replies have said about its rate limit for this token.
 #[derive(Default)]
 struct ThrottleState {
     paused_until: Option<Instant>,
-    /// The gap that makes the last requests of a period reach its end, and that end.
-    rationing: Option<(Duration, Instant)>,
+    /// Rationing is in force while at most a tenth of the requests of GitLab's current period are left.
+    rationing: Option<Rationing>,
     remaining: Option<u64>,
+}
+
+/// `Rationing` spreads the last requests of a rate-limit period over the rest of that period, by leaving `gap` between
+/// them until `period_end`.
+#[derive(Clone, Copy)]
+struct Rationing {
+    gap: Duration,
+    period_end: Instant,
 }
 
 impl Default for Budget {
@@ -60,7 +75,8 @@ impl Default for Budget {
 }
 
 impl Budget {
-    /// Waits for a turn, and keeps the next one `gap` away.
+    /// Waits until a request may be sent, and makes the request after it wait for at least `gap`. Fails if requests are
+    /// paused for longer than a request of this priority waits.
     pub async fn acquire(&self, priority: Priority, flow: FlowKey, gap: Duration) -> Result<(), GitLabError> {
         let give_up_at = Instant::now() + priority.longest_tolerated_pause();
         loop {
@@ -71,52 +87,68 @@ impl Budget {
                 sleep(retry_after).await;
             }
             let _guard = self.admission.acquire(priority, flow).await;
-            let turn = *self.next_request_at.lock();
-            if turn > Instant::now() {
-                sleep_until(turn).await;
+            let scheduled_at = *self.next_request_at.lock();
+            if scheduled_at > Instant::now() {
+                sleep_until(scheduled_at).await;
             }
+            // The reply to another request may have started a pause during the wait. The loop then starts again.
             if self.remaining_pause().is_none() {
-                let now = Instant::now();
-                let rationing = self.throttle.lock().rationing;
-                let rationed = rationing.map_or(now - CATCH_UP_ALLOWANCE, |(gap, ends)| ends.min(now + gap));
-                *self.next_request_at.lock() = (turn.max(now - CATCH_UP_ALLOWANCE) + gap).max(rationed);
+                self.schedule_next_request(scheduled_at, gap);
                 return Ok(());
             }
         }
     }
 
-    fn remaining_pause(&self) -> Option<Duration> {
-        self.throttle.lock().paused_until?.checked_duration_since(Instant::now()).filter(|left| !left.is_zero())
+    /// Sets the earliest time of the next request, after the one that was scheduled for `scheduled_at` is let through.
+    fn schedule_next_request(&self, scheduled_at: Instant, gap: Duration) {
+        let now = Instant::now();
+        let mut next_at = scheduled_at.max(now - CATCH_UP_ALLOWANCE) + gap;
+        let rationing = self.throttle.lock().rationing;
+        if let Some(rationing) = rationing {
+            let rationed_at = rationing.period_end.min(now + rationing.gap);
+            next_at = next_at.max(rationed_at);
+        }
+        *self.next_request_at.lock() = next_at;
     }
 
-    /// Takes note of the `RateLimit-*` headers of any reply.
+    fn remaining_pause(&self) -> Option<Duration> {
+        let paused_until = self.throttle.lock().paused_until?;
+        paused_until.checked_duration_since(Instant::now()).filter(|left| !left.is_zero())
+    }
+
+    /// Updates the budget from the `RateLimit-*` headers of a reply. Requests are slowed down when GitLab allows only a
+    /// few more, and are paused until the limit resets when it allows none.
     pub fn observe(&self, headers: &HeaderMap, now: Timestamp) {
-        let (Some(remaining), Some(reset)) =
-            (numeric_header(headers, "RateLimit-Remaining"), until_reset(headers, now))
-        else {
-            return;
-        };
-        let (mut throttle, ends) = (self.throttle.lock(), Instant::now() + reset);
+        let Some(remaining) = numeric_header(headers, "RateLimit-Remaining") else { return };
+        let Some(reset) = until_reset(headers, now) else { return };
+        let mut throttle = self.throttle.lock();
+        let period_end = Instant::now() + reset;
         throttle.remaining = Some(remaining);
-        let running_low = numeric_header(headers, "RateLimit-Limit").is_some_and(|limit| remaining <= limit / 10);
-        throttle.rationing = (running_low && remaining > 0).then(|| (reset.div_f64(remaining as f64 + 1.0), ends));
+        let is_running_low = numeric_header(headers, "RateLimit-Limit").is_some_and(|limit| remaining <= limit / 10);
+        throttle.rationing = if is_running_low && remaining > 0 {
+            Some(Rationing { gap: reset.div_f64(remaining as f64 + 1.0), period_end })
+        } else {
+            None
+        };
         if remaining == 0 {
-            throttle.paused_until = throttle.paused_until.max(Some(ends));
+            throttle.paused_until = throttle.paused_until.max(Some(period_end));
         }
     }
 
-    /// Stops every request for this long.
+    /// Pauses all requests with this token for `time`, unless they are already paused for longer.
     pub fn pause_for(&self, time: Duration) {
         let mut throttle = self.throttle.lock();
         throttle.paused_until = throttle.paused_until.max(Some(Instant::now() + time));
     }
 
-    /// What GitLab last said is left; a GitLab without throttles says nothing.
+    /// Returns how many requests GitLab last said are left in its rate limit. Returns `None` for a GitLab whose
+    /// throttles are off, because it sends no such header.
     pub fn remaining(&self) -> Option<u64> {
         self.throttle.lock().remaining
     }
 
-    /// Claims one of the five tests and resends that a project or group has each minute.
+    /// Counts one test or resend against the five per minute that each project or group may make. Fails with the time
+    /// to wait if all five are used.
     pub fn try_acquire_delivery(&self, target: &Target) -> Result<(), GitLabError> {
         let mut windows = self.deliveries.lock();
         let now = Instant::now();
@@ -130,22 +162,32 @@ impl Budget {
     }
 }
 
-/// `Retry-After` in seconds or as a date, else the end of the throttle's period.
+/// Returns how long a reply asks the client to wait. That is its `Retry-After` header, in seconds or as a date, or else
+/// the time until its rate limit resets.
 pub fn retry_after(headers: &HeaderMap, now: Timestamp) -> Option<Duration> {
-    let dated = || until(jiff::fmt::rfc2822::parse(headers.get("Retry-After")?.to_str().ok()?).ok()?.timestamp(), now);
-    let wait = numeric_header(headers, "Retry-After")
-        .map(Duration::from_secs)
-        .or_else(dated)
-        .or_else(|| until_reset(headers, now));
-    wait.map(|wait| wait.clamp(Duration::from_secs(1), LONGEST_PAUSE))
+    let wait = until_retry_after(headers, now).or_else(|| until_reset(headers, now))?;
+    Some(wait.clamp(Duration::from_secs(1), LONGEST_PAUSE))
+}
+
+fn until_retry_after(headers: &HeaderMap, now: Timestamp) -> Option<Duration> {
+    if let Some(seconds) = numeric_header(headers, "Retry-After") {
+        return Some(Duration::from_secs(seconds));
+    }
+    let text = headers.get("Retry-After")?.to_str().ok()?;
+    let date = jiff::fmt::rfc2822::parse(text).ok()?;
+    until(date.timestamp(), now)
 }
 
 fn until_reset(headers: &HeaderMap, now: Timestamp) -> Option<Duration> {
-    until(Timestamp::from_second(numeric_header(headers, "RateLimit-Reset")?.try_into().ok()?).ok()?, now)
+    let unix_seconds = numeric_header(headers, "RateLimit-Reset")?.try_into().ok()?;
+    let reset_at = Timestamp::from_second(unix_seconds).ok()?;
+    until(reset_at, now)
 }
 
+/// Returns the time from `now` until `time`, capped at [`LONGEST_PAUSE`], or `None` if `time` is in the past.
 fn until(time: Timestamp, now: Timestamp) -> Option<Duration> {
-    Some(Duration::try_from(time.duration_since(now)).ok()?.min(LONGEST_PAUSE))
+    let wait = Duration::try_from(time.duration_since(now)).ok()?;
+    Some(wait.min(LONGEST_PAUSE))
 }
 
 fn numeric_header(headers: &HeaderMap, name: &str) -> Option<u64> {
@@ -171,20 +213,23 @@ mod tests {
     }
 
     #[tokio::test(start_paused = true)]
-    async fn a_change_overtakes_waiting_checks_and_the_rate_guards() {
-        let (budget, start) = (Budget::default(), Instant::now());
-        let turn = async |priority| {
+    async fn a_change_overtakes_waiting_checks_and_the_rate_holds() {
+        let budget = Budget::default();
+        let start = Instant::now();
+        let acquire = async |priority| {
             budget.acquire(priority, FlowKey::default(), GAP).await.unwrap();
             start.elapsed()
         };
-        let (checks, change) = tokio::join!(join_all((0..20).map(|_| turn(Priority::Routine))), turn(Priority::Change));
+        let (checks, change) =
+            tokio::join!(join_all((0..20).map(|_| acquire(Priority::Routine))), acquire(Priority::Change));
         assert_eq!(change, 2 * GAP);
         assert_eq!(checks.into_iter().max(), Some(20 * GAP));
     }
 
     #[tokio::test(start_paused = true)]
     async fn an_exhausted_throttle_fails_changes_and_delays_checks() {
-        let (budget, start) = (Budget::default(), Instant::now());
+        let budget = Budget::default();
+        let start = Instant::now();
         budget.observe(&throttle_headers(0), NOW);
         assert!(matches!(
             budget.acquire(Priority::Change, FlowKey::default(), GAP).await,
@@ -196,7 +241,8 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn the_last_requests_of_a_period_are_spread_over_it() {
-        let (budget, start) = (Budget::default(), Instant::now());
+        let budget = Budget::default();
+        let start = Instant::now();
         budget.observe(&throttle_headers(9), NOW);
         for _ in 0..2 {
             budget.acquire(Priority::Change, FlowKey::default(), GAP).await.unwrap();
@@ -207,11 +253,13 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn each_project_has_five_deliveries_a_minute() {
         let budget = Budget::default();
-        let turn = |id| budget.try_acquire_delivery(&Target::new(HookScope::Project, id));
-        (0..5).for_each(|_| turn(1).unwrap());
-        assert_eq!(turn(1), Err(GitLabError::RateLimited { retry_after: DELIVERY_WINDOW }));
-        assert_eq!(turn(2), Ok(()));
+        let acquire = |id| budget.try_acquire_delivery(&Target::new(HookScope::Project, id));
+        for _ in 0..5 {
+            acquire(1).unwrap();
+        }
+        assert_eq!(acquire(1), Err(GitLabError::RateLimited { retry_after: DELIVERY_WINDOW }));
+        assert_eq!(acquire(2), Ok(()));
         sleep(DELIVERY_WINDOW).await;
-        assert_eq!(turn(1), Ok(()));
+        assert_eq!(acquire(1), Ok(()));
     }
 }

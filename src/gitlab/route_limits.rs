@@ -1,4 +1,5 @@
-//! The limits that single routes have for each user, at GitLab.com and by default elsewhere.
+//! Keeps to the rate limits that GitLab puts on individual API routes, such as the lists of projects. The limits are
+//! per user. The numbers are those of GitLab.com, which are also the defaults of a self-managed GitLab.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -8,9 +9,11 @@ use tokio::time::Instant;
 
 use super::sliding_window::SlidingWindow;
 
-/// GitLab counts from when a request arrives.
+/// This margin is added to the period of each limit, because GitLab counts from when a request arrives and not from
+/// when it is sent.
 const MARGIN: Duration = Duration::from_secs(1);
 
+/// A `RouteLimit` allows a number of requests to one route within a number of minutes.
 #[derive(Clone, Copy)]
 pub(super) struct RouteLimit {
     route: &'static str,
@@ -22,16 +25,18 @@ impl RouteLimit {
     pub const PROJECTS: Self = Self { route: "/projects", requests: 2000, minutes: 10 };
     pub const USER_PROJECTS: Self = Self { route: "/users/:id/projects", requests: 300, minutes: 1 };
     pub const GROUP_PROJECTS: Self = Self { route: "/groups/:id/projects", requests: 600, minutes: 1 };
-    /// Half of GitLab's, since grants look groups up too.
+    /// The limit for group lookups is half of GitLab's, because checking a connection's grants also looks up groups,
+    /// and those lookups are not counted here.
     pub const GROUP: Self = Self { route: "/groups/:id", requests: 200, minutes: 1 };
 }
 
-/// When each route's latest requests were made.
+/// A `RouteLimiter` remembers, for each route, when its recent requests were made.
 #[derive(Default)]
 pub(super) struct RouteLimiter(Mutex<HashMap<&'static str, SlidingWindow>>);
 
 impl RouteLimiter {
-    /// Fails with the time until there is room.
+    /// Counts one request against a route's limit. If the limit is reached, this fails with the time until there is
+    /// room.
     pub fn try_acquire(&self, RouteLimit { route, requests, minutes }: RouteLimit) -> Result<(), Duration> {
         let period = Duration::from_mins(minutes) + MARGIN;
         let mut windows = self.0.lock();

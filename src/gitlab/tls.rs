@@ -1,7 +1,9 @@
-//! Whom a connection trusts, and what it shows of itself. A CA bundle is trusted as curl and Go do.
+//! The TLS settings of a connection to GitLab: which server certificates it trusts, and which client certificate it
+//! presents.
 //!
-//! `openssl req -x509` marks a self-signed certificate as a CA, and rustls refuses any such one from a server. Here a
-//! certificate that is itself in the bundle is trusted, while it is valid and for its own host names only.
+//! A CA bundle is trusted in the same way as by curl and Go. `openssl req -x509` marks a self-signed certificate as a
+//! CA, and rustls refuses a CA certificate from a server. So the verifier here also trusts a server certificate that is
+//! itself in the bundle, but only while it is valid and only for its own host names.
 
 use std::sync::Arc;
 
@@ -17,20 +19,20 @@ use secrecy::{ExposeSecret, SecretString};
 
 #[derive(Default)]
 pub struct Tls {
-    /// PEM certificates to trust besides the system's.
+    /// The bundle holds PEM certificates that are trusted in addition to the system's root certificates.
     pub ca_bundle: Option<String>,
     pub client_certificate: Option<ClientCertificate>,
     pub insecure_skip_verify: bool,
 }
 
-/// Both in PEM.
+/// A `ClientCertificate` is a certificate chain and its private key for mutual TLS, both in PEM.
 pub struct ClientCertificate {
     pub chain: String,
     pub key: SecretString,
 }
 
 impl Tls {
-    /// All that it holds, for a digest.
+    /// Returns every TLS setting as an optional string, so that the settings can be hashed.
     pub(super) fn parts(&self) -> [Option<&str>; 4] {
         let certificate = self.client_certificate.as_ref();
         [
@@ -41,17 +43,17 @@ impl Tls {
         ]
     }
 
-    /// The error is a sentence for the user.
+    /// Builds the rustls configuration for these settings. The error is a message for the user.
     pub(super) fn config(&self) -> Result<ClientConfig, String> {
         let provider = CryptoProvider::get_default().ok_or("no TLS provider is installed")?;
         let setup_error = |error: Error| format!("cannot set up TLS: {error}");
         let bundle = self.ca_bundle.as_deref().map(|pem| certificates(pem, "the CA bundle")).transpose()?;
-        let trust = match bundle.unwrap_or_default() {
-            _ if self.insecure_skip_verify => Trust::SkipVerification,
-            bundle => {
-                let platform = Platform::new_with_extra_roots(bundle.clone(), provider.clone()).map_err(setup_error)?;
-                Trust::Roots { platform, bundle }
-            }
+        let trust = if self.insecure_skip_verify {
+            Trust::SkipVerification
+        } else {
+            let bundle = bundle.unwrap_or_default();
+            let platform = Platform::new_with_extra_roots(bundle.clone(), provider.clone()).map_err(setup_error)?;
+            Trust::Roots { platform, bundle }
         };
         let verifier = Arc::new(Verifier { trust, algorithms: provider.signature_verification_algorithms });
         let config = ClientConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions();
@@ -70,9 +72,12 @@ impl Tls {
     }
 }
 
+/// Parses one or more PEM certificates. `what` names their source in the error message.
 fn certificates(pem: &str, what: &str) -> Result<Vec<CertificateDer<'static>>, String> {
-    let all = CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>();
-    all.ok().filter(|all| !all.is_empty()).ok_or_else(|| format!("{what} holds no PEM certificate"))
+    match CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>() {
+        Ok(certificates) if !certificates.is_empty() => Ok(certificates),
+        _ => Err(format!("{what} holds no PEM certificate")),
+    }
 }
 
 #[derive(Debug)]
@@ -87,7 +92,8 @@ enum Trust {
     SkipVerification,
 }
 
-/// webpki checks a certificate's dates before either of these.
+/// Returns whether a certificate was refused only because its issuer is unknown or because it is itself a CA. webpki
+/// checks the dates of a certificate before either of these, so such a certificate is known to be within its dates.
 fn is_issuer_error(error: &Error) -> bool {
     match error {
         Error::InvalidCertificate(CertificateError::UnknownIssuer) => true,

@@ -1,4 +1,5 @@
-//! The seam between the client and the network: one request out, one whole reply back.
+//! The HTTP transport below the client, which sends one request and returns one complete reply. It is a trait so that
+//! the simulation can replace the network.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,7 +12,8 @@ use reqwest::{Method, StatusCode};
 use super::Tls;
 use crate::text::root_cause;
 
-/// A page of 20 deliveries can hold a megabyte of payload each.
+/// A larger reply than this is refused. The limit is high because a page of the delivery log has 20 entries, each of
+/// which can hold a megabyte of payload.
 const MAX_REPLY_BYTES: usize = 32 << 20;
 
 pub struct Request {
@@ -27,22 +29,25 @@ pub struct Reply {
     pub body: Vec<u8>,
 }
 
-/// Each has its cause, which may quote a secret.
+/// A `TransportError` is the reason why a request got no reply. Its text has not been redacted, and may quote a secret.
 pub enum TransportError {
+    /// No connection was made, so the request did not reach the server.
     NotConnected(String),
-    /// The request may have arrived.
+    /// The request failed after the connection was made, so it may have reached the server.
     Broken(String),
 }
 
-/// It follows no redirect and repeats no request. The deadline is the caller's.
+/// A `Transport` sends HTTP requests. It must not follow redirects or repeat a request. The caller enforces the
+/// timeout.
 pub trait Transport: Send + Sync {
     fn send(&self, request: Request) -> BoxFuture<'_, Result<Reply, TransportError>>;
 }
 
-/// Makes a transport, or says in a sentence for the user why it cannot.
+/// A `Connector` creates a transport with the given TLS settings, or fails with a message for the user.
 pub type Connector = Arc<dyn Fn(&Tls) -> Result<Box<dyn Transport>, String> + Send + Sync>;
 
-/// The real network. HTTP and SOCKS proxies come from `HTTPS_PROXY`, `HTTP_PROXY`, `ALL_PROXY` and `NO_PROXY`.
+/// Returns the connector for the real network. It takes HTTP and SOCKS proxies from the variables `HTTPS_PROXY`,
+/// `HTTP_PROXY`, `ALL_PROXY` and `NO_PROXY`.
 pub fn network(request_timeout: Duration) -> Connector {
     Arc::new(move |tls| {
         let builder = reqwest::Client::builder()
@@ -50,7 +55,8 @@ pub fn network(request_timeout: Duration) -> Connector {
             .redirect(reqwest::redirect::Policy::none())
             .connect_timeout(request_timeout / 3)
             .tls_backend_preconfigured(tls.config()?);
-        Ok(Box::new(builder.build().map_err(|error| format!("cannot set up TLS: {}", root_cause(&error)))?))
+        let client = builder.build().map_err(|error| format!("cannot set up TLS: {}", root_cause(&error)))?;
+        Ok(Box::new(client))
     })
 }
 

@@ -1,4 +1,4 @@
-//! The version that a GitLab reports.
+//! The version that a GitLab reports for itself, and the cache in which clients keep it.
 
 use tokio::time::Instant;
 
@@ -7,8 +7,9 @@ use super::{GitLabError, Release};
 #[derive(Clone, Debug)]
 pub struct Version {
     pub release: Release,
+    /// The text is the full version string that GitLab reported, made safe to show.
     pub text: String,
 }
 
-/// The latest answer, and when it came.
+/// A `VersionCache` holds the result of the latest request for GitLab's version, and the time at which it arrived.
 pub(super) type VersionCache = tokio::sync::Mutex<Option<(Instant, Result<Option<Version>, GitLabError>)>>;

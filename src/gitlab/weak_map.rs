@@ -1,9 +1,9 @@
-//! Sharing a value among those who ask for it by one key.
+//! A map of weak references, which lets all users of one key share one value without keeping that value alive.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 
-/// Values that live for as long as somebody uses them.
+/// A `WeakMap` hands out shared values by key. A value is dropped as soon as nothing outside the map holds it.
 pub(super) struct WeakMap<K, V>(HashMap<K, Weak<V>>);
 
 impl<K, V> Default for WeakMap<K, V> {
@@ -17,6 +17,7 @@ impl<K: std::hash::Hash + Eq, V> WeakMap<K, V> {
         self.0.get(key)?.upgrade()
     }
 
+    /// Stores a value and returns a shared reference to it. The entries of values that have been dropped are removed.
     pub fn insert(&mut self, key: K, value: V) -> Arc<V> {
         self.0.retain(|_, value| value.strong_count() > 0);
         let value = Arc::new(value);
