@@ -6,9 +6,10 @@ use secrecy::{ExposeSecret, SecretString};
 
 use super::destination::{fill, placeholders};
 use super::field::Field;
+use super::fingerprint_key::FingerprintKey;
 use super::hidden_field::Slot;
 use super::import_source::ImportSource;
-use super::mark::{self, FingerprintKey, Identity};
+use super::mark::{self, Identity};
 use super::template::{self, Provenance};
 use super::{Reason, SyncError, preflight};
 use crate::api::{ConflictPolicy, HookSettings, Kind, Strategy, ValueRef};

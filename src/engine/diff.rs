@@ -5,8 +5,9 @@ use serde::Serialize;
 use super::desired::DesiredHook;
 use super::destination::{fill, has_placeholders, placeholders};
 use super::field::Field;
+use super::fingerprint_key::FingerprintKey;
 use super::hidden_field::Slot;
-use super::mark::{self, FingerprintKey, Ownership, Seal};
+use super::mark::{self, Ownership, Seal};
 use crate::gitlab::{Hook, KeyKind, ObservedSettings, Settings};
 
 /// A field or key that differs. A hidden value never has `from` or `to`.

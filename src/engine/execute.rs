@@ -1,4 +1,4 @@
-//! Carrying a plan out, and taking a hook away again.
+//! Carrying a plan out.
 
 use std::time::Duration;
 
@@ -6,11 +6,12 @@ use super::desired::DesiredHook;
 use super::diff::{Change, Operation};
 use super::field::Field;
 use super::hidden_field::Slot;
-use super::mark::{self, Identity, Mark, Ownership};
-use super::observe::{PreparedPlan, require_marks};
-use super::plan::{Action, HiddenValuePolicy, Plan, PlanContext, Step, plan_for, replacement};
+use super::mark;
+use super::observe::PreparedPlan;
+use super::plan::{Action, HiddenValuePolicy, Plan, PlanContext, Step};
+use super::planner::{plan_for, replacement};
+use super::version_check::require_marks;
 use super::{Reason, SyncError, adoption};
-use crate::api::DeletionPolicy;
 use crate::gitlab::{GitLabError, Hook, HookBody, Hooks, KeyKind};
 
 pub struct Applied {
@@ -162,36 +163,6 @@ async fn run(hooks: &mut Hooks, desired: &DesiredHook, step: &Step, hook: &mut H
     Ok(())
 }
 
-async fn describe(hooks: &mut Hooks, id: u64, description: &str) -> Result<Hook, GitLabError> {
+pub(super) async fn describe(hooks: &mut Hooks, id: u64, description: &str) -> Result<Hook, GitLabError> {
     hooks.update(id, &HookBody { description, settings: None, destination: None, predecessor: None }).await
-}
-
-/// Deletes or orphans every hook of `identity` there except `keep`, and gives their IDs. An orphan goes to the `new_owner`.
-pub async fn remove_hooks(
-    hooks: &mut Hooks,
-    identity: &Identity,
-    known_id: Option<u64>,
-    keep: Option<&Hook>,
-    policy: DeletionPolicy,
-    new_owner: Option<&Identity>,
-) -> Result<Vec<u64>, SyncError> {
-    let listed = hooks.list().await?;
-    let (mut ours, _) = mark::partition(&listed, identity, known_id);
-    ours.retain(|hook| !keep.is_some_and(|keep| keep.is(hook)));
-    // One that only the status names has been orphaned already.
-    ours.retain(|hook| policy == DeletionPolicy::Delete || Ownership::of(hook.description()) != Ownership::Unmarked);
-    // Only one hook is orphaned; its twins are accidents, and nobody would clear them up later.
-    let orphan = ours.iter().min_by_key(|hook| known_id != Some(hook.id)).filter(|_| policy == DeletionPolicy::Orphan);
-    for hook in ours.iter().filter(|hook| orphan.is_none_or(|orphan| orphan.id != hook.id)) {
-        hooks.delete(hook.id).await?;
-    }
-    if let Some(hook) = orphan {
-        let text = mark::text_of(hook.description());
-        let description = new_owner.map_or(text.clone(), |new_owner| Mark::for_new_owner(new_owner).below(&text));
-        match describe(hooks, hook.id, &description).await {
-            Ok(_) | Err(GitLabError::RecordNotFound) => {}
-            Err(error) => return Err(error.into()),
-        }
-    }
-    Ok(ours.iter().map(|hook| hook.id).collect())
 }

@@ -4,9 +4,11 @@ use tokio::sync::OwnedMutexGuard;
 
 use super::desired::DesiredHook;
 use super::mark::is_marked_for;
-use super::plan::{Action, Plan, PlanContext, Surplus, plan};
+use super::plan::{Action, Plan, PlanContext, Surplus};
+use super::planner::plan;
+use super::version_check::{require, require_marks, require_supported};
 use super::{Reason, SyncError};
-use crate::gitlab::{Client, Feature, GitLabError, Hook, HookScope, Hooks, Version};
+use crate::gitlab::{Feature, GitLabError, Hook, HookScope, Hooks};
 
 /// A plan, with the hooks that it was made from.
 pub struct PreparedPlan {
@@ -14,38 +16,6 @@ pub struct PreparedPlan {
     pub observed: Vec<Hook>,
     /// Held while the plan touches unmarked hooks, so that two objects cannot both take or delete one.
     _exclusive: Option<OwnedMutexGuard<()>>,
-}
-
-/// Refuses a GitLab whose hooks have no description, where ownership cannot be written. One that does not tell its
-/// version is judged by its hooks, with [`require_marks`].
-pub fn require_supported(version: Option<&Version>) -> Result<(), SyncError> {
-    require(version, Feature::HookDescription, "glhook")
-}
-
-pub fn require_marks(hook: &Hook) -> Result<(), SyncError> {
-    if hook.can_be_marked() {
-        return Ok(());
-    }
-    Err(Reason::Unsupported.because(format!(
-        "glhook needs GitLab {}, and the hooks of this one have no description to hold its mark; upgrade it",
-        Feature::HookDescription.since()
-    )))
-}
-
-/// Fails if GitLab is known to be too old for `feature`. The message says that `needed_by` needs a later release.
-pub async fn require_feature(client: &Client, feature: Feature, needed_by: &str) -> Result<(), SyncError> {
-    require(client.version().await?.as_ref(), feature, needed_by)
-}
-
-fn require(version: Option<&Version>, feature: Feature, needed_by: &str) -> Result<(), SyncError> {
-    match version {
-        Some(version) if !version.release.has(feature) => {
-            let message =
-                format!("{needed_by} needs GitLab {}, and this is {}; upgrade it", feature.since(), version.text);
-            Err(Reason::Unsupported.because(message))
-        }
-        _ => Ok(()),
-    }
 }
 
 /// Where to start looking. The hook shows its keys and the list its twins; neither shows both.
