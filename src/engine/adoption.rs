@@ -17,7 +17,7 @@ use crate::gitlab::Hook;
 pub struct Adoption<'a> {
     pub hook: &'a Hook,
     /// Only its URL's template speaks for it, so nothing may be written before GitLab has compared the variables.
-    pub is_unproven: bool,
+    pub has_unverified_variables: bool,
 }
 
 /// Whether the hook delivers where `desired` would, if any variables that it has have the desired values.
@@ -45,7 +45,7 @@ pub fn choose<'a>(
         && let Some(hook) = others.iter().copied().filter(is_unmarked).find(|hook| name.names(hook))
     {
         return match ours.first() {
-            None => Ok(Some(Adoption { hook, is_unproven: false })),
+            None => Ok(Some(Adoption { hook, has_unverified_variables: false })),
             Some(own) => Err(name_is_taken(hook, own)),
         };
     }
@@ -54,15 +54,15 @@ pub fn choose<'a>(
         return Ok(None);
     }
     let is_foreign = |hook: &&Hook| {
-        Ownership::of(hook.description()).identity().is_none_or(|whose| whose.owner != desired.identity.owner)
+        Ownership::of(hook.description()).identity().is_none_or(|identity| identity.owner != desired.identity.owner)
     };
-    let rivals = others.iter().copied().filter(|hook| has_destination(desired, hook)).filter(is_foreign);
-    let (unmarked, marked): (Vec<_>, Vec<_>) = rivals.partition(is_unmarked);
+    let conflicting = others.iter().copied().filter(|hook| has_destination(desired, hook)).filter(is_foreign);
+    let (unmarked, marked): (Vec<_>, Vec<_>) = conflicting.partition(is_unmarked);
     match (desired.on_conflict, unmarked.first(), marked.first()) {
         (_, None, None) => Ok(None),
         (ConflictPolicy::Adopt, Some(_), _) => {
-            let hook = the_one_meant(desired, ours, &unmarked, others)?;
-            Ok(Some(Adoption { hook, is_unproven: has_placeholders(&hook.url) }))
+            let hook = choose_among(desired, ours, &unmarked, others)?;
+            Ok(Some(Adoption { hook, has_unverified_variables: has_placeholders(&hook.url) }))
         }
         (_, Some(hook), _) => Err(Reason::Conflict.because(format!(
             "hook {} has the same URL and is not managed by glhook; set onConflict to Adopt to take it over, or to \
@@ -75,37 +75,39 @@ pub fn choose<'a>(
             hook.id,
             Ownership::of(hook.description())
                 .identity()
-                .map(|whose| format!(" (owner ID {})", whose.owner))
+                .map(|identity| format!(" (owner ID {})", identity.owner))
                 .unwrap_or_default()
         ))),
     }
 }
 
-/// Among `rivals`, which are unmarked, at the destination, oldest first, and at least one.
-fn the_one_meant<'a>(
+/// Among `conflicting`, which are unmarked, at the destination, oldest first, and at least one.
+fn choose_among<'a>(
     desired: &DesiredHook,
     ours: &[&Hook],
-    rivals: &[&'a Hook],
+    conflicting: &[&'a Hook],
     others: &[&Hook],
 ) -> Result<&'a Hook, SyncError> {
     let only = |hooks: Vec<&'a Hook>| if let [hook] = hooks[..] { Some(hook) } else { None };
-    let equal = || Vec::from_iter(rivals.iter().copied().filter(|hook| diff::shows_no_difference(desired, hook)));
-    let by_hand = || only(rivals.to_vec()).or_else(|| only(equal()));
+    let equal = || Vec::from_iter(conflicting.iter().copied().filter(|hook| diff::shows_no_difference(desired, hook)));
+    let only_match = || only(conflicting.to_vec()).or_else(|| only(equal()));
     let found = match (&desired.import_source, ours.first()) {
         (ImportSource::Hook(_), _) => None,
         (ImportSource::OldestNamed(_) | ImportSource::Numbered(_), Some(own)) => {
-            return Err(name_is_taken(rivals[0], own));
+            return Err(name_is_taken(conflicting[0], own));
         }
-        (ImportSource::OldestNamed(name), None) => {
-            rivals.iter().copied().find(|hook| name_for("", &hook.settings.name) == name_for("", name)).or_else(by_hand)
-        }
+        (ImportSource::OldestNamed(name), None) => conflicting
+            .iter()
+            .copied()
+            .find(|hook| name_for("", &hook.settings.name) == name_for("", name))
+            .or_else(only_match),
         (ImportSource::Numbered(id), None) if others.iter().any(|hook| hook.id == *id) => {
-            rivals.iter().copied().find(|hook| hook.id == *id)
+            conflicting.iter().copied().find(|hook| hook.id == *id)
         }
-        (ImportSource::Numbered(_) | ImportSource::Unknown, _) => by_hand(),
+        (ImportSource::Numbered(_) | ImportSource::Unknown, _) => only_match(),
     };
     found.ok_or_else(|| {
-        let ids = Vec::from_iter(rivals.iter().map(|hook| hook.id.to_string())).join(", ");
+        let ids = Vec::from_iter(conflicting.iter().map(|hook| hook.id.to_string())).join(", ");
         Reason::Conflict.because(format!(
             "nothing shows that a hook with the same URL ({ids}) is the one meant; put its ID in the annotation \
              {IMPORTED_FROM}, or set onConflict to Ignore to create another beside it"

@@ -7,10 +7,10 @@ use secrecy::{ExposeSecret, SecretString};
 use super::destination::{fill, placeholders};
 use super::field::Field;
 use super::fingerprint_key::FingerprintKey;
-use super::hidden_field::Slot;
+use super::hidden_field::HiddenField;
 use super::import_source::ImportSource;
 use super::mark::{self, Identity};
-use super::template::{self, Provenance};
+use super::template::{self, TemplateInfo};
 use super::{Reason, SyncError, preflight};
 use crate::api::{ConflictPolicy, HookSettings, Kind, Strategy, ValueRef};
 use crate::gitlab::{Destination, Hook, KeyKind, Redactor, Release, Settings};
@@ -43,8 +43,8 @@ pub struct DesiredHook {
     pub redactor: Redactor,
     pub(super) description: String,
     pub(super) settings: Settings,
-    pub(super) template: Provenance,
-    pub(super) values: BTreeMap<Slot, Value>,
+    pub(super) template: TemplateInfo,
+    pub(super) values: BTreeMap<HiddenField, Value>,
     pub(super) on_conflict: ConflictPolicy,
     pub(super) import_source: ImportSource,
     pub prune: bool,
@@ -76,18 +76,18 @@ impl DesiredHook {
             deletion_policy: _,
             delivery: _,
         } = spec;
-        let tokens = [(Slot::Token, token.as_ref()), (Slot::SigningToken, signing_token.as_deref())];
-        let tokens = tokens.into_iter().filter_map(|(slot, source)| Some((slot, "", Some(source?.reference()))));
+        let tokens = [(HiddenField::Token, token.as_ref()), (HiddenField::SigningToken, signing_token.as_deref())];
+        let tokens = tokens.into_iter().filter_map(|(field, source)| Some((field, "", Some(source?.reference()))));
         let maps = [(KeyKind::CustomHeaders, custom_headers), (KeyKind::UrlVariables, url_variables)];
-        let pairs = maps.into_iter().flat_map(|(map, pairs)| {
+        let pairs = maps.into_iter().flat_map(|(key_kind, pairs)| {
             pairs.iter().map(move |pair| {
                 let text = pair.value.as_deref().or(pair.prefix.as_deref()).unwrap_or_default();
-                (Slot::Keyed(map, pair.name.clone()), text, pair.reference())
+                (HiddenField::Keyed(key_kind, pair.name.clone()), text, pair.reference())
             })
         });
 
         let (mut values, mut redactor) = (BTreeMap::new(), Redactor::default());
-        for (slot, text, source) in tokens.chain(pairs) {
+        for (field, text, source) in tokens.chain(pairs) {
             let value = match source.map(lookup) {
                 None => Value::Literal(text.into()),
                 Some(None) => Value::Unknown,
@@ -98,12 +98,12 @@ impl DesiredHook {
                     Value::Secret(if secret.is_empty() { "".into() } else { format!("{text}{secret}").into() })
                 }
             };
-            if let Some(objection) = value.text().and_then(|value| slot.objection(value)) {
+            if let Some(validation_error) = value.text().and_then(|value| field.validation_error(value)) {
                 let import_source = source.map(|source| format!(" ({source})"));
-                let message = format!("the value of {slot}{} {objection}", import_source.unwrap_or_default());
+                let message = format!("the value of {field}{} {validation_error}", import_source.unwrap_or_default());
                 return Err(Reason::InvalidSpec.because(message));
             }
-            values.insert(slot, value);
+            values.insert(field, value);
         }
 
         redactor.add_credentials_in(url.trim());
@@ -124,14 +124,14 @@ impl DesiredHook {
             custom_webhook_template,
             events: kind.events().into_iter().map(|event| (event.name(), events.contains(&event))).collect(),
         };
-        if let Some(fault) = preflight::fault_in_filter(filter.strategy, &settings.push_events_branch_filter) {
-            return Err(Reason::InvalidSpec.because(format!("branchFilter.pattern {fault}")));
+        if let Some(error) = preflight::branch_filter_error(filter.strategy, &settings.push_events_branch_filter) {
+            return Err(Reason::InvalidSpec.because(format!("branchFilter.pattern {error}")));
         }
         let desired = Self {
             identity,
             url: url.trim().into(),
             redactor,
-            description: mark::harmless(description.as_deref().unwrap_or_default()),
+            description: mark::escape_mark(description.as_deref().unwrap_or_default()),
             settings,
             template,
             values,
@@ -148,7 +148,8 @@ impl DesiredHook {
     }
 
     fn check_url(&self) -> Result<(), SyncError> {
-        if let Some(name) = placeholders(&self.url).find(|name| !self.values.contains_key(&Slot::variable(name))) {
+        if let Some(name) = placeholders(&self.url).find(|name| !self.values.contains_key(&HiddenField::variable(name)))
+        {
             return Err(
                 Reason::InvalidSpec.because(format!("url has the placeholder {{{name}}}: add it to urlVariables"))
             );
@@ -164,21 +165,25 @@ impl DesiredHook {
 
     /// For a preview: the fields that this release would drop from a new hook, or why it would refuse any write.
     pub fn preflight(&self, release: Release) -> Result<Vec<Field>, SyncError> {
-        match preflight::fault_in_template(&self.settings.custom_webhook_template, release) {
-            Some(fault) => Err(Reason::InvalidSpec.because(format!("customWebhookTemplate {fault}"))),
-            None => Ok(preflight::unsupported(&self.settings, self.values.contains_key(&Slot::SigningToken), release)),
+        match preflight::template_error(&self.settings.custom_webhook_template, release) {
+            Some(error) => Err(Reason::InvalidSpec.because(format!("customWebhookTemplate {error}"))),
+            None => Ok(preflight::unsupported(
+                &self.settings,
+                self.values.contains_key(&HiddenField::SigningToken),
+                release,
+            )),
         }
     }
 
     /// The fields that have hidden values; with `unknown_only`, those whose values are not at hand.
     pub fn hidden_fields(&self, unknown_only: bool) -> Vec<String> {
-        let slots = self.values.iter().filter(|(_, value)| !unknown_only || value.text().is_none());
+        let fields = self.values.iter().filter(|(_, value)| !unknown_only || value.text().is_none());
         let template = (!self.template.is_known).then(|| Field::Template.to_string());
-        slots.map(|(slot, _)| slot.to_string()).chain(template).collect()
+        fields.map(|(field, _)| field.to_string()).chain(template).collect()
     }
 
     pub fn has_token(&self) -> bool {
-        self.values.contains_key(&Slot::Token)
+        self.values.contains_key(&HiddenField::Token)
     }
 
     /// Where deliveries go; `None` while a variable is unknown. It may hold secrets.
@@ -187,7 +192,7 @@ impl DesiredHook {
     }
 
     pub(super) fn variable(&self, name: &str) -> Option<&str> {
-        self.values.get(&Slot::variable(name))?.text()
+        self.values.get(&HiddenField::variable(name))?.text()
     }
 
     /// Whether it names this hook, or could adopt it by its destination.
@@ -195,15 +200,15 @@ impl DesiredHook {
         self.on_conflict == ConflictPolicy::Adopt && self.import_source.could_adopt(&self.url, hook)
     }
 
-    pub(super) fn keys(&self, map: KeyKind) -> impl Iterator<Item = (&str, &Value)> {
-        self.values.iter().filter_map(move |(slot, value)| match slot {
-            Slot::Keyed(of, key) if *of == map => Some((key.as_str(), value)),
+    pub(super) fn keys(&self, key_kind: KeyKind) -> impl Iterator<Item = (&str, &Value)> {
+        self.values.iter().filter_map(move |(field, value)| match field {
+            HiddenField::Keyed(of, key) if *of == key_kind => Some((key.as_str(), value)),
             _ => None,
         })
     }
 
     pub(super) fn tags(&self, key: &FingerprintKey) -> BTreeSet<String> {
-        self.values.iter().filter_map(|(slot, value)| Some(key.tag(&self.identity, slot, value.text()?))).collect()
+        self.values.iter().filter_map(|(field, value)| Some(key.tag(&self.identity, field, value.text()?))).collect()
     }
 
     pub(super) fn is_complete(&self) -> bool {
@@ -211,11 +216,11 @@ impl DesiredHook {
     }
 
     pub(super) fn destination(&self) -> Destination<'_> {
-        let pairs = |map| self.keys(map).filter_map(|(key, value)| Some((key, value.text()?))).collect();
+        let pairs = |key_kind| self.keys(key_kind).filter_map(|(key, value)| Some((key, value.text()?))).collect();
         Destination {
             url: &self.url,
-            token: self.values.get(&Slot::Token).and_then(Value::text),
-            signing_token: self.values.get(&Slot::SigningToken).and_then(Value::text),
+            token: self.values.get(&HiddenField::Token).and_then(Value::text),
+            signing_token: self.values.get(&HiddenField::SigningToken).and_then(Value::text),
             custom_headers: pairs(KeyKind::CustomHeaders),
             url_variables: pairs(KeyKind::UrlVariables),
         }

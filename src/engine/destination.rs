@@ -55,7 +55,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn spelling_does_not_count_and_what_the_receiver_sees_does() {
+    fn urls_match_unless_the_receiver_would_see_a_difference() {
         for (template, url, expected) in [
             ("https://ci.test", "HTTPS://CI.test:443/#top", true),
             ("https://ci.test/a/~b%2f", "https://ci.test/c/../%61/%7Eb%2F", true),

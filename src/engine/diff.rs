@@ -6,8 +6,8 @@ use super::desired::DesiredHook;
 use super::destination::{fill, has_placeholders, placeholders};
 use super::field::Field;
 use super::fingerprint_key::FingerprintKey;
-use super::hidden_field::Slot;
-use super::mark::{self, Ownership, Seal};
+use super::hidden_field::HiddenField;
+use super::mark::{self, Ownership, SentValues};
 use crate::gitlab::{Hook, KeyKind, ObservedSettings, Settings};
 
 /// A field or key that differs. A hidden value never has `from` or `to`.
@@ -51,14 +51,14 @@ impl Change {
 
 pub struct Diff {
     pub visible: Vec<Change>,
-    pub hidden: Vec<(Slot, Operation)>,
+    pub hidden: Vec<(HiddenField, Operation)>,
     /// Desired fields that this GitLab does not have.
     pub unsupported: Vec<Field>,
     pub marked: bool,
     /// The hook's seal, if our key can read it.
-    pub seal: Option<Seal>,
+    pub sent_values: Option<SentValues>,
     /// Whether deliveries would go to another address, which is what makes GitLab wipe headers and variables.
-    pub moves: bool,
+    pub changes_destination: bool,
 }
 
 impl Diff {
@@ -68,28 +68,30 @@ impl Diff {
             _ => None,
         };
         let marked = mark.is_some();
-        let any_seal = mark.and_then(|mark| mark.seal);
+        let sent_under_any_key = mark.and_then(|mark| mark.sent_values);
         // A seal over no values reads the same with every key.
-        let seal = any_seal.clone().filter(|seal| seal.key_id == key.id() || seal.tags.is_empty());
-        let vouches = |slot: &Slot, value: &str| {
-            seal.as_ref().map(|seal| seal.tags.contains(&key.tag(&desired.identity, slot, value)))
+        let sent_values = sent_under_any_key
+            .clone()
+            .filter(|sent_values| sent_values.key_id == key.id() || sent_values.tags.is_empty());
+        let matches_mark = |field: &HiddenField, value: &str| {
+            sent_values.as_ref().map(|sent_values| sent_values.tags.contains(&key.tag(&desired.identity, field, value)))
         };
         let (visible, unsupported) = visible(desired, hook);
-        let hidden = hidden(desired, hook, any_seal.as_ref(), vouches);
-        let moves = moves(desired, hook, vouches);
-        Self { visible, hidden, unsupported, marked, seal, moves }
+        let hidden = hidden(desired, hook, sent_under_any_key.as_ref(), matches_mark);
+        let changes_destination = changes_destination(desired, hook, matches_mark);
+        Self { visible, hidden, unsupported, marked, sent_values, changes_destination }
     }
 
     pub fn changes(&self) -> Vec<Change> {
         let hidden =
-            self.hidden.iter().map(|(slot, operation)| Change::hidden(Field::Hidden(slot.clone()), *operation));
+            self.hidden.iter().map(|(field, operation)| Change::hidden(Field::Hidden(field.clone()), *operation));
         let mark = (!self.marked).then(|| Change::hidden(Field::Mark, Operation::Add));
         self.visible.iter().cloned().chain(hidden).chain(mark).collect()
     }
 
     pub fn removed_keys(&self) -> impl Iterator<Item = (KeyKind, &str)> {
         self.hidden.iter().filter_map(|change| match change {
-            (Slot::Keyed(map, key), Operation::Remove) => Some((*map, key.as_str())),
+            (HiddenField::Keyed(key_kind, key), Operation::Remove) => Some((*key_kind, key.as_str())),
             _ => None,
         })
     }
@@ -101,19 +103,19 @@ pub fn additions(desired: &DesiredHook) -> Vec<Change> {
     blank.settings.enable_ssl_verification = true;
     blank.settings.branch_filter_strategy = Some("wildcard".into());
     let events = desired.settings.events.iter().filter(|(_, on)| *on).map(|(event, _)| event_change(event, true));
-    let hidden = desired.values.keys().map(|slot| Change::hidden(Field::Hidden(slot.clone()), Operation::Add));
+    let hidden = desired.values.keys().map(|field| Change::hidden(Field::Hidden(field.clone()), Operation::Add));
     visible(desired, &blank).0.into_iter().chain(events).chain(hidden).collect()
 }
 
 /// As far as a list shows, and leaving the URL aside.
 pub fn shows_no_difference(desired: &DesiredHook, hook: &Hook) -> bool {
     let (changes, _) = visible(desired, hook);
-    let agrees = |slot, is_present: Option<bool>| {
-        is_present.is_none_or(|is_present| is_present == desired.values.contains_key(slot))
+    let agrees = |field, is_present: Option<bool>| {
+        is_present.is_none_or(|is_present| is_present == desired.values.contains_key(field))
     };
     changes.iter().all(|change| change.field == Field::Url)
-        && agrees(&Slot::Token, hook.token_present)
-        && agrees(&Slot::SigningToken, hook.signing_token_present)
+        && agrees(&HiddenField::Token, hook.token_present)
+        && agrees(&HiddenField::SigningToken, hook.signing_token_present)
 }
 
 fn event_change(event: &'static str, on: bool) -> Change {
@@ -179,8 +181,8 @@ fn visible(desired: &DesiredHook, hook: &Hook) -> (Vec<Change>, Vec<Field>) {
     if old_strategy.is_none() && *branch_filter_strategy == "regex" {
         unsupported.push(Field::BranchFilterStrategy);
     }
-    if hook.signing_token_present.is_none() && desired.values.contains_key(&Slot::SigningToken) {
-        unsupported.push(Field::Hidden(Slot::SigningToken));
+    if hook.signing_token_present.is_none() && desired.values.contains_key(&HiddenField::SigningToken) {
+        unsupported.push(Field::Hidden(HiddenField::SigningToken));
     }
     (changes.into_iter().flatten().collect(), unsupported)
 }
@@ -188,41 +190,50 @@ fn visible(desired: &DesiredHook, hook: &Hook) -> (Vec<Change>, Vec<Field>) {
 fn hidden(
     desired: &DesiredHook,
     hook: &Hook,
-    seal: Option<&Seal>,
-    vouches: impl Fn(&Slot, &str) -> Option<bool>,
-) -> Vec<(Slot, Operation)> {
+    sent_values: Option<&SentValues>,
+    matches_mark: impl Fn(&HiddenField, &str) -> Option<bool>,
+) -> Vec<(HiddenField, Operation)> {
     // Where GitLab does not show whether something is set, the seal's word is taken.
-    let sealed = |slot: &Slot| seal.map(|seal| seal.tags.iter().any(|tag| tag.starts_with(slot.letter())));
-    let has_new_url = seal.and_then(|seal| seal.url.as_ref()).is_some_and(|url| *url != mark::url_digest(&hook.url));
-    let is_set = |slot: &Slot| match slot {
-        Slot::Token => hook.token_present.or(has_new_url.then_some(false)).or_else(|| sealed(slot)),
-        Slot::SigningToken => hook.signing_token_present.or_else(|| sealed(slot)),
-        Slot::Keyed(map, key) => hook.keys(*map).map(|keys| keys.contains(key)),
+    let is_in_mark = |field: &HiddenField| {
+        sent_values.map(|sent_values| sent_values.tags.iter().any(|tag| tag.starts_with(field.letter())))
+    };
+    let has_new_url = sent_values
+        .and_then(|sent_values| sent_values.url.as_ref())
+        .is_some_and(|url| *url != mark::url_digest(&hook.url));
+    let is_set = |field: &HiddenField| match field {
+        HiddenField::Token => hook.token_present.or(has_new_url.then_some(false)).or_else(|| is_in_mark(field)),
+        HiddenField::SigningToken => hook.signing_token_present.or_else(|| is_in_mark(field)),
+        HiddenField::Keyed(key_kind, key) => hook.keys(*key_kind).map(|keys| keys.contains(key)),
     };
     let mut changes = Vec::new();
-    for (slot, value) in &desired.values {
-        if is_set(slot) == Some(false) {
-            changes.push((slot.clone(), Operation::Add));
-        } else if value.text().and_then(|value| vouches(slot, value)) == Some(false) {
-            changes.push((slot.clone(), Operation::Change));
+    for (field, value) in &desired.values {
+        if is_set(field) == Some(false) {
+            changes.push((field.clone(), Operation::Add));
+        } else if value.text().and_then(|value| matches_mark(field, value)) == Some(false) {
+            changes.push((field.clone(), Operation::Change));
         }
     }
-    let keyed = [KeyKind::CustomHeaders, KeyKind::UrlVariables]
-        .into_iter()
-        .flat_map(|map| hook.keys(map).into_iter().flatten().map(move |key| Slot::Keyed(map, key.clone())));
+    let keyed = [KeyKind::CustomHeaders, KeyKind::UrlVariables].into_iter().flat_map(|key_kind| {
+        hook.keys(key_kind).into_iter().flatten().map(move |key| HiddenField::Keyed(key_kind, key.clone()))
+    });
     // Whoever changed the URL may have sent the token again.
-    let may_be_set =
-        |slot: &Slot| is_set(slot) == Some(true) || *slot == Slot::Token && has_new_url && hook.token_present.is_none();
-    let present = [Slot::Token, Slot::SigningToken].into_iter().filter(may_be_set).chain(keyed);
-    changes.extend(present.filter(|slot| !desired.values.contains_key(slot)).map(|slot| (slot, Operation::Remove)));
+    let may_be_set = |field: &HiddenField| {
+        is_set(field) == Some(true) || *field == HiddenField::Token && has_new_url && hook.token_present.is_none()
+    };
+    let present = [HiddenField::Token, HiddenField::SigningToken].into_iter().filter(may_be_set).chain(keyed);
+    changes.extend(present.filter(|field| !desired.values.contains_key(field)).map(|field| (field, Operation::Remove)));
     changes
 }
 
-fn moves(desired: &DesiredHook, hook: &Hook, vouches: impl Fn(&Slot, &str) -> Option<bool>) -> bool {
+fn changes_destination(
+    desired: &DesiredHook,
+    hook: &Hook,
+    matches_mark: impl Fn(&HiddenField, &str) -> Option<bool>,
+) -> bool {
     // The old value of a variable is known if the seal vouches for one of the new values under the old name.
     let old_value = |name: &str| {
         let mut values = desired.keys(KeyKind::UrlVariables).filter_map(|(_, value)| value.text());
-        values.find(|value| vouches(&Slot::variable(name), value) == Some(true))
+        values.find(|value| matches_mark(&HiddenField::variable(name), value) == Some(true))
     };
     if let (Some(old), Some(new)) = (fill(&hook.url, old_value), desired.effective_url()) {
         return old != new;
@@ -230,10 +241,10 @@ fn moves(desired: &DesiredHook, hook: &Hook, vouches: impl Fn(&Slot, &str) -> Op
     // A value that cannot be compared is taken as unchanged. If it has changed,
     // GitLab refuses the update whole, and the hook is replaced after all.
     let known_changed = |name: &str| {
-        let slot = Slot::variable(name);
-        desired.values.get(&slot).and_then(|value| vouches(&slot, value.text()?)) == Some(false)
+        let field = HiddenField::variable(name);
+        desired.values.get(&field).and_then(|value| matches_mark(&field, value.text()?)) == Some(false)
     };
     let if_unchanged = fill(&hook.url, |name| desired.variable(name)).filter(|_| has_placeholders(&desired.url));
-    let is_respelt = hook.url == desired.url || if_unchanged.is_some() && if_unchanged == desired.effective_url();
-    !is_respelt || placeholders(&hook.url).any(known_changed)
+    let is_same_url = hook.url == desired.url || if_unchanged.is_some() && if_unchanged == desired.effective_url();
+    !is_same_url || placeholders(&hook.url).any(known_changed)
 }

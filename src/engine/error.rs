@@ -100,7 +100,7 @@ pub fn cure_for_no_sample(event: &str) -> &'static str {
 
 impl From<GitLabError> for SyncError {
     fn from(error: GitLabError) -> Self {
-        let (reason, cure) = match &error {
+        let (reason, advice) = match &error {
             GitLabError::Unauthorized(_) => {
                 (Reason::Unauthorized, "supply a token that is neither expired nor revoked")
             }
@@ -123,7 +123,7 @@ impl From<GitLabError> for SyncError {
                 Reason::Unsupported,
                 "check its URL, version and edition; behind a proxy that decodes %2F, use numeric IDs",
             ),
-            GitLabError::Rejected(said) => (Reason::InvalidSpec, cure_for(said)),
+            GitLabError::Rejected(rejection) => (Reason::InvalidSpec, advice_for_rejection(rejection)),
             GitLabError::RateLimited { .. } => {
                 (Reason::RateLimited, "work goes on when it ends; if this is frequent, lower the requests per second")
             }
@@ -134,25 +134,27 @@ impl From<GitLabError> for SyncError {
             | GitLabError::Unreachable(_)
             | GitLabError::Inconclusive(_)
             | GitLabError::Busy { .. } => {
-                let cure = "if this lasts, check GitLab's URL, its CA bundle, and what any gateway or proxy needs";
-                let message = format!("GitLab is unavailable: {error}; {cure}");
+                let advice = "if this lasts, check GitLab's URL, its CA bundle, and what any gateway or proxy needs";
+                let message = format!("GitLab is unavailable: {error}; {advice}");
                 return Self { reason: Reason::GitLabUnavailable, message, retry_after: error.retry_after() };
             }
         };
-        Self { reason, message: format!("{error}; {cure}"), retry_after: error.retry_after() }
+        Self { reason, message: format!("{error}; {advice}"), retry_after: error.retry_after() }
     }
 }
 
 /// It only picks the advice. The names of fields, and all of these texts but the limit's, are never translated.
-fn cure_for(said: &str) -> &'static str {
-    if said.contains("Invalid url given") || said.to_lowercase().replace('_', " ").contains("interpolated url") {
+fn advice_for_rejection(rejection: &str) -> &'static str {
+    if rejection.contains("Invalid url given")
+        || rejection.to_lowercase().replace('_', " ").contains("interpolated url")
+    {
         "it blocks local and private addresses by default: use a public one, or have an administrator allow the host \
          under Settings > Network > Outbound requests"
-    } else if said.contains("Maximum number of") {
+    } else if rejection.contains("Maximum number of") {
         "delete a hook there; replacing a hook needs one free place"
-    } else if said.contains("branch filter") {
+    } else if rejection.contains("branch filter") {
         "branchFilter.pattern must be a branch name with *, or with the strategy regex an RE2 expression"
-    } else if said.contains("Illegal key or value") {
+    } else if rejection.contains("Illegal key or value") {
         "check the names and values of customHeaders and urlVariables, and that GitLab still allows the URL"
     } else {
         "correct what it names in the spec or its Secrets; if that is the limit on hooks, delete one there"

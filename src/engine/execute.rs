@@ -5,11 +5,11 @@ use std::time::Duration;
 use super::desired::DesiredHook;
 use super::diff::{Change, Operation};
 use super::field::Field;
-use super::hidden_field::Slot;
+use super::hidden_field::HiddenField;
 use super::mark;
 use super::observe::PreparedPlan;
 use super::plan::{Action, HiddenValuePolicy, Plan, PlanContext, Step};
-use super::planner::{plan_for, replacement};
+use super::planner::{plan_for, replacement_steps};
 use super::version_check::require_marks;
 use super::{Reason, SyncError, adoption};
 use crate::gitlab::{GitLabError, Hook, HookBody, Hooks, KeyKind};
@@ -63,7 +63,7 @@ impl PreparedPlan {
         if start.is_some_and(|hook| !mark::is_marked_for(hook, &desired.identity)) {
             journal.record_intent(JournaledWrite::Mark).await?;
         }
-        carry_out(hooks, desired, context, journal, &mut plan, &mut hook).await?;
+        run_steps(hooks, desired, context, journal, &mut plan, &mut hook).await?;
         if let (Action::Create, Err(too_old)) = (plan.action, require_marks(&hook)) {
             // Nothing could tell it again from somebody else's.
             hooks.delete(hook.id).await?;
@@ -73,8 +73,8 @@ impl PreparedPlan {
         // GitLab drops what it does not know, and wipes keys, with a 200 either way. So judge its reply.
         let context = &PlanContext { hidden: HiddenValuePolicy::ResendAfter(Duration::MAX), ..*context };
         let mut rest = if plan.steps.is_empty() { plan.clone() } else { plan_for(desired, &hook, context) };
-        if rest.changes.iter().any(is_about_a_key) {
-            carry_out(hooks, desired, context, journal, &mut rest, &mut hook).await?;
+        if rest.changes.iter().any(is_key_change) {
+            run_steps(hooks, desired, context, journal, &mut rest, &mut hook).await?;
             rest = plan_for(desired, &hook, context);
         }
         plan.unsupported =
@@ -87,12 +87,12 @@ impl PreparedPlan {
     }
 }
 
-fn is_about_a_key(change: &Change) -> bool {
-    change.operation != Operation::Resend && matches!(change.field, Field::Hidden(Slot::Keyed(..)))
+fn is_key_change(change: &Change) -> bool {
+    change.operation != Operation::Resend && matches!(change.field, Field::Hidden(HiddenField::Keyed(..)))
 }
 
 /// Runs the steps, keeping `hook` as GitLab has it.
-async fn carry_out(
+async fn run_steps(
     hooks: &mut Hooks,
     desired: &DesiredHook,
     context: &PlanContext<'_>,
@@ -101,23 +101,23 @@ async fn carry_out(
     hook: &mut Hook,
 ) -> Result<(), SyncError> {
     for step in plan.steps.clone() {
-        announce(journal, &step).await?;
-        let result = run(hooks, desired, &step, hook).await;
+        journal_step(journal, &step).await?;
+        let result = send_step(hooks, desired, &step, hook).await;
         let has_variables = hook.keys(KeyKind::UrlVariables).is_some_and(|keys| !keys.is_empty());
         match (result, step) {
             // A variable's value differed, which the mark could not show, or old and new
             // variables together pass the cap. GitLab has changed nothing.
-            (Err(GitLabError::Rejected(said)), Step::Update { id, with_values: true, .. })
-                if has_variables && (said.contains("Invalid url given") || said.contains("url_variables")) =>
+            (Err(GitLabError::Rejected(message)), Step::Update { id, with_values: true, .. })
+                if has_variables && (message.contains("Invalid url given") || message.contains("url_variables")) =>
             {
                 if plan.adopts {
                     return Err(adoption::delivers_elsewhere(id));
                 }
                 plan.action = Action::Replace { id, why: "GitLab cannot change a variable that is in use" };
-                plan.steps = replacement(desired, hook, context);
+                plan.steps = replacement_steps(desired, hook, context);
                 for step in &plan.steps {
-                    announce(journal, step).await?;
-                    run(hooks, desired, step, hook).await?;
+                    journal_step(journal, step).await?;
+                    send_step(hooks, desired, step, hook).await?;
                 }
                 break;
             }
@@ -127,7 +127,7 @@ async fn carry_out(
     Ok(())
 }
 
-async fn announce(journal: &mut impl Journal, step: &Step) -> Result<(), SyncError> {
+async fn journal_step(journal: &mut impl Journal, step: &Step) -> Result<(), SyncError> {
     match step {
         Step::Create { .. } => journal.record_intent(JournaledWrite::Create).await,
         Step::SetKey { .. } => journal.record_intent(JournaledWrite::SetKey).await,
@@ -135,7 +135,7 @@ async fn announce(journal: &mut impl Journal, step: &Step) -> Result<(), SyncErr
     }
 }
 
-async fn run(hooks: &mut Hooks, desired: &DesiredHook, step: &Step, hook: &mut Hook) -> Result<(), GitLabError> {
+async fn send_step(hooks: &mut Hooks, desired: &DesiredHook, step: &Step, hook: &mut Hook) -> Result<(), GitLabError> {
     let body = |description, with_values: bool| HookBody {
         description,
         settings: Some(&desired.settings),
@@ -149,20 +149,20 @@ async fn run(hooks: &mut Hooks, desired: &DesiredHook, step: &Step, hook: &mut H
         Step::Update { id, description, with_values } => {
             *hook = hooks.update(*id, &body(description, *with_values)).await?
         }
-        Step::Describe { id, description } => *hook = describe(hooks, *id, description).await?,
-        Step::SetKey { id, map, key, value } => {
-            hooks.set_key(*id, *map, key, value).await?;
-            hook.keys_mut(*map).insert(key.clone());
+        Step::Describe { id, description } => *hook = write_description(hooks, *id, description).await?,
+        Step::SetKey { id, key_kind, key, value } => {
+            hooks.set_key(*id, *key_kind, key, value).await?;
+            hook.keys_mut(*key_kind).insert(key.clone());
         }
-        Step::DeleteKey { id, map, key } => {
-            hooks.delete_key(*id, *map, key).await?;
-            hook.keys_mut(*map).remove(key);
+        Step::DeleteKey { id, key_kind, key } => {
+            hooks.delete_key(*id, *key_kind, key).await?;
+            hook.keys_mut(*key_kind).remove(key);
         }
         Step::Delete { id } => hooks.delete(*id).await?,
     }
     Ok(())
 }
 
-pub(super) async fn describe(hooks: &mut Hooks, id: u64, description: &str) -> Result<Hook, GitLabError> {
+pub(super) async fn write_description(hooks: &mut Hooks, id: u64, description: &str) -> Result<Hook, GitLabError> {
     hooks.update(id, &HookBody { description, settings: None, destination: None, predecessor: None }).await
 }

@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Serialize, Serializer};
 
-use super::hidden_field::Slot;
+use super::hidden_field::HiddenField;
 
 /// It is shown, in text and in JSON, as the path of the field in the spec. Those names are an interface.
 #[derive(Clone, Debug, PartialEq)]
@@ -19,7 +19,7 @@ pub enum Field {
     /// One event, by its name in the spec.
     Event(&'static str),
     /// One value that GitLab never shows: a token, a header or a URL variable.
-    Hidden(Slot),
+    Hidden(HiddenField),
     /// All hidden values together, when they are sent again without being known to differ.
     HiddenValues,
     /// The line in the description that says who owns the hook.
@@ -37,7 +37,7 @@ impl fmt::Display for Field {
             Self::BranchFilterPattern => f.write_str("branchFilter.pattern"),
             Self::Template => f.write_str("customWebhookTemplate"),
             Self::Event(event) => write!(f, "events[{event}]"),
-            Self::Hidden(slot) => slot.fmt(f),
+            Self::Hidden(field) => field.fmt(f),
             Self::HiddenValues => f.write_str("hidden values"),
             Self::Mark => f.write_str("mark"),
         }

@@ -5,7 +5,7 @@ use hmac::{Hmac, Mac};
 use secrecy::{ExposeSecret, SecretString};
 use sha2::Sha256;
 
-use super::hidden_field::Slot;
+use super::hidden_field::HiddenField;
 use super::mark::Identity;
 
 /// Derived from the API token, so that those who can read a mark cannot test guesses against it.
@@ -34,9 +34,9 @@ impl FingerprintKey {
     }
 
     /// The slot's letter and 42 bits. The identity is mixed in, so that equal secrets on two hooks do not show.
-    pub(super) fn tag(&self, identity: &Identity, slot: &Slot, value: &str) -> String {
-        let letter = slot.letter();
-        let parts = [&identity.owner.0, &identity.object, letter, slot.key().unwrap_or_default(), value];
+    pub(super) fn tag(&self, identity: &Identity, field: &HiddenField, value: &str) -> String {
+        let letter = field.letter();
+        let parts = [&identity.owner.0, &identity.object, letter, field.key().unwrap_or_default(), value];
         format!("{letter}{}", self.digest(parts, 7))
     }
 

@@ -8,13 +8,13 @@ use crate::gitlab::KeyKind;
 
 /// A place for a value that GitLab never shows again.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Slot {
+pub enum HiddenField {
     Token,
     SigningToken,
     Keyed(KeyKind, String),
 }
 
-impl Slot {
+impl HiddenField {
     pub fn variable(name: &str) -> Self {
         Self::Keyed(KeyKind::UrlVariables, name.into())
     }
@@ -34,7 +34,7 @@ impl Slot {
     }
 
     /// Why GitLab would refuse `value` here. Its own answer would not say which value it means.
-    pub fn objection(&self, value: &str) -> Option<&'static str> {
+    pub fn validation_error(&self, value: &str) -> Option<&'static str> {
         let length = value.chars().count();
         let breaks = ["%0A", "%0D", "%0a", "%0d", r"\n", r"\r"];
         match self {
@@ -59,7 +59,7 @@ impl Slot {
 }
 
 /// The field of the spec.
-impl fmt::Display for Slot {
+impl fmt::Display for HiddenField {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Token => f.write_str("token"),

@@ -51,14 +51,14 @@ impl Identity {
 pub struct Mark {
     pub identity: Identity,
     /// `None` on a hook that is claimed, but whose hidden values are not ours yet.
-    pub seal: Option<Seal>,
+    pub sent_values: Option<SentValues>,
     /// Another object has left it the hook, which is to stay in place of any that it has made itself.
     pub is_inherited: bool,
 }
 
 /// What the mark vouches for.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Seal {
+pub struct SentValues {
     pub key_id: String,
     /// When all hidden values were last sent, in Unix seconds.
     pub sent_at: i64,
@@ -114,8 +114,8 @@ pub fn is_marked_for(hook: &Hook, identity: &Identity) -> bool {
 }
 
 pub fn has_secret_template(hook: &Hook) -> bool {
-    let is_so = |seal: &Seal| seal.has_secret_template;
-    matches!(Ownership::of(hook.description()), Ownership::Marked(mark) if mark.seal.as_ref().is_some_and(is_so))
+    let is_so = |sent_values: &SentValues| sent_values.has_secret_template;
+    matches!(Ownership::of(hook.description()), Ownership::Marked(mark) if mark.sent_values.as_ref().is_some_and(is_so))
 }
 
 pub fn is_inherited(hook: &Hook) -> bool {
@@ -132,7 +132,7 @@ fn split(description: &str) -> (&str, Option<&str>) {
 
 /// Text as it is stored above a mark. A last line that looks like a mark is
 /// quoted, so that it cannot become one when the real mark is removed.
-pub fn harmless(text: &str) -> String {
+pub fn escape_mark(text: &str) -> String {
     let text = text.replace("\r\n", "\n");
     match split(&text) {
         ("", Some(line)) => format!("> {line}"),
@@ -143,12 +143,12 @@ pub fn harmless(text: &str) -> String {
 
 /// A description without its mark.
 pub fn text_of(description: &str) -> String {
-    harmless(split(description).0)
+    escape_mark(split(description).0)
 }
 
 impl Mark {
-    pub fn new(identity: &Identity, seal: Option<Seal>) -> Self {
-        Self { identity: identity.clone(), seal, is_inherited: false }
+    pub fn new(identity: &Identity, sent_values: Option<SentValues>) -> Self {
+        Self { identity: identity.clone(), sent_values, is_inherited: false }
     }
 
     pub fn for_new_owner(identity: &Identity) -> Self {
@@ -160,22 +160,23 @@ impl Mark {
         let fields = line.strip_prefix("glhook:v1 ")?;
         let field = |name: &str| fields.split(' ').find_map(|field| field.strip_prefix(name)?.strip_prefix('='));
         let identity = Identity { owner: field("owner")?.parse().ok()?, object: field("object")?.into() };
-        let seal = field("key").zip(field("sent").and_then(|sent| sent.parse().ok())).map(|(key_id, sent_at)| Seal {
-            key_id: key_id.into(),
-            sent_at,
-            tags: field("values").into_iter().flat_map(|tags| tags.split(',')).map(Into::into).collect(),
-            url: field("url").map(Into::into),
-            has_secret_template: field("template").is_some(),
-        });
-        Some(Self { identity, seal, is_inherited: field("inherited").is_some() })
+        let sent_values =
+            field("key").zip(field("sent").and_then(|sent| sent.parse().ok())).map(|(key_id, sent_at)| SentValues {
+                key_id: key_id.into(),
+                sent_at,
+                tags: field("values").into_iter().flat_map(|tags| tags.split(',')).map(Into::into).collect(),
+                url: field("url").map(Into::into),
+                has_secret_template: field("template").is_some(),
+            });
+        Some(Self { identity, sent_values, is_inherited: field("inherited").is_some() })
     }
 
-    /// The whole description: `text`, which must be [`harmless`], and then this mark.
+    /// The whole description: `text`, which must be [`escape_mark`], and then this mark.
     pub fn below(&self, text: &str) -> String {
         let Identity { owner, object } = &self.identity;
         let mut description =
             format!("{text}{}glhook:v1 owner={owner} object={object}", if text.is_empty() { "" } else { "\n" });
-        if let Some(Seal { key_id, sent_at, tags, url, has_secret_template }) = &self.seal {
+        if let Some(SentValues { key_id, sent_at, tags, url, has_secret_template }) = &self.sent_values {
             description += &format!(" key={key_id} sent={sent_at}");
             if !tags.is_empty() {
                 description += &format!(" values={}", Vec::from_iter(tags.iter().map(String::as_str)).join(","));
@@ -194,7 +195,7 @@ impl Mark {
 mod tests {
     use super::*;
     use crate::engine::FingerprintKey;
-    use crate::engine::hidden_field::Slot;
+    use crate::engine::hidden_field::HiddenField;
     use crate::gitlab::KeyKind;
 
     fn identity() -> Identity {
@@ -205,11 +206,18 @@ mod tests {
     #[test]
     fn version_1_is_read_and_written_as_released() {
         let key = FingerprintKey::new(&"glpat-example".into());
-        let tags = [(Slot::Token, "s3cret"), (Slot::Keyed(KeyKind::CustomHeaders, "X-Team".into()), "shop")];
-        let tags = tags.iter().map(|(slot, value)| key.tag(&identity(), slot, value)).collect();
+        let tags =
+            [(HiddenField::Token, "s3cret"), (HiddenField::Keyed(KeyKind::CustomHeaders, "X-Team".into()), "shop")];
+        let tags = tags.iter().map(|(field, value)| key.tag(&identity(), field, value)).collect();
         let mark = Mark::new(
             &identity(),
-            Some(Seal { key_id: key.id().into(), sent_at: 1_797_760_000, tags, url: None, has_secret_template: false }),
+            Some(SentValues {
+                key_id: key.id().into(),
+                sent_at: 1_797_760_000,
+                tags,
+                url: None,
+                has_secret_template: false,
+            }),
         );
         let description =
             "Starts builds\nglhook:v1 owner=prod object=shop/ci key=01Qku6aN sent=1797760000 values=hGGfAOSB,tcrUka31";
@@ -226,17 +234,20 @@ mod tests {
     fn the_digest_of_the_url_is_as_written() {
         let line = "glhook:v1 owner=prod object=shop/ci key=01Qku6aN sent=1 values=tcrUka31 url=7MpX4rLO";
         let mark = Mark::parse(line).unwrap();
-        assert_eq!((mark.below(""), mark.seal.unwrap().url), (line.into(), Some(url_digest("https://ci.test/"))));
+        assert_eq!(
+            (mark.below(""), mark.sent_values.unwrap().url),
+            (line.into(), Some(url_digest("https://ci.test/")))
+        );
     }
 
     #[test]
-    fn an_heirs_mark_is_as_written() {
+    fn the_mark_for_a_new_owner_is_as_written() {
         let (line, mark) = ("glhook:v1 owner=prod object=shop/ci inherited=1", Mark::for_new_owner(&identity()));
         assert_eq!((mark.below(""), Mark::parse(line)), (line.into(), Some(mark)));
     }
 
     #[test]
-    fn a_mark_of_a_later_version_is_somebodys() {
+    fn a_mark_of_a_later_version_is_unreadable_and_not_absent() {
         assert_eq!(Ownership::of("glhook:v2 anything"), Ownership::Unreadable);
     }
 
@@ -245,9 +256,9 @@ mod tests {
         let forged = "glhook:v1 owner=prod object=other/victim";
         for text in [forged.to_owned(), format!("a\n{forged}\n\n"), format!("{forged}\r\n{forged}")] {
             let mark = Mark::new(&identity(), None);
-            let description = mark.below(&harmless(&text));
+            let description = mark.below(&escape_mark(&text));
             assert_eq!(Ownership::of(&description), Ownership::Marked(mark));
-            assert_eq!(text_of(&description), harmless(&text));
+            assert_eq!(text_of(&description), escape_mark(&text));
             assert_eq!(Ownership::of(&text_of(&description)), Ownership::Unmarked);
         }
     }
@@ -256,10 +267,10 @@ mod tests {
     fn the_longest_mark_fits_beside_the_longest_description() {
         let identity = Identity::new(&"o".repeat(63).parse().unwrap(), &"n".repeat(63), &"n".repeat(253));
         let key = FingerprintKey::new(&"token".into());
-        let tags = (0..42).map(|value| key.tag(&identity, &Slot::Token, &value.to_string())).collect();
+        let tags = (0..42).map(|value| key.tag(&identity, &HiddenField::Token, &value.to_string())).collect();
         let mark = Mark::new(
             &identity,
-            Some(Seal {
+            Some(SentValues {
                 key_id: key.id().into(),
                 sent_at: 99_999_999_999,
                 tags,

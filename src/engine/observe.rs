@@ -64,7 +64,7 @@ pub async fn prepare(
         observed = list(hooks).await?;
         draft = plan(desired, &observed, context)?;
     }
-    if read_mode == ReadMode::List && is_as_known(&draft, context) {
+    if read_mode == ReadMode::List && is_unchanged(&draft, context) {
         return Ok(PreparedPlan { plan: draft, observed, _exclusive: exclusive });
     }
 
@@ -94,12 +94,12 @@ pub async fn prepare(
 /// The plan, if a list that somebody has read shows that there is nothing to do. No write ever rests on such a list.
 pub fn confirm(listed: &[Hook], desired: &DesiredHook, context: &PlanContext) -> Option<PreparedPlan> {
     let plan =
-        plan(desired, listed, context).ok().filter(|plan| is_as_known(plan, context) && plan.spared.is_empty())?;
+        plan(desired, listed, context).ok().filter(|plan| is_unchanged(plan, context) && plan.spared.is_empty())?;
     let observed = listed.iter().filter(|hook| Some(hook.id) == context.known_id).cloned().collect();
     Some(PreparedPlan { plan, observed, _exclusive: None })
 }
 
-fn is_as_known(plan: &Plan, context: &PlanContext) -> bool {
+fn is_unchanged(plan: &Plan, context: &PlanContext) -> bool {
     !plan.writes() && context.known_id == plan.action.hook_id()
 }
 

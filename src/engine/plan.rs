@@ -6,8 +6,8 @@ use super::desired::DesiredHook;
 use super::diff::Change;
 use super::field::Field;
 use super::fingerprint_key::FingerprintKey;
-use super::hidden_field::Slot;
-use super::mark::{self, Mark, Seal};
+use super::hidden_field::HiddenField;
+use super::mark::{self, Mark, SentValues};
 use super::{Reason, SyncError};
 use crate::gitlab::{Hook, KeyKind};
 
@@ -87,13 +87,13 @@ pub enum Step {
     },
     SetKey {
         id: u64,
-        map: KeyKind,
+        key_kind: KeyKind,
         key: String,
         value: String,
     },
     DeleteKey {
         id: u64,
-        map: KeyKind,
+        key_kind: KeyKind,
         key: String,
     },
     Delete {
@@ -160,10 +160,10 @@ impl Plan {
 }
 
 impl PlanContext<'_> {
-    pub(super) fn sealed_description(&self, desired: &DesiredHook, sent_at: i64) -> String {
-        let url = desired.values.contains_key(&Slot::Token).then(|| mark::url_digest(&desired.url));
+    pub(super) fn marked_description(&self, desired: &DesiredHook, sent_at: i64) -> String {
+        let url = desired.values.contains_key(&HiddenField::Token).then(|| mark::url_digest(&desired.url));
         let (tags, has_secret_template) = (desired.tags(self.key), desired.template.is_secret);
-        let seal = Seal { key_id: self.key.id().into(), sent_at, tags, url, has_secret_template };
-        Mark::new(&desired.identity, Some(seal)).below(&desired.description)
+        let sent_values = SentValues { key_id: self.key.id().into(), sent_at, tags, url, has_secret_template };
+        Mark::new(&desired.identity, Some(sent_values)).below(&desired.description)
     }
 }

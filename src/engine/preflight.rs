@@ -7,7 +7,7 @@ use regex_syntax::ast::parse::Parser;
 use regex_syntax::ast::{self, Ast, ErrorKind};
 
 use super::field::Field;
-use super::hidden_field::Slot;
+use super::hidden_field::HiddenField;
 use crate::api::{Event, Strategy};
 use crate::gitlab::{Feature, Release, Settings};
 
@@ -40,12 +40,12 @@ pub fn unsupported(settings: &Settings, has_signing_token: bool, release: Releas
         fields.push(Field::BranchFilterStrategy);
     }
     if has_signing_token && !release.has(Feature::SigningToken) {
-        fields.push(Field::Hidden(Slot::SigningToken));
+        fields.push(Field::Hidden(HiddenField::SigningToken));
     }
     fields
 }
 
-pub fn fault_in_template(template: &str, release: Release) -> Option<String> {
+pub fn template_error(template: &str, release: Release) -> Option<String> {
     if !release.has(Feature::TemplateValidation) || template.trim().is_empty() {
         return None;
     }
@@ -61,12 +61,12 @@ pub fn fault_in_template(template: &str, release: Release) -> Option<String> {
     ))
 }
 
-pub fn fault_in_filter(strategy: Strategy, pattern: &str) -> Option<String> {
+pub fn branch_filter_error(strategy: Strategy, pattern: &str) -> Option<String> {
     match strategy {
         Strategy::Wildcard if NO_BRANCH.is_match(pattern) => {
             Some("can match no branch: a name does not start with one of - / . nor end with / . or .lock".into())
         }
-        Strategy::Regex => fault_in_regex(pattern).map(|why| {
+        Strategy::Regex => regex_error(pattern).map(|why| {
             format!("is no RE2 expression ({why}); correct it, or for a name with * use the strategy wildcard")
         }),
         _ => None,
@@ -74,7 +74,7 @@ pub fn fault_in_filter(strategy: Strategy, pattern: &str) -> Option<String> {
 }
 
 /// Rust's syntax is close to RE2's. Only what both refuse counts, and a doubled repetition, which only RE2 does.
-fn fault_in_regex(pattern: &str) -> Option<String> {
+fn regex_error(pattern: &str) -> Option<String> {
     // RE2 reads these as plain text, where Rust does not.
     if pattern.contains(r"\Q") || pattern.split(']').any(|part| part.matches('[').count() > 1) {
         return None;
@@ -129,7 +129,7 @@ mod tests {
         for pattern in
             ["(main", "main)", "*-stable", "release/**", "[a-", "[z-a]", "^(?!main)", r"(a)\1", "a{3,1}", "a\\"]
         {
-            assert!(fault_in_filter(Strategy::Regex, pattern).is_some(), "{pattern}");
+            assert!(branch_filter_error(Strategy::Regex, pattern).is_some(), "{pattern}");
         }
         for pattern in [
             "",
@@ -145,9 +145,9 @@ mod tests {
             "(?P<a>b)",
             "(a*)*",
         ] {
-            assert_eq!(fault_in_filter(Strategy::Regex, pattern), None, "{pattern}");
+            assert_eq!(branch_filter_error(Strategy::Regex, pattern), None, "{pattern}");
         }
-        let is_refused = |pattern| fault_in_filter(Strategy::Wildcard, pattern).is_some();
+        let is_refused = |pattern| branch_filter_error(Strategy::Wildcard, pattern).is_some();
         assert_eq!(
             ["release/", "-x", "a.lock", "*-stable", "v*.*", "release/**", ""].map(is_refused),
             [true, true, true, false, false, false, false]
@@ -155,14 +155,14 @@ mod tests {
     }
 
     #[test]
-    fn a_template_is_judged_only_where_the_rules_are_known() {
+    fn a_template_is_validated_only_for_releases_whose_rules_are_known() {
         for (template, (major, minor), is_refused) in [
             (r#"{"a": "{{ref}}", "b": {{id}}}"#, (19, 4), false),
             (r#"{"a": 1,}"#, (19, 4), true),
             (r#"{"a": "12e45678"}"#, (19, 4), true),
             (r#"{"a": "12e45678",}"#, (18, 0), false),
         ] {
-            assert_eq!(fault_in_template(template, Release { major, minor }).is_some(), is_refused, "{template}");
+            assert_eq!(template_error(template, Release { major, minor }).is_some(), is_refused, "{template}");
         }
     }
 }

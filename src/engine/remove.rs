@@ -1,7 +1,7 @@
 //! Taking a hook away again.
 
 use super::SyncError;
-use super::execute::describe;
+use super::execute::write_description;
 use super::mark::{self, Identity, Mark, Ownership};
 use crate::api::DeletionPolicy;
 use crate::gitlab::{GitLabError, Hook, Hooks};
@@ -28,7 +28,7 @@ pub async fn remove_hooks(
     if let Some(hook) = orphan {
         let text = mark::text_of(hook.description());
         let description = new_owner.map_or(text.clone(), |new_owner| Mark::for_new_owner(new_owner).below(&text));
-        match describe(hooks, hook.id, &description).await {
+        match write_description(hooks, hook.id, &description).await {
             Ok(_) | Err(GitLabError::RecordNotFound) => {}
             Err(error) => return Err(error.into()),
         }

@@ -29,7 +29,7 @@ impl Repository {
         let path = percent_decode_str(url.path()).decode_utf8_lossy().to_lowercase();
         let path = Vec::from_iter(path.split('/').filter(|segment| !segment.is_empty())).join("/");
         let path = path.strip_suffix(".git").unwrap_or(&path).trim_end_matches('/');
-        Some(Self { host: plain(url.host_str()?).into(), port: url.port(), is_web, path: path.into() })
+        Some(Self { host: normalize_host(url.host_str()?).into(), port: url.port(), is_web, path: path.into() })
     }
 
     /// Its project's path, if it is on this GitLab. `aliases` are more names of that, each with or without a port.
@@ -42,7 +42,7 @@ impl Repository {
             "" => Some(&*self.path),
             sub_path => self.path.strip_prefix(sub_path).and_then(|rest| rest.strip_prefix('/')),
         };
-        let is_own_host = plain(base.host_str()?) == *self.host && (!self.is_web || self.port == base.port());
+        let is_own_host = normalize_host(base.host_str()?) == *self.host && (!self.is_web || self.port == base.port());
         let path = match aliases.iter().any(|alias| self.is_at(alias)) {
             true => below.unwrap_or(&self.path),
             false => below.filter(|_| is_own_host)?,
@@ -55,14 +55,14 @@ impl Repository {
         let usual_ports: &[u16] = if self.is_web { &[80, 443] } else { &[22] };
         match alias.rsplit_once(':').and_then(|(host, port)| Some((host, port.parse::<u16>().ok()?))) {
             Some((host, port)) => {
-                plain(host) == *self.host && self.port.map_or(usual_ports.contains(&port), |own| own == port)
+                normalize_host(host) == *self.host && self.port.map_or(usual_ports.contains(&port), |own| own == port)
             }
-            None => plain(alias) == *self.host,
+            None => normalize_host(alias) == *self.host,
         }
     }
 }
 
-fn plain(host: &str) -> String {
+fn normalize_host(host: &str) -> String {
     host.trim_end_matches('.').to_lowercase()
 }
 

@@ -17,7 +17,7 @@ static WORD_IN_A_VALUE: LazyLock<Regex> =
     LazyLock::new(|| Regex::new(r#"\{\{.*?\}\}|"[^"]*"\s*:|([\w+/=.-]{12,})"#).expect("a valid regex"));
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Provenance {
+pub struct TemplateInfo {
     /// GitLab shows it all the same, so it is compared as any text is, and never printed.
     pub is_secret: bool,
     /// False if what holds it is not at hand.
@@ -29,13 +29,13 @@ pub fn resolve(
     spec: &HookSettings,
     lookup: impl Fn(ValueRef) -> Option<SecretString>,
     redactor: &mut Redactor,
-) -> Result<(String, Provenance), SyncError> {
+) -> Result<(String, TemplateInfo), SyncError> {
     let Some(source) = spec.custom_webhook_template_from.as_ref().map(|source| source.reference()) else {
         let inline = spec.custom_webhook_template.clone().unwrap_or_default();
-        return Ok((inline, Provenance { is_secret: false, is_known: true }));
+        return Ok((inline, TemplateInfo { is_secret: false, is_known: true }));
     };
     let is_secret = matches!(source, ValueRef::Secret(_));
-    let Some(text) = lookup(source) else { return Ok((String::new(), Provenance { is_secret, is_known: false })) };
+    let Some(text) = lookup(source) else { return Ok((String::new(), TemplateInfo { is_secret, is_known: false })) };
     let text = text.expose_secret().trim_end_matches(['\r', '\n']);
     if text.trim().is_empty() || text.chars().count() > MAX_CHARACTERS {
         return Err(Reason::InvalidSpec
@@ -44,7 +44,7 @@ pub fn resolve(
     if is_secret {
         hide(text, redactor);
     }
-    Ok((text.into(), Provenance { is_secret, is_known: true }))
+    Ok((text.into(), TemplateInfo { is_secret, is_known: true }))
 }
 
 /// Also where only a part of it is echoed.
@@ -59,7 +59,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_key_in_it_is_hidden_and_its_names_are_not() {
+    fn a_key_in_a_template_is_redacted_and_field_names_are_not() {
         let mut redactor = Redactor::default();
         hide(r#"{"routing_key_name": "key is not-for-others", "text": "{{project.namespace}}"}"#, &mut redactor);
         let shown = redactor.hide_known("routing_key_name not-for-others project.namespace");

@@ -82,12 +82,12 @@ impl Spec {
     }
 }
 
-struct Bench {
+struct Fixture {
     gitlab: GitLab,
     pool: Pool,
 }
 
-impl Bench {
+impl Fixture {
     async fn start() -> Self {
         crate::install_crypto();
         let gitlab = GitLab::start().await.unwrap();
@@ -148,7 +148,7 @@ async fn each_change_takes_the_cheapest_route_that_has_no_gap() {
     let crowded: Vec<_> =
         full("Old").headers.keys().map(|name| format!("DELETE custom_headers/{name}")).chain(["PUT".into()]).collect();
     let replace = &["POST", "DELETE"][..];
-    let bench = Bench::start().await;
+    let fixture = Fixture::start().await;
     for (index, (from, to, expected)) in [
         (a(), b(), &["PUT"][..]),
         (a().header("H", "1"), b(), &["PUT"]),
@@ -173,24 +173,24 @@ async fn each_change_takes_the_cheapest_route_that_has_no_gap() {
     .enumerate()
     {
         let project = format!("acme/p{index}");
-        bench.gitlab.state().add_project(&project);
-        bench.converge(&project, &from, TOKEN).await.unwrap();
-        bench.take_writes();
-        bench.converge(&project, &to, TOKEN).await.unwrap();
-        assert_eq!(bench.take_writes(), expected, "from {from:?} to {to:?}");
-        to.assert_is(&bench.gitlab.hooks(&project)[0]);
+        fixture.gitlab.state().add_project(&project);
+        fixture.converge(&project, &from, TOKEN).await.unwrap();
+        fixture.take_writes();
+        fixture.converge(&project, &to, TOKEN).await.unwrap();
+        assert_eq!(fixture.take_writes(), expected, "from {from:?} to {to:?}");
+        to.assert_is(&fixture.gitlab.hooks(&project)[0]);
     }
 }
 
 #[tokio::test]
 async fn a_variable_that_changed_along_with_the_api_token_is_still_replaced() {
-    let (bench, spec) =
-        (Bench::start().await, |value| Spec::at("https://a.test/{k}").variable("k", value).header("H", "1"));
-    bench.gitlab.state().add_project("acme/shop");
-    bench.converge("acme/shop", &spec("secret1"), TOKEN).await.unwrap();
-    let outcome = bench.converge("acme/shop", &spec("secret2"), OTHER_TOKEN).await.unwrap();
+    let (fixture, spec) =
+        (Fixture::start().await, |value| Spec::at("https://a.test/{k}").variable("k", value).header("H", "1"));
+    fixture.gitlab.state().add_project("acme/shop");
+    fixture.converge("acme/shop", &spec("secret1"), TOKEN).await.unwrap();
+    let outcome = fixture.converge("acme/shop", &spec("secret2"), OTHER_TOKEN).await.unwrap();
     assert!(matches!(outcome.plan.action, Action::Replace { .. }));
-    spec("secret2").assert_is(&bench.gitlab.hooks("acme/shop")[0]);
+    spec("secret2").assert_is(&fixture.gitlab.hooks("acme/shop")[0]);
 }
 
 fn specs() -> impl Strategy<Value = Spec> {
@@ -239,8 +239,8 @@ fn outside_edits() -> impl Strategy<Value = Vec<(&'static str, &'static str, Val
 #[test]
 fn from_any_state_and_after_any_interruption_there_is_one_right_hook() {
     let runtime = tokio::runtime::Runtime::new().unwrap();
-    let bench = runtime.block_on(Bench::start());
-    let _connections = [TOKEN, OTHER_TOKEN].map(|token| bench.client(token));
+    let fixture = runtime.block_on(Fixture::start());
+    let _connections = [TOKEN, OTHER_TOKEN].map(|token| fixture.client(token));
     let projects = std::cell::Cell::new(0);
     let tokens = || select(&[TOKEN, TOKEN, OTHER_TOKEN][..]);
     // The last spec is the interrupted one, the first one again, or a third.
@@ -249,12 +249,12 @@ fn from_any_state_and_after_any_interruption_there_is_one_right_hook() {
 
     let config = Config { cases: 600, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() };
     let result = TestRunner::new(config).run(&cases, |(specs, last, edits, served, commits, tokens)| {
-        let (gitlab, project) = (&bench.gitlab, &format!("acme/p{}", projects.replace(projects.get() + 1)));
+        let (gitlab, project) = (&fixture.gitlab, &format!("acme/p{}", projects.replace(projects.get() + 1)));
         runtime.block_on(async {
             gitlab.state().add_project(project);
             gitlab.add_hook(project, json!({"url": "https://foreign.test/", "token": "theirs"}));
             let foreign = gitlab.hooks(project);
-            let id = bench.converge(project, &specs[0], TOKEN).await.unwrap().hook.id;
+            let id = fixture.converge(project, &specs[0], TOKEN).await.unwrap().hook.id;
             for (method, path, body) in &edits {
                 gitlab.by_hand(method, project, &format!("{id}{path}"), body.clone());
             }
@@ -263,9 +263,9 @@ fn from_any_state_and_after_any_interruption_there_is_one_right_hook() {
             let mut requests = 0..;
             let fault = if commits { Fault::CommitThenDrop } else { Fault::Drop };
             gitlab.inject(move |_| (requests.next() == Some(served)).then(|| fault.clone()));
-            let _ = bench.converge(project, &specs[1], tokens[0]).await;
+            let _ = fixture.converge(project, &specs[1], tokens[0]).await;
             gitlab.heal();
-            bench.converge(project, &specs[last], tokens[1]).await.unwrap();
+            fixture.converge(project, &specs[last], tokens[1]).await.unwrap();
 
             for call in gitlab.take_calls().iter().filter(|call| call.before.iter().any(is_ours)) {
                 assert!(call.after.iter().any(is_ours), "no hook is left after {:?}", call.request);
@@ -285,7 +285,7 @@ fn from_any_state_and_after_any_interruption_there_is_one_right_hook() {
             let (ours, others): (Vec<_>, Vec<_>) = gitlab.hooks(project).into_iter().partition(is_ours);
             assert_eq!((ours.len(), others), (1, foreign));
             specs[last].assert_is(&ours[0]);
-            let again = bench.converge(project, &specs[last], tokens[1]).await.unwrap();
+            let again = fixture.converge(project, &specs[last], tokens[1]).await.unwrap();
             assert!(!again.plan.writes() && again.plan.unsupported_error().is_none(), "{:?}", again.plan);
         });
         Ok(())

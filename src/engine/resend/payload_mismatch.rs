@@ -95,7 +95,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_what_would_arrive_as_it_was_first_sent_is_without_flaw() {
+    fn a_payload_mismatches_unless_it_would_arrive_as_first_sent() {
         let push = json!({"object_kind": "push", "ref": "main", "user_email": REDACTED});
         for (template, stored, status, expected) in [
             ("", push.clone(), "500", None),

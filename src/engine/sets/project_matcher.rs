@@ -16,8 +16,8 @@ impl<'a> Matcher<'a> {
         Ok(Self { selector, include: Globs::new(&selector.include)?, exclude: Globs::new(&selector.exclude)? })
     }
 
-    pub fn matches(&self, root: &ResolvedScope, project: &Project) -> bool {
-        root.holds(project, self.selector.include_subgroups) && self.passes(project)
+    pub fn matches(&self, scope: &ResolvedScope, project: &Project) -> bool {
+        scope.holds(project, self.selector.include_subgroups) && self.passes(project)
     }
 
     /// The filters that apply wherever the projects come from.
