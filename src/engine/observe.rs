@@ -1,4 +1,8 @@
-//! Reading as little from GitLab as a sound plan needs.
+//! Reads hooks from GitLab and makes a plan from them, with as few requests as a safe plan needs. Nothing here writes.
+//!
+//! GitLab has two reads, and neither shows everything. Reading one hook shows its keys, which are the names of its
+//! custom headers and URL variables. A project's list of hooks hides the keys, but shows duplicates and other people's
+//! hooks. [`prepare`] starts with the cheapest read, and reads more only when the plan depends on it.
 
 use tokio::sync::OwnedMutexGuard;
 
@@ -10,99 +14,194 @@ use super::version_check::{require, require_marks, require_supported};
 use super::{Reason, SyncError};
 use crate::gitlab::{Feature, GitLabError, Hook, HookScope, Hooks};
 
-/// A plan, with the hooks that it was made from.
+/// A `PreparedPlan` is a plan that is ready to execute, with the hooks that it was made from.
 pub struct PreparedPlan {
     pub plan: Plan,
     pub observed: Vec<Hook>,
-    /// Held while the plan touches unmarked hooks, so that two objects cannot both take or delete one.
-    _exclusive: Option<OwnedMutexGuard<()>>,
+    /// The lock on the project's hooks is held while a plan adopts or prunes, so that two objects in this process
+    /// cannot both take over or delete the same unmarked hook.
+    _lock: Option<OwnedMutexGuard<()>>,
 }
 
-/// Where to start looking. The hook shows its keys and the list its twins; neither shows both.
+/// A `ReadMode` says what to read from GitLab first. [`prepare`] reads more if that shows work to do.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum ReadMode {
-    /// The known hook; one request.
+    /// Reads only the hook whose ID is in the object's status. That takes one request, and shows no duplicates.
     Hook,
-    /// The list, taking the known hook's keys on trust; one request.
+    /// Reads only the list of hooks, and assumes that the names of the object's headers and URL variables are right,
+    /// since the list hides them. That takes one request.
     List,
+    /// Reads the list of hooks, and then each of the object's own hooks in full.
     Both,
 }
 
-/// Observes and plans, and writes nothing. It looks further than `read_mode` says
-/// when there is work to do: every write rests on the keys, and every create on the list.
+/// Reads from GitLab, and returns the plan that makes the object's hook equal to `desired`. It writes nothing.
+///
+/// When there is work to do, it reads more than `read_mode` asks for: a hook is never updated before the names of its
+/// headers and URL variables have been read, and never created before the hooks have been listed.
 pub async fn prepare(
     hooks: &mut Hooks,
     desired: &DesiredHook,
     context: &PlanContext<'_>,
     read_mode: ReadMode,
 ) -> Result<PreparedPlan, SyncError> {
-    let version = hooks.client().version().await?;
-    require_supported(version.as_ref())?;
-    if hooks.target().scope == HookScope::Instance && !desired.settings.custom_webhook_template.is_empty() {
-        require(version.as_ref(), Feature::SystemHookTemplate, "a template on a system hook")?;
-    }
-    let known = match context.known_id {
-        Some(id) if read_mode == ReadMode::Hook => {
-            hooks.get(id).await?.filter(|hook| is_marked_for(hook, &desired.identity))
-        }
-        _ => None,
-    };
-    if let Some(hook) = known.as_ref().filter(|hook| hook.url == desired.url) {
-        let observed = vec![hook.clone()];
-        let plan = plan(desired, &observed, context)?;
-        // The manifest may be for another hook, which only the list shows.
-        let is_in_doubt = plan.writes() && desired.import_source.hook_id().is_some_and(|meant| meant != hook.id);
-        if matches!(plan.action, Action::Keep { .. } | Action::Update { .. }) && !is_in_doubt {
-            return Ok(PreparedPlan { plan, observed, _exclusive: None });
-        }
+    check_version(hooks, desired).await?;
+
+    let known = read_known_hook(hooks, desired, context, read_mode).await?;
+    if let Some(hook) = &known
+        && let Some(prepared) = plan_from_known_hook(hook, desired, context)?
+    {
+        return Ok(prepared);
     }
 
-    let (mut observed, mut exclusive) = (list(hooks).await?, None);
+    let draft = list_and_plan(hooks, desired, context).await?;
+    if read_mode == ReadMode::List && is_unchanged(&draft.plan, context) {
+        return Ok(draft);
+    }
+
+    let is_needed = |hook: &Hook| needs_full_read(hook, &draft.plan, desired, context);
+    let observed = read_in_full(hooks, draft.observed, known.as_ref(), is_needed).await?;
+    let plan = plan_from_full_reads(&observed, desired, context)?;
+    Ok(PreparedPlan { plan, observed, _lock: draft._lock })
+}
+
+/// Fails if this GitLab is known to be too old for glhook, or for a template on a system hook that has one.
+async fn check_version(hooks: &Hooks, desired: &DesiredHook) -> Result<(), SyncError> {
+    let version = hooks.client().version().await?;
+    require_supported(version.as_ref())?;
+    let is_system_hook = hooks.target().scope == HookScope::Instance;
+    let has_template = !desired.settings.custom_webhook_template.is_empty();
+    if is_system_hook && has_template {
+        require(version.as_ref(), Feature::SystemHookTemplate, "a template on a system hook")?;
+    }
+    Ok(())
+}
+
+/// Reads the hook whose ID is in the object's status, if `read_mode` starts there. Returns `None` if nothing was read,
+/// or if the hook is gone or no longer has the object's mark.
+async fn read_known_hook(
+    hooks: &mut Hooks,
+    desired: &DesiredHook,
+    context: &PlanContext<'_>,
+    read_mode: ReadMode,
+) -> Result<Option<Hook>, SyncError> {
+    let (ReadMode::Hook, Some(id)) = (read_mode, context.known_id) else { return Ok(None) };
+    let hook = hooks.get(id).await?;
+    Ok(hook.filter(|hook| is_marked_for(hook, &desired.identity)))
+}
+
+/// Plans from the object's own hook alone. Returns `None` if a safe plan needs the list of hooks too.
+fn plan_from_known_hook(
+    hook: &Hook,
+    desired: &DesiredHook,
+    context: &PlanContext,
+) -> Result<Option<PreparedPlan>, SyncError> {
+    // A new URL may conflict with somebody else's hook, which only the list of hooks shows.
+    if hook.url != desired.url {
+        return Ok(None);
+    }
+    let observed = vec![hook.clone()];
+    let plan = plan(desired, &observed, context)?;
+
+    let creates_a_hook = matches!(plan.action, Action::Create | Action::Replace { .. });
+    // A manifest that was imported from another hook must not overwrite the object's present hook before the list has
+    // shown whether that other hook is still there to adopt.
+    let is_imported_from_another = desired.import_source.hook_id().is_some_and(|imported| imported != hook.id);
+    if creates_a_hook || (plan.writes() && is_imported_from_another) {
+        return Ok(None);
+    }
+    Ok(Some(PreparedPlan { plan, observed, _lock: None }))
+}
+
+/// Lists the hooks and makes a draft plan from the list. If that plan adopts or prunes, it takes the lock on the
+/// project's hooks and starts again, because another object may have taken the same hook in the meantime.
+async fn list_and_plan(
+    hooks: &mut Hooks,
+    desired: &DesiredHook,
+    context: &PlanContext<'_>,
+) -> Result<PreparedPlan, SyncError> {
+    let mut observed = list(hooks).await?;
     let mut draft = plan(desired, &observed, context)?;
-    if draft.adopts || draft.surplus.iter().any(|(_, why)| *why == Surplus::Unmanaged) {
-        exclusive = Some(hooks.lock().await);
+    let mut lock = None;
+    if adopts_or_prunes(&draft) {
+        lock = Some(hooks.lock().await);
         observed = list(hooks).await?;
         draft = plan(desired, &observed, context)?;
     }
-    if read_mode == ReadMode::List && is_unchanged(&draft, context) {
-        return Ok(PreparedPlan { plan: draft, observed, _exclusive: exclusive });
-    }
-
-    let mut detailed = Vec::with_capacity(observed.len());
-    for hook in observed {
-        let adoptable = draft.adopts && draft.action.hook_id() == Some(hook.id);
-        let same =
-            |known: &&Hook| (known.id, &known.url, known.description()) == (hook.id, &hook.url, hook.description());
-        if hook.shows_keys()
-            || !(adoptable || is_marked_for(&hook, &desired.identity) || Some(hook.id) == context.known_id)
-        {
-            detailed.push(hook);
-        } else if let Some(known) = known.as_ref().filter(same) {
-            detailed.push(known.clone());
-        } else {
-            detailed.extend(hooks.get(hook.id).await?);
-        }
-    }
-    let plan = plan(desired, &detailed, context)?;
-    if detailed.iter().any(|hook| plan.action.hook_id() == Some(hook.id) && !hook.shows_keys()) {
-        // A hook changed between the two looks, and the plan fell on one that was not read.
-        return Err(GitLabError::RecordNotFound.into());
-    }
-    Ok(PreparedPlan { plan, observed: detailed, _exclusive: exclusive })
+    Ok(PreparedPlan { plan: draft, observed, _lock: lock })
 }
 
-/// The plan, if a list that somebody has read shows that there is nothing to do. No write ever rests on such a list.
-pub fn confirm(listed: &[Hook], desired: &DesiredHook, context: &PlanContext) -> Option<PreparedPlan> {
-    let plan =
-        plan(desired, listed, context).ok().filter(|plan| is_unchanged(plan, context) && plan.spared.is_empty())?;
-    let observed = listed.iter().filter(|hook| Some(hook.id) == context.known_id).cloned().collect();
-    Some(PreparedPlan { plan, observed, _exclusive: None })
+fn adopts_or_prunes(plan: &Plan) -> bool {
+    plan.adopts || plan.surplus.iter().any(|(_, why)| *why == Surplus::Unmanaged)
 }
 
+/// Tells whether the plan has nothing to write, and keeps the hook whose ID is in the object's status.
 fn is_unchanged(plan: &Plan, context: &PlanContext) -> bool {
     !plan.writes() && context.known_id == plan.action.hook_id()
 }
 
+/// Tells whether a listed hook must be read by itself. That is so if the list hid the names of its headers and URL
+/// variables, and the hook is the object's own or is about to be adopted.
+fn needs_full_read(listed: &Hook, draft: &Plan, desired: &DesiredHook, context: &PlanContext) -> bool {
+    if listed.shows_keys() {
+        return false;
+    }
+    let is_being_adopted = draft.adopts && draft.action.hook_id() == Some(listed.id);
+    is_being_adopted || is_marked_for(listed, &desired.identity) || Some(listed.id) == context.known_id
+}
+
+/// Returns the `listed` hooks, with each that `is_needed` picks read in full, or left out if it has just been deleted.
+/// `already_read` is a hook that was read in full a moment ago, which saves a request if it has not changed since.
+async fn read_in_full(
+    hooks: &mut Hooks,
+    listed: Vec<Hook>,
+    already_read: Option<&Hook>,
+    is_needed: impl Fn(&Hook) -> bool,
+) -> Result<Vec<Hook>, SyncError> {
+    let mut observed = Vec::with_capacity(listed.len());
+    for hook in listed {
+        if !is_needed(&hook) {
+            observed.push(hook);
+        } else if let Some(earlier) = already_read.filter(|earlier| is_still_current(earlier, &hook)) {
+            observed.push(earlier.clone());
+        } else if let Some(full) = hooks.get(hook.id).await? {
+            observed.push(full);
+        }
+    }
+    Ok(observed)
+}
+
+/// Tells whether an earlier read of a hook agrees with the list on the ID, the URL, and the description with its mark.
+fn is_still_current(earlier: &Hook, listed: &Hook) -> bool {
+    earlier.id == listed.id && earlier.url == listed.url && earlier.description() == listed.description()
+}
+
+/// Makes the final plan, once the hooks that the draft plan depended on have been read in full.
+///
+/// If somebody changed a hook between the list and those reads, the plan may now choose a hook that was only listed.
+/// Writing to that hook is not safe, so this fails with an error that is retried.
+fn plan_from_full_reads(observed: &[Hook], desired: &DesiredHook, context: &PlanContext) -> Result<Plan, SyncError> {
+    let plan = plan(desired, observed, context)?;
+    let is_chosen = |hook: &Hook| plan.action.hook_id() == Some(hook.id);
+    if observed.iter().any(|hook| is_chosen(hook) && !hook.shows_keys()) {
+        return Err(GitLabError::RecordNotFound.into());
+    }
+    Ok(plan)
+}
+
+/// Returns a plan only if `listed` shows that there is nothing to do, and makes no request. The list may have been
+/// read earlier for another object, so it can be stale, and no write is ever planned from it.
+pub fn confirm(listed: &[Hook], desired: &DesiredHook, context: &PlanContext) -> Option<PreparedPlan> {
+    let plan = plan(desired, listed, context).ok()?;
+    if !is_unchanged(&plan, context) || !plan.spared.is_empty() {
+        return None;
+    }
+    let observed = listed.iter().filter(|hook| Some(hook.id) == context.known_id).cloned().collect();
+    Some(PreparedPlan { plan, observed, _lock: None })
+}
+
+/// Lists the hooks of a project, group or instance, oldest first. Fails as `Unsupported` if this GitLab has no group
+/// hooks, or if its hooks have no description to hold a mark.
 pub async fn list(hooks: &mut Hooks) -> Result<Vec<Hook>, SyncError> {
     let listed = hooks.list().await.map_err(|error| match (error, hooks.target().scope) {
         (GitLabError::NoRoute, HookScope::Group) => Reason::Unsupported.because(
@@ -110,6 +209,8 @@ pub async fn list(hooks: &mut Hooks) -> Result<Vec<Hook>, SyncError> {
         ),
         (error, _) => error.into(),
     })?;
-    listed.iter().try_for_each(require_marks)?;
+    for hook in &listed {
+        require_marks(hook)?;
+    }
     Ok(listed)
 }

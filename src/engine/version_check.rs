@@ -1,14 +1,15 @@
-//! Refusing a GitLab that is too old.
+//! Checks that a GitLab is new enough for glhook, or for one of its features, and says what to do if it is not.
 
 use super::{Reason, SyncError};
 use crate::gitlab::{Client, Feature, Hook, Version};
 
-/// Refuses a GitLab whose hooks have no description, where ownership cannot be written. One that does not tell its
-/// version is judged by its hooks, with [`require_marks`].
+/// Fails if this release of GitLab has no hook descriptions, which is where glhook records ownership. A GitLab that
+/// does not tell its version passes here, and [`require_marks`] checks its hooks instead.
 pub fn require_supported(version: Option<&Version>) -> Result<(), SyncError> {
     require(version, Feature::HookDescription, "glhook")
 }
 
+/// Fails if GitLab returned `hook` without a description field, which shows that it is too old to store a mark.
 pub fn require_marks(hook: &Hook) -> Result<(), SyncError> {
     if hook.can_be_marked() {
         return Ok(());
@@ -21,9 +22,11 @@ pub fn require_marks(hook: &Hook) -> Result<(), SyncError> {
 
 /// Fails if GitLab is known to be too old for `feature`. The message says that `needed_by` needs a later release.
 pub async fn require_feature(client: &Client, feature: Feature, needed_by: &str) -> Result<(), SyncError> {
-    require(client.version().await?.as_ref(), feature, needed_by)
+    let version = client.version().await?;
+    require(version.as_ref(), feature, needed_by)
 }
 
+/// Fails if `version` is known and too old for `feature`. The message says that `needed_by` needs a later release.
 pub(super) fn require(version: Option<&Version>, feature: Feature, needed_by: &str) -> Result<(), SyncError> {
     match version {
         Some(version) if !version.release.has(feature) => {
