@@ -1,10 +1,13 @@
-//! Which of other people's hooks are in the way, and which one to take over. Pure.
+//! Finds the hooks of other people that conflict with a desired hook, and decides which one to adopt under
+//! `onConflict: Adopt`. The functions here do no I/O.
 //!
-//! Taking over the wrong hook overwrites values that nobody can read back. So it takes evidence, and likeness is none:
+//! Adopting the wrong hook overwrites values that nobody can read back. So adoption needs evidence, and it is not
+//! enough that a hook looks similar:
 //!
-//! - An imported manifest names its hook, and takes no other.
-//! - Any other takes the one unmarked hook at its destination, or of several the one that equals it in all that shows.
-//! - Where variables hide the destination, GitLab has the last word: it refuses a write that would change one.
+//! - An imported manifest names its hook, and adopts no other.
+//! - Any other manifest adopts the only unmarked hook with its destination. If there are several, it adopts the only
+//!   one that equals it in all that GitLab shows.
+//! - Where URL variables hide the destination, GitLab decides: it refuses a write that would change a variable.
 
 use super::desired::DesiredHook;
 use super::destination::{canonical, could_be, fill, has_placeholders};
@@ -14,42 +17,48 @@ use super::{Reason, SyncError, diff};
 use crate::api::{ConflictPolicy, IMPORTED_FROM};
 use crate::gitlab::Hook;
 
+/// An `Adoption` is the decision to take over an unmarked hook.
 pub struct Adoption<'a> {
     pub hook: &'a Hook,
-    /// Only its URL's template speaks for it, so nothing may be written before GitLab has compared the variables.
+    /// This flag is true if the hook matched only by a URL with placeholders, whose values GitLab hides. Nothing may
+    /// then be written to the hook before GitLab has compared its URL variables with the desired ones.
     pub has_unverified_variables: bool,
 }
 
-/// Whether the hook delivers where `desired` would, if any variables that it has have the desired values.
+/// Tells whether `hook` delivers where `desired` would, assuming that its URL variables have the desired values.
 pub fn has_destination(desired: &DesiredHook, hook: &Hook) -> bool {
     if hook.url == desired.url {
         return true;
     }
+    let Some(desired_url) = desired.effective_url() else {
+        // A preview may lack the Secret of a URL variable, so any value is allowed in each placeholder.
+        return could_be(&desired.url, &hook.url);
+    };
+    let Some(hook_url) = fill(&hook.url, |name| desired.variable(name)) else { return false };
     let is_comparable = has_placeholders(&desired.url) || !has_placeholders(&hook.url);
-    match (desired.effective_url(), fill(&hook.url, |name| desired.variable(name))) {
-        (Some(wanted), Some(actual)) => is_comparable && canonical(&wanted) == canonical(&actual),
-        (Some(_), None) => false,
-        // For a preview that lacks a Secret.
-        (None, _) => could_be(&desired.url, &hook.url),
-    }
+    is_comparable && canonical(&desired_url) == canonical(&hook_url)
 }
 
-/// `ours` and `others` are all the hooks there. Another object of this installation may share a destination.
+/// Returns the hook to adopt, or `None` if there is nothing to adopt. Fails with `Conflict` if a hook has the desired
+/// destination and may not be adopted.
+///
+/// `ours` are the object's own hooks, and `others` are all the rest on the project. The hook of another object of this
+/// installation is no conflict, since objects may share a destination.
 pub fn choose<'a>(
     desired: &DesiredHook,
     ours: &[&Hook],
     others: &[&'a Hook],
 ) -> Result<Option<Adoption<'a>>, SyncError> {
     let is_unmarked = |hook: &&Hook| Ownership::of(hook.description()) == Ownership::Unmarked;
-    if let ImportSource::Hook(name) = &desired.import_source
-        && let Some(hook) = others.iter().copied().filter(is_unmarked).find(|hook| name.names(hook))
+    if let ImportSource::Hook(imported) = &desired.import_source
+        && let Some(hook) = others.iter().copied().filter(is_unmarked).find(|hook| imported.names(hook))
     {
         return match ours.first() {
             None => Ok(Some(Adoption { hook, has_unverified_variables: false })),
             Some(own) => Err(name_is_taken(hook, own)),
         };
     }
-    // Once a hook of ours is there it is the incumbent, and later arrivals are no conflict.
+    // Once the object has a hook of its own with the destination, hooks that others add there later are no conflict.
     if desired.on_conflict == ConflictPolicy::Ignore || ours.iter().any(|hook| has_destination(desired, hook)) {
         return Ok(None);
     }
@@ -64,47 +73,32 @@ pub fn choose<'a>(
             let hook = choose_among(desired, ours, &unmarked, others)?;
             Ok(Some(Adoption { hook, has_unverified_variables: has_placeholders(&hook.url) }))
         }
-        (_, Some(hook), _) => Err(Reason::Conflict.because(format!(
-            "hook {} has the same URL and is not managed by glhook; set onConflict to Adopt to take it over, or to \
-             Ignore to create another beside it",
-            hook.id
-        ))),
-        (_, None, Some(hook)) => Err(Reason::Conflict.because(format!(
-            "hook {} has the same URL and belongs to another installation{}; delete or orphan it there, or set \
-             onConflict to Ignore to create another beside it",
-            hook.id,
-            Ownership::of(hook.description())
-                .identity()
-                .map(|identity| format!(" (owner ID {})", identity.owner))
-                .unwrap_or_default()
-        ))),
+        (_, Some(hook), _) => Err(conflict_with_unmanaged(hook)),
+        (_, None, Some(hook)) => Err(conflict_with_other_installation(hook)),
     }
 }
 
-/// Among `conflicting`, which are unmarked, at the destination, oldest first, and at least one.
+/// Picks the hook to adopt from `conflicting`, and fails if nothing shows which of them the manifest is for.
+/// `conflicting` holds the unmarked hooks with the desired destination, oldest first, and must not be empty.
 fn choose_among<'a>(
     desired: &DesiredHook,
     ours: &[&Hook],
     conflicting: &[&'a Hook],
     others: &[&Hook],
 ) -> Result<&'a Hook, SyncError> {
-    let only = |hooks: Vec<&'a Hook>| if let [hook] = hooks[..] { Some(hook) } else { None };
-    let equal = || Vec::from_iter(conflicting.iter().copied().filter(|hook| diff::shows_no_difference(desired, hook)));
-    let only_match = || only(conflicting.to_vec()).or_else(|| only(equal()));
     let found = match (&desired.import_source, ours.first()) {
         (ImportSource::Hook(_), _) => None,
         (ImportSource::OldestNamed(_) | ImportSource::Numbered(_), Some(own)) => {
             return Err(name_is_taken(conflicting[0], own));
         }
-        (ImportSource::OldestNamed(name), None) => conflicting
-            .iter()
-            .copied()
-            .find(|hook| name_for("", &hook.settings.name) == name_for("", name))
-            .or_else(only_match),
+        (ImportSource::OldestNamed(name), None) => {
+            let has_the_name = |hook: &&Hook| name_for("", &hook.settings.name) == name_for("", name);
+            conflicting.iter().copied().find(has_the_name).or_else(|| only_match(desired, conflicting))
+        }
         (ImportSource::Numbered(id), None) if others.iter().any(|hook| hook.id == *id) => {
             conflicting.iter().copied().find(|hook| hook.id == *id)
         }
-        (ImportSource::Numbered(_) | ImportSource::Unknown, _) => only_match(),
+        (ImportSource::Numbered(_) | ImportSource::Unknown, _) => only_match(desired, conflicting),
     };
     found.ok_or_else(|| {
         let ids = Vec::from_iter(conflicting.iter().map(|hook| hook.id.to_string())).join(", ");
@@ -115,15 +109,44 @@ fn choose_among<'a>(
     })
 }
 
-fn name_is_taken(meant: &Hook, own: &Hook) -> SyncError {
+/// Returns the only hook in `conflicting`, or else the only one that equals `desired` in all that GitLab's list shows.
+fn only_match<'a>(desired: &DesiredHook, conflicting: &[&'a Hook]) -> Option<&'a Hook> {
+    if let [only] = conflicting[..] {
+        return Some(only);
+    }
+    let equal = Vec::from_iter(conflicting.iter().copied().filter(|hook| diff::shows_no_difference(desired, hook)));
+    if let [only] = equal[..] { Some(only) } else { None }
+}
+
+fn conflict_with_unmanaged(hook: &Hook) -> SyncError {
     Reason::Conflict.because(format!(
-        "the manifest would adopt hook {}, and hook {} already has this object's mark; give the manifest another name \
-         to keep both, or set onConflict to Ignore to go on with the second",
-        meant.id, own.id
+        "hook {} has the same URL and is not managed by glhook; set onConflict to Adopt to take it over, or to \
+         Ignore to create another beside it",
+        hook.id
     ))
 }
 
-/// For a hook whose variables GitLab has found to differ, or cannot be asked about.
+fn conflict_with_other_installation(hook: &Hook) -> SyncError {
+    let ownership = Ownership::of(hook.description());
+    let owner = ownership.identity().map(|identity| format!(" (owner ID {})", identity.owner)).unwrap_or_default();
+    Reason::Conflict.because(format!(
+        "hook {} has the same URL and belongs to another installation{owner}; delete or orphan it there, or set \
+         onConflict to Ignore to create another beside it",
+        hook.id
+    ))
+}
+
+/// Returns the error for an imported manifest that would adopt a hook while an object of its name already owns another.
+fn name_is_taken(to_adopt: &Hook, own: &Hook) -> SyncError {
+    Reason::Conflict.because(format!(
+        "the manifest would adopt hook {}, and hook {} already has this object's mark; give the manifest another name \
+         to keep both, or set onConflict to Ignore to go on with the second",
+        to_adopt.id, own.id
+    ))
+}
+
+/// Returns the error for a hook that cannot be adopted because of its URL variables: GitLab has found that they differ
+/// from the desired ones, or there is no request that would make it compare them.
 pub fn delivers_elsewhere(id: u64) -> SyncError {
     Reason::Conflict.because(format!(
         "hook {id} has the same URL template, and may deliver elsewhere: its variables are not known to have these \

@@ -1,4 +1,5 @@
-//! A spec with its secrets filled in, normalised as GitLab would store it.
+//! Builds the desired state of one hook: the spec with the values of its Secrets filled in, validated, and normalised
+//! as GitLab would store it.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -15,15 +16,20 @@ use super::{Reason, SyncError, preflight};
 use crate::api::{ConflictPolicy, HookSettings, Kind, Strategy, ValueRef};
 use crate::gitlab::{Destination, Hook, KeyKind, Redactor, Release, Settings};
 
+/// The digest in an object's `status.fingerprint` has this many characters.
+const FINGERPRINT_LENGTH: usize = 16;
+
+/// A `Value` is the desired content of a token, a custom header or a URL variable.
 #[derive(Clone, Debug)]
 pub enum Value {
     Literal(String),
     Secret(SecretString),
-    /// Its Secret is not at hand. Such a hook can be planned, but not written.
+    /// The value's Secret is not available. A hook with such a value can be planned, but not written.
     Unknown,
 }
 
 impl Value {
+    /// Returns the value in the clear, even if it is a secret, or `None` if it is unknown.
     pub fn text(&self) -> Option<&str> {
         match self {
             Self::Literal(text) => Some(text),
@@ -33,25 +39,32 @@ impl Value {
     }
 }
 
-/// Gives a secret value, or `None` to plan without it.
+/// A `Lookup` returns the value that a reference in the spec points to, such as a key of a Secret. It returns `None` to
+/// have the hook planned without that value.
 pub type Lookup<'a> = &'a dyn Fn(ValueRef) -> Option<SecretString>;
 
+/// A `DesiredHook` is the hook that one object should have in GitLab.
 #[derive(Clone, Debug)]
 pub struct DesiredHook {
     pub identity: Identity,
+    /// The URL is as GitLab stores it, with a `{name}` placeholder for each URL variable that it uses.
     pub url: String,
+    /// The redactor knows this hook's secrets, and blanks them out of any text that is to be shown.
     pub redactor: Redactor,
+    /// The description is the spec's text alone, without the mark.
     pub(super) description: String,
     pub(super) settings: Settings,
     pub(super) template: TemplateInfo,
     pub(super) values: BTreeMap<HiddenField, Value>,
     pub(super) on_conflict: ConflictPolicy,
     pub(super) import_source: ImportSource,
+    /// This flag is the spec's `pruneUnmanaged`, which deletes the unmarked hooks on the same project.
     pub prune: bool,
 }
 
 impl DesiredHook {
-    /// Fails on what the CRD could not check: the values of Secrets, and the URL once it is filled in.
+    /// Builds the desired hook from a spec. Fails with `InvalidSpec` on what the CRD's validation could not check, such
+    /// as the values of Secrets, and the URL once its variables are filled in.
     pub fn new(kind: Kind, identity: Identity, spec: &HookSettings, lookup: Lookup) -> Result<Self, SyncError> {
         // The pattern has no `..`, so a new field of the spec does not compile until it is handled here.
         let HookSettings {
@@ -67,61 +80,41 @@ impl DesiredHook {
             url_variables,
             on_conflict,
             prune_unmanaged,
-            // `template::resolve` reads these two.
+            // `template::resolve` reads the two fields of the template.
             custom_webhook_template: _,
             custom_webhook_template_from: _,
-            // These are not written to GitLab.
+            // The remaining fields only steer the operator, and are not written to GitLab.
             interval: _,
             suspend: _,
             deletion_policy: _,
             delivery: _,
         } = spec;
-        let tokens = [(HiddenField::Token, token.as_ref()), (HiddenField::SigningToken, signing_token.as_deref())];
-        let tokens = tokens.into_iter().filter_map(|(field, source)| Some((field, "", Some(source?.reference()))));
-        let maps = [(KeyKind::CustomHeaders, custom_headers), (KeyKind::UrlVariables, url_variables)];
-        let pairs = maps.into_iter().flat_map(|(key_kind, pairs)| {
-            pairs.iter().map(move |pair| {
-                let text = pair.value.as_deref().or(pair.prefix.as_deref()).unwrap_or_default();
-                (HiddenField::Keyed(key_kind, pair.name.clone()), text, pair.reference())
-            })
-        });
 
-        let (mut values, mut redactor) = (BTreeMap::new(), Redactor::default());
-        for (field, text, source) in tokens.chain(pairs) {
-            let value = match source.map(lookup) {
-                None => Value::Literal(text.into()),
-                Some(None) => Value::Unknown,
-                Some(Some(secret)) => {
-                    let secret = secret.expose_secret().trim_end_matches(['\r', '\n']);
-                    redactor.add(secret.into());
-                    // A prefix alone is no credential, so an empty Secret stays empty and is refused.
-                    Value::Secret(if secret.is_empty() { "".into() } else { format!("{text}{secret}").into() })
-                }
-            };
-            if let Some(validation_error) = value.text().and_then(|value| field.validation_error(value)) {
-                let import_source = source.map(|source| format!(" ({source})"));
-                let message = format!("the value of {field}{} {validation_error}", import_source.unwrap_or_default());
-                return Err(Reason::InvalidSpec.because(message));
-            }
-            values.insert(field, value);
+        let mut loader = ValueLoader { lookup, values: BTreeMap::new(), redactor: Redactor::default() };
+        if let Some(token) = token {
+            loader.load(HiddenField::Token, "", Some(token.reference()))?;
         }
-
+        if let Some(signing_token) = signing_token {
+            loader.load(HiddenField::SigningToken, "", Some(signing_token.reference()))?;
+        }
+        for (key_kind, pairs) in [(KeyKind::CustomHeaders, custom_headers), (KeyKind::UrlVariables, url_variables)] {
+            for pair in pairs {
+                let text = pair.value.as_deref().or(pair.prefix.as_deref()).unwrap_or_default();
+                loader.load(HiddenField::Keyed(key_kind, pair.name.clone()), text, pair.reference())?;
+            }
+        }
+        let ValueLoader { values, mut redactor, .. } = loader;
         redactor.add_credentials_in(url.trim());
 
-        let (custom_webhook_template, template) = template::resolve(spec, lookup, &mut redactor)?;
+        let template = template::resolve(spec, lookup, &mut redactor)?;
         let filter = branch_filter.clone().unwrap_or_default();
-        let pattern = filter.pattern.unwrap_or_default();
         let object_name = identity.object.rsplit('/').next().unwrap_or_default();
         let settings = Settings {
             name: name.as_deref().unwrap_or(object_name).into(),
             enable_ssl_verification: *enable_ssl_verification,
             branch_filter_strategy: filter.strategy.into(),
-            push_events_branch_filter: match filter.strategy {
-                Strategy::Wildcard => pattern.split_whitespace().collect::<Vec<_>>().join(" "),
-                Strategy::Regex => pattern,
-                Strategy::AllBranches => String::new(),
-            },
-            custom_webhook_template,
+            push_events_branch_filter: normalize_pattern(filter.strategy, filter.pattern.unwrap_or_default()),
+            custom_webhook_template: template.text,
             events: kind.events().into_iter().map(|event| (event.name(), events.contains(&event))).collect(),
         };
         if let Some(error) = preflight::branch_filter_error(filter.strategy, &settings.push_events_branch_filter) {
@@ -133,7 +126,7 @@ impl DesiredHook {
             redactor,
             description: mark::escape_mark(description.as_deref().unwrap_or_default()),
             settings,
-            template,
+            template: template.info,
             values,
             on_conflict: *on_conflict,
             import_source: ImportSource::Unknown,
@@ -143,78 +136,86 @@ impl DesiredHook {
         Ok(desired)
     }
 
+    /// Returns the desired hook with a note of the hook that its manifest was imported from, which guides adoption.
     pub fn imported_from(self, import_source: ImportSource) -> Self {
         Self { import_source, ..self }
     }
 
+    /// Fails if the URL has a placeholder without a variable, or is no HTTP or HTTPS URL once it is filled in.
     fn check_url(&self) -> Result<(), SyncError> {
-        if let Some(name) = placeholders(&self.url).find(|name| !self.values.contains_key(&HiddenField::variable(name)))
-        {
-            return Err(
-                Reason::InvalidSpec.because(format!("url has the placeholder {{{name}}}: add it to urlVariables"))
-            );
+        let is_undefined = |name: &&str| !self.values.contains_key(&HiddenField::variable(name));
+        if let Some(name) = placeholders(&self.url).find(is_undefined) {
+            let message = format!("url has the placeholder {{{name}}}: add it to urlVariables");
+            return Err(Reason::InvalidSpec.because(message));
         }
-        let is_web = |url: &str| url::Url::parse(url).is_ok_and(|url| matches!(url.scheme(), "http" | "https"));
-        match self.effective_url() {
-            Some(url) if !is_web(&url) => {
-                Err(Reason::InvalidSpec.because("url, with its variables filled in, is not a valid http or https URL"))
-            }
-            _ => Ok(()),
+        let is_http = |url: &str| url::Url::parse(url).is_ok_and(|url| matches!(url.scheme(), "http" | "https"));
+        if self.effective_url().is_some_and(|url| !is_http(&url)) {
+            let message = "url, with its variables filled in, is not a valid http or https URL";
+            return Err(Reason::InvalidSpec.because(message));
         }
+        Ok(())
     }
 
-    /// For a preview: the fields that this release would drop from a new hook, or why it would refuse any write.
+    /// Predicts, for a preview, what this release of GitLab would do with the hook. Returns the fields that it would
+    /// drop from a new hook, or fails if it would refuse every write.
     pub fn preflight(&self, release: Release) -> Result<Vec<Field>, SyncError> {
-        match preflight::template_error(&self.settings.custom_webhook_template, release) {
-            Some(error) => Err(Reason::InvalidSpec.because(format!("customWebhookTemplate {error}"))),
-            None => Ok(preflight::unsupported(
-                &self.settings,
-                self.values.contains_key(&HiddenField::SigningToken),
-                release,
-            )),
+        if let Some(error) = preflight::template_error(&self.settings.custom_webhook_template, release) {
+            return Err(Reason::InvalidSpec.because(format!("customWebhookTemplate {error}")));
         }
+        let has_signing_token = self.values.contains_key(&HiddenField::SigningToken);
+        Ok(preflight::unsupported(&self.settings, has_signing_token, release))
     }
 
-    /// The fields that have hidden values; with `unknown_only`, those whose values are not at hand.
+    /// Returns the names of the spec's fields that have hidden values, or with `unknown_only` just of those whose value
+    /// could not be loaded. A template that could not be loaded is named in either case.
     pub fn hidden_fields(&self, unknown_only: bool) -> Vec<String> {
         let fields = self.values.iter().filter(|(_, value)| !unknown_only || value.text().is_none());
-        let template = (!self.template.is_known).then(|| Field::Template.to_string());
-        fields.map(|(field, _)| field.to_string()).chain(template).collect()
+        let mut names = Vec::from_iter(fields.map(|(field, _)| field.to_string()));
+        if !self.template.is_known {
+            names.push(Field::Template.to_string());
+        }
+        names
     }
 
     pub fn has_token(&self) -> bool {
         self.values.contains_key(&HiddenField::Token)
     }
 
-    /// Where deliveries go; `None` while a variable is unknown. It may hold secrets.
+    /// Returns the URL that deliveries go to, with its variables filled in, or `None` if the value of one is unknown.
+    /// The result may hold secrets.
     pub(super) fn effective_url(&self) -> Option<String> {
         fill(&self.url, |name| self.variable(name))
     }
 
+    /// Returns the value of a URL variable, or `None` if the spec lacks the variable or its value is unknown.
     pub(super) fn variable(&self, name: &str) -> Option<&str> {
         self.values.get(&HiddenField::variable(name))?.text()
     }
 
-    /// Whether it names this hook, or could adopt it by its destination.
+    /// Tells whether the object has `onConflict: Adopt`, and either was imported from `hook` or may match it by URL.
     pub fn could_adopt(&self, hook: &Hook) -> bool {
         self.on_conflict == ConflictPolicy::Adopt && self.import_source.could_adopt(&self.url, hook)
     }
 
+    /// Returns the name and value of each custom header, or of each URL variable.
     pub(super) fn keys(&self, key_kind: KeyKind) -> impl Iterator<Item = (&str, &Value)> {
         self.values.iter().filter_map(move |(field, value)| match field {
-            HiddenField::Keyed(of, key) if *of == key_kind => Some((key.as_str(), value)),
+            HiddenField::Keyed(kind, key) if *kind == key_kind => Some((key.as_str(), value)),
             _ => None,
         })
     }
 
+    /// Returns a short keyed digest of each hidden value that is known, as the hook's mark records them.
     pub(super) fn tags(&self, key: &FingerprintKey) -> BTreeSet<String> {
         self.values.iter().filter_map(|(field, value)| Some(key.tag(&self.identity, field, value.text()?))).collect()
     }
 
+    /// Tells whether the template and all hidden values were loaded, without which the hook cannot be written.
     pub(super) fn is_complete(&self) -> bool {
         self.template.is_known && self.values.values().all(|value| value.text().is_some())
     }
 
+    /// Returns the URL and all hidden values, which a request to GitLab must carry together.
     pub(super) fn destination(&self) -> Destination<'_> {
         let pairs = |key_kind| self.keys(key_kind).filter_map(|(key, value)| Some((key, value.text()?))).collect();
         Destination {
@@ -226,11 +227,12 @@ impl DesiredHook {
         }
     }
 
-    /// The key's ID, a dot, and a digest of all that is written to GitLab. Events
-    /// that are off stay out of it, so that a release which adds one leaves it alone.
+    /// Returns the value of `status.fingerprint`: the key's ID, a dot, and a digest of all that is written to GitLab.
+    /// Objects store it, so its bytes must not change. Events that are off stay out of the digest, so that it stays the
+    /// same when a release of glhook adds an event.
     pub fn fingerprint(&self, key: &FingerprintKey) -> String {
-        // The pattern has no `..`, so a new attribute does not compile until it is handled here. At its default value
-        // it must add nothing to the digest, or an upgrade would look like a change to every hook.
+        // The pattern has no `..`, so a new hook attribute does not compile until it is handled here. At its default
+        // value it must add nothing to the digest, or an upgrade would look like a change to every hook.
         let Settings {
             name,
             enable_ssl_verification,
@@ -251,6 +253,50 @@ impl DesiredHook {
         let events_on = events.iter().filter(|(_, on)| *on).map(|(event, _)| *event);
         let tags = self.tags(key);
         let parts = fields.into_iter().chain(events_on).chain(tags.iter().map(String::as_str));
-        format!("{}.{}", key.id(), key.digest(parts, 16))
+        format!("{}.{}", key.id(), key.digest(parts, FINGERPRINT_LENGTH))
+    }
+}
+
+/// A `ValueLoader` collects a spec's hidden values, and adds each one that is a secret to the redactor.
+struct ValueLoader<'a> {
+    lookup: Lookup<'a>,
+    values: BTreeMap<HiddenField, Value>,
+    redactor: Redactor,
+}
+
+impl ValueLoader<'_> {
+    /// Loads one hidden value, and fails if GitLab would refuse it. Without a `source`, `text` is the whole value. With
+    /// one, `text` is a prefix such as `Bearer `, which goes before the secret.
+    fn load(&mut self, field: HiddenField, text: &str, source: Option<ValueRef>) -> Result<(), SyncError> {
+        let value = match source {
+            Some(source) => self.load_secret(text, source),
+            None => Value::Literal(text.into()),
+        };
+        if let Some(error) = value.text().and_then(|value| field.validation_error(value)) {
+            let source = source.map(|source| format!(" ({source})")).unwrap_or_default();
+            return Err(Reason::InvalidSpec.because(format!("the value of {field}{source} {error}")));
+        }
+        self.values.insert(field, value);
+        Ok(())
+    }
+
+    fn load_secret(&mut self, prefix: &str, source: ValueRef) -> Value {
+        let Some(secret) = (self.lookup)(source) else { return Value::Unknown };
+        let secret = secret.expose_secret().trim_end_matches(['\r', '\n']);
+        self.redactor.add(secret.into());
+        // A prefix alone is no credential, so an empty Secret gets no prefix, and is then refused for being empty.
+        if secret.is_empty() {
+            return Value::Secret("".into());
+        }
+        Value::Secret(format!("{prefix}{secret}").into())
+    }
+}
+
+/// Returns a branch filter's pattern as GitLab would store it, so that the stored pattern does not look like drift.
+fn normalize_pattern(strategy: Strategy, pattern: String) -> String {
+    match strategy {
+        Strategy::Wildcard => pattern.split_whitespace().collect::<Vec<_>>().join(" "),
+        Strategy::Regex => pattern,
+        Strategy::AllBranches => String::new(),
     }
 }

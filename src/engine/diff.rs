@@ -1,4 +1,7 @@
-//! How one hook differs from what is desired.
+//! Compares one hook in GitLab with the desired hook, field by field. The functions here do no I/O.
+//!
+//! Fields that GitLab shows are compared directly. Hidden values (tokens, custom headers and URL variables) cannot be
+//! read back, so they are compared with the digests that the hook's mark recorded when they were sent.
 
 use serde::Serialize;
 
@@ -7,15 +10,15 @@ use super::destination::{fill, has_placeholders, placeholders};
 use super::field::Field;
 use super::fingerprint_key::FingerprintKey;
 use super::hidden_field::HiddenField;
-use super::mark::{self, Ownership, SentValues};
+use super::mark::{self, Identity, Ownership, SentValues};
 use crate::gitlab::{Hook, KeyKind, ObservedSettings, Settings};
 
-/// A field or key that differs. A hidden value never has `from` or `to`.
+/// A `Change` is one field in which a hook differs from its spec. A change to a hidden value has no `from` or `to`.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Change {
     pub field: Field,
     pub operation: Operation,
-    /// As GitLab has it, so anybody may have put anything there.
+    /// The old value is text from GitLab, which anybody may have written, so it must be made safe before it is shown.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub from: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -28,36 +31,44 @@ pub enum Operation {
     Add,
     Change,
     Remove,
-    /// Sent again, though not known to differ.
+    /// Hidden values are sent again, although they are not known to differ.
     Resend,
 }
 
 impl Change {
+    /// Returns a change that shows neither the old value nor the new.
     pub(super) fn hidden(field: Field, operation: Operation) -> Self {
         Self { field, operation, from: None, to: None }
     }
 
+    /// Returns the change from one text to another, or `None` if they are equal. Empty text stands for an unset field.
     fn visible(field: Field, from: &str, to: &str) -> Option<Self> {
+        if from == to {
+            return None;
+        }
         let operation = match (from, to) {
-            _ if from == to => return None,
             ("", _) => Operation::Add,
             (_, "") => Operation::Remove,
             _ => Operation::Change,
         };
-        let shown = |text: &str| (!text.is_empty()).then(|| text.to_owned());
-        Some(Self { field, operation, from: shown(from), to: shown(to) })
+        let non_empty = |text: &str| (!text.is_empty()).then(|| text.to_owned());
+        Some(Self { field, operation, from: non_empty(from), to: non_empty(to) })
     }
 }
 
+/// A `Diff` holds every difference between one hook in GitLab and the desired hook.
 pub struct Diff {
+    /// The visible changes are those to fields that GitLab shows.
     pub visible: Vec<Change>,
+    /// The hidden changes are those to tokens, custom headers and URL variables.
     pub hidden: Vec<(HiddenField, Operation)>,
-    /// Desired fields that this GitLab does not have.
+    /// Unsupported fields are those that the spec asks for and this GitLab does not have.
     pub unsupported: Vec<Field>,
-    pub marked: bool,
-    /// The hook's seal, if our key can read it.
+    pub is_marked: bool,
+    /// The mark's record of the hidden values is here only if it can be checked with the present fingerprint key.
     pub sent_values: Option<SentValues>,
-    /// Whether deliveries would go to another address, which is what makes GitLab wipe headers and variables.
+    /// The destination changes if deliveries would go to another address, with the URL variables filled in. Such a
+    /// change makes GitLab wipe the hook's headers and variables.
     pub changes_destination: bool,
 }
 
@@ -67,28 +78,31 @@ impl Diff {
             Ownership::Marked(mark) => Some(mark),
             _ => None,
         };
-        let marked = mark.is_some();
+        let is_marked = mark.is_some();
         let sent_under_any_key = mark.and_then(|mark| mark.sent_values);
-        // A seal over no values reads the same with every key.
-        let sent_values = sent_under_any_key
-            .clone()
-            .filter(|sent_values| sent_values.key_id == key.id() || sent_values.tags.is_empty());
-        let matches_mark = |field: &HiddenField, value: &str| {
-            sent_values.as_ref().map(|sent_values| sent_values.tags.contains(&key.tag(&desired.identity, field, value)))
-        };
-        let (visible, unsupported) = visible(desired, hook);
-        let hidden = hidden(desired, hook, sent_under_any_key.as_ref(), matches_mark);
-        let changes_destination = changes_destination(desired, hook, matches_mark);
-        Self { visible, hidden, unsupported, marked, sent_values, changes_destination }
+        // A mark that records no hidden values has no digests, so it does not matter which key it was made with.
+        let sent_values = sent_under_any_key.clone().filter(|sent| sent.key_id == key.id() || sent.tags.is_empty());
+        let digests = MarkDigests { sent_values: sent_values.as_ref(), key, identity: &desired.identity };
+
+        let VisibleDiff { changes: visible, unsupported } = visible_diff(desired, hook);
+        let hidden = hidden_changes(desired, hook, sent_under_any_key.as_ref(), &digests);
+        let changes_destination = changes_destination(desired, hook, &digests);
+        Self { visible, hidden, unsupported, is_marked, sent_values, changes_destination }
     }
 
+    /// Returns all differences as a plan reports them: visible fields, then hidden values, then a missing mark.
     pub fn changes(&self) -> Vec<Change> {
-        let hidden =
-            self.hidden.iter().map(|(field, operation)| Change::hidden(Field::Hidden(field.clone()), *operation));
-        let mark = (!self.marked).then(|| Change::hidden(Field::Mark, Operation::Add));
-        self.visible.iter().cloned().chain(hidden).chain(mark).collect()
+        let mut changes = self.visible.clone();
+        for (field, operation) in &self.hidden {
+            changes.push(Change::hidden(Field::Hidden(field.clone()), *operation));
+        }
+        if !self.is_marked {
+            changes.push(Change::hidden(Field::Mark, Operation::Add));
+        }
+        changes
     }
 
+    /// Returns the names of the headers and URL variables that the hook has and the spec does not.
     pub fn removed_keys(&self) -> impl Iterator<Item = (KeyKind, &str)> {
         self.hidden.iter().filter_map(|change| match change {
             (HiddenField::Keyed(key_kind, key), Operation::Remove) => Some((*key_kind, key.as_str())),
@@ -97,41 +111,71 @@ impl Diff {
     }
 }
 
-/// Everything that a new hook would have.
+/// `MarkDigests` compares desired hidden values with the digests in a hook's mark.
+struct MarkDigests<'a> {
+    sent_values: Option<&'a SentValues>,
+    key: &'a FingerprintKey,
+    identity: &'a Identity,
+}
+
+/// A `Comparison` says whether a desired hidden value is the one that was last sent to GitLab.
+#[derive(Clone, Copy, PartialEq)]
+enum Comparison {
+    Same,
+    Different,
+    /// The desired value could not be loaded, or the mark has no digests that the present key can check.
+    Unknown,
+}
+
+impl MarkDigests<'_> {
+    fn compare(&self, field: &HiddenField, value: Option<&str>) -> Comparison {
+        let (Some(sent_values), Some(value)) = (self.sent_values, value) else { return Comparison::Unknown };
+        let tag = self.key.tag(self.identity, field, value);
+        if sent_values.tags.contains(&tag) { Comparison::Same } else { Comparison::Different }
+    }
+}
+
+/// Returns the changes to report for a hook that is yet to be created: its events, its hidden values, and each setting
+/// that is not at GitLab's default.
 pub fn additions(desired: &DesiredHook) -> Vec<Change> {
     let mut blank = Hook::default();
     blank.settings.enable_ssl_verification = true;
     blank.settings.branch_filter_strategy = Some("wildcard".into());
-    let events = desired.settings.events.iter().filter(|(_, on)| *on).map(|(event, _)| event_change(event, true));
-    let hidden = desired.values.keys().map(|field| Change::hidden(Field::Hidden(field.clone()), Operation::Add));
-    visible(desired, &blank).0.into_iter().chain(events).chain(hidden).collect()
+    let mut changes = visible_diff(desired, &blank).changes;
+    for &(event, is_wanted) in &desired.settings.events {
+        if is_wanted {
+            changes.push(Change::hidden(Field::Event(event), Operation::Add));
+        }
+    }
+    for field in desired.values.keys() {
+        changes.push(Change::hidden(Field::Hidden(field.clone()), Operation::Add));
+    }
+    changes
 }
 
-/// As far as a list shows, and leaving the URL aside.
+/// Tells whether a hook equals the desired one in all that GitLab's list of hooks shows, apart from the URL.
 pub fn shows_no_difference(desired: &DesiredHook, hook: &Hook) -> bool {
-    let (changes, _) = visible(desired, hook);
-    let agrees = |field, is_present: Option<bool>| {
+    let changes = visible_diff(desired, hook).changes;
+    let presence_agrees = |field, is_present: Option<bool>| {
         is_present.is_none_or(|is_present| is_present == desired.values.contains_key(field))
     };
     changes.iter().all(|change| change.field == Field::Url)
-        && agrees(&HiddenField::Token, hook.token_present)
-        && agrees(&HiddenField::SigningToken, hook.signing_token_present)
+        && presence_agrees(&HiddenField::Token, hook.token_present)
+        && presence_agrees(&HiddenField::SigningToken, hook.signing_token_present)
 }
 
-fn event_change(event: &'static str, on: bool) -> Change {
-    Change::hidden(Field::Event(event), if on { Operation::Add } else { Operation::Remove })
-}
-
+/// Compares the hook's payload template with the desired one. The change shows no text if either is from a Secret.
 fn template_change(desired: &DesiredHook, hook: &Hook) -> Option<Change> {
-    let (from, was_secret) = (&hook.settings.custom_webhook_template, mark::has_secret_template(hook));
+    let old_template = &hook.settings.custom_webhook_template;
+    let was_secret = mark::has_secret_template(hook);
     if !desired.template.is_known {
-        return from.is_empty().then(|| Change::hidden(Field::Template, Operation::Add));
+        return old_template.is_empty().then(|| Change::hidden(Field::Template, Operation::Add));
     }
-    match Change::visible(Field::Template, from, &desired.settings.custom_webhook_template) {
+    match Change::visible(Field::Template, old_template, &desired.settings.custom_webhook_template) {
         Some(change) if was_secret || desired.template.is_secret => {
             Some(Change::hidden(change.field, change.operation))
         }
-        // Only the mark has to say so.
+        // The template's text is the same but now comes from a Secret, so the hook is updated for the mark to say so.
         None if desired.template.is_secret && !was_secret && mark::is_marked_for(hook, &desired.identity) => {
             Some(Change::hidden(Field::Template, Operation::Change))
         }
@@ -139,9 +183,15 @@ fn template_change(desired: &DesiredHook, hook: &Hook) -> Option<Change> {
     }
 }
 
-/// The changes, and the desired fields that the hook has no place for.
-fn visible(desired: &DesiredHook, hook: &Hook) -> (Vec<Change>, Vec<Field>) {
-    // Neither pattern has `..`, so a new attribute does not compile until it is compared here.
+/// A `VisibleDiff` is the result of comparing the fields that GitLab shows.
+struct VisibleDiff {
+    changes: Vec<Change>,
+    /// Unsupported fields are those that the spec asks for and that are absent from GitLab's reply.
+    unsupported: Vec<Field>,
+}
+
+fn visible_diff(desired: &DesiredHook, hook: &Hook) -> VisibleDiff {
+    // Neither pattern has `..`, so a new hook attribute does not compile until it is compared here.
     let Settings {
         name,
         enable_ssl_verification,
@@ -157,7 +207,7 @@ fn visible(desired: &DesiredHook, hook: &Hook) -> (Vec<Change>, Vec<Field>) {
         push_events_branch_filter: old_filter,
         custom_webhook_template: _,
     } = &hook.settings;
-    let mut changes = vec![
+    let compared = [
         Change::visible(Field::Url, &hook.url, &desired.url),
         Change::visible(Field::Name, old_name, name),
         Change::visible(Field::Description, &mark::text_of(hook.description()), &desired.description),
@@ -170,11 +220,14 @@ fn visible(desired: &DesiredHook, hook: &Hook) -> (Vec<Change>, Vec<Field>) {
         Change::visible(Field::BranchFilterPattern, old_filter, push_events_branch_filter),
         template_change(desired, hook),
     ];
+    let mut changes = Vec::from_iter(compared.into_iter().flatten());
     let mut unsupported = Vec::new();
-    for &(event, on) in events {
+    for &(event, is_wanted) in events {
+        let field = Field::Event(event);
         match hook.event(event) {
-            Some(is_on) if is_on != on => changes.push(Some(event_change(event, on))),
-            None if on => unsupported.push(Field::Event(event)),
+            Some(false) if is_wanted => changes.push(Change::hidden(field, Operation::Add)),
+            Some(true) if !is_wanted => changes.push(Change::hidden(field, Operation::Remove)),
+            None if is_wanted => unsupported.push(field),
             _ => {}
         }
     }
@@ -184,67 +237,86 @@ fn visible(desired: &DesiredHook, hook: &Hook) -> (Vec<Change>, Vec<Field>) {
     if hook.signing_token_present.is_none() && desired.values.contains_key(&HiddenField::SigningToken) {
         unsupported.push(Field::Hidden(HiddenField::SigningToken));
     }
-    (changes.into_iter().flatten().collect(), unsupported)
+    VisibleDiff { changes, unsupported }
 }
 
-fn hidden(
+/// Returns the hidden values that are known to need adding, changing or removing. `sent_values` is the mark's record
+/// under any key: its digests may be unusable, but it still shows which tokens were sent.
+fn hidden_changes(
     desired: &DesiredHook,
     hook: &Hook,
     sent_values: Option<&SentValues>,
-    matches_mark: impl Fn(&HiddenField, &str) -> Option<bool>,
+    digests: &MarkDigests,
 ) -> Vec<(HiddenField, Operation)> {
-    // Where GitLab does not show whether something is set, the seal's word is taken.
-    let is_in_mark = |field: &HiddenField| {
-        sent_values.map(|sent_values| sent_values.tags.iter().any(|tag| tag.starts_with(field.letter())))
-    };
-    let has_new_url = sent_values
-        .and_then(|sent_values| sent_values.url.as_ref())
-        .is_some_and(|url| *url != mark::url_digest(&hook.url));
-    let is_set = |field: &HiddenField| match field {
-        HiddenField::Token => hook.token_present.or(has_new_url.then_some(false)).or_else(|| is_in_mark(field)),
-        HiddenField::SigningToken => hook.signing_token_present.or_else(|| is_in_mark(field)),
-        HiddenField::Keyed(key_kind, key) => hook.keys(*key_kind).map(|keys| keys.contains(key)),
-    };
     let mut changes = Vec::new();
     for (field, value) in &desired.values {
-        if is_set(field) == Some(false) {
+        if is_set(field, hook, sent_values) == Some(false) {
             changes.push((field.clone(), Operation::Add));
-        } else if value.text().and_then(|value| matches_mark(field, value)) == Some(false) {
+        } else if digests.compare(field, value.text()) == Comparison::Different {
             changes.push((field.clone(), Operation::Change));
         }
     }
-    let keyed = [KeyKind::CustomHeaders, KeyKind::UrlVariables].into_iter().flat_map(|key_kind| {
-        hook.keys(key_kind).into_iter().flatten().map(move |key| HiddenField::Keyed(key_kind, key.clone()))
-    });
-    // Whoever changed the URL may have sent the token again.
-    let may_be_set = |field: &HiddenField| {
-        is_set(field) == Some(true) || *field == HiddenField::Token && has_new_url && hook.token_present.is_none()
-    };
-    let present = [HiddenField::Token, HiddenField::SigningToken].into_iter().filter(may_be_set).chain(keyed);
-    changes.extend(present.filter(|field| !desired.values.contains_key(field)).map(|field| (field, Operation::Remove)));
+    for field in possibly_set_fields(hook, sent_values) {
+        if !desired.values.contains_key(&field) {
+            changes.push((field, Operation::Remove));
+        }
+    }
     changes
 }
 
-fn changes_destination(
-    desired: &DesiredHook,
-    hook: &Hook,
-    matches_mark: impl Fn(&HiddenField, &str) -> Option<bool>,
-) -> bool {
-    // The old value of a variable is known if the seal vouches for one of the new values under the old name.
+/// Tells whether the hook has a value in a hidden field, or returns `None` if nothing shows that. Before 19.0, GitLab
+/// does not say whether a hook has a token, and the mark's record of what was sent is used instead.
+fn is_set(field: &HiddenField, hook: &Hook, sent_values: Option<&SentValues>) -> Option<bool> {
+    let is_in_mark = || sent_values.map(|sent| sent.tags.iter().any(|tag| tag.starts_with(field.letter())));
+    match field {
+        HiddenField::Token if may_have_cleared_token(hook, sent_values) => Some(false),
+        HiddenField::Token => hook.token_present.or_else(is_in_mark),
+        HiddenField::SigningToken => hook.signing_token_present.or_else(is_in_mark),
+        HiddenField::Keyed(key_kind, key) => hook.keys(*key_kind).map(|keys| keys.contains(key)),
+    }
+}
+
+/// Tells whether somebody has changed the hook's URL since its token was sent, on a GitLab that does not show whether
+/// a hook has a token. GitLab clears the token then, unless the same request sends one.
+fn may_have_cleared_token(hook: &Hook, sent_values: Option<&SentValues>) -> bool {
+    let sent_with_url = sent_values.and_then(|sent| sent.url.as_ref());
+    hook.token_present.is_none() && sent_with_url.is_some_and(|digest| *digest != mark::url_digest(&hook.url))
+}
+
+/// Returns the hidden fields in which the hook has, or may have, a value.
+fn possibly_set_fields(hook: &Hook, sent_values: Option<&SentValues>) -> impl Iterator<Item = HiddenField> {
+    let is_known_set = |field| is_set(field, hook, sent_values) == Some(true);
+    // After an edit of the URL the hook may still have a token, since whoever made the edit may have sent one too.
+    let may_have_token = is_known_set(&HiddenField::Token) || may_have_cleared_token(hook, sent_values);
+    let token = may_have_token.then_some(HiddenField::Token);
+    let signing_token = is_known_set(&HiddenField::SigningToken).then_some(HiddenField::SigningToken);
+    let keyed = [KeyKind::CustomHeaders, KeyKind::UrlVariables].into_iter().flat_map(|key_kind| {
+        let keys = hook.keys(key_kind).into_iter().flatten();
+        keys.map(move |key| HiddenField::Keyed(key_kind, key.clone()))
+    });
+    [token, signing_token].into_iter().flatten().chain(keyed)
+}
+
+/// Tells whether the desired hook delivers to another address than the hook in GitLab, with URL variables filled in.
+fn changes_destination(desired: &DesiredHook, hook: &Hook, digests: &MarkDigests) -> bool {
+    // GitLab hides a variable's old value. That value is known all the same if one of the desired values matches the
+    // mark's digest under the variable's old name, as when a variable has only been renamed.
     let old_value = |name: &str| {
         let mut values = desired.keys(KeyKind::UrlVariables).filter_map(|(_, value)| value.text());
-        values.find(|value| matches_mark(&HiddenField::variable(name), value) == Some(true))
+        values.find(|value| digests.compare(&HiddenField::variable(name), Some(value)) == Comparison::Same)
     };
     if let (Some(old), Some(new)) = (fill(&hook.url, old_value), desired.effective_url()) {
         return old != new;
     }
-    // A value that cannot be compared is taken as unchanged. If it has changed,
-    // GitLab refuses the update whole, and the hook is replaced after all.
-    let known_changed = |name: &str| {
-        let field = HiddenField::variable(name);
-        desired.values.get(&field).and_then(|value| matches_mark(&field, value.text()?)) == Some(false)
-    };
-    let if_unchanged = fill(&hook.url, |name| desired.variable(name)).filter(|_| has_placeholders(&desired.url));
-    let is_same_url = hook.url == desired.url || if_unchanged.is_some() && if_unchanged == desired.effective_url();
-    !is_same_url || placeholders(&hook.url).any(known_changed)
+
+    // A URL variable whose value cannot be compared is assumed to be unchanged. If it has changed after all, GitLab
+    // refuses the whole update, and the hook is replaced then.
+    let assumed_old_url = fill(&hook.url, |name| desired.variable(name));
+    let fills_in_the_same =
+        has_placeholders(&desired.url) && assumed_old_url.is_some() && assumed_old_url == desired.effective_url();
+    if hook.url != desired.url && !fills_in_the_same {
+        return true;
+    }
+    placeholders(&hook.url)
+        .any(|name| digests.compare(&HiddenField::variable(name), desired.variable(name)) == Comparison::Different)
 }

@@ -1,4 +1,4 @@
-//! Carrying a plan out.
+//! Executes a plan: sends its requests to GitLab in order, and checks from the replies that GitLab stored what it got.
 
 use std::time::Duration;
 
@@ -6,37 +6,41 @@ use super::desired::DesiredHook;
 use super::diff::{Change, Operation};
 use super::field::Field;
 use super::hidden_field::HiddenField;
-use super::mark;
 use super::observe::PreparedPlan;
 use super::plan::{Action, HiddenValuePolicy, Plan, PlanContext, Step};
-use super::planner::{plan_for, replacement_steps};
+use super::planner::{has_variables, plan_for, replacement_steps};
 use super::version_check::require_marks;
-use super::{Reason, SyncError, adoption};
-use crate::gitlab::{GitLabError, Hook, HookBody, Hooks, KeyKind};
+use super::{Reason, SyncError, adoption, mark};
+use crate::gitlab::{GitLabError, Hook, HookBody, Hooks};
 
+/// `Applied` is the result of a plan that was executed to its end.
 pub struct Applied {
-    /// The one hook that is ours now.
+    /// The hook is the object's only one now, and is as GitLab's last reply showed it.
     pub hook: Hook,
-    /// The plan as it was carried out.
+    /// The plan is the one that was executed, in which an update that GitLab refused may have become a replacement.
     pub plan: Plan,
 }
 
-/// A write that does harm if it lands after a later one, and that the next look would not show to be missing.
+/// A `JournaledWrite` is a kind of write to GitLab that must be recorded before it is sent. If its reply is lost, the
+/// next read cannot show that it is still under way, and it does harm if it lands after a later write.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum JournaledWrite {
+    /// The write creates a hook, so landing late would leave a duplicate.
     Create,
-    /// It sets a hidden value without the mark.
+    /// The write sets one header or URL variable, and cannot update the mark in the same request.
     SetKey,
-    /// It puts the mark on a hook that has none, and that may have just been orphaned.
+    /// The write puts the object's mark on a hook that has none. That hook may have just been orphaned, which the
+    /// write would undo.
     Mark,
 }
 
-/// Told of each [`JournaledWrite`] before it is sent. If it fails, that write is not made.
+/// A `Journal` is a write-ahead log for risky writes to GitLab. The operator keeps it in the object's status.
 pub trait Journal {
+    /// Records that `write` is about to be sent to GitLab. If this fails, the write is not sent.
     async fn record_intent(&mut self, write: JournaledWrite) -> Result<(), SyncError>;
 }
 
-/// For a caller that has nowhere to keep one.
+/// `NoJournal` records nothing. It is for callers such as the command line, which have nowhere to keep a journal.
 pub struct NoJournal;
 
 impl Journal for NoJournal {
@@ -46,7 +50,10 @@ impl Journal for NoJournal {
 }
 
 impl PreparedPlan {
-    /// After an error, prepare again with [`ReadMode::Both`](super::Look): any prefix of the plan may have been done.
+    /// Sends the plan's requests to GitLab, and then deletes the duplicate and pruned hooks.
+    ///
+    /// After an error, any number of the first steps may have taken effect, so the caller must prepare a new plan with
+    /// [`ReadMode::Both`](super::ReadMode::Both).
     pub async fn execute(
         self,
         hooks: &mut Hooks,
@@ -58,27 +65,31 @@ impl PreparedPlan {
             return Err(Reason::SecretNotFound.because("a hook cannot be written without all of its secret values"));
         }
         let mut plan = self.plan.clone();
-        let start = self.observed.iter().find(|hook| plan.action.hook_id() == Some(hook.id));
-        let mut hook = start.cloned().unwrap_or_default();
-        if start.is_some_and(|hook| !mark::is_marked_for(hook, &desired.identity)) {
+        let existing = self.observed.iter().find(|hook| plan.action.hook_id() == Some(hook.id));
+        let mut hook = existing.cloned().unwrap_or_default();
+        if existing.is_some_and(|hook| !mark::is_marked_for(hook, &desired.identity)) {
             journal.record_intent(JournaledWrite::Mark).await?;
         }
         run_steps(hooks, desired, context, journal, &mut plan, &mut hook).await?;
-        if let (Action::Create, Err(too_old)) = (plan.action, require_marks(&hook)) {
-            // Nothing could tell it again from somebody else's.
+        if plan.action == Action::Create
+            && let Err(too_old) = require_marks(&hook)
+        {
+            // This GitLab dropped the mark, so the new hook could never be told from somebody else's, and must go.
             hooks.delete(hook.id).await?;
             return Err(too_old);
         }
 
-        // GitLab drops what it does not know, and wipes keys, with a 200 either way. So judge its reply.
+        // GitLab answers 200 even when it drops a field that it does not know, or wipes headers and URL variables. So
+        // the hook in its reply is compared with the spec again. Headers and variables get one repair, and whatever
+        // still differs after that is reported as unsupported.
         let context = &PlanContext { hidden: HiddenValuePolicy::ResendAfter(Duration::MAX), ..*context };
-        let mut rest = if plan.steps.is_empty() { plan.clone() } else { plan_for(desired, &hook, context) };
-        if rest.changes.iter().any(is_key_change) {
-            run_steps(hooks, desired, context, journal, &mut rest, &mut hook).await?;
-            rest = plan_for(desired, &hook, context);
+        let mut remaining = if plan.steps.is_empty() { plan.clone() } else { plan_for(desired, &hook, context) };
+        if remaining.changes.iter().any(is_key_change) {
+            run_steps(hooks, desired, context, journal, &mut remaining, &mut hook).await?;
+            remaining = plan_for(desired, &hook, context);
         }
-        plan.unsupported =
-            rest.unsupported.into_iter().chain(rest.changes.into_iter().map(|change| change.field)).collect();
+        let still_different = remaining.changes.into_iter().map(|change| change.field);
+        plan.unsupported = remaining.unsupported.into_iter().chain(still_different).collect();
 
         for (id, _) in &plan.surplus {
             hooks.delete(*id).await?;
@@ -87,11 +98,13 @@ impl PreparedPlan {
     }
 }
 
+/// Tells whether `change` adds, changes or removes a custom header or a URL variable.
 fn is_key_change(change: &Change) -> bool {
     change.operation != Operation::Resend && matches!(change.field, Field::Hidden(HiddenField::Keyed(..)))
 }
 
-/// Runs the steps, keeping `hook` as GitLab has it.
+/// Sends the plan's steps in order, and keeps `hook` equal to what GitLab has. If GitLab refuses an update because of
+/// the hook's URL variables, this replaces the hook instead, and changes `plan` to say so.
 async fn run_steps(
     hooks: &mut Hooks,
     desired: &DesiredHook,
@@ -102,31 +115,34 @@ async fn run_steps(
 ) -> Result<(), SyncError> {
     for step in plan.steps.clone() {
         journal_step(journal, &step).await?;
-        let result = send_step(hooks, desired, &step, hook).await;
-        let has_variables = hook.keys(KeyKind::UrlVariables).is_some_and(|keys| !keys.is_empty());
-        match (result, step) {
-            // A variable's value differed, which the mark could not show, or old and new
-            // variables together pass the cap. GitLab has changed nothing.
-            (Err(GitLabError::Rejected(message)), Step::Update { id, with_values: true, .. })
-                if has_variables && (message.contains("Invalid url given") || message.contains("url_variables")) =>
-            {
-                if plan.adopts {
-                    return Err(adoption::delivers_elsewhere(id));
-                }
-                plan.action = Action::Replace { id, why: "GitLab cannot change a variable that is in use" };
-                plan.steps = replacement_steps(desired, hook, context);
-                for step in &plan.steps {
-                    journal_step(journal, step).await?;
-                    send_step(hooks, desired, step, hook).await?;
-                }
-                break;
-            }
-            (result, _) => result?,
+        let Err(error) = send_step(hooks, desired, &step, hook).await else { continue };
+        let Step::Update { id, with_values: true, .. } = step else { return Err(error.into()) };
+        if !is_refused_for_variables(&error, hook) {
+            return Err(error.into());
         }
+        if plan.adopts {
+            return Err(adoption::delivers_elsewhere(id));
+        }
+        plan.action = Action::Replace { id, why: "GitLab cannot change a variable that is in use" };
+        plan.steps = replacement_steps(desired, hook, context);
+        for step in &plan.steps {
+            journal_step(journal, step).await?;
+            send_step(hooks, desired, step, hook).await?;
+        }
+        break;
     }
     Ok(())
 }
 
+/// Tells whether GitLab refused an update because of the hook's URL variables, in which case it has changed nothing.
+/// Either a variable in use has another value than was sent, which the mark could not show, or the old and the new
+/// variables together are more than GitLab allows.
+fn is_refused_for_variables(error: &GitLabError, hook: &Hook) -> bool {
+    let GitLabError::Rejected(message) = error else { return false };
+    has_variables(hook) && (message.contains("Invalid url given") || message.contains("url_variables"))
+}
+
+/// Records `step` in the journal, if it is a kind of write that must be recorded before it is sent.
 async fn journal_step(journal: &mut impl Journal, step: &Step) -> Result<(), SyncError> {
     match step {
         Step::Create { .. } => journal.record_intent(JournaledWrite::Create).await,
@@ -135,19 +151,19 @@ async fn journal_step(journal: &mut impl Journal, step: &Step) -> Result<(), Syn
     }
 }
 
+/// Sends one step's request to GitLab, and on success updates `hook` to what GitLab now has.
 async fn send_step(hooks: &mut Hooks, desired: &DesiredHook, step: &Step, hook: &mut Hook) -> Result<(), GitLabError> {
-    let body = |description, with_values: bool| HookBody {
-        description,
-        settings: Some(&desired.settings),
-        destination: with_values.then(|| desired.destination()),
-        predecessor: None,
-    };
+    let settings = Some(&desired.settings);
     match step {
         Step::Create { description } => {
-            *hook = hooks.create(&HookBody { predecessor: Some(hook), ..body(description, true) }).await?
+            let destination = Some(desired.destination());
+            let body = HookBody { description, settings, destination, predecessor: Some(hook) };
+            *hook = hooks.create(&body).await?;
         }
         Step::Update { id, description, with_values } => {
-            *hook = hooks.update(*id, &body(description, *with_values)).await?
+            let destination = with_values.then(|| desired.destination());
+            let body = HookBody { description, settings, destination, predecessor: None };
+            *hook = hooks.update(*id, &body).await?;
         }
         Step::Describe { id, description } => *hook = write_description(hooks, *id, description).await?,
         Step::SetKey { id, key_kind, key, value } => {
@@ -163,6 +179,7 @@ async fn send_step(hooks: &mut Hooks, desired: &DesiredHook, step: &Step, hook: 
     Ok(())
 }
 
+/// Writes a hook's description and nothing else, which leaves its URL and its hidden values as they are.
 pub(super) async fn write_description(hooks: &mut Hooks, id: u64, description: &str) -> Result<Hook, GitLabError> {
     hooks.update(id, &HookBody { description, settings: None, destination: None, predecessor: None }).await
 }

@@ -1,6 +1,7 @@
-//! The mark: the last line of a hook's description, which says whose the hook
-//! is and what its hidden values are. `docs/architecture.md` gives the format;
-//! every later release must read it.
+//! Reads and writes the mark, which is the last line of a hook's description in GitLab. The mark says which object owns
+//! the hook, as an owner reference does in Kubernetes, and holds digests of the values that GitLab never shows again.
+//!
+//! `docs/stored-formats.md` describes the format, which every later release must be able to read.
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -11,7 +12,10 @@ use sha2::{Digest, Sha256};
 
 use crate::gitlab::Hook;
 
-/// The name of an installation.
+/// A mark of any version starts with this prefix and a digit.
+const PREFIX: &str = "glhook:v";
+
+/// An `OwnerId` names one installation of glhook, so that several can manage hooks on the same project.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct OwnerId(pub(super) String);
 
@@ -34,10 +38,11 @@ impl fmt::Display for OwnerId {
     }
 }
 
+/// An `Identity` names the owner of a hook: an installation of glhook, and one of its objects.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Identity {
     pub owner: OwnerId,
-    /// `namespace/name`.
+    /// The object is written as `namespace/name`.
     pub object: String,
 }
 
@@ -47,103 +52,130 @@ impl Identity {
     }
 }
 
+/// A `Mark` is the parsed line in a hook's description that says who owns the hook and which hidden values it has.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Mark {
     pub identity: Identity,
-    /// `None` on a hook that is claimed, but whose hidden values are not ours yet.
+    /// The record of sent values is `None` if the object owns the hook but has not yet sent its hidden values to it.
     pub sent_values: Option<SentValues>,
-    /// Another object has left it the hook, which is to stay in place of any that it has made itself.
+    /// A hook is inherited if another object has orphaned it and left it to this one. The new owner keeps it, and
+    /// deletes any hook that it has created itself in the meantime.
     pub is_inherited: bool,
 }
 
-/// What the mark vouches for.
+/// `SentValues` is the mark's record of the hidden values that were last sent to GitLab. Those values cannot be read
+/// back, so a spec is compared with this record instead.
 #[derive(Clone, Debug, PartialEq)]
 pub struct SentValues {
+    /// The key ID names the fingerprint key that the tags were made with.
     pub key_id: String,
-    /// When all hidden values were last sent, in Unix seconds.
+    /// This is the time at which all hidden values were last sent, in Unix seconds.
     pub sent_at: i64,
-    /// One for each hidden value: see [`FingerprintKey::tag`](super::FingerprintKey::tag).
+    /// A tag is a short keyed digest of one hidden value, made by [`FingerprintKey::tag`](super::FingerprintKey::tag).
     pub tags: BTreeSet<String>,
-    /// With a token: the [`url_digest`] that it was sent with. GitLab clears a token when the URL changes, and before
-    /// 19.0 does not show that. 0.1.0 did not write it.
+    /// For a hook with a token, this is the [`url_digest`] of the URL that the token was sent with. GitLab clears the
+    /// token when the URL changes, and before 19.0 does not show that it has. Marks from 0.1.0 lack this field.
     pub url: Option<String>,
-    /// The template is from a Secret, so it is not to be printed even when the spec no longer has it.
+    /// This flag says that the hook's payload template came from a Secret, so that no command prints the template, even
+    /// after it has been taken out of the spec.
     pub has_secret_template: bool,
 }
 
-/// It needs no key, since whoever can read the mark can read the URL.
+/// Returns a short digest of a hook's URL. The digest needs no key, since whoever can read the mark can read the URL.
 pub fn url_digest(url: &str) -> String {
     BASE64_URL_SAFE_NO_PAD.encode(&Sha256::digest(url)[..6])
 }
 
+/// `Ownership` is what a hook's description says about who manages the hook.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Ownership {
     Unmarked,
     Marked(Mark),
-    /// A damaged mark, or one of a later version. The hook is somebody's.
+    /// The mark is damaged, or was written by a later version of glhook. The hook counts as another installation's.
     Unreadable,
 }
 
-const PREFIX: &str = "glhook:v";
-
 impl Ownership {
     pub fn of(description: &str) -> Self {
-        match split(description) {
-            (_, None) => Self::Unmarked,
-            (_, Some(line)) => Mark::parse(line).map_or(Self::Unreadable, Self::Marked),
+        match split(description).mark_line {
+            None => Self::Unmarked,
+            Some(line) => Mark::parse(line).map_or(Self::Unreadable, Self::Marked),
         }
     }
 
+    /// Returns the hook's owner, if the hook has a mark that can be read.
     pub fn identity(&self) -> Option<&Identity> {
         if let Self::Marked(mark) = self { Some(&mark.identity) } else { None }
     }
 }
 
-/// Splits hooks into `identity`'s and the rest. The one that status names is
-/// among them only if no hook has the mark, which was then edited away.
-pub fn partition<'a>(hooks: &'a [Hook], identity: &Identity, known_id: Option<u64>) -> (Vec<&'a Hook>, Vec<&'a Hook>) {
-    let (marked, others): (Vec<_>, Vec<_>) = hooks.iter().partition(|hook| is_marked_for(hook, identity));
-    if !marked.is_empty() {
-        return (marked, others);
+/// A `Partition` divides a project's hooks into those of one object and all the rest.
+pub struct Partition<'a> {
+    pub ours: Vec<&'a Hook>,
+    pub others: Vec<&'a Hook>,
+}
+
+/// Picks out the hooks that have the mark of `identity`. If none has, somebody may have edited the mark away, so the
+/// hook with `known_id` from the object's status counts as the object's, unless it is marked for another object.
+pub fn partition<'a>(hooks: &'a [Hook], identity: &Identity, known_id: Option<u64>) -> Partition<'a> {
+    let (ours, others): (Vec<_>, Vec<_>) = hooks.iter().partition(|hook| is_marked_for(hook, identity));
+    if !ours.is_empty() {
+        return Partition { ours, others };
     }
-    hooks.iter().partition(|hook| Some(hook.id) == known_id && Ownership::of(hook.description()).identity().is_none())
+    let has_lost_its_mark =
+        |hook: &&Hook| Some(hook.id) == known_id && Ownership::of(hook.description()).identity().is_none();
+    let (ours, others) = hooks.iter().partition(has_lost_its_mark);
+    Partition { ours, others }
 }
 
 pub fn is_marked_for(hook: &Hook, identity: &Identity) -> bool {
     Ownership::of(hook.description()).identity() == Some(identity)
 }
 
+/// Tells whether the hook's mark says that its payload template came from a Secret, and so must not be printed.
 pub fn has_secret_template(hook: &Hook) -> bool {
-    let is_so = |sent_values: &SentValues| sent_values.has_secret_template;
-    matches!(Ownership::of(hook.description()), Ownership::Marked(mark) if mark.sent_values.as_ref().is_some_and(is_so))
+    let Ownership::Marked(mark) = Ownership::of(hook.description()) else { return false };
+    mark.sent_values.is_some_and(|sent_values| sent_values.has_secret_template)
 }
 
+/// Tells whether the hook's mark says that its present owner was left the hook by another object.
 pub fn is_inherited(hook: &Hook) -> bool {
     matches!(Ownership::of(hook.description()), Ownership::Marked(mark) if mark.is_inherited)
 }
 
-/// The text for people, and the line that has the look of a mark.
-fn split(description: &str) -> (&str, Option<&str>) {
-    let description = description.trim_end();
-    let (text, last) = description.rsplit_once('\n').unwrap_or(("", description));
-    let is_mark = last.strip_prefix(PREFIX).is_some_and(|rest| rest.starts_with(|first: char| first.is_ascii_digit()));
-    if is_mark { (text, Some(last)) } else { (description, None) }
+/// `DescriptionParts` is a hook's description, split into the text for people and the mark.
+struct DescriptionParts<'a> {
+    text: &'a str,
+    /// The mark line is the description's last line, if that starts as a mark does. It may still fail to parse.
+    mark_line: Option<&'a str>,
 }
 
-/// Text as it is stored above a mark. A last line that looks like a mark is
-/// quoted, so that it cannot become one when the real mark is removed.
-pub fn escape_mark(text: &str) -> String {
-    let text = text.replace("\r\n", "\n");
-    match split(&text) {
-        ("", Some(line)) => format!("> {line}"),
-        (above, Some(line)) => format!("{above}\n> {line}"),
-        (text, None) => text.to_owned(),
+fn split(description: &str) -> DescriptionParts<'_> {
+    let description = description.trim_end();
+    let (text, last_line) = description.rsplit_once('\n').unwrap_or(("", description));
+    let after_prefix = last_line.strip_prefix(PREFIX);
+    if after_prefix.is_some_and(|rest| rest.starts_with(|first: char| first.is_ascii_digit())) {
+        DescriptionParts { text, mark_line: Some(last_line) }
+    } else {
+        DescriptionParts { text: description, mark_line: None }
     }
 }
 
-/// A description without its mark.
+/// Returns a description's text in the form that is stored above the mark. If its last line looks like a mark, that
+/// line is quoted with `> `, so that it cannot pass for one when the real mark is removed.
+pub fn escape_mark(text: &str) -> String {
+    let text = text.replace("\r\n", "\n");
+    let DescriptionParts { text, mark_line } = split(&text);
+    match mark_line {
+        Some(line) if text.is_empty() => format!("> {line}"),
+        Some(line) => format!("{text}\n> {line}"),
+        None => text.to_owned(),
+    }
+}
+
+/// Returns a hook's description without its mark.
 pub fn text_of(description: &str) -> String {
-    escape_mark(split(description).0)
+    escape_mark(split(description).text)
 }
 
 impl Mark {
@@ -151,38 +183,45 @@ impl Mark {
         Self { identity: identity.clone(), sent_values, is_inherited: false }
     }
 
+    /// Returns the mark that an object puts on its hook when it orphans the hook and leaves it to `identity`.
     pub fn for_new_owner(identity: &Identity) -> Self {
         Self { is_inherited: true, ..Self::new(identity, None) }
     }
 
-    /// Unknown fields are passed over, so version 1 can gain some.
+    /// Parses a mark of version 1. Unknown fields are ignored, so that a later release can add some to this version.
     fn parse(line: &str) -> Option<Self> {
         let fields = line.strip_prefix("glhook:v1 ")?;
         let field = |name: &str| fields.split(' ').find_map(|field| field.strip_prefix(name)?.strip_prefix('='));
         let identity = Identity { owner: field("owner")?.parse().ok()?, object: field("object")?.into() };
-        let sent_values =
-            field("key").zip(field("sent").and_then(|sent| sent.parse().ok())).map(|(key_id, sent_at)| SentValues {
-                key_id: key_id.into(),
-                sent_at,
-                tags: field("values").into_iter().flat_map(|tags| tags.split(',')).map(Into::into).collect(),
-                url: field("url").map(Into::into),
-                has_secret_template: field("template").is_some(),
-            });
+        let sent_at = field("sent").and_then(|sent| sent.parse().ok());
+        let sent_values = field("key").zip(sent_at).map(|(key_id, sent_at)| SentValues {
+            key_id: key_id.into(),
+            sent_at,
+            tags: field("values").into_iter().flat_map(|tags| tags.split(',')).map(Into::into).collect(),
+            url: field("url").map(Into::into),
+            has_secret_template: field("template").is_some(),
+        });
         Some(Self { identity, sent_values, is_inherited: field("inherited").is_some() })
     }
 
-    /// The whole description: `text`, which must be [`escape_mark`], and then this mark.
+    /// Returns a whole description: `text`, and this mark on a line below it. The caller must have passed `text`
+    /// through [`escape_mark`].
     pub fn below(&self, text: &str) -> String {
         let Identity { owner, object } = &self.identity;
-        let mut description =
-            format!("{text}{}glhook:v1 owner={owner} object={object}", if text.is_empty() { "" } else { "\n" });
+        let line_break = if text.is_empty() { "" } else { "\n" };
+        let mut description = format!("{text}{line_break}glhook:v1 owner={owner} object={object}");
         if let Some(SentValues { key_id, sent_at, tags, url, has_secret_template }) = &self.sent_values {
             description += &format!(" key={key_id} sent={sent_at}");
             if !tags.is_empty() {
-                description += &format!(" values={}", Vec::from_iter(tags.iter().map(String::as_str)).join(","));
+                let tags = Vec::from_iter(tags.iter().map(String::as_str)).join(",");
+                description += &format!(" values={tags}");
             }
-            description.extend(url.iter().map(|url| format!(" url={url}")));
-            description.extend(has_secret_template.then_some(" template=1"));
+            if let Some(url) = url {
+                description += &format!(" url={url}");
+            }
+            if *has_secret_template {
+                description += " template=1";
+            }
         }
         if self.is_inherited {
             description += " inherited=1";
@@ -202,7 +241,8 @@ mod tests {
         Identity::new(&"prod".parse().unwrap(), "shop", "ci")
     }
 
-    /// Hooks carry these strings. If this fails, released marks are no longer understood.
+    /// Hooks in GitLab carry marks such as this one. If this test fails, glhook no longer understands the marks that
+    /// its releases have written.
     #[test]
     fn version_1_is_read_and_written_as_released() {
         let key = FingerprintKey::new(&"glpat-example".into());
@@ -223,7 +263,7 @@ mod tests {
             "Starts builds\nglhook:v1 owner=prod object=shop/ci key=01Qku6aN sent=1797760000 values=hGGfAOSB,tcrUka31";
         assert_eq!(mark.below("Starts builds"), description);
         assert_eq!(Ownership::of(description), Ownership::Marked(mark.clone()));
-        // The web interface saves line ends as CRLF.
+        // GitLab's web interface saves a description with CRLF line ends.
         assert_eq!(
             Ownership::of(&format!("{description} later=field\n").replace('\n', "\r\n")),
             Ownership::Marked(mark)
@@ -234,16 +274,16 @@ mod tests {
     fn the_digest_of_the_url_is_as_written() {
         let line = "glhook:v1 owner=prod object=shop/ci key=01Qku6aN sent=1 values=tcrUka31 url=7MpX4rLO";
         let mark = Mark::parse(line).unwrap();
-        assert_eq!(
-            (mark.below(""), mark.sent_values.unwrap().url),
-            (line.into(), Some(url_digest("https://ci.test/")))
-        );
+        assert_eq!(mark.below(""), line);
+        assert_eq!(mark.sent_values.unwrap().url, Some(url_digest("https://ci.test/")));
     }
 
     #[test]
     fn the_mark_for_a_new_owner_is_as_written() {
-        let (line, mark) = ("glhook:v1 owner=prod object=shop/ci inherited=1", Mark::for_new_owner(&identity()));
-        assert_eq!((mark.below(""), Mark::parse(line)), (line.into(), Some(mark)));
+        let line = "glhook:v1 owner=prod object=shop/ci inherited=1";
+        let mark = Mark::for_new_owner(&identity());
+        assert_eq!(mark.below(""), line);
+        assert_eq!(Mark::parse(line), Some(mark));
     }
 
     #[test]

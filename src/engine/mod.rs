@@ -1,12 +1,18 @@
-//! Making one hook what a spec says, with no knowledge of a Kubernetes client.
+//! Makes one hook in GitLab equal to its spec. This is the core of a reconcile, and it uses no Kubernetes client, so
+//! the operator and the command line share it.
 //!
 //! ```text
-//! spec + secrets --> Desired --+
-//!                              +--> plan (pure) --> Plan --> execute
-//! GitLab ---------> observe ---+
+//! spec + Secrets --> DesiredHook --+
+//!                                  +--> planner (no I/O) --> Plan --> execute --> GitLab
+//! GitLab ----------> observe ------+
 //! ```
 //!
-//! The operator and the command line both call [`prepare`], then `execute` on what it gives.
+//! A caller builds a [`DesiredHook`], passes it to [`prepare`] for a plan, and calls [`PreparedPlan::execute`] unless
+//! it only wants a preview. Start reading at [`prepare`].
+//!
+//! Two terms recur. A *hidden value* is one that GitLab never shows again once it is written: a hook's tokens, and the
+//! values of its custom headers and URL variables. The *mark* is the last line of a hook's description, where glhook
+//! records who owns the hook, and digests of its hidden values.
 
 mod adoption;
 mod desired;

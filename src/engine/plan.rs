@@ -1,4 +1,5 @@
-//! A plan, and what it is made with.
+//! The types of a plan, which is the list of requests that makes a hook in GitLab equal to its spec. A plan is plain
+//! data, as in Terraform or external-dns, so a dry run can print it. The `planner` module makes it.
 
 use std::time::Duration;
 
@@ -6,53 +7,59 @@ use super::desired::DesiredHook;
 use super::diff::Change;
 use super::field::Field;
 use super::fingerprint_key::FingerprintKey;
-use super::hidden_field::HiddenField;
 use super::mark::{self, Mark, SentValues};
 use super::{Reason, SyncError};
 use crate::gitlab::{Hook, KeyKind};
 
+/// A `PlanContext` holds what the planner needs besides the desired hook and the observed ones.
 #[derive(Clone, Copy)]
 pub struct PlanContext<'a> {
     pub key: &'a FingerprintKey,
-    /// Unix seconds.
+    /// The current time is given in Unix seconds.
     pub now: i64,
     pub hidden: HiddenValuePolicy,
-    /// The hook that status names on this GitLab and project.
+    /// The known ID is that of the hook which the object's status records for this GitLab and project.
     pub known_id: Option<u64>,
-    /// Whether another object has, or is about to take, this unmarked hook.
+    /// This callback tells whether another object has, or is about to adopt, an unmarked hook. Pruning spares such a
+    /// hook.
     pub is_claimed: &'a (dyn Fn(&Hook) -> bool + Sync),
 }
 
-/// What to do about hidden values that are not known to differ.
+/// A `HiddenValuePolicy` says when to send tokens, headers and URL variables again although they are not known to
+/// differ. GitLab never shows these values, so only sending them again undoes an edit that somebody made by hand.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum HiddenValuePolicy {
-    /// Nothing. For a preview, which may not have the token that made the mark.
+    /// Sends hidden values again only to a hook that has no mark. A preview uses this, because it may not have the API
+    /// token that the mark's digests were made with.
     CompareOnly,
-    /// Send them if the mark cannot vouch for them, or last did this long ago.
+    /// Sends hidden values again if the mark has no digests to compare them with, or says that they were last sent at
+    /// least this long ago.
     ResendAfter(Duration),
     ResendNow,
 }
 
+/// A `Plan` says how one object's hooks differ from its spec, and which requests remove the difference.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Plan {
     pub action: Action,
     pub changes: Vec<Change>,
-    /// The requests for `action`, in an order that is safe to stop anywhere.
+    /// The steps are the requests that carry out the action, in such an order that it is safe to stop after any.
     pub steps: Vec<Step>,
-    /// Hooks to delete once the steps are done.
+    /// Surplus hooks are deleted once all steps are done. Each has its ID and the reason here.
     pub surplus: Vec<(u64, Surplus)>,
-    /// Unmarked hooks that would be among them, but for another object's claim.
+    /// Spared hooks are unmarked ones that would be pruned, had another object not claimed them.
     pub spared: Vec<u64>,
-    /// Desired fields that this GitLab does not have.
+    /// Unsupported fields are those that the spec asks for and this GitLab does not have.
     pub unsupported: Vec<Field>,
-    /// False if the hook has hidden values that could not be compared.
+    /// This flag is false if the hook has hidden values that could not be compared with the spec's.
     pub compared_hidden: bool,
-    /// The hook is neither marked nor named by status.
+    /// A plan adopts if it takes over a hook that has no mark and is not in the object's status.
     pub adopts: bool,
-    /// Another object has left it the hook.
+    /// A plan inherits if it is the first update of a hook that another object has orphaned and left to this one.
     pub inherits: bool,
 }
 
+/// An `Action` sums up what a plan does to the object's hook. `Replace` creates a new hook and then deletes the old.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Action {
     Keep { id: u64 },
@@ -61,48 +68,35 @@ pub enum Action {
     Replace { id: u64, why: &'static str },
 }
 
+/// `Surplus` is the reason why a plan deletes a hook other than the one that it keeps.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Surplus {
-    /// A second hook with our mark.
+    /// The hook is a second one with this object's mark.
     Duplicate,
-    /// An unmarked hook, under `pruneUnmanaged`.
+    /// The hook has no mark, and the spec sets `pruneUnmanaged`.
     Unmanaged,
 }
 
+/// A `Step` is one write request to GitLab. Each `description` is the whole text to store, with the mark at its end.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Step {
-    Create {
-        description: String,
-    },
-    /// Writes the description and nothing else.
-    Describe {
-        id: u64,
-        description: String,
-    },
-    /// Writes every visible setting; `with_values` adds the URL and every hidden value.
-    Update {
-        id: u64,
-        description: String,
-        with_values: bool,
-    },
-    SetKey {
-        id: u64,
-        key_kind: KeyKind,
-        key: String,
-        value: String,
-    },
-    DeleteKey {
-        id: u64,
-        key_kind: KeyKind,
-        key: String,
-    },
-    Delete {
-        id: u64,
-    },
+    /// Creates a hook with all of its settings and hidden values.
+    Create { description: String },
+    /// Writes a hook's description and nothing else.
+    Describe { id: u64, description: String },
+    /// Writes every setting that GitLab shows but the URL. With `with_values`, it also writes the URL and every hidden
+    /// value, which can only be sent together.
+    Update { id: u64, description: String, with_values: bool },
+    /// Sets one custom header or URL variable.
+    SetKey { id: u64, key_kind: KeyKind, key: String, value: String },
+    /// Removes one custom header or URL variable.
+    DeleteKey { id: u64, key_kind: KeyKind, key: String },
+    /// Deletes the old hook, once its replacement exists.
+    Delete { id: u64 },
 }
 
 impl Action {
-    /// The existing hook that it starts from.
+    /// Returns the ID of the existing hook that the action keeps, updates or replaces.
     pub fn hook_id(self) -> Option<u64> {
         match self {
             Self::Keep { id } | Self::Update { id } | Self::Replace { id, .. } => Some(id),
@@ -110,6 +104,7 @@ impl Action {
         }
     }
 
+    /// Ranks the action by how much it disturbs, so that of duplicate hooks the planner keeps the cheapest to correct.
     pub(super) fn cost(self) -> u8 {
         match self {
             Self::Keep { .. } => 0,
@@ -120,28 +115,31 @@ impl Action {
 }
 
 impl Plan {
+    /// Tells whether executing the plan sends any write to GitLab.
     pub fn writes(&self) -> bool {
         !self.steps.is_empty() || !self.surplus.is_empty()
     }
 
-    /// Whether the place had no hook of this object, so that the plan creates or adopts one.
+    /// Tells whether the object had no hook on this project, group or instance, so that the plan creates or adopts one.
     pub fn is_first_here(&self) -> bool {
         self.action == Action::Create || self.adopts
     }
 
-    /// Whether it takes over a hook on a GitLab that cannot say if that has a token, and leaves it with none.
+    /// Tells whether the plan may remove a secret token unnoticed. That is so if it adopts a hook for a spec that has
+    /// no token, on a GitLab too old to show whether the hook has one.
     pub fn may_clear_a_token(&self, desired: &DesiredHook, observed: &[Hook]) -> bool {
-        let is_silent = |hook: &Hook| Some(hook.id) == self.action.hook_id() && hook.token_present.is_none();
-        self.adopts && !desired.has_token() && observed.iter().any(is_silent)
+        let may_have_token = |hook: &Hook| Some(hook.id) == self.action.hook_id() && hook.token_present.is_none();
+        self.adopts && !desired.has_token() && observed.iter().any(may_have_token)
     }
 
-    /// The hook can exist, but not with all that the spec asks for.
+    /// Returns the error to report if the hook can exist on this GitLab, but not with all that the spec asks for.
     pub fn unsupported_error(&self) -> Option<SyncError> {
-        (!self.unsupported.is_empty()).then(|| {
-            let fields = Field::join(&self.unsupported);
-            Reason::Unsupported
-                .because(format!("this GitLab ignores {fields}; upgrade it, or take that out of the spec"))
-        })
+        if self.unsupported.is_empty() {
+            return None;
+        }
+        let fields = Field::join(&self.unsupported);
+        let message = format!("this GitLab ignores {fields}; upgrade it, or take that out of the spec");
+        Some(Reason::Unsupported.because(message))
     }
 
     pub(super) fn new(action: Action, changes: Vec<Change>, steps: Vec<Step>) -> Self {
@@ -160,10 +158,16 @@ impl Plan {
 }
 
 impl PlanContext<'_> {
+    /// Returns the description to store on the hook: the spec's text, and below it a mark which records that the
+    /// desired hidden values were sent at `sent_at`.
     pub(super) fn marked_description(&self, desired: &DesiredHook, sent_at: i64) -> String {
-        let url = desired.values.contains_key(&HiddenField::Token).then(|| mark::url_digest(&desired.url));
-        let (tags, has_secret_template) = (desired.tags(self.key), desired.template.is_secret);
-        let sent_values = SentValues { key_id: self.key.id().into(), sent_at, tags, url, has_secret_template };
+        let sent_values = SentValues {
+            key_id: self.key.id().into(),
+            sent_at,
+            tags: desired.tags(self.key),
+            url: desired.has_token().then(|| mark::url_digest(&desired.url)),
+            has_secret_template: desired.template.is_secret,
+        };
         Mark::new(&desired.identity, Some(sent_values)).below(&desired.description)
     }
 }

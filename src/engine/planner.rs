@@ -1,58 +1,106 @@
-//! The planner: from the desired hook and the observed ones to a list of requests. Pure.
+//! Makes a plan from the desired hook and the hooks that GitLab has. It decides which hook is the object's, whether to
+//! keep, update, replace or create it, and which other hooks to delete. The functions here do no I/O.
 
 use super::SyncError;
 use super::adoption::{self, Adoption};
 use super::desired::DesiredHook;
 use super::diff::{self, Change, Diff, Operation};
 use super::field::Field;
-use super::mark::{self, Mark, Ownership};
+use super::mark::{self, Mark, Ownership, Partition};
 use super::plan::{Action, HiddenValuePolicy, Plan, PlanContext, Step, Surplus};
 use super::update_in_place::update_steps;
 use crate::gitlab::{Hook, Hooks, KeyKind};
 
-/// Fails only on a conflict. A hook that hides its keys is taken to have the
-/// right ones, so only a plan that writes nothing may rest on such a hook.
+/// Returns the plan that leaves the object with one hook, equal to `desired`. It fails only on a conflict with another
+/// of `hooks`.
+///
+/// A hook from a project's list hides the names of its headers and URL variables, and is assumed to have the right
+/// ones. So a plan for such a hook may be used only if it writes nothing.
 pub fn plan(desired: &DesiredHook, hooks: &[Hook], context: &PlanContext) -> Result<Plan, SyncError> {
-    let (ours, others) = mark::partition(hooks, &desired.identity, context.known_id);
+    let Partition { ours, others } = mark::partition(hooks, &desired.identity, context.known_id);
     let adoption = adoption::choose(desired, &ours, &others)?;
-    let candidates = adoption.as_ref().map_or(&ours[..], |adoption| std::slice::from_ref(&adoption.hook));
+    let candidates = match &adoption {
+        Some(adoption) => std::slice::from_ref(&adoption.hook),
+        None => &ours,
+    };
 
-    let closest = candidates.iter().map(|hook| plan_for(desired, hook, context)).min_by_key(|plan| {
-        let id = plan.action.hook_id();
-        (!plan.inherits, plan.action.cost(), plan.changes.len(), id != context.known_id, id)
-    });
-    let mut plan = closest.unwrap_or_else(|| {
-        let create = Step::Create { description: context.marked_description(desired, context.now) };
-        Plan::new(Action::Create, diff::additions(desired), vec![create])
-    });
+    let plans = candidates.iter().map(|hook| plan_for(desired, hook, context));
+    let best = plans.min_by_key(|plan| Rank::of(plan, context));
+    let mut plan = best.unwrap_or_else(|| plan_to_create(desired, context));
     plan.adopts = adoption.is_some();
+    // GitLab compares URL variables only in an update that sends them, so an adoption that depends on their values
+    // must start with such an update.
     if let Some(Adoption { hook, has_unverified_variables: true }) = adoption
         && !matches!(plan.steps.first(), Some(Step::Update { with_values: true, .. }))
     {
         return Err(adoption::delivers_elsewhere(hook.id));
     }
 
-    let is_not_chosen = |hook: &&Hook| Some(hook.id) != plan.action.hook_id();
-    let is_prunable = |hook: &&Hook| desired.prune && Ownership::of(hook.description()) == Ownership::Unmarked;
-    let (claimed, unmanaged): (Vec<_>, Vec<_>) =
-        others.into_iter().filter(is_not_chosen).filter(is_prunable).partition(|hook| (context.is_claimed)(hook));
-    let duplicates = ours.into_iter().filter(is_not_chosen).map(|hook| (hook.id, Surplus::Duplicate));
-    plan.surplus = duplicates.chain(unmanaged.iter().map(|hook| (hook.id, Surplus::Unmanaged))).collect();
-    plan.spared = claimed.iter().map(|hook| hook.id).collect();
+    add_duplicates(&mut plan, &ours);
+    if desired.prune {
+        add_pruned(&mut plan, &others, context);
+    }
     Ok(plan)
 }
 
-/// The plan that turns this one hook into the desired one.
+/// A `Rank` orders the plans for an object's duplicate hooks, and the hook with the lowest is kept. The fields are
+/// compared from the first to the last, and `false` is lower than `true`.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Rank {
+    is_not_inherited: bool,
+    cost: u8,
+    changes: usize,
+    is_not_in_status: bool,
+    id: Option<u64>,
+}
+
+impl Rank {
+    fn of(plan: &Plan, context: &PlanContext) -> Self {
+        let id = plan.action.hook_id();
+        Self {
+            is_not_inherited: !plan.inherits,
+            cost: plan.action.cost(),
+            changes: plan.changes.len(),
+            is_not_in_status: id != context.known_id,
+            id,
+        }
+    }
+}
+
+fn plan_to_create(desired: &DesiredHook, context: &PlanContext) -> Plan {
+    let create = Step::Create { description: context.marked_description(desired, context.now) };
+    Plan::new(Action::Create, diff::additions(desired), vec![create])
+}
+
+/// Makes the plan delete each of the object's own hooks but the one that it has chosen.
+fn add_duplicates(plan: &mut Plan, ours: &[&Hook]) {
+    for hook in ours {
+        if Some(hook.id) != plan.action.hook_id() {
+            plan.surplus.push((hook.id, Surplus::Duplicate));
+        }
+    }
+}
+
+/// Makes the plan delete the unmarked hooks among `others`, except the one that it adopts. A hook that another object
+/// claims is listed as spared instead.
+fn add_pruned(plan: &mut Plan, others: &[&Hook], context: &PlanContext) {
+    for hook in others {
+        let is_chosen = Some(hook.id) == plan.action.hook_id();
+        if is_chosen || Ownership::of(hook.description()) != Ownership::Unmarked {
+            continue;
+        }
+        if (context.is_claimed)(hook) {
+            plan.spared.push(hook.id);
+        } else {
+            plan.surplus.push((hook.id, Surplus::Unmanaged));
+        }
+    }
+}
+
+/// Returns the plan that turns one existing hook into the desired one, without regard to any other hook.
 pub(super) fn plan_for(desired: &DesiredHook, hook: &Hook, context: &PlanContext) -> Plan {
     let diff = Diff::new(desired, hook, context.key);
-    let resend = match (context.hidden, &diff.sent_values) {
-        (HiddenValuePolicy::ResendNow, _) => true,
-        (HiddenValuePolicy::CompareOnly, _) => !diff.marked,
-        (HiddenValuePolicy::ResendAfter(_), None) => true,
-        (HiddenValuePolicy::ResendAfter(age), Some(sent_values)) => {
-            !desired.values.is_empty() && context.now.abs_diff(sent_values.sent_at) >= age.as_secs()
-        }
-    };
+    let resend = is_resend_due(desired, &diff, context);
     let mut changes = diff.changes();
     if resend {
         changes.push(Change::hidden(Field::HiddenValues, Operation::Resend));
@@ -70,28 +118,51 @@ pub(super) fn plan_for(desired: &DesiredHook, hook: &Hook, context: &PlanContext
     Plan { unsupported: diff.unsupported, compared_hidden, inherits, ..plan }
 }
 
-/// When the destination changes, GitLab wipes all headers, and all variables if
-/// the hook had any, even those in the same request.
-fn reason_to_replace(desired: &DesiredHook, hook: &Hook, diff: &Diff) -> Option<&'static str> {
-    let wants = |key_kind| desired.keys(key_kind).next().is_some();
-    let has_variables = hook.keys(KeyKind::UrlVariables).is_some_and(|keys| !keys.is_empty());
-    if !diff.changes_destination {
-        let dotted = diff.removed_keys().any(|(_, key)| !Hooks::can_address(key));
-        dotted.then_some("GitLab cannot remove a key that has a dot")
-    } else if wants(KeyKind::CustomHeaders) {
-        Some("the destination changes, and in place GitLab would drop the headers")
-    } else {
-        (has_variables && wants(KeyKind::UrlVariables))
-            .then_some("GitLab cannot change the destination of a hook with variables")
+/// Tells whether all hidden values are to be sent again, even those that are not known to differ.
+fn is_resend_due(desired: &DesiredHook, diff: &Diff, context: &PlanContext) -> bool {
+    match (context.hidden, &diff.sent_values) {
+        (HiddenValuePolicy::ResendNow, _) => true,
+        (HiddenValuePolicy::CompareOnly, _) => !diff.is_marked,
+        (HiddenValuePolicy::ResendAfter(_), None) => true,
+        (HiddenValuePolicy::ResendAfter(age), Some(sent_values)) => {
+            !desired.values.is_empty() && context.now.abs_diff(sent_values.sent_at) >= age.as_secs()
+        }
     }
 }
 
+/// Returns why the hook cannot be updated in place and must be replaced, or `None` if an update will do.
+///
+/// When an update changes where a hook delivers, GitLab wipes all of its headers, and all of its URL variables if it
+/// had any. That includes the ones sent in the same request.
+fn reason_to_replace(desired: &DesiredHook, hook: &Hook, diff: &Diff) -> Option<&'static str> {
+    let wants_any = |key_kind| desired.keys(key_kind).next().is_some();
+    if !diff.changes_destination {
+        let removes_dotted_key = diff.removed_keys().any(|(_, key)| !Hooks::can_address(key));
+        removes_dotted_key.then_some("GitLab cannot remove a key that has a dot")
+    } else if wants_any(KeyKind::CustomHeaders) {
+        Some("the destination changes, and in place GitLab would drop the headers")
+    } else if has_variables(hook) && wants_any(KeyKind::UrlVariables) {
+        Some("GitLab cannot change the destination of a hook with variables")
+    } else {
+        None
+    }
+}
+
+/// Tells whether GitLab shows any URL variable on the hook.
+pub(super) fn has_variables(hook: &Hook) -> bool {
+    hook.keys(KeyKind::UrlVariables).is_some_and(|keys| !keys.is_empty())
+}
+
+/// Returns the requests that replace `hook`. They create the new hook before they delete the old, so no event is lost.
 pub(super) fn replacement_steps(desired: &DesiredHook, hook: &Hook, context: &PlanContext) -> Vec<Step> {
-    // An unmarked hook is claimed first. Otherwise a crash after the create would strand it as somebody else's.
-    let claim = Ownership::of(hook.description()).identity().is_none().then(|| Step::Describe {
-        id: hook.id,
-        description: Mark::new(&desired.identity, None).below(&desired.description),
-    });
-    let create = Step::Create { description: context.marked_description(desired, context.now) };
-    claim.into_iter().chain([create, Step::Delete { id: hook.id }]).collect()
+    let mut steps = Vec::new();
+    // An unmarked hook gets the object's mark before it is replaced. Otherwise a crash between the create and the
+    // delete would leave it behind for good, looking like somebody else's hook.
+    if Ownership::of(hook.description()).identity().is_none() {
+        let description = Mark::new(&desired.identity, None).below(&desired.description);
+        steps.push(Step::Describe { id: hook.id, description });
+    }
+    steps.push(Step::Create { description: context.marked_description(desired, context.now) });
+    steps.push(Step::Delete { id: hook.id });
+    steps
 }

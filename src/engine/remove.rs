@@ -1,4 +1,5 @@
-//! Taking a hook away again.
+//! Deletes or orphans an object's hooks in GitLab. This is the cleanup that a finalizer waits for, and it also runs
+//! when an object has moved to another project.
 
 use super::SyncError;
 use super::execute::write_description;
@@ -6,7 +7,8 @@ use super::mark::{self, Identity, Mark, Ownership};
 use crate::api::DeletionPolicy;
 use crate::gitlab::{GitLabError, Hook, Hooks};
 
-/// Deletes or orphans every hook of `identity` there except `keep`, and gives their IDs. An orphan goes to the `new_owner`.
+/// Deletes or orphans all hooks of the object `identity` on one project, group or instance, except `keep`, and returns
+/// their IDs. `known_id` is the ID in the object's status. An orphaned hook is marked for `new_owner`, if there is one.
 pub async fn remove_hooks(
     hooks: &mut Hooks,
     identity: &Identity,
@@ -16,22 +18,39 @@ pub async fn remove_hooks(
     new_owner: Option<&Identity>,
 ) -> Result<Vec<u64>, SyncError> {
     let listed = hooks.list().await?;
-    let (mut ours, _) = mark::partition(&listed, identity, known_id);
-    ours.retain(|hook| !keep.is_some_and(|keep| keep.is(hook)));
-    // One that only the status names has been orphaned already.
-    ours.retain(|hook| policy == DeletionPolicy::Delete || Ownership::of(hook.description()) != Ownership::Unmarked);
-    // Only one hook is orphaned; its twins are accidents, and nobody would clear them up later.
-    let orphan = ours.iter().min_by_key(|hook| known_id != Some(hook.id)).filter(|_| policy == DeletionPolicy::Orphan);
-    for hook in ours.iter().filter(|hook| orphan.is_none_or(|orphan| orphan.id != hook.id)) {
-        hooks.delete(hook.id).await?;
+    let mut ours = mark::partition(&listed, identity, known_id).ours;
+    if let Some(keep) = keep {
+        ours.retain(|hook| !keep.is(hook));
     }
-    if let Some(hook) = orphan {
-        let text = mark::text_of(hook.description());
-        let description = new_owner.map_or(text.clone(), |new_owner| Mark::for_new_owner(new_owner).below(&text));
-        match write_description(hooks, hook.id, &description).await {
-            Ok(_) | Err(GitLabError::RecordNotFound) => {}
-            Err(error) => return Err(error.into()),
+    let mut to_orphan = None;
+    if policy == DeletionPolicy::Orphan {
+        // A hook that the status names but that has no mark has been orphaned already.
+        ours.retain(|hook| Ownership::of(hook.description()) != Ownership::Unmarked);
+        // Only one hook is orphaned: the one in the status, or else the oldest. Its duplicates are deleted, because
+        // they were made by accident and nobody would clean them up later.
+        to_orphan = ours.iter().find(|hook| known_id == Some(hook.id)).or(ours.first());
+    }
+    for hook in &ours {
+        if to_orphan.is_none_or(|orphan| orphan.id != hook.id) {
+            hooks.delete(hook.id).await?;
         }
     }
+    if let Some(hook) = to_orphan {
+        orphan(hooks, hook, new_owner).await?;
+    }
     Ok(ours.iter().map(|hook| hook.id).collect())
+}
+
+/// Takes the mark out of a hook's description, or replaces it with one for `new_owner`. It is no error if the hook has
+/// been deleted in the meantime.
+async fn orphan(hooks: &mut Hooks, hook: &Hook, new_owner: Option<&Identity>) -> Result<(), GitLabError> {
+    let text = mark::text_of(hook.description());
+    let description = match new_owner {
+        Some(new_owner) => Mark::for_new_owner(new_owner).below(&text),
+        None => text,
+    };
+    match write_description(hooks, hook.id, &description).await {
+        Ok(_) | Err(GitLabError::RecordNotFound) => Ok(()),
+        Err(error) => Err(error),
+    }
 }

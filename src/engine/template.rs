@@ -1,4 +1,5 @@
-//! A hook's template, wherever it comes from. Pure.
+//! Loads a hook's custom payload template, which is inline in the spec or comes from a Secret or a ConfigMap, and keeps
+//! a secret template out of messages. The functions here do no I/O.
 
 use std::sync::LazyLock;
 
@@ -12,46 +13,59 @@ use crate::gitlab::Redactor;
 
 const MAX_CHARACTERS: usize = 4096;
 
-/// Long enough to be a key, and no part of a name or of a `{{field}}`, which the first two alternatives take.
-static WORD_IN_A_VALUE: LazyLock<Regex> =
+/// This pattern captures each word of a JSON template that is long enough to be a credential. Its first two
+/// alternatives consume `{{field}}` placeholders and the names of JSON fields, so that those are not captured.
+static POSSIBLE_CREDENTIAL: LazyLock<Regex> =
     LazyLock::new(|| Regex::new(r#"\{\{.*?\}\}|"[^"]*"\s*:|([\w+/=.-]{12,})"#).expect("a valid regex"));
 
+/// `TemplateInfo` says whether a hook's payload template is a secret, and whether it could be loaded.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct TemplateInfo {
-    /// GitLab shows it all the same, so it is compared as any text is, and never printed.
+    /// A template from a Secret is never printed. GitLab does show it, so it is compared like any other text.
     pub is_secret: bool,
-    /// False if what holds it is not at hand.
+    /// A template is unknown if the Secret or ConfigMap that holds it is not available.
     pub is_known: bool,
 }
 
-/// The text, which is empty if there is none or it is not known. `redactor` learns a secret one.
+pub struct ResolvedTemplate {
+    /// The text is empty if the spec has no template, or if the template could not be loaded.
+    pub text: String,
+    pub info: TemplateInfo,
+}
+
+/// Loads the spec's payload template, and adds it to `redactor` if it comes from a Secret. Fails if a template from a
+/// Secret or a ConfigMap is blank or too long.
 pub fn resolve(
     spec: &HookSettings,
     lookup: impl Fn(ValueRef) -> Option<SecretString>,
     redactor: &mut Redactor,
-) -> Result<(String, TemplateInfo), SyncError> {
+) -> Result<ResolvedTemplate, SyncError> {
     let Some(source) = spec.custom_webhook_template_from.as_ref().map(|source| source.reference()) else {
-        let inline = spec.custom_webhook_template.clone().unwrap_or_default();
-        return Ok((inline, TemplateInfo { is_secret: false, is_known: true }));
+        let text = spec.custom_webhook_template.clone().unwrap_or_default();
+        return Ok(ResolvedTemplate { text, info: TemplateInfo { is_secret: false, is_known: true } });
     };
     let is_secret = matches!(source, ValueRef::Secret(_));
-    let Some(text) = lookup(source) else { return Ok((String::new(), TemplateInfo { is_secret, is_known: false })) };
+    let Some(text) = lookup(source) else {
+        return Ok(ResolvedTemplate { text: String::new(), info: TemplateInfo { is_secret, is_known: false } });
+    };
     let text = text.expose_secret().trim_end_matches(['\r', '\n']);
     if text.trim().is_empty() || text.chars().count() > MAX_CHARACTERS {
-        return Err(Reason::InvalidSpec
-            .because(format!("{} ({source}) must be 1 to {MAX_CHARACTERS} characters long", Field::Template)));
+        let message = format!("{} ({source}) must be 1 to {MAX_CHARACTERS} characters long", Field::Template);
+        return Err(Reason::InvalidSpec.because(message));
     }
     if is_secret {
         hide(text, redactor);
     }
-    Ok((text.into(), TemplateInfo { is_secret, is_known: true }))
+    Ok(ResolvedTemplate { text: text.into(), info: TemplateInfo { is_secret, is_known: true } })
 }
 
-/// Also where only a part of it is echoed.
+/// Adds a secret template to `redactor`. Each word of it that could be a credential is added too, because a message
+/// from GitLab or the receiver may echo only a part of the template.
 pub fn hide(template: &str, redactor: &mut Redactor) {
     redactor.add_unless_short(template);
-    let words = WORD_IN_A_VALUE.captures_iter(template).filter_map(|found| found.get(1));
-    words.for_each(|word| redactor.add(word.as_str().into()));
+    for word in POSSIBLE_CREDENTIAL.captures_iter(template).filter_map(|found| found.get(1)) {
+        redactor.add(word.as_str().into());
+    }
 }
 
 #[cfg(test)]

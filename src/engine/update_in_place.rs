@@ -1,4 +1,5 @@
-//! The requests that update a hook in place. Pure.
+//! Plans the requests that update an existing hook without replacing it. Their order is such that stopping after any of
+//! them leaves a working hook, whose mark records no value that GitLab may not have. The functions here do no I/O.
 
 use super::desired::{DesiredHook, Value};
 use super::destination::placeholders;
@@ -8,9 +9,12 @@ use super::mark::{self, Mark, SentValues};
 use super::plan::{PlanContext, Step};
 use crate::gitlab::{Hook, Hooks, KeyKind};
 
-/// GitLab's cap on each map, which it applies after merging.
+/// GitLab allows a hook this many custom headers, and as many URL variables. It counts them after it has merged those
+/// in a request with those that the hook already has.
 const MAX_KEYS: usize = 20;
 
+/// Returns the requests that remove the differences in `diff` from `hook`. With `resend`, they send all hidden values
+/// again, even those that are not known to differ.
 pub(super) fn update_steps(
     desired: &DesiredHook,
     hook: &Hook,
@@ -18,62 +22,113 @@ pub(super) fn update_steps(
     resend: bool,
     context: &PlanContext,
 ) -> Vec<Step> {
-    let id = hook.id;
-    // The new mark vouches for the token at this URL, which one from 0.1.0 does not.
-    let may_have_lost_token = hook.token_present.is_none()
-        && desired.values.contains_key(&HiddenField::Token)
-        && diff.sent_values.as_ref().is_some_and(|sent_values| sent_values.url.is_none());
-    let in_one_request = resend
-        || diff.changes_destination
-        || hook.url != desired.url
-        || diff.sent_values.is_none()
-        || may_have_lost_token;
-    let (mut sets, mut with_values) = (Vec::new(), in_one_request);
+    let must_send_all = resend || must_send_all_values(desired, hook, diff);
+    let ValueWrites { set_keys, with_values } = value_writes(desired, hook, diff, must_send_all);
+    let KeyRemovals { before_update, after_update } = key_removals(desired, hook, diff);
+
+    let mut steps = before_update;
+    if !set_keys.is_empty()
+        && let Some(sent_values) = &diff.sent_values
+        && let Some(step) = drop_old_tags(desired, hook, sent_values, context)
+    {
+        steps.push(step);
+    }
+    steps.extend(set_keys);
+
+    let sent_at = match &diff.sent_values {
+        Some(sent_values) if !with_values => sent_values.sent_at,
+        _ => context.now,
+    };
+    let description = context.marked_description(desired, sent_at);
+    if with_values || !diff.visible.is_empty() || description != hook.description() {
+        steps.push(Step::Update { id: hook.id, description, with_values });
+    }
+    steps.extend(after_update);
+    steps
+}
+
+/// Tells whether the update must carry the URL and all hidden values, whichever of them differ. That is so if the URL
+/// or the destination changes, or if the mark does not show what GitLab has.
+fn must_send_all_values(desired: &DesiredHook, hook: &Hook, diff: &Diff) -> bool {
+    let Some(sent_values) = &diff.sent_values else { return true };
+    // The new mark will record that the token was sent with this URL. A mark from 0.1.0 recorded no URL, so on a GitLab
+    // that does not show whether a hook has a token, an edit of the URL may have cleared the token unnoticed.
+    let may_have_lost_token = hook.token_present.is_none() && desired.has_token() && sent_values.url.is_none();
+    diff.changes_destination || hook.url != desired.url || may_have_lost_token
+}
+
+/// `ValueWrites` says which requests send the hidden values that differ.
+struct ValueWrites {
+    /// Each of these steps sets one header or URL variable by itself.
+    set_keys: Vec<Step>,
+    /// This flag is true if the update of the whole hook must carry the URL and all hidden values.
+    with_values: bool,
+}
+
+/// Decides how to send each hidden value that differs. A literal header or URL variable can be set by itself. A value
+/// from a Secret is only ever sent together with the URL, since by itself it would go to wherever the hook points.
+fn value_writes(desired: &DesiredHook, hook: &Hook, diff: &Diff, must_send_all: bool) -> ValueWrites {
+    let mut set_keys = Vec::new();
+    let mut with_values = must_send_all;
     for (field, operation) in &diff.hidden {
         match (field, desired.values.get(field)) {
             (HiddenField::Keyed(..), None) if *operation == Operation::Remove => {}
             (HiddenField::Keyed(key_kind, key), Some(Value::Literal(value)))
-                if !in_one_request && Hooks::can_address(key) =>
+                if !must_send_all && Hooks::can_address(key) =>
             {
-                sets.push(Step::SetKey { id, key_kind: *key_kind, key: key.clone(), value: value.clone() });
+                let id = hook.id;
+                set_keys.push(Step::SetKey { id, key_kind: *key_kind, key: key.clone(), value: value.clone() });
             }
             _ => with_values = true,
         }
     }
-
-    // Removals go last, so that a renamed header is never absent; but first where the cap leaves no room.
-    let makes_room = |&(key_kind, key): &(KeyKind, &str)| {
-        let crowded =
-            desired.keys(key_kind).count() + diff.removed_keys().filter(|(of, _)| *of == key_kind).count() > MAX_KEYS;
-        crowded && !(key_kind == KeyKind::UrlVariables && placeholders(&hook.url).any(|used| used == key))
-    };
-    let (early, late): (Vec<_>, Vec<_>) =
-        diff.removed_keys().filter(|_| !diff.changes_destination).partition(makes_room);
-    let delete = |(key_kind, key): (KeyKind, &str)| Step::DeleteKey { id, key_kind, key: key.into() };
-
-    let sent_at =
-        diff.sent_values.as_ref().filter(|_| !with_values).map_or(context.now, |sent_values| sent_values.sent_at);
-    let description = context.marked_description(desired, sent_at);
-    let update = (with_values || !diff.visible.is_empty() || description != hook.description())
-        .then_some(Step::Update { id, description, with_values });
-    let drop_old_tags = diff
-        .sent_values
-        .as_ref()
-        .filter(|_| !sets.is_empty())
-        .and_then(|sent_values| drop_old_tags(desired, hook, sent_values, context));
-    let steps = early.into_iter().map(delete).chain(drop_old_tags).chain(sets).chain(update);
-    steps.chain(late.into_iter().map(delete)).collect()
+    ValueWrites { set_keys, with_values }
 }
 
-/// A per-key write cannot carry the mark, so the mark first stops vouching for
-/// old values. If it did not, a crash and then a revert would leave the new
-/// value in GitLab under a mark that swears to the old.
+/// `KeyRemovals` holds the steps that remove headers and URL variables, split by when they run.
+#[derive(Default)]
+struct KeyRemovals {
+    before_update: Vec<Step>,
+    after_update: Vec<Step>,
+}
+
+/// Plans the removal of the headers and URL variables that the spec no longer has. Removals come last, so that no
+/// delivery lacks a header that is being renamed. They come first only if GitLab's limit leaves no room for the new
+/// keys, and even then a variable that the hook's present URL uses is removed last.
+fn key_removals(desired: &DesiredHook, hook: &Hook, diff: &Diff) -> KeyRemovals {
+    let mut removals = KeyRemovals::default();
+    // GitLab wipes the old headers and URL variables by itself when the destination changes.
+    if diff.changes_destination {
+        return removals;
+    }
+    for (key_kind, key) in diff.removed_keys() {
+        let removed_count = diff.removed_keys().filter(|(kind, _)| *kind == key_kind).count();
+        let needs_room = desired.keys(key_kind).count() + removed_count > MAX_KEYS;
+        let is_in_use = key_kind == KeyKind::UrlVariables && placeholders(&hook.url).any(|used| used == key);
+        let step = Step::DeleteKey { id: hook.id, key_kind, key: key.into() };
+        if needs_room && !is_in_use {
+            removals.before_update.push(step);
+        } else {
+            removals.after_update.push(step);
+        }
+    }
+    removals
+}
+
+/// Returns the step that takes the digests of outdated headers and URL variables out of the mark, if it has any.
+///
+/// A request that sets one key cannot update the mark as well, so this step must come before it. Otherwise, after a
+/// crash and a revert of the spec, GitLab would have the new value while the mark and the spec agreed on the old one.
 fn drop_old_tags(desired: &DesiredHook, hook: &Hook, sent_values: &SentValues, context: &PlanContext) -> Option<Step> {
-    let (wanted, mut kept) = (desired.tags(context.key), sent_values.clone());
-    let tokens = [HiddenField::Token.letter(), HiddenField::SigningToken.letter()];
-    kept.tags.retain(|tag| wanted.contains(tag) || tokens.iter().any(|letter| tag.starts_with(letter)));
-    (kept != *sent_values).then(|| {
-        let mark = Mark::new(&desired.identity, Some(kept));
-        Step::Describe { id: hook.id, description: mark.below(&mark::text_of(hook.description())) }
-    })
+    let wanted = desired.tags(context.key);
+    let token_letters = [HiddenField::Token.letter(), HiddenField::SigningToken.letter()];
+    let is_of_a_token = |tag: &str| token_letters.iter().any(|letter| tag.starts_with(letter));
+    let mut kept = sent_values.clone();
+    kept.tags.retain(|tag| wanted.contains(tag) || is_of_a_token(tag));
+    if kept == *sent_values {
+        return None;
+    }
+    let text = mark::text_of(hook.description());
+    let description = Mark::new(&desired.identity, Some(kept)).below(&text);
+    Some(Step::Describe { id: hook.id, description })
 }
