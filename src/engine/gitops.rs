@@ -1,4 +1,5 @@
-//! What Argo CD's and Flux's objects say: the repositories that are deployed from, and a Receiver's path. Pure.
+//! Extracts what glhook needs from the objects of Argo CD and Flux: the Git repositories that they deploy from, for a
+//! Set's `deployedBy`, and the webhook path of a Flux Receiver. The functions here do no I/O.
 
 use std::collections::BTreeMap;
 
@@ -12,16 +13,19 @@ use crate::api::{DeployedBy, GitOpsKind};
 use crate::gitlab::Address;
 use crate::text::{clipped, shown};
 
-/// All that is kept of an Application, a GitRepository or a Receiver.
+/// A `GitOpsSummary` is the small part of an Argo CD Application, a Flux GitRepository or a Flux Receiver that glhook
+/// keeps in memory.
 #[derive(Clone, Debug)]
 pub struct GitOpsSummary {
     labels: BTreeMap<String, String>,
     repositories: Box<[Repository]>,
+    /// The receiver path is what follows `/hook/` in a Flux Receiver's webhook path. It is kept as a secret.
     pub receiver_path: Option<SecretString>,
 }
 
 impl GitOpsSummary {
-    /// What has an unexpected form counts as absent.
+    /// Summarises an object from its labels, its spec and a Receiver's `status.webhookPath`. A field that has an
+    /// unexpected form counts as absent, and a source that is a Helm chart is skipped.
     pub fn new(labels: BTreeMap<String, String>, spec: &Value, webhook_path: Option<&str>) -> Self {
         let listed = spec["sources"].as_array().into_iter().flatten();
         let sources = [&spec["source"], &spec["sourceHydrator"]["drySource"]].into_iter().chain(listed);
@@ -38,21 +42,24 @@ impl GitOpsSummary {
 
 impl PartialEq for GitOpsSummary {
     fn eq(&self, other: &Self) -> bool {
-        let [path, other_path] = [self, other].map(|one| one.receiver_path.as_ref().map(ExposeSecret::expose_secret));
+        let path = self.receiver_path.as_ref().map(ExposeSecret::expose_secret);
+        let other_path = other.receiver_path.as_ref().map(ExposeSecret::expose_secret);
         self.labels == other.labels && self.repositories == other.repositories && path == other_path
     }
 }
 
-/// The repositories that a `deployedBy` selects.
+/// `DeployedRepositories` holds the Git repositories of the Argo CD or Flux objects that a Set's `deployedBy` selects.
 #[derive(Hash)]
 pub struct DeployedRepositories {
     kind: GitOpsKind,
+    /// The aliases are other host names of the GitLab, from `deployedBy.hosts`.
     aliases: Vec<String>,
-    /// Each with the first object that names it.
+    /// Each repository maps to the name of the first object that deploys from it, for use in messages.
     repositories: BTreeMap<Repository, String>,
 }
 
-/// A path on a GitLab, in lower case, and an object that names it.
+/// A `RepositoryRef` is the path of a repository on one GitLab, in lower case, with an Argo CD or Flux object that
+/// deploys from it.
 #[derive(Clone, Copy)]
 pub struct RepositoryRef<'a> {
     pub path: &'a str,
@@ -61,6 +68,7 @@ pub struct RepositoryRef<'a> {
 }
 
 impl DeployedRepositories {
+    /// Collects the repositories of those `objects` whose labels match the selector. Fails if the selector is invalid.
     pub fn select<'a>(
         deployed_by: &DeployedBy,
         objects: impl IntoIterator<Item = (&'a String, &'a GitOpsSummary)>,
@@ -76,16 +84,17 @@ impl DeployedRepositories {
         Ok(Self { kind: deployed_by.kind, aliases: deployed_by.hosts.clone(), repositories })
     }
 
-    /// By path.
+    /// Returns those of the repositories that are hosted on `gitlab`, keyed by their project paths.
     pub fn on(&self, gitlab: &Address) -> BTreeMap<&str, RepositoryRef<'_>> {
-        let on_it = self.repositories.iter().filter_map(|(repository, object)| {
+        let hosted = self.repositories.iter().filter_map(|(repository, object)| {
             let path = repository.path_on(gitlab, &self.aliases)?;
             Some((path, RepositoryRef { path, kind: self.kind, object }))
         });
-        on_it.collect()
+        hosted.collect()
     }
 
-    /// Whether anything is deployed from `earlier` that is not known to be on `present`.
+    /// Tells whether some repository is still addressed on the GitLab `earlier`, and is not known to be on the GitLab
+    /// `present` as well.
     pub fn remain_on(&self, earlier: &Address, present: &Address) -> bool {
         self.repositories.keys().any(|repository| {
             repository.path_on(earlier, &[]).is_some() && repository.path_on(present, &self.aliases).is_none()
@@ -94,15 +103,18 @@ impl DeployedRepositories {
 }
 
 impl RepositoryRef<'_> {
-    /// Anything else is not worth a call, and a lone number would be taken for an ID.
+    /// Tells whether the path has the form of a GitLab project's path. Any other path is not worth a request, and
+    /// GitLab would take a lone number for a project ID.
     pub fn could_be_a_project(self) -> bool {
         self.path.contains('/') && self.path.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/._-".contains(&byte))
     }
 
+    /// Returns the path in a form that is safe and short enough for a status or a terminal.
     pub fn shown_path(self) -> String {
         clipped(&shown(self.path), 255)
     }
 
+    /// Returns the error for a repository that is no project which the API token can see.
     pub fn not_found(self) -> SyncError {
         self.blame(Reason::ProjectNotFound.because(
             "GitLab shows the token no such project; correct the address, give the token's user a role there, or \
@@ -110,6 +122,8 @@ impl RepositoryRef<'_> {
         ))
     }
 
+    /// Returns `error` with the name of the Argo CD or Flux object that refers to the repository put before its
+    /// message.
     pub fn blame(self, error: SyncError) -> SyncError {
         error.context(format!("named by {} {}", self.kind, self.object))
     }

@@ -1,15 +1,17 @@
-//! Globs over paths such as `acme/team/**`.
+//! Matches the paths of GitLab projects and groups against globs such as `acme/team/**`, for a Set's filters and for
+//! grants.
 
 use globset::{GlobBuilder, GlobSet};
 
 use super::{Reason, SyncError};
 
-/// Case is ignored, as in GitLab. `*` stays within one segment and `**` crosses them.
+/// `Globs` is a set of glob patterns for GitLab paths. Case is ignored, as it is in GitLab. `*` matches within one
+/// segment of a path, and `**` across segments.
 #[derive(Clone, Debug)]
 pub struct Globs {
     whole: GlobSet,
-    /// Every leading run of segments of every glob.
-    leading: GlobSet,
+    /// The prefixes are the globs cut short at each slash, so `acme/team/**` adds `acme` and `acme/team`.
+    prefixes: GlobSet,
 }
 
 impl Globs {
@@ -17,10 +19,12 @@ impl Globs {
         let glob = |pattern: &str| GlobBuilder::new(pattern).case_insensitive(true).literal_separator(true).build();
         let invalid = |error: globset::Error| Reason::InvalidSpec.because(format!("{error}; correct the glob"));
         let whole: Vec<_> = patterns.iter().map(|pattern| glob(pattern)).collect::<Result<_, _>>().map_err(invalid)?;
-        // A cut inside braces is no glob, and is passed over.
-        let leading =
+        // Cutting a glob at a slash inside braces leaves an invalid glob, which is skipped.
+        let prefixes =
             patterns.iter().flat_map(|pattern| pattern.match_indices('/').flat_map(|(end, _)| glob(&pattern[..end])));
-        Ok(Self { whole: GlobSet::new(whole).map_err(invalid)?, leading: GlobSet::new(leading).map_err(invalid)? })
+        let whole = GlobSet::new(whole).map_err(invalid)?;
+        let prefixes = GlobSet::new(prefixes).map_err(invalid)?;
+        Ok(Self { whole, prefixes })
     }
 
     pub fn is_empty(&self) -> bool {
@@ -31,9 +35,9 @@ impl Globs {
         self.whole.is_match(path)
     }
 
-    /// Whether `group`, or something inside it, could match.
+    /// Tells whether a glob could match the path of `group`, or that of a project or subgroup inside it.
     pub fn reaches_into(&self, group: &str) -> bool {
-        self.matches(group) || self.leading.is_match(group)
+        self.matches(group) || self.prefixes.is_match(group)
     }
 }
 
@@ -44,16 +48,22 @@ mod tests {
     #[test]
     fn a_glob_covers_whole_segments_in_any_case() {
         let globs = Globs::new(&["acme/team-a/**".into(), "acme/tools/*".into()]).unwrap();
-        for (path, matches, reaches) in [
-            ("ACME/Team-A/shop", true, true),
-            ("acme/team-a/deep/shop", true, true),
-            ("acme/team-a", false, true),
-            ("acme", false, true),
-            ("acme/team-ab/shop", false, false),
-            ("acme/tools/deep/er", false, false),
-            ("other/acme/team-a/shop", false, false),
+        struct Case {
+            path: &'static str,
+            matches: bool,
+            reaches_into: bool,
+        }
+        for Case { path, matches, reaches_into } in [
+            Case { path: "ACME/Team-A/shop", matches: true, reaches_into: true },
+            Case { path: "acme/team-a/deep/shop", matches: true, reaches_into: true },
+            Case { path: "acme/team-a", matches: false, reaches_into: true },
+            Case { path: "acme", matches: false, reaches_into: true },
+            Case { path: "acme/team-ab/shop", matches: false, reaches_into: false },
+            Case { path: "acme/tools/deep/er", matches: false, reaches_into: false },
+            Case { path: "other/acme/team-a/shop", matches: false, reaches_into: false },
         ] {
-            assert_eq!((globs.matches(path), globs.reaches_into(path)), (matches, reaches), "{path}");
+            assert_eq!(globs.matches(path), matches, "{path}");
+            assert_eq!(globs.reaches_into(path), reaches_into, "{path}");
         }
     }
 }

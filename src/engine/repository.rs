@@ -1,4 +1,5 @@
-//! The address of a Git repository, as people write it, and the project that it names on a GitLab. Pure.
+//! Parses the URL of a Git repository, in any of the forms that Git accepts for HTTP and SSH, and finds the path of the
+//! project that it names on a given GitLab. The functions here do no I/O.
 
 use percent_encoding::percent_decode_str;
 use url::Url;
@@ -7,21 +8,26 @@ use crate::gitlab::Address;
 
 const LONGEST_ADDRESS: usize = 2048;
 
-/// It holds none of the credentials that an address can have. All is in lower case.
+/// A `Repository` is the parsed URL of a remote Git repository, in lower case. It keeps none of the credentials that
+/// the URL may have had.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Repository {
     host: Box<str>,
-    /// `None` for the usual one of HTTP or HTTPS.
+    /// The port is `None` if the URL has none, or has the default port of HTTP or HTTPS.
     port: Option<u16>,
-    is_web: bool,
+    is_http: bool,
     path: Box<str>,
 }
 
 impl Repository {
-    /// `None` for what is no remote Git repository, such as `oci://`.
+    /// Parses a repository's URL. Returns `None` for anything but a remote Git repository, such as an `oci://` URL.
     pub fn parse(address: &str) -> Option<Self> {
-        let url = as_url(Some(address.trim()).filter(|address| address.len() <= LONGEST_ADDRESS)?)?;
-        let is_web = match url.scheme() {
+        let address = address.trim();
+        if address.len() > LONGEST_ADDRESS {
+            return None;
+        }
+        let url = as_url(address)?;
+        let is_http = match url.scheme() {
             "http" | "https" => true,
             "ssh" | "git+ssh" | "ssh+git" | "git" => false,
             _ => return None,
@@ -29,30 +35,46 @@ impl Repository {
         let path = percent_decode_str(url.path()).decode_utf8_lossy().to_lowercase();
         let path = Vec::from_iter(path.split('/').filter(|segment| !segment.is_empty())).join("/");
         let path = path.strip_suffix(".git").unwrap_or(&path).trim_end_matches('/');
-        Some(Self { host: normalize_host(url.host_str()?).into(), port: url.port(), is_web, path: path.into() })
+        Some(Self { host: normalize_host(url.host_str()?).into(), port: url.port(), is_http, path: path.into() })
     }
 
-    /// Its project's path, if it is on this GitLab. `aliases` are more names of that, each with or without a port.
+    /// Returns the path of the repository's project, if the repository is hosted on `gitlab`. `aliases` are other host
+    /// names of that GitLab, each with or without a port.
     pub fn path_on(&self, gitlab: &Address, aliases: &[String]) -> Option<&str> {
         let base = Url::parse(gitlab.as_str()).ok()?;
-        let sub_path = percent_decode_str(base.path()).decode_utf8_lossy().to_lowercase();
-        let below = match sub_path.trim_matches('/') {
-            // An address for SSH never has GitLab's sub-path.
-            _ if !self.is_web => Some(&*self.path),
-            "" => Some(&*self.path),
-            sub_path => self.path.strip_prefix(sub_path).and_then(|rest| rest.strip_prefix('/')),
+        let path_below_base = self.path_below(&base);
+        let is_own_host = normalize_host(base.host_str()?) == *self.host && (!self.is_http || self.port == base.port());
+        let path = if aliases.iter().any(|alias| self.is_at(alias)) {
+            path_below_base.unwrap_or(&self.path)
+        } else if is_own_host {
+            path_below_base?
+        } else {
+            return None;
         };
-        let is_own_host = normalize_host(base.host_str()?) == *self.host && (!self.is_web || self.port == base.port());
-        let path = match aliases.iter().any(|alias| self.is_at(alias)) {
-            true => below.unwrap_or(&self.path),
-            false => below.filter(|_| is_own_host)?,
-        };
-        // GitLab serves its registries of charts and packages below this, and no group can have the name.
-        (!path.starts_with("api/")).then_some(path)
+        // A path below `api/` is one of GitLab's registries of charts and packages. It is never a project, because no
+        // group can be named `api`.
+        if path.starts_with("api/") {
+            return None;
+        }
+        Some(path)
     }
 
+    /// Returns the repository's path without the sub-path that GitLab is served under, such as `/gitlab`. Returns
+    /// `None` if an HTTP URL is outside that sub-path.
+    fn path_below(&self, base: &Url) -> Option<&str> {
+        let sub_path = percent_decode_str(base.path()).decode_utf8_lossy().to_lowercase();
+        let sub_path = sub_path.trim_matches('/');
+        // An SSH URL never includes the sub-path that GitLab's web server is served under.
+        if !self.is_http || sub_path.is_empty() {
+            return Some(&self.path);
+        }
+        self.path.strip_prefix(sub_path)?.strip_prefix('/')
+    }
+
+    /// Tells whether the repository is on the host `alias`. If the alias has a port, the repository's port must match
+    /// too.
     fn is_at(&self, alias: &str) -> bool {
-        let usual_ports: &[u16] = if self.is_web { &[80, 443] } else { &[22] };
+        let usual_ports: &[u16] = if self.is_http { &[80, 443] } else { &[22] };
         match alias.rsplit_once(':').and_then(|(host, port)| Some((host, port.parse::<u16>().ok()?))) {
             Some((host, port)) => {
                 normalize_host(host) == *self.host && self.port.map_or(usual_ports.contains(&port), |own| own == port)
@@ -66,7 +88,8 @@ fn normalize_host(host: &str) -> String {
     host.trim_end_matches('.').to_lowercase()
 }
 
-/// Reads `user@host:path` too, also behind `ssh://`.
+/// Parses a repository's address as a URL. It also accepts Git's short form for SSH, `user@host:path`, with or without
+/// `ssh://` in front.
 fn as_url(address: &str) -> Option<Url> {
     let short_form = match address.split_once("://") {
         None => address,
@@ -76,8 +99,12 @@ fn as_url(address: &str) -> Option<Url> {
         },
     };
     let colon = short_form.find("]:").map(|bracket| bracket + 1).or_else(|| short_form.find(':'))?;
-    let (host, path) = (&short_form[..colon], &short_form[colon + 1..]);
-    Url::parse(&format!("ssh://{host}/{path}")).ok().filter(|_| !host.contains('/'))
+    let host = &short_form[..colon];
+    let path = &short_form[colon + 1..];
+    if host.contains('/') {
+        return None;
+    }
+    Url::parse(&format!("ssh://{host}/{path}")).ok()
 }
 
 #[cfg(test)]
@@ -113,7 +140,9 @@ mod tests {
 
     #[test]
     fn only_addresses_on_this_gitlab_count() {
-        let (plain, below, local) = ("https://git.example.com", "https://git.example.com/Lab", "http://[::1]:8080");
+        let plain = "https://git.example.com";
+        let below = "https://git.example.com/Lab";
+        let local = "http://[::1]:8080";
         for (address, gitlab, expected) in [
             ("https://github.com/acme/shop", plain, None),
             ("https://git.example.com.evil.test/acme/shop", plain, None),

@@ -1,4 +1,5 @@
-//! What a hook's log says of the deliveries that failed, and of how close resends have brought it to a pause.
+//! Reads a hook's delivery log in GitLab, to find the deliveries that have never succeeded. It also counts failed
+//! resends, because GitLab pauses a hook after several failures in a row.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -8,77 +9,94 @@ use jiff::Timestamp;
 use super::payload_mismatch::PayloadMismatch;
 use crate::gitlab::{GitLabError, Hooks, LogEntry};
 
-/// At 20 entries a page. Attempts are newer than what they repeat, so stopping early can miss a failure but no success.
+/// A search for failed deliveries reads at most this many pages of the log, of 20 entries each. The log is read newest
+/// first and a resend is newer than what it repeats, so stopping early can miss a failure, but never the success that
+/// followed a failure which was read.
 const MAX_PAGES: usize = 100;
-/// For one entry that somebody has asked for.
+/// A search for one log entry that a user has asked for reads at most this many pages of the log.
 const MAX_PAGES_SEARCHED: usize = 500;
-/// At the next one in a row, GitLab pauses a hook.
+/// GitLab tolerates this many failed deliveries in a row, and pauses the hook at the next failure.
 const FAILURES_BEFORE_PAUSE: usize = 3;
 
-/// A [`LogEntry`] without its payload, which can be a megabyte.
+/// An `Attempt` is one try at a delivery. It is what is kept of a [`LogEntry`], whose payload can be a megabyte.
 struct Attempt {
+    /// The key is the `Idempotency-Key` header, which all attempts at one delivery share.
     key: Option<String>,
     at: Option<Timestamp>,
     succeeded: bool,
     mismatch: Option<PayloadMismatch>,
 }
 
-/// By entry ID, since pages shift and repeat entries as new ones arrive.
+/// A `Log` holds a hook's attempts by the ID of their log entry. That removes repeats, which occur because GitLab's
+/// pages shift as new entries arrive.
 type Log = BTreeMap<u64, Attempt>;
 
+/// An `Undelivered` is a delivery that GitLab could be asked to send again.
 #[derive(Debug, PartialEq)]
 pub struct Undelivered {
+    /// The key is the delivery's `Idempotency-Key` header, which GitLab sends since 17.4.
     pub key: Option<String>,
-    /// The log entry of the first attempt, which has the payload as it first was.
+    /// The entry is the log ID of the delivery's first attempt, which has the original payload.
     pub entry: u64,
-    /// That of the latest.
+    /// The latest entry is the log ID of the delivery's last attempt. [`find`] uses the newest entry of the whole log.
     pub latest: u64,
     pub resends: usize,
+    /// A mismatch is the reason why a resend would not deliver the original payload.
     pub mismatch: Option<PayloadMismatch>,
 }
 
-/// What the failures since the last success were.
+/// A `FailureStreak` describes a hook's failed attempts since its last successful one.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum FailureStreak {
-    /// So many resends, and nothing else. The receiver works, and only refuses those.
+    /// This many resends have failed since the last success, and nothing else has. So the receiver works, and refuses
+    /// only those old deliveries.
     OfResends(usize),
-    /// An ordinary delivery is among them, or none has succeeded.
+    /// An ordinary delivery has failed since the last success, or the log shows no success at all.
     OfDeliveries,
 }
 
 impl FailureStreak {
-    /// Whether one more failed resend would have GitLab pause a hook that works.
+    /// Tells whether one more failed resend would make GitLab pause a hook whose ordinary deliveries succeed.
     pub fn endangers_the_hook(self) -> bool {
         matches!(self, Self::OfResends(failures) if failures >= FAILURES_BEFORE_PAUSE)
     }
 
+    /// Returns the streak after one more resend. A success ends any streak.
     pub fn after_resend(self, succeeded: bool) -> Self {
+        if succeeded {
+            return Self::OfResends(0);
+        }
         match self {
-            _ if succeeded => Self::OfResends(0),
             Self::OfResends(failures) => Self::OfResends(failures + 1),
             Self::OfDeliveries => self,
         }
     }
 
+    /// Returns the streak at the end of `log`. An attempt counts as a resend if an earlier one has the same key.
     fn of(log: &Log) -> Self {
-        let firsts = by_key(log).into_values().filter_map(|attempts| Some(attempts.first()?.0));
-        let firsts = BTreeSet::from_iter(firsts);
-        log.iter().fold(Self::OfDeliveries, |streak, (id, attempt)| {
-            match attempt.key.is_none() || firsts.contains(id) {
-                true if !attempt.succeeded => Self::OfDeliveries,
-                _ => streak.after_resend(attempt.succeeded),
-            }
-        })
+        let first_attempts = by_key(log).into_values().filter_map(|attempts| Some(attempts.first()?.0));
+        let first_attempts = BTreeSet::from_iter(first_attempts);
+        let mut streak = Self::OfDeliveries;
+        for (id, attempt) in log {
+            let is_resend = attempt.key.is_some() && !first_attempts.contains(id);
+            streak = if is_resend || attempt.succeeded {
+                streak.after_resend(attempt.succeeded)
+            } else {
+                Self::OfDeliveries
+            };
+        }
+        streak
     }
 }
 
+/// `FailedDeliveries` is what a hook's log says about the deliveries to resend, and about the risk of resending them.
 pub struct FailedDeliveries {
-    /// Oldest first.
+    /// The deliveries are sorted with the oldest first.
     pub deliveries: Vec<Undelivered>,
     pub streak: FailureStreak,
-    /// The newest entry of the log, if that is a success.
+    /// The point of recovery is the ID of the log's newest entry, if that entry is a success.
     pub recovered_at: Option<u64>,
-    /// The log was too long to read as far back as asked.
+    /// The result is truncated if the log was too long to read as far back as the caller asked.
     pub truncated: bool,
 }
 
@@ -89,7 +107,8 @@ impl FailedDeliveries {
     }
 }
 
-/// The deliveries first tried within `max_age` that have never succeeded. Costs one request when nothing failed.
+/// Returns the deliveries of hook `id` that were first tried within `max_age` and have never succeeded. It takes only
+/// one request if nothing has failed in that time. `template` is the hook's present payload template.
 pub async fn failed_deliveries(
     hooks: &mut Hooks,
     id: u64,
@@ -102,16 +121,19 @@ pub async fn failed_deliveries(
     if failures.first().is_none_or(|latest| latest.created_at < since(max_age)) {
         return Ok(FailedDeliveries::new(&Log::new(), Vec::new(), false));
     }
-    // Twice as far back, so that the resend of an older delivery is not taken for a new one.
+    // The log is read twice as far back as `max_age`, so that a recent resend of an older delivery is not mistaken for
+    // the first attempt at a new one.
     let is_far_enough = |oldest: &LogEntry| oldest.created_at < since(max_age.saturating_mul(2));
-    let (log, is_cut) = read(hooks, id, template, MAX_PAGES, is_far_enough).await?;
-    let truncated = is_cut && log.values().next().is_some_and(|oldest| oldest.at >= since(max_age));
+    let LogRead { log, hit_page_limit } = read_log(hooks, id, template, MAX_PAGES, is_far_enough).await?;
+    let truncated = hit_page_limit && log.values().next().is_some_and(|oldest| oldest.at >= since(max_age));
     Ok(FailedDeliveries::new(&log, undelivered(&log, since(max_age)), truncated))
 }
 
-/// With that one entry as its delivery, however it went; or with none, if the log does not have it.
+/// Searches the log of hook `id` for one `entry`, and returns it as the only delivery, whether it failed or not. The
+/// result has no delivery if the entry is not found.
 pub async fn find(hooks: &mut Hooks, id: u64, template: &str, entry: u64) -> Result<FailedDeliveries, GitLabError> {
-    let (log, is_cut) = read(hooks, id, template, MAX_PAGES_SEARCHED, |oldest| oldest.id <= entry).await?;
+    let is_far_enough = |oldest: &LogEntry| oldest.id <= entry;
+    let LogRead { log, hit_page_limit } = read_log(hooks, id, template, MAX_PAGES_SEARCHED, is_far_enough).await?;
     let latest = log.keys().next_back().copied().unwrap_or_default();
     let found = log.get(&entry).map(|found| Undelivered {
         key: found.key.clone(),
@@ -120,26 +142,34 @@ pub async fn find(hooks: &mut Hooks, id: u64, template: &str, entry: u64) -> Res
         resends: 0,
         mismatch: found.mismatch,
     });
-    Ok(FailedDeliveries::new(&log, Vec::from_iter(found), is_cut))
+    Ok(FailedDeliveries::new(&log, Vec::from_iter(found), hit_page_limit))
 }
 
-/// Also gives whether `max_pages` stopped it.
-async fn read(
+/// A `LogRead` is the part of a hook's log that was read.
+struct LogRead {
+    log: Log,
+    /// This flag is true if reading stopped at the limit on pages, before it had gone back far enough.
+    hit_page_limit: bool,
+}
+
+/// Reads a hook's log from the newest page on, until the log ends, `is_far_enough` accepts a page's oldest entry, or
+/// `max_pages` have been read.
+async fn read_log(
     hooks: &mut Hooks,
     id: u64,
     template: &str,
     max_pages: usize,
     is_far_enough: impl Fn(&LogEntry) -> bool,
-) -> Result<(Log, bool), GitLabError> {
+) -> Result<LogRead, GitLabError> {
     let mut log = Log::new();
     for page in 1..=max_pages {
         let (entries, has_next) = hooks.log_page::<LogEntry>(id, None, page).await?;
         log.extend(entries.iter().map(|entry| (entry.id, attempt(entry, template))));
         if !has_next || entries.last().is_none_or(&is_far_enough) {
-            return Ok((log, false));
+            return Ok(LogRead { log, hit_page_limit: false });
         }
     }
-    Ok((log, true))
+    Ok(LogRead { log, hit_page_limit: true })
 }
 
 fn attempt(entry: &LogEntry, template: &str) -> Attempt {
@@ -147,18 +177,23 @@ fn attempt(entry: &LogEntry, template: &str) -> Attempt {
     Attempt { key, at: entry.created_at, succeeded: entry.succeeded(), mismatch: PayloadMismatch::of(entry, template) }
 }
 
-/// Each delivery's attempts, oldest first.
+/// Groups the log's attempts by delivery, oldest first and each with its entry ID. Attempts without an idempotency key
+/// are left out.
 fn by_key(log: &Log) -> BTreeMap<&str, Vec<(u64, &Attempt)>> {
     let mut attempts = BTreeMap::<_, Vec<_>>::new();
     for (id, attempt) in log {
-        attempt.key.iter().for_each(|key| attempts.entry(key.as_str()).or_default().push((*id, attempt)));
+        if let Some(key) = &attempt.key {
+            attempts.entry(key.as_str()).or_default().push((*id, attempt));
+        }
     }
     attempts
 }
 
+/// Returns the deliveries that were first tried at or after `since` and have never succeeded, oldest first.
 fn undelivered(log: &Log, since: Option<Timestamp>) -> Vec<Undelivered> {
     let pending = |attempts: Vec<(u64, &Attempt)>| {
-        let ((entry, first), (latest, _)) = (*attempts.first()?, *attempts.last()?);
+        let (entry, first) = *attempts.first()?;
+        let (latest, _) = *attempts.last()?;
         let is_wanted = first.at >= since && !attempts.iter().any(|(_, attempt)| attempt.succeeded);
         is_wanted.then(|| Undelivered {
             key: first.key.clone(),
@@ -179,7 +214,8 @@ mod tests {
 
     use super::*;
 
-    /// Oldest first, a second apart: the key and the status of each.
+    /// Builds a log from the idempotency key and the response status of each attempt. The attempts are given oldest
+    /// first, and are a second apart.
     fn log(attempts: &[(&str, &str)]) -> Log {
         let entry = |(id, (key, status)): (i64, &(&str, &str))| {
             let entry = json!({
@@ -207,26 +243,26 @@ mod tests {
             ("old", "500"),
             ("huge", "500"),
         ]);
-        let pending = |key: &str, entry, latest, resends, mismatch| Undelivered {
-            key: Some(key.into()),
-            entry,
-            latest,
-            resends,
-            mismatch,
-        };
         assert_eq!(
             undelivered(&log, Timestamp::from_second(2).ok()),
             [
-                pending("twice", 2, 7, 1, None),
-                pending("once", 5, 5, 0, None),
-                pending("huge", 9, 9, 0, Some(PayloadMismatch::Oversize))
+                Undelivered { key: Some("twice".into()), entry: 2, latest: 7, resends: 1, mismatch: None },
+                Undelivered { key: Some("once".into()), entry: 5, latest: 5, resends: 0, mismatch: None },
+                Undelivered {
+                    key: Some("huge".into()),
+                    entry: 9,
+                    latest: 9,
+                    resends: 0,
+                    mismatch: Some(PayloadMismatch::Oversize)
+                },
             ]
         );
     }
 
     #[test]
     fn a_streak_is_of_resends_only_after_a_success() {
-        let (failed, again) = (("a", "500"), ("a", "400"));
+        let failed = ("a", "500");
+        let again = ("a", "400");
         for (attempts, expected) in [
             (&[failed, again][..], FailureStreak::OfDeliveries),
             (&[failed, ("b", "200")], FailureStreak::OfResends(0)),

@@ -1,4 +1,5 @@
-//! Which deliveries to send again, and which must not be.
+//! Decides which of a hook's failed deliveries GitLab should be asked to send again, and which must not be resent. The
+//! operator and `glhook resend` share these rules.
 
 mod failed_deliveries;
 mod payload_mismatch;

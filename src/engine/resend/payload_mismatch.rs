@@ -1,7 +1,8 @@
-//! Whether a resend would deliver what the first attempt did. Pure.
+//! Predicts whether resending a delivery would send the same payload as its first attempt did. The functions here do no
+//! I/O.
 //!
-//! GitLab resends what its log stores, through the hook's present template. With a template, the log stores that
-//! template's output, so it is applied twice.
+//! GitLab resends the payload that its log stores, after passing it through the hook's present template. For a hook
+//! with a template, the log stores that template's output, so a resend applies the template twice.
 
 use std::sync::LazyLock;
 
@@ -10,10 +11,11 @@ use serde_json::{Value, json};
 
 use crate::gitlab::LogEntry;
 
-/// What the log has in place of an e-mail address.
+/// GitLab's delivery log stores this text in place of an e-mail address.
 const REDACTED: &str = "[REDACTED]";
 static FIELD: LazyLock<Regex> = LazyLock::new(|| Regex::new(r"\{\{(.+?)\}\}").expect("a valid regex"));
 
+/// A `PayloadMismatch` is a reason why resending a delivery would not send its original payload.
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
 pub enum PayloadMismatch {
     #[error("its payload was too large for GitLab to store")]
@@ -27,7 +29,9 @@ pub enum PayloadMismatch {
 }
 
 impl PayloadMismatch {
-    /// Redacted addresses in GitLab's own payloads are none: nearly every push has some, and they route nothing.
+    /// Returns why a resend of `entry` would deliver another payload, or `None` if it would not. Redacted e-mail
+    /// addresses in GitLab's own payloads do not count, because nearly every push has some and receivers do not route
+    /// by them.
     pub fn of(entry: &LogEntry, template: &str) -> Option<Self> {
         let stored = &entry.request_data;
         if *stored == json!({"oversize": true}) {
@@ -41,35 +45,54 @@ impl PayloadMismatch {
             return (!is_gitlabs_own && has_redaction(stored)).then_some(Self::AddressRedacted);
         }
         match render(template, stored) {
-            Some(again) if !is_stored_as(&again, stored) => Some(Self::TemplateAppliedAgain),
-            Some(again) => has_redaction(&again).then_some(Self::AddressRedacted),
-            None => Some(Self::TemplateAppliedAgain),
+            Some(resent) if is_stored_as(&resent, stored) => has_redaction(&resent).then_some(Self::AddressRedacted),
+            _ => Some(Self::TemplateAppliedAgain),
         }
     }
 }
 
+/// Tells whether the hook's template failed on this delivery. GitLab then logs an empty payload and no status from the
+/// receiver.
 pub fn is_template_error(entry: &LogEntry, template: &str) -> bool {
     let is_meant_to_be_empty = serde_json::from_str(template).is_ok_and(|template: Value| template == json!({}));
     entry.status().is_none() && entry.request_data == json!({}) && !is_meant_to_be_empty
 }
 
-/// As GitLab does: each field as JSON, and text without its quotes.
+/// Applies a payload template as GitLab does: each `{{field}}` becomes that field's JSON, and a string loses its
+/// quotes. Returns `None` if a field's path leads through something that is no object, or if the result is not JSON.
 fn render(template: &str, payload: &Value) -> Option<Value> {
-    let mut is_sound = true;
+    let mut has_bad_path = false;
     let text = FIELD.replace_all(template, |field: &Captures| {
-        let found = field[1]
-            .split('.')
-            .try_fold(payload, |value, key| (value.is_object() || value.is_null()).then(|| &value[key]));
-        is_sound &= found.is_some();
-        let json = json!(found).to_string();
-        if found.is_some_and(Value::is_string) { json[1..json.len() - 1].to_owned() } else { json }
+        let Some(value) = value_at(payload, &field[1]) else {
+            has_bad_path = true;
+            return String::new();
+        };
+        let json = value.to_string();
+        if value.is_string() { json[1..json.len() - 1].to_owned() } else { json }
     });
-    serde_json::from_str(&text).ok().filter(|_| is_sound)
+    if has_bad_path {
+        return None;
+    }
+    serde_json::from_str(&text).ok()
 }
 
+/// Returns the value at a dotted path such as `project.name`. A missing field is null, as is everything below it.
+/// Returns `None` if the path leads through any other value that is no object.
+fn value_at<'a>(payload: &'a Value, path: &str) -> Option<&'a Value> {
+    let mut value = payload;
+    for key in path.split('.') {
+        if !value.is_object() && !value.is_null() {
+            return None;
+        }
+        value = &value[key];
+    }
+    Some(value)
+}
+
+/// Tells whether GitLab's log would store the payload `sent` as `stored`, given that it may redact e-mail addresses.
 fn is_stored_as(sent: &Value, stored: &Value) -> bool {
     match (sent, stored) {
-        (Value::String(sent), Value::String(stored)) => sent == stored || stored == REDACTED && sent.contains('@'),
+        (Value::String(sent), Value::String(stored)) => sent == stored || (stored == REDACTED && sent.contains('@')),
         (Value::Array(sent), Value::Array(stored)) => {
             sent.len() == stored.len() && sent.iter().zip(stored).all(|(sent, stored)| is_stored_as(sent, stored))
         }

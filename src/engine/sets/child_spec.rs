@@ -1,4 +1,5 @@
-//! The child that each of a Set's projects gets.
+//! Makes the name and the spec of the child ProjectWebhook that a ProjectWebhookSet has for each project, much as a
+//! ReplicaSet makes Pods from its template. The functions here do no I/O.
 
 use std::sync::LazyLock;
 
@@ -9,20 +10,25 @@ use crate::api::{ProjectWebhookSetSpec, Reference, WebhookSpec};
 use crate::engine::{Reason, SyncError};
 use crate::gitlab::Project;
 
-static FIELD: LazyLock<Regex> = LazyLock::new(|| Regex::new(r"\$\(project\.([^)]*)\)").expect("a valid regex"));
+/// This pattern finds a placeholder such as `$(project.path)` in a Set's template.
+static PROJECT_FIELD: LazyLock<Regex> = LazyLock::new(|| Regex::new(r"\$\(project\.([^)]*)\)").expect("a valid regex"));
 
-/// It holds the project's ID, as does the child's spec, so a rename changes neither.
+/// Returns the name of a Set's child for a project. The name and the child's spec both identify the project by its ID,
+/// so the child stays the same object when the project is renamed.
 pub fn child_name(set: &str, project_id: u64) -> String {
     format!("{set}-{project_id}")
 }
 
-/// The Set's name and the project's ID, if `name` is just what [`child_name`] makes of them.
+/// Splits a child's name into the Set's name and the project's ID. Returns `None` unless [`child_name`] would make
+/// exactly `name` from them.
 pub fn parse_child_name(name: &str) -> Option<(&str, u64)> {
     let (set, id) = name.rsplit_once('-')?;
     let parsed: u64 = id.parse().ok()?;
     (parsed.to_string() == id).then_some((set, parsed))
 }
 
+/// Returns the spec of a Set's child for `project`: the Set's template with its `$(project.…)` placeholders filled in.
+/// Values are percent-encoded in the URL and its variables, and JSON-escaped in the payload template.
 pub fn child_spec(set_name: &str, set: &ProjectWebhookSetSpec, project: &Project) -> Result<WebhookSpec, SyncError> {
     const IN_URL: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'/');
     let in_url = |value: &str| utf8_percent_encode(value, IN_URL).to_string();
@@ -47,25 +53,31 @@ pub fn child_spec(set_name: &str, set: &ProjectWebhookSetSpec, project: &Project
     Ok(WebhookSpec { connection_ref: set.connection_ref.clone(), parent: Reference::Id(project.id), settings })
 }
 
-/// A template's URL, with a placeholder for each field of the project.
+/// Returns the URL of a Set's template with each `$(project.…)` turned into a URL variable's placeholder, so that it
+/// matches the URL of any of the Set's children.
 pub fn for_any_project(url: &str) -> String {
-    FIELD.replace_all(url, "{project}").into_owned()
+    PROJECT_FIELD.replace_all(url, "{project}").into_owned()
 }
 
-/// One pass, so that a project's name is never read as a field.
+/// Replaces each `$(project.…)` in `text` with the project's value, passed through `escape`. Fails on an unknown field.
+/// The text is scanned only once, so a project whose name looks like a placeholder is not expanded again.
 fn fill(text: &mut String, project: &Project, escape: impl Fn(&str) -> String) -> Result<(), SyncError> {
-    let mut unknown = None;
-    let filled = FIELD.replace_all(text, |field: &Captures| match &field[1] {
+    let mut unknown_field = None;
+    let filled = PROJECT_FIELD.replace_all(text, |field: &Captures| match &field[1] {
         "path" => escape(&project.path),
         "name" => escape(&project.name),
         "id" => project.id.to_string(),
-        _ => unknown.insert(field[0].to_owned()).clone(),
+        _ => {
+            unknown_field = Some(field[0].to_owned());
+            field[0].to_owned()
+        }
     });
     *text = filled.into_owned();
-    unknown.map_or(Ok(()), |field| {
+    if let Some(field) = unknown_field {
         let message = format!("the template has {field}; use $(project.path), $(project.id) or $(project.name)");
-        Err(Reason::InvalidSpec.because(message))
-    })
+        return Err(Reason::InvalidSpec.because(message));
+    }
+    Ok(())
 }
 
 #[cfg(test)]
@@ -74,17 +86,15 @@ mod tests {
 
     use super::*;
 
-    fn project(path: &str, fields: Value) -> Project {
-        let mut project = json!({"id": 7, "name": "A \"b\" {c} $(project.id)", "path_with_namespace": path});
-        project.as_object_mut().unwrap().extend(fields.as_object().unwrap().clone());
-        from_value(project).unwrap()
+    fn project(path: &str) -> Project {
+        from_value(json!({"id": 7, "name": "A \"b\" {c} $(project.id)", "path_with_namespace": path})).unwrap()
     }
 
     #[test]
     fn a_projects_name_stays_text_wherever_it_is_put() {
         let child = |spec: Value| {
             let set = from_value(json!({"projects": {"group": "acme"}, "template": {"spec": spec}})).unwrap();
-            child_spec("ci", &set, &project("acme/shop", json!({}))).map(|child| child.settings)
+            child_spec("ci", &set, &project("acme/shop")).map(|child| child.settings)
         };
         let spec = json!({"url": "https://a.test/$(project.path)?n=$(project.name)", "customWebhookTemplate": "\"$(project.name)\""});
         let settings = child(spec).unwrap();

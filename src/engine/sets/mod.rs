@@ -1,4 +1,5 @@
-//! Which projects a Set matches, and the child that each one gets.
+//! Holds the rules of a ProjectWebhookSet that the operator and the command line share: which projects a Set selects,
+//! and which child ProjectWebhook each of them gets.
 
 mod child_spec;
 mod project_matcher;

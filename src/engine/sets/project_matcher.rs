@@ -1,10 +1,11 @@
-//! Which projects a Set matches.
+//! Decides whether a GitLab project matches a ProjectWebhookSet's `projects` selector. The functions here do no I/O.
 
 use super::project_scope::ResolvedScope;
 use crate::api::ProjectSelector;
 use crate::engine::{Globs, SyncError};
 use crate::gitlab::Project;
 
+/// A `Matcher` is a Set's project selector with its globs compiled.
 pub struct Matcher<'a> {
     selector: &'a ProjectSelector,
     include: Globs,
@@ -13,33 +14,43 @@ pub struct Matcher<'a> {
 
 impl<'a> Matcher<'a> {
     pub fn new(selector: &'a ProjectSelector) -> Result<Self, SyncError> {
-        Ok(Self { selector, include: Globs::new(&selector.include)?, exclude: Globs::new(&selector.exclude)? })
+        let include = Globs::new(&selector.include)?;
+        let exclude = Globs::new(&selector.exclude)?;
+        Ok(Self { selector, include, exclude })
     }
 
+    /// Tells whether a project is inside the Set's group or user, and passes all of the selector's filters.
     pub fn matches(&self, scope: &ResolvedScope, project: &Project) -> bool {
         scope.holds(project, self.selector.include_subgroups) && self.passes(project)
     }
 
-    /// The filters that apply wherever the projects come from.
+    /// Tells whether a project passes the filters that apply to every source of projects: the globs, the topics, and
+    /// whether it is archived or marked for deletion.
     pub fn passes(&self, project: &Project) -> bool {
-        let has_topic = |topic: &String| project.topics.iter().any(|has| has.to_lowercase() == topic.to_lowercase());
+        let has_topic = |topic: &String| project.topics.iter().any(|own| own.to_lowercase() == topic.to_lowercase());
         self.passes_path(&project.path)
             && self.selector.topics.iter().all(has_topic)
             && (self.selector.include_archived || !project.archived)
             && !project.is_marked_for_deletion
     }
 
-    /// Each glob that matches none of these projects, as `include: glob`.
+    /// Returns each of the selector's globs that matches none of `projects`, and so is probably a mistake. Each is
+    /// written after its field's name, as in `include: acme/*`.
     pub fn idle_globs(&self, projects: &[&Project]) -> Vec<String> {
-        let fields = [("include", &self.selector.include), ("exclude", &self.selector.exclude)];
-        let all = fields.into_iter().flat_map(|(field, globs)| globs.iter().map(move |glob| (field, glob)));
-        let is_idle = |glob: &String| {
+        let matches_nothing = |glob: &String| {
             Globs::new(std::slice::from_ref(glob))
                 .is_ok_and(|glob| !projects.iter().any(|project| glob.matches(&project.path)))
         };
-        all.filter(|(_, glob)| is_idle(glob)).map(|(field, glob)| format!("{field}: {glob}")).collect()
+        let mut unmatched = Vec::new();
+        for (field, globs) in [("include", &self.selector.include), ("exclude", &self.selector.exclude)] {
+            for glob in globs.iter().filter(|glob| matches_nothing(glob)) {
+                unmatched.push(format!("{field}: {glob}"));
+            }
+        }
+        unmatched
     }
 
+    /// Tells whether a project's path passes the selector's `include` and `exclude` globs.
     pub fn passes_path(&self, path: &str) -> bool {
         let path = path.to_lowercase();
         (self.include.is_empty() || self.include.matches(&path)) && !self.exclude.matches(&path)
@@ -54,7 +65,7 @@ mod tests {
     use crate::gitlab::Group;
 
     fn project(path: &str, fields: Value) -> Project {
-        let mut project = json!({"id": 7, "name": "A \"b\" {c} $(project.id)", "path_with_namespace": path});
+        let mut project = json!({"id": 7, "name": "shop", "path_with_namespace": path});
         project.as_object_mut().unwrap().extend(fields.as_object().unwrap().clone());
         from_value(project).unwrap()
     }
@@ -62,26 +73,29 @@ mod tests {
     #[test]
     fn a_project_must_pass_every_filter() {
         let group = ResolvedScope::Group(Group { path: "Acme".into(), ..Group::default() });
-        for (filters, path, fields, expected) in [
-            (json!({}), "acme/a/shop", json!({}), true),
-            (json!({}), "acme-other/shop", json!({}), false),
-            (json!({"includeSubgroups": false}), "acme/a/shop", json!({}), false),
-            (json!({"include": ["acme/b/**"]}), "acme/a/shop", json!({}), false),
-            (json!({"exclude": ["**/shop"]}), "acme/a/shop", json!({}), false),
-            (json!({"topics": ["go", "web"]}), "acme/shop", json!({"topics": ["Go"]}), false),
-            (json!({"topics": ["go"]}), "acme/shop", json!({"topics": ["Go", "web"]}), true),
-            (json!({}), "acme/shop", json!({"archived": true}), false),
-            (json!({"includeArchived": true}), "acme/shop", json!({"archived": true}), true),
-            (json!({}), "acme/shop", json!({"marked_for_deletion_on": "2026-01-01"}), false),
-        ] {
+        let matches = |filters: &Value, path: &str, fields: Value| {
             let mut selector = filters.clone();
             selector["group"] = "acme".into();
             let selector = from_value(selector).unwrap();
-            assert_eq!(
-                Matcher::new(&selector).unwrap().matches(&group, &project(path, fields)),
-                expected,
-                "{filters} {path}"
-            );
+            Matcher::new(&selector).unwrap().matches(&group, &project(path, fields))
+        };
+        for (filters, path, fields) in [
+            (json!({}), "acme/a/shop", json!({})),
+            (json!({"topics": ["go"]}), "acme/shop", json!({"topics": ["Go", "web"]})),
+            (json!({"includeArchived": true}), "acme/shop", json!({"archived": true})),
+        ] {
+            assert!(matches(&filters, path, fields), "{filters} {path}");
+        }
+        for (filters, path, fields) in [
+            (json!({}), "acme-other/shop", json!({})),
+            (json!({"includeSubgroups": false}), "acme/a/shop", json!({})),
+            (json!({"include": ["acme/b/**"]}), "acme/a/shop", json!({})),
+            (json!({"exclude": ["**/shop"]}), "acme/a/shop", json!({})),
+            (json!({"topics": ["go", "web"]}), "acme/shop", json!({"topics": ["Go"]})),
+            (json!({}), "acme/shop", json!({"archived": true})),
+            (json!({}), "acme/shop", json!({"marked_for_deletion_on": "2026-01-01"})),
+        ] {
+            assert!(!matches(&filters, path, fields), "{filters} {path}");
         }
     }
 }

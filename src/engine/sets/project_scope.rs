@@ -1,18 +1,20 @@
-//! What a Set lists its projects from.
+//! Looks up the group or user that a ProjectWebhookSet takes its projects from, and lists those projects in GitLab.
 
 use crate::api::ProjectScope;
 use crate::gitlab::{AncestorCache, Client, GitLabError, Group, Project};
 
-/// An [`ProjectScope`], as GitLab has it.
+/// A `ResolvedScope` is a Set's [`ProjectScope`] once it has been looked up in GitLab.
 #[derive(Debug, PartialEq)]
 pub enum ResolvedScope {
     Group(Group),
-    /// By name, or by ID until a project has shown the name.
+    /// A user is held by the name or ID in the spec. Listing the user's projects replaces an ID with the name, which
+    /// their paths start with.
     User(String),
     All,
 }
 
 impl ResolvedScope {
+    /// Resolves a Set's scope. Only a group needs a request to GitLab.
     pub async fn find(client: &Client, project_scope: ProjectScope<'_>) -> Result<Self, GitLabError> {
         Ok(match project_scope {
             ProjectScope::Group(group) => Self::Group(client.group(group).await?),
@@ -21,6 +23,8 @@ impl ResolvedScope {
         })
     }
 
+    /// Lists the projects in the scope, before any of the Set's filters. `subgroups` includes those of a group's
+    /// subgroups.
     pub async fn list(&mut self, client: &Client, subgroups: bool) -> Result<Vec<Project>, GitLabError> {
         match self {
             Self::Group(group) => client.projects_of(group, subgroups).await,
@@ -35,11 +39,13 @@ impl ResolvedScope {
         }
     }
 
+    /// Returns a cache of the projects' parent groups that already has the scope's own group, which saves looking it up
+    /// again.
     pub fn ancestors(&self) -> AncestorCache {
         if let Self::Group(group) = self { AncestorCache::knowing(group) } else { AncestorCache::default() }
     }
 
-    /// By its path alone.
+    /// Tells whether the project's path is inside this scope. A project in a subgroup counts only with `subgroups`.
     pub fn holds(&self, project: &Project, subgroups: bool) -> bool {
         match self {
             Self::Group(group) => project.path_below(&group.path).is_some_and(|rest| subgroups || !rest.contains('/')),
