@@ -1,4 +1,5 @@
-//! Why something is not as it should be, and what cures it.
+//! Defines the error of a sync with GitLab. Each error has a reason, as a Kubernetes condition does, and a message that
+//! tells the user how to fix it.
 
 use std::time::Duration;
 
@@ -6,7 +7,8 @@ use strum::{Display, EnumIter, EnumString, IntoStaticStr};
 
 use crate::gitlab::{GitLabError, HookScope};
 
-/// The reason of a condition, an Event, and an error in JSON output.
+/// A `Reason` classifies an error. Its name appears in conditions, in Events and in the command line's JSON output, so
+/// it must not change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Display, EnumIter, EnumString, IntoStaticStr)]
 pub enum Reason {
     SecretNotFound,
@@ -33,7 +35,8 @@ pub enum Reason {
 }
 
 impl Reason {
-    /// Needs a person. The others may heal by themselves.
+    /// Tells whether only a person can fix the error, so that the object gets the `Stalled` condition. Errors with
+    /// other reasons may go away by themselves.
     pub fn is_stalled(self) -> bool {
         matches!(
             self,
@@ -41,51 +44,57 @@ impl Reason {
         )
     }
 
-    /// Somebody's server is at fault, and waiting is all there is to do.
+    /// Tells whether GitLab or the Kubernetes API server is down or is limiting requests, so that only waiting helps.
     pub fn is_outage(self) -> bool {
         matches!(self, Self::RateLimited | Self::GitLabUnavailable | Self::KubernetesUnavailable)
     }
 
-    /// One call fails like this when all of its connection's do.
+    /// Tells whether the error could mean that the whole connection to GitLab is down, and not only that one object has
+    /// failed.
     pub fn may_affect_whole_connection(self) -> bool {
         matches!(self, Self::RateLimited | Self::GitLabUnavailable | Self::Unauthorized)
     }
 
-    /// Trying again soon is unlikely to change it.
+    /// Tells whether a retry in the near future is likely to fail in the same way.
     pub fn is_persistent(self) -> bool {
         self.is_stalled() || self.is_parent_missing()
     }
 
-    /// The project, group or user is gone, or hidden from the token.
+    /// Tells whether the project, group or user does not exist, or is hidden from the API token.
     pub fn is_parent_missing(self) -> bool {
         matches!(self, Self::ProjectNotFound | Self::GroupNotFound | Self::UserNotFound)
     }
 
+    /// Returns an error with this reason and `message`.
     pub fn because(self, message: impl Into<String>) -> SyncError {
         SyncError { reason: self, message: message.into(), retry_after: None }
     }
 }
 
-/// The message holds no secret, and nothing that changes while the cause stays the same.
+/// A `SyncError` says why an object cannot be brought in line with its spec. Its message holds no secret, and nothing
+/// that changes while the cause stays the same, so that a retry does not rewrite the status.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[error("{message}")]
 pub struct SyncError {
     pub reason: Reason,
     pub message: String,
+    /// The delay is how long the server asked its client to wait before the next attempt, if it did.
     pub retry_after: Option<Duration>,
 }
 
 impl SyncError {
-    /// The same, with what it happened to before its message.
+    /// Returns the same error with `context`, such as the name of what failed, put before its message.
     pub fn context(self, context: impl std::fmt::Display) -> Self {
         Self { message: format!("{context}: {}", self.message), ..self }
     }
 }
 
+/// This warning is for a group hook that GitLab accepts but never fires, because the group has no Premium licence.
 pub const UNLICENSED: &str = "GitLab stores this group hook and never fires it, since the group has no Premium licence; \
                               use a ProjectWebhookSet, which works on every tier";
 
-/// For [`TestOutcome::Unloggable`](crate::gitlab::TestOutcome::Unloggable).
+/// Returns the error for a test delivery that GitLab sent but could not log, because the hook's template does not yield
+/// a JSON object. See [`TestOutcome::Unloggable`](crate::gitlab::TestOutcome::Unloggable).
 pub fn template_is_no_object() -> SyncError {
     Reason::InvalidSpec.because(
         "customWebhookTemplate does not yield a JSON object, so GitLab sent the test but cannot log it or say how it went; \
@@ -93,7 +102,8 @@ pub fn template_is_no_object() -> SyncError {
     )
 }
 
-/// What to do when GitLab has nothing to make a sample of this event from.
+/// Returns the advice for a test delivery that was not sent, because GitLab had no data to make a sample of `event`
+/// from.
 pub fn cure_for_no_sample(event: &str) -> &'static str {
     if event == "push" { "a group needs a project with commits" } else { "test with push" }
 }
@@ -112,10 +122,10 @@ impl From<GitLabError> for SyncError {
                 (Reason::Unauthorized, "use an administrator's with the scope api, and in Admin Mode also admin_mode")
             }
             GitLabError::NotGranted(_) => (Reason::Unauthorized, "use a fine-grained token that has it"),
-            GitLabError::ParentNotFound(scope) => (
-                if *scope == HookScope::Project { Reason::ProjectNotFound } else { Reason::GroupNotFound },
-                "check the path or ID, and that the token's user is a member",
-            ),
+            GitLabError::ParentNotFound(scope) => {
+                let reason = if *scope == HookScope::Project { Reason::ProjectNotFound } else { Reason::GroupNotFound };
+                (reason, "check the path or ID, and that the token's user is a member")
+            }
             GitLabError::UserNotFound => {
                 (Reason::UserNotFound, "check the name or ID; for a group, use projects.group")
             }
@@ -143,7 +153,9 @@ impl From<GitLabError> for SyncError {
     }
 }
 
-/// It only picks the advice. The names of fields, and all of these texts but the limit's, are never translated.
+/// Returns advice for a write that GitLab rejected with the message `rejection`. Matching on GitLab's text is safe
+/// here, because it picks only the advice. Of the texts that are matched, GitLab translates only the one about the
+/// limit on hooks, and it never translates the names of fields.
 fn advice_for_rejection(rejection: &str) -> &'static str {
     if rejection.contains("Invalid url given")
         || rejection.to_lowercase().replace('_', " ").contains("interpolated url")

@@ -1,4 +1,4 @@
-//! The parts of a hook that a plan can change.
+//! Names the fields of a hook that a plan can change, as they appear in plans, Events and messages.
 
 use std::fmt;
 
@@ -6,7 +6,8 @@ use serde::{Serialize, Serializer};
 
 use super::hidden_field::HiddenField;
 
-/// It is shown, in text and in JSON, as the path of the field in the spec. Those names are an interface.
+/// A `Field` is a part of a hook that can differ from the spec. Text and JSON output show it as its path in the spec,
+/// and users' programs rely on those names.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Field {
     Url,
@@ -16,13 +17,13 @@ pub enum Field {
     BranchFilterStrategy,
     BranchFilterPattern,
     Template,
-    /// One event, by its name in the spec.
+    /// An event that triggers the hook is identified by its name in the spec.
     Event(&'static str),
-    /// One value that GitLab never shows: a token, a header or a URL variable.
+    /// A hidden field holds a value that GitLab never shows: a token, a header or a URL variable.
     Hidden(HiddenField),
-    /// All hidden values together, when they are sent again without being known to differ.
+    /// This variant stands for all hidden values together, when they are sent again without being known to differ.
     HiddenValues,
-    /// The line in the description that says who owns the hook.
+    /// The mark is the line in the hook's description that says who owns the hook.
     Mark,
 }
 

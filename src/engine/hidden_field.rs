@@ -1,4 +1,4 @@
-//! The places on a hook for hidden values.
+//! Names the fields of a hook whose values GitLab never shows again, and validates the values that go in them.
 
 use std::fmt;
 
@@ -6,20 +6,22 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 
 use crate::gitlab::KeyKind;
 
-/// A place for a value that GitLab never shows again.
+/// A `HiddenField` is a field of a hook that can be written to GitLab but never read back.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum HiddenField {
     Token,
     SigningToken,
+    /// A keyed field is one custom header or one URL variable, with its name.
     Keyed(KeyKind, String),
 }
 
 impl HiddenField {
+    /// Returns the field of the URL variable `name`.
     pub fn variable(name: &str) -> Self {
         Self::Keyed(KeyKind::UrlVariables, name.into())
     }
 
-    /// The first character of its tag in a mark.
+    /// Returns the letter that starts this field's tag, which is the digest of its value in a hook's mark.
     pub fn letter(&self) -> &'static str {
         match self {
             Self::Token => "t",
@@ -29,14 +31,16 @@ impl HiddenField {
         }
     }
 
+    /// Returns the name of the header or URL variable, or `None` for a token.
     pub fn key(&self) -> Option<&str> {
         if let Self::Keyed(_, key) = self { Some(key) } else { None }
     }
 
-    /// Why GitLab would refuse `value` here. Its own answer would not say which value it means.
+    /// Returns why GitLab would refuse `value` in this field, or `None` if it would accept it. Values are checked
+    /// before they are sent, because GitLab's own error would not say which value it means.
     pub fn validation_error(&self, value: &str) -> Option<&'static str> {
         let length = value.chars().count();
-        let breaks = ["%0A", "%0D", "%0a", "%0d", r"\n", r"\r"];
+        let escaped_line_breaks = ["%0A", "%0D", "%0a", "%0d", r"\n", r"\r"];
         match self {
             _ if value.trim().is_empty() => Some("is empty"),
             _ if value.contains(['\n', '\r']) => Some("has a line break inside it"),
@@ -45,7 +49,7 @@ impl HiddenField {
             Self::Keyed(KeyKind::CustomHeaders, _) if value.trim_ascii() != value => {
                 Some("starts or ends with whitespace")
             }
-            Self::Keyed(KeyKind::CustomHeaders, _) if breaks.iter().any(|text| value.contains(text)) => {
+            Self::Keyed(KeyKind::CustomHeaders, _) if escaped_line_breaks.iter().any(|text| value.contains(text)) => {
                 Some(r"holds %0A, %0D, \n or \r, which GitLab refuses in a header")
             }
             Self::SigningToken => {
@@ -58,7 +62,7 @@ impl HiddenField {
     }
 }
 
-/// The field of the spec.
+/// A hidden field is displayed as its path in the spec.
 impl fmt::Display for HiddenField {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

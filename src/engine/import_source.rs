@@ -1,4 +1,5 @@
-//! Which hook an imported manifest was written from. Pure.
+//! Works out which existing hook `glhook import` wrote a manifest from, so that the manifest adopts that hook and no
+//! other. The functions here do no I/O.
 
 use std::fmt;
 use std::str::FromStr;
@@ -10,7 +11,10 @@ use super::{Reason, SyncError};
 use crate::api::{ConflictPolicy, IMPORTED_FROM, Reference, WebhookSpec};
 use crate::gitlab::Hook;
 
-/// `ID`, or `ID@TIME`. The time of its creation tells it from a hook with that ID on another GitLab.
+const MAX_NAME_LENGTH: usize = 200;
+
+/// A `HookRef` is the value of the `glhook.dev/imported-from` annotation, written as `ID` or `ID@TIME`. The time is
+/// when the hook was created, and tells it from a hook with the same ID on another GitLab.
 #[derive(Clone, Copy, Debug, PartialEq, Hash)]
 pub struct HookRef {
     pub id: u64,
@@ -22,6 +26,7 @@ impl HookRef {
         Self { id: hook.id, created_at: hook.created_at.as_ref().and_then(|at| at.parse().ok()) }
     }
 
+    /// Tells whether this reference points to `hook`.
     pub fn names(&self, hook: &Hook) -> bool {
         self.id == hook.id && self.created_at.is_none_or(|at| Self::of(hook).created_at == Some(at))
     }
@@ -29,7 +34,10 @@ impl HookRef {
 
 impl fmt::Display for HookRef {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}{}", self.id, self.created_at.map(|at| format!("@{at}")).unwrap_or_default())
+        match self.created_at {
+            Some(created_at) => write!(f, "{}@{created_at}", self.id),
+            None => write!(f, "{}", self.id),
+        }
     }
 }
 
@@ -37,7 +45,10 @@ impl FromStr for HookRef {
     type Err = SyncError;
 
     fn from_str(text: &str) -> Result<Self, SyncError> {
-        let (id, time) = text.split_once('@').map_or((text, None), |(id, time)| (id, Some(time)));
+        let (id, time) = match text.split_once('@') {
+            Some((id, time)) => (id, Some(time)),
+            None => (text, None),
+        };
         match (id.parse(), time.map(str::parse).transpose()) {
             (Ok(id), Ok(created_at)) => Ok(Self { id, created_at }),
             _ => Err(Reason::InvalidSpec.because(format!(
@@ -47,18 +58,25 @@ impl FromStr for HookRef {
     }
 }
 
+/// An `ImportSource` is what a manifest shows about the hook that it was imported from.
 #[derive(Clone, Debug, PartialEq, Hash)]
 pub enum ImportSource {
-    /// It was written by hand, or adopts nothing.
+    /// The manifest was written by hand, or does not have `onConflict: Adopt`.
     Unknown,
+    /// The `glhook.dev/imported-from` annotation names the hook.
     Hook(HookRef),
-    /// 0.1.0 wrote no annotation. Of the hooks with one name, the oldest got the plain [`name_for`] it.
+    /// The manifest has the name that `glhook import` of 0.1.0, which wrote no annotation, gave to the oldest hook with
+    /// this hook name. See [`name_for`].
     OldestNamed(String),
-    /// Each other got that and its ID. A name can have that form by chance, so it counts only at the same destination.
+    /// The manifest's name ends in this hook ID, which is how `glhook import` of 0.1.0 named all but the oldest of the
+    /// hooks that shared a name. A name can have that form by chance, so the ID counts only for a hook with the
+    /// manifest's destination.
     Numbered(u64),
 }
 
 impl ImportSource {
+    /// Reads the source from an object's `glhook.dev/imported-from` annotation, or without one from its name. Fails if
+    /// the annotation is malformed.
     pub fn of(object_name: &str, annotation: Option<&str>, spec: &WebhookSpec) -> Result<Self, SyncError> {
         if spec.settings.on_conflict != ConflictPolicy::Adopt {
             return Ok(Self::Unknown);
@@ -66,32 +84,38 @@ impl ImportSource {
         if let Some(annotation) = annotation {
             return annotation.parse().map(Self::Hook);
         }
-        // 0.1.0 imported no system hook.
-        let hook_name = spec.settings.name.as_ref().filter(|_| spec.parent != Reference::instance());
-        let Some(hook_name) = hook_name else { return Ok(Self::Unknown) };
+        // Release 0.1.0 could not import system hooks, so the name of a SystemWebhook says nothing about its hook.
+        if spec.parent == Reference::instance() {
+            return Ok(Self::Unknown);
+        }
+        let Some(hook_name) = &spec.settings.name else { return Ok(Self::Unknown) };
         let id_in = |suffix: &str| suffix.strip_prefix('-')?.split('-').next()?.parse().ok();
-        Ok(match object_name.strip_prefix(&name_for(&spec.parent.to_string(), hook_name)) {
+        let imported_name = name_for(&spec.parent.to_string(), hook_name);
+        Ok(match object_name.strip_prefix(&imported_name) {
             Some("") => Self::OldestNamed(hook_name.clone()),
             Some(suffix) if let Some(id) = id_in(suffix) => Self::Numbered(id),
             _ => Self::Unknown,
         })
     }
 
-    /// For a spec with `onConflict: Adopt` and this URL, whatever its variables turn out to be.
+    /// Tells whether a manifest with `onConflict: Adopt` and this `url` could adopt `hook`, for some values of its URL
+    /// variables.
     pub fn could_adopt(&self, url: &str, hook: &Hook) -> bool {
-        if let Self::Hook(name) = self { name.names(hook) } else { could_be(url, &hook.url) }
+        if let Self::Hook(imported) = self { imported.names(hook) } else { could_be(url, &hook.url) }
     }
 
+    /// Returns the hook ID in the manifest's `glhook.dev/imported-from` annotation, if it has one.
     pub fn hook_id(&self) -> Option<u64> {
-        if let Self::Hook(name) = self { Some(name.id) } else { None }
+        if let Self::Hook(imported) = self { Some(imported.id) } else { None }
     }
 }
 
-/// The name that `import` gives a manifest, unless that is taken.
+/// Returns the object name that `glhook import` makes from the path of a project or group and a hook's name. The
+/// command uses it unless another manifest already has it.
 pub fn name_for(path: &str, hook_name: &str) -> String {
     let words = format!("{path} {hook_name}").to_ascii_lowercase();
     let words = words.split(|letter: char| !letter.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
     let name = Vec::from_iter(words).join("-");
-    let name = name[..name.len().min(200)].trim_end_matches('-');
+    let name = name[..name.len().min(MAX_NAME_LENGTH)].trim_end_matches('-');
     if name.is_empty() { "hook" } else { name }.into()
 }

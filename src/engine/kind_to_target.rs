@@ -1,9 +1,10 @@
-//! Which kind of resource stands for a hook on what.
+//! Maps the kinds of glhook's resources to what their hooks are on in GitLab, which is a project, a group or the whole
+//! instance, and back.
 
 use crate::api::Kind;
 use crate::gitlab::{HookScope, Target};
 
-/// What an object of this kind names with `reference`.
+/// Returns the project, group or instance that an object of this kind means by `reference`, which is a path or an ID.
 pub fn target(kind: Kind, reference: impl ToString) -> Target {
     let scope = match kind {
         Kind::GroupWebhook => HookScope::Group,
@@ -13,6 +14,7 @@ pub fn target(kind: Kind, reference: impl ToString) -> Target {
     Target::new(scope, reference)
 }
 
+/// Returns the kind of resource that manages a hook on `target`.
 pub fn kind_on(target: &Target) -> Kind {
     match target.scope {
         HookScope::Project => Kind::ProjectWebhook,

@@ -1,4 +1,5 @@
-//! What GitLab is sure to refuse or ignore, known before it is asked. Pure. Whatever is in doubt is left to GitLab.
+//! Predicts, without a request, which settings of a hook GitLab is sure to refuse or to ignore. Where that is not
+//! certain, the setting passes and GitLab decides.
 
 use std::sync::LazyLock;
 
@@ -11,7 +12,7 @@ use super::hidden_field::HiddenField;
 use crate::api::{Event, Strategy};
 use crate::gitlab::{Feature, Release, Settings};
 
-/// These events came after the oldest release that glhook works with.
+/// GitLab added these hook events after the oldest release that glhook works with.
 const LATER_EVENTS: [(Event, Feature); 4] = [
     (Event::Project, Feature::ProjectEvents),
     (Event::Vulnerability, Feature::VulnerabilityEvents),
@@ -23,12 +24,12 @@ fn regex(pattern: &str) -> Regex {
     Regex::new(pattern).expect("a valid regex")
 }
 
-/// What `git check-ref-format` refuses, and the CRD does not.
-static NO_BRANCH: LazyLock<Regex> = LazyLock::new(|| regex(r"@\{|//|^[-/.]|[/.]$|/\.|\.lock(/|$)"));
+/// This pattern finds what `git check-ref-format` forbids in a branch name and the CRD's validation lets through.
+static INVALID_BRANCH_NAME: LazyLock<Regex> = LazyLock::new(|| regex(r"@\{|//|^[-/.]|[/.]$|/\.|\.lock(/|$)"));
 static TEMPLATE_FIELD: LazyLock<Regex> = LazyLock::new(|| regex(r"\{\{.+?\}\}"));
 static HUGE_EXPONENT: LazyLock<Regex> = LazyLock::new(|| regex(r"[0-9][eE][+-]?[0-9]{4}"));
 
-/// The fields of a new hook that this release would drop.
+/// Returns the fields that this release of GitLab would silently drop from a new hook, because it does not have them.
 pub fn unsupported(settings: &Settings, has_signing_token: bool, release: Release) -> Vec<Field> {
     let mut fields = Vec::new();
     for (event, feature) in LATER_EVENTS {
@@ -45,6 +46,8 @@ pub fn unsupported(settings: &Settings, has_signing_token: bool, release: Releas
     fields
 }
 
+/// Returns why this release of GitLab is sure to refuse a payload template. The text is to follow the field's name in a
+/// message.
 pub fn template_error(template: &str, release: Release) -> Option<String> {
     if !release.has(Feature::TemplateValidation) || template.trim().is_empty() {
         return None;
@@ -52,18 +55,22 @@ pub fn template_error(template: &str, release: Release) -> Option<String> {
     if HUGE_EXPONENT.is_match(template) {
         return Some("has text that GitLab takes for a number with a huge exponent, such as 1e1000; change it".into());
     }
-    // GitLab's parser also takes comments.
     let filled = TEMPLATE_FIELD.replace_all(template, "0");
-    let error = serde_json::from_str::<serde::de::IgnoredAny>(&filled).err().filter(|_| !filled.contains("/*"))?;
+    let error = serde_json::from_str::<serde::de::IgnoredAny>(&filled).err()?;
+    // GitLab's JSON parser accepts comments and serde_json does not, so a template that may have one is left to GitLab.
+    if filled.contains("/*") {
+        return None;
+    }
     Some(format!(
         "is not JSON, at its line {}; correct it, and put each {{{{field}}}} that is text in quotes",
         error.line()
     ))
 }
 
+/// Returns why GitLab is sure to refuse a branch filter's pattern. The text is to follow the field's name in a message.
 pub fn branch_filter_error(strategy: Strategy, pattern: &str) -> Option<String> {
     match strategy {
-        Strategy::Wildcard if NO_BRANCH.is_match(pattern) => {
+        Strategy::Wildcard if INVALID_BRANCH_NAME.is_match(pattern) => {
             Some("can match no branch: a name does not start with one of - / . nor end with / . or .lock".into())
         }
         Strategy::Regex => regex_error(pattern).map(|why| {
@@ -73,9 +80,12 @@ pub fn branch_filter_error(strategy: Strategy, pattern: &str) -> Option<String> 
     }
 }
 
-/// Rust's syntax is close to RE2's. Only what both refuse counts, and a doubled repetition, which only RE2 does.
+/// Returns why GitLab's regex engine, RE2, is sure to refuse `pattern`. The pattern is parsed with Rust's regex syntax,
+/// which is close to RE2's, so an error counts only if both refuse it. The one addition is a doubled repetition such as
+/// `**`, which only RE2 refuses.
 fn regex_error(pattern: &str) -> Option<String> {
-    // RE2 reads these as plain text, where Rust does not.
+    // RE2 reads the text after `\Q`, and a `[` inside a character class, literally. Rust's parser does not, so its
+    // errors prove nothing about such a pattern.
     if pattern.contains(r"\Q") || pattern.split(']').any(|part| part.matches('[').count() > 1) {
         return None;
     }
@@ -84,7 +94,7 @@ fn regex_error(pattern: &str) -> Option<String> {
         Err(error) => error,
     };
     let rest = &pattern[error.span().start.offset..];
-    let is_sure = match error.kind() {
+    let is_also_invalid_in_re2 = match error.kind() {
         ErrorKind::GroupUnclosed
         | ErrorKind::GroupUnopened
         | ErrorKind::ClassUnclosed
@@ -97,9 +107,10 @@ fn regex_error(pattern: &str) -> Option<String> {
         ErrorKind::EscapeUnexpectedEof => pattern.ends_with('\\'),
         _ => false,
     };
-    is_sure.then(|| error.kind().to_string())
+    is_also_invalid_in_re2.then(|| error.kind().to_string())
 }
 
+/// `NoDoubleRepetition` walks a parsed regex, and fails at a repetition that is itself repeated, such as `a**`.
 struct NoDoubleRepetition;
 
 impl ast::Visitor for NoDoubleRepetition {
@@ -147,22 +158,30 @@ mod tests {
         ] {
             assert_eq!(branch_filter_error(Strategy::Regex, pattern), None, "{pattern}");
         }
-        let is_refused = |pattern| branch_filter_error(Strategy::Wildcard, pattern).is_some();
-        assert_eq!(
-            ["release/", "-x", "a.lock", "*-stable", "v*.*", "release/**", ""].map(is_refused),
-            [true, true, true, false, false, false, false]
-        );
+        for pattern in ["release/", "-x", "a.lock"] {
+            assert!(branch_filter_error(Strategy::Wildcard, pattern).is_some(), "{pattern}");
+        }
+        for pattern in ["*-stable", "v*.*", "release/**", ""] {
+            assert_eq!(branch_filter_error(Strategy::Wildcard, pattern), None, "{pattern}");
+        }
     }
 
     #[test]
     fn a_template_is_validated_only_for_releases_whose_rules_are_known() {
-        for (template, (major, minor), is_refused) in [
-            (r#"{"a": "{{ref}}", "b": {{id}}}"#, (19, 4), false),
-            (r#"{"a": 1,}"#, (19, 4), true),
-            (r#"{"a": "12e45678"}"#, (19, 4), true),
-            (r#"{"a": "12e45678",}"#, (18, 0), false),
+        struct Case {
+            template: &'static str,
+            release: Release,
+            is_refused: bool,
+        }
+        let new = Release { major: 19, minor: 4 };
+        let old = Release { major: 18, minor: 0 };
+        for Case { template, release, is_refused } in [
+            Case { template: r#"{"a": "{{ref}}", "b": {{id}}}"#, release: new, is_refused: false },
+            Case { template: r#"{"a": 1,}"#, release: new, is_refused: true },
+            Case { template: r#"{"a": "12e45678"}"#, release: new, is_refused: true },
+            Case { template: r#"{"a": "12e45678",}"#, release: old, is_refused: false },
         ] {
-            assert_eq!(template_error(template, Release { major, minor }).is_some(), is_refused, "{template}");
+            assert_eq!(template_error(template, release).is_some(), is_refused, "{template}");
         }
     }
 }
