@@ -1,4 +1,5 @@
-//! The engine against the simulator.
+//! Tests the engine against the GitLab simulator: which requests each change takes, and that any sequence of specs,
+//! outside edits and lost replies ends in one correct hook.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -16,13 +17,14 @@ use crate::gitlab::{Credentials, HookScope, Pool, PoolOptions, Target};
 
 const OTHER_TOKEN: &str = "glpat-another-token";
 
-/// A spec whose Secret keys are their own values, so that a test can see both at once.
+/// A `Spec` describes a hook for a test. The value of each Secret is the name of its key, so one string stands for both
+/// the reference in the manifest and the value that GitLab should get.
 #[derive(Clone, Debug, Default)]
 struct Spec {
     url: &'static str,
     token: Option<&'static str>,
     signs: bool,
-    /// A value that starts with `secret` comes from a Secret.
+    /// A header or variable whose value starts with `secret` comes from a Secret, and any other is a literal.
     headers: BTreeMap<&'static str, &'static str>,
     variables: BTreeMap<&'static str, &'static str>,
     settings: Value,
@@ -49,9 +51,12 @@ impl Spec {
 
     fn desired(&self) -> DesiredHook {
         let pairs = |pairs: &BTreeMap<&str, &str>| {
-            let pair = |(name, value): (&&str, &&str)| match value.starts_with("secret") {
-                true => json!({"name": name, "valueFrom": secret_ref("s", value)}),
-                false => json!({"name": name, "value": value}),
+            let pair = |(name, value): (&&str, &&str)| {
+                if value.starts_with("secret") {
+                    json!({"name": name, "valueFrom": secret_ref("s", value)})
+                } else {
+                    json!({"name": name, "value": value})
+                }
             };
             pairs.iter().map(pair).collect()
         };
@@ -72,13 +77,39 @@ impl Spec {
 
     fn assert_is(&self, hook: &simulator::Hook) {
         let stored = |pairs| serde_json::to_value(pairs).unwrap();
-        // To GitLab an empty token is none.
-        assert_eq!((&*hook.url, hook.token.as_deref().filter(|token| !token.is_empty())), (self.url, self.token));
+        assert_eq!(hook.url, self.url);
+        // GitLab treats an empty token as no token.
+        assert_eq!(hook.token.as_deref().filter(|token| !token.is_empty()), self.token);
         assert_eq!(hook.signing_token, self.signs.then(signing_token));
-        assert_eq!(
-            (stored(&hook.custom_headers), stored(&hook.url_variables)),
-            (json!(self.headers), json!(self.variables))
-        );
+        assert_eq!(stored(&hook.custom_headers), json!(self.headers));
+        assert_eq!(stored(&hook.url_variables), json!(self.variables));
+    }
+}
+
+/// A `Write` is a write request that the simulator has received. A request for one header or variable has its name.
+#[derive(Clone, Debug, PartialEq)]
+enum Write {
+    Create,
+    Update,
+    Delete,
+    SetHeader(String),
+    DeleteHeader(String),
+    DeleteVariable(String),
+}
+
+impl Write {
+    fn of(call: simulator::Call) -> Self {
+        // The path of a request for one key is `/api/v4/projects/PROJECT/hooks/ID/KIND/KEY`.
+        let kind_and_key = call.request.target.splitn(8, '/').nth(7).map(|rest| rest.split_once('/').unwrap());
+        match (call.request.method.as_str(), kind_and_key) {
+            ("POST", None) => Self::Create,
+            ("PUT", None) => Self::Update,
+            ("DELETE", None) => Self::Delete,
+            ("PUT", Some(("custom_headers", key))) => Self::SetHeader(key.into()),
+            ("DELETE", Some(("custom_headers", key))) => Self::DeleteHeader(key.into()),
+            ("DELETE", Some(("url_variables", key))) => Self::DeleteVariable(key.into()),
+            _ => panic!("an unexpected write: {:?}", call.request),
+        }
     }
 }
 
@@ -108,9 +139,11 @@ impl Fixture {
             .unwrap()
     }
 
-    /// As after a restart with no status.
+    /// Prepares and executes one plan, knowing nothing of earlier ones, as an operator does for an object with no
+    /// status.
     async fn converge(&self, project: &str, spec: &Spec, token: &str) -> Result<Applied, SyncError> {
-        let (desired, key) = (spec.desired(), FingerprintKey::new(&token.into()));
+        let desired = spec.desired();
+        let key = FingerprintKey::new(&token.into());
         let context = PlanContext {
             key: &key,
             now: 0,
@@ -119,17 +152,13 @@ impl Fixture {
             is_claimed: &|_| false,
         };
         let mut hooks = self.client(token).hooks(Target::new(HookScope::Project, project));
-        prepare(&mut hooks, &desired, &context, ReadMode::Both)
-            .await?
-            .execute(&mut hooks, &desired, &context, &mut NoJournal)
-            .await
+        let prepared = prepare(&mut hooks, &desired, &context, ReadMode::Both).await?;
+        prepared.execute(&mut hooks, &desired, &context, &mut NoJournal).await
     }
 
-    /// Each write as its method and what follows the hook's ID.
-    fn take_writes(&self) -> Vec<String> {
-        let writes = self.gitlab.take_calls().into_iter().filter(simulator::Call::is_write);
-        let key = |target: &str| target.splitn(8, '/').nth(7).map(|key| format!(" {key}")).unwrap_or_default();
-        writes.map(|call| call.request.method + &key(&call.request.target)).collect()
+    /// Returns the writes that the simulator has received since its calls were last taken.
+    fn take_writes(&self) -> Vec<Write> {
+        self.gitlab.take_calls().into_iter().filter(simulator::Call::is_write).map(Write::of).collect()
     }
 }
 
@@ -139,39 +168,39 @@ fn is_ours(hook: &simulator::Hook) -> bool {
 
 #[tokio::test]
 async fn each_change_takes_the_cheapest_route_that_has_no_gap() {
-    let (a, b, template) =
-        (|| Spec::at("https://a.test/1"), || Spec::at("https://b.test/1"), || Spec::at("https://a.test/{k}"));
-    let full = |first: &'static str| {
-        let names = (0..20).map(|number| &*format!("{first}{number}").leak());
+    use Write::*;
+
+    let a = || Spec::at("https://a.test/1");
+    let b = || Spec::at("https://b.test/1");
+    let template = || Spec::at("https://a.test/{k}");
+    let with_most_headers = |prefix: &'static str| {
+        let names = (0..20).map(|number| &*format!("{prefix}{number}").leak());
         Spec { headers: names.map(|name| (name, "secret")).collect(), ..a() }
     };
-    let crowded: Vec<_> =
-        full("Old").headers.keys().map(|name| format!("DELETE custom_headers/{name}")).chain(["PUT".into()]).collect();
-    let replace = &["POST", "DELETE"][..];
-    let fixture = Fixture::start().await;
-    for (index, (from, to, expected)) in [
-        (a(), b(), &["PUT"][..]),
-        (a().header("H", "1"), b(), &["PUT"]),
-        (a(), template().variable("k", "secret2"), &["PUT"]),
-        (a().header("H", "1"), template().variable("k", "1").header("H", "1"), &["PUT"]),
+    let old_names = with_most_headers("Old").headers.into_keys();
+    let make_room_then_update = old_names.map(|name| DeleteHeader(name.into())).chain([Update]).collect();
+    let cases = [
+        (a(), b(), vec![Update]),
+        (a().header("H", "1"), b(), vec![Update]),
+        (a(), template().variable("k", "secret2"), vec![Update]),
+        (a().header("H", "1"), template().variable("k", "1").header("H", "1"), vec![Update]),
         (
             template().variable("k", "1"),
             Spec::at("https://a.test/{n}").variable("n", "1"),
-            &["PUT", "DELETE url_variables/k"],
+            vec![Update, DeleteVariable("k".into())],
         ),
-        (a().header("H", "secret1"), a().header("H", "secret2"), &["PUT"]),
-        (a(), a().header("H", "1"), &["PUT custom_headers/H", "PUT"]),
-        (a().header("H", "1"), a().header("H", "2"), &["PUT", "PUT custom_headers/H", "PUT"]),
-        (a().header("H", "1"), a(), &["PUT", "DELETE custom_headers/H"]),
-        (a().header("X.Y", "1"), a().header("X.Y", "2"), &["PUT"]),
-        (full("Old"), full("New"), &Vec::from_iter(crowded.iter().map(String::as_str))),
-        (a().header("X.Y", "1"), a(), replace),
-        (a(), b().header("H", "1"), replace),
-        (template().variable("k", "secret1"), template().variable("k", "secret2"), replace),
-    ]
-    .into_iter()
-    .enumerate()
-    {
+        (a().header("H", "secret1"), a().header("H", "secret2"), vec![Update]),
+        (a(), a().header("H", "1"), vec![SetHeader("H".into()), Update]),
+        (a().header("H", "1"), a().header("H", "2"), vec![Update, SetHeader("H".into()), Update]),
+        (a().header("H", "1"), a(), vec![Update, DeleteHeader("H".into())]),
+        (a().header("X.Y", "1"), a().header("X.Y", "2"), vec![Update]),
+        (with_most_headers("Old"), with_most_headers("New"), make_room_then_update),
+        (a().header("X.Y", "1"), a(), vec![Create, Delete]),
+        (a(), b().header("H", "1"), vec![Create, Delete]),
+        (template().variable("k", "secret1"), template().variable("k", "secret2"), vec![Create, Delete]),
+    ];
+    let fixture = Fixture::start().await;
+    for (index, (from, to, expected)) in cases.into_iter().enumerate() {
         let project = format!("acme/p{index}");
         fixture.gitlab.state().add_project(&project);
         fixture.converge(&project, &from, TOKEN).await.unwrap();
@@ -184,8 +213,8 @@ async fn each_change_takes_the_cheapest_route_that_has_no_gap() {
 
 #[tokio::test]
 async fn a_variable_that_changed_along_with_the_api_token_is_still_replaced() {
-    let (fixture, spec) =
-        (Fixture::start().await, |value| Spec::at("https://a.test/{k}").variable("k", value).header("H", "1"));
+    let fixture = Fixture::start().await;
+    let spec = |value| Spec::at("https://a.test/{k}").variable("k", value).header("H", "1");
     fixture.gitlab.state().add_project("acme/shop");
     fixture.converge("acme/shop", &spec("secret1"), TOKEN).await.unwrap();
     let outcome = fixture.converge("acme/shop", &spec("secret2"), OTHER_TOKEN).await.unwrap();
@@ -215,13 +244,17 @@ fn specs() -> impl Strategy<Value = Spec> {
     let token = prop::option::of(select(&["secret1", "secret2"][..]));
     (urls, token, any::<bool>(), pairs(&["H", "G", "X.Y"]), pairs(&["k", "n", "a.b"]), value(), settings).prop_map(
         |(url, token, signs, headers, mut variables, filler, settings)| {
-            destination::placeholders(url).for_each(|name| _ = variables.entry(name).or_insert(filler));
+            for name in destination::placeholders(url) {
+                variables.entry(name).or_insert(filler);
+            }
             Spec { url, token, signs, headers, variables, settings }
         },
     )
 }
 
-/// Edits that GitLab shows. A maintainer who overwrites a hidden value leaves no trace; the resync is for that.
+/// Generates edits that a maintainer makes by hand, each as a method, a path below the hook and a body. All are edits
+/// that GitLab shows. Overwriting a hidden value leaves no trace, and only the periodic resend of hidden values undoes
+/// it.
 fn outside_edits() -> impl Strategy<Value = Vec<(&'static str, &'static str, Value)>> {
     let edits = vec![
         ("PUT", "", json!({"url": "https://elsewhere.test/"})),
@@ -243,13 +276,16 @@ fn from_any_state_and_after_any_interruption_there_is_one_right_hook() {
     let _connections = [TOKEN, OTHER_TOKEN].map(|token| fixture.client(token));
     let projects = std::cell::Cell::new(0);
     let tokens = || select(&[TOKEN, TOKEN, OTHER_TOKEN][..]);
-    // The last spec is the interrupted one, the first one again, or a third.
+    // Each case applies a first spec, edits the hook by hand, and applies a second spec with one request lost. It then
+    // applies the spec with the index `last`, which is the first again, the second again, or a third.
     let cases =
         ([specs(), specs(), specs()], 0..3usize, outside_edits(), 0..6usize, any::<bool>(), [tokens(), tokens()]);
 
     let config = Config { cases: 600, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() };
-    let result = TestRunner::new(config).run(&cases, |(specs, last, edits, served, commits, tokens)| {
-        let (gitlab, project) = (&fixture.gitlab, &format!("acme/p{}", projects.replace(projects.get() + 1)));
+    let result = TestRunner::new(config).run(&cases, |(specs, last, edits, lost_request, commits, tokens)| {
+        let gitlab = &fixture.gitlab;
+        let project = &format!("acme/p{}", projects.get());
+        projects.set(projects.get() + 1);
         runtime.block_on(async {
             gitlab.state().add_project(project);
             gitlab.add_hook(project, json!({"url": "https://foreign.test/", "token": "theirs"}));
@@ -262,7 +298,7 @@ fn from_any_state_and_after_any_interruption_there_is_one_right_hook() {
 
             let mut requests = 0..;
             let fault = if commits { Fault::CommitThenDrop } else { Fault::Drop };
-            gitlab.inject(move |_| (requests.next() == Some(served)).then(|| fault.clone()));
+            gitlab.inject(move |_| (requests.next() == Some(lost_request)).then(|| fault.clone()));
             let _ = fixture.converge(project, &specs[1], tokens[0]).await;
             gitlab.heal();
             fixture.converge(project, &specs[last], tokens[1]).await.unwrap();
@@ -272,18 +308,15 @@ fn from_any_state_and_after_any_interruption_there_is_one_right_hook() {
                 let written = call.after.iter().filter(|hook| edits.is_empty() && !call.before.contains(hook));
                 for hook in written {
                     let wanted_by_all = |name: &&&str| specs.iter().all(|spec| spec.headers.contains_key(**name));
-                    assert!(
-                        specs[0]
-                            .headers
-                            .keys()
-                            .filter(wanted_by_all)
-                            .all(|name| hook.custom_headers.contains_key(*name))
-                    );
+                    for name in specs[0].headers.keys().filter(wanted_by_all) {
+                        assert!(hook.custom_headers.contains_key(*name));
+                    }
                     assert!(hook.token.is_some() || specs.iter().any(|spec| spec.token.is_none()));
                 }
             }
             let (ours, others): (Vec<_>, Vec<_>) = gitlab.hooks(project).into_iter().partition(is_ours);
-            assert_eq!((ours.len(), others), (1, foreign));
+            assert_eq!(ours.len(), 1);
+            assert_eq!(others, foreign);
             specs[last].assert_is(&ours[0]);
             let again = fixture.converge(project, &specs[last], tokens[1]).await.unwrap();
             assert!(!again.plan.writes() && again.plan.unsupported_error().is_none(), "{:?}", again.plan);
