@@ -1,25 +1,25 @@
 //! Manifests in files: read as kubectl and the API server would read them, and written so that they will.
 //!
 //! ```text
-//! input --> parse (yaml, json) --> Node --> reader --> schema, rules --> Manifests
+//! files --> parse (yaml_parser, json_parser) --> Node --> reader --> validator, cel_rules --> Manifests
 //! ```
 
-mod contents;
-mod hints;
-mod input;
-mod json;
-mod node;
+mod cel_rules;
+mod error_hints;
+mod files;
+mod json_parser;
+mod manifests;
 mod parse;
 mod reader;
-mod rules;
-mod scalar;
-mod schema;
 mod secrets;
-mod write;
-mod yaml;
+mod syntax_tree;
+mod validator;
+mod yaml_parser;
+mod yaml_scalar;
+mod yaml_writer;
 
-pub use self::contents::{ManifestError, Manifests, Resource};
+pub use self::manifests::{ManifestError, Manifests, Resource};
 pub use self::reader::{MAX_FAULTS, read};
-pub use self::schema::Validator;
 pub use self::secrets::ValueError;
-pub use self::write::to_yaml;
+pub use self::validator::Validator;
+pub use self::yaml_writer::to_yaml;

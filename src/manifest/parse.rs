@@ -1,13 +1,13 @@
 //! A file's text into documents. As in kubectl, what looks like JSON is tried as that first.
 
-use super::json::{self, Failure};
-use super::node::{Allowance, Error, Node};
-use super::yaml;
+use super::json_parser::{self, Failure};
+use super::syntax_tree::{Allowance, Error, Node};
+use super::yaml_parser;
 
 pub fn documents(text: &str, allowance: &mut Allowance) -> Result<Vec<Node>, Error> {
-    let Some(rest) = text.trim_start().strip_prefix(['{', '[']) else { return yaml::documents(text, allowance) };
+    let Some(rest) = text.trim_start().strip_prefix(['{', '[']) else { return yaml_parser::documents(text, allowance) };
     let before = *allowance;
-    let as_json = match json::documents(text, allowance) {
+    let as_json = match json_parser::documents(text, allowance) {
         Ok(documents) => return Ok(documents),
         Err(Failure::Limit(error)) => return Err(error),
         Err(Failure::Syntax(error)) => error,
@@ -15,7 +15,7 @@ pub fn documents(text: &str, allowance: &mut Allowance) -> Result<Vec<Node>, Err
     *allowance = before;
     // The syntax that got further is the one that was meant.
     let has_quoted_key = rest.trim_start().starts_with('"');
-    yaml::documents(text, allowance).map_err(|as_yaml| {
+    yaml_parser::documents(text, allowance).map_err(|as_yaml| {
         let is_syntax = as_yaml.1.starts_with("not valid");
         if is_syntax && has_quoted_key && as_json.0 >= as_yaml.0 { as_json } else { as_yaml }
     })

@@ -8,13 +8,13 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 use strum::IntoEnumIterator;
 
-use super::contents::{Location, ManifestError, Manifests, Resource};
-use super::hints::{brief, not_one_of};
-use super::input::{self, Contents};
-use super::node::{Allowance, Node, Repeat};
+use super::error_hints::{brief, not_one_of};
+use super::files::{self, Contents};
+use super::manifests::{Location, ManifestError, Manifests, Resource};
 use super::parse;
-use super::schema::{SchemaError, Validator};
 use super::secrets::ENCRYPTED;
+use super::syntax_tree::{Allowance, Node, Repeat};
+use super::validator::{SchemaError, Validator};
 use crate::api::{self, GitOpsKind, Kind};
 use crate::engine::gitops::GitOpsSummary;
 
@@ -24,7 +24,7 @@ pub const MAX_FAULTS: usize = 1000;
 /// Reads files, directories and `-`. Fails with every fault that it finds.
 pub fn read(paths: &[PathBuf], default_namespace: &str) -> Result<Manifests, Vec<ManifestError>> {
     let (mut reader, mut allowance) = (Reader { default_namespace, ..Reader::default() }, Allowance::default());
-    for (file, contents) in input::files(paths) {
+    for (file, contents) in files::files(paths) {
         let whole = Location { file, line: 0 };
         match contents {
             Contents::Text(text) => reader.take_file(&whole.file, &text, &mut allowance),

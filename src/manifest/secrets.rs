@@ -6,9 +6,9 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use secrecy::SecretString;
 use serde_json::Value;
 
-use super::hints::brief;
-use super::node::Node;
-use super::schema::SchemaError;
+use super::error_hints::brief;
+use super::syntax_tree::Node;
+use super::validator::SchemaError;
 use crate::api::KeyRef;
 use crate::decode;
 

@@ -5,8 +5,8 @@ use std::fmt;
 
 use serde_json::{Value, json};
 
-use super::hints::{self, words_in};
-use super::rules::{Rules, with_pattern};
+use super::cel_rules::{Rules, with_pattern};
+use super::error_hints::{self, words_in};
 use crate::api::Kind;
 
 const MAX_COMPLAINTS: usize = 50;
@@ -75,8 +75,8 @@ impl fmt::Display for Path<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Root => Ok(()),
-            Self::Field(Self::Root, name) => f.write_str(&hints::brief(name)),
-            Self::Field(parent, name) => write!(f, "{parent}.{}", hints::brief(name)),
+            Self::Field(Self::Root, name) => f.write_str(&error_hints::brief(name)),
+            Self::Field(parent, name) => write!(f, "{parent}.{}", error_hints::brief(name)),
             Self::Item(parent, index) => write!(f, "{parent}[{index}]"),
         }
     }
@@ -90,7 +90,7 @@ struct Walk<'a> {
 
 impl Walk<'_> {
     fn check(&mut self, schema: &Value, value: &mut Value, path: &Path) {
-        if let Some(message) = hints::wanted(schema, value).or_else(|| objection(schema, value)) {
+        if let Some(message) = error_hints::wanted(schema, value).or_else(|| objection(schema, value)) {
             return self.complaints.push((path.to_string(), message));
         }
         match value {
@@ -127,7 +127,7 @@ impl Walk<'_> {
             }
             match known.get(name).or(schema.get("additionalProperties")) {
                 Some(field) => self.check(field, value, &path),
-                None => self.complaints.push((path.to_string(), hints::unknown_field(name, schema))),
+                None => self.complaints.push((path.to_string(), error_hints::unknown_field(name, schema))),
             }
         }
         let missing = words_in(&schema["required"]).into_iter().filter(|name| !fields.contains_key(*name));
@@ -150,7 +150,7 @@ fn objection(schema: &Value, value: &Value) -> Option<String> {
     }
     let text = value.as_str()?;
     if schema["enum"].as_array().is_some_and(|allowed| !allowed.contains(value)) {
-        return Some(hints::not_one_of(text, &words_in(&schema["enum"])));
+        return Some(error_hints::not_one_of(text, &words_in(&schema["enum"])));
     }
     let pattern = schema["pattern"].as_str()?;
     let is_broken = !with_pattern(pattern, |regex| regex.is_match(text))?;

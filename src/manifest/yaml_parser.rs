@@ -12,8 +12,8 @@ use std::sync::Once;
 use libyaml_safer::{EventData, Parser, ScalarStyle};
 use serde_json::Value;
 
-use super::node::{Allowance, Error, Field, Node};
-use super::scalar;
+use super::syntax_tree::{Allowance, Error, Field, Node};
+use super::yaml_scalar;
 
 /// In one document. Each takes more memory than a value does.
 const MAX_ANCHORS: usize = 100_000;
@@ -129,11 +129,11 @@ impl Builder<'_> {
                     value = without_stand_ins(&value, style).map_err(|why| (line, why.into()))?;
                 }
                 let resolved = match tag.as_deref().map(|tag| tag.strip_prefix("tag:yaml.org,2002:")) {
-                    Some(Some("int" | "float" | "bool" | "null")) => scalar::resolve(&value),
+                    Some(Some("int" | "float" | "bool" | "null")) => yaml_scalar::resolve(&value),
                     Some(Some("binary")) => {
                         return Err((line, "!!binary is not supported; write the text itself".into()));
                     }
-                    None if style == ScalarStyle::Plain => scalar::resolve(&value),
+                    None if style == ScalarStyle::Plain => yaml_scalar::resolve(&value),
                     _ => None,
                 };
                 (anchor, Node::scalar(line, resolved.unwrap_or(value.into())))

@@ -6,7 +6,7 @@ use regex::{Captures, Regex};
 use serde::Serialize;
 use serde_yaml::Value;
 
-use super::scalar;
+use super::yaml_scalar;
 use crate::text::{printable, printable_json};
 
 const STAND_IN: &str = "glhook-quoted-";
@@ -36,7 +36,7 @@ pub fn to_yaml(value: &impl Serialize) -> Result<String, serde_yaml::Error> {
 fn swap_out(value: &mut Value, quoted: &mut Vec<String>) {
     match value {
         Value::String(text)
-            if scalar::resolve(text).is_some()
+            if yaml_scalar::resolve(text).is_some()
                 || AMBIGUOUS.is_match(text)
                 || text.contains(STAND_IN)
                 || printable(text) != *text =>

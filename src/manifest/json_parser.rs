@@ -6,8 +6,8 @@ use std::{fmt, io};
 use serde::de::{self, DeserializeSeed, MapAccess, SeqAccess, Visitor};
 use serde_json::Value;
 
-use super::node::{Allowance, Error, Field, Node};
-use super::scalar;
+use super::syntax_tree::{Allowance, Error, Field, Node};
+use super::yaml_scalar;
 
 pub enum Failure {
     /// It may yet be YAML.
@@ -103,7 +103,7 @@ impl<'de> Visitor<'de> for Seed<'_, '_> {
     }
 
     fn visit_f64<E>(self, value: f64) -> Result<Node, E> {
-        self.scalar(scalar::from_float(value))
+        self.scalar(yaml_scalar::from_float(value))
     }
 
     fn visit_str<E>(self, value: &str) -> Result<Node, E> {
