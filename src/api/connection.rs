@@ -5,8 +5,9 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::common::{KeyRef, NAMED_VALUE_RULES, SecretSource, TextSource, UNIQUE_HEADERS, ValueRef, rules};
+use super::cel_rules::{NAMED_VALUE_RULES, UNIQUE_HEADERS, rules};
 use super::status::ConnectionStatus;
+use super::value_source::{KeyRef, SecretSource, TextSource, ValueRef};
 
 /// A connection may not set these headers, because they frame a request or say who makes it.
 pub const RESERVED_HEADERS: [&str; 17] = [

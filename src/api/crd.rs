@@ -4,7 +4,7 @@ use kube::CustomResourceExt;
 use kube::core::ApiResource;
 use serde_json::{Value, json};
 
-use super::common::rules;
+use super::cel_rules::rules;
 use super::connection::{ClusterGitLabConnection, GitLabConnection};
 use super::kind::Kind;
 use super::set::ProjectWebhookSet;

@@ -2,23 +2,30 @@
 //!
 //! Doc comments on these types become the text of `kubectl explain`.
 
-mod common;
+mod cel_rules;
 mod connection;
+mod connection_ref;
 mod crd;
+mod duration;
 mod gitops;
 mod kind;
+mod path_or_id;
 mod set;
 mod status;
+mod value_source;
 mod webhook;
 
-pub use common::{ConnectionRef, KeyRef, Period, Reference, ValueRef};
 pub use connection::{ClusterGitLabConnectionSpec, GitLabConnectionSpec, Grant, RESERVED_HEADERS};
+pub use connection_ref::ConnectionRef;
+pub use duration::Period;
 pub use gitops::GitOpsKind;
 pub use kind::Kind;
+pub use path_or_id::Reference;
 pub use set::{DeployedBy, ProjectScope, ProjectSelector, ProjectSource, ProjectWebhookSetSpec};
 pub use status::{
     ConnectionStatus, DeliveryStatus, PendingWrites, Placement, SetFailure, SetStatus, SparedHook, WebhookStatus,
 };
+pub use value_source::{KeyRef, ValueRef};
 pub use webhook::{
     ConflictPolicy, DeletionPolicy, DeletionSettings, Delivery, Event, HookSettings, ResendFailed, Strategy,
     WebhookSpec,

@@ -7,10 +7,13 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::common::{ConnectionRef, Period, Reference, rules, yes};
+use super::cel_rules::rules;
+use super::connection_ref::ConnectionRef;
+use super::duration::Period;
 use super::gitops::GitOpsKind;
+use super::path_or_id::Reference;
 use super::status::SetStatus;
-use super::webhook::HookSettings;
+use super::webhook::{HookSettings, yes};
 
 /// Which projects get a hook, and what it looks like.
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema, CustomResource)]

@@ -5,11 +5,12 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use strum::{EnumIter, IntoEnumIterator, IntoStaticStr};
 
-use super::common::{
-    ConnectionRef, NAMED_VALUE_RULES, Period, Reference, SecretSource, TextSource, UNIQUE_HEADERS, ValueRef,
-    ValueSource, rules, yes,
-};
+use super::cel_rules::{NAMED_VALUE_RULES, UNIQUE_HEADERS, rules};
+use super::connection_ref::ConnectionRef;
+use super::duration::Period;
+use super::path_or_id::Reference;
 use super::status::WebhookStatus;
+use super::value_source::{SecretSource, TextSource, ValueRef, ValueSource};
 
 /// The hook that the project should have.
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema, CustomResource)]
@@ -346,4 +347,8 @@ pub struct ResendFailed {
 
 const fn three() -> i32 {
     3
+}
+
+pub(super) const fn yes() -> bool {
+    true
 }

@@ -1,0 +1,122 @@
+//! Values that a spec takes from other objects.
+
+use std::fmt;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::cel_rules::rules;
+
+/// A key of a Secret or ConfigMap.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub struct KeyRef {
+    /// Name of the object. A reference never crosses namespaces.
+    #[schemars(length(min = 1, max = 253), pattern(r"^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$"))]
+    pub name: String,
+    /// Key within it.
+    #[schemars(length(min = 1, max = 253), pattern(r"^[-._a-zA-Z0-9]+$"))]
+    pub key: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct SecretSource {
+    /// The Secret key that holds the value. Trailing newlines are trimmed.
+    pub secret_key_ref: KeyRef,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+#[schemars(with = "ValueSourceFields")]
+pub enum ValueSource {
+    SecretKeyRef(KeyRef),
+    FluxReceiverRef(ReceiverRef),
+}
+
+// The schema of that. A rule says what to change, which `oneOf` does not.
+#[derive(JsonSchema)]
+#[expect(dead_code)]
+#[serde(rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = rules(&[(
+    "has(self.secretKeyRef) != has(self.fluxReceiverRef)",
+    "set exactly one of secretKeyRef and fluxReceiverRef",
+)])))]
+struct ValueSourceFields {
+    /// The Secret key that holds the value. Trailing newlines are trimmed.
+    secret_key_ref: Option<KeyRef>,
+    /// The Flux Receiver whose path is the value: what follows /hook/ in its status.webhookPath. It is kept secret.
+    flux_receiver_ref: Option<ReceiverRef>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub struct ReceiverRef {
+    /// Name of the Receiver. A reference never crosses namespaces.
+    #[schemars(length(min = 1, max = 253), pattern(r"^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$"))]
+    name: String,
+}
+
+/// Text that may or may not be a secret.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+#[schemars(with = "TextSourceFields")]
+pub enum TextSource {
+    ConfigMapKeyRef(KeyRef),
+    SecretKeyRef(KeyRef),
+}
+
+#[derive(JsonSchema)]
+#[expect(dead_code)]
+#[serde(rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = rules(&[(
+    "has(self.configMapKeyRef) != has(self.secretKeyRef)",
+    "set exactly one of configMapKeyRef and secretKeyRef",
+)])))]
+struct TextSourceFields {
+    /// The ConfigMap key that holds it.
+    config_map_key_ref: Option<KeyRef>,
+    /// The Secret key that holds it.
+    secret_key_ref: Option<KeyRef>,
+}
+
+impl TextSource {
+    pub fn reference(&self) -> ValueRef<'_> {
+        match self {
+            Self::ConfigMapKeyRef(key) => ValueRef::ConfigMap(key),
+            Self::SecretKeyRef(key) => ValueRef::Secret(key),
+        }
+    }
+}
+
+/// Where a value is that a spec does not hold itself.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum ValueRef<'a> {
+    Secret(&'a KeyRef),
+    ConfigMap(&'a KeyRef),
+    /// By its name.
+    Receiver(&'a str),
+}
+
+impl SecretSource {
+    pub fn reference(&self) -> ValueRef<'_> {
+        ValueRef::Secret(&self.secret_key_ref)
+    }
+}
+
+impl ValueSource {
+    pub fn reference(&self) -> ValueRef<'_> {
+        match self {
+            Self::SecretKeyRef(key) => ValueRef::Secret(key),
+            Self::FluxReceiverRef(receiver) => ValueRef::Receiver(&receiver.name),
+        }
+    }
+}
+
+impl fmt::Display for ValueRef<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Secret(KeyRef { name, key }) => write!(f, "key {key} of Secret {name}"),
+            Self::ConfigMap(KeyRef { name, key }) => write!(f, "key {key} of ConfigMap {name}"),
+            Self::Receiver(name) => write!(f, "the path of Receiver {name}"),
+        }
+    }
+}
