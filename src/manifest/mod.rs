@@ -5,6 +5,7 @@
 //! ```
 
 mod cel_rules;
+mod error;
 mod error_hints;
 mod files;
 mod json_parser;
@@ -18,7 +19,8 @@ mod yaml_parser;
 mod yaml_scalar;
 mod yaml_writer;
 
-pub use self::manifests::{ManifestError, Manifests, Resource};
+pub use self::error::ManifestError;
+pub use self::manifests::{Manifests, Resource};
 pub use self::reader::{MAX_FAULTS, read};
 pub use self::secrets::ValueError;
 pub use self::validator::Validator;

@@ -8,9 +8,10 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 use strum::IntoEnumIterator;
 
+use super::error::{Location, ManifestError};
 use super::error_hints::{brief, not_one_of};
 use super::files::{self, Contents};
-use super::manifests::{Location, ManifestError, Manifests, Resource};
+use super::manifests::{Manifests, Resource};
 use super::parse;
 use super::secrets::ENCRYPTED;
 use super::syntax_tree::{Allowance, Node, Repeat};
