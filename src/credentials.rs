@@ -18,7 +18,7 @@ fn regex(pattern: &str) -> Regex {
 
 static URL_IN_TEXT: LazyLock<Regex> =
     LazyLock::new(|| regex(&format!(r#"(?:[A-Za-z]+://|\{{{VARIABLE}\}}[/?:])[^[:space:]"<>\\]*"#)));
-static PARTS: LazyLock<Regex> = LazyLock::new(|| {
+static URL_PARTS: LazyLock<Regex> = LazyLock::new(|| {
     regex(r"(?s)^(?:[^/?#]*//)?(?:(?<user>[^/?#:]*)(?::(?<password>[^/?#]*))?@)?[^/?#]*(?<path>[^?#]*)(?<rest>.*)$")
 });
 static PLACEHOLDER: LazyLock<Regex> =
@@ -31,7 +31,7 @@ static SECRET_NAME: LazyLock<Regex> = LazyLock::new(|| {
 static BEFORE_SECRET: LazyLock<Regex> = LazyLock::new(|| {
     regex(r"(?-u)(?:/(?i:token|secret|key|apikey|password)|/services/T[0-9A-Z]+/B[0-9A-Z]+|/api/webhooks/[0-9]+)/$")
 });
-static KNOWN_FORM: LazyLock<Regex> = LazyLock::new(|| {
+static TOKEN_FORMAT: LazyLock<Regex> = LazyLock::new(|| {
     let prefixes = "gl(?:pat|ptt|dt|rt|cbt|ft|oas|imt|soat|agent)-|gh[pousr]_|xox[a-z]-|whsec_|bot[0-9]+:";
     regex(&format!("^(?:{prefixes})|[[:xdigit:]]{{8}}(?:-[[:xdigit:]]{{4}}){{3}}-[[:xdigit:]]{{12}}"))
 });
@@ -45,7 +45,7 @@ pub struct Credential {
 
 /// In order. None overlaps another, or a placeholder.
 pub fn find(url: &str) -> Vec<Credential> {
-    let Some(parts) = PARTS.captures(url) else { return Vec::new() };
+    let Some(parts) = URL_PARTS.captures(url) else { return Vec::new() };
     let part = |name| parts.name(name).map(|part| part.range()).unwrap_or_default();
     let mut found = Vec::new();
 
@@ -75,7 +75,7 @@ pub fn find(url: &str) -> Vec<Credential> {
 }
 
 pub fn masked_url(url: &str) -> String {
-    let login = PARTS.captures(url).and_then(|parts| Some(parts.name("user")?.start()));
+    let login = URL_PARTS.captures(url).and_then(|parts| Some(parts.name("user")?.start()));
     let (mut shown, mut copied) = (String::new(), 0);
     for Credential { range, role } in find(url) {
         // A user's name is half of a login.
@@ -128,7 +128,7 @@ fn looks_secret(text: &str) -> bool {
         (_, letters) => run.len() >= 16 && letters > 0,
     };
     let decoded = percent_encoding::percent_decode_str(&text).decode_utf8_lossy();
-    KNOWN_FORM.is_match(&decoded)
+    TOKEN_FORMAT.is_match(&decoded)
         || is_jumbled(&decoded)
         || decoded.split(|c: char| !c.is_ascii_alphanumeric()).any(is_random)
 }
@@ -138,7 +138,8 @@ fn holds_url_with_credentials(value: &str) -> bool {
     let decoded = percent_encoding::percent_decode_str(value).decode_utf8_lossy();
     let named =
         decoded.split(['?', '&']).filter_map(|pair| pair.split_once('=')).any(|(name, _)| SECRET_NAME.is_match(name));
-    named || PARTS.captures(&decoded).is_some_and(|parts| decoded.contains("://") && parts.name("password").is_some())
+    named
+        || URL_PARTS.captures(&decoded).is_some_and(|parts| decoded.contains("://") && parts.name("password").is_some())
 }
 
 #[cfg(test)]

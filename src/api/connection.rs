@@ -61,7 +61,7 @@ pub struct GitLabConnectionSpec {
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub insecure_skip_verify: bool,
     /// The most requests a second. Connections with the same GitLab and token share one budget.
-    #[serde(default = "twenty")]
+    #[serde(default = "default_requests_per_second")]
     #[schemars(range(min = 1, max = 1_000_000))]
     pub requests_per_second: i32,
 }
@@ -182,6 +182,6 @@ fn gitlab_com() -> String {
     "https://gitlab.com".into()
 }
 
-const fn twenty() -> i32 {
+const fn default_requests_per_second() -> i32 {
     20
 }

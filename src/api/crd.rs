@@ -52,7 +52,7 @@ impl Kind {
         let version = &mut crd["spec"]["versions"][0];
         version["additionalPrinterColumns"] = self.columns();
         let root = &mut version["schema"]["openAPIV3Schema"];
-        tidy(root, false);
+        normalize_schema(root, false);
 
         // Without this default, kstatus calls a new object Current before the operator has seen it.
         let status = &mut root["properties"]["status"];
@@ -146,7 +146,7 @@ impl Kind {
 ///
 /// Within a list it drops defaults, which the types fill in. A list is owned as a whole, so after a server-side apply
 /// Argo CD would take a default there for a difference, for good.
-fn tidy(schema: &mut Value, is_in_list: bool) {
+fn normalize_schema(schema: &mut Value, is_in_list: bool) {
     let Some(schema) = schema.as_object_mut() else { return };
     schema.remove("nullable");
     if is_in_list {
@@ -155,9 +155,9 @@ fn tidy(schema: &mut Value, is_in_list: bool) {
     if let Some(Value::String(text)) = schema.get_mut("description") {
         *text = text.split_whitespace().collect::<Vec<_>>().join(" ");
     }
-    schema.get_mut("items").into_iter().for_each(|items| tidy(items, true));
+    schema.get_mut("items").into_iter().for_each(|items| normalize_schema(items, true));
     let fields = schema.get_mut("properties").and_then(Value::as_object_mut);
-    fields.into_iter().flat_map(|fields| fields.values_mut()).for_each(|field| tidy(field, is_in_list));
+    fields.into_iter().flat_map(|fields| fields.values_mut()).for_each(|field| normalize_schema(field, is_in_list));
 }
 
 #[cfg(test)]

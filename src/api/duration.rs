@@ -40,12 +40,12 @@ impl FromStr for Period {
             Some(duration) if (Duration::from_secs(1)..=Duration::from_hours(8760)).contains(&duration) => {
                 Ok(Self { text: text.to_owned().into(), duration })
             }
-            _ => Err(PERIOD_RULE.into()),
+            _ => Err(INVALID_PERIOD.into()),
         }
     }
 }
 
-const PERIOD_RULE: &str = "must be a duration from 1s to 8760h, such as 30s, 10m or 1h30m";
+const INVALID_PERIOD: &str = "must be a duration from 1s to 8760h, such as 30s, 10m or 1h30m";
 
 impl TryFrom<String> for Period {
     type Error = String;
@@ -73,7 +73,7 @@ impl JsonSchema for Period {
             "x-kubernetes-validations": rules(&[(
                 "self.matches('^([0-9]{1,5}([.][0-9]+)?(ms|s|m|h)){1,4}$') \
                  && duration(self) >= duration('1s') && duration(self) <= duration('8760h')",
-                PERIOD_RULE,
+                INVALID_PERIOD,
             )]),
         })
     }

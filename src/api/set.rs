@@ -13,7 +13,7 @@ use super::duration::Period;
 use super::gitops::GitOpsKind;
 use super::path_or_id::Reference;
 use super::status::SetStatus;
-use super::webhook::{HookSettings, yes};
+use super::webhook::{HookSettings, default_true};
 
 /// Which projects get a hook, and what it looks like.
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema, CustomResource)]
@@ -56,7 +56,7 @@ pub struct ProjectSelector {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     deployed_by: Option<DeployedBy>,
     /// With group: whether projects in subgroups match.
-    #[serde(default = "yes")]
+    #[serde(default = "default_true")]
     pub include_subgroups: bool,
     /// Globs over a project's full path, case ignored; one must match. Empty: every project.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]

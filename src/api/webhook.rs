@@ -74,8 +74,8 @@ pub struct WebhookSpec {
     pub settings: HookSettings,
 }
 
-const KEY_RULE: &str = "self.name.matches('^[A-Za-z]+[0-9]*([._-][A-Za-z0-9]+)*$')";
-const KEY_MESSAGE: &str = "GitLab takes a name only as letters, then digits, then groups of both joined by one of . _ - \
+const NAME_RULE: &str = "self.name.matches('^[A-Za-z]+[0-9]*([._-][A-Za-z0-9]+)*$')";
+const NAME_MESSAGE: &str = "GitLab takes a name only as letters, then digits, then groups of both joined by one of . _ - \
                            (X-K8s and key2 pass; k8s and a--b do not)";
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
@@ -110,7 +110,7 @@ pub struct HookSettings {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub branch_filter: Option<BranchFilter>,
     /// Whether GitLab verifies the receiver's certificate.
-    #[serde(default = "yes")]
+    #[serde(default = "default_true")]
     pub enable_ssl_verification: bool,
     /// JSON to send in place of GitLab's payload, with {{field}} filled in from it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -274,7 +274,7 @@ pub enum Strategy {
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = rules(&[
-    (KEY_RULE, KEY_MESSAGE),
+    (NAME_RULE, NAME_MESSAGE),
     NAMED_VALUE_RULES[0],
     NAMED_VALUE_RULES[1],
 ])))]
@@ -340,15 +340,15 @@ pub struct ResendFailed {
     #[serde(default = "Period::one_hour")]
     pub max_age: Period,
     /// How many times one delivery is sent again.
-    #[serde(default = "three")]
+    #[serde(default = "default_max_attempts")]
     #[schemars(range(min = 1, max = 100))]
     pub max_attempts: i32,
 }
 
-const fn three() -> i32 {
+const fn default_max_attempts() -> i32 {
     3
 }
 
-pub(super) const fn yes() -> bool {
+pub(super) const fn default_true() -> bool {
     true
 }

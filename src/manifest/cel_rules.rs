@@ -44,11 +44,11 @@ fn functions() -> Context<'static> {
 
 /// By the text of each rule.
 #[derive(Default)]
-pub struct Rules(HashMap<String, Option<Program>>);
+pub struct CelRules(HashMap<String, Option<Program>>);
 
-impl Rules {
+impl CelRules {
     /// The messages of those rules of `schema` itself that `value` breaks.
-    pub fn broken<'a>(&mut self, schema: &'a Value, value: &Value) -> Vec<&'a str> {
+    pub fn violations<'a>(&mut self, schema: &'a Value, value: &Value) -> Vec<&'a str> {
         let Some(rules) = schema["x-kubernetes-validations"].as_array() else { return Vec::new() };
         FUNCTIONS.with(|functions| {
             let mut scope = functions.new_inner_scope();

@@ -5,7 +5,7 @@ use serde_json::Value;
 use crate::text::{clipped, quoted};
 
 /// As much of a name or value as a message repeats.
-const SHOWN: usize = 80;
+const MAX_SHOWN_BYTES: usize = 80;
 
 /// Our words for those of GitLab's pages and API, and of Terraform. Those are [folded](fold).
 const SYNONYMS: [(&str, &str); 14] = [
@@ -25,21 +25,21 @@ const SYNONYMS: [(&str, &str); 14] = [
     ("key", "name"),
 ];
 
-pub fn brief(text: &str) -> String {
-    clipped(text, SHOWN)
+pub fn abbreviated(text: &str) -> String {
+    clipped(text, MAX_SHOWN_BYTES)
 }
 
 pub fn not_one_of(text: &str, allowed: &[&str]) -> String {
     let hint = closest(text, allowed)
         .map_or_else(|| format!("use one of {}", allowed.join(", ")), |near| format!("did you mean {near}?"));
-    format!("{} is not supported; {hint}", quoted(&brief(text)))
+    format!("{} is not supported; {hint}", quoted(&abbreviated(text)))
 }
 
 /// `schema` is that of the map which has the field.
 pub fn unknown_field(name: &str, schema: &Value) -> String {
     let names = field_names(schema);
-    let events = words_in(&schema["properties"]["events"]["items"]["enum"]);
-    let event = events.iter().find(|event| fold(event) == fold(name));
+    let events = strings_in(&schema["properties"]["events"]["items"]["enum"]);
+    let event = events.iter().find(|event| normalize(event) == normalize(name));
     let hint = match (event, closest(name, &names)) {
         (Some(event), _) => format!("list the events that are on, as in events: [{event}]"),
         (None, Some(near)) => format!("did you mean {near}?"),
@@ -49,14 +49,14 @@ pub fn unknown_field(name: &str, schema: &Value) -> String {
 }
 
 /// For a value of another type than `schema` wants. It repeats nothing of the value, which may be a secret.
-pub fn wanted(schema: &Value, value: &Value) -> Option<String> {
+pub fn type_mismatch(schema: &Value, value: &Value) -> Option<String> {
     let duration = schema["x-kubernetes-validations"][0]["message"]
         .as_str()
         .and_then(|rule| rule.strip_prefix("must be a duration"));
     let wanted = match schema["type"].as_str() {
         Some("string") if value.is_string() => return None,
         Some("string") if let Some(rule) = duration => format!("a duration{rule}"),
-        Some("string") if schema["enum"].is_array() => format!("one of {}", words_in(&schema["enum"]).join(", ")),
+        Some("string") if schema["enum"].is_array() => format!("one of {}", strings_in(&schema["enum"]).join(", ")),
         Some("string") if value.is_array() => "a string; put a value that starts with [ in quotes".into(),
         Some("string") => "a string; put it in quotes".into(),
         Some("integer") if !value.is_i64() => "a whole number".into(),
@@ -73,7 +73,7 @@ pub fn wanted(schema: &Value, value: &Value) -> Option<String> {
 
 /// With the fields that are required, or else with all.
 fn example(schema: &Value) -> String {
-    let required = words_in(&schema["required"]);
+    let required = strings_in(&schema["required"]);
     let field = |name: &&str| match &schema["properties"][name] {
         field if required.is_empty() && !name.ends_with("Ref") || !field.is_object() => format!("{name}: ..."),
         field => format!("{name}: {}", example(field)),
@@ -95,21 +95,21 @@ fn field_names(schema: &Value) -> Vec<&str> {
     schema["properties"].as_object().into_iter().flat_map(|fields| fields.keys()).map(String::as_str).collect()
 }
 
-pub fn words_in(list: &Value) -> Vec<&str> {
+pub fn strings_in(list: &Value) -> Vec<&str> {
     list.as_array().into_iter().flatten().filter_map(Value::as_str).collect()
 }
 
 /// `Push events`, `push_events` and `pushes` are nearly one word.
-fn fold(text: &str) -> String {
-    let letters = brief(text).to_lowercase().replace([' ', '_', '-'], "");
+fn normalize(text: &str) -> String {
+    let letters = abbreviated(text).to_lowercase().replace([' ', '_', '-'], "");
     let stem = letters.strip_suffix("events").filter(|stem| !stem.is_empty()).unwrap_or(&letters);
     stem.strip_suffix('s').unwrap_or(stem).into()
 }
 
 fn closest<'a>(text: &str, known: &[&'a str]) -> Option<&'a str> {
-    let text = fold(text);
+    let text = normalize(text);
     let synonym = SYNONYMS.iter().find(|(theirs, ours)| *theirs == text && known.contains(ours));
-    let scored = known.iter().map(|name| (strsim::jaro_winkler(&text, &fold(name)), *name));
+    let scored = known.iter().map(|name| (strsim::jaro_winkler(&text, &normalize(name)), *name));
     let nearest = scored.filter(|(score, _)| *score > 0.8).max_by(|one, other| one.0.total_cmp(&other.0));
     synonym.map(|(_, ours)| *ours).or(nearest.map(|(_, name)| name))
 }

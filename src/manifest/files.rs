@@ -13,19 +13,19 @@ use crate::text::root_cause;
 const MAX_FILE_BYTES: usize = 32 << 20;
 const MAX_INPUT_BYTES: usize = 256 << 20;
 
-pub enum Contents {
+pub enum FileContents {
     Text(String),
     /// Why it cannot be had.
     Unreadable(String),
     /// A link that leads nowhere, and whose name could be a directory's.
-    Dangling,
+    DanglingLink,
 }
 
 /// The name of each file, and its contents. They end at the limit on the whole input.
 ///
 /// A directory is read with its subdirectories, in order of name: the files ending in
 /// `.yaml`, `.yml` or `.json` in any case of letters, less hidden ones and `kustomization` files.
-pub fn files(paths: &[PathBuf]) -> impl Iterator<Item = (Arc<str>, Contents)> {
+pub fn files(paths: &[PathBuf]) -> impl Iterator<Item = (Arc<str>, FileContents)> {
     let all = paths.iter().flat_map(|path| {
         let is_stdin = path == Path::new("-");
         let stdin = is_stdin.then(|| ("<stdin>".into(), read(Ok(std::io::stdin().lock()))));
@@ -33,14 +33,15 @@ pub fn files(paths: &[PathBuf]) -> impl Iterator<Item = (Arc<str>, Contents)> {
     });
     all.scan(0, |total, (name, contents)| {
         let was_within = *total <= MAX_INPUT_BYTES;
-        *total += if let Contents::Text(text) = &contents { text.len() } else { 0 };
-        let over =
-            || Contents::Unreadable(format!("the input is over the limit of {} MiB; split it", MAX_INPUT_BYTES >> 20));
+        *total += if let FileContents::Text(text) = &contents { text.len() } else { 0 };
+        let over = || {
+            FileContents::Unreadable(format!("the input is over the limit of {} MiB; split it", MAX_INPUT_BYTES >> 20))
+        };
         was_within.then(|| (name, if *total <= MAX_INPUT_BYTES { contents } else { over() }))
     })
 }
 
-fn walk(root: &Path) -> impl Iterator<Item = (Arc<str>, Contents)> {
+fn walk(root: &Path) -> impl Iterator<Item = (Arc<str>, FileContents)> {
     let entries = WalkDir::new(root).follow_links(true).sort_by_file_name().into_iter();
     entries.filter_entry(|entry| entry.depth() == 0 || !is_hidden(entry.path())).filter_map(move |entry| {
         let (path, contents) = match &entry {
@@ -53,8 +54,8 @@ fn walk(root: &Path) -> impl Iterator<Item = (Arc<str>, Contents)> {
                 match path.extension() {
                     _ if error.depth() > 0 && is_hidden(path) => return None,
                     Some(_) if dangles && !is_manifest(path) => return None,
-                    None if dangles => (path, Contents::Dangling),
-                    _ => (path, Contents::Unreadable(root_cause(error))),
+                    None if dangles => (path, FileContents::DanglingLink),
+                    _ => (path, FileContents::Unreadable(root_cause(error))),
                 }
             }
         };
@@ -72,7 +73,7 @@ fn is_manifest(path: &Path) -> bool {
         && path.file_stem().is_some_and(|stem| !stem.eq_ignore_ascii_case("kustomization"))
 }
 
-fn read(source: std::io::Result<impl Read>) -> Contents {
+fn read(source: std::io::Result<impl Read>) -> FileContents {
     let mut bytes = Vec::new();
     let text = match source.and_then(|source| source.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes)) {
         Ok(..=MAX_FILE_BYTES) => decode::text(&bytes),
@@ -80,5 +81,5 @@ fn read(source: std::io::Result<impl Read>) -> Contents {
         Err(error) => Err(error.to_string()),
     };
     // Joining files with `cat` leaves their byte-order marks at the starts of lines.
-    text.map_or_else(Contents::Unreadable, |text| Contents::Text(text.replace("\n\u{feff}", "\n")))
+    text.map_or_else(FileContents::Unreadable, |text| FileContents::Text(text.replace("\n\u{feff}", "\n")))
 }

@@ -6,40 +6,40 @@ use std::{fmt, io};
 use serde::de::{self, DeserializeSeed, MapAccess, SeqAccess, Visitor};
 use serde_json::Value;
 
-use super::syntax_tree::{Allowance, Error, Field, Node};
+use super::syntax_tree::{Field, LimitTracker, Node, ParseError};
 use super::yaml_scalar;
 
-pub enum Failure {
+pub enum JsonError {
     /// It may yet be YAML.
-    Syntax(Error),
-    Limit(Error),
+    Syntax(ParseError),
+    Limit(ParseError),
 }
 
 /// What the reader and the visitor share. serde_json reads a byte at a time, so the line is that of the value in hand.
-struct State<'a> {
+struct ParserState<'a> {
     rest: Cell<&'a [u8]>,
     line: Cell<usize>,
     /// A line break counts from the byte after it, since the end of a number shows only by that.
     is_after_break: Cell<bool>,
-    allowance: RefCell<&'a mut Allowance>,
-    passed_limit: Cell<Option<Error>>,
+    limits: RefCell<&'a mut LimitTracker>,
+    limit_error: Cell<Option<ParseError>>,
 }
 
-pub fn documents(text: &str, allowance: &mut Allowance) -> Result<Vec<Node>, Failure> {
-    let (rest, allowance) = (text.as_bytes().into(), allowance.into());
-    let state = State { rest, line: 1.into(), is_after_break: false.into(), allowance, passed_limit: None.into() };
+pub fn documents(text: &str, limits: &mut LimitTracker) -> Result<Vec<Node>, JsonError> {
+    let (rest, limits) = (text.as_bytes().into(), limits.into());
+    let state = ParserState { rest, line: 1.into(), is_after_break: false.into(), limits, limit_error: None.into() };
     let (mut input, mut documents) = (serde_json::Deserializer::from_reader(&state), Vec::new());
     while input.end().is_err() {
-        let document = Seed { state: &state, depth: 0 }.deserialize(&mut input);
-        documents.push(document.map_err(|error| match state.passed_limit.take() {
-            Some(limit) => Failure::Limit(limit),
-            None => Failure::Syntax((error.line(), format!("not valid JSON: {error}"))),
+        let document = NodeSeed { state: &state, depth: 0 }.deserialize(&mut input);
+        documents.push(document.map_err(|error| match state.limit_error.take() {
+            Some(limit) => JsonError::Limit(limit),
+            None => JsonError::Syntax((error.line(), format!("not valid JSON: {error}"))),
         })?);
     }
     Ok(documents)
 }
 
-impl io::Read for &State<'_> {
+impl io::Read for &ParserState<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let (Some(slot), Some((&byte, rest))) = (buffer.first_mut(), self.rest.get().split_first()) else {
             return Ok(0);
@@ -52,12 +52,12 @@ impl io::Read for &State<'_> {
 }
 
 #[derive(Clone, Copy)]
-struct Seed<'a, 'b> {
-    state: &'a State<'b>,
+struct NodeSeed<'a, 'b> {
+    state: &'a ParserState<'b>,
     depth: u32,
 }
 
-impl Seed<'_, '_> {
+impl NodeSeed<'_, '_> {
     fn inner(self) -> Self {
         Self { depth: self.depth + 1, ..self }
     }
@@ -67,19 +67,19 @@ impl Seed<'_, '_> {
     }
 }
 
-impl<'de> DeserializeSeed<'de> for Seed<'_, '_> {
+impl<'de> DeserializeSeed<'de> for NodeSeed<'_, '_> {
     type Value = Node;
 
     fn deserialize<D: de::Deserializer<'de>>(self, input: D) -> Result<Node, D::Error> {
-        if let Err(limit) = self.state.allowance.borrow_mut().take_value(self.state.line.get(), self.depth) {
-            self.state.passed_limit.set(Some(limit));
+        if let Err(limit) = self.state.limits.borrow_mut().count_value(self.state.line.get(), self.depth) {
+            self.state.limit_error.set(Some(limit));
             return Err(de::Error::custom("a limit is passed"));
         }
         input.deserialize_any(self)
     }
 }
 
-impl<'de> Visitor<'de> for Seed<'_, '_> {
+impl<'de> Visitor<'de> for NodeSeed<'_, '_> {
     type Value = Node;
 
     fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
@@ -121,7 +121,7 @@ impl<'de> Visitor<'de> for Seed<'_, '_> {
     fn visit_map<A: MapAccess<'de>>(self, mut input: A) -> Result<Node, A::Error> {
         let (line, mut fields) = (self.state.line.get(), Vec::new());
         while let Some((key, value)) = input.next_entry_seed(self.inner(), self.inner())? {
-            fields.push(Field::written(key.as_scalar().and_then(Value::as_str).unwrap_or_default(), key.line, value));
+            fields.push(Field::explicit(key.as_scalar().and_then(Value::as_str).unwrap_or_default(), key.line, value));
         }
         Ok(Node::map(line, fields))
     }

@@ -1,32 +1,32 @@
 //! A file's text into documents. As in kubectl, what looks like JSON is tried as that first.
 
-use super::json_parser::{self, Failure};
-use super::syntax_tree::{Allowance, Error, Node};
+use super::json_parser::{self, JsonError};
+use super::syntax_tree::{LimitTracker, Node, ParseError};
 use super::yaml_parser;
 
-pub fn documents(text: &str, allowance: &mut Allowance) -> Result<Vec<Node>, Error> {
-    let Some(rest) = text.trim_start().strip_prefix(['{', '[']) else { return yaml_parser::documents(text, allowance) };
-    let before = *allowance;
-    let as_json = match json_parser::documents(text, allowance) {
+pub fn documents(text: &str, limits: &mut LimitTracker) -> Result<Vec<Node>, ParseError> {
+    let Some(rest) = text.trim_start().strip_prefix(['{', '[']) else { return yaml_parser::documents(text, limits) };
+    let before = *limits;
+    let as_json = match json_parser::documents(text, limits) {
         Ok(documents) => return Ok(documents),
-        Err(Failure::Limit(error)) => return Err(error),
-        Err(Failure::Syntax(error)) => error,
+        Err(JsonError::Limit(error)) => return Err(error),
+        Err(JsonError::Syntax(error)) => error,
     };
-    *allowance = before;
+    *limits = before;
     // The syntax that got further is the one that was meant.
     let has_quoted_key = rest.trim_start().starts_with('"');
-    yaml_parser::documents(text, allowance).map_err(|as_yaml| {
+    yaml_parser::documents(text, limits).map_err(|as_yaml| {
         let is_syntax = as_yaml.1.starts_with("not valid");
         if is_syntax && has_quoted_key && as_json.0 >= as_yaml.0 { as_json } else { as_yaml }
     })
 }
 
 /// The first trace of pasting from a web page or a chat: a space that YAML takes for a letter, or a code fence.
-pub fn paste_mark(text: &str) -> Option<Error> {
-    text.lines().zip(1..).find_map(|(line, number)| Some((number, paste_mark_in(line)?)))
+pub fn paste_artifact(text: &str) -> Option<ParseError> {
+    text.lines().zip(1..).find_map(|(line, number)| Some((number, paste_artifact_in(line)?)))
 }
 
-fn paste_mark_in(line: &str) -> Option<String> {
+fn paste_artifact_in(line: &str) -> Option<String> {
     if line.starts_with("```") {
         return Some("is a Markdown code fence; remove it".into());
     }
@@ -44,8 +44,8 @@ fn paste_mark_in(line: &str) -> Option<String> {
 mod tests {
     use super::*;
 
-    fn error_of(text: &str) -> Error {
-        documents(text, &mut Allowance::default()).err().unwrap_or_default()
+    fn error_of(text: &str) -> ParseError {
+        documents(text, &mut LimitTracker::default()).err().unwrap_or_default()
     }
 
     #[test]
@@ -68,14 +68,14 @@ mod tests {
         assert_eq!(error_of(&nested(100)).1, "");
 
         for text in [r#"{"a": "\ud83d\ude42", "b": [0, 0, 0]}"#, "{a: [0, 0, 0, 0]}", "a:\n- 0\n- 0\n- 0\n- 0"] {
-            let mut nearly_spent = Allowance::default();
-            (0..4_000_000 - 6).for_each(|_| nearly_spent.take_value(0, 0).unwrap());
+            let mut nearly_spent = LimitTracker::default();
+            (0..4_000_000 - 6).for_each(|_| nearly_spent.count_value(0, 0).unwrap());
             assert!(documents(text, &mut nearly_spent).err().unwrap().1.contains("limit of 4000000 values"), "{text}");
         }
     }
 
     #[test]
-    fn a_fault_has_its_line_and_its_cure() {
+    fn a_syntax_error_has_its_line_and_advice() {
         for (text, line, says) in [
             ("a: 1\nb: *-stable", 2, "in quotes"),
             ("a: 1\nb: */main", 2, "in quotes"),
@@ -95,22 +95,22 @@ mod tests {
     }
 
     #[test]
-    fn what_pasting_leaves_is_named() {
+    fn paste_artifacts_are_reported() {
         for (text, says) in [
             ("a:\n\u{a0}b: 1", "indented with no-break"),
             ("a:\n  -\u{2003}b", "U+2003"),
             ("a:\n  b:\u{a0}1", "after its colon"),
             ("\n```yaml\na: 1\n```", "code fence"),
         ] {
-            assert!(paste_mark(text).is_some_and(|(line, said)| line == 2 && said.contains(says)), "{text:?}");
+            assert!(paste_artifact(text).is_some_and(|(line, said)| line == 2 && said.contains(says)), "{text:?}");
         }
-        assert_eq!(paste_mark("a: Note:\u{a0}this\nb: |\n  ```"), None);
+        assert_eq!(paste_artifact("a: Note:\u{a0}this\nb: |\n  ```"), None);
     }
 
     #[test]
     fn json_keeps_its_lines() {
         let text = "{\"a\": \"\\ud83d\\ude42\"}\n{\n \"b\": [\n  1,\n  2\n]}";
-        let documents = documents(text, &mut Allowance::default()).unwrap();
+        let documents = documents(text, &mut LimitTracker::default()).unwrap();
         assert_eq!([documents[0].line_of("a"), documents[1].line, documents[1].line_of("b[1]")], [1, 2, 5]);
     }
 

@@ -7,25 +7,25 @@ use serde_json::Value;
 const MAX_DEPTH: u32 = 100;
 const MAX_VALUES: usize = 4_000_000;
 /// What aliases may add to the whole input.
-const MAX_ALIAS_WEIGHT: usize = 64 << 20;
+const MAX_ALIAS_BYTES: usize = 64 << 20;
 /// For an object that is read and not skipped. The API server takes far less.
-const MAX_OBJECT_WEIGHT: usize = 16 << 20;
+const MAX_OBJECT_BYTES: usize = 16 << 20;
 /// A value weighs its text and this.
 const VALUE_OVERHEAD: usize = 64;
 
 /// A line, and what is wrong there.
-pub type Error = (usize, String);
+pub type ParseError = (usize, String);
 
 /// What the input has used of its limits, over all of its files.
 #[derive(Clone, Copy, Default)]
-pub struct Allowance {
-    alias_weight: usize,
+pub struct LimitTracker {
+    alias_bytes: usize,
     values: usize,
 }
 
-impl Allowance {
+impl LimitTracker {
     /// Before each value or key is read, below so many lists and maps.
-    pub fn take_value(&mut self, line: usize, depth: u32) -> Result<(), Error> {
+    pub fn count_value(&mut self, line: usize, depth: u32) -> Result<(), ParseError> {
         self.values += 1;
         if self.values > MAX_VALUES {
             return Err((line, format!("the input is over the limit of {MAX_VALUES} values; split it")));
@@ -33,44 +33,44 @@ impl Allowance {
         require_depth(line, depth + 1)
     }
 
-    pub fn take_alias(&mut self, line: usize, depth: u32, node: &Node) -> Result<Node, Error> {
-        self.alias_weight += node.weight;
-        if self.alias_weight > MAX_ALIAS_WEIGHT {
-            return Err((line, format!("aliases expand past the limit of {} MiB", MAX_ALIAS_WEIGHT >> 20)));
+    pub fn expand_alias(&mut self, line: usize, depth: u32, node: &Node) -> Result<Node, ParseError> {
+        self.alias_bytes += node.size;
+        if self.alias_bytes > MAX_ALIAS_BYTES {
+            return Err((line, format!("aliases expand past the limit of {} MiB", MAX_ALIAS_BYTES >> 20)));
         }
         require_depth(line, depth + node.depth).map(|()| Node { line, ..node.clone() })
     }
 
     /// No later file can be read either.
-    pub fn is_spent(self) -> bool {
+    pub fn is_exhausted(self) -> bool {
         self.values > MAX_VALUES
     }
 }
 
-fn require_depth(line: usize, depth: u32) -> Result<(), Error> {
+fn require_depth(line: usize, depth: u32) -> Result<(), ParseError> {
     if depth > MAX_DEPTH { Err((line, format!("nesting is over the limit of {MAX_DEPTH} levels"))) } else { Ok(()) }
 }
 
 #[derive(Clone)]
 pub struct Node {
     pub line: usize,
-    shape: Shape,
+    content: Content,
     /// With aliases expanded.
-    weight: usize,
+    size: usize,
     depth: u32,
-    repeat: Option<Rc<Repeat>>,
+    duplicate_key: Option<Rc<DuplicateKey>>,
 }
 
 /// A key that one map has twice.
-pub struct Repeat {
+pub struct DuplicateKey {
     pub key: Rc<str>,
     pub line: usize,
     /// In a map somewhere below the node that has this. One of the node's own comes first.
-    pub is_below: bool,
+    pub is_nested: bool,
 }
 
 #[derive(Clone)]
-enum Shape {
+enum Content {
     Scalar(Value),
     List(Rc<Vec<Node>>),
     /// Sorted by key. A `BTreeMap` would take most of a kilobyte for the smallest.
@@ -87,21 +87,21 @@ pub struct Field {
 
 impl Field {
     /// A fault in the value is told at the line of its key.
-    pub fn written(key: &str, line: usize, value: Node) -> Self {
+    pub fn explicit(key: &str, line: usize, value: Node) -> Self {
         Self { key: key.into(), value: Node { line, ..value }, is_merged: false }
     }
 }
 
 impl Node {
     pub fn scalar(line: usize, value: Value) -> Self {
-        let weight = VALUE_OVERHEAD + value.as_str().map_or(0, str::len);
-        Self { line, shape: Shape::Scalar(value), weight, depth: 1, repeat: None }
+        let size = VALUE_OVERHEAD + value.as_str().map_or(0, str::len);
+        Self { line, content: Content::Scalar(value), size, depth: 1, duplicate_key: None }
     }
 
     pub fn list(line: usize, mut items: Vec<Self>) -> Self {
         items.shrink_to_fit();
         let around = Self::around(line, items.iter());
-        Self { shape: Shape::List(items.into()), ..around }
+        Self { content: Content::List(items.into()), ..around }
     }
 
     /// As in kubectl, the last field with a key wins, a merged one too.
@@ -110,37 +110,43 @@ impl Node {
         fields.sort_by(|one, other| one.key.cmp(&other.key));
         let second_written = |same: &[Field]| {
             let field = same.iter().rev().filter(|field| !field.is_merged).nth(1)?;
-            Some(Repeat { key: field.key.clone(), line: field.value.line, is_below: false })
+            Some(DuplicateKey { key: field.key.clone(), line: field.value.line, is_nested: false })
         };
-        let repeat = fields
+        let duplicate_key = fields
             .chunk_by(|one, other| one.key == other.key)
             .filter_map(second_written)
-            .min_by_key(|repeat| repeat.line);
+            .min_by_key(|duplicate_key| duplicate_key.line);
         fields.dedup_by(|later, kept| later.key == kept.key);
         fields.shrink_to_fit();
         let around = Self::around(line, fields.iter().map(|field| &field.value));
-        let weight = around.weight + fields.iter().map(|field| field.key.len()).sum::<usize>();
-        Self { shape: Shape::Map(fields.into()), weight, repeat: repeat.map(Rc::new).or(around.repeat), ..around }
+        let size = around.size + fields.iter().map(|field| field.key.len()).sum::<usize>();
+        Self {
+            content: Content::Map(fields.into()),
+            size,
+            duplicate_key: duplicate_key.map(Rc::new).or(around.duplicate_key),
+            ..around
+        }
     }
 
     /// The measures of a list or map with these values.
     fn around<'a>(line: usize, values: impl Iterator<Item = &'a Self>) -> Self {
         values.fold(Self::scalar(line, Value::Null), |mut whole, value| {
-            whole.weight += value.weight;
+            whole.size += value.size;
             whole.depth = whole.depth.max(value.depth + 1);
-            let below =
-                |Repeat { key, line, .. }: &Repeat| Repeat { key: key.clone(), line: *line, is_below: true }.into();
-            whole.repeat = whole.repeat.or_else(|| value.repeat().map(below));
+            let below = |DuplicateKey { key, line, .. }: &DuplicateKey| {
+                DuplicateKey { key: key.clone(), line: *line, is_nested: true }.into()
+            };
+            whole.duplicate_key = whole.duplicate_key.or_else(|| value.duplicate_key().map(below));
             whole
         })
     }
 
-    pub fn repeat(&self) -> Option<&Repeat> {
-        self.repeat.as_deref()
+    pub fn duplicate_key(&self) -> Option<&DuplicateKey> {
+        self.duplicate_key.as_deref()
     }
 
     pub fn as_scalar(&self) -> Option<&Value> {
-        if let Shape::Scalar(value) = &self.shape { Some(value) } else { None }
+        if let Content::Scalar(value) = &self.content { Some(value) } else { None }
     }
 
     pub fn is_null(&self) -> bool {
@@ -148,7 +154,7 @@ impl Node {
     }
 
     pub fn fields(&self) -> Option<&[Field]> {
-        if let Shape::Map(fields) = &self.shape { Some(fields) } else { None }
+        if let Content::Map(fields) = &self.content { Some(fields) } else { None }
     }
 
     pub fn field(&self, name: &str) -> Option<&Self> {
@@ -157,7 +163,7 @@ impl Node {
     }
 
     pub fn items(&self) -> Option<&[Self]> {
-        if let Shape::List(items) = &self.shape { Some(items) } else { None }
+        if let Content::List(items) = &self.content { Some(items) } else { None }
     }
 
     /// The string at a path of fields, or with none its own; empty if there is none.
@@ -168,13 +174,13 @@ impl Node {
 
     /// JSON takes ten times the memory, so there is a limit of its own.
     pub fn to_json(&self) -> Result<Value, String> {
-        if self.weight > MAX_OBJECT_WEIGHT {
-            return Err(format!("the object is over the limit of {} MiB", MAX_OBJECT_WEIGHT >> 20));
+        if self.size > MAX_OBJECT_BYTES {
+            return Err(format!("the object is over the limit of {} MiB", MAX_OBJECT_BYTES >> 20));
         }
-        match &self.shape {
-            Shape::Scalar(value) => Ok(value.clone()),
-            Shape::List(items) => items.iter().map(Self::to_json).collect(),
-            Shape::Map(fields) => fields.iter().map(|field| Ok((&*field.key, field.value.to_json()?))).collect(),
+        match &self.content {
+            Content::Scalar(value) => Ok(value.clone()),
+            Content::List(items) => items.iter().map(Self::to_json).collect(),
+            Content::Map(fields) => fields.iter().map(|field| Ok((&*field.key, field.value.to_json()?))).collect(),
         }
     }
 

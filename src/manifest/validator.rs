@@ -5,11 +5,11 @@ use std::fmt;
 
 use serde_json::{Value, json};
 
-use super::cel_rules::{Rules, with_pattern};
-use super::error_hints::{self, words_in};
+use super::cel_rules::{CelRules, with_pattern};
+use super::error_hints::{self, strings_in};
 use crate::api::Kind;
 
-const MAX_COMPLAINTS: usize = 50;
+const MAX_SCHEMA_ERRORS: usize = 50;
 
 /// The path of a field, and what is wrong with it.
 pub type SchemaError = (String, String);
@@ -17,7 +17,7 @@ pub type SchemaError = (String, String);
 #[derive(Default)]
 pub struct Validator {
     schemas: HashMap<Kind, Value>,
-    rules: Rules,
+    rules: CelRules,
 }
 
 impl Validator {
@@ -29,11 +29,11 @@ impl Validator {
             add_object_fields(&mut schema);
             schema
         });
-        let mut walk = Walk { rules: &mut self.rules, complaints: Vec::new(), broken_rules: Vec::new() };
-        walk.check(schema, &mut object, &Path::Root);
+        let mut walk = SchemaCheck { rules: &mut self.rules, schema_errors: Vec::new(), broken_rules: Vec::new() };
+        walk.check(schema, &mut object, &FieldPath::Root);
         // A rule can make no sense of a value of the wrong form.
-        let complaints = if walk.complaints.is_empty() { walk.broken_rules } else { walk.complaints };
-        if complaints.is_empty() { Ok(object) } else { Err(complaints) }
+        let schema_errors = if walk.schema_errors.is_empty() { walk.broken_rules } else { walk.schema_errors };
+        if schema_errors.is_empty() { Ok(object) } else { Err(schema_errors) }
     }
 }
 
@@ -65,50 +65,51 @@ fn add_object_fields(schema: &mut Value) {
 }
 
 /// It is spelt out only for a complaint.
-enum Path<'a> {
+enum FieldPath<'a> {
     Root,
-    Field(&'a Path<'a>, &'a str),
-    Item(&'a Path<'a>, usize),
+    Field(&'a FieldPath<'a>, &'a str),
+    Item(&'a FieldPath<'a>, usize),
 }
 
-impl fmt::Display for Path<'_> {
+impl fmt::Display for FieldPath<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Root => Ok(()),
-            Self::Field(Self::Root, name) => f.write_str(&error_hints::brief(name)),
-            Self::Field(parent, name) => write!(f, "{parent}.{}", error_hints::brief(name)),
+            Self::Field(Self::Root, name) => f.write_str(&error_hints::abbreviated(name)),
+            Self::Field(parent, name) => write!(f, "{parent}.{}", error_hints::abbreviated(name)),
             Self::Item(parent, index) => write!(f, "{parent}[{index}]"),
         }
     }
 }
 
-struct Walk<'a> {
-    rules: &'a mut Rules,
-    complaints: Vec<SchemaError>,
+struct SchemaCheck<'a> {
+    rules: &'a mut CelRules,
+    schema_errors: Vec<SchemaError>,
     broken_rules: Vec<SchemaError>,
 }
 
-impl Walk<'_> {
-    fn check(&mut self, schema: &Value, value: &mut Value, path: &Path) {
-        if let Some(message) = error_hints::wanted(schema, value).or_else(|| objection(schema, value)) {
-            return self.complaints.push((path.to_string(), message));
+impl SchemaCheck<'_> {
+    fn check(&mut self, schema: &Value, value: &mut Value, path: &FieldPath) {
+        if let Some(message) = error_hints::type_mismatch(schema, value).or_else(|| constraint_violation(schema, value))
+        {
+            return self.schema_errors.push((path.to_string(), message));
         }
         match value {
             Value::Array(items) if schema["type"] == "array" => {
                 for (index, item) in items.iter_mut().enumerate() {
-                    self.check(&schema["items"], item, &Path::Item(path, index));
+                    self.check(&schema["items"], item, &FieldPath::Item(path, index));
                 }
             }
             Value::Object(fields) if schema["type"] == "object" => self.check_fields(schema, fields, path),
             _ => {}
         }
-        if self.complaints.is_empty() {
+        if self.schema_errors.is_empty() {
             self.broken_rules
-                .extend(self.rules.broken(schema, value).into_iter().map(|rule| (path.to_string(), rule.into())));
+                .extend(self.rules.violations(schema, value).into_iter().map(|rule| (path.to_string(), rule.into())));
         }
     }
 
-    fn check_fields(&mut self, schema: &Value, fields: &mut serde_json::Map<String, Value>, path: &Path) {
+    fn check_fields(&mut self, schema: &Value, fields: &mut serde_json::Map<String, Value>, path: &FieldPath) {
         let known = &schema["properties"];
         // kubectl apply drops a null before it sends the object, even under an unknown name.
         fields.retain(|_, value| !value.is_null());
@@ -118,25 +119,25 @@ impl Walk<'_> {
             fields.entry(name).or_insert_with(|| default.clone());
         }
         for (name, value) in fields.iter_mut() {
-            if self.complaints.len() >= MAX_COMPLAINTS {
+            if self.schema_errors.len() >= MAX_SCHEMA_ERRORS {
                 return;
             }
-            let path = Path::Field(path, name);
+            let path = FieldPath::Field(path, name);
             if let Some(names) = schema.get("propertyNames") {
                 self.check(names, &mut name.as_str().into(), &path);
             }
             match known.get(name).or(schema.get("additionalProperties")) {
                 Some(field) => self.check(field, value, &path),
-                None => self.complaints.push((path.to_string(), error_hints::unknown_field(name, schema))),
+                None => self.schema_errors.push((path.to_string(), error_hints::unknown_field(name, schema))),
             }
         }
-        let missing = words_in(&schema["required"]).into_iter().filter(|name| !fields.contains_key(*name));
-        self.complaints.extend(missing.map(|name| (Path::Field(path, name).to_string(), "is required".into())));
+        let missing = strings_in(&schema["required"]).into_iter().filter(|name| !fields.contains_key(*name));
+        self.schema_errors.extend(missing.map(|name| (FieldPath::Field(path, name).to_string(), "is required".into())));
     }
 }
 
 /// For a value of the right type.
-fn objection(schema: &Value, value: &Value) -> Option<String> {
+fn constraint_violation(schema: &Value, value: &Value) -> Option<String> {
     let (size, least, most, unit) = match value {
         Value::String(text) => (text.chars().count() as i64, "minLength", "maxLength", " characters long"),
         Value::Array(items) => (items.len() as i64, "minItems", "maxItems", " items long"),
@@ -150,7 +151,7 @@ fn objection(schema: &Value, value: &Value) -> Option<String> {
     }
     let text = value.as_str()?;
     if schema["enum"].as_array().is_some_and(|allowed| !allowed.contains(value)) {
-        return Some(error_hints::not_one_of(text, &words_in(&schema["enum"])));
+        return Some(error_hints::not_one_of(text, &strings_in(&schema["enum"])));
     }
     let pattern = schema["pattern"].as_str()?;
     let is_broken = !with_pattern(pattern, |regex| regex.is_match(text))?;

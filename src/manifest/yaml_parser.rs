@@ -12,23 +12,22 @@ use std::sync::Once;
 use libyaml_safer::{EventData, Parser, ScalarStyle};
 use serde_json::Value;
 
-use super::syntax_tree::{Allowance, Error, Field, Node};
+use super::syntax_tree::{Field, LimitTracker, Node, ParseError};
 use super::yaml_scalar;
 
 /// In one document. Each takes more memory than a value does.
 const MAX_ANCHORS: usize = 100_000;
 const IN_QUOTES: &str = "put the value in quotes";
 /// The last character for private use.
-const STAND_IN: char = '\u{10fffd}';
+const SENTINEL: char = '\u{10fffd}';
 
-pub fn documents(text: &str, allowance: &mut Allowance) -> Result<Vec<Node>, Error> {
-    let (text, has_stand_ins) = &with_stand_ins(text);
+pub fn documents(text: &str, limits: &mut LimitTracker) -> Result<Vec<Node>, ParseError> {
+    let (text, has_sentinels) = &with_sentinels(text);
     // kubectl ends the last line too.
     let ending: &[u8] = if text.ends_with('\n') { b"" } else { b"\n" };
     let mut parser = Parser::new();
     parser.set_input(BufReader::new(text.as_bytes().chain(ending)));
-    let mut builder =
-        Builder { parser, text, has_stand_ins: *has_stand_ins, line: 1, anchors: HashMap::new(), allowance };
+    let mut builder = Builder { parser, text, has_sentinels: *has_sentinels, line: 1, anchors: HashMap::new(), limits };
     without_panic(|| builder.documents()).unwrap_or_else(|| {
         Err((builder.line, "not valid YAML, here or just below; is there a !tag with no value?".into()))
     })
@@ -36,14 +35,14 @@ pub fn documents(text: &str, allowance: &mut Allowance) -> Result<Vec<Node>, Err
 
 /// In double quotes kubectl takes `\'` and refuses `\/`, and libyaml does the opposite. Which quotes they are in shows only
 /// by parsing, so their backslashes get a stand-in until then.
-fn with_stand_ins(text: &str) -> (Cow<'_, str>, bool) {
-    if text.contains(STAND_IN) || !text.contains(r"\'") && !text.contains(r"\/") {
+fn with_sentinels(text: &str) -> (Cow<'_, str>, bool) {
+    if text.contains(SENTINEL) || !text.contains(r"\'") && !text.contains(r"\/") {
         return (text.into(), false);
     }
     let (mut marked, mut rest) = (String::with_capacity(text.len()), text);
     while let Some((before, after)) = rest.split_once('\\') {
         marked += before;
-        marked.push(if after.starts_with(['\'', '/']) { STAND_IN } else { '\\' });
+        marked.push(if after.starts_with(['\'', '/']) { SENTINEL } else { '\\' });
         let (escaped_backslash, after) = after.split_at(usize::from(after.starts_with('\\')));
         marked += escaped_backslash;
         rest = after;
@@ -51,13 +50,13 @@ fn with_stand_ins(text: &str) -> (Cow<'_, str>, bool) {
     ((marked + rest).into(), true)
 }
 
-fn without_stand_ins(value: &str, style: ScalarStyle) -> Result<String, &'static str> {
+fn without_sentinels(value: &str, style: ScalarStyle) -> Result<String, &'static str> {
     match style {
-        ScalarStyle::DoubleQuoted if value.split(STAND_IN).skip(1).any(|rest| rest.starts_with('/')) => {
+        ScalarStyle::DoubleQuoted if value.split(SENTINEL).skip(1).any(|rest| rest.starts_with('/')) => {
             Err(r"not valid YAML: kubectl knows no escape \/; write the slash alone, or use single quotes")
         }
-        ScalarStyle::DoubleQuoted => Ok(value.replace(STAND_IN, "")),
-        _ => Ok(value.replace(STAND_IN, r"\")),
+        ScalarStyle::DoubleQuoted => Ok(value.replace(SENTINEL, "")),
+        _ => Ok(value.replace(SENTINEL, r"\")),
     }
 }
 
@@ -82,15 +81,15 @@ fn without_panic<T>(parse: impl FnOnce() -> T) -> Option<T> {
 struct Builder<'a> {
     parser: Parser<BufReader<Chain<&'a [u8], &'a [u8]>>>,
     text: &'a str,
-    has_stand_ins: bool,
+    has_sentinels: bool,
     /// Of the latest event.
     line: usize,
     anchors: HashMap<String, Node>,
-    allowance: &'a mut Allowance,
+    limits: &'a mut LimitTracker,
 }
 
 impl Builder<'_> {
-    fn documents(&mut self) -> Result<Vec<Node>, Error> {
+    fn documents(&mut self) -> Result<Vec<Node>, ParseError> {
         let mut documents = Vec::new();
         loop {
             match self.next()? {
@@ -103,15 +102,15 @@ impl Builder<'_> {
         }
     }
 
-    fn next(&mut self) -> Result<EventData, Error> {
+    fn next(&mut self) -> Result<EventData, ParseError> {
         let event = self.parser.parse().map_err(|error| explain(&error, self.text))?;
         self.line = event.start_mark.line as usize + 1;
         Ok(event.data)
     }
 
-    fn node(&mut self, event: EventData, depth: u32) -> Result<Node, Error> {
+    fn node(&mut self, event: EventData, depth: u32) -> Result<Node, ParseError> {
         let line = self.line;
-        self.allowance.take_value(line, depth)?;
+        self.limits.count_value(line, depth)?;
         let (anchor, node) = match event {
             EventData::Alias { anchor } => {
                 let unknown = || {
@@ -122,11 +121,11 @@ impl Builder<'_> {
                         ),
                     )
                 };
-                return self.allowance.take_alias(line, depth, self.anchors.get(&anchor).ok_or_else(unknown)?);
+                return self.limits.expand_alias(line, depth, self.anchors.get(&anchor).ok_or_else(unknown)?);
             }
             EventData::Scalar { anchor, tag, mut value, style, .. } => {
-                if self.has_stand_ins {
-                    value = without_stand_ins(&value, style).map_err(|why| (line, why.into()))?;
+                if self.has_sentinels {
+                    value = without_sentinels(&value, style).map_err(|why| (line, why.into()))?;
                 }
                 let resolved = match tag.as_deref().map(|tag| tag.strip_prefix("tag:yaml.org,2002:")) {
                     Some(Some("int" | "float" | "bool" | "null")) => yaml_scalar::resolve(&value),
@@ -155,7 +154,7 @@ impl Builder<'_> {
         Ok(node)
     }
 
-    fn fields(&mut self, depth: u32) -> Result<Vec<Field>, Error> {
+    fn fields(&mut self, depth: u32) -> Result<Vec<Field>, ParseError> {
         let mut fields = Vec::new();
         while let Some(event) = Some(self.next()?).filter(|event| *event != EventData::MappingEnd) {
             let merges = matches!(&event, EventData::Scalar { value, style: ScalarStyle::Plain, .. } if value == "<<");
@@ -169,9 +168,9 @@ impl Builder<'_> {
                         fields.extend(merged.iter().map(|field| Field { is_merged: true, ..field.clone() }));
                     }
                 }
-                Some(Value::String(text)) => fields.push(Field::written(text, key.line, value)),
+                Some(Value::String(text)) => fields.push(Field::explicit(text, key.line, value)),
                 Some(other @ (Value::Bool(_) | Value::Number(_))) => {
-                    fields.push(Field::written(&other.to_string(), key.line, value))
+                    fields.push(Field::explicit(&other.to_string(), key.line, value))
                 }
                 _ => return Err((key.line, "a key must be text; put a value that starts with { in quotes".into())),
             }
@@ -181,7 +180,7 @@ impl Builder<'_> {
 }
 
 /// It quotes nothing, since the line can be a Secret's.
-fn explain(error: &libyaml_safer::Error, text: &str) -> Error {
+fn explain(error: &libyaml_safer::Error, text: &str) -> ParseError {
     let Some(at) = error.problem_mark() else {
         let is_refused = |letter: char| {
             letter.is_control() && !"\t\r\u{85}".contains(letter) || matches!(letter, '\u{fffe}' | '\u{ffff}')
@@ -192,7 +191,7 @@ fn explain(error: &libyaml_safer::Error, text: &str) -> Error {
     let (problem, context, line) = (error.problem(), error.context().unwrap_or_default(), at.line as usize + 1);
     let began = error.context_mark().map_or(line, |mark| mark.line as usize + 1);
     let is_at_tab = text.as_bytes().get(at.index as usize) == Some(&b'\t');
-    let (line, cure) = match context {
+    let (line, advice) = match context {
         _ if is_at_tab || problem.contains("tab character") => (line, "indent with spaces, not tabs".into()),
         "while scanning an alias" | "while scanning an anchor" | "while scanning for the next token" => {
             (line, IN_QUOTES.into())
@@ -208,5 +207,5 @@ fn explain(error: &libyaml_safer::Error, text: &str) -> Error {
         _ if context.contains("flow") => (line, format!("check the commas and brackets from line {began} on")),
         _ => (line, format!("check the indentation, or {IN_QUOTES}")),
     };
-    (line, format!("not valid YAML: {problem}; {cure}"))
+    (line, format!("not valid YAML: {problem}; {advice}"))
 }

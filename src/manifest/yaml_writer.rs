@@ -9,9 +9,9 @@ use serde_yaml::Value;
 use super::yaml_scalar;
 use crate::text::{printable, printable_json};
 
-const STAND_IN: &str = "glhook-quoted-";
-static STAND_INS: LazyLock<Regex> =
-    LazyLock::new(|| Regex::new(&format!("{STAND_IN}([0-9]+)")).expect("a valid regex"));
+const SENTINEL: &str = "glhook-quoted-";
+static NUMBERED_SENTINEL: LazyLock<Regex> =
+    LazyLock::new(|| Regex::new(&format!("{SENTINEL}([0-9]+)")).expect("a valid regex"));
 
 /// What some YAML 1.1 reader takes for a time, a date, a number or a special key.
 static AMBIGUOUS: LazyLock<Regex> = LazyLock::new(|| {
@@ -25,30 +25,30 @@ static AMBIGUOUS: LazyLock<Regex> = LazyLock::new(|| {
 /// Such strings are written as stand-ins, which are then replaced by JSON strings.
 pub fn to_yaml(value: &impl Serialize) -> Result<String, serde_yaml::Error> {
     let (mut value, mut quoted) = (serde_yaml::to_value(value)?, Vec::new());
-    swap_out(&mut value, &mut quoted);
+    replace_with_sentinels(&mut value, &mut quoted);
     let yaml = serde_yaml::to_string(&value)?;
     let swap_in = |found: &Captures| {
         found[1].parse().ok().and_then(|index: usize| quoted.get(index).cloned()).unwrap_or_default()
     };
-    Ok(STAND_INS.replace_all(&yaml, swap_in).into_owned())
+    Ok(NUMBERED_SENTINEL.replace_all(&yaml, swap_in).into_owned())
 }
 
-fn swap_out(value: &mut Value, quoted: &mut Vec<String>) {
+fn replace_with_sentinels(value: &mut Value, quoted: &mut Vec<String>) {
     match value {
         Value::String(text)
             if yaml_scalar::resolve(text).is_some()
                 || AMBIGUOUS.is_match(text)
-                || text.contains(STAND_IN)
+                || text.contains(SENTINEL)
                 || printable(text) != *text =>
         {
-            let text = std::mem::replace(text, format!("{STAND_IN}{}", quoted.len()));
+            let text = std::mem::replace(text, format!("{SENTINEL}{}", quoted.len()));
             quoted.push(printable_json(&serde_json::Value::from(text).to_string()));
         }
-        Value::Sequence(items) => items.iter_mut().for_each(|item| swap_out(item, quoted)),
+        Value::Sequence(items) => items.iter_mut().for_each(|item| replace_with_sentinels(item, quoted)),
         Value::Mapping(fields) => {
             for (mut key, mut field) in std::mem::take(fields) {
-                swap_out(&mut key, quoted);
-                swap_out(&mut field, quoted);
+                replace_with_sentinels(&mut key, quoted);
+                replace_with_sentinels(&mut field, quoted);
                 fields.insert(key, field);
             }
         }

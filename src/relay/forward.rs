@@ -8,12 +8,12 @@ use reqwest::header::HeaderValue;
 use secrecy::{ExposeSecret, SecretString};
 use url::Url;
 
-use super::translate::GitLabHook;
+use super::translate::GitLabDelivery;
 
 /// For all tries together, since the sender is waiting.
 const DEADLINE: Duration = Duration::from_secs(9);
 const CONNECT_TIMEOUT: Duration = Duration::from_millis(2500);
-const WAITS: [Duration; 2] = [Duration::from_millis(200), Duration::from_millis(600)];
+const RETRY_DELAYS: [Duration; 2] = [Duration::from_millis(200), Duration::from_millis(600)];
 
 pub struct Forwarder {
     http: reqwest::Client,
@@ -36,19 +36,19 @@ impl Forwarder {
     }
 
     /// Fails with a cause that holds neither the URL nor the receiver's body.
-    pub async fn send(&self, hook: &GitLabHook) -> Result<(), String> {
+    pub async fn send(&self, translated: &GitLabDelivery) -> Result<(), String> {
         let late = |_| format!("the receiver did not answer within {DEADLINE:?}; the delivery may have arrived");
-        tokio::time::timeout(DEADLINE, self.send_until_answered(hook)).await.map_err(late)?
+        tokio::time::timeout(DEADLINE, self.send_with_retries(translated)).await.map_err(late)?
     }
 
     /// It tries again only if nothing was sent, or the receiver says that it failed. Anything else may have been acted on.
-    async fn send_until_answered(&self, hook: &GitLabHook) -> Result<(), String> {
-        let (key, mut waits) = (format!("{:032x}", fastrand::u128(..)), WAITS.into_iter());
+    async fn send_with_retries(&self, translated: &GitLabDelivery) -> Result<(), String> {
+        let (key, mut waits) = (format!("{:032x}", fastrand::u128(..)), RETRY_DELAYS.into_iter());
         loop {
-            let request = self.http.post(self.url.clone()).header("X-Gitlab-Event", hook.event.header());
+            let request = self.http.post(self.url.clone()).header("X-Gitlab-Event", translated.event.header());
             let request =
-                request.header("X-Gitlab-Token", &self.token).header("Idempotency-Key", &key).json(&hook.payload);
-            let (cause, may_pass) = match request.send().await.map(|response| response.status()) {
+                request.header("X-Gitlab-Token", &self.token).header("Idempotency-Key", &key).json(&translated.payload);
+            let (cause, is_retryable) = match request.send().await.map(|response| response.status()) {
                 Ok(status) if status.is_success() => return Ok(()),
                 Ok(status) => (
                     format!("the receiver answered {status}"),
@@ -62,7 +62,7 @@ impl Forwarder {
                     (format!("the receiver {what}: {}", crate::text::root_cause(&error.without_url())), is_unsent)
                 }
             };
-            tokio::time::sleep(waits.next().filter(|_| may_pass).ok_or(cause)?).await;
+            tokio::time::sleep(waits.next().filter(|_| is_retryable).ok_or(cause)?).await;
         }
     }
 }

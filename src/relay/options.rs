@@ -54,15 +54,15 @@ fn web_url(text: &str) -> Result<Url, &'static str> {
 
 impl Options {
     pub(super) fn secret(&self) -> Result<SecretString> {
-        read(self.secret_file.as_deref(), "GLHOOK_RELAY_SECRET", "--secret-file")
+        read_secret(self.secret_file.as_deref(), "GLHOOK_RELAY_SECRET", "--secret-file")
     }
 
     pub(super) fn token(&self) -> Result<SecretString> {
-        read(self.token_file.as_deref(), "GLHOOK_RELAY_TOKEN", "--token-file")
+        read_secret(self.token_file.as_deref(), "GLHOOK_RELAY_TOKEN", "--token-file")
     }
 }
 
-fn read(file: Option<&Path>, variable: &str, flag: &str) -> Result<SecretString> {
+fn read_secret(file: Option<&Path>, variable: &str, flag: &str) -> Result<SecretString> {
     let text = match file {
         Some(file) => decode::file(file)?,
         None => decode::variable(variable)?.unwrap_or_default(),

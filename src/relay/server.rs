@@ -24,7 +24,7 @@ use crate::text::{clipped, printable};
 
 /// Four times what SourceCommit sends at most, which leaves room for form encoding.
 const MAX_BODY_BYTES: u64 = 256 << 10;
-const SHORTEST_SOUND_SECRET: usize = 16;
+const MIN_SAFE_SECRET_BYTES: usize = 16;
 const PREFIX: &str = "/sourcecommit";
 
 struct Relay {
@@ -40,7 +40,7 @@ pub async fn run(options: Options, stop: Stop) -> anyhow::Result<()> {
     let (mut registry, deliveries) = (Registry::default(), Family::default());
     registry.register("glhook_relay_deliveries", "Requests to the relay, by event type and result", deliveries.clone());
     let secret = options.secret()?;
-    if secret.expose_secret().len() < SHORTEST_SOUND_SECRET {
+    if secret.expose_secret().len() < MIN_SAFE_SECRET_BYTES {
         warn!("the secret is short enough to guess, and is all that guards the relay; use `openssl rand -hex 32`");
     }
     let relay = Arc::new(Relay {
@@ -62,13 +62,13 @@ impl Relay {
         let (kind, result, status, text) = match request.uri().path() {
             "/healthz" | "/readyz" => return http::text(StatusCode::OK, "ok"),
             "/metrics" => return http::metrics(&self.registry),
-            path if !self.is_secret(path) => {
+            path if !self.has_secret(path) => {
                 if path.starts_with(PREFIX) {
                     warn!(status = 404, "refused a delivery whose path does not end in the secret");
                 }
                 ("unknown", "unauthenticated", StatusCode::NOT_FOUND, "not found".into())
             }
-            _ => match read(request).await {
+            _ => match read_delivery(request).await {
                 Ok(delivery) => {
                     let (result, status, text) = self.handle(&delivery).await;
                     (delivery.kind, result, status, text)
@@ -84,7 +84,7 @@ impl Relay {
         http::text(status, text)
     }
 
-    fn is_secret(&self, path: &str) -> bool {
+    fn has_secret(&self, path: &str) -> bool {
         let given = path.strip_prefix(PREFIX).and_then(|rest| rest.strip_prefix('/')).unwrap_or_default();
         let matches = |given| Sha256::digest(Vec::from_iter(percent_decode_str(given))).ct_eq(&self.secret_digest);
         // A secret in base64 can itself end in a slash.
@@ -94,7 +94,7 @@ impl Relay {
     async fn handle(&self, delivery: &Delivery) -> (&'static str, StatusCode, String) {
         let (event, repository) = (delivery.kind, clipped(&printable(&delivery.repository.name), 100));
         let translated = translate::to_gitlab(delivery, &self.options.default_branch);
-        let Some(hook) = translated.filter(|hook| self.options.events.contains(&hook.event)) else {
+        let Some(translated) = translated.filter(|translated| self.options.events.contains(&translated.event)) else {
             match delivery.event {
                 Event::Scan { infected } if infected > 0 => {
                     warn!(event, repository, infected, "File Safer found infected files")
@@ -106,7 +106,7 @@ impl Relay {
             }
             return ("acknowledged", StatusCode::OK, "acknowledged, not forwarded".into());
         };
-        match self.forwarder.send(&hook).await {
+        match self.forwarder.send(&translated).await {
             Ok(()) => {
                 info!(event, repository, "forwarded");
                 ("forwarded", StatusCode::OK, "forwarded".into())
@@ -119,7 +119,7 @@ impl Relay {
     }
 }
 
-async fn read(request: Request) -> Result<Delivery, (StatusCode, String)> {
+async fn read_delivery(request: Request) -> Result<Delivery, (StatusCode, String)> {
     if request.method() != Method::POST {
         return Err((StatusCode::METHOD_NOT_ALLOWED, "use POST".into()));
     }
@@ -130,9 +130,9 @@ async fn read(request: Request) -> Result<Delivery, (StatusCode, String)> {
 
 /// Some way past the limit it reads on and discards, or the sender would see a reset connection and not the 413.
 async fn read_body(mut body: Incoming) -> Result<Vec<u8>, (StatusCode, String)> {
-    const MOST_READ: u64 = 16 * MAX_BODY_BYTES;
+    const MAX_DRAINED_BYTES: u64 = 16 * MAX_BODY_BYTES;
     let (mut kept, mut size) = (Vec::new(), 0);
-    while body.size_hint().lower().saturating_add(size) <= MOST_READ
+    while body.size_hint().lower().saturating_add(size) <= MAX_DRAINED_BYTES
         && let Some(frame) = body.frame().await
     {
         let frame = frame.map_err(|_| (StatusCode::BAD_REQUEST, "the body broke off".into()))?;

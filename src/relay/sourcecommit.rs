@@ -7,7 +7,8 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer};
 use serde_json::Value;
 
-const KINDS: [&str; 8] = ["push", "create", "delete", "pull_request", "repository", "meta", "file_safer", "file_lock"];
+const EVENT_TYPES: [&str; 8] =
+    ["push", "create", "delete", "pull_request", "repository", "meta", "file_safer", "file_lock"];
 
 pub struct Delivery {
     /// One of the documented types, or `other`.
@@ -105,7 +106,7 @@ impl Delivery {
         };
         let named = envelope["event"]["type"].as_str().ok_or("event.type is missing")?;
         let (kind, payload) =
-            (KINDS.into_iter().find(|kind| *kind == named).unwrap_or("other"), &envelope["event"]["payload"]);
+            (EVENT_TYPES.into_iter().find(|kind| *kind == named).unwrap_or("other"), &envelope["event"]["payload"]);
         let malformed = |error| format!("event.payload of a {kind}: {error}");
         let event = match kind {
             "push" | "create" | "delete" => Event::RefChange(Deserialize::deserialize(payload).map_err(malformed)?),

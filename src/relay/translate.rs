@@ -27,23 +27,23 @@ impl GitLabEvent {
     }
 }
 
-pub struct GitLabHook {
+pub struct GitLabDelivery {
     pub event: GitLabEvent,
     pub payload: Value,
 }
 
 /// `None` for what GitLab has no word for.
-pub fn to_gitlab(delivery: &Delivery, default_branch: &str) -> Option<GitLabHook> {
+pub fn to_gitlab(delivery: &Delivery, default_branch: &str) -> Option<GitLabDelivery> {
     let project = project(&delivery.repository, default_branch);
-    let mut hook = match &delivery.event {
+    let mut translated = match &delivery.event {
         Event::RefChange(change) => push(change, &project, &delivery.user),
         Event::PullRequest(request) => merge_request(request, &project, &delivery.user)?,
         Event::Scan { .. } | Event::WebhookDeleted | Event::Other => return None,
     };
     let shared = ["name", "url", "description", "homepage", "git_http_url", "git_ssh_url"];
-    hook.payload["repository"] = shared.into_iter().map(|field| (field, project[field].clone())).collect();
-    hook.payload["project"] = project;
-    Some(hook)
+    translated.payload["repository"] = shared.into_iter().map(|field| (field, project[field].clone())).collect();
+    translated.payload["project"] = project;
+    Some(translated)
 }
 
 /// `web_url` comes from the clone address and not the portal's, since Argo CD compares it with `repoURL`.
@@ -68,7 +68,7 @@ fn project(repository: &Repository, default_branch: &str) -> Value {
     })
 }
 
-fn push(change: &RefChange, project: &Value, user: &str) -> GitLabHook {
+fn push(change: &RefChange, project: &Value, user: &str) -> GitLabDelivery {
     let (event, kind) = if change.r#ref.starts_with("refs/tags/") {
         (GitLabEvent::TagPush, "tag_push")
     } else {
@@ -91,7 +91,7 @@ fn push(change: &RefChange, project: &Value, user: &str) -> GitLabHook {
         "total_commits_count": commits.len(),
         "commits": commits,
     });
-    GitLabHook { event, payload }
+    GitLabDelivery { event, payload }
 }
 
 /// SourceCommit names no files. Argo CD takes none as "any may have changed", and refreshes.
@@ -109,7 +109,7 @@ fn commit(commit: &Commit) -> Value {
     })
 }
 
-fn merge_request(request: &PullRequest, project: &Value, user: &str) -> Option<GitLabHook> {
+fn merge_request(request: &PullRequest, project: &Value, user: &str) -> Option<GitLabDelivery> {
     let (action, state) = match request.action.as_str() {
         "opened" => ("open", "opened"),
         "edited" | "updated_head" => ("update", "opened"),
@@ -144,5 +144,5 @@ fn merge_request(request: &PullRequest, project: &Value, user: &str) -> Option<G
             "last_commit": {"id": request.from.sha},
         },
     });
-    Some(GitLabHook { event: GitLabEvent::MergeRequests, payload })
+    Some(GitLabDelivery { event: GitLabEvent::MergeRequests, payload })
 }
