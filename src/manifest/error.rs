@@ -1,13 +1,13 @@
-//! An error in the input, with its file and line.
+//! This file defines the error that the command line reports for a manifest, which names a file and a line.
 
 use std::fmt;
 use std::sync::Arc;
 
-/// A place in the input.
+/// A `Location` is a line in one of the input files.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Location {
     pub file: Arc<str>,
-    /// 0 is the whole file.
+    /// Line numbers start at 1. The number 0 means the file as a whole.
     pub line: usize,
 }
 
@@ -23,6 +23,7 @@ impl fmt::Display for Location {
     }
 }
 
+/// A `ManifestError` tells the user what is wrong in the input files, and where.
 #[derive(Debug, PartialEq, thiserror::Error)]
 #[error("{location}: {message}")]
 pub struct ManifestError {

@@ -1,13 +1,18 @@
-//! What to write in place of a mistake.
+//! This file words the errors for a manifest that does not fit its CRD schema. Each message suggests what to write
+//! instead, such as the field that a misspelt name is closest to.
 
 use serde_json::Value;
 
 use crate::text::{clipped, quoted};
 
-/// As much of a name or value as a message repeats.
+/// An error message repeats at most this many bytes of a name or value from the input.
 const MAX_SHOWN_BYTES: usize = 80;
 
-/// Our words for those of GitLab's pages and API, and of Terraform. Those are [folded](fold).
+/// A valid name is suggested for a misspelt one only if their Jaro-Winkler similarity, from 0 to 1, is above this.
+const MIN_SIMILARITY: f64 = 0.8;
+
+/// Each pair maps a word that users know from GitLab's pages, GitLab's API or Terraform to glhook's name for the same
+/// thing. The first word of a pair is in the form that [`normalize`] returns.
 const SYNONYMS: [(&str, &str); 14] = [
     ("comment", "note"),
     ("confidentialcomment", "confidential_note"),
@@ -25,19 +30,24 @@ const SYNONYMS: [(&str, &str); 14] = [
     ("key", "name"),
 ];
 
+/// Shortens a name or value from the input so that an error message can repeat it.
 pub fn abbreviated(text: &str) -> String {
     clipped(text, MAX_SHOWN_BYTES)
 }
 
+/// Returns the error message for a value that is not among the allowed values of an enum.
 pub fn not_one_of(text: &str, allowed: &[&str]) -> String {
-    let hint = closest(text, allowed)
-        .map_or_else(|| format!("use one of {}", allowed.join(", ")), |near| format!("did you mean {near}?"));
+    let hint = match closest(text, allowed) {
+        Some(near) => format!("did you mean {near}?"),
+        None => format!("use one of {}", allowed.join(", ")),
+    };
     format!("{} is not supported; {hint}", quoted(&abbreviated(text)))
 }
 
-/// `schema` is that of the map which has the field.
+/// Returns the error message for an unknown field. `schema` describes the object in which the field was found.
 pub fn unknown_field(name: &str, schema: &Value) -> String {
     let names = field_names(schema);
+    // GitLab's API has a flag for each event, such as `push_events`, so users write those where glhook has one list.
     let events = strings_in(&schema["properties"]["events"]["items"]["enum"]);
     let event = events.iter().find(|event| normalize(event) == normalize(name));
     let hint = match (event, closest(name, &names)) {
@@ -48,14 +58,15 @@ pub fn unknown_field(name: &str, schema: &Value) -> String {
     format!("unknown field; {hint}")
 }
 
-/// For a value of another type than `schema` wants. It repeats nothing of the value, which may be a secret.
+/// Returns an error message if `value` does not have the type that `schema` requires. The message repeats nothing of
+/// the value, because the value may be a secret.
 pub fn type_mismatch(schema: &Value, value: &Value) -> Option<String> {
-    let duration = schema["x-kubernetes-validations"][0]["message"]
-        .as_str()
-        .and_then(|rule| rule.strip_prefix("must be a duration"));
-    let wanted = match schema["type"].as_str() {
+    // The schema of a duration says only `string`, so a duration is recognised by the message of its CEL rule.
+    let rule_message = schema["x-kubernetes-validations"][0]["message"].as_str();
+    let duration_range = rule_message.and_then(|message| message.strip_prefix("must be a duration"));
+    let expected = match schema["type"].as_str() {
         Some("string") if value.is_string() => return None,
-        Some("string") if let Some(rule) = duration => format!("a duration{rule}"),
+        Some("string") if let Some(range) = duration_range => format!("a duration{range}"),
         Some("string") if schema["enum"].is_array() => format!("one of {}", strings_in(&schema["enum"]).join(", ")),
         Some("string") if value.is_array() => "a string; put a value that starts with [ in quotes".into(),
         Some("string") => "a string; put it in quotes".into(),
@@ -68,48 +79,61 @@ pub fn type_mismatch(schema: &Value, value: &Value) -> Option<String> {
         }
         _ => return None,
     };
-    Some(format!("must be {wanted}"))
+    Some(format!("must be {expected}"))
 }
 
-/// With the fields that are required, or else with all.
+/// Returns a sketch of a value that fits `schema`, as YAML on one line.
 fn example(schema: &Value) -> String {
-    let required = strings_in(&schema["required"]);
-    let field = |name: &&str| match &schema["properties"][name] {
-        field if required.is_empty() && !name.ends_with("Ref") || !field.is_object() => format!("{name}: ..."),
-        field => format!("{name}: {}", example(field)),
-    };
     match schema["type"].as_str() {
         Some("array") => format!("[{}]", example(&schema["items"])),
-        Some("object") => {
-            let names = if required.is_empty() { field_names(schema) } else { required.clone() };
-            format!(
-                "{{{}}}",
-                if names.is_empty() { "key: value".into() } else { Vec::from_iter(names.iter().map(field)).join(", ") }
-            )
-        }
+        Some("object") => object_example(schema),
         _ => schema["enum"][0].as_str().unwrap_or("...").into(),
     }
+}
+
+/// Returns a sketch of an object with its required fields, or with all of its fields if none is required. To keep the
+/// sketch short, only required fields and references such as `secretKeyRef` get an example value.
+fn object_example(schema: &Value) -> String {
+    let required = strings_in(&schema["required"]);
+    let has_required = !required.is_empty();
+    let names = if has_required { required } else { field_names(schema) };
+    if names.is_empty() {
+        return "{key: value}".into();
+    }
+    let field_example = |name: &str| {
+        let field = &schema["properties"][name];
+        let shows_value = (has_required || name.ends_with("Ref")) && field.is_object();
+        if shows_value { format!("{name}: {}", example(field)) } else { format!("{name}: ...") }
+    };
+    let fields = Vec::from_iter(names.into_iter().map(field_example));
+    format!("{{{}}}", fields.join(", "))
 }
 
 fn field_names(schema: &Value) -> Vec<&str> {
     schema["properties"].as_object().into_iter().flat_map(|fields| fields.keys()).map(String::as_str).collect()
 }
 
+/// Returns the strings of a JSON array, such as a schema's `enum` or `required`. Any other JSON value has none.
 pub fn strings_in(list: &Value) -> Vec<&str> {
     list.as_array().into_iter().flatten().filter_map(Value::as_str).collect()
 }
 
-/// `Push events`, `push_events` and `pushes` are nearly one word.
+/// Removes letter case, separators, a final `events` and a final `s` from a name, so that spellings such as
+/// `Push events`, `push_events` and `pushes` come out equal or nearly equal.
 fn normalize(text: &str) -> String {
     let letters = abbreviated(text).to_lowercase().replace([' ', '_', '-'], "");
     let stem = letters.strip_suffix("events").filter(|stem| !stem.is_empty()).unwrap_or(&letters);
     stem.strip_suffix('s').unwrap_or(stem).into()
 }
 
-fn closest<'a>(text: &str, known: &[&'a str]) -> Option<&'a str> {
+/// Returns the valid name that the user most likely meant: a known synonym, or else the most similar spelling.
+fn closest<'a>(text: &str, valid_names: &[&'a str]) -> Option<&'a str> {
     let text = normalize(text);
-    let synonym = SYNONYMS.iter().find(|(theirs, ours)| *theirs == text && known.contains(ours));
-    let scored = known.iter().map(|name| (strsim::jaro_winkler(&text, &normalize(name)), *name));
-    let nearest = scored.filter(|(score, _)| *score > 0.8).max_by(|one, other| one.0.total_cmp(&other.0));
-    synonym.map(|(_, ours)| *ours).or(nearest.map(|(_, name)| name))
+    if let Some((_, ours)) = SYNONYMS.iter().find(|(theirs, ours)| *theirs == text && valid_names.contains(ours)) {
+        return Some(ours);
+    }
+    let scored = valid_names.iter().map(|name| (strsim::jaro_winkler(&text, &normalize(name)), *name));
+    let similar = scored.filter(|(score, _)| *score > MIN_SIMILARITY);
+    let (_, name) = similar.max_by(|(one, _), (other, _)| one.total_cmp(other))?;
+    Some(name)
 }

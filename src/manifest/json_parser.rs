@@ -1,4 +1,5 @@
-//! JSON, which allows what YAML does not: objects one after another, and surrogate pairs.
+//! This file parses JSON into syntax trees with line numbers. The YAML parser cannot do that job, because JSON input
+//! may have two things that YAML rejects: several objects one after another, and escaped surrogate pairs.
 
 use std::cell::{Cell, RefCell};
 use std::{fmt, io};
@@ -10,55 +11,77 @@ use super::syntax_tree::{Field, LimitTracker, Node, ParseError};
 use super::yaml_scalar;
 
 pub enum JsonError {
-    /// It may yet be YAML.
+    /// The text is not valid JSON, but it may still be valid YAML.
     Syntax(ParseError),
+    /// The input is too large or too deeply nested, so there is no point in trying it as YAML.
     Limit(ParseError),
 }
 
-/// What the reader and the visitor share. serde_json reads a byte at a time, so the line is that of the value in hand.
+/// `ParserState` is both the byte source that serde_json reads from and the context of the visitor that builds nodes.
+/// serde_json tells a visitor no position, but it reads one byte at a time, so the line of the last byte read is the
+/// line of the value being visited.
 struct ParserState<'a> {
-    rest: Cell<&'a [u8]>,
+    unread: Cell<&'a [u8]>,
     line: Cell<usize>,
-    /// A line break counts from the byte after it, since the end of a number shows only by that.
+    /// The line number advances on the byte after a line break, not on the break itself. serde_json has to read the
+    /// break to see that a number has ended, and that number still belongs to the earlier line.
     is_after_break: Cell<bool>,
     limits: RefCell<&'a mut LimitTracker>,
+    /// An exceeded limit is kept here, because a visitor can pass only a string through serde's error type.
     limit_error: Cell<Option<ParseError>>,
 }
 
+/// Parses each top-level JSON value in `text` as one document.
 pub fn documents(text: &str, limits: &mut LimitTracker) -> Result<Vec<Node>, JsonError> {
-    let (rest, limits) = (text.as_bytes().into(), limits.into());
-    let state = ParserState { rest, line: 1.into(), is_after_break: false.into(), limits, limit_error: None.into() };
-    let (mut input, mut documents) = (serde_json::Deserializer::from_reader(&state), Vec::new());
+    let state = ParserState {
+        unread: Cell::new(text.as_bytes()),
+        line: Cell::new(1),
+        is_after_break: Cell::new(false),
+        limits: RefCell::new(limits),
+        limit_error: Cell::new(None),
+    };
+    let mut input = serde_json::Deserializer::from_reader(&state);
+    let mut documents = Vec::new();
+    // serde_json's `end` fails as long as anything but whitespace is left to read.
     while input.end().is_err() {
-        let document = NodeSeed { state: &state, depth: 0 }.deserialize(&mut input);
-        documents.push(document.map_err(|error| match state.limit_error.take() {
-            Some(limit) => JsonError::Limit(limit),
-            None => JsonError::Syntax((error.line(), format!("not valid JSON: {error}"))),
-        })?);
+        let seed = NodeSeed { state: &state, depth: 0 };
+        match seed.deserialize(&mut input) {
+            Ok(document) => documents.push(document),
+            Err(error) => {
+                return Err(match state.limit_error.take() {
+                    Some(limit_error) => JsonError::Limit(limit_error),
+                    None => JsonError::Syntax(ParseError::new(error.line(), format!("not valid JSON: {error}"))),
+                });
+            }
+        }
     }
     Ok(documents)
 }
 
 impl io::Read for &ParserState<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let (Some(slot), Some((&byte, rest))) = (buffer.first_mut(), self.rest.get().split_first()) else {
-            return Ok(0);
-        };
-        self.line.set(self.line.get() + usize::from(self.is_after_break.replace(byte == b'\n')));
-        self.rest.set(rest);
+        let Some(slot) = buffer.first_mut() else { return Ok(0) };
+        let Some((&byte, rest)) = self.unread.get().split_first() else { return Ok(0) };
+        if self.is_after_break.get() {
+            self.line.set(self.line.get() + 1);
+        }
+        self.is_after_break.set(byte == b'\n');
+        self.unread.set(rest);
         *slot = byte;
         Ok(1)
     }
 }
 
+/// A `NodeSeed` deserializes one JSON value into a [`Node`], and counts the value against the limits on the input.
 #[derive(Clone, Copy)]
 struct NodeSeed<'a, 'b> {
     state: &'a ParserState<'b>,
+    /// The depth is the number of arrays and objects that enclose the value.
     depth: u32,
 }
 
 impl NodeSeed<'_, '_> {
-    fn inner(self) -> Self {
+    fn nested(self) -> Self {
         Self { depth: self.depth + 1, ..self }
     }
 
@@ -71,8 +94,9 @@ impl<'de> DeserializeSeed<'de> for NodeSeed<'_, '_> {
     type Value = Node;
 
     fn deserialize<D: de::Deserializer<'de>>(self, input: D) -> Result<Node, D::Error> {
-        if let Err(limit) = self.state.limits.borrow_mut().count_value(self.state.line.get(), self.depth) {
-            self.state.limit_error.set(Some(limit));
+        let counted = self.state.limits.borrow_mut().count_value(self.state.line.get(), self.depth);
+        if let Err(limit_error) = counted {
+            self.state.limit_error.set(Some(limit_error));
             return Err(de::Error::custom("a limit is passed"));
         }
         input.deserialize_any(self)
@@ -111,17 +135,19 @@ impl<'de> Visitor<'de> for NodeSeed<'_, '_> {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut input: A) -> Result<Node, A::Error> {
-        let (line, mut items) = (self.state.line.get(), Vec::new());
-        while let Some(item) = input.next_element_seed(self.inner())? {
+        let line = self.state.line.get();
+        let mut items = Vec::new();
+        while let Some(item) = input.next_element_seed(self.nested())? {
             items.push(item);
         }
         Ok(Node::list(line, items))
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut input: A) -> Result<Node, A::Error> {
-        let (line, mut fields) = (self.state.line.get(), Vec::new());
-        while let Some((key, value)) = input.next_entry_seed(self.inner(), self.inner())? {
-            fields.push(Field::explicit(key.as_scalar().and_then(Value::as_str).unwrap_or_default(), key.line, value));
+        let line = self.state.line.get();
+        let mut fields = Vec::new();
+        while let Some((key, value)) = input.next_entry_seed(self.nested(), self.nested())? {
+            fields.push(Field::explicit(key.text(), key.line, value));
         }
         Ok(Node::map(line, fields))
     }

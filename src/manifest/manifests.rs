@@ -1,4 +1,5 @@
-//! What the input holds that concerns glhook.
+//! [`Manifests`] is the result of reading the input files: glhook's resources, and the Secrets, ConfigMaps and GitOps
+//! objects that they can refer to. The command line looks objects up here where the operator would ask the cluster.
 
 use std::collections::BTreeMap;
 
@@ -9,39 +10,60 @@ use super::secrets::{Secrets, ValueError};
 use crate::api::{self, GitOpsKind, KeyRef, Kind, ValueRef};
 use crate::engine::gitops::GitOpsSummary;
 
+/// A `Resource` is one glhook object from the input files, after validation and with its defaults filled in.
 pub struct Resource<Spec> {
     pub kind: Kind,
     pub namespace: String,
     pub name: String,
-    /// The annotation of that name.
+    /// This field holds the value of the `glhook.dev/imported-from` annotation.
     pub imported_from: Option<String>,
     pub spec: Spec,
     pub location: Location,
 }
 
+/// `Manifests` holds every object of the input files that concerns glhook.
 #[derive(Default)]
 pub struct Manifests {
     pub webhooks: Vec<Resource<api::WebhookSpec>>,
     pub sets: Vec<Resource<api::ProjectWebhookSetSpec>>,
+    /// Both kinds of connection are read as the cluster-scoped spec. A `GitLabConnection` just has no grants.
     pub connections: Vec<Resource<api::ClusterGitLabConnectionSpec>>,
-    /// What was skipped, and may have been meant for glhook.
+    /// Each of these warnings names a document or link that was skipped, although it may have been meant for glhook.
     pub doubts: Vec<ManifestError>,
     pub secrets: Secrets,
-    /// By namespace and name.
+    /// The `data` of each ConfigMap is stored under the ConfigMap's namespace and name.
     pub(super) config_maps: BTreeMap<(String, String), BTreeMap<String, String>>,
-    /// By kind and namespace, each with its name.
+    /// Argo CD and Flux objects are grouped by kind and namespace. Each entry is an object's name and its summary.
     pub(super) gitops: BTreeMap<(GitOpsKind, String), Vec<(String, GitOpsSummary)>>,
 }
 
 impl Manifests {
+    /// Returns the value that a spec in `namespace` takes from a Secret, a ConfigMap or a Flux Receiver.
     pub fn value(&self, namespace: &str, reference: ValueRef) -> Result<SecretString, ValueError> {
-        let wanted = match reference {
-            ValueRef::Secret(key) => return self.secrets.value(namespace, key),
-            ValueRef::ConfigMap(key) => return self.config_map_value(namespace, key),
-            ValueRef::Receiver(name) => name,
+        match reference {
+            ValueRef::Secret(key) => self.secrets.value(namespace, key),
+            ValueRef::ConfigMap(key) => self.config_map_value(namespace, key),
+            ValueRef::Receiver(name) => self.receiver_path(namespace, name),
+        }
+    }
+
+    fn config_map_value(&self, namespace: &str, KeyRef { name, key }: &KeyRef) -> Result<SecretString, ValueError> {
+        let not_found = format!("key {key} of ConfigMap {namespace}/{name} is not in the input");
+        let Some(values) = self.config_maps.get(&(namespace.into(), name.clone())) else {
+            return Err(ValueError::Absent(format!("{not_found}; add the ConfigMap with -f")));
         };
-        let named = self.gitops(GitOpsKind::Receiver, namespace).iter().filter(|(name, _)| name == wanted);
-        named.rev().find_map(|(_, receiver)| receiver.receiver_path.clone()).ok_or_else(|| {
+        match values.get(key) {
+            Some(value) => Ok(value.as_str().into()),
+            None => Err(ValueError::Faulty(format!("{not_found}; add it there, as a string under data"))),
+        }
+    }
+
+    /// Returns the webhook path of a Flux Receiver. The input can hold one Receiver twice, such as from Git without a
+    /// status and from the cluster with one, so the last copy that has a path wins.
+    fn receiver_path(&self, namespace: &str, wanted: &str) -> Result<SecretString, ValueError> {
+        let copies = self.gitops(GitOpsKind::Receiver, namespace).iter().filter(|(name, _)| name == wanted);
+        let path = copies.rev().find_map(|(_, receiver)| receiver.receiver_path.clone());
+        path.ok_or_else(|| {
             ValueError::Absent(format!(
                 "Receiver {namespace}/{wanted} is not in the input with its status.webhookPath; add the output of \
                  `kubectl get receiver {wanted} -n {namespace} -o yaml` with -f"
@@ -49,22 +71,15 @@ impl Manifests {
         })
     }
 
-    fn config_map_value(&self, namespace: &str, KeyRef { name, key }: &KeyRef) -> Result<SecretString, ValueError> {
-        let what = format!("key {key} of ConfigMap {namespace}/{name} is not in the input");
-        let values = self.config_maps.get(&(namespace.into(), name.clone()));
-        let values = values.ok_or_else(|| ValueError::Absent(format!("{what}; add the ConfigMap with -f")))?;
-        let value = values
-            .get(key)
-            .ok_or_else(|| ValueError::Faulty(format!("{what}; add it there, as a string under data")))?;
-        Ok(value.as_str().into())
-    }
-
+    /// Tells whether any webhook, or the template of any Set, takes a value from the given key of a Secret.
     pub fn refers_to(&self, key: &KeyRef) -> bool {
+        let of_webhooks = self.webhooks.iter().map(|webhook| &webhook.spec.settings);
         let of_sets = self.sets.iter().map(|set| &set.spec.template.spec);
-        let settings = self.webhooks.iter().map(|webhook| &webhook.spec.settings).chain(of_sets);
-        settings.flat_map(|settings| settings.references()).any(|reference| reference == ValueRef::Secret(key))
+        let mut references = of_webhooks.chain(of_sets).flat_map(|settings| settings.references());
+        references.any(|reference| reference == ValueRef::Secret(key))
     }
 
+    /// Returns the name and summary of each Argo CD or Flux object of one kind in a namespace, in the input's order.
     pub fn gitops(&self, kind: GitOpsKind, namespace: &str) -> &[(String, GitOpsSummary)] {
         self.gitops.get(&(kind, namespace.into())).map_or(&[], Vec::as_slice)
     }

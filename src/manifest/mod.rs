@@ -1,8 +1,14 @@
-//! Manifests in files: read as kubectl and the API server would read them, and written so that they will.
+//! This module reads manifest files for the command line, with the results that kubectl and the API server would give,
+//! and with a file and line in each error. It also writes YAML that kubectl reads back unchanged.
 //!
-//! ```text
-//! files --> parse (yaml_parser, json_parser) --> Node --> reader --> validator, cel_rules --> Manifests
-//! ```
+//! Input passes through these files in order:
+//!
+//! | File | Job |
+//! |---|---|
+//! | `files` | Finds the files and decodes their text |
+//! | `parse` | Turns the text into a `syntax_tree` for each document, with `yaml_parser` or `json_parser` |
+//! | `reader` | Picks out the documents that concern glhook, and collects them in [`Manifests`] |
+//! | `validator` | Applies the defaults, the schema and the `cel_rules` of the CRD to each glhook resource |
 
 mod cel_rules;
 mod error;

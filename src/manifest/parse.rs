@@ -1,82 +1,114 @@
-//! A file's text into documents. As in kubectl, what looks like JSON is tried as that first.
+//! This file chooses between the JSON parser and the YAML parser for the text of a file. As in kubectl, text that looks
+//! like JSON is tried as JSON first. The file also spots damage from copying and pasting, to explain an error.
 
 use super::json_parser::{self, JsonError};
 use super::syntax_tree::{LimitTracker, Node, ParseError};
 use super::yaml_parser;
 
+/// Parses the text of one file, which may be YAML or JSON, into its documents.
 pub fn documents(text: &str, limits: &mut LimitTracker) -> Result<Vec<Node>, ParseError> {
-    let Some(rest) = text.trim_start().strip_prefix(['{', '[']) else { return yaml_parser::documents(text, limits) };
-    let before = *limits;
-    let as_json = match json_parser::documents(text, limits) {
+    let Some(after_bracket) = text.trim_start().strip_prefix(['{', '[']) else {
+        return yaml_parser::documents(text, limits);
+    };
+    let limits_before = *limits;
+    let json_error = match json_parser::documents(text, limits) {
         Ok(documents) => return Ok(documents),
         Err(JsonError::Limit(error)) => return Err(error),
         Err(JsonError::Syntax(error)) => error,
     };
-    *limits = before;
-    // The syntax that got further is the one that was meant.
-    let has_quoted_key = rest.trim_start().starts_with('"');
-    yaml_parser::documents(text, limits).map_err(|as_yaml| {
-        let is_syntax = as_yaml.1.starts_with("not valid");
-        if is_syntax && has_quoted_key && as_json.0 >= as_yaml.0 { as_json } else { as_yaml }
-    })
+    // The text is now parsed a second time, and its values must not count twice against the limits.
+    *limits = limits_before;
+    let yaml_error = match yaml_parser::documents(text, limits) {
+        Ok(documents) => return Ok(documents),
+        Err(error) => error,
+    };
+    // Both parsers failed, so only the error for the syntax that the user meant is reported. That is taken to be JSON
+    // if the first key is in double quotes and the JSON parser got at least as far as the YAML parser.
+    let is_yaml_syntax_error = yaml_error.message.starts_with("not valid");
+    let has_quoted_key = after_bracket.trim_start().starts_with('"');
+    let was_meant_as_json = is_yaml_syntax_error && has_quoted_key && json_error.line >= yaml_error.line;
+    Err(if was_meant_as_json { json_error } else { yaml_error })
 }
 
-/// The first trace of pasting from a web page or a chat: a space that YAML takes for a letter, or a code fence.
+/// Returns the first sign that the text was pasted from a web page or a chat. Such a sign is a Markdown code fence, or
+/// a special space such as a no-break space, which YAML treats as a letter and not as whitespace.
 pub fn paste_artifact(text: &str) -> Option<ParseError> {
-    text.lines().zip(1..).find_map(|(line, number)| Some((number, paste_artifact_in(line)?)))
+    text.lines().zip(1..).find_map(|(line, number)| Some(ParseError::new(number, paste_artifact_in(line)?)))
 }
 
 fn paste_artifact_in(line: &str) -> Option<String> {
     if line.starts_with("```") {
         return Some("is a Markdown code fence; remove it".into());
     }
-    let odd_space_before = |text: &str| text.chars().next().filter(|first| first.is_whitespace() && !first.is_ascii());
-    let start = line.trim_start_matches([' ', '\t', '-']);
-    let after_key = start.trim_start_matches(|letter: char| letter.is_ascii_alphanumeric()).strip_prefix(':');
-    let (place, space) = match odd_space_before(start) {
-        Some(space) => ("is indented with", space),
-        None => ("has after its colon", odd_space_before(after_key?)?),
+    let message = |position: &str, space: char| {
+        format!("{position} no-break or other special spaces (U+{:04X}); use plain spaces", u32::from(space))
     };
-    Some(format!("{place} no-break or other special spaces (U+{:04X}); use plain spaces", u32::from(space)))
+    let after_indent = line.trim_start_matches([' ', '\t', '-']);
+    if let Some(space) = leading_special_space(after_indent) {
+        return Some(message("is indented with", space));
+    }
+    let after_key = after_indent.trim_start_matches(|letter: char| letter.is_ascii_alphanumeric());
+    let space = leading_special_space(after_key.strip_prefix(':')?)?;
+    Some(message("has after its colon", space))
+}
+
+fn leading_special_space(text: &str) -> Option<char> {
+    text.chars().next().filter(|first| first.is_whitespace() && !first.is_ascii())
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    fn parse(text: &str) -> Result<Vec<Node>, ParseError> {
+        documents(text, &mut LimitTracker::default())
+    }
+
     fn error_of(text: &str) -> ParseError {
-        documents(text, &mut LimitTracker::default()).err().unwrap_or_default()
+        parse(text).err().expect("an error")
+    }
+
+    /// Returns JSON with `depth` levels. Its keys are surrogate pairs, so that it cannot be read as YAML.
+    fn nested_json(depth: usize) -> String {
+        let opening = r#"{"\ud83d\ude42":"#.repeat(depth - 1);
+        let closing = "}".repeat(depth - 1);
+        format!("{opening}1{closing}")
     }
 
     #[test]
     fn input_past_a_limit_is_refused_in_every_syntax() {
-        let mut laughs = "a0: &a0 [x, x, x, x, x, x, x, x, x]\n".to_owned();
-        let mut tower = laughs.clone();
+        let mut wide_aliases = "a0: &a0 [x, x, x, x, x, x, x, x, x]\n".to_owned();
+        let mut deep_aliases = wide_aliases.clone();
         for level in 1..200 {
-            laughs += &format!("a{level}: &a{level} [{}]\n", vec![format!("*a{}", level - 1); 9].join(", "));
-            tower += &format!("a{level}: &a{level} [*a{}]\n", level - 1);
+            let alias = format!("*a{}", level - 1);
+            wide_aliases += &format!("a{level}: &a{level} [{}]\n", [alias.as_str(); 9].join(", "));
+            deep_aliases += &format!("a{level}: &a{level} [{alias}]\n");
         }
-        assert_eq!(error_of(&laughs).1, "aliases expand past the limit of 64 MiB");
+        assert_eq!(error_of(&wide_aliases).message, "aliases expand past the limit of 64 MiB");
+
         let anchors = String::from_iter((0..=100_000).map(|name| format!("- &{name} a\n")));
-        assert_eq!(error_of(&anchors).1, "the document is over the limit of 100000 anchors");
-        let nested =
-            |depth: usize| format!("{}{}", r#"{"\ud83d\ude42":"#.repeat(depth - 1) + "1", "}".repeat(depth - 1));
-        for deep in [tower, "- ".repeat(100_000), "a: ".to_owned() + &"[".repeat(100_000), nested(101), nested(100_000)]
-        {
-            assert_eq!(error_of(&deep).1, "nesting is over the limit of 100 levels");
+        assert_eq!(error_of(&anchors).message, "the document is over the limit of 100000 anchors");
+
+        let block_lists = "- ".repeat(100_000);
+        let flow_lists = format!("a: {}", "[".repeat(100_000));
+        for deep in [deep_aliases, block_lists, flow_lists, nested_json(101), nested_json(100_000)] {
+            assert_eq!(error_of(&deep).message, "nesting is over the limit of 100 levels");
         }
-        assert_eq!(error_of(&nested(100)).1, "");
+        assert!(parse(&nested_json(100)).is_ok());
 
         for text in [r#"{"a": "\ud83d\ude42", "b": [0, 0, 0]}"#, "{a: [0, 0, 0, 0]}", "a:\n- 0\n- 0\n- 0\n- 0"] {
-            let mut nearly_spent = LimitTracker::default();
-            (0..4_000_000 - 6).for_each(|_| nearly_spent.count_value(0, 0).unwrap());
-            assert!(documents(text, &mut nearly_spent).err().unwrap().1.contains("limit of 4000000 values"), "{text}");
+            let mut nearly_exhausted = LimitTracker::default();
+            for _ in 0..4_000_000 - 6 {
+                nearly_exhausted.count_value(0, 0).unwrap();
+            }
+            let error = documents(text, &mut nearly_exhausted).err().unwrap();
+            assert!(error.message.contains("limit of 4000000 values"), "{text}");
         }
     }
 
     #[test]
     fn a_syntax_error_has_its_line_and_advice() {
-        for (text, line, says) in [
+        for (text, line, advice) in [
             ("a: 1\nb: *-stable", 2, "in quotes"),
             ("a: 1\nb: */main", 2, "in quotes"),
             ("a: &a [*a]", 1, "no anchor before it"),
@@ -89,42 +121,51 @@ mod tests {
             ("a: 1\nb: [!!str, a]", 2, "not valid YAML"),
             ("{\"a\": \"\\ud83d\\ude42\",\n\"b\": 1\n\"c\": 2}", 3, "not valid JSON"),
         ] {
-            let (at, message) = error_of(text);
-            assert!(at == line && message.contains(says), "{text:?}: {at}: {message}");
+            let error = error_of(text);
+            assert_eq!(error.line, line, "{text:?}: {error:?}");
+            assert!(error.message.contains(advice), "{text:?}: {error:?}");
         }
     }
 
     #[test]
     fn paste_artifacts_are_reported() {
-        for (text, says) in [
+        for (text, expected) in [
             ("a:\n\u{a0}b: 1", "indented with no-break"),
             ("a:\n  -\u{2003}b", "U+2003"),
             ("a:\n  b:\u{a0}1", "after its colon"),
             ("\n```yaml\na: 1\n```", "code fence"),
         ] {
-            assert!(paste_artifact(text).is_some_and(|(line, said)| line == 2 && said.contains(says)), "{text:?}");
+            let artifact = paste_artifact(text).expect(text);
+            assert_eq!(artifact.line, 2, "{text:?}");
+            assert!(artifact.message.contains(expected), "{text:?}");
         }
         assert_eq!(paste_artifact("a: Note:\u{a0}this\nb: |\n  ```"), None);
     }
 
     #[test]
     fn json_keeps_its_lines() {
-        let text = "{\"a\": \"\\ud83d\\ude42\"}\n{\n \"b\": [\n  1,\n  2\n]}";
-        let documents = documents(text, &mut LimitTracker::default()).unwrap();
-        assert_eq!([documents[0].line_of("a"), documents[1].line, documents[1].line_of("b[1]")], [1, 2, 5]);
+        let documents = parse("{\"a\": \"\\ud83d\\ude42\"}\n{\n \"b\": [\n  1,\n  2\n]}").unwrap();
+        assert_eq!(documents[0].line_of("a"), 1);
+        assert_eq!(documents[1].line, 2);
+        assert_eq!(documents[1].line_of("b[1]"), 5);
     }
 
     #[test]
     fn no_text_panics() {
-        let pieces = Vec::from_iter(
-            "a|: |- |\n| |\t|[|]|{|}|,|'|\"|\\|!|!!|&a|*a|>|#|?|%|---|...|\r|\u{85}|\u{2028}|é|<<|\\ud83d|0"
-                .split('|')
-                .chain(["|"]),
-        );
+        let separated =
+            "a|: |- |\n| |\t|[|]|{|}|,|'|\"|\\|!|!!|&a|*a|>|#|?|%|---|...|\r|\u{85}|\u{2028}|é|<<|\\ud83d|0";
+        let pieces = Vec::from_iter(separated.split('|').chain(["|"]));
         let mut random = fastrand::Rng::with_seed(1);
-        let texts = (0..20_000)
-            .map(|_| String::from_iter((0..random.usize(..10)).map(|_| pieces[random.usize(..pieces.len())])));
-        let (read, refused): (Vec<_>, Vec<_>) = texts.map(|text| error_of(&text).1).partition(String::is_empty);
-        assert!(read.len() > 1000 && refused.len() > 1000);
+        let mut accepted = 0;
+        let mut refused = 0;
+        for _ in 0..20_000 {
+            let length = random.usize(..10);
+            let text = String::from_iter((0..length).map(|_| pieces[random.usize(..pieces.len())]));
+            match parse(&text) {
+                Ok(_) => accepted += 1,
+                Err(_) => refused += 1,
+            }
+        }
+        assert!(accepted > 1000 && refused > 1000);
     }
 }

@@ -1,4 +1,6 @@
-//! From files to [`Manifests`]: which documents are ours, and what is wrong with them.
+//! This file goes through the documents of the input files, and collects those that concern glhook in [`Manifests`].
+//! Documents of other tools are skipped, so that a whole GitOps repository can be the input. A document that looks like
+//! a misspelt glhook resource is an error.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
@@ -10,28 +12,30 @@ use strum::IntoEnumIterator;
 
 use super::error::{Location, ManifestError};
 use super::error_hints::{abbreviated, not_one_of};
-use super::files::{self, FileContents};
+use super::files::{self, FileContents, InputFile};
 use super::manifests::{Manifests, Resource};
 use super::parse;
 use super::secrets::SOPS_PREFIX;
-use super::syntax_tree::{DuplicateKey, LimitTracker, Node};
+use super::syntax_tree::{LimitTracker, Node, ParseError};
 use super::validator::{SchemaError, Validator};
 use crate::api::{self, GitOpsKind, Kind};
 use crate::engine::gitops::GitOpsSummary;
 
-/// Reading stops at so many.
+/// Reading stops once this many errors have been found. Warnings about skipped documents have the same limit.
 pub const MAX_FAULTS: usize = 1000;
 
-/// Reads files, directories and `-`. Fails with every fault that it finds.
+/// Reads the manifests in the given files and directories, where `-` means stdin. Reading goes on after an error, so
+/// that the user gets all errors at once.
 pub fn read(paths: &[PathBuf], default_namespace: &str) -> Result<Manifests, Vec<ManifestError>> {
-    let (mut reader, mut limits) = (Reader { default_namespace, ..Reader::default() }, LimitTracker::default());
-    for (file, contents) in files::files(paths) {
-        let whole = Location { file, line: 0 };
+    let mut reader = Reader { default_namespace, ..Reader::default() };
+    let mut limits = LimitTracker::default();
+    for InputFile { name, contents } in files::read_all(paths) {
+        let whole_file = Location { file: name, line: 0 };
         match contents {
-            FileContents::Text(text) => reader.read_file(&whole.file, &text, &mut limits),
-            FileContents::Unreadable(why) => reader.errors.push(whole.error(why)),
+            FileContents::Text(text) => reader.read_file(&whole_file.file, &text, &mut limits),
+            FileContents::Unreadable(why) => reader.errors.push(whole_file.error(why)),
             FileContents::DanglingLink => {
-                reader.manifests.doubts.push(whole.error("skipped a link that leads nowhere"))
+                reader.manifests.doubts.push(whole_file.error("skipped a link that leads nowhere"));
             }
         }
         if limits.is_exhausted() || reader.errors.len() >= MAX_FAULTS {
@@ -41,216 +45,288 @@ pub fn read(paths: &[PathBuf], default_namespace: &str) -> Result<Manifests, Vec
     reader.finish()
 }
 
-/// Kind, namespace and name.
-type DocumentKey = (String, String, String);
+/// A `DocumentKey` identifies the object that a document defines. A cluster-scoped object has an empty namespace.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+struct DocumentKey {
+    kind: String,
+    namespace: String,
+    name: String,
+}
 
 #[derive(Default)]
 struct Reader<'a> {
     manifests: Manifests,
     validator: Validator,
     default_namespace: &'a str,
-    seen: BTreeMap<DocumentKey, Location>,
+    /// This map records where each Secret and glhook resource was defined, so that a second definition can be refused.
+    defined: BTreeMap<DocumentKey, Location>,
+    /// This map goes from the namespace and name of a Set's child to the Set's name, taken from the child's label.
     set_of_child: BTreeMap<(String, String), String>,
-    /// Documents that SOPS has been at. Each is read last, and only if there is no decrypted copy.
+    /// Documents that SOPS has encrypted wait here with their file names. Each is read after all other documents, and
+    /// only if the input has no decrypted copy of the same object.
     encrypted: Vec<(Arc<str>, Node)>,
     errors: Vec<ManifestError>,
 }
 
-fn field_error(field: &str, message: impl Into<String>) -> Vec<SchemaError> {
-    vec![(field.into(), message.into())]
-}
-
 impl Reader<'_> {
     fn read_file(&mut self, file: &Arc<str>, text: &str, limits: &mut LimitTracker) {
-        let (earlier_faults, at) =
-            (self.errors.len(), |(line, message)| Location { file: file.clone(), line }.error(message));
+        let errors_before = self.errors.len();
+        let in_file = |ParseError { line, message }| Location { file: file.clone(), line }.error(message);
         match parse::documents(text, limits) {
-            Ok(documents) => documents.into_iter().for_each(|document| self.read_or_defer(file, &document)),
-            Err(error) => self.errors.push(at(error)),
+            Ok(documents) => {
+                for document in documents {
+                    if is_encrypted(&document) {
+                        self.encrypted.push((file.clone(), document));
+                    } else {
+                        self.read_document(file, &document);
+                    }
+                }
+            }
+            Err(error) => self.errors.push(in_file(error)),
         }
-        if self.errors.len() > earlier_faults
+        // Damage from copying and pasting is reported only if the file has errors, and then first, as their likely
+        // cause.
+        if self.errors.len() > errors_before
             && let Some(likely_cause) = parse::paste_artifact(text)
         {
-            self.errors.insert(earlier_faults, at(likely_cause));
+            self.errors.insert(errors_before, in_file(likely_cause));
         }
     }
 
-    fn read_or_defer(&mut self, file: &Arc<str>, document: &Node) {
-        let mut values =
-            ["data", "stringData"].into_iter().filter_map(|section| document.field(section)?.fields()).flatten();
-        if document.field("sops").is_some() || values.any(|field| field.value.text("").starts_with(SOPS_PREFIX)) {
-            self.encrypted.push((file.clone(), document.clone()));
-        } else {
-            self.read_document(file, document);
-        }
-    }
-
+    /// Does the steps that need all files to have been read, and returns either the manifests or every error.
     fn finish(mut self) -> Result<Manifests, Vec<ManifestError>> {
         let mut encrypted = std::mem::take(&mut self.encrypted);
-        encrypted.retain(|(_, document)| !self.seen.contains_key(&self.key_of(document)));
-        encrypted.iter().for_each(|(file, document)| self.read_document(file, document));
-
-        // An export from a cluster has both a Set and its children, and the Set speaks for them.
-        let Manifests { webhooks, sets, .. } = &mut self.manifests;
-        let sets = BTreeSet::from_iter(sets.iter().map(|set| (&set.namespace, &set.name)));
-        webhooks.retain(|child| {
-            let owner = self.set_of_child.get(&(child.namespace.clone(), child.name.clone()));
-            child.kind != Kind::ProjectWebhook || owner.is_none_or(|owner| !sets.contains(&(&child.namespace, owner)))
-        });
+        encrypted.retain(|(_, document)| !self.defined.contains_key(&self.key_of(document)));
+        for (file, document) in &encrypted {
+            self.read_document(file, document);
+        }
+        self.drop_children_of_sets();
         if self.errors.is_empty() { Ok(self.manifests) } else { Err(self.errors) }
     }
 
+    /// Drops each ProjectWebhook that belongs to a Set which is also in the input. An export from a cluster has both a
+    /// Set and its children, and the Set produces those children again, so they would be there twice.
+    fn drop_children_of_sets(&mut self) {
+        let Manifests { webhooks, sets, .. } = &mut self.manifests;
+        let sets = BTreeSet::from_iter(sets.iter().map(|set| (&set.namespace, &set.name)));
+        webhooks.retain(|webhook| {
+            let owner = self.set_of_child.get(&(webhook.namespace.clone(), webhook.name.clone()));
+            let owner_is_in_input = owner.is_some_and(|owner| sets.contains(&(&webhook.namespace, owner)));
+            !(webhook.kind == Kind::ProjectWebhook && owner_is_in_input)
+        });
+    }
+
+    /// Reads one document, or each item of a `List`, and records any errors with the line of the field at fault.
     fn read_document(&mut self, file: &Arc<str>, node: &Node) {
         if self.errors.len() >= MAX_FAULTS {
             return;
         }
-        let (kind, location) = (node.text("kind"), Location { file: file.clone(), line: node.line });
-        let is_read = is_near_our_group(node.text("apiVersion")) || is_our_kind(kind) || kind == "Secret";
-        // One at the top is two documents with nothing between them, of which the first is lost.
-        if let Some(DuplicateKey { key, line, is_nested }) =
-            node.duplicate_key().filter(|duplicate_key| is_read || !duplicate_key.is_nested)
+        let at_line = |line| Location { file: file.clone(), line };
+        if let Some(ParseError { line, message }) = duplicate_key_error(node) {
+            self.errors.push(at_line(line).error(message));
+            return;
+        }
+        if node.text_at("kind").ends_with("List")
+            && let Some(items) = node.field("items").and_then(Node::items)
         {
-            let advice = if *is_nested { "remove one" } else { "remove one, or put --- between the documents" };
-            return self.errors.push(
-                Location { line: *line, ..location }
-                    .error(format!("the key {} is repeated; {advice}", abbreviated(key))),
-            );
+            for item in items {
+                self.read_document(file, item);
+            }
+            return;
         }
-        if let Some(items) = node.field("items").and_then(Node::items).filter(|_| kind.ends_with("List")) {
-            return items.iter().for_each(|item| self.read_document(file, item));
-        }
-        for (field, message) in self.read_object(node, &location).err().into_iter().flatten() {
-            let location = Location { file: file.clone(), line: node.line_of(&field) };
-            self.errors.push(location.error(if field.is_empty() { message } else { format!("{field}: {message}") }));
+        if let Err(schema_errors) = self.read_object(node, &at_line(node.line)) {
+            for (field, message) in schema_errors {
+                let location = at_line(node.line_of(&field));
+                let message = if field.is_empty() { message } else { format!("{field}: {message}") };
+                self.errors.push(location.error(message));
+            }
         }
     }
 
+    /// Decides from an object's `apiVersion` and `kind` whether to read it, refuse it or skip it.
     fn read_object(&mut self, node: &Node, location: &Location) -> Result<(), Vec<SchemaError>> {
-        let (api_version, kind) = (node.text("apiVersion"), node.text("kind"));
-        let group = api_version.split_once('/').map(|(group, _)| group);
-        let mut doubt = |message: String| {
-            if self.manifests.doubts.len() < MAX_FAULTS {
-                self.manifests.doubts.push(location.error(message));
-            }
-            Ok(())
-        };
-        match (api_version, kind, kind.parse()) {
-            _ if node.is_null() => Ok(()),
-            _ if node.items().is_some() => Err(field_error(
+        if node.is_null() {
+            return Ok(());
+        }
+        if node.items().is_some() {
+            return Err(field_error(
                 "",
                 r#"a list of objects must be in a List: {"apiVersion": "v1", "kind": "List", "items": [...]}"#,
-            )),
-            (_, "", _) => Err(field_error("kind", "is missing; every document must be a Kubernetes object")),
-            ("", ..) => Err(field_error("apiVersion", "is missing")),
-            ("v1", "Secret", _) if node.text("metadata.name").is_empty() => Ok(()),
-            ("v1", "Secret", _) => {
-                let name = self.register(node, location)?;
-                self.manifests.secrets.add_document(name, node).map_err(|field_error| vec![field_error])
-            }
-            ("v1", "ConfigMap", _) => {
+            ));
+        }
+        match (node.text_at("apiVersion"), node.text_at("kind")) {
+            (_, "") => Err(field_error("kind", "is missing; every document must be a Kubernetes object")),
+            ("", _) => Err(field_error("apiVersion", "is missing")),
+            ("v1", "Secret") => self.read_secret(node, location),
+            ("v1", "ConfigMap") => {
                 self.read_config_map(node);
                 Ok(())
             }
-            (api::API_VERSION, _, Ok(kind)) => self.read_resource(kind, node, location),
-            (api::API_VERSION, ..) => {
-                Err(field_error("kind", not_one_of(kind, &Vec::from_iter(Kind::iter().map(Into::into)))))
+            (api::API_VERSION, kind) => match kind.parse() {
+                Ok(kind) => self.read_resource(kind, node, location),
+                Err(_) => {
+                    let our_kinds = Vec::from_iter(Kind::iter().map(<&str>::from));
+                    Err(field_error("kind", not_one_of(kind, &our_kinds)))
+                }
+            },
+            (api_version, kind) if is_meant_for_glhook(api_version, kind) => {
+                let message = format!("must be {}, and is {}", api::API_VERSION, abbreviated(api_version));
+                Err(field_error("apiVersion", message))
             }
-            _ if is_near_our_group(api_version)
-                || is_our_kind(kind) && group.is_none_or(|group| group.contains("glhook")) =>
-            {
-                Err(field_error(
-                    "apiVersion",
-                    format!("must be {}, and is {}", api::API_VERSION, abbreviated(api_version)),
-                ))
+            // Other operators have kinds with the same names as glhook's, so such a document is only warned about.
+            (api_version, kind) if is_our_kind(kind) => {
+                let theirs = abbreviated(api_version);
+                self.warn(location, format!("skipped a {kind} of {theirs}; glhook's is of {}", api::API_VERSION));
+                Ok(())
             }
-            _ if is_our_kind(kind) => {
-                doubt(format!("skipped a {kind} of {}; glhook's is of {}", abbreviated(api_version), api::API_VERSION))
+            (_, kind) if kind.starts_with(SOPS_PREFIX) => {
+                self.warn(location, "skipped a document whose kind is encrypted; decrypt it".into());
+                Ok(())
             }
-            _ if kind.starts_with(SOPS_PREFIX) => {
-                doubt("skipped a document whose kind is encrypted; decrypt it".into())
-            }
-            _ if let Some(kind) = GitOpsKind::of(api_version, kind) => self.read_gitops(kind, node),
-            (_, "List", _) if node.field("items").is_some_and(|items| !items.is_null()) => {
+            (api_version, kind) if let Some(kind) = GitOpsKind::of(api_version, kind) => self.read_gitops(kind, node),
+            // A `List` whose `items` is a list has been unpacked by `read_document`, and never gets here.
+            (_, "List") if node.field("items").is_some_and(|items| !items.is_null()) => {
                 Err(field_error("items", "must be a list"))
             }
             _ => Ok(()),
         }
     }
 
+    fn warn(&mut self, location: &Location, message: String) {
+        if self.manifests.doubts.len() < MAX_FAULTS {
+            self.manifests.doubts.push(location.error(message));
+        }
+    }
+
     fn key_of(&self, node: &Node) -> DocumentKey {
-        let (kind, namespace) = (node.text("kind"), node.text("metadata.namespace"));
-        let namespace = match namespace {
+        let kind = node.text_at("kind");
+        let namespace = match node.text_at("metadata.namespace") {
             _ if kind.starts_with("Cluster") => "",
             "" => self.default_namespace,
             named => named,
         };
-        (kind.into(), namespace.into(), node.text("metadata.name").into())
+        DocumentKey { kind: kind.into(), namespace: namespace.into(), name: node.text_at("metadata.name").into() }
     }
 
-    /// The namespace and name, which no other document of this kind may have.
-    fn register(&mut self, node: &Node, location: &Location) -> Result<(String, String), Vec<SchemaError>> {
-        let identity @ (kind, namespace, name) = &self.key_of(node);
-        match self.seen.insert(identity.clone(), location.clone()) {
-            Some(first) => {
-                Err(field_error("metadata.name", format!("{kind} {} is already defined at {first}", abbreviated(name))))
-            }
-            None => Ok((namespace.clone(), name.clone())),
+    /// Records where an object is defined, and returns its key. Fails if an earlier document has the same kind,
+    /// namespace and name.
+    fn register(&mut self, node: &Node, location: &Location) -> Result<DocumentKey, Vec<SchemaError>> {
+        let key = self.key_of(node);
+        if let Some(earlier) = self.defined.insert(key.clone(), location.clone()) {
+            let message = format!("{} {} is already defined at {earlier}", key.kind, abbreviated(&key.name));
+            return Err(field_error("metadata.name", message));
         }
+        Ok(key)
     }
 
+    /// Validates one of glhook's own resources against its CRD, and adds it to the manifests.
     fn read_resource(&mut self, kind: Kind, node: &Node, location: &Location) -> Result<(), Vec<SchemaError>> {
-        fn typed<Spec: DeserializeOwned>(resource: Resource<Value>) -> Result<Resource<Spec>, Vec<SchemaError>> {
-            let Resource { kind, namespace, name, imported_from, spec, location } = resource;
-            let spec = serde_json::from_value(spec).map_err(|error| field_error("spec", error.to_string()))?;
-            Ok(Resource { kind, namespace, name, imported_from, spec, location })
-        }
-        let mut object = self.validator.admit(kind, node.to_json().map_err(|why| field_error("", why))?)?;
-        let (namespace, name) = self.register(node, location)?;
+        let object = node.to_json().map_err(|why| field_error("", why))?;
+        let mut object = self.validator.admit(kind, object)?;
+        let DocumentKey { namespace, name, .. } = self.register(node, location)?;
         if let Some(set) = object["metadata"]["labels"][api::SET_LABEL].as_str() {
             self.set_of_child.insert((namespace.clone(), name.clone()), set.into());
         }
         let imported_from = object["metadata"]["annotations"][api::IMPORTED_FROM].as_str().map(Into::into);
-        let resource =
-            Resource { kind, namespace, name, imported_from, spec: object["spec"].take(), location: location.clone() };
+        let spec = object["spec"].take();
+        let resource = Resource { kind, namespace, name, imported_from, spec, location: location.clone() };
         match kind {
             Kind::ProjectWebhook | Kind::GroupWebhook | Kind::SystemWebhook => {
-                self.manifests.webhooks.push(typed(resource)?)
+                self.manifests.webhooks.push(with_typed_spec(resource)?);
             }
-            Kind::ProjectWebhookSet => self.manifests.sets.push(typed(resource)?),
-            Kind::GitLabConnection | Kind::ClusterGitLabConnection => self.manifests.connections.push(typed(resource)?),
+            Kind::ProjectWebhookSet => self.manifests.sets.push(with_typed_spec(resource)?),
+            Kind::GitLabConnection | Kind::ClusterGitLabConnection => {
+                self.manifests.connections.push(with_typed_spec(resource)?);
+            }
         }
         Ok(())
     }
 
-    /// Most are of no concern to glhook, so none is refused. What SOPS has encrypted counts as absent.
+    /// Adds a Secret to the manifests. A Secret without a name is skipped, because no spec can refer to it.
+    fn read_secret(&mut self, node: &Node, location: &Location) -> Result<(), Vec<SchemaError>> {
+        if node.text_at("metadata.name").is_empty() {
+            return Ok(());
+        }
+        let DocumentKey { namespace, name, .. } = self.register(node, location)?;
+        self.manifests.secrets.add_document(namespace, name, node).map_err(|error| vec![error])
+    }
+
+    /// Adds the string values of a ConfigMap to the manifests. A malformed ConfigMap is never an error, because most
+    /// ConfigMaps in the input have nothing to do with glhook. A ConfigMap that SOPS has encrypted is left out.
     fn read_config_map(&mut self, node: &Node) {
-        let (_, namespace, name) = self.key_of(node);
-        let fields = node.field("data").and_then(Node::fields).into_iter().flatten();
-        let texts =
-            fields.filter_map(|field| Some((field.key.to_string(), field.value.as_scalar()?.as_str()?.to_owned())));
-        let texts = BTreeMap::from_iter(texts);
-        if !texts.values().any(|text| text.starts_with(SOPS_PREFIX)) {
-            self.manifests.config_maps.insert((namespace, name), texts);
+        let DocumentKey { namespace, name, .. } = self.key_of(node);
+        let mut values = BTreeMap::new();
+        for field in node.fields_at("data") {
+            if let Some(Value::String(text)) = field.value.as_scalar() {
+                values.insert(field.key.to_string(), text.clone());
+            }
+        }
+        if !values.values().any(|text| text.starts_with(SOPS_PREFIX)) {
+            self.manifests.config_maps.insert((namespace, name), values);
         }
     }
 
-    /// It is somebody else's to check, and can be there twice.
+    /// Adds a summary of an Argo CD or Flux object to the manifests. Validating the object is the job of its own tool,
+    /// so glhook does not, and allows the input to hold the same object twice.
     fn read_gitops(&mut self, kind: GitOpsKind, node: &Node) -> Result<(), Vec<SchemaError>> {
-        let (_, namespace, name) = self.key_of(node);
-        let labels =
-            node.field("metadata").and_then(|metadata| metadata.field("labels")?.fields()).into_iter().flatten();
-        let labels = labels.map(|label| (label.key.to_string(), label.value.text("").into()));
-        let spec = node.field("spec").map(Node::to_json).transpose().map_err(|why| field_error("spec", why))?;
-        let summary =
-            GitOpsSummary::new(labels.collect(), &spec.unwrap_or_default(), Some(node.text("status.webhookPath")));
+        let DocumentKey { namespace, name, .. } = self.key_of(node);
+        let labels = node.fields_at("metadata.labels").iter();
+        let labels = labels.map(|label| (label.key.to_string(), label.value.text().into())).collect();
+        let spec = match node.field("spec") {
+            Some(spec) => spec.to_json().map_err(|why| field_error("spec", why))?,
+            None => Value::Null,
+        };
+        let summary = GitOpsSummary::new(labels, &spec, Some(node.text_at("status.webhookPath")));
         self.manifests.gitops.entry((kind, namespace)).or_default().push((name, summary));
         Ok(())
     }
 }
 
-fn is_near_our_group(api_version: &str) -> bool {
+/// Returns a list with one error for the given field path. An empty path means the object as a whole.
+fn field_error(field: &str, message: impl Into<String>) -> Vec<SchemaError> {
+    vec![(field.into(), message.into())]
+}
+
+fn with_typed_spec<Spec: DeserializeOwned>(resource: Resource<Value>) -> Result<Resource<Spec>, Vec<SchemaError>> {
+    let Resource { kind, namespace, name, imported_from, spec, location } = resource;
+    let spec = serde_json::from_value(spec).map_err(|error| field_error("spec", error.to_string()))?;
+    Ok(Resource { kind, namespace, name, imported_from, spec, location })
+}
+
+/// Tells whether a document has been through SOPS: it has SOPS's metadata, or an encrypted value in its data.
+fn is_encrypted(document: &Node) -> bool {
+    let mut fields = document.fields_at("data").iter().chain(document.fields_at("stringData"));
+    document.field("sops").is_some() || fields.any(|field| field.value.text().starts_with(SOPS_PREFIX))
+}
+
+/// Returns an error if a document has a duplicate key that matters to glhook.
+///
+/// A duplicate in a nested map matters only in a Secret or in a glhook resource. A duplicate at the top level matters
+/// in any document, because it usually means that the `---` between two documents is missing, and the first is then
+/// lost.
+fn duplicate_key_error(document: &Node) -> Option<ParseError> {
+    let duplicate = document.duplicate_key()?;
+    let kind = document.text_at("kind");
+    let is_validated = resembles_our_group(document.text_at("apiVersion")) || is_our_kind(kind) || kind == "Secret";
+    if duplicate.is_nested && !is_validated {
+        return None;
+    }
+    let advice = if duplicate.is_nested { "remove one" } else { "remove one, or put --- between the documents" };
+    Some(ParseError::new(duplicate.line, format!("the key {} is repeated; {advice}", abbreviated(&duplicate.key))))
+}
+
+/// Tells whether a document whose `apiVersion` is not glhook's was meant to be a glhook resource all the same. Either
+/// its API group resembles glhook's, or it has one of glhook's kinds and names no other project's group.
+fn is_meant_for_glhook(api_version: &str, kind: &str) -> bool {
+    let names_other_project = api_version.split_once('/').is_some_and(|(group, _)| !group.contains("glhook"));
+    resembles_our_group(api_version) || (is_our_kind(kind) && !names_other_project)
+}
+
+/// Tells whether the group of an `apiVersion` is `glhook.dev`, or is at most two typing mistakes away from it.
+fn resembles_our_group(api_version: &str) -> bool {
     let group = api_version.split('/').next().unwrap_or_default();
-    group == api::GROUP || group.len() <= 2 * api::GROUP.len() && strsim::levenshtein(group, api::GROUP) <= 2
+    // The length is checked first, so that no time goes into the edit distance of a huge string.
+    group == api::GROUP || (group.len() <= 2 * api::GROUP.len() && strsim::levenshtein(group, api::GROUP) <= 2)
 }
 
 fn is_our_kind(kind: &str) -> bool {

@@ -1,22 +1,36 @@
-//! A document as a tree that remembers its lines, and the limits that hold while one is built from any syntax.
+//! [`Node`] is the tree that the YAML parser and the JSON parser both build. Unlike a `serde_json::Value`, it keeps the
+//! line of each value for error messages. [`LimitTracker`] bounds the memory and the stack that the trees can take.
 
 use std::rc::Rc;
 
 use serde_json::Value;
 
 const MAX_DEPTH: u32 = 100;
+/// All input files together may hold at most this many keys and values.
 const MAX_VALUES: usize = 4_000_000;
-/// What aliases may add to the whole input.
+/// Expanding YAML aliases may add at most this many bytes to all input files together.
 const MAX_ALIAS_BYTES: usize = 64 << 20;
-/// For an object that is read and not skipped. The API server takes far less.
+/// An object may have at most this size if glhook reads it and does not just skip it. The API server's own limit is far
+/// lower, so no object that a cluster would accept is refused.
 const MAX_OBJECT_BYTES: usize = 16 << 20;
-/// A value weighs its text and this.
+/// The size of a value is estimated as the length of its text plus this many bytes.
 const VALUE_OVERHEAD: usize = 64;
 
-/// A line, and what is wrong there.
-pub type ParseError = (usize, String);
+/// A `ParseError` says why the text of a file cannot be turned into documents, and at which line.
+#[derive(Debug, PartialEq)]
+pub struct ParseError {
+    pub line: usize,
+    pub message: String,
+}
 
-/// What the input has used of its limits, over all of its files.
+impl ParseError {
+    pub fn new(line: usize, message: impl Into<String>) -> Self {
+        Self { line, message: message.into() }
+    }
+}
+
+/// A `LimitTracker` counts the values and the expanded aliases of all input files together, and fails the parse when
+/// one of them goes over its limit.
 #[derive(Clone, Copy, Default)]
 pub struct LimitTracker {
     alias_bytes: usize,
@@ -24,48 +38,60 @@ pub struct LimitTracker {
 }
 
 impl LimitTracker {
-    /// Before each value or key is read, below so many lists and maps.
+    /// Counts one key or value, and fails if there are too many or if it is nested too deeply. A parser calls this
+    /// before it reads the key or value. `depth` is the number of lists and maps that enclose it.
     pub fn count_value(&mut self, line: usize, depth: u32) -> Result<(), ParseError> {
         self.values += 1;
         if self.values > MAX_VALUES {
-            return Err((line, format!("the input is over the limit of {MAX_VALUES} values; split it")));
+            return Err(ParseError::new(line, format!("the input is over the limit of {MAX_VALUES} values; split it")));
         }
-        require_depth(line, depth + 1)
+        check_depth(line, depth + 1)
     }
 
-    pub fn expand_alias(&mut self, line: usize, depth: u32, node: &Node) -> Result<Node, ParseError> {
-        self.alias_bytes += node.size;
+    /// Returns a copy of the node that a YAML alias refers to. The copy shares its memory with the original, but its
+    /// full size is counted, because aliases of aliases grow exponentially once they are converted to JSON.
+    pub fn expand_alias(&mut self, line: usize, depth: u32, anchored: &Node) -> Result<Node, ParseError> {
+        self.alias_bytes += anchored.size;
         if self.alias_bytes > MAX_ALIAS_BYTES {
-            return Err((line, format!("aliases expand past the limit of {} MiB", MAX_ALIAS_BYTES >> 20)));
+            let message = format!("aliases expand past the limit of {} MiB", MAX_ALIAS_BYTES >> 20);
+            return Err(ParseError::new(line, message));
         }
-        require_depth(line, depth + node.depth).map(|()| Node { line, ..node.clone() })
+        check_depth(line, depth + anchored.height)?;
+        Ok(Node { line, ..anchored.clone() })
     }
 
-    /// No later file can be read either.
+    /// Tells whether the input has gone over the limit on values, in which case every later file would fail too.
     pub fn is_exhausted(self) -> bool {
         self.values > MAX_VALUES
     }
 }
 
-fn require_depth(line: usize, depth: u32) -> Result<(), ParseError> {
-    if depth > MAX_DEPTH { Err((line, format!("nesting is over the limit of {MAX_DEPTH} levels"))) } else { Ok(()) }
+fn check_depth(line: usize, depth: u32) -> Result<(), ParseError> {
+    if depth > MAX_DEPTH {
+        return Err(ParseError::new(line, format!("nesting is over the limit of {MAX_DEPTH} levels")));
+    }
+    Ok(())
 }
 
+/// A `Node` is a scalar, a list or a map in a document. Cloning a list or map shares its contents.
 #[derive(Clone)]
 pub struct Node {
     pub line: usize,
     content: Content,
-    /// With aliases expanded.
+    /// The size is an estimate in bytes for the node and everything below it, with all aliases expanded.
     size: usize,
-    depth: u32,
+    /// The height is the number of levels in the node's subtree, which is 1 for a scalar.
+    height: u32,
     duplicate_key: Option<Rc<DuplicateKey>>,
 }
 
-/// A key that one map has twice.
+/// A `DuplicateKey` records that a key is written twice in one map.
 pub struct DuplicateKey {
     pub key: Rc<str>,
+    /// The line is that of the key's second occurrence.
     pub line: usize,
-    /// In a map somewhere below the node that has this. One of the node's own comes first.
+    /// This flag is true if the duplicate is in a map somewhere below the node that reports it, and false if the
+    /// duplicate is among that node's own keys.
     pub is_nested: bool,
 }
 
@@ -73,7 +99,7 @@ pub struct DuplicateKey {
 enum Content {
     Scalar(Value),
     List(Rc<Vec<Node>>),
-    /// Sorted by key. A `BTreeMap` would take most of a kilobyte for the smallest.
+    /// The fields of a map are a vector sorted by key, because even the smallest `BTreeMap` takes most of a kilobyte.
     Map(Rc<Vec<Field>>),
 }
 
@@ -81,66 +107,68 @@ enum Content {
 pub struct Field {
     pub key: Rc<str>,
     pub value: Node,
-    /// It came by `<<`, and so repeats nothing.
+    /// This flag is true for a field that YAML's merge key `<<` brought in. Such a field never counts as a duplicate.
     pub is_merged: bool,
 }
 
 impl Field {
-    /// A fault in the value is told at the line of its key.
-    pub fn explicit(key: &str, line: usize, value: Node) -> Self {
-        Self { key: key.into(), value: Node { line, ..value }, is_merged: false }
+    /// Returns a field that is written out in its map, as opposed to merged in with `<<`. The value takes the line of
+    /// the key, so that an error in the value is reported where the field's name is.
+    pub fn explicit(key: &str, key_line: usize, value: Node) -> Self {
+        Self { key: key.into(), value: Node { line: key_line, ..value }, is_merged: false }
     }
 }
 
 impl Node {
     pub fn scalar(line: usize, value: Value) -> Self {
         let size = VALUE_OVERHEAD + value.as_str().map_or(0, str::len);
-        Self { line, content: Content::Scalar(value), size, depth: 1, duplicate_key: None }
+        Self { line, content: Content::Scalar(value), size, height: 1, duplicate_key: None }
     }
 
     pub fn list(line: usize, mut items: Vec<Self>) -> Self {
         items.shrink_to_fit();
-        let around = Self::around(line, items.iter());
-        Self { content: Content::List(items.into()), ..around }
+        let mut list = Self::parent_of(line, items.iter());
+        list.content = Content::List(items.into());
+        list
     }
 
-    /// As in kubectl, the last field with a key wins, a merged one too.
+    /// Returns a map of `fields`, which must be in document order. If several fields have the same key, the last one
+    /// wins, as it does in kubectl. That holds even if the last one was merged in with `<<`.
     pub fn map(line: usize, mut fields: Vec<Field>) -> Self {
+        // The sort is stable, so after the reversal the last field with each key comes first, and `dedup_by` keeps it.
         fields.reverse();
         fields.sort_by(|one, other| one.key.cmp(&other.key));
-        let second_written = |same: &[Field]| {
-            let field = same.iter().rev().filter(|field| !field.is_merged).nth(1)?;
-            Some(DuplicateKey { key: field.key.clone(), line: field.value.line, is_nested: false })
-        };
-        let duplicate_key = fields
-            .chunk_by(|one, other| one.key == other.key)
-            .filter_map(second_written)
-            .min_by_key(|duplicate_key| duplicate_key.line);
+        let own_duplicate = first_duplicate(&fields);
         fields.dedup_by(|later, kept| later.key == kept.key);
         fields.shrink_to_fit();
-        let around = Self::around(line, fields.iter().map(|field| &field.value));
-        let size = around.size + fields.iter().map(|field| field.key.len()).sum::<usize>();
-        Self {
-            content: Content::Map(fields.into()),
-            size,
-            duplicate_key: duplicate_key.map(Rc::new).or(around.duplicate_key),
-            ..around
+
+        let mut map = Self::parent_of(line, fields.iter().map(|field| &field.value));
+        map.size += fields.iter().map(|field| field.key.len()).sum::<usize>();
+        if let Some(duplicate) = own_duplicate {
+            map.duplicate_key = Some(Rc::new(duplicate));
         }
+        map.content = Content::Map(fields.into());
+        map
     }
 
-    /// The measures of a list or map with these values.
-    fn around<'a>(line: usize, values: impl Iterator<Item = &'a Self>) -> Self {
-        values.fold(Self::scalar(line, Value::Null), |mut whole, value| {
-            whole.size += value.size;
-            whole.depth = whole.depth.max(value.depth + 1);
-            let below = |DuplicateKey { key, line, .. }: &DuplicateKey| {
-                DuplicateKey { key: key.clone(), line: *line, is_nested: true }.into()
-            };
-            whole.duplicate_key = whole.duplicate_key.or_else(|| value.duplicate_key().map(below));
-            whole
-        })
+    /// Returns a node with the size, the height and the first nested duplicate key of a list or map that holds
+    /// `values`. The caller then sets the node's content.
+    fn parent_of<'a>(line: usize, values: impl Iterator<Item = &'a Self>) -> Self {
+        let mut parent = Self::scalar(line, Value::Null);
+        for value in values {
+            parent.size += value.size;
+            parent.height = parent.height.max(value.height + 1);
+            if parent.duplicate_key.is_none()
+                && let Some(DuplicateKey { key, line, .. }) = value.duplicate_key()
+            {
+                parent.duplicate_key = Some(Rc::new(DuplicateKey { key: key.clone(), line: *line, is_nested: true }));
+            }
+        }
+        parent
     }
 
+    /// Returns a key that is written twice in this node or below it. A duplicate among the node's own keys is preferred
+    /// to one in a nested map.
     pub fn duplicate_key(&self) -> Option<&DuplicateKey> {
         self.duplicate_key.as_deref()
     }
@@ -159,20 +187,35 @@ impl Node {
 
     pub fn field(&self, name: &str) -> Option<&Self> {
         let fields = self.fields()?;
-        fields.binary_search_by(|field| (*field.key).cmp(name)).ok().map(|index| &fields[index].value)
+        let index = fields.binary_search_by(|field| (*field.key).cmp(name)).ok()?;
+        Some(&fields[index].value)
     }
 
     pub fn items(&self) -> Option<&[Self]> {
         if let Content::List(items) = &self.content { Some(items) } else { None }
     }
 
-    /// The string at a path of fields, or with none its own; empty if there is none.
-    pub fn text(&self, path: &str) -> &str {
-        let found = path.split_terminator('.').try_fold(self, Self::field);
-        found.and_then(Self::as_scalar).and_then(Value::as_str).unwrap_or_default()
+    /// Returns the node's string, or the empty string if the node is not a string.
+    pub fn text(&self) -> &str {
+        self.as_scalar().and_then(Value::as_str).unwrap_or_default()
     }
 
-    /// JSON takes ten times the memory, so there is a limit of its own.
+    /// Returns the string at a path such as `metadata.name`, or the empty string if the path leads to no string.
+    pub fn text_at(&self, path: &str) -> &str {
+        self.node_at(path).map_or("", Self::text)
+    }
+
+    /// Returns the fields of the map at a path such as `metadata.labels`. There are none if the path leads to no map.
+    pub fn fields_at(&self, path: &str) -> &[Field] {
+        self.node_at(path).and_then(Self::fields).unwrap_or_default()
+    }
+
+    fn node_at(&self, path: &str) -> Option<&Self> {
+        path.split('.').try_fold(self, Self::field)
+    }
+
+    /// Converts the node to JSON, with aliases expanded. A JSON value takes ten times the memory of a node, so the
+    /// conversion has a size limit of its own, and fails with a message for the user above it.
     pub fn to_json(&self) -> Result<Value, String> {
         if self.size > MAX_OBJECT_BYTES {
             return Err(format!("the object is over the limit of {} MiB", MAX_OBJECT_BYTES >> 20));
@@ -184,13 +227,30 @@ impl Node {
         }
     }
 
-    /// The line of a field such as `spec.events[1]`, or of the nearest one above it that exists.
+    /// Returns the line of a field such as `spec.events[1]`. If that field is missing, returns the line of its nearest
+    /// ancestor that exists.
     pub fn line_of(&self, path: &str) -> usize {
         let mut node = self;
         for step in path.split(['.', '[', ']']).filter(|step| !step.is_empty()) {
-            let Some(next) = node.field(step).or_else(|| node.items()?.get(step.parse::<usize>().ok()?)) else { break };
-            node = next;
+            let Some(child) = node.field_or_item(step) else { break };
+            node = child;
         }
         node.line
     }
+
+    fn field_or_item(&self, name_or_index: &str) -> Option<&Self> {
+        match self.items() {
+            Some(items) => items.get(name_or_index.parse::<usize>().ok()?),
+            None => self.field(name_or_index),
+        }
+    }
+}
+
+/// Returns the duplicate key of a map that comes earliest in the file. `sorted_fields` must be sorted by key, with the
+/// fields of each key in reverse document order.
+fn first_duplicate(sorted_fields: &[Field]) -> Option<DuplicateKey> {
+    let by_key = sorted_fields.chunk_by(|one, other| one.key == other.key);
+    let second_occurrences = by_key.filter_map(|fields| fields.iter().rev().filter(|field| !field.is_merged).nth(1));
+    let field = second_occurrences.min_by_key(|field| field.value.line)?;
+    Some(DuplicateKey { key: field.key.clone(), line: field.value.line, is_nested: false })
 }
