@@ -1,4 +1,5 @@
-//! Delivering to the receiver as GitLab would.
+//! This file sends a translated delivery to the receiver, with the headers that GitLab would send, and retries when
+//! that is safe.
 
 use std::time::Duration;
 
@@ -9,16 +10,26 @@ use secrecy::{ExposeSecret, SecretString};
 use url::Url;
 
 use super::translate::GitLabDelivery;
+use crate::text::root_cause;
 
-/// For all tries together, since the sender is waiting.
+/// The deadline covers all attempts at one delivery together, because SourceCommit is waiting for the relay's answer.
 const DEADLINE: Duration = Duration::from_secs(9);
 const CONNECT_TIMEOUT: Duration = Duration::from_millis(2500);
 const RETRY_DELAYS: [Duration; 2] = [Duration::from_millis(200), Duration::from_millis(600)];
 
+/// A `Forwarder` is the HTTP client for the receiver that `--forward-to` names.
 pub struct Forwarder {
     http: reqwest::Client,
     url: Url,
     token: HeaderValue,
+}
+
+/// A `ForwardError` says why one attempt to send a delivery to the receiver failed.
+struct ForwardError {
+    cause: String,
+    /// An attempt may be retried only if nothing was sent, or if the receiver answered that it did not handle the
+    /// delivery. After any other failure the receiver may have acted on it, and a retry could deliver it twice.
+    is_retryable: bool,
 }
 
 impl Forwarder {
@@ -28,41 +39,58 @@ impl Forwarder {
         token.set_sensitive(true);
         let http = reqwest::Client::builder()
             .user_agent(concat!("glhook-relay/", env!("CARGO_PKG_VERSION")))
-            // A redirect would take the token along.
+            // Redirects are not followed, because the token would be sent to the new address too.
             .redirect(reqwest::redirect::Policy::none())
             .connect_timeout(CONNECT_TIMEOUT)
             .build()?;
         Ok(Self { http, url, token })
     }
 
-    /// Fails with a cause that holds neither the URL nor the receiver's body.
-    pub async fn send(&self, translated: &GitLabDelivery) -> Result<(), String> {
-        let late = |_| format!("the receiver did not answer within {DEADLINE:?}; the delivery may have arrived");
-        tokio::time::timeout(DEADLINE, self.send_with_retries(translated)).await.map_err(late)?
+    /// Sends a delivery to the receiver. The error message is logged and returned to SourceCommit, so it contains
+    /// neither the receiver's URL nor the body of its response.
+    pub async fn send(&self, delivery: &GitLabDelivery) -> Result<(), String> {
+        match tokio::time::timeout(DEADLINE, self.send_with_retries(delivery)).await {
+            Ok(result) => result,
+            Err(_) => Err(format!("the receiver did not answer within {DEADLINE:?}; the delivery may have arrived")),
+        }
     }
 
-    /// It tries again only if nothing was sent, or the receiver says that it failed. Anything else may have been acted on.
-    async fn send_with_retries(&self, translated: &GitLabDelivery) -> Result<(), String> {
-        let (key, mut waits) = (format!("{:032x}", fastrand::u128(..)), RETRY_DELAYS.into_iter());
+    async fn send_with_retries(&self, delivery: &GitLabDelivery) -> Result<(), String> {
+        let idempotency_key = format!("{:032x}", fastrand::u128(..));
+        let mut delays = RETRY_DELAYS.into_iter();
         loop {
-            let request = self.http.post(self.url.clone()).header("X-Gitlab-Event", translated.event.header());
-            let request =
-                request.header("X-Gitlab-Token", &self.token).header("Idempotency-Key", &key).json(&translated.payload);
-            let (cause, is_retryable) = match request.send().await.map(|response| response.status()) {
-                Ok(status) if status.is_success() => return Ok(()),
-                Ok(status) => (
-                    format!("the receiver answered {status}"),
-                    status.is_server_error() && status != StatusCode::GATEWAY_TIMEOUT
-                        || status == StatusCode::TOO_MANY_REQUESTS,
-                ),
-                Err(error) => {
-                    let is_unsent = error.is_connect();
-                    let what =
-                        if is_unsent { "was not reached" } else { "broke off, and the delivery may have arrived" };
-                    (format!("the receiver {what}: {}", crate::text::root_cause(&error.without_url())), is_unsent)
-                }
-            };
-            tokio::time::sleep(waits.next().filter(|_| is_retryable).ok_or(cause)?).await;
+            let Err(error) = self.send_once(delivery, &idempotency_key).await else { return Ok(()) };
+            match delays.next() {
+                Some(delay) if error.is_retryable => tokio::time::sleep(delay).await,
+                _ => return Err(error.cause),
+            }
         }
+    }
+
+    async fn send_once(&self, delivery: &GitLabDelivery, idempotency_key: &str) -> Result<(), ForwardError> {
+        let request = self
+            .http
+            .post(self.url.clone())
+            .header("X-Gitlab-Event", delivery.event.header())
+            .header("X-Gitlab-Token", &self.token)
+            .header("Idempotency-Key", idempotency_key)
+            .json(&delivery.payload);
+        let status = request.send().await.map_err(ForwardError::from_transport)?.status();
+        if status.is_success() { Ok(()) } else { Err(ForwardError::from_status(status)) }
+    }
+}
+
+impl ForwardError {
+    fn from_status(status: StatusCode) -> Self {
+        // A 504 means that a gateway stopped waiting, and the receiver behind it may still handle the delivery.
+        let has_failed = status.is_server_error() && status != StatusCode::GATEWAY_TIMEOUT;
+        let is_retryable = has_failed || status == StatusCode::TOO_MANY_REQUESTS;
+        Self { cause: format!("the receiver answered {status}"), is_retryable }
+    }
+
+    fn from_transport(error: reqwest::Error) -> Self {
+        let is_unsent = error.is_connect();
+        let what = if is_unsent { "was not reached" } else { "broke off, and the delivery may have arrived" };
+        Self { cause: format!("the receiver {what}: {}", root_cause(&error.without_url())), is_retryable: is_unsent }
     }
 }

@@ -1,4 +1,7 @@
-//! `glhook relay`: takes Naver Cloud SourceCommit deliveries, and forwards them as GitLab's. It keeps no state.
+//! `glhook relay` is a stateless HTTP server. It receives webhook deliveries from Naver Cloud SourceCommit, translates
+//! them into GitLab's format, and forwards them to a receiver that understands only GitLab's, such as Argo CD.
+//!
+//! `server` authenticates each request, `sourcecommit` parses it, `translate` converts it, and `forward` sends it on.
 
 mod forward;
 mod options;

@@ -1,4 +1,4 @@
-//! The flags and secrets of `glhook relay`.
+//! This file defines the flags of `glhook relay`, and reads its two secrets from files or environment variables.
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -17,7 +17,7 @@ pub struct Options {
     pub(super) listen: SocketAddr,
 
     /// The receiver, which must understand GitLab's deliveries
-    #[arg(long, env = "GLHOOK_RELAY_FORWARD_TO", value_name = "URL", value_parser = web_url, hide_env_values = true)]
+    #[arg(long, env = "GLHOOK_RELAY_FORWARD_TO", value_name = "URL", value_parser = parse_http_url, hide_env_values = true)]
     pub(super) forward_to: Url,
 
     /// What to forward, separated by commas: push, tag_push, merge_requests
@@ -26,7 +26,7 @@ pub struct Options {
         env = "GLHOOK_RELAY_EVENTS",
         value_name = "EVENT",
         value_delimiter = ',',
-        value_parser = event,
+        value_parser = parse_event,
         default_value = "push,tag_push"
     )]
     pub(super) events: Vec<GitLabEvent>,
@@ -44,24 +44,32 @@ pub struct Options {
     token_file: Option<PathBuf>,
 }
 
-fn event(text: &str) -> Result<GitLabEvent, &'static str> {
-    clap::ValueEnum::from_str(text.trim(), true).map_err(|_| "must be push, tag_push or merge_requests")
+fn parse_event(text: &str) -> Result<GitLabEvent, &'static str> {
+    let ignore_case = true;
+    clap::ValueEnum::from_str(text.trim(), ignore_case).map_err(|_| "must be push, tag_push or merge_requests")
 }
 
-fn web_url(text: &str) -> Result<Url, &'static str> {
-    Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https")).ok_or("must be an http or https URL")
+fn parse_http_url(text: &str) -> Result<Url, &'static str> {
+    match Url::parse(text) {
+        Ok(url) if matches!(url.scheme(), "http" | "https") => Ok(url),
+        _ => Err("must be an http or https URL"),
+    }
 }
 
 impl Options {
+    /// Reads the secret that SourceCommit must put in the path of each delivery.
     pub(super) fn secret(&self) -> Result<SecretString> {
         read_secret(self.secret_file.as_deref(), "GLHOOK_RELAY_SECRET", "--secret-file")
     }
 
+    /// Reads the token that the relay sends to the receiver as `X-Gitlab-Token`.
     pub(super) fn token(&self) -> Result<SecretString> {
         read_secret(self.token_file.as_deref(), "GLHOOK_RELAY_TOKEN", "--token-file")
     }
 }
 
+/// Reads a secret from `file` if one is given, and otherwise from the environment variable. `flag` is the name of the
+/// flag for that file, which the error for an empty secret mentions.
 fn read_secret(file: Option<&Path>, variable: &str, flag: &str) -> Result<SecretString> {
     let text = match file {
         Some(file) => decode::file(file)?,

@@ -1,4 +1,5 @@
-//! The relay's HTTP server.
+//! This file is the relay's HTTP server. It authenticates each request by the secret in its path, reads the delivery,
+//! has it forwarded, and counts the result in a metric. It also serves the health checks and the metrics.
 
 use std::sync::Arc;
 
@@ -22,13 +23,18 @@ use crate::daemon::Stop;
 use crate::http::{self, Request, Response};
 use crate::text::{clipped, printable};
 
-/// Four times what SourceCommit sends at most, which leaves room for form encoding.
+/// The limit on a request's body is four times the most that SourceCommit sends, which leaves room for form encoding.
 const MAX_BODY_BYTES: u64 = 256 << 10;
+/// A body over the limit is still read, and discarded, up to this size. If the relay stopped reading at once, the
+/// sender would see a reset connection and not the 413 response.
+const MAX_DRAINED_BYTES: u64 = 16 * MAX_BODY_BYTES;
+/// The relay warns at start-up if the secret in its path is shorter than this.
 const MIN_SAFE_SECRET_BYTES: usize = 16;
-const PREFIX: &str = "/sourcecommit";
+const PATH_PREFIX: &str = "/sourcecommit";
 
 struct Relay {
-    /// Digests have one length, so comparing them gives away nothing of the secret's.
+    /// The secret is compared by its SHA-256 digest. All digests have the same length, so the time that a comparison
+    /// takes does not reveal the length of the secret.
     secret_digest: [u8; 32],
     options: Options,
     forwarder: Forwarder,
@@ -36,20 +42,38 @@ struct Relay {
     deliveries: Family<[(&'static str, &'static str); 2], Counter>,
 }
 
+/// A `Reply` is the relay's response to a delivery, together with the labels under which the metric counts it.
+struct Reply {
+    event_type: &'static str,
+    result: &'static str,
+    status: StatusCode,
+    body: String,
+}
+
+/// A `RequestError` says why an authenticated request is not a valid delivery, and which HTTP status answers it.
+struct RequestError {
+    status: StatusCode,
+    cause: String,
+}
+
+impl RequestError {
+    fn new(status: StatusCode, cause: impl Into<String>) -> Self {
+        Self { status, cause: cause.into() }
+    }
+}
+
+/// Runs the relay until `stop` resolves.
 pub async fn run(options: Options, stop: Stop) -> anyhow::Result<()> {
-    let (mut registry, deliveries) = (Registry::default(), Family::default());
+    let mut registry = Registry::default();
+    let deliveries = Family::default();
     registry.register("glhook_relay_deliveries", "Requests to the relay, by event type and result", deliveries.clone());
     let secret = options.secret()?;
     if secret.expose_secret().len() < MIN_SAFE_SECRET_BYTES {
         warn!("the secret is short enough to guess, and is all that guards the relay; use `openssl rand -hex 32`");
     }
-    let relay = Arc::new(Relay {
-        secret_digest: Sha256::digest(secret.expose_secret()).into(),
-        forwarder: Forwarder::new(options.forward_to.clone(), &options.token()?)?,
-        options,
-        registry,
-        deliveries,
-    });
+    let secret_digest = Sha256::digest(secret.expose_secret()).into();
+    let forwarder = Forwarder::new(options.forward_to.clone(), &options.token()?)?;
+    let relay = Arc::new(Relay { secret_digest, options, forwarder, registry, deliveries });
     let listener = http::listen(relay.options.listen, "--listen").await?;
     info!(address = %listener.local_addr()?, "relaying");
     http::serve(listener, stop, move |request| relay.clone().respond(request)).await;
@@ -57,93 +81,110 @@ pub async fn run(options: Options, stop: Stop) -> anyhow::Result<()> {
 }
 
 impl Relay {
-    /// The path is never logged: it holds the secret, or something close to it.
+    /// Answers one HTTP request. The request's path must never be logged, because it holds the secret, or a mistyped
+    /// secret that is nearly the real one.
     async fn respond(self: Arc<Self>, request: Request) -> Response {
-        let (kind, result, status, text) = match request.uri().path() {
+        let reply = match request.uri().path() {
             "/healthz" | "/readyz" => return http::text(StatusCode::OK, "ok"),
             "/metrics" => return http::metrics(&self.registry),
-            path if !self.has_secret(path) => {
-                if path.starts_with(PREFIX) {
-                    warn!(status = 404, "refused a delivery whose path does not end in the secret");
-                }
-                ("unknown", "unauthenticated", StatusCode::NOT_FOUND, "not found".into())
-            }
+            path if !self.has_secret(path) => refuse_unauthenticated(path),
             _ => match read_delivery(request).await {
-                Ok(delivery) => {
-                    let (result, status, text) = self.handle(&delivery).await;
-                    (delivery.kind, result, status, text)
-                }
-                Err((status, cause)) => {
-                    let cause = clipped(&printable(&cause), 300);
-                    warn!(status = status.as_u16(), cause, "refused a delivery");
-                    ("unknown", "refused", status, cause)
-                }
+                Ok(delivery) => self.forward(&delivery).await,
+                Err(error) => refuse_invalid(&error),
             },
         };
-        self.deliveries.get_or_create(&[("type", kind), ("result", result)]).inc();
-        http::text(status, text)
+        self.deliveries.get_or_create(&[("type", reply.event_type), ("result", reply.result)]).inc();
+        http::text(reply.status, reply.body)
     }
 
+    /// Tells whether a request's path is `/sourcecommit/<secret>`, with or without a trailing slash. The comparison
+    /// takes constant time.
     fn has_secret(&self, path: &str) -> bool {
-        let given = path.strip_prefix(PREFIX).and_then(|rest| rest.strip_prefix('/')).unwrap_or_default();
-        let matches = |given| Sha256::digest(Vec::from_iter(percent_decode_str(given))).ct_eq(&self.secret_digest);
-        // A secret in base64 can itself end in a slash.
-        (matches(given) | matches(given.strip_suffix('/').unwrap_or(given))).into()
+        let given = path.strip_prefix(PATH_PREFIX).and_then(|rest| rest.strip_prefix('/')).unwrap_or_default();
+        let is_secret = |text| Sha256::digest(Vec::from_iter(percent_decode_str(text))).ct_eq(&self.secret_digest);
+        // The path is compared both with and without a final slash, because a secret in base64 can itself end in one.
+        let without_slash = given.strip_suffix('/').unwrap_or(given);
+        (is_secret(given) | is_secret(without_slash)).into()
     }
 
-    async fn handle(&self, delivery: &Delivery) -> (&'static str, StatusCode, String) {
-        let (event, repository) = (delivery.kind, clipped(&printable(&delivery.repository.name), 100));
+    /// Translates a delivery and sends it to the receiver. A delivery is only logged and acknowledged if GitLab has no
+    /// such event, or if `--events` does not list the event.
+    async fn forward(&self, delivery: &Delivery) -> Reply {
+        let event = delivery.event_type;
+        let repository = clipped(&printable(&delivery.repository.name), 100);
+        let reply = |result, status, body: &str| Reply { event_type: event, result, status, body: body.into() };
+
         let translated = translate::to_gitlab(delivery, &self.options.default_branch);
         let Some(translated) = translated.filter(|translated| self.options.events.contains(&translated.event)) else {
             match delivery.event {
-                Event::Scan { infected } if infected > 0 => {
-                    warn!(event, repository, infected, "File Safer found infected files")
+                Event::MalwareScan { infected } if infected > 0 => {
+                    warn!(event, repository, infected, "File Safer found infected files");
                 }
                 Event::WebhookDeleted => {
-                    warn!(event, repository, "the webhook was deleted in SourceCommit; no more will arrive")
+                    warn!(event, repository, "the webhook was deleted in SourceCommit; no more will arrive");
                 }
                 _ => info!(event, repository, "acknowledged"),
             }
-            return ("acknowledged", StatusCode::OK, "acknowledged, not forwarded".into());
+            return reply("acknowledged", StatusCode::OK, "acknowledged, not forwarded");
         };
         match self.forwarder.send(&translated).await {
             Ok(()) => {
                 info!(event, repository, "forwarded");
-                ("forwarded", StatusCode::OK, "forwarded".into())
+                reply("forwarded", StatusCode::OK, "forwarded")
             }
             Err(cause) => {
                 warn!(event, repository, cause, "cannot forward");
-                ("failed", StatusCode::BAD_GATEWAY, cause)
+                reply("failed", StatusCode::BAD_GATEWAY, &cause)
             }
         }
     }
 }
 
-async fn read_delivery(request: Request) -> Result<Delivery, (StatusCode, String)> {
-    if request.method() != Method::POST {
-        return Err((StatusCode::METHOD_NOT_ALLOWED, "use POST".into()));
+/// Answers a request without the right secret with a 404. A warning is logged only for a path under `/sourcecommit`,
+/// where the likely cause is a webhook with a wrong URL.
+fn refuse_unauthenticated(path: &str) -> Reply {
+    if path.starts_with(PATH_PREFIX) {
+        warn!(status = 404, "refused a delivery whose path does not end in the secret");
     }
-    let body = tokio::time::timeout(http::READ_TIMEOUT, read_body(request.into_body())).await;
-    let body = body.map_err(|_| (StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time".into()))??;
-    Delivery::parse(&body).map_err(|cause| (StatusCode::BAD_REQUEST, cause))
+    Reply { event_type: "unknown", result: "unauthenticated", status: StatusCode::NOT_FOUND, body: "not found".into() }
 }
 
-/// Some way past the limit it reads on and discards, or the sender would see a reset connection and not the 413.
-async fn read_body(mut body: Incoming) -> Result<Vec<u8>, (StatusCode, String)> {
-    const MAX_DRAINED_BYTES: u64 = 16 * MAX_BODY_BYTES;
-    let (mut kept, mut size) = (Vec::new(), 0);
-    while body.size_hint().lower().saturating_add(size) <= MAX_DRAINED_BYTES
+fn refuse_invalid(error: &RequestError) -> Reply {
+    let cause = clipped(&printable(&error.cause), 300);
+    warn!(status = error.status.as_u16(), cause, "refused a delivery");
+    Reply { event_type: "unknown", result: "refused", status: error.status, body: cause }
+}
+
+async fn read_delivery(request: Request) -> Result<Delivery, RequestError> {
+    if request.method() != Method::POST {
+        return Err(RequestError::new(StatusCode::METHOD_NOT_ALLOWED, "use POST"));
+    }
+    let body = match tokio::time::timeout(http::READ_TIMEOUT, read_body(request.into_body())).await {
+        Ok(body) => body?,
+        Err(_) => return Err(RequestError::new(StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time")),
+    };
+    Delivery::parse(&body).map_err(|cause| RequestError::new(StatusCode::BAD_REQUEST, cause))
+}
+
+/// Reads a request's body into memory, or fails with status 413 if it is longer than [`MAX_BODY_BYTES`].
+async fn read_body(mut body: Incoming) -> Result<Vec<u8>, RequestError> {
+    // The known size of a body is what has arrived, plus what its `Content-Length` says is still to come.
+    let known_size = |body: &Incoming, received: u64| body.size_hint().lower().saturating_add(received);
+    let mut kept = Vec::new();
+    let mut received = 0;
+    while known_size(&body, received) <= MAX_DRAINED_BYTES
         && let Some(frame) = body.frame().await
     {
-        let frame = frame.map_err(|_| (StatusCode::BAD_REQUEST, "the body broke off".into()))?;
+        let frame = frame.map_err(|_| RequestError::new(StatusCode::BAD_REQUEST, "the body broke off"))?;
         let data = frame.into_data().unwrap_or_default();
-        size += data.len() as u64;
-        if size <= MAX_BODY_BYTES {
+        received += data.len() as u64;
+        if received <= MAX_BODY_BYTES {
             kept.extend_from_slice(&data);
         }
     }
-    if body.size_hint().lower().saturating_add(size) > MAX_BODY_BYTES {
-        return Err((StatusCode::PAYLOAD_TOO_LARGE, format!("the body is over {} KiB", MAX_BODY_BYTES >> 10)));
+    if known_size(&body, received) > MAX_BODY_BYTES {
+        let cause = format!("the body is over {} KiB", MAX_BODY_BYTES >> 10);
+        return Err(RequestError::new(StatusCode::PAYLOAD_TOO_LARGE, cause));
     }
     Ok(kept)
 }

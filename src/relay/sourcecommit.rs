@@ -1,7 +1,7 @@
-//! SourceCommit's deliveries, as its guide describes them.
+//! This file parses the webhook deliveries of Naver Cloud SourceCommit, in the format that its guide documents.
 //!
-//! Only what forwarding needs is required. The rest is read if it has the
-//! documented type, and otherwise passed over, as are new fields and event types.
+//! Only the fields that forwarding needs are required. Any other field is ignored if it does not have its documented
+//! type, and so are unknown fields and unknown event types.
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer};
@@ -10,19 +10,22 @@ use serde_json::Value;
 const EVENT_TYPES: [&str; 8] =
     ["push", "create", "delete", "pull_request", "repository", "meta", "file_safer", "file_lock"];
 
+/// A `Delivery` is one webhook request from SourceCommit, after parsing.
 pub struct Delivery {
-    /// One of the documented types, or `other`.
-    pub kind: &'static str,
+    /// The event type is one of those that SourceCommit documents, or else `other`. It becomes a metric label, so it
+    /// must not be arbitrary text from the request.
+    pub event_type: &'static str,
     pub repository: Repository,
     pub user: String,
     pub event: Event,
 }
 
 pub enum Event {
-    /// `push`, `create` or `delete`.
+    /// A branch or tag has changed. SourceCommit reports that with the event type `push`, `create` or `delete`.
     RefChange(RefChange),
     PullRequest(PullRequest),
-    Scan {
+    /// File Safer, Naver Cloud's malware scanner, has checked the repository and found this many infected files.
+    MalwareScan {
         infected: u64,
     },
     WebhookDeleted,
@@ -49,7 +52,7 @@ pub struct RefChange {
     pub r#ref: String,
     pub before: String,
     pub after: String,
-    /// Newest first.
+    /// SourceCommit lists the commits from the newest to the oldest.
     #[serde(default, deserialize_with = "lenient")]
     pub commits: Vec<Commit>,
     #[serde(default, deserialize_with = "lenient")]
@@ -63,7 +66,7 @@ pub struct Commit {
     pub hash_id: String,
     #[serde(deserialize_with = "lenient")]
     pub commit_message: String,
-    /// Unix seconds, in a string.
+    /// SourceCommit sends the time of a commit as a string that holds Unix seconds.
     pub timestamp: Value,
     pub author: Value,
 }
@@ -89,45 +92,58 @@ pub struct Branch {
     pub sha: String,
 }
 
+/// Deserializes an optional field, and returns the type's default instead of failing if the value has another type.
 fn lenient<'de, D: Deserializer<'de>, T: DeserializeOwned + Default>(input: D) -> Result<T, D::Error> {
-    Ok(serde_json::from_value(Value::deserialize(input)?).unwrap_or_default())
+    let value = Value::deserialize(input)?;
+    Ok(serde_json::from_value(value).unwrap_or_default())
 }
 
 impl Delivery {
-    /// Takes JSON, or a form with the JSON in `payload`. The body itself says which.
+    /// Parses the body of a request from SourceCommit. The error is a message for the sender.
     pub fn parse(body: &[u8]) -> Result<Self, String> {
-        let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body).trim_ascii();
-        let envelope: Value = if body.starts_with(b"{") {
-            serde_json::from_slice(body).map_err(|error| format!("the body is not valid JSON: {error}"))?
-        } else {
-            let payload = url::form_urlencoded::parse(body).find(|(name, _)| name == "payload");
-            let (_, payload) = payload.ok_or("the body is neither a JSON object nor a form with a payload field")?;
-            serde_json::from_str(&payload).map_err(|error| format!("the payload field is not valid JSON: {error}"))?
-        };
-        let named = envelope["event"]["type"].as_str().ok_or("event.type is missing")?;
-        let (kind, payload) =
-            (EVENT_TYPES.into_iter().find(|kind| *kind == named).unwrap_or("other"), &envelope["event"]["payload"]);
-        let malformed = |error| format!("event.payload of a {kind}: {error}");
-        let event = match kind {
-            "push" | "create" | "delete" => Event::RefChange(Deserialize::deserialize(payload).map_err(malformed)?),
-            "pull_request" => Event::PullRequest(Deserialize::deserialize(payload).map_err(malformed)?),
-            "file_safer" => Event::Scan { infected: number(&payload["infected_file_count"]).unwrap_or_default() },
-            "meta" => Event::WebhookDeleted,
-            _ => Event::Other,
-        };
+        let envelope = parse_envelope(body)?;
+        let sent_type = envelope["event"]["type"].as_str().ok_or("event.type is missing")?;
+        let event_type = EVENT_TYPES.into_iter().find(|known| *known == sent_type).unwrap_or("other");
+        let payload = &envelope["event"]["payload"];
+        let event =
+            parse_event(event_type, payload).map_err(|error| format!("event.payload of a {event_type}: {error}"))?;
+
+        // An event that is forwarded must have the repository's URL, because the receiver finds the repository by it.
+        // The URL must also have a path, because Argo CD cannot handle one without.
         let repository = Repository::deserialize(&envelope["repository"]).unwrap_or_default();
-        // A receiver finds the repository by it, and Argo CD cannot cope with one that has no path.
         let has_path = url::Url::parse(&repository.https_url).is_ok_and(|url| url.has_host() && url.path().len() > 1);
         if matches!(event, Event::RefChange(_) | Event::PullRequest(_)) && !has_path {
             return Err("repository.https_url is missing, or is not the URL of a repository".into());
         }
-        let user =
-            [payload, &envelope].iter().find_map(|part| part["sender"]["user_id"].as_str()).unwrap_or_default().into();
-        Ok(Self { kind, repository, user, event })
+
+        let user = payload["sender"]["user_id"].as_str().or(envelope["sender"]["user_id"].as_str());
+        Ok(Self { event_type, repository, user: user.unwrap_or_default().into(), event })
     }
 }
 
-/// A number, or a string that holds one.
+/// Returns the JSON in a request's body. SourceCommit sends either plain JSON, or a form with the JSON in the field
+/// `payload`. The two are told apart by the body's first character, and the `Content-Type` header is not consulted.
+fn parse_envelope(body: &[u8]) -> Result<Value, String> {
+    let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body).trim_ascii();
+    if body.starts_with(b"{") {
+        return serde_json::from_slice(body).map_err(|error| format!("the body is not valid JSON: {error}"));
+    }
+    let payload = url::form_urlencoded::parse(body).find(|(name, _)| name == "payload");
+    let (_, payload) = payload.ok_or("the body is neither a JSON object nor a form with a payload field")?;
+    serde_json::from_str(&payload).map_err(|error| format!("the payload field is not valid JSON: {error}"))
+}
+
+fn parse_event(event_type: &str, payload: &Value) -> serde_json::Result<Event> {
+    Ok(match event_type {
+        "push" | "create" | "delete" => Event::RefChange(RefChange::deserialize(payload)?),
+        "pull_request" => Event::PullRequest(PullRequest::deserialize(payload)?),
+        "file_safer" => Event::MalwareScan { infected: number(&payload["infected_file_count"]).unwrap_or_default() },
+        "meta" => Event::WebhookDeleted,
+        _ => Event::Other,
+    })
+}
+
+/// Returns a whole number that SourceCommit sent either as a JSON number or as a string of digits.
 pub fn number(value: &Value) -> Option<u64> {
     value.as_u64().or_else(|| value.as_str()?.parse().ok())
 }

@@ -1,23 +1,24 @@
-//! SourceCommit's events in GitLab's words.
+//! This file translates a SourceCommit delivery into the payload that GitLab would send for the same event.
 
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use super::sourcecommit::{Commit, Delivery, Event, PullRequest, RefChange, Repository, number};
 
+/// A `GitLabEvent` is a kind of GitLab delivery that the relay can produce, and that `--events` can select.
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 #[value(rename_all = "snake_case")]
 pub enum GitLabEvent {
-    /// Pushes to branches, and their creation and deletion
+    /// A branch was pushed to, created or deleted.
     Push,
-    /// The creation and deletion of tags
+    /// A tag was created or deleted.
     TagPush,
-    /// Pull requests
+    /// A pull request was opened, updated, closed or merged.
     MergeRequests,
 }
 
 impl GitLabEvent {
-    /// The value of `X-Gitlab-Event`.
+    /// Returns the value that GitLab sends in the `X-Gitlab-Event` header for this event.
     pub fn header(self) -> &'static str {
         match self {
             Self::Push => "Push Hook",
@@ -27,29 +28,33 @@ impl GitLabEvent {
     }
 }
 
+/// A `GitLabDelivery` is a webhook request in GitLab's format, ready to be sent to the receiver.
 pub struct GitLabDelivery {
     pub event: GitLabEvent,
     pub payload: Value,
 }
 
-/// `None` for what GitLab has no word for.
+/// Translates a SourceCommit delivery into GitLab's format. Returns `None` if GitLab has no matching event.
 pub fn to_gitlab(delivery: &Delivery, default_branch: &str) -> Option<GitLabDelivery> {
     let project = project(&delivery.repository, default_branch);
     let mut translated = match &delivery.event {
         Event::RefChange(change) => push(change, &project, &delivery.user),
         Event::PullRequest(request) => merge_request(request, &project, &delivery.user)?,
-        Event::Scan { .. } | Event::WebhookDeleted | Event::Other => return None,
+        Event::MalwareScan { .. } | Event::WebhookDeleted | Event::Other => return None,
     };
+    // GitLab's payloads repeat some fields of `project` in an object named `repository`.
     let shared = ["name", "url", "description", "homepage", "git_http_url", "git_ssh_url"];
     translated.payload["repository"] = shared.into_iter().map(|field| (field, project[field].clone())).collect();
     translated.payload["project"] = project;
     Some(translated)
 }
 
-/// `web_url` comes from the clone address and not the portal's, since Argo CD compares it with `repoURL`.
+/// Returns the `project` object of a GitLab payload. Its `web_url` is made from the repository's clone URL, not from
+/// the address of its page in Naver's portal, because Argo CD compares `web_url` with an Application's `repoURL`.
 fn project(repository: &Repository, default_branch: &str) -> Value {
     let web_url = repository.https_url.trim_end_matches('/');
     let web_url = web_url.strip_suffix(".git").unwrap_or(web_url);
+    // The project's path is what follows the third slash of `https://host/group/name`.
     let path = web_url.splitn(4, '/').nth(3).unwrap_or_default();
     json!({
         "id": repository.id,
@@ -74,17 +79,26 @@ fn push(change: &RefChange, project: &Value, user: &str) -> GitLabDelivery {
     } else {
         (GitLabEvent::Push, "push")
     };
-    let deleted = change.after.bytes().all(|digit| digit == b'0');
-    // `create` lists only its head. `delete` lists one too, which GitLab does not.
-    let commits = if change.commits.is_empty() { &change.head_commit } else { &change.commits };
-    let commits: Vec<_> = commits.iter().rev().filter(|_| !deleted).map(commit).collect();
+    let is_deletion = change.after.bytes().all(|digit| digit == b'0');
+    let commits: &[Commit] = if is_deletion {
+        // SourceCommit lists a head commit even for a deleted branch or tag, but GitLab lists no commits there.
+        &[]
+    } else if change.commits.is_empty() {
+        // For a new branch or tag, SourceCommit lists only the head commit.
+        &change.head_commit
+    } else {
+        &change.commits
+    };
+    // GitLab lists the oldest commit first, and SourceCommit the newest.
+    let commits = Vec::from_iter(commits.iter().rev().map(commit));
+    let checkout_sha = if is_deletion { None } else { Some(&change.after) };
     let payload = json!({
         "object_kind": kind,
         "event_name": kind,
         "ref": change.r#ref,
         "before": change.before,
         "after": change.after,
-        "checkout_sha": (!deleted).then_some(&change.after),
+        "checkout_sha": checkout_sha,
         "user_name": user,
         "user_username": user,
         "project_id": project["id"],
@@ -94,9 +108,11 @@ fn push(change: &RefChange, project: &Value, user: &str) -> GitLabDelivery {
     GitLabDelivery { event, payload }
 }
 
-/// SourceCommit names no files. Argo CD takes none as "any may have changed", and refreshes.
+/// Returns one commit in GitLab's format. Its lists of changed files are empty, because SourceCommit does not send
+/// them. Argo CD takes empty lists to mean that any file may have changed, and so refreshes the Application.
 fn commit(commit: &Commit) -> Value {
-    let time = number(&commit.timestamp).and_then(|seconds| Timestamp::from_second(seconds.try_into().ok()?).ok());
+    let seconds = number(&commit.timestamp).and_then(|seconds| i64::try_from(seconds).ok());
+    let time = seconds.and_then(|seconds| Timestamp::from_second(seconds).ok());
     json!({
         "id": commit.hash_id,
         "message": commit.commit_message,
@@ -109,6 +125,7 @@ fn commit(commit: &Commit) -> Value {
     })
 }
 
+/// Translates a pull request event into a merge request event. Returns `None` if its action is unknown.
 fn merge_request(request: &PullRequest, project: &Value, user: &str) -> Option<GitLabDelivery> {
     let (action, state) = match request.action.as_str() {
         "opened" => ("open", "opened"),
