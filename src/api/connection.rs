@@ -1,4 +1,5 @@
-//! How to reach a GitLab, and who may.
+//! This file defines the resources `GitLabConnection` and `ClusterGitLabConnection`. Both hold the address of a GitLab
+//! and the credentials for it. The cluster-scoped kind also has grants, which say which namespaces may use it for what.
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::LabelSelector;
 use kube::CustomResource;
@@ -9,7 +10,8 @@ use super::cel_rules::{NAMED_VALUE_RULES, UNIQUE_HEADERS, rules};
 use super::status::ConnectionStatus;
 use super::value_source::{KeyRef, SecretSource, TextSource, ValueRef};
 
-/// A connection may not set these headers, because they frame a request or say who makes it.
+/// A connection may not set these headers, because they control how HTTP transfers the request, or they tell GitLab
+/// which user makes it.
 pub const RESERVED_HEADERS: [&str; 17] = [
     "accept-encoding",
     "connection",
@@ -80,17 +82,17 @@ pub struct ClusterGitLabConnectionSpec {
 }
 
 impl GitLabConnectionSpec {
-    /// Every value that it names.
+    /// Returns a reference to every value that the connection takes from a Secret or a ConfigMap.
     pub fn references(&self) -> impl Iterator<Item = ValueRef<'_>> {
-        let in_secrets = self.headers.iter().flat_map(|header| &header.value_from).chain([&self.token]);
-        let certificate = self.client_certificate.iter().flat_map(|one| [&one.chain, &one.key]).map(ValueRef::Secret);
-        in_secrets
-            .map(SecretSource::reference)
-            .chain(certificate)
-            .chain(self.ca_bundle.iter().map(TextSource::reference))
+        let headers = self.headers.iter().flat_map(|header| &header.value_from).map(SecretSource::reference);
+        let certificate_keys = self.client_certificate.iter().flat_map(|client| [&client.chain, &client.key]);
+        let ca_bundle = self.ca_bundle.iter().map(TextSource::reference);
+        headers.chain([self.token.reference()]).chain(certificate_keys.map(ValueRef::Secret)).chain(ca_bundle)
     }
 }
 
+// A manifest names a client certificate only by its TLS Secret. Deserializing expands that name into references to the
+// Secret's keys `tls.crt` and `tls.key`, so that they can be read like any other secret value.
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(from = "TlsSecret", into = "TlsSecret")]
 #[schemars(with = "TlsSecret")]
@@ -109,8 +111,8 @@ struct TlsSecret {
 
 impl From<TlsSecret> for ClientCertificate {
     fn from(TlsSecret { secret_name }: TlsSecret) -> Self {
-        let [chain, key] = ["tls.crt", "tls.key"].map(|key| KeyRef { name: secret_name.clone(), key: key.into() });
-        Self { chain, key }
+        let key_ref = |key: &str| KeyRef { name: secret_name.clone(), key: key.into() };
+        Self { chain: key_ref("tls.crt"), key: key_ref("tls.key") }
     }
 }
 

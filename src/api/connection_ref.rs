@@ -1,4 +1,4 @@
-//! A reference to a connection.
+//! This file defines `spec.connectionRef`, the field with which a webhook or a Set chooses its GitLab connection.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -17,10 +17,11 @@ pub struct ConnectionRef {
 }
 
 impl ConnectionRef {
-    /// The kinds that it can mean, in order of preference.
+    /// Returns the kinds of connection that this reference can mean, in the order in which to look for them. A
+    /// reference without a kind means a `GitLabConnection` if there is one, and otherwise a `ClusterGitLabConnection`.
     pub fn kinds(&self) -> impl Iterator<Item = Kind> {
-        let named = |kind: &Kind| self.kind.as_deref().is_none_or(|named| named == <&str>::from(kind));
-        [Kind::GitLabConnection, Kind::ClusterGitLabConnection].into_iter().filter(named)
+        let is_allowed = |kind: &Kind| self.kind.as_deref().is_none_or(|named| named == <&str>::from(kind));
+        [Kind::GitLabConnection, Kind::ClusterGitLabConnection].into_iter().filter(is_allowed)
     }
 }
 

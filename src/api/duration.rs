@@ -1,4 +1,5 @@
-//! Durations.
+//! This file defines the type of duration fields such as `spec.interval`, which are written like Kubernetes's
+//! `metav1.Duration`.
 
 use std::borrow::Cow;
 use std::str::FromStr;
@@ -9,7 +10,8 @@ use serde::{Deserialize, Serialize};
 
 use super::cel_rules::rules;
 
-/// A duration in Go's syntax, which keeps the spelling that it was given.
+/// A `Period` is a duration in Go's syntax, such as `1h30m`. It keeps the text that it was parsed from, and serializes
+/// as that same text.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Period {
@@ -35,13 +37,16 @@ impl FromStr for Period {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let parsed = text.parse::<kube::core::Duration>().ok().filter(|parsed| !parsed.is_negative());
-        match parsed.map(Duration::from) {
-            Some(duration) if (Duration::from_secs(1)..=Duration::from_hours(8760)).contains(&duration) => {
-                Ok(Self { text: text.to_owned().into(), duration })
-            }
-            _ => Err(INVALID_PERIOD.into()),
+        let parsed = text.parse::<kube::core::Duration>().map_err(|_| INVALID_PERIOD)?;
+        if parsed.is_negative() {
+            return Err(INVALID_PERIOD.into());
         }
+        let duration = Duration::from(parsed);
+        let allowed = Duration::from_secs(1)..=Duration::from_hours(8760);
+        if !allowed.contains(&duration) {
+            return Err(INVALID_PERIOD.into());
+        }
+        Ok(Self { text: text.to_owned().into(), duration })
     }
 }
 

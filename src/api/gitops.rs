@@ -1,4 +1,5 @@
-//! The kinds of Argo CD and Flux that a resource can refer to.
+//! This file lists the kinds of Argo CD and Flux objects that glhook reads. A Set can take its projects from
+//! Applications or GitRepositories, and a webhook can take a part of its URL from a Receiver.
 
 use kube::core::{ApiResource, GroupVersionKind};
 use schemars::JsonSchema;
@@ -28,10 +29,12 @@ pub enum GitOpsKind {
 }
 
 impl GitOpsKind {
-    /// Of a document in any version.
+    /// Returns the Argo CD or Flux kind that a document with this `apiVersion` and `kind` has, if any. The API group
+    /// must match, and the version is ignored.
     pub fn of(api_version: &str, kind: &str) -> Option<Self> {
         let (group, _) = api_version.split_once('/')?;
-        kind.parse().ok().filter(|kind: &Self| kind.resource().group == group)
+        let kind: Self = kind.parse().ok()?;
+        (kind.resource().group == group).then_some(kind)
     }
 
     pub fn resource(self) -> ApiResource {
@@ -43,7 +46,7 @@ impl GitOpsKind {
         ApiResource::from_gvk_with_plural(&GroupVersionKind::gvk(group, version, self.into()), plural)
     }
 
-    /// What installs its CRD.
+    /// Returns the name of the product that installs this kind's CRD, for the message that says the CRD is missing.
     pub fn product(self) -> &'static str {
         match self {
             Self::Application => "Argo CD",

@@ -1,4 +1,4 @@
-//! The kinds.
+//! This file lists the kinds of glhook's custom resources as one enum, for code that handles several of them.
 
 use strum::{Display, EnumIter, EnumString, IntoStaticStr};
 

@@ -1,6 +1,8 @@
-//! The resource types of `glhook.dev/v1alpha1`.
+//! This module defines the custom resources of `glhook.dev/v1alpha1`, their CRDs, and the names of glhook's finalizer,
+//! label and annotations. `docs/stored-formats.md` describes what those annotations hold.
 //!
-//! Doc comments on these types become the text of `kubectl explain`.
+//! A doc comment on a type that derives `JsonSchema`, or on one of its fields, becomes a description in the CRD, which
+//! `kubectl explain` shows. Notes for developers on those types are therefore plain `//` comments.
 
 mod cel_rules;
 mod connection;
@@ -35,21 +37,28 @@ pub const GROUP: &str = "glhook.dev";
 pub const API_VERSION: &str = "glhook.dev/v1alpha1";
 
 pub const FINALIZER: &str = "glhook.dev/finalizer";
-/// Annotation: a new value asks for a check now, hidden values included.
+/// A user sets this annotation to a new value to make the operator sync the object with GitLab at once. That sync also
+/// sends the hidden values again, which are the tokens and other values that GitLab never shows.
 pub const RECONCILE_REQUESTED_AT: &str = "glhook.dev/reconcile-requested-at";
-/// Annotation: the one hook that `onConflict: Adopt` may take over.
+/// This annotation names the hook that a manifest was imported from. With it, `onConflict: Adopt` may take over only
+/// that hook.
 pub const IMPORTED_FROM: &str = "glhook.dev/imported-from";
-/// Annotation: a JSON list of every [`Placement`] that may hold a hook of this object.
+/// This annotation holds a JSON list with a [`Placement`] for every project, group or instance where the object may
+/// have a hook.
 pub const PLACEMENTS: &str = "glhook.dev/placements";
-/// Label on a Set's children: the Set's name.
+/// This label is on each ProjectWebhook that a Set has created, and holds the name of the Set.
 pub const SET_LABEL: &str = "glhook.dev/set";
-/// Annotation on a Set's children, which name their project by ID: its path.
+/// This annotation on a Set's child holds the full path of the child's project, since the child's spec has only the ID.
 pub const PROJECT_PATH: &str = "glhook.dev/project-path";
-/// Annotation on a Set's children: the keys of the labels that the Set put there.
+/// This annotation on a Set's child lists the keys of the labels that the Set put on the child. It tells those labels
+/// apart from labels that others have added.
 pub const SET_LABEL_KEYS: &str = "glhook.dev/set-label-keys";
-/// Annotation on a Set's children: the project's name, so that a template can be filled in with no call to GitLab.
+/// This annotation on a Set's child holds the name of the child's project, so that the Set's template can be filled in
+/// without a call to GitLab.
 pub const PROJECT_NAME: &str = "glhook.dev/project-name";
-/// Annotation on a Set's children: the GitLab on which the Set listed the project, and so whose ID they have.
+/// This annotation on a Set's child holds the URL of the GitLab on which the Set listed the project. The project ID in
+/// the child's spec is valid only on that GitLab.
 pub const GITLAB_URL: &str = "glhook.dev/gitlab-url";
-/// Annotation on a Set's children: the Set's [`RECONCILE_REQUESTED_AT`] that they have been given.
+/// This annotation on a Set's child holds the last value of the Set's [`RECONCILE_REQUESTED_AT`] annotation that was
+/// handled for the child, so that the Set passes each reconcile request on only once.
 pub const SET_REQUEST: &str = "glhook.dev/set-request";

@@ -1,4 +1,5 @@
-//! A reference to a project or group.
+//! This file defines how a spec names a GitLab project, group or user: by its full path or by its numeric ID. In the
+//! CRD that is an int-or-string field.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -8,7 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use super::cel_rules::rules;
 
-/// A project or group, as written: a full path, or a numeric ID with or without quotes.
+/// A `Reference` names a project or group exactly as the spec wrote it. `Text` holds a full path, or a numeric ID that
+/// was written in quotes.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(untagged)]
 pub enum Reference {
@@ -17,7 +19,8 @@ pub enum Reference {
 }
 
 impl Reference {
-    /// The whole GitLab. No project or group can have this path, and it means the same on any GitLab.
+    /// Returns the reference `/`, which stands for a whole GitLab instance. No project or group can have that path, and
+    /// unlike an ID it means the same on every GitLab.
     pub fn instance() -> Self {
         Self::Text("/".into())
     }
@@ -38,7 +41,8 @@ impl JsonSchema for Reference {
     }
 
     fn json_schema(_: &mut SchemaGenerator) -> Schema {
-        // `string(self) != self` stands for `type(self) == int`, which the command line's CEL lacks.
+        // The rules use `string(self) != self` to test for an integer, because the CEL library of glhook's command line
+        // does not support `type(self) == int`.
         json_schema!({
             "x-kubernetes-int-or-string": true,
             "maxLength": 1024,

@@ -1,4 +1,5 @@
-//! One webhook on each of many projects.
+//! This file defines the resource `ProjectWebhookSet`, or Set for short. A Set selects GitLab projects and creates one
+//! child `ProjectWebhook` for each from a template, much as a DaemonSet creates one Pod for each node.
 
 use std::collections::BTreeMap;
 
@@ -77,14 +78,15 @@ pub struct ProjectSelector {
 
 const ONE_SOURCE: &str = "set exactly one of group, user, all and deployedBy";
 
-/// Where the projects come from, before the filters.
+/// A `ProjectSource` says where a Set finds its candidate projects, before filters such as `include` and `topics`
+/// apply.
 #[derive(Clone, Copy)]
 pub enum ProjectSource<'a> {
     Listed(ProjectScope<'a>),
     DeployedBy(&'a DeployedBy),
 }
 
-/// Projects that GitLab has a list of.
+/// A `ProjectScope` is a collection of projects that GitLab's API can list: those of a group, those of a user, or all.
 #[derive(Clone, Copy)]
 pub enum ProjectScope<'a> {
     Group(&'a Reference),
@@ -93,7 +95,8 @@ pub enum ProjectScope<'a> {
 }
 
 impl ProjectScope<'_> {
-    /// What stands for it in a placement.
+    /// Returns the group or user whose projects are listed, or `/` for all projects. A Set records this value in the
+    /// placement in `status.listing`.
     pub fn reference(self) -> Reference {
         match self {
             Self::Group(reference) | Self::User(reference) => reference.clone(),
@@ -103,7 +106,8 @@ impl ProjectScope<'_> {
 }
 
 impl ProjectSelector {
-    /// Fails only if the CRD is of another version.
+    /// Returns the one source of projects that the selector sets. The CRD requires exactly one, so this fails only if
+    /// the cluster has the CRD of another glhook release.
     pub fn source(&self) -> Result<ProjectSource<'_>, &'static str> {
         match (&self.group, &self.user, self.all, &self.deployed_by) {
             (Some(group), None, false, None) => Ok(ProjectSource::Listed(ProjectScope::Group(group))),

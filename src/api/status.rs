@@ -1,4 +1,5 @@
-//! What the operator reports. Later releases must read all that is written here.
+//! This file defines the `status` of each resource. The operator reads a status back after a restart or an upgrade, so
+//! every later release must be able to read whatever these types write.
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use schemars::JsonSchema;
@@ -89,13 +90,15 @@ pub struct PendingWrites {
 }
 
 impl Placement {
-    /// The very connection that it was reached by.
+    /// Returns a reference to the connection through which this placement was made. The reference includes the kind, so
+    /// it cannot resolve to a connection of the other kind that has the same name.
     pub fn connection_ref(&self) -> ConnectionRef {
         let (kind, name) = self.connection.split_once('/').unwrap_or_default();
         ConnectionRef { kind: Some(kind.into()), name: name.into() }
     }
 
-    /// The connection is only the way there, so it does not count.
+    /// Tells whether two placements name the same project or group on the same GitLab. Their connections are not
+    /// compared, because different connections can lead to the same project.
     pub fn is_same_place(&self, other: &Self) -> bool {
         self.gitlab_url == other.gitlab_url && self.reference.eq_ignore_ascii_case(&other.reference)
     }

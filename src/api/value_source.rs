@@ -1,4 +1,5 @@
-//! Values that a spec takes from other objects.
+//! This file defines the fields with which a spec takes a value from a Secret, a ConfigMap or a Flux Receiver, as a Pod
+//! does with `valueFrom`.
 
 use std::fmt;
 
@@ -33,7 +34,8 @@ pub enum ValueSource {
     FluxReceiverRef(ReceiverRef),
 }
 
-// The schema of that. A rule says what to change, which `oneOf` does not.
+// This struct exists only to provide the CRD schema of `ValueSource`. The enum's own schema would use `oneOf`, whose
+// error does not tell the user what to change, while the message of a CEL rule does.
 #[derive(JsonSchema)]
 #[expect(dead_code)]
 #[serde(rename_all = "camelCase")]
@@ -64,6 +66,7 @@ pub enum TextSource {
     SecretKeyRef(KeyRef),
 }
 
+// This struct exists only to provide the CRD schema of `TextSource`, with a CEL rule in place of the enum's `oneOf`.
 #[derive(JsonSchema)]
 #[expect(dead_code)]
 #[serde(rename_all = "camelCase")]
@@ -87,12 +90,13 @@ impl TextSource {
     }
 }
 
-/// Where a value is that a spec does not hold itself.
+/// A `ValueRef` points to a value that a spec takes from another object. Every kind of source field converts to it, so
+/// that one function can look all of them up.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum ValueRef<'a> {
     Secret(&'a KeyRef),
     ConfigMap(&'a KeyRef),
-    /// By its name.
+    /// The value is the webhook path of the Flux Receiver with this name.
     Receiver(&'a str),
 }
 

@@ -1,4 +1,5 @@
-//! Project, group and system webhooks.
+//! This file defines the resources `ProjectWebhook`, `GroupWebhook` and `SystemWebhook`, and the hook settings that all
+//! three share with the template of a Set.
 
 use kube::CustomResource;
 use schemars::JsonSchema;
@@ -62,18 +63,21 @@ pub struct SystemWebhookSpec {
     pub settings: HookSettings,
 }
 
-/// The spec of any of these kinds, as everything past the CRD reads it.
+/// A `WebhookSpec` is the spec of a `ProjectWebhook`, a `GroupWebhook` or a `SystemWebhook`. The three separate spec
+/// types exist only to generate the CRDs, and all other code deserializes this one.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct WebhookSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub connection_ref: Option<ConnectionRef>,
+    /// The parent is the project or group that the hook is on, or `/` for a system hook.
     #[serde(rename = "project", alias = "group", default = "Reference::instance")]
     pub parent: Reference,
     #[serde(flatten)]
     pub settings: HookSettings,
 }
 
+/// This CEL rule accepts only the names that GitLab allows for a custom header or a URL variable.
 const NAME_RULE: &str = "self.name.matches('^[A-Za-z]+[0-9]*([._-][A-Za-z0-9]+)*$')";
 const NAME_MESSAGE: &str = "GitLab takes a name only as letters, then digits, then groups of both joined by one of . _ - \
                            (X-K8s and key2 pass; k8s and a--b do not)";
@@ -163,7 +167,7 @@ pub struct HookSettings {
     pub delivery: Option<Box<Delivery>>,
 }
 
-/// The settings that decide what becomes of a hook when its object is deleted.
+/// `DeletionSettings` are the two fields of a spec that decide what happens to the hook when its object is deleted.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct DeletionSettings {
@@ -176,11 +180,12 @@ impl HookSettings {
         DeletionSettings { deletion_policy: self.deletion_policy, suspend: self.suspend }
     }
 
-    /// Every value that it names.
+    /// Returns a reference to every value that the hook takes from a Secret, a ConfigMap or a Flux Receiver.
     pub fn references(&self) -> impl Iterator<Item = ValueRef<'_>> {
         let tokens = self.token.iter().chain(self.signing_token.as_deref()).map(SecretSource::reference);
-        let pairs = self.custom_headers.iter().chain(&self.url_variables).filter_map(NamedValue::reference);
-        tokens.chain(pairs).chain(self.custom_webhook_template_from.as_deref().map(TextSource::reference))
+        let named_values = self.custom_headers.iter().chain(&self.url_variables).filter_map(NamedValue::reference);
+        let template = self.custom_webhook_template_from.as_deref().map(TextSource::reference);
+        tokens.chain(named_values).chain(template)
     }
 }
 
@@ -221,18 +226,21 @@ impl Event {
         self.into()
     }
 
+    /// Returns the events that a project hook can deliver.
     pub fn of_projects() -> impl Iterator<Item = Self> {
         Self::iter()
             .filter(|event| !matches!(event, Self::Member | Self::Subgroup | Self::Project | Self::RepositoryUpdate))
     }
 
+    /// Returns the events that a group hook can deliver.
     pub fn of_groups() -> impl Iterator<Item = Self> {
         Self::iter().filter(|event| !matches!(event, Self::ResourceDeployToken | Self::RepositoryUpdate))
     }
 
+    /// A system hook can turn only these events on and off.
     pub const OF_INSTANCES: [Self; 4] = [Self::RepositoryUpdate, Self::Push, Self::TagPush, Self::MergeRequests];
 
-    /// Those for which GitLab can make up a test delivery.
+    /// Returns the events for which GitLab can send a test delivery.
     pub fn testable() -> impl Iterator<Item = Self> {
         Self::of_projects()
             .filter(|event| !matches!(event, Self::ConfidentialNote | Self::Deployment | Self::FeatureFlag))
