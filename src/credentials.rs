@@ -1,7 +1,9 @@
-//! Credentials in URLs. [`find`] alone decides what is one, for all that is shown and for `import`.
+//! This file finds credentials inside URLs, and masks them. [`find`] is the only function that decides what counts as a
+//! credential, both for masking output and for `glhook import`, which replaces credentials by URL variables.
 //!
-//! A URL does not say which of its parts are secret, so this goes by their place, their name and their look. It works
-//! on the text, since a URL with placeholders does not parse.
+//! A URL does not say which of its parts are secret, so the decision is a heuristic. It goes by a part's position, by
+//! the name of its parameter, and by how random it looks. The URL is handled as text, because a URL with placeholders
+//! such as `{token}` does not parse.
 
 use std::ops::Range;
 use std::sync::LazyLock;
@@ -9,102 +11,140 @@ use std::sync::LazyLock;
 use regex::{Captures, Regex};
 
 pub const REDACTED: &str = "[redacted]";
-/// The name of a URL variable, as GitLab allows it.
+/// This regular expression matches the names that GitLab allows for a URL variable.
 pub const VARIABLE: &str = "[A-Za-z]+[0-9]*(?:[._-][A-Za-z0-9]+)*";
 
 fn regex(pattern: &str) -> Regex {
     Regex::new(pattern).expect("a valid regex")
 }
 
+/// This pattern finds URLs in free text. A URL starts with a scheme, or with a URL variable such as `{base}/`.
 static URL_IN_TEXT: LazyLock<Regex> =
     LazyLock::new(|| regex(&format!(r#"(?:[A-Za-z]+://|\{{{VARIABLE}\}}[/?:])[^[:space:]"<>\\]*"#)));
+/// This pattern splits a URL into its user, its password, its path, and the rest, which is the query and the fragment.
 static URL_PARTS: LazyLock<Regex> = LazyLock::new(|| {
     regex(r"(?s)^(?:[^/?#]*//)?(?:(?<user>[^/?#:]*)(?::(?<password>[^/?#]*))?@)?[^/?#]*(?<path>[^?#]*)(?<rest>.*)$")
 });
+/// This pattern matches the parts of a URL that only stand for a value: a URL variable, a variable of a Set's template,
+/// and the text that replaces a masked credential.
 static PLACEHOLDER: LazyLock<Regex> =
     LazyLock::new(|| regex(&format!(r"\{{{VARIABLE}\}}|\$\(project\.[a-z]+\)|\[redacted\]")));
+/// This pattern matches the names of URL parameters that usually carry a secret, such as `access_token` or `sig`.
 static SECRET_NAME: LazyLock<Regex> = LazyLock::new(|| {
     let endings = "token|secret|key|pass(?:word|wd|phrase)?|pwd|signature|credentials?|auth(?:orization)?|hmac|jwt";
     regex(&format!(r"(?i)(?:{endings})(?:$|[^a-z])|(?:^|[^a-z])(?:sig|code|hash|pw|session|sid)$"))
 });
-/// What comes before a secret segment of a path: a word for one, or the form of Slack's and Discord's addresses.
+/// This pattern matches the start of a URL whose next path segment is a secret. Such a start ends in a word like
+/// `/token/`, or has the form of a Slack or Discord webhook address.
 static BEFORE_SECRET: LazyLock<Regex> = LazyLock::new(|| {
     regex(r"(?-u)(?:/(?i:token|secret|key|apikey|password)|/services/T[0-9A-Z]+/B[0-9A-Z]+|/api/webhooks/[0-9]+)/$")
 });
+/// This pattern matches UUIDs, and the prefixes of well-known tokens, such as those of GitLab, GitHub, Slack and
+/// Telegram.
 static TOKEN_FORMAT: LazyLock<Regex> = LazyLock::new(|| {
     let prefixes = "gl(?:pat|ptt|dt|rt|cbt|ft|oas|imt|soat|agent)-|gh[pousr]_|xox[a-z]-|whsec_|bot[0-9]+:";
     regex(&format!("^(?:{prefixes})|[[:xdigit:]]{{8}}(?:-[[:xdigit:]]{{4}}){{3}}-[[:xdigit:]]{{12}}"))
 });
 
+/// A `Credential` is a part of a URL that should be kept secret.
 #[derive(Debug)]
 pub struct Credential {
+    /// The range gives the credential's position in the URL, in bytes.
     pub range: Range<usize>,
-    /// `user`, `password`, `token` or `secret`.
+    /// The role is `user`, `password`, `token` or `secret`. `glhook import` names the URL variable that replaces the
+    /// credential after it.
     pub role: &'static str,
 }
 
-/// In order. None overlaps another, or a placeholder.
+/// Returns the credentials in a URL, from left to right. They never overlap each other, and never include a placeholder
+/// such as `{token}`.
 pub fn find(url: &str) -> Vec<Credential> {
     let Some(parts) = URL_PARTS.captures(url) else { return Vec::new() };
     let part = |name| parts.name(name).map(|part| part.range()).unwrap_or_default();
-    let mut found = Vec::new();
+    let mut candidates = Vec::new();
 
-    // A name that stands alone is a token, and one beside a password can be.
-    let (user, password) = (part("user"), part("password"));
+    // A user name without a password is taken to be a token. A user name with a password is a token only if it looks
+    // like one, or if the password is `x-oauth-basic`, the dummy that GitHub pairs with a token.
+    let user = part("user");
+    let password = part("password");
     if password.is_empty() || looks_secret(&url[user.clone()]) || &url[password.clone()] == "x-oauth-basic" {
-        found.push((user, "user"));
+        candidates.push(Credential { range: user, role: "user" });
     }
-    found.push((password, "password"));
-    let segments = pieces(url, part("path"), &['/', ';']);
-    for piece in segments.chain(pieces(url, part("rest"), &['?', '&', '#'])) {
-        let text = &url[piece.clone()];
-        let (name, value) =
-            text.split_once('=').filter(|(_, value)| !value.trim_matches('=').is_empty()).unwrap_or(("", text));
-        let range = piece.end - value.len()..piece.end;
-        if SECRET_NAME.is_match(name) {
-            found.push((range, "token"));
-        } else if looks_secret(name) || BEFORE_SECRET.is_match(&url[..piece.start]) {
-            found.push((piece, "secret"));
-        } else if looks_secret(value) || holds_url_with_credentials(value) {
-            found.push((range, "secret"));
-        }
+    candidates.push(Credential { range: password, role: "password" });
+
+    let path_segments = split_range(url, part("path"), &['/', ';']);
+    let parameters = split_range(url, part("rest"), &['?', '&', '#']);
+    candidates.extend(path_segments.into_iter().chain(parameters).filter_map(|piece| credential_in_piece(url, piece)));
+
+    let mut found = Vec::new();
+    for Credential { range, role } in candidates {
+        found.extend(between_placeholders(url, range).into_iter().map(|range| Credential { range, role }));
     }
-    let literal =
-        |(range, role)| between_placeholders(url, range).into_iter().map(move |range| Credential { range, role });
-    found.into_iter().flat_map(literal).collect()
+    found
 }
 
+/// Returns the credential in one path segment or query parameter of a URL, if there is one. The credential is either
+/// the value of a `name=value` pair or the whole piece.
+fn credential_in_piece(url: &str, piece: Range<usize>) -> Option<Credential> {
+    let text = &url[piece.clone()];
+    let (name, value) = match text.split_once('=') {
+        // Equals signs at the very end are the padding of base64, and do not make the text a `name=value` pair.
+        Some((name, value)) if !value.trim_matches('=').is_empty() => (name, value),
+        _ => ("", text),
+    };
+    let value_range = piece.end - value.len()..piece.end;
+    if SECRET_NAME.is_match(name) {
+        Some(Credential { range: value_range, role: "token" })
+    } else if looks_secret(name) || BEFORE_SECRET.is_match(&url[..piece.start]) {
+        Some(Credential { range: piece, role: "secret" })
+    } else if looks_secret(value) || holds_url_with_credentials(value) {
+        Some(Credential { range: value_range, role: "secret" })
+    } else {
+        None
+    }
+}
+
+/// Returns the URL with each credential replaced by `[redacted]`.
 pub fn masked_url(url: &str) -> String {
-    let login = URL_PARTS.captures(url).and_then(|parts| Some(parts.name("user")?.start()));
-    let (mut shown, mut copied) = (String::new(), 0);
+    let user_start = URL_PARTS.captures(url).and_then(|parts| Some(parts.name("user")?.start()));
+    let mut masked = String::new();
+    let mut handled_up_to = 0;
     for Credential { range, role } in find(url) {
-        // A user's name is half of a login.
-        let start = login.filter(|_| role == "password").unwrap_or(range.start);
-        if start >= copied {
-            shown += &url[copied..start];
-            shown += REDACTED;
+        // The user name is masked together with its password, because it is half of the login.
+        let start = match user_start {
+            Some(user_start) if role == "password" => user_start,
+            _ => range.start,
+        };
+        // A credential that starts in text which is already masked only extends that mask.
+        if start >= handled_up_to {
+            masked += &url[handled_up_to..start];
+            masked += REDACTED;
         }
-        copied = range.end;
+        handled_up_to = range.end;
     }
-    shown + &url[copied..]
+    masked + &url[handled_up_to..]
 }
 
-/// With each URL in it masked.
+/// Returns free text, such as an error message, with the credentials masked in each URL that it contains.
 pub fn masked(text: &str) -> String {
     URL_IN_TEXT.replace_all(text, |url: &Captures| masked_url(&url[0])).into_owned()
 }
 
-fn pieces(url: &str, whole: Range<usize>, separators: &'static [char]) -> impl Iterator<Item = Range<usize>> {
+/// Splits a range of the URL at ASCII separators, and returns the range of each piece within the whole URL.
+fn split_range(url: &str, whole: Range<usize>, separators: &[char]) -> Vec<Range<usize>> {
+    let mut ranges = Vec::new();
     let mut start = whole.start;
-    url[whole].split(separators).map(move |piece| {
-        let range = start..start + piece.len();
-        start = range.end + 1;
-        range
-    })
+    for piece in url[whole].split(separators) {
+        ranges.push(start..start + piece.len());
+        start += piece.len() + 1;
+    }
+    ranges
 }
 
+/// Cuts the placeholders out of a range of the URL, and returns the non-empty ranges of literal text that are left.
 fn between_placeholders(url: &str, whole: Range<usize>) -> Vec<Range<usize>> {
-    let (mut start, mut ranges) = (whole.start, Vec::new());
+    let mut ranges = Vec::new();
+    let mut start = whole.start;
     for placeholder in PLACEHOLDER.find_iter(&url[whole.clone()]) {
         ranges.push(start..whole.start + placeholder.start());
         start = whole.start + placeholder.end();
@@ -114,32 +154,42 @@ fn between_placeholders(url: &str, whole: Range<usize>) -> Vec<Range<usize>> {
     ranges
 }
 
+/// Tells whether a part of a URL has the format of a well-known token, or looks randomly generated.
 fn looks_secret(text: &str) -> bool {
     let text = PLACEHOLDER.replace_all(text, "-");
-    let count = |text: &str, class: fn(&u8) -> bool| text.bytes().filter(class).count();
-    // Words change between small letters and anything else far less often than random text does.
-    let is_jumbled = |text: &str| {
-        let pairs = text.as_bytes().windows(2).filter(|pair| pair.iter().all(u8::is_ascii_alphanumeric));
-        let changes = pairs.filter(|pair| pair[0].is_ascii_lowercase() != pair[1].is_ascii_lowercase()).count();
-        text.len() >= 20 && changes * 3 >= text.len()
-    };
-    let is_random = |run: &str| match (count(run, u8::is_ascii_digit), count(run, u8::is_ascii_alphabetic)) {
-        (0, _) => run.len() >= 20 && count(run, u8::is_ascii_lowercase) == 0,
-        (_, letters) => run.len() >= 16 && letters > 0,
-    };
     let decoded = percent_encoding::percent_decode_str(&text).decode_utf8_lossy();
-    TOKEN_FORMAT.is_match(&decoded)
-        || is_jumbled(&decoded)
-        || decoded.split(|c: char| !c.is_ascii_alphanumeric()).any(is_random)
+    let mut alphanumeric_runs = decoded.split(|character: char| !character.is_ascii_alphanumeric());
+    TOKEN_FORMAT.is_match(&decoded) || changes_case_often(&decoded) || alphanumeric_runs.any(is_random_run)
 }
 
-/// As a parameter that says where to go next can.
+/// Tells whether a long text switches often between lower-case letters and upper-case letters or digits. Random text
+/// does that far more often than words do, even in CamelCase.
+fn changes_case_often(text: &str) -> bool {
+    let pairs = text.as_bytes().windows(2).filter(|pair| pair.iter().all(u8::is_ascii_alphanumeric));
+    let changes = pairs.filter(|pair| pair[0].is_ascii_lowercase() != pair[1].is_ascii_lowercase()).count();
+    text.len() >= 20 && changes * 3 >= text.len()
+}
+
+/// Tells whether an unbroken run of letters and digits looks random. It does if it mixes letters with digits over at
+/// least 16 characters, or if it consists of at least 20 upper-case letters.
+fn is_random_run(run: &str) -> bool {
+    let has = |class: fn(&u8) -> bool| run.as_bytes().iter().any(class);
+    if has(u8::is_ascii_digit) {
+        run.len() >= 16 && has(u8::is_ascii_alphabetic)
+    } else {
+        run.len() >= 20 && !has(u8::is_ascii_lowercase)
+    }
+}
+
+/// Tells whether a parameter's value is itself a URL with a secret parameter or a password, as the target of a redirect
+/// in `?next=` can be. The value may be percent-encoded.
 fn holds_url_with_credentials(value: &str) -> bool {
     let decoded = percent_encoding::percent_decode_str(value).decode_utf8_lossy();
-    let named =
-        decoded.split(['?', '&']).filter_map(|pair| pair.split_once('=')).any(|(name, _)| SECRET_NAME.is_match(name));
-    named
-        || URL_PARTS.captures(&decoded).is_some_and(|parts| decoded.contains("://") && parts.name("password").is_some())
+    let mut parameters = decoded.split(['?', '&']).filter_map(|pair| pair.split_once('='));
+    if parameters.any(|(name, _)| SECRET_NAME.is_match(name)) {
+        return true;
+    }
+    decoded.contains("://") && URL_PARTS.captures(&decoded).is_some_and(|parts| parts.name("password").is_some())
 }
 
 #[cfg(test)]
@@ -148,6 +198,7 @@ mod tests {
 
     #[test]
     fn a_credential_is_masked_wherever_it_is_and_the_rest_is_kept() {
+        // In each URL, the part between « and » is the one that must be masked.
         for case in [
             "https://«builder:pa55-w0rd»@ci.test/project/shop",
             "https://«me:p@ss:w»@ci.test:8443/",
@@ -187,10 +238,8 @@ mod tests {
 
     #[test]
     fn any_text_can_be_masked() {
-        let (mut random, pieces) = (
-            fastrand::Rng::with_seed(1),
-            ["https://", "/", ":", "@", "?", "=", "&", "{a}", "token", "é", "glpat-", "#"],
-        );
+        let mut random = fastrand::Rng::with_seed(1);
+        let pieces = ["https://", "/", ":", "@", "?", "=", "&", "{a}", "token", "é", "glpat-", "#"];
         for _ in 0..20_000 {
             let url = String::from_iter((0..10).map(|_| pieces[random.usize(..pieces.len())]));
             let found = find(&url);

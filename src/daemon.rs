@@ -1,4 +1,5 @@
-//! What the two long-running commands share: logs and signals.
+//! This file sets up logging and shutdown signals for the two long-running commands, the operator and the relay. It
+//! also sets up the request log that the other commands print with `-v`.
 
 use std::io::IsTerminal;
 
@@ -15,33 +16,38 @@ pub enum LogFormat {
     Json,
 }
 
+/// Starts logging to stderr, at the level that `RUST_LOG` sets or else at `info`.
 pub fn start_logging(format: LogFormat) {
     let level = EnvFilter::builder().with_default_directive(LevelFilter::INFO.into()).from_env_lossy();
-    // Libraries stay silent at every level: kube, for one, logs the whole of a reply that it cannot parse.
-    let own = filter_fn(|metadata| metadata.target().starts_with(env!("CARGO_CRATE_NAME")));
-    let colour = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
-    let layer = fmt::layer().with_writer(std::io::stderr).with_target(false).with_ansi(colour);
+    // The logs of libraries are dropped at every level, because they can leak secrets. For example, kube logs the whole
+    // body of a response that it cannot parse.
+    let only_glhook = filter_fn(|metadata| metadata.target().starts_with(env!("CARGO_CRATE_NAME")));
+    let allows_colour = std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
+    let uses_colour = std::io::stderr().is_terminal() && allows_colour;
+    let layer = fmt::layer().with_writer(std::io::stderr).with_target(false).with_ansi(uses_colour);
     let layer = match format {
         LogFormat::Text => layer.boxed(),
         LogFormat::Json => layer.json().flatten_event(true).with_span_list(false).boxed(),
     };
-    tracing_subscriber::registry().with(level).with(own).with(layer).init();
+    tracing_subscriber::registry().with(level).with(only_glhook).with(layer).init();
 }
 
-/// For `-v`: a line on stderr for each request to GitLab.
+/// Starts printing a line on stderr for each request to GitLab, which is what the `-v` flag asks for.
 pub fn log_requests() {
-    let of_requests =
+    let only_gitlab_client =
         filter_fn(|metadata| metadata.target().starts_with(concat!(env!("CARGO_CRATE_NAME"), "::gitlab")));
     let layer = fmt::layer().with_writer(std::io::stderr).with_target(false).with_level(false).with_ansi(false);
-    // An error only says that it is on already.
-    let _ = tracing_subscriber::registry().with(of_requests).with(layer).try_init();
+    // The result is ignored, because the only possible error is that logging has already been started.
+    let _ = tracing_subscriber::registry().with(only_gitlab_client).with(layer).try_init();
 }
 
-/// Resolves, for each of its clones, once the process is asked to stop.
+/// `Stop` is a future that resolves when the process is asked to shut down. It can be cloned, and every clone resolves.
 pub type Stop = Shared<BoxFuture<'static, ()>>;
 
+/// Installs handlers for SIGTERM and SIGINT, and returns a future that resolves when either signal arrives.
 pub fn stop_signal() -> std::io::Result<Stop> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     let either = async move {
         tokio::select! {
             _ = terminate.recv() => {}

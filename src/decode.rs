@@ -1,4 +1,5 @@
-//! Text from files, variables and Secrets, however it was saved.
+//! This file decodes the bytes of files, environment variables and Secrets as text. It accepts UTF-16 and byte-order
+//! marks as well as plain UTF-8, because editors and shells on Windows save text in those forms.
 
 use std::fs::File;
 use std::io::Read;
@@ -6,20 +7,18 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
 
-/// UTF-8, or UTF-16 with a byte-order mark, less that mark. The error says what to do, and quotes nothing.
+/// A file with a secret or a certificate may have at most this size.
+const MAX_FILE_BYTES: usize = 1 << 20;
+
+/// Decodes UTF-8, or UTF-16 that starts with a byte-order mark, and removes any byte-order mark from the start.
+///
+/// The error is the rest of a sentence whose subject the caller supplies, and it says how to fix the encoding. It never
+/// quotes the bytes, which may be a secret.
 pub fn text(bytes: &[u8]) -> Result<String, String> {
-    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
-        let (pairs, odd) = bytes.as_chunks();
-        let decoded = char::decode_utf16(pairs.iter().map(|pair| unit(*pair))).collect::<Result<String, _>>();
-        decoded.ok().filter(|_| odd.is_empty()).ok_or_else(|| "is not valid UTF-16; save it as UTF-8".to_owned())
-    };
     let decoded = match bytes {
         [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes)?,
         [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
-        _ => str::from_utf8(bytes).map(str::to_owned).map_err(|error| {
-            let line = bytes[..error.valid_up_to()].split(|byte| *byte == b'\n').count();
-            format!("is not UTF-8 text at line {line}; save it as that")
-        })?,
+        _ => utf8(bytes)?,
     };
     if decoded.contains('\0') {
         return Err("has NUL bytes, as UTF-32 does, or UTF-16 with no byte-order mark; save it as UTF-8".into());
@@ -27,19 +26,41 @@ pub fn text(bytes: &[u8]) -> Result<String, String> {
     Ok(if decoded.starts_with('\u{feff}') { decoded.trim_start_matches('\u{feff}').into() } else { decoded })
 }
 
-/// A small file that holds a secret or a certificate.
+fn utf8(bytes: &[u8]) -> Result<String, String> {
+    match str::from_utf8(bytes) {
+        Ok(text) => Ok(text.to_owned()),
+        Err(error) => {
+            let line = bytes[..error.valid_up_to()].split(|byte| *byte == b'\n').count();
+            Err(format!("is not UTF-8 text at line {line}; save it as that"))
+        }
+    }
+}
+
+fn utf16(bytes: &[u8], to_code_unit: fn([u8; 2]) -> u16) -> Result<String, String> {
+    let (pairs, odd_byte) = bytes.as_chunks();
+    let code_units = pairs.iter().map(|pair| to_code_unit(*pair));
+    match char::decode_utf16(code_units).collect::<Result<String, _>>() {
+        Ok(text) if odd_byte.is_empty() => Ok(text),
+        _ => Err("is not valid UTF-16; save it as UTF-8".into()),
+    }
+}
+
+/// Reads a small text file, such as one with a secret or a certificate. A file of more than 1 MiB is an error.
 pub fn file(path: &Path) -> Result<String> {
-    const LIMIT: usize = 1 << 20;
-    let (mut bytes, name) = (Vec::new(), path.display());
-    let read = File::open(path).and_then(|file| file.take(LIMIT as u64 + 1).read_to_end(&mut bytes));
-    ensure!(read.with_context(|| format!("cannot read {name}"))? <= LIMIT, "{name} is over the limit of 1 MiB");
+    let name = path.display();
+    let mut bytes = Vec::new();
+    let length = File::open(path)
+        .and_then(|file| file.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes))
+        .with_context(|| format!("cannot read {name}"))?;
+    ensure!(length <= MAX_FILE_BYTES, "{name} is over the limit of 1 MiB");
     text(&bytes).map_err(|why| anyhow!("{name} {why}"))
 }
 
-/// `None` if it is not set.
+/// Reads an environment variable as text. Returns `None` if the variable is not set.
 pub fn variable(name: &str) -> Result<Option<String>> {
-    let value = std::env::var_os(name).map(|value| text(value.as_encoded_bytes()));
-    value.transpose().map_err(|why| anyhow!("the variable {name} {why}"))
+    let Some(value) = std::env::var_os(name) else { return Ok(None) };
+    let decoded = text(value.as_encoded_bytes()).map_err(|why| anyhow!("the variable {name} {why}"))?;
+    Ok(Some(decoded))
 }
 
 #[cfg(test)]
@@ -47,14 +68,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_byte_order_mark_is_read_and_dropped_and_anything_doubtful_is_refused() {
+    fn a_byte_order_mark_is_dropped_and_other_encodings_are_refused() {
         for bytes in [&b"\xef\xbb\xbfab"[..], b"\xff\xfea\0b\0", b"\xfe\xff\0a\0b"] {
             assert_eq!(text(bytes).unwrap(), "ab");
         }
-        for (bytes, says) in
+        for (bytes, expected) in
             [(&b"a\0b\0"[..], "UTF-16"), (b"a\n\xe9", "not UTF-8 text at line 2"), (b"\xff\xfea", "UTF-16")]
         {
-            assert!(text(bytes).unwrap_err().contains(says));
+            assert!(text(bytes).unwrap_err().contains(expected));
         }
     }
 }

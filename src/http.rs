@@ -1,4 +1,5 @@
-//! The HTTP server behind the probes, the metrics and the relay.
+//! This file is a small HTTP/1 server. The operator serves its health probes and metrics with it, and the relay also
+//! receives its deliveries through it.
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
@@ -15,15 +16,18 @@ use prometheus_client::registry::Registry;
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
-/// How long a sender has for its headers, and then for its body.
+/// A client has this long to send the headers of a request. The relay allows the same time again for the body.
 pub const READ_TIMEOUT: Duration = Duration::from_secs(10);
+/// While this many connections are open, the server accepts no new ones.
 const MAX_CONNECTIONS: usize = 512;
+/// At shutdown, the server waits at most this long for the requests in progress to finish.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(15);
 
 pub type Request = hyper::Request<Incoming>;
 pub type Response = hyper::Response<Full<Bytes>>;
 
-/// An address to listen on, also as Go programs take it.
+/// Parses an address to listen on. Besides an IP address with a port, it accepts `:8080` and `localhost:8080`, as the
+/// flags of Go programs do.
 pub fn address(text: &str) -> Result<SocketAddr, &'static str> {
     let with_host = match text.trim().split_once(':') {
         Some(("", port)) => format!("0.0.0.0:{port}"),
@@ -35,6 +39,7 @@ pub fn address(text: &str) -> Result<SocketAddr, &'static str> {
         .map_err(|_| "must be an IP address and a port, such as 127.0.0.1:8080, or :8080 for every address")
 }
 
+/// Returns a plain-text response, and adds a line break to the end of its body.
 pub fn text(status: StatusCode, body: impl Into<String>) -> Response {
     let mut response = Response::new((body.into() + "\n").into());
     *response.status_mut() = status;
@@ -42,6 +47,7 @@ pub fn text(status: StatusCode, body: impl Into<String>) -> Response {
     response
 }
 
+/// Returns the response for `/metrics`, in the OpenMetrics text format.
 pub fn metrics(registry: &Registry) -> Response {
     let mut body = String::new();
     if prometheus_client::encoding::text::encode(&mut body, registry).is_err() {
@@ -53,16 +59,20 @@ pub fn metrics(registry: &Registry) -> Response {
     response
 }
 
+/// Binds a TCP listener. `flag` is the command-line flag that sets the address, which the error tells the user to
+/// change.
 pub async fn listen(address: SocketAddr, flag: &str) -> anyhow::Result<TcpListener> {
     TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}; choose another with {flag}"))
 }
 
-/// Serves until `stop`, then lets the requests in progress finish.
+/// Answers each request with `handle` until `stop` resolves, and then waits a limited time for the requests in
+/// progress.
 pub async fn serve<F>(listener: TcpListener, stop: impl Future, handle: impl Fn(Request) -> F + Clone + Send + 'static)
 where
     F: Future<Output = Response> + Send + 'static,
 {
-    let (mut connections, mut stop) = (JoinSet::new(), pin!(stop));
+    let mut connections = JoinSet::new();
+    let mut stop = pin!(stop);
     loop {
         let accepted = tokio::select! {
             accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => accepted,
@@ -70,7 +80,8 @@ where
             _ = &mut stop => break,
         };
         let Ok((stream, _)) = accepted else {
-            // Out of file descriptors, most likely; do not spin.
+            // When accepting a connection fails, the process has most likely run out of file descriptors. The pause
+            // keeps the loop from spinning until some are free again.
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
@@ -84,7 +95,8 @@ where
         connections.spawn(http.serve_connection(TokioIo::new(stream), service));
     }
     drop(listener);
-    let _ = tokio::time::timeout(DRAIN_TIMEOUT, async { while connections.join_next().await.is_some() {} }).await;
+    let all_finished = async { while connections.join_next().await.is_some() {} };
+    let _ = tokio::time::timeout(DRAIN_TIMEOUT, all_finished).await;
 }
 
 #[cfg(test)]

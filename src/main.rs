@@ -1,4 +1,5 @@
-//! glhook keeps GitLab webhooks equal to manifests. `docs/architecture.md` is the map of this source.
+//! glhook keeps GitLab webhooks equal to Kubernetes manifests. This one binary is the operator, the command line and
+//! the SourceCommit relay. `docs/architecture.md` explains how the source is laid out.
 
 mod api;
 mod cli;
@@ -22,9 +23,10 @@ fn main() -> std::process::ExitCode {
     cli::main()
 }
 
-/// reqwest is built with no provider, so that it and kube cannot disagree on one.
+/// Installs ring as rustls's crypto provider for the whole process. reqwest is built without a provider of its own, so
+/// that reqwest and kube always use the same one.
 #[expect(deprecated, reason = "ring lacks post-quantum key exchange, but is what kube uses by default")]
 fn install_crypto() {
-    // An error only says that one is installed already.
+    // The result is ignored, because the only possible error is that a provider is already installed.
     let _ = rustls::crypto::ring::default_provider().install_default();
 }

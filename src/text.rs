@@ -1,53 +1,65 @@
-//! Making outside text safe to show.
+//! This file makes text from outside, such as from GitLab or a manifest, safe to show. It masks credentials, escapes
+//! control characters, and limits length.
 
-/// Fit for a terminal, a status, an Event or a log.
+/// Masks the credentials in any URLs and escapes control characters, so that the text can go to a terminal, a status,
+/// an Event or a log.
 pub fn shown(text: &str) -> String {
     printable(&crate::credentials::masked(text))
 }
 
-/// In double quotes. Unlike `{:?}` it leaves the vowel signs of other scripts as they are.
+/// Puts text in double quotes, and escapes quotes, backslashes and control characters. Unlike `{:?}`, it does not
+/// escape combining characters, so the vowel signs of scripts such as Thai and Devanagari stay readable.
 pub fn quoted(text: &str) -> String {
-    format!("\"{}\"", printable(&text.replace('\\', "\\\\").replace('"', "\\\"")))
+    let escaped = text.replace('\\', "\\\\").replace('"', "\\\"");
+    format!("\"{}\"", printable(&escaped))
 }
 
-/// Escapes whatever a terminal would act on, or would let reorder a line.
+/// Escapes every character that a terminal would treat as a command, or that could change the order in which a line is
+/// displayed.
 pub fn printable(text: &str) -> String {
-    text.chars().fold(String::with_capacity(text.len()), |mut shown, character| {
+    let mut escaped = String::with_capacity(text.len());
+    for character in text.chars() {
         if is_control(character) {
-            shown.extend(character.escape_default());
+            escaped.extend(character.escape_default());
         } else {
-            shown.push(character);
+            escaped.push(character);
         }
-        shown
-    })
+    }
+    escaped
 }
 
+/// Tells whether a character is unsafe to print. Besides the control characters, those are Unicode's line and paragraph
+/// separators, its bidirectional overrides and isolates, the byte-order mark, and U+FFFE and U+FFFF.
 fn is_control(character: char) -> bool {
     character.is_control()
         || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{feff}' | '\u{fffe}' | '\u{ffff}')
 }
 
-/// JSON leaves DEL, the C1 controls and bidirectional overrides as they are; this escapes those too.
+/// Escapes the unsafe characters that a JSON serializer leaves in strings: DEL, the C1 controls and the bidirectional
+/// overrides, among others. The result is still JSON with the same meaning.
 pub fn printable_json(json: &str) -> String {
-    json.chars().fold(String::with_capacity(json.len()), |mut shown, character| {
+    let mut escaped = String::with_capacity(json.len());
+    for character in json.chars() {
         if character > '~' && is_control(character) {
-            shown.push_str(&format!("\\u{:04x}", u32::from(character)));
+            escaped.push_str(&format!("\\u{:04x}", u32::from(character)));
         } else {
-            shown.push(character);
+            escaped.push(character);
         }
-        shown
-    })
+    }
+    escaped
 }
 
-/// At most `limit` bytes of `text`, with an ellipsis where it was cut.
+/// Shortens text to at most `limit` bytes without splitting a character. Text that was cut ends in `...`.
 pub fn clipped(text: &str, limit: usize) -> String {
     if text.len() <= limit {
         return text.to_owned();
     }
-    format!("{}...", &text[..text.floor_char_boundary(limit.saturating_sub(3))])
+    let end = text.floor_char_boundary(limit.saturating_sub("...".len()));
+    format!("{}...", &text[..end])
 }
 
-/// The deepest cause, which in network errors is the one that says what happened.
+/// Returns the message of the last error in a chain of sources. For a network error, only that one says what actually
+/// happened, such as that the connection was refused.
 pub fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
     std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error).to_string()
 }
