@@ -1,34 +1,11 @@
 //! The command line: one file a command, beside what several of them share.
 
-mod apply;
+mod args;
 mod batch;
-mod changes;
-mod connect;
-mod converge;
-mod crds;
-mod delete;
-mod departures;
-mod doctor;
-mod events;
-mod import;
-mod input;
-mod item;
-mod list;
-mod load;
+mod commands;
 mod output;
-mod patience;
-mod places;
-mod plan;
-mod prune;
-mod removal;
-mod report;
-mod resend;
-mod sets;
-mod since;
-mod survey;
-mod test;
-mod validate;
-mod workers;
+mod read_hooks;
+mod retry;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -36,6 +13,8 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 use tokio::runtime::{Builder, Runtime};
 
+use self::args::input;
+use self::commands::{apply, crds, delete, doctor, events, import, list, plan, resend, test, validate};
 use crate::daemon::{self, LogFormat};
 use crate::{controller, relay};
 

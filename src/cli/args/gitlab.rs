@@ -1,0 +1,107 @@
+//! Reaching GitLab without a cluster.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use secrecy::SecretString;
+
+use crate::cli::output;
+use crate::cli::retry::announce;
+use crate::engine::{FingerprintKey, has_secret_template, template};
+use crate::gitlab::{Address, Client, ClientCertificate, Credentials, Hook, Pool, PoolOptions, Redactor, Tls};
+use crate::{daemon, decode};
+
+const TIMEOUT: Duration = Duration::from_secs(30);
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "GitLab (the token comes from GITLAB_TOKEN)")]
+pub struct GitLabArgs {
+    /// The only GitLab that the token is sent to
+    #[arg(long, env = "GITLAB_URL", value_name = "URL", hide_env_values = true)]
+    gitlab_url: Address,
+
+    /// PEM certificates to trust besides the system's
+    #[arg(long, env = "GITLAB_CA_FILE", value_name = "FILE")]
+    ca_file: Option<PathBuf>,
+
+    /// A PEM certificate to show to GitLab or its gateway
+    #[arg(long, value_name = "FILE")]
+    client_cert: Option<PathBuf>,
+
+    /// Its key, unless that is in the same file
+    #[arg(long, value_name = "FILE", requires = "client_cert")]
+    client_key: Option<PathBuf>,
+
+    /// A header for a gateway, whose value is in that environment variable; repeatable
+    #[arg(long, value_name = "NAME=VARIABLE")]
+    header: Vec<String>,
+
+    /// Take any certificate from GitLab, so whoever is on the way there can read the token
+    #[arg(long)]
+    insecure_skip_verify: bool,
+
+    /// The most requests a second
+    #[arg(long, value_name = "N", default_value_t = 20, value_parser = clap::value_parser!(u32).range(1..))]
+    requests_per_second: u32,
+
+    /// Log each request on stderr, with no header or body
+    #[arg(short, long)]
+    verbose: bool,
+}
+
+impl GitLabArgs {
+    pub fn connect(&self) -> Result<(Client, FingerprintKey)> {
+        if self.verbose {
+            daemon::log_requests();
+        }
+        let token = decode::variable("GITLAB_TOKEN")?.filter(|token| !token.trim().is_empty());
+        let token: SecretString =
+            token.context("set GITLAB_TOKEN to a token with the scope api, or read_api to only read")?.trim().into();
+        let key = FingerprintKey::new(&token);
+        let credentials = Credentials {
+            address: self.gitlab_url.clone(),
+            token,
+            headers: self.header.iter().map(|flag| header(flag)).collect::<Result<_>>()?,
+            tls: self.tls()?,
+            requests_per_second: self.requests_per_second,
+        };
+        let on_wait = |wait| announce(wait, "GitLab's limit on listings");
+        let client = Pool::new(PoolOptions { on_wait, ..PoolOptions::with_timeout(TIMEOUT) })
+            .client(credentials)
+            .map_err(|why| anyhow!(why))?;
+        Ok((client, key))
+    }
+
+    fn tls(&self) -> Result<Tls> {
+        if self.insecure_skip_verify {
+            output::warning("GitLab's certificate is not verified");
+        }
+        let read = |path: &Option<PathBuf>| path.as_deref().map(decode::file).transpose();
+        let key = read(&self.client_key)?;
+        let with_key = |chain: String| ClientCertificate { key: key.unwrap_or_else(|| chain.clone()).into(), chain };
+        Ok(Tls {
+            ca_bundle: read(&self.ca_file)?,
+            client_certificate: read(&self.client_cert)?.map(with_key),
+            insecure_skip_verify: self.insecure_skip_verify,
+        })
+    }
+}
+
+/// No message repeats what may be the value itself, as after curl's `Name: value` or a `$VARIABLE`.
+fn header(flag: &str) -> Result<(String, SecretString)> {
+    let parts = flag.split_once('=').filter(|(name, _)| !name.contains([':', ' ']));
+    let (name, variable) = parts.context("--header takes NAME=VARIABLE, and the value comes from that variable")?;
+    let value = decode::variable(variable)?;
+    let value = value.with_context(|| format!("--header {name}: no such variable is set; give its name, with no $"))?;
+    Ok((name.into(), value.into()))
+}
+
+pub fn redactor_for(hook: &Hook) -> Redactor {
+    let mut redactor = Redactor::default();
+    redactor.add_credentials_in(&hook.url);
+    if has_secret_template(hook) {
+        template::hide(&hook.settings.custom_webhook_template, &mut redactor);
+    }
+    redactor
+}

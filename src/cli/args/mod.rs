@@ -1,0 +1,6 @@
+//! The flags and arguments that several commands share.
+
+pub mod gitlab;
+pub mod input;
+pub mod since;
+pub mod targets;

@@ -1,0 +1,73 @@
+//! `glhook test`
+
+use std::process::ExitCode;
+
+use anyhow::{Result, bail, ensure};
+use clap::builder::{PossibleValue, PossibleValuesParser};
+
+use crate::api::Event;
+use crate::cli::args::gitlab::GitLabArgs;
+use crate::cli::args::targets::HookArgs;
+use crate::cli::output::{self, GREEN, RED, line};
+use crate::cli::retry::paced;
+use crate::engine::{cure_for_no_sample, template_is_no_object};
+use crate::gitlab::{LogEntry, TestOutcome};
+
+/// Have GitLab send a hook a real delivery of sample data
+#[derive(clap::Args)]
+#[command(after_help = "\
+Exits 3 when the receiver failed, and 1 on any error. A successful test enables a disabled hook again.
+
+Examples:
+  glhook test acme/shop ci
+  glhook test --group acme 17 --trigger merge_requests")]
+pub struct Args {
+    #[command(flatten)]
+    hook: HookArgs,
+
+    /// The event to make a sample of
+    #[arg(long, short, visible_alias = "event", value_name = "EVENT", default_value = "push", value_parser = triggers())]
+    trigger: String,
+
+    #[command(flatten)]
+    gitlab: GitLabArgs,
+}
+
+/// Each also in GitLab's spelling, with `_events`. Those that GitLab cannot test are not offered, and get a message.
+fn triggers() -> PossibleValuesParser {
+    let trigger = |event: Event| {
+        let is_testable = Event::testable().any(|testable| testable == event);
+        PossibleValue::new(event.name()).alias(format!("{}_events", event.name())).hide(!is_testable)
+    };
+    PossibleValuesParser::new(Event::of_projects().map(trigger))
+}
+
+pub async fn run(args: Args) -> Result<ExitCode> {
+    let event = args.trigger.trim_end_matches("_events");
+    ensure!(Event::testable().any(|testable| testable.name() == event), "GitLab cannot test {event} events; try push");
+    let (mut hooks, hook) = args.hook.find(&args.gitlab).await?;
+    match paced(async || hooks.test(hook.id, &hook.settings.custom_webhook_template, event).await).await? {
+        TestOutcome::Delivered => {
+            output::print(&line(GREEN, &format!("hook {}: the receiver accepted a {event} test", hook.id)))?;
+            Ok(ExitCode::SUCCESS)
+        }
+        TestOutcome::Failed { said, entries } => {
+            let cause = match (said.trim(), entries.first().and_then(LogEntry::status)) {
+                ("", Some(status)) => format!("the receiver answered {status}, with no body"),
+                ("", None) => {
+                    "the receiver refused it with no body, and the delivery log does not show its status".into()
+                }
+                (said, Some(status)) => format!("{said} (status {status})"),
+                (said, None) => said.into(),
+            };
+            output::print(&line(RED, &format!("hook {}: the {event} test failed: {cause}", hook.id)))?;
+            Ok(output::receiver_failed())
+        }
+        TestOutcome::NotSent { said } => {
+            let cure = cure_for_no_sample(event);
+            bail!("no test was sent ({said}); if GitLab has nothing there to make a {event} sample from, {cure}")
+        }
+        TestOutcome::UnknownTrigger => bail!("this release or edition of GitLab cannot test {event} events; try push"),
+        TestOutcome::Unloggable => Err(template_is_no_object().into()),
+    }
+}
