@@ -5,6 +5,7 @@ mod batch;
 mod commands;
 mod output;
 mod read_hooks;
+mod redact;
 mod retry;
 
 use std::io::Write;

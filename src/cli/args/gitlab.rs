@@ -8,8 +8,8 @@ use secrecy::SecretString;
 
 use crate::cli::output;
 use crate::cli::retry::announce;
-use crate::engine::{FingerprintKey, has_secret_template, template};
-use crate::gitlab::{Address, Client, ClientCertificate, Credentials, Hook, Pool, PoolOptions, Redactor, Tls};
+use crate::engine::FingerprintKey;
+use crate::gitlab::{Address, Client, ClientCertificate, Credentials, Pool, PoolOptions, Tls};
 use crate::{daemon, decode};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
@@ -95,13 +95,4 @@ fn header(flag: &str) -> Result<(String, SecretString)> {
     let value = decode::variable(variable)?;
     let value = value.with_context(|| format!("--header {name}: no such variable is set; give its name, with no $"))?;
     Ok((name.into(), value.into()))
-}
-
-pub fn redactor_for(hook: &Hook) -> Redactor {
-    let mut redactor = Redactor::default();
-    redactor.add_credentials_in(&hook.url);
-    if has_secret_template(hook) {
-        template::hide(&hook.settings.custom_webhook_template, &mut redactor);
-    }
-    redactor
 }

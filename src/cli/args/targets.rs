@@ -4,8 +4,9 @@ use std::fmt;
 
 use anyhow::{Result, anyhow, bail};
 
-use super::gitlab::{GitLabArgs, redactor_for};
+use super::gitlab::GitLabArgs;
 use crate::cli::output;
+use crate::cli::redact::redactor_for;
 use crate::cli::retry::with_retries;
 use crate::engine::repository::Repository;
 use crate::engine::{Ownership, SyncError};

@@ -8,10 +8,11 @@ use jiff::Timestamp;
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
-use crate::cli::args::gitlab::{GitLabArgs, redactor_for};
+use crate::cli::args::gitlab::GitLabArgs;
 use crate::cli::args::since::Since;
 use crate::cli::args::targets::HookArgs;
 use crate::cli::output::{self, Format};
+use crate::cli::redact::redactor_for;
 use crate::cli::retry::with_retries;
 use crate::credentials::{REDACTED, masked_url};
 use crate::engine::{has_secret_template, require_feature};

@@ -8,10 +8,11 @@ use futures::StreamExt;
 use jiff::Timestamp;
 use serde::Serialize;
 
-use crate::cli::args::gitlab::{GitLabArgs, redactor_for};
+use crate::cli::args::gitlab::GitLabArgs;
 use crate::cli::args::targets::{Found, ScopeArgs};
 use crate::cli::output::{self, Format};
 use crate::cli::read_hooks::{Detail, read_hooks_of};
+use crate::cli::redact::redactor_for;
 use crate::credentials::masked_url;
 use crate::engine::{Ownership, kind_on};
 use crate::gitlab::{AlertStatus, Hook, HookScope};

@@ -1,10 +1,10 @@
 //! `glhook doctor`. The JSON form is a public interface.
 
-mod access;
+mod diagnose;
 mod finding;
-mod judge;
-mod rules;
-mod scratch;
+mod probe_rules;
+mod read_only_checks;
+mod scratch_hook;
 
 use std::cell::Cell;
 use std::process::ExitCode;
@@ -14,8 +14,8 @@ use serde_json::json;
 use strum::IntoEnumIterator;
 
 use self::finding::{Finding, Status};
-use self::rules::Rule;
-use self::scratch::Scratch;
+use self::probe_rules::Rule;
+use self::scratch_hook::Scratch;
 use crate::cli::args::gitlab::GitLabArgs;
 use crate::cli::batch::workers::{Ending, Workers};
 use crate::cli::output::{self, Format};
@@ -50,7 +50,7 @@ pub async fn run(args: Args) -> Result<ExitCode> {
     match args.gitlab.connect() {
         Err(error) => checks.push(Finding::new("settings", Status::Failed, format!("{error:#}"))),
         Ok((client, _)) => {
-            let project = access::check(&client, args.project.as_deref(), &mut checks).await;
+            let project = read_only_checks::check(&client, args.project.as_deref(), &mut checks).await;
             if let Some(project) = project.filter(|_| args.probe && !checks.iter().any(Finding::is_bad)) {
                 let mut workers = Workers::new(1)?;
                 rules = probe(&client, project, &mut workers, &mut checks).await;

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use serde_json::{Value, json};
 
 use crate::api::Kind;
-use crate::cli::args::gitlab::redactor_for;
+use crate::cli::redact::redactor_for;
 use crate::credentials::{self, Credential};
 use crate::gitlab::{Hook, KeyKind, ObservedSettings};
 

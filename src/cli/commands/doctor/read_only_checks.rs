@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
 use super::finding::{Finding, Status};
-use super::{judge, scratch};
+use super::{diagnose, scratch_hook};
 use crate::cli::args::targets::{explain_missing, target_of};
 use crate::cli::output::counted;
 use crate::engine::{self, SyncError};
@@ -13,11 +13,11 @@ use crate::gitlab::{Client, GitLabError, HookScope, Target};
 /// It stops at a failure that the rest would only repeat. Gives the project by its ID, if its hooks can be read.
 pub async fn check(client: &Client, project: Option<&str>, findings: &mut Vec<Finding>) -> Option<Target> {
     let version = client.version().await;
-    findings.extend(judge::way(client.address(), version.as_ref().err()));
-    findings.push(judge::release(version.ok()?.as_ref()));
+    findings.extend(diagnose::way(client.address(), version.as_ref().err()));
+    findings.push(diagnose::release(version.ok()?.as_ref()));
     match client.raw_identity().await {
         Ok((token, user)) => {
-            findings.extend(judge::token(&token, &user, TimeZone::UTC.to_datetime(Timestamp::now()).date()))
+            findings.extend(diagnose::token(&token, &user, TimeZone::UTC.to_datetime(Timestamp::now()).date()))
         }
         Err(error) => findings.push(Finding::new("token", Status::Failed, SyncError::from(error))),
     }
@@ -46,7 +46,7 @@ async fn role_on(client: &Client, project: &str, findings: &mut Vec<Finding>) ->
         Status::Ok,
         format!("it may manage hooks there, and sees {}", counted(listed.len(), "hook")),
     ));
-    for hook in listed.iter().filter(|hook| scratch::is_one(hook)) {
+    for hook in listed.iter().filter(|hook| scratch_hook::is_one(hook)) {
         let message = format!("hook {} is of another probe; unless that is running, delete it in GitLab", hook.id);
         findings.push(Finding::new("leftover", Status::Warning, message));
     }

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use strum::{EnumIter, EnumMessage, IntoStaticStr};
 
 use super::finding::{Finding, Status};
-use super::scratch::{HIDDEN, Scratch, pairs};
+use super::scratch_hook::{HIDDEN, Scratch, pairs};
 use crate::engine::SyncError;
 use crate::gitlab::{Feature, GitLabError, HookScope, KeyKind};
 

@@ -1,0 +1,13 @@
+//! Hides a hook's secrets in what a command prints.
+
+use crate::engine::{has_secret_template, template};
+use crate::gitlab::{Hook, Redactor};
+
+pub fn redactor_for(hook: &Hook) -> Redactor {
+    let mut redactor = Redactor::default();
+    redactor.add_credentials_in(&hook.url);
+    if has_secret_template(hook) {
+        template::hide(&hook.settings.custom_webhook_template, &mut redactor);
+    }
+    redactor
+}
