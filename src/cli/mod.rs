@@ -19,7 +19,7 @@ use self::commands::{apply, crds, delete, doctor, events, import, list, plan, re
 use crate::daemon::{self, LogFormat};
 use crate::{controller, relay};
 
-const FAULTS_SHOWN: usize = 50;
+const MAX_ERRORS_SHOWN: usize = 50;
 
 /// Keeps GitLab webhooks equal to manifests, as a Kubernetes operator or from the command line.
 #[derive(Parser)]
@@ -107,8 +107,8 @@ pub fn main() -> ExitCode {
     };
     let result = runtime_for(&command).and_then(|runtime| runtime.block_on(run(command)));
     result.unwrap_or_else(|error| {
-        let errors = error.downcast_ref().into_iter().flat_map(|input::Refusal(errors)| errors);
-        errors.take(FAULTS_SHOWN).for_each(|fault| output::error(&fault.to_string()));
+        let errors = error.downcast_ref().into_iter().flat_map(|input::InvalidInput(errors)| errors);
+        errors.take(MAX_ERRORS_SHOWN).for_each(|fault| output::error(&fault.to_string()));
         output::error(&format!("{error:#}"));
         ExitCode::FAILURE
     })

@@ -4,11 +4,11 @@ use futures::{Stream, StreamExt};
 
 use super::output::{self, Progress};
 use super::retry::with_retries;
-use crate::cli::args::targets::Found;
+use crate::cli::args::targets::ResolvedTarget;
 use crate::engine::{self, Reason, SyncError};
 use crate::gitlab::{Client, Hook, HookScope};
 
-const READERS: usize = 16;
+const CONCURRENT_READS: usize = 16;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Detail {
@@ -20,19 +20,19 @@ pub enum Detail {
 /// In the order of `places`. It ends early once stdout is closed.
 pub fn read_hooks_of<'a>(
     client: &'a Client,
-    places: &'a [Found],
+    places: &'a [ResolvedTarget],
     detail: Detail,
-) -> impl Stream<Item = (&'a Found, Result<Vec<Hook>, SyncError>)> {
+) -> impl Stream<Item = (&'a ResolvedTarget, Result<Vec<Hook>, SyncError>)> {
     let progress = Progress::of(places.len(), "project");
     let reads =
         futures::stream::iter(places).map(move |place| async move { (place, read(client, place, detail).await) });
     reads
-        .buffered(READERS)
+        .buffered(CONCURRENT_READS)
         .inspect(move |_| progress.advance())
         .take_while(|_| std::future::ready(!output::is_closed()))
 }
 
-async fn read(client: &Client, place: &Found, detail: Detail) -> Result<Vec<Hook>, SyncError> {
+async fn read(client: &Client, place: &ResolvedTarget, detail: Detail) -> Result<Vec<Hook>, SyncError> {
     let (mut hooks, mut whole) = (client.hooks(place.target.clone()), Vec::new());
     let listed = match with_retries(async || engine::list(&mut hooks).await).await {
         // The free tier has no group hooks, and a Maintainer of the projects may not read them.

@@ -9,15 +9,17 @@ use super::output;
 use crate::engine::{Reason, SyncError};
 
 /// A longer rate limit is reported, not waited out.
-const PATIENCE: Duration = Duration::from_secs(300);
+const MAX_WAIT: Duration = Duration::from_secs(300);
 
 /// Waits out rate limits. GitLab does nothing for a request that it limits, so this is safe for any call.
-pub async fn paced<T, E: Into<SyncError>>(mut call: impl AsyncFnMut() -> Result<T, E>) -> Result<T, SyncError> {
+pub async fn with_rate_limit_retries<T, E: Into<SyncError>>(
+    mut call: impl AsyncFnMut() -> Result<T, E>,
+) -> Result<T, SyncError> {
     let mut waited = Duration::ZERO;
     loop {
         match call().await.map_err(Into::into) {
             Err(SyncError { reason: Reason::RateLimited, retry_after: Some(wait), .. })
-                if waited + wait <= PATIENCE =>
+                if waited + wait <= MAX_WAIT =>
             {
                 waited += wait;
                 wait_for(wait, "GitLab's rate limit").await;
@@ -30,23 +32,23 @@ pub async fn paced<T, E: Into<SyncError>>(mut call: impl AsyncFnMut() -> Result<
 /// Also tries twice more when GitLab is unavailable. Only for work that is safe to repeat.
 pub async fn with_retries<T, E: Into<SyncError>>(mut call: impl AsyncFnMut() -> Result<T, E>) -> Result<T, SyncError> {
     for wait in [Duration::from_millis(500), Duration::from_secs(2)] {
-        match paced(&mut call).await {
-            Err(SyncError { reason: Reason::GitLabUnavailable, retry_after, .. }) if retry_after <= Some(PATIENCE) => {
+        match with_rate_limit_retries(&mut call).await {
+            Err(SyncError { reason: Reason::GitLabUnavailable, retry_after, .. }) if retry_after <= Some(MAX_WAIT) => {
                 wait_for(retry_after.unwrap_or(wait), "GitLab, which is unavailable").await;
             }
             result => return result,
         }
     }
-    paced(call).await
+    with_rate_limit_retries(call).await
 }
 
 async fn wait_for(wait: Duration, what: &str) {
-    announce(wait, what);
+    announce_wait(wait, what);
     sleep(wait).await;
 }
 
 /// Many calls meet one limit at once, and it is told once.
-pub fn announce(wait: Duration, what: &str) {
+pub fn announce_wait(wait: Duration, what: &str) {
     static TOLD_UNTIL: Mutex<Option<Instant>> = Mutex::new(None);
     let now = Instant::now();
     if wait >= Duration::from_secs(1) && *TOLD_UNTIL.lock() <= Some(now) {

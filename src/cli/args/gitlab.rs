@@ -7,7 +7,7 @@ use anyhow::{Context, Result, anyhow};
 use secrecy::SecretString;
 
 use crate::cli::output;
-use crate::cli::retry::announce;
+use crate::cli::retry::announce_wait;
 use crate::engine::FingerprintKey;
 use crate::gitlab::{Address, Client, ClientCertificate, Credentials, Pool, PoolOptions, Tls};
 use crate::{daemon, decode};
@@ -66,7 +66,7 @@ impl GitLabArgs {
             tls: self.tls()?,
             requests_per_second: self.requests_per_second,
         };
-        let on_wait = |wait| announce(wait, "GitLab's limit on listings");
+        let on_wait = |wait| announce_wait(wait, "GitLab's limit on listings");
         let client = Pool::new(PoolOptions { on_wait, ..PoolOptions::with_timeout(TIMEOUT) })
             .client(credentials)
             .map_err(|why| anyhow!(why))?;

@@ -58,16 +58,16 @@ fn namespace(text: &str) -> Result<String, &'static str> {
 
 /// Faults in the input. Nothing has been written.
 #[derive(Debug, thiserror::Error)]
-pub struct Refusal(pub Vec<ManifestError>);
+pub struct InvalidInput(pub Vec<ManifestError>);
 
-impl Refusal {
-    pub fn unless_empty(mut errors: Vec<ManifestError>) -> Result<()> {
+impl InvalidInput {
+    pub fn fail_if_any(mut errors: Vec<ManifestError>) -> Result<()> {
         errors.dedup();
         if errors.is_empty() { Ok(()) } else { Err(Self(errors).into()) }
     }
 }
 
-impl fmt::Display for Refusal {
+impl fmt::Display for InvalidInput {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let at_least = if self.0.len() >= MAX_FAULTS { "at least " } else { "" };
         write!(f, "{at_least}{} in the input; nothing was written", output::counted(self.0.len(), "fault"))
@@ -76,7 +76,7 @@ impl fmt::Display for Refusal {
 
 impl InputArgs {
     pub fn read(&self) -> Result<Manifests> {
-        let manifests = manifest::read(&self.files, &self.namespace).map_err(Refusal)?;
+        let manifests = manifest::read(&self.files, &self.namespace).map_err(InvalidInput)?;
         manifests.doubts.iter().for_each(|doubt| output::warning(&doubt.to_string()));
         Ok(manifests)
     }
@@ -92,7 +92,7 @@ impl InputArgs {
 
 impl SecretArgs {
     /// No message repeats what follows the `=`: it is the value itself when somebody has written `$VARIABLE`.
-    pub fn give_to(&self, manifests: &mut Manifests) -> Result<()> {
+    pub fn add_to(&self, manifests: &mut Manifests) -> Result<()> {
         let mut given = Vec::new();
         let flags = [("--secret-env", "VARIABLE", &self.secret_env), ("--secret-file", "PATH", &self.secret_file)];
         for (flag, noun, text) in

@@ -68,13 +68,13 @@ pub struct ScopeArgs {
 }
 
 /// A project or group that GitLab has shown, or the instance.
-pub struct Found {
+pub struct ResolvedTarget {
     /// By ID, since a proxy may not let a path through.
     pub target: Target,
     pub path: String,
 }
 
-impl fmt::Display for Found {
+impl fmt::Display for ResolvedTarget {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         Target::new(self.target.scope, &self.path).fmt(f)
     }
@@ -92,9 +92,9 @@ impl ScopeArgs {
     }
 
     /// The project; or the group, and then its projects by path.
-    pub async fn find(&self, client: &Client) -> Result<Vec<Found>> {
+    pub async fn find(&self, client: &Client) -> Result<Vec<ResolvedTarget>> {
         if self.system {
-            return Ok(vec![Found { target: Target::new(HookScope::Instance, 0), path: "system".into() }]);
+            return Ok(vec![ResolvedTarget { target: Target::new(HookScope::Instance, 0), path: "system".into() }]);
         }
         let (scope, text) = self.named();
         let target = target_of(scope, text, client.address())?;
@@ -105,8 +105,8 @@ impl ScopeArgs {
     }
 }
 
-async fn find_all(client: &Client, target: &Target) -> Result<Vec<Found>, SyncError> {
-    let found = |scope, id: u64, path| Found { target: Target::new(scope, id), path };
+async fn find_all(client: &Client, target: &Target) -> Result<Vec<ResolvedTarget>, SyncError> {
+    let found = |scope, id: u64, path| ResolvedTarget { target: Target::new(scope, id), path };
     if target.scope == HookScope::Project {
         let project = with_retries(async || client.project(target.reference()).await).await?;
         return Ok(vec![found(HookScope::Project, project.id, project.path)]);
@@ -147,7 +147,7 @@ impl HookArgs {
             let named = |hook: &&Hook| format!("{} {}", hook.id, quoted(&redactor_for(hook).hide(&hook.settings.name)));
             Vec::from_iter(hooks.iter().map(named)).join(", ")
         };
-        match &self.meant_among(&all)[..] {
+        match &self.matches_among(&all)[..] {
             [hook] => Ok((client.redacting(&redactor_for(hook)).hooks(hooks.target().clone()), (*hook).clone())),
             [] if all.is_empty() => bail!("{target} has no hooks"),
             [] => bail!("{target} has no hook {}; it has {}", quoted(&self.hook), list(&Vec::from_iter(&all))),
@@ -158,7 +158,7 @@ impl HookArgs {
     }
 
     /// By ID, else by name, else by the name of their object, with or without its namespace.
-    fn meant_among<'a>(&self, hooks: &'a [Hook]) -> Vec<&'a Hook> {
+    fn matches_among<'a>(&self, hooks: &'a [Hook]) -> Vec<&'a Hook> {
         let has_object = |hook: &Hook| {
             let is_named = |object: &str| object == self.hook || object.rsplit('/').next() == Some(&self.hook);
             Ownership::of(hook.description()).identity().is_some_and(|identity| is_named(&identity.object))

@@ -24,13 +24,13 @@ pub struct Converger<'a> {
 }
 
 /// What pruning must know of it.
-pub struct Converged {
+pub struct ConvergeResult {
     /// Unless it failed or is suspended: the hooks that its plan accounts for.
     pub hooks: Option<BTreeSet<u64>>,
     /// By ID, if GitLab showed that.
     pub target: Target,
     /// The hooks there of this owner's other objects.
-    pub neighbours: Vec<(u64, Identity)>,
+    pub sibling_hooks: Vec<(u64, Identity)>,
 }
 
 struct Done {
@@ -40,12 +40,13 @@ struct Done {
 }
 
 impl Converger<'_> {
-    pub async fn converge(&self, item: &InputHook) -> (Converged, Vec<Entry>) {
-        let mut converged = Converged { hooks: None, target: item.place.target.clone(), neighbours: Vec::new() };
+    pub async fn converge(&self, item: &InputHook) -> (ConvergeResult, Vec<Entry>) {
+        let mut converged =
+            ConvergeResult { hooks: None, target: item.parent.target.clone(), sibling_hooks: Vec::new() };
         if item.deletion_settings.suspend {
             return (converged, vec![Entry::of_suspended(item)]);
         }
-        let mut hooks = self.client.clone().redacting(&item.desired.redactor).hooks(item.place.target.clone());
+        let mut hooks = self.client.clone().redacting(&item.desired.redactor).hooks(item.parent.target.clone());
         let result = self.attempt(item, &mut hooks).await;
         converged.target = hooks.target().clone();
         let Done { hook_id, plan, observed } = match result {
@@ -57,15 +58,16 @@ impl Converger<'_> {
                 return (
                     converged,
                     vec![Entry::of_failure(
-                        &item.place,
-                        explain_missing(self.client, &item.place.target, error, kind).await,
+                        &item.parent,
+                        explain_missing(self.client, &item.parent.target, error, kind).await,
                     )],
                 );
             }
         };
         let surplus = plan.surplus.iter().map(|(id, _)| *id);
         converged.hooks = Some(hook_id.into_iter().chain(plan.action.hook_id()).chain(surplus).collect());
-        converged.neighbours = observed.iter().filter_map(|hook| Some((hook.id, neighbour(item, hook)?))).collect();
+        converged.sibling_hooks =
+            observed.iter().filter_map(|hook| Some((hook.id, sibling_identity(item, hook)?))).collect();
         self.warn(item, &plan, &observed).await;
         (converged, Entry::of_plan(item, hook_id, &plan, &observed))
     }
@@ -93,7 +95,7 @@ impl Converger<'_> {
             if self.mode == Mode::Preview {
                 return Ok::<_, SyncError>(Done {
                     hook_id: plan.action.hook_id(),
-                    plan: self.foreseen(item, plan)?,
+                    plan: self.with_preflight(item, plan)?,
                     observed,
                 });
             }
@@ -107,14 +109,14 @@ impl Converger<'_> {
     }
 
     /// With what GitLab's release says of the writes. A hook that exists has shown its fields itself.
-    fn foreseen(&self, item: &InputHook, plan: Plan) -> Result<Plan, SyncError> {
+    fn with_preflight(&self, item: &InputHook, plan: Plan) -> Result<Plan, SyncError> {
         let Some(version) = self.version.as_ref().filter(|_| !plan.steps.is_empty()) else { return Ok(plan) };
         let unsupported = item.desired.preflight(version.release)?;
         Ok(if plan.action == Action::Create { Plan { unsupported, ..plan } } else { plan })
     }
 
     async fn warn(&self, item: &InputHook, plan: &Plan, observed: &[Hook]) {
-        let warn = |text: &str| output::warning(&format!("{}: {text}", item.place.named_by));
+        let warn = |text: &str| output::warning(&format!("{}: {text}", item.parent.named_by));
         if plan.may_clear_a_token(&item.desired, observed) {
             warn(match self.mode {
                 Mode::Preview => {
@@ -128,8 +130,8 @@ impl Converger<'_> {
         // What a renamed object, or another `--namespace`, looks like.
         let is_new = plan.action == Action::Create && !self.prunes;
         for hook in observed.iter().filter(|hook| is_new && engine::has_destination(&item.desired, hook)) {
-            if let Some(other) =
-                neighbour(item, hook).filter(|other| self.items.iter().all(|item| item.desired.identity != *other))
+            if let Some(other) = sibling_identity(item, hook)
+                .filter(|other| self.items.iter().all(|item| item.desired.identity != *other))
             {
                 warn(&format!(
                     "hook {} of {} has the same URL and is not in the input, so each event would arrive twice. If that \
@@ -138,15 +140,15 @@ impl Converger<'_> {
                 ));
             }
         }
-        if item.place.kind() == Kind::GroupWebhook
-            && self.client.fires_group_hooks(&item.place.target).await == Some(false)
+        if item.parent.kind() == Kind::GroupWebhook
+            && self.client.fires_group_hooks(&item.parent.target).await == Some(false)
         {
             warn(engine::UNLICENSED);
         }
     }
 }
 
-fn neighbour(item: &InputHook, hook: &Hook) -> Option<Identity> {
+fn sibling_identity(item: &InputHook, hook: &Hook) -> Option<Identity> {
     let own = &item.desired.identity;
     Ownership::of(hook.description()).identity().filter(|other| other.owner == own.owner && *other != own).cloned()
 }

@@ -1,6 +1,6 @@
 //! What a command works on: one hook of the input. Making one takes no GitLab.
 
-use super::set_projects::Search;
+use super::set_projects::ProjectSearch;
 use crate::api::{DeletionSettings, Kind, ProjectWebhookSetSpec, ValueRef, WebhookSpec};
 use crate::engine::{self, DesiredHook, Identity, ImportSource, OwnerId, sets};
 use crate::gitlab::{Address, Project, Target};
@@ -13,7 +13,7 @@ pub enum Mode {
 }
 
 /// A project, a group or the instance.
-pub struct Place {
+pub struct HookParent {
     pub target: Target,
     /// As people know it; a Set's child has only its ID.
     pub shown_as: String,
@@ -21,32 +21,32 @@ pub struct Place {
     pub named_by: String,
 }
 
-impl Place {
+impl HookParent {
     pub fn kind(&self) -> Kind {
         engine::kind_on(&self.target)
     }
 }
 
 pub struct InputHook {
-    pub place: Place,
+    pub parent: HookParent,
     pub desired: DesiredHook,
     pub deletion_settings: DeletionSettings,
 }
 
 /// What a command needs of the secret values.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Values {
+pub enum SecretCheck {
     /// It does not look at them.
-    None,
+    Skip,
     /// Those that the input has must be right.
-    WhereGiven,
-    All,
+    IfPresent,
+    Required,
 }
 
 pub struct HookBuilder<'a> {
     pub manifests: &'a Manifests,
     pub owner: &'a OwnerId,
-    pub values: Values,
+    pub secret_check: SecretCheck,
     /// That of this run, if it calls one.
     pub gitlab: Option<&'a Address>,
 }
@@ -56,13 +56,13 @@ impl HookBuilder<'_> {
         let Resource { kind, namespace, name, imported_from, spec, location } = webhook;
         self.check_connection(webhook).and_then(|()| self.check_values(webhook)).map_err(|why| location.error(why))?;
         let lookup = |reference: ValueRef| {
-            self.manifests.value(namespace, reference).ok().filter(|_| self.values != Values::None)
+            self.manifests.value(namespace, reference).ok().filter(|_| self.secret_check != SecretCheck::Skip)
         };
         let desired = DesiredHook::new(*kind, Identity::new(self.owner, namespace, name), &spec.settings, &lookup)
             .and_then(|desired| Ok(desired.imported_from(ImportSource::of(name, imported_from.as_deref(), spec)?)));
         let target = engine::target(*kind, &spec.parent);
         Ok(InputHook {
-            place: Place { target, shown_as, named_by: format!("{namespace}/{name}") },
+            parent: HookParent { target, shown_as, named_by: format!("{namespace}/{name}") },
             desired: desired.map_err(|error| location.error(error))?,
             deletion_settings: spec.settings.deletion_settings(),
         })
@@ -81,12 +81,12 @@ impl HookBuilder<'_> {
     }
 
     /// A made-up project stands in for the real ones, so that a fault in the template shows even if nothing matches.
-    pub fn search<'s>(&self, set: &'s Resource<ProjectWebhookSetSpec>) -> Result<Search<'s>, ManifestError> {
+    pub fn search<'s>(&self, set: &'s Resource<ProjectWebhookSetSpec>) -> Result<ProjectSearch<'s>, ManifestError> {
         self.child(
             set,
             &Project { id: 1, name: "project".into(), path: "group/project".into(), ..Project::default() },
         )?;
-        Search::new(set, self.manifests).map_err(|error| set.location.error(error))
+        ProjectSearch::new(set, self.manifests).map_err(|error| set.location.error(error))
     }
 
     fn check_connection(&self, Resource { namespace, spec, .. }: &Resource<WebhookSpec>) -> Result<(), String> {
@@ -107,9 +107,9 @@ impl HookBuilder<'_> {
 
     fn check_values(&self, Resource { namespace, spec, .. }: &Resource<WebhookSpec>) -> Result<(), String> {
         for reference in spec.settings.references().filter(|_| !spec.settings.suspend) {
-            match (self.manifests.value(namespace, reference), self.values) {
-                (Err(ValueError::Faulty(why)), Values::WhereGiven | Values::All)
-                | (Err(ValueError::Absent(why)), Values::All) => return Err(why),
+            match (self.manifests.value(namespace, reference), self.secret_check) {
+                (Err(ValueError::Faulty(why)), SecretCheck::IfPresent | SecretCheck::Required)
+                | (Err(ValueError::Absent(why)), SecretCheck::Required) => return Err(why),
                 _ => {}
             }
         }

@@ -6,20 +6,20 @@ use anyhow::Result;
 
 use super::input_hook::{HookBuilder, InputHook};
 use super::report::Entry;
-use super::set_projects::{Found, require_followed_objects};
-use super::stale_children::Departures;
+use super::set_projects::{SearchResult, require_followed_objects};
+use super::stale_children::StaleChildren;
 use crate::api::{Kind, WebhookSpec};
-use crate::cli::args::input::Refusal;
+use crate::cli::args::input::InvalidInput;
 use crate::cli::output;
 use crate::gitlab::Client;
 use crate::manifest::Resource;
 
 #[derive(Default)]
-pub struct Load {
+pub struct LoadedInput {
     pub items: Vec<InputHook>,
     /// For each Set, or repository of one, that has no item to speak for it.
     pub entries: Vec<Entry>,
-    pub departures: Departures,
+    pub stale_children: StaleChildren,
 }
 
 pub struct Loader<'a> {
@@ -32,8 +32,8 @@ pub struct Loader<'a> {
 
 impl Loader<'_> {
     /// Fails if any document is at fault.
-    pub async fn load(&self) -> Result<Load> {
-        let (manifests, mut load, mut errors) = (self.builder.manifests, Load::default(), Vec::new());
+    pub async fn load(&self) -> Result<LoadedInput> {
+        let (manifests, mut load, mut errors) = (self.builder.manifests, LoadedInput::default(), Vec::new());
         for webhook in &manifests.webhooks {
             errors.extend(self.builder.item(webhook, shown_parent(webhook)).map(|item| load.items.push(item)).err());
         }
@@ -42,31 +42,31 @@ impl Loader<'_> {
             let search = require_followed_objects(set, manifests).and_then(|()| self.builder.search(set));
             errors.extend(search.map(|search| searches.push((set, search))).err());
         }
-        Refusal::unless_empty(std::mem::take(&mut errors))?;
+        InvalidInput::fail_if_any(std::mem::take(&mut errors))?;
 
-        let of_projects = load.items.iter().filter(|item| item.place.kind() == Kind::ProjectWebhook);
-        let documents = BTreeSet::from_iter(of_projects.map(|item| item.place.named_by.clone()));
+        let of_projects = load.items.iter().filter(|item| item.parent.kind() == Kind::ProjectWebhook);
+        let documents = BTreeSet::from_iter(of_projects.map(|item| item.parent.named_by.clone()));
         for (set, search) in searches {
             let found = match set.spec.suspend {
                 true => Err(None),
                 false => search.run(self.client, self.concurrency, self.removes).await.map_err(Some),
             };
-            for oddity in found.iter().flat_map(|found| search.oddities(found)) {
+            for oddity in found.iter().flat_map(|found| search.selector_warnings(found)) {
                 output::warning(&format!("{} {}/{}: {oddity}", set.kind, set.namespace, set.name));
             }
             if set.spec.template.spec.suspend || !found.as_ref().is_ok_and(|found| found.unresolved.is_empty()) {
-                load.departures.withhold(set);
+                load.stale_children.protect_children(set);
             }
-            let Found { matching, others, unresolved } = found.unwrap_or_else(|error| {
+            let SearchResult { matching, others, unresolved } = found.unwrap_or_else(|error| {
                 load.entries.push(Entry::of_unlisted_set(set, error));
-                Found::default()
+                SearchResult::default()
             });
             for project in &matching {
                 match self.builder.child(set, project) {
-                    Ok(InputHook { place, .. }) if documents.contains(&place.named_by) => {
+                    Ok(InputHook { parent, .. }) if documents.contains(&parent.named_by) => {
                         errors.push(set.location.error(format!(
                             "{} is both a document and the child of a Set; rename one",
-                            place.named_by
+                            parent.named_by
                         )));
                     }
                     Ok(item) => load.items.push(item),
@@ -74,11 +74,11 @@ impl Loader<'_> {
                 }
             }
             for project in others {
-                load.departures.confirm(self.builder.owner, set, project.id, project.path);
+                load.stale_children.confirm(self.builder.owner, set, project.id, project.path);
             }
             load.entries.extend(unresolved.into_iter().map(|(path, error)| Entry::of_unresolved(set, path, error)));
         }
-        Refusal::unless_empty(errors).map(|()| load)
+        InvalidInput::fail_if_any(errors).map(|()| load)
     }
 }
 

@@ -2,19 +2,19 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::converge::Converged;
-use super::input_hook::{InputHook, Mode, Place};
+use super::converge::ConvergeResult;
+use super::input_hook::{HookParent, InputHook, Mode};
 use super::remove::remove;
 use super::report::Entry;
-use super::stale_children::Departures;
-use super::workers::{Ending, Workers};
+use super::stale_children::StaleChildren;
+use super::workers::{WorkOutcome, Workers};
 use crate::api::DeletionPolicy;
 use crate::cli::output;
 use crate::cli::retry::with_retries;
 use crate::engine::{Identity, OwnerId, Ownership};
 use crate::gitlab::{Client, HookScope, Target};
 
-const NAMED_IN_A_NOTE: usize = 10;
+const MAX_HOOKS_IN_NOTE: usize = 10;
 
 pub struct Pruner<'a> {
     client: &'a Client,
@@ -24,8 +24,8 @@ pub struct Pruner<'a> {
     objects: BTreeMap<(HookScope, &'a str), &'a Option<BTreeSet<u64>>>,
     /// The projects and groups on which some item has its hook.
     named: BTreeSet<&'a Target>,
-    departures: &'a Departures,
-    places: BTreeMap<&'a Target, &'a Place>,
+    stale_children: &'a StaleChildren,
+    parents: BTreeMap<&'a Target, &'a HookParent>,
 }
 
 impl<'a> Pruner<'a> {
@@ -33,51 +33,52 @@ impl<'a> Pruner<'a> {
         client: &'a Client,
         owner: &'a OwnerId,
         mode: Mode,
-        done: &'a [(&'a InputHook, Converged)],
-        departures: &'a Departures,
+        done: &'a [(&'a InputHook, ConvergeResult)],
+        stale_children: &'a StaleChildren,
     ) -> Self {
-        let object = |(item, result): &'a (&'a InputHook, Converged)| {
-            ((item.place.target.scope, &*item.desired.identity.object), &result.hooks)
+        let object = |(item, result): &'a (&'a InputHook, ConvergeResult)| {
+            ((item.parent.target.scope, &*item.desired.identity.object), &result.hooks)
         };
         let named = done
             .iter()
             .filter(|(_, result)| result.hooks.is_some())
-            .map(|(item, result)| (&result.target, &item.place));
-        let left = departures.confirmed.values().map(|departure| (&departure.place.target, &departure.place));
+            .map(|(item, result)| (&result.target, &item.parent));
+        let left = stale_children.confirmed.values().map(|departure| (&departure.parent.target, &departure.parent));
         Self {
             client,
             owner,
             mode,
             objects: done.iter().map(object).collect(),
             named: named.clone().map(|(target, _)| target).collect(),
-            departures,
-            places: left.chain(named).collect(),
+            stale_children,
+            parents: left.chain(named).collect(),
         }
     }
 
     pub async fn run(&self, workers: &mut Workers) -> Vec<Entry> {
-        let places = Vec::from_iter(&self.places);
-        let endings = workers.run(&places, "project", async |(target, place)| self.prune_at(target, place).await).await;
-        let entries = endings.into_iter().flat_map(|((_, place), ending)| match ending {
-            Ending::Done(entries) => entries,
-            Ending::CutShort => vec![Entry::of_cut_short(place, self.mode)],
+        let parents = Vec::from_iter(&self.parents);
+        let endings =
+            workers.run(&parents, "project", async |(target, parent)| self.prune_at(target, parent).await).await;
+        let entries = endings.into_iter().flat_map(|((_, parent), ending)| match ending {
+            WorkOutcome::Done(entries) => entries,
+            WorkOutcome::Interrupted => vec![Entry::of_interrupted(parent, self.mode)],
         });
         entries.collect()
     }
 
     /// From the hooks that the plans have seen, with no request.
-    pub fn note_what_would_go(&self, done: &[(&InputHook, Converged)]) {
+    pub fn note_stale_hooks(&self, done: &[(&InputHook, ConvergeResult)]) {
         let mut stale = BTreeMap::new();
-        for (item, Converged { target, neighbours, .. }) in done {
+        for (item, ConvergeResult { target, sibling_hooks, .. }) in done {
             for (id, identity) in
-                neighbours.iter().filter(|(id, identity)| self.verdict(target, *id, identity).is_some())
+                sibling_hooks.iter().filter(|(id, identity)| self.verdict(target, *id, identity).is_some())
             {
-                stale.insert(*id, format!("hook {id} of {} on {}", identity.object, item.place.shown_as));
+                stale.insert(*id, format!("hook {id} of {} on {}", identity.object, item.parent.shown_as));
             }
         }
         if !stale.is_empty() {
-            let named = Vec::from_iter(stale.values().take(NAMED_IN_A_NOTE).map(String::as_str)).join(", ");
-            let rest = if stale.len() > NAMED_IN_A_NOTE { ", ..." } else { "" };
+            let named = Vec::from_iter(stale.values().take(MAX_HOOKS_IN_NOTE).map(String::as_str)).join(", ");
+            let rest = if stale.len() > MAX_HOOKS_IN_NOTE { ", ..." } else { "" };
             output::note(&format!(
                 "With --prune it would also delete {}: {named}{rest}.",
                 output::counted(stale.len(), "hook")
@@ -89,23 +90,23 @@ impl<'a> Pruner<'a> {
     /// Set's own child goes.
     fn verdict(&self, target: &Target, hook: u64, identity: &Identity) -> Option<DeletionPolicy> {
         let departure =
-            self.departures.confirmed.get(&identity.object).filter(|departure| departure.place.target == *target);
+            self.stale_children.confirmed.get(&identity.object).filter(|departure| departure.parent.target == *target);
         let is_stale = match (self.objects.get(&(target.scope, &*identity.object)), departure) {
             _ if identity.owner != *self.owner => false,
             (None, Some(departure)) => return Some(departure.policy),
             (Some(accounted), _) => accounted.as_ref().is_some_and(|ids| !ids.contains(&hook)),
-            (None, None) => !self.departures.is_withheld(identity),
+            (None, None) => !self.stale_children.is_protected(identity),
         };
         (is_stale && self.named.contains(target)).then_some(DeletionPolicy::Delete)
     }
 
-    async fn prune_at(&self, target: &Target, place: &Place) -> Vec<Entry> {
+    async fn prune_at(&self, target: &Target, parent: &HookParent) -> Vec<Entry> {
         let (mut hooks, mut entries) = (self.client.hooks(target.clone()), Vec::new());
         let listed = match with_retries(async || hooks.list().await).await {
             Ok(listed) => listed,
             // A Set may exclude a project just because the token has no role there.
             Err(error) if !self.named.contains(target) && !error.reason.is_outage() => return entries,
-            Err(error) => return vec![Entry::of_failure(place, error.context("cannot prune"))],
+            Err(error) => return vec![Entry::of_failure(parent, error.context("cannot prune"))],
         };
         for hook in &listed {
             let Ownership::Marked(mark) = Ownership::of(hook.description()) else { continue };
@@ -115,7 +116,7 @@ impl<'a> Pruner<'a> {
                 DeletionPolicy::Orphan => "its Set no longer matches the project, and orphans it",
             };
             let error = remove(&mut hooks, hook, &mark.identity, policy, self.mode).await.err();
-            entries.push(Entry::of_removal(place, &mark.identity.object, hook, policy, Some(why)).unless(error));
+            entries.push(Entry::of_removal(parent, &mark.identity.object, hook, policy, Some(why)).with_error(error));
         }
         entries
     }

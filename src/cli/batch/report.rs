@@ -8,9 +8,9 @@ use serde_json::{Value, json};
 use strum::{Display, EnumIter, IntoEnumIterator};
 
 use super::field_diff;
-use super::input_hook::{InputHook, Mode, Place};
+use super::input_hook::{HookParent, InputHook, Mode};
 use crate::api::{DeletionPolicy, ProjectWebhookSetSpec};
-use crate::cli::args::input::Refusal;
+use crate::cli::args::input::InvalidInput;
 use crate::cli::output::{self, DIM, Format, GREEN, RED, YELLOW, line};
 use crate::credentials::masked_url;
 use crate::engine::{Action, Change, Field, Operation, Plan, Surplus, SyncError};
@@ -54,23 +54,23 @@ pub struct Entry {
     #[serde(skip)]
     uncompared: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    error: Option<Failure>,
+    error: Option<EntryError>,
 }
 
 #[derive(Serialize)]
-struct Failure {
+struct EntryError {
     reason: &'static str,
     message: String,
 }
 
 impl Entry {
     fn about(item: &InputHook, action: Verb) -> Self {
-        Self::at(&item.place, action)
+        Self::at(&item.parent, action)
     }
 
-    fn at(place: &Place, action: Verb) -> Self {
-        let if_is = |scope| (place.target.scope == scope).then(|| place.shown_as.clone());
-        let (kind, object) = (place.kind().to_string(), place.named_by.clone());
+    fn at(parent: &HookParent, action: Verb) -> Self {
+        let if_is = |scope| (parent.target.scope == scope).then(|| parent.shown_as.clone());
+        let (kind, object) = (parent.kind().to_string(), parent.named_by.clone());
         Self {
             kind,
             object,
@@ -81,8 +81,8 @@ impl Entry {
         }
     }
 
-    pub fn unless(self, error: Option<SyncError>) -> Self {
-        let failure = error.map(|error| Failure { reason: error.reason.into(), message: error.message });
+    pub fn with_error(self, error: Option<SyncError>) -> Self {
+        let failure = error.map(|error| EntryError { reason: error.reason.into(), message: error.message });
         Self { action: if failure.is_some() { Verb::Failed } else { self.action }, error: failure, ..self }
     }
 
@@ -90,27 +90,27 @@ impl Entry {
         Self::about(item, Verb::Suspended)
     }
 
-    pub fn of_failure(place: &Place, error: SyncError) -> Self {
-        Self::at(place, Verb::Failed).unless(Some(error))
+    pub fn of_failure(parent: &HookParent, error: SyncError) -> Self {
+        Self::at(parent, Verb::Failed).with_error(Some(error))
     }
 
-    pub fn of_cut_short(place: &Place, mode: Mode) -> Self {
+    pub fn of_interrupted(parent: &HookParent, mode: Mode) -> Self {
         let message =
             if mode == Mode::Write { "interrupted, so it may or may not have been written" } else { "interrupted" };
         Self {
-            error: Some(Failure { reason: "Interrupted", message: message.into() }),
-            ..Self::at(place, Verb::Failed)
+            error: Some(EntryError { reason: "Interrupted", message: message.into() }),
+            ..Self::at(parent, Verb::Failed)
         }
     }
 
-    pub fn of_gone(place: &Place) -> Self {
-        Self { why: Some("it has no hook"), ..Self::at(place, Verb::Unchanged) }
+    pub fn of_gone(parent: &HookParent) -> Self {
+        Self { why: Some("it has no hook"), ..Self::at(parent, Verb::Unchanged) }
     }
 
     pub fn of_unlisted_set(set: &Resource<ProjectWebhookSetSpec>, error: Option<SyncError>) -> Self {
         let (kind, object) = (set.kind.to_string(), format!("{}/{}", set.namespace, set.name));
         let group = set.spec.projects.group().map(ToString::to_string);
-        Self { kind, object, group, action: Verb::Suspended, ..Self::default() }.unless(error)
+        Self { kind, object, group, action: Verb::Suspended, ..Self::default() }.with_error(error)
     }
 
     pub fn of_unresolved(set: &Resource<ProjectWebhookSetSpec>, path: String, error: SyncError) -> Self {
@@ -118,27 +118,27 @@ impl Entry {
     }
 
     pub fn of_removal(
-        place: &Place,
+        parent: &HookParent,
         object: &str,
         hook: &Hook,
         policy: DeletionPolicy,
         why: Option<&'static str>,
     ) -> Self {
         let entry = match policy {
-            DeletionPolicy::Delete => Self::deletion(place, &Redactor::default(), hook, why),
+            DeletionPolicy::Delete => Self::deletion(parent, &Redactor::default(), hook, why),
             DeletionPolicy::Orphan => Self {
                 hook_id: Some(hook.id),
                 why,
                 changes: vec![Change { field: Field::Mark, operation: Operation::Remove, from: None, to: None }],
-                ..Self::at(place, Verb::Update)
+                ..Self::at(parent, Verb::Update)
             },
         };
         Self { object: object.into(), ..entry }
     }
 
-    fn deletion(place: &Place, secrets: &Redactor, hook: &Hook, why: Option<&'static str>) -> Self {
+    fn deletion(parent: &HookParent, secrets: &Redactor, hook: &Hook, why: Option<&'static str>) -> Self {
         let url = Change { field: Field::Url, operation: Operation::Remove, from: Some(hook.url.clone()), to: None };
-        Self { hook_id: Some(hook.id), why, changes: vec![masked(secrets, &url)], ..Self::at(place, Verb::Delete) }
+        Self { hook_id: Some(hook.id), why, changes: vec![masked(secrets, &url)], ..Self::at(parent, Verb::Delete) }
     }
 
     /// The hook itself, then one entry for each other hook that the plan deletes.
@@ -166,9 +166,9 @@ impl Entry {
             } else {
                 "it has no mark, and pruneUnmanaged is set"
             };
-            Some(Self::deletion(&item.place, &secrets, observed.iter().find(|hook| hook.id == *id)?, Some(why)))
+            Some(Self::deletion(&item.parent, &secrets, observed.iter().find(|hook| hook.id == *id)?, Some(why)))
         });
-        [own.unless(plan.unsupported_error())].into_iter().chain(surplus).collect()
+        [own.with_error(plan.unsupported_error())].into_iter().chain(surplus).collect()
     }
 
     pub fn failed(&self) -> bool {
@@ -180,13 +180,13 @@ impl Entry {
     }
 
     /// Nothing that could be compared differs, and something could not be.
-    fn is_in_doubt(&self, mode: Mode) -> bool {
+    fn is_unknown(&self, mode: Mode) -> bool {
         mode == Mode::Preview && self.action == Verb::Unchanged && self.uncompared.is_some()
     }
 
     fn title(&self) -> String {
-        let place = self.project.as_ref().or(self.group.as_ref()).map(|place| format!(" on {place}"));
-        format!("{} {}{}", self.kind, self.object, place.unwrap_or_default())
+        let parent = self.project.as_ref().or(self.group.as_ref()).map(|parent| format!(" on {parent}"));
+        format!("{} {}{}", self.kind, self.object, parent.unwrap_or_default())
     }
 
     fn render(&self, mode: Mode) -> String {
@@ -197,14 +197,14 @@ impl Entry {
             Verb::Replace => (YELLOW, "±"),
             Verb::Delete => (RED, "-"),
             Verb::Unchanged if uncompared.is_none() && self.why.is_none() => return String::new(),
-            Verb::Unchanged if self.is_in_doubt(mode) => (DIM, "?"),
+            Verb::Unchanged if self.is_unknown(mode) => (DIM, "?"),
             Verb::Unchanged | Verb::Suspended => (DIM, "="),
             Verb::Failed if self.changes.is_empty() => return String::new(),
             Verb::Failed => (RED, "!"),
         };
         let hook = self.hook_id.map(|id| format!(" (hook {id})")).unwrap_or_default();
         let why = self.why.map(|why| format!(", because {why}")).unwrap_or_default();
-        let verb = if self.is_in_doubt(mode) { "unknown".into() } else { self.action.to_string() };
+        let verb = if self.is_unknown(mode) { "unknown".into() } else { self.action.to_string() };
         let mut text = line(style.bold(), &format!("{sign} {verb} {}{hook}{why}", self.title()));
         text.extend(self.changes.iter().map(field_diff::render));
         text.extend(uncompared.map(|what| line(DIM, &format!("    ? hidden values were not compared: {what}"))));
@@ -241,13 +241,13 @@ pub fn print(entries: &[Entry], mode: Mode, format: Format) -> anyhow::Result<()
     for (entry, failure) in entries.iter().filter_map(|entry| Some((entry, entry.error.as_ref()?))) {
         output::error(&format!("{}: {}", entry.title(), failure.message));
     }
-    let count = |verb| entries.iter().filter(|entry| entry.action == verb && !entry.is_in_doubt(mode)).count();
+    let count = |verb| entries.iter().filter(|entry| entry.action == verb && !entry.is_unknown(mode)).count();
     let counts = Verb::iter().filter(|verb| count(*verb) > 0).map(|verb| match mode {
         _ if verb >= Verb::Unchanged => format!("{} {verb}", count(verb)),
         Mode::Preview => format!("{} to {verb}", count(verb)),
         Mode::Write => format!("{} {verb}d", count(verb)),
     });
-    let in_doubt = entries.iter().filter(|entry| entry.is_in_doubt(mode)).count();
+    let in_doubt = entries.iter().filter(|entry| entry.is_unknown(mode)).count();
     let counts =
         Vec::from_iter(counts.chain((in_doubt > 0).then(|| format!("{in_doubt} not fully compared")))).join(", ");
     let counts = if entries.is_empty() { "no project matches" } else { &counts };
@@ -256,7 +256,7 @@ pub fn print(entries: &[Entry], mode: Mode, format: Format) -> anyhow::Result<()
 }
 
 /// So that JSON output is a document even when nothing could be begun.
-pub fn or_refusal(format: Format, result: anyhow::Result<ExitCode>) -> anyhow::Result<ExitCode> {
+pub fn print_json_on_error(format: Format, result: anyhow::Result<ExitCode>) -> anyhow::Result<ExitCode> {
     if let (Format::Json, Err(error)) = (format, &result) {
         let mut document = document(&[]);
         document["errors"] = errors_in(error).into();
@@ -267,7 +267,7 @@ pub fn or_refusal(format: Format, result: anyhow::Result<ExitCode>) -> anyhow::R
 
 /// Each has a `message`, and if it is in the input a `file`, and a `line` unless it is of the whole file.
 pub fn errors_in(error: &anyhow::Error) -> Vec<Value> {
-    let Some(Refusal(errors)) = error.downcast_ref() else {
+    let Some(InvalidInput(errors)) = error.downcast_ref() else {
         return vec![json!({"message": shown(&format!("{error:#}"))})];
     };
     let described = errors.iter().map(|fault| {

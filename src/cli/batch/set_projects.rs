@@ -13,7 +13,7 @@ use crate::gitlab::{AncestorCache, Client, Project};
 use crate::manifest::{ManifestError, Manifests, Resource};
 
 /// A Set's selector, checked.
-pub struct Search<'a> {
+pub struct ProjectSearch<'a> {
     selector: &'a ProjectSelector,
     matcher: Matcher<'a>,
     source: Source<'a>,
@@ -25,7 +25,7 @@ enum Source<'a> {
 }
 
 #[derive(Default)]
-pub struct Found {
+pub struct SearchResult {
     pub matching: Vec<Project>,
     /// Those that were seen and do not match. One that is merely missing may still be there, since pages shift.
     pub others: Vec<Project>,
@@ -49,7 +49,7 @@ pub fn require_followed_objects(
     }
 }
 
-impl<'a> Search<'a> {
+impl<'a> ProjectSearch<'a> {
     pub fn new(set: &'a Resource<ProjectWebhookSetSpec>, manifests: &Manifests) -> Result<Self, SyncError> {
         let (selector, namespace) = (&set.spec.projects, &set.namespace);
         let source = match selector.source().map_err(|why| Reason::InvalidSpec.because(why))? {
@@ -66,7 +66,7 @@ impl<'a> Search<'a> {
     }
 
     /// To prune, it must also see the subgroups that do not match.
-    pub async fn run(&self, client: &Client, concurrency: usize, prunes: bool) -> Result<Found, SyncError> {
+    pub async fn run(&self, client: &Client, concurrency: usize, prunes: bool) -> Result<SearchResult, SyncError> {
         let mut root = match &self.source {
             Source::Listed(project_scope) => {
                 with_retries(async || ResolvedScope::find(client, *project_scope).await).await?
@@ -80,7 +80,7 @@ impl<'a> Search<'a> {
             with_retries(async || ancestors.complete(client, project).await).await?;
         }
         let (matching, others) = listed.into_iter().partition(|project| self.matcher.matches(&root, project));
-        Ok(Found { matching, others, ..Found::default() })
+        Ok(SearchResult { matching, others, ..SearchResult::default() })
     }
 
     /// Whether a project that the listing lacked does match. Only a group's pages can shift.
@@ -92,7 +92,7 @@ impl<'a> Search<'a> {
     }
 
     /// What is likely to be a mistake in the selector.
-    pub fn oddities(&self, found: &Found) -> Vec<String> {
+    pub fn selector_warnings(&self, found: &SearchResult) -> Vec<String> {
         let seen = Vec::from_iter(found.matching.iter().chain(&found.others));
         let example = seen.first().map_or("acme/shop", |project| &project.path);
         let idle = self.matcher.idle_globs(&seen).into_iter();
@@ -103,7 +103,7 @@ impl<'a> Search<'a> {
         nothing.into_iter().chain(idle).collect()
     }
 
-    async fn resolve(&self, client: &Client, deployments: &DeployedRepositories, concurrency: usize) -> Found {
+    async fn resolve(&self, client: &Client, deployments: &DeployedRepositories, concurrency: usize) -> SearchResult {
         let ancestors = &AncestorCache::default();
         let mentions = futures::stream::iter(deployments.on(client.address()).into_values());
         let mut answers =
@@ -117,7 +117,7 @@ impl<'a> Search<'a> {
             }
         }
         let (matching, others) = projects.into_values().partition(|project| self.matcher.passes(project));
-        Found { matching, others, unresolved }
+        SearchResult { matching, others, unresolved }
     }
 }
 

@@ -23,9 +23,9 @@ pub struct Workers {
 }
 
 /// What came of a piece of work that was begun.
-pub enum Ending<T> {
+pub enum WorkOutcome<T> {
     Done(T),
-    CutShort,
+    Interrupted,
 }
 
 impl Workers {
@@ -45,7 +45,7 @@ impl Workers {
         all: &'a [T],
         noun: &str,
         work: impl AsyncFn(&'a T) -> R,
-    ) -> Vec<(&'a T, Ending<R>)> {
+    ) -> Vec<(&'a T, WorkOutcome<R>)> {
         let (progress, work) = (Progress::of(all.len(), noun), &work);
         let (mut waiting, mut running) = (all.iter().enumerate(), FuturesUnordered::new());
         let (mut begun, mut done, mut deadline) = (0, BTreeMap::new(), None);
@@ -76,7 +76,7 @@ impl Workers {
         all[..begun]
             .iter()
             .enumerate()
-            .map(|(index, one)| (one, done.remove(&index).map_or(Ending::CutShort, Ending::Done)))
+            .map(|(index, one)| (one, done.remove(&index).map_or(WorkOutcome::Interrupted, WorkOutcome::Done)))
             .collect()
     }
 

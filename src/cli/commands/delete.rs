@@ -7,11 +7,11 @@ use anyhow::Result;
 use crate::api::DeletionPolicy;
 use crate::cli::args::gitlab::GitLabArgs;
 use crate::cli::args::input::{InputArgs, WorkArgs};
-use crate::cli::batch::input_hook::{HookBuilder, Mode, Place, Values};
-use crate::cli::batch::load::{Load, Loader};
+use crate::cli::batch::input_hook::{HookBuilder, HookParent, Mode, SecretCheck};
+use crate::cli::batch::load::{LoadedInput, Loader};
 use crate::cli::batch::remove::remove;
 use crate::cli::batch::report::{self, Entry};
-use crate::cli::batch::workers::{Ending, Workers};
+use crate::cli::batch::workers::{WorkOutcome, Workers};
 use crate::cli::output;
 use crate::cli::retry::with_retries;
 use crate::engine::{self, Identity, Ownership};
@@ -42,7 +42,7 @@ pub struct Args {
 
 /// Where an object may have a hook.
 struct Job<'a> {
-    place: &'a Place,
+    parent: &'a HookParent,
     identity: &'a Identity,
     policy: DeletionPolicy,
     /// False for a project that a Set no longer matches, of which there is nothing to say unless it has the hook.
@@ -50,26 +50,30 @@ struct Job<'a> {
 }
 
 pub async fn run(args: Args) -> Result<ExitCode> {
-    report::or_refusal(args.input.output, work(&args).await)
+    report::print_json_on_error(args.input.output, work(&args).await)
 }
 
 async fn work(args: &Args) -> Result<ExitCode> {
     let (manifests, (client, _)) = (&args.input.read_hooks()?, &args.gitlab.connect()?);
-    let builder =
-        HookBuilder { manifests, owner: &args.work.owner_id, values: Values::None, gitlab: Some(client.address()) };
+    let builder = HookBuilder {
+        manifests,
+        owner: &args.work.owner_id,
+        secret_check: SecretCheck::Skip,
+        gitlab: Some(client.address()),
+    };
     let loader = Loader { builder, client, concurrency: args.work.concurrency.into(), removes: true };
-    let Load { items, mut entries, departures } = loader.load().await?;
+    let LoadedInput { items, mut entries, stale_children } = loader.load().await?;
 
     let (suspended, active): (Vec<_>, Vec<_>) = items.iter().partition(|item| item.deletion_settings.suspend);
     entries.extend(suspended.into_iter().map(Entry::of_suspended));
     let of_items = active.into_iter().map(|item| Job {
-        place: &item.place,
+        parent: &item.parent,
         identity: &item.desired.identity,
         policy: item.deletion_settings.deletion_policy,
         is_expected: true,
     });
-    let of_departures = departures.confirmed.values().map(|left| Job {
-        place: &left.place,
+    let of_departures = stale_children.confirmed.values().map(|left| Job {
+        parent: &left.parent,
         identity: &left.child,
         policy: left.policy,
         is_expected: false,
@@ -80,8 +84,8 @@ async fn work(args: &Args) -> Result<ExitCode> {
     let mut workers = Workers::new(args.work.concurrency)?;
     for (job, ending) in workers.run(&jobs, "hook", async |job| job.run(client, mode).await).await {
         match ending {
-            Ending::Done(done) => entries.extend(done),
-            Ending::CutShort => entries.push(Entry::of_cut_short(job.place, mode)),
+            WorkOutcome::Done(done) => entries.extend(done),
+            WorkOutcome::Interrupted => entries.push(Entry::of_interrupted(job.parent, mode)),
         }
     }
     report::print(&entries, mode, args.input.output)?;
@@ -90,11 +94,11 @@ async fn work(args: &Args) -> Result<ExitCode> {
 
 impl Job<'_> {
     async fn run(&self, client: &Client, mode: Mode) -> Vec<Entry> {
-        let (mut hooks, mut entries) = (client.hooks(self.place.target.clone()), Vec::new());
+        let (mut hooks, mut entries) = (client.hooks(self.parent.target.clone()), Vec::new());
         let listed = match with_retries(async || engine::list(&mut hooks).await).await {
             Ok(listed) => listed,
             Err(error) if !self.is_expected && !error.reason.is_outage() => return entries,
-            Err(error) => return vec![Entry::of_failure(self.place, error)],
+            Err(error) => return vec![Entry::of_failure(self.parent, error)],
         };
         let marks =
             listed.iter().filter_map(|hook| Some((hook, Ownership::of(hook.description()).identity()?.clone())));
@@ -106,7 +110,7 @@ impl Job<'_> {
             let policy = if entries.is_empty() { self.policy } else { DeletionPolicy::Delete };
             let why = (policy == DeletionPolicy::Orphan).then_some("its deletionPolicy is Orphan");
             let error = remove(&mut hooks, hook, self.identity, policy, mode).await.err();
-            entries.push(Entry::of_removal(self.place, &self.identity.object, hook, policy, why).unless(error));
+            entries.push(Entry::of_removal(self.parent, &self.identity.object, hook, policy, why).with_error(error));
         }
         if let (None, Some((hook, whose))) = (ours.first(), namesakes.first()) {
             output::warning(&format!(
@@ -114,7 +118,7 @@ impl Job<'_> {
                 whose.object, hook.id, whose.owner
             ));
         }
-        entries.extend((ours.is_empty() && self.is_expected).then(|| Entry::of_gone(self.place)));
+        entries.extend((ours.is_empty() && self.is_expected).then(|| Entry::of_gone(self.parent)));
         entries
     }
 }

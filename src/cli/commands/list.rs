@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use serde::Serialize;
 
 use crate::cli::args::gitlab::GitLabArgs;
-use crate::cli::args::targets::{Found, ScopeArgs};
+use crate::cli::args::targets::{ResolvedTarget, ScopeArgs};
 use crate::cli::output::{self, Format};
 use crate::cli::read_hooks::{Detail, read_hooks_of};
 use crate::cli::redact::redactor_for;
@@ -19,7 +19,7 @@ use crate::gitlab::{AlertStatus, Hook, HookScope};
 use crate::text::shown;
 
 /// The table is printed in pieces of so many places, so that a long one can be read, or cut off, as it comes.
-const PLACES_PER_PIECE: usize = 32;
+const TARGETS_PER_CHUNK: usize = 32;
 const HEADER: [&str; 8] = ["PATH", "ID", "NAME", "OWNER", "OBJECT", "STATUS", "EVENTS", "URL"];
 
 /// List the hooks of a project, a whole group or the instance, and whose they are
@@ -65,7 +65,7 @@ struct Row {
 pub async fn run(args: Args) -> Result<ExitCode> {
     let (client, _) = args.gitlab.connect()?;
     let places = args.scope.find(&client).await?;
-    let mut pieces = pin!(read_hooks_of(&client, &places, Detail::AsListed).chunks(PLACES_PER_PIECE));
+    let mut pieces = pin!(read_hooks_of(&client, &places, Detail::AsListed).chunks(TARGETS_PER_CHUNK));
     let (mut rows, mut widths, mut has_failed) = (Vec::new(), None, false);
     while let Some(piece) = pieces.next().await {
         let printed = rows.len();
@@ -94,7 +94,7 @@ pub async fn run(args: Args) -> Result<ExitCode> {
 }
 
 impl Row {
-    fn of(place: &Found, hook: &Hook) -> Self {
+    fn of(place: &ResolvedTarget, hook: &Hook) -> Self {
         let if_is = |scope| (place.target.scope == scope).then(|| place.path.clone());
         let kind = kind_on(&place.target);
         let (ownership, secrets) = (Ownership::of(hook.description()), redactor_for(hook));

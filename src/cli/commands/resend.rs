@@ -9,7 +9,7 @@ use crate::cli::args::gitlab::GitLabArgs;
 use crate::cli::args::since::Since;
 use crate::cli::args::targets::HookArgs;
 use crate::cli::output::{self, GREEN, RED, line};
-use crate::cli::retry::{paced, with_retries};
+use crate::cli::retry::{with_rate_limit_retries, with_retries};
 use crate::engine::require_feature;
 use crate::engine::resend::{self, FailedDeliveries, Undelivered};
 use crate::gitlab::{Feature, Hook, Hooks, ResendOutcome};
@@ -63,7 +63,9 @@ pub async fn run(args: Args) -> Result<ExitCode> {
         let objection = mismatch.map(|mismatch| mismatch.to_string()).or(endangered).filter(|_| !args.force);
         let outcome = match objection {
             Some(objection) => Err(objection),
-            None => Ok(paced(async || hooks.resend(hook.id, entry, key.as_deref(), latest).await).await?),
+            None => {
+                Ok(with_rate_limit_retries(async || hooks.resend(hook.id, entry, key.as_deref(), latest).await).await?)
+            }
         };
         let arrived = matches!(outcome, Ok(ResendOutcome::Delivered(_)));
         output::print(&line(if arrived { GREEN } else { RED }, &format!("delivery {entry}: {}", describe(&outcome))))?;

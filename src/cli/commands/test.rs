@@ -9,7 +9,7 @@ use crate::api::Event;
 use crate::cli::args::gitlab::GitLabArgs;
 use crate::cli::args::targets::HookArgs;
 use crate::cli::output::{self, GREEN, RED, line};
-use crate::cli::retry::paced;
+use crate::cli::retry::with_rate_limit_retries;
 use crate::engine::{cure_for_no_sample, template_is_no_object};
 use crate::gitlab::{LogEntry, TestOutcome};
 
@@ -46,7 +46,9 @@ pub async fn run(args: Args) -> Result<ExitCode> {
     let event = args.trigger.trim_end_matches("_events");
     ensure!(Event::testable().any(|testable| testable.name() == event), "GitLab cannot test {event} events; try push");
     let (mut hooks, hook) = args.hook.find(&args.gitlab).await?;
-    match paced(async || hooks.test(hook.id, &hook.settings.custom_webhook_template, event).await).await? {
+    match with_rate_limit_retries(async || hooks.test(hook.id, &hook.settings.custom_webhook_template, event).await)
+        .await?
+    {
         TestOutcome::Delivered => {
             output::print(&line(GREEN, &format!("hook {}: the receiver accepted a {event} test", hook.id)))?;
             Ok(ExitCode::SUCCESS)

@@ -5,8 +5,8 @@ use std::process::ExitCode;
 use anyhow::{Result, anyhow};
 use serde_json::json;
 
-use crate::cli::args::input::{InputArgs, Refusal};
-use crate::cli::batch::input_hook::{HookBuilder, Values};
+use crate::cli::args::input::{InputArgs, InvalidInput};
+use crate::cli::batch::input_hook::{HookBuilder, SecretCheck};
 use crate::cli::batch::report;
 use crate::cli::output::{self, Format};
 use crate::engine::Globs;
@@ -41,7 +41,7 @@ pub fn run(Args { input }: Args) -> Result<ExitCode> {
 /// Gives the number of resources.
 fn check(input: &InputArgs) -> Result<usize> {
     let (manifests, owner) = (&input.read()?, &"cli".parse().map_err(|why: &str| anyhow!(why.to_owned()))?);
-    let builder = HookBuilder { manifests, owner, values: Values::WhereGiven, gitlab: None };
+    let builder = HookBuilder { manifests, owner, secret_check: SecretCheck::IfPresent, gitlab: None };
     let of_webhooks = manifests.webhooks.iter().filter_map(|webhook| builder.item(webhook, String::new()).err());
     let of_sets = manifests.sets.iter().filter_map(|set| builder.search(set).err());
     let of_connections = manifests.connections.iter().filter_map(|connection| {
@@ -50,6 +50,6 @@ fn check(input: &InputArgs) -> Result<usize> {
         let why = address.or_else(|| globs.find_map(|globs| Globs::new(globs).err()).map(|error| error.message));
         Some(connection.location.error(why?))
     });
-    Refusal::unless_empty(of_webhooks.chain(of_sets).chain(of_connections).collect())?;
+    InvalidInput::fail_if_any(of_webhooks.chain(of_sets).chain(of_connections).collect())?;
     Ok(manifests.webhooks.len() + manifests.sets.len() + manifests.connections.len())
 }

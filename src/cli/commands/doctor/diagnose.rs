@@ -7,7 +7,7 @@ use super::finding::{Finding, Status};
 use crate::engine::{SyncError, require_supported};
 use crate::gitlab::{Address, Feature, GitLabError, Version};
 
-const DAYS_OF_WARNING: i32 = 14;
+const EXPIRY_WARNING_DAYS: i32 = 14;
 const LATER_FEATURES: [(&str, Feature); 3] = [
     ("the delivery log", Feature::DeliveryLog),
     ("resending", Feature::Resend),
@@ -15,7 +15,7 @@ const LATER_FEATURES: [(&str, Feature); 3] = [
 ];
 
 /// The steps up to the first that `refusal` shows to fail.
-pub fn way(address: &Address, refusal: Option<&GitLabError>) -> Vec<Finding> {
+pub fn connectivity(address: &Address, refusal: Option<&GitLabError>) -> Vec<Finding> {
     let has_tls = address.as_str().starts_with("https:");
     let mut steps = vec![
         Finding::new("address", Status::Ok, format!("{address} is reached")),
@@ -28,7 +28,7 @@ pub fn way(address: &Address, refusal: Option<&GitLabError>) -> Vec<Finding> {
         Finding::new("gateway", Status::Ok, "GitLab itself answers"),
     ];
     if let Some(error) = refusal {
-        let (name, cure) = blame(error, has_tls);
+        let (name, cure) = failed_step(error, has_tls);
         steps.truncate(steps.iter().position(|step| step.name == name).unwrap_or(steps.len()));
         let message = cure.map_or_else(|| SyncError::from(error.clone()).message, |cure| format!("{error}; {cure}"));
         steps.push(Finding::new(name, Status::Failed, message));
@@ -37,7 +37,7 @@ pub fn way(address: &Address, refusal: Option<&GitLabError>) -> Vec<Finding> {
 }
 
 /// The step, and a cure where there is a better one than the usual. The texts are glhook's own and rustls's.
-fn blame(error: &GitLabError, has_tls: bool) -> (&'static str, Option<&'static str>) {
+fn failed_step(error: &GitLabError, has_tls: bool) -> (&'static str, Option<&'static str>) {
     const CERTIFICATE: &str =
         "if it wants a client certificate, give --client-cert (clientCertificate in a connection)";
     const HEADERS: &str = "give the final address with any sub-path, and what a gateway wants with --header \
@@ -113,7 +113,7 @@ fn expiry(token: &Value, today: Date) -> Finding {
     let (status, message) = match token["expires_at"].as_str().and_then(|day| day.parse::<Date>().ok()) {
         _ if token.is_null() => (Status::Skipped, "GitLab does not say".into()),
         None => (Status::Ok, "it never expires".into()),
-        Some(day) if (day - today).get_days() > DAYS_OF_WARNING => (Status::Ok, format!("it expires on {day}")),
+        Some(day) if (day - today).get_days() > EXPIRY_WARNING_DAYS => (Status::Ok, format!("it expires on {day}")),
         Some(day) => (Status::Warning, format!("it expires on {day}; replace it before then")),
     };
     Finding::new("expiry", status, message)

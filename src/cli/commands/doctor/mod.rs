@@ -15,9 +15,9 @@ use strum::IntoEnumIterator;
 
 use self::finding::{Finding, Status};
 use self::probe_rules::Rule;
-use self::scratch_hook::Scratch;
+use self::scratch_hook::ScratchHook;
 use crate::cli::args::gitlab::GitLabArgs;
-use crate::cli::batch::workers::{Ending, Workers};
+use crate::cli::batch::workers::{WorkOutcome, Workers};
 use crate::cli::output::{self, Format};
 use crate::gitlab::{Client, Target};
 
@@ -79,7 +79,7 @@ pub async fn run(args: Args) -> Result<ExitCode> {
 
 /// With `workers`, a signal ends only the rules, so that the hook is always removed. `checks` learns how that went.
 async fn probe(client: &Client, project: Target, workers: &mut Workers, checks: &mut Vec<Finding>) -> Vec<Finding> {
-    let (mut scratch, all) = (Scratch::on(client, project), Vec::from_iter(Rule::iter()));
+    let (mut scratch, all) = (ScratchHook::on(client, project), Vec::from_iter(Rule::iter()));
     let (created, has_failed) = (scratch.create().await, Cell::new(false));
     let attempt = async |rule: &Rule| {
         if has_failed.get() {
@@ -91,8 +91,8 @@ async fn probe(client: &Client, project: Target, workers: &mut Workers, checks: 
     };
     let endings = workers.run(if created.is_ok() { &all } else { &[] }, "rule", attempt).await;
     let findings = Vec::from_iter(endings.into_iter().map(|(rule, ending)| match ending {
-        Ending::Done(finding) => finding,
-        Ending::CutShort => Finding::new(rule.into(), Status::Skipped, "interrupted"),
+        WorkOutcome::Done(finding) => finding,
+        WorkOutcome::Interrupted => Finding::new(rule.into(), Status::Skipped, "interrupted"),
     }));
     checks.extend(created.err().map(|why| Finding::new("scratch-hook", Status::Failed, why)));
     checks.push(match scratch.remove().await {

@@ -7,11 +7,11 @@ use serde_json::{Value, json};
 use strum::{EnumIter, EnumMessage, IntoStaticStr};
 
 use super::finding::{Finding, Status};
-use super::scratch_hook::{HIDDEN, Scratch, pairs};
+use super::scratch_hook::{HIDDEN, ScratchHook, pairs};
 use crate::engine::SyncError;
 use crate::gitlab::{Feature, GitLabError, HookScope, KeyKind};
 
-const MAPS: [KeyKind; 2] = [KeyKind::CustomHeaders, KeyKind::UrlVariables];
+const KEY_KINDS: [KeyKind; 2] = [KeyKind::CustomHeaders, KeyKind::UrlVariables];
 /// With its mark, nearly all that GitLab takes.
 const DESCRIPTION_LENGTH: usize = 1950;
 
@@ -58,15 +58,15 @@ pub enum Rule {
 }
 
 /// Why a rule is not known to hold.
-enum Miss {
+enum RuleError {
     Differs(String),
-    HiddenValuePolicy,
-    Untried(GitLabError),
+    TokenNotShown,
+    RequestFailed(GitLabError),
 }
 
-type Trial = Result<(), Miss>;
+type RuleResult = Result<(), RuleError>;
 
-impl From<GitLabError> for Miss {
+impl From<GitLabError> for RuleError {
     fn from(error: GitLabError) -> Self {
         match error {
             GitLabError::Rejected(_)
@@ -74,20 +74,20 @@ impl From<GitLabError> for Miss {
             | GitLabError::KeyNotFound
             | GitLabError::RecordNotFound => Self::Differs(error.to_string()),
             GitLabError::Intercepted(status) if status == 404 => Self::Differs(error.to_string()),
-            error => Self::Untried(error),
+            error => Self::RequestFailed(error),
         }
     }
 }
 
 impl Rule {
-    pub async fn attempt(self, hook: &Scratch<'_>) -> Finding {
+    pub async fn attempt(self, hook: &ScratchHook<'_>) -> Finding {
         let (name, rule) = (self.into(), self.get_documentation().unwrap_or_default());
-        match self.trial(hook).await {
+        match self.check(hook).await {
             Ok(()) => Finding::new(name, Status::Holds, rule),
-            Err(Miss::Differs(how)) => {
+            Err(RuleError::Differs(how)) => {
                 Finding::new(name, Status::Differs, format!("glhook expects that {rule}, but {how}"))
             }
-            Err(Miss::HiddenValuePolicy) => {
+            Err(RuleError::TokenNotShown) => {
                 let since = Feature::TokenPresence.since();
                 Finding::new(
                     name,
@@ -95,11 +95,11 @@ impl Rule {
                     format!("before {since}, GitLab does not show whether there is a token"),
                 )
             }
-            Err(Miss::Untried(error)) => Finding::new(name, Status::Failed, SyncError::from(error)),
+            Err(RuleError::RequestFailed(error)) => Finding::new(name, Status::Failed, SyncError::from(error)),
         }
     }
 
-    async fn trial(self, hook: &Scratch<'_>) -> Trial {
+    async fn check(self, hook: &ScratchHook<'_>) -> RuleResult {
         match self {
             Self::CreateIsWhole => create_is_whole(hook).await,
             Self::MarkRoundTrip => mark_round_trip(hook).await,
@@ -139,58 +139,58 @@ impl Rule {
     }
 }
 
-fn require(holds: bool, otherwise: &str) -> Trial {
-    if holds { Ok(()) } else { Err(Miss::Differs(otherwise.into())) }
+fn require(holds: bool, otherwise: &str) -> RuleResult {
+    if holds { Ok(()) } else { Err(RuleError::Differs(otherwise.into())) }
 }
 
 fn keys(hook: &Value, map: KeyKind) -> Vec<&str> {
     hook[map.to_string()].as_array().into_iter().flatten().filter_map(|pair| pair["key"].as_str()).collect()
 }
 
-fn refused(answer: Result<Value, GitLabError>, expected: GitLabError) -> Trial {
+fn refused(answer: Result<Value, GitLabError>, expected: GitLabError) -> RuleResult {
     match answer {
-        Ok(_) => Err(Miss::Differs("the request succeeded".into())),
+        Ok(_) => Err(RuleError::Differs("the request succeeded".into())),
         Err(error) if error == expected => Ok(()),
         Err(error) => match error.clone().into() {
-            Miss::Differs(_) => Err(Miss::Differs(format!("its answer reads as: {error}"))),
+            RuleError::Differs(_) => Err(RuleError::Differs(format!("its answer reads as: {error}"))),
             miss => Err(miss),
         },
     }
 }
 
-async fn create_is_whole(hook: &Scratch<'_>) -> Trial {
+async fn create_is_whole(hook: &ScratchHook<'_>) -> RuleResult {
     let stored = hook.get().await?;
     require(keys(&stored, KeyKind::CustomHeaders) == ["X-First"], "it shows no header")?;
     require(keys(&stored, KeyKind::UrlVariables) == ["path"], "it shows no variable")?;
     require(stored["token_present"] != false, "it has no token")
 }
 
-async fn mark_round_trip(hook: &Scratch<'_>) -> Trial {
+async fn mark_round_trip(hook: &ScratchHook<'_>) -> RuleResult {
     let text = "A scratch hook of glhook doctor: é 한 <b> & \"it\" is safe to delete.\n\n";
     let description = hook.description(&format!("{text:.<DESCRIPTION_LENGTH$}"));
     require(hook.put(json!({"description": description})).await?["description"] == description, "it came back changed")
 }
 
-async fn list_hides_keys(hook: &Scratch<'_>) -> Trial {
-    let listed = hook.as_listed().await?.ok_or(Miss::Differs("the hook is not in it".into()))?;
-    require(MAPS.iter().all(|map| listed.keys(*map).is_none()), "it shows them")
+async fn list_hides_keys(hook: &ScratchHook<'_>) -> RuleResult {
+    let listed = hook.as_listed().await?.ok_or(RuleError::Differs("the hook is not in it".into()))?;
+    require(KEY_KINDS.iter().all(|map| listed.keys(*map).is_none()), "it shows them")
 }
 
-async fn update_is_partial(hook: &Scratch<'_>) -> Trial {
+async fn update_is_partial(hook: &ScratchHook<'_>) -> RuleResult {
     let mut expected = hook.put(json!({"enable_ssl_verification": false, "push_events_branch_filter": "main"})).await?;
     expected["name"] = "glhook doctor (scratch)".into();
     require(hook.put(json!({"name": expected["name"]})).await? == expected, "another field changed")
 }
 
-async fn same_url_keeps_keys(hook: &Scratch<'_>) -> Trial {
+async fn same_url_keeps_keys(hook: &ScratchHook<'_>) -> RuleResult {
     let before = hook.put(json!({"custom_headers": pairs("X-Kept", "1")})).await?;
     let after =
         hook.put(json!({"url": hook.url("{path}"), "token": HIDDEN, "url_variables": pairs("path", "1")})).await?;
-    require(MAPS.iter().all(|map| keys(&after, *map) == keys(&before, *map)), "keys were lost")
+    require(KEY_KINDS.iter().all(|map| keys(&after, *map) == keys(&before, *map)), "keys were lost")
 }
 
-async fn update_merges_keys(hook: &Scratch<'_>) -> Trial {
-    for map in MAPS {
+async fn update_merges_keys(hook: &ScratchHook<'_>) -> RuleResult {
+    for map in KEY_KINDS {
         hook.put(json!({map.to_string(): pairs("earlier", "1")})).await?;
         let after = hook.put(json!({map.to_string(): pairs("later", "1")})).await?;
         require(
@@ -201,8 +201,8 @@ async fn update_merges_keys(hook: &Scratch<'_>) -> Trial {
     Ok(())
 }
 
-async fn per_key_edits(hook: &Scratch<'_>) -> Trial {
-    for map in MAPS {
+async fn per_key_edits(hook: &ScratchHook<'_>) -> RuleResult {
+    for map in KEY_KINDS {
         let (before, path) = (hook.get().await?, format!("/{map}/single"));
         hook.call_on_it(Method::PUT, &path, Some(json!({"value": HIDDEN}))).await?;
         require(keys(&hook.get().await?, map).contains(&"single"), &format!("one of the {map} was not set"))?;
@@ -212,19 +212,19 @@ async fn per_key_edits(hook: &Scratch<'_>) -> Trial {
     Ok(())
 }
 
-async fn variable_in_use_is_fixed(hook: &Scratch<'_>) -> Trial {
+async fn variable_in_use_is_fixed(hook: &ScratchHook<'_>) -> RuleResult {
     let before = hook.get().await?;
     match hook.put(json!({"url": hook.url("{path}"), "token": HIDDEN, "url_variables": pairs("path", "2")})).await {
         Err(GitLabError::Rejected(said)) if said.contains("Invalid url given") => {
             require(hook.get().await? == before, "the refusal left the hook changed")
         }
         Err(error) => Err(error.into()),
-        Ok(_) => Err(Miss::Differs("it was taken".into())),
+        Ok(_) => Err(RuleError::Differs("it was taken".into())),
     }
 }
 
-async fn token_after(hook: &Scratch<'_>, update: Value, should_stay: bool) -> Trial {
-    hook.put(json!({"token": HIDDEN})).await?["token_present"].as_bool().ok_or(Miss::HiddenValuePolicy)?;
+async fn token_after(hook: &ScratchHook<'_>, update: Value, should_stay: bool) -> RuleResult {
+    hook.put(json!({"token": HIDDEN})).await?["token_present"].as_bool().ok_or(RuleError::TokenNotShown)?;
     let stays = hook.put(update).await?["token_present"] == true;
     require(stays == should_stay, if stays { "it stayed" } else { "it was cleared" })
 }

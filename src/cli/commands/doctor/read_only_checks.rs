@@ -13,7 +13,7 @@ use crate::gitlab::{Client, GitLabError, HookScope, Target};
 /// It stops at a failure that the rest would only repeat. Gives the project by its ID, if its hooks can be read.
 pub async fn check(client: &Client, project: Option<&str>, findings: &mut Vec<Finding>) -> Option<Target> {
     let version = client.version().await;
-    findings.extend(diagnose::way(client.address(), version.as_ref().err()));
+    findings.extend(diagnose::connectivity(client.address(), version.as_ref().err()));
     findings.push(diagnose::release(version.ok()?.as_ref()));
     match client.raw_identity().await {
         Ok((token, user)) => {
@@ -46,7 +46,7 @@ async fn role_on(client: &Client, project: &str, findings: &mut Vec<Finding>) ->
         Status::Ok,
         format!("it may manage hooks there, and sees {}", counted(listed.len(), "hook")),
     ));
-    for hook in listed.iter().filter(|hook| scratch_hook::is_one(hook)) {
+    for hook in listed.iter().filter(|hook| scratch_hook::is_scratch_hook(hook)) {
         let message = format!("hook {} is of another probe; unless that is running, delete it in GitLab", hook.id);
         findings.push(Finding::new("leftover", Status::Warning, message));
     }

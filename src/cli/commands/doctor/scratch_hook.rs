@@ -13,7 +13,7 @@ const ORIGIN: &str = "https://glhook-doctor.invalid/";
 /// Each of its hidden values starts with this.
 pub const HIDDEN: &str = "hidden-by-gitlab";
 
-pub fn is_one(hook: &Hook) -> bool {
+pub fn is_scratch_hook(hook: &Hook) -> bool {
     hook.url.starts_with(ORIGIN)
 }
 
@@ -21,7 +21,7 @@ pub fn pairs(key: &str, value: &str) -> Value {
     json!([{"key": key, "value": format!("{HIDDEN}-{value}")}])
 }
 
-pub struct Scratch<'a> {
+pub struct ScratchHook<'a> {
     client: &'a Client,
     project: Target,
     /// In each URL that it ever has, so that it is found whatever else this GitLab does.
@@ -31,7 +31,7 @@ pub struct Scratch<'a> {
     may_yet_appear: bool,
 }
 
-impl<'a> Scratch<'a> {
+impl<'a> ScratchHook<'a> {
     pub fn on(client: &'a Client, project: Target) -> Self {
         Self { client, project, nonce: format!("{:016x}", fastrand::u64(..)), id: None, may_yet_appear: false }
     }

@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use self::spec::Spec;
 use crate::api::{API_VERSION, IMPORTED_FROM, Kind};
 use crate::cli::args::gitlab::GitLabArgs;
-use crate::cli::args::targets::{Found, ScopeArgs};
+use crate::cli::args::targets::{ResolvedTarget, ScopeArgs};
 use crate::cli::output;
 use crate::cli::read_hooks::{Detail, read_hooks_of};
 use crate::cli::retry::with_retries;
@@ -55,9 +55,9 @@ pub async fn run(args: Args) -> Result<ExitCode> {
     // A manifest with a name that a mark holds would take that hook's place. The names that an import gave start with
     // their project's stem, so a project waits only for those whose stems start with its own, which come next.
     let (mut found, mut waiting) =
-        (pin!(read_hooks_of(&client, &places, Detail::Keys)), VecDeque::<(&Found, Vec<Hook>)>::new());
+        (pin!(read_hooks_of(&client, &places, Detail::Keys)), VecDeque::<(&ResolvedTarget, Vec<Hook>)>::new());
     while let Some((place, hooks)) = found.next().await {
-        let is_done = |(earlier, _): &mut (&Found, _)| {
+        let is_done = |(earlier, _): &mut (&ResolvedTarget, _)| {
             earlier.target.scope == HookScope::Group || !stem(place).starts_with(&stem(earlier))
         };
         while let Some((earlier, hooks)) = waiting.pop_front_if(is_done) {
@@ -82,7 +82,7 @@ pub async fn run(args: Args) -> Result<ExitCode> {
     Ok(ExitCode::from(u8::from(import.failed)))
 }
 
-fn stem(place: &Found) -> String {
+fn stem(place: &ResolvedTarget) -> String {
     name_for(&place.path, "")
 }
 
@@ -105,7 +105,7 @@ impl Import {
         self.failed = true;
     }
 
-    fn reserve_name(&mut self, place: &Found, hook: &Hook) {
+    fn reserve_name(&mut self, place: &ResolvedTarget, hook: &Hook) {
         let ownership = Ownership::of(hook.description());
         let Some(name) = ownership.identity().and_then(|identity| identity.object.rsplit('/').next()) else { return };
         if self.names.insert(name.into(), None) == Some(Some(place.target.scope)) {
@@ -116,11 +116,11 @@ impl Import {
         }
     }
 
-    fn add_all(&mut self, place: &Found, hooks: &[Hook]) -> Result<()> {
+    fn add_all(&mut self, place: &ResolvedTarget, hooks: &[Hook]) -> Result<()> {
         hooks.iter().try_for_each(|hook| self.add(place, hook))
     }
 
-    fn add(&mut self, place: &Found, hook: &Hook) -> Result<()> {
+    fn add(&mut self, place: &ResolvedTarget, hook: &Hook) -> Result<()> {
         let what = format!("hook {} of {place}", hook.id);
         if Ownership::of(hook.description()) != Ownership::Unmarked {
             output::note(&format!("Left out {what}: glhook manages it already."));
@@ -166,7 +166,7 @@ impl Import {
         output::print(&format!("---\n{}", to_yaml(&in_reading_order(&manifest)?)?))
     }
 
-    fn unique_name(&mut self, mut name: String, place: &Found, hook: &Hook) -> String {
+    fn unique_name(&mut self, mut name: String, place: &ResolvedTarget, hook: &Hook) -> String {
         while self.names.contains_key(&name) {
             name = format!("{name}-{}", hook.id);
         }
