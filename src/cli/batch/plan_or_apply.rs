@@ -81,5 +81,5 @@ async fn work(args: &BatchArgs, mode: Mode) -> Result<ExitCode> {
     }
     let has_changes = mode == Mode::Preview && entries.iter().any(Entry::is_change);
     let code = if entries.iter().any(Entry::failed) { 1 } else { 2 * u8::from(has_changes) };
-    Ok(workers.exit_code().unwrap_or(code.into()))
+    Ok(workers.report_interruption().unwrap_or(code.into()))
 }

@@ -81,7 +81,7 @@ impl Workers {
     }
 
     /// After a signal it says so, and gives the code that a shell would for that signal.
-    pub fn exit_code(&self) -> Option<ExitCode> {
+    pub fn report_interruption(&self) -> Option<ExitCode> {
         let signal = self.stopped_by?.as_raw_value();
         output::error(&format!("interrupted, with {} not begun; run it again to finish", self.skipped));
         Some(u8::try_from(128 + signal).map_or(ExitCode::FAILURE, Into::into))

@@ -89,7 +89,7 @@ async fn work(args: &Args) -> Result<ExitCode> {
         }
     }
     report::print(&entries, mode, args.input.output)?;
-    Ok(workers.exit_code().unwrap_or(u8::from(entries.iter().any(Entry::failed)).into()))
+    Ok(workers.report_interruption().unwrap_or(u8::from(entries.iter().any(Entry::failed)).into()))
 }
 
 impl Job<'_> {

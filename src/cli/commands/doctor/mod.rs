@@ -54,7 +54,7 @@ pub async fn run(args: Args) -> Result<ExitCode> {
             if let Some(project) = project.filter(|_| args.probe && !checks.iter().any(Finding::is_bad)) {
                 let mut workers = Workers::new(1)?;
                 rules = probe(&client, project, &mut workers, &mut checks).await;
-                interrupted = workers.exit_code();
+                interrupted = workers.report_interruption();
             }
         }
     }
