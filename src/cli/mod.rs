@@ -1,4 +1,14 @@
-//! The command line: one file a command, beside what several of them share.
+//! The `glhook` command line: parses the arguments, runs one command, and turns its result into an exit code.
+//!
+//! Each module imports only from the rows below its own.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `commands` | A file or folder for each command |
+//! | `batch`, `read_hooks` | What `plan`, `apply` and `delete` share; what `list` and `import` share |
+//! | `args` | The flags and arguments that several commands take |
+//! | `retry`, `redact` | Retries of GitLab calls; hiding a hook's secrets in the output |
+//! | `output` | Writing to stdout and stderr |
 
 mod args;
 mod batch;
@@ -14,11 +24,12 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 use tokio::runtime::{Builder, Runtime};
 
-use self::args::input;
+use self::args::input::InvalidInput;
 use self::commands::{apply, crds, delete, doctor, events, import, list, plan, resend, test, validate};
 use crate::daemon::{self, LogFormat};
 use crate::{controller, relay};
 
+/// At most this many errors in the manifests are printed on stderr. The last line still counts them all.
 const MAX_ERRORS_SHOWN: usize = 50;
 
 /// Keeps GitLab webhooks equal to manifests, as a Kubernetes operator or from the command line.
@@ -88,33 +99,52 @@ struct Daemon<Options: clap::Args> {
 }
 
 impl<Options: clap::Args> Daemon<Options> {
+    /// Sets up logging and the stop signal, and then runs the operator or the relay until it ends.
     async fn run(self, run: impl AsyncFnOnce(Options, daemon::Stop) -> anyhow::Result<()>) -> anyhow::Result<ExitCode> {
         daemon::start_logging(self.log_format);
-        run(self.options, daemon::stop_signal()?).await.map(|()| ExitCode::SUCCESS)
+        let stop = daemon::stop_signal()?;
+        run(self.options, stop).await?;
+        Ok(ExitCode::SUCCESS)
     }
 }
 
+/// Runs the command that the process's arguments name, and returns the exit code.
 pub fn main() -> ExitCode {
     let command = match Cli::try_parse() {
         Ok(cli) => cli.command,
-        Err(error) => {
-            // It quotes the value that it refuses, which can be a URL.
-            let (text, masked) = (error.to_string(), crate::credentials::masked(&error.to_string()));
-            let _ = if masked == text { error.print() } else { write!(std::io::stderr(), "{masked}") };
-            // clap's own code for a mistake is 2, which here means that a plan has changes.
-            return if error.use_stderr() { ExitCode::FAILURE } else { ExitCode::SUCCESS };
-        }
+        Err(error) => return report_usage_error(&error),
     };
-    let result = runtime_for(&command).and_then(|runtime| runtime.block_on(run(command)));
-    result.unwrap_or_else(|error| {
-        let errors = error.downcast_ref().into_iter().flat_map(|input::InvalidInput(errors)| errors);
-        errors.take(MAX_ERRORS_SHOWN).for_each(|fault| output::error(&fault.to_string()));
-        output::error(&format!("{error:#}"));
-        ExitCode::FAILURE
-    })
+    match runtime_for(&command).and_then(|runtime| runtime.block_on(run(command))) {
+        Ok(code) => code,
+        Err(error) => {
+            report_command_error(&error);
+            ExitCode::FAILURE
+        }
+    }
 }
 
-/// The operator is one future. More threads would only hand each of its requests back and forth.
+/// Prints clap's message and returns the exit code. clap also reports `--help` and `--version` as errors.
+fn report_usage_error(error: &clap::Error) -> ExitCode {
+    // clap quotes the value that it rejects, and that value can be a URL with a password in it.
+    let text = error.to_string();
+    let masked = crate::credentials::masked(&text);
+    let _ = if masked == text { error.print() } else { write!(std::io::stderr(), "{masked}") };
+    // clap's own exit code for a usage error is 2. glhook exits with 1, because 2 means that a plan has changes.
+    if error.use_stderr() { ExitCode::FAILURE } else { ExitCode::SUCCESS }
+}
+
+/// Prints the error that ended a command. If the manifests were invalid, their errors are listed first.
+fn report_command_error(error: &anyhow::Error) {
+    if let Some(InvalidInput(manifest_errors)) = error.downcast_ref() {
+        for manifest_error in manifest_errors.iter().take(MAX_ERRORS_SHOWN) {
+            output::error(&manifest_error.to_string());
+        }
+    }
+    output::error(&format!("{error:#}"));
+}
+
+/// Builds the tokio runtime. The operator gets a single thread: it is one future and spawns no task, so more threads
+/// would only pass each of its requests back and forth.
 fn runtime_for(command: &Command) -> anyhow::Result<Runtime> {
     let mut builder = match command {
         Command::Run(_) => Builder::new_current_thread(),
@@ -141,7 +171,8 @@ async fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "glhook", &mut script);
-            output::print(&String::from_utf8_lossy(&script)).map(|()| ExitCode::SUCCESS)
+            output::print(&String::from_utf8_lossy(&script))?;
+            Ok(ExitCode::SUCCESS)
         }
     }
 }

@@ -1,4 +1,6 @@
-//! Data to stdout, everything else to stderr. Colour only on a terminal, and never with `NO_COLOR`.
+//! Writes a command's data to stdout, and its notes, warnings, errors and progress bar to stderr.
+//!
+//! Colour is used only on a terminal, and never when `NO_COLOR` is set.
 
 use std::io::{ErrorKind, Write};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -15,8 +17,9 @@ pub const YELLOW: Style = AnsiColor::Yellow.on_default();
 pub const RED: Style = AnsiColor::Red.on_default();
 pub const DIM: Style = Style::new().dimmed();
 
+/// `IS_CLOSED` is set once a write to stdout has failed with a broken pipe.
 static IS_CLOSED: AtomicBool = AtomicBool::new(false);
-/// The bar that is on the terminal. It makes way for whatever is printed.
+/// The progress bar that is now on the terminal is kept here, so that it can be hidden while other text is printed.
 static BAR: Mutex<Option<ProgressBar>> = Mutex::new(None);
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
@@ -26,7 +29,8 @@ pub enum Format {
     Json,
 }
 
-/// A reader that has had enough is no error, and does not change the exit code.
+/// Writes `text` to stdout. A pipe that its reader has closed, as `head` does, is not an error and does not change the
+/// exit code.
 pub fn print(text: &str) -> anyhow::Result<()> {
     let mut stdout = anstream::stdout().lock();
     match above_bar(|| stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush())) {
@@ -38,19 +42,20 @@ pub fn print(text: &str) -> anyhow::Result<()> {
     }
 }
 
-/// Whether the reader has had enough, so that a command which only reads may stop.
+/// Returns true once the reader of stdout has closed the pipe. A command that only reads from GitLab can then stop.
 pub fn is_closed() -> bool {
     IS_CLOSED.load(Ordering::Relaxed)
 }
 
-/// A bar on stderr, if that is a terminal, until it is dropped.
+/// A `Progress` shows a progress bar on stderr until it is dropped. Nothing is shown if stderr is not a terminal.
 pub struct Progress(ProgressBar);
 
 impl Progress {
+    /// Starts a bar that counts up to `total`. `noun` is the singular name of what is counted, such as "hook".
     pub fn of(total: usize, noun: &str) -> Self {
         let bar = ProgressBar::new(total as u64);
-        if let Ok(style) = ProgressStyle::with_template(&format!("{{wide_bar}} {{pos}}/{{len}} {noun}s, {{eta}} left"))
-        {
+        let template = format!("{{wide_bar}} {{pos}}/{{len}} {noun}s, {{eta}} left");
+        if let Ok(style) = ProgressStyle::with_template(&template) {
             bar.set_style(style);
         }
         bar.tick();
@@ -70,6 +75,7 @@ impl Drop for Progress {
     }
 }
 
+/// Runs `write` with the progress bar hidden, so that the bar is drawn again below the new text.
 fn above_bar<T>(write: impl FnOnce() -> T) -> T {
     match &*BAR.lock() {
         Some(bar) => bar.suspend(write),
@@ -77,11 +83,13 @@ fn above_bar<T>(write: impl FnOnce() -> T) -> T {
     }
 }
 
+/// Writes `value` to stdout as indented JSON, with characters that are unsafe on a terminal escaped.
 pub fn print_json(value: &impl serde::Serialize) -> anyhow::Result<()> {
     print(&(printable_json(&serde_json::to_string_pretty(value)?) + "\n"))
 }
 
-/// One line in a style. Whatever `text` holds stays text.
+/// Returns `text` as one line in `style`. Credentials in URLs are masked, and control characters are made printable
+/// so that text from outside cannot send commands to the terminal.
 pub fn line(style: Style, text: &str) -> String {
     format!("{style}{}{style:#}\n", shown(text))
 }
@@ -102,12 +110,12 @@ fn to_stderr(style: Style, label: &str, text: &str) {
     let _ = above_bar(|| writeln!(anstream::stderr(), "{style}{label}{style:#}{}", shown(text)));
 }
 
-/// "1 hook", "2 hooks".
+/// Returns a count with its noun in the singular or the plural, such as "1 hook" or "2 hooks".
 pub fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
-/// The exit code for "glhook and GitLab did their part, and the receiver did not".
+/// Returns exit code 3, which means that glhook and GitLab worked but a delivery to the hook's receiver failed.
 pub fn receiver_failed() -> std::process::ExitCode {
     3.into()
 }

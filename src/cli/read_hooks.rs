@@ -1,4 +1,4 @@
-//! What `import` and `list` share: reading the hooks of many places, as fast as they can be printed.
+//! Reads the hooks of many projects and groups concurrently, as a stream that `list` and `import` print as it arrives.
 
 use futures::{Stream, StreamExt};
 
@@ -10,47 +10,50 @@ use crate::gitlab::{Client, Hook, HookScope};
 
 const CONCURRENT_READS: usize = 16;
 
+/// `Detail` says how much of each hook the caller needs.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Detail {
+    /// The caller needs only the fields that GitLab's list of hooks shows.
     AsListed,
-    /// With the keys of headers and variables, which takes a request for each hook of a project.
+    /// The caller also needs the keys of headers and URL variables. A project's list of hooks omits those, so this
+    /// takes one more request for each hook.
     Keys,
 }
 
-/// In the order of `places`. It ends early once stdout is closed.
+/// Returns the hooks of each target, in the order of `targets`. The stream ends early if stdout is closed.
 pub fn read_hooks_of<'a>(
     client: &'a Client,
-    places: &'a [ResolvedTarget],
+    targets: &'a [ResolvedTarget],
     detail: Detail,
 ) -> impl Stream<Item = (&'a ResolvedTarget, Result<Vec<Hook>, SyncError>)> {
-    let progress = Progress::of(places.len(), "project");
-    let reads =
-        futures::stream::iter(places).map(move |place| async move { (place, read(client, place, detail).await) });
-    reads
+    let progress = Progress::of(targets.len(), "project");
+    futures::stream::iter(targets)
+        .map(move |resolved| async move { (resolved, read(client, resolved, detail).await) })
         .buffered(CONCURRENT_READS)
         .inspect(move |_| progress.advance())
         .take_while(|_| std::future::ready(!output::is_closed()))
 }
 
-async fn read(client: &Client, place: &ResolvedTarget, detail: Detail) -> Result<Vec<Hook>, SyncError> {
-    let (mut hooks, mut whole) = (client.hooks(place.target.clone()), Vec::new());
-    let listed = match with_retries(async || engine::list(&mut hooks).await).await {
-        // The free tier has no group hooks, and a Maintainer of the projects may not read them.
-        Err(error)
-            if place.target.scope == HookScope::Group
-                && matches!(error.reason, Reason::Unsupported | Reason::Unauthorized) =>
-        {
-            output::warning(&format!("the hooks of {place} itself are left out: {error}"));
+async fn read(client: &Client, resolved: &ResolvedTarget, detail: Detail) -> Result<Vec<Hook>, SyncError> {
+    let mut api = client.hooks(resolved.target.clone());
+    let is_group = resolved.target.scope == HookScope::Group;
+    let listed = match with_retries(async || engine::list(&mut api).await).await {
+        Ok(listed) => listed,
+        // Failing to read a group's own hooks is only a warning. The free tier has no group hooks, and a Maintainer of
+        // the group's projects is not allowed to read them.
+        Err(error) if is_group && matches!(error.reason, Reason::Unsupported | Reason::Unauthorized) => {
+            output::warning(&format!("the hooks of {resolved} itself are left out: {error}"));
             Vec::new()
         }
-        listed => listed?,
+        Err(error) => return Err(error),
     };
+    let mut hooks = Vec::new();
     for hook in listed {
         if hook.shows_keys() || detail == Detail::AsListed {
-            whole.push(hook);
-        } else {
-            whole.extend(with_retries(async || hooks.get(hook.id).await).await?);
+            hooks.push(hook);
+        } else if let Some(with_keys) = with_retries(async || api.get(hook.id).await).await? {
+            hooks.push(with_keys);
         }
     }
-    Ok(whole)
+    Ok(hooks)
 }

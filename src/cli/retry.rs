@@ -1,4 +1,4 @@
-//! Waiting out rate limits and hiccups, and saying so.
+//! Retries GitLab calls that are rate limited or find GitLab unavailable, and tells the user about each long wait.
 
 use std::time::Duration;
 
@@ -8,10 +8,11 @@ use tokio::time::{Instant, sleep};
 use super::output;
 use crate::engine::{Reason, SyncError};
 
-/// A longer rate limit is reported, not waited out.
+/// A call fails with GitLab's error, and is not retried, if GitLab asks it to wait for longer than this.
 const MAX_WAIT: Duration = Duration::from_secs(300);
 
-/// Waits out rate limits. GitLab does nothing for a request that it limits, so this is safe for any call.
+/// Runs `call`, and runs it again after each rate limit as long as the waits add up to no more than [`MAX_WAIT`].
+/// This is safe for any call, even a write, because GitLab does not act on a request that it rate limits.
 pub async fn with_rate_limit_retries<T, E: Into<SyncError>>(
     mut call: impl AsyncFnMut() -> Result<T, E>,
 ) -> Result<T, SyncError> {
@@ -29,7 +30,8 @@ pub async fn with_rate_limit_retries<T, E: Into<SyncError>>(
     }
 }
 
-/// Also tries twice more when GitLab is unavailable. Only for work that is safe to repeat.
+/// Runs `call` with retries for rate limits, and up to twice more if GitLab is unavailable. A request that failed in
+/// that way may still have taken effect, so use this only for work that is safe to repeat.
 pub async fn with_retries<T, E: Into<SyncError>>(mut call: impl AsyncFnMut() -> Result<T, E>) -> Result<T, SyncError> {
     for wait in [Duration::from_millis(500), Duration::from_secs(2)] {
         match with_rate_limit_retries(&mut call).await {
@@ -47,12 +49,13 @@ async fn wait_for(wait: Duration, what: &str) {
     sleep(wait).await;
 }
 
-/// Many calls meet one limit at once, and it is told once.
+/// Tells the user of a wait of a second or more. Concurrent calls often hit the same limit together, so nothing is
+/// printed while a wait that was already announced is still running.
 pub fn announce_wait(wait: Duration, what: &str) {
-    static TOLD_UNTIL: Mutex<Option<Instant>> = Mutex::new(None);
+    static ANNOUNCED_UNTIL: Mutex<Option<Instant>> = Mutex::new(None);
     let now = Instant::now();
-    if wait >= Duration::from_secs(1) && *TOLD_UNTIL.lock() <= Some(now) {
-        *TOLD_UNTIL.lock() = Some(now + wait);
+    if wait >= Duration::from_secs(1) && *ANNOUNCED_UNTIL.lock() <= Some(now) {
+        *ANNOUNCED_UNTIL.lock() = Some(now + wait);
         output::note(&format!("Waiting {:.0} s for {what}.", wait.as_secs_f64()));
     }
 }
