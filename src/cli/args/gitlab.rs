@@ -1,4 +1,5 @@
-//! Reaching GitLab without a cluster.
+//! Builds a GitLab client from flags and environment variables, which take the place of a GitLabConnection on the
+//! command line.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -12,6 +13,7 @@ use crate::engine::FingerprintKey;
 use crate::gitlab::{Address, Client, ClientCertificate, Credentials, Pool, PoolOptions, Tls};
 use crate::{daemon, decode};
 
+/// A request to GitLab fails if it takes longer than this.
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(clap::Args)]
@@ -51,25 +53,26 @@ pub struct GitLabArgs {
 }
 
 impl GitLabArgs {
+    /// Returns a client, and the key for the fingerprints of hidden values, which is derived from the token. It sends
+    /// no request.
     pub fn connect(&self) -> Result<(Client, FingerprintKey)> {
         if self.verbose {
             daemon::log_requests();
         }
         let token = decode::variable("GITLAB_TOKEN")?.filter(|token| !token.trim().is_empty());
-        let token: SecretString =
-            token.context("set GITLAB_TOKEN to a token with the scope api, or read_api to only read")?.trim().into();
+        let token = token.context("set GITLAB_TOKEN to a token with the scope api, or read_api to only read")?;
+        let token: SecretString = token.trim().into();
         let key = FingerprintKey::new(&token);
         let credentials = Credentials {
             address: self.gitlab_url.clone(),
             token,
-            headers: self.header.iter().map(|flag| header(flag)).collect::<Result<_>>()?,
+            headers: self.header.iter().map(|flag| read_header(flag)).collect::<Result<_>>()?,
             tls: self.tls()?,
             requests_per_second: self.requests_per_second,
         };
         let on_wait = |wait| announce_wait(wait, "GitLab's limit on listings");
-        let client = Pool::new(PoolOptions { on_wait, ..PoolOptions::with_timeout(TIMEOUT) })
-            .client(credentials)
-            .map_err(|why| anyhow!(why))?;
+        let pool = Pool::new(PoolOptions { on_wait, ..PoolOptions::with_timeout(TIMEOUT) });
+        let client = pool.client(credentials).map_err(|why| anyhow!(why))?;
         Ok((client, key))
     }
 
@@ -79,17 +82,21 @@ impl GitLabArgs {
         }
         let read = |path: &Option<PathBuf>| path.as_deref().map(decode::file).transpose();
         let key = read(&self.client_key)?;
-        let with_key = |chain: String| ClientCertificate { key: key.unwrap_or_else(|| chain.clone()).into(), chain };
-        Ok(Tls {
-            ca_bundle: read(&self.ca_file)?,
-            client_certificate: read(&self.client_cert)?.map(with_key),
-            insecure_skip_verify: self.insecure_skip_verify,
-        })
+        let ca_bundle = read(&self.ca_file)?;
+        let client_certificate = read(&self.client_cert)?.map(|chain| {
+            // Without `--client-key`, the private key is expected in the certificate's own file.
+            let key = key.unwrap_or_else(|| chain.clone());
+            ClientCertificate { key: key.into(), chain }
+        });
+        Ok(Tls { ca_bundle, client_certificate, insecure_skip_verify: self.insecure_skip_verify })
     }
 }
 
-/// No message repeats what may be the value itself, as after curl's `Name: value` or a `$VARIABLE`.
-fn header(flag: &str) -> Result<(String, SecretString)> {
+/// Parses `--header NAME=VARIABLE`, and returns the header's name with the value of that environment variable.
+///
+/// An error must not repeat any part of the flag that could be the secret value. The user may have written curl's
+/// `Name: value`, or a `$VARIABLE` that the shell has expanded.
+fn read_header(flag: &str) -> Result<(String, SecretString)> {
     let parts = flag.split_once('=').filter(|(name, _)| !name.contains([':', ' ']));
     let (name, variable) = parts.context("--header takes NAME=VARIABLE, and the value comes from that variable")?;
     let value = decode::variable(variable)?;

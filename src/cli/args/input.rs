@@ -1,4 +1,4 @@
-//! The flags that name manifests and secret values, and the refusal of what is wrong in them.
+//! Declares the flags that name manifest files and secret values, and reads both. `-f` and `-n` work as in kubectl.
 
 use std::fmt;
 use std::path::{Path, PathBuf};
@@ -26,7 +26,7 @@ pub struct InputArgs {
     pub output: Format,
 }
 
-/// For the commands that work on the hooks of the input.
+/// `WorkArgs` holds the flags of the commands that work on the hooks of the manifests: `plan`, `apply` and `delete`.
 #[derive(clap::Args)]
 pub struct WorkArgs {
     /// Whose marks to read and write; give an operator's to see what it owns
@@ -50,17 +50,20 @@ pub struct SecretArgs {
 }
 
 fn namespace(text: &str) -> Result<String, &'static str> {
-    let allowed = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-';
-    ((1..=63).contains(&text.len()) && text.bytes().all(allowed))
-        .then(|| text.into())
-        .ok_or("must be 1 to 63 lower-case letters, digits or hyphens")
+    let is_allowed = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-';
+    if (1..=63).contains(&text.len()) && text.bytes().all(is_allowed) {
+        Ok(text.into())
+    } else {
+        Err("must be 1 to 63 lower-case letters, digits or hyphens")
+    }
 }
 
-/// Faults in the input. Nothing has been written.
+/// `InvalidInput` lists the errors in the manifests. A command returns it before it has written anything to GitLab.
 #[derive(Debug, thiserror::Error)]
 pub struct InvalidInput(pub Vec<ManifestError>);
 
 impl InvalidInput {
+    /// Returns an `InvalidInput` error unless `errors` is empty. An error that is repeated in a row is kept once.
     pub fn fail_if_any(mut errors: Vec<ManifestError>) -> Result<()> {
         errors.dedup();
         if errors.is_empty() { Ok(()) } else { Err(Self(errors).into()) }
@@ -69,19 +72,23 @@ impl InvalidInput {
 
 impl fmt::Display for InvalidInput {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        // Reading stops at a maximum number of errors, so the input may have more than were counted.
         let at_least = if self.0.len() >= MAX_FAULTS { "at least " } else { "" };
         write!(f, "{at_least}{} in the input; nothing was written", output::counted(self.0.len(), "fault"))
     }
 }
 
 impl InputArgs {
+    /// Reads the manifests, and warns of each skipped file or document that may have been meant for glhook.
     pub fn read(&self) -> Result<Manifests> {
         let manifests = manifest::read(&self.files, &self.namespace).map_err(InvalidInput)?;
-        manifests.doubts.iter().for_each(|doubt| output::warning(&doubt.to_string()));
+        for skipped in &manifests.doubts {
+            output::warning(&skipped.to_string());
+        }
         Ok(manifests)
     }
 
-    /// For a command that would have nothing to do without any.
+    /// Reads the manifests, and fails if they have no webhook and no Set, since the command would have nothing to do.
     pub fn read_hooks(&self) -> Result<Manifests> {
         let manifests = self.read()?;
         let has_hooks = !manifests.webhooks.is_empty() || !manifests.sets.is_empty();
@@ -90,25 +97,55 @@ impl InputArgs {
     }
 }
 
+/// `SecretSource` says which of the two flags supplies a secret value.
+#[derive(Clone, Copy)]
+enum SecretSource {
+    Variable,
+    File,
+}
+
+impl SecretSource {
+    fn flag(self) -> &'static str {
+        match self {
+            Self::Variable => "--secret-env",
+            Self::File => "--secret-file",
+        }
+    }
+
+    fn value_name(self) -> &'static str {
+        match self {
+            Self::Variable => "VARIABLE",
+            Self::File => "PATH",
+        }
+    }
+}
+
 impl SecretArgs {
-    /// No message repeats what follows the `=`: it is the value itself when somebody has written `$VARIABLE`.
+    /// Reads the values that `--secret-env` and `--secret-file` name, and adds them to the Secrets of `manifests`.
+    ///
+    /// An error must not repeat what follows the `=` of a flag. If the user wrote `$VARIABLE` there by mistake, the
+    /// shell has replaced it with the secret itself.
     pub fn add_to(&self, manifests: &mut Manifests) -> Result<()> {
+        let from_variables = self.secret_env.iter().map(|text| (SecretSource::Variable, text));
+        let from_files = self.secret_file.iter().map(|text| (SecretSource::File, text));
         let mut given = Vec::new();
-        let flags = [("--secret-env", "VARIABLE", &self.secret_env), ("--secret-file", "PATH", &self.secret_file)];
-        for (flag, noun, text) in
-            flags.iter().flat_map(|(flag, noun, texts)| texts.iter().map(move |text| (flag, noun, text)))
-        {
-            let (reference, source) = split(text).with_context(|| format!("{flag} takes SECRET/KEY={noun}"))?;
-            let what = format!("{flag} {}/{}", reference.name, reference.key);
-            ensure!(!given.contains(&reference), "{what}: that key is given twice");
-            let value = match *noun {
-                "VARIABLE" => decode::variable(source)?.context("no such variable is set; give its name, with no $"),
-                _ if !Path::new(source).exists() => Err(anyhow::anyhow!("there is no such file")),
-                _ => decode::file(source.as_ref()),
+        for (source, text) in from_variables.chain(from_files) {
+            let flag = source.flag();
+            let (reference, name) =
+                parse_secret_flag(text).with_context(|| format!("{flag} takes SECRET/KEY={}", source.value_name()))?;
+            let label = format!("{flag} {}/{}", reference.name, reference.key);
+            ensure!(!given.contains(&reference), "{label}: that key is given twice");
+            let value = match source {
+                SecretSource::Variable => {
+                    decode::variable(name)?.context("no such variable is set; give its name, with no $")
+                }
+                SecretSource::File if !Path::new(name).exists() => Err(anyhow::anyhow!("there is no such file")),
+                SecretSource::File => decode::file(name.as_ref()),
             };
-            manifests.secrets.give(reference.clone(), value.context(what.clone())?.into());
+            let value = value.context(label.clone())?;
+            manifests.secrets.give(reference.clone(), value.into());
             if !manifests.refers_to(&reference) {
-                output::warning(&format!("{what}: nothing in the input refers to that key"));
+                output::warning(&format!("{label}: nothing in the input refers to that key"));
             }
             given.push(reference);
         }
@@ -116,9 +153,12 @@ impl SecretArgs {
     }
 }
 
-fn split(text: &str) -> Option<(KeyRef, &str)> {
-    let (reference, source) = text.split_once('=').filter(|(_, source)| !source.is_empty())?;
-    let (name, key) =
-        reference.split_once('/').filter(|(name, key)| !name.is_empty() && !key.is_empty() && !key.contains('/'))?;
-    Some((KeyRef { name: name.into(), key: key.into() }, source))
+/// Splits `SECRET/KEY=NAME` into the key of a Secret and the name of the variable or file that holds its value.
+fn parse_secret_flag(text: &str) -> Option<(KeyRef, &str)> {
+    let (reference, name) = text.split_once('=')?;
+    let (secret, key) = reference.split_once('/')?;
+    if name.is_empty() || secret.is_empty() || key.is_empty() || key.contains('/') {
+        return None;
+    }
+    Some((KeyRef { name: secret.into(), key: key.into() }, name))
 }

@@ -1,4 +1,4 @@
-//! The flags and arguments that several commands share.
+//! Declares the flags and arguments that several commands share, and turns them into manifests, clients and targets.
 
 pub mod gitlab;
 pub mod input;

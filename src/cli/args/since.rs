@@ -1,4 +1,4 @@
-//! The value of `--since`.
+//! Parses the value of `--since`, which says how far back `events` and `resend` read a hook's delivery log.
 
 use std::fmt;
 use std::str::FromStr;
@@ -8,7 +8,10 @@ use jiff::{Span, SpanRelativeTo};
 
 use crate::api::Period;
 
-/// A duration in Go's syntax, or with days or weeks.
+const ONE_YEAR: Duration = Duration::from_hours(8760);
+
+/// A `Since` is a duration in Go's syntax, such as `2h`, or one with days or weeks, such as `1d`. It is displayed as
+/// the user typed it.
 #[derive(Clone)]
 pub struct Since {
     text: String,
@@ -19,18 +22,20 @@ impl FromStr for Since {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let with_days = || {
-            let signed = text.parse::<Span>().ok()?.to_duration(SpanRelativeTo::days_are_24_hours()).ok()?;
-            Duration::try_from(signed)
-                .ok()
-                .filter(|duration| !duration.is_zero() && *duration <= Duration::from_hours(8760))
+        let duration = match text.parse::<Period>() {
+            Ok(period) => period.get(),
+            Err(_) => parse_with_days(text).ok_or("must be a duration of up to a year, such as 30m, 2h or 1d")?,
         };
-        let duration = text.parse().ok().map(|period: Period| period.get()).or_else(with_days);
-        Ok(Self {
-            text: text.into(),
-            duration: duration.ok_or("must be a duration of up to a year, such as 30m, 2h or 1d")?,
-        })
+        Ok(Self { text: text.into(), duration })
     }
+}
+
+/// Parses a duration that may have days and weeks, which Go's syntax lacks. It must be positive and at most a year.
+fn parse_with_days(text: &str) -> Option<Duration> {
+    let span: Span = text.parse().ok()?;
+    let signed = span.to_duration(SpanRelativeTo::days_are_24_hours()).ok()?;
+    let duration = Duration::try_from(signed).ok()?;
+    (!duration.is_zero() && duration <= ONE_YEAR).then_some(duration)
 }
 
 impl fmt::Display for Since {

@@ -1,4 +1,4 @@
-//! Projects, groups and hooks, as people name them in arguments.
+//! Looks up in GitLab the project, group or hook that a command's arguments name.
 
 use std::fmt;
 
@@ -13,7 +13,8 @@ use crate::engine::{Ownership, SyncError};
 use crate::gitlab::{Address, Client, Hook, HookScope, Hooks, Target};
 use crate::text::quoted;
 
-/// From a path, an ID, the address of any of its pages, or one to clone it from.
+/// Parses an argument that names a project or group. It may be a full path, a numeric ID, the URL of any of its pages
+/// on `gitlab`, or a URL to clone it from.
 pub fn target_of(scope: HookScope, text: &str, gitlab: &Address) -> Result<Target> {
     let repository = Repository::parse(text);
     let path = match &repository {
@@ -22,36 +23,47 @@ pub fn target_of(scope: HookScope, text: &str, gitlab: &Address) -> Result<Targe
         None => Some(text.trim()),
     };
     let path = path.ok_or_else(|| anyhow!("{text} is not on {gitlab}; give the full path, or change --gitlab-url"))?;
-    let path = path.split("/-/").next().unwrap_or(path).trim_matches('/');
-    let path = path.strip_prefix("groups/").filter(|_| repository.is_some()).unwrap_or(path);
+    // In the URL of a page, `/-/` separates the path of the project or group from the name of the page.
+    let mut path = path.split("/-/").next().unwrap_or(path).trim_matches('/');
+    if repository.is_some() {
+        // The URLs of a group's pages have `groups/` before the group's path.
+        path = path.strip_prefix("groups/").unwrap_or(path);
+    }
     Ok(Target::new(scope, path.strip_suffix(".git").unwrap_or(path)))
 }
 
-/// Names the mistake, if a project or group is missing because of one. `cure` says how to name the other sort.
+/// Improves an error that says a project or group was not found, if the user made a common mistake: the path ends in
+/// `.git`, or it names a group where a project is expected, or the reverse. Any other error is returned unchanged.
+///
+/// `advice` is given what the path really names, a project or a group, and returns what the user should do.
 pub async fn explain_missing(
     client: &Client,
     target: &Target,
     error: SyncError,
-    cure: fn(HookScope) -> &'static str,
+    advice: fn(HookScope) -> &'static str,
 ) -> SyncError {
-    let Some(path) = target.path().filter(|_| error.reason.is_parent_missing()) else { return error };
-    let other = match target.scope {
-        _ if path.ends_with(".git") => return error.reason.because("a path has no .git; take that off"),
-        HookScope::Project => client.find_group(path).await.ok().flatten().map(|_| HookScope::Group),
-        HookScope::Group => client.find_project(path).await.ok().flatten().map(|_| HookScope::Project),
-        HookScope::Instance => None,
+    if !error.reason.is_parent_missing() {
+        return error;
+    }
+    let Some(path) = target.path() else { return error };
+    if path.ends_with(".git") {
+        return error.reason.because("a path has no .git; take that off");
+    }
+    let actual = match target.scope {
+        HookScope::Project if matches!(client.find_group(path).await, Ok(Some(_))) => HookScope::Group,
+        HookScope::Group if matches!(client.find_project(path).await, Ok(Some(_))) => HookScope::Project,
+        _ => return error,
     };
-    other.map_or(error.clone(), |other| {
-        error.reason.because(format!("it is a {other}, not a {}; {}", target.scope, cure(other)))
-    })
+    error.reason.because(format!("it is a {actual}, not a {}; {}", target.scope, advice(actual)))
 }
 
-async fn failure(client: &Client, target: &Target, error: SyncError) -> anyhow::Error {
-    let flag = |scope| if scope == HookScope::Group { "add --group" } else { "leave --group out" };
-    explain_missing(client, target, error, flag).await.context(target).into()
+/// Turns a failed lookup of `target` into the command's error, with advice about `--group` if that is the mistake.
+async fn lookup_error(client: &Client, target: &Target, error: SyncError) -> anyhow::Error {
+    let advice = |scope| if scope == HookScope::Group { "add --group" } else { "leave --group out" };
+    explain_missing(client, target, error, advice).await.context(target).into()
 }
 
-/// `PROJECT`, `--group GROUP` or `--system`.
+/// `ScopeArgs` says whose hooks `list` and `import` read. It is one of `PROJECT`, `--group GROUP` and `--system`.
 #[derive(clap::Args)]
 #[group(required = true, multiple = false)]
 pub struct ScopeArgs {
@@ -67,9 +79,9 @@ pub struct ScopeArgs {
     system: bool,
 }
 
-/// A project or group that GitLab has shown, or the instance.
+/// A `ResolvedTarget` is a project or group whose ID and path have been read from GitLab, or the whole instance.
 pub struct ResolvedTarget {
-    /// By ID, since a proxy may not let a path through.
+    /// The target holds the numeric ID, because some proxies break a request that has an encoded path in its URL.
     pub target: Target,
     pub path: String,
 }
@@ -81,17 +93,22 @@ impl fmt::Display for ResolvedTarget {
 }
 
 impl ScopeArgs {
+    /// Returns whether a project or a group was named, and the argument that names it.
     fn named(&self) -> (HookScope, &str) {
-        self.group.as_deref().map_or((HookScope::Project, self.project.as_deref().unwrap_or_default()), |group| {
-            (HookScope::Group, group)
-        })
+        match &self.group {
+            Some(group) => (HookScope::Group, group),
+            None => (HookScope::Project, self.project.as_deref().unwrap_or_default()),
+        }
     }
 
+    /// Returns true if the user named the project or group by its numeric ID.
     pub fn is_by_id(&self) -> bool {
-        self.named().1.parse::<u64>().is_ok()
+        let (_, text) = self.named();
+        text.parse::<u64>().is_ok()
     }
 
-    /// The project; or the group, and then its projects by path.
+    /// Returns the named project, or the instance, or the named group followed by every project below it in the order
+    /// of their paths.
     pub async fn find(&self, client: &Client) -> Result<Vec<ResolvedTarget>> {
         if self.system {
             return Ok(vec![ResolvedTarget { target: Target::new(HookScope::Instance, 0), path: "system".into() }]);
@@ -100,25 +117,27 @@ impl ScopeArgs {
         let target = target_of(scope, text, client.address())?;
         match find_all(client, &target).await {
             Ok(found) => Ok(found),
-            Err(error) => Err(failure(client, &target, error).await),
+            Err(error) => Err(lookup_error(client, &target, error).await),
         }
     }
 }
 
 async fn find_all(client: &Client, target: &Target) -> Result<Vec<ResolvedTarget>, SyncError> {
-    let found = |scope, id: u64, path| ResolvedTarget { target: Target::new(scope, id), path };
+    let resolved = |scope, id: u64, path| ResolvedTarget { target: Target::new(scope, id), path };
     if target.scope == HookScope::Project {
         let project = with_retries(async || client.project(target.reference()).await).await?;
-        return Ok(vec![found(HookScope::Project, project.id, project.path)]);
+        return Ok(vec![resolved(HookScope::Project, project.id, project.path)]);
     }
     let group = with_retries(async || client.group(target.reference()).await).await?;
-    let mut projects = with_retries(async || client.projects_of(&group, true).await).await?;
+    let include_subgroups = true;
+    let mut projects = with_retries(async || client.projects_of(&group, include_subgroups).await).await?;
     projects.sort_by(|one, other| one.path.cmp(&other.path));
-    let projects = projects.into_iter().map(|project| found(HookScope::Project, project.id, project.path));
-    Ok([found(HookScope::Group, group.id, group.path)].into_iter().chain(projects).collect())
+    let mut targets = vec![resolved(HookScope::Group, group.id, group.path)];
+    targets.extend(projects.into_iter().map(|project| resolved(HookScope::Project, project.id, project.path)));
+    Ok(targets)
 }
 
-/// `PROJECT HOOK`, or `--group GROUP HOOK`.
+/// `HookArgs` names one hook for `events`, `test` and `resend`, as `PROJECT HOOK` or `--group GROUP HOOK`.
 #[derive(clap::Args)]
 pub struct HookArgs {
     /// Read the first argument as a group
@@ -134,38 +153,56 @@ pub struct HookArgs {
 }
 
 impl HookArgs {
+    /// Finds the one hook that the arguments name. Returns it with a client for the hooks of its project or group,
+    /// which hides this hook's secrets in what GitLab answers.
     pub async fn find(&self, gitlab: &GitLabArgs) -> Result<(Hooks, Hook)> {
         let (client, _) = gitlab.connect()?;
-        let target =
-            target_of(if self.group { HookScope::Group } else { HookScope::Project }, &self.parent, client.address())?;
+        let scope = if self.group { HookScope::Group } else { HookScope::Project };
+        let target = target_of(scope, &self.parent, client.address())?;
         let mut hooks = client.hooks(target.clone());
         let all = match with_retries(async || hooks.list().await).await {
             Ok(all) => all,
-            Err(error) => return Err(failure(&client, &target, error).await),
+            Err(error) => return Err(lookup_error(&client, &target, error).await),
         };
-        let list = |hooks: &[&Hook]| {
-            let named = |hook: &&Hook| format!("{} {}", hook.id, quoted(&redactor_for(hook).hide(&hook.settings.name)));
-            Vec::from_iter(hooks.iter().map(named)).join(", ")
-        };
-        match &self.matches_among(&all)[..] {
-            [hook] => Ok((client.redacting(&redactor_for(hook)).hooks(hooks.target().clone()), (*hook).clone())),
+        match self.matches_among(&all)[..] {
+            [hook] => {
+                let redacting = client.redacting(&redactor_for(hook));
+                Ok((redacting.hooks(hooks.target().clone()), hook.clone()))
+            }
             [] if all.is_empty() => bail!("{target} has no hooks"),
-            [] => bail!("{target} has no hook {}; it has {}", quoted(&self.hook), list(&Vec::from_iter(&all))),
-            several => {
-                bail!("{} have that name; give an ID: {}", output::counted(several.len(), "hook"), list(several))
+            [] => bail!("{target} has no hook {}; it has {}", quoted(&self.hook), ids_and_names(&all)),
+            ref several => {
+                let count = output::counted(several.len(), "hook");
+                bail!("{count} have that name; give an ID: {}", ids_and_names(several.iter().copied()))
             }
         }
     }
 
-    /// By ID, else by name, else by the name of their object, with or without its namespace.
+    /// Returns the hooks that the `HOOK` argument matches. It is tried first as an ID, then as a hook's name, and then
+    /// as the name of the object in a hook's mark, with or without the namespace. The first way that matches wins.
     fn matches_among<'a>(&self, hooks: &'a [Hook]) -> Vec<&'a Hook> {
+        let has_id = |hook: &Hook| hook.id.to_string() == self.hook;
+        let has_name = |hook: &Hook| hook.settings.name == self.hook;
         let has_object = |hook: &Hook| {
             let is_named = |object: &str| object == self.hook || object.rsplit('/').next() == Some(&self.hook);
             Ownership::of(hook.description()).identity().is_some_and(|identity| is_named(&identity.object))
         };
-        let ways: [&dyn Fn(&Hook) -> bool; _] =
-            [&|hook| hook.id.to_string() == self.hook, &|hook| hook.settings.name == self.hook, &has_object];
-        let mut found = ways.iter().map(|is_meant| Vec::from_iter(hooks.iter().filter(|hook| is_meant(hook))));
-        found.find(|found| !found.is_empty()).unwrap_or_default()
+        let predicates: [&dyn Fn(&Hook) -> bool; _] = [&has_id, &has_name, &has_object];
+        for is_match in predicates {
+            let matches = Vec::from_iter(hooks.iter().filter(|hook| is_match(hook)));
+            if !matches.is_empty() {
+                return matches;
+            }
+        }
+        Vec::new()
     }
+}
+
+/// Lists hooks for an error message, as in `7 "ci", 9 "chat"`. Secrets in their names are hidden.
+fn ids_and_names<'a>(hooks: impl IntoIterator<Item = &'a Hook>) -> String {
+    let describe = |hook: &Hook| {
+        let name = redactor_for(hook).hide(&hook.settings.name);
+        format!("{} {}", hook.id, quoted(&name))
+    };
+    Vec::from_iter(hooks.into_iter().map(describe)).join(", ")
 }
