@@ -1,4 +1,5 @@
-//! Planning one hook of the input, and carrying that out.
+//! Syncs one hook of the input with GitLab: reads the hook, plans the changes and, for `apply`, writes them. This is
+//! the command line's counterpart of one reconcile, and it uses the same planner as the operator.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -14,140 +15,176 @@ use crate::cli::retry::with_retries;
 use crate::engine::{self, Action, Applied, FingerprintKey, HiddenValuePolicy, Identity, Ownership, Plan, SyncError};
 use crate::gitlab::{Client, Hook, HookScope, Hooks, Target, Version};
 
+/// A `Converger` holds what the syncs of all hooks in one run have in common.
 pub struct Converger<'a> {
     pub client: &'a Client,
     pub key: &'a FingerprintKey,
     pub version: Option<Version>,
     pub mode: Mode,
+    /// The list has every hook of the input, so that the sync of one can respect what the others claim.
     pub items: &'a [InputHook],
     pub prunes: bool,
 }
 
-/// What pruning must know of it.
+/// A `ConvergeResult` is what the sync of one hook learned that `--prune` needs afterwards.
 pub struct ConvergeResult {
-    /// Unless it failed or is suspended: the hooks that its plan accounts for.
-    pub hooks: Option<BTreeSet<u64>>,
-    /// By ID, if GitLab showed that.
+    /// The planned hooks are those that the object's plan keeps, writes or deletes. Pruning leaves them alone. The set
+    /// is `None` if the sync failed or the object is suspended.
+    pub planned_hooks: Option<BTreeSet<u64>>,
+    /// The target is the hook's project or group. It holds the numeric ID if GitLab's replies have shown that.
     pub target: Target,
-    /// The hooks there of this owner's other objects.
+    /// Sibling hooks are on the same project or group and have the same owner ID, but belong to other objects. Each is
+    /// given as its ID, with the identity in its mark.
     pub sibling_hooks: Vec<(u64, Identity)>,
 }
 
-struct Done {
+/// A `Synced` is the result of a sync that succeeded.
+struct Synced {
+    /// The hook's ID is `None` in a preview of a hook that does not exist yet.
     hook_id: Option<u64>,
     plan: Plan,
+    /// The observed hooks are those that GitLab had on the project or group when the plan was made.
     observed: Vec<Hook>,
 }
 
 impl Converger<'_> {
+    /// Syncs one hook, and returns what pruning needs to know together with the hook's entries for the report.
     pub async fn converge(&self, item: &InputHook) -> (ConvergeResult, Vec<Entry>) {
-        let mut converged =
-            ConvergeResult { hooks: None, target: item.parent.target.clone(), sibling_hooks: Vec::new() };
+        let target = &item.parent.target;
+        let mut result = ConvergeResult { planned_hooks: None, target: target.clone(), sibling_hooks: Vec::new() };
         if item.deletion_settings.suspend {
-            return (converged, vec![Entry::of_suspended(item)]);
+            return (result, vec![Entry::of_suspended(item)]);
         }
-        let mut hooks = self.client.clone().redacting(&item.desired.redactor).hooks(item.parent.target.clone());
-        let result = self.attempt(item, &mut hooks).await;
-        converged.target = hooks.target().clone();
-        let Done { hook_id, plan, observed } = match result {
-            Ok(done) => done,
+        let mut hooks = self.client.clone().redacting(&item.desired.redactor).hooks(target.clone());
+        let synced = self.sync(item, &mut hooks).await;
+        result.target = hooks.target().clone();
+        let Synced { hook_id, plan, observed } = match synced {
+            Ok(synced) => synced,
             Err(error) => {
-                let kind = |scope| {
-                    if scope == HookScope::Group { "use a GroupWebhook or a Set" } else { "use a ProjectWebhook" }
-                };
-                return (
-                    converged,
-                    vec![Entry::of_failure(
-                        &item.parent,
-                        explain_missing(self.client, &item.parent.target, error, kind).await,
-                    )],
-                );
+                let error = explain_missing(self.client, target, error, advise_kind).await;
+                return (result, vec![Entry::of_failure(&item.parent, error)]);
             }
         };
-        let surplus = plan.surplus.iter().map(|(id, _)| *id);
-        converged.hooks = Some(hook_id.into_iter().chain(plan.action.hook_id()).chain(surplus).collect());
-        converged.sibling_hooks =
-            observed.iter().filter_map(|hook| Some((hook.id, sibling_identity(item, hook)?))).collect();
-        self.warn(item, &plan, &observed).await;
-        (converged, Entry::of_plan(item, hook_id, &plan, &observed))
+        let surplus_ids = plan.surplus.iter().map(|(id, _)| *id);
+        result.planned_hooks = Some(hook_id.into_iter().chain(plan.action.hook_id()).chain(surplus_ids).collect());
+        for hook in &observed {
+            if let Some(identity) = sibling_identity(item, hook) {
+                result.sibling_hooks.push((hook.id, identity));
+            }
+        }
+        self.warn_of_cleared_token(item, &plan, &observed);
+        self.warn_of_same_url(item, &plan, &observed);
+        self.warn_of_unlicensed_group_hook(item).await;
+        (result, Entry::of_plan(item, hook_id, &plan, &observed))
     }
 
-    async fn attempt(&self, item: &InputHook, hooks: &mut Hooks) -> Result<Done, SyncError> {
+    /// Plans the hook and, unless this is a preview, executes the plan. Both are retried if GitLab is unavailable.
+    async fn sync(&self, item: &InputHook, hooks: &mut Hooks) -> Result<Synced, SyncError> {
         let desired = &item.desired;
         let is_claimed =
             |hook: &Hook| self.items.iter().any(|other| other.desired.could_adopt(hook) && !std::ptr::eq(other, item));
+        let hidden = match self.mode {
+            Mode::Write => HiddenValuePolicy::ResendAfter(Duration::MAX),
+            Mode::Preview => HiddenValuePolicy::CompareOnly,
+        };
         let context = engine::PlanContext {
             key: self.key,
             now: Timestamp::now().as_second(),
-            hidden: if self.mode == Mode::Write {
-                HiddenValuePolicy::ResendAfter(Duration::MAX)
-            } else {
-                HiddenValuePolicy::CompareOnly
-            },
+            hidden,
             known_id: None,
             is_claimed: &is_claimed,
         };
-        // Each try lists first, so one that follows a lost reply finds the hook.
         let mut first_plan = None;
+        // Retrying is safe because each attempt lists the hooks first. If the reply to a create was lost, the next
+        // attempt finds that hook and does not create a second one.
         with_retries(async || {
             let prepared = engine::prepare(hooks, desired, &context, engine::ReadMode::Both).await?;
-            let (plan, observed) = (prepared.plan.clone(), prepared.observed.clone());
+            let plan = prepared.plan.clone();
+            let observed = prepared.observed.clone();
             if self.mode == Mode::Preview {
-                return Ok::<_, SyncError>(Done {
-                    hook_id: plan.action.hook_id(),
-                    plan: self.with_preflight(item, plan)?,
-                    observed,
-                });
+                let hook_id = plan.action.hook_id();
+                let plan = self.with_preflight(item, plan)?;
+                return Ok::<_, SyncError>(Synced { hook_id, plan, observed });
             }
             let first_plan = first_plan.get_or_insert(plan);
             let Applied { hook, plan } = prepared.execute(hooks, desired, &context, &mut engine::NoJournal).await?;
-            // A later try that finds the work done reports the work.
+            // A retry has nothing to write if an earlier attempt took effect. The report then shows the first
+            // attempt's plan, so that the user still sees what was changed.
             let plan = if plan.writes() { plan } else { Plan { unsupported: plan.unsupported, ..first_plan.clone() } };
-            Ok(Done { hook_id: Some(hook.id), plan, observed })
+            Ok(Synced { hook_id: Some(hook.id), plan, observed })
         })
         .await
     }
 
-    /// With what GitLab's release says of the writes. A hook that exists has shown its fields itself.
+    /// Predicts from GitLab's release how the writes of a previewed plan would go, and fails if GitLab would reject
+    /// them. A plan to create a hook gains the fields that this release lacks. Other plans already have those, because
+    /// GitLab's reply for an existing hook shows which fields it supports.
     fn with_preflight(&self, item: &InputHook, plan: Plan) -> Result<Plan, SyncError> {
-        let Some(version) = self.version.as_ref().filter(|_| !plan.steps.is_empty()) else { return Ok(plan) };
+        let Some(version) = &self.version else { return Ok(plan) };
+        if plan.steps.is_empty() {
+            return Ok(plan);
+        }
         let unsupported = item.desired.preflight(version.release)?;
         Ok(if plan.action == Action::Create { Plan { unsupported, ..plan } } else { plan })
     }
 
-    async fn warn(&self, item: &InputHook, plan: &Plan, observed: &[Hook]) {
-        let warn = |text: &str| output::warning(&format!("{}: {text}", item.parent.named_by));
-        if plan.may_clear_a_token(&item.desired, observed) {
-            warn(match self.mode {
-                Mode::Preview => {
-                    "this GitLab cannot say whether the hook has a token, and one would be cleared; if it has, add spec.token"
-                }
-                Mode::Write => {
-                    "this GitLab cannot say whether the hook had a token, and any is now cleared; if it had, add spec.token and apply again"
-                }
-            });
+    /// Warns if adopting a hook may clear its token, on a GitLab that does not show whether a hook has one.
+    fn warn_of_cleared_token(&self, item: &InputHook, plan: &Plan, observed: &[Hook]) {
+        if !plan.may_clear_a_token(&item.desired, observed) {
+            return;
         }
-        // What a renamed object, or another `--namespace`, looks like.
-        let is_new = plan.action == Action::Create && !self.prunes;
-        for hook in observed.iter().filter(|hook| is_new && engine::has_destination(&item.desired, hook)) {
-            if let Some(other) = sibling_identity(item, hook)
-                .filter(|other| self.items.iter().all(|item| item.desired.identity != *other))
-            {
-                warn(&format!(
+        let message = match self.mode {
+            Mode::Preview => {
+                "this GitLab cannot say whether the hook has a token, and one would be cleared; if it has, add spec.token"
+            }
+            Mode::Write => {
+                "this GitLab cannot say whether the hook had a token, and any is now cleared; if it had, add \
+                 spec.token and apply again"
+            }
+        };
+        warn(item, message);
+    }
+
+    /// Warns if a new hook has the URL of an existing hook of this owner whose object is not in the input. That usually
+    /// means that the object was renamed, or was applied before with another `--namespace`.
+    fn warn_of_same_url(&self, item: &InputHook, plan: &Plan, observed: &[Hook]) {
+        if plan.action != Action::Create || self.prunes {
+            return;
+        }
+        for hook in observed.iter().filter(|hook| engine::has_destination(&item.desired, hook)) {
+            let Some(sibling) = sibling_identity(item, hook) else { continue };
+            let is_in_input = self.items.iter().any(|other| other.desired.identity == sibling);
+            if !is_in_input {
+                let message = format!(
                     "hook {} of {} has the same URL and is not in the input, so each event would arrive twice. If that \
                      is this object under another name or namespace, use that one, or --prune",
-                    hook.id, other.object
-                ));
+                    hook.id, sibling.object
+                );
+                warn(item, &message);
             }
         }
+    }
+
+    /// Warns if the hook is a group hook and GitLab's licence or plan means that it will never fire.
+    async fn warn_of_unlicensed_group_hook(&self, item: &InputHook) {
         if item.parent.kind() == Kind::GroupWebhook
             && self.client.fires_group_hooks(&item.parent.target).await == Some(false)
         {
-            warn(engine::UNLICENSED);
+            warn(item, engine::UNLICENSED);
         }
     }
 }
 
+fn warn(item: &InputHook, message: &str) {
+    output::warning(&format!("{}: {message}", item.parent.named_by));
+}
+
+/// Returns advice on which kind of manifest to write, for a path that turned out to name a group or a project.
+fn advise_kind(scope: HookScope) -> &'static str {
+    if scope == HookScope::Group { "use a GroupWebhook or a Set" } else { "use a ProjectWebhook" }
+}
+
+/// Returns the identity in the mark of `hook`, if it has the same owner ID as `item` but names another object.
 fn sibling_identity(item: &InputHook, hook: &Hook) -> Option<Identity> {
     let own = &item.desired.identity;
     Ownership::of(hook.description()).identity().filter(|other| other.owner == own.owner && *other != own).cloned()

@@ -1,4 +1,5 @@
-//! What a command works on: one hook of the input. Making one takes no GitLab.
+//! Turns a webhook manifest, or a Set and one of its projects, into an [`InputHook`]: the unit that `plan`, `apply` and
+//! `delete` work on. Nothing here calls GitLab, so `validate` uses it too.
 
 use super::set_projects::ProjectSearch;
 use crate::api::{DeletionSettings, Kind, ProjectWebhookSetSpec, ValueRef, WebhookSpec};
@@ -6,18 +7,20 @@ use crate::engine::{self, DesiredHook, Identity, ImportSource, OwnerId, sets};
 use crate::gitlab::{Address, Project, Target};
 use crate::manifest::{ManifestError, Manifests, Resource, ValueError};
 
+/// `Mode` says whether a command writes to GitLab, or only shows what it would write, as in a dry run.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Mode {
     Preview,
     Write,
 }
 
-/// A project, a group or the instance.
+/// A `HookParent` is the project, group or instance that a hook is on, with the names that the report shows for it.
 pub struct HookParent {
     pub target: Target,
-    /// As people know it; a Set's child has only its ID.
+    /// The report shows the project or group under this name. For a Set's child it is the project's path, since the
+    /// child's target has only the ID.
     pub shown_as: String,
-    /// An object of the input that names it, as `namespace/name`.
+    /// `named_by` is the `namespace/name` of an object in the input that refers to the project or group.
     pub named_by: String,
 }
 
@@ -27,47 +30,57 @@ impl HookParent {
     }
 }
 
+/// An `InputHook` is one hook that the manifests ask for, either directly or as the child of a Set.
 pub struct InputHook {
     pub parent: HookParent,
     pub desired: DesiredHook,
     pub deletion_settings: DeletionSettings,
 }
 
-/// What a command needs of the secret values.
+/// `SecretCheck` says how strict a command is about the Secret and ConfigMap values that a manifest refers to.
 #[derive(Clone, Copy, PartialEq)]
 pub enum SecretCheck {
-    /// It does not look at them.
+    /// The values are neither checked nor used, as in `delete`.
     Skip,
-    /// Those that the input has must be right.
+    /// A value may be missing from the input, but one that is there must be valid, as in `plan` and `validate`.
     IfPresent,
+    /// Every value must be in the input and valid, as in `apply`.
     Required,
 }
 
+/// A `HookBuilder` checks manifests and makes an [`InputHook`] of each.
 pub struct HookBuilder<'a> {
     pub manifests: &'a Manifests,
     pub owner: &'a OwnerId,
     pub secret_check: SecretCheck,
-    /// That of this run, if it calls one.
+    /// The address is that of the GitLab that the command calls. It is `None` for `validate`, which calls none.
     pub gitlab: Option<&'a Address>,
 }
 
 impl HookBuilder<'_> {
+    /// Builds the hook of a webhook manifest. `shown_as` is the report's name for its project or group.
     pub fn item(&self, webhook: &Resource<WebhookSpec>, shown_as: String) -> Result<InputHook, ManifestError> {
         let Resource { kind, namespace, name, imported_from, spec, location } = webhook;
-        self.check_connection(webhook).and_then(|()| self.check_values(webhook)).map_err(|why| location.error(why))?;
-        let lookup = |reference: ValueRef| {
-            self.manifests.value(namespace, reference).ok().filter(|_| self.secret_check != SecretCheck::Skip)
+        self.check_connection(webhook).map_err(|why| location.error(why))?;
+        self.check_values(webhook).map_err(|why| location.error(why))?;
+        let lookup = |reference: ValueRef| match self.secret_check {
+            SecretCheck::Skip => None,
+            SecretCheck::IfPresent | SecretCheck::Required => self.manifests.value(namespace, reference).ok(),
         };
-        let desired = DesiredHook::new(*kind, Identity::new(self.owner, namespace, name), &spec.settings, &lookup)
-            .and_then(|desired| Ok(desired.imported_from(ImportSource::of(name, imported_from.as_deref(), spec)?)));
+        let identity = Identity::new(self.owner, namespace, name);
+        let desired =
+            DesiredHook::new(*kind, identity, &spec.settings, &lookup).map_err(|error| location.error(error))?;
+        let import_source =
+            ImportSource::of(name, imported_from.as_deref(), spec).map_err(|error| location.error(error))?;
         let target = engine::target(*kind, &spec.parent);
         Ok(InputHook {
             parent: HookParent { target, shown_as, named_by: format!("{namespace}/{name}") },
-            desired: desired.map_err(|error| location.error(error))?,
+            desired: desired.imported_from(import_source),
             deletion_settings: spec.settings.deletion_settings(),
         })
     }
 
+    /// Builds the hook that `set` has on `project`, from the same ProjectWebhook that the operator would create.
     pub fn child(&self, set: &Resource<ProjectWebhookSetSpec>, project: &Project) -> Result<InputHook, ManifestError> {
         let child = Resource {
             kind: Kind::ProjectWebhook,
@@ -80,36 +93,46 @@ impl HookBuilder<'_> {
         self.item(&child, project.path.clone())
     }
 
-    /// A made-up project stands in for the real ones, so that a fault in the template shows even if nothing matches.
+    /// Checks a Set's template and selector, and returns the search for its projects. The template is filled in for a
+    /// made-up project, so that an error in it is reported even if no real project matches.
     pub fn search<'s>(&self, set: &'s Resource<ProjectWebhookSetSpec>) -> Result<ProjectSearch<'s>, ManifestError> {
-        self.child(
-            set,
-            &Project { id: 1, name: "project".into(), path: "group/project".into(), ..Project::default() },
-        )?;
+        let example = Project { id: 1, name: "project".into(), path: "group/project".into(), ..Project::default() };
+        self.child(set, &example)?;
         ProjectSearch::new(set, self.manifests).map_err(|error| set.location.error(error))
     }
 
+    /// Fails if the webhook's connection is in the input and is for another GitLab than the one that the command calls.
     fn check_connection(&self, Resource { namespace, spec, .. }: &Resource<WebhookSpec>) -> Result<(), String> {
+        let Some(gitlab) = self.gitlab else { return Ok(()) };
         let reference = spec.connection_ref.clone().unwrap_or_default();
         let connection = reference.kinds().find_map(|kind| {
-            let mut named =
-                self.manifests.connections.iter().filter(|other| other.kind == kind && other.name == reference.name);
-            named.find(|other| kind == Kind::ClusterGitLabConnection || other.namespace == *namespace)
+            self.manifests.connections.iter().find(|connection| {
+                let is_visible = kind == Kind::ClusterGitLabConnection || connection.namespace == *namespace;
+                connection.kind == kind && connection.name == reference.name && is_visible
+            })
         });
-        match connection.zip(self.gitlab) {
-            Some((other, here)) if other.spec.connection.url.parse().as_ref() != Ok(here) => Err(format!(
-                "its connection ({}) is for {}, and this run is for {here}; leave it out of the input, or change --gitlab-url",
-                other.location, other.spec.connection.url
-            )),
-            _ => Ok(()),
+        let Some(connection) = connection else { return Ok(()) };
+        let url = &connection.spec.connection.url;
+        if url.parse().as_ref() == Ok(gitlab) {
+            return Ok(());
         }
+        Err(format!(
+            "its connection ({}) is for {url}, and this run is for {gitlab}; leave it out of the input, or change \
+             --gitlab-url",
+            connection.location
+        ))
     }
 
+    /// Fails if a Secret or ConfigMap value that the webhook refers to is invalid or missing, as far as the command's
+    /// [`SecretCheck`] forbids that. A suspended webhook is not synced, so it needs no values.
     fn check_values(&self, Resource { namespace, spec, .. }: &Resource<WebhookSpec>) -> Result<(), String> {
-        for reference in spec.settings.references().filter(|_| !spec.settings.suspend) {
-            match (self.manifests.value(namespace, reference), self.secret_check) {
-                (Err(ValueError::Faulty(why)), SecretCheck::IfPresent | SecretCheck::Required)
-                | (Err(ValueError::Absent(why)), SecretCheck::Required) => return Err(why),
+        if spec.settings.suspend {
+            return Ok(());
+        }
+        for reference in spec.settings.references() {
+            match self.manifests.value(namespace, reference) {
+                Err(ValueError::Faulty(why)) if self.secret_check != SecretCheck::Skip => return Err(why),
+                Err(ValueError::Absent(why)) if self.secret_check == SecretCheck::Required => return Err(why),
                 _ => {}
             }
         }

@@ -1,4 +1,5 @@
-//! From manifests to items, with each Set's projects from GitLab.
+//! Turns the manifests into the list of hooks to work on. Each Set is expanded into one hook for each project that it
+//! matches in GitLab.
 
 use std::collections::BTreeSet;
 
@@ -6,18 +7,20 @@ use anyhow::Result;
 
 use super::input_hook::{HookBuilder, InputHook};
 use super::report::Entry;
-use super::set_projects::{SearchResult, require_followed_objects};
+use super::set_projects::{ProjectSearch, SearchResult, require_followed_objects};
 use super::stale_children::StaleChildren;
-use crate::api::{Kind, WebhookSpec};
+use crate::api::{Kind, ProjectWebhookSetSpec, WebhookSpec};
 use crate::cli::args::input::InvalidInput;
 use crate::cli::output;
 use crate::gitlab::Client;
-use crate::manifest::Resource;
+use crate::manifest::{ManifestError, Resource};
 
+/// `LoadedInput` is what the manifests ask for, once every Set has been expanded.
 #[derive(Default)]
 pub struct LoadedInput {
     pub items: Vec<InputHook>,
-    /// For each Set, or repository of one, that has no item to speak for it.
+    /// These report entries cover what yielded no hook to work on: a Set that is suspended or could not be listed, and
+    /// a repository of a Set that leads to no project.
     pub entries: Vec<Entry>,
     pub stale_children: StaleChildren,
 }
@@ -26,62 +29,95 @@ pub struct Loader<'a> {
     pub builder: HookBuilder<'a>,
     pub client: &'a Client,
     pub concurrency: usize,
-    /// Whether to look for departures in subgroups that a Set leaves out, too.
+    /// `removes` is true if the command removes the hooks of projects that a Set no longer matches. The subgroups that
+    /// a Set leaves out are then listed too, since such projects may be in them.
     pub removes: bool,
 }
 
 impl Loader<'_> {
-    /// Fails if any document is at fault.
+    /// Builds every hook of the input, and fails with [`InvalidInput`] if any document is invalid. Errors that can be
+    /// found without GitLab are reported before the first request.
     pub async fn load(&self) -> Result<LoadedInput> {
-        let (manifests, mut load, mut errors) = (self.builder.manifests, LoadedInput::default(), Vec::new());
+        let manifests = self.builder.manifests;
+        let mut loaded = LoadedInput::default();
+        let mut errors = Vec::new();
         for webhook in &manifests.webhooks {
-            errors.extend(self.builder.item(webhook, shown_parent(webhook)).map(|item| load.items.push(item)).err());
+            match self.builder.item(webhook, shown_parent(webhook)) {
+                Ok(item) => loaded.items.push(item),
+                Err(error) => errors.push(error),
+            }
         }
         let mut searches = Vec::new();
         for set in &manifests.sets {
-            let search = require_followed_objects(set, manifests).and_then(|()| self.builder.search(set));
-            errors.extend(search.map(|search| searches.push((set, search))).err());
+            match require_followed_objects(set, manifests).and_then(|()| self.builder.search(set)) {
+                Ok(search) => searches.push((set, search)),
+                Err(error) => errors.push(error),
+            }
         }
-        InvalidInput::fail_if_any(std::mem::take(&mut errors))?;
+        InvalidInput::fail_if_any(errors)?;
 
-        let of_projects = load.items.iter().filter(|item| item.parent.kind() == Kind::ProjectWebhook);
-        let documents = BTreeSet::from_iter(of_projects.map(|item| item.parent.named_by.clone()));
+        let project_webhooks = loaded.items.iter().filter(|item| item.parent.kind() == Kind::ProjectWebhook);
+        let taken_names = BTreeSet::from_iter(project_webhooks.map(|item| item.parent.named_by.clone()));
+        let mut child_errors = Vec::new();
         for (set, search) in searches {
-            let found = match set.spec.suspend {
-                true => Err(None),
-                false => search.run(self.client, self.concurrency, self.removes).await.map_err(Some),
-            };
-            for oddity in found.iter().flat_map(|found| search.selector_warnings(found)) {
-                output::warning(&format!("{} {}/{}: {oddity}", set.kind, set.namespace, set.name));
-            }
-            if set.spec.template.spec.suspend || !found.as_ref().is_ok_and(|found| found.unresolved.is_empty()) {
-                load.stale_children.protect_children(set);
-            }
-            let SearchResult { matching, others, unresolved } = found.unwrap_or_else(|error| {
-                load.entries.push(Entry::of_unlisted_set(set, error));
-                SearchResult::default()
-            });
-            for project in &matching {
-                match self.builder.child(set, project) {
-                    Ok(InputHook { parent, .. }) if documents.contains(&parent.named_by) => {
-                        errors.push(set.location.error(format!(
-                            "{} is both a document and the child of a Set; rename one",
-                            parent.named_by
-                        )));
-                    }
-                    Ok(item) => load.items.push(item),
-                    Err(fault) => errors.push(fault),
-                }
-            }
-            for project in others {
-                load.stale_children.confirm(self.builder.owner, set, project.id, project.path);
-            }
-            load.entries.extend(unresolved.into_iter().map(|(path, error)| Entry::of_unresolved(set, path, error)));
+            child_errors.extend(self.expand_set(set, &search, &taken_names, &mut loaded).await);
         }
-        InvalidInput::fail_if_any(errors).map(|()| load)
+        InvalidInput::fail_if_any(child_errors)?;
+        Ok(loaded)
+    }
+
+    /// Lists the projects of `set` and adds its children to `loaded`. Returns the errors of the children that are
+    /// invalid, or whose `namespace/name` is among `taken_names` because a ProjectWebhook of the input has it.
+    async fn expand_set(
+        &self,
+        set: &Resource<ProjectWebhookSetSpec>,
+        search: &ProjectSearch<'_>,
+        taken_names: &BTreeSet<String>,
+        loaded: &mut LoadedInput,
+    ) -> Vec<ManifestError> {
+        if set.spec.suspend {
+            loaded.stale_children.protect_children(set);
+            loaded.entries.push(Entry::of_suspended_set(set));
+            return Vec::new();
+        }
+        let found = match search.run(self.client, self.concurrency, self.removes).await {
+            Ok(found) => found,
+            Err(error) => {
+                loaded.stale_children.protect_children(set);
+                loaded.entries.push(Entry::of_failed_set(set, error));
+                return Vec::new();
+            }
+        };
+        for warning in search.selector_warnings(&found) {
+            output::warning(&format!("{} {}/{}: {warning}", set.kind, set.namespace, set.name));
+        }
+        let SearchResult { matching, not_matching, unresolved } = found;
+        if set.spec.template.spec.suspend || !unresolved.is_empty() {
+            loaded.stale_children.protect_children(set);
+        }
+
+        let mut errors = Vec::new();
+        for project in &matching {
+            match self.builder.child(set, project) {
+                Ok(InputHook { parent, .. }) if taken_names.contains(&parent.named_by) => {
+                    let message = format!("{} is both a document and the child of a Set; rename one", parent.named_by);
+                    errors.push(set.location.error(message));
+                }
+                Ok(item) => loaded.items.push(item),
+                Err(error) => errors.push(error),
+            }
+        }
+        for project in not_matching {
+            loaded.stale_children.confirm(self.builder.owner, set, project.id, project.path);
+        }
+        for (path, error) in unresolved {
+            loaded.entries.push(Entry::of_unresolved(set, path, error));
+        }
+        errors
     }
 }
 
+/// Returns the report's name for the project, group or instance that a webhook manifest names.
 fn shown_parent(Resource { kind, spec, .. }: &Resource<WebhookSpec>) -> String {
     if *kind == Kind::SystemWebhook { "the instance".into() } else { spec.parent.to_string() }
 }

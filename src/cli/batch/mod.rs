@@ -1,4 +1,8 @@
-//! What `plan`, `apply` and `delete` share.
+//! Works through all the hooks of a set of manifests in one run, for `plan`, `apply` and `delete`.
+//!
+//! The module is the command line's counterpart of the controller, with files in place of a cluster. Start at
+//! `plan_or_apply`: it loads the manifests (`load`), syncs each hook with GitLab (`converge`), removes the hooks that
+//! the manifests no longer have (`prune`), and prints the result (`report`).
 
 mod converge;
 mod field_diff;

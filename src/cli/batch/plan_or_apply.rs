@@ -1,4 +1,5 @@
-//! What `plan` and `apply` share: from manifests to a report.
+//! Runs `glhook plan` and `glhook apply`, from the manifests to the report. They take the same steps, but only `apply`
+//! writes to GitLab.
 
 use std::process::ExitCode;
 
@@ -35,20 +36,27 @@ pub struct BatchArgs {
     gitlab: GitLabArgs,
 }
 
-/// Writes nothing if any document is at fault.
+/// Plans or applies the manifests, and returns the exit code. Nothing is written if any document is invalid.
 pub async fn run(args: &BatchArgs, mode: Mode) -> Result<ExitCode> {
-    report::print_json_on_error(args.input.output, work(args, mode).await)
+    report::print_json_on_error(args.input.output, plan_or_apply(args, mode).await)
 }
 
-async fn work(args: &BatchArgs, mode: Mode) -> Result<ExitCode> {
-    let (mut manifests, owner) = (args.input.read_hooks()?, &args.work.owner_id);
+async fn plan_or_apply(args: &BatchArgs, mode: Mode) -> Result<ExitCode> {
+    let mut manifests = args.input.read_hooks()?;
     args.secrets.add_to(&mut manifests)?;
-    let may_prune = manifests.doubts.is_empty();
-    if args.prune && !may_prune {
+    // A skipped file or document may have declared a hook, which pruning would then delete as not being in the input.
+    let nothing_was_skipped = manifests.doubts.is_empty();
+    if args.prune && !nothing_was_skipped {
         output::warning("nothing is pruned, since what was skipped may stand for a hook");
     }
-    let (prunes, (client, key)) = (args.prune && may_prune, &args.gitlab.connect()?);
-    let secret_check = if mode == Mode::Write { SecretCheck::Required } else { SecretCheck::IfPresent };
+    let prunes = args.prune && nothing_was_skipped;
+
+    let (client, key) = &args.gitlab.connect()?;
+    let owner = &args.work.owner_id;
+    let secret_check = match mode {
+        Mode::Write => SecretCheck::Required,
+        Mode::Preview => SecretCheck::IfPresent,
+    };
     let builder = HookBuilder { manifests: &manifests, owner, secret_check, gitlab: Some(client.address()) };
     let loader = Loader { builder, client, concurrency: args.work.concurrency.into(), removes: prunes };
     let LoadedInput { items, mut entries, mut stale_children } = loader.load().await?;
@@ -56,30 +64,39 @@ async fn work(args: &BatchArgs, mode: Mode) -> Result<ExitCode> {
     engine::require_supported(version.as_ref())?;
 
     let converger = Converger { client, key, version, mode, items: &items, prunes };
-    let (mut workers, mut done) = (Workers::new(args.work.concurrency)?, Vec::new());
-    for (item, ending) in workers.run(&items, "hook", async |item| converger.converge(item).await).await {
-        match ending {
-            WorkOutcome::Done((converged, reports)) => {
-                done.push((item, converged));
-                entries.extend(reports);
+    let mut workers = Workers::new(args.work.concurrency)?;
+    let mut done = Vec::new();
+    for (item, outcome) in workers.run(&items, "hook", async |item| converger.converge(item).await).await {
+        match outcome {
+            WorkOutcome::Done((result, item_entries)) => {
+                done.push((item, result));
+                entries.extend(item_entries);
             }
             WorkOutcome::Interrupted => entries.push(Entry::of_interrupted(&item.parent, mode)),
         }
     }
-    // After a signal `done` lacks objects of the input, whose hooks would seem to be nobody's.
-    let is_whole = may_prune && !workers.is_stopped();
-    if is_whole && prunes {
+
+    // After a signal, `done` lacks some objects of the input. Pruning would take their hooks for stale ones.
+    let can_find_stale_hooks = nothing_was_skipped && !workers.is_stopped();
+    if can_find_stale_hooks && prunes {
         entries.extend(stale_children.look_up_unlisted(&loader.builder, client, &done).await);
-    }
-    let pruner = is_whole.then(|| Pruner::new(client, owner, mode, &done, &stale_children));
-    if let Some(pruner) = pruner.as_ref().filter(|_| prunes) {
+        let pruner = Pruner::new(client, owner, mode, &done, &stale_children);
         entries.extend(pruner.run(&mut workers).await);
     }
     report::print(&entries, mode, args.input.output)?;
-    if let Some(pruner) = pruner.filter(|_| !prunes && mode == Mode::Preview) {
-        pruner.note_stale_hooks(&done);
+    if can_find_stale_hooks && !prunes && mode == Mode::Preview {
+        Pruner::new(client, owner, mode, &done, &stale_children).note_stale_hooks(&done);
     }
-    let has_changes = mode == Mode::Preview && entries.iter().any(Entry::is_change);
-    let code = if entries.iter().any(Entry::failed) { 1 } else { 2 * u8::from(has_changes) };
-    Ok(workers.report_interruption().unwrap_or(code.into()))
+    Ok(workers.report_interruption().unwrap_or(exit_code(&entries, mode)))
+}
+
+/// Returns 1 if any hook failed, 2 if a plan has changes, and 0 otherwise.
+fn exit_code(entries: &[Entry], mode: Mode) -> ExitCode {
+    if entries.iter().any(Entry::failed) {
+        ExitCode::FAILURE
+    } else if mode == Mode::Preview && entries.iter().any(Entry::is_change) {
+        ExitCode::from(2)
+    } else {
+        ExitCode::SUCCESS
+    }
 }

@@ -1,4 +1,5 @@
-//! `--prune`: this owner's hooks that the input no longer has.
+//! Implements `--prune`, which removes the hooks that are marked with this owner ID and are no longer in the input. It
+//! is like `kubectl apply --prune`, and looks only at the projects and groups that the input refers to.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -6,7 +7,7 @@ use super::converge::ConvergeResult;
 use super::input_hook::{HookParent, InputHook, Mode};
 use super::remove::remove;
 use super::report::Entry;
-use super::stale_children::StaleChildren;
+use super::stale_children::{StaleChild, StaleChildren};
 use super::workers::{WorkOutcome, Workers};
 use crate::api::DeletionPolicy;
 use crate::cli::output;
@@ -16,15 +17,19 @@ use crate::gitlab::{Client, HookScope, Target};
 
 const MAX_HOOKS_IN_NOTE: usize = 10;
 
+/// A `Pruner` finds and removes stale hooks, after every hook of the input has been synced.
 pub struct Pruner<'a> {
     client: &'a Client,
     owner: &'a OwnerId,
     mode: Mode,
-    /// For each object of the input, the hooks that its plan accounts for.
-    objects: BTreeMap<(HookScope, &'a str), &'a Option<BTreeSet<u64>>>,
-    /// The projects and groups on which some item has its hook.
-    named: BTreeSet<&'a Target>,
+    /// `planned_hooks` has every object of the input, under its scope and `namespace/name`. The value is the IDs of the
+    /// hooks that its plan covers, or `None` if its sync failed or it is suspended.
+    planned_hooks: BTreeMap<(HookScope, &'a str), &'a Option<BTreeSet<u64>>>,
+    /// The synced targets are the projects and groups on which some hook of the input was synced successfully.
+    synced_targets: BTreeSet<&'a Target>,
     stale_children: &'a StaleChildren,
+    /// Pruning lists the hooks of these projects and groups: those on which a hook was synced, and those that a Set is
+    /// known not to match.
     parents: BTreeMap<&'a Target, &'a HookParent>,
 }
 
@@ -36,81 +41,91 @@ impl<'a> Pruner<'a> {
         done: &'a [(&'a InputHook, ConvergeResult)],
         stale_children: &'a StaleChildren,
     ) -> Self {
-        let object = |(item, result): &'a (&'a InputHook, ConvergeResult)| {
-            ((item.parent.target.scope, &*item.desired.identity.object), &result.hooks)
-        };
-        let named = done
-            .iter()
-            .filter(|(_, result)| result.hooks.is_some())
-            .map(|(item, result)| (&result.target, &item.parent));
-        let left = stale_children.confirmed.values().map(|departure| (&departure.parent.target, &departure.parent));
-        Self {
-            client,
-            owner,
-            mode,
-            objects: done.iter().map(object).collect(),
-            named: named.clone().map(|(target, _)| target).collect(),
-            stale_children,
-            parents: left.chain(named).collect(),
+        let mut planned_hooks = BTreeMap::new();
+        let mut synced_targets = BTreeSet::new();
+        let mut parents = BTreeMap::new();
+        for StaleChild { parent, .. } in stale_children.confirmed.values() {
+            parents.insert(&parent.target, parent);
         }
+        for (item, result) in done {
+            planned_hooks.insert((item.parent.target.scope, &*item.desired.identity.object), &result.planned_hooks);
+            if result.planned_hooks.is_some() {
+                synced_targets.insert(&result.target);
+                parents.insert(&result.target, &item.parent);
+            }
+        }
+        Self { client, owner, mode, planned_hooks, synced_targets, stale_children, parents }
     }
 
+    /// Prunes every project and group, and returns a report entry for each removal and each failure.
     pub async fn run(&self, workers: &mut Workers) -> Vec<Entry> {
         let parents = Vec::from_iter(&self.parents);
-        let endings =
+        let outcomes =
             workers.run(&parents, "project", async |(target, parent)| self.prune_at(target, parent).await).await;
-        let entries = endings.into_iter().flat_map(|((_, parent), ending)| match ending {
-            WorkOutcome::Done(entries) => entries,
-            WorkOutcome::Interrupted => vec![Entry::of_interrupted(parent, self.mode)],
-        });
-        entries.collect()
+        let mut entries = Vec::new();
+        for ((_, parent), outcome) in outcomes {
+            match outcome {
+                WorkOutcome::Done(removals) => entries.extend(removals),
+                WorkOutcome::Interrupted => entries.push(Entry::of_interrupted(parent, self.mode)),
+            }
+        }
+        entries
     }
 
-    /// From the hooks that the plans have seen, with no request.
+    /// Tells the user of a plan without `--prune` which hooks that flag would delete. It sends no request, so it knows
+    /// only the hooks that were seen while planning.
     pub fn note_stale_hooks(&self, done: &[(&InputHook, ConvergeResult)]) {
         let mut stale = BTreeMap::new();
         for (item, ConvergeResult { target, sibling_hooks, .. }) in done {
-            for (id, identity) in
-                sibling_hooks.iter().filter(|(id, identity)| self.verdict(target, *id, identity).is_some())
-            {
-                stale.insert(*id, format!("hook {id} of {} on {}", identity.object, item.parent.shown_as));
+            for (id, identity) in sibling_hooks {
+                if self.removal_policy(target, *id, identity).is_some() {
+                    stale.insert(*id, format!("hook {id} of {} on {}", identity.object, item.parent.shown_as));
+                }
             }
         }
-        if !stale.is_empty() {
-            let named = Vec::from_iter(stale.values().take(MAX_HOOKS_IN_NOTE).map(String::as_str)).join(", ");
-            let rest = if stale.len() > MAX_HOOKS_IN_NOTE { ", ..." } else { "" };
-            output::note(&format!(
-                "With --prune it would also delete {}: {named}{rest}.",
-                output::counted(stale.len(), "hook")
-            ));
+        if stale.is_empty() {
+            return;
         }
+        let count = output::counted(stale.len(), "hook");
+        let named = Vec::from_iter(stale.values().take(MAX_HOOKS_IN_NOTE).map(String::as_str)).join(", ");
+        let rest = if stale.len() > MAX_HOOKS_IN_NOTE { ", ..." } else { "" };
+        output::note(&format!("With --prune it would also delete {count}: {named}{rest}."));
     }
 
-    /// A hook goes if its object is not in the input, or is, and has its hook elsewhere. Where no item has a hook, only a
-    /// Set's own child goes.
-    fn verdict(&self, target: &Target, hook: u64, identity: &Identity) -> Option<DeletionPolicy> {
-        let departure =
-            self.stale_children.confirmed.get(&identity.object).filter(|departure| departure.parent.target == *target);
-        let is_stale = match (self.objects.get(&(target.scope, &*identity.object)), departure) {
-            _ if identity.owner != *self.owner => false,
-            (None, Some(departure)) => return Some(departure.policy),
-            (Some(accounted), _) => accounted.as_ref().is_some_and(|ids| !ids.contains(&hook)),
-            (None, None) => !self.stale_children.is_protected(identity),
+    /// Returns how to remove a hook whose mark has `identity`, or `None` if the hook stays.
+    ///
+    /// A hook of this owner is stale if its object is not in the input, or is in the input but now has another hook.
+    /// On a project where no hook of the input was synced, only the confirmed stale child of a Set is removed.
+    fn removal_policy(&self, target: &Target, hook_id: u64, identity: &Identity) -> Option<DeletionPolicy> {
+        if identity.owner != *self.owner {
+            return None;
+        }
+        let is_stale = match self.planned_hooks.get(&(target.scope, &*identity.object)) {
+            Some(Some(planned)) => !planned.contains(&hook_id),
+            // The object is suspended or its sync failed, so there is no telling which of its hooks is the current one.
+            Some(None) => false,
+            None => match self.stale_children.confirmed.get(&identity.object) {
+                Some(child) if child.parent.target == *target => return Some(child.policy),
+                _ => !self.stale_children.is_protected(identity),
+            },
         };
-        (is_stale && self.named.contains(target)).then_some(DeletionPolicy::Delete)
+        (is_stale && self.synced_targets.contains(target)).then_some(DeletionPolicy::Delete)
     }
 
+    /// Lists the hooks of one project or group, and removes those that are stale.
     async fn prune_at(&self, target: &Target, parent: &HookParent) -> Vec<Entry> {
-        let (mut hooks, mut entries) = (self.client.hooks(target.clone()), Vec::new());
+        let mut hooks = self.client.hooks(target.clone());
         let listed = match with_retries(async || hooks.list().await).await {
             Ok(listed) => listed,
-            // A Set may exclude a project just because the token has no role there.
-            Err(error) if !self.named.contains(target) && !error.reason.is_outage() => return entries,
+            // On a project that a Set does not match, only an outage counts as a failure. The Set may exclude the
+            // project precisely because the token has no role there.
+            Err(error) if !self.synced_targets.contains(target) && !error.reason.is_outage() => return Vec::new(),
             Err(error) => return vec![Entry::of_failure(parent, error.context("cannot prune"))],
         };
+        let mut entries = Vec::new();
         for hook in &listed {
             let Ownership::Marked(mark) = Ownership::of(hook.description()) else { continue };
-            let Some(policy) = self.verdict(target, hook.id, &mark.identity) else { continue };
+            let Some(policy) = self.removal_policy(target, hook.id, &mark.identity) else { continue };
             let why = match policy {
                 DeletionPolicy::Delete => "the input has no such hook here",
                 DeletionPolicy::Orphan => "its Set no longer matches the project, and orphans it",

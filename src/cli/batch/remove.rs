@@ -1,4 +1,4 @@
-//! Taking one hook away, for `--prune` and `delete`.
+//! Deletes or orphans one hook in GitLab, for `apply --prune` and `delete`.
 
 use super::input_hook::Mode;
 use crate::api::DeletionPolicy;
@@ -6,6 +6,7 @@ use crate::cli::retry::with_retries;
 use crate::engine::{self, Identity, SyncError};
 use crate::gitlab::{Hook, Hooks};
 
+/// Deletes `hook`, or with the policy `Orphan` takes the mark off it and leaves it working. A preview writes nothing.
 pub async fn remove(
     hooks: &mut Hooks,
     hook: &Hook,
@@ -13,13 +14,15 @@ pub async fn remove(
     policy: DeletionPolicy,
     mode: Mode,
 ) -> Result<(), SyncError> {
-    match (mode, policy) {
-        (Mode::Preview, _) => Ok(()),
-        (Mode::Write, DeletionPolicy::Delete) => with_retries(async || hooks.delete(hook.id).await).await,
-        (Mode::Write, DeletionPolicy::Orphan) => {
+    if mode == Mode::Preview {
+        return Ok(());
+    }
+    match policy {
+        DeletionPolicy::Delete => with_retries(async || hooks.delete(hook.id).await).await,
+        DeletionPolicy::Orphan => {
             with_retries(async || engine::remove_hooks(hooks, identity, Some(hook.id), None, policy, None).await)
-                .await
-                .map(drop)
+                .await?;
+            Ok(())
         }
     }
 }

@@ -1,4 +1,4 @@
-//! What `plan`, `apply` and `delete` print. The JSON form is a public interface.
+//! Builds and prints the report of `plan`, `apply` and `delete`, as text or JSON. The JSON form is a public interface.
 
 use std::collections::BTreeMap;
 use std::process::ExitCode;
@@ -15,9 +15,11 @@ use crate::cli::output::{self, DIM, Format, GREEN, RED, YELLOW, line};
 use crate::credentials::masked_url;
 use crate::engine::{Action, Change, Field, Operation, Plan, Surplus, SyncError};
 use crate::gitlab::{Hook, HookScope, Redactor};
-use crate::manifest::Resource;
+use crate::manifest::{ManifestError, Resource};
 use crate::text::shown;
 
+/// A `Verb` is what happened, or would happen, to a hook. The order of the variants matters: those before `Unchanged`
+/// count as changes, and the summary is printed in this order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Display, EnumIter)]
 #[serde(rename_all = "lowercase")]
 #[strum(serialize_all = "lowercase")]
@@ -32,11 +34,12 @@ enum Verb {
     Failed,
 }
 
+/// An `Entry` is one item of the report. It is about one hook, or about a Set whose projects were not listed.
 #[derive(Default, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Entry {
     kind: String,
-    /// `namespace/name`.
+    /// The object is given as `namespace/name`.
     object: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     project: Option<String>,
@@ -50,7 +53,7 @@ pub struct Entry {
     changes: Vec<Change>,
     #[serde(skip_serializing_if = "Option::is_none")]
     hidden_values_compared: Option<bool>,
-    /// Which were not, and why.
+    /// This text says which hidden values could not be compared, and why. Only the text report shows it.
     #[serde(skip)]
     uncompared: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -64,59 +67,72 @@ struct EntryError {
 }
 
 impl Entry {
-    fn about(item: &InputHook, action: Verb) -> Self {
-        Self::at(&item.parent, action)
-    }
-
-    fn at(parent: &HookParent, action: Verb) -> Self {
-        let if_is = |scope| (parent.target.scope == scope).then(|| parent.shown_as.clone());
-        let (kind, object) = (parent.kind().to_string(), parent.named_by.clone());
+    fn new(parent: &HookParent, action: Verb) -> Self {
+        let name_if = |scope| (parent.target.scope == scope).then(|| parent.shown_as.clone());
         Self {
-            kind,
-            object,
-            project: if_is(HookScope::Project),
-            group: if_is(HookScope::Group),
+            kind: parent.kind().to_string(),
+            object: parent.named_by.clone(),
+            project: name_if(HookScope::Project),
+            group: name_if(HookScope::Group),
             action,
             ..Self::default()
         }
     }
 
-    pub fn with_error(self, error: Option<SyncError>) -> Self {
-        let failure = error.map(|error| EntryError { reason: error.reason.into(), message: error.message });
-        Self { action: if failure.is_some() { Verb::Failed } else { self.action }, error: failure, ..self }
+    /// Marks the entry as failed if there is an error. It keeps its changes, to show what was attempted.
+    pub fn with_error(mut self, error: Option<SyncError>) -> Self {
+        if let Some(error) = error {
+            self.action = Verb::Failed;
+            self.error = Some(EntryError { reason: error.reason.into(), message: error.message });
+        }
+        self
     }
 
     pub fn of_suspended(item: &InputHook) -> Self {
-        Self::about(item, Verb::Suspended)
+        Self::new(&item.parent, Verb::Suspended)
     }
 
     pub fn of_failure(parent: &HookParent, error: SyncError) -> Self {
-        Self::at(parent, Verb::Failed).with_error(Some(error))
+        Self::new(parent, Verb::Failed).with_error(Some(error))
     }
 
+    /// Returns the entry for work that was in progress when a signal stopped the command.
     pub fn of_interrupted(parent: &HookParent, mode: Mode) -> Self {
-        let message =
-            if mode == Mode::Write { "interrupted, so it may or may not have been written" } else { "interrupted" };
+        let message = match mode {
+            Mode::Write => "interrupted, so it may or may not have been written",
+            Mode::Preview => "interrupted",
+        };
+        let error = EntryError { reason: "Interrupted", message: message.into() };
+        Self { error: Some(error), ..Self::new(parent, Verb::Failed) }
+    }
+
+    /// Returns the entry for an object whose hook `delete` found to be gone already.
+    pub fn of_gone(parent: &HookParent) -> Self {
+        Self { why: Some("it has no hook"), ..Self::new(parent, Verb::Unchanged) }
+    }
+
+    pub fn of_suspended_set(set: &Resource<ProjectWebhookSetSpec>) -> Self {
         Self {
-            error: Some(EntryError { reason: "Interrupted", message: message.into() }),
-            ..Self::at(parent, Verb::Failed)
+            kind: set.kind.to_string(),
+            object: format!("{}/{}", set.namespace, set.name),
+            group: set.spec.projects.group().map(ToString::to_string),
+            action: Verb::Suspended,
+            ..Self::default()
         }
     }
 
-    pub fn of_gone(parent: &HookParent) -> Self {
-        Self { why: Some("it has no hook"), ..Self::at(parent, Verb::Unchanged) }
+    /// Returns the entry for a Set whose projects could not be read from GitLab.
+    pub fn of_failed_set(set: &Resource<ProjectWebhookSetSpec>, error: SyncError) -> Self {
+        Self::of_suspended_set(set).with_error(Some(error))
     }
 
-    pub fn of_unlisted_set(set: &Resource<ProjectWebhookSetSpec>, error: Option<SyncError>) -> Self {
-        let (kind, object) = (set.kind.to_string(), format!("{}/{}", set.namespace, set.name));
-        let group = set.spec.projects.group().map(ToString::to_string);
-        Self { kind, object, group, action: Verb::Suspended, ..Self::default() }.with_error(error)
-    }
-
+    /// Returns the entry for a repository of a `deployedBy` Set that could not be resolved to a project.
     pub fn of_unresolved(set: &Resource<ProjectWebhookSetSpec>, path: String, error: SyncError) -> Self {
-        Self { project: Some(path), ..Self::of_unlisted_set(set, Some(error)) }
+        Self { project: Some(path), ..Self::of_failed_set(set, error) }
     }
 
+    /// Returns the entry for a hook of `object` that is deleted or orphaned. Orphaning is shown as an update that
+    /// removes the mark.
     pub fn of_removal(
         parent: &HookParent,
         object: &str,
@@ -125,23 +141,23 @@ impl Entry {
         why: Option<&'static str>,
     ) -> Self {
         let entry = match policy {
-            DeletionPolicy::Delete => Self::deletion(parent, &Redactor::default(), hook, why),
+            DeletionPolicy::Delete => Self::of_deletion(parent, &Redactor::default(), hook, why),
             DeletionPolicy::Orphan => Self {
                 hook_id: Some(hook.id),
                 why,
                 changes: vec![Change { field: Field::Mark, operation: Operation::Remove, from: None, to: None }],
-                ..Self::at(parent, Verb::Update)
+                ..Self::new(parent, Verb::Update)
             },
         };
         Self { object: object.into(), ..entry }
     }
 
-    fn deletion(parent: &HookParent, secrets: &Redactor, hook: &Hook, why: Option<&'static str>) -> Self {
+    fn of_deletion(parent: &HookParent, secrets: &Redactor, hook: &Hook, why: Option<&'static str>) -> Self {
         let url = Change { field: Field::Url, operation: Operation::Remove, from: Some(hook.url.clone()), to: None };
-        Self { hook_id: Some(hook.id), why, changes: vec![masked(secrets, &url)], ..Self::at(parent, Verb::Delete) }
+        Self { hook_id: Some(hook.id), why, changes: vec![masked(secrets, &url)], ..Self::new(parent, Verb::Delete) }
     }
 
-    /// The hook itself, then one entry for each other hook that the plan deletes.
+    /// Returns an entry for the object's own hook, followed by one for each other hook that the plan deletes.
     pub fn of_plan(item: &InputHook, hook_id: Option<u64>, plan: &Plan, observed: &[Hook]) -> Vec<Self> {
         let (action, why) = match plan.action {
             Action::Keep { .. } => (Verb::Unchanged, None),
@@ -149,48 +165,62 @@ impl Entry {
             Action::Update { .. } => (Verb::Update, plan.adopts.then_some("it is adopted")),
             Action::Replace { why, .. } => (Verb::Replace, Some(why)),
         };
-        // Somebody may have copied a credential from a URL into another field.
+        // The credentials in the existing hooks' URLs are hidden in every field of the report, because somebody may
+        // have copied one into a name or a description.
         let mut secrets = item.desired.redactor.clone();
-        observed.iter().for_each(|hook| secrets.add_credentials_in(&hook.url));
+        for hook in observed {
+            secrets.add_credentials_in(&hook.url);
+        }
         let own = Self {
             hook_id,
             why,
             changes: plan.changes.iter().map(|change| masked(&secrets, change)).collect(),
             hidden_values_compared: Some(plan.compared_hidden),
-            uncompared: (!plan.compared_hidden).then(|| uncompared(item)),
-            ..Self::about(item, action)
+            uncompared: (!plan.compared_hidden).then(|| describe_uncompared(item)),
+            ..Self::new(&item.parent, action)
         };
-        let surplus = plan.surplus.iter().filter_map(|(id, surplus)| {
+        let mut entries = vec![own.with_error(plan.unsupported_error())];
+        for (id, surplus) in &plan.surplus {
+            let Some(hook) = observed.iter().find(|hook| hook.id == *id) else { continue };
             let why = if *surplus == Surplus::Duplicate {
                 "it is a second hook with this mark"
             } else {
                 "it has no mark, and pruneUnmanaged is set"
             };
-            Some(Self::deletion(&item.parent, &secrets, observed.iter().find(|hook| hook.id == *id)?, Some(why)))
-        });
-        [own.with_error(plan.unsupported_error())].into_iter().chain(surplus).collect()
+            entries.push(Self::of_deletion(&item.parent, &secrets, hook, Some(why)));
+        }
+        entries
     }
 
     pub fn failed(&self) -> bool {
         self.action == Verb::Failed
     }
 
+    /// Returns true if the hook is created, updated, replaced or deleted.
     pub fn is_change(&self) -> bool {
         self.action < Verb::Unchanged
     }
 
-    /// Nothing that could be compared differs, and something could not be.
+    /// Returns true if a preview cannot tell whether the hook is in sync: no difference was found, but some hidden
+    /// value could not be compared.
     fn is_unknown(&self, mode: Mode) -> bool {
         mode == Mode::Preview && self.action == Verb::Unchanged && self.uncompared.is_some()
     }
 
     fn title(&self) -> String {
-        let parent = self.project.as_ref().or(self.group.as_ref()).map(|parent| format!(" on {parent}"));
-        format!("{} {}{}", self.kind, self.object, parent.unwrap_or_default())
+        match self.project.as_ref().or(self.group.as_ref()) {
+            Some(parent) => format!("{} {} on {parent}", self.kind, self.object),
+            None => format!("{} {}", self.kind, self.object),
+        }
     }
 
+    /// Returns the entry's lines of the text report. There are none for a hook that is simply in sync, or for a failure
+    /// with no changes to show, whose error is printed on stderr.
     fn render(&self, mode: Mode) -> String {
-        let uncompared = self.uncompared.as_ref().filter(|_| mode == Mode::Preview);
+        let uncompared = match mode {
+            Mode::Preview => self.uncompared.as_ref(),
+            Mode::Write => None,
+        };
         let (style, sign) = match self.action {
             Verb::Create => (GREEN, "+"),
             Verb::Update => (YELLOW, "~"),
@@ -207,75 +237,105 @@ impl Entry {
         let verb = if self.is_unknown(mode) { "unknown".into() } else { self.action.to_string() };
         let mut text = line(style.bold(), &format!("{sign} {verb} {}{hook}{why}", self.title()));
         text.extend(self.changes.iter().map(field_diff::render));
-        text.extend(uncompared.map(|what| line(DIM, &format!("    ? hidden values were not compared: {what}"))));
+        if let Some(what) = uncompared {
+            text += &line(DIM, &format!("    ? hidden values were not compared: {what}"));
+        }
         text
     }
 }
 
-fn uncompared(InputHook { desired, .. }: &InputHook) -> String {
-    match desired.hidden_fields(true).join(", ") {
-        unknown if unknown.is_empty() => {
-            format!("{}, since the mark was not made with this token", desired.hidden_fields(false).join(", "))
-        }
-        unknown => format!("at least {unknown}, since what holds it is absent or encrypted"),
+/// Says which hidden values of a hook could not be compared, and why. Either the input lacks their values, or the
+/// fingerprints in the hook's mark were not made with this API token.
+fn describe_uncompared(InputHook { desired, .. }: &InputHook) -> String {
+    let without_value = desired.hidden_fields(true).join(", ");
+    if without_value.is_empty() {
+        let all = desired.hidden_fields(false).join(", ");
+        format!("{all}, since the mark was not made with this token")
+    } else {
+        format!("at least {without_value}, since what holds it is absent or encrypted")
     }
 }
 
+/// Returns `change` with the secrets in its old and new values hidden.
 fn masked(secrets: &Redactor, change: &Change) -> Change {
-    let mask = |text: &String| secrets.hide(&if change.field == Field::Url { masked_url(text) } else { text.clone() });
+    let mask = |text: &String| {
+        if change.field == Field::Url { secrets.hide(&masked_url(text)) } else { secrets.hide(text) }
+    };
     Change { from: change.from.as_ref().map(mask), to: change.to.as_ref().map(mask), ..change.clone() }
 }
 
-fn document(entries: &[Entry]) -> Value {
-    let summary = BTreeMap::from_iter(
-        Verb::iter().map(|verb| (verb, entries.iter().filter(|entry| entry.action == verb).count())),
-    );
+fn json_report(entries: &[Entry]) -> Value {
+    let count = |verb| entries.iter().filter(|entry| entry.action == verb).count();
+    let summary = BTreeMap::from_iter(Verb::iter().map(|verb| (verb, count(verb))));
     json!({"hooks": entries, "summary": summary})
 }
 
+/// Prints the report on stdout, and then each error and a line of totals on stderr.
 pub fn print(entries: &[Entry], mode: Mode, format: Format) -> anyhow::Result<()> {
     match format {
         Format::Text => output::print(&entries.iter().map(|entry| entry.render(mode)).collect::<String>())?,
-        Format::Json => output::print_json(&document(entries))?,
+        Format::Json => output::print_json(&json_report(entries))?,
     }
-    for (entry, failure) in entries.iter().filter_map(|entry| Some((entry, entry.error.as_ref()?))) {
-        output::error(&format!("{}: {}", entry.title(), failure.message));
+    for entry in entries {
+        if let Some(error) = &entry.error {
+            output::error(&format!("{}: {}", entry.title(), error.message));
+        }
     }
-    let count = |verb| entries.iter().filter(|entry| entry.action == verb && !entry.is_unknown(mode)).count();
-    let counts = Verb::iter().filter(|verb| count(*verb) > 0).map(|verb| match mode {
-        _ if verb >= Verb::Unchanged => format!("{} {verb}", count(verb)),
-        Mode::Preview => format!("{} to {verb}", count(verb)),
-        Mode::Write => format!("{} {verb}d", count(verb)),
-    });
-    let in_doubt = entries.iter().filter(|entry| entry.is_unknown(mode)).count();
-    let counts =
-        Vec::from_iter(counts.chain((in_doubt > 0).then(|| format!("{in_doubt} not fully compared")))).join(", ");
-    let counts = if entries.is_empty() { "no project matches" } else { &counts };
-    output::note(&format!("{}: {counts}.", if mode == Mode::Write { "Applied" } else { "Plan" }));
+    let heading = if mode == Mode::Write { "Applied" } else { "Plan" };
+    output::note(&format!("{heading}: {}.", totals(entries, mode)));
     Ok(())
 }
 
-/// So that JSON output is a document even when nothing could be begun.
+/// Counts the entries by verb for the last line of the report, as in "2 to create, 1 unchanged".
+fn totals(entries: &[Entry], mode: Mode) -> String {
+    if entries.is_empty() {
+        return "no project matches".into();
+    }
+    let mut parts = Vec::new();
+    for verb in Verb::iter() {
+        let count = entries.iter().filter(|entry| entry.action == verb && !entry.is_unknown(mode)).count();
+        if count == 0 {
+            continue;
+        }
+        let part = if verb >= Verb::Unchanged {
+            format!("{count} {verb}")
+        } else if mode == Mode::Preview {
+            format!("{count} to {verb}")
+        } else {
+            format!("{count} {verb}d")
+        };
+        parts.push(part);
+    }
+    let unknown = entries.iter().filter(|entry| entry.is_unknown(mode)).count();
+    if unknown > 0 {
+        parts.push(format!("{unknown} not fully compared"));
+    }
+    parts.join(", ")
+}
+
+/// Passes on a command's result. If the command failed and its output is JSON, this first prints an empty report with
+/// the errors, so that stdout holds a JSON document even when no work could be started.
 pub fn print_json_on_error(format: Format, result: anyhow::Result<ExitCode>) -> anyhow::Result<ExitCode> {
     if let (Format::Json, Err(error)) = (format, &result) {
-        let mut document = document(&[]);
-        document["errors"] = errors_in(error).into();
-        output::print_json(&document)?;
+        let mut report = json_report(&[]);
+        report["errors"] = errors_in(error).into();
+        output::print_json(&report)?;
     }
     result
 }
 
-/// Each has a `message`, and if it is in the input a `file`, and a `line` unless it is of the whole file.
+/// Returns the `errors` list of the JSON output. Each error has a `message`. An error in a manifest also has a `file`,
+/// and a `line` unless it is about the whole file.
 pub fn errors_in(error: &anyhow::Error) -> Vec<Value> {
-    let Some(InvalidInput(errors)) = error.downcast_ref() else {
+    let Some(InvalidInput(manifest_errors)) = error.downcast_ref() else {
         return vec![json!({"message": shown(&format!("{error:#}"))})];
     };
-    let described = errors.iter().map(|fault| {
-        let mut described = json!({"file": *fault.location.file, "message": shown(&fault.message)});
-        if fault.location.line > 0 {
-            described["line"] = fault.location.line.into();
+    let to_json = |error: &ManifestError| {
+        let mut object = json!({"file": *error.location.file, "message": shown(&error.message)});
+        if error.location.line > 0 {
+            object["line"] = error.location.line.into();
         }
-        described
-    });
-    described.collect()
+        object
+    };
+    manifest_errors.iter().map(to_json).collect()
 }

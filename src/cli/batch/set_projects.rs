@@ -1,4 +1,5 @@
-//! Finding the projects of a Set.
+//! Finds the projects that a Set selects, either by listing them in GitLab or by looking up the repositories that the
+//! input's Argo CD or Flux objects deploy from.
 
 use std::collections::BTreeMap;
 
@@ -12,119 +13,150 @@ use crate::engine::{Reason, ResolvedScope, SyncError};
 use crate::gitlab::{AncestorCache, Client, Project};
 use crate::manifest::{ManifestError, Manifests, Resource};
 
-/// A Set's selector, checked.
+/// A `ProjectSearch` is a Set's project selector that has been validated and can be run against GitLab.
 pub struct ProjectSearch<'a> {
     selector: &'a ProjectSelector,
     matcher: Matcher<'a>,
     source: Source<'a>,
 }
 
+/// `Source` says where a Set's candidate projects come from, before the selector's filters are applied.
 enum Source<'a> {
+    /// GitLab lists the projects of a group, of a user, or of the whole instance.
     Listed(ProjectScope<'a>),
+    /// The Set has `deployedBy`, so its candidates are the repositories that Argo CD or Flux objects name.
     Repositories(DeployedRepositories),
 }
 
-#[derive(Default)]
 pub struct SearchResult {
     pub matching: Vec<Project>,
-    /// Those that were seen and do not match. One that is merely missing may still be there, since pages shift.
-    pub others: Vec<Project>,
-    /// The repositories that lead to no project, by path.
+    /// GitLab returned these projects, and the selector does not match them. A project that GitLab did not return is
+    /// not here, and may still match: a listing can skip a project when its pages shift while they are read.
+    pub not_matching: Vec<Project>,
+    /// These repositories could not be resolved to a project. Each is given as its path, with the error.
     pub unresolved: Vec<(String, SyncError)>,
 }
 
-/// With none of the objects that a Set follows, it would seem to match nothing.
+/// Fails if a Set has `deployedBy`, and the input has no Argo CD or Flux object of that kind in the Set's namespace.
+/// Without those objects the Set would seem to match no project. A suspended Set is not checked.
 pub fn require_followed_objects(
     set: &Resource<ProjectWebhookSetSpec>,
     manifests: &Manifests,
 ) -> Result<(), ManifestError> {
-    let (followed, namespace) = (set.spec.projects.deployed_by().filter(|_| !set.spec.suspend), &set.namespace);
-    match followed.map(|deployed_by| deployed_by.kind).filter(|kind| manifests.gitops(*kind, namespace).is_empty()) {
-        None => Ok(()),
-        Some(kind) => Err(set.location.error(format!(
-            "the input has no {kind} in the namespace {namespace}; add them with -f, from their files or from \
-             `kubectl get {} -n {namespace} -o yaml`",
-            kind.resource().plural
-        ))),
+    let Some(deployed_by) = set.spec.projects.deployed_by() else { return Ok(()) };
+    let kind = deployed_by.kind;
+    let namespace = &set.namespace;
+    if set.spec.suspend || !manifests.gitops(kind, namespace).is_empty() {
+        return Ok(());
     }
+    Err(set.location.error(format!(
+        "the input has no {kind} in the namespace {namespace}; add them with -f, from their files or from \
+         `kubectl get {} -n {namespace} -o yaml`",
+        kind.resource().plural
+    )))
 }
 
 impl<'a> ProjectSearch<'a> {
     pub fn new(set: &'a Resource<ProjectWebhookSetSpec>, manifests: &Manifests) -> Result<Self, SyncError> {
-        let (selector, namespace) = (&set.spec.projects, &set.namespace);
+        let selector = &set.spec.projects;
         let source = match selector.source().map_err(|why| Reason::InvalidSpec.because(why))? {
             ProjectSource::Listed(project_scope) => Source::Listed(project_scope),
             ProjectSource::DeployedBy(deployed_by) => {
-                let objects = manifests.gitops(deployed_by.kind, namespace);
-                Source::Repositories(DeployedRepositories::select(
-                    deployed_by,
-                    objects.iter().map(|(name, one)| (name, one)),
-                )?)
+                let objects = manifests.gitops(deployed_by.kind, &set.namespace);
+                let by_name = objects.iter().map(|(name, summary)| (name, summary));
+                Source::Repositories(DeployedRepositories::select(deployed_by, by_name)?)
             }
         };
         Ok(Self { selector, matcher: Matcher::new(selector)?, source })
     }
 
-    /// To prune, it must also see the subgroups that do not match.
+    /// Reads the candidate projects from GitLab, and sorts them by whether the selector matches. With `prunes`,
+    /// subgroups are listed even if the selector leaves them out, because their projects may have hooks to remove.
     pub async fn run(&self, client: &Client, concurrency: usize, prunes: bool) -> Result<SearchResult, SyncError> {
-        let mut root = match &self.source {
-            Source::Listed(project_scope) => {
-                with_retries(async || ResolvedScope::find(client, *project_scope).await).await?
-            }
-            Source::Repositories(deployments) => return Ok(self.resolve(client, deployments, concurrency).await),
-        };
-        let mut listed =
-            with_retries(async || root.list(client, self.selector.include_subgroups || prunes).await).await?;
-        let ancestors = root.ancestors();
-        for project in listed.iter_mut().filter(|project| self.matcher.matches(&root, project)) {
+        match &self.source {
+            Source::Listed(project_scope) => self.list(client, *project_scope, prunes).await,
+            Source::Repositories(repositories) => Ok(self.resolve(client, repositories, concurrency).await),
+        }
+    }
+
+    async fn list(
+        &self,
+        client: &Client,
+        project_scope: ProjectScope<'_>,
+        prunes: bool,
+    ) -> Result<SearchResult, SyncError> {
+        let mut scope = with_retries(async || ResolvedScope::find(client, project_scope).await).await?;
+        let with_subgroups = self.selector.include_subgroups || prunes;
+        let mut listed = with_retries(async || scope.list(client, with_subgroups).await).await?;
+        // A project stops matching if a group above it is marked for deletion, which takes more requests to find out.
+        let ancestors = scope.ancestors();
+        for project in listed.iter_mut().filter(|project| self.matcher.matches(&scope, project)) {
             with_retries(async || ancestors.complete(client, project).await).await?;
         }
-        let (matching, others) = listed.into_iter().partition(|project| self.matcher.matches(&root, project));
-        Ok(SearchResult { matching, others, ..SearchResult::default() })
+        let (matching, not_matching) = listed.into_iter().partition(|project| self.matcher.matches(&scope, project));
+        Ok(SearchResult { matching, not_matching, unresolved: Vec::new() })
     }
 
-    /// Whether a project that the listing lacked does match. Only a group's pages can shift.
+    /// Reads a project that the listing did not return, and returns true if the selector matches it after all. Only
+    /// the pages of a group's listing can shift and skip a project, so any other source returns false at once.
     pub async fn has_missed(&self, client: &Client, project_id: u64) -> Result<bool, SyncError> {
         let Source::Listed(project_scope @ ProjectScope::Group(_)) = self.source else { return Ok(false) };
-        let root = ResolvedScope::find(client, project_scope).await?;
-        let project = root.ancestors().find_project(client, &project_id.to_string()).await?;
-        Ok(project.is_some_and(|project| self.matcher.matches(&root, &project)))
+        let scope = ResolvedScope::find(client, project_scope).await?;
+        let project = scope.ancestors().find_project(client, &project_id.to_string()).await?;
+        Ok(project.is_some_and(|project| self.matcher.matches(&scope, &project)))
     }
 
-    /// What is likely to be a mistake in the selector.
+    /// Returns a warning for each likely mistake in the selector: it matches no project, or one of its globs does not.
     pub fn selector_warnings(&self, found: &SearchResult) -> Vec<String> {
-        let seen = Vec::from_iter(found.matching.iter().chain(&found.others));
+        let mut warnings = Vec::new();
+        if found.matching.is_empty() && found.unresolved.is_empty() {
+            warnings.push("no project matches".to_owned());
+        }
+        let seen = Vec::from_iter(found.matching.iter().chain(&found.not_matching));
         let example = seen.first().map_or("acme/shop", |project| &project.path);
-        let idle = self.matcher.idle_globs(&seen).into_iter();
-        let idle =
-            idle.map(|glob| format!("{glob} matches no project; a glob is over the full path, such as {example}"));
-        let nothing =
-            (found.matching.is_empty() && found.unresolved.is_empty()).then(|| "no project matches".to_owned());
-        nothing.into_iter().chain(idle).collect()
+        for glob in self.matcher.idle_globs(&seen) {
+            warnings.push(format!("{glob} matches no project; a glob is over the full path, such as {example}"));
+        }
+        warnings
     }
 
-    async fn resolve(&self, client: &Client, deployments: &DeployedRepositories, concurrency: usize) -> SearchResult {
+    /// Looks up the project of each repository that is on the client's GitLab, `concurrency` at a time.
+    async fn resolve(&self, client: &Client, repositories: &DeployedRepositories, concurrency: usize) -> SearchResult {
         let ancestors = &AncestorCache::default();
-        let mentions = futures::stream::iter(deployments.on(client.address()).into_values());
-        let mut answers =
-            mentions.map(async |mention| (mention, look_up(client, ancestors, mention).await)).buffered(concurrency);
-        let (mut projects, mut unresolved) = (BTreeMap::new(), Vec::new());
-        while let Some((mention, answer)) = answers.next().await {
-            match answer {
-                Ok(project) => _ = projects.insert(project.id, project),
-                Err(error) if self.matcher.passes_path(mention.path) => unresolved.push((mention.shown_path(), error)),
+        let mut lookups = futures::stream::iter(repositories.on(client.address()).into_values())
+            .map(async |repository| (repository, look_up(client, ancestors, repository).await))
+            .buffered(concurrency);
+        let mut projects = BTreeMap::new();
+        let mut unresolved = Vec::new();
+        while let Some((repository, result)) = lookups.next().await {
+            match result {
+                Ok(project) => {
+                    projects.insert(project.id, project);
+                }
+                Err(error) if self.matcher.passes_path(repository.path) => {
+                    unresolved.push((repository.shown_path(), error));
+                }
+                // A failed lookup does not matter if the Set's globs leave out the repository's path anyway.
                 Err(_) => {}
             }
         }
-        let (matching, others) = projects.into_values().partition(|project| self.matcher.passes(project));
-        SearchResult { matching, others, unresolved }
+        let (matching, not_matching) = projects.into_values().partition(|project| self.matcher.passes(project));
+        SearchResult { matching, not_matching, unresolved }
     }
 }
 
-async fn look_up(client: &Client, ancestors: &AncestorCache, mention: RepositoryRef<'_>) -> Result<Project, SyncError> {
-    if !mention.could_be_a_project() {
-        return Err(mention.not_found());
+/// Returns the project of a repository. An error names the Argo CD or Flux object that refers to the repository.
+async fn look_up(
+    client: &Client,
+    ancestors: &AncestorCache,
+    repository: RepositoryRef<'_>,
+) -> Result<Project, SyncError> {
+    if !repository.could_be_a_project() {
+        return Err(repository.not_found());
     }
-    let found = with_retries(async || ancestors.find_project(client, mention.path).await).await;
-    found.map_err(|error| mention.blame(error))?.ok_or_else(|| mention.not_found())
+    match with_retries(async || ancestors.find_project(client, repository.path).await).await {
+        Ok(Some(project)) => Ok(project),
+        Ok(None) => Err(repository.not_found()),
+        Err(error) => Err(repository.blame(error)),
+    }
 }

@@ -1,4 +1,8 @@
-//! Which children of the input's Sets may go. That a listing lacks a project is never enough, since pages shift.
+//! Tracks which children of the input's Sets are stale, because the Set no longer matches their project. `--prune` and
+//! `delete` remove the hooks of those children.
+//!
+//! A project's absence from a listing is never enough to make a child stale. GitLab's pages can shift while they are
+//! read, so a listing can skip a project that still matches.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -15,7 +19,8 @@ use crate::manifest::Resource;
 
 type Set = Resource<ProjectWebhookSetSpec>;
 
-/// A project that a Set is known not to match, and the child that it would have there.
+/// A `StaleChild` is the child that a Set would have on a project that it is known not to match. The project may or may
+/// not have a hook of that child.
 pub struct StaleChild {
     pub parent: HookParent,
     pub child: Identity,
@@ -24,37 +29,41 @@ pub struct StaleChild {
 
 #[derive(Default)]
 pub struct StaleChildren {
-    /// By the child's `namespace/name`.
+    /// The children that are known to be stale are kept here, each under its `namespace/name`.
     pub confirmed: BTreeMap<String, StaleChild>,
-    /// For each Set that keeps all its other children, what their `namespace/name` start with.
+    /// Each prefix is the start of the `namespace/name` of one Set's children. Such a child is not pruned unless it is
+    /// confirmed to be stale.
     protected_prefixes: Vec<String>,
 }
 
 impl StaleChildren {
+    /// Records that `set` does not match a project, so that its child's hook there can be removed. Nothing is recorded
+    /// if the Set's template is suspended, because a suspended child's hook is left alone.
     pub fn confirm(&mut self, owner: &OwnerId, set: &Set, project_id: u64, shown_as: String) {
-        let (child, deletion_settings) = (child_of(owner, set, project_id), set.spec.template.spec.deletion_settings());
+        let deletion_settings = set.spec.template.spec.deletion_settings();
         if deletion_settings.suspend {
             return;
         }
-        let parent = HookParent {
-            target: Target::new(HookScope::Project, project_id),
-            shown_as,
-            named_by: child.object.clone(),
-        };
-        self.confirmed
-            .insert(child.object.clone(), StaleChild { parent, child, policy: deletion_settings.deletion_policy });
+        let child = child_of(owner, set, project_id);
+        let name = child.object.clone();
+        let target = Target::new(HookScope::Project, project_id);
+        let parent = HookParent { target, shown_as, named_by: name.clone() };
+        self.confirmed.insert(name, StaleChild { parent, child, policy: deletion_settings.deletion_policy });
     }
 
-    /// For a Set that is suspended, or could not be listed whole.
+    /// Keeps `--prune` from removing any child of `set` that is not confirmed to be stale. This is for a Set that is
+    /// suspended, or whose projects could not all be found.
     pub fn protect_children(&mut self, set: &Set) {
         self.protected_prefixes.push(format!("{}/{}-", set.namespace, set.name));
     }
 
     pub fn is_protected(&self, child: &Identity) -> bool {
-        self.protected_prefixes.iter().any(|set| child.object.starts_with(set))
+        self.protected_prefixes.iter().any(|prefix| child.object.starts_with(prefix))
     }
 
-    /// Asks about each child whose hook the plans have seen, on a project that its Set's listing lacked. Gives the failures.
+    /// Decides about each child whose hook was seen while syncing other hooks, on a project that its Set's listing did
+    /// not return. If the Set does not match the project, the child is confirmed to be stale. If it does match, or
+    /// GitLab cannot be asked, the Set's children are protected. Returns a report entry for each failed lookup.
     pub async fn look_up_unlisted(
         &mut self,
         builder: &HookBuilder<'_>,
@@ -64,34 +73,41 @@ impl StaleChildren {
         let planned = BTreeSet::from_iter(done.iter().map(|(item, _)| &item.desired.identity.object));
         let mut failures = Vec::new();
         for (item, ConvergeResult { target, sibling_hooks, .. }) in done {
-            let Some(id) = target.id().filter(|_| target.scope == HookScope::Project) else { continue };
+            if target.scope != HookScope::Project {
+                continue;
+            }
+            let Some(project_id) = target.id() else { continue };
             for set in &builder.manifests.sets {
-                let child = child_of(builder.owner, set, id);
-                let is_judged = planned.contains(&child.object) || self.confirmed.contains_key(&child.object);
-                if is_judged || self.is_protected(&child) || sibling_hooks.iter().all(|(_, seen)| *seen != child) {
+                let child = child_of(builder.owner, set, project_id);
+                let is_decided = planned.contains(&child.object) || self.confirmed.contains_key(&child.object);
+                let has_hook_here = sibling_hooks.iter().any(|(_, identity)| *identity == child);
+                if is_decided || self.is_protected(&child) || !has_hook_here {
                     continue;
                 }
                 let shown_as = &item.parent.shown_as;
-                match with_retries(async || ProjectSearch::new(set, builder.manifests)?.has_missed(client, id).await)
-                    .await
-                {
-                    Ok(false) => {
-                        self.confirm(builder.owner, set, id, shown_as.clone());
-                        continue;
+                let has_missed =
+                    async || ProjectSearch::new(set, builder.manifests)?.has_missed(client, project_id).await;
+                match with_retries(has_missed).await {
+                    Ok(false) => self.confirm(builder.owner, set, project_id, shown_as.clone()),
+                    Ok(true) => {
+                        output::warning(&format!(
+                            "{} {}/{}: its listing lacked {shown_as}, whose hook stays as it is; run it again",
+                            set.kind, set.namespace, set.name
+                        ));
+                        self.protect_children(set);
                     }
-                    Ok(true) => output::warning(&format!(
-                        "{} {}/{}: its listing lacked {shown_as}, whose hook stays as it is; run it again",
-                        set.kind, set.namespace, set.name
-                    )),
-                    Err(error) => failures.push(Entry::of_unlisted_set(set, Some(error.context("cannot prune")))),
+                    Err(error) => {
+                        failures.push(Entry::of_failed_set(set, error.context("cannot prune")));
+                        self.protect_children(set);
+                    }
                 }
-                self.protect_children(set);
             }
         }
         failures
     }
 }
 
+/// Returns the identity that is in the mark of the hook that `set` has, or would have, on a project.
 fn child_of(owner: &OwnerId, set: &Set, project_id: u64) -> Identity {
     Identity::new(owner, &set.namespace, &sets::child_name(&set.name, project_id))
 }
