@@ -1,6 +1,5 @@
-//! One line of the report.
+//! Defines a [`Finding`], which is the result of one check or rule and one line of `glhook doctor`'s report.
 
-use anstyle::Style;
 use serde::Serialize;
 use strum::Display;
 
@@ -15,7 +14,9 @@ pub enum Status {
     Warning,
     Failed,
     Skipped,
+    /// `--probe` found that this GitLab behaves as a rule says.
     Holds,
+    /// `--probe` found that this GitLab does not behave as a rule says.
     Differs,
 }
 
@@ -23,7 +24,7 @@ pub enum Status {
 pub struct Finding {
     pub name: &'static str,
     pub status: Status,
-    /// What was found, and if that is wrong, what to change.
+    /// The message says what was found and, if that is a problem, what the user should change.
     pub message: String,
 }
 
@@ -32,12 +33,13 @@ impl Finding {
         Self { name, status, message: shown(&message.to_string()) }
     }
 
+    /// Returns true if the finding makes the command exit with 1. A warning does not.
     pub fn is_bad(&self) -> bool {
         matches!(self.status, Status::Failed | Status::Differs)
     }
 
     pub fn render(&self) -> String {
-        let style: Style = match self.status {
+        let style = match self.status {
             Status::Ok | Status::Holds => GREEN,
             Status::Warning => YELLOW,
             Status::Failed | Status::Differs => RED,

@@ -1,4 +1,7 @@
-//! `glhook doctor`. The JSON form is a public interface.
+//! `glhook doctor` checks that glhook can reach a GitLab and that its token has the rights it needs. With `--probe` it
+//! also tests, on a temporary hook, that this GitLab treats hooks as glhook expects.
+//!
+//! The report's JSON form is a public interface.
 
 mod diagnose;
 mod finding;
@@ -46,58 +49,79 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> Result<ExitCode> {
-    let (mut checks, mut rules, mut interrupted) = (Vec::new(), Vec::new(), None);
+    let mut checks = Vec::new();
+    let mut rules = Vec::new();
+    let mut interrupted = None;
     match args.gitlab.connect() {
         Err(error) => checks.push(Finding::new("settings", Status::Failed, format!("{error:#}"))),
         Ok((client, _)) => {
             let project = read_only_checks::check(&client, args.project.as_deref(), &mut checks).await;
-            if let Some(project) = project.filter(|_| args.probe && !checks.iter().any(Finding::is_bad)) {
+            let should_probe = args.probe && !checks.iter().any(Finding::is_bad);
+            if should_probe && let Some(project) = project {
                 let mut workers = Workers::new(1)?;
                 rules = probe(&client, project, &mut workers, &mut checks).await;
                 interrupted = workers.report_interruption();
             }
         }
     }
-    let bad = checks.iter().chain(&rules).filter(|finding| finding.is_bad()).count();
+    let problems = checks.iter().chain(&rules).filter(|finding| finding.is_bad()).count();
     match args.output {
         Format::Text => output::print(&String::from_iter(checks.iter().chain(&rules).map(Finding::render)))?,
         Format::Json => {
-            let is_ok = bad == 0 && interrupted.is_none();
-            output::print_json(
-                &json!({"ok": is_ok, "glhook": env!("CARGO_PKG_VERSION"), "checks": checks, "rules": rules}),
-            )?
+            let is_ok = problems == 0 && interrupted.is_none();
+            let report = json!({"ok": is_ok, "glhook": env!("CARGO_PKG_VERSION"), "checks": checks, "rules": rules});
+            output::print_json(&report)?;
         }
     }
-    output::note(&match (bad, &args.project, args.probe) {
-        (1.., ..) => format!("{} found.", output::counted(bad, "problem")),
-        (0, None, _) => "No problem found. Name a project to check the role there too.".into(),
-        (0, Some(_), false) => "No problem found. --probe also tries how this GitLab treats a hook.".into(),
-        (0, Some(_), true) => "No problem found.".into(),
-    });
-    Ok(interrupted.unwrap_or(u8::from(bad > 0).into()))
+    output::note(&summary(&args, problems));
+    let code = if problems > 0 { ExitCode::FAILURE } else { ExitCode::SUCCESS };
+    Ok(interrupted.unwrap_or(code))
 }
 
-/// With `workers`, a signal ends only the rules, so that the hook is always removed. `checks` learns how that went.
+/// Returns the last line of the report. If all is well, it says what more the user could have checked.
+fn summary(args: &Args, problems: usize) -> String {
+    if problems > 0 {
+        format!("{} found.", output::counted(problems, "problem"))
+    } else if args.project.is_none() {
+        "No problem found. Name a project to check the role there too.".into()
+    } else if !args.probe {
+        "No problem found. --probe also tries how this GitLab treats a hook.".into()
+    } else {
+        "No problem found.".into()
+    }
+}
+
+/// Creates a scratch hook on `project`, checks each rule on it, and deletes it. Returns the rules' findings, and adds
+/// those about creating and deleting the hook to `checks`.
+///
+/// `workers` catches SIGINT and SIGTERM, so a signal stops only the rules and the scratch hook is still deleted.
 async fn probe(client: &Client, project: Target, workers: &mut Workers, checks: &mut Vec<Finding>) -> Vec<Finding> {
-    let (mut scratch, all) = (ScratchHook::on(client, project), Vec::from_iter(Rule::iter()));
-    let (created, has_failed) = (scratch.create().await, Cell::new(false));
+    let mut hook = ScratchHook::on(client, project);
+    let rules = match hook.create().await {
+        Ok(()) => Vec::from_iter(Rule::iter()),
+        Err(error) => {
+            checks.push(Finding::new("scratch-hook", Status::Failed, error));
+            Vec::new()
+        }
+    };
+    let has_failed = Cell::new(false);
     let attempt = async |rule: &Rule| {
         if has_failed.get() {
             return Finding::new(rule.into(), Status::Skipped, "an earlier rule could not be tried");
         }
-        let finding = rule.attempt(&scratch).await;
+        let finding = rule.attempt(&hook).await;
         has_failed.set(finding.status == Status::Failed);
         finding
     };
-    let endings = workers.run(if created.is_ok() { &all } else { &[] }, "rule", attempt).await;
-    let findings = Vec::from_iter(endings.into_iter().map(|(rule, ending)| match ending {
+    let outcomes = workers.run(&rules, "rule", attempt).await;
+    let findings = Vec::from_iter(outcomes.into_iter().map(|(rule, outcome)| match outcome {
         WorkOutcome::Done(finding) => finding,
         WorkOutcome::Interrupted => Finding::new(rule.into(), Status::Skipped, "interrupted"),
     }));
-    checks.extend(created.err().map(|why| Finding::new("scratch-hook", Status::Failed, why)));
-    checks.push(match scratch.remove().await {
+    let clean_up = match hook.remove().await {
         Ok(()) => Finding::new("clean-up", Status::Ok, "no scratch hook is left"),
-        Err(why) => Finding::new("clean-up", Status::Failed, why),
-    });
+        Err(error) => Finding::new("clean-up", Status::Failed, error),
+    };
+    checks.push(clean_up);
     findings
 }

@@ -1,6 +1,7 @@
-//! The rules of GitLab that the engine rests on, and the trial of each.
+//! Lists the behaviours of GitLab's hook API that glhook's planner relies on, and tests each for `doctor --probe`.
 //!
-//! They run in this order on one hook. Each sets up what it needs, so that one which differs takes no other along.
+//! The rules are checked in their order, all on the same scratch hook. Each check sets up the state that it needs, so
+//! that one rule that does not hold does not make later ones fail too.
 
 use reqwest::Method;
 use serde_json::{Value, json};
@@ -12,10 +13,11 @@ use crate::engine::SyncError;
 use crate::gitlab::{Feature, GitLabError, HookScope, KeyKind};
 
 const KEY_KINDS: [KeyKind; 2] = [KeyKind::CustomHeaders, KeyKind::UrlVariables];
-/// With its mark, nearly all that GitLab takes.
+/// The test description is padded to this length. Together with the mark, that is nearly the most that GitLab accepts.
 const DESCRIPTION_LENGTH: usize = 1950;
 
-/// Each doc comment is printed.
+/// A `Rule` is one behaviour of GitLab that glhook relies on. Each variant's doc comment is printed in the report,
+/// alone or after "glhook expects that", which is why it has no capital letter or full stop.
 #[derive(Clone, Copy, EnumIter, EnumMessage, IntoStaticStr)]
 #[strum(serialize_all = "kebab-case")]
 pub enum Rule {
@@ -57,16 +59,21 @@ pub enum Rule {
     MissingRoute,
 }
 
-/// Why a rule is not known to hold.
+/// A `RuleError` says why the check of a rule did not confirm it.
 enum RuleError {
+    /// GitLab behaved differently from the rule, in the way that the text describes.
     Differs(String),
+    /// The rule cannot be checked, because this GitLab release does not show whether a hook has a token.
     TokenNotShown,
+    /// A request failed for a reason that says nothing about the rule, such as an outage.
     RequestFailed(GitLabError),
 }
 
 type RuleResult = Result<(), RuleError>;
 
 impl From<GitLabError> for RuleError {
+    /// Takes a rejected request or an unexpected 404 as a difference in GitLab's behaviour, since every request of a
+    /// check should succeed. Any other error leaves the rule unchecked.
     fn from(error: GitLabError) -> Self {
         match error {
             GitLabError::Rejected(_)
@@ -80,8 +87,10 @@ impl From<GitLabError> for RuleError {
 }
 
 impl Rule {
+    /// Checks the rule on the scratch hook, and returns its line of the report.
     pub async fn attempt(self, hook: &ScratchHook<'_>) -> Finding {
-        let (name, rule) = (self.into(), self.get_documentation().unwrap_or_default());
+        let name = self.into();
+        let rule = self.get_documentation().unwrap_or_default();
         match self.check(hook).await {
             Ok(()) => Finding::new(name, Status::Holds, rule),
             Err(RuleError::Differs(how)) => {
@@ -89,11 +98,8 @@ impl Rule {
             }
             Err(RuleError::TokenNotShown) => {
                 let since = Feature::TokenPresence.since();
-                Finding::new(
-                    name,
-                    Status::Skipped,
-                    format!("before {since}, GitLab does not show whether there is a token"),
-                )
+                let message = format!("before {since}, GitLab does not show whether there is a token");
+                Finding::new(name, Status::Skipped, message)
             }
             Err(RuleError::RequestFailed(error)) => Finding::new(name, Status::Failed, SyncError::from(error)),
         }
@@ -103,59 +109,67 @@ impl Rule {
         match self {
             Self::CreateIsWhole => create_is_whole(hook).await,
             Self::MarkRoundTrip => mark_round_trip(hook).await,
-            Self::ValuesAreHidden => require(!hook.get().await?.to_string().contains(HIDDEN), "the hook shows one"),
+            Self::ValuesAreHidden => values_are_hidden(hook).await,
             Self::ListHidesKeys => list_hides_keys(hook).await,
             Self::UpdateIsPartial => update_is_partial(hook).await,
             Self::SameUrlKeepsKeys => same_url_keeps_keys(hook).await,
             Self::UpdateMergesKeys => update_merges_keys(hook).await,
             Self::PerKeyEdits => per_key_edits(hook).await,
             Self::VariableInUseIsFixed => variable_in_use_is_fixed(hook).await,
-            Self::NewUrlClearsVariables => {
-                let moved = hook.put(json!({"url": hook.url("plain")})).await?;
-                require(keys(&moved, KeyKind::UrlVariables).is_empty(), "they stayed")
+            Self::NewUrlClearsVariables => new_url_clears_variables(hook).await,
+            Self::NewUrlClearsHeaders => new_url_clears_headers(hook).await,
+            Self::NewUrlClearsToken => {
+                let has_token = has_token_after(hook, json!({"url": hook.url("alone")})).await?;
+                require(!has_token, "it stayed")
             }
-            Self::NewUrlClearsHeaders => {
-                hook.put(json!({"custom_headers": pairs("X-Old", "1")})).await?;
-                let moved =
-                    hook.put(json!({"url": hook.url("headers"), "custom_headers": pairs("X-New", "1")})).await?;
-                require(keys(&moved, KeyKind::CustomHeaders).is_empty(), "some stayed")
-            }
-            Self::NewUrlClearsToken => token_after(hook, json!({"url": hook.url("alone")}), false).await,
             Self::TokenGoesWithUrl => {
-                token_after(hook, json!({"url": hook.url("together"), "token": HIDDEN}), true).await
+                let has_token = has_token_after(hook, json!({"url": hook.url("together"), "token": HIDDEN})).await?;
+                require(has_token, "it was cleared")
             }
-            Self::NullClearsToken => token_after(hook, json!({"token": null}), false).await,
-            Self::MissingHook => refused(hook.call(Method::GET, "/0", None).await, GitLabError::RecordNotFound),
+            Self::NullClearsToken => {
+                let has_token = has_token_after(hook, json!({"token": null})).await?;
+                require(!has_token, "it stayed")
+            }
+            Self::MissingHook => {
+                let reply = hook.call(Method::GET, "/0", None).await;
+                require_error(reply, GitLabError::RecordNotFound)
+            }
             Self::MissingKey => {
-                refused(hook.call_on_it(Method::DELETE, "/custom_headers/X-None", None).await, GitLabError::KeyNotFound)
+                let reply = hook.call_on_hook(Method::DELETE, "/custom_headers/X-None", None).await;
+                require_error(reply, GitLabError::KeyNotFound)
             }
             Self::MissingProject => {
-                refused(hook.list_of_no_project().await, GitLabError::ParentNotFound(HookScope::Project))
+                let reply = hook.list_on_missing_project().await;
+                require_error(reply, GitLabError::ParentNotFound(HookScope::Project))
             }
             Self::MissingRoute => {
-                refused(hook.call_on_it(Method::GET, "/no/such/route", None).await, GitLabError::NoRoute)
+                let reply = hook.call_on_hook(Method::GET, "/no/such/route", None).await;
+                require_error(reply, GitLabError::NoRoute)
             }
         }
     }
 }
 
+/// Fails the rule unless `holds` is true. `otherwise` tells the user what GitLab did instead.
 fn require(holds: bool, otherwise: &str) -> RuleResult {
     if holds { Ok(()) } else { Err(RuleError::Differs(otherwise.into())) }
 }
 
-fn keys(hook: &Value, map: KeyKind) -> Vec<&str> {
-    hook[map.to_string()].as_array().into_iter().flatten().filter_map(|pair| pair["key"].as_str()).collect()
-}
-
-fn refused(answer: Result<Value, GitLabError>, expected: GitLabError) -> RuleResult {
-    match answer {
+/// Fails the rule unless the request failed with exactly the error `expected`.
+fn require_error(reply: Result<Value, GitLabError>, expected: GitLabError) -> RuleResult {
+    match reply {
         Ok(_) => Err(RuleError::Differs("the request succeeded".into())),
         Err(error) if error == expected => Ok(()),
-        Err(error) => match error.clone().into() {
+        Err(error) => match RuleError::from(error.clone()) {
             RuleError::Differs(_) => Err(RuleError::Differs(format!("its answer reads as: {error}"))),
-            miss => Err(miss),
+            other => Err(other),
         },
     }
+}
+
+/// Returns the names of the headers or of the URL variables in GitLab's JSON for a hook.
+fn keys(hook: &Value, kind: KeyKind) -> Vec<&str> {
+    hook[kind.to_string()].as_array().into_iter().flatten().filter_map(|pair| pair["key"].as_str()).collect()
 }
 
 async fn create_is_whole(hook: &ScratchHook<'_>) -> RuleResult {
@@ -168,63 +182,88 @@ async fn create_is_whole(hook: &ScratchHook<'_>) -> RuleResult {
 async fn mark_round_trip(hook: &ScratchHook<'_>) -> RuleResult {
     let text = "A scratch hook of glhook doctor: é 한 <b> & \"it\" is safe to delete.\n\n";
     let description = hook.description(&format!("{text:.<DESCRIPTION_LENGTH$}"));
-    require(hook.put(json!({"description": description})).await?["description"] == description, "it came back changed")
+    let stored = hook.put(json!({"description": description})).await?;
+    require(stored["description"] == description, "it came back changed")
+}
+
+async fn values_are_hidden(hook: &ScratchHook<'_>) -> RuleResult {
+    let stored = hook.get().await?;
+    require(!stored.to_string().contains(HIDDEN), "the hook shows one")
 }
 
 async fn list_hides_keys(hook: &ScratchHook<'_>) -> RuleResult {
     let listed = hook.as_listed().await?.ok_or(RuleError::Differs("the hook is not in it".into()))?;
-    require(KEY_KINDS.iter().all(|map| listed.keys(*map).is_none()), "it shows them")
+    require(KEY_KINDS.iter().all(|kind| listed.keys(*kind).is_none()), "it shows them")
 }
 
 async fn update_is_partial(hook: &ScratchHook<'_>) -> RuleResult {
     let mut expected = hook.put(json!({"enable_ssl_verification": false, "push_events_branch_filter": "main"})).await?;
     expected["name"] = "glhook doctor (scratch)".into();
-    require(hook.put(json!({"name": expected["name"]})).await? == expected, "another field changed")
+    let after = hook.put(json!({"name": expected["name"]})).await?;
+    require(after == expected, "another field changed")
 }
 
 async fn same_url_keeps_keys(hook: &ScratchHook<'_>) -> RuleResult {
     let before = hook.put(json!({"custom_headers": pairs("X-Kept", "1")})).await?;
-    let after =
-        hook.put(json!({"url": hook.url("{path}"), "token": HIDDEN, "url_variables": pairs("path", "1")})).await?;
-    require(KEY_KINDS.iter().all(|map| keys(&after, *map) == keys(&before, *map)), "keys were lost")
+    let update = json!({"url": hook.url("{path}"), "token": HIDDEN, "url_variables": pairs("path", "1")});
+    let after = hook.put(update).await?;
+    require(KEY_KINDS.iter().all(|kind| keys(&after, *kind) == keys(&before, *kind)), "keys were lost")
 }
 
 async fn update_merges_keys(hook: &ScratchHook<'_>) -> RuleResult {
-    for map in KEY_KINDS {
-        hook.put(json!({map.to_string(): pairs("earlier", "1")})).await?;
-        let after = hook.put(json!({map.to_string(): pairs("later", "1")})).await?;
-        require(
-            ["earlier", "later"].iter().all(|key| keys(&after, map).contains(key)),
-            &format!("the {map} were replaced"),
-        )?;
+    for kind in KEY_KINDS {
+        hook.put(json!({kind.to_string(): pairs("earlier", "1")})).await?;
+        let after = hook.put(json!({kind.to_string(): pairs("later", "1")})).await?;
+        let has_both = ["earlier", "later"].iter().all(|key| keys(&after, kind).contains(key));
+        require(has_both, &format!("the {kind} were replaced"))?;
     }
     Ok(())
 }
 
 async fn per_key_edits(hook: &ScratchHook<'_>) -> RuleResult {
-    for map in KEY_KINDS {
-        let (before, path) = (hook.get().await?, format!("/{map}/single"));
-        hook.call_on_it(Method::PUT, &path, Some(json!({"value": HIDDEN}))).await?;
-        require(keys(&hook.get().await?, map).contains(&"single"), &format!("one of the {map} was not set"))?;
-        hook.call_on_it(Method::DELETE, &path, None).await?;
-        require(hook.get().await? == before, &format!("setting and removing one of the {map} left the hook changed"))?;
+    for kind in KEY_KINDS {
+        let before = hook.get().await?;
+        let path = format!("/{kind}/single");
+        hook.call_on_hook(Method::PUT, &path, Some(json!({"value": HIDDEN}))).await?;
+        let after_set = hook.get().await?;
+        require(keys(&after_set, kind).contains(&"single"), &format!("one of the {kind} was not set"))?;
+        hook.call_on_hook(Method::DELETE, &path, None).await?;
+        let after_removal = hook.get().await?;
+        require(after_removal == before, &format!("setting and removing one of the {kind} left the hook changed"))?;
     }
     Ok(())
 }
 
 async fn variable_in_use_is_fixed(hook: &ScratchHook<'_>) -> RuleResult {
     let before = hook.get().await?;
-    match hook.put(json!({"url": hook.url("{path}"), "token": HIDDEN, "url_variables": pairs("path", "2")})).await {
+    let update = json!({"url": hook.url("{path}"), "token": HIDDEN, "url_variables": pairs("path", "2")});
+    match hook.put(update).await {
         Err(GitLabError::Rejected(said)) if said.contains("Invalid url given") => {
-            require(hook.get().await? == before, "the refusal left the hook changed")
+            let after = hook.get().await?;
+            require(after == before, "the refusal left the hook changed")
         }
         Err(error) => Err(error.into()),
         Ok(_) => Err(RuleError::Differs("it was taken".into())),
     }
 }
 
-async fn token_after(hook: &ScratchHook<'_>, update: Value, should_stay: bool) -> RuleResult {
-    hook.put(json!({"token": HIDDEN})).await?["token_present"].as_bool().ok_or(RuleError::TokenNotShown)?;
-    let stays = hook.put(update).await?["token_present"] == true;
-    require(stays == should_stay, if stays { "it stayed" } else { "it was cleared" })
+async fn new_url_clears_variables(hook: &ScratchHook<'_>) -> RuleResult {
+    let after = hook.put(json!({"url": hook.url("plain")})).await?;
+    require(keys(&after, KeyKind::UrlVariables).is_empty(), "they stayed")
+}
+
+async fn new_url_clears_headers(hook: &ScratchHook<'_>) -> RuleResult {
+    hook.put(json!({"custom_headers": pairs("X-Old", "1")})).await?;
+    let after = hook.put(json!({"url": hook.url("headers"), "custom_headers": pairs("X-New", "1")})).await?;
+    require(keys(&after, KeyKind::CustomHeaders).is_empty(), "some stayed")
+}
+
+/// Gives the scratch hook a token, sends `update`, and returns whether the hook still has a token afterwards.
+async fn has_token_after(hook: &ScratchHook<'_>, update: Value) -> Result<bool, RuleError> {
+    let before = hook.put(json!({"token": HIDDEN})).await?;
+    if !before["token_present"].is_boolean() {
+        return Err(RuleError::TokenNotShown);
+    }
+    let after = hook.put(update).await?;
+    Ok(after["token_present"] == true)
 }

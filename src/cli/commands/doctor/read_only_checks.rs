@@ -1,4 +1,5 @@
-//! The checks that only read.
+//! Makes the requests for the checks of `glhook doctor` that write nothing: the connection, GitLab's release, the
+//! token, and the token's role on a project.
 
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
@@ -10,14 +11,17 @@ use crate::cli::output::counted;
 use crate::engine::{self, SyncError};
 use crate::gitlab::{Client, GitLabError, HookScope, Target};
 
-/// It stops at a failure that the rest would only repeat. Gives the project by its ID, if its hooks can be read.
+/// Runs the checks and adds their results to `findings`. It stops early after a failure that would make the remaining
+/// checks fail in the same way. Returns the project, by its ID, if one was named and its hooks can be read.
 pub async fn check(client: &Client, project: Option<&str>, findings: &mut Vec<Finding>) -> Option<Target> {
     let version = client.version().await;
     findings.extend(diagnose::connectivity(client.address(), version.as_ref().err()));
-    findings.push(diagnose::release(version.ok()?.as_ref()));
+    let Ok(version) = version else { return None };
+    findings.push(diagnose::release(version.as_ref()));
     match client.raw_identity().await {
         Ok((token, user)) => {
-            findings.extend(diagnose::token(&token, &user, TimeZone::UTC.to_datetime(Timestamp::now()).date()))
+            let today = TimeZone::UTC.to_datetime(Timestamp::now()).date();
+            findings.extend(diagnose::token(&token, &user, today));
         }
         Err(error) => findings.push(Finding::new("token", Status::Failed, SyncError::from(error))),
     }
@@ -25,11 +29,18 @@ pub async fn check(client: &Client, project: Option<&str>, findings: &mut Vec<Fi
         findings.push(Finding::new("role", Status::Skipped, "no project was named"));
         return None;
     };
-    let role = role_on(client, project, findings).await;
-    role.map_err(|why| findings.push(Finding::new("role", Status::Failed, why))).ok()
+    match check_role(client, project, findings).await {
+        Ok(target) => Some(target),
+        Err(error) => {
+            findings.push(Finding::new("role", Status::Failed, error));
+            None
+        }
+    }
 }
 
-async fn role_on(client: &Client, project: &str, findings: &mut Vec<Finding>) -> anyhow::Result<Target> {
+/// Checks that the token may list the project's hooks, and warns of scratch hooks that another probe has left there.
+/// Returns the project by its ID.
+async fn check_role(client: &Client, project: &str, findings: &mut Vec<Finding>) -> anyhow::Result<Target> {
     let named = target_of(HookScope::Project, project, client.address())?;
     let mut hooks = client.hooks(named.clone());
     let listed = match engine::list(&mut hooks).await {
@@ -41,11 +52,8 @@ async fn role_on(client: &Client, project: &str, findings: &mut Vec<Finding>) ->
             return Err(explain_missing(client, &named, error, |_| "name one of its projects").await.into());
         }
     };
-    findings.push(Finding::new(
-        "role",
-        Status::Ok,
-        format!("it may manage hooks there, and sees {}", counted(listed.len(), "hook")),
-    ));
+    let message = format!("it may manage hooks there, and sees {}", counted(listed.len(), "hook"));
+    findings.push(Finding::new("role", Status::Ok, message));
     for hook in listed.iter().filter(|hook| scratch_hook::is_scratch_hook(hook)) {
         let message = format!("hook {} is of another probe; unless that is running, delete it in GitLab", hook.id);
         findings.push(Finding::new("leftover", Status::Warning, message));

@@ -1,4 +1,6 @@
-//! The hook that a probe tries the rules on. No request about it turns an event on, and its host cannot exist.
+//! Creates, edits and deletes the temporary hook on which `doctor --probe` checks GitLab's behaviour.
+//!
+//! The hook can never deliver anything: no request enables an event on it, and its host is under `.invalid`.
 
 use anyhow::{Result, bail, ensure};
 use reqwest::Method;
@@ -10,13 +12,15 @@ use crate::engine::SyncError;
 use crate::gitlab::{Client, GitLabError, Hook, HookScope, Target};
 
 const ORIGIN: &str = "https://glhook-doctor.invalid/";
-/// Each of its hidden values starts with this.
+/// Every token, header value and URL variable of the scratch hook starts with this text, so that a reply which reveals
+/// one can be recognised.
 pub const HIDDEN: &str = "hidden-by-gitlab";
 
 pub fn is_scratch_hook(hook: &Hook) -> bool {
     hook.url.starts_with(ORIGIN)
 }
 
+/// Returns a list of one header or URL variable, in the JSON form that GitLab takes.
 pub fn pairs(key: &str, value: &str) -> Value {
     json!([{"key": key, "value": format!("{HIDDEN}-{value}")}])
 }
@@ -24,14 +28,16 @@ pub fn pairs(key: &str, value: &str) -> Value {
 pub struct ScratchHook<'a> {
     client: &'a Client,
     project: Target,
-    /// In each URL that it ever has, so that it is found whatever else this GitLab does.
+    /// The nonce is random text in every URL that the hook is given. The clean-up finds the hook by it, even on a
+    /// GitLab that changes the hook's other fields.
     nonce: String,
     id: Option<u64>,
-    /// Its create got no clear answer.
+    /// The hook may yet appear if the request to create it got no clear answer, since GitLab may still act on it.
     may_yet_appear: bool,
 }
 
 impl<'a> ScratchHook<'a> {
+    /// Prepares a scratch hook for `project`. Nothing is sent to GitLab until [`Self::create`].
     pub fn on(client: &'a Client, project: Target) -> Self {
         Self { client, project, nonce: format!("{:016x}", fastrand::u64(..)), id: None, may_yet_appear: false }
     }
@@ -40,12 +46,13 @@ impl<'a> ScratchHook<'a> {
         format!("{ORIGIN}{}/{rest}", self.nonce)
     }
 
-    /// It is marked, so that no operator prunes or adopts it meanwhile.
+    /// Returns `text` with a glhook mark as its last line. The mark has an owner ID of its own, so that no operator
+    /// prunes or adopts the scratch hook during the probe.
     pub fn description(&self, text: &str) -> String {
         format!("{text}\nglhook:v1 owner=glhook-doctor object=doctor/{}", self.nonce)
     }
 
-    /// With a token, the header `X-First`, and the variable `path` in use.
+    /// Creates the hook with every event off, a token, the header `X-First`, and a URL that uses the variable `path`.
     pub async fn create(&mut self) -> Result<()> {
         let mut body = json!({
             "url": self.url("{path}"),
@@ -58,74 +65,85 @@ impl<'a> ScratchHook<'a> {
         for event in Kind::ProjectWebhook.events() {
             body[format!("{}_events", event.name())] = false.into();
         }
-        let hook = self.call(Method::POST, "", Some(body)).await;
-        self.may_yet_appear = hook.as_ref().is_err_and(GitLabError::is_inconclusive);
-        let hook = match hook {
-            Err(GitLabError::Rejected(said)) if said.contains("Invalid url given") => {
-                bail!(
-                    "this GitLab takes hooks for listed hosts only; have an administrator allow {ORIGIN}, or do without --probe"
-                )
-            }
-            hook => hook.map_err(SyncError::from)?,
+        let reply = self.call(Method::POST, "", Some(body)).await;
+        self.may_yet_appear = reply.as_ref().is_err_and(GitLabError::is_inconclusive);
+        let hook = match reply {
+            Ok(hook) => hook,
+            Err(GitLabError::Rejected(said)) if said.contains("Invalid url given") => bail!(
+                "this GitLab takes hooks for listed hosts only; have an administrator allow {ORIGIN}, or do without \
+                 --probe"
+            ),
+            Err(error) => return Err(SyncError::from(error).into()),
         };
         self.id = hook["id"].as_u64();
-        let is_on = |(name, value): (&String, &Value)| name.ends_with("_events") && *value == true;
-        ensure!(
-            !hook.as_object().into_iter().flatten().any(is_on),
-            "GitLab turned an event on unasked, so no rule is tried"
-        );
+        let mut fields = hook.as_object().into_iter().flatten();
+        let has_event_on = fields.any(|(name, value)| name.ends_with("_events") && *value == true);
+        ensure!(!has_event_on, "GitLab turned an event on unasked, so no rule is tried");
         ensure!(self.id.is_some(), "GitLab's reply to a create has no ID");
         Ok(())
     }
 
-    /// `rest` follows the project's `/hooks`.
+    /// Sends a request to the path `/projects/:id/hooks`, with `rest` appended.
     pub async fn call(&self, method: Method, rest: &str, body: Option<Value>) -> Result<Value, GitLabError> {
         self.client.hooks(self.project.clone()).raw(method, rest, body).await
     }
 
-    /// `rest` follows the hook's ID.
-    pub async fn call_on_it(&self, method: Method, rest: &str, body: Option<Value>) -> Result<Value, GitLabError> {
+    /// Sends a request to the scratch hook's own path, `/projects/:id/hooks/:hook_id`, with `rest` appended.
+    pub async fn call_on_hook(&self, method: Method, rest: &str, body: Option<Value>) -> Result<Value, GitLabError> {
         self.call(method, &format!("/{}{rest}", self.id.unwrap_or_default()), body).await
     }
 
     pub async fn get(&self) -> Result<Value, GitLabError> {
-        self.call_on_it(Method::GET, "", None).await
+        self.call_on_hook(Method::GET, "", None).await
     }
 
-    /// Gives the hook as it is stored afterwards.
+    /// Updates the hook and then reads it again, to return what GitLab has really stored.
     pub async fn put(&self, body: Value) -> Result<Value, GitLabError> {
-        self.call_on_it(Method::PUT, "", Some(body)).await?;
+        self.call_on_hook(Method::PUT, "", Some(body)).await?;
         self.get().await
     }
 
+    /// Returns the scratch hook as it appears in the project's list of hooks.
     pub async fn as_listed(&self) -> Result<Option<Hook>, GitLabError> {
-        Ok(self.client.hooks(self.project.clone()).list().await?.into_iter().find(|hook| Some(hook.id) == self.id))
+        let listed = self.client.hooks(self.project.clone()).list().await?;
+        Ok(listed.into_iter().find(|hook| Some(hook.id) == self.id))
     }
 
-    /// No project has the ID 0.
-    pub async fn list_of_no_project(&self) -> Result<Value, GitLabError> {
+    /// Asks for the hooks of a project that does not exist. It uses the ID 0, which GitLab never assigns.
+    pub async fn list_on_missing_project(&self) -> Result<Value, GitLabError> {
         self.client.hooks(Target::new(HookScope::Project, 0)).raw(Method::GET, "", None).await
     }
 
-    /// Only the list is believed, since it also shows a hook whose create got no answer.
+    /// Deletes the scratch hook, and fails unless the project's list of hooks then shows that it is gone. The list is
+    /// the only proof, because it also reveals a hook whose create request got no answer. A second round deletes such
+    /// a hook.
     pub async fn remove(&self) -> Result<()> {
         let mut hooks = self.client.hooks(self.project.clone());
-        let (mut known, mut was_seen, mut trouble) = (Vec::from_iter(self.id), self.id.is_some(), None);
+        let mut remaining_ids = Vec::from_iter(self.id);
+        let mut was_seen = self.id.is_some();
+        let mut last_error = None;
         for _ in 0..2 {
-            for id in known {
-                trouble = with_retries(async || hooks.delete(id).await).await.err();
+            for id in remaining_ids {
+                last_error = with_retries(async || hooks.delete(id).await).await.err();
             }
-            let Ok(listed) = with_retries(async || hooks.list().await).await.map_err(|error| trouble = Some(error))
-            else {
-                break;
+            let listed = match with_retries(async || hooks.list().await).await {
+                Ok(listed) => listed,
+                Err(error) => {
+                    last_error = Some(error);
+                    break;
+                }
             };
-            known = listed.iter().filter(|hook| hook.url.contains(&self.nonce)).map(|hook| hook.id).collect();
-            if known.is_empty() && (was_seen || !self.may_yet_appear) {
+            remaining_ids = listed.iter().filter(|hook| hook.url.contains(&self.nonce)).map(|hook| hook.id).collect();
+            if !remaining_ids.is_empty() {
+                was_seen = true;
+            } else if was_seen || !self.may_yet_appear {
                 return Ok(());
             }
-            was_seen |= !known.is_empty();
         }
-        let why = trouble.map_or("its create got no answer, and may yet take effect".into(), |error| error.message);
+        let why = match last_error {
+            Some(error) => error.message,
+            None => "its create got no answer, and may yet take effect".into(),
+        };
         bail!(
             "a hook named \"glhook doctor\" may be left on {}, with no event on; delete it in GitLab ({why})",
             self.project
