@@ -1,4 +1,4 @@
-//! `glhook apply`
+//! `glhook apply` creates and updates hooks in GitLab to match manifest files, with no cluster or operator.
 
 use std::process::ExitCode;
 

@@ -1,4 +1,4 @@
-//! `glhook crds`
+//! `glhook crds` prints glhook's CustomResourceDefinitions as YAML.
 
 use std::process::ExitCode;
 

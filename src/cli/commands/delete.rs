@@ -1,4 +1,5 @@
-//! `glhook delete`
+//! `glhook delete` removes from GitLab the hooks of the objects in manifest files. It does what the operator's
+//! finalizer does when an object is deleted.
 
 use std::process::ExitCode;
 
@@ -15,7 +16,7 @@ use crate::cli::batch::workers::{WorkOutcome, Workers};
 use crate::cli::output;
 use crate::cli::retry::with_retries;
 use crate::engine::{self, Identity, Ownership};
-use crate::gitlab::Client;
+use crate::gitlab::{Client, Hook};
 
 /// Delete this owner's hooks of the objects in manifests
 #[derive(clap::Args)]
@@ -40,85 +41,96 @@ pub struct Args {
     gitlab: GitLabArgs,
 }
 
-/// Where an object may have a hook.
+/// A `Job` is the removal of one object's hooks from one project or group.
 struct Job<'a> {
     parent: &'a HookParent,
     identity: &'a Identity,
     policy: DeletionPolicy,
-    /// False for a project that a Set no longer matches, of which there is nothing to say unless it has the hook.
+    /// A hook is not expected on a project that a Set no longer matches. Most such projects have no hook of the Set, so
+    /// the report does not mention one where no hook is found.
     is_expected: bool,
 }
 
 pub async fn run(args: Args) -> Result<ExitCode> {
-    report::print_json_on_error(args.input.output, work(&args).await)
+    report::print_json_on_error(args.input.output, delete(&args).await)
 }
 
-async fn work(args: &Args) -> Result<ExitCode> {
-    let (manifests, (client, _)) = (&args.input.read_hooks()?, &args.gitlab.connect()?);
-    let builder = HookBuilder {
-        manifests,
-        owner: &args.work.owner_id,
-        secret_check: SecretCheck::Skip,
-        gitlab: Some(client.address()),
-    };
+async fn delete(args: &Args) -> Result<ExitCode> {
+    let manifests = &args.input.read_hooks()?;
+    let (client, _) = &args.gitlab.connect()?;
+    let owner = &args.work.owner_id;
+    let builder = HookBuilder { manifests, owner, secret_check: SecretCheck::Skip, gitlab: Some(client.address()) };
     let loader = Loader { builder, client, concurrency: args.work.concurrency.into(), removes: true };
     let LoadedInput { items, mut entries, stale_children } = loader.load().await?;
 
-    let (suspended, active): (Vec<_>, Vec<_>) = items.iter().partition(|item| item.deletion_settings.suspend);
-    entries.extend(suspended.into_iter().map(Entry::of_suspended));
-    let of_items = active.into_iter().map(|item| Job {
-        parent: &item.parent,
-        identity: &item.desired.identity,
-        policy: item.deletion_settings.deletion_policy,
-        is_expected: true,
-    });
-    let of_departures = stale_children.confirmed.values().map(|left| Job {
-        parent: &left.parent,
-        identity: &left.child,
-        policy: left.policy,
-        is_expected: false,
-    });
-    let (jobs, mode) =
-        (Vec::from_iter(of_items.chain(of_departures)), if args.dry_run { Mode::Preview } else { Mode::Write });
+    let mut jobs = Vec::new();
+    for item in &items {
+        if item.deletion_settings.suspend {
+            entries.push(Entry::of_suspended(item));
+            continue;
+        }
+        let policy = item.deletion_settings.deletion_policy;
+        jobs.push(Job { parent: &item.parent, identity: &item.desired.identity, policy, is_expected: true });
+    }
+    for stale in stale_children.confirmed.values() {
+        jobs.push(Job { parent: &stale.parent, identity: &stale.child, policy: stale.policy, is_expected: false });
+    }
 
+    let mode = if args.dry_run { Mode::Preview } else { Mode::Write };
     let mut workers = Workers::new(args.work.concurrency)?;
-    for (job, ending) in workers.run(&jobs, "hook", async |job| job.run(client, mode).await).await {
-        match ending {
-            WorkOutcome::Done(done) => entries.extend(done),
+    for (job, outcome) in workers.run(&jobs, "hook", async |job| job.run(client, mode).await).await {
+        match outcome {
+            WorkOutcome::Done(job_entries) => entries.extend(job_entries),
             WorkOutcome::Interrupted => entries.push(Entry::of_interrupted(job.parent, mode)),
         }
     }
     report::print(&entries, mode, args.input.output)?;
-    Ok(workers.report_interruption().unwrap_or(u8::from(entries.iter().any(Entry::failed)).into()))
+    let code = if entries.iter().any(Entry::failed) { ExitCode::FAILURE } else { ExitCode::SUCCESS };
+    Ok(workers.report_interruption().unwrap_or(code))
 }
 
 impl Job<'_> {
+    /// Removes every hook whose mark has the job's identity, and returns the entries for the report.
     async fn run(&self, client: &Client, mode: Mode) -> Vec<Entry> {
-        let (mut hooks, mut entries) = (client.hooks(self.parent.target.clone()), Vec::new());
+        let mut hooks = client.hooks(self.parent.target.clone());
         let listed = match with_retries(async || engine::list(&mut hooks).await).await {
             Ok(listed) => listed,
-            Err(error) if !self.is_expected && !error.reason.is_outage() => return entries,
+            // On a project that a Set does not match, only an outage counts as a failure. The Set may exclude the
+            // project precisely because the token has no role there.
+            Err(error) if !self.is_expected && !error.reason.is_outage() => return Vec::new(),
             Err(error) => return vec![Entry::of_failure(self.parent, error)],
         };
-        let marks =
-            listed.iter().filter_map(|hook| Some((hook, Ownership::of(hook.description()).identity()?.clone())));
-        let (ours, namesakes): (Vec<_>, Vec<_>) = marks
-            .filter(|(_, whose)| whose.object == self.identity.object)
-            .partition(|(_, whose)| whose == self.identity);
-        for (hook, _) in &ours {
-            // Only one hook is orphaned; its twins are accidents.
-            let policy = if entries.is_empty() { self.policy } else { DeletionPolicy::Delete };
+        let is_ours = |hook: &&Hook| Ownership::of(hook.description()).identity() == Some(self.identity);
+        let ours = Vec::from_iter(listed.iter().filter(is_ours));
+        if ours.is_empty() {
+            self.warn_of_other_owner(&listed);
+            return if self.is_expected { vec![Entry::of_gone(self.parent)] } else { Vec::new() };
+        }
+        let mut entries = Vec::new();
+        for (index, hook) in ours.into_iter().enumerate() {
+            // With `deletionPolicy: Orphan`, only the first hook is kept. Any other hook with the same mark is an
+            // accidental duplicate, and is deleted.
+            let policy = if index == 0 { self.policy } else { DeletionPolicy::Delete };
             let why = (policy == DeletionPolicy::Orphan).then_some("its deletionPolicy is Orphan");
             let error = remove(&mut hooks, hook, self.identity, policy, mode).await.err();
             entries.push(Entry::of_removal(self.parent, &self.identity.object, hook, policy, why).with_error(error));
         }
-        if let (None, Some((hook, whose))) = (ours.first(), namesakes.first()) {
-            output::warning(&format!(
-                "{}: hook {} has that name and stays; to delete it, give --owner-id {}",
-                whose.object, hook.id, whose.owner
-            ));
-        }
-        entries.extend((ours.is_empty() && self.is_expected).then(|| Entry::of_gone(self.parent)));
         entries
+    }
+
+    /// Warns if a hook is marked with the object's name under another owner ID, since the user has then probably
+    /// forgotten `--owner-id`. The caller has found that none of `listed` has this owner's mark for the object.
+    fn warn_of_other_owner(&self, listed: &[Hook]) {
+        for hook in listed {
+            let ownership = Ownership::of(hook.description());
+            let Some(identity) = ownership.identity() else { continue };
+            if identity.object == self.identity.object {
+                output::warning(&format!(
+                    "{}: hook {} has that name and stays; to delete it, give --owner-id {}",
+                    identity.object, hook.id, identity.owner
+                ));
+                return;
+            }
+        }
     }
 }

@@ -1,4 +1,5 @@
-//! `glhook events`
+//! `glhook events` prints entries from GitLab's log of a hook's deliveries. It has nothing to do with Kubernetes
+//! Events.
 
 use std::process::ExitCode;
 
@@ -6,7 +7,7 @@ use anyhow::{Result, bail};
 use comfy_table::{Table, presets};
 use jiff::Timestamp;
 use serde::Deserialize;
-use serde_json::{Map, Value};
+use serde_json::Value;
 
 use crate::cli::args::gitlab::GitLabArgs;
 use crate::cli::args::since::Since;
@@ -19,7 +20,7 @@ use crate::engine::{has_secret_template, require_feature};
 use crate::gitlab::{Feature, GitLabError, Hook, Hooks, LogEntry};
 use crate::text::printable;
 
-/// As far as a search for one delivery goes back.
+/// At most this many pages of the delivery log are read, which limits how far back a search for one delivery goes.
 const MAX_PAGES: usize = 500;
 
 /// List a hook's deliveries of the last seven days, newest first
@@ -63,6 +64,7 @@ pub struct Args {
     gitlab: GitLabArgs,
 }
 
+/// Parses one value of `--status` into the form that GitLab's filter takes.
 fn status(text: &str) -> Result<String, &'static str> {
     match text {
         "failed" => Ok("client_failure,server_failure".into()),
@@ -72,78 +74,117 @@ fn status(text: &str) -> Result<String, &'static str> {
     }
 }
 
+impl Args {
+    /// Returns how many deliveries to show.
+    fn max_entries(&self) -> usize {
+        if self.id.is_some() { 1 } else { self.limit.into() }
+    }
+}
+
 pub async fn run(args: Args) -> Result<ExitCode> {
     let (mut hooks, hook) = args.hook.find(&args.gitlab).await?;
     require_feature(hooks.client(), Feature::DeliveryLog, "the delivery log").await?;
-    let mut filter = Some(args.status.join(",")).filter(|filter| !filter.is_empty());
-    let limit = if args.id.is_some() { 1 } else { args.limit.into() };
+    let MatchingEntries { mut entries, next_page } = read_log(&args, &mut hooks, hook.id).await?;
+    let how_to_see_more = if entries.len() > args.max_entries() {
+        Some("raise --limit".to_owned())
+    } else {
+        next_page.map(|page| format!("--page {page}"))
+    };
+    if args.since.is_some() && entries.iter().any(|entry| time_of(entry).is_none()) {
+        output::warning("this GitLab does not say when a delivery was made, so --since leaves none out");
+    }
+    entries.truncate(args.max_entries());
+    for entry in &mut entries {
+        hide_credentials(entry, &hook);
+    }
 
-    let oldest = args.since.as_ref().map(|since| Timestamp::now() - since.duration);
-    let is_too_old = |entry: &Value| time_of(entry).is_some_and(|at| Some(at) < oldest);
-
-    let (mut entries, mut next_page) = (Vec::<Value>::new(), None);
-    for page in (args.page.into()..).take(MAX_PAGES) {
-        let (more, has_next) = with_retries(async || log_page(&mut hooks, hook.id, &mut filter, page).await).await?;
-        // New deliveries push old ones onto the next page.
-        let last = entries.last().and_then(|entry| entry["id"].as_u64()).unwrap_or(u64::MAX);
-        let wanted = |entry: &Value| {
-            entry["id"].as_u64().is_some_and(|id| id < last && args.id.is_none_or(|wanted| wanted == id))
+    let summaries = entries.iter().map(LogEntry::deserialize).collect::<Result<Vec<_>, _>>()?;
+    if let Some(id) = args.id {
+        let Some(entry) = entries.first() else {
+            bail!("hook {} has no delivery {id} in the last seven days", hook.id)
         };
-        let has_next = has_next && !more.last().is_some_and(is_too_old);
-        let is_past_id = more.last().is_some_and(|oldest| oldest["id"].as_u64() < args.id);
-        entries.extend(
-            more.into_iter().filter(wanted).filter(|entry| has_status(entry, &args.status) && !is_too_old(entry)),
-        );
+        print_one(entry, args.output)?;
+    } else {
+        print_list(&args, &entries, &summaries)?;
+        if let Some(how) = how_to_see_more {
+            output::note(&format!("There are more: {how}"));
+        }
+    }
+    let newest_succeeded = summaries.first().is_none_or(LogEntry::succeeded);
+    Ok(if newest_succeeded { ExitCode::SUCCESS } else { output::receiver_failed() })
+}
+
+/// `MatchingEntries` is the part of the delivery log that the flags select.
+struct MatchingEntries {
+    /// The entries are GitLab's own JSON, newest first. There may be more than `--limit`, since whole pages are read.
+    entries: Vec<Value>,
+    /// The next page is the first page of the log that was not read. It is `None` if no later entry can match.
+    next_page: Option<usize>,
+}
+
+/// Reads pages of the delivery log until enough entries match the flags, or no later page can have one that does.
+async fn read_log(args: &Args, hooks: &mut Hooks, hook_id: u64) -> Result<MatchingEntries> {
+    let mut filter = Some(args.status.join(",")).filter(|filter| !filter.is_empty());
+    let cutoff = args.since.as_ref().map(|since| Timestamp::now() - since.duration);
+    let is_too_old = |entry: &Value| match (time_of(entry), cutoff) {
+        (Some(time), Some(cutoff)) => time < cutoff,
+        _ => false,
+    };
+
+    let mut entries = Vec::new();
+    let mut next_page = None;
+    for page in (args.page.into()..).take(MAX_PAGES) {
+        let (page_entries, has_next) = with_retries(async || log_page(hooks, hook_id, &mut filter, page).await).await?;
+        let oldest_on_page = page_entries.last();
+        let has_next = has_next && !oldest_on_page.is_some_and(is_too_old);
+        let is_past_wanted_id = oldest_on_page.is_some_and(|oldest| id_of(oldest) < args.id);
+        // New deliveries push older ones onto the next page while the log is read. To show none twice, only entries
+        // with a lower ID than the last one taken are kept.
+        let last_id = entries.last().and_then(id_of).unwrap_or(u64::MAX);
+        for entry in page_entries {
+            let Some(id) = id_of(&entry) else { continue };
+            let has_wanted_id = args.id.is_none_or(|wanted| wanted == id);
+            if id < last_id && has_wanted_id && has_status(&entry, &args.status) && !is_too_old(&entry) {
+                entries.push(entry);
+            }
+        }
         next_page = has_next.then_some(page + 1);
-        if entries.len() >= limit || is_past_id || !has_next {
+        if entries.len() >= args.max_entries() || is_past_wanted_id || !has_next {
             break;
         }
     }
-    let more = match next_page {
-        _ if entries.len() > limit => Some("raise --limit".to_owned()),
-        page => page.map(|page| format!("--page {page}")),
-    };
-    if oldest.is_some() && entries.iter().any(|entry| time_of(entry).is_none()) {
-        output::warning("this GitLab does not say when a delivery was made, so --since leaves none out");
-    }
-    entries.truncate(limit);
-    entries.iter_mut().for_each(|entry| hide_credentials(entry, &hook));
-
-    let summaries = entries.iter().map(LogEntry::deserialize).collect::<Result<Vec<_>, _>>()?;
-    match (args.id, entries.first(), args.output) {
-        (Some(id), None, _) => bail!("hook {} has no delivery {id} in the last seven days", hook.id),
-        (Some(_), Some(entry), Format::Json) => output::print_json(entry)?,
-        (Some(_), Some(entry), Format::Text) => output::print(&crate::manifest::to_yaml(&with_printable_keys(entry))?)?,
-        (None, _, Format::Json) => output::print_json(&entries)?,
-        (None, None, Format::Text) => output::note(&format!(
-            "No deliveries in the last {}.",
-            args.since.map_or("seven days".into(), |since| since.to_string())
-        )),
-        (None, Some(_), Format::Text) => output::print(&table(&entries, &summaries))?,
-    }
-    if let (None, Some(how)) = (args.id, more) {
-        output::note(&format!("There are more: {how}"));
-    }
-    Ok(if summaries.first().is_none_or(LogEntry::succeeded) { ExitCode::SUCCESS } else { output::receiver_failed() })
+    Ok(MatchingEntries { entries, next_page })
 }
 
-/// GitLab refuses to filter by a code that it has no name for, such as 522. The filter is then dropped.
+/// Reads one page of the delivery log, and returns it with whether another page follows.
+///
+/// GitLab rejects a filter with a status code that it has no name for, such as 522. `filter` is then cleared, for this
+/// page and the later ones, and the caller's own check of the status does the filtering.
 async fn log_page(
     hooks: &mut Hooks,
-    id: u64,
+    hook_id: u64,
     filter: &mut Option<String>,
     page: usize,
 ) -> Result<(Vec<Value>, bool), GitLabError> {
-    match hooks.log_page(id, filter.as_deref(), page).await {
-        Err(GitLabError::Rejected(_)) if filter.take().is_some() => hooks.log_page(id, None, page).await,
-        read => read,
+    match hooks.log_page(hook_id, filter.as_deref(), page).await {
+        Err(GitLabError::Rejected(_)) if filter.is_some() => {
+            *filter = None;
+            hooks.log_page(hook_id, None, page).await
+        }
+        result => result,
     }
+}
+
+fn id_of(entry: &Value) -> Option<u64> {
+    entry["id"].as_u64()
 }
 
 fn time_of(entry: &Value) -> Option<Timestamp> {
     entry["created_at"].as_str()?.parse().ok()
 }
 
+/// Returns true if a log entry matches a value of `--status`, or if that flag was not given. A delivery that got no
+/// HTTP status counts as a server failure.
 fn has_status(entry: &Value, wanted: &[String]) -> bool {
     let status = LogEntry::deserialize(entry).ok().and_then(|entry| entry.status());
     let matches = |class: &str| match class {
@@ -155,9 +196,14 @@ fn has_status(entry: &Value, wanted: &[String]) -> bool {
     wanted.is_empty() || wanted.iter().flat_map(|classes| classes.split(',')).any(matches)
 }
 
-/// The payload is not searched, since its links are full of commit IDs. It holds nothing of the hook but its template.
+/// Hides the hook's secrets in a log entry's URL, and in the receiver's response, which may echo them.
+///
+/// The payload is not searched for credentials, because its links are full of commit IDs that look like them. The only
+/// part of the hook that a payload can hold is the template, so it is hidden whole if that came from a Secret.
 fn hide_credentials(entry: &mut Value, hook: &Hook) {
-    if let Some(payload) = entry.get_mut("request_data").filter(|_| has_secret_template(hook)) {
+    if has_secret_template(hook)
+        && let Some(payload) = entry.get_mut("request_data")
+    {
         *payload = REDACTED.into();
     }
     let mut redactor = redactor_for(hook);
@@ -165,20 +211,39 @@ fn hide_credentials(entry: &mut Value, hook: &Hook) {
         redactor.add_credentials_in(url);
         *url = masked_url(url);
     }
-    let hide = |value: &mut Value| {
-        if let Value::String(text) = value {
-            *text = redactor.hide(text);
+    if let Some(Value::String(body)) = entry.get_mut("response_body") {
+        *body = redactor.hide(body);
+    }
+    if let Some(Value::Object(headers)) = entry.get_mut("response_headers") {
+        for value in headers.values_mut() {
+            if let Value::String(text) = value {
+                *text = redactor.hide(text);
+            }
         }
-    };
-    entry.get_mut("response_body").into_iter().for_each(hide);
-    entry
-        .get_mut("response_headers")
-        .and_then(Value::as_object_mut)
-        .into_iter()
-        .flat_map(Map::values_mut)
-        .for_each(hide);
+    }
 }
 
+/// Prints one delivery in full, for `--id`. The text format is YAML.
+fn print_one(entry: &Value, format: Format) -> Result<()> {
+    match format {
+        Format::Json => output::print_json(entry),
+        Format::Text => output::print(&crate::manifest::to_yaml(&with_printable_keys(entry))?),
+    }
+}
+
+fn print_list(args: &Args, entries: &[Value], summaries: &[LogEntry]) -> Result<()> {
+    match args.output {
+        Format::Json => output::print_json(&entries),
+        Format::Text if entries.is_empty() => {
+            let period = args.since.as_ref().map_or("seven days".into(), |since| since.to_string());
+            output::note(&format!("No deliveries in the last {period}."));
+            Ok(())
+        }
+        Format::Text => output::print(&table(entries, summaries)),
+    }
+}
+
+/// Returns a copy of `value` in which the keys of all objects are safe to print on a terminal.
 fn with_printable_keys(value: &Value) -> Value {
     match value {
         Value::Array(items) => items.iter().map(with_printable_keys).collect(),
@@ -201,6 +266,8 @@ fn table(entries: &[Value], summaries: &[LogEntry]) -> String {
             entry["execution_duration"].as_f64().map(|seconds| format!("{seconds:.2}")).unwrap_or_default(),
         ]);
     }
-    table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
+    for column in table.column_iter_mut() {
+        column.set_padding((0, 2));
+    }
     table.trim_fmt() + "\n"
 }

@@ -1,4 +1,5 @@
-//! `glhook list`. The JSON form is a public interface.
+//! `glhook list` prints the hooks that exist in GitLab, and which object owns each. Its JSON form is a public
+//! interface.
 
 use std::pin::pin;
 use std::process::ExitCode;
@@ -18,7 +19,8 @@ use crate::engine::{Ownership, kind_on};
 use crate::gitlab::{AlertStatus, Hook, HookScope};
 use crate::text::shown;
 
-/// The table is printed in pieces of so many places, so that a long one can be read, or cut off, as it comes.
+/// The table is printed in chunks of this many projects, so that the user can start reading a long one, or cut it off
+/// with `head`, before every project has been read.
 const TARGETS_PER_CHUNK: usize = 32;
 const HEADER: [&str; 8] = ["PATH", "ID", "NAME", "OWNER", "OBJECT", "STATUS", "EVENTS", "URL"];
 
@@ -43,6 +45,7 @@ pub struct Args {
     gitlab: GitLabArgs,
 }
 
+/// A `Row` describes one hook, as a line of the table or an item of the JSON output.
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
 struct Row {
@@ -54,7 +57,7 @@ struct Row {
     name: String,
     url: String,
     events: Vec<&'static str>,
-    /// It has a mark, even if this release cannot read that.
+    /// A hook is managed if its description has a glhook mark, even one in a format that this release cannot read.
     managed: bool,
     owner: Option<String>,
     object: Option<String>,
@@ -64,97 +67,116 @@ struct Row {
 
 pub async fn run(args: Args) -> Result<ExitCode> {
     let (client, _) = args.gitlab.connect()?;
-    let places = args.scope.find(&client).await?;
-    let mut pieces = pin!(read_hooks_of(&client, &places, Detail::AsListed).chunks(TARGETS_PER_CHUNK));
-    let (mut rows, mut widths, mut has_failed) = (Vec::new(), None, false);
-    while let Some(piece) = pieces.next().await {
+    let targets = args.scope.find(&client).await?;
+    let mut chunks = pin!(read_hooks_of(&client, &targets, Detail::AsListed).chunks(TARGETS_PER_CHUNK));
+    let mut rows = Vec::new();
+    let mut table = Table::default();
+    let mut code = ExitCode::SUCCESS;
+    while let Some(chunk) = chunks.next().await {
         let printed = rows.len();
-        for (place, hooks) in piece {
+        for (parent, hooks) in chunk {
             match hooks {
-                Ok(hooks) => rows.extend(hooks.iter().map(|hook| Row::of(place, hook))),
+                Ok(hooks) => rows.extend(hooks.iter().map(|hook| Row::of(parent, hook))),
                 Err(error) => {
-                    output::error(&format!("{place}: {error}"));
-                    has_failed = true;
+                    output::error(&format!("{parent}: {error}"));
+                    code = ExitCode::FAILURE;
                 }
             }
         }
         if args.output == Format::Text && rows.len() > printed {
-            output::print(&table(&rows[printed..], &mut widths))?;
+            output::print(&table.render_chunk(&rows[printed..]))?;
         }
     }
     if args.output == Format::Json {
         output::print_json(&serde_json::json!({"hooks": rows}))?;
     }
     if !output::is_closed() {
-        let count = |holds: fn(&Row) -> bool| rows.iter().filter(|row| holds(row)).count();
-        let (unmanaged, disabled) = (count(|row| !row.managed), count(|row| row.disabled));
+        let unmanaged = rows.iter().filter(|row| !row.managed).count();
+        let disabled = rows.iter().filter(|row| row.disabled).count();
         output::note(&format!("{}: {unmanaged} unmanaged, {disabled} disabled.", output::counted(rows.len(), "hook")));
     }
-    Ok(ExitCode::from(u8::from(has_failed)))
+    Ok(code)
 }
 
 impl Row {
-    fn of(place: &ResolvedTarget, hook: &Hook) -> Self {
-        let if_is = |scope| (place.target.scope == scope).then(|| place.path.clone());
-        let kind = kind_on(&place.target);
-        let (ownership, secrets) = (Ownership::of(hook.description()), redactor_for(hook));
-        let disabled = hook.alert_status != AlertStatus::Executable;
+    fn of(parent: &ResolvedTarget, hook: &Hook) -> Self {
+        let path_if = |scope| (parent.target.scope == scope).then(|| parent.path.clone());
+        let ownership = Ownership::of(hook.description());
+        let secrets = redactor_for(hook);
+        let possible_events = kind_on(&parent.target).events().into_iter().map(|event| event.name());
+        let is_paused = hook.alert_status == AlertStatus::TemporarilyDisabled;
         Self {
-            project: if_is(HookScope::Project),
-            group: if_is(HookScope::Group),
+            project: path_if(HookScope::Project),
+            group: path_if(HookScope::Group),
             hook_id: hook.id,
             name: secrets.hide(&hook.settings.name),
             url: masked_url(&hook.url),
-            events: kind
-                .events()
-                .into_iter()
-                .map(|event| event.name())
-                .filter(|event| hook.event(event) == Some(true))
-                .collect(),
+            events: possible_events.filter(|event| hook.event(event) == Some(true)).collect(),
             managed: ownership != Ownership::Unmarked,
             owner: ownership.identity().map(|identity| identity.owner.to_string()),
             object: ownership.identity().map(|identity| secrets.hide(&identity.object)),
-            disabled,
-            disabled_until: hook.disabled_until.filter(|_| hook.alert_status == AlertStatus::TemporarilyDisabled),
+            disabled: hook.alert_status != AlertStatus::Executable,
+            disabled_until: if is_paused { hook.disabled_until } else { None },
         }
     }
 
+    /// Returns the row's text for each column of [`HEADER`]. An empty cell is shown as `-`.
     fn cells(&self) -> [String; HEADER.len()] {
-        let path = self.project.clone().or(self.group.as_ref().map(|group| format!("{group} (group)")));
-        let owner = self.owner.as_deref().unwrap_or(if self.managed { "unknown" } else { "unmanaged" });
-        let status = match (self.disabled, self.disabled_until) {
-            (false, _) => "enabled".into(),
-            (true, None) => "disabled".into(),
-            (true, Some(until)) => format!("disabled until {until:.0}"),
+        let path = match (&self.project, &self.group) {
+            (Some(project), _) => project.clone(),
+            (None, Some(group)) => format!("{group} (group)"),
+            (None, None) => "(system)".into(),
         };
-        let (id, object) = (self.hook_id.to_string(), self.object.clone().unwrap_or_default());
-        [
-            path.unwrap_or("(system)".into()),
-            id,
+        let owner = match &self.owner {
+            Some(owner) => owner,
+            None if self.managed => "unknown",
+            None => "unmanaged",
+        };
+        let status = match self.disabled_until {
+            Some(until) => format!("disabled until {until:.0}"),
+            None if self.disabled => "disabled".into(),
+            None => "enabled".into(),
+        };
+        let cells = [
+            path,
+            self.hook_id.to_string(),
             self.name.clone(),
             owner.into(),
-            object,
+            self.object.clone().unwrap_or_default(),
             status,
             self.events.join(","),
             self.url.clone(),
-        ]
-        .map(|cell| if cell.is_empty() { "-".into() } else { shown(&cell) })
+        ];
+        cells.map(|cell| if cell.is_empty() { "-".into() } else { shown(&cell) })
     }
 }
 
-/// `widths` are those of the pieces so far. The first has the header.
-fn table(rows: &[Row], widths: &mut Option<[usize; HEADER.len()]>) -> String {
-    let header = widths.is_none().then(|| HEADER.map(String::from));
-    let lines = Vec::from_iter(header.into_iter().chain(rows.iter().map(Row::cells)));
-    let widths = widths.get_or_insert_default();
-    for cells in &lines {
-        widths.iter_mut().zip(cells).for_each(|(width, cell)| *width = cell.chars().count().max(*width));
+/// A `Table` lays out rows that are printed a chunk at a time. A later chunk can widen a column, but never narrows one.
+#[derive(Default)]
+struct Table {
+    widths: [usize; HEADER.len()],
+    has_printed_header: bool,
+}
+
+impl Table {
+    /// Returns the lines for `rows`. The first chunk starts with the header.
+    fn render_chunk(&mut self, rows: &[Row]) -> String {
+        let mut lines = Vec::new();
+        if !self.has_printed_header {
+            lines.push(HEADER.map(String::from));
+            self.has_printed_header = true;
+        }
+        lines.extend(rows.iter().map(Row::cells));
+        for cells in &lines {
+            for (width, cell) in self.widths.iter_mut().zip(cells) {
+                *width = cell.chars().count().max(*width);
+            }
+        }
+        lines.iter().map(|cells| self.render_line(cells)).collect()
     }
-    let padded = |cells: &[String; HEADER.len()]| {
-        String::from_iter(cells.iter().zip(*widths).map(|(cell, width)| format!("{cell:width$}  ")))
-            .trim_end()
-            .to_owned()
-            + "\n"
-    };
-    lines.iter().map(padded).collect()
+
+    fn render_line(&self, cells: &[String; HEADER.len()]) -> String {
+        let padded = String::from_iter(cells.iter().zip(self.widths).map(|(cell, width)| format!("{cell:width$}  ")));
+        format!("{}\n", padded.trim_end())
+    }
 }

@@ -1,4 +1,6 @@
-//! A file or folder for each command.
+//! Each command has a file or folder here, with its flags and a `run` function that returns its exit code.
+//!
+//! The doc comments on a command's `Args` and on its fields are the text of `--help`.
 
 pub mod apply;
 pub mod crds;

@@ -1,4 +1,4 @@
-//! `glhook plan`
+//! `glhook plan` shows what `apply` would change in GitLab, as `kubectl diff` does for a cluster.
 
 use std::process::ExitCode;
 

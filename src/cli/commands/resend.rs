@@ -1,4 +1,4 @@
-//! `glhook resend`
+//! `glhook resend` asks GitLab to repeat one delivery from a hook's log, or all the recent ones that failed.
 
 use std::process::ExitCode;
 
@@ -11,7 +11,7 @@ use crate::cli::args::targets::HookArgs;
 use crate::cli::output::{self, GREEN, RED, line};
 use crate::cli::retry::{with_rate_limit_retries, with_retries};
 use crate::engine::require_feature;
-use crate::engine::resend::{self, FailedDeliveries, Undelivered};
+use crate::engine::resend::{self, FailedDeliveries, FailureStreak, Undelivered};
 use crate::gitlab::{Feature, Hook, Hooks, ResendOutcome};
 
 /// Have GitLab send deliveries again
@@ -53,76 +53,87 @@ pub struct Args {
 pub async fn run(args: Args) -> Result<ExitCode> {
     let (mut hooks, hook) = args.hook.find(&args.gitlab).await?;
     require_feature(hooks.client(), Feature::Resend, "resending").await?;
-    let FailedDeliveries { deliveries, mut streak, .. } = choose(&args, &mut hooks, &hook).await?;
+    let FailedDeliveries { deliveries, mut streak, .. } = match args.delivery {
+        Some(entry) => find_one(&args, &mut hooks, &hook, entry).await?,
+        None => find_failed(&args, &mut hooks, &hook).await?,
+    };
 
     let mut code = ExitCode::SUCCESS;
-    for Undelivered { key, entry, latest, mismatch, .. } in deliveries {
-        let endangered = streak.endangers_the_hook().then(|| {
-            "one more failure could have GitLab pause a hook whose other deliveries succeed; try again after one has".into()
-        });
-        let objection = mismatch.map(|mismatch| mismatch.to_string()).or(endangered).filter(|_| !args.force);
-        let outcome = match objection {
-            Some(objection) => Err(objection),
-            None => {
-                Ok(with_rate_limit_retries(async || hooks.resend(hook.id, entry, key.as_deref(), latest).await).await?)
-            }
-        };
-        let arrived = matches!(outcome, Ok(ResendOutcome::Delivered(_)));
-        output::print(&line(if arrived { GREEN } else { RED }, &format!("delivery {entry}: {}", describe(&outcome))))?;
+    for delivery in deliveries {
+        let Undelivered { key, entry, latest, .. } = &delivery;
+        if !args.force
+            && let Some(why) = reason_to_skip(&delivery, streak)
+        {
+            let message = format!("delivery {entry}: not sent, because {why}; --force sends it all the same");
+            output::print(&line(RED, &message))?;
+            code = output::receiver_failed();
+            continue;
+        }
+        let send = async || hooks.resend(hook.id, *entry, key.as_deref(), *latest).await;
+        let outcome = with_rate_limit_retries(send).await?;
+        let arrived = matches!(outcome, ResendOutcome::Delivered(_));
+        let style = if arrived { GREEN } else { RED };
+        output::print(&line(style, &format!("delivery {entry}: {}", describe(&outcome))))?;
         if !arrived {
             code = output::receiver_failed();
         }
         match outcome {
-            Ok(ResendOutcome::HookDisabled) => break,
-            Ok(ResendOutcome::NotSent { .. }) | Err(_) => {}
-            Ok(_) => streak = streak.after_resend(arrived),
+            ResendOutcome::HookDisabled => break,
+            ResendOutcome::NotSent { .. } => {}
+            _ => streak = streak.after_resend(arrived),
         }
     }
     Ok(code)
 }
 
-async fn choose(args: &Args, hooks: &mut Hooks, hook: &Hook) -> Result<FailedDeliveries> {
-    let template = &hook.settings.custom_webhook_template;
-    if let Some(entry) = args.delivery {
-        let mut found = with_retries(async || resend::find(hooks, hook.id, template, entry).await).await?;
-        if found.deliveries.is_empty() {
-            ensure!(found.truncated, "hook {} has no delivery {entry}; see `glhook events`", hook.id);
-            ensure!(
-                args.force,
-                "delivery {entry} is too far back in the log to be checked; --force sends it all the same"
-            );
-            found.deliveries.push(Undelivered { key: None, entry, latest: entry, resends: 0, mismatch: None });
-        }
-        return Ok(found);
+/// Returns why a delivery should not be resent without `--force`: its payload would differ from the original, or one
+/// more failure could make GitLab pause a hook that otherwise works.
+fn reason_to_skip(delivery: &Undelivered, streak: FailureStreak) -> Option<String> {
+    if let Some(mismatch) = &delivery.mismatch {
+        return Some(mismatch.to_string());
     }
-    let read =
-        async || resend::failed_deliveries(hooks, hook.id, template, args.since.duration, Timestamp::now()).await;
-    let backlog = with_retries(read).await?;
-    if backlog.truncated {
-        output::warning("the log is too long to read back that far; older failures are left out");
-    }
-    output::note(&format!(
-        "{} to send again from the last {}{}.",
-        output::counted(backlog.deliveries.len(), "failed event"),
-        args.since,
-        if backlog.deliveries.is_empty() { "; --since looks further back" } else { ", at five a minute" }
-    ));
-    Ok(backlog)
+    streak.endangers_the_hook().then(|| {
+        "one more failure could have GitLab pause a hook whose other deliveries succeed; try again after one has".into()
+    })
 }
 
-/// An error is glhook's own objection.
-fn describe(outcome: &Result<ResendOutcome, String>) -> String {
+/// Finds the delivery with the ID `entry` in the hook's log. If the log is too long to search that far back, `--force`
+/// lets the delivery be resent unchecked.
+async fn find_one(args: &Args, hooks: &mut Hooks, hook: &Hook, entry: u64) -> Result<FailedDeliveries> {
+    let template = &hook.settings.custom_webhook_template;
+    let mut found = with_retries(async || resend::find(hooks, hook.id, template, entry).await).await?;
+    if found.deliveries.is_empty() {
+        ensure!(found.truncated, "hook {} has no delivery {entry}; see `glhook events`", hook.id);
+        ensure!(args.force, "delivery {entry} is too far back in the log to be checked; --force sends it all the same");
+        found.deliveries.push(Undelivered { key: None, entry, latest: entry, resends: 0, mismatch: None });
+    }
+    Ok(found)
+}
+
+/// Finds the deliveries within `--since` that have never succeeded, and tells the user how many there are.
+async fn find_failed(args: &Args, hooks: &mut Hooks, hook: &Hook) -> Result<FailedDeliveries> {
+    let template = &hook.settings.custom_webhook_template;
+    let read =
+        async || resend::failed_deliveries(hooks, hook.id, template, args.since.duration, Timestamp::now()).await;
+    let failed = with_retries(read).await?;
+    if failed.truncated {
+        output::warning("the log is too long to read back that far; older failures are left out");
+    }
+    let count = output::counted(failed.deliveries.len(), "failed event");
+    let hint = if failed.deliveries.is_empty() { "; --since looks further back" } else { ", at five a minute" };
+    output::note(&format!("{count} to send again from the last {}{hint}.", args.since));
+    Ok(failed)
+}
+
+fn describe(outcome: &ResendOutcome) -> String {
     match outcome {
-        Ok(ResendOutcome::Delivered(status) | ResendOutcome::Refused(status)) => {
-            format!("the receiver answered {status}")
-        }
-        Ok(ResendOutcome::NotReached) => "the receiver was not reached".into(),
-        Ok(ResendOutcome::NotSent { said }) => {
+        ResendOutcome::Delivered(status) | ResendOutcome::Refused(status) => format!("the receiver answered {status}"),
+        ResendOutcome::NotReached => "the receiver was not reached".into(),
+        ResendOutcome::NotSent { said } => {
             format!("not sent, as happens when the hook's URL has changed since; GitLab says: {said}")
         }
-        Ok(ResendOutcome::HookDisabled) => {
+        ResendOutcome::HookDisabled => {
             "not sent, because GitLab has disabled the hook; a successful `glhook test` enables it".into()
         }
-        Err(objection) => format!("not sent, because {objection}; --force sends it all the same"),
     }
 }

@@ -1,4 +1,4 @@
-//! `glhook test`
+//! `glhook test` asks GitLab to send a sample event to a hook's receiver, and reports how the receiver answered.
 
 use std::process::ExitCode;
 
@@ -33,7 +33,8 @@ pub struct Args {
     gitlab: GitLabArgs,
 }
 
-/// Each also in GitLab's spelling, with `_events`. Those that GitLab cannot test are not offered, and get a message.
+/// Returns the parser for `--trigger`. It also takes each event in GitLab's spelling, which ends in `_events`. Events
+/// that GitLab cannot test are left out of the help but still accepted, so that `run` can say why they do not work.
 fn triggers() -> PossibleValuesParser {
     let trigger = |event: Event| {
         let is_testable = Event::testable().any(|testable| testable == event);
@@ -46,30 +47,32 @@ pub async fn run(args: Args) -> Result<ExitCode> {
     let event = args.trigger.trim_end_matches("_events");
     ensure!(Event::testable().any(|testable| testable.name() == event), "GitLab cannot test {event} events; try push");
     let (mut hooks, hook) = args.hook.find(&args.gitlab).await?;
-    match with_rate_limit_retries(async || hooks.test(hook.id, &hook.settings.custom_webhook_template, event).await)
-        .await?
-    {
+    let template = &hook.settings.custom_webhook_template;
+    match with_rate_limit_retries(async || hooks.test(hook.id, template, event).await).await? {
         TestOutcome::Delivered => {
             output::print(&line(GREEN, &format!("hook {}: the receiver accepted a {event} test", hook.id)))?;
             Ok(ExitCode::SUCCESS)
         }
         TestOutcome::Failed { said, entries } => {
-            let cause = match (said.trim(), entries.first().and_then(LogEntry::status)) {
-                ("", Some(status)) => format!("the receiver answered {status}, with no body"),
-                ("", None) => {
-                    "the receiver refused it with no body, and the delivery log does not show its status".into()
-                }
-                (said, Some(status)) => format!("{said} (status {status})"),
-                (said, None) => said.into(),
-            };
+            let cause = describe_failure(&said, entries.first());
             output::print(&line(RED, &format!("hook {}: the {event} test failed: {cause}", hook.id)))?;
             Ok(output::receiver_failed())
         }
         TestOutcome::NotSent { said } => {
-            let cure = cure_for_no_sample(event);
-            bail!("no test was sent ({said}); if GitLab has nothing there to make a {event} sample from, {cure}")
+            let advice = cure_for_no_sample(event);
+            bail!("no test was sent ({said}); if GitLab has nothing there to make a {event} sample from, {advice}")
         }
         TestOutcome::UnknownTrigger => bail!("this release or edition of GitLab cannot test {event} events; try push"),
         TestOutcome::Unloggable => Err(template_is_no_object().into()),
+    }
+}
+
+/// Describes a failed test from GitLab's message, and from the receiver's HTTP status if the delivery log shows it.
+fn describe_failure(message: &str, log_entry: Option<&LogEntry>) -> String {
+    match (message.trim(), log_entry.and_then(LogEntry::status)) {
+        ("", Some(status)) => format!("the receiver answered {status}, with no body"),
+        ("", None) => "the receiver refused it with no body, and the delivery log does not show its status".into(),
+        (message, Some(status)) => format!("{message} (status {status})"),
+        (message, None) => message.into(),
     }
 }

@@ -1,16 +1,18 @@
-//! `glhook validate`. The JSON form is a public interface.
+//! `glhook validate` checks manifest files without calling GitLab or a cluster. Its JSON form is a public interface.
 
 use std::process::ExitCode;
 
 use anyhow::{Result, anyhow};
 use serde_json::json;
 
+use crate::api::ClusterGitLabConnectionSpec;
 use crate::cli::args::input::{InputArgs, InvalidInput};
 use crate::cli::batch::input_hook::{HookBuilder, SecretCheck};
 use crate::cli::batch::report;
 use crate::cli::output::{self, Format};
 use crate::engine::Globs;
 use crate::gitlab::Address;
+use crate::manifest::{ManifestError, Resource};
 
 /// Check manifests, with no GitLab, token or Secret
 #[derive(clap::Args)]
@@ -38,18 +40,27 @@ pub fn run(Args { input }: Args) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-/// Gives the number of resources.
+/// Checks every webhook, Set and connection in the input, and returns how many there are.
 fn check(input: &InputArgs) -> Result<usize> {
-    let (manifests, owner) = (&input.read()?, &"cli".parse().map_err(|why: &str| anyhow!(why.to_owned()))?);
+    let manifests = &input.read()?;
+    // Building a hook takes an owner ID, and `validate` has no flag for one, so it uses the default.
+    let owner = &"cli".parse().map_err(|why: &str| anyhow!(why.to_owned()))?;
     let builder = HookBuilder { manifests, owner, secret_check: SecretCheck::IfPresent, gitlab: None };
-    let of_webhooks = manifests.webhooks.iter().filter_map(|webhook| builder.item(webhook, String::new()).err());
-    let of_sets = manifests.sets.iter().filter_map(|set| builder.search(set).err());
-    let of_connections = manifests.connections.iter().filter_map(|connection| {
-        let address = connection.spec.connection.url.parse::<Address>().err().map(|why| format!("spec.url {why}"));
-        let mut globs = connection.spec.grants.iter().flat_map(|grant| [&grant.namespaces, &grant.paths]);
-        let why = address.or_else(|| globs.find_map(|globs| Globs::new(globs).err()).map(|error| error.message));
-        Some(connection.location.error(why?))
-    });
-    InvalidInput::fail_if_any(of_webhooks.chain(of_sets).chain(of_connections).collect())?;
+    let webhook_errors = manifests.webhooks.iter().filter_map(|webhook| builder.item(webhook, String::new()).err());
+    let set_errors = manifests.sets.iter().filter_map(|set| builder.search(set).err());
+    let connection_errors = manifests.connections.iter().filter_map(|connection| check_connection(connection).err());
+    InvalidInput::fail_if_any(webhook_errors.chain(set_errors).chain(connection_errors).collect())?;
     Ok(manifests.webhooks.len() + manifests.sets.len() + manifests.connections.len())
+}
+
+/// Checks a connection's URL and the globs in its grants, and returns the first error.
+fn check_connection(connection: &Resource<ClusterGitLabConnectionSpec>) -> Result<(), ManifestError> {
+    let Resource { spec, location, .. } = connection;
+    spec.connection.url.parse::<Address>().map_err(|why| location.error(format!("spec.url {why}")))?;
+    for grant in &spec.grants {
+        for globs in [&grant.namespaces, &grant.paths] {
+            Globs::new(globs).map_err(|error| location.error(error.message))?;
+        }
+    }
+    Ok(())
 }

@@ -1,4 +1,5 @@
-//! `glhook import`
+//! `glhook import` prints a manifest for each unmanaged hook in GitLab. Applying the manifests adopts the hooks as they
+//! are. The command itself writes nothing to GitLab.
 
 mod spec;
 
@@ -10,7 +11,7 @@ use anyhow::Result;
 use futures::StreamExt;
 use serde_json::{Value, json};
 
-use self::spec::Spec;
+use self::spec::{MissingValue, Spec};
 use crate::api::{API_VERSION, IMPORTED_FROM, Kind};
 use crate::cli::args::gitlab::GitLabArgs;
 use crate::cli::args::targets::{ResolvedTarget, ScopeArgs};
@@ -21,7 +22,7 @@ use crate::engine::{self, HookRef, Ownership, name_for};
 use crate::gitlab::{Hook, HookScope};
 use crate::manifest::{Validator, to_yaml};
 
-/// The fields that say which hook a manifest is of. The rest follow by name.
+/// A printed spec starts with these fields, which tell a reader what hook it is. The rest follow in alphabetical order.
 const FIRST_FIELDS: [&str; 5] = ["project", "group", "url", "name", "events"];
 
 /// Print manifests that adopt the hooks of a project, a whole group or the instance
@@ -47,134 +48,172 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Result<ExitCode> {
     let (client, _) = args.gitlab.connect()?;
-    engine::require_supported(with_retries(async || client.version().await).await?.as_ref())?;
-    let mut places = args.scope.find(&client).await?;
-    places.sort_by_cached_key(stem);
+    let version = with_retries(async || client.version().await).await?;
+    engine::require_supported(version.as_ref())?;
+    let mut targets = args.scope.find(&client).await?;
+    targets.sort_by_cached_key(name_prefix);
     let mut import = Import { namespace: args.namespace, is_by_id: args.scope.is_by_id(), ..Import::default() };
 
-    // A manifest with a name that a mark holds would take that hook's place. The names that an import gave start with
-    // their project's stem, so a project waits only for those whose stems start with its own, which come next.
-    let (mut found, mut waiting) =
-        (pin!(read_hooks_of(&client, &places, Detail::Keys)), VecDeque::<(&ResolvedTarget, Vec<Hook>)>::new());
-    while let Some((place, hooks)) = found.next().await {
-        let is_done = |(earlier, _): &mut (&ResolvedTarget, _)| {
-            earlier.target.scope == HookScope::Group || !stem(place).starts_with(&stem(earlier))
+    // A new manifest must not get a name that is in the mark of an existing hook, or it would replace that hook's
+    // object. A name from an earlier import starts with its project's name prefix. So a project's manifests are held
+    // back only until the projects whose prefixes start with its own have been read, and those are sorted next.
+    let mut reads = pin!(read_hooks_of(&client, &targets, Detail::Keys));
+    let mut held_back = VecDeque::<(&ResolvedTarget, Vec<Hook>)>::new();
+    while let Some((parent, hooks)) = reads.next().await {
+        let can_print = |(earlier, _): &mut (&ResolvedTarget, _)| {
+            earlier.target.scope == HookScope::Group || !name_prefix(parent).starts_with(&name_prefix(earlier))
         };
-        while let Some((earlier, hooks)) = waiting.pop_front_if(is_done) {
-            import.add_all(earlier, &hooks)?;
+        while let Some((earlier, hooks)) = held_back.pop_front_if(can_print) {
+            import.print_manifests(earlier, &hooks)?;
         }
         match hooks {
             Ok(hooks) => {
-                hooks.iter().for_each(|hook| import.reserve_name(place, hook));
-                waiting.push_back((place, hooks));
+                for hook in &hooks {
+                    import.reserve_name(parent, hook);
+                }
+                held_back.push_back((parent, hooks));
             }
-            Err(error) => import.fail(&format!("{place}: {error}")),
+            Err(error) => import.fail(&format!("{parent}: {error}")),
         }
     }
     if !output::is_closed() {
-        waiting.iter().try_for_each(|(place, hooks)| import.add_all(place, hooks))?;
+        for (parent, hooks) in &held_back {
+            import.print_manifests(parent, hooks)?;
+        }
         output::note(&format!("Imported {}.", output::counted(import.count, "hook")));
     }
     if !import.to_supply.is_empty() && !output::is_closed() {
         output::note("Supply these values before applying:");
-        import.to_supply.iter().for_each(|value| output::note(value));
+        for line in &import.to_supply {
+            output::note(line);
+        }
     }
-    Ok(ExitCode::from(u8::from(import.failed)))
+    Ok(if import.failed { ExitCode::FAILURE } else { ExitCode::SUCCESS })
 }
 
-fn stem(place: &ResolvedTarget) -> String {
-    name_for(&place.path, "")
+/// Returns the start of the name of every manifest that is imported from a project or group. It is made of the path.
+fn name_prefix(parent: &ResolvedTarget) -> String {
+    name_for(&parent.path, "")
 }
 
+/// `NameUse` says why an object name is not available to a new manifest.
+#[derive(PartialEq)]
+enum NameUse {
+    /// This import has printed a manifest of that name, for a hook of this scope.
+    Manifest(HookScope),
+    /// The mark of an existing hook has that name.
+    Mark,
+}
+
+/// An `Import` is the state of one run of the command.
 #[derive(Default)]
 struct Import {
     namespace: Option<String>,
-    /// The manifests have IDs if that is what was given.
+    /// The manifests name projects and groups by ID if the user's argument was an ID, and by path otherwise.
     is_by_id: bool,
     validator: Validator,
-    /// Those that are taken: by a manifest for such a place, or else by a mark.
-    names: BTreeMap<String, Option<HookScope>>,
+    taken_names: BTreeMap<String, NameUse>,
+    /// Each line names a Secret key that the manifests refer to, whose value the user has to supply.
     to_supply: Vec<String>,
     count: usize,
     failed: bool,
 }
 
 impl Import {
+    /// Prints an error and makes the command exit with 1, but lets the import go on.
     fn fail(&mut self, message: &str) {
         output::error(message);
         self.failed = true;
     }
 
-    fn reserve_name(&mut self, place: &ResolvedTarget, hook: &Hook) {
+    /// Keeps later manifests from using the object name in the mark of `hook`, if it has a mark. If a manifest of that
+    /// name and kind has already been printed, the user is told to rename it.
+    fn reserve_name(&mut self, parent: &ResolvedTarget, hook: &Hook) {
         let ownership = Ownership::of(hook.description());
         let Some(name) = ownership.identity().and_then(|identity| identity.object.rsplit('/').next()) else { return };
-        if self.names.insert(name.into(), None) == Some(Some(place.target.scope)) {
+        let earlier_use = self.taken_names.insert(name.into(), NameUse::Mark);
+        if earlier_use == Some(NameUse::Manifest(parent.target.scope)) {
             self.fail(&format!(
-                "rename the manifest {name} before applying: hook {} of {place} has an object of that name",
+                "rename the manifest {name} before applying: hook {} of {parent} has an object of that name",
                 hook.id
             ));
         }
     }
 
-    fn add_all(&mut self, place: &ResolvedTarget, hooks: &[Hook]) -> Result<()> {
-        hooks.iter().try_for_each(|hook| self.add(place, hook))
+    fn print_manifests(&mut self, parent: &ResolvedTarget, hooks: &[Hook]) -> Result<()> {
+        for hook in hooks {
+            self.print_manifest(parent, hook)?;
+        }
+        Ok(())
     }
 
-    fn add(&mut self, place: &ResolvedTarget, hook: &Hook) -> Result<()> {
-        let what = format!("hook {} of {place}", hook.id);
+    /// Prints the manifest for one hook. A hook is left out, with a message, if glhook already manages it, if its
+    /// manifest would be invalid, or if its template holds a credential.
+    fn print_manifest(&mut self, parent: &ResolvedTarget, hook: &Hook) -> Result<()> {
+        let label = format!("hook {} of {parent}", hook.id);
         if Ownership::of(hook.description()) != Ownership::Unmarked {
-            output::note(&format!("Left out {what}: glhook manages it already."));
+            output::note(&format!("Left out {label}: glhook manages it already."));
             return Ok(());
         }
-        let kind = engine::kind_on(&place.target);
-        let name =
-            self.unique_name(name_for(&place.path, &spec::without_credentials(&hook.settings.name, hook)), place, hook);
-        let Spec { mut fields, to_supply, masked } = Spec::of(kind, hook, &name);
+        let kind = engine::kind_on(&parent.target);
+        let name = self.take_unique_name(parent, hook);
+        let Spec { fields, to_supply, masked } = Spec::of(kind, hook, &name);
+        let manifest = self.manifest(parent, hook, &name, fields);
+        if let Err(errors) = self.validator.admit(kind, manifest.clone()) {
+            for (field, message) in &errors {
+                self.fail(&format!("left out {label}: {field}: {message}"));
+            }
+            return Ok(());
+        }
+        if masked.contains(&"customWebhookTemplate") {
+            self.fail(&format!("left out {label}: its template repeats a credential that is in its URL"));
+            return Ok(());
+        }
+        for field in masked {
+            output::warning(&format!(
+                "{name}: the {field} of {label} holds a credential, which is left out of the manifest"
+            ));
+        }
+        if hook.token_present.is_none() {
+            output::warning(&format!(
+                "{name}: this GitLab cannot say whether {label} has a token. If it has, add spec.token: \
+                 adopting it without would clear the token and break the receiver"
+            ));
+        }
+        for MissingValue { key, description } in to_supply {
+            self.to_supply.push(format!("  Secret {name}, key {key}: the {description} of {label}"));
+        }
+        self.count += 1;
+        output::print(&format!("---\n{}", to_yaml(&in_reading_order(&manifest)?)?))
+    }
+
+    /// Completes `spec` with the project or group, and wraps it in an object whose annotation says which hook to adopt.
+    fn manifest(&self, parent: &ResolvedTarget, hook: &Hook, name: &str, mut spec: Value) -> Value {
+        let kind = engine::kind_on(&parent.target);
         if kind != Kind::SystemWebhook {
-            fields[place.target.scope.to_string()] =
-                if self.is_by_id { json!(place.target.id()) } else { json!(place.path) };
+            let reference = if self.is_by_id { json!(parent.target.id()) } else { json!(parent.path) };
+            spec[parent.target.scope.to_string()] = reference;
         }
         let mut metadata = json!({"name": name, "annotations": {IMPORTED_FROM: HookRef::of(hook).to_string()}});
         if let Some(namespace) = &self.namespace {
             metadata["namespace"] = namespace.as_str().into();
         }
-        let manifest =
-            json!({"apiVersion": API_VERSION, "kind": kind.to_string(), "metadata": metadata, "spec": fields});
-        if let Err(complaints) = self.validator.admit(kind, manifest.clone()) {
-            complaints.iter().for_each(|(field, message)| self.fail(&format!("left out {what}: {field}: {message}")));
-            return Ok(());
-        }
-        if masked.contains(&"customWebhookTemplate") {
-            self.fail(&format!("left out {what}: its template repeats a credential that is in its URL"));
-            return Ok(());
-        }
-        for field in masked {
-            output::warning(&format!(
-                "{name}: the {field} of {what} holds a credential, which is left out of the manifest"
-            ));
-        }
-        if hook.token_present.is_none() {
-            output::warning(&format!(
-                "{name}: this GitLab cannot say whether {what} has a token. If it has, add spec.token: \
-                 adopting it without would clear the token and break the receiver"
-            ));
-        }
-        let lines =
-            to_supply.into_iter().map(|(key, meaning)| format!("  Secret {name}, key {key}: the {meaning} of {what}"));
-        self.to_supply.extend(lines);
-        self.count += 1;
-        output::print(&format!("---\n{}", to_yaml(&in_reading_order(&manifest)?)?))
+        json!({"apiVersion": API_VERSION, "kind": kind.to_string(), "metadata": metadata, "spec": spec})
     }
 
-    fn unique_name(&mut self, mut name: String, place: &ResolvedTarget, hook: &Hook) -> String {
-        while self.names.contains_key(&name) {
+    /// Chooses a manifest's name from the path and the hook's name, and records it as taken. The hook's ID is appended
+    /// if the name is already in use.
+    fn take_unique_name(&mut self, parent: &ResolvedTarget, hook: &Hook) -> String {
+        let mut name = name_for(&parent.path, &spec::without_credentials(&hook.settings.name, hook));
+        while self.taken_names.contains_key(&name) {
             name = format!("{name}-{}", hook.id);
         }
-        self.names.insert(name.clone(), Some(place.target.scope));
+        self.taken_names.insert(name.clone(), NameUse::Manifest(parent.target.scope));
         name
     }
 }
 
+/// Converts a manifest to YAML, with the fields that a reader looks for first at the top of `metadata` and `spec`.
 fn in_reading_order(manifest: &Value) -> Result<serde_yaml::Value> {
     let mut manifest = serde_yaml::to_value(manifest)?;
     for (section, first) in [("metadata", &["name", "namespace"][..]), ("spec", &FIRST_FIELDS)] {

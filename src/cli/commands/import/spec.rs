@@ -1,4 +1,5 @@
-//! The spec that keeps a hook as it is. Pure.
+//! Builds the spec of an imported manifest, so that applying it leaves the existing hook as it is. Secret values are
+//! replaced by references to a Secret. Nothing here calls GitLab.
 
 use std::collections::BTreeSet;
 
@@ -9,34 +10,44 @@ use crate::cli::redact::redactor_for;
 use crate::credentials::{self, Credential};
 use crate::gitlab::{Hook, KeyKind, ObservedSettings};
 
+/// A `Spec` is the spec of an imported manifest, with what the user must be told about it.
 pub struct Spec {
-    /// Without defaults, and without the project or group.
+    /// The JSON of the spec leaves out the fields that have their default value. The caller adds the project or group.
     pub fields: Value,
-    /// Each key of the Secret that it refers to, with its meaning.
-    pub to_supply: Vec<(String, String)>,
-    /// The fields that differ from the hook's, because they held a credential.
+    pub to_supply: Vec<MissingValue>,
+    /// These fields of the spec differ from the hook's, because a credential in them has been masked.
     pub masked: Vec<&'static str>,
 }
 
+/// A `MissingValue` is a Secret key that an imported spec refers to. The user has to supply its value, because GitLab
+/// does not show it or the manifest must not hold it.
+pub struct MissingValue {
+    pub key: String,
+    /// The description tells the user which value belongs there, such as "signing token".
+    pub description: String,
+}
+
+/// Returns `text` with the hook's known secrets, such as the credentials in its URL, masked wherever they occur.
 pub fn without_credentials(text: &str, hook: &Hook) -> String {
     redactor_for(hook).hide_known(text)
 }
 
 impl Spec {
+    /// Builds the spec for `hook`. Its secret values become references to keys of the Secret called `secret`.
     pub fn of(kind: Kind, hook: &Hook, secret: &str) -> Self {
         let events: Vec<_> = kind.events().into_iter().filter(|event| hook.event(event.name()) == Some(true)).collect();
         let own_variables = hook.keys(KeyKind::UrlVariables).cloned().unwrap_or_default();
         let (url, new_variables) = with_placeholders(&hook.url, &own_variables);
-        // The name is always given, since its default would rename the hook.
+        // `spec.name` is written even if the hook has no name, because the field's default would rename the hook.
         let fields = json!({"url": url, "name": "", "events": events, "onConflict": "Adopt"});
         let mut spec = Self { fields, to_supply: Vec::new(), masked: Vec::new() };
         spec.add_settings(hook);
 
         if hook.token_present == Some(true) {
-            spec.fields["token"] = spec.refer(secret, "token".into(), "token".into());
+            spec.fields["token"] = spec.add_secret_ref(secret, "token".into(), "token".into());
         }
         if hook.signing_token_present == Some(true) {
-            spec.fields["signingToken"] = spec.refer(secret, "signing-token".into(), "signing token".into());
+            spec.fields["signingToken"] = spec.add_secret_ref(secret, "signing-token".into(), "signing token".into());
         }
         let headers = hook.keys(KeyKind::CustomHeaders).into_iter().flatten().map(|key| (key, format!("header {key}")));
         spec.add_pairs("customHeaders", "header", secret, headers);
@@ -47,7 +58,7 @@ impl Spec {
     }
 
     fn add_settings(&mut self, hook: &Hook) {
-        // The pattern has no `..`, so a new attribute does not compile until it is imported here.
+        // This pattern has no `..` on purpose: a new hook attribute fails to compile until `import` handles it here.
         let ObservedSettings {
             name,
             enable_ssl_verification,
@@ -62,7 +73,9 @@ impl Spec {
         ];
         for (field, text) in texts.into_iter().filter(|(_, text)| !text.is_empty()) {
             let shown = without_credentials(text, hook);
-            self.masked.extend((shown != text).then_some(field));
+            if shown != text {
+                self.masked.push(field);
+            }
             self.fields[field] = shown.into();
         }
         if !enable_ssl_verification {
@@ -76,42 +89,51 @@ impl Spec {
         }
     }
 
+    /// Sets `field` to a list of headers or URL variables, unless `keys` is empty. `keys` has the name and description
+    /// of each. Its value is read from the Secret key `<key_prefix>-<name>`.
     fn add_pairs<'a>(
         &mut self,
         field: &str,
-        noun: &str,
+        key_prefix: &str,
         secret: &str,
         keys: impl Iterator<Item = (&'a String, String)>,
     ) {
-        let pair =
-            |(key, meaning)| json!({"name": key, "valueFrom": self.refer(secret, format!("{noun}-{key}"), meaning)});
-        let pairs = Vec::from_iter(keys.map(pair));
+        let mut pairs = Vec::new();
+        for (name, description) in keys {
+            let source = self.add_secret_ref(secret, format!("{key_prefix}-{name}"), description);
+            pairs.push(json!({"name": name, "valueFrom": source}));
+        }
         if !pairs.is_empty() {
             self.fields[field] = pairs.into();
         }
     }
 
-    fn refer(&mut self, secret: &str, key: String, meaning: String) -> Value {
+    /// Records that the user must supply `key` of the Secret `secret`, and returns a `secretKeyRef` to it.
+    fn add_secret_ref(&mut self, secret: &str, key: String, description: String) -> Value {
         let source = json!({"secretKeyRef": {"name": secret, "key": key}});
-        self.to_supply.push((key, meaning));
+        self.to_supply.push(MissingValue { key, description });
         source
     }
 }
 
-/// The URL with a new variable for each credential, and their names.
+/// Replaces each credential in `url` with the placeholder of a new URL variable, whose name is not among `taken`.
+/// Returns the new URL and the names of those variables.
 fn with_placeholders(url: &str, taken: &BTreeSet<String>) -> (String, Vec<String>) {
-    let (mut template, mut names, mut copied) = (String::new(), Vec::new(), 0);
+    let mut template = String::new();
+    let mut names = Vec::new();
+    let mut copied_up_to = 0;
     for Credential { range, role } in credentials::find(url) {
         let mut name = role.to_owned();
-        for number in 2.. {
-            if !taken.contains(&name) && !names.contains(&name) {
-                break;
-            }
+        let mut number = 1;
+        while taken.contains(&name) || names.contains(&name) {
+            number += 1;
             name = format!("{role}{number}");
         }
-        template += &format!("{}{{{name}}}", &url[copied..range.start]);
+        template += &url[copied_up_to..range.start];
+        template += &format!("{{{name}}}");
         names.push(name);
-        copied = range.end;
+        copied_up_to = range.end;
     }
-    (template + &url[copied..], names)
+    template += &url[copied_up_to..];
+    (template, names)
 }
