@@ -13,7 +13,7 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep};
 use tracing::{debug, info, warn};
 
-use super::api::{BACKOFF, within_deadline};
+use super::client::{BACKOFF, within_deadline};
 use super::event_batches::{Batches, EventTarget, Heading, Notice, Subject};
 use crate::api::API_VERSION;
 use crate::controller::environment::{Clock, Environment};

@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep, timeout, timeout_at};
 use tracing::warn;
 
-use super::api::ApiServerError;
+use super::client::ApiServerError;
 use super::fence::Fence;
 use super::lease_names::{self, LastChanges, Leases, holder};
 use super::startup::Installation;

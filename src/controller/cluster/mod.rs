@@ -1,6 +1,6 @@
 //! The only code that calls the API server: the start, watches, reads, writes, Events and the Lease.
 
-mod api;
+mod client;
 mod enqueue;
 mod event_batches;
 mod events;
@@ -8,21 +8,21 @@ mod fence;
 mod gitops_watches;
 mod leader_election;
 mod lease_names;
-mod objects;
-mod secrets;
+mod object_client;
+mod secret_reader;
 mod startup;
 mod status_writer;
 mod watch_retry;
 mod watches;
 
-pub use self::api::{ApiServerError, connect};
+pub use self::client::{ApiServerError, connect};
 pub use self::enqueue::Enqueuer;
 pub use self::event_batches::EventTarget;
 pub use self::events::Events;
 pub use self::fence::Fence;
 pub use self::leader_election::LeaderElector;
-pub use self::objects::ObjectClient;
-pub use self::secrets::SecretReader;
+pub use self::object_client::ObjectClient;
+pub use self::secret_reader::SecretReader;
 pub use self::startup::Installation;
 pub use self::status_writer::{StatusRetry, StatusWriter};
 pub use self::watches::Watches;

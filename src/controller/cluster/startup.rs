@@ -6,7 +6,7 @@ use anyhow::{Context as _, Result, anyhow};
 use kube::api::{ApiResource, ListParams};
 use tracing::{info, warn};
 
-use super::api::{ApiServerError, api, keeping_retry_after, within_deadline};
+use super::client::{ApiServerError, api, keeping_retry_after, within_deadline};
 use crate::api::Kind;
 use crate::controller::cache::{MetadataOnly, builtin};
 use crate::controller::environment::Environment;

@@ -7,10 +7,10 @@ use serde::de::DeserializeOwned;
 use tokio::time::Instant;
 use tracing::warn;
 
-use super::api::ApiServerError;
+use super::client::ApiServerError;
 use super::event_batches::EventTarget;
 use super::events::Events;
-use super::objects::ObjectClient;
+use super::object_client::ObjectClient;
 use crate::controller::cache::{Cached, Decoded, Object};
 use crate::controller::conditions::{self, NewCondition, Status};
 use crate::controller::environment::{Clock, Rng};

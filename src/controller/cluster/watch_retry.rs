@@ -10,7 +10,7 @@ use kube::{Api, Resource};
 use serde::de::DeserializeOwned;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::api::{ApiServerError, DEADLINE};
+use super::client::{ApiServerError, DEADLINE};
 use crate::controller::environment::Rng;
 use crate::controller::queue::Backoff;
 

@@ -13,7 +13,7 @@ use kube::runtime::watcher::{self, Event};
 use serde::de::DeserializeOwned;
 use tracing::warn;
 
-use super::api::api;
+use super::client::api;
 use super::enqueue::Enqueuer;
 use super::gitops_watches;
 use super::startup::Installation;

@@ -7,7 +7,7 @@ use kube::{Api, Client};
 use secrecy::SecretString;
 use tokio::time::Instant;
 
-use super::api::{ApiServerError, BACKOFF, only, within_deadline};
+use super::client::{ApiServerError, BACKOFF, only, within_deadline};
 use crate::api::{KeyRef, ValueRef};
 use crate::controller::cache::{Cache, CachedValues, ValueKind, ValueObject};
 use crate::controller::environment::Rng;

@@ -7,11 +7,11 @@ use parking_lot::{Mutex, RwLock};
 
 use super::check_deadlines::CheckDeadlines;
 use super::expectations::Expectations;
-use super::gitops::{GitOpsCache, GitOpsWatch};
-use super::index::{IndexKey, Indexed};
+use super::gitops_objects::{GitOpsCache, GitOpsWatch};
+use super::index_keys::{IndexKey, Indexed};
+use super::indexed_store::{ChangeKind, Store};
 use super::object::{Connection, Object, Set, Webhook};
-use super::store::{ChangeKind, Store};
-use super::value_cache::{ValueCache, ValueObject};
+use super::secret_values::{ValueCache, ValueObject};
 use super::watch_health::{Needs, WatchHealth};
 use crate::api::{ConnectionRef, GitOpsKind, Kind};
 use crate::controller::conditions::Status;

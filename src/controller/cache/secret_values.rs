@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use secrecy::SecretString;
 use tokio::time::Instant;
 
-use super::index::ValueKind;
+use super::index_keys::ValueKind;
 use crate::controller::queue::Retry;
 use crate::engine::SyncError;
 

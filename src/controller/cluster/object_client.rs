@@ -12,7 +12,7 @@ use kube::api::{Api, DeleteParams, DynamicObject, ListParams, Patch, PatchParams
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::api::{ApiServerError, api, only, within_deadline};
+use super::client::{ApiServerError, api, only, within_deadline};
 use super::enqueue::Enqueuer;
 use super::fence::Fence;
 use crate::api::{Kind, SET_LABEL, WebhookSpec, WebhookStatus};

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
-use super::index::{IndexKey, Indexed};
+use super::index_keys::{IndexKey, Indexed};
 use super::object::Object;
 use crate::controller::conditions::Status;
 use crate::controller::hash::digest;
