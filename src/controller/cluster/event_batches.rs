@@ -3,56 +3,19 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use jiff::Timestamp;
 use tokio::time::Instant;
 
-use crate::api::Kind;
-use crate::controller::cache::Object;
-use crate::controller::key::ObjectKey;
+use super::event_target::Subject;
 
 /// A batch ends when nothing has been added for this long, or at this age.
 const QUIET: Duration = Duration::from_secs(5);
 const LONGEST: Duration = Duration::from_secs(300);
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Subject {
-    pub key: ObjectKey,
-    pub uid: String,
-}
-
-/// An object, and the Set that speaks for it.
-#[derive(Clone)]
-pub struct EventTarget {
-    pub own: Subject,
-    pub set: Option<Subject>,
-}
-
-impl EventTarget {
-    pub fn of<Spec, Status>(key: &ObjectKey, object: &Object<Spec, Status>) -> Self {
-        let set = object.set().map(|owner| Subject {
-            key: ObjectKey::new(Kind::ProjectWebhookSet, &key.namespace, &owner.name),
-            uid: owner.uid.clone(),
-        });
-        Self { own: Subject { key: key.clone(), uid: object.uid().into() }, set }
-    }
-
-    /// For what must be told of each object by itself.
-    pub fn alone(self) -> Self {
-        Self { set: None, ..self }
-    }
-}
-
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Heading {
     pub subject: Subject,
     pub is_warning: bool,
     pub reason: String,
-}
-
-pub struct Notice {
-    pub heading: Heading,
-    pub note: String,
-    pub at: Timestamp,
 }
 
 struct Batch {
@@ -86,7 +49,9 @@ impl Batches {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::api::Kind;
     use crate::controller::environment::Now;
+    use crate::controller::key::ObjectKey;
 
     #[test]
     fn a_batch_ends_when_it_is_quiet_or_old() {

@@ -4,6 +4,7 @@
 use std::time::Duration;
 
 use futures::StreamExt;
+use jiff::Timestamp;
 use k8s_openapi::api::core::v1::ObjectReference;
 use k8s_openapi::api::events::v1::Event;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{MicroTime, ObjectMeta};
@@ -13,8 +14,10 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep};
 use tracing::{debug, info, warn};
 
-use super::client::{BACKOFF, within_deadline};
-use super::event_batches::{Batches, EventTarget, Heading, Notice, Subject};
+use super::api_error::BACKOFF;
+use super::client::within_deadline;
+use super::event_batches::{Batches, Heading};
+use super::event_target::{EventTarget, Subject};
 use crate::api::API_VERSION;
 use crate::controller::environment::{Clock, Environment};
 use crate::text::{clipped, shown};
@@ -24,6 +27,12 @@ const BACKLOG: usize = 4096;
 const WRITERS: usize = 2;
 const TRIES_FOR_WARNINGS: u32 = 3;
 const BATCH_TICK: Duration = Duration::from_secs(1);
+
+struct Notice {
+    heading: Heading,
+    note: String,
+    at: Timestamp,
+}
 
 pub struct Events {
     backlog: mpsc::Sender<Notice>,

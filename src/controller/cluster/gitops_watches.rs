@@ -8,7 +8,8 @@ use kube::runtime::watcher::{self, Event};
 use tokio::time::sleep;
 use tracing::warn;
 
-use super::client::{ApiServerError, api};
+use super::api_error::ApiServerError;
+use super::client::api;
 use super::enqueue::Enqueuer;
 use super::watch_retry::watch_with_retry;
 use crate::api::GitOpsKind;

@@ -17,9 +17,10 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep, timeout, timeout_at};
 use tracing::warn;
 
-use super::client::ApiServerError;
+use super::api_error::ApiServerError;
 use super::fence::Fence;
-use super::lease_names::{self, LastChanges, Leases, holder};
+use super::lease_expiry::LastChanges;
+use super::lease_names::{self, Leases, holder};
 use super::startup::Installation;
 use crate::controller::environment::Clock;
 

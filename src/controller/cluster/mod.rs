@@ -1,12 +1,15 @@
 //! The only code that calls the API server: the start, watches, reads, writes, Events and the Lease.
 
+mod api_error;
 mod client;
 mod enqueue;
 mod event_batches;
+mod event_target;
 mod events;
 mod fence;
 mod gitops_watches;
 mod leader_election;
+mod lease_expiry;
 mod lease_names;
 mod object_client;
 mod secret_reader;
@@ -15,9 +18,10 @@ mod status_writer;
 mod watch_retry;
 mod watches;
 
-pub use self::client::{ApiServerError, connect};
+pub use self::api_error::ApiServerError;
+pub use self::client::connect;
 pub use self::enqueue::Enqueuer;
-pub use self::event_batches::EventTarget;
+pub use self::event_target::EventTarget;
 pub use self::events::Events;
 pub use self::fence::Fence;
 pub use self::leader_election::LeaderElector;

@@ -12,7 +12,8 @@ use kube::api::{Api, DeleteParams, DynamicObject, ListParams, Patch, PatchParams
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::client::{ApiServerError, api, only, within_deadline};
+use super::api_error::ApiServerError;
+use super::client::{api, only, within_deadline};
 use super::enqueue::Enqueuer;
 use super::fence::Fence;
 use crate::api::{Kind, SET_LABEL, WebhookSpec, WebhookStatus};

@@ -7,7 +7,8 @@ use kube::{Api, Client};
 use secrecy::SecretString;
 use tokio::time::Instant;
 
-use super::client::{ApiServerError, BACKOFF, only, within_deadline};
+use super::api_error::{ApiServerError, BACKOFF};
+use super::client::{only, within_deadline};
 use crate::api::{KeyRef, ValueRef};
 use crate::controller::cache::{Cache, CachedValues, ValueKind, ValueObject};
 use crate::controller::environment::Rng;

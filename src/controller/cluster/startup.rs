@@ -6,7 +6,8 @@ use anyhow::{Context as _, Result, anyhow};
 use kube::api::{ApiResource, ListParams};
 use tracing::{info, warn};
 
-use super::client::{ApiServerError, api, keeping_retry_after, within_deadline};
+use super::api_error::ApiServerError;
+use super::client::{api, keeping_retry_after, within_deadline};
 use crate::api::Kind;
 use crate::controller::cache::{MetadataOnly, builtin};
 use crate::controller::environment::Environment;

@@ -7,8 +7,8 @@ use serde::de::DeserializeOwned;
 use tokio::time::Instant;
 use tracing::warn;
 
-use super::client::ApiServerError;
-use super::event_batches::EventTarget;
+use super::api_error::ApiServerError;
+use super::event_target::EventTarget;
 use super::events::Events;
 use super::object_client::ObjectClient;
 use crate::controller::cache::{Cached, Decoded, Object};

@@ -10,7 +10,8 @@ use kube::{Api, Resource};
 use serde::de::DeserializeOwned;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::client::{ApiServerError, DEADLINE};
+use super::api_error::ApiServerError;
+use super::client::DEADLINE;
 use crate::controller::environment::Rng;
 use crate::controller::queue::Backoff;
 

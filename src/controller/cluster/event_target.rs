@@ -1,0 +1,33 @@
+//! The object that an Event is about.
+
+use crate::api::Kind;
+use crate::controller::cache::Object;
+use crate::controller::key::ObjectKey;
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Subject {
+    pub key: ObjectKey,
+    pub uid: String,
+}
+
+/// An object, and the Set that speaks for it.
+#[derive(Clone)]
+pub struct EventTarget {
+    pub own: Subject,
+    pub set: Option<Subject>,
+}
+
+impl EventTarget {
+    pub fn of<Spec, Status>(key: &ObjectKey, object: &Object<Spec, Status>) -> Self {
+        let set = object.set().map(|owner| Subject {
+            key: ObjectKey::new(Kind::ProjectWebhookSet, &key.namespace, &owner.name),
+            uid: owner.uid.clone(),
+        });
+        Self { own: Subject { key: key.clone(), uid: object.uid().into() }, set }
+    }
+
+    /// For what must be told of each object by itself.
+    pub fn alone(self) -> Self {
+        Self { set: None, ..self }
+    }
+}
