@@ -18,7 +18,7 @@ pub struct Grant {
     allow_prune: bool,
     allow_system_hooks: bool,
     /// The globs of `paths` as written, for telling when a permit has changed.
-    written: Vec<String>,
+    path_patterns: Vec<String>,
 }
 
 pub type Grants = Result<Vec<Arc<Grant>>, SyncError>;
@@ -33,7 +33,7 @@ pub fn compile(grants: &[api::Grant]) -> Grants {
             paths: Globs::new(&grant.paths)?,
             allow_prune: grant.allow_prune,
             allow_system_hooks: grant.allow_system_hooks,
-            written: grant.paths.clone(),
+            path_patterns: grant.paths.clone(),
         }))
     };
     grants.iter().map(compile).collect()
@@ -68,7 +68,7 @@ impl Permit {
         let grants: Vec<_> = grants.iter().filter(applies).cloned().collect();
         if user.kind == Kind::SystemWebhook {
             let is_allowed = grants.iter().any(|grant| grant.allow_system_hooks);
-            return if is_allowed { Ok(Self::Unlimited) } else { Err(refusal_of_system_hook(connection, pruning)) };
+            return if is_allowed { Ok(Self::Unlimited) } else { Err(system_hook_not_permitted(connection, pruning)) };
         }
         let none = grants.is_empty();
         let permit = Self::Granted { grants, connection: connection.into(), pruning };
@@ -125,7 +125,7 @@ impl Permit {
     }
 }
 
-fn refusal_of_system_hook(connection: &str, pruning: bool) -> SyncError {
+fn system_hook_not_permitted(connection: &str, pruning: bool) -> SyncError {
     Reason::NotPermitted.because(format!(
         "ClusterGitLabConnection {connection} has no grant with allowSystemHooks{} for this namespace; ask its owner for one",
         if pruning { " and allowPrune" } else { "" }
@@ -135,7 +135,7 @@ fn refusal_of_system_hook(connection: &str, pruning: bool) -> SyncError {
 impl std::hash::Hash for Permit {
     fn hash<H: std::hash::Hasher>(&self, hasher: &mut H) {
         if let Self::Granted { grants, .. } = self {
-            grants.iter().for_each(|grant| grant.written.hash(hasher));
+            grants.iter().for_each(|grant| grant.path_patterns.hash(hasher));
         }
     }
 }

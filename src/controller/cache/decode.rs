@@ -16,8 +16,8 @@ use crate::engine::Reason;
 use crate::engine::gitops::GitOpsSummary;
 
 #[derive(Deserialize)]
-struct Wire {
-    metadata: WireMetadata,
+struct RawObject {
+    metadata: RawMetadata,
     spec: Option<Box<RawValue>>,
     status: Option<Box<RawValue>>,
 }
@@ -25,7 +25,7 @@ struct Wire {
 /// Leaves out `managedFields`, the larger part of most objects.
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
-struct WireMetadata {
+struct RawMetadata {
     name: Option<String>,
     namespace: Option<String>,
     uid: Option<String>,
@@ -38,21 +38,21 @@ struct WireMetadata {
     owner_references: Option<Vec<OwnerReference>>,
 }
 
-impl From<WireMetadata> for ObjectMeta {
+impl From<RawMetadata> for ObjectMeta {
     /// Only our own annotations are kept: kubectl's holds a copy of the whole object, a Secret's data included.
-    fn from(wire: WireMetadata) -> Self {
+    fn from(raw: RawMetadata) -> Self {
         let ours = |(key, _): &(String, String)| key.starts_with(api::GROUP);
         Self {
-            name: wire.name,
-            namespace: wire.namespace,
-            uid: wire.uid,
-            resource_version: wire.resource_version,
-            generation: wire.generation,
-            deletion_timestamp: wire.deletion_timestamp,
-            finalizers: wire.finalizers,
-            labels: wire.labels,
-            annotations: Some(wire.annotations.into_iter().flatten().filter(ours).collect()),
-            owner_references: wire.owner_references,
+            name: raw.name,
+            namespace: raw.namespace,
+            uid: raw.uid,
+            resource_version: raw.resource_version,
+            generation: raw.generation,
+            deletion_timestamp: raw.deletion_timestamp,
+            finalizers: raw.finalizers,
+            labels: raw.labels,
+            annotations: Some(raw.annotations.into_iter().flatten().filter(ours).collect()),
+            owner_references: raw.owner_references,
             ..Self::default()
         }
     }
@@ -60,21 +60,21 @@ impl From<WireMetadata> for ObjectMeta {
 
 /// One of our resources.
 #[derive(Clone, Debug, Deserialize)]
-#[serde(from = "Wire", bound = "Spec: DeserializeOwned, Status: DeserializeOwned + Default")]
+#[serde(from = "RawObject", bound = "Spec: DeserializeOwned, Status: DeserializeOwned + Default")]
 pub struct Decoded<Spec, Status> {
     /// What kube needs: the name, the namespace and the version.
     pub metadata: ObjectMeta,
     pub object: Object<Spec, Status>,
 }
 
-impl<Spec: DeserializeOwned, Status: DeserializeOwned + Default> From<Wire> for Decoded<Spec, Status> {
-    fn from(wire: Wire) -> Self {
-        let spec = serde_json::from_str(wire.spec.as_deref().map_or("{}", RawValue::get)).map_err(|error| {
-            let cure = "correct it, and check that the CRDs are of the operator's version";
-            Reason::InvalidSpec.because(format!("the spec cannot be read ({error}); {cure}"))
+impl<Spec: DeserializeOwned, Status: DeserializeOwned + Default> From<RawObject> for Decoded<Spec, Status> {
+    fn from(raw: RawObject) -> Self {
+        let spec = serde_json::from_str(raw.spec.as_deref().map_or("{}", RawValue::get)).map_err(|error| {
+            let advice = "correct it, and check that the CRDs are of the operator's version";
+            Reason::InvalidSpec.because(format!("the spec cannot be read ({error}); {advice}"))
         });
-        let status = wire.status.and_then(|status| serde_json::from_str(status.get()).ok());
-        let whole = ObjectMeta::from(wire.metadata);
+        let status = raw.status.and_then(|status| serde_json::from_str(status.get()).ok());
+        let whole = ObjectMeta::from(raw.metadata);
         let [name, namespace, resource_version] =
             [&whole.name, &whole.namespace, &whole.resource_version].map(Clone::clone);
         let metadata = ObjectMeta { name, namespace, resource_version, ..ObjectMeta::default() };
@@ -84,35 +84,35 @@ impl<Spec: DeserializeOwned, Status: DeserializeOwned + Default> From<Wire> for 
 
 /// Any object, of which the API server sends only the metadata.
 #[derive(Clone, Debug, Deserialize)]
-#[serde(from = "Wire")]
+#[serde(from = "RawObject")]
 pub struct MetadataOnly {
     pub metadata: ObjectMeta,
 }
 
-impl From<Wire> for MetadataOnly {
-    fn from(wire: Wire) -> Self {
-        Self { metadata: wire.metadata.into() }
+impl From<RawObject> for MetadataOnly {
+    fn from(raw: RawObject) -> Self {
+        Self { metadata: raw.metadata.into() }
     }
 }
 
 /// One of Argo CD's or Flux's.
 #[derive(Clone, Debug, Deserialize)]
-#[serde(from = "Wire")]
+#[serde(from = "RawObject")]
 pub struct GitOpsObject {
     pub metadata: ObjectMeta,
     pub summary: GitOpsSummary,
 }
 
-impl From<Wire> for GitOpsObject {
-    fn from(wire: Wire) -> Self {
+impl From<RawObject> for GitOpsObject {
+    fn from(raw: RawObject) -> Self {
         #[derive(Deserialize)]
         #[serde(rename_all = "camelCase")]
         struct ReceiverStatus {
             webhook_path: String,
         }
-        let spec = wire.spec.and_then(|spec| serde_json::from_str(spec.get()).ok()).unwrap_or_default();
-        let status = wire.status.and_then(|status| serde_json::from_str::<ReceiverStatus>(status.get()).ok());
-        let mut metadata = ObjectMeta::from(wire.metadata);
+        let spec = raw.spec.and_then(|spec| serde_json::from_str(spec.get()).ok()).unwrap_or_default();
+        let status = raw.status.and_then(|status| serde_json::from_str::<ReceiverStatus>(status.get()).ok());
+        let mut metadata = ObjectMeta::from(raw.metadata);
         let labels = metadata.labels.take().unwrap_or_default();
         Self {
             metadata,
@@ -122,7 +122,7 @@ impl From<Wire> for GitOpsObject {
 }
 
 /// A kind of the core API group.
-pub fn builtin(kind: &str) -> ApiResource {
+pub fn core_resource(kind: &str) -> ApiResource {
     ApiResource::from_gvk(&GroupVersionKind::gvk("", "v1", kind))
 }
 

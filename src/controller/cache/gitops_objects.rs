@@ -20,7 +20,7 @@ pub struct GitOpsWatch {
 /// By name.
 pub type GitOpsSummaries = BTreeMap<String, GitOpsSummary>;
 
-enum State {
+enum WatchState {
     /// The first list has not ended.
     Starting,
     Current(GitOpsSummaries),
@@ -30,27 +30,27 @@ enum State {
 
 #[derive(Default)]
 pub struct GitOpsCache {
-    states: RwLock<BTreeMap<GitOpsWatch, State>>,
-    unwatched: Mutex<Vec<GitOpsWatch>>,
-    asked: Notify,
+    states: RwLock<BTreeMap<GitOpsWatch, WatchState>>,
+    pending_watches: Mutex<Vec<GitOpsWatch>>,
+    watch_requested: Notify,
 }
 
 /// For the watches.
 impl GitOpsCache {
     /// Waits for feeds that need a watch.
-    pub async fn unwatched(&self) -> Vec<GitOpsWatch> {
-        self.asked.notified().await;
-        std::mem::take(&mut self.unwatched.lock())
+    pub async fn next_requested_watches(&self) -> Vec<GitOpsWatch> {
+        self.watch_requested.notified().await;
+        std::mem::take(&mut self.pending_watches.lock())
     }
 
     pub fn set_listed(&self, gitops_watch: &GitOpsWatch, objects: GitOpsSummaries) {
-        self.states.write().insert(gitops_watch.clone(), State::Current(objects));
+        self.states.write().insert(gitops_watch.clone(), WatchState::Current(objects));
     }
 
     /// Whether that is a change. Most events are of a status that nobody here reads.
     pub fn set_object(&self, gitops_watch: &GitOpsWatch, name: &str, object: Option<GitOpsSummary>) -> bool {
         let mut states = self.states.write();
-        let Some(State::Current(objects)) = states.get_mut(gitops_watch) else { return false };
+        let Some(WatchState::Current(objects)) = states.get_mut(gitops_watch) else { return false };
         let is_change = objects.get(name) != object.as_ref();
         match object {
             Some(object) => objects.insert(name.into(), object),
@@ -60,16 +60,18 @@ impl GitOpsCache {
     }
 
     /// Whether the problem is news.
-    pub fn set_broken(&self, gitops_watch: &GitOpsWatch, error: SyncError, is_refusal: bool) -> bool {
+    pub fn set_broken(&self, gitops_watch: &GitOpsWatch, error: SyncError, is_forbidden_or_not_found: bool) -> bool {
         let mut states = self.states.write();
-        let (is_news, last) = match states.remove(gitops_watch) {
-            Some(State::Broken(earlier, last)) => (earlier != error, last),
-            Some(State::Current(last)) => (true, last),
-            Some(State::Starting) | None => (true, GitOpsSummaries::new()),
+        let (is_new_error, last) = match states.remove(gitops_watch) {
+            Some(WatchState::Broken(earlier, last)) => (earlier != error, last),
+            Some(WatchState::Current(last)) => (true, last),
+            Some(WatchState::Starting) | None => (true, GitOpsSummaries::new()),
         };
-        states
-            .insert(gitops_watch.clone(), State::Broken(error, if is_refusal { GitOpsSummaries::new() } else { last }));
-        is_news
+        states.insert(
+            gitops_watch.clone(),
+            WatchState::Broken(error, if is_forbidden_or_not_found { GitOpsSummaries::new() } else { last }),
+        );
+        is_new_error
     }
 
     pub fn forget(&self, gitops_watch: &GitOpsWatch) {
@@ -83,11 +85,11 @@ impl GitOpsCache {
     pub fn ask(&self, gitops_watch: GitOpsWatch) -> bool {
         let mut states = self.states.write();
         let state = states.entry(gitops_watch).or_insert_with_key(|gitops_watch| {
-            self.unwatched.lock().push(gitops_watch.clone());
-            self.asked.notify_one();
-            State::Starting
+            self.pending_watches.lock().push(gitops_watch.clone());
+            self.watch_requested.notify_one();
+            WatchState::Starting
         });
-        !matches!(state, State::Starting)
+        !matches!(state, WatchState::Starting)
     }
 
     /// Only from a watch that works, since a repository that is missing from them loses its hook.
@@ -97,9 +99,9 @@ impl GitOpsCache {
         deployed_by: &DeployedBy,
     ) -> Result<DeployedRepositories, SyncError> {
         match self.states.read().get(&GitOpsWatch { kind: deployed_by.kind, namespace: namespace.into() }) {
-            Some(State::Current(objects)) => DeployedRepositories::select(deployed_by, objects),
-            Some(State::Broken(error, _)) => Err(error.clone()),
-            Some(State::Starting) | None => Err(unlisted()),
+            Some(WatchState::Current(objects)) => DeployedRepositories::select(deployed_by, objects),
+            Some(WatchState::Broken(error, _)) => Err(error.clone()),
+            Some(WatchState::Starting) | None => Err(not_listed_yet()),
         }
     }
 
@@ -107,11 +109,11 @@ impl GitOpsCache {
     pub fn receiver_path(&self, namespace: &str, name: &str) -> Result<SecretString, SyncError> {
         let (states, what) = (self.states.read(), format!("Receiver {namespace}/{name}"));
         let receiver = match states.get(&GitOpsWatch { kind: GitOpsKind::Receiver, namespace: namespace.into() }) {
-            Some(State::Current(objects)) => objects.get(name).ok_or_else(|| {
+            Some(WatchState::Current(objects)) => objects.get(name).ok_or_else(|| {
                 Reason::ReceiverNotFound.because(format!("there is no {what}; create it, or correct fluxReceiverRef"))
             }),
-            Some(State::Broken(error, last)) => last.get(name).ok_or_else(|| error.clone().context(&what)),
-            Some(State::Starting) | None => Err(unlisted()),
+            Some(WatchState::Broken(error, last)) => last.get(name).ok_or_else(|| error.clone().context(&what)),
+            Some(WatchState::Starting) | None => Err(not_listed_yet()),
         };
         receiver?.receiver_path.clone().ok_or_else(|| {
             Reason::ReceiverNotReady
@@ -120,6 +122,6 @@ impl GitOpsCache {
     }
 }
 
-fn unlisted() -> SyncError {
+fn not_listed_yet() -> SyncError {
     Reason::KubernetesUnavailable.because("waiting for the API server's first list")
 }

@@ -2,7 +2,7 @@
 
 use strum::Display;
 
-use super::object::{Connection, ListName, Set, Webhook};
+use super::object::{Connection, HookListKey, Set, Webhook};
 use crate::api::{ConflictPolicy, GitOpsKind, KeyRef, ValueRef, WebhookSpec};
 use crate::engine::destination::{canonical, has_placeholders};
 
@@ -18,16 +18,16 @@ pub enum IndexKey<'a> {
     Reads(ValueKind, &'a str),
     ReadsKey(ValueKind, &'a str, &'a str),
     /// It needs a watch on this kind.
-    Follows(GitOpsKind),
+    NeedsGitOpsWatch(GitOpsKind),
     ReadsReceiver(&'a str),
     /// It refers to a connection of this name, or may have a hook that was placed through one.
-    Uses(&'a str),
+    UsesConnection(&'a str),
     /// A connection to this GitLab.
-    LeadsTo(&'a str),
+    HasAddress(&'a str),
     /// A webhook whose status names this hook.
     HasHook(u64),
     /// A webhook whose checks can go by this [list](Webhook::shareable_list).
-    SharesList(ListName<'a>),
+    SharesList(HookListKey<'a>),
     /// A webhook that would adopt the hook with this ID, and may have yet to.
     AdoptsHook(u64),
     /// The same for a hook at this canonical URL.
@@ -48,7 +48,7 @@ pub trait Indexed {
     fn index_keys(&self, add: &mut impl FnMut(IndexKey));
 }
 
-fn held(reference: ValueRef<'_>) -> Option<(ValueKind, &KeyRef)> {
+fn secret_or_config_map(reference: ValueRef<'_>) -> Option<(ValueKind, &KeyRef)> {
     match reference {
         ValueRef::Secret(key) => Some((ValueKind::Secret, key)),
         ValueRef::ConfigMap(key) => Some((ValueKind::ConfigMap, key)),
@@ -58,28 +58,28 @@ fn held(reference: ValueRef<'_>) -> Option<(ValueKind, &KeyRef)> {
 
 impl Indexed for Connection {
     fn references(&self) -> Vec<(ValueKind, &KeyRef)> {
-        self.spec.iter().flat_map(|spec| spec.connection.references()).filter_map(held).collect()
+        self.spec.iter().flat_map(|spec| spec.connection.references()).filter_map(secret_or_config_map).collect()
     }
 
     fn index_keys(&self, add: &mut impl FnMut(IndexKey)) {
         if let Some(address) = self.address() {
-            add(IndexKey::LeadsTo(address.as_str()));
+            add(IndexKey::HasAddress(address.as_str()));
         }
     }
 }
 
 impl Indexed for Webhook {
     fn references(&self) -> Vec<(ValueKind, &KeyRef)> {
-        self.spec.iter().flat_map(|spec| spec.settings.references()).filter_map(held).collect()
+        self.spec.iter().flat_map(|spec| spec.settings.references()).filter_map(secret_or_config_map).collect()
     }
 
     fn index_keys(&self, add: &mut impl FnMut(IndexKey)) {
         let places = self.recorded_places();
-        for way in places.iter().map(|place| place.connection_ref()).chain(self.connection_ref()) {
-            add(IndexKey::Uses(&way.name));
+        for connection in places.iter().map(|place| place.connection_ref()).chain(self.connection_ref()) {
+            add(IndexKey::UsesConnection(&connection.name));
         }
         for receiver in self.receivers() {
-            add(IndexKey::Follows(GitOpsKind::Receiver));
+            add(IndexKey::NeedsGitOpsWatch(GitOpsKind::Receiver));
             add(IndexKey::ReadsReceiver(receiver));
         }
         if let Some(id) = self.status.hook_id {
@@ -107,11 +107,11 @@ impl Indexed for Set {
     }
 
     fn index_keys(&self, add: &mut impl FnMut(IndexKey)) {
-        if let Some(way) = self.connection_ref() {
-            add(IndexKey::Uses(&way.name));
+        if let Some(connection) = self.connection_ref() {
+            add(IndexKey::UsesConnection(&connection.name));
         }
-        if let Some(kind) = self.followed_kind() {
-            add(IndexKey::Follows(kind));
+        if let Some(kind) = self.gitops_kind() {
+            add(IndexKey::NeedsGitOpsWatch(kind));
         }
         if self.spec.as_ref().is_ok_and(|spec| spec.template.spec.on_conflict == ConflictPolicy::Adopt)
             && !self.is_deleting()

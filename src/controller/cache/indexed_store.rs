@@ -29,7 +29,7 @@ struct Entry<T> {
     object: Arc<T>,
     /// A summary of the object as the watch last showed it. A reply can bring
     /// somebody's edit before the watch does, and the edit must still count as news.
-    watched: u64,
+    watched_digest: u64,
 }
 
 /// What an event from a watch has told.
@@ -49,7 +49,7 @@ impl<T> Default for Store<T> {
 }
 
 /// All of an object but its status.
-fn summary<Spec, Status>(object: &Object<Spec, Status>) -> u64 {
+fn digest_without_status<Spec, Status>(object: &Object<Spec, Status>) -> u64 {
     let owners = Vec::from_iter(object.owners.iter().map(|owner| &owner.uid));
     let marks = (&object.labels, &object.annotations, object.finalizers(object.has_finalizer()), owners);
     digest((object.uid(), object.generation(), object.is_deleting(), marks))
@@ -64,7 +64,7 @@ where
     }
 
     /// Those whose names start with `prefix`.
-    pub fn named(&self, namespace: &str, prefix: &str) -> Vec<(ObjectKey, Arc<Object<Spec, S>>)> {
+    pub fn with_name_prefix(&self, namespace: &str, prefix: &str) -> Vec<(ObjectKey, Arc<Object<Spec, S>>)> {
         let contents = self.contents.read();
         let from_first = contents.entries.range(ObjectKey::first(namespace, prefix)..);
         let named = from_first.take_while(|(key, _)| *key.namespace == *namespace && key.name.starts_with(prefix));
@@ -95,13 +95,13 @@ where
     /// Takes an object from a watch, unless a reply was there first.
     /// One from a list is always taken, since a restored cluster counts its versions anew.
     pub(super) fn observe(&self, key: &ObjectKey, mut object: Object<Spec, S>, is_listed: bool) -> ChangeKind {
-        let (mut contents, watched) = (self.contents.write(), summary(&object));
+        let (mut contents, watched_digest) = (self.contents.write(), digest_without_status(&object));
         let Some(entry) = contents.entries.get_mut(key) else {
             self.reindex(&mut contents.index, key, None, Some(&object));
-            contents.entries.insert(key.clone(), Entry { object: object.into(), watched });
+            contents.entries.insert(key.clone(), Entry { object: object.into(), watched_digest });
             return ChangeKind::Edit;
         };
-        let is_edit = std::mem::replace(&mut entry.watched, watched) != watched;
+        let is_edit = std::mem::replace(&mut entry.watched_digest, watched_digest) != watched_digest;
         let mut has_new_status = false;
         if is_listed || entry.object.version() < object.version() {
             has_new_status = entry.object.status != object.status;
@@ -181,7 +181,7 @@ mod tests {
     }
 
     #[test]
-    fn an_edit_that_a_reply_brought_first_is_still_news_and_does_not_set_the_store_back() {
+    fn an_edit_that_a_reply_brought_first_is_still_a_change_and_does_not_set_the_store_back() {
         let (store, key) = (Store::default(), ObjectKey::new(Kind::ProjectWebhook, "shop", "ci"));
         assert_eq!(store.observe(&key, webhook(8, 1, 1), false), ChangeKind::Edit);
         store.refresh(&key, &webhook(10, 2, 2).into());

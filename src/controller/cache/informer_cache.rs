@@ -12,7 +12,7 @@ use super::index_keys::{IndexKey, Indexed};
 use super::indexed_store::{ChangeKind, Store};
 use super::object::{Connection, Object, Set, Webhook};
 use super::secret_values::{ValueCache, ValueObject};
-use super::watch_health::{Needs, WatchHealth};
+use super::watch_health::{ExtraWatches, WatchHealth};
 use crate::api::{ConnectionRef, GitOpsKind, Kind};
 use crate::controller::conditions::Status;
 use crate::controller::grants::{self, Grants, Permit};
@@ -78,14 +78,14 @@ impl Cache {
     where
         Object<Spec, S>: Cached,
     {
-        self.change(key, |store| store.observe(key, object, is_listed))
+        self.update_store(key, |store| store.observe(key, object, is_listed))
     }
 
     pub fn refresh<Spec, S: Status>(&self, key: &ObjectKey, object: &Arc<Object<Spec, S>>)
     where
         Object<Spec, S>: Cached,
     {
-        self.change(key, |store| store.refresh(key, object));
+        self.update_store(key, |store| store.refresh(key, object));
     }
 
     /// Forgets an object that was gone at `version`, unless a later one is known. With no version, the watch has skipped
@@ -94,7 +94,7 @@ impl Cache {
     where
         Object<Spec, S>: Cached,
     {
-        self.change(key, |store: &Store<Object<Spec, S>>| {
+        self.update_store(key, |store: &Store<Object<Spec, S>>| {
             if store.get(key).is_some_and(|cached| version.is_none() || cached.version() <= version) {
                 store.remove(key);
             }
@@ -117,7 +117,7 @@ impl Cache {
     }
 
     /// Makes a change to one object, and brings along what is derived from it.
-    fn change<Spec, S: Status, T>(&self, key: &ObjectKey, change: impl FnOnce(&Store<Object<Spec, S>>) -> T) -> T
+    fn update_store<Spec, S: Status, T>(&self, key: &ObjectKey, change: impl FnOnce(&Store<Object<Spec, S>>) -> T) -> T
     where
         Object<Spec, S>: Cached,
     {
@@ -127,7 +127,7 @@ impl Cache {
         for (kind, reference) in old.iter().flat_map(|old| old.references()) {
             let source =
                 ValueObject { kind, namespace: self.secrets_namespace(key).into(), name: reference.name.clone() };
-            self.release_unless_named(&source, &reference.key);
+            self.evict_unless_referenced(&source, &reference.key);
         }
         if key.kind == Kind::ClusterGitLabConnection
             && let Some(connection) = self.connections.get(key)
@@ -138,7 +138,7 @@ impl Cache {
         result
     }
 
-    pub fn release_unless_named(&self, source: &ValueObject, key: &str) {
+    pub fn evict_unless_referenced(&self, source: &ValueObject, key: &str) {
         if self.readers(&IndexKey::ReadsKey(source.kind, &source.name, key), &source.namespace, 1).is_empty() {
             self.values.forget(source);
         }
@@ -161,7 +161,7 @@ impl Cache {
     pub fn has_connection_to(&self, address: &str, namespace: &str) -> bool {
         [namespace, ""]
             .into_iter()
-            .any(|scope| !self.connections.find(&IndexKey::LeadsTo(address), Some(scope), 1).is_empty())
+            .any(|scope| !self.connections.find(&IndexKey::HasAddress(address), Some(scope), 1).is_empty())
     }
 
     /// The connection that an object is, or refers to.
@@ -177,11 +177,13 @@ impl Cache {
     /// Whether the watches have shown all that a pass on this object reads. If not, it is among those that wait.
     pub fn request_watches_for(&self, key: &ObjectKey) -> bool {
         let prunes = |webhook: Arc<Webhook>| webhook.spec.as_ref().is_ok_and(|spec| spec.settings.prune_unmanaged);
-        let needs = Needs {
-            cluster_connection: self.connection_of(key).is_some_and(|way| way.kind == Kind::ClusterGitLabConnection),
+        let needs = ExtraWatches {
+            cluster_connection: self
+                .connection_of(key)
+                .is_some_and(|connection| connection.kind == Kind::ClusterGitLabConnection),
             prunes: self.webhooks.get(key).is_some_and(prunes),
         };
-        let is_covered = self.watch_health.covers(key, needs);
+        let is_covered = self.watch_health.has_synced_for(key, needs);
         if !is_covered {
             self.waiting.lock().insert(key.clone());
         }
@@ -192,14 +194,14 @@ impl Cache {
     fn gitops_watch_of(&self, key: &ObjectKey) -> Option<GitOpsWatch> {
         let kind = match self.webhooks.get(key) {
             Some(webhook) => webhook.receivers().next().map(|_| GitOpsKind::Receiver),
-            None => self.sets.get(key)?.followed_kind(),
+            None => self.sets.get(key)?.gitops_kind(),
         };
         Some(GitOpsWatch { kind: kind?, namespace: key.namespace.to_string() })
     }
 
     /// The webhooks and Sets that need a feed.
     pub fn users_of_watch(&self, GitOpsWatch { kind, namespace }: &GitOpsWatch) -> Vec<ObjectKey> {
-        let (index_key, namespace) = (IndexKey::Follows(*kind), Some(&**namespace));
+        let (index_key, namespace) = (IndexKey::NeedsGitOpsWatch(*kind), Some(&**namespace));
         [self.webhooks.find(&index_key, namespace, usize::MAX), self.sets.find(&index_key, namespace, usize::MAX)]
             .concat()
     }
@@ -226,7 +228,7 @@ impl Cache {
 
     /// The webhooks and Sets that may use a connection.
     pub fn users_of(&self, connection: &ObjectKey) -> Vec<ObjectKey> {
-        let (index_key, namespace) = (IndexKey::Uses(&connection.name), connection.namespace_if_any());
+        let (index_key, namespace) = (IndexKey::UsesConnection(&connection.name), connection.namespace_if_any());
         [self.webhooks.find(&index_key, namespace, usize::MAX), self.sets.find(&index_key, namespace, usize::MAX)]
             .concat()
     }
@@ -237,7 +239,7 @@ impl Cache {
     }
 
     /// The keys that they name.
-    pub fn named_keys(&self, source: &ValueObject) -> BTreeSet<String> {
+    pub fn referenced_keys(&self, source: &ValueObject) -> BTreeSet<String> {
         let mut named = BTreeSet::new();
         for reader in self.readers_of(source) {
             let (webhook, connection) = (self.webhooks.get(&reader), self.connections.get(&reader));
@@ -263,7 +265,11 @@ impl Cache {
             let (set_name, id) = sets::parse_child_name(&key.name)?;
             (key.kind == Kind::ProjectWebhook && *set_name == *set.name).then_some((id, webhook))
         };
-        self.webhooks.named(&set.namespace, &format!("{}-", set.name)).into_iter().filter_map(by_id).collect()
+        self.webhooks
+            .with_name_prefix(&set.namespace, &format!("{}-", set.name))
+            .into_iter()
+            .filter_map(by_id)
+            .collect()
     }
 
     /// Those of them that it owns, and that are not being deleted.
@@ -297,7 +303,7 @@ mod tests {
     use crate::controller::cache::from_json;
 
     #[test]
-    fn grants_outlive_their_connection_only_if_its_end_was_seen() {
+    fn grants_outlive_their_connection_only_if_its_deletion_was_seen() {
         for (gone_at, is_permitted) in [(Some(2), true), (None, false)] {
             let (cache, key) = (Cache::new("home"), ObjectKey::new(Kind::ClusterGitLabConnection, "", "default"));
             let spec = json!({"token": {"secretKeyRef": {"name": "a", "key": "a"}}, "grants": [{"namespaces": ["*"], "paths": ["**"]}]});

@@ -14,7 +14,7 @@ mod watch_health;
 
 #[cfg(test)]
 pub use self::decode::from_json;
-pub use self::decode::{Decoded, GitOpsObject, MetadataOnly, builtin};
+pub use self::decode::{Decoded, GitOpsObject, MetadataOnly, core_resource};
 pub use self::gitops_objects::{GitOpsSummaries, GitOpsWatch};
 pub use self::index_keys::{IndexKey, ValueKind};
 pub use self::indexed_store::ChangeKind;

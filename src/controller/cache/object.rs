@@ -119,7 +119,7 @@ const MAX_PLACEMENTS: usize = 32;
 
 /// The hooks of one project or group.
 #[derive(Hash)]
-pub struct ListName<'a> {
+pub struct HookListKey<'a> {
     gitlab_url: &'a str,
     parent_id: u64,
     is_of_group: bool,
@@ -127,11 +127,11 @@ pub struct ListName<'a> {
 
 impl Webhook {
     /// The list that its hook is in, if that shows all that the spec asks for. A project's hides headers and variables.
-    pub fn shareable_list<'a>(&self, status: &'a api::WebhookStatus) -> Option<ListName<'a>> {
+    pub fn shareable_list<'a>(&self, status: &'a api::WebhookStatus) -> Option<HookListKey<'a>> {
         let (settings, place) = (&self.spec.as_ref().ok()?.settings, status.placement.as_ref()?);
         let is_of_group = status.group_id.is_some();
         let shows_all = is_of_group || settings.custom_headers.is_empty() && settings.url_variables.is_empty();
-        let name = ListName { gitlab_url: &place.gitlab_url, parent_id: place.id?, is_of_group };
+        let name = HookListKey { gitlab_url: &place.gitlab_url, parent_id: place.id?, is_of_group };
         (shows_all && !settings.suspend).then_some(name)
     }
 
@@ -180,7 +180,7 @@ impl Webhook {
 
 impl Set {
     /// The kind that a pass on it reads.
-    pub fn followed_kind(&self) -> Option<GitOpsKind> {
+    pub fn gitops_kind(&self) -> Option<GitOpsKind> {
         let active = self.spec.as_ref().ok().filter(|spec| !spec.suspend && !self.is_deleting())?;
         Some(active.projects.deployed_by()?.kind)
     }

@@ -47,7 +47,7 @@ impl CachedValues {
 pub struct ValueCache(Mutex<BTreeMap<ValueObject, Arc<tokio::sync::Mutex<CachedValues>>>>);
 
 impl ValueCache {
-    pub fn of(&self, source: &ValueObject) -> Arc<tokio::sync::Mutex<CachedValues>> {
+    pub fn entry(&self, source: &ValueObject) -> Arc<tokio::sync::Mutex<CachedValues>> {
         self.0.lock().entry(source.clone()).or_default().clone()
     }
 

@@ -43,9 +43,9 @@ impl SyncState {
         matches!(self, Self::Current | Self::Stale)
     }
 
-    pub fn after_failure(self, is_refusal: bool) -> Self {
+    pub fn after_failure(self, is_forbidden_or_not_found: bool) -> Self {
         match self {
-            _ if is_refusal => Self::Refused,
+            _ if is_forbidden_or_not_found => Self::Refused,
             Self::Current => Self::Stale,
             other => other,
         }
@@ -54,7 +54,7 @@ impl SyncState {
 
 /// What an object relies on besides the watches of its own namespace.
 #[derive(Clone, Copy, Default)]
-pub struct Needs {
+pub struct ExtraWatches {
     pub cluster_connection: bool,
     /// It must know every object that could adopt a hook.
     pub prunes: bool,
@@ -69,7 +69,7 @@ impl WatchHealth {
         self.0.write().entry(scope.clone()).or_default().insert(kind.into(), sync_state);
     }
 
-    pub fn covers(&self, key: &ObjectKey, needs: Needs) -> bool {
+    pub fn has_synced_for(&self, key: &ObjectKey, needs: ExtraWatches) -> bool {
         let scopes = self.0.read();
         let cluster = || scopes.get(&WatchScope::Cluster).into_iter().flat_map(BTreeMap::values);
         let own =
@@ -120,8 +120,9 @@ mod tests {
     #[test]
     fn an_object_waits_only_for_the_watches_that_it_relies_on() {
         let (own, other) = (&WatchScope::of(Some("a")), &WatchScope::of(Some("b")));
-        let plain = Needs::default();
-        let (lent, prunes) = (Needs { cluster_connection: true, ..plain }, Needs { prunes: true, ..plain });
+        let plain = ExtraWatches::default();
+        let (lent, prunes) =
+            (ExtraWatches { cluster_connection: true, ..plain }, ExtraWatches { prunes: true, ..plain });
         for (scope, kind, sync_state, needs, expected) in [
             (own, "GitLabConnection", Starting, plain, false),
             (own, "Secret", Refused, plain, false),
@@ -137,7 +138,7 @@ mod tests {
             let watch_health = WatchHealth::default();
             watch_health.set(scope, kind, sync_state);
             assert_eq!(
-                watch_health.covers(&ObjectKey::new(Kind::ProjectWebhook, "a", "ci"), needs),
+                watch_health.has_synced_for(&ObjectKey::new(Kind::ProjectWebhook, "a", "ci"), needs),
                 expected,
                 "{scope:?} {kind} {sync_state:?}"
             );

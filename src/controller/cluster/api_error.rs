@@ -18,21 +18,21 @@ const AFTER_CONFLICT: Backoff = Backoff { first: Duration::from_millis(200), ..B
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum ApiServerError {
     #[error("{message}")]
-    Refused { code: u16, message: String, retry_after: Option<Duration> },
+    Status { code: u16, message: String, retry_after: Option<Duration> },
     #[error("no reply in time")]
     TimedOut,
     #[error("{0}")]
-    Broken(String),
+    Other(String),
 }
 
 impl ApiServerError {
     /// The API server's status code, if it answered.
     pub fn code(&self) -> Option<u16> {
-        if let Self::Refused { code, .. } = self { Some(*code) } else { None }
+        if let Self::Status { code, .. } = self { Some(*code) } else { None }
     }
 
     pub fn retry_after(&self) -> Option<Duration> {
-        if let Self::Refused { retry_after, .. } = self { *retry_after } else { None }
+        if let Self::Status { retry_after, .. } = self { *retry_after } else { None }
     }
 
     /// Counts it in `retry`, and gives the time of the next try.
@@ -52,7 +52,7 @@ impl ApiServerError {
     }
 
     /// For a list: the permission or the CRD is missing, which can last.
-    pub fn is_refusal(&self) -> bool {
+    pub fn is_forbidden_or_not_found(&self) -> bool {
         matches!(self.code(), Some(403 | 404))
     }
 
@@ -68,19 +68,20 @@ impl From<kube::Error> for ApiServerError {
                 let seconds = status.details.map(|details| details.retry_after_seconds).filter(|seconds| *seconds > 0);
                 let retry_after = seconds.map(|seconds| Duration::from_secs(seconds.into()).min(LONGEST_RETRY_AFTER));
                 // It can quote the spec that was refused.
-                Self::Refused { code: status.code, message: shown(&status.message), retry_after }
+                Self::Status { code: status.code, message: shown(&status.message), retry_after }
             }
             // The parser's complaint can quote the reply, which can be a Secret.
-            kube::Error::SerdeError(_) => Self::Broken("its reply cannot be read".into()),
-            other => Self::Broken(root_cause(&other)),
+            kube::Error::SerdeError(_) => Self::Other("its reply cannot be read".into()),
+            other => Self::Other(root_cause(&other)),
         }
     }
 }
 
 impl From<ApiServerError> for SyncError {
-    fn from(failure: ApiServerError) -> Self {
-        let cure = "if this lasts, check the operator's RBAC and the API server";
-        let error = Reason::KubernetesUnavailable.because(format!("a call to Kubernetes failed: {failure}; {cure}"));
-        Self { retry_after: failure.retry_after(), ..error }
+    fn from(error: ApiServerError) -> Self {
+        let advice = "if this lasts, check the operator's RBAC and the API server";
+        let sync_error =
+            Reason::KubernetesUnavailable.because(format!("a call to Kubernetes failed: {error}; {advice}"));
+        Self { retry_after: error.retry_after(), ..sync_error }
     }
 }

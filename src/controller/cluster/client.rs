@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use super::api_error::ApiServerError;
 use crate::text::root_cause;
 
-pub const DEADLINE: Duration = Duration::from_secs(15);
+pub const REQUEST_DEADLINE: Duration = Duration::from_secs(15);
 
 /// It repeats no request by itself: each caller has a back-off of its own.
 pub async fn connect() -> anyhow::Result<Client> {
@@ -25,7 +25,7 @@ pub async fn connect() -> anyhow::Result<Client> {
 }
 
 /// kube's errors hold a reply's body and not its headers. This client moves `Retry-After` to its place in the body.
-pub fn keeping_retry_after(client: Client) -> Client {
+pub fn preserve_retry_after(client: Client) -> Client {
     let namespace = client.default_namespace().to_owned();
     let send = move |request| {
         let client = client.clone();
@@ -48,14 +48,14 @@ pub fn keeping_retry_after(client: Client) -> Client {
 }
 
 pub async fn within_deadline<T>(call: impl Future<Output = kube::Result<T>>) -> Result<T, ApiServerError> {
-    match tokio::time::timeout(DEADLINE, call).await {
+    match tokio::time::timeout(REQUEST_DEADLINE, call).await {
         Ok(result) => Ok(result?),
         Err(_) => Err(ApiServerError::TimedOut),
     }
 }
 
 /// In one namespace, or in all.
-pub fn api<K>(client: &Client, resource: &ApiResource, namespace: Option<&str>) -> Api<K>
+pub fn dynamic_api<K>(client: &Client, resource: &ApiResource, namespace: Option<&str>) -> Api<K>
 where
     K: Resource<DynamicType = ApiResource, Scope = DynamicResourceScope>,
 {
@@ -66,7 +66,7 @@ where
 }
 
 /// A list of one name. Unlike a get it takes a label selector, and needs no more permission than a watch.
-pub fn only(name: &str, label_selector: Option<&str>) -> ListParams {
+pub fn list_by_name(name: &str, label_selector: Option<&str>) -> ListParams {
     let by_name = ListParams::default().fields(&format!("metadata.name={name}"));
     ListParams { label_selector: label_selector.map(Into::into), ..by_name }
 }

@@ -24,7 +24,7 @@ pub struct Enqueuer<'a> {
 }
 
 impl Enqueuer<'_> {
-    pub fn after(self, key: &ObjectKey, change: ChangeKind) {
+    pub fn on_change(self, key: &ObjectKey, change: ChangeKind) {
         match change {
             ChangeKind::Edit => self.with_users(key),
             ChangeKind::Status => {
@@ -63,7 +63,7 @@ impl Enqueuer<'_> {
     }
 
     /// After a change to the object `name` in a feed.
-    pub fn readers_in(self, gitops_watch: &GitOpsWatch, name: &str) {
+    pub fn readers_of_gitops_object(self, gitops_watch: &GitOpsWatch, name: &str) {
         if gitops_watch.kind == GitOpsKind::Receiver {
             for reader in
                 self.cache.webhooks.find(&IndexKey::ReadsReceiver(name), Some(&gitops_watch.namespace), usize::MAX)
@@ -89,7 +89,7 @@ impl Enqueuer<'_> {
     }
 
     fn one(self, key: ObjectKey) {
-        match self.cache.webhooks.get(&key).as_deref().and_then(cause_in) {
+        match self.cache.webhooks.get(&key).as_deref().and_then(pending_cause) {
             Some(cause) => self.queue.for_flow(cause.flow(&key.namespace), Task::Reconcile(key)),
             None => self.queue.now(Task::Reconcile(key)),
         }
@@ -97,7 +97,7 @@ impl Enqueuer<'_> {
 }
 
 /// What somebody has asked of a webhook, and its status does not answer yet.
-fn cause_in(webhook: &Webhook) -> Option<Cause<'_>> {
+fn pending_cause(webhook: &Webhook) -> Option<Cause<'_>> {
     Some(match webhook.set() {
         _ if webhook.is_reported() && !webhook.has_request_beyond(&webhook.status) => return None,
         Some(set) => Cause::Set(&set.name),

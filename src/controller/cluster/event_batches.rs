@@ -5,15 +5,15 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::event_target::Subject;
+use super::event_target::ObjectRef;
 
 /// A batch ends when nothing has been added for this long, or at this age.
-const QUIET: Duration = Duration::from_secs(5);
-const LONGEST: Duration = Duration::from_secs(300);
+const QUIET_PERIOD: Duration = Duration::from_secs(5);
+const MAX_BATCH_AGE: Duration = Duration::from_secs(300);
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Heading {
-    pub subject: Subject,
+pub struct EventKey {
+    pub regarding: ObjectRef,
     pub is_warning: bool,
     pub reason: String,
 }
@@ -26,23 +26,24 @@ struct Batch {
 }
 
 #[derive(Default)]
-pub struct Batches(BTreeMap<Heading, Batch>);
+pub struct Batches(BTreeMap<EventKey, Batch>);
 
 impl Batches {
-    pub fn add(&mut self, heading: Heading, child: &str, note: &str, now: Instant) {
+    pub fn add(&mut self, event_key: EventKey, child: &str, note: &str, now: Instant) {
         let new = || Batch { first_note: format!("{child}: {note}"), count: 0, began: now, latest: now };
-        let batch = self.0.entry(heading).or_insert_with(new);
+        let batch = self.0.entry(event_key).or_insert_with(new);
         (batch.count, batch.latest) = (batch.count + 1, now);
     }
 
     /// Gives the heading and note of those that have ended; with no time, of all.
-    pub fn close(&mut self, now: Option<Instant>) -> Vec<(Heading, String)> {
-        let has_ended = |batch: &Batch| now.is_none_or(|now| now >= (batch.latest + QUIET).min(batch.began + LONGEST));
+    pub fn close(&mut self, now: Option<Instant>) -> Vec<(EventKey, String)> {
+        let has_ended =
+            |batch: &Batch| now.is_none_or(|now| now >= (batch.latest + QUIET_PERIOD).min(batch.began + MAX_BATCH_AGE));
         let note = |Batch { first_note, count, .. }| match count {
             1 => first_note,
             _ => format!("{count} hooks; the first is {first_note}"),
         };
-        self.0.extract_if(.., |_, batch| has_ended(batch)).map(|(heading, batch)| (heading, note(batch))).collect()
+        self.0.extract_if(.., |_, batch| has_ended(batch)).map(|(event_key, batch)| (event_key, note(batch))).collect()
     }
 }
 
@@ -55,14 +56,15 @@ mod tests {
 
     #[test]
     fn a_batch_ends_when_it_is_quiet_or_old() {
-        let subject = Subject { key: ObjectKey::new(Kind::ProjectWebhookSet, "shop", "ci"), uid: String::new() };
-        let heading = |reason: &str| Heading { subject: subject.clone(), is_warning: false, reason: reason.into() };
+        let regarding = ObjectRef { key: ObjectKey::new(Kind::ProjectWebhookSet, "shop", "ci"), uid: String::new() };
+        let event_key =
+            |reason: &str| EventKey { regarding: regarding.clone(), is_warning: false, reason: reason.into() };
         let (mut batches, mut closed) = (Batches::default(), Vec::new());
-        batches.add(heading("Pruned"), "ci-9", "pruned", Now::at(0).instant);
+        batches.add(event_key("Pruned"), "ci-9", "pruned", Now::at(0).instant);
         for second in 0..=300 {
             let now = Now::at(second).instant;
             closed.extend(batches.close(Some(now)).into_iter().map(|(_, note)| (second, note)));
-            batches.add(heading("Created"), &format!("ci-{second}"), "created", now);
+            batches.add(event_key("Created"), &format!("ci-{second}"), "created", now);
         }
         assert_eq!(closed, [(5, "ci-9: pruned".into()), (300, "300 hooks; the first is ci-0: created".into())]);
         assert_eq!(batches.close(None)[0].1, "ci-300: created");

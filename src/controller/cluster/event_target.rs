@@ -5,7 +5,7 @@ use crate::controller::cache::Object;
 use crate::controller::key::ObjectKey;
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Subject {
+pub struct ObjectRef {
     pub key: ObjectKey,
     pub uid: String,
 }
@@ -13,17 +13,17 @@ pub struct Subject {
 /// An object, and the Set that speaks for it.
 #[derive(Clone)]
 pub struct EventTarget {
-    pub own: Subject,
-    pub set: Option<Subject>,
+    pub own: ObjectRef,
+    pub set: Option<ObjectRef>,
 }
 
 impl EventTarget {
     pub fn of<Spec, Status>(key: &ObjectKey, object: &Object<Spec, Status>) -> Self {
-        let set = object.set().map(|owner| Subject {
+        let set = object.set().map(|owner| ObjectRef {
             key: ObjectKey::new(Kind::ProjectWebhookSet, &key.namespace, &owner.name),
             uid: owner.uid.clone(),
         });
-        Self { own: Subject { key: key.clone(), uid: object.uid().into() }, set }
+        Self { own: ObjectRef { key: key.clone(), uid: object.uid().into() }, set }
     }
 
     /// For what must be told of each object by itself.

@@ -16,64 +16,65 @@ use tracing::{debug, info, warn};
 
 use super::api_error::BACKOFF;
 use super::client::within_deadline;
-use super::event_batches::{Batches, Heading};
-use super::event_target::{EventTarget, Subject};
+use super::event_batches::{Batches, EventKey};
+use super::event_target::{EventTarget, ObjectRef};
 use crate::api::API_VERSION;
 use crate::controller::environment::{Clock, Environment};
 use crate::text::{clipped, shown};
 
-const BACKLOG: usize = 4096;
+const QUEUE_CAPACITY: usize = 4096;
 /// Few, so that Events yield to the writes that matter.
 const WRITERS: usize = 2;
 const TRIES_FOR_WARNINGS: u32 = 3;
 const BATCH_TICK: Duration = Duration::from_secs(1);
 
-struct Notice {
-    heading: Heading,
+struct PendingEvent {
+    event_key: EventKey,
     note: String,
     at: Timestamp,
 }
 
 pub struct Events {
-    backlog: mpsc::Sender<Notice>,
+    queue: mpsc::Sender<PendingEvent>,
     batches: Mutex<Batches>,
     clock: Clock,
 }
 
 /// The other end, which makes the calls.
-pub struct Publisher(mpsc::Receiver<Notice>);
+pub struct Publisher(mpsc::Receiver<PendingEvent>);
 
 impl Events {
     pub fn new(clock: Clock) -> (Self, Publisher) {
-        let (backlog, notices) = mpsc::channel(BACKLOG);
-        (Self { backlog, batches: Mutex::default(), clock }, Publisher(notices))
+        let (queue, pending_events) = mpsc::channel(QUEUE_CAPACITY);
+        (Self { queue, batches: Mutex::default(), clock }, Publisher(pending_events))
     }
 
     pub fn normal(&self, event_target: EventTarget, reason: &str, note: &str) {
-        self.tell(event_target, false, reason, note);
+        self.record(event_target, false, reason, note);
     }
 
     pub fn warning(&self, event_target: EventTarget, reason: &str, note: &str) {
-        self.tell(event_target, true, reason, note);
+        self.record(event_target, true, reason, note);
     }
 
-    fn tell(&self, EventTarget { own, set }: EventTarget, is_warning: bool, reason: &str, note: &str) {
+    fn record(&self, EventTarget { own, set }: EventTarget, is_warning: bool, reason: &str, note: &str) {
         let note = &shown(note);
         match is_warning {
             true => warn!(reason, "{note}"),
             false => info!(reason, "{note}"),
         }
-        let heading = |subject| Heading { subject, is_warning, reason: reason.into() };
+        let event_key = |regarding| EventKey { regarding, is_warning, reason: reason.into() };
         match set {
-            Some(set) => self.batches.lock().add(heading(set), &own.key.name, note, self.clock.now().instant),
-            None => self.send(heading(own), note),
+            Some(set) => self.batches.lock().add(event_key(set), &own.key.name, note, self.clock.now().instant),
+            None => self.send(event_key(own), note),
         }
     }
 
-    fn send(&self, heading: Heading, note: &str) {
+    fn send(&self, event_key: EventKey, note: &str) {
         // A flood of good news leaves room for warnings.
-        if heading.is_warning || self.backlog.capacity() > BACKLOG / 4 {
-            let _ = self.backlog.try_send(Notice { heading, note: clipped(note, 1024), at: self.clock.now().wall });
+        if event_key.is_warning || self.queue.capacity() > QUEUE_CAPACITY / 4 {
+            let _ =
+                self.queue.try_send(PendingEvent { event_key, note: clipped(note, 1024), at: self.clock.now().wall });
         }
     }
 
@@ -86,46 +87,46 @@ impl Events {
     }
 
     fn close_batches(&self, now: Option<Instant>) {
-        self.batches.lock().close(now).into_iter().for_each(|(heading, note)| self.send(heading, &note));
+        self.batches.lock().close(now).into_iter().for_each(|(event_key, note)| self.send(event_key, &note));
     }
 
     /// Waits until every Event has been handed to a writer.
     pub async fn flush(&self) {
         self.close_batches(None);
-        let _ = self.backlog.reserve_many(BACKLOG).await;
+        let _ = self.queue.reserve_many(QUEUE_CAPACITY).await;
     }
 }
 
 impl Publisher {
     /// kube's `Recorder` is not used: it merges Events of one reason, and keeps only the first note.
     pub async fn run(mut self, env: &Environment) {
-        let notices = futures::stream::poll_fn(|waker| self.0.poll_recv(waker));
-        notices.for_each_concurrent(WRITERS, |notice| publish(notice, env)).await;
+        let pending_events = futures::stream::poll_fn(|waker| self.0.poll_recv(waker));
+        pending_events.for_each_concurrent(WRITERS, |pending| publish(pending, env)).await;
     }
 }
 
-async fn publish(notice: Notice, env: &Environment) {
+async fn publish(pending: PendingEvent, env: &Environment) {
     // Kubernetes keeps the Events of cluster-scoped objects in `default`.
     let events = Api::<Event>::namespaced(
         env.api_server.clone(),
-        notice.heading.subject.key.namespace_if_any().unwrap_or("default"),
+        pending.event_key.regarding.key.namespace_if_any().unwrap_or("default"),
     );
-    let (tries, event) = (if notice.heading.is_warning { TRIES_FOR_WARNINGS } else { 1 }, notice.into_event(env));
+    let (tries, event) = (if pending.event_key.is_warning { TRIES_FOR_WARNINGS } else { 1 }, pending.into_event(env));
     for earlier_failures in 0..tries {
         match within_deadline(events.create(&PostParams::default(), &event)).await {
             // A namespace that is being deleted takes no Events.
-            Err(failure) if !failure.is_forbidden() && !failure.is_outdated() => {
-                debug!(%failure, "cannot publish an Event");
-                sleep(BACKOFF.wait(earlier_failures, failure.retry_after(), env.rng.jitter())).await;
+            Err(error) if !error.is_forbidden() && !error.is_outdated() => {
+                debug!(failure = %error, "cannot publish an Event");
+                sleep(BACKOFF.wait(earlier_failures, error.retry_after(), env.rng.jitter())).await;
             }
             _ => break,
         }
     }
 }
 
-impl Notice {
+impl PendingEvent {
     fn into_event(self, env: &Environment) -> Event {
-        let Self { heading: Heading { subject: Subject { key, uid }, is_warning, reason }, note, at } = self;
+        let Self { event_key: EventKey { regarding: ObjectRef { key, uid }, is_warning, reason }, note, at } = self;
         let stem = key.name[..key.name.floor_char_boundary(200)].trim_end_matches(['.', '-']);
         Event {
             metadata: ObjectMeta { name: Some(format!("{stem}.{:016x}", env.rng.number())), ..ObjectMeta::default() },

@@ -9,7 +9,7 @@ use tokio::time::sleep;
 use tracing::warn;
 
 use super::api_error::ApiServerError;
-use super::client::api;
+use super::client::dynamic_api;
 use super::enqueue::Enqueuer;
 use super::watch_retry::watch_with_retry;
 use crate::api::GitOpsKind;
@@ -20,15 +20,15 @@ use crate::engine::{Reason, SyncError};
 /// An Application's status lists all that it deploys.
 const PAGE_SIZE: u32 = 50;
 /// How often a watch looks whether it is still needed.
-const ROLL_CALL: Duration = Duration::from_secs(30);
+const USAGE_CHECK_INTERVAL: Duration = Duration::from_secs(30);
 
 /// It never ends.
-pub async fn serve(env: &Environment, enqueuer: Enqueuer<'_>) {
+pub async fn run_on_demand(env: &Environment, enqueuer: Enqueuer<'_>) {
     let mut watches = FuturesUnordered::new();
     loop {
         tokio::select! {
             biased;
-            asked = enqueuer.cache.gitops.unwatched() => watches.extend(asked.into_iter().map(|gitops_watch| watch(env, enqueuer, gitops_watch))),
+            requested = enqueuer.cache.gitops.next_requested_watches() => watches.extend(requested.into_iter().map(|gitops_watch| watch(env, enqueuer, gitops_watch))),
             Some(()) = watches.next() => {}
         }
     }
@@ -39,7 +39,7 @@ async fn watch(env: &Environment, enqueuer: Enqueuer<'_>, gitops_watch: GitOpsWa
     let set_object = |name: Option<String>, summary| {
         let name = name.unwrap_or_default();
         if gitops.set_object(&gitops_watch, &name, summary) {
-            enqueuer.readers_in(&gitops_watch, &name);
+            enqueuer.readers_of_gitops_object(&gitops_watch, &name);
         }
     };
     let handle = |event: Result<Event<GitOpsObject>, ApiServerError>| match event {
@@ -51,17 +51,21 @@ async fn watch(env: &Environment, enqueuer: Enqueuer<'_>, gitops_watch: GitOpsWa
         }
         Ok(Event::Apply(object)) => set_object(object.metadata.name, Some(object.summary)),
         Ok(Event::Delete(object)) => set_object(object.metadata.name, None),
-        Err(failure) => {
-            if gitops.set_broken(&gitops_watch, watch_error(gitops_watch.kind, &failure), failure.is_refusal()) {
-                warn!(kind = %gitops_watch.kind, namespace = gitops_watch.namespace, %failure, "cannot watch; trying again");
+        Err(error) => {
+            if gitops.set_broken(
+                &gitops_watch,
+                watch_error(gitops_watch.kind, &error),
+                error.is_forbidden_or_not_found(),
+            ) {
+                warn!(kind = %gitops_watch.kind, namespace = gitops_watch.namespace, failure = %error, "cannot watch; trying again");
                 enqueuer.all(enqueuer.cache.users_of_watch(&gitops_watch));
             }
         }
     };
-    let objects = api(&env.api_server, &gitops_watch.kind.resource(), Some(&gitops_watch.namespace));
+    let objects = dynamic_api(&env.api_server, &gitops_watch.kind.resource(), Some(&gitops_watch.namespace));
     let until_unwanted = async {
         while !enqueuer.cache.users_of_watch(&gitops_watch).is_empty() {
-            sleep(ROLL_CALL).await;
+            sleep(USAGE_CHECK_INTERVAL).await;
         }
     };
     tokio::select! {
@@ -72,9 +76,9 @@ async fn watch(env: &Environment, enqueuer: Enqueuer<'_>, gitops_watch: GitOpsWa
     gitops.forget(&gitops_watch);
 }
 
-fn watch_error(kind: GitOpsKind, failure: &ApiServerError) -> SyncError {
+fn watch_error(kind: GitOpsKind, error: &ApiServerError) -> SyncError {
     let resource = kind.resource();
-    match failure.code() {
+    match error.code() {
         Some(404) => Reason::KindNotInstalled.because(format!(
             "the cluster has no kind {kind} in {}; install {}, and glhook goes on by itself",
             resource.api_version,
@@ -84,6 +88,6 @@ fn watch_error(kind: GitOpsKind, failure: &ApiServerError) -> SyncError {
             "the operator may not list and watch {}.{}; add that to its role, as the chart's rbac.gitops does",
             resource.plural, resource.group
         )),
-        _ => SyncError { retry_after: None, ..failure.clone().into() },
+        _ => SyncError { retry_after: None, ..error.clone().into() },
     }
 }

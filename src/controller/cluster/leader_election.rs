@@ -19,7 +19,7 @@ use tracing::warn;
 
 use super::api_error::ApiServerError;
 use super::fence::Fence;
-use super::lease_expiry::LastChanges;
+use super::lease_expiry::LeaseObserver;
 use super::lease_names::{self, Leases, holder};
 use super::startup::Installation;
 use crate::controller::environment::Clock;
@@ -31,9 +31,9 @@ const RELEASE_DEADLINE: Duration = Duration::from_secs(2);
 pub struct LeaderElector {
     leases: Api<Lease>,
     /// `--lease-name`
-    shared: Option<String>,
-    of_shard: String,
-    inherited: Mutex<BTreeSet<String>>,
+    shared_lease: Option<String>,
+    shard_lease: String,
+    inherited_leases: Mutex<BTreeSet<String>>,
     identity: String,
     duration: Duration,
     clock: Clock,
@@ -44,9 +44,9 @@ impl LeaderElector {
         let namespaces = Vec::from_iter(options.watched_namespaces().into_iter().flatten());
         Self {
             leases: Api::namespaced(env.api_server.clone(), namespace),
-            shared: options.lease_name.clone(),
-            of_shard: lease_names::shard_lease(owner, &namespaces, options.selector.as_deref()),
-            inherited: Mutex::default(),
+            shared_lease: options.lease_name.clone(),
+            shard_lease: lease_names::shard_lease(owner, &namespaces, options.selector.as_deref()),
+            inherited_leases: Mutex::default(),
             identity: lease_names::identity(&env.host, env.rng.number()),
             duration: options.lease_duration.get(),
             clock: env.clock,
@@ -54,19 +54,19 @@ impl LeaderElector {
     }
 
     pub fn name(&self) -> &str {
-        &self.of_shard
+        &self.shard_lease
     }
 
     pub async fn acquire(&self) -> Fence {
-        let (mut last_changes, mut may_list) = (LastChanges::default(), true);
+        let (mut observer, mut may_list) = (LeaseObserver::default(), true);
         loop {
-            let (asked, mut wait) = (Instant::now(), (self.duration / 10).min(Duration::from_secs(1)));
-            let taken = timeout(self.renew_deadline() / 2, self.take_all(&mut last_changes, &mut may_list)).await;
+            let (started, mut wait) = (Instant::now(), (self.duration / 10).min(Duration::from_secs(1)));
+            let taken = timeout(self.renew_deadline() / 2, self.take_all(&mut observer, &mut may_list)).await;
             match taken.unwrap_or(Err(ApiServerError::TimedOut)) {
-                Ok(true) => return Fence::OpenUntil(Arc::new(Mutex::new(asked + self.renew_deadline()))),
-                Err(failure) if !failure.is_outdated() => {
-                    warn!(lease = self.name(), %failure, "cannot take the lease");
-                    wait = wait.max(failure.retry_after().unwrap_or_default());
+                Ok(true) => return Fence::OpenUntil(Arc::new(Mutex::new(started + self.renew_deadline()))),
+                Err(error) if !error.is_outdated() => {
+                    warn!(lease = self.name(), failure = %error, "cannot take the lease");
+                    wait = wait.max(error.retry_after().unwrap_or_default());
                 }
                 _ => {}
             }
@@ -80,11 +80,11 @@ impl LeaderElector {
         let rollout_ends = Instant::now() + self.duration * DURATIONS_IN_A_ROLLOUT;
         loop {
             if Instant::now() >= rollout_ends {
-                self.inherited.lock().clear();
+                self.inherited_leases.lock().clear();
             }
             let deadline = *until.lock();
             match timeout_at(deadline, self.renew(deadline - self.renew_deadline())).await {
-                Ok(Some(asked)) if fence.is_open() => *until.lock() = asked + self.renew_deadline(),
+                Ok(Some(started)) if fence.is_open() => *until.lock() = started + self.renew_deadline(),
                 _ => return *until.lock() = Instant::now(),
             }
         }
@@ -93,17 +93,17 @@ impl LeaderElector {
     /// Gives the time at which the try that worked began, or `None` if the lease is another's. Tries begin at a steady
     /// beat and do not wait for each other, so neither a lost request nor a slow server ends a term.
     async fn renew(&self, last_renewal: Instant) -> Option<Instant> {
-        let (beat, mut tries) = (self.duration / 6, FuturesUnordered::new());
-        let mut beats = interval_at(last_renewal + beat, beat);
-        beats.set_missed_tick_behavior(MissedTickBehavior::Skip);
+        let (retry_period, mut tries) = (self.duration / 6, FuturesUnordered::new());
+        let mut ticks = interval_at(last_renewal + retry_period, retry_period);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
         loop {
             tokio::select! {
                 biased;
-                Some((asked, renewed)) = tries.next() => match renewed {
-                    Ok(is_held) => return bool::then_some(is_held, asked),
-                    Err(failure) => warn!(lease = self.name(), %failure, "cannot renew the lease"),
+                Some((started, renewed)) = tries.next() => match renewed {
+                    Ok(is_held) => return bool::then_some(is_held, started),
+                    Err(error) => warn!(lease = self.name(), failure = %error, "cannot renew the lease"),
                 },
-                _ = beats.tick() => tries.push(async { (Instant::now(), self.renew_all().await) }),
+                _ = ticks.tick() => tries.push(async { (Instant::now(), self.renew_all().await) }),
             }
         }
     }
@@ -133,19 +133,18 @@ impl LeaderElector {
 
     /// The shared one first, so that of two standbys only one gets any.
     fn names(&self) -> Vec<String> {
-        let mut others = self.inherited.lock().clone();
-        others.insert(self.of_shard.clone());
-        others.retain(|name| Some(name) != self.shared.as_ref());
-        self.shared.iter().cloned().chain(others).collect()
+        let mut others = self.inherited_leases.lock().clone();
+        others.insert(self.shard_lease.clone());
+        others.retain(|name| Some(name) != self.shared_lease.as_ref());
+        self.shared_lease.iter().cloned().chain(others).collect()
     }
 
-    async fn take_all(&self, last_changes: &mut LastChanges, may_list: &mut bool) -> Result<bool, ApiServerError> {
+    async fn take_all(&self, observer: &mut LeaseObserver, may_list: &mut bool) -> Result<bool, ApiServerError> {
         let mut found = self.read_all(may_list).await?;
         let (names, now) = (self.names(), Instant::now());
         // Each is looked at, so that their durations run side by side.
-        let held = names
-            .iter()
-            .filter(|name| !last_changes.observe_and_check_free(name, found.get(*name), &self.identity, now));
+        let held =
+            names.iter().filter(|name| !observer.observe_and_check_free(name, found.get(*name), &self.identity, now));
         if held.count() > 0 {
             return Ok(false);
         }
@@ -157,16 +156,16 @@ impl LeaderElector {
 
     async fn read_all(&self, may_list: &mut bool) -> Result<Leases, ApiServerError> {
         let by_name = |lease: Lease| Some((lease.metadata.name.clone()?, lease));
-        if let Some(shared) = self.shared.as_deref().filter(|_| *may_list) {
+        if let Some(shared_lease) = self.shared_lease.as_deref().filter(|_| *may_list) {
             match self.leases.list(&ListParams::default()).await.map_err(ApiServerError::from) {
-                Err(failure) if failure.is_forbidden() => {
-                    warn!(%failure, "may not list Leases, so a replica of 0.1.0 with other flags would go unnoticed");
+                Err(error) if error.is_forbidden() => {
+                    warn!(failure = %error, "may not list Leases, so a replica of 0.1.0 with other flags would go unnoticed");
                     *may_list = false;
                 }
                 listed => {
-                    let (leases, mut inherited) =
-                        (listed?.into_iter().filter_map(by_name).collect(), self.inherited.lock());
-                    *inherited = lease_names::inherited(&inherited, &leases, shared);
+                    let (leases, mut inherited_leases) =
+                        (listed?.into_iter().filter_map(by_name).collect(), self.inherited_leases.lock());
+                    *inherited_leases = lease_names::inherited(&inherited_leases, &leases, shared_lease);
                     return Ok(leases);
                 }
             }

@@ -9,9 +9,9 @@ use super::lease_names::holder;
 
 /// When each Lease was last seen to change. No two clocks are compared: a duration counts from then.
 #[derive(Default)]
-pub struct LastChanges(BTreeMap<String, (Option<String>, Instant)>);
+pub struct LeaseObserver(BTreeMap<String, (Option<String>, Instant)>);
 
-impl LastChanges {
+impl LeaseObserver {
     pub fn observe_and_check_free(&mut self, name: &str, lease: Option<&Lease>, identity: &str, now: Instant) -> bool {
         let Some(lease) = lease else { return true };
         let version = &lease.metadata.resource_version;
@@ -38,8 +38,8 @@ mod tests {
     }
 
     #[test]
-    fn anothers_lease_is_taken_only_after_a_whole_duration_without_change() {
-        let mut changes = LastChanges::default();
+    fn the_lease_of_another_replica_is_taken_only_after_a_whole_duration_without_change() {
+        let mut changes = LeaseObserver::default();
         for (holder, version, time, expected) in [
             ("other", 1, 0, false),
             ("other", 2, 14, false),

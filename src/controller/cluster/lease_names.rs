@@ -14,7 +14,7 @@ use crate::engine::OwnerId;
 const PREFIX: &str = "glhook-";
 const DIGITS_IN_NAME: usize = 10;
 /// In the identity of a replica of 0.1.0. Later ones have twice as many.
-const DIGITS_IN_FIRST_IDENTITY: usize = 8;
+const DIGITS_IN_OLD_IDENTITY: usize = 8;
 
 pub type Leases = BTreeMap<String, Lease>;
 
@@ -44,7 +44,7 @@ fn is_predecessor(holder: &str, deployment: &str) -> bool {
         .and_then(|rest| rest.strip_prefix('-'))
         .is_some_and(|rest| rest.matches('-').count() <= 1);
     let is_pod = host.matches('-').count() >= 2;
-    is_hex(random, DIGITS_IN_FIRST_IDENTITY) && (is_ours || !is_pod)
+    is_hex(random, DIGITS_IN_OLD_IDENTITY) && (is_ours || !is_pod)
 }
 
 /// The Leases of predecessors. One stays among them while it is free, or held by whoever holds `shared`.

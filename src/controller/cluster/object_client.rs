@@ -13,7 +13,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::api_error::ApiServerError;
-use super::client::{api, only, within_deadline};
+use super::client::{dynamic_api, list_by_name, within_deadline};
 use super::enqueue::Enqueuer;
 use super::fence::Fence;
 use crate::api::{Kind, SET_LABEL, WebhookSpec, WebhookStatus};
@@ -47,7 +47,7 @@ impl ObjectClient<'_> {
         Decoded<Spec, S>: Clone + Debug + DeserializeOwned,
     {
         patch["metadata"]["resourceVersion"] = json!(seen.resource_version);
-        self.write(key, self.api(key).patch(&key.name, &as_glhook(), &Patch::Merge(patch))).await
+        self.write(key, self.api(key).patch(&key.name, &patch_params(), &Patch::Merge(patch))).await
     }
 
     /// Replaces the whole status.
@@ -66,13 +66,13 @@ impl ObjectClient<'_> {
             {"op": "add", "path": "/status", "value": status},
         ]);
         let patch = Patch::<()>::Json(serde_json::from_value(operations).map_err(kube::Error::SerdeError)?);
-        self.write(key, self.api(key).patch_status(&key.name, &as_glhook(), &patch)).await
+        self.write(key, self.api(key).patch_status(&key.name, &patch_params(), &patch)).await
     }
 
     pub async fn create(&self, key: &ObjectKey, object: Value) -> Result<(), ApiServerError> {
         let object: DynamicObject = serde_json::from_value(object).map_err(kube::Error::SerdeError)?;
         let params = PostParams { field_manager: Some(FIELD_MANAGER.into()), ..PostParams::default() };
-        let api = api(self.client, &key.kind.resource(), key.namespace_if_any());
+        let api = dynamic_api(self.client, &key.kind.resource(), key.namespace_if_any());
         let mut expected_uid = self.cache.expectations.expect(key).await;
         *expected_uid = self
             .fenced(api.create(&params, &object))
@@ -109,7 +109,7 @@ impl ObjectClient<'_> {
             (None, Some(stored)) => {
                 self.cache.remove::<Spec, S>(key, stored.version());
                 // A watch that skips the deletion would find nothing missing in its next list.
-                self.enqueuer.after(key, ChangeKind::Edit);
+                self.enqueuer.on_change(key, ChangeKind::Edit);
             }
             (None, None) => {}
         }
@@ -131,7 +131,7 @@ impl ObjectClient<'_> {
     where
         Decoded<Spec, S>: Clone + Debug + DeserializeOwned,
     {
-        Ok(within_deadline(self.api(key).list(&only(&key.name, selector)))
+        Ok(within_deadline(self.api(key).list(&list_by_name(&key.name, selector)))
             .await?
             .items
             .pop()
@@ -140,7 +140,7 @@ impl ObjectClient<'_> {
 
     /// By project ID, the objects with a Set's label and a child's name that the store lacks, or has an older version of.
     pub async fn unwatched_children(&self, set: &ObjectKey) -> Result<BTreeMap<u64, Arc<Webhook>>, ApiServerError> {
-        let api = api::<Decoded<WebhookSpec, WebhookStatus>>(
+        let api = dynamic_api::<Decoded<WebhookSpec, WebhookStatus>>(
             self.client,
             &Kind::ProjectWebhook.resource(),
             set.namespace_if_any(),
@@ -179,25 +179,23 @@ impl ObjectClient<'_> {
                 self.cache.refresh(key, &object);
                 Ok(object)
             }
-            Err(failure) if failure.is_outdated() => {
-                Err(self.read_again::<Spec, S>(key).await.err().unwrap_or(failure))
-            }
-            Err(failure) => Err(failure),
+            Err(error) if error.is_outdated() => Err(self.read_again::<Spec, S>(key).await.err().unwrap_or(error)),
+            Err(error) => Err(error),
         }
     }
 
     async fn fenced<T>(&self, write: impl Future<Output = kube::Result<T>>) -> Result<T, ApiServerError> {
         if !self.fence.is_open() {
-            return Err(ApiServerError::Broken("this replica no longer holds the lease".into()));
+            return Err(ApiServerError::Other("this replica no longer holds the lease".into()));
         }
         within_deadline(write).await
     }
 
     fn api<Spec, S>(&self, key: &ObjectKey) -> Api<Decoded<Spec, S>> {
-        api(self.client, &key.kind.resource(), key.namespace_if_any())
+        dynamic_api(self.client, &key.kind.resource(), key.namespace_if_any())
     }
 }
 
-fn as_glhook() -> PatchParams {
+fn patch_params() -> PatchParams {
     PatchParams { field_manager: Some(FIELD_MANAGER.into()), ..PatchParams::default() }
 }

@@ -8,7 +8,7 @@ use secrecy::SecretString;
 use tokio::time::Instant;
 
 use super::api_error::{ApiServerError, BACKOFF};
-use super::client::{only, within_deadline};
+use super::client::{list_by_name, within_deadline};
 use crate::api::{KeyRef, ValueRef};
 use crate::controller::cache::{Cache, CachedValues, ValueKind, ValueObject};
 use crate::controller::environment::Rng;
@@ -44,21 +44,21 @@ impl SecretReader<'_> {
         KeyRef { name, key }: &KeyRef,
     ) -> Result<SecretString, SyncError> {
         let source = ValueObject { kind, namespace: self.cache.secrets_namespace(reader).into(), name: name.clone() };
-        let mut contents = self.cache.values.of(&source).lock_owned().await;
+        let mut contents = self.cache.values.entry(&source).lock_owned().await;
         if let Some(value) = contents.value(key, Instant::now()) {
             return value;
         }
         let value = match Box::pin(self.fetch(&source)).await {
             Ok(data) => {
                 let value_of = |key: &str| self.value_in(data.as_ref(), &source, key);
-                let named = self.cache.named_keys(&source).into_iter();
+                let named = self.cache.referenced_keys(&source).into_iter();
                 *contents = CachedValues::Read(named.map(|key| (key.clone(), value_of(&key))).collect());
                 value_of(key)
             }
-            Err(failure) => {
+            Err(error) => {
                 let mut retry =
                     if let CachedValues::Unreadable(_, retry) = *contents { retry } else { Retry::default() };
-                let error = SyncError::from(failure);
+                let error = SyncError::from(error);
                 let now = Instant::now();
                 let retry_after = Some(retry.fail(BACKOFF, error.retry_after, now, self.rng.jitter()) - now);
                 *contents = CachedValues::Unreadable(error.clone(), retry);
@@ -66,7 +66,7 @@ impl SecretReader<'_> {
             }
         };
         // The reader may have been edited since its pass began.
-        self.cache.release_unless_named(&source, key);
+        self.cache.evict_unless_referenced(&source, key);
         value
     }
 
@@ -75,12 +75,12 @@ impl SecretReader<'_> {
         Ok(match kind {
             ValueKind::Secret => {
                 let api = Api::<Secret>::namespaced(self.client.clone(), namespace);
-                let secret = within_deadline(api.list(&only(name, self.selector))).await?.items.pop();
+                let secret = within_deadline(api.list(&list_by_name(name, self.selector))).await?.items.pop();
                 secret.map(|secret| secret.data.into_iter().flatten().map(|(key, bytes)| (key, bytes.0)).collect())
             }
             ValueKind::ConfigMap => {
                 let api = Api::<ConfigMap>::namespaced(self.client.clone(), namespace);
-                let map = within_deadline(api.list(&only(name, None))).await?.items.pop();
+                let map = within_deadline(api.list(&list_by_name(name, None))).await?.items.pop();
                 map.map(|map| map.data.into_iter().flatten().map(|(key, text)| (key, text.into())).collect())
             }
         })
@@ -117,7 +117,7 @@ mod tests {
     use crate::controller::cache::{Webhook, from_json};
 
     #[tokio::test]
-    async fn only_the_keys_that_are_named_now_stay_in_memory() {
+    async fn only_the_keys_that_are_referenced_now_stay_in_memory() {
         let list = json!({"metadata": {}, "items": [{"data": {"small": "YQ==", "large": "Yg=="}}]}).to_string();
         let serve = move |_| std::future::ready(Ok::<_, Infallible>(hyper::Response::new(list.clone())));
         let (client, cache) = (Client::new(tower::service_fn(serve), "shop"), Cache::new("home"));
@@ -131,7 +131,7 @@ mod tests {
             assert_eq!(secrets.read(&key, ValueRef::Secret(&reference)).await.unwrap().expose_secret(), "a");
 
             let [source] = cache.values.sources().try_into().unwrap();
-            let contents = cache.values.of(&source).lock_owned().await;
+            let contents = cache.values.entry(&source).lock_owned().await;
             let is_kept = ["small", "large"].map(|key| contents.value(key, Instant::now()).is_some());
             assert_eq!((&*source.name, is_kept), (name, [true, false]));
         }

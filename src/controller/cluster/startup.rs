@@ -7,9 +7,9 @@ use kube::api::{ApiResource, ListParams};
 use tracing::{info, warn};
 
 use super::api_error::ApiServerError;
-use super::client::{api, keeping_retry_after, within_deadline};
+use super::client::{dynamic_api, preserve_retry_after, within_deadline};
 use crate::api::Kind;
-use crate::controller::cache::{MetadataOnly, builtin};
+use crate::controller::cache::{MetadataOnly, core_resource};
 use crate::controller::environment::Environment;
 use crate::controller::options::Options;
 use crate::controller::queue::Backoff;
@@ -17,7 +17,7 @@ use crate::engine::OwnerId;
 
 const BACKOFF: Backoff = Backoff::doubling(Duration::from_millis(250), Duration::from_secs(10));
 /// More in a row than this mean a wrong address or certificate, and not a bad moment.
-const BROKEN_CONNECTIONS: u32 = 5;
+const MAX_CONNECTION_ERRORS: u32 = 5;
 
 pub struct Installation {
     pub options: Options,
@@ -31,13 +31,13 @@ pub struct Installation {
 impl Installation {
     /// Waits for an API server that is busy or slow. Fails on what only a person can mend.
     pub async fn discover(options: Options, mut env: Environment) -> Result<Self> {
-        env.api_server = keeping_retry_after(env.api_server);
+        env.api_server = preserve_retry_after(env.api_server);
         let namespace = options.operator_namespace.clone().unwrap_or_else(|| env.api_server.default_namespace().into());
-        for scope in options.watched_namespaces() {
-            match probe_scope(&env, &options, scope).await {
+        for namespace_to_list in options.watched_namespaces() {
+            match probe_namespace(&env, &options, namespace_to_list).await {
                 // Its watches keep trying, and the other namespaces do not wait for them.
-                Err(refused) if scope.is_some() && refused.1.is_forbidden() => {
-                    warn!(namespace = scope, "{}", explain(refused))
+                Err(refused) if namespace_to_list.is_some() && refused.1.is_forbidden() => {
+                    warn!(namespace = namespace_to_list, "{}", explain(refused))
                 }
                 // What one namespace has shown of the CRDs and the selectors holds for all.
                 probed => {
@@ -47,8 +47,8 @@ impl Installation {
             }
         }
         let serves_cluster_connections = match probe_cluster_connections(&env, &namespace).await {
-            Err((_, failure)) if failure.is_forbidden() && options.watched_namespaces() != [None] => {
-                info!(%failure, "ClusterGitLabConnections are not served");
+            Err((_, error)) if error.is_forbidden() && options.watched_namespaces() != [None] => {
+                info!(failure = %error, "ClusterGitLabConnections are not served");
                 false
             }
             result => result.map(|()| true).map_err(explain)?,
@@ -67,62 +67,68 @@ impl Installation {
 type Probed = Result<(), (String, ApiServerError)>;
 
 /// It leaves SystemWebhooks out, since the CRDs and roles of 0.1.0 lack them.
-async fn probe_scope(env: &Environment, options: &Options, scope: Option<&str>) -> Probed {
+async fn probe_namespace(env: &Environment, options: &Options, namespace_to_list: Option<&str>) -> Probed {
     for kind in [Kind::GitLabConnection, Kind::ProjectWebhook, Kind::GroupWebhook, Kind::ProjectWebhookSet] {
-        probe(env, kind.resource(), scope, options.selector.clone()).await?;
+        probe(env, kind.resource(), namespace_to_list, options.selector.clone()).await?;
     }
-    probe(env, builtin("Secret"), scope, options.secret_selector.clone()).await?;
-    probe(env, builtin("ConfigMap"), scope, None).await
+    probe(env, core_resource("Secret"), namespace_to_list, options.secret_selector.clone()).await?;
+    probe(env, core_resource("ConfigMap"), namespace_to_list, None).await
 }
 
 async fn probe_cluster_connections(env: &Environment, operator_namespace: &str) -> Probed {
     probe(env, Kind::ClusterGitLabConnection.resource(), None, None).await?;
-    probe(env, builtin("Namespace"), None, None).await?;
-    probe(env, builtin("Secret"), Some(operator_namespace), None).await?;
-    probe(env, builtin("ConfigMap"), Some(operator_namespace), None).await
+    probe(env, core_resource("Namespace"), None, None).await?;
+    probe(env, core_resource("Secret"), Some(operator_namespace), None).await?;
+    probe(env, core_resource("ConfigMap"), Some(operator_namespace), None).await
 }
 
 async fn probe(
     env: &Environment,
     resource: ApiResource,
-    scope: Option<&str>,
+    namespace_to_list: Option<&str>,
     label_selector: Option<String>,
 ) -> Probed {
     let (api, params) = (
-        api::<MetadataOnly>(&env.api_server, &resource, scope),
+        dynamic_api::<MetadataOnly>(&env.api_server, &resource, namespace_to_list),
         ListParams { label_selector, ..ListParams::default().limit(1) },
     );
-    patiently(env, async || api.list(&params).await).await.map(drop).map_err(|failure| (resource.kind, failure))
+    retry_transient_errors(env, async || api.list(&params).await)
+        .await
+        .map(drop)
+        .map_err(|error| (resource.kind, error))
 }
 
-async fn patiently<T>(env: &Environment, call: impl AsyncFn() -> kube::Result<T>) -> Result<T, ApiServerError> {
+async fn retry_transient_errors<T>(
+    env: &Environment,
+    call: impl AsyncFn() -> kube::Result<T>,
+) -> Result<T, ApiServerError> {
     let (mut failures, mut broken) = (0, 0);
     loop {
-        let failure = match within_deadline(call()).await {
-            Err(failure @ (ApiServerError::Refused { code: 429 | 500.., .. } | ApiServerError::TimedOut)) => failure,
-            Err(failure @ ApiServerError::Broken(_)) if broken < BROKEN_CONNECTIONS => failure,
+        let error = match within_deadline(call()).await {
+            Err(error @ (ApiServerError::Status { code: 429 | 500.., .. } | ApiServerError::TimedOut)) => error,
+            Err(error @ ApiServerError::Other(_)) if broken < MAX_CONNECTION_ERRORS => error,
             result => return result,
         };
-        warn!(%failure, "waiting for the API server");
-        tokio::time::sleep(BACKOFF.wait(failures, failure.retry_after(), env.rng.jitter())).await;
-        broken = if matches!(failure, ApiServerError::Broken(_)) { broken + 1 } else { 0 };
+        warn!(failure = %error, "waiting for the API server");
+        tokio::time::sleep(BACKOFF.wait(failures, error.retry_after(), env.rng.jitter())).await;
+        broken = if matches!(error, ApiServerError::Other(_)) { broken + 1 } else { 0 };
         failures = failures.saturating_add(1);
     }
 }
 
-fn explain((kind, failure): (String, ApiServerError)) -> anyhow::Error {
-    match failure.code() {
+fn explain((kind, error): (String, ApiServerError)) -> anyhow::Error {
+    match error.code() {
         Some(404) => anyhow!("the CRD of {kind} is not installed; run: glhook crds | kubectl apply --server-side -f -"),
         Some(401 | 403) => {
-            anyhow!("{failure}; give the operator the roles in deploy/install.yaml, or narrow it with --namespace")
+            anyhow!("{error}; give the operator the roles in deploy/install.yaml, or narrow it with --namespace")
         }
-        Some(400) => anyhow!("{failure}; check --selector and --secret-selector"),
-        _ => anyhow!("cannot reach the Kubernetes API server: {failure}; check KUBECONFIG and the network"),
+        Some(400) => anyhow!("{error}; check --selector and --secret-selector"),
+        _ => anyhow!("cannot reach the Kubernetes API server: {error}; check KUBECONFIG and the network"),
     }
 }
 
 async fn cluster_id(env: &Environment) -> Result<OwnerId> {
-    let namespaces = api::<MetadataOnly>(&env.api_server, &builtin("Namespace"), None);
-    let namespace = patiently(env, async || namespaces.get("kube-system").await).await?;
+    let namespaces = dynamic_api::<MetadataOnly>(&env.api_server, &core_resource("Namespace"), None);
+    let namespace = retry_transient_errors(env, async || namespaces.get("kube-system").await).await?;
     namespace.metadata.uid.unwrap_or_default().parse().map_err(|why| anyhow!("its UID {why}"))
 }

@@ -23,8 +23,8 @@ pub struct StatusRetry(Option<Box<(ApiServerError, Retry)>>);
 
 impl StatusRetry {
     fn waiting(&self, now: Instant) -> Option<(&ApiServerError, Instant)> {
-        let (failure, retry) = self.0.as_deref()?;
-        Some((failure, retry.waiting(now)?))
+        let (error, retry) = self.0.as_deref()?;
+        Some((error, retry.waiting(now)?))
     }
 }
 
@@ -76,16 +76,16 @@ impl StatusWriter<'_> {
         Object<Spec, S>: Cached,
         Decoded<Spec, S>: Clone + Debug + DeserializeOwned,
     {
-        if let Some((failure, _)) = retry.waiting(self.clock.now().instant) {
-            return Err(failure.clone());
+        if let Some((error, _)) = retry.waiting(self.clock.now().instant) {
+            return Err(error.clone());
         }
         let mut earlier = retry.0.take().map(|failed| failed.1).unwrap_or_default();
-        *object = Box::pin(self.objects.write_status(key, object, status)).await.inspect_err(|failure| {
-            if !failure.is_outdated() {
-                warn!(%failure, "cannot write the status");
+        *object = Box::pin(self.objects.write_status(key, object, status)).await.inspect_err(|error| {
+            if !error.is_outdated() {
+                warn!(failure = %error, "cannot write the status");
             }
-            failure.put_off(&mut earlier, self.clock.now().instant, self.rng.jitter());
-            retry.0 = Some(Box::new((failure.clone(), earlier)));
+            error.put_off(&mut earlier, self.clock.now().instant, self.rng.jitter());
+            retry.0 = Some(Box::new((error.clone(), earlier)));
         })?;
         Ok(())
     }

@@ -13,7 +13,7 @@ use kube::runtime::watcher::{self, Event};
 use serde::de::DeserializeOwned;
 use tracing::warn;
 
-use super::client::api;
+use super::client::dynamic_api;
 use super::enqueue::Enqueuer;
 use super::gitops_watches;
 use super::startup::Installation;
@@ -22,7 +22,8 @@ use crate::api::{
     ClusterGitLabConnectionSpec, ConnectionStatus, Kind, ProjectWebhookSetSpec, SetStatus, WebhookSpec, WebhookStatus,
 };
 use crate::controller::cache::{
-    Cache, Cached, ChangeKind, Decoded, MetadataOnly, Object, SyncState, ValueKind, ValueObject, WatchScope, builtin,
+    Cache, Cached, ChangeKind, Decoded, MetadataOnly, Object, SyncState, ValueKind, ValueObject, WatchScope,
+    core_resource,
 };
 use crate::controller::conditions::Status;
 use crate::controller::key::ObjectKey;
@@ -47,7 +48,7 @@ struct WatchTarget<'a> {
 impl<'a> Watches<'a> {
     /// It never ends.
     pub fn start(self) -> impl Future + 'a {
-        let Installation { options, namespace: home, serves_cluster_connections, .. } = self.installation;
+        let Installation { options, namespace: operator_namespace, serves_cluster_connections, .. } = self.installation;
         let (mut watches, namespaces) = (Vec::new(), options.watched_namespaces());
         for &namespace in &namespaces {
             let all = WatchTarget { namespace, selector: None, scope: WatchScope::of(namespace) };
@@ -68,11 +69,13 @@ impl<'a> Watches<'a> {
                 cluster.clone(),
             ));
             watches.push(self.namespaces(cluster.clone()));
-            if !namespaces.contains(&None) && !namespaces.contains(&Some(home)) {
-                watches.extend(self.secrets_and_config_maps(WatchTarget { namespace: Some(home), ..cluster }));
+            if !namespaces.contains(&None) && !namespaces.contains(&Some(operator_namespace)) {
+                watches.extend(
+                    self.secrets_and_config_maps(WatchTarget { namespace: Some(operator_namespace), ..cluster }),
+                );
             }
         }
-        watches.push(gitops_watches::serve(&self.installation.env, self.enqueuer).boxed_local());
+        watches.push(gitops_watches::run_on_demand(&self.installation.env, self.enqueuer).boxed_local());
         FuturesUnordered::from_iter(watches).count()
     }
 
@@ -85,7 +88,7 @@ impl<'a> Watches<'a> {
         let mut unlisted = BTreeSet::new();
         let remove = move |key: &ObjectKey, version| {
             self.cache.remove::<Spec, S>(key, version);
-            self.enqueuer.after(key, ChangeKind::Edit);
+            self.enqueuer.on_change(key, ChangeKind::Edit);
         };
         self.watch(kind.resource(), target, 1000, move |event: Event<Decoded<Spec, S>>| {
             let is_listed = matches!(event, Event::InitApply(_));
@@ -97,7 +100,7 @@ impl<'a> Watches<'a> {
                 Event::InitApply(Decoded { metadata, object }) | Event::Apply(Decoded { metadata, object }) => {
                     let key = ObjectKey::of(kind, &metadata);
                     unlisted.remove(&key);
-                    self.enqueuer.after(&key, self.cache.observe(&key, object, is_listed));
+                    self.enqueuer.on_change(&key, self.cache.observe(&key, object, is_listed));
                 }
                 Event::Delete(Decoded { metadata, object }) => {
                     remove(&ObjectKey::of(kind, &metadata), object.version())
@@ -109,11 +112,11 @@ impl<'a> Watches<'a> {
 
     fn secrets_and_config_maps(self, target: WatchTarget<'a>) -> [Watch<'a>; 2] {
         let selected = WatchTarget { selector: self.installation.options.secret_selector.as_deref(), ..target.clone() };
-        [self.data(ValueKind::Secret, selected), self.data(ValueKind::ConfigMap, target)]
+        [self.value_objects(ValueKind::Secret, selected), self.value_objects(ValueKind::ConfigMap, target)]
     }
 
     /// Nothing from these watches is kept; they only say what to read again.
-    fn data(self, kind: ValueKind, target: WatchTarget<'a>) -> Watch<'a> {
+    fn value_objects(self, kind: ValueKind, target: WatchTarget<'a>) -> Watch<'a> {
         let namespace = target.namespace;
         let read_again = move |source: &ValueObject| {
             self.cache.values.forget(source);
@@ -123,7 +126,7 @@ impl<'a> Watches<'a> {
             source.kind == kind && namespace.is_none_or(|namespace| namespace == source.namespace)
         };
         // Small pages, since each object's metadata can carry 256 KiB of annotations.
-        self.watch(builtin(&kind.to_string()), target, 50, move |event| match event {
+        self.watch(core_resource(&kind.to_string()), target, 50, move |event| match event {
             Event::Apply(MetadataOnly { metadata }) | Event::Delete(MetadataOnly { metadata }) => {
                 let (namespace, name) = (metadata.namespace.unwrap_or_default(), metadata.name.unwrap_or_default());
                 read_again(&ValueObject { kind, namespace, name });
@@ -135,7 +138,7 @@ impl<'a> Watches<'a> {
     }
 
     fn namespaces(self, target: WatchTarget<'a>) -> Watch<'a> {
-        self.watch(builtin("Namespace"), target, 250, move |event| {
+        self.watch(core_resource("Namespace"), target, 250, move |event| {
             let (name, labels) = match event {
                 Event::InitApply(MetadataOnly { metadata }) | Event::Apply(MetadataOnly { metadata }) => {
                     (metadata.name, Some(metadata.labels.unwrap_or_default()))
@@ -166,7 +169,7 @@ impl<'a> Watches<'a> {
             + 'static,
     {
         let (env, WatchTarget { namespace, selector, scope }) = (&self.installation.env, target);
-        let api = api::<K>(&env.api_server, &resource, namespace);
+        let api = dynamic_api::<K>(&env.api_server, &resource, namespace);
         let config = watcher::Config {
             label_selector: selector.map(Into::into),
             ..watcher::Config::default().page_size(page_size)
@@ -180,10 +183,10 @@ impl<'a> Watches<'a> {
                     SyncState::Current
                 }
                 Ok(event) => return handle(event),
-                Err(failure) => {
-                    let now = sync_state.after_failure(failure.is_refusal());
+                Err(error) => {
+                    let now = sync_state.after_failure(error.is_forbidden_or_not_found());
                     if sync_state != SyncState::Refused {
-                        warn!(kind, namespace, %failure, "cannot watch; trying again");
+                        warn!(kind, namespace, failure = %error, "cannot watch; trying again");
                     }
                     now
                 }
