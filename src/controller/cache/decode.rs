@@ -7,10 +7,9 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::{ObjectMeta, OwnerReference,
 use kube::Resource;
 use kube::core::{ApiResource, DynamicResourceScope, GroupVersionKind};
 use serde::Deserialize;
-use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 
-use super::object::Object;
+use super::object::{Object, ResourceSpec};
 use crate::api;
 use crate::engine::Reason;
 use crate::engine::gitops::GitOpsSummary;
@@ -60,14 +59,14 @@ impl From<RawMetadata> for ObjectMeta {
 
 /// One of our resources.
 #[derive(Clone, Debug, Deserialize)]
-#[serde(from = "RawObject", bound = "Spec: DeserializeOwned, Status: DeserializeOwned + Default")]
-pub struct Decoded<Spec, Status> {
+#[serde(from = "RawObject", bound = "")]
+pub struct Decoded<Spec: ResourceSpec> {
     /// What kube needs: the name, the namespace and the version.
     pub metadata: ObjectMeta,
-    pub object: Object<Spec, Status>,
+    pub object: Object<Spec>,
 }
 
-impl<Spec: DeserializeOwned, Status: DeserializeOwned + Default> From<RawObject> for Decoded<Spec, Status> {
+impl<Spec: ResourceSpec> From<RawObject> for Decoded<Spec> {
     fn from(raw: RawObject) -> Self {
         let spec = serde_json::from_str(raw.spec.as_deref().map_or("{}", RawValue::get)).map_err(|error| {
             let advice = "correct it, and check that the CRDs are of the operator's version";
@@ -155,7 +154,7 @@ macro_rules! dynamic_resource {
     };
 }
 
-impl<Spec, Status> Resource for Decoded<Spec, Status> {
+impl<Spec: ResourceSpec> Resource for Decoded<Spec> {
     dynamic_resource!(false);
 }
 
@@ -168,8 +167,6 @@ impl Resource for MetadataOnly {
 }
 
 #[cfg(test)]
-pub fn from_json<Spec: DeserializeOwned, Status: DeserializeOwned + Default>(
-    json: serde_json::Value,
-) -> Object<Spec, Status> {
-    serde_json::from_str::<Decoded<_, _>>(&json.to_string()).unwrap().object
+pub fn from_json<Spec: ResourceSpec<Status = Status>, Status>(json: serde_json::Value) -> Object<Spec> {
+    serde_json::from_str::<Decoded<Spec>>(&json.to_string()).unwrap().object
 }

@@ -2,8 +2,10 @@
 
 use strum::Display;
 
-use super::object::{Connection, HookListKey, Set, Webhook};
-use crate::api::{ConflictPolicy, GitOpsKind, KeyRef, ValueRef, WebhookSpec};
+use super::object::{Connection, HookListKey, Object, ResourceSpec, Set, Webhook};
+use crate::api::{
+    ClusterGitLabConnectionSpec, ConflictPolicy, GitOpsKind, KeyRef, ProjectWebhookSetSpec, ValueRef, WebhookSpec,
+};
 use crate::engine::destination::{canonical, has_placeholders};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Display)]
@@ -40,12 +42,12 @@ pub enum IndexKey<'a> {
     AdoptsByTemplate,
 }
 
-pub trait Indexed {
+pub trait IndexedSpec: ResourceSpec {
     /// The keys of Secrets and ConfigMaps that a pass on it reads.
-    fn references(&self) -> Vec<(ValueKind, &KeyRef)>;
+    fn references(object: &Object<Self>) -> Vec<(ValueKind, &KeyRef)>;
 
     /// Those besides its references.
-    fn index_keys(&self, add: &mut impl FnMut(IndexKey));
+    fn index_keys(object: &Object<Self>, add: &mut impl FnMut(IndexKey));
 }
 
 fn secret_or_config_map(reference: ValueRef<'_>) -> Option<(ValueKind, &KeyRef)> {
@@ -56,43 +58,43 @@ fn secret_or_config_map(reference: ValueRef<'_>) -> Option<(ValueKind, &KeyRef)>
     }
 }
 
-impl Indexed for Connection {
-    fn references(&self) -> Vec<(ValueKind, &KeyRef)> {
-        self.spec.iter().flat_map(|spec| spec.connection.references()).filter_map(secret_or_config_map).collect()
+impl IndexedSpec for ClusterGitLabConnectionSpec {
+    fn references(connection: &Connection) -> Vec<(ValueKind, &KeyRef)> {
+        connection.spec.iter().flat_map(|spec| spec.connection.references()).filter_map(secret_or_config_map).collect()
     }
 
-    fn index_keys(&self, add: &mut impl FnMut(IndexKey)) {
-        if let Some(address) = self.address() {
+    fn index_keys(connection: &Connection, add: &mut impl FnMut(IndexKey)) {
+        if let Some(address) = connection.address() {
             add(IndexKey::HasAddress(address.as_str()));
         }
     }
 }
 
-impl Indexed for Webhook {
-    fn references(&self) -> Vec<(ValueKind, &KeyRef)> {
-        self.spec.iter().flat_map(|spec| spec.settings.references()).filter_map(secret_or_config_map).collect()
+impl IndexedSpec for WebhookSpec {
+    fn references(webhook: &Webhook) -> Vec<(ValueKind, &KeyRef)> {
+        webhook.spec.iter().flat_map(|spec| spec.settings.references()).filter_map(secret_or_config_map).collect()
     }
 
-    fn index_keys(&self, add: &mut impl FnMut(IndexKey)) {
-        let places = self.recorded_places();
-        for connection in places.iter().map(|place| place.connection_ref()).chain(self.connection_ref()) {
+    fn index_keys(webhook: &Webhook, add: &mut impl FnMut(IndexKey)) {
+        let places = webhook.recorded_places();
+        for connection in places.iter().map(|place| place.connection_ref()).chain(webhook.connection_ref()) {
             add(IndexKey::UsesConnection(&connection.name));
         }
-        for receiver in self.receivers() {
+        for receiver in webhook.receivers() {
             add(IndexKey::NeedsGitOpsWatch(GitOpsKind::Receiver));
             add(IndexKey::ReadsReceiver(receiver));
         }
-        if let Some(id) = self.status.hook_id {
+        if let Some(id) = webhook.status.hook_id {
             add(IndexKey::HasHook(id));
         }
-        if let Some(list) = self.shareable_list(&self.status) {
+        if let Some(list) = webhook.shareable_list(&webhook.status) {
             add(IndexKey::SharesList(list));
         }
-        let adopts = |spec: &&WebhookSpec| spec.settings.on_conflict == ConflictPolicy::Adopt && !self.is_deleting();
-        let Some(spec) = self.spec.as_ref().ok().filter(adopts) else { return };
+        let adopts = |spec: &&WebhookSpec| spec.settings.on_conflict == ConflictPolicy::Adopt && !webhook.is_deleting();
+        let Some(spec) = webhook.spec.as_ref().ok().filter(adopts) else { return };
         add(IndexKey::MayInherit(&spec.parent.to_string().to_lowercase(), &spec.settings.url));
-        if !self.is_ready() {
-            match self.import_source().ok().and_then(|import_source| import_source.hook_id()) {
+        if !webhook.is_ready() {
+            match webhook.import_source().ok().and_then(|import_source| import_source.hook_id()) {
                 Some(id) => add(IndexKey::AdoptsHook(id)),
                 None if has_placeholders(&spec.settings.url) => add(IndexKey::AdoptsByVariables),
                 None => add(IndexKey::AdoptsAt(&canonical(&spec.settings.url))),
@@ -101,20 +103,20 @@ impl Indexed for Webhook {
     }
 }
 
-impl Indexed for Set {
-    fn references(&self) -> Vec<(ValueKind, &KeyRef)> {
+impl IndexedSpec for ProjectWebhookSetSpec {
+    fn references(_: &Set) -> Vec<(ValueKind, &KeyRef)> {
         Vec::new()
     }
 
-    fn index_keys(&self, add: &mut impl FnMut(IndexKey)) {
-        if let Some(connection) = self.connection_ref() {
+    fn index_keys(set: &Set, add: &mut impl FnMut(IndexKey)) {
+        if let Some(connection) = set.connection_ref() {
             add(IndexKey::UsesConnection(&connection.name));
         }
-        if let Some(kind) = self.gitops_kind() {
+        if let Some(kind) = set.gitops_kind() {
             add(IndexKey::NeedsGitOpsWatch(kind));
         }
-        if self.spec.as_ref().is_ok_and(|spec| spec.template.spec.on_conflict == ConflictPolicy::Adopt)
-            && !self.is_deleting()
+        if set.spec.as_ref().is_ok_and(|spec| spec.template.spec.on_conflict == ConflictPolicy::Adopt)
+            && !set.is_deleting()
         {
             add(IndexKey::AdoptsByTemplate);
         }

@@ -6,9 +6,8 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
-use super::index_keys::{IndexKey, Indexed};
+use super::index_keys::{IndexKey, IndexedSpec};
 use super::object::Object;
-use crate::controller::conditions::Status;
 use crate::controller::hash::digest;
 use crate::controller::key::ObjectKey;
 
@@ -49,22 +48,19 @@ impl<T> Default for Store<T> {
 }
 
 /// All of an object but its status.
-fn digest_without_status<Spec, Status>(object: &Object<Spec, Status>) -> u64 {
+fn digest_without_status<Spec: IndexedSpec>(object: &Object<Spec>) -> u64 {
     let owners = Vec::from_iter(object.owners.iter().map(|owner| &owner.uid));
     let marks = (&object.labels, &object.annotations, object.finalizers(object.has_finalizer()), owners);
     digest((object.uid(), object.generation(), object.is_deleting(), marks))
 }
 
-impl<Spec, S: Status> Store<Object<Spec, S>>
-where
-    Object<Spec, S>: Indexed,
-{
-    pub fn get(&self, key: &ObjectKey) -> Option<Arc<Object<Spec, S>>> {
+impl<Spec: IndexedSpec> Store<Object<Spec>> {
+    pub fn get(&self, key: &ObjectKey) -> Option<Arc<Object<Spec>>> {
         self.contents.read().entries.get(key).map(|entry| entry.object.clone())
     }
 
     /// Those whose names start with `prefix`.
-    pub fn with_name_prefix(&self, namespace: &str, prefix: &str) -> Vec<(ObjectKey, Arc<Object<Spec, S>>)> {
+    pub fn with_name_prefix(&self, namespace: &str, prefix: &str) -> Vec<(ObjectKey, Arc<Object<Spec>>)> {
         let contents = self.contents.read();
         let from_first = contents.entries.range(ObjectKey::first(namespace, prefix)..);
         let named = from_first.take_while(|(key, _)| *key.namespace == *namespace && key.name.starts_with(prefix));
@@ -88,13 +84,13 @@ where
     }
 
     /// For a scrape. A pass has the indexes.
-    pub fn for_each(&self, mut visit: impl FnMut(&ObjectKey, &Object<Spec, S>)) {
+    pub fn for_each(&self, mut visit: impl FnMut(&ObjectKey, &Object<Spec>)) {
         self.contents.read().entries.iter().for_each(|(key, entry)| visit(key, &entry.object));
     }
 
     /// Takes an object from a watch, unless a reply was there first.
     /// One from a list is always taken, since a restored cluster counts its versions anew.
-    pub(super) fn observe(&self, key: &ObjectKey, mut object: Object<Spec, S>, is_listed: bool) -> ChangeKind {
+    pub(super) fn observe(&self, key: &ObjectKey, mut object: Object<Spec>, is_listed: bool) -> ChangeKind {
         let (mut contents, watched_digest) = (self.contents.write(), digest_without_status(&object));
         let Some(entry) = contents.entries.get_mut(key) else {
             self.reindex(&mut contents.index, key, None, Some(&object));
@@ -120,7 +116,7 @@ where
     }
 
     /// Takes the reply to a call, unless the object has changed or gone since.
-    pub(super) fn refresh(&self, key: &ObjectKey, object: &Arc<Object<Spec, S>>) {
+    pub(super) fn refresh(&self, key: &ObjectKey, object: &Arc<Object<Spec>>) {
         let mut contents = self.contents.write();
         if let Some(entry) = contents.entries.get_mut(key)
             && entry.object.version() <= object.version()
@@ -141,8 +137,8 @@ where
         &self,
         index: &mut BTreeSet<(u64, ObjectKey)>,
         key: &ObjectKey,
-        old: Option<&Object<Spec, S>>,
-        new: Option<&Object<Spec, S>>,
+        old: Option<&Object<Spec>>,
+        new: Option<&Object<Spec>>,
     ) {
         let [old, new] = [old, new].map(|object| object.map(|object| self.index_keys_of(object)).unwrap_or_default());
         for index_key in old.difference(&new) {
@@ -151,14 +147,14 @@ where
         index.extend(new.difference(&old).map(|index_key| (*index_key, key.clone())));
     }
 
-    fn index_keys_of(&self, object: &Object<Spec, S>) -> BTreeSet<u64> {
+    fn index_keys_of(&self, object: &Object<Spec>) -> BTreeSet<u64> {
         let mut index_keys = BTreeSet::new();
         let mut add = |index_key: IndexKey| _ = index_keys.insert(self.index_hasher.hash_one(index_key));
-        for (kind, reference) in object.references() {
+        for (kind, reference) in Spec::references(object) {
             add(IndexKey::Reads(kind, &reference.name));
             add(IndexKey::ReadsKey(kind, &reference.name, &reference.key));
         }
-        object.index_keys(&mut add);
+        Spec::index_keys(object, &mut add);
         index_keys
     }
 }

@@ -8,13 +8,12 @@ use parking_lot::{Mutex, RwLock};
 use super::check_deadlines::CheckDeadlines;
 use super::expectations::Expectations;
 use super::gitops_objects::{GitOpsCache, GitOpsWatch};
-use super::index_keys::{IndexKey, Indexed};
+use super::index_keys::{IndexKey, IndexedSpec};
 use super::indexed_store::{ChangeKind, Store};
 use super::object::{Connection, Object, Set, Webhook};
 use super::secret_values::{ValueCache, ValueObject};
 use super::watch_health::{ExtraWatches, WatchHealth};
-use crate::api::{ConnectionRef, GitOpsKind, Kind};
-use crate::controller::conditions::Status;
+use crate::api::{ClusterGitLabConnectionSpec, ConnectionRef, GitOpsKind, Kind, ProjectWebhookSetSpec, WebhookSpec};
 use crate::controller::grants::{self, Grants, Permit};
 use crate::controller::key::ObjectKey;
 use crate::engine::{SyncError, sets};
@@ -41,24 +40,24 @@ pub struct Cache {
 }
 
 /// A type of object that has a store.
-pub trait Cached: Indexed + Sized {
-    fn store(cache: &Cache) -> &Store<Self>;
+pub trait CachedSpec: IndexedSpec {
+    fn store(cache: &Cache) -> &Store<Object<Self>>;
 }
 
-impl Cached for Connection {
-    fn store(cache: &Cache) -> &Store<Self> {
+impl CachedSpec for ClusterGitLabConnectionSpec {
+    fn store(cache: &Cache) -> &Store<Object<Self>> {
         &cache.connections
     }
 }
 
-impl Cached for Webhook {
-    fn store(cache: &Cache) -> &Store<Self> {
+impl CachedSpec for WebhookSpec {
+    fn store(cache: &Cache) -> &Store<Object<Self>> {
         &cache.webhooks
     }
 }
 
-impl Cached for Set {
-    fn store(cache: &Cache) -> &Store<Self> {
+impl CachedSpec for ProjectWebhookSetSpec {
+    fn store(cache: &Cache) -> &Store<Object<Self>> {
         &cache.sets
     }
 }
@@ -74,27 +73,18 @@ impl Cache {
         Self { operator_namespace: operator_namespace.into(), ..Self::default() }
     }
 
-    pub fn observe<Spec, S: Status>(&self, key: &ObjectKey, object: Object<Spec, S>, is_listed: bool) -> ChangeKind
-    where
-        Object<Spec, S>: Cached,
-    {
+    pub fn observe<Spec: CachedSpec>(&self, key: &ObjectKey, object: Object<Spec>, is_listed: bool) -> ChangeKind {
         self.update_store(key, |store| store.observe(key, object, is_listed))
     }
 
-    pub fn refresh<Spec, S: Status>(&self, key: &ObjectKey, object: &Arc<Object<Spec, S>>)
-    where
-        Object<Spec, S>: Cached,
-    {
+    pub fn refresh<Spec: CachedSpec>(&self, key: &ObjectKey, object: &Arc<Object<Spec>>) {
         self.update_store(key, |store| store.refresh(key, object));
     }
 
     /// Forgets an object that was gone at `version`, unless a later one is known. With no version, the watch has skipped
     /// its end, and with that perhaps the withdrawal of a grant.
-    pub fn remove<Spec, S: Status>(&self, key: &ObjectKey, version: Option<u64>)
-    where
-        Object<Spec, S>: Cached,
-    {
-        self.update_store(key, |store: &Store<Object<Spec, S>>| {
+    pub fn remove<Spec: CachedSpec>(&self, key: &ObjectKey, version: Option<u64>) {
+        self.update_store(key, |store: &Store<Object<Spec>>| {
             if store.get(key).is_some_and(|cached| version.is_none() || cached.version() <= version) {
                 store.remove(key);
             }
@@ -117,14 +107,11 @@ impl Cache {
     }
 
     /// Makes a change to one object, and brings along what is derived from it.
-    fn update_store<Spec, S: Status, T>(&self, key: &ObjectKey, change: impl FnOnce(&Store<Object<Spec, S>>) -> T) -> T
-    where
-        Object<Spec, S>: Cached,
-    {
-        let store = Cached::store(self);
+    fn update_store<Spec: CachedSpec, T>(&self, key: &ObjectKey, change: impl FnOnce(&Store<Object<Spec>>) -> T) -> T {
+        let store = Spec::store(self);
         let old = store.get(key);
         let result = change(store);
-        for (kind, reference) in old.iter().flat_map(|old| old.references()) {
+        for (kind, reference) in old.iter().flat_map(|old| Spec::references(old)) {
             let source =
                 ValueObject { kind, namespace: self.secrets_namespace(key).into(), name: reference.name.clone() };
             self.evict_unless_referenced(&source, &reference.key);
@@ -245,8 +232,8 @@ impl Cache {
             let (webhook, connection) = (self.webhooks.get(&reader), self.connections.get(&reader));
             let references = webhook
                 .iter()
-                .flat_map(|one| one.references())
-                .chain(connection.iter().flat_map(|one| one.references()));
+                .flat_map(|one| WebhookSpec::references(one))
+                .chain(connection.iter().flat_map(|one| ClusterGitLabConnectionSpec::references(one)));
             let to_source = references.filter(|(kind, key)| *kind == source.kind && key.name == source.name);
             named.extend(to_source.map(|(_, reference)| reference.key.clone()));
         }
@@ -299,7 +286,6 @@ mod tests {
     use serde_json::json;
 
     use super::*;
-    use crate::api::{ClusterGitLabConnectionSpec, ConnectionStatus};
     use crate::controller::cache::from_json;
 
     #[test]
@@ -309,12 +295,12 @@ mod tests {
             let spec = json!({"token": {"secretKeyRef": {"name": "a", "key": "a"}}, "grants": [{"namespaces": ["*"], "paths": ["**"]}]});
             cache.observe(
                 &key,
-                from_json::<ClusterGitLabConnectionSpec, ConnectionStatus>(
+                from_json::<ClusterGitLabConnectionSpec, _>(
                     json!({"metadata": {"resourceVersion": "1"}, "spec": spec}),
                 ),
                 true,
             );
-            cache.remove::<ClusterGitLabConnectionSpec, ConnectionStatus>(&key, gone_at);
+            cache.remove::<ClusterGitLabConnectionSpec>(&key, gone_at);
             assert_eq!(
                 cache.permit(&key, &ObjectKey::new(Kind::ProjectWebhook, "shop", "ci"), false).is_ok(),
                 is_permitted

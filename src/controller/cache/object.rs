@@ -1,23 +1,43 @@
 //! Objects as the operator holds them.
 
+use std::fmt::Debug;
 use std::sync::Arc;
 
 use jiff::Timestamp;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{ObjectMeta, OwnerReference};
+use serde::de::DeserializeOwned;
 
 use super::compact_map::CompactMap;
 use crate::api::{self, ConnectionRef, GitOpsKind, Placement, ValueRef};
-use crate::controller::conditions::{self, READY};
+use crate::controller::conditions::{READY, Status};
 use crate::engine::{ImportSource, SyncError};
 use crate::gitlab::Address;
 
-pub type Connection = Object<api::ClusterGitLabConnectionSpec, api::ConnectionStatus>;
-pub type Webhook = Object<api::WebhookSpec, api::WebhookStatus>;
-pub type Set = Object<api::ProjectWebhookSetSpec, api::SetStatus>;
+pub type Connection = Object<api::ClusterGitLabConnectionSpec>;
+pub type Webhook = Object<api::WebhookSpec>;
+pub type Set = Object<api::ProjectWebhookSetSpec>;
+
+/// A `ResourceSpec` is the spec type of one of glhook's custom resources. Generic code takes the spec as its only type
+/// parameter, and finds the status type through this trait.
+pub trait ResourceSpec: Clone + Debug + DeserializeOwned + Send + 'static {
+    type Status: Status + Clone + Debug + Default + DeserializeOwned + Send + Sync;
+}
+
+impl ResourceSpec for api::ClusterGitLabConnectionSpec {
+    type Status = api::ConnectionStatus;
+}
+
+impl ResourceSpec for api::WebhookSpec {
+    type Status = api::WebhookStatus;
+}
+
+impl ResourceSpec for api::ProjectWebhookSetSpec {
+    type Status = api::SetStatus;
+}
 
 /// One of our resources. There are many, so it has only the metadata that is read: an `ObjectMeta` is 400 bytes when empty.
 #[derive(Clone, Debug)]
-pub struct Object<Spec, Status> {
+pub struct Object<Spec: ResourceSpec> {
     pub name: Box<str>,
     uid: Box<str>,
     pub resource_version: Box<str>,
@@ -30,11 +50,11 @@ pub struct Object<Spec, Status> {
     pub annotations: CompactMap,
     pub spec: Result<Spec, SyncError>,
     /// Shared with the versions before and after it that have an equal one.
-    pub status: Arc<Status>,
+    pub status: Arc<Spec::Status>,
 }
 
-impl<Spec, Status> Object<Spec, Status> {
-    pub(super) fn new(metadata: ObjectMeta, spec: Result<Spec, SyncError>, status: Status) -> Self {
+impl<Spec: ResourceSpec> Object<Spec> {
+    pub(super) fn new(metadata: ObjectMeta, spec: Result<Spec, SyncError>, status: Spec::Status) -> Self {
         let mut finalizers = metadata.finalizers.unwrap_or_default();
         let has_finalizer = finalizers.extract_if(.., |finalizer| finalizer == api::FINALIZER).count() > 0;
         Self {
@@ -95,9 +115,7 @@ impl<Spec, Status> Object<Spec, Status> {
     pub fn version(&self) -> Option<u64> {
         self.resource_version.parse().ok()
     }
-}
 
-impl<Spec, Status: conditions::Status> Object<Spec, Status> {
     /// Whether the status is of the current spec.
     pub fn is_reported(&self) -> bool {
         self.status.observed_generation() == self.generation()

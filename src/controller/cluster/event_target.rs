@@ -1,7 +1,7 @@
 //! The object that an Event is about.
 
 use crate::api::Kind;
-use crate::controller::cache::Object;
+use crate::controller::cache::{Object, ResourceSpec};
 use crate::controller::key::ObjectKey;
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -18,7 +18,7 @@ pub struct EventTarget {
 }
 
 impl EventTarget {
-    pub fn of<Spec, Status>(key: &ObjectKey, object: &Object<Spec, Status>) -> Self {
+    pub fn of<Spec: ResourceSpec>(key: &ObjectKey, object: &Object<Spec>) -> Self {
         let set = object.set().map(|owner| ObjectRef {
             key: ObjectKey::new(Kind::ProjectWebhookSet, &key.namespace, &owner.name),
             uid: owner.uid.clone(),

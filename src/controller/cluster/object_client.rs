@@ -4,21 +4,18 @@
 //! lands late can undo a later change. When that fails, the object is read again.
 
 use std::collections::BTreeMap;
-use std::fmt::Debug;
 use std::sync::Arc;
 
 use kube::Client;
 use kube::api::{Api, DeleteParams, DynamicObject, ListParams, Patch, PatchParams, PostParams, Preconditions};
-use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::api_error::ApiServerError;
 use super::client::{dynamic_api, list_by_name, within_deadline};
 use super::enqueue::Enqueuer;
 use super::fence::Fence;
-use crate::api::{Kind, SET_LABEL, WebhookSpec, WebhookStatus};
-use crate::controller::cache::{Cache, Cached, ChangeKind, Decoded, Object, Webhook};
-use crate::controller::conditions::Status;
+use crate::api::{Kind, SET_LABEL, WebhookSpec};
+use crate::controller::cache::{Cache, CachedSpec, ChangeKind, Decoded, Object, Webhook};
 use crate::controller::key::ObjectKey;
 use crate::engine::sets;
 
@@ -36,31 +33,23 @@ pub struct ObjectClient<'a> {
 
 impl ObjectClient<'_> {
     /// A merge patch.
-    pub async fn patch<Spec, S: Status>(
+    pub async fn patch<Spec: CachedSpec>(
         &self,
         key: &ObjectKey,
-        seen: &Object<Spec, S>,
+        seen: &Object<Spec>,
         mut patch: Value,
-    ) -> Result<Arc<Object<Spec, S>>, ApiServerError>
-    where
-        Object<Spec, S>: Cached,
-        Decoded<Spec, S>: Clone + Debug + DeserializeOwned,
-    {
+    ) -> Result<Arc<Object<Spec>>, ApiServerError> {
         patch["metadata"]["resourceVersion"] = json!(seen.resource_version);
         self.write(key, self.api(key).patch(&key.name, &patch_params(), &Patch::Merge(patch))).await
     }
 
     /// Replaces the whole status.
-    pub(super) async fn write_status<Spec, S: Status>(
+    pub(super) async fn write_status<Spec: CachedSpec>(
         &self,
         key: &ObjectKey,
-        seen: &Object<Spec, S>,
-        status: &S,
-    ) -> Result<Arc<Object<Spec, S>>, ApiServerError>
-    where
-        Object<Spec, S>: Cached,
-        Decoded<Spec, S>: Clone + Debug + DeserializeOwned,
-    {
+        seen: &Object<Spec>,
+        status: &Spec::Status,
+    ) -> Result<Arc<Object<Spec>>, ApiServerError> {
         let operations = json!([
             {"op": "replace", "path": "/metadata/resourceVersion", "value": seen.resource_version},
             {"op": "add", "path": "/status", "value": status},
@@ -90,24 +79,20 @@ impl ObjectClient<'_> {
         // With no finalizer to hold it, the reply can be a Status.
         let as_it_was = || Decoded { metadata: Default::default(), object: seen.clone() };
         let deleted = async { Ok(api.delete(&key.name, &params).await?.left().unwrap_or_else(as_it_was)) };
-        self.write::<WebhookSpec, WebhookStatus>(key, deleted).await.map(drop)
+        self.write::<WebhookSpec>(key, deleted).await.map(drop)
     }
 
     /// The object as it is this moment, past any lag of the watch. `None` if it is gone, or no longer in this shard.
-    pub async fn read_again<Spec, S: Status>(
+    pub async fn read_again<Spec: CachedSpec>(
         &self,
         key: &ObjectKey,
-    ) -> Result<Option<Arc<Object<Spec, S>>>, ApiServerError>
-    where
-        Object<Spec, S>: Cached,
-        Decoded<Spec, S>: Clone + Debug + DeserializeOwned,
-    {
-        let stored = Object::<Spec, S>::store(self.cache).get(key);
+    ) -> Result<Option<Arc<Object<Spec>>>, ApiServerError> {
+        let stored = Spec::store(self.cache).get(key);
         let found = self.read(key, self.selector.filter(|_| !key.kind.is_connection())).await?.map(Arc::new);
         match (&found, stored) {
             (Some(object), _) => self.cache.refresh(key, object),
             (None, Some(stored)) => {
-                self.cache.remove::<Spec, S>(key, stored.version());
+                self.cache.remove::<Spec>(key, stored.version());
                 // A watch that skips the deletion would find nothing missing in its next list.
                 self.enqueuer.on_change(key, ChangeKind::Edit);
             }
@@ -116,21 +101,18 @@ impl ObjectClient<'_> {
         Ok(found)
     }
 
-    pub async fn read_in_any_shard<Spec, S>(&self, key: &ObjectKey) -> Result<Option<Object<Spec, S>>, ApiServerError>
-    where
-        Decoded<Spec, S>: Clone + Debug + DeserializeOwned,
-    {
+    pub async fn read_in_any_shard<Spec: CachedSpec>(
+        &self,
+        key: &ObjectKey,
+    ) -> Result<Option<Object<Spec>>, ApiServerError> {
         self.read(key, None).await
     }
 
-    async fn read<Spec, S>(
+    async fn read<Spec: CachedSpec>(
         &self,
         key: &ObjectKey,
         selector: Option<&str>,
-    ) -> Result<Option<Object<Spec, S>>, ApiServerError>
-    where
-        Decoded<Spec, S>: Clone + Debug + DeserializeOwned,
-    {
+    ) -> Result<Option<Object<Spec>>, ApiServerError> {
         Ok(within_deadline(self.api(key).list(&list_by_name(&key.name, selector)))
             .await?
             .items
@@ -140,11 +122,8 @@ impl ObjectClient<'_> {
 
     /// By project ID, the objects with a Set's label and a child's name that the store lacks, or has an older version of.
     pub async fn unwatched_children(&self, set: &ObjectKey) -> Result<BTreeMap<u64, Arc<Webhook>>, ApiServerError> {
-        let api = dynamic_api::<Decoded<WebhookSpec, WebhookStatus>>(
-            self.client,
-            &Kind::ProjectWebhook.resource(),
-            set.namespace_if_any(),
-        );
+        let api =
+            dynamic_api::<Decoded<WebhookSpec>>(self.client, &Kind::ProjectWebhook.resource(), set.namespace_if_any());
         let mut params = ListParams::default().labels(&format!("{SET_LABEL}={}", set.name)).limit(PAGE_SIZE);
         let mut unwatched = BTreeMap::new();
         loop {
@@ -165,21 +144,17 @@ impl ObjectClient<'_> {
         }
     }
 
-    async fn write<Spec, S: Status>(
+    async fn write<Spec: CachedSpec>(
         &self,
         key: &ObjectKey,
-        call: impl Future<Output = kube::Result<Decoded<Spec, S>>>,
-    ) -> Result<Arc<Object<Spec, S>>, ApiServerError>
-    where
-        Object<Spec, S>: Cached,
-        Decoded<Spec, S>: Clone + Debug + DeserializeOwned,
-    {
+        call: impl Future<Output = kube::Result<Decoded<Spec>>>,
+    ) -> Result<Arc<Object<Spec>>, ApiServerError> {
         match self.fenced(call).await.map(|decoded| Arc::new(decoded.object)) {
             Ok(object) => {
                 self.cache.refresh(key, &object);
                 Ok(object)
             }
-            Err(error) if error.is_outdated() => Err(self.read_again::<Spec, S>(key).await.err().unwrap_or(error)),
+            Err(error) if error.is_outdated() => Err(self.read_again::<Spec>(key).await.err().unwrap_or(error)),
             Err(error) => Err(error),
         }
     }
@@ -191,7 +166,7 @@ impl ObjectClient<'_> {
         within_deadline(write).await
     }
 
-    fn api<Spec, S>(&self, key: &ObjectKey) -> Api<Decoded<Spec, S>> {
+    fn api<Spec: CachedSpec>(&self, key: &ObjectKey) -> Api<Decoded<Spec>> {
         dynamic_api(self.client, &key.kind.resource(), key.namespace_if_any())
     }
 }

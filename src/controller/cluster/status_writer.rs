@@ -1,9 +1,7 @@
 //! The one place where a status is written, and the turns of its conditions are announced.
 
-use std::fmt::Debug;
 use std::sync::Arc;
 
-use serde::de::DeserializeOwned;
 use tokio::time::Instant;
 use tracing::warn;
 
@@ -11,7 +9,7 @@ use super::api_error::ApiServerError;
 use super::event_target::EventTarget;
 use super::events::Events;
 use super::object_client::ObjectClient;
-use crate::controller::cache::{Cached, Decoded, Object};
+use crate::controller::cache::{CachedSpec, Object};
 use crate::controller::conditions::{self, NewCondition, Status};
 use crate::controller::environment::{Clock, Rng};
 use crate::controller::key::ObjectKey;
@@ -37,17 +35,13 @@ pub struct StatusWriter<'a> {
 
 impl StatusWriter<'_> {
     /// Writes `status` with `new_conditions` as its conditions, if that is a change. Gives the time to try again, if it must.
-    pub async fn report<Spec, S: Status>(
+    pub async fn report<Spec: CachedSpec>(
         &self,
         key: &ObjectKey,
-        object: &mut Arc<Object<Spec, S>>,
-        (mut status, new_conditions): (S, Vec<NewCondition>),
+        object: &mut Arc<Object<Spec>>,
+        (mut status, new_conditions): (Spec::Status, Vec<NewCondition>),
         retry: &mut StatusRetry,
-    ) -> Option<Requeue>
-    where
-        Object<Spec, S>: Cached,
-        Decoded<Spec, S>: Clone + Debug + DeserializeOwned,
-    {
+    ) -> Option<Requeue> {
         let (now, generation) = (self.clock.now(), object.generation());
         status.set_conditions(generation, conditions::merge(&*object.status, new_conditions, generation, now.wall));
         if status == *object.status {
@@ -65,17 +59,13 @@ impl StatusWriter<'_> {
     }
 
     /// While `retry` says to wait, it fails as the last write did, with no call.
-    pub async fn write<Spec, S: Status>(
+    pub async fn write<Spec: CachedSpec>(
         &self,
         key: &ObjectKey,
-        object: &mut Arc<Object<Spec, S>>,
-        status: &S,
+        object: &mut Arc<Object<Spec>>,
+        status: &Spec::Status,
         retry: &mut StatusRetry,
-    ) -> Result<(), ApiServerError>
-    where
-        Object<Spec, S>: Cached,
-        Decoded<Spec, S>: Clone + Debug + DeserializeOwned,
-    {
+    ) -> Result<(), ApiServerError> {
         if let Some((error, _)) = retry.waiting(self.clock.now().instant) {
             return Err(error.clone());
         }

@@ -18,14 +18,10 @@ use super::enqueue::Enqueuer;
 use super::gitops_watches;
 use super::startup::Installation;
 use super::watch_retry::watch_with_retry;
-use crate::api::{
-    ClusterGitLabConnectionSpec, ConnectionStatus, Kind, ProjectWebhookSetSpec, SetStatus, WebhookSpec, WebhookStatus,
-};
+use crate::api::{ClusterGitLabConnectionSpec, Kind, ProjectWebhookSetSpec, WebhookSpec};
 use crate::controller::cache::{
-    Cache, Cached, ChangeKind, Decoded, MetadataOnly, Object, SyncState, ValueKind, ValueObject, WatchScope,
-    core_resource,
+    Cache, CachedSpec, ChangeKind, Decoded, MetadataOnly, SyncState, ValueKind, ValueObject, WatchScope, core_resource,
 };
-use crate::controller::conditions::Status;
 use crate::controller::key::ObjectKey;
 
 #[derive(Clone, Copy)]
@@ -54,20 +50,17 @@ impl<'a> Watches<'a> {
             let all = WatchTarget { namespace, selector: None, scope: WatchScope::of(namespace) };
             let shard = WatchTarget { selector: options.selector.as_deref(), ..all.clone() };
             watches.extend([
-                self.objects::<ClusterGitLabConnectionSpec, ConnectionStatus>(Kind::GitLabConnection, all.clone()),
-                self.objects::<WebhookSpec, WebhookStatus>(Kind::ProjectWebhook, shard.clone()),
-                self.objects::<WebhookSpec, WebhookStatus>(Kind::GroupWebhook, shard.clone()),
-                self.objects::<WebhookSpec, WebhookStatus>(Kind::SystemWebhook, shard.clone()),
-                self.objects::<ProjectWebhookSetSpec, SetStatus>(Kind::ProjectWebhookSet, shard),
+                self.objects::<ClusterGitLabConnectionSpec>(Kind::GitLabConnection, all.clone()),
+                self.objects::<WebhookSpec>(Kind::ProjectWebhook, shard.clone()),
+                self.objects::<WebhookSpec>(Kind::GroupWebhook, shard.clone()),
+                self.objects::<WebhookSpec>(Kind::SystemWebhook, shard.clone()),
+                self.objects::<ProjectWebhookSetSpec>(Kind::ProjectWebhookSet, shard),
             ]);
             watches.extend(self.secrets_and_config_maps(all));
         }
         if *serves_cluster_connections {
             let cluster = WatchTarget { namespace: None, selector: None, scope: WatchScope::Cluster };
-            watches.push(self.objects::<ClusterGitLabConnectionSpec, ConnectionStatus>(
-                Kind::ClusterGitLabConnection,
-                cluster.clone(),
-            ));
+            watches.push(self.objects::<ClusterGitLabConnectionSpec>(Kind::ClusterGitLabConnection, cluster.clone()));
             watches.push(self.namespaces(cluster.clone()));
             if !namespaces.contains(&None) && !namespaces.contains(&Some(operator_namespace)) {
                 watches.extend(
@@ -79,22 +72,18 @@ impl<'a> Watches<'a> {
         FuturesUnordered::from_iter(watches).count()
     }
 
-    fn objects<Spec: 'static, S: Status + 'static>(self, kind: Kind, target: WatchTarget<'a>) -> Watch<'a>
-    where
-        Object<Spec, S>: Cached,
-        Decoded<Spec, S>: Clone + Debug + DeserializeOwned + Send,
-    {
+    fn objects<Spec: CachedSpec>(self, kind: Kind, target: WatchTarget<'a>) -> Watch<'a> {
         let namespace = target.namespace;
         let mut unlisted = BTreeSet::new();
         let remove = move |key: &ObjectKey, version| {
-            self.cache.remove::<Spec, S>(key, version);
+            self.cache.remove::<Spec>(key, version);
             self.enqueuer.on_change(key, ChangeKind::Edit);
         };
-        self.watch(kind.resource(), target, 1000, move |event: Event<Decoded<Spec, S>>| {
+        self.watch(kind.resource(), target, 1000, move |event: Event<Decoded<Spec>>| {
             let is_listed = matches!(event, Event::InitApply(_));
             match event {
                 Event::Init => {
-                    let watched = Object::<Spec, S>::store(self.cache).keys(namespace);
+                    let watched = Spec::store(self.cache).keys(namespace);
                     unlisted = watched.into_iter().filter(|key| key.kind == kind).collect();
                 }
                 Event::InitApply(Decoded { metadata, object }) | Event::Apply(Decoded { metadata, object }) => {
