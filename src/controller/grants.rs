@@ -1,4 +1,7 @@
-//! What a namespace may do through a ClusterGitLabConnection.
+//! The grants of a ClusterGitLabConnection, which say what each namespace may do with the connection's token.
+//!
+//! A connection's grants are compiled when it is cached. For each reconcile, the grants that apply to the object are
+//! gathered into a [`Permit`], against which the paths of GitLab projects and groups are checked.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -11,48 +14,72 @@ use crate::controller::key::ObjectKey;
 use crate::engine::{Globs, Reason, SyncError};
 use crate::gitlab::Hooks;
 
+/// A `Grant` is one entry of a connection's `spec.grants`, with its globs and its label selector compiled.
 pub struct Grant {
     namespaces: Globs,
     selector: Option<Selector>,
     paths: Globs,
     allow_prune: bool,
     allow_system_hooks: bool,
-    /// The globs of `paths` as written, for telling when a permit has changed.
+    /// The path globs are also kept as text, so that a permit can be hashed to tell when it has changed.
     path_patterns: Vec<String>,
 }
 
-pub type Grants = Result<Vec<Arc<Grant>>, SyncError>;
-
-pub fn compile(grants: &[api::Grant]) -> Grants {
-    let compile = |grant: &api::Grant| {
+impl Grant {
+    fn compile(grant: &api::Grant) -> Result<Self, SyncError> {
+        let namespaces = Globs::new(&grant.namespaces)?;
         let selector = grant.namespace_selector.clone().map(Selector::try_from).transpose();
-        Ok(Arc::new(Grant {
-            namespaces: Globs::new(&grant.namespaces)?,
-            selector: selector
-                .map_err(|error| Reason::InvalidSpec.because(format!("{error}; correct the namespaceSelector")))?,
+        let selector =
+            selector.map_err(|error| Reason::InvalidSpec.because(format!("{error}; correct the namespaceSelector")))?;
+        Ok(Self {
+            namespaces,
+            selector,
             paths: Globs::new(&grant.paths)?,
             allow_prune: grant.allow_prune,
             allow_system_hooks: grant.allow_system_hooks,
             path_patterns: grant.paths.clone(),
-        }))
-    };
-    grants.iter().map(compile).collect()
+        })
+    }
+
+    /// Returns whether the grant selects a namespace, either by its labels or by its name. A namespace whose labels are
+    /// not cached can match only by name.
+    fn applies_to(&self, namespace: &str, labels: Option<&BTreeMap<String, String>>) -> bool {
+        if let (Some(selector), Some(labels)) = (&self.selector, labels)
+            && selector.matches(labels)
+        {
+            return true;
+        }
+        self.namespaces.matches(namespace)
+    }
 }
 
-/// The paths that one object may touch.
+/// `Grants` holds all the compiled grants of one connection. One invalid grant makes the whole list an error.
+pub type Grants = Result<Vec<Arc<Grant>>, SyncError>;
+
+pub fn compile(grants: &[api::Grant]) -> Grants {
+    grants.iter().map(|grant| Grant::compile(grant).map(Arc::new)).collect()
+}
+
+/// A `Permit` says which GitLab projects and groups one object may touch through its connection.
 #[derive(Clone)]
 pub enum Permit {
-    /// The token is the only limit: with a namespace's own connection, and for a system hook that is granted.
+    /// Only the token's own rights limit the object. That is so with a namespace's own GitLabConnection, and for a
+    /// SystemWebhook that a grant allows.
     Unlimited,
+    /// The object may touch only the paths that one of these grants matches.
     Granted {
         grants: Vec<Arc<Grant>>,
+        /// The connection's name is kept for error messages.
         connection: Arc<str>,
+        /// This flag is set if the object prunes hooks, in which case only grants with `allowPrune` were gathered.
         pruning: bool,
     },
 }
 
 impl Permit {
-    /// Fails for an object whose namespace has no grant for its kind at all.
+    /// Builds the permit of the object `user` from the grants that apply to its namespace, whose labels are `labels`.
+    /// With `pruning`, only grants that have `allowPrune` apply. Fails if no grant applies, or for a SystemWebhook, if
+    /// none of those that apply has `allowSystemHooks`.
     pub fn of(
         connection: &str,
         grants: &[Arc<Grant>],
@@ -60,38 +87,40 @@ impl Permit {
         labels: Option<&BTreeMap<String, String>>,
         pruning: bool,
     ) -> Result<Self, SyncError> {
-        let applies = |grant: &&Arc<Grant>| {
-            let selected =
-                grant.selector.as_ref().zip(labels).is_some_and(|(selector, labels)| selector.matches(labels));
-            (selected || grant.namespaces.matches(&user.namespace)) && (grant.allow_prune || !pruning)
-        };
+        let applies =
+            |grant: &&Arc<Grant>| grant.applies_to(&user.namespace, labels) && (grant.allow_prune || !pruning);
         let grants: Vec<_> = grants.iter().filter(applies).cloned().collect();
         if user.kind == Kind::SystemWebhook {
             let is_allowed = grants.iter().any(|grant| grant.allow_system_hooks);
             return if is_allowed { Ok(Self::Unlimited) } else { Err(system_hook_not_permitted(connection, pruning)) };
         }
-        let none = grants.is_empty();
-        let permit = Self::Granted { grants, connection: connection.into(), pruning };
-        if none { Err(permit.refusal()) } else { Ok(permit) }
+        if grants.is_empty() {
+            return Err(path_not_permitted(connection, pruning));
+        }
+        Ok(Self::Granted { grants, connection: connection.into(), pruning })
     }
 
     pub fn is_limited(&self) -> bool {
         matches!(self, Self::Granted { .. })
     }
 
+    /// Returns whether the permit allows the project or group with this full path.
     pub fn allows(&self, path: &str) -> bool {
         self.any(|paths| paths.matches(path))
     }
 
-    /// Whether a place that a grant last allowed at `path` is still allowed, with no look-up.
+    /// Returns whether the permit still allows a project or group, without asking GitLab for its current path. `path`
+    /// is the path at which a grant last allowed it. If there is none, only an unlimited permit allows it.
     pub fn covers(&self, path: Option<&str>) -> bool {
         !self.is_limited() || path.is_some_and(|path| self.allows(path))
     }
 
+    /// Returns whether the permit could allow this group, or some project or subgroup inside it.
     pub fn reaches_into(&self, group: &str) -> bool {
         self.any(|paths| paths.reaches_into(group))
     }
 
+    /// Returns whether the path globs of some grant pass `test`. An unlimited permit passes every test.
     fn any(&self, test: impl Fn(&Globs) -> bool) -> bool {
         match self {
             Self::Unlimited => true,
@@ -99,7 +128,9 @@ impl Permit {
         }
     }
 
-    /// Asks GitLab where the project or group is now. A path in a spec proves nothing: it may be an old one that redirects.
+    /// Asks GitLab for the current path of the project or group, and fails if the permit does not allow that path. The
+    /// path in a spec cannot be trusted, since it may be an old path that GitLab redirects. An unlimited permit makes
+    /// no call.
     pub async fn admit(&self, hooks: &mut Hooks) -> Result<(), SyncError> {
         if self.is_limited() {
             self.require(hooks.current_path().await?)?;
@@ -107,51 +138,73 @@ impl Permit {
         Ok(())
     }
 
+    /// Returns `path` if the permit allows it, and a `NotPermitted` error if not.
     pub fn require(&self, path: String) -> Result<String, SyncError> {
         if self.allows(&path) { Ok(path) } else { Err(self.refusal()) }
     }
 
-    /// It does not name the path, which a tenant who tries out numeric IDs should not learn.
+    /// Returns the `NotPermitted` error for a project or group that the permit does not allow.
     pub fn refusal(&self) -> SyncError {
-        let (connection, pruning) = match self {
-            Self::Granted { connection, pruning, .. } => (&**connection, *pruning),
-            Self::Unlimited => ("", false),
-        };
-        let (what, how) = if pruning { (" with allowPrune", ", or turn pruneUnmanaged off") } else { ("", "") };
-        Reason::NotPermitted.because(format!(
-            "ClusterGitLabConnection {connection} has no grant{what} for this namespace and the current path of this \
-             project or group; ask its owner for one{how}. After a move in GitLab, put the new path in the spec"
-        ))
-    }
-}
-
-fn system_hook_not_permitted(connection: &str, pruning: bool) -> SyncError {
-    Reason::NotPermitted.because(format!(
-        "ClusterGitLabConnection {connection} has no grant with allowSystemHooks{} for this namespace; ask its owner for one",
-        if pruning { " and allowPrune" } else { "" }
-    ))
-}
-
-impl std::hash::Hash for Permit {
-    fn hash<H: std::hash::Hasher>(&self, hasher: &mut H) {
-        if let Self::Granted { grants, .. } = self {
-            grants.iter().for_each(|grant| grant.path_patterns.hash(hasher));
+        match self {
+            Self::Granted { connection, pruning, .. } => path_not_permitted(connection, *pruning),
+            Self::Unlimited => path_not_permitted("", false),
         }
     }
 }
 
-/// The path that a look-up last found, granted or not, so that a refused object makes no more calls.
+/// Returns the error for a project or group that no grant allows. The message leaves the path out, so that a tenant
+/// cannot learn the paths of other people's projects by trying out numeric IDs.
+fn path_not_permitted(connection: &str, pruning: bool) -> SyncError {
+    let requirement = if pruning { " with allowPrune" } else { "" };
+    let alternative = if pruning { ", or turn pruneUnmanaged off" } else { "" };
+    Reason::NotPermitted.because(format!(
+        "ClusterGitLabConnection {connection} has no grant{requirement} for this namespace and the current path of \
+         this project or group; ask its owner for one{alternative}. After a move in GitLab, put the new path \
+         in the spec"
+    ))
+}
+
+fn system_hook_not_permitted(connection: &str, pruning: bool) -> SyncError {
+    let and_prune = if pruning { " and allowPrune" } else { "" };
+    Reason::NotPermitted.because(format!(
+        "ClusterGitLabConnection {connection} has no grant with allowSystemHooks{and_prune} for this namespace; \
+         ask its owner for one"
+    ))
+}
+
+/// A permit's hash covers only the path globs of its grants, so it changes when the allowed paths may have changed.
+impl std::hash::Hash for Permit {
+    fn hash<H: std::hash::Hasher>(&self, hasher: &mut H) {
+        if let Self::Granted { grants, .. } = self {
+            for grant in grants {
+                grant.path_patterns.hash(hasher);
+            }
+        }
+    }
+}
+
+/// `LastSeenPath` remembers the path that GitLab last reported for an object's project or group, whether or not a grant
+/// allowed it. An object whose path is not allowed can then be refused again with no further call to GitLab.
 #[derive(Default)]
-pub struct LastSeenPath(Option<(u64, Box<str>)>);
+pub struct LastSeenPath(Option<SeenPath>);
+
+struct SeenPath {
+    /// This digest is of the GitLab URL and of the spec's project or group, for which the path was looked up.
+    lookup_digest: u64,
+    path: Box<str>,
+}
 
 impl LastSeenPath {
+    /// Records that the project or group `reference` was found at `path` on this GitLab.
     pub fn note(&mut self, gitlab_url: &str, reference: &str, path: &str) {
-        self.0 = Some((digest((gitlab_url, reference)), path.into()));
+        self.0 = Some(SeenPath { lookup_digest: digest((gitlab_url, reference)), path: path.into() });
     }
 
+    /// Returns the remembered path, if it was recorded for this same GitLab and this same project or group.
     pub fn of(&self, gitlab_url: &str, reference: &str) -> Option<&str> {
-        let (place, path) = self.0.as_ref()?;
-        (*place == digest((gitlab_url, reference))).then_some(path)
+        let seen = self.0.as_ref()?;
+        let is_same_lookup = seen.lookup_digest == digest((gitlab_url, reference));
+        is_same_lookup.then_some(&seen.path)
     }
 
     pub fn forget(&mut self) {
@@ -161,15 +214,11 @@ impl LastSeenPath {
 
 #[cfg(test)]
 impl Permit {
+    /// Returns a permit that allows the paths that one glob matches.
     pub fn for_paths(glob: &str) -> Self {
         let grant = serde_json::from_value(serde_json::json!({"namespaces": ["*"], "paths": [glob]})).unwrap();
-        Self::of(
-            "default",
-            &compile(&[grant]).unwrap(),
-            &ObjectKey::new(Kind::ProjectWebhook, "any", "any"),
-            None,
-            false,
-        )
-        .unwrap()
+        let grants = compile(&[grant]).unwrap();
+        let user = ObjectKey::new(Kind::ProjectWebhook, "any", "any");
+        Self::of("default", &grants, &user, None, false).unwrap()
     }
 }
