@@ -1,4 +1,6 @@
-//! When each webhook's check is due. A scrape compares that with the clock, so it shows work that has stopped.
+//! When each webhook's next routine check is due, and which webhooks must be checked ahead of that time.
+//!
+//! A metrics scrape compares the deadlines with the clock, so overdue checks show even when reconciles have stopped.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -11,12 +13,12 @@ use crate::controller::key::ObjectKey;
 #[derive(Default)]
 pub struct CheckDeadlines {
     due: Mutex<BTreeMap<ObjectKey, Instant>>,
-    /// Those whose hooks another object's pass may have changed.
+    /// These webhooks must be checked at once, because the reconcile of another object may have changed their hooks.
     early: Mutex<BTreeSet<ObjectKey>>,
 }
 
 impl CheckDeadlines {
-    /// `None` for one that has no check coming.
+    /// Records when a webhook's next routine check is due. `None` means that no check is scheduled for it.
     pub fn set(&self, key: &ObjectKey, due: Option<Instant>) {
         match due {
             Some(due) => self.due.lock().insert(key.clone(), due),
@@ -24,16 +26,21 @@ impl CheckDeadlines {
         };
     }
 
+    /// Makes the webhook's next reconcile check its hook in GitLab, even if no check is due. The caller must enqueue
+    /// that reconcile.
     pub fn request_early_check(&self, key: &ObjectKey) {
         self.early.lock().insert(key.clone());
     }
 
-    /// True once.
+    /// Clears the webhook's request for an early check, and returns whether there was one.
     pub fn take_early_check(&self, key: &ObjectKey) -> bool {
         self.early.lock().remove(key)
     }
 
+    /// Returns each webhook whose routine check is past its deadline, with how late the check is.
     pub fn overdue(&self, now: Instant) -> Vec<(ObjectKey, Duration)> {
-        self.due.lock().iter().filter(|(_, due)| **due < now).map(|(key, due)| (key.clone(), now - *due)).collect()
+        let deadlines = self.due.lock();
+        let passed = deadlines.iter().filter(|(_, due)| **due < now);
+        passed.map(|(key, due)| (key.clone(), now - *due)).collect()
     }
 }

@@ -1,8 +1,9 @@
-//! Labels or annotations, in little memory. A `BTreeMap` takes half a kilobyte for its first entry.
+//! A read-only map that holds an object's labels or annotations in little memory. A `BTreeMap` would take half a
+//! kilobyte for its first entry, in each of thousands of cached objects.
 
 use std::collections::BTreeMap;
 
-/// Sorted by name.
+/// A `CompactMap` is a slice of names and values. The slice is sorted by name, so that a lookup is a binary search.
 #[derive(Clone, Debug, PartialEq, Hash)]
 pub struct CompactMap(Box<[(Box<str>, Box<str>)]>);
 

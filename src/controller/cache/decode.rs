@@ -1,4 +1,9 @@
-//! Objects as the API server sends them. Each always decodes, so that a malformed one stops no other.
+//! The types into which kube decodes the API server's JSON. An invalid spec or status never makes decoding fail, so one
+//! malformed object cannot break the list or the watch that carries the others.
+//!
+//! These types do the jobs of kube's `DeserializeGuard` and `PartialObjectMeta`. Those keep an object's whole metadata,
+//! which would take too much memory for 10,000 webhooks. It would also keep kubectl's last-applied annotation, which
+//! holds a Secret's data.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -14,6 +19,7 @@ use crate::api;
 use crate::engine::Reason;
 use crate::engine::gitops::GitOpsSummary;
 
+/// A `RawObject` is any Kubernetes object, with its spec and status left as unparsed JSON.
 #[derive(Deserialize)]
 struct RawObject {
     metadata: RawMetadata,
@@ -21,7 +27,8 @@ struct RawObject {
     status: Option<Box<RawValue>>,
 }
 
-/// Leaves out `managedFields`, the larger part of most objects.
+/// `RawMetadata` has only the metadata fields that the operator reads. In particular it skips `managedFields`, which is
+/// the larger part of most objects.
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 struct RawMetadata {
@@ -38,9 +45,11 @@ struct RawMetadata {
 }
 
 impl From<RawMetadata> for ObjectMeta {
-    /// Only our own annotations are kept: kubectl's holds a copy of the whole object, a Secret's data included.
+    /// Drops all annotations but glhook's own. kubectl's last-applied annotation holds a copy of the whole object,
+    /// which for a Secret includes its data.
     fn from(raw: RawMetadata) -> Self {
-        let ours = |(key, _): &(String, String)| key.starts_with(api::GROUP);
+        let mut annotations = raw.annotations.unwrap_or_default();
+        annotations.retain(|name, _| name.starts_with(api::GROUP));
         Self {
             name: raw.name,
             namespace: raw.namespace,
@@ -50,38 +59,43 @@ impl From<RawMetadata> for ObjectMeta {
             deletion_timestamp: raw.deletion_timestamp,
             finalizers: raw.finalizers,
             labels: raw.labels,
-            annotations: Some(raw.annotations.into_iter().flatten().filter(ours).collect()),
+            annotations: Some(annotations),
             owner_references: raw.owner_references,
             ..Self::default()
         }
     }
 }
 
-/// One of our resources.
+/// `Decoded` wraps one of glhook's custom resources so that kube's `Api` and watcher can return it. A spec that cannot
+/// be parsed becomes an error inside the object, and a status that cannot be parsed becomes the default status.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(from = "RawObject", bound = "")]
 pub struct Decoded<Spec: ResourceSpec> {
-    /// What kube needs: the name, the namespace and the version.
+    /// This metadata has only the fields that kube itself needs: the name, the namespace and the resource version.
     pub metadata: ObjectMeta,
     pub object: Object<Spec>,
 }
 
 impl<Spec: ResourceSpec> From<RawObject> for Decoded<Spec> {
     fn from(raw: RawObject) -> Self {
-        let spec = serde_json::from_str(raw.spec.as_deref().map_or("{}", RawValue::get)).map_err(|error| {
+        let spec_json = raw.spec.as_deref().map_or("{}", RawValue::get);
+        let spec = serde_json::from_str(spec_json).map_err(|error| {
             let advice = "correct it, and check that the CRDs are of the operator's version";
             Reason::InvalidSpec.because(format!("the spec cannot be read ({error}); {advice}"))
         });
         let status = raw.status.and_then(|status| serde_json::from_str(status.get()).ok());
         let whole = ObjectMeta::from(raw.metadata);
-        let [name, namespace, resource_version] =
-            [&whole.name, &whole.namespace, &whole.resource_version].map(Clone::clone);
-        let metadata = ObjectMeta { name, namespace, resource_version, ..ObjectMeta::default() };
+        let metadata = ObjectMeta {
+            name: whole.name.clone(),
+            namespace: whole.namespace.clone(),
+            resource_version: whole.resource_version.clone(),
+            ..ObjectMeta::default()
+        };
         Self { metadata, object: Object::new(whole, spec, status.unwrap_or_default()) }
     }
 }
 
-/// Any object, of which the API server sends only the metadata.
+/// `MetadataOnly` is an object of any kind, for which kube asks the API server to send only the metadata.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(from = "RawObject")]
 pub struct MetadataOnly {
@@ -94,7 +108,8 @@ impl From<RawObject> for MetadataOnly {
     }
 }
 
-/// One of Argo CD's or Flux's.
+/// A `GitOpsObject` is an Argo CD or Flux object, reduced to its metadata and a summary of the fields that glhook
+/// reads.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(from = "RawObject")]
 pub struct GitOpsObject {
@@ -113,20 +128,19 @@ impl From<RawObject> for GitOpsObject {
         let status = raw.status.and_then(|status| serde_json::from_str::<ReceiverStatus>(status.get()).ok());
         let mut metadata = ObjectMeta::from(raw.metadata);
         let labels = metadata.labels.take().unwrap_or_default();
-        Self {
-            metadata,
-            summary: GitOpsSummary::new(labels, &spec, status.as_ref().map(|status| &*status.webhook_path)),
-        }
+        let receiver_path = status.as_ref().map(|status| &*status.webhook_path);
+        Self { metadata, summary: GitOpsSummary::new(labels, &spec, receiver_path) }
     }
 }
 
-/// A kind of the core API group.
+/// Returns the `ApiResource` of a kind in the core API group, such as Secret.
 pub fn core_resource(kind: &str) -> ApiResource {
     ApiResource::from_gvk(&GroupVersionKind::gvk("", "v1", kind))
 }
 
+/// Implements kube's `Resource` for a type whose Kubernetes kind is chosen at run time, as that of `DynamicObject` is.
 macro_rules! dynamic_resource {
-    ($metadata_only:literal) => {
+    (metadata_only: $metadata_only:literal) => {
         type DynamicType = ApiResource;
         type Scope = DynamicResourceScope;
 
@@ -155,17 +169,18 @@ macro_rules! dynamic_resource {
 }
 
 impl<Spec: ResourceSpec> Resource for Decoded<Spec> {
-    dynamic_resource!(false);
+    dynamic_resource!(metadata_only: false);
 }
 
 impl Resource for GitOpsObject {
-    dynamic_resource!(false);
+    dynamic_resource!(metadata_only: false);
 }
 
 impl Resource for MetadataOnly {
-    dynamic_resource!(true);
+    dynamic_resource!(metadata_only: true);
 }
 
+/// Decodes an object for a test, in the same way as one from the API server.
 #[cfg(test)]
 pub fn from_json<Spec: ResourceSpec<Status = Status>, Status>(json: serde_json::Value) -> Object<Spec> {
     serde_json::from_str::<Decoded<Spec>>(&json.to_string()).unwrap().object

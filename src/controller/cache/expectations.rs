@@ -1,7 +1,10 @@
-//! The children that this term has created, and not looked at yet.
+//! The child webhooks that a Set has created since this replica became the leader, and that have not been reconciled
+//! yet. As with the expectations of Kubernetes' ReplicaSet controller, a create is recorded before the watch shows it.
+//! kube has no such helper.
 //!
-//! A child is created with its finalizer and the record of its place, which saves a write. To anybody else that looks
-//! like a create which may have been lost. Only here is it known that nothing has been sent.
+//! A Set creates each child with its finalizer and its `glhook.dev/placements` annotation already in place, which saves
+//! a write. Such a child looks just like a webhook that has sent a create to GitLab and never got the reply. An entry
+//! here tells the child's first reconcile that nothing has been sent to GitLab yet.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -11,20 +14,23 @@ use tokio::sync::OwnedMutexGuard;
 
 use crate::controller::key::ObjectKey;
 
-/// The UID that the API server gave it. Locked until that is known, as the watch can show the child sooner.
+/// An `ExpectedUid` holds the UID that the API server gave to a new child. It stays locked until the reply to the
+/// create arrives, because the watch can show the child before that reply does.
 type ExpectedUid = Arc<tokio::sync::Mutex<Option<String>>>;
 
 #[derive(Default)]
 pub struct Expectations(Mutex<BTreeMap<ObjectKey, ExpectedUid>>);
 
 impl Expectations {
-    /// To be filled in if the create is known to have worked.
+    /// Records that a child is about to be created. The caller holds the returned guard during the create, and stores
+    /// the child's UID in it if the create succeeds.
     pub async fn expect(&self, key: &ObjectKey) -> OwnedMutexGuard<Option<String>> {
         let expected_uid = self.0.lock().entry(key.clone()).or_default().clone();
         expected_uid.lock_owned().await
     }
 
-    /// True only once.
+    /// Removes a child's expectation, and returns whether this replica created the object with this UID. If the create
+    /// is still in flight, this waits for its reply.
     pub async fn take(&self, key: &ObjectKey, uid: &str) -> bool {
         let Some(expected_uid) = self.0.lock().remove(key) else { return false };
         expected_uid.lock().await.as_deref() == Some(uid)

@@ -1,4 +1,6 @@
-//! What objects can be looked up by.
+//! The secondary indexes of the cache: the keys that objects can be looked up by, and which keys each object has.
+//!
+//! These are the index functions of a client-go `Indexer`. kube's `reflector::Store` has no secondary indexes.
 
 use strum::Display;
 
@@ -8,45 +10,57 @@ use crate::api::{
 };
 use crate::engine::destination::{canonical, has_placeholders};
 
+/// A `ValueKind` is a kind of Kubernetes object from which a spec can take a value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Display)]
 pub enum ValueKind {
     Secret,
     ConfigMap,
 }
 
+/// An `IndexKey` is a property by which a store can find its objects without scanning them all.
 #[derive(Hash)]
 pub enum IndexKey<'a> {
-    /// It names some key of the Secret or ConfigMap with this name.
+    /// This key finds the objects that refer to any key of the named Secret or ConfigMap.
     Reads(ValueKind, &'a str),
+    /// This key finds the objects that refer to one data key (the second string) of the named Secret or ConfigMap.
     ReadsKey(ValueKind, &'a str, &'a str),
-    /// It needs a watch on this kind.
+    /// This key finds the webhooks and Sets that need a watch on the given Argo CD or Flux kind.
     NeedsGitOpsWatch(GitOpsKind),
+    /// This key finds the webhooks that read the path of the named Flux Receiver.
     ReadsReceiver(&'a str),
-    /// It refers to a connection of this name, or may have a hook that was placed through one.
+    /// This key finds the webhooks and Sets whose spec refers to a connection of the given name, and the webhooks that
+    /// may still have a hook that was created through such a connection.
     UsesConnection(&'a str),
-    /// A connection to this GitLab.
+    /// This key finds the connections to the GitLab at the given address.
     HasAddress(&'a str),
-    /// A webhook whose status names this hook.
+    /// This key finds the webhooks whose status has the given hook ID.
     HasHook(u64),
-    /// A webhook whose checks can go by this [list](Webhook::shareable_list).
+    /// This key finds the webhooks whose routine checks can all use one [list of hooks](Webhook::shareable_list) from
+    /// GitLab.
     SharesList(HookListKey<'a>),
-    /// A webhook that would adopt the hook with this ID, and may have yet to.
+    /// This key finds the webhooks that would adopt the hook with the given ID. Only webhooks that are not Ready are
+    /// indexed, since only they may still have to adopt.
     AdoptsHook(u64),
-    /// The same for a hook at this canonical URL.
+    /// This key finds the webhooks that are not Ready, and would adopt a hook with the given canonical URL.
     AdoptsAt(&'a str),
-    /// The same where variables hide the URL.
+    /// This key finds the webhooks that are not Ready and would adopt a hook, but cannot be indexed by URL because
+    /// theirs contains variables.
     AdoptsByVariables,
-    /// A webhook that adopts, whether or not it has a hook, by its project or group in lower case and its URL.
+    /// This key finds the webhooks that could take over a hook which another object orphans: those with `onConflict:
+    /// Adopt`, whether or not they have a hook already. The strings are the project or group in lower case, and the
+    /// URL.
     MayInherit(&'a str, &'a str),
-    /// A Set whose children would adopt.
+    /// This key finds the Sets whose template has `onConflict: Adopt`, so that their children would adopt hooks.
     AdoptsByTemplate,
 }
 
+/// An `IndexedSpec` tells a store under which index keys to file the objects of one resource type.
 pub trait IndexedSpec: ResourceSpec {
-    /// The keys of Secrets and ConfigMaps that a pass on it reads.
+    /// Returns the keys of Secrets and ConfigMaps that a reconcile of the object reads.
     fn references(object: &Object<Self>) -> Vec<(ValueKind, &KeyRef)>;
 
-    /// Those besides its references.
+    /// Calls `add` with each of the object's index keys, except for `Reads` and `ReadsKey`, which the store derives
+    /// from [`Self::references`].
     fn index_keys(object: &Object<Self>, add: &mut impl FnMut(IndexKey));
 }
 
@@ -60,7 +74,8 @@ fn secret_or_config_map(reference: ValueRef<'_>) -> Option<(ValueKind, &KeyRef)>
 
 impl IndexedSpec for ClusterGitLabConnectionSpec {
     fn references(connection: &Connection) -> Vec<(ValueKind, &KeyRef)> {
-        connection.spec.iter().flat_map(|spec| spec.connection.references()).filter_map(secret_or_config_map).collect()
+        let Ok(spec) = &connection.spec else { return Vec::new() };
+        spec.connection.references().filter_map(secret_or_config_map).collect()
     }
 
     fn index_keys(connection: &Connection, add: &mut impl FnMut(IndexKey)) {
@@ -72,12 +87,15 @@ impl IndexedSpec for ClusterGitLabConnectionSpec {
 
 impl IndexedSpec for WebhookSpec {
     fn references(webhook: &Webhook) -> Vec<(ValueKind, &KeyRef)> {
-        webhook.spec.iter().flat_map(|spec| spec.settings.references()).filter_map(secret_or_config_map).collect()
+        let Ok(spec) = &webhook.spec else { return Vec::new() };
+        spec.settings.references().filter_map(secret_or_config_map).collect()
     }
 
     fn index_keys(webhook: &Webhook, add: &mut impl FnMut(IndexKey)) {
-        let places = webhook.recorded_places();
-        for connection in places.iter().map(|place| place.connection_ref()).chain(webhook.connection_ref()) {
+        for placement in webhook.recorded_places() {
+            add(IndexKey::UsesConnection(&placement.connection_ref().name));
+        }
+        if let Some(connection) = webhook.connection_ref() {
             add(IndexKey::UsesConnection(&connection.name));
         }
         for receiver in webhook.receivers() {
@@ -90,16 +108,27 @@ impl IndexedSpec for WebhookSpec {
         if let Some(list) = webhook.shareable_list(&webhook.status) {
             add(IndexKey::SharesList(list));
         }
-        let adopts = |spec: &&WebhookSpec| spec.settings.on_conflict == ConflictPolicy::Adopt && !webhook.is_deleting();
-        let Some(spec) = webhook.spec.as_ref().ok().filter(adopts) else { return };
-        add(IndexKey::MayInherit(&spec.parent.to_string().to_lowercase(), &spec.settings.url));
-        if !webhook.is_ready() {
-            match webhook.import_source().ok().and_then(|import_source| import_source.hook_id()) {
-                Some(id) => add(IndexKey::AdoptsHook(id)),
-                None if has_placeholders(&spec.settings.url) => add(IndexKey::AdoptsByVariables),
-                None => add(IndexKey::AdoptsAt(&canonical(&spec.settings.url))),
-            }
-        }
+        add_adoption_keys(webhook, add);
+    }
+}
+
+/// Adds the index keys that say which existing hooks a webhook could adopt. Pruning looks them up to spare those hooks,
+/// and a deletion to find a new owner for the hook that it orphans.
+fn add_adoption_keys(webhook: &Webhook, add: &mut impl FnMut(IndexKey)) {
+    let Ok(spec) = &webhook.spec else { return };
+    if spec.settings.on_conflict != ConflictPolicy::Adopt || webhook.is_deleting() {
+        return;
+    }
+    let url = &spec.settings.url;
+    add(IndexKey::MayInherit(&spec.parent.to_string().to_lowercase(), url));
+    if webhook.is_ready() {
+        return;
+    }
+    let imported_hook_id = webhook.import_source().ok().and_then(|import_source| import_source.hook_id());
+    match imported_hook_id {
+        Some(id) => add(IndexKey::AdoptsHook(id)),
+        None if has_placeholders(url) => add(IndexKey::AdoptsByVariables),
+        None => add(IndexKey::AdoptsAt(&canonical(url))),
     }
 }
 
@@ -115,9 +144,9 @@ impl IndexedSpec for ProjectWebhookSetSpec {
         if let Some(kind) = set.gitops_kind() {
             add(IndexKey::NeedsGitOpsWatch(kind));
         }
-        if set.spec.as_ref().is_ok_and(|spec| spec.template.spec.on_conflict == ConflictPolicy::Adopt)
-            && !set.is_deleting()
-        {
+        let children_adopt =
+            set.spec.as_ref().is_ok_and(|spec| spec.template.spec.on_conflict == ConflictPolicy::Adopt);
+        if children_adopt && !set.is_deleting() {
             add(IndexKey::AdoptsByTemplate);
         }
     }

@@ -1,4 +1,8 @@
-//! The stores together, and the questions that span them.
+//! The whole informer cache: a store for each resource type, and the lookups that span several stores.
+//!
+//! [`Cache`] plays the part of controller-runtime's cache, or of a set of kube reflectors. The reflectors themselves
+//! are not used, because their stores have no secondary indexes and do not take in the replies to the operator's own
+//! writes. A new, empty cache is built each time that this replica becomes the leader.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -9,7 +13,7 @@ use super::check_deadlines::CheckDeadlines;
 use super::expectations::Expectations;
 use super::gitops_objects::{GitOpsCache, GitOpsWatch};
 use super::index_keys::{IndexKey, IndexedSpec};
-use super::indexed_store::{ChangeKind, Store};
+use super::indexed_store::{ChangeKind, SeenIn, Store};
 use super::object::{Connection, Object, Set, Webhook};
 use super::secret_values::{ValueCache, ValueObject};
 use super::watch_health::{ExtraWatches, WatchHealth};
@@ -18,11 +22,16 @@ use crate::controller::grants::{self, Grants, Permit};
 use crate::controller::key::ObjectKey;
 use crate::engine::{SyncError, sets};
 
+/// The key of a cluster-scoped object has the empty string as its namespace.
+const CLUSTER_SCOPED: &str = "";
+
 type Labels = BTreeMap<String, String>;
 
 #[derive(Default)]
 pub struct Cache {
+    /// GitLabConnections and ClusterGitLabConnections share this store.
     pub connections: Store<Connection>,
+    /// ProjectWebhooks, GroupWebhooks and SystemWebhooks share this store.
     pub webhooks: Store<Webhook>,
     pub sets: Store<Set>,
     pub watch_health: WatchHealth,
@@ -30,73 +39,83 @@ pub struct Cache {
     pub gitops: GitOpsCache,
     pub checks: CheckDeadlines,
     pub expectations: Expectations,
+    /// The labels of each namespace are kept for matching the `namespaceSelector` of grants.
     namespace_labels: RwLock<BTreeMap<String, Labels>>,
-    /// Of each cluster connection, as last seen. They outlive it, for deletions that go by remembered credentials.
+    /// This map holds the grants of each ClusterGitLabConnection, as last seen. An entry outlives its connection, so
+    /// that a webhook that is deleted later can still remove its hook with remembered credentials, within the same
+    /// grants.
     grants: RwLock<BTreeMap<ObjectKey, Grants>>,
-    /// Objects whose passes were put off for lack of a watch.
-    waiting: Mutex<BTreeSet<ObjectKey>>,
-    /// Where the Secrets of cluster connections are.
+    /// The reconciles of these objects were deferred, because a watch that they rely on had not synced.
+    deferred: Mutex<BTreeSet<ObjectKey>>,
+    /// The operator's own namespace holds the Secrets and ConfigMaps of ClusterGitLabConnections.
     operator_namespace: String,
 }
 
-/// A type of object that has a store.
+/// A `CachedSpec` is the spec of a resource type that has a store in the cache. It is the only bound that generic code
+/// needs in order to watch, read and write objects of that type.
 pub trait CachedSpec: IndexedSpec {
     fn store(cache: &Cache) -> &Store<Object<Self>>;
 }
 
 impl CachedSpec for ClusterGitLabConnectionSpec {
-    fn store(cache: &Cache) -> &Store<Object<Self>> {
+    fn store(cache: &Cache) -> &Store<Connection> {
         &cache.connections
     }
 }
 
 impl CachedSpec for WebhookSpec {
-    fn store(cache: &Cache) -> &Store<Object<Self>> {
+    fn store(cache: &Cache) -> &Store<Webhook> {
         &cache.webhooks
     }
 }
 
 impl CachedSpec for ProjectWebhookSetSpec {
-    fn store(cache: &Cache) -> &Store<Object<Self>> {
+    fn store(cache: &Cache) -> &Store<Set> {
         &cache.sets
     }
 }
 
-/// The connections that a reference can mean, in order of preference.
+/// Returns the keys of the connections that a `connectionRef` in this namespace can mean, in order of preference.
 pub fn candidates(namespace: &str, reference: &ConnectionRef) -> Vec<ObjectKey> {
     reference.kinds().map(|kind| ObjectKey::new(kind, namespace, &reference.name)).collect()
 }
 
-/// Taking in what the API server has said.
+/// These methods update the cache with what the API server has sent.
 impl Cache {
     pub fn new(operator_namespace: &str) -> Self {
         Self { operator_namespace: operator_namespace.into(), ..Self::default() }
     }
 
-    pub fn observe<Spec: CachedSpec>(&self, key: &ObjectKey, object: Object<Spec>, is_listed: bool) -> ChangeKind {
-        self.update_store(key, |store| store.observe(key, object, is_listed))
+    /// Stores an object that a watcher has delivered, and returns what changed.
+    pub fn observe<Spec: CachedSpec>(&self, key: &ObjectKey, object: Object<Spec>, seen_in: SeenIn) -> ChangeKind {
+        self.update_store(key, |store| store.observe(key, object, seen_in))
     }
 
+    /// Stores an object from the reply to one of the operator's own calls, unless the cache has a later version of it
+    /// or does not have it at all.
     pub fn refresh<Spec: CachedSpec>(&self, key: &ObjectKey, object: &Arc<Object<Spec>>) {
         self.update_store(key, |store| store.refresh(key, object));
     }
 
-    /// Forgets an object that was gone at `version`, unless a later one is known. With no version, the watch has skipped
-    /// its end, and with that perhaps the withdrawal of a grant.
+    /// Removes an object that was found to be gone at resource version `version`, unless a later version is cached.
+    ///
+    /// `None` means that the watch missed the deletion, and the object was merely absent from a new list. The watch may
+    /// then also have missed an edit that withdrew a grant, so a connection's remembered grants are dropped too.
     pub fn remove<Spec: CachedSpec>(&self, key: &ObjectKey, version: Option<u64>) {
         self.update_store(key, |store: &Store<Object<Spec>>| {
             if store.get(key).is_some_and(|cached| version.is_none() || cached.version() <= version) {
                 store.remove(key);
             }
         });
-        // It may have gone to another shard.
+        // A child that leaves this cache may have moved to another shard, which may then write to GitLab for it. So if
+        // it comes back, it must not count as just created.
         self.expectations.forget(key);
         if version.is_none() {
             self.grants.write().remove(key);
         }
     }
 
-    /// Whether that is a change.
+    /// Stores a namespace's labels, or removes them for `None`, and returns whether they changed.
     pub fn set_namespace_labels(&self, namespace: &str, labels: Option<Labels>) -> bool {
         let mut cached = self.namespace_labels.write();
         let old = match &labels {
@@ -106,175 +125,225 @@ impl Cache {
         old != labels
     }
 
-    /// Makes a change to one object, and brings along what is derived from it.
+    /// Applies `change` to the store of one object, and then updates what is derived from that object. Secret values
+    /// that nothing refers to any more are evicted, and a ClusterGitLabConnection's grants are compiled again.
     fn update_store<Spec: CachedSpec, T>(&self, key: &ObjectKey, change: impl FnOnce(&Store<Object<Spec>>) -> T) -> T {
         let store = Spec::store(self);
         let old = store.get(key);
         let result = change(store);
-        for (kind, reference) in old.iter().flat_map(|old| Spec::references(old)) {
-            let source =
-                ValueObject { kind, namespace: self.secrets_namespace(key).into(), name: reference.name.clone() };
-            self.evict_unless_referenced(&source, &reference.key);
+        if let Some(old) = &old {
+            for (kind, reference) in Spec::references(old) {
+                let namespace = self.secrets_namespace(key).into();
+                let source = ValueObject { kind, namespace, name: reference.name.clone() };
+                self.evict_unless_referenced(&source, &reference.key);
+            }
         }
         if key.kind == Kind::ClusterGitLabConnection
             && let Some(connection) = self.connections.get(key)
         {
-            let spec = connection.spec.as_ref().map_err(Clone::clone);
-            self.grants.write().insert(key.clone(), spec.and_then(|spec| grants::compile(&spec.grants)));
+            let compiled = match &connection.spec {
+                Ok(spec) => grants::compile(&spec.grants),
+                Err(error) => Err(error.clone()),
+            };
+            self.grants.write().insert(key.clone(), compiled);
         }
         result
     }
 
+    /// Evicts all the cached values of a Secret or ConfigMap if no object refers to its data key `key` any more. Values
+    /// that are still in use are fetched again by their next reader.
     pub fn evict_unless_referenced(&self, source: &ValueObject, key: &str) {
-        if self.readers(&IndexKey::ReadsKey(source.kind, &source.name, key), &source.namespace, 1).is_empty() {
+        let index_key = IndexKey::ReadsKey(source.kind, &source.name, key);
+        if self.readers(&index_key, &source.namespace, 1).is_empty() {
             self.values.forget(source);
         }
     }
 }
 
-/// Questions.
+/// These methods hold an object's reconciles back until the watches that it relies on have synced. They take the place
+/// of client-go's `WaitForCacheSync`, which would make all objects wait for all watches.
 impl Cache {
-    /// Where an object's Secrets and ConfigMaps are.
+    /// Returns true if the cache holds all that a reconcile of this object reads. Otherwise it defers the object, which
+    /// is enqueued again when the missing watch has a result, and returns false. A GitOps watch that the object needs
+    /// is started here.
+    pub fn request_watches_for(&self, key: &ObjectKey) -> bool {
+        if !self.has_synced_for(key) {
+            self.deferred.lock().insert(key.clone());
+            return false;
+        }
+        let Some(gitops_watch) = self.gitops_watch_of(key) else { return true };
+        // The object need not be recorded as deferred here, because a GitOps watch enqueues all of its users when its
+        // first list completes or fails.
+        self.gitops.request_watch(&gitops_watch);
+        self.gitops.has_first_result(&gitops_watch)
+    }
+
+    /// Empties the list of objects whose reconciles were deferred, and returns them. They are to be tried again
+    /// whenever a watch changes its state.
+    pub fn take_deferred(&self) -> Vec<ObjectKey> {
+        let deferred = std::mem::take(&mut *self.deferred.lock());
+        deferred.into_iter().collect()
+    }
+
+    /// Returns whether the watches that an object relies on have synced, leaving GitOps watches aside.
+    fn has_synced_for(&self, key: &ObjectKey) -> bool {
+        let is_cluster_connection = |connection: ObjectKey| connection.kind == Kind::ClusterGitLabConnection;
+        let prunes = |webhook: Arc<Webhook>| webhook.spec.as_ref().is_ok_and(|spec| spec.settings.prune_unmanaged);
+        let extra = ExtraWatches {
+            cluster_connection: self.connection_of(key).is_some_and(is_cluster_connection),
+            all_namespaces: self.webhooks.get(key).is_some_and(prunes),
+        };
+        self.watch_health.has_synced_for(key, extra)
+    }
+
+    /// Returns the watch on Argo CD or Flux objects that a webhook or a Set needs, if it needs one.
+    fn gitops_watch_of(&self, key: &ObjectKey) -> Option<GitOpsWatch> {
+        let kind = match self.webhooks.get(key) {
+            Some(webhook) if webhook.receivers().next().is_some() => GitOpsKind::Receiver,
+            Some(_) => return None,
+            None => self.sets.get(key)?.gitops_kind()?,
+        };
+        Some(GitOpsWatch { kind, namespace: key.namespace.to_string() })
+    }
+}
+
+/// These methods only look things up, and leave the cache unchanged.
+impl Cache {
+    /// Returns the namespace of the Secrets and ConfigMaps that an object refers to. That is the object's own
+    /// namespace, or the operator's for a ClusterGitLabConnection.
     pub fn secrets_namespace<'a>(&'a self, key: &'a ObjectKey) -> &'a str {
         key.namespace_if_any().unwrap_or(&self.operator_namespace)
     }
 
-    /// The connection that a reference means now.
+    /// Resolves a `connectionRef` to the most preferred of its candidate connections that exists now.
     pub fn connection(&self, namespace: &str, reference: &ConnectionRef) -> Option<(ObjectKey, Arc<Connection>)> {
-        candidates(namespace, reference).into_iter().find_map(|key| Some((key.clone(), self.connections.get(&key)?)))
+        candidates(namespace, reference).into_iter().find_map(|key| {
+            let connection = self.connections.get(&key)?;
+            Some((key, connection))
+        })
     }
 
-    /// Whether a connection of this namespace, or of the cluster, has this address.
+    /// Returns whether a GitLabConnection in this namespace, or any ClusterGitLabConnection, has this GitLab address.
     pub fn has_connection_to(&self, address: &str, namespace: &str) -> bool {
-        [namespace, ""]
-            .into_iter()
-            .any(|scope| !self.connections.find(&IndexKey::HasAddress(address), Some(scope), 1).is_empty())
+        let index_key = IndexKey::HasAddress(address);
+        let has_one_in = |namespace| !self.connections.find(&index_key, Some(namespace), 1).is_empty();
+        has_one_in(namespace) || has_one_in(CLUSTER_SCOPED)
     }
 
-    /// The connection that an object is, or refers to.
+    /// Returns the key of the connection that a webhook or a Set refers to, if that connection exists. For a
+    /// connection, it returns the connection's own key.
     pub fn connection_of(&self, key: &ObjectKey) -> Option<ObjectKey> {
         let reference = match key.kind {
             Kind::GitLabConnection | Kind::ClusterGitLabConnection => return Some(key.clone()),
-            Kind::ProjectWebhookSet => self.sets.get(key)?.connection_ref(),
-            Kind::ProjectWebhook | Kind::GroupWebhook | Kind::SystemWebhook => self.webhooks.get(key)?.connection_ref(),
+            Kind::ProjectWebhookSet => self.sets.get(key)?.connection_ref()?,
+            Kind::ProjectWebhook | Kind::GroupWebhook | Kind::SystemWebhook => {
+                self.webhooks.get(key)?.connection_ref()?
+            }
         };
-        self.connection(&key.namespace, &reference?).map(|(connection, _)| connection)
+        self.connection(&key.namespace, &reference).map(|(connection, _)| connection)
     }
 
-    /// Whether the watches have shown all that a pass on this object reads. If not, it is among those that wait.
-    pub fn request_watches_for(&self, key: &ObjectKey) -> bool {
-        let prunes = |webhook: Arc<Webhook>| webhook.spec.as_ref().is_ok_and(|spec| spec.settings.prune_unmanaged);
-        let needs = ExtraWatches {
-            cluster_connection: self
-                .connection_of(key)
-                .is_some_and(|connection| connection.kind == Kind::ClusterGitLabConnection),
-            prunes: self.webhooks.get(key).is_some_and(prunes),
-        };
-        let is_covered = self.watch_health.has_synced_for(key, needs);
-        if !is_covered {
-            self.waiting.lock().insert(key.clone());
-        }
-        // A feed's first answer wakes all its followers.
-        is_covered && self.gitops_watch_of(key).is_none_or(|gitops_watch| self.gitops.ask(gitops_watch))
-    }
-
-    fn gitops_watch_of(&self, key: &ObjectKey) -> Option<GitOpsWatch> {
-        let kind = match self.webhooks.get(key) {
-            Some(webhook) => webhook.receivers().next().map(|_| GitOpsKind::Receiver),
-            None => self.sets.get(key)?.gitops_kind(),
-        };
-        Some(GitOpsWatch { kind: kind?, namespace: key.namespace.to_string() })
-    }
-
-    /// The webhooks and Sets that need a feed.
+    /// Returns the webhooks and Sets that need a watch on Argo CD or Flux objects.
     pub fn users_of_watch(&self, GitOpsWatch { kind, namespace }: &GitOpsWatch) -> Vec<ObjectKey> {
-        let (index_key, namespace) = (IndexKey::NeedsGitOpsWatch(*kind), Some(&**namespace));
-        [self.webhooks.find(&index_key, namespace, usize::MAX), self.sets.find(&index_key, namespace, usize::MAX)]
-            .concat()
+        self.find_webhooks_and_sets(&IndexKey::NeedsGitOpsWatch(*kind), Some(namespace))
     }
 
-    /// The objects to try again now that a watch has changed its state.
-    pub fn take_waiting(&self) -> Vec<ObjectKey> {
-        std::mem::take(&mut *self.waiting.lock()).into_iter().collect()
-    }
-
-    /// What an object may do through a connection, by the latest grants that were seen.
+    /// Returns which GitLab paths the object `user` may touch through a connection, going by the last grants that were
+    /// seen. With `pruning`, only grants that have `allowPrune` count. A namespace's own GitLabConnection sets no
+    /// limit.
     pub fn permit(&self, connection: &ObjectKey, user: &ObjectKey, pruning: bool) -> Result<Permit, SyncError> {
         if connection.kind == Kind::GitLabConnection {
             return Ok(Permit::Unlimited);
         }
-        let (grants, labels) = (self.grants.read(), self.namespace_labels.read());
-        let grants = grants.get(connection).map_or(Ok(&[][..]), |grants| grants.as_deref()).map_err(Clone::clone)?;
-        Permit::of(&connection.name, grants, user, labels.get(&*user.namespace), pruning)
+        let all_grants = self.grants.read();
+        let namespace_labels = self.namespace_labels.read();
+        let grants = match all_grants.get(connection) {
+            Some(Ok(grants)) => grants.as_slice(),
+            Some(Err(error)) => return Err(error.clone()),
+            None => &[],
+        };
+        Permit::of(&connection.name, grants, user, namespace_labels.get(&*user.namespace), pruning)
     }
 
-    /// Why a cluster connection's grants cannot be used, if they cannot.
+    /// Returns the error that makes a ClusterGitLabConnection's grants unusable, such as an invalid glob, if there is
+    /// one.
     pub fn fault_in_grants(&self, connection: &ObjectKey) -> Option<SyncError> {
         self.grants.read().get(connection)?.as_ref().err().cloned()
     }
 
-    /// The webhooks and Sets that may use a connection.
+    /// Returns the webhooks and Sets that may use a connection. They are matched by the connection's name, so some may
+    /// in fact use a connection of the other kind with the same name.
     pub fn users_of(&self, connection: &ObjectKey) -> Vec<ObjectKey> {
-        let (index_key, namespace) = (IndexKey::UsesConnection(&connection.name), connection.namespace_if_any());
-        [self.webhooks.find(&index_key, namespace, usize::MAX), self.sets.find(&index_key, namespace, usize::MAX)]
-            .concat()
+        self.find_webhooks_and_sets(&IndexKey::UsesConnection(&connection.name), connection.namespace_if_any())
     }
 
-    /// The connections and webhooks that name a Secret or ConfigMap.
+    /// Returns the connections and webhooks that refer to a Secret or ConfigMap.
     pub fn readers_of(&self, source: &ValueObject) -> Vec<ObjectKey> {
         self.readers(&IndexKey::Reads(source.kind, &source.name), &source.namespace, usize::MAX)
     }
 
-    /// The keys that they name.
+    /// Returns the data keys of a Secret or ConfigMap that some connection or webhook refers to.
     pub fn referenced_keys(&self, source: &ValueObject) -> BTreeSet<String> {
-        let mut named = BTreeSet::new();
+        let mut data_keys = BTreeSet::new();
         for reader in self.readers_of(source) {
-            let (webhook, connection) = (self.webhooks.get(&reader), self.connections.get(&reader));
-            let references = webhook
-                .iter()
-                .flat_map(|one| WebhookSpec::references(one))
-                .chain(connection.iter().flat_map(|one| ClusterGitLabConnectionSpec::references(one)));
-            let to_source = references.filter(|(kind, key)| *kind == source.kind && key.name == source.name);
-            named.extend(to_source.map(|(_, reference)| reference.key.clone()));
+            let webhook = self.webhooks.get(&reader);
+            let connection = self.connections.get(&reader);
+            let references = match (&webhook, &connection) {
+                (Some(webhook), _) => WebhookSpec::references(webhook),
+                (None, Some(connection)) => ClusterGitLabConnectionSpec::references(connection),
+                (None, None) => continue,
+            };
+            for (kind, reference) in references {
+                if kind == source.kind && reference.name == source.name {
+                    data_keys.insert(reference.key.clone());
+                }
+            }
         }
-        named
+        data_keys
     }
 
-    /// The Set that controls a webhook, if this shard has it.
+    /// Returns the Set that controls a webhook, if that Set is in this shard's cache.
     pub fn owner_of(&self, key: &ObjectKey, webhook: &Webhook) -> Option<Arc<Set>> {
         let set = ObjectKey::new(Kind::ProjectWebhookSet, &key.namespace, &webhook.controller()?.name);
         self.sets.get(&set).filter(|set| set.owns(webhook))
     }
 
-    /// The ProjectWebhooks that have the name of a child of this Set, whosever they are, by project ID.
+    /// Returns the ProjectWebhooks that are named like children of a Set, whether or not the Set owns them. The map's
+    /// key is the project ID in the name.
     pub fn named_as_children_of(&self, set: &ObjectKey) -> BTreeMap<u64, Arc<Webhook>> {
-        let by_id = |(key, webhook): (ObjectKey, Arc<Webhook>)| {
-            let (set_name, id) = sets::parse_child_name(&key.name)?;
-            (key.kind == Kind::ProjectWebhook && *set_name == *set.name).then_some((id, webhook))
+        let by_project_id = |(key, webhook): (ObjectKey, Arc<Webhook>)| {
+            let (set_name, project_id) = sets::parse_child_name(&key.name)?;
+            let has_child_name = key.kind == Kind::ProjectWebhook && *set_name == *set.name;
+            has_child_name.then_some((project_id, webhook))
         };
-        self.webhooks
-            .with_name_prefix(&set.namespace, &format!("{}-", set.name))
-            .into_iter()
-            .filter_map(by_id)
-            .collect()
+        let with_prefix = self.webhooks.with_name_prefix(&set.namespace, &format!("{}-", set.name));
+        with_prefix.into_iter().filter_map(by_project_id).collect()
     }
 
-    /// Those of them that it owns, and that are not being deleted.
+    /// Returns the children that a Set owns and that are not being deleted, by project ID.
     pub fn children_of(&self, key: &ObjectKey, set: &Set) -> BTreeMap<u64, Arc<Webhook>> {
         let mut children = self.named_as_children_of(key);
         children.retain(|_, child| set.owns(child) && !child.is_deleting());
         children
     }
 
-    /// The keys of every kind in one namespace, or in all.
+    /// Returns the keys of all connections, Sets and webhooks in one namespace, or in all namespaces for `None`.
     pub fn keys(&self, namespace: Option<&str>) -> Vec<ObjectKey> {
         [self.connections.keys(namespace), self.sets.keys(namespace), self.webhooks.keys(namespace)].concat()
     }
 
+    fn find_webhooks_and_sets(&self, index_key: &IndexKey, namespace: Option<&str>) -> Vec<ObjectKey> {
+        let webhooks = self.webhooks.find(index_key, namespace, usize::MAX);
+        let sets = self.sets.find(index_key, namespace, usize::MAX);
+        [webhooks, sets].concat()
+    }
+
+    /// Returns the connections and webhooks that have `index_key` and take their Secrets and ConfigMaps from
+    /// `namespace`. The limit applies to each index lookup, and not to the total.
     fn readers(&self, index_key: &IndexKey, namespace: &str, limit: usize) -> Vec<ObjectKey> {
         let mut readers = self.connections.find(index_key, Some(namespace), limit);
         if namespace == self.operator_namespace {
-            readers.extend(self.connections.find(index_key, Some(""), limit));
+            readers.extend(self.connections.find(index_key, Some(CLUSTER_SCOPED), limit));
         }
         readers.extend(self.webhooks.find(index_key, Some(namespace), limit));
         readers
@@ -288,23 +357,23 @@ mod tests {
     use super::*;
     use crate::controller::cache::from_json;
 
+    /// Caches a connection that grants everything, removes it, and returns whether its grants still apply.
+    fn is_permitted_after_removal(deleted_at_version: Option<u64>) -> bool {
+        let cache = Cache::new("home");
+        let key = ObjectKey::new(Kind::ClusterGitLabConnection, "", "default");
+        let spec = json!({
+            "token": {"secretKeyRef": {"name": "a", "key": "a"}},
+            "grants": [{"namespaces": ["*"], "paths": ["**"]}],
+        });
+        let connection: Connection = from_json(json!({"metadata": {"resourceVersion": "1"}, "spec": spec}));
+        cache.observe(&key, connection, SeenIn::List);
+        cache.remove::<ClusterGitLabConnectionSpec>(&key, deleted_at_version);
+        cache.permit(&key, &ObjectKey::new(Kind::ProjectWebhook, "shop", "ci"), false).is_ok()
+    }
+
     #[test]
     fn grants_outlive_their_connection_only_if_its_deletion_was_seen() {
-        for (gone_at, is_permitted) in [(Some(2), true), (None, false)] {
-            let (cache, key) = (Cache::new("home"), ObjectKey::new(Kind::ClusterGitLabConnection, "", "default"));
-            let spec = json!({"token": {"secretKeyRef": {"name": "a", "key": "a"}}, "grants": [{"namespaces": ["*"], "paths": ["**"]}]});
-            cache.observe(
-                &key,
-                from_json::<ClusterGitLabConnectionSpec, _>(
-                    json!({"metadata": {"resourceVersion": "1"}, "spec": spec}),
-                ),
-                true,
-            );
-            cache.remove::<ClusterGitLabConnectionSpec>(&key, gone_at);
-            assert_eq!(
-                cache.permit(&key, &ObjectKey::new(Kind::ProjectWebhook, "shop", "ci"), false).is_ok(),
-                is_permitted
-            );
-        }
+        assert!(is_permitted_after_removal(Some(2)));
+        assert!(!is_permitted_after_removal(None));
     }
 }

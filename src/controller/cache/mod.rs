@@ -1,4 +1,6 @@
-//! What the watches have shown, indexed for each question that a reconciler asks. Nothing here calls the API server.
+//! The informer cache: what the watches have shown of the cluster, with an index for each lookup that a reconciler
+//! makes. Nothing here calls the API server. The watches in `cluster` fill the cache, and [`Cache`] is the place to
+//! start reading.
 
 mod check_deadlines;
 mod compact_map;
@@ -17,7 +19,7 @@ pub use self::decode::from_json;
 pub use self::decode::{Decoded, GitOpsObject, MetadataOnly, core_resource};
 pub use self::gitops_objects::{GitOpsSummaries, GitOpsWatch};
 pub use self::index_keys::{IndexKey, ValueKind};
-pub use self::indexed_store::ChangeKind;
+pub use self::indexed_store::{ChangeKind, SeenIn};
 pub use self::informer_cache::{Cache, CachedSpec, candidates};
 pub use self::object::{Connection, Object, ResourceSpec, Set, Webhook};
 pub use self::secret_values::{CachedValues, ValueObject};

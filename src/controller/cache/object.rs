@@ -1,4 +1,6 @@
-//! Objects as the operator holds them.
+//! The compact form in which the cache holds glhook's custom resources, and the accessors that reconcilers use on them.
+//!
+//! The types that kube derives for a custom resource are not cached, because each carries a whole `ObjectMeta`.
 
 use std::fmt::Debug;
 use std::sync::Arc;
@@ -13,8 +15,12 @@ use crate::controller::conditions::{READY, Status};
 use crate::engine::{ImportSource, SyncError};
 use crate::gitlab::Address;
 
+/// A `Connection` is a GitLabConnection or a ClusterGitLabConnection. Both use the cluster kind's spec type, which only
+/// adds the grants.
 pub type Connection = Object<api::ClusterGitLabConnectionSpec>;
+/// A `Webhook` is a ProjectWebhook, a GroupWebhook or a SystemWebhook.
 pub type Webhook = Object<api::WebhookSpec>;
+/// A `Set` is a ProjectWebhookSet.
 pub type Set = Object<api::ProjectWebhookSetSpec>;
 
 /// A `ResourceSpec` is the spec type of one of glhook's custom resources. Generic code takes the spec as its only type
@@ -35,7 +41,8 @@ impl ResourceSpec for api::ProjectWebhookSetSpec {
     type Status = api::SetStatus;
 }
 
-/// One of our resources. There are many, so it has only the metadata that is read: an `ObjectMeta` is 400 bytes when empty.
+/// An `Object` is one of glhook's custom resources. Thousands are cached, so it keeps only the metadata that the
+/// operator reads: even an empty `ObjectMeta` takes 400 bytes.
 #[derive(Clone, Debug)]
 pub struct Object<Spec: ResourceSpec> {
     pub name: Box<str>,
@@ -48,15 +55,18 @@ pub struct Object<Spec: ResourceSpec> {
     pub owners: Box<[OwnerReference]>,
     pub labels: CompactMap,
     pub annotations: CompactMap,
+    /// The spec is an error if it could not be parsed. The object is cached all the same, so that its status can say
+    /// so.
     pub spec: Result<Spec, SyncError>,
-    /// Shared with the versions before and after it that have an equal one.
+    /// The status is in an `Arc` so that successive versions of an object share one copy while it does not change.
     pub status: Arc<Spec::Status>,
 }
 
 impl<Spec: ResourceSpec> Object<Spec> {
     pub(super) fn new(metadata: ObjectMeta, spec: Result<Spec, SyncError>, status: Spec::Status) -> Self {
         let mut finalizers = metadata.finalizers.unwrap_or_default();
-        let has_finalizer = finalizers.extract_if(.., |finalizer| finalizer == api::FINALIZER).count() > 0;
+        let has_finalizer = finalizers.iter().any(|finalizer| finalizer == api::FINALIZER);
+        finalizers.retain(|finalizer| finalizer != api::FINALIZER);
         Self {
             name: metadata.name.unwrap_or_default().into(),
             uid: metadata.uid.unwrap_or_default().into(),
@@ -89,12 +99,12 @@ impl<Spec: ResourceSpec> Object<Spec> {
         self.labels.get(name)
     }
 
-    /// The object that controls this one.
+    /// Returns the owner reference that has `controller: true`, if there is one.
     pub fn controller(&self) -> Option<&OwnerReference> {
         self.owners.iter().find(|owner| owner.controller == Some(true))
     }
 
-    /// The Set that controls it.
+    /// Returns the owner reference of the object's controller, if that controller is a ProjectWebhookSet.
     pub fn set(&self) -> Option<&OwnerReference> {
         self.controller().filter(|owner| owner.kind == <&str>::from(api::Kind::ProjectWebhookSet))
     }
@@ -103,39 +113,49 @@ impl<Spec: ResourceSpec> Object<Spec> {
         self.deleted_at.is_some()
     }
 
+    /// Returns whether the object has glhook's own finalizer.
     pub fn has_finalizer(&self) -> bool {
         self.has_finalizer
     }
 
-    /// The list to write so that the object has our finalizer, or lacks it.
+    /// Returns the `metadata.finalizers` to write in order to add glhook's finalizer or to remove it. The finalizers of
+    /// other controllers are kept.
     pub fn finalizers(&self, with_ours: bool) -> Vec<&str> {
-        self.other_finalizers.iter().map(String::as_str).chain(with_ours.then_some(api::FINALIZER)).collect()
+        let mut finalizers = Vec::from_iter(self.other_finalizers.iter().map(String::as_str));
+        if with_ours {
+            finalizers.push(api::FINALIZER);
+        }
+        finalizers
     }
 
+    /// Returns the resource version as a number, for telling which of two copies of an object is the later.
     pub fn version(&self) -> Option<u64> {
         self.resource_version.parse().ok()
     }
 
-    /// Whether the status is of the current spec.
+    /// Returns whether the status describes the current spec, which is when `observedGeneration` equals the generation.
     pub fn is_reported(&self) -> bool {
         self.status.observed_generation() == self.generation()
     }
 
+    /// Returns whether the `Ready` condition is true for the current generation of the spec.
     pub fn is_ready(&self) -> bool {
         self.is_reported() && self.status.is(READY)
     }
 }
 
 impl Connection {
+    /// Returns the address of the connection's GitLab, or `None` if the spec or its URL cannot be parsed.
     pub fn address(&self) -> Option<Address> {
         self.spec.as_ref().ok()?.connection.url.parse().ok()
     }
 }
 
-/// More than any series of unfinished moves leaves.
+/// At most this many entries are read from the end of a `glhook.dev/placements` annotation. Each unfinished move of a
+/// hook leaves one entry, and no realistic series of moves leaves this many.
 const MAX_PLACEMENTS: usize = 32;
 
-/// The hooks of one project or group.
+/// A `HookListKey` identifies the list of hooks of one project or group on one GitLab.
 #[derive(Hash)]
 pub struct HookListKey<'a> {
     gitlab_url: &'a str,
@@ -144,69 +164,97 @@ pub struct HookListKey<'a> {
 }
 
 impl Webhook {
-    /// The list that its hook is in, if that shows all that the spec asks for. A project's hides headers and variables.
+    /// Returns the GitLab hook list that contains this webhook's hook, if a routine check can go by that list alone. It
+    /// cannot for a project hook with custom headers or URL variables, because GitLab leaves those out of a project's
+    /// list. A suspended webhook is not checked, so it has no such list either.
     pub fn shareable_list<'a>(&self, status: &'a api::WebhookStatus) -> Option<HookListKey<'a>> {
-        let (settings, place) = (&self.spec.as_ref().ok()?.settings, status.placement.as_ref()?);
+        let settings = &self.spec.as_ref().ok()?.settings;
+        let placement = status.placement.as_ref()?;
         let is_of_group = status.group_id.is_some();
-        let shows_all = is_of_group || settings.custom_headers.is_empty() && settings.url_variables.is_empty();
-        let name = HookListKey { gitlab_url: &place.gitlab_url, parent_id: place.id?, is_of_group };
-        (shows_all && !settings.suspend).then_some(name)
+        let has_headers_or_variables = !settings.custom_headers.is_empty() || !settings.url_variables.is_empty();
+        let list_shows_all = is_of_group || !has_headers_or_variables;
+        if settings.suspend || !list_shows_all {
+            return None;
+        }
+        Some(HookListKey { gitlab_url: &placement.gitlab_url, parent_id: placement.id?, is_of_group })
     }
 
+    /// Returns the spec's `connectionRef`, or the default one if the spec has none. `None` means that the spec is
+    /// unreadable.
     pub fn connection_ref(&self) -> Option<ConnectionRef> {
         Some(self.spec.as_ref().ok()?.connection_ref.clone().unwrap_or_default())
     }
 
-    /// Whether somebody has asked for a check with the annotation, and `status` does not show that as done.
+    /// Returns whether the webhook's reconcile-request annotation has a value that `status` does not yet show as
+    /// handled.
     pub fn has_request_beyond(&self, status: &api::WebhookStatus) -> bool {
         let request = self.annotation(api::RECONCILE_REQUESTED_AT);
         request.is_some() && request != status.last_handled_reconcile_at.as_deref()
     }
 
-    /// Which hook it was imported from.
+    /// Returns which existing hook the webhook was imported from, going by its name and its `glhook.dev/imported-from`
+    /// annotation.
     pub fn import_source(&self) -> Result<ImportSource, SyncError> {
-        ImportSource::of(&self.name, self.annotation(api::IMPORTED_FROM), self.spec.as_ref().map_err(Clone::clone)?)
+        let spec = self.spec.as_ref().map_err(Clone::clone)?;
+        ImportSource::of(&self.name, self.annotation(api::IMPORTED_FROM), spec)
     }
 
-    /// The names of the Receivers that a pass on it reads.
+    /// Returns the names of the Flux Receivers that a reconcile of this webhook reads. A webhook that is suspended or
+    /// being deleted reads none.
     pub fn receivers(&self) -> impl Iterator<Item = &str> {
-        let active = self.spec.iter().filter(|spec| !spec.settings.suspend && !self.is_deleting());
-        active.flat_map(|spec| spec.settings.references()).filter_map(|reference| match reference {
+        let active_spec = self.spec.iter().filter(|spec| !spec.settings.suspend && !self.is_deleting());
+        let references = active_spec.flat_map(|spec| spec.settings.references());
+        references.filter_map(|reference| match reference {
             ValueRef::Receiver(name) => Some(name),
             ValueRef::Secret(_) | ValueRef::ConfigMap(_) => None,
         })
     }
 
-    /// Whether a Set controls it.
+    /// Returns whether a ProjectWebhookSet controls this webhook.
     pub fn is_child(&self) -> bool {
         self.set().is_some()
     }
 
-    /// The GitLab whose ID a child has. For one that 0.1.0 made, that is where its hook is.
+    /// Returns the URL of the GitLab that a Set's child took its project ID from. A child that 0.1.0 created has no
+    /// annotation for that, so the GitLab that holds its hook is returned.
     pub fn listed_on(&self) -> Option<String> {
-        let placed_on = || Some(self.status.placement.clone().or_else(|| self.recorded_places().pop())?.gitlab_url);
-        self.annotation(api::GITLAB_URL).map(Into::into).or_else(placed_on)
+        if let Some(gitlab_url) = self.annotation(api::GITLAB_URL) {
+            return Some(gitlab_url.into());
+        }
+        let placement = self.status.placement.clone().or_else(|| self.recorded_places().pop())?;
+        Some(placement.gitlab_url)
     }
 
-    /// The places in its annotation.
+    /// Returns the placements in the `glhook.dev/placements` annotation, which are the projects or groups where this
+    /// webhook may have a hook. An annotation that cannot be parsed counts as empty. `docs/stored-formats.md` describes
+    /// the format.
     pub fn recorded_places(&self) -> Vec<Placement> {
         let parsed = self.annotation(api::PLACEMENTS).and_then(|json| serde_json::from_str(json).ok());
-        let mut places: Vec<_> = parsed.unwrap_or_default();
-        places.split_off(places.len().saturating_sub(MAX_PLACEMENTS))
+        let mut placements: Vec<_> = parsed.unwrap_or_default();
+        let excess = placements.len().saturating_sub(MAX_PLACEMENTS);
+        placements.split_off(excess)
     }
 }
 
 impl Set {
-    /// The kind that a pass on it reads.
+    /// Returns the Argo CD or Flux kind that the Set's `deployedBy` reads. A Set that is suspended or being deleted
+    /// reads none.
     pub fn gitops_kind(&self) -> Option<GitOpsKind> {
-        let active = self.spec.as_ref().ok().filter(|spec| !spec.suspend && !self.is_deleting())?;
-        Some(active.projects.deployed_by()?.kind)
+        let spec = self.spec.as_ref().ok()?;
+        if spec.suspend || self.is_deleting() {
+            return None;
+        }
+        Some(spec.projects.deployed_by()?.kind)
     }
 
+    /// Returns whether this Set is the webhook's controller. UIDs are compared, so a Set does not own the children of
+    /// an earlier Set with the same name.
     pub fn owns(&self, child: &Webhook) -> bool {
         child.controller().is_some_and(|owner| owner.uid == self.uid())
     }
 
+    /// Returns the spec's `connectionRef`, or the default one if the spec has none. `None` means that the spec is
+    /// unreadable.
     pub fn connection_ref(&self) -> Option<ConnectionRef> {
         Some(self.spec.as_ref().ok()?.connection_ref.clone().unwrap_or_default())
     }

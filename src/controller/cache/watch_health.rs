@@ -1,6 +1,7 @@
-//! Which watches work, and so which objects the stores can be trusted about.
+//! Which watches have synced and are working, and so for which objects the cache can be trusted. This is an informer's
+//! `HasSynced`, kept for each kind in each watched namespace.
 //!
-//! Each namespace starts by itself, and one that is refused holds up no other.
+//! Each namespace starts on its own, so a namespace that the operator may not list holds up no other.
 
 use std::collections::BTreeMap;
 
@@ -9,15 +10,18 @@ use parking_lot::RwLock;
 use crate::api::Kind;
 use crate::controller::key::ObjectKey;
 
+/// A `WatchScope` is a group of watches whose health is tracked together.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum WatchScope {
     AllNamespaces,
     Namespace(String),
-    /// Cluster connections, and what only they need.
+    /// This scope has the watch on ClusterGitLabConnections, and the watches that only they need: on Namespaces, and on
+    /// the Secrets and ConfigMaps of the operator's namespace if no other scope covers those.
     Cluster,
 }
 
 impl WatchScope {
+    /// Returns the scope of the watches on one namespace, or on all namespaces for `None`.
     pub fn of(namespace: Option<&str>) -> Self {
         namespace.map_or(Self::AllNamespaces, |name| Self::Namespace(name.into()))
     }
@@ -27,14 +31,17 @@ impl WatchScope {
     }
 }
 
+/// A `SyncState` says how far the cache can be trusted for the objects of one watch.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum SyncState {
-    /// There has been no list yet.
+    /// The watch has not completed its first list.
     Starting,
+    /// The watch has completed a list, and is receiving events.
     Current,
-    /// The watch is broken for now. Work goes on with what it last showed, as it does while one lags.
+    /// The watch has synced before, and is now failing. Reconciles go on with what it last showed, just as they do when
+    /// a watch lags.
     Stale,
-    /// The permission or the CRD is missing, which can last.
+    /// The API server refuses the watch, because the RBAC permission or the CRD is missing. That can last indefinitely.
     Refused,
 }
 
@@ -43,72 +50,109 @@ impl SyncState {
         matches!(self, Self::Current | Self::Stale)
     }
 
+    /// Returns the state that a watch is in after it has failed.
     pub fn after_failure(self, is_forbidden_or_not_found: bool) -> Self {
+        if is_forbidden_or_not_found {
+            return Self::Refused;
+        }
         match self {
-            _ if is_forbidden_or_not_found => Self::Refused,
             Self::Current => Self::Stale,
             other => other,
         }
     }
 }
 
-/// What an object relies on besides the watches of its own namespace.
+/// `ExtraWatches` says which watches an object relies on besides those of its own namespace.
 #[derive(Clone, Copy, Default)]
 pub struct ExtraWatches {
+    /// The object is a ClusterGitLabConnection or uses one, so it cannot be reconciled while a watch of the cluster
+    /// scope is refused.
     pub cluster_connection: bool,
-    /// It must know every object that could adopt a hook.
-    pub prunes: bool,
+    /// The object prunes unmanaged hooks. It must first know of every object, in any namespace, that could adopt one of
+    /// those hooks.
+    pub all_namespaces: bool,
 }
 
-/// By scope and kind.
+/// `StatesByKind` holds the state of each watch in one scope, by the name of the watched kind.
+type StatesByKind = BTreeMap<String, SyncState>;
+
 #[derive(Default)]
-pub struct WatchHealth(RwLock<BTreeMap<WatchScope, BTreeMap<String, SyncState>>>);
+pub struct WatchHealth(RwLock<BTreeMap<WatchScope, StatesByKind>>);
 
 impl WatchHealth {
     pub fn set(&self, scope: &WatchScope, kind: &str, sync_state: SyncState) {
         self.0.write().entry(scope.clone()).or_default().insert(kind.into(), sync_state);
     }
 
-    pub fn has_synced_for(&self, key: &ObjectKey, needs: ExtraWatches) -> bool {
+    /// Returns whether the watches that a reconcile of this object relies on have synced.
+    pub fn has_synced_for(&self, key: &ObjectKey, extra: ExtraWatches) -> bool {
         let scopes = self.0.read();
-        let cluster = || scopes.get(&WatchScope::Cluster).into_iter().flat_map(BTreeMap::values);
-        let own =
+        let own_scope =
             scopes.get(&WatchScope::AllNamespaces).or_else(|| scopes.get(&WatchScope::of(key.namespace_if_any())));
-        let has = |kind: &str| own.and_then(|own| own.get(kind)).is_none_or(|sync_state| sync_state.is_usable());
-        let read_kind = if key.kind == Kind::ProjectWebhookSet { Kind::ProjectWebhook } else { key.kind };
-
-        let has_own =
-            [key.kind, read_kind, Kind::GitLabConnection].into_iter().all(|kind| has(kind.into())) && has("Secret");
-        // Even an object with a connection of its own can have a hook to remove through the cluster's.
-        let has_cluster = cluster()
-            .all(|sync_state| sync_state.is_usable() || *sync_state == SyncState::Refused && !needs.cluster_connection);
-        let has_rivals = !needs.prunes
-            || scopes.values().flat_map(BTreeMap::values).all(|sync_state| *sync_state != SyncState::Starting);
-        has_own && has_cluster && has_rivals
+        if own_scope.is_some_and(|states| !own_namespace_has_synced(states, key.kind)) {
+            return false;
+        }
+        if scopes.get(&WatchScope::Cluster).is_some_and(|states| !cluster_scope_has_synced(states, extra)) {
+            return false;
+        }
+        if extra.all_namespaces {
+            return !scopes.values().any(is_any_starting);
+        }
+        true
     }
 
-    /// False until the first lists of some namespace have ended.
+    /// Returns true once there is a watched namespace in which every watch has completed its first list or been
+    /// refused.
     pub fn has_begun(&self) -> bool {
-        let has_begun = |sync_states: &BTreeMap<_, SyncState>| {
-            sync_states.values().all(|sync_state| *sync_state != SyncState::Starting)
-        };
-        self.0.read().iter().any(|(scope, sync_states)| *scope != WatchScope::Cluster && has_begun(sync_states))
+        self.0.read().iter().any(|(scope, states)| *scope != WatchScope::Cluster && !is_any_starting(states))
     }
 
-    /// Each watched namespace, or `*`, and whether all of its watches work.
+    /// Returns the name of each watched namespace, or `*` for all namespaces, with whether all of its watches work. No
+    /// namespace counts as working while a watch of the cluster scope is still starting.
     pub fn namespaces(&self) -> Vec<(String, bool)> {
         let scopes = self.0.read();
-        let is_starting = scopes
-            .get(&WatchScope::Cluster)
-            .is_some_and(|cluster| cluster.values().any(|sync_state| *sync_state == SyncState::Starting));
-        // The CRDs and roles of 0.1.0 lack SystemWebhooks, and will do.
-        let is_well = |(kind, sync_state): (&String, &SyncState)| {
-            *sync_state == SyncState::Current
-                || *sync_state == SyncState::Refused && kind.parse() == Ok(Kind::SystemWebhook)
-        };
-        let works = |sync_states: &BTreeMap<_, SyncState>| !is_starting && sync_states.iter().all(is_well);
-        let watched = scopes.iter().filter(|(scope, _)| **scope != WatchScope::Cluster);
-        watched.map(|(scope, sync_states)| (scope.namespace().unwrap_or("*").into(), works(sync_states))).collect()
+        let is_cluster_starting = scopes.get(&WatchScope::Cluster).is_some_and(is_any_starting);
+        let mut namespaces = Vec::new();
+        for (scope, states) in scopes.iter().filter(|(scope, _)| **scope != WatchScope::Cluster) {
+            let works = !is_cluster_starting && states.iter().all(|(kind, state)| is_healthy(kind, *state));
+            namespaces.push((scope.namespace().unwrap_or("*").into(), works));
+        }
+        namespaces
+    }
+}
+
+fn is_any_starting(states: &StatesByKind) -> bool {
+    states.values().any(|state| *state == SyncState::Starting)
+}
+
+/// Returns whether a namespace's watches have synced for an object of this kind. Every object needs the watches on its
+/// own kind, on GitLabConnections and on Secrets. A Set also needs the one on ProjectWebhooks, which are its children.
+fn own_namespace_has_synced(states: &StatesByKind, kind: Kind) -> bool {
+    let is_usable = |kind: &str| states.get(kind).is_none_or(|state| state.is_usable());
+    if kind == Kind::ProjectWebhookSet && !is_usable(Kind::ProjectWebhook.into()) {
+        return false;
+    }
+    is_usable(kind.into()) && is_usable(Kind::GitLabConnection.into()) && is_usable("Secret")
+}
+
+/// Returns whether the watches of the cluster scope let an object be reconciled. Every object waits for their first
+/// lists, because even one with a GitLabConnection of its own may have an earlier hook to remove through a
+/// ClusterGitLabConnection. A refused watch holds up only the objects that use a ClusterGitLabConnection.
+fn cluster_scope_has_synced(states: &StatesByKind, extra: ExtraWatches) -> bool {
+    states.values().all(|state| match state {
+        SyncState::Starting => false,
+        SyncState::Current | SyncState::Stale => true,
+        SyncState::Refused => !extra.cluster_connection,
+    })
+}
+
+/// Returns whether a watch counts as working for readiness and metrics. A refused watch on SystemWebhooks does count,
+/// because the CRDs and roles of 0.1.0 lack that kind, and the operator must still run with them.
+fn is_healthy(kind: &str, state: SyncState) -> bool {
+    match state {
+        SyncState::Current => true,
+        SyncState::Refused => kind.parse() == Ok(Kind::SystemWebhook),
+        SyncState::Starting | SyncState::Stale => false,
     }
 }
 
@@ -119,29 +163,35 @@ mod tests {
 
     #[test]
     fn an_object_waits_only_for_the_watches_that_it_relies_on() {
-        let (own, other) = (&WatchScope::of(Some("a")), &WatchScope::of(Some("b")));
-        let plain = ExtraWatches::default();
-        let (lent, prunes) =
-            (ExtraWatches { cluster_connection: true, ..plain }, ExtraWatches { prunes: true, ..plain });
-        for (scope, kind, sync_state, needs, expected) in [
-            (own, "GitLabConnection", Starting, plain, false),
-            (own, "Secret", Refused, plain, false),
-            (own, "Secret", Stale, plain, true),
-            (own, "GroupWebhook", Refused, plain, true),
-            (other, "ProjectWebhook", Starting, plain, true),
-            (other, "ProjectWebhook", Starting, prunes, false),
-            (other, "ProjectWebhook", Refused, prunes, true),
-            (&WatchScope::Cluster, "Namespace", Starting, plain, false),
-            (&WatchScope::Cluster, "Namespace", Refused, plain, true),
-            (&WatchScope::Cluster, "Namespace", Refused, lent, false),
+        struct Case<'a> {
+            scope: &'a WatchScope,
+            kind: &'a str,
+            state: SyncState,
+            extra: ExtraWatches,
+            has_synced: bool,
+        }
+        let own = &WatchScope::of(Some("a"));
+        let other = &WatchScope::of(Some("b"));
+        let cluster = &WatchScope::Cluster;
+        let none = ExtraWatches::default();
+        let cluster_connection = ExtraWatches { cluster_connection: true, ..none };
+        let all_namespaces = ExtraWatches { all_namespaces: true, ..none };
+        for Case { scope, kind, state, extra, has_synced } in [
+            Case { scope: own, kind: "GitLabConnection", state: Starting, extra: none, has_synced: false },
+            Case { scope: own, kind: "Secret", state: Refused, extra: none, has_synced: false },
+            Case { scope: own, kind: "Secret", state: Stale, extra: none, has_synced: true },
+            Case { scope: own, kind: "GroupWebhook", state: Refused, extra: none, has_synced: true },
+            Case { scope: other, kind: "ProjectWebhook", state: Starting, extra: none, has_synced: true },
+            Case { scope: other, kind: "ProjectWebhook", state: Starting, extra: all_namespaces, has_synced: false },
+            Case { scope: other, kind: "ProjectWebhook", state: Refused, extra: all_namespaces, has_synced: true },
+            Case { scope: cluster, kind: "Namespace", state: Starting, extra: none, has_synced: false },
+            Case { scope: cluster, kind: "Namespace", state: Refused, extra: none, has_synced: true },
+            Case { scope: cluster, kind: "Namespace", state: Refused, extra: cluster_connection, has_synced: false },
         ] {
             let watch_health = WatchHealth::default();
-            watch_health.set(scope, kind, sync_state);
-            assert_eq!(
-                watch_health.has_synced_for(&ObjectKey::new(Kind::ProjectWebhook, "a", "ci"), needs),
-                expected,
-                "{scope:?} {kind} {sync_state:?}"
-            );
+            watch_health.set(scope, kind, state);
+            let key = ObjectKey::new(Kind::ProjectWebhook, "a", "ci");
+            assert_eq!(watch_health.has_synced_for(&key, extra), has_synced, "{scope:?} {kind} {state:?}");
         }
     }
 }

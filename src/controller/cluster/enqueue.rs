@@ -1,4 +1,8 @@
-//! Triggering whatever a change to an object concerns.
+//! Maps a change in the cluster to the objects that must be reconciled, and puts them on the work queue.
+//!
+//! This does the job of controller-runtime's event handlers, or of `owns` and `watches` on kube's `Controller`. That
+//! `Controller` is not used, because it has a single concurrency limit and no priorities, and because it spawns each
+//! reconcile as a task, which the simulation could not pause or kill.
 
 use std::time::Duration;
 
@@ -8,13 +12,16 @@ use crate::controller::key::{ObjectKey, Task};
 use crate::controller::queue::{Cause, QueueSender};
 use crate::engine::sets;
 
-/// A Set counts its children at most this often. A count takes time and a write, so a large Set makes fewer.
+/// After a child changes, its Set waits this long for each project that it matches before it counts its children again.
+/// A recount takes time and a status write, so a large Set recounts less often.
 const RECOUNT_DELAY_PER_CHILD: Duration = Duration::from_millis(2);
 const SHORTEST_RECOUNT_DELAY: Duration = Duration::from_millis(500);
 const LONGEST_RECOUNT_DELAY: Duration = Duration::from_secs(60);
-/// Applications tend to come in batches, and a Set goes through all of them for each pass.
-const BATCH_DELAY: Duration = Duration::from_millis(250);
-/// Two operators that both think an object theirs must not answer each other at full speed.
+/// A Set is reconciled this long after a change to an Argo CD or Flux object. Such changes tend to come in batches, and
+/// each reconcile of the Set goes through all of those objects.
+const GITOPS_BATCH_DELAY: Duration = Duration::from_millis(250);
+/// An object is reconciled at least this long after somebody else has changed its status. Without the delay, two
+/// operators that both manage the object would overwrite each other's status at full speed.
 const STATUS_DELAY: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy)]
@@ -24,27 +31,35 @@ pub struct Enqueuer<'a> {
 }
 
 impl Enqueuer<'_> {
+    /// Enqueues the objects that a watch event on a connection, a webhook or a Set affects.
     pub fn on_change(self, key: &ObjectKey, change: ChangeKind) {
         match change {
             ChangeKind::Edit => self.with_users(key),
             ChangeKind::Status => {
-                self.queue.after(STATUS_DELAY.max(self.recount_delay(key)), Task::Reconcile(key.clone()))
+                let delay = STATUS_DELAY.max(self.recount_delay(key));
+                self.queue.after(delay, Task::Reconcile(key.clone()));
             }
             ChangeKind::Nothing => {}
         }
+        // A Set's status sums up its children, so every event on a child enqueues the Set, even the echo of the
+        // operator's own status write.
         if key.kind == Kind::ProjectWebhook
-            && let Some((set, _)) = sets::parse_child_name(&key.name)
+            && let Some((set_name, _)) = sets::parse_child_name(&key.name)
         {
-            let set = ObjectKey::new(Kind::ProjectWebhookSet, &key.namespace, set);
+            let set = ObjectKey::new(Kind::ProjectWebhookSet, &key.namespace, set_name);
             self.queue.after(self.recount_delay(&set), Task::Reconcile(set));
         }
     }
 
+    /// Returns how long a Set waits before it counts its children again. Any other kind of object gets the shortest
+    /// delay.
     fn recount_delay(self, set: &ObjectKey) -> Duration {
         let children = self.cache.sets.get(set).and_then(|set| u32::try_from(set.status.matched).ok());
-        (RECOUNT_DELAY_PER_CHILD * children.unwrap_or_default()).clamp(SHORTEST_RECOUNT_DELAY, LONGEST_RECOUNT_DELAY)
+        let delay = RECOUNT_DELAY_PER_CHILD * children.unwrap_or_default();
+        delay.clamp(SHORTEST_RECOUNT_DELAY, LONGEST_RECOUNT_DELAY)
     }
 
+    /// Enqueues an object and, if it is a connection, all the webhooks and Sets that may use it.
     pub fn with_users(self, key: &ObjectKey) {
         self.one(key.clone());
         if key.kind.is_connection() {
@@ -52,6 +67,8 @@ impl Enqueuer<'_> {
         }
     }
 
+    /// Enqueues the connections and webhooks that refer to a changed Secret or ConfigMap, and the users of those
+    /// connections.
     pub fn readers_of(self, source: &ValueObject) {
         for reader in self.cache.readers_of(source) {
             if reader.kind.is_connection() {
@@ -62,47 +79,60 @@ impl Enqueuer<'_> {
         }
     }
 
-    /// After a change to the object `name` in a feed.
+    /// Enqueues the objects that read the Argo CD or Flux object `name`, which has changed. For a Receiver those are
+    /// the webhooks that refer to it. For another kind they are all the Sets that use the watch.
     pub fn readers_of_gitops_object(self, gitops_watch: &GitOpsWatch, name: &str) {
-        if gitops_watch.kind == GitOpsKind::Receiver {
-            for reader in
-                self.cache.webhooks.find(&IndexKey::ReadsReceiver(name), Some(&gitops_watch.namespace), usize::MAX)
-            {
-                self.queue.for_flow(Cause::Value(name).flow(&gitops_watch.namespace), Task::Reconcile(reader));
+        let GitOpsWatch { kind, namespace } = gitops_watch;
+        if *kind == GitOpsKind::Receiver {
+            for webhook in self.cache.webhooks.find(&IndexKey::ReadsReceiver(name), Some(namespace), usize::MAX) {
+                self.queue.for_flow(Cause::Value(name).flow(namespace), Task::Reconcile(webhook));
             }
         } else {
-            self.cache
-                .users_of_watch(gitops_watch)
-                .into_iter()
-                .for_each(|set| self.queue.after(BATCH_DELAY, Task::Reconcile(set)));
+            for set in self.cache.users_of_watch(gitops_watch) {
+                self.queue.after(GITOPS_BATCH_DELAY, Task::Reconcile(set));
+            }
         }
     }
 
-    /// Has a webhook read its project's list now.
+    /// Enqueues a webhook, and makes that reconcile list the hooks of its project or group in GitLab even if no check
+    /// is due.
     pub fn for_check(self, key: ObjectKey) {
         self.cache.checks.request_early_check(&key);
         self.queue.now(Task::Reconcile(key));
     }
 
+    /// Enqueues each of these objects with no delay.
     pub fn all(self, keys: Vec<ObjectKey>) {
-        keys.into_iter().for_each(|key| self.one(key));
+        for key in keys {
+            self.one(key);
+        }
     }
 
+    /// Enqueues an object with no delay. A webhook with a pending change joins the fair-queuing flow of that change's
+    /// cause.
     fn one(self, key: ObjectKey) {
-        match self.cache.webhooks.get(&key).as_deref().and_then(pending_cause) {
+        let webhook = self.cache.webhooks.get(&key);
+        match webhook.as_deref().and_then(pending_cause) {
             Some(cause) => self.queue.for_flow(cause.flow(&key.namespace), Task::Reconcile(key)),
             None => self.queue.now(Task::Reconcile(key)),
         }
     }
 }
 
-/// What somebody has asked of a webhook, and its status does not answer yet.
+/// Returns what caused the change to a webhook that its status does not reflect yet. `None` means that the status is up
+/// to date with both the spec and the reconcile-request annotation.
 fn pending_cause(webhook: &Webhook) -> Option<Cause<'_>> {
-    Some(match webhook.set() {
-        _ if webhook.is_reported() && !webhook.has_request_beyond(&webhook.status) => return None,
-        Some(set) => Cause::Set(&set.name),
-        None if webhook.is_deleting() => Cause::Deletion,
-        None if webhook.generation() == 1 && !webhook.is_reported() => Cause::Creation,
-        None => Cause::Edit,
-    })
+    if webhook.is_reported() && !webhook.has_request_beyond(&webhook.status) {
+        return None;
+    }
+    let cause = if let Some(set) = webhook.set() {
+        Cause::Set(&set.name)
+    } else if webhook.is_deleting() {
+        Cause::Deletion
+    } else if webhook.generation() == 1 && !webhook.is_reported() {
+        Cause::Creation
+    } else {
+        Cause::Edit
+    };
+    Some(cause)
 }

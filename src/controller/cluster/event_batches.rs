@@ -1,4 +1,5 @@
-//! What an Event says and of whom, and how a Set's children's are gathered into one. Pure.
+//! Merges the Events of a Set's children into one Event on the Set, so that a Set with thousands of children does not
+//! create thousands of Events. client-go's `EventAggregator` does a similar job. This file does no I/O.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -7,43 +8,74 @@ use tokio::time::Instant;
 
 use super::event_target::ObjectRef;
 
-/// A batch ends when nothing has been added for this long, or at this age.
+/// A batch of Events is closed and published once nothing has been added to it for this long.
 const QUIET_PERIOD: Duration = Duration::from_secs(5);
+/// A batch of Events is closed and published at this age, even if Events are still being added to it.
 const MAX_BATCH_AGE: Duration = Duration::from_secs(300);
 
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum EventType {
+    Normal,
+    Warning,
+}
+
+/// An `EventKey` is an Event's object, type and reason. Children's Events with equal keys go into the same batch.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct EventKey {
     pub regarding: ObjectRef,
-    pub is_warning: bool,
+    pub event_type: EventType,
     pub reason: String,
+}
+
+/// A `MergedEvent` is the single Event that stands for a closed batch.
+pub struct MergedEvent {
+    pub event_key: EventKey,
+    pub note: String,
 }
 
 struct Batch {
     first_note: String,
     count: usize,
-    began: Instant,
-    latest: Instant,
+    first_added: Instant,
+    last_added: Instant,
+}
+
+impl Batch {
+    fn closes_at(&self) -> Instant {
+        (self.last_added + QUIET_PERIOD).min(self.first_added + MAX_BATCH_AGE)
+    }
+
+    fn merge(self, event_key: EventKey) -> MergedEvent {
+        let Self { first_note, count, .. } = self;
+        let note = if count == 1 { first_note } else { format!("{count} hooks; the first is {first_note}") };
+        MergedEvent { event_key, note }
+    }
 }
 
 #[derive(Default)]
 pub struct Batches(BTreeMap<EventKey, Batch>);
 
 impl Batches {
+    /// Counts a child's Event in the batch for `event_key`, and opens that batch if necessary. Only the first note of a
+    /// batch is kept.
     pub fn add(&mut self, event_key: EventKey, child: &str, note: &str, now: Instant) {
-        let new = || Batch { first_note: format!("{child}: {note}"), count: 0, began: now, latest: now };
+        let new = || Batch { first_note: format!("{child}: {note}"), count: 0, first_added: now, last_added: now };
         let batch = self.0.entry(event_key).or_insert_with(new);
-        (batch.count, batch.latest) = (batch.count + 1, now);
+        batch.count += 1;
+        batch.last_added = now;
     }
 
-    /// Gives the heading and note of those that have ended; with no time, of all.
-    pub fn close(&mut self, now: Option<Instant>) -> Vec<(EventKey, String)> {
-        let has_ended =
-            |batch: &Batch| now.is_none_or(|now| now >= (batch.latest + QUIET_PERIOD).min(batch.began + MAX_BATCH_AGE));
-        let note = |Batch { first_note, count, .. }| match count {
-            1 => first_note,
-            _ => format!("{count} hooks; the first is {first_note}"),
-        };
-        self.0.extract_if(.., |_, batch| has_ended(batch)).map(|(event_key, batch)| (event_key, note(batch))).collect()
+    /// Removes the batches that have been quiet for long enough or have reached their maximum age, and returns one
+    /// Event for each.
+    pub fn close_due(&mut self, now: Instant) -> Vec<MergedEvent> {
+        let due = self.0.extract_if(.., |_, batch| now >= batch.closes_at());
+        due.map(|(event_key, batch)| batch.merge(event_key)).collect()
+    }
+
+    /// Removes all batches, and returns one Event for each.
+    pub fn close_all(&mut self) -> Vec<MergedEvent> {
+        let all = std::mem::take(&mut self.0);
+        all.into_iter().map(|(event_key, batch)| batch.merge(event_key)).collect()
     }
 }
 
@@ -56,17 +88,20 @@ mod tests {
 
     #[test]
     fn a_batch_ends_when_it_is_quiet_or_old() {
-        let regarding = ObjectRef { key: ObjectKey::new(Kind::ProjectWebhookSet, "shop", "ci"), uid: String::new() };
+        let set = ObjectRef { key: ObjectKey::new(Kind::ProjectWebhookSet, "shop", "ci"), uid: String::new() };
         let event_key =
-            |reason: &str| EventKey { regarding: regarding.clone(), is_warning: false, reason: reason.into() };
-        let (mut batches, mut closed) = (Batches::default(), Vec::new());
+            |reason: &str| EventKey { regarding: set.clone(), event_type: EventType::Normal, reason: reason.into() };
+        let mut batches = Batches::default();
+        let mut closed = Vec::new();
         batches.add(event_key("Pruned"), "ci-9", "pruned", Now::at(0).instant);
         for second in 0..=300 {
             let now = Now::at(second).instant;
-            closed.extend(batches.close(Some(now)).into_iter().map(|(_, note)| (second, note)));
+            for merged in batches.close_due(now) {
+                closed.push((second, merged.note));
+            }
             batches.add(event_key("Created"), &format!("ci-{second}"), "created", now);
         }
         assert_eq!(closed, [(5, "ci-9: pruned".into()), (300, "300 hooks; the first is ci-0: created".into())]);
-        assert_eq!(batches.close(None)[0].1, "ci-300: created");
+        assert_eq!(batches.close_all()[0].note, "ci-300: created");
     }
 }

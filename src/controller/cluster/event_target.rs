@@ -1,16 +1,18 @@
-//! The object that an Event is about.
+//! Which object a Kubernetes Event is recorded on: the object that it is about, or the Set that controls that object.
 
 use crate::api::Kind;
 use crate::controller::cache::{Object, ResourceSpec};
 use crate::controller::key::ObjectKey;
 
+/// An `ObjectRef` identifies an object as the `regarding` field of an Event does.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ObjectRef {
     pub key: ObjectKey,
     pub uid: String,
 }
 
-/// An object, and the Set that speaks for it.
+/// An `EventTarget` is the object that an Event is about, together with its Set if it is a Set's child. The Events of
+/// children are merged and recorded on the Set.
 #[derive(Clone)]
 pub struct EventTarget {
     pub own: ObjectRef,
@@ -26,7 +28,8 @@ impl EventTarget {
         Self { own: ObjectRef { key: key.clone(), uid: object.uid().into() }, set }
     }
 
-    /// For what must be told of each object by itself.
+    /// Returns a target whose Events are recorded on the object itself, even if it is a Set's child. This is for
+    /// messages that must not be merged with those of other children.
     pub fn alone(self) -> Self {
         Self { set: None, ..self }
     }

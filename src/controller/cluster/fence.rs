@@ -1,15 +1,18 @@
-//! Until when this replica may write.
+//! The fence, which stops a replica from writing to Kubernetes or GitLab once its leader-election Lease may have
+//! expired.
 
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-/// Checked at each write, so that a process that was frozen finds out before anything else has run.
+/// A `Fence` holds the time until which this replica may write. It is compared with the clock before each write, so a
+/// process that was frozen past its Lease writes nothing, even before its leader election has noticed the loss.
 #[derive(Clone)]
 pub enum Fence {
-    /// Without leader election.
+    /// Leader election is turned off, so writes are always allowed.
     AlwaysOpen,
+    /// Writes are allowed until this time, which each renewal of the Lease moves forward.
     OpenUntil(Arc<Mutex<Instant>>),
 }
 

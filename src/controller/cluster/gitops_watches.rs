@@ -1,4 +1,5 @@
-//! The watches on Argo CD's and Flux's objects, which start when an object asks and end when none does.
+//! The watches on Argo CD's and Flux's objects. The watch on a kind in a namespace starts when a Set or a webhook there
+//! first needs it, and ends when none does any more.
 
 use std::time::Duration;
 
@@ -15,67 +16,100 @@ use super::watch_retry::watch_with_retry;
 use crate::api::GitOpsKind;
 use crate::controller::cache::{GitOpsObject, GitOpsSummaries, GitOpsWatch};
 use crate::controller::environment::Environment;
+use crate::engine::gitops::GitOpsSummary;
 use crate::engine::{Reason, SyncError};
 
-/// An Application's status lists all that it deploys.
+/// GitOps objects are listed in small pages, because the status of an Argo CD Application names every resource that it
+/// deploys, and so can be large.
 const PAGE_SIZE: u32 = 50;
-/// How often a watch looks whether it is still needed.
+/// A GitOps watch checks this often whether any Set or webhook still needs it.
 const USAGE_CHECK_INTERVAL: Duration = Duration::from_secs(30);
 
-/// It never ends.
+/// Starts each GitOps watch that a reconcile requests, and drives all that are running. This function never returns.
 pub async fn run_on_demand(env: &Environment, enqueuer: Enqueuer<'_>) {
     let mut watches = FuturesUnordered::new();
     loop {
         tokio::select! {
             biased;
-            requested = enqueuer.cache.gitops.next_requested_watches() => watches.extend(requested.into_iter().map(|gitops_watch| watch(env, enqueuer, gitops_watch))),
+            requested = enqueuer.cache.gitops.next_requested_watches() => {
+                for gitops_watch in requested {
+                    watches.push(watch_while_needed(env, enqueuer, gitops_watch));
+                }
+            }
             Some(()) = watches.next() => {}
         }
     }
 }
 
-async fn watch(env: &Environment, enqueuer: Enqueuer<'_>, gitops_watch: GitOpsWatch) {
-    let (gitops, mut listed) = (&enqueuer.cache.gitops, GitOpsSummaries::new());
-    let set_object = |name: Option<String>, summary| {
-        let name = name.unwrap_or_default();
-        if gitops.set_object(&gitops_watch, &name, summary) {
-            enqueuer.readers_of_gitops_object(&gitops_watch, &name);
-        }
-    };
-    let handle = |event: Result<Event<GitOpsObject>, ApiServerError>| match event {
-        Ok(Event::Init) => listed.clear(),
-        Ok(Event::InitApply(object)) => _ = listed.insert(object.metadata.name.unwrap_or_default(), object.summary),
-        Ok(Event::InitDone) => {
-            gitops.set_listed(&gitops_watch, std::mem::take(&mut listed));
-            enqueuer.all(enqueuer.cache.users_of_watch(&gitops_watch));
-        }
-        Ok(Event::Apply(object)) => set_object(object.metadata.name, Some(object.summary)),
-        Ok(Event::Delete(object)) => set_object(object.metadata.name, None),
-        Err(error) => {
-            if gitops.set_broken(
-                &gitops_watch,
-                watch_error(gitops_watch.kind, &error),
-                error.is_forbidden_or_not_found(),
-            ) {
-                warn!(kind = %gitops_watch.kind, namespace = gitops_watch.namespace, failure = %error, "cannot watch; trying again");
-                enqueuer.all(enqueuer.cache.users_of_watch(&gitops_watch));
-            }
-        }
-    };
-    let objects = dynamic_api(&env.api_server, &gitops_watch.kind.resource(), Some(&gitops_watch.namespace));
-    let until_unwanted = async {
+/// Runs one GitOps watch until no Set or webhook needs it, and then drops its objects from the cache.
+async fn watch_while_needed(env: &Environment, enqueuer: Enqueuer<'_>, gitops_watch: GitOpsWatch) {
+    let mut handler = EventHandler { enqueuer, gitops_watch: &gitops_watch, listed: GitOpsSummaries::new() };
+    let api = dynamic_api(&env.api_server, &gitops_watch.kind.resource(), Some(&gitops_watch.namespace));
+    let config = watcher::Config::default().page_size(PAGE_SIZE);
+    let until_unused = async {
         while !enqueuer.cache.users_of_watch(&gitops_watch).is_empty() {
             sleep(USAGE_CHECK_INTERVAL).await;
         }
     };
     tokio::select! {
         biased;
-        () = until_unwanted => {}
-        () = watch_with_retry(objects, watcher::Config::default().page_size(PAGE_SIZE), env.rng, handle) => {}
+        () = until_unused => {}
+        () = watch_with_retry(api, config, env.rng, |event| handler.handle(event)) => {}
     }
-    gitops.forget(&gitops_watch);
+    enqueuer.cache.gitops.forget(&gitops_watch);
 }
 
+/// An `EventHandler` applies the events of one GitOps watch to the cache, and enqueues the Sets and webhooks that they
+/// affect.
+struct EventHandler<'a> {
+    enqueuer: Enqueuer<'a>,
+    gitops_watch: &'a GitOpsWatch,
+    /// The objects of a list are gathered here, and reach the cache only when the list is complete.
+    listed: GitOpsSummaries,
+}
+
+impl EventHandler<'_> {
+    fn handle(&mut self, event: Result<Event<GitOpsObject>, ApiServerError>) {
+        match event {
+            Ok(Event::Init) => self.listed.clear(),
+            Ok(Event::InitApply(object)) => {
+                self.listed.insert(object.metadata.name.unwrap_or_default(), object.summary);
+            }
+            Ok(Event::InitDone) => {
+                let listed = std::mem::take(&mut self.listed);
+                self.enqueuer.cache.gitops.set_listed(self.gitops_watch, listed);
+                self.enqueue_all_users();
+            }
+            Ok(Event::Apply(object)) => self.update_object(object.metadata.name, Some(object.summary)),
+            Ok(Event::Delete(object)) => self.update_object(object.metadata.name, None),
+            Err(error) => self.record_error(&error),
+        }
+    }
+
+    fn update_object(&self, name: Option<String>, summary: Option<GitOpsSummary>) {
+        let name = name.unwrap_or_default();
+        let has_changed = self.enqueuer.cache.gitops.set_object(self.gitops_watch, &name, summary);
+        if has_changed {
+            self.enqueuer.readers_of_gitops_object(self.gitops_watch, &name);
+        }
+    }
+
+    fn record_error(&self, error: &ApiServerError) {
+        let GitOpsWatch { kind, namespace } = self.gitops_watch;
+        let gitops = &self.enqueuer.cache.gitops;
+        let is_new = gitops.set_broken(self.gitops_watch, watch_error(*kind, error), error.is_forbidden_or_not_found());
+        if is_new {
+            warn!(%kind, namespace, failure = %error, "cannot watch; trying again");
+            self.enqueue_all_users();
+        }
+    }
+
+    fn enqueue_all_users(&self) {
+        self.enqueuer.all(self.enqueuer.cache.users_of_watch(self.gitops_watch));
+    }
+}
+
+/// Converts the failure of a GitOps watch into the error that the Sets and webhooks which need it show in their status.
 fn watch_error(kind: GitOpsKind, error: &ApiServerError) -> SyncError {
     let resource = kind.resource();
     match error.code() {

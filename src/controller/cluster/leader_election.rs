@@ -1,7 +1,13 @@
-//! Leader election on Leases, by compare-and-swap. [`lease_names`] says which.
+//! Leader election on Kubernetes Leases, as in client-go's `leaderelection`. A Lease is taken or renewed by an update
+//! that names the resource version which was read, so only one of two competing replicas succeeds. [`lease_names`] says
+//! which Leases a replica must hold.
 //!
-//! A standby waits for a Lease's whole duration, and the leader stops after two thirds of it, counted from before it
-//! sent its last renewal.
+//! A standby takes a Lease only after it has seen no renewal for the Lease's whole duration. The leader stops writing
+//! after two thirds of that duration, counted from before it sent its last successful renewal. So the old leader has
+//! stopped before a new one starts.
+//!
+//! kube has no leader election. The crates kube-lease-manager and kube-leader-election are not used, because by their
+//! docs each handles a single Lease where a replica here may need several, and the second has no fencing.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -24,16 +30,21 @@ use super::lease_names::{self, Leases, holder};
 use super::startup::Installation;
 use crate::controller::environment::Clock;
 
-/// Ten minutes by default, which is when a Deployment gives up on one.
+/// A new leader keeps renewing the Leases that it inherited from replicas of 0.1.0 for this many lease durations. By
+/// default that is ten minutes, which is when a Deployment gives up on a rollout.
 const DURATIONS_IN_A_ROLLOUT: u32 = 40;
+/// At shutdown, the leader spends at most this long on releasing its Leases.
 const RELEASE_DEADLINE: Duration = Duration::from_secs(2);
 
 pub struct LeaderElector {
     leases: Api<Lease>,
-    /// `--lease-name`
+    /// This is the name of the Lease from `--lease-name`, which the leader holds besides the Lease of its shard.
     shared_lease: Option<String>,
     shard_lease: String,
+    /// These Leases were held by replicas of 0.1.0. The leader holds them too during a rollout, so that no old replica
+    /// leads beside it.
     inherited_leases: Mutex<BTreeSet<String>>,
+    /// This replica writes this string into a Lease as its `holderIdentity`.
     identity: String,
     duration: Duration,
     clock: Clock,
@@ -53,76 +64,103 @@ impl LeaderElector {
         }
     }
 
+    /// Returns the name of the shard's Lease, by which logs and metrics identify this election.
     pub fn name(&self) -> &str {
         &self.shard_lease
     }
 
+    /// Waits until this replica holds all of its Leases, and returns the fence that allows its writes.
     pub async fn acquire(&self) -> Fence {
-        let (mut observer, mut may_list) = (LeaseObserver::default(), true);
+        let mut observer = LeaseObserver::default();
+        let mut may_list = true;
+        let poll_interval = (self.duration / 10).min(Duration::from_secs(1));
         loop {
-            let (started, mut wait) = (Instant::now(), (self.duration / 10).min(Duration::from_secs(1)));
+            let started = Instant::now();
+            let mut wait = poll_interval;
             let taken = timeout(self.renew_deadline() / 2, self.take_all(&mut observer, &mut may_list)).await;
             match taken.unwrap_or(Err(ApiServerError::TimedOut)) {
                 Ok(true) => return Fence::OpenUntil(Arc::new(Mutex::new(started + self.renew_deadline()))),
-                Err(error) if !error.is_outdated() => {
+                Ok(false) => {}
+                // A conflict is not logged, since it only means that another replica wrote the Lease first.
+                Err(error) if error.is_outdated() => {}
+                Err(error) => {
                     warn!(lease = self.name(), failure = %error, "cannot take the lease");
                     wait = wait.max(error.retry_after().unwrap_or_default());
                 }
-                _ => {}
             }
             sleep(wait).await;
         }
     }
 
-    /// Renews the lease, and returns once this replica must no longer write.
+    /// Keeps renewing the Leases, and moves the fence's deadline forward after each renewal. Closes the fence and
+    /// returns when another replica has taken a Lease, or when no renewal has succeeded in time.
     pub async fn hold(&self, fence: &Fence) {
-        let Fence::OpenUntil(until) = fence else { return };
+        let Fence::OpenUntil(open_until) = fence else { return };
         let rollout_ends = Instant::now() + self.duration * DURATIONS_IN_A_ROLLOUT;
         loop {
             if Instant::now() >= rollout_ends {
                 self.inherited_leases.lock().clear();
             }
-            let deadline = *until.lock();
-            match timeout_at(deadline, self.renew(deadline - self.renew_deadline())).await {
-                Ok(Some(started)) if fence.is_open() => *until.lock() = started + self.renew_deadline(),
-                _ => return *until.lock() = Instant::now(),
+            let deadline = *open_until.lock();
+            let last_renewal = deadline - self.renew_deadline();
+            match timeout_at(deadline, self.renew(last_renewal)).await {
+                // A renewal that is seen only after the deadline, as by a process that was frozen, must not reopen the
+                // fence.
+                Ok(Some(started)) if fence.is_open() => *open_until.lock() = started + self.renew_deadline(),
+                _ => break,
             }
         }
+        *open_until.lock() = Instant::now();
     }
 
-    /// Gives the time at which the try that worked began, or `None` if the lease is another's. Tries begin at a steady
-    /// beat and do not wait for each other, so neither a lost request nor a slow server ends a term.
+    /// Tries to renew the Leases until one attempt succeeds, and returns the time at which that attempt started.
+    /// Returns `None` if another replica holds one of the Leases.
+    ///
+    /// Renewal attempts start at a fixed period and do not wait for each other, so neither a lost request nor a slow
+    /// API server costs this replica its leadership.
     async fn renew(&self, last_renewal: Instant) -> Option<Instant> {
-        let (retry_period, mut tries) = (self.duration / 6, FuturesUnordered::new());
+        let retry_period = self.duration / 6;
         let mut ticks = interval_at(last_renewal + retry_period, retry_period);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
+        let attempt = async || {
+            let started = Instant::now();
+            let renewed = self.renew_all().await;
+            (started, renewed)
+        };
+        let mut attempts = FuturesUnordered::new();
         loop {
             tokio::select! {
                 biased;
-                Some((started, renewed)) = tries.next() => match renewed {
-                    Ok(is_held) => return bool::then_some(is_held, started),
+                Some((started, renewed)) = attempts.next() => match renewed {
+                    Ok(true) => return Some(started),
+                    Ok(false) => return None,
                     Err(error) => warn!(lease = self.name(), failure = %error, "cannot renew the lease"),
                 },
-                _ = ticks.tick() => tries.push(async { (Instant::now(), self.renew_all().await) }),
+                _ = ticks.tick() => attempts.push(attempt()),
             }
         }
     }
 
-    /// Lets a standby take over without waiting. If this fails, it waits.
+    /// Clears the holder of each Lease that this replica holds, so that a standby can take over at once. If that fails,
+    /// the standby waits for the Leases to expire.
     pub async fn release(&self) {
         let release = async |name: String| {
-            if let Some(mut lease) = self.leases.get_opt(&name).await?.filter(|lease| self.holds(lease)) {
+            if let Some(mut lease) = self.leases.get_opt(&name).await?
+                && self.holds(&lease)
+            {
                 lease.spec.get_or_insert_default().holder_identity = None;
                 self.leases.replace(&name, &PostParams::default(), &lease).await?;
             }
             Ok::<_, kube::Error>(())
         };
-        let released = timeout(RELEASE_DEADLINE, join_all(self.names().into_iter().map(release))).await;
-        if !released.is_ok_and(|results| results.iter().all(Result::is_ok)) {
+        let results = timeout(RELEASE_DEADLINE, join_all(self.names().into_iter().map(release))).await;
+        let are_all_released = results.is_ok_and(|results| results.iter().all(Result::is_ok));
+        if !are_all_released {
             warn!(lease = self.name(), "cannot release the lease; it will run out");
         }
     }
 
+    /// Returns how long the leader may go on writing after it has started a renewal that succeeds.
     fn renew_deadline(&self) -> Duration {
         self.duration * 2 / 3
     }
@@ -131,7 +169,8 @@ impl LeaderElector {
         holder(lease) == Some(&self.identity)
     }
 
-    /// The shared one first, so that of two standbys only one gets any.
+    /// Returns the names of all the Leases that this replica must hold, in the order in which it takes them. The Lease
+    /// from `--lease-name` comes first, so that of two competing standbys the loser takes none of the others.
     fn names(&self) -> Vec<String> {
         let mut others = self.inherited_leases.lock().clone();
         others.insert(self.shard_lease.clone());
@@ -139,13 +178,18 @@ impl LeaderElector {
         self.shared_lease.iter().cloned().chain(others).collect()
     }
 
+    /// Makes one attempt to take all the Leases. Returns false, and writes nothing, if another replica still holds one
+    /// of them.
     async fn take_all(&self, observer: &mut LeaseObserver, may_list: &mut bool) -> Result<bool, ApiServerError> {
         let mut found = self.read_all(may_list).await?;
-        let (names, now) = (self.names(), Instant::now());
-        // Each is looked at, so that their durations run side by side.
-        let held =
-            names.iter().filter(|name| !observer.observe_and_check_free(name, found.get(*name), &self.identity, now));
-        if held.count() > 0 {
+        let names = self.names();
+        let now = Instant::now();
+        let existing = || names.iter().filter_map(|name| found.get_key_value(name));
+        // Every Lease is observed before any is tested, so that they all expire in parallel and not one after another.
+        for (name, lease) in existing() {
+            observer.observe(name, lease, now);
+        }
+        if !existing().all(|(name, lease)| observer.may_take(name, lease, &self.identity, now)) {
             return Ok(false);
         }
         for name in &names {
@@ -154,39 +198,56 @@ impl LeaderElector {
         Ok(true)
     }
 
+    /// Reads the Leases that this replica must hold.
+    ///
+    /// With `--lease-name`, all the Leases in the operator's namespace are listed, and the set of those inherited from
+    /// replicas of 0.1.0 is updated. If RBAC forbids that list, `may_list` is cleared, and from then on the Leases are
+    /// read by name.
     async fn read_all(&self, may_list: &mut bool) -> Result<Leases, ApiServerError> {
-        let by_name = |lease: Lease| Some((lease.metadata.name.clone()?, lease));
-        if let Some(shared_lease) = self.shared_lease.as_deref().filter(|_| *may_list) {
+        if *may_list && let Some(shared_lease) = &self.shared_lease {
             match self.leases.list(&ListParams::default()).await.map_err(ApiServerError::from) {
-                Err(error) if error.is_forbidden() => {
-                    warn!(failure = %error, "may not list Leases, so a replica of 0.1.0 with other flags would go unnoticed");
-                    *may_list = false;
-                }
-                listed => {
-                    let (leases, mut inherited_leases) =
-                        (listed?.into_iter().filter_map(by_name).collect(), self.inherited_leases.lock());
-                    *inherited_leases = lease_names::inherited(&inherited_leases, &leases, shared_lease);
+                Ok(listed) => {
+                    let leases = by_name(listed);
+                    let mut inherited = self.inherited_leases.lock();
+                    *inherited = lease_names::inherited(&inherited, &leases, shared_lease);
                     return Ok(leases);
                 }
+                Err(error) if error.is_forbidden() => {
+                    warn!(
+                        failure = %error,
+                        "may not list Leases, so a replica of 0.1.0 with other flags would go unnoticed"
+                    );
+                    *may_list = false;
+                }
+                Err(error) => return Err(error),
             }
         }
         let names = self.names();
         let found = try_join_all(names.iter().map(|name| self.leases.get_opt(name))).await?;
-        Ok(found.into_iter().flatten().filter_map(by_name).collect())
+        Ok(by_name(found.into_iter().flatten()))
     }
 
-    /// False if one of them is another's.
+    /// Makes one attempt to renew all the Leases, and creates any that has been deleted. Returns false if one of them
+    /// no longer names this replica as its holder.
     async fn renew_all(&self) -> Result<bool, ApiServerError> {
-        let renew = async |name: String| match self.leases.get_opt(&name).await? {
-            Some(lease) if !self.holds(&lease) => Ok(false),
-            found => self.write(&name, found).await.map(|()| true),
+        let renew = async |name: String| {
+            let found = self.leases.get_opt(&name).await?;
+            if found.as_ref().is_some_and(|lease| !self.holds(lease)) {
+                return Ok(false);
+            }
+            self.write(&name, found).await?;
+            Ok::<_, ApiServerError>(true)
         };
-        Ok(!try_join_all(self.names().into_iter().map(renew)).await?.contains(&false))
+        let renewed = try_join_all(self.names().into_iter().map(renew)).await?;
+        Ok(renewed.into_iter().all(|is_held| is_held))
     }
 
-    /// Writes this replica in as the holder, if the Lease is still as `found`.
+    /// Writes a Lease with this replica as its holder and a new renewal time. `found` is the Lease as it was just read,
+    /// or `None` if it did not exist. The write fails with a conflict if another replica has written the Lease since.
     async fn write(&self, name: &str, found: Option<Lease>) -> Result<(), ApiServerError> {
-        let (exists, mut lease, now) = (found.is_some(), found.unwrap_or_default(), MicroTime(self.clock.now().wall));
+        let exists = found.is_some();
+        let mut lease = found.unwrap_or_default();
+        let now = MicroTime(self.clock.now().wall);
         let was_held = self.holds(&lease);
         lease.metadata.name = Some(name.into());
         let spec = lease.spec.get_or_insert_default();
@@ -204,4 +265,8 @@ impl LeaderElector {
         }
         Ok(())
     }
+}
+
+fn by_name(leases: impl IntoIterator<Item = Lease>) -> Leases {
+    leases.into_iter().filter_map(|lease| Some((lease.metadata.name.clone()?, lease))).collect()
 }

@@ -1,4 +1,7 @@
-//! When a Lease may be taken.
+//! When a standby may take a Lease that another replica holds. This file does no I/O.
+//!
+//! As in client-go's leader election, a Lease's `renewTime` is never compared with this replica's clock, since the two
+//! clocks may differ. A Lease has expired when this replica has seen it unchanged for its whole duration.
 
 use std::collections::BTreeMap;
 
@@ -7,21 +10,35 @@ use tokio::time::Instant;
 
 use super::lease_names::holder;
 
-/// When each Lease was last seen to change. No two clocks are compared: a duration counts from then.
+/// A `LeaseObserver` remembers when this replica first saw the current version of each Lease.
 #[derive(Default)]
-pub struct LeaseObserver(BTreeMap<String, (Option<String>, Instant)>);
+pub struct LeaseObserver(BTreeMap<String, Observation>);
+
+struct Observation {
+    resource_version: Option<String>,
+    first_seen: Instant,
+}
 
 impl LeaseObserver {
-    pub fn observe_and_check_free(&mut self, name: &str, lease: Option<&Lease>, identity: &str, now: Instant) -> bool {
-        let Some(lease) = lease else { return true };
-        let version = &lease.metadata.resource_version;
-        let (seen, since) = self.0.entry(name.into()).or_insert((version.clone(), now));
-        if seen != version {
-            (*seen, *since) = (version.clone(), now);
+    /// Records a Lease that has just been read. A new resource version restarts the wait for the Lease to expire.
+    pub fn observe(&mut self, name: &str, lease: &Lease, now: Instant) {
+        let resource_version = &lease.metadata.resource_version;
+        let is_unchanged = self.0.get(name).is_some_and(|seen| seen.resource_version == *resource_version);
+        if !is_unchanged {
+            self.0.insert(name.into(), Observation { resource_version: resource_version.clone(), first_seen: now });
         }
-        let seconds = lease.spec.as_ref().and_then(|spec| spec.lease_duration_seconds).unwrap_or_default();
-        holder(lease).is_none_or(|holder| holder == identity)
-            || (now - *since).as_secs() >= seconds.unsigned_abs().into()
+    }
+
+    /// Returns whether the replica `identity` may take a Lease, which is so if the Lease has no holder, is that
+    /// replica's already, or has expired. The Lease must have been passed to [`Self::observe`] first.
+    pub fn may_take(&self, name: &str, lease: &Lease, identity: &str, now: Instant) -> bool {
+        if holder(lease).is_none_or(|holder| holder == identity) {
+            return true;
+        }
+        let Some(seen) = self.0.get(name) else { return false };
+        let duration_seconds = lease.spec.as_ref().and_then(|spec| spec.lease_duration_seconds).unwrap_or_default();
+        let unchanged_for = now - seen.first_seen;
+        unchanged_for.as_secs() >= duration_seconds.unsigned_abs().into()
     }
 }
 
@@ -39,20 +56,25 @@ mod tests {
 
     #[test]
     fn the_lease_of_another_replica_is_taken_only_after_a_whole_duration_without_change() {
-        let mut changes = LeaseObserver::default();
-        for (holder, version, time, expected) in [
-            ("other", 1, 0, false),
-            ("other", 2, 14, false),
-            ("other", 2, 28, false),
-            ("other", 2, 29, true),
-            ("", 3, 29, true),
-            ("me", 4, 29, true),
+        struct Read {
+            second: u64,
+            holder: &'static str,
+            version: u64,
+            may_take: bool,
+        }
+        let mut observer = LeaseObserver::default();
+        for Read { second, holder, version, may_take } in [
+            Read { second: 0, holder: "other", version: 1, may_take: false },
+            Read { second: 14, holder: "other", version: 2, may_take: false },
+            Read { second: 28, holder: "other", version: 2, may_take: false },
+            Read { second: 29, holder: "other", version: 2, may_take: true },
+            Read { second: 29, holder: "", version: 3, may_take: true },
+            Read { second: 29, holder: "me", version: 4, may_take: true },
         ] {
-            assert_eq!(
-                changes.observe_and_check_free("lease", Some(&lease(holder, version)), "me", Now::at(time).instant),
-                expected,
-                "{time}"
-            );
+            let lease = lease(holder, version);
+            let now = Now::at(second).instant;
+            observer.observe("lease", &lease, now);
+            assert_eq!(observer.may_take("lease", &lease, "me", now), may_take, "version {version} at {second} s");
         }
     }
 }

@@ -1,4 +1,5 @@
-//! The only code that calls the API server: the start, watches, reads, writes, Events and the Lease.
+//! The only code that calls the Kubernetes API server: the checks at startup, the watches, reads and writes of objects,
+//! Events, and leader election.
 
 mod api_error;
 mod client;

@@ -1,7 +1,8 @@
-//! Reads and writes of our own resources. Each reply goes into the store.
+//! Reads and writes of glhook's own custom resources. The reply to a patch, a delete or a fresh read of a cached object
+//! goes into the cache, so the next reconcile sees it without waiting for the watch.
 //!
-//! A write is made only if the object is still as the pass saw it, so neither a watch that lags nor a request that
-//! lands late can undo a later change. When that fails, the object is read again.
+//! Each write to an existing object names the resource version that the reconcile saw. So neither a watch that lags nor
+//! a request that arrives late can undo a later change. After a conflict the object is read again.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -27,12 +28,14 @@ pub struct ObjectClient<'a> {
     pub cache: &'a Cache,
     pub enqueuer: Enqueuer<'a>,
     pub fence: Fence,
-    /// `--selector`, which does not apply to connections.
+    /// The label selector from `--selector` picks the webhooks and Sets of this shard. It does not apply to
+    /// connections.
     pub selector: Option<&'a str>,
 }
 
 impl ObjectClient<'_> {
-    /// A merge patch.
+    /// Applies a JSON merge patch to an object, provided that it still has the resource version of `seen`. Returns the
+    /// patched object.
     pub async fn patch<Spec: CachedSpec>(
         &self,
         key: &ObjectKey,
@@ -43,7 +46,7 @@ impl ObjectClient<'_> {
         self.write(key, self.api(key).patch(&key.name, &patch_params(), &Patch::Merge(patch))).await
     }
 
-    /// Replaces the whole status.
+    /// Replaces an object's whole status, provided that the object still has the resource version of `seen`.
     pub(super) async fn write_status<Spec: CachedSpec>(
         &self,
         key: &ObjectKey,
@@ -58,49 +61,62 @@ impl ObjectClient<'_> {
         self.write(key, self.api(key).patch_status(&key.name, &patch_params(), &patch)).await
     }
 
+    /// Creates a Set's child, and records it in the cache's expectations. The object itself reaches the cache only
+    /// through the watch.
     pub async fn create(&self, key: &ObjectKey, object: Value) -> Result<(), ApiServerError> {
         let object: DynamicObject = serde_json::from_value(object).map_err(kube::Error::SerdeError)?;
         let params = PostParams { field_manager: Some(FIELD_MANAGER.into()), ..PostParams::default() };
         let api = dynamic_api(self.client, &key.kind.resource(), key.namespace_if_any());
         let mut expected_uid = self.cache.expectations.expect(key).await;
-        *expected_uid = self
-            .fenced(api.create(&params, &object))
-            .await
-            .inspect_err(|_| self.cache.expectations.forget(key))?
-            .metadata
-            .uid;
-        Ok(())
+        match self.fenced(api.create(&params, &object)).await {
+            Ok(created) => {
+                *expected_uid = created.metadata.uid;
+                Ok(())
+            }
+            Err(error) => {
+                self.cache.expectations.forget(key);
+                Err(error)
+            }
+        }
     }
 
+    /// Deletes a webhook, provided that it still has the UID and the resource version of `seen`.
     pub async fn delete(&self, key: &ObjectKey, seen: &Webhook) -> Result<(), ApiServerError> {
         let as_seen =
             Preconditions { uid: Some(seen.uid().into()), resource_version: Some(seen.resource_version.to_string()) };
-        let (api, params) = (self.api(key), DeleteParams::default().preconditions(as_seen));
-        // With no finalizer to hold it, the reply can be a Status.
-        let as_it_was = || Decoded { metadata: Default::default(), object: seen.clone() };
-        let deleted = async { Ok(api.delete(&key.name, &params).await?.left().unwrap_or_else(as_it_was)) };
-        self.write::<WebhookSpec>(key, deleted).await.map(drop)
+        let params = DeleteParams::default().preconditions(as_seen);
+        let api = self.api::<WebhookSpec>(key);
+        let delete = async {
+            let reply = api.delete(&key.name, &params).await?;
+            // If no finalizer holds the object, the reply to a delete can be a Status in place of the object. The
+            // cached object then stays as it was, until the watch shows the deletion.
+            Ok(reply.left().unwrap_or_else(|| Decoded { metadata: Default::default(), object: seen.clone() }))
+        };
+        self.write(key, delete).await?;
+        Ok(())
     }
 
-    /// The object as it is this moment, past any lag of the watch. `None` if it is gone, or no longer in this shard.
+    /// Reads an object from the API server, so that no lag of the watch matters, and updates the cache with the result.
+    /// Returns `None` if the object is gone, or no longer matches this shard's selector.
     pub async fn read_again<Spec: CachedSpec>(
         &self,
         key: &ObjectKey,
     ) -> Result<Option<Arc<Object<Spec>>>, ApiServerError> {
-        let stored = Spec::store(self.cache).get(key);
-        let found = self.read(key, self.selector.filter(|_| !key.kind.is_connection())).await?.map(Arc::new);
-        match (&found, stored) {
-            (Some(object), _) => self.cache.refresh(key, object),
-            (None, Some(stored)) => {
-                self.cache.remove::<Spec>(key, stored.version());
-                // A watch that skips the deletion would find nothing missing in its next list.
-                self.enqueuer.on_change(key, ChangeKind::Edit);
-            }
-            (None, None) => {}
+        let cached = Spec::store(self.cache).get(key);
+        let selector = if key.kind.is_connection() { None } else { self.selector };
+        let found = self.read(key, selector).await?.map(Arc::new);
+        if let Some(object) = &found {
+            self.cache.refresh(key, object);
+        } else if let Some(cached) = cached {
+            self.cache.remove::<Spec>(key, cached.version());
+            // The removal is enqueued here because the watch may never report it. If the watch misses the deletion, its
+            // next list is compared with a cache that no longer has the object.
+            self.enqueuer.on_change(key, ChangeKind::Edit);
         }
         Ok(found)
     }
 
+    /// Reads an object from the API server, whether or not it matches this shard's selector. The cache is not updated.
     pub async fn read_in_any_shard<Spec: CachedSpec>(
         &self,
         key: &ObjectKey,
@@ -113,52 +129,55 @@ impl ObjectClient<'_> {
         key: &ObjectKey,
         selector: Option<&str>,
     ) -> Result<Option<Object<Spec>>, ApiServerError> {
-        Ok(within_deadline(self.api(key).list(&list_by_name(&key.name, selector)))
-            .await?
-            .items
-            .pop()
-            .map(|decoded| decoded.object))
+        let params = list_by_name(&key.name, selector);
+        let mut list = within_deadline(self.api(key).list(&params)).await?;
+        Ok(list.items.pop().map(|decoded| decoded.object))
     }
 
-    /// By project ID, the objects with a Set's label and a child's name that the store lacks, or has an older version of.
+    /// Lists a Set's children in all shards, and returns those that the cache lacks or has an older version of, by
+    /// project ID. A child here is any ProjectWebhook that has the Set's label and is named like one of its children.
     pub async fn unwatched_children(&self, set: &ObjectKey) -> Result<BTreeMap<u64, Arc<Webhook>>, ApiServerError> {
-        let api =
-            dynamic_api::<Decoded<WebhookSpec>>(self.client, &Kind::ProjectWebhook.resource(), set.namespace_if_any());
+        let api: Api<Decoded<WebhookSpec>> =
+            dynamic_api(self.client, &Kind::ProjectWebhook.resource(), set.namespace_if_any());
         let mut params = ListParams::default().labels(&format!("{SET_LABEL}={}", set.name)).limit(PAGE_SIZE);
-        let mut unwatched = BTreeMap::new();
+        let mut uncached = BTreeMap::new();
         loop {
             let page = within_deadline(api.list(&params)).await?;
             for Decoded { metadata, object: child } in page.items {
                 let key = ObjectKey::of(Kind::ProjectWebhook, &metadata);
-                let is_watched =
-                    self.cache.webhooks.get(&key).is_some_and(|stored| stored.version() >= child.version());
-                match sets::parse_child_name(&key.name) {
-                    Some((name, id)) if *name == *set.name && !is_watched => _ = unwatched.insert(id, child.into()),
-                    _ => {}
+                let Some((set_name, project_id)) = sets::parse_child_name(&key.name) else { continue };
+                let is_cached = self.cache.webhooks.get(&key).is_some_and(|cached| cached.version() >= child.version());
+                if *set_name == *set.name && !is_cached {
+                    uncached.insert(project_id, child.into());
                 }
             }
             params.continue_token = page.metadata.continue_.filter(|token| !token.is_empty());
             if params.continue_token.is_none() {
-                return Ok(unwatched);
+                return Ok(uncached);
             }
         }
     }
 
+    /// Sends a write to an existing object, and puts the reply into the cache. After a 404 or 409 the object is read
+    /// again before the error is returned, so that the next reconcile starts from its current state.
     async fn write<Spec: CachedSpec>(
         &self,
         key: &ObjectKey,
         call: impl Future<Output = kube::Result<Decoded<Spec>>>,
     ) -> Result<Arc<Object<Spec>>, ApiServerError> {
-        match self.fenced(call).await.map(|decoded| Arc::new(decoded.object)) {
-            Ok(object) => {
-                self.cache.refresh(key, &object);
-                Ok(object)
+        let written = self.fenced(call).await.map(|decoded| Arc::new(decoded.object));
+        match &written {
+            Ok(object) => self.cache.refresh(key, object),
+            Err(error) if error.is_outdated() => {
+                self.read_again::<Spec>(key).await?;
             }
-            Err(error) if error.is_outdated() => Err(self.read_again::<Spec>(key).await.err().unwrap_or(error)),
-            Err(error) => Err(error),
+            Err(_) => {}
         }
+        written
     }
 
+    /// Sends a write with the usual deadline, unless this replica's Lease may have expired. In that case nothing is
+    /// sent.
     async fn fenced<T>(&self, write: impl Future<Output = kube::Result<T>>) -> Result<T, ApiServerError> {
         if !self.fence.is_open() {
             return Err(ApiServerError::Other("this replica no longer holds the lease".into()));

@@ -1,4 +1,5 @@
-//! What must be found out, or be in place, before the operator can work.
+//! The checks at startup. They make sure that the CRDs and the RBAC permissions are in place, and find out the
+//! operator's namespace and owner ID.
 
 use std::time::Duration;
 
@@ -16,43 +17,32 @@ use crate::controller::queue::Backoff;
 use crate::engine::OwnerId;
 
 const BACKOFF: Backoff = Backoff::doubling(Duration::from_millis(250), Duration::from_secs(10));
-/// More in a row than this mean a wrong address or certificate, and not a bad moment.
+/// Startup fails after more than this many connection errors in a row. So many point to a wrong address or certificate,
+/// and not to a transient error.
 const MAX_CONNECTION_ERRORS: u32 = 5;
 
+/// An `Installation` holds the operator's options and environment, with what it found out about the cluster at startup.
 pub struct Installation {
     pub options: Options,
     pub env: Environment,
+    /// The owner ID tells this installation's hooks from those of others. It is `--owner-id`, or else the UID of the
+    /// namespace `kube-system`.
     pub owner: OwnerId,
+    /// The operator's own namespace holds its Leases, and the Secrets of ClusterGitLabConnections.
     pub namespace: String,
-    /// False for an operator that has only Roles.
+    /// An operator that has only Roles and no ClusterRole may not watch ClusterGitLabConnections, and so does not serve
+    /// them.
     pub serves_cluster_connections: bool,
 }
 
 impl Installation {
-    /// Waits for an API server that is busy or slow. Fails on what only a person can mend.
+    /// Runs the startup checks. This waits for an API server that is busy or slow, and fails on errors that only a
+    /// person can fix, such as a missing CRD or permission.
     pub async fn discover(options: Options, mut env: Environment) -> Result<Self> {
         env.api_server = preserve_retry_after(env.api_server);
         let namespace = options.operator_namespace.clone().unwrap_or_else(|| env.api_server.default_namespace().into());
-        for namespace_to_list in options.watched_namespaces() {
-            match probe_namespace(&env, &options, namespace_to_list).await {
-                // Its watches keep trying, and the other namespaces do not wait for them.
-                Err(refused) if namespace_to_list.is_some() && refused.1.is_forbidden() => {
-                    warn!(namespace = namespace_to_list, "{}", explain(refused))
-                }
-                // What one namespace has shown of the CRDs and the selectors holds for all.
-                probed => {
-                    probed.map_err(explain)?;
-                    break;
-                }
-            }
-        }
-        let serves_cluster_connections = match probe_cluster_connections(&env, &namespace).await {
-            Err((_, error)) if error.is_forbidden() && options.watched_namespaces() != [None] => {
-                info!(failure = %error, "ClusterGitLabConnections are not served");
-                false
-            }
-            result => result.map(|()| true).map_err(explain)?,
-        };
+        check_watched_namespaces(&env, &options).await?;
+        let serves_cluster_connections = can_serve_cluster_connections(&env, &options, &namespace).await?;
         let owner = match options.owner_id.clone() {
             Some(owner) => owner,
             None => cluster_id(&env)
@@ -63,70 +53,118 @@ impl Installation {
     }
 }
 
-/// On failure, with the kind that could not be listed.
-type Probed = Result<(), (String, ApiServerError)>;
-
-/// It leaves SystemWebhooks out, since the CRDs and roles of 0.1.0 lack them.
-async fn probe_namespace(env: &Environment, options: &Options, namespace_to_list: Option<&str>) -> Probed {
-    for kind in [Kind::GitLabConnection, Kind::ProjectWebhook, Kind::GroupWebhook, Kind::ProjectWebhookSet] {
-        probe(env, kind.resource(), namespace_to_list, options.selector.clone()).await?;
+/// Probes the watched namespaces until one passes. One is enough, because what it shows about the CRDs and the
+/// selectors holds for all of them.
+async fn check_watched_namespaces(env: &Environment, options: &Options) -> Result<()> {
+    for namespace in options.watched_namespaces() {
+        let Err(failed) = probe_namespace(env, options, namespace).await else { return Ok(()) };
+        let is_one_forbidden_namespace = namespace.is_some() && failed.error.is_forbidden();
+        if !is_one_forbidden_namespace {
+            return Err(failed.with_advice());
+        }
+        // A missing permission in one namespace does not stop the operator. That namespace's watches keep trying, and
+        // the other namespaces do not wait for them.
+        warn!(namespace, "{}", failed.with_advice());
     }
-    probe(env, core_resource("Secret"), namespace_to_list, options.secret_selector.clone()).await?;
-    probe(env, core_resource("ConfigMap"), namespace_to_list, None).await
+    Ok(())
 }
 
-async fn probe_cluster_connections(env: &Environment, operator_namespace: &str) -> Probed {
+/// Returns whether the operator may list all that ClusterGitLabConnections need. An operator that is limited with
+/// `--namespace` can do without them. For one that watches all namespaces, a missing permission is an error.
+async fn can_serve_cluster_connections(env: &Environment, options: &Options, operator_namespace: &str) -> Result<bool> {
+    let watches_all_namespaces = options.watched_namespaces() == [None];
+    match probe_cluster_connections(env, operator_namespace).await {
+        Ok(()) => Ok(true),
+        Err(ProbeError { error, .. }) if error.is_forbidden() && !watches_all_namespaces => {
+            info!(failure = %error, "ClusterGitLabConnections are not served");
+            Ok(false)
+        }
+        Err(failed) => Err(failed.with_advice()),
+    }
+}
+
+/// A `ProbeError` says which kind could not be listed at startup, and why.
+struct ProbeError {
+    kind: String,
+    error: ApiServerError,
+}
+
+impl ProbeError {
+    /// Converts the error into a message that tells the user what to fix.
+    fn with_advice(self) -> anyhow::Error {
+        let Self { kind, error } = self;
+        match error.code() {
+            Some(404) => {
+                anyhow!("the CRD of {kind} is not installed; run: glhook crds | kubectl apply --server-side -f -")
+            }
+            Some(401 | 403) => {
+                anyhow!("{error}; give the operator the roles in deploy/install.yaml, or narrow it with --namespace")
+            }
+            Some(400) => anyhow!("{error}; check --selector and --secret-selector"),
+            _ => anyhow!("cannot reach the Kubernetes API server: {error}; check KUBECONFIG and the network"),
+        }
+    }
+}
+
+/// Checks that the kinds which the operator watches can be listed in one namespace, or in all for `None`.
+/// SystemWebhooks are left out, because the CRDs and roles of 0.1.0 lack them, and the operator must still start with
+/// those.
+async fn probe_namespace(env: &Environment, options: &Options, namespace: Option<&str>) -> Result<(), ProbeError> {
+    for kind in [Kind::GitLabConnection, Kind::ProjectWebhook, Kind::GroupWebhook, Kind::ProjectWebhookSet] {
+        probe(env, kind.resource(), namespace, options.selector.clone()).await?;
+    }
+    probe(env, core_resource("Secret"), namespace, options.secret_selector.clone()).await?;
+    probe(env, core_resource("ConfigMap"), namespace, None).await
+}
+
+async fn probe_cluster_connections(env: &Environment, operator_namespace: &str) -> Result<(), ProbeError> {
     probe(env, Kind::ClusterGitLabConnection.resource(), None, None).await?;
     probe(env, core_resource("Namespace"), None, None).await?;
     probe(env, core_resource("Secret"), Some(operator_namespace), None).await?;
     probe(env, core_resource("ConfigMap"), Some(operator_namespace), None).await
 }
 
+/// Lists at most one object of a kind. That proves that the kind is installed, that RBAC allows the list, and that the
+/// label selector is valid.
 async fn probe(
     env: &Environment,
     resource: ApiResource,
-    namespace_to_list: Option<&str>,
+    namespace: Option<&str>,
     label_selector: Option<String>,
-) -> Probed {
-    let (api, params) = (
-        dynamic_api::<MetadataOnly>(&env.api_server, &resource, namespace_to_list),
-        ListParams { label_selector, ..ListParams::default().limit(1) },
-    );
-    retry_transient_errors(env, async || api.list(&params).await)
-        .await
-        .map(drop)
-        .map_err(|error| (resource.kind, error))
+) -> Result<(), ProbeError> {
+    let api = dynamic_api::<MetadataOnly>(&env.api_server, &resource, namespace);
+    let params = ListParams { label_selector, ..ListParams::default().limit(1) };
+    match retry_transient_errors(env, async || api.list(&params).await).await {
+        Ok(_) => Ok(()),
+        Err(error) => Err(ProbeError { kind: resource.kind, error }),
+    }
 }
 
+/// Repeats a call to the API server with back-off. A timeout, a 429 and a 5xx are retried without limit, and a
+/// connection error up to [`MAX_CONNECTION_ERRORS`] times in a row. Any other error is returned at once.
 async fn retry_transient_errors<T>(
     env: &Environment,
     call: impl AsyncFn() -> kube::Result<T>,
 ) -> Result<T, ApiServerError> {
-    let (mut failures, mut broken) = (0, 0);
+    let mut failures = 0;
+    let mut connection_errors = 0;
     loop {
         let error = match within_deadline(call()).await {
-            Err(error @ (ApiServerError::Status { code: 429 | 500.., .. } | ApiServerError::TimedOut)) => error,
-            Err(error @ ApiServerError::Other(_)) if broken < MAX_CONNECTION_ERRORS => error,
-            result => return result,
+            Ok(reply) => return Ok(reply),
+            Err(error) => error,
         };
+        match error {
+            ApiServerError::Status { code: 429 | 500.., .. } | ApiServerError::TimedOut => connection_errors = 0,
+            ApiServerError::Other(_) if connection_errors < MAX_CONNECTION_ERRORS => connection_errors += 1,
+            _ => return Err(error),
+        }
         warn!(failure = %error, "waiting for the API server");
         tokio::time::sleep(BACKOFF.wait(failures, error.retry_after(), env.rng.jitter())).await;
-        broken = if matches!(error, ApiServerError::Other(_)) { broken + 1 } else { 0 };
         failures = failures.saturating_add(1);
     }
 }
 
-fn explain((kind, error): (String, ApiServerError)) -> anyhow::Error {
-    match error.code() {
-        Some(404) => anyhow!("the CRD of {kind} is not installed; run: glhook crds | kubectl apply --server-side -f -"),
-        Some(401 | 403) => {
-            anyhow!("{error}; give the operator the roles in deploy/install.yaml, or narrow it with --namespace")
-        }
-        Some(400) => anyhow!("{error}; check --selector and --secret-selector"),
-        _ => anyhow!("cannot reach the Kubernetes API server: {error}; check KUBECONFIG and the network"),
-    }
-}
-
+/// Returns the UID of the namespace `kube-system`, which identifies the cluster and is the default owner ID.
 async fn cluster_id(env: &Environment) -> Result<OwnerId> {
     let namespaces = dynamic_api::<MetadataOnly>(&env.api_server, &core_resource("Namespace"), None);
     let namespace = retry_transient_errors(env, async || namespaces.get("kube-system").await).await?;

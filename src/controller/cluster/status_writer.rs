@@ -1,4 +1,4 @@
-//! The one place where a status is written, and the turns of its conditions are announced.
+//! The one place where an object's status is written, and where the transitions of its conditions become Events.
 
 use std::sync::Arc;
 
@@ -15,14 +15,26 @@ use crate::controller::environment::{Clock, Rng};
 use crate::controller::key::ObjectKey;
 use crate::controller::queue::{Requeue, Retry};
 
-/// Why the last write to an object's status failed, and when the next may be made.
+/// `StatusRetry` is the back-off of one object's status writes, which its reconciler keeps between reconciles. The
+/// error and the back-off are boxed, so that an object whose last write succeeded pays for only one pointer.
 #[derive(Default)]
-pub struct StatusRetry(Option<Box<(ApiServerError, Retry)>>);
+pub struct StatusRetry(Option<Box<FailedWrite>>);
+
+struct FailedWrite {
+    error: ApiServerError,
+    backoff: Retry,
+}
 
 impl StatusRetry {
-    fn waiting(&self, now: Instant) -> Option<(&ApiServerError, Instant)> {
-        let (error, retry) = self.0.as_deref()?;
-        Some((error, retry.waiting(now)?))
+    /// Returns the time at which the status may be written again, if a back-off is still running.
+    fn retry_at(&self, now: Instant) -> Option<Instant> {
+        self.0.as_ref()?.backoff.waiting(now)
+    }
+
+    /// Returns the error of the last status write, if the back-off after it is still running.
+    fn error_while_waiting(&self, now: Instant) -> Option<&ApiServerError> {
+        self.retry_at(now)?;
+        self.0.as_ref().map(|failed| &failed.error)
     }
 }
 
@@ -34,7 +46,9 @@ pub struct StatusWriter<'a> {
 }
 
 impl StatusWriter<'_> {
-    /// Writes `status` with `new_conditions` as its conditions, if that is a change. Gives the time to try again, if it must.
+    /// Writes `status` with `new_conditions` as its conditions, unless the object has that status already, and records
+    /// an Event for each notable transition of a condition. If the write fails, this returns when to reconcile the
+    /// object again.
     pub async fn report<Spec: CachedSpec>(
         &self,
         key: &ObjectKey,
@@ -42,23 +56,31 @@ impl StatusWriter<'_> {
         (mut status, new_conditions): (Spec::Status, Vec<NewCondition>),
         retry: &mut StatusRetry,
     ) -> Option<Requeue> {
-        let (now, generation) = (self.clock.now(), object.generation());
-        status.set_conditions(generation, conditions::merge(&*object.status, new_conditions, generation, now.wall));
+        let now = self.clock.now();
+        let generation = object.generation();
+        let merged = conditions::merge(&*object.status, new_conditions, generation, now.wall);
+        status.set_conditions(generation, merged);
         if status == *object.status {
             return None;
         }
         let before = object.status.clone();
         if self.write(key, object, &status, retry).await.is_err() {
-            return Some(Requeue::change(retry.waiting(now.instant).map_or(now.instant, |(_, at)| at)));
+            let retry_at = retry.retry_at(now.instant).unwrap_or(now.instant);
+            return Some(Requeue::change(retry_at));
         }
         for transition in conditions::transitions(&*before, &status) {
-            let announce = if transition.status == "True" { Events::normal } else { Events::warning };
-            announce(self.events, EventTarget::of(key, object), &transition.reason, &transition.message);
+            let event_target = EventTarget::of(key, object);
+            if transition.status == "True" {
+                self.events.normal(event_target, &transition.reason, &transition.message);
+            } else {
+                self.events.warning(event_target, &transition.reason, &transition.message);
+            }
         }
         None
     }
 
-    /// While `retry` says to wait, it fails as the last write did, with no call.
+    /// Writes a status as it is, and replaces `object` with the API server's reply. While the back-off after a failed
+    /// write is still running, this makes no call and returns that write's error again.
     pub async fn write<Spec: CachedSpec>(
         &self,
         key: &ObjectKey,
@@ -66,17 +88,24 @@ impl StatusWriter<'_> {
         status: &Spec::Status,
         retry: &mut StatusRetry,
     ) -> Result<(), ApiServerError> {
-        if let Some((error, _)) = retry.waiting(self.clock.now().instant) {
+        if let Some(error) = retry.error_while_waiting(self.clock.now().instant) {
             return Err(error.clone());
         }
-        let mut earlier = retry.0.take().map(|failed| failed.1).unwrap_or_default();
-        *object = Box::pin(self.objects.write_status(key, object, status)).await.inspect_err(|error| {
-            if !error.is_outdated() {
-                warn!(failure = %error, "cannot write the status");
+        let mut backoff = retry.0.take().map(|failed| failed.backoff).unwrap_or_default();
+        let written = Box::pin(self.objects.write_status(key, object, status)).await;
+        match written {
+            Ok(updated) => {
+                *object = updated;
+                Ok(())
             }
-            error.put_off(&mut earlier, self.clock.now().instant, self.rng.jitter());
-            retry.0 = Some(Box::new((error.clone(), earlier)));
-        })?;
-        Ok(())
+            Err(error) => {
+                if !error.is_outdated() {
+                    warn!(failure = %error, "cannot write the status");
+                }
+                error.put_off(&mut backoff, self.clock.now().instant, self.rng.jitter());
+                retry.0 = Some(Box::new(FailedWrite { error: error.clone(), backoff }));
+                Err(error)
+            }
+        }
     }
 }

@@ -1,4 +1,8 @@
-//! Watches: keeping the stores current, and triggering whatever a change concerns.
+//! The watches that keep the cache current and enqueue the objects that each change affects. They cover glhook's own
+//! resources, Secrets, ConfigMaps and Namespaces.
+//!
+//! Each watch is a client-go informer's reflector and event handler in one. It runs kube's `watcher`, but not kube's
+//! `reflector`, which can fill only kube's own store, and that store has no secondary indexes.
 
 use std::collections::BTreeSet;
 use std::fmt::Debug;
@@ -20,9 +24,15 @@ use super::startup::Installation;
 use super::watch_retry::watch_with_retry;
 use crate::api::{ClusterGitLabConnectionSpec, Kind, ProjectWebhookSetSpec, WebhookSpec};
 use crate::controller::cache::{
-    Cache, CachedSpec, ChangeKind, Decoded, MetadataOnly, SyncState, ValueKind, ValueObject, WatchScope, core_resource,
+    Cache, CachedSpec, ChangeKind, Decoded, MetadataOnly, SeenIn, SyncState, ValueKind, ValueObject, WatchScope,
+    core_resource,
 };
 use crate::controller::key::ObjectKey;
+
+const OBJECT_PAGE_SIZE: u32 = 1000;
+/// Secrets and ConfigMaps are listed in small pages, since the metadata of each can carry 256 KiB of annotations.
+const SECRET_PAGE_SIZE: u32 = 50;
+const NAMESPACE_PAGE_SIZE: u32 = 250;
 
 #[derive(Clone, Copy)]
 pub struct Watches<'a> {
@@ -31,71 +41,100 @@ pub struct Watches<'a> {
     pub enqueuer: Enqueuer<'a>,
 }
 
+/// A `Watch` is a future that runs one watch, and never completes.
 type Watch<'a> = LocalBoxFuture<'a, ()>;
 
-/// Where a watch looks, and whose work depends on it.
+/// A `WatchTarget` says which objects a watch covers, and under which scope its health is recorded.
 #[derive(Clone)]
 struct WatchTarget<'a> {
+    /// The namespace is `None` for a watch on all namespaces, or on a cluster-scoped kind.
     namespace: Option<&'a str>,
     selector: Option<&'a str>,
     scope: WatchScope,
 }
 
 impl<'a> Watches<'a> {
-    /// It never ends.
+    /// Returns a future that runs all the watches, and never completes. Each watch is already recorded as starting when
+    /// this function returns, so no reconcile can run ahead of the first lists.
     pub fn start(self) -> impl Future + 'a {
-        let Installation { options, namespace: operator_namespace, serves_cluster_connections, .. } = self.installation;
-        let (mut watches, namespaces) = (Vec::new(), options.watched_namespaces());
-        for &namespace in &namespaces {
-            let all = WatchTarget { namespace, selector: None, scope: WatchScope::of(namespace) };
-            let shard = WatchTarget { selector: options.selector.as_deref(), ..all.clone() };
-            watches.extend([
-                self.objects::<ClusterGitLabConnectionSpec>(Kind::GitLabConnection, all.clone()),
-                self.objects::<WebhookSpec>(Kind::ProjectWebhook, shard.clone()),
-                self.objects::<WebhookSpec>(Kind::GroupWebhook, shard.clone()),
-                self.objects::<WebhookSpec>(Kind::SystemWebhook, shard.clone()),
-                self.objects::<ProjectWebhookSetSpec>(Kind::ProjectWebhookSet, shard),
-            ]);
-            watches.extend(self.secrets_and_config_maps(all));
+        let mut watches = Vec::new();
+        for namespace in self.installation.options.watched_namespaces() {
+            watches.extend(self.namespace_scope_watches(namespace));
         }
-        if *serves_cluster_connections {
-            let cluster = WatchTarget { namespace: None, selector: None, scope: WatchScope::Cluster };
-            watches.push(self.objects::<ClusterGitLabConnectionSpec>(Kind::ClusterGitLabConnection, cluster.clone()));
-            watches.push(self.namespaces(cluster.clone()));
-            if !namespaces.contains(&None) && !namespaces.contains(&Some(operator_namespace)) {
-                watches.extend(
-                    self.secrets_and_config_maps(WatchTarget { namespace: Some(operator_namespace), ..cluster }),
-                );
-            }
+        if self.installation.serves_cluster_connections {
+            watches.extend(self.cluster_scope_watches());
         }
         watches.push(gitops_watches::run_on_demand(&self.installation.env, self.enqueuer).boxed_local());
         FuturesUnordered::from_iter(watches).count()
     }
 
+    /// Returns the watches on one namespace, or on all for `None`. `--selector` applies only to webhooks and Sets,
+    /// because all shards share the connections.
+    fn namespace_scope_watches(self, namespace: Option<&'a str>) -> Vec<Watch<'a>> {
+        let all = WatchTarget { namespace, selector: None, scope: WatchScope::of(namespace) };
+        let shard = WatchTarget { selector: self.installation.options.selector.as_deref(), ..all.clone() };
+        let mut watches = vec![
+            self.objects::<ClusterGitLabConnectionSpec>(Kind::GitLabConnection, all.clone()),
+            self.objects::<WebhookSpec>(Kind::ProjectWebhook, shard.clone()),
+            self.objects::<WebhookSpec>(Kind::GroupWebhook, shard.clone()),
+            self.objects::<WebhookSpec>(Kind::SystemWebhook, shard.clone()),
+            self.objects::<ProjectWebhookSetSpec>(Kind::ProjectWebhookSet, shard),
+        ];
+        watches.extend(self.secrets_and_config_maps(all));
+        watches
+    }
+
+    /// Returns the watches that ClusterGitLabConnections need. Those are on the connections themselves, on Namespaces,
+    /// and on the Secrets and ConfigMaps of the operator's namespace unless that namespace is watched anyway.
+    fn cluster_scope_watches(self) -> Vec<Watch<'a>> {
+        let Installation { options, namespace: operator_namespace, .. } = self.installation;
+        let cluster = WatchTarget { namespace: None, selector: None, scope: WatchScope::Cluster };
+        let mut watches = vec![
+            self.objects::<ClusterGitLabConnectionSpec>(Kind::ClusterGitLabConnection, cluster.clone()),
+            self.namespaces(cluster.clone()),
+        ];
+        let watched = options.watched_namespaces();
+        let is_operator_namespace_watched = watched.contains(&None) || watched.contains(&Some(operator_namespace));
+        if !is_operator_namespace_watched {
+            let target = WatchTarget { namespace: Some(operator_namespace), ..cluster };
+            watches.extend(self.secrets_and_config_maps(target));
+        }
+        watches
+    }
+
+    /// Watches one of glhook's own kinds, stores its objects in the cache, and enqueues those that each change affects.
     fn objects<Spec: CachedSpec>(self, kind: Kind, target: WatchTarget<'a>) -> Watch<'a> {
         let namespace = target.namespace;
+        // During a list, this set holds the cached objects that the list has not shown yet. Those that are left at the
+        // end were deleted while the watch was down.
         let mut unlisted = BTreeSet::new();
+        let store = move |key: &ObjectKey, object, seen_in| {
+            let change = self.cache.observe::<Spec>(key, object, seen_in);
+            self.enqueuer.on_change(key, change);
+        };
         let remove = move |key: &ObjectKey, version| {
             self.cache.remove::<Spec>(key, version);
             self.enqueuer.on_change(key, ChangeKind::Edit);
         };
-        self.watch(kind.resource(), target, 1000, move |event: Event<Decoded<Spec>>| {
-            let is_listed = matches!(event, Event::InitApply(_));
-            match event {
-                Event::Init => {
-                    let watched = Spec::store(self.cache).keys(namespace);
-                    unlisted = watched.into_iter().filter(|key| key.kind == kind).collect();
-                }
-                Event::InitApply(Decoded { metadata, object }) | Event::Apply(Decoded { metadata, object }) => {
-                    let key = ObjectKey::of(kind, &metadata);
-                    unlisted.remove(&key);
-                    self.enqueuer.on_change(&key, self.cache.observe(&key, object, is_listed));
-                }
-                Event::Delete(Decoded { metadata, object }) => {
-                    remove(&ObjectKey::of(kind, &metadata), object.version())
-                }
-                Event::InitDone => std::mem::take(&mut unlisted).iter().for_each(|key| remove(key, None)),
+        self.watch(kind.resource(), target, OBJECT_PAGE_SIZE, move |event: Event<Decoded<Spec>>| match event {
+            Event::Init => {
+                let cached = Spec::store(self.cache).keys(namespace);
+                unlisted = cached.into_iter().filter(|key| key.kind == kind).collect();
             }
+            Event::InitApply(Decoded { metadata, object }) => {
+                let key = ObjectKey::of(kind, &metadata);
+                unlisted.remove(&key);
+                store(&key, object, SeenIn::List);
+            }
+            Event::InitDone => {
+                for key in std::mem::take(&mut unlisted) {
+                    remove(&key, None);
+                }
+            }
+            Event::Apply(Decoded { metadata, object }) => {
+                store(&ObjectKey::of(kind, &metadata), object, SeenIn::WatchEvent)
+            }
+            Event::Delete(Decoded { metadata, object }) => remove(&ObjectKey::of(kind, &metadata), object.version()),
         })
     }
 
@@ -104,44 +143,55 @@ impl<'a> Watches<'a> {
         [self.value_objects(ValueKind::Secret, selected), self.value_objects(ValueKind::ConfigMap, target)]
     }
 
-    /// Nothing from these watches is kept; they only say what to read again.
+    /// Watches the metadata of Secrets or of ConfigMaps. Nothing from this watch is stored: an event only evicts that
+    /// object's cached values, and enqueues the objects that refer to it.
     fn value_objects(self, kind: ValueKind, target: WatchTarget<'a>) -> Watch<'a> {
         let namespace = target.namespace;
-        let read_again = move |source: &ValueObject| {
+        let invalidate = move |source: &ValueObject| {
             self.cache.values.forget(source);
             self.enqueuer.readers_of(source);
         };
-        let is_watched = move |source: &&ValueObject| {
+        let is_watched = move |source: &ValueObject| {
             source.kind == kind && namespace.is_none_or(|namespace| namespace == source.namespace)
         };
-        // Small pages, since each object's metadata can carry 256 KiB of annotations.
-        self.watch(core_resource(&kind.to_string()), target, 50, move |event| match event {
+        self.watch(core_resource(&kind.to_string()), target, SECRET_PAGE_SIZE, move |event| match event {
             Event::Apply(MetadataOnly { metadata }) | Event::Delete(MetadataOnly { metadata }) => {
-                let (namespace, name) = (metadata.namespace.unwrap_or_default(), metadata.name.unwrap_or_default());
-                read_again(&ValueObject { kind, namespace, name });
+                let namespace = metadata.namespace.unwrap_or_default();
+                let name = metadata.name.unwrap_or_default();
+                invalidate(&ValueObject { kind, namespace, name });
             }
-            // The watch had a gap, so anything may have changed.
-            Event::InitDone => self.cache.values.sources().iter().filter(is_watched).for_each(read_again),
+            // A new list means that the watch may have missed events, so every cached value that it covers may be
+            // stale.
+            Event::InitDone => {
+                for source in self.cache.values.sources().into_iter().filter(is_watched) {
+                    invalidate(&source);
+                }
+            }
             Event::Init | Event::InitApply(_) => {}
         })
     }
 
+    /// Watches the labels of Namespaces. A change enqueues every object in that namespace, since it can change which
+    /// grants apply there.
     fn namespaces(self, target: WatchTarget<'a>) -> Watch<'a> {
-        self.watch(core_resource("Namespace"), target, 250, move |event| {
-            let (name, labels) = match event {
-                Event::InitApply(MetadataOnly { metadata }) | Event::Apply(MetadataOnly { metadata }) => {
-                    (metadata.name, Some(metadata.labels.unwrap_or_default()))
-                }
-                Event::Delete(MetadataOnly { metadata }) => (metadata.name, None),
-                Event::Init | Event::InitDone => return,
-            };
+        let update = move |name: Option<String>, labels| {
             let name = name.unwrap_or_default();
-            if self.cache.set_namespace_labels(&name, labels) {
+            let has_changed = self.cache.set_namespace_labels(&name, labels);
+            if has_changed {
                 self.enqueuer.all(self.cache.keys(Some(&name)));
             }
+        };
+        self.watch(core_resource("Namespace"), target, NAMESPACE_PAGE_SIZE, move |event| match event {
+            Event::InitApply(MetadataOnly { metadata }) | Event::Apply(MetadataOnly { metadata }) => {
+                update(metadata.name, Some(metadata.labels.unwrap_or_default()));
+            }
+            Event::Delete(MetadataOnly { metadata }) => update(metadata.name, None),
+            Event::Init | Event::InitDone => {}
         })
     }
 
+    /// Builds a watch that passes its events to `handle`, and records its own health in the cache. Whenever that health
+    /// changes, the reconciles that were deferred for lack of a watch are enqueued again.
     fn watch<K>(
         self,
         resource: ApiResource,
@@ -157,33 +207,38 @@ impl<'a> Watches<'a> {
             + Send
             + 'static,
     {
-        let (env, WatchTarget { namespace, selector, scope }) = (&self.installation.env, target);
+        let env = &self.installation.env;
+        let WatchTarget { namespace, selector, scope } = target;
         let api = dynamic_api::<K>(&env.api_server, &resource, namespace);
         let config = watcher::Config {
             label_selector: selector.map(Into::into),
             ..watcher::Config::default().page_size(page_size)
         };
-        let (kind, mut sync_state) = (resource.kind, SyncState::Starting);
+        let kind = resource.kind;
+        let mut sync_state = SyncState::Starting;
         self.cache.watch_health.set(&scope, &kind, sync_state);
         let watch = watch_with_retry(api, config, env.rng, move |event| {
-            let now = match event {
+            let new_state = match event {
                 Ok(Event::InitDone) => {
                     handle(Event::InitDone);
                     SyncState::Current
                 }
-                Ok(event) => return handle(event),
+                Ok(event) => {
+                    handle(event);
+                    return;
+                }
                 Err(error) => {
-                    let now = sync_state.after_failure(error.is_forbidden_or_not_found());
+                    // A watch that the API server refuses can stay so for ever, so only its first error is logged.
                     if sync_state != SyncState::Refused {
                         warn!(kind, namespace, failure = %error, "cannot watch; trying again");
                     }
-                    now
+                    sync_state.after_failure(error.is_forbidden_or_not_found())
                 }
             };
-            let before = std::mem::replace(&mut sync_state, now);
-            self.cache.watch_health.set(&scope, &kind, now);
-            if before != now {
-                self.enqueuer.all(self.cache.take_waiting());
+            if new_state != sync_state {
+                sync_state = new_state;
+                self.cache.watch_health.set(&scope, &kind, sync_state);
+                self.enqueuer.all(self.cache.take_deferred());
             }
         });
         watch.boxed_local()
