@@ -1,6 +1,6 @@
 //! Connections: opening one for whoever uses it, telling when it is down, and reporting on it.
 
-mod health;
 mod reconcile;
+mod status;
 
 pub use self::reconcile::Reconciler;

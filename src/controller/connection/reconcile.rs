@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::health::{self, Health, InstanceInfo, ShardInfo};
+use super::status::{self, Health, InstanceInfo, ShardInfo};
 use crate::api::RECONCILE_REQUESTED_AT;
 use crate::controller::access::Session;
 use crate::controller::cache::Connection;
@@ -73,7 +73,7 @@ impl<'a> Reconciler<'a> {
             has_secret_selector: self.ctx.options.secret_selector.is_some(),
             has_news: state.has_news,
         };
-        let retry = match state.health.as_ref().and_then(|health| health::report(health, &connection, shard_info)) {
+        let retry = match state.health.as_ref().and_then(|health| status::report(health, &connection, shard_info)) {
             Some(status) => self.ctx.status_writer.report(key, &mut connection, status, &mut state.status_retry).await,
             None => None,
         };

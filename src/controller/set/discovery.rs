@@ -8,10 +8,10 @@ use std::sync::Arc;
 use futures::future::{AbortHandle, abortable};
 use parking_lot::Mutex;
 
-use super::list_deployed;
+use super::list_deployed_by;
 use super::list_projects::ProjectLister;
-use super::lookup_cache::LookupCache;
 use super::matched_projects::{Listing, Projects};
+use super::project_lookup_cache::LookupCache;
 use super::project_query::{ProjectQuery, QueryId};
 use crate::api::{PROJECT_PATH, Placement, ProjectSource, ProjectWebhookSetSpec, RECONCILE_REQUESTED_AT, SET_LABEL};
 use crate::controller::access::instance_change;
@@ -177,7 +177,7 @@ impl<'a> Discovery<'a> {
             }
             (_, Some(deployed)) => {
                 let (outages, clock, ancestors) = (&self.ctx.outages, self.ctx.clock, state.lookups.ancestors.clone());
-                let search = list_deployed::DeployedLister { query, deployed, client, ancestors, outages, clock };
+                let search = list_deployed_by::DeployedLister { query, deployed, client, ancestors, outages, clock };
                 search.list(&spec.projects, children(), &mut state.lookups).await
             }
             _ => Err(Reason::InvalidSpec.because("the Set names no projects")),

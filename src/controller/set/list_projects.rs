@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::children::Children;
+use super::child_planner::Children;
 use super::matched_projects::{Listing, Membership, membership, reference_on};
 use super::project_query::ProjectQuery;
 use crate::api::{PROJECT_PATH, ProjectScope, ProjectSelector};

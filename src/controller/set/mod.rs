@@ -11,20 +11,20 @@
 //!
 //! `discovery` calls GitLab, through `project_lister` or `list_deployed`. `reconcile` and `write` call the API server.
 
-mod children;
+mod child_planner;
+mod child_retries;
+mod child_template;
+mod child_writer;
+mod deployed_by_membership;
 mod discovery;
-mod label_selector;
-mod list_deployed;
+mod list_deployed_by;
 mod list_projects;
-mod lookup_cache;
 mod matched_projects;
+mod project_lookup_cache;
 mod project_query;
 mod reconcile;
-mod resolution;
-mod retries;
+mod shard_label_keys;
 mod status;
-mod template;
-mod write;
 
 pub use self::discovery::Discovery;
 pub use self::reconcile::Reconciler;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 
-use super::children::Children;
+use super::child_planner::Children;
 use super::matched_projects::{Listing, Projects};
 use crate::api::{PROJECT_PATH, SetFailure, SetStatus};
 use crate::controller::cache::{Set, Webhook};

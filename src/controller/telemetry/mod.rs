@@ -1,7 +1,7 @@
 //! Metrics and health.
 
-mod health;
+mod endpoints;
 mod metrics;
 
-pub use self::health::{Health, Role};
+pub use self::endpoints::{Health, Role};
 pub use self::metrics::Metrics;

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
+use super::child_template::ChildTemplate;
 use super::matched_projects::{Listing, Projects};
-use super::template::ChildTemplate;
 use crate::api::{PROJECT_PATH, SET_LABEL};
 use crate::controller::cache::Webhook;
 use crate::engine::{Reason, SyncError};

@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use futures::StreamExt;
 
-use super::children::{ChildPlanner, Children, SetPhase, Write};
-use super::retries::{ChildRetries, WriteOutcome};
+use super::child_planner::{ChildPlanner, Children, SetPhase, Write};
+use super::child_retries::{ChildRetries, WriteOutcome};
 use super::status::Unwritten;
 use crate::controller::cache::{Set, Webhook};
 use crate::controller::cluster::{ApiServerError, EventTarget};

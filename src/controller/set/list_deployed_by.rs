@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 
 use futures::StreamExt;
 
-use super::children::Children;
-use super::lookup_cache::{Answer, LookupCache, transient_error_in};
+use super::child_planner::Children;
+use super::deployed_by_membership::RepositoryResolver;
 use super::matched_projects::{Listing, Membership};
+use super::project_lookup_cache::{Answer, LookupCache, transient_error_in};
 use super::project_query::ProjectQuery;
-use super::resolution::RepositoryResolver;
 use crate::api::ProjectSelector;
 use crate::controller::access::OutageDetector;
 use crate::controller::environment::Clock;

@@ -4,8 +4,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::lookup_cache::{LookupCache, transient_error_in};
 use super::matched_projects::Membership;
+use super::project_lookup_cache::{LookupCache, transient_error_in};
 use crate::api::PROJECT_PATH;
 use crate::controller::cache::Webhook;
 use crate::controller::grants::Permit;
