@@ -69,7 +69,7 @@ pub async fn operate(options: Options, env: Environment, health: &Health, stop: 
         return Ok(());
     }
     loop {
-        health.take_role(lease, Role::Standby);
+        health.set_role(lease, Role::Standby);
         let fence = tokio::select! {
             biased;
             () = stop.clone() => break,

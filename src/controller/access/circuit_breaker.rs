@@ -10,10 +10,10 @@ use crate::engine::{Reason, SyncError};
 use crate::gitlab::THROTTLE_PERIOD;
 
 /// A probe that got through speaks for this long, so that many failing objects cost few probes.
-const TRUST: Duration = Duration::from_secs(1);
+const PROBE_VALIDITY: Duration = Duration::from_secs(1);
 const WHILE_UNAVAILABLE: Backoff = Backoff::doubling(Duration::from_secs(2), Duration::from_secs(30));
 /// GitLab counts refused calls against the cluster's address. A new token needs no probe: it makes a new session.
-const WHILE_REFUSED: Backoff = Backoff { longest: Duration::from_secs(300), ..WHILE_UNAVAILABLE };
+const WHILE_UNAUTHORIZED: Backoff = Backoff { longest: Duration::from_secs(300), ..WHILE_UNAVAILABLE };
 
 #[derive(Clone, Debug)]
 pub struct Outage {
@@ -25,7 +25,7 @@ pub struct Outage {
 
 #[derive(Debug)]
 enum State {
-    Closed { trusted_until: Option<Instant> },
+    Closed { probe_valid_until: Option<Instant> },
     Open(Outage, Retry),
 }
 
@@ -38,7 +38,7 @@ pub struct CircuitBreaker {
 
 impl Default for CircuitBreaker {
     fn default() -> Self {
-        Self { state: State::Closed { trusted_until: None }, recoveries: 0 }
+        Self { state: State::Closed { probe_valid_until: None }, recoveries: 0 }
     }
 }
 
@@ -56,11 +56,11 @@ impl CircuitBreaker {
     }
 
     /// Whether a call that has just failed is worth a probe.
-    pub fn is_in_doubt(&self, now: Instant) -> bool {
-        matches!(self.state, State::Closed { trusted_until } if trusted_until <= Some(now))
+    pub fn needs_probe(&self, now: Instant) -> bool {
+        matches!(self.state, State::Closed { probe_valid_until } if probe_valid_until <= Some(now))
     }
 
-    pub fn note_probe(&mut self, found: Result<(), SyncError>, now: Instant, jitter: Jitter) {
+    pub fn record_probe(&mut self, found: Result<(), SyncError>, now: Instant, jitter: Jitter) {
         let (error, asked) = match (found, self.outage()) {
             (Err(found), Some(Outage { error, .. })) => {
                 // GitLab throttles a dead token in the end, which is no news.
@@ -70,7 +70,7 @@ impl CircuitBreaker {
             (Err(found), None) if suggests_outage(&found) => (found.clone(), found.retry_after),
             (_, ended) => {
                 self.recoveries += u32::from(ended.is_some());
-                self.state = State::Closed { trusted_until: Some(now + TRUST) };
+                self.state = State::Closed { probe_valid_until: Some(now + PROBE_VALIDITY) };
                 return;
             }
         };
@@ -78,7 +78,7 @@ impl CircuitBreaker {
             State::Open(outage, retry) => (outage.since, *retry),
             State::Closed { .. } => (now, Retry::default()),
         };
-        let backoff = if error.reason == Reason::Unauthorized { WHILE_REFUSED } else { WHILE_UNAVAILABLE };
+        let backoff = if error.reason == Reason::Unauthorized { WHILE_UNAUTHORIZED } else { WHILE_UNAVAILABLE };
         let next_probe = retry.fail(backoff, asked, now, jitter);
         self.state = State::Open(Outage { error: SyncError { retry_after: None, ..error }, since, next_probe }, retry);
     }
@@ -91,7 +91,7 @@ mod tests {
     use crate::engine::Reason::*;
 
     #[test]
-    fn an_outage_keeps_its_first_words_and_backs_off_until_a_probe_gets_through() {
+    fn an_outage_keeps_its_first_message_and_backs_off_until_a_probe_succeeds() {
         let (mut breaker, now) = (CircuitBreaker::default(), Now::at(0).instant);
         let throttled =
             |seconds| SyncError { retry_after: Some(Duration::from_secs(seconds)), ..RateLimited.because("429") };
@@ -106,7 +106,7 @@ mod tests {
             (Ok(()), None),
             (Err(throttled(600)), Some(("429", 600))),
         ] {
-            breaker.note_probe(found, now, Jitter(0.0));
+            breaker.record_probe(found, now, Jitter(0.0));
             let outage = breaker.outage().map(|outage| (&*outage.error.message, (outage.next_probe - now).as_secs()));
             assert_eq!(outage, expected);
         }

@@ -73,7 +73,7 @@ mod tests {
     }
 
     #[test]
-    fn only_an_edit_sends_an_id_or_a_fallback_to_another_gitlab() {
+    fn only_an_edit_of_the_spec_sends_an_id_or_a_fallback_to_another_gitlab() {
         let by_default = &ConnectionRef::default();
         let lent = &ConnectionRef { kind: Some("ClusterGitLabConnection".into()), ..ConnectionRef::default() };
         let other = &ConnectionRef { kind: None, name: "other".into() };

@@ -50,8 +50,8 @@ impl OutageDetector<'_> {
         if !suggests_outage(&error) {
             return SessionError { error, outage: None };
         }
-        let _probing = session.probing.lock().await;
-        if session.breaker.lock().is_in_doubt(self.clock.now().instant) {
+        let _probing = session.probe_lock.lock().await;
+        if session.breaker.lock().needs_probe(self.clock.now().instant) {
             self.probe(session).await;
         }
         require_reachable(session).err().unwrap_or(SessionError { error, outage: None })
@@ -64,7 +64,7 @@ impl OutageDetector<'_> {
         session: &Session,
         calls: impl Future<Output = Result<T, SyncError>>,
     ) -> Result<T, SessionError> {
-        self.follow_up(session, false).await;
+        self.probe_if_due(session, false).await;
         require_reachable(session)?;
         match calls.await {
             Ok(result) => Ok(result),
@@ -73,19 +73,19 @@ impl OutageDetector<'_> {
     }
 
     /// Probes a session that is down, if that is due or `is_requested`. Gives whether it did.
-    pub async fn follow_up(&self, session: &Session, is_requested: bool) -> bool {
+    pub async fn probe_if_due(&self, session: &Session, is_requested: bool) -> bool {
         let is_due = |outage: Outage| is_requested || outage.next_probe <= self.clock.now().instant;
-        let probing = session.probing.try_lock().ok().filter(|_| session.outage().is_some_and(is_due));
-        if probing.is_some() {
+        let probe_lock = session.probe_lock.try_lock().ok().filter(|_| session.outage().is_some_and(is_due));
+        if probe_lock.is_some() {
             self.probe(session).await;
         }
-        probing.is_some()
+        probe_lock.is_some()
     }
 
     async fn probe(&self, session: &Session) {
         let was_down = session.outage().is_some();
         let found = Box::pin(session.client.probe()).await.map_err(SyncError::from);
-        session.breaker.lock().note_probe(found, self.clock.now().instant, self.rng.jitter());
+        session.breaker.lock().record_probe(found, self.clock.now().instant, self.rng.jitter());
         match (was_down, session.outage()) {
             (_, Some(_)) => self.enqueuer.all(vec![session.connection.clone()]),
             (true, None) => self.enqueuer.with_users(&session.connection),

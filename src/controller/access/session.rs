@@ -22,7 +22,7 @@ pub struct Session {
     pub revision: ConfigRevision,
     pub breaker: Mutex<CircuitBreaker>,
     /// Held during a probe, so that those who want one share it.
-    pub probing: tokio::sync::Mutex<()>,
+    pub probe_lock: tokio::sync::Mutex<()>,
 }
 
 /// The things whose change is a reason to retry a failed call at once, without waiting for its back-off.
@@ -63,7 +63,7 @@ impl Sessions {
         self.0.lock().get(connection).cloned()
     }
 
-    pub fn keep(&self, session: Session) -> Arc<Session> {
+    pub fn insert(&self, session: Session) -> Arc<Session> {
         let session = Arc::new(session);
         self.0.lock().insert(session.connection.clone(), session.clone());
         session

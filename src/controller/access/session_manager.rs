@@ -39,13 +39,13 @@ impl SessionManager<'_> {
         if let Some(session) = self.sessions.get(key).filter(|session| session.revision == revision) {
             return Ok(session);
         }
-        Ok(self.sessions.keep(Session {
+        Ok(self.sessions.insert(Session {
             connection: key.clone(),
             fingerprint_key: FingerprintKey::new(&credentials.token),
             client: self.pool.client(credentials).map_err(|why| Reason::InvalidSpec.because(why))?,
             revision,
             breaker: Default::default(),
-            probing: Default::default(),
+            probe_lock: Default::default(),
         }))
     }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::status::{self, Health, InstanceInfo, ShardInfo};
+use super::status::{self, ConnectionHealth, InstanceInfo, ShardInfo};
 use crate::api::RECONCILE_REQUESTED_AT;
 use crate::controller::access::Session;
 use crate::controller::cache::Connection;
@@ -19,7 +19,7 @@ const INTERVAL: Duration = Duration::from_secs(600);
 #[derive(Default)]
 pub struct ConnectionState {
     /// `None` before the first look.
-    health: Option<Health>,
+    health: Option<ConnectionHealth>,
     /// The reconcile request that the last pass saw.
     request: Option<String>,
     has_news: bool,
@@ -46,7 +46,7 @@ impl<'a> Reconciler<'a> {
         let session = self.ctx.access.open(key, &connection).await;
         let request = connection.annotation(RECONCILE_REQUESTED_AT).map(str::to_owned);
         if let Ok(session) = &session {
-            state.has_news |= self.ctx.outages.follow_up(session, request != state.request).await;
+            state.has_news |= self.ctx.outages.probe_if_due(session, request != state.request).await;
         }
         let outage = || session.as_ref().ok()?.outage();
         let revision = session.as_ref().map(|session| session.revision).map_err(|error| &error.message);
@@ -54,8 +54,8 @@ impl<'a> Reconciler<'a> {
             (InputHash::of((connection.uid(), connection.generation(), &request, revision)), self.ctx.clock.now());
         if let Some(priority) = state.schedule.due(inputs, line, started).filter(|_| outage().is_none()) {
             let (health, error) = match &session {
-                Ok(session) => self.look(session, &connection).await,
-                Err(error) => (Health::Failing(error.clone()), Some(error.clone())),
+                Ok(session) => self.check(session, &connection).await,
+                Err(error) => (ConnectionHealth::Failing(error.clone()), Some(error.clone())),
             };
             self.ctx.metrics.count_reconcile(key.kind, started.instant, error.as_ref());
             let attempt = Attempt { inputs, priority, offset: CheckOffset::of(connection.uid()), interval: INTERVAL };
@@ -65,18 +65,21 @@ impl<'a> Reconciler<'a> {
         state.request = request;
         let outage = outage();
         if let Some(outage) = &outage {
-            state.has_news |= state.health.as_ref().and_then(Health::error) != Some(&outage.error);
-            (state.health, state.schedule) = (Some(Health::Failing(outage.error.clone())), Schedule::Due);
+            state.has_news |= state.health.as_ref().and_then(ConnectionHealth::error) != Some(&outage.error);
+            (state.health, state.schedule) = (Some(ConnectionHealth::Failing(outage.error.clone())), Schedule::Due);
         }
         let shard_info = ShardInfo {
             shard: self.ctx.options.selector.as_deref(),
             has_secret_selector: self.ctx.options.secret_selector.is_some(),
             has_news: state.has_news,
         };
-        let retry = match state.health.as_ref().and_then(|health| status::report(health, &connection, shard_info)) {
-            Some(status) => self.ctx.status_writer.report(key, &mut connection, status, &mut state.status_retry).await,
-            None => None,
-        };
+        let retry =
+            match state.health.as_ref().and_then(|health| status::status_to_write(health, &connection, shard_info)) {
+                Some(status) => {
+                    self.ctx.status_writer.report(key, &mut connection, status, &mut state.status_retry).await
+                }
+                None => None,
+            };
         state.has_news &= retry.is_some();
         // A probe that is past due is being made by another, who triggers a pass when it is done.
         let probe = outage.map(|outage| outage.next_probe).filter(|at| *at > started.instant).map(Requeue::change);
@@ -86,7 +89,7 @@ impl<'a> Reconciler<'a> {
     }
 
     /// Also gives what went wrong. Trouble with one of these endpoints leaves the connection usable, and so Ready.
-    async fn look(&self, session: &Session, connection: &Connection) -> (Health, Option<SyncError>) {
+    async fn check(&self, session: &Session, connection: &Connection) -> (ConnectionHealth, Option<SyncError>) {
         let (client, mut info) = (&session.client, InstanceInfo::from(&*connection.status));
         let asked = async {
             client.version_within(Duration::from_secs(1)).await?;
@@ -99,8 +102,8 @@ impl<'a> Reconciler<'a> {
             Err(error) => Some(self.ctx.outages.diagnose(session, error).await),
         };
         let health = match session_error.as_ref().and_then(|session_error| session_error.outage.as_ref()) {
-            Some(outage) => Health::Failing(outage.error.clone()),
-            None => Health::of(client.version().await.map_err(SyncError::from), info),
+            Some(outage) => ConnectionHealth::Failing(outage.error.clone()),
+            None => ConnectionHealth::of(client.version().await.map_err(SyncError::from), info),
         };
         let error = health.error().cloned().or(session_error.map(|session_error| session_error.error));
         (health, error)

@@ -22,14 +22,14 @@ impl From<&ConnectionStatus> for InstanceInfo {
 }
 
 #[derive(Clone, Debug)]
-pub enum Health {
+pub enum ConnectionHealth {
     Connected(InstanceInfo),
     /// GitLab answered, and is too old.
     Unsupported(InstanceInfo, SyncError),
     Failing(SyncError),
 }
 
-impl Health {
+impl ConnectionHealth {
     pub fn of(version: Result<Option<Version>, SyncError>, info: InstanceInfo) -> Self {
         let (supported, info) = match version {
             Ok(version) => (
@@ -77,8 +77,8 @@ pub struct ShardInfo<'a> {
 
 /// The status to write, unless another shard's should stand. A shard that can use the connection speaks before one that
 /// cannot, and answers another only with news, so that two that disagree do not take turns without end.
-pub fn report(
-    health: &Health,
+pub fn status_to_write(
+    health: &ConnectionHealth,
     connection: &Connection,
     shard_info: ShardInfo,
 ) -> Option<(ConnectionStatus, Vec<NewCondition>)> {
@@ -110,10 +110,13 @@ mod tests {
 
     #[test]
     fn shards_do_not_overwrite_each_other() {
-        let connected =
-            &Health::Connected(InstanceInfo { version: Some("19".into()), user: None, token_expires_at: None });
+        let connected = &ConnectionHealth::Connected(InstanceInfo {
+            version: Some("19".into()),
+            user: None,
+            token_expires_at: None,
+        });
         let [blind, revoked] =
-            &[Reason::SecretNotFound, Reason::Unauthorized].map(|reason| Health::Failing(reason.because("")));
+            &[Reason::SecretNotFound, Reason::Unauthorized].map(|reason| ConnectionHealth::Failing(reason.because("")));
         for (case, health, shard, has_news, stored_reason, writes) in [
             ("it cannot see the Secret", blind, Some("b"), true, "Connected", false),
             ("nor can the other", blind, Some("b"), true, "SecretNotFound", false),
@@ -128,7 +131,8 @@ mod tests {
             let status = json!({"observedGeneration": 1, "conditions": [ready], "version": "19", "reportedBy": "a"});
             let connection = from_json(json!({"metadata": {"generation": 1}, "status": status}));
             assert_eq!(
-                report(health, &connection, ShardInfo { shard, has_secret_selector: true, has_news }).is_some(),
+                status_to_write(health, &connection, ShardInfo { shard, has_secret_selector: true, has_news })
+                    .is_some(),
                 writes,
                 "{case}"
             );

@@ -27,7 +27,7 @@ use crate::fair_queue::FlowKey;
 use crate::gitlab::{Pool, PoolOptions};
 
 /// How long passes in progress get at shutdown. Cutting one short is safe, as a crash is.
-const DRAIN: Duration = Duration::from_secs(3);
+const TASK_DRAIN: Duration = Duration::from_secs(3);
 const EVENT_DRAIN: Duration = Duration::from_secs(1);
 
 /// Returns at `stop`. Dropping it ends all that it started.
@@ -37,7 +37,7 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
     let Environment { clock, rng, .. } = *env;
     let cache = &Arc::new(Cache::new(&installation.namespace));
     let sessions = &Arc::new(Sessions::default());
-    let (queue, triggered) = QueueSender::new();
+    let (queue, requests) = QueueSender::new();
     let (events, publisher) = Events::new(clock);
 
     let enqueuer = Enqueuer { cache, queue: &queue };
@@ -70,7 +70,7 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
     };
     let deliveries = &delivery::DeliveryWorkers::new(ctx);
     let discovery = &set::Discovery::new(ctx);
-    let reconcilers = Reconcilers {
+    let dispatcher = Dispatcher {
         cache,
         discovery,
         deliveries,
@@ -80,9 +80,9 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
     };
 
     let watches = Watches { installation, cache, enqueuer }.start();
-    health.take_role(lease, Role::Leader { cache: cache.clone(), sessions: sessions.clone() });
+    health.set_role(lease, Role::Leader { cache: cache.clone(), sessions: sessions.clone() });
     let work = async {
-        reconcilers.dispatch(options.concurrency.into(), triggered, stop).await;
+        dispatcher.run(options.concurrency.into(), requests, stop).await;
         let _ = timeout(EVENT_DRAIN, events.flush()).await;
     };
     tokio::select! {
@@ -116,7 +116,7 @@ enum Lane {
 }
 
 /// For a task that no party has asked for.
-fn flow_of(task: &Task) -> FlowKey {
+fn default_flow(task: &Task) -> FlowKey {
     let cause = match task {
         Task::List(set) => Cause::Set(&set.name),
         // Everybody waits for its probes.
@@ -126,7 +126,7 @@ fn flow_of(task: &Task) -> FlowKey {
     cause.flow(&task.key().namespace)
 }
 
-struct Reconcilers<'a> {
+struct Dispatcher<'a> {
     cache: &'a Cache,
     connections: connection::Reconciler<'a>,
     webhooks: webhook::Reconciler<'a>,
@@ -135,18 +135,18 @@ struct Reconcilers<'a> {
     deliveries: &'a delivery::DeliveryWorkers<'a>,
 }
 
-impl Reconcilers<'_> {
-    async fn dispatch(&self, workers: usize, mut triggered: UnboundedReceiver<(Task, QueueRequest)>, mut stop: Stop) {
-        let (mut queue, mut running, mut asked) = (Queue::new(workers), FuturesUnordered::new(), Vec::new());
+impl Dispatcher<'_> {
+    async fn run(&self, workers: usize, mut requests: UnboundedReceiver<(Task, QueueRequest)>, mut stop: Stop) {
+        let (mut queue, mut running, mut received) = (Queue::new(workers), FuturesUnordered::new(), Vec::new());
         loop {
-            let started = queue.start(Instant::now(), |task| (self.lane_of(task), flow_of(task)));
-            running.extend(started.into_iter().map(|(task, dequeued)| self.pass(task, dequeued)));
+            let started = queue.start(Instant::now(), |task| (self.lane_of(task), default_flow(task)));
+            running.extend(started.into_iter().map(|(task, dequeued)| self.run_task(task, dequeued)));
             let timer = queue.next_timer();
             tokio::select! {
                 biased;
                 () = &mut stop => break,
-                _ = triggered.recv_many(&mut asked, 256) => {
-                    asked.drain(..).for_each(|(task, request)| queue.enqueue(task, request, Instant::now()));
+                _ = requests.recv_many(&mut received, 256) => {
+                    received.drain(..).for_each(|(task, request)| queue.enqueue(task, request, Instant::now()));
                 }
                 Some((task, next)) = running.next() => queue.finish(task, next, Instant::now()),
                 () = sleep_until(timer.unwrap_or_else(Instant::now)), if timer.is_some() => {}
@@ -154,7 +154,7 @@ impl Reconcilers<'_> {
             // Thousands of passes in a row can need no call, and the Lease is renewed in this same task.
             tokio::task::coop::consume_budget().await;
         }
-        let _ = timeout(DRAIN, running.count()).await;
+        let _ = timeout(TASK_DRAIN, running.count()).await;
     }
 
     fn lane_of(&self, task: &Task) -> Lane {
@@ -166,7 +166,7 @@ impl Reconcilers<'_> {
         }
     }
 
-    async fn pass(&self, task: Task, dequeued: Dequeued) -> (Task, Option<Requeue>) {
+    async fn run_task(&self, task: Task, dequeued: Dequeued) -> (Task, Option<Requeue>) {
         let key = task.key();
         if !self.cache.request_watches_for(key) {
             return (task, None);

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::child_template::ChildTemplate;
-use super::matched_projects::{Listing, Projects};
+use super::matched_projects::{Listing, MatchedProjects};
 use crate::api::{PROJECT_PATH, SET_LABEL};
 use crate::controller::cache::Webhook;
 use crate::engine::{Reason, SyncError};
@@ -16,7 +16,7 @@ pub type Children = BTreeMap<u64, Arc<Webhook>>;
 
 #[derive(Clone)]
 pub enum SetPhase {
-    Active(Arc<Projects>),
+    Active(Arc<MatchedProjects>),
     /// It passes on nothing but the order to stop.
     Suspended,
     /// Its finalizer holds it until every child has its last orders. The garbage collector does the rest.
@@ -53,17 +53,17 @@ impl ChildPlanner<'_> {
             (SetPhase::Active(_), _) if child.is_deleting() && is_owned => template.deletion_settings_for(child),
             // If it is still wanted, it is made again once it is gone.
             (SetPhase::Active(_), _) if child.is_deleting() => return Ok(None),
-            (SetPhase::Active(_), Some(_)) if !is_owned && !self.may_take_back(child) => {
-                return Err(self.name_is_taken(id));
+            (SetPhase::Active(_), Some(_)) if !is_owned && !self.may_adopt(child) => {
+                return Err(self.name_conflict(id));
             }
-            (SetPhase::Active(_), None) if !is_owned && !self.may_take_back(child) => return Ok(None),
+            (SetPhase::Active(_), None) if !is_owned && !self.may_adopt(child) => return Ok(None),
             (SetPhase::Active(_), Some(listed)) => template.for_listed(listed, Some(child))?,
             (SetPhase::Active(_), None) => template.for_unlisted(id, child),
         };
         Ok(match template.patch(child, wanted) {
             // A child that is to go gets its orders first.
             Some(patch) => Some(Write::Patch(child.clone(), patch)),
-            None if listed.is_none() && listing.is_some_and(|listing| self.is_due_to_go(child, listing)) => {
+            None if listed.is_none() && listing.is_some_and(|listing| self.should_delete(child, listing)) => {
                 Some(Write::Delete(child.clone()))
             }
             None => None,
@@ -71,15 +71,15 @@ impl ChildPlanner<'_> {
     }
 
     /// A restore and `--cascade=orphan` leave a child with its label, and with no owner or a Set of this name that is gone.
-    fn may_take_back(&self, child: &Webhook) -> bool {
+    fn may_adopt(&self, child: &Webhook) -> bool {
         let name = &*self.template.key.name;
         child.label(SET_LABEL).is_some_and(|label| label == name)
             && child.controller().is_none_or(|owner| child.is_child() && owner.name == name)
     }
 
     /// After a move to another GitLab, a project's old hook stays until it has its new one, as in any move.
-    fn is_due_to_go(&self, child: &Webhook, listing: &Listing) -> bool {
-        if !listing.departed.contains(child.uid()) || child.is_deleting() {
+    fn should_delete(&self, child: &Webhook, listing: &Listing) -> bool {
+        if !listing.children_to_delete.contains(child.uid()) || child.is_deleting() {
             return false;
         }
         let Some(successor) = child.annotation(PROJECT_PATH).and_then(|path| listing.ids_by_path.get(path)) else {
@@ -90,7 +90,7 @@ impl ChildPlanner<'_> {
         is_from_here || placed.is_some_and(|place| place.gitlab_url == listing.place.gitlab_url)
     }
 
-    fn name_is_taken(&self, id: u64) -> SyncError {
+    fn name_conflict(&self, id: u64) -> SyncError {
         let key = self.template.child_key(id);
         Reason::Conflict.because(format!(
             "a ProjectWebhook named {} exists and is not this Set's; delete it, or rename the Set",
@@ -130,10 +130,10 @@ mod tests {
 
     /// With the shop at this ID, if it is listed. The child is departed unless that is its own.
     fn listed(gitlab_url: &str, shop_id: Option<u64>) -> SetPhase {
-        let departed = (shop_id != Some(7)).then(|| "child".to_owned());
+        let children_to_delete = (shop_id != Some(7)).then(|| "child".to_owned());
         SetPhase::Active(
-            Projects::Listed(
-                Listing::new(acme_on(gitlab_url), shop_id.map(shop), departed.into_iter().collect()).into(),
+            MatchedProjects::Listed(
+                Listing::new(acme_on(gitlab_url), shop_id.map(shop), children_to_delete.into_iter().collect()).into(),
             )
             .into(),
         )
@@ -176,9 +176,9 @@ mod tests {
     }
 
     #[test]
-    fn each_state_gives_a_child_what_it_may() {
+    fn each_phase_makes_only_the_writes_that_it_allows() {
         let (here, gone, unlisted) =
-            (&listed("A", Some(7)), &listed("A", None), &SetPhase::Active(Projects::Unknown.into()));
+            (&listed("A", Some(7)), &listed("A", None), &SetPhase::Active(MatchedProjects::NotListedYet.into()));
         for (case, phase, set_edit, child_edit, expected) in [
             ("all is well", here, SAME, Some(SAME), "nothing"),
             ("a new project", here, SAME, None, "create"),

@@ -17,7 +17,7 @@ const UNTIL_WATCHED: Backoff = Backoff { first: Duration::from_secs(5), ..AFTER_
 pub enum WriteOutcome {
     Done,
     /// The watch has yet to show it, and triggers a pass when it does.
-    Unseen,
+    AwaitingWatch,
     /// The child or the Set changed meanwhile.
     Conflict,
     Failed(SyncError),
@@ -25,7 +25,7 @@ pub enum WriteOutcome {
 
 struct Entry {
     /// The UID of the object that had the child's name. When another has it, or none, the wait is over.
-    found: Option<String>,
+    uid: Option<String>,
     retry: Retry,
     error: Option<SyncError>,
 }
@@ -38,8 +38,8 @@ pub struct ChildRetries {
 }
 
 impl ChildRetries {
-    pub fn may_try(&self, id: u64, found: Option<&str>, now: Instant) -> bool {
-        let entry = self.entries.get(&id).filter(|entry| entry.found.as_deref() == found);
+    pub fn may_try(&self, id: u64, uid: Option<&str>, now: Instant) -> bool {
+        let entry = self.entries.get(&id).filter(|entry| entry.uid.as_deref() == uid);
         self.paused_until.is_none_or(|until| until <= now)
             && entry.is_none_or(|entry| entry.retry.waiting(now).is_none())
     }
@@ -48,11 +48,11 @@ impl ChildRetries {
         self.entries.contains_key(&id)
     }
 
-    pub fn note(&mut self, id: u64, found: Option<&str>, outcome: WriteOutcome, now: Instant, jitter: Jitter) {
-        let earlier = self.entries.remove(&id).filter(|entry| entry.found.as_deref() == found);
+    pub fn record(&mut self, id: u64, uid: Option<&str>, outcome: WriteOutcome, now: Instant, jitter: Jitter) {
+        let earlier = self.entries.remove(&id).filter(|entry| entry.uid.as_deref() == uid);
         let (backoff, error) = match outcome {
             WriteOutcome::Done => return,
-            WriteOutcome::Unseen => (UNTIL_WATCHED, None),
+            WriteOutcome::AwaitingWatch => (UNTIL_WATCHED, None),
             WriteOutcome::Conflict => (AFTER_CONFLICT, None),
             WriteOutcome::Failed(error) => (AFTER_FAILURE, Some(error)),
         };
@@ -60,7 +60,7 @@ impl ChildRetries {
         let mut retry = earlier.map(|entry| entry.retry).unwrap_or_default();
         retry.fail(backoff, asked, now, jitter);
         self.paused_until = self.paused_until.max(asked.map(|asked| now + asked));
-        self.entries.insert(id, Entry { found: found.map(Into::into), retry, error });
+        self.entries.insert(id, Entry { uid: uid.map(Into::into), retry, error });
     }
 
     pub fn error(&self, id: u64) -> Option<SyncError> {
@@ -73,8 +73,8 @@ impl ChildRetries {
         Requeue::change(own.max(self.paused_until).unwrap_or(now))
     }
 
-    pub fn retain(&mut self, is_unwritten: impl Fn(u64) -> bool) {
-        self.entries.retain(|id, _| is_unwritten(*id));
+    pub fn retain(&mut self, is_out_of_date: impl Fn(u64) -> bool) {
+        self.entries.retain(|id, _| is_out_of_date(*id));
     }
 }
 
@@ -85,10 +85,10 @@ mod tests {
     use crate::engine::Reason;
 
     #[test]
-    fn a_failure_holds_back_its_own_child_and_retry_after_all() {
+    fn a_failure_delays_its_own_child_and_retry_after_delays_every_child() {
         let refused = Reason::KubernetesUnavailable.because("");
         let throttled = SyncError { retry_after: Some(Duration::from_secs(8)), ..refused.clone() };
-        for (error, id, found, time, expected) in [
+        for (error, id, uid, time, expected) in [
             (&refused, 1, Some("uid"), 0, false),
             (&refused, 1, Some("uid"), 1, true),
             (&refused, 1, None, 0, true),
@@ -97,8 +97,8 @@ mod tests {
             (&throttled, 1, Some("uid"), 8, true),
         ] {
             let mut retries = ChildRetries::default();
-            retries.note(1, Some("uid"), WriteOutcome::Failed(error.clone()), Now::at(0).instant, Jitter(0.0));
-            assert_eq!(retries.may_try(id, found, Now::at(time).instant), expected, "{error:?} {id} {found:?} {time}");
+            retries.record(1, Some("uid"), WriteOutcome::Failed(error.clone()), Now::at(0).instant, Jitter(0.0));
+            assert_eq!(retries.may_try(id, uid, Now::at(time).instant), expected, "{error:?} {id} {uid:?} {time}");
         }
     }
 }

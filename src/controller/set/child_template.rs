@@ -28,10 +28,10 @@ pub struct ChildTemplate<'a> {
 
 /// The parts of a child that are the Set's to give. What it leaves out stays as it is.
 #[derive(Default)]
-pub struct Wanted<'a> {
+pub struct DesiredChild<'a> {
     spec: Option<WebhookSpec>,
     annotations: Vec<(&'static str, &'a str)>,
-    is_relabelled: bool,
+    applies_labels: bool,
 }
 
 impl<'a> ChildTemplate<'a> {
@@ -65,7 +65,7 @@ impl<'a> ChildTemplate<'a> {
             "name": sets::child_name(&self.key.name, project.id),
             "labels": self.labels,
             "annotations": annotations,
-            "ownerReferences": [self.as_owner()],
+            "ownerReferences": [self.owner_reference()],
         });
         if !self.spec.template.spec.suspend {
             let place = Placement { reference: project.id.to_string(), id: Some(project.id), ..group.clone() };
@@ -77,68 +77,78 @@ impl<'a> ChildTemplate<'a> {
         )
     }
 
-    pub fn for_listed(&self, (project, group): Listed<'a>, child: Option<&Webhook>) -> Result<Wanted<'a>, SyncError> {
+    pub fn for_listed(
+        &self,
+        (project, group): Listed<'a>,
+        child: Option<&Webhook>,
+    ) -> Result<DesiredChild<'a>, SyncError> {
         let mut annotations =
             vec![(GITLAB_URL, &*group.gitlab_url), (PROJECT_PATH, &project.path), (PROJECT_NAME, &project.name)];
         match child.filter(|child| child.annotation(GITLAB_URL).is_some()) {
-            Some(child) => annotations.extend(self.request_for(child)),
+            Some(child) => annotations.extend(self.request_annotations_for(child)),
             // A request from before its time is none to it, or an upgrade would send every hidden value again.
             None => annotations.extend(self.request().map(|request| (SET_REQUEST, request))),
         }
-        Ok(Wanted {
+        Ok(DesiredChild {
             spec: Some(sets::child_spec(&self.key.name, self.spec, project)?),
             annotations,
-            is_relabelled: true,
+            applies_labels: true,
         })
     }
 
     /// With no word from GitLab, from what the child's annotations say of its project. If the template cannot be
     /// filled in from them, the child still gets its orders.
-    pub fn for_unlisted(&self, id: u64, child: &Webhook) -> Wanted<'a> {
+    pub fn for_unlisted(&self, id: u64, child: &Webhook) -> DesiredChild<'a> {
         let name = child.annotation(PROJECT_NAME).or((!self.uses_project_name).then_some(""));
         let project = child.annotation(PROJECT_PATH).zip(name);
         let project =
             project.map(|(path, name)| Project { id, path: path.into(), name: name.into(), ..Project::default() });
         let spec = project.and_then(|project| sets::child_spec(&self.key.name, self.spec, &project).ok());
-        let annotations = if child.annotation(GITLAB_URL).is_some() { self.request_for(child) } else { Vec::new() };
-        Wanted { spec: spec.or_else(|| self.deletion_settings_for(child).spec), annotations, is_relabelled: true }
+        let annotations =
+            if child.annotation(GITLAB_URL).is_some() { self.request_annotations_for(child) } else { Vec::new() };
+        DesiredChild {
+            spec: spec.or_else(|| self.deletion_settings_for(child).spec),
+            annotations,
+            applies_labels: true,
+        }
     }
 
     /// Only `deletionPolicy` and `suspend`, and the labels that keep it in the shard that will carry them out.
-    pub fn deletion_settings_for(&self, child: &Webhook) -> Wanted<'a> {
+    pub fn deletion_settings_for(&self, child: &Webhook) -> DesiredChild<'a> {
         let (mut spec, deletion_settings) = (child.spec.clone().ok(), self.spec.template.spec.deletion_settings());
         if let Some(WebhookSpec { settings, .. }) = &mut spec {
             (settings.deletion_policy, settings.suspend) =
                 (deletion_settings.deletion_policy, deletion_settings.suspend);
         }
-        Wanted { spec, annotations: Vec::new(), is_relabelled: true }
+        DesiredChild { spec, annotations: Vec::new(), applies_labels: true }
     }
 
     /// Only the order to stop, if the template gives it.
-    pub fn suspension_for(&self, child: &Webhook) -> Wanted<'a> {
+    pub fn suspension_for(&self, child: &Webhook) -> DesiredChild<'a> {
         let mut spec = child.spec.clone().ok();
         if let Some(WebhookSpec { settings, .. }) = &mut spec {
             settings.suspend |= self.spec.template.spec.suspend;
         }
-        Wanted { spec, ..Wanted::default() }
+        DesiredChild { spec, ..DesiredChild::default() }
     }
 
     /// The merge patch that makes `child` as `wanted`, and this Set's; `None` if it is.
-    pub fn patch(&self, child: &Webhook, wanted: Wanted) -> Option<Value> {
+    pub fn patch(&self, child: &Webhook, wanted: DesiredChild) -> Option<Value> {
         let mut patch = json!({});
         for (name, value) in
             wanted.annotations.into_iter().filter(|(name, value)| child.annotation(name) != Some(value))
         {
             patch["metadata"]["annotations"][name] = value.into();
         }
-        if wanted.is_relabelled && !self.has_labels(child) {
+        if wanted.applies_labels && !self.has_labels(child) {
             let given = child.annotation(SET_LABEL_KEYS).into_iter().flat_map(|keys| keys.split(','));
             patch["metadata"]["labels"] = merge_patch(&given.map(|key| (key, "")).collect(), &json!(self.labels));
             patch["metadata"]["annotations"][SET_LABEL_KEYS] = self.label_keys().into();
         }
         if !self.set.owns(child) {
             let others = child.owners.iter().filter(|owner| owner.controller != Some(true));
-            patch["metadata"]["ownerReferences"] = others.map(|owner| json!(owner)).chain([self.as_owner()]).collect();
+            patch["metadata"]["ownerReferences"] =
+                others.map(|owner| json!(owner)).chain([self.owner_reference()]).collect();
         }
         if let Some(spec) = wanted.spec.filter(|spec| child.spec.as_ref() != Ok(spec)) {
             patch["spec"] = merge_patch(&json!(child.spec.as_ref().ok()), &json!(spec));
@@ -151,7 +161,7 @@ impl<'a> ChildTemplate<'a> {
     }
 
     /// Passes the Set's request on once, so that one made of the child itself is not undone.
-    fn request_for(&self, child: &Webhook) -> Vec<(&'static str, &'a str)> {
+    fn request_annotations_for(&self, child: &Webhook) -> Vec<(&'static str, &'a str)> {
         match self.request() {
             Some(request) if child.annotation(SET_REQUEST) != Some(request) => {
                 vec![(SET_REQUEST, request), (RECONCILE_REQUESTED_AT, request)]
@@ -170,7 +180,7 @@ impl<'a> ChildTemplate<'a> {
         Vec::from_iter(self.labels.keys().map(String::as_str)).join(",")
     }
 
-    fn as_owner(&self) -> Value {
+    fn owner_reference(&self) -> Value {
         json!({
             "apiVersion": API_VERSION,
             "kind": self.key.kind.to_string(),

@@ -9,14 +9,14 @@ use futures::StreamExt;
 
 use super::child_planner::{ChildPlanner, Children, SetPhase, Write};
 use super::child_retries::{ChildRetries, WriteOutcome};
-use super::status::Unwritten;
+use super::status::OutOfDateChildren;
 use crate::controller::cache::{Set, Webhook};
 use crate::controller::cluster::{ApiServerError, EventTarget};
 use crate::controller::context::Context;
 use crate::controller::queue::Requeue;
 use crate::engine::{Reason, SyncError};
 
-const WRITERS: usize = 8;
+const CONCURRENT_WRITES: usize = 8;
 
 pub struct ChildWriter<'a> {
     pub ctx: &'a Context<'a>,
@@ -30,7 +30,7 @@ impl ChildWriter<'_> {
         planner: &ChildPlanner<'_>,
         uncached_children: &Children,
         retries: &mut ChildRetries,
-    ) -> (Unwritten, Option<Requeue>) {
+    ) -> (OutOfDateChildren, Option<Requeue>) {
         let mut ids = BTreeSet::from_iter(planner.named.keys().chain(uncached_children.keys()).copied());
         if let SetPhase::Active(projects) = planner.phase {
             ids.extend(projects.listing().iter().flat_map(|listing| listing.projects.keys()));
@@ -38,12 +38,12 @@ impl ChildWriter<'_> {
         let shared = RefCell::new(&mut *retries);
         let attempts =
             futures::stream::iter(ids).map(|id| self.attempt(planner, id, uncached_children.get(&id), &shared));
-        let left: Vec<_> = attempts.buffer_unordered(WRITERS).filter_map(ready).collect().await;
+        let left: Vec<_> = attempts.buffer_unordered(CONCURRENT_WRITES).filter_map(ready).collect().await;
 
         let next = Requeue::earliest(left.iter().map(|(.., next)| *next));
-        let unwritten = Unwritten::from_iter(left.into_iter().map(|(id, error, _)| (id, error)));
-        retries.retain(|id| unwritten.contains_key(&id));
-        (unwritten, next)
+        let out_of_date = OutOfDateChildren::from_iter(left.into_iter().map(|(id, error, _)| (id, error)));
+        retries.retain(|id| out_of_date.contains_key(&id));
+        (out_of_date, next)
     }
 
     /// `None` if the child is right now.
@@ -53,7 +53,7 @@ impl ChildWriter<'_> {
         id: u64,
         uncached: Option<&Arc<Webhook>>,
         retries: &RefCell<&mut ChildRetries>,
-    ) -> Option<Left> {
+    ) -> Option<OutOfDateChild> {
         // Thousands of children in a row can need no write, and everything else runs in this same task.
         tokio::task::coop::consume_budget().await;
         // From the store as it is now, and not as it was when the pass began.
@@ -63,14 +63,14 @@ impl ChildWriter<'_> {
             Ok(write) => write?,
             Err(error) => return Some((id, Some(error), None)),
         };
-        if !self.is_unchanged(planner, self.ctx.cache.sets.get(planner.template.key).as_deref()) {
+        if !self.is_set_unchanged(planner, self.ctx.cache.sets.get(planner.template.key).as_deref()) {
             return Some((id, None, None));
         }
         let uid = found.map(|child| child.uid());
         if retries.borrow().may_try(id, uid, self.ctx.clock.now().instant) {
-            let is_name_in_doubt = matches!(write, Write::Create(_)) && retries.borrow().has_tried(id);
-            let written = if is_name_in_doubt {
-                self.write_as_found(planner, id).await
+            let may_name_be_taken = matches!(write, Write::Create(_)) && retries.borrow().has_tried(id);
+            let written = if may_name_be_taken {
+                self.write_after_live_read(planner, id).await
             } else {
                 self.write(planner, id, write).await
             };
@@ -78,27 +78,29 @@ impl ChildWriter<'_> {
             if matches!(outcome, WriteOutcome::Done) {
                 return None;
             }
-            retries.borrow_mut().note(id, uid, outcome, self.ctx.clock.now().instant, self.ctx.rng.jitter());
+            retries.borrow_mut().record(id, uid, outcome, self.ctx.clock.now().instant, self.ctx.rng.jitter());
         }
         let retries = retries.borrow();
         Some((id, retries.error(id), Some(retries.next(id, self.ctx.clock.now().instant))))
     }
 
-    fn is_unchanged(&self, planner: &ChildPlanner, now: Option<&Set>) -> bool {
-        let edition = |set: &Set| (set.uid().to_owned(), set.generation(), set.is_deleting(), set.labels.clone());
-        now.map(edition) == Some(edition(planner.template.set))
+    fn is_set_unchanged(&self, planner: &ChildPlanner, now: Option<&Set>) -> bool {
+        let template_inputs =
+            |set: &Set| (set.uid().to_owned(), set.generation(), set.is_deleting(), set.labels.clone());
+        now.map(template_inputs) == Some(template_inputs(planner.template.set))
     }
 
     async fn write(&self, planner: &ChildPlanner<'_>, id: u64, write: Write) -> Result<WriteOutcome, ApiServerError> {
         let (set, key) = (planner.template.set, planner.template.child_key(id));
         match write {
-            Write::Create(child) => self.ctx.objects.create(&key, child).await.map(|()| WriteOutcome::Unseen),
+            Write::Create(child) => self.ctx.objects.create(&key, child).await.map(|()| WriteOutcome::AwaitingWatch),
             Write::Patch(child, patch) => {
                 // Taking a child from no owner or another shard, for a Set that has in truth just let it go, would undo
                 // a person's order, and could have the garbage collector delete it.
                 let is_taken = !set.owns(&child) || self.ctx.cache.webhooks.get(&key).is_none();
                 if is_taken
-                    && !self.is_unchanged(planner, self.ctx.objects.read_again(planner.template.key).await?.as_deref())
+                    && !self
+                        .is_set_unchanged(planner, self.ctx.objects.read_again(planner.template.key).await?.as_deref())
                 {
                     return Ok(WriteOutcome::Conflict);
                 }
@@ -114,18 +116,18 @@ impl ChildWriter<'_> {
     }
 
     /// The name may be taken by an object that the watch has not shown: it lags, or the object is in another shard.
-    async fn write_as_found(&self, planner: &ChildPlanner<'_>, id: u64) -> Result<WriteOutcome, ApiServerError> {
+    async fn write_after_live_read(&self, planner: &ChildPlanner<'_>, id: u64) -> Result<WriteOutcome, ApiServerError> {
         let found = self.ctx.objects.read_in_any_shard(&planner.template.child_key(id)).await?.map(Arc::new);
         match planner.decide(id, found.as_ref()) {
             Ok(Some(write)) => self.write(planner, id, write).await,
-            Ok(None) => Ok(WriteOutcome::Unseen),
+            Ok(None) => Ok(WriteOutcome::AwaitingWatch),
             Err(error) => Ok(WriteOutcome::Failed(error)),
         }
     }
 }
 
 /// A child's project ID, why it is not written, and when to try.
-type Left = (u64, Option<SyncError>, Option<Requeue>);
+type OutOfDateChild = (u64, Option<SyncError>, Option<Requeue>);
 
 fn outcome_of(failure: ApiServerError) -> WriteOutcome {
     match failure.code() {

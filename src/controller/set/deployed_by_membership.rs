@@ -23,7 +23,7 @@ pub struct RepositoryResolver<'a> {
 }
 
 #[derive(Default)]
-pub struct Resolution {
+pub struct ResolvedRepositories {
     /// Those that pass the filters and that the grant covers, by ID.
     pub matching: BTreeMap<u64, Project>,
     pub unresolved: BTreeMap<String, SyncError>,
@@ -39,20 +39,20 @@ impl RepositoryResolver<'_> {
         repository_ref.could_be_a_project() && self.permit.allows(repository_ref.path)
     }
 
-    pub fn resolve(&self, lookups: &LookupCache) -> Resolution {
-        let mut resolution = Resolution::default();
+    pub fn resolve(&self, lookups: &LookupCache) -> ResolvedRepositories {
+        let mut resolved = ResolvedRepositories::default();
         for (&path, &repository_ref) in &self.repository_refs {
-            let answer = lookups.get(path);
-            resolution.is_inconclusive |= answer.and_then(transient_error_in).is_some();
-            let error = match answer {
+            let result = lookups.get(path);
+            resolved.is_inconclusive |= result.and_then(transient_error_in).is_some();
+            let error = match result {
                 Some(Ok(Some(project))) if self.permit.allows(&project.path) => {
                     if self.matcher.passes(project) {
-                        resolution.matching.insert(project.id, project.clone());
+                        resolved.matching.insert(project.id, project.clone());
                     }
                     continue;
                 }
                 Some(Ok(Some(project))) => {
-                    resolution.moved_out.insert(project.id);
+                    resolved.moved_out.insert(project.id);
                     repository_ref.blame(self.permit.refusal())
                 }
                 Some(Err(error)) => repository_ref.blame(error.clone()),
@@ -60,33 +60,33 @@ impl RepositoryResolver<'_> {
                 Some(Ok(None)) | None => repository_ref.not_found(),
             };
             if self.matcher.passes_path(path) {
-                resolution.unresolved.insert(repository_ref.shown_path(), error);
+                resolved.unresolved.insert(repository_ref.shown_path(), error);
             }
         }
-        resolution
+        resolved
     }
 
-    /// `None` if the child's own project must be looked up, for [`Self::confirm`].
-    pub fn judge(&self, resolution: &Resolution, id: u64, child: &Webhook) -> Option<Membership> {
+    /// `None` if the child's own project must be looked up, for [`Self::is_wanted`].
+    pub fn membership_of(&self, resolved: &ResolvedRepositories, id: u64, child: &Webhook) -> Option<Membership> {
         let path = child.annotation(PROJECT_PATH).unwrap_or_default().to_lowercase();
-        let is_in_doubt = resolution.is_inconclusive || resolution.unresolved.contains_key(&path);
+        let may_still_be_named = resolved.is_inconclusive || resolved.unresolved.contains_key(&path);
         let Some(earlier) = child.listed_on().filter(|listed_on| listed_on != self.gitlab.as_str()) else {
-            return match resolution.matching.contains_key(&id) {
+            return match resolved.matching.contains_key(&id) {
                 true => Some(Membership::Matches),
-                false => (is_in_doubt || resolution.moved_out.contains(&id)).then_some(Membership::Withheld),
+                false => (may_still_be_named || resolved.moved_out.contains(&id)).then_some(Membership::Undetermined),
             };
         };
         // Its ID means something on another GitLab only, and its path on any.
         let is_left_there = earlier.parse().is_ok_and(|earlier| self.deployed.remain_on(&earlier, self.gitlab));
-        Some(match resolution.matching.values().find(|project| project.path.eq_ignore_ascii_case(&path)) {
+        Some(match resolved.matching.values().find(|project| project.path.eq_ignore_ascii_case(&path)) {
             Some(project) if project.id == id => Membership::Matches,
-            None if is_in_doubt || is_left_there => Membership::Withheld,
+            None if may_still_be_named || is_left_there => Membership::Undetermined,
             _ => Membership::Gone,
         })
     }
 
     /// Whether a child's project, as it is now, is wanted after all. The answer about its path may be old.
-    pub fn confirm(&self, project: &Project) -> bool {
+    pub fn is_wanted(&self, project: &Project) -> bool {
         self.permit.allows(&project.path)
             && self.repository_refs.contains_key(&*project.path.to_lowercase())
             && self.matcher.passes(project)
@@ -108,20 +108,26 @@ mod tests {
     const THERE: &str = "https://there.test";
 
     #[test]
-    fn a_child_goes_only_when_nothing_can_be_naming_its_project() {
+    fn a_child_is_deleted_only_when_no_repository_can_name_its_project() {
         use Membership::*;
         let found = |id, path: &str| Some(Ok(Some(Project { id, path: path.into(), ..Project::default() })));
         // The child is of the project 7, a/shop.
-        for (case, (host, path), answer, listed_on, expected) in [
+        for (case, (host, path), result, listed_on, expected) in [
             ("it is named", (HERE, "a/shop"), found(7, "a/shop"), HERE, Some(Matches)),
             ("by an old path", (HERE, "a/old"), found(7, "a/shop"), HERE, Some(Matches)),
             ("another is", (HERE, "a/cart"), found(8, "a/cart"), HERE, None),
             ("another has its path", (HERE, "a/shop"), found(8, "a/shop"), HERE, None),
-            ("it is hidden", (HERE, "a/shop"), Some(Ok(None)), HERE, Some(Withheld)),
-            ("it has left the grant", (HERE, "a/old"), found(7, "b/shop"), HERE, Some(Withheld)),
-            ("a path has no answer", (HERE, "a/old"), Some(Err(GitLabUnavailable.because(""))), HERE, Some(Withheld)),
+            ("it is hidden", (HERE, "a/shop"), Some(Ok(None)), HERE, Some(Undetermined)),
+            ("it has left the grant", (HERE, "a/old"), found(7, "b/shop"), HERE, Some(Undetermined)),
+            (
+                "a path has no answer",
+                (HERE, "a/old"),
+                Some(Err(GitLabUnavailable.because(""))),
+                HERE,
+                Some(Undetermined),
+            ),
             ("another is refused", (HERE, "a/cart"), Some(Err(Unauthorized.because(""))), HERE, None),
-            ("only the connection has moved", (THERE, "a/old"), None, THERE, Some(Withheld)),
+            ("only the connection has moved", (THERE, "a/old"), None, THERE, Some(Undetermined)),
             ("both have, to a new name", (HERE, "a/shop"), found(7, "a/shop"), THERE, Some(Matches)),
             ("both have, to a new GitLab", (HERE, "a/shop"), found(9, "a/shop"), THERE, Some(Gone)),
         ] {
@@ -134,10 +140,10 @@ mod tests {
             let resolver =
                 RepositoryResolver { gitlab, deployed, repository_refs: deployed.on(gitlab), matcher, permit };
             let mut lookups = LookupCache::default();
-            answer.into_iter().for_each(|answer| lookups.note(path, answer, Now::at(0).instant));
+            result.into_iter().for_each(|result| lookups.record(path, result, Now::at(0).instant));
             let child =
                 from_json(json!({"metadata": {"annotations": {PROJECT_PATH: "a/Shop", GITLAB_URL: listed_on}}}));
-            assert_eq!(resolver.judge(&resolver.resolve(&lookups), 7, &child), expected, "{case}");
+            assert_eq!(resolver.membership_of(&resolver.resolve(&lookups), 7, &child), expected, "{case}");
         }
     }
 }

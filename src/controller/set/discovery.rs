@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use super::list_deployed_by;
 use super::list_projects::ProjectLister;
-use super::matched_projects::{Listing, Projects};
+use super::matched_projects::{Listing, MatchedProjects};
 use super::project_lookup_cache::LookupCache;
 use super::project_query::{ProjectQuery, QueryId};
 use crate::api::{PROJECT_PATH, Placement, ProjectSource, ProjectWebhookSetSpec, RECONCILE_REQUESTED_AT, SET_LABEL};
@@ -27,19 +27,19 @@ use crate::gitlab::{Client, Priority};
 /// The question that a Set has now, and how far the answer is.
 pub struct QueryState {
     query: QueryId,
-    projects: Arc<Projects>,
+    projects: Arc<MatchedProjects>,
     in_progress: Option<(AbortHandle, Priority)>,
 }
 
 impl QueryState {
     fn new(query: QueryId) -> Self {
-        Self { query, projects: Projects::Unknown.into(), in_progress: None }
+        Self { query, projects: MatchedProjects::NotListedYet.into(), in_progress: None }
     }
 
     /// Look-ups for earlier changes to the repositories go on, since their answers are kept. A check gives way.
     fn change_to(&mut self, query: QueryId) {
         if query.selector_hash == self.query.selector_hash && matches!(self.in_progress, Some((_, Priority::Change))) {
-            (self.query, self.projects) = (query, Projects::Unknown.into());
+            (self.query, self.projects) = (query, MatchedProjects::NotListedYet.into());
         } else {
             *self = Self::new(query);
         }
@@ -71,7 +71,7 @@ impl<'a> Discovery<'a> {
     }
 
     /// What is known now, with no call to GitLab. The Set is triggered when there is more.
-    pub async fn projects(&self, key: &ObjectKey, set: &Set, spec: &ProjectWebhookSetSpec) -> Arc<Projects> {
+    pub async fn projects(&self, key: &ObjectKey, set: &Set, spec: &ProjectWebhookSetSpec) -> Arc<MatchedProjects> {
         let query = match self.query(key, set, spec).await {
             Ok(query) => query.id,
             Err(error) => {
@@ -80,7 +80,7 @@ impl<'a> Discovery<'a> {
                 if let Some(wait) = error.retry_after {
                     self.ctx.queue.after(wait, Task::Reconcile(key.clone()));
                 }
-                return Projects::Unlistable(error).into();
+                return MatchedProjects::ListingFailed(error).into();
             }
         };
         self.ctx.queue.now(Task::List(key.clone()));
@@ -126,7 +126,7 @@ impl<'a> Discovery<'a> {
             self.ctx.queue.now(Task::Reconcile(key.clone()));
             return None;
         };
-        if self.is_wanting(key, set, &projects) {
+        if self.needs_listing_now(key, set, &projects) {
             state.schedule = Schedule::Due;
         }
         let request = set.annotation(RECONCILE_REQUESTED_AT);
@@ -147,7 +147,7 @@ impl<'a> Discovery<'a> {
             let listed = self.ctx.outages.guard(session, async { listed.await.ok().transpose() }).await.transpose()?;
             let is_same_place = set.status.listing.as_ref() == Some(&query.place);
             let is_nothing_new = is_same_place && !self.has_new_repository(key, set, &query, &state.lookups);
-            let projects = Projects::after(listed, is_nothing_new, state.schedule.failures(inputs));
+            let projects = MatchedProjects::after(listed, is_nothing_new, state.schedule.failures(inputs));
 
             state.schedule.finish(attempt, projects.retryable_error(), self.ctx.clock.now(), self.ctx.rng.jitter());
             self.ctx.metrics.count_reconcile(key.kind, began.instant, projects.retryable_error());
@@ -196,12 +196,12 @@ impl<'a> Discovery<'a> {
     }
 
     /// Whether the Set cannot wait for its next listing.
-    fn is_wanting(&self, key: &ObjectKey, set: &Set, projects: &Projects) -> bool {
+    fn needs_listing_now(&self, key: &ObjectKey, set: &Set, projects: &MatchedProjects) -> bool {
         match projects {
-            Projects::Unknown => true,
-            Projects::Unlistable(_) | Projects::Postponed(_) => false,
-            Projects::Listed(listing) => {
-                self.ctx.cache.children_of(key, set).iter().any(|(id, child)| !listing.has_judged(*id, child))
+            MatchedProjects::NotListedYet => true,
+            MatchedProjects::ListingFailed(_) | MatchedProjects::Postponed(_) => false,
+            MatchedProjects::Listed(listing) => {
+                self.ctx.cache.children_of(key, set).iter().any(|(id, child)| !listing.covers_child(*id, child))
             }
         }
     }
@@ -219,7 +219,7 @@ impl<'a> Discovery<'a> {
                 (session.place(by.kind), Some(self.ctx.cache.gitops.deployed_repositories(&key.namespace, by)?))
             }
         };
-        let instance_change = instance_change(&reference, &place, self.last_place(key, set, &place).as_slice())?;
+        let instance_change = instance_change(&reference, &place, self.last_placement(key, set, &place).as_slice())?;
         let permit = self.ctx.cache.permit(&session.connection, key, false)?;
         let selector = serde_json::json!(spec.projects).to_string();
         let selector_hash = SelectorHash::of((set.uid(), selector, &place.connection, &place.gitlab_url, &permit));
@@ -228,7 +228,7 @@ impl<'a> Discovery<'a> {
     }
 
     /// Where it last listed. If a restore has lost that, or 0.1.0 never wrote it, its children know.
-    fn last_place(&self, key: &ObjectKey, set: &Set, here: &Placement) -> Option<Placement> {
+    fn last_placement(&self, key: &ObjectKey, set: &Set, here: &Placement) -> Option<Placement> {
         set.status.listing.clone().or_else(|| {
             let mut children = self.ctx.cache.named_as_children_of(key).into_values();
             let place = children.find_map(|child| child.label(SET_LABEL).and(child.recorded_places().pop()))?;

@@ -30,12 +30,12 @@ impl ProjectLister<'_> {
     ) -> Result<Listing, SyncError> {
         let (ProjectQuery { permit, place, .. }, client) = (self.query, &self.client);
         let matcher = Matcher::new(selector)?;
-        let mut root = self.find_root(project_scope, last_seen).await?;
-        let mut listed = root.list(client, selector.include_subgroups).await?;
-        self.require_evidence(&listed)?;
+        let mut scope = self.resolve_scope(project_scope, last_seen).await?;
+        let mut listed = scope.list(client, selector.include_subgroups).await?;
+        self.require_same_gitlab(&listed)?;
 
-        let ancestors = root.ancestors();
-        let membership_of = |project: Option<&Project>| membership(project, &root, &matcher, permit);
+        let ancestors = scope.ancestors();
+        let membership_of = |project: Option<&Project>| membership(project, &scope, &matcher, permit);
         let complete = async |project: &mut Project| match membership_of(Some(project)) {
             Membership::Matches => ancestors.complete(client, project).await,
             _ => Ok(()),
@@ -48,11 +48,12 @@ impl ProjectLister<'_> {
         let by_id = listed.iter().map(|project| (project.id.to_string(), project));
         let by_reference =
             BTreeMap::from_iter(by_id.chain(listed.iter().map(|project| (project.path.clone(), project))));
-        let (mut looked_up, mut departed, mut withheld) = (Vec::new(), BTreeSet::new(), BTreeSet::new());
+        let (mut looked_up, mut children_to_delete, mut children_to_keep) =
+            (Vec::new(), BTreeSet::new(), BTreeSet::new());
         for (id, child) in children() {
             let project = match reference_on(&place.gitlab_url, id, &child) {
                 Some(reference) if by_reference.contains_key(&reference) => Some(by_reference[&reference].clone()),
-                Some(reference) if let Some(mut found) = self.look_up(&root, &reference).await? => {
+                Some(reference) if let Some(mut found) = self.look_up(&scope, &reference).await? => {
                     complete(&mut found).await?;
                     looked_up.push(found.clone());
                     Some(found)
@@ -61,19 +62,19 @@ impl ProjectLister<'_> {
             };
             let has_successor = project.as_ref().is_some_and(|project| project.id != id);
             match membership_of(project.as_ref()) {
-                Membership::Withheld => _ = withheld.insert(child.uid().to_owned()),
+                Membership::Undetermined => _ = children_to_keep.insert(child.uid().to_owned()),
                 Membership::Matches if !has_successor => {}
-                Membership::Matches | Membership::Gone => _ = departed.insert(child.uid().to_owned()),
+                Membership::Matches | Membership::Gone => _ = children_to_delete.insert(child.uid().to_owned()),
             }
         }
-        self.doubt_departures(&root, &listed, departed.len()).await?;
+        self.check_deletions_are_plausible(&scope, &listed, children_to_delete.len()).await?;
         let matching =
             listed.into_iter().chain(looked_up).filter(|project| membership_of(Some(project)) == Membership::Matches);
-        Ok(Listing { withheld, ..Listing::new(place.clone(), matching, departed) })
+        Ok(Listing { children_to_keep, ..Listing::new(place.clone(), matching, children_to_delete) })
     }
 
     /// Refuses without a call a group or user that is known to be outside the grants.
-    async fn find_root(
+    async fn resolve_scope(
         &self,
         project_scope: ProjectScope<'_>,
         last_seen: &mut LastSeenPath,
@@ -84,15 +85,15 @@ impl ProjectLister<'_> {
         if !matches!(project_scope, ProjectScope::All) && known_path.is_some_and(|path| !permit.reaches_into(path)) {
             return Err(permit.refusal());
         }
-        let root = ResolvedScope::find(&self.client, project_scope).await?;
-        if let ResolvedScope::Group(group) = &root {
+        let scope = ResolvedScope::find(&self.client, project_scope).await?;
+        if let ResolvedScope::Group(group) = &scope {
             last_seen.note(&place.gitlab_url, &place.reference, &group.path);
             permit.reaches_into(&group.path).then_some(()).ok_or_else(|| permit.refusal())?;
         }
-        Ok(root)
+        Ok(scope)
     }
 
-    fn require_evidence(&self, listed: &[Project]) -> Result<(), SyncError> {
+    fn require_same_gitlab(&self, listed: &[Project]) -> Result<(), SyncError> {
         let ProjectQuery { permit, place, instance_change: InstanceChange::NeedsEvidence { earlier_url }, .. } =
             self.query
         else {
@@ -104,10 +105,10 @@ impl ProjectLister<'_> {
     }
 
     /// Among all that the token may manage, a project that it may only see is as good as gone.
-    async fn look_up(&self, root: &ResolvedScope, reference: &str) -> Result<Option<Project>, GitLabError> {
+    async fn look_up(&self, scope: &ResolvedScope, reference: &str) -> Result<Option<Project>, GitLabError> {
         let found = self.client.find_project(reference).await?;
         let Some(project) =
-            found.as_ref().filter(|found| *root == ResolvedScope::All && self.query.permit.allows(&found.path))
+            found.as_ref().filter(|found| *scope == ResolvedScope::All && self.query.permit.allows(&found.path))
         else {
             return Ok(found);
         };
@@ -118,13 +119,13 @@ impl ProjectLister<'_> {
     }
 
     /// Fails where every project would seem to have left for one cause that is not theirs.
-    async fn doubt_departures(
+    async fn check_deletions_are_plausible(
         &self,
-        root: &ResolvedScope,
+        scope: &ResolvedScope,
         listed: &[Project],
         departures: usize,
     ) -> Result<(), SyncError> {
-        match root {
+        match scope {
             ResolvedScope::Group(group) if departures > 0 && self.client.group(group.id).await? != *group => {
                 Err(Reason::GitLabUnavailable.because("the group moved while it was being listed; it is listed again"))
             }

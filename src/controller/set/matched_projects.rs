@@ -18,9 +18,9 @@ pub struct Listing {
     pub projects: BTreeMap<u64, Project>,
     pub ids_by_path: BTreeMap<String, u64>,
     /// The UIDs of the children whose projects were each confirmed to match no longer. Only they are deleted.
-    pub departed: BTreeSet<String>,
-    /// The UIDs of those that are [`Membership::Withheld`].
-    pub withheld: BTreeSet<String>,
+    pub children_to_delete: BTreeSet<String>,
+    /// The UIDs of those that are [`Membership::Undetermined`].
+    pub children_to_keep: BTreeSet<String>,
     /// By path in lower case, the repositories that lead to no project which the Set may use.
     pub unresolved: BTreeMap<String, SyncError>,
     /// A look-up has failed in a way that may pass.
@@ -28,39 +28,45 @@ pub struct Listing {
 }
 
 impl Listing {
-    pub fn new(place: Placement, projects: impl IntoIterator<Item = Project>, departed: BTreeSet<String>) -> Self {
+    pub fn new(
+        place: Placement,
+        projects: impl IntoIterator<Item = Project>,
+        children_to_delete: BTreeSet<String>,
+    ) -> Self {
         let projects = BTreeMap::from_iter(projects.into_iter().map(|project| (project.id, project)));
         // Only a child that is to go has a successor to look for.
-        let needed = projects.values().filter(|_| !departed.is_empty());
+        let needed = projects.values().filter(|_| !children_to_delete.is_empty());
         let ids_by_path = needed.map(|project| (project.path.clone(), project.id)).collect();
         Self {
             place,
             projects,
             ids_by_path,
-            departed,
-            withheld: BTreeSet::new(),
+            children_to_delete,
+            children_to_keep: BTreeSet::new(),
             unresolved: BTreeMap::new(),
             transient_error: None,
         }
     }
 
     /// False for a child that came after it, as a restored one can.
-    pub fn has_judged(&self, id: u64, child: &Webhook) -> bool {
-        self.projects.contains_key(&id) || self.departed.contains(child.uid()) || self.withheld.contains(child.uid())
+    pub fn covers_child(&self, id: u64, child: &Webhook) -> bool {
+        self.projects.contains_key(&id)
+            || self.children_to_delete.contains(child.uid())
+            || self.children_to_keep.contains(child.uid())
     }
 }
 
-pub enum Projects {
+pub enum MatchedProjects {
     /// Nothing has been listed for this selector on this GitLab.
-    Unknown,
+    NotListedYet,
     Listed(Box<Listing>),
     /// An earlier listing is of no use then: nothing is made or deleted on old news.
-    Unlistable(SyncError),
+    ListingFailed(SyncError),
     /// The same, but the trouble is the connection's or may pass, so a Set that has all its children need not tell of it.
     Postponed(SyncError),
 }
 
-impl Projects {
+impl MatchedProjects {
     /// `is_nothing_new` if the Set's last listing was of this place, and no repository has come since.
     pub fn after(listed: Result<Listing, SessionError>, is_nothing_new: bool, earlier_failures: u32) -> Self {
         let session_error = match listed {
@@ -75,7 +81,7 @@ impl Projects {
         if can_wait && is_nothing_new {
             Self::Postponed(session_error.error)
         } else {
-            Self::Unlistable(session_error.error)
+            Self::ListingFailed(session_error.error)
         }
     }
 
@@ -89,7 +95,7 @@ impl Projects {
     }
 
     pub fn error(&self) -> Option<&SyncError> {
-        if let Self::Unlistable(error) | Self::Postponed(error) = self { Some(error) } else { None }
+        if let Self::ListingFailed(error) | Self::Postponed(error) = self { Some(error) } else { None }
     }
 }
 
@@ -98,14 +104,14 @@ pub enum Membership {
     Matches,
     /// It is in the root and outside the grant. It gets no child, and one that it has stays and says so itself.
     /// The filters are not asked, or a tenant could spell out a path by seeing which of them delete a forged child.
-    Withheld,
+    Undetermined,
     Gone,
 }
 
-pub fn membership(project: Option<&Project>, root: &ResolvedScope, matcher: &Matcher, permit: &Permit) -> Membership {
-    match project.filter(|project| root.holds(project, true)) {
-        Some(project) if !permit.allows(&project.path) => Membership::Withheld,
-        Some(project) if matcher.matches(root, project) => Membership::Matches,
+pub fn membership(project: Option<&Project>, scope: &ResolvedScope, matcher: &Matcher, permit: &Permit) -> Membership {
+    match project.filter(|project| scope.holds(project, true)) {
+        Some(project) if !permit.allows(&project.path) => Membership::Undetermined,
+        Some(project) if matcher.matches(scope, project) => Membership::Matches,
         _ => Membership::Gone,
     }
 }
@@ -133,8 +139,8 @@ mod tests {
         for (path, expected) in [
             (Some("acme/ours/shop"), Membership::Matches),
             (Some("acme/ours/old"), Membership::Gone),
-            (Some("acme/theirs/vault"), Membership::Withheld),
-            (Some("acme/theirs/old"), Membership::Withheld),
+            (Some("acme/theirs/vault"), Membership::Undetermined),
+            (Some("acme/theirs/old"), Membership::Undetermined),
             (Some("other/shop"), Membership::Gone),
             (None, Membership::Gone),
         ] {

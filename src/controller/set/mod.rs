@@ -3,7 +3,7 @@
 //! | Decides, and is pure | |
 //! |---|---|
 //! | `matched_projects` | What is known of the matching projects |
-//! | `resolution` | The same for `deployedBy`, from the answers in `lookups` |
+//! | `resolved` | The same for `deployedBy`, from the answers in `lookups` |
 //! | `template` | What a child should be |
 //! | `children` | The states, and which child to create, change or delete |
 //! | `retries` | When a write to a child may be tried again |

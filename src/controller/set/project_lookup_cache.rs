@@ -10,10 +10,10 @@ use crate::engine::SyncError;
 use crate::gitlab::{AncestorCache, Priority, Project};
 
 /// `None` for a project that is deleted, or hidden from the token.
-pub type Answer = Result<Option<Project>, SyncError>;
+pub type LookupResult = Result<Option<Project>, SyncError>;
 
 struct Entry {
-    answer: Answer,
+    result: LookupResult,
     at: Instant,
 }
 
@@ -28,8 +28,8 @@ pub struct LookupCache {
     pub ancestors: AncestorCache,
 }
 
-pub fn transient_error_in(answer: &Answer) -> Option<&SyncError> {
-    answer.as_ref().err().filter(|error| error.reason.is_outage())
+pub fn transient_error_in(result: &LookupResult) -> Option<&SyncError> {
+    result.as_ref().err().filter(|error| error.reason.is_outage())
 }
 
 impl LookupCache {
@@ -47,24 +47,24 @@ impl LookupCache {
         });
     }
 
-    pub fn keep_only(&mut self, is_wanted: impl Fn(&str) -> bool) {
+    pub fn retain(&mut self, is_wanted: impl Fn(&str) -> bool) {
         self.entries.retain(|path, _| is_wanted(path));
     }
 
     pub fn is_due(&self, path: &str) -> bool {
         self.entries
             .get(path)
-            .is_none_or(|entry| Some(entry.at) <= self.fresh_from || transient_error_in(&entry.answer).is_some())
+            .is_none_or(|entry| Some(entry.at) <= self.fresh_from || transient_error_in(&entry.result).is_some())
     }
 
     /// A mishap does not replace an earlier answer.
-    pub fn note(&mut self, path: &str, answer: Answer, now: Instant) {
-        if transient_error_in(&answer).is_none() || self.get(path).is_none_or(Result::is_err) {
-            self.entries.insert(path.into(), Entry { answer, at: now });
+    pub fn record(&mut self, path: &str, result: LookupResult, now: Instant) {
+        if transient_error_in(&result).is_none() || self.get(path).is_none_or(Result::is_err) {
+            self.entries.insert(path.into(), Entry { result, at: now });
         }
     }
 
-    pub fn get(&self, path: &str) -> Option<&Answer> {
-        self.entries.get(path).map(|entry| &entry.answer)
+    pub fn get(&self, path: &str) -> Option<&LookupResult> {
+        self.entries.get(path).map(|entry| &entry.result)
     }
 }

@@ -13,9 +13,9 @@ use super::child_retries::ChildRetries;
 use super::child_template::ChildTemplate;
 use super::child_writer::ChildWriter;
 use super::discovery::Discovery;
-use super::matched_projects::Projects;
+use super::matched_projects::MatchedProjects;
 use super::shard_label_keys::keys_in;
-use super::status::{self, Unwritten};
+use super::status::{self, OutOfDateChildren};
 use crate::api::SetStatus;
 use crate::controller::cache::Set;
 use crate::controller::cluster::{ApiServerError, StatusRetry};
@@ -27,10 +27,10 @@ use crate::engine::SyncError;
 
 /// With no listing, children in other shards are looked for this often. With one, each that is wanted shows as missing,
 /// and the Set's interval will do for the rest.
-const GATHER_INTERVAL: Duration = Duration::from_secs(60);
+const CHILD_LIST_INTERVAL: Duration = Duration::from_secs(60);
 
 /// The children that there were when none was known to be in another shard.
-struct Gathered {
+struct LastChildList {
     ids: BTreeSet<u64>,
     at: Instant,
 }
@@ -38,9 +38,9 @@ struct Gathered {
 #[derive(Default)]
 pub struct SetState {
     /// The UID and generation that the rest is of.
-    edition: (String, i64),
+    uid_and_generation: (String, i64),
     retries: ChildRetries,
-    gathered: Option<Gathered>,
+    last_child_list: Option<LastChildList>,
     /// Of the calls that concern the Set as a whole.
     retry: Retry,
     /// Why the last of those failed.
@@ -74,12 +74,12 @@ impl<'a> Reconciler<'a> {
             self.discovery.stop(key);
             return None;
         };
-        let edition = (set.uid().to_owned(), set.generation());
-        if state.edition != edition {
-            *state = SetState { edition, status_retry: state.status_retry, ..SetState::default() };
+        let uid_and_generation = (set.uid().to_owned(), set.generation());
+        if state.uid_and_generation != uid_and_generation {
+            *state = SetState { uid_and_generation, status_retry: state.status_retry, ..SetState::default() };
         }
         let phase = self.phase(key, &set).await;
-        let (status, next) = self.work_unless_waiting(key, &mut set, &phase, &mut state).await;
+        let (status, next) = self.sync_unless_backing_off(key, &mut set, &phase, &mut state).await;
         let status_retry = match status {
             Some(status) => self.ctx.status_writer.report(key, &mut set, status, &mut state.status_retry).await,
             None => None,
@@ -88,7 +88,7 @@ impl<'a> Reconciler<'a> {
         Requeue::earliest([next, status_retry])
     }
 
-    async fn work_unless_waiting(
+    async fn sync_unless_backing_off(
         &self,
         key: &ObjectKey,
         set: &mut Arc<Set>,
@@ -97,7 +97,7 @@ impl<'a> Reconciler<'a> {
     ) -> Progress {
         let retry_at = match state.retry.waiting(self.ctx.clock.now().instant) {
             Some(at) => at,
-            None => match self.work(key, set, phase, state).await {
+            None => match self.sync(key, set, phase, state).await {
                 Ok(progress) => {
                     (state.retry, state.error) = (Retry::default(), None);
                     return progress;
@@ -118,13 +118,13 @@ impl<'a> Reconciler<'a> {
             _ if set.is_deleting() => SetPhase::Deleting,
             Ok(spec) if spec.suspend => SetPhase::Suspended,
             Ok(spec) => return SetPhase::Active(self.discovery.projects(key, set, spec).await),
-            Err(error) => SetPhase::Active(Projects::Unlistable(error.clone()).into()),
+            Err(error) => SetPhase::Active(MatchedProjects::ListingFailed(error.clone()).into()),
         };
         self.discovery.stop(key);
         phase
     }
 
-    async fn work(
+    async fn sync(
         &self,
         key: &ObjectKey,
         set: &mut Arc<Set>,
@@ -140,25 +140,29 @@ impl<'a> Reconciler<'a> {
                 added => added?,
             }
         }
-        let (mut unwritten, mut next, mut fault) = (Unwritten::new(), None, None);
+        let (mut out_of_date, mut next, mut template_error) = (OutOfDateChildren::new(), None, None);
         if let Ok(spec) = &set.spec {
             let template = ChildTemplate::new(key, set, spec, &self.shard_keys);
             let named = self.ctx.cache.named_as_children_of(key);
             let uncached_children = self.uncached_children(key, phase, &named, spec.interval.get(), state).await?;
             let planner = ChildPlanner { template: &template, phase, named: &named };
-            (unwritten, next) = self.writer.write_all(&planner, &uncached_children, &mut state.retries).await;
-            if uncached_children.keys().any(|id| unwritten.contains_key(id)) {
-                state.gathered = None;
+            (out_of_date, next) = self.writer.write_all(&planner, &uncached_children, &mut state.retries).await;
+            if uncached_children.keys().any(|id| out_of_date.contains_key(id)) {
+                state.last_child_list = None;
             }
-            fault = template.check().err();
+            template_error = template.check().err();
         }
         let status = match phase {
-            SetPhase::Active(projects) => {
-                status::status(set, projects, &self.ctx.cache.children_of(key, set), &unwritten, fault.as_ref())
-            }
+            SetPhase::Active(projects) => status::status(
+                set,
+                projects,
+                &self.ctx.cache.children_of(key, set),
+                &out_of_date,
+                template_error.as_ref(),
+            ),
             SetPhase::Suspended => Some((SetStatus::clone(&set.status), conditions::suspended())),
-            SetPhase::Deleting if unwritten.is_empty() => self.set_finalizer(key, set, false).await.map(|()| None)?,
-            SetPhase::Deleting => unwritten
+            SetPhase::Deleting if out_of_date.is_empty() => self.set_finalizer(key, set, false).await.map(|()| None)?,
+            SetPhase::Deleting => out_of_date
                 .values()
                 .flatten()
                 .next()
@@ -182,17 +186,17 @@ impl<'a> Reconciler<'a> {
             SetPhase::Deleting => None,
             SetPhase::Suspended => return Ok(Children::new()),
             SetPhase::Active(_) if self.shard_keys.is_empty() => return Ok(Children::new()),
-            SetPhase::Active(projects) => state.gathered.take().filter(|gathered| {
-                let is_recent = now - gathered.at < projects.listing().map_or(GATHER_INTERVAL, |_| interval);
-                is_recent && gathered.ids.iter().all(|id| named.contains_key(id))
+            SetPhase::Active(projects) => state.last_child_list.take().filter(|last_child_list| {
+                let is_recent = now - last_child_list.at < projects.listing().map_or(CHILD_LIST_INTERVAL, |_| interval);
+                is_recent && last_child_list.ids.iter().all(|id| named.contains_key(id))
             }),
         };
         let (uncached_children, at) = match trusted {
-            Some(gathered) => (Children::new(), gathered.at),
+            Some(last_child_list) => (Children::new(), last_child_list.at),
             None => (self.ctx.objects.unwatched_children(key).await?, now),
         };
         let staying = named.iter().chain(&uncached_children).filter(|(_, child)| !child.is_deleting());
-        state.gathered = Some(Gathered { ids: staying.map(|(id, _)| *id).collect(), at });
+        state.last_child_list = Some(LastChildList { ids: staying.map(|(id, _)| *id).collect(), at });
         Ok(uncached_children)
     }
 

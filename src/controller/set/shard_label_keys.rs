@@ -20,7 +20,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn values_and_operators_are_no_keys() {
+    fn values_and_operators_are_not_taken_for_keys() {
         for (selector, expected) in [
             ("shard=team", vec!["shard"]),
             ("shard == team, tier!=web", vec!["shard", "tier"]),

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 
 use super::child_planner::Children;
-use super::matched_projects::{Listing, Projects};
+use super::matched_projects::{Listing, MatchedProjects};
 use crate::api::{PROJECT_PATH, SetFailure, SetStatus};
 use crate::controller::cache::{Set, Webhook};
 use crate::controller::conditions::{
@@ -18,11 +18,11 @@ use crate::text::{clipped, shown};
 
 const FAILURES_NAMED: usize = 5;
 /// The reasons for which `Delivering` can be false, worst first.
-const TROUBLES: [DeliveringReason; 3] =
+const NOT_DELIVERING_REASONS: [DeliveringReason; 3] =
     [DeliveringReason::HookDisabled, DeliveringReason::TestFailed, DeliveringReason::DeliveriesFailing];
 
 /// By project ID, the children that are not as they should be yet, with the reason if a write has failed.
-pub type Unwritten = BTreeMap<u64, Option<SyncError>>;
+pub type OutOfDateChildren = BTreeMap<u64, Option<SyncError>>;
 
 enum ChildHealth<'a> {
     Ready,
@@ -36,8 +36,8 @@ impl<'a> From<&'a SyncError> for ChildHealth<'a> {
     }
 }
 
-fn child_health<'a>(child: Option<&'a Webhook>, unwritten: Option<&'a Option<SyncError>>) -> ChildHealth<'a> {
-    match unwritten {
+fn child_health<'a>(child: Option<&'a Webhook>, out_of_date: Option<&'a Option<SyncError>>) -> ChildHealth<'a> {
+    match out_of_date {
         Some(Some(error)) => return error.into(),
         Some(None) => return ChildHealth::Pending,
         None => {}
@@ -57,8 +57,9 @@ fn child_health<'a>(child: Option<&'a Webhook>, unwritten: Option<&'a Option<Syn
 /// The path of each project that counts: those that are listed, and those of the children that stay. A repository that
 /// is unresolved speaks for its child.
 fn matched<'a>(listing: Option<&'a Listing>, children: &'a Children) -> BTreeMap<u64, &'a str> {
-    let staying =
-        children.iter().filter(|(_, child)| listing.is_none_or(|listing| !listing.departed.contains(child.uid())));
+    let staying = children
+        .iter()
+        .filter(|(_, child)| listing.is_none_or(|listing| !listing.children_to_delete.contains(child.uid())));
     let of_children = staying.map(|(id, child)| (*id, child.annotation(PROJECT_PATH).unwrap_or_default()));
     let listed = listing.into_iter().flat_map(|listing| &listing.projects).map(|(id, project)| (*id, &*project.path));
     let is_unresolved =
@@ -66,18 +67,18 @@ fn matched<'a>(listing: Option<&'a Listing>, children: &'a Children) -> BTreeMap
     of_children.filter(|(_, path)| !is_unresolved(path)).chain(listed).collect()
 }
 
-/// `None` while there is nothing to say. `fault` is one in the template.
+/// `None` while there is nothing to say. `template_error` is one in the template.
 pub fn status(
     set: &Set,
-    projects: &Projects,
+    projects: &MatchedProjects,
     children: &Children,
-    unwritten: &Unwritten,
-    fault: Option<&SyncError>,
+    out_of_date: &OutOfDateChildren,
+    template_error: Option<&SyncError>,
 ) -> Option<(SetStatus, Vec<NewCondition>)> {
-    if matches!(projects, Projects::Unknown) && fault.is_none() {
+    if matches!(projects, MatchedProjects::NotListedYet) && template_error.is_none() {
         return None;
     }
-    let is_postponed = matches!(projects, Projects::Postponed(_)) && rests_on_listing(set);
+    let is_postponed = matches!(projects, MatchedProjects::Postponed(_)) && status_is_from_listing(set);
     let is_ready = |child: &Arc<Webhook>| matches!(child_health(Some(child), None), ChildHealth::Ready);
     let unlisted = match (children.len() as i64).cmp(&set.status.matched) {
         Ordering::Equal if is_postponed => None,
@@ -88,9 +89,9 @@ pub fn status(
     let listing = projects.listing().map(|listing| listing.place.clone()).or(set.status.listing.clone());
     let (mut status, mut stalled) = (SetStatus { listing, ..SetStatus::default() }, 0);
     let matched = matched(projects.listing(), children);
-    let of_children = matched
-        .iter()
-        .map(|(id, path)| (*path, Some(*id), child_health(children.get(id).map(|child| &**child), unwritten.get(id))));
+    let of_children = matched.iter().map(|(id, path)| {
+        (*path, Some(*id), child_health(children.get(id).map(|child| &**child), out_of_date.get(id)))
+    });
     let unresolved = projects.listing().into_iter().flat_map(|listing| &listing.unresolved);
     for (path, id, child_health) in unresolved.map(|(path, error)| (&**path, None, error.into())).chain(of_children) {
         status.matched += 1;
@@ -116,41 +117,42 @@ pub fn status(
         _ => Some(Reason::ChildrenNotReady),
     };
     let shortfall = shortfall.map(|reason| reason.because(count.clone() + &first.unwrap_or_default()));
-    let troubled =
-        Vec::from_iter(matched.iter().filter_map(|(id, path)| Some((*path, delivery_trouble(children.get(id)?)?))));
-    status.not_delivering = Some(troubled.len() as i64);
-    let mut new_conditions = conditions::readiness(fault.or(unlisted).or(shortfall.as_ref()), "Synced", count);
-    new_conditions.push(delivering(&troubled, status.matched));
+    let not_delivering = Vec::from_iter(
+        matched.iter().filter_map(|(id, path)| Some((*path, failing_delivery_condition(children.get(id)?)?))),
+    );
+    status.not_delivering = Some(not_delivering.len() as i64);
+    let mut new_conditions = conditions::readiness(template_error.or(unlisted).or(shortfall.as_ref()), "Synced", count);
+    new_conditions.push(delivering(&not_delivering, status.matched));
     Some((status, new_conditions))
 }
 
 /// Whether the status is of this spec, and was made from a listing or has been kept from one.
-fn rests_on_listing(set: &Set) -> bool {
+fn status_is_from_listing(set: &Set) -> bool {
     let waits_for_children =
         matches!(set.status.not_ready_reason(), Some(Reason::ChildrenNotReady | Reason::ChildrenStalled));
     set.is_ready() || set.is_reported() && waits_for_children
 }
 
 /// The condition that says that a child's deliveries, or its test, do not get through.
-fn delivery_trouble(child: &Webhook) -> Option<&Condition> {
+fn failing_delivery_condition(child: &Webhook) -> Option<&Condition> {
     let status = &child.status;
     let failed_test = status.condition(READY).filter(|_| status.is_failing_with(Reason::TestFailed));
     status.condition(DELIVERING).filter(|_| !status.is(DELIVERING)).or(failed_test)
 }
 
 /// It names a disabled hook if there is one, since that drops events.
-fn delivering(troubled: &[(&str, &Condition)], matched: i64) -> NewCondition {
+fn delivering(not_delivering: &[(&str, &Condition)], matched: i64) -> NewCondition {
     let rank = |condition: &Condition| {
-        TROUBLES
+        NOT_DELIVERING_REASONS
             .iter()
             .position(|reason| DeliveringReason::of(condition) == Some(*reason))
-            .unwrap_or(TROUBLES.len() - 1)
+            .unwrap_or(NOT_DELIVERING_REASONS.len() - 1)
     };
-    let Some((path, worst)) = troubled.iter().min_by_key(|(_, condition)| rank(condition)) else {
+    let Some((path, worst)) = not_delivering.iter().min_by_key(|(_, condition)| rank(condition)) else {
         return DeliveringReason::HookEnabled.because("no hook is known to have delivery trouble");
     };
-    let message = format!("{} of {matched} hooks are not delivering; {path}: {}", troubled.len(), worst.message);
-    TROUBLES[rank(worst)].because(message)
+    let message = format!("{} of {matched} hooks are not delivering; {path}: {}", not_delivering.len(), worst.message);
+    NOT_DELIVERING_REASONS[rank(worst)].because(message)
 }
 
 #[cfg(test)]
@@ -173,9 +175,9 @@ mod tests {
     }
 
     #[test]
-    fn a_set_is_as_well_as_its_children_and_their_deliveries() {
+    fn the_conditions_of_a_set_follow_those_of_its_children() {
         let fine = "Ready=True/Synced Delivering=True/HookEnabled";
-        for (second, is_unwritten, expected) in [
+        for (second, is_out_of_date, expected) in [
             (fine, false, ["Synced", "HookEnabled"]),
             (fine, true, ["ChildrenNotReady", "HookEnabled"]),
             ("Suspended=True/Suspended", false, ["Synced", "HookEnabled"]),
@@ -187,12 +189,17 @@ mod tests {
             let place = serde_json::from_value(json!({"connection": "", "gitlabUrl": "", "reference": ""})).unwrap();
             let listing =
                 Listing::new(place, [1, 2].map(|id| Project { id, ..Project::default() }), Default::default());
-            let (children, unwritten) =
-                ([(1, child(fine)), (2, child(second))].into(), is_unwritten.then_some((2, None)));
+            let (children, out_of_date) =
+                ([(1, child(fine)), (2, child(second))].into(), is_out_of_date.then_some((2, None)));
             let set = from_json(json!({"metadata": {}}));
-            let (_, new_conditions) =
-                status(&set, &Projects::Listed(listing.into()), &children, &unwritten.into_iter().collect(), None)
-                    .unwrap();
+            let (_, new_conditions) = status(
+                &set,
+                &MatchedProjects::Listed(listing.into()),
+                &children,
+                &out_of_date.into_iter().collect(),
+                None,
+            )
+            .unwrap();
             assert_eq!(
                 [new_conditions[0].reason, new_conditions[new_conditions.len() - 1].reason],
                 expected,

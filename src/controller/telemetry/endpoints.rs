@@ -28,7 +28,7 @@ pub struct Health {
 }
 
 impl Health {
-    pub fn take_role(&self, lease: &str, role: Role) {
+    pub fn set_role(&self, lease: &str, role: Role) {
         self.metrics.set_leading(lease, matches!(role, Role::Leader { .. }));
         *self.role.lock() = role;
     }

@@ -48,11 +48,11 @@ fn register<M: Metric + Clone>(registry: &mut Registry, name: &str, help: &str, 
     metric
 }
 
-fn of_kind(kind: Kind) -> Labels {
+fn kind_label(kind: Kind) -> Labels {
     vec![("kind", kind.to_string())]
 }
 
-fn of_connection(key: &ObjectKey) -> Labels {
+fn connection_label(key: &ObjectKey) -> Labels {
     vec![("connection", key.to_string())]
 }
 
@@ -89,8 +89,8 @@ impl Default for Metrics {
         };
         // A counter that first appears at 1 shows no increase.
         for kind in HOOK_KINDS {
-            metrics.drift_repairs.get_or_create(&of_kind(kind)).inc_by(0);
-            metrics.left_behind.get_or_create(&of_kind(kind)).inc_by(0);
+            metrics.drift_repairs.get_or_create(&kind_label(kind)).inc_by(0);
+            metrics.left_behind.get_or_create(&kind_label(kind)).inc_by(0);
         }
         metrics
     }
@@ -110,11 +110,11 @@ impl Metrics {
     }
 
     pub fn count_drift_repair(&self, kind: Kind) {
-        self.drift_repairs.get_or_create(&of_kind(kind)).inc();
+        self.drift_repairs.get_or_create(&kind_label(kind)).inc();
     }
 
     pub fn count_left_behind(&self, kind: Kind) {
-        self.left_behind.get_or_create(&of_kind(kind)).inc();
+        self.left_behind.get_or_create(&kind_label(kind)).inc();
     }
 
     pub fn set_leading(&self, lease: &str, leading: bool) {
@@ -136,15 +136,15 @@ impl Metrics {
         // Counts of what is half listed would resolve alerts.
         if let Some((cache, sessions)) = leader.filter(|(cache, _)| cache.watch_health.has_begun()) {
             self.count_objects(cache);
-            self.show_connections(cache, sessions);
-            self.show_budgets(sessions);
+            self.set_connection_gauges(cache, sessions);
+            self.set_budget_gauges(sessions);
         }
         http::metrics(&registry)
     }
 
     fn count_objects(&self, cache: &Cache) {
         for kind in HOOK_KINDS {
-            self.disabled.get_or_create(&of_kind(kind)).set(0);
+            self.disabled.get_or_create(&kind_label(kind)).set(0);
         }
         cache.webhooks.for_each(|key, webhook| {
             self.count_conditions(key.kind, &webhook.status.conditions);
@@ -153,37 +153,37 @@ impl Metrics {
                 .conditions
                 .iter()
                 .any(|condition| DeliveringReason::of(condition) == Some(DeliveringReason::HookDisabled));
-            self.disabled.get_or_create(&of_kind(key.kind)).inc_by(disabled.into());
+            self.disabled.get_or_create(&kind_label(key.kind)).inc_by(disabled.into());
         });
         cache.sets.for_each(|key, set| self.count_conditions(key.kind, &set.status.conditions));
         cache.connections.for_each(|key, connection| self.count_conditions(key.kind, &connection.status.conditions));
     }
 
-    fn show_connections(&self, cache: &Cache, sessions: &Sessions) {
+    fn set_connection_gauges(&self, cache: &Cache, sessions: &Sessions) {
         cache.connections.for_each(|key, connection| {
             // The status may be another shard's, or not written yet.
             let is_down = sessions.get(key).is_some_and(|session| session.outage().is_some());
             let is_ready = connection.status.is(READY) && !is_down;
-            self.connection_ready.get_or_create(&of_connection(key)).set(is_ready.into());
-            self.overdue_checks.get_or_create(&of_connection(key)).set(0);
-            self.overdue_seconds.get_or_create(&of_connection(key)).set(0);
+            self.connection_ready.get_or_create(&connection_label(key)).set(is_ready.into());
+            self.overdue_checks.get_or_create(&connection_label(key)).set(0);
+            self.overdue_seconds.get_or_create(&connection_label(key)).set(0);
             // GitLab ends a token at the start of its last day, in UTC.
             let expiry = connection.status.token_expires_at.as_ref().map(|day| format!("{day}T00:00:00Z").parse());
             if let Some(Ok::<jiff::Timestamp, _>(expiry)) = expiry {
-                self.token_expiry.get_or_create(&of_connection(key)).set(expiry.as_second());
+                self.token_expiry.get_or_create(&connection_label(key)).set(expiry.as_second());
             }
         });
         for (key, overdue) in cache.checks.overdue(Instant::now()) {
-            let Some(labels) = cache.connection_of(&key).as_ref().map(of_connection) else { continue };
+            let Some(labels) = cache.connection_of(&key).as_ref().map(connection_label) else { continue };
             self.overdue_checks.get_or_create(&labels).inc();
             let longest = self.overdue_seconds.get_or_create(&labels);
             longest.set(longest.get().max(overdue.as_secs().try_into().unwrap_or(i64::MAX)));
         }
     }
 
-    fn show_budgets(&self, sessions: &Sessions) {
+    fn set_budget_gauges(&self, sessions: &Sessions) {
         for (key, remaining) in sessions.remaining_budgets() {
-            self.budget.get_or_create(&of_connection(&key)).set(remaining.try_into().unwrap_or(i64::MAX));
+            self.budget.get_or_create(&connection_label(&key)).set(remaining.try_into().unwrap_or(i64::MAX));
         }
     }
 
