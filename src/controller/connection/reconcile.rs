@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::report_state::{ReportEvent, ReportState};
 use super::status::{self, ConnectionHealth, InstanceInfo, ShardInfo};
 use crate::api::RECONCILE_REQUESTED_AT;
 use crate::controller::access::Session;
@@ -22,7 +23,7 @@ pub struct ConnectionState {
     health: Option<ConnectionHealth>,
     /// The reconcile request that the last pass saw.
     request: Option<String>,
-    has_news: bool,
+    report_state: ReportState,
     schedule: Schedule,
     status_retry: StatusRetry,
 }
@@ -45,8 +46,10 @@ impl<'a> Reconciler<'a> {
         };
         let session = self.ctx.access.open(key, &connection).await;
         let request = connection.annotation(RECONCILE_REQUESTED_AT).map(str::to_owned);
-        if let Ok(session) = &session {
-            state.has_news |= self.ctx.outages.probe_if_due(session, request != state.request).await;
+        if let Ok(session) = &session
+            && self.ctx.outages.probe_if_due(session, request != state.request).await
+        {
+            state.report_state = state.report_state.after(ReportEvent::Probed);
         }
         let outage = || session.as_ref().ok()?.outage();
         let revision = session.as_ref().map(|session| session.revision).map_err(|error| &error.message);
@@ -60,18 +63,20 @@ impl<'a> Reconciler<'a> {
             self.ctx.metrics.count_reconcile(key.kind, started.instant, error.as_ref());
             let attempt = Attempt { inputs, priority, offset: CheckOffset::of(connection.uid()), interval: INTERVAL };
             state.schedule.finish(attempt, error.as_ref(), self.ctx.clock.now(), self.ctx.rng.jitter());
-            (state.health, state.has_news) = (Some(health), true);
+            state.health = Some(health);
+            state.report_state = state.report_state.after(ReportEvent::Checked);
         }
         state.request = request;
         let outage = outage();
         if let Some(outage) = &outage {
-            state.has_news |= state.health.as_ref().and_then(ConnectionHealth::error) != Some(&outage.error);
+            let is_new_error = state.health.as_ref().and_then(ConnectionHealth::error) != Some(&outage.error);
+            state.report_state = state.report_state.after(ReportEvent::OutageSeen { is_new_error });
             (state.health, state.schedule) = (Some(ConnectionHealth::Failing(outage.error.clone())), Schedule::Due);
         }
         let shard_info = ShardInfo {
             shard: self.ctx.options.selector.as_deref(),
             has_secret_selector: self.ctx.options.secret_selector.is_some(),
-            has_news: state.has_news,
+            report_state: state.report_state,
         };
         let retry =
             match state.health.as_ref().and_then(|health| status::status_to_write(health, &connection, shard_info)) {
@@ -80,7 +85,8 @@ impl<'a> Reconciler<'a> {
                 }
                 None => None,
             };
-        state.has_news &= retry.is_some();
+        let event = if retry.is_some() { ReportEvent::StatusWriteFailed } else { ReportEvent::StatusDone };
+        state.report_state = state.report_state.after(event);
         // A probe that is past due is being made by another, who triggers a pass when it is done.
         let probe = outage.map(|outage| outage.next_probe).filter(|at| *at > started.instant).map(Requeue::change);
         let next = Requeue::earliest([state.schedule.next(), probe, retry]);

@@ -1,5 +1,6 @@
 //! What is known of a connection, and the status that follows from it.
 
+use super::report_state::ReportState;
 use crate::api::ConnectionStatus;
 use crate::controller::cache::Connection;
 use crate::controller::conditions::{self, NewCondition, READY, Status};
@@ -71,8 +72,7 @@ pub struct ShardInfo<'a> {
     /// `--selector`
     pub shard: Option<&'a str>,
     pub has_secret_selector: bool,
-    /// The state is from a probe that has not been reported yet.
-    pub has_news: bool,
+    pub report_state: ReportState,
 }
 
 /// The status to write, unless another shard's should stand. A shard that can use the connection speaks before one that
@@ -94,7 +94,7 @@ pub fn status_to_write(
             [Reason::SecretNotFound, Reason::NotPermitted].into_iter().any(|reason| stored.is_failing_with(reason));
         let agrees =
             status == *stored && stored.condition(READY).is_some_and(|ready| ready.reason == new_conditions[0].reason);
-        if is_shut_out || agrees || !shard_info.has_news && !is_other_shut_out {
+        if is_shut_out || agrees || shard_info.report_state == ReportState::Reported && !is_other_shut_out {
             return None;
         }
     }
@@ -105,6 +105,7 @@ pub fn status_to_write(
 mod tests {
     use serde_json::json;
 
+    use super::ReportState::*;
     use super::*;
     use crate::controller::cache::from_json;
 
@@ -117,21 +118,21 @@ mod tests {
         });
         let [blind, revoked] =
             &[Reason::SecretNotFound, Reason::Unauthorized].map(|reason| ConnectionHealth::Failing(reason.because("")));
-        for (case, health, shard, has_news, stored_reason, writes) in [
-            ("it cannot see the Secret", blind, Some("b"), true, "Connected", false),
-            ("nor can the other", blind, Some("b"), true, "SecretNotFound", false),
-            ("the one that reported has lost sight of it", blind, Some("a"), true, "Connected", true),
-            ("there are no shards any more", blind, None, true, "Connected", true),
-            ("it can see what the other cannot", connected, Some("b"), false, "SecretNotFound", true),
-            ("they agree", connected, Some("b"), true, "Connected", false),
-            ("it has just been refused", revoked, Some("b"), true, "Connected", true),
-            ("the other has, since", connected, Some("b"), false, "Unauthorized", false),
+        for (case, health, shard, report_state, stored_reason, writes) in [
+            ("it cannot see the Secret", blind, Some("b"), Unreported, "Connected", false),
+            ("nor can the other", blind, Some("b"), Unreported, "SecretNotFound", false),
+            ("the one that reported has lost sight of it", blind, Some("a"), Unreported, "Connected", true),
+            ("there are no shards any more", blind, None, Unreported, "Connected", true),
+            ("it can see what the other cannot", connected, Some("b"), Reported, "SecretNotFound", true),
+            ("they agree", connected, Some("b"), Unreported, "Connected", false),
+            ("it has just been refused", revoked, Some("b"), Unreported, "Connected", true),
+            ("the other has, since", connected, Some("b"), Reported, "Unauthorized", false),
         ] {
             let ready = json!({"type": "Ready", "status": "", "reason": stored_reason, "message": "", "lastTransitionTime": "2027-01-01T00:00:00Z"});
             let status = json!({"observedGeneration": 1, "conditions": [ready], "version": "19", "reportedBy": "a"});
             let connection = from_json(json!({"metadata": {"generation": 1}, "status": status}));
             assert_eq!(
-                status_to_write(health, &connection, ShardInfo { shard, has_secret_selector: true, has_news })
+                status_to_write(health, &connection, ShardInfo { shard, has_secret_selector: true, report_state })
                     .is_some(),
                 writes,
                 "{case}"
