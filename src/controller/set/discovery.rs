@@ -1,20 +1,23 @@
-//! Asking GitLab which projects a Set matches.
+//! The task that asks GitLab which projects a Set matches, and the results that it keeps for the Set's reconciler.
 //!
-//! It is a task of its own, so that no edit of the template waits for GitLab.
+//! Listing is a task of its own, apart from the Set's reconcile, so that an edit of the template never waits for
+//! GitLab. The reconcile calls [`Discovery::projects`], which registers the Set's query and returns the latest result.
+//! The queue calls [`Discovery::run`], which lists the projects, publishes the result and enqueues the Set.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use futures::future::{AbortHandle, abortable};
+use futures::future::{AbortHandle, Aborted, abortable};
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
-use super::list_deployed_by;
+use super::list_deployed_by::DeployedLister;
 use super::list_projects::ProjectLister;
 use super::matched_projects::{Listing, MatchedProjects};
 use super::project_lookup_cache::LookupCache;
 use super::project_query::{ProjectQuery, QueryId};
 use crate::api::{PROJECT_PATH, Placement, ProjectSource, ProjectWebhookSetSpec, RECONCILE_REQUESTED_AT, SET_LABEL};
-use crate::controller::access::instance_change;
+use crate::controller::access::{SessionError, instance_change};
 use crate::controller::cache::Set;
 use crate::controller::context::Context;
 use crate::controller::grants::LastSeenPath;
@@ -22,12 +25,15 @@ use crate::controller::hash::{CheckOffset, InputHash, LookupEpoch, RepositoriesH
 use crate::controller::key::{ObjectKey, Task};
 use crate::controller::queue::{Attempt, Dequeued, Requeue, Schedule, StateMap};
 use crate::engine::{Reason, SyncError};
+use crate::fair_queue::FlowKey;
 use crate::gitlab::{Client, Priority};
 
-/// The question that a Set has now, and how far the answer is.
+/// A `QueryState` holds the query that a Set's reconciler last registered, and the latest result for that query.
+/// Dropping it cancels the listing that is in progress.
 pub struct QueryState {
     query: QueryId,
     projects: Arc<MatchedProjects>,
+    /// This is the handle that cancels the listing which was started last, and that listing's priority.
     in_progress: Option<(AbortHandle, Priority)>,
 }
 
@@ -36,10 +42,16 @@ impl QueryState {
         Self { query, projects: MatchedProjects::NotListedYet.into(), in_progress: None }
     }
 
-    /// Look-ups for earlier changes to the repositories go on, since their answers are kept. A check gives way.
+    /// Replaces the query, discards the result of the old one, and usually cancels the listing that is in progress.
+    ///
+    /// If only the repositories of a `deployedBy` have changed, a listing that was started for an earlier change goes
+    /// on, because its lookups are cached and serve the new query too. A routine check is always cancelled.
     fn change_to(&mut self, query: QueryId) {
-        if query.selector_hash == self.query.selector_hash && matches!(self.in_progress, Some((_, Priority::Change))) {
-            (self.query, self.projects) = (query, MatchedProjects::NotListedYet.into());
+        let is_same_selector = query.selector_hash == self.query.selector_hash;
+        let is_listing_for_change = matches!(self.in_progress, Some((_, Priority::Change)));
+        if is_same_selector && is_listing_for_change {
+            self.query = query;
+            self.projects = MatchedProjects::NotListedYet.into();
         } else {
             *self = Self::new(query);
         }
@@ -48,10 +60,13 @@ impl QueryState {
 
 impl Drop for QueryState {
     fn drop(&mut self) {
-        self.in_progress.iter().for_each(|(listing, _)| listing.abort());
+        if let Some((listing, _)) = &self.in_progress {
+            listing.abort();
+        }
     }
 }
 
+/// A `DiscoveryState` is what the listing task of one Set keeps from one run to the next.
 #[derive(Default)]
 pub struct DiscoveryState {
     schedule: Schedule,
@@ -59,8 +74,20 @@ pub struct DiscoveryState {
     lookups: LookupCache,
 }
 
+/// A `ListingJob` holds the inputs of one attempt to list a Set's projects.
+struct ListingJob<'a> {
+    key: &'a ObjectKey,
+    set: &'a Set,
+    spec: &'a ProjectWebhookSetSpec,
+    query: &'a ProjectQuery,
+    attempt: Attempt,
+    began: Instant,
+}
+
+/// `Discovery` lists the projects of every Set, and holds the latest result for each.
 pub struct Discovery<'a> {
     ctx: &'a Context<'a>,
+    /// The queries are shared between each Set's reconcile and its listing task. A Set with no entry is not listed.
     queries: Mutex<BTreeMap<ObjectKey, QueryState>>,
     states: StateMap<ObjectKey, DiscoveryState>,
 }
@@ -70,13 +97,14 @@ impl<'a> Discovery<'a> {
         Self { ctx, queries: Mutex::default(), states: StateMap::default() }
     }
 
-    /// What is known now, with no call to GitLab. The Set is triggered when there is more.
+    /// Registers the Set's current query, enqueues its listing task, and returns the latest result for that query.
+    /// It makes no call to GitLab. The listing task enqueues the Set when it has a new result.
     pub async fn projects(&self, key: &ObjectKey, set: &Set, spec: &ProjectWebhookSetSpec) -> Arc<MatchedProjects> {
-        let query = match self.query(key, set, spec).await {
+        let query = match self.build_query(key, set, spec).await {
             Ok(query) => query.id,
             Err(error) => {
                 self.stop(key);
-                // No watch tells when a Secret that could not be read can be.
+                // No watch event says when a Secret that could not be read is readable again, so a timer retries.
                 if let Some(wait) = error.retry_after {
                     self.ctx.queue.after(wait, Task::Reconcile(key.clone()));
                 }
@@ -92,18 +120,21 @@ impl<'a> Discovery<'a> {
         query_state.projects.clone()
     }
 
-    /// Forgets the listing, and cuts short one that is under way.
+    /// Forgets the Set's query and its result, and cancels a listing that is in progress. The listing task is enqueued
+    /// once more, so that it can drop its own state.
     pub fn stop(&self, key: &ObjectKey) {
         if self.queries.lock().remove(key).is_some() {
             self.ctx.queue.now(Task::List(key.clone()));
         }
     }
 
+    /// Runs the listing task of one Set, and returns when to run it again.
     pub async fn run(&self, key: &ObjectKey, dequeued: Dequeued) -> Option<Requeue> {
         let mut state = self.states.take(key).unwrap_or_default();
         let set = self.ctx.cache.sets.get(key).filter(|set| !set.is_deleting())?;
         if !self.queries.lock().contains_key(key) {
-            // Only the answers outlast a stop, which a broken watch is enough to cause.
+            // Listing has been stopped. The cached lookups are kept, because a GitOps watch that breaks for a moment is
+            // enough to cause a stop, and that should not cost a request for every repository.
             *state = DiscoveryState { lookups: state.lookups, ..DiscoveryState::default() };
         }
         let next = self.list_if_due(key, &set, dequeued, &mut state).await;
@@ -111,6 +142,8 @@ impl<'a> Discovery<'a> {
         next
     }
 
+    /// Lists the Set's projects if the schedule says so, and publishes the result. Returns when to list next, or `None`
+    /// if the query was stopped or replaced, in which case the Set's reconcile enqueues this task as it needs.
     async fn list_if_due(
         &self,
         key: &ObjectKey,
@@ -119,107 +152,182 @@ impl<'a> Discovery<'a> {
         state: &mut DiscoveryState,
     ) -> Option<Requeue> {
         let spec = set.spec.as_ref().ok()?;
-        let query = self.query(key, set, spec).await;
-        let (asked, projects) =
-            self.query_state(key, |query_state| (query_state.query, query_state.projects.clone()))?;
-        let Some(query) = query.ok().filter(|query| query.id == asked) else {
-            self.ctx.queue.now(Task::Reconcile(key.clone()));
-            return None;
-        };
-        if self.needs_listing_now(key, set, &projects) {
+        let query = self.registered_query(key, set, spec).await?;
+        let published = self.with_query_state(key, |query_state| query_state.projects.clone())?;
+        if self.needs_listing_now(key, set, &published) {
             state.schedule = Schedule::Due;
         }
-        let request = set.annotation(RECONCILE_REQUESTED_AT);
-        let (session, began) = (&query.session, self.ctx.clock.now());
-        let inputs = InputHash::of((set.generation(), request, session.retry_epoch()));
-        if let Some(priority) = state.schedule.due(inputs, dequeued.line, began) {
-            let client = session.client.clone().with_priority(priority).for_flow(dequeued.flow);
-            let attempt =
-                Attempt { inputs, priority, offset: CheckOffset::of(set.uid()), interval: spec.interval.get() };
-            state.lookups.begin(
-                LookupEpoch::of((asked.selector_hash, request, session.revision)),
-                attempt,
-                began.instant,
-            );
-            let (listed, handle) = abortable(self.list(key, set, spec, &query, client, state));
-            self.query_state(key, |query_state| query_state.in_progress = Some((handle, priority)))?;
-            // `None` if it was cut short.
-            let listed = self.ctx.outages.guard(session, async { listed.await.ok().transpose() }).await.transpose()?;
-            let is_same_place = set.status.listing.as_ref() == Some(&query.place);
-            let is_nothing_new = is_same_place && !self.has_new_repository(key, set, &query, &state.lookups);
-            let projects = MatchedProjects::after(listed, is_nothing_new, state.schedule.failures(inputs));
 
-            state.schedule.finish(attempt, projects.retryable_error(), self.ctx.clock.now(), self.ctx.rng.jitter());
-            self.ctx.metrics.count_reconcile(key.kind, began.instant, projects.retryable_error());
-            // The question may have changed during calls that are not cut short.
-            self.query_state(key, |query_state| {
-                (query_state.query == asked).then(|| query_state.projects = projects.into())
-            })??;
-            self.ctx.queue.now(Task::Reconcile(key.clone()));
+        let began = self.ctx.clock.now();
+        let request = set.annotation(RECONCILE_REQUESTED_AT);
+        let inputs = InputHash::of((set.generation(), request, query.session.retry_epoch()));
+        let Some(priority) = state.schedule.due(inputs, dequeued.line, began) else {
+            return state.schedule.next();
+        };
+        let attempt = Attempt { inputs, priority, offset: CheckOffset::of(set.uid()), interval: spec.interval.get() };
+        let job = ListingJob { key, set, spec, query: &query, attempt, began: began.instant };
+
+        let listed = self.list_unless_cancelled(&job, dequeued.flow, state).await?;
+        let projects = self.finish_attempt(&job, listed, state);
+        if !self.publish(key, query.id, projects) {
+            return None;
         }
         state.schedule.next()
     }
 
+    /// Builds the Set's query, and returns it if it is the one that the Set's reconciler has registered. If another is
+    /// registered, the Set is enqueued so that its reconcile catches up.
+    async fn registered_query(&self, key: &ObjectKey, set: &Set, spec: &ProjectWebhookSetSpec) -> Option<ProjectQuery> {
+        let query = self.build_query(key, set, spec).await;
+        let registered = self.with_query_state(key, |query_state| query_state.query)?;
+        match query {
+            Ok(query) if query.id == registered => Some(query),
+            _ => {
+                self.ctx.queue.now(Task::Reconcile(key.clone()));
+                None
+            }
+        }
+    }
+
+    /// Lists the projects unless the session is down. Returns `None` if the listing was cancelled, which happens when
+    /// the Set's reconcile stops or replaces the query.
+    async fn list_unless_cancelled(
+        &self,
+        job: &ListingJob<'_>,
+        flow: FlowKey,
+        state: &mut DiscoveryState,
+    ) -> Option<Result<Listing, SessionError>> {
+        let session = &job.query.session;
+        let priority = job.attempt.priority;
+        let client = session.client.clone().with_priority(priority).for_flow(flow);
+
+        let request = job.set.annotation(RECONCILE_REQUESTED_AT);
+        let epoch = LookupEpoch::of((job.query.id.selector_hash, request, session.revision));
+        state.lookups.begin(epoch, job.attempt, job.began);
+
+        let (listing, abort_handle) = abortable(self.list(job, client, state));
+        self.with_query_state(job.key, |query_state| query_state.in_progress = Some((abort_handle, priority)))?;
+        let calls = async {
+            match listing.await {
+                Ok(listed) => listed.map(Some),
+                Err(Aborted) => Ok(None),
+            }
+        };
+        self.ctx.outages.guard(session, calls).await.transpose()
+    }
+
+    /// Lists the projects in the way that suits the Set's source of projects.
     async fn list(
         &self,
-        key: &ObjectKey,
-        set: &Set,
-        spec: &ProjectWebhookSetSpec,
-        query: &ProjectQuery,
+        job: &ListingJob<'_>,
         client: Client,
         state: &mut DiscoveryState,
     ) -> Result<Listing, SyncError> {
+        let ListingJob { key, set, spec, query, .. } = *job;
         let children = || self.ctx.cache.children_of(key, set);
         match (spec.projects.source(), &query.deployed) {
             (Ok(ProjectSource::Listed(project_scope)), _) => {
-                let project_lister = ProjectLister { query, client, named: self.ctx.cache.named_as_children_of(key) };
-                project_lister.list(project_scope, &spec.projects, children, &mut state.last_seen_path).await
+                let lister = ProjectLister { query, client, named: self.ctx.cache.named_as_children_of(key) };
+                lister.list(project_scope, &spec.projects, children, &mut state.last_seen_path).await
             }
             (_, Some(deployed)) => {
-                let (outages, clock, ancestors) = (&self.ctx.outages, self.ctx.clock, state.lookups.ancestors.clone());
-                let search = list_deployed_by::DeployedLister { query, deployed, client, ancestors, outages, clock };
-                search.list(&spec.projects, children(), &mut state.lookups).await
+                let lister = DeployedLister {
+                    query,
+                    deployed,
+                    client,
+                    ancestors: state.lookups.ancestors.clone(),
+                    outages: &self.ctx.outages,
+                    clock: self.ctx.clock,
+                };
+                lister.list(&spec.projects, children(), &mut state.lookups).await
             }
             _ => Err(Reason::InvalidSpec.because("the Set names no projects")),
         }
     }
 
-    /// One that has neither an answer nor a child, and so is work that waits.
-    fn has_new_repository(&self, key: &ObjectKey, set: &Set, query: &ProjectQuery, lookups: &LookupCache) -> bool {
-        let Some(deployed) = &query.deployed else { return false };
-        let mut unanswered = deployed.on(query.session.client.address());
-        unanswered.retain(|path, _| query.permit.allows(path) && lookups.get(path).is_none());
-        for child in self.ctx.cache.children_of(key, set).values() {
-            unanswered.remove(&*child.annotation(PROJECT_PATH).unwrap_or_default().to_lowercase());
-        }
-        !unanswered.is_empty()
+    /// Records the outcome of a listing in the schedule and in the metrics, and returns the result to publish.
+    fn finish_attempt(
+        &self,
+        job: &ListingJob,
+        listed: Result<Listing, SessionError>,
+        state: &mut DiscoveryState,
+    ) -> MatchedProjects {
+        let is_same_placement = job.set.status.listing.as_ref() == Some(&job.query.place);
+        let is_nothing_new = is_same_placement && !self.has_new_repository(job, &state.lookups);
+        let earlier_failures = state.schedule.failures(job.attempt.inputs);
+        let projects = MatchedProjects::after(listed, is_nothing_new, earlier_failures);
+
+        let error = projects.retryable_error();
+        state.schedule.finish(job.attempt, error, self.ctx.clock.now(), self.ctx.rng.jitter());
+        self.ctx.metrics.count_reconcile(job.key.kind, job.began, error);
+        projects
     }
 
-    /// Whether the Set cannot wait for its next listing.
+    /// Stores `projects` as the result of `query`, and enqueues the Set. Returns false, and does neither, if the Set's
+    /// query has changed during the listing: not every change of the query cancels the calls that are in progress.
+    fn publish(&self, key: &ObjectKey, query: QueryId, projects: MatchedProjects) -> bool {
+        match self.queries.lock().get_mut(key) {
+            Some(query_state) if query_state.query == query => query_state.projects = projects.into(),
+            _ => return false,
+        }
+        self.ctx.queue.now(Task::Reconcile(key.clone()));
+        true
+    }
+
+    /// Returns true if a repository that the grants allow has not been looked up and has no child yet. Such a
+    /// repository is waiting for its hook, so a failed listing must show in the Set's status.
+    fn has_new_repository(&self, job: &ListingJob, lookups: &LookupCache) -> bool {
+        let ListingJob { key, set, query, .. } = *job;
+        let Some(deployed) = &query.deployed else { return false };
+        let mut new_repositories = deployed.on(query.session.client.address());
+        new_repositories.retain(|path, _| query.permit.allows(path) && lookups.get(path).is_none());
+        for child in self.ctx.cache.children_of(key, set).values() {
+            let path = child.annotation(PROJECT_PATH).unwrap_or_default().to_lowercase();
+            new_repositories.remove(&*path);
+        }
+        !new_repositories.is_empty()
+    }
+
+    /// Returns true if the Set cannot wait for its next scheduled listing, because its query has no result yet or
+    /// because it has a child that the last listing did not see.
     fn needs_listing_now(&self, key: &ObjectKey, set: &Set, projects: &MatchedProjects) -> bool {
         match projects {
             MatchedProjects::NotListedYet => true,
             MatchedProjects::ListingFailed(_) | MatchedProjects::Postponed(_) => false,
             MatchedProjects::Listed(listing) => {
-                self.ctx.cache.children_of(key, set).iter().any(|(id, child)| !listing.covers_child(*id, child))
+                let children = self.ctx.cache.children_of(key, set);
+                children.iter().any(|(id, child)| !listing.covers_child(*id, child))
             }
         }
     }
 
-    fn query_state<T>(&self, key: &ObjectKey, with: impl FnOnce(&mut QueryState) -> T) -> Option<T> {
-        self.queries.lock().get_mut(key).map(with)
+    /// Calls `action` on the Set's query state under the lock. Returns `None` if the Set has no registered query.
+    fn with_query_state<T>(&self, key: &ObjectKey, action: impl FnOnce(&mut QueryState) -> T) -> Option<T> {
+        self.queries.lock().get_mut(key).map(action)
     }
 
-    async fn query(&self, key: &ObjectKey, set: &Set, spec: &ProjectWebhookSetSpec) -> Result<ProjectQuery, SyncError> {
+    /// Builds the query for the Set's current spec, connection, grants and repositories. It makes no call to GitLab.
+    async fn build_query(
+        &self,
+        key: &ObjectKey,
+        set: &Set,
+        spec: &ProjectWebhookSetSpec,
+    ) -> Result<ProjectQuery, SyncError> {
         let reference = spec.connection_ref.clone().unwrap_or_default();
         let session = self.ctx.access.resolve(&key.namespace, &reference).await?;
-        let (place, deployed) = match spec.projects.source().map_err(|why| Reason::InvalidSpec.because(why))? {
-            ProjectSource::Listed(project_scope) => (session.place(project_scope.reference()), None),
-            ProjectSource::DeployedBy(by) => {
-                (session.place(by.kind), Some(self.ctx.cache.gitops.deployed_repositories(&key.namespace, by)?))
+        let source = spec.projects.source().map_err(|why| Reason::InvalidSpec.because(why))?;
+        let place = match &source {
+            ProjectSource::Listed(project_scope) => session.place(project_scope.reference()),
+            ProjectSource::DeployedBy(deployed_by) => session.place(deployed_by.kind),
+        };
+        let deployed = match source {
+            ProjectSource::Listed(_) => None,
+            ProjectSource::DeployedBy(deployed_by) => {
+                Some(self.ctx.cache.gitops.deployed_repositories(&key.namespace, deployed_by)?)
             }
         };
-        let instance_change = instance_change(&reference, &place, self.last_placement(key, set, &place).as_slice())?;
+        let last_placement = self.last_placement(key, set, &place);
+        let instance_change = instance_change(&reference, &place, last_placement.as_slice())?;
         let permit = self.ctx.cache.permit(&session.connection, key, false)?;
         let selector = serde_json::json!(spec.projects).to_string();
         let selector_hash = SelectorHash::of((set.uid(), selector, &place.connection, &place.gitlab_url, &permit));
@@ -227,12 +335,15 @@ impl<'a> Discovery<'a> {
         Ok(ProjectQuery { id, session, permit, place, instance_change, deployed })
     }
 
-    /// Where it last listed. If a restore has lost that, or 0.1.0 never wrote it, its children know.
-    fn last_placement(&self, key: &ObjectKey, set: &Set, here: &Placement) -> Option<Placement> {
-        set.status.listing.clone().or_else(|| {
-            let mut children = self.ctx.cache.named_as_children_of(key).into_values();
-            let place = children.find_map(|child| child.label(SET_LABEL).and(child.recorded_places().pop()))?;
-            Some(Placement { reference: here.reference.clone(), ..place })
-        })
+    /// Returns where the Set last listed its projects, which `status.listing` records. A restore from a backup can lose
+    /// that field, and release 0.1.0 never wrote it, so the connection and the GitLab are then taken from a child.
+    fn last_placement(&self, key: &ObjectKey, set: &Set, current: &Placement) -> Option<Placement> {
+        if let Some(placement) = &set.status.listing {
+            return Some(placement.clone());
+        }
+        let named = self.ctx.cache.named_as_children_of(key).into_values();
+        let mut children = named.filter(|webhook| webhook.label(SET_LABEL).is_some());
+        let placement = children.find_map(|child| child.recorded_places().pop())?;
+        Some(Placement { reference: current.reference.clone(), ..placement })
     }
 }

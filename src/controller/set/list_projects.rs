@@ -1,4 +1,5 @@
-//! Listing the projects of a group, of a user, or of all that the token may manage.
+//! Lists the projects of a Set that selects a group, a user, or all projects that the token may manage, and decides
+//! which of the Set's children are to be deleted.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -7,20 +8,58 @@ use super::matched_projects::{Listing, Membership, membership, reference_on};
 use super::project_query::ProjectQuery;
 use crate::api::{PROJECT_PATH, ProjectScope, ProjectSelector};
 use crate::controller::access::{InstanceChange, foreign_id};
-use crate::controller::grants::LastSeenPath;
+use crate::controller::grants::{LastSeenPath, Permit};
 use crate::engine::sets::Matcher;
 use crate::engine::{Reason, ResolvedScope, SyncError};
-use crate::gitlab::{Client, GitLabError, HookScope, Project, Target};
+use crate::gitlab::{AncestorCache, Client, GitLabError, HookScope, Project, Target};
 
+/// A `ProjectLister` makes the GitLab calls of one listing of a group, a user or all projects.
 pub struct ProjectLister<'a> {
     pub query: &'a ProjectQuery,
     pub client: Client,
-    /// The ProjectWebhooks that have the name of a child, whosever they are.
+    /// These ProjectWebhooks have the name of one of the Set's children, whether or not the Set owns them.
     pub named: Children,
 }
 
+/// A `ProjectFilter` decides whether a project belongs to the Set.
+struct ProjectFilter<'a> {
+    scope: &'a ResolvedScope,
+    matcher: &'a Matcher<'a>,
+    permit: &'a Permit,
+    ancestors: AncestorCache,
+}
+
+impl ProjectFilter<'_> {
+    fn membership(&self, project: Option<&Project>) -> Membership {
+        membership(project, self.scope, self.matcher, self.permit)
+    }
+
+    fn matches(&self, project: &Project) -> bool {
+        self.membership(Some(project)) == Membership::Matches
+    }
+
+    /// Marks a matching project for deletion if a group above it is marked, so that the project stops matching. Other
+    /// projects are skipped, because each group costs a request.
+    async fn inherit_deletion_mark(&self, client: &Client, project: &mut Project) -> Result<(), GitLabError> {
+        if self.matches(project) {
+            self.ancestors.complete(client, project).await?;
+        }
+        Ok(())
+    }
+}
+
+/// A `ChildReview` says what a listing means for the children that the Set already has.
+#[derive(Default)]
+struct ChildReview {
+    /// These projects of children were missing from GitLab's list, and were found by a lookup of their own.
+    looked_up: Vec<Project>,
+    children_to_delete: BTreeSet<String>,
+    children_to_keep: BTreeSet<String>,
+}
+
 impl ProjectLister<'_> {
-    /// Any failure fails the whole. `children` is asked once GitLab has answered.
+    /// Lists the matching projects. If any call fails, the whole listing fails. `children` is called only after GitLab
+    /// has returned its list, so that it returns the children as they are at that time.
     pub async fn list(
         &self,
         project_scope: ProjectScope<'_>,
@@ -28,52 +67,26 @@ impl ProjectLister<'_> {
         children: impl FnOnce() -> Children,
         last_seen: &mut LastSeenPath,
     ) -> Result<Listing, SyncError> {
-        let (ProjectQuery { permit, place, .. }, client) = (self.query, &self.client);
+        let ProjectQuery { permit, place, .. } = self.query;
         let matcher = Matcher::new(selector)?;
         let mut scope = self.resolve_scope(project_scope, last_seen).await?;
-        let mut listed = scope.list(client, selector.include_subgroups).await?;
+        let mut listed = scope.list(&self.client, selector.include_subgroups).await?;
         self.require_same_gitlab(&listed)?;
 
-        let ancestors = scope.ancestors();
-        let membership_of = |project: Option<&Project>| membership(project, &scope, &matcher, permit);
-        let complete = async |project: &mut Project| match membership_of(Some(project)) {
-            Membership::Matches => ancestors.complete(client, project).await,
-            _ => Ok(()),
-        };
+        let filter = ProjectFilter { scope: &scope, matcher: &matcher, permit, ancestors: scope.ancestors() };
         for project in &mut listed {
-            complete(project).await?;
+            filter.inherit_deletion_mark(&self.client, project).await?;
         }
+        let review = self.review_children(children(), &listed, &filter).await?;
+        self.check_deletions_are_plausible(&scope, &listed, review.children_to_delete.len()).await?;
 
-        // A listing is never the reason to drop a child: each project that is not in it is looked up itself.
-        let by_id = listed.iter().map(|project| (project.id.to_string(), project));
-        let by_reference =
-            BTreeMap::from_iter(by_id.chain(listed.iter().map(|project| (project.path.clone(), project))));
-        let (mut looked_up, mut children_to_delete, mut children_to_keep) =
-            (Vec::new(), BTreeSet::new(), BTreeSet::new());
-        for (id, child) in children() {
-            let project = match reference_on(&place.gitlab_url, id, &child) {
-                Some(reference) if by_reference.contains_key(&reference) => Some(by_reference[&reference].clone()),
-                Some(reference) if let Some(mut found) = self.look_up(&scope, &reference).await? => {
-                    complete(&mut found).await?;
-                    looked_up.push(found.clone());
-                    Some(found)
-                }
-                _ => None,
-            };
-            let has_successor = project.as_ref().is_some_and(|project| project.id != id);
-            match membership_of(project.as_ref()) {
-                Membership::Undetermined => _ = children_to_keep.insert(child.uid().to_owned()),
-                Membership::Matches if !has_successor => {}
-                Membership::Matches | Membership::Gone => _ = children_to_delete.insert(child.uid().to_owned()),
-            }
-        }
-        self.check_deletions_are_plausible(&scope, &listed, children_to_delete.len()).await?;
-        let matching =
-            listed.into_iter().chain(looked_up).filter(|project| membership_of(Some(project)) == Membership::Matches);
-        Ok(Listing { children_to_keep, ..Listing::new(place.clone(), matching, children_to_delete) })
+        let matching = listed.into_iter().chain(review.looked_up).filter(|project| filter.matches(project));
+        let listing = Listing::new(place.clone(), matching, review.children_to_delete);
+        Ok(Listing { children_to_keep: review.children_to_keep, ..listing })
     }
 
-    /// Refuses without a call a group or user that is known to be outside the grants.
+    /// Looks the Set's group up in GitLab, and fails if the grants allow nothing in it. A group or user whose path is
+    /// already known to be outside the grants is refused without a call.
     async fn resolve_scope(
         &self,
         project_scope: ProjectScope<'_>,
@@ -88,51 +101,107 @@ impl ProjectLister<'_> {
         let scope = ResolvedScope::find(&self.client, project_scope).await?;
         if let ResolvedScope::Group(group) = &scope {
             last_seen.note(&place.gitlab_url, &place.reference, &group.path);
-            permit.reaches_into(&group.path).then_some(()).ok_or_else(|| permit.refusal())?;
+            if !permit.reaches_into(&group.path) {
+                return Err(permit.refusal());
+            }
         }
         Ok(scope)
     }
 
+    /// Fails if the Set names its group or user by ID, the connection has moved to another address, and nothing shows
+    /// that the same GitLab answers there. The evidence is a listed project that has the path of an existing child and
+    /// that the grants allow.
     fn require_same_gitlab(&self, listed: &[Project]) -> Result<(), SyncError> {
-        let ProjectQuery { permit, place, instance_change: InstanceChange::NeedsEvidence { earlier_url }, .. } =
-            self.query
-        else {
-            return Ok(());
-        };
-        let paths = BTreeSet::from_iter(self.named.values().filter_map(|child| child.annotation(PROJECT_PATH)));
-        let is_same = listed.iter().any(|project| paths.contains(&*project.path) && permit.allows(&project.path));
-        if is_same { Ok(()) } else { Err(foreign_id(place, earlier_url)) }
+        let ProjectQuery { permit, place, instance_change, .. } = self.query;
+        let InstanceChange::NeedsEvidence { earlier_url } = instance_change else { return Ok(()) };
+        let child_paths = BTreeSet::from_iter(self.named.values().filter_map(|child| child.annotation(PROJECT_PATH)));
+        let is_evidence = |project: &Project| child_paths.contains(&*project.path) && permit.allows(&project.path);
+        if listed.iter().any(is_evidence) { Ok(()) } else { Err(foreign_id(place, earlier_url)) }
     }
 
-    /// Among all that the token may manage, a project that it may only see is as good as gone.
+    /// Finds the project of each existing child, and decides whether the child is to be deleted. A project's absence
+    /// from GitLab's list never deletes a child by itself: each project that is missing is looked up on its own.
+    async fn review_children(
+        &self,
+        children: Children,
+        listed: &[Project],
+        filter: &ProjectFilter<'_>,
+    ) -> Result<ChildReview, GitLabError> {
+        let by_id = listed.iter().map(|project| (project.id.to_string(), project));
+        let by_path = listed.iter().map(|project| (project.path.clone(), project));
+        let by_reference = BTreeMap::from_iter(by_id.chain(by_path));
+
+        let mut review = ChildReview::default();
+        for (id, child) in children {
+            let project = match reference_on(&self.query.place.gitlab_url, id, &child) {
+                Some(reference) if by_reference.contains_key(&reference) => Some(by_reference[&reference].clone()),
+                Some(reference) => self.find_unlisted(&reference, filter, &mut review).await?,
+                None => None,
+            };
+            // After a move to another GitLab, the same path can have another ID. That project gets a child of its own.
+            let has_other_id = project.as_ref().is_some_and(|project| project.id != id);
+            match filter.membership(project.as_ref()) {
+                Membership::Undetermined => {
+                    review.children_to_keep.insert(child.uid().to_owned());
+                }
+                Membership::Matches if !has_other_id => {}
+                Membership::Matches | Membership::Gone => {
+                    review.children_to_delete.insert(child.uid().to_owned());
+                }
+            }
+        }
+        Ok(review)
+    }
+
+    /// Looks up a child's project that GitLab's list did not have, and adds it to `review` if it exists.
+    async fn find_unlisted(
+        &self,
+        reference: &str,
+        filter: &ProjectFilter<'_>,
+        review: &mut ChildReview,
+    ) -> Result<Option<Project>, GitLabError> {
+        let Some(mut project) = self.look_up(filter.scope, reference).await? else { return Ok(None) };
+        filter.inherit_deletion_mark(&self.client, &mut project).await?;
+        review.looked_up.push(project.clone());
+        Ok(Some(project))
+    }
+
+    /// Looks up one project by its ID or path. For a Set over all projects that the token may manage, a project that
+    /// the token can see but whose hooks it may not list counts as not found.
     async fn look_up(&self, scope: &ResolvedScope, reference: &str) -> Result<Option<Project>, GitLabError> {
-        let found = self.client.find_project(reference).await?;
-        let Some(project) =
-            found.as_ref().filter(|found| *scope == ResolvedScope::All && self.query.permit.allows(&found.path))
-        else {
-            return Ok(found);
-        };
+        let Some(project) = self.client.find_project(reference).await? else { return Ok(None) };
+        if *scope != ResolvedScope::All || !self.query.permit.allows(&project.path) {
+            return Ok(Some(project));
+        }
         match self.client.hooks(Target::new(HookScope::Project, project.id)).list().await {
+            Ok(_) => Ok(Some(project)),
             Err(GitLabError::Forbidden(_)) => Ok(None),
-            listed => listed.map(|_| found),
+            Err(error) => Err(error),
         }
     }
 
-    /// Fails where every project would seem to have left for one cause that is not theirs.
+    /// Fails the listing in two cases where every project would wrongly seem to have left the Set: the group was moved
+    /// or renamed during the listing, or the token suddenly sees none of several projects.
     async fn check_deletions_are_plausible(
         &self,
         scope: &ResolvedScope,
         listed: &[Project],
-        departures: usize,
+        deletions: usize,
     ) -> Result<(), SyncError> {
         match scope {
-            ResolvedScope::Group(group) if departures > 0 && self.client.group(group.id).await? != *group => {
+            ResolvedScope::Group(group) if deletions > 0 => {
+                let current = self.client.group(group.id).await?;
+                if current == *group {
+                    return Ok(());
+                }
                 Err(Reason::GitLabUnavailable.because("the group moved while it was being listed; it is listed again"))
             }
-            ResolvedScope::User(_) | ResolvedScope::All if departures > 1 && listed.is_empty() => Err(Reason::ProjectNotFound.because(
-                "the token is shown none of the Set's projects any more, so every hook stays; check whose token it is, or \
-                 delete the Set",
-            )),
+            ResolvedScope::User(_) | ResolvedScope::All if deletions > 1 && listed.is_empty() => {
+                Err(Reason::ProjectNotFound.because(
+                    "the token is shown none of the Set's projects any more, so every hook stays; check whose token it \
+                     is, or delete the Set",
+                ))
+            }
             _ => Ok(()),
         }
     }
