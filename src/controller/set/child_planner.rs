@@ -1,93 +1,129 @@
-//! The states of a Set, and which of its children to create, change or delete in each.
+//! Decides which of a Set's children to create, patch or delete in each phase of the Set. It does no I/O.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde_json::Value;
 
-use super::child_template::ChildTemplate;
+use super::child_template::{ChildTemplate, DesiredChild, ListedProject};
 use super::matched_projects::{Listing, MatchedProjects};
 use crate::api::{PROJECT_PATH, SET_LABEL};
 use crate::controller::cache::Webhook;
 use crate::engine::{Reason, SyncError};
 
-/// By project ID, which is read from the name since anybody can edit the spec.
+/// `Children` maps project IDs to a Set's ProjectWebhooks. The ID is read from the child's name, which cannot change,
+/// and not from its spec, which anybody can edit.
 pub type Children = BTreeMap<u64, Arc<Webhook>>;
 
+/// A `SetPhase` is the state of a Set, which determines what may be written to its children.
 #[derive(Clone)]
 pub enum SetPhase {
+    /// The Set keeps its children equal to its template and to the matching projects.
     Active(Arc<MatchedProjects>),
-    /// It passes on nothing but the order to stop.
+    /// The Set has `spec.suspend`. The only change that it passes on to its children is `template.spec.suspend`.
     Suspended,
-    /// Its finalizer holds it until every child has its last orders. The garbage collector does the rest.
+    /// The Set is being deleted. Its finalizer holds it until every child has the template's latest `deletionPolicy`
+    /// and `suspend`. The garbage collector then deletes the children.
     Deleting,
 }
 
+impl SetPhase {
+    /// Returns the current listing of the Set's projects, if the Set is active and has one.
+    pub fn listing(&self) -> Option<&Listing> {
+        match self {
+            Self::Active(projects) => projects.listing(),
+            Self::Suspended | Self::Deleting => None,
+        }
+    }
+}
+
+/// A `Write` is one request to the API server about one child.
 pub enum Write {
     Create(Value),
     Patch(Arc<Webhook>, Value),
     Delete(Arc<Webhook>),
 }
 
+/// A `ChildPlanner` decides on the write that each child needs during one reconcile of a Set.
 pub struct ChildPlanner<'a> {
     pub template: &'a ChildTemplate<'a>,
     pub phase: &'a SetPhase,
-    /// The objects that have the name of a child, whosever they are.
+    /// These ProjectWebhooks have the name of one of the Set's children, whether or not the Set owns them.
     pub named: &'a Children,
 }
 
-impl ChildPlanner<'_> {
-    /// What to do for the project `id`, given the object that has its child's name.
+impl<'a> ChildPlanner<'a> {
+    /// Returns the write that the child of the project `id` needs, if any. `found` is the ProjectWebhook that has that
+    /// child's name, which may not be the Set's.
     pub fn decide(&self, id: u64, found: Option<&Arc<Webhook>>) -> Result<Option<Write>, SyncError> {
-        let template = self.template;
-        let listing = if let SetPhase::Active(projects) = self.phase { projects.listing() } else { None };
-        let listed = listing.and_then(|listing| Some((listing.projects.get(&id)?, &listing.place)));
+        let listing = self.phase.listing();
+        let listed = listing.and_then(|listing| {
+            let project = listing.projects.get(&id)?;
+            Some(ListedProject { project, source: &listing.place })
+        });
         let Some(child) = found else {
-            return Ok(listed.map(|listed| template.new_child(listed)).transpose()?.map(Write::Create));
+            let Some(listed) = listed else { return Ok(None) };
+            return Ok(Some(Write::Create(self.template.new_child(listed)?)));
         };
+        let Some(desired) = self.desired(id, child, listed)? else { return Ok(None) };
+        // The patch comes before a deletion, so that the child is deleted under the template's latest `deletionPolicy`.
+        if let Some(patch) = self.template.patch(child, desired) {
+            return Ok(Some(Write::Patch(child.clone(), patch)));
+        }
+        if listed.is_none() && listing.is_some_and(|listing| self.should_delete(child, listing)) {
+            return Ok(Some(Write::Delete(child.clone())));
+        }
+        Ok(None)
+    }
+
+    /// Returns what an existing ProjectWebhook with a child's name should look like, or `None` to leave it alone.
+    fn desired(
+        &self,
+        id: u64,
+        child: &Webhook,
+        listed: Option<ListedProject<'a>>,
+    ) -> Result<Option<DesiredChild<'a>>, SyncError> {
+        let template = self.template;
         let is_owned = template.set.owns(child);
-        let wanted = match (self.phase, listed) {
+        let is_foreign = !is_owned && !self.may_adopt(child);
+        let desired = match (self.phase, listed) {
             (SetPhase::Deleting, _) if is_owned => template.deletion_settings_for(child),
             (SetPhase::Suspended, _) if is_owned && !child.is_deleting() => template.suspension_for(child),
             (SetPhase::Deleting | SetPhase::Suspended, _) => return Ok(None),
             (SetPhase::Active(_), _) if child.is_deleting() && is_owned => template.deletion_settings_for(child),
-            // If it is still wanted, it is made again once it is gone.
+            // An object that the Set does not own is being deleted. A matching project gets its child after that.
             (SetPhase::Active(_), _) if child.is_deleting() => return Ok(None),
-            (SetPhase::Active(_), Some(_)) if !is_owned && !self.may_adopt(child) => {
-                return Err(self.name_conflict(id));
-            }
-            (SetPhase::Active(_), None) if !is_owned && !self.may_adopt(child) => return Ok(None),
+            (SetPhase::Active(_), Some(_)) if is_foreign => return Err(self.name_conflict(id)),
+            (SetPhase::Active(_), None) if is_foreign => return Ok(None),
             (SetPhase::Active(_), Some(listed)) => template.for_listed(listed, Some(child))?,
             (SetPhase::Active(_), None) => template.for_unlisted(id, child),
         };
-        Ok(match template.patch(child, wanted) {
-            // A child that is to go gets its orders first.
-            Some(patch) => Some(Write::Patch(child.clone(), patch)),
-            None if listed.is_none() && listing.is_some_and(|listing| self.should_delete(child, listing)) => {
-                Some(Write::Delete(child.clone()))
-            }
-            None => None,
-        })
+        Ok(Some(desired))
     }
 
-    /// A restore and `--cascade=orphan` leave a child with its label, and with no owner or a Set of this name that is gone.
+    /// Returns true if the Set may become the owner of a ProjectWebhook that it does not own. That object must have the
+    /// Set's label, and either no controller or an earlier Set of the same name as its controller. A restore from a
+    /// backup and `kubectl delete --cascade=orphan` leave children like that.
     fn may_adopt(&self, child: &Webhook) -> bool {
         let name = &*self.template.key.name;
         child.label(SET_LABEL).is_some_and(|label| label == name)
             && child.controller().is_none_or(|owner| child.is_child() && owner.name == name)
     }
 
-    /// After a move to another GitLab, a project's old hook stays until it has its new one, as in any move.
+    /// Returns true if the listing has marked `child` for deletion, and the deletion need not wait. When the Set has
+    /// moved to another GitLab, the old child waits until the new child for the same project path has its hook there,
+    /// so that the project is never without a hook.
     fn should_delete(&self, child: &Webhook, listing: &Listing) -> bool {
         if !listing.children_to_delete.contains(child.uid()) || child.is_deleting() {
             return false;
         }
-        let Some(successor) = child.annotation(PROJECT_PATH).and_then(|path| listing.ids_by_path.get(path)) else {
+        let Some(new_id) = child.annotation(PROJECT_PATH).and_then(|path| listing.ids_by_path.get(path)) else {
             return true;
         };
-        let is_from_here = child.listed_on().as_ref() == Some(&listing.place.gitlab_url);
-        let placed = self.named.get(successor).and_then(|successor| successor.status.placement.as_ref());
-        is_from_here || placed.is_some_and(|place| place.gitlab_url == listing.place.gitlab_url)
+        let gitlab_url = &listing.place.gitlab_url;
+        let is_from_this_gitlab = child.listed_on().as_ref() == Some(gitlab_url);
+        let new_placement = self.named.get(new_id).and_then(|new_child| new_child.status.placement.as_ref());
+        is_from_this_gitlab || new_placement.is_some_and(|placement| placement.gitlab_url == *gitlab_url)
     }
 
     fn name_conflict(&self, id: u64) -> SyncError {
@@ -101,6 +137,8 @@ impl ChildPlanner<'_> {
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeSet;
+
     use serde_json::json;
 
     use super::*;
@@ -109,16 +147,34 @@ mod tests {
     use crate::controller::key::ObjectKey;
     use crate::gitlab::Project;
 
+    // These merge patches edit the Set.
     const ORPHAN: &str = r#"{"spec": {"template": {"spec": {"deletionPolicy": "Orphan"}}}}"#;
     const NEW_EVENTS: &str = r#"{"spec": {"template": {"spec": {"events": ["job"]}}}}"#;
-    const STOP: &str = r#"{"spec": {"template": {"spec": {"suspend": true, "events": ["job"]}}}}"#;
+    const SUSPEND: &str = r#"{"spec": {"template": {"spec": {"suspend": true, "events": ["job"]}}}}"#;
     const REQUEST: &str = r#"{"metadata": {"annotations": {"glhook.dev/reconcile-requested-at": "now"}}}"#;
+
+    // These merge patches edit the child.
     const OWNERLESS: &str = r#"{"metadata": {"ownerReferences": null}}"#;
-    const STRANGER: &str = r#"{"metadata": {"ownerReferences": null, "labels": null}}"#;
+    const FOREIGN: &str = r#"{"metadata": {"ownerReferences": null, "labels": null}}"#;
     const DELETED: &str = r#"{"metadata": {"deletionTimestamp": "2027-01-01T00:00:00Z"}}"#;
-    const RELEASED: &str =
+    const FROM_FIRST_RELEASE: &str =
         r#"{"metadata": {"annotations": {"glhook.dev/gitlab-url": null, "glhook.dev/project-name": null}}}"#;
-    const SAME: &str = "{}";
+
+    const UNCHANGED: &str = "{}";
+
+    #[derive(Debug, PartialEq)]
+    enum Decision {
+        Nothing,
+        Create,
+        /// The patch changes these fields of the spec, fields of the metadata and annotations.
+        Patch(Vec<String>),
+        Delete,
+        Error(Reason),
+    }
+
+    fn patch_of(fields: &[&str]) -> Decision {
+        Decision::Patch(fields.iter().map(|field| field.to_string()).collect())
+    }
 
     fn shop(id: u64) -> Project {
         Project { id, name: "Shop".into(), path: "acme/shop".into(), ..Project::default() }
@@ -128,90 +184,107 @@ mod tests {
         serde_json::from_value(json!({"connection": "", "gitlabUrl": gitlab_url, "reference": "acme"})).unwrap()
     }
 
-    /// With the shop at this ID, if it is listed. The child is departed unless that is its own.
+    /// Returns an active phase whose listing has the project `acme/shop` under `shop_id`, or no project at all. The
+    /// child under test is marked for deletion unless the listing has its own ID, which is 7.
     fn listed(gitlab_url: &str, shop_id: Option<u64>) -> SetPhase {
-        let children_to_delete = (shop_id != Some(7)).then(|| "child".to_owned());
-        SetPhase::Active(
-            MatchedProjects::Listed(
-                Listing::new(acme_on(gitlab_url), shop_id.map(shop), children_to_delete.into_iter().collect()).into(),
-            )
-            .into(),
-        )
+        let mut children_to_delete = BTreeSet::new();
+        if shop_id != Some(7) {
+            children_to_delete.insert("child".to_owned());
+        }
+        let listing = Listing::new(acme_on(gitlab_url), shop_id.map(shop), children_to_delete);
+        SetPhase::Active(MatchedProjects::Listed(listing.into()).into())
     }
 
-    /// What is done for the child `ci-7`, listed on A, after these edits: the kind of write and the fields that change.
-    fn decision(phase: &SetPhase, set_edit: &str, child_edit: Option<&str>) -> String {
-        let edited = |mut object: Value, edit: &str| {
-            testbed::merge_patch(&mut object, &serde_json::from_str(edit).unwrap());
-            object
-        };
+    fn edited(mut object: Value, edit: &str) -> Value {
+        testbed::merge_patch(&mut object, &serde_json::from_str(edit).unwrap());
+        object
+    }
+
+    fn changed_fields(child: &Value, patch: &Value) -> Vec<String> {
+        let keys =
+            |fields: &Value| Vec::from_iter(fields.as_object().into_iter().flat_map(|fields| fields.keys().cloned()));
+        let mut changed = keys(&patch["spec"]);
+        changed.retain(|field| patch["spec"][field] != child["spec"][field]);
+        changed.extend(keys(&patch["metadata"]).into_iter().filter(|field| field != "annotations"));
+        changed.extend(keys(&patch["metadata"]["annotations"]));
+        changed
+    }
+
+    /// Creates the child `ci-7` from a listing on the GitLab `A`, edits the Set and the child, and returns what the
+    /// planner then decides. With no `child_edit`, the child does not exist.
+    fn decision(phase: &SetPhase, set_edit: &str, child_edit: Option<&str>) -> Decision {
         let key = ObjectKey::new(Kind::ProjectWebhookSet, "shop", "ci");
         let spec =
             json!({"projects": {"group": "acme"}, "template": {"spec": {"url": "https://a.test/$(project.name)"}}});
         let original = json!({"metadata": {"uid": "set"}, "spec": spec});
-        let [before, set]: [Set; 2] = [SAME, set_edit].map(|edit| from_json(edited(original.clone(), edit)));
+        let before: Set = from_json(original.clone());
+        let set: Set = from_json(edited(original, set_edit));
         let mut child = ChildTemplate::new(&key, &before, before.spec.as_ref().unwrap(), &[])
-            .new_child((&shop(7), &acme_on("A")))
+            .new_child(ListedProject { project: &shop(7), source: &acme_on("A") })
             .unwrap();
         child["metadata"]["uid"] = "child".into();
         let found = child_edit.map(|edit| Arc::new(from_json(edited(child.clone(), edit))));
 
         let template = ChildTemplate::new(&key, &set, set.spec.as_ref().unwrap(), &[]);
-        match (ChildPlanner { template: &template, phase, named: &Children::new() }).decide(7, found.as_ref()) {
-            Ok(Some(Write::Patch(_, patch))) => {
-                let keys = |fields: &Value| {
-                    Vec::from_iter(fields.as_object().into_iter().flat_map(|fields| fields.keys().cloned()))
-                };
-                let mut changed = keys(&patch["spec"]);
-                changed.retain(|field| patch["spec"][field] != child["spec"][field]);
-                changed.extend(keys(&patch["metadata"]).into_iter().filter(|field| field != "annotations"));
-                changed.extend(keys(&patch["metadata"]["annotations"]));
-                changed.join(" ")
-            }
-            Ok(Some(Write::Create(_))) => "create".into(),
-            Ok(Some(Write::Delete(_))) => "delete".into(),
-            Ok(None) => "nothing".into(),
-            Err(error) => error.reason.to_string(),
+        let planner = ChildPlanner { template: &template, phase, named: &Children::new() };
+        match planner.decide(7, found.as_ref()) {
+            Ok(Some(Write::Patch(_, patch))) => Decision::Patch(changed_fields(&child, &patch)),
+            Ok(Some(Write::Create(_))) => Decision::Create,
+            Ok(Some(Write::Delete(_))) => Decision::Delete,
+            Ok(None) => Decision::Nothing,
+            Err(error) => Decision::Error(error.reason),
         }
     }
 
     #[test]
     fn each_phase_makes_only_the_writes_that_it_allows() {
-        let (here, gone, unlisted) =
-            (&listed("A", Some(7)), &listed("A", None), &SetPhase::Active(MatchedProjects::NotListedYet.into()));
+        use Decision::*;
+        let matching = &listed("A", Some(7));
+        let gone = &listed("A", None);
+        let renamed_gitlab = &listed("B", Some(7));
+        let other_gitlab = &listed("B", Some(9));
+        let unlisted = &SetPhase::Active(MatchedProjects::NotListedYet.into());
+        let suspended = &SetPhase::Suspended;
+        let deleting = &SetPhase::Deleting;
         for (case, phase, set_edit, child_edit, expected) in [
-            ("all is well", here, SAME, Some(SAME), "nothing"),
-            ("a new project", here, SAME, None, "create"),
-            ("no listing, no child", unlisted, SAME, None, "nothing"),
-            ("an edit needs no listing", unlisted, NEW_EVENTS, Some(SAME), "events"),
-            ("a child that lacks its project's name still gets its orders", unlisted, STOP, Some(RELEASED), "suspend"),
-            ("a project has left", gone, SAME, Some(SAME), "delete"),
-            ("orders go before a deletion", gone, ORPHAN, Some(SAME), "deletionPolicy"),
-            ("a restored child", here, SAME, Some(OWNERLESS), "ownerReferences"),
-            ("the same, with GitLab down", unlisted, SAME, Some(OWNERLESS), "ownerReferences"),
-            ("somebody else's has the name", here, SAME, Some(STRANGER), "Conflict"),
-            ("and is never deleted", gone, SAME, Some(STRANGER), "nothing"),
-            ("the GitLab has a new name", &listed("B", Some(7)), SAME, Some(SAME), GITLAB_URL),
-            ("on another, the old child waits for the new", &listed("B", Some(9)), SAME, Some(SAME), "nothing"),
+            ("nothing has changed", matching, UNCHANGED, Some(UNCHANGED), Nothing),
+            ("a new project", matching, UNCHANGED, None, Create),
+            ("no child is created without a listing", unlisted, UNCHANGED, None, Nothing),
+            ("an edit needs no listing", unlisted, NEW_EVENTS, Some(UNCHANGED), patch_of(&["events"])),
             (
-                "a request is passed on",
+                "a child that lacks its project's name still gets the deletion settings",
+                unlisted,
+                SUSPEND,
+                Some(FROM_FIRST_RELEASE),
+                patch_of(&["suspend"]),
+            ),
+            ("the project no longer matches", gone, UNCHANGED, Some(UNCHANGED), Delete),
+            ("the deletion settings come first", gone, ORPHAN, Some(UNCHANGED), patch_of(&["deletionPolicy"])),
+            ("a restored child", matching, UNCHANGED, Some(OWNERLESS), patch_of(&["ownerReferences"])),
+            ("a restored child, with no listing", unlisted, UNCHANGED, Some(OWNERLESS), patch_of(&["ownerReferences"])),
+            ("a foreign object has the name", matching, UNCHANGED, Some(FOREIGN), Error(Reason::Conflict)),
+            ("a foreign object is never deleted", gone, UNCHANGED, Some(FOREIGN), Nothing),
+            ("the GitLab has a new address", renamed_gitlab, UNCHANGED, Some(UNCHANGED), patch_of(&[GITLAB_URL])),
+            ("on another GitLab, the old child waits for the new", other_gitlab, UNCHANGED, Some(UNCHANGED), Nothing),
+            (
+                "a reconcile request is passed on",
                 unlisted,
                 REQUEST,
-                Some(SAME),
-                &format!("{RECONCILE_REQUESTED_AT} {SET_REQUEST}"),
+                Some(UNCHANGED),
+                patch_of(&[RECONCILE_REQUESTED_AT, SET_REQUEST]),
             ),
             (
-                "but not by an upgrade",
-                here,
+                "an upgrade does not pass a reconcile request on",
+                matching,
                 REQUEST,
-                Some(RELEASED),
-                &format!("{GITLAB_URL} {PROJECT_NAME} {SET_REQUEST}"),
+                Some(FROM_FIRST_RELEASE),
+                patch_of(&[GITLAB_URL, PROJECT_NAME, SET_REQUEST]),
             ),
-            ("suspended", &SetPhase::Suspended, ORPHAN, Some(SAME), "nothing"),
-            ("suspended, with its children", &SetPhase::Suspended, STOP, Some(SAME), "suspend"),
-            ("deleted", &SetPhase::Deleting, ORPHAN, Some(SAME), "deletionPolicy"),
-            ("deleted with its children", &SetPhase::Deleting, ORPHAN, Some(DELETED), "deletionPolicy"),
-            ("deleted with --cascade=orphan", &SetPhase::Deleting, ORPHAN, Some(OWNERLESS), "nothing"),
+            ("suspended", suspended, ORPHAN, Some(UNCHANGED), Nothing),
+            ("suspended with its children", suspended, SUSPEND, Some(UNCHANGED), patch_of(&["suspend"])),
+            ("deleted", deleting, ORPHAN, Some(UNCHANGED), patch_of(&["deletionPolicy"])),
+            ("deleted with its children", deleting, ORPHAN, Some(DELETED), patch_of(&["deletionPolicy"])),
+            ("deleted with --cascade=orphan", deleting, ORPHAN, Some(OWNERLESS), Nothing),
         ] {
             assert_eq!(decision(phase, set_edit, child_edit), expected, "{case}");
         }

@@ -1,4 +1,6 @@
-//! The children whose writes are not done, and when each may be tried again.
+//! Tracks the children of a Set whose writes have not finished, and when each write may be tried again.
+//!
+//! Each child has a back-off of its own, so one child that cannot be written delays no other.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -9,45 +11,54 @@ use crate::controller::environment::Jitter;
 use crate::controller::queue::{Backoff, Requeue, Retry};
 use crate::engine::SyncError;
 
-/// No watch shows an object of another shard that is in the way, so its going is found within this time.
+/// The back-off after a failed write stays short, because an object in another shard may hold the child's name. This
+/// shard's watch does not show when that object is deleted, so only a retry finds out.
 const AFTER_FAILURE: Backoff = Backoff::doubling(Duration::from_secs(1), Duration::from_secs(30));
 const AFTER_CONFLICT: Backoff = Backoff { first: Duration::from_millis(200), ..AFTER_FAILURE };
 const UNTIL_WATCHED: Backoff = Backoff { first: Duration::from_secs(5), ..AFTER_FAILURE };
 
+/// A `WriteOutcome` says how one write to a child ended.
 pub enum WriteOutcome {
     Done,
-    /// The watch has yet to show it, and triggers a pass when it does.
+    /// The child is right in the API server, but the watch has yet to show it. The Set is enqueued when it does.
     AwaitingWatch,
-    /// The child or the Set changed meanwhile.
+    /// The child or the Set has changed since this reconcile read it.
     Conflict,
     Failed(SyncError),
 }
 
 struct Entry {
-    /// The UID of the object that had the child's name. When another has it, or none, the wait is over.
+    /// This is the UID of the object that had the child's name at the time of the write, if any did. The back-off
+    /// ends early as soon as that changes.
     uid: Option<String>,
     retry: Retry,
     error: Option<SyncError>,
 }
 
+/// `ChildRetries` holds the back-off of each unfinished write of one Set, by project ID.
 #[derive(Default)]
 pub struct ChildRetries {
     entries: BTreeMap<u64, Entry>,
-    /// The API server asked for a pause, which holds for every child.
+    /// No child is written before this time, because the API server has asked for a pause with `Retry-After`.
     paused_until: Option<Instant>,
 }
 
 impl ChildRetries {
+    /// Returns true if the child of the project `id` may be written now. `uid` is that of the object which has the
+    /// child's name.
     pub fn may_try(&self, id: u64, uid: Option<&str>, now: Instant) -> bool {
+        let is_paused = self.paused_until.is_some_and(|until| until > now);
         let entry = self.entries.get(&id).filter(|entry| entry.uid.as_deref() == uid);
-        self.paused_until.is_none_or(|until| until <= now)
-            && entry.is_none_or(|entry| entry.retry.waiting(now).is_none())
+        let is_backing_off = entry.is_some_and(|entry| entry.retry.waiting(now).is_some());
+        !is_paused && !is_backing_off
     }
 
+    /// Returns true if an earlier write to this child has not finished.
     pub fn has_tried(&self, id: u64) -> bool {
         self.entries.contains_key(&id)
     }
 
+    /// Records how a write to a child ended, and starts or lengthens its back-off unless the write is done.
     pub fn record(&mut self, id: u64, uid: Option<&str>, outcome: WriteOutcome, now: Instant, jitter: Jitter) {
         let earlier = self.entries.remove(&id).filter(|entry| entry.uid.as_deref() == uid);
         let (backoff, error) = match outcome {
@@ -56,23 +67,25 @@ impl ChildRetries {
             WriteOutcome::Conflict => (AFTER_CONFLICT, None),
             WriteOutcome::Failed(error) => (AFTER_FAILURE, Some(error)),
         };
-        let asked = error.as_ref().and_then(|error| error.retry_after);
+        let retry_after = error.as_ref().and_then(|error| error.retry_after);
         let mut retry = earlier.map(|entry| entry.retry).unwrap_or_default();
-        retry.fail(backoff, asked, now, jitter);
-        self.paused_until = self.paused_until.max(asked.map(|asked| now + asked));
+        retry.fail(backoff, retry_after, now, jitter);
+        self.paused_until = self.paused_until.max(retry_after.map(|wait| now + wait));
         self.entries.insert(id, Entry { uid: uid.map(Into::into), retry, error });
     }
 
+    /// Returns the error of the last write to this child, if that write failed.
     pub fn error(&self, id: u64) -> Option<SyncError> {
         self.entries.get(&id)?.error.clone()
     }
 
-    /// When this child's write may be tried.
+    /// Returns the earliest time at which this child may be written again.
     pub fn next(&self, id: u64, now: Instant) -> Requeue {
-        let own = self.entries.get(&id).and_then(|entry| entry.retry.waiting(now));
-        Requeue::change(own.max(self.paused_until).unwrap_or(now))
+        let backoff_ends = self.entries.get(&id).and_then(|entry| entry.retry.waiting(now));
+        Requeue::change(backoff_ends.max(self.paused_until).unwrap_or(now))
     }
 
+    /// Forgets the back-off of every child that no longer needs a write.
     pub fn retain(&mut self, is_out_of_date: impl Fn(u64) -> bool) {
         self.entries.retain(|id, _| is_out_of_date(*id));
     }
@@ -84,21 +97,31 @@ mod tests {
     use crate::controller::environment::Now;
     use crate::engine::Reason;
 
+    /// In each case, a write to the child 1, whose UID is `uid`, has failed with `error` at second 0.
+    #[derive(Debug)]
+    struct Case<'a> {
+        error: &'a SyncError,
+        id: u64,
+        uid: Option<&'a str>,
+        second: u64,
+        may_try: bool,
+    }
+
     #[test]
     fn a_failure_delays_its_own_child_and_retry_after_delays_every_child() {
-        let refused = Reason::KubernetesUnavailable.because("");
-        let throttled = SyncError { retry_after: Some(Duration::from_secs(8)), ..refused.clone() };
-        for (error, id, uid, time, expected) in [
-            (&refused, 1, Some("uid"), 0, false),
-            (&refused, 1, Some("uid"), 1, true),
-            (&refused, 1, None, 0, true),
-            (&refused, 2, None, 0, true),
-            (&throttled, 2, None, 7, false),
-            (&throttled, 1, Some("uid"), 8, true),
+        let failed = &Reason::KubernetesUnavailable.because("");
+        let throttled = &SyncError { retry_after: Some(Duration::from_secs(8)), ..failed.clone() };
+        for case in [
+            Case { error: failed, id: 1, uid: Some("uid"), second: 0, may_try: false },
+            Case { error: failed, id: 1, uid: Some("uid"), second: 1, may_try: true },
+            Case { error: failed, id: 1, uid: None, second: 0, may_try: true },
+            Case { error: failed, id: 2, uid: None, second: 0, may_try: true },
+            Case { error: throttled, id: 2, uid: None, second: 7, may_try: false },
+            Case { error: throttled, id: 1, uid: Some("uid"), second: 8, may_try: true },
         ] {
             let mut retries = ChildRetries::default();
-            retries.record(1, Some("uid"), WriteOutcome::Failed(error.clone()), Now::at(0).instant, Jitter(0.0));
-            assert_eq!(retries.may_try(id, uid, Now::at(time).instant), expected, "{error:?} {id} {uid:?} {time}");
+            retries.record(1, Some("uid"), WriteOutcome::Failed(case.error.clone()), Now::at(0).instant, Jitter(0.0));
+            assert_eq!(retries.may_try(case.id, case.uid, Now::at(case.second).instant), case.may_try, "{case:?}");
         }
     }
 }

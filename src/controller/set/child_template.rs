@@ -1,4 +1,7 @@
-//! What a Set's child should be, as the object to create or the patch to make.
+//! Fills in a Set's template for one project, as the ProjectWebhook to create or as the merge patch for an existing
+//! one.
+//!
+//! `docs/stored-formats.md` describes the labels and annotations that a child gets.
 
 use std::collections::BTreeMap;
 
@@ -15,9 +18,14 @@ use crate::gitlab::Project;
 
 type Labels = BTreeMap<String, String>;
 
-/// A project, and where it was listed.
-pub type Listed<'a> = (&'a Project, &'a Placement);
+/// A `ListedProject` is a project that the Set matches, with the connection and the GitLab that listed it.
+#[derive(Clone, Copy)]
+pub struct ListedProject<'a> {
+    pub project: &'a Project,
+    pub source: &'a Placement,
+}
 
+/// A `ChildTemplate` is a Set's template, prepared once for all the children that one reconcile looks at.
 pub struct ChildTemplate<'a> {
     pub key: &'a ObjectKey,
     pub set: &'a Set,
@@ -26,22 +34,24 @@ pub struct ChildTemplate<'a> {
     uses_project_name: bool,
 }
 
-/// The parts of a child that are the Set's to give. What it leaves out stays as it is.
+/// A `DesiredChild` holds the parts of a child that the Set wants to set. Whatever it omits is left unchanged.
 #[derive(Default)]
 pub struct DesiredChild<'a> {
     spec: Option<WebhookSpec>,
     annotations: Vec<(&'static str, &'a str)>,
+    /// The child is given the Set's labels for children only if this is true.
     applies_labels: bool,
 }
 
 impl<'a> ChildTemplate<'a> {
-    /// Children get the template's labels, and those of the Set's own that keep them in its shard.
+    /// Prepares the template. Children get the template's labels, except that the labels in `shard_keys`, which decide
+    /// an object's shard, are copied from the Set itself. That keeps a Set and its children in one shard.
     pub fn new(key: &'a ObjectKey, set: &'a Set, spec: &'a ProjectWebhookSetSpec, shard_keys: &[&str]) -> Self {
         let picks_shard = |key: &str| shard_keys.contains(&key);
         let mut labels = spec.template.metadata.as_ref().map(|metadata| metadata.labels.clone()).unwrap_or_default();
         labels.retain(|key, _| !picks_shard(key));
-        let of_shard = set.labels.iter().filter(|(key, _)| picks_shard(key));
-        labels.extend(of_shard.map(|(key, value)| (key.into(), value.into())));
+        let shard_labels = set.labels.iter().filter(|(key, _)| picks_shard(key));
+        labels.extend(shard_labels.map(|(key, value)| (key.into(), value.into())));
         labels.insert(SET_LABEL.into(), key.name.to_string());
         let uses_project_name = json!(spec.template.spec).to_string().contains("$(project.name)");
         Self { key, set, spec, labels, uses_project_name }
@@ -51,15 +61,19 @@ impl<'a> ChildTemplate<'a> {
         ObjectKey::new(Kind::ProjectWebhook, &self.key.namespace, &sets::child_name(&self.key.name, project_id))
     }
 
-    /// A fault in the template is the Set's, and not each child's.
+    /// Fails if the template cannot be filled in, so that the error is reported once for the Set and not for each
+    /// child.
     pub fn check(&self) -> Result<(), SyncError> {
-        sets::child_spec(&self.key.name, self.spec, &Project::default()).map(drop)
+        sets::child_spec(&self.key.name, self.spec, &Project::default())?;
+        Ok(())
     }
 
-    /// It has the finalizer and the record that its first pass would otherwise have to write.
-    pub fn new_child(&self, listed @ (project, group): Listed<'a>) -> Result<Value, SyncError> {
-        let wanted = self.for_listed(listed, None)?;
-        let mut annotations = Value::from_iter(wanted.annotations);
+    /// Returns the ProjectWebhook to create for a project. Unless it is suspended, the new child already has the
+    /// finalizer and the `glhook.dev/placements` annotation, which saves its first reconcile a write.
+    pub fn new_child(&self, listed: ListedProject<'a>) -> Result<Value, SyncError> {
+        let ListedProject { project, source } = listed;
+        let desired = self.for_listed(listed, None)?;
+        let mut annotations = Value::from_iter(desired.annotations);
         annotations[SET_LABEL_KEYS] = self.label_keys().into();
         let mut metadata = json!({
             "name": sets::child_name(&self.key.name, project.id),
@@ -68,62 +82,73 @@ impl<'a> ChildTemplate<'a> {
             "ownerReferences": [self.owner_reference()],
         });
         if !self.spec.template.spec.suspend {
-            let place = Placement { reference: project.id.to_string(), id: Some(project.id), ..group.clone() };
-            metadata["annotations"][PLACEMENTS] = json!([place]).to_string().into();
+            let placement = Placement { reference: project.id.to_string(), id: Some(project.id), ..source.clone() };
+            metadata["annotations"][PLACEMENTS] = json!([placement]).to_string().into();
             metadata["finalizers"] = json!([FINALIZER]);
         }
-        Ok(
-            json!({"apiVersion": API_VERSION, "kind": Kind::ProjectWebhook.to_string(), "metadata": metadata, "spec": wanted.spec}),
-        )
+        Ok(json!({
+            "apiVersion": API_VERSION,
+            "kind": Kind::ProjectWebhook.to_string(),
+            "metadata": metadata,
+            "spec": desired.spec,
+        }))
     }
 
+    /// Returns what the child of a listed project should look like. `child` is `None` if it does not exist yet.
     pub fn for_listed(
         &self,
-        (project, group): Listed<'a>,
+        ListedProject { project, source }: ListedProject<'a>,
         child: Option<&Webhook>,
     ) -> Result<DesiredChild<'a>, SyncError> {
         let mut annotations =
-            vec![(GITLAB_URL, &*group.gitlab_url), (PROJECT_PATH, &project.path), (PROJECT_NAME, &project.name)];
-        match child.filter(|child| child.annotation(GITLAB_URL).is_some()) {
-            Some(child) => annotations.extend(self.request_annotations_for(child)),
-            // A request from before its time is none to it, or an upgrade would send every hidden value again.
-            None => annotations.extend(self.request().map(|request| (SET_REQUEST, request))),
+            vec![(GITLAB_URL, &*source.gitlab_url), (PROJECT_PATH, &project.path), (PROJECT_NAME, &project.name)];
+        if let Some(child) = child
+            && !is_from_first_release(child)
+        {
+            annotations.extend(self.request_annotations_for(child));
+        } else if let Some(request) = self.request() {
+            // For a new child, or one that release 0.1.0 made, the Set's reconcile request is recorded as handled.
+            // Passing it on would make an upgrade send every hidden value to GitLab again.
+            annotations.push((SET_REQUEST, request));
         }
-        Ok(DesiredChild {
-            spec: Some(sets::child_spec(&self.key.name, self.spec, project)?),
-            annotations,
-            applies_labels: true,
-        })
+        let spec = sets::child_spec(&self.key.name, self.spec, project)?;
+        Ok(DesiredChild { spec: Some(spec), annotations, applies_labels: true })
     }
 
-    /// With no word from GitLab, from what the child's annotations say of its project. If the template cannot be
-    /// filled in from them, the child still gets its orders.
+    /// Returns what a child should look like when no listing has its project. The template is filled in from the
+    /// child's annotations. If those are not enough, the child still gets `deletionPolicy` and `suspend`.
     pub fn for_unlisted(&self, id: u64, child: &Webhook) -> DesiredChild<'a> {
-        let name = child.annotation(PROJECT_NAME).or((!self.uses_project_name).then_some(""));
-        let project = child.annotation(PROJECT_PATH).zip(name);
-        let project =
-            project.map(|(path, name)| Project { id, path: path.into(), name: name.into(), ..Project::default() });
-        let spec = project.and_then(|project| sets::child_spec(&self.key.name, self.spec, &project).ok());
-        let annotations =
-            if child.annotation(GITLAB_URL).is_some() { self.request_annotations_for(child) } else { Vec::new() };
-        DesiredChild {
-            spec: spec.or_else(|| self.deletion_settings_for(child).spec),
-            annotations,
-            applies_labels: true,
-        }
+        let project = self.project_from_annotations(id, child);
+        let filled_in = project.and_then(|project| sets::child_spec(&self.key.name, self.spec, &project).ok());
+        let spec = filled_in.or_else(|| self.deletion_settings_for(child).spec);
+        let annotations = if is_from_first_release(child) { Vec::new() } else { self.request_annotations_for(child) };
+        DesiredChild { spec, annotations, applies_labels: true }
     }
 
-    /// Only `deletionPolicy` and `suspend`, and the labels that keep it in the shard that will carry them out.
+    /// Returns the child's project as its annotations describe it, or `None` if they lack what the template uses.
+    fn project_from_annotations(&self, id: u64, child: &Webhook) -> Option<Project> {
+        let path = child.annotation(PROJECT_PATH)?;
+        let name = match child.annotation(PROJECT_NAME) {
+            Some(name) => name,
+            None if self.uses_project_name => return None,
+            None => "",
+        };
+        Some(Project { id, path: path.into(), name: name.into(), ..Project::default() })
+    }
+
+    /// Returns `child` with only the template's `deletionPolicy` and `suspend` applied to its spec. The labels are
+    /// applied too, so that the child stays in the shard that will carry out its deletion.
     pub fn deletion_settings_for(&self, child: &Webhook) -> DesiredChild<'a> {
-        let (mut spec, deletion_settings) = (child.spec.clone().ok(), self.spec.template.spec.deletion_settings());
+        let deletion_settings = self.spec.template.spec.deletion_settings();
+        let mut spec = child.spec.clone().ok();
         if let Some(WebhookSpec { settings, .. }) = &mut spec {
-            (settings.deletion_policy, settings.suspend) =
-                (deletion_settings.deletion_policy, deletion_settings.suspend);
+            settings.deletion_policy = deletion_settings.deletion_policy;
+            settings.suspend = deletion_settings.suspend;
         }
         DesiredChild { spec, annotations: Vec::new(), applies_labels: true }
     }
 
-    /// Only the order to stop, if the template gives it.
+    /// Returns `child` with `suspend` turned on if the template has it on, and with nothing else changed.
     pub fn suspension_for(&self, child: &Webhook) -> DesiredChild<'a> {
         let mut spec = child.spec.clone().ok();
         if let Some(WebhookSpec { settings, .. }) = &mut spec {
@@ -132,35 +157,42 @@ impl<'a> ChildTemplate<'a> {
         DesiredChild { spec, ..DesiredChild::default() }
     }
 
-    /// The merge patch that makes `child` as `wanted`, and this Set's; `None` if it is.
-    pub fn patch(&self, child: &Webhook, wanted: DesiredChild) -> Option<Value> {
+    /// Returns the merge patch that makes `child` match `desired` and makes the Set its controller, or `None` if
+    /// nothing needs to change.
+    pub fn patch(&self, child: &Webhook, desired: DesiredChild) -> Option<Value> {
         let mut patch = json!({});
-        for (name, value) in
-            wanted.annotations.into_iter().filter(|(name, value)| child.annotation(name) != Some(value))
-        {
-            patch["metadata"]["annotations"][name] = value.into();
+        for (name, value) in desired.annotations {
+            if child.annotation(name) != Some(value) {
+                patch["metadata"]["annotations"][name] = value.into();
+            }
         }
-        if wanted.applies_labels && !self.has_labels(child) {
-            let given = child.annotation(SET_LABEL_KEYS).into_iter().flat_map(|keys| keys.split(','));
-            patch["metadata"]["labels"] = merge_patch(&given.map(|key| (key, "")).collect(), &json!(self.labels));
+        if desired.applies_labels && !self.has_labels(child) {
+            // The patch removes only labels that the Set itself gave earlier, whose keys an annotation records.
+            let given_keys = child.annotation(SET_LABEL_KEYS).into_iter().flat_map(|keys| keys.split(','));
+            let given_labels = Value::from_iter(given_keys.map(|key| (key, "")));
+            patch["metadata"]["labels"] = merge_patch(&given_labels, &json!(self.labels));
             patch["metadata"]["annotations"][SET_LABEL_KEYS] = self.label_keys().into();
         }
         if !self.set.owns(child) {
-            let others = child.owners.iter().filter(|owner| owner.controller != Some(true));
-            patch["metadata"]["ownerReferences"] =
-                others.map(|owner| json!(owner)).chain([self.owner_reference()]).collect();
+            let other_owners = child.owners.iter().filter(|owner| owner.controller != Some(true));
+            let owners = other_owners.map(|owner| json!(owner)).chain([self.owner_reference()]);
+            patch["metadata"]["ownerReferences"] = owners.collect();
         }
-        if let Some(spec) = wanted.spec.filter(|spec| child.spec.as_ref() != Ok(spec)) {
+        if let Some(spec) = desired.spec
+            && child.spec.as_ref() != Ok(&spec)
+        {
             patch["spec"] = merge_patch(&json!(child.spec.as_ref().ok()), &json!(spec));
         }
         (patch != json!({})).then_some(patch)
     }
 
+    /// Returns the Set's reconcile request, which is the value of its `glhook.dev/reconcile-requested-at` annotation.
     fn request(&self) -> Option<&'a str> {
         self.set.annotation(RECONCILE_REQUESTED_AT)
     }
 
-    /// Passes the Set's request on once, so that one made of the child itself is not undone.
+    /// Returns the annotations that pass the Set's reconcile request on to `child`. Each request is passed on only
+    /// once, so that it does not overwrite a later request that somebody makes on the child itself.
     fn request_annotations_for(&self, child: &Webhook) -> Vec<(&'static str, &'a str)> {
         match self.request() {
             Some(request) if child.annotation(SET_REQUEST) != Some(request) => {
@@ -170,7 +202,7 @@ impl<'a> ChildTemplate<'a> {
         }
     }
 
-    /// Labels that others have added do not count.
+    /// Returns true if `child` has exactly the labels that the Set gives. Labels that others have added are ignored.
     fn has_labels(&self, child: &Webhook) -> bool {
         child.annotation(SET_LABEL_KEYS) == Some(&self.label_keys())
             && self.labels.iter().all(|(key, value)| child.label(key) == Some(value))
@@ -192,7 +224,12 @@ impl<'a> ChildTemplate<'a> {
     }
 }
 
-/// The merge patch that turns `old` into `new`.
+/// Returns true if the child lacks the `glhook.dev/gitlab-url` annotation, as those that release 0.1.0 made do.
+fn is_from_first_release(child: &Webhook) -> bool {
+    child.annotation(GITLAB_URL).is_none()
+}
+
+/// Returns a JSON merge patch that turns `old` into `new`.
 fn merge_patch(old: &Value, new: &Value) -> Value {
     let (Some(old), Some(new)) = (old.as_object(), new.as_object()) else {
         return new.clone();

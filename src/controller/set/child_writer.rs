@@ -1,4 +1,4 @@
-//! The writes to a Set's children.
+//! Sends the creates, patches and deletes that a Set's children need to the API server, several at a time.
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use futures::StreamExt;
 
-use super::child_planner::{ChildPlanner, Children, SetPhase, Write};
+use super::child_planner::{ChildPlanner, Children, Write};
 use super::child_retries::{ChildRetries, WriteOutcome};
 use super::status::OutOfDateChildren;
 use crate::controller::cache::{Set, Webhook};
@@ -18,35 +18,54 @@ use crate::engine::{Reason, SyncError};
 
 const CONCURRENT_WRITES: usize = 8;
 
+/// A `ChildWriter` carries out what a [`ChildPlanner`] decides.
 pub struct ChildWriter<'a> {
     pub ctx: &'a Context<'a>,
 }
 
+/// `PendingChildren` is the work that remains after one round of writes to a Set's children.
+#[derive(Default)]
+pub struct PendingChildren {
+    pub out_of_date: OutOfDateChildren,
+    /// This is the earliest time at which one of the remaining writes may be tried again.
+    pub requeue: Option<Requeue>,
+}
+
+/// An `OutOfDateChild` is a child that is still missing, wrong or due for deletion after an attempt to write it.
+struct OutOfDateChild {
+    project_id: u64,
+    error: Option<SyncError>,
+    requeue: Option<Requeue>,
+}
+
 impl ChildWriter<'_> {
-    /// Gives the children that are not as they should be yet, and when to try again. `uncached_children` are those that the watch
-    /// does not show as they are. It stops within the writes in flight when the Set is edited or deleted.
+    /// Makes every write that the Set's children need and that is not backing off. `uncached_children` are children
+    /// that the cache lacks or has an older version of. If the Set is edited or deleted meanwhile, the writes in flight
+    /// finish and no more are started.
     pub async fn write_all(
         &self,
         planner: &ChildPlanner<'_>,
         uncached_children: &Children,
         retries: &mut ChildRetries,
-    ) -> (OutOfDateChildren, Option<Requeue>) {
+    ) -> PendingChildren {
         let mut ids = BTreeSet::from_iter(planner.named.keys().chain(uncached_children.keys()).copied());
-        if let SetPhase::Active(projects) = planner.phase {
-            ids.extend(projects.listing().iter().flat_map(|listing| listing.projects.keys()));
+        if let Some(listing) = planner.phase.listing() {
+            ids.extend(listing.projects.keys());
         }
-        let shared = RefCell::new(&mut *retries);
+        let shared_retries = RefCell::new(&mut *retries);
         let attempts =
-            futures::stream::iter(ids).map(|id| self.attempt(planner, id, uncached_children.get(&id), &shared));
-        let left: Vec<_> = attempts.buffer_unordered(CONCURRENT_WRITES).filter_map(ready).collect().await;
+            futures::stream::iter(ids).map(|id| self.attempt(planner, id, uncached_children.get(&id), &shared_retries));
+        let remaining: Vec<_> = attempts.buffer_unordered(CONCURRENT_WRITES).filter_map(ready).collect().await;
 
-        let next = Requeue::earliest(left.iter().map(|(.., next)| *next));
-        let out_of_date = OutOfDateChildren::from_iter(left.into_iter().map(|(id, error, _)| (id, error)));
+        let requeue = Requeue::earliest(remaining.iter().map(|child| child.requeue));
+        let out_of_date =
+            OutOfDateChildren::from_iter(remaining.into_iter().map(|child| (child.project_id, child.error)));
         retries.retain(|id| out_of_date.contains_key(&id));
-        (out_of_date, next)
+        PendingChildren { out_of_date, requeue }
     }
 
-    /// `None` if the child is right now.
+    /// Makes the write that the child of the project `id` needs, if any. Returns `None` if the child is up to date
+    /// afterwards.
     async fn attempt(
         &self,
         planner: &ChildPlanner<'_>,
@@ -54,17 +73,19 @@ impl ChildWriter<'_> {
         uncached: Option<&Arc<Webhook>>,
         retries: &RefCell<&mut ChildRetries>,
     ) -> Option<OutOfDateChild> {
-        // Thousands of children in a row can need no write, and everything else runs in this same task.
+        // Thousands of children in a row can need no write, and so never wait. The whole operator runs in one tokio
+        // task, so this yields from time to time to let the rest run.
         tokio::task::coop::consume_budget().await;
-        // From the store as it is now, and not as it was when the pass began.
-        let watched = self.ctx.cache.webhooks.get(&planner.template.child_key(id));
-        let found = watched.iter().chain(uncached).max_by_key(|child| child.version());
+        // The child is read from the cache again, because it may have changed since the Set's reconcile began.
+        let cached = self.ctx.cache.webhooks.get(&planner.template.child_key(id));
+        let found = cached.iter().chain(uncached).max_by_key(|child| child.version());
         let write = match planner.decide(id, found) {
-            Ok(write) => write?,
-            Err(error) => return Some((id, Some(error), None)),
+            Ok(Some(write)) => write,
+            Ok(None) => return None,
+            Err(error) => return Some(OutOfDateChild { project_id: id, error: Some(error), requeue: None }),
         };
-        if !self.is_set_unchanged(planner, self.ctx.cache.sets.get(planner.template.key).as_deref()) {
-            return Some((id, None, None));
+        if !is_set_unchanged(planner, self.ctx.cache.sets.get(planner.template.key).as_deref()) {
+            return Some(OutOfDateChild { project_id: id, error: None, requeue: None });
         }
         let uid = found.map(|child| child.uid());
         if retries.borrow().may_try(id, uid, self.ctx.clock.now().instant) {
@@ -81,30 +102,30 @@ impl ChildWriter<'_> {
             retries.borrow_mut().record(id, uid, outcome, self.ctx.clock.now().instant, self.ctx.rng.jitter());
         }
         let retries = retries.borrow();
-        Some((id, retries.error(id), Some(retries.next(id, self.ctx.clock.now().instant))))
-    }
-
-    fn is_set_unchanged(&self, planner: &ChildPlanner, now: Option<&Set>) -> bool {
-        let template_inputs =
-            |set: &Set| (set.uid().to_owned(), set.generation(), set.is_deleting(), set.labels.clone());
-        now.map(template_inputs) == Some(template_inputs(planner.template.set))
+        let requeue = retries.next(id, self.ctx.clock.now().instant);
+        Some(OutOfDateChild { project_id: id, error: retries.error(id), requeue: Some(requeue) })
     }
 
     async fn write(&self, planner: &ChildPlanner<'_>, id: u64, write: Write) -> Result<WriteOutcome, ApiServerError> {
-        let (set, key) = (planner.template.set, planner.template.child_key(id));
+        let key = planner.template.child_key(id);
         match write {
-            Write::Create(child) => self.ctx.objects.create(&key, child).await.map(|()| WriteOutcome::AwaitingWatch),
+            Write::Create(child) => {
+                self.ctx.objects.create(&key, child).await?;
+                Ok(WriteOutcome::AwaitingWatch)
+            }
             Write::Patch(child, patch) => {
-                // Taking a child from no owner or another shard, for a Set that has in truth just let it go, would undo
-                // a person's order, and could have the garbage collector delete it.
-                let is_taken = !set.owns(&child) || self.ctx.cache.webhooks.get(&key).is_none();
-                if is_taken
-                    && !self
-                        .is_set_unchanged(planner, self.ctx.objects.read_again(planner.template.key).await?.as_deref())
-                {
-                    return Ok(WriteOutcome::Conflict);
+                // Before the Set takes over a child that it does not own, or one in another shard, the Set is read
+                // from the API server. Somebody may just have deleted it with `--cascade=orphan` or moved it to another
+                // shard. Taking the child back would undo that, and the garbage collector could then delete the child.
+                let is_takeover = !planner.template.set.owns(&child) || self.ctx.cache.webhooks.get(&key).is_none();
+                if is_takeover {
+                    let live_set = self.ctx.objects.read_again(planner.template.key).await?;
+                    if !is_set_unchanged(planner, live_set.as_deref()) {
+                        return Ok(WriteOutcome::Conflict);
+                    }
                 }
-                self.ctx.objects.patch(&key, &child, patch).await.map(|_| WriteOutcome::Done)
+                self.ctx.objects.patch(&key, &child, patch).await?;
+                Ok(WriteOutcome::Done)
             }
             Write::Delete(child) => {
                 self.ctx.objects.delete(&key, &child).await?;
@@ -115,7 +136,8 @@ impl ChildWriter<'_> {
         }
     }
 
-    /// The name may be taken by an object that the watch has not shown: it lags, or the object is in another shard.
+    /// Reads the child from the API server, and decides again what to write. This replaces a repeated create, because
+    /// the name may be taken by an object that the cache lacks: the watch lags, or the object is in another shard.
     async fn write_after_live_read(&self, planner: &ChildPlanner<'_>, id: u64) -> Result<WriteOutcome, ApiServerError> {
         let found = self.ctx.objects.read_in_any_shard(&planner.template.child_key(id)).await?.map(Arc::new);
         match planner.decide(id, found.as_ref()) {
@@ -126,13 +148,20 @@ impl ChildWriter<'_> {
     }
 }
 
-/// A child's project ID, why it is not written, and when to try.
-type OutOfDateChild = (u64, Option<SyncError>, Option<Requeue>);
+/// Returns true if `latest` equals the Set that the planner works from, in all that affects the children.
+fn is_set_unchanged(planner: &ChildPlanner, latest: Option<&Set>) -> bool {
+    let Some(latest) = latest else { return false };
+    let planned = planner.template.set;
+    latest.uid() == planned.uid()
+        && latest.generation() == planned.generation()
+        && latest.is_deleting() == planned.is_deleting()
+        && latest.labels == planned.labels
+}
 
-fn outcome_of(failure: ApiServerError) -> WriteOutcome {
-    match failure.code() {
+fn outcome_of(error: ApiServerError) -> WriteOutcome {
+    match error.code() {
         Some(404 | 409) => WriteOutcome::Conflict,
-        Some(422) => WriteOutcome::Failed(Reason::InvalidSpec.because(format!("{failure}; correct the template"))),
-        _ => WriteOutcome::Failed(failure.into()),
+        Some(422) => WriteOutcome::Failed(Reason::InvalidSpec.because(format!("{error}; correct the template"))),
+        _ => WriteOutcome::Failed(error.into()),
     }
 }

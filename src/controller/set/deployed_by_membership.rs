@@ -1,6 +1,8 @@
-//! What the answers about a Set's repositories mean, for the Set and for each of its children. Pure.
+//! Decides which projects belong to a Set that has `deployedBy`, from the cached lookups of the repositories that Argo
+//! CD or Flux deploys from. It does no I/O.
 //!
-//! A child goes only when nothing names its project. One whose repository cannot be resolved stays.
+//! A child is deleted only when no repository can be naming its project. A child whose repository cannot be resolved to
+//! a project is kept.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -14,31 +16,39 @@ use crate::engine::gitops::{DeployedRepositories, RepositoryRef};
 use crate::engine::sets::Matcher;
 use crate::gitlab::{Address, Project};
 
+/// A `RepositoryResolver` maps the repositories that a namespace deploys from to the projects of one GitLab.
 pub struct RepositoryResolver<'a> {
     pub gitlab: &'a Address,
     pub deployed: &'a DeployedRepositories,
+    /// These are the deployed repositories that are on this GitLab, by their path in lower case.
     pub repository_refs: BTreeMap<&'a str, RepositoryRef<'a>>,
     pub matcher: Matcher<'a>,
     pub permit: &'a Permit,
 }
 
+/// `ResolvedRepositories` says which projects a Set's repositories lead to, and which repositories lead to none.
 #[derive(Default)]
 pub struct ResolvedRepositories {
-    /// Those that pass the filters and that the grant covers, by ID.
+    /// These projects pass the Set's filters and are allowed by the grants. The key is the project's ID.
     pub matching: BTreeMap<u64, Project>,
+    /// These repositories lead to no project that the Set may use. Each path has the error to show in the status.
     pub unresolved: BTreeMap<String, SyncError>,
-    /// The IDs of those that have moved out of the grant.
+    /// These are the IDs of projects that a repository names by an old path, and that have moved out of the grants.
     moved_out: BTreeSet<u64>,
-    /// A path got no clear answer, and could be an old one of any project.
+    /// This is true if the lookup of some path failed with a transient error. That path could be an old path of any
+    /// project, so a child must stay even if no repository is known to lead to its project.
     is_inconclusive: bool,
 }
 
 impl RepositoryResolver<'_> {
-    /// A path outside the grant costs no call, and so tells nobody what is there.
+    /// Returns true if GitLab may be asked about this repository. A path outside the grants is never looked up, so that
+    /// a tenant cannot learn whether a project exists there.
     pub fn may_look_up(&self, repository_ref: RepositoryRef) -> bool {
         repository_ref.could_be_a_project() && self.permit.allows(repository_ref.path)
     }
 
+    /// Sorts every repository into matching or unresolved by its cached lookup. A repository that the Set's filters
+    /// exclude is in neither.
     pub fn resolve(&self, lookups: &LookupCache) -> ResolvedRepositories {
         let mut resolved = ResolvedRepositories::default();
         for (&path, &repository_ref) in &self.repository_refs {
@@ -56,6 +66,7 @@ impl RepositoryResolver<'_> {
                     repository_ref.blame(self.permit.refusal())
                 }
                 Some(Err(error)) => repository_ref.blame(error.clone()),
+                // A well-formed path that was never looked up is outside the grants.
                 None if repository_ref.could_be_a_project() => repository_ref.blame(self.permit.refusal()),
                 Some(Ok(None)) | None => repository_ref.not_found(),
             };
@@ -66,26 +77,34 @@ impl RepositoryResolver<'_> {
         resolved
     }
 
-    /// `None` if the child's own project must be looked up, for [`Self::is_wanted`].
+    /// Returns whether the project of an existing child still belongs to the Set. `None` means that the caller must
+    /// look the project up by its ID, and pass it to [`Self::is_wanted`], before it deletes the child.
     pub fn membership_of(&self, resolved: &ResolvedRepositories, id: u64, child: &Webhook) -> Option<Membership> {
         let path = child.annotation(PROJECT_PATH).unwrap_or_default().to_lowercase();
         let may_still_be_named = resolved.is_inconclusive || resolved.unresolved.contains_key(&path);
-        let Some(earlier) = child.listed_on().filter(|listed_on| listed_on != self.gitlab.as_str()) else {
-            return match resolved.matching.contains_key(&id) {
-                true => Some(Membership::Matches),
-                false => (may_still_be_named || resolved.moved_out.contains(&id)).then_some(Membership::Undetermined),
+        let other_gitlab = child.listed_on().filter(|listed_on| listed_on != self.gitlab.as_str());
+        let Some(other_gitlab) = other_gitlab else {
+            return if resolved.matching.contains_key(&id) {
+                Some(Membership::Matches)
+            } else if may_still_be_named || resolved.moved_out.contains(&id) {
+                Some(Membership::Undetermined)
+            } else {
+                None
             };
         };
-        // Its ID means something on another GitLab only, and its path on any.
-        let is_left_there = earlier.parse().is_ok_and(|earlier| self.deployed.remain_on(&earlier, self.gitlab));
-        Some(match resolved.matching.values().find(|project| project.path.eq_ignore_ascii_case(&path)) {
+        // The child was made for another GitLab, and its project ID is valid only there. So its path is compared.
+        let is_other_gitlab_in_use =
+            other_gitlab.parse().is_ok_and(|other| self.deployed.remain_on(&other, self.gitlab));
+        let with_same_path = resolved.matching.values().find(|project| project.path.eq_ignore_ascii_case(&path));
+        Some(match with_same_path {
             Some(project) if project.id == id => Membership::Matches,
-            None if may_still_be_named || is_left_there => Membership::Undetermined,
+            None if may_still_be_named || is_other_gitlab_in_use => Membership::Undetermined,
             _ => Membership::Gone,
         })
     }
 
-    /// Whether a child's project, as it is now, is wanted after all. The answer about its path may be old.
+    /// Returns true if a project that has just been looked up by its ID belongs to the Set. This can differ from what
+    /// [`Self::resolve`] found, because the cached lookup of the project's path may be out of date.
     pub fn is_wanted(&self, project: &Project) -> bool {
         self.permit.allows(&project.path)
             && self.repository_refs.contains_key(&*project.path.to_lowercase())
@@ -101,9 +120,10 @@ mod tests {
     use crate::api::{GITLAB_URL, ProjectSelector};
     use crate::controller::cache::from_json;
     use crate::controller::environment::Now;
-    use crate::engine::Reason::{GitLabUnavailable, Unauthorized};
+    use crate::engine::Reason::{self, GitLabUnavailable, Unauthorized};
     use crate::engine::gitops::GitOpsSummary;
 
+    /// The connection leads to this GitLab.
     const HERE: &str = "https://here.test";
     const THERE: &str = "https://there.test";
 
@@ -111,36 +131,34 @@ mod tests {
     fn a_child_is_deleted_only_when_no_repository_can_name_its_project() {
         use Membership::*;
         let found = |id, path: &str| Some(Ok(Some(Project { id, path: path.into(), ..Project::default() })));
-        // The child is of the project 7, a/shop.
-        for (case, (host, path), result, listed_on, expected) in [
-            ("it is named", (HERE, "a/shop"), found(7, "a/shop"), HERE, Some(Matches)),
-            ("by an old path", (HERE, "a/old"), found(7, "a/shop"), HERE, Some(Matches)),
-            ("another is", (HERE, "a/cart"), found(8, "a/cart"), HERE, None),
-            ("another has its path", (HERE, "a/shop"), found(8, "a/shop"), HERE, None),
-            ("it is hidden", (HERE, "a/shop"), Some(Ok(None)), HERE, Some(Undetermined)),
-            ("it has left the grant", (HERE, "a/old"), found(7, "b/shop"), HERE, Some(Undetermined)),
-            (
-                "a path has no answer",
-                (HERE, "a/old"),
-                Some(Err(GitLabUnavailable.because(""))),
-                HERE,
-                Some(Undetermined),
-            ),
-            ("another is refused", (HERE, "a/cart"), Some(Err(Unauthorized.because(""))), HERE, None),
-            ("only the connection has moved", (THERE, "a/old"), None, THERE, Some(Undetermined)),
-            ("both have, to a new name", (HERE, "a/shop"), found(7, "a/shop"), THERE, Some(Matches)),
-            ("both have, to a new GitLab", (HERE, "a/shop"), found(9, "a/shop"), THERE, Some(Gone)),
+        let failed = |reason: Reason| Some(Err(reason.because("")));
+        // The child under test is for the project 7, whose path is a/shop. The namespace deploys from one repository.
+        for (case, (host, path), lookup, listed_on, expected) in [
+            ("the repository is the project", (HERE, "a/shop"), found(7, "a/shop"), HERE, Some(Matches)),
+            ("the repository has the project's old path", (HERE, "a/old"), found(7, "a/shop"), HERE, Some(Matches)),
+            ("the repository is another project", (HERE, "a/cart"), found(8, "a/cart"), HERE, None),
+            ("another project has taken the path", (HERE, "a/shop"), found(8, "a/shop"), HERE, None),
+            ("the project is hidden from the token", (HERE, "a/shop"), Some(Ok(None)), HERE, Some(Undetermined)),
+            ("the project has left the grant", (HERE, "a/old"), found(7, "b/shop"), HERE, Some(Undetermined)),
+            ("a lookup got no answer", (HERE, "a/old"), failed(GitLabUnavailable), HERE, Some(Undetermined)),
+            ("the lookup of another project is refused", (HERE, "a/cart"), failed(Unauthorized), HERE, None),
+            ("the connection has moved, the repository not", (THERE, "a/old"), None, THERE, Some(Undetermined)),
+            ("both have moved to a new address", (HERE, "a/shop"), found(7, "a/shop"), THERE, Some(Matches)),
+            ("both have moved to a new GitLab", (HERE, "a/shop"), found(9, "a/shop"), THERE, Some(Gone)),
         ] {
             let selector: ProjectSelector = from_value(json!({"deployedBy": {"kind": "GitRepository"}})).unwrap();
             let object = GitOpsSummary::new(BTreeMap::new(), &json!({"url": format!("{host}/{path}")}), None);
             let deployed =
                 &DeployedRepositories::select(selector.deployed_by().unwrap(), [(&"app".into(), &object)]).unwrap();
-            let (gitlab, permit) = (&HERE.parse().unwrap(), &Permit::for_paths("a/**"));
+            let gitlab = &HERE.parse().unwrap();
+            let permit = &Permit::for_paths("a/**");
             let matcher = Matcher::new(&selector).unwrap();
             let resolver =
                 RepositoryResolver { gitlab, deployed, repository_refs: deployed.on(gitlab), matcher, permit };
             let mut lookups = LookupCache::default();
-            result.into_iter().for_each(|result| lookups.record(path, result, Now::at(0).instant));
+            if let Some(result) = lookup {
+                lookups.record(path, result, Now::at(0).instant);
+            }
             let child =
                 from_json(json!({"metadata": {"annotations": {PROJECT_PATH: "a/Shop", GITLAB_URL: listed_on}}}));
             assert_eq!(resolver.membership_of(&resolver.resolve(&lookups), 7, &child), expected, "{case}");

@@ -143,7 +143,7 @@ impl<'a> Discovery<'a> {
     }
 
     /// Lists the Set's projects if the schedule says so, and publishes the result. Returns when to list next, or `None`
-    /// if the query was stopped or replaced, in which case the Set's reconcile enqueues this task as it needs.
+    /// if the query was stopped or replaced, in which case it is up to the Set's reconcile to enqueue this task again.
     async fn list_if_due(
         &self,
         key: &ObjectKey,

@@ -1,4 +1,5 @@
-//! Listing the projects that a namespace deploys from. Trouble with one repository holds up no other.
+//! Lists the projects of a Set that has `deployedBy`, by looking up each repository that the namespace's Argo CD
+//! Applications or Flux GitRepositories name. An error with one repository does not hold up the others.
 
 use std::collections::BTreeSet;
 
@@ -19,6 +20,7 @@ use crate::gitlab::{AncestorCache, Client};
 
 const CONCURRENT_LOOKUPS: usize = 8;
 
+/// A `DeployedLister` makes the GitLab calls of one listing for a Set that has `deployedBy`.
 pub struct DeployedLister<'a> {
     pub query: &'a ProjectQuery,
     pub deployed: &'a DeployedRepositories,
@@ -29,28 +31,32 @@ pub struct DeployedLister<'a> {
 }
 
 impl DeployedLister<'_> {
-    /// Fails only if the connection does. `lookups` gains each answer as it comes, so none is lost if this is cut short.
+    /// Lists the matching projects, and decides which of `children` are to be deleted. A failed lookup fails the
+    /// listing only if the whole connection is down. Each result goes into `lookups` as it arrives, so none is lost if
+    /// the listing is cancelled.
     pub async fn list(
         &self,
         selector: &ProjectSelector,
         children: Children,
         lookups: &mut LookupCache,
     ) -> Result<Listing, SyncError> {
-        let (ProjectQuery { permit, place, .. }, deployed, gitlab) = (self.query, self.deployed, self.client.address());
+        let gitlab = self.client.address();
         let resolver = RepositoryResolver {
             gitlab,
-            deployed,
-            repository_refs: deployed.on(gitlab),
+            deployed: self.deployed,
+            repository_refs: self.deployed.on(gitlab),
             matcher: Matcher::new(selector)?,
-            permit,
+            permit: &self.query.permit,
         };
         let mut transient_error = self.look_up_due_repositories(&resolver, lookups).await?;
 
         let mut resolved = resolver.resolve(lookups);
-        let (mut children_to_delete, mut children_to_keep) = (BTreeSet::new(), BTreeSet::new());
+        let mut children_to_delete = BTreeSet::new();
+        let mut children_to_keep = BTreeSet::new();
         for (id, child) in children {
             let membership = match resolver.membership_of(&resolved, id, &child) {
                 Some(membership) => membership,
+                // No cached lookup leads to the child's project. It is looked up by ID before the child is deleted.
                 None => match self.look_up(&id.to_string()).await? {
                     Ok(Some(project)) if resolver.is_wanted(&project) => {
                         resolved.unresolved.remove(&project.path.to_lowercase());
@@ -66,19 +72,23 @@ impl DeployedLister<'_> {
             };
             match membership {
                 Membership::Matches => {}
-                Membership::Gone => _ = children_to_delete.insert(child.uid().to_owned()),
+                Membership::Gone => {
+                    children_to_delete.insert(child.uid().to_owned());
+                }
                 Membership::Undetermined => {
-                    // On another GitLab its ID can be a project's that is wanted here, which must not take it over.
+                    // If the child was made for another GitLab, an unrelated project here can have the same ID. That
+                    // project is left out of the listing, so that it does not take the child over.
                     resolved.matching.remove(&id);
                     children_to_keep.insert(child.uid().to_owned());
                 }
             }
         }
-        let listing = Listing::new(place.clone(), resolved.matching.into_values(), children_to_delete);
+        let listing = Listing::new(self.query.place.clone(), resolved.matching.into_values(), children_to_delete);
         Ok(Listing { children_to_keep, unresolved: resolved.unresolved, transient_error, ..listing })
     }
 
-    /// Makes the look-ups that are due, and gives a mishap among them.
+    /// Looks up each repository whose cached result is missing or too old, and drops the results for repositories that
+    /// are no longer deployed. Returns the first transient error among the lookups, if there was one.
     async fn look_up_due_repositories(
         &self,
         resolver: &RepositoryResolver<'_>,
@@ -89,22 +99,27 @@ impl DeployedLister<'_> {
         due.retain(|repository_ref| resolver.may_look_up(*repository_ref) && lookups.is_due(repository_ref.path));
         let calls = futures::stream::iter(due)
             .map(async |repository_ref| (repository_ref.path, self.look_up(repository_ref.path).await));
-        let (mut results, mut transient_error) = (calls.buffer_unordered(CONCURRENT_LOOKUPS), None);
+        let mut results = calls.buffer_unordered(CONCURRENT_LOOKUPS);
+        let mut transient_error = None;
         while let Some((path, result)) = results.next().await {
             let result = result?;
-            transient_error = transient_error.or_else(|| transient_error_in(&result).cloned());
+            if transient_error.is_none() {
+                transient_error = transient_error_in(&result).cloned();
+            }
             lookups.record(path, result, self.clock.now().instant);
         }
         Ok(transient_error)
     }
 
-    /// The outer failure is the connection's, and the inner one the project's.
+    /// Looks up one project by its path or ID. The outer error means that the whole connection is down. The inner error
+    /// concerns this project alone.
     async fn look_up(&self, reference: &str) -> Result<LookupResult, SyncError> {
         let error = match self.ancestors.find_project(&self.client, reference).await {
             Ok(project) => return Ok(Ok(project)),
             Err(cause) => SyncError::from(cause),
         };
-        match self.outages.diagnose(&self.query.session, error.clone()).await.outage {
+        let diagnosis = self.outages.diagnose(&self.query.session, error.clone()).await;
+        match diagnosis.outage {
             Some(_) => Err(error),
             None => Ok(Err(error)),
         }

@@ -1,4 +1,4 @@
-//! What is known of the projects that a Set matches, and what a listing means for each child.
+//! The result of listing a Set's projects in GitLab, and what that result means for each of the Set's children.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -11,19 +11,26 @@ use crate::engine::sets::Matcher;
 use crate::engine::{ResolvedScope, SyncError};
 use crate::gitlab::Project;
 
+/// A `Listing` is the result of one successful attempt to find the projects that a Set matches.
 pub struct Listing {
-    /// The GitLab that the IDs belong to, and the group, user or kind that is followed.
+    /// The placement names the GitLab that the project IDs belong to, and the group, user or GitOps kind that the Set
+    /// selects.
     pub place: Placement,
-    /// Those that match and that the grant covers, by ID. Nothing else from GitLab reaches an object.
+    /// These projects match the selector and are allowed by the grants. The key is the project's ID. No other project's
+    /// data is ever written to a Kubernetes object.
     pub projects: BTreeMap<u64, Project>,
+    /// This index of `projects` finds the child that replaces one which is to be deleted. To save memory, it is empty
+    /// when no child is to be deleted.
     pub ids_by_path: BTreeMap<String, u64>,
-    /// The UIDs of the children whose projects were each confirmed to match no longer. Only they are deleted.
+    /// These are the UIDs of the children whose projects were each confirmed to match no longer. The Set deletes no
+    /// other child.
     pub children_to_delete: BTreeSet<String>,
-    /// The UIDs of those that are [`Membership::Undetermined`].
+    /// These are the UIDs of the children that stay although their projects are not in `projects`, because their
+    /// membership is [`Membership::Undetermined`].
     pub children_to_keep: BTreeSet<String>,
-    /// By path in lower case, the repositories that lead to no project which the Set may use.
+    /// These `deployedBy` repositories lead to no project that the Set may use. The key is the path in lower case.
     pub unresolved: BTreeMap<String, SyncError>,
-    /// A look-up has failed in a way that may pass.
+    /// This is set if the lookup of one project failed with a transient error, so that the listing is retried soon.
     pub transient_error: Option<SyncError>,
 }
 
@@ -34,9 +41,11 @@ impl Listing {
         children_to_delete: BTreeSet<String>,
     ) -> Self {
         let projects = BTreeMap::from_iter(projects.into_iter().map(|project| (project.id, project)));
-        // Only a child that is to go has a successor to look for.
-        let needed = projects.values().filter(|_| !children_to_delete.is_empty());
-        let ids_by_path = needed.map(|project| (project.path.clone(), project.id)).collect();
+        let ids_by_path = if children_to_delete.is_empty() {
+            BTreeMap::new()
+        } else {
+            projects.values().map(|project| (project.path.clone(), project.id)).collect()
+        };
         Self {
             place,
             projects,
@@ -48,7 +57,8 @@ impl Listing {
         }
     }
 
-    /// False for a child that came after it, as a restored one can.
+    /// Returns true if the listing says what should happen to `child`. It may say nothing about a child that appeared
+    /// after it was made, such as one that was restored from a backup.
     pub fn covers_child(&self, id: u64, child: &Webhook) -> bool {
         self.projects.contains_key(&id)
             || self.children_to_delete.contains(child.uid())
@@ -56,18 +66,22 @@ impl Listing {
     }
 }
 
+/// `MatchedProjects` is what the operator currently knows about the projects that a Set matches.
 pub enum MatchedProjects {
-    /// Nothing has been listed for this selector on this GitLab.
+    /// No listing has finished yet for the Set's current selector on its current GitLab.
     NotListedYet,
     Listed(Box<Listing>),
-    /// An earlier listing is of no use then: nothing is made or deleted on old news.
+    /// The projects cannot be listed. The previous listing is discarded, so that no child is created or deleted because
+    /// of stale data.
     ListingFailed(SyncError),
-    /// The same, but the trouble is the connection's or may pass, so a Set that has all its children need not tell of it.
+    /// The listing failed because the connection is down, or with a transient error. As with `ListingFailed`, no child
+    /// is created or deleted, but a Set that has all its children does not show the error in its status.
     Postponed(SyncError),
 }
 
 impl MatchedProjects {
-    /// `is_nothing_new` if the Set's last listing was of this place, and no repository has come since.
+    /// Classifies the outcome of a listing. A failure counts as postponed only if `is_nothing_new`, which means that
+    /// the Set last listed the same group, user or kind on the same GitLab, and no repository has been added since.
     pub fn after(listed: Result<Listing, SessionError>, is_nothing_new: bool, earlier_failures: u32) -> Self {
         let session_error = match listed {
             Ok(listing) => return Self::Listed(listing.into()),
@@ -85,7 +99,8 @@ impl MatchedProjects {
         }
     }
 
-    /// What calls for another try soon.
+    /// Returns the error for which the listing may have to be retried before its interval is over. That is either the
+    /// error of the whole listing, or a transient error of one lookup in it.
     pub fn retryable_error(&self) -> Option<&SyncError> {
         self.error().or_else(|| self.listing()?.transient_error.as_ref())
     }
@@ -99,24 +114,33 @@ impl MatchedProjects {
     }
 }
 
+/// A `Membership` says whether a project belongs to a Set.
 #[derive(Debug, PartialEq)]
 pub enum Membership {
+    /// The project should have a child.
     Matches,
-    /// It is in the root and outside the grant. It gets no child, and one that it has stays and says so itself.
-    /// The filters are not asked, or a tenant could spell out a path by seeing which of them delete a forged child.
+    /// The Set may not or cannot tell whether the project matches: it is in the Set's group but outside the grants, or
+    /// its `deployedBy` repository cannot be resolved. The project gets no new child. An existing child stays, and
+    /// reports a missing grant in its own status.
     Undetermined,
+    /// The project does not exist or no longer matches, so its child is to be deleted.
     Gone,
 }
 
+/// Returns whether a project belongs to a Set that selects a group, a user or all projects. `project` is `None` if
+/// GitLab did not find it.
 pub fn membership(project: Option<&Project>, scope: &ResolvedScope, matcher: &Matcher, permit: &Permit) -> Membership {
     match project.filter(|project| scope.holds(project, true)) {
+        // The Set's filters are not applied to a project outside the grants. Otherwise a tenant could forge a child for
+        // a project ID, and learn the project's path by trying which filters get that child deleted.
         Some(project) if !permit.allows(&project.path) => Membership::Undetermined,
         Some(project) if matcher.matches(scope, project) => Membership::Matches,
         _ => Membership::Gone,
     }
 }
 
-/// How to ask `gitlab_url` for a child's project. Its ID means something on one GitLab only, and its path on any.
+/// Returns the ID or path under which to look up a child's project on the GitLab at `gitlab_url`. An ID is valid on one
+/// GitLab only, so the path is used for a child that was made for another GitLab.
 pub fn reference_on(gitlab_url: &str, id: u64, child: &Webhook) -> Option<String> {
     if child.listed_on().is_none_or(|listed_on| listed_on == gitlab_url) {
         return Some(id.to_string());
@@ -134,8 +158,8 @@ mod tests {
     #[test]
     fn only_the_group_and_the_grant_decide_about_a_project_outside_the_grant() {
         let selector = from_value(json!({"group": "acme", "exclude": ["**/old"]})).unwrap();
-        let (matcher, group) =
-            (Matcher::new(&selector).unwrap(), ResolvedScope::Group(Group { path: "acme".into(), ..Group::default() }));
+        let matcher = Matcher::new(&selector).unwrap();
+        let group = ResolvedScope::Group(Group { path: "acme".into(), ..Group::default() });
         for (path, expected) in [
             (Some("acme/ours/shop"), Membership::Matches),
             (Some("acme/ours/old"), Membership::Gone),

@@ -1,15 +1,18 @@
-//! The reconciler of ProjectWebhookSets.
+//! The reconciler of ProjectWebhookSets. A Set owns one ProjectWebhook, called a child, for each GitLab project that it
+//! matches, much as a DaemonSet owns one Pod for each node.
 //!
-//! | Decides, and is pure | |
+//! Two tasks share the work. `discovery` asks GitLab which projects match, through `list_projects` or
+//! `list_deployed_by`. `reconcile` makes no call to GitLab, and writes the children through `child_writer`. The files
+//! in this table make the decisions, and do no I/O.
+//!
+//! | File | Decides |
 //! |---|---|
-//! | `matched_projects` | What is known of the matching projects |
-//! | `resolved` | The same for `deployedBy`, from the answers in `lookups` |
-//! | `template` | What a child should be |
-//! | `children` | The states, and which child to create, change or delete |
-//! | `retries` | When a write to a child may be tried again |
-//! | `status` | The counts and the conditions |
-//!
-//! `discovery` calls GitLab, through `project_lister` or `list_deployed`. `reconcile` and `write` call the API server.
+//! | `matched_projects` | What the result of a listing means for the Set and for each child |
+//! | `deployed_by_membership` | The same for `deployedBy`, from the results in `project_lookup_cache` |
+//! | `child_template` | What a child should look like |
+//! | `child_planner` | Which child to create, patch or delete in each phase of the Set |
+//! | `child_retries` | When a write to a child may be tried again |
+//! | `status` | The counts and the conditions in the Set's status |
 
 mod child_planner;
 mod child_retries;

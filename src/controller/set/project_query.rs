@@ -1,4 +1,4 @@
-//! What a listing is of.
+//! The inputs of one listing of a Set's projects, and the ID that tells whether they have changed.
 
 use std::sync::Arc;
 
@@ -8,21 +8,26 @@ use crate::controller::grants::Permit;
 use crate::controller::hash::{RepositoriesHash, SelectorHash};
 use crate::engine::gitops::DeployedRepositories;
 
+/// A `ProjectQuery` holds what a listing of a Set's projects needs besides the Set's selector.
 pub struct ProjectQuery {
     pub id: QueryId,
     pub session: Arc<Session>,
+    /// The permit says which project paths the connection's grants allow the Set to use.
     pub permit: Permit,
+    /// The placement names the connection, its GitLab, and the group, user or GitOps kind that the Set selects.
     pub place: Placement,
+    /// This says whether the listing must show that the connection's new address still leads to the same GitLab.
     pub instance_change: InstanceChange,
-    /// `None` but for `deployedBy`.
+    /// These are the repositories that the namespace deploys from. Only a Set with `deployedBy` has them.
     pub deployed: Option<DeployedRepositories>,
 }
 
-/// A listing that answered another question is never used.
+/// A `QueryId` identifies a [`ProjectQuery`]. A listing is used only while the Set's query has the ID that the listing
+/// was made for.
 #[derive(Clone, Copy, PartialEq, Hash)]
 pub struct QueryId {
-    /// A digest of the Set, its selector, its GitLab and its grants.
     pub selector_hash: SelectorHash,
-    /// A digest of the repositories, which change far more often.
+    /// The `deployedBy` repositories have a hash of their own, because they change far more often than the selector,
+    /// and a change to them does not invalidate the cached lookups.
     pub repositories: RepositoriesHash,
 }

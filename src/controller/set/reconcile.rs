@@ -1,4 +1,6 @@
-//! A pass over a Set. It calls no GitLab.
+//! Reconciles one ProjectWebhookSet: its finalizer, its children and its status.
+//!
+//! A reconcile makes no call to GitLab. It works from the latest listing of the Set's projects that `discovery` has.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -11,11 +13,11 @@ use tracing::warn;
 use super::child_planner::{ChildPlanner, Children, SetPhase};
 use super::child_retries::ChildRetries;
 use super::child_template::ChildTemplate;
-use super::child_writer::ChildWriter;
+use super::child_writer::{ChildWriter, PendingChildren};
 use super::discovery::Discovery;
 use super::matched_projects::MatchedProjects;
 use super::shard_label_keys::keys_in;
-use super::status::{self, OutOfDateChildren};
+use super::status::{self, StatusDraft};
 use crate::api::SetStatus;
 use crate::controller::cache::Set;
 use crate::controller::cluster::{ApiServerError, StatusRetry};
@@ -25,42 +27,52 @@ use crate::controller::key::ObjectKey;
 use crate::controller::queue::{Requeue, Retry, StateMap};
 use crate::engine::SyncError;
 
-/// With no listing, children in other shards are looked for this often. With one, each that is wanted shows as missing,
-/// and the Set's interval will do for the rest.
+/// While a Set has no listing of its projects, the API server is asked this often for children in other shards. With a
+/// listing, a matching project whose child is in another shard shows up as a missing child, so it is enough to ask once
+/// in the Set's own interval.
 const CHILD_LIST_INTERVAL: Duration = Duration::from_secs(60);
 
-/// The children that there were when none was known to be in another shard.
+/// A `LastChildList` lets a sharded operator skip listing a Set's children from the API server. The list is needed
+/// again when it is too old, or when the cache lacks one of the children, which may then be in another shard.
 struct LastChildList {
+    /// These are the project IDs of the children that the last reconcile knew of, without those being deleted.
     ids: BTreeSet<u64>,
-    at: Instant,
+    listed_at: Instant,
 }
 
+/// A `SetState` is what the reconciler keeps about one Set between reconciles.
 #[derive(Default)]
 pub struct SetState {
-    /// The UID and generation that the rest is of.
+    /// When the Set's UID or generation differs from this pair, all other fields but `status_retry` are reset.
     uid_and_generation: (String, i64),
-    retries: ChildRetries,
+    child_retries: ChildRetries,
     last_child_list: Option<LastChildList>,
-    /// Of the calls that concern the Set as a whole.
+    /// This back-off is for the API calls that concern the whole Set: changing its finalizer and listing its children.
     retry: Retry,
-    /// Why the last of those failed.
+    /// This is the error of the API call that `retry` is backing off from, unless that was a conflict.
     error: Option<SyncError>,
     status_retry: StatusRetry,
-    /// The operator has a role from before Sets had a finalizer.
+    /// This is true once the API server has forbidden adding the finalizer, as it does if the operator's RBAC role
+    /// dates from before Sets had one. The Set is then reconciled without a finalizer.
     is_finalizer_forbidden: bool,
 }
 
+/// This `Reconciler` reconciles ProjectWebhookSets.
 pub struct Reconciler<'a> {
     ctx: &'a Context<'a>,
     discovery: &'a Discovery<'a>,
     writer: ChildWriter<'a>,
-    /// The label keys in `--selector`.
+    /// These are the label keys in `--selector`. There are none if the operator is not sharded.
     shard_keys: Vec<&'a str>,
     states: StateMap<ObjectKey, SetState>,
 }
 
-/// A status, unless there is nothing to say yet, and when to go on.
-type Progress = (Option<(SetStatus, Vec<NewCondition>)>, Option<Requeue>);
+/// A `SyncResult` is what syncing a Set's children leaves to do.
+struct SyncResult {
+    /// The status is `None` if the stored one should stay as it is.
+    status: Option<StatusDraft>,
+    requeue: Option<Requeue>,
+}
 
 impl<'a> Reconciler<'a> {
     pub fn new(ctx: &'a Context<'a>, discovery: &'a Discovery<'a>) -> Self {
@@ -68,6 +80,7 @@ impl<'a> Reconciler<'a> {
         Self { ctx, discovery, writer: ChildWriter { ctx }, shard_keys, states: StateMap::default() }
     }
 
+    /// Reconciles one Set, and returns when to reconcile it again if no watch event comes first.
     pub async fn reconcile(&self, key: &ObjectKey) -> Option<Requeue> {
         let mut state = self.states.take(key).unwrap_or_default();
         let Some(mut set) = self.ctx.cache.sets.get(key).filter(|set| set.has_finalizer() || !set.is_deleting()) else {
@@ -78,42 +91,18 @@ impl<'a> Reconciler<'a> {
         if state.uid_and_generation != uid_and_generation {
             *state = SetState { uid_and_generation, status_retry: state.status_retry, ..SetState::default() };
         }
-        let phase = self.phase(key, &set).await;
-        let (status, next) = self.sync_unless_backing_off(key, &mut set, &phase, &mut state).await;
+        let phase = self.enter_phase(key, &set).await;
+        let SyncResult { status, requeue } = self.sync_unless_backing_off(key, &mut set, &phase, &mut state).await;
         let status_retry = match status {
             Some(status) => self.ctx.status_writer.report(key, &mut set, status, &mut state.status_retry).await,
             None => None,
         };
         self.states.keep(key, state);
-        Requeue::earliest([next, status_retry])
+        Requeue::earliest([requeue, status_retry])
     }
 
-    async fn sync_unless_backing_off(
-        &self,
-        key: &ObjectKey,
-        set: &mut Arc<Set>,
-        phase: &SetPhase,
-        state: &mut SetState,
-    ) -> Progress {
-        let retry_at = match state.retry.waiting(self.ctx.clock.now().instant) {
-            Some(at) => at,
-            None => match self.sync(key, set, phase, state).await {
-                Ok(progress) => {
-                    (state.retry, state.error) = (Retry::default(), None);
-                    return progress;
-                }
-                Err(failure) => {
-                    let at = failure.put_off(&mut state.retry, self.ctx.clock.now().instant, self.ctx.rng.jitter());
-                    state.error = failure.into_sync_error();
-                    at
-                }
-            },
-        };
-        let status = state.error.as_ref().map(|error| (SetStatus::clone(&set.status), conditions::not_ready(error)));
-        (status, Some(Requeue::change(retry_at)))
-    }
-
-    async fn phase(&self, key: &ObjectKey, set: &Set) -> SetPhase {
+    /// Returns the Set's phase, and starts or stops the listing of its projects to suit that phase.
+    async fn enter_phase(&self, key: &ObjectKey, set: &Set) -> SetPhase {
         let phase = match &set.spec {
             _ if set.is_deleting() => SetPhase::Deleting,
             Ok(spec) if spec.suspend => SetPhase::Suspended,
@@ -124,56 +113,94 @@ impl<'a> Reconciler<'a> {
         phase
     }
 
+    /// Syncs the Set, unless an API call for the whole Set has failed and its back-off is not over. Until a sync
+    /// succeeds, the status shows that call's error.
+    async fn sync_unless_backing_off(
+        &self,
+        key: &ObjectKey,
+        set: &mut Arc<Set>,
+        phase: &SetPhase,
+        state: &mut SetState,
+    ) -> SyncResult {
+        let retry_at = match state.retry.waiting(self.ctx.clock.now().instant) {
+            Some(at) => at,
+            None => match self.sync(key, set, phase, state).await {
+                Ok(result) => {
+                    state.retry = Retry::default();
+                    state.error = None;
+                    return result;
+                }
+                Err(error) => {
+                    let at = error.put_off(&mut state.retry, self.ctx.clock.now().instant, self.ctx.rng.jitter());
+                    state.error = error.into_sync_error();
+                    at
+                }
+            },
+        };
+        let status = state.error.as_ref().map(|error| with_conditions(set, conditions::not_ready(error)));
+        SyncResult { status, requeue: Some(Requeue::change(retry_at)) }
+    }
+
+    /// Adds the finalizer, writes the children and drafts the status. For a Set that is being deleted, it removes the
+    /// finalizer once no child needs a write.
     async fn sync(
         &self,
         key: &ObjectKey,
         set: &mut Arc<Set>,
         phase: &SetPhase,
         state: &mut SetState,
-    ) -> Result<Progress, ApiServerError> {
-        if !set.has_finalizer() && !state.is_finalizer_forbidden {
-            match self.set_finalizer(key, set, true).await {
-                Err(failure) if failure.is_forbidden() => {
-                    warn!(%failure, "cannot add the finalizer, so an edit just before a deletion may not reach the children");
-                    state.is_finalizer_forbidden = true;
-                }
-                added => added?,
-            }
-        }
-        let (mut out_of_date, mut next, mut template_error) = (OutOfDateChildren::new(), None, None);
+    ) -> Result<SyncResult, ApiServerError> {
+        self.ensure_finalizer(key, set, state).await?;
+
+        let mut pending = PendingChildren::default();
+        let mut template_error = None;
         if let Ok(spec) = &set.spec {
             let template = ChildTemplate::new(key, set, spec, &self.shard_keys);
-            let named = self.ctx.cache.named_as_children_of(key);
-            let uncached_children = self.uncached_children(key, phase, &named, spec.interval.get(), state).await?;
-            let planner = ChildPlanner { template: &template, phase, named: &named };
-            (out_of_date, next) = self.writer.write_all(&planner, &uncached_children, &mut state.retries).await;
-            if uncached_children.keys().any(|id| out_of_date.contains_key(id)) {
-                state.last_child_list = None;
-            }
+            pending = self.write_children(&template, phase, state).await?;
             template_error = template.check().err();
         }
+        let PendingChildren { out_of_date, requeue } = pending;
+
         let status = match phase {
-            SetPhase::Active(projects) => status::status(
-                set,
-                projects,
-                &self.ctx.cache.children_of(key, set),
-                &out_of_date,
-                template_error.as_ref(),
-            ),
-            SetPhase::Suspended => Some((SetStatus::clone(&set.status), conditions::suspended())),
-            SetPhase::Deleting if out_of_date.is_empty() => self.set_finalizer(key, set, false).await.map(|()| None)?,
-            SetPhase::Deleting => out_of_date
-                .values()
-                .flatten()
-                .next()
-                .map(|error| (SetStatus::clone(&set.status), conditions::not_ready(error))),
+            SetPhase::Active(projects) => {
+                let children = self.ctx.cache.children_of(key, set);
+                status::status(set, projects, &children, &out_of_date, template_error.as_ref())
+            }
+            SetPhase::Suspended => Some(with_conditions(set, conditions::suspended())),
+            SetPhase::Deleting if out_of_date.is_empty() => {
+                self.remove_finalizer(key, set).await?;
+                None
+            }
+            SetPhase::Deleting => {
+                let first_error = out_of_date.values().flatten().next();
+                first_error.map(|error| with_conditions(set, conditions::not_ready(error)))
+            }
         };
-        Ok((status, next))
+        Ok(SyncResult { status, requeue })
     }
 
-    /// The children that the watch does not show as they are, if there is a reason to look: a child has vanished from
-    /// this shard, or the Set has just come to it, or none may be missed because the Set is about to go.
-    async fn uncached_children(
+    async fn write_children(
+        &self,
+        template: &ChildTemplate<'_>,
+        phase: &SetPhase,
+        state: &mut SetState,
+    ) -> Result<PendingChildren, ApiServerError> {
+        let named = self.ctx.cache.named_as_children_of(template.key);
+        let interval = template.spec.interval.get();
+        let uncached_children = self.list_uncached_children(template.key, phase, &named, interval, state).await?;
+        let planner = ChildPlanner { template, phase, named: &named };
+        let pending = self.writer.write_all(&planner, &uncached_children, &mut state.child_retries).await;
+        // The cache cannot show an uncached child that still needs a write, so the next reconcile must list again.
+        if uncached_children.keys().any(|id| pending.out_of_date.contains_key(id)) {
+            state.last_child_list = None;
+        }
+        Ok(pending)
+    }
+
+    /// Returns the children that the cache lacks or has an older version of. That takes a list from the API server, so
+    /// it is done only when the Set is being deleted and must miss no child, or, in a sharded operator, when the Set is
+    /// new to this shard, a child has vanished from this shard, or the last list is too old.
+    async fn list_uncached_children(
         &self,
         key: &ObjectKey,
         phase: &SetPhase,
@@ -182,26 +209,59 @@ impl<'a> Reconciler<'a> {
         state: &mut SetState,
     ) -> Result<Children, ApiServerError> {
         let now = self.ctx.clock.now().instant;
-        let trusted = match phase {
+        let valid_list = match phase {
             SetPhase::Deleting => None,
             SetPhase::Suspended => return Ok(Children::new()),
             SetPhase::Active(_) if self.shard_keys.is_empty() => return Ok(Children::new()),
-            SetPhase::Active(projects) => state.last_child_list.take().filter(|last_child_list| {
-                let is_recent = now - last_child_list.at < projects.listing().map_or(CHILD_LIST_INTERVAL, |_| interval);
-                is_recent && last_child_list.ids.iter().all(|id| named.contains_key(id))
-            }),
+            SetPhase::Active(projects) => {
+                let max_age = if projects.listing().is_some() { interval } else { CHILD_LIST_INTERVAL };
+                let last_list = state.last_child_list.take();
+                last_list
+                    .filter(|list| now - list.listed_at < max_age && list.ids.iter().all(|id| named.contains_key(id)))
+            }
         };
-        let (uncached_children, at) = match trusted {
-            Some(last_child_list) => (Children::new(), last_child_list.at),
+        let (uncached_children, listed_at) = match valid_list {
+            Some(list) => (Children::new(), list.listed_at),
             None => (self.ctx.objects.unwatched_children(key).await?, now),
         };
         let staying = named.iter().chain(&uncached_children).filter(|(_, child)| !child.is_deleting());
-        state.last_child_list = Some(LastChildList { ids: staying.map(|(id, _)| *id).collect(), at });
+        state.last_child_list = Some(LastChildList { ids: staying.map(|(id, _)| *id).collect(), listed_at });
         Ok(uncached_children)
     }
 
-    async fn set_finalizer(&self, key: &ObjectKey, set: &mut Arc<Set>, is_wanted: bool) -> Result<(), ApiServerError> {
-        *set = self.ctx.objects.patch(key, set, json!({"metadata": {"finalizers": set.finalizers(is_wanted)}})).await?;
+    /// Adds the finalizer if the Set lacks it. If RBAC forbids that, the Set goes without one, and a warning is logged.
+    async fn ensure_finalizer(
+        &self,
+        key: &ObjectKey,
+        set: &mut Arc<Set>,
+        state: &mut SetState,
+    ) -> Result<(), ApiServerError> {
+        if set.has_finalizer() || state.is_finalizer_forbidden {
+            return Ok(());
+        }
+        let patch = json!({"metadata": {"finalizers": set.finalizers(true)}});
+        match self.ctx.objects.patch(key, set, patch).await {
+            Ok(patched) => *set = patched,
+            Err(error) if error.is_forbidden() => {
+                warn!(
+                    failure = %error,
+                    "cannot add the finalizer, so an edit just before a deletion may not reach the children"
+                );
+                state.is_finalizer_forbidden = true;
+            }
+            Err(error) => return Err(error),
+        }
         Ok(())
     }
+
+    async fn remove_finalizer(&self, key: &ObjectKey, set: &mut Arc<Set>) -> Result<(), ApiServerError> {
+        let patch = json!({"metadata": {"finalizers": set.finalizers(false)}});
+        *set = self.ctx.objects.patch(key, set, patch).await?;
+        Ok(())
+    }
+}
+
+/// Returns a draft that keeps the Set's stored counts and replaces only its conditions.
+fn with_conditions(set: &Set, new_conditions: Vec<NewCondition>) -> StatusDraft {
+    (SetStatus::clone(&set.status), new_conditions)
 }

@@ -1,13 +1,28 @@
-//! The keys in a label selector. The API server has checked its syntax, and does all matching.
+//! Extracts the label keys from `--selector`, which picks the objects of one shard. A Set copies its own labels with
+//! those keys to its children, so that they are in its shard.
+//!
+//! Nothing here validates or matches a selector, because the API server does both.
 
-/// A requirement is `key`, `!key`, or a key and then an operator with its values.
+/// Returns the key of each requirement in a label selector. A requirement is `key`, `!key`, or a key followed by an
+/// operator and its values.
 pub fn keys_in(selector: &str) -> Vec<&str> {
-    let mut is_in_values = false;
-    let ends_requirement = |character| {
-        is_in_values = (is_in_values || character == '(') && character != ')';
-        character == ',' && !is_in_values
-    };
-    selector.split(ends_requirement).filter_map(key_of).collect()
+    let mut keys = Vec::new();
+    let mut start = 0;
+    let mut is_in_parentheses = false;
+    for (index, character) in selector.char_indices() {
+        match character {
+            '(' => is_in_parentheses = true,
+            ')' => is_in_parentheses = false,
+            // A comma within parentheses separates values, and any other comma separates requirements.
+            ',' if !is_in_parentheses => {
+                keys.extend(key_of(&selector[start..index]));
+                start = index + 1;
+            }
+            _ => {}
+        }
+    }
+    keys.extend(key_of(&selector[start..]));
+    keys
 }
 
 fn key_of(requirement: &str) -> Option<&str> {

@@ -1,4 +1,4 @@
-//! What a Set says of itself: the counts of its children, and its conditions.
+//! Computes a Set's status from its children: the counts, the first few failures and the conditions. It does no I/O.
 
 use std::cmp::Ordering;
 use std::collections::BTreeMap;
@@ -16,14 +16,20 @@ use crate::controller::conditions::{
 use crate::engine::{Reason, SyncError, sets};
 use crate::text::{clipped, shown};
 
-const FAILURES_NAMED: usize = 5;
-/// The reasons for which `Delivering` can be false, worst first.
+/// `status.failures` names at most this many projects.
+const MAX_LISTED_FAILURES: usize = 5;
+/// These are the reasons for which a Set's `Delivering` condition can be false, with the worst first.
 const NOT_DELIVERING_REASONS: [DeliveringReason; 3] =
     [DeliveringReason::HookDisabled, DeliveringReason::TestFailed, DeliveringReason::DeliveriesFailing];
 
-/// By project ID, the children that are not as they should be yet, with the reason if a write has failed.
+/// `OutOfDateChildren` holds the project ID of each child that the Set still has to create, patch or delete, with the
+/// error if the write has failed.
 pub type OutOfDateChildren = BTreeMap<u64, Option<SyncError>>;
 
+/// A `StatusDraft` is a Set's next status and its conditions, which the status writer gives their transition times.
+pub type StatusDraft = (SetStatus, Vec<NewCondition>);
+
+/// A `ChildHealth` says how one project counts in the Set's status.
 enum ChildHealth<'a> {
     Ready,
     Pending,
@@ -36,117 +42,173 @@ impl<'a> From<&'a SyncError> for ChildHealth<'a> {
     }
 }
 
-fn child_health<'a>(child: Option<&'a Webhook>, out_of_date: Option<&'a Option<SyncError>>) -> ChildHealth<'a> {
-    match out_of_date {
-        Some(Some(error)) => return error.into(),
-        Some(None) => return ChildHealth::Pending,
-        None => {}
-    }
-    let Some(status) = child.filter(|child| child.is_reported()).map(|child| &child.status) else {
-        return ChildHealth::Pending;
-    };
-    match status.condition(READY) {
-        _ if status.is(READY) || status.is(SUSPENDED) => ChildHealth::Ready,
-        Some(ready) if !status.is_failing_with(Reason::TestPending) => {
-            ChildHealth::Failing { reason: &ready.reason, message: &ready.message, is_stalled: status.is(STALLED) }
+impl<'a> ChildHealth<'a> {
+    /// Returns the health that a child reports in its own status. A suspended child counts as ready.
+    fn reported_by(child: &'a Webhook) -> Self {
+        let status = &child.status;
+        if !child.is_reported() {
+            return Self::Pending;
         }
-        _ => ChildHealth::Pending,
+        if status.is(READY) || status.is(SUSPENDED) {
+            return Self::Ready;
+        }
+        match status.condition(READY) {
+            Some(ready) if !status.is_failing_with(Reason::TestPending) => {
+                Self::Failing { reason: &ready.reason, message: &ready.message, is_stalled: status.is(STALLED) }
+            }
+            _ => Self::Pending,
+        }
+    }
+
+    /// Returns the health of the project `id`. While the Set still has to write its child, that child's own status is
+    /// ignored.
+    fn of_project(id: u64, children: &'a Children, out_of_date: &'a OutOfDateChildren) -> Self {
+        match (out_of_date.get(&id), children.get(&id)) {
+            (Some(Some(error)), _) => error.into(),
+            (Some(None), _) | (None, None) => Self::Pending,
+            (None, Some(child)) => Self::reported_by(child),
+        }
     }
 }
 
-/// The path of each project that counts: those that are listed, and those of the children that stay. A repository that
-/// is unresolved speaks for its child.
-fn matched<'a>(listing: Option<&'a Listing>, children: &'a Children) -> BTreeMap<u64, &'a str> {
-    let staying = children
-        .iter()
-        .filter(|(_, child)| listing.is_none_or(|listing| !listing.children_to_delete.contains(child.uid())));
-    let of_children = staying.map(|(id, child)| (*id, child.annotation(PROJECT_PATH).unwrap_or_default()));
-    let listed = listing.into_iter().flat_map(|listing| &listing.projects).map(|(id, project)| (*id, &*project.path));
-    let is_unresolved =
-        |path: &str| listing.is_some_and(|listing| listing.unresolved.contains_key(&path.to_lowercase()));
-    of_children.filter(|(_, path)| !is_unresolved(path)).chain(listed).collect()
+/// A `Tally` builds up the counts and the failures of a Set's status, one project at a time.
+struct Tally<'a> {
+    set_name: &'a str,
+    status: SetStatus,
+    /// This counts the failing projects that cannot recover until a person acts.
+    stalled: i64,
 }
 
-/// `None` while there is nothing to say. `template_error` is one in the template.
-pub fn status(
-    set: &Set,
-    projects: &MatchedProjects,
-    children: &Children,
-    out_of_date: &OutOfDateChildren,
-    template_error: Option<&SyncError>,
-) -> Option<(SetStatus, Vec<NewCondition>)> {
-    if matches!(projects, MatchedProjects::NotListedYet) && template_error.is_none() {
-        return None;
-    }
-    let is_postponed = matches!(projects, MatchedProjects::Postponed(_)) && status_is_from_listing(set);
-    let is_ready = |child: &Arc<Webhook>| matches!(child_health(Some(child), None), ChildHealth::Ready);
-    let unlisted = match (children.len() as i64).cmp(&set.status.matched) {
-        Ordering::Equal if is_postponed => None,
-        // Some are waiting to go, and only a listing tells which.
-        Ordering::Greater if is_postponed && children.values().all(is_ready) => return None,
-        _ => projects.error(),
-    };
-    let listing = projects.listing().map(|listing| listing.place.clone()).or(set.status.listing.clone());
-    let (mut status, mut stalled) = (SetStatus { listing, ..SetStatus::default() }, 0);
-    let matched = matched(projects.listing(), children);
-    let of_children = matched.iter().map(|(id, path)| {
-        (*path, Some(*id), child_health(children.get(id).map(|child| &**child), out_of_date.get(id)))
-    });
-    let unresolved = projects.listing().into_iter().flat_map(|listing| &listing.unresolved);
-    for (path, id, child_health) in unresolved.map(|(path, error)| (&**path, None, error.into())).chain(of_children) {
+impl Tally<'_> {
+    /// Counts one project. `id` is `None` for a `deployedBy` repository that could not be resolved to a project.
+    fn add(&mut self, path: &str, id: Option<u64>, health: ChildHealth) {
+        let status = &mut self.status;
         status.matched += 1;
-        match child_health {
+        match health {
             ChildHealth::Ready => status.ready += 1,
             ChildHealth::Pending => {}
             ChildHealth::Failing { reason, message, is_stalled } => {
                 status.failing += 1;
-                stalled += i64::from(is_stalled);
-                if status.failures.len() < FAILURES_NAMED {
-                    let name = id.map(|id| sets::child_name(&set.name, id)).unwrap_or_default();
+                self.stalled += i64::from(is_stalled);
+                if status.failures.len() < MAX_LISTED_FAILURES {
+                    let name = id.map(|id| sets::child_name(self.set_name, id)).unwrap_or_default();
                     let message = clipped(&shown(message), 512);
                     status.failures.push(SetFailure { project: path.into(), name, reason: reason.into(), message });
                 }
             }
         }
     }
-    let count = format!("{} of {} hooks are ready", status.ready, status.matched);
-    let first = status.failures.first().map(|first| format!("; {}: {}", first.project, first.message));
-    let shortfall = match status.matched - status.ready {
-        0 => None,
-        missing if missing == stalled => Some(Reason::ChildrenStalled),
-        _ => Some(Reason::ChildrenNotReady),
-    };
-    let shortfall = shortfall.map(|reason| reason.because(count.clone() + &first.unwrap_or_default()));
-    let not_delivering = Vec::from_iter(
-        matched.iter().filter_map(|(id, path)| Some((*path, failing_delivery_condition(children.get(id)?)?))),
-    );
-    status.not_delivering = Some(not_delivering.len() as i64);
-    let mut new_conditions = conditions::readiness(template_error.or(unlisted).or(shortfall.as_ref()), "Synced", count);
-    new_conditions.push(delivering(&not_delivering, status.matched));
-    Some((status, new_conditions))
+
+    fn summary(&self) -> String {
+        format!("{} of {} hooks are ready", self.status.ready, self.status.matched)
+    }
+
+    /// Returns the error for the `Ready` condition if some project is not ready. The Set is stalled only if all those
+    /// projects are.
+    fn not_ready_error(&self) -> Option<SyncError> {
+        let reason = match self.status.matched - self.status.ready {
+            0 => return None,
+            not_ready if not_ready == self.stalled => Reason::ChildrenStalled,
+            _ => Reason::ChildrenNotReady,
+        };
+        let message = match self.status.failures.first() {
+            Some(first) => format!("{}; {}: {}", self.summary(), first.project, first.message),
+            None => self.summary(),
+        };
+        Some(reason.because(message))
+    }
 }
 
-/// Whether the status is of this spec, and was made from a listing or has been kept from one.
+/// Returns the status of an active Set, or `None` if the stored status should stay until the projects have been listed.
+pub fn status(
+    set: &Set,
+    projects: &MatchedProjects,
+    children: &Children,
+    out_of_date: &OutOfDateChildren,
+    template_error: Option<&SyncError>,
+) -> Option<StatusDraft> {
+    if matches!(projects, MatchedProjects::NotListedYet) && template_error.is_none() {
+        return None;
+    }
+    let is_postponed = matches!(projects, MatchedProjects::Postponed(_)) && status_is_from_listing(set);
+    let is_ready = |child: &Arc<Webhook>| matches!(ChildHealth::reported_by(child), ChildHealth::Ready);
+    let listing_error = match (children.len() as i64).cmp(&set.status.matched) {
+        // The Set has a child for every project that it last matched, so a postponed listing is not reported.
+        Ordering::Equal if is_postponed => None,
+        // Some children are waiting to be deleted, and only a listing can tell which, so the stored counts stay.
+        Ordering::Greater if is_postponed && children.values().all(is_ready) => return None,
+        _ => projects.error(),
+    };
+
+    let listing = projects.listing();
+    let placement = listing.map(|listing| listing.place.clone()).or(set.status.listing.clone());
+    let mut tally =
+        Tally { set_name: &set.name, status: SetStatus { listing: placement, ..SetStatus::default() }, stalled: 0 };
+    if let Some(listing) = listing {
+        for (path, error) in &listing.unresolved {
+            tally.add(path, None, error.into());
+        }
+    }
+    let mut not_delivering = Vec::new();
+    for (id, path) in counted_projects(listing, children) {
+        tally.add(path, Some(id), ChildHealth::of_project(id, children, out_of_date));
+        if let Some(condition) = children.get(&id).and_then(|child| failing_delivery_condition(child)) {
+            not_delivering.push((path, condition));
+        }
+    }
+    tally.status.not_delivering = Some(not_delivering.len() as i64);
+
+    let children_error = tally.not_ready_error();
+    let error = template_error.or(listing_error).or(children_error.as_ref());
+    let mut new_conditions = conditions::readiness(error, "Synced", tally.summary());
+    new_conditions.push(delivering(&not_delivering, tally.status.matched));
+    Some((tally.status, new_conditions))
+}
+
+/// Returns the ID and path of each project that the status counts: those in the listing, and those of the children that
+/// are not to be deleted. A child whose repository is unresolved is left out, since that repository is counted instead.
+fn counted_projects<'a>(listing: Option<&'a Listing>, children: &'a Children) -> BTreeMap<u64, &'a str> {
+    let mut paths = BTreeMap::new();
+    for (id, child) in children {
+        let path = child.annotation(PROJECT_PATH).unwrap_or_default();
+        let is_left_out = listing.is_some_and(|listing| {
+            listing.children_to_delete.contains(child.uid()) || listing.unresolved.contains_key(&path.to_lowercase())
+        });
+        if !is_left_out {
+            paths.insert(*id, path);
+        }
+    }
+    if let Some(listing) = listing {
+        paths.extend(listing.projects.iter().map(|(id, project)| (*id, &*project.path)));
+    }
+    paths
+}
+
+/// Returns true if the stored status is for the Set's current generation, and its counts go back to a listing that
+/// succeeded.
 fn status_is_from_listing(set: &Set) -> bool {
     let waits_for_children =
         matches!(set.status.not_ready_reason(), Some(Reason::ChildrenNotReady | Reason::ChildrenStalled));
-    set.is_ready() || set.is_reported() && waits_for_children
+    set.is_ready() || (set.is_reported() && waits_for_children)
 }
 
-/// The condition that says that a child's deliveries, or its test, do not get through.
+/// Returns the condition in which a child reports that its deliveries fail or that its test delivery has failed.
 fn failing_delivery_condition(child: &Webhook) -> Option<&Condition> {
     let status = &child.status;
-    let failed_test = status.condition(READY).filter(|_| status.is_failing_with(Reason::TestFailed));
-    status.condition(DELIVERING).filter(|_| !status.is(DELIVERING)).or(failed_test)
+    match status.condition(DELIVERING) {
+        Some(delivering) if !status.is(DELIVERING) => Some(delivering),
+        _ if status.is_failing_with(Reason::TestFailed) => status.condition(READY),
+        _ => None,
+    }
 }
 
-/// It names a disabled hook if there is one, since that drops events.
+/// Returns the Set's `Delivering` condition, given the project path and the condition of each child that is not
+/// delivering. The message names a disabled hook if there is one, because a disabled hook drops events.
 fn delivering(not_delivering: &[(&str, &Condition)], matched: i64) -> NewCondition {
     let rank = |condition: &Condition| {
-        NOT_DELIVERING_REASONS
-            .iter()
-            .position(|reason| DeliveringReason::of(condition) == Some(*reason))
-            .unwrap_or(NOT_DELIVERING_REASONS.len() - 1)
+        let reason = DeliveringReason::of(condition);
+        let position = NOT_DELIVERING_REASONS.iter().position(|candidate| reason == Some(*candidate));
+        position.unwrap_or(NOT_DELIVERING_REASONS.len() - 1)
     };
     let Some((path, worst)) = not_delivering.iter().min_by_key(|(_, condition)| rank(condition)) else {
         return DeliveringReason::HookEnabled.because("no hook is known to have delivery trouble");
@@ -163,48 +225,75 @@ mod tests {
     use crate::controller::cache::from_json;
     use crate::gitlab::Project;
 
-    /// From `Type=Status/Reason` for each condition.
-    fn child(conditions: &str) -> Arc<Webhook> {
-        let condition = |text: &str| {
-            let [kind, status, reason] = text.split(['=', '/']).collect::<Vec<_>>()[..] else { panic!("{text}") };
-            json!({"type": kind, "status": status, "reason": reason, "message": "", "lastTransitionTime": "2027-01-01T00:00:00Z"})
-        };
-        let status =
-            json!({"observedGeneration": 1, "conditions": Value::from_iter(conditions.split(' ').map(condition))});
+    fn condition(kind: &str, status: &str, reason: &str) -> Value {
+        let time = "2027-01-01T00:00:00Z";
+        json!({"type": kind, "status": status, "reason": reason, "message": "", "lastTransitionTime": time})
+    }
+
+    fn child(conditions: &[&Value]) -> Arc<Webhook> {
+        let status = json!({"observedGeneration": 1, "conditions": conditions});
         from_json::<_, _>(json!({"metadata": {"generation": 1}, "status": status})).into()
+    }
+
+    /// In each case the Set has two children, of which the first is healthy.
+    #[derive(Clone, Copy, Debug)]
+    struct Case<'a> {
+        /// The second child has these conditions.
+        second_child: &'a [&'a Value],
+        is_out_of_date: bool,
+        ready_reason: &'a str,
+        delivering_reason: &'a str,
     }
 
     #[test]
     fn the_conditions_of_a_set_follow_those_of_its_children() {
-        let fine = "Ready=True/Synced Delivering=True/HookEnabled";
-        for (second, is_out_of_date, expected) in [
-            (fine, false, ["Synced", "HookEnabled"]),
-            (fine, true, ["ChildrenNotReady", "HookEnabled"]),
-            ("Suspended=True/Suspended", false, ["Synced", "HookEnabled"]),
-            ("Ready=False/TestPending", false, ["ChildrenNotReady", "HookEnabled"]),
-            ("Ready=False/Conflict Stalled=True/Conflict", false, ["ChildrenStalled", "HookEnabled"]),
-            ("Ready=True/Synced Delivering=False/HookDisabled", false, ["Synced", "HookDisabled"]),
-            ("Ready=False/TestFailed Delivering=True/HookEnabled", false, ["ChildrenNotReady", "TestFailed"]),
+        let synced = &condition(READY, "True", "Synced");
+        let enabled = &condition(DELIVERING, "True", "HookEnabled");
+        let healthy = Case {
+            second_child: &[synced, enabled],
+            is_out_of_date: false,
+            ready_reason: "Synced",
+            delivering_reason: "HookEnabled",
+        };
+        for case in [
+            healthy,
+            Case { is_out_of_date: true, ready_reason: "ChildrenNotReady", ..healthy },
+            Case { second_child: &[&condition(SUSPENDED, "True", "Suspended")], ..healthy },
+            Case {
+                second_child: &[&condition(READY, "False", "TestPending")],
+                ready_reason: "ChildrenNotReady",
+                ..healthy
+            },
+            Case {
+                second_child: &[&condition(READY, "False", "Conflict"), &condition(STALLED, "True", "Conflict")],
+                ready_reason: "ChildrenStalled",
+                ..healthy
+            },
+            Case {
+                second_child: &[synced, &condition(DELIVERING, "False", "HookDisabled")],
+                delivering_reason: "HookDisabled",
+                ..healthy
+            },
+            Case {
+                second_child: &[&condition(READY, "False", "TestFailed"), enabled],
+                ready_reason: "ChildrenNotReady",
+                delivering_reason: "TestFailed",
+                ..healthy
+            },
         ] {
             let place = serde_json::from_value(json!({"connection": "", "gitlabUrl": "", "reference": ""})).unwrap();
             let listing =
                 Listing::new(place, [1, 2].map(|id| Project { id, ..Project::default() }), Default::default());
-            let (children, out_of_date) =
-                ([(1, child(fine)), (2, child(second))].into(), is_out_of_date.then_some((2, None)));
+            let projects = MatchedProjects::Listed(listing.into());
+            let children = Children::from([(1, child(healthy.second_child)), (2, child(case.second_child))]);
+            let mut out_of_date = OutOfDateChildren::new();
+            if case.is_out_of_date {
+                out_of_date.insert(2, None);
+            }
             let set = from_json(json!({"metadata": {}}));
-            let (_, new_conditions) = status(
-                &set,
-                &MatchedProjects::Listed(listing.into()),
-                &children,
-                &out_of_date.into_iter().collect(),
-                None,
-            )
-            .unwrap();
-            assert_eq!(
-                [new_conditions[0].reason, new_conditions[new_conditions.len() - 1].reason],
-                expected,
-                "{second}"
-            );
+            let (_, new_conditions) = status(&set, &projects, &children, &out_of_date, None).unwrap();
+            assert_eq!(new_conditions.first().unwrap().reason, case.ready_reason, "{case:?}");
+            assert_eq!(new_conditions.last().unwrap().reason, case.delivering_reason, "{case:?}");
         }
     }
 }
