@@ -1,4 +1,5 @@
-//! Whether a session gets through to GitLab at all, by what its probes have shown. Pure.
+//! The circuit breaker of one session, as a state machine that does no I/O. A failed probe of GitLab opens the breaker,
+//! which is called an outage, and a successful probe closes it.
 
 use std::time::Duration;
 
@@ -9,15 +10,19 @@ use crate::controller::queue::{Backoff, Retry};
 use crate::engine::{Reason, SyncError};
 use crate::gitlab::THROTTLE_PERIOD;
 
-/// A probe that got through speaks for this long, so that many failing objects cost few probes.
+/// After a successful probe, failed calls cause no new probe for this long, so that many failing objects cost few
+/// probes.
 const PROBE_VALIDITY: Duration = Duration::from_secs(1);
 const WHILE_UNAVAILABLE: Backoff = Backoff::doubling(Duration::from_secs(2), Duration::from_secs(30));
-/// GitLab counts refused calls against the cluster's address. A new token needs no probe: it makes a new session.
+/// Probes back off further while GitLab rejects the token, because GitLab counts rejected calls against the cluster's
+/// IP address. That does not delay a new token, which gets a new session with a closed breaker.
 const WHILE_UNAUTHORIZED: Backoff = Backoff { longest: Duration::from_secs(300), ..WHILE_UNAVAILABLE };
 
+/// An `Outage` is a period in which a session's probes fail. No other calls are made through the session meanwhile.
 #[derive(Clone, Debug)]
 pub struct Outage {
-    /// The first with its reason. A GitLab that is starting fails in many ways, and that is still one fact.
+    /// The error is the first one that had the current reason. A GitLab that is starting up fails with many different
+    /// messages, and those should not each rewrite the connection's status.
     pub error: SyncError,
     pub since: Instant,
     pub next_probe: Instant,
@@ -25,14 +30,17 @@ pub struct Outage {
 
 #[derive(Debug)]
 enum State {
+    /// Calls are allowed.
     Closed { probe_valid_until: Option<Instant> },
+    /// Only probes are allowed, and the `Retry` holds their back-off.
     Open(Outage, Retry),
 }
 
+/// A `CircuitBreaker` tracks whether a session is in an outage, from the results of its probes.
 #[derive(Debug)]
 pub struct CircuitBreaker {
     state: State,
-    /// How many outages have ended.
+    /// This counts the outages that have ended.
     pub recoveries: u32,
 }
 
@@ -42,7 +50,8 @@ impl Default for CircuitBreaker {
     }
 }
 
-/// Whether every call could be failing so. A throttle of the usual length is the budget's to wait out.
+/// Returns true if the error could mean that every call through the session is failing. A rate limit of the usual
+/// length, about a minute, does not count, because the client's request budget waits that out.
 pub fn suggests_outage(error: &SyncError) -> bool {
     match error.reason {
         Reason::RateLimited => error.retry_after > Some(THROTTLE_PERIOD),
@@ -55,32 +64,46 @@ impl CircuitBreaker {
         if let State::Open(outage, _) = &self.state { Some(outage) } else { None }
     }
 
-    /// Whether a call that has just failed is worth a probe.
+    /// Returns true if a call that has just failed should be followed by a probe. That is so unless an outage is
+    /// already known or a probe has just succeeded.
     pub fn needs_probe(&self, now: Instant) -> bool {
-        matches!(self.state, State::Closed { probe_valid_until } if probe_valid_until <= Some(now))
+        match self.state {
+            State::Closed { probe_valid_until } => probe_valid_until.is_none_or(|until| until <= now),
+            State::Open(..) => false,
+        }
     }
 
-    pub fn record_probe(&mut self, found: Result<(), SyncError>, now: Instant, jitter: Jitter) {
-        let (error, asked) = match (found, self.outage()) {
-            (Err(found), Some(Outage { error, .. })) => {
-                // GitLab throttles a dead token in the end, which is no news.
-                let is_news = ![error.reason, Reason::RateLimited].contains(&found.reason);
-                (if is_news { found.clone() } else { error.clone() }, found.retry_after)
+    /// Opens or closes the breaker according to the result of a probe. Once it is open, only a success closes it.
+    pub fn record_probe(&mut self, result: Result<(), SyncError>, now: Instant, jitter: Jitter) {
+        match result {
+            Err(error) if self.outage().is_some() || suggests_outage(&error) => self.open(error, now, jitter),
+            _ => self.close(now),
+        }
+    }
+
+    /// Starts or continues an outage after a probe has failed, and schedules the next probe.
+    fn open(&mut self, probe_error: SyncError, now: Instant, jitter: Jitter) {
+        let retry_after = probe_error.retry_after;
+        let (error, since, mut retry) = match &self.state {
+            State::Closed { .. } => (probe_error, now, Retry::default()),
+            State::Open(outage, retry) => {
+                // GitLab eventually rate-limits a token that it keeps rejecting. The rate limit does not replace the
+                // outage's error, which names the real cause.
+                let is_new_cause = ![outage.error.reason, Reason::RateLimited].contains(&probe_error.reason);
+                let error = if is_new_cause { probe_error } else { outage.error.clone() };
+                (error, outage.since, *retry)
             }
-            (Err(found), None) if suggests_outage(&found) => (found.clone(), found.retry_after),
-            (_, ended) => {
-                self.recoveries += u32::from(ended.is_some());
-                self.state = State::Closed { probe_valid_until: Some(now + PROBE_VALIDITY) };
-                return;
-            }
-        };
-        let (since, mut retry) = match &self.state {
-            State::Open(outage, retry) => (outage.since, *retry),
-            State::Closed { .. } => (now, Retry::default()),
         };
         let backoff = if error.reason == Reason::Unauthorized { WHILE_UNAUTHORIZED } else { WHILE_UNAVAILABLE };
-        let next_probe = retry.fail(backoff, asked, now, jitter);
+        let next_probe = retry.fail(backoff, retry_after, now, jitter);
         self.state = State::Open(Outage { error: SyncError { retry_after: None, ..error }, since, next_probe }, retry);
+    }
+
+    fn close(&mut self, now: Instant) {
+        if self.outage().is_some() {
+            self.recoveries += 1;
+        }
+        self.state = State::Closed { probe_valid_until: Some(now + PROBE_VALIDITY) };
     }
 }
 
@@ -90,25 +113,38 @@ mod tests {
     use crate::controller::environment::Now;
     use crate::engine::Reason::*;
 
+    #[derive(Debug, PartialEq)]
+    enum Seen<'a> {
+        Closed,
+        Open { message: &'a str, seconds_to_probe: u64 },
+    }
+
     #[test]
     fn an_outage_keeps_its_first_message_and_backs_off_until_a_probe_succeeds() {
-        let (mut breaker, now) = (CircuitBreaker::default(), Now::at(0).instant);
+        use Seen::*;
+        let mut breaker = CircuitBreaker::default();
+        let now = Now::at(0).instant;
         let throttled =
             |seconds| SyncError { retry_after: Some(Duration::from_secs(seconds)), ..RateLimited.because("429") };
-        for (found, expected) in [
-            (Err(throttled(60)), None),
-            (Err(GitLabUnavailable.because("502")), Some(("502", 2))),
-            (Err(GitLabUnavailable.because("503")), Some(("502", 4))),
-            (Err(Unauthorized.because("401")), Some(("401", 8))),
-            (Err(throttled(60)), Some(("401", 60))),
-            (Err(Unauthorized.because("403")), Some(("401", 32))),
-            (Err(GitLabUnavailable.because("503")), Some(("503", 30))),
-            (Ok(()), None),
-            (Err(throttled(600)), Some(("429", 600))),
+        for (result, expected) in [
+            (Err(throttled(60)), Closed),
+            (Err(GitLabUnavailable.because("502")), Open { message: "502", seconds_to_probe: 2 }),
+            (Err(GitLabUnavailable.because("503")), Open { message: "502", seconds_to_probe: 4 }),
+            (Err(Unauthorized.because("401")), Open { message: "401", seconds_to_probe: 8 }),
+            (Err(throttled(60)), Open { message: "401", seconds_to_probe: 60 }),
+            (Err(Unauthorized.because("403")), Open { message: "401", seconds_to_probe: 32 }),
+            (Err(GitLabUnavailable.because("503")), Open { message: "503", seconds_to_probe: 30 }),
+            (Ok(()), Closed),
+            (Err(throttled(600)), Open { message: "429", seconds_to_probe: 600 }),
         ] {
-            breaker.record_probe(found, now, Jitter(0.0));
-            let outage = breaker.outage().map(|outage| (&*outage.error.message, (outage.next_probe - now).as_secs()));
-            assert_eq!(outage, expected);
+            breaker.record_probe(result, now, Jitter(0.0));
+            let seen = match breaker.outage() {
+                Some(outage) => {
+                    Open { message: &outage.error.message, seconds_to_probe: (outage.next_probe - now).as_secs() }
+                }
+                None => Closed,
+            };
+            assert_eq!(seen, expected);
         }
         assert_eq!(breaker.recoveries, 1);
     }

@@ -1,52 +1,70 @@
-//! Whether the GitLab that a connection leads to now is one that somebody sent an object to. Pure.
+//! Keeps an object from following its connection to another GitLab instance that nobody chose for it. It does no I/O.
+//!
+//! A connection's URL can be edited, and a deleted GitLabConnection falls back to the ClusterGitLabConnection of the
+//! same name. Either can lead an unchanged object to another GitLab, where a numeric ID means another project.
 
 use crate::api::{ConnectionRef, Kind, Placement};
 use crate::engine::{Reason, SyncError};
 
+/// An `InstanceChange` says whether an object may use the GitLab address that its connection has now.
 #[derive(Debug, PartialEq)]
 pub enum InstanceChange {
+    /// The address has not changed, or the object can safely follow it.
     Harmless,
-    /// The spec names an ID that it had at this address, and has not changed; the connection has. At the new address
-    /// the ID can be anybody's, so it takes evidence that this is the same GitLab under another name.
-    NeedsEvidence {
-        earlier_url: String,
-    },
+    /// The spec still names the numeric ID that it used at `earlier_url`, but the connection has a new address. The ID
+    /// could be anybody's project there, so the caller needs evidence that both addresses are the same GitLab.
+    NeedsEvidence { earlier_url: String },
 }
 
-/// `earlier` are the places that the object has been at, the latest confirmed one last.
+/// Compares the placement that an object's spec leads to now, `here`, with its `earlier` placements, of which the last
+/// is the one that was confirmed most recently. Fails if the object's GitLabConnection is gone and the fallback, a
+/// ClusterGitLabConnection, leads to another GitLab.
 pub fn instance_change(
     reference: &ConnectionRef,
     here: &Placement,
     earlier: &[Placement],
 ) -> Result<InstanceChange, SyncError> {
-    let is_still_meant = |place: &&Placement| {
-        let used = place.connection_ref();
-        used.name == reference.name && used.kinds().any(|kind| reference.kinds().any(|meant| meant == kind))
-    };
-    let left =
-        Vec::from_iter(earlier.iter().filter(is_still_meant).filter(|place| place.gitlab_url != here.gitlab_url));
-    let is_own = |place: &Placement| place.connection_ref().kinds().eq([Kind::GitLabConnection]);
-    let is_at_home = earlier.last().is_some_and(|latest| latest.gitlab_url == here.gitlab_url);
-    if let Some(home) = left.iter().find(|place| is_own(place) && !is_own(here) && !is_at_home) {
+    // A placement whose connection `connectionRef` no longer names is ignored, because that move was asked for.
+    let on_other_gitlabs = Vec::from_iter(
+        earlier.iter().filter(|place| names_connection_of(reference, place) && place.gitlab_url != here.gitlab_url),
+    );
+
+    let is_at_latest_gitlab = earlier.last().is_some_and(|latest| latest.gitlab_url == here.gitlab_url);
+    if !uses_namespaced_connection(here)
+        && !is_at_latest_gitlab
+        && let Some(original) = on_other_gitlabs.iter().find(|place| uses_namespaced_connection(place))
+    {
         return Err(Reason::ConnectionNotFound.because(format!(
             "{} is gone, and {} is another GitLab than {}; create it again, or to move there set connectionRef.kind",
-            home.connection, here.connection, home.gitlab_url
+            original.connection, here.connection, original.gitlab_url
         )));
     }
+
+    let Ok(id) = here.reference.parse::<u64>() else { return Ok(InstanceChange::Harmless) };
     let is_new_here = !earlier.iter().any(|place| place.is_same_place(here));
-    let id = here.reference.parse::<u64>().ok();
-    let with_same_id = left.iter().find(|place| id.is_some() && place.reference.parse().ok() == id);
+    let with_same_id = on_other_gitlabs.iter().find(|place| place.reference.parse() == Ok(id));
     Ok(match with_same_id {
         Some(place) if is_new_here => InstanceChange::NeedsEvidence { earlier_url: place.gitlab_url.clone() },
         _ => InstanceChange::Harmless,
     })
 }
 
-/// For an ID at a new address, when GitLab there shows no sign of being the same.
+/// Returns true if `reference` can mean the connection through which `placement` was made.
+fn names_connection_of(reference: &ConnectionRef, placement: &Placement) -> bool {
+    let used = placement.connection_ref();
+    used.name == reference.name && used.kinds().any(|kind| reference.kinds().any(|meant| meant == kind))
+}
+
+fn uses_namespaced_connection(placement: &Placement) -> bool {
+    placement.connection_ref().kinds().eq([Kind::GitLabConnection])
+}
+
+/// Returns the error for a spec that names a numeric ID from `earlier_url`, when nothing shows that the connection's
+/// new address leads to the same GitLab.
 pub fn foreign_id(here: &Placement, earlier_url: &str) -> SyncError {
     Reason::Conflict.because(format!(
-        "{} is an ID on {earlier_url}, and {} now leads to {}, where it may be somebody else's; write the full path, or \
-         the ID that it has there",
+        "{} is an ID on {earlier_url}, and {} now leads to {}, where it may be somebody else's; write the full path, \
+         or the ID that it has there",
         here.reference, here.connection, here.gitlab_url
     ))
 }
@@ -55,17 +73,10 @@ pub fn foreign_id(here: &Placement, earlier_url: &str) -> SyncError {
 mod tests {
     use super::*;
 
-    /// From `own|lent|other GITLAB REFERENCE`.
-    fn place(text: &str) -> Placement {
-        let [way, gitlab, reference] = text.split(' ').collect::<Vec<_>>()[..] else { panic!("{text}") };
-        let connection = match way {
-            "own" => "GitLabConnection/default",
-            "lent" => "ClusterGitLabConnection/default",
-            _ => "GitLabConnection/other",
-        };
+    fn placement(connection: &str, gitlab_url: &str, reference: &str) -> Placement {
         Placement {
             connection: connection.into(),
-            gitlab_url: gitlab.into(),
+            gitlab_url: gitlab_url.into(),
             reference: reference.into(),
             id: None,
             granted_path: None,
@@ -74,29 +85,30 @@ mod tests {
 
     #[test]
     fn only_an_edit_of_the_spec_sends_an_id_or_a_fallback_to_another_gitlab() {
-        let by_default = &ConnectionRef::default();
-        let lent = &ConnectionRef { kind: Some("ClusterGitLabConnection".into()), ..ConnectionRef::default() };
-        let other = &ConnectionRef { kind: None, name: "other".into() };
+        let default_ref = &ConnectionRef::default();
+        let cluster_ref = &ConnectionRef { kind: Some("ClusterGitLabConnection".into()), ..ConnectionRef::default() };
+        let other_ref = &ConnectionRef { kind: None, name: "other".into() };
+        let own = |gitlab, reference| placement("GitLabConnection/default", gitlab, reference);
+        let cluster = |gitlab, reference| placement("ClusterGitLabConnection/default", gitlab, reference);
+        let other = |gitlab, reference| placement("GitLabConnection/other", gitlab, reference);
+        let harmless = &Ok(InstanceChange::Harmless);
+        let needs_evidence = &Ok(InstanceChange::NeedsEvidence { earlier_url: "A".into() });
+        let refused = &Err(Reason::ConnectionNotFound);
         for (case, reference, earlier, here, expected) in [
-            ("a new object", by_default, vec![], "lent B 7", "clear"),
-            ("a path follows the URL", by_default, vec!["own A acme/shop"], "own B acme/shop", "clear"),
-            ("an ID does not", by_default, vec!["own A 7"], "own B 7", "needs evidence"),
-            ("nor a connection that hides the cluster's", by_default, vec!["lent A 7"], "own B 7", "needs evidence"),
-            ("the ID was edited", by_default, vec!["own A 7"], "own B 9", "clear"),
-            ("connectionRef was edited", other, vec!["own A 7"], "other B 7", "clear"),
-            ("the evidence was found before", by_default, vec!["own B 7", "own A 7"], "own B 7", "clear"),
-            ("a fallback to the same GitLab", by_default, vec!["own A 7"], "lent A 7", "clear"),
-            ("a fallback to another", by_default, vec!["own A acme/shop"], "lent B acme/shop", "ConnectionNotFound"),
-            ("the same, with another project", by_default, vec!["own A 7"], "lent B 9", "ConnectionNotFound"),
-            ("the cluster's was asked for", lent, vec!["own A acme/shop"], "lent B acme/shop", "clear"),
+            ("a new object", default_ref, vec![], cluster("B", "7"), harmless),
+            ("a path follows the URL", default_ref, vec![own("A", "a/shop")], own("B", "a/shop"), harmless),
+            ("an ID does not follow the URL", default_ref, vec![own("A", "7")], own("B", "7"), needs_evidence),
+            ("a connection hides the cluster's", default_ref, vec![cluster("A", "7")], own("B", "7"), needs_evidence),
+            ("the ID was edited", default_ref, vec![own("A", "7")], own("B", "9"), harmless),
+            ("connectionRef was edited", other_ref, vec![own("A", "7")], other("B", "7"), harmless),
+            ("evidence was found before", default_ref, vec![own("B", "7"), own("A", "7")], own("B", "7"), harmless),
+            ("a fallback to the same GitLab", default_ref, vec![own("A", "7")], cluster("A", "7"), harmless),
+            ("a fallback to another GitLab", default_ref, vec![own("A", "a/shop")], cluster("B", "a/shop"), refused),
+            ("a fallback to another GitLab and ID", default_ref, vec![own("A", "7")], cluster("B", "9"), refused),
+            ("the cluster's was asked for", cluster_ref, vec![own("A", "a/shop")], cluster("B", "a/shop"), harmless),
         ] {
-            let found = match instance_change(reference, &place(here), &Vec::from_iter(earlier.into_iter().map(place)))
-            {
-                Ok(InstanceChange::Harmless) => "clear",
-                Ok(InstanceChange::NeedsEvidence { .. }) => "needs evidence",
-                Err(error) => error.reason.into(),
-            };
-            assert_eq!(found, expected, "{case}");
+            let found = instance_change(reference, &here, &earlier).map_err(|error| error.reason);
+            assert_eq!(found, *expected, "{case}");
         }
     }
 }

@@ -1,4 +1,8 @@
-//! Access to GitLab for the reconcilers: a session for each connection, and a circuit breaker for each session.
+//! Gives the reconcilers access to GitLab.
+//!
+//! A session is a GitLab client for one connection, with the connection's address, token, headers and TLS settings
+//! resolved from its Secrets. Each session has a circuit breaker, which stops its calls while GitLab is unreachable or
+//! rejects the token.
 
 mod circuit_breaker;
 mod instance_change;
@@ -7,6 +11,6 @@ mod session;
 mod session_manager;
 
 pub use self::instance_change::{InstanceChange, foreign_id, instance_change};
-pub use self::outage_detector::{OutageDetector, SessionError, require_reachable};
+pub use self::outage_detector::{OutageDetector, ProbeTime, SessionError, require_reachable};
 pub use self::session::{RetryEpoch, Session, Sessions};
 pub use self::session_manager::SessionManager;

@@ -1,7 +1,9 @@
-//! Telling a connection's trouble from an object's.
+//! Tells an error that affects a whole connection from one that affects a single object, and drives the circuit
+//! breaker.
 //!
-//! A failed call proves nothing about the next, so it only prompts a probe. If that fails too, the session is down:
-//! nobody calls through it, and its connection says so and probes until it is back.
+//! One failed call does not prove that the next will fail, so it only prompts a probe of GitLab. If the probe fails
+//! too, the session is down. No reconciler then calls through it, and the connection's reconciler reports the outage
+//! and probes until GitLab answers again.
 
 use super::circuit_breaker::{Outage, suggests_outage};
 use super::session::Session;
@@ -10,16 +12,17 @@ use crate::controller::environment::{Clock, Rng};
 use crate::controller::queue::Postponement;
 use crate::engine::SyncError;
 
-/// Why calls failed, or were not made.
+/// A `SessionError` says why calls to GitLab failed or were not made, and whether the whole session is down.
 #[derive(Clone, Debug)]
 pub struct SessionError {
     pub error: SyncError,
-    /// `None` if it is the object's own.
+    /// The outage is `None` if the session works and the error concerns only this object.
     pub outage: Option<Box<Outage>>,
 }
 
 impl SessionError {
-    /// How a check that met it is put off. `None` if it is GitLab's answer about the object.
+    /// Returns why a routine check that failed with this error may be postponed without a change to the status. Returns
+    /// `None` if the error is GitLab's real answer about the object, which must be reported.
     pub fn postponement(&self) -> Option<Postponement> {
         match &self.outage {
             Some(outage) => Some(Postponement::Outage { since: outage.since }),
@@ -31,13 +34,23 @@ impl SessionError {
     }
 }
 
-/// Refuses a session that is down.
+/// Fails with the outage's error if the session is down.
 pub fn require_reachable(session: &Session) -> Result<(), SessionError> {
     let Some(outage) = session.outage() else { return Ok(()) };
     let waiting = format!("waiting for {} {}", session.connection.kind, session.connection.name);
     Err(SessionError { error: outage.error.clone().context(waiting), outage: Some(outage.into()) })
 }
 
+/// A `ProbeTime` says when a session that is down is to be probed.
+#[derive(Clone, Copy, PartialEq)]
+pub enum ProbeTime {
+    /// The probe waits for the circuit breaker's back-off to end.
+    AfterBackoff,
+    /// The probe is made at once, because somebody has asked for it with the reconcile annotation.
+    Now,
+}
+
+/// The `OutageDetector` probes GitLab after failed calls, and enqueues the objects that an outage or its end affects.
 pub struct OutageDetector<'a> {
     pub enqueuer: Enqueuer<'a>,
     pub clock: Clock,
@@ -45,7 +58,8 @@ pub struct OutageDetector<'a> {
 }
 
 impl OutageDetector<'_> {
-    /// After calls through `session` have failed.
+    /// Finds out whether a call through `session` failed with `error` because the whole session is down. That can take
+    /// a probe, which callers that fail at the same time share.
     pub async fn diagnose(&self, session: &Session, error: SyncError) -> SessionError {
         if !suggests_outage(&error) {
             return SessionError { error, outage: None };
@@ -54,17 +68,22 @@ impl OutageDetector<'_> {
         if session.breaker.lock().needs_probe(self.clock.now().instant) {
             self.probe(session).await;
         }
-        require_reachable(session).err().unwrap_or(SessionError { error, outage: None })
+        match require_reachable(session) {
+            Ok(()) => SessionError { error, outage: None },
+            Err(outage_error) => outage_error,
+        }
     }
 
-    /// Makes `calls` unless the session is down. It may be one that no connection looks after any more, so this
-    /// also makes a probe that is due.
+    /// Runs `calls` unless the session is down, and diagnoses their failure.
+    ///
+    /// A probe that is due is made first. A session can outlive its connection, and then no connection's reconciler
+    /// would ever end its outage.
     pub async fn guard<T>(
         &self,
         session: &Session,
         calls: impl Future<Output = Result<T, SyncError>>,
     ) -> Result<T, SessionError> {
-        self.probe_if_due(session, false).await;
+        self.probe_if_due(session, ProbeTime::AfterBackoff).await;
         require_reachable(session)?;
         match calls.await {
             Ok(result) => Ok(result),
@@ -72,24 +91,28 @@ impl OutageDetector<'_> {
         }
     }
 
-    /// Probes a session that is down, if that is due or `is_requested`. Gives whether it did.
-    pub async fn probe_if_due(&self, session: &Session, is_requested: bool) -> bool {
-        let is_due = |outage: Outage| is_requested || outage.next_probe <= self.clock.now().instant;
-        let probe_lock = session.probe_lock.try_lock().ok().filter(|_| session.outage().is_some_and(is_due));
-        if probe_lock.is_some() {
-            self.probe(session).await;
+    /// Probes a session that is down, if `time` has come and no other task is probing it. Returns true if it probed.
+    pub async fn probe_if_due(&self, session: &Session, time: ProbeTime) -> bool {
+        let Ok(_probing) = session.probe_lock.try_lock() else { return false };
+        let is_due = |outage: Outage| time == ProbeTime::Now || outage.next_probe <= self.clock.now().instant;
+        if !session.outage().is_some_and(is_due) {
+            return false;
         }
-        probe_lock.is_some()
+        self.probe(session).await;
+        true
     }
 
+    /// Probes GitLab and updates the circuit breaker. During an outage it enqueues the connection, which reports the
+    /// outage and schedules the next probe. When an outage ends, it also enqueues every object that uses the
+    /// connection.
     async fn probe(&self, session: &Session) {
         let was_down = session.outage().is_some();
-        let found = Box::pin(session.client.probe()).await.map_err(SyncError::from);
-        session.breaker.lock().record_probe(found, self.clock.now().instant, self.rng.jitter());
-        match (was_down, session.outage()) {
-            (_, Some(_)) => self.enqueuer.all(vec![session.connection.clone()]),
-            (true, None) => self.enqueuer.with_users(&session.connection),
-            (false, None) => {}
+        let result = Box::pin(session.client.probe()).await.map_err(SyncError::from);
+        session.breaker.lock().record_probe(result, self.clock.now().instant, self.rng.jitter());
+        if session.outage().is_some() {
+            self.enqueuer.all(vec![session.connection.clone()]);
+        } else if was_down {
+            self.enqueuer.with_users(&session.connection);
         }
     }
 }

@@ -1,4 +1,5 @@
-//! The client that each connection last led to.
+//! A session, which is a GitLab client for one connection, and the map that holds the latest session of each
+//! connection.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,24 +13,28 @@ use crate::controller::key::ObjectKey;
 use crate::engine::FingerprintKey;
 use crate::gitlab::Client;
 
-/// A connection with its token. It goes on working after the connection or its Secret is deleted.
-/// It holds no grants, so that remembering one cannot bring back a grant that was withdrawn.
+/// A `Session` is a GitLab client with one connection's resolved address, token, headers and TLS settings.
+///
+/// It goes on working after the connection or its Secret is deleted, so that hooks can still be removed. It holds no
+/// grants, so that keeping an old session cannot bring back a grant that was withdrawn.
 pub struct Session {
     pub connection: ObjectKey,
     pub client: Client,
+    /// This key is derived from the API token, and is used for the digests of hidden values in each hook's mark.
     pub fingerprint_key: FingerprintKey,
-    /// Changes with the address, the token, the headers, anything of TLS, or the rate.
+    /// The revision changes with the address, the token, the headers, any TLS setting or the request rate.
     pub revision: ConfigRevision,
     pub breaker: Mutex<CircuitBreaker>,
-    /// Held during a probe, so that those who want one share it.
+    /// This lock is held during a probe of GitLab, so that tasks which fail at the same time share one probe.
     pub probe_lock: tokio::sync::Mutex<()>,
 }
 
-/// The things whose change is a reason to retry a failed call at once, without waiting for its back-off.
+/// A `RetryEpoch` changes when a session gets new settings or recovers from an outage. A failed call is then retried at
+/// once, without waiting for its back-off.
 #[derive(Clone, Copy, Hash)]
 pub struct RetryEpoch {
     pub revision: ConfigRevision,
-    /// The number of outages of the session that have ended.
+    /// This counts the session's outages that have ended.
     pub recoveries: u32,
 }
 
@@ -38,12 +43,13 @@ impl Session {
         self.breaker.lock().outage().cloned()
     }
 
-    /// It changes when there is a new reason to think that a call which failed would work.
+    /// Returns a value that changes whenever there is a new reason to think that a failed call would now succeed.
     pub fn retry_epoch(&self) -> RetryEpoch {
         RetryEpoch { revision: self.revision, recoveries: self.breaker.lock().recoveries }
     }
 
-    /// A project or group as a spec names it, reached this way.
+    /// Returns the placement of the project or group that a spec calls `reference`, on this session's connection and
+    /// GitLab. Its numeric ID is not filled in.
     pub fn place(&self, reference: impl ToString) -> Placement {
         Placement {
             connection: self.connection.without_namespace(),
@@ -55,6 +61,7 @@ impl Session {
     }
 }
 
+/// `Sessions` holds the latest session of each connection.
 #[derive(Default)]
 pub struct Sessions(Mutex<BTreeMap<ObjectKey, Arc<Session>>>);
 
@@ -73,7 +80,7 @@ impl Sessions {
         self.0.lock().remove(connection);
     }
 
-    /// For each connection whose GitLab reports a throttle.
+    /// Returns how many requests each connection has left, for the connections whose GitLab reports a rate limit.
     pub fn remaining_budgets(&self) -> Vec<(ObjectKey, u64)> {
         self.0
             .lock()

@@ -1,4 +1,4 @@
-//! From a connection's name to a client for it.
+//! Resolves a `connectionRef` to a session: finds the connection, reads its Secrets and builds its GitLab client.
 
 use std::sync::Arc;
 
@@ -13,27 +13,33 @@ use crate::controller::key::ObjectKey;
 use crate::engine::{FingerprintKey, Reason, SyncError};
 use crate::gitlab::{Address, ClientCertificate, Credentials, Pool, Tls};
 
+/// The `SessionManager` opens a session for each connection, and reuses it until the connection's settings change.
 pub struct SessionManager<'a> {
     pub cache: &'a Cache,
     pub sessions: &'a Sessions,
     pub secrets: &'a SecretReader<'a>,
     pub pool: Pool,
-    /// `--allow-gitlab-url`
+    /// These are the addresses from `--allow-gitlab-url`. If there are none, any address is allowed.
     pub allowed: &'a [Address],
+    /// This is false if the operator has no permission to read ClusterGitLabConnections.
     pub serves_cluster_connections: bool,
 }
 
 impl SessionManager<'_> {
-    /// The session that a reference in `namespace` means now. It calls no GitLab.
+    /// Returns the session for the connection that `reference` names from `namespace`. It makes no call to GitLab.
     pub async fn resolve(&self, namespace: &str, reference: &ConnectionRef) -> Result<Arc<Session>, SyncError> {
         let (key, connection) = self.cache.connection(namespace, reference).ok_or_else(|| self.not_found(reference))?;
         self.open(&key, &connection).await.map_err(|error| error.context(format!("{} {}", key.kind, key.name)))
     }
 
+    /// Returns the session for a connection. The existing session is reused, with its circuit breaker, unless the
+    /// connection's settings or credentials have changed.
     pub async fn open(&self, key: &ObjectKey, connection: &Connection) -> Result<Arc<Session>, SyncError> {
         let spec = &connection.spec.as_ref().map_err(Clone::clone)?.connection;
         let credentials = Box::pin(self.credentials(key, spec)).await?;
-        self.cache.fault_in_grants(key).map_or(Ok(()), Err)?;
+        if let Some(error) = self.cache.fault_in_grants(key) {
+            return Err(error);
+        }
 
         let revision = ConfigRevision::of((credentials.digest(), credentials.requests_per_second));
         if let Some(session) = self.sessions.get(key).filter(|session| session.revision == revision) {
@@ -49,6 +55,7 @@ impl SessionManager<'_> {
         }))
     }
 
+    /// Reads the token, the certificates and the header values that a connection refers to.
     async fn credentials(&self, key: &ObjectKey, spec: &GitLabConnectionSpec) -> Result<Credentials, SyncError> {
         let read = async |reference| self.secrets.read(key, reference).await;
         let address = self.allowed_address(&spec.url)?;
@@ -60,15 +67,16 @@ impl SessionManager<'_> {
         }
         if let Some(certificate) = &spec.client_certificate {
             let chain = read(ValueRef::Secret(&certificate.chain)).await?.expose_secret().into();
-            tls.client_certificate =
-                Some(ClientCertificate { chain, key: read(ValueRef::Secret(&certificate.key)).await? });
+            let private_key = read(ValueRef::Secret(&certificate.key)).await?;
+            tls.client_certificate = Some(ClientCertificate { chain, key: private_key });
         }
         let mut headers = Vec::new();
         for header in &spec.headers {
             let text = header.value.as_deref().or(header.prefix.as_deref()).unwrap_or_default();
             let value = match &header.value_from {
                 Some(source) => match read(source.reference()).await?.expose_secret().trim() {
-                    // A prefix alone is no credential, so this is refused.
+                    // With an empty secret the prefix is dropped too, so that the client rejects the header as empty.
+                    // A prefix such as `Bearer ` is no credential by itself.
                     "" => String::new(),
                     secret => format!("{text}{secret}"),
                 },
@@ -79,6 +87,7 @@ impl SessionManager<'_> {
         Ok(Credentials { address, token, headers, tls, requests_per_second: spec.requests_per_second.unsigned_abs() })
     }
 
+    /// Parses a connection's URL, and fails if `--allow-gitlab-url` does not allow it.
     fn allowed_address(&self, url: &str) -> Result<Address, SyncError> {
         let address: Address = url.parse().map_err(|why| Reason::InvalidSpec.because(format!("url {why}")))?;
         if self.allowed.is_empty() || self.allowed.contains(&address) {
@@ -90,12 +99,10 @@ impl SessionManager<'_> {
 
     fn not_found(&self, reference: &ConnectionRef) -> SyncError {
         let kinds = Vec::from_iter(reference.kinds().map(<&str>::from)).join(" or ");
-        let is_blind =
+        let lacks_permission =
             !self.serves_cluster_connections && reference.kinds().any(|kind| kind == Kind::ClusterGitLabConnection);
-        Reason::ConnectionNotFound.because(format!(
-            "there is no {kinds} named {}; create it, or correct connectionRef{}",
-            reference.name,
-            if is_blind { " (this operator has no permission to read cluster connections)" } else { "" }
-        ))
+        let hint = if lacks_permission { " (this operator has no permission to read cluster connections)" } else { "" };
+        Reason::ConnectionNotFound
+            .because(format!("there is no {kinds} named {}; create it, or correct connectionRef{hint}", reference.name))
     }
 }

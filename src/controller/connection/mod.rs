@@ -1,4 +1,5 @@
-//! Connections: opening one for whoever uses it, telling when it is down, and reporting on it.
+//! The reconciler of GitLabConnections and ClusterGitLabConnections. It checks that GitLab accepts each connection's
+//! token, probes GitLab during an outage, and writes the connection's status.
 
 mod reconcile;
 mod report_state;

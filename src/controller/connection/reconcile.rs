@@ -1,11 +1,16 @@
-//! Reporting on a connection, and probing it while it is down. Webhooks do not wait for its status.
+//! Reconciles one connection: checks it against GitLab, probes it while it is down, and writes its status.
+//!
+//! The status only informs people. Webhooks use a connection without waiting for it to be Ready.
 
+use std::sync::Arc;
 use std::time::Duration;
+
+use tokio::time::Instant;
 
 use super::report_state::{ReportEvent, ReportState};
 use super::status::{self, ConnectionHealth, InstanceInfo, ShardInfo};
 use crate::api::RECONCILE_REQUESTED_AT;
-use crate::controller::access::Session;
+use crate::controller::access::{ProbeTime, Session};
 use crate::controller::cache::Connection;
 use crate::controller::cluster::StatusRetry;
 use crate::controller::context::Context;
@@ -15,19 +20,44 @@ use crate::controller::queue::{Attempt, Requeue, Schedule, StateMap};
 use crate::engine::SyncError;
 use crate::gitlab::Priority;
 
-const INTERVAL: Duration = Duration::from_secs(600);
+/// A connection that works is checked again after this long.
+const CHECK_INTERVAL: Duration = Duration::from_secs(600);
 
+/// A `ConnectionState` is what the reconciler keeps about one connection between reconciles.
 #[derive(Default)]
 pub struct ConnectionState {
-    /// `None` before the first look.
+    /// The health is `None` until the connection has first been checked or found to be down.
     health: Option<ConnectionHealth>,
-    /// The reconcile request that the last pass saw.
+    /// This is the value of the `glhook.dev/reconcile-requested-at` annotation that the last reconcile saw.
     request: Option<String>,
     report_state: ReportState,
     schedule: Schedule,
     status_retry: StatusRetry,
 }
 
+impl ConnectionState {
+    fn record(&mut self, event: ReportEvent) {
+        self.report_state = self.report_state.after(event);
+    }
+
+    /// Makes the outage the connection's health, and makes a check due as soon as the outage has ended.
+    fn record_outage(&mut self, error: &SyncError) {
+        let is_new_error = self.health.as_ref().and_then(ConnectionHealth::error) != Some(error);
+        self.record(ReportEvent::OutageSeen { is_new_error });
+        self.health = Some(ConnectionHealth::Failing(error.clone()));
+        self.schedule = Schedule::Due;
+    }
+}
+
+/// A `CheckResult` is the outcome of one check of a connection.
+struct CheckResult {
+    health: ConnectionHealth,
+    /// This is the error of any call that failed, which decides when to check again. It can be set for a connection
+    /// that is healthy.
+    error: Option<SyncError>,
+}
+
+/// This `Reconciler` reconciles GitLabConnections and ClusterGitLabConnections.
 pub struct Reconciler<'a> {
     ctx: &'a Context<'a>,
     states: StateMap<ObjectKey, ConnectionState>,
@@ -38,72 +68,69 @@ impl<'a> Reconciler<'a> {
         Self { ctx, states: StateMap::default() }
     }
 
-    pub async fn reconcile(&self, key: &ObjectKey, line: Priority) -> Option<Requeue> {
+    /// Reconciles one connection, and returns when to reconcile it again. `dequeued_as` is the priority of the worker
+    /// pool that runs this reconcile.
+    pub async fn reconcile(&self, key: &ObjectKey, dequeued_as: Priority) -> Option<Requeue> {
         let mut state = self.states.take(key).unwrap_or_default();
         let Some(mut connection) = self.ctx.cache.connections.get(key) else {
             self.ctx.access.sessions.forget(key);
             return None;
         };
         let session = self.ctx.access.open(key, &connection).await;
+        let current_outage = || session.as_ref().ok()?.outage();
+
         let request = connection.annotation(RECONCILE_REQUESTED_AT).map(str::to_owned);
-        if let Ok(session) = &session
-            && self.ctx.outages.probe_if_due(session, request != state.request).await
-        {
-            state.report_state = state.report_state.after(ReportEvent::Probed);
-        }
-        let outage = || session.as_ref().ok()?.outage();
-        let revision = session.as_ref().map(|session| session.revision).map_err(|error| &error.message);
-        let (inputs, started) =
-            (InputHash::of((connection.uid(), connection.generation(), &request, revision)), self.ctx.clock.now());
-        if let Some(priority) = state.schedule.due(inputs, line, started).filter(|_| outage().is_none()) {
-            let (health, error) = match &session {
-                Ok(session) => self.check(session, &connection).await,
-                Err(error) => (ConnectionHealth::Failing(error.clone()), Some(error.clone())),
-            };
-            self.ctx.metrics.count_reconcile(key.kind, started.instant, error.as_ref());
-            let attempt = Attempt { inputs, priority, offset: CheckOffset::of(connection.uid()), interval: INTERVAL };
-            state.schedule.finish(attempt, error.as_ref(), self.ctx.clock.now(), self.ctx.rng.jitter());
-            state.health = Some(health);
-            state.report_state = state.report_state.after(ReportEvent::Checked);
-        }
+        let probe_time = if request == state.request { ProbeTime::AfterBackoff } else { ProbeTime::Now };
         state.request = request;
-        let outage = outage();
-        if let Some(outage) = &outage {
-            let is_new_error = state.health.as_ref().and_then(ConnectionHealth::error) != Some(&outage.error);
-            state.report_state = state.report_state.after(ReportEvent::OutageSeen { is_new_error });
-            (state.health, state.schedule) = (Some(ConnectionHealth::Failing(outage.error.clone())), Schedule::Due);
+        if let Ok(session) = &session {
+            let has_probed = self.ctx.outages.probe_if_due(session, probe_time).await;
+            if has_probed {
+                state.record(ReportEvent::Probed);
+            }
         }
-        let shard_info = ShardInfo {
-            shard: self.ctx.options.selector.as_deref(),
-            has_secret_selector: self.ctx.options.secret_selector.is_some(),
-            report_state: state.report_state,
-        };
-        let retry =
-            match state.health.as_ref().and_then(|health| status::status_to_write(health, &connection, shard_info)) {
-                Some(status) => {
-                    self.ctx.status_writer.report(key, &mut connection, status, &mut state.status_retry).await
+
+        let revision = session.as_ref().map(|session| session.revision).map_err(|error| &error.message);
+        let inputs = InputHash::of((connection.uid(), connection.generation(), &state.request, revision));
+        let started = self.ctx.clock.now();
+        if let Some(priority) = state.schedule.due(inputs, dequeued_as, started)
+            && current_outage().is_none()
+        {
+            let result = match &session {
+                Ok(session) => self.check(session, &connection).await,
+                Err(error) => {
+                    CheckResult { health: ConnectionHealth::Failing(error.clone()), error: Some(error.clone()) }
                 }
-                None => None,
             };
-        let event = if retry.is_some() { ReportEvent::StatusWriteFailed } else { ReportEvent::StatusDone };
-        state.report_state = state.report_state.after(event);
-        // A probe that is past due is being made by another, who triggers a pass when it is done.
-        let probe = outage.map(|outage| outage.next_probe).filter(|at| *at > started.instant).map(Requeue::change);
-        let next = Requeue::earliest([state.schedule.next(), probe, retry]);
+            let offset = CheckOffset::of(connection.uid());
+            let attempt = Attempt { inputs, priority, offset, interval: CHECK_INTERVAL };
+            self.finish_check(key, attempt, started.instant, result, &mut state);
+        }
+
+        let outage = current_outage();
+        if let Some(outage) = &outage {
+            state.record_outage(&outage.error);
+        }
+        let status_retry = self.write_status(key, &mut connection, &mut state).await;
+
+        // A probe that is overdue needs no timer. Another task is making it, and enqueues the connection afterwards.
+        let next_probe = outage.map(|outage| outage.next_probe).filter(|at| *at > started.instant);
+        let next = Requeue::earliest([state.schedule.next(), next_probe.map(Requeue::change), status_retry]);
         self.states.keep(key, state);
         next
     }
 
-    /// Also gives what went wrong. Trouble with one of these endpoints leaves the connection usable, and so Ready.
-    async fn check(&self, session: &Session, connection: &Connection) -> (ConnectionHealth, Option<SyncError>) {
-        let (client, mut info) = (&session.client, InstanceInfo::from(&*connection.status));
-        let asked = async {
+    /// Asks GitLab for its version, the token's user and the token's expiry. An error from only one of those endpoints
+    /// leaves the connection usable, so it stays Ready.
+    async fn check(&self, session: &Session, connection: &Connection) -> CheckResult {
+        let client = &session.client;
+        let mut info = InstanceInfo::from(&*connection.status);
+        let calls = async {
             client.version_within(Duration::from_secs(1)).await?;
             info.user = client.username().await?;
             info.token_expires_at = client.token_expiry().await?;
             Ok::<_, SyncError>(())
         };
-        let session_error = match asked.await {
+        let session_error = match calls.await {
             Ok(()) => None,
             Err(error) => Some(self.ctx.outages.diagnose(session, error).await),
         };
@@ -112,6 +139,43 @@ impl<'a> Reconciler<'a> {
             None => ConnectionHealth::of(client.version().await.map_err(SyncError::from), info),
         };
         let error = health.error().cloned().or(session_error.map(|session_error| session_error.error));
-        (health, error)
+        CheckResult { health, error }
+    }
+
+    /// Records the result of a check in the metrics and in `state`, and schedules the next check.
+    fn finish_check(
+        &self,
+        key: &ObjectKey,
+        attempt: Attempt,
+        started: Instant,
+        CheckResult { health, error }: CheckResult,
+        state: &mut ConnectionState,
+    ) {
+        self.ctx.metrics.count_reconcile(key.kind, started, error.as_ref());
+        state.schedule.finish(attempt, error.as_ref(), self.ctx.clock.now(), self.ctx.rng.jitter());
+        state.health = Some(health);
+        state.record(ReportEvent::Checked);
+    }
+
+    /// Writes the connection's health to its status, unless the status that another shard wrote should stay. Returns
+    /// when to try again if the write failed.
+    async fn write_status(
+        &self,
+        key: &ObjectKey,
+        connection: &mut Arc<Connection>,
+        state: &mut ConnectionState,
+    ) -> Option<Requeue> {
+        let shard_info = ShardInfo {
+            shard: self.ctx.options.selector.as_deref(),
+            has_secret_selector: self.ctx.options.secret_selector.is_some(),
+            report_state: state.report_state,
+        };
+        let status = state.health.as_ref().and_then(|health| status::status_to_write(health, connection, shard_info));
+        let retry = match status {
+            Some(status) => self.ctx.status_writer.report(key, connection, status, &mut state.status_retry).await,
+            None => None,
+        };
+        state.record(if retry.is_some() { ReportEvent::StatusWriteFailed } else { ReportEvent::StatusDone });
+        retry
     }
 }

@@ -1,4 +1,4 @@
-//! What is known of a connection, and the status that follows from it.
+//! Computes a connection's status from its health, and decides which shard gets to write that status. It does no I/O.
 
 use super::report_state::ReportState;
 use crate::api::ConnectionStatus;
@@ -7,7 +7,7 @@ use crate::controller::conditions::{self, NewCondition, READY, Status};
 use crate::engine::{Reason, SyncError, require_supported};
 use crate::gitlab::Version;
 
-/// What GitLab says of itself and of the token.
+/// An `InstanceInfo` holds what GitLab has reported about its own version and about the connection's token.
 #[derive(Clone, Debug)]
 pub struct InstanceInfo {
     pub version: Option<String>,
@@ -22,23 +22,25 @@ impl From<&ConnectionStatus> for InstanceInfo {
     }
 }
 
+/// A `ConnectionHealth` is the result of the latest check or probe of a connection.
 #[derive(Clone, Debug)]
 pub enum ConnectionHealth {
     Connected(InstanceInfo),
-    /// GitLab answered, and is too old.
+    /// GitLab answered, but its version is older than glhook supports.
     Unsupported(InstanceInfo, SyncError),
     Failing(SyncError),
 }
 
 impl ConnectionHealth {
+    /// Returns the health that follows from asking GitLab for its version. `Ok(None)` means that GitLab works but does
+    /// not tell this token its version.
     pub fn of(version: Result<Option<Version>, SyncError>, info: InstanceInfo) -> Self {
-        let (supported, info) = match version {
-            Ok(version) => (
-                require_supported(version.as_ref()),
-                InstanceInfo { version: version.map(|version| version.text), ..info },
-            ),
+        let version = match version {
+            Ok(version) => version,
             Err(error) => return Self::Failing(error),
         };
+        let supported = require_supported(version.as_ref());
+        let info = InstanceInfo { version: version.map(|version| version.text), ..info };
         match supported {
             Ok(()) => Self::Connected(info),
             Err(error) => Self::Unsupported(info, error),
@@ -52,7 +54,8 @@ impl ConnectionHealth {
         }
     }
 
-    /// What GitLab said before stays when it cannot be asked: the expiry explains a 401.
+    /// Returns the status for this health. While the connection is failing, the status keeps the version, user and
+    /// token expiry that GitLab last reported, because an expiry in the past explains a 401.
     fn status(&self, connection: &Connection) -> (ConnectionStatus, Vec<NewCondition>) {
         let insecure_skip_verify = connection.spec.as_ref().is_ok_and(|spec| spec.connection.insecure_skip_verify);
         let mut status = ConnectionStatus { insecure_skip_verify, ..ConnectionStatus::clone(&connection.status) };
@@ -66,35 +69,43 @@ impl ConnectionHealth {
     }
 }
 
-/// Every shard watches every connection, and they can differ in `--secret-selector` and `--allow-gitlab-url`.
+/// A `ShardInfo` describes the shard that is about to write a connection's status. Every shard reconciles every
+/// connection, and shards can disagree about one, since they can differ in `--secret-selector` and
+/// `--allow-gitlab-url`.
 #[derive(Clone, Copy)]
 pub struct ShardInfo<'a> {
-    /// `--selector`
+    /// The shard is named by its `--selector`. An operator that is not sharded has none.
     pub shard: Option<&'a str>,
     pub has_secret_selector: bool,
     pub report_state: ReportState,
 }
 
-/// The status to write, unless another shard's should stand. A shard that can use the connection speaks before one that
-/// cannot, and answers another only with news, so that two that disagree do not take turns without end.
+/// Returns the status to write, or `None` if the status that another shard has written should stay.
+///
+/// A shard that can use the connection takes precedence over one whose flags shut it out. Otherwise a shard overwrites
+/// another's status only with a result that it has not reported yet, so that two shards which disagree do not overwrite
+/// each other for ever.
 pub fn status_to_write(
     health: &ConnectionHealth,
     connection: &Connection,
     shard_info: ShardInfo,
 ) -> Option<(ConnectionStatus, Vec<NewCondition>)> {
-    let (stored, (status, new_conditions)) = (&*connection.status, health.status(connection));
-    let is_anothers =
+    let stored = &*connection.status;
+    let (status, new_conditions) = health.status(connection);
+    let is_from_other_shard =
         connection.is_reported() && stored.reported_by.is_some() && stored.reported_by.as_deref() != shard_info.shard;
-    if shard_info.shard.is_some() && is_anothers {
+    if shard_info.shard.is_some() && is_from_other_shard {
         let is_shut_out = match health.error().map(|error| error.reason) {
             Some(Reason::SecretNotFound) => shard_info.has_secret_selector,
-            reason => reason == Some(Reason::NotPermitted),
+            Some(Reason::NotPermitted) => true,
+            _ => false,
         };
         let is_other_shut_out =
-            [Reason::SecretNotFound, Reason::NotPermitted].into_iter().any(|reason| stored.is_failing_with(reason));
+            matches!(stored.not_ready_reason(), Some(Reason::SecretNotFound | Reason::NotPermitted));
         let agrees =
             status == *stored && stored.condition(READY).is_some_and(|ready| ready.reason == new_conditions[0].reason);
-        if is_shut_out || agrees || shard_info.report_state == ReportState::Reported && !is_other_shut_out {
+        let has_cause_to_overwrite = shard_info.report_state == ReportState::Unreported || is_other_shut_out;
+        if is_shut_out || agrees || !has_cause_to_overwrite {
             return None;
         }
     }
@@ -109,34 +120,43 @@ mod tests {
     use super::*;
     use crate::controller::cache::from_json;
 
+    #[derive(Debug, PartialEq)]
+    enum Decision {
+        Writes,
+        Leaves,
+    }
+
+    /// Returns a connection whose `Ready` condition the shard `a` has written with `reason`.
+    fn reported_by_shard_a(reason: &str) -> Connection {
+        let time = "2027-01-01T00:00:00Z";
+        let ready = json!({"type": "Ready", "status": "", "reason": reason, "message": "", "lastTransitionTime": time});
+        let status = json!({"observedGeneration": 1, "conditions": [ready], "version": "19", "reportedBy": "a"});
+        from_json(json!({"metadata": {"generation": 1}, "status": status}))
+    }
+
     #[test]
     fn shards_do_not_overwrite_each_other() {
-        let connected = &ConnectionHealth::Connected(InstanceInfo {
-            version: Some("19".into()),
-            user: None,
-            token_expires_at: None,
-        });
-        let [blind, revoked] =
-            &[Reason::SecretNotFound, Reason::Unauthorized].map(|reason| ConnectionHealth::Failing(reason.because("")));
-        for (case, health, shard, report_state, stored_reason, writes) in [
-            ("it cannot see the Secret", blind, Some("b"), Unreported, "Connected", false),
-            ("nor can the other", blind, Some("b"), Unreported, "SecretNotFound", false),
-            ("the one that reported has lost sight of it", blind, Some("a"), Unreported, "Connected", true),
-            ("there are no shards any more", blind, None, Unreported, "Connected", true),
-            ("it can see what the other cannot", connected, Some("b"), Reported, "SecretNotFound", true),
-            ("they agree", connected, Some("b"), Unreported, "Connected", false),
-            ("it has just been refused", revoked, Some("b"), Unreported, "Connected", true),
-            ("the other has, since", connected, Some("b"), Reported, "Unauthorized", false),
+        use Decision::*;
+        let info = InstanceInfo { version: Some("19".into()), user: None, token_expires_at: None };
+        let connected = &ConnectionHealth::Connected(info);
+        let no_secret = &ConnectionHealth::Failing(Reason::SecretNotFound.because(""));
+        let revoked = &ConnectionHealth::Failing(Reason::Unauthorized.because(""));
+        for (case, health, shard, report_state, stored_reason, expected) in [
+            ("b cannot see the Secret", no_secret, Some("b"), Unreported, "Connected", Leaves),
+            ("neither can see the Secret", no_secret, Some("b"), Unreported, "SecretNotFound", Leaves),
+            ("a can no longer see the Secret", no_secret, Some("a"), Unreported, "Connected", Writes),
+            ("there are no shards any more", no_secret, None, Unreported, "Connected", Writes),
+            ("only b can see the Secret", connected, Some("b"), Reported, "SecretNotFound", Writes),
+            ("they agree", connected, Some("b"), Unreported, "Connected", Leaves),
+            ("GitLab has just refused b", revoked, Some("b"), Unreported, "Connected", Writes),
+            ("GitLab has refused a since b's check", connected, Some("b"), Reported, "Unauthorized", Leaves),
         ] {
-            let ready = json!({"type": "Ready", "status": "", "reason": stored_reason, "message": "", "lastTransitionTime": "2027-01-01T00:00:00Z"});
-            let status = json!({"observedGeneration": 1, "conditions": [ready], "version": "19", "reportedBy": "a"});
-            let connection = from_json(json!({"metadata": {"generation": 1}, "status": status}));
-            assert_eq!(
-                status_to_write(health, &connection, ShardInfo { shard, has_secret_selector: true, report_state })
-                    .is_some(),
-                writes,
-                "{case}"
-            );
+            let shard_info = ShardInfo { shard, has_secret_selector: true, report_state };
+            let decision = match status_to_write(health, &reported_by_shard_a(stored_reason), shard_info) {
+                Some(_) => Writes,
+                None => Leaves,
+            };
+            assert_eq!(decision, expected, "{case}");
         }
     }
 }
