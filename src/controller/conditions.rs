@@ -1,4 +1,5 @@
-//! Conditions as kstatus reads them.
+//! Builds and merges status conditions. They follow the conventions of kstatus (`Ready`, `Reconciling` and `Stalled`),
+//! so that Flux and other tools that use kstatus can wait for glhook's objects.
 
 use jiff::Timestamp;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
@@ -9,17 +10,20 @@ use crate::engine::{Reason, SyncError};
 use crate::text::{clipped, shown};
 
 pub const READY: &str = "Ready";
+const RECONCILING: &str = "Reconciling";
 pub const STALLED: &str = "Stalled";
 pub const SUSPENDED: &str = "Suspended";
 pub const DELIVERING: &str = "Delivering";
 
-/// The reasons of the `Delivering` condition. Their names are an interface: users and alerts match on them.
+/// A `DeliveringReason` is a reason of the `Delivering` condition. The names are an interface, because users and alerts
+/// match on them.
 #[derive(Clone, Copy, Debug, PartialEq, strum::EnumString, strum::IntoStaticStr)]
 pub enum DeliveringReason {
     HookEnabled,
     /// GitLab has disabled or paused the hook, and drops its events.
     HookDisabled,
-    /// A child's test delivery has failed. Only a Set gives this reason, since a webhook reports it under `Ready`.
+    /// The test delivery of a Set's child has failed. Only a Set uses this reason, since a webhook reports a failed
+    /// test under `Ready`.
     TestFailed,
     DeliveriesFailing,
     /// The hook is a group's, and the group lacks the licence that makes GitLab fire it.
@@ -27,11 +31,12 @@ pub enum DeliveringReason {
 }
 
 impl DeliveringReason {
-    /// Returns `None` if the condition's reason is not one of these.
+    /// Parses the reason of a condition, and returns `None` if it is not a `DeliveringReason`.
     pub fn of(condition: &Condition) -> Option<Self> {
         condition.reason.parse().ok()
     }
 
+    /// Returns the `Delivering` condition with this reason, which is true only for `HookEnabled`.
     pub fn because(self, message: impl Into<String>) -> NewCondition {
         NewCondition {
             kind: DELIVERING,
@@ -42,24 +47,24 @@ impl DeliveringReason {
     }
 }
 
-/// A condition, less its times.
+/// A `NewCondition` is a condition as a reconciler computes it. [`merge`] adds its generation and transition time.
 pub struct NewCondition {
+    /// The kind is the condition's `type`.
     pub kind: &'static str,
     pub is_true: bool,
     pub reason: &'static str,
     pub message: String,
 }
 
+/// Returns `Ready=False`, with `Stalled=True` if the error needs a person to act, or else with `Reconciling=True`.
 pub fn not_ready(error: &SyncError) -> Vec<NewCondition> {
     let new_condition =
         |kind, is_true| NewCondition { kind, is_true, reason: error.reason.into(), message: error.message.clone() };
-    vec![
-        new_condition(READY, false),
-        new_condition(if error.reason.is_stalled() { STALLED } else { "Reconciling" }, true),
-    ]
+    let progress = if error.reason.is_stalled() { STALLED } else { RECONCILING };
+    vec![new_condition(READY, false), new_condition(progress, true)]
 }
 
-/// Ready with this reason and message, unless there is a problem.
+/// Returns the conditions for `error` if there is one, and otherwise `Ready=True` with `reason` and `message`.
 pub fn readiness(error: Option<&SyncError>, reason: &'static str, message: impl Into<String>) -> Vec<NewCondition> {
     match error {
         Some(error) => not_ready(error),
@@ -67,12 +72,14 @@ pub fn readiness(error: Option<&SyncError>, reason: &'static str, message: impl 
     }
 }
 
-/// There is no Ready, since nothing is known. kstatus takes that as Current, so a pipeline does not wait.
+/// Returns the conditions of a suspended object. They omit `Ready`, because the state in GitLab is unknown. kstatus
+/// treats an object without `Ready` as current, so a deployment pipeline does not wait for it.
 pub fn suspended() -> Vec<NewCondition> {
     let message = "no calls are made; set spec.suspend to false to resume".into();
     vec![NewCondition { kind: SUSPENDED, is_true: true, reason: SUSPENDED, message }]
 }
 
+/// `Status` gives access to the conditions and the observed generation, which the status of every glhook kind has.
 pub trait Status: Serialize + PartialEq {
     fn conditions(&self) -> &[Condition];
     fn observed_generation(&self) -> i64;
@@ -82,11 +89,12 @@ pub trait Status: Serialize + PartialEq {
         self.conditions().iter().find(|condition| condition.type_ == kind)
     }
 
+    /// Returns true if the condition of type `kind` exists and has the status `True`.
     fn is(&self, kind: &str) -> bool {
         self.condition(kind).is_some_and(|condition| condition.status == "True")
     }
 
-    /// Why it is not Ready.
+    /// Returns the reason of the `Ready` condition, if it is the reason of an error.
     fn not_ready_reason(&self) -> Option<Reason> {
         self.condition(READY)?.reason.parse().ok()
     }
@@ -106,14 +114,16 @@ macro_rules! status {
                 self.observed_generation
             }
             fn set_conditions(&mut self, generation: i64, conditions: Vec<Condition>) {
-                (self.observed_generation, self.conditions) = (generation, conditions.into());
+                self.observed_generation = generation;
+                self.conditions = conditions.into();
             }
         }
     )*};
 }
 status!(ConnectionStatus, WebhookStatus, SetStatus);
 
-/// A condition's time moves only when its status does.
+/// Returns the conditions to store in place of those in `previous`. A condition keeps its `lastTransitionTime` unless
+/// its status has changed, as with apimachinery's `SetStatusCondition`.
 pub fn merge(
     previous: &impl Status,
     new_conditions: Vec<NewCondition>,
@@ -135,15 +145,19 @@ pub fn merge(
     new_conditions.into_iter().map(condition).collect()
 }
 
-/// The conditions whose turn is worth an Event: those that came true, and those with a new reason to be false.
+/// Returns the `Ready` and `Delivering` conditions of `after` that have changed in a way that deserves a Kubernetes
+/// Event.
 pub fn transitions<'a>(before: &impl Status, after: &'a impl Status) -> Vec<&'a Condition> {
-    let is_news = |now: &&Condition| {
-        let then = before.condition(&now.type_);
-        if now.status == "True" {
-            return then.is_some_and(|then| then.status != "True");
-        }
-        let in_progress = [Reason::TestPending, Reason::ChildrenNotReady].map(<&str>::from).contains(&&*now.reason);
-        !in_progress && then.is_none_or(|then| then.reason != now.reason)
-    };
-    [READY, DELIVERING].into_iter().filter_map(|kind| after.condition(kind)).filter(is_news).collect()
+    let current = [READY, DELIVERING].into_iter().filter_map(|kind| after.condition(kind));
+    current.filter(|new| deserves_event(before.condition(&new.type_), new)).collect()
+}
+
+/// Returns true if a condition has turned from false to true, or is false for a new reason. A reason that only means
+/// that work is in progress gets no Event.
+fn deserves_event(old: Option<&Condition>, new: &Condition) -> bool {
+    if new.status == "True" {
+        return old.is_some_and(|old| old.status != "True");
+    }
+    let is_in_progress = matches!(new.reason.parse(), Ok(Reason::TestPending | Reason::ChildrenNotReady));
+    !is_in_progress && old.is_none_or(|old| old.reason != new.reason)
 }

@@ -10,10 +10,10 @@ use super::queue::QueueSender;
 use super::telemetry::Metrics;
 use crate::engine::OwnerId;
 
-/// The manager builds one each time that this replica becomes the leader, and each reconciler borrows it.
+/// The manager builds a `Context` each time that this replica becomes the leader, and each reconciler borrows it.
 pub struct Context<'a> {
     pub options: &'a Options,
-    /// The name of this installation, which goes into the mark on each hook.
+    /// The owner ID names this installation. It is written into each hook's description, to mark the hook as ours.
     pub owner: &'a OwnerId,
     pub cache: &'a Cache,
     pub queue: &'a QueueSender<Task>,

@@ -1,16 +1,19 @@
-//! Where the outside world comes in. A simulation puts its own behind each, and pauses tokio's clock.
+//! The operator's injected dependencies: the API server, the network to GitLab, the wall clock and random numbers.
+//!
+//! The deterministic simulation replaces each of them with a fake, and pauses tokio's clock.
 
 use jiff::Timestamp;
 use tokio::time::Instant;
 
 use crate::gitlab::transport::{self, Connector};
 
+/// An `Environment` holds everything through which the controller reaches the outside world.
 pub struct Environment {
     pub api_server: kube::Client,
     pub gitlab: Connector,
     pub clock: Clock,
     pub rng: Rng,
-    /// The name of this replica's pod.
+    /// The host is the name of this replica's pod.
     pub host: String,
 }
 
@@ -26,6 +29,7 @@ impl Environment {
     }
 }
 
+/// A `Clock` reads the wall clock through a function that the simulation can replace.
 #[derive(Clone, Copy)]
 pub struct Clock(pub fn() -> Timestamp);
 
@@ -35,13 +39,14 @@ impl Clock {
     }
 }
 
-/// One moment on both clocks: timers go by the first, and what is stored by the second.
+/// A `Now` is one moment on two clocks. Timers use the monotonic `instant`, and stored timestamps use `wall`.
 #[derive(Clone, Copy, Debug)]
 pub struct Now {
     pub instant: Instant,
     pub wall: Timestamp,
 }
 
+/// An `Rng` draws random numbers through a function that the simulation can replace with a seeded one.
 #[derive(Clone, Copy)]
 pub struct Rng(pub fn() -> u64);
 
@@ -55,13 +60,13 @@ impl Rng {
     }
 }
 
-/// A random number from 0 to 1, for a decision that must not make objects act in step.
+/// A `Jitter` is a random number from 0 to 1. It varies a delay, so that many objects do not retry at the same moment.
 #[derive(Clone, Copy, Debug)]
 pub struct Jitter(pub f64);
 
 #[cfg(test)]
 impl Now {
-    /// So many seconds into a test.
+    /// Returns the moment that is `seconds` after a fixed start, for use in tests.
     pub fn at(seconds: u64) -> Self {
         static START: std::sync::LazyLock<Instant> = std::sync::LazyLock::new(Instant::now);
         let elapsed = std::time::Duration::from_secs(seconds);

@@ -1,11 +1,11 @@
-//! Hashes that stand for a value, so that a later reconcile can tell whether it has changed without keeping a copy.
+//! Hashes of inputs, which let a later reconcile tell whether an input has changed without keeping a copy of it.
 //!
 //! Each use has a type of its own, so that one cannot be passed in place of another. None is stored outside the
 //! process, and none protects a secret.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
-/// The hasher has a fixed key, so the result is the same in every process of one build.
+/// Hashes `value`. The hasher has a fixed key, so the result is the same in every process that runs the same build.
 pub fn digest(value: impl Hash) -> u64 {
     let mut hasher = DefaultHasher::new();
     value.hash(&mut hasher);
@@ -27,16 +27,19 @@ macro_rules! hash_types {
 }
 
 hash_types! {
-    /// This covers all that a reconcile's calls to GitLab depend on. When it changes, GitLab is called at once.
+    /// An `InputHash` covers everything that a reconcile's calls to GitLab depend on. When it changes, GitLab is called
+    /// at once.
     InputHash,
-    /// This picks the point in an object's interval at which its routine checks fall.
+    /// A `CheckOffset` picks the point within an object's interval at which its routine checks fall, so that the checks
+    /// of many objects are spread out.
     CheckOffset,
-    /// This covers a connection's address, token, headers, TLS settings and request rate.
+    /// A `ConfigRevision` covers a connection's address, token, headers, TLS settings and request rate.
     ConfigRevision,
-    /// This covers a Set's UID, its project selector, its GitLab and its grants.
+    /// A `SelectorHash` covers a Set's UID, its project selector, its GitLab and its grants.
     SelectorHash,
-    /// This covers the repositories that a Set's `deployedBy` selects.
+    /// A `RepositoriesHash` covers the repositories that a Set's `deployedBy` selects.
     RepositoriesHash,
-    /// This covers all that a Set's cached project lookups depend on. When it changes, they are dropped.
+    /// A `LookupEpoch` covers everything that a Set's cached project lookups depend on. When it changes, the lookups
+    /// are dropped.
     LookupEpoch,
 }

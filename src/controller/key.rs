@@ -1,4 +1,4 @@
-//! The name of an object, and the work that can be queued for one.
+//! The key that identifies one of glhook's objects, like kube's `ObjectRef`, and the tasks that can be queued for it.
 
 use std::fmt;
 use std::ops::Deref;
@@ -8,14 +8,16 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 
 use crate::api::Kind;
 
-/// One pointer wide, since every index and queue holds it.
+/// An `ObjectKey` is the kind, namespace and name of an object. It is a single shared pointer, because every index and
+/// queue holds a copy.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ObjectKey(Arc<Name>);
 
-/// In this order, so that a namespace's objects are one range of a sorted map.
+/// A `Name` holds the parts of an [`ObjectKey`]. The namespace is its first field, so that the objects of one namespace
+/// are a contiguous range in a sorted map.
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Name {
-    /// Empty for a ClusterGitLabConnection.
+    /// The namespace is empty for a ClusterGitLabConnection, which is cluster-scoped.
     pub namespace: Box<str>,
     pub name: Box<str>,
     pub kind: Kind,
@@ -28,10 +30,13 @@ impl ObjectKey {
     }
 
     pub fn of(kind: Kind, metadata: &ObjectMeta) -> Self {
-        Self::new(kind, metadata.namespace.as_deref().unwrap_or_default(), metadata.name.as_deref().unwrap_or_default())
+        let namespace = metadata.namespace.as_deref().unwrap_or_default();
+        let name = metadata.name.as_deref().unwrap_or_default();
+        Self::new(kind, namespace, name)
     }
 
-    /// It sorts before every key of the namespace whose name starts with `prefix`.
+    /// Returns the lower bound for a range query: no key in `namespace` whose name starts with `prefix` sorts before
+    /// it.
     pub fn first(namespace: &str, prefix: &str) -> Self {
         Self::new(Kind::GitLabConnection, namespace, prefix)
     }
@@ -40,7 +45,7 @@ impl ObjectKey {
         Some(&*self.namespace).filter(|namespace| !namespace.is_empty())
     }
 
-    /// `Kind/name`, as a placement names its connection.
+    /// Returns `Kind/name`, which is the form in which `status.placement` names a connection.
     pub fn without_namespace(&self) -> String {
         format!("{}/{}", self.kind, self.name)
     }
@@ -63,12 +68,14 @@ impl fmt::Display for ObjectKey {
     }
 }
 
+/// A `Task` is an item in the work queue. The same task never runs twice at once, but different tasks for one object
+/// can run side by side.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Task {
     Reconcile(ObjectKey),
-    /// A webhook's tests, resends and log reads.
+    /// This task sends a webhook's test deliveries, resends its failed ones, and reads its delivery log.
     Deliver(ObjectKey),
-    /// A Set's listing of its projects.
+    /// This task asks GitLab which projects a Set matches.
     List(ObjectKey),
 }
 

@@ -1,15 +1,8 @@
-//! The operator. Imports go down this list, and never up.
+//! The operator, which `glhook run` starts. This file holds its entry points and the loop of leader election.
 //!
-//! | | |
-//! |---|---|
-//! | `manager` | Hands each part what it uses, and runs the queue, for one term as leader |
-//! | `webhook`, `set` | A reconciler each |
-//! | `delivery`, `connection` | Reconcilers too, which those above also use |
-//! | `telemetry` | Metrics and health |
-//! | `cluster` | Every call to the API server |
-//! | `cache` | What the watches have shown, with its indexes |
-//! | `enqueue` | The queue, pace and back-off |
-//! | `conditions`, `key`, `options`, `env` | What all of them share |
+//! Read `manager` next: it builds the cache, the watches, the work queue and the reconcilers, and runs them while this
+//! replica is the leader. The modules here are layered, and each imports only from layers below its own.
+//! `docs/architecture.md` describes the layers, and `tests/layout.rs` checks their order.
 
 mod access;
 mod cache;
@@ -43,17 +36,24 @@ use self::telemetry::Role;
 use crate::daemon::Stop;
 use crate::http;
 
+/// Runs the operator against the real cluster and GitLab until `stop`, and serves its health and metrics endpoints.
 pub async fn run(options: Options, stop: Stop) -> anyhow::Result<()> {
     let health = Arc::new(Health::default());
-    let (listener, shown) = (http::listen(options.http_addr, "--http-addr").await?, health.clone());
+    let listener = http::listen(options.http_addr, "--http-addr").await?;
+    let endpoints = health.clone();
     tokio::spawn(http::serve(listener, std::future::pending::<()>(), move |request| {
-        std::future::ready(shown.respond(request.uri().path()))
+        std::future::ready(endpoints.respond(request.uri().path()))
     }));
-    let env = Environment::real(cluster::connect().await?, options.request_timeout.get());
+    let api_server = cluster::connect().await?;
+    let env = Environment::real(api_server, options.request_timeout.get());
     operate(options, env, &health, stop).await
 }
 
-/// The whole operator as one future, which starts no task. So a simulation can pause it, and kill it at any call.
+/// Runs the operator in `env` until `stop`. With leader election, a replica that loses the Lease drops its cache and
+/// all its work, and stands by until it can acquire the Lease again.
+///
+/// The whole operator is this one future, and spawns no task. That lets the deterministic simulation pause it, or kill
+/// it at any call.
 pub async fn operate(options: Options, env: Environment, health: &Health, stop: Stop) -> anyhow::Result<()> {
     let installation = tokio::select! {
         biased;

@@ -1,4 +1,4 @@
-//! The flags of `glhook run`.
+//! The command-line flags of `glhook run`, which starts the operator. The comments on the fields are the `--help` text.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -69,6 +69,7 @@ pub struct Options {
     pub http_addr: SocketAddr,
 }
 
+/// Validates `--lease-name` as a DNS subdomain, which the name of a Lease must be.
 fn lease_name(text: &str) -> Result<String, &'static str> {
     let is_label = |label: &str| {
         let is_allowed = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-';
@@ -82,13 +83,13 @@ fn lease_name(text: &str) -> Result<String, &'static str> {
 }
 
 impl Options {
-    /// How long a write that got no answer may still take effect. With the default
-    /// timeout this is past the 60 s after which GitLab ends a request itself.
+    /// Returns how long a write to GitLab that got no answer may still take effect. With the default timeout, this is
+    /// longer than the 60 s after which GitLab aborts a request itself.
     pub fn settling_time(&self) -> Duration {
         self.request_timeout.get() * 3
     }
 
-    /// The namespaces to watch; `None` is all of them.
+    /// Returns the namespaces to watch, without duplicates. A single `None` stands for all namespaces.
     pub fn watched_namespaces(&self) -> Vec<Option<&str>> {
         let mut scopes: Vec<_> =
             self.namespaces.iter().filter(|name| !name.is_empty()).map(|name| Some(&**name)).collect();

@@ -1,4 +1,4 @@
-//! The loop that takes due tasks from the work queue and runs each on its reconciler.
+//! The loop that takes due tasks from the work queue and runs each on its reconciler, as kube's `Controller::run` does.
 
 use std::panic::AssertUnwindSafe;
 use std::time::Duration;
@@ -17,30 +17,38 @@ use crate::controller::{connection, delivery, set, webhook};
 use crate::daemon::Stop;
 use crate::fair_queue::FlowKey;
 
-/// How long passes in progress get at shutdown. Cutting one short is safe, as a crash is.
+/// At shutdown, the running tasks get this long to finish. Cancelling one after that is safe, because every task must
+/// survive a crash at any point.
 const TASK_DRAIN: Duration = Duration::from_secs(3);
+/// The loop takes at most this many requests from the channel before it starts the tasks that are due.
+const REQUESTS_PER_BATCH: usize = 256;
+const RETRY_AFTER_PANIC: Duration = Duration::from_secs(60);
 
-/// Work that shares workers. Each connection has its own, so a slow GitLab holds up no other.
+/// A `Lane` is a class of tasks that share workers. Each connection has lanes of its own, so a slow GitLab does not
+/// hold up the work for any other.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 enum Lane {
-    /// For what calls no GitLab.
+    /// This lane runs the tasks that make no call to GitLab.
     Kubernetes,
+    /// This lane runs the reconciles of the webhooks that use one connection.
     Reconciles(ObjectKey),
-    /// Deliveries, listings and the checks of the connection itself, which must not compete with reconciles.
+    /// This lane runs one connection's deliveries, its Sets' project listings and its own checks, so that they do not
+    /// take workers from the reconciles of webhooks.
     Background(ObjectKey),
 }
 
-/// For a task that no party has asked for.
+/// Returns the fair-queuing flow for a task that was enqueued without one.
 fn default_flow(task: &Task) -> FlowKey {
     let cause = match task {
         Task::List(set) => Cause::Set(&set.name),
-        // Everybody waits for its probes.
+        // A connection's reconcile counts as an edit, because during an outage all its users wait for its probes.
         Task::Reconcile(key) if key.kind.is_connection() => Cause::Edit,
         Task::Reconcile(_) | Task::Deliver(_) => Cause::Resync,
     };
     cause.flow(&task.key().namespace)
 }
 
+/// The `Dispatcher` hands each task from the work queue to the reconciler or worker for its kind.
 pub struct Dispatcher<'a> {
     pub cache: &'a Cache,
     pub connections: connection::Reconciler<'a>,
@@ -51,38 +59,49 @@ pub struct Dispatcher<'a> {
 }
 
 impl Dispatcher<'_> {
+    /// Puts the tasks from `requests` into the work queue, and runs them as they fall due, until `stop`. `workers` is
+    /// the size of each worker pool.
     pub async fn run(&self, workers: usize, mut requests: UnboundedReceiver<(Task, QueueRequest)>, mut stop: Stop) {
-        let (mut queue, mut running, mut received) = (Queue::new(workers), FuturesUnordered::new(), Vec::new());
+        let mut queue = Queue::new(workers);
+        let mut running = FuturesUnordered::new();
+        let mut received = Vec::new();
         loop {
-            let started = queue.start(Instant::now(), |task| (self.lane_of(task), default_flow(task)));
-            running.extend(started.into_iter().map(|(task, dequeued)| self.run_task(task, dequeued)));
+            for (task, dequeued) in queue.start(Instant::now(), |task| (self.lane_of(task), default_flow(task))) {
+                running.push(self.run_task(task, dequeued));
+            }
             let timer = queue.next_timer();
             tokio::select! {
                 biased;
                 () = &mut stop => break,
-                _ = requests.recv_many(&mut received, 256) => {
-                    received.drain(..).for_each(|(task, request)| queue.enqueue(task, request, Instant::now()));
+                _ = requests.recv_many(&mut received, REQUESTS_PER_BATCH) => {
+                    for (task, request) in received.drain(..) {
+                        queue.enqueue(task, request, Instant::now());
+                    }
                 }
                 Some((task, next)) = running.next() => queue.finish(task, next, Instant::now()),
                 () = sleep_until(timer.unwrap_or_else(Instant::now)), if timer.is_some() => {}
             }
-            // Thousands of passes in a row can need no call, and the Lease is renewed in this same task.
+            // Thousands of reconciles in a row can finish without waiting for any I/O. The Lease is renewed in this
+            // same tokio task, so the loop yields from time to time to let that happen.
             tokio::task::coop::consume_budget().await;
         }
         let _ = timeout(TASK_DRAIN, running.count()).await;
     }
 
     fn lane_of(&self, task: &Task) -> Lane {
-        match (self.cache.connection_of(task.key()), task) {
-            (None, _) => Lane::Kubernetes,
-            (_, Task::Reconcile(key)) if key.kind == Kind::ProjectWebhookSet => Lane::Kubernetes,
-            (Some(connection), Task::Reconcile(key)) if *key != connection => Lane::Reconciles(connection),
-            (Some(connection), _) => Lane::Background(connection),
+        let Some(connection) = self.cache.connection_of(task.key()) else { return Lane::Kubernetes };
+        match task {
+            Task::Reconcile(key) if key.kind == Kind::ProjectWebhookSet => Lane::Kubernetes,
+            Task::Reconcile(key) if *key != connection => Lane::Reconciles(connection),
+            Task::Reconcile(_) | Task::Deliver(_) | Task::List(_) => Lane::Background(connection),
         }
     }
 
+    /// Runs one task, and returns it with the time at which to run it again. A panic in the task is logged and the task
+    /// is retried later, so that one object cannot bring the operator down.
     async fn run_task(&self, task: Task, dequeued: Dequeued) -> (Task, Option<Requeue>) {
         let key = task.key();
+        // A task is skipped until the watches that it reads from have synced. Its object is enqueued again then.
         if !self.cache.request_watches_for(key) {
             return (task, None);
         }
@@ -97,12 +116,15 @@ impl Dispatcher<'_> {
             }
             (_, Kind::ProjectWebhookSet) => self.sets.reconcile(key).boxed_local(),
         };
-        // At the level of errors, so that every line names its object whatever RUST_LOG says.
+        // The span has the error level, so that every log line names its object whatever level `RUST_LOG` selects.
         let work = work.instrument(error_span!("reconcile", object = %key));
-        let next = AssertUnwindSafe(work).catch_unwind().await.unwrap_or_else(|_| {
-            error!(object = %key, "the pass panicked, which is a bug in glhook; trying again in a minute");
-            Some(Requeue::routine(Instant::now() + Duration::from_secs(60)))
-        });
+        let next = match AssertUnwindSafe(work).catch_unwind().await {
+            Ok(next) => next,
+            Err(_) => {
+                error!(object = %key, "the pass panicked, which is a bug in glhook; trying again in a minute");
+                Some(Requeue::routine(Instant::now() + RETRY_AFTER_PANIC))
+            }
+        };
         (task, next)
     }
 }

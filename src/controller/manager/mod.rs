@@ -1,6 +1,8 @@
-//! One term as leader: its parts, and running what the queue says is due.
+//! Builds the cache, the watches and the reconcilers, and runs them for one period as the leader. It has the role of
+//! controller-runtime's `Manager`.
 //!
-//! All of it starts from a fresh list, so a replica never acts on what it saw before another one led.
+//! Each period starts with an empty cache and a fresh list of every kind, so a replica never acts on what it saw before
+//! another replica was the leader.
 
 mod dispatcher;
 
@@ -21,9 +23,11 @@ use super::{connection, delivery, set, webhook};
 use crate::daemon::Stop;
 use crate::gitlab::{Pool, PoolOptions};
 
+/// At shutdown, the operator waits this long for the queued Kubernetes Events to be sent.
 const EVENT_DRAIN: Duration = Duration::from_secs(1);
 
-/// Returns at `stop`. Dropping it ends all that it started.
+/// Does the work of the leader until `stop`. Dropping the future cancels everything that it has started, which is how
+/// the work stops when the Lease is lost.
 pub async fn lead(installation: &Installation, health: &Health, lease: &str, fence: Fence, stop: Stop) {
     let Installation { options, env, .. } = installation;
     let client = &env.api_server;
@@ -87,6 +91,8 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
     }
 }
 
+/// Returns the pool that makes the GitLab clients. They count their requests in `metrics`, and refuse to write once
+/// `fence` has closed because this replica may have lost the Lease.
 fn gitlab_pool(Installation { options, env, .. }: &Installation, metrics: Arc<Metrics>, fence: Fence) -> Pool {
     Pool::new(PoolOptions {
         connector: env.gitlab.clone(),

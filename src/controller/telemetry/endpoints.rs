@@ -1,4 +1,4 @@
-//! What the HTTP endpoints show.
+//! Answers requests for the operator's `/healthz`, `/readyz` and `/metrics` endpoints.
 
 use std::sync::Arc;
 
@@ -10,17 +10,20 @@ use crate::controller::access::Sessions;
 use crate::controller::cache::Cache;
 use crate::http;
 
+/// A `Role` is this replica's part in leader election.
 #[derive(Clone, Default)]
 pub enum Role {
+    /// The replica is still making its start-up calls to the API server.
     #[default]
     Starting,
+    /// The replica is waiting for the Lease. It watches nothing, but counts as ready.
     Standby,
-    Leader {
-        cache: Arc<Cache>,
-        sessions: Arc<Sessions>,
-    },
+    /// The replica is reconciling. The endpoints read its cache and sessions.
+    Leader { cache: Arc<Cache>, sessions: Arc<Sessions> },
 }
 
+/// `Health` holds what the HTTP endpoints report: the metrics and this replica's role. It lives as long as the process,
+/// so the counters survive a change of leader.
 #[derive(Default)]
 pub struct Health {
     pub metrics: Arc<Metrics>,
@@ -33,6 +36,7 @@ impl Health {
         *self.role.lock() = role;
     }
 
+    /// Returns the response for a request to `path`. A leader is not ready while it can watch no namespace at all.
     pub fn respond(&self, path: &str) -> http::Response {
         let role = self.role.lock().clone();
         match (path, &role) {
@@ -40,18 +44,18 @@ impl Health {
             ("/readyz", Role::Starting) => {
                 http::text(StatusCode::SERVICE_UNAVAILABLE, "not ready: still reading from the API server")
             }
-            ("/readyz", Role::Leader { cache, .. })
-                if !cache.watch_health.namespaces().iter().any(|(_, works)| *works) =>
-            {
-                http::text(
-                    StatusCode::SERVICE_UNAVAILABLE,
-                    "not ready: no namespace is being watched; the log says why",
-                )
-            }
+            ("/readyz", Role::Leader { cache, .. }) if !watches_any_namespace(cache) => http::text(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "not ready: no namespace is being watched; the log says why",
+            ),
             ("/readyz", _) => http::text(StatusCode::OK, "ok"),
             ("/metrics", Role::Leader { cache, sessions }) => self.metrics.scrape(Some((cache, sessions))),
             ("/metrics", _) => self.metrics.scrape(None),
             _ => http::text(StatusCode::NOT_FOUND, "try /healthz, /readyz or /metrics"),
         }
     }
+}
+
+fn watches_any_namespace(cache: &Cache) -> bool {
+    cache.watch_health.namespaces().iter().any(|(_, works)| *works)
 }

@@ -1,4 +1,6 @@
-//! Prometheus metrics. No label takes its value from a webhook, so series do not grow with their number.
+//! The operator's Prometheus metrics.
+//!
+//! No label holds the name of a webhook, so the number of series does not grow with the number of webhooks.
 
 use std::sync::atomic::AtomicI64;
 
@@ -24,8 +26,9 @@ type Gauges = Family<Labels, Gauge<i64, AtomicI64>>;
 
 const HOOK_KINDS: [Kind; 3] = [Kind::ProjectWebhook, Kind::GroupWebhook, Kind::SystemWebhook];
 
+/// `Metrics` holds every metric. Counters are updated as things happen, and most gauges are computed at each scrape.
 pub struct Metrics {
-    /// Locked for a whole scrape, which rebuilds the gauges.
+    /// The registry is locked for a whole scrape, because a scrape clears and rebuilds the gauges.
     registry: Mutex<Registry>,
     reconciles: Family<Labels, Counter>,
     reconcile_seconds: Family<Labels, Histogram, fn() -> Histogram>,
@@ -87,7 +90,7 @@ impl Default for Metrics {
             drift_repairs,
             left_behind,
         };
-        // A counter that first appears at 1 shows no increase.
+        // These counters start at 0, because Prometheus sees no increase in a series whose first sample is already 1.
         for kind in HOOK_KINDS {
             metrics.drift_repairs.get_or_create(&kind_label(kind)).inc_by(0);
             metrics.left_behind.get_or_create(&kind_label(kind)).inc_by(0);
@@ -97,13 +100,16 @@ impl Default for Metrics {
 }
 
 impl Metrics {
+    /// Counts a reconcile that had work to do, and records how long it took.
     pub fn count_reconcile(&self, kind: Kind, started: Instant, error: Option<&SyncError>) {
         let controller = ("controller", kind.to_string().to_lowercase());
-        let result = ("result", if error.is_some() { "error" } else { "success" }.into());
+        let outcome = if error.is_some() { "error" } else { "success" };
+        let result = ("result", outcome.into());
         self.reconciles.get_or_create(&vec![controller.clone(), result]).inc();
         self.reconcile_seconds.get_or_create(&vec![controller]).observe(started.elapsed().as_secs_f64());
     }
 
+    /// Counts a request to GitLab. `status` is `None` if the request got no reply.
     pub fn count_request(&self, method: &reqwest::Method, status: Option<u16>) {
         let code = status.map_or("none".into(), |status| status.to_string());
         self.requests.get_or_create(&vec![("method", method.to_string()), ("code", code)]).inc();
@@ -121,25 +127,39 @@ impl Metrics {
         self.leading.get_or_create(&vec![("name", lease.into())]).set(leading.into());
     }
 
-    /// A standby has no term, so it reports no objects and nothing is counted twice.
+    /// Rebuilds the gauges, and returns all metrics. `leader` is `None` on a standby, which has no cache. A standby
+    /// therefore reports no objects, and a sum over all replicas counts nothing twice.
     pub fn scrape(&self, leader: Option<(&Cache, &Sessions)>) -> http::Response {
         let registry = self.registry.lock();
-        [&self.watching, &self.objects, &self.disabled, &self.budget, &self.token_expiry]
-            .into_iter()
-            .chain([&self.connection_ready, &self.overdue_checks, &self.overdue_seconds])
-            .for_each(Gauges::clear);
-        if let Some((cache, _)) = leader {
+        self.clear_computed_gauges();
+        if let Some((cache, sessions)) = leader {
             for (namespace, works) in cache.watch_health.namespaces() {
                 self.watching.get_or_create(&vec![("watched_namespace", namespace)]).set(works.into());
             }
-        }
-        // Counts of what is half listed would resolve alerts.
-        if let Some((cache, sessions)) = leader.filter(|(cache, _)| cache.watch_health.has_begun()) {
-            self.count_objects(cache);
-            self.set_connection_gauges(cache, sessions);
-            self.set_budget_gauges(sessions);
+            // Objects are not counted until the watches have listed them, because counts from a half-filled cache would
+            // resolve alerts that should still be firing.
+            if cache.watch_health.has_begun() {
+                self.count_objects(cache);
+                self.set_connection_gauges(cache, sessions);
+                self.set_budget_gauges(sessions);
+            }
         }
         http::metrics(&registry)
+    }
+
+    fn clear_computed_gauges(&self) {
+        for gauges in [
+            &self.watching,
+            &self.objects,
+            &self.disabled,
+            &self.budget,
+            &self.token_expiry,
+            &self.connection_ready,
+            &self.overdue_checks,
+            &self.overdue_seconds,
+        ] {
+            gauges.clear();
+        }
     }
 
     fn count_objects(&self, cache: &Cache) {
@@ -148,12 +168,12 @@ impl Metrics {
         }
         cache.webhooks.for_each(|key, webhook| {
             self.count_conditions(key.kind, &webhook.status.conditions);
-            let disabled = webhook
+            let is_disabled = webhook
                 .status
                 .conditions
                 .iter()
                 .any(|condition| DeliveringReason::of(condition) == Some(DeliveringReason::HookDisabled));
-            self.disabled.get_or_create(&kind_label(key.kind)).inc_by(disabled.into());
+            self.disabled.get_or_create(&kind_label(key.kind)).inc_by(is_disabled.into());
         });
         cache.sets.for_each(|key, set| self.count_conditions(key.kind, &set.status.conditions));
         cache.connections.for_each(|key, connection| self.count_conditions(key.kind, &connection.status.conditions));
@@ -161,15 +181,17 @@ impl Metrics {
 
     fn set_connection_gauges(&self, cache: &Cache, sessions: &Sessions) {
         cache.connections.for_each(|key, connection| {
-            // The status may be another shard's, or not written yet.
+            // This shard's own circuit breaker is consulted too, because the status may have been written by another
+            // shard, or may not show the outage yet.
             let is_down = sessions.get(key).is_some_and(|session| session.outage().is_some());
             let is_ready = connection.status.is(READY) && !is_down;
             self.connection_ready.get_or_create(&connection_label(key)).set(is_ready.into());
             self.overdue_checks.get_or_create(&connection_label(key)).set(0);
             self.overdue_seconds.get_or_create(&connection_label(key)).set(0);
-            // GitLab ends a token at the start of its last day, in UTC.
-            let expiry = connection.status.token_expires_at.as_ref().map(|day| format!("{day}T00:00:00Z").parse());
-            if let Some(Ok::<jiff::Timestamp, _>(expiry)) = expiry {
+            // A GitLab token expires at midnight UTC at the start of its expiry date.
+            if let Some(day) = &connection.status.token_expires_at
+                && let Ok(expiry) = format!("{day}T00:00:00Z").parse::<jiff::Timestamp>()
+            {
                 self.token_expiry.get_or_create(&connection_label(key)).set(expiry.as_second());
             }
         });
@@ -177,7 +199,8 @@ impl Metrics {
             let Some(labels) = cache.connection_of(&key).as_ref().map(connection_label) else { continue };
             self.overdue_checks.get_or_create(&labels).inc();
             let longest = self.overdue_seconds.get_or_create(&labels);
-            longest.set(longest.get().max(overdue.as_secs().try_into().unwrap_or(i64::MAX)));
+            let seconds = overdue.as_secs().try_into().unwrap_or(i64::MAX);
+            longest.set(longest.get().max(seconds));
         }
     }
 
@@ -188,7 +211,7 @@ impl Metrics {
     }
 
     fn count_conditions(&self, kind: Kind, conditions: &[Condition]) {
-        // Whoever can write a status can put anything there.
+        // Anybody who may write a status can put any text into a condition, so only plain words become label values.
         let word =
             |text: &str| if text.bytes().all(|byte| byte.is_ascii_alphabetic()) { text.into() } else { "Other".into() };
         for Condition { type_, status, reason, .. } in conditions {

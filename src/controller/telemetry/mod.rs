@@ -1,4 +1,4 @@
-//! Metrics and health.
+//! The operator's Prometheus metrics, and the HTTP endpoints that serve them and answer the kubelet's probes.
 
 mod endpoints;
 mod metrics;
