@@ -46,7 +46,7 @@ impl DeliveryRequest {
         }
     }
 
-    pub fn needs_reviving(&self) -> bool {
+    pub fn needs_reenabling(&self) -> bool {
         self.spec.reenable && self.health != HookHealth::Healthy
     }
 

@@ -7,7 +7,7 @@ use tokio::time::Instant;
 use tracing::warn;
 
 use super::request::{DeliveryJob, DeliveryRequest, HookHealth};
-use super::state::{DeliveryState, NextAction};
+use super::state::{DeliveryState, SendDecision};
 use crate::api::ResendFailed;
 use crate::controller::cluster::EventTarget;
 use crate::controller::context::Context;
@@ -24,7 +24,7 @@ pub struct Worker {
     pub state: DeliveryState,
 }
 
-pub struct Round<'a> {
+pub struct DeliveryRun<'a> {
     pub ctx: &'a Context<'a>,
     pub worker: &'a Mutex<Worker>,
     pub request: DeliveryRequest,
@@ -32,33 +32,33 @@ pub struct Round<'a> {
     pub permit: Permit,
 }
 
-impl Round<'_> {
+impl DeliveryRun<'_> {
     /// Gives the time at which to go on, if that cannot wait for the next check.
-    pub async fn work(&mut self) -> Result<Option<Instant>, SyncError> {
-        let step = self.worker.lock().state.test_step(&self.request, self.now());
-        let mut again = match step {
-            NextAction::Skip => None,
-            NextAction::WaitUntil(at) => Some(at),
-            NextAction::Run => self.test().await?,
+    pub async fn execute(&mut self) -> Result<Option<Instant>, SyncError> {
+        let decision = self.worker.lock().state.decide_test(&self.request, self.now());
+        let mut next_run = match decision {
+            SendDecision::Skip => None,
+            SendDecision::WaitUntil(at) => Some(at),
+            SendDecision::Send => self.test().await?,
         };
         if let Some(policy) = self.request.spec.resend_failed.clone()
-            && again.is_none()
+            && next_run.is_none()
             && self.request.health != HookHealth::Disabled
         {
-            again = self.resend(&policy).await?;
+            next_run = self.resend(&policy).await?;
         }
         if self.request.spec.monitor {
-            let log = self.latest().await?;
-            self.worker.lock().state.monitor(&log);
+            let log = self.read_latest_log_page().await?;
+            self.worker.lock().state.count_failures(&log);
         }
-        Ok(again)
+        Ok(next_run)
     }
 
     fn now(&self) -> Instant {
         self.ctx.clock.now().instant
     }
 
-    async fn latest(&mut self) -> Result<Vec<LogEntry>, SyncError> {
+    async fn read_latest_log_page(&mut self) -> Result<Vec<LogEntry>, SyncError> {
         Ok(self.hooks.log_page(self.request.hook_id, None, 1).await?.0)
     }
 
@@ -83,7 +83,9 @@ impl Round<'_> {
                 state.give_up_testing(&self.request, template_is_no_object());
                 return Ok(None);
             }
-            TestOutcome::NotSent { .. } | TestOutcome::UnknownTrigger if state.rule_out(&self.request, event) => {
+            TestOutcome::NotSent { .. } | TestOutcome::UnknownTrigger
+                if state.mark_untestable(&self.request, event) =>
+            {
                 return Ok(Some(now));
             }
             TestOutcome::NotSent { .. } => {
@@ -96,7 +98,7 @@ impl Round<'_> {
             TestOutcome::Failed { entries, .. } => {
                 // Nothing in the log marks a test. If a real delivery failed at the same moment, both are resent.
                 if let ([entry], Some(_)) = (&entries[..], &self.request.spec.resend_failed) {
-                    state.note_failed_test(entry.id);
+                    state.remember_failed_test(entry.id);
                 }
                 explain_failed_test(entries.first(), &self.request.template)
             }
@@ -106,23 +108,24 @@ impl Round<'_> {
 
     async fn resend(&mut self, policy: &ResendFailed) -> Result<Option<Instant>, SyncError> {
         let (DeliveryRequest { hook_id, template, .. }, now) = (&self.request, self.ctx.clock.now().wall);
-        let backlog = resend::failed_deliveries(&mut self.hooks, *hook_id, template, policy.max_age.get(), now).await?;
-        if backlog.truncated {
+        let failed_deliveries =
+            resend::failed_deliveries(&mut self.hooks, *hook_id, template, policy.max_age.get(), now).await?;
+        if failed_deliveries.truncated {
             warn!("the delivery log is too long to read back to maxAge; older failures are not sent again");
         }
-        let streak = backlog.streak;
-        let sifted = self.worker.lock().state.pending_resends(backlog, policy);
-        let (flawed, deliveries): (Vec<_>, Vec<_>) =
-            sifted.into_iter().partition(|delivery| delivery.mismatch.is_some());
-        self.pass_over(&flawed, flawed.iter().find_map(|delivery| delivery.mismatch));
-        let step = match deliveries.is_empty() || streak.endangers_the_hook() {
-            true => NextAction::Skip,
-            false => self.worker.lock().state.resend_step(self.now()),
+        let streak = failed_deliveries.streak;
+        let pending = self.worker.lock().state.pending_resends(failed_deliveries, policy);
+        let (mismatched, deliveries): (Vec<_>, Vec<_>) =
+            pending.into_iter().partition(|delivery| delivery.mismatch.is_some());
+        self.skip_resends(&mismatched, mismatched.iter().find_map(|delivery| delivery.mismatch));
+        let decision = match deliveries.is_empty() || streak.endangers_the_hook() {
+            true => SendDecision::Skip,
+            false => self.worker.lock().state.decide_resend(self.now()),
         };
-        match step {
-            NextAction::Skip => Ok(None),
-            NextAction::WaitUntil(at) => Ok(Some(at)),
-            NextAction::Run => self.resend_each(deliveries, streak).await,
+        match decision {
+            SendDecision::Skip => Ok(None),
+            SendDecision::WaitUntil(at) => Ok(Some(at)),
+            SendDecision::Send => self.resend_each(deliveries, streak).await,
         }
     }
 
@@ -134,7 +137,7 @@ impl Round<'_> {
         mut streak: FailureStreak,
     ) -> Result<Option<Instant>, SyncError> {
         self.permit.admit(&mut self.hooks).await?;
-        let mut again = None;
+        let mut next_run = None;
         for delivery in deliveries {
             if !self.is_current() || streak.endangers_the_hook() {
                 break;
@@ -152,28 +155,31 @@ impl Round<'_> {
                     streak = streak.after_resend(true);
                 }
                 ResendOutcome::NotSent { .. } => {
-                    self.pass_over(&[delivery], Some("GitLab refuses to, as it does once the hook's URL has changed"));
+                    self.skip_resends(
+                        &[delivery],
+                        Some("GitLab refuses to, as it does once the hook's URL has changed"),
+                    );
                 }
                 ResendOutcome::HookDisabled => break,
                 failed @ (ResendOutcome::Refused(_) | ResendOutcome::NotReached) => {
                     let at = self.worker.lock().state.fail_resend(self.now(), self.ctx.rng.jitter());
                     streak = streak.after_resend(false);
                     // With no sign that the receiver is up, attempts are spent no faster than checks come.
-                    again = (streak != FailureStreak::OfDeliveries).then_some(at);
-                    if again.is_none() || matches!(failed, ResendOutcome::NotReached) {
+                    next_run = (streak != FailureStreak::OfDeliveries).then_some(at);
+                    if next_run.is_none() || matches!(failed, ResendOutcome::NotReached) {
                         break;
                     }
                 }
             }
         }
-        Ok(again)
+        Ok(next_run)
     }
 
     /// `why` is the reason for the first.
-    fn pass_over(&self, deliveries: &[Undelivered], why: Option<impl Display>) {
+    fn skip_resends(&self, deliveries: &[Undelivered], why: Option<impl Display>) {
         let (Some(first), Some(why)) = (deliveries.first(), why) else { return };
         let Worker { event_target, state, .. } = &mut *self.worker.lock();
-        deliveries.iter().for_each(|delivery| state.pass_over(delivery));
+        deliveries.iter().for_each(|delivery| state.skip_resend(delivery));
         let others =
             if deliveries.len() > 1 { format!("; nor are {} more", deliveries.len() - 1) } else { String::new() };
         let note = format!("the failed delivery {} is not sent again, because {why}{others}", first.entry);

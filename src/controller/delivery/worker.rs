@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use tracing::warn;
 
 use super::request::DeliveryJob;
-use super::round::{Round, Worker};
+use super::round::{DeliveryRun, Worker};
 use super::state::DeliveryState;
 use crate::api::{Delivery, DeliveryStatus};
 use crate::controller::access::SessionError;
@@ -29,13 +29,13 @@ impl<'a> DeliveryWorkers<'a> {
         Self { ctx, workers: Mutex::default() }
     }
 
-    /// `rekeyed_from` is the fingerprint that this same hook had under the previous API token.
+    /// `previous_token_fingerprint` is the fingerprint that this same hook had under the previous API token.
     pub fn assign(
         &self,
         key: &ObjectKey,
         webhook: &Webhook,
         job: DeliveryJob,
-        rekeyed_from: Option<&str>,
+        previous_token_fingerprint: Option<&str>,
         flow: FlowKey,
     ) {
         let new = || Worker {
@@ -45,7 +45,7 @@ impl<'a> DeliveryWorkers<'a> {
         };
         let mut workers = self.workers.lock();
         let mut worker = workers.entry(key.clone()).or_insert_with(|| Arc::new(new().into())).lock();
-        worker.state.take_request(&job.request, rekeyed_from);
+        worker.state.accept_request(&job.request, previous_token_fingerprint);
         (worker.job, worker.event_target) = (Some(job), EventTarget::of(key, webhook));
         self.ctx.queue.for_flow(flow, Task::Deliver(key.clone()));
     }
@@ -56,15 +56,20 @@ impl<'a> DeliveryWorkers<'a> {
         }
     }
 
-    pub fn dismiss(&self, key: &ObjectKey) {
+    pub fn remove(&self, key: &ObjectKey) {
         self.pause(key);
         self.workers.lock().remove(key);
     }
 
     /// Brings `status` up to date, and gives what keeps the object from being Ready.
-    pub fn collect(&self, key: &ObjectKey, spec: Option<&Delivery>, status: &mut DeliveryStatus) -> Option<SyncError> {
+    pub fn update_status(
+        &self,
+        key: &ObjectKey,
+        spec: Option<&Delivery>,
+        status: &mut DeliveryStatus,
+    ) -> Option<SyncError> {
         let spec = spec.cloned().unwrap_or_default();
-        let untested = self.get(key).and_then(|worker| worker.lock().state.report(&spec, status));
+        let untested = self.get(key).and_then(|worker| worker.lock().state.update_status(&spec, status));
         if !spec.monitor {
             (status.consecutive_failures, status.last_failure) = (None, None);
         }
@@ -80,24 +85,24 @@ impl<'a> DeliveryWorkers<'a> {
     pub async fn run(&self, key: &ObjectKey) -> Option<Requeue> {
         let worker = self.get(key)?;
         let DeliveryJob { request, session, client, target, permit } = worker.lock().job.clone()?;
-        let mut round = Round { ctx: self.ctx, worker: &worker, request, hooks: client.hooks(target), permit };
-        let result = self.ctx.outages.guard(&session, round.work()).await;
+        let mut run = DeliveryRun { ctx: self.ctx, worker: &worker, request, hooks: client.hooks(target), permit };
+        let result = self.ctx.outages.guard(&session, run.execute()).await;
 
         let (state, now) = (&mut worker.lock().state, self.ctx.clock.now().instant);
-        let again = match result {
-            Ok(again) => {
-                state.finish_round(now);
-                again
+        let next_run = match result {
+            Ok(next_run) => {
+                state.finish_run(now);
+                next_run
             }
             Err(SessionError { error, outage }) => {
                 if error.reason != Reason::RateLimited && outage.is_none() {
                     warn!(reason = %error.reason, "cannot look after deliveries: {error}");
                 }
-                Some(state.fail_round(&error, now, self.ctx.rng.jitter()))
+                Some(state.fail_run(&error, now, self.ctx.rng.jitter()))
             }
         };
         self.ctx.queue.now(Task::Reconcile(key.clone()));
-        again.map(Requeue::change)
+        next_run.map(Requeue::change)
     }
 
     fn get(&self, key: &ObjectKey) -> Option<Arc<Mutex<Worker>>> {

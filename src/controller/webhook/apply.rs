@@ -17,51 +17,48 @@ use crate::engine::{
 };
 use crate::gitlab::{Feature, Hook, Hooks, Priority};
 
-const SPARED_NAMED: usize = 10;
+const MAX_SPARED_IN_STATUS: usize = 10;
 const LICENCE_INTERVAL: Duration = Duration::from_hours(1);
 
 impl Reconciliation<'_> {
-    pub async fn converge(&mut self, inputs: &Inputs<'_>, options: SyncOptions) -> Result<Phase, ReconcileError> {
+    pub async fn apply(&mut self, inputs: &Inputs<'_>, options: SyncOptions) -> Result<Phase, ReconcileError> {
         if options.resends_hidden_values {
             self.state.last_seen_path.forget();
         }
         if let Phase::Recording(place, _) = &self.state.phase
             && place.is_same_place(&inputs.place)
         {
-            self.record(&Placement { connection: inputs.place.connection.clone(), ..(**place).clone() }).await?;
+            self.record_placement(&Placement { connection: inputs.place.connection.clone(), ..(**place).clone() })
+                .await?;
         }
         let mut here = inputs.place.clone();
-        let mut result = self.converge_at(inputs, &mut here, options).await;
+        let mut result = self.apply_at(inputs, &mut here, options).await;
         let is_gone = matches!(&result, Err(ReconcileError(Phase::Failing(error))) if error.reason.is_parent_missing());
         if is_gone && here.id.is_some() && engine::target(self.key.kind, &here.reference).path().is_some() {
             // The path may lead to a successor.
             (here.id, here.granted_path) = (None, None);
             result = self
-                .converge_at(
-                    inputs,
-                    &mut here,
-                    SyncOptions { read_mode: ReadMode::Both, shares_list: false, ..options },
-                )
+                .apply_at(inputs, &mut here, SyncOptions { read_mode: ReadMode::Both, shares_list: false, ..options })
                 .await;
         }
         let (outcome, hooks) = result?;
 
-        self.state.remember(&inputs.session);
-        self.announce_outcome(inputs, &outcome);
+        self.state.remember_session(&inputs.session);
+        self.publish_plan_events(inputs, &outcome);
         let moving = self.clear_earlier_places(inputs, &here, &outcome.hook).await;
-        let rekeyed_from = self.note_applied(inputs, here, &outcome.hook);
+        let previous_token_fingerprint = self.draft_applied_hook(inputs, here, &outcome.hook);
         if self.key.kind == Kind::GroupWebhook {
             self.check_licence(inputs, &hooks, options).await;
         }
         let phase = moving?.unwrap_or_else(|| self.state.phase.in_sync_after(options));
         if phase.error().is_none() {
             outcome.plan.unsupported_error().map_or(Ok(()), Err)?;
-            self.hand_over_deliveries(inputs, &hooks, &outcome.hook, rekeyed_from).await?;
+            self.assign_delivery_job(inputs, &hooks, &outcome.hook, previous_token_fingerprint).await?;
         }
         Ok(phase)
     }
 
-    async fn converge_at(
+    async fn apply_at(
         &mut self,
         inputs: &Inputs<'_>,
         here: &mut Placement,
@@ -71,9 +68,9 @@ impl Reconciliation<'_> {
         let client = inputs.session.client.clone().with_priority(options.priority).for_flow(self.dequeued.flow);
         let client = client.redacting(&desired.redactor);
         let mut hooks = client.hooks(placements::target_of(key.kind, here));
-        let is_admitted_first = self.needs_look_up(inputs, here)?;
+        let is_admitted_first = self.needs_path_lookup(inputs, here)?;
         if is_admitted_first {
-            self.admit(inputs, here, &mut hooks).await?;
+            self.require_current_path_allowed(inputs, here, &mut hooks).await?;
         }
 
         let known_id = here.id.and(placements::known_hook(&self.status_draft, here));
@@ -94,22 +91,22 @@ impl Reconciliation<'_> {
             Some(confirmed) => confirmed,
             None => self.prepare(&mut hooks, desired, &planning, options.read_mode).await?,
         };
-        self.has_found_work |= prepared.plan.writes();
+        self.has_planned_writes |= prepared.plan.writes();
         if let InstanceChange::NeedsEvidence { earlier_url } = &inputs.instance_change
             && prepared.plan.is_first_here()
         {
             // A hook with our mark would have shown it to be the same project.
             return Err(foreign_id(here, earlier_url).into());
         }
-        if let Some(refusal) = self.state.phase.standing_refusal(&prepared.plan, options) {
+        if let Some(refusal) = self.state.phase.repeated_adoption_error(&prepared.plan, options) {
             return Err(refusal.into());
         }
         if prepared.plan.writes() && !is_admitted_first {
-            self.admit(inputs, here, &mut hooks).await?;
+            self.require_current_path_allowed(inputs, here, &mut hooks).await?;
         }
 
         let outcome = self.execute(inputs, here, prepared, &mut hooks, &planning).await?;
-        self.note(WriteEvent::Synced { began_after_deadline: options.is_conclusive });
+        self.track_write_event(WriteEvent::Synced { began_after_deadline: options.is_past_settle_deadline });
         here.id = hooks.target().id();
         Ok((outcome, hooks))
     }
@@ -122,8 +119,8 @@ impl Reconciliation<'_> {
         options: SyncOptions,
     ) -> Result<Option<PreparedPlan>, SyncError> {
         let Some(due) = self.state.schedule.next().filter(|_| options.shares_list) else { return Ok(None) };
-        let listed = self.shared_lists.read(&inputs.session, hooks, due.at).await?;
-        Ok(engine::confirm(&listed, &inputs.desired, planning).inspect(|_| self.note_spared(Vec::new())))
+        let listed = self.hook_lists.read(&inputs.session, hooks, due.at).await?;
+        Ok(engine::confirm(&listed, &inputs.desired, planning).inspect(|_| self.set_spared(Vec::new())))
     }
 
     /// Plans once more if a hook was spared for a claim that turns out to be void.
@@ -135,25 +132,25 @@ impl Reconciliation<'_> {
         read_mode: ReadMode,
     ) -> Result<PreparedPlan, SyncError> {
         let prepared = engine::prepare(hooks, desired, planning, read_mode).await?;
-        let spared = claim_lookups::upheld(self.ctx.cache, self.key, hooks, &prepared).await?;
-        let mut void = prepared.plan.spared.clone();
-        void.retain(|id| !spared.iter().any(|spared| spared.hook_id == *id));
+        let spared = claim_lookups::spared_hooks(self.ctx.cache, self.key, hooks, &prepared).await?;
+        let mut wrongly_spared = prepared.plan.spared.clone();
+        wrongly_spared.retain(|id| !spared.iter().any(|spared| spared.hook_id == *id));
         if read_mode != ReadMode::Hook || !desired.prune {
-            self.note_spared(spared);
+            self.set_spared(spared);
         }
-        if void.is_empty() {
+        if wrongly_spared.is_empty() {
             return Ok(prepared);
         }
         drop(prepared);
-        let is_claimed = |hook: &Hook| !void.contains(&hook.id) && (planning.is_claimed)(hook);
+        let is_claimed = |hook: &Hook| !wrongly_spared.contains(&hook.id) && (planning.is_claimed)(hook);
         engine::prepare(hooks, desired, &engine::PlanContext { is_claimed: &is_claimed, ..*planning }, ReadMode::Both)
             .await
     }
 
-    fn note_spared(&mut self, mut spared: Vec<SparedHook>) {
-        spared.truncate(SPARED_NAMED);
+    fn set_spared(&mut self, mut spared: Vec<SparedHook>) {
+        spared.truncate(MAX_SPARED_IN_STATUS);
         for news in spared.iter().filter(|one| !self.status_draft.spared.contains(one)) {
-            self.announce("Spared", &status::spared_note(news));
+            self.publish_event("Spared", &status::spared_note(news));
         }
         self.status_draft.spared = spared;
     }
@@ -169,11 +166,11 @@ impl Reconciliation<'_> {
     ) -> Result<Applied, ReconcileError> {
         let (is_empty, is_first) = (prepared.plan.action == Action::Create, prepared.plan.is_first_here());
         if is_first {
-            self.note(WriteEvent::NoHookFound { has_placements: !self.places().is_empty() });
+            self.track_write_event(WriteEvent::NoHookFound { has_placements: !self.placements().is_empty() });
         } else {
-            self.note(WriteEvent::HookFound { place: here, was_in_status: planning.known_id.is_some() });
+            self.track_write_event(WriteEvent::HookFound { place: here, was_in_status: planning.known_id.is_some() });
         }
-        self.record(&Placement { id: hooks.target().id(), ..here.clone() }).await?;
+        self.record_placement(&Placement { id: hooks.target().id(), ..here.clone() }).await?;
 
         let is_unconfirmed = placements::known_hook(&self.object.status, here).is_none();
         let is_pruned = |hook: &&Hook| prepared.plan.surplus.contains(&(hook.id, Surplus::Unmanaged));
@@ -184,25 +181,30 @@ impl Reconciliation<'_> {
         for adopter in pruned.iter().flat_map(|hook| claims::possible_adopters(self.ctx.cache, hook)) {
             self.ctx.enqueuer.for_check(adopter);
         }
-        self.note(WriteEvent::PlanSent { results: hooks.writes, empty_place: is_empty.then_some(here) });
+        self.track_write_event(WriteEvent::PlanSent { results: hooks.writes, empty_place: is_empty.then_some(here) });
         match failure {
             Some(failure) => Err(failure.into()),
             None => Ok(outcome?),
         }
     }
 
-    async fn record(&mut self, place: &Placement) -> Result<(), ReconcileError> {
-        let added = self.add_to_record(place).await;
+    async fn record_placement(&mut self, place: &Placement) -> Result<(), ReconcileError> {
+        let added = self.add_placement(place).await;
         added.map_err(|failure| ReconcileError(Phase::Recording(place.clone().into(), failure.into_sync_error())))
     }
 
     /// Whether even a read must wait for a look-up. A routine check goes by the path that was last granted.
-    fn needs_look_up(&self, Inputs { permit, .. }: &Inputs, here: &Placement) -> Result<bool, SyncError> {
-        self.check_known_paths(permit, here)?;
+    fn needs_path_lookup(&self, Inputs { permit, .. }: &Inputs, here: &Placement) -> Result<bool, SyncError> {
+        self.require_known_path_allowed(permit, here)?;
         Ok(self.object.status.is_failing_with(Reason::NotPermitted) || !permit.covers(here.granted_path.as_deref()))
     }
 
-    async fn admit(&mut self, inputs: &Inputs<'_>, here: &mut Placement, hooks: &mut Hooks) -> Result<(), SyncError> {
+    async fn require_current_path_allowed(
+        &mut self,
+        inputs: &Inputs<'_>,
+        here: &mut Placement,
+        hooks: &mut Hooks,
+    ) -> Result<(), SyncError> {
         if inputs.permit.is_limited() {
             let path = hooks.current_path().await?;
             self.state.last_seen_path.note(&here.gitlab_url, &here.reference, &path);
@@ -212,8 +214,8 @@ impl Reconciliation<'_> {
     }
 
     /// Gives the old fingerprint if only the API token is new, which is no change to the hook.
-    fn note_applied(&mut self, inputs: &Inputs, here: Placement, hook: &Hook) -> Option<String> {
-        let request = self.request().map(str::to_owned);
+    fn draft_applied_hook(&mut self, inputs: &Inputs, here: Placement, hook: &Hook) -> Option<String> {
+        let request = self.reconcile_request().map(str::to_owned);
         let path = here.granted_path.as_deref().or(self.object.annotation(PROJECT_PATH)).unwrap_or(&here.reference);
         let settings_url = inputs.session.client.address().settings_page(&engine::target(self.key.kind, path), hook.id);
 
@@ -246,7 +248,7 @@ impl Reconciliation<'_> {
         }
     }
 
-    fn announce_outcome(&self, inputs: &Inputs, Applied { hook, plan }: &Applied) {
+    fn publish_plan_events(&self, inputs: &Inputs, Applied { hook, plan }: &Applied) {
         let status_draft = &self.status_draft;
         let were_applied = status_draft.fingerprint.as_ref() == Some(&inputs.fingerprint)
             && placements::known_hook(status_draft, &inputs.place).is_some()
@@ -255,20 +257,20 @@ impl Reconciliation<'_> {
             if reason == status::DRIFT_REPAIRED {
                 self.ctx.metrics.count_drift_repair(self.key.kind);
             }
-            self.announce(reason, &note);
+            self.publish_event(reason, &note);
         }
     }
 
-    async fn hand_over_deliveries(
+    async fn assign_delivery_job(
         &self,
         inputs: &Inputs<'_>,
         hooks: &Hooks,
         hook: &Hook,
-        rekeyed_from: Option<String>,
+        previous_token_fingerprint: Option<String>,
     ) -> Result<(), SyncError> {
         let settings = &inputs.spec.settings;
         let Some(spec) = &settings.delivery else {
-            self.deliveries.dismiss(self.key);
+            self.deliveries.remove(self.key);
             return Ok(());
         };
         if spec.monitor {
@@ -284,7 +286,7 @@ impl Reconciliation<'_> {
             target: hooks.target().clone(),
             permit: inputs.permit.clone(),
         };
-        self.deliveries.assign(self.key, &self.object, job, rekeyed_from.as_deref(), self.dequeued.flow);
+        self.deliveries.assign(self.key, &self.object, job, previous_token_fingerprint.as_deref(), self.dequeued.flow);
         Ok(())
     }
 }

@@ -15,22 +15,28 @@ impl Reconciliation<'_> {
         let summary = inputs.as_ref().map(|inputs| (&inputs.fingerprint, way(inputs))).map_err(|error| &error.message);
         let (object, status_draft, inputs) = (&self.object, &self.status_draft, inputs.as_ref().ok());
         let is_unchanged = inputs.is_some_and(|inputs| self.is_unchanged(inputs));
-        let is_rekeyed = is_unchanged && status_draft.fingerprint.as_ref() != inputs.map(|inputs| &inputs.fingerprint);
+        let has_new_api_token =
+            is_unchanged && status_draft.fingerprint.as_ref() != inputs.map(|inputs| &inputs.fingerprint);
         let is_stuck = object.is_reported() && object.status.not_ready_reason().is_some_and(Reason::is_persistent);
         let of_check = inputs.filter(|_| self.dequeued.line == Priority::Routine);
         CachedInputs {
-            inputs: InputHash::of((object.generation(), self.request(), object.annotation(IMPORTED_FROM), summary)),
+            inputs: InputHash::of((
+                object.generation(),
+                self.reconcile_request(),
+                object.annotation(IMPORTED_FROM),
+                summary,
+            )),
             retry_epoch: inputs.map(|inputs| inputs.session.retry_epoch()),
             is_recorded: inputs.is_some_and(|inputs| placements::is_recorded(object, &inputs.place)),
-            is_applied: object.is_ready() && is_unchanged && !is_rekeyed,
+            is_applied: object.is_ready() && is_unchanged && !has_new_api_token,
             is_unchanged,
-            is_rekeyed,
-            has_verdict: object.is_ready() && is_unchanged || is_stuck,
+            has_new_api_token,
+            is_ready_or_stuck: object.is_ready() && is_unchanged || is_stuck,
             is_requested: object.has_request_beyond(status_draft),
-            rank: of_check.and_then(|inputs| {
-                list_cache::rank(self.ctx.cache, self.ctx.access.sessions, self.key, object, &inputs.session)
+            sharer_index: of_check.and_then(|inputs| {
+                list_cache::sharer_index(self.ctx.cache, self.ctx.access.sessions, self.key, object, &inputs.session)
             }),
-            line: self.dequeued.line,
+            queue_priority: self.dequeued.line,
             prunes: inputs.is_some_and(|inputs| inputs.spec.settings.prune_unmanaged),
         }
     }
@@ -41,7 +47,7 @@ impl Reconciliation<'_> {
             && status_draft.fingerprint.as_ref().is_some_and(|applied| self.is_fingerprint_of(inputs, applied))
             && status_draft.placement.as_ref() == Some(place)
             && permit.covers(place.granted_path.as_deref())
-            && self.places().len() == 1
+            && self.placements().len() == 1
     }
 
     /// One that was made with a token which this process never had is taken on trust, until GitLab can be asked.
@@ -49,7 +55,7 @@ impl Reconciliation<'_> {
         if inputs.session.fingerprint_key.has_made(applied) {
             return inputs.fingerprint == applied;
         }
-        let mut earlier_keys = self.state.credentials.iter().map(|session| &session.fingerprint_key);
+        let mut earlier_keys = self.state.last_sessions.iter().map(|session| &session.fingerprint_key);
         earlier_keys.find(|key| key.has_made(applied)).is_none_or(|key| inputs.desired.fingerprint(key) == applied)
     }
 }

@@ -8,10 +8,10 @@ use crate::engine::{PreparedPlan, ResolvedScope};
 use crate::gitlab::{AncestorCache, Client, GitLabError, Hook, HookScope, Hooks, Project};
 
 /// For one hook. With more claims in doubt than this, it is spared.
-const MAX_LOOK_UPS: usize = 20;
+const MAX_LOOKUPS: usize = 20;
 
 /// The hooks whose claims hold.
-pub async fn upheld(
+pub async fn spared_hooks(
     cache: &Cache,
     pruner: &ObjectKey,
     hooks: &Hooks,
@@ -30,13 +30,13 @@ pub async fn upheld(
     for hook in prepared.observed.iter().filter(|hook| prepared.plan.spared.contains(&hook.id)) {
         let mut claimants = claims::claimants(cache, pruner, client.address().as_str(), hook);
         claimants.retain(|claimant| claimant.is_permitted(cache, &pruned));
-        let claimant = first_upheld(cache, client, target.scope, &pruned, hook, &claimants).await?;
+        let claimant = first_valid_claimant(cache, client, target.scope, &pruned, hook, &claimants).await?;
         spared.extend(claimant.map(|claimant| SparedHook { hook_id: hook.id, claimant: claimant.key.to_string() }));
     }
     Ok(spared)
 }
 
-async fn first_upheld<'a>(
+async fn first_valid_claimant<'a>(
     cache: &Cache,
     client: &Client,
     scope: HookScope,
@@ -44,22 +44,22 @@ async fn first_upheld<'a>(
     hook: &Hook,
     claimants: &'a [Claimant],
 ) -> Result<Option<&'a Claimant>, GitLabError> {
-    let mut judged = Vec::from_iter(claimants.iter().map(|claimant| (claimant, claimant.judge(pruned, hook))));
-    judged.retain(|(_, check)| *check != ClaimCheck::Void);
-    judged.sort_by_key(|(_, check)| *check != ClaimCheck::Upheld);
+    let mut judged = Vec::from_iter(claimants.iter().map(|claimant| (claimant, claimant.check(pruned, hook))));
+    judged.retain(|(_, check)| *check != ClaimCheck::Invalid);
+    judged.sort_by_key(|(_, check)| *check != ClaimCheck::Valid);
     for (looked_up, (claimant, check)) in judged.into_iter().enumerate() {
-        let is_upheld = match check {
-            ClaimCheck::IfRedirected(path) if looked_up < MAX_LOOK_UPS => {
+        let is_valid = match check {
+            ClaimCheck::IfRedirected(path) if looked_up < MAX_LOOKUPS => {
                 look_up(client, scope, &path).await?.is_some_and(|found| found.id == pruned.parent.id)
             }
-            ClaimCheck::IfInGroup(reference) if looked_up < MAX_LOOK_UPS => client
+            ClaimCheck::IfInGroup(reference) if looked_up < MAX_LOOKUPS => client
                 .find_group(reference)
                 .await?
                 .is_some_and(|group| claimant.matches(pruned, &ResolvedScope::Group(group))),
             ClaimCheck::IfDeployed => claimant.may_deploy_from(cache, client.address(), pruned),
             _ => true,
         };
-        if is_upheld {
+        if is_valid {
             return Ok(Some(claimant));
         }
     }

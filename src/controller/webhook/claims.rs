@@ -1,7 +1,7 @@
 //! Which unmarked hooks `pruneUnmanaged` must spare: those that another object has, or really could adopt.
 //!
 //! [`claimants`] answers from the indexes, and errs towards sparing. Only when it finds any is GitLab asked which
-//! project this is, for [`Claimant::judge`] to settle each claim.
+//! project this is, for [`Claimant::check`] to settle each claim.
 
 use std::sync::Arc;
 
@@ -19,7 +19,7 @@ pub struct Claimant {
 
 enum Claim {
     /// Its status names the hook, whose mark was edited away.
-    Holds,
+    InStatus,
     Adopts(Arc<Webhook>),
     AdoptsByTemplate(Arc<Set>),
 }
@@ -33,8 +33,8 @@ pub struct PrunedParent<'a> {
 
 #[derive(Debug, PartialEq)]
 pub enum ClaimCheck {
-    Upheld,
-    Void,
+    Valid,
+    Invalid,
     /// Upheld if this path is an old one of the site.
     IfRedirected(String),
     /// Upheld if the Set matches the site within the group of this reference.
@@ -53,25 +53,25 @@ pub fn claimants(cache: &Cache, pruner: &ObjectKey, gitlab_url: &str, hook: &Hoo
         keys.filter_map(|key| Some((cache.webhooks.get(&key)?, key)))
     };
     // One whose connection is missing may be about to get it.
-    let may_come_here = |key: &ObjectKey| {
+    let may_use_this_gitlab = |key: &ObjectKey| {
         let connection = cache.connection_of(key).and_then(|connection| cache.connections.get(&connection));
         connection.is_none_or(|connection| connection.address().is_some_and(|address| address.as_str() == gitlab_url))
     };
     let mut claimants = Vec::new();
     for (holder, key) in webhooks(IndexKey::HasHook(hook.id)) {
         if holder.status.placement.as_ref().is_some_and(|place| place.gitlab_url == gitlab_url) {
-            claimants.push(Claimant { key, claim: Claim::Holds });
+            claimants.push(Claimant { key, claim: Claim::InStatus });
         }
     }
     let url = canonical(&hook.url);
     let adopters = [IndexKey::AdoptsHook(hook.id), IndexKey::AdoptsAt(&url), IndexKey::AdoptsByVariables]
         .into_iter()
         .flat_map(webhooks);
-    for (adopter, key) in adopters.filter(|(adopter, key)| could_adopt(adopter, hook) && may_come_here(key)) {
+    for (adopter, key) in adopters.filter(|(adopter, key)| could_adopt(adopter, hook) && may_use_this_gitlab(key)) {
         claimants.push(Claimant { key, claim: Claim::Adopts(adopter) });
     }
     let adopting_sets = cache.sets.find(&IndexKey::AdoptsByTemplate, None, usize::MAX);
-    for key in adopting_sets.into_iter().filter(|key| pruner.kind == Kind::ProjectWebhook && may_come_here(key)) {
+    for key in adopting_sets.into_iter().filter(|key| pruner.kind == Kind::ProjectWebhook && may_use_this_gitlab(key)) {
         if let Some(set) = cache.sets.get(&key).filter(|set| url_could_be(set, &hook.url)) {
             claimants.push(Claimant { key, claim: Claim::AdoptsByTemplate(set) });
         }
@@ -104,36 +104,38 @@ fn url_could_be(set: &Set, url: &str) -> bool {
 }
 
 impl Claimant {
-    pub fn judge(&self, pruned: &PrunedParent, hook: &Hook) -> ClaimCheck {
+    pub fn check(&self, pruned: &PrunedParent, hook: &Hook) -> ClaimCheck {
         match &self.claim {
-            Claim::Holds => ClaimCheck::Upheld,
+            Claim::InStatus => ClaimCheck::Valid,
             Claim::Adopts(webhook) => match webhook.spec.as_ref().map(|spec| spec.parent.to_string()) {
-                _ if pruned.has_incumbent(&self.key.namespace, &self.key.name, hook) => ClaimCheck::Void,
-                Ok(named) if pruned.is(&named) => ClaimCheck::Upheld,
+                _ if pruned.has_marked_hook_at_same_url(&self.key.namespace, &self.key.name, hook) => {
+                    ClaimCheck::Invalid
+                }
+                Ok(named) if pruned.is_named_by(&named) => ClaimCheck::Valid,
                 Ok(named) if named.parse::<u64>().is_err() => ClaimCheck::IfRedirected(named),
-                _ => ClaimCheck::Void,
+                _ => ClaimCheck::Invalid,
             },
             Claim::AdoptsByTemplate(set) => {
-                let Ok(spec) = &set.spec else { return ClaimCheck::Void };
+                let Ok(spec) = &set.spec else { return ClaimCheck::Invalid };
                 let name = sets::child_name(&self.key.name, pruned.parent.id);
                 let is_pruners_own = pruned.pruner.namespace == self.key.namespace && *pruned.pruner.name == name;
                 let child = sets::child_spec(&self.key.name, spec, pruned.parent);
                 let has_url = child.is_ok_and(|child| could_be(&child.settings.url, &hook.url));
-                if is_pruners_own || !has_url || pruned.has_incumbent(&self.key.namespace, &name, hook) {
-                    return ClaimCheck::Void;
+                if is_pruners_own || !has_url || pruned.has_marked_hook_at_same_url(&self.key.namespace, &name, hook) {
+                    return ClaimCheck::Invalid;
                 }
-                let if_in = |root| if self.matches(pruned, &root) { ClaimCheck::Upheld } else { ClaimCheck::Void };
+                let if_in = |root| if self.matches(pruned, &root) { ClaimCheck::Valid } else { ClaimCheck::Invalid };
                 let group_at = |path: &String| ResolvedScope::Group(Group { path: path.clone(), ..Group::default() });
                 match spec.projects.source() {
                     Ok(ProjectSource::Listed(project_scope)) => match project_scope {
                         ProjectScope::Group(Reference::Text(path)) if self.matches(pruned, &group_at(path)) => {
-                            ClaimCheck::Upheld
+                            ClaimCheck::Valid
                         }
                         ProjectScope::Group(group) => ClaimCheck::IfInGroup(group.to_string()),
                         ProjectScope::User(user) if user.to_string().parse::<u64>().is_err() => {
                             if_in(ResolvedScope::User(user.to_string()))
                         }
-                        ProjectScope::User(_) if !pruned.parent.is_personal => ClaimCheck::Void,
+                        ProjectScope::User(_) if !pruned.parent.is_personal => ClaimCheck::Invalid,
                         ProjectScope::User(_) | ProjectScope::All => if_in(ResolvedScope::All),
                     },
                     _ => ClaimCheck::IfDeployed,
@@ -164,18 +166,18 @@ impl Claimant {
     /// A tenant must not be able to keep hooks on projects that it may not touch.
     pub fn is_permitted(&self, cache: &Cache, pruned: &PrunedParent) -> bool {
         let permit = cache.connection_of(&self.key).map(|connection| cache.permit(&connection, &self.key, false));
-        matches!(self.claim, Claim::Holds)
+        matches!(self.claim, Claim::InStatus)
             || permit.is_none_or(|permit| permit.is_ok_and(|permit| permit.allows(&pruned.parent.path)))
     }
 }
 
 impl PrunedParent<'_> {
-    fn is(&self, reference: &str) -> bool {
+    fn is_named_by(&self, reference: &str) -> bool {
         reference.parse() == Ok(self.parent.id) || reference.eq_ignore_ascii_case(&self.parent.path)
     }
 
     /// An object that has a hook at that URL here adopts no other.
-    fn has_incumbent(&self, namespace: &str, name: &str, unmarked: &Hook) -> bool {
+    fn has_marked_hook_at_same_url(&self, namespace: &str, name: &str, unmarked: &Hook) -> bool {
         let object = format!("{namespace}/{name}");
         let is_its = |hook: &Hook| {
             Ownership::of(hook.description()).identity().is_some_and(|identity| identity.object == object)
@@ -192,7 +194,7 @@ mod tests {
     use crate::controller::cache::from_json;
 
     #[test]
-    fn a_claim_holds_only_on_the_very_project_and_url() {
+    fn a_claim_is_valid_only_for_the_same_project_and_url() {
         let hook =
             |url, description| from_value::<Hook>(json!({"id": 1, "url": url, "description": description})).unwrap();
         let unmarked = hook("https://shop.test/", "");
@@ -213,20 +215,20 @@ mod tests {
         };
         let (acme, by_name) = (json!({"group": "acme"}), "https://$(project.name).test/");
         for (case, name, claim, expected) in [
-            ("the same path", "ci", webhook("ACME/shop".into()), ClaimCheck::Upheld),
-            ("the same ID", "ci", webhook(7.into()), ClaimCheck::Upheld),
-            ("another ID", "ci", webhook(8.into()), ClaimCheck::Void),
+            ("the same path", "ci", webhook("ACME/shop".into()), ClaimCheck::Valid),
+            ("the same ID", "ci", webhook(7.into()), ClaimCheck::Valid),
+            ("another ID", "ci", webhook(8.into()), ClaimCheck::Invalid),
             ("another path", "ci", webhook("acme/old".into()), ClaimCheck::IfRedirected("acme/old".into())),
-            ("it has its hook", "placed", webhook(7.into()), ClaimCheck::Void),
-            ("a Set that matches", "ci", set(acme.clone(), by_name), ClaimCheck::Upheld),
-            ("with another URL", "ci", set(acme.clone(), "https://$(project.name).example.org/"), ClaimCheck::Void),
+            ("it has its hook", "placed", webhook(7.into()), ClaimCheck::Invalid),
+            ("a Set that matches", "ci", set(acme.clone(), by_name), ClaimCheck::Valid),
+            ("with another URL", "ci", set(acme.clone(), "https://$(project.name).example.org/"), ClaimCheck::Invalid),
             ("on another group", "ci", set(json!({"group": "other"}), by_name), ClaimCheck::IfInGroup("other".into())),
-            ("on all", "ci", set(json!({"all": true}), by_name), ClaimCheck::Upheld),
-            ("on a user's", "ci", set(json!({"user": "alice"}), by_name), ClaimCheck::Void),
-            ("the pruner's own", "own", set(acme, by_name), ClaimCheck::Void),
+            ("on all", "ci", set(json!({"all": true}), by_name), ClaimCheck::Valid),
+            ("on a user's", "ci", set(json!({"user": "alice"}), by_name), ClaimCheck::Invalid),
+            ("the pruner's own", "own", set(acme, by_name), ClaimCheck::Invalid),
         ] {
             let claimant = Claimant { key: ObjectKey::new(Kind::ProjectWebhook, "a", name), claim };
-            assert_eq!(claimant.judge(&pruned, &unmarked), expected, "{case}");
+            assert_eq!(claimant.check(&pruned, &unmarked), expected, "{case}");
         }
     }
 }

@@ -32,7 +32,7 @@ pub struct Removal {
     pub place: Placement,
     pub result: Result<Cleared, SyncError>,
     /// Whether a connection of the object's namespace, or of the cluster, has the place's address.
-    pub is_still_named: bool,
+    pub has_connection: bool,
 }
 
 /// How long a place that is out of reach is waited for.
@@ -47,12 +47,12 @@ impl Grace {
     }
 
     pub fn gives_up_on(self, removal: &Removal, now: Now) -> bool {
-        let is_waited_out = match &removal.result {
+        let waits_without_limit = match &removal.result {
             Ok(_) => return false,
             Err(error) if error.reason == Reason::KubernetesUnavailable => true,
-            Err(error) => error.reason.is_outage() && removal.is_still_named,
+            Err(error) => error.reason.is_outage() && removal.has_connection,
         };
-        !is_waited_out && self.ends <= now.wall
+        !waits_without_limit && self.ends <= now.wall
     }
 }
 
@@ -90,21 +90,26 @@ pub fn deletion_settings(webhook: &Webhook, set: Option<&Set>) -> Result<Deletio
 }
 
 /// The verdict, if it takes no call to reach one.
-pub fn without_calls(
+pub fn decide_without_calls(
     places: &[Placement],
     writes: &UnconfirmedWrites,
     is_suspended: bool,
 ) -> Option<FinalizerDecision> {
     let left = |place: &Placement| LeftBehind { place: place.clone(), why: "the object is suspended".into() };
     match (writes, is_suspended) {
-        (UnconfirmedWrites::NoneEver, _) => Some(FinalizerDecision::Release(Vec::new())),
+        (UnconfirmedWrites::NeverWritten, _) => Some(FinalizerDecision::Release(Vec::new())),
         (_, true) => Some(FinalizerDecision::Release(places.iter().map(left).collect())),
         (_, false) => None,
     }
 }
 
 /// `began` is when the first of the removals did: only what they saw after the doubt's end is conclusive.
-pub fn after_calls(removals: Vec<Removal>, writes: &UnconfirmedWrites, grace: Grace, began: Now) -> FinalizerDecision {
+pub fn decide_after_calls(
+    removals: Vec<Removal>,
+    writes: &UnconfirmedWrites,
+    grace: Grace,
+    began: Now,
+) -> FinalizerDecision {
     let (given_up, others): (Vec<_>, Vec<_>) =
         removals.into_iter().partition(|removal| grace.gives_up_on(removal, began));
     let is_deleted = others.iter().all(|removal| removal.result == Ok(Cleared::HookDeleted));
@@ -137,7 +142,7 @@ pub mod tests {
         Removal {
             place: serde_json::from_value(place).unwrap(),
             result: failure.map_or(Ok(Cleared::HookDeleted), |reason| Err(reason.because(""))),
-            is_still_named: true,
+            has_connection: true,
         }
     }
 
@@ -149,7 +154,7 @@ pub mod tests {
     }
 
     #[test]
-    fn an_outage_is_waited_out_and_anything_else_gets_the_grace() {
+    fn an_outage_is_waited_out_and_any_other_error_gets_the_grace_period() {
         use Reason::*;
         for (failures, time, expected) in [
             (vec![None], 0, "goes, leaving 0"),
@@ -162,7 +167,7 @@ pub mod tests {
         ] {
             let removals = failures.iter().copied().map(removal).collect();
             assert_eq!(
-                summary(after_calls(removals, &UnconfirmedWrites::Settled, grace(), Now::at(time))),
+                summary(decide_after_calls(removals, &UnconfirmedWrites::Settled, grace(), Now::at(time))),
                 expected,
                 "{failures:?}"
             );
@@ -170,19 +175,19 @@ pub mod tests {
     }
 
     #[test]
-    fn an_address_that_no_connection_names_gets_the_grace_though_it_is_down() {
+    fn an_address_without_a_connection_gets_the_grace_period_though_it_is_down() {
         for (time, expected) in [(IN_GRACE, "holds: GitLabUnavailable"), (AFTER_GRACE, "goes, leaving 1")] {
-            let retired = Removal { is_still_named: false, ..removal(Some(Reason::GitLabUnavailable)) };
+            let retired = Removal { has_connection: false, ..removal(Some(Reason::GitLabUnavailable)) };
             assert_eq!(
-                summary(after_calls(vec![retired], &UnconfirmedWrites::Settled, grace(), Now::at(time))),
+                summary(decide_after_calls(vec![retired], &UnconfirmedWrites::Settled, grace(), Now::at(time))),
                 expected
             );
         }
     }
 
     #[test]
-    fn it_waits_for_a_write_that_could_still_leave_a_marked_hook() {
-        let lost = |creates, edits| UnconfirmedWrites::Lost { until: Now::at(90).wall, creates, edits };
+    fn a_deletion_waits_for_a_write_that_could_still_leave_a_marked_hook() {
+        let lost = |creates, edits| UnconfirmedWrites::Pending { until: Now::at(90).wall, creates, edits };
         for (writes, cleared, time, expected) in [
             (lost(1, false), Cleared::HookDeleted, 89, "holds: GitLabUnavailable"),
             (lost(1, false), Cleared::HookDeleted, 90, "goes, leaving 0"),
@@ -192,7 +197,7 @@ pub mod tests {
         ] {
             let removals = vec![Removal { result: Ok(cleared), ..removal(None) }];
             assert_eq!(
-                summary(after_calls(removals, &writes, grace(), Now::at(time))),
+                summary(decide_after_calls(removals, &writes, grace(), Now::at(time))),
                 expected,
                 "{writes:?} {cleared:?}"
             );
@@ -200,7 +205,7 @@ pub mod tests {
     }
 
     #[test]
-    fn a_child_goes_under_the_last_policy_of_its_set() {
+    fn a_child_is_deleted_with_the_latest_policy_of_its_set() {
         use DeletionPolicy::*;
         for (case, own, of_set, is_set_deleted, owner, expected) in [
             ("the edit has not reached it", Delete, Orphan, true, "set", Orphan),
@@ -221,11 +226,12 @@ pub mod tests {
     }
 
     #[test]
-    fn a_suspended_object_and_one_that_never_wrote_go_at_once() {
-        let decision = |writes, is_suspended| without_calls(&[removal(None).place], &writes, is_suspended).map(summary);
+    fn a_suspended_object_and_one_that_never_wrote_are_released_at_once() {
+        let decision =
+            |writes, is_suspended| decide_without_calls(&[removal(None).place], &writes, is_suspended).map(summary);
         assert_eq!(decision(UnconfirmedWrites::Settled, true).unwrap(), "goes, leaving 1");
-        assert_eq!(decision(UnconfirmedWrites::NoneEver, true).unwrap(), "goes, leaving 0");
-        assert_eq!(decision(UnconfirmedWrites::NoneEver, false).unwrap(), "goes, leaving 0");
+        assert_eq!(decision(UnconfirmedWrites::NeverWritten, true).unwrap(), "goes, leaving 0");
+        assert_eq!(decision(UnconfirmedWrites::NeverWritten, false).unwrap(), "goes, leaving 0");
         assert_eq!(decision(UnconfirmedWrites::Settled, false), None);
     }
 }

@@ -10,7 +10,13 @@ use crate::controller::key::ObjectKey;
 use crate::engine::ImportSource;
 
 /// For the hook `id` at `place`, which `webhook` is about to orphan.
-pub fn find(cache: &Cache, key: &ObjectKey, webhook: &Webhook, place: &Placement, id: u64) -> Option<ObjectKey> {
+pub fn find_new_owner(
+    cache: &Cache,
+    key: &ObjectKey,
+    webhook: &Webhook,
+    place: &Placement,
+    id: u64,
+) -> Option<ObjectKey> {
     let connection = cache.connection_of(key)?;
     if cache.connections.get(&connection)?.address()?.as_str() != place.gitlab_url {
         return None;
@@ -23,12 +29,12 @@ pub fn find(cache: &Cache, key: &ObjectKey, webhook: &Webhook, place: &Placement
     references.into_iter().flatten().flat_map(at).find(|other| {
         other.kind == key.kind
             && cache.connection_of(other).as_ref() == Some(&connection)
-            && cache.webhooks.get(other).is_some_and(|new_owner| succeeds(&new_owner, webhook, id))
+            && cache.webhooks.get(other).is_some_and(|new_owner| can_take_over(&new_owner, webhook, id))
     })
 }
 
 /// Two hooks become one only if no delivery is lost by that.
-fn succeeds(new_owner: &Webhook, old: &Webhook, id: u64) -> bool {
+fn can_take_over(new_owner: &Webhook, old: &Webhook, id: u64) -> bool {
     let (Ok(new), Ok(old)) = (&new_owner.spec, &old.spec) else { return false };
     let would_adopt = new_owner
         .import_source()
@@ -101,7 +107,7 @@ mod tests {
             (json!({"spec": {"branchFilter": {"pattern": "main"}}}), false),
             (json!({"spec": {"customHeaders": [{"name": "X-Team", "value": "other"}]}}), false),
         ] {
-            assert_eq!(succeeds(&webhook(edit.clone()), &webhook(json!({})), 7), expected, "{edit}");
+            assert_eq!(can_take_over(&webhook(edit.clone()), &webhook(json!({})), 7), expected, "{edit}");
         }
     }
 }

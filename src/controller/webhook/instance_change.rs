@@ -41,7 +41,7 @@ mod tests {
     use crate::controller::cache::from_json;
 
     #[test]
-    fn a_child_goes_only_where_its_id_was_listed() {
+    fn a_child_uses_only_the_gitlab_where_its_project_id_was_listed() {
         let place = |url| json!({"connection": "GitLabConnection/default", "gitlabUrl": url, "reference": "7"});
         let owner = json!([{"apiVersion": "glhook.dev/v1alpha1", "kind": "ProjectWebhookSet", "name": "ci", "uid": "1", "controller": true}]);
         for (case, listed_on, placed_on, set_listed_on, may_go_to_b) in [

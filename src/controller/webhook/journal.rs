@@ -27,7 +27,9 @@ impl Journal for StatusJournal<'_, '_> {
         }
         let is_first = std::mem::take(&mut self.is_first_at_unconfirmed_place);
         let Reconciliation { ctx, key, object, state, .. } = self.reconciliation;
-        let Some(intent) = state.writes().intent(write, is_first, settle_deadline(ctx)) else { return Ok(()) };
+        let Some(intent) = state.writes().pending_before_sending(write, is_first, settle_deadline(ctx)) else {
+            return Ok(());
+        };
         let status = WebhookStatus { pending_writes: Some(intent), ..WebhookStatus::clone(&object.status) };
         let written = ctx.status_writer.write(key, object, &status, &mut state.status_retry).await;
         written.map_err(|failure| self.failure.insert(failure).clone().into())

@@ -18,44 +18,44 @@ use crate::engine::{self, SyncError};
 use crate::gitlab::{Hook, Hooks, Target};
 
 /// Checks of one moment differ by rounding. It is below the shortest rest, so a list never predates the last visit.
-const SAME_MOMENT: Duration = Duration::from_millis(100);
+const TIME_TOLERANCE: Duration = Duration::from_millis(100);
 /// More than are read while the hooks of one project get their turns.
-const LISTS_KEPT: usize = 64;
+const MAX_LISTS: usize = 64;
 /// GitLab's default limit for a project.
-const MOST_SHARERS: usize = 100;
+const MAX_SHARERS: usize = 100;
 
 /// When it was asked for, and the hooks.
-type Reading = Arc<tokio::sync::Mutex<Option<(Instant, Arc<[Hook]>)>>>;
+type CacheSlot = Arc<tokio::sync::Mutex<Option<(Instant, Arc<[Hook]>)>>>;
 
 /// By the revision of the session, so only what one token sees at one address is shared.
 #[derive(Default)]
-pub struct SharedLists(Mutex<VecDeque<((ConfigRevision, Target), Reading)>>);
+pub struct HookListCache(Mutex<VecDeque<((ConfigRevision, Target), CacheSlot)>>);
 
-impl SharedLists {
+impl HookListCache {
     pub async fn read(&self, session: &Session, hooks: &mut Hooks, due: Instant) -> Result<Arc<[Hook]>, SyncError> {
-        let mut reading = self.reading_of((session.revision, hooks.target().clone())).lock_owned().await;
-        if let Some((_, listed)) = reading.as_ref().filter(|(asked, _)| *asked + SAME_MOMENT >= due) {
+        let mut slot = self.slot_for((session.revision, hooks.target().clone())).lock_owned().await;
+        if let Some((_, listed)) = slot.as_ref().filter(|(asked, _)| *asked + TIME_TOLERANCE >= due) {
             return Ok(listed.clone());
         }
         let (asked, listed) = (Instant::now(), Arc::<[Hook]>::from(engine::list(hooks).await?));
-        *reading = Some((asked, listed.clone()));
+        *slot = Some((asked, listed.clone()));
         Ok(listed)
     }
 
-    fn reading_of(&self, name: (ConfigRevision, Target)) -> Reading {
-        let mut readings = self.0.lock();
-        if let Some((_, reading)) = readings.iter().find(|(of, _)| *of == name) {
-            return reading.clone();
+    fn slot_for(&self, name: (ConfigRevision, Target)) -> CacheSlot {
+        let mut slots = self.0.lock();
+        if let Some((_, slot)) = slots.iter().find(|(of, _)| *of == name) {
+            return slot.clone();
         }
-        let reading = Reading::default();
-        readings.truncate(LISTS_KEPT - 1);
-        readings.push_front((name, reading.clone()));
-        reading
+        let slot = CacheSlot::default();
+        slots.truncate(MAX_LISTS - 1);
+        slots.push_front((name, slot.clone()));
+        slot
     }
 }
 
 /// Its place among the webhooks that can share a list with it; `None` if there are no others.
-pub fn rank(
+pub fn sharer_index(
     cache: &Cache,
     sessions: &Sessions,
     key: &ObjectKey,
@@ -63,7 +63,7 @@ pub fn rank(
     session: &Session,
 ) -> Option<usize> {
     let mut sharers =
-        cache.webhooks.find(&IndexKey::SharesList(webhook.shareable_list(&webhook.status)?), None, MOST_SHARERS);
+        cache.webhooks.find(&IndexKey::SharesList(webhook.shareable_list(&webhook.status)?), None, MAX_SHARERS);
     let revision_of = |other: &ObjectKey| Some(sessions.get(&cache.connection_of(other)?)?.revision);
     sharers.retain(|other| other == key || revision_of(other) == Some(session.revision));
     sharers.iter().position(|other| other == key).filter(|_| sharers.len() > 1)

@@ -15,7 +15,7 @@ pub struct MoveProgress {
     pub error: Option<SyncError>,
 }
 
-pub fn after_calls(removals: Vec<Removal>, writes: &UnconfirmedWrites, grace: Grace, now: Now) -> MoveProgress {
+pub fn progress(removals: Vec<Removal>, writes: &UnconfirmedWrites, grace: Grace, now: Now) -> MoveProgress {
     let mut progress = MoveProgress::default();
     for removal in removals {
         if grace.gives_up_on(&removal, now) {
@@ -43,8 +43,8 @@ mod tests {
     use crate::engine::Reason::*;
 
     #[test]
-    fn an_earlier_place_stays_on_record_until_it_is_clear_or_given_up() {
-        let lost_create = UnconfirmedWrites::Lost { until: Now::at(90).wall, creates: 1, edits: false };
+    fn an_earlier_placement_stays_recorded_until_it_is_clear_or_given_up() {
+        let lost_create = UnconfirmedWrites::Pending { until: Now::at(90).wall, creates: 1, edits: false };
         // On record, left behind, Ready.
         for (failure, writes, time, expected) in [
             (None, UnconfirmedWrites::Settled, 0, (0, 0, true)),
@@ -54,7 +54,7 @@ mod tests {
             (Some(Unauthorized), UnconfirmedWrites::Settled, AFTER_GRACE, (0, 1, true)),
             (Some(ProjectNotFound), UnconfirmedWrites::Settled, IN_GRACE, (1, 0, true)),
         ] {
-            let progress = after_calls(vec![removal(failure)], &writes, grace(), Now::at(time));
+            let progress = progress(vec![removal(failure)], &writes, grace(), Now::at(time));
             assert_eq!(
                 (progress.remaining.len(), progress.left_behind.len(), progress.error.is_none()),
                 expected,

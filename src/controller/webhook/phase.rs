@@ -14,7 +14,7 @@ use crate::gitlab::Priority;
 
 /// One routine check in so many reads the list, which shows twins, and not the hook, which shows its keys.
 const CHECKS_PER_LIST: u8 = 4;
-const CHECKS_PER_LIST_WHEN_WARY: u8 = 2;
+const CHECKS_PER_LIST_WHEN_EXPECTING_EXTRAS: u8 = 2;
 /// Of the checks that could go by a shared list, one in so many reads the hook, for keys that somebody has added.
 const CHECKS_PER_HOOK_WHEN_SHARING: u8 = 5;
 
@@ -27,7 +27,7 @@ pub enum Phase {
     InSync {
         checks_since_list: Option<u8>,
         /// Counts checks round, from 0 to below [`CHECKS_PER_HOOK_WHEN_SHARING`].
-        round: u8,
+        check_counter: u8,
     },
     /// The hook equals the spec, and an earlier place is still on record. Only a problem there holds Ready back.
     Moving {
@@ -46,7 +46,7 @@ pub enum Phase {
 }
 
 impl Phase {
-    pub const RESUMED: Self = Self::InSync { checks_since_list: None, round: 0 };
+    pub const RESUMED: Self = Self::InSync { checks_since_list: None, check_counter: 0 };
 
     pub fn error(&self) -> Option<&SyncError> {
         match self {
@@ -62,15 +62,15 @@ impl Phase {
     }
 
     /// Only a write shows that a hook's variables differ. A check does not make the same one again.
-    pub fn standing_refusal(&self, plan: &Plan, options: SyncOptions) -> Option<SyncError> {
+    pub fn repeated_adoption_error(&self, plan: &Plan, options: SyncOptions) -> Option<SyncError> {
         let refusal = delivers_elsewhere(plan.action.hook_id().filter(|_| plan.adopts && options.is_routine())?);
         (self.error() == Some(&refusal)).then_some(refusal)
     }
 
     /// After a visit that found or made the hook right, and left no other place on record.
     pub fn in_sync_after(&self, options: SyncOptions) -> Self {
-        let (since_list, round) = match *self {
-            Self::InSync { checks_since_list, round } => (checks_since_list, round),
+        let (since_list, check_counter) = match *self {
+            Self::InSync { checks_since_list, check_counter } => (checks_since_list, check_counter),
             _ => (None, 0),
         };
         let checks = u8::from(options.is_routine());
@@ -80,7 +80,7 @@ impl Phase {
             } else {
                 Some(0)
             },
-            round: (round + checks) % CHECKS_PER_HOOK_WHEN_SHARING,
+            check_counter: (check_counter + checks) % CHECKS_PER_HOOK_WHEN_SHARING,
         }
     }
 }
@@ -99,16 +99,16 @@ pub struct CachedInputs {
     /// The hook that was last applied is the one that is wanted now, whichever API token it was applied with.
     pub is_unchanged: bool,
     /// That was another token, so the mark is to be written again.
-    pub is_rekeyed: bool,
+    pub has_new_api_token: bool,
     /// The status is of this spec, and is Ready or has a lasting problem.
-    pub has_verdict: bool,
+    pub is_ready_or_stuck: bool,
     /// Somebody has asked for a check with the annotation.
     pub is_requested: bool,
     pub prunes: bool,
     /// For a check: its place among those that can share a list, if there are others.
-    pub rank: Option<usize>,
+    pub sharer_index: Option<usize>,
     /// The line of the queue that the pass came from.
-    pub line: Priority,
+    pub queue_priority: Priority,
 }
 
 impl CachedInputs {
@@ -140,7 +140,7 @@ pub struct SyncOptions {
     pub shares_list: bool,
     pub resends_hidden_values: bool,
     /// Whatever was lost has landed or never will, so what this visit sees is the last word.
-    pub is_conclusive: bool,
+    pub is_past_settle_deadline: bool,
     /// Nobody has asked for anything new, so the status stays as it is if GitLab cannot be reached.
     pub can_wait: bool,
 }
@@ -163,11 +163,11 @@ pub fn decide(
     let can_wait = !cached.is_requested
         && match phase {
             Phase::InSync { .. } => cached.is_unchanged && cached.is_recorded,
-            Phase::Recovered => cached.has_verdict,
+            Phase::Recovered => cached.is_ready_or_stuck,
             Phase::Failing(error) => error.reason.is_persistent() && !has_new_inputs,
             _ => false,
         };
-    let priority = match (phase, schedule.due(cached.input_hash(phase), cached.line, now)) {
+    let priority = match (phase, schedule.due(cached.input_hash(phase), cached.queue_priority, now)) {
         (Phase::Recovered, _) if is_settled => return NextAction::Resume,
         // Somebody took the finalizer or the record away.
         (Phase::InSync { .. }, _) if !cached.is_recorded => Priority::Change,
@@ -175,39 +175,48 @@ pub fn decide(
         (_, Some(priority)) => priority,
         (_, None) => return NextAction::Wait,
     };
-    let is_conclusive = writes.is_past_deadline(now);
-    let rank = cached.rank.filter(|_| priority == Priority::Routine && !writes.has_pending());
+    let is_past_settle_deadline = writes.is_past_deadline(now);
+    let sharer_index = cached.sharer_index.filter(|_| priority == Priority::Routine && !writes.has_pending());
     let read_mode = match phase {
-        _ if is_conclusive || cached.is_requested => ReadMode::Both,
-        Phase::InSync { checks_since_list: Some(_), .. } if cached.is_rekeyed && can_wait => ReadMode::Hook,
-        Phase::InSync { round, checks_since_list: Some(_) } if let Some(rank) = rank => look_when_sharing(*round, rank),
+        _ if is_past_settle_deadline || cached.is_requested => ReadMode::Both,
+        Phase::InSync { checks_since_list: Some(_), .. } if cached.has_new_api_token && can_wait => ReadMode::Hook,
+        Phase::InSync { check_counter, checks_since_list: Some(_) } if let Some(sharer_index) = sharer_index => {
+            read_mode_when_sharing(*check_counter, sharer_index)
+        }
         Phase::InSync { checks_since_list, .. } => {
-            look_on_trust(*checks_since_list, priority, cached.prunes || writes.has_pending())
+            read_mode_when_alone(*checks_since_list, priority, cached.prunes || writes.has_pending())
         }
         _ => ReadMode::Both,
     };
     // A lost edit may have landed on top of a later one, and left no trace that GitLab shows.
-    let resends_hidden_values = cached.is_requested || is_conclusive && writes.may_edit();
-    let shares_list = rank.is_some() && read_mode == ReadMode::List;
-    NextAction::Sync(SyncOptions { priority, read_mode, shares_list, resends_hidden_values, is_conclusive, can_wait })
+    let resends_hidden_values = cached.is_requested || is_past_settle_deadline && writes.may_edit();
+    let shares_list = sharer_index.is_some() && read_mode == ReadMode::List;
+    NextAction::Sync(SyncOptions {
+        priority,
+        read_mode,
+        shares_list,
+        resends_hidden_values,
+        is_past_settle_deadline,
+        can_wait,
+    })
 }
 
 /// The rank staggers the reads of single hooks, so that each round costs the same.
-fn look_when_sharing(round: u8, rank: usize) -> ReadMode {
-    if (usize::from(round) + rank + 1).is_multiple_of(CHECKS_PER_HOOK_WHEN_SHARING.into()) {
+fn read_mode_when_sharing(check_counter: u8, sharer_index: usize) -> ReadMode {
+    if (usize::from(check_counter) + sharer_index + 1).is_multiple_of(CHECKS_PER_HOOK_WHEN_SHARING.into()) {
         ReadMode::Hook
     } else {
         ReadMode::List
     }
 }
 
-/// For a hook that was sound last time. One who `is_wary` expects hooks that only the list shows.
-fn look_on_trust(checks_since_list: Option<u8>, priority: Priority, is_wary: bool) -> ReadMode {
-    let period = if is_wary { CHECKS_PER_LIST_WHEN_WARY } else { CHECKS_PER_LIST };
+/// For a hook that was sound last time. One who `expects_extra_hooks` expects hooks that only the list shows.
+fn read_mode_when_alone(checks_since_list: Option<u8>, priority: Priority, expects_extra_hooks: bool) -> ReadMode {
+    let period = if expects_extra_hooks { CHECKS_PER_LIST_WHEN_EXPECTING_EXTRAS } else { CHECKS_PER_LIST };
     match (priority, checks_since_list) {
         (Priority::Routine, Some(checks)) if checks + 1 < period => ReadMode::Hook,
         (Priority::Routine, _) => ReadMode::List,
-        (Priority::Change, Some(_)) if !is_wary => ReadMode::Hook,
+        (Priority::Change, Some(_)) if !expects_extra_hooks => ReadMode::Hook,
         (Priority::Change, _) => ReadMode::Both,
     }
 }
@@ -222,18 +231,24 @@ mod tests {
         inputs: InputHash(1),
         retry_epoch: Some(RetryEpoch { revision: ConfigRevision(1), recoveries: 0 }),
         is_unchanged: true,
-        is_rekeyed: false,
-        has_verdict: true,
+        has_new_api_token: false,
+        is_ready_or_stuck: true,
         is_recorded: true,
         is_applied: true,
         is_requested: false,
         prunes: false,
-        rank: None,
-        line: Priority::Routine,
+        sharer_index: None,
+        queue_priority: Priority::Routine,
     };
-    const EDITED: CachedInputs =
-        CachedInputs { inputs: InputHash(2), is_applied: false, is_unchanged: false, has_verdict: false, ..QUIET };
-    const NEW_TOKEN: CachedInputs = CachedInputs { inputs: InputHash(2), is_applied: false, is_rekeyed: true, ..QUIET };
+    const EDITED: CachedInputs = CachedInputs {
+        inputs: InputHash(2),
+        is_applied: false,
+        is_unchanged: false,
+        is_ready_or_stuck: false,
+        ..QUIET
+    };
+    const NEW_TOKEN: CachedInputs =
+        CachedInputs { inputs: InputHash(2), is_applied: false, has_new_api_token: true, ..QUIET };
     const NEW_CA: CachedInputs =
         CachedInputs { retry_epoch: Some(RetryEpoch { revision: ConfigRevision(2), recoveries: 0 }), ..QUIET };
     const BACK_UP: CachedInputs =
@@ -241,10 +256,10 @@ mod tests {
     /// Seconds. The next check is due at 100, and lost writes are in doubt until 200.
     const EARLY: u64 = 0;
     const DUE: u64 = 100;
-    const DOUBT_OVER: u64 = 200;
+    const SETTLE_DEADLINE: u64 = 200;
 
     fn checked(checks: u8) -> Phase {
-        Phase::InSync { checks_since_list: Some(checks), round: checks }
+        Phase::InSync { checks_since_list: Some(checks), check_counter: checks }
     }
 
     fn step(phase: &Phase, writes: &UnconfirmedWrites, cached: CachedInputs, time: u64) -> String {
@@ -273,7 +288,7 @@ mod tests {
             (
                 "the same, with a check overdue",
                 checked(0),
-                CachedInputs { line: Priority::Change, ..QUIET },
+                CachedInputs { queue_priority: Priority::Change, ..QUIET },
                 DUE,
                 "Wait",
             ),
@@ -286,8 +301,8 @@ mod tests {
                 DUE,
                 "Routine List",
             ),
-            ("a check in company", checked(2), CachedInputs { rank: Some(0), ..QUIET }, DUE, "shared list"),
-            ("every fifth of those", checked(2), CachedInputs { rank: Some(2), ..QUIET }, DUE, "Routine Hook"),
+            ("a check in company", checked(2), CachedInputs { sharer_index: Some(0), ..QUIET }, DUE, "shared list"),
+            ("every fifth of those", checked(2), CachedInputs { sharer_index: Some(2), ..QUIET }, DUE, "Routine Hook"),
             ("an edit", checked(3), EDITED, EARLY, "Change Hook"),
             (
                 "an edit that may turn pruning on",
@@ -323,7 +338,7 @@ mod tests {
     }
 
     #[test]
-    fn only_a_visit_with_nothing_new_to_do_can_wait_out_an_outage() {
+    fn only_a_sync_with_nothing_new_to_do_can_wait_out_an_outage() {
         let [stalled, unreached] =
             [Reason::Conflict, Reason::GitLabUnavailable].map(|reason| Phase::Failing(reason.because("")));
         for (case, phase, cached, expected) in [
@@ -346,13 +361,13 @@ mod tests {
     }
 
     #[test]
-    fn lost_writes_are_looked_for_until_they_cannot_land() {
-        let lost = |creates, edits| UnconfirmedWrites::Lost { until: Now::at(DOUBT_OVER).wall, creates, edits };
+    fn unconfirmed_writes_are_checked_for_until_they_cannot_land() {
+        let lost = |creates, edits| UnconfirmedWrites::Pending { until: Now::at(SETTLE_DEADLINE).wall, creates, edits };
         for (case, phase, writes, time, expected) in [
             ("a restart", Phase::Recovered, lost(1, false), EARLY, "Change Both"),
             ("every second check", checked(1), lost(1, false), DUE, "Routine List"),
-            ("the last look for a create", checked(0), lost(1, false), DOUBT_OVER, "Routine Both"),
-            ("the last look for an edit", checked(0), lost(0, true), DOUBT_OVER, "Routine Both resend"),
+            ("the last look for a create", checked(0), lost(1, false), SETTLE_DEADLINE, "Routine Both"),
+            ("the last look for an edit", checked(0), lost(0, true), SETTLE_DEADLINE, "Routine Both resend"),
         ] {
             assert_eq!(step(&phase, &writes, QUIET, time), expected, "{case}");
         }

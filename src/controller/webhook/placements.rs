@@ -46,7 +46,7 @@ pub fn is_recorded(webhook: &Webhook, place: &Placement) -> bool {
 }
 
 /// The patch that makes `placements` the record, with the finalizer.
-pub fn record(webhook: &Webhook, places: &[Placement]) -> Value {
+pub fn recording_patch(webhook: &Webhook, places: &[Placement]) -> Value {
     let mut metadata = json!({"annotations": {PLACEMENTS: json!(places).to_string()}});
     if !webhook.has_finalizer() {
         metadata["finalizers"] = webhook.finalizers(true).into();
@@ -55,7 +55,7 @@ pub fn record(webhook: &Webhook, places: &[Placement]) -> Value {
 }
 
 /// The patch that takes the record and the finalizer away.
-pub fn no_record(webhook: &Webhook) -> Value {
+pub fn clearing_patch(webhook: &Webhook) -> Value {
     json!({"metadata": {"annotations": {PLACEMENTS: null}, "finalizers": webhook.finalizers(false)}})
 }
 

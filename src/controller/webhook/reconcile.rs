@@ -25,7 +25,7 @@ impl Reconciler<'_> {
         let uid = object.as_ref().map(|object| object.uid());
         let remembered = self.states.take(key).filter(|state| Some(&*state.uid) == uid);
         if remembered.is_none() {
-            self.deliveries.dismiss(key);
+            self.deliveries.remove(key);
         }
         let Some(object) = object else {
             self.ctx.cache.checks.set(key, None);
@@ -37,23 +37,23 @@ impl Reconciler<'_> {
         let mut state =
             remembered.unwrap_or_else(|| Box::new(WebhookState::recover(&object, settle_deadline(self.ctx))));
         if is_just_created {
-            state.note(WriteEvent::CreatedBySet, settle_deadline(self.ctx));
+            state.track_write_event(WriteEvent::CreatedBySet, settle_deadline(self.ctx));
         }
-        state.catch_up(&object, settle_deadline(self.ctx));
+        state.merge_writes_recorded_by_others(&object, settle_deadline(self.ctx));
         if is_check_early {
-            state.distrust(self.ctx.clock.now().instant);
+            state.schedule_list_check(self.ctx.clock.now().instant);
         }
 
         let mut reconciliation = Reconciliation {
             ctx: self.ctx,
             deliveries: self.deliveries,
-            shared_lists: &self.shared_lists,
+            hook_lists: &self.hook_lists,
             key,
             dequeued,
             object,
             status_draft: state.status_draft(),
             state: &mut state,
-            has_found_work: false,
+            has_planned_writes: false,
         };
         if reconciliation.object.is_deleting() {
             reconciliation.finalize().await
@@ -61,9 +61,9 @@ impl Reconciler<'_> {
             reconciliation.reconcile_live().await
         }
         if is_just_created {
-            reconciliation.take_back_unused_record().await;
+            reconciliation.remove_unused_placement().await;
         }
-        let next = reconciliation.report().await;
+        let next = reconciliation.write_status().await;
         reconciliation.state.end_reconcile(&reconciliation.object, reconciliation.status_draft);
         self.ctx.cache.checks.set(key, state.schedule.check_due());
         self.states.keep(key, state);
@@ -80,7 +80,7 @@ impl Reconciliation<'_> {
                 (self.state.phase, self.state.schedule) = (Phase::Suspended, Schedule::Due);
                 return;
             }
-            Ok(spec) => self.gather(spec).await,
+            Ok(spec) => self.gather_inputs(spec).await,
             Err(error) => Err(error.clone()),
         };
         let (cached, now, state) = (self.cached_inputs(&inputs), self.ctx.clock.now(), &*self.state);
@@ -96,7 +96,7 @@ impl Reconciliation<'_> {
             }
             NextAction::Sync(options) => {
                 if state.phase == Phase::Recovered {
-                    self.note(WriteEvent::FirstSync { has_placements: !self.places().is_empty() });
+                    self.track_write_event(WriteEvent::FirstSync { has_placements: !self.placements().is_empty() });
                 }
                 let visited = match inputs {
                     Ok(inputs) => Box::pin(self.sync_with_gitlab(&inputs, options)).await,
@@ -105,62 +105,67 @@ impl Reconciliation<'_> {
                 let phase = match visited {
                     Ok(phase) => phase,
                     Err(session_error) => {
-                        match self.postponed(cached.input_hash(&self.state.phase), options, &session_error) {
+                        match self.postponed_schedule(cached.input_hash(&self.state.phase), options, &session_error) {
                             Some(schedule) => return self.state.schedule = schedule,
                             None => Phase::Failing(session_error.error),
                         }
                     }
                 };
-                self.enter(cached.input_hash(&phase), phase, options.priority, now);
+                self.finish_attempt(cached.input_hash(&phase), phase, options.priority, now);
             }
         }
     }
 
     async fn sync_with_gitlab(&mut self, inputs: &Inputs<'_>, options: SyncOptions) -> Result<Phase, SessionError> {
         require_reachable(&inputs.session)?;
-        match self.converge(inputs, options).await {
+        match self.apply(inputs, options).await {
             Err(ReconcileError(Phase::Failing(error))) => Err(self.ctx.outages.diagnose(&inputs.session, error).await),
             Ok(phase) | Err(ReconcileError(phase)) => Ok(phase),
         }
     }
 
     /// `None` if the status must tell of the trouble.
-    fn postponed(&self, input_hash: InputHash, options: SyncOptions, session_error: &SessionError) -> Option<Schedule> {
-        let why = session_error.postponement().filter(|_| options.can_wait && !self.has_found_work)?;
+    fn postponed_schedule(
+        &self,
+        input_hash: InputHash,
+        options: SyncOptions,
+        session_error: &SessionError,
+    ) -> Option<Schedule> {
+        let why = session_error.postponement().filter(|_| options.can_wait && !self.has_planned_writes)?;
         let (now, jitter) = (self.ctx.clock.now().instant, self.ctx.rng.jitter());
         self.state.schedule.postponed(self.attempt(input_hash, options.priority), why, now, jitter)
     }
 
     /// A child that has not got as far as a write must be as free to go as any such object, whoever leads then. If this
     /// fails, its deletion only takes longer.
-    async fn take_back_unused_record(&mut self) {
-        if *self.state.writes() == UnconfirmedWrites::NoneEver
+    async fn remove_unused_placement(&mut self) {
+        if *self.state.writes() == UnconfirmedWrites::NeverWritten
             && self.object.has_finalizer()
             && !self.object.is_deleting()
         {
-            _ = self.erase_from_record(placements::no_record(&self.object)).await;
+            _ = self.patch_to_remove_placements(placements::clearing_patch(&self.object)).await;
         }
     }
 
     async fn finalize(&mut self) {
-        self.deliveries.dismiss(self.key);
+        self.deliveries.remove(self.key);
         if !self.object.has_finalizer() {
             return;
         }
         // A new token or grant is worth a try at once; anything else waits for the back-off.
-        let access = self.digest_of_access().await;
+        let access = self.access_hash().await;
         let (input_hash, now) =
-            (InputHash::of((self.object.generation(), self.request(), access)), self.ctx.clock.now());
+            (InputHash::of((self.object.generation(), self.reconcile_request(), access)), self.ctx.clock.now());
         if let Some(priority) = self.state.schedule.due(input_hash, self.dequeued.line, now) {
-            match Box::pin(self.release(now)).await {
+            match Box::pin(self.remove_hooks_and_finalizer(now)).await {
                 Ok(()) => self.ctx.metrics.count_reconcile(self.key.kind, now.instant, None),
-                Err(ReconcileError(phase)) => self.enter(input_hash, phase, priority, now),
+                Err(ReconcileError(phase)) => self.finish_attempt(input_hash, phase, priority, now),
             }
         }
     }
 
     /// Takes up the state that calls which `began` then have led to, and sets when the next are due.
-    fn enter(&mut self, input_hash: InputHash, phase: Phase, priority: Priority, began: Now) {
+    fn finish_attempt(&mut self, input_hash: InputHash, phase: Phase, priority: Priority, began: Now) {
         let (ctx, now) = (self.ctx, self.ctx.clock.now());
         let attempt = self.attempt(input_hash, priority);
         let state = &mut *self.state;
@@ -179,7 +184,7 @@ impl Reconciliation<'_> {
             _ => self.object.deleted_at,
         };
         let grace_end = waiting_since.map(|since| Grace::new(since, ctx.options.deletion_grace.get()).ends);
-        let deadlines = [state.writes().until(), grace_end].into_iter().flatten();
+        let deadlines = [state.writes().deadline(), grace_end].into_iter().flatten();
         deadlines
             .filter(|deadline| *deadline > began.wall)
             .for_each(|deadline| state.schedule.not_after(deadline, now));
@@ -187,7 +192,7 @@ impl Reconciliation<'_> {
     }
 
     /// Writes the status if it has changed, and says when the next pass is due.
-    async fn report(&mut self) -> Option<Requeue> {
+    async fn write_status(&mut self) -> Option<Requeue> {
         if self.object.is_deleting() && !self.object.has_finalizer() {
             return None;
         }
@@ -196,7 +201,7 @@ impl Reconciliation<'_> {
         let (WebhookState { phase, schedule, status_retry, .. }, status_draft) =
             (&mut *self.state, &mut self.status_draft);
         let untested =
-            status_draft.delivery.as_mut().and_then(|status| self.deliveries.collect(self.key, spec, status));
+            status_draft.delivery.as_mut().and_then(|status| self.deliveries.update_status(self.key, spec, status));
         let Some(new_conditions) = status::new_conditions(phase, untested.as_ref(), status_draft) else {
             return schedule.next();
         };

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use serde_json::Value;
 
 use super::deletion::LeftBehind;
-use super::list_cache::SharedLists;
+use super::list_cache::HookListCache;
 use super::phase::Phase;
 use super::state::{UnconfirmedRemoval, WebhookState};
 use super::unconfirmed_writes::WriteEvent;
@@ -25,20 +25,20 @@ use crate::engine::{self, DesiredHook, Identity, SyncError};
 pub struct Reconciler<'a> {
     pub(super) ctx: &'a Context<'a>,
     pub(super) deliveries: &'a DeliveryWorkers<'a>,
-    pub(super) shared_lists: SharedLists,
+    pub(super) hook_lists: HookListCache,
     pub(super) states: StateMap<ObjectKey, WebhookState>,
 }
 
 impl<'a> Reconciler<'a> {
     pub fn new(ctx: &'a Context<'a>, deliveries: &'a DeliveryWorkers<'a>) -> Self {
-        Self { ctx, deliveries, shared_lists: SharedLists::default(), states: StateMap::default() }
+        Self { ctx, deliveries, hook_lists: HookListCache::default(), states: StateMap::default() }
     }
 }
 
 pub struct Reconciliation<'a> {
     pub ctx: &'a Context<'a>,
     pub deliveries: &'a DeliveryWorkers<'a>,
-    pub shared_lists: &'a SharedLists,
+    pub hook_lists: &'a HookListCache,
     pub key: &'a ObjectKey,
     pub dequeued: Dequeued,
     /// Follows this pass's own writes.
@@ -47,7 +47,7 @@ pub struct Reconciliation<'a> {
     /// From the memory, and for the status.
     pub status_draft: WebhookStatus,
     /// GitLab has shown that there is something to write.
-    pub has_found_work: bool,
+    pub has_planned_writes: bool,
 }
 
 /// All that a visit needs from Kubernetes.
@@ -83,14 +83,15 @@ impl From<ApiServerError> for ReconcileError {
 }
 
 impl Reconciliation<'_> {
-    pub async fn gather<'a>(&mut self, spec: &'a WebhookSpec) -> Result<Inputs<'a>, SyncError> {
+    pub async fn gather_inputs<'a>(&mut self, spec: &'a WebhookSpec) -> Result<Inputs<'a>, SyncError> {
         let (ctx, key) = (self.ctx, self.key);
         let session = ctx.access.resolve(&key.namespace, &spec.connection_ref.clone().unwrap_or_default()).await?;
         let place = placements::wanted(&spec.parent, &session, &self.status_draft);
         let owner = ctx.cache.owner_of(key, &self.object);
-        let instance_change = instance_change::instance_change(&self.object, owner.as_deref(), &place, self.places())?;
-        if self.state.credentials.is_empty() {
-            self.state.remember(&session);
+        let instance_change =
+            instance_change::instance_change(&self.object, owner.as_deref(), &place, self.placements())?;
+        if self.state.last_sessions.is_empty() {
+            self.state.remember_session(&session);
         }
         let permit = ctx.cache.permit(&session.connection, key, spec.settings.prune_unmanaged)?;
         let mut secrets = Vec::new();
@@ -107,24 +108,24 @@ impl Reconciliation<'_> {
     }
 
     /// Updates which writes to GitLab can still take effect.
-    pub fn note(&mut self, event: WriteEvent) {
-        self.state.note(event, settle_deadline(self.ctx));
+    pub fn track_write_event(&mut self, event: WriteEvent) {
+        self.state.track_write_event(event, settle_deadline(self.ctx));
     }
 
     pub fn identity(&self) -> Identity {
         Identity::new(self.ctx.owner, &self.key.namespace, &self.key.name)
     }
 
-    pub fn request(&self) -> Option<&str> {
+    pub fn reconcile_request(&self) -> Option<&str> {
         self.object.annotation(RECONCILE_REQUESTED_AT)
     }
 
-    pub fn places(&self) -> Vec<Placement> {
+    pub fn placements(&self) -> Vec<Placement> {
         placements::all(&self.object, &self.status_draft)
     }
 
     /// Refuses without a call when every path that the place is known by is outside the grants.
-    pub fn check_known_paths(&self, permit: &Permit, place: &Placement) -> Result<(), SyncError> {
+    pub fn require_known_path_allowed(&self, permit: &Permit, place: &Placement) -> Result<(), SyncError> {
         let named = engine::target(self.key.kind, &place.reference);
         let last_seen = self.state.last_seen_path.of(&place.gitlab_url, &place.reference);
         let paths = [place.granted_path.as_deref(), last_seen, named.path(), self.object.annotation(PROJECT_PATH)];
@@ -133,18 +134,18 @@ impl Reconciliation<'_> {
     }
 
     /// Once this has worked, the object has the finalizer and the place, and no earlier patch can take them away.
-    pub async fn add_to_record(&mut self, place: &Placement) -> Result<(), ApiServerError> {
+    pub async fn add_placement(&mut self, place: &Placement) -> Result<(), ApiServerError> {
         if let Some(lost) = self.state.unconfirmed_removal.take().filter(|lost| self.object.version() <= lost.version) {
-            self.erase_from_record(lost.patch).await?;
+            self.patch_to_remove_placements(lost.patch).await?;
         }
         if !placements::is_recorded(&self.object, place) {
-            let patch = placements::record(&self.object, &placements::with(self.places(), place));
+            let patch = placements::recording_patch(&self.object, &placements::with(self.placements(), place));
             self.object = self.ctx.objects.patch(self.key, &self.object, patch).await?;
         }
         Ok(())
     }
 
-    pub async fn erase_from_record(&mut self, patch: Value) -> Result<(), ApiServerError> {
+    pub async fn patch_to_remove_placements(&mut self, patch: Value) -> Result<(), ApiServerError> {
         let patched = self.ctx.objects.patch(self.key, &self.object, patch.clone()).await;
         self.state.unconfirmed_removal =
             patched.is_err().then(|| UnconfirmedRemoval { version: self.object.version(), patch }.into());
@@ -152,11 +153,11 @@ impl Reconciliation<'_> {
         Ok(())
     }
 
-    pub fn announce(&self, reason: &str, note: &str) {
+    pub fn publish_event(&self, reason: &str, note: &str) {
         self.ctx.events.normal(EventTarget::of(self.key, &self.object), reason, note);
     }
 
-    pub fn leave_behind(&self, LeftBehind { place, why }: &LeftBehind) {
+    pub fn warn_left_behind(&self, LeftBehind { place, why }: &LeftBehind) {
         let known_id = placements::known_hook(&self.status_draft, place);
         let hook = known_id.map_or("any hook of this object".into(), |id| format!("hook {id}"));
         let target = engine::target(self.key.kind, &place.reference);

@@ -22,13 +22,18 @@ use crate::gitlab::Hook;
 
 impl Reconciliation<'_> {
     /// Lets a deleted object go, if [`deletion`] says so.
-    pub async fn release(&mut self, began: Now) -> Result<(), ReconcileError> {
+    pub async fn remove_hooks_and_finalizer(&mut self, began: Now) -> Result<(), ReconcileError> {
         if !matches!(self.state.phase, Phase::Releasing(_)) {
-            let set = self.confirm().await?;
-            match self.withdraw_everywhere(deletion::deletion_settings(&self.object, set.as_deref()), began).await {
+            let set = self.confirm_deletion_and_read_set().await?;
+            match self
+                .remove_from_all_placements(deletion::deletion_settings(&self.object, set.as_deref()), began)
+                .await
+            {
                 FinalizerDecision::Hold(error) => return Err(ReconcileError(Phase::Deleting(error))),
                 // Said first, since nobody would after a crash that follows the finalizer's removal.
-                FinalizerDecision::Release(left_behind) => left_behind.iter().for_each(|left| self.leave_behind(left)),
+                FinalizerDecision::Release(left_behind) => {
+                    left_behind.iter().for_each(|left| self.warn_left_behind(left))
+                }
             }
         }
         let patch = json!({"metadata": {"finalizers": self.object.finalizers(false)}});
@@ -39,7 +44,7 @@ impl Reconciliation<'_> {
 
     /// Makes sure, past any lag of the watches, that the object is as this pass has it, and gives its Set. The Set is
     /// read first: it goes only once its children have its last orders.
-    async fn confirm(&self) -> Result<Option<Arc<Set>>, ReconcileError> {
+    async fn confirm_deletion_and_read_set(&self) -> Result<Option<Arc<Set>>, ReconcileError> {
         let (objects, key) = (self.ctx.objects, self.key);
         let read = async {
             let set = match self.object.set() {
@@ -61,20 +66,20 @@ impl Reconciliation<'_> {
         }
     }
 
-    async fn withdraw_everywhere(
+    async fn remove_from_all_placements(
         &mut self,
         deletion_settings: Result<DeletionSettings, SyncError>,
         began: Now,
     ) -> FinalizerDecision {
-        let (object, places) = (self.object.clone(), self.places());
+        let (object, places) = (self.object.clone(), self.placements());
         let is_suspended = deletion_settings.as_ref().is_ok_and(|deletion_settings| deletion_settings.suspend);
-        if let Some(decision) = deletion::without_calls(&places, self.state.writes(), is_suspended) {
+        if let Some(decision) = deletion::decide_without_calls(&places, self.state.writes(), is_suspended) {
             return decision;
         }
         let policy = deletion_settings.as_ref().map(|deletion_settings| deletion_settings.deletion_policy);
-        let removals = self.withdraw_from(places, None, policy).await;
+        let removals = self.remove_from_each(places, None, policy).await;
         let deleted_at = object.deleted_at.unwrap_or(began.wall);
-        deletion::after_calls(
+        deletion::decide_after_calls(
             removals,
             self.state.writes(),
             Grace::new(deleted_at, self.ctx.options.deletion_grace.get()),
@@ -90,33 +95,33 @@ impl Reconciliation<'_> {
         here: &Placement,
         kept: &Hook,
     ) -> Result<Option<Phase>, ReconcileError> {
-        let mut earlier = self.places();
+        let mut earlier = self.placements();
         earlier.retain(|place| !place.is_same_place(here));
         let (count, now) = (earlier.len(), self.ctx.clock.now());
         let since = if let Phase::Moving { since, .. } = self.state.phase { since } else { now.wall };
-        let removals = self.withdraw_from(earlier, Some(kept), Ok(DeletionPolicy::Delete)).await;
-        let decision = moving::after_calls(
+        let removals = self.remove_from_each(earlier, Some(kept), Ok(DeletionPolicy::Delete)).await;
+        let decision = moving::progress(
             removals,
             self.state.writes(),
             Grace::new(since, self.ctx.options.deletion_grace.get()),
             now,
         );
-        decision.left_behind.iter().for_each(|left| self.leave_behind(left));
+        decision.left_behind.iter().for_each(|left| self.warn_left_behind(left));
         if decision.remaining.len() < count {
             let remaining = placements::with(decision.remaining.clone(), here);
-            self.erase_from_record(placements::record(&self.object, &remaining)).await?;
+            self.patch_to_remove_placements(placements::recording_patch(&self.object, &remaining)).await?;
         }
         if !decision.remaining.is_empty() {
             return Ok(Some(Phase::Moving { since, error: decision.error }));
         }
-        self.state.credentials.retain(|session| Arc::ptr_eq(session, &inputs.session));
+        self.state.last_sessions.retain(|session| Arc::ptr_eq(session, &inputs.session));
         Ok(None)
     }
 
     /// It changes with any token or grant that could get to a place.
-    pub async fn digest_of_access(&self) -> u64 {
+    pub async fn access_hash(&self) -> u64 {
         let mut access = Vec::new();
-        for place in self.places() {
+        for place in self.placements() {
             for session in self.sessions_for(&place).await.unwrap_or_default() {
                 access.push((session.retry_epoch(), self.ctx.cache.permit(&session.connection, self.key, false).ok()));
             }
@@ -125,7 +130,7 @@ impl Reconciliation<'_> {
     }
 
     /// There is no policy if the spec cannot be read.
-    async fn withdraw_from(
+    async fn remove_from_each(
         &mut self,
         places: Vec<Placement>,
         keep: Option<&Hook>,
@@ -134,16 +139,16 @@ impl Reconciliation<'_> {
         let mut removals = Vec::new();
         for place in places {
             let result = match policy {
-                Ok(policy) => self.withdraw(&place, keep, policy).await,
+                Ok(policy) => self.remove_from_placement(&place, keep, policy).await,
                 Err(error) => Err(error.clone()),
             };
-            let is_still_named = self.ctx.cache.has_connection_to(&place.gitlab_url, &self.key.namespace);
-            removals.push(Removal { place, result, is_still_named });
+            let has_connection = self.ctx.cache.has_connection_to(&place.gitlab_url, &self.key.namespace);
+            removals.push(Removal { place, result, has_connection });
         }
         removals
     }
 
-    async fn withdraw(
+    async fn remove_from_placement(
         &mut self,
         place: &Placement,
         keep: Option<&Hook>,
@@ -151,7 +156,7 @@ impl Reconciliation<'_> {
     ) -> Result<Cleared, SyncError> {
         let mut result = Ok(Cleared::NothingDeleted);
         for session in self.sessions_for(place).await? {
-            result = self.withdraw_through(&session, place, keep, policy).await;
+            result = self.remove_through_session(&session, place, keep, policy).await;
             let another_may_do_better = result.as_ref().is_err_and(|error| !error.reason.is_outage());
             if !another_may_do_better {
                 break;
@@ -160,7 +165,7 @@ impl Reconciliation<'_> {
         result
     }
 
-    async fn withdraw_through(
+    async fn remove_through_session(
         &mut self,
         session: &Session,
         place: &Placement,
@@ -168,7 +173,7 @@ impl Reconciliation<'_> {
         policy: DeletionPolicy,
     ) -> Result<Cleared, SyncError> {
         let permit = self.ctx.cache.permit(&session.connection, self.key, false)?;
-        self.check_known_paths(&permit, place)?;
+        self.require_known_path_allowed(&permit, place)?;
         let outages = &self.ctx.outages;
         let calls = self.remove_hooks(session, &permit, place, keep, policy);
         outages.guard(session, calls).await.map_err(|session_error| session_error.error)
@@ -187,7 +192,8 @@ impl Reconciliation<'_> {
         permit.admit(&mut hooks).await?;
         let known_id = placements::known_hook(&self.status_draft, place);
         let orphan = known_id.filter(|_| policy == DeletionPolicy::Orphan);
-        let new_owner = orphan.and_then(|id| handover::find(self.ctx.cache, self.key, &self.object, place, id));
+        let new_owner =
+            orphan.and_then(|id| handover::find_new_owner(self.ctx.cache, self.key, &self.object, place, id));
         let new_identity =
             new_owner.as_ref().map(|new_owner| Identity::new(self.ctx.owner, &new_owner.namespace, &new_owner.name));
         let removed =
@@ -195,15 +201,18 @@ impl Reconciliation<'_> {
         if let Some(new_owner) = new_owner {
             self.ctx.enqueuer.for_check(new_owner);
         }
-        self.note(WriteEvent::RemovalSent { results: hooks.writes, is_move: keep.is_some() });
+        self.track_write_event(WriteEvent::RemovalSent { results: hooks.writes, is_move: keep.is_some() });
         let removed = removed?;
         if !removed.is_empty() {
-            self.note(WriteEvent::HookFound { place, was_in_status: known_id.is_some() });
+            self.track_write_event(WriteEvent::HookFound { place, was_in_status: known_id.is_some() });
         }
         let (reason, verb) =
             if policy == DeletionPolicy::Delete { ("Deleted", "deleted") } else { ("Orphaned", "let go of") };
         for id in &removed {
-            self.announce(reason, &format!("{verb} hook {id} of {}", engine::target(self.key.kind, &place.reference)));
+            self.publish_event(
+                reason,
+                &format!("{verb} hook {id} of {}", engine::target(self.key.kind, &place.reference)),
+            );
         }
         let is_deleted = policy == DeletionPolicy::Delete && !removed.is_empty();
         Ok(if is_deleted { Cleared::HookDeleted } else { Cleared::NothingDeleted })
@@ -217,7 +226,7 @@ impl Reconciliation<'_> {
         let is_own = |session: &Arc<Session>| candidates(namespace, &own).contains(&session.connection);
 
         let resolved = access.resolve(namespace, &own).await;
-        let remembered = self.state.credentials.iter().filter(|session| is_own(session));
+        let remembered = self.state.last_sessions.iter().filter(|session| is_own(session));
         let best = resolved.iter().chain(remembered).find(|session| leads_there(session));
         let mut sessions = Vec::from_iter(best.cloned());
         if let Some(reference) = self.object.connection_ref() {

@@ -19,7 +19,7 @@ use crate::controller::queue::Schedule;
 /// What is known of the hook: the status, less what is worked out anew for each report.
 enum StatusDraft {
     /// As they nearly always are. The store holds the same status, so this costs no memory.
-    AsIn(Arc<WebhookStatus>),
+    SameAs(Arc<WebhookStatus>),
     Unreported(Box<WebhookStatus>),
 }
 
@@ -38,19 +38,19 @@ pub struct UnconfirmedRemoval {
 pub struct WebhookState {
     pub uid: String,
     pub phase: Phase,
-    /// This is private so that it changes only through [`Self::note`].
+    /// This is private so that it changes only through [`Self::track_write_event`].
     writes: UnconfirmedWrites,
     pub unconfirmed_removal: Option<Box<UnconfirmedRemoval>>,
     pub schedule: Schedule,
     pub status_retry: StatusRetry,
     status_draft: StatusDraft,
     /// The last sessions that worked, for a deletion that finds the Secret or the connection gone.
-    pub credentials: Vec<Arc<Session>>,
+    pub last_sessions: Vec<Arc<Session>>,
     pub last_seen_path: LastSeenPath,
     /// For a group: when GitLab was last asked whether it has the licence.
     pub licence_checked: Option<Instant>,
     /// Of what the object said of lost writes when the last pass ended.
-    journal_digest: u64,
+    recorded_writes_hash: u64,
 }
 
 impl WebhookState {
@@ -62,11 +62,11 @@ impl WebhookState {
             unconfirmed_removal: None,
             schedule: Schedule::Due,
             status_retry: StatusRetry::default(),
-            status_draft: StatusDraft::AsIn(webhook.status.clone()),
-            credentials: Vec::new(),
+            status_draft: StatusDraft::SameAs(webhook.status.clone()),
+            last_sessions: Vec::new(),
             last_seen_path: LastSeenPath::default(),
             licence_checked: None,
-            journal_digest: journal_digest(webhook),
+            recorded_writes_hash: recorded_writes_hash(webhook),
         }
     }
 
@@ -74,22 +74,22 @@ impl WebhookState {
         &self.writes
     }
 
-    pub fn note(&mut self, event: WriteEvent, settle_deadline: Timestamp) {
+    pub fn track_write_event(&mut self, event: WriteEvent, settle_deadline: Timestamp) {
         self.writes = self.writes.clone().after(event, settle_deadline);
     }
 
     /// Takes in what another has noted on the object since the last pass: a shard that had it before, or a leader whose
     /// writes this one's first list was too old to show.
-    pub fn catch_up(&mut self, webhook: &Webhook, settle_deadline: Timestamp) {
-        if self.journal_digest != journal_digest(webhook) {
+    pub fn merge_writes_recorded_by_others(&mut self, webhook: &Webhook, settle_deadline: Timestamp) {
+        if self.recorded_writes_hash != recorded_writes_hash(webhook) {
             let recorded = UnconfirmedWrites::recover(webhook, settle_deadline);
-            self.note(WriteEvent::RecordedByOther(recorded), settle_deadline);
+            self.track_write_event(WriteEvent::RecordedByOther(recorded), settle_deadline);
             self.schedule = Schedule::Due;
         }
     }
 
     /// Makes the next check due, and one that reads the list.
-    pub fn distrust(&mut self, now: Instant) {
+    pub fn schedule_list_check(&mut self, now: Instant) {
         if let Phase::InSync { checks_since_list, .. } = &mut self.phase {
             *checks_since_list = None;
         }
@@ -100,31 +100,31 @@ impl WebhookState {
 
     pub fn status_draft(&self) -> WebhookStatus {
         match &self.status_draft {
-            StatusDraft::AsIn(status) => draft_of(status),
+            StatusDraft::SameAs(status) => draft_of(status),
             StatusDraft::Unreported(status_draft) => (**status_draft).clone(),
         }
     }
 
     pub fn end_reconcile(&mut self, webhook: &Webhook, status_draft: WebhookStatus) {
-        self.journal_digest = journal_digest(webhook);
+        self.recorded_writes_hash = recorded_writes_hash(webhook);
         self.status_draft = if status_draft == draft_of(&webhook.status) {
-            StatusDraft::AsIn(webhook.status.clone())
+            StatusDraft::SameAs(webhook.status.clone())
         } else {
             StatusDraft::Unreported(status_draft.into())
         };
     }
 
-    pub fn remember(&mut self, session: &Arc<Session>) {
-        let is_same_way = |other: &Arc<Session>| {
+    pub fn remember_session(&mut self, session: &Arc<Session>) {
+        let is_same_connection = |other: &Arc<Session>| {
             other.connection == session.connection && other.client.address() == session.client.address()
         };
-        self.credentials.retain(|other| !is_same_way(other));
-        self.credentials.reserve_exact(1);
-        self.credentials.push(session.clone());
+        self.last_sessions.retain(|other| !is_same_connection(other));
+        self.last_sessions.reserve_exact(1);
+        self.last_sessions.push(session.clone());
     }
 }
 
-fn journal_digest(webhook: &Webhook) -> u64 {
+fn recorded_writes_hash(webhook: &Webhook) -> u64 {
     let pending =
         webhook.status.pending_writes.as_ref().map(|pending| (pending.until.0, pending.creates, pending.edits));
     digest((webhook.annotation(PLACEMENTS), pending))

@@ -31,23 +31,22 @@ pub fn spared_note(SparedHook { hook_id, claimant }: &SparedHook) -> String {
 }
 
 fn delivering(status: &DeliveryStatus) -> NewCondition {
-    const CURE: &str = "repair the receiver, then send a test, or set delivery.reenable";
+    const ADVICE: &str = "repair the receiver, then send a test, or set delivery.reenable";
     if status.unlicensed {
         return DeliveringReason::Unlicensed.because(UNLICENSED);
     }
     match (status.alert_status.as_deref(), &status.disabled_until, &status.last_failure) {
-        (Some("disabled"), ..) => {
-            DeliveringReason::HookDisabled.because(format!("GitLab has disabled the hook and drops its events; {CURE}"))
-        }
+        (Some("disabled"), ..) => DeliveringReason::HookDisabled
+            .because(format!("GitLab has disabled the hook and drops its events; {ADVICE}")),
         (Some("temporarily_disabled"), ..) => {
-            DeliveringReason::HookDisabled.because(format!("GitLab has paused the hook and drops its events; {CURE}"))
+            DeliveringReason::HookDisabled.because(format!("GitLab has paused the hook and drops its events; {ADVICE}"))
         }
         (_, _, Some(answer)) => {
             let message = format!("the latest delivery failed ({answer}); check the receiver, its URL and its token");
             DeliveringReason::DeliveriesFailing.because(message)
         }
         (_, Some(_), _) => {
-            let message = format!("no delivery has succeeded since GitLab last paused the hook; {CURE}");
+            let message = format!("no delivery has succeeded since GitLab last paused the hook; {ADVICE}");
             DeliveringReason::DeliveriesFailing.because(message)
         }
         _ => DeliveringReason::HookEnabled.because("GitLab delivers to the hook"),

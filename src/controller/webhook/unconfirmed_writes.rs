@@ -20,15 +20,15 @@ use crate::gitlab::WriteResults;
 #[derive(Clone, Debug, PartialEq)]
 pub enum UnconfirmedWrites {
     /// GitLab has refused every write that there has ever been, so there is no hook to remove.
-    NoneEver,
+    NeverWritten,
     /// Each has landed or never will.
     Settled,
     /// The last process stopped with work undone. What it may have sent makes no hook, and one more look shows it.
-    Unfinished { until: Timestamp },
+    RecheckAfterRestart { until: Timestamp },
     /// One create, at a place that had no hook of ours. Finding one there settles it.
-    FirstCreateLost { until: Timestamp, place: Box<Placement> },
+    FirstCreatePending { until: Timestamp, place: Box<Placement> },
     /// With no creates and no edits, it was a delete.
-    Lost { until: Timestamp, creates: i32, edits: bool },
+    Pending { until: Timestamp, creates: i32, edits: bool },
 }
 
 /// Something that a reconcile has done or learnt, and that bears on which writes can still take effect.
@@ -64,45 +64,50 @@ impl UnconfirmedWrites {
         let mut unconfirmed = webhook.recorded_places();
         unconfirmed.retain(|place| placements::known_hook(&webhook.status, place).is_none());
         let pending = webhook.status.pending_writes.iter();
-        let pending = pending.map(|lost| Self::Lost {
+        let pending = pending.map(|lost| Self::Pending {
             until: lost.until.0.min(settle_deadline),
             creates: lost.creates,
             edits: lost.edits,
         });
-        let first_creates =
-            unconfirmed.into_iter().map(|place| Self::FirstCreateLost { until: settle_deadline, place: place.into() });
-        pending.chain(first_creates).fold(Self::Settled, Self::and)
+        let first_creates = unconfirmed
+            .into_iter()
+            .map(|place| Self::FirstCreatePending { until: settle_deadline, place: place.into() });
+        pending.chain(first_creates).fold(Self::Settled, Self::merge)
     }
 
     /// Both doubts together.
-    fn and(self, other: Self) -> Self {
+    fn merge(self, other: Self) -> Self {
         match (self.pending(), other.pending()) {
-            (Some(one), Some(two)) => Self::Lost {
+            (Some(one), Some(two)) => Self::Pending {
                 until: one.until.0.max(two.until.0),
                 creates: one.creates.saturating_add(two.creates),
                 edits: one.edits || two.edits,
             },
-            (None, None) if other.until() > self.until() => other,
-            (None, None) if self == Self::NoneEver => other,
+            (None, None) if other.deadline() > self.deadline() => other,
+            (None, None) if self == Self::NeverWritten => other,
             (None, Some(_)) => other,
             (_, None) => self,
         }
     }
 
     /// When the last look is due.
-    pub fn until(&self) -> Option<Timestamp> {
+    pub fn deadline(&self) -> Option<Timestamp> {
         match self {
-            Self::NoneEver | Self::Settled => None,
-            Self::Unfinished { until } | Self::FirstCreateLost { until, .. } | Self::Lost { until, .. } => Some(*until),
+            Self::NeverWritten | Self::Settled => None,
+            Self::RecheckAfterRestart { until }
+            | Self::FirstCreatePending { until, .. }
+            | Self::Pending { until, .. } => Some(*until),
         }
     }
 
     /// For the status, so that a restart does not forget them.
     pub fn pending(&self) -> Option<PendingWrites> {
         match *self {
-            Self::NoneEver | Self::Settled | Self::Unfinished { .. } => None,
-            Self::FirstCreateLost { until, .. } => Some(PendingWrites { until: Time(until), creates: 1, edits: false }),
-            Self::Lost { until, creates, edits } => Some(PendingWrites { until: Time(until), creates, edits }),
+            Self::NeverWritten | Self::Settled | Self::RecheckAfterRestart { .. } => None,
+            Self::FirstCreatePending { until, .. } => {
+                Some(PendingWrites { until: Time(until), creates: 1, edits: false })
+            }
+            Self::Pending { until, creates, edits } => Some(PendingWrites { until: Time(until), creates, edits }),
         }
     }
 
@@ -111,7 +116,7 @@ impl UnconfirmedWrites {
     }
 
     pub fn is_past_deadline(&self, now: Now) -> bool {
-        self.until().is_some_and(|until| until <= now.wall)
+        self.deadline().is_some_and(|until| until <= now.wall)
     }
 
     pub fn may_edit(&self) -> bool {
@@ -125,7 +130,7 @@ impl UnconfirmedWrites {
     }
 
     /// What the status must say before `write` is sent; `None` if the record of the place says enough.
-    pub fn intent(
+    pub fn pending_before_sending(
         &self,
         write: JournaledWrite,
         is_first_at_unconfirmed_place: bool,
@@ -134,12 +139,12 @@ impl UnconfirmedWrites {
         if write != JournaledWrite::SetKey && is_first_at_unconfirmed_place && !self.has_pending() {
             return None;
         }
-        let intended = Self::Lost {
+        let intended = Self::Pending {
             until: settle_deadline,
             creates: (write == JournaledWrite::Create).into(),
             edits: write != JournaledWrite::Create,
         };
-        self.clone().and(intended).pending()
+        self.clone().merge(intended).pending()
     }
 
     /// Returns the state that follows `event`. This is the only way in which the state changes.
@@ -147,13 +152,13 @@ impl UnconfirmedWrites {
     /// `settle_deadline` is the time by which a write that is sent now has landed or never will.
     pub fn after(self, event: WriteEvent, settle_deadline: Timestamp) -> Self {
         match event {
-            WriteEvent::CreatedBySet => Self::NoneEver,
-            WriteEvent::RecordedByOther(recorded) => self.and(recorded),
-            WriteEvent::FirstSync { has_placements: true } if self != Self::NoneEver => {
-                self.and(Self::Unfinished { until: settle_deadline })
+            WriteEvent::CreatedBySet => Self::NeverWritten,
+            WriteEvent::RecordedByOther(recorded) => self.merge(recorded),
+            WriteEvent::FirstSync { has_placements: true } if self != Self::NeverWritten => {
+                self.merge(Self::RecheckAfterRestart { until: settle_deadline })
             }
             WriteEvent::FirstSync { .. } => self,
-            WriteEvent::NoHookFound { has_placements: false } => Self::NoneEver,
+            WriteEvent::NoHookFound { has_placements: false } => Self::NeverWritten,
             WriteEvent::NoHookFound { has_placements: true } => self,
             WriteEvent::HookFound { place, was_in_status: false } => self.after_finding_a_hook(place),
             WriteEvent::HookFound { was_in_status: true, .. } => self,
@@ -169,25 +174,27 @@ impl UnconfirmedWrites {
 
     fn after_sending(self, results: WriteResults, empty_place: Option<&Placement>, until: Timestamp) -> Self {
         let sent = match empty_place {
-            Some(place) if results.lost_create => Self::FirstCreateLost { until, place: place.clone().into() },
+            Some(place) if results.lost_create => Self::FirstCreatePending { until, place: place.clone().into() },
             _ if results.lost_create || results.lost_edit || results.lost_delete => {
-                Self::Lost { until, creates: results.lost_create.into(), edits: results.lost_edit }
+                Self::Pending { until, creates: results.lost_create.into(), edits: results.lost_edit }
             }
             _ if results.any => Self::Settled,
             _ => return self,
         };
         let earlier = match self {
             // A hook that is found from now on may be the one just created, so it no longer accounts for the lost one.
-            Self::FirstCreateLost { until, .. } if results.created => Self::Lost { until, creates: 1, edits: false },
+            Self::FirstCreatePending { until, .. } if results.created => {
+                Self::Pending { until, creates: 1, edits: false }
+            }
             earlier => earlier,
         };
-        earlier.and(sent)
+        earlier.merge(sent)
     }
 
     fn after_finding_a_hook(self, found_at: &Placement) -> Self {
         match self {
-            Self::FirstCreateLost { place, .. } if place.is_same_place(found_at) => Self::Settled,
-            Self::NoneEver => Self::Settled,
+            Self::FirstCreatePending { place, .. } if place.is_same_place(found_at) => Self::Settled,
+            Self::NeverWritten => Self::Settled,
             other => other,
         }
     }
@@ -211,7 +218,7 @@ mod tests {
     }
 
     #[test]
-    fn a_new_process_assumes_the_worst_that_the_object_leaves_open() {
+    fn a_new_process_assumes_that_every_write_which_the_object_records_is_pending() {
         let at_a = json!({"hookId": 1, "placement": place("a")});
         let with_intent = json!({"hookId": 1, "placement": place("a"), "pendingWrites": {"until": Now::at(30).wall, "creates": 1, "edits": true}});
         for (case, recorded, status, expected) in [
@@ -230,18 +237,22 @@ mod tests {
     }
 
     #[test]
-    fn only_a_first_create_or_adoption_needs_no_write_ahead_of_it() {
+    fn only_a_first_create_or_adoption_needs_no_status_write_before_it() {
         let (settle_deadline, lost) =
-            (Now::at(90).wall, UnconfirmedWrites::Lost { until: Now::at(30).wall, creates: 1, edits: false });
+            (Now::at(90).wall, UnconfirmedWrites::Pending { until: Now::at(30).wall, creates: 1, edits: false });
         for (writes, write, is_first, expected) in [
-            (UnconfirmedWrites::NoneEver, JournaledWrite::Create, true, None),
+            (UnconfirmedWrites::NeverWritten, JournaledWrite::Create, true, None),
             (UnconfirmedWrites::Settled, JournaledWrite::Create, false, Some((90, 1, false))),
-            (UnconfirmedWrites::NoneEver, JournaledWrite::Mark, true, None),
+            (UnconfirmedWrites::NeverWritten, JournaledWrite::Mark, true, None),
             (UnconfirmedWrites::Settled, JournaledWrite::Mark, false, Some((90, 0, true))),
             (UnconfirmedWrites::Settled, JournaledWrite::SetKey, false, Some((90, 0, true))),
             (lost, JournaledWrite::Create, true, Some((90, 2, false))),
         ] {
-            assert_eq!(summary(writes.intent(write, is_first, settle_deadline)), expected, "{writes:?} {write:?}");
+            assert_eq!(
+                summary(writes.pending_before_sending(write, is_first, settle_deadline)),
+                expected,
+                "{writes:?} {write:?}"
+            );
         }
     }
 
@@ -257,7 +268,7 @@ mod tests {
             ("a second create worked", vec![(lost, Some(&here)), (created, Some(&here))], &here, false),
             ("a replacement", vec![(lost, None)], &here, false),
         ] {
-            let mut writes = UnconfirmedWrites::NoneEver;
+            let mut writes = UnconfirmedWrites::NeverWritten;
             for (results, empty_place) in made {
                 writes = writes.after(WriteEvent::PlanSent { results, empty_place }, Now::at(90).wall);
             }
@@ -277,9 +288,9 @@ mod tests {
         }
         let [here, there]: &[Placement; 2] = &["a", "b"].map(|name| serde_json::from_value(place(name)).unwrap());
         let [earlier, deadline] = [30, 90].map(|seconds| Now::at(seconds).wall);
-        let lost = |until, creates, edits| Lost { until, creates, edits };
+        let lost = |until, creates, edits| Pending { until, creates, edits };
         let lost_edit = || lost(earlier, 0, true);
-        let first_create = |until| FirstCreateLost { until, place: here.clone().into() };
+        let first_create = |until| FirstCreatePending { until, place: here.clone().into() };
         let refused = WriteResults::default();
         let answered = WriteResults { any: true, ..refused };
         let sent = |results| PlanSent { results, empty_place: None };
@@ -287,20 +298,24 @@ mod tests {
         let no_reply_to_create = WriteResults { lost_create: true, ..answered };
         let no_reply_to_delete = WriteResults { lost_delete: true, ..answered };
         for Case { before, event, after } in [
-            Case { before: first_create(earlier), event: CreatedBySet, after: NoneEver },
-            Case { before: NoneEver, event: RecordedByOther(Settled), after: Settled },
+            Case { before: first_create(earlier), event: CreatedBySet, after: NeverWritten },
+            Case { before: NeverWritten, event: RecordedByOther(Settled), after: Settled },
             Case {
                 before: lost_edit(),
                 event: RecordedByOther(first_create(deadline)),
                 after: lost(deadline, 1, true),
             },
-            Case { before: Settled, event: FirstSync { has_placements: true }, after: Unfinished { until: deadline } },
+            Case {
+                before: Settled,
+                event: FirstSync { has_placements: true },
+                after: RecheckAfterRestart { until: deadline },
+            },
             Case { before: Settled, event: FirstSync { has_placements: false }, after: Settled },
-            Case { before: NoneEver, event: FirstSync { has_placements: true }, after: NoneEver },
+            Case { before: NeverWritten, event: FirstSync { has_placements: true }, after: NeverWritten },
             Case { before: lost_edit(), event: FirstSync { has_placements: true }, after: lost_edit() },
-            Case { before: Settled, event: NoHookFound { has_placements: false }, after: NoneEver },
+            Case { before: Settled, event: NoHookFound { has_placements: false }, after: NeverWritten },
             Case { before: lost_edit(), event: NoHookFound { has_placements: true }, after: lost_edit() },
-            Case { before: NoneEver, event: HookFound { place: here, was_in_status: false }, after: Settled },
+            Case { before: NeverWritten, event: HookFound { place: here, was_in_status: false }, after: Settled },
             Case {
                 before: first_create(earlier),
                 event: HookFound { place: here, was_in_status: false },
@@ -316,9 +331,9 @@ mod tests {
                 event: HookFound { place: there, was_in_status: false },
                 after: first_create(earlier),
             },
-            Case { before: NoneEver, event: sent_to_empty(refused), after: NoneEver },
-            Case { before: NoneEver, event: sent_to_empty(answered), after: Settled },
-            Case { before: NoneEver, event: sent_to_empty(no_reply_to_create), after: first_create(deadline) },
+            Case { before: NeverWritten, event: sent_to_empty(refused), after: NeverWritten },
+            Case { before: NeverWritten, event: sent_to_empty(answered), after: Settled },
+            Case { before: NeverWritten, event: sent_to_empty(no_reply_to_create), after: first_create(deadline) },
             Case { before: Settled, event: sent(no_reply_to_create), after: lost(deadline, 1, false) },
             Case {
                 before: Settled,
