@@ -4,8 +4,8 @@
 //! a [`DeliveryJob`] after each check, and later collects what came of it into the status.
 
 mod request;
-mod round;
 mod state;
+mod test_and_resend;
 mod worker;
 
 pub use self::request::{DeliveryJob, DeliveryRequest};

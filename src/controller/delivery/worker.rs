@@ -7,8 +7,8 @@ use parking_lot::Mutex;
 use tracing::warn;
 
 use super::request::DeliveryJob;
-use super::round::{DeliveryRun, Worker};
 use super::state::DeliveryState;
+use super::test_and_resend::{DeliveryRun, Worker};
 use crate::api::{Delivery, DeliveryStatus};
 use crate::controller::access::SessionError;
 use crate::controller::cache::Webhook;

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use super::journal::StatusJournal;
+use super::current_reconcile::{Inputs, ReconcileError, Reconciliation};
 use super::phase::{Phase, SyncOptions};
-use super::reconciliation::{Inputs, ReconcileError, Reconciliation};
 use super::unconfirmed_writes::WriteEvent;
-use super::{claim_lookups, claims, placements, status};
+use super::write_journal::StatusJournal;
+use super::{placements, prune_claim_lookups, prune_claims, status};
 use crate::api::{Kind, PROJECT_PATH, Placement, SparedHook};
 use crate::controller::access::{InstanceChange, foreign_id};
 use crate::controller::conditions::Status;
@@ -75,7 +75,7 @@ impl Reconciliation<'_> {
 
         let known_id = here.id.and(placements::known_hook(&self.status_draft, here));
         let gitlab_url = here.gitlab_url.clone();
-        let is_claimed = |hook: &Hook| !claims::claimants(ctx.cache, key, &gitlab_url, hook).is_empty();
+        let is_claimed = |hook: &Hook| !prune_claims::claimants(ctx.cache, key, &gitlab_url, hook).is_empty();
         let planning = engine::PlanContext {
             key: &inputs.session.fingerprint_key,
             now: ctx.clock.now().wall.as_second(),
@@ -132,7 +132,7 @@ impl Reconciliation<'_> {
         read_mode: ReadMode,
     ) -> Result<PreparedPlan, SyncError> {
         let prepared = engine::prepare(hooks, desired, planning, read_mode).await?;
-        let spared = claim_lookups::spared_hooks(self.ctx.cache, self.key, hooks, &prepared).await?;
+        let spared = prune_claim_lookups::spared_hooks(self.ctx.cache, self.key, hooks, &prepared).await?;
         let mut wrongly_spared = prepared.plan.spared.clone();
         wrongly_spared.retain(|id| !spared.iter().any(|spared| spared.hook_id == *id));
         if read_mode != ReadMode::Hook || !desired.prune {
@@ -178,7 +178,7 @@ impl Reconciliation<'_> {
         let mut journal = StatusJournal::new(self, is_first && is_unconfirmed);
         let outcome = prepared.execute(hooks, &inputs.desired, planning, &mut journal).await;
         let failure = journal.failure;
-        for adopter in pruned.iter().flat_map(|hook| claims::possible_adopters(self.ctx.cache, hook)) {
+        for adopter in pruned.iter().flat_map(|hook| prune_claims::possible_adopters(self.ctx.cache, hook)) {
             self.ctx.enqueuer.for_check(adopter);
         }
         self.track_write_event(WriteEvent::PlanSent { results: hooks.writes, empty_place: is_empty.then_some(here) });

@@ -6,31 +6,31 @@
 //! | `unconfirmed_writes` | What writes with no answer may still do |
 //! | `placements` | Where a hook may be |
 //! | `instance_change` | Whether it may go to the GitLab that its connection leads to now |
-//! | `claims` | Which hooks pruning must spare |
+//! | `prune_claims` | Which hooks pruning must spare |
 //! | `moving` | When the place before a move is done with |
 //! | `deletion` | When a deleted object may go |
 //! | `handover` | Which object gets a hook that is orphaned |
 //! | `status` | The status and the Events |
 //!
-//! `calls` asks them, and does as they say. `list_cache` saves it reads.
+//! `calls` asks them, and does as they say. `hook_list_cache` saves it reads.
 
 mod apply;
-mod cached_inputs;
-mod claim_lookups;
-mod claims;
+mod current_reconcile;
 mod deletion;
 mod handover;
+mod hook_list_cache;
+mod inputs;
 mod instance_change;
-mod journal;
-mod list_cache;
 mod moving;
 mod phase;
 mod placements;
+mod prune_claim_lookups;
+mod prune_claims;
 mod reconcile;
-mod reconciliation;
-mod remove;
+mod remove_hooks;
 mod state;
 mod status;
 mod unconfirmed_writes;
+mod write_journal;
 
-pub use self::reconciliation::Reconciler;
+pub use self::current_reconcile::Reconciler;

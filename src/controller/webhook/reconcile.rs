@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
+use super::current_reconcile::{Inputs, ReconcileError, Reconciler, Reconciliation, settle_deadline};
 use super::deletion::Grace;
 use super::phase::{self, NextAction, Phase, SyncOptions};
-use super::reconciliation::{Inputs, ReconcileError, Reconciler, Reconciliation, settle_deadline};
 use super::state::WebhookState;
 use super::unconfirmed_writes::{UnconfirmedWrites, WriteEvent};
 use super::{placements, status};

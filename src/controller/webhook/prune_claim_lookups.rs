@@ -1,6 +1,6 @@
-//! The look-ups that settle the [`claims`] on hooks which a plan would spare.
+//! The look-ups that settle the [`prune_claims`] on hooks which a plan would spare.
 
-use super::claims::{self, ClaimCheck, Claimant, PrunedParent};
+use super::prune_claims::{self, ClaimCheck, Claimant, PrunedParent};
 use crate::api::{Reference, SparedHook};
 use crate::controller::cache::Cache;
 use crate::controller::key::ObjectKey;
@@ -28,7 +28,7 @@ pub async fn spared_hooks(
     }
     let (pruned, mut spared) = (PrunedParent { pruner, parent: &parent, hooks: &prepared.observed }, Vec::new());
     for hook in prepared.observed.iter().filter(|hook| prepared.plan.spared.contains(&hook.id)) {
-        let mut claimants = claims::claimants(cache, pruner, client.address().as_str(), hook);
+        let mut claimants = prune_claims::claimants(cache, pruner, client.address().as_str(), hook);
         claimants.retain(|claimant| claimant.is_permitted(cache, &pruned));
         let claimant = first_valid_claimant(cache, client, target.scope, &pruned, hook, &claimants).await?;
         spared.extend(claimant.map(|claimant| SparedHook { hook_id: hook.id, claimant: claimant.key.to_string() }));

@@ -1,6 +1,6 @@
 //! Saying in the status that a write is about to be sent. [`unconfirmed_writes`](super::lost_writes) has the rule.
 
-use super::reconciliation::{Reconciliation, settle_deadline};
+use super::current_reconcile::{Reconciliation, settle_deadline};
 use crate::api::WebhookStatus;
 use crate::controller::cluster::ApiServerError;
 use crate::engine::{Journal, JournaledWrite, SyncError};

@@ -1,8 +1,8 @@
 //! Holding a pass's inputs against what the object says was applied. It calls nothing.
 
+use super::current_reconcile::{Inputs, Reconciliation};
 use super::phase::CachedInputs;
-use super::reconciliation::{Inputs, Reconciliation};
-use super::{list_cache, placements};
+use super::{hook_list_cache, placements};
 use crate::api::IMPORTED_FROM;
 use crate::controller::conditions::Status;
 use crate::controller::hash::{InputHash, digest};
@@ -34,7 +34,13 @@ impl Reconciliation<'_> {
             is_ready_or_stuck: object.is_ready() && is_unchanged || is_stuck,
             is_requested: object.has_request_beyond(status_draft),
             sharer_index: of_check.and_then(|inputs| {
-                list_cache::sharer_index(self.ctx.cache, self.ctx.access.sessions, self.key, object, &inputs.session)
+                hook_list_cache::sharer_index(
+                    self.ctx.cache,
+                    self.ctx.access.sessions,
+                    self.key,
+                    object,
+                    &inputs.session,
+                )
             }),
             queue_priority: self.dequeued.line,
             prunes: inputs.is_some_and(|inputs| inputs.spec.settings.prune_unmanaged),

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use serde_json::Value;
 
 use super::deletion::LeftBehind;
-use super::list_cache::HookListCache;
+use super::hook_list_cache::HookListCache;
 use super::phase::Phase;
 use super::state::{UnconfirmedRemoval, WebhookState};
 use super::unconfirmed_writes::WriteEvent;
