@@ -10,30 +10,16 @@ use super::hook_list_cache::HookListCache;
 use super::phase::Phase;
 use super::state::{UnconfirmedRemoval, WebhookState};
 use super::unconfirmed_writes::WriteEvent;
-use super::{instance_change, placements, unconfirmed_writes};
-use crate::api::{PROJECT_PATH, Placement, RECONCILE_REQUESTED_AT, ValueRef, WebhookSpec, WebhookStatus};
-use crate::controller::access::{InstanceChange, Session};
+use super::{placements, unconfirmed_writes};
+use crate::api::{PROJECT_PATH, Placement, RECONCILE_REQUESTED_AT, WebhookStatus};
 use crate::controller::cache::Webhook;
 use crate::controller::cluster::{ApiServerError, EventTarget};
 use crate::controller::context::Context;
 use crate::controller::delivery::DeliveryWorkers;
 use crate::controller::grants::Permit;
 use crate::controller::key::ObjectKey;
-use crate::controller::queue::{Dequeued, StateMap};
-use crate::engine::{self, DesiredHook, Identity, SyncError};
-
-pub struct Reconciler<'a> {
-    pub(super) ctx: &'a Context<'a>,
-    pub(super) deliveries: &'a DeliveryWorkers<'a>,
-    pub(super) hook_lists: HookListCache,
-    pub(super) states: StateMap<ObjectKey, WebhookState>,
-}
-
-impl<'a> Reconciler<'a> {
-    pub fn new(ctx: &'a Context<'a>, deliveries: &'a DeliveryWorkers<'a>) -> Self {
-        Self { ctx, deliveries, hook_lists: HookListCache::default(), states: StateMap::default() }
-    }
-}
+use crate::controller::queue::Dequeued;
+use crate::engine::{self, Identity, SyncError};
 
 pub struct Reconciliation<'a> {
     pub ctx: &'a Context<'a>,
@@ -48,18 +34,6 @@ pub struct Reconciliation<'a> {
     pub status_draft: WebhookStatus,
     /// GitLab has shown that there is something to write.
     pub has_planned_writes: bool,
-}
-
-/// All that a visit needs from Kubernetes.
-pub struct Inputs<'a> {
-    pub spec: &'a WebhookSpec,
-    pub session: Arc<Session>,
-    pub permit: Permit,
-    pub desired: DesiredHook,
-    pub fingerprint: String,
-    /// Where the spec wants the hook.
-    pub place: Placement,
-    pub instance_change: InstanceChange,
 }
 
 /// Returns the time by which a write that is sent now has landed or never will.
@@ -83,30 +57,6 @@ impl From<ApiServerError> for ReconcileError {
 }
 
 impl Reconciliation<'_> {
-    pub async fn gather_inputs<'a>(&mut self, spec: &'a WebhookSpec) -> Result<Inputs<'a>, SyncError> {
-        let (ctx, key) = (self.ctx, self.key);
-        let session = ctx.access.resolve(&key.namespace, &spec.connection_ref.clone().unwrap_or_default()).await?;
-        let place = placements::wanted(&spec.parent, &session, &self.status_draft);
-        let owner = ctx.cache.owner_of(key, &self.object);
-        let instance_change =
-            instance_change::instance_change(&self.object, owner.as_deref(), &place, self.placements())?;
-        if self.state.last_sessions.is_empty() {
-            self.state.remember_session(&session);
-        }
-        let permit = ctx.cache.permit(&session.connection, key, spec.settings.prune_unmanaged)?;
-        let mut secrets = Vec::new();
-        for reference in spec.settings.references() {
-            secrets.push((reference, ctx.secrets.read(key, reference).await?));
-        }
-        let lookup = |wanted: ValueRef| {
-            secrets.iter().find(|(reference, _)| *reference == wanted).map(|(_, value)| value.clone())
-        };
-        let desired = DesiredHook::new(key.kind, self.identity(), &spec.settings, &lookup)?;
-        let desired = desired.imported_from(self.object.import_source()?);
-        let fingerprint = desired.fingerprint(&session.fingerprint_key);
-        Ok(Inputs { spec, session, permit, desired, fingerprint, place, instance_change })
-    }
-
     /// Updates which writes to GitLab can still take effect.
     pub fn track_write_event(&mut self, event: WriteEvent) {
         self.state.track_write_event(event, settle_deadline(self.ctx));

@@ -1,15 +1,55 @@
 //! Holding a pass's inputs against what the object says was applied. It calls nothing.
 
-use super::current_reconcile::{Inputs, Reconciliation};
+use std::sync::Arc;
+
+use super::current_reconcile::Reconciliation;
 use super::phase::CachedInputs;
-use super::{hook_list_cache, placements};
-use crate::api::IMPORTED_FROM;
+use super::{hook_list_cache, instance_change, placements};
+use crate::api::{IMPORTED_FROM, Placement, ValueRef, WebhookSpec};
+use crate::controller::access::{InstanceChange, Session};
 use crate::controller::conditions::Status;
+use crate::controller::grants::Permit;
 use crate::controller::hash::{InputHash, digest};
-use crate::engine::{Reason, SyncError};
+use crate::engine::{DesiredHook, Reason, SyncError};
 use crate::gitlab::Priority;
 
+/// All that a visit needs from Kubernetes.
+pub struct Inputs<'a> {
+    pub spec: &'a WebhookSpec,
+    pub session: Arc<Session>,
+    pub permit: Permit,
+    pub desired: DesiredHook,
+    pub fingerprint: String,
+    /// Where the spec wants the hook.
+    pub place: Placement,
+    pub instance_change: InstanceChange,
+}
+
 impl Reconciliation<'_> {
+    pub async fn gather_inputs<'a>(&mut self, spec: &'a WebhookSpec) -> Result<Inputs<'a>, SyncError> {
+        let (ctx, key) = (self.ctx, self.key);
+        let session = ctx.access.resolve(&key.namespace, &spec.connection_ref.clone().unwrap_or_default()).await?;
+        let place = placements::wanted(&spec.parent, &session, &self.status_draft);
+        let owner = ctx.cache.owner_of(key, &self.object);
+        let instance_change =
+            instance_change::instance_change(&self.object, owner.as_deref(), &place, self.placements())?;
+        if self.state.last_sessions.is_empty() {
+            self.state.remember_session(&session);
+        }
+        let permit = ctx.cache.permit(&session.connection, key, spec.settings.prune_unmanaged)?;
+        let mut secrets = Vec::new();
+        for reference in spec.settings.references() {
+            secrets.push((reference, ctx.secrets.read(key, reference).await?));
+        }
+        let lookup = |wanted: ValueRef| {
+            secrets.iter().find(|(reference, _)| *reference == wanted).map(|(_, value)| value.clone())
+        };
+        let desired = DesiredHook::new(key.kind, self.identity(), &spec.settings, &lookup)?;
+        let desired = desired.imported_from(self.object.import_source()?);
+        let fingerprint = desired.fingerprint(&session.fingerprint_key);
+        Ok(Inputs { spec, session, permit, desired, fingerprint, place, instance_change })
+    }
+
     pub fn cached_inputs(&self, inputs: &Result<Inputs, SyncError>) -> CachedInputs {
         let way = |inputs: &Inputs| digest((&inputs.session.connection, &inputs.place.gitlab_url, &inputs.permit));
         let summary = inputs.as_ref().map(|inputs| (&inputs.fingerprint, way(inputs))).map_err(|error| &error.message);

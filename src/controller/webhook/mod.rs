@@ -14,6 +14,7 @@
 //!
 //! `calls` asks them, and does as they say. `hook_list_cache` saves it reads.
 
+mod after_apply;
 mod apply;
 mod current_reconcile;
 mod deletion;
@@ -33,4 +34,4 @@ mod status;
 mod unconfirmed_writes;
 mod write_journal;
 
-pub use self::current_reconcile::Reconciler;
+pub use self::reconcile::Reconciler;

@@ -2,24 +2,39 @@
 
 use std::time::Duration;
 
-use super::current_reconcile::{Inputs, ReconcileError, Reconciler, Reconciliation, settle_deadline};
+use super::current_reconcile::{ReconcileError, Reconciliation, settle_deadline};
 use super::deletion::Grace;
+use super::hook_list_cache::HookListCache;
+use super::inputs::Inputs;
 use super::phase::{self, NextAction, Phase, SyncOptions};
 use super::state::WebhookState;
 use super::unconfirmed_writes::{UnconfirmedWrites, WriteEvent};
 use super::{placements, status};
 use crate::api::WebhookStatus;
 use crate::controller::access::{SessionError, require_reachable};
+use crate::controller::context::Context;
+use crate::controller::delivery::DeliveryWorkers;
 use crate::controller::environment::Now;
 use crate::controller::hash::{CheckOffset, InputHash};
 use crate::controller::key::ObjectKey;
-use crate::controller::queue::{Attempt, Dequeued, Requeue, Schedule};
+use crate::controller::queue::{Attempt, Dequeued, Requeue, Schedule, StateMap};
 use crate::gitlab::Priority;
 
 /// The interval of an object whose spec cannot be read.
 const FALLBACK_INTERVAL: Duration = Duration::from_secs(600);
 
-impl Reconciler<'_> {
+pub struct Reconciler<'a> {
+    ctx: &'a Context<'a>,
+    deliveries: &'a DeliveryWorkers<'a>,
+    hook_lists: HookListCache,
+    states: StateMap<ObjectKey, WebhookState>,
+}
+
+impl<'a> Reconciler<'a> {
+    pub fn new(ctx: &'a Context<'a>, deliveries: &'a DeliveryWorkers<'a>) -> Self {
+        Self { ctx, deliveries, hook_lists: HookListCache::default(), states: StateMap::default() }
+    }
+
     pub async fn reconcile(&self, key: &ObjectKey, dequeued: Dequeued) -> Option<Requeue> {
         let (object, is_check_early) = (self.ctx.cache.webhooks.get(key), self.ctx.cache.checks.take_early_check(key));
         let uid = object.as_ref().map(|object| object.uid());

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use serde_json::json;
 
-use super::current_reconcile::{Inputs, ReconcileError, Reconciliation};
+use super::current_reconcile::{ReconcileError, Reconciliation};
 use super::deletion::{self, Cleared, FinalizerDecision, Grace, Removal};
+use super::inputs::Inputs;
 use super::phase::Phase;
 use super::unconfirmed_writes::WriteEvent;
 use super::{handover, moving, placements};
