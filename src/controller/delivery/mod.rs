@@ -1,7 +1,16 @@
-//! Tests, resends and reads of the delivery log.
+//! Does what a webhook's `spec.delivery` asks for: sends test deliveries, resends failed deliveries, and monitors
+//! GitLab's delivery log. A *delivery* is one request from GitLab to the *receiver*, the server at the hook's URL.
 //!
-//! These wait on receivers and on a limit of five a minute, so they are a task of their own. A reconcile hands over
-//! a [`DeliveryJob`] after each check, and later collects what came of it into the status.
+//! Tests and resends wait for the receiver, and GitLab allows only five a minute. They therefore run as a task of their
+//! own in the work queue, and not inside a reconcile. The webhook's reconciler assigns a [`DeliveryJob`] after each
+//! successful sync, and a later reconcile copies the results into the status.
+//!
+//! | File | What it holds |
+//! |---|---|
+//! | `worker` | The workers of all webhooks, as the reconciler and the queue use them |
+//! | `request` | The job that a reconcile assigns to a worker |
+//! | `test_and_resend` | The calls to GitLab in one run of a worker |
+//! | `state` | What is kept between runs, and the pure decisions about what to send and when |
 
 mod request;
 mod state;

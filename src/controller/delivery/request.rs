@@ -1,4 +1,5 @@
-//! What a reconcile hands to a delivery worker.
+//! The job that a webhook's reconcile assigns to its delivery worker: which tests, resends and monitoring are wanted,
+//! and how to reach the hook.
 
 use std::sync::Arc;
 
@@ -7,30 +8,35 @@ use crate::controller::access::Session;
 use crate::controller::grants::Permit;
 use crate::gitlab::{AlertStatus, Client, Hook, Target};
 
-/// How GitLab treats a hook.
+/// `HookHealth` says whether GitLab delivers to a hook. GitLab pauses or disables a hook after repeated failures.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum HookHealth {
     Healthy,
-    /// A pause is over, and nothing has been delivered since.
+    /// GitLab's pause of the hook has ended, but no delivery has succeeded since.
     Recovering,
+    /// GitLab has paused or disabled the hook, and drops its events.
     Disabled,
 }
 
-/// What is wanted for a hook that has just been found equal to its spec.
+/// A `DeliveryRequest` says which tests, resends and monitoring are wanted for a hook that equals its spec.
 #[derive(Clone, Debug)]
 pub struct DeliveryRequest {
     pub hook_id: u64,
     pub spec: Delivery,
-    /// Never empty. The first is the one to test; the others can revive a hook where GitLab has no sample of that.
+    /// This list is never empty, and its first event is the one to test. If GitLab has no sample data for that event,
+    /// the others are tried in order to re-enable a disabled hook.
     pub test_events: Vec<Event>,
+    /// The template is the hook's `customWebhookTemplate`, or empty if it has none.
     pub template: String,
+    /// The fingerprint is a hash of the desired hook. When it changes, `testOnChange` asks for a new test.
     pub fingerprint: String,
     pub health: HookHealth,
 }
 
 impl DeliveryRequest {
+    /// Builds the request for `hook`, which is subscribed to `events`.
     pub fn new(hook: &Hook, spec: &Delivery, events: &[Event], fingerprint: &str) -> Self {
-        // A receiver may refuse an event that it did not ask for.
+        // The hook's own events are tried before `push`, since a receiver may refuse an event that it did not ask for.
         let subscribed = Event::testable().filter(|event| events.contains(event));
         Self {
             hook_id: hook.id,
@@ -46,26 +52,28 @@ impl DeliveryRequest {
         }
     }
 
+    /// Returns true if a test should be sent to re-enable the hook, which GitLab does when a test succeeds.
     pub fn needs_reenabling(&self) -> bool {
         self.spec.reenable && self.health != HookHealth::Healthy
     }
 
-    /// What `status.delivery.tested` says once the hook has passed its test.
+    /// Returns the value that `status.delivery.tested` has once this version of the hook has passed its test.
     pub fn test_id(&self) -> String {
         self.test_id_for(&self.fingerprint)
     }
 
+    /// Returns the test ID that this request would have if the hook had another fingerprint.
     pub fn test_id_for(&self, fingerprint: &str) -> String {
         format!("{}/{}/{fingerprint}", self.test_events[0].name(), self.hook_id)
     }
 }
 
-/// An order, and the way to its hook.
+/// A `DeliveryJob` is a [`DeliveryRequest`] together with all that is needed to reach its hook in GitLab.
 #[derive(Clone)]
 pub struct DeliveryJob {
     pub request: DeliveryRequest,
     pub session: Arc<Session>,
-    /// The session's, set up for this hook.
+    /// This copy of the session's client has routine priority, and redacts this hook's secret values from errors.
     pub client: Client,
     pub target: Target,
     pub permit: Permit,

@@ -1,4 +1,5 @@
-//! What is known of one hook's deliveries, and what to do about them next.
+//! What a delivery worker keeps between its runs, and its decisions about when to send a test or a resend. Nothing in
+//! this file calls GitLab or reads the clock.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -13,96 +14,133 @@ use crate::engine::resend::{FailedDeliveries, Undelivered};
 use crate::engine::{Reason, SyncError};
 use crate::gitlab::{AlertStatus, LogEntry};
 
+/// This back-off applies after a failed test delivery, and after a failed call to GitLab.
 const BACKOFF: Backoff = Backoff::doubling(Duration::from_secs(5), Duration::from_secs(300));
-/// Steeper, since each failure spends one of a delivery's few attempts.
+/// The back-off for resends grows faster, because each failed resend uses up one of a delivery's few attempts.
 const RESEND_BACKOFF: Backoff = Backoff { factor: 8, ..BACKOFF };
+/// The status keeps the log entry IDs of at most this many failed tests.
 const MAX_FAILED_TESTS: usize = 50;
 
-/// How the test for the latest order stands.
+/// A `TestState` says how far the test delivery for the current version of the hook has got.
 #[derive(Debug, Default)]
 enum TestState {
     #[default]
     Untried,
-    /// GitLab could not be asked to send it.
+    /// GitLab could not be asked to send the test.
     Delayed(SyncError),
     Failed(SyncError, Retry),
-    /// Another would tell no more, until the hook changes.
+    /// GitLab cannot report the result of a test of this hook, so none is sent until the hook changes.
     GivenUp(SyncError),
-    /// It enabled the hook, so the alert status that the last check brought is out of date.
+    /// The test has passed, and the status does not show that yet. Passing re-enables the hook, so the alert status
+    /// that the last sync read from GitLab is out of date.
     JustPassed,
     Passed,
 }
 
+/// A `SendDecision` says whether a run of the worker sends a test, or its resends.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum SendDecision {
+    /// Nothing is sent, and no further run is scheduled for it.
     Skip,
+    /// A back-off is in force, and the worker must run again at this time.
     WaitUntil(Instant),
     Send,
 }
 
+/// A `DeliveryState` is what one webhook's delivery worker remembers about its tests and resends.
 #[derive(Default)]
 pub struct DeliveryState {
-    /// The proof that the latest order asks for.
+    /// `status.delivery.tested` must have this value for the current version of the hook to count as tested.
     wanted_test_id: String,
-    /// All but GitLab's alert status and the licence, which checks bring.
+    /// This holds the worker's results for `status.delivery`. GitLab's alert status and the licence are not taken from
+    /// here, because the webhook's syncs read those.
     status: DeliveryStatus,
     test: TestState,
     resend_retry: Retry,
-    /// Of calls to GitLab. New orders must wait too.
+    /// This back-off follows a failed call to GitLab. It stays in force when the same request is assigned again.
     gitlab_retry: Retry,
-    /// Deliveries not to send again, whatever the log says: it can lag behind a resend.
+    /// These deliveries, by the ID of their first log entry, have been resent successfully. They are remembered because
+    /// GitLab's log can lag behind a resend and still show them as failed.
     resent: BTreeSet<u64>,
-    /// The latest entries of those that cannot be sent again, or not as they were.
+    /// These deliveries, by the ID of their latest log entry, cannot be resent, or not with their original payload.
     skipped: BTreeSet<u64>,
-    /// The events of which GitLab has sent no test for the latest order.
+    /// GitLab has declined to send a test of these events for the current version of the hook.
     untestable: Vec<Event>,
-    /// The latest success in the log that has already cut a back-off short.
+    /// This is the ID of the latest successful log entry that has reset the back-off for resends. It is kept so that
+    /// each success resets the back-off only once.
     recovered_at: Option<u64>,
 }
 
 impl DeliveryState {
+    /// Builds the state of a new worker from the webhook's status, so that a restart does not repeat a passed test.
     pub fn recover(reported: Option<&DeliveryStatus>) -> Self {
         Self { status: reported.cloned().unwrap_or_default(), ..Self::default() }
     }
 
-    /// `previous_token_fingerprint` is the fingerprint that this same hook had under the previous API token.
+    /// Takes in a newly assigned request. If it is for a new version of the hook, testing starts afresh.
+    ///
+    /// If the API token has just changed, `previous_token_fingerprint` is the fingerprint that the same hook had under
+    /// the old token. A test that passed under that fingerprint still counts.
     pub fn accept_request(&mut self, request: &DeliveryRequest, previous_token_fingerprint: Option<&str>) {
-        if previous_token_fingerprint.is_some_and(|old| self.status.tested == Some(request.test_id_for(old))) {
+        if let Some(fingerprint) = previous_token_fingerprint
+            && self.status.tested == Some(request.test_id_for(fingerprint))
+        {
             self.status.tested = Some(request.test_id());
         }
         if self.wanted_test_id != request.test_id() {
-            (self.wanted_test_id, self.test, self.gitlab_retry) =
-                (request.test_id(), TestState::Untried, Retry::default());
-            (self.skipped, self.untestable) = Default::default();
+            self.wanted_test_id = request.test_id();
+            self.test = TestState::Untried;
+            self.gitlab_retry = Retry::default();
+            self.skipped = BTreeSet::new();
+            self.untestable = Vec::new();
         }
     }
 
+    /// Decides whether to send a test now. A test is needed for a changed hook, or to re-enable a disabled one.
     pub fn decide_test(&self, request: &DeliveryRequest, now: Instant) -> SendDecision {
-        if !self.is_untested(request) && !request.needs_reenabling() || matches!(self.test, TestState::GivenUp(_)) {
+        let needs_test = self.is_untested(request) || request.needs_reenabling();
+        if !needs_test || matches!(self.test, TestState::GivenUp(_)) {
             return SendDecision::Skip;
         }
-        let retry = if let TestState::Failed(_, retry) = &self.test { retry.waiting(now) } else { None };
-        retry.max(self.gitlab_retry.waiting(now)).map_or(SendDecision::Send, SendDecision::WaitUntil)
+        let test_backoff_end = match &self.test {
+            TestState::Failed(_, retry) => retry.waiting(now),
+            _ => None,
+        };
+        match test_backoff_end.max(self.gitlab_retry.waiting(now)) {
+            Some(at) => SendDecision::WaitUntil(at),
+            None => SendDecision::Send,
+        }
     }
 
+    /// Returns true if the spec has `testOnChange`, and this version of the hook has not passed that test.
     pub fn is_untested(&self, request: &DeliveryRequest) -> bool {
         request.spec.test_on_change.is_some() && self.status.tested != Some(request.test_id())
     }
 
-    /// Any that GitLab can send will revive a hook.
+    /// Returns the event to test next, which is normally the request's first. A test of any event re-enables a hook, so
+    /// a hook that needs re-enabling gets the first event that GitLab has not declined to send.
     pub fn test_event(&self, request: &DeliveryRequest) -> Event {
-        let usable = request.test_events.iter().find(|event| !self.untestable.contains(event));
-        *usable.filter(|_| request.needs_reenabling()).unwrap_or(&request.test_events[0])
+        if request.needs_reenabling()
+            && let Some(event) = request.test_events.iter().find(|event| !self.untestable.contains(event))
+        {
+            return *event;
+        }
+        request.test_events[0]
     }
 
-    /// Gives whether there is another event to try.
-    pub fn mark_untestable(&mut self, request: &DeliveryRequest, event: Event) -> bool {
+    /// Records that GitLab has declined to send a test of `event`.
+    pub fn mark_untestable(&mut self, event: Event) {
         if !self.untestable.contains(&event) {
             self.untestable.push(event);
         }
+    }
+
+    /// Returns true if the next test would use an event that GitLab has not declined to send.
+    pub fn has_another_test_event(&self, request: &DeliveryRequest) -> bool {
         !self.untestable.contains(&self.test_event(request))
     }
 
+    /// Records a successful test. Only a test of the request's first event satisfies `testOnChange`.
     pub fn pass_test(&mut self, request: &DeliveryRequest, event: Event) {
         if event == request.test_events[0] {
             self.status.tested = Some(request.test_id());
@@ -110,36 +148,45 @@ impl DeliveryState {
         self.test = TestState::JustPassed;
     }
 
+    /// Stops testing this version of the hook. Does nothing if the hook has changed since the test was sent.
     pub fn give_up_testing(&mut self, request: &DeliveryRequest, why: SyncError) {
         if self.wanted_test_id == request.test_id() {
             self.test = TestState::GivenUp(why);
         }
     }
 
-    /// Gives the time of the next try.
+    /// Records a failed test, and returns when to send the next. If the hook has changed since the test was sent, the
+    /// failure is ignored and the next test is due at once.
     pub fn fail_test(&mut self, request: &DeliveryRequest, why: &str, now: Instant, jitter: Jitter) -> Instant {
         if self.wanted_test_id != request.test_id() {
             return now;
         }
-        let mut retry = if let TestState::Failed(_, retry) = self.test { retry } else { Retry::default() };
-        let at = retry.fail(BACKOFF, None, now, jitter);
-        self.test = TestState::Failed(Reason::TestFailed.because(format!("the test delivery failed: {why}")), retry);
-        at
+        let mut retry = match self.test {
+            TestState::Failed(_, retry) => retry,
+            _ => Retry::default(),
+        };
+        let retry_at = retry.fail(BACKOFF, None, now, jitter);
+        let error = Reason::TestFailed.because(format!("the test delivery failed: {why}"));
+        self.test = TestState::Failed(error, retry);
+        retry_at
     }
 
-    /// Keeps the log entry of a failed test from being resent.
+    /// Remembers the log entry of a failed test, so that it is not resent as if it were a real delivery.
     pub fn remember_failed_test(&mut self, entry: u64) {
         let tests = &mut self.status.failed_tests;
         tests.push(entry);
-        tests.drain(..tests.len().saturating_sub(MAX_FAILED_TESTS));
+        let excess = tests.len().saturating_sub(MAX_FAILED_TESTS);
+        tests.drain(..excess);
     }
 
-    /// Takes in the log's backlog, and gives the deliveries that are still to be resent.
-    pub fn pending_resends(&mut self, failed_deliveries: FailedDeliveries, policy: &ResendFailed) -> Vec<Undelivered> {
-        self.resent.retain(|entry| failed_deliveries.deliveries.iter().any(|delivery| delivery.entry == *entry));
-        self.skipped.retain(|latest| failed_deliveries.deliveries.iter().any(|delivery| delivery.latest == *latest));
-        if failed_deliveries.recovered_at > self.recovered_at {
-            (self.recovered_at, self.resend_retry) = (failed_deliveries.recovered_at, Retry::default());
+    /// Returns those of the log's failed deliveries that are still to be resent. Also forgets the deliveries that the
+    /// log no longer shows as failed, and resets the back-off for resends if the log shows a new success.
+    pub fn pending_resends(&mut self, failed: FailedDeliveries, policy: &ResendFailed) -> Vec<Undelivered> {
+        self.resent.retain(|entry| failed.deliveries.iter().any(|delivery| delivery.entry == *entry));
+        self.skipped.retain(|latest| failed.deliveries.iter().any(|delivery| delivery.latest == *latest));
+        if failed.recovered_at > self.recovered_at {
+            self.recovered_at = failed.recovered_at;
+            self.resend_retry = Retry::default();
         }
         let is_wanted = |delivery: &Undelivered| {
             delivery.resends < policy.max_attempts.unsigned_abs() as usize
@@ -147,68 +194,83 @@ impl DeliveryState {
                 && !self.skipped.contains(&delivery.latest)
                 && !self.status.failed_tests.contains(&delivery.entry)
         };
-        failed_deliveries.deliveries.into_iter().filter(is_wanted).collect()
+        failed.deliveries.into_iter().filter(is_wanted).collect()
     }
 
-    /// After a refused resend, it is the next check that brings another round.
+    /// Decides whether to resend failed deliveries now. During the back-off after a failed resend, this schedules no
+    /// run, because the webhook's next routine check starts one.
     pub fn decide_resend(&self, now: Instant) -> SendDecision {
-        match (self.gitlab_retry.waiting(now), self.resend_retry.waiting(now)) {
-            (_, Some(_)) => SendDecision::Skip,
-            (Some(at), None) => SendDecision::WaitUntil(at),
-            (None, None) => SendDecision::Send,
+        if self.resend_retry.waiting(now).is_some() {
+            return SendDecision::Skip;
+        }
+        match self.gitlab_retry.waiting(now) {
+            Some(at) => SendDecision::WaitUntil(at),
+            None => SendDecision::Send,
         }
     }
 
+    /// Records a successful resend, and resets the back-off for resends.
     pub fn finish_resend(&mut self, delivery: &Undelivered) {
         self.resent.insert(delivery.entry);
         self.resend_retry = Retry::default();
     }
 
-    /// Should the log show another attempt after all, it is taken up again.
+    /// Gives up on resending `delivery`. It is considered again if the log later shows a newer attempt of it.
     pub fn skip_resend(&mut self, delivery: &Undelivered) {
         self.skipped.insert(delivery.latest);
     }
 
+    /// Records a failed resend, and returns when the back-off for resends ends.
     pub fn fail_resend(&mut self, now: Instant, jitter: Jitter) -> Instant {
         self.resend_retry.fail(RESEND_BACKOFF, None, now, jitter)
     }
 
-    /// The log's first page, newest first.
+    /// Records for the status how many of the latest deliveries have failed in a row, and how the last one failed.
+    /// `log` is the first page of GitLab's delivery log, newest first.
     pub fn count_failures(&mut self, log: &[LogEntry]) {
-        self.status.consecutive_failures = log.iter().take_while(|entry| !entry.succeeded()).count().try_into().ok();
+        let failures = log.iter().take_while(|entry| !entry.succeeded()).count();
+        self.status.consecutive_failures = failures.try_into().ok();
         self.status.last_failure = log.first().filter(|entry| !entry.succeeded()).map(LogEntry::outcome);
     }
 
+    /// Resets the back-off for calls to GitLab after a run without errors. A back-off that is still in force is kept,
+    /// because the run then skipped the calls that had failed.
     pub fn finish_run(&mut self, now: Instant) {
         if self.gitlab_retry.waiting(now).is_none() {
             self.gitlab_retry = Retry::default();
         }
     }
 
-    /// Gives the time of the next try.
+    /// Records that a run ended with an error from GitLab, and returns when to run again.
     pub fn fail_run(&mut self, error: &SyncError, now: Instant, jitter: Jitter) -> Instant {
         if matches!(self.test, TestState::Untried) {
-            self.test =
-                TestState::Delayed(Reason::TestPending.because(format!("the test delivery must wait: {error}")));
+            let pending = Reason::TestPending.because(format!("the test delivery must wait: {error}"));
+            self.test = TestState::Delayed(pending);
         }
         self.gitlab_retry.fail(BACKOFF, error.retry_after, now, jitter)
     }
 
-    /// Brings `status` up to date, and gives what keeps the object from being Ready.
+    /// Copies the worker's results into `status`. Returns an error while the test that `testOnChange` asks for has not
+    /// passed, which keeps the webhook from being Ready.
     pub fn update_status(&mut self, spec: &Delivery, status: &mut DeliveryStatus) -> Option<SyncError> {
-        let (alert_status, disabled_until) = (status.alert_status.take(), status.disabled_until.take());
-        *status = DeliveryStatus { alert_status, disabled_until, unlicensed: status.unlicensed, ..self.status.clone() };
+        *status = DeliveryStatus {
+            alert_status: status.alert_status.take(),
+            disabled_until: status.disabled_until.take(),
+            unlicensed: status.unlicensed,
+            ..self.status.clone()
+        };
         if matches!(self.test, TestState::JustPassed) {
-            (status.alert_status, status.disabled_until) = (Some(AlertStatus::Executable.to_string()), None);
+            status.alert_status = Some(AlertStatus::Executable.to_string());
+            status.disabled_until = None;
             self.test = TestState::Passed;
         }
         if spec.test_on_change.is_none() || status.tested.as_ref() == Some(&self.wanted_test_id) {
             return None;
         }
-        Some(match &self.test {
-            TestState::Delayed(error) | TestState::Failed(error, _) | TestState::GivenUp(error) => error.clone(),
-            _ => Reason::TestPending.because("waiting for a test delivery"),
-        })
+        match &self.test {
+            TestState::Delayed(error) | TestState::Failed(error, _) | TestState::GivenUp(error) => Some(error.clone()),
+            _ => Some(Reason::TestPending.because("waiting for a test delivery")),
+        }
     }
 }
 
@@ -234,7 +296,8 @@ mod tests {
     #[test]
     fn a_test_is_sent_for_a_change_or_to_reenable_a_hook() {
         use HookHealth::*;
-        let (on_change, reenable) = (json!({"testOnChange": "push"}), json!({"reenable": true}));
+        let on_change = json!({"testOnChange": "push"});
+        let reenable = json!({"reenable": true});
         for (case, spec, health, fingerprint, previous_token_fingerprint, expected) in [
             ("tested already", &on_change, Healthy, "old", None, SendDecision::Skip),
             ("changed", &on_change, Healthy, "new", None, SendDecision::Send),
@@ -256,9 +319,10 @@ mod tests {
 
     #[test]
     fn a_failed_test_backs_off_until_the_hook_changes() {
-        let [first, second] =
-            ["first", "second"].map(|print| request(json!({"testOnChange": "push"}), HookHealth::Healthy, print));
-        let (mut state, now) = (DeliveryState::default(), Now::at(0).instant);
+        let [first, second] = ["first", "second"]
+            .map(|fingerprint| request(json!({"testOnChange": "push"}), HookHealth::Healthy, fingerprint));
+        let mut state = DeliveryState::default();
+        let now = Now::at(0).instant;
         for wait in [5, 10, 20] {
             state.accept_request(&first, None);
             state.fail_test(&first, "401", now, Jitter(0.0));

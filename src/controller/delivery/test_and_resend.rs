@@ -1,4 +1,5 @@
-//! The calls of one round: a test, then resends, then a look at the log.
+//! Makes the calls to GitLab in one run of a delivery worker: it sends a test delivery, resends failed deliveries, and
+//! reads the delivery log, each as far as the spec asks for it.
 
 use std::fmt::Display;
 
@@ -8,7 +9,7 @@ use tracing::warn;
 
 use super::request::{DeliveryJob, DeliveryRequest, HookHealth};
 use super::state::{DeliveryState, SendDecision};
-use crate::api::ResendFailed;
+use crate::api::{Event, ResendFailed};
 use crate::controller::cluster::EventTarget;
 use crate::controller::context::Context;
 use crate::controller::grants::Permit;
@@ -16,24 +17,28 @@ use crate::engine::resend::{self, FailureStreak, Undelivered};
 use crate::engine::{SyncError, cure_for_no_sample, template_is_no_object};
 use crate::gitlab::{Hooks, LogEntry, ResendOutcome, TestOutcome};
 
-/// The reconciler changes it while a round waits for GitLab.
+/// A `Worker` is the job and the state of one webhook's deliveries. The webhook's reconciler can change both while a
+/// run is waiting for GitLab, so a run never holds the worker's lock across a call.
 pub struct Worker {
     pub event_target: EventTarget,
-    /// `None` while the object is suspended or failing.
+    /// The job is `None` while the webhook is suspended or failing.
     pub job: Option<DeliveryJob>,
     pub state: DeliveryState,
 }
 
+/// A `DeliveryRun` is one run of a webhook's delivery worker.
 pub struct DeliveryRun<'a> {
     pub ctx: &'a Context<'a>,
     pub worker: &'a Mutex<Worker>,
+    /// This copy of the request was taken when the run started, and the worker may have a newer one by now.
     pub request: DeliveryRequest,
     pub hooks: Hooks,
     pub permit: Permit,
 }
 
 impl DeliveryRun<'_> {
-    /// Gives the time at which to go on, if that cannot wait for the next check.
+    /// Sends the test and the resends that are due, and reads the delivery log if the spec asks for monitoring. Returns
+    /// when the worker must run again, or `None` if that can wait until the webhook's next sync.
     pub async fn execute(&mut self) -> Result<Option<Instant>, SyncError> {
         let decision = self.worker.lock().state.decide_test(&self.request, self.now());
         let mut next_run = match decision {
@@ -41,8 +46,9 @@ impl DeliveryRun<'_> {
             SendDecision::WaitUntil(at) => Some(at),
             SendDecision::Send => self.test().await?,
         };
+        let is_test_outstanding = next_run.is_some();
         if let Some(policy) = self.request.spec.resend_failed.clone()
-            && next_run.is_none()
+            && !is_test_outstanding
             && self.request.health != HookHealth::Disabled
         {
             next_run = self.resend(&policy).await?;
@@ -59,69 +65,92 @@ impl DeliveryRun<'_> {
     }
 
     async fn read_latest_log_page(&mut self) -> Result<Vec<LogEntry>, SyncError> {
-        Ok(self.hooks.log_page(self.request.hook_id, None, 1).await?.0)
+        let (entries, _has_next_page) = self.hooks.log_page(self.request.hook_id, None, 1).await?;
+        Ok(entries)
     }
 
+    /// Returns false if the worker has been paused since this run started, or has been given a job for another hook.
     fn is_current(&self) -> bool {
         self.worker.lock().job.as_ref().is_some_and(|job| job.request.hook_id == self.request.hook_id)
     }
 
-    /// Gives the time of the next try, if there must be one.
+    /// Asks GitLab to send a test delivery. Returns when to send the next test, if another is needed.
     async fn test(&mut self) -> Result<Option<Instant>, SyncError> {
         let event = self.worker.lock().state.test_event(&self.request);
         self.permit.admit(&mut self.hooks).await?;
         let outcome = self.hooks.test(self.request.hook_id, &self.request.template, event.name()).await?;
-        let (Worker { job, state, .. }, now) = (&mut *self.worker.lock(), self.now());
+        Ok(self.handle_test_outcome(event, outcome))
+    }
+
+    /// Stores the outcome of a test of `event` in the worker. Returns when to send the next test, if another is needed.
+    fn handle_test_outcome(&mut self, event: Event, outcome: TestOutcome) -> Option<Instant> {
+        let Worker { job, state, .. } = &mut *self.worker.lock();
+        let now = self.now();
+        if matches!(outcome, TestOutcome::NotSent { .. } | TestOutcome::UnknownTrigger) {
+            state.mark_untestable(event);
+            if state.has_another_test_event(&self.request) {
+                return Some(now);
+            }
+        }
         let why = match outcome {
             TestOutcome::Delivered => {
                 state.pass_test(&self.request, event);
-                job.iter_mut().for_each(|job| job.request.health = HookHealth::Healthy);
+                // GitLab re-enables a hook whose test succeeds.
+                if let Some(job) = job {
+                    job.request.health = HookHealth::Healthy;
+                }
                 self.request.health = HookHealth::Healthy;
-                return Ok(state.is_untested(&self.request).then_some(now));
+                // If a fallback event re-enabled the hook, the event that `testOnChange` names still needs its test.
+                return if state.is_untested(&self.request) { Some(now) } else { None };
             }
             TestOutcome::Unloggable => {
                 state.give_up_testing(&self.request, template_is_no_object());
-                return Ok(None);
-            }
-            TestOutcome::NotSent { .. } | TestOutcome::UnknownTrigger
-                if state.mark_untestable(&self.request, event) =>
-            {
-                return Ok(Some(now));
+                return None;
             }
             TestOutcome::NotSent { .. } => {
-                let (event, cure) = (event.name(), cure_for_no_sample(event.name()));
-                format!("GitLab sent none, as when it has nothing there to make a {event} sample from; {cure}")
+                let event = event.name();
+                let advice = cure_for_no_sample(event);
+                format!("GitLab sent none, as when it has nothing there to make a {event} sample from; {advice}")
             }
             TestOutcome::UnknownTrigger => {
                 format!("this release or edition of GitLab cannot test {} events; test with push", event.name())
             }
             TestOutcome::Failed { entries, .. } => {
-                // Nothing in the log marks a test. If a real delivery failed at the same moment, both are resent.
-                if let ([entry], Some(_)) = (&entries[..], &self.request.spec.resend_failed) {
+                // A failed test must not be resent, but GitLab's log does not say which entries are tests. If a real
+                // delivery failed at the same moment, the two cannot be told apart, and both are resent.
+                if let [entry] = &entries[..]
+                    && self.request.spec.resend_failed.is_some()
+                {
                     state.remember_failed_test(entry.id);
                 }
                 explain_failed_test(entries.first(), &self.request.template)
             }
         };
-        Ok(Some(state.fail_test(&self.request, &why, now, self.ctx.rng.jitter())))
+        Some(state.fail_test(&self.request, &why, now, self.ctx.rng.jitter()))
     }
 
+    /// Reads the failed deliveries from GitLab's log, and resends those that `policy` allows. Returns when the worker
+    /// must run again, or `None` if that can wait until the webhook's next sync.
     async fn resend(&mut self, policy: &ResendFailed) -> Result<Option<Instant>, SyncError> {
-        let (DeliveryRequest { hook_id, template, .. }, now) = (&self.request, self.ctx.clock.now().wall);
-        let failed_deliveries =
-            resend::failed_deliveries(&mut self.hooks, *hook_id, template, policy.max_age.get(), now).await?;
-        if failed_deliveries.truncated {
+        let DeliveryRequest { hook_id, template, .. } = &self.request;
+        let now = self.ctx.clock.now().wall;
+        let failed = resend::failed_deliveries(&mut self.hooks, *hook_id, template, policy.max_age.get(), now).await?;
+        if failed.truncated {
             warn!("the delivery log is too long to read back to maxAge; older failures are not sent again");
         }
-        let streak = failed_deliveries.streak;
-        let pending = self.worker.lock().state.pending_resends(failed_deliveries, policy);
+        let streak = failed.streak;
+        let pending = self.worker.lock().state.pending_resends(failed, policy);
+
+        // A delivery is not resent if the receiver would get a different payload from the one that was first sent.
         let (mismatched, deliveries): (Vec<_>, Vec<_>) =
             pending.into_iter().partition(|delivery| delivery.mismatch.is_some());
-        self.skip_resends(&mismatched, mismatched.iter().find_map(|delivery| delivery.mismatch));
-        let decision = match deliveries.is_empty() || streak.endangers_the_hook() {
-            true => SendDecision::Skip,
-            false => self.worker.lock().state.decide_resend(self.now()),
-        };
+        if let Some(first_mismatch) = mismatched.iter().find_map(|delivery| delivery.mismatch) {
+            self.skip_resends(&mismatched, first_mismatch);
+        }
+        if deliveries.is_empty() || streak.endangers_the_hook() {
+            return Ok(None);
+        }
+        let decision = self.worker.lock().state.decide_resend(self.now());
         match decision {
             SendDecision::Skip => Ok(None),
             SendDecision::WaitUntil(at) => Ok(Some(at)),
@@ -129,8 +158,11 @@ impl DeliveryRun<'_> {
         }
     }
 
-    /// While the receiver is not known to work, it stops at the first failure, which keeps the order and spares the attempts
-    /// of the rest. Otherwise it goes on past those that are refused, for as long as that cannot pause the hook.
+    /// Resends `deliveries`, oldest first, and returns when to retry those that fail.
+    ///
+    /// While the receiver is not known to work, the first failure ends the run. That keeps the deliveries in order, and
+    /// saves the limited attempts of the later ones. If the receiver works and only refuses some deliveries, the run
+    /// continues past those, until one more failure would make GitLab pause the hook.
     async fn resend_each(
         &mut self,
         deliveries: Vec<Undelivered>,
@@ -145,28 +177,23 @@ impl DeliveryRun<'_> {
             let Undelivered { key, entry, latest, .. } = &delivery;
             match self.hooks.resend(self.request.hook_id, *entry, key.as_deref(), *latest).await? {
                 ResendOutcome::Delivered(_) => {
-                    let Worker { event_target, state, .. } = &mut *self.worker.lock();
-                    self.ctx.events.normal(
-                        event_target.clone(),
-                        "Resent",
-                        &format!("sent the failed delivery {entry} again"),
-                    );
-                    state.finish_resend(&delivery);
+                    self.finish_resend(&delivery);
                     streak = streak.after_resend(true);
                 }
                 ResendOutcome::NotSent { .. } => {
-                    self.skip_resends(
-                        &[delivery],
-                        Some("GitLab refuses to, as it does once the hook's URL has changed"),
-                    );
+                    self.skip_resends(&[delivery], "GitLab refuses to, as it does once the hook's URL has changed");
                 }
                 ResendOutcome::HookDisabled => break,
                 failed @ (ResendOutcome::Refused(_) | ResendOutcome::NotReached) => {
-                    let at = self.worker.lock().state.fail_resend(self.now(), self.ctx.rng.jitter());
+                    let retry_at = self.worker.lock().state.fail_resend(self.now(), self.ctx.rng.jitter());
                     streak = streak.after_resend(false);
-                    // With no sign that the receiver is up, attempts are spent no faster than checks come.
-                    next_run = (streak != FailureStreak::OfDeliveries).then_some(at);
-                    if next_run.is_none() || matches!(failed, ResendOutcome::NotReached) {
+                    if streak == FailureStreak::OfDeliveries {
+                        // Nothing shows that the receiver is up, so no retry is scheduled. The delivery's limited
+                        // attempts are then used up no faster than the webhook's routine checks come.
+                        return Ok(None);
+                    }
+                    next_run = Some(retry_at);
+                    if matches!(failed, ResendOutcome::NotReached) {
                         break;
                     }
                 }
@@ -175,26 +202,39 @@ impl DeliveryRun<'_> {
         Ok(next_run)
     }
 
-    /// `why` is the reason for the first.
-    fn skip_resends(&self, deliveries: &[Undelivered], why: Option<impl Display>) {
-        let (Some(first), Some(why)) = (deliveries.first(), why) else { return };
+    /// Publishes an Event for a delivery that has been resent successfully, and keeps it from being resent again.
+    fn finish_resend(&self, delivery: &Undelivered) {
         let Worker { event_target, state, .. } = &mut *self.worker.lock();
-        deliveries.iter().for_each(|delivery| state.skip_resend(delivery));
-        let others =
-            if deliveries.len() > 1 { format!("; nor are {} more", deliveries.len() - 1) } else { String::new() };
-        let note = format!("the failed delivery {} is not sent again, because {why}{others}", first.entry);
+        let note = format!("sent the failed delivery {} again", delivery.entry);
+        self.ctx.events.normal(event_target.clone(), "Resent", &note);
+        state.finish_resend(delivery);
+    }
+
+    /// Gives up on resending `deliveries`, and publishes one Warning Event for them all. `why` is the reason that
+    /// applies to the first of them.
+    fn skip_resends(&self, deliveries: &[Undelivered], why: impl Display) {
+        let Some((first, others)) = deliveries.split_first() else { return };
+        let Worker { event_target, state, .. } = &mut *self.worker.lock();
+        for delivery in deliveries {
+            state.skip_resend(delivery);
+        }
+        let more = if others.is_empty() { String::new() } else { format!("; nor are {} more", others.len()) };
+        let note = format!("the failed delivery {} is not sent again, because {why}{more}", first.entry);
         self.ctx.events.warning(event_target.clone(), "NotResent", &note);
     }
 }
 
-/// GitLab's answer to a test is the receiver's body, which must not be shown. The log has the status.
+/// Explains a failed test from its entry in the delivery log, which has the receiver's HTTP status. GitLab's reply to
+/// the test itself is not used, because it is the receiver's response body, which must not be shown.
 fn explain_failed_test(entry: Option<&LogEntry>, template: &str) -> String {
-    match entry.map(|entry| (entry, entry.status())) {
-        Some((_, Some(status))) => format!("the receiver answered {status}; check its URL and its token"),
-        Some((entry, None)) if resend::is_template_error(entry, template) => {
+    let Some(entry) = entry else {
+        return "the receiver refused it or was not reached; `glhook test` shows more".into();
+    };
+    match entry.status() {
+        Some(status) => format!("the receiver answered {status}; check its URL and its token"),
+        None if resend::is_template_error(entry, template) => {
             "GitLab cannot make JSON of customWebhookTemplate; `glhook test` shows more".into()
         }
-        Some((_, None)) => "GitLab could not reach the receiver; check its address and its certificate".into(),
-        None => "the receiver refused it or was not reached; `glhook test` shows more".into(),
+        None => "GitLab could not reach the receiver; check its address and its certificate".into(),
     }
 }

@@ -1,4 +1,5 @@
-//! The delivery worker of each webhook that has one, as its reconciler and the queue see it.
+//! Keeps a delivery worker for each webhook that has `spec.delivery`. The webhook's reconciler assigns jobs to the
+//! workers and reads their results, and the work queue runs them.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -19,6 +20,8 @@ use crate::controller::queue::Requeue;
 use crate::engine::{Reason, SyncError};
 use crate::fair_queue::FlowKey;
 
+/// `DeliveryWorkers` holds the delivery worker of each webhook. A worker is only data: it does its work when the queue
+/// calls [`Self::run`].
 pub struct DeliveryWorkers<'a> {
     ctx: &'a Context<'a>,
     workers: Mutex<BTreeMap<ObjectKey, Arc<Mutex<Worker>>>>,
@@ -29,7 +32,10 @@ impl<'a> DeliveryWorkers<'a> {
         Self { ctx, workers: Mutex::default() }
     }
 
-    /// `previous_token_fingerprint` is the fingerprint that this same hook had under the previous API token.
+    /// Gives `job` to the webhook's worker, which is created if need be, and enqueues a run of that worker.
+    ///
+    /// If the API token has just changed, `previous_token_fingerprint` is the fingerprint that the same hook had under
+    /// the old token. A test that passed under that fingerprint is not repeated.
     pub fn assign(
         &self,
         key: &ObjectKey,
@@ -38,30 +44,33 @@ impl<'a> DeliveryWorkers<'a> {
         previous_token_fingerprint: Option<&str>,
         flow: FlowKey,
     ) {
-        let new = || Worker {
-            event_target: EventTarget::of(key, webhook),
-            job: None,
-            state: DeliveryState::recover(webhook.status.delivery.as_ref()),
+        let new_worker = || {
+            let state = DeliveryState::recover(webhook.status.delivery.as_ref());
+            Arc::new(Mutex::new(Worker { event_target: EventTarget::of(key, webhook), job: None, state }))
         };
         let mut workers = self.workers.lock();
-        let mut worker = workers.entry(key.clone()).or_insert_with(|| Arc::new(new().into())).lock();
+        let mut worker = workers.entry(key.clone()).or_insert_with(new_worker).lock();
         worker.state.accept_request(&job.request, previous_token_fingerprint);
-        (worker.job, worker.event_target) = (Some(job), EventTarget::of(key, webhook));
+        worker.job = Some(job);
+        worker.event_target = EventTarget::of(key, webhook);
         self.ctx.queue.for_flow(flow, Task::Deliver(key.clone()));
     }
 
+    /// Stops the webhook's tests and resends until its next job is assigned. The worker keeps its state.
     pub fn pause(&self, key: &ObjectKey) {
         if let Some(worker) = self.get(key) {
             worker.lock().job = None;
         }
     }
 
+    /// Drops the webhook's worker. It is paused first, so that a run which is in progress stops resending.
     pub fn remove(&self, key: &ObjectKey) {
         self.pause(key);
         self.workers.lock().remove(key);
     }
 
-    /// Brings `status` up to date, and gives what keeps the object from being Ready.
+    /// Copies the worker's results into `status`, and clears the fields that `spec` no longer asks for. Returns an
+    /// error while the test that `testOnChange` asks for has not passed, which keeps the webhook from being Ready.
     pub fn update_status(
         &self,
         key: &ObjectKey,
@@ -69,9 +78,13 @@ impl<'a> DeliveryWorkers<'a> {
         status: &mut DeliveryStatus,
     ) -> Option<SyncError> {
         let spec = spec.cloned().unwrap_or_default();
-        let untested = self.get(key).and_then(|worker| worker.lock().state.update_status(&spec, status));
+        let test_error = match self.get(key) {
+            Some(worker) => worker.lock().state.update_status(&spec, status),
+            None => None,
+        };
         if !spec.monitor {
-            (status.consecutive_failures, status.last_failure) = (None, None);
+            status.consecutive_failures = None;
+            status.last_failure = None;
         }
         if spec.test_on_change.is_none() {
             status.tested = None;
@@ -79,22 +92,26 @@ impl<'a> DeliveryWorkers<'a> {
         if spec.resend_failed.is_none() {
             status.failed_tests.clear();
         }
-        untested
+        test_error
     }
 
+    /// Runs the webhook's worker once, and then enqueues a reconcile, which writes the results to the status. Returns
+    /// when to run the worker again, or `None` if that can wait until the next job is assigned.
     pub async fn run(&self, key: &ObjectKey) -> Option<Requeue> {
         let worker = self.get(key)?;
         let DeliveryJob { request, session, client, target, permit } = worker.lock().job.clone()?;
         let mut run = DeliveryRun { ctx: self.ctx, worker: &worker, request, hooks: client.hooks(target), permit };
         let result = self.ctx.outages.guard(&session, run.execute()).await;
 
-        let (state, now) = (&mut worker.lock().state, self.ctx.clock.now().instant);
+        let state = &mut worker.lock().state;
+        let now = self.ctx.clock.now().instant;
         let next_run = match result {
             Ok(next_run) => {
                 state.finish_run(now);
                 next_run
             }
             Err(SessionError { error, outage }) => {
+                // GitLab's rate limit on tests and resends is expected, and the connection reports an outage itself.
                 if error.reason != Reason::RateLimited && outage.is_none() {
                     warn!(reason = %error.reason, "cannot look after deliveries: {error}");
                 }
