@@ -1,4 +1,5 @@
-//! The steps that follow once the hook equals the spec.
+//! The steps of a sync that follow once the hook equals the spec: drafting the status, checking a group's licence,
+//! publishing Events, and giving the delivery worker its job.
 
 use std::time::Duration;
 
@@ -11,11 +12,13 @@ use crate::controller::delivery::{DeliveryJob, DeliveryRequest};
 use crate::engine::{self, Applied, SyncError, require_feature};
 use crate::gitlab::{Feature, Hook, Hooks, Priority};
 
+/// The routine checks of a GroupWebhook ask at most this often whether GitLab still has a licence for group hooks.
 const LICENCE_INTERVAL: Duration = Duration::from_hours(1);
 
 impl Reconciliation<'_> {
-    /// Gives the old fingerprint if only the API token is new, which is no change to the hook.
-    pub fn draft_applied_hook(&mut self, inputs: &Inputs, here: Placement, hook: &Hook) -> Option<String> {
+    /// Writes the hook that has just been applied, and its placement, into the status draft. Also records the user's
+    /// reconcile request, if there is one, as handled.
+    pub fn draft_applied_hook(&mut self, inputs: &Inputs, here: Placement, hook: &Hook) {
         let request = self.reconcile_request().map(str::to_owned);
         let path = here.granted_path.as_deref().or(self.object.annotation(PROJECT_PATH)).unwrap_or(&here.reference);
         let settings_url = inputs.session.client.address().settings_page(&engine::target(self.key.kind, path), hook.id);
@@ -29,39 +32,56 @@ impl Reconciliation<'_> {
         status_draft.hook_id = Some(hook.id);
         status_draft.settings_url = Some(settings_url);
         status_draft.placement = Some(here);
-        status_draft.last_handled_reconcile_at = request.or(status_draft.last_handled_reconcile_at.take());
+        if request.is_some() {
+            status_draft.last_handled_reconcile_at = request;
+        }
         let delivery = status_draft.delivery.get_or_insert_default();
         delivery.alert_status = Some(hook.alert_status.to_string());
         delivery.disabled_until = hook.disabled_until.map(|until| format!("{until:.0}"));
-        let old = status_draft.fingerprint.replace(inputs.fingerprint.clone())?;
-        let has_new_key = !inputs.session.fingerprint_key.has_made(&old);
-        (has_new_key && self.object.is_reported()).then_some(old)
     }
 
-    /// At each change and once in a while; at each check while it is lacking. With no answer, the last one stands.
+    /// Puts the fingerprint of the applied hook into the status draft.
+    ///
+    /// Returns the old fingerprint if it was made with another API token for the same spec. A new token changes the
+    /// fingerprint but not the hook, so the delivery worker must not take it as a reason for another test.
+    pub fn replace_fingerprint(&mut self, inputs: &Inputs) -> Option<String> {
+        let old = self.status_draft.fingerprint.replace(inputs.fingerprint.clone())?;
+        let has_new_api_token = !inputs.session.fingerprint_key.has_made(&old);
+        if has_new_api_token && self.object.is_reported() { Some(old) } else { None }
+    }
+
+    /// Asks GitLab whether its licence lets it deliver to group hooks, and puts the answer into the status draft.
+    ///
+    /// GitLab is asked after each change, at each routine check while the licence is missing, and otherwise once in
+    /// [`LICENCE_INTERVAL`]. If it does not answer, the status keeps the previous answer.
     pub async fn check_licence(&mut self, inputs: &Inputs<'_>, hooks: &Hooks, options: SyncOptions) {
-        let (delivery, now) = (self.status_draft.delivery.get_or_insert_default(), self.ctx.clock.now().instant);
+        let delivery = self.status_draft.delivery.get_or_insert_default();
+        let now = self.ctx.clock.now().instant;
         let is_recent = self.state.licence_checked.is_some_and(|at| now - at < LICENCE_INTERVAL);
         if options.priority == Priority::Change || delivery.unlicensed || !is_recent {
             self.state.licence_checked = Some(now);
-            let fires = hooks.client().fires_group_hooks(&engine::target(self.key.kind, &inputs.place.reference)).await;
+            let group = engine::target(self.key.kind, &inputs.place.reference);
+            let fires = hooks.client().fires_group_hooks(&group).await;
             delivery.unlicensed = fires.map_or(delivery.unlicensed, |fires| !fires);
         }
     }
 
+    /// Publishes an Event for each thing that the plan did. This must run before the status draft is updated, because
+    /// the old draft tells an edit of the spec from a change that somebody made in GitLab.
     pub fn publish_plan_events(&self, inputs: &Inputs, Applied { hook, plan }: &Applied) {
-        let status_draft = &self.status_draft;
-        let were_applied = status_draft.fingerprint.as_ref() == Some(&inputs.fingerprint)
-            && placements::known_hook(status_draft, &inputs.place).is_some()
+        let was_already_applied = self.status_draft.fingerprint.as_ref() == Some(&inputs.fingerprint)
+            && placements::known_hook(&self.status_draft, &inputs.place).is_some()
             && self.object.is_reported();
-        for (reason, note) in status::events(plan, hook.id, were_applied, &inputs.desired.redactor) {
-            if reason == status::DRIFT_REPAIRED {
+        for event in status::events(plan, hook.id, was_already_applied, &inputs.desired.redactor) {
+            if event.reason == status::DRIFT_REPAIRED {
                 self.ctx.metrics.count_drift_repair(self.key.kind);
             }
-            self.publish_event(reason, &note);
+            self.publish_event(event.reason, &event.note);
         }
     }
 
+    /// Gives the webhook's delivery worker the tests, resends and monitoring that `spec.delivery` asks for, or removes
+    /// the worker if the spec has no such section. Fails if GitLab is too old for what the spec asks.
     pub async fn assign_delivery_job(
         &self,
         inputs: &Inputs<'_>,

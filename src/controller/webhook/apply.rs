@@ -1,4 +1,9 @@
-//! A visit: making the hook equal to the spec.
+//! Makes a webhook's hook in GitLab equal to its spec. This corresponds to the `Apply` event of kube's `finalizer`
+//! helper.
+//!
+//! The engine reads the hook, plans the writes and sends them, as it does for the command line. This file adds what
+//! only the operator needs: it checks grants, records the placement on the object before the first write, and tracks
+//! the writes that get no answer.
 
 use super::current_reconcile::{ReconcileError, Reconciliation};
 use super::inputs::Inputs;
@@ -14,61 +19,88 @@ use crate::engine::{
 };
 use crate::gitlab::{Hook, Hooks};
 
+/// The status lists at most this many of the hooks that pruning has spared.
 const MAX_SPARED_IN_STATUS: usize = 10;
 
 impl Reconciliation<'_> {
+    /// Makes the hook equal to the spec, removes the object's hooks from earlier placements, and updates the status
+    /// draft. Returns the webhook's new phase.
     pub async fn apply(&mut self, inputs: &Inputs<'_>, options: SyncOptions) -> Result<Phase, ReconcileError> {
         if options.resends_hidden_values {
+            // A user's reconcile request resends hidden values. It also gives a project that the grants refused a new
+            // lookup, in case it has moved since.
             self.state.last_seen_path.forget();
         }
+        // If the API server refused to record this placement last time, that is retried first. While it keeps
+        // refusing, no request to GitLab is spent on a plan that could not be carried out.
         if let Phase::Recording(place, _) = &self.state.phase
             && place.is_same_place(&inputs.place)
         {
-            self.record_placement(&Placement { connection: inputs.place.connection.clone(), ..(**place).clone() })
-                .await?;
+            let place = Placement { connection: inputs.place.connection.clone(), ..(**place).clone() };
+            self.record_placement(&place).await?;
         }
+
         let mut here = inputs.place.clone();
         let mut result = self.apply_at(inputs, &mut here, options).await;
-        let is_gone = matches!(&result, Err(ReconcileError(Phase::Failing(error))) if error.reason.is_parent_missing());
-        if is_gone && here.id.is_some() && engine::target(self.key.kind, &here.reference).path().is_some() {
-            // The path may lead to a successor.
-            (here.id, here.granted_path) = (None, None);
-            result = self
-                .apply_at(inputs, &mut here, SyncOptions { read_mode: ReadMode::Both, shares_list: false, ..options })
-                .await;
+        if self.should_retry_by_path(&result, &here) {
+            here.id = None;
+            here.granted_path = None;
+            let options = SyncOptions { read_mode: ReadMode::Both, shares_list: false, ..options };
+            result = self.apply_at(inputs, &mut here, options).await;
         }
-        let (outcome, hooks) = result?;
+        let (applied, hooks) = result?;
 
         self.state.remember_session(&inputs.session);
-        self.publish_plan_events(inputs, &outcome);
-        let moving = self.clear_earlier_places(inputs, &here, &outcome.hook).await;
-        let previous_token_fingerprint = self.draft_applied_hook(inputs, here, &outcome.hook);
+        self.publish_plan_events(inputs, &applied);
+        // An error from clearing earlier placements is returned only after the status draft names the applied hook.
+        let unfinished_move = self.clear_earlier_places(inputs, &here, &applied.hook).await;
+        self.draft_applied_hook(inputs, here, &applied.hook);
+        let previous_token_fingerprint = self.replace_fingerprint(inputs);
         if self.key.kind == Kind::GroupWebhook {
             self.check_licence(inputs, &hooks, options).await;
         }
-        let phase = moving?.unwrap_or_else(|| self.state.phase.in_sync_after(options));
+
+        let phase = unfinished_move?.unwrap_or_else(|| self.state.phase.in_sync_after(options));
         if phase.error().is_none() {
-            outcome.plan.unsupported_error().map_or(Ok(()), Err)?;
-            self.assign_delivery_job(inputs, &hooks, &outcome.hook, previous_token_fingerprint).await?;
+            if let Some(error) = applied.plan.unsupported_error() {
+                return Err(error.into());
+            }
+            self.assign_delivery_job(inputs, &hooks, &applied.hook, previous_token_fingerprint).await?;
         }
         Ok(phase)
     }
 
+    /// Returns true if the project or group was not found by its remembered ID, and the spec names it by a path.
+    /// Somebody may have deleted it and created another at the same path.
+    fn should_retry_by_path<T>(&self, result: &Result<T, ReconcileError>, here: &Placement) -> bool {
+        let Err(ReconcileError(Phase::Failing(error))) = result else { return false };
+        error.reason.is_parent_missing()
+            && here.id.is_some()
+            && engine::target(self.key.kind, &here.reference).path().is_some()
+    }
+
+    /// Reads, plans and writes the hook at the placement `here`, and fills in the ID and the path that GitLab shows
+    /// for that placement. Returns the result, and the client for the placement's hooks.
     async fn apply_at(
         &mut self,
         inputs: &Inputs<'_>,
         here: &mut Placement,
         options: SyncOptions,
     ) -> Result<(Applied, Hooks), ReconcileError> {
-        let (ctx, key, desired) = (self.ctx, self.key, &inputs.desired);
+        let ctx = self.ctx;
+        let key = self.key;
         let client = inputs.session.client.clone().with_priority(options.priority).for_flow(self.dequeued.flow);
-        let client = client.redacting(&desired.redactor);
+        let client = client.redacting(&inputs.desired.redactor);
         let mut hooks = client.hooks(placements::target_of(key.kind, here));
-        let is_admitted_first = self.needs_path_lookup(inputs, here)?;
-        if is_admitted_first {
+
+        self.require_known_path_allowed(&inputs.permit, here)?;
+        let checks_path_before_reading = self.needs_path_lookup(inputs, here);
+        if checks_path_before_reading {
             self.require_current_path_allowed(inputs, here, &mut hooks).await?;
         }
 
+        // The hook ID in the status counts only together with the ID of its project or group, because a path alone
+        // may lead to another project by now.
         let known_id = here.id.and(placements::known_hook(&self.status_draft, here));
         let gitlab_url = here.gitlab_url.clone();
         let is_claimed = |hook: &Hook| !prune_claims::claimants(ctx.cache, key, &gitlab_url, hook).is_empty();
@@ -85,28 +117,33 @@ impl Reconciliation<'_> {
         };
         let prepared = match self.confirm_by_shared_list(inputs, &mut hooks, &planning, options).await? {
             Some(confirmed) => confirmed,
-            None => self.prepare(&mut hooks, desired, &planning, options.read_mode).await?,
+            None => self.prepare(&mut hooks, &inputs.desired, &planning, options.read_mode).await?,
         };
         self.has_planned_writes |= prepared.plan.writes();
+
         if let InstanceChange::NeedsEvidence { earlier_url } = &inputs.instance_change
             && prepared.plan.is_first_here()
         {
-            // A hook with our mark would have shown it to be the same project.
+            // The connection points at a new address, where the spec's numeric ID may be somebody else's project.
+            // Only a hook with this object's mark would have shown that it is the same project, and there is none.
             return Err(foreign_id(here, earlier_url).into());
         }
-        if let Some(refusal) = self.state.phase.repeated_adoption_error(&prepared.plan, options) {
-            return Err(refusal.into());
+        if let Some(error) = self.state.phase.repeated_adoption_error(&prepared.plan, options) {
+            return Err(error.into());
         }
-        if prepared.plan.writes() && !is_admitted_first {
+        // A write always needs the grants to allow the current path, since the project may have moved out of them.
+        if prepared.plan.writes() && !checks_path_before_reading {
             self.require_current_path_allowed(inputs, here, &mut hooks).await?;
         }
 
-        let outcome = self.execute(inputs, here, prepared, &mut hooks, &planning).await?;
+        let applied = self.execute(inputs, here, prepared, &mut hooks, &planning).await?;
         self.track_write_event(WriteEvent::Synced { began_after_deadline: options.is_past_settle_deadline });
         here.id = hooks.target().id();
-        Ok((outcome, hooks))
+        Ok((applied, hooks))
     }
 
+    /// Returns a plan with no writes if the list of hooks that this project's webhooks share shows that the hook is
+    /// right. Returns `None` if it does not, or may not be used, and the sync must then make a read of its own.
     async fn confirm_by_shared_list(
         &mut self,
         inputs: &Inputs<'_>,
@@ -114,12 +151,21 @@ impl Reconciliation<'_> {
         planning: &engine::PlanContext<'_>,
         options: SyncOptions,
     ) -> Result<Option<PreparedPlan>, SyncError> {
-        let Some(due) = self.state.schedule.next().filter(|_| options.shares_list) else { return Ok(None) };
+        if !options.shares_list {
+            return Ok(None);
+        }
+        let Some(due) = self.state.schedule.next() else { return Ok(None) };
         let listed = self.hook_lists.read(&inputs.session, hooks, due.at).await?;
-        Ok(engine::confirm(&listed, &inputs.desired, planning).inspect(|_| self.set_spared(Vec::new())))
+        let confirmed = engine::confirm(&listed, &inputs.desired, planning);
+        if confirmed.is_some() {
+            // The engine confirms only a plan that spares no hook from pruning.
+            self.set_spared(Vec::new());
+        }
+        Ok(confirmed)
     }
 
-    /// Plans once more if a hook was spared for a claim that turns out to be void.
+    /// Reads from GitLab and plans the writes. The first plan spares from pruning every hook that another object might
+    /// claim. If a closer check finds no valid claim on one of those, the plan is made again, so that it is pruned.
     async fn prepare(
         &mut self,
         hooks: &mut Hooks,
@@ -131,27 +177,34 @@ impl Reconciliation<'_> {
         let spared = prune_claim_lookups::spared_hooks(self.ctx.cache, self.key, hooks, &prepared).await?;
         let mut wrongly_spared = prepared.plan.spared.clone();
         wrongly_spared.retain(|id| !spared.iter().any(|spared| spared.hook_id == *id));
+        // A read of the object's own hook shows no others, so while pruning is on, the status keeps its spared hooks.
         if read_mode != ReadMode::Hook || !desired.prune {
             self.set_spared(spared);
         }
         if wrongly_spared.is_empty() {
             return Ok(prepared);
         }
+
+        // The first plan may hold the lock on the project's unmarked hooks, which the second one needs.
         drop(prepared);
         let is_claimed = |hook: &Hook| !wrongly_spared.contains(&hook.id) && (planning.is_claimed)(hook);
-        engine::prepare(hooks, desired, &engine::PlanContext { is_claimed: &is_claimed, ..*planning }, ReadMode::Both)
-            .await
+        let planning = engine::PlanContext { is_claimed: &is_claimed, ..*planning };
+        engine::prepare(hooks, desired, &planning, ReadMode::Both).await
     }
 
+    /// Puts the hooks that pruning has spared into the status draft, and publishes an Event for each that is new there.
     fn set_spared(&mut self, mut spared: Vec<SparedHook>) {
         spared.truncate(MAX_SPARED_IN_STATUS);
-        for news in spared.iter().filter(|one| !self.status_draft.spared.contains(one)) {
-            self.publish_event("Spared", &status::spared_note(news));
+        for hook in &spared {
+            if !self.status_draft.spared.contains(hook) {
+                self.publish_event("Spared", &status::spared_note(hook));
+            }
         }
         self.status_draft.spared = spared;
     }
 
-    /// Writes down what could be lost before sending it, and afterwards what was.
+    /// Sends the plan's writes to GitLab. The object is updated first, so that a process which takes over after a crash
+    /// knows what may be in flight. Afterwards, the writes that got no answer are tracked as unconfirmed.
     async fn execute(
         &mut self,
         inputs: &Inputs<'_>,
@@ -160,41 +213,56 @@ impl Reconciliation<'_> {
         hooks: &mut Hooks,
         planning: &engine::PlanContext<'_>,
     ) -> Result<Applied, ReconcileError> {
-        let (is_empty, is_first) = (prepared.plan.action == Action::Create, prepared.plan.is_first_here());
-        if is_first {
+        let creates_hook = prepared.plan.action == Action::Create;
+        let is_first_hook_here = prepared.plan.is_first_here();
+        if is_first_hook_here {
             self.track_write_event(WriteEvent::NoHookFound { has_placements: !self.placements().is_empty() });
         } else {
             self.track_write_event(WriteEvent::HookFound { place: here, was_in_status: planning.known_id.is_some() });
         }
         self.record_placement(&Placement { id: hooks.target().id(), ..here.clone() }).await?;
 
-        let is_unconfirmed = placements::known_hook(&self.object.status, here).is_none();
+        // This tests the stored status and not the draft, because only the stored status survives a crash.
+        let is_place_unconfirmed = placements::known_hook(&self.object.status, here).is_none();
         let is_pruned = |hook: &&Hook| prepared.plan.surplus.contains(&(hook.id, Surplus::Unmanaged));
         let pruned = Vec::from_iter(prepared.observed.iter().filter(is_pruned).cloned());
-        let mut journal = StatusJournal::new(self, is_first && is_unconfirmed);
-        let outcome = prepared.execute(hooks, &inputs.desired, planning, &mut journal).await;
-        let failure = journal.failure;
-        for adopter in pruned.iter().flat_map(|hook| prune_claims::possible_adopters(self.ctx.cache, hook)) {
-            self.ctx.enqueuer.for_check(adopter);
-        }
-        self.track_write_event(WriteEvent::PlanSent { results: hooks.writes, empty_place: is_empty.then_some(here) });
-        match failure {
-            Some(failure) => Err(failure.into()),
-            None => Ok(outcome?),
+        let mut journal = StatusJournal::new(self, is_first_hook_here && is_place_unconfirmed);
+        let result = prepared.execute(hooks, &inputs.desired, planning, &mut journal).await;
+        let journal_error = journal.error;
+
+        self.enqueue_possible_adopters(&pruned);
+        let empty_place = creates_hook.then_some(here);
+        self.track_write_event(WriteEvent::PlanSent { results: hooks.writes, empty_place });
+        match journal_error {
+            // The API server's own error is returned, so that a conflict is retried and not reported.
+            Some(error) => Err(error.into()),
+            None => Ok(result?),
         }
     }
 
+    /// Requests an immediate check of each webhook that may have adopted a hook just as it was pruned.
+    fn enqueue_possible_adopters(&self, pruned: &[Hook]) {
+        for hook in pruned {
+            for adopter in prune_claims::possible_adopters(self.ctx.cache, hook) {
+                self.ctx.enqueuer.for_check(adopter);
+            }
+        }
+    }
+
+    /// Adds the finalizer and `place` to the object. A failure leaves the webhook in [`Phase::Recording`].
     async fn record_placement(&mut self, place: &Placement) -> Result<(), ReconcileError> {
         let added = self.add_placement(place).await;
-        added.map_err(|failure| ReconcileError(Phase::Recording(place.clone().into(), failure.into_sync_error())))
+        added.map_err(|error| ReconcileError(Phase::Recording(place.clone().into(), error.into_sync_error())))
     }
 
-    /// Whether even a read must wait for a look-up. A routine check goes by the path that was last granted.
-    fn needs_path_lookup(&self, Inputs { permit, .. }: &Inputs, here: &Placement) -> Result<bool, SyncError> {
-        self.require_known_path_allowed(permit, here)?;
-        Ok(self.object.status.is_failing_with(Reason::NotPermitted) || !permit.covers(here.granted_path.as_deref()))
+    /// Returns true if the current path of the project or group must be checked against the grants before even a read.
+    /// A read normally saves that request, and relies on the path that the grants last allowed.
+    fn needs_path_lookup(&self, inputs: &Inputs, here: &Placement) -> bool {
+        self.object.status.is_failing_with(Reason::NotPermitted) || !inputs.permit.covers(here.granted_path.as_deref())
     }
 
+    /// Asks GitLab for the current path of the project or group, fails unless the grants allow that path, and stores
+    /// it in `here`. Does nothing if no grants limit the object, as with a connection of its own namespace.
     async fn require_current_path_allowed(
         &mut self,
         inputs: &Inputs<'_>,

@@ -1,4 +1,6 @@
-//! One pass over one webhook: what it is handed, and its writes to the object.
+//! The data of the reconcile that is in progress for one webhook, and the helpers that its steps share.
+//!
+//! The steps themselves are further methods of [`Reconciliation`], in `reconcile.rs` and in the files that it calls.
 
 use std::sync::Arc;
 
@@ -21,27 +23,30 @@ use crate::controller::key::ObjectKey;
 use crate::controller::queue::Dequeued;
 use crate::engine::{self, Identity, SyncError};
 
+/// A `Reconciliation` holds all that one reconcile of one webhook works with. It is dropped when that reconcile ends.
 pub struct Reconciliation<'a> {
     pub ctx: &'a Context<'a>,
     pub deliveries: &'a DeliveryWorkers<'a>,
     pub hook_lists: &'a HookListCache,
     pub key: &'a ObjectKey,
     pub dequeued: Dequeued,
-    /// Follows this pass's own writes.
+    /// The object starts as the cache has it, and is replaced by the API server's reply after each write to it.
     pub object: Arc<Webhook>,
     pub state: &'a mut WebhookState,
-    /// From the memory, and for the status.
+    /// The draft starts as the previous reconcile left it, and is written as the status at the end of this one. Its
+    /// conditions, observed generation and pending writes are filled in only then.
     pub status_draft: WebhookStatus,
-    /// GitLab has shown that there is something to write.
+    /// This flag is set once a read from GitLab has shown that something must be written. From then on, an error is
+    /// reported in the status, even during an outage.
     pub has_planned_writes: bool,
 }
 
-/// Returns the time by which a write that is sent now has landed or never will.
+/// Returns the time by which a write that is sent to GitLab now has either taken effect or never will.
 pub fn settle_deadline(ctx: &Context) -> Timestamp {
     unconfirmed_writes::settle_deadline(ctx.clock.now(), ctx.options.settling_time())
 }
 
-/// The state that a pass ends in when it cannot go on.
+/// A `ReconcileError` stops a sync or a removal of hooks early, and holds the phase that the webhook is left in.
 pub struct ReconcileError(pub Phase);
 
 impl From<SyncError> for ReconcileError {
@@ -51,42 +56,56 @@ impl From<SyncError> for ReconcileError {
 }
 
 impl From<ApiServerError> for ReconcileError {
-    fn from(failure: ApiServerError) -> Self {
-        Self(failure.into_sync_error().map_or(Phase::Interrupted, Phase::Failing))
+    fn from(error: ApiServerError) -> Self {
+        match error.into_sync_error() {
+            Some(error) => Self(Phase::Failing(error)),
+            // The object has changed or is gone. That is not reported, since the next reconcile starts afresh.
+            None => Self(Phase::Interrupted),
+        }
     }
 }
 
 impl Reconciliation<'_> {
-    /// Updates which writes to GitLab can still take effect.
+    /// Updates which of the object's writes to GitLab can still take effect.
     pub fn track_write_event(&mut self, event: WriteEvent) {
         self.state.track_write_event(event, settle_deadline(self.ctx));
     }
 
+    /// Returns the installation and the object name that the ownership mark on this object's hook carries.
     pub fn identity(&self) -> Identity {
         Identity::new(self.ctx.owner, &self.key.namespace, &self.key.name)
     }
 
+    /// Returns the value of the annotation with which a user asks for an immediate sync.
     pub fn reconcile_request(&self) -> Option<&str> {
         self.object.annotation(RECONCILE_REQUESTED_AT)
     }
 
+    /// Returns every placement where the object has or may have a hook.
     pub fn placements(&self) -> Vec<Placement> {
         placements::all(&self.object, &self.status_draft)
     }
 
-    /// Refuses without a call when every path that the place is known by is outside the grants.
+    /// Fails with `NotPermitted`, without calling GitLab, if every known path of the project or group is outside the
+    /// namespace's grants. Succeeds if no path is known, as when the spec has only a numeric ID.
     pub fn require_known_path_allowed(&self, permit: &Permit, place: &Placement) -> Result<(), SyncError> {
-        let named = engine::target(self.key.kind, &place.reference);
+        let in_spec = engine::target(self.key.kind, &place.reference);
         let last_seen = self.state.last_seen_path.of(&place.gitlab_url, &place.reference);
-        let paths = [place.granted_path.as_deref(), last_seen, named.path(), self.object.annotation(PROJECT_PATH)];
+        let paths = [place.granted_path.as_deref(), last_seen, in_spec.path(), self.object.annotation(PROJECT_PATH)];
         let paths = Vec::from_iter(paths.into_iter().flatten());
         if paths.is_empty() || paths.iter().any(|path| permit.allows(path)) { Ok(()) } else { Err(permit.refusal()) }
     }
 
-    /// Once this has worked, the object has the finalizer and the place, and no earlier patch can take them away.
+    /// Makes sure that the object has the finalizer, and `place` in its placements annotation. Once this has
+    /// succeeded, no earlier patch can arrive late and remove either.
     pub async fn add_placement(&mut self, place: &Placement) -> Result<(), ApiServerError> {
-        if let Some(lost) = self.state.unconfirmed_removal.take().filter(|lost| self.object.version() <= lost.version) {
-            self.patch_to_remove_placements(lost.patch).await?;
+        // A patch that removes placements and seemed to fail may have been applied, or may be yet, for as long as the
+        // object has the version that the patch names. Sending it again moves the object past that version.
+        let unconfirmed_removal = self.state.unconfirmed_removal.take();
+        if let Some(removal) = unconfirmed_removal
+            && self.object.version() <= removal.version
+        {
+            self.patch_to_remove_placements(removal.patch).await?;
         }
         if !placements::is_recorded(&self.object, place) {
             let patch = placements::recording_patch(&self.object, &placements::with(self.placements(), place));
@@ -95,21 +114,34 @@ impl Reconciliation<'_> {
         Ok(())
     }
 
+    /// Sends a patch that removes entries from the placements annotation. A patch that fails may still be applied, so
+    /// it is kept for [`Self::add_placement`] to send again.
     pub async fn patch_to_remove_placements(&mut self, patch: Value) -> Result<(), ApiServerError> {
-        let patched = self.ctx.objects.patch(self.key, &self.object, patch.clone()).await;
-        self.state.unconfirmed_removal =
-            patched.is_err().then(|| UnconfirmedRemoval { version: self.object.version(), patch }.into());
-        self.object = patched?;
-        Ok(())
+        match self.ctx.objects.patch(self.key, &self.object, patch.clone()).await {
+            Ok(patched) => {
+                self.state.unconfirmed_removal = None;
+                self.object = patched;
+                Ok(())
+            }
+            Err(error) => {
+                let removal = UnconfirmedRemoval { version: self.object.version(), patch };
+                self.state.unconfirmed_removal = Some(Box::new(removal));
+                Err(error)
+            }
+        }
     }
 
+    /// Publishes a Kubernetes Event of type Normal about the object.
     pub fn publish_event(&self, reason: &str, note: &str) {
         self.ctx.events.normal(EventTarget::of(self.key, &self.object), reason, note);
     }
 
+    /// Publishes a Warning Event, and counts in the metrics, that glhook has given up on removing a hook from GitLab.
     pub fn warn_left_behind(&self, LeftBehind { place, why }: &LeftBehind) {
-        let known_id = placements::known_hook(&self.status_draft, place);
-        let hook = known_id.map_or("any hook of this object".into(), |id| format!("hook {id}"));
+        let hook = match placements::known_hook(&self.status_draft, place) {
+            Some(id) => format!("hook {id}"),
+            None => "any hook of this object".into(),
+        };
         let target = engine::target(self.key.kind, &place.reference);
         let note = format!("left {hook} behind on {target} at {}; delete it by hand ({why})", place.gitlab_url);
         self.ctx.events.warning(EventTarget::of(self.key, &self.object).alone(), "HookLeftBehind", &note);

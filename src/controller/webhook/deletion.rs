@@ -1,14 +1,15 @@
-//! What happens when a webhook is deleted.
+//! Decides when the finalizer of a deleted webhook may be removed. `remove_hooks.rs` makes the calls.
 //!
-//! Its hook is removed from every place on record, and then the finalizer. If a removal fails:
+//! The object's hooks are removed from each of its placements, and then its finalizer is. If a removal fails:
 //!
-//! - **While GitLab is down** or rate-limited, the finalizer holds, for however long that takes.
-//! - With no credentials, with access refused or with the project gone, it holds for `--deletion-grace`. Then the
-//!   object goes, with a warning for the hook that is left behind. So it does for an address that is down and that no
-//!   connection names any more: nothing says that it will be back.
+//! - **While GitLab is down** or rate-limited, the finalizer stays, for however long that takes.
+//! - With no credentials, with access refused or with the project gone, the finalizer stays for `--deletion-grace`.
+//!   Then it is removed, with a warning about the hook that is left behind. The same applies to a GitLab that is down
+//!   and that no connection points at any more, because nothing suggests that it will come back.
 //!
-//! It also holds while a write that got no answer could still make or mark a hook. A suspended object makes no calls and
-//! goes at once, with the same warning; so does one that never wrote, with none.
+//! The finalizer also stays while a write that got no answer could still create or mark a hook. A suspended object
+//! makes no calls and is released at once, with the same warning. An object that never wrote to GitLab is released at
+//! once with no warning.
 
 use std::time::Duration;
 
@@ -20,22 +21,23 @@ use crate::controller::cache::{Set, Webhook};
 use crate::controller::environment::Now;
 use crate::engine::{Reason, SyncError};
 
+/// `Cleared` says how a placement came to have no hook of the object.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Cleared {
     HookDeleted,
-    /// There was none, or it was orphaned.
+    /// The object had no hook there, or its hook was orphaned and so still exists.
     NothingDeleted,
 }
 
-/// What came of trying to take the object's hooks from one place.
+/// A `Removal` is the result of one attempt to remove the object's hooks from one placement.
 pub struct Removal {
     pub place: Placement,
     pub result: Result<Cleared, SyncError>,
-    /// Whether a connection of the object's namespace, or of the cluster, has the place's address.
+    /// This is true if a connection in the object's namespace, or a cluster-wide one, points at the placement's GitLab.
     pub has_connection: bool,
 }
 
-/// How long a place that is out of reach is waited for.
+/// A `Grace` is the period in which a failed removal of a hook is retried before glhook leaves the hook behind.
 #[derive(Clone, Copy)]
 pub struct Grace {
     pub ends: Timestamp,
@@ -46,16 +48,17 @@ impl Grace {
         Self { ends: since.checked_add(length).unwrap_or(Timestamp::MAX) }
     }
 
+    /// Returns true if the removal has failed and the grace period is over. An outage of the API server, or of a GitLab
+    /// that some connection still points at, is never given up on.
     pub fn gives_up_on(self, removal: &Removal, now: Now) -> bool {
-        let waits_without_limit = match &removal.result {
-            Ok(_) => return false,
-            Err(error) if error.reason == Reason::KubernetesUnavailable => true,
-            Err(error) => error.reason.is_outage() && removal.has_connection,
-        };
+        let Err(error) = &removal.result else { return false };
+        let waits_without_limit =
+            error.reason == Reason::KubernetesUnavailable || (error.reason.is_outage() && removal.has_connection);
         !waits_without_limit && self.ends <= now.wall
     }
 }
 
+/// A `LeftBehind` is a placement where a hook may remain because glhook has stopped trying to remove it.
 #[derive(Debug, PartialEq)]
 pub struct LeftBehind {
     pub place: Placement,
@@ -70,40 +73,51 @@ impl From<Removal> for LeftBehind {
 
 #[derive(Debug, PartialEq)]
 pub enum FinalizerDecision {
+    /// The finalizer stays, and the status reports this error.
     Hold(SyncError),
+    /// The finalizer is removed, after a warning for each of these placements.
     Release(Vec<LeftBehind>),
 }
 
-/// A child that goes with its Set goes under the Set's last orders, which may not have reached it yet. One that goes
-/// alone keeps its hook if either says so.
+/// Returns the `deletionPolicy` and `suspend` settings that govern the deletion of `webhook`.
+///
+/// A child that is deleted together with its Set follows the Set's template, whose latest edit may not have reached the
+/// child yet. A child that is deleted alone keeps its hook if either its own spec or the template says so.
 pub fn deletion_settings(webhook: &Webhook, set: Option<&Set>) -> Result<DeletionSettings, SyncError> {
     let own = webhook.spec.as_ref().map(|spec| spec.settings.deletion_settings()).map_err(Clone::clone);
-    let owner = set.filter(|set| set.owns(webhook));
-    let Some((set, Ok(spec))) = owner.map(|set| (set, &set.spec)) else { return own };
-    let given = spec.template.spec.deletion_settings();
+    let Some(set) = set.filter(|set| set.owns(webhook)) else { return own };
+    let Ok(set_spec) = &set.spec else { return own };
+    let template = set_spec.template.spec.deletion_settings();
     if set.is_deleting() {
-        return Ok(given);
+        return Ok(template);
     }
     let own = own?;
-    let deletion_policy = if given.deletion_policy == DeletionPolicy::Orphan { given } else { own }.deletion_policy;
-    Ok(DeletionSettings { deletion_policy, suspend: own.suspend || given.suspend })
+    let deletion_policy =
+        if template.deletion_policy == DeletionPolicy::Orphan { DeletionPolicy::Orphan } else { own.deletion_policy };
+    Ok(DeletionSettings { deletion_policy, suspend: own.suspend || template.suspend })
 }
 
-/// The verdict, if it takes no call to reach one.
+/// Releases an object that has never written to GitLab, or that is suspended. Returns `None` for any other object,
+/// whose hooks must be removed before anything can be decided.
 pub fn decide_without_calls(
     places: &[Placement],
     writes: &UnconfirmedWrites,
     is_suspended: bool,
 ) -> Option<FinalizerDecision> {
-    let left = |place: &Placement| LeftBehind { place: place.clone(), why: "the object is suspended".into() };
-    match (writes, is_suspended) {
-        (UnconfirmedWrites::NeverWritten, _) => Some(FinalizerDecision::Release(Vec::new())),
-        (_, true) => Some(FinalizerDecision::Release(places.iter().map(left).collect())),
-        (_, false) => None,
+    if *writes == UnconfirmedWrites::NeverWritten {
+        return Some(FinalizerDecision::Release(Vec::new()));
     }
+    if is_suspended {
+        let leave = |place: &Placement| LeftBehind { place: place.clone(), why: "the object is suspended".into() };
+        return Some(FinalizerDecision::Release(places.iter().map(leave).collect()));
+    }
+    None
 }
 
-/// `began` is when the first of the removals did: only what they saw after the doubt's end is conclusive.
+/// Decides about the finalizer after an attempt to remove the object's hooks from all of its placements.
+///
+/// `began` is when the first removal started. Only removals that start after the settle deadline can prove that no
+/// unanswered write has left a hook.
 pub fn decide_after_calls(
     removals: Vec<Removal>,
     writes: &UnconfirmedWrites,
@@ -112,11 +126,11 @@ pub fn decide_after_calls(
 ) -> FinalizerDecision {
     let (given_up, others): (Vec<_>, Vec<_>) =
         removals.into_iter().partition(|removal| grace.gives_up_on(removal, began));
-    let is_deleted = others.iter().all(|removal| removal.result == Ok(Cleared::HookDeleted));
+    let is_hook_deleted = others.iter().all(|removal| removal.result == Ok(Cleared::HookDeleted));
     if let Some(error) = others.into_iter().find_map(|removal| removal.result.err()) {
         return FinalizerDecision::Hold(error.context("the hook cannot be removed yet"));
     }
-    if writes.may_leave_a_hook(is_deleted) && !writes.is_past_deadline(began) {
+    if writes.may_leave_a_hook(is_hook_deleted) && !writes.is_past_deadline(began) {
         let message = "a write got no answer and may yet take effect; deletion finishes once that is ruled out";
         return FinalizerDecision::Hold(Reason::GitLabUnavailable.because(message));
     }
@@ -146,10 +160,17 @@ pub mod tests {
         }
     }
 
-    fn summary(decision: FinalizerDecision) -> String {
+    /// An `Outcome` is a [`FinalizerDecision`] without its messages.
+    #[derive(Debug, PartialEq)]
+    enum Outcome {
+        Held(Reason),
+        Released { left_behind: usize },
+    }
+
+    fn outcome(decision: FinalizerDecision) -> Outcome {
         match decision {
-            FinalizerDecision::Hold(error) => format!("holds: {}", error.reason),
-            FinalizerDecision::Release(left_behind) => format!("goes, leaving {}", left_behind.len()),
+            FinalizerDecision::Hold(error) => Outcome::Held(error.reason),
+            FinalizerDecision::Release(left_behind) => Outcome::Released { left_behind: left_behind.len() },
         }
     }
 
@@ -157,17 +178,21 @@ pub mod tests {
     fn an_outage_is_waited_out_and_any_other_error_gets_the_grace_period() {
         use Reason::*;
         for (failures, time, expected) in [
-            (vec![None], 0, "goes, leaving 0"),
-            (vec![Some(GitLabUnavailable)], 1_000_000, "holds: GitLabUnavailable"),
-            (vec![Some(RateLimited)], 1_000_000, "holds: RateLimited"),
-            (vec![Some(Unauthorized)], IN_GRACE, "holds: Unauthorized"),
-            (vec![Some(Unauthorized)], AFTER_GRACE, "goes, leaving 1"),
-            (vec![None, Some(ProjectNotFound), Some(NotPermitted)], AFTER_GRACE, "goes, leaving 2"),
-            (vec![Some(SecretNotFound), Some(GitLabUnavailable)], AFTER_GRACE, "holds: GitLabUnavailable"),
+            (vec![None], 0, Outcome::Released { left_behind: 0 }),
+            (vec![Some(GitLabUnavailable)], 1_000_000, Outcome::Held(Reason::GitLabUnavailable)),
+            (vec![Some(RateLimited)], 1_000_000, Outcome::Held(Reason::RateLimited)),
+            (vec![Some(Unauthorized)], IN_GRACE, Outcome::Held(Reason::Unauthorized)),
+            (vec![Some(Unauthorized)], AFTER_GRACE, Outcome::Released { left_behind: 1 }),
+            (vec![None, Some(ProjectNotFound), Some(NotPermitted)], AFTER_GRACE, Outcome::Released { left_behind: 2 }),
+            (
+                vec![Some(SecretNotFound), Some(GitLabUnavailable)],
+                AFTER_GRACE,
+                Outcome::Held(Reason::GitLabUnavailable),
+            ),
         ] {
             let removals = failures.iter().copied().map(removal).collect();
             assert_eq!(
-                summary(decide_after_calls(removals, &UnconfirmedWrites::Settled, grace(), Now::at(time))),
+                outcome(decide_after_calls(removals, &UnconfirmedWrites::Settled, grace(), Now::at(time))),
                 expected,
                 "{failures:?}"
             );
@@ -176,10 +201,12 @@ pub mod tests {
 
     #[test]
     fn an_address_without_a_connection_gets_the_grace_period_though_it_is_down() {
-        for (time, expected) in [(IN_GRACE, "holds: GitLabUnavailable"), (AFTER_GRACE, "goes, leaving 1")] {
+        for (time, expected) in
+            [(IN_GRACE, Outcome::Held(Reason::GitLabUnavailable)), (AFTER_GRACE, Outcome::Released { left_behind: 1 })]
+        {
             let retired = Removal { has_connection: false, ..removal(Some(Reason::GitLabUnavailable)) };
             assert_eq!(
-                summary(decide_after_calls(vec![retired], &UnconfirmedWrites::Settled, grace(), Now::at(time))),
+                outcome(decide_after_calls(vec![retired], &UnconfirmedWrites::Settled, grace(), Now::at(time))),
                 expected
             );
         }
@@ -187,17 +214,20 @@ pub mod tests {
 
     #[test]
     fn a_deletion_waits_for_a_write_that_could_still_leave_a_marked_hook() {
-        let lost = |creates, edits| UnconfirmedWrites::Pending { until: Now::at(90).wall, creates, edits };
+        let until = Now::at(90).wall;
+        let create = UnconfirmedWrites::Pending { until, creates: 1, edits: false };
+        let edit = UnconfirmedWrites::Pending { until, creates: 0, edits: true };
+        let delete = UnconfirmedWrites::Pending { until, creates: 0, edits: false };
         for (writes, cleared, time, expected) in [
-            (lost(1, false), Cleared::HookDeleted, 89, "holds: GitLabUnavailable"),
-            (lost(1, false), Cleared::HookDeleted, 90, "goes, leaving 0"),
-            (lost(0, true), Cleared::HookDeleted, 0, "goes, leaving 0"),
-            (lost(0, true), Cleared::NothingDeleted, 0, "holds: GitLabUnavailable"),
-            (lost(0, false), Cleared::NothingDeleted, 0, "goes, leaving 0"),
+            (&create, Cleared::HookDeleted, 89, Outcome::Held(Reason::GitLabUnavailable)),
+            (&create, Cleared::HookDeleted, 90, Outcome::Released { left_behind: 0 }),
+            (&edit, Cleared::HookDeleted, 0, Outcome::Released { left_behind: 0 }),
+            (&edit, Cleared::NothingDeleted, 0, Outcome::Held(Reason::GitLabUnavailable)),
+            (&delete, Cleared::NothingDeleted, 0, Outcome::Released { left_behind: 0 }),
         ] {
             let removals = vec![Removal { result: Ok(cleared), ..removal(None) }];
             assert_eq!(
-                summary(decide_after_calls(removals, &writes, grace(), Now::at(time))),
+                outcome(decide_after_calls(removals, writes, grace(), Now::at(time))),
                 expected,
                 "{writes:?} {cleared:?}"
             );
@@ -206,32 +236,87 @@ pub mod tests {
 
     #[test]
     fn a_child_is_deleted_with_the_latest_policy_of_its_set() {
+        struct Case {
+            case: &'static str,
+            own: DeletionPolicy,
+            of_set: DeletionPolicy,
+            is_set_deleted: bool,
+            owner_uid: &'static str,
+            expected: DeletionPolicy,
+        }
         use DeletionPolicy::*;
-        for (case, own, of_set, is_set_deleted, owner, expected) in [
-            ("the edit has not reached it", Delete, Orphan, true, "set", Orphan),
-            ("nor has the opposite one", Orphan, Delete, true, "set", Delete),
-            ("it goes alone", Delete, Orphan, false, "set", Orphan),
-            ("it goes alone, orphaned by hand", Orphan, Delete, false, "set", Orphan),
-            ("the Set is a namesake", Delete, Orphan, true, "another", Delete),
-        ] {
+        let cases = [
+            Case {
+                case: "the Set's edit to Orphan has not reached the child",
+                own: Delete,
+                of_set: Orphan,
+                is_set_deleted: true,
+                owner_uid: "set",
+                expected: Orphan,
+            },
+            Case {
+                case: "the Set's edit to Delete has not reached the child",
+                own: Orphan,
+                of_set: Delete,
+                is_set_deleted: true,
+                owner_uid: "set",
+                expected: Delete,
+            },
+            Case {
+                case: "the child is deleted alone",
+                own: Delete,
+                of_set: Orphan,
+                is_set_deleted: false,
+                owner_uid: "set",
+                expected: Orphan,
+            },
+            Case {
+                case: "the child is deleted alone, and was set to Orphan by hand",
+                own: Orphan,
+                of_set: Delete,
+                is_set_deleted: false,
+                owner_uid: "set",
+                expected: Orphan,
+            },
+            Case {
+                case: "the Set only has the same name as the owner",
+                own: Delete,
+                of_set: Orphan,
+                is_set_deleted: true,
+                owner_uid: "another",
+                expected: Delete,
+            },
+        ];
+        for Case { case, own, of_set, is_set_deleted, owner_uid, expected } in cases {
             let settings = |policy| json!({"url": "https://a.test", "deletionPolicy": policy, "project": 1});
-            let owners = json!([{"apiVersion": "", "kind": "ProjectWebhookSet", "name": "ci", "uid": owner, "controller": true}]);
+            let owners = json!([
+                {"apiVersion": "", "kind": "ProjectWebhookSet", "name": "ci", "uid": owner_uid, "controller": true}
+            ]);
             let child = from_json(json!({"metadata": {"ownerReferences": owners}, "spec": settings(own)}));
             let metadata = json!({"uid": "set", "deletionTimestamp": is_set_deleted.then_some(Now::at(0).wall)});
-            let set = from_json(
-                json!({"metadata": metadata, "spec": {"projects": {"group": 1}, "template": {"spec": settings(of_set)}}}),
-            );
+            let spec = json!({"projects": {"group": 1}, "template": {"spec": settings(of_set)}});
+            let set = from_json(json!({"metadata": metadata, "spec": spec}));
             assert_eq!(deletion_settings(&child, Some(&set)).unwrap().deletion_policy, expected, "{case}");
         }
     }
 
     #[test]
     fn a_suspended_object_and_one_that_never_wrote_are_released_at_once() {
-        let decision =
-            |writes, is_suspended| decide_without_calls(&[removal(None).place], &writes, is_suspended).map(summary);
-        assert_eq!(decision(UnconfirmedWrites::Settled, true).unwrap(), "goes, leaving 1");
-        assert_eq!(decision(UnconfirmedWrites::NeverWritten, true).unwrap(), "goes, leaving 0");
-        assert_eq!(decision(UnconfirmedWrites::NeverWritten, false).unwrap(), "goes, leaving 0");
-        assert_eq!(decision(UnconfirmedWrites::Settled, false), None);
+        use UnconfirmedWrites::{NeverWritten, Settled};
+        struct Case {
+            writes: UnconfirmedWrites,
+            is_suspended: bool,
+            expected: Option<Outcome>,
+        }
+        let released = |left_behind| Some(Outcome::Released { left_behind });
+        for Case { writes, is_suspended, expected } in [
+            Case { writes: Settled, is_suspended: true, expected: released(1) },
+            Case { writes: NeverWritten, is_suspended: true, expected: released(0) },
+            Case { writes: NeverWritten, is_suspended: false, expected: released(0) },
+            Case { writes: Settled, is_suspended: false, expected: None },
+        ] {
+            let decision = decide_without_calls(&[removal(None).place], &writes, is_suspended);
+            assert_eq!(decision.map(outcome), expected, "{writes:?}, suspended: {is_suspended}");
+        }
     }
 }

@@ -1,15 +1,17 @@
-//! Which object gets a hook that is orphaned. Pure.
+//! Decides which object takes over a hook that a deleted webhook orphans.
 //!
-//! GitOps tools rename an object by applying the new one and then deleting the old. The new one cannot adopt a hook that
-//! still has its mark, and makes its own; so the orphan would stay beside that, and each event would arrive twice.
-//! The orphan is therefore marked for the new object, which keeps it and deletes its own.
+//! GitOps tools rename an object by applying the new one and then deleting the old. The new object cannot adopt a hook
+//! that still has the old object's mark, so it creates its own. The orphaned hook would stay beside that one, and each
+//! event would arrive twice. The orphaned hook is therefore marked for the new object, which keeps it and deletes the
+//! hook that it created.
 
 use crate::api::{HookSettings, Placement};
 use crate::controller::cache::{Cache, IndexKey, Webhook};
 use crate::controller::key::ObjectKey;
 use crate::engine::ImportSource;
 
-/// For the hook `id` at `place`, which `webhook` is about to orphan.
+/// Returns the object that should take over the hook `id` at `place`, which `webhook` is about to orphan. That object
+/// has the same kind, namespace, connection, project or group and URL as `webhook`, and its `onConflict` is `Adopt`.
 pub fn find_new_owner(
     cache: &Cache,
     key: &ObjectKey,
@@ -18,31 +20,37 @@ pub fn find_new_owner(
     id: u64,
 ) -> Option<ObjectKey> {
     let connection = cache.connection_of(key)?;
-    if cache.connections.get(&connection)?.address()?.as_str() != place.gitlab_url {
+    let address = cache.connections.get(&connection)?.address()?;
+    if address.as_str() != place.gitlab_url {
         return None;
     }
     let url = &webhook.spec.as_ref().ok()?.settings.url;
+    // The new object may name the project or group as the old one did, or by its numeric ID.
     let references = [Some(place.reference.to_lowercase()), place.id.map(|id| id.to_string())];
-    let at = |reference: String| {
+    let candidates_at = |reference: String| {
         cache.webhooks.find(&IndexKey::MayInherit(&reference, url), key.namespace_if_any(), usize::MAX)
     };
-    references.into_iter().flatten().flat_map(at).find(|other| {
+    let mut candidates = references.into_iter().flatten().flat_map(candidates_at);
+    candidates.find(|other| {
         other.kind == key.kind
             && cache.connection_of(other).as_ref() == Some(&connection)
             && cache.webhooks.get(other).is_some_and(|new_owner| can_take_over(&new_owner, webhook, id))
     })
 }
 
-/// Two hooks become one only if no delivery is lost by that.
-fn can_take_over(new_owner: &Webhook, old: &Webhook, id: u64) -> bool {
-    let (Ok(new), Ok(old)) = (&new_owner.spec, &old.spec) else { return false };
+/// Returns true if `new_owner` can take over the hook `id` from `old_owner`. Their two hooks then become one, which is
+/// allowed only if the receiver loses no delivery by that.
+fn can_take_over(new_owner: &Webhook, old_owner: &Webhook, id: u64) -> bool {
+    let (Ok(new), Ok(old)) = (&new_owner.spec, &old_owner.spec) else { return false };
     let would_adopt = new_owner
         .import_source()
         .is_ok_and(|import_source| import_source == ImportSource::Unknown || import_source.hook_id() == Some(id));
+    // GitLab's IDs only grow. An object whose own hook is older than the orphaned one is not the result of a rename.
     let came_later = new_owner.status.hook_id.is_none_or(|own| own > id);
     would_adopt && came_later && !new.settings.suspend && delivers_all_of(&new.settings, &old.settings)
 }
 
+/// Returns true if a hook with the `new` settings sends every request that a hook with the `old` settings sends.
 fn delivers_all_of(new: &HookSettings, old: &HookSettings) -> bool {
     // The pattern has no `..`, so a new field of the spec does not compile until it is handled here.
     let HookSettings {
@@ -55,7 +63,7 @@ fn delivers_all_of(new: &HookSettings, old: &HookSettings) -> bool {
         branch_filter,
         custom_webhook_template,
         custom_webhook_template_from,
-        // A difference in these does not prevent the handover.
+        // A difference in the remaining fields does not prevent the handover of a hook.
         name: _,
         description: _,
         enable_ssl_verification: _,
@@ -87,6 +95,10 @@ mod tests {
 
     #[test]
     fn only_a_later_object_that_delivers_the_same_inherits() {
+        struct Case {
+            edit: Value,
+            inherits: bool,
+        }
         let webhook = |edit: Value| {
             let spec =
                 json!({"project": 1, "url": "https://a.test/", "onConflict": "Adopt", "events": ["push", "job"]});
@@ -95,19 +107,20 @@ mod tests {
             from_json(object)
         };
         let imported_from = |id| json!({"metadata": {"annotations": {IMPORTED_FROM: id}}});
-        for (edit, expected) in [
-            (json!({}), true),
-            (json!({"status": {"hookId": 8}}), true),
-            (json!({"spec": {"name": "Other", "events": ["job", "push", "note"]}}), true),
-            (imported_from("7"), true),
-            (imported_from("8"), false),
-            (json!({"status": {"hookId": 6}}), false),
-            (json!({"spec": {"suspend": true}}), false),
-            (json!({"spec": {"events": ["push"]}}), false),
-            (json!({"spec": {"branchFilter": {"pattern": "main"}}}), false),
-            (json!({"spec": {"customHeaders": [{"name": "X-Team", "value": "other"}]}}), false),
-        ] {
-            assert_eq!(can_take_over(&webhook(edit.clone()), &webhook(json!({})), 7), expected, "{edit}");
+        let cases = [
+            Case { edit: json!({}), inherits: true },
+            Case { edit: json!({"status": {"hookId": 8}}), inherits: true },
+            Case { edit: json!({"spec": {"name": "Other", "events": ["job", "push", "note"]}}), inherits: true },
+            Case { edit: imported_from("7"), inherits: true },
+            Case { edit: imported_from("8"), inherits: false },
+            Case { edit: json!({"status": {"hookId": 6}}), inherits: false },
+            Case { edit: json!({"spec": {"suspend": true}}), inherits: false },
+            Case { edit: json!({"spec": {"events": ["push"]}}), inherits: false },
+            Case { edit: json!({"spec": {"branchFilter": {"pattern": "main"}}}), inherits: false },
+            Case { edit: json!({"spec": {"customHeaders": [{"name": "X-Team", "value": "other"}]}}), inherits: false },
+        ];
+        for Case { edit, inherits } in cases {
+            assert_eq!(can_take_over(&webhook(edit.clone()), &webhook(json!({})), 7), inherits, "{edit}");
         }
     }
 }

@@ -1,7 +1,7 @@
-//! One read of a project's list for all the hooks on it.
+//! Lets all the webhooks of one project or group share a single read of its list of hooks.
 //!
-//! Their checks fall due at the same moment. The first reads the list, and the others use it if it was asked for after
-//! they were due, so no check sees older news than it would have by itself.
+//! Their routine checks fall due at the same moment. The first check reads the list. Each of the others uses that list
+//! if it was requested after that check fell due, so no check sees older data than a punctual read of its own would.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -17,44 +17,62 @@ use crate::controller::key::ObjectKey;
 use crate::engine::{self, SyncError};
 use crate::gitlab::{Hook, Hooks, Target};
 
-/// Checks of one moment differ by rounding. It is below the shortest rest, so a list never predates the last visit.
+/// A check may use a list that was requested this long before it fell due, because due times that are meant to be equal
+/// differ by rounding. The tolerance is below the shortest wait between syncs, so the list never predates the last one.
 const TIME_TOLERANCE: Duration = Duration::from_millis(100);
-/// More than are read while the hooks of one project get their turns.
+/// The cache keeps this many lists, which is more than are read while one project's checks wait in the queue.
 const MAX_LISTS: usize = 64;
-/// GitLab's default limit for a project.
+/// At most this many webhooks share a list. The number is GitLab's default limit of hooks on a project.
 const MAX_SHARERS: usize = 100;
 
-/// When it was asked for, and the hooks.
-type CacheSlot = Arc<tokio::sync::Mutex<Option<(Instant, Arc<[Hook]>)>>>;
+struct CachedList {
+    requested_at: Instant,
+    hooks: Arc<[Hook]>,
+}
 
-/// By the revision of the session, so only what one token sees at one address is shared.
+/// A slot stays locked while its list is being read from GitLab, so that other checks wait for that read.
+type CacheSlot = Arc<tokio::sync::Mutex<Option<CachedList>>>;
+
+/// A list is cached under the connection's config revision as well as its project or group, so that it is shared only
+/// among webhooks that use the same token at the same address.
+type ListKey = (ConfigRevision, Target);
+
+/// The `HookListCache` holds the lists that were read most recently, with the newest slot first.
 #[derive(Default)]
-pub struct HookListCache(Mutex<VecDeque<((ConfigRevision, Target), CacheSlot)>>);
+pub struct HookListCache(Mutex<VecDeque<(ListKey, CacheSlot)>>);
 
 impl HookListCache {
+    /// Returns the project's or group's hooks as they were at the time `due` or later. GitLab is called only if the
+    /// cached list is older than that.
     pub async fn read(&self, session: &Session, hooks: &mut Hooks, due: Instant) -> Result<Arc<[Hook]>, SyncError> {
-        let mut slot = self.slot_for((session.revision, hooks.target().clone())).lock_owned().await;
-        if let Some((_, listed)) = slot.as_ref().filter(|(asked, _)| *asked + TIME_TOLERANCE >= due) {
-            return Ok(listed.clone());
+        let key = (session.revision, hooks.target().clone());
+        let mut slot = self.slot_for(key).lock_owned().await;
+        if let Some(cached) = &*slot
+            && cached.requested_at + TIME_TOLERANCE >= due
+        {
+            return Ok(cached.hooks.clone());
         }
-        let (asked, listed) = (Instant::now(), Arc::<[Hook]>::from(engine::list(hooks).await?));
-        *slot = Some((asked, listed.clone()));
+        let requested_at = Instant::now();
+        let listed = Arc::<[Hook]>::from(engine::list(hooks).await?);
+        *slot = Some(CachedList { requested_at, hooks: listed.clone() });
         Ok(listed)
     }
 
-    fn slot_for(&self, name: (ConfigRevision, Target)) -> CacheSlot {
+    /// Returns the slot for `key`. If there is none, it adds an empty one, and evicts the oldest if the cache is full.
+    fn slot_for(&self, key: ListKey) -> CacheSlot {
         let mut slots = self.0.lock();
-        if let Some((_, slot)) = slots.iter().find(|(of, _)| *of == name) {
+        if let Some((_, slot)) = slots.iter().find(|(other, _)| *other == key) {
             return slot.clone();
         }
         let slot = CacheSlot::default();
         slots.truncate(MAX_LISTS - 1);
-        slots.push_front((name, slot.clone()));
+        slots.push_front((key, slot.clone()));
         slot
     }
 }
 
-/// Its place among the webhooks that can share a list with it; `None` if there are no others.
+/// Returns the position of `webhook` among the webhooks that can share a list of hooks with it, or `None` if there are
+/// no others.
 pub fn sharer_index(
     cache: &Cache,
     sessions: &Sessions,
@@ -62,9 +80,15 @@ pub fn sharer_index(
     webhook: &Webhook,
     session: &Session,
 ) -> Option<usize> {
-    let mut sharers =
-        cache.webhooks.find(&IndexKey::SharesList(webhook.shareable_list(&webhook.status)?), None, MAX_SHARERS);
-    let revision_of = |other: &ObjectKey| Some(sessions.get(&cache.connection_of(other)?)?.revision);
+    let list = webhook.shareable_list(&webhook.status)?;
+    let mut sharers = cache.webhooks.find(&IndexKey::SharesList(list), None, MAX_SHARERS);
+    let revision_of = |other: &ObjectKey| {
+        let connection = cache.connection_of(other)?;
+        Some(sessions.get(&connection)?.revision)
+    };
     sharers.retain(|other| other == key || revision_of(other) == Some(session.revision));
-    sharers.iter().position(|other| other == key).filter(|_| sharers.len() > 1)
+    if sharers.len() < 2 {
+        return None;
+    }
+    sharers.iter().position(|other| other == key)
 }

@@ -1,4 +1,5 @@
-//! Holding a pass's inputs against what the object says was applied. It calls nothing.
+//! Gathers from Kubernetes what a sync needs, and compares that with what the status says was last applied. Nothing in
+//! this file calls GitLab.
 
 use std::sync::Arc;
 
@@ -13,33 +14,42 @@ use crate::controller::hash::{InputHash, digest};
 use crate::engine::{DesiredHook, Reason, SyncError};
 use crate::gitlab::Priority;
 
-/// All that a visit needs from Kubernetes.
+/// The `Inputs` are everything that a sync with GitLab needs from Kubernetes.
 pub struct Inputs<'a> {
     pub spec: &'a WebhookSpec,
+    /// The session is the spec's connection, with its address, token, headers and TLS settings resolved.
     pub session: Arc<Session>,
+    /// The permit says which projects and groups the object's namespace may touch through that connection.
     pub permit: Permit,
     pub desired: DesiredHook,
+    /// The fingerprint is a hash of the desired hook, secret values included, with a key made from the API token.
     pub fingerprint: String,
-    /// Where the spec wants the hook.
+    /// This placement is where the spec wants the hook.
     pub place: Placement,
     pub instance_change: InstanceChange,
 }
 
 impl Reconciliation<'_> {
+    /// Resolves the spec's connection, checks its grants, reads the values that the spec refers to, and builds the
+    /// desired hook from them.
     pub async fn gather_inputs<'a>(&mut self, spec: &'a WebhookSpec) -> Result<Inputs<'a>, SyncError> {
-        let (ctx, key) = (self.ctx, self.key);
+        let ctx = self.ctx;
+        let key = self.key;
         let session = ctx.access.resolve(&key.namespace, &spec.connection_ref.clone().unwrap_or_default()).await?;
         let place = placements::wanted(&spec.parent, &session, &self.status_draft);
         let owner = ctx.cache.owner_of(key, &self.object);
         let instance_change =
             instance_change::instance_change(&self.object, owner.as_deref(), &place, self.placements())?;
+        // After a restart, the first sync may be a whole interval away. A deletion before then needs a session too.
         if self.state.last_sessions.is_empty() {
             self.state.remember_session(&session);
         }
         let permit = ctx.cache.permit(&session.connection, key, spec.settings.prune_unmanaged)?;
+
         let mut secrets = Vec::new();
         for reference in spec.settings.references() {
-            secrets.push((reference, ctx.secrets.read(key, reference).await?));
+            let value = ctx.secrets.read(key, reference).await?;
+            secrets.push((reference, value));
         }
         let lookup = |wanted: ValueRef| {
             secrets.iter().find(|(reference, _)| *reference == wanted).map(|(_, value)| value.clone())
@@ -50,58 +60,77 @@ impl Reconciliation<'_> {
         Ok(Inputs { spec, session, permit, desired, fingerprint, place, instance_change })
     }
 
-    pub fn cached_inputs(&self, inputs: &Result<Inputs, SyncError>) -> CachedInputs {
-        let way = |inputs: &Inputs| digest((&inputs.session.connection, &inputs.place.gitlab_url, &inputs.permit));
-        let summary = inputs.as_ref().map(|inputs| (&inputs.fingerprint, way(inputs))).map_err(|error| &error.message);
-        let (object, status_draft, inputs) = (&self.object, &self.status_draft, inputs.as_ref().ok());
+    /// Summarises the inputs and the object for [`decide`](super::phase::decide), which chooses whether to call GitLab.
+    pub fn cached_inputs(&self, gathered: &Result<Inputs, SyncError>) -> CachedInputs {
+        let object = &self.object;
+        let inputs = gathered.as_ref().ok();
         let is_unchanged = inputs.is_some_and(|inputs| self.is_unchanged(inputs));
-        let has_new_api_token =
-            is_unchanged && status_draft.fingerprint.as_ref() != inputs.map(|inputs| &inputs.fingerprint);
+        // The fingerprint depends on the API token, so it differs for an unchanged hook only if the token does.
+        let has_same_fingerprint = self.status_draft.fingerprint.as_ref() == inputs.map(|inputs| &inputs.fingerprint);
+        let has_new_api_token = is_unchanged && !has_same_fingerprint;
+        let is_ready_and_unchanged = object.is_ready() && is_unchanged;
         let is_stuck = object.is_reported() && object.status.not_ready_reason().is_some_and(Reason::is_persistent);
-        let of_check = inputs.filter(|_| self.dequeued.line == Priority::Routine);
         CachedInputs {
-            inputs: InputHash::of((
-                object.generation(),
-                self.reconcile_request(),
-                object.annotation(IMPORTED_FROM),
-                summary,
-            )),
+            inputs: self.hash_inputs(gathered),
             retry_epoch: inputs.map(|inputs| inputs.session.retry_epoch()),
             is_recorded: inputs.is_some_and(|inputs| placements::is_recorded(object, &inputs.place)),
-            is_applied: object.is_ready() && is_unchanged && !has_new_api_token,
+            is_applied: is_ready_and_unchanged && !has_new_api_token,
             is_unchanged,
             has_new_api_token,
-            is_ready_or_stuck: object.is_ready() && is_unchanged || is_stuck,
-            is_requested: object.has_request_beyond(status_draft),
-            sharer_index: of_check.and_then(|inputs| {
-                hook_list_cache::sharer_index(
-                    self.ctx.cache,
-                    self.ctx.access.sessions,
-                    self.key,
-                    object,
-                    &inputs.session,
-                )
-            }),
+            is_ready_or_stuck: is_ready_and_unchanged || is_stuck,
+            is_requested: object.has_request_beyond(&self.status_draft),
+            sharer_index: inputs.and_then(|inputs| self.sharer_index(&inputs.session)),
             queue_priority: self.dequeued.line,
             prunes: inputs.is_some_and(|inputs| inputs.spec.settings.prune_unmanaged),
         }
     }
 
-    fn is_unchanged(&self, inputs @ Inputs { permit, place, .. }: &Inputs) -> bool {
+    /// Hashes everything whose change calls for a sync. If the inputs could not be gathered, the error's message is
+    /// hashed in their place, so that a different error also counts as a change.
+    fn hash_inputs(&self, gathered: &Result<Inputs, SyncError>) -> InputHash {
+        let summary = match gathered {
+            Ok(inputs) => {
+                let access = digest((&inputs.session.connection, &inputs.place.gitlab_url, &inputs.permit));
+                Ok((&inputs.fingerprint, access))
+            }
+            Err(error) => Err(&error.message),
+        };
+        let imported_from = self.object.annotation(IMPORTED_FROM);
+        InputHash::of((self.object.generation(), self.reconcile_request(), imported_from, summary))
+    }
+
+    /// Returns this webhook's position among those that can share one read of their project's list of hooks. Only a
+    /// routine check shares a list, so any other reconcile gets `None`.
+    fn sharer_index(&self, session: &Session) -> Option<usize> {
+        if self.dequeued.line != Priority::Routine {
+            return None;
+        }
+        hook_list_cache::sharer_index(self.ctx.cache, self.ctx.access.sessions, self.key, &self.object, session)
+    }
+
+    /// Returns true if the status shows that the hook which is wanted now has been applied at the wanted placement,
+    /// that the grants still allow that placement, and that no move is unfinished.
+    fn is_unchanged(&self, inputs: &Inputs) -> bool {
         let status_draft = &self.status_draft;
         self.object.is_reported()
             && status_draft.fingerprint.as_ref().is_some_and(|applied| self.is_fingerprint_of(inputs, applied))
-            && status_draft.placement.as_ref() == Some(place)
-            && permit.covers(place.granted_path.as_deref())
+            && status_draft.placement.as_ref() == Some(&inputs.place)
+            && inputs.permit.covers(inputs.place.granted_path.as_deref())
             && self.placements().len() == 1
     }
 
-    /// One that was made with a token which this process never had is taken on trust, until GitLab can be asked.
+    /// Returns true if `applied` is the fingerprint of the desired hook, under the current API token or an earlier one.
+    ///
+    /// A fingerprint that was made with a token which this process never had cannot be checked. It is assumed to
+    /// match, until a sync compares the hook itself.
     fn is_fingerprint_of(&self, inputs: &Inputs, applied: &str) -> bool {
         if inputs.session.fingerprint_key.has_made(applied) {
             return inputs.fingerprint == applied;
         }
         let mut earlier_keys = self.state.last_sessions.iter().map(|session| &session.fingerprint_key);
-        earlier_keys.find(|key| key.has_made(applied)).is_none_or(|key| inputs.desired.fingerprint(key) == applied)
+        match earlier_keys.find(|key| key.has_made(applied)) {
+            Some(key) => inputs.desired.fingerprint(key) == applied,
+            None => true,
+        }
     }
 }

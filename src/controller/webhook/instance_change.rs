@@ -1,14 +1,15 @@
-//! Whether a webhook may go to the GitLab that its connection leads to now.
+//! Decides whether a webhook may use the GitLab instance that its connection points at now.
 //!
-//! A Set's child has its project by ID, and goes only where the Set listed that ID. Any other webhook follows the
-//! rule of [`access::instance_change`].
+//! A numeric project ID means a different project on each GitLab. A Set's child names its project by ID, so it may use
+//! only the GitLab on which the Set listed that ID. Any other webhook follows the rule of [`access::instance_change`].
 
 use crate::api::{GITLAB_URL, Placement};
 use crate::controller::access::{self, InstanceChange};
 use crate::controller::cache::{Set, Webhook};
 use crate::engine::{Reason, SyncError};
 
-/// `set` is its owner, if this shard has that. `earlier` are its places so far.
+/// Returns whether `webhook` may have its hook at the placement `here`, or an error if it must not. `set` is the Set
+/// that owns the webhook, if this shard has that Set. `earlier` are the webhook's placements so far.
 pub fn instance_change(
     webhook: &Webhook,
     set: Option<&Set>,
@@ -16,15 +17,19 @@ pub fn instance_change(
     mut earlier: Vec<Placement>,
 ) -> Result<InstanceChange, SyncError> {
     if !webhook.is_child() {
-        if earlier.is_empty() {
-            // A child that lost its Set before it had a hook.
-            earlier
-                .extend(webhook.annotation(GITLAB_URL).map(|url| Placement { gitlab_url: url.into(), ..here.clone() }));
+        // A former child that lost its Set before it had a hook has no placement. Its annotation still says which
+        // GitLab its project ID belongs to, so that GitLab counts as an earlier placement.
+        if earlier.is_empty()
+            && let Some(url) = webhook.annotation(GITLAB_URL)
+        {
+            earlier.push(Placement { gitlab_url: url.into(), ..here.clone() });
         }
         return access::instance_change(&webhook.connection_ref().unwrap_or_default(), here, &earlier);
     }
+    // A child that 0.1.0 created, and that has no hook, does not say which GitLab it is for. Its Set's status does.
     let set_listed_on = || Some(set?.status.listing.as_ref()?.gitlab_url.clone());
-    if webhook.listed_on().or_else(set_listed_on).as_ref() == Some(&here.gitlab_url) {
+    let listed_on = webhook.listed_on().or_else(set_listed_on);
+    if listed_on.as_ref() == Some(&here.gitlab_url) {
         return Ok(InstanceChange::Harmless);
     }
     Err(Reason::ConnectionNotFound.because(format!(
@@ -42,23 +47,70 @@ mod tests {
 
     #[test]
     fn a_child_uses_only_the_gitlab_where_its_project_id_was_listed() {
+        struct Case {
+            case: &'static str,
+            listed_on: Option<&'static str>,
+            placed_on: Option<&'static str>,
+            set_listed_on: Option<&'static str>,
+            may_use_b: bool,
+        }
         let place = |url| json!({"connection": "GitLabConnection/default", "gitlabUrl": url, "reference": "7"});
-        let owner = json!([{"apiVersion": "glhook.dev/v1alpha1", "kind": "ProjectWebhookSet", "name": "ci", "uid": "1", "controller": true}]);
-        for (case, listed_on, placed_on, set_listed_on, may_go_to_b) in [
-            ("listed there", Some("B"), Some("A"), None, true),
-            ("listed elsewhere", Some("A"), None, Some("B"), false),
-            ("of 0.1.0, with its hook there", None, Some("B"), None, true),
-            ("of 0.1.0, with its hook elsewhere", None, Some("A"), Some("B"), false),
-            ("of 0.1.0, with no hook", None, None, None, false),
-            ("the same, once its Set has listed", None, None, Some("B"), true),
-        ] {
+        let owner = json!([{
+            "apiVersion": "glhook.dev/v1alpha1", "kind": "ProjectWebhookSet", "name": "ci", "uid": "1",
+            "controller": true
+        }]);
+        let cases = [
+            Case {
+                case: "listed there",
+                listed_on: Some("B"),
+                placed_on: Some("A"),
+                set_listed_on: None,
+                may_use_b: true,
+            },
+            Case {
+                case: "listed elsewhere",
+                listed_on: Some("A"),
+                placed_on: None,
+                set_listed_on: Some("B"),
+                may_use_b: false,
+            },
+            Case {
+                case: "created by 0.1.0, with its hook there",
+                listed_on: None,
+                placed_on: Some("B"),
+                set_listed_on: None,
+                may_use_b: true,
+            },
+            Case {
+                case: "created by 0.1.0, with its hook elsewhere",
+                listed_on: None,
+                placed_on: Some("A"),
+                set_listed_on: Some("B"),
+                may_use_b: false,
+            },
+            Case {
+                case: "created by 0.1.0, with no hook",
+                listed_on: None,
+                placed_on: None,
+                set_listed_on: None,
+                may_use_b: false,
+            },
+            Case {
+                case: "created by 0.1.0, with no hook, once its Set has listed",
+                listed_on: None,
+                placed_on: None,
+                set_listed_on: Some("B"),
+                may_use_b: true,
+            },
+        ];
+        for Case { case, listed_on, placed_on, set_listed_on, may_use_b } in cases {
             let annotations: Value = listed_on.map(|url| (GITLAB_URL, url)).into_iter().collect();
             let metadata = json!({"ownerReferences": owner, "annotations": annotations});
             let child: Webhook =
                 from_json(json!({"metadata": metadata, "status": {"placement": placed_on.map(place)}}));
             let set = from_json(json!({"metadata": {}, "status": {"listing": set_listed_on.map(place)}}));
             let here = serde_json::from_value(place("B")).unwrap();
-            assert_eq!(instance_change(&child, Some(&set), &here, Vec::new()).is_ok(), may_go_to_b, "{case}");
+            assert_eq!(instance_change(&child, Some(&set), &here, Vec::new()).is_ok(), may_use_b, "{case}");
         }
     }
 }

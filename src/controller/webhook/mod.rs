@@ -1,18 +1,36 @@
-//! The reconciler of ProjectWebhooks, GroupWebhooks and SystemWebhooks.
+//! The reconciler of ProjectWebhooks, GroupWebhooks and SystemWebhooks. Start with `reconcile.rs`.
 //!
-//! | Decides, and is pure | |
+//! A *webhook* is the Kubernetes object, and its *hook* is what GitLab stores. A *placement* is one project, group or
+//! instance, on one GitLab, where the object has or may have a hook.
+//!
+//! These files call GitLab or the API server:
+//!
+//! | File | What it does |
 //! |---|---|
-//! | `phase` | The states, and whether and how closely to look at GitLab now |
-//! | `unconfirmed_writes` | What writes with no answer may still do |
-//! | `placements` | Where a hook may be |
-//! | `instance_change` | Whether it may go to the GitLab that its connection leads to now |
-//! | `prune_claims` | Which hooks pruning must spare |
-//! | `moving` | When the place before a move is done with |
-//! | `deletion` | When a deleted object may go |
-//! | `handover` | Which object gets a hook that is orphaned |
-//! | `status` | The status and the Events |
+//! | `reconcile` | Runs one reconcile from start to end |
+//! | `current_reconcile` | Holds the data of the reconcile in progress, and patches the object's placements |
+//! | `inputs` | Gathers the spec, its Secrets and its connection, and compares them with the status |
+//! | `apply` | Makes the hook in GitLab equal to the spec |
+//! | `after_apply` | Drafts the status, publishes Events and starts deliveries once the hook equals the spec |
+//! | `remove_hooks` | Deletes or orphans hooks, after a move or when the object is deleted |
+//! | `write_journal` | Records a write to GitLab in the status before it is sent |
+//! | `hook_list_cache` | Lets the webhooks of one project share a read of its list of hooks |
+//! | `prune_claim_lookups` | Asks GitLab whether another object's claim on a hook is valid |
 //!
-//! `calls` asks them, and does as they say. `hook_list_cache` saves it reads.
+//! These files are pure: they make no calls and read no clock. `prune_claims` and `handover` read the cache.
+//!
+//! | File | What it decides or holds |
+//! |---|---|
+//! | `phase` | The phases of a webhook, whether to call GitLab now, and how much to read |
+//! | `state` | What is kept in memory from one reconcile to the next |
+//! | `unconfirmed_writes` | Which writes to GitLab got no answer and can still take effect |
+//! | `placements` | Where the object may have a hook |
+//! | `instance_change` | Whether the webhook may use the GitLab that its connection points at now |
+//! | `prune_claims` | Which hooks pruning must spare for other objects |
+//! | `moving` | When an earlier placement can be forgotten after a move |
+//! | `deletion` | When the finalizer of a deleted object may be removed |
+//! | `handover` | Which object takes over a hook that is orphaned |
+//! | `status` | The conditions, and the text of Events |
 
 mod after_apply;
 mod apply;

@@ -1,4 +1,6 @@
-//! The second half of a move: the hook is at its new place, and the earlier ones are cleared as in a deletion.
+//! Decides when a move is finished. A webhook moves when its spec or its connection comes to name another project,
+//! group or GitLab. The hook is first created at the new placement, and then removed from the earlier ones by the same
+//! rules as in a deletion.
 
 use super::deletion::{Cleared, Grace, LeftBehind, Removal};
 use super::unconfirmed_writes::UnconfirmedWrites;
@@ -8,13 +10,15 @@ use crate::engine::SyncError;
 
 #[derive(Default)]
 pub struct MoveProgress {
-    /// The earlier places that stay on record.
+    /// These earlier placements may still have a hook, so they stay in the placements annotation.
     pub remaining: Vec<Placement>,
+    /// These earlier placements are given up on, because their removal still fails after the grace period.
     pub left_behind: Vec<LeftBehind>,
-    /// What holds Ready back.
+    /// This error from an earlier placement keeps the webhook from being Ready.
     pub error: Option<SyncError>,
 }
 
+/// Works out what is left of a move after an attempt to remove the hook from each earlier placement.
 pub fn progress(removals: Vec<Removal>, writes: &UnconfirmedWrites, grace: Grace, now: Now) -> MoveProgress {
     let mut progress = MoveProgress::default();
     for removal in removals {
@@ -23,15 +27,21 @@ pub fn progress(removals: Vec<Removal>, writes: &UnconfirmedWrites, grace: Grace
             continue;
         }
         match removal.result {
-            Ok(cleared) if !writes.may_leave_a_hook(cleared == Cleared::HookDeleted) => continue,
-            // A project that is gone most likely took the hook with it, so that does not hold Ready back.
-            Err(error) if !error.reason.is_parent_missing() => {
-                progress.error =
-                    Some(error.context("the hook is in place, but the one before the move is not removed yet"));
+            Ok(cleared) => {
+                let is_hook_deleted = cleared == Cleared::HookDeleted;
+                if writes.may_leave_a_hook(is_hook_deleted) {
+                    progress.remaining.push(removal.place);
+                }
             }
-            _ => {}
+            Err(error) => {
+                // A project that is gone most likely took the hook with it, so the webhook can be Ready all the same.
+                if !error.reason.is_parent_missing() {
+                    let context = "the hook is in place, but the one before the move is not removed yet";
+                    progress.error = Some(error.context(context));
+                }
+                progress.remaining.push(removal.place);
+            }
         }
-        progress.remaining.push(removal.place);
     }
     progress
 }
@@ -40,26 +50,67 @@ pub fn progress(removals: Vec<Removal>, writes: &UnconfirmedWrites, grace: Grace
 mod tests {
     use super::super::deletion::tests::{AFTER_GRACE, IN_GRACE, grace, removal};
     use super::*;
-    use crate::engine::Reason::*;
+    use crate::engine::Reason::{self, *};
 
     #[test]
     fn an_earlier_placement_stays_recorded_until_it_is_clear_or_given_up() {
-        let lost_create = UnconfirmedWrites::Pending { until: Now::at(90).wall, creates: 1, edits: false };
-        // On record, left behind, Ready.
-        for (failure, writes, time, expected) in [
-            (None, UnconfirmedWrites::Settled, 0, (0, 0, true)),
-            (None, lost_create, 0, (1, 0, true)),
-            (Some(GitLabUnavailable), UnconfirmedWrites::Settled, AFTER_GRACE, (1, 0, false)),
-            (Some(Unauthorized), UnconfirmedWrites::Settled, IN_GRACE, (1, 0, false)),
-            (Some(Unauthorized), UnconfirmedWrites::Settled, AFTER_GRACE, (0, 1, true)),
-            (Some(ProjectNotFound), UnconfirmedWrites::Settled, IN_GRACE, (1, 0, true)),
-        ] {
+        struct Case {
+            failure: Option<Reason>,
+            writes: UnconfirmedWrites,
+            time: u64,
+            remaining: usize,
+            left_behind: usize,
+            is_ready: bool,
+        }
+        let pending_create = UnconfirmedWrites::Pending { until: Now::at(90).wall, creates: 1, edits: false };
+        let cases = [
+            Case {
+                failure: None,
+                writes: UnconfirmedWrites::Settled,
+                time: 0,
+                remaining: 0,
+                left_behind: 0,
+                is_ready: true,
+            },
+            Case { failure: None, writes: pending_create, time: 0, remaining: 1, left_behind: 0, is_ready: true },
+            Case {
+                failure: Some(GitLabUnavailable),
+                writes: UnconfirmedWrites::Settled,
+                time: AFTER_GRACE,
+                remaining: 1,
+                left_behind: 0,
+                is_ready: false,
+            },
+            Case {
+                failure: Some(Unauthorized),
+                writes: UnconfirmedWrites::Settled,
+                time: IN_GRACE,
+                remaining: 1,
+                left_behind: 0,
+                is_ready: false,
+            },
+            Case {
+                failure: Some(Unauthorized),
+                writes: UnconfirmedWrites::Settled,
+                time: AFTER_GRACE,
+                remaining: 0,
+                left_behind: 1,
+                is_ready: true,
+            },
+            Case {
+                failure: Some(ProjectNotFound),
+                writes: UnconfirmedWrites::Settled,
+                time: IN_GRACE,
+                remaining: 1,
+                left_behind: 0,
+                is_ready: true,
+            },
+        ];
+        for Case { failure, writes, time, remaining, left_behind, is_ready } in cases {
             let progress = progress(vec![removal(failure)], &writes, grace(), Now::at(time));
-            assert_eq!(
-                (progress.remaining.len(), progress.left_behind.len(), progress.error.is_none()),
-                expected,
-                "{failure:?}"
-            );
+            assert_eq!(progress.remaining.len(), remaining, "{failure:?}");
+            assert_eq!(progress.left_behind.len(), left_behind, "{failure:?}");
+            assert_eq!(progress.error.is_none(), is_ready, "{failure:?}");
         }
     }
 }

@@ -1,5 +1,9 @@
-//! The states of a webhook, and what a pass on one that is not being deleted does next.
-//! `docs/architecture.md` has the picture.
+//! The phases of a webhook, and [`decide`], which chooses whether a reconcile calls GitLab and how much it reads.
+//! `docs/architecture.md` has a diagram of the phases.
+//!
+//! GitLab can be read in two ways, and neither shows everything. A read of the single hook shows the names of its
+//! headers and URL variables. A read of the project's list of hooks shows duplicates and unmanaged hooks. To cost only
+//! one request, a routine check makes one of the two reads, and the checks alternate between them.
 
 use jiff::Timestamp;
 
@@ -12,42 +16,54 @@ use crate::controller::queue::Schedule;
 use crate::engine::{Plan, ReadMode, SyncError, delivers_elsewhere};
 use crate::gitlab::Priority;
 
-/// One routine check in so many reads the list, which shows twins, and not the hook, which shows its keys.
+/// One routine check in this many reads the project's list of hooks, to find duplicates. The others read the single
+/// hook, which shows its headers and URL variables.
 const CHECKS_PER_LIST: u8 = 4;
+/// While pruning is on or a write is unconfirmed, one routine check in this many reads the project's list of hooks.
 const CHECKS_PER_LIST_WHEN_EXPECTING_EXTRAS: u8 = 2;
-/// Of the checks that could go by a shared list, one in so many reads the hook, for keys that somebody has added.
+/// Of the routine checks that could use a list shared with other webhooks, one in this many reads the single hook
+/// instead, to find headers and URL variables that somebody has added.
 const CHECKS_PER_HOOK_WHEN_SHARING: u8 = 5;
 
+/// A `Phase` is the state that the last reconcile left a webhook in. It is kept in memory, and the conditions in the
+/// status are derived from it.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Phase {
-    /// This process has only the object to go by.
+    /// This process has not synced the webhook yet, and knows only what the object says.
     Recovered,
     Suspended,
-    /// The hook equals the spec. The count is `None` until this process has read the list.
+    /// The hook equals the spec.
     InSync {
+        /// This counts the routine checks since the project's list of hooks was last read. It is `None` if this
+        /// process has not read the list, or must read it again.
         checks_since_list: Option<u8>,
-        /// Counts checks round, from 0 to below [`CHECKS_PER_HOOK_WHEN_SHARING`].
+        /// This counts the routine checks modulo [`CHECKS_PER_HOOK_WHEN_SHARING`].
         check_counter: u8,
     },
-    /// The hook equals the spec, and an earlier place is still on record. Only a problem there holds Ready back.
+    /// The hook equals the spec, but an earlier placement may still have a hook too. The webhook is Ready unless the
+    /// removal of that hook has failed with `error`.
     Moving {
         since: Timestamp,
         error: Option<SyncError>,
     },
     Failing(SyncError),
-    /// The object changed under the last pass, so there is nothing to say of it yet.
+    /// The object changed during the last reconcile, so there is no result to report yet.
     Interrupted,
-    /// The API server did not take the record of this place. That is tried again before GitLab is called again.
+    /// The patch that records this placement on the object failed, and is retried before GitLab is called again. The
+    /// error is `None` after a conflict.
     Recording(Box<Placement>, Option<SyncError>),
-    /// The object is deleted, and its hook cannot be removed yet.
+    /// The object is being deleted, and its hook cannot be removed yet.
     Deleting(SyncError),
-    /// The object is deleted and done with GitLab. The API server did not take the removal of the finalizer.
+    /// The object is being deleted and needs no more calls to GitLab, but the patch that removes its finalizer failed.
+    /// The error is `None` after a conflict.
     Releasing(Option<SyncError>),
 }
 
 impl Phase {
+    /// A webhook has this phase when a new process accepts from the status that its hook is in sync.
     pub const RESUMED: Self = Self::InSync { checks_since_list: None, check_counter: 0 };
 
+    /// Returns the error that keeps the webhook from being Ready.
     pub fn error(&self) -> Option<&SyncError> {
         match self {
             Self::Failing(error) | Self::Deleting(error) => Some(error),
@@ -56,92 +72,111 @@ impl Phase {
         }
     }
 
-    /// Whether a conflict ended the last pass, which calls for another and is nothing to report.
+    /// Returns true if the last reconcile ended because the object had changed. It is retried, and not reported.
     pub fn is_interrupted(&self) -> bool {
         matches!(self, Self::Interrupted | Self::Recording(_, None) | Self::Releasing(None))
     }
 
-    /// Only a write shows that a hook's variables differ. A check does not make the same one again.
+    /// Returns the webhook's current error if a routine check is about to repeat an adoption that has already failed.
+    ///
+    /// GitLab hides the values of URL variables, so only a rejected write shows that an existing hook's values differ
+    /// from the spec's. Without this rule, every routine check would send that write again.
     pub fn repeated_adoption_error(&self, plan: &Plan, options: SyncOptions) -> Option<SyncError> {
-        let refusal = delivers_elsewhere(plan.action.hook_id().filter(|_| plan.adopts && options.is_routine())?);
-        (self.error() == Some(&refusal)).then_some(refusal)
+        if !plan.adopts || !options.is_routine() {
+            return None;
+        }
+        let error = delivers_elsewhere(plan.action.hook_id()?);
+        if self.error() == Some(&error) { Some(error) } else { None }
     }
 
-    /// After a visit that found or made the hook right, and left no other place on record.
+    /// Returns the phase that follows a sync which left the hook equal to the spec and no earlier placement to clear.
     pub fn in_sync_after(&self, options: SyncOptions) -> Self {
-        let (since_list, check_counter) = match *self {
+        let (checks_since_list, check_counter) = match *self {
             Self::InSync { checks_since_list, check_counter } => (checks_since_list, check_counter),
             _ => (None, 0),
         };
-        let checks = u8::from(options.is_routine());
-        Self::InSync {
-            checks_since_list: if options.read_mode == ReadMode::Hook {
-                since_list.map(|before| before.saturating_add(checks))
-            } else {
-                Some(0)
-            },
-            check_counter: (check_counter + checks) % CHECKS_PER_HOOK_WHEN_SHARING,
-        }
+        let new_checks = u8::from(options.is_routine());
+        let checks_since_list = match options.read_mode {
+            ReadMode::Hook => checks_since_list.map(|checks| checks.saturating_add(new_checks)),
+            ReadMode::List | ReadMode::Both => Some(0),
+        };
+        Self::InSync { checks_since_list, check_counter: (check_counter + new_checks) % CHECKS_PER_HOOK_WHEN_SHARING }
     }
 }
 
-/// What a pass has found out without calling GitLab.
+/// The `CachedInputs` are what a reconcile has found out without calling GitLab.
 #[derive(Clone, Copy)]
 pub struct CachedInputs {
-    /// A digest of the spec, its secrets and the way to GitLab, or of why they cannot be had.
+    /// This hash covers the spec, its secret values, its connection and its grants, or else the error in getting them.
     pub inputs: InputHash,
-    /// Of the session. A new CA bundle or the end of an outage may cure a problem, and is no reason to check a sound hook.
+    /// The retry epoch is the connection's config revision and its count of ended outages. A change, such as a new CA
+    /// bundle, retries a failing webhook at once. A healthy webhook ignores it.
     pub retry_epoch: Option<RetryEpoch>,
-    /// The object has the finalizer, and the spec's place on record.
+    /// The object has the finalizer, and its placements annotation has the placement that the spec names.
     pub is_recorded: bool,
-    /// The status shows these very inputs as applied.
+    /// The status is Ready, and shows that exactly these inputs were applied with the current API token.
     pub is_applied: bool,
     /// The hook that was last applied is the one that is wanted now, whichever API token it was applied with.
     pub is_unchanged: bool,
-    /// That was another token, so the mark is to be written again.
+    /// The hook is unchanged, but was applied with another API token. The hashes in its ownership mark depend on the
+    /// token, so the mark must be written again.
     pub has_new_api_token: bool,
-    /// The status is of this spec, and is Ready or has a lasting problem.
+    /// The status is for the current spec, and is either Ready or has an error that a retry is unlikely to fix.
     pub is_ready_or_stuck: bool,
-    /// Somebody has asked for a check with the annotation.
+    /// A user has asked for a sync with the reconcile-request annotation, and that request is not handled yet.
     pub is_requested: bool,
+    /// The spec has `pruneUnmanaged` set.
     pub prunes: bool,
-    /// For a check: its place among those that can share a list, if there are others.
+    /// In a routine check, this is the webhook's position among those that can share one read of their project's list
+    /// of hooks. It is `None` if there are no others.
     pub sharer_index: Option<usize>,
-    /// The line of the queue that the pass came from.
+    /// The work queue started this reconcile with this priority.
     pub queue_priority: Priority,
 }
 
 impl CachedInputs {
-    /// What calls for a visit when it changes.
+    /// Returns the hash whose change makes a sync due at once.
+    ///
+    /// For a failing webhook, the hash also covers what might have fixed the error: the connection's configuration,
+    /// and the end of an outage if the error could have come from one.
     pub fn input_hash(&self, phase: &Phase) -> InputHash {
-        let cure = phase.error().zip(self.retry_epoch).map(|(error, RetryEpoch { revision, recoveries })| {
-            (revision, error.reason.may_affect_whole_connection().then_some(recoveries))
-        });
-        InputHash::of((self.inputs, cure))
+        let possible_fixes = match (phase.error(), self.retry_epoch) {
+            (Some(error), Some(RetryEpoch { revision, recoveries })) => {
+                let recoveries = error.reason.may_affect_whole_connection().then_some(recoveries);
+                Some((revision, recoveries))
+            }
+            _ => None,
+        };
+        InputHash::of((self.inputs, possible_fixes))
     }
 }
 
+/// A `NextAction` is what a reconcile does about a webhook that is neither suspended nor being deleted.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum NextAction {
-    /// Carry on from an earlier process, with no call until the next check.
+    /// An earlier process has already applied these inputs, so GitLab is not called until the next routine check.
     Resume,
+    /// Nothing is due, so GitLab is not called.
     Wait,
-    /// The inputs are new and the hook that they ask for is not, as with a new API token. That can wait behind edits.
+    /// The inputs have changed but the desired hook has not, as with a new API token. The reconcile only schedules a
+    /// routine check for now, which waits in the queue behind real edits.
     Check,
+    /// The reconcile reads the hook from GitLab and makes it equal to the spec.
     Sync(SyncOptions),
 }
 
-/// Making the hook equal to the spec.
+/// The `SyncOptions` say how one sync with GitLab is to be made.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct SyncOptions {
     pub priority: Priority,
     pub read_mode: ReadMode,
-    /// The list may be one that another hook's check has just read.
+    /// The sync may use a list of hooks that another webhook's routine check has just read.
     pub shares_list: bool,
+    /// The sync sends the values that GitLab never shows again, such as the token, even if they seem unchanged.
     pub resends_hidden_values: bool,
-    /// Whatever was lost has landed or never will, so what this visit sees is the last word.
+    /// Every unanswered write has either taken effect by now or never will, so what this sync reads is final.
     pub is_past_settle_deadline: bool,
-    /// Nobody has asked for anything new, so the status stays as it is if GitLab cannot be reached.
+    /// Nobody has asked for anything new, so if GitLab cannot be reached, the sync is postponed and the status stays.
     pub can_wait: bool,
 }
 
@@ -151,6 +186,7 @@ impl SyncOptions {
     }
 }
 
+/// Decides whether a reconcile calls GitLab now, and if so, with which priority and how much it reads.
 pub fn decide(
     phase: &Phase,
     writes: &UnconfirmedWrites,
@@ -158,59 +194,65 @@ pub fn decide(
     cached: &CachedInputs,
     now: Now,
 ) -> NextAction {
-    let is_settled = cached.is_applied && cached.is_recorded && !cached.is_requested && !writes.has_pending();
-    let has_new_inputs = schedule.inputs() != Some(cached.input_hash(phase));
-    let can_wait = !cached.is_requested
-        && match phase {
-            Phase::InSync { .. } => cached.is_unchanged && cached.is_recorded,
-            Phase::Recovered => cached.is_ready_or_stuck,
-            Phase::Failing(error) => error.reason.is_persistent() && !has_new_inputs,
-            _ => false,
-        };
-    let priority = match (phase, schedule.due(cached.input_hash(phase), cached.queue_priority, now)) {
-        (Phase::Recovered, _) if is_settled => return NextAction::Resume,
-        // Somebody took the finalizer or the record away.
+    let input_hash = cached.input_hash(phase);
+    let has_new_inputs = schedule.inputs() != Some(input_hash);
+    let has_nothing_to_do = cached.is_applied && cached.is_recorded && !cached.is_requested && !writes.has_pending();
+    let is_status_still_true = match phase {
+        Phase::InSync { .. } => cached.is_unchanged && cached.is_recorded,
+        Phase::Recovered => cached.is_ready_or_stuck,
+        Phase::Failing(error) => error.reason.is_persistent() && !has_new_inputs,
+        _ => false,
+    };
+    let can_wait = is_status_still_true && !cached.is_requested;
+
+    let due = schedule.due(input_hash, cached.queue_priority, now);
+    let priority = match (phase, due) {
+        (Phase::Recovered, _) if has_nothing_to_do => return NextAction::Resume,
+        // Somebody has removed the finalizer or the placements annotation, and a sync puts them back.
         (Phase::InSync { .. }, _) if !cached.is_recorded => Priority::Change,
         (Phase::InSync { .. }, Some(Priority::Change)) if can_wait && has_new_inputs => return NextAction::Check,
         (_, Some(priority)) => priority,
         (_, None) => return NextAction::Wait,
     };
+
     let is_past_settle_deadline = writes.is_past_deadline(now);
-    let sharer_index = cached.sharer_index.filter(|_| priority == Priority::Routine && !writes.has_pending());
+    let may_share_list = priority == Priority::Routine && !writes.has_pending();
+    let sharer_index = if may_share_list { cached.sharer_index } else { None };
     let read_mode = match phase {
         _ if is_past_settle_deadline || cached.is_requested => ReadMode::Both,
+        // The mark must be written again for the new API token, and any write needs a read of the single hook.
         Phase::InSync { checks_since_list: Some(_), .. } if cached.has_new_api_token && can_wait => ReadMode::Hook,
         Phase::InSync { check_counter, checks_since_list: Some(_) } if let Some(sharer_index) = sharer_index => {
             read_mode_when_sharing(*check_counter, sharer_index)
         }
         Phase::InSync { checks_since_list, .. } => {
-            read_mode_when_alone(*checks_since_list, priority, cached.prunes || writes.has_pending())
+            let expects_extra_hooks = cached.prunes || writes.has_pending();
+            read_mode_when_alone(*checks_since_list, priority, expects_extra_hooks)
         }
         _ => ReadMode::Both,
     };
-    // A lost edit may have landed on top of a later one, and left no trace that GitLab shows.
-    let resends_hidden_values = cached.is_requested || is_past_settle_deadline && writes.may_edit();
-    let shares_list = sharer_index.is_some() && read_mode == ReadMode::List;
+    // An unanswered edit may have taken effect after a later one, and put back old secret values. GitLab does not show
+    // those values, so they are sent again as soon as that edit can no longer arrive.
+    let may_have_stale_values = is_past_settle_deadline && writes.may_edit();
     NextAction::Sync(SyncOptions {
         priority,
         read_mode,
-        shares_list,
-        resends_hidden_values,
+        shares_list: sharer_index.is_some() && read_mode == ReadMode::List,
+        resends_hidden_values: cached.is_requested || may_have_stale_values,
         is_past_settle_deadline,
         can_wait,
     })
 }
 
-/// The rank staggers the reads of single hooks, so that each round costs the same.
+/// Chooses the read for a routine check that can share its project's list of hooks with other webhooks. The webhooks
+/// take turns, by `sharer_index`, to read their single hooks, so that each interval costs about as many requests.
 fn read_mode_when_sharing(check_counter: u8, sharer_index: usize) -> ReadMode {
-    if (usize::from(check_counter) + sharer_index + 1).is_multiple_of(CHECKS_PER_HOOK_WHEN_SHARING.into()) {
-        ReadMode::Hook
-    } else {
-        ReadMode::List
-    }
+    let turn = usize::from(check_counter) + sharer_index + 1;
+    if turn.is_multiple_of(CHECKS_PER_HOOK_WHEN_SHARING.into()) { ReadMode::Hook } else { ReadMode::List }
 }
 
-/// For a hook that was sound last time. One who `expects_extra_hooks` expects hooks that only the list shows.
+/// Chooses the read for a hook that equalled its spec last time, and that shares no list. It reads the project's list
+/// more often while pruning is on or a write is unconfirmed, because only the list shows extra hooks.
 fn read_mode_when_alone(checks_since_list: Option<u8>, priority: Priority, expects_extra_hooks: bool) -> ReadMode {
     let period = if expects_extra_hooks { CHECKS_PER_LIST_WHEN_EXPECTING_EXTRAS } else { CHECKS_PER_LIST };
     match (priority, checks_since_list) {
@@ -225,7 +267,9 @@ fn read_mode_when_alone(checks_since_list: Option<u8>, priority: Priority, expec
 mod tests {
     use super::*;
     use crate::controller::hash::ConfigRevision;
+    use crate::engine::ReadMode::{Both, Hook, List};
     use crate::engine::Reason;
+    use crate::gitlab::Priority::{Change, Routine};
 
     const QUIET: CachedInputs = CachedInputs {
         inputs: InputHash(1),
@@ -253,7 +297,7 @@ mod tests {
         CachedInputs { retry_epoch: Some(RetryEpoch { revision: ConfigRevision(2), recoveries: 0 }), ..QUIET };
     const BACK_UP: CachedInputs =
         CachedInputs { retry_epoch: Some(RetryEpoch { revision: ConfigRevision(1), recoveries: 1 }), ..QUIET };
-    /// Seconds. The next check is due at 100, and lost writes are in doubt until 200.
+    // The tests give times in seconds. The next routine check is due at 100, and unanswered writes settle at 200.
     const EARLY: u64 = 0;
     const DUE: u64 = 100;
     const SETTLE_DEADLINE: u64 = 200;
@@ -262,16 +306,31 @@ mod tests {
         Phase::InSync { checks_since_list: Some(checks), check_counter: checks }
     }
 
-    fn step(phase: &Phase, writes: &UnconfirmedWrites, cached: CachedInputs, time: u64) -> String {
-        let schedule = Schedule::Idle { inputs: QUIET.input_hash(phase), until: Now::at(DUE).instant };
-        let schedule = if *phase == Phase::Recovered { Schedule::Due } else { schedule };
+    /// An `Expected` is the part of a [`NextAction`] that the tables check.
+    #[derive(Debug, PartialEq)]
+    enum Expected {
+        Resume,
+        Wait,
+        Check,
+        Sync(Priority, ReadMode),
+        SyncAndResend(Priority, ReadMode),
+        SyncBySharedList,
+    }
+
+    fn action(phase: &Phase, writes: &UnconfirmedWrites, cached: CachedInputs, time: u64) -> Expected {
+        let schedule = match phase {
+            Phase::Recovered => Schedule::Due,
+            _ => Schedule::Idle { inputs: QUIET.input_hash(phase), until: Now::at(DUE).instant },
+        };
         match decide(phase, writes, &schedule, &cached, Now::at(time)) {
+            NextAction::Resume => Expected::Resume,
+            NextAction::Wait => Expected::Wait,
+            NextAction::Check => Expected::Check,
             NextAction::Sync(SyncOptions { priority, read_mode, resends_hidden_values: true, .. }) => {
-                format!("{priority:?} {read_mode:?} resend")
+                Expected::SyncAndResend(priority, read_mode)
             }
-            NextAction::Sync(SyncOptions { shares_list: true, .. }) => "shared list".into(),
-            NextAction::Sync(SyncOptions { priority, read_mode, .. }) => format!("{priority:?} {read_mode:?}"),
-            other => format!("{other:?}"),
+            NextAction::Sync(SyncOptions { shares_list: true, .. }) => Expected::SyncBySharedList,
+            NextAction::Sync(SyncOptions { priority, read_mode, .. }) => Expected::Sync(priority, read_mode),
         }
     }
 
@@ -280,96 +339,125 @@ mod tests {
         let resumed = Phase::RESUMED;
         let failing = Phase::Failing(Reason::Conflict.because(""));
         for (case, phase, cached, time, expected) in [
-            ("a restart", Phase::Recovered, QUIET, EARLY, "Resume"),
-            ("a restart after an edit", Phase::Recovered, EDITED, EARLY, "Change Both"),
-            ("the first check after a restart", resumed.clone(), QUIET, DUE, "Routine List"),
-            ("the first edit after a restart", resumed, EDITED, EARLY, "Change Both"),
-            ("a trigger that changes nothing", checked(0), QUIET, EARLY, "Wait"),
+            ("a restart", Phase::Recovered, QUIET, EARLY, Expected::Resume),
+            ("a restart after an edit", Phase::Recovered, EDITED, EARLY, Expected::Sync(Change, Both)),
+            ("the first check after a restart", resumed.clone(), QUIET, DUE, Expected::Sync(Routine, List)),
+            ("the first edit after a restart", resumed, EDITED, EARLY, Expected::Sync(Change, Both)),
+            ("an enqueue that changes nothing", checked(0), QUIET, EARLY, Expected::Wait),
             (
                 "the same, with a check overdue",
                 checked(0),
                 CachedInputs { queue_priority: Priority::Change, ..QUIET },
                 DUE,
-                "Wait",
+                Expected::Wait,
             ),
-            ("a check", checked(2), QUIET, DUE, "Routine Hook"),
-            ("every fourth check", checked(3), QUIET, DUE, "Routine List"),
+            ("a check", checked(2), QUIET, DUE, Expected::Sync(Routine, Hook)),
+            ("every fourth check", checked(3), QUIET, DUE, Expected::Sync(Routine, List)),
             (
                 "every second check, when pruning",
                 checked(1),
                 CachedInputs { prunes: true, ..QUIET },
                 DUE,
-                "Routine List",
+                Expected::Sync(Routine, List),
             ),
-            ("a check in company", checked(2), CachedInputs { sharer_index: Some(0), ..QUIET }, DUE, "shared list"),
-            ("every fifth of those", checked(2), CachedInputs { sharer_index: Some(2), ..QUIET }, DUE, "Routine Hook"),
-            ("an edit", checked(3), EDITED, EARLY, "Change Hook"),
+            (
+                "a check that can share a list",
+                checked(2),
+                CachedInputs { sharer_index: Some(0), ..QUIET },
+                DUE,
+                Expected::SyncBySharedList,
+            ),
+            (
+                "every fifth of those",
+                checked(2),
+                CachedInputs { sharer_index: Some(2), ..QUIET },
+                DUE,
+                Expected::Sync(Routine, Hook),
+            ),
+            ("an edit", checked(3), EDITED, EARLY, Expected::Sync(Change, Hook)),
             (
                 "an edit that may turn pruning on",
                 checked(0),
                 CachedInputs { prunes: true, ..EDITED },
                 EARLY,
-                "Change Both",
+                Expected::Sync(Change, Both),
             ),
-            ("a request", checked(0), CachedInputs { is_requested: true, ..EDITED }, EARLY, "Change Both resend"),
+            (
+                "a request",
+                checked(0),
+                CachedInputs { is_requested: true, ..EDITED },
+                EARLY,
+                Expected::SyncAndResend(Change, Both),
+            ),
             (
                 "the finalizer was removed",
                 checked(0),
                 CachedInputs { is_recorded: false, ..QUIET },
                 EARLY,
-                "Change Hook",
+                Expected::Sync(Change, Hook),
             ),
-            ("a new CA bundle for a sound hook", checked(0), NEW_CA, EARLY, "Wait"),
-            ("a new CA bundle for a failing one", failing.clone(), NEW_CA, EARLY, "Change Both"),
-            ("a new API token", checked(0), NEW_TOKEN, EARLY, "Check"),
+            ("a new CA bundle for a healthy hook", checked(0), NEW_CA, EARLY, Expected::Wait),
+            ("a new CA bundle for a failing one", failing.clone(), NEW_CA, EARLY, Expected::Sync(Change, Both)),
+            ("a new API token", checked(0), NEW_TOKEN, EARLY, Expected::Check),
             (
                 "an outage ends for one that waited",
                 Phase::Failing(Reason::Unauthorized.because("")),
                 BACK_UP,
                 EARLY,
-                "Change Both",
+                Expected::Sync(Change, Both),
             ),
-            ("and for one with trouble of its own", failing.clone(), BACK_UP, EARLY, "Wait"),
-            ("a failing one waits", failing.clone(), QUIET, EARLY, "Wait"),
-            ("and then takes nothing on trust", failing, QUIET, DUE, "Routine Both"),
+            ("an outage ends for one with an error of its own", failing.clone(), BACK_UP, EARLY, Expected::Wait),
+            ("a failing one waits", failing.clone(), QUIET, EARLY, Expected::Wait),
+            ("a failing one then reads everything", failing, QUIET, DUE, Expected::Sync(Routine, Both)),
         ] {
-            assert_eq!(step(&phase, &UnconfirmedWrites::Settled, cached, time), expected, "{case}");
+            assert_eq!(action(&phase, &UnconfirmedWrites::Settled, cached, time), expected, "{case}");
         }
     }
 
     #[test]
     fn only_a_sync_with_nothing_new_to_do_can_wait_out_an_outage() {
+        struct Case {
+            case: &'static str,
+            phase: Phase,
+            cached: CachedInputs,
+            can_wait: bool,
+        }
         let [stalled, unreached] =
             [Reason::Conflict, Reason::GitLabUnavailable].map(|reason| Phase::Failing(reason.because("")));
-        for (case, phase, cached, expected) in [
-            ("a check", checked(0), QUIET, true),
-            ("an edit", checked(0), EDITED, false),
-            ("a request", checked(0), CachedInputs { is_requested: true, ..QUIET }, false),
-            ("a restart with a new API token", Phase::Recovered, NEW_TOKEN, true),
-            ("a restart after an edit", Phase::Recovered, EDITED, false),
-            ("another look at a conflict", stalled.clone(), QUIET, true),
-            ("an edit to end it", stalled, EDITED, false),
-            ("a retry", unreached, QUIET, false),
-        ] {
+        let cases = [
+            Case { case: "a check", phase: checked(0), cached: QUIET, can_wait: true },
+            Case { case: "an edit", phase: checked(0), cached: EDITED, can_wait: false },
+            Case {
+                case: "a request",
+                phase: checked(0),
+                cached: CachedInputs { is_requested: true, ..QUIET },
+                can_wait: false,
+            },
+            Case { case: "a restart with a new API token", phase: Phase::Recovered, cached: NEW_TOKEN, can_wait: true },
+            Case { case: "a restart after an edit", phase: Phase::Recovered, cached: EDITED, can_wait: false },
+            Case { case: "another check of a conflict", phase: stalled.clone(), cached: QUIET, can_wait: true },
+            Case { case: "an edit to end it", phase: stalled, cached: EDITED, can_wait: false },
+            Case { case: "a retry", phase: unreached, cached: QUIET, can_wait: false },
+        ];
+        for Case { case, phase, cached, can_wait } in cases {
             let schedule = Schedule::Idle { inputs: QUIET.input_hash(&phase), until: Now::at(DUE).instant };
-            let step = decide(&phase, &UnconfirmedWrites::Settled, &schedule, &cached, Now::at(DUE));
-            assert!(
-                matches!(step, NextAction::Sync(SyncOptions { can_wait, .. }) if can_wait == expected),
-                "{case}: {step:?}"
-            );
+            let action = decide(&phase, &UnconfirmedWrites::Settled, &schedule, &cached, Now::at(DUE));
+            assert!(matches!(action, NextAction::Sync(options) if options.can_wait == can_wait), "{case}: {action:?}");
         }
     }
 
     #[test]
     fn unconfirmed_writes_are_checked_for_until_they_cannot_land() {
-        let lost = |creates, edits| UnconfirmedWrites::Pending { until: Now::at(SETTLE_DEADLINE).wall, creates, edits };
+        let until = Now::at(SETTLE_DEADLINE).wall;
+        let create = UnconfirmedWrites::Pending { until, creates: 1, edits: false };
+        let edit = UnconfirmedWrites::Pending { until, creates: 0, edits: true };
         for (case, phase, writes, time, expected) in [
-            ("a restart", Phase::Recovered, lost(1, false), EARLY, "Change Both"),
-            ("every second check", checked(1), lost(1, false), DUE, "Routine List"),
-            ("the last look for a create", checked(0), lost(1, false), SETTLE_DEADLINE, "Routine Both"),
-            ("the last look for an edit", checked(0), lost(0, true), SETTLE_DEADLINE, "Routine Both resend"),
+            ("a restart", Phase::Recovered, &create, EARLY, Expected::Sync(Change, Both)),
+            ("every second check", checked(1), &create, DUE, Expected::Sync(Routine, List)),
+            ("the last check for a create", checked(0), &create, SETTLE_DEADLINE, Expected::Sync(Routine, Both)),
+            ("the last check for an edit", checked(0), &edit, SETTLE_DEADLINE, Expected::SyncAndResend(Routine, Both)),
         ] {
-            assert_eq!(step(&phase, &writes, QUIET, time), expected, "{case}");
+            assert_eq!(action(&phase, writes, QUIET, time), expected, "{case}");
         }
     }
 }

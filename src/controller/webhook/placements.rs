@@ -1,9 +1,9 @@
-//! The record of where a hook may be.
+//! Reads and patches the `glhook.dev/placements` annotation, which lists each project, group or instance where an
+//! object may have a hook. `docs/stored-formats.md` describes its format.
 //!
-//! It is written with the finalizer, before the first write to a place. So a
-//! hook is found again even if the operator dies right after creating it and
-//! the spec then points elsewhere. Whoever can edit the object can edit the
-//! record, so it only says where to look: marks and grants decide the rest.
+//! A placement is written together with the finalizer, before the first write to GitLab there. So a hook is found again
+//! even if the operator dies right after creating it and the spec then points elsewhere. Whoever can edit the object
+//! can edit the annotation, so it only says where to look. Ownership marks and grants decide what may be changed there.
 
 use serde_json::{Value, json};
 
@@ -13,7 +13,8 @@ use crate::controller::cache::Webhook;
 use crate::engine::target;
 use crate::gitlab::Target;
 
-/// Every place in the record or the status. The status knows more of its own.
+/// Returns every placement in the annotation or the status. If both have the same one, the status's copy is used,
+/// because it is the more complete.
 pub fn all(webhook: &Webhook, status_draft: &WebhookStatus) -> Vec<Placement> {
     let recorded = webhook.recorded_places();
     match &status_draft.placement {
@@ -22,14 +23,14 @@ pub fn all(webhook: &Webhook, status_draft: &WebhookStatus) -> Vec<Placement> {
     }
 }
 
-/// With `place` last, and in place of any entry for it.
+/// Returns `places` with `place` as the last entry, and without any older entry for the same placement.
 pub fn with(mut places: Vec<Placement>, place: &Placement) -> Vec<Placement> {
     places.retain(|other| !other.is_same_place(place));
     places.push(place.clone());
     places
 }
 
-/// Where the spec wants the hook, with what is already known of that place.
+/// Returns the placement that the spec names, with its numeric ID and its granted path if the status has them.
 pub fn wanted(parent: &Reference, session: &Session, status_draft: &WebhookStatus) -> Placement {
     let here = session.place(parent);
     match &status_draft.placement {
@@ -40,12 +41,13 @@ pub fn wanted(parent: &Reference, session: &Session, status_draft: &WebhookStatu
     }
 }
 
+/// Returns true if the object has the finalizer, and its annotation lists `place` with the same connection.
 pub fn is_recorded(webhook: &Webhook, place: &Placement) -> bool {
-    let is_it = |other: &Placement| other.is_same_place(place) && other.connection == place.connection;
-    webhook.has_finalizer() && webhook.recorded_places().iter().any(is_it)
+    let is_same = |other: &Placement| other.is_same_place(place) && other.connection == place.connection;
+    webhook.has_finalizer() && webhook.recorded_places().iter().any(is_same)
 }
 
-/// The patch that makes `placements` the record, with the finalizer.
+/// Returns the merge patch that sets the placements annotation to `places`, and adds the finalizer if it is missing.
 pub fn recording_patch(webhook: &Webhook, places: &[Placement]) -> Value {
     let mut metadata = json!({"annotations": {PLACEMENTS: json!(places).to_string()}});
     if !webhook.has_finalizer() {
@@ -54,18 +56,22 @@ pub fn recording_patch(webhook: &Webhook, places: &[Placement]) -> Value {
     json!({"metadata": metadata})
 }
 
-/// The patch that takes the record and the finalizer away.
+/// Returns the merge patch that removes the placements annotation and the finalizer.
 pub fn clearing_patch(webhook: &Webhook) -> Value {
     json!({"metadata": {"annotations": {PLACEMENTS: null}, "finalizers": webhook.finalizers(false)}})
 }
 
-/// The hook that the status names, if it names one at `place`.
-pub fn known_hook(status_draft: &WebhookStatus, place: &Placement) -> Option<u64> {
-    let is_there = status_draft.placement.as_ref().is_some_and(|in_status| in_status.is_same_place(place));
-    status_draft.hook_id.filter(|_| is_there)
+/// Returns the hook ID in the status, if the status says that this hook is at `place`.
+pub fn known_hook(status: &WebhookStatus, place: &Placement) -> Option<u64> {
+    let in_status = status.placement.as_ref()?;
+    if in_status.is_same_place(place) { status.hook_id } else { None }
 }
 
-/// By its ID where that is known, so that a rename changes nothing.
+/// Returns how requests to GitLab address the placement. The numeric ID is used where it is known, so that renaming the
+/// project or group changes nothing.
 pub fn target_of(kind: Kind, place: &Placement) -> Target {
-    place.id.map_or_else(|| target(kind, &place.reference), |id| target(kind, id))
+    match place.id {
+        Some(id) => target(kind, id),
+        None => target(kind, &place.reference),
+    }
 }

@@ -1,4 +1,5 @@
-//! The look-ups that settle the [`prune_claims`] on hooks which a plan would spare.
+//! Asks GitLab what is needed to decide whether other objects' claims protect a hook from `pruneUnmanaged`.
+//! [`prune_claims`] defines the claims and has the rules.
 
 use super::prune_claims::{self, ClaimCheck, Claimant, PrunedParent};
 use crate::api::{Reference, SparedHook};
@@ -7,10 +8,11 @@ use crate::controller::key::ObjectKey;
 use crate::engine::{PreparedPlan, ResolvedScope};
 use crate::gitlab::{AncestorCache, Client, GitLabError, Hook, HookScope, Hooks, Project};
 
-/// For one hook. With more claims in doubt than this, it is spared.
+/// At most this many claims on one hook are looked up in GitLab. If more are undecided, the hook is spared.
 const MAX_LOOKUPS: usize = 20;
 
-/// The hooks whose claims hold.
+/// Returns those of the hooks that the plan spares from pruning on which another object has a valid claim. `pruner` is
+/// the webhook that has `pruneUnmanaged` set.
 pub async fn spared_hooks(
     cache: &Cache,
     pruner: &ObjectKey,
@@ -20,22 +22,27 @@ pub async fn spared_hooks(
     if prepared.plan.spared.is_empty() {
         return Ok(Vec::new());
     }
-    let (client, target) = (hooks.client(), hooks.target());
+    let client = hooks.client();
+    let target = hooks.target();
     let parent = look_up(client, target.scope, target.reference()).await?;
     let mut parent = parent.ok_or(GitLabError::ParentNotFound(target.scope))?;
     if target.scope == HookScope::Project {
         AncestorCache::default().complete(client, &mut parent).await?;
     }
-    let (pruned, mut spared) = (PrunedParent { pruner, parent: &parent, hooks: &prepared.observed }, Vec::new());
+    let pruned = PrunedParent { pruner, parent: &parent, hooks: &prepared.observed };
+
+    let mut spared = Vec::new();
     for hook in prepared.observed.iter().filter(|hook| prepared.plan.spared.contains(&hook.id)) {
         let mut claimants = prune_claims::claimants(cache, pruner, client.address().as_str(), hook);
         claimants.retain(|claimant| claimant.is_permitted(cache, &pruned));
-        let claimant = first_valid_claimant(cache, client, target.scope, &pruned, hook, &claimants).await?;
-        spared.extend(claimant.map(|claimant| SparedHook { hook_id: hook.id, claimant: claimant.key.to_string() }));
+        if let Some(claimant) = first_valid_claimant(cache, client, target.scope, &pruned, hook, &claimants).await? {
+            spared.push(SparedHook { hook_id: hook.id, claimant: claimant.key.to_string() });
+        }
     }
     Ok(spared)
 }
 
+/// Returns an object whose claim on `hook` is valid, if there is one.
 async fn first_valid_claimant<'a>(
     cache: &Cache,
     client: &Client,
@@ -44,20 +51,24 @@ async fn first_valid_claimant<'a>(
     hook: &Hook,
     claimants: &'a [Claimant],
 ) -> Result<Option<&'a Claimant>, GitLabError> {
-    let mut judged = Vec::from_iter(claimants.iter().map(|claimant| (claimant, claimant.check(pruned, hook))));
-    judged.retain(|(_, check)| *check != ClaimCheck::Invalid);
-    judged.sort_by_key(|(_, check)| *check != ClaimCheck::Valid);
-    for (looked_up, (claimant, check)) in judged.into_iter().enumerate() {
+    let mut checks = Vec::from_iter(claimants.iter().map(|claimant| (claimant, claimant.check(pruned, hook))));
+    checks.retain(|(_, check)| *check != ClaimCheck::Invalid);
+    // Claims that are already known to be valid come first, since one of them makes every lookup unnecessary.
+    checks.sort_by_key(|(_, check)| *check != ClaimCheck::Valid);
+    for (lookups, (claimant, check)) in checks.into_iter().enumerate() {
         let is_valid = match check {
-            ClaimCheck::IfRedirected(path) if looked_up < MAX_LOOKUPS => {
-                look_up(client, scope, &path).await?.is_some_and(|found| found.id == pruned.parent.id)
+            ClaimCheck::Valid => true,
+            ClaimCheck::Invalid => false,
+            ClaimCheck::IfRedirected(_) | ClaimCheck::IfInGroup(_) if lookups >= MAX_LOOKUPS => true,
+            ClaimCheck::IfRedirected(path) => {
+                let found = look_up(client, scope, &path).await?;
+                found.is_some_and(|found| found.id == pruned.parent.id)
             }
-            ClaimCheck::IfInGroup(reference) if looked_up < MAX_LOOKUPS => client
-                .find_group(reference)
-                .await?
-                .is_some_and(|group| claimant.matches(pruned, &ResolvedScope::Group(group))),
+            ClaimCheck::IfInGroup(reference) => {
+                let group = client.find_group(reference).await?;
+                group.is_some_and(|group| claimant.matches(pruned, &ResolvedScope::Group(group)))
+            }
             ClaimCheck::IfDeployed => claimant.may_deploy_from(cache, client.address(), pruned),
-            _ => true,
         };
         if is_valid {
             return Ok(Some(claimant));
@@ -66,14 +77,15 @@ async fn first_valid_claimant<'a>(
     Ok(None)
 }
 
+/// Looks up a project or group by its path or ID. A group, or the whole instance, is returned as a [`Project`] that has
+/// only an ID and a path, so that the rules for claims can treat all three alike.
 async fn look_up(client: &Client, scope: HookScope, reference: &str) -> Result<Option<Project>, GitLabError> {
     match scope {
         HookScope::Project => client.find_project(reference).await,
-        HookScope::Group => Ok(client.find_group(reference).await?.map(|group| Project {
-            id: group.id,
-            path: group.path,
-            ..Project::default()
-        })),
+        HookScope::Group => {
+            let group = client.find_group(reference).await?;
+            Ok(group.map(|group| Project { id: group.id, path: group.path, ..Project::default() }))
+        }
         HookScope::Instance => Ok(Some(Project { path: Reference::instance().to_string(), ..Project::default() })),
     }
 }

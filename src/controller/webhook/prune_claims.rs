@@ -1,7 +1,8 @@
-//! Which unmarked hooks `pruneUnmanaged` must spare: those that another object has, or really could adopt.
+//! Decides which unmarked hooks `pruneUnmanaged` must spare, because another object has a claim on them. An object has
+//! a *claim* on a hook if its status names the hook, or if it could adopt the hook.
 //!
-//! [`claimants`] answers from the indexes, and errs towards sparing. Only when it finds any is GitLab asked which
-//! project this is, for [`Claimant::check`] to settle each claim.
+//! [`claimants`] finds the possible claims in the cache's indexes, and errs towards sparing. Only if it finds any is
+//! GitLab asked for the details of the project, which [`Claimant::check`] needs to decide whether a claim is valid.
 
 use std::sync::Arc;
 
@@ -12,74 +13,90 @@ use crate::engine::destination::{canonical, could_be};
 use crate::engine::{ImportSource, Ownership, ResolvedScope, sets};
 use crate::gitlab::{Address, Group, Hook, Project};
 
+/// A `Claimant` is a webhook or a Set that may have a reason to keep an unmarked hook from being pruned.
 pub struct Claimant {
     pub key: ObjectKey,
     claim: Claim,
 }
 
 enum Claim {
-    /// Its status names the hook, whose mark was edited away.
+    /// The webhook's status names the hook, although somebody has edited the ownership mark out of the hook.
     InStatus,
+    /// This webhook could adopt the hook.
     Adopts(Arc<Webhook>),
+    /// A child of this Set could adopt the hook, whether or not that child exists yet.
     AdoptsByTemplate(Arc<Set>),
 }
 
-/// Where the pruning is. For a group or the instance, only the ID and the path count.
+/// A `PrunedParent` is the project, group or instance whose unmarked hooks are being pruned.
 pub struct PrunedParent<'a> {
+    /// The pruner is the webhook that has `pruneUnmanaged` set.
     pub pruner: &'a ObjectKey,
+    /// For a group or the instance, only the ID and the path of this value are meaningful.
     pub parent: &'a Project,
     pub hooks: &'a [Hook],
 }
 
+/// A `ClaimCheck` says whether a claim protects a hook from pruning, or what must be looked up to know that.
 #[derive(Debug, PartialEq)]
 pub enum ClaimCheck {
     Valid,
     Invalid,
-    /// Upheld if this path is an old one of the site.
+    /// The claim is valid if this path is an old path of the pruned project or group, which GitLab still redirects.
     IfRedirected(String),
-    /// Upheld if the Set matches the site within the group of this reference.
+    /// The claim is valid if the Set selects the pruned project within the group that has this path or ID.
     IfInGroup(String),
-    /// Upheld if the Set's `deployedBy` leads to the site.
+    /// The claim is valid if the Set's `deployedBy` selects the pruned project.
     IfDeployed,
 }
 
+/// Returns the objects, other than `pruner`, that may have a claim on the unmarked `hook` at `gitlab_url`. It does not
+/// know which project the hook is on, so it can include objects that [`Claimant::check`] then rules out.
 pub fn claimants(cache: &Cache, pruner: &ObjectKey, gitlab_url: &str, hook: &Hook) -> Vec<Claimant> {
-    let webhooks = |index_key: IndexKey| {
-        let keys = cache
-            .webhooks
-            .find(&index_key, None, usize::MAX)
-            .into_iter()
-            .filter(|key| key != pruner && key.kind == pruner.kind);
+    let other_webhooks = |index_key: IndexKey| {
+        let keys = cache.webhooks.find(&index_key, None, usize::MAX);
+        let keys = keys.into_iter().filter(|key| key != pruner && key.kind == pruner.kind);
         keys.filter_map(|key| Some((cache.webhooks.get(&key)?, key)))
     };
-    // One whose connection is missing may be about to get it.
-    let may_use_this_gitlab = |key: &ObjectKey| {
-        let connection = cache.connection_of(key).and_then(|connection| cache.connections.get(&connection));
-        connection.is_none_or(|connection| connection.address().is_some_and(|address| address.as_str() == gitlab_url))
-    };
     let mut claimants = Vec::new();
-    for (holder, key) in webhooks(IndexKey::HasHook(hook.id)) {
-        if holder.status.placement.as_ref().is_some_and(|place| place.gitlab_url == gitlab_url) {
+    for (webhook, key) in other_webhooks(IndexKey::HasHook(hook.id)) {
+        if webhook.status.placement.as_ref().is_some_and(|place| place.gitlab_url == gitlab_url) {
             claimants.push(Claimant { key, claim: Claim::InStatus });
         }
     }
+
     let url = canonical(&hook.url);
-    let adopters = [IndexKey::AdoptsHook(hook.id), IndexKey::AdoptsAt(&url), IndexKey::AdoptsByVariables]
-        .into_iter()
-        .flat_map(webhooks);
-    for (adopter, key) in adopters.filter(|(adopter, key)| could_adopt(adopter, hook) && may_use_this_gitlab(key)) {
-        claimants.push(Claimant { key, claim: Claim::Adopts(adopter) });
+    let index_keys = [IndexKey::AdoptsHook(hook.id), IndexKey::AdoptsAt(&url), IndexKey::AdoptsByVariables];
+    for (webhook, key) in index_keys.into_iter().flat_map(other_webhooks) {
+        if could_adopt(&webhook, hook) && may_use_gitlab(cache, &key, gitlab_url) {
+            claimants.push(Claimant { key, claim: Claim::Adopts(webhook) });
+        }
     }
-    let adopting_sets = cache.sets.find(&IndexKey::AdoptsByTemplate, None, usize::MAX);
-    for key in adopting_sets.into_iter().filter(|key| pruner.kind == Kind::ProjectWebhook && may_use_this_gitlab(key)) {
-        if let Some(set) = cache.sets.get(&key).filter(|set| url_could_be(set, &hook.url)) {
-            claimants.push(Claimant { key, claim: Claim::AdoptsByTemplate(set) });
+
+    // The children of a Set are ProjectWebhooks, so a Set has no claim on the hooks of a group or an instance.
+    if pruner.kind == Kind::ProjectWebhook {
+        for key in cache.sets.find(&IndexKey::AdoptsByTemplate, None, usize::MAX) {
+            if may_use_gitlab(cache, &key, gitlab_url)
+                && let Some(set) = cache.sets.get(&key)
+                && url_could_be(&set, &hook.url)
+            {
+                claimants.push(Claimant { key, claim: Claim::AdoptsByTemplate(set) });
+            }
         }
     }
     claimants
 }
 
-/// Those that may have adopted a hook while it was being pruned. No claim shows one that knows the GitLab by another name.
+/// Returns true if the connection of the object `key` points at `gitlab_url`. Also returns true if that connection does
+/// not exist, because somebody may be about to create it.
+fn may_use_gitlab(cache: &Cache, key: &ObjectKey, gitlab_url: &str) -> bool {
+    let connection = cache.connection_of(key).and_then(|connection| cache.connections.get(&connection));
+    let Some(connection) = connection else { return true };
+    connection.address().is_some_and(|address| address.as_str() == gitlab_url)
+}
+
+/// Returns the webhooks that may have adopted `hook` while it was being pruned. Unlike [`claimants`], it ignores
+/// GitLab's address, so it also finds a webhook that reaches the same GitLab under another name.
 pub fn possible_adopters(cache: &Cache, hook: &Hook) -> Vec<ObjectKey> {
     let url = canonical(&hook.url);
     let index_keys = [
@@ -99,90 +116,120 @@ fn could_adopt(webhook: &Webhook, hook: &Hook) -> bool {
     webhook.spec.as_ref().is_ok_and(|spec| import_source.could_adopt(&spec.settings.url, hook))
 }
 
+/// Returns true if the URL in the Set's template could expand to `url` for some project.
 fn url_could_be(set: &Set, url: &str) -> bool {
     set.spec.as_ref().is_ok_and(|spec| could_be(&sets::for_any_project(&spec.template.spec.url), url))
 }
 
+fn is_numeric_id(reference: &str) -> bool {
+    reference.parse::<u64>().is_ok()
+}
+
 impl Claimant {
+    /// Decides whether this object's claim on `hook` is valid, as far as that is possible without calling GitLab.
     pub fn check(&self, pruned: &PrunedParent, hook: &Hook) -> ClaimCheck {
         match &self.claim {
             Claim::InStatus => ClaimCheck::Valid,
-            Claim::Adopts(webhook) => match webhook.spec.as_ref().map(|spec| spec.parent.to_string()) {
-                _ if pruned.has_marked_hook_at_same_url(&self.key.namespace, &self.key.name, hook) => {
-                    ClaimCheck::Invalid
-                }
-                Ok(named) if pruned.is_named_by(&named) => ClaimCheck::Valid,
-                Ok(named) if named.parse::<u64>().is_err() => ClaimCheck::IfRedirected(named),
-                _ => ClaimCheck::Invalid,
-            },
-            Claim::AdoptsByTemplate(set) => {
-                let Ok(spec) = &set.spec else { return ClaimCheck::Invalid };
-                let name = sets::child_name(&self.key.name, pruned.parent.id);
-                let is_pruners_own = pruned.pruner.namespace == self.key.namespace && *pruned.pruner.name == name;
-                let child = sets::child_spec(&self.key.name, spec, pruned.parent);
-                let has_url = child.is_ok_and(|child| could_be(&child.settings.url, &hook.url));
-                if is_pruners_own || !has_url || pruned.has_marked_hook_at_same_url(&self.key.namespace, &name, hook) {
-                    return ClaimCheck::Invalid;
-                }
-                let if_in = |root| if self.matches(pruned, &root) { ClaimCheck::Valid } else { ClaimCheck::Invalid };
-                let group_at = |path: &String| ResolvedScope::Group(Group { path: path.clone(), ..Group::default() });
-                match spec.projects.source() {
-                    Ok(ProjectSource::Listed(project_scope)) => match project_scope {
-                        ProjectScope::Group(Reference::Text(path)) if self.matches(pruned, &group_at(path)) => {
-                            ClaimCheck::Valid
-                        }
-                        ProjectScope::Group(group) => ClaimCheck::IfInGroup(group.to_string()),
-                        ProjectScope::User(user) if user.to_string().parse::<u64>().is_err() => {
-                            if_in(ResolvedScope::User(user.to_string()))
-                        }
-                        ProjectScope::User(_) if !pruned.parent.is_personal => ClaimCheck::Invalid,
-                        ProjectScope::User(_) | ProjectScope::All => if_in(ResolvedScope::All),
-                    },
-                    _ => ClaimCheck::IfDeployed,
-                }
-            }
+            Claim::Adopts(webhook) => self.check_webhook(webhook, pruned, hook),
+            Claim::AdoptsByTemplate(set) => self.check_set(set, pruned, hook),
         }
     }
 
-    /// Whether a Set's selector matches the site, given its root.
-    pub fn matches(&self, pruned: &PrunedParent, root: &ResolvedScope) -> bool {
-        let Claim::AdoptsByTemplate(set) = &self.claim else { return false };
-        let matcher = set.spec.as_ref().ok().and_then(|spec| sets::Matcher::new(&spec.projects).ok());
-        matcher.is_some_and(|matcher| matcher.matches(root, pruned.parent))
+    /// Checks the claim of a webhook that could adopt `hook`. It is valid only if the webhook is for the pruned project
+    /// or group, and has no hook there with that URL yet.
+    fn check_webhook(&self, webhook: &Webhook, pruned: &PrunedParent, hook: &Hook) -> ClaimCheck {
+        if pruned.has_marked_hook_at_same_url(&self.key.namespace, &self.key.name, hook) {
+            return ClaimCheck::Invalid;
+        }
+        let Ok(spec) = &webhook.spec else { return ClaimCheck::Invalid };
+        let reference = spec.parent.to_string();
+        if pruned.is_named_by(&reference) {
+            ClaimCheck::Valid
+        } else if is_numeric_id(&reference) {
+            ClaimCheck::Invalid
+        } else {
+            ClaimCheck::IfRedirected(reference)
+        }
     }
 
-    /// While the objects that a Set follows cannot be listed, it may.
+    /// Checks the claim of a Set. It is valid only if the Set selects the pruned project, and its child for that
+    /// project could adopt `hook` and is not the webhook that prunes.
+    fn check_set(&self, set: &Set, pruned: &PrunedParent, hook: &Hook) -> ClaimCheck {
+        let Ok(spec) = &set.spec else { return ClaimCheck::Invalid };
+        let namespace = &self.key.namespace;
+        let child_name = sets::child_name(&self.key.name, pruned.parent.id);
+        let is_child_the_pruner = pruned.pruner.namespace == *namespace && *pruned.pruner.name == child_name;
+        let child = sets::child_spec(&self.key.name, spec, pruned.parent);
+        let could_have_url = child.is_ok_and(|child| could_be(&child.settings.url, &hook.url));
+        if is_child_the_pruner || !could_have_url || pruned.has_marked_hook_at_same_url(namespace, &child_name, hook) {
+            return ClaimCheck::Invalid;
+        }
+
+        let Ok(ProjectSource::Listed(project_scope)) = spec.projects.source() else { return ClaimCheck::IfDeployed };
+        let check_within = |scope| if self.matches(pruned, &scope) { ClaimCheck::Valid } else { ClaimCheck::Invalid };
+        let group_at = |path: &String| ResolvedScope::Group(Group { path: path.clone(), ..Group::default() });
+        match project_scope {
+            ProjectScope::Group(Reference::Text(path)) if self.matches(pruned, &group_at(path)) => ClaimCheck::Valid,
+            // The Set may name the group by its ID or by an old path, so only GitLab can say which group that is.
+            ProjectScope::Group(group) => ClaimCheck::IfInGroup(group.to_string()),
+            ProjectScope::User(user) if !is_numeric_id(&user.to_string()) => {
+                check_within(ResolvedScope::User(user.to_string()))
+            }
+            // A user's numeric ID is not looked up, so any personal project is assumed to be that user's.
+            ProjectScope::User(_) if !pruned.parent.is_personal => ClaimCheck::Invalid,
+            ProjectScope::User(_) | ProjectScope::All => check_within(ResolvedScope::All),
+        }
+    }
+
+    /// Returns true if the claimant is a Set whose selector matches the pruned project, given that the Set takes its
+    /// projects from `scope`.
+    pub fn matches(&self, pruned: &PrunedParent, scope: &ResolvedScope) -> bool {
+        let Claim::AdoptsByTemplate(set) = &self.claim else { return false };
+        let Ok(spec) = &set.spec else { return false };
+        sets::Matcher::new(&spec.projects).is_ok_and(|matcher| matcher.matches(scope, pruned.parent))
+    }
+
+    /// Returns true if the claimant is a Set whose `deployedBy` may select the pruned project. While the Argo CD or
+    /// Flux objects that the Set follows cannot be listed, they are assumed to deploy from that project.
     pub fn may_deploy_from(&self, cache: &Cache, gitlab: &Address, pruned: &PrunedParent) -> bool {
         let Claim::AdoptsByTemplate(set) = &self.claim else { return false };
         let Ok(ProjectWebhookSetSpec { projects, .. }) = &set.spec else { return false };
-        let is_named = |deployed_by| match cache.gitops.deployed_repositories(&self.key.namespace, deployed_by) {
+        if !sets::Matcher::new(projects).is_ok_and(|matcher| matcher.passes(pruned.parent)) {
+            return false;
+        }
+        let Some(deployed_by) = projects.deployed_by() else { return false };
+        match cache.gitops.deployed_repositories(&self.key.namespace, deployed_by) {
             Ok(deployed) => deployed.on(gitlab).contains_key(&*pruned.parent.path.to_lowercase()),
             Err(_) => true,
-        };
-        sets::Matcher::new(projects).is_ok_and(|matcher| matcher.passes(pruned.parent))
-            && projects.deployed_by().is_some_and(is_named)
+        }
     }
 
-    /// A tenant must not be able to keep hooks on projects that it may not touch.
+    /// Returns false if the claimant would adopt a hook on a project or group that its grants do not allow. Otherwise a
+    /// tenant could keep hooks from being pruned on projects that it may not touch.
     pub fn is_permitted(&self, cache: &Cache, pruned: &PrunedParent) -> bool {
-        let permit = cache.connection_of(&self.key).map(|connection| cache.permit(&connection, &self.key, false));
-        matches!(self.claim, Claim::InStatus)
-            || permit.is_none_or(|permit| permit.is_ok_and(|permit| permit.allows(&pruned.parent.path)))
+        if matches!(self.claim, Claim::InStatus) {
+            return true;
+        }
+        let Some(connection) = cache.connection_of(&self.key) else { return true };
+        let permit = cache.permit(&connection, &self.key, false);
+        permit.is_ok_and(|permit| permit.allows(&pruned.parent.path))
     }
 }
 
 impl PrunedParent<'_> {
+    /// Returns true if `reference` is the ID or the current path of the pruned project or group.
     fn is_named_by(&self, reference: &str) -> bool {
         reference.parse() == Ok(self.parent.id) || reference.eq_ignore_ascii_case(&self.parent.path)
     }
 
-    /// An object that has a hook at that URL here adopts no other.
+    /// Returns true if the object `namespace/name` already owns a hook here with the same URL as `unmarked`. Such an
+    /// object would not adopt a second one.
     fn has_marked_hook_at_same_url(&self, namespace: &str, name: &str, unmarked: &Hook) -> bool {
         let object = format!("{namespace}/{name}");
-        let is_its = |hook: &Hook| {
+        let is_owned_by_object = |hook: &Hook| {
             Ownership::of(hook.description()).identity().is_some_and(|identity| identity.object == object)
         };
-        self.hooks.iter().any(|hook| hook.url == unmarked.url && is_its(hook))
+        self.hooks.iter().any(|hook| hook.url == unmarked.url && is_owned_by_object(hook))
     }
 }
 
@@ -213,7 +260,8 @@ mod tests {
             let spec = json!({"projects": projects, "template": {"spec": {"url": url}}});
             Claim::AdoptsByTemplate(from_json::<_, _>(json!({"metadata": {}, "spec": spec})).into())
         };
-        let (acme, by_name) = (json!({"group": "acme"}), "https://$(project.name).test/");
+        let acme = json!({"group": "acme"});
+        let by_name = "https://$(project.name).test/";
         for (case, name, claim, expected) in [
             ("the same path", "ci", webhook("ACME/shop".into()), ClaimCheck::Valid),
             ("the same ID", "ci", webhook(7.into()), ClaimCheck::Valid),

@@ -1,4 +1,18 @@
-//! A pass from start to end: gather, decide, call, report.
+//! One reconcile of a webhook, from start to end. [`Reconciler::reconcile`] is the function that you would pass to
+//! kube's `Controller::run`, and its [`Requeue`] corresponds to kube's `Action`.
+//!
+//! A reconcile has these steps:
+//!
+//! 1. Read the object from the cache, and load the state that the previous reconcile kept.
+//! 2. Gather the inputs: the spec, its Secrets and its connection to GitLab.
+//! 3. Decide whether GitLab must be called. It is not, as long as the inputs are unchanged and no retry or routine
+//!    check is due. A routine check is the periodic read that finds changes made to the hook in GitLab.
+//! 4. If so, sync: read the hook, plan the writes that make it equal to the spec, and send them.
+//! 5. Write the status if it has changed, and tell the queue when to reconcile again.
+//!
+//! For an object that is being deleted, steps 2 to 4 are replaced by the removal of its hooks and its finalizer.
+//!
+//! A reconcile returns no error. An error becomes part of the webhook's [`Phase`], which the status reports.
 
 use std::time::Duration;
 
@@ -6,27 +20,32 @@ use super::current_reconcile::{ReconcileError, Reconciliation, settle_deadline};
 use super::deletion::Grace;
 use super::hook_list_cache::HookListCache;
 use super::inputs::Inputs;
-use super::phase::{self, NextAction, Phase, SyncOptions};
+use super::phase::{self, CachedInputs, NextAction, Phase, SyncOptions};
 use super::state::WebhookState;
 use super::unconfirmed_writes::{UnconfirmedWrites, WriteEvent};
 use super::{placements, status};
 use crate::api::WebhookStatus;
 use crate::controller::access::{SessionError, require_reachable};
+use crate::controller::cache::Webhook;
 use crate::controller::context::Context;
 use crate::controller::delivery::DeliveryWorkers;
 use crate::controller::environment::Now;
 use crate::controller::hash::{CheckOffset, InputHash};
 use crate::controller::key::ObjectKey;
 use crate::controller::queue::{Attempt, Dequeued, Requeue, Schedule, StateMap};
+use crate::engine::SyncError;
 use crate::gitlab::Priority;
 
-/// The interval of an object whose spec cannot be read.
+/// This interval between routine checks stands in for `spec.interval` when the spec cannot be decoded.
 const FALLBACK_INTERVAL: Duration = Duration::from_secs(600);
 
+/// The `Reconciler` reconciles all three kinds of webhook. It lives for as long as this replica is the leader.
 pub struct Reconciler<'a> {
     ctx: &'a Context<'a>,
     deliveries: &'a DeliveryWorkers<'a>,
     hook_lists: HookListCache,
+    /// This map holds each object's state between reconciles. A reconcile takes the state out and puts it back, which
+    /// is safe because the queue never runs two reconciles of one object at once.
     states: StateMap<ObjectKey, WebhookState>,
 }
 
@@ -35,27 +54,29 @@ impl<'a> Reconciler<'a> {
         Self { ctx, deliveries, hook_lists: HookListCache::default(), states: StateMap::default() }
     }
 
+    /// Reconciles the webhook `key`. Returns when to reconcile it again, or `None` to wait for a change.
     pub async fn reconcile(&self, key: &ObjectKey, dequeued: Dequeued) -> Option<Requeue> {
-        let (object, is_check_early) = (self.ctx.cache.webhooks.get(key), self.ctx.cache.checks.take_early_check(key));
-        let uid = object.as_ref().map(|object| object.uid());
-        let remembered = self.states.take(key).filter(|state| Some(&*state.uid) == uid);
-        if remembered.is_none() {
-            self.deliveries.remove(key);
-        }
+        let cache = self.ctx.cache;
+        let object = cache.webhooks.get(key);
+        let is_early_check_requested = cache.checks.take_early_check(key);
+        let kept_state = self.take_state(key, object.as_deref());
         let Some(object) = object else {
-            self.ctx.cache.checks.set(key, None);
+            // The object is gone, so the metrics must stop counting its next routine check as overdue.
+            cache.checks.set(key, None);
             return None;
         };
-        // One with a status has been in another shard, which a gap in the watch can hide.
-        let is_just_created =
-            self.ctx.cache.expectations.take(key, object.uid()).await && object.status.conditions.is_empty();
-        let mut state =
-            remembered.unwrap_or_else(|| Box::new(WebhookState::recover(&object, settle_deadline(self.ctx))));
-        if is_just_created {
+
+        let is_new_child = self.take_expectation(key, &object).await;
+        let mut state = match kept_state {
+            Some(state) => state,
+            None => Box::new(WebhookState::recover(&object, settle_deadline(self.ctx))),
+        };
+        if is_new_child {
             state.track_write_event(WriteEvent::CreatedBySet, settle_deadline(self.ctx));
         }
         state.merge_writes_recorded_by_others(&object, settle_deadline(self.ctx));
-        if is_check_early {
+        if is_early_check_requested {
+            // Another object's reconcile may have pruned this object's hook, or handed a hook over to it.
             state.schedule_list_check(self.ctx.clock.now().instant);
         }
 
@@ -71,66 +92,113 @@ impl<'a> Reconciler<'a> {
             has_planned_writes: false,
         };
         if reconciliation.object.is_deleting() {
-            reconciliation.finalize().await
+            reconciliation.finalize().await;
         } else {
-            reconciliation.reconcile_live().await
+            reconciliation.reconcile_live().await;
         }
-        if is_just_created {
+        if is_new_child {
             reconciliation.remove_unused_placement().await;
         }
-        let next = reconciliation.write_status().await;
+        let requeue = reconciliation.write_status().await;
+
         reconciliation.state.end_reconcile(&reconciliation.object, reconciliation.status_draft);
-        self.ctx.cache.checks.set(key, state.schedule.check_due());
+        cache.checks.set(key, state.schedule.check_due());
         self.states.keep(key, state);
-        next
+        requeue
+    }
+
+    /// Takes out the state that the previous reconcile of `key` kept. If the object is gone, or has been replaced by
+    /// another of the same name, the state and the delivery worker are dropped and `None` is returned.
+    fn take_state(&self, key: &ObjectKey, object: Option<&Webhook>) -> Option<Box<WebhookState>> {
+        let uid = object.map(Webhook::uid);
+        let state = self.states.take(key).filter(|state| Some(state.uid.as_str()) == uid);
+        if state.is_none() {
+            self.deliveries.remove(key);
+        }
+        state
+    }
+
+    /// Returns true, once, if this process has just created `object` as the child of a ProjectWebhookSet. Nothing can
+    /// have been sent to GitLab for such an object yet.
+    async fn take_expectation(&self, key: &ObjectKey, object: &Webhook) -> bool {
+        let was_created_here = self.ctx.cache.expectations.take(key, object.uid()).await;
+        // A child that already has conditions is not new: it has been in another shard, which reconciled it. A gap in
+        // the watch can hide that the child left this shard and came back.
+        was_created_here && object.status.conditions.is_empty()
     }
 }
 
 impl Reconciliation<'_> {
+    /// Reconciles an object that is not being deleted, and leaves the result in its phase and its schedule.
     async fn reconcile_live(&mut self) {
         let object = self.object.clone();
         let inputs = match &object.spec {
             Ok(spec) if spec.settings.suspend => {
-                self.deliveries.pause(self.key);
-                (self.state.phase, self.state.schedule) = (Phase::Suspended, Schedule::Due);
+                self.suspend();
                 return;
             }
             Ok(spec) => self.gather_inputs(spec).await,
             Err(error) => Err(error.clone()),
         };
-        let (cached, now, state) = (self.cached_inputs(&inputs), self.ctx.clock.now(), &*self.state);
-        match phase::decide(&state.phase, state.writes(), &state.schedule, &cached, now) {
+        let cached = self.cached_inputs(&inputs);
+        let now = self.ctx.clock.now();
+
+        match phase::decide(&self.state.phase, self.state.writes(), &self.state.schedule, &cached, now) {
             NextAction::Wait => {}
             NextAction::Resume => {
                 self.state.phase = Phase::RESUMED;
-                self.state.schedule =
-                    Schedule::resumed(self.attempt(cached.input_hash(&self.state.phase), Priority::Routine), now);
+                let attempt = self.attempt(cached.input_hash(&self.state.phase), Priority::Routine);
+                self.state.schedule = Schedule::resumed(attempt, now);
             }
             NextAction::Check => {
-                self.state.schedule = state.schedule.with_check_for(cached.input_hash(&state.phase), now.instant)
+                let input_hash = cached.input_hash(&self.state.phase);
+                self.state.schedule = self.state.schedule.with_check_for(input_hash, now.instant);
             }
-            NextAction::Sync(options) => {
-                if state.phase == Phase::Recovered {
-                    self.track_write_event(WriteEvent::FirstSync { has_placements: !self.placements().is_empty() });
-                }
-                let visited = match inputs {
-                    Ok(inputs) => Box::pin(self.sync_with_gitlab(&inputs, options)).await,
-                    Err(error) => Ok(Phase::Failing(error)),
-                };
-                let phase = match visited {
-                    Ok(phase) => phase,
-                    Err(session_error) => {
-                        match self.postponed_schedule(cached.input_hash(&self.state.phase), options, &session_error) {
-                            Some(schedule) => return self.state.schedule = schedule,
-                            None => Phase::Failing(session_error.error),
-                        }
-                    }
-                };
-                self.finish_attempt(cached.input_hash(&phase), phase, options.priority, now);
-            }
+            NextAction::Sync(options) => self.sync(inputs, &cached, options, now).await,
         }
     }
 
+    /// Stops all work for a suspended object. Its schedule is reset, so that it is synced as soon as it is resumed.
+    fn suspend(&mut self) {
+        self.deliveries.pause(self.key);
+        self.state.phase = Phase::Suspended;
+        self.state.schedule = Schedule::Due;
+    }
+
+    /// Syncs the hook with GitLab, stores the resulting phase and schedules the next sync. If the inputs could not be
+    /// gathered, the webhook fails with that error and GitLab is not called.
+    async fn sync(
+        &mut self,
+        inputs: Result<Inputs<'_>, SyncError>,
+        cached: &CachedInputs,
+        options: SyncOptions,
+        began: Now,
+    ) {
+        if self.state.phase == Phase::Recovered {
+            let has_placements = !self.placements().is_empty();
+            self.track_write_event(WriteEvent::FirstSync { has_placements });
+        }
+        let result = match inputs {
+            // The future of a sync is large. Boxing it keeps the many reconciles that do not call GitLab small.
+            Ok(inputs) => Box::pin(self.sync_with_gitlab(&inputs, options)).await,
+            Err(error) => Ok(Phase::Failing(error)),
+        };
+        let phase = match result {
+            Ok(phase) => phase,
+            Err(session_error) => {
+                let input_hash = cached.input_hash(&self.state.phase);
+                if let Some(schedule) = self.postponed_schedule(input_hash, options, &session_error) {
+                    self.state.schedule = schedule;
+                    return;
+                }
+                Phase::Failing(session_error.error)
+            }
+        };
+        self.finish_attempt(cached.input_hash(&phase), phase, options.priority, began);
+    }
+
+    /// Makes the hook equal to the spec, unless the connection to GitLab is known to be down, and returns the new
+    /// phase. The error of a failed sync says whether the whole connection is down or only this object is affected.
     async fn sync_with_gitlab(&mut self, inputs: &Inputs<'_>, options: SyncOptions) -> Result<Phase, SessionError> {
         require_reachable(&inputs.session)?;
         match self.apply(inputs, options).await {
@@ -139,102 +207,126 @@ impl Reconciliation<'_> {
         }
     }
 
-    /// `None` if the status must tell of the trouble.
+    /// Returns a schedule that retries a failed sync later and leaves the status alone, or `None` if the status must
+    /// report the error.
+    ///
+    /// Only a sync with nothing new to write is postponed, and only for an outage or a transient error. That way an
+    /// outage of GitLab is reported once, by the connection, and not by each of its healthy webhooks.
     fn postponed_schedule(
         &self,
         input_hash: InputHash,
         options: SyncOptions,
         session_error: &SessionError,
     ) -> Option<Schedule> {
-        let why = session_error.postponement().filter(|_| options.can_wait && !self.has_planned_writes)?;
-        let (now, jitter) = (self.ctx.clock.now().instant, self.ctx.rng.jitter());
-        self.state.schedule.postponed(self.attempt(input_hash, options.priority), why, now, jitter)
+        if !options.can_wait || self.has_planned_writes {
+            return None;
+        }
+        let cause = session_error.postponement()?;
+        let now = self.ctx.clock.now().instant;
+        let jitter = self.ctx.rng.jitter();
+        self.state.schedule.postponed(self.attempt(input_hash, options.priority), cause, now, jitter)
     }
 
-    /// A child that has not got as far as a write must be as free to go as any such object, whoever leads then. If this
-    /// fails, its deletion only takes longer.
+    /// Removes the finalizer and the placements annotation from a Set's new child whose first reconcile wrote nothing
+    /// to GitLab.
+    ///
+    /// A Set creates each child with both, to save a patch. Only this process knows that no hook was created, so a
+    /// later leader would hold up the child's deletion to look for one.
     async fn remove_unused_placement(&mut self) {
-        if *self.state.writes() == UnconfirmedWrites::NeverWritten
-            && self.object.has_finalizer()
-            && !self.object.is_deleting()
-        {
-            _ = self.patch_to_remove_placements(placements::clearing_patch(&self.object)).await;
+        let has_never_written = *self.state.writes() == UnconfirmedWrites::NeverWritten;
+        if has_never_written && self.object.has_finalizer() && !self.object.is_deleting() {
+            // If this patch fails, the child's deletion only takes longer.
+            let _ = self.patch_to_remove_placements(placements::clearing_patch(&self.object)).await;
         }
     }
 
+    /// Reconciles an object that is being deleted: removes its hooks from GitLab, and then its finalizer. This
+    /// corresponds to the `Cleanup` event of kube's `finalizer` helper.
     async fn finalize(&mut self) {
         self.deliveries.remove(self.key);
         if !self.object.has_finalizer() {
             return;
         }
-        // A new token or grant is worth a try at once; anything else waits for the back-off.
-        let access = self.access_hash().await;
-        let (input_hash, now) =
-            (InputHash::of((self.object.generation(), self.reconcile_request(), access)), self.ctx.clock.now());
-        if let Some(priority) = self.state.schedule.due(input_hash, self.dequeued.line, now) {
-            match Box::pin(self.remove_hooks_and_finalizer(now)).await {
-                Ok(()) => self.ctx.metrics.count_reconcile(self.key.kind, now.instant, None),
-                Err(ReconcileError(phase)) => self.finish_attempt(input_hash, phase, priority, now),
-            }
+        // A failed removal is retried at once if the spec, the reconcile request, a token or a grant has changed.
+        // Otherwise it waits for its back-off.
+        let access_hash = self.access_hash().await;
+        let input_hash = InputHash::of((self.object.generation(), self.reconcile_request(), access_hash));
+        let now = self.ctx.clock.now();
+        let Some(priority) = self.state.schedule.due(input_hash, self.dequeued.line, now) else {
+            return;
+        };
+        match Box::pin(self.remove_hooks_and_finalizer(now)).await {
+            Ok(()) => self.ctx.metrics.count_reconcile(self.key.kind, now.instant, None),
+            Err(ReconcileError(phase)) => self.finish_attempt(input_hash, phase, priority, now),
         }
     }
 
-    /// Takes up the state that calls which `began` then have led to, and sets when the next are due.
+    /// Stores the phase that a sync or a removal of hooks ended in, and schedules the next call to GitLab. `began` is
+    /// when the calls of that sync or removal started.
     fn finish_attempt(&mut self, input_hash: InputHash, phase: Phase, priority: Priority, began: Now) {
-        let (ctx, now) = (self.ctx, self.ctx.clock.now());
+        let ctx = self.ctx;
+        let now = ctx.clock.now();
         let attempt = self.attempt(input_hash, priority);
-        let state = &mut *self.state;
         if phase.is_interrupted() {
-            state.schedule.retry(attempt, None, now, ctx.rng.jitter());
+            self.state.schedule.retry(attempt, None, now, ctx.rng.jitter());
         } else {
-            state.schedule.finish(attempt, phase.error(), now, ctx.rng.jitter());
+            self.state.schedule.finish(attempt, phase.error(), now, ctx.rng.jitter());
             ctx.metrics.count_reconcile(self.key.kind, began.instant, phase.error());
         }
         if let Some(error) = phase.error() {
             tracing::debug!(reason = %error.reason, "{error}");
             self.deliveries.pause(self.key);
         }
-        let waiting_since = match &phase {
+        self.schedule_for_deadlines(&phase, began, now);
+        self.state.phase = phase;
+    }
+
+    /// Brings the next call to GitLab forward to any deadline that the webhook is waiting for. One is the time after
+    /// which its unanswered writes can no longer take effect. The other is the end of the grace period for removing a
+    /// hook, after a move or a deletion.
+    fn schedule_for_deadlines(&mut self, phase: &Phase, began: Now, now: Now) {
+        let grace_start = match phase {
             Phase::Moving { since, .. } => Some(*since),
             _ => self.object.deleted_at,
         };
-        let grace_end = waiting_since.map(|since| Grace::new(since, ctx.options.deletion_grace.get()).ends);
-        let deadlines = [state.writes().deadline(), grace_end].into_iter().flatten();
-        deadlines
-            .filter(|deadline| *deadline > began.wall)
-            .for_each(|deadline| state.schedule.not_after(deadline, now));
-        state.phase = phase;
+        let grace_end = grace_start.map(|start| Grace::new(start, self.ctx.options.deletion_grace.get()).ends);
+        for deadline in [self.state.writes().deadline(), grace_end].into_iter().flatten() {
+            // A deadline that had passed before this reconcile's calls began needs no further call.
+            if deadline > began.wall {
+                self.state.schedule.not_after(deadline, now);
+            }
+        }
     }
 
-    /// Writes the status if it has changed, and says when the next pass is due.
+    /// Writes the status if it has changed, and returns when the next reconcile is due.
     async fn write_status(&mut self) -> Option<Requeue> {
         if self.object.is_deleting() && !self.object.has_finalizer() {
             return None;
         }
-        let spec = self.object.spec.as_ref().ok().and_then(|spec| spec.settings.delivery.as_deref());
-        let pending_writes = self.state.writes().pending();
-        let (WebhookState { phase, schedule, status_retry, .. }, status_draft) =
-            (&mut *self.state, &mut self.status_draft);
-        let untested =
-            status_draft.delivery.as_mut().and_then(|status| self.deliveries.update_status(self.key, spec, status));
-        let Some(new_conditions) = status::new_conditions(phase, untested.as_ref(), status_draft) else {
-            return schedule.next();
+        let delivery_spec = self.object.spec.as_ref().ok().and_then(|spec| spec.settings.delivery.as_deref());
+        let test_error = match &mut self.status_draft.delivery {
+            Some(delivery_status) => self.deliveries.update_status(self.key, delivery_spec, delivery_status),
+            None => None,
         };
-        let status = WebhookStatus { pending_writes, ..status_draft.clone() };
-        let retry =
-            self.ctx.status_writer.report(self.key, &mut self.object, (status, new_conditions), status_retry).await;
-        Requeue::earliest([schedule.next(), retry])
+        let state = &mut *self.state;
+        let Some(conditions) = status::new_conditions(&state.phase, test_error.as_ref(), &self.status_draft) else {
+            return state.schedule.next();
+        };
+        let status = WebhookStatus { pending_writes: state.writes().pending(), ..self.status_draft.clone() };
+        let writer = &self.ctx.status_writer;
+        let retry = writer.report(self.key, &mut self.object, (status, conditions), &mut state.status_retry).await;
+        Requeue::earliest([state.schedule.next(), retry])
     }
 
+    /// Describes this reconcile's calls to GitLab for the [`Schedule`], which works out when the next are due.
     fn attempt(&self, input_hash: InputHash, priority: Priority) -> Attempt {
-        let offset = self
-            .object
-            .shareable_list(&self.status_draft)
-            .map_or_else(|| CheckOffset::of(self.object.uid()), CheckOffset::of);
-        Attempt { inputs: input_hash, priority, offset, interval: self.interval() }
-    }
-
-    fn interval(&self) -> Duration {
-        self.object.spec.as_ref().map_or(FALLBACK_INTERVAL, |spec| spec.settings.interval.get())
+        // Routine checks are spread over the interval by UID. Webhooks that can share a read of their project's list
+        // of hooks are spread by project instead, so that their checks fall due together.
+        let offset = match self.object.shareable_list(&self.status_draft) {
+            Some(list) => CheckOffset::of(list),
+            None => CheckOffset::of(self.object.uid()),
+        };
+        let interval = self.object.spec.as_ref().map_or(FALLBACK_INTERVAL, |spec| spec.settings.interval.get());
+        Attempt { inputs: input_hash, priority, offset, interval }
     }
 }

@@ -1,4 +1,7 @@
-//! Taking hooks away: from an earlier place after a move, and from everywhere on deletion.
+//! Removes an object's hooks from GitLab: from its earlier placements after a move, and from all of its placements when
+//! it is deleted. A hook is removed by deleting it or, under `deletionPolicy: Orphan`, by erasing its ownership mark.
+//!
+//! This file makes the calls. [`deletion`] and [`moving`] decide what follows from their results.
 
 use std::sync::Arc;
 
@@ -21,75 +24,87 @@ use crate::controller::key::ObjectKey;
 use crate::engine::{self, Identity, Reason, SyncError};
 use crate::gitlab::Hook;
 
+/// A `FreshRead` holds a webhook and its Set as the API server has them, which may be newer than the cache.
+struct FreshRead {
+    set: Option<Set>,
+    webhook: Option<Arc<Webhook>>,
+}
+
 impl Reconciliation<'_> {
-    /// Lets a deleted object go, if [`deletion`] says so.
+    /// Removes the hooks of an object that is being deleted, and then its finalizer if [`deletion`] allows that.
     pub async fn remove_hooks_and_finalizer(&mut self, began: Now) -> Result<(), ReconcileError> {
-        if !matches!(self.state.phase, Phase::Releasing(_)) {
+        let is_done_with_gitlab = matches!(self.state.phase, Phase::Releasing(_));
+        if !is_done_with_gitlab {
             let set = self.confirm_deletion_and_read_set().await?;
-            match self
-                .remove_from_all_placements(deletion::deletion_settings(&self.object, set.as_deref()), began)
-                .await
-            {
+            let settings = deletion::deletion_settings(&self.object, set.as_deref());
+            let left_behind = match self.remove_from_all_placements(settings, began).await {
                 FinalizerDecision::Hold(error) => return Err(ReconcileError(Phase::Deleting(error))),
-                // Said first, since nobody would after a crash that follows the finalizer's removal.
-                FinalizerDecision::Release(left_behind) => {
-                    left_behind.iter().for_each(|left| self.warn_left_behind(left))
-                }
+                FinalizerDecision::Release(left_behind) => left_behind,
+            };
+            // The warnings come before the finalizer is removed. If this process crashed after that removal, the
+            // object would be gone and no other process would publish them.
+            for left in &left_behind {
+                self.warn_left_behind(left);
             }
         }
         let patch = json!({"metadata": {"finalizers": self.object.finalizers(false)}});
         let released = self.ctx.objects.patch(self.key, &self.object, patch).await;
-        self.object = released.map_err(|failure| ReconcileError(Phase::Releasing(failure.into_sync_error())))?;
+        self.object = released.map_err(|error| ReconcileError(Phase::Releasing(error.into_sync_error())))?;
         Ok(())
     }
 
-    /// Makes sure, past any lag of the watches, that the object is as this pass has it, and gives its Set. The Set is
-    /// read first: it goes only once its children have its last orders.
+    /// Checks with the API server that the cached object is up to date, so that a lagging watch cannot cause a hook to
+    /// be deleted under an old `deletionPolicy`. Returns the Set that owns the object, if there is one.
     async fn confirm_deletion_and_read_set(&self) -> Result<Option<Arc<Set>>, ReconcileError> {
-        let (objects, key) = (self.ctx.objects, self.key);
-        let read = async {
-            let set = match self.object.set() {
-                Some(owner) => {
-                    objects
-                        .read_in_any_shard(&ObjectKey::new(Kind::ProjectWebhookSet, &key.namespace, &owner.name))
-                        .await?
-                }
-                None => None,
-            };
-            Ok::<(_, Option<Arc<Webhook>>), ApiServerError>((set, objects.read_again(key).await?))
-        };
-        match read.await {
-            Ok((set, Some(live))) if live.version() == self.object.version() => Ok(set.map(Arc::new)),
+        match self.read_set_and_webhook().await {
+            Ok(FreshRead { set, webhook: Some(webhook) }) if webhook.version() == self.object.version() => {
+                Ok(set.map(Arc::new))
+            }
             Ok(_) => Err(ReconcileError(Phase::Interrupted)),
-            // The permissions went with the namespace. The hook should go all the same.
-            Err(failure) if failure.is_forbidden() => Ok(self.ctx.cache.owner_of(key, &self.object)),
-            Err(failure) => Err(ReconcileError(Phase::Deleting(failure.into()))),
+            // Deleting a namespace also deletes the operator's permissions in it. The hook should still be removed, so
+            // the cache has to be trusted.
+            Err(error) if error.is_forbidden() => Ok(self.ctx.cache.owner_of(self.key, &self.object)),
+            Err(error) => Err(ReconcileError(Phase::Deleting(error.into()))),
         }
     }
 
+    /// Reads the object's Set and then the object from the API server. A Set disappears only after its children have
+    /// its last deletion settings, so if the Set is gone, a child that is read afterwards has those settings.
+    async fn read_set_and_webhook(&self) -> Result<FreshRead, ApiServerError> {
+        let set = match self.object.set() {
+            Some(owner) => {
+                let set_key = ObjectKey::new(Kind::ProjectWebhookSet, &self.key.namespace, &owner.name);
+                self.ctx.objects.read_in_any_shard(&set_key).await?
+            }
+            None => None,
+        };
+        let webhook = self.ctx.objects.read_again(self.key).await?;
+        Ok(FreshRead { set, webhook })
+    }
+
+    /// Removes a deleted object's hooks from all of its placements, and returns whether its finalizer may be removed.
     async fn remove_from_all_placements(
         &mut self,
-        deletion_settings: Result<DeletionSettings, SyncError>,
+        settings: Result<DeletionSettings, SyncError>,
         began: Now,
     ) -> FinalizerDecision {
-        let (object, places) = (self.object.clone(), self.placements());
-        let is_suspended = deletion_settings.as_ref().is_ok_and(|deletion_settings| deletion_settings.suspend);
+        let deleted_at = self.object.deleted_at.unwrap_or(began.wall);
+        let places = self.placements();
+        let is_suspended = settings.as_ref().is_ok_and(|settings| settings.suspend);
         if let Some(decision) = deletion::decide_without_calls(&places, self.state.writes(), is_suspended) {
             return decision;
         }
-        let policy = deletion_settings.as_ref().map(|deletion_settings| deletion_settings.deletion_policy);
+        let policy = settings.as_ref().map(|settings| settings.deletion_policy);
         let removals = self.remove_from_each(places, None, policy).await;
-        let deleted_at = object.deleted_at.unwrap_or(began.wall);
-        deletion::decide_after_calls(
-            removals,
-            self.state.writes(),
-            Grace::new(deleted_at, self.ctx.options.deletion_grace.get()),
-            began,
-        )
+        let grace = Grace::new(deleted_at, self.ctx.options.deletion_grace.get());
+        deletion::decide_after_calls(removals, self.state.writes(), grace, began)
     }
 
-    /// Gives the state, unless the move is complete. `kept` is the hook at the new place, which another name for
-    /// that place may show too.
+    /// Deletes the object's hooks from every placement other than `here`. Returns [`Phase::Moving`] if some of those
+    /// placements remain to be cleared, and `None` if none does.
+    ///
+    /// `kept` is the hook at `here`. It is never deleted, even if an earlier placement turns out to be another name for
+    /// the same project.
     pub async fn clear_earlier_places(
         &mut self,
         inputs: &Inputs<'_>,
@@ -98,39 +113,46 @@ impl Reconciliation<'_> {
     ) -> Result<Option<Phase>, ReconcileError> {
         let mut earlier = self.placements();
         earlier.retain(|place| !place.is_same_place(here));
-        let (count, now) = (earlier.len(), self.ctx.clock.now());
-        let since = if let Phase::Moving { since, .. } = self.state.phase { since } else { now.wall };
+        let earlier_count = earlier.len();
+        let now = self.ctx.clock.now();
+        let since = match self.state.phase {
+            Phase::Moving { since, .. } => since,
+            _ => now.wall,
+        };
+
         let removals = self.remove_from_each(earlier, Some(kept), Ok(DeletionPolicy::Delete)).await;
-        let decision = moving::progress(
-            removals,
-            self.state.writes(),
-            Grace::new(since, self.ctx.options.deletion_grace.get()),
-            now,
-        );
-        decision.left_behind.iter().for_each(|left| self.warn_left_behind(left));
-        if decision.remaining.len() < count {
-            let remaining = placements::with(decision.remaining.clone(), here);
+        let grace = Grace::new(since, self.ctx.options.deletion_grace.get());
+        let progress = moving::progress(removals, self.state.writes(), grace, now);
+        for left in &progress.left_behind {
+            self.warn_left_behind(left);
+        }
+        if progress.remaining.len() < earlier_count {
+            let remaining = placements::with(progress.remaining.clone(), here);
             self.patch_to_remove_placements(placements::recording_patch(&self.object, &remaining)).await?;
         }
-        if !decision.remaining.is_empty() {
-            return Ok(Some(Phase::Moving { since, error: decision.error }));
+        if !progress.remaining.is_empty() {
+            return Ok(Some(Phase::Moving { since, error: progress.error }));
         }
+        // No earlier placement is left, so the tokens that were kept to reach them can be dropped.
         self.state.last_sessions.retain(|session| Arc::ptr_eq(session, &inputs.session));
         Ok(None)
     }
 
-    /// It changes with any token or grant that could get to a place.
+    /// Returns a hash that changes with any token or grant that could be used to reach one of the object's placements.
     pub async fn access_hash(&self) -> u64 {
         let mut access = Vec::new();
         for place in self.placements() {
             for session in self.sessions_for(&place).await.unwrap_or_default() {
-                access.push((session.retry_epoch(), self.ctx.cache.permit(&session.connection, self.key, false).ok()));
+                let retry_epoch = session.retry_epoch();
+                let permit = self.ctx.cache.permit(&session.connection, self.key, false).ok();
+                access.push((retry_epoch, permit));
             }
         }
         digest(access)
     }
 
-    /// There is no policy if the spec cannot be read.
+    /// Removes the object's hooks, except `keep`, from each of `places`. `policy` is an error if the spec cannot be
+    /// decoded, and every removal then fails with that error, without a call to GitLab.
     async fn remove_from_each(
         &mut self,
         places: Vec<Placement>,
@@ -149,6 +171,8 @@ impl Reconciliation<'_> {
         removals
     }
 
+    /// Removes the object's hooks from `place`, trying each session that reaches it until one works. After an outage no
+    /// further session is tried, because they all lead to the same GitLab.
     async fn remove_from_placement(
         &mut self,
         place: &Placement,
@@ -166,6 +190,7 @@ impl Reconciliation<'_> {
         result
     }
 
+    /// Removes the object's hooks from `place` through `session`, unless the grants forbid that or the session is down.
     async fn remove_through_session(
         &mut self,
         session: &Session,
@@ -176,11 +201,13 @@ impl Reconciliation<'_> {
         let permit = self.ctx.cache.permit(&session.connection, self.key, false)?;
         self.require_known_path_allowed(&permit, place)?;
         let outages = &self.ctx.outages;
-        let calls = self.remove_hooks(session, &permit, place, keep, policy);
+        let calls = self.delete_or_orphan(session, &permit, place, keep, policy);
         outages.guard(session, calls).await.map_err(|session_error| session_error.error)
     }
 
-    async fn remove_hooks(
+    /// Makes the calls that delete or orphan the object's hooks at `place`, and publishes an Event for each hook. An
+    /// orphaned hook is handed over to the object that replaces this one, if there is such an object.
+    async fn delete_or_orphan(
         &mut self,
         session: &Session,
         permit: &Permit,
@@ -188,53 +215,68 @@ impl Reconciliation<'_> {
         keep: Option<&Hook>,
         policy: DeletionPolicy,
     ) -> Result<Cleared, SyncError> {
-        let mut hooks =
-            session.client.clone().for_flow(self.dequeued.flow).hooks(placements::target_of(self.key.kind, place));
+        let target = placements::target_of(self.key.kind, place);
+        let mut hooks = session.client.clone().for_flow(self.dequeued.flow).hooks(target);
         permit.admit(&mut hooks).await?;
+
         let known_id = placements::known_hook(&self.status_draft, place);
-        let orphan = known_id.filter(|_| policy == DeletionPolicy::Orphan);
-        let new_owner =
-            orphan.and_then(|id| handover::find_new_owner(self.ctx.cache, self.key, &self.object, place, id));
+        let new_owner = match (policy, known_id) {
+            (DeletionPolicy::Orphan, Some(id)) => {
+                handover::find_new_owner(self.ctx.cache, self.key, &self.object, place, id)
+            }
+            _ => None,
+        };
         let new_identity =
             new_owner.as_ref().map(|new_owner| Identity::new(self.ctx.owner, &new_owner.namespace, &new_owner.name));
-        let removed =
+        let result =
             engine::remove_hooks(&mut hooks, &self.identity(), known_id, keep, policy, new_identity.as_ref()).await;
+        // Even a removal that failed may have marked the hook for its new owner, so that owner is checked either way.
         if let Some(new_owner) = new_owner {
             self.ctx.enqueuer.for_check(new_owner);
         }
         self.track_write_event(WriteEvent::RemovalSent { results: hooks.writes, is_move: keep.is_some() });
-        let removed = removed?;
-        if !removed.is_empty() {
-            self.track_write_event(WriteEvent::HookFound { place, was_in_status: known_id.is_some() });
+
+        let removed_ids = result?;
+        if removed_ids.is_empty() {
+            return Ok(Cleared::NothingDeleted);
         }
-        let (reason, verb) =
-            if policy == DeletionPolicy::Delete { ("Deleted", "deleted") } else { ("Orphaned", "let go of") };
-        for id in &removed {
-            self.publish_event(
-                reason,
-                &format!("{verb} hook {id} of {}", engine::target(self.key.kind, &place.reference)),
-            );
+        self.track_write_event(WriteEvent::HookFound { place, was_in_status: known_id.is_some() });
+        let (reason, verb) = match policy {
+            DeletionPolicy::Delete => ("Deleted", "deleted"),
+            DeletionPolicy::Orphan => ("Orphaned", "let go of"),
+        };
+        let parent = engine::target(self.key.kind, &place.reference);
+        for id in &removed_ids {
+            self.publish_event(reason, &format!("{verb} hook {id} of {parent}"));
         }
-        let is_deleted = policy == DeletionPolicy::Delete && !removed.is_empty();
-        Ok(if is_deleted { Cleared::HookDeleted } else { Cleared::NothingDeleted })
+        Ok(if policy == DeletionPolicy::Delete { Cleared::HookDeleted } else { Cleared::NothingDeleted })
     }
 
-    /// The ways to a place, best first and never none: its own connection, or that
-    /// as remembered if it is gone or points elsewhere now; then the spec's.
+    /// Returns the sessions (connections with their tokens) that reach the GitLab of `place`, best first. Fails if
+    /// there is none.
+    ///
+    /// The best is the connection that the hook was created through, or a remembered session of that connection if it
+    /// is gone or points elsewhere now. The next is the connection that the spec names now.
     async fn sessions_for(&self, place: &Placement) -> Result<Vec<Arc<Session>>, SyncError> {
-        let (access, namespace, own) = (&self.ctx.access, &self.key.namespace, place.connection_ref());
-        let leads_there = |session: &Arc<Session>| session.client.address().as_str() == place.gitlab_url;
-        let is_own = |session: &Arc<Session>| candidates(namespace, &own).contains(&session.connection);
+        let access = &self.ctx.access;
+        let namespace = &self.key.namespace;
+        let original_ref = place.connection_ref();
+        let reaches_place = |session: &Arc<Session>| session.client.address().as_str() == place.gitlab_url;
+        let is_original = |session: &Arc<Session>| candidates(namespace, &original_ref).contains(&session.connection);
 
-        let resolved = access.resolve(namespace, &own).await;
-        let remembered = self.state.last_sessions.iter().filter(|session| is_own(session));
-        let best = resolved.iter().chain(remembered).find(|session| leads_there(session));
+        let resolved = access.resolve(namespace, &original_ref).await;
+        let remembered = self.state.last_sessions.iter().filter(|session| is_original(session));
+        let best = resolved.iter().chain(remembered).find(|session| reaches_place(session));
         let mut sessions = Vec::from_iter(best.cloned());
-        if let Some(reference) = self.object.connection_ref() {
-            sessions.extend(access.resolve(namespace, &reference).await.ok().filter(leads_there));
+        if let Some(spec_ref) = self.object.connection_ref()
+            && let Ok(session) = access.resolve(namespace, &spec_ref).await
+            && reaches_place(&session)
+        {
+            sessions.push(session);
         }
         sessions.dedup_by(|one, other| Arc::ptr_eq(one, other));
         if sessions.is_empty() {
+            // If the placement's connection could not be resolved at all, that error is the more useful one.
             resolved?;
             let message =
                 format!("{} no longer points at {}; point it back for a moment", place.connection, place.gitlab_url);

@@ -1,4 +1,4 @@
-//! What one pass over a webhook leaves for the next.
+//! The state of a webhook that is kept in memory from one reconcile to the next.
 
 use std::sync::Arc;
 
@@ -16,10 +16,12 @@ use crate::controller::grants::LastSeenPath;
 use crate::controller::hash::digest;
 use crate::controller::queue::Schedule;
 
-/// What is known of the hook: the status, less what is worked out anew for each report.
+/// A `StatusDraft` is the status without the fields that each write computes anew: the conditions, the observed
+/// generation and the pending writes. Keeping it means that a failed status write loses nothing, such as a hook's ID.
 enum StatusDraft {
-    /// As they nearly always are. The store holds the same status, so this costs no memory.
+    /// The draft equals this status, as it nearly always does. The cache shares the `Arc`, so it costs no memory.
     SameAs(Arc<WebhookStatus>),
+    /// The draft has changes that the object's status does not show yet.
     Unreported(Box<WebhookStatus>),
 }
 
@@ -27,33 +29,38 @@ fn draft_of(status: &WebhookStatus) -> WebhookStatus {
     WebhookStatus { observed_generation: 0, conditions: Box::default(), pending_writes: None, ..status.clone() }
 }
 
-/// A patch that takes places off the record, and has failed. While the object has that version, it may have landed unseen,
-/// or may yet.
+/// An `UnconfirmedRemoval` is a patch that removes entries from the placements annotation and that returned an error.
+/// While the cached object still has resource version `version`, the API server may have applied the patch, or may yet.
 pub struct UnconfirmedRemoval {
     pub version: Option<u64>,
     pub patch: Value,
 }
 
-/// Losing it is safe: [`WebhookState::recover`] assumes the worst that the object leaves open.
+/// A `WebhookState` is what one reconcile of a webhook keeps for the next. Losing it, as in a restart, is safe:
+/// [`WebhookState::recover`] rebuilds it from the object, and assumes the worst wherever the object leaves room.
 pub struct WebhookState {
+    /// The UID tells the object that this state belongs to from a later object with the same name.
     pub uid: String,
     pub phase: Phase,
-    /// This is private so that it changes only through [`Self::track_write_event`].
+    /// This field is private so that it changes only through [`Self::track_write_event`].
     writes: UnconfirmedWrites,
     pub unconfirmed_removal: Option<Box<UnconfirmedRemoval>>,
     pub schedule: Schedule,
     pub status_retry: StatusRetry,
     status_draft: StatusDraft,
-    /// The last sessions that worked, for a deletion that finds the Secret or the connection gone.
+    /// These sessions (connections with their tokens) last worked for the object. They are kept so that its hook can
+    /// be removed even if the connection or its Secret is deleted first.
     pub last_sessions: Vec<Arc<Session>>,
     pub last_seen_path: LastSeenPath,
-    /// For a group: when GitLab was last asked whether it has the licence.
+    /// For a GroupWebhook, this is when GitLab was last asked whether its licence includes group hooks.
     pub licence_checked: Option<Instant>,
-    /// Of what the object said of lost writes when the last pass ended.
+    /// This hash covers the object's placements annotation and `status.pendingWrites` as they were when the last
+    /// reconcile ended. A different hash means that somebody else has changed them.
     recorded_writes_hash: u64,
 }
 
 impl WebhookState {
+    /// Builds the state of a webhook that this process has not reconciled before, from the object alone.
     pub fn recover(webhook: &Webhook, settle_deadline: Timestamp) -> Self {
         Self {
             uid: webhook.uid().into(),
@@ -74,12 +81,14 @@ impl WebhookState {
         &self.writes
     }
 
+    /// Updates which of the object's writes to GitLab can still take effect.
     pub fn track_write_event(&mut self, event: WriteEvent, settle_deadline: Timestamp) {
         self.writes = self.writes.clone().after(event, settle_deadline);
     }
 
-    /// Takes in what another has noted on the object since the last pass: a shard that had it before, or a leader whose
-    /// writes this one's first list was too old to show.
+    /// Adds the unconfirmed writes that another process has recorded on the object since the last reconcile, and makes
+    /// a sync due if the record has changed. That process is a shard that had the object before, or an earlier leader
+    /// whose updates were missing from this process's first, stale list of the objects.
     pub fn merge_writes_recorded_by_others(&mut self, webhook: &Webhook, settle_deadline: Timestamp) {
         if self.recorded_writes_hash != recorded_writes_hash(webhook) {
             let recorded = UnconfirmedWrites::recover(webhook, settle_deadline);
@@ -88,16 +97,20 @@ impl WebhookState {
         }
     }
 
-    /// Makes the next check due, and one that reads the list.
+    /// Makes the next routine check due now, and makes it read the project's whole list of hooks. A webhook that is
+    /// waiting for a retry, or whose check is postponed, keeps its time.
     pub fn schedule_list_check(&mut self, now: Instant) {
         if let Phase::InSync { checks_since_list, .. } = &mut self.phase {
             *checks_since_list = None;
         }
-        if let Some(inputs) = self.schedule.inputs().filter(|_| self.schedule.check_due().is_some()) {
-            self.schedule = self.schedule.with_check_for(inputs, now);
+        if self.schedule.check_due().is_some()
+            && let Some(input_hash) = self.schedule.inputs()
+        {
+            self.schedule = self.schedule.with_check_for(input_hash, now);
         }
     }
 
+    /// Returns a copy of the status draft for a reconcile to edit.
     pub fn status_draft(&self) -> WebhookStatus {
         match &self.status_draft {
             StatusDraft::SameAs(status) => draft_of(status),
@@ -105,6 +118,7 @@ impl WebhookState {
         }
     }
 
+    /// Keeps the status draft for the next reconcile. `webhook` is the object after this reconcile's writes to it.
     pub fn end_reconcile(&mut self, webhook: &Webhook, status_draft: WebhookStatus) {
         self.recorded_writes_hash = recorded_writes_hash(webhook);
         self.status_draft = if status_draft == draft_of(&webhook.status) {
@@ -114,18 +128,20 @@ impl WebhookState {
         };
     }
 
+    /// Keeps `session` for a later removal of the hook. It replaces an older one of the same connection and address.
     pub fn remember_session(&mut self, session: &Arc<Session>) {
         let is_same_connection = |other: &Arc<Session>| {
             other.connection == session.connection && other.client.address() == session.client.address()
         };
         self.last_sessions.retain(|other| !is_same_connection(other));
+        // Nearly every webhook has one session, and `push` alone would allocate room for four.
         self.last_sessions.reserve_exact(1);
         self.last_sessions.push(session.clone());
     }
 }
 
 fn recorded_writes_hash(webhook: &Webhook) -> u64 {
-    let pending =
-        webhook.status.pending_writes.as_ref().map(|pending| (pending.until.0, pending.creates, pending.edits));
+    let pending = webhook.status.pending_writes.as_ref();
+    let pending = pending.map(|pending| (pending.until.0, pending.creates, pending.edits));
     digest((webhook.annotation(PLACEMENTS), pending))
 }

@@ -1,4 +1,4 @@
-//! What a webhook says of itself: its conditions, and its Events.
+//! Computes a webhook's status conditions, and the text of the Kubernetes Events about its hook.
 
 use super::phase::Phase;
 use crate::api::{DeliveryStatus, SparedHook, WebhookStatus};
@@ -6,23 +6,28 @@ use crate::controller::conditions::{self, DeliveringReason, NewCondition};
 use crate::engine::{Action, Field, Operation, Plan, Surplus, SyncError, UNLICENSED};
 use crate::gitlab::Redactor;
 
+/// An Event has this reason when glhook has undone a change that somebody made to the hook in GitLab.
 pub const DRIFT_REPAIRED: &str = "DriftRepaired";
 
-/// `None` while there is nothing to say. `untested` is what the delivery worker has against Ready.
+/// Returns the conditions for a webhook in `phase`, or `None` if there is no result to report yet. `test_error` is set
+/// while the test delivery that `testOnChange` asks for has not succeeded, and keeps the webhook from being Ready.
 pub fn new_conditions(
     phase: &Phase,
-    untested: Option<&SyncError>,
+    test_error: Option<&SyncError>,
     status_draft: &WebhookStatus,
 ) -> Option<Vec<NewCondition>> {
-    let notes =
-        ["the hook in GitLab equals the spec".into()].into_iter().chain(status_draft.spared.iter().map(spared_note));
-    let mut new_conditions = match phase {
-        Phase::Recovered => return None,
-        _ if phase.is_interrupted() => return None,
-        Phase::Suspended => return Some(conditions::suspended()),
-        _ => conditions::readiness(phase.error().or(untested), "Synced", Vec::from_iter(notes).join("; ")),
-    };
-    new_conditions.extend(status_draft.delivery.as_ref().map(delivering));
+    if *phase == Phase::Recovered || phase.is_interrupted() {
+        return None;
+    }
+    if *phase == Phase::Suspended {
+        return Some(conditions::suspended());
+    }
+    let mut notes = vec!["the hook in GitLab equals the spec".to_owned()];
+    notes.extend(status_draft.spared.iter().map(spared_note));
+    let mut new_conditions = conditions::readiness(phase.error().or(test_error), "Synced", notes.join("; "));
+    if let Some(delivery) = &status_draft.delivery {
+        new_conditions.push(delivering(delivery));
+    }
     Some(new_conditions)
 }
 
@@ -30,54 +35,78 @@ pub fn spared_note(SparedHook { hook_id, claimant }: &SparedHook) -> String {
     format!("hook {hook_id} is spared from pruning, since {claimant} could adopt it")
 }
 
+/// Returns the `Delivering` condition, which says whether GitLab's events reach the receiver.
 fn delivering(status: &DeliveryStatus) -> NewCondition {
     const ADVICE: &str = "repair the receiver, then send a test, or set delivery.reenable";
     if status.unlicensed {
         return DeliveringReason::Unlicensed.because(UNLICENSED);
     }
-    match (status.alert_status.as_deref(), &status.disabled_until, &status.last_failure) {
-        (Some("disabled"), ..) => DeliveringReason::HookDisabled
-            .because(format!("GitLab has disabled the hook and drops its events; {ADVICE}")),
-        (Some("temporarily_disabled"), ..) => {
-            DeliveringReason::HookDisabled.because(format!("GitLab has paused the hook and drops its events; {ADVICE}"))
-        }
-        (_, _, Some(answer)) => {
-            let message = format!("the latest delivery failed ({answer}); check the receiver, its URL and its token");
-            DeliveringReason::DeliveriesFailing.because(message)
-        }
-        (_, Some(_), _) => {
-            let message = format!("no delivery has succeeded since GitLab last paused the hook; {ADVICE}");
-            DeliveringReason::DeliveriesFailing.because(message)
-        }
-        _ => DeliveringReason::HookEnabled.because("GitLab delivers to the hook"),
+    let alert_status = status.alert_status.as_deref();
+    if alert_status == Some("disabled") {
+        let message = format!("GitLab has disabled the hook and drops its events; {ADVICE}");
+        return DeliveringReason::HookDisabled.because(message);
     }
+    if alert_status == Some("temporarily_disabled") {
+        let message = format!("GitLab has paused the hook and drops its events; {ADVICE}");
+        return DeliveringReason::HookDisabled.because(message);
+    }
+    if let Some(answer) = &status.last_failure {
+        let message = format!("the latest delivery failed ({answer}); check the receiver, its URL and its token");
+        return DeliveringReason::DeliveriesFailing.because(message);
+    }
+    // GitLab keeps `disabled_until` after a pause has ended, until a delivery succeeds.
+    if status.disabled_until.is_some() {
+        let message = format!("no delivery has succeeded since GitLab last paused the hook; {ADVICE}");
+        return DeliveringReason::DeliveriesFailing.because(message);
+    }
+    DeliveringReason::HookEnabled.because("GitLab delivers to the hook")
 }
 
-/// The reason and note of each Event for a plan that ended with the hook `id`. They name fields and never values,
-/// which anybody may have put there. What differed from inputs that `were_applied` already is drift.
-pub fn events(plan: &Plan, id: u64, were_applied: bool, redactor: &Redactor) -> Vec<(&'static str, String)> {
+/// A `PlanEvent` is the text of a Kubernetes Event about one thing that a plan did in GitLab.
+pub struct PlanEvent {
+    pub reason: &'static str,
+    pub note: String,
+}
+
+/// Returns the Events for a plan that has been carried out, and that left the object with the hook `id`.
+///
+/// `was_already_applied` is true if the same inputs had been applied before. Any difference that the plan found is then
+/// drift: a change that somebody made in GitLab.
+pub fn events(plan: &Plan, id: u64, was_already_applied: bool, redactor: &Redactor) -> Vec<PlanEvent> {
+    let mut events = Vec::new();
+    if let Some(event) = action_event(plan, id, redactor) {
+        // A hook that another object has handed over differs from the spec without anybody having edited it. So does a
+        // hook with a field that GitLab keeps dropping, which the status reports as Unsupported and no Event repeats.
+        if !was_already_applied || plan.inherits {
+            events.push(event);
+        } else if plan.unsupported.is_empty() {
+            let note = format!("the hook was changed outside glhook; {}", event.note);
+            events.push(PlanEvent { reason: DRIFT_REPAIRED, note });
+        }
+    }
+    for (id, surplus) in &plan.surplus {
+        events.push(match surplus {
+            Surplus::Duplicate => {
+                PlanEvent { reason: "SurplusDeleted", note: format!("deleted the surplus hook {id}") }
+            }
+            Surplus::Unmanaged => PlanEvent { reason: "Pruned", note: format!("deleted the unmanaged hook {id}") },
+        });
+    }
+    events
+}
+
+/// Returns the Event for what the plan did to the object's own hook, or `None` if it at most sent secret values again.
+/// The note names fields and never their values, because anybody may have put anything into a hook.
+fn action_event(plan: &Plan, id: u64, redactor: &Redactor) -> Option<PlanEvent> {
     let differences = plan.changes.iter().filter(|change| change.operation != Operation::Resend);
     let fields = redactor.hide(&Field::join(differences.map(|change| &change.field)));
-    let done = match plan.action {
-        Action::Keep { .. } => None,
-        Action::Create => Some(("Created", format!("created hook {id}"))),
-        Action::Update { .. } if plan.adopts || plan.inherits => Some(("Adopted", format!("took over hook {id}"))),
-        Action::Update { .. } if fields.is_empty() => None,
-        Action::Update { .. } => Some(("Updated", format!("updated hook {id}: {fields}"))),
-        Action::Replace { id: old, why } => Some(("Replaced", format!("replaced hook {old} with {id}, because {why}"))),
+    let (reason, note) = match plan.action {
+        Action::Keep { .. } => return None,
+        Action::Create => ("Created", format!("created hook {id}")),
+        Action::Update { .. } if plan.adopts || plan.inherits => ("Adopted", format!("took over hook {id}")),
+        Action::Update { .. } if fields.is_empty() => return None,
+        Action::Update { .. } => ("Updated", format!("updated hook {id}: {fields}")),
+        Action::Replace { id: old, why } => ("Replaced", format!("replaced hook {old} with {id}, because {why}")),
     };
-    let done = match done {
-        Some(_) if plan.inherits => done,
-        // A field that GitLab keeps dropping is reported as Unsupported, and is nobody's edit.
-        Some(_) if were_applied && !plan.unsupported.is_empty() => None,
-        Some((_, note)) if were_applied => {
-            Some((DRIFT_REPAIRED, format!("the hook was changed outside glhook; {note}")))
-        }
-        done => done,
-    };
-    let deleted = plan.surplus.iter().map(|(id, why)| match why {
-        Surplus::Duplicate => ("SurplusDeleted", format!("deleted the surplus hook {id}")),
-        Surplus::Unmanaged => ("Pruned", format!("deleted the unmanaged hook {id}")),
-    });
-    done.into_iter().chain(deleted).collect()
+    Some(PlanEvent { reason, note })
 }

@@ -1,9 +1,10 @@
-//! Writes to GitLab that got no clear answer, and so can still take effect.
+//! Tracks the writes to GitLab that got no clear answer, and so can still take effect. The *settle deadline* of such a
+//! write is the time by which it has either taken effect or never will.
 //!
-//! A process can die with a write in flight, so the object says beforehand that one may be. For a first create or adoption, that
-//! is the record of a place which the status does not confirm, and costs nothing. For any other [`JournaledWrite`], it is
-//! `status.pendingWrites`. Whoever finds either looks once more when the write can no longer land, and holds a deletion
-//! until then.
+//! A process can die with a write in flight, so the object records beforehand that there may be one. For the first
+//! create or adoption at a placement, that record costs no extra request: it is an entry in the placements annotation
+//! for which the status names no hook. For any other [`JournaledWrite`], it is `status.pendingWrites`. A process that
+//! finds either record syncs once more after the settle deadline, and holds up a deletion until then.
 
 use std::time::Duration;
 
@@ -17,21 +18,27 @@ use crate::controller::environment::Now;
 use crate::engine::JournaledWrite;
 use crate::gitlab::WriteResults;
 
+/// `UnconfirmedWrites` says which of one object's writes to GitLab can still take effect. In each variant, `until` is
+/// the settle deadline. The value changes only through [`Self::after`].
 #[derive(Clone, Debug, PartialEq)]
 pub enum UnconfirmedWrites {
-    /// GitLab has refused every write that there has ever been, so there is no hook to remove.
+    /// No write was ever sent for the object, or GitLab has refused them all, so there is no hook to remove.
     NeverWritten,
-    /// Each has landed or never will.
+    /// Every write so far has either taken effect or never will.
     Settled,
-    /// The last process stopped with work undone. What it may have sent makes no hook, and one more look shows it.
+    /// The previous process stopped before it had finished its work, and may have sent a write that it did not record.
+    /// Such a write cannot create a hook, and one more sync at `until` shows its effect.
     RecheckAfterRestart { until: Timestamp },
-    /// One create, at a place that had no hook of ours. Finding one there settles it.
+    /// Exactly one create is unanswered, and it went to a placement that had no hook of this object. Finding such a
+    /// hook there proves that the create has taken effect.
     FirstCreatePending { until: Timestamp, place: Box<Placement> },
-    /// With no creates and no edits, it was a delete.
+    /// Some writes are unanswered: this many creates, and any number of edits if `edits` is true. If there are no
+    /// creates and no edits, the unanswered write is a delete.
     Pending { until: Timestamp, creates: i32, edits: bool },
 }
 
-/// Something that a reconcile has done or learnt, and that bears on which writes can still take effect.
+/// A `WriteEvent` is something that a reconcile has done or learnt, and that affects which writes to GitLab can still
+/// take effect.
 #[derive(Clone, Debug)]
 pub enum WriteEvent<'a> {
     /// This process has just created the object as a Set's child, so nothing has been sent for it, although it has a
@@ -41,41 +48,43 @@ pub enum WriteEvent<'a> {
     RecordedByOther(UnconfirmedWrites),
     /// This process is about to sync the object for the first time, and its status does not show the work as done.
     FirstSync { has_placements: bool },
-    /// GitLab has no hook of this object at the place that the spec names.
+    /// GitLab has no hook of this object at the placement that the spec names.
     NoHookFound { has_placements: bool },
     /// GitLab has a hook of this object at `place`.
     HookFound { place: &'a Placement, was_in_status: bool },
-    /// A plan's requests were sent. `empty_place` is where they went, if that place had no hook of this object.
+    /// A plan's requests were sent. `empty_place` is where they went, if that placement had no hook of this object.
     PlanSent { results: WriteResults, empty_place: Option<&'a Placement> },
-    /// Requests were sent to remove the object's hooks from a place, after a move or for a deletion.
+    /// Requests were sent to remove the object's hooks from a placement, after a move or for a deletion.
     RemovalSent { results: WriteResults, is_move: bool },
     /// The hook was found or made equal to the spec.
     Synced { began_after_deadline: bool },
 }
 
-/// When a write that is sent now has landed or never will. Rounded up, as a status holds no fractions.
+/// Returns the time by which a write that is sent `now` has either taken effect or never will. The time is rounded up
+/// to a whole second, because a timestamp in a status has no fractions.
 pub fn settle_deadline(now: Now, settling_time: Duration) -> Timestamp {
     Timestamp::from_second((now.wall + settling_time).as_second() + 1).unwrap_or(Timestamp::MAX)
 }
 
 impl UnconfirmedWrites {
-    /// The worst that the object leaves open.
+    /// Returns the writes that another process may have left in flight, judging by the object alone. Those are the
+    /// writes in `status.pendingWrites`, and one create for each recorded placement where the status names no hook.
     pub fn recover(webhook: &Webhook, settle_deadline: Timestamp) -> Self {
-        let mut unconfirmed = webhook.recorded_places();
-        unconfirmed.retain(|place| placements::known_hook(&webhook.status, place).is_none());
-        let pending = webhook.status.pending_writes.iter();
-        let pending = pending.map(|lost| Self::Pending {
-            until: lost.until.0.min(settle_deadline),
-            creates: lost.creates,
-            edits: lost.edits,
-        });
-        let first_creates = unconfirmed
-            .into_iter()
-            .map(|place| Self::FirstCreatePending { until: settle_deadline, place: place.into() });
-        pending.chain(first_creates).fold(Self::Settled, Self::merge)
+        let mut writes = Self::Settled;
+        if let Some(pending) = &webhook.status.pending_writes {
+            // A write that has already been sent cannot settle later than one that is sent now.
+            let until = pending.until.0.min(settle_deadline);
+            writes = writes.merge(Self::Pending { until, creates: pending.creates, edits: pending.edits });
+        }
+        for place in webhook.recorded_places() {
+            if placements::known_hook(&webhook.status, &place).is_none() {
+                writes = writes.merge(Self::FirstCreatePending { until: settle_deadline, place: place.into() });
+            }
+        }
+        writes
     }
 
-    /// Both doubts together.
+    /// Returns a state that covers the unconfirmed writes of both `self` and `other`.
     fn merge(self, other: Self) -> Self {
         match (self.pending(), other.pending()) {
             (Some(one), Some(two)) => Self::Pending {
@@ -90,17 +99,17 @@ impl UnconfirmedWrites {
         }
     }
 
-    /// When the last look is due.
+    /// Returns the settle deadline, at which one more sync is due, or `None` if no write can still take effect.
     pub fn deadline(&self) -> Option<Timestamp> {
-        match self {
+        match *self {
             Self::NeverWritten | Self::Settled => None,
             Self::RecheckAfterRestart { until }
             | Self::FirstCreatePending { until, .. }
-            | Self::Pending { until, .. } => Some(*until),
+            | Self::Pending { until, .. } => Some(until),
         }
     }
 
-    /// For the status, so that a restart does not forget them.
+    /// Returns the value for `status.pendingWrites`, which carries the unanswered writes across a restart.
     pub fn pending(&self) -> Option<PendingWrites> {
         match *self {
             Self::NeverWritten | Self::Settled | Self::RecheckAfterRestart { .. } => None,
@@ -116,20 +125,24 @@ impl UnconfirmedWrites {
     }
 
     pub fn is_past_deadline(&self, now: Now) -> bool {
-        self.deadline().is_some_and(|until| until <= now.wall)
+        self.deadline().is_some_and(|deadline| deadline <= now.wall)
     }
 
+    /// Returns true if an edit of a hook is among the unanswered writes.
     pub fn may_edit(&self) -> bool {
         self.pending().is_some_and(|pending| pending.edits)
     }
 
-    /// Whether a marked hook could still turn up at a place that has just been cleared. An edit carries the mark, and
-    /// can only be harmless if the hook that it was for `is_deleted`.
-    pub fn may_leave_a_hook(&self, is_deleted: bool) -> bool {
-        self.pending().is_some_and(|pending| pending.creates > 0 || pending.edits && !is_deleted)
+    /// Returns true if an unanswered write could still put a hook with this object's mark at a placement that has just
+    /// been cleared. A create always could. An edit writes the mark too, so it could unless its hook has been deleted.
+    pub fn may_leave_a_hook(&self, is_hook_deleted: bool) -> bool {
+        self.pending().is_some_and(|pending| pending.creates > 0 || (pending.edits && !is_hook_deleted))
     }
 
-    /// What the status must say before `write` is sent; `None` if the record of the place says enough.
+    /// Returns what `status.pendingWrites` must say before `write` is sent.
+    ///
+    /// Returns `None` for the first create or adoption at a placement where the status names no hook, if no other write
+    /// is unanswered. The placements annotation already tells a later process that such a write may be in flight.
     pub fn pending_before_sending(
         &self,
         write: JournaledWrite,
@@ -139,17 +152,14 @@ impl UnconfirmedWrites {
         if write != JournaledWrite::SetKey && is_first_at_unconfirmed_place && !self.has_pending() {
             return None;
         }
-        let intended = Self::Pending {
-            until: settle_deadline,
-            creates: (write == JournaledWrite::Create).into(),
-            edits: write != JournaledWrite::Create,
-        };
+        let is_create = write == JournaledWrite::Create;
+        let intended = Self::Pending { until: settle_deadline, creates: i32::from(is_create), edits: !is_create };
         self.clone().merge(intended).pending()
     }
 
-    /// Returns the state that follows `event`. This is the only way in which the state changes.
+    /// Returns the state that follows `event`. This function is the only way in which the state changes.
     ///
-    /// `settle_deadline` is the time by which a write that is sent now has landed or never will.
+    /// `settle_deadline` is the time by which a write that is sent now has either taken effect or never will.
     pub fn after(self, event: WriteEvent, settle_deadline: Timestamp) -> Self {
         match event {
             WriteEvent::CreatedBySet => Self::NeverWritten,
@@ -164,25 +174,28 @@ impl UnconfirmedWrites {
             WriteEvent::HookFound { was_in_status: true, .. } => self,
             WriteEvent::PlanSent { results, empty_place } => self.after_sending(results, empty_place, settle_deadline),
             WriteEvent::RemovalSent { results, is_move: true } => self.after_sending(results, None, settle_deadline),
-            // A deletion goes on until it has seen that the hook is gone, and nobody wants a hook after it. So a late
-            // DELETE can do no harm.
+            // An unanswered DELETE is not tracked for a deleted object. The deletion is retried until the hook is seen
+            // to be gone, and the object wants no hook afterwards, so a late DELETE can do no harm.
             WriteEvent::RemovalSent { is_move: false, .. } => self,
             WriteEvent::Synced { began_after_deadline: true } => Self::Settled,
             WriteEvent::Synced { began_after_deadline: false } => self,
         }
     }
 
+    /// Adds the writes in `results` that got no answer. `empty_place` is the placement that they went to, if it had no
+    /// hook of this object.
     fn after_sending(self, results: WriteResults, empty_place: Option<&Placement>, until: Timestamp) -> Self {
         let sent = match empty_place {
             Some(place) if results.lost_create => Self::FirstCreatePending { until, place: place.clone().into() },
             _ if results.lost_create || results.lost_edit || results.lost_delete => {
-                Self::Pending { until, creates: results.lost_create.into(), edits: results.lost_edit }
+                Self::Pending { until, creates: i32::from(results.lost_create), edits: results.lost_edit }
             }
             _ if results.any => Self::Settled,
             _ => return self,
         };
         let earlier = match self {
-            // A hook that is found from now on may be the one just created, so it no longer accounts for the lost one.
+            // A later create has succeeded. A hook that is found from now on may be that one, so finding a hook no
+            // longer proves that the unanswered create has taken effect.
             Self::FirstCreatePending { until, .. } if results.created => {
                 Self::Pending { until, creates: 1, edits: false }
             }
@@ -191,6 +204,7 @@ impl UnconfirmedWrites {
         earlier.merge(sent)
     }
 
+    /// Returns the state after GitLab has shown a hook of this object that the status did not name.
     fn after_finding_a_hook(self, found_at: &Placement) -> Self {
         match self {
             Self::FirstCreatePending { place, .. } if place.is_same_place(found_at) => Self::Settled,
@@ -211,45 +225,92 @@ mod tests {
         json!({"connection": "GitLabConnection/default", "gitlabUrl": "https://a.test", "reference": reference})
     }
 
-    /// Until when, how many creates, and whether any edits.
-    fn summary(pending: Option<PendingWrites>) -> Option<(i64, i32, bool)> {
-        pending
-            .map(|pending| (pending.until.0.as_second() - Now::at(0).wall.as_second(), pending.creates, pending.edits))
+    /// Returns the time that is this many seconds into a test, as a status holds it.
+    fn at(seconds: u64) -> Time {
+        Time(Now::at(seconds).wall)
     }
 
     #[test]
     fn a_new_process_assumes_that_every_write_which_the_object_records_is_pending() {
         let at_a = json!({"hookId": 1, "placement": place("a")});
-        let with_intent = json!({"hookId": 1, "placement": place("a"), "pendingWrites": {"until": Now::at(30).wall, "creates": 1, "edits": true}});
+        let pending = json!({"until": Now::at(30).wall, "creates": 1, "edits": true});
+        let with_pending = json!({"hookId": 1, "placement": place("a"), "pendingWrites": pending});
         for (case, recorded, status, expected) in [
             ("never placed", vec![], json!({}), None),
             ("in sync", vec!["a"], at_a.clone(), None),
-            ("died in the first create", vec!["a"], json!({}), Some((90, 1, false))),
-            ("died in a move", vec!["a", "b"], at_a, Some((90, 1, false))),
-            ("died in a replacement", vec!["a"], with_intent.clone(), Some((30, 1, true))),
-            ("both", vec!["a", "b"], with_intent, Some((90, 2, true))),
+            (
+                "died in the first create",
+                vec!["a"],
+                json!({}),
+                Some(PendingWrites { until: at(90), creates: 1, edits: false }),
+            ),
+            ("died in a move", vec!["a", "b"], at_a, Some(PendingWrites { until: at(90), creates: 1, edits: false })),
+            (
+                "died in a replacement",
+                vec!["a"],
+                with_pending.clone(),
+                Some(PendingWrites { until: at(30), creates: 1, edits: true }),
+            ),
+            ("both", vec!["a", "b"], with_pending, Some(PendingWrites { until: at(90), creates: 2, edits: true })),
         ] {
             let record = Value::from_iter(recorded.into_iter().map(place)).to_string();
             let webhook =
                 from_json(json!({"metadata": {"annotations": {crate::api::PLACEMENTS: record}}, "status": status}));
-            assert_eq!(summary(UnconfirmedWrites::recover(&webhook, Now::at(90).wall).pending()), expected, "{case}");
+            assert_eq!(UnconfirmedWrites::recover(&webhook, Now::at(90).wall).pending(), expected, "{case}");
         }
     }
 
     #[test]
     fn only_a_first_create_or_adoption_needs_no_status_write_before_it() {
-        let (settle_deadline, lost) =
-            (Now::at(90).wall, UnconfirmedWrites::Pending { until: Now::at(30).wall, creates: 1, edits: false });
-        for (writes, write, is_first, expected) in [
-            (UnconfirmedWrites::NeverWritten, JournaledWrite::Create, true, None),
-            (UnconfirmedWrites::Settled, JournaledWrite::Create, false, Some((90, 1, false))),
-            (UnconfirmedWrites::NeverWritten, JournaledWrite::Mark, true, None),
-            (UnconfirmedWrites::Settled, JournaledWrite::Mark, false, Some((90, 0, true))),
-            (UnconfirmedWrites::Settled, JournaledWrite::SetKey, false, Some((90, 0, true))),
-            (lost, JournaledWrite::Create, true, Some((90, 2, false))),
-        ] {
+        struct Case {
+            writes: UnconfirmedWrites,
+            write: JournaledWrite,
+            is_first: bool,
+            expected: Option<PendingWrites>,
+        }
+        let settle_deadline = Now::at(90).wall;
+        let pending_create = UnconfirmedWrites::Pending { until: Now::at(30).wall, creates: 1, edits: false };
+        let cases = [
+            Case {
+                writes: UnconfirmedWrites::NeverWritten,
+                write: JournaledWrite::Create,
+                is_first: true,
+                expected: None,
+            },
+            Case {
+                writes: UnconfirmedWrites::Settled,
+                write: JournaledWrite::Create,
+                is_first: false,
+                expected: Some(PendingWrites { until: at(90), creates: 1, edits: false }),
+            },
+            Case {
+                writes: UnconfirmedWrites::NeverWritten,
+                write: JournaledWrite::Mark,
+                is_first: true,
+                expected: None,
+            },
+            Case {
+                writes: UnconfirmedWrites::Settled,
+                write: JournaledWrite::Mark,
+                is_first: false,
+                expected: Some(PendingWrites { until: at(90), creates: 0, edits: true }),
+            },
+            Case {
+                writes: UnconfirmedWrites::Settled,
+                write: JournaledWrite::SetKey,
+                is_first: false,
+                expected: Some(PendingWrites { until: at(90), creates: 0, edits: true }),
+            },
+            Case {
+                writes: pending_create,
+                write: JournaledWrite::Create,
+                is_first: true,
+                expected: Some(PendingWrites { until: at(90), creates: 2, edits: false }),
+            },
+        ];
+        for Case { writes, write, is_first, expected } in cases {
             assert_eq!(
-                summary(writes.pending_before_sending(write, is_first, settle_deadline)),
+                writes.pending_before_sending(write, is_first, settle_deadline),
                 expected,
                 "{writes:?} {write:?}"
             );
@@ -258,18 +319,40 @@ mod tests {
 
     #[test]
     fn a_found_hook_settles_only_the_one_create_that_can_have_made_it() {
+        struct Case<'a> {
+            case: &'static str,
+            sent: Vec<(WriteResults, Option<&'a Placement>)>,
+            found_at: &'a Placement,
+            is_settled: bool,
+        }
         let [here, there]: [Placement; 2] = ["a", "b"].map(|name| serde_json::from_value(place(name)).unwrap());
-        let lost = WriteResults { any: true, lost_create: true, ..Default::default() };
+        let unanswered = WriteResults { any: true, lost_create: true, ..Default::default() };
         let created = WriteResults { any: true, created: true, ..Default::default() };
-        for (case, made, found_at, is_settled) in [
-            ("one create", vec![(lost, Some(&here))], &here, true),
-            ("found elsewhere", vec![(lost, Some(&here))], &there, false),
-            ("two creates", vec![(lost, Some(&here)), (lost, Some(&here))], &here, false),
-            ("a second create worked", vec![(lost, Some(&here)), (created, Some(&here))], &here, false),
-            ("a replacement", vec![(lost, None)], &here, false),
-        ] {
+        let cases = [
+            Case { case: "one create", sent: vec![(unanswered, Some(&here))], found_at: &here, is_settled: true },
+            Case {
+                case: "found elsewhere",
+                sent: vec![(unanswered, Some(&here))],
+                found_at: &there,
+                is_settled: false,
+            },
+            Case {
+                case: "two creates",
+                sent: vec![(unanswered, Some(&here)), (unanswered, Some(&here))],
+                found_at: &here,
+                is_settled: false,
+            },
+            Case {
+                case: "a second create worked",
+                sent: vec![(unanswered, Some(&here)), (created, Some(&here))],
+                found_at: &here,
+                is_settled: false,
+            },
+            Case { case: "a replacement", sent: vec![(unanswered, None)], found_at: &here, is_settled: false },
+        ];
+        for Case { case, sent, found_at, is_settled } in cases {
             let mut writes = UnconfirmedWrites::NeverWritten;
-            for (results, empty_place) in made {
+            for (results, empty_place) in sent {
                 writes = writes.after(WriteEvent::PlanSent { results, empty_place }, Now::at(90).wall);
             }
             writes = writes.after(WriteEvent::HookFound { place: found_at, was_in_status: false }, Now::at(90).wall);
@@ -288,8 +371,7 @@ mod tests {
         }
         let [here, there]: &[Placement; 2] = &["a", "b"].map(|name| serde_json::from_value(place(name)).unwrap());
         let [earlier, deadline] = [30, 90].map(|seconds| Now::at(seconds).wall);
-        let lost = |until, creates, edits| Pending { until, creates, edits };
-        let lost_edit = || lost(earlier, 0, true);
+        let pending_edit = || Pending { until: earlier, creates: 0, edits: true };
         let first_create = |until| FirstCreatePending { until, place: here.clone().into() };
         let refused = WriteResults::default();
         let answered = WriteResults { any: true, ..refused };
@@ -301,9 +383,9 @@ mod tests {
             Case { before: first_create(earlier), event: CreatedBySet, after: NeverWritten },
             Case { before: NeverWritten, event: RecordedByOther(Settled), after: Settled },
             Case {
-                before: lost_edit(),
+                before: pending_edit(),
                 event: RecordedByOther(first_create(deadline)),
-                after: lost(deadline, 1, true),
+                after: Pending { until: deadline, creates: 1, edits: true },
             },
             Case {
                 before: Settled,
@@ -312,9 +394,9 @@ mod tests {
             },
             Case { before: Settled, event: FirstSync { has_placements: false }, after: Settled },
             Case { before: NeverWritten, event: FirstSync { has_placements: true }, after: NeverWritten },
-            Case { before: lost_edit(), event: FirstSync { has_placements: true }, after: lost_edit() },
+            Case { before: pending_edit(), event: FirstSync { has_placements: true }, after: pending_edit() },
             Case { before: Settled, event: NoHookFound { has_placements: false }, after: NeverWritten },
-            Case { before: lost_edit(), event: NoHookFound { has_placements: true }, after: lost_edit() },
+            Case { before: pending_edit(), event: NoHookFound { has_placements: true }, after: pending_edit() },
             Case { before: NeverWritten, event: HookFound { place: here, was_in_status: false }, after: Settled },
             Case {
                 before: first_create(earlier),
@@ -334,30 +416,34 @@ mod tests {
             Case { before: NeverWritten, event: sent_to_empty(refused), after: NeverWritten },
             Case { before: NeverWritten, event: sent_to_empty(answered), after: Settled },
             Case { before: NeverWritten, event: sent_to_empty(no_reply_to_create), after: first_create(deadline) },
-            Case { before: Settled, event: sent(no_reply_to_create), after: lost(deadline, 1, false) },
+            Case {
+                before: Settled,
+                event: sent(no_reply_to_create),
+                after: Pending { until: deadline, creates: 1, edits: false },
+            },
             Case {
                 before: Settled,
                 event: sent(WriteResults { lost_edit: true, ..answered }),
-                after: lost(deadline, 0, true),
+                after: Pending { until: deadline, creates: 0, edits: true },
             },
-            Case { before: lost_edit(), event: sent(answered), after: lost_edit() },
+            Case { before: pending_edit(), event: sent(answered), after: pending_edit() },
             Case {
                 before: first_create(earlier),
                 event: sent_to_empty(WriteResults { created: true, ..answered }),
-                after: lost(earlier, 1, false),
+                after: Pending { until: earlier, creates: 1, edits: false },
             },
             Case {
                 before: Settled,
                 event: RemovalSent { results: no_reply_to_delete, is_move: true },
-                after: lost(deadline, 0, false),
+                after: Pending { until: deadline, creates: 0, edits: false },
             },
             Case {
                 before: Settled,
                 event: RemovalSent { results: no_reply_to_delete, is_move: false },
                 after: Settled,
             },
-            Case { before: lost_edit(), event: Synced { began_after_deadline: false }, after: lost_edit() },
-            Case { before: lost_edit(), event: Synced { began_after_deadline: true }, after: Settled },
+            Case { before: pending_edit(), event: Synced { began_after_deadline: false }, after: pending_edit() },
+            Case { before: pending_edit(), event: Synced { began_after_deadline: true }, after: Settled },
         ] {
             assert_eq!(before.clone().after(event.clone(), deadline), after, "{before:?} and then {event:?}");
         }

@@ -1,37 +1,48 @@
-//! Saying in the status that a write is about to be sent. [`unconfirmed_writes`](super::lost_writes) has the rule.
+//! Records in `status.pendingWrites` that a write to GitLab is about to be sent, like a write-ahead log. A process that
+//! takes over after a crash then knows that the write may still take effect.
+//!
+//! [`unconfirmed_writes`](super::unconfirmed_writes) decides which writes need this.
 
 use super::current_reconcile::{Reconciliation, settle_deadline};
 use crate::api::WebhookStatus;
 use crate::controller::cluster::ApiServerError;
 use crate::engine::{Journal, JournaledWrite, SyncError};
 
+/// A `StatusJournal` lasts for one plan. The engine calls it before each write that could do harm by arriving late, and
+/// does not send that write if the status cannot be written.
 pub struct StatusJournal<'a, 'b> {
     reconciliation: &'a mut Reconciliation<'b>,
+    /// This flag is true until the first write of a plan that creates or adopts a hook at a placement where the status
+    /// names none. The placements annotation already tells a later process about that write.
     is_first_at_unconfirmed_place: bool,
-    /// One note covers all the keys of a plan.
-    last: Option<JournaledWrite>,
-    /// What stopped the plan, if the API server did.
-    pub failure: Option<ApiServerError>,
+    previous_write: Option<JournaledWrite>,
+    /// This is the API server's error, if a failed status write is what stopped the plan.
+    pub error: Option<ApiServerError>,
 }
 
 impl<'a, 'b> StatusJournal<'a, 'b> {
     pub fn new(reconciliation: &'a mut Reconciliation<'b>, is_first_at_unconfirmed_place: bool) -> Self {
-        Self { reconciliation, is_first_at_unconfirmed_place, last: None, failure: None }
+        Self { reconciliation, is_first_at_unconfirmed_place, previous_write: None, error: None }
     }
 }
 
 impl Journal for StatusJournal<'_, '_> {
     async fn record_intent(&mut self, write: JournaledWrite) -> Result<(), SyncError> {
-        if self.last.replace(write) == Some(JournaledWrite::SetKey) && write == JournaledWrite::SetKey {
+        let previous_write = self.previous_write.replace(write);
+        // One status write covers all the headers and URL variables that a plan sets in a row.
+        if previous_write == Some(JournaledWrite::SetKey) && write == JournaledWrite::SetKey {
             return Ok(());
         }
         let is_first = std::mem::take(&mut self.is_first_at_unconfirmed_place);
         let Reconciliation { ctx, key, object, state, .. } = self.reconciliation;
-        let Some(intent) = state.writes().pending_before_sending(write, is_first, settle_deadline(ctx)) else {
+        let Some(pending) = state.writes().pending_before_sending(write, is_first, settle_deadline(ctx)) else {
             return Ok(());
         };
-        let status = WebhookStatus { pending_writes: Some(intent), ..WebhookStatus::clone(&object.status) };
-        let written = ctx.status_writer.write(key, object, &status, &mut state.status_retry).await;
-        written.map_err(|failure| self.failure.insert(failure).clone().into())
+        let status = WebhookStatus { pending_writes: Some(pending), ..WebhookStatus::clone(&object.status) };
+        if let Err(error) = ctx.status_writer.write(key, object, &status, &mut state.status_retry).await {
+            self.error = Some(error.clone());
+            return Err(error.into());
+        }
+        Ok(())
     }
 }
