@@ -34,7 +34,7 @@ pub(super) fn request_headers(token: &SecretString, gateway: &[(String, SecretSt
     let is_well_formed = !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic());
     let value = match sensitive_value(&text) {
         Some(value) if is_well_formed => value,
-        _ => return Err("the API token is empty, or has spaces or other characters that no token has".into()),
+        _ => return Err("the API token is empty, or has spaces or other invalid characters".into()),
     };
     headers.insert(name, value);
     Ok(headers)

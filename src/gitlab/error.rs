@@ -15,13 +15,13 @@ use super::{HookScope, Redactor};
 pub enum GitLabError {
     #[error("GitLab does not accept the token ({0})")]
     Unauthorized(String),
-    #[error("GitLab forbids this to the token ({0})")]
+    #[error("the token is not allowed to do this in GitLab ({0})")]
     Forbidden(String),
     /// GitLab refused access to system hooks, which only an administrator may manage.
-    #[error("GitLab forbids system hooks to the token ({0})")]
+    #[error("the token is not allowed to manage GitLab's system hooks ({0})")]
     NotAdministrator(String),
     /// A fine-grained token lacks a permission. GitLab's text ends with the name of that permission.
-    #[error("GitLab forbids this without a fine-grained permission ({0})")]
+    #[error("the token lacks a fine-grained permission in GitLab ({0})")]
     NotGranted(String),
     /// The project or group was deleted, or is only invisible to this token. GitLab's reply is the same for both.
     #[error("GitLab shows the token no such {0}")]
