@@ -103,8 +103,8 @@ fn choose_among<'a>(
     found.ok_or_else(|| {
         let ids = Vec::from_iter(conflicting.iter().map(|hook| hook.id.to_string())).join(", ");
         Reason::Conflict.because(format!(
-            "nothing shows that a hook with the same URL ({ids}) is the one meant; put its ID in the annotation \
-             {IMPORTED_FROM}, or set onConflict to Ignore to create another beside it"
+            "nothing shows that a hook with the same URL ({ids}) is the one to adopt; put the right hook's ID in the \
+             annotation {IMPORTED_FROM}, or set onConflict to Ignore to create another beside it"
         ))
     })
 }
@@ -140,7 +140,7 @@ fn conflict_with_other_installation(hook: &Hook) -> SyncError {
 fn name_is_taken(to_adopt: &Hook, own: &Hook) -> SyncError {
     Reason::Conflict.because(format!(
         "the manifest would adopt hook {}, and hook {} already has this object's mark; give the manifest another name \
-         to keep both, or set onConflict to Ignore to go on with the second",
+         to keep both, or set onConflict to Ignore to use the marked hook",
         to_adopt.id, own.id
     ))
 }
@@ -149,7 +149,8 @@ fn name_is_taken(to_adopt: &Hook, own: &Hook) -> SyncError {
 /// from the desired ones, or there is no request that would make it compare them.
 pub fn delivers_elsewhere(id: u64) -> SyncError {
     Reason::Conflict.because(format!(
-        "hook {id} has the same URL template, and may deliver elsewhere: its variables are not known to have these \
-         values. To adopt it, give it the values and keys that it has; to create another beside it, set onConflict to Ignore"
+        "hook {id} has the same URL template, and may deliver elsewhere: its URL variables may differ from the \
+         spec's. To adopt it, give the spec the variables and headers that the hook has now; to create another beside \
+         it, set onConflict to Ignore"
     ))
 }

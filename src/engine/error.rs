@@ -90,15 +90,15 @@ impl SyncError {
 }
 
 /// This warning is for a group hook that GitLab accepts but never fires, because the group has no Premium licence.
-pub const UNLICENSED: &str = "GitLab stores this group hook and never fires it, since the group has no Premium licence; \
-                              use a ProjectWebhookSet, which works on every tier";
+pub const UNLICENSED: &str = "GitLab stores this group hook and never fires it, since the group has no Premium \
+                              licence; use a ProjectWebhookSet, which works on every tier";
 
 /// Returns the error for a test delivery that GitLab sent but could not log, because the hook's template does not yield
 /// a JSON object. See [`TestOutcome::Unloggable`](crate::gitlab::TestOutcome::Unloggable).
 pub fn template_is_no_object() -> SyncError {
     Reason::InvalidSpec.because(
-        "customWebhookTemplate does not yield a JSON object, so GitLab sent the test but cannot log it or say how it went; \
-         put the template's result inside {}",
+        "customWebhookTemplate does not yield a JSON object, so GitLab sent the test but cannot log it or say how it \
+         went; put the template's result inside {}",
     )
 }
 
@@ -116,12 +116,13 @@ impl From<GitLabError> for SyncError {
             }
             GitLabError::Forbidden(_) => (
                 Reason::Unauthorized,
-                "it needs the scope api, and the role Maintainer on a project or Owner on a group",
+                "the token needs the scope api, and the role Maintainer on a project or Owner on a group",
             ),
-            GitLabError::NotAdministrator(_) => {
-                (Reason::Unauthorized, "use an administrator's with the scope api, and in Admin Mode also admin_mode")
-            }
-            GitLabError::NotGranted(_) => (Reason::Unauthorized, "use a fine-grained token that has it"),
+            GitLabError::NotAdministrator(_) => (
+                Reason::Unauthorized,
+                "use an administrator's token with the scope api, and in Admin Mode also admin_mode",
+            ),
+            GitLabError::NotGranted(_) => (Reason::Unauthorized, "use a fine-grained token that has that permission"),
             GitLabError::ParentNotFound(scope) => {
                 let reason = if *scope == HookScope::Project { Reason::ProjectNotFound } else { Reason::GroupNotFound };
                 (reason, "check the path or ID, and that the token's user is a member")
@@ -134,9 +135,10 @@ impl From<GitLabError> for SyncError {
                 "check its URL, version and edition; behind a proxy that decodes %2F, use numeric IDs",
             ),
             GitLabError::Rejected(rejection) => (Reason::InvalidSpec, advice_for_rejection(rejection)),
-            GitLabError::RateLimited { .. } => {
-                (Reason::RateLimited, "work goes on when it ends; if this is frequent, lower the requests per second")
-            }
+            GitLabError::RateLimited { .. } => (
+                Reason::RateLimited,
+                "work resumes when the limit resets; if this is frequent, lower the requests per second",
+            ),
             GitLabError::RecordNotFound | GitLabError::KeyNotFound | GitLabError::Moved { .. } => {
                 (Reason::GitLabUnavailable, "somebody may have just changed it, so try again")
             }
@@ -160,16 +162,16 @@ fn advice_for_rejection(rejection: &str) -> &'static str {
     if rejection.contains("Invalid url given")
         || rejection.to_lowercase().replace('_', " ").contains("interpolated url")
     {
-        "it blocks local and private addresses by default: use a public one, or have an administrator allow the host \
-         under Settings > Network > Outbound requests"
+        "GitLab blocks local and private addresses by default: use a public one, or have an administrator allow the \
+         host under Settings > Network > Outbound requests"
     } else if rejection.contains("Maximum number of") {
-        "delete a hook there; replacing a hook needs one free place"
+        "delete another hook; even replacing a hook needs one free place, since the new one is created first"
     } else if rejection.contains("branch filter") {
         "branchFilter.pattern must be a branch name with *, or with the strategy regex an RE2 expression"
     } else if rejection.contains("Illegal key or value") {
         "check the names and values of customHeaders and urlVariables, and that GitLab still allows the URL"
     } else {
-        "correct what it names in the spec or its Secrets; if that is the limit on hooks, delete one there"
+        "correct that in the spec or its Secrets; if it is about the limit on hooks, delete another hook"
     }
 }
 

@@ -52,7 +52,8 @@ impl FromStr for HookRef {
         match (id.parse(), time.map(str::parse).transpose()) {
             (Ok(id), Ok(created_at)) => Ok(Self { id, created_at }),
             _ => Err(Reason::InvalidSpec.because(format!(
-                "the annotation {IMPORTED_FROM} must be a hook's ID, or as `glhook import` wrote it; correct or remove it"
+                "the annotation {IMPORTED_FROM} must be a hook's ID, or ID@TIME as `glhook import` writes it; correct \
+                 or remove it"
             ))),
         }
     }

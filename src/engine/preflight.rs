@@ -62,7 +62,7 @@ pub fn template_error(template: &str, release: Release) -> Option<String> {
         return None;
     }
     Some(format!(
-        "is not JSON, at its line {}; correct it, and put each {{{{field}}}} that is text in quotes",
+        "is not JSON, at line {}; correct it, and put each {{{{field}}}} that is text in quotes",
         error.line()
     ))
 }
@@ -70,9 +70,9 @@ pub fn template_error(template: &str, release: Release) -> Option<String> {
 /// Returns why GitLab is sure to refuse a branch filter's pattern. The text is to follow the field's name in a message.
 pub fn branch_filter_error(strategy: Strategy, pattern: &str) -> Option<String> {
     match strategy {
-        Strategy::Wildcard if INVALID_BRANCH_NAME.is_match(pattern) => {
-            Some("can match no branch: a name does not start with one of - / . nor end with / . or .lock".into())
-        }
+        Strategy::Wildcard if INVALID_BRANCH_NAME.is_match(pattern) => Some(
+            "can match no branch: a branch name cannot start with - / or . and cannot end with / . or .lock".into(),
+        ),
         Strategy::Regex => regex_error(pattern).map(|why| {
             format!("is no RE2 expression ({why}); correct it, or for a name with * use the strategy wildcard")
         }),

@@ -15,7 +15,8 @@ pub fn require_marks(hook: &Hook) -> Result<(), SyncError> {
         return Ok(());
     }
     Err(Reason::Unsupported.because(format!(
-        "glhook needs GitLab {}, and the hooks of this one have no description to hold its mark; upgrade it",
+        "glhook needs GitLab {}, and this GitLab is older: its hooks have no description to hold glhook's mark; \
+         upgrade it",
         Feature::HookDescription.since()
     )))
 }
