@@ -21,7 +21,7 @@ pub fn text(bytes: &[u8]) -> Result<String, String> {
         _ => utf8(bytes)?,
     };
     if decoded.contains('\0') {
-        return Err("has NUL bytes, as UTF-32 does, or UTF-16 with no byte-order mark; save it as UTF-8".into());
+        return Err("has NUL bytes, so it may be UTF-32, or UTF-16 with no byte-order mark; save it as UTF-8".into());
     }
     Ok(if decoded.starts_with('\u{feff}') { decoded.trim_start_matches('\u{feff}').into() } else { decoded })
 }
@@ -31,7 +31,7 @@ fn utf8(bytes: &[u8]) -> Result<String, String> {
         Ok(text) => Ok(text.to_owned()),
         Err(error) => {
             let line = bytes[..error.valid_up_to()].split(|byte| *byte == b'\n').count();
-            Err(format!("is not UTF-8 text at line {line}; save it as that"))
+            Err(format!("is not UTF-8 text at line {line}; save it as UTF-8"))
         }
     }
 }

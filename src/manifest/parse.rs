@@ -40,8 +40,8 @@ fn paste_artifact_in(line: &str) -> Option<String> {
     if line.starts_with("```") {
         return Some("is a Markdown code fence; remove it".into());
     }
-    let message = |position: &str, space: char| {
-        format!("{position} no-break or other special spaces (U+{:04X}); use plain spaces", u32::from(space))
+    let message = |how: &str, space: char| {
+        format!("{how} no-break or other special spaces (U+{:04X}); use plain spaces", u32::from(space))
     };
     let after_indent = line.trim_start_matches([' ', '\t', '-']);
     if let Some(space) = leading_special_space(after_indent) {
@@ -49,7 +49,7 @@ fn paste_artifact_in(line: &str) -> Option<String> {
     }
     let after_key = after_indent.trim_start_matches(|letter: char| letter.is_ascii_alphanumeric());
     let space = leading_special_space(after_key.strip_prefix(':')?)?;
-    Some(message("has after its colon", space))
+    Some(message("its colon is followed by", space))
 }
 
 fn leading_special_space(text: &str) -> Option<char> {
@@ -132,7 +132,7 @@ mod tests {
         for (text, expected) in [
             ("a:\n\u{a0}b: 1", "indented with no-break"),
             ("a:\n  -\u{2003}b", "U+2003"),
-            ("a:\n  b:\u{a0}1", "after its colon"),
+            ("a:\n  b:\u{a0}1", "colon is followed by"),
             ("\n```yaml\na: 1\n```", "code fence"),
         ] {
             let artifact = paste_artifact(text).expect(text);

@@ -35,7 +35,7 @@ pub fn read(paths: &[PathBuf], default_namespace: &str) -> Result<Manifests, Vec
             FileContents::Text(text) => reader.read_file(&whole_file.file, &text, &mut limits),
             FileContents::Unreadable(why) => reader.errors.push(whole_file.error(why)),
             FileContents::DanglingLink => {
-                reader.manifests.doubts.push(whole_file.error("skipped a link that leads nowhere"));
+                reader.manifests.doubts.push(whole_file.error("skipped a broken symbolic link"));
             }
         }
         if limits.is_exhausted() || reader.errors.len() >= MAX_FAULTS {
@@ -176,7 +176,8 @@ impl Reader<'_> {
             // Other operators have kinds with the same names as glhook's, so such a document is only warned about.
             (api_version, kind) if is_our_kind(kind) => {
                 let theirs = abbreviated(api_version);
-                self.warn(location, format!("skipped a {kind} of {theirs}; glhook's is of {}", api::API_VERSION));
+                let message = format!("skipped a {kind} of {theirs}; glhook's apiVersion is {}", api::API_VERSION);
+                self.warn(location, message);
                 Ok(())
             }
             (_, kind) if kind.starts_with(SOPS_PREFIX) => {

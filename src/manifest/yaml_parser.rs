@@ -71,7 +71,7 @@ fn with_sentinels(text: &str) -> Cow<'_, str> {
 fn without_sentinels(value: &str, style: ScalarStyle) -> Result<String, &'static str> {
     match style {
         ScalarStyle::DoubleQuoted if value.split(SENTINEL).skip(1).any(|rest| rest.starts_with('/')) => {
-            Err(r"not valid YAML: kubectl knows no escape \/; write the slash alone, or use single quotes")
+            Err(r"not valid YAML: kubectl does not accept the escape \/; write the slash alone, or use single quotes")
         }
         ScalarStyle::DoubleQuoted => Ok(value.replace(SENTINEL, "")),
         _ => Ok(value.replace(SENTINEL, r"\")),
@@ -142,7 +142,7 @@ impl TreeBuilder<'_> {
             }
             EventData::SequenceStart { anchor, .. } => (anchor, Node::list(line, self.read_items(depth + 1)?)),
             EventData::MappingStart { anchor, .. } => (anchor, Node::map(line, self.read_fields(depth + 1)?)),
-            _ => return Err(ParseError::new(line, "not valid YAML: it ends too soon")),
+            _ => return Err(ParseError::new(line, "not valid YAML: the document ends unexpectedly")),
         };
         if let Some(anchor) = anchor {
             self.anchors.insert(anchor, node.clone());

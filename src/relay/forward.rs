@@ -34,8 +34,8 @@ struct ForwardError {
 
 impl Forwarder {
     pub fn new(url: Url, token: &SecretString) -> anyhow::Result<Self> {
-        let mut token =
-            HeaderValue::from_str(token.expose_secret()).context("the token has characters that a header cannot")?;
+        let mut token = HeaderValue::from_str(token.expose_secret())
+            .context("the token has characters that an HTTP header cannot hold")?;
         token.set_sensitive(true);
         let http = reqwest::Client::builder()
             .user_agent(concat!("glhook-relay/", env!("CARGO_PKG_VERSION")))
@@ -90,7 +90,8 @@ impl ForwardError {
 
     fn from_transport(error: reqwest::Error) -> Self {
         let is_unsent = error.is_connect();
-        let what = if is_unsent { "was not reached" } else { "broke off, and the delivery may have arrived" };
+        let what =
+            if is_unsent { "was not reached" } else { "did not finish the request, but the delivery may have arrived" };
         Self { cause: format!("the receiver {what}: {}", root_cause(&error.without_url())), is_retryable: is_unsent }
     }
 }

@@ -12,11 +12,11 @@ use crate::{decode, http};
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// Serves /sourcecommit/<secret>, /healthz and /metrics here
+    /// The address on which to serve /sourcecommit/<secret>, /healthz and /metrics
     #[arg(long, env = "GLHOOK_RELAY_LISTEN", value_name = "ADDR", default_value = "0.0.0.0:8080", value_parser = http::address)]
     pub(super) listen: SocketAddr,
 
-    /// The receiver, which must understand GitLab's deliveries
+    /// The URL of the receiver, which must understand GitLab's deliveries
     #[arg(long, env = "GLHOOK_RELAY_FORWARD_TO", value_name = "URL", value_parser = parse_http_url, hide_env_values = true)]
     pub(super) forward_to: Url,
 
@@ -35,11 +35,11 @@ pub struct Options {
     #[arg(long, env = "GLHOOK_RELAY_DEFAULT_BRANCH", value_name = "NAME", default_value = "master")]
     pub(super) default_branch: String,
 
-    /// File with the secret in the path, in place of GLHOOK_RELAY_SECRET
+    /// File with the secret that ends the path /sourcecommit/<secret>, in place of GLHOOK_RELAY_SECRET
     #[arg(long, env = "GLHOOK_RELAY_SECRET_FILE", value_name = "FILE")]
     secret_file: Option<PathBuf>,
 
-    /// File with the value of X-Gitlab-Token, in place of GLHOOK_RELAY_TOKEN
+    /// File with the token to send to the receiver as X-Gitlab-Token, in place of GLHOOK_RELAY_TOKEN
     #[arg(long, env = "GLHOOK_RELAY_TOKEN_FILE", value_name = "FILE")]
     token_file: Option<PathBuf>,
 }

@@ -121,7 +121,7 @@ impl Relay {
                     warn!(event, repository, infected, "File Safer found infected files");
                 }
                 Event::WebhookDeleted => {
-                    warn!(event, repository, "the webhook was deleted in SourceCommit; no more will arrive");
+                    warn!(event, repository, "the webhook was deleted in SourceCommit; no more deliveries will arrive");
                 }
                 _ => info!(event, repository, "acknowledged"),
             }
@@ -175,7 +175,9 @@ async fn read_body(mut body: Incoming) -> Result<Vec<u8>, RequestError> {
     while known_size(&body, received) <= MAX_DRAINED_BYTES
         && let Some(frame) = body.frame().await
     {
-        let frame = frame.map_err(|_| RequestError::new(StatusCode::BAD_REQUEST, "the body broke off"))?;
+        let frame = frame.map_err(|_| {
+            RequestError::new(StatusCode::BAD_REQUEST, "the connection was lost before the body was complete")
+        })?;
         let data = frame.into_data().unwrap_or_default();
         received += data.len() as u64;
         if received <= MAX_BODY_BYTES {
