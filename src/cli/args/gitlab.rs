@@ -27,23 +27,23 @@ pub struct GitLabArgs {
     #[arg(long, env = "GITLAB_CA_FILE", value_name = "FILE")]
     ca_file: Option<PathBuf>,
 
-    /// A PEM certificate to show to GitLab or its gateway
+    /// A PEM client certificate to present to GitLab or its gateway
     #[arg(long, value_name = "FILE")]
     client_cert: Option<PathBuf>,
 
-    /// Its key, unless that is in the same file
+    /// The client certificate's private key, unless it is in the certificate's file
     #[arg(long, value_name = "FILE", requires = "client_cert")]
     client_key: Option<PathBuf>,
 
-    /// A header for a gateway, whose value is in that environment variable; repeatable
+    /// A header to send for a gateway, with its value read from an environment variable; repeatable
     #[arg(long, value_name = "NAME=VARIABLE")]
     header: Vec<String>,
 
-    /// Take any certificate from GitLab, so whoever is on the way there can read the token
+    /// Do not verify GitLab's certificate; anyone who intercepts the connection can then read the token
     #[arg(long)]
     insecure_skip_verify: bool,
 
-    /// The most requests a second
+    /// The maximum number of requests per second
     #[arg(long, value_name = "N", default_value_t = 20, value_parser = clap::value_parser!(u32).range(1..))]
     requests_per_second: u32,
 

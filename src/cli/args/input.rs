@@ -17,7 +17,7 @@ pub struct InputArgs {
     #[arg(short, long = "filename", value_name = "PATH", required = true, num_args = 1..)]
     files: Vec<PathBuf>,
 
-    /// The namespace of documents that name none
+    /// The namespace for documents that do not specify one
     #[arg(short, long, value_name = "NAME", default_value = "default", value_parser = namespace)]
     namespace: String,
 
@@ -29,7 +29,7 @@ pub struct InputArgs {
 /// `WorkArgs` holds the flags of the commands that work on the hooks of the manifests: `plan`, `apply` and `delete`.
 #[derive(clap::Args)]
 pub struct WorkArgs {
-    /// Whose marks to read and write; give an operator's to see what it owns
+    /// The owner ID in the hooks' marks; give an operator's ID to see the hooks that it owns
     #[arg(long, env = "GLHOOK_OWNER_ID", value_name = "ID", default_value = "cli")]
     pub owner_id: OwnerId,
 
@@ -40,11 +40,11 @@ pub struct WorkArgs {
 
 #[derive(clap::Args)]
 pub struct SecretArgs {
-    /// Take that key of that Secret from an environment variable; repeatable
+    /// Read the value of a Secret's key from an environment variable; repeatable
     #[arg(long, value_name = "SECRET/KEY=VARIABLE")]
     secret_env: Vec<String>,
 
-    /// Take it from a file; repeatable
+    /// Read the value of a Secret's key from a file; repeatable
     #[arg(long, value_name = "SECRET/KEY=PATH")]
     secret_file: Vec<String>,
 }
@@ -74,7 +74,7 @@ impl fmt::Display for InvalidInput {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         // Reading stops at a maximum number of errors, so the input may have more than were counted.
         let at_least = if self.0.len() >= MAX_FAULTS { "at least " } else { "" };
-        write!(f, "{at_least}{} in the input; nothing was written", output::counted(self.0.len(), "fault"))
+        write!(f, "{at_least}{} in the input; nothing was written", output::counted(self.0.len(), "error"))
     }
 }
 

@@ -148,7 +148,7 @@ pub struct HookArgs {
     #[arg(value_name = "PROJECT")]
     parent: String,
 
-    /// ID or name of the hook, or the name of its object
+    /// ID or name of the hook, or the name of the object that manages it
     hook: String,
 }
 

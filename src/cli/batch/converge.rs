@@ -135,7 +135,8 @@ impl Converger<'_> {
         }
         let message = match self.mode {
             Mode::Preview => {
-                "this GitLab cannot say whether the hook has a token, and one would be cleared; if it has, add spec.token"
+                "this GitLab cannot say whether the hook has a token, and one would be cleared; if it has, add \
+                 spec.token"
             }
             Mode::Write => {
                 "this GitLab cannot say whether the hook had a token, and any is now cleared; if it had, add \
@@ -157,7 +158,7 @@ impl Converger<'_> {
             if !is_in_input {
                 let message = format!(
                     "hook {} of {} has the same URL and is not in the input, so each event would arrive twice. If that \
-                     is this object under another name or namespace, use that one, or --prune",
+                     is this object under another name or namespace, use that name and namespace, or add --prune",
                     hook.id, sibling.object
                 );
                 warn(item, &message);

@@ -47,7 +47,7 @@ async fn plan_or_apply(args: &BatchArgs, mode: Mode) -> Result<ExitCode> {
     // A skipped file or document may have declared a hook, which pruning would then delete as not being in the input.
     let nothing_was_skipped = manifests.doubts.is_empty();
     if args.prune && !nothing_was_skipped {
-        output::warning("nothing is pruned, since what was skipped may stand for a hook");
+        output::warning("nothing is pruned, because a file or document that was skipped may declare a hook");
     }
     let prunes = args.prune && nothing_was_skipped;
 

@@ -252,7 +252,7 @@ fn describe_uncompared(InputHook { desired, .. }: &InputHook) -> String {
         let all = desired.hidden_fields(false).join(", ");
         format!("{all}, since the mark was not made with this token")
     } else {
-        format!("at least {without_value}, since what holds it is absent or encrypted")
+        format!("at least {without_value}, since the Secret or ConfigMap with the value is absent or encrypted")
     }
 }
 

@@ -115,7 +115,8 @@ impl<'a> ProjectSearch<'a> {
         let seen = Vec::from_iter(found.matching.iter().chain(&found.not_matching));
         let example = seen.first().map_or("acme/shop", |project| &project.path);
         for glob in self.matcher.idle_globs(&seen) {
-            warnings.push(format!("{glob} matches no project; a glob is over the full path, such as {example}"));
+            warnings
+                .push(format!("{glob} matches no project; a glob is matched against the full path, such as {example}"));
         }
         warnings
     }

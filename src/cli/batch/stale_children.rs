@@ -91,7 +91,8 @@ impl StaleChildren {
                     Ok(false) => self.confirm(builder.owner, set, project_id, shown_as.clone()),
                     Ok(true) => {
                         output::warning(&format!(
-                            "{} {}/{}: its listing lacked {shown_as}, whose hook stays as it is; run it again",
+                            "{} {}/{}: its listing lacked {shown_as}, which still matches, so the hook there stays as it \
+                             is; run the command again",
                             set.kind, set.namespace, set.name
                         ));
                         self.protect_children(set);

@@ -95,7 +95,7 @@ impl Workers {
     /// is 128 plus its number. Returns `None` if no signal has arrived.
     pub fn report_interruption(&self) -> Option<ExitCode> {
         let signal = self.stopped_by?.as_raw_value();
-        output::error(&format!("interrupted, with {} not begun; run it again to finish", self.skipped));
+        output::error(&format!("interrupted, with {} not begun; run the command again to finish", self.skipped));
         Some(u8::try_from(128 + signal).map_or(ExitCode::FAILURE, Into::into))
     }
 }

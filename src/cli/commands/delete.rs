@@ -126,7 +126,8 @@ impl Job<'_> {
             let Some(identity) = ownership.identity() else { continue };
             if identity.object == self.identity.object {
                 output::warning(&format!(
-                    "{}: hook {} has that name and stays; to delete it, give --owner-id {}",
+                    "{}: hook {} belongs to an object of that name under another owner ID, and stays; \
+                     to delete it, give --owner-id {}",
                     identity.object, hook.id, identity.owner
                 ));
                 return;

@@ -36,15 +36,15 @@ pub struct Args {
     #[command(flatten)]
     hook: HookArgs,
 
-    /// Only these, separated by commas: failed, successful, client_failure, server_failure, or an HTTP status
+    /// Only these statuses, separated by commas: failed, successful, client_failure, server_failure, or an HTTP status
     #[arg(long, value_name = "STATUS", value_delimiter = ',', value_parser = status)]
     status: Vec<String>,
 
-    /// Only those of this last stretch of time, such as 2h or 1d
+    /// Only deliveries newer than this duration, such as 2h or 1d
     #[arg(long, value_name = "DURATION")]
     since: Option<Since>,
 
-    /// The most deliveries to show
+    /// The maximum number of deliveries to show
     #[arg(long, value_name = "N", default_value_t = 20, value_parser = clap::value_parser!(u16).range(1..=10_000))]
     limit: u16,
 

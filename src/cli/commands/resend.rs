@@ -42,7 +42,7 @@ pub struct Args {
     #[arg(long, value_name = "DURATION", default_value = "1h", conflicts_with = "delivery")]
     since: Since,
 
-    /// Send even what would not arrive as it was first sent, or could get the hook paused
+    /// Resend even if the payload would differ from the original, or a failure could get the hook paused
     #[arg(long)]
     force: bool,
 
@@ -93,7 +93,9 @@ fn reason_to_skip(delivery: &Undelivered, streak: FailureStreak) -> Option<Strin
         return Some(mismatch.to_string());
     }
     streak.endangers_the_hook().then(|| {
-        "one more failure could have GitLab pause a hook whose other deliveries succeed; try again after one has".into()
+        "one more failure could have GitLab pause a hook whose other deliveries succeed; try again after the \
+         next successful delivery"
+            .into()
     })
 }
 

@@ -52,8 +52,8 @@ struct FailedStep {
     advice: Option<&'static str>,
 }
 
-const GATEWAY_ADVICE: &str =
-    "give the final address with any sub-path, and what a gateway wants with --header (headers in a connection)";
+const GATEWAY_ADVICE: &str = "give the final address with any sub-path, and any header that a gateway needs with \
+                              --header (headers in a connection)";
 
 /// Works out from a request's error at which step the request failed.
 fn failed_step(error: &GitLabError, has_tls: bool) -> FailedStep {
@@ -87,7 +87,7 @@ fn failed_transport_step(message: &str, has_tls: bool) -> FailedStep {
     } else if says("redirects are not followed") || says("not one that GitLab's API gives") {
         ("gateway", GATEWAY_ADVICE)
     } else if says("the server answered") {
-        ("gateway", "GitLab is down behind it, or it cannot reach GitLab")
+        ("gateway", "GitLab is down behind the gateway, or the gateway cannot reach it")
     } else {
         ("address", "check GITLAB_URL, and HTTPS_PROXY, ALL_PROXY and NO_PROXY")
     };
@@ -99,7 +99,8 @@ pub fn release(version: Option<&Version>) -> Finding {
     let finding = |status, message: String| Finding::new("release", status, message);
     let Some(version) = version else {
         let oldest = Feature::HookDescription.since();
-        let message = format!("the token may not read it; glhook needs {oldest}, which --probe shows");
+        let message =
+            format!("the token may not read the version; glhook needs {oldest} or later, which --probe can confirm");
         return finding(Status::Warning, message);
     };
     if let Err(error) = require_supported(Some(version)) {
@@ -135,7 +136,7 @@ fn scopes(token: &Value) -> Finding {
     let (status, message) = if has("api") {
         (Status::Ok, "it has api")
     } else if token.is_null() || token["granular"] == true {
-        (Status::Skipped, "only --probe shows whether it may write")
+        (Status::Skipped, "only --probe shows whether the token may write")
     } else if has("read_api") {
         (Status::Failed, "read_api will do for plan, list and import only; use one with api")
     } else {

@@ -33,10 +33,10 @@ Examples:
   glhook doctor
   glhook doctor acme/shop --probe --output json")]
 pub struct Args {
-    /// Full path, ID or address of a project, to check the role there
+    /// Full path, ID or address of a project, to check the token's role there
     project: Option<String>,
 
-    /// Also try each rule that glhook rests on, on a scratch hook there that has no event on and is removed again
+    /// Also test each GitLab behaviour that glhook relies on, using a temporary hook on the project with no events
     #[arg(long, requires = "project")]
     probe: bool,
 
@@ -83,9 +83,9 @@ fn summary(args: &Args, problems: usize) -> String {
     if problems > 0 {
         format!("{} found.", output::counted(problems, "problem"))
     } else if args.project.is_none() {
-        "No problem found. Name a project to check the role there too.".into()
+        "No problem found. Name a project to check the token's role there too.".into()
     } else if !args.probe {
-        "No problem found. --probe also tries how this GitLab treats a hook.".into()
+        "No problem found. --probe also tests how this GitLab treats a hook.".into()
     } else {
         "No problem found.".into()
     }

@@ -161,7 +161,7 @@ fn require_error(reply: Result<Value, GitLabError>, expected: GitLabError) -> Ru
         Ok(_) => Err(RuleError::Differs("the request succeeded".into())),
         Err(error) if error == expected => Ok(()),
         Err(error) => match RuleError::from(error.clone()) {
-            RuleError::Differs(_) => Err(RuleError::Differs(format!("its answer reads as: {error}"))),
+            RuleError::Differs(_) => Err(RuleError::Differs(format!("GitLab's answer was understood as: {error}"))),
             other => Err(other),
         },
     }
@@ -243,7 +243,7 @@ async fn variable_in_use_is_fixed(hook: &ScratchHook<'_>) -> RuleResult {
             require(after == before, "the refusal left the hook changed")
         }
         Err(error) => Err(error.into()),
-        Ok(_) => Err(RuleError::Differs("it was taken".into())),
+        Ok(_) => Err(RuleError::Differs("it was accepted".into())),
     }
 }
 

@@ -46,16 +46,19 @@ async fn check_role(client: &Client, project: &str, findings: &mut Vec<Finding>)
     let listed = match engine::list(&mut hooks).await {
         Ok(listed) => listed,
         Err(error) if error == GitLabError::NoRoute.into() && named.path().is_some() => {
-            anyhow::bail!("a proxy before GitLab decodes %2F in paths; turn that off, or name projects by their IDs")
+            anyhow::bail!(
+                "a proxy in front of GitLab decodes %2F in paths; turn that off, or name projects by their IDs"
+            )
         }
         Err(error) => {
             return Err(explain_missing(client, &named, error, |_| "name one of its projects").await.into());
         }
     };
-    let message = format!("it may manage hooks there, and sees {}", counted(listed.len(), "hook"));
+    let message = format!("the token may manage hooks there, and sees {}", counted(listed.len(), "hook"));
     findings.push(Finding::new("role", Status::Ok, message));
     for hook in listed.iter().filter(|hook| scratch_hook::is_scratch_hook(hook)) {
-        let message = format!("hook {} is of another probe; unless that is running, delete it in GitLab", hook.id);
+        let message =
+            format!("hook {} was made by another probe; unless that is still running, delete it in GitLab", hook.id);
         findings.push(Finding::new("leftover", Status::Warning, message));
     }
     Ok(hooks.target().clone())

@@ -142,7 +142,7 @@ impl<'a> ScratchHook<'a> {
         }
         let why = match last_error {
             Some(error) => error.message,
-            None => "its create got no answer, and may yet take effect".into(),
+            None => "the request to create it got no answer, and may yet take effect".into(),
         };
         bail!(
             "a hook named \"glhook doctor\" may be left on {}, with no event on; delete it in GitLab ({why})",

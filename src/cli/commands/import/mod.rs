@@ -134,7 +134,7 @@ impl Import {
         let earlier_use = self.taken_names.insert(name.into(), NameUse::Mark);
         if earlier_use == Some(NameUse::Manifest(parent.target.scope)) {
             self.fail(&format!(
-                "rename the manifest {name} before applying: hook {} of {parent} has an object of that name",
+                "rename the manifest {name} before applying: hook {} of {parent} belongs to an object of that name",
                 hook.id
             ));
         }
