@@ -114,7 +114,7 @@ fn watch_error(kind: GitOpsKind, error: &ApiServerError) -> SyncError {
     let resource = kind.resource();
     match error.code() {
         Some(404) => Reason::KindNotInstalled.because(format!(
-            "the cluster has no kind {kind} in {}; install {}, and glhook goes on by itself",
+            "the cluster has no kind {kind} in {}; install {}, and glhook will retry automatically",
             resource.api_version,
             kind.product()
         )),

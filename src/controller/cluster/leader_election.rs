@@ -156,7 +156,7 @@ impl LeaderElector {
         let results = timeout(RELEASE_DEADLINE, join_all(self.names().into_iter().map(release))).await;
         let are_all_released = results.is_ok_and(|results| results.iter().all(Result::is_ok));
         if !are_all_released {
-            warn!(lease = self.name(), "cannot release the lease; it will run out");
+            warn!(lease = self.name(), "cannot release the lease; a standby must wait for it to expire");
         }
     }
 
@@ -215,7 +215,7 @@ impl LeaderElector {
                 Err(error) if error.is_forbidden() => {
                     warn!(
                         failure = %error,
-                        "may not list Leases, so a replica of 0.1.0 with other flags would go unnoticed"
+                        "the operator may not list Leases, so it cannot detect a replica of 0.1.0 that has other flags"
                     );
                     *may_list = false;
                 }
