@@ -9,11 +9,12 @@ use crate::gitlab::Address;
 
 #[derive(Debug, clap::Args)]
 pub struct Options {
-    /// Names this installation in the mark on each hook [default: the UID of the namespace kube-system]
+    /// Names this installation in the ownership mark in each hook's description [default: the UID of the namespace
+    /// kube-system]
     #[arg(long, env = "GLHOOK_OWNER_ID", value_name = "ID")]
     pub owner_id: Option<OwnerId>,
 
-    /// Holds the Lease, and the Secrets of cluster connections [default: the operator's own]
+    /// The namespace of the Lease, and of the Secrets of cluster connections [default: the operator's own]
     #[arg(long, env = "GLHOOK_OPERATOR_NAMESPACE", value_name = "NAME")]
     pub operator_namespace: Option<String>,
 
@@ -38,7 +39,7 @@ pub struct Options {
           value_parser = clap::value_parser!(u16).range(1..=1024))]
     pub concurrency: u16,
 
-    /// How often hidden values are sent again, since GitLab cannot show them
+    /// How often hidden values, such as tokens, are sent again, since GitLab never shows them for comparison
     #[arg(long, env = "GLHOOK_SECRET_RESYNC", value_name = "DURATION", default_value = "24h")]
     pub secret_resync: Period,
 
@@ -55,17 +56,18 @@ pub struct Options {
           require_equals = true, default_value_t = false, default_missing_value = "true")]
     pub leader_elect: bool,
 
-    /// A Lease to hold besides the shard's own, so that replicas exclude each other though their other flags differ.
+    /// A second Lease for the leader to hold, so that a rollout which changes other flags still has only one leader.
     /// Name it after the Deployment
     #[arg(long, env = "GLHOOK_LEASE_NAME", value_name = "NAME", value_parser = lease_name)]
     pub lease_name: Option<String>,
 
-    /// How long a standby waits for a silent leader
+    /// How long a standby waits before it takes over a Lease that the leader has stopped renewing
     #[arg(long, env = "GLHOOK_LEASE_DURATION", value_name = "DURATION", default_value = "15s")]
     pub lease_duration: Period,
 
     /// Serves /healthz, /readyz and /metrics here
-    #[arg(long, env = "GLHOOK_HTTP_ADDR", value_name = "ADDR", default_value = "0.0.0.0:8080", value_parser = crate::http::address)]
+    #[arg(long, env = "GLHOOK_HTTP_ADDR", value_name = "ADDR", default_value = "0.0.0.0:8080",
+          value_parser = crate::http::address)]
     pub http_addr: SocketAddr,
 }
 

@@ -35,7 +35,8 @@ pub fn instance_change(
         && let Some(original) = on_other_gitlabs.iter().find(|place| uses_namespaced_connection(place))
     {
         return Err(Reason::ConnectionNotFound.because(format!(
-            "{} is gone, and {} is another GitLab than {}; create it again, or to move there set connectionRef.kind",
+            "{} is gone, and its fallback {} does not lead to {}; create the connection again, or set \
+             connectionRef.kind to move to the other GitLab",
             original.connection, here.connection, original.gitlab_url
         )));
     }
@@ -63,8 +64,8 @@ fn uses_namespaced_connection(placement: &Placement) -> bool {
 /// new address leads to the same GitLab.
 pub fn foreign_id(here: &Placement, earlier_url: &str) -> SyncError {
     Reason::Conflict.because(format!(
-        "{} is an ID on {earlier_url}, and {} now leads to {}, where it may be somebody else's; write the full path, \
-         or the ID that it has there",
+        "{} is an ID on {earlier_url}, and {} now leads to {}, where that ID may be somebody else's; write the full \
+         path, or the ID on the new GitLab",
         here.reference, here.connection, here.gitlab_url
     ))
 }

@@ -121,7 +121,7 @@ impl Dispatcher<'_> {
         let next = match AssertUnwindSafe(work).catch_unwind().await {
             Ok(next) => next,
             Err(_) => {
-                error!(object = %key, "the pass panicked, which is a bug in glhook; trying again in a minute");
+                error!(object = %key, "the reconcile panicked, which is a bug in glhook; trying again in a minute");
                 Some(Requeue::routine(Instant::now() + RETRY_AFTER_PANIC))
             }
         };

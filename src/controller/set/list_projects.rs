@@ -198,8 +198,8 @@ impl ProjectLister<'_> {
             }
             ResolvedScope::User(_) | ResolvedScope::All if deletions > 1 && listed.is_empty() => {
                 Err(Reason::ProjectNotFound.because(
-                    "the token is shown none of the Set's projects any more, so every hook stays; check whose token it \
-                     is, or delete the Set",
+                    "the token no longer sees any of the Set's projects, so all hooks are kept; check which user the \
+                     token belongs to, or delete the Set",
                 ))
             }
             _ => Ok(()),

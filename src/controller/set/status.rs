@@ -211,7 +211,7 @@ fn delivering(not_delivering: &[(&str, &Condition)], matched: i64) -> NewConditi
         position.unwrap_or(NOT_DELIVERING_REASONS.len() - 1)
     };
     let Some((path, worst)) = not_delivering.iter().min_by_key(|(_, condition)| rank(condition)) else {
-        return DeliveringReason::HookEnabled.because("no hook is known to have delivery trouble");
+        return DeliveringReason::HookEnabled.because("no hook is known to be disabled or failing");
     };
     let message = format!("{} of {matched} hooks are not delivering; {path}: {}", not_delivering.len(), worst.message);
     NOT_DELIVERING_REASONS[rank(worst)].because(message)

@@ -63,13 +63,13 @@ impl Default for Metrics {
     fn default() -> Self {
         let mut registry = Registry::default();
         let mut counters = |name, help| register(&mut registry, name, help, Family::default());
-        let reconciles = counters("controller_runtime_reconcile", "Passes that had work to do, by result");
-        let requests = counters("glhook_gitlab_requests", "Requests to GitLab; the code none is one with no reply");
+        let reconciles = counters("controller_runtime_reconcile", "Reconciles that had work to do, by result");
+        let requests = counters("glhook_gitlab_requests", "Requests to GitLab; code is none if there was no reply");
         let drift_repairs = counters("glhook_drift_repairs", "Outside changes to hooks that were undone");
         let left_behind = counters("glhook_hooks_left_behind", "Hooks that could not be removed and were given up on");
         let mut gauges = |name, help| register(&mut registry, name, help, Gauges::default());
         let metrics = Self {
-            leading: gauges("leader_election_master_status", "1 on the replica that is working"),
+            leading: gauges("leader_election_master_status", "1 on the replica that is the leader"),
             watching: gauges("glhook_watching", "1 for a namespace whose watches all work"),
             objects: gauges("glhook_objects", "Objects by condition"),
             disabled: gauges("glhook_hooks_disabled", "Hooks that GitLab has disabled or paused"),
@@ -77,11 +77,14 @@ impl Default for Metrics {
             token_expiry: gauges("glhook_token_expiry_timestamp_seconds", "When a connection's token expires"),
             connection_ready: gauges("glhook_connection_ready", "0 for a connection that cannot be used"),
             overdue_checks: gauges("glhook_checks_overdue", "Hooks whose routine check is past due"),
-            overdue_seconds: gauges("glhook_checks_overdue_seconds", "How long the longest of those has been due"),
+            overdue_seconds: gauges(
+                "glhook_checks_overdue_seconds",
+                "How long the most overdue routine check has been due",
+            ),
             reconcile_seconds: register(
                 &mut registry,
                 "controller_runtime_reconcile_time_seconds",
-                "Length of passes that had work to do",
+                "Duration of reconciles that had work to do",
                 Family::new_with_constructor(|| Histogram::new(exponential_buckets(0.025, 2.0, 12))),
             ),
             registry: Mutex::new(registry),
