@@ -110,7 +110,7 @@ impl DeliveryRun<'_> {
             TestOutcome::NotSent { .. } => {
                 let event = event.name();
                 let advice = cure_for_no_sample(event);
-                format!("GitLab sent none, as when it has nothing there to make a {event} sample from; {advice}")
+                format!("GitLab sent no test, as happens when it has no data to make a {event} sample from; {advice}")
             }
             TestOutcome::UnknownTrigger => {
                 format!("this release or edition of GitLab cannot test {} events; test with push", event.name())
@@ -181,7 +181,10 @@ impl DeliveryRun<'_> {
                     streak = streak.after_resend(true);
                 }
                 ResendOutcome::NotSent { .. } => {
-                    self.skip_resends(&[delivery], "GitLab refuses to, as it does once the hook's URL has changed");
+                    self.skip_resends(
+                        &[delivery],
+                        "GitLab refuses to resend it, as it does once the hook's URL has changed",
+                    );
                 }
                 ResendOutcome::HookDisabled => break,
                 failed @ (ResendOutcome::Refused(_) | ResendOutcome::NotReached) => {
@@ -233,7 +236,7 @@ fn explain_failed_test(entry: Option<&LogEntry>, template: &str) -> String {
     match entry.status() {
         Some(status) => format!("the receiver answered {status}; check its URL and its token"),
         None if resend::is_template_error(entry, template) => {
-            "GitLab cannot make JSON of customWebhookTemplate; `glhook test` shows more".into()
+            "GitLab cannot render customWebhookTemplate as JSON; `glhook test` shows more".into()
         }
         None => "GitLab could not reach the receiver; check its address and its certificate".into(),
     }

@@ -113,7 +113,7 @@ impl<'a> DeliveryWorkers<'a> {
             Err(SessionError { error, outage }) => {
                 // GitLab's rate limit on tests and resends is expected, and the connection reports an outage itself.
                 if error.reason != Reason::RateLimited && outage.is_none() {
-                    warn!(reason = %error.reason, "cannot look after deliveries: {error}");
+                    warn!(reason = %error.reason, "cannot test, resend or monitor deliveries: {error}");
                 }
                 Some(state.fail_run(&error, now, self.ctx.rng.jitter()))
             }

@@ -36,7 +36,7 @@ pub fn progress(removals: Vec<Removal>, writes: &UnconfirmedWrites, grace: Grace
             Err(error) => {
                 // A project that is gone most likely took the hook with it, so the webhook can be Ready all the same.
                 if !error.reason.is_parent_missing() {
-                    let context = "the hook is in place, but the one before the move is not removed yet";
+                    let context = "the new hook is in place, but the old hook from before the move is not removed yet";
                     progress.error = Some(error.context(context));
                 }
                 progress.remaining.push(removal.place);

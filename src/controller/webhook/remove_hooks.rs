@@ -243,7 +243,7 @@ impl Reconciliation<'_> {
         self.track_write_event(WriteEvent::HookFound { place, was_in_status: known_id.is_some() });
         let (reason, verb) = match policy {
             DeletionPolicy::Delete => ("Deleted", "deleted"),
-            DeletionPolicy::Orphan => ("Orphaned", "let go of"),
+            DeletionPolicy::Orphan => ("Orphaned", "orphaned"),
         };
         let parent = engine::target(self.key.kind, &place.reference);
         for id in &removed_ids {
@@ -278,8 +278,10 @@ impl Reconciliation<'_> {
         if sessions.is_empty() {
             // If the placement's connection could not be resolved at all, that error is the more useful one.
             resolved?;
-            let message =
-                format!("{} no longer points at {}; point it back for a moment", place.connection, place.gitlab_url);
+            let message = format!(
+                "{} no longer points at {}; point it back there until the hook is removed",
+                place.connection, place.gitlab_url
+            );
             return Err(Reason::ConnectionNotFound.because(message));
         }
         Ok(sessions)
