@@ -3,7 +3,7 @@
 
 /// Masks the credentials in any URLs and escapes control characters, so that the text can go to a terminal, a status,
 /// an Event or a log.
-pub fn shown(text: &str) -> String {
+pub fn sanitized(text: &str) -> String {
     printable(&crate::credentials::masked(text))
 }
 

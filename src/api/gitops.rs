@@ -31,7 +31,7 @@ pub enum GitOpsKind {
 impl GitOpsKind {
     /// Returns the Argo CD or Flux kind that a document with this `apiVersion` and `kind` has, if any. The API group
     /// must match, and the version is ignored.
-    pub fn of(api_version: &str, kind: &str) -> Option<Self> {
+    pub fn from_type_meta(api_version: &str, kind: &str) -> Option<Self> {
         let (group, _) = api_version.split_once('/')?;
         let kind: Self = kind.parse().ok()?;
         (kind.resource().group == group).then_some(kind)

@@ -22,7 +22,7 @@ pub use connection_ref::ConnectionRef;
 pub use duration::Period;
 pub use gitops::GitOpsKind;
 pub use kind::Kind;
-pub use path_or_id::Reference;
+pub use path_or_id::PathOrId;
 pub use set::{DeployedBy, ProjectScope, ProjectSelector, ProjectSource, ProjectWebhookSetSpec};
 pub use status::{
     ConnectionStatus, DeliveryStatus, PendingWrites, Placement, SetFailure, SetStatus, SparedHook, WebhookStatus,
@@ -61,4 +61,4 @@ pub const PROJECT_NAME: &str = "glhook.dev/project-name";
 pub const GITLAB_URL: &str = "glhook.dev/gitlab-url";
 /// This annotation on a Set's child holds the last value of the Set's [`RECONCILE_REQUESTED_AT`] annotation that was
 /// handled for the child, so that the Set passes each reconcile request on only once.
-pub const SET_REQUEST: &str = "glhook.dev/set-request";
+pub const SET_HANDLED_REQUEST: &str = "glhook.dev/set-request";

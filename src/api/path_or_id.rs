@@ -9,16 +9,16 @@ use serde::{Deserialize, Serialize};
 
 use super::cel_rules::rules;
 
-/// A `Reference` names a project or group exactly as the spec wrote it. `Text` holds a full path, or a numeric ID that
+/// A `PathOrId` names a project or group exactly as the spec wrote it. `Text` holds a full path, or a numeric ID that
 /// was written in quotes.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(untagged)]
-pub enum Reference {
+pub enum PathOrId {
     Id(u64),
     Text(String),
 }
 
-impl Reference {
+impl PathOrId {
     /// Returns the reference `/`, which stands for a whole GitLab instance. No project or group can have that path, and
     /// unlike an ID it means the same on every GitLab.
     pub fn instance() -> Self {
@@ -26,7 +26,7 @@ impl Reference {
     }
 }
 
-impl fmt::Display for Reference {
+impl fmt::Display for PathOrId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Id(id) => id.fmt(f),
@@ -35,9 +35,9 @@ impl fmt::Display for Reference {
     }
 }
 
-impl JsonSchema for Reference {
+impl JsonSchema for PathOrId {
     fn schema_name() -> Cow<'static, str> {
-        "Reference".into()
+        "PathOrId".into()
     }
 
     fn json_schema(_: &mut SchemaGenerator) -> Schema {

@@ -12,7 +12,7 @@ use super::cel_rules::rules;
 use super::connection_ref::ConnectionRef;
 use super::duration::Period;
 use super::gitops::GitOpsKind;
-use super::path_or_id::Reference;
+use super::path_or_id::PathOrId;
 use super::status::SetStatus;
 use super::webhook::{HookSettings, default_true};
 
@@ -46,10 +46,10 @@ pub struct ProjectWebhookSetSpec {
 pub struct ProjectSelector {
     /// Full path or numeric ID of the group. Projects that are only shared into it do not match.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    group: Option<Reference>,
+    group: Option<PathOrId>,
     /// In place of group: the name or numeric ID of a user, for the projects in that user's own namespace.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    user: Option<Reference>,
+    user: Option<PathOrId>,
     /// In place of group: every project whose hooks the token may manage.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     all: bool,
@@ -89,18 +89,18 @@ pub enum ProjectSource<'a> {
 /// A `ProjectScope` is a collection of projects that GitLab's API can list: those of a group, those of a user, or all.
 #[derive(Clone, Copy)]
 pub enum ProjectScope<'a> {
-    Group(&'a Reference),
-    User(&'a Reference),
+    Group(&'a PathOrId),
+    User(&'a PathOrId),
     All,
 }
 
 impl ProjectScope<'_> {
     /// Returns the group or user whose projects are listed, or `/` for all projects. A Set records this value in the
     /// placement in `status.listing`.
-    pub fn reference(self) -> Reference {
+    pub fn reference(self) -> PathOrId {
         match self {
             Self::Group(reference) | Self::User(reference) => reference.clone(),
-            Self::All => Reference::instance(),
+            Self::All => PathOrId::instance(),
         }
     }
 }
@@ -118,7 +118,7 @@ impl ProjectSelector {
         }
     }
 
-    pub fn group(&self) -> Option<&Reference> {
+    pub fn group(&self) -> Option<&PathOrId> {
         self.group.as_ref()
     }
 

@@ -9,7 +9,7 @@ use strum::{EnumIter, IntoEnumIterator, IntoStaticStr};
 use super::cel_rules::{NAMED_VALUE_RULES, UNIQUE_HEADERS, rules};
 use super::connection_ref::ConnectionRef;
 use super::duration::Period;
-use super::path_or_id::Reference;
+use super::path_or_id::PathOrId;
 use super::status::WebhookStatus;
 use super::value_source::{SecretSource, TextSource, ValueRef, ValueSource};
 
@@ -23,7 +23,7 @@ pub struct ProjectWebhookSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub connection_ref: Option<ConnectionRef>,
     /// Full path or numeric ID of the project. A renamed project is followed; a change here moves the hook.
-    pub project: Reference,
+    pub project: PathOrId,
     #[serde(flatten)]
     pub settings: HookSettings,
 }
@@ -41,7 +41,7 @@ pub struct GroupWebhookSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub connection_ref: Option<ConnectionRef>,
     /// Full path or numeric ID of the group. A change here moves the hook.
-    pub group: Reference,
+    pub group: PathOrId,
     #[serde(flatten)]
     pub settings: HookSettings,
 }
@@ -71,8 +71,8 @@ pub struct WebhookSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub connection_ref: Option<ConnectionRef>,
     /// The parent is the project or group that the hook is on, or `/` for a system hook.
-    #[serde(rename = "project", alias = "group", default = "Reference::instance")]
-    pub parent: Reference,
+    #[serde(rename = "project", alias = "group", default = "PathOrId::instance")]
+    pub parent: PathOrId,
     #[serde(flatten)]
     pub settings: HookSettings,
 }

@@ -10,7 +10,7 @@ use anyhow::Context;
 use indicatif::{ProgressBar, ProgressStyle};
 use parking_lot::Mutex;
 
-use crate::text::{printable_json, shown};
+use crate::text::{printable_json, sanitized};
 
 pub const GREEN: Style = AnsiColor::Green.on_default();
 pub const YELLOW: Style = AnsiColor::Yellow.on_default();
@@ -91,7 +91,7 @@ pub fn print_json(value: &impl serde::Serialize) -> anyhow::Result<()> {
 /// Returns `text` as one line in `style`. Credentials in URLs are masked, and control characters are made printable
 /// so that text from outside cannot send commands to the terminal.
 pub fn line(style: Style, text: &str) -> String {
-    format!("{style}{}{style:#}\n", shown(text))
+    format!("{style}{}{style:#}\n", sanitized(text))
 }
 
 pub fn note(text: &str) {
@@ -107,7 +107,7 @@ pub fn error(text: &str) {
 }
 
 fn to_stderr(style: Style, label: &str, text: &str) {
-    let _ = above_bar(|| writeln!(anstream::stderr(), "{style}{label}{style:#}{}", shown(text)));
+    let _ = above_bar(|| writeln!(anstream::stderr(), "{style}{label}{style:#}{}", sanitized(text)));
 }
 
 /// Returns a count with its noun in the singular or the plural, such as "1 hook" or "2 hooks".

@@ -37,7 +37,7 @@ pub fn read_hooks_of<'a>(
 async fn read(client: &Client, resolved: &ResolvedTarget, detail: Detail) -> Result<Vec<Hook>, SyncError> {
     let mut api = client.hooks(resolved.target.clone());
     let is_group = resolved.target.scope == HookScope::Group;
-    let listed = match with_retries(async || engine::list(&mut api).await).await {
+    let listed = match with_retries(async || engine::list_hooks(&mut api).await).await {
         Ok(listed) => listed,
         // Failing to read a group's own hooks is only a warning. The free tier has no group hooks, and a Maintainer of
         // the group's projects is not allowed to read them.

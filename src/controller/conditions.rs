@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use crate::api::{ConnectionStatus, SetStatus, WebhookStatus};
 use crate::engine::{Reason, SyncError};
-use crate::text::{clipped, shown};
+use crate::text::{clipped, sanitized};
 
 pub const READY: &str = "Ready";
 const RECONCILING: &str = "Reconciling";
@@ -137,7 +137,7 @@ pub fn merge(
             type_: new_condition.kind.into(),
             status: status.into(),
             reason: new_condition.reason.into(),
-            message: clipped(&shown(&new_condition.message), 1024),
+            message: clipped(&sanitized(&new_condition.message), 1024),
             observed_generation: Some(generation),
             last_transition_time: unchanged.map_or(Time(now), |before| before.last_transition_time.clone()),
         }

@@ -22,7 +22,7 @@ pub struct Context<'a> {
     pub status_writer: StatusWriter<'a>,
     pub secrets: &'a SecretReader<'a>,
     pub events: &'a Events,
-    pub access: SessionManager<'a>,
+    pub session_manager: SessionManager<'a>,
     pub outages: OutageDetector<'a>,
     pub metrics: &'a Metrics,
     pub clock: Clock,

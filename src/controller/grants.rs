@@ -111,13 +111,13 @@ impl Permit {
 
     /// Returns whether the permit still allows a project or group, without asking GitLab for its current path. `path`
     /// is the path at which a grant last allowed it. If there is none, only an unlimited permit allows it.
-    pub fn covers(&self, path: Option<&str>) -> bool {
+    pub fn allows_last_granted_path(&self, path: Option<&str>) -> bool {
         !self.is_limited() || path.is_some_and(|path| self.allows(path))
     }
 
     /// Returns whether the permit could allow this group, or some project or subgroup inside it.
-    pub fn reaches_into(&self, group: &str) -> bool {
-        self.any(|paths| paths.reaches_into(group))
+    pub fn could_match_within(&self, group: &str) -> bool {
+        self.any(|paths| paths.could_match_within(group))
     }
 
     /// Returns whether the path globs of some grant pass `test`. An unlimited permit passes every test.
@@ -131,7 +131,7 @@ impl Permit {
     /// Asks GitLab for the current path of the project or group, and fails if the permit does not allow that path. The
     /// path in a spec cannot be trusted, since it may be an old path that GitLab redirects. An unlimited permit makes
     /// no call.
-    pub async fn admit(&self, hooks: &mut Hooks) -> Result<(), SyncError> {
+    pub async fn check_current_path(&self, hooks: &mut Hooks) -> Result<(), SyncError> {
         if self.is_limited() {
             self.require(hooks.current_path().await?)?;
         }
@@ -140,11 +140,11 @@ impl Permit {
 
     /// Returns `path` if the permit allows it, and a `NotPermitted` error if not.
     pub fn require(&self, path: String) -> Result<String, SyncError> {
-        if self.allows(&path) { Ok(path) } else { Err(self.refusal()) }
+        if self.allows(&path) { Ok(path) } else { Err(self.not_permitted_error()) }
     }
 
     /// Returns the `NotPermitted` error for a project or group that the permit does not allow.
-    pub fn refusal(&self) -> SyncError {
+    pub fn not_permitted_error(&self) -> SyncError {
         match self {
             Self::Granted { connection, pruning, .. } => path_not_permitted(connection, *pruning),
             Self::Unlimited => path_not_permitted("", false),
@@ -196,12 +196,12 @@ struct SeenPath {
 
 impl LastSeenPath {
     /// Records that the project or group `reference` was found at `path` on this GitLab.
-    pub fn note(&mut self, gitlab_url: &str, reference: &str, path: &str) {
+    pub fn record(&mut self, gitlab_url: &str, reference: &str, path: &str) {
         self.0 = Some(SeenPath { lookup_digest: digest((gitlab_url, reference)), path: path.into() });
     }
 
     /// Returns the remembered path, if it was recorded for this same GitLab and this same project or group.
-    pub fn of(&self, gitlab_url: &str, reference: &str) -> Option<&str> {
+    pub fn get(&self, gitlab_url: &str, reference: &str) -> Option<&str> {
         let seen = self.0.as_ref()?;
         let is_same_lookup = seen.lookup_digest == digest((gitlab_url, reference));
         is_same_lookup.then_some(&seen.path)

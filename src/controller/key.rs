@@ -37,7 +37,7 @@ impl ObjectKey {
 
     /// Returns the lower bound for a range query: no key in `namespace` whose name starts with `prefix` sorts before
     /// it.
-    pub fn first(namespace: &str, prefix: &str) -> Self {
+    pub fn range_start(namespace: &str, prefix: &str) -> Self {
         Self::new(Kind::GitLabConnection, namespace, prefix)
     }
 
@@ -76,12 +76,12 @@ pub enum Task {
     /// This task sends a webhook's test deliveries, resends its failed ones, and reads its delivery log.
     Deliver(ObjectKey),
     /// This task asks GitLab which projects a Set matches.
-    List(ObjectKey),
+    ListProjects(ObjectKey),
 }
 
 impl Task {
     pub fn key(&self) -> &ObjectKey {
-        let (Self::Reconcile(key) | Self::Deliver(key) | Self::List(key)) = self;
+        let (Self::Reconcile(key) | Self::Deliver(key) | Self::ListProjects(key)) = self;
         key
     }
 }

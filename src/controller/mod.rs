@@ -31,22 +31,22 @@ pub use self::environment::Environment;
 #[cfg(test)]
 pub use self::environment::{Clock, Rng};
 pub use self::options::Options;
-pub use self::telemetry::Health;
 use self::telemetry::Role;
+pub use self::telemetry::Telemetry;
 use crate::daemon::Stop;
 use crate::http;
 
 /// Runs the operator against the real cluster and GitLab until `stop`, and serves its health and metrics endpoints.
 pub async fn run(options: Options, stop: Stop) -> anyhow::Result<()> {
-    let health = Arc::new(Health::default());
+    let telemetry = Arc::new(Telemetry::default());
     let listener = http::listen(options.http_addr, "--http-addr").await?;
-    let endpoints = health.clone();
+    let endpoints = telemetry.clone();
     tokio::spawn(http::serve(listener, std::future::pending::<()>(), move |request| {
         std::future::ready(endpoints.respond(request.uri().path()))
     }));
     let api_server = cluster::connect().await?;
     let env = Environment::real(api_server, options.request_timeout.get());
-    operate(options, env, &health, stop).await
+    operate(options, env, &telemetry, stop).await
 }
 
 /// Runs the operator in `env` until `stop`. With leader election, a replica that loses the Lease drops its cache and
@@ -54,7 +54,7 @@ pub async fn run(options: Options, stop: Stop) -> anyhow::Result<()> {
 ///
 /// The whole operator is this one future, and spawns no task. That lets the deterministic simulation pause it, or kill
 /// it at any call.
-pub async fn operate(options: Options, env: Environment, health: &Health, stop: Stop) -> anyhow::Result<()> {
+pub async fn operate(options: Options, env: Environment, telemetry: &Telemetry, stop: Stop) -> anyhow::Result<()> {
     let installation = tokio::select! {
         biased;
         () = stop.clone() => return Ok(()),
@@ -65,11 +65,11 @@ pub async fn operate(options: Options, env: Environment, health: &Health, stop: 
     let elector = LeaderElector::new(&installation);
     let lease = elector.name();
     if !installation.options.leader_elect {
-        manager::lead(&installation, health, lease, Fence::AlwaysOpen, stop).await;
+        manager::lead(&installation, telemetry, lease, Fence::AlwaysOpen, stop).await;
         return Ok(());
     }
     loop {
-        health.set_role(lease, Role::Standby);
+        telemetry.set_role(lease, Role::Standby);
         let fence = tokio::select! {
             biased;
             () = stop.clone() => break,
@@ -79,7 +79,7 @@ pub async fn operate(options: Options, env: Environment, health: &Health, stop: 
         tokio::select! {
             biased;
             () = elector.hold(&fence) => warn!(lease, "lost the lease; standing by"),
-            () = manager::lead(&installation, health, lease, fence.clone(), stop.clone()) => break,
+            () = manager::lead(&installation, telemetry, lease, fence.clone(), stop.clone()) => break,
         }
     }
     elector.release().await;

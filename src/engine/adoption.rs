@@ -10,8 +10,8 @@
 //! - Where URL variables hide the destination, GitLab decides: it refuses a write that would change a variable.
 
 use super::desired::DesiredHook;
-use super::destination::{canonical, could_be, fill, has_placeholders};
-use super::import_source::{ImportSource, name_for};
+use super::destination::{canonical, could_match, fill, has_placeholders};
+use super::import_source::{ImportSource, manifest_name};
 use super::mark::Ownership;
 use super::{Reason, SyncError, diff};
 use crate::api::{ConflictPolicy, IMPORTED_FROM};
@@ -32,7 +32,7 @@ pub fn has_destination(desired: &DesiredHook, hook: &Hook) -> bool {
     }
     let Some(desired_url) = desired.effective_url() else {
         // A preview may lack the Secret of a URL variable, so any value is allowed in each placeholder.
-        return could_be(&desired.url, &hook.url);
+        return could_match(&desired.url, &hook.url);
     };
     let Some(hook_url) = fill(&hook.url, |name| desired.variable(name)) else { return false };
     let is_comparable = has_placeholders(&desired.url) || !has_placeholders(&hook.url);
@@ -51,7 +51,7 @@ pub fn choose<'a>(
 ) -> Result<Option<Adoption<'a>>, SyncError> {
     let is_unmarked = |hook: &&Hook| Ownership::of(hook.description()) == Ownership::Unmarked;
     if let ImportSource::Hook(imported) = &desired.import_source
-        && let Some(hook) = others.iter().copied().filter(is_unmarked).find(|hook| imported.names(hook))
+        && let Some(hook) = others.iter().copied().filter(is_unmarked).find(|hook| imported.refers_to(hook))
     {
         return match ours.first() {
             None => Ok(Some(Adoption { hook, has_unverified_variables: false })),
@@ -92,7 +92,7 @@ fn choose_among<'a>(
             return Err(name_is_taken(conflicting[0], own));
         }
         (ImportSource::OldestNamed(name), None) => {
-            let has_the_name = |hook: &&Hook| name_for("", &hook.settings.name) == name_for("", name);
+            let has_the_name = |hook: &&Hook| manifest_name("", &hook.settings.name) == manifest_name("", name);
             conflicting.iter().copied().find(has_the_name).or_else(|| only_match(desired, conflicting))
         }
         (ImportSource::Numbered(id), None) if others.iter().any(|hook| hook.id == *id) => {
@@ -147,7 +147,7 @@ fn name_is_taken(to_adopt: &Hook, own: &Hook) -> SyncError {
 
 /// Returns the error for a hook that cannot be adopted because of its URL variables: GitLab has found that they differ
 /// from the desired ones, or there is no request that would make it compare them.
-pub fn delivers_elsewhere(id: u64) -> SyncError {
+pub fn unverified_variables_error(id: u64) -> SyncError {
     Reason::Conflict.because(format!(
         "hook {id} has the same URL template, and may deliver elsewhere: its URL variables may differ from the \
          spec's. To adopt it, give the spec the variables and headers that the hook has now; to create another beside \

@@ -44,7 +44,7 @@ pub fn canonical(url: &str) -> String {
 
 /// Tells whether some values of the URL variables would make the URL `template` equal to `url`. If so, an object with
 /// that template might adopt a hook with that URL.
-pub fn could_be(template: &str, url: &str) -> bool {
+pub fn could_match(template: &str, url: &str) -> bool {
     let template = template.trim();
     if !has_placeholders(template) {
         return canonical(template) == canonical(url);
@@ -68,7 +68,7 @@ mod tests {
             ("https://me:{password}@ci.test/a", "https://me:pw@ci.test:443/a"),
             ("https://ci.test/{path}", "https://ci.test/{path}"),
         ] {
-            assert!(could_be(template, url), "{template} {url}");
+            assert!(could_match(template, url), "{template} {url}");
         }
         for (template, url) in [
             ("https://ci.test/a", "https://ci.test/a/"),
@@ -76,7 +76,7 @@ mod tests {
             ("https://ci.test/a", "http://ci.test/a"),
             ("https://ci.test/{path}", "https://cixtest/a"),
         ] {
-            assert!(!could_be(template, url), "{template} {url}");
+            assert!(!could_match(template, url), "{template} {url}");
         }
     }
 }

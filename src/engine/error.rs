@@ -90,12 +90,12 @@ impl SyncError {
 }
 
 /// This warning is for a group hook that GitLab accepts but never fires, because the group has no Premium licence.
-pub const UNLICENSED: &str = "GitLab stores this group hook and never fires it, since the group has no Premium \
+pub const UNLICENSED_WARNING: &str = "GitLab stores this group hook and never fires it, since the group has no Premium \
                               licence; use a ProjectWebhookSet, which works on every tier";
 
 /// Returns the error for a test delivery that GitLab sent but could not log, because the hook's template does not yield
 /// a JSON object. See [`TestOutcome::Unloggable`](crate::gitlab::TestOutcome::Unloggable).
-pub fn template_is_no_object() -> SyncError {
+pub fn template_not_object_error() -> SyncError {
     Reason::InvalidSpec.because(
         "customWebhookTemplate does not yield a JSON object, so GitLab sent the test but cannot log it or say how it \
          went; put the template's result inside {}",
@@ -104,7 +104,7 @@ pub fn template_is_no_object() -> SyncError {
 
 /// Returns the advice for a test delivery that was not sent, because GitLab had no data to make a sample of `event`
 /// from.
-pub fn cure_for_no_sample(event: &str) -> &'static str {
+pub fn advice_for_no_sample(event: &str) -> &'static str {
     if event == "push" { "a group needs a project with commits" } else { "test with push" }
 }
 

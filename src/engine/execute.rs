@@ -121,7 +121,7 @@ async fn run_steps(
             return Err(error.into());
         }
         if plan.adopts {
-            return Err(adoption::delivers_elsewhere(id));
+            return Err(adoption::unverified_variables_error(id));
         }
         plan.action = Action::Replace { id, why: "GitLab cannot change a variable that is in use" };
         plan.steps = replacement_steps(desired, hook, context);

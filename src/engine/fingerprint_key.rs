@@ -38,7 +38,7 @@ impl FingerprintKey {
     }
 
     /// Tells whether the `status.fingerprint` of an object was made with this key.
-    pub fn has_made(&self, fingerprint: &str) -> bool {
+    pub fn is_key_of(&self, fingerprint: &str) -> bool {
         fingerprint.starts_with(&self.id)
     }
 

@@ -11,7 +11,7 @@ use super::repository::Repository;
 use super::{Reason, SyncError};
 use crate::api::{DeployedBy, GitOpsKind};
 use crate::gitlab::Address;
-use crate::text::{clipped, shown};
+use crate::text::{clipped, sanitized};
 
 /// A `GitOpsSummary` is the small part of an Argo CD Application, a Flux GitRepository or a Flux Receiver that glhook
 /// keeps in memory.
@@ -85,7 +85,7 @@ impl DeployedRepositories {
     }
 
     /// Returns those of the repositories that are hosted on `gitlab`, keyed by their project paths.
-    pub fn on(&self, gitlab: &Address) -> BTreeMap<&str, RepositoryRef<'_>> {
+    pub fn hosted_on(&self, gitlab: &Address) -> BTreeMap<&str, RepositoryRef<'_>> {
         let hosted = self.repositories.iter().filter_map(|(repository, object)| {
             let path = repository.path_on(gitlab, &self.aliases)?;
             Some((path, RepositoryRef { path, kind: self.kind, object }))
@@ -95,7 +95,7 @@ impl DeployedRepositories {
 
     /// Tells whether some repository is still addressed on the GitLab `earlier`, and is not known to be on the GitLab
     /// `present` as well.
-    pub fn remain_on(&self, earlier: &Address, present: &Address) -> bool {
+    pub fn any_left_on(&self, earlier: &Address, present: &Address) -> bool {
         self.repositories.keys().any(|repository| {
             repository.path_on(earlier, &[]).is_some() && repository.path_on(present, &self.aliases).is_none()
         })
@@ -111,12 +111,12 @@ impl RepositoryRef<'_> {
 
     /// Returns the path in a form that is safe and short enough for a status or a terminal.
     pub fn shown_path(self) -> String {
-        clipped(&shown(self.path), 255)
+        clipped(&sanitized(self.path), 255)
     }
 
     /// Returns the error for a repository that is no project which the API token can see.
-    pub fn not_found(self) -> SyncError {
-        self.blame(Reason::ProjectNotFound.because(
+    pub fn not_found_error(self) -> SyncError {
+        self.add_context(Reason::ProjectNotFound.because(
             "GitLab shows the token no such project; correct the address, give the token's user a role there, or \
              exclude the path",
         ))
@@ -124,7 +124,7 @@ impl RepositoryRef<'_> {
 
     /// Returns `error` with the name of the Argo CD or Flux object that refers to the repository put before its
     /// message.
-    pub fn blame(self, error: SyncError) -> SyncError {
+    pub fn add_context(self, error: SyncError) -> SyncError {
         error.context(format!("named by {} {}", self.kind, self.object))
     }
 }
@@ -154,7 +154,7 @@ mod tests {
             from_value(json!({"kind": "Application", "selector": {"matchLabels": {"tier": "web"}}})).unwrap();
         let deployed =
             DeployedRepositories::select(&deployed_by, objects.iter().map(|(name, one)| (name, one))).unwrap();
-        let paths = Vec::from_iter(deployed.on(&"https://git.test".parse().unwrap()).into_keys());
+        let paths = Vec::from_iter(deployed.hosted_on(&"https://git.test".parse().unwrap()).into_keys());
         assert_eq!(paths, ["a/dry", "a/one", "a/values"]);
     }
 }

@@ -6,9 +6,9 @@ use std::str::FromStr;
 
 use jiff::Timestamp;
 
-use super::destination::could_be;
+use super::destination::could_match;
 use super::{Reason, SyncError};
-use crate::api::{ConflictPolicy, IMPORTED_FROM, Reference, WebhookSpec};
+use crate::api::{ConflictPolicy, IMPORTED_FROM, PathOrId, WebhookSpec};
 use crate::gitlab::Hook;
 
 const MAX_NAME_LENGTH: usize = 200;
@@ -27,7 +27,7 @@ impl HookRef {
     }
 
     /// Tells whether this reference points to `hook`.
-    pub fn names(&self, hook: &Hook) -> bool {
+    pub fn refers_to(&self, hook: &Hook) -> bool {
         self.id == hook.id && self.created_at.is_none_or(|at| Self::of(hook).created_at == Some(at))
     }
 }
@@ -67,7 +67,7 @@ pub enum ImportSource {
     /// The `glhook.dev/imported-from` annotation names the hook.
     Hook(HookRef),
     /// The manifest has the name that `glhook import` of 0.1.0, which wrote no annotation, gave to the oldest hook with
-    /// this hook name. See [`name_for`].
+    /// this hook name. See [`manifest_name`].
     OldestNamed(String),
     /// The manifest's name ends in this hook ID, which is how `glhook import` of 0.1.0 named all but the oldest of the
     /// hooks that shared a name. A name can have that form by chance, so the ID counts only for a hook with the
@@ -86,12 +86,12 @@ impl ImportSource {
             return annotation.parse().map(Self::Hook);
         }
         // Release 0.1.0 could not import system hooks, so the name of a SystemWebhook says nothing about its hook.
-        if spec.parent == Reference::instance() {
+        if spec.parent == PathOrId::instance() {
             return Ok(Self::Unknown);
         }
         let Some(hook_name) = &spec.settings.name else { return Ok(Self::Unknown) };
         let id_in = |suffix: &str| suffix.strip_prefix('-')?.split('-').next()?.parse().ok();
-        let imported_name = name_for(&spec.parent.to_string(), hook_name);
+        let imported_name = manifest_name(&spec.parent.to_string(), hook_name);
         Ok(match object_name.strip_prefix(&imported_name) {
             Some("") => Self::OldestNamed(hook_name.clone()),
             Some(suffix) if let Some(id) = id_in(suffix) => Self::Numbered(id),
@@ -102,7 +102,7 @@ impl ImportSource {
     /// Tells whether a manifest with `onConflict: Adopt` and this `url` could adopt `hook`, for some values of its URL
     /// variables.
     pub fn could_adopt(&self, url: &str, hook: &Hook) -> bool {
-        if let Self::Hook(imported) = self { imported.names(hook) } else { could_be(url, &hook.url) }
+        if let Self::Hook(imported) = self { imported.refers_to(hook) } else { could_match(url, &hook.url) }
     }
 
     /// Returns the hook ID in the manifest's `glhook.dev/imported-from` annotation, if it has one.
@@ -113,7 +113,7 @@ impl ImportSource {
 
 /// Returns the object name that `glhook import` makes from the path of a project or group and a hook's name. The
 /// command uses it unless another manifest already has it.
-pub fn name_for(path: &str, hook_name: &str) -> String {
+pub fn manifest_name(path: &str, hook_name: &str) -> String {
     let words = format!("{path} {hook_name}").to_ascii_lowercase();
     let words = words.split(|letter: char| !letter.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
     let name = Vec::from_iter(words).join("-");

@@ -5,7 +5,7 @@ use crate::api::Kind;
 use crate::gitlab::{HookScope, Target};
 
 /// Returns the project, group or instance that an object of this kind means by `reference`, which is a path or an ID.
-pub fn target(kind: Kind, reference: impl ToString) -> Target {
+pub fn target_for_kind(kind: Kind, reference: impl ToString) -> Target {
     let scope = match kind {
         Kind::GroupWebhook => HookScope::Group,
         Kind::SystemWebhook => HookScope::Instance,
@@ -15,7 +15,7 @@ pub fn target(kind: Kind, reference: impl ToString) -> Target {
 }
 
 /// Returns the kind of resource that manages a hook on `target`.
-pub fn kind_on(target: &Target) -> Kind {
+pub fn kind_for_target(target: &Target) -> Kind {
     match target.scope {
         HookScope::Project => Kind::ProjectWebhook,
         HookScope::Group => Kind::GroupWebhook,

@@ -120,12 +120,12 @@ async fn list_and_plan(
     desired: &DesiredHook,
     context: &PlanContext<'_>,
 ) -> Result<PreparedPlan, SyncError> {
-    let mut observed = list(hooks).await?;
+    let mut observed = list_hooks(hooks).await?;
     let mut draft = plan(desired, &observed, context)?;
     let mut lock = None;
     if adopts_or_prunes(&draft) {
         lock = Some(hooks.lock().await);
-        observed = list(hooks).await?;
+        observed = list_hooks(hooks).await?;
         draft = plan(desired, &observed, context)?;
     }
     Ok(PreparedPlan { plan: draft, observed, _lock: lock })
@@ -191,7 +191,7 @@ fn plan_from_full_reads(observed: &[Hook], desired: &DesiredHook, context: &Plan
 
 /// Returns a plan only if `listed` shows that there is nothing to do, and makes no request. The list may have been
 /// read earlier for another object, so it can be stale, and no write is ever planned from it.
-pub fn confirm(listed: &[Hook], desired: &DesiredHook, context: &PlanContext) -> Option<PreparedPlan> {
+pub fn plan_if_unchanged(listed: &[Hook], desired: &DesiredHook, context: &PlanContext) -> Option<PreparedPlan> {
     let plan = plan(desired, listed, context).ok()?;
     if !is_unchanged(&plan, context) || !plan.spared.is_empty() {
         return None;
@@ -202,7 +202,7 @@ pub fn confirm(listed: &[Hook], desired: &DesiredHook, context: &PlanContext) ->
 
 /// Lists the hooks of a project, group or instance, oldest first. Fails as `Unsupported` if this GitLab has no group
 /// hooks, or if its hooks have no description to hold a mark.
-pub async fn list(hooks: &mut Hooks) -> Result<Vec<Hook>, SyncError> {
+pub async fn list_hooks(hooks: &mut Hooks) -> Result<Vec<Hook>, SyncError> {
     let listed = hooks.list().await.map_err(|error| match (error, hooks.target().scope) {
         (GitLabError::NoRoute, HookScope::Group) => Reason::Unsupported.because(
             "this GitLab has no group hooks, which need Premium; use a ProjectWebhookSet, which works on every tier",

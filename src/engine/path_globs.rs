@@ -36,7 +36,7 @@ impl Globs {
     }
 
     /// Tells whether a glob could match the path of `group`, or that of a project or subgroup inside it.
-    pub fn reaches_into(&self, group: &str) -> bool {
+    pub fn could_match_within(&self, group: &str) -> bool {
         self.matches(group) || self.prefixes.is_match(group)
     }
 }
@@ -51,19 +51,19 @@ mod tests {
         struct Case {
             path: &'static str,
             matches: bool,
-            reaches_into: bool,
+            could_match_within: bool,
         }
-        for Case { path, matches, reaches_into } in [
-            Case { path: "ACME/Team-A/shop", matches: true, reaches_into: true },
-            Case { path: "acme/team-a/deep/shop", matches: true, reaches_into: true },
-            Case { path: "acme/team-a", matches: false, reaches_into: true },
-            Case { path: "acme", matches: false, reaches_into: true },
-            Case { path: "acme/team-ab/shop", matches: false, reaches_into: false },
-            Case { path: "acme/tools/deep/er", matches: false, reaches_into: false },
-            Case { path: "other/acme/team-a/shop", matches: false, reaches_into: false },
+        for Case { path, matches, could_match_within } in [
+            Case { path: "ACME/Team-A/shop", matches: true, could_match_within: true },
+            Case { path: "acme/team-a/deep/shop", matches: true, could_match_within: true },
+            Case { path: "acme/team-a", matches: false, could_match_within: true },
+            Case { path: "acme", matches: false, could_match_within: true },
+            Case { path: "acme/team-ab/shop", matches: false, could_match_within: false },
+            Case { path: "acme/tools/deep/er", matches: false, could_match_within: false },
+            Case { path: "other/acme/team-a/shop", matches: false, could_match_within: false },
         ] {
             assert_eq!(globs.matches(path), matches, "{path}");
-            assert_eq!(globs.reaches_into(path), reaches_into, "{path}");
+            assert_eq!(globs.could_match_within(path), could_match_within, "{path}");
         }
     }
 }

@@ -121,7 +121,7 @@ impl Plan {
     }
 
     /// Tells whether the object had no hook on this project, group or instance, so that the plan creates or adopts one.
-    pub fn is_first_here(&self) -> bool {
+    pub fn creates_or_adopts(&self) -> bool {
         self.action == Action::Create || self.adopts
     }
 

@@ -33,7 +33,7 @@ pub fn plan(desired: &DesiredHook, hooks: &[Hook], context: &PlanContext) -> Res
     if let Some(Adoption { hook, has_unverified_variables: true }) = adoption
         && !matches!(plan.steps.first(), Some(Step::Update { with_values: true, .. }))
     {
-        return Err(adoption::delivers_elsewhere(hook.id));
+        return Err(adoption::unverified_variables_error(hook.id));
     }
 
     add_duplicates(&mut plan, &ours);
@@ -137,7 +137,7 @@ fn is_resend_due(desired: &DesiredHook, diff: &Diff, context: &PlanContext) -> b
 fn reason_to_replace(desired: &DesiredHook, hook: &Hook, diff: &Diff) -> Option<&'static str> {
     let wants_any = |key_kind| desired.keys(key_kind).next().is_some();
     if !diff.changes_destination {
-        let removes_dotted_key = diff.removed_keys().any(|(_, key)| !Hooks::can_address(key));
+        let removes_dotted_key = diff.removed_keys().any(|(_, key)| !Hooks::key_has_endpoint(key));
         removes_dotted_key.then_some("GitLab cannot remove a key that has a dot")
     } else if wants_any(KeyKind::CustomHeaders) {
         Some("the destination changes, and in place GitLab would drop the headers")

@@ -20,7 +20,7 @@ pub async fn remove_hooks(
     let listed = hooks.list().await?;
     let mut ours = mark::partition(&listed, identity, known_id).ours;
     if let Some(keep) = keep {
-        ours.retain(|hook| !keep.is(hook));
+        ours.retain(|hook| !keep.is_same_hook(hook));
     }
     let mut to_orphan = None;
     if policy == DeletionPolicy::Orphan {

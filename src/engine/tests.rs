@@ -13,7 +13,7 @@ use testbed::kubernetes::secret_ref;
 
 use super::*;
 use crate::api::Kind;
-use crate::gitlab::{Credentials, HookScope, Pool, PoolOptions, Target};
+use crate::gitlab::{ClientPool, Credentials, HookScope, PoolOptions, Target};
 
 const OTHER_TOKEN: &str = "glpat-another-token";
 
@@ -115,7 +115,7 @@ impl Write {
 
 struct Fixture {
     gitlab: GitLab,
-    pool: Pool,
+    pool: ClientPool,
 }
 
 impl Fixture {
@@ -123,7 +123,7 @@ impl Fixture {
         crate::install_crypto();
         let gitlab = GitLab::start().await.unwrap();
         gitlab.state().tokens.insert(OTHER_TOKEN.into(), Token::default());
-        Self { gitlab, pool: Pool::new(PoolOptions::with_timeout(Duration::from_secs(30))) }
+        Self { gitlab, pool: ClientPool::new(PoolOptions::with_timeout(Duration::from_secs(30))) }
     }
 
     fn client(&self, token: &str) -> crate::gitlab::Client {

@@ -74,7 +74,7 @@ fn value_writes(desired: &DesiredHook, hook: &Hook, diff: &Diff, must_send_all: 
         match (field, desired.values.get(field)) {
             (HiddenField::Keyed(..), None) if *operation == Operation::Remove => {}
             (HiddenField::Keyed(key_kind, key), Some(Value::Literal(value)))
-                if !must_send_all && Hooks::can_address(key) =>
+                if !must_send_all && Hooks::key_has_endpoint(key) =>
             {
                 let id = hook.id;
                 set_keys.push(Step::SetKey { id, key_kind: *key_kind, key: key.clone(), value: value.clone() });

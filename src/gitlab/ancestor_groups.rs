@@ -18,7 +18,7 @@ pub struct AncestorCache(Arc<Mutex<BTreeMap<String, bool>>>);
 
 impl AncestorCache {
     /// Returns a cache that already holds `group`, so that this group is not looked up again.
-    pub fn knowing(group: &Group) -> Self {
+    pub fn with_group(group: &Group) -> Self {
         let groups = BTreeMap::from([(group.path.to_lowercase(), group.is_marked_for_deletion)]);
         Self(Arc::new(Mutex::new(groups)))
     }
@@ -27,13 +27,13 @@ impl AncestorCache {
     /// above it is.
     pub async fn find_project(&self, client: &Client, reference: &str) -> Result<Option<Project>, GitLabError> {
         let Some(mut project) = client.find_project(reference).await? else { return Ok(None) };
-        self.complete(client, &mut project).await?;
+        self.inherit_deletion_mark(client, &mut project).await?;
         Ok(Some(project))
     }
 
     /// Sets `project.is_marked_for_deletion` if any group above the project is marked for deletion. Groups that are not
     /// in the cache are looked up in GitLab, from the top-level group down.
-    pub async fn complete(&self, client: &Client, project: &mut Project) -> Result<(), GitLabError> {
+    pub async fn inherit_deletion_mark(&self, client: &Client, project: &mut Project) -> Result<(), GitLabError> {
         let mut groups = self.0.lock().await;
         let path = project.path.to_lowercase();
         for (end, _) in path.match_indices('/') {

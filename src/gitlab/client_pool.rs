@@ -66,8 +66,8 @@ impl Credentials {
     }
 }
 
-/// A `Pool` creates clients. It keeps what they share only for as long as some client uses it.
-pub struct Pool {
+/// A `ClientPool` creates clients. It keeps what they share only for as long as some client uses it.
+pub struct ClientPool {
     options: Arc<PoolOptions>,
     /// Transports are keyed by a hash of their TLS settings. They are shared because each one loads the system's root
     /// certificates, so there should be few of them.
@@ -78,7 +78,7 @@ pub struct Pool {
     versions: Mutex<WeakMap<Sha256Digest, VersionCache>>,
 }
 
-impl Pool {
+impl ClientPool {
     pub fn new(options: PoolOptions) -> Self {
         let options = Arc::new(options);
         Self { options, transports: Mutex::default(), token_states: Mutex::default(), versions: Mutex::default() }

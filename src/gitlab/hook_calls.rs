@@ -18,11 +18,11 @@ pub struct WriteResults {
     pub any: bool,
     pub created: bool,
     /// A POST got no clear answer, so the hook that it was to create may still appear later.
-    pub lost_create: bool,
+    pub unconfirmed_create: bool,
     /// A PUT got no clear answer, so it may still take effect later and overwrite newer edits.
-    pub lost_edit: bool,
+    pub unconfirmed_edit: bool,
     /// A DELETE got no clear answer, so it may later remove a hook, header or variable that is wanted again by then.
-    pub lost_delete: bool,
+    pub unconfirmed_delete: bool,
 }
 
 /// `Hooks` is the API for the hooks of one project, group or instance, much as kube's `Api` is for the objects of one
@@ -93,7 +93,7 @@ impl Hooks {
         let reply = self.write(Method::POST, "", Some(body.to_json()), StatusCode::CREATED).await;
         let hook = reply.and_then(|reply| self.parse_single_hook(&reply));
         self.writes.created |= hook.is_ok();
-        self.writes.lost_create |= hook.as_ref().is_err_and(GitLabError::is_inconclusive);
+        self.writes.unconfirmed_create |= hook.as_ref().is_err_and(GitLabError::is_inconclusive);
         hook
     }
 
@@ -113,7 +113,7 @@ impl Hooks {
     /// Returns whether a custom header or URL variable with this name can be set or deleted through its own endpoint. A
     /// name with a dot cannot: GitLab reads the dot in the path as the start of a format suffix, and would act on
     /// another key.
-    pub fn can_address(key: &str) -> bool {
+    pub fn key_has_endpoint(key: &str) -> bool {
         !key.contains('.')
     }
 
@@ -150,8 +150,8 @@ impl Hooks {
         let reply = reply.and_then(|reply| self.client.expect_status(reply, success, &path));
         let is_unconfirmed = reply.as_ref().is_err_and(GitLabError::is_inconclusive);
         self.writes.any |= reply.is_ok() || is_unconfirmed;
-        self.writes.lost_edit |= is_edit && is_unconfirmed;
-        self.writes.lost_delete |= is_delete && is_unconfirmed;
+        self.writes.unconfirmed_edit |= is_edit && is_unconfirmed;
+        self.writes.unconfirmed_delete |= is_delete && is_unconfirmed;
         reply
     }
 
@@ -174,7 +174,7 @@ impl Hooks {
 }
 
 fn key_path(id: u64, kind: KeyKind, key: &str) -> Result<String, GitLabError> {
-    if !Hooks::can_address(key) {
+    if !Hooks::key_has_endpoint(key) {
         return Err(GitLabError::Rejected("a key with a dot has no endpoint of its own".into()));
     }
     Ok(format!("/{id}/{kind}/{}", path_segment(key)))

@@ -141,7 +141,7 @@ impl Hook {
 
     /// Returns whether both values are the same hook in GitLab, even if they were read through different host names, or
     /// once by path and once by ID.
-    pub fn is(&self, other: &Self) -> bool {
+    pub fn is_same_hook(&self, other: &Self) -> bool {
         self.id == other.id && self.parent_id() == other.parent_id() && self.created_at == other.created_at
     }
 }

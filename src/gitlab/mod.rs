@@ -36,7 +36,7 @@ mod weak_map;
 pub use address::Address;
 pub use ancestor_groups::AncestorCache;
 pub use client::Client;
-pub use client_pool::{Credentials, Pool};
+pub use client_pool::{ClientPool, Credentials};
 pub use deliveries::{LogEntry, ResendOutcome, TestOutcome};
 pub use error::GitLabError;
 pub use features::{Feature, Release};

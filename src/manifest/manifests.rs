@@ -29,7 +29,7 @@ pub struct Manifests {
     /// Both kinds of connection are read as the cluster-scoped spec. A `GitLabConnection` just has no grants.
     pub connections: Vec<Resource<api::ClusterGitLabConnectionSpec>>,
     /// Each of these warnings names a document or link that was skipped, although it may have been meant for glhook.
-    pub doubts: Vec<ManifestError>,
+    pub warnings: Vec<ManifestError>,
     pub secrets: Secrets,
     /// The `data` of each ConfigMap is stored under the ConfigMap's namespace and name.
     pub(super) config_maps: BTreeMap<(String, String), BTreeMap<String, String>>,
@@ -54,7 +54,7 @@ impl Manifests {
         };
         match values.get(key) {
             Some(value) => Ok(value.as_str().into()),
-            None => Err(ValueError::Faulty(format!("{not_found}; add it there, as a string under data"))),
+            None => Err(ValueError::Invalid(format!("{not_found}; add it there, as a string under data"))),
         }
     }
 

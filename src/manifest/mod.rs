@@ -27,7 +27,7 @@ mod yaml_writer;
 
 pub use self::error::ManifestError;
 pub use self::manifests::{Manifests, Resource};
-pub use self::reader::{MAX_FAULTS, read};
+pub use self::reader::{MAX_ERRORS, read};
 pub use self::secrets::ValueError;
 pub use self::validator::Validator;
 pub use self::yaml_writer::to_yaml;

@@ -22,7 +22,7 @@ use crate::api::{self, GitOpsKind, Kind};
 use crate::engine::gitops::GitOpsSummary;
 
 /// Reading stops once this many errors have been found. Warnings about skipped documents have the same limit.
-pub const MAX_FAULTS: usize = 1000;
+pub const MAX_ERRORS: usize = 1000;
 
 /// Reads the manifests in the given files and directories, where `-` means stdin. Reading goes on after an error, so
 /// that the user gets all errors at once.
@@ -35,10 +35,10 @@ pub fn read(paths: &[PathBuf], default_namespace: &str) -> Result<Manifests, Vec
             FileContents::Text(text) => reader.read_file(&whole_file.file, &text, &mut limits),
             FileContents::Unreadable(why) => reader.errors.push(whole_file.error(why)),
             FileContents::DanglingLink => {
-                reader.manifests.doubts.push(whole_file.error("skipped a broken symbolic link"));
+                reader.manifests.warnings.push(whole_file.error("skipped a broken symbolic link"));
             }
         }
-        if limits.is_exhausted() || reader.errors.len() >= MAX_FAULTS {
+        if limits.is_exhausted() || reader.errors.len() >= MAX_ERRORS {
             break;
         }
     }
@@ -118,7 +118,7 @@ impl Reader<'_> {
 
     /// Reads one document, or each item of a `List`, and records any errors with the line of the field at fault.
     fn read_document(&mut self, file: &Arc<str>, node: &Node) {
-        if self.errors.len() >= MAX_FAULTS {
+        if self.errors.len() >= MAX_ERRORS {
             return;
         }
         let at_line = |line| Location { file: file.clone(), line };
@@ -184,7 +184,9 @@ impl Reader<'_> {
                 self.warn(location, "skipped a document whose kind is encrypted; decrypt it".into());
                 Ok(())
             }
-            (api_version, kind) if let Some(kind) = GitOpsKind::of(api_version, kind) => self.read_gitops(kind, node),
+            (api_version, kind) if let Some(kind) = GitOpsKind::from_type_meta(api_version, kind) => {
+                self.read_gitops(kind, node)
+            }
             // A `List` whose `items` is a list has been unpacked by `read_document`, and never gets here.
             (_, "List") if node.field("items").is_some_and(|items| !items.is_null()) => {
                 Err(field_error("items", "must be a list"))
@@ -194,8 +196,8 @@ impl Reader<'_> {
     }
 
     fn warn(&mut self, location: &Location, message: String) {
-        if self.manifests.doubts.len() < MAX_FAULTS {
-            self.manifests.doubts.push(location.error(message));
+        if self.manifests.warnings.len() < MAX_ERRORS {
+            self.manifests.warnings.push(location.error(message));
         }
     }
 
@@ -223,7 +225,7 @@ impl Reader<'_> {
     /// Validates one of glhook's own resources against its CRD, and adds it to the manifests.
     fn read_resource(&mut self, kind: Kind, node: &Node, location: &Location) -> Result<(), Vec<SchemaError>> {
         let object = node.to_json().map_err(|why| field_error("", why))?;
-        let mut object = self.validator.admit(kind, object)?;
+        let mut object = self.validator.validate(kind, object)?;
         let DocumentKey { namespace, name, .. } = self.register(node, location)?;
         if let Some(set) = object["metadata"]["labels"][api::SET_LABEL].as_str() {
             self.set_of_child.insert((namespace.clone(), name.clone()), set.into());

@@ -24,7 +24,7 @@ pub enum ValueError {
     /// cluster, so a plan can be made without it.
     Absent(String),
     /// The object that holds the value is in the input, but it lacks the key or the value is not text.
-    Faulty(String),
+    Invalid(String),
 }
 
 /// A `SecretValue` is what one key of a Secret in the input holds.
@@ -47,7 +47,7 @@ pub struct Secrets {
 
 impl Secrets {
     /// Sets the value of a Secret's key from a command-line flag, whether or not the input files have that Secret.
-    pub fn give(&mut self, KeyRef { name, key }: KeyRef, value: SecretString) {
+    pub fn set_override(&mut self, KeyRef { name, key }: KeyRef, value: SecretString) {
         self.overrides.insert((name, key), value);
     }
 
@@ -81,11 +81,11 @@ impl Secrets {
             Some(SecretValue::Encrypted) => {
                 Err(ValueError::Absent(format!("{what} is encrypted; add a decrypted copy with -f, or {use_flag}")))
             }
-            Some(SecretValue::Unreadable(why)) => Err(ValueError::Faulty(format!("{what} {why}"))),
+            Some(SecretValue::Unreadable(why)) => Err(ValueError::Invalid(format!("{what} {why}"))),
             None => {
                 let keys = Vec::from_iter(values.keys().take(10).map(|key| abbreviated(key))).join(", ");
                 let keys = if keys.is_empty() { "no keys" } else { &keys };
-                Err(ValueError::Faulty(format!(
+                Err(ValueError::Invalid(format!(
                     "{what} is not in the input: that Secret has {keys}; add it there, or {use_flag}"
                 )))
             }

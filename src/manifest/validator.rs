@@ -42,7 +42,7 @@ pub struct Validator {
 impl Validator {
     /// Validates an object, and returns it as the API server would store it: with defaults filled in and null fields
     /// removed. The object's `status` is neither validated nor given defaults.
-    pub fn admit(&mut self, kind: Kind, mut object: Value) -> Result<Value, Vec<SchemaError>> {
+    pub fn validate(&mut self, kind: Kind, mut object: Value) -> Result<Value, Vec<SchemaError>> {
         let schema = self.schemas.entry(kind).or_insert_with(|| object_schema(kind));
         let mut check = SchemaCheck { rules: &mut self.rules, schema_errors: Vec::new(), rule_violations: Vec::new() };
         check.check_value(schema, &mut object, &FieldPath::Root);

@@ -128,9 +128,9 @@ impl Replicas {
         let signalled = process.clone();
         let stop = async move { signalled.stop.notified().await }.boxed().shared();
         tokio::task::spawn_local(async move {
-            let health = Default::default();
+            let telemetry = Default::default();
             // Several broken connections in a row are a reason to give up at the start.
-            match process.run(controller::operate(options, env, &health, stop)).await {
+            match process.run(controller::operate(options, env, &telemetry, stop)).await {
                 Some(Err(error)) if !format!("{error:#}").contains("reset") => {
                     world.judge(Err(Violation::of("it keeps running", "operator", format!("{error:#}"))));
                 }

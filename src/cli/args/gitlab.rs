@@ -10,7 +10,7 @@ use secrecy::SecretString;
 use crate::cli::output;
 use crate::cli::retry::announce_wait;
 use crate::engine::FingerprintKey;
-use crate::gitlab::{Address, Client, ClientCertificate, Credentials, Pool, PoolOptions, Tls};
+use crate::gitlab::{Address, Client, ClientCertificate, ClientPool, Credentials, PoolOptions, Tls};
 use crate::{daemon, decode};
 
 /// A request to GitLab fails if it takes longer than this.
@@ -71,7 +71,7 @@ impl GitLabArgs {
             requests_per_second: self.requests_per_second,
         };
         let on_wait = |wait| announce_wait(wait, "GitLab's limit on listings");
-        let pool = Pool::new(PoolOptions { on_wait, ..PoolOptions::with_timeout(TIMEOUT) });
+        let pool = ClientPool::new(PoolOptions { on_wait, ..PoolOptions::with_timeout(TIMEOUT) });
         let client = pool.client(credentials).map_err(|why| anyhow!(why))?;
         Ok((client, key))
     }

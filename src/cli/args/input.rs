@@ -9,7 +9,7 @@ use crate::api::KeyRef;
 use crate::cli::output::{self, Format};
 use crate::decode;
 use crate::engine::OwnerId;
-use crate::manifest::{self, MAX_FAULTS, ManifestError, Manifests};
+use crate::manifest::{self, MAX_ERRORS, ManifestError, Manifests};
 
 #[derive(clap::Args)]
 pub struct InputArgs {
@@ -73,7 +73,7 @@ impl InvalidInput {
 impl fmt::Display for InvalidInput {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         // Reading stops at a maximum number of errors, so the input may have more than were counted.
-        let at_least = if self.0.len() >= MAX_FAULTS { "at least " } else { "" };
+        let at_least = if self.0.len() >= MAX_ERRORS { "at least " } else { "" };
         write!(f, "{at_least}{} in the input; nothing was written", output::counted(self.0.len(), "error"))
     }
 }
@@ -82,7 +82,7 @@ impl InputArgs {
     /// Reads the manifests, and warns of each skipped file or document that may have been meant for glhook.
     pub fn read(&self) -> Result<Manifests> {
         let manifests = manifest::read(&self.files, &self.namespace).map_err(InvalidInput)?;
-        for skipped in &manifests.doubts {
+        for skipped in &manifests.warnings {
             output::warning(&skipped.to_string());
         }
         Ok(manifests)
@@ -143,7 +143,7 @@ impl SecretArgs {
                 SecretSource::File => decode::file(name.as_ref()),
             };
             let value = value.context(label.clone())?;
-            manifests.secrets.give(reference.clone(), value.into());
+            manifests.secrets.set_override(reference.clone(), value.into());
             if !manifests.refers_to(&reference) {
                 output::warning(&format!("{label}: nothing in the input refers to that key"));
             }

@@ -171,7 +171,7 @@ impl Converger<'_> {
         if item.parent.kind() == Kind::GroupWebhook
             && self.client.fires_group_hooks(&item.parent.target).await == Some(false)
         {
-            warn(item, engine::UNLICENSED);
+            warn(item, engine::UNLICENSED_WARNING);
         }
     }
 }

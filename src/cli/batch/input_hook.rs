@@ -26,7 +26,7 @@ pub struct HookParent {
 
 impl HookParent {
     pub fn kind(&self) -> Kind {
-        engine::kind_on(&self.target)
+        engine::kind_for_target(&self.target)
     }
 }
 
@@ -72,7 +72,7 @@ impl HookBuilder<'_> {
             DesiredHook::new(*kind, identity, &spec.settings, &lookup).map_err(|error| location.error(error))?;
         let import_source =
             ImportSource::of(name, imported_from.as_deref(), spec).map_err(|error| location.error(error))?;
-        let target = engine::target(*kind, &spec.parent);
+        let target = engine::target_for_kind(*kind, &spec.parent);
         Ok(InputHook {
             parent: HookParent { target, shown_as, named_by: format!("{namespace}/{name}") },
             desired: desired.imported_from(import_source),
@@ -131,7 +131,7 @@ impl HookBuilder<'_> {
         }
         for reference in spec.settings.references() {
             match self.manifests.value(namespace, reference) {
-                Err(ValueError::Faulty(why)) if self.secret_check != SecretCheck::Skip => return Err(why),
+                Err(ValueError::Invalid(why)) if self.secret_check != SecretCheck::Skip => return Err(why),
                 Err(ValueError::Absent(why)) if self.secret_check == SecretCheck::Required => return Err(why),
                 _ => {}
             }

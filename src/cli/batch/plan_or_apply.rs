@@ -45,7 +45,7 @@ async fn plan_or_apply(args: &BatchArgs, mode: Mode) -> Result<ExitCode> {
     let mut manifests = args.input.read_hooks()?;
     args.secrets.add_to(&mut manifests)?;
     // A skipped file or document may have declared a hook, which pruning would then delete as not being in the input.
-    let nothing_was_skipped = manifests.doubts.is_empty();
+    let nothing_was_skipped = manifests.warnings.is_empty();
     if args.prune && !nothing_was_skipped {
         output::warning("nothing is pruned, because a file or document that was skipped may declare a hook");
     }

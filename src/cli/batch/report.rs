@@ -16,7 +16,7 @@ use crate::credentials::masked_url;
 use crate::engine::{Action, Change, Field, Operation, Plan, Surplus, SyncError};
 use crate::gitlab::{Hook, HookScope, Redactor};
 use crate::manifest::{ManifestError, Resource};
-use crate::text::shown;
+use crate::text::sanitized;
 
 /// A `Verb` is what happened, or would happen, to a hook. The order of the variants matters: those before `Unchanged`
 /// count as changes, and the summary is printed in this order.
@@ -328,10 +328,10 @@ pub fn print_json_on_error(format: Format, result: anyhow::Result<ExitCode>) -> 
 /// and a `line` unless it is about the whole file.
 pub fn errors_in(error: &anyhow::Error) -> Vec<Value> {
     let Some(InvalidInput(manifest_errors)) = error.downcast_ref() else {
-        return vec![json!({"message": shown(&format!("{error:#}"))})];
+        return vec![json!({"message": sanitized(&format!("{error:#}"))})];
     };
     let to_json = |error: &ManifestError| {
-        let mut object = json!({"file": *error.location.file, "message": shown(&error.message)});
+        let mut object = json!({"file": *error.location.file, "message": sanitized(&error.message)});
         if error.location.line > 0 {
             object["line"] = error.location.line.into();
         }

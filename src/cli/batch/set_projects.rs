@@ -8,7 +8,7 @@ use futures::StreamExt;
 use crate::api::{ProjectScope, ProjectSelector, ProjectSource, ProjectWebhookSetSpec};
 use crate::cli::retry::with_retries;
 use crate::engine::gitops::{DeployedRepositories, RepositoryRef};
-use crate::engine::sets::Matcher;
+use crate::engine::sets::ProjectMatcher;
 use crate::engine::{Reason, ResolvedScope, SyncError};
 use crate::gitlab::{AncestorCache, Client, Project};
 use crate::manifest::{ManifestError, Manifests, Resource};
@@ -16,7 +16,7 @@ use crate::manifest::{ManifestError, Manifests, Resource};
 /// A `ProjectSearch` is a Set's project selector that has been validated and can be run against GitLab.
 pub struct ProjectSearch<'a> {
     selector: &'a ProjectSelector,
-    matcher: Matcher<'a>,
+    matcher: ProjectMatcher<'a>,
     source: Source<'a>,
 }
 
@@ -67,7 +67,7 @@ impl<'a> ProjectSearch<'a> {
                 Source::Repositories(DeployedRepositories::select(deployed_by, by_name)?)
             }
         };
-        Ok(Self { selector, matcher: Matcher::new(selector)?, source })
+        Ok(Self { selector, matcher: ProjectMatcher::new(selector)?, source })
     }
 
     /// Reads the candidate projects from GitLab, and sorts them by whether the selector matches. With `prunes`,
@@ -91,7 +91,7 @@ impl<'a> ProjectSearch<'a> {
         // A project stops matching if a group above it is marked for deletion, which takes more requests to find out.
         let ancestors = scope.ancestors();
         for project in listed.iter_mut().filter(|project| self.matcher.matches(&scope, project)) {
-            with_retries(async || ancestors.complete(client, project).await).await?;
+            with_retries(async || ancestors.inherit_deletion_mark(client, project).await).await?;
         }
         let (matching, not_matching) = listed.into_iter().partition(|project| self.matcher.matches(&scope, project));
         Ok(SearchResult { matching, not_matching, unresolved: Vec::new() })
@@ -114,7 +114,7 @@ impl<'a> ProjectSearch<'a> {
         }
         let seen = Vec::from_iter(found.matching.iter().chain(&found.not_matching));
         let example = seen.first().map_or("acme/shop", |project| &project.path);
-        for glob in self.matcher.idle_globs(&seen) {
+        for glob in self.matcher.unmatched_globs(&seen) {
             warnings
                 .push(format!("{glob} matches no project; a glob is matched against the full path, such as {example}"));
         }
@@ -124,7 +124,7 @@ impl<'a> ProjectSearch<'a> {
     /// Looks up the project of each repository that is on the client's GitLab, `concurrency` at a time.
     async fn resolve(&self, client: &Client, repositories: &DeployedRepositories, concurrency: usize) -> SearchResult {
         let ancestors = &AncestorCache::default();
-        let mut lookups = futures::stream::iter(repositories.on(client.address()).into_values())
+        let mut lookups = futures::stream::iter(repositories.hosted_on(client.address()).into_values())
             .map(async |repository| (repository, look_up(client, ancestors, repository).await))
             .buffered(concurrency);
         let mut projects = BTreeMap::new();
@@ -141,7 +141,7 @@ impl<'a> ProjectSearch<'a> {
                 Err(_) => {}
             }
         }
-        let (matching, not_matching) = projects.into_values().partition(|project| self.matcher.passes(project));
+        let (matching, not_matching) = projects.into_values().partition(|project| self.matcher.passes_filters(project));
         SearchResult { matching, not_matching, unresolved }
     }
 }
@@ -153,11 +153,11 @@ async fn look_up(
     repository: RepositoryRef<'_>,
 ) -> Result<Project, SyncError> {
     if !repository.could_be_a_project() {
-        return Err(repository.not_found());
+        return Err(repository.not_found_error());
     }
     match with_retries(async || ancestors.find_project(client, repository.path).await).await {
         Ok(Some(project)) => Ok(project),
-        Ok(None) => Err(repository.not_found()),
-        Err(error) => Err(repository.blame(error)),
+        Ok(None) => Err(repository.not_found_error()),
+        Err(error) => Err(repository.add_context(error)),
     }
 }

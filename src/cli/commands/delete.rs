@@ -93,7 +93,7 @@ impl Job<'_> {
     /// Removes every hook whose mark has the job's identity, and returns the entries for the report.
     async fn run(&self, client: &Client, mode: Mode) -> Vec<Entry> {
         let mut hooks = client.hooks(self.parent.target.clone());
-        let listed = match with_retries(async || engine::list(&mut hooks).await).await {
+        let listed = match with_retries(async || engine::list_hooks(&mut hooks).await).await {
             Ok(listed) => listed,
             // On a project that a Set does not match, only an outage counts as a failure. The Set may exclude the
             // project precisely because the token has no role there.

@@ -15,9 +15,9 @@ use crate::cli::output::{self, Format};
 use crate::cli::read_hooks::{Detail, read_hooks_of};
 use crate::cli::redact::redactor_for;
 use crate::credentials::masked_url;
-use crate::engine::{Ownership, kind_on};
+use crate::engine::{Ownership, kind_for_target};
 use crate::gitlab::{AlertStatus, Hook, HookScope};
-use crate::text::shown;
+use crate::text::sanitized;
 
 /// The table is printed in chunks of this many projects, so that the user can start reading a long one, or cut it off
 /// with `head`, before every project has been read.
@@ -103,7 +103,7 @@ impl Row {
         let path_if = |scope| (parent.target.scope == scope).then(|| parent.path.clone());
         let ownership = Ownership::of(hook.description());
         let secrets = redactor_for(hook);
-        let possible_events = kind_on(&parent.target).events().into_iter().map(|event| event.name());
+        let possible_events = kind_for_target(&parent.target).events().into_iter().map(|event| event.name());
         let is_paused = hook.alert_status == AlertStatus::TemporarilyDisabled;
         Self {
             project: path_if(HookScope::Project),
@@ -147,7 +147,7 @@ impl Row {
             self.events.join(","),
             self.url.clone(),
         ];
-        cells.map(|cell| if cell.is_empty() { "-".into() } else { shown(&cell) })
+        cells.map(|cell| if cell.is_empty() { "-".into() } else { sanitized(&cell) })
     }
 }
 

@@ -92,7 +92,7 @@ fn reason_to_skip(delivery: &Undelivered, streak: FailureStreak) -> Option<Strin
     if let Some(mismatch) = &delivery.mismatch {
         return Some(mismatch.to_string());
     }
-    streak.endangers_the_hook().then(|| {
+    streak.risks_pausing_hook().then(|| {
         "one more failure could have GitLab pause a hook whose other deliveries succeed; try again after the \
          next successful delivery"
             .into()
@@ -103,7 +103,7 @@ fn reason_to_skip(delivery: &Undelivered, streak: FailureStreak) -> Option<Strin
 /// lets the delivery be resent unchecked.
 async fn find_one(args: &Args, hooks: &mut Hooks, hook: &Hook, entry: u64) -> Result<FailedDeliveries> {
     let template = &hook.settings.custom_webhook_template;
-    let mut found = with_retries(async || resend::find(hooks, hook.id, template, entry).await).await?;
+    let mut found = with_retries(async || resend::find_delivery(hooks, hook.id, template, entry).await).await?;
     if found.deliveries.is_empty() {
         ensure!(found.truncated, "hook {} has no delivery {entry}; see `glhook events`", hook.id);
         ensure!(args.force, "delivery {entry} is too far back in the log to be checked; --force sends it all the same");

@@ -10,7 +10,7 @@ use crate::cli::args::gitlab::GitLabArgs;
 use crate::cli::args::targets::HookArgs;
 use crate::cli::output::{self, GREEN, RED, line};
 use crate::cli::retry::with_rate_limit_retries;
-use crate::engine::{cure_for_no_sample, template_is_no_object};
+use crate::engine::{advice_for_no_sample, template_not_object_error};
 use crate::gitlab::{LogEntry, TestOutcome};
 
 /// Have GitLab send a hook a real delivery of sample data
@@ -59,11 +59,11 @@ pub async fn run(args: Args) -> Result<ExitCode> {
             Ok(output::receiver_failed())
         }
         TestOutcome::NotSent { said } => {
-            let advice = cure_for_no_sample(event);
+            let advice = advice_for_no_sample(event);
             bail!("no test was sent ({said}); if GitLab has nothing there to make a {event} sample from, {advice}")
         }
         TestOutcome::UnknownTrigger => bail!("this release or edition of GitLab cannot test {event} events; try push"),
-        TestOutcome::Unloggable => Err(template_is_no_object().into()),
+        TestOutcome::Unloggable => Err(template_not_object_error().into()),
     }
 }
 

@@ -95,7 +95,7 @@ impl CircuitBreaker {
             }
         };
         let backoff = if error.reason == Reason::Unauthorized { WHILE_UNAUTHORIZED } else { WHILE_UNAVAILABLE };
-        let next_probe = retry.fail(backoff, retry_after, now, jitter);
+        let next_probe = retry.record_failure(backoff, retry_after, now, jitter);
         self.state = State::Open(Outage { error: SyncError { retry_after: None, ..error }, since, next_probe }, retry);
     }
 

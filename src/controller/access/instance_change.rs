@@ -62,7 +62,7 @@ fn uses_namespaced_connection(placement: &Placement) -> bool {
 
 /// Returns the error for a spec that names a numeric ID from `earlier_url`, when nothing shows that the connection's
 /// new address leads to the same GitLab.
-pub fn foreign_id(here: &Placement, earlier_url: &str) -> SyncError {
+pub fn foreign_id_error(here: &Placement, earlier_url: &str) -> SyncError {
     Reason::Conflict.because(format!(
         "{} is an ID on {earlier_url}, and {} now leads to {}, where that ID may be somebody else's; write the full \
          path, or the ID on the new GitLab",

@@ -27,7 +27,7 @@ impl SessionError {
         match &self.outage {
             Some(outage) => Some(Postponement::Outage { since: outage.since }),
             None if self.error.reason.may_affect_whole_connection() => {
-                Some(Postponement::Transient { asked: self.error.retry_after })
+                Some(Postponement::Transient { retry_after: self.error.retry_after })
             }
             None => None,
         }

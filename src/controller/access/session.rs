@@ -50,7 +50,7 @@ impl Session {
 
     /// Returns the placement of the project or group that a spec calls `reference`, on this session's connection and
     /// GitLab. Its numeric ID is not filled in.
-    pub fn place(&self, reference: impl ToString) -> Placement {
+    pub fn placement(&self, reference: impl ToString) -> Placement {
         Placement {
             connection: self.connection.without_namespace(),
             gitlab_url: self.client.address().to_string(),

@@ -11,14 +11,14 @@ use crate::controller::cluster::SecretReader;
 use crate::controller::hash::ConfigRevision;
 use crate::controller::key::ObjectKey;
 use crate::engine::{FingerprintKey, Reason, SyncError};
-use crate::gitlab::{Address, ClientCertificate, Credentials, Pool, Tls};
+use crate::gitlab::{Address, ClientCertificate, ClientPool, Credentials, Tls};
 
 /// The `SessionManager` opens a session for each connection, and reuses it until the connection's settings change.
 pub struct SessionManager<'a> {
     pub cache: &'a Cache,
     pub sessions: &'a Sessions,
     pub secrets: &'a SecretReader<'a>,
-    pub pool: Pool,
+    pub pool: ClientPool,
     /// These are the addresses from `--allow-gitlab-url`. If there are none, any address is allowed.
     pub allowed: &'a [Address],
     /// This is false if the operator has no permission to read ClusterGitLabConnections.
@@ -37,7 +37,7 @@ impl SessionManager<'_> {
     pub async fn open(&self, key: &ObjectKey, connection: &Connection) -> Result<Arc<Session>, SyncError> {
         let spec = &connection.spec.as_ref().map_err(Clone::clone)?.connection;
         let credentials = Box::pin(self.credentials(key, spec)).await?;
-        if let Some(error) = self.cache.fault_in_grants(key) {
+        if let Some(error) = self.cache.grants_error(key) {
             return Err(error);
         }
 

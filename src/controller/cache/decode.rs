@@ -182,6 +182,6 @@ impl Resource for MetadataOnly {
 
 /// Decodes an object for a test, in the same way as one from the API server.
 #[cfg(test)]
-pub fn from_json<Spec: ResourceSpec<Status = Status>, Status>(json: serde_json::Value) -> Object<Spec> {
+pub fn from_json<Spec: ResourceSpec>(json: serde_json::Value) -> Object<Spec> {
     serde_json::from_str::<Decoded<Spec>>(&json.to_string()).unwrap().object
 }

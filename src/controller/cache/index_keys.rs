@@ -49,7 +49,7 @@ pub enum IndexKey<'a> {
     /// This key finds the webhooks that could take over a hook which another object orphans: those with `onConflict:
     /// Adopt`, whether or not they have a hook already. The strings are the project or group in lower case, and the
     /// URL.
-    MayInherit(&'a str, &'a str),
+    MayTakeOver(&'a str, &'a str),
     /// This key finds the Sets whose template has `onConflict: Adopt`, so that their children would adopt hooks.
     AdoptsByTemplate,
 }
@@ -92,7 +92,7 @@ impl IndexedSpec for WebhookSpec {
     }
 
     fn index_keys(webhook: &Webhook, add: &mut impl FnMut(IndexKey)) {
-        for placement in webhook.recorded_places() {
+        for placement in webhook.recorded_placements() {
             add(IndexKey::UsesConnection(&placement.connection_ref().name));
         }
         if let Some(connection) = webhook.connection_ref() {
@@ -120,7 +120,7 @@ fn add_adoption_keys(webhook: &Webhook, add: &mut impl FnMut(IndexKey)) {
         return;
     }
     let url = &spec.settings.url;
-    add(IndexKey::MayInherit(&spec.parent.to_string().to_lowercase(), url));
+    add(IndexKey::MayTakeOver(&spec.parent.to_string().to_lowercase(), url));
     if webhook.is_ready() {
         return;
     }

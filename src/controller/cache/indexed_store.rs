@@ -83,14 +83,14 @@ impl<Spec: IndexedSpec> Store<Object<Spec>> {
     /// Returns the objects in a namespace whose names start with `prefix`.
     pub fn with_name_prefix(&self, namespace: &str, prefix: &str) -> Vec<(ObjectKey, Arc<Object<Spec>>)> {
         let contents = self.contents.read();
-        let from_first = contents.entries.range(ObjectKey::first(namespace, prefix)..);
+        let from_first = contents.entries.range(ObjectKey::range_start(namespace, prefix)..);
         let matching = from_first.take_while(|(key, _)| *key.namespace == *namespace && key.name.starts_with(prefix));
         matching.map(|(key, entry)| (key.clone(), entry.object.clone())).collect()
     }
 
     /// Returns the keys of the objects in one namespace, or in all namespaces for `None`.
     pub fn keys(&self, namespace: Option<&str>) -> Vec<ObjectKey> {
-        let first = ObjectKey::first(namespace.unwrap_or_default(), "");
+        let first = ObjectKey::range_start(namespace.unwrap_or_default(), "");
         let contents = self.contents.read();
         let from_first = contents.entries.range(first..).map(|(key, _)| key);
         from_first.take_while(|key| is_in(key, namespace)).cloned().collect()
@@ -99,7 +99,7 @@ impl<Spec: IndexedSpec> Store<Object<Spec>> {
     /// Returns up to `limit` objects that have an index key, from one namespace, or from all namespaces for `None`.
     pub fn find(&self, index_key: &IndexKey, namespace: Option<&str>, limit: usize) -> Vec<ObjectKey> {
         let wanted_hash = self.index_hasher.hash_one(index_key);
-        let first = ObjectKey::first(namespace.unwrap_or_default(), "");
+        let first = ObjectKey::range_start(namespace.unwrap_or_default(), "");
         let contents = self.contents.read();
         let from_first = contents.index.range((wanted_hash, first)..);
         let found = from_first.take_while(|(hash, key)| *hash == wanted_hash && is_in(key, namespace));

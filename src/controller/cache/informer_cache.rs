@@ -76,7 +76,7 @@ impl CachedSpec for ProjectWebhookSetSpec {
 }
 
 /// Returns the keys of the connections that a `connectionRef` in this namespace can mean, in order of preference.
-pub fn candidates(namespace: &str, reference: &ConnectionRef) -> Vec<ObjectKey> {
+pub fn candidate_connections(namespace: &str, reference: &ConnectionRef) -> Vec<ObjectKey> {
     reference.kinds().map(|kind| ObjectKey::new(kind, namespace, &reference.name)).collect()
 }
 
@@ -166,7 +166,7 @@ impl Cache {
     /// Returns true if the cache holds all that a reconcile of this object reads. Otherwise it defers the object, which
     /// is enqueued again when the missing watch has a result, and returns false. A GitOps watch that the object needs
     /// is started here.
-    pub fn request_watches_for(&self, key: &ObjectKey) -> bool {
+    pub fn proceed_or_defer(&self, key: &ObjectKey) -> bool {
         if !self.has_synced_for(key) {
             self.deferred.lock().insert(key.clone());
             return false;
@@ -217,7 +217,7 @@ impl Cache {
 
     /// Resolves a `connectionRef` to the most preferred of its candidate connections that exists now.
     pub fn connection(&self, namespace: &str, reference: &ConnectionRef) -> Option<(ObjectKey, Arc<Connection>)> {
-        candidates(namespace, reference).into_iter().find_map(|key| {
+        candidate_connections(namespace, reference).into_iter().find_map(|key| {
             let connection = self.connections.get(&key)?;
             Some((key, connection))
         })
@@ -267,7 +267,7 @@ impl Cache {
 
     /// Returns the error that makes a ClusterGitLabConnection's grants unusable, such as an invalid glob, if there is
     /// one.
-    pub fn fault_in_grants(&self, connection: &ObjectKey) -> Option<SyncError> {
+    pub fn grants_error(&self, connection: &ObjectKey) -> Option<SyncError> {
         self.grants.read().get(connection)?.as_ref().err().cloned()
     }
 

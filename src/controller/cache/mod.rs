@@ -20,7 +20,7 @@ pub use self::decode::{Decoded, GitOpsObject, MetadataOnly, core_resource};
 pub use self::gitops_objects::{GitOpsSummaries, GitOpsWatch};
 pub use self::index_keys::{IndexKey, ValueKind};
 pub use self::indexed_store::{ChangeKind, SeenIn};
-pub use self::informer_cache::{Cache, CachedSpec, candidates};
+pub use self::informer_cache::{Cache, CachedSpec, candidate_connections};
 pub use self::object::{Connection, Object, ResourceSpec, Set, Webhook};
 pub use self::secret_values::{CachedValues, ValueObject};
 pub use self::watch_health::{SyncState, WatchScope};

@@ -105,7 +105,7 @@ impl<Spec: ResourceSpec> Object<Spec> {
     }
 
     /// Returns the owner reference of the object's controller, if that controller is a ProjectWebhookSet.
-    pub fn set(&self) -> Option<&OwnerReference> {
+    pub fn controlling_set(&self) -> Option<&OwnerReference> {
         self.controller().filter(|owner| owner.kind == <&str>::from(api::Kind::ProjectWebhookSet))
     }
 
@@ -134,13 +134,13 @@ impl<Spec: ResourceSpec> Object<Spec> {
     }
 
     /// Returns whether the status describes the current spec, which is when `observedGeneration` equals the generation.
-    pub fn is_reported(&self) -> bool {
+    pub fn has_current_status(&self) -> bool {
         self.status.observed_generation() == self.generation()
     }
 
     /// Returns whether the `Ready` condition is true for the current generation of the spec.
     pub fn is_ready(&self) -> bool {
-        self.is_reported() && self.status.is(READY)
+        self.has_current_status() && self.status.is(READY)
     }
 }
 
@@ -187,7 +187,7 @@ impl Webhook {
 
     /// Returns whether the webhook's reconcile-request annotation has a value that `status` does not yet show as
     /// handled.
-    pub fn has_request_beyond(&self, status: &api::WebhookStatus) -> bool {
+    pub fn has_unhandled_request(&self, status: &api::WebhookStatus) -> bool {
         let request = self.annotation(api::RECONCILE_REQUESTED_AT);
         request.is_some() && request != status.last_handled_reconcile_at.as_deref()
     }
@@ -212,23 +212,23 @@ impl Webhook {
 
     /// Returns whether a ProjectWebhookSet controls this webhook.
     pub fn is_child(&self) -> bool {
-        self.set().is_some()
+        self.controlling_set().is_some()
     }
 
     /// Returns the URL of the GitLab that a Set's child took its project ID from. A child that 0.1.0 created has no
     /// annotation for that, so the GitLab that holds its hook is returned.
-    pub fn listed_on(&self) -> Option<String> {
+    pub fn source_gitlab_url(&self) -> Option<String> {
         if let Some(gitlab_url) = self.annotation(api::GITLAB_URL) {
             return Some(gitlab_url.into());
         }
-        let placement = self.status.placement.clone().or_else(|| self.recorded_places().pop())?;
+        let placement = self.status.placement.clone().or_else(|| self.recorded_placements().pop())?;
         Some(placement.gitlab_url)
     }
 
     /// Returns the placements in the `glhook.dev/placements` annotation, which are the projects or groups where this
     /// webhook may have a hook. An annotation that cannot be parsed counts as empty. `docs/stored-formats.md` describes
     /// the format.
-    pub fn recorded_places(&self) -> Vec<Placement> {
+    pub fn recorded_placements(&self) -> Vec<Placement> {
         let parsed = self.annotation(api::PLACEMENTS).and_then(|json| serde_json::from_str(json).ok());
         let mut placements: Vec<_> = parsed.unwrap_or_default();
         let excess = placements.len().saturating_sub(MAX_PLACEMENTS);

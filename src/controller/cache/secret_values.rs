@@ -43,7 +43,7 @@ impl CachedValues {
             Self::Unread => None,
             Self::Read(values) => values.get(key).cloned(),
             Self::Unreadable(error, retry) => {
-                let retry_at = retry.waiting(now)?;
+                let retry_at = retry.blocked_until(now)?;
                 Some(Err(SyncError { retry_after: Some(retry_at - now), ..error.clone() }))
             }
         }

@@ -103,7 +103,7 @@ impl WatchHealth {
 
     /// Returns true once there is a watched namespace in which every watch has completed its first list or been
     /// refused.
-    pub fn has_begun(&self) -> bool {
+    pub fn has_any_namespace_started(&self) -> bool {
         self.0.read().iter().any(|(scope, states)| *scope != WatchScope::Cluster && !is_any_starting(states))
     }
 

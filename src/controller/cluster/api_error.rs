@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use crate::controller::environment::Jitter;
 use crate::controller::queue::{Backoff, Retry};
 use crate::engine::{Reason, SyncError};
-use crate::text::{root_cause, shown};
+use crate::text::{root_cause, sanitized};
 
 /// A `Retry-After` from the API server is capped at this, so that a wrong header cannot stop the operator for long.
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(600);
@@ -44,20 +44,20 @@ impl ApiServerError {
     }
 
     /// Records this error as one more failure in `retry`, and returns the time at which the call may be tried again.
-    pub fn put_off(&self, retry: &mut Retry, now: Instant, jitter: Jitter) -> Instant {
-        let backoff = if self.is_outdated() { AFTER_CONFLICT } else { BACKOFF };
-        retry.fail(backoff, self.retry_after(), now, jitter)
+    pub fn schedule_retry(&self, retry: &mut Retry, now: Instant, jitter: Jitter) -> Instant {
+        let backoff = if self.is_conflict_or_not_found() { AFTER_CONFLICT } else { BACKOFF };
+        retry.record_failure(backoff, self.retry_after(), now, jitter)
     }
 
     /// Returns true for 404 and 409, which for a write mean that the object was deleted or changed after it was read.
-    pub fn is_outdated(&self) -> bool {
+    pub fn is_conflict_or_not_found(&self) -> bool {
         matches!(self.code(), Some(404 | 409))
     }
 
     /// Converts this into an error for the object's status, or into `None` for 404 and 409. Those two are not reported,
     /// since the next reconcile starts from a fresh read of the object.
     pub fn into_sync_error(self) -> Option<SyncError> {
-        if self.is_outdated() { None } else { Some(self.into()) }
+        if self.is_conflict_or_not_found() { None } else { Some(self.into()) }
     }
 
     /// Returns true for 403 and 404, which for a list mean that the RBAC permission or the CRD is missing. Such an
@@ -78,7 +78,7 @@ impl From<kube::Error> for ApiServerError {
                 let seconds = status.details.map(|details| details.retry_after_seconds).filter(|seconds| *seconds > 0);
                 let retry_after = seconds.map(|seconds| Duration::from_secs(seconds.into()).min(LONGEST_RETRY_AFTER));
                 // The API server's message is sanitised, because it can quote the spec that was rejected.
-                Self::Status { code: status.code, message: shown(&status.message), retry_after }
+                Self::Status { code: status.code, message: sanitized(&status.message), retry_after }
             }
             // The JSON parser's message is dropped, because it can quote the reply, and the reply can be a Secret.
             kube::Error::SerdeError(_) => Self::Other("its reply cannot be read".into()),

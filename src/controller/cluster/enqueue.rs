@@ -37,7 +37,7 @@ impl Enqueuer<'_> {
             ChangeKind::Edit => self.with_users(key),
             ChangeKind::Status => {
                 let delay = STATUS_DELAY.max(self.recount_delay(key));
-                self.queue.after(delay, Task::Reconcile(key.clone()));
+                self.queue.enqueue_after(delay, Task::Reconcile(key.clone()));
             }
             ChangeKind::Nothing => {}
         }
@@ -47,7 +47,7 @@ impl Enqueuer<'_> {
             && let Some((set_name, _)) = sets::parse_child_name(&key.name)
         {
             let set = ObjectKey::new(Kind::ProjectWebhookSet, &key.namespace, set_name);
-            self.queue.after(self.recount_delay(&set), Task::Reconcile(set));
+            self.queue.enqueue_after(self.recount_delay(&set), Task::Reconcile(set));
         }
     }
 
@@ -74,7 +74,7 @@ impl Enqueuer<'_> {
             if reader.kind.is_connection() {
                 self.with_users(&reader);
             } else {
-                self.queue.for_flow(Cause::Value(&source.name).flow(&source.namespace), Task::Reconcile(reader));
+                self.queue.enqueue_in_flow(Cause::Value(&source.name).flow(&source.namespace), Task::Reconcile(reader));
             }
         }
     }
@@ -85,20 +85,20 @@ impl Enqueuer<'_> {
         let GitOpsWatch { kind, namespace } = gitops_watch;
         if *kind == GitOpsKind::Receiver {
             for webhook in self.cache.webhooks.find(&IndexKey::ReadsReceiver(name), Some(namespace), usize::MAX) {
-                self.queue.for_flow(Cause::Value(name).flow(namespace), Task::Reconcile(webhook));
+                self.queue.enqueue_in_flow(Cause::Value(name).flow(namespace), Task::Reconcile(webhook));
             }
         } else {
             for set in self.cache.users_of_watch(gitops_watch) {
-                self.queue.after(GITOPS_BATCH_DELAY, Task::Reconcile(set));
+                self.queue.enqueue_after(GITOPS_BATCH_DELAY, Task::Reconcile(set));
             }
         }
     }
 
     /// Enqueues a webhook, and makes that reconcile list the hooks of its project or group in GitLab even if no check
     /// is due.
-    pub fn for_check(self, key: ObjectKey) {
+    pub fn for_early_check(self, key: ObjectKey) {
         self.cache.checks.request_early_check(&key);
-        self.queue.now(Task::Reconcile(key));
+        self.queue.enqueue(Task::Reconcile(key));
     }
 
     /// Enqueues each of these objects with no delay.
@@ -113,8 +113,8 @@ impl Enqueuer<'_> {
     fn one(self, key: ObjectKey) {
         let webhook = self.cache.webhooks.get(&key);
         match webhook.as_deref().and_then(pending_cause) {
-            Some(cause) => self.queue.for_flow(cause.flow(&key.namespace), Task::Reconcile(key)),
-            None => self.queue.now(Task::Reconcile(key)),
+            Some(cause) => self.queue.enqueue_in_flow(cause.flow(&key.namespace), Task::Reconcile(key)),
+            None => self.queue.enqueue(Task::Reconcile(key)),
         }
     }
 }
@@ -122,14 +122,14 @@ impl Enqueuer<'_> {
 /// Returns what caused the change to a webhook that its status does not reflect yet. `None` means that the status is up
 /// to date with both the spec and the reconcile-request annotation.
 fn pending_cause(webhook: &Webhook) -> Option<Cause<'_>> {
-    if webhook.is_reported() && !webhook.has_request_beyond(&webhook.status) {
+    if webhook.has_current_status() && !webhook.has_unhandled_request(&webhook.status) {
         return None;
     }
-    let cause = if let Some(set) = webhook.set() {
+    let cause = if let Some(set) = webhook.controlling_set() {
         Cause::Set(&set.name)
     } else if webhook.is_deleting() {
         Cause::Deletion
-    } else if webhook.generation() == 1 && !webhook.is_reported() {
+    } else if webhook.generation() == 1 && !webhook.has_current_status() {
         Cause::Creation
     } else {
         Cause::Edit

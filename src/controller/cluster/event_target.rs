@@ -21,7 +21,7 @@ pub struct EventTarget {
 
 impl EventTarget {
     pub fn of<Spec: ResourceSpec>(key: &ObjectKey, object: &Object<Spec>) -> Self {
-        let set = object.set().map(|owner| ObjectRef {
+        let set = object.controlling_set().map(|owner| ObjectRef {
             key: ObjectKey::new(Kind::ProjectWebhookSet, &key.namespace, &owner.name),
             uid: owner.uid.clone(),
         });
@@ -30,7 +30,7 @@ impl EventTarget {
 
     /// Returns a target whose Events are recorded on the object itself, even if it is a Set's child. This is for
     /// messages that must not be merged with those of other children.
-    pub fn alone(self) -> Self {
+    pub fn without_set(self) -> Self {
         Self { set: None, ..self }
     }
 }

@@ -24,7 +24,7 @@ use super::event_batches::{Batches, EventKey, EventType, MergedEvent};
 use super::event_target::{EventTarget, ObjectRef};
 use crate::api::API_VERSION;
 use crate::controller::environment::{Clock, Environment};
-use crate::text::{clipped, shown};
+use crate::text::{clipped, sanitized};
 
 /// At most this many Events wait to be published. Further Events are dropped, though they are still logged.
 const QUEUE_CAPACITY: usize = 4096;
@@ -76,7 +76,7 @@ impl Events {
 
     /// Logs an Event and queues it. The Event of a Set's child is added to a batch for the Set instead of being queued.
     fn record(&self, EventTarget { own, set }: EventTarget, event_type: EventType, reason: &str, note: &str) {
-        let note = &shown(note);
+        let note = &sanitized(note);
         match event_type {
             EventType::Warning => warn!(reason, "{note}"),
             EventType::Normal => info!(reason, "{note}"),
@@ -144,7 +144,7 @@ async fn publish(pending: PendingEvent, env: &Environment) {
         let Err(error) = within_deadline(events.create(&PostParams::default(), &event)).await else { return };
         // Sending the Event again cannot help after a 403, 404 or 409. A namespace that is being deleted, for example,
         // accepts no new Events.
-        if error.is_forbidden() || error.is_outdated() {
+        if error.is_forbidden() || error.is_conflict_or_not_found() {
             return;
         }
         debug!(failure = %error, "cannot publish an Event");

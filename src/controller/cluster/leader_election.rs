@@ -82,7 +82,7 @@ impl LeaderElector {
                 Ok(true) => return Fence::OpenUntil(Arc::new(Mutex::new(started + self.renew_deadline()))),
                 Ok(false) => {}
                 // A conflict is not logged, since it only means that another replica wrote the Lease first.
-                Err(error) if error.is_outdated() => {}
+                Err(error) if error.is_conflict_or_not_found() => {}
                 Err(error) => {
                     warn!(lease = self.name(), failure = %error, "cannot take the lease");
                     wait = wait.max(error.retry_after().unwrap_or_default());

@@ -136,7 +136,7 @@ impl ObjectClient<'_> {
 
     /// Lists a Set's children in all shards, and returns those that the cache lacks or has an older version of, by
     /// project ID. A child here is any ProjectWebhook that has the Set's label and is named like one of its children.
-    pub async fn unwatched_children(&self, set: &ObjectKey) -> Result<BTreeMap<u64, Arc<Webhook>>, ApiServerError> {
+    pub async fn list_uncached_children(&self, set: &ObjectKey) -> Result<BTreeMap<u64, Arc<Webhook>>, ApiServerError> {
         let api: Api<Decoded<WebhookSpec>> =
             dynamic_api(self.client, &Kind::ProjectWebhook.resource(), set.namespace_if_any());
         let mut params = ListParams::default().labels(&format!("{SET_LABEL}={}", set.name)).limit(PAGE_SIZE);
@@ -168,7 +168,7 @@ impl ObjectClient<'_> {
         let written = self.fenced(call).await.map(|decoded| Arc::new(decoded.object));
         match &written {
             Ok(object) => self.cache.refresh(key, object),
-            Err(error) if error.is_outdated() => {
+            Err(error) if error.is_conflict_or_not_found() => {
                 self.read_again::<Spec>(key).await?;
             }
             Err(_) => {}

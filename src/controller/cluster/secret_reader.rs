@@ -83,7 +83,7 @@ impl SecretReader<'_> {
             CachedValues::Unread | CachedValues::Read(_) => Retry::default(),
         };
         let now = Instant::now();
-        let retry_at = retry.fail(BACKOFF, error.retry_after, now, self.rng.jitter());
+        let retry_at = retry.record_failure(BACKOFF, error.retry_after, now, self.rng.jitter());
         *cached = CachedValues::Unreadable(error.clone(), retry);
         SyncError { retry_after: Some(retry_at - now), ..error }
     }

@@ -28,7 +28,7 @@ struct FailedWrite {
 impl StatusRetry {
     /// Returns the time at which the status may be written again, if a back-off is still running.
     fn retry_at(&self, now: Instant) -> Option<Instant> {
-        self.0.as_ref()?.backoff.waiting(now)
+        self.0.as_ref()?.backoff.blocked_until(now)
     }
 
     /// Returns the error of the last status write, if the back-off after it is still running.
@@ -99,10 +99,10 @@ impl StatusWriter<'_> {
                 Ok(())
             }
             Err(error) => {
-                if !error.is_outdated() {
+                if !error.is_conflict_or_not_found() {
                     warn!(failure = %error, "cannot write the status");
                 }
-                error.put_off(&mut backoff, self.clock.now().instant, self.rng.jitter());
+                error.schedule_retry(&mut backoff, self.clock.now().instant, self.rng.jitter());
                 retry.0 = Some(Box::new(FailedWrite { error: error.clone(), backoff }));
                 Err(error)
             }

@@ -73,10 +73,10 @@ impl<'a> Reconciler<'a> {
     pub async fn reconcile(&self, key: &ObjectKey, dequeued_as: Priority) -> Option<Requeue> {
         let mut state = self.states.take(key).unwrap_or_default();
         let Some(mut connection) = self.ctx.cache.connections.get(key) else {
-            self.ctx.access.sessions.forget(key);
+            self.ctx.session_manager.sessions.forget(key);
             return None;
         };
-        let session = self.ctx.access.open(key, &connection).await;
+        let session = self.ctx.session_manager.open(key, &connection).await;
         let current_outage = || session.as_ref().ok()?.outage();
 
         let request = connection.annotation(RECONCILE_REQUESTED_AT).map(str::to_owned);
@@ -115,7 +115,7 @@ impl<'a> Reconciler<'a> {
         // A probe that is overdue needs no timer. Another task is making it, and enqueues the connection afterwards.
         let next_probe = outage.map(|outage| outage.next_probe).filter(|at| *at > started.instant);
         let next = Requeue::earliest([state.schedule.next(), next_probe.map(Requeue::change), status_retry]);
-        self.states.keep(key, state);
+        self.states.put(key, state);
         next
     }
 

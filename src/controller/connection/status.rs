@@ -92,8 +92,9 @@ pub fn status_to_write(
 ) -> Option<(ConnectionStatus, Vec<NewCondition>)> {
     let stored = &*connection.status;
     let (status, new_conditions) = health.status(connection);
-    let is_from_other_shard =
-        connection.is_reported() && stored.reported_by.is_some() && stored.reported_by.as_deref() != shard_info.shard;
+    let is_from_other_shard = connection.has_current_status()
+        && stored.reported_by.is_some()
+        && stored.reported_by.as_deref() != shard_info.shard;
     if shard_info.shard.is_some() && is_from_other_shard {
         let is_shut_out = match health.error().map(|error| error.reason) {
             Some(Reason::SecretNotFound) => shard_info.has_secret_selector,

@@ -103,10 +103,10 @@ impl DeliveryState {
             return SendDecision::Skip;
         }
         let test_backoff_end = match &self.test {
-            TestState::Failed(_, retry) => retry.waiting(now),
+            TestState::Failed(_, retry) => retry.blocked_until(now),
             _ => None,
         };
-        match test_backoff_end.max(self.gitlab_retry.waiting(now)) {
+        match test_backoff_end.max(self.gitlab_retry.blocked_until(now)) {
             Some(at) => SendDecision::WaitUntil(at),
             None => SendDecision::Send,
         }
@@ -165,7 +165,7 @@ impl DeliveryState {
             TestState::Failed(_, retry) => retry,
             _ => Retry::default(),
         };
-        let retry_at = retry.fail(BACKOFF, None, now, jitter);
+        let retry_at = retry.record_failure(BACKOFF, None, now, jitter);
         let error = Reason::TestFailed.because(format!("the test delivery failed: {why}"));
         self.test = TestState::Failed(error, retry);
         retry_at
@@ -200,10 +200,10 @@ impl DeliveryState {
     /// Decides whether to resend failed deliveries now. During the back-off after a failed resend, this schedules no
     /// run, because the webhook's next routine check starts one.
     pub fn decide_resend(&self, now: Instant) -> SendDecision {
-        if self.resend_retry.waiting(now).is_some() {
+        if self.resend_retry.blocked_until(now).is_some() {
             return SendDecision::Skip;
         }
-        match self.gitlab_retry.waiting(now) {
+        match self.gitlab_retry.blocked_until(now) {
             Some(at) => SendDecision::WaitUntil(at),
             None => SendDecision::Send,
         }
@@ -222,7 +222,7 @@ impl DeliveryState {
 
     /// Records a failed resend, and returns when the back-off for resends ends.
     pub fn fail_resend(&mut self, now: Instant, jitter: Jitter) -> Instant {
-        self.resend_retry.fail(RESEND_BACKOFF, None, now, jitter)
+        self.resend_retry.record_failure(RESEND_BACKOFF, None, now, jitter)
     }
 
     /// Records for the status how many of the latest deliveries have failed in a row, and how the last one failed.
@@ -236,7 +236,7 @@ impl DeliveryState {
     /// Resets the back-off for calls to GitLab after a run without errors. A back-off that is still in force is kept,
     /// because the run then skipped the calls that had failed.
     pub fn finish_run(&mut self, now: Instant) {
-        if self.gitlab_retry.waiting(now).is_none() {
+        if self.gitlab_retry.blocked_until(now).is_none() {
             self.gitlab_retry = Retry::default();
         }
     }
@@ -247,7 +247,7 @@ impl DeliveryState {
             let pending = Reason::TestPending.because(format!("the test delivery must wait: {error}"));
             self.test = TestState::Delayed(pending);
         }
-        self.gitlab_retry.fail(BACKOFF, error.retry_after, now, jitter)
+        self.gitlab_retry.record_failure(BACKOFF, error.retry_after, now, jitter)
     }
 
     /// Copies the worker's results into `status`. Returns an error while the test that `testOnChange` asks for has not

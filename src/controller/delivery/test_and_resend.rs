@@ -14,7 +14,7 @@ use crate::controller::cluster::EventTarget;
 use crate::controller::context::Context;
 use crate::controller::grants::Permit;
 use crate::engine::resend::{self, FailureStreak, Undelivered};
-use crate::engine::{SyncError, cure_for_no_sample, template_is_no_object};
+use crate::engine::{SyncError, advice_for_no_sample, template_not_object_error};
 use crate::gitlab::{Hooks, LogEntry, ResendOutcome, TestOutcome};
 
 /// A `Worker` is the job and the state of one webhook's deliveries. The webhook's reconciler can change both while a
@@ -77,7 +77,7 @@ impl DeliveryRun<'_> {
     /// Asks GitLab to send a test delivery. Returns when to send the next test, if another is needed.
     async fn test(&mut self) -> Result<Option<Instant>, SyncError> {
         let event = self.worker.lock().state.test_event(&self.request);
-        self.permit.admit(&mut self.hooks).await?;
+        self.permit.check_current_path(&mut self.hooks).await?;
         let outcome = self.hooks.test(self.request.hook_id, &self.request.template, event.name()).await?;
         Ok(self.handle_test_outcome(event, outcome))
     }
@@ -104,12 +104,12 @@ impl DeliveryRun<'_> {
                 return if state.is_untested(&self.request) { Some(now) } else { None };
             }
             TestOutcome::Unloggable => {
-                state.give_up_testing(&self.request, template_is_no_object());
+                state.give_up_testing(&self.request, template_not_object_error());
                 return None;
             }
             TestOutcome::NotSent { .. } => {
                 let event = event.name();
-                let advice = cure_for_no_sample(event);
+                let advice = advice_for_no_sample(event);
                 format!("GitLab sent no test, as happens when it has no data to make a {event} sample from; {advice}")
             }
             TestOutcome::UnknownTrigger => {
@@ -147,7 +147,7 @@ impl DeliveryRun<'_> {
         if let Some(first_mismatch) = mismatched.iter().find_map(|delivery| delivery.mismatch) {
             self.skip_resends(&mismatched, first_mismatch);
         }
-        if deliveries.is_empty() || streak.endangers_the_hook() {
+        if deliveries.is_empty() || streak.risks_pausing_hook() {
             return Ok(None);
         }
         let decision = self.worker.lock().state.decide_resend(self.now());
@@ -168,10 +168,10 @@ impl DeliveryRun<'_> {
         deliveries: Vec<Undelivered>,
         mut streak: FailureStreak,
     ) -> Result<Option<Instant>, SyncError> {
-        self.permit.admit(&mut self.hooks).await?;
+        self.permit.check_current_path(&mut self.hooks).await?;
         let mut next_run = None;
         for delivery in deliveries {
-            if !self.is_current() || streak.endangers_the_hook() {
+            if !self.is_current() || streak.risks_pausing_hook() {
                 break;
             }
             let Undelivered { key, entry, latest, .. } = &delivery;

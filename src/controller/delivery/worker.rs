@@ -53,7 +53,7 @@ impl<'a> DeliveryWorkers<'a> {
         worker.state.accept_request(&job.request, previous_token_fingerprint);
         worker.job = Some(job);
         worker.event_target = EventTarget::of(key, webhook);
-        self.ctx.queue.for_flow(flow, Task::Deliver(key.clone()));
+        self.ctx.queue.enqueue_in_flow(flow, Task::Deliver(key.clone()));
     }
 
     /// Stops the webhook's tests and resends until its next job is assigned. The worker keeps its state.
@@ -118,7 +118,7 @@ impl<'a> DeliveryWorkers<'a> {
                 Some(state.fail_run(&error, now, self.ctx.rng.jitter()))
             }
         };
-        self.ctx.queue.now(Task::Reconcile(key.clone()));
+        self.ctx.queue.enqueue(Task::Reconcile(key.clone()));
         next_run.map(Requeue::change)
     }
 

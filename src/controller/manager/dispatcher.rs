@@ -40,7 +40,7 @@ enum Lane {
 /// Returns the fair-queuing flow for a task that was enqueued without one.
 fn default_flow(task: &Task) -> FlowKey {
     let cause = match task {
-        Task::List(set) => Cause::Set(&set.name),
+        Task::ListProjects(set) => Cause::Set(&set.name),
         // A connection's reconcile counts as an edit, because during an outage all its users wait for its probes.
         Task::Reconcile(key) if key.kind.is_connection() => Cause::Edit,
         Task::Reconcile(_) | Task::Deliver(_) => Cause::Resync,
@@ -93,7 +93,7 @@ impl Dispatcher<'_> {
         match task {
             Task::Reconcile(key) if key.kind == Kind::ProjectWebhookSet => Lane::Kubernetes,
             Task::Reconcile(key) if *key != connection => Lane::Reconciles(connection),
-            Task::Reconcile(_) | Task::Deliver(_) | Task::List(_) => Lane::Background(connection),
+            Task::Reconcile(_) | Task::Deliver(_) | Task::ListProjects(_) => Lane::Background(connection),
         }
     }
 
@@ -102,14 +102,14 @@ impl Dispatcher<'_> {
     async fn run_task(&self, task: Task, dequeued: Dequeued) -> (Task, Option<Requeue>) {
         let key = task.key();
         // A task is skipped until the watches that it reads from have synced. Its object is enqueued again then.
-        if !self.cache.request_watches_for(key) {
+        if !self.cache.proceed_or_defer(key) {
             return (task, None);
         }
         let work = match (&task, key.kind) {
             (Task::Deliver(_), _) => self.deliveries.run(key).boxed_local(),
-            (Task::List(_), _) => self.discovery.run(key, dequeued).boxed_local(),
+            (Task::ListProjects(_), _) => self.discovery.run(key, dequeued).boxed_local(),
             (_, Kind::GitLabConnection | Kind::ClusterGitLabConnection) => {
-                self.connections.reconcile(key, dequeued.line).boxed_local()
+                self.connections.reconcile(key, dequeued.pool_priority).boxed_local()
             }
             (_, Kind::ProjectWebhook | Kind::GroupWebhook | Kind::SystemWebhook) => {
                 self.webhooks.reconcile(key, dequeued).boxed_local()

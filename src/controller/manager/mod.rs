@@ -18,17 +18,17 @@ use super::cluster::{Enqueuer, Events, Fence, Installation, ObjectClient, Secret
 use super::context::Context;
 use super::environment::Environment;
 use super::queue::QueueSender;
-use super::telemetry::{Health, Metrics, Role};
+use super::telemetry::{Metrics, Role, Telemetry};
 use super::{connection, delivery, set, webhook};
 use crate::daemon::Stop;
-use crate::gitlab::{Pool, PoolOptions};
+use crate::gitlab::{ClientPool, PoolOptions};
 
 /// At shutdown, the operator waits this long for the queued Kubernetes Events to be sent.
 const EVENT_DRAIN: Duration = Duration::from_secs(1);
 
 /// Does the work of the leader until `stop`. Dropping the future cancels everything that it has started, which is how
 /// the work stops when the Lease is lost.
-pub async fn lead(installation: &Installation, health: &Health, lease: &str, fence: Fence, stop: Stop) {
+pub async fn lead(installation: &Installation, telemetry: &Telemetry, lease: &str, fence: Fence, stop: Stop) {
     let Installation { options, env, .. } = installation;
     let client = &env.api_server;
     let Environment { clock, rng, .. } = *env;
@@ -41,11 +41,11 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
     let objects =
         &ObjectClient { client, cache, enqueuer, fence: fence.clone(), selector: options.selector.as_deref() };
     let secrets = &SecretReader { client, cache, selector: options.secret_selector.as_deref(), rng };
-    let access = SessionManager {
+    let session_manager = SessionManager {
         cache,
         sessions,
         secrets,
-        pool: gitlab_pool(installation, health.metrics.clone(), fence),
+        pool: gitlab_pool(installation, telemetry.metrics.clone(), fence),
         allowed: &options.allowed_gitlabs,
         serves_cluster_connections: installation.serves_cluster_connections,
     };
@@ -59,9 +59,9 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
         status_writer: StatusWriter { objects, events: &events, clock, rng },
         secrets,
         events: &events,
-        access,
+        session_manager,
         outages: OutageDetector { enqueuer, clock, rng },
-        metrics: &health.metrics,
+        metrics: &telemetry.metrics,
         clock,
         rng,
     };
@@ -77,7 +77,7 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
     };
 
     let watches = Watches { installation, cache, enqueuer }.start();
-    health.set_role(lease, Role::Leader { cache: cache.clone(), sessions: sessions.clone() });
+    telemetry.set_role(lease, Role::Leader { cache: cache.clone(), sessions: sessions.clone() });
     let work = async {
         dispatcher.run(options.concurrency.into(), requests, stop).await;
         let _ = timeout(EVENT_DRAIN, events.flush()).await;
@@ -93,8 +93,8 @@ pub async fn lead(installation: &Installation, health: &Health, lease: &str, fen
 
 /// Returns the pool that makes the GitLab clients. They count their requests in `metrics`, and refuse to write once
 /// `fence` has closed because this replica may have lost the Lease.
-fn gitlab_pool(Installation { options, env, .. }: &Installation, metrics: Arc<Metrics>, fence: Fence) -> Pool {
-    Pool::new(PoolOptions {
+fn gitlab_pool(Installation { options, env, .. }: &Installation, metrics: Arc<Metrics>, fence: Fence) -> ClientPool {
+    ClientPool::new(PoolOptions {
         connector: env.gitlab.clone(),
         clock: env.clock.0,
         timeout: options.request_timeout.get(),

@@ -41,12 +41,18 @@ pub struct Retry {
 
 impl Retry {
     /// Returns the time at which the back-off ends, or `None` if the call may be made now.
-    pub fn waiting(&self, now: Instant) -> Option<Instant> {
+    pub fn blocked_until(&self, now: Instant) -> Option<Instant> {
         self.not_before.filter(|at| *at > now)
     }
 
     /// Records one more failure, and returns the time at which the call may be made again.
-    pub fn fail(&mut self, backoff: Backoff, retry_after: Option<Duration>, now: Instant, jitter: Jitter) -> Instant {
+    pub fn record_failure(
+        &mut self,
+        backoff: Backoff,
+        retry_after: Option<Duration>,
+        now: Instant,
+        jitter: Jitter,
+    ) -> Instant {
         let at = now + backoff.wait(self.failures, retry_after, jitter);
         *self = Self { failures: self.failures.saturating_add(1), not_before: Some(at) };
         at

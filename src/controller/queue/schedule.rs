@@ -71,7 +71,7 @@ pub enum Postponement {
     /// The object's whole connection to GitLab is down.
     Outage { since: Instant },
     /// The check's own call failed with an error that may not recur. `asked` is the wait that the server asked for.
-    Transient { asked: Option<Duration> },
+    Transient { retry_after: Option<Duration> },
 }
 
 impl Schedule {
@@ -156,7 +156,7 @@ impl Schedule {
                 longest_wait.mul_f64(1.0 - jitter.0 / 4.0)
             }
             Postponement::Transient { .. } if earlier_failures >= TOLERATED_FAILURES => return None,
-            Postponement::Transient { asked } => attempt.backoff().wait(earlier_failures, asked, jitter),
+            Postponement::Transient { retry_after: asked } => attempt.backoff().wait(earlier_failures, asked, jitter),
         };
         let transient_failures = match why {
             Postponement::Outage { .. } => 0,
@@ -262,7 +262,7 @@ mod tests {
     fn a_postponed_check_stays_overdue_and_waits_as_long_as_the_outage_has_lasted() {
         let due = Now::at(0).instant;
         let outage = Postponement::Outage { since: due };
-        let transient_error = Postponement::Transient { asked: None };
+        let transient_error = Postponement::Transient { retry_after: None };
         let mut schedule = Schedule::Idle { inputs: InputHash(1), until: due };
         struct Step {
             why: Postponement,

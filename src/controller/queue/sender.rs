@@ -22,17 +22,17 @@ impl<Task> QueueSender<Task> {
     }
 
     /// Enqueues a task to run at once, in the task's default fair-queuing flow.
-    pub fn now(&self, task: Task) {
-        self.after(Duration::ZERO, task);
+    pub fn enqueue(&self, task: Task) {
+        self.enqueue_after(Duration::ZERO, task);
     }
 
     /// Enqueues a task to run at once, in the given fair-queuing flow.
-    pub fn for_flow(&self, flow: FlowKey, task: Task) {
+    pub fn enqueue_in_flow(&self, flow: FlowKey, task: Task) {
         self.send(task, QueueRequest::new(Requeue::change(Instant::now()), [flow]));
     }
 
     /// Enqueues a task to run after `delay`, in the task's default fair-queuing flow.
-    pub fn after(&self, delay: Duration, task: Task) {
+    pub fn enqueue_after(&self, delay: Duration, task: Task) {
         self.send(task, QueueRequest::new(Requeue::change(Instant::now() + delay), None));
     }
 

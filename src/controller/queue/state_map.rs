@@ -19,7 +19,7 @@ impl<Key: Ord + Clone, State> StateMap<Key, State> {
         self.0.lock().remove(key)
     }
 
-    pub fn keep(&self, key: &Key, state: Box<State>) {
+    pub fn put(&self, key: &Key, state: Box<State>) {
         self.0.lock().insert(key.clone(), state);
     }
 }

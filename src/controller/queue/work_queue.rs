@@ -19,7 +19,7 @@ use crate::gitlab::Priority;
 #[derive(Clone, Copy, Debug)]
 pub struct Dequeued {
     /// The priority names the worker pool that runs the task: the one for changes, or the one for routine checks.
-    pub line: Priority,
+    pub pool_priority: Priority,
     pub flow: FlowKey,
 }
 
@@ -132,7 +132,7 @@ impl<Task: Clone + Ord, Lane: Clone + Ord> Queue<Task, Lane> {
                     RunningTask { pool_key: pool_key.clone(), slot, flows: request.flows, requested_meanwhile: None };
                 self.states.insert(task.clone(), TaskState::Running(Box::new(run)));
                 let (_, priority) = pool_key;
-                started.push((task, Dequeued { line: *priority, flow: slot.flow }));
+                started.push((task, Dequeued { pool_priority: *priority, flow: slot.flow }));
             }
             !pool.is_idle()
         });

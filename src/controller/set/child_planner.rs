@@ -121,7 +121,7 @@ impl<'a> ChildPlanner<'a> {
             return true;
         };
         let gitlab_url = &listing.place.gitlab_url;
-        let is_from_this_gitlab = child.listed_on().as_ref() == Some(gitlab_url);
+        let is_from_this_gitlab = child.source_gitlab_url().as_ref() == Some(gitlab_url);
         let new_placement = self.named.get(new_id).and_then(|new_child| new_child.status.placement.as_ref());
         is_from_this_gitlab || new_placement.is_some_and(|placement| placement.gitlab_url == *gitlab_url)
     }
@@ -142,7 +142,7 @@ mod tests {
     use serde_json::json;
 
     use super::*;
-    use crate::api::{GITLAB_URL, Kind, PROJECT_NAME, Placement, RECONCILE_REQUESTED_AT, SET_REQUEST};
+    use crate::api::{GITLAB_URL, Kind, PROJECT_NAME, Placement, RECONCILE_REQUESTED_AT, SET_HANDLED_REQUEST};
     use crate::controller::cache::{Set, from_json};
     use crate::controller::key::ObjectKey;
     use crate::gitlab::Project;
@@ -271,14 +271,14 @@ mod tests {
                 unlisted,
                 REQUEST,
                 Some(UNCHANGED),
-                patch_of(&[RECONCILE_REQUESTED_AT, SET_REQUEST]),
+                patch_of(&[RECONCILE_REQUESTED_AT, SET_HANDLED_REQUEST]),
             ),
             (
                 "an upgrade does not pass a reconcile request on",
                 matching,
                 REQUEST,
                 Some(FROM_FIRST_RELEASE),
-                patch_of(&[GITLAB_URL, PROJECT_NAME, SET_REQUEST]),
+                patch_of(&[GITLAB_URL, PROJECT_NAME, SET_HANDLED_REQUEST]),
             ),
             ("suspended", suspended, ORPHAN, Some(UNCHANGED), Nothing),
             ("suspended with its children", suspended, SUSPEND, Some(UNCHANGED), patch_of(&["suspend"])),

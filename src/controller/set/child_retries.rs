@@ -49,7 +49,7 @@ impl ChildRetries {
     pub fn may_try(&self, id: u64, uid: Option<&str>, now: Instant) -> bool {
         let is_paused = self.paused_until.is_some_and(|until| until > now);
         let entry = self.entries.get(&id).filter(|entry| entry.uid.as_deref() == uid);
-        let is_backing_off = entry.is_some_and(|entry| entry.retry.waiting(now).is_some());
+        let is_backing_off = entry.is_some_and(|entry| entry.retry.blocked_until(now).is_some());
         !is_paused && !is_backing_off
     }
 
@@ -69,7 +69,7 @@ impl ChildRetries {
         };
         let retry_after = error.as_ref().and_then(|error| error.retry_after);
         let mut retry = earlier.map(|entry| entry.retry).unwrap_or_default();
-        retry.fail(backoff, retry_after, now, jitter);
+        retry.record_failure(backoff, retry_after, now, jitter);
         self.paused_until = self.paused_until.max(retry_after.map(|wait| now + wait));
         self.entries.insert(id, Entry { uid: uid.map(Into::into), retry, error });
     }
@@ -81,7 +81,7 @@ impl ChildRetries {
 
     /// Returns the earliest time at which this child may be written again.
     pub fn next(&self, id: u64, now: Instant) -> Requeue {
-        let backoff_ends = self.entries.get(&id).and_then(|entry| entry.retry.waiting(now));
+        let backoff_ends = self.entries.get(&id).and_then(|entry| entry.retry.blocked_until(now));
         Requeue::change(backoff_ends.max(self.paused_until).unwrap_or(now))
     }
 

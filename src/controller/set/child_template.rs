@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use crate::api::{
     API_VERSION, FINALIZER, GITLAB_URL, Kind, PLACEMENTS, PROJECT_NAME, PROJECT_PATH, Placement, ProjectWebhookSetSpec,
-    RECONCILE_REQUESTED_AT, SET_LABEL, SET_LABEL_KEYS, SET_REQUEST, WebhookSpec,
+    RECONCILE_REQUESTED_AT, SET_HANDLED_REQUEST, SET_LABEL, SET_LABEL_KEYS, WebhookSpec,
 };
 use crate::controller::cache::{Set, Webhook};
 use crate::controller::key::ObjectKey;
@@ -109,7 +109,7 @@ impl<'a> ChildTemplate<'a> {
         } else if let Some(request) = self.request() {
             // For a new child, or one that release 0.1.0 made, the Set's reconcile request is recorded as handled.
             // Passing it on would make an upgrade send every hidden value to GitLab again.
-            annotations.push((SET_REQUEST, request));
+            annotations.push((SET_HANDLED_REQUEST, request));
         }
         let spec = sets::child_spec(&self.key.name, self.spec, project)?;
         Ok(DesiredChild { spec: Some(spec), annotations, applies_labels: true })
@@ -195,8 +195,8 @@ impl<'a> ChildTemplate<'a> {
     /// once, so that it does not overwrite a later request that somebody makes on the child itself.
     fn request_annotations_for(&self, child: &Webhook) -> Vec<(&'static str, &'a str)> {
         match self.request() {
-            Some(request) if child.annotation(SET_REQUEST) != Some(request) => {
-                vec![(SET_REQUEST, request), (RECONCILE_REQUESTED_AT, request)]
+            Some(request) if child.annotation(SET_HANDLED_REQUEST) != Some(request) => {
+                vec![(SET_HANDLED_REQUEST, request), (RECONCILE_REQUESTED_AT, request)]
             }
             _ => Vec::new(),
         }

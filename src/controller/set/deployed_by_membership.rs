@@ -13,7 +13,7 @@ use crate::controller::cache::Webhook;
 use crate::controller::grants::Permit;
 use crate::engine::SyncError;
 use crate::engine::gitops::{DeployedRepositories, RepositoryRef};
-use crate::engine::sets::Matcher;
+use crate::engine::sets::ProjectMatcher;
 use crate::gitlab::{Address, Project};
 
 /// A `RepositoryResolver` maps the repositories that a namespace deploys from to the projects of one GitLab.
@@ -22,7 +22,7 @@ pub struct RepositoryResolver<'a> {
     pub deployed: &'a DeployedRepositories,
     /// These are the deployed repositories that are on this GitLab, by their path in lower case.
     pub repository_refs: BTreeMap<&'a str, RepositoryRef<'a>>,
-    pub matcher: Matcher<'a>,
+    pub matcher: ProjectMatcher<'a>,
     pub permit: &'a Permit,
 }
 
@@ -56,19 +56,21 @@ impl RepositoryResolver<'_> {
             resolved.is_inconclusive |= result.and_then(transient_error_in).is_some();
             let error = match result {
                 Some(Ok(Some(project))) if self.permit.allows(&project.path) => {
-                    if self.matcher.passes(project) {
+                    if self.matcher.passes_filters(project) {
                         resolved.matching.insert(project.id, project.clone());
                     }
                     continue;
                 }
                 Some(Ok(Some(project))) => {
                     resolved.moved_out.insert(project.id);
-                    repository_ref.blame(self.permit.refusal())
+                    repository_ref.add_context(self.permit.not_permitted_error())
                 }
-                Some(Err(error)) => repository_ref.blame(error.clone()),
+                Some(Err(error)) => repository_ref.add_context(error.clone()),
                 // A well-formed path that was never looked up is outside the grants.
-                None if repository_ref.could_be_a_project() => repository_ref.blame(self.permit.refusal()),
-                Some(Ok(None)) | None => repository_ref.not_found(),
+                None if repository_ref.could_be_a_project() => {
+                    repository_ref.add_context(self.permit.not_permitted_error())
+                }
+                Some(Ok(None)) | None => repository_ref.not_found_error(),
             };
             if self.matcher.passes_path(path) {
                 resolved.unresolved.insert(repository_ref.shown_path(), error);
@@ -82,7 +84,7 @@ impl RepositoryResolver<'_> {
     pub fn membership_of(&self, resolved: &ResolvedRepositories, id: u64, child: &Webhook) -> Option<Membership> {
         let path = child.annotation(PROJECT_PATH).unwrap_or_default().to_lowercase();
         let may_still_be_named = resolved.is_inconclusive || resolved.unresolved.contains_key(&path);
-        let other_gitlab = child.listed_on().filter(|listed_on| listed_on != self.gitlab.as_str());
+        let other_gitlab = child.source_gitlab_url().filter(|listed_on| listed_on != self.gitlab.as_str());
         let Some(other_gitlab) = other_gitlab else {
             return if resolved.matching.contains_key(&id) {
                 Some(Membership::Matches)
@@ -94,7 +96,7 @@ impl RepositoryResolver<'_> {
         };
         // The child was made for another GitLab, and its project ID is valid only there. So its path is compared.
         let is_other_gitlab_in_use =
-            other_gitlab.parse().is_ok_and(|other| self.deployed.remain_on(&other, self.gitlab));
+            other_gitlab.parse().is_ok_and(|other| self.deployed.any_left_on(&other, self.gitlab));
         let with_same_path = resolved.matching.values().find(|project| project.path.eq_ignore_ascii_case(&path));
         Some(match with_same_path {
             Some(project) if project.id == id => Membership::Matches,
@@ -108,7 +110,7 @@ impl RepositoryResolver<'_> {
     pub fn is_wanted(&self, project: &Project) -> bool {
         self.permit.allows(&project.path)
             && self.repository_refs.contains_key(&*project.path.to_lowercase())
-            && self.matcher.passes(project)
+            && self.matcher.passes_filters(project)
     }
 }
 
@@ -152,9 +154,9 @@ mod tests {
                 &DeployedRepositories::select(selector.deployed_by().unwrap(), [(&"app".into(), &object)]).unwrap();
             let gitlab = &HERE.parse().unwrap();
             let permit = &Permit::for_paths("a/**");
-            let matcher = Matcher::new(&selector).unwrap();
+            let matcher = ProjectMatcher::new(&selector).unwrap();
             let resolver =
-                RepositoryResolver { gitlab, deployed, repository_refs: deployed.on(gitlab), matcher, permit };
+                RepositoryResolver { gitlab, deployed, repository_refs: deployed.hosted_on(gitlab), matcher, permit };
             let mut lookups = LookupCache::default();
             if let Some(result) = lookup {
                 lookups.record(path, result, Now::at(0).instant);

@@ -106,12 +106,12 @@ impl<'a> Discovery<'a> {
                 self.stop(key);
                 // No watch event says when a Secret that could not be read is readable again, so a timer retries.
                 if let Some(wait) = error.retry_after {
-                    self.ctx.queue.after(wait, Task::Reconcile(key.clone()));
+                    self.ctx.queue.enqueue_after(wait, Task::Reconcile(key.clone()));
                 }
                 return MatchedProjects::ListingFailed(error).into();
             }
         };
-        self.ctx.queue.now(Task::List(key.clone()));
+        self.ctx.queue.enqueue(Task::ListProjects(key.clone()));
         let mut queries = self.queries.lock();
         let query_state = queries.entry(key.clone()).or_insert_with(|| QueryState::new(query));
         if query_state.query != query {
@@ -124,7 +124,7 @@ impl<'a> Discovery<'a> {
     /// once more, so that it can drop its own state.
     pub fn stop(&self, key: &ObjectKey) {
         if self.queries.lock().remove(key).is_some() {
-            self.ctx.queue.now(Task::List(key.clone()));
+            self.ctx.queue.enqueue(Task::ListProjects(key.clone()));
         }
     }
 
@@ -138,7 +138,7 @@ impl<'a> Discovery<'a> {
             *state = DiscoveryState { lookups: state.lookups, ..DiscoveryState::default() };
         }
         let next = self.list_if_due(key, &set, dequeued, &mut state).await;
-        self.states.keep(key, state);
+        self.states.put(key, state);
         next
     }
 
@@ -161,7 +161,7 @@ impl<'a> Discovery<'a> {
         let began = self.ctx.clock.now();
         let request = set.annotation(RECONCILE_REQUESTED_AT);
         let inputs = InputHash::of((set.generation(), request, query.session.retry_epoch()));
-        let Some(priority) = state.schedule.due(inputs, dequeued.line, began) else {
+        let Some(priority) = state.schedule.due(inputs, dequeued.pool_priority, began) else {
             return state.schedule.next();
         };
         let attempt = Attempt { inputs, priority, offset: CheckOffset::of(set.uid()), interval: spec.interval.get() };
@@ -183,7 +183,7 @@ impl<'a> Discovery<'a> {
         match query {
             Ok(query) if query.id == registered => Some(query),
             _ => {
-                self.ctx.queue.now(Task::Reconcile(key.clone()));
+                self.ctx.queue.enqueue(Task::Reconcile(key.clone()));
                 None
             }
         }
@@ -270,7 +270,7 @@ impl<'a> Discovery<'a> {
             Some(query_state) if query_state.query == query => query_state.projects = projects.into(),
             _ => return false,
         }
-        self.ctx.queue.now(Task::Reconcile(key.clone()));
+        self.ctx.queue.enqueue(Task::Reconcile(key.clone()));
         true
     }
 
@@ -279,7 +279,7 @@ impl<'a> Discovery<'a> {
     fn has_new_repository(&self, job: &ListingJob, lookups: &LookupCache) -> bool {
         let ListingJob { key, set, query, .. } = *job;
         let Some(deployed) = &query.deployed else { return false };
-        let mut new_repositories = deployed.on(query.session.client.address());
+        let mut new_repositories = deployed.hosted_on(query.session.client.address());
         new_repositories.retain(|path, _| query.permit.allows(path) && lookups.get(path).is_none());
         for child in self.ctx.cache.children_of(key, set).values() {
             let path = child.annotation(PROJECT_PATH).unwrap_or_default().to_lowercase();
@@ -314,11 +314,11 @@ impl<'a> Discovery<'a> {
         spec: &ProjectWebhookSetSpec,
     ) -> Result<ProjectQuery, SyncError> {
         let reference = spec.connection_ref.clone().unwrap_or_default();
-        let session = self.ctx.access.resolve(&key.namespace, &reference).await?;
+        let session = self.ctx.session_manager.resolve(&key.namespace, &reference).await?;
         let source = spec.projects.source().map_err(|why| Reason::InvalidSpec.because(why))?;
         let place = match &source {
-            ProjectSource::Listed(project_scope) => session.place(project_scope.reference()),
-            ProjectSource::DeployedBy(deployed_by) => session.place(deployed_by.kind),
+            ProjectSource::Listed(project_scope) => session.placement(project_scope.reference()),
+            ProjectSource::DeployedBy(deployed_by) => session.placement(deployed_by.kind),
         };
         let deployed = match source {
             ProjectSource::Listed(_) => None,
@@ -343,7 +343,7 @@ impl<'a> Discovery<'a> {
         }
         let named = self.ctx.cache.named_as_children_of(key).into_values();
         let mut children = named.filter(|webhook| webhook.label(SET_LABEL).is_some());
-        let placement = children.find_map(|child| child.recorded_places().pop())?;
+        let placement = children.find_map(|child| child.recorded_placements().pop())?;
         Some(Placement { reference: current.reference.clone(), ..placement })
     }
 }

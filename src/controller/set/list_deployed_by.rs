@@ -15,7 +15,7 @@ use crate::controller::access::OutageDetector;
 use crate::controller::environment::Clock;
 use crate::engine::SyncError;
 use crate::engine::gitops::DeployedRepositories;
-use crate::engine::sets::Matcher;
+use crate::engine::sets::ProjectMatcher;
 use crate::gitlab::{AncestorCache, Client};
 
 const CONCURRENT_LOOKUPS: usize = 8;
@@ -44,8 +44,8 @@ impl DeployedLister<'_> {
         let resolver = RepositoryResolver {
             gitlab,
             deployed: self.deployed,
-            repository_refs: self.deployed.on(gitlab),
-            matcher: Matcher::new(selector)?,
+            repository_refs: self.deployed.hosted_on(gitlab),
+            matcher: ProjectMatcher::new(selector)?,
             permit: &self.query.permit,
         };
         let mut transient_error = self.look_up_due_repositories(&resolver, lookups).await?;

@@ -7,9 +7,9 @@ use super::child_planner::Children;
 use super::matched_projects::{Listing, Membership, membership, reference_on};
 use super::project_query::ProjectQuery;
 use crate::api::{PROJECT_PATH, ProjectScope, ProjectSelector};
-use crate::controller::access::{InstanceChange, foreign_id};
+use crate::controller::access::{InstanceChange, foreign_id_error};
 use crate::controller::grants::{LastSeenPath, Permit};
-use crate::engine::sets::Matcher;
+use crate::engine::sets::ProjectMatcher;
 use crate::engine::{Reason, ResolvedScope, SyncError};
 use crate::gitlab::{AncestorCache, Client, GitLabError, HookScope, Project, Target};
 
@@ -24,7 +24,7 @@ pub struct ProjectLister<'a> {
 /// A `ProjectFilter` decides whether a project belongs to the Set.
 struct ProjectFilter<'a> {
     scope: &'a ResolvedScope,
-    matcher: &'a Matcher<'a>,
+    matcher: &'a ProjectMatcher<'a>,
     permit: &'a Permit,
     ancestors: AncestorCache,
 }
@@ -42,7 +42,7 @@ impl ProjectFilter<'_> {
     /// projects are skipped, because each group costs a request.
     async fn inherit_deletion_mark(&self, client: &Client, project: &mut Project) -> Result<(), GitLabError> {
         if self.matches(project) {
-            self.ancestors.complete(client, project).await?;
+            self.ancestors.inherit_deletion_mark(client, project).await?;
         }
         Ok(())
     }
@@ -68,7 +68,7 @@ impl ProjectLister<'_> {
         last_seen: &mut LastSeenPath,
     ) -> Result<Listing, SyncError> {
         let ProjectQuery { permit, place, .. } = self.query;
-        let matcher = Matcher::new(selector)?;
+        let matcher = ProjectMatcher::new(selector)?;
         let mut scope = self.resolve_scope(project_scope, last_seen).await?;
         let mut listed = scope.list(&self.client, selector.include_subgroups).await?;
         self.require_same_gitlab(&listed)?;
@@ -94,15 +94,17 @@ impl ProjectLister<'_> {
     ) -> Result<ResolvedScope, SyncError> {
         let ProjectQuery { permit, place, .. } = self.query;
         let named = Target::new(HookScope::Group, &place.reference);
-        let known_path = named.path().or(last_seen.of(&place.gitlab_url, &place.reference));
-        if !matches!(project_scope, ProjectScope::All) && known_path.is_some_and(|path| !permit.reaches_into(path)) {
-            return Err(permit.refusal());
+        let known_path = named.path().or(last_seen.get(&place.gitlab_url, &place.reference));
+        if !matches!(project_scope, ProjectScope::All)
+            && known_path.is_some_and(|path| !permit.could_match_within(path))
+        {
+            return Err(permit.not_permitted_error());
         }
         let scope = ResolvedScope::find(&self.client, project_scope).await?;
         if let ResolvedScope::Group(group) = &scope {
-            last_seen.note(&place.gitlab_url, &place.reference, &group.path);
-            if !permit.reaches_into(&group.path) {
-                return Err(permit.refusal());
+            last_seen.record(&place.gitlab_url, &place.reference, &group.path);
+            if !permit.could_match_within(&group.path) {
+                return Err(permit.not_permitted_error());
             }
         }
         Ok(scope)
@@ -116,7 +118,7 @@ impl ProjectLister<'_> {
         let InstanceChange::NeedsEvidence { earlier_url } = instance_change else { return Ok(()) };
         let child_paths = BTreeSet::from_iter(self.named.values().filter_map(|child| child.annotation(PROJECT_PATH)));
         let is_evidence = |project: &Project| child_paths.contains(&*project.path) && permit.allows(&project.path);
-        if listed.iter().any(is_evidence) { Ok(()) } else { Err(foreign_id(place, earlier_url)) }
+        if listed.iter().any(is_evidence) { Ok(()) } else { Err(foreign_id_error(place, earlier_url)) }
     }
 
     /// Finds the project of each existing child, and decides whether the child is to be deleted. A project's absence

@@ -7,7 +7,7 @@ use crate::controller::access::SessionError;
 use crate::controller::cache::Webhook;
 use crate::controller::grants::Permit;
 use crate::controller::queue::{Postponement, TOLERATED_FAILURES};
-use crate::engine::sets::Matcher;
+use crate::engine::sets::ProjectMatcher;
 use crate::engine::{ResolvedScope, SyncError};
 use crate::gitlab::Project;
 
@@ -129,8 +129,13 @@ pub enum Membership {
 
 /// Returns whether a project belongs to a Set that selects a group, a user or all projects. `project` is `None` if
 /// GitLab did not find it.
-pub fn membership(project: Option<&Project>, scope: &ResolvedScope, matcher: &Matcher, permit: &Permit) -> Membership {
-    match project.filter(|project| scope.holds(project, true)) {
+pub fn membership(
+    project: Option<&Project>,
+    scope: &ResolvedScope,
+    matcher: &ProjectMatcher,
+    permit: &Permit,
+) -> Membership {
+    match project.filter(|project| scope.contains(project, true)) {
         // The Set's filters are not applied to a project outside the grants. Otherwise a tenant could forge a child for
         // a project ID, and learn the project's path by trying which filters get that child deleted.
         Some(project) if !permit.allows(&project.path) => Membership::Undetermined,
@@ -142,7 +147,7 @@ pub fn membership(project: Option<&Project>, scope: &ResolvedScope, matcher: &Ma
 /// Returns the ID or path under which to look up a child's project on the GitLab at `gitlab_url`. An ID is valid on one
 /// GitLab only, so the path is used for a child that was made for another GitLab.
 pub fn reference_on(gitlab_url: &str, id: u64, child: &Webhook) -> Option<String> {
-    if child.listed_on().is_none_or(|listed_on| listed_on == gitlab_url) {
+    if child.source_gitlab_url().is_none_or(|listed_on| listed_on == gitlab_url) {
         return Some(id.to_string());
     }
     child.annotation(PROJECT_PATH).map(Into::into)
@@ -158,7 +163,7 @@ mod tests {
     #[test]
     fn only_the_group_and_the_grant_decide_about_a_project_outside_the_grant() {
         let selector = from_value(json!({"group": "acme", "exclude": ["**/old"]})).unwrap();
-        let matcher = Matcher::new(&selector).unwrap();
+        let matcher = ProjectMatcher::new(&selector).unwrap();
         let group = ResolvedScope::Group(Group { path: "acme".into(), ..Group::default() });
         for (path, expected) in [
             (Some("acme/ours/shop"), Membership::Matches),

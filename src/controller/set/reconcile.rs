@@ -97,7 +97,7 @@ impl<'a> Reconciler<'a> {
             Some(status) => self.ctx.status_writer.report(key, &mut set, status, &mut state.status_retry).await,
             None => None,
         };
-        self.states.keep(key, state);
+        self.states.put(key, state);
         Requeue::earliest([requeue, status_retry])
     }
 
@@ -122,7 +122,7 @@ impl<'a> Reconciler<'a> {
         phase: &SetPhase,
         state: &mut SetState,
     ) -> SyncResult {
-        let retry_at = match state.retry.waiting(self.ctx.clock.now().instant) {
+        let retry_at = match state.retry.blocked_until(self.ctx.clock.now().instant) {
             Some(at) => at,
             None => match self.sync(key, set, phase, state).await {
                 Ok(result) => {
@@ -131,7 +131,8 @@ impl<'a> Reconciler<'a> {
                     return result;
                 }
                 Err(error) => {
-                    let at = error.put_off(&mut state.retry, self.ctx.clock.now().instant, self.ctx.rng.jitter());
+                    let at =
+                        error.schedule_retry(&mut state.retry, self.ctx.clock.now().instant, self.ctx.rng.jitter());
                     state.error = error.into_sync_error();
                     at
                 }
@@ -222,7 +223,7 @@ impl<'a> Reconciler<'a> {
         };
         let (uncached_children, listed_at) = match valid_list {
             Some(list) => (Children::new(), list.listed_at),
-            None => (self.ctx.objects.unwatched_children(key).await?, now),
+            None => (self.ctx.objects.list_uncached_children(key).await?, now),
         };
         let staying = named.iter().chain(&uncached_children).filter(|(_, child)| !child.is_deleting());
         state.last_child_list = Some(LastChildList { ids: staying.map(|(id, _)| *id).collect(), listed_at });

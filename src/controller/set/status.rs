@@ -14,7 +14,7 @@ use crate::controller::conditions::{
     self, DELIVERING, DeliveringReason, NewCondition, READY, STALLED, SUSPENDED, Status,
 };
 use crate::engine::{Reason, SyncError, sets};
-use crate::text::{clipped, shown};
+use crate::text::{clipped, sanitized};
 
 /// `status.failures` names at most this many projects.
 const MAX_LISTED_FAILURES: usize = 5;
@@ -46,7 +46,7 @@ impl<'a> ChildHealth<'a> {
     /// Returns the health that a child reports in its own status. A suspended child counts as ready.
     fn reported_by(child: &'a Webhook) -> Self {
         let status = &child.status;
-        if !child.is_reported() {
+        if !child.has_current_status() {
             return Self::Pending;
         }
         if status.is(READY) || status.is(SUSPENDED) {
@@ -92,7 +92,7 @@ impl Tally<'_> {
                 self.stalled += i64::from(is_stalled);
                 if status.failures.len() < MAX_LISTED_FAILURES {
                     let name = id.map(|id| sets::child_name(self.set_name, id)).unwrap_or_default();
-                    let message = clipped(&shown(message), 512);
+                    let message = clipped(&sanitized(message), 512);
                     status.failures.push(SetFailure { project: path.into(), name, reason: reason.into(), message });
                 }
             }
@@ -189,7 +189,7 @@ fn counted_projects<'a>(listing: Option<&'a Listing>, children: &'a Children) ->
 fn status_is_from_listing(set: &Set) -> bool {
     let waits_for_children =
         matches!(set.status.not_ready_reason(), Some(Reason::ChildrenNotReady | Reason::ChildrenStalled));
-    set.is_ready() || (set.is_reported() && waits_for_children)
+    set.is_ready() || (set.has_current_status() && waits_for_children)
 }
 
 /// Returns the condition in which a child reports that its deliveries fail or that its test delivery has failed.
@@ -232,7 +232,7 @@ mod tests {
 
     fn child(conditions: &[&Value]) -> Arc<Webhook> {
         let status = json!({"observedGeneration": 1, "conditions": conditions});
-        from_json::<_, _>(json!({"metadata": {"generation": 1}, "status": status})).into()
+        from_json(json!({"metadata": {"generation": 1}, "status": status})).into()
     }
 
     /// In each case the Set has two children, of which the first is healthy.

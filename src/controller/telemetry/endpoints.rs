@@ -22,15 +22,15 @@ pub enum Role {
     Leader { cache: Arc<Cache>, sessions: Arc<Sessions> },
 }
 
-/// `Health` holds what the HTTP endpoints report: the metrics and this replica's role. It lives as long as the process,
+/// `Telemetry` holds what the HTTP endpoints report: the metrics and this replica's role. It lives as long as the process,
 /// so the counters survive a change of leader.
 #[derive(Default)]
-pub struct Health {
+pub struct Telemetry {
     pub metrics: Arc<Metrics>,
     role: Mutex<Role>,
 }
 
-impl Health {
+impl Telemetry {
     pub fn set_role(&self, lease: &str, role: Role) {
         self.metrics.set_leading(lease, matches!(role, Role::Leader { .. }));
         *self.role.lock() = role;

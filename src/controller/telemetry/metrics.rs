@@ -141,7 +141,7 @@ impl Metrics {
             }
             // Objects are not counted until the watches have listed them, because counts from a half-filled cache would
             // resolve alerts that should still be firing.
-            if cache.watch_health.has_begun() {
+            if cache.watch_health.has_any_namespace_started() {
                 self.count_objects(cache);
                 self.set_connection_gauges(cache, sessions);
                 self.set_budget_gauges(sessions);

@@ -3,5 +3,5 @@
 mod endpoints;
 mod metrics;
 
-pub use self::endpoints::{Health, Role};
+pub use self::endpoints::{Role, Telemetry};
 pub use self::metrics::Metrics;

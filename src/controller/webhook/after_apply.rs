@@ -21,7 +21,8 @@ impl Reconciliation<'_> {
     pub fn draft_applied_hook(&mut self, inputs: &Inputs, here: Placement, hook: &Hook) {
         let request = self.reconcile_request().map(str::to_owned);
         let path = here.granted_path.as_deref().or(self.object.annotation(PROJECT_PATH)).unwrap_or(&here.reference);
-        let settings_url = inputs.session.client.address().settings_page(&engine::target(self.key.kind, path), hook.id);
+        let settings_url =
+            inputs.session.client.address().settings_page(&engine::target_for_kind(self.key.kind, path), hook.id);
 
         let status_draft = &mut self.status_draft;
         match self.key.kind {
@@ -46,8 +47,8 @@ impl Reconciliation<'_> {
     /// fingerprint but not the hook, so the delivery worker must not take it as a reason for another test.
     pub fn replace_fingerprint(&mut self, inputs: &Inputs) -> Option<String> {
         let old = self.status_draft.fingerprint.replace(inputs.fingerprint.clone())?;
-        let has_new_api_token = !inputs.session.fingerprint_key.has_made(&old);
-        if has_new_api_token && self.object.is_reported() { Some(old) } else { None }
+        let has_new_api_token = !inputs.session.fingerprint_key.is_key_of(&old);
+        if has_new_api_token && self.object.has_current_status() { Some(old) } else { None }
     }
 
     /// Asks GitLab whether its licence lets it deliver to group hooks, and puts the answer into the status draft.
@@ -60,7 +61,7 @@ impl Reconciliation<'_> {
         let is_recent = self.state.licence_checked.is_some_and(|at| now - at < LICENCE_INTERVAL);
         if options.priority == Priority::Change || delivery.unlicensed || !is_recent {
             self.state.licence_checked = Some(now);
-            let group = engine::target(self.key.kind, &inputs.place.reference);
+            let group = engine::target_for_kind(self.key.kind, &inputs.place.reference);
             let fires = hooks.client().fires_group_hooks(&group).await;
             delivery.unlicensed = fires.map_or(delivery.unlicensed, |fires| !fires);
         }
@@ -71,7 +72,7 @@ impl Reconciliation<'_> {
     pub fn publish_plan_events(&self, inputs: &Inputs, Applied { hook, plan }: &Applied) {
         let was_already_applied = self.status_draft.fingerprint.as_ref() == Some(&inputs.fingerprint)
             && placements::known_hook(&self.status_draft, &inputs.place).is_some()
-            && self.object.is_reported();
+            && self.object.has_current_status();
         for event in status::events(plan, hook.id, was_already_applied, &inputs.desired.redactor) {
             if event.reason == status::DRIFT_REPAIRED {
                 self.ctx.metrics.count_drift_repair(self.key.kind);

@@ -12,7 +12,7 @@ use super::unconfirmed_writes::WriteEvent;
 use super::write_journal::StatusJournal;
 use super::{placements, prune_claim_lookups, prune_claims, status};
 use crate::api::{Kind, Placement, SparedHook};
-use crate::controller::access::{InstanceChange, foreign_id};
+use crate::controller::access::{InstanceChange, foreign_id_error};
 use crate::controller::conditions::Status;
 use crate::engine::{
     self, Action, Applied, DesiredHook, HiddenValuePolicy, PreparedPlan, ReadMode, Reason, Surplus, SyncError,
@@ -76,7 +76,7 @@ impl Reconciliation<'_> {
         let Err(ReconcileError(Phase::Failing(error))) = result else { return false };
         error.reason.is_parent_missing()
             && here.id.is_some()
-            && engine::target(self.key.kind, &here.reference).path().is_some()
+            && engine::target_for_kind(self.key.kind, &here.reference).path().is_some()
     }
 
     /// Reads, plans and writes the hook at the placement `here`, and fills in the ID and the path that GitLab shows
@@ -122,11 +122,11 @@ impl Reconciliation<'_> {
         self.has_planned_writes |= prepared.plan.writes();
 
         if let InstanceChange::NeedsEvidence { earlier_url } = &inputs.instance_change
-            && prepared.plan.is_first_here()
+            && prepared.plan.creates_or_adopts()
         {
             // The connection points at a new address, where the spec's numeric ID may be somebody else's project.
             // Only a hook with this object's mark would have shown that it is the same project, and there is none.
-            return Err(foreign_id(here, earlier_url).into());
+            return Err(foreign_id_error(here, earlier_url).into());
         }
         if let Some(error) = self.state.phase.repeated_adoption_error(&prepared.plan, options) {
             return Err(error.into());
@@ -156,7 +156,7 @@ impl Reconciliation<'_> {
         }
         let Some(due) = self.state.schedule.next() else { return Ok(None) };
         let listed = self.hook_lists.read(&inputs.session, hooks, due.at).await?;
-        let confirmed = engine::confirm(&listed, &inputs.desired, planning);
+        let confirmed = engine::plan_if_unchanged(&listed, &inputs.desired, planning);
         if confirmed.is_some() {
             // The engine confirms only a plan that spares no hook from pruning.
             self.set_spared(Vec::new());
@@ -214,7 +214,7 @@ impl Reconciliation<'_> {
         planning: &engine::PlanContext<'_>,
     ) -> Result<Applied, ReconcileError> {
         let creates_hook = prepared.plan.action == Action::Create;
-        let is_first_hook_here = prepared.plan.is_first_here();
+        let is_first_hook_here = prepared.plan.creates_or_adopts();
         if is_first_hook_here {
             self.track_write_event(WriteEvent::NoHookFound { has_placements: !self.placements().is_empty() });
         } else {
@@ -244,7 +244,7 @@ impl Reconciliation<'_> {
     fn enqueue_possible_adopters(&self, pruned: &[Hook]) {
         for hook in pruned {
             for adopter in prune_claims::possible_adopters(self.ctx.cache, hook) {
-                self.ctx.enqueuer.for_check(adopter);
+                self.ctx.enqueuer.for_early_check(adopter);
             }
         }
     }
@@ -258,7 +258,8 @@ impl Reconciliation<'_> {
     /// Returns true if the current path of the project or group must be checked against the grants before even a read.
     /// A read normally saves that request, and relies on the path that the grants last allowed.
     fn needs_path_lookup(&self, inputs: &Inputs, here: &Placement) -> bool {
-        self.object.status.is_failing_with(Reason::NotPermitted) || !inputs.permit.covers(here.granted_path.as_deref())
+        self.object.status.is_failing_with(Reason::NotPermitted)
+            || !inputs.permit.allows_last_granted_path(here.granted_path.as_deref())
     }
 
     /// Asks GitLab for the current path of the project or group, fails unless the grants allow that path, and stores
@@ -271,7 +272,7 @@ impl Reconciliation<'_> {
     ) -> Result<(), SyncError> {
         if inputs.permit.is_limited() {
             let path = hooks.current_path().await?;
-            self.state.last_seen_path.note(&here.gitlab_url, &here.reference, &path);
+            self.state.last_seen_path.record(&here.gitlab_url, &here.reference, &path);
             here.granted_path = Some(inputs.permit.require(path)?);
         }
         Ok(())

@@ -89,11 +89,15 @@ impl Reconciliation<'_> {
     /// Fails with `NotPermitted`, without calling GitLab, if every known path of the project or group is outside the
     /// namespace's grants. Succeeds if no path is known, as when the spec has only a numeric ID.
     pub fn require_known_path_allowed(&self, permit: &Permit, place: &Placement) -> Result<(), SyncError> {
-        let in_spec = engine::target(self.key.kind, &place.reference);
-        let last_seen = self.state.last_seen_path.of(&place.gitlab_url, &place.reference);
+        let in_spec = engine::target_for_kind(self.key.kind, &place.reference);
+        let last_seen = self.state.last_seen_path.get(&place.gitlab_url, &place.reference);
         let paths = [place.granted_path.as_deref(), last_seen, in_spec.path(), self.object.annotation(PROJECT_PATH)];
         let paths = Vec::from_iter(paths.into_iter().flatten());
-        if paths.is_empty() || paths.iter().any(|path| permit.allows(path)) { Ok(()) } else { Err(permit.refusal()) }
+        if paths.is_empty() || paths.iter().any(|path| permit.allows(path)) {
+            Ok(())
+        } else {
+            Err(permit.not_permitted_error())
+        }
     }
 
     /// Makes sure that the object has the finalizer, and `place` in its placements annotation. Once this has
@@ -142,9 +146,9 @@ impl Reconciliation<'_> {
             Some(id) => format!("hook {id}"),
             None => "any hook of this object".into(),
         };
-        let target = engine::target(self.key.kind, &place.reference);
+        let target = engine::target_for_kind(self.key.kind, &place.reference);
         let note = format!("left {hook} behind on {target} at {}; delete it by hand ({why})", place.gitlab_url);
-        self.ctx.events.warning(EventTarget::of(self.key, &self.object).alone(), "HookLeftBehind", &note);
+        self.ctx.events.warning(EventTarget::of(self.key, &self.object).without_set(), "HookLeftBehind", &note);
         self.ctx.metrics.count_left_behind(self.key.kind);
     }
 }

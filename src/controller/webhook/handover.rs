@@ -28,7 +28,7 @@ pub fn find_new_owner(
     // The new object may name the project or group as the old one did, or by its numeric ID.
     let references = [Some(place.reference.to_lowercase()), place.id.map(|id| id.to_string())];
     let candidates_at = |reference: String| {
-        cache.webhooks.find(&IndexKey::MayInherit(&reference, url), key.namespace_if_any(), usize::MAX)
+        cache.webhooks.find(&IndexKey::MayTakeOver(&reference, url), key.namespace_if_any(), usize::MAX)
     };
     let mut candidates = references.into_iter().flatten().flat_map(candidates_at);
     candidates.find(|other| {

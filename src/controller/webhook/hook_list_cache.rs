@@ -53,7 +53,7 @@ impl HookListCache {
             return Ok(cached.hooks.clone());
         }
         let requested_at = Instant::now();
-        let listed = Arc::<[Hook]>::from(engine::list(hooks).await?);
+        let listed = Arc::<[Hook]>::from(engine::list_hooks(hooks).await?);
         *slot = Some(CachedList { requested_at, hooks: listed.clone() });
         Ok(listed)
     }

@@ -35,7 +35,8 @@ impl Reconciliation<'_> {
     pub async fn gather_inputs<'a>(&mut self, spec: &'a WebhookSpec) -> Result<Inputs<'a>, SyncError> {
         let ctx = self.ctx;
         let key = self.key;
-        let session = ctx.access.resolve(&key.namespace, &spec.connection_ref.clone().unwrap_or_default()).await?;
+        let session =
+            ctx.session_manager.resolve(&key.namespace, &spec.connection_ref.clone().unwrap_or_default()).await?;
         let place = placements::wanted(&spec.parent, &session, &self.status_draft);
         let owner = ctx.cache.owner_of(key, &self.object);
         let instance_change =
@@ -69,7 +70,8 @@ impl Reconciliation<'_> {
         let has_same_fingerprint = self.status_draft.fingerprint.as_ref() == inputs.map(|inputs| &inputs.fingerprint);
         let has_new_api_token = is_unchanged && !has_same_fingerprint;
         let is_ready_and_unchanged = object.is_ready() && is_unchanged;
-        let is_stuck = object.is_reported() && object.status.not_ready_reason().is_some_and(Reason::is_persistent);
+        let is_stuck =
+            object.has_current_status() && object.status.not_ready_reason().is_some_and(Reason::is_persistent);
         CachedInputs {
             inputs: self.hash_inputs(gathered),
             retry_epoch: inputs.map(|inputs| inputs.session.retry_epoch()),
@@ -78,9 +80,9 @@ impl Reconciliation<'_> {
             is_unchanged,
             has_new_api_token,
             is_ready_or_stuck: is_ready_and_unchanged || is_stuck,
-            is_requested: object.has_request_beyond(&self.status_draft),
+            is_requested: object.has_unhandled_request(&self.status_draft),
             sharer_index: inputs.and_then(|inputs| self.sharer_index(&inputs.session)),
-            queue_priority: self.dequeued.line,
+            queue_priority: self.dequeued.pool_priority,
             prunes: inputs.is_some_and(|inputs| inputs.spec.settings.prune_unmanaged),
         }
     }
@@ -102,20 +104,26 @@ impl Reconciliation<'_> {
     /// Returns this webhook's position among those that can share one read of their project's list of hooks. Only a
     /// routine check shares a list, so any other reconcile gets `None`.
     fn sharer_index(&self, session: &Session) -> Option<usize> {
-        if self.dequeued.line != Priority::Routine {
+        if self.dequeued.pool_priority != Priority::Routine {
             return None;
         }
-        hook_list_cache::sharer_index(self.ctx.cache, self.ctx.access.sessions, self.key, &self.object, session)
+        hook_list_cache::sharer_index(
+            self.ctx.cache,
+            self.ctx.session_manager.sessions,
+            self.key,
+            &self.object,
+            session,
+        )
     }
 
     /// Returns true if the status shows that the hook which is wanted now has been applied at the wanted placement,
     /// that the grants still allow that placement, and that no move is unfinished.
     fn is_unchanged(&self, inputs: &Inputs) -> bool {
         let status_draft = &self.status_draft;
-        self.object.is_reported()
+        self.object.has_current_status()
             && status_draft.fingerprint.as_ref().is_some_and(|applied| self.is_fingerprint_of(inputs, applied))
             && status_draft.placement.as_ref() == Some(&inputs.place)
-            && inputs.permit.covers(inputs.place.granted_path.as_deref())
+            && inputs.permit.allows_last_granted_path(inputs.place.granted_path.as_deref())
             && self.placements().len() == 1
     }
 
@@ -124,11 +132,11 @@ impl Reconciliation<'_> {
     /// A fingerprint that was made with a token which this process never had cannot be checked. It is assumed to
     /// match, until a sync compares the hook itself.
     fn is_fingerprint_of(&self, inputs: &Inputs, applied: &str) -> bool {
-        if inputs.session.fingerprint_key.has_made(applied) {
+        if inputs.session.fingerprint_key.is_key_of(applied) {
             return inputs.fingerprint == applied;
         }
         let mut earlier_keys = self.state.last_sessions.iter().map(|session| &session.fingerprint_key);
-        match earlier_keys.find(|key| key.has_made(applied)) {
+        match earlier_keys.find(|key| key.is_key_of(applied)) {
             Some(key) => inputs.desired.fingerprint(key) == applied,
             None => true,
         }

@@ -28,7 +28,7 @@ pub fn instance_change(
     }
     // A child that 0.1.0 created, and that has no hook, does not say which GitLab it is for. Its Set's status does.
     let set_listed_on = || Some(set?.status.listing.as_ref()?.gitlab_url.clone());
-    let listed_on = webhook.listed_on().or_else(set_listed_on);
+    let listed_on = webhook.source_gitlab_url().or_else(set_listed_on);
     if listed_on.as_ref() == Some(&here.gitlab_url) {
         return Ok(InstanceChange::Harmless);
     }

@@ -13,7 +13,7 @@ use crate::controller::access::RetryEpoch;
 use crate::controller::environment::Now;
 use crate::controller::hash::InputHash;
 use crate::controller::queue::Schedule;
-use crate::engine::{Plan, ReadMode, SyncError, delivers_elsewhere};
+use crate::engine::{Plan, ReadMode, SyncError, unverified_variables_error};
 use crate::gitlab::Priority;
 
 /// One routine check in this many reads the project's list of hooks, to find duplicates. The others read the single
@@ -85,7 +85,7 @@ impl Phase {
         if !plan.adopts || !options.is_routine() {
             return None;
         }
-        let error = delivers_elsewhere(plan.action.hook_id()?);
+        let error = unverified_variables_error(plan.action.hook_id()?);
         if self.error() == Some(&error) { Some(error) } else { None }
     }
 

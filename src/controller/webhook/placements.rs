@@ -7,16 +7,16 @@
 
 use serde_json::{Value, json};
 
-use crate::api::{Kind, PLACEMENTS, Placement, Reference, WebhookStatus};
+use crate::api::{Kind, PLACEMENTS, PathOrId, Placement, WebhookStatus};
 use crate::controller::access::Session;
 use crate::controller::cache::Webhook;
-use crate::engine::target;
+use crate::engine::target_for_kind;
 use crate::gitlab::Target;
 
 /// Returns every placement in the annotation or the status. If both have the same one, the status's copy is used,
 /// because it is the more complete.
 pub fn all(webhook: &Webhook, status_draft: &WebhookStatus) -> Vec<Placement> {
-    let recorded = webhook.recorded_places();
+    let recorded = webhook.recorded_placements();
     match &status_draft.placement {
         Some(in_status) => with(recorded, in_status),
         None => recorded,
@@ -31,8 +31,8 @@ pub fn with(mut places: Vec<Placement>, place: &Placement) -> Vec<Placement> {
 }
 
 /// Returns the placement that the spec names, with its numeric ID and its granted path if the status has them.
-pub fn wanted(parent: &Reference, session: &Session, status_draft: &WebhookStatus) -> Placement {
-    let here = session.place(parent);
+pub fn wanted(parent: &PathOrId, session: &Session, status_draft: &WebhookStatus) -> Placement {
+    let here = session.placement(parent);
     match &status_draft.placement {
         Some(in_status) if in_status.is_same_place(&here) => {
             Placement { id: in_status.id, granted_path: in_status.granted_path.clone(), ..here }
@@ -44,7 +44,7 @@ pub fn wanted(parent: &Reference, session: &Session, status_draft: &WebhookStatu
 /// Returns true if the object has the finalizer, and its annotation lists `place` with the same connection.
 pub fn is_recorded(webhook: &Webhook, place: &Placement) -> bool {
     let is_same = |other: &Placement| other.is_same_place(place) && other.connection == place.connection;
-    webhook.has_finalizer() && webhook.recorded_places().iter().any(is_same)
+    webhook.has_finalizer() && webhook.recorded_placements().iter().any(is_same)
 }
 
 /// Returns the merge patch that sets the placements annotation to `places`, and adds the finalizer if it is missing.
@@ -71,7 +71,7 @@ pub fn known_hook(status: &WebhookStatus, place: &Placement) -> Option<u64> {
 /// project or group changes nothing.
 pub fn target_of(kind: Kind, place: &Placement) -> Target {
     match place.id {
-        Some(id) => target(kind, id),
-        None => target(kind, &place.reference),
+        Some(id) => target_for_kind(kind, id),
+        None => target_for_kind(kind, &place.reference),
     }
 }

@@ -2,7 +2,7 @@
 //! [`prune_claims`] defines the claims and has the rules.
 
 use super::prune_claims::{self, ClaimCheck, Claimant, PrunedParent};
-use crate::api::{Reference, SparedHook};
+use crate::api::{PathOrId, SparedHook};
 use crate::controller::cache::Cache;
 use crate::controller::key::ObjectKey;
 use crate::engine::{PreparedPlan, ResolvedScope};
@@ -27,7 +27,7 @@ pub async fn spared_hooks(
     let parent = look_up(client, target.scope, target.reference()).await?;
     let mut parent = parent.ok_or(GitLabError::ParentNotFound(target.scope))?;
     if target.scope == HookScope::Project {
-        AncestorCache::default().complete(client, &mut parent).await?;
+        AncestorCache::default().inherit_deletion_mark(client, &mut parent).await?;
     }
     let pruned = PrunedParent { pruner, parent: &parent, hooks: &prepared.observed };
 
@@ -86,6 +86,6 @@ async fn look_up(client: &Client, scope: HookScope, reference: &str) -> Result<O
             let group = client.find_group(reference).await?;
             Ok(group.map(|group| Project { id: group.id, path: group.path, ..Project::default() }))
         }
-        HookScope::Instance => Ok(Some(Project { path: Reference::instance().to_string(), ..Project::default() })),
+        HookScope::Instance => Ok(Some(Project { path: PathOrId::instance().to_string(), ..Project::default() })),
     }
 }

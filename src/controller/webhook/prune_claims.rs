@@ -6,10 +6,10 @@
 
 use std::sync::Arc;
 
-use crate::api::{Kind, ProjectScope, ProjectSource, ProjectWebhookSetSpec, Reference};
+use crate::api::{Kind, PathOrId, ProjectScope, ProjectSource, ProjectWebhookSetSpec};
 use crate::controller::cache::{Cache, IndexKey, Set, Webhook};
 use crate::controller::key::ObjectKey;
-use crate::engine::destination::{canonical, could_be};
+use crate::engine::destination::{canonical, could_match};
 use crate::engine::{ImportSource, Ownership, ResolvedScope, sets};
 use crate::gitlab::{Address, Group, Hook, Project};
 
@@ -118,7 +118,7 @@ fn could_adopt(webhook: &Webhook, hook: &Hook) -> bool {
 
 /// Returns true if the URL in the Set's template could expand to `url` for some project.
 fn url_could_be(set: &Set, url: &str) -> bool {
-    set.spec.as_ref().is_ok_and(|spec| could_be(&sets::for_any_project(&spec.template.spec.url), url))
+    set.spec.as_ref().is_ok_and(|spec| could_match(&sets::url_for_any_project(&spec.template.spec.url), url))
 }
 
 fn is_numeric_id(reference: &str) -> bool {
@@ -160,7 +160,7 @@ impl Claimant {
         let child_name = sets::child_name(&self.key.name, pruned.parent.id);
         let is_child_the_pruner = pruned.pruner.namespace == *namespace && *pruned.pruner.name == child_name;
         let child = sets::child_spec(&self.key.name, spec, pruned.parent);
-        let could_have_url = child.is_ok_and(|child| could_be(&child.settings.url, &hook.url));
+        let could_have_url = child.is_ok_and(|child| could_match(&child.settings.url, &hook.url));
         if is_child_the_pruner || !could_have_url || pruned.has_marked_hook_at_same_url(namespace, &child_name, hook) {
             return ClaimCheck::Invalid;
         }
@@ -169,7 +169,7 @@ impl Claimant {
         let check_within = |scope| if self.matches(pruned, &scope) { ClaimCheck::Valid } else { ClaimCheck::Invalid };
         let group_at = |path: &String| ResolvedScope::Group(Group { path: path.clone(), ..Group::default() });
         match project_scope {
-            ProjectScope::Group(Reference::Text(path)) if self.matches(pruned, &group_at(path)) => ClaimCheck::Valid,
+            ProjectScope::Group(PathOrId::Text(path)) if self.matches(pruned, &group_at(path)) => ClaimCheck::Valid,
             // The Set may name the group by its ID or by an old path, so only GitLab can say which group that is.
             ProjectScope::Group(group) => ClaimCheck::IfInGroup(group.to_string()),
             ProjectScope::User(user) if !is_numeric_id(&user.to_string()) => {
@@ -186,7 +186,7 @@ impl Claimant {
     pub fn matches(&self, pruned: &PrunedParent, scope: &ResolvedScope) -> bool {
         let Claim::AdoptsByTemplate(set) = &self.claim else { return false };
         let Ok(spec) = &set.spec else { return false };
-        sets::Matcher::new(&spec.projects).is_ok_and(|matcher| matcher.matches(scope, pruned.parent))
+        sets::ProjectMatcher::new(&spec.projects).is_ok_and(|matcher| matcher.matches(scope, pruned.parent))
     }
 
     /// Returns true if the claimant is a Set whose `deployedBy` may select the pruned project. While the Argo CD or
@@ -194,12 +194,12 @@ impl Claimant {
     pub fn may_deploy_from(&self, cache: &Cache, gitlab: &Address, pruned: &PrunedParent) -> bool {
         let Claim::AdoptsByTemplate(set) = &self.claim else { return false };
         let Ok(ProjectWebhookSetSpec { projects, .. }) = &set.spec else { return false };
-        if !sets::Matcher::new(projects).is_ok_and(|matcher| matcher.passes(pruned.parent)) {
+        if !sets::ProjectMatcher::new(projects).is_ok_and(|matcher| matcher.passes_filters(pruned.parent)) {
             return false;
         }
         let Some(deployed_by) = projects.deployed_by() else { return false };
         match cache.gitops.deployed_repositories(&self.key.namespace, deployed_by) {
-            Ok(deployed) => deployed.on(gitlab).contains_key(&*pruned.parent.path.to_lowercase()),
+            Ok(deployed) => deployed.hosted_on(gitlab).contains_key(&*pruned.parent.path.to_lowercase()),
             Err(_) => true,
         }
     }
@@ -254,11 +254,11 @@ mod tests {
         };
 
         let webhook = |project: Value| {
-            Claim::Adopts(from_json::<_, _>(json!({"metadata": {}, "spec": {"project": project, "url": ""}})).into())
+            Claim::Adopts(from_json(json!({"metadata": {}, "spec": {"project": project, "url": ""}})).into())
         };
         let set = |projects: Value, url| {
             let spec = json!({"projects": projects, "template": {"spec": {"url": url}}});
-            Claim::AdoptsByTemplate(from_json::<_, _>(json!({"metadata": {}, "spec": spec})).into())
+            Claim::AdoptsByTemplate(from_json(json!({"metadata": {}, "spec": spec})).into())
         };
         let acme = json!({"group": "acme"});
         let by_name = "https://$(project.name).test/";

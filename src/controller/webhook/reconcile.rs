@@ -103,7 +103,7 @@ impl<'a> Reconciler<'a> {
 
         reconciliation.state.end_reconcile(&reconciliation.object, reconciliation.status_draft);
         cache.checks.set(key, state.schedule.check_due());
-        self.states.keep(key, state);
+        self.states.put(key, state);
         requeue
     }
 
@@ -252,7 +252,7 @@ impl Reconciliation<'_> {
         let access_hash = self.access_hash().await;
         let input_hash = InputHash::of((self.object.generation(), self.reconcile_request(), access_hash));
         let now = self.ctx.clock.now();
-        let Some(priority) = self.state.schedule.due(input_hash, self.dequeued.line, now) else {
+        let Some(priority) = self.state.schedule.due(input_hash, self.dequeued.pool_priority, now) else {
             return;
         };
         match Box::pin(self.remove_hooks_and_finalizer(now)).await {

@@ -15,7 +15,7 @@ use super::unconfirmed_writes::WriteEvent;
 use super::{handover, moving, placements};
 use crate::api::{DeletionPolicy, DeletionSettings, Kind, Placement};
 use crate::controller::access::Session;
-use crate::controller::cache::{Set, Webhook, candidates};
+use crate::controller::cache::{Set, Webhook, candidate_connections};
 use crate::controller::cluster::ApiServerError;
 use crate::controller::environment::Now;
 use crate::controller::grants::Permit;
@@ -71,7 +71,7 @@ impl Reconciliation<'_> {
     /// Reads the object's Set and then the object from the API server. A Set disappears only after its children have
     /// its last deletion settings, so if the Set is gone, a child that is read afterwards has those settings.
     async fn read_set_and_webhook(&self) -> Result<FreshRead, ApiServerError> {
-        let set = match self.object.set() {
+        let set = match self.object.controlling_set() {
             Some(owner) => {
                 let set_key = ObjectKey::new(Kind::ProjectWebhookSet, &self.key.namespace, &owner.name);
                 self.ctx.objects.read_in_any_shard(&set_key).await?
@@ -217,7 +217,7 @@ impl Reconciliation<'_> {
     ) -> Result<Cleared, SyncError> {
         let target = placements::target_of(self.key.kind, place);
         let mut hooks = session.client.clone().for_flow(self.dequeued.flow).hooks(target);
-        permit.admit(&mut hooks).await?;
+        permit.check_current_path(&mut hooks).await?;
 
         let known_id = placements::known_hook(&self.status_draft, place);
         let new_owner = match (policy, known_id) {
@@ -232,7 +232,7 @@ impl Reconciliation<'_> {
             engine::remove_hooks(&mut hooks, &self.identity(), known_id, keep, policy, new_identity.as_ref()).await;
         // Even a removal that failed may have marked the hook for its new owner, so that owner is checked either way.
         if let Some(new_owner) = new_owner {
-            self.ctx.enqueuer.for_check(new_owner);
+            self.ctx.enqueuer.for_early_check(new_owner);
         }
         self.track_write_event(WriteEvent::RemovalSent { results: hooks.writes, is_move: keep.is_some() });
 
@@ -245,7 +245,7 @@ impl Reconciliation<'_> {
             DeletionPolicy::Delete => ("Deleted", "deleted"),
             DeletionPolicy::Orphan => ("Orphaned", "orphaned"),
         };
-        let parent = engine::target(self.key.kind, &place.reference);
+        let parent = engine::target_for_kind(self.key.kind, &place.reference);
         for id in &removed_ids {
             self.publish_event(reason, &format!("{verb} hook {id} of {parent}"));
         }
@@ -258,11 +258,12 @@ impl Reconciliation<'_> {
     /// The best is the connection that the hook was created through, or a remembered session of that connection if it
     /// is gone or points elsewhere now. The next is the connection that the spec names now.
     async fn sessions_for(&self, place: &Placement) -> Result<Vec<Arc<Session>>, SyncError> {
-        let access = &self.ctx.access;
+        let access = &self.ctx.session_manager;
         let namespace = &self.key.namespace;
         let original_ref = place.connection_ref();
         let reaches_place = |session: &Arc<Session>| session.client.address().as_str() == place.gitlab_url;
-        let is_original = |session: &Arc<Session>| candidates(namespace, &original_ref).contains(&session.connection);
+        let is_original =
+            |session: &Arc<Session>| candidate_connections(namespace, &original_ref).contains(&session.connection);
 
         let resolved = access.resolve(namespace, &original_ref).await;
         let remembered = self.state.last_sessions.iter().filter(|session| is_original(session));

@@ -3,7 +3,7 @@
 use super::phase::Phase;
 use crate::api::{DeliveryStatus, SparedHook, WebhookStatus};
 use crate::controller::conditions::{self, DeliveringReason, NewCondition};
-use crate::engine::{Action, Field, Operation, Plan, Surplus, SyncError, UNLICENSED};
+use crate::engine::{Action, Field, Operation, Plan, Surplus, SyncError, UNLICENSED_WARNING};
 use crate::gitlab::Redactor;
 
 /// An Event has this reason when glhook has undone a change that somebody made to the hook in GitLab.
@@ -39,7 +39,7 @@ pub fn spared_note(SparedHook { hook_id, claimant }: &SparedHook) -> String {
 fn delivering(status: &DeliveryStatus) -> NewCondition {
     const ADVICE: &str = "repair the receiver, then send a test, or set delivery.reenable";
     if status.unlicensed {
-        return DeliveringReason::Unlicensed.because(UNLICENSED);
+        return DeliveringReason::Unlicensed.because(UNLICENSED_WARNING);
     }
     let alert_status = status.alert_status.as_deref();
     if alert_status == Some("disabled") {

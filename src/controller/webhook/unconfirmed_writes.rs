@@ -76,7 +76,7 @@ impl UnconfirmedWrites {
             let until = pending.until.0.min(settle_deadline);
             writes = writes.merge(Self::Pending { until, creates: pending.creates, edits: pending.edits });
         }
-        for place in webhook.recorded_places() {
+        for place in webhook.recorded_placements() {
             if placements::known_hook(&webhook.status, &place).is_none() {
                 writes = writes.merge(Self::FirstCreatePending { until: settle_deadline, place: place.into() });
             }
@@ -186,9 +186,11 @@ impl UnconfirmedWrites {
     /// hook of this object.
     fn after_sending(self, results: WriteResults, empty_place: Option<&Placement>, until: Timestamp) -> Self {
         let sent = match empty_place {
-            Some(place) if results.lost_create => Self::FirstCreatePending { until, place: place.clone().into() },
-            _ if results.lost_create || results.lost_edit || results.lost_delete => {
-                Self::Pending { until, creates: i32::from(results.lost_create), edits: results.lost_edit }
+            Some(place) if results.unconfirmed_create => {
+                Self::FirstCreatePending { until, place: place.clone().into() }
+            }
+            _ if results.unconfirmed_create || results.unconfirmed_edit || results.unconfirmed_delete => {
+                Self::Pending { until, creates: i32::from(results.unconfirmed_create), edits: results.unconfirmed_edit }
             }
             _ if results.any => Self::Settled,
             _ => return self,
@@ -326,7 +328,7 @@ mod tests {
             is_settled: bool,
         }
         let [here, there]: [Placement; 2] = ["a", "b"].map(|name| serde_json::from_value(place(name)).unwrap());
-        let unanswered = WriteResults { any: true, lost_create: true, ..Default::default() };
+        let unanswered = WriteResults { any: true, unconfirmed_create: true, ..Default::default() };
         let created = WriteResults { any: true, created: true, ..Default::default() };
         let cases = [
             Case { case: "one create", sent: vec![(unanswered, Some(&here))], found_at: &here, is_settled: true },
@@ -377,8 +379,8 @@ mod tests {
         let answered = WriteResults { any: true, ..refused };
         let sent = |results| PlanSent { results, empty_place: None };
         let sent_to_empty = |results| PlanSent { results, empty_place: Some(here) };
-        let no_reply_to_create = WriteResults { lost_create: true, ..answered };
-        let no_reply_to_delete = WriteResults { lost_delete: true, ..answered };
+        let no_reply_to_create = WriteResults { unconfirmed_create: true, ..answered };
+        let no_reply_to_delete = WriteResults { unconfirmed_delete: true, ..answered };
         for Case { before, event, after } in [
             Case { before: first_create(earlier), event: CreatedBySet, after: NeverWritten },
             Case { before: NeverWritten, event: RecordedByOther(Settled), after: Settled },
@@ -423,7 +425,7 @@ mod tests {
             },
             Case {
                 before: Settled,
-                event: sent(WriteResults { lost_edit: true, ..answered }),
+                event: sent(WriteResults { unconfirmed_edit: true, ..answered }),
                 after: Pending { until: deadline, creates: 0, edits: true },
             },
             Case { before: pending_edit(), event: sent(answered), after: pending_edit() },

@@ -57,7 +57,7 @@ pub enum FailureStreak {
 
 impl FailureStreak {
     /// Tells whether one more failed resend would make GitLab pause a hook whose ordinary deliveries succeed.
-    pub fn endangers_the_hook(self) -> bool {
+    pub fn risks_pausing_hook(self) -> bool {
         matches!(self, Self::OfResends(failures) if failures >= FAILURES_BEFORE_PAUSE)
     }
 
@@ -131,7 +131,12 @@ pub async fn failed_deliveries(
 
 /// Searches the log of hook `id` for one `entry`, and returns it as the only delivery, whether it failed or not. The
 /// result has no delivery if the entry is not found.
-pub async fn find(hooks: &mut Hooks, id: u64, template: &str, entry: u64) -> Result<FailedDeliveries, GitLabError> {
+pub async fn find_delivery(
+    hooks: &mut Hooks,
+    id: u64,
+    template: &str,
+    entry: u64,
+) -> Result<FailedDeliveries, GitLabError> {
     let is_far_enough = |oldest: &LogEntry| oldest.id <= entry;
     let LogRead { log, hit_page_limit } = read_log(hooks, id, template, MAX_PAGES_SEARCHED, is_far_enough).await?;
     let latest = log.keys().next_back().copied().unwrap_or_default();

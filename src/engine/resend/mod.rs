@@ -4,5 +4,5 @@
 mod failed_deliveries;
 mod payload_mismatch;
 
-pub use self::failed_deliveries::{FailedDeliveries, FailureStreak, Undelivered, failed_deliveries, find};
+pub use self::failed_deliveries::{FailedDeliveries, FailureStreak, Undelivered, failed_deliveries, find_delivery};
 pub use self::payload_mismatch::is_template_error;

@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use regex::{Captures, Regex};
 
-use crate::api::{ProjectWebhookSetSpec, Reference, WebhookSpec};
+use crate::api::{PathOrId, ProjectWebhookSetSpec, WebhookSpec};
 use crate::engine::{Reason, SyncError};
 use crate::gitlab::Project;
 
@@ -50,12 +50,12 @@ pub fn child_spec(set_name: &str, set: &ProjectWebhookSetSpec, project: &Project
     if let Some(text) = &mut settings.custom_webhook_template {
         fill(text, project, in_json)?;
     }
-    Ok(WebhookSpec { connection_ref: set.connection_ref.clone(), parent: Reference::Id(project.id), settings })
+    Ok(WebhookSpec { connection_ref: set.connection_ref.clone(), parent: PathOrId::Id(project.id), settings })
 }
 
 /// Returns the URL of a Set's template with each `$(project.…)` turned into a URL variable's placeholder, so that it
 /// matches the URL of any of the Set's children.
-pub fn for_any_project(url: &str) -> String {
+pub fn url_for_any_project(url: &str) -> String {
     PROJECT_FIELD.replace_all(url, "{project}").into_owned()
 }
 

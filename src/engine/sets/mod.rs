@@ -5,6 +5,6 @@ mod child_spec;
 mod project_matcher;
 mod project_scope;
 
-pub use self::child_spec::{child_name, child_spec, for_any_project, parse_child_name};
-pub use self::project_matcher::Matcher;
+pub use self::child_spec::{child_name, child_spec, parse_child_name, url_for_any_project};
+pub use self::project_matcher::ProjectMatcher;
 pub use self::project_scope::ResolvedScope;

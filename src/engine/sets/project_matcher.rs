@@ -5,14 +5,14 @@ use crate::api::ProjectSelector;
 use crate::engine::{Globs, SyncError};
 use crate::gitlab::Project;
 
-/// A `Matcher` is a Set's project selector with its globs compiled.
-pub struct Matcher<'a> {
+/// A `ProjectMatcher` is a Set's project selector with its globs compiled.
+pub struct ProjectMatcher<'a> {
     selector: &'a ProjectSelector,
     include: Globs,
     exclude: Globs,
 }
 
-impl<'a> Matcher<'a> {
+impl<'a> ProjectMatcher<'a> {
     pub fn new(selector: &'a ProjectSelector) -> Result<Self, SyncError> {
         let include = Globs::new(&selector.include)?;
         let exclude = Globs::new(&selector.exclude)?;
@@ -21,12 +21,12 @@ impl<'a> Matcher<'a> {
 
     /// Tells whether a project is inside the Set's group or user, and passes all of the selector's filters.
     pub fn matches(&self, scope: &ResolvedScope, project: &Project) -> bool {
-        scope.holds(project, self.selector.include_subgroups) && self.passes(project)
+        scope.contains(project, self.selector.include_subgroups) && self.passes_filters(project)
     }
 
     /// Tells whether a project passes the filters that apply to every source of projects: the globs, the topics, and
     /// whether it is archived or marked for deletion.
-    pub fn passes(&self, project: &Project) -> bool {
+    pub fn passes_filters(&self, project: &Project) -> bool {
         let has_topic = |topic: &String| project.topics.iter().any(|own| own.to_lowercase() == topic.to_lowercase());
         self.passes_path(&project.path)
             && self.selector.topics.iter().all(has_topic)
@@ -36,7 +36,7 @@ impl<'a> Matcher<'a> {
 
     /// Returns each of the selector's globs that matches none of `projects`, and so is probably a mistake. Each is
     /// written after its field's name, as in `include: acme/*`.
-    pub fn idle_globs(&self, projects: &[&Project]) -> Vec<String> {
+    pub fn unmatched_globs(&self, projects: &[&Project]) -> Vec<String> {
         let matches_nothing = |glob: &String| {
             Globs::new(std::slice::from_ref(glob))
                 .is_ok_and(|glob| !projects.iter().any(|project| glob.matches(&project.path)))
@@ -77,7 +77,7 @@ mod tests {
             let mut selector = filters.clone();
             selector["group"] = "acme".into();
             let selector = from_value(selector).unwrap();
-            Matcher::new(&selector).unwrap().matches(&group, &project(path, fields))
+            ProjectMatcher::new(&selector).unwrap().matches(&group, &project(path, fields))
         };
         for (filters, path, fields) in [
             (json!({}), "acme/a/shop", json!({})),

@@ -42,11 +42,11 @@ impl ResolvedScope {
     /// Returns a cache of the projects' parent groups that already has the scope's own group, which saves looking it up
     /// again.
     pub fn ancestors(&self) -> AncestorCache {
-        if let Self::Group(group) = self { AncestorCache::knowing(group) } else { AncestorCache::default() }
+        if let Self::Group(group) = self { AncestorCache::with_group(group) } else { AncestorCache::default() }
     }
 
     /// Tells whether the project's path is inside this scope. A project in a subgroup counts only with `subgroups`.
-    pub fn holds(&self, project: &Project, subgroups: bool) -> bool {
+    pub fn contains(&self, project: &Project, subgroups: bool) -> bool {
         match self {
             Self::Group(group) => project.path_below(&group.path).is_some_and(|rest| subgroups || !rest.contains('/')),
             Self::User(name) => project.path_below(name).is_some(),

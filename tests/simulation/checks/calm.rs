@@ -87,7 +87,7 @@ impl Calm<'_> {
     /// A new process cannot tell from such a fingerprint whether a Secret has changed.
     fn was_applied_with_another_token(&self, object: &Value) -> bool {
         let token = connection_of(self.api, object).and_then(|way| secret_value(self.api, &way, &way["spec"]["token"]));
-        token.is_some_and(|token| !FingerprintKey::new(&token.into()).has_made(text(&object["status"]["fingerprint"])))
+        token.is_some_and(|token| !FingerprintKey::new(&token.into()).is_key_of(text(&object["status"]["fingerprint"])))
     }
 
     /// Whether it has a place at an address that is down, and that a connection of its own or the cluster's names.

@@ -16,7 +16,7 @@ use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep};
 
 use super::servers::{ADDRESS, Obstacle, Servers, Traffic};
-use crate::controller::{self, Health};
+use crate::controller::{self, Telemetry};
 use crate::simulation::model::{CONNECTIONS, id_of, reason, webhooks};
 use crate::simulation::workload::manifests;
 use crate::simulation::{replicas, run};
@@ -27,7 +27,7 @@ const PATIENCE: Duration = Duration::from_secs(3600);
 
 pub struct Fleet {
     pub servers: Arc<Servers>,
-    health: Rc<Health>,
+    telemetry: Rc<Telemetry>,
     operator: RefCell<Option<JoinHandle<()>>>,
     /// The real time that the operator's own code has taken.
     pub busy: Rc<Cell<Duration>>,
@@ -37,7 +37,7 @@ pub struct Fleet {
 pub fn with_fleet(requests_per_second: u32, scenario: impl AsyncFnOnce(&Fleet)) {
     run::on_virtual_time(1, async {
         let fleet =
-            Fleet { servers: Servers::new(), health: Rc::default(), operator: None.into(), busy: Rc::default() };
+            Fleet { servers: Servers::new(), telemetry: Rc::default(), operator: None.into(), busy: Rc::default() };
         for name in ["a", "b"] {
             fleet.create(json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": name}}));
             fleet.create(manifests::secret(name, "gitlab", &[("token", TOKEN.into())]));
@@ -116,12 +116,12 @@ impl Fleet {
 
     /// Starts the operator, after killing one that runs.
     pub fn start(&self) {
-        let (servers, health, busy) = (self.servers.clone(), self.health.clone(), self.busy.clone());
+        let (servers, telemetry, busy) = (self.servers.clone(), self.telemetry.clone(), self.busy.clone());
         let env = replicas::env("operator", servers.kube_client(), servers);
         let operator = tokio::task::spawn_local(async move {
             let options = replicas::options(["glhook", "--owner-id=sim"].map(String::from).into());
             let mut operator =
-                pin!(controller::operate(options, env, &health, std::future::pending().boxed().shared()));
+                pin!(controller::operate(options, env, &telemetry, std::future::pending().boxed().shared()));
             let timed = std::future::poll_fn(|context| {
                 let began = std::time::Instant::now();
                 let polled = operator.as_mut().poll(context);
@@ -164,7 +164,7 @@ impl Fleet {
 
     /// The largest sample of a metric.
     pub async fn metric(&self, name: &str, label: &str) -> f64 {
-        let body = self.health.respond("/metrics").into_body().collect().await.unwrap().to_bytes();
+        let body = self.telemetry.respond("/metrics").into_body().collect().await.unwrap().to_bytes();
         let samples = str::from_utf8(&body).unwrap().lines();
         let samples = samples.filter(|line| line.starts_with(&format!("{name}{{")) && line.contains(label));
         samples.map(|line| line.rsplit(' ').next().unwrap().parse().unwrap()).reduce(f64::max).expect(name)

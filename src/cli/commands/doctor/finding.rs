@@ -4,7 +4,7 @@ use serde::Serialize;
 use strum::Display;
 
 use crate::cli::output::{DIM, GREEN, RED, YELLOW, line};
-use crate::text::shown;
+use crate::text::sanitized;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Display)]
 #[serde(rename_all = "lowercase")]
@@ -30,7 +30,7 @@ pub struct Finding {
 
 impl Finding {
     pub fn new(name: &'static str, status: Status, message: impl ToString) -> Self {
-        Self { name, status, message: shown(&message.to_string()) }
+        Self { name, status, message: sanitized(&message.to_string()) }
     }
 
     /// Returns true if the finding makes the command exit with 1. A warning does not.

@@ -43,7 +43,7 @@ pub async fn check(client: &Client, project: Option<&str>, findings: &mut Vec<Fi
 async fn check_role(client: &Client, project: &str, findings: &mut Vec<Finding>) -> anyhow::Result<Target> {
     let named = target_of(HookScope::Project, project, client.address())?;
     let mut hooks = client.hooks(named.clone());
-    let listed = match engine::list(&mut hooks).await {
+    let listed = match engine::list_hooks(&mut hooks).await {
         Ok(listed) => listed,
         Err(error) if error == GitLabError::NoRoute.into() && named.path().is_some() => {
             anyhow::bail!(

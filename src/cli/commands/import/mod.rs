@@ -18,7 +18,7 @@ use crate::cli::args::targets::{ResolvedTarget, ScopeArgs};
 use crate::cli::output;
 use crate::cli::read_hooks::{Detail, read_hooks_of};
 use crate::cli::retry::with_retries;
-use crate::engine::{self, HookRef, Ownership, name_for};
+use crate::engine::{self, HookRef, Ownership, manifest_name};
 use crate::gitlab::{Hook, HookScope};
 use crate::manifest::{Validator, to_yaml};
 
@@ -93,7 +93,7 @@ pub async fn run(args: Args) -> Result<ExitCode> {
 
 /// Returns the start of the name of every manifest that is imported from a project or group. It is made of the path.
 fn name_prefix(parent: &ResolvedTarget) -> String {
-    name_for(&parent.path, "")
+    manifest_name(&parent.path, "")
 }
 
 /// `NameUse` says why an object name is not available to a new manifest.
@@ -155,11 +155,11 @@ impl Import {
             output::note(&format!("Left out {label}: glhook manages it already."));
             return Ok(());
         }
-        let kind = engine::kind_on(&parent.target);
+        let kind = engine::kind_for_target(&parent.target);
         let name = self.take_unique_name(parent, hook);
         let Spec { fields, to_supply, masked } = Spec::of(kind, hook, &name);
         let manifest = self.manifest(parent, hook, &name, fields);
-        if let Err(errors) = self.validator.admit(kind, manifest.clone()) {
+        if let Err(errors) = self.validator.validate(kind, manifest.clone()) {
             for (field, message) in &errors {
                 self.fail(&format!("left out {label}: {field}: {message}"));
             }
@@ -189,7 +189,7 @@ impl Import {
 
     /// Completes `spec` with the project or group, and wraps it in an object whose annotation says which hook to adopt.
     fn manifest(&self, parent: &ResolvedTarget, hook: &Hook, name: &str, mut spec: Value) -> Value {
-        let kind = engine::kind_on(&parent.target);
+        let kind = engine::kind_for_target(&parent.target);
         if kind != Kind::SystemWebhook {
             let reference = if self.is_by_id { json!(parent.target.id()) } else { json!(parent.path) };
             spec[parent.target.scope.to_string()] = reference;
@@ -204,7 +204,7 @@ impl Import {
     /// Chooses a manifest's name from the path and the hook's name, and records it as taken. The hook's ID is appended
     /// if the name is already in use.
     fn take_unique_name(&mut self, parent: &ResolvedTarget, hook: &Hook) -> String {
-        let mut name = name_for(&parent.path, &spec::without_credentials(&hook.settings.name, hook));
+        let mut name = manifest_name(&parent.path, &spec::without_credentials(&hook.settings.name, hook));
         while self.taken_names.contains_key(&name) {
             name = format!("{name}-{}", hook.id);
         }
