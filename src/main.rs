@@ -4,19 +4,19 @@
 mod api;
 mod cli;
 mod controller;
-mod credentials;
 mod daemon;
-mod decode;
 mod engine;
 mod fair_queue;
 mod gitlab;
-mod http;
+mod http_server;
 mod manifest;
 mod relay;
+mod safe_text;
 #[cfg(test)]
 #[path = "../tests/simulation/mod.rs"]
 mod simulation;
-mod text;
+mod text_encoding;
+mod url_credentials;
 
 fn main() -> std::process::ExitCode {
     install_crypto();

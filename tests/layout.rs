@@ -11,8 +11,8 @@ type ModulePath = Vec<String>;
 
 /// The modules of `src`, from the lowest layer to the highest. `docs/architecture.md` describes each.
 const LAYERS: &[&[&str]] = &[
-    &["credentials", "daemon", "decode", "fair_queue", "http"],
-    &["text"],
+    &["url_credentials", "daemon", "text_encoding", "fair_queue", "http_server"],
+    &["safe_text"],
     &["api"],
     &["gitlab"],
     &["engine"],

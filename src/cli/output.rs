@@ -10,7 +10,7 @@ use anyhow::Context;
 use indicatif::{ProgressBar, ProgressStyle};
 use parking_lot::Mutex;
 
-use crate::text::{printable_json, sanitized};
+use crate::safe_text::{printable_json, sanitized};
 
 pub const GREEN: Style = AnsiColor::Green.on_default();
 pub const YELLOW: Style = AnsiColor::Yellow.on_default();
@@ -29,7 +29,7 @@ pub enum Format {
     Json,
 }
 
-/// Writes `text` to stdout. A pipe that its reader has closed, as `head` does, is not an error and does not change the
+/// Writes `safe_text` to stdout. A pipe that its reader has closed, as `head` does, is not an error and does not change the
 /// exit code.
 pub fn print(text: &str) -> anyhow::Result<()> {
     let mut stdout = anstream::stdout().lock();
@@ -88,7 +88,7 @@ pub fn print_json(value: &impl serde::Serialize) -> anyhow::Result<()> {
     print(&(printable_json(&serde_json::to_string_pretty(value)?) + "\n"))
 }
 
-/// Returns `text` as one line in `style`. Credentials in URLs are masked, and control characters are made printable
+/// Returns `safe_text` as one line in `style`. Credentials in URLs are masked, and control characters are made printable
 /// so that text from outside cannot send commands to the terminal.
 pub fn line(style: Style, text: &str) -> String {
     format!("{style}{}{style:#}\n", sanitized(text))

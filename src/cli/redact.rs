@@ -1,6 +1,6 @@
 //! Hides a hook's secrets in what a command prints.
 
-use crate::engine::{has_secret_template, template};
+use crate::engine::{has_secret_template, payload_template};
 use crate::gitlab::{Hook, Redactor};
 
 /// Returns a redactor for the secrets that GitLab shows of `hook`: the credentials in its URL, and its template if the
@@ -9,7 +9,7 @@ pub fn redactor_for(hook: &Hook) -> Redactor {
     let mut redactor = Redactor::default();
     redactor.add_credentials_in(&hook.url);
     if has_secret_template(hook) {
-        template::hide(&hook.settings.custom_webhook_template, &mut redactor);
+        payload_template::hide(&hook.settings.custom_webhook_template, &mut redactor);
     }
     redactor
 }

@@ -34,14 +34,14 @@ pub use self::options::Options;
 use self::telemetry::Role;
 pub use self::telemetry::Telemetry;
 use crate::daemon::Stop;
-use crate::http;
+use crate::http_server;
 
 /// Runs the operator against the real cluster and GitLab until `stop`, and serves its health and metrics endpoints.
 pub async fn run(options: Options, stop: Stop) -> anyhow::Result<()> {
     let telemetry = Arc::new(Telemetry::default());
-    let listener = http::listen(options.http_addr, "--http-addr").await?;
+    let listener = http_server::listen(options.http_addr, "--http-addr").await?;
     let endpoints = telemetry.clone();
-    tokio::spawn(http::serve(listener, std::future::pending::<()>(), move |request| {
+    tokio::spawn(http_server::serve(listener, std::future::pending::<()>(), move |request| {
         std::future::ready(endpoints.respond(request.uri().path()))
     }));
     let api_server = cluster::connect().await?;

@@ -67,7 +67,7 @@ pub struct Options {
 
     /// Serves /healthz, /readyz and /metrics here
     #[arg(long, env = "GLHOOK_HTTP_ADDR", value_name = "ADDR", default_value = "0.0.0.0:8080",
-          value_parser = crate::http::address)]
+          value_parser = crate::http_server::address)]
     pub http_addr: SocketAddr,
 }
 

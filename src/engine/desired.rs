@@ -5,13 +5,13 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use secrecy::{ExposeSecret, SecretString};
 
-use super::destination::{fill, placeholders};
 use super::field::Field;
 use super::fingerprint_key::FingerprintKey;
 use super::hidden_field::HiddenField;
 use super::import_source::ImportSource;
 use super::mark::{self, Identity};
-use super::template::{self, TemplateInfo};
+use super::payload_template::{self, TemplateInfo};
+use super::url_matching::{fill, placeholders};
 use super::{Reason, SyncError, preflight};
 use crate::api::{ConflictPolicy, HookSettings, Kind, Strategy, ValueRef};
 use crate::gitlab::{Destination, Hook, KeyKind, Redactor, Release, Settings};
@@ -80,7 +80,7 @@ impl DesiredHook {
             url_variables,
             on_conflict,
             prune_unmanaged,
-            // `template::resolve` reads the two fields of the template.
+            // `payload_template::resolve` reads the two fields of the template.
             custom_webhook_template: _,
             custom_webhook_template_from: _,
             // The remaining fields only steer the operator, and are not written to GitLab.
@@ -106,7 +106,7 @@ impl DesiredHook {
         let ValueLoader { values, mut redactor, .. } = loader;
         redactor.add_credentials_in(url.trim());
 
-        let template = template::resolve(spec, lookup, &mut redactor)?;
+        let template = payload_template::resolve(spec, lookup, &mut redactor)?;
         let filter = branch_filter.clone().unwrap_or_default();
         let object_name = identity.object.rsplit('/').next().unwrap_or_default();
         let settings = Settings {
@@ -265,8 +265,8 @@ struct ValueLoader<'a> {
 }
 
 impl ValueLoader<'_> {
-    /// Loads one hidden value, and fails if GitLab would refuse it. Without a `source`, `text` is the whole value. With
-    /// one, `text` is a prefix such as `Bearer `, which goes before the secret.
+    /// Loads one hidden value, and fails if GitLab would refuse it. Without a `source`, `safe_text` is the whole value. With
+    /// one, `safe_text` is a prefix such as `Bearer `, which goes before the secret.
     fn load(&mut self, field: HiddenField, text: &str, source: Option<ValueRef>) -> Result<(), SyncError> {
         let value = match source {
             Some(source) => self.load_secret(text, source),

@@ -6,11 +6,11 @@
 use serde::Serialize;
 
 use super::desired::DesiredHook;
-use super::destination::{fill, has_placeholders, placeholders};
 use super::field::Field;
 use super::fingerprint_key::FingerprintKey;
 use super::hidden_field::HiddenField;
 use super::mark::{self, Identity, Ownership, SentValues};
+use super::url_matching::{fill, has_placeholders, placeholders};
 use crate::gitlab::{Hook, KeyKind, ObservedSettings, Settings};
 
 /// A `Change` is one field in which a hook differs from its spec. A change to a hidden value has no `from` or `to`.

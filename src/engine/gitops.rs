@@ -7,11 +7,11 @@ use kube::core::{Selector, SelectorExt};
 use secrecy::{ExposeSecret, SecretString};
 use serde_json::Value;
 
-use super::repository::Repository;
+use super::repository_url::Repository;
 use super::{Reason, SyncError};
 use crate::api::{DeployedBy, GitOpsKind};
 use crate::gitlab::Address;
-use crate::text::{clipped, sanitized};
+use crate::safe_text::{clipped, sanitized};
 
 /// A `GitOpsSummary` is the small part of an Argo CD Application, a Flux GitRepository or a Flux Receiver that glhook
 /// keeps in memory.

@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use jiff::Timestamp;
 
-use super::destination::could_match;
+use super::url_matching::could_match;
 use super::{Reason, SyncError};
 use crate::api::{ConflictPolicy, IMPORTED_FROM, PathOrId, WebhookSpec};
 use crate::gitlab::Hook;

@@ -204,7 +204,7 @@ impl Mark {
         Some(Self { identity, sent_values, is_inherited: field("inherited").is_some() })
     }
 
-    /// Returns a whole description: `text`, and this mark on a line below it. The caller must have passed `text`
+    /// Returns a whole description: `safe_text`, and this mark on a line below it. The caller must have passed `safe_text`
     /// through [`escape_mark`].
     pub fn below(&self, text: &str) -> String {
         let Identity { owner, object } = &self.identity;

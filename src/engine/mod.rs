@@ -16,7 +16,6 @@
 
 mod adoption;
 mod desired;
-pub mod destination;
 mod diff;
 mod error;
 mod execute;
@@ -29,17 +28,18 @@ mod kind_to_target;
 mod mark;
 mod observe;
 mod path_globs;
+pub mod payload_template;
 mod plan;
 mod planner;
 mod preflight;
 mod remove;
-pub mod repository;
+pub mod repository_url;
 pub mod resend;
 pub mod sets;
-pub mod template;
 #[cfg(test)]
 mod tests;
 mod update_in_place;
+pub mod url_matching;
 mod version_check;
 
 pub use adoption::{has_destination, unverified_variables_error};

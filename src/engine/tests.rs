@@ -244,7 +244,7 @@ fn specs() -> impl Strategy<Value = Spec> {
     let token = prop::option::of(select(&["secret1", "secret2"][..]));
     (urls, token, any::<bool>(), pairs(&["H", "G", "X.Y"]), pairs(&["k", "n", "a.b"]), value(), settings).prop_map(
         |(url, token, signs, headers, mut variables, filler, settings)| {
-            for name in destination::placeholders(url) {
+            for name in url_matching::placeholders(url) {
                 variables.entry(name).or_insert(filler);
             }
             Spec { url, token, signs, headers, variables, settings }

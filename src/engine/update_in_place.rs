@@ -2,11 +2,11 @@
 //! them leaves a working hook, whose mark records no value that GitLab may not have. The functions here do no I/O.
 
 use super::desired::{DesiredHook, Value};
-use super::destination::placeholders;
 use super::diff::{Diff, Operation};
 use super::hidden_field::HiddenField;
 use super::mark::{self, Mark, SentValues};
 use super::plan::{PlanContext, Step};
+use super::url_matching::placeholders;
 use crate::gitlab::{Hook, Hooks, KeyKind};
 
 /// GitLab allows a hook this many custom headers, and as many URL variables. It counts them after it has merged those

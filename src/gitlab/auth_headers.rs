@@ -40,7 +40,7 @@ pub(super) fn request_headers(token: &SecretString, gateway: &[(String, SecretSt
     Ok(headers)
 }
 
-/// Returns `text` as a header value that debug output does not show, or `None` if it is empty or not a valid value.
+/// Returns `safe_text` as a header value that debug output does not show, or `None` if it is empty or not a valid value.
 fn sensitive_value(text: &str) -> Option<HeaderValue> {
     let mut value = HeaderValue::from_str(text).ok().filter(|value| !value.is_empty())?;
     value.set_sensitive(true);

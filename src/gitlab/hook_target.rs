@@ -78,7 +78,7 @@ impl fmt::Display for Target {
     }
 }
 
-/// Percent-encodes `text`, so that it stays a single segment of a URL path.
+/// Percent-encodes `safe_text`, so that it stays a single segment of a URL path.
 pub(super) fn path_segment(text: &str) -> impl fmt::Display {
     const RESERVED: &percent_encoding::AsciiSet = &percent_encoding::NON_ALPHANUMERIC.remove(b'-').remove(b'_');
     percent_encoding::utf8_percent_encode(text, RESERVED)

@@ -3,7 +3,7 @@
 use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine};
 use secrecy::{ExposeSecret, SecretString};
 
-use crate::{credentials, text};
+use crate::{safe_text, url_credentials};
 
 /// A part of a URL or of another value is not treated as a secret if it is shorter than this, because hiding it would
 /// also blank out harmless text.
@@ -29,7 +29,7 @@ impl Redactor {
 
     /// Adds the credentials that a URL contains, so that they are also hidden where they appear without the URL.
     pub fn add_credentials_in(&mut self, url: &str) {
-        let found = credentials::find(url).into_iter().map(|credential| &url[credential.range]);
+        let found = url_credentials::find(url).into_iter().map(|credential| &url[credential.range]);
         for credential in found.filter(|credential| credential.len() >= SHORTEST_CREDENTIAL) {
             self.add(credential.into());
             let decoded = percent_encoding::percent_decode_str(credential).decode_utf8_lossy();
@@ -46,12 +46,12 @@ impl Redactor {
         self.secrets.extend_from_slice(&other.secrets);
     }
 
-    /// Returns `text` with every known secret hidden, and also the credentials in any URL that it contains.
+    /// Returns `safe_text` with every known secret hidden, and also the credentials in any URL that it contains.
     pub fn hide(&self, text: &str) -> String {
-        credentials::masked(&self.hide_known(text))
+        url_credentials::masked(&self.hide_known(text))
     }
 
-    /// Returns `text` with every known secret hidden, whether it appears as it is, JSON-escaped, URL-encoded or in
+    /// Returns `safe_text` with every known secret hidden, whether it appears as it is, JSON-escaped, URL-encoded or in
     /// base64.
     pub fn hide_known(&self, text: &str) -> String {
         let mut hidden = vec![false; text.len()];
@@ -74,15 +74,15 @@ impl Redactor {
             if !hidden[index] {
                 shown.push(character);
             } else if !follows_hidden {
-                shown.push_str(credentials::REDACTED);
+                shown.push_str(url_credentials::REDACTED);
             }
         }
         shown
     }
 
-    /// Makes `text` safe for a status, a log or a terminal: hides secrets, escapes control characters, and shortens it.
+    /// Makes `safe_text` safe for a status, a log or a terminal: hides secrets, escapes control characters, and shortens it.
     pub(super) fn clean(&self, text: &str) -> String {
-        text::clipped(&text::printable(&self.hide(text)), 300)
+        safe_text::clipped(&safe_text::printable(&self.hide(text)), 300)
     }
 }
 

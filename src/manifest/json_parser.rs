@@ -31,7 +31,7 @@ struct ParserState<'a> {
     limit_error: Cell<Option<ParseError>>,
 }
 
-/// Parses each top-level JSON value in `text` as one document.
+/// Parses each top-level JSON value in `safe_text` as one document.
 pub fn documents(text: &str, limits: &mut LimitTracker) -> Result<Vec<Node>, JsonError> {
     let state = ParserState {
         unread: Cell::new(text.as_bytes()),

@@ -10,7 +10,7 @@ use secrecy::{ExposeSecret, SecretString};
 use url::Url;
 
 use super::translate::GitLabDelivery;
-use crate::text::root_cause;
+use crate::safe_text::root_cause;
 
 /// The deadline covers all attempts at one delivery together, because SourceCommit is waiting for the relay's answer.
 const DEADLINE: Duration = Duration::from_secs(9);

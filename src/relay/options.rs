@@ -8,12 +8,12 @@ use secrecy::SecretString;
 use url::Url;
 
 use super::translate::GitLabEvent;
-use crate::{decode, http};
+use crate::{http_server, text_encoding};
 
 #[derive(clap::Args)]
 pub struct Options {
     /// The address on which to serve /sourcecommit/<secret>, /healthz and /metrics
-    #[arg(long, env = "GLHOOK_RELAY_LISTEN", value_name = "ADDR", default_value = "0.0.0.0:8080", value_parser = http::address)]
+    #[arg(long, env = "GLHOOK_RELAY_LISTEN", value_name = "ADDR", default_value = "0.0.0.0:8080", value_parser = http_server::address)]
     pub(super) listen: SocketAddr,
 
     /// The URL of the receiver, which must understand GitLab's deliveries
@@ -72,8 +72,8 @@ impl Options {
 /// flag for that file, which the error for an empty secret mentions.
 fn read_secret(file: Option<&Path>, variable: &str, flag: &str) -> Result<SecretString> {
     let text = match file {
-        Some(file) => decode::file(file)?,
-        None => decode::variable(variable)?.unwrap_or_default(),
+        Some(file) => text_encoding::file(file)?,
+        None => text_encoding::variable(variable)?.unwrap_or_default(),
     };
     let value = text.trim();
     ensure!(!value.is_empty(), "set {variable}, or give {flag} a file that is not empty");

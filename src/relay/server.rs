@@ -20,8 +20,8 @@ use super::options::Options;
 use super::sourcecommit::{Delivery, Event};
 use super::translate;
 use crate::daemon::Stop;
-use crate::http::{self, Request, Response};
-use crate::text::{clipped, printable};
+use crate::http_server::{self, Request, Response};
+use crate::safe_text::{clipped, printable};
 
 /// The limit on a request's body is four times the most that SourceCommit sends, which leaves room for form encoding.
 const MAX_BODY_BYTES: u64 = 256 << 10;
@@ -74,9 +74,9 @@ pub async fn run(options: Options, stop: Stop) -> anyhow::Result<()> {
     let secret_digest = Sha256::digest(secret.expose_secret()).into();
     let forwarder = Forwarder::new(options.forward_to.clone(), &options.token()?)?;
     let relay = Arc::new(Relay { secret_digest, options, forwarder, registry, deliveries });
-    let listener = http::listen(relay.options.listen, "--listen").await?;
+    let listener = http_server::listen(relay.options.listen, "--listen").await?;
     info!(address = %listener.local_addr()?, "relaying");
-    http::serve(listener, stop, move |request| relay.clone().respond(request)).await;
+    http_server::serve(listener, stop, move |request| relay.clone().respond(request)).await;
     Ok(())
 }
 
@@ -85,8 +85,8 @@ impl Relay {
     /// secret that is nearly the real one.
     async fn respond(self: Arc<Self>, request: Request) -> Response {
         let reply = match request.uri().path() {
-            "/healthz" | "/readyz" => return http::text(StatusCode::OK, "ok"),
-            "/metrics" => return http::metrics(&self.registry),
+            "/healthz" | "/readyz" => return http_server::text(StatusCode::OK, "ok"),
+            "/metrics" => return http_server::metrics(&self.registry),
             path if !self.has_secret(path) => refuse_unauthenticated(path),
             _ => match read_delivery(request).await {
                 Ok(delivery) => self.forward(&delivery).await,
@@ -94,7 +94,7 @@ impl Relay {
             },
         };
         self.deliveries.get_or_create(&[("type", reply.event_type), ("result", reply.result)]).inc();
-        http::text(reply.status, reply.body)
+        http_server::text(reply.status, reply.body)
     }
 
     /// Tells whether a request's path is `/sourcecommit/<secret>`, with or without a trailing slash. The comparison
@@ -159,7 +159,7 @@ async fn read_delivery(request: Request) -> Result<Delivery, RequestError> {
     if request.method() != Method::POST {
         return Err(RequestError::new(StatusCode::METHOD_NOT_ALLOWED, "use POST"));
     }
-    let body = match tokio::time::timeout(http::READ_TIMEOUT, read_body(request.into_body())).await {
+    let body = match tokio::time::timeout(http_server::READ_TIMEOUT, read_body(request.into_body())).await {
         Ok(body) => body?,
         Err(_) => return Err(RequestError::new(StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time")),
     };

@@ -7,9 +7,9 @@ use anyhow::{Context, Result, ensure};
 
 use crate::api::KeyRef;
 use crate::cli::output::{self, Format};
-use crate::decode;
 use crate::engine::OwnerId;
 use crate::manifest::{self, MAX_ERRORS, ManifestError, Manifests};
+use crate::text_encoding;
 
 #[derive(clap::Args)]
 pub struct InputArgs {
@@ -137,10 +137,10 @@ impl SecretArgs {
             ensure!(!given.contains(&reference), "{label}: that key is given twice");
             let value = match source {
                 SecretSource::Variable => {
-                    decode::variable(name)?.context("no such variable is set; give its name, with no $")
+                    text_encoding::variable(name)?.context("no such variable is set; give its name, with no $")
                 }
                 SecretSource::File if !Path::new(name).exists() => Err(anyhow::anyhow!("there is no such file")),
-                SecretSource::File => decode::file(name.as_ref()),
+                SecretSource::File => text_encoding::file(name.as_ref()),
             };
             let value = value.context(label.clone())?;
             manifests.secrets.set_override(reference.clone(), value.into());

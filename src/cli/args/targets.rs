@@ -8,10 +8,10 @@ use super::gitlab::GitLabArgs;
 use crate::cli::output;
 use crate::cli::redact::redactor_for;
 use crate::cli::retry::with_retries;
-use crate::engine::repository::Repository;
+use crate::engine::repository_url::Repository;
 use crate::engine::{Ownership, SyncError};
 use crate::gitlab::{Address, Client, Hook, HookScope, Hooks, Target};
-use crate::text::quoted;
+use crate::safe_text::quoted;
 
 /// Parses an argument that names a project or group. It may be a full path, a numeric ID, the URL of any of its pages
 /// on `gitlab`, or a URL to clone it from.

@@ -8,7 +8,7 @@ use super::object::{Connection, HookListKey, Object, ResourceSpec, Set, Webhook}
 use crate::api::{
     ClusterGitLabConnectionSpec, ConflictPolicy, GitOpsKind, KeyRef, ProjectWebhookSetSpec, ValueRef, WebhookSpec,
 };
-use crate::engine::destination::{canonical, has_placeholders};
+use crate::engine::url_matching::{canonical, has_placeholders};
 
 /// A `ValueKind` is a kind of Kubernetes object from which a spec can take a value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Display)]

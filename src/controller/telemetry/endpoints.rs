@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use super::metrics::Metrics;
 use crate::controller::access::Sessions;
 use crate::controller::cache::Cache;
-use crate::http;
+use crate::http_server;
 
 /// A `Role` is this replica's part in leader election.
 #[derive(Clone, Default)]
@@ -37,21 +37,21 @@ impl Telemetry {
     }
 
     /// Returns the response for a request to `path`. A leader is not ready while it can watch no namespace at all.
-    pub fn respond(&self, path: &str) -> http::Response {
+    pub fn respond(&self, path: &str) -> http_server::Response {
         let role = self.role.lock().clone();
         match (path, &role) {
-            ("/healthz", _) => http::text(StatusCode::OK, "ok"),
+            ("/healthz", _) => http_server::text(StatusCode::OK, "ok"),
             ("/readyz", Role::Starting) => {
-                http::text(StatusCode::SERVICE_UNAVAILABLE, "not ready: still reading from the API server")
+                http_server::text(StatusCode::SERVICE_UNAVAILABLE, "not ready: still reading from the API server")
             }
-            ("/readyz", Role::Leader { cache, .. }) if !watches_any_namespace(cache) => http::text(
+            ("/readyz", Role::Leader { cache, .. }) if !watches_any_namespace(cache) => http_server::text(
                 StatusCode::SERVICE_UNAVAILABLE,
                 "not ready: no namespace is being watched; the log says why",
             ),
-            ("/readyz", _) => http::text(StatusCode::OK, "ok"),
+            ("/readyz", _) => http_server::text(StatusCode::OK, "ok"),
             ("/metrics", Role::Leader { cache, sessions }) => self.metrics.scrape(Some((cache, sessions))),
             ("/metrics", _) => self.metrics.scrape(None),
-            _ => http::text(StatusCode::NOT_FOUND, "try /healthz, /readyz or /metrics"),
+            _ => http_server::text(StatusCode::NOT_FOUND, "try /healthz, /readyz or /metrics"),
         }
     }
 }

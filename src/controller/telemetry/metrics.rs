@@ -19,7 +19,7 @@ use crate::controller::cache::Cache;
 use crate::controller::conditions::{DeliveringReason, READY, Status};
 use crate::controller::key::ObjectKey;
 use crate::engine::SyncError;
-use crate::http;
+use crate::http_server;
 
 type Labels = Vec<(&'static str, String)>;
 type Gauges = Family<Labels, Gauge<i64, AtomicI64>>;
@@ -132,7 +132,7 @@ impl Metrics {
 
     /// Rebuilds the gauges, and returns all metrics. `leader` is `None` on a standby, which has no cache. A standby
     /// therefore reports no objects, and a sum over all replicas counts nothing twice.
-    pub fn scrape(&self, leader: Option<(&Cache, &Sessions)>) -> http::Response {
+    pub fn scrape(&self, leader: Option<(&Cache, &Sessions)>) -> http_server::Response {
         let registry = self.registry.lock();
         self.clear_computed_gauges();
         if let Some((cache, sessions)) = leader {
@@ -147,7 +147,7 @@ impl Metrics {
                 self.set_budget_gauges(sessions);
             }
         }
-        http::metrics(&registry)
+        http_server::metrics(&registry)
     }
 
     fn clear_computed_gauges(&self) {

@@ -108,7 +108,7 @@ impl FailedDeliveries {
 }
 
 /// Returns the deliveries of hook `id` that were first tried within `max_age` and have never succeeded. It takes only
-/// one request if nothing has failed in that time. `template` is the hook's present payload template.
+/// one request if nothing has failed in that time. `payload_template` is the hook's present payload template.
 pub async fn failed_deliveries(
     hooks: &mut Hooks,
     id: u64,

@@ -46,7 +46,7 @@ impl<'a> ScratchHook<'a> {
         format!("{ORIGIN}{}/{rest}", self.nonce)
     }
 
-    /// Returns `text` with a glhook mark as its last line. The mark has an owner ID of its own, so that no operator
+    /// Returns `safe_text` with a glhook mark as its last line. The mark has an owner ID of its own, so that no operator
     /// prunes or adopts the scratch hook during the probe.
     pub fn description(&self, text: &str) -> String {
         format!("{text}\nglhook:v1 owner=glhook-doctor object=doctor/{}", self.nonce)

@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use regex::{Captures, Regex};
 use url::Url;
 
-use crate::credentials::VARIABLE;
+use crate::url_credentials::VARIABLE;
 
 static PLACEHOLDER: LazyLock<Regex> =
     LazyLock::new(|| Regex::new(&format!(r"\{{({VARIABLE})\}}")).expect("a valid regex"));
@@ -21,7 +21,7 @@ pub fn has_placeholders(template: &str) -> bool {
     PLACEHOLDER.is_match(template)
 }
 
-/// Returns `template` with each `{name}` placeholder replaced by its value, or `None` if `value_of` lacks one of them.
+/// Returns `payload_template` with each `{name}` placeholder replaced by its value, or `None` if `value_of` lacks one of them.
 pub fn fill<'a>(template: &str, value_of: impl Fn(&str) -> Option<&'a str>) -> Option<String> {
     if placeholders(template).any(|name| value_of(name).is_none()) {
         return None;
@@ -42,7 +42,7 @@ pub fn canonical(url: &str) -> String {
     ESCAPE.replace_all(parsed.as_str(), normalize_escape).into_owned()
 }
 
-/// Tells whether some values of the URL variables would make the URL `template` equal to `url`. If so, an object with
+/// Tells whether some values of the URL variables would make the URL `payload_template` equal to `url`. If so, an object with
 /// that template might adopt a hook with that URL.
 pub fn could_match(template: &str, url: &str) -> bool {
     let template = template.trim();
