@@ -284,12 +284,14 @@ impl ValueLoader<'_> {
         let Some(secret) = (self.lookup)(source) else { return Value::Unknown };
         let secret = secret.expose_secret().trim_end_matches(['\r', '\n']);
         self.redactor.add(secret.into());
-        // A prefix alone is no credential, so an empty Secret gets no prefix, and is then refused for being empty.
-        if secret.is_empty() {
-            return Value::Secret("".into());
-        }
-        Value::Secret(format!("{prefix}{secret}").into())
+        Value::Secret(with_prefix(prefix, secret).into())
     }
+}
+
+/// Puts a prefix such as `Bearer ` before a secret. A prefix alone is no credential, so for an empty secret the result
+/// is empty too, and is then refused like any other empty value.
+pub fn with_prefix(prefix: &str, secret: &str) -> String {
+    if secret.is_empty() { String::new() } else { format!("{prefix}{secret}") }
 }
 
 /// Returns a branch filter's pattern as GitLab would store it, so that the stored pattern does not look like drift.

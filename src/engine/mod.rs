@@ -43,7 +43,7 @@ pub mod url_matching;
 mod version_check;
 
 pub use adoption::{has_destination, unverified_variables_error};
-pub use desired::DesiredHook;
+pub use desired::{DesiredHook, with_prefix};
 pub use diff::{Change, Operation};
 pub use error::{Reason, SyncError, UNLICENSED_WARNING, advice_for_no_sample, template_not_object_error};
 pub use execute::{Applied, Journal, JournaledWrite, NoJournal};
@@ -55,6 +55,6 @@ pub use mark::{Identity, OwnerId, Ownership, has_secret_template};
 pub use observe::{PreparedPlan, ReadMode, list_hooks, plan_if_unchanged, prepare};
 pub use path_globs::Globs;
 pub use plan::{Action, HiddenValuePolicy, Plan, PlanContext, Surplus};
-pub use remove::remove_hooks;
+pub use remove::{hook_to_orphan, remove_hooks};
 pub use sets::ResolvedScope;
 pub use version_check::{require_feature, require_supported};

@@ -26,9 +26,7 @@ pub async fn remove_hooks(
     if policy == DeletionPolicy::Orphan {
         // A hook that the status names but that has no mark has been orphaned already.
         ours.retain(|hook| Ownership::of(hook.description()) != Ownership::Unmarked);
-        // Only one hook is orphaned: the one in the status, or else the oldest. Its duplicates are deleted, because
-        // they were made by accident and nobody would clean them up later.
-        to_orphan = ours.iter().find(|hook| known_id == Some(hook.id)).or(ours.first());
+        to_orphan = hook_to_orphan(&ours, known_id);
     }
     for hook in &ours {
         if to_orphan.is_none_or(|orphan| orphan.id != hook.id) {
@@ -39,6 +37,13 @@ pub async fn remove_hooks(
         orphan(hooks, hook, new_owner).await?;
     }
     Ok(ours.iter().map(|hook| hook.id).collect())
+}
+
+/// Chooses which of an object's hooks stays in GitLab under `deletionPolicy: Orphan`: the one that the status names, or
+/// else the oldest. `ours` is in order of ID. The others are deleted, because they are duplicates that were made by
+/// accident and nobody would clean them up later.
+pub fn hook_to_orphan<'a>(ours: &[&'a Hook], known_id: Option<u64>) -> Option<&'a Hook> {
+    ours.iter().find(|hook| known_id == Some(hook.id)).or(ours.first()).copied()
 }
 
 /// Takes the mark out of a hook's description, or replaces it with one for `new_owner`. It is no error if the hook has

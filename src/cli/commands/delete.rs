@@ -107,10 +107,9 @@ impl Job<'_> {
             return if self.is_expected { vec![Entry::of_gone(self.parent)] } else { Vec::new() };
         }
         let mut entries = Vec::new();
-        for (index, hook) in ours.into_iter().enumerate() {
-            // With `deletionPolicy: Orphan`, only the first hook is kept. Any other hook with the same mark is an
-            // accidental duplicate, and is deleted.
-            let policy = if index == 0 { self.policy } else { DeletionPolicy::Delete };
+        let may_stay = engine::hook_to_orphan(&ours, None).map(|hook| hook.id);
+        for hook in ours {
+            let policy = if may_stay == Some(hook.id) { self.policy } else { DeletionPolicy::Delete };
             let why = (policy == DeletionPolicy::Orphan).then_some("its deletionPolicy is Orphan");
             let error = remove(&mut hooks, hook, self.identity, policy, mode).await.err();
             entries.push(Entry::of_removal(self.parent, &self.identity.object, hook, policy, why).with_error(error));

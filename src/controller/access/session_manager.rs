@@ -10,7 +10,7 @@ use crate::controller::cache::{Cache, Connection};
 use crate::controller::cluster::SecretReader;
 use crate::controller::hash::ConfigRevision;
 use crate::controller::key::ObjectKey;
-use crate::engine::{FingerprintKey, Reason, SyncError};
+use crate::engine::{FingerprintKey, Reason, SyncError, with_prefix};
 use crate::gitlab::{Address, ClientCertificate, ClientPool, Credentials, Tls};
 
 /// The `SessionManager` opens a session for each connection, and reuses it until the connection's settings change.
@@ -74,12 +74,7 @@ impl SessionManager<'_> {
         for header in &spec.headers {
             let text = header.value.as_deref().or(header.prefix.as_deref()).unwrap_or_default();
             let value = match &header.value_from {
-                Some(source) => match read(source.reference()).await?.expose_secret().trim() {
-                    // With an empty secret the prefix is dropped too, so that the client rejects the header as empty.
-                    // A prefix such as `Bearer ` is no credential by itself.
-                    "" => String::new(),
-                    secret => format!("{text}{secret}"),
-                },
+                Some(source) => with_prefix(text, read(source.reference()).await?.expose_secret().trim()),
                 None => text.into(),
             };
             headers.push((header.name.clone(), value.into()));
