@@ -111,8 +111,8 @@ impl Client {
             Access::Write => Priority::Change,
         };
         token_state.budget.acquire(priority, self.flow, *gap).await?;
-        if access == Access::Write && !(options.may_write)() {
-            return Err(GitLabError::Unreachable("this replica no longer holds the lease".into()));
+        if access == Access::Write {
+            (options.check_write)().map_err(|why| GitLabError::Unreachable(why.into()))?;
         }
         let request = self.build_request(method.clone(), path, body);
         let reply = match tokio::time::timeout(options.timeout, transport.send(request)).await {

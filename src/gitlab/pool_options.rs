@@ -16,8 +16,8 @@ pub struct PoolOptions {
     /// A request fails if its whole reply has not arrived within this time.
     pub timeout: Duration,
     /// The client calls this function just before each write, after any wait for the request budget, and does not send
-    /// the write if it returns false. The operator uses it to stop writing when it is no longer the leader.
-    pub may_write: Box<dyn Fn() -> bool + Send + Sync>,
+    /// the write if it returns a reason not to. The operator uses it to stop writing when it is no longer the leader.
+    pub check_write: Box<dyn Fn() -> Result<(), &'static str> + Send + Sync>,
     /// The client calls this function after each request, with the status of the reply if there was one.
     pub on_request: RequestObserver,
     /// The client calls this function with the waiting time whenever a listing of projects waits for a rate limit.
@@ -31,7 +31,7 @@ impl PoolOptions {
             connector: transport::network(timeout),
             clock: Timestamp::now,
             timeout,
-            may_write: Box::new(|| true),
+            check_write: Box::new(|| Ok(())),
             on_request: Box::new(|_, _| ()),
             on_wait: |_| (),
         }

@@ -17,6 +17,11 @@ pub enum Fence {
 }
 
 impl Fence {
+    /// Fails, with the reason as a message for the user, if this replica may not write now.
+    pub fn check(&self) -> Result<(), &'static str> {
+        if self.is_open() { Ok(()) } else { Err("this replica no longer holds the lease") }
+    }
+
     pub fn is_open(&self) -> bool {
         match self {
             Self::AlwaysOpen => true,

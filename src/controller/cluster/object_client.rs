@@ -179,9 +179,7 @@ impl ObjectClient<'_> {
     /// Sends a write with the usual deadline, unless this replica's Lease may have expired. In that case nothing is
     /// sent.
     async fn fenced<T>(&self, write: impl Future<Output = kube::Result<T>>) -> Result<T, ApiServerError> {
-        if !self.fence.is_open() {
-            return Err(ApiServerError::Other("this replica no longer holds the lease".into()));
-        }
+        self.fence.check().map_err(|why| ApiServerError::Other(why.into()))?;
         within_deadline(write).await
     }
 

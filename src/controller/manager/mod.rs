@@ -98,7 +98,7 @@ fn gitlab_pool(Installation { options, env, .. }: &Installation, metrics: Arc<Me
         connector: env.gitlab.clone(),
         clock: env.clock.0,
         timeout: options.request_timeout.get(),
-        may_write: Box::new(move || fence.is_open()),
+        check_write: Box::new(move || fence.check()),
         on_request: Box::new(move |method, status| metrics.count_request(method, status)),
         on_wait: |wait| tracing::debug!(?wait, "a listing waits for its rate limit"),
     })
