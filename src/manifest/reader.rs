@@ -135,7 +135,7 @@ impl Reader<'_> {
             return;
         }
         if let Err(schema_errors) = self.read_object(node, &at_line(node.line)) {
-            for (field, message) in schema_errors {
+            for SchemaError { field, message } in schema_errors {
                 let location = at_line(node.line_of(&field));
                 let message = if field.is_empty() { message } else { format!("{field}: {message}") };
                 self.errors.push(location.error(message));
@@ -287,7 +287,7 @@ impl Reader<'_> {
 
 /// Returns a list with one error for the given field path. An empty path means the object as a whole.
 fn field_error(field: &str, message: impl Into<String>) -> Vec<SchemaError> {
-    vec![(field.into(), message.into())]
+    vec![SchemaError { field: field.into(), message: message.into() }]
 }
 
 fn with_typed_spec<Spec: DeserializeOwned>(resource: Resource<Value>) -> Result<Resource<Spec>, Vec<SchemaError>> {

@@ -56,7 +56,10 @@ impl Secrets {
         // `stringData` is read last, because Kubernetes lets it override the same key in `data`.
         for section in ["data", "stringData"] {
             for field in secret.fields_at(section) {
-                let field_error = |message: &str| (format!("{section}.{}", abbreviated(&field.key)), message.into());
+                let field_error = |message: &str| SchemaError {
+                    field: format!("{section}.{}", abbreviated(&field.key)),
+                    message: message.into(),
+                };
                 let value = decode_value(section, &field.value).map_err(field_error)?;
                 values.insert(field.key.to_string(), value);
             }

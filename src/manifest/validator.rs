@@ -29,8 +29,12 @@ const IGNORED_METADATA: [&str; 11] = [
     "managedFields",
 ];
 
-/// A `SchemaError` is the path of an invalid field, such as `spec.events[1]`, and a message that says what is wrong.
-pub type SchemaError = (String, String);
+/// A `SchemaError` says what is wrong with one field of a resource.
+pub struct SchemaError {
+    /// The path of the field, such as `spec.events[1]`.
+    pub field: String,
+    pub message: String,
+}
 
 /// A `Validator` checks objects against glhook's CRDs. It caches the schemas and compiled rules between objects.
 #[derive(Default)]
@@ -124,7 +128,7 @@ impl SchemaCheck<'_> {
     fn check_value(&mut self, schema: &Value, value: &mut Value, path: &FieldPath) {
         let error = error_hints::type_mismatch(schema, value).or_else(|| constraint_violation(schema, value));
         if let Some(message) = error {
-            self.schema_errors.push((path.to_string(), message));
+            self.schema_errors.push(SchemaError { field: path.to_string(), message });
             return;
         }
         match value {
@@ -139,7 +143,7 @@ impl SchemaCheck<'_> {
         // The CEL rules of a value run after its fields have been checked, so that the rules see the defaults.
         if self.schema_errors.is_empty() {
             for message in self.rules.evaluate(schema, value) {
-                self.rule_violations.push((path.to_string(), message.into()));
+                self.rule_violations.push(SchemaError { field: path.to_string(), message: message.into() });
             }
         }
     }
@@ -158,12 +162,17 @@ impl SchemaCheck<'_> {
             }
             match schema["properties"].get(name).or(schema.get("additionalProperties")) {
                 Some(field_schema) => self.check_value(field_schema, value, &path),
-                None => self.schema_errors.push((path.to_string(), error_hints::unknown_field(name, schema))),
+                None => self
+                    .schema_errors
+                    .push(SchemaError { field: path.to_string(), message: error_hints::unknown_field(name, schema) }),
             }
         }
         for name in strings_in(&schema["required"]) {
             if !fields.contains_key(name) {
-                self.schema_errors.push((FieldPath::Field(path, name).to_string(), "is required".into()));
+                self.schema_errors.push(SchemaError {
+                    field: FieldPath::Field(path, name).to_string(),
+                    message: "is required".into(),
+                });
             }
         }
     }

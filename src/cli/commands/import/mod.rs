@@ -160,8 +160,8 @@ impl Import {
         let Spec { fields, to_supply, masked } = Spec::of(kind, hook, &name);
         let manifest = self.manifest(parent, hook, &name, fields);
         if let Err(errors) = self.validator.validate(kind, manifest.clone()) {
-            for (field, message) in &errors {
-                self.fail(&format!("left out {label}: {field}: {message}"));
+            for error in &errors {
+                self.fail(&format!("left out {label}: {}: {}", error.field, error.message));
             }
             return Ok(());
         }
