@@ -34,6 +34,9 @@ const CONTROLLER_LAYERS: &[&[&str]] = &[
     &["manager"],
 ];
 
+/// The same for `src/cli`.
+const CLI_LAYERS: &[&[&str]] = &[&["output"], &["redact", "retry"], &["args"], &["batch", "read_hooks"], &["commands"]];
+
 #[derive(Default)]
 struct Module {
     file: PathBuf,
@@ -190,6 +193,7 @@ fn every_import_goes_to_a_lower_layer() {
     let source = Crate::read(&in_repo("src"));
     assert_eq!(source.layer_violations(&[], LAYERS), BTreeSet::new());
     assert_eq!(source.layer_violations(&["controller"], CONTROLLER_LAYERS), BTreeSet::new());
+    assert_eq!(source.layer_violations(&["cli"], CLI_LAYERS), BTreeSet::new());
 }
 
 #[test]
