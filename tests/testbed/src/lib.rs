@@ -6,6 +6,7 @@
 
 pub mod api_proxy;
 pub mod api_server;
+pub mod cache;
 pub mod clock;
 pub mod cluster;
 pub mod generated;

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
+use testbed::cache::{cache_folder, cache_root, made_once};
 use testbed::in_repo;
 use testbed::process::{Scratch, run};
-use testbed::tools::{cache_folder, cache_root, made_once};
 
 /// Each has a module of its own, since they need different releases of Kubernetes' libraries.
 const FLUX: &str = "tests/testbed/consumers/flux";
