@@ -30,7 +30,7 @@ pub static SHARED_CLUSTER: LazyLock<Arc<Cluster>> = LazyLock::new(own_cluster);
 /// For a test that makes cluster-scoped objects, which every other test's operator would see.
 pub fn own_cluster() -> Arc<Cluster> {
     // Built now, and not in the middle of other tests, whose leases and timeouts a build would starve.
-    for tool in [Tool::Etcd, Tool::ApiServer, Tool::ControllerManager, Tool::Kubectl, Tool::Helm, Tool::Judge] {
+    for tool in Tool::ALL {
         tool.path().unwrap();
     }
     Arc::new(Cluster::with_glhook().unwrap())

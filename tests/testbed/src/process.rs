@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io::Write;
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
@@ -33,6 +34,13 @@ impl Process {
         let child = command.spawn().with_context(|| format!("starting {:?}", command.get_program()))?;
         let undertaker = undertaker(r#"kill -9 "$1""#, child.id().to_string())?;
         Ok(Self { child, undertaker, log })
+    }
+
+    /// Blocks until the process ends. The error for an unsuccessful exit holds its output.
+    pub fn wait_for_success(mut self) -> Result<()> {
+        let status = self.child.wait()?;
+        ensure!(status.success(), "it ended with {status}:\n{}", self.log().trim_end());
+        Ok(())
     }
 
     pub fn log(&self) -> String {
@@ -85,7 +93,11 @@ pub struct Scratch {
 
 impl Scratch {
     pub fn new() -> Result<Self> {
-        let path = tempfile::Builder::new().prefix("glhook-").tempdir()?.keep();
+        Self::new_in(&std::env::temp_dir(), "glhook-")
+    }
+
+    pub fn new_in(parent: &Path, prefix: &str) -> Result<Self> {
+        let path = tempfile::Builder::new().prefix(prefix).tempdir_in(parent)?.keep();
         // A process that is being killed may add a file during the first try.
         let undertaker = undertaker(r#"rm -rf "$1" || { sleep 1; rm -rf "$1"; }"#, &path)?;
         Ok(Self { path, undertaker })
@@ -134,6 +146,12 @@ pub fn run(command: &mut Command, stdin: impl AsRef<[u8]>) -> Result<String> {
     let output = output(command, stdin)?;
     ensure!(output.code == Some(0), "{command:?} failed:\n{}{}", output.stdout, output.stderr);
     Ok(output.stdout)
+}
+
+/// The first executable file of this name in the folders of `PATH`.
+pub fn find_on_path(name: &str) -> Option<PathBuf> {
+    let is_executable = |path: &PathBuf| path.metadata().is_ok_and(|file| file.is_file() && file.mode() & 0o111 != 0);
+    std::env::split_paths(&std::env::var_os("PATH")?).map(|folder| folder.join(name)).find(is_executable)
 }
 
 /// A free loopback port below the range that the kernel hands out, so that no

@@ -8,7 +8,7 @@ use testbed::process::run;
 
 /// The `bin` folder of an environment in the cache that has this package.
 pub fn with_package(name: &str, version: &str) -> Result<PathBuf> {
-    let environment = testbed::cache::cache_root()?.join(format!("{name}-{version}"));
+    let environment = testbed::cache::root()?.join(format!("{name}-{version}"));
     let (programs, installed) = (environment.join("bin"), environment.join("installed"));
     if !installed.is_file() {
         eprintln!("Installing {name} into {}", environment.display());

@@ -5,9 +5,8 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
-use testbed::cache::{cache_folder, cache_root, made_once};
-use testbed::in_repo;
-use testbed::process::{Scratch, run};
+use testbed::process::{Scratch, find_on_path, run};
+use testbed::{cache, in_repo};
 
 /// Each has a module of its own, since they need different releases of Kubernetes' libraries.
 const FLUX: &str = "tests/testbed/consumers/flux";
@@ -17,8 +16,8 @@ const ARGO_CD_SOURCE: &str = "github.com/argoproj/argo-cd/v3";
 
 /// `source-controller` or `kustomize-controller`.
 pub fn flux(name: &str) -> Result<PathBuf> {
-    let cache = cache_folder(FLUX, &["go.mod", "go.sum"])?;
-    made_once(&cache, name, 7, |output| build(&in_repo(FLUX), &format!("github.com/fluxcd/{name}"), output))
+    let folder = cache::folder_for_module(FLUX, &["go.mod", "go.sum"])?;
+    cache::get_or_create(&folder, name, 7, |output| build(&in_repo(FLUX), &format!("github.com/fluxcd/{name}"), output))
 }
 
 pub fn flux_crds(name: &str) -> Result<PathBuf> {
@@ -28,7 +27,7 @@ pub fn flux_crds(name: &str) -> Result<PathBuf> {
 /// Its controller has no flag for the address of its metrics, so it is built from a copy that says loopback.
 pub fn argo_cd() -> Result<PathBuf> {
     let files = ["go.mod", "go.sum", "main.go"];
-    made_once(&cache_folder(ARGO_CD, &files)?, "argocd", 7, |output| {
+    cache::get_or_create(&cache::folder_for_module(ARGO_CD, &files)?, "argocd", 7, |output| {
         let module = Scratch::new()?;
         for file in files {
             fs::copy(in_repo(ARGO_CD).join(file), module.path().join(file))?;
@@ -50,7 +49,9 @@ pub fn argo_cd_crds() -> Result<PathBuf> {
 }
 
 pub fn git_server() -> Result<PathBuf> {
-    made_once(&cache_folder(GIT, &["go.mod", "main.go"])?, "git-server", 1, |output| build(&in_repo(GIT), ".", output))
+    cache::get_or_create(&cache::folder_for_module(GIT, &["go.mod", "main.go"])?, "git-server", 1, |output| {
+        build(&in_repo(GIT), ".", output)
+    })
 }
 
 fn go(module: &Path, args: &[&str]) -> Result<String> {
@@ -72,7 +73,7 @@ fn source_of(module: &str, dependency: &str) -> Result<PathBuf> {
 
 /// `prometheus` or `promtool`.
 pub fn prometheus(name: &str) -> Result<Command> {
-    Ok(Command::new(match on_path(name) {
+    Ok(Command::new(match find_on_path(name) {
         Some(program) => program,
         None => debian_packages(&["prometheus"])?.join("usr/bin").join(name),
     }))
@@ -80,7 +81,7 @@ pub fn prometheus(name: &str) -> Result<Command> {
 
 pub fn redis_server() -> Result<Command> {
     use std::os::unix::process::CommandExt;
-    if let Some(program) = on_path("redis-server") {
+    if let Some(program) = find_on_path("redis-server") {
         return Ok(Command::new(program));
     }
     // This package has no service, and its checker is the server under another name.
@@ -89,10 +90,6 @@ pub fn redis_server() -> Result<Command> {
     let libraries = root.join(format!("usr/lib/{}-linux-gnu", std::env::consts::ARCH));
     server.arg0("redis-server").env("LD_LIBRARY_PATH", libraries);
     Ok(server)
-}
-
-fn on_path(name: &str) -> Option<PathBuf> {
-    std::env::split_paths(&std::env::var_os("PATH")?).map(|folder| folder.join(name)).find(|path| path.is_file())
 }
 
 /// Unpacked and not installed, so it takes no privilege and starts no service.
@@ -113,6 +110,6 @@ fn debian_packages(packages: &[&str]) -> Result<PathBuf> {
             .filter(|file| file.extension().is_some_and(|ending| ending == "deb"))
             .try_for_each(|package| run(Command::new("dpkg").arg("-x").arg(package).arg(root), "").map(drop))
     };
-    made_once(&cache_root()?.join("debian"), packages[0], 1, unpack)
+    cache::get_or_create(&cache::root()?.join("debian"), packages[0], 1, unpack)
         .context("outside Debian, put prometheus, promtool and redis-server on PATH")
 }

@@ -1,66 +1,111 @@
-//! The Go programs that tests need, built once into the user's cache folder.
+//! The programs that tests and the demo run: the control plane, kubectl, Helm and the judge.
+//!
+//! A program comes from `KUBEBUILDER_ASSETS` if it is there, and otherwise from the [`Source`] in use.
 
-use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+mod conda;
+mod go;
 
-use anyhow::{Context, Result, ensure};
+use std::path::PathBuf;
+use std::sync::{Once, OnceLock};
 
-use crate::cache::{cache_folder, made_once};
-use crate::in_repo;
+use anyhow::{Result, anyhow, bail};
 
-const MODULE: &str = "tests/testbed/tools";
-const MODULE_FILES: [&str; 4] = ["go.mod", "go.sum", "etcd/main.go", "judge/main.go"];
+use crate::cache::say;
 
-#[derive(Clone, Copy, Debug)]
+/// The environment variable that picks a [`Source`].
+pub const SOURCE_VARIABLE: &str = "GLHOOK_TOOLS";
+
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Tool {
     Etcd,
     ApiServer,
     ControllerManager,
     Kubectl,
     Helm,
-    /// kstatus and Argo CD's Lua interpreter.
+    /// kstatus and Argo CD's Lua interpreter. It is always built with Go.
     Judge,
 }
 
+#[derive(Clone, Copy)]
+enum Source {
+    /// Packages from conda-forge, with the oldest Kubernetes that glhook supports.
+    Conda,
+    /// A build of `tests/testbed/tools`, with the newest Kubernetes.
+    Go,
+}
+
 impl Tool {
-    /// The Go package, and about how many minutes it takes from empty caches on two cores.
-    fn source(self) -> (&'static str, u32) {
+    pub const ALL: [Self; 6] =
+        [Self::Etcd, Self::ApiServer, Self::ControllerManager, Self::Kubectl, Self::Helm, Self::Judge];
+
+    fn name(self) -> &'static str {
         match self {
-            Self::Etcd => ("./etcd", 2),
-            Self::ApiServer => ("k8s.io/kubernetes/cmd/kube-apiserver", 9),
-            Self::ControllerManager => ("k8s.io/kubernetes/cmd/kube-controller-manager", 3),
-            Self::Kubectl => ("k8s.io/kubernetes/cmd/kubectl", 1),
-            Self::Helm => ("helm.sh/helm/v4/cmd/helm", 2),
-            Self::Judge => ("./judge", 1),
+            Self::Etcd => "etcd",
+            Self::ApiServer => "kube-apiserver",
+            Self::ControllerManager => "kube-controller-manager",
+            Self::Kubectl => "kubectl",
+            Self::Helm => "helm",
+            Self::Judge => "judge",
         }
     }
 
-    /// The program from `KUBEBUILDER_ASSETS` or the cache, built first if it is in neither.
+    /// Installs or builds the program if the cache lacks it.
+    ///
+    /// A failure is remembered, so that every test of a run reports it and only the first waits for it.
     pub fn path(self) -> Result<PathBuf> {
-        let (package, minutes) = self.source();
-        let name = package.rsplit('/').next().unwrap_or(package);
-        let asset = std::env::var_os("KUBEBUILDER_ASSETS").map(|folder| PathBuf::from(folder).join(name));
-        if let Some(asset) = asset.filter(|asset| asset.is_file()) {
+        static PATHS: [OnceLock<Result<PathBuf, String>>; Tool::ALL.len()] = [const { OnceLock::new() }; _];
+        let path = PATHS[self as usize].get_or_init(|| self.set_up().map_err(|error| format!("{error:#}")));
+        path.clone().map_err(|error| anyhow!(error))
+    }
+
+    fn set_up(self) -> Result<PathBuf> {
+        if let Some(asset) = self.kubebuilder_asset() {
+            say(&format!("Using {} from KUBEBUILDER_ASSETS", asset.display()));
             return Ok(asset);
         }
-        made_once(&cache_folder(MODULE, &MODULE_FILES)?, name, minutes, |output| build(package, output))
+        if self == Self::Judge {
+            return go::build(self);
+        }
+        let source = Source::choose()?;
+        source.announce_once();
+        match source {
+            Source::Conda => conda::install(self),
+            Source::Go => go::build(self),
+        }
+    }
+
+    fn kubebuilder_asset(self) -> Option<PathBuf> {
+        let folder = std::path::absolute(std::env::var_os("KUBEBUILDER_ASSETS")?).ok()?;
+        let asset = folder.join(self.name());
+        asset.is_file().then_some(asset)
     }
 }
 
-fn build(package: &str, output: &Path) -> Result<()> {
-    let version =
-        ["gitVersion=v1.37.2", "gitMajor=1", "gitMinor=37"].map(|v| format!("-X k8s.io/component-base/version.{v}"));
-    let built = Command::new("go")
-        .args(["build", "-buildvcs=false", "-ldflags", &format!("-s -w {}", version.join(" ")), "-o"])
-        .arg(output)
-        .arg(package)
-        .current_dir(in_repo(MODULE))
-        .env("CGO_ENABLED", "0")
-        .stdin(Stdio::null())
-        .output()
-        .context(
-            "cannot run `go`: install Go 1.26 or later (https://go.dev/doc/install), which builds the control plane",
-        )?;
-    ensure!(built.status.success(), "go build {package} failed:\n{}", String::from_utf8_lossy(&built.stderr));
-    Ok(())
+impl Source {
+    fn choose() -> Result<Self> {
+        let asked = std::env::var_os(SOURCE_VARIABLE).unwrap_or_default();
+        match asked.to_str() {
+            Some("conda") => Ok(Self::Conda),
+            Some("go") => Ok(Self::Go),
+            Some("") if conda::installer().is_some() => Ok(Self::Conda),
+            Some("") => Ok(Self::Go),
+            _ => bail!("{SOURCE_VARIABLE} is {asked:?}; set it to conda or go, or unset it"),
+        }
+    }
+
+    fn announce_once(self) {
+        static ANNOUNCED: Once = Once::new();
+        ANNOUNCED.call_once(|| match self {
+            Self::Conda => say(&format!(
+                "Using Kubernetes {} from conda-forge. {SOURCE_VARIABLE}=go builds {} instead.",
+                conda::KUBERNETES_VERSION,
+                go::KUBERNETES_VERSION
+            )),
+            Self::Go => say(&format!(
+                "Using Kubernetes {}, built with Go. With micromamba, mamba or conda on PATH, the default is {} from conda-forge.",
+                go::KUBERNETES_VERSION,
+                conda::KUBERNETES_VERSION
+            )),
+        });
+    }
 }
