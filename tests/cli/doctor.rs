@@ -107,7 +107,7 @@ async fn the_scratch_hook_goes_after_a_failure_or_a_signal_or_is_named() {
     let hanging = async || shell.gitlab.calls().into_iter().find(|call| call.status.is_none()).context("no PUT");
     wait_for(Duration::from_secs(60), hanging).await.unwrap();
     probe.signal("INT").unwrap();
-    assert_eq!((probe.exit_status().await.unwrap().code(), shell.gitlab.hooks(SHOP)), (Some(130), vec![]));
+    assert_eq!((probe.wait_for_exit().await.unwrap().code(), shell.gitlab.hooks(SHOP)), (Some(130), vec![]));
 
     shell.gitlab.inject(|request| {
         (request.method == "DELETE" && !request.target.contains('_'))

@@ -24,7 +24,7 @@ async fn after_a_signal_all_that_was_written_has_been_printed() {
         wait_for(Duration::from_secs(60), third_hook).await.unwrap();
 
         apply.signal(signal).unwrap();
-        assert_eq!(apply.exit_status().await.unwrap().code(), Some(code));
+        assert_eq!(apply.wait_for_exit().await.unwrap().code(), Some(code));
         for says in
             ["create ProjectWebhook default/a", "create ProjectWebhook default/b", "may or may not", "1 not begun"]
         {

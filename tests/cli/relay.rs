@@ -228,7 +228,7 @@ async fn a_receiver_that_fails_is_retried_and_then_gives_502() {
         assert_eq!((relay.post(PATH, push()).await.0, relay.receiver.received().len()), (status, requests));
     }
     relay.process.signal("TERM").unwrap();
-    assert!(relay.process.exit_status().await.unwrap().success());
+    assert!(relay.process.wait_for_exit().await.unwrap().success());
 }
 
 #[test]

@@ -8,8 +8,8 @@ use testbed::api_proxy::{ApiFault, ApiProxy};
 
 use crate::world::*;
 
-async fn until_faulted(proxy: &ApiProxy, count: usize) {
-    until(async || proxy.faulted().len().checked_sub(count).context("too few requests")).await;
+async fn wait_for_faults(proxy: &ApiProxy, count: usize) {
+    wait_until(async || proxy.faulted().len().checked_sub(count).context("too few requests")).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -28,15 +28,15 @@ async fn a_throttled_write_waits_as_told_and_gitlab_sees_nothing_of_it() {
             true => world.kube.delete(WEBHOOK, name).await.unwrap(),
             false => world.apply(name, world.spec()).await,
         }
-        until_faulted(&proxy, before + 3).await;
+        wait_for_faults(&proxy, before + 3).await;
         let tries = &proxy.faulted()[before..];
         assert!(tries.windows(2).all(|pair| pair[1].1 - pair[0].1 >= Duration::from_secs(3)), "{tries:?}");
         assert_eq!(methods(&world.gitlab.take_calls()), expected, "{parts:?}");
 
         proxy.heal();
         match deletes {
-            true => world.gone(WEBHOOK, name).await,
-            false => drop(world.ready(name).await),
+            true => world.wait_for_deletion(WEBHOOK, name).await,
+            false => drop(world.wait_for_ready(name).await),
         }
     }
 }
@@ -46,17 +46,17 @@ async fn the_note_before_a_replacement_waits_as_the_last_status_write_was_told()
     let (mut world, proxy) = World::behind_proxy(&[]).await;
     world.start().await;
     world.apply("ci", world.full_spec()).await;
-    world.ready("ci").await;
+    world.wait_for_ready("ci").await;
     proxy.fail(&["PATCH", "/ci/status"], usize::MAX, ApiFault::Throttle(3));
     world.edit("ci", json!({"name": "reported late"})).await;
-    until_faulted(&proxy, 1).await;
+    wait_for_faults(&proxy, 1).await;
     world.edit("ci", json!({"url": "https://new.test/"})).await;
-    until_faulted(&proxy, 3).await;
+    wait_for_faults(&proxy, 3).await;
     let tries = proxy.faulted();
     assert!(tries.windows(2).all(|pair| pair[1].1 - pair[0].1 >= Duration::from_secs(3)), "{tries:?}");
 
     proxy.heal();
-    world.ready("ci").await;
+    world.wait_for_ready("ci").await;
     assert_eq!(world.hook().url, "https://new.test/");
 }
 
@@ -65,7 +65,7 @@ async fn a_connection_whose_status_is_throttled_asks_gitlab_once() {
     let (mut world, proxy) = World::behind_proxy(&[]).await;
     proxy.fail(&["PATCH", "/gitlabconnections/"], 3, ApiFault::Throttle(1));
     world.start().await;
-    world.shows(CONNECTION, "default", "Connected").await;
+    world.wait_for_reason(CONNECTION, "default", "Connected").await;
     assert_eq!(world.operator().metric("glhook_gitlab_requests_total", &[]).await.unwrap(), 3.0);
 }
 
@@ -75,12 +75,12 @@ async fn a_conflict_reads_the_object_again_and_does_not_wait_for_the_watch() {
     world.start().await;
     let late = json!({"token": testbed::kubernetes::secret_ref("ci", "late")});
     world.apply("ci", with(world.spec(), late)).await;
-    world.reason("ci", "SecretNotFound").await;
+    world.wait_for_webhook_reason("ci", "SecretNotFound").await;
 
     proxy.hold_watches_of("projectwebhooks");
     world.edit("ci", json!({"name": "unseen"})).await;
     world.set_secret("ci", "late", "s3cr3t-late").await;
-    world.ready("ci").await;
+    world.wait_for_ready("ci").await;
     assert_eq!((methods(&world.gitlab.calls()), world.hook().text("name")), (vec!["GET", "GET", "POST"], "unseen"));
 }
 
@@ -90,9 +90,9 @@ async fn a_list_or_a_watch_with_no_reply_is_tried_again() {
         let (mut world, proxy) = World::behind_proxy(&[]).await;
         proxy.fail(parts, 1, ApiFault::Swallow);
         world.operator = Some(world.launch.spawn().unwrap());
-        until_faulted(&proxy, 1).await;
+        wait_for_faults(&proxy, 1).await;
         world.apply("ci", world.spec()).await;
-        world.ready("ci").await;
+        world.wait_for_ready("ci").await;
     }
 }
 
@@ -108,14 +108,14 @@ async fn the_start_waits_for_a_server_that_is_busy() {
 async fn one_lost_request_for_the_lease_ends_no_term() {
     let (mut world, proxy) = World::behind_proxy(&["--leader-elect"]).await;
     world.start().await;
-    world.shows(CONNECTION, "default", "Connected").await;
+    world.wait_for_reason(CONNECTION, "default", "Connected").await;
     for (round, parts) in [&["GET", "/leases/"], &["PUT", "/leases/"]].into_iter().enumerate() {
         proxy.fail(parts, 1, ApiFault::Swallow);
-        until_faulted(&proxy, round + 1).await;
+        wait_for_faults(&proxy, round + 1).await;
         let renewals = || world.cluster.api_calls().unwrap().iter().filter(|call| call.resource == "leases").count();
         let lost_at = (renewals(), proxy.faulted()[round].1);
         // A term that it had ended would be over within the Lease's duration.
-        until(async || {
+        wait_until(async || {
             ensure!(renewals() > lost_at.0 && lost_at.1.elapsed() > Duration::from_secs(11), "too early to tell");
             Ok(())
         })
@@ -133,14 +133,14 @@ async fn a_touched_secret_puts_no_overdue_check_ahead_of_an_edit() {
         world.apply(name, with(world.full_spec(), json!({"interval": "1s"}))).await;
     }
     world.apply("other", world.spec()).await;
-    until(async || world.gitlab.hooks(SHOP).len().checked_sub(names.len() + 1).context("too few hooks")).await;
-    world.ready("other").await;
+    wait_until(async || world.gitlab.hooks(SHOP).len().checked_sub(names.len() + 1).context("too few hooks")).await;
+    world.wait_for_ready("other").await;
     world.kube.patch(CONNECTION, "default", json!({"spec": {"requestsPerSecond": 2}})).await.unwrap();
-    world.shows(CONNECTION, "default", "Connected").await;
-    world.next_calls(6).await;
+    world.wait_for_reason(CONNECTION, "default", "Connected").await;
+    world.wait_for_calls(6).await;
 
     world.kube.patch("Secret", "ci", json!({"metadata": {"annotations": {"touched": "now"}}})).await.unwrap();
-    world.next_calls(2).await;
-    let calls = world.change("other", json!({"name": "edited"})).await;
+    world.wait_for_calls(2).await;
+    let calls = world.edit_and_wait("other", json!({"name": "edited"})).await;
     assert!(calls.iter().position(|call| call.is_write()).unwrap() < names.len() / 2, "{:?}", methods(&calls));
 }

@@ -43,25 +43,25 @@ async fn a_watched_namespace_goes_with_its_hooks_and_stops_no_other() {
     world.start().await;
     world.apply("ci", world.full_spec()).await;
     world.apply_set("all", json!({})).await;
-    world.ready("ci").await;
-    world.shows(SET, "all", "Synced").await;
+    world.wait_for_ready("ci").await;
+    world.wait_for_reason(SET, "all", "Synced").await;
 
     world.kube.delete("Namespace", &doomed).await.unwrap();
-    world.gone("Namespace", &doomed).await;
+    world.wait_for_deletion("Namespace", &doomed).await;
     assert_eq!(world.gitlab.hooks(SHOP), []);
 
     // From here on its log has the refusals that it should have.
     let (operator, launch) = (world.launch.start().await.unwrap(), world.launch.clone());
     (world.operator, world.kube) = (None, staying);
     world.apply("ci", world.spec()).await;
-    world.ready("ci").await;
+    world.wait_for_ready("ci").await;
     let watching =
         async |namespace: &str| operator.metric("glhook_watching", &[&format!("\"{namespace}\"")]).await.unwrap();
     assert_eq!([watching(&doomed).await, watching("staying").await], [0.0, 1.0]);
 
     home.create_namespace(&doomed).await.unwrap();
     deploy(&mut world, &home, &[&doomed, "staying"]).await;
-    until(async || (watching(&doomed).await == 1.0).then_some(()).context("it is not tried again")).await;
+    wait_until(async || (watching(&doomed).await == 1.0).then_some(()).context("it is not tried again")).await;
 
     drop(operator);
     kubectl(
@@ -70,7 +70,7 @@ async fn a_watched_namespace_goes_with_its_hooks_and_stops_no_other() {
         "",
     );
     let idle = launch.spawn().unwrap();
-    until(async || {
+    wait_until(async || {
         ensure!(idle.leads().await? && idle.get("/readyz").await.is_err(), "it does not lead, or looks healthy");
         Ok(())
     })
@@ -85,7 +85,7 @@ async fn a_watched_namespace_goes_with_its_hooks_and_stops_no_other() {
 async fn a_rollout_that_changes_the_namespaces_has_one_leader_at_a_time() {
     let (mut world, home) = installed().await;
     let namespace = world.kube.namespace.clone();
-    let until_tries = async |world: &World, count| {
+    let wait_for_lease_attempts = async |world: &World, count| {
         let lists = || {
             world
                 .cluster
@@ -96,7 +96,7 @@ async fn a_rollout_that_changes_the_namespaces_has_one_leader_at_a_time() {
                 .count()
         };
         let before = lists();
-        until(async || lists().checked_sub(before + count).context("too few tries")).await;
+        wait_until(async || lists().checked_sub(before + count).context("too few tries")).await;
     };
     // As a replica of 0.1.0 holds it, with other values.
     let released_lease = |holder: Value| {
@@ -106,19 +106,19 @@ async fn a_rollout_that_changes_the_namespaces_has_one_leader_at_a_time() {
     home.apply(&released_lease("glhook-7d9f8-abcde_0123abcd".into())).await.unwrap();
     deploy(&mut world, &home, &[&namespace]).await;
     world.start().await;
-    until_tries(&world, 3).await;
+    wait_for_lease_attempts(&world, 3).await;
     assert!(!world.operator().leads().await.unwrap());
     home.apply(&released_lease("".into())).await.unwrap();
-    world.shows(CONNECTION, "default", "Connected").await;
+    world.wait_for_reason(CONNECTION, "default", "Connected").await;
     let holder = async |name| home.get("Lease", name).await.unwrap().unwrap()["spec"]["holderIdentity"].take();
     assert_eq!(holder("glhook-0123456789").await, holder("glhook").await, "a released standby cannot take over");
 
     deploy(&mut world, &home, &[&namespace, "default"]).await;
     let successor = world.launch.start().await.unwrap();
-    until_tries(&world, 3).await;
+    wait_for_lease_attempts(&world, 3).await;
     assert_eq!([world.operator().leads().await.unwrap(), successor.leads().await.unwrap()], [true, false]);
     world.operator().process.signal("TERM").unwrap();
-    until(async || successor.leads().await?.then_some(()).context("not yet")).await;
+    wait_until(async || successor.leads().await?.then_some(()).context("not yet")).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -18,7 +18,7 @@ async fn a_connection_reports_on_its_token() {
     ]);
     world.set_secret("default", "token", "glpat-expiring").await;
     let status = world
-        .until_object(CONNECTION, "default", |object| object["status"]["tokenExpiresAt"] == "2031-01-02")
+        .wait_for_object(CONNECTION, "default", |object| object["status"]["tokenExpiresAt"] == "2031-01-02")
         .await["status"]
         .take();
     assert_eq!([&status["version"], &status["user"]], ["19.4.0-ee", "glhook-bot"]);
@@ -27,7 +27,7 @@ async fn a_connection_reports_on_its_token() {
         [("glpat-revoked", "Unauthorized"), ("glpat- spaced", "InvalidSpec"), ("glpat-oauth", "Connected")]
     {
         world.set_secret("default", "token", token).await;
-        world.shows(CONNECTION, "default", reason).await;
+        world.wait_for_reason(CONNECTION, "default", reason).await;
     }
     assert!(world.object(CONNECTION, "default").await["status"]["tokenExpiresAt"].is_null());
 }
@@ -38,13 +38,13 @@ async fn a_fine_grained_token_needs_no_right_to_the_version_and_a_deleted_projec
     world.gitlab.state().tokens.insert(TOKEN.into(), Token::fine_grained());
     world.launch = world.launch.clone().with(&["--deletion-grace=1s"]);
     world.start().await;
-    assert!(world.shows(CONNECTION, "default", "Connected").await["status"]["version"].is_null());
+    assert!(world.wait_for_reason(CONNECTION, "default", "Connected").await["status"]["version"].is_null());
     world.apply("ci", with(world.full_spec(), json!({"interval": "1s", "delivery": {"monitor": true}}))).await;
-    world.ready("ci").await;
+    world.wait_for_ready("ci").await;
     world.gitlab.state().delete_project(SHOP);
-    world.reason("ci", "ProjectNotFound").await;
-    world.delete("ci").await;
-    world.event("HookLeftBehind").await;
+    world.wait_for_webhook_reason("ci", "ProjectNotFound").await;
+    world.delete_and_wait("ci").await;
+    world.wait_for_event("HookLeftBehind").await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -55,9 +55,9 @@ async fn a_late_connection_under_a_sub_path_is_picked_up() {
     world.launch = world.launch.clone().with(&["--allow-gitlab-url", &url]);
     world.start().await;
     world.apply("ci", with(world.spec(), json!({"connectionRef": {"name": "late"}}))).await;
-    world.reason("ci", "ConnectionNotFound").await;
+    world.wait_for_webhook_reason("ci", "ConnectionNotFound").await;
     world.kube.add_connection("late", &format!("{url}/api/v4/"), TOKEN, 20).await.unwrap();
-    world.ready("ci").await;
+    world.wait_for_ready("ci").await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -66,11 +66,11 @@ async fn a_private_ca_is_trusted_once_it_is_named() {
     let mut world = World::on(SHARED_CLUSTER.clone(), gitlab).await;
     world.start().await;
     world.apply("ci", world.spec()).await;
-    assert!(message(&world.reason("ci", "GitLabUnavailable").await).contains("certificate"));
+    assert!(message(&world.wait_for_webhook_reason("ci", "GitLabUnavailable").await).contains("certificate"));
 
     let key = json!({"name": "ca", "key": "ca.crt"});
     world.kube.patch(CONNECTION, "default", json!({"spec": {"caBundle": {"configMapKeyRef": key}}})).await.unwrap();
-    world.reason("ci", "ConfigMapNotFound").await;
+    world.wait_for_webhook_reason("ci", "ConfigMapNotFound").await;
     for (pem, reason) in [("not a certificate", "InvalidSpec"), (&certificate, "Synced")] {
         world
             .kube
@@ -79,7 +79,7 @@ async fn a_private_ca_is_trusted_once_it_is_named() {
             )
             .await
             .unwrap();
-        world.reason("ci", reason).await;
+        world.wait_for_webhook_reason("ci", reason).await;
     }
     world.kube.apply(&secret("ca", json!({"ca.crt": certificate}))).await.unwrap();
     world
@@ -87,7 +87,7 @@ async fn a_private_ca_is_trusted_once_it_is_named() {
         .patch(CONNECTION, "default", json!({"spec": {"caBundle": {"configMapKeyRef": null, "secretKeyRef": key}}}))
         .await
         .unwrap();
-    world.shows(CONNECTION, "default", "Connected").await;
+    world.wait_for_reason(CONNECTION, "default", "Connected").await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -99,7 +99,7 @@ async fn calls_go_through_the_proxy() {
     world.kube.add_connection("default", &url, TOKEN, 20).await.unwrap();
     world.start().await;
     world.apply("ci", world.spec()).await;
-    world.ready("ci").await;
+    world.wait_for_ready("ci").await;
     assert_eq!(world.gitlab.calls()[0].request.header("Host"), url.strip_prefix("http://"));
 }
 
@@ -107,10 +107,12 @@ async fn calls_go_through_the_proxy() {
 async fn only_allowed_gitlabs_and_selected_secrets_are_used() {
     let world = World::with_flags(&["--secret-selector=glhook.dev/readable=true"]).await;
     world.kube.add_connection("elsewhere", world.receiver.url(), TOKEN, 20).await.unwrap();
-    assert!(message(&world.shows(CONNECTION, "elsewhere", "NotPermitted").await).contains(world.gitlab.url()));
+    assert!(
+        message(&world.wait_for_reason(CONNECTION, "elsewhere", "NotPermitted").await).contains(world.gitlab.url())
+    );
 
     world.apply("ci", world.spec()).await;
-    assert!(message(&world.reason("ci", "SecretNotFound").await).contains("glhook.dev/readable=true"));
+    assert!(message(&world.wait_for_webhook_reason("ci", "SecretNotFound").await).contains("glhook.dev/readable=true"));
     for (label, reason) in [("true", "Synced"), ("false", "SecretNotFound")] {
         for name in ["default", "elsewhere"] {
             world
@@ -119,7 +121,7 @@ async fn only_allowed_gitlabs_and_selected_secrets_are_used() {
                 .await
                 .unwrap();
         }
-        world.reason("ci", reason).await;
+        world.wait_for_webhook_reason("ci", reason).await;
     }
     assert_eq!(world.receiver.received().len(), 0);
 }
@@ -133,22 +135,25 @@ async fn a_client_certificate_is_followed_and_lent_to_no_other_connection() {
     world.kube.patch(CONNECTION, "default", json!({"spec": tls})).await.unwrap();
     world.start().await;
     world.apply("ci", world.spec()).await;
-    world.reason("ci", "SecretNotFound").await;
+    world.wait_for_webhook_reason("ci", "SecretNotFound").await;
     for (authority, reason) in [(&trusted, "Connected"), (&other, "GitLabUnavailable"), (&trusted, "Connected")] {
         let [certificate, key] = authority.issue().unwrap();
         world.kube.apply(&secret("mtls", json!({"tls.crt": certificate, "tls.key": key}))).await.unwrap();
-        assert_eq!(world.shows(CONNECTION, "default", reason).await["status"]["insecureSkipVerify"], true);
+        assert_eq!(world.wait_for_reason(CONNECTION, "default", reason).await["status"]["insecureSkipVerify"], true);
     }
-    world.ready("ci").await;
+    world.wait_for_ready("ci").await;
 
     for lacking in ["clientCertificate", "insecureSkipVerify"] {
         let (name, spec) = (lacking.to_lowercase(), with(tls.clone(), json!({lacking: null})));
         world.kube.add_connection(&name, world.gitlab.url(), TOKEN, 1000).await.unwrap();
         world.kube.patch(CONNECTION, &name, json!({"spec": spec})).await.unwrap();
-        assert!(world.shows(CONNECTION, &name, "GitLabUnavailable").await["status"]["version"].is_null());
+        assert!(world.wait_for_reason(CONNECTION, &name, "GitLabUnavailable").await["status"]["version"].is_null());
     }
     world.kube.patch(CONNECTION, "default", json!({"spec": {"insecureSkipVerify": false}})).await.unwrap();
-    assert!(world.shows(CONNECTION, "default", "GitLabUnavailable").await["status"]["insecureSkipVerify"].is_null());
+    assert!(
+        world.wait_for_reason(CONNECTION, "default", "GitLabUnavailable").await["status"]["insecureSkipVerify"]
+            .is_null()
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -161,14 +166,14 @@ async fn a_gateways_header_is_followed_and_lent_to_no_other_connection() {
     world.kube.patch(CONNECTION, "default", json!({"spec": {"headers": headers}})).await.unwrap();
     world.start().await;
     world.apply("ci", world.spec()).await;
-    world.ready("ci").await;
+    world.wait_for_ready("ci").await;
     world.kube.add_connection("bare", world.gitlab.url(), TOKEN, 1000).await.unwrap();
-    assert!(world.shows(CONNECTION, "bare", "GitLabUnavailable").await["status"]["version"].is_null());
+    assert!(world.wait_for_reason(CONNECTION, "bare", "GitLabUnavailable").await["status"]["version"].is_null());
 
     require(&world, "Basic s3cr3t-next".into());
     world.edit("ci", json!({"name": "edited"})).await;
-    world.reason("ci", "GitLabUnavailable").await;
+    world.wait_for_webhook_reason("ci", "GitLabUnavailable").await;
     world.set_secret("ci", "bearer", "s3cr3t-next\n").await;
-    world.ready("ci").await;
+    world.wait_for_ready("ci").await;
     assert_eq!((world.hook().text("name"), world.hook().custom_headers.len()), ("edited", 0));
 }

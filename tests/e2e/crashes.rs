@@ -24,8 +24,8 @@ async fn die_sending(world: &mut World, method: &'static str, part: &'static str
     world.gitlab.take_calls();
 }
 
-async fn until_creates(world: &World, count: usize) {
-    until(async || {
+async fn wait_for_creates(world: &World, count: usize) {
+    wait_until(async || {
         world.gitlab.calls().iter().filter(|call| call.status == Some(201)).nth(count - 1).map(drop).context("too few")
     })
     .await;
@@ -39,11 +39,11 @@ async fn started() -> World {
 async fn a_replacement_leaves_no_twin() {
     let mut world = started().await;
     world.apply("ci", world.full_spec()).await;
-    world.ready("ci").await;
+    world.wait_for_ready("ci").await;
     die_sending(&mut world, "POST", "/hooks", async |world| world.set_secret("ci", "path", "s3cr3t-new").await).await;
     world.start().await;
-    until_creates(&world, 2).await;
-    world.until_hook(|hook| hook.url_variables["path"] == "s3cr3t-new").await;
+    wait_for_creates(&world, 2).await;
+    world.wait_for_hook(|hook| hook.url_variables["path"] == "s3cr3t-new").await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -53,7 +53,7 @@ async fn a_deleted_object_keeps_no_hook_from_a_first_create_or_a_repair() {
         let spec = with(world.spec(), json!({"interval": "1s"}));
         if is_repair {
             world.apply("ci", spec.clone()).await;
-            world.ready("ci").await;
+            world.wait_for_ready("ci").await;
         }
         let cause = async |world: &World| match is_repair {
             true => world.by_hand("DELETE", "", json!({})),
@@ -62,8 +62,8 @@ async fn a_deleted_object_keeps_no_hook_from_a_first_create_or_a_repair() {
         die_sending(&mut world, "POST", "/hooks", cause).await;
         world.kube.delete(WEBHOOK, "ci").await.unwrap();
         world.start().await;
-        world.gone(WEBHOOK, "ci").await;
-        until_creates(&world, 1).await;
+        world.wait_for_deletion(WEBHOOK, "ci").await;
+        wait_for_creates(&world, 1).await;
         assert_eq!(world.gitlab.hooks(SHOP), []);
     }
 }
@@ -73,13 +73,13 @@ async fn a_literal_value_does_not_outlast_a_newer_one() {
     let mut world = started().await;
     let header = |value| json!({"customHeaders": [{"name": "X-A", "value": value}]});
     world.apply("ci", world.spec()).await;
-    world.ready("ci").await;
+    world.wait_for_ready("ci").await;
     die_sending(&mut world, "PUT", "/custom_headers/", async |world| world.edit("ci", header("old")).await).await;
     world.edit("ci", header("new")).await;
     world.start().await;
-    until(async || {
+    wait_until(async || {
         world.gitlab.calls().iter().find(|call| call.request.json()["value"] == "old").map(drop).context("not landed")
     })
     .await;
-    world.until_hook(|hook| hook.custom_headers["X-A"] == "new").await;
+    world.wait_for_hook(|hook| hook.custom_headers["X-A"] == "new").await;
 }

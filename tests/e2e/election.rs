@@ -10,14 +10,14 @@ use testbed::operator::Operator;
 
 use crate::world::*;
 
-async fn until_leading(operator: &Operator, leading: bool) {
-    until(async || (operator.leads().await? == leading).then_some(()).context("not yet")).await;
+async fn wait_for_leadership(operator: &Operator, leading: bool) {
+    wait_until(async || (operator.leads().await? == leading).then_some(()).context("not yet")).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_leader_killed_in_the_middle_of_work_leaves_one_hook_for_each_object() {
     let mut world = World::with_flags(&["--leader-elect", "--lease-duration=6s"]).await;
-    until_leading(world.operator(), true).await;
+    wait_for_leadership(world.operator(), true).await;
     let standby = world.launch.start().await.unwrap();
     assert!(!standby.leads().await.unwrap());
 
@@ -29,14 +29,14 @@ async fn a_leader_killed_in_the_middle_of_work_leaves_one_hook_for_each_object()
     for name in &names {
         world.apply(name, world.full_spec()).await;
     }
-    until(async || (world.gitlab.hooks(SHOP).len() > 20).then_some(()).context("too few hooks")).await;
+    wait_until(async || (world.gitlab.hooks(SHOP).len() > 20).then_some(()).context("too few hooks")).await;
     world.kill();
     world.gitlab.heal();
     world.operator = Some(standby);
 
     let mut ids = Vec::new();
     for name in &names {
-        ids.push(world.ready(name).await["status"]["hookId"].as_u64().unwrap());
+        ids.push(world.wait_for_ready(name).await["status"]["hookId"].as_u64().unwrap());
     }
     ids.sort();
     assert_eq!(Vec::from_iter(world.gitlab.hooks(SHOP).iter().map(|hook| hook.id)), ids);
@@ -45,10 +45,10 @@ async fn a_leader_killed_in_the_middle_of_work_leaves_one_hook_for_each_object()
 #[tokio::test(flavor = "multi_thread")]
 async fn a_leader_that_is_stopped_hands_over_without_waiting_for_its_lease() {
     let world = World::with_flags(&["--leader-elect", "--lease-duration=1h"]).await;
-    until_leading(world.operator(), true).await;
+    wait_for_leadership(world.operator(), true).await;
     let standby = world.launch.start().await.unwrap();
     world.operator().process.signal("TERM").unwrap();
-    until_leading(&standby, true).await;
+    wait_for_leadership(&standby, true).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -57,19 +57,19 @@ async fn a_leader_that_cannot_renew_stops_writing_and_comes_back() {
     world.launch = world.launch.clone().with(&["--leader-elect", "--lease-duration=6s"]);
     world.start().await;
     world.apply("ci", with(world.spec(), json!({"interval": "1s"}))).await;
-    world.ready("ci").await;
+    world.wait_for_ready("ci").await;
 
     world.cluster.kill_api_server();
-    until_leading(world.operator(), false).await;
+    wait_for_leadership(world.operator(), false).await;
     world.by_hand("PUT", "", json!({"name": "theirs"}));
     world.gitlab.take_calls();
     let tries = || world.operator().process.log().matches("cannot take the lease").count();
     let before = tries();
-    until(async || (tries() > before + 4).then_some(()).context("too few tries")).await;
+    wait_until(async || (tries() > before + 4).then_some(()).context("too few tries")).await;
     assert_eq!(world.gitlab.call_count(), 0);
 
     world.cluster.start_api_server().unwrap();
-    world.until_hook(|hook| hook.text("name") == "ci").await;
+    world.wait_for_hook(|hook| hook.text("name") == "ci").await;
     // While it starts, the API server refuses calls that RBAC allows.
     world.operator = None;
 }
@@ -77,19 +77,19 @@ async fn a_leader_that_cannot_renew_stops_writing_and_comes_back() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_frozen_leader_does_not_finish_its_work_when_it_thaws() {
     let world = World::with_flags(&["--leader-elect", "--lease-duration=6s", "--request-timeout=1h"]).await;
-    until_leading(world.operator(), true).await;
-    world.shows(CONNECTION, "default", "Connected").await;
+    wait_for_leadership(world.operator(), true).await;
+    world.wait_for_reason(CONNECTION, "default", "Connected").await;
     let standby = world.launch.start().await.unwrap();
     // It freezes while it waits for the list, whose answer will say that there is no hook.
     world.gitlab.state().settings.latency = Duration::from_secs(2);
     world.apply("ci", world.spec()).await;
-    until(async || world.gitlab.in_flight().checked_sub(1).context("no call yet")).await;
+    wait_until(async || world.gitlab.in_flight().checked_sub(1).context("no call yet")).await;
     world.operator().process.signal("STOP").unwrap();
     world.gitlab.state().settings.latency = Duration::ZERO;
-    world.ready("ci").await;
+    world.wait_for_ready("ci").await;
 
     world.operator().process.signal("CONT").unwrap();
-    until_leading(world.operator(), false).await;
+    wait_for_leadership(world.operator(), false).await;
     assert!(standby.leads().await.unwrap());
     assert_eq!(world.gitlab.calls().iter().filter(|call| call.is_write()).count(), 1);
 }
@@ -109,11 +109,11 @@ async fn shards_lead_side_by_side_and_an_object_keeps_its_hook_between_them() {
         resource(SET, "all", json!({"projects": {"group": "acme"}, "template": {"spec": {"url": "https://a.test/"}}}));
     set["metadata"]["labels"] = json!({"shard": "a"});
     world.kube.apply(&set).await.unwrap();
-    world.shows(SET, "all", "Synced").await;
-    until(async || count(&a, 1.0).await.and(count(&b, 0.0).await)).await;
+    world.wait_for_reason(SET, "all", "Synced").await;
+    wait_until(async || count(&a, 1.0).await.and(count(&b, 0.0).await)).await;
     let hook = world.hook();
 
     world.kube.patch(SET, "all", json!({"metadata": {"labels": {"shard": "b"}}})).await.unwrap();
-    until(async || count(&a, 0.0).await.and(count(&b, 1.0).await)).await;
+    wait_until(async || count(&a, 0.0).await.and(count(&b, 1.0).await)).await;
     assert_eq!(world.hook(), hook);
 }

@@ -16,19 +16,19 @@ fn echo() -> String {
 async fn recovers_from(fault: Fault, reason: &str, says: &str) {
     let world = World::with_flags(&["--request-timeout=2s"]).await;
     world.apply("ci", with(world.full_spec(), json!({"interval": "2s"}))).await;
-    world.ready("ci").await;
+    world.wait_for_ready("ci").await;
     world.gitlab.fail(&["/hooks"], fault);
     world.edit("ci", json!({"name": "edited"})).await;
-    let object = world.reason("ci", reason).await;
+    let object = world.wait_for_webhook_reason("ci", reason).await;
     assert!(message(&object).contains(says), "{}", message(&object));
-    assert_eq!(world.event(reason).await["type"], "Warning");
+    assert_eq!(world.wait_for_event(reason).await["type"], "Warning");
 
     // A try is at most two requests. No machine is slow enough to fail this; only a loop is fast enough.
-    let tries = world.next_calls(3).await;
+    let tries = world.wait_for_calls(3).await;
     assert!(tries[2].at - tries[0].at > Duration::from_millis(400), "{tries:?}");
 
     world.gitlab.heal();
-    world.ready("ci").await;
+    world.wait_for_ready("ci").await;
     assert_eq!(world.hook().text("name"), "edited");
 }
 
@@ -64,7 +64,9 @@ async fn the_token_follows_no_redirect_or_link_elsewhere() {
     let elsewhere = format!("{}/api/v4/projects/1/hooks", world.receiver.url());
     world.gitlab.fail(&["/hooks"], Fault::Reply(Reply::text(302, "").header("Location", &elsewhere)));
     world.apply("ci", world.spec()).await;
-    assert!(message(&world.reason("ci", "GitLabUnavailable").await).contains("redirects are not followed"));
+    assert!(
+        message(&world.wait_for_webhook_reason("ci", "GitLabUnavailable").await).contains("redirects are not followed")
+    );
 
     let page = Reply::json(200, json!([]))
         .header("X-Next-Page", 2)
@@ -73,7 +75,7 @@ async fn the_token_follows_no_redirect_or_link_elsewhere() {
     world
         .gitlab
         .inject(move |request| request.target.contains("/hooks").then(|| replies.pop()).flatten().map(Fault::Reply));
-    world.ready("ci").await;
+    world.wait_for_ready("ci").await;
     assert_eq!(world.receiver.received().len(), 0);
 }
 
@@ -90,11 +92,11 @@ async fn a_hung_gitlab_or_one_projects_limit_delays_no_other() {
     world.gitlab.state().settings.creations_per_minute = Some(1);
     for (name, reason) in [("first", "Synced"), ("limited", "RateLimited")] {
         world.apply(name, with(world.spec(), json!({"project": "acme/limited"}))).await;
-        world.reason(name, reason).await;
+        world.wait_for_webhook_reason(name, reason).await;
     }
 
     world.apply("ci", world.spec()).await;
-    world.ready("ci").await;
+    world.wait_for_ready("ci").await;
     assert_eq!(world.gitlab.hooks("acme/limited").len(), 1, "the limit was waited out");
 }
 
@@ -108,7 +110,7 @@ async fn connections_with_one_token_keep_within_gitlabs_throttle_together() {
         world.apply(name, with(world.spec(), json!({"connectionRef": {"name": connection}}))).await;
     }
     for name in &names {
-        world.ready(name).await;
+        world.wait_for_ready(name).await;
     }
     // Only a request that was already on its way can be refused: one of each connection, in each period.
     let refused = world.operator().metric("glhook_gitlab_requests_total", &["429"]).await.unwrap();
@@ -122,8 +124,11 @@ async fn a_gitlab_before_17_1_is_refused_before_any_write() {
     world.gitlab.state().settings.version = (17, 0);
     world.start().await;
     world.apply("ci", world.spec()).await;
-    assert!(message(&world.reason("ci", "Unsupported").await).contains("needs GitLab 17.1, and this is 17.0.0-ee"));
-    world.shows(CONNECTION, "default", "Unsupported").await;
+    assert!(
+        message(&world.wait_for_webhook_reason("ci", "Unsupported").await)
+            .contains("needs GitLab 17.1, and this is 17.0.0-ee")
+    );
+    world.wait_for_reason(CONNECTION, "default", "Unsupported").await;
     assert_eq!(world.gitlab.call_count(), 0);
 }
 
@@ -134,10 +139,13 @@ async fn what_an_older_gitlab_drops_is_unsupported_and_is_not_written_again() {
     world.start().await;
     let newer = json!({"interval": "1s", "events": ["push", "milestone"], "signingToken": secret_ref("ci", "signing")});
     world.apply("ci", with(world.full_spec(), newer)).await;
-    assert!(message(&world.reason("ci", "Unsupported").await).contains("ignores events[milestone], signingToken"));
-    assert_eq!(methods(&world.next_calls(3).await[..3]), ["GET"; 3]);
+    assert!(
+        message(&world.wait_for_webhook_reason("ci", "Unsupported").await)
+            .contains("ignores events[milestone], signingToken")
+    );
+    assert_eq!(methods(&world.wait_for_calls(3).await[..3]), ["GET"; 3]);
 
-    world.change("ci", json!({"events": ["push"], "signingToken": null, "token": null})).await;
+    world.edit_and_wait("ci", json!({"events": ["push"], "signingToken": null, "token": null})).await;
     assert_eq!(world.hook().token, None);
 }
 
@@ -146,5 +154,5 @@ async fn a_signing_token_that_a_feature_flag_drops_is_unsupported() {
     let world = World::new().await;
     world.gitlab.state().settings.signing_tokens = false;
     world.apply("ci", with(world.spec(), json!({"signingToken": secret_ref("ci", "signing")}))).await;
-    assert!(message(&world.reason("ci", "Unsupported").await).contains("ignores signingToken"));
+    assert!(message(&world.wait_for_webhook_reason("ci", "Unsupported").await).contains("ignores signingToken"));
 }

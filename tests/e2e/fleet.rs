@@ -28,17 +28,17 @@ async fn an_outage_or_a_dead_token_shows_on_the_connection_and_on_work_that_wait
     world.kube.patch(SET, "all", json!({"spec": {"interval": "1s"}})).await.unwrap();
     world.apply("ci", world.spec()).await;
     for reason in ["GitLabUnavailable", "Unauthorized"] {
-        world.ready("ci").await;
-        world.shows(SET, "all", "Synced").await;
+        world.wait_for_ready("ci").await;
+        world.wait_for_reason(SET, "all", "Synced").await;
         let before = versions(&world).await;
         match reason {
             "Unauthorized" => world.gitlab.state().tokens.get_mut(TOKEN).unwrap().revoked = true,
             _ => world.gitlab.fail(&[], Fault::Reply(Reply::text(502, "Bad Gateway"))),
         }
-        world.shows(CONNECTION, "default", reason).await;
-        assert_eq!(world.event(reason).await["involvedObject"]["kind"], CONNECTION);
+        world.wait_for_reason(CONNECTION, "default", reason).await;
+        assert_eq!(world.wait_for_event(reason).await["involvedObject"]["kind"], CONNECTION);
         world.gitlab.take_calls();
-        until(async || {
+        wait_until(async || {
             let overdue = world.operator().metric("glhook_checks_overdue_seconds", &[]).await?;
             ensure!(overdue >= 5.0, "only {overdue} s overdue");
             Ok(())
@@ -48,7 +48,10 @@ async fn an_outage_or_a_dead_token_shows_on_the_connection_and_on_work_that_wait
         assert_eq!(versions(&world).await, before);
 
         world.edit("ci", json!({"name": reason})).await;
-        assert!(message(&world.reason("ci", reason).await).starts_with("waiting for GitLabConnection default: "));
+        assert!(
+            message(&world.wait_for_webhook_reason("ci", reason).await)
+                .starts_with("waiting for GitLabConnection default: ")
+        );
         assert_eq!(world.gitlab.call_count(), 0);
 
         world.gitlab.heal();
@@ -56,8 +59,8 @@ async fn an_outage_or_a_dead_token_shows_on_the_connection_and_on_work_that_wait
             world.gitlab.state().tokens.insert("glpat-new".into(), Token::default());
             world.set_secret("default", "token", "glpat-new").await;
         }
-        world.shows(CONNECTION, "default", "Connected").await;
-        world.ready("ci").await;
+        world.wait_for_reason(CONNECTION, "default", "Connected").await;
+        world.wait_for_ready("ci").await;
         assert!(world.gitlab.hooks(SHOP).iter().any(|hook| hook.text("name") == reason));
     }
 }
@@ -69,20 +72,20 @@ async fn an_edit_overtakes_a_rotation_and_a_set_speaks_for_its_children() {
     add_projects(&world, HOOKS - 1);
     world.apply_set("all", json!({"token": secret_ref("ci", "token")})).await;
     world.apply("ci", world.spec()).await;
-    world.shows(SET, "all", "Synced").await;
-    world.ready("ci").await;
+    world.wait_for_reason(SET, "all", "Synced").await;
+    world.wait_for_ready("ci").await;
     let about = async || {
         let events = world.kube.list("Event").await.unwrap();
         BTreeSet::from_iter(events.iter().map(|event| event["involvedObject"]["name"].as_str().unwrap().to_owned()))
     };
-    until(async || about().await.contains("all").then_some(()).context("the Set has no Event")).await;
+    wait_until(async || about().await.contains("all").then_some(()).context("the Set has no Event")).await;
     assert_eq!(about().await, ["all", "ci"].map(String::from).into());
 
     world.kube.patch(CONNECTION, "default", json!({"spec": {"requestsPerSecond": 2}})).await.unwrap();
-    world.shows(CONNECTION, "default", "Connected").await;
+    world.wait_for_reason(CONNECTION, "default", "Connected").await;
     world.set_secret("ci", "token", "s3cr3t-rotated").await;
-    world.next_calls(2).await;
-    let meanwhile = world.change("ci", json!({"name": "edited"})).await;
+    world.wait_for_calls(2).await;
+    let meanwhile = world.edit_and_wait("ci", json!({"name": "edited"})).await;
     assert!(meanwhile.len() < HOOKS / 2, "{} requests", meanwhile.len());
 }
 
@@ -105,13 +108,13 @@ async fn each_hook_is_served_by_one_shard_and_moves_to_the_other_as_it_is() {
     for (name, shard) in [("stays", "a"), ("moves", "a"), ("other", "b")] {
         world.apply(name, world.full_spec()).await;
         label(name, shard).await;
-        world.ready(name).await;
+        world.wait_for_ready(name).await;
     }
     assert_eq!(writes().await, [[2.0, 0.0, 0.0], [1.0, 0.0, 0.0]]);
 
-    let id = world.ready("moves").await["status"]["hookId"].take();
+    let id = world.wait_for_ready("moves").await["status"]["hookId"].take();
     label("moves", "b").await;
-    world.change("moves", json!({"name": "edited"})).await;
-    assert_eq!(world.ready("moves").await["status"]["hookId"], id);
+    world.edit_and_wait("moves", json!({"name": "edited"})).await;
+    assert_eq!(world.wait_for_ready("moves").await["status"]["hookId"], id);
     assert_eq!(writes().await, [[2.0, 0.0, 0.0], [1.0, 1.0, 0.0]]);
 }

@@ -37,8 +37,8 @@ async fn deploy(world: &World, name: &str, path: &str) {
 }
 
 /// Waits until just these projects have a hook, and the Set counts so many.
-async fn until_hooks_on(world: &World, paths: &[&str], matched: usize, reason: &str) -> Value {
-    until(async || {
+async fn wait_for_hooks_on(world: &World, paths: &[&str], matched: usize, reason: &str) -> Value {
+    wait_until(async || {
         let gitlab = world.gitlab.state();
         let mut hooked = Vec::from_iter(gitlab.all_hooks().map(|hook| gitlab.path_of(hook.parent)));
         hooked.sort();
@@ -50,8 +50,8 @@ async fn until_hooks_on(world: &World, paths: &[&str], matched: usize, reason: &
         let [ready, failing] = ["ready", "failing"].map(|count| set["status"][count].as_u64().unwrap_or_default());
         set["status"]["matched"] == matched && ready + failing == matched as u64
     };
-    world.until_object(SET, "cd", is_counted).await;
-    world.shows(SET, "cd", reason).await
+    world.wait_for_object(SET, "cd", is_counted).await;
+    world.wait_for_reason(SET, "cd", reason).await
 }
 
 fn failures(set: &Value) -> BTreeSet<String> {
@@ -64,12 +64,12 @@ async fn a_hook_comes_with_the_first_application_and_goes_with_the_last() {
     let mut world = World::new().await;
     prepare(&world, APPLICATION).await;
     follow_applications(&world).await;
-    until_hooks_on(&world, &[], 0, "Synced").await;
+    wait_for_hooks_on(&world, &[], 0, "Synced").await;
     deploy(&world, "first", SHOP).await;
-    until_hooks_on(&world, &[SHOP], 1, "Synced").await;
+    wait_for_hooks_on(&world, &[SHOP], 1, "Synced").await;
     let id = world.hook().id;
 
-    world.shows(CONNECTION, "default", "Connected").await;
+    world.wait_for_reason(CONNECTION, "default", "Connected").await;
     world.gitlab.take_calls();
     let sources = json!([
         {"repoURL": "ssh://git:s3cr3t@127.0.0.1:2222/ACME/Shop.git/"},
@@ -78,7 +78,7 @@ async fn a_hook_comes_with_the_first_application_and_goes_with_the_last() {
         with(source(&world, "acme/charts"), json!({"chart": "app"})),
     ]);
     world.kube.apply(&resource(APPLICATION, "second", json!({"sources": sources}))).await.unwrap();
-    until_hooks_on(&world, &[CART, SHOP], 2, "Synced").await;
+    wait_for_hooks_on(&world, &[CART, SHOP], 2, "Synced").await;
     assert_eq!(methods(&world.gitlab.take_calls()), ["GET", "GET", "POST"], "one look-up, and one create");
 
     for revision in 0..20 {
@@ -91,10 +91,10 @@ async fn a_hook_comes_with_the_first_application_and_goes_with_the_last() {
     world.gitlab.state().move_project(SHOP, "acme/store");
     world.start().await;
     deploy(&world, "second", SHOP).await;
-    until_hooks_on(&world, &["acme/store"], 1, "Synced").await;
+    wait_for_hooks_on(&world, &["acme/store"], 1, "Synced").await;
     assert_eq!(world.gitlab.hooks("acme/store")[0].id, id);
     world.kube.delete(APPLICATION, "second").await.unwrap();
-    until_hooks_on(&world, &[], 0, "Synced").await;
+    wait_for_hooks_on(&world, &[], 0, "Synced").await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -120,9 +120,9 @@ async fn git_repositories_are_selected_by_label_host_and_filter_under_a_sub_path
     let deployed_by =
         json!({"kind": "GitRepository", "selector": {"matchLabels": {"tier": "web"}}, "hosts": ["ssh.test"]});
     apply_set(&world, json!({"deployedBy": deployed_by, "exclude": ["*/old"]})).await;
-    until_hooks_on(&world, &[SHOP], 1, "Synced").await;
+    wait_for_hooks_on(&world, &[SHOP], 1, "Synced").await;
     world.kube.patch("GitRepository", "cart", json!({"metadata": {"labels": {"tier": "web"}}})).await.unwrap();
-    until_hooks_on(&world, &[CART, SHOP], 2, "Synced").await;
+    wait_for_hooks_on(&world, &[CART, SHOP], 2, "Synced").await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -134,7 +134,7 @@ async fn a_repository_that_is_missing_or_failing_holds_up_no_other_and_costs_no_
         deploy(&world, name, path).await;
     }
     follow_applications(&world).await;
-    let set = until_hooks_on(&world, &[SHOP], 4, "ChildrenNotReady").await;
+    let set = wait_for_hooks_on(&world, &[SHOP], 4, "ChildrenNotReady").await;
     assert_eq!(
         failures(&set),
         ["1 ProjectNotFound", "acme/cart GitLabUnavailable", "acme/shpo ProjectNotFound"].map(String::from).into()
@@ -144,11 +144,11 @@ async fn a_repository_that_is_missing_or_failing_holds_up_no_other_and_costs_no_
     for name in ["typo", "number"] {
         world.kube.delete(APPLICATION, name).await.unwrap();
     }
-    until_hooks_on(&world, &[CART, SHOP], 2, "Synced").await;
+    wait_for_hooks_on(&world, &[CART, SHOP], 2, "Synced").await;
 
     world.gitlab.fail(&["/projects/"], Fault::Reply(testbed::gitlab::message(404, "404 Project Not Found")));
     world.start().await;
-    world.until_object(SET, "cd", |set| set["status"]["failing"] == 2).await;
+    world.wait_for_object(SET, "cd", |set| set["status"]["failing"] == 2).await;
     let children = world.kube.list(WEBHOOK).await.unwrap();
     assert_eq!(children.iter().filter(|child| child["metadata"]["deletionTimestamp"].is_null()).count(), 2);
 }
@@ -162,18 +162,20 @@ async fn neither_a_list_that_fails_nor_a_connection_that_moves_alone_removes_a_h
     deploy(&world, "shop", SHOP).await;
     follow_applications(&world).await;
     world.start().await;
-    until_hooks_on(&world, &[SHOP], 1, "Synced").await;
+    wait_for_hooks_on(&world, &[SHOP], 1, "Synced").await;
     let (hook, child) = (world.hook(), world.child_of("cd", SHOP));
 
     proxy.fail(&["/applications"], usize::MAX, ApiFault::Throttle(1));
     world.start().await;
-    world.shows(SET, "cd", "KubernetesUnavailable").await;
+    world.wait_for_reason(SET, "cd", "KubernetesUnavailable").await;
     proxy.heal();
-    world.shows(SET, "cd", "Synced").await;
+    world.wait_for_reason(SET, "cd", "Synced").await;
 
     world.kube.add_connection("default", other.url(), TOKEN, 1000).await.unwrap();
-    world.until_object(SET, "cd", |set| set["status"]["listing"]["gitlabUrl"] == other.url()).await;
-    assert!(world.reason(&child, "ConnectionNotFound").await["metadata"]["deletionTimestamp"].is_null());
+    world.wait_for_object(SET, "cd", |set| set["status"]["listing"]["gitlabUrl"] == other.url()).await;
+    assert!(
+        world.wait_for_webhook_reason(&child, "ConnectionNotFound").await["metadata"]["deletionTimestamp"].is_null()
+    );
     assert_eq!(world.hook(), hook);
 }
 
@@ -187,20 +189,20 @@ async fn nothing_is_watched_until_asked_a_crd_may_come_later_and_grants_apply() 
     home.apply(&resource("ClusterGitLabConnection", "default", lent)).await.unwrap();
     world.kube.delete(CONNECTION, "default").await.unwrap();
     world.start().await;
-    world.shows("ClusterGitLabConnection", "default", "Connected").await;
+    world.wait_for_reason("ClusterGitLabConnection", "default", "Connected").await;
     let watched = |resource| world.cluster.api_calls().unwrap().iter().any(|call| call.resource == resource);
     assert!(!watched("applications") && !watched("gitrepositories") && !watched("receivers"));
 
     follow_applications(&world).await;
     world.apply("flux", receiver_spec(&world)).await;
-    assert!(message(&world.shows(SET, "cd", "KindNotInstalled").await).contains("install Argo CD"));
-    world.reason("flux", "KindNotInstalled").await;
+    assert!(message(&world.wait_for_reason(SET, "cd", "KindNotInstalled").await).contains("install Argo CD"));
+    world.wait_for_webhook_reason("flux", "KindNotInstalled").await;
     world.operator().get("/readyz").await.unwrap();
 
     prepare(&world, APPLICATION).await;
     deploy(&world, "shop", SHOP).await;
     deploy(&world, "cart", CART).await;
-    let set = until_hooks_on(&world, &[SHOP], 2, "ChildrenStalled").await;
+    let set = wait_for_hooks_on(&world, &[SHOP], 2, "ChildrenStalled").await;
     assert_eq!(failures(&set), ["acme/cart NotPermitted".into()].into());
     assert!(
         !watched("gitrepositories") && world.gitlab.calls().iter().all(|call| !call.request.target.contains("cart"))
@@ -220,29 +222,29 @@ async fn a_receivers_path_is_followed_and_its_loss_costs_no_hook() {
     let set_path =
         async |path: Value| kube.patch_status("Receiver", "gitlab", json!({"webhookPath": path})).await.unwrap();
     world.apply("ci", receiver_spec(&world)).await;
-    world.reason("ci", "ReceiverNotFound").await;
+    world.wait_for_webhook_reason("ci", "ReceiverNotFound").await;
     kube.apply(&resource("Receiver", "gitlab", json!({}))).await.unwrap();
-    world.reason("ci", "ReceiverNotReady").await;
+    world.wait_for_webhook_reason("ci", "ReceiverNotReady").await;
     for path in ["s3cr3t-1", "s3cr3t-2"] {
         set_path(format!("/hook/{path}").into()).await;
-        let id = world.until_hook(|hook| hook.url_variables["path"] == path).await.id;
-        world.until_object(WEBHOOK, "ci", |object| object["status"]["hookId"] == id).await;
+        let id = world.wait_for_hook(|hook| hook.url_variables["path"] == path).await.id;
+        world.wait_for_object(WEBHOOK, "ci", |object| object["status"]["hookId"] == id).await;
         world.gitlab.push(SHOP, "main", path).await;
         assert_eq!(world.receiver.received().pop().unwrap().target, format!("/hook/{path}"));
     }
-    let (hook, ready) = (world.hook(), world.ready("ci").await);
-    world.event("Replaced").await;
+    let (hook, ready) = (world.hook(), world.wait_for_ready("ci").await);
+    world.wait_for_event("Replaced").await;
 
     world.start().await;
     kube.patch_status("Receiver", "gitlab", json!({"observedGeneration": 1})).await.unwrap();
     assert!(world.calls_during_three_checks().await.iter().all(|call| !call.is_scoped()));
-    assert_eq!(world.ready("ci").await["status"], ready["status"]);
+    assert_eq!(world.wait_for_ready("ci").await["status"], ready["status"]);
 
     set_path(Value::Null).await;
-    world.reason("ci", "ReceiverNotReady").await;
+    world.wait_for_webhook_reason("ci", "ReceiverNotReady").await;
     kube.delete("Receiver", "gitlab").await.unwrap();
-    world.reason("ci", "ReceiverNotFound").await;
+    world.wait_for_webhook_reason("ci", "ReceiverNotFound").await;
     assert_eq!(world.hook(), hook);
-    world.delete("ci").await;
+    world.delete_and_wait("ci").await;
     assert_eq!(world.gitlab.hooks(SHOP), []);
 }

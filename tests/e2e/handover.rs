@@ -31,8 +31,8 @@ async fn the_operator_takes_over_applied_hooks_with_no_write() {
 
     world.gitlab.take_calls();
     kubectl(&world, &["apply", "-f-"], &documents);
-    world.ready("ci").await;
-    world.shows(SET, "all", "Synced").await;
+    world.wait_for_ready("ci").await;
+    world.wait_for_reason(SET, "all", "Synced").await;
     let exported = kubectl(&world, &["get", "glhook,secrets", "-o", "yaml"], "");
     let planned = glhook(&world, &["plan", "-f-"], &exported);
     assert_eq!((planned.code, &*planned.stdout, &*planned.stderr), (Some(0), "", "Plan: 2 unchanged.\n"));

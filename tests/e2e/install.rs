@@ -118,8 +118,8 @@ async fn helm_installs_upgrades_and_uninstalls_in_both_rbac_modes() {
             with(world.full_spec(), json!({"connectionRef": {"kind": "ClusterGitLabConnection", "name": "default"}})),
         )
         .await;
-    world.ready("ci").await;
-    let (hook, lent) = (world.hook(), world.shows("ClusterGitLabConnection", "default", "Connected").await);
+    world.wait_for_ready("ci").await;
+    let (hook, lent) = (world.hook(), world.wait_for_reason("ClusterGitLabConnection", "default", "Connected").await);
 
     helm(&cluster, &["upgrade", "glhook", CHART, &allowed, &connection, EVERY_OPTION]);
     assert_eq!(world.object("ClusterGitLabConnection", "default").await["metadata"]["uid"], lent["metadata"]["uid"]);
@@ -160,7 +160,7 @@ async fn helm_installs_upgrades_and_uninstalls_in_both_rbac_modes() {
             &["create", "rolebinding", role, "--clusterrole", role, "--user", role, "-n", &namespace],
             "",
         );
-        until(async || {
+        wait_until(async || {
             anyhow::Context::context(
                 may(role, &format!("list projectwebhooks -n {namespace}")).then_some(()),
                 "not aggregated",
@@ -171,7 +171,7 @@ async fn helm_installs_upgrades_and_uninstalls_in_both_rbac_modes() {
         assert!(!may(role, &format!("patch projectwebhooks --subresource=status -n {namespace}")));
     }
 
-    world.change("ci", json!({"connectionRef": null})).await;
+    world.edit_and_wait("ci", json!({"connectionRef": null})).await;
     world.kill();
     helm(&cluster, &["upgrade", "glhook", CHART, &allowed, &format!("--set=watchNamespaces={{{namespace}}}")]);
     assert!(!kubectl(&cluster, &["get", "clusterroles,clusterrolebindings", "-o=name"], "").contains("glhook"));
@@ -179,8 +179,8 @@ async fn helm_installs_upgrades_and_uninstalls_in_both_rbac_modes() {
     start_as_deployed(&mut world, &home).await;
     let set = json!({"projects": {"group": "acme"}, "template": {"spec": {"url": "https://a.test/"}}});
     world.kube.apply(&testbed::kubernetes::resource(SET, "all", set)).await.unwrap();
-    world.shows(SET, "all", "Synced").await;
-    world.change("ci", json!({"name": "with Roles only"})).await;
+    world.wait_for_reason(SET, "all", "Synced").await;
+    world.edit_and_wait("ci", json!({"name": "with Roles only"})).await;
 
     helm(&cluster, &["uninstall", "glhook"]);
     assert_eq!(Vec::from_iter(world.gitlab.hooks(SHOP).iter().map(|other| other.id == hook.id)), [true, false]);

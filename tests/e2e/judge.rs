@@ -41,7 +41,7 @@ async fn an_object_is_in_progress_until_the_operator_has_seen_its_generation() {
     assert_eq!(verdicts(&world.object(WEBHOOK, "ci").await), ["InProgress", "Progressing"]);
 
     world.start().await;
-    world.ready("ci").await;
+    world.wait_for_ready("ci").await;
     world.kill();
     world.edit("ci", json!({"name": "new"})).await;
     assert_eq!(verdicts(&world.object(WEBHOOK, "ci").await), ["InProgress", "Progressing"]);
@@ -51,13 +51,13 @@ async fn an_object_is_in_progress_until_the_operator_has_seen_its_generation() {
 async fn the_argo_cd_action_restores_a_hidden_value() {
     let world = World::new().await;
     world.apply("ci", world.full_spec()).await;
-    let object = world.ready("ci").await;
+    let object = world.wait_for_ready("ci").await;
     world.by_hand("PUT", "", json!({"token": "theirs"}));
 
     assert_eq!(judge(&["lua", "discovery.lua"], &object), json!({"reconcile-now": {"disabled": false}}));
     let annotations = judge(&["lua", "reconcile-now.lua"], &object)["metadata"]["annotations"].take();
     world.kube.patch(WEBHOOK, "ci", json!({"metadata": {"annotations": annotations}})).await.unwrap();
-    world.until_hook(|hook| hook.token.as_deref() == Some("s3cr3t-token")).await;
+    world.wait_for_hook(|hook| hook.token.as_deref() == Some("s3cr3t-token")).await;
     let requested = &annotations["glhook.dev/reconcile-requested-at"];
-    world.until_object(WEBHOOK, "ci", |object| object["status"]["lastHandledReconcileAt"] == *requested).await;
+    world.wait_for_object(WEBHOOK, "ci", |object| object["status"]["lastHandledReconcileAt"] == *requested).await;
 }

@@ -27,17 +27,17 @@ async fn a_child_makes_no_call_to_another_gitlab_until_its_set_has_listed_there(
     let mut world = World::stopped().await;
     let other = with_colliding_gitlab(&mut world).await;
     world.apply_set("ci", json!({"pruneUnmanaged": true})).await;
-    world.shows(SET, "ci", "Synced").await;
+    world.wait_for_reason(SET, "ci", "Synced").await;
     let hook = world.hook();
 
     point_at(&world, other.url()).await;
-    world.shows(SET, "ci", "GroupNotFound").await;
-    world.reason(&world.child_of("ci", SHOP), "ConnectionNotFound").await;
+    world.wait_for_reason(SET, "ci", "GroupNotFound").await;
+    world.wait_for_webhook_reason(&world.child_of("ci", SHOP), "ConnectionNotFound").await;
     assert_eq!(world.hook(), hook);
 
     other.state().add_project(SHOP);
-    world.gone(WEBHOOK, &world.child_of("ci", SHOP)).await;
-    world.shows(SET, "ci", "Synced").await;
+    world.wait_for_deletion(WEBHOOK, &world.child_of("ci", SHOP)).await;
+    world.wait_for_reason(SET, "ci", "Synced").await;
     assert_eq!([world.gitlab.hooks(SHOP).len(), other.hooks(SHOP).len()], [0, 1]);
     let written_at = |gitlab: &GitLab| gitlab.calls().iter().rfind(|call| call.is_write()).unwrap().at;
     assert!(written_at(&other) < written_at(&world.gitlab), "the new hook comes first");
@@ -58,20 +58,20 @@ async fn a_numeric_id_does_not_follow_its_connection_to_another_gitlab() {
     ];
     for (kind, spec) in &objects {
         world.kube.apply(&resource(kind, "ci", spec.clone())).await.unwrap();
-        world.shows(kind, "ci", "Synced").await;
+        world.wait_for_reason(kind, "ci", "Synced").await;
     }
     world.kill();
     point_at(&world, other.url()).await;
     world.start().await;
     for (kind, _) in &objects {
-        assert!(message(&world.shows(kind, "ci", "Conflict").await).contains("write the full path"));
+        assert!(message(&world.wait_for_reason(kind, "ci", "Conflict").await).contains("write the full path"));
     }
     assert!(other.calls().iter().all(|call| !call.is_write()));
     assert_eq!(world.gitlab.state().hook_count(), 3);
 
     other.state().add_project(SHOP);
     world.edit("ci", json!({"project": SHOP})).await;
-    until(async || anyhow::Context::context(other.hooks(SHOP).pop(), "no hook yet")).await;
+    wait_until(async || anyhow::Context::context(other.hooks(SHOP).pop(), "no hook yet")).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -87,7 +87,7 @@ async fn a_gitlab_with_a_new_name_keeps_its_hooks_whether_or_not_the_old_name_an
         world.apply_set("all", json!({})).await;
         let names = ["by-path", "by-id", &world.child_of("all", SHOP)];
         for name in names {
-            world.ready(name).await;
+            world.wait_for_ready(name).await;
         }
         let hooks = world.gitlab.hooks(SHOP);
 
@@ -97,8 +97,8 @@ async fn a_gitlab_with_a_new_name_keeps_its_hooks_whether_or_not_the_old_name_an
         });
         point_at(&world, &new_name).await;
         for name in names {
-            world.until_object(WEBHOOK, name, |object| object["status"]["placement"]["gitlabUrl"] == new_name).await;
-            world.ready(name).await;
+            world.wait_for_object(WEBHOOK, name, |object| object["status"]["placement"]["gitlabUrl"] == new_name).await;
+            world.wait_for_ready(name).await;
         }
         assert_eq!(world.gitlab.hooks(SHOP), hooks);
     }

@@ -16,10 +16,10 @@ async fn every_metric_in_the_alerts_the_dashboard_and_the_docs_is_served() {
     world.gitlab.state().tokens.get_mut(TOKEN).unwrap().expires_at = Some("2031-01-02".into());
     world.start().await;
     world.apply("unique-name", with(world.spec(), json!({"interval": "1s"}))).await;
-    world.ready("unique-name").await;
-    world.shows(CONNECTION, "default", "Connected").await;
+    world.wait_for_ready("unique-name").await;
+    world.wait_for_reason(CONNECTION, "default", "Connected").await;
     world.by_hand("PUT", "", json!({"name": "theirs"}));
-    world.event("DriftRepaired").await;
+    world.wait_for_event("DriftRepaired").await;
 
     let metrics = world.operator().get("/metrics").await.unwrap();
     let served: BTreeSet<_> = metrics.lines().filter_map(|line| line.split(['{', ' ']).next()).collect();

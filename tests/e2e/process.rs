@@ -11,7 +11,7 @@ use crate::world::*;
 
 async fn refusal(launch: &Launch) -> String {
     let mut operator = launch.spawn().unwrap();
-    assert_eq!(operator.process.exit_status().await.unwrap().code(), Some(1));
+    assert_eq!(operator.process.wait_for_exit().await.unwrap().code(), Some(1));
     operator.process.log()
 }
 
@@ -19,12 +19,12 @@ async fn refusal(launch: &Launch) -> String {
 async fn sigterm_ends_it_cleanly_and_logs_can_be_json() {
     let mut world = World::with_flags(&["--log-format=json"]).await;
     world.apply("ci", world.spec()).await;
-    world.ready("ci").await;
+    world.wait_for_ready("ci").await;
     assert_eq!(world.operator().get("/healthz").await.unwrap(), "ok\n");
 
     let process = &mut world.operator.as_mut().unwrap().process;
     process.signal("TERM").unwrap();
-    assert!(process.exit_status().await.unwrap().success());
+    assert!(process.wait_for_exit().await.unwrap().success());
     let lines: Vec<Value> = process.log().lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     let created = lines.iter().find(|line| line["reason"] == "Created").unwrap();
     assert_eq!(created["span"]["object"], format!("ProjectWebhook/{}/ci", world.kube.namespace));
@@ -37,7 +37,7 @@ async fn a_missing_kubeconfig_or_permission_is_explained() {
     assert!(refusal(&launch("missing".into())).await.contains("point KUBECONFIG at a kubeconfig"));
 
     let world = World::stopped().await;
-    let nobody = until(async || world.cluster.kubeconfig_of(&world.kube.namespace, "default")).await;
+    let nobody = wait_until(async || world.cluster.kubeconfig_of(&world.kube.namespace, "default")).await;
     assert!(refusal(&launch(nobody)).await.contains("give the operator the roles"));
     assert!(refusal(&world.launch.clone().with(&["--selector=a b c"])).await.contains("check --selector"));
 }
@@ -51,12 +51,12 @@ async fn a_malformed_object_stops_no_other_and_a_missing_crd_is_explained() {
     let patch = json!([{"op": "add", "path": events, "value": "telepathy"}]).to_string();
     kubectl(&world, &["patch", "crd", "projectwebhooks.glhook.dev", "--type=json", "--patch", &patch]);
     let odd = testbed::kubernetes::resource(WEBHOOK, "odd", with(world.spec(), json!({"events": ["telepathy"]})));
-    until(async || world.kube.apply(&odd).await).await;
+    wait_until(async || world.kube.apply(&odd).await).await;
     world.apply("ci", world.spec()).await;
     world.start().await;
-    world.ready("ci").await;
-    assert!(message(&world.reason("odd", "InvalidSpec").await).contains("telepathy"));
-    world.delete("odd").await;
+    world.wait_for_ready("ci").await;
+    assert!(message(&world.wait_for_webhook_reason("odd", "InvalidSpec").await).contains("telepathy"));
+    world.delete_and_wait("odd").await;
 
     world.kill();
     kubectl(&world, &["delete", "crd", "groupwebhooks.glhook.dev"]);

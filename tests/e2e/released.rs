@@ -57,20 +57,20 @@ async fn the_operator_starts_on_what_the_release_stored_writes_nothing_and_can_e
     for project in [SHOP, "acme/cart"] {
         let is_stamped =
             |child: &Value| child["metadata"]["annotations"]["glhook.dev/gitlab-url"] == world.gitlab.url();
-        world.until_object(WEBHOOK, &world.child_of("all", project), is_stamped).await;
+        world.wait_for_object(WEBHOOK, &world.child_of("all", project), is_stamped).await;
     }
-    let calls = [world.gitlab.take_calls(), world.next_calls(8 * hooks.len()).await].concat();
+    let calls = [world.gitlab.take_calls(), world.wait_for_calls(8 * hooks.len()).await].concat();
     assert!(calls.iter().all(|call| !call.is_write()));
     for stored in objects.iter().filter(|object| object["kind"].as_str().unwrap().ends_with("Webhook")) {
         let now = world.object(stored["kind"].as_str().unwrap(), stored["metadata"]["name"].as_str().unwrap()).await;
         assert_eq!([&now["status"], &now["spec"]], [&stored["status"], &stored["spec"]]);
     }
 
-    world.change("full", json!({"name": "edited"})).await;
+    world.edit_and_wait("full", json!({"name": "edited"})).await;
     world.kube.patch("GroupWebhook", "group", json!({"spec": {"name": "edited"}})).await.unwrap();
     world.kube.patch(SET, "all", json!({"spec": {"template": {"spec": {"name": "edited"}}}})).await.unwrap();
-    world.shows("GroupWebhook", "group", "Synced").await;
-    world.shows(SET, "all", "Synced").await;
+    world.wait_for_reason("GroupWebhook", "group", "Synced").await;
+    world.wait_for_reason(SET, "all", "Synced").await;
     let edited = all_hooks(&world);
     assert_eq!(edited.iter().filter(|hook| hook.text("name") == "edited").count(), 4);
     assert!(edited.iter().map(|hook| (hook.id, &hook.token)).eq(hooks.iter().map(|hook| (hook.id, &hook.token))));
@@ -136,9 +136,9 @@ async fn no_released_field_flag_metric_or_helm_value_has_disappeared() {
     world.gitlab.state().settings.throttle = Some((2000, std::time::Duration::from_secs(60)));
     world.gitlab.state().tokens.get_mut(TOKEN).unwrap().expires_at = Some("2031-01-02".into());
     world.start().await;
-    world.shows(CONNECTION, "default", "Connected").await;
+    world.wait_for_reason(CONNECTION, "default", "Connected").await;
     world.apply("ci", world.spec()).await;
-    world.ready("ci").await;
+    world.wait_for_ready("ci").await;
 
     let (offered, released) = (offered(&world, &in_repo(crate::install::CHART)).await, fixture("surface.txt"));
     assert_eq!(Vec::from_iter(released.lines().filter(|line| !offered.contains(*line))), [""; 0]);

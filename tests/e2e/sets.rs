@@ -18,8 +18,8 @@ async fn edit_template(world: &World, spec: Value) {
     world.kube.patch(SET, "ci", json!({"spec": {"template": {"spec": spec}}})).await.unwrap();
 }
 
-async fn until_no_children(world: &World) {
-    until(async || world.kube.list(WEBHOOK).await?.is_empty().then_some(()).context("children are left")).await;
+async fn wait_for_no_children(world: &World) {
+    wait_until(async || world.kube.list(WEBHOOK).await?.is_empty().then_some(()).context("children are left")).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -33,7 +33,7 @@ async fn children_go_under_the_sets_last_policy_however_it_is_deleted() {
         let mut world = World::new().await;
         add_projects(&world, 9);
         world.apply_set("ci", json!({})).await;
-        world.shows(SET, "ci", "Synced").await;
+        world.wait_for_reason(SET, "ci", "Synced").await;
         world.gitlab.fail(&["/groups/"], Fault::Hang);
         if !is_running {
             world.operator().process.signal("STOP").unwrap();
@@ -48,7 +48,7 @@ async fn children_go_under_the_sets_last_policy_however_it_is_deleted() {
             // Only this process has the credentials, once the namespace has lost its Secret.
             "namespace" => {
                 world
-                    .until_object(WEBHOOK, &world.child_of("ci", SHOP), |child| {
+                    .wait_for_object(WEBHOOK, &world.child_of("ci", SHOP), |child| {
                         !child["metadata"]["deletionTimestamp"].is_null()
                     })
                     .await;
@@ -56,8 +56,8 @@ async fn children_go_under_the_sets_last_policy_however_it_is_deleted() {
             }
             _ => world.start().await,
         }
-        world.gone(SET, "ci").await;
-        until_no_children(&world).await;
+        world.wait_for_deletion(SET, "ci").await;
+        wait_for_no_children(&world).await;
         let descriptions =
             Vec::from_iter(world.gitlab.state().all_hooks().map(|hook| hook.text("description").to_owned()));
         assert_eq!(descriptions, [""; 10], "{how}");
@@ -68,11 +68,11 @@ async fn children_go_under_the_sets_last_policy_however_it_is_deleted() {
 async fn a_template_edit_reaches_the_children_while_gitlab_is_down() {
     let mut world = World::new().await;
     world.apply_set("ci", json!({})).await;
-    world.shows(SET, "ci", "Synced").await;
+    world.wait_for_reason(SET, "ci", "Synced").await;
     world.gitlab.fail(&[], Fault::Hang);
     world.start().await;
     edit_template(&world, json!({"suspend": true, "url": "https://new.test/$(project.name)"})).await;
-    let child = world.reason(&world.child_of("ci", SHOP), "Suspended").await;
+    let child = world.wait_for_webhook_reason(&world.child_of("ci", SHOP), "Suspended").await;
     assert_eq!(child["spec"]["url"], "https://new.test/shop");
 }
 
@@ -81,10 +81,10 @@ async fn a_set_at_work_stops_when_it_is_suspended() {
     let world = World::new().await;
     add_projects(&world, 600);
     world.apply_set("ci", json!({"suspend": true})).await;
-    until(async || world.kube.list(WEBHOOK).await?.pop().context("no child yet")).await;
+    wait_until(async || world.kube.list(WEBHOOK).await?.pop().context("no child yet")).await;
     world.kube.patch(SET, "ci", json!({"spec": {"suspend": true}})).await.unwrap();
     let at_the_order = world.kube.list(WEBHOOK).await.unwrap().len();
-    world.shows(SET, "ci", "Suspended").await;
+    world.wait_for_reason(SET, "ci", "Suspended").await;
     let made = world.kube.list(WEBHOOK).await.unwrap().len();
     assert!(made < at_the_order + 100, "{at_the_order} became {made}");
 }
@@ -93,7 +93,7 @@ async fn a_set_at_work_stops_when_it_is_suspended() {
 async fn a_set_takes_back_its_children_and_acts_when_one_in_its_way_goes() {
     let mut world = World::new().await;
     world.apply_set("ci", json!({})).await;
-    world.shows(SET, "ci", "Synced").await;
+    world.wait_for_reason(SET, "ci", "Synced").await;
     let (hook, child) = (world.hook(), world.child_of("ci", SHOP));
     world.kubectl(&["delete", "pwhs/ci", "--cascade=orphan"]);
     world.kill();
@@ -104,12 +104,12 @@ async fn a_set_takes_back_its_children_and_acts_when_one_in_its_way_goes() {
     world.apply_set("ci", json!({})).await;
     world.start().await;
 
-    let set = world.shows(SET, "ci", "ChildrenStalled").await;
+    let set = world.wait_for_reason(SET, "ci", "ChildrenStalled").await;
     assert_eq!([&set["status"]["ready"], &set["status"]["failing"]], [1, 1]);
     assert_eq!(world.object(WEBHOOK, &child).await["metadata"]["ownerReferences"][0]["uid"], set["metadata"]["uid"]);
     assert_eq!(world.hook(), hook);
     world.kube.delete(WEBHOOK, &in_the_way).await.unwrap();
-    world.shows(SET, "ci", "Synced").await;
+    world.wait_for_reason(SET, "ci", "Synced").await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -117,12 +117,12 @@ async fn a_set_whose_watch_lags_does_not_take_back_the_children_that_it_has_just
     let (mut world, proxy) = World::behind_proxy(&[]).await;
     world.start().await;
     world.apply_set("ci", json!({})).await;
-    world.shows(SET, "ci", "Synced").await;
+    world.wait_for_reason(SET, "ci", "Synced").await;
     proxy.hold_watches_of("projectwebhooksets");
     proxy.fail(&["/projectwebhooksets?", "fieldSelector"], 1, ApiFault::Throttle(1));
     world.kubectl(&["delete", "pwhs/ci", "--cascade=orphan"]);
     assert_eq!(proxy.faulted().len(), 1, "it asked");
-    assert!(world.ready(&world.child_of("ci", SHOP)).await["metadata"]["ownerReferences"].is_null());
+    assert!(world.wait_for_ready(&world.child_of("ci", SHOP)).await["metadata"]["ownerReferences"].is_null());
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -134,14 +134,14 @@ async fn children_keep_their_labels_and_their_shard() {
     set["metadata"]["labels"] = json!({"shard": "team"});
     world.kube.apply(&set).await.unwrap();
     let (child, labels) = (world.child_of("ci", SHOP), json!({"shard": "team", "team": "a", "glhook.dev/set": "ci"}));
-    assert_eq!(world.ready(&child).await["metadata"]["labels"], labels);
+    assert_eq!(world.wait_for_ready(&child).await["metadata"]["labels"], labels);
     let hook = world.hook();
 
     for lost in [json!({"shard": null}), json!(null)] {
         world.kube.patch(WEBHOOK, &child, json!({"metadata": {"labels": lost}})).await.unwrap();
-        world.until_object(WEBHOOK, &child, |child| child["metadata"]["labels"] == labels).await;
+        world.wait_for_object(WEBHOOK, &child, |child| child["metadata"]["labels"] == labels).await;
     }
-    world.shows(SET, "ci", "Synced").await;
+    world.wait_for_reason(SET, "ci", "Synced").await;
     assert_eq!(world.hook(), hook);
 }
 
@@ -158,7 +158,7 @@ async fn pruning_spares_only_what_another_object_could_adopt_and_says_so() {
             .apply(&resource(SET, name, json!({"projects": {"group": group}, "suspend": true, "template": template})))
             .await
             .unwrap();
-        world.shows(SET, name, "Suspended").await;
+        world.wait_for_reason(SET, name, "Suspended").await;
     }
     world
         .apply(
@@ -168,7 +168,7 @@ async fn pruning_spares_only_what_another_object_could_adopt_and_says_so() {
         .await;
     world.apply("ci", with(world.spec(), json!({"pruneUnmanaged": true}))).await;
 
-    let pruner = world.ready("ci").await;
+    let pruner = world.wait_for_ready("ci").await;
     assert_eq!(
         json!(Vec::from_iter(world.gitlab.hooks(SHOP).iter().map(|hook| hook.id))),
         json!([wanted, pruner["status"]["hookId"]])
@@ -176,14 +176,14 @@ async fn pruning_spares_only_what_another_object_could_adopt_and_says_so() {
     let note =
         format!("hook {wanted} is spared from pruning, since {SET}/{}/related could adopt it", world.kube.namespace);
     assert!(message(&pruner).ends_with(&note), "{pruner}");
-    assert_eq!(world.event("Spared").await["message"], note);
+    assert_eq!(world.wait_for_event("Spared").await["message"], note);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_set_shows_a_failed_test_and_a_disabled_hook() {
     let world = World::new().await;
-    let until_trouble = async |reason: &str| {
-        let set = world.until_object(SET, "ci", |set| condition(set, "Delivering")["reason"] == reason).await;
+    let wait_for_delivering_reason = async |reason: &str| {
+        let set = world.wait_for_object(SET, "ci", |set| condition(set, "Delivering")["reason"] == reason).await;
         assert_eq!(
             (&set["status"]["notDelivering"], crate::judge::verdicts(&set)[1].as_str()),
             (&json!(1), Some("Degraded"))
@@ -193,34 +193,34 @@ async fn a_set_shows_a_failed_test_and_a_disabled_hook() {
     world
         .apply_set("ci", json!({"url": world.receiver.url(), "interval": "1s", "delivery": {"testOnChange": "push"}}))
         .await;
-    until_trouble("TestFailed").await;
+    wait_for_delivering_reason("TestFailed").await;
 
     edit_template(&world, json!({"delivery": null})).await;
     for commit in ["1", "2", "3", "4"] {
         world.gitlab.push(SHOP, "main", commit).await;
     }
-    until_trouble("HookDisabled").await;
-    world.shows(SET, "ci", "Synced").await;
+    wait_for_delivering_reason("HookDisabled").await;
+    world.wait_for_reason(SET, "ci", "Synced").await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_request_on_a_set_restores_the_hidden_values_of_its_hooks() {
     let world = World::new().await;
     world.apply_set("ci", json!({"token": secret_ref("ci", "token")})).await;
-    world.shows(SET, "ci", "Synced").await;
+    world.wait_for_reason(SET, "ci", "Synced").await;
     world.by_hand("PUT", "", json!({"token": "theirs"}));
     world.kubectl(&["annotate", "pwhs/ci", "glhook.dev/reconcile-requested-at=now"]);
-    world.until_hook(|hook| hook.token.as_deref() == Some("s3cr3t-token")).await;
+    world.wait_for_hook(|hook| hook.token.as_deref() == Some("s3cr3t-token")).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_shard_that_cannot_see_a_connections_secret_leaves_its_status_alone() {
     let world = World::with_flags(&["--selector=shard=a"]).await;
-    let version = world.shows(CONNECTION, "default", "Connected").await["metadata"]["resourceVersion"].take();
+    let version = world.wait_for_reason(CONNECTION, "default", "Connected").await["metadata"]["resourceVersion"].take();
     let mut launch = world.launch.clone();
     launch.args.retain(|arg| !arg.starts_with("--selector"));
     let blind = launch.with(&["--selector=shard=b", "--secret-selector=team=b"]).start().await.unwrap();
-    until(async || {
+    wait_until(async || {
         ensure!(
             blind.metric("controller_runtime_reconcile_total", &["gitlabconnection", "error"]).await? >= 2.0,
             "too few passes"
@@ -244,19 +244,19 @@ async fn a_set_over_all_follows_roles_and_groups_and_outlasts_a_wrong_token() {
         let spec = json!({"projects": projects, "interval": "1s", "template": template});
         world.kube.apply(&testbed::kubernetes::resource(SET, name, spec)).await.unwrap();
     }
-    assert_eq!(world.shows(SET, "all", "Synced").await["status"]["ready"], 4);
-    assert_eq!(world.shows(SET, "own", "Synced").await["status"]["ready"], 1);
+    assert_eq!(world.wait_for_reason(SET, "all", "Synced").await["status"]["ready"], 4);
+    assert_eq!(world.wait_for_reason(SET, "own", "Synced").await["status"]["ready"], 1);
 
     world.gitlab.state().fates.insert("acme/team".into(), Fate::MarkedForDeletion);
     world.gitlab.state().project("left/behind").foreign = true;
     for path in ["acme/team/app", "left/behind"] {
-        world.gone(WEBHOOK, &world.child_of("all", path)).await;
+        world.wait_for_deletion(WEBHOOK, &world.child_of("all", path)).await;
     }
     assert_eq!(world.gitlab.hooks("acme/team/app"), []);
 
     world.gitlab.state().tokens.insert("glpat-other".into(), Token { developer: true, ..Token::default() });
     world.set_secret("default", "token", "glpat-other").await;
-    world.shows(SET, "all", "ProjectNotFound").await;
+    world.wait_for_reason(SET, "all", "ProjectNotFound").await;
     let children = world.kube.list(WEBHOOK).await.unwrap();
     assert_eq!(children.iter().filter(|child| child["metadata"]["deletionTimestamp"].is_null()).count(), 3);
 }

@@ -22,27 +22,27 @@ async fn a_system_hook_lives_as_any_other() {
     let other = world.gitlab.add_hook("/", json!({"url": "https://other.test/"}));
     let ours = || Vec::from_iter(world.gitlab.hooks("/").into_iter().filter(|hook| hook.id != other));
     world.kube.apply(&resource(SYSTEM, "audit", spec(&world, json!({"interval": "1s"})))).await.unwrap();
-    assert!(message(&world.shows(SYSTEM, "audit", "Unauthorized").await).contains("administrator"));
-    world.shows(CONNECTION, "default", "Connected").await;
+    assert!(message(&world.wait_for_reason(SYSTEM, "audit", "Unauthorized").await).contains("administrator"));
+    world.wait_for_reason(CONNECTION, "default", "Connected").await;
 
     world.gitlab.fail_once("POST", Fault::CommitThenDrop);
     world.gitlab.state().tokens.insert(TOKEN.into(), Token::admin());
-    let status = world.shows(SYSTEM, "audit", "Synced").await["status"].take();
+    let status = world.wait_for_reason(SYSTEM, "audit", "Synced").await["status"].take();
     let [hook] = ours().try_into().unwrap();
     assert_eq!(status["settingsUrl"], format!("{}/admin/hooks/{}/edit", world.gitlab.url(), hook.id));
     assert_eq!([&hook.attributes["repository_update_events"], &hook.attributes["push_events"]], [true, false]);
 
     world.gitlab.by_hand("DELETE", "/", &format!("{}/custom_headers/Authorization", hook.id), json!({}));
-    world.event("DriftRepaired").await;
+    world.wait_for_event("DriftRepaired").await;
     assert_eq!(ours()[0].custom_headers, hook.custom_headers);
-    assert_eq!(methods(&world.next_calls(4).await)[..4], ["GET"; 4]);
+    assert_eq!(methods(&world.wait_for_calls(4).await)[..4], ["GET"; 4]);
 
     edit(&world, json!({"url": "https://audit.test/{path}", "events": ["push"]})).await;
-    world.event("Replaced").await;
+    world.wait_for_event("Replaced").await;
     let [hook] = ours().try_into().unwrap();
     assert_eq!((hook.custom_headers.len(), &hook.attributes["repository_update_events"]), (2, &json!(false)));
     world.kube.delete(SYSTEM, "audit").await.unwrap();
-    world.gone(SYSTEM, "audit").await;
+    world.wait_for_deletion(SYSTEM, "audit").await;
     assert_eq!(Vec::from_iter(world.gitlab.hooks("/").iter().map(|hook| hook.id)), [other]);
 }
 
@@ -53,10 +53,10 @@ async fn the_crd_may_be_installed_after_the_operator_has_started() {
     world.kubectl(&["delete", "crd", "systemwebhooks.glhook.dev"]);
     world.start().await;
     world.apply("ci", world.spec()).await;
-    world.ready("ci").await;
+    world.wait_for_ready("ci").await;
     assert_eq!(world.operator().metric("glhook_watching", &[]).await.unwrap(), 1.0);
 
     world.kubectl(&["apply", "--server-side", "-f", testbed::in_repo("crds/systemwebhooks.yaml").to_str().unwrap()]);
-    until(async || world.kube.apply(&resource(SYSTEM, "audit", spec(&world, json!({})))).await).await;
-    world.shows(SYSTEM, "audit", "Synced").await;
+    wait_until(async || world.kube.apply(&resource(SYSTEM, "audit", spec(&world, json!({})))).await).await;
+    world.wait_for_reason(SYSTEM, "audit", "Synced").await;
 }

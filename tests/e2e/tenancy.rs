@@ -49,16 +49,19 @@ fn is_look_up(call: &Call) -> bool {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_grant_costs_one_look_up_before_a_write_and_none_at_a_check() {
     let (_turn, world) = tenant(team_a()).await;
-    world.shows(LENT, "default", "Connected").await;
+    world.wait_for_reason(LENT, "default", "Connected").await;
     world.apply("ci", on(&world, "ACME/Team-A/Shop")).await;
-    world.ready("ci").await;
-    let calls = [world.gitlab.take_calls(), world.next_calls(5).await].concat();
+    world.wait_for_ready("ci").await;
+    let calls = [world.gitlab.take_calls(), world.wait_for_calls(5).await].concat();
     assert_eq!(
         Vec::from_iter(calls.iter().map(is_look_up))[..8],
         [true, false, false, false, false, false, false, false]
     );
-    assert_eq!(world.change("ci", json!({"name": "edited"})).await.iter().filter(|call| is_look_up(call)).count(), 1);
-    world.delete("ci").await;
+    assert_eq!(
+        world.edit_and_wait("ci", json!({"name": "edited"})).await.iter().filter(|call| is_look_up(call)).count(),
+        1
+    );
+    world.delete_and_wait("ci").await;
     assert_eq!(world.gitlab.hooks(OURS), []);
 }
 
@@ -73,7 +76,7 @@ async fn no_spelling_of_a_project_gets_past_a_grant() {
     for (number, project) in spellings.into_iter().enumerate() {
         let name = format!("try-{number}");
         world.apply(&name, on(&world, project)).await;
-        assert!(!message(&world.reason(&name, "NotPermitted").await).contains("team-b"));
+        assert!(!message(&world.wait_for_webhook_reason(&name, "NotPermitted").await).contains("team-b"));
     }
     for project in [
         "acme/team-a/../team-b/vault",
@@ -90,17 +93,17 @@ async fn no_spelling_of_a_project_gets_past_a_grant() {
         json!({"glhook.dev/project-path": OURS, "glhook.dev/placements": placement.to_string()});
     forged["metadata"]["finalizers"] = json!(["glhook.dev/finalizer"]);
     world.kube.apply(&forged).await.unwrap();
-    world.reason("forged", "NotPermitted").await;
-    world.delete("forged").await;
+    world.wait_for_webhook_reason("forged", "NotPermitted").await;
+    world.delete_and_wait("forged").await;
 
     world
         .kube
         .apply(&resource("GroupWebhook", "group", json!({"group": "acme", "url": "https://a.test/"})))
         .await
         .unwrap();
-    world.shows("GroupWebhook", "group", "NotPermitted").await;
+    world.wait_for_reason("GroupWebhook", "group", "NotPermitted").await;
     world.apply("pruner", with(on(&world, OURS), json!({"pruneUnmanaged": true}))).await;
-    assert!(message(&world.reason("pruner", "NotPermitted").await).contains("allowPrune"));
+    assert!(message(&world.wait_for_webhook_reason("pruner", "NotPermitted").await).contains("allowPrune"));
     assert!(world.gitlab.calls().iter().all(is_look_up));
 }
 
@@ -108,14 +111,14 @@ async fn no_spelling_of_a_project_gets_past_a_grant() {
 async fn a_project_transferred_out_of_the_grant_is_not_written_to() {
     let (_turn, world) = tenant(team_a()).await;
     world.apply("ci", on(&world, OURS)).await;
-    world.ready("ci").await;
+    world.wait_for_ready("ci").await;
     world.gitlab.state().move_project(OURS, "acme/team-b/shop");
     world.edit("ci", json!({"name": "edited"})).await;
-    world.reason("ci", "NotPermitted").await;
+    world.wait_for_webhook_reason("ci", "NotPermitted").await;
     assert_eq!(world.gitlab.hooks("acme/team-b/shop")[0].text("name"), "ci");
 
     world.gitlab.state().move_project("acme/team-b/shop", "acme/team-a/back");
-    world.ready("ci").await;
+    world.wait_for_ready("ci").await;
     assert_eq!(world.gitlab.hooks("acme/team-a/back")[0].text("name"), "edited");
 }
 
@@ -125,16 +128,16 @@ async fn withdrawing_a_grant_stops_all_calls() {
     let (_turn, mut world) = tenant(by_label(["acme/team-a/**"])).await;
     let id = world.gitlab.state().project(OURS).id;
     world.apply("ci", with(on(&world, id), json!({"delivery": {"monitor": true}}))).await;
-    world.reason("ci", "NotPermitted").await;
+    world.wait_for_webhook_reason("ci", "NotPermitted").await;
     world.kube.patch("Namespace", &world.kube.namespace, json!({"metadata": {"labels": {"team": "a"}}})).await.unwrap();
-    world.ready("ci").await;
+    world.wait_for_ready("ci").await;
 
     grant(&world, by_label(["other/**"])).await;
-    world.reason("ci", "NotPermitted").await;
+    world.wait_for_webhook_reason("ci", "NotPermitted").await;
     assert_eq!(methods(&world.calls_during_three_checks().await), [""; 0]);
     world.start().await;
-    world.delete("ci").await;
-    world.event("HookLeftBehind").await;
+    world.delete_and_wait("ci").await;
+    world.wait_for_event("HookLeftBehind").await;
     assert_eq!((world.gitlab.call_count(), world.gitlab.hooks(OURS).len()), (0, 1));
 }
 
@@ -145,29 +148,32 @@ async fn grants_apply_to_sets_and_their_children() {
         resource(SET, name, json!({"projects": {"group": group}, "template": {"spec": {"url": "https://a.test/"}}}))
     };
     world.kube.apply(&set("outside", "acme/team-b")).await.unwrap();
-    world.shows(SET, "outside", "NotPermitted").await;
+    world.wait_for_reason(SET, "outside", "NotPermitted").await;
     assert_eq!(world.gitlab.call_count(), 0);
 
     world.kube.apply(&set("wide", "acme")).await.unwrap();
-    assert_eq!(world.shows(SET, "wide", "Synced").await["status"]["matched"], 1);
+    assert_eq!(world.wait_for_reason(SET, "wide", "Synced").await["status"]["matched"], 1);
     assert_eq!((world.gitlab.hooks(OURS).len(), world.gitlab.hooks(THEIRS).len()), (1, 0));
 
     grant(&world, json!([{"namespaces": ["test-*"], "paths": ["acme/team-c/**"]}])).await;
-    assert_eq!(world.shows(SET, "wide", "ChildrenStalled").await["status"]["failures"][0]["reason"], "NotPermitted");
+    assert_eq!(
+        world.wait_for_reason(SET, "wide", "ChildrenStalled").await["status"]["failures"][0]["reason"],
+        "NotPermitted"
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn remembered_credentials_do_not_bring_back_a_withdrawn_grant() {
     let (_turn, world) = tenant(team_a()).await;
     world.apply("ci", on(&world, OURS)).await;
-    world.ready("ci").await;
+    world.wait_for_ready("ci").await;
     grant(&world, json!(null)).await;
-    world.reason("ci", "NotPermitted").await;
+    world.wait_for_webhook_reason("ci", "NotPermitted").await;
     world.kube.delete(LENT, "default").await.unwrap();
-    world.reason("ci", "ConnectionNotFound").await;
+    world.wait_for_webhook_reason("ci", "ConnectionNotFound").await;
 
     world.gitlab.take_calls();
-    world.delete("ci").await;
+    world.delete_and_wait("ci").await;
     assert_eq!((world.gitlab.call_count(), world.gitlab.hooks(OURS).len()), (0, 1));
 }
 
@@ -175,12 +181,12 @@ async fn remembered_credentials_do_not_bring_back_a_withdrawn_grant() {
 async fn a_forged_child_learns_nothing_of_a_project_outside_the_grant() {
     let (_turn, world) = tenant(team_a()).await;
     world.apply_set("ci", json!({})).await;
-    let set = world.shows(SET, "ci", "Synced").await;
+    let set = world.wait_for_reason(SET, "ci", "Synced").await;
     let (name, id) = (world.child_of("ci", THEIRS), world.gitlab.state().project(THEIRS).id);
     let mut forged = resource(WEBHOOK, &name, on(&world, id));
     forged["metadata"]["ownerReferences"] = json!([{"apiVersion": set["apiVersion"], "kind": SET, "name": "ci", "uid": set["metadata"]["uid"], "controller": true}]);
     world.kube.apply(&forged).await.unwrap();
-    world.reason(&name, "NotPermitted").await;
+    world.wait_for_webhook_reason(&name, "NotPermitted").await;
 
     // Neither a listing tells its path, nor whether a filter matches it.
     for exclude in [json!(null), json!(["acme/team-b/**"])] {
@@ -191,7 +197,7 @@ async fn a_forged_child_learns_nothing_of_a_project_outside_the_grant() {
             .await
             .unwrap();
         let listings = || world.gitlab.calls().iter().filter(|call| call.request.target.contains("/projects?")).count();
-        until(async || anyhow::Context::context(listings().checked_sub(3), "too few listings")).await;
+        wait_until(async || anyhow::Context::context(listings().checked_sub(3), "too few listings")).await;
         let shown = json!([world.object(WEBHOOK, &name).await, world.object(SET, "ci").await["status"]]);
         assert!(!shown.to_string().contains("vault"), "{shown}");
     }
@@ -204,19 +210,19 @@ async fn a_namespaces_objects_do_not_fall_back_to_another_gitlab() {
     other.state().add_project(SHOP);
     world.kube.patch(LENT, "default", json!({"spec": {"url": other.url()}})).await.unwrap();
     world.kube.add_connection("default", world.gitlab.url(), TOKEN, 1000).await.unwrap();
-    world.shows(CONNECTION, "default", "Connected").await;
+    world.wait_for_reason(CONNECTION, "default", "Connected").await;
     world.apply("ci", world.spec()).await;
     world.apply_set("all", json!({"pruneUnmanaged": true})).await;
-    world.ready("ci").await;
-    world.shows(SET, "all", "Synced").await;
+    world.wait_for_ready("ci").await;
+    world.wait_for_reason(SET, "all", "Synced").await;
 
     world.kube.delete(CONNECTION, "default").await.unwrap();
     for (kind, name) in [(WEBHOOK, "ci"), (SET, "all"), (WEBHOOK, &world.child_of("all", SHOP))] {
-        world.shows(kind, name, "ConnectionNotFound").await;
+        world.wait_for_reason(kind, name, "ConnectionNotFound").await;
     }
     assert_eq!((other.call_count(), world.gitlab.hooks(SHOP).len()), (0, 2));
 
-    world.change("ci", json!({"connectionRef": {"kind": LENT, "name": "default"}})).await;
+    world.edit_and_wait("ci", json!({"connectionRef": {"kind": LENT, "name": "default"}})).await;
     assert_eq!([world.gitlab.hooks(SHOP).len(), other.hooks(SHOP).len()], [1, 1]);
 }
 
@@ -226,14 +232,14 @@ async fn no_path_grants_a_system_hook_and_that_grant_no_path() {
     world.gitlab.state().tokens.insert(TOKEN.into(), Token::admin());
     let other = world.gitlab.add_hook("/", json!({"url": "https://other.test/"}));
     world.kube.apply(&resource(SYSTEM, "audit", json!({"url": "https://audit.test/"}))).await.unwrap();
-    assert!(message(&world.shows(SYSTEM, "audit", "NotPermitted").await).contains("allowSystemHooks"));
+    assert!(message(&world.wait_for_reason(SYSTEM, "audit", "NotPermitted").await).contains("allowSystemHooks"));
     assert_eq!(world.gitlab.call_count(), 0);
 
     grant(&world, json!([{"namespaces": ["test-*"], "allowSystemHooks": true}])).await;
-    world.shows(SYSTEM, "audit", "Synced").await;
+    world.wait_for_reason(SYSTEM, "audit", "Synced").await;
     world.apply("ci", on(&world, OURS)).await;
-    world.reason("ci", "NotPermitted").await;
+    world.wait_for_webhook_reason("ci", "NotPermitted").await;
     world.kube.patch(SYSTEM, "audit", json!({"spec": {"pruneUnmanaged": true}})).await.unwrap();
-    assert!(message(&world.shows(SYSTEM, "audit", "NotPermitted").await).contains("allowPrune"));
+    assert!(message(&world.wait_for_reason(SYSTEM, "audit", "NotPermitted").await).contains("allowPrune"));
     assert_eq!((world.gitlab.hooks("/").len(), world.gitlab.hooks("/")[0].id), (2, other));
 }

@@ -36,7 +36,7 @@ pub fn own_cluster() -> Arc<Cluster> {
     Arc::new(Cluster::with_glhook().unwrap())
 }
 
-pub async fn until<T>(probe: impl AsyncFnMut() -> anyhow::Result<T>) -> T {
+pub async fn wait_until<T>(probe: impl AsyncFnMut() -> anyhow::Result<T>) -> T {
     testbed::wait_for(Duration::from_secs(180), probe).await.unwrap_or_else(|error| panic!("{error:#}"))
 }
 
@@ -183,10 +183,10 @@ impl World {
     }
 
     /// Edits, waits for Ready, and gives the calls that it took.
-    pub async fn change(&self, name: &str, spec: Value) -> Vec<Call> {
+    pub async fn edit_and_wait(&self, name: &str, spec: Value) -> Vec<Call> {
         self.gitlab.take_calls();
         self.edit(name, spec).await;
-        self.ready(name).await;
+        self.wait_for_ready(name).await;
         self.gitlab.take_calls()
     }
 
@@ -195,11 +195,11 @@ impl World {
     }
 
     /// Changes a Secret, waits until the status of `ci` shows it applied, and gives the calls that it took.
-    pub async fn rotate(&self, name: &str, key: &str, value: &str) -> Vec<Call> {
-        let before = self.ready("ci").await["status"]["fingerprint"].take();
+    pub async fn rotate_and_wait(&self, name: &str, key: &str, value: &str) -> Vec<Call> {
+        let before = self.wait_for_ready("ci").await["status"]["fingerprint"].take();
         self.gitlab.take_calls();
         self.set_secret(name, key, value).await;
-        self.until_object(WEBHOOK, "ci", |object| object["status"]["fingerprint"] != before).await;
+        self.wait_for_object(WEBHOOK, "ci", |object| object["status"]["fingerprint"] != before).await;
         self.gitlab.take_calls()
     }
 
@@ -207,8 +207,8 @@ impl World {
         self.kube.get(kind, name).await.unwrap().unwrap()
     }
 
-    pub async fn until_object(&self, kind: &str, name: &str, holds: impl Fn(&Value) -> bool) -> Value {
-        until(async || {
+    pub async fn wait_for_object(&self, kind: &str, name: &str, holds: impl Fn(&Value) -> bool) -> Value {
+        wait_until(async || {
             let object = self.kube.get(kind, name).await?.context("it does not exist")?;
             ensure!(holds(&object), "not yet: {object}");
             Ok(object)
@@ -217,8 +217,8 @@ impl World {
     }
 
     /// Waits for a current status with this reason, and has kstatus and Argo CD judge it.
-    pub async fn shows(&self, kind: &str, name: &str, reason: &str) -> Value {
-        let object = until(async || {
+    pub async fn wait_for_reason(&self, kind: &str, name: &str, reason: &str) -> Value {
+        let object = wait_until(async || {
             let object = self.kube.get(kind, name).await?.context("it does not exist")?;
             has_reason(&object, reason).map(|()| object)
         });
@@ -228,29 +228,29 @@ impl World {
         object
     }
 
-    pub async fn reason(&self, name: &str, reason: &str) -> Value {
-        self.shows(WEBHOOK, name, reason).await
+    pub async fn wait_for_webhook_reason(&self, name: &str, reason: &str) -> Value {
+        self.wait_for_reason(WEBHOOK, name, reason).await
     }
 
-    pub async fn ready(&self, name: &str) -> Value {
-        self.reason(name, "Synced").await
+    pub async fn wait_for_ready(&self, name: &str) -> Value {
+        self.wait_for_webhook_reason(name, "Synced").await
     }
 
-    pub async fn gone(&self, kind: &str, name: &str) {
-        until(async || {
+    pub async fn wait_for_deletion(&self, kind: &str, name: &str) {
+        wait_until(async || {
             self.kube.get(kind, name).await?.map_or(Ok(()), |object| anyhow::bail!("still there: {object}"))
         })
         .await;
     }
 
-    pub async fn delete(&self, name: &str) {
+    pub async fn delete_and_wait(&self, name: &str) {
         self.kube.delete(WEBHOOK, name).await.unwrap();
-        self.gone(WEBHOOK, name).await;
+        self.wait_for_deletion(WEBHOOK, name).await;
     }
 
     /// Waits for an Event, and searches all of them for secrets.
-    pub async fn event(&self, reason: &str) -> Value {
-        until(async || {
+    pub async fn wait_for_event(&self, reason: &str) -> Value {
+        wait_until(async || {
             let events = self.kube.list("Event").await?;
             assert_no_secret(&json!(events).to_string());
             events.into_iter().find(|event| event["reason"] == reason).with_context(|| format!("no Event {reason}"))
@@ -265,8 +265,8 @@ impl World {
     }
 
     /// Waits until the shop has one hook, of which this holds.
-    pub async fn until_hook(&self, holds: impl Fn(&Hook) -> bool) -> Hook {
-        until(async || match &self.gitlab.hooks(SHOP)[..] {
+    pub async fn wait_for_hook(&self, holds: impl Fn(&Hook) -> bool) -> Hook {
+        wait_until(async || match &self.gitlab.hooks(SHOP)[..] {
             [hook] if holds(hook) => Ok(hook.clone()),
             hooks => anyhow::bail!("the hooks are {hooks:?}"),
         })
@@ -280,9 +280,9 @@ impl World {
     }
 
     /// Waits for so many more calls, and gives them.
-    pub async fn next_calls(&self, count: usize) -> Vec<Call> {
+    pub async fn wait_for_calls(&self, count: usize) -> Vec<Call> {
         self.gitlab.take_calls();
-        until(async || (self.gitlab.call_count() >= count).then_some(()).context("too few calls")).await;
+        wait_until(async || (self.gitlab.call_count() >= count).then_some(()).context("too few calls")).await;
         self.gitlab.take_calls()
     }
 
@@ -297,13 +297,13 @@ impl World {
         )
         .await;
         let is_tick = |call: &Call| call.request.target.contains(&format!("/projects/{id}/"));
-        until(async || {
+        wait_until(async || {
             (self.gitlab.calls().iter().filter(|call| is_tick(call)).count() >= 5)
                 .then_some(())
                 .context("too few checks")
         })
         .await;
-        self.delete("clock").await;
+        self.delete_and_wait("clock").await;
         self.gitlab.take_calls().into_iter().filter(|call| !is_tick(call)).collect()
     }
 

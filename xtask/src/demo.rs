@@ -97,14 +97,16 @@ async fn operator(stage: &Stage, binary: &Path, keep: bool) -> Result<()> {
     );
     stage.tamper();
     kubectl("annotate projectwebhook ci glhook.dev/reconcile-requested-at=now")?;
-    stage.until(|hook| hook.attributes["push_events"] == true && hook.custom_headers.contains_key("X-Team")).await?;
+    stage
+        .wait_for_hook(|hook| hook.attributes["push_events"] == true && hook.custom_headers.contains_key("X-Team"))
+        .await?;
     let events = async || process::run(cluster.kubectl()?.args(["events", "--for=projectwebhook/ci"]), "");
     wait_for(PATIENCE, async || events().await?.find("DriftRepaired").context("no Event")).await?;
     kubectl("events --for projectwebhook/ci")?;
 
     step("Rotate the Secret, and push again");
     kubectl(r#"patch secret ci --patch {"stringData":{"token":"second-token"}}"#)?;
-    stage.until(|hook| hook.token.as_deref() == Some("second-token")).await?;
+    stage.wait_for_hook(|hook| hook.token.as_deref() == Some("second-token")).await?;
     stage.gitlab.push(SHOP, "main", "second").await;
     stage.show_last_delivery()?;
 
@@ -166,7 +168,7 @@ impl Stage {
         }
     }
 
-    async fn until(&self, holds: impl Fn(&Hook) -> bool) -> Result<()> {
+    async fn wait_for_hook(&self, holds: impl Fn(&Hook) -> bool) -> Result<()> {
         wait_for(PATIENCE, async || {
             self.gitlab.hooks(SHOP).first().filter(|hook| holds(hook)).map(drop).context("the hook is not right")
         })

@@ -127,7 +127,7 @@ async fn run_operator(container: &str) -> Result<()> {
     let hook = wait_for(Duration::from_secs(60), async || gitlab.hooks("acme/shop").pop().context("there is no hook"));
     hook.await.with_context(|| operator.log())?;
     operator.signal("TERM")?;
-    ensure!(operator.exit_status().await?.success(), "it did not stop cleanly:\n{}", operator.log());
+    ensure!(operator.wait_for_exit().await?.success(), "it did not stop cleanly:\n{}", operator.log());
     println!("As {user} on a read-only root, the operator made a hook and stopped cleanly.");
     Ok(())
 }

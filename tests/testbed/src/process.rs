@@ -52,7 +52,7 @@ impl Process {
         run(Command::new("sh").args(["-c", &format!("kill -{name} {}", self.child.id())]), "").map(drop)
     }
 
-    pub async fn exit_status(&mut self) -> Result<ExitStatus> {
+    pub async fn wait_for_exit(&mut self) -> Result<ExitStatus> {
         crate::wait_for(Duration::from_secs(30), async || self.child.try_wait()?.context("it is running")).await
     }
 

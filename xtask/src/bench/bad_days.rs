@@ -11,7 +11,7 @@ use testbed::status::has_reason;
 use testbed::wait_for;
 use tokio::time::{sleep, sleep_until};
 
-use super::rig::{NEVER, PATIENCE, Rig, WEBHOOK, name, until_ready, webhook};
+use super::rig::{NEVER, PATIENCE, Rig, WEBHOOK, name, wait_for_ready, webhook};
 use super::table::row;
 
 const HOOKS: usize = 500;
@@ -37,27 +37,27 @@ pub async fn outages(glhook: &Path) -> Result<()> {
 
 async fn outage(rig: &Rig, operator: &Operator, reason: &str, switch: impl Fn(bool)) -> Result<String> {
     let requests = async || operator.metric("glhook_gitlab_requests_total", &[]).await;
-    let until_connection = async |reason| {
+    let wait_for_connection = async |reason| {
         let connection = async || rig.kube.get("GitLabConnection", "default").await?.context("no connection");
         wait_for(PATIENCE, async || has_reason(&connection().await?, reason)).await
     };
-    let (writes_before, requests_before, began) = (rig.settled_writes().await?, requests().await?, Instant::now());
+    let (writes_before, requests_before, began) = (rig.wait_for_last_write().await?, requests().await?, Instant::now());
     switch(true);
-    until_connection(reason).await?;
+    wait_for_connection(reason).await?;
     let told = began.elapsed().as_secs_f64();
     sleep_until((began + OUTAGE).into()).await;
     let requests = requests().await? - requests_before;
 
     switch(false);
-    until_connection("Connected").await?;
+    wait_for_connection("Connected").await?;
     wait_for(PATIENCE, async || {
         let overdue = operator.metric("glhook_checks_overdue_seconds", &[]).await?;
         ensure!(overdue < 2.0, "checks are {overdue} s overdue");
         Ok(())
     })
     .await?;
-    until_ready(operator, HOOKS).await?;
-    let writes = rig.settled_writes().await? - writes_before;
+    wait_for_ready(operator, HOOKS).await?;
+    let writes = rig.wait_for_last_write().await? - writes_before;
     Ok(format!("{requests} requests and {writes} Kubernetes writes; the connection says so after {told:.1} s"))
 }
 
@@ -72,7 +72,7 @@ pub async fn edit_in_a_rotation(glhook: &Path) -> Result<()> {
     };
     let _operator = rig.populate(HOOKS + 1, with_or_without_secret).await?;
     rig.set_rate(20).await?;
-    rig.settled_writes().await?;
+    rig.wait_for_last_write().await?;
 
     let (began, mut slowest) = (Instant::now(), Duration::ZERO);
     rig.kube.patch("Secret", "ci", json!({"stringData": {"token": "second"}})).await?;

@@ -9,7 +9,7 @@ use testbed::kubernetes::{Kubernetes, secret, secret_ref};
 use testbed::operator::Operator;
 use testbed::wait_for;
 
-use super::rig::{self, CONCURRENCY, NEVER, PATIENCE, Rig, WEBHOOK, each, name, passes, until_ready};
+use super::rig::{self, CONCURRENCY, NEVER, PATIENCE, Rig, WEBHOOK, each, name, passes, wait_for_ready};
 use super::table::LATENCY;
 
 const EDITS: usize = 200;
@@ -82,7 +82,7 @@ impl Fleet {
             self.rig.gitlab.state().hook_count().checked_sub(self.size).context("hooks are missing")
         })
         .await?;
-        until_ready(&operator, self.size).await?;
+        wait_for_ready(&operator, self.size).await?;
         Ok((operator, self.cost(meter, self.size as f64)?))
     }
 
@@ -125,7 +125,7 @@ impl Fleet {
         Ok(started.elapsed())
     }
 
-    async fn until_passes(operator: &Operator, wanted: f64) -> Result<f64> {
+    async fn wait_for_passes(operator: &Operator, wanted: f64) -> Result<f64> {
         wait_for(PATIENCE, async || {
             Some(passes(operator).await?).filter(|made| *made >= wanted).context("too few passes")
         })
@@ -135,7 +135,7 @@ impl Fleet {
     pub async fn rotate(&self, operator: &Operator) -> Result<Cost> {
         let (before, meter) = (passes(operator).await?, self.meter()?);
         self.rig.kube.patch("Secret", "ci", json!({"stringData": {"token": "second"}})).await?;
-        Self::until_passes(operator, before + self.size as f64).await?;
+        Self::wait_for_passes(operator, before + self.size as f64).await?;
         ensure!(
             self.rig.gitlab.state().all_hooks().all(|hook| hook.token.as_deref() == Some("second")),
             "a token is old"
@@ -161,7 +161,7 @@ impl Fleet {
         let meter = self.meter()?;
         self.rig.gitlab.take_calls();
         let before = passes(operator).await?;
-        let after = Self::until_passes(operator, before + 4.0 * self.size as f64).await?;
+        let after = Self::wait_for_passes(operator, before + 4.0 * self.size as f64).await?;
         let cost = self.cost(meter, after - before)?;
         self.set_interval(NEVER).await?;
         Ok(cost)
@@ -186,7 +186,7 @@ impl Fleet {
         self.rig.set_rate(20).await?;
         // After an interval at this rate, all but the checks of that interval are overdue.
         let before = passes(operator).await?;
-        Self::until_passes(operator, before + 20.0 * interval.as_secs_f64()).await?;
+        Self::wait_for_passes(operator, before + 20.0 * interval.as_secs_f64()).await?;
 
         let (mut latencies, mut random) = (Vec::new(), fastrand::Rng::with_seed(1));
         for number in random.choose_multiple(0..self.size, EDITS) {

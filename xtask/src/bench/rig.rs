@@ -45,7 +45,7 @@ pub async fn each(count: usize, work: impl AsyncFn(usize) -> Result<()>) -> Resu
     futures::stream::iter(0..count).map(|number| work(number)).buffer_unordered(CONCURRENCY).try_collect().await
 }
 
-pub async fn until_ready(operator: &Operator, webhooks: usize) -> Result<()> {
+pub async fn wait_for_ready(operator: &Operator, webhooks: usize) -> Result<()> {
     wait_for(PATIENCE, async || {
         let ready = operator.metric("glhook_objects", &["\"ProjectWebhook\"", "\"Synced\""]).await?;
         ensure!(ready == webhooks as f64, "{ready} are Ready");
@@ -76,7 +76,7 @@ impl Rig {
     pub async fn populate(&self, count: usize, webhook: impl Fn(usize) -> Value) -> Result<Operator> {
         each(count, async |number| self.kube.apply(&webhook(number)).await).await?;
         let operator = self.launch.spawn()?;
-        until_ready(&operator, count).await?;
+        wait_for_ready(&operator, count).await?;
         Ok(operator)
     }
 
@@ -91,7 +91,7 @@ impl Rig {
     }
 
     /// Once the Events that are queued or gathered have been written.
-    pub async fn settled_writes(&self) -> Result<usize> {
+    pub async fn wait_for_last_write(&self) -> Result<usize> {
         loop {
             let writes = self.writes()?;
             tokio::time::sleep(Duration::from_secs(7)).await;

@@ -11,7 +11,7 @@ use testbed::status::has_reason;
 use testbed::wait_for;
 use tokio::time::sleep;
 
-use super::rig::{NEVER, PATIENCE, Rig, WEBHOOK, each, name, passes, until_ready, webhook};
+use super::rig::{NEVER, PATIENCE, Rig, WEBHOOK, each, name, passes, wait_for_ready, webhook};
 use super::table::row;
 
 pub async fn lists(glhook: &Path) -> Result<()> {
@@ -33,14 +33,14 @@ pub async fn new_set(glhook: &Path) -> Result<()> {
     let rig = Rig::new(glhook, HOOKS).await?;
     rig.set_rate(20).await?;
     let _operator = rig.launch.start().await?;
-    let before = rig.settled_writes().await?;
+    let before = rig.wait_for_last_write().await?;
     let template = json!({"spec": {"url": "https://ci.test/hook", "token": secret_ref("ci", "token")}});
     let spec = json!({"projects": {"group": "acme"}, "template": template});
     rig.kube.apply(&resource("ProjectWebhookSet", "ci", spec)).await?;
     let set = async || rig.kube.get("ProjectWebhookSet", "ci").await?.context("no Set");
     wait_for(PATIENCE, async || has_reason(&set().await?, "Synced")).await?;
     ensure!(rig.gitlab.state().hook_count() == HOOKS, "hooks are missing");
-    let writes = (rig.settled_writes().await? - before) as f64 / HOOKS as f64;
+    let writes = (rig.wait_for_last_write().await? - before) as f64 / HOOKS as f64;
     let measure = "Kubernetes writes for each hook of a new Set of 2,000, Events included, at 20 requests a second";
     row(measure, format!("{writes:.2}"), "under 2.2");
     Ok(())
@@ -61,7 +61,7 @@ pub async fn shards(glhook: &Path) -> Result<()> {
     let operators = [start("a")?, start("b")?];
     let mut served = Vec::new();
     for operator in &operators {
-        until_ready(operator, HOOKS / 2).await?;
+        wait_for_ready(operator, HOOKS / 2).await?;
         served.push(passes(operator).await?);
     }
     let creates = rig.gitlab.take_calls().iter().filter(|call| call.is_write()).count();
@@ -69,15 +69,15 @@ pub async fn shards(glhook: &Path) -> Result<()> {
     let before = ids();
 
     each(MOVED, async |number| rig.kube.patch(WEBHOOK, &name(2 * number), in_shard(1)).await).await?;
-    until_ready(&operators[0], HOOKS / 2 - MOVED).await?;
-    until_ready(&operators[1], HOOKS / 2 + MOVED).await?;
+    wait_for_ready(&operators[0], HOOKS / 2 - MOVED).await?;
+    wait_for_ready(&operators[1], HOOKS / 2 + MOVED).await?;
     rig.kube.patch("Secret", "ci", json!({"stringData": {"token": "second"}})).await?;
     wait_for(PATIENCE, async || {
         let is_rotated = rig.gitlab.state().all_hooks().all(|hook| hook.token.as_deref() == Some("second"));
         is_rotated.then_some(()).context("a token is old")
     })
     .await?;
-    rig.settled_writes().await?;
+    rig.wait_for_last_write().await?;
     let writes = rig.gitlab.take_calls().iter().filter(|call| call.is_write()).count();
     let result = format!(
         "{} and {} served, with {creates} creates; then {} keep their hook, and a rotation is {writes} writes",

@@ -117,11 +117,11 @@ impl Trial<'_> {
     async fn refresh(&self, name: &str) -> Result<Value> {
         self.stage.kube.patch(APPLICATION, name, json!({"metadata": {"annotations": {REFRESH: "hard"}}})).await?;
         self.stage
-            .until(APPLICATION, name, |application| application["metadata"]["annotations"][REFRESH].is_null())
+            .wait_for_object(APPLICATION, name, |application| application["metadata"]["annotations"][REFRESH].is_null())
             .await
     }
 
-    async fn until_well(&self, name: &str) -> Result<Value> {
+    async fn wait_for_well(&self, name: &str) -> Result<Value> {
         wait_for(PATIENCE, async || {
             report_as_available(&self.home).await?;
             let application = self.refresh(name).await?;
@@ -146,10 +146,12 @@ impl Trial<'_> {
         stage
             .kubectl(&["apply", "-f-"], &application.replace("https://kubernetes.default.svc", &stage.cluster.url()))?;
         stage
-            .until(APPLICATION, "glhook", |application| application["status"]["operationState"]["phase"] == "Succeeded")
+            .wait_for_object(APPLICATION, "glhook", |application| {
+                application["status"]["operationState"]["phase"] == "Succeeded"
+            })
             .await?;
         let operator = stage.start_operator(&["--owner-id=prod"]).await?;
-        self.until_well("glhook").await?;
+        self.wait_for_well("glhook").await?;
         Ok(operator)
     }
 
@@ -163,12 +165,12 @@ impl Trial<'_> {
             let rate = 100 + 2 * u8::from(applies_on_server) + u8::from(diffs_on_server);
             self.set_values(json!({"defaultConnection": {"requestsPerSecond": rate}})).await?;
             self.stage
-                .until("ClusterGitLabConnection", "default", |connection| {
+                .wait_for_object("ClusterGitLabConnection", "default", |connection| {
                     connection["spec"]["requestsPerSecond"] == rate
                 })
                 .await?;
             let last_sync = |application: &Value| application["status"]["operationState"]["startedAt"].clone();
-            let settled = last_sync(&self.until_well("glhook").await?);
+            let settled = last_sync(&self.wait_for_well("glhook").await?);
             for _ in 0..2 {
                 let again = self.refresh("glhook").await?;
                 ensure!(is_well(&again) && last_sync(&again) == settled, "it has the status {}", again["status"]);
@@ -181,9 +183,9 @@ impl Trial<'_> {
         let grants = json!([{"namespaces": ["argocd"], "paths": ["acme/**", "apps/**"]}]);
         self.set_values(json!({"defaultConnection": {"grants": grants}})).await?;
         self.stage
-            .until("ClusterGitLabConnection", "default", |connection| connection["spec"]["grants"] == grants)
+            .wait_for_object("ClusterGitLabConnection", "default", |connection| connection["spec"]["grants"] == grants)
             .await?;
-        self.until_well("glhook").await.map(drop)
+        self.wait_for_well("glhook").await.map(drop)
     }
 
     fn application(&self, name: &str, repository: &str) -> Value {
@@ -196,7 +198,7 @@ impl Trial<'_> {
         resource(APPLICATION, name, spec)
     }
 
-    async fn until_health(&self, name: &str, health: &str, reason: &str) -> Result<()> {
+    async fn wait_for_health(&self, name: &str, health: &str, reason: &str) -> Result<()> {
         let shows = |resource: &Value| {
             let message = resource["health"]["message"].as_str().unwrap_or_default();
             resource["name"] == name && resource["health"]["status"] == health && message.starts_with(reason)
@@ -205,7 +207,7 @@ impl Trial<'_> {
             application["status"]["resources"].as_array().is_some_and(|all| all.iter().any(shows))
         };
         self.stage
-            .until(APPLICATION, "hooks", has_it)
+            .wait_for_object(APPLICATION, "hooks", has_it)
             .await
             .with_context(|| format!("{name} is not {health}"))
             .map(drop)
@@ -234,13 +236,13 @@ impl Trial<'_> {
         hooks.commit()?;
         stage.kube.apply(&self.application("hooks", &hooks.url)).await?;
         for (name, _, health, reason) in states {
-            self.until_health(name, health, reason).await?;
+            self.wait_for_health(name, health, reason).await?;
         }
-        self.until_health("set", "Healthy", "Synced").await?;
+        self.wait_for_health("set", "Healthy", "Synced").await?;
         for commit in ["1", "2", "3", "4"] {
             stage.gitlab.push(SHOP, "main", commit).await;
         }
-        self.until_health("set", "Degraded", "HookDisabled").await
+        self.wait_for_health("set", "Degraded", "HookDisabled").await
     }
 
     async fn prune(&self) -> Result<()> {
@@ -248,9 +250,9 @@ impl Trial<'_> {
             self.hooks.remove(&format!("{name}.json"))?;
         }
         self.hooks.commit()?;
-        self.until_well("hooks").await?;
+        self.wait_for_well("hooks").await?;
         self.stage
-            .until_hooks(SHOP, |hooks| matches!(hooks, [theirs] if theirs.url.ends_with("/stalled")))
+            .wait_for_hooks(SHOP, |hooks| matches!(hooks, [theirs] if theirs.url.ends_with("/stalled")))
             .await
             .map(drop)
     }
@@ -263,16 +265,16 @@ impl Trial<'_> {
         hooks.write("cart.json", self.application("cart", &format!("{}/{CART}.git", stage.gitlab.url())))?;
         hooks.commit()?;
         self.refresh("hooks").await?;
-        self.until_health("argocd", "Degraded", "TestFailed").await?;
+        self.wait_for_health("argocd", "Degraded", "TestFailed").await?;
         stage.receiver.answer(200, "");
-        self.until_health("argocd", "Healthy", "Synced: 1 of 1").await?;
+        self.wait_for_health("argocd", "Healthy", "Synced: 1 of 1").await?;
         let test = stage.receiver.accepted().pop().context("nothing was delivered")?;
         ensure!(test.target == "/api/webhook" && test.header("X-Gitlab-Token") == Some("for-argocd"), "{test:?}");
 
         hooks.remove("cart.json")?;
         hooks.commit()?;
-        self.until_well("hooks").await?;
-        stage.until_hooks(CART, <[_]>::is_empty).await.map(drop)
+        self.wait_for_well("hooks").await?;
+        stage.wait_for_hooks(CART, <[_]>::is_empty).await.map(drop)
     }
 
     async fn keep_crds(&self) -> Result<()> {
@@ -291,9 +293,11 @@ impl Trial<'_> {
         // The other change makes it sync, and so prune.
         self.set_values(json!({"crds": {"install": false}, "defaultConnection": {"requestsPerSecond": 7}})).await?;
         self.stage
-            .until("ClusterGitLabConnection", "default", |connection| connection["spec"]["requestsPerSecond"] == 7)
+            .wait_for_object("ClusterGitLabConnection", "default", |connection| {
+                connection["spec"]["requestsPerSecond"] == 7
+            })
             .await?;
-        self.until_well("glhook").await?;
+        self.wait_for_well("glhook").await?;
         ensure!(crds().await? == before, "a CRD has changed");
         Ok(())
     }

@@ -88,10 +88,10 @@ impl Trial<'_> {
     }
 
     /// Commits, and waits for Flux's verdict on that commit. Gives its Ready condition.
-    async fn verdict(&self, kustomization: &str) -> Result<Value> {
+    async fn commit_and_wait(&self, kustomization: &str) -> Result<Value> {
         let revision = self.fleet.commit()?;
         self.hurry("flux-system", &revision).await?;
-        self.verdict_on(kustomization, &revision).await
+        self.wait_for_revision(kustomization, &revision).await
     }
 
     async fn hurry(&self, repository: &str, revision: &str) -> Result<()> {
@@ -99,23 +99,23 @@ impl Trial<'_> {
         self.stage.kube.patch("GitRepository", repository, request).await
     }
 
-    async fn verdict_on(&self, kustomization: &str, revision: &str) -> Result<Value> {
+    async fn wait_for_revision(&self, kustomization: &str, revision: &str) -> Result<Value> {
         let is_judged = |object: &Value| {
             let ready = condition(object, "Ready");
             let is_attempted = object["status"]["lastAttemptedRevision"].to_string().contains(revision);
             is_attempted && ready["status"] != "Unknown" && ready["reason"] != "DependencyNotReady"
         };
-        Ok(condition(&self.stage.until(KUSTOMIZATION, kustomization, is_judged).await?, "Ready").clone())
+        Ok(condition(&self.stage.wait_for_object(KUSTOMIZATION, kustomization, is_judged).await?, "Ready").clone())
     }
 
     async fn passes(&self, kustomization: &str) -> Result<()> {
-        let ready = self.verdict(kustomization).await?;
+        let ready = self.commit_and_wait(kustomization).await?;
         ensure!(ready["status"] == "True", "{ready}");
         Ok(())
     }
 
     async fn fails_early(&self) -> Result<()> {
-        let ready = self.verdict("webhooks").await?;
+        let ready = self.commit_and_wait("webhooks").await?;
         ensure!(
             ready["reason"] == "HealthCheckFailed" && ready["message"].to_string().contains("failed early"),
             "{ready}"
@@ -148,17 +148,18 @@ impl Trial<'_> {
         let source = json!({"url": fleet.url, "ref": {"branch": "main"}, "interval": "1h"});
         stage.kube.apply(&resource("GitRepository", "flux-system", source)).await?;
         self.add_kustomization("glhook", json!({})).await?;
-        self.verdict_on("glhook", &revision).await?;
+        self.wait_for_revision("glhook", &revision).await?;
 
         let release = stage.kube.get("HelmRelease", "glhook").await?.context("no HelmRelease")?;
         let mut chart = release["spec"]["chart"]["spec"].clone();
         chart["interval"] = "1h".into();
         stage.kube.apply(&resource("HelmChart", "glhook", chart)).await?;
-        let built = stage.until("HelmChart", "glhook", |chart| condition(chart, "Ready")["status"] == "True").await?;
+        let built =
+            stage.wait_for_object("HelmChart", "glhook", |chart| condition(chart, "Ready")["status"] == "True").await?;
         glhook.write("deploy/helm/glhook/templates/NOTES.txt", "Changed")?;
         self.hurry("glhook", &glhook.commit()?).await?;
         let digest = |chart: &Value| chart["status"]["artifact"]["digest"].clone();
-        stage.until("HelmChart", "glhook", |chart| digest(chart) != digest(&built)).await.map(drop)
+        stage.wait_for_object("HelmChart", "glhook", |chart| digest(chart) != digest(&built)).await.map(drop)
     }
 
     async fn examples(&self) -> Result<()> {
@@ -171,10 +172,12 @@ impl Trial<'_> {
         let revision = fleet.commit()?;
         self.hurry("flux-system", &revision).await?;
         stage.kubectl(&["apply", "-f-"], &stage.shipped("flux/webhooks.yaml")?)?;
-        stage.until("ProjectWebhook", "ci", |object| has_reason(object, "GitLabUnavailable").is_ok()).await?;
-        stage.until(KUSTOMIZATION, "webhooks", |object| condition(object, "Healthy")["status"] == "Unknown").await?;
+        stage.wait_for_object("ProjectWebhook", "ci", |object| has_reason(object, "GitLabUnavailable").is_ok()).await?;
+        stage
+            .wait_for_object(KUSTOMIZATION, "webhooks", |object| condition(object, "Healthy")["status"] == "Unknown")
+            .await?;
         stage.gitlab.heal();
-        let ready = self.verdict_on("webhooks", &revision).await?;
+        let ready = self.wait_for_revision("webhooks", &revision).await?;
         let hooks = stage.gitlab.state().hook_count();
         ensure!(ready["status"] == "True" && hooks == 3, "{hooks} hooks, and {ready}");
         Ok(())
@@ -186,7 +189,7 @@ impl Trial<'_> {
         }
         self.passes("webhooks").await?;
         for path in [SHOP, CART, "acme"] {
-            self.stage.until_hooks(path, <[_]>::is_empty).await?;
+            self.stage.wait_for_hooks(path, <[_]>::is_empty).await?;
         }
         self.stage.kubectl(&["wait", "-n", "flux-system", "--for=delete", "projectwebhook/ci"], "").map(drop)
     }
@@ -225,7 +228,7 @@ impl Trial<'_> {
         let id = self.stage.gitlab.hooks(SHOP).first().context("no hook")?.id;
         self.passes_with(&lone.replace("\n  name: ci\n", "\n  name: builds\n")).await?;
         self.stage
-            .until_hooks(SHOP, |hooks| matches!(hooks, [hook] if hook.id == id && hook.text("name") == "builds"))
+            .wait_for_hooks(SHOP, |hooks| matches!(hooks, [hook] if hook.id == id && hook.text("name") == "builds"))
             .await
             .map(drop)
     }
@@ -237,11 +240,11 @@ impl Trial<'_> {
         stage.kube.patch_status("Receiver", "gitlab", json!({"webhookPath": "/hook/derived"})).await?;
         let source = json!({"url": format!("{}/{CART}.git", stage.gitlab.url()), "interval": "1h"});
         stage.kube.apply(&resource("GitRepository", "cart", source)).await?;
-        stage.until("ProjectWebhookSet", "flux", |set| set["status"]["ready"] == 1).await?;
+        stage.wait_for_object("ProjectWebhookSet", "flux", |set| set["status"]["ready"] == 1).await?;
         let test = stage.receiver.received().pop().context("nothing was delivered")?;
         ensure!(test.target == "/hook/derived" && test.header("X-Gitlab-Token") == Some("for-flux"), "{test:?}");
         stage.kube.delete("GitRepository", "cart").await?;
-        stage.until_hooks(CART, <[_]>::is_empty).await.map(drop)
+        stage.wait_for_hooks(CART, <[_]>::is_empty).await.map(drop)
     }
 
     async fn post_build(&self) -> Result<()> {

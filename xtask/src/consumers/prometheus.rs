@@ -51,7 +51,7 @@ async fn trial(stage: &mut Stage) -> Result<()> {
     }
     leave_a_hook_behind(stage).await?;
     let server = Prometheus::start(stage, &Vec::from_iter(shards.iter().map(|shard| &*shard.address)))?;
-    step("Prometheus reads both shards' metrics", server.until_value("sum(up)", "2")).await?;
+    step("Prometheus reads both shards' metrics", server.wait_for_value("sum(up)", "2")).await?;
 
     step("every query of the dashboard returns data", async {
         make_trouble(stage).await?;
@@ -62,9 +62,9 @@ async fn trial(stage: &mut Stage) -> Result<()> {
     })
     .await?;
     step("a connection that two shards use counts once", async {
-        server.until_value(r#"count(glhook_objects{kind="GitLabConnection"})"#, "2").await?;
+        server.wait_for_value(r#"count(glhook_objects{kind="GitLabConnection"})"#, "2").await?;
         server
-            .until_value(
+            .wait_for_value(
                 &format!(
                     r#"({}) and on (kind) glhook_objects{{kind="GitLabConnection"}}"#,
                     panel("Objects by reason")?
@@ -75,16 +75,16 @@ async fn trial(stage: &mut Stage) -> Result<()> {
     })
     .await?;
     step("a hook that was left before the first scrape is an alert", async {
-        server.until_value(&panel("Hooks left behind")?, "1").await?;
-        server.until_value(r#"count(ALERTS{alertname="GlhookHookLeftBehind", alertstate="firing"})"#, "1").await
+        server.wait_for_value(&panel("Hooks left behind")?, "1").await?;
+        server.wait_for_value(r#"count(ALERTS{alertname="GlhookHookLeftBehind", alertstate="firing"})"#, "1").await
     })
     .await?;
     step("a dead shard is an alert, and with none alive 0 replicas work", async {
         shards.pop();
-        server.until_value(r#"count(ALERTS{alertname="GlhookHasNoLeader"})"#, "1").await?;
-        server.until_value(&panel("Working replicas")?, "1").await?;
+        server.wait_for_value(r#"count(ALERTS{alertname="GlhookHasNoLeader"})"#, "1").await?;
+        server.wait_for_value(&panel("Working replicas")?, "1").await?;
         shards.pop();
-        server.until_value(&panel("Working replicas")?, "0").await
+        server.wait_for_value(&panel("Working replicas")?, "0").await
     })
     .await
 }
@@ -94,7 +94,7 @@ async fn leave_a_hook_behind(stage: &Stage) -> Result<()> {
         .kube
         .apply(&resource("ProjectWebhook", "left", json!({"project": SHOP, "url": stage.receiver.url()})))
         .await?;
-    stage.until("ProjectWebhook", "left", |object| has_reason(object, "Synced").is_ok()).await?;
+    stage.wait_for_object("ProjectWebhook", "left", |object| has_reason(object, "Synced").is_ok()).await?;
     stage.kube.patch("ProjectWebhook", "left", json!({"spec": {"suspend": true}})).await?;
     stage.kubectl(&["delete", "-n", &stage.kube.namespace, "projectwebhook", "left"], "").map(drop)
 }
@@ -103,7 +103,7 @@ async fn leave_a_hook_behind(stage: &Stage) -> Result<()> {
 async fn make_trouble(stage: &Stage) -> Result<()> {
     let spec = json!({"project": SHOP, "url": stage.receiver.url(), "interval": "1s", "delivery": {"monitor": true}});
     stage.kube.apply(&resource("ProjectWebhook", "ci", spec)).await?;
-    let ready = stage.until("ProjectWebhook", "ci", |object| has_reason(object, "Synced").is_ok()).await?;
+    let ready = stage.wait_for_object("ProjectWebhook", "ci", |object| has_reason(object, "Synced").is_ok()).await?;
     stage.receiver.answer(500, "Oops");
     stage.gitlab.push(SHOP, "main", "first").await;
     stage.gitlab.by_hand("PUT", SHOP, &ready["status"]["hookId"].to_string(), json!({"name": "theirs"}));
@@ -154,7 +154,7 @@ impl Prometheus {
         Ok(values.find(|value| *value != "NaN").with_context(|| format!("{query} gives {reply}"))?.into())
     }
 
-    async fn until_value(&self, query: &str, expected: &str) -> Result<()> {
+    async fn wait_for_value(&self, query: &str, expected: &str) -> Result<()> {
         wait_for(PATIENCE, async || {
             let value = self.value(query).await?;
             ensure!(value == expected, "{query} is {value}, and not {expected}");

@@ -87,7 +87,7 @@ impl Stage {
         self.cluster.wait_for_crds()
     }
 
-    pub async fn until(&self, kind: &str, name: &str, holds: impl Fn(&Value) -> bool) -> Result<Value> {
+    pub async fn wait_for_object(&self, kind: &str, name: &str, holds: impl Fn(&Value) -> bool) -> Result<Value> {
         wait_for(PATIENCE, async || {
             let object = self.kube.get(kind, name).await?.with_context(|| format!("there is no {kind} {name}"))?;
             ensure!(holds(&object), "{kind} {name} has the status {}", object["status"]);
@@ -96,7 +96,7 @@ impl Stage {
         .await
     }
 
-    pub async fn until_hooks(&self, path: &str, holds: impl Fn(&[Hook]) -> bool) -> Result<Vec<Hook>> {
+    pub async fn wait_for_hooks(&self, path: &str, holds: impl Fn(&[Hook]) -> bool) -> Result<Vec<Hook>> {
         wait_for(PATIENCE, async || {
             let hooks = self.gitlab.hooks(path);
             ensure!(holds(&hooks), "{path} has the hooks {hooks:?}");
