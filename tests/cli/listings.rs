@@ -1,7 +1,7 @@
 //! Which projects a Set gets from each kind of listing.
 
 use serde_json::{Value, json};
-use testbed::gitlab::{Fate, Token};
+use testbed::gitlab::{GroupState, Token};
 use testbed::kubernetes::resource;
 
 use crate::shell::*;
@@ -45,7 +45,8 @@ async fn what_is_archived_or_marked_for_deletion_is_treated_alike_in_every_listi
         others.iter().for_each(|path| _ = gitlab.add_project(path));
         gitlab.project("acme/archived").archived = true;
         gitlab.project("acme/marked").marked_for_deletion = true;
-        gitlab.fates = [("acme/old".into(), Fate::Archived), ("acme/doomed".into(), Fate::MarkedForDeletion)].into();
+        gitlab.group_states =
+            [("acme/old".into(), GroupState::Archived), ("acme/doomed".into(), GroupState::MarkedForDeletion)].into();
     }
     let source = |path: &&str| json!({"repoURL": format!("{}/{path}", shell.gitlab.url())});
     let application =

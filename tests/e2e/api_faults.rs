@@ -88,8 +88,8 @@ async fn a_conflict_reads_the_object_again_and_does_not_wait_for_the_watch() {
 async fn a_list_or_a_watch_with_no_reply_is_tried_again() {
     for parts in [&["/projectwebhooks?", "limit=1000"], &["/projectwebhooks?", "watch=true"]] {
         let (mut world, proxy) = World::behind_proxy(&[]).await;
-        proxy.fail(parts, 1, ApiFault::Swallow);
-        world.operator = Some(world.launch.spawn().unwrap());
+        proxy.fail(parts, 1, ApiFault::Hang);
+        world.operator = Some(world.operator_command.spawn().unwrap());
         wait_for_faults(&proxy, 1).await;
         world.apply("ci", world.spec()).await;
         world.wait_for_ready("ci").await;
@@ -110,7 +110,7 @@ async fn one_lost_request_for_the_lease_ends_no_term() {
     world.start().await;
     world.wait_for_reason(CONNECTION, "default", "Connected").await;
     for (round, parts) in [&["GET", "/leases/"], &["PUT", "/leases/"]].into_iter().enumerate() {
-        proxy.fail(parts, 1, ApiFault::Swallow);
+        proxy.fail(parts, 1, ApiFault::Hang);
         wait_for_faults(&proxy, round + 1).await;
         let renewals = || world.cluster.api_calls().unwrap().iter().filter(|call| call.resource == "leases").count();
         let lost_at = (renewals(), proxy.faulted()[round].1);
@@ -122,7 +122,7 @@ async fn one_lost_request_for_the_lease_ends_no_term() {
         .await;
     }
     assert_eq!(world.operator().process.log().matches("leading").count(), 1);
-    assert!(world.operator().leads().await.unwrap());
+    assert!(world.operator().is_leader().await.unwrap());
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -9,7 +9,7 @@ use testbed::gitlab::GitLab;
 use testbed::kubernetes::Kubernetes;
 use testbed::process::output;
 
-use crate::install::{CHART, HOME, helm, kubectl, launch_as_deployed};
+use crate::install::{CHART, HOME, command_as_deployed, helm, kubectl};
 use crate::world::*;
 
 const LENT: &str = "ClusterGitLabConnection";
@@ -25,7 +25,7 @@ async fn deploy(world: &mut World, home: &Kubernetes, namespaces: &[&str]) {
     let values =
         format!("--set=allowedGitLabUrls={{{}}},watchNamespaces={{{}}}", world.gitlab.url(), namespaces.join(","));
     helm(&world.cluster, &["upgrade", "--install", "glhook", CHART, &values]);
-    world.launch = launch_as_deployed(&world.cluster, home).await;
+    world.operator_command = command_as_deployed(&world.cluster, home).await;
 }
 
 async fn installed() -> (World, Kubernetes) {
@@ -51,7 +51,7 @@ async fn a_watched_namespace_goes_with_its_hooks_and_stops_no_other() {
     assert_eq!(world.gitlab.hooks(SHOP), []);
 
     // From here on its log has the refusals that it should have.
-    let (operator, launch) = (world.launch.start().await.unwrap(), world.launch.clone());
+    let (operator, operator_command) = (world.operator_command.start().await.unwrap(), world.operator_command.clone());
     (world.operator, world.kube) = (None, staying);
     world.apply("ci", world.spec()).await;
     world.wait_for_ready("ci").await;
@@ -69,9 +69,9 @@ async fn a_watched_namespace_goes_with_its_hooks_and_stops_no_other() {
         &["delete", "rolebindings", "-A", "--field-selector=metadata.name=glhook-system:glhook"],
         "",
     );
-    let idle = launch.spawn().unwrap();
+    let idle = operator_command.spawn().unwrap();
     wait_until(async || {
-        ensure!(idle.leads().await? && idle.get("/readyz").await.is_err(), "it does not lead, or looks healthy");
+        ensure!(idle.is_leader().await? && idle.get("/readyz").await.is_err(), "it does not lead, or looks healthy");
         Ok(())
     })
     .await;
@@ -107,18 +107,18 @@ async fn a_rollout_that_changes_the_namespaces_has_one_leader_at_a_time() {
     deploy(&mut world, &home, &[&namespace]).await;
     world.start().await;
     wait_for_lease_attempts(&world, 3).await;
-    assert!(!world.operator().leads().await.unwrap());
+    assert!(!world.operator().is_leader().await.unwrap());
     home.apply(&released_lease("".into())).await.unwrap();
     world.wait_for_reason(CONNECTION, "default", "Connected").await;
     let holder = async |name| home.get("Lease", name).await.unwrap().unwrap()["spec"]["holderIdentity"].take();
     assert_eq!(holder("glhook-0123456789").await, holder("glhook").await, "a released standby cannot take over");
 
     deploy(&mut world, &home, &[&namespace, "default"]).await;
-    let successor = world.launch.start().await.unwrap();
+    let successor = world.operator_command.start().await.unwrap();
     wait_for_lease_attempts(&world, 3).await;
-    assert_eq!([world.operator().leads().await.unwrap(), successor.leads().await.unwrap()], [true, false]);
+    assert_eq!([world.operator().is_leader().await.unwrap(), successor.is_leader().await.unwrap()], [true, false]);
     world.operator().process.signal("TERM").unwrap();
-    wait_until(async || successor.leads().await?.then_some(()).context("not yet")).await;
+    wait_until(async || successor.is_leader().await?.then_some(()).context("not yet")).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

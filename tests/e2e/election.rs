@@ -11,15 +11,15 @@ use testbed::operator::Operator;
 use crate::world::*;
 
 async fn wait_for_leadership(operator: &Operator, leading: bool) {
-    wait_until(async || (operator.leads().await? == leading).then_some(()).context("not yet")).await;
+    wait_until(async || (operator.is_leader().await? == leading).then_some(()).context("not yet")).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_leader_killed_in_the_middle_of_work_leaves_one_hook_for_each_object() {
     let mut world = World::with_flags(&["--leader-elect", "--lease-duration=6s"]).await;
     wait_for_leadership(world.operator(), true).await;
-    let standby = world.launch.start().await.unwrap();
-    assert!(!standby.leads().await.unwrap());
+    let standby = world.operator_command.start().await.unwrap();
+    assert!(!standby.is_leader().await.unwrap());
 
     let mut posts = 0..;
     world
@@ -46,7 +46,7 @@ async fn a_leader_killed_in_the_middle_of_work_leaves_one_hook_for_each_object()
 async fn a_leader_that_is_stopped_hands_over_without_waiting_for_its_lease() {
     let world = World::with_flags(&["--leader-elect", "--lease-duration=1h"]).await;
     wait_for_leadership(world.operator(), true).await;
-    let standby = world.launch.start().await.unwrap();
+    let standby = world.operator_command.start().await.unwrap();
     world.operator().process.signal("TERM").unwrap();
     wait_for_leadership(&standby, true).await;
 }
@@ -54,7 +54,7 @@ async fn a_leader_that_is_stopped_hands_over_without_waiting_for_its_lease() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_leader_that_cannot_renew_stops_writing_and_comes_back() {
     let mut world = World::on(own_cluster(), GitLab::start().await.unwrap()).await;
-    world.launch = world.launch.clone().with(&["--leader-elect", "--lease-duration=6s"]);
+    world.operator_command = world.operator_command.clone().with_args(&["--leader-elect", "--lease-duration=6s"]);
     world.start().await;
     world.apply("ci", with(world.spec(), json!({"interval": "1s"}))).await;
     world.wait_for_ready("ci").await;
@@ -79,7 +79,7 @@ async fn a_frozen_leader_does_not_finish_its_work_when_it_thaws() {
     let world = World::with_flags(&["--leader-elect", "--lease-duration=6s", "--request-timeout=1h"]).await;
     wait_for_leadership(world.operator(), true).await;
     world.wait_for_reason(CONNECTION, "default", "Connected").await;
-    let standby = world.launch.start().await.unwrap();
+    let standby = world.operator_command.start().await.unwrap();
     // It freezes while it waits for the list, whose answer will say that there is no hook.
     world.gitlab.state().settings.latency = Duration::from_secs(2);
     world.apply("ci", world.spec()).await;
@@ -90,15 +90,16 @@ async fn a_frozen_leader_does_not_finish_its_work_when_it_thaws() {
 
     world.operator().process.signal("CONT").unwrap();
     wait_for_leadership(world.operator(), false).await;
-    assert!(standby.leads().await.unwrap());
+    assert!(standby.is_leader().await.unwrap());
     assert_eq!(world.gitlab.calls().iter().filter(|call| call.is_write()).count(), 1);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn shards_lead_side_by_side_and_an_object_keeps_its_hook_between_them() {
     let world = World::stopped().await;
-    let shard =
-        async |selector| world.launch.clone().with(&["--leader-elect", "--selector", selector]).start().await.unwrap();
+    let shard = async |selector| {
+        world.operator_command.clone().with_args(&["--leader-elect", "--selector", selector]).start().await.unwrap()
+    };
     let (a, b) = (shard("shard=a").await, shard("shard in (b)").await);
     let count = async |operator: &Operator, expected| {
         let objects = operator.metric("glhook_objects", &["\"ProjectWebhook\"", "\"Synced\""]).await?;

@@ -92,7 +92,9 @@ async fn an_edit_overtakes_a_rotation_and_a_set_speaks_for_its_children() {
 #[tokio::test(flavor = "multi_thread")]
 async fn each_hook_is_served_by_one_shard_and_moves_to_the_other_as_it_is() {
     let world = World::stopped().await;
-    let start = async |shard| world.launch.clone().with(&[&format!("--selector=shard={shard}")]).start().await.unwrap();
+    let start = async |shard| {
+        world.operator_command.clone().with_args(&[&format!("--selector=shard={shard}")]).start().await.unwrap()
+    };
     let shards = [start("a").await, start("b").await];
     let writes = async || {
         let mut counts = Vec::new();

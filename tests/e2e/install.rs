@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use testbed::cluster::Cluster;
 use testbed::gitlab::{GitLab, TOKEN};
 use testbed::kubernetes::{Kubernetes, secret};
-use testbed::operator::Launch;
+use testbed::operator::OperatorCommand;
 use testbed::process::{output, run};
 use testbed::{generated, in_repo};
 
@@ -76,11 +76,11 @@ fn the_default_connection_has_all_that_a_gateway_needs() {
 }
 
 /// The operator as its Deployment would start it, but for the address that it listens on.
-pub async fn launch_as_deployed(cluster: &Cluster, home: &Kubernetes) -> Launch {
+pub async fn command_as_deployed(cluster: &Cluster, home: &Kubernetes) -> OperatorCommand {
     let pod = home.get("Deployment", "glhook").await.unwrap().unwrap()["spec"]["template"]["spec"].take();
     let text = |value: &Value| value.as_str().unwrap().to_owned();
     let list = |field: &str| pod["containers"][0][field].as_array().unwrap().iter();
-    Launch {
+    OperatorCommand {
         binary: GLHOOK.into(),
         kubeconfig: cluster.kubeconfig_of(HOME, &text(&pod["serviceAccountName"])).unwrap(),
         args: list("args").map(text).collect(),
@@ -89,7 +89,7 @@ pub async fn launch_as_deployed(cluster: &Cluster, home: &Kubernetes) -> Launch 
 }
 
 async fn start_as_deployed(world: &mut World, home: &Kubernetes) {
-    world.launch = launch_as_deployed(&world.cluster, home).await;
+    world.operator_command = command_as_deployed(&world.cluster, home).await;
     world.start().await;
 }
 

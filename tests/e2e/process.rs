@@ -4,13 +4,13 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 use testbed::gitlab::GitLab;
-use testbed::operator::Launch;
+use testbed::operator::OperatorCommand;
 use testbed::process::run;
 
 use crate::world::*;
 
-async fn refusal(launch: &Launch) -> String {
-    let mut operator = launch.spawn().unwrap();
+async fn refusal(operator_command: &OperatorCommand) -> String {
+    let mut operator = operator_command.spawn().unwrap();
     assert_eq!(operator.process.wait_for_exit().await.unwrap().code(), Some(1));
     operator.process.log()
 }
@@ -33,13 +33,15 @@ async fn sigterm_ends_it_cleanly_and_logs_can_be_json() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_missing_kubeconfig_or_permission_is_explained() {
-    let launch = |kubeconfig| Launch::new(Path::new(GLHOOK), kubeconfig, &[]);
-    assert!(refusal(&launch("missing".into())).await.contains("point KUBECONFIG at a kubeconfig"));
+    let operator_command = |kubeconfig| OperatorCommand::new(Path::new(GLHOOK), kubeconfig, &[]);
+    assert!(refusal(&operator_command("missing".into())).await.contains("point KUBECONFIG at a kubeconfig"));
 
     let world = World::stopped().await;
     let nobody = wait_until(async || world.cluster.kubeconfig_of(&world.kube.namespace, "default")).await;
-    assert!(refusal(&launch(nobody)).await.contains("give the operator the roles"));
-    assert!(refusal(&world.launch.clone().with(&["--selector=a b c"])).await.contains("check --selector"));
+    assert!(refusal(&operator_command(nobody)).await.contains("give the operator the roles"));
+    assert!(
+        refusal(&world.operator_command.clone().with_args(&["--selector=a b c"])).await.contains("check --selector")
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -60,5 +62,9 @@ async fn a_malformed_object_stops_no_other_and_a_missing_crd_is_explained() {
 
     world.kill();
     kubectl(&world, &["delete", "crd", "groupwebhooks.glhook.dev"]);
-    assert!(refusal(&world.launch).await.contains("GroupWebhook is not installed; run: glhook crds | kubectl apply"));
+    assert!(
+        refusal(&world.operator_command)
+            .await
+            .contains("GroupWebhook is not installed; run: glhook crds | kubectl apply")
+    );
 }

@@ -48,7 +48,7 @@ async fn load(world: &World) -> Vec<Value> {
 #[tokio::test(flavor = "multi_thread")]
 async fn the_operator_starts_on_what_the_release_stored_writes_nothing_and_can_edit_and_delete_it() {
     let mut world = World::named(NAMESPACE, SHARED_CLUSTER.clone(), GitLab::start().await.unwrap()).await;
-    world.launch = world.launch.clone().with(&["--owner-id=prod"]);
+    world.operator_command = world.operator_command.clone().with_args(&["--owner-id=prod"]);
     let objects = load(&world).await;
     let all_hooks = |world: &World| Vec::from_iter(world.gitlab.state().all_hooks().cloned());
     let hooks = all_hooks(&world);
@@ -102,7 +102,7 @@ fn keys(values: &Value, path: &str, found: &mut BTreeSet<String>) {
 /// A line for each field, flag, variable, Helm value, metric and label of a metric.
 async fn offered(world: &World, chart: &std::path::Path) -> BTreeSet<String> {
     let (mut found, glhook) =
-        (BTreeSet::new(), |args: &[&str]| run(Command::new(&world.launch.binary).args(args), "").unwrap());
+        (BTreeSet::new(), |args: &[&str]| run(Command::new(&world.operator_command.binary).args(args), "").unwrap());
     for crd in glhook(&["crds"]).split("---\n").skip(1).map(|text| serde_yaml::from_str::<Value>(text).unwrap()) {
         for version in items(&crd["spec"]["versions"]) {
             let root = format!(

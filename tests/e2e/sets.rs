@@ -4,7 +4,7 @@ use anyhow::{Context, ensure};
 use serde_json::{Value, json};
 use testbed::api_proxy::ApiFault;
 use testbed::gitlab::Fault;
-use testbed::gitlab::{Fate, Token};
+use testbed::gitlab::{GroupState, Token};
 use testbed::kubernetes::{resource, secret_ref};
 use testbed::status::condition;
 
@@ -217,9 +217,9 @@ async fn a_request_on_a_set_restores_the_hidden_values_of_its_hooks() {
 async fn a_shard_that_cannot_see_a_connections_secret_leaves_its_status_alone() {
     let world = World::with_flags(&["--selector=shard=a"]).await;
     let version = world.wait_for_reason(CONNECTION, "default", "Connected").await["metadata"]["resourceVersion"].take();
-    let mut launch = world.launch.clone();
-    launch.args.retain(|arg| !arg.starts_with("--selector"));
-    let blind = launch.with(&["--selector=shard=b", "--secret-selector=team=b"]).start().await.unwrap();
+    let mut operator_command = world.operator_command.clone();
+    operator_command.args.retain(|arg| !arg.starts_with("--selector"));
+    let blind = operator_command.with_args(&["--selector=shard=b", "--secret-selector=team=b"]).start().await.unwrap();
     wait_until(async || {
         ensure!(
             blind.metric("controller_runtime_reconcile_total", &["gitlabconnection", "error"]).await? >= 2.0,
@@ -247,7 +247,7 @@ async fn a_set_over_all_follows_roles_and_groups_and_outlasts_a_wrong_token() {
     assert_eq!(world.wait_for_reason(SET, "all", "Synced").await["status"]["ready"], 4);
     assert_eq!(world.wait_for_reason(SET, "own", "Synced").await["status"]["ready"], 1);
 
-    world.gitlab.state().fates.insert("acme/team".into(), Fate::MarkedForDeletion);
+    world.gitlab.state().group_states.insert("acme/team".into(), GroupState::MarkedForDeletion);
     world.gitlab.state().project("left/behind").foreign = true;
     for path in ["acme/team/app", "left/behind"] {
         world.wait_for_deletion(WEBHOOK, &world.child_of("all", path)).await;

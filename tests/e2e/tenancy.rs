@@ -25,7 +25,7 @@ async fn tenant(grants: Value) -> (MutexGuard<'static, Arc<Cluster>>, World) {
     home.apply(&secret("lent", json!({"token": TOKEN}))).await.unwrap();
     let spec = json!({"url": world.gitlab.url(), "token": secret_ref("lent", "token"), "requestsPerSecond": 1000, "grants": grants});
     world.kube.apply(&resource(LENT, "default", spec)).await.unwrap();
-    world.launch = world.launch.clone().with(&["--deletion-grace=2s"]);
+    world.operator_command = world.operator_command.clone().with_args(&["--deletion-grace=2s"]);
     world.start().await;
     (turn, world)
 }

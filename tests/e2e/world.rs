@@ -11,7 +11,7 @@ use testbed::api_proxy::ApiProxy;
 use testbed::cluster::{ApiCall, Cluster};
 use testbed::gitlab::{Call, GitLab, Hook, TOKEN};
 use testbed::kubernetes::{Kubernetes, resource, secret, secret_ref};
-use testbed::operator::{Launch, Operator};
+use testbed::operator::{Operator, OperatorCommand};
 use testbed::receiver::Receiver;
 use testbed::status::has_reason;
 use testbed::tools::Tool;
@@ -64,7 +64,7 @@ fn assert_no_secret(text: &str) {
 
 pub struct World {
     pub operator: Option<Operator>,
-    pub launch: Launch,
+    pub operator_command: OperatorCommand,
     pub kube: Kubernetes,
     pub gitlab: GitLab,
     pub receiver: Receiver,
@@ -78,7 +78,7 @@ impl World {
 
     pub async fn with_flags(flags: &[&str]) -> Self {
         let mut world = Self::stopped().await;
-        world.launch = world.launch.clone().with(flags);
+        world.operator_command = world.operator_command.clone().with_args(flags);
         world.start().await;
         world
     }
@@ -96,8 +96,9 @@ impl World {
     /// With the operator not yet started.
     pub async fn behind_proxy(flags: &[&str]) -> (Self, ApiProxy) {
         let mut world = Self::stopped().await;
-        let proxy = ApiProxy::start(&world.launch.kubeconfig).await.unwrap();
-        world.launch = Launch { kubeconfig: proxy.kubeconfig.clone(), ..world.launch.clone() }.with(flags);
+        let proxy = ApiProxy::start(&world.operator_command.kubeconfig).await.unwrap();
+        world.operator_command =
+            OperatorCommand { kubeconfig: proxy.kubeconfig.clone(), ..world.operator_command.clone() }.with_args(flags);
         (world, proxy)
     }
 
@@ -110,15 +111,18 @@ impl World {
         kube.apply(&secret("ci", values)).await.unwrap();
 
         let account = cluster.kubeconfig_of("glhook-system", "glhook").unwrap();
-        let mut launch =
-            Launch::new(Path::new(GLHOOK), account, &["--namespace", namespace, "--allow-gitlab-url", gitlab.url()]);
-        launch.env.push(("RUST_LOG".into(), "trace".into()));
-        Self { operator: None, launch, kube, gitlab, receiver: Receiver::start().await.unwrap(), cluster }
+        let mut operator_command = OperatorCommand::new(
+            Path::new(GLHOOK),
+            account,
+            &["--namespace", namespace, "--allow-gitlab-url", gitlab.url()],
+        );
+        operator_command.env.push(("RUST_LOG".into(), "trace".into()));
+        Self { operator: None, operator_command, kube, gitlab, receiver: Receiver::start().await.unwrap(), cluster }
     }
 
     pub async fn start(&mut self) {
         self.kill();
-        self.operator = Some(self.launch.start().await.unwrap());
+        self.operator = Some(self.operator_command.start().await.unwrap());
     }
 
     /// SIGKILL. Every test's log is searched for secrets here, at the trace level.

@@ -3,7 +3,7 @@
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::Value;
 use testbed::api_server::{ApiServer, Id, Object};
-use testbed::gitlab::{Fate, Parent, Project, State};
+use testbed::gitlab::{GroupState, Parent, Project, State};
 
 use super::world::HOME;
 
@@ -129,7 +129,7 @@ pub fn permits(connection: &Value, namespace: Option<&str>, path: &str, pruning:
 pub fn set_matches(gitlab: &State, set: &Value, project: &Project) -> bool {
     let is_in = |group| project.path.starts_with(&(gitlab.path_of(group) + "/"));
     let is_excluded = items(&set["spec"]["projects"]["exclude"]).any(|glob| glob_matches(glob, &project.path));
-    let is_active = !gitlab.is_archived(project) && !gitlab.has_group_that_is(project, Fate::MarkedForDeletion);
+    let is_active = !gitlab.is_archived(project) && !gitlab.has_group_that_is(project, GroupState::MarkedForDeletion);
     (set["spec"]["projects"]["all"] == true || parent_on(gitlab, set).is_some_and(is_in)) && !is_excluded && is_active
 }
 

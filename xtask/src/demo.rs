@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use serde_json::json;
 use testbed::cluster::Cluster;
 use testbed::gitlab::{GitLab, Hook, TOKEN};
-use testbed::operator::Launch;
+use testbed::operator::OperatorCommand;
 use testbed::process::{self, Scratch};
 use testbed::receiver::Receiver;
 use testbed::tools::Tool;
@@ -80,7 +80,7 @@ async fn operator(stage: &Stage, binary: &Path, keep: bool) -> Result<()> {
     step("Start etcd, kube-apiserver, kube-controller-manager and the operator");
     let cluster = Cluster::with_glhook()?;
     let account = cluster.kubeconfig_of("glhook-system", "glhook")?;
-    let _operator = Launch::new(binary, account, &["--allow-gitlab-url", stage.gitlab.url()]).start().await?;
+    let _operator = OperatorCommand::new(binary, account, &["--allow-gitlab-url", stage.gitlab.url()]).start().await?;
     let kubectl = |args: &str| stage.show("kubectl", &mut cluster.kubectl()?, args, 0);
 
     step("Apply the examples");

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use serde_json::json;
-use testbed::gitlab::{Fate, GitLab, Parent, Project};
+use testbed::gitlab::{GitLab, GroupState, Parent, Project};
 use tokio::time::Instant;
 
 use super::manifests::{INTRUDER, one_in, one_of};
@@ -53,10 +53,12 @@ impl People {
     }
 
     pub fn change_group(&mut self) -> Option<()> {
-        let (gitlab, fate) =
-            (self.any_gitlab()?, one_of(&[None, None, Some(Fate::Archived), Some(Fate::MarkedForDeletion)]));
+        let (gitlab, fate) = (
+            self.any_gitlab()?,
+            one_of(&[None, None, Some(GroupState::Archived), Some(GroupState::MarkedForDeletion)]),
+        );
         self.reshape();
-        gitlab.state().fates = fate.map(|fate| ("acme/team".into(), fate)).into_iter().collect();
+        gitlab.state().group_states = fate.map(|fate| ("acme/team".into(), fate)).into_iter().collect();
         self.world.tell("", format!("acme/team at {} is now {fate:?}", gitlab.url()));
         Some(())
     }

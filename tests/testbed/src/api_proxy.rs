@@ -1,4 +1,4 @@
-//! A proxy on loopback before the real API server, which can refuse or swallow a request, and hold back watches.
+//! A proxy on loopback before the real API server, which can refuse a request or leave it unanswered, and hold back watches.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -24,14 +24,14 @@ pub enum ApiFault {
     /// 429, with so many seconds in `Retry-After` and nothing in the body, as the API server's own limiter answers.
     Throttle(u32),
     /// No reply, ever.
-    Swallow,
+    Hang,
 }
 
-type Chooser = Box<dyn FnMut(&str) -> Option<ApiFault> + Send>;
+type FaultInjector = Box<dyn FnMut(&str) -> Option<ApiFault> + Send>;
 
 struct Shared {
     upstream: kube::Client,
-    choose: Mutex<Chooser>,
+    choose: Mutex<FaultInjector>,
     /// Each `METHOD target` line that met a fault, and when.
     faulted: Mutex<Vec<(String, Instant)>>,
     /// The resource whose watches are held back.
@@ -56,7 +56,7 @@ impl ApiProxy {
             "contexts": [{"name": "proxy", "context": {"cluster": "proxy", "namespace": config.default_namespace}}],
             "clusters": [{"name": "proxy", "cluster": {"server": format!("http://{}", listener.local_addr()?)}}],
         });
-        let (choose, held) = (Mutex::new(Box::new(|_: &str| None) as Chooser), watch::Sender::new(None));
+        let (choose, held) = (Mutex::new(Box::new(|_: &str| None) as FaultInjector), watch::Sender::new(None));
         let shared = Arc::new(Shared { upstream: config.try_into()?, choose, faulted: Mutex::default(), held });
         let served = shared.clone();
         let service = hyper::service::service_fn(move |request| served.clone().forward(request));
@@ -110,7 +110,7 @@ impl Shared {
         let fault = self.choose.lock()(&line);
         self.faulted.lock().extend(fault.map(|_| (line.clone(), Instant::now())));
         match fault {
-            Some(ApiFault::Swallow) => return std::future::pending().await,
+            Some(ApiFault::Hang) => return std::future::pending().await,
             Some(ApiFault::Throttle(seconds)) => {
                 let body = Full::from("Too many requests").map_err(|never| match never {}).boxed_unsync();
                 return Ok(hyper::Response::builder().status(429).header("Retry-After", seconds).body(body)?);

@@ -73,7 +73,7 @@ impl Kubernetes {
     }
 
     /// Installs a CRD that takes anything, in place of Argo CD's or Flux's, and waits until it is served.
-    pub async fn stand_in_for(&self, kind: &str) -> Result<()> {
+    pub async fn install_stub_crd(&self, kind: &str) -> Result<()> {
         let ApiResource { group, version, plural, .. } = api_resource(kind);
         let schema = json!({"openAPIV3Schema": {"type": "object", "x-kubernetes-preserve-unknown-fields": true}});
         let version =

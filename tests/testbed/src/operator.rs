@@ -10,7 +10,7 @@ use crate::process::{Process, Scratch, free_port};
 
 /// How to start an operator; it can be started again and again.
 #[derive(Clone)]
-pub struct Launch {
+pub struct OperatorCommand {
     pub binary: PathBuf,
     pub kubeconfig: PathBuf,
     pub args: Vec<String>,
@@ -24,13 +24,13 @@ pub struct Operator {
     _folder: Scratch,
 }
 
-impl Launch {
+impl OperatorCommand {
     pub fn new(binary: &Path, kubeconfig: PathBuf, args: &[&str]) -> Self {
-        let launch = Self { binary: binary.into(), kubeconfig, args: vec!["run".into()], env: Vec::new() };
-        launch.with(args)
+        let operator_command = Self { binary: binary.into(), kubeconfig, args: vec!["run".into()], env: Vec::new() };
+        operator_command.with_args(args)
     }
 
-    pub fn with(mut self, args: &[&str]) -> Self {
+    pub fn with_args(mut self, args: &[&str]) -> Self {
         self.args.extend(args.iter().map(ToString::to_string));
         self
     }
@@ -67,7 +67,7 @@ impl Operator {
         Ok(wanted.filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok()).sum())
     }
 
-    pub async fn leads(&self) -> Result<bool> {
+    pub async fn is_leader(&self) -> Result<bool> {
         Ok(self.metric("leader_election_master_status", &[]).await? > 0.0)
     }
 }

@@ -14,7 +14,7 @@ use anyhow::{Context, Result, ensure};
 
 /// A shell that cleans up when its stdin closes, which the kernel sees to
 /// however this process ends. Destructors miss statics, Ctrl-C and SIGKILL.
-fn undertaker(script: &str, argument: impl AsRef<OsStr>) -> Result<Child> {
+fn cleanup_shell(script: &str, argument: impl AsRef<OsStr>) -> Result<Child> {
     let mut shell = Command::new("sh");
     shell.args(["-c", &format!("read -r _; {script}"), "sh"]).arg(argument).process_group(0);
     Ok(shell.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn()?)
@@ -22,7 +22,7 @@ fn undertaker(script: &str, argument: impl AsRef<OsStr>) -> Result<Child> {
 
 pub struct Process {
     child: Child,
-    undertaker: Child,
+    cleanup_shell: Child,
     log: PathBuf,
 }
 
@@ -32,8 +32,8 @@ impl Process {
         let output = File::create(&log)?;
         command.stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output).process_group(0);
         let child = command.spawn().with_context(|| format!("starting {:?}", command.get_program()))?;
-        let undertaker = undertaker(r#"kill -9 "$1""#, child.id().to_string())?;
-        Ok(Self { child, undertaker, log })
+        let cleanup_shell = cleanup_shell(r#"kill -9 "$1""#, child.id().to_string())?;
+        Ok(Self { child, cleanup_shell, log })
     }
 
     /// Blocks until the process ends. The error for an unsuccessful exit holds its output.
@@ -77,8 +77,8 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
-        // The undertaker goes first, while the ID that it holds is still the child's.
-        for process in [&mut self.undertaker, &mut self.child] {
+        // The clean-up shell goes first, while the ID that it holds is still the child's.
+        for process in [&mut self.cleanup_shell, &mut self.child] {
             let _ = process.kill();
             let _ = process.wait();
         }
@@ -88,7 +88,7 @@ impl Drop for Process {
 /// A temporary folder.
 pub struct Scratch {
     path: PathBuf,
-    undertaker: Child,
+    cleanup_shell: Child,
 }
 
 impl Scratch {
@@ -99,8 +99,8 @@ impl Scratch {
     pub fn new_in(parent: &Path, prefix: &str) -> Result<Self> {
         let path = tempfile::Builder::new().prefix(prefix).tempdir_in(parent)?.keep();
         // A process that is being killed may add a file during the first try.
-        let undertaker = undertaker(r#"rm -rf "$1" || { sleep 1; rm -rf "$1"; }"#, &path)?;
-        Ok(Self { path, undertaker })
+        let cleanup_shell = cleanup_shell(r#"rm -rf "$1" || { sleep 1; rm -rf "$1"; }"#, &path)?;
+        Ok(Self { path, cleanup_shell })
     }
 
     pub fn path(&self) -> &Path {
@@ -117,7 +117,7 @@ impl Scratch {
 impl Drop for Scratch {
     fn drop(&mut self) {
         // Waiting closes its stdin.
-        let _ = self.undertaker.wait();
+        let _ = self.cleanup_shell.wait();
     }
 }
 

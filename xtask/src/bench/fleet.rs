@@ -76,7 +76,7 @@ impl Fleet {
     /// From starting the process until every object is Ready.
     pub async fn cold_start(&self) -> Result<(Operator, Cost)> {
         let meter = self.meter()?;
-        let operator = self.rig.launch.spawn()?;
+        let operator = self.rig.operator_command.spawn()?;
         // A scrape walks every object, so the cheaper count is watched first.
         wait_for(PATIENCE, async || {
             self.rig.gitlab.state().hook_count().checked_sub(self.size).context("hooks are missing")
@@ -90,7 +90,7 @@ impl Fleet {
     pub async fn peak_memory(&self, operator: Operator) -> Result<f64> {
         let first = operator.process.peak_memory()?;
         drop(operator);
-        let successor = self.rig.launch.start().await?;
+        let successor = self.rig.operator_command.start().await?;
         wait_for(PATIENCE, async || {
             let busy = successor.process.cpu_time()?;
             tokio::time::sleep(Duration::from_secs(1)).await;
@@ -116,7 +116,8 @@ impl Fleet {
         let admin = self.rig.kube.create_namespace("bare").await?;
         each(self.size, async |number| admin.apply(&webhook(number)).await).await?;
 
-        let (bare, started) = (Kubernetes::connect(&self.rig.launch.kubeconfig, "bare").await?, Instant::now());
+        let (bare, started) =
+            (Kubernetes::connect(&self.rig.operator_command.kubeconfig, "bare").await?, Instant::now());
         each(self.size, async |number| {
             bare.patch(WEBHOOK, &name(number), metadata.clone()).await?;
             bare.patch_status(WEBHOOK, &name(number), model["status"].clone()).await

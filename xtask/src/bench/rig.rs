@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use testbed::cluster::Cluster;
 use testbed::gitlab::{GitLab, TOKEN};
 use testbed::kubernetes::{Kubernetes, resource, secret, secret_ref};
-use testbed::operator::{Launch, Operator};
+use testbed::operator::{Operator, OperatorCommand};
 use testbed::wait_for;
 
 pub const WEBHOOK: &str = "ProjectWebhook";
@@ -20,7 +20,7 @@ pub const PATIENCE: Duration = Duration::from_secs(1200);
 pub const NEVER: &str = "8760h";
 
 pub struct Rig {
-    pub launch: Launch,
+    pub operator_command: OperatorCommand,
     pub kube: Kubernetes,
     pub gitlab: GitLab,
     pub cluster: Cluster,
@@ -68,14 +68,14 @@ impl Rig {
         kube.add_connection("default", gitlab.url(), TOKEN, 1_000_000).await?;
         kube.apply(&secret("ci", json!({"token": "first", "bearer": "bearer"}))).await?;
         let account = cluster.kubeconfig_of("glhook-system", "glhook")?;
-        let launch = Launch::new(glhook, account, &["--allow-gitlab-url", gitlab.url()]);
-        Ok(Self { launch, kube, gitlab, cluster })
+        let operator_command = OperatorCommand::new(glhook, account, &["--allow-gitlab-url", gitlab.url()]);
+        Ok(Self { operator_command, kube, gitlab, cluster })
     }
 
     /// Applies so many webhooks, and gives an operator that has made them Ready.
     pub async fn populate(&self, count: usize, webhook: impl Fn(usize) -> Value) -> Result<Operator> {
         each(count, async |number| self.kube.apply(&webhook(number)).await).await?;
-        let operator = self.launch.spawn()?;
+        let operator = self.operator_command.spawn()?;
         wait_for_ready(&operator, count).await?;
         Ok(operator)
     }

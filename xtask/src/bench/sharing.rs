@@ -32,7 +32,7 @@ pub async fn new_set(glhook: &Path) -> Result<()> {
     const HOOKS: usize = 2000;
     let rig = Rig::new(glhook, HOOKS).await?;
     rig.set_rate(20).await?;
-    let _operator = rig.launch.start().await?;
+    let _operator = rig.operator_command.start().await?;
     let before = rig.wait_for_last_write().await?;
     let template = json!({"spec": {"url": "https://ci.test/hook", "token": secret_ref("ci", "token")}});
     let spec = json!({"projects": {"group": "acme"}, "template": template});
@@ -57,7 +57,9 @@ pub async fn shards(glhook: &Path) -> Result<()> {
         rig.kube.apply(&webhook).await
     })
     .await?;
-    let start = |shard| rig.launch.clone().with(&["--leader-elect", &format!("--selector=shard={shard}")]).spawn();
+    let start = |shard| {
+        rig.operator_command.clone().with_args(&["--leader-elect", &format!("--selector=shard={shard}")]).spawn()
+    };
     let operators = [start("a")?, start("b")?];
     let mut served = Vec::new();
     for operator in &operators {

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use serde_json::json;
 use testbed::cluster::Cluster;
 use testbed::gitlab::{Fault, GitLab, Reply, message};
-use testbed::operator::{Launch, Operator};
+use testbed::operator::{Operator, OperatorCommand};
 
 #[derive(Clone, Default)]
 pub struct Tally(Arc<Mutex<BTreeMap<&'static str, u64>>>);
@@ -60,7 +60,7 @@ pub fn inject_into(gitlab: &GitLab, tally: &Tally, mut random: Rng) {
 
 /// Two operators, restarted when they end, as a kubelet would.
 pub struct Replicas {
-    launch: Launch,
+    operator_command: OperatorCommand,
     running: [Operator; 2],
     random: Rng,
     faults: usize,
@@ -70,9 +70,10 @@ pub struct Replicas {
 }
 
 impl Replicas {
-    pub fn start(launch: Launch, random: Rng) -> Result<Self> {
-        let (running, next_fault) = ([launch.spawn()?, launch.spawn()?], Instant::now() + Duration::from_secs(3));
-        Ok(Self { launch, running, random, faults: 0, next_fault, paused: None })
+    pub fn start(operator_command: OperatorCommand, random: Rng) -> Result<Self> {
+        let (running, next_fault) =
+            ([operator_command.spawn()?, operator_command.spawn()?], Instant::now() + Duration::from_secs(3));
+        Ok(Self { operator_command, running, random, faults: 0, next_fault, paused: None })
     }
 
     pub fn has_had_every_fault(&self) -> bool {
@@ -85,7 +86,7 @@ impl Replicas {
         if Instant::now() < self.next_fault || self.paused.is_some() {
             return Ok(());
         }
-        let leader = usize::from(self.running[1].leads().await.unwrap_or_default());
+        let leader = usize::from(self.running[1].is_leader().await.unwrap_or_default());
         match if self.faults < 3 { self.faults } else { [0, 0, 0, 1, 1, 2][self.random.usize(0..6)] } {
             0 => {
                 tally.count("kills");
@@ -121,7 +122,7 @@ impl Replicas {
 
     fn replace(&mut self, replica: usize) -> Result<()> {
         self.check_logs()?;
-        self.running[replica] = self.launch.spawn()?;
+        self.running[replica] = self.operator_command.spawn()?;
         Ok(())
     }
 

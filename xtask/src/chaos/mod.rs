@@ -14,7 +14,7 @@ use anyhow::{Context, Result, ensure};
 use testbed::cluster::Cluster;
 use testbed::gitlab::{GitLab, TOKEN};
 use testbed::kubernetes::Kubernetes;
-use testbed::operator::Launch;
+use testbed::operator::OperatorCommand;
 use testbed::wait_for;
 
 use self::checks::Checks;
@@ -58,8 +58,8 @@ async fn storm(glhook: &Path, args: &Args) -> Result<()> {
         "--allow-gitlab-url",
         gitlab.url(),
     ];
-    let launch = Launch::new(glhook, cluster.kubeconfig_of("glhook-system", "glhook")?, &flags);
-    let mut replicas = Replicas::start(launch, random.fork())?;
+    let operator_command = OperatorCommand::new(glhook, cluster.kubeconfig_of("glhook-system", "glhook")?, &flags);
+    let mut replicas = Replicas::start(operator_command, random.fork())?;
     let tally = Tally::default();
     faults::inject_into(&gitlab, &tally, random.fork());
 

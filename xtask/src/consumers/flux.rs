@@ -45,7 +45,7 @@ pub async fn run(glhook: &Path) -> Result<()> {
 
 async fn start_flux(stage: &mut Stage) -> Result<()> {
     for kind in ["HelmRelease", "Receiver"] {
-        stage.kube.stand_in_for(kind).await?;
+        stage.kube.install_stub_crd(kind).await?;
     }
     for name in CONTROLLERS {
         stage.install_crds("-f", &programs::flux_crds(name)?)?;

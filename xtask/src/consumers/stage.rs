@@ -9,7 +9,7 @@ use serde_json::Value;
 use testbed::cluster::Cluster;
 use testbed::gitlab::{GitLab, Hook, TOKEN};
 use testbed::kubernetes::Kubernetes;
-use testbed::operator::{Launch, Operator};
+use testbed::operator::{Operator, OperatorCommand};
 use testbed::process::{Process, Scratch, free_port, run};
 use testbed::receiver::Receiver;
 use testbed::{in_repo, wait_for};
@@ -65,7 +65,10 @@ impl Stage {
 
     pub async fn start_operator(&self, flags: &[&str]) -> Result<Operator> {
         let account = self.cluster.kubeconfig_of("glhook-system", "glhook")?;
-        Launch::new(&self.glhook, account, &["--allow-gitlab-url", self.gitlab.url()]).with(flags).start().await
+        OperatorCommand::new(&self.glhook, account, &["--allow-gitlab-url", self.gitlab.url()])
+            .with_args(flags)
+            .start()
+            .await
     }
 
     /// A file below `deploy`, with the simulator and the receiver in place of the example hosts.

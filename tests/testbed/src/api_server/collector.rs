@@ -6,10 +6,10 @@ use serde_json::Value;
 
 use super::store::{ApiServer, Cascade, Id, finalizers, is_deleting};
 
-enum Chore {
+enum Action {
     Delete(Id),
-    Disown(Id),
-    Release(Id, &'static str),
+    Orphan(Id),
+    RemoveFinalizer(Id, &'static str),
 }
 
 fn owner_uid(object: &Value) -> Option<&str> {
@@ -23,11 +23,11 @@ fn is_held_for(cascade: Cascade, object: &Value) -> bool {
 impl ApiServer {
     /// Makes one of the writes that are due, chosen at random. False if none is.
     pub fn collect_garbage(&mut self) -> bool {
-        let written = match fastrand::choice(self.chores()) {
+        let written = match fastrand::choice(self.due_actions()) {
             None => return false,
-            Some(Chore::Delete(id)) => self.delete(&id, Cascade::Background),
-            Some(Chore::Disown(id)) => self.update(&id, |object| object["metadata"]["ownerReferences"] = Value::Null),
-            Some(Chore::Release(id, finalizer)) => self.update(&id, |object| {
+            Some(Action::Delete(id)) => self.delete(&id, Cascade::Background),
+            Some(Action::Orphan(id)) => self.update(&id, |object| object["metadata"]["ownerReferences"] = Value::Null),
+            Some(Action::RemoveFinalizer(id, finalizer)) => self.update(&id, |object| {
                 let others = finalizers(object).into_iter().filter(|other| *other != finalizer).collect();
                 object["metadata"]["finalizers"] = others;
             }),
@@ -35,27 +35,29 @@ impl ApiServer {
         written.is_ok()
     }
 
-    fn chores(&self) -> Vec<Chore> {
+    fn due_actions(&self) -> Vec<Action> {
         let by_uid: BTreeMap<_, _> =
             self.all().map(|(_, object)| (object["metadata"]["uid"].as_str(), object)).collect();
-        let mut chores = Vec::new();
+        let mut actions = Vec::new();
         for (id, object) in self.all() {
             let owner = owner_uid(object).map(|uid| by_uid.get(&Some(uid)));
             let namespace = self.get(&Id::new("namespaces", "", &id.namespace));
-            let is_doomed = namespace.is_some_and(|namespace| is_deleting(&namespace))
+            let is_garbage = namespace.is_some_and(|namespace| is_deleting(&namespace))
                 || owner.is_some_and(|owner| owner.is_none_or(|owner| is_held_for(Cascade::Foreground, owner)));
             if owner.flatten().is_some_and(|owner| is_held_for(Cascade::Orphan, owner)) {
-                chores.push(Chore::Disown(id.clone()));
-            } else if is_doomed && !is_deleting(object) {
-                chores.push(Chore::Delete(id.clone()));
+                actions.push(Action::Orphan(id.clone()));
+            } else if is_garbage && !is_deleting(object) {
+                actions.push(Action::Delete(id.clone()));
             }
-            chores.extend(self.spent_finalizer(id, object).map(|finalizer| Chore::Release(id.clone(), finalizer)));
+            actions.extend(
+                self.finalizer_to_remove(id, object).map(|finalizer| Action::RemoveFinalizer(id.clone(), finalizer)),
+            );
         }
-        chores
+        actions
     }
 
     /// The finalizer of Kubernetes' own that has nothing left to wait for.
-    fn spent_finalizer(&self, id: &Id, object: &Value) -> Option<&'static str> {
+    fn finalizer_to_remove(&self, id: &Id, object: &Value) -> Option<&'static str> {
         if !is_deleting(object) {
             return None;
         }

@@ -10,4 +10,4 @@ mod selector;
 mod store;
 
 pub use self::rest::{Call, Watch};
-pub use self::store::{ApiServer, Cascade, Change, Id, Object, Refusal, is_deleting};
+pub use self::store::{ApiError, ApiServer, Cascade, Change, Id, Object, is_deleting};

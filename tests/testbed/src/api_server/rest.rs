@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::selector;
-use super::store::{ApiServer, Cascade, Id, Refusal, check_preconditions};
+use super::store::{ApiError, ApiServer, Cascade, Id, check_preconditions};
 use crate::server::{Reply, Request};
 
 /// A request, taken apart.
@@ -82,7 +82,7 @@ impl Watch {
 
     /// A line for each change since the last call; `None` if some are compacted.
     pub fn events(&mut self, server: &ApiServer) -> Option<String> {
-        if self.version < server.horizon() {
+        if self.version < server.compacted_version() {
             return None;
         }
         let mut lines = String::new();
@@ -117,12 +117,12 @@ fn event(kind: &str, object: &Value) -> String {
     format!("{{\"type\":\"{kind}\",\"object\":{object}}}\n")
 }
 
-fn status((code, message): Refusal) -> Value {
+fn status((code, message): ApiError) -> Value {
     json!({"apiVersion": "v1", "kind": "Status", "status": "Failure", "code": code, "message": message})
 }
 
 impl ApiServer {
-    pub fn refuse(refusal: Refusal) -> Reply {
+    pub fn refuse(refusal: ApiError) -> Reply {
         Reply::json(refusal.0, status(refusal))
     }
 
@@ -153,17 +153,17 @@ impl ApiServer {
     }
 
     /// Events are accepted and not kept.
-    fn create_in(&mut self, collection: &Id, mut object: Value) -> Result<super::Object, Refusal> {
+    fn create_in(&mut self, collection: &Id, mut object: Value) -> Result<super::Object, ApiError> {
         object["metadata"]["namespace"] = collection.namespace.as_str().into();
         if collection.resource == "events" { Ok(object.into()) } else { self.create(object) }
     }
 
-    fn delete_if(&mut self, id: &Id, preconditions: &Value) -> Result<super::Object, Refusal> {
+    fn delete_if(&mut self, id: &Id, preconditions: &Value) -> Result<super::Object, ApiError> {
         check_preconditions(&*self.existing(id)?, preconditions)?;
         self.delete(id, Cascade::Background)
     }
 
-    fn patch(&mut self, call: &Call, patch: Value) -> Result<super::Object, Refusal> {
+    fn patch(&mut self, call: &Call, patch: Value) -> Result<super::Object, ApiError> {
         let mut patched = (*self.existing(&call.id)?).clone();
         if patch.is_array() {
             let operations: json_patch::Patch =

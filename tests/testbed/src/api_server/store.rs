@@ -10,7 +10,7 @@ use tokio::sync::Notify;
 pub type Object = Arc<Value>;
 
 /// A status code, and the message that goes with it.
-pub type Refusal = (u16, String);
+pub type ApiError = (u16, String);
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Id {
@@ -120,7 +120,7 @@ impl ApiServer {
     }
 
     /// The oldest version that a watch can start from.
-    pub fn horizon(&self) -> u64 {
+    pub fn compacted_version(&self) -> u64 {
         self.version - self.log.len() as u64
     }
 
@@ -137,7 +137,7 @@ impl ApiServer {
         signal
     }
 
-    pub fn create(&mut self, mut object: Value) -> Result<Object, Refusal> {
+    pub fn create(&mut self, mut object: Value) -> Result<Object, ApiError> {
         let id = Id::of(&object);
         if !id.namespace.is_empty() && is_deleting(&*self.existing(&Id::new("namespaces", "", &id.namespace))?) {
             return Err((403, format!("namespace {} is being terminated", id.namespace)));
@@ -154,7 +154,7 @@ impl ApiServer {
     }
 
     /// Changes all but the status. A `uid` or `resourceVersion` that `edit` leaves different is a failed precondition.
-    pub fn update(&mut self, id: &Id, edit: impl FnOnce(&mut Value)) -> Result<Object, Refusal> {
+    pub fn update(&mut self, id: &Id, edit: impl FnOnce(&mut Value)) -> Result<Object, ApiError> {
         let (old, mut new) = self.edited(id, edit)?;
         if old.get("status").is_some() {
             new["status"] = old["status"].clone();
@@ -172,14 +172,14 @@ impl ApiServer {
         Ok(if new == *old { old } else { self.put(id.clone(), new) })
     }
 
-    pub fn update_status(&mut self, id: &Id, edit: impl FnOnce(&mut Value)) -> Result<Object, Refusal> {
+    pub fn update_status(&mut self, id: &Id, edit: impl FnOnce(&mut Value)) -> Result<Object, ApiError> {
         let (old, mut edited) = self.edited(id, edit)?;
         let mut new = (*old).clone();
         new["status"] = edited["status"].take();
         Ok(if new == *old { old } else { self.put(id.clone(), new) })
     }
 
-    pub fn delete(&mut self, id: &Id, cascade: Cascade) -> Result<Object, Refusal> {
+    pub fn delete(&mut self, id: &Id, cascade: Cascade) -> Result<Object, ApiError> {
         let old = self.existing(id)?;
         if is_deleting(&old) {
             return Ok(old);
@@ -204,11 +204,11 @@ impl ApiServer {
         self.record(id.clone(), before, None);
     }
 
-    pub(super) fn existing(&self, id: &Id) -> Result<Object, Refusal> {
+    pub(super) fn existing(&self, id: &Id) -> Result<Object, ApiError> {
         self.get(id).ok_or_else(|| (404, format!("{id} not found")))
     }
 
-    fn edited(&self, id: &Id, edit: impl FnOnce(&mut Value)) -> Result<(Object, Value), Refusal> {
+    fn edited(&self, id: &Id, edit: impl FnOnce(&mut Value)) -> Result<(Object, Value), ApiError> {
         let old = self.existing(id)?;
         let mut new = (*old).clone();
         edit(&mut new);
@@ -236,7 +236,7 @@ impl ApiServer {
     }
 }
 
-pub(super) fn check_preconditions(object: &Value, expected: &Value) -> Result<(), Refusal> {
+pub(super) fn check_preconditions(object: &Value, expected: &Value) -> Result<(), ApiError> {
     let holds = |field: &str| expected[field].is_null() || expected[field] == object["metadata"][field];
     if holds("uid") && holds("resourceVersion") { Ok(()) } else { Err((409, "the object has been modified".into())) }
 }

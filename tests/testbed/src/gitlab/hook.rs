@@ -33,14 +33,14 @@ pub struct Hook {
     pub(super) disabled_until: Option<Timestamp>,
 }
 
-pub enum Refusal {
+pub enum SaveError {
     Invalid(Errors),
     /// An exception that GitLab does not catch.
     Crash,
 }
 
 impl Hook {
-    pub(super) fn create(id: u64, parent: Parent, params: Params, settings: &Settings) -> Result<Self, Refusal> {
+    pub(super) fn create(id: u64, parent: Parent, params: Params, settings: &Settings) -> Result<Self, SaveError> {
         let default = |(name, kind): (&str, Type)| {
             let value = match (name, kind) {
                 ("push_events", _) => (parent != Parent::Instance).into(),
@@ -69,9 +69,9 @@ impl Hook {
     }
 
     /// A PUT: the arrays are merged into what is stored.
-    pub(super) fn updated(&self, params: Params, settings: &Settings) -> Result<Self, Refusal> {
+    pub(super) fn updated(&self, params: Params, settings: &Settings) -> Result<Self, SaveError> {
         if params.url == Some(None) && !self.url_variables.is_empty() {
-            return Err(Refusal::Crash);
+            return Err(SaveError::Crash);
         }
         let sends_token = params.token.is_some();
         let mut next = self.clone();
@@ -83,10 +83,10 @@ impl Hook {
     }
 
     /// Applies the reset rules that every update goes through, then validates.
-    pub(super) fn saved_as(&self, mut next: Self, settings: &Settings) -> Result<Self, Refusal> {
+    pub(super) fn saved_as(&self, mut next: Self, settings: &Settings) -> Result<Self, SaveError> {
         let old_destination = self.effective_url();
         if !self.url_variables.is_empty() {
-            let moves = Some(next.effective_url().ok_or(Refusal::Crash)?) != old_destination;
+            let moves = Some(next.effective_url().ok_or(SaveError::Crash)?) != old_destination;
             if moves && next.url_variables.keys().any(|key| self.url_variables.contains_key(key)) {
                 next.url_variables.clear();
             }
@@ -111,7 +111,7 @@ impl Hook {
     }
 
     /// The validators rewrite values, after the reset rules have seen the raw ones.
-    fn validated(mut self, settings: &Settings) -> Result<Self, Refusal> {
+    fn validated(mut self, settings: &Settings) -> Result<Self, SaveError> {
         self.url = self.url.trim().to_owned();
         let filter = self.attributes["push_events_branch_filter"].as_str();
         self.attributes["push_events_branch_filter"] = match self.text("branch_filter_strategy") {
@@ -121,11 +121,11 @@ impl Hook {
         };
         let errors = validation::errors(&self, settings);
         if !errors.is_empty() {
-            return Err(Refusal::Invalid(errors));
+            return Err(SaveError::Invalid(errors));
         }
         let breaks_not_null = declared(settings.version, self.parent)
             .any(|(name, kind)| matches!(kind, Type::Flag | Type::Strategy) && self.attributes[name].is_null());
-        if breaks_not_null { Err(Refusal::Crash) } else { Ok(self) }
+        if breaks_not_null { Err(SaveError::Crash) } else { Ok(self) }
     }
 
     /// The URL with its variables filled in; `None` if one is missing.

@@ -30,7 +30,7 @@ pub use self::deviation::Deviation;
 pub use self::hook::Hook;
 pub use self::replies::{error, message};
 use self::routes::Routed;
-pub use self::state::{Fate, Parent, Project, Settings, State};
+pub use self::state::{GroupState, Parent, Project, Settings, State};
 use crate::server::Server;
 pub use crate::server::{Reply, Request};
 use crate::tls::{self, Authority};
@@ -91,12 +91,12 @@ impl Request {
     }
 }
 
-type Chooser = Box<dyn FnMut(&Request) -> Option<Fault> + Send>;
+type FaultInjector = Box<dyn FnMut(&Request) -> Option<Fault> + Send>;
 
 struct Instance {
     state: Mutex<State>,
     calls: Mutex<Vec<Call>>,
-    faults: Mutex<Option<Chooser>>,
+    faults: Mutex<Option<FaultInjector>>,
     /// Requests that are sitting out the latency.
     in_flight: AtomicUsize,
     receivers: Receivers,

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::access::authenticate;
 use super::delivery::{self, Delivery, Trigger};
-use super::hook::Refusal;
+use super::hook::SaveError;
 use super::params::{self, Params};
 use super::replies::{crash, no_record, no_route, page};
 use super::{Hook, Parent, Reply, Request, State, Token, error, limits, listings, message};
@@ -242,13 +242,13 @@ fn write_key(state: &State, parent: Parent, id: &str, map: &str, key: &str, requ
         complaint
     };
     hook.saved_as(next, &state.settings).map_err(|refusal| match refusal {
-        Refusal::Invalid(_) => error(422, complaint),
-        Refusal::Crash => crash(),
+        SaveError::Invalid(_) => error(422, complaint),
+        SaveError::Crash => crash(),
     })
 }
 
-fn explain(refusal: Refusal, creating: bool) -> Reply {
-    let Refusal::Invalid(errors) = refusal else { return crash() };
+fn explain(refusal: SaveError, creating: bool) -> Reply {
+    let SaveError::Invalid(errors) = refusal else { return crash() };
     if errors.contains_key("url") {
         error(422, "Invalid url given")
     } else if errors.contains_key("push_events_branch_filter") {

@@ -85,7 +85,7 @@ pub struct Project {
 
 /// What has been done to a group.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Fate {
+pub enum GroupState {
     Archived,
     MarkedForDeletion,
 }
@@ -95,7 +95,7 @@ pub struct State {
     pub settings: Settings,
     pub tokens: HashMap<String, Token>,
     /// By the group's path.
-    pub fates: HashMap<String, Fate>,
+    pub group_states: HashMap<String, GroupState>,
     pub(super) users: BTreeMap<u64, String>,
     pub(super) base_url: String,
     pub(super) projects: BTreeMap<u64, Project>,
@@ -126,12 +126,15 @@ impl State {
         self.users.values().any(|name| name == namespace)
     }
 
-    pub fn has_group_that_is(&self, project: &Project, fate: Fate) -> bool {
-        project.path.match_indices('/').any(|(end, _)| self.fates.get(&project.path[..end]) == Some(&fate))
+    pub fn has_group_that_is(&self, project: &Project, group_state: GroupState) -> bool {
+        project
+            .path
+            .match_indices('/')
+            .any(|(end, _)| self.group_states.get(&project.path[..end]) == Some(&group_state))
     }
 
     pub fn is_archived(&self, project: &Project) -> bool {
-        project.archived || self.has_group_that_is(project, Fate::Archived)
+        project.archived || self.has_group_that_is(project, GroupState::Archived)
     }
 
     /// Adds a project and any missing groups above it.
@@ -245,7 +248,7 @@ impl State {
     }
 
     pub(super) fn render_group(&self, id: u64) -> Value {
-        let is_marked = self.fates.get(&self.groups[&id]) == Some(&Fate::MarkedForDeletion);
+        let is_marked = self.group_states.get(&self.groups[&id]) == Some(&GroupState::MarkedForDeletion);
         json!({"id": id, "full_path": self.groups[&id], "marked_for_deletion_on": is_marked.then_some(DAY_OF_MARKING)})
     }
 
