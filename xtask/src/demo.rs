@@ -15,7 +15,7 @@ use testbed::tools::Tool;
 use testbed::{in_repo, wait_for};
 
 const SHOP: &str = "acme/shop";
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -30,7 +30,7 @@ pub struct Args {
     binary: Option<PathBuf>,
 }
 
-struct Stage {
+struct Environment {
     gitlab: GitLab,
     receiver: Receiver,
     /// Holds `examples/`: the shipped ones, pointed at the two servers above.
@@ -39,18 +39,18 @@ struct Stage {
 
 pub async fn run(args: Args) -> Result<()> {
     let glhook = args.binary.map_or_else(|| crate::cargo::build_glhook("dev"), |binary| Ok(binary.canonicalize()?))?;
-    let stage = Stage::set().await?;
+    let env = Environment::start().await?;
     if args.no_cluster {
-        command_line(&stage, &glhook, args.keep).await
+        command_line(&env, &glhook, args.keep).await
     } else {
-        operator(&stage, &glhook, args.keep).await
+        operator(&env, &glhook, args.keep).await
     }
 }
 
-async fn command_line(stage: &Stage, binary: &Path, keep: bool) -> Result<()> {
+async fn command_line(env: &Environment, binary: &Path, keep: bool) -> Result<()> {
     let glhook = |args: &str, expected| {
         let mut command = Command::new(binary);
-        stage.show("glhook", command.env("GITLAB_URL", stage.gitlab.url()).env("GITLAB_TOKEN", TOKEN), args, expected)
+        env.show("glhook", command.env("GITLAB_URL", env.gitlab.url()).env("GITLAB_TOKEN", TOKEN), args, expected)
     };
     step("Check that glhook will work on this GitLab");
     glhook("doctor acme/shop", 0)?;
@@ -61,27 +61,27 @@ async fn command_line(stage: &Stage, binary: &Path, keep: bool) -> Result<()> {
     glhook("list --group acme", 0)?;
 
     step("Somebody turns push events off in GitLab, and removes a header");
-    stage.tamper();
+    env.tamper();
     glhook("plan -f examples", 2)?;
     glhook("apply -f examples", 0)?;
     glhook("plan -f examples", 0)?;
 
     step("Send a test delivery");
     glhook("test acme/shop ci", 0)?;
-    stage.show_last_delivery()?;
+    env.show_last_delivery()?;
     glhook("events acme/shop ci", 0)?;
     if keep {
-        stay(&format!("export GITLAB_URL={} GITLAB_TOKEN={TOKEN}", stage.gitlab.url()), binary, stage).await?;
+        wait_for_ctrl_c(&format!("export GITLAB_URL={} GITLAB_TOKEN={TOKEN}", env.gitlab.url()), binary, env).await?;
     }
     Ok(())
 }
 
-async fn operator(stage: &Stage, binary: &Path, keep: bool) -> Result<()> {
+async fn operator(env: &Environment, binary: &Path, keep: bool) -> Result<()> {
     step("Start etcd, kube-apiserver, kube-controller-manager and the operator");
     let cluster = Cluster::with_glhook()?;
     let account = cluster.kubeconfig_of("glhook-system", "glhook")?;
-    let _operator = OperatorCommand::new(binary, account, &["--allow-gitlab-url", stage.gitlab.url()]).start().await?;
-    let kubectl = |args: &str| stage.show("kubectl", &mut cluster.kubectl()?, args, 0);
+    let _operator = OperatorCommand::new(binary, account, &["--allow-gitlab-url", env.gitlab.url()]).start().await?;
+    let kubectl = |args: &str| env.show("kubectl", &mut cluster.kubectl()?, args, 0);
 
     step("Apply the examples");
     kubectl("apply -f examples")?;
@@ -89,33 +89,33 @@ async fn operator(stage: &Stage, binary: &Path, keep: bool) -> Result<()> {
     kubectl("get glhook")?;
 
     step("Push to acme/shop");
-    stage.gitlab.push(SHOP, "main", "first").await;
-    stage.show_last_delivery()?;
+    env.gitlab.push(SHOP, "main", "first").await;
+    env.show_last_delivery()?;
 
     step(
         "Somebody turns push events off in GitLab, and removes a header. Ask for the check that is due within 10 minutes",
     );
-    stage.tamper();
+    env.tamper();
     kubectl("annotate projectwebhook ci glhook.dev/reconcile-requested-at=now")?;
-    stage
-        .wait_for_hook(|hook| hook.attributes["push_events"] == true && hook.custom_headers.contains_key("X-Team"))
+    env.wait_for_hook(|hook| hook.attributes["push_events"] == true && hook.custom_headers.contains_key("X-Team"))
         .await?;
     let events = async || process::run(cluster.kubectl()?.args(["events", "--for=projectwebhook/ci"]), "");
-    wait_for(PATIENCE, async || events().await?.find("DriftRepaired").context("no Event")).await?;
+    wait_for(TIMEOUT, async || events().await?.find("DriftRepaired").context("no Event")).await?;
     kubectl("events --for projectwebhook/ci")?;
 
     step("Rotate the Secret, and push again");
     kubectl(r#"patch secret ci --patch {"stringData":{"token":"second-token"}}"#)?;
-    stage.wait_for_hook(|hook| hook.token.as_deref() == Some("second-token")).await?;
-    stage.gitlab.push(SHOP, "main", "second").await;
-    stage.show_last_delivery()?;
+    env.wait_for_hook(|hook| hook.token.as_deref() == Some("second-token")).await?;
+    env.gitlab.push(SHOP, "main", "second").await;
+    env.show_last_delivery()?;
 
     step("Delete the ProjectWebhook");
     kubectl("delete projectwebhook ci --timeout=60s")?;
-    ensure!(stage.gitlab.hooks(SHOP).is_empty(), "the hook is still there");
+    ensure!(env.gitlab.hooks(SHOP).is_empty(), "the hook is still there");
     println!("GitLab has no hook on {SHOP}.");
     if keep {
-        stay(&format!("export KUBECONFIG={}", cluster.kubeconfig().display()), &Tool::Kubectl.path()?, stage).await?;
+        wait_for_ctrl_c(&format!("export KUBECONFIG={}", cluster.kubeconfig().display()), &Tool::Kubectl.path()?, env)
+            .await?;
     }
     Ok(())
 }
@@ -124,32 +124,31 @@ fn step(title: &str) {
     println!("\n== {title}");
 }
 
-async fn stay(environment: &str, program: &Path, stage: &Stage) -> Result<()> {
+async fn wait_for_ctrl_c(environment: &str, program: &Path, env: &Environment) -> Result<()> {
     step("Still running; Ctrl-C stops everything. In another shell:");
     println!("{environment}\nexport PATH={}:$PATH", program.parent().unwrap_or(program).display());
-    println!("cd {}", stage.folder.path().display());
-    println!("curl -H 'PRIVATE-TOKEN: {TOKEN}' {}/api/v4/projects/acme%2Fshop/hooks", stage.gitlab.url());
+    println!("cd {}", env.folder.path().display());
+    println!("curl -H 'PRIVATE-TOKEN: {TOKEN}' {}/api/v4/projects/acme%2Fshop/hooks", env.gitlab.url());
     Ok(tokio::signal::ctrl_c().await?)
 }
 
-impl Stage {
-    async fn set() -> Result<Self> {
-        let stage =
-            Self { gitlab: GitLab::start().await?, receiver: Receiver::start().await?, folder: Scratch::new()? };
+impl Environment {
+    async fn start() -> Result<Self> {
+        let env = Self { gitlab: GitLab::start().await?, receiver: Receiver::start().await?, folder: Scratch::new()? };
         for project in [SHOP, "acme/services/cart", "acme/services/search"] {
-            stage.gitlab.state().add_project(project);
+            env.gitlab.state().add_project(project);
         }
-        std::fs::create_dir(stage.folder.path().join("examples"))?;
+        std::fs::create_dir(env.folder.path().join("examples"))?;
         for example in std::fs::read_dir(in_repo("deploy/examples"))? {
             let example = example?;
             let text = std::fs::read_to_string(example.path())?
-                .replace("https://gitlab.example.com", stage.gitlab.url())
-                .replace("https://ci.example.com", stage.receiver.url())
+                .replace("https://gitlab.example.com", env.gitlab.url())
+                .replace("https://ci.example.com", env.receiver.url())
                 .replace("glpat-replace-me", TOKEN);
-            stage.folder.write(&format!("examples/{}", example.file_name().display()), text)?;
+            env.folder.write(&format!("examples/{}", example.file_name().display()), text)?;
         }
-        println!("A simulated GitLab is at {}, and a receiver at {}.", stage.gitlab.url(), stage.receiver.url());
-        Ok(stage)
+        println!("A simulated GitLab is at {}, and a receiver at {}.", env.gitlab.url(), env.receiver.url());
+        Ok(env)
     }
 
     /// Runs a command in view, as it would be typed.
@@ -169,7 +168,7 @@ impl Stage {
     }
 
     async fn wait_for_hook(&self, holds: impl Fn(&Hook) -> bool) -> Result<()> {
-        wait_for(PATIENCE, async || {
+        wait_for(TIMEOUT, async || {
             self.gitlab.hooks(SHOP).first().filter(|hook| holds(hook)).map(drop).context("the hook is not right")
         })
         .await

@@ -46,23 +46,23 @@ pub async fn run(args: Args) -> Result<ExitCode> {
     let seeds = if args.faults > 0 { u64::MAX } else { args.seeds };
     let mut outcomes = futures::stream::iter(0..seeds).map(start).buffered(std::thread::available_parallelism()?.get());
 
-    let (mut tally, mut digest) = (BTreeMap::<String, u64>::new(), DefaultHasher::new());
+    let (mut fault_counts, mut digest) = (BTreeMap::<String, u64>::new(), DefaultHasher::new());
     let (mut ran, mut failed) = (0, 0);
     while let Some(outcome) = outcomes.next().await {
         let outcome = outcome??;
         ran += 1;
         outcome.digest.hash(&mut digest);
-        outcome.faults.into_iter().for_each(|(fault, count)| *tally.entry(fault).or_default() += count);
+        outcome.faults.into_iter().for_each(|(fault, count)| *fault_counts.entry(fault).or_default() += count);
         if let Some((check, story)) = outcome.failure {
             failed += 1;
             println!("{story}seed {} FAILED: {check}\n", outcome.seed);
         }
-        if ran >= args.seeds && tally.values().sum::<u64>() >= args.faults {
+        if ran >= args.seeds && fault_counts.values().sum::<u64>() >= args.faults {
             break;
         }
     }
-    let kinds = Vec::from_iter(tally.iter().map(|(fault, count)| format!("{count} {fault}"))).join(", ");
-    println!("{} faults: {kinds}", tally.values().sum::<u64>());
+    let kinds = Vec::from_iter(fault_counts.iter().map(|(fault, count)| format!("{count} {fault}"))).join(", ");
+    println!("{} faults: {kinds}", fault_counts.values().sum::<u64>());
     let seeds = if ran == 1 { format!("seed {}", args.seed) } else { format!("{ran} seeds from {}", args.seed) };
     println!("{seeds}: {} passed, {failed} failed, digest {:016x}", ran - failed, digest.finish());
     Ok(ExitCode::from(u8::from(failed > 0)))

@@ -1,12 +1,12 @@
 //! `cargo xtask bench`: the release binary, a real API server, and the simulator.
 //! `docs/performance.md` gives the method of each row.
 
-mod bad_days;
 mod command_line;
+mod disruptions;
+mod environment;
 mod fleet;
 mod python;
 mod reading;
-mod rig;
 mod sharing;
 mod simulated;
 mod table;
@@ -62,8 +62,8 @@ pub async fn run(args: Args) -> Result<()> {
         scale(&glhook).await?;
     }
     if args.only.contains(&Part::BadDays) {
-        bad_days::outages(&glhook).await?;
-        bad_days::edit_in_a_rotation(&glhook).await?;
+        disruptions::outages(&glhook).await?;
+        disruptions::edit_in_a_rotation(&glhook).await?;
     }
     if args.only.contains(&Part::Sharing) {
         sharing::lists(&glhook).await?;

@@ -35,7 +35,7 @@ impl Checks {
         Ok(())
     }
 
-    pub async fn when_calm(&self, kube: &Kubernetes, gitlab: &GitLab) -> Result<()> {
+    pub async fn after_settling(&self, kube: &Kubernetes, gitlab: &GitLab) -> Result<()> {
         let by_name = |objects: Vec<Value>| {
             BTreeMap::from_iter(
                 objects

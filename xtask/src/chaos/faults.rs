@@ -14,9 +14,9 @@ use testbed::gitlab::{Fault, GitLab, Reply, message};
 use testbed::operator::{Operator, OperatorCommand};
 
 #[derive(Clone, Default)]
-pub struct Tally(Arc<Mutex<BTreeMap<&'static str, u64>>>);
+pub struct FaultCounts(Arc<Mutex<BTreeMap<&'static str, u64>>>);
 
-impl Tally {
+impl FaultCounts {
     fn count(&self, fault: &'static str) {
         *self.0.lock().entry(fault).or_default() += 1;
     }
@@ -26,15 +26,15 @@ impl Tally {
     }
 }
 
-impl fmt::Display for Tally {
+impl fmt::Display for FaultCounts {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&Vec::from_iter(self.0.lock().iter().map(|(fault, count)| format!("{count} {fault}"))).join(", "))
     }
 }
 
 /// Fails three writes in ten, and two reads in ten.
-pub fn inject_into(gitlab: &GitLab, tally: &Tally, mut random: Rng) {
-    let tally = tally.clone();
+pub fn inject_into(gitlab: &GitLab, fault_counts: &FaultCounts, mut random: Rng) {
+    let fault_counts = fault_counts.clone();
     gitlab.inject(move |request| {
         if random.u32(0..10) >= if request.method == "GET" { 2 } else { 3 } {
             return None;
@@ -53,7 +53,7 @@ pub fn inject_into(gitlab: &GitLab, tally: &Tally, mut random: Rng) {
                 ("rubbish replies", Fault::Reply(Reply::text([200, 201, 302, 404][random.usize(0..4)], body)))
             }
         };
-        tally.count(name);
+        fault_counts.count(name);
         Some(fault)
     });
 }
@@ -81,24 +81,24 @@ impl Replicas {
     }
 
     /// Now and then kills or pauses the leader, or restarts the API server.
-    pub async fn tick(&mut self, cluster: &Cluster, tally: &Tally) -> Result<()> {
-        self.revive()?;
+    pub async fn tick(&mut self, cluster: &Cluster, fault_counts: &FaultCounts) -> Result<()> {
+        self.resume_or_restart()?;
         if Instant::now() < self.next_fault || self.paused.is_some() {
             return Ok(());
         }
         let leader = usize::from(self.running[1].is_leader().await.unwrap_or_default());
         match if self.faults < 3 { self.faults } else { [0, 0, 0, 1, 1, 2][self.random.usize(0..6)] } {
             0 => {
-                tally.count("kills");
+                fault_counts.count("kills");
                 self.replace(leader)?;
             }
             1 => {
-                tally.count("pauses");
+                fault_counts.count("pauses");
                 self.running[leader].process.signal("STOP")?;
                 self.paused = Some((leader, Instant::now() + Duration::from_millis(self.random.u64(500..7000))));
             }
             _ => {
-                tally.count("API server restarts");
+                fault_counts.count("API server restarts");
                 cluster.kill_api_server();
                 cluster.start_api_server()?;
             }
@@ -108,7 +108,7 @@ impl Replicas {
         Ok(())
     }
 
-    pub fn revive(&mut self) -> Result<()> {
+    pub fn resume_or_restart(&mut self) -> Result<()> {
         if let Some((replica, _)) = self.paused.take_if(|(_, until)| *until <= Instant::now()) {
             self.running[replica].process.signal("CONT")?;
         }

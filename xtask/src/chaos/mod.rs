@@ -18,14 +18,14 @@ use testbed::operator::OperatorCommand;
 use testbed::wait_for;
 
 use self::checks::Checks;
-use self::faults::{Replicas, Tally};
+use self::faults::{FaultCounts, Replicas};
 use self::workload::{OBJECTS, OWNER, Workload};
 
 /// Between two changes.
 const TICK: Duration = Duration::from_millis(30);
 /// Three times the operator's `--request-timeout`, and a check after that.
 const SETTLING_TIME: Duration = Duration::from_secs(10);
-const PATIENCE: Duration = Duration::from_secs(300);
+const TIMEOUT: Duration = Duration::from_secs(300);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -38,10 +38,12 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Result<()> {
     let glhook = crate::cargo::build_glhook("dev")?;
-    storm(&glhook, &args).await.with_context(|| format!("failed with --seed {} --faults {}", args.seed, args.faults))
+    run_under_faults(&glhook, &args)
+        .await
+        .with_context(|| format!("failed with --seed {} --faults {}", args.seed, args.faults))
 }
 
-async fn storm(glhook: &Path, args: &Args) -> Result<()> {
+async fn run_under_faults(glhook: &Path, args: &Args) -> Result<()> {
     let (cluster, gitlab) = (Cluster::with_glhook()?, GitLab::start().await?);
     let kube = Kubernetes::connect(&cluster.kubeconfig(), "default").await?;
     kube.add_connection("default", gitlab.url(), TOKEN, 1000).await?;
@@ -60,28 +62,28 @@ async fn storm(glhook: &Path, args: &Args) -> Result<()> {
     ];
     let operator_command = OperatorCommand::new(glhook, cluster.kubeconfig_of("glhook-system", "glhook")?, &flags);
     let mut replicas = Replicas::start(operator_command, random.fork())?;
-    let tally = Tally::default();
-    faults::inject_into(&gitlab, &tally, random.fork());
+    let fault_counts = FaultCounts::default();
+    faults::inject_into(&gitlab, &fault_counts, random.fork());
 
     let (mut changes, mut reported) = (0, Instant::now());
-    while tally.total() < args.faults || !replicas.has_had_every_fault() {
+    while fault_counts.total() < args.faults || !replicas.has_had_every_fault() {
         tokio::time::sleep(TICK).await;
         // A change that the API server's restart cuts off is one more thing that happens.
         changes += u64::from(workload.change_something().await.is_ok());
-        replicas.tick(&cluster, &tally).await?;
+        replicas.tick(&cluster, &fault_counts).await?;
         checks.after_each_write(&gitlab.take_calls())?;
         if reported.elapsed() > Duration::from_secs(30) {
-            eprintln!("{} faults, {changes} changes, {} writes checked", tally.total(), checks.writes);
+            eprintln!("{} faults, {changes} changes, {} writes checked", fault_counts.total(), checks.writes);
             reported = Instant::now();
         }
     }
 
     gitlab.heal();
     let healed = Instant::now();
-    wait_for(PATIENCE, async || {
-        replicas.revive()?;
+    wait_for(TIMEOUT, async || {
+        replicas.resume_or_restart()?;
         ensure!(healed.elapsed() > SETTLING_TIME, "lost writes may still land");
-        checks.when_calm(&kube, &gitlab).await
+        checks.after_settling(&kube, &gitlab).await
     })
     .await?;
     checks.after_each_write(&gitlab.take_calls())?;
@@ -92,16 +94,16 @@ async fn storm(glhook: &Path, args: &Args) -> Result<()> {
         )
     };
     let before = api_writes()?;
-    wait_for(PATIENCE, async || gitlab.call_count().checked_sub(4 * OBJECTS).context("checks have stopped")).await?;
+    wait_for(TIMEOUT, async || gitlab.call_count().checked_sub(4 * OBJECTS).context("checks have stopped")).await?;
     let late = gitlab.take_calls().into_iter().find(|call| call.is_write());
     ensure!(late.is_none() && api_writes()? == before, "it still writes when all is calm: {late:?}");
-    checks.when_calm(&kube, &gitlab).await?;
+    checks.after_settling(&kube, &gitlab).await?;
     replicas.check_logs()?;
 
     println!(
-        "seed {}: {} faults ({tally}), {changes} changes, {} writes checked",
+        "seed {}: {} faults ({fault_counts}), {changes} changes, {} writes checked",
         args.seed,
-        tally.total(),
+        fault_counts.total(),
         checks.writes
     );
     println!("chaos: 1 passed, 0 failed");

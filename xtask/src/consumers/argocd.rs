@@ -14,9 +14,9 @@ use testbed::process::free_port;
 use testbed::tools::Tool;
 use testbed::{in_repo, wait_for};
 
+use super::environment::{Environment, SHOP, TIMEOUT, step};
 use super::git::{GitServer, Repository};
 use super::programs;
-use super::stage::{PATIENCE, SHOP, Stage, step};
 
 const APPLICATION: &str = "Application";
 const WEBHOOK: &str = "ProjectWebhook";
@@ -24,10 +24,10 @@ const SET: &str = "ProjectWebhookSet";
 const CART: &str = "apps/cart";
 const REFRESH: &str = "argocd.argoproj.io/refresh";
 
-struct Trial<'a> {
-    stage: &'a Stage,
+struct Scenario<'a> {
+    env: &'a Environment,
     /// In the operator's namespace.
-    home: Kubernetes,
+    glhook_system: Kubernetes,
     glhook: Repository,
     /// What the Application `hooks` deploys.
     hooks: Repository,
@@ -36,52 +36,51 @@ struct Trial<'a> {
 pub async fn run(glhook: &Path) -> Result<()> {
     programs::argo_cd()?;
     let git = GitServer::start()?;
-    let mut stage = Stage::set(glhook, Cluster::empty()?, "argocd").await?;
-    configure(&stage).await?;
-    start_argo_cd(&mut stage)?;
-    let home = stage.kube.create_namespace("glhook-system").await?;
-    let trial = Trial { stage: &stage, home, glhook: git.copy_of_glhook()?, hooks: git.create("hooks")? };
-    let result = trial.run().await;
-    stage.finish(result)
+    let mut env = Environment::start(glhook, Cluster::empty()?, "argocd").await?;
+    configure(&env).await?;
+    start_argo_cd(&mut env)?;
+    let glhook_system = env.kube.create_namespace("glhook-system").await?;
+    let scenario = Scenario { env: &env, glhook_system, glhook: git.copy_of_glhook()?, hooks: git.create("hooks")? };
+    let result = scenario.run().await;
+    env.finish(result)
 }
 
-async fn configure(stage: &Stage) -> Result<()> {
-    stage.install_crds("-k", &programs::argo_cd_crds()?)?;
+async fn configure(env: &Environment) -> Result<()> {
+    env.install_crds("-k", &programs::argo_cd_crds()?)?;
     let metadata = json!({"name": "argocd-cm", "labels": {"app.kubernetes.io/part-of": "argocd"}});
     let settings = json!({"cluster.inClusterEnabled": "false"});
-    stage.kube.apply(&json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": metadata, "data": settings})).await?;
+    env.kube.apply(&json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": metadata, "data": settings})).await?;
     let health = in_repo("deploy/argocd/argocd-cm.yaml").display().to_string();
-    stage.kubectl(&["-n", "argocd", "patch", "configmap", "argocd-cm", "--patch-file", &health], "")?;
-    stage
-        .kube
+    env.kubectl(&["-n", "argocd", "patch", "configmap", "argocd-cm", "--patch-file", &health], "")?;
+    env.kube
         .apply(&secret("argocd-secret", json!({"server.secretkey": "unused", "webhook.gitlab.secret": "for-argocd"})))
         .await?;
 
-    stage.kubectl(&["-n", "argocd", "create", "serviceaccount", "argocd"], "")?;
-    stage.kubectl(
+    env.kubectl(&["-n", "argocd", "create", "serviceaccount", "argocd"], "")?;
+    env.kubectl(
         &["create", "clusterrolebinding", "argocd", "--clusterrole=cluster-admin", "--serviceaccount=argocd:argocd"],
         "",
     )?;
-    let (server, ca) = (stage.cluster.url(), BASE64_STANDARD.encode(std::fs::read(stage.cluster.certificate())?));
-    let access = json!({"bearerToken": stage.cluster.token_of("argocd", "argocd")?, "tlsClientConfig": {"caData": ca}});
+    let (server, ca) = (env.cluster.url(), BASE64_STANDARD.encode(std::fs::read(env.cluster.certificate())?));
+    let access = json!({"bearerToken": env.cluster.token_of("argocd", "argocd")?, "tlsClientConfig": {"caData": ca}});
     let mut cluster = secret("cluster", json!({"name": "testbed", "server": server, "config": access.to_string()}));
     cluster["metadata"]["labels"] = json!({"argocd.argoproj.io/secret-type": "cluster"});
-    stage.kube.apply(&cluster).await?;
+    env.kube.apply(&cluster).await?;
     let project = json!({
         "sourceRepos": ["*"],
         "destinations": [{"server": server, "namespace": "*"}],
         "clusterResourceWhitelist": [{"group": "*", "kind": "*"}],
     });
-    stage.kube.apply(&resource("AppProject", "default", project)).await
+    env.kube.apply(&resource("AppProject", "default", project)).await
 }
 
-fn start_argo_cd(stage: &mut Stage) -> Result<()> {
+fn start_argo_cd(env: &mut Environment) -> Result<()> {
     let port = || anyhow::Ok(free_port()?.to_string());
     let (redis, repo_server) = (port()?, port()?);
-    stage.spawn("redis", programs::redis_server()?.args(["--bind", "127.0.0.1", "--port", &redis, "--save", ""]))?;
+    env.spawn("redis", programs::redis_server()?.args(["--bind", "127.0.0.1", "--port", &redis, "--save", ""]))?;
     let helm = Tool::Helm.path()?;
     let path = format!("{}:{}", helm.parent().context("no folder")?.display(), std::env::var("PATH")?);
-    let socket = stage.folder.path().join("askpass");
+    let socket = env.folder.path().join("askpass");
     let argocd = |part: &str| {
         let mut command = Command::new(programs::argo_cd()?);
         command.args([part, "--redis", &format!("127.0.0.1:{redis}"), "--metrics-port", &port()?]);
@@ -89,23 +88,23 @@ fn start_argo_cd(stage: &mut Stage) -> Result<()> {
         anyhow::Ok(command)
     };
     let listen = ["--address=127.0.0.1", "--metrics-address=127.0.0.1", "--disable-tls", "--port", &repo_server];
-    stage.spawn("repo-server", argocd("argocd-repo-server")?.args(listen))?;
+    env.spawn("repo-server", argocd("argocd-repo-server")?.args(listen))?;
     let repo_server = format!("--repo-server=127.0.0.1:{repo_server}");
     let flags = ["--namespace=argocd", &repo_server, "--repo-server-plaintext", "--persist-resource-health"];
-    stage.spawn("controller", argocd("argocd-application-controller")?.args(flags))
+    env.spawn("controller", argocd("argocd-application-controller")?.args(flags))
 }
 
-fn is_well(application: &Value) -> bool {
+fn is_synced_and_healthy(application: &Value) -> bool {
     let status = &application["status"];
     status["sync"]["status"] == "Synced"
         && status["health"]["status"] == "Healthy"
         && application["operation"].is_null()
 }
 
-impl Trial<'_> {
+impl Scenario<'_> {
     async fn run(&self) -> Result<()> {
         let _operator = step("application.yaml becomes Synced and Healthy", self.install()).await?;
-        step("it stays at rest under each way of applying and diffing", self.rest()).await?;
+        step("it stays at rest under each way of applying and diffing", self.stay_synced()).await?;
         step("a grant that is narrowed in Git is applied", self.narrow_grants()).await?;
         step("each state of a webhook and of a Set has its health", self.health()).await?;
         step("a pruned object loses its hook", self.prune()).await?;
@@ -115,65 +114,67 @@ impl Trial<'_> {
 
     /// Has Argo CD compare anew, and gives the Application as it is then.
     async fn refresh(&self, name: &str) -> Result<Value> {
-        self.stage.kube.patch(APPLICATION, name, json!({"metadata": {"annotations": {REFRESH: "hard"}}})).await?;
-        self.stage
+        self.env.kube.patch(APPLICATION, name, json!({"metadata": {"annotations": {REFRESH: "hard"}}})).await?;
+        self.env
             .wait_for_object(APPLICATION, name, |application| application["metadata"]["annotations"][REFRESH].is_null())
             .await
     }
 
-    async fn wait_for_well(&self, name: &str) -> Result<Value> {
-        wait_for(PATIENCE, async || {
-            report_as_available(&self.home).await?;
+    async fn wait_for_synced_and_healthy(&self, name: &str) -> Result<Value> {
+        wait_for(TIMEOUT, async || {
+            report_as_available(&self.glhook_system).await?;
             let application = self.refresh(name).await?;
-            ensure!(is_well(&application), "{name} has the status {}", application["status"]);
+            ensure!(is_synced_and_healthy(&application), "{name} has the status {}", application["status"]);
             Ok(application)
         })
         .await
     }
 
     async fn set_values(&self, values: Value) -> Result<()> {
-        self.stage
+        self.env
             .kube
             .patch(APPLICATION, "glhook", json!({"spec": {"source": {"helm": {"valuesObject": values}}}}))
             .await
     }
 
     async fn install(&self) -> Result<Operator> {
-        let Self { stage, .. } = self;
-        self.home.apply(&secret("gitlab", json!({"token": TOKEN}))).await?;
-        let copy = format!("{}/platform/glhook.git", stage.gitlab.url());
-        let application = stage.shipped("argocd/application.yaml")?.replace(&copy, &self.glhook.url);
-        stage
-            .kubectl(&["apply", "-f-"], &application.replace("https://kubernetes.default.svc", &stage.cluster.url()))?;
-        stage
-            .wait_for_object(APPLICATION, "glhook", |application| {
-                application["status"]["operationState"]["phase"] == "Succeeded"
-            })
-            .await?;
-        let operator = stage.start_operator(&["--owner-id=prod"]).await?;
-        self.wait_for_well("glhook").await?;
+        let Self { env, .. } = self;
+        self.glhook_system.apply(&secret("gitlab", json!({"token": TOKEN}))).await?;
+        let copy = format!("{}/platform/glhook.git", env.gitlab.url());
+        let application = env.shipped("argocd/application.yaml")?.replace(&copy, &self.glhook.url);
+        env.kubectl(&["apply", "-f-"], &application.replace("https://kubernetes.default.svc", &env.cluster.url()))?;
+        env.wait_for_object(APPLICATION, "glhook", |application| {
+            application["status"]["operationState"]["phase"] == "Succeeded"
+        })
+        .await?;
+        let operator = env.start_operator(&["--owner-id=prod"]).await?;
+        self.wait_for_synced_and_healthy("glhook").await?;
         Ok(operator)
     }
 
-    async fn rest(&self) -> Result<()> {
+    async fn stay_synced(&self) -> Result<()> {
         for (applies_on_server, diffs_on_server) in [(true, false), (true, true), (false, true), (false, false)] {
             let options = json!({"argocd.argoproj.io/compare-options": format!("ServerSideDiff={diffs_on_server}")});
             let policy = json!({"syncOptions": [format!("ServerSideApply={applies_on_server}")]});
             let way = json!({"metadata": {"annotations": options}, "spec": {"syncPolicy": policy}});
-            self.stage.kube.patch(APPLICATION, "glhook", way).await?;
+            self.env.kube.patch(APPLICATION, "glhook", way).await?;
             // So that the connection, whose grants are a list, is applied in this way.
             let rate = 100 + 2 * u8::from(applies_on_server) + u8::from(diffs_on_server);
             self.set_values(json!({"defaultConnection": {"requestsPerSecond": rate}})).await?;
-            self.stage
+            self.env
                 .wait_for_object("ClusterGitLabConnection", "default", |connection| {
                     connection["spec"]["requestsPerSecond"] == rate
                 })
                 .await?;
             let last_sync = |application: &Value| application["status"]["operationState"]["startedAt"].clone();
-            let settled = last_sync(&self.wait_for_well("glhook").await?);
+            let settled = last_sync(&self.wait_for_synced_and_healthy("glhook").await?);
             for _ in 0..2 {
                 let again = self.refresh("glhook").await?;
-                ensure!(is_well(&again) && last_sync(&again) == settled, "it has the status {}", again["status"]);
+                ensure!(
+                    is_synced_and_healthy(&again) && last_sync(&again) == settled,
+                    "it has the status {}",
+                    again["status"]
+                );
             }
         }
         Ok(())
@@ -182,17 +183,17 @@ impl Trial<'_> {
     async fn narrow_grants(&self) -> Result<()> {
         let grants = json!([{"namespaces": ["argocd"], "paths": ["acme/**", "apps/**"]}]);
         self.set_values(json!({"defaultConnection": {"grants": grants}})).await?;
-        self.stage
+        self.env
             .wait_for_object("ClusterGitLabConnection", "default", |connection| connection["spec"]["grants"] == grants)
             .await?;
-        self.wait_for_well("glhook").await.map(drop)
+        self.wait_for_synced_and_healthy("glhook").await.map(drop)
     }
 
     fn application(&self, name: &str, repository: &str) -> Value {
         let spec = json!({
             "project": "default",
             "source": {"repoURL": repository, "targetRevision": "main", "path": "."},
-            "destination": {"server": self.stage.cluster.url(), "namespace": "argocd"},
+            "destination": {"server": self.env.cluster.url(), "namespace": "argocd"},
             "syncPolicy": {"automated": {"prune": true, "selfHeal": true}, "syncOptions": ["ServerSideApply=true"]},
         });
         resource(APPLICATION, name, spec)
@@ -206,7 +207,7 @@ impl Trial<'_> {
         let has_it = |application: &Value| {
             application["status"]["resources"].as_array().is_some_and(|all| all.iter().any(shows))
         };
-        self.stage
+        self.env
             .wait_for_object(APPLICATION, "hooks", has_it)
             .await
             .with_context(|| format!("{name} is not {health}"))
@@ -214,10 +215,10 @@ impl Trial<'_> {
     }
 
     async fn health(&self) -> Result<()> {
-        let Self { stage, hooks, .. } = self;
-        let url = |name: &str| format!("{}/{name}", stage.receiver.url());
-        stage.gitlab.add_hook(SHOP, json!({"url": url("stalled")}));
-        stage.receiver.answer_with(|request| Reply::text(if request.target == "/set" { 404 } else { 200 }, ""));
+        let Self { env, hooks, .. } = self;
+        let url = |name: &str| format!("{}/{name}", env.receiver.url());
+        env.gitlab.add_hook(SHOP, json!({"url": url("stalled")}));
+        env.receiver.answer_with(|request| Reply::text(if request.target == "/set" { 404 } else { 200 }, ""));
         let states = [
             ("healthy", json!({}), "Healthy", "Synced"),
             ("waiting", json!({"token": secret_ref("missing", "token")}), "Progressing", "SecretNotFound"),
@@ -231,16 +232,16 @@ impl Trial<'_> {
         }
         let set = json!({"projects": {"group": "acme"}, "template": {"spec": {"url": url("set"), "interval": "1s"}}});
         hooks.write("set.json", resource(SET, "set", set))?;
-        let own = json!({"url": stage.gitlab.url(), "token": secret_ref("gitlab", "token"), "grants": [{"namespaces": ["a"], "paths": ["a/**"]}]});
+        let own = json!({"url": env.gitlab.url(), "token": secret_ref("gitlab", "token"), "grants": [{"namespaces": ["a"], "paths": ["a/**"]}]});
         hooks.write("connection.json", resource("ClusterGitLabConnection", "own", own))?;
         hooks.commit()?;
-        stage.kube.apply(&self.application("hooks", &hooks.url)).await?;
+        env.kube.apply(&self.application("hooks", &hooks.url)).await?;
         for (name, _, health, reason) in states {
             self.wait_for_health(name, health, reason).await?;
         }
         self.wait_for_health("set", "Healthy", "Synced").await?;
         for commit in ["1", "2", "3", "4"] {
-            stage.gitlab.push(SHOP, "main", commit).await;
+            env.gitlab.push(SHOP, "main", commit).await;
         }
         self.wait_for_health("set", "Degraded", "HookDisabled").await
     }
@@ -250,37 +251,37 @@ impl Trial<'_> {
             self.hooks.remove(&format!("{name}.json"))?;
         }
         self.hooks.commit()?;
-        self.wait_for_well("hooks").await?;
-        self.stage
+        self.wait_for_synced_and_healthy("hooks").await?;
+        self.env
             .wait_for_hooks(SHOP, |hooks| matches!(hooks, [theirs] if theirs.url.ends_with("/stalled")))
             .await
             .map(drop)
     }
 
     async fn push_to_argocd(&self) -> Result<()> {
-        let Self { stage, hooks, .. } = self;
-        stage.gitlab.state().add_project(CART);
-        stage.receiver.answer(401, "Unauthorized");
-        hooks.write("push-to-argocd.yaml", stage.shipped("argocd/push-to-argocd.yaml")?)?;
-        hooks.write("cart.json", self.application("cart", &format!("{}/{CART}.git", stage.gitlab.url())))?;
+        let Self { env, hooks, .. } = self;
+        env.gitlab.state().add_project(CART);
+        env.receiver.answer(401, "Unauthorized");
+        hooks.write("push-to-argocd.yaml", env.shipped("argocd/push-to-argocd.yaml")?)?;
+        hooks.write("cart.json", self.application("cart", &format!("{}/{CART}.git", env.gitlab.url())))?;
         hooks.commit()?;
         self.refresh("hooks").await?;
         self.wait_for_health("argocd", "Degraded", "TestFailed").await?;
-        stage.receiver.answer(200, "");
+        env.receiver.answer(200, "");
         self.wait_for_health("argocd", "Healthy", "Synced: 1 of 1").await?;
-        let test = stage.receiver.accepted().pop().context("nothing was delivered")?;
+        let test = env.receiver.accepted().pop().context("nothing was delivered")?;
         ensure!(test.target == "/api/webhook" && test.header("X-Gitlab-Token") == Some("for-argocd"), "{test:?}");
 
         hooks.remove("cart.json")?;
         hooks.commit()?;
-        self.wait_for_well("hooks").await?;
-        stage.wait_for_hooks(CART, <[_]>::is_empty).await.map(drop)
+        self.wait_for_synced_and_healthy("hooks").await?;
+        env.wait_for_hooks(CART, <[_]>::is_empty).await.map(drop)
     }
 
     async fn keep_crds(&self) -> Result<()> {
         let crds = async || {
             anyhow::Ok(
-                self.stage
+                self.env
                     .kube
                     .list("CustomResourceDefinition")
                     .await?
@@ -292,21 +293,21 @@ impl Trial<'_> {
         let before = crds().await?;
         // The other change makes it sync, and so prune.
         self.set_values(json!({"crds": {"install": false}, "defaultConnection": {"requestsPerSecond": 7}})).await?;
-        self.stage
+        self.env
             .wait_for_object("ClusterGitLabConnection", "default", |connection| {
                 connection["spec"]["requestsPerSecond"] == 7
             })
             .await?;
-        self.wait_for_well("glhook").await?;
+        self.wait_for_synced_and_healthy("glhook").await?;
         ensure!(crds().await? == before, "a CRD has changed");
         Ok(())
     }
 }
 
 /// What the Deployment's controller would say, had a kubelet run the pod.
-async fn report_as_available(home: &Kubernetes) -> Result<()> {
-    let deployment = home.get("Deployment", "glhook").await?.context("no Deployment")?;
+async fn report_as_available(glhook_system: &Kubernetes) -> Result<()> {
+    let deployment = glhook_system.get("Deployment", "glhook").await?.context("no Deployment")?;
     let generation = &deployment["metadata"]["generation"];
     let status = json!({"observedGeneration": generation, "replicas": 1, "updatedReplicas": 1, "readyReplicas": 1, "availableReplicas": 1});
-    home.patch_status("Deployment", "glhook", status).await
+    glhook_system.patch_status("Deployment", "glhook", status).await
 }

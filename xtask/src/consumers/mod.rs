@@ -1,11 +1,11 @@
 //! `cargo xtask consumers`: the shipped files, through the real Prometheus, Flux and Argo CD. All are on loopback.
 
 mod argocd;
+mod environment;
 mod flux;
 mod git;
 mod programs;
 mod prometheus;
-mod stage;
 
 use anyhow::Result;
 use clap::ValueEnum;

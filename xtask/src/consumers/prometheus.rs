@@ -12,8 +12,8 @@ use testbed::process::run as run_command;
 use testbed::status::has_reason;
 use testbed::{http_client, in_repo, wait_for};
 
+use super::environment::{Environment, SHOP, TIMEOUT, loopback, step};
 use super::programs;
-use super::stage::{PATIENCE, SHOP, Stage, loopback, step};
 
 const RULES: &str = "deploy/helm/glhook/files/alerts.yaml";
 const RULE_TESTS: &str = "tests/monitoring/alerts.yaml";
@@ -36,27 +36,27 @@ pub async fn test_rules() -> Result<()> {
 }
 
 pub async fn run(glhook: &Path) -> Result<()> {
-    let mut stage = Stage::set(glhook, Cluster::with_glhook()?, "shop").await?;
-    let result = trial(&mut stage).await;
-    stage.finish(result)
+    let mut env = Environment::start(glhook, Cluster::with_glhook()?, "shop").await?;
+    let result = scenario(&mut env).await;
+    env.finish(result)
 }
 
-async fn trial(stage: &mut Stage) -> Result<()> {
-    stage.gitlab.state().settings.throttle = Some((2000, Duration::from_secs(60)));
-    stage.gitlab.state().tokens.entry(TOKEN.into()).or_default().expires_at = Some("2099-01-02".into());
-    stage.kube.add_connection("default", stage.gitlab.url(), TOKEN, 1000).await?;
+async fn scenario(env: &mut Environment) -> Result<()> {
+    env.gitlab.state().settings.throttle = Some((2000, Duration::from_secs(60)));
+    env.gitlab.state().tokens.entry(TOKEN.into()).or_default().expires_at = Some("2099-01-02".into());
+    env.kube.add_connection("default", env.gitlab.url(), TOKEN, 1000).await?;
     let mut shards = Vec::new();
     for selector in ["--selector=shard", "--selector=!shard"] {
-        shards.push(stage.start_operator(&["--leader-elect", selector]).await?);
+        shards.push(env.start_operator(&["--leader-elect", selector]).await?);
     }
-    leave_a_hook_behind(stage).await?;
-    let server = Prometheus::start(stage, &Vec::from_iter(shards.iter().map(|shard| &*shard.address)))?;
+    leave_a_hook_behind(env).await?;
+    let server = Prometheus::start(env, &Vec::from_iter(shards.iter().map(|shard| &*shard.address)))?;
     step("Prometheus reads both shards' metrics", server.wait_for_value("sum(up)", "2")).await?;
 
     step("every query of the dashboard returns data", async {
-        make_trouble(stage).await?;
+        add_failing_hook(env).await?;
         for (_, query) in panels()? {
-            wait_for(PATIENCE, async || server.value(&query).await).await?;
+            wait_for(TIMEOUT, async || server.value(&query).await).await?;
         }
         Ok(())
     })
@@ -89,24 +89,21 @@ async fn trial(stage: &mut Stage) -> Result<()> {
     .await
 }
 
-async fn leave_a_hook_behind(stage: &Stage) -> Result<()> {
-    stage
-        .kube
-        .apply(&resource("ProjectWebhook", "left", json!({"project": SHOP, "url": stage.receiver.url()})))
-        .await?;
-    stage.wait_for_object("ProjectWebhook", "left", |object| has_reason(object, "Synced").is_ok()).await?;
-    stage.kube.patch("ProjectWebhook", "left", json!({"spec": {"suspend": true}})).await?;
-    stage.kubectl(&["delete", "-n", &stage.kube.namespace, "projectwebhook", "left"], "").map(drop)
+async fn leave_a_hook_behind(env: &Environment) -> Result<()> {
+    env.kube.apply(&resource("ProjectWebhook", "left", json!({"project": SHOP, "url": env.receiver.url()}))).await?;
+    env.wait_for_object("ProjectWebhook", "left", |object| has_reason(object, "Synced").is_ok()).await?;
+    env.kube.patch("ProjectWebhook", "left", json!({"spec": {"suspend": true}})).await?;
+    env.kubectl(&["delete", "-n", &env.kube.namespace, "projectwebhook", "left"], "").map(drop)
 }
 
 /// One hook with drift and failing deliveries.
-async fn make_trouble(stage: &Stage) -> Result<()> {
-    let spec = json!({"project": SHOP, "url": stage.receiver.url(), "interval": "1s", "delivery": {"monitor": true}});
-    stage.kube.apply(&resource("ProjectWebhook", "ci", spec)).await?;
-    let ready = stage.wait_for_object("ProjectWebhook", "ci", |object| has_reason(object, "Synced").is_ok()).await?;
-    stage.receiver.answer(500, "Oops");
-    stage.gitlab.push(SHOP, "main", "first").await;
-    stage.gitlab.by_hand("PUT", SHOP, &ready["status"]["hookId"].to_string(), json!({"name": "theirs"}));
+async fn add_failing_hook(env: &Environment) -> Result<()> {
+    let spec = json!({"project": SHOP, "url": env.receiver.url(), "interval": "1s", "delivery": {"monitor": true}});
+    env.kube.apply(&resource("ProjectWebhook", "ci", spec)).await?;
+    let ready = env.wait_for_object("ProjectWebhook", "ci", |object| has_reason(object, "Synced").is_ok()).await?;
+    env.receiver.answer(500, "Oops");
+    env.gitlab.push(SHOP, "main", "first").await;
+    env.gitlab.by_hand("PUT", SHOP, &ready["status"]["hookId"].to_string(), json!({"name": "theirs"}));
     Ok(())
 }
 
@@ -132,16 +129,16 @@ struct Prometheus {
 }
 
 impl Prometheus {
-    fn start(stage: &mut Stage, targets: &[&str]) -> Result<Self> {
+    fn start(env: &mut Environment, targets: &[&str]) -> Result<Self> {
         let config = json!({
             "global": {"scrape_interval": "1s", "evaluation_interval": "1s"},
             "rule_files": [in_repo(RULES)],
             "scrape_configs": [{"job_name": "glhook", "static_configs": [{"targets": targets}]}],
         });
-        stage.folder.write("prometheus.yaml", config.to_string())?;
+        env.folder.write("prometheus.yaml", config.to_string())?;
         let (address, mut server) = (loopback()?, programs::prometheus("prometheus")?);
         server.args(["--config.file=prometheus.yaml", "--storage.tsdb.path=data", "--web.listen-address", &address]);
-        stage.spawn("prometheus", &mut server)?;
+        env.spawn("prometheus", &mut server)?;
         Ok(Self { address })
     }
 
@@ -155,7 +152,7 @@ impl Prometheus {
     }
 
     async fn wait_for_value(&self, query: &str, expected: &str) -> Result<()> {
-        wait_for(PATIENCE, async || {
+        wait_for(TIMEOUT, async || {
             let value = self.value(query).await?;
             ensure!(value == expected, "{query} is {value}, and not {expected}");
             Ok(())

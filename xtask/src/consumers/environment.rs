@@ -1,4 +1,4 @@
-//! What each trial runs on.
+//! What each scenario runs on.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -16,12 +16,12 @@ use testbed::{in_repo, wait_for};
 
 pub const SHOP: &str = "acme/shop";
 /// Less than the timeout in `deploy/flux/webhooks.yaml`, so nothing passes by waiting that out.
-pub const PATIENCE: Duration = Duration::from_secs(180);
+pub const TIMEOUT: Duration = Duration::from_secs(180);
 const LOG_LINES_SHOWN: usize = 15;
 
-pub struct Stage {
+pub struct Environment {
     programs: Vec<(&'static str, Process)>,
-    /// In the namespace of the trial.
+    /// In the namespace of the scenario.
     pub kube: Kubernetes,
     pub gitlab: GitLab,
     pub receiver: Receiver,
@@ -42,8 +42,8 @@ pub async fn step<T>(title: &str, check: impl Future<Output = Result<T>>) -> Res
     Ok(result)
 }
 
-impl Stage {
-    pub async fn set(glhook: &Path, cluster: Cluster, namespace: &str) -> Result<Self> {
+impl Environment {
+    pub async fn start(glhook: &Path, cluster: Cluster, namespace: &str) -> Result<Self> {
         let kube = Kubernetes::connect(&cluster.kubeconfig(), "default").await?.create_namespace(namespace).await?;
         let (gitlab, receiver, folder) = (GitLab::start().await?, Receiver::start().await?, Scratch::new()?);
         gitlab.state().add_project(SHOP);
@@ -91,7 +91,7 @@ impl Stage {
     }
 
     pub async fn wait_for_object(&self, kind: &str, name: &str, holds: impl Fn(&Value) -> bool) -> Result<Value> {
-        wait_for(PATIENCE, async || {
+        wait_for(TIMEOUT, async || {
             let object = self.kube.get(kind, name).await?.with_context(|| format!("there is no {kind} {name}"))?;
             ensure!(holds(&object), "{kind} {name} has the status {}", object["status"]);
             Ok(object)
@@ -100,7 +100,7 @@ impl Stage {
     }
 
     pub async fn wait_for_hooks(&self, path: &str, holds: impl Fn(&[Hook]) -> bool) -> Result<Vec<Hook>> {
-        wait_for(PATIENCE, async || {
+        wait_for(TIMEOUT, async || {
             let hooks = self.gitlab.hooks(path);
             ensure!(holds(&hooks), "{path} has the hooks {hooks:?}");
             Ok(hooks)
@@ -108,7 +108,7 @@ impl Stage {
         .await
     }
 
-    /// Shows the end of each program's log if the trial failed.
+    /// Shows the end of each program's log if the scenario failed.
     pub fn finish(self, result: Result<()>) -> Result<()> {
         for (name, program) in self.programs.iter().filter(|_| result.is_err()) {
             let log = program.log();

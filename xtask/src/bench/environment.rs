@@ -15,11 +15,11 @@ use testbed::wait_for;
 pub const WEBHOOK: &str = "ProjectWebhook";
 /// The default of `glhook run --concurrency`.
 pub const CONCURRENCY: usize = 16;
-pub const PATIENCE: Duration = Duration::from_secs(1200);
+pub const TIMEOUT: Duration = Duration::from_secs(1200);
 /// So long that no routine check falls into a measurement.
 pub const NEVER: &str = "8760h";
 
-pub struct Rig {
+pub struct Environment {
     pub operator_command: OperatorCommand,
     pub kube: Kubernetes,
     pub gitlab: GitLab,
@@ -41,12 +41,12 @@ pub fn webhook(number: usize, project: usize, interval: &str) -> Value {
     resource(WEBHOOK, &name(number), spec)
 }
 
-pub async fn each(count: usize, work: impl AsyncFn(usize) -> Result<()>) -> Result<()> {
+pub async fn run_concurrently(count: usize, work: impl AsyncFn(usize) -> Result<()>) -> Result<()> {
     futures::stream::iter(0..count).map(|number| work(number)).buffer_unordered(CONCURRENCY).try_collect().await
 }
 
 pub async fn wait_for_ready(operator: &Operator, webhooks: usize) -> Result<()> {
-    wait_for(PATIENCE, async || {
+    wait_for(TIMEOUT, async || {
         let ready = operator.metric("glhook_objects", &["\"ProjectWebhook\"", "\"Synced\""]).await?;
         ensure!(ready == webhooks as f64, "{ready} are Ready");
         Ok(())
@@ -54,11 +54,11 @@ pub async fn wait_for_ready(operator: &Operator, webhooks: usize) -> Result<()> 
     .await
 }
 
-pub async fn passes(operator: &Operator) -> Result<f64> {
+pub async fn reconcile_count(operator: &Operator) -> Result<f64> {
     operator.metric("controller_runtime_reconcile_total", &["\"projectwebhook\""]).await
 }
 
-impl Rig {
+impl Environment {
     /// With the projects `acme/p0` and so on, and the request budget lifted.
     pub async fn new(glhook: &Path, projects: usize) -> Result<Self> {
         eprintln!("Starting a control plane, and a GitLab with {projects} projects");
@@ -74,7 +74,7 @@ impl Rig {
 
     /// Applies so many webhooks, and gives an operator that has made them Ready.
     pub async fn populate(&self, count: usize, webhook: impl Fn(usize) -> Value) -> Result<Operator> {
-        each(count, async |number| self.kube.apply(&webhook(number)).await).await?;
+        run_concurrently(count, async |number| self.kube.apply(&webhook(number)).await).await?;
         let operator = self.operator_command.spawn()?;
         wait_for_ready(&operator, count).await?;
         Ok(operator)
