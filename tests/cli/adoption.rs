@@ -151,7 +151,7 @@ async fn manifests_that_the_released_import_wrote_find_their_hooks_by_their_name
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn doubt_is_a_conflict_and_leaves_every_hook_as_it_was() {
+async fn an_ambiguous_adoption_is_a_conflict_that_leaves_every_hook_as_it_was() {
     let variable = |value| json!([{"key": "path", "value": value}]);
     let chat = |value, more| {
         let mut hook = json!({"url": "https://chat.test/{path}", "url_variables": variable(value)});

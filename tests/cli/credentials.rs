@@ -13,7 +13,7 @@ const URLS: [&str; 4] = [
 ];
 
 #[tokio::test(flavor = "multi_thread")]
-async fn no_plan_or_error_shows_one() {
+async fn no_plan_or_error_shows_a_credential() {
     let shell = Shell::new().await;
     URLS.iter().for_each(|url| _ = shell.gitlab.add_hook(SHOP, json!({"url": url, "name": url})));
     let pruner = webhook("ci", json!({"pruneUnmanaged": true}));
@@ -31,7 +31,7 @@ async fn no_plan_or_error_shows_one() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn nor_does_a_delivery_that_echoes_one() {
+async fn a_delivery_that_echoes_a_credential_does_not_show_it() {
     let (shell, receiver) = (Shell::new().await, Receiver::start().await.unwrap());
     shell.gitlab.add_hook(SHOP, json!({"url": format!("{}/?token=s3cr3t", receiver.url()), "name": "ci"}));
     receiver.answer_with(|request| Reply::text(401, "bad token s3cr3t").header("X-Path", &request.target));

@@ -118,7 +118,7 @@ async fn the_scratch_hook_goes_after_a_failure_or_a_signal_or_is_named() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn what_is_wrong_with_the_way_is_named_with_its_cure() {
+async fn a_wrong_address_certificate_or_gateway_is_named_with_its_fix() {
     let shell = Shell::new().await;
     let at = |url: String| format!("doctor --gitlab-url {url}");
     assert_fails(&shell, &at(format!("http://127.0.0.1:{}", free_port().unwrap())), "address", "GITLAB_URL");
@@ -148,7 +148,7 @@ async fn what_is_wrong_with_the_way_is_named_with_its_cure() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn what_is_wrong_with_the_release_the_token_or_the_role_is_too() {
+async fn a_wrong_release_token_or_role_is_named_with_its_fix() {
     let shell = Shell::new().await;
     for (token, name, says) in [
         (Token { revoked: true, ..Token::default() }, "token", "neither expired nor revoked"),

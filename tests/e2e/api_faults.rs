@@ -13,7 +13,7 @@ async fn wait_for_faults(proxy: &ApiProxy, count: usize) {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_throttled_write_waits_as_told_and_gitlab_sees_nothing_of_it() {
+async fn a_throttled_write_keeps_to_retry_after_without_calling_gitlab_again() {
     let (mut world, proxy) = World::behind_proxy(&[]).await;
     world.start().await;
     for (parts, name, deletes, expected) in [
@@ -42,7 +42,7 @@ async fn a_throttled_write_waits_as_told_and_gitlab_sees_nothing_of_it() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn the_note_before_a_replacement_waits_as_the_last_status_write_was_told() {
+async fn the_status_write_before_a_replacement_keeps_to_an_earlier_retry_after() {
     let (mut world, proxy) = World::behind_proxy(&[]).await;
     world.start().await;
     world.apply("ci", world.full_spec()).await;

@@ -1,4 +1,4 @@
-//! The chart on bad days: a namespace that goes, a rollout, a rollback.
+//! The chart through disruptions: a deleted namespace, a rollout, a rollback.
 
 use std::sync::Arc;
 
@@ -9,37 +9,35 @@ use testbed::gitlab::GitLab;
 use testbed::kubernetes::Kubernetes;
 use testbed::process::output;
 
-use crate::install::{CHART, HOME, command_as_deployed, helm, kubectl};
+use crate::install::{CHART, OPERATOR_NAMESPACE, command_as_deployed, helm, kubectl};
 use crate::world::*;
-
-const LENT: &str = "ClusterGitLabConnection";
 
 async fn empty_cluster() -> (Arc<Cluster>, Kubernetes) {
     let cluster = Arc::new(Cluster::empty().unwrap());
     let admin = Kubernetes::connect(&cluster.kubeconfig(), "default").await.unwrap();
-    (cluster, admin.create_namespace(HOME).await.unwrap())
+    (cluster, admin.create_namespace(OPERATOR_NAMESPACE).await.unwrap())
 }
 
 /// Installs or upgrades, for the world's GitLab alone, and gives the world the operator of that revision to start.
-async fn deploy(world: &mut World, home: &Kubernetes, namespaces: &[&str]) {
+async fn deploy(world: &mut World, glhook_system: &Kubernetes, namespaces: &[&str]) {
     let values =
         format!("--set=allowedGitLabUrls={{{}}},watchNamespaces={{{}}}", world.gitlab.url(), namespaces.join(","));
     helm(&world.cluster, &["upgrade", "--install", "glhook", CHART, &values]);
-    world.operator_command = command_as_deployed(&world.cluster, home).await;
+    world.operator_command = command_as_deployed(&world.cluster, glhook_system).await;
 }
 
 async fn installed() -> (World, Kubernetes) {
-    let (cluster, home) = empty_cluster().await;
+    let (cluster, glhook_system) = empty_cluster().await;
     helm(&cluster, &["install", "glhook", CHART]);
-    (World::on(cluster, GitLab::start().await.unwrap()).await, home)
+    (World::on(cluster, GitLab::start().await.unwrap()).await, glhook_system)
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_watched_namespace_goes_with_its_hooks_and_stops_no_other() {
-    let (mut world, home) = installed().await;
-    let (doomed, staying) = (world.kube.namespace.clone(), home.create_namespace("staying").await.unwrap());
+    let (mut world, glhook_system) = installed().await;
+    let (doomed, staying) = (world.kube.namespace.clone(), glhook_system.create_namespace("staying").await.unwrap());
     staying.add_connection("default", world.gitlab.url(), testbed::gitlab::TOKEN, 1000).await.unwrap();
-    deploy(&mut world, &home, &[&doomed, "staying"]).await;
+    deploy(&mut world, &glhook_system, &[&doomed, "staying"]).await;
     world.start().await;
     world.apply("ci", world.full_spec()).await;
     world.apply_set("all", json!({})).await;
@@ -59,8 +57,8 @@ async fn a_watched_namespace_goes_with_its_hooks_and_stops_no_other() {
         async |namespace: &str| operator.metric("glhook_watching", &[&format!("\"{namespace}\"")]).await.unwrap();
     assert_eq!([watching(&doomed).await, watching("staying").await], [0.0, 1.0]);
 
-    home.create_namespace(&doomed).await.unwrap();
-    deploy(&mut world, &home, &[&doomed, "staying"]).await;
+    glhook_system.create_namespace(&doomed).await.unwrap();
+    deploy(&mut world, &glhook_system, &[&doomed, "staying"]).await;
     wait_until(async || (watching(&doomed).await == 1.0).then_some(()).context("it is not tried again")).await;
 
     drop(operator);
@@ -83,7 +81,7 @@ async fn a_watched_namespace_goes_with_its_hooks_and_stops_no_other() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_rollout_that_changes_the_namespaces_has_one_leader_at_a_time() {
-    let (mut world, home) = installed().await;
+    let (mut world, glhook_system) = installed().await;
     let namespace = world.kube.namespace.clone();
     let wait_for_lease_attempts = async |world: &World, count| {
         let lists = || {
@@ -103,17 +101,17 @@ async fn a_rollout_that_changes_the_namespaces_has_one_leader_at_a_time() {
         let spec = json!({"holderIdentity": holder, "leaseDurationSeconds": 3600});
         json!({"apiVersion": "coordination.k8s.io/v1", "kind": "Lease", "metadata": {"name": "glhook-0123456789"}, "spec": spec})
     };
-    home.apply(&released_lease("glhook-7d9f8-abcde_0123abcd".into())).await.unwrap();
-    deploy(&mut world, &home, &[&namespace]).await;
+    glhook_system.apply(&released_lease("glhook-7d9f8-abcde_0123abcd".into())).await.unwrap();
+    deploy(&mut world, &glhook_system, &[&namespace]).await;
     world.start().await;
     wait_for_lease_attempts(&world, 3).await;
     assert!(!world.operator().is_leader().await.unwrap());
-    home.apply(&released_lease("".into())).await.unwrap();
+    glhook_system.apply(&released_lease("".into())).await.unwrap();
     world.wait_for_reason(CONNECTION, "default", "Connected").await;
-    let holder = async |name| home.get("Lease", name).await.unwrap().unwrap()["spec"]["holderIdentity"].take();
+    let holder = async |name| glhook_system.get("Lease", name).await.unwrap().unwrap()["spec"]["holderIdentity"].take();
     assert_eq!(holder("glhook-0123456789").await, holder("glhook").await, "a released standby cannot take over");
 
-    deploy(&mut world, &home, &[&namespace, "default"]).await;
+    deploy(&mut world, &glhook_system, &[&namespace, "default"]).await;
     let successor = world.operator_command.start().await.unwrap();
     wait_for_lease_attempts(&world, 3).await;
     assert_eq!([world.operator().is_leader().await.unwrap(), successor.is_leader().await.unwrap()], [true, false]);
@@ -123,15 +121,19 @@ async fn a_rollout_that_changes_the_namespaces_has_one_leader_at_a_time() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn install_upgrade_and_rollback_in_any_order_give_the_default_connection_that_the_values_say() {
-    let (cluster, home) = empty_cluster().await;
+    let (cluster, glhook_system) = empty_cluster().await;
     let crds = || kubectl(&cluster, &["get", "crds", "-o=name"], "").lines().count();
     helm(&cluster, &["install", "second", CHART, "--set=crds.install=false"]);
     assert_eq!(crds(), 0);
 
     let [first, second, none] = ["first", "second", ""]
         .map(|name| format!("--set=defaultConnection.existingSecret={name},defaultConnection.url=http://127.0.0.1:9"));
-    let secret_named =
-        async || Some(home.get(LENT, "default").await.unwrap()?["spec"]["token"]["secretKeyRef"]["name"].take());
+    let secret_named = async || {
+        Some(
+            glhook_system.get(CLUSTER_CONNECTION, "default").await.unwrap()?["spec"]["token"]["secretKeyRef"]["name"]
+                .take(),
+        )
+    };
     for (command, expected) in [
         (&["install", "glhook", CHART, &first][..], Some("first")),
         (&["upgrade", "glhook", CHART, &none], None),
@@ -150,12 +152,12 @@ async fn install_upgrade_and_rollback_in_any_order_give_the_default_connection_t
     assert_eq!(helm(&cluster, &["get", "manifest", "glhook"]).matches("kind: CustomResourceDefinition").count(), 6);
 
     // One that the chart 0.1.0 made by a hook goes, and a person's own stays.
-    let made_by_hook = json!({"helm.sh/hook": "post-install,post-upgrade", "meta.helm.sh/release-name": "glhook", "meta.helm.sh/release-namespace": HOME});
+    let made_by_hook = json!({"helm.sh/hook": "post-install,post-upgrade", "meta.helm.sh/release-name": "glhook", "meta.helm.sh/release-namespace": OPERATOR_NAMESPACE});
     for (annotations, stays) in [(made_by_hook, false), (json!({}), true)] {
         let spec = json!({"url": "http://127.0.0.1:9", "token": testbed::kubernetes::secret_ref("own", "token")});
-        let mut connection = testbed::kubernetes::resource(LENT, "default", spec);
+        let mut connection = testbed::kubernetes::resource(CLUSTER_CONNECTION, "default", spec);
         connection["metadata"]["annotations"] = annotations;
-        home.apply(&connection).await.unwrap();
+        glhook_system.apply(&connection).await.unwrap();
         helm(&cluster, &["upgrade", "glhook", CHART, &none]);
         helm(&cluster, &["rollback", "glhook"]);
         assert_eq!(secret_named().await.is_some(), stays);
@@ -164,10 +166,10 @@ async fn install_upgrade_and_rollback_in_any_order_give_the_default_connection_t
 
 #[tokio::test(flavor = "multi_thread")]
 async fn without_server_side_apply_the_notes_hand_the_early_crd_to_the_release() {
-    let (cluster, home) = empty_cluster().await;
+    let (cluster, glhook_system) = empty_cluster().await;
     let values = "--set=defaultConnection.existingSecret=gitlab,defaultConnection.url=http://127.0.0.1:9";
     let notes = helm(&cluster, &["install", "glhook", CHART, values, "--server-side=false"]);
-    assert!(home.get(LENT, "default").await.unwrap().is_some());
+    assert!(glhook_system.get(CLUSTER_CONNECTION, "default").await.unwrap().is_some());
     for command in notes
         .lines()
         .filter_map(|line| line.trim().strip_prefix("kubectl "))

@@ -127,7 +127,7 @@ async fn only_allowed_gitlabs_and_selected_secrets_are_used() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_client_certificate_is_followed_and_lent_to_no_other_connection() {
+async fn a_rotated_client_certificate_is_used_by_its_own_connection_only() {
     let (trusted, other) = (Authority::new().unwrap(), Authority::new().unwrap());
     let (gitlab, _) = GitLab::start_with_mutual_tls(&trusted).await.unwrap();
     let mut world = World::on(SHARED_CLUSTER.clone(), gitlab).await;
@@ -157,7 +157,7 @@ async fn a_client_certificate_is_followed_and_lent_to_no_other_connection() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_gateways_header_is_followed_and_lent_to_no_other_connection() {
+async fn a_rotated_gateway_header_is_used_by_its_own_connection_only() {
     let mut world = World::stopped().await;
     let require =
         |world: &World, value| world.gitlab.state().settings.gateway.requires_header = Some(("Authorization", value));

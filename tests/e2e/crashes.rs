@@ -11,7 +11,12 @@ use crate::world::*;
 const LATE: Duration = Duration::from_secs(10);
 
 /// Has `cause` lead to a request whose `METHOD target` has `part`, and kills the operator before that has an answer.
-async fn die_sending(world: &mut World, method: &'static str, part: &'static str, cause: impl AsyncFnOnce(&World)) {
+async fn kill_during_request(
+    world: &mut World,
+    method: &'static str,
+    part: &'static str,
+    cause: impl AsyncFnOnce(&World),
+) {
     let (sent, was_sent) = tokio::sync::oneshot::channel();
     let mut sent = Some(sent);
     world.gitlab.inject(move |request| {
@@ -36,11 +41,12 @@ async fn started() -> World {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_replacement_leaves_no_twin() {
+async fn a_replacement_leaves_no_duplicate() {
     let mut world = started().await;
     world.apply("ci", world.full_spec()).await;
     world.wait_for_ready("ci").await;
-    die_sending(&mut world, "POST", "/hooks", async |world| world.set_secret("ci", "path", "s3cr3t-new").await).await;
+    kill_during_request(&mut world, "POST", "/hooks", async |world| world.set_secret("ci", "path", "s3cr3t-new").await)
+        .await;
     world.start().await;
     wait_for_creates(&world, 2).await;
     world.wait_for_hook(|hook| hook.url_variables["path"] == "s3cr3t-new").await;
@@ -59,7 +65,7 @@ async fn a_deleted_object_keeps_no_hook_from_a_first_create_or_a_repair() {
             true => world.by_hand("DELETE", "", json!({})),
             false => world.apply("ci", spec).await,
         };
-        die_sending(&mut world, "POST", "/hooks", cause).await;
+        kill_during_request(&mut world, "POST", "/hooks", cause).await;
         world.kube.delete(WEBHOOK, "ci").await.unwrap();
         world.start().await;
         world.wait_for_deletion(WEBHOOK, "ci").await;
@@ -74,7 +80,8 @@ async fn a_literal_value_does_not_outlast_a_newer_one() {
     let header = |value| json!({"customHeaders": [{"name": "X-A", "value": value}]});
     world.apply("ci", world.spec()).await;
     world.wait_for_ready("ci").await;
-    die_sending(&mut world, "PUT", "/custom_headers/", async |world| world.edit("ci", header("old")).await).await;
+    kill_during_request(&mut world, "PUT", "/custom_headers/", async |world| world.edit("ci", header("old")).await)
+        .await;
     world.edit("ci", header("new")).await;
     world.start().await;
     wait_until(async || {

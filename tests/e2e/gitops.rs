@@ -182,11 +182,12 @@ async fn neither_a_list_that_fails_nor_a_connection_that_moves_alone_removes_a_h
 #[tokio::test(flavor = "multi_thread")]
 async fn nothing_is_watched_until_asked_a_crd_may_come_later_and_grants_apply() {
     let mut world = World::on(own_cluster(), GitLab::start().await.unwrap()).await;
-    let home = Kubernetes::connect(&world.cluster.kubeconfig(), "glhook-system").await.unwrap();
-    home.apply(&secret("gitlab", json!({"token": TOKEN}))).await.unwrap();
+    let glhook_system = Kubernetes::connect(&world.cluster.kubeconfig(), "glhook-system").await.unwrap();
+    glhook_system.apply(&secret("gitlab", json!({"token": TOKEN}))).await.unwrap();
     let grants = json!([{"namespaces": ["*"], "paths": [SHOP]}]);
-    let lent = json!({"url": world.gitlab.url(), "token": secret_ref("gitlab", "token"), "grants": grants});
-    home.apply(&resource("ClusterGitLabConnection", "default", lent)).await.unwrap();
+    let cluster_connection =
+        json!({"url": world.gitlab.url(), "token": secret_ref("gitlab", "token"), "grants": grants});
+    glhook_system.apply(&resource("ClusterGitLabConnection", "default", cluster_connection)).await.unwrap();
     world.kube.delete(CONNECTION, "default").await.unwrap();
     world.start().await;
     world.wait_for_reason("ClusterGitLabConnection", "default", "Connected").await;

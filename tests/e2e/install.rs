@@ -14,13 +14,13 @@ use testbed::{generated, in_repo};
 use crate::world::*;
 
 pub const CHART: &str = "deploy/helm/glhook";
-pub const HOME: &str = "glhook-system";
+pub const OPERATOR_NAMESPACE: &str = "glhook-system";
 const EVERY_OPTION: &str = "--set=replicaCount=2,podDisruptionBudget.enabled=true,networkPolicy.enabled=true,\
     relay.enabled=true,relay.existingSecret=relay,relay.forwardTo=http://127.0.0.1:9/,proxy.noProxy=127.0.0.1,\
     nodeSelector.pool=infra,tolerations[0].operator=Exists,podLabels.team=a,podAnnotations.a=b";
 
 pub fn helm(cluster: &Cluster, args: &[&str]) -> String {
-    run(cluster.helm().unwrap().args(args).args(["--namespace", HOME]), "").unwrap()
+    run(cluster.helm().unwrap().args(args).args(["--namespace", OPERATOR_NAMESPACE]), "").unwrap()
 }
 
 pub fn kubectl(cluster: &Cluster, args: &[&str], stdin: &str) -> String {
@@ -76,42 +76,47 @@ fn the_default_connection_has_all_that_a_gateway_needs() {
 }
 
 /// The operator as its Deployment would start it, but for the address that it listens on.
-pub async fn command_as_deployed(cluster: &Cluster, home: &Kubernetes) -> OperatorCommand {
-    let pod = home.get("Deployment", "glhook").await.unwrap().unwrap()["spec"]["template"]["spec"].take();
+pub async fn command_as_deployed(cluster: &Cluster, glhook_system: &Kubernetes) -> OperatorCommand {
+    let pod = glhook_system.get("Deployment", "glhook").await.unwrap().unwrap()["spec"]["template"]["spec"].take();
     let text = |value: &Value| value.as_str().unwrap().to_owned();
     let list = |field: &str| pod["containers"][0][field].as_array().unwrap().iter();
     OperatorCommand {
         binary: GLHOOK.into(),
-        kubeconfig: cluster.kubeconfig_of(HOME, &text(&pod["serviceAccountName"])).unwrap(),
+        kubeconfig: cluster.kubeconfig_of(OPERATOR_NAMESPACE, &text(&pod["serviceAccountName"])).unwrap(),
         args: list("args").map(text).collect(),
         env: list("env").map(|variable| (text(&variable["name"]), text(&variable["value"]))).collect(),
     }
 }
 
-async fn start_as_deployed(world: &mut World, home: &Kubernetes) {
-    world.operator_command = command_as_deployed(&world.cluster, home).await;
+async fn start_as_deployed(world: &mut World, glhook_system: &Kubernetes) {
+    world.operator_command = command_as_deployed(&world.cluster, glhook_system).await;
     world.start().await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn helm_installs_upgrades_and_uninstalls_in_both_rbac_modes() {
     let (cluster, gitlab) = (Arc::new(Cluster::empty().unwrap()), GitLab::start().await.unwrap());
-    let home =
-        Kubernetes::connect(&cluster.kubeconfig(), "default").await.unwrap().create_namespace(HOME).await.unwrap();
-    home.patch(
-        "Namespace",
-        HOME,
-        json!({"metadata": {"labels": {"pod-security.kubernetes.io/enforce": "restricted"}}}),
-    )
-    .await
-    .unwrap();
-    home.apply(&secret("gitlab", json!({"token": TOKEN}))).await.unwrap();
+    let glhook_system = Kubernetes::connect(&cluster.kubeconfig(), "default")
+        .await
+        .unwrap()
+        .create_namespace(OPERATOR_NAMESPACE)
+        .await
+        .unwrap();
+    glhook_system
+        .patch(
+            "Namespace",
+            OPERATOR_NAMESPACE,
+            json!({"metadata": {"labels": {"pod-security.kubernetes.io/enforce": "restricted"}}}),
+        )
+        .await
+        .unwrap();
+    glhook_system.apply(&secret("gitlab", json!({"token": TOKEN}))).await.unwrap();
     let allowed = format!("--set=allowedGitLabUrls={{{}}}", gitlab.url());
     let connection = format!("--set=defaultConnection.existingSecret=gitlab,defaultConnection.url={}", gitlab.url());
     helm(&cluster, &["install", "glhook", CHART, &allowed, &connection]);
 
     let mut world = World::on(cluster.clone(), gitlab).await;
-    start_as_deployed(&mut world, &home).await;
+    start_as_deployed(&mut world, &glhook_system).await;
     world
         .apply(
             "ci",
@@ -119,10 +124,14 @@ async fn helm_installs_upgrades_and_uninstalls_in_both_rbac_modes() {
         )
         .await;
     world.wait_for_ready("ci").await;
-    let (hook, lent) = (world.hook(), world.wait_for_reason("ClusterGitLabConnection", "default", "Connected").await);
+    let (hook, cluster_connection) =
+        (world.hook(), world.wait_for_reason("ClusterGitLabConnection", "default", "Connected").await);
 
     helm(&cluster, &["upgrade", "glhook", CHART, &allowed, &connection, EVERY_OPTION]);
-    assert_eq!(world.object("ClusterGitLabConnection", "default").await["metadata"]["uid"], lent["metadata"]["uid"]);
+    assert_eq!(
+        world.object("ClusterGitLabConnection", "default").await["metadata"]["uid"],
+        cluster_connection["metadata"]["uid"]
+    );
     let versions = || {
         let kinds = "crd,cglc,deploy,svc,sa,role,rolebinding,pdb,netpol";
         kubectl(
@@ -131,7 +140,7 @@ async fn helm_installs_upgrades_and_uninstalls_in_both_rbac_modes() {
                 "get",
                 kinds,
                 "-n",
-                HOME,
+                OPERATOR_NAMESPACE,
                 "-o=jsonpath={range .items[*]}{.metadata.name}={.metadata.resourceVersion} {end}",
             ],
             "",
@@ -142,8 +151,9 @@ async fn helm_installs_upgrades_and_uninstalls_in_both_rbac_modes() {
     assert_eq!(versions(), before);
 
     for name in ["glhook", "glhook-relay"] {
-        let template = home.get("Deployment", name).await.unwrap().unwrap()["spec"]["template"].take();
-        home.apply(&json!({"apiVersion": "v1", "kind": "Pod", "metadata": {"name": name}, "spec": template["spec"]}))
+        let template = glhook_system.get("Deployment", name).await.unwrap().unwrap()["spec"]["template"].take();
+        glhook_system
+            .apply(&json!({"apiVersion": "v1", "kind": "Pod", "metadata": {"name": name}, "spec": template["spec"]}))
             .await
             .unwrap();
     }
@@ -153,7 +163,7 @@ async fn helm_installs_upgrades_and_uninstalls_in_both_rbac_modes() {
     };
     let (operator, namespace) = ("system:serviceaccount:glhook-system:glhook", world.kube.namespace.clone());
     assert!(!may(operator, "patch secrets -A") && !may(operator, "patch clustergitlabconnections"));
-    assert!(!may("system:serviceaccount:glhook-system:glhook-relay", &format!("list secrets -n {HOME}")));
+    assert!(!may("system:serviceaccount:glhook-system:glhook-relay", &format!("list secrets -n {OPERATOR_NAMESPACE}")));
     for role in ["view", "edit"] {
         kubectl(
             &cluster,
@@ -176,7 +186,7 @@ async fn helm_installs_upgrades_and_uninstalls_in_both_rbac_modes() {
     helm(&cluster, &["upgrade", "glhook", CHART, &allowed, &format!("--set=watchNamespaces={{{namespace}}}")]);
     assert!(!kubectl(&cluster, &["get", "clusterroles,clusterrolebindings", "-o=name"], "").contains("glhook"));
     assert!(!may(operator, "list secrets -n default"));
-    start_as_deployed(&mut world, &home).await;
+    start_as_deployed(&mut world, &glhook_system).await;
     let set = json!({"projects": {"group": "acme"}, "template": {"spec": {"url": "https://a.test/"}}});
     world.kube.apply(&testbed::kubernetes::resource(SET, "all", set)).await.unwrap();
     world.wait_for_reason(SET, "all", "Synced").await;

@@ -72,13 +72,13 @@ async fn checks_and_restarts_write_nothing_anywhere() {
     let writes = world.api_writes().len();
 
     let requests = async |world: &World| world.operator().metric("glhook_gitlab_requests_total", &[]).await.unwrap();
-    let passes = async |world: &World| {
+    let reconciles = async |world: &World| {
         world.operator().metric("controller_runtime_reconcile_total", &["\"projectwebhook\""]).await.unwrap()
     };
-    let (requests_before, passes_before) = (requests(&world).await, passes(&world).await);
+    let (requests_before, reconciles_before) = (requests(&world).await, reconciles(&world).await);
     let checks = world.wait_for_calls(8).await;
     // The two counters are read one after the other, so a check can fall between them.
-    assert!((requests(&world).await - requests_before - (passes(&world).await - passes_before)).abs() <= 2.0);
+    assert!((requests(&world).await - requests_before - (reconciles(&world).await - reconciles_before)).abs() <= 2.0);
     assert_eq!(methods(&checks[..8]), ["GET"; 8]);
     assert_eq!(checks[..8].iter().filter(|call| call.request.path().ends_with("/hooks")).count(), 2);
 

@@ -59,7 +59,7 @@ async fn a_hook_made_just_before_a_crash_is_removed_though_the_spec_has_moved_on
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_create_that_commits_late_leaves_no_twin() {
+async fn a_create_that_commits_late_leaves_no_duplicate() {
     let world = World::with_flags(&["--request-timeout=3s"]).await;
     world.gitlab.fail_once("POST", Fault::CommitLate(Duration::from_secs(5)));
     world.apply("ci", world.spec()).await;
@@ -88,7 +88,7 @@ async fn an_edit_that_commits_late_does_not_outlast_a_newer_one() {
     world.edit("ci", header("old")).await;
     world.wait_for_hook(|hook| hook.custom_headers.contains_key("X-A")).await;
     world.edit_and_wait("ci", header("new")).await;
-    // The whole-hook write that follows once the doubt is over.
+    // The operator writes the whole hook again once the lost write can no longer land.
     wait_until(async || {
         anyhow::Context::context(
             world.gitlab.calls().iter().find(|call| call.request.json()["url"].is_string()).map(drop),

@@ -1,4 +1,4 @@
-//! Sets on bad days: orders that must not be lost, restores, shards, and what they hide or spare.
+//! Sets under faults: deletion policies that must not be lost, restores, shards, and what they hide or spare.
 
 use anyhow::{Context, ensure};
 use serde_json::{Value, json};
@@ -83,10 +83,10 @@ async fn a_set_at_work_stops_when_it_is_suspended() {
     world.apply_set("ci", json!({"suspend": true})).await;
     wait_until(async || world.kube.list(WEBHOOK).await?.pop().context("no child yet")).await;
     world.kube.patch(SET, "ci", json!({"spec": {"suspend": true}})).await.unwrap();
-    let at_the_order = world.kube.list(WEBHOOK).await.unwrap().len();
+    let when_suspended = world.kube.list(WEBHOOK).await.unwrap().len();
     world.wait_for_reason(SET, "ci", "Suspended").await;
     let made = world.kube.list(WEBHOOK).await.unwrap().len();
-    assert!(made < at_the_order + 100, "{at_the_order} became {made}");
+    assert!(made < when_suspended + 100, "{when_suspended} became {made}");
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -223,7 +223,7 @@ async fn a_shard_that_cannot_see_a_connections_secret_leaves_its_status_alone() 
     wait_until(async || {
         ensure!(
             blind.metric("controller_runtime_reconcile_total", &["gitlabconnection", "error"]).await? >= 2.0,
-            "too few passes"
+            "too few reconciles"
         );
         Ok(())
     })

@@ -10,7 +10,6 @@ use tokio::sync::{Mutex, MutexGuard};
 
 use crate::world::*;
 
-const LENT: &str = "ClusterGitLabConnection";
 const OURS: &str = "acme/team-a/shop";
 const THEIRS: &str = "acme/team-b/vault";
 
@@ -21,10 +20,10 @@ async fn tenant(grants: Value) -> (MutexGuard<'static, Arc<Cluster>>, World) {
     world.kube.delete(CONNECTION, "default").await.unwrap();
     [OURS, THEIRS].iter().for_each(|path| _ = world.gitlab.state().add_project(path));
 
-    let home = world.kube.create_namespace("glhook-system").await.unwrap();
-    home.apply(&secret("lent", json!({"token": TOKEN}))).await.unwrap();
-    let spec = json!({"url": world.gitlab.url(), "token": secret_ref("lent", "token"), "requestsPerSecond": 1000, "grants": grants});
-    world.kube.apply(&resource(LENT, "default", spec)).await.unwrap();
+    let glhook_system = world.kube.create_namespace("glhook-system").await.unwrap();
+    glhook_system.apply(&secret("cluster-token", json!({"token": TOKEN}))).await.unwrap();
+    let spec = json!({"url": world.gitlab.url(), "token": secret_ref("cluster-token", "token"), "requestsPerSecond": 1000, "grants": grants});
+    world.kube.apply(&resource(CLUSTER_CONNECTION, "default", spec)).await.unwrap();
     world.operator_command = world.operator_command.clone().with_args(&["--deletion-grace=2s"]);
     world.start().await;
     (turn, world)
@@ -35,7 +34,7 @@ fn team_a() -> Value {
 }
 
 async fn grant(world: &World, grants: Value) {
-    world.kube.patch(LENT, "default", json!({"spec": {"grants": grants}})).await.unwrap();
+    world.kube.patch(CLUSTER_CONNECTION, "default", json!({"spec": {"grants": grants}})).await.unwrap();
 }
 
 fn on(world: &World, project: impl Into<Value>) -> Value {
@@ -49,7 +48,7 @@ fn is_look_up(call: &Call) -> bool {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_grant_costs_one_look_up_before_a_write_and_none_at_a_check() {
     let (_turn, world) = tenant(team_a()).await;
-    world.wait_for_reason(LENT, "default", "Connected").await;
+    world.wait_for_reason(CLUSTER_CONNECTION, "default", "Connected").await;
     world.apply("ci", on(&world, "ACME/Team-A/Shop")).await;
     world.wait_for_ready("ci").await;
     let calls = [world.gitlab.take_calls(), world.wait_for_calls(5).await].concat();
@@ -88,7 +87,7 @@ async fn no_spelling_of_a_project_gets_past_a_grant() {
     }
     // The annotations that the operator writes are the tenant's to forge.
     let mut forged = resource(WEBHOOK, "forged", on(&world, id));
-    let placement = json!([{"connection": format!("{LENT}/default"), "gitlabUrl": world.gitlab.url(), "reference": OURS, "id": id, "grantedPath": OURS}]);
+    let placement = json!([{"connection": format!("{CLUSTER_CONNECTION}/default"), "gitlabUrl": world.gitlab.url(), "reference": OURS, "id": id, "grantedPath": OURS}]);
     forged["metadata"]["annotations"] =
         json!({"glhook.dev/project-path": OURS, "glhook.dev/placements": placement.to_string()});
     forged["metadata"]["finalizers"] = json!(["glhook.dev/finalizer"]);
@@ -169,7 +168,7 @@ async fn remembered_credentials_do_not_bring_back_a_withdrawn_grant() {
     world.wait_for_ready("ci").await;
     grant(&world, json!(null)).await;
     world.wait_for_webhook_reason("ci", "NotPermitted").await;
-    world.kube.delete(LENT, "default").await.unwrap();
+    world.kube.delete(CLUSTER_CONNECTION, "default").await.unwrap();
     world.wait_for_webhook_reason("ci", "ConnectionNotFound").await;
 
     world.gitlab.take_calls();
@@ -208,7 +207,7 @@ async fn a_namespaces_objects_do_not_fall_back_to_another_gitlab() {
     let (_turn, mut world) = tenant(json!([{"namespaces": ["test-*"], "paths": ["**"], "allowPrune": true}])).await;
     let other = crate::migration::with_colliding_gitlab(&mut world).await;
     other.state().add_project(SHOP);
-    world.kube.patch(LENT, "default", json!({"spec": {"url": other.url()}})).await.unwrap();
+    world.kube.patch(CLUSTER_CONNECTION, "default", json!({"spec": {"url": other.url()}})).await.unwrap();
     world.kube.add_connection("default", world.gitlab.url(), TOKEN, 1000).await.unwrap();
     world.wait_for_reason(CONNECTION, "default", "Connected").await;
     world.apply("ci", world.spec()).await;
@@ -222,7 +221,7 @@ async fn a_namespaces_objects_do_not_fall_back_to_another_gitlab() {
     }
     assert_eq!((other.call_count(), world.gitlab.hooks(SHOP).len()), (0, 2));
 
-    world.edit_and_wait("ci", json!({"connectionRef": {"kind": LENT, "name": "default"}})).await;
+    world.edit_and_wait("ci", json!({"connectionRef": {"kind": CLUSTER_CONNECTION, "name": "default"}})).await;
     assert_eq!([world.gitlab.hooks(SHOP).len(), other.hooks(SHOP).len()], [1, 1]);
 }
 

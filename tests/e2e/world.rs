@@ -22,6 +22,7 @@ pub const WEBHOOK: &str = "ProjectWebhook";
 pub const SYSTEM: &str = "SystemWebhook";
 pub const SET: &str = "ProjectWebhookSet";
 pub const CONNECTION: &str = "GitLabConnection";
+pub const CLUSTER_CONNECTION: &str = "ClusterGitLabConnection";
 /// Every secret value has this in it.
 const SECRET: &str = "s3cr3t";
 
