@@ -36,7 +36,7 @@ async fn a_connection_reports_on_its_token() {
 async fn a_fine_grained_token_needs_no_right_to_the_version_and_a_deleted_project_holds_no_object() {
     let mut world = World::stopped().await;
     world.gitlab.state().tokens.insert(TOKEN.into(), Token::fine_grained());
-    world.operator_command = world.operator_command.clone().with_args(&["--deletion-grace=1s"]);
+    world.add_flags(&["--deletion-grace=1s"]);
     world.start().await;
     assert!(world.wait_for_reason(CONNECTION, "default", "Connected").await["status"]["version"].is_null());
     world.apply("ci", with(world.full_spec(), json!({"interval": "1s", "delivery": {"monitor": true}}))).await;
@@ -52,7 +52,7 @@ async fn a_late_connection_under_a_sub_path_is_picked_up() {
     let mut world = World::stopped().await;
     let url = format!("{}/gitlab", world.gitlab.url());
     world.gitlab.state().settings.relative_root = "/gitlab".into();
-    world.operator_command = world.operator_command.clone().with_args(&["--allow-gitlab-url", &url]);
+    world.add_flags(&["--allow-gitlab-url", &url]);
     world.start().await;
     world.apply("ci", with(world.spec(), json!({"connectionRef": {"name": "late"}}))).await;
     world.wait_for_webhook_reason("ci", "ConnectionNotFound").await;
@@ -94,7 +94,7 @@ async fn a_private_ca_is_trusted_once_it_is_named() {
 async fn calls_go_through_the_proxy() {
     // Nothing listens at the connection's address, and the simulator answers as the proxy.
     let (mut world, url) = (World::stopped().await, format!("http://127.0.0.1:{}", free_port().unwrap()));
-    world.operator_command = world.operator_command.clone().with_args(&["--allow-gitlab-url", &url]);
+    world.add_flags(&["--allow-gitlab-url", &url]);
     world.operator_command.env.push(("HTTP_PROXY".into(), world.gitlab.url().into()));
     world.kube.add_connection("default", &url, TOKEN, 20).await.unwrap();
     world.start().await;

@@ -54,7 +54,7 @@ async fn a_leader_that_is_stopped_hands_over_without_waiting_for_its_lease() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_leader_that_cannot_renew_stops_writing_and_comes_back() {
     let mut world = World::on(own_cluster(), GitLab::start().await.unwrap()).await;
-    world.operator_command = world.operator_command.clone().with_args(&["--leader-elect", "--lease-duration=6s"]);
+    world.add_flags(&["--leader-elect", "--lease-duration=6s"]);
     world.start().await;
     world.apply("ci", with(world.spec(), json!({"interval": "1s"}))).await;
     world.wait_for_ready("ci").await;

@@ -104,7 +104,7 @@ async fn git_repositories_are_selected_by_label_host_and_filter_under_a_sub_path
     world.gitlab.state().settings.relative_root = "/lab".into();
     world.gitlab.state().add_project("acme/old");
     let base = format!("{}/lab", world.gitlab.url());
-    world.operator_command = world.operator_command.clone().with_args(&["--allow-gitlab-url", &base]);
+    world.add_flags(&["--allow-gitlab-url", &base]);
     world.kube.add_connection("default", &base, TOKEN, 1000).await.unwrap();
     world.start().await;
     for (name, url, tier) in [
@@ -157,7 +157,7 @@ async fn a_repository_that_is_missing_or_failing_holds_up_no_other_and_costs_no_
 async fn neither_a_list_that_fails_nor_a_connection_that_moves_alone_removes_a_hook() {
     let (mut world, proxy) = World::behind_proxy(&[]).await;
     let other = GitLab::start().await.unwrap();
-    world.operator_command = world.operator_command.clone().with_args(&["--allow-gitlab-url", other.url()]);
+    world.add_flags(&["--allow-gitlab-url", other.url()]);
     prepare(&world, APPLICATION).await;
     deploy(&world, "shop", SHOP).await;
     follow_applications(&world).await;

@@ -13,7 +13,7 @@ pub async fn with_colliding_gitlab(world: &mut World) -> GitLab {
     let other = GitLab::start().await.unwrap();
     assert_eq!(other.state().add_project(PAYROLL), world.gitlab.state().project(SHOP).id);
     other.add_hook(PAYROLL, json!({"url": "https://payroll.test/"}));
-    world.operator_command = world.operator_command.clone().with_args(&["--allow-gitlab-url", other.url()]);
+    world.add_flags(&["--allow-gitlab-url", other.url()]);
     world.start().await;
     other
 }
@@ -79,8 +79,7 @@ async fn a_gitlab_with_a_new_name_keeps_its_hooks_whether_or_not_the_old_name_an
     for old_name_answers in [true, false] {
         let mut world = World::stopped().await;
         let new_name = world.gitlab.url().replace("127.0.0.1", "localhost");
-        world.operator_command =
-            world.operator_command.clone().with_args(&["--deletion-grace=2s", "--allow-gitlab-url", &new_name]);
+        world.add_flags(&["--deletion-grace=2s", "--allow-gitlab-url", &new_name]);
         world.start().await;
         let id = world.gitlab.state().project(SHOP).id;
         world.apply("by-path", world.full_spec()).await;

@@ -48,7 +48,7 @@ async fn load(world: &World) -> Vec<Value> {
 #[tokio::test(flavor = "multi_thread")]
 async fn the_operator_starts_on_what_the_release_stored_writes_nothing_and_can_edit_and_delete_it() {
     let mut world = World::named(NAMESPACE, SHARED_CLUSTER.clone(), GitLab::start().await.unwrap()).await;
-    world.operator_command = world.operator_command.clone().with_args(&["--owner-id=prod"]);
+    world.add_flags(&["--owner-id=prod"]);
     let objects = load(&world).await;
     let all_hooks = |world: &World| Vec::from_iter(world.gitlab.state().all_hooks().cloned());
     let hooks = all_hooks(&world);

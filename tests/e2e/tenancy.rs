@@ -24,7 +24,7 @@ async fn tenant(grants: Value) -> (MutexGuard<'static, Arc<Cluster>>, World) {
     glhook_system.apply(&secret("cluster-token", json!({"token": TOKEN}))).await.unwrap();
     let spec = json!({"url": world.gitlab.url(), "token": secret_ref("cluster-token", "token"), "requestsPerSecond": 1000, "grants": grants});
     world.kube.apply(&resource(CLUSTER_CONNECTION, "default", spec)).await.unwrap();
-    world.operator_command = world.operator_command.clone().with_args(&["--deletion-grace=2s"]);
+    world.add_flags(&["--deletion-grace=2s"]);
     world.start().await;
     (turn, world)
 }

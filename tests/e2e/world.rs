@@ -79,7 +79,7 @@ impl World {
 
     pub async fn with_flags(flags: &[&str]) -> Self {
         let mut world = Self::stopped().await;
-        world.operator_command = world.operator_command.clone().with_args(flags);
+        world.add_flags(flags);
         world.start().await;
         world
     }
@@ -119,6 +119,11 @@ impl World {
         );
         operator_command.env.push(("RUST_LOG".into(), "trace".into()));
         Self { operator: None, operator_command, kube, gitlab, receiver: Receiver::start().await.unwrap(), cluster }
+    }
+
+    /// The flags apply from the operator's next start.
+    pub fn add_flags(&mut self, flags: &[&str]) {
+        self.operator_command.args.extend(flags.iter().map(ToString::to_string));
     }
 
     pub async fn start(&mut self) {
