@@ -12,33 +12,53 @@ async fn wait_for_faults(proxy: &ApiProxy, count: usize) {
     wait_until(async || proxy.faulted().len().checked_sub(count).context("too few requests")).await;
 }
 
+/// Asserts that the tries are no closer together than the 3 s of `ApiFault::Throttle(3)`.
+async fn wait_for_three_spaced_tries(proxy: &ApiProxy) {
+    wait_for_faults(proxy, 3).await;
+    let tries = proxy.faulted();
+    assert!(tries.windows(2).all(|pair| pair[1].1 - pair[0].1 >= Duration::from_secs(3)), "{tries:?}");
+}
+
 #[tokio::test(flavor = "multi_thread")]
-async fn a_throttled_write_keeps_to_retry_after_without_calling_gitlab_again() {
+async fn a_throttled_status_write_keeps_to_retry_after_without_calling_gitlab_again() {
     let (mut world, proxy) = World::behind_proxy(&[]).await;
     world.start().await;
-    for (parts, name, deletes, expected) in [
-        (&["PATCH", "/status-of/status"], "status-of", false, &["GET", "POST"][..]),
-        (&["PATCH", "/record-of?"], "record-of", false, &["GET"]),
-        (&["PATCH", "/status-of?"], "status-of", true, &["GET", "DELETE"]),
-    ] {
-        let before = proxy.faulted().len();
-        proxy.fail(parts, usize::MAX, ApiFault::Throttle(3));
-        world.gitlab.take_calls();
-        match deletes {
-            true => world.kube.delete(WEBHOOK, name).await.unwrap(),
-            false => world.apply(name, world.spec()).await,
-        }
-        wait_for_faults(&proxy, before + 3).await;
-        let tries = &proxy.faulted()[before..];
-        assert!(tries.windows(2).all(|pair| pair[1].1 - pair[0].1 >= Duration::from_secs(3)), "{tries:?}");
-        assert_eq!(methods(&world.gitlab.take_calls()), expected, "{parts:?}");
+    proxy.fail(&["PATCH", "/ci/status"], usize::MAX, ApiFault::Throttle(3));
+    world.apply("ci", world.spec()).await;
+    wait_for_three_spaced_tries(&proxy).await;
+    assert_eq!(methods(&world.gitlab.take_calls()), ["GET", "POST"]);
 
-        proxy.heal();
-        match deletes {
-            true => world.wait_for_deletion(WEBHOOK, name).await,
-            false => drop(world.wait_for_ready(name).await),
-        }
-    }
+    proxy.heal();
+    world.wait_for_ready("ci").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_throttled_write_of_the_finalizer_keeps_to_retry_after_without_calling_gitlab_again() {
+    let (mut world, proxy) = World::behind_proxy(&[]).await;
+    world.start().await;
+    proxy.fail(&["PATCH", "/ci?"], usize::MAX, ApiFault::Throttle(3));
+    world.apply("ci", world.spec()).await;
+    wait_for_three_spaced_tries(&proxy).await;
+    assert_eq!(methods(&world.gitlab.take_calls()), ["GET"]);
+
+    proxy.heal();
+    world.wait_for_ready("ci").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_throttled_removal_of_the_finalizer_keeps_to_retry_after_without_calling_gitlab_again() {
+    let (mut world, proxy) = World::behind_proxy(&[]).await;
+    world.start().await;
+    world.apply("ci", world.spec()).await;
+    world.wait_for_ready("ci").await;
+    proxy.fail(&["PATCH", "/ci?"], usize::MAX, ApiFault::Throttle(3));
+    world.gitlab.take_calls();
+    world.kube.delete(WEBHOOK, "ci").await.unwrap();
+    wait_for_three_spaced_tries(&proxy).await;
+    assert_eq!(methods(&world.gitlab.take_calls()), ["GET", "DELETE"]);
+
+    proxy.heal();
+    world.wait_for_deletion(WEBHOOK, "ci").await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -51,9 +71,7 @@ async fn the_status_write_before_a_replacement_keeps_to_an_earlier_retry_after()
     world.edit("ci", json!({"name": "reported late"})).await;
     wait_for_faults(&proxy, 1).await;
     world.edit("ci", json!({"url": "https://new.test/"})).await;
-    wait_for_faults(&proxy, 3).await;
-    let tries = proxy.faulted();
-    assert!(tries.windows(2).all(|pair| pair[1].1 - pair[0].1 >= Duration::from_secs(3)), "{tries:?}");
+    wait_for_three_spaced_tries(&proxy).await;
 
     proxy.heal();
     world.wait_for_ready("ci").await;
@@ -85,15 +103,22 @@ async fn a_conflict_reads_the_object_again_and_does_not_wait_for_the_watch() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_list_or_a_watch_with_no_reply_is_tried_again() {
-    for parts in [&["/projectwebhooks?", "limit=1000"], &["/projectwebhooks?", "watch=true"]] {
-        let (mut world, proxy) = World::behind_proxy(&[]).await;
-        proxy.fail(parts, 1, ApiFault::Hang);
-        world.operator = Some(world.operator_command.spawn().unwrap());
-        wait_for_faults(&proxy, 1).await;
-        world.apply("ci", world.spec()).await;
-        world.wait_for_ready("ci").await;
-    }
+async fn a_list_with_no_reply_is_tried_again() {
+    assert_recovers_from_no_reply(&["/projectwebhooks?", "limit=1000"]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_watch_with_no_reply_is_tried_again() {
+    assert_recovers_from_no_reply(&["/projectwebhooks?", "watch=true"]).await;
+}
+
+async fn assert_recovers_from_no_reply(request: &'static [&'static str]) {
+    let (mut world, proxy) = World::behind_proxy(&[]).await;
+    proxy.fail(request, 1, ApiFault::Hang);
+    world.operator = Some(world.operator_command.spawn().unwrap());
+    wait_for_faults(&proxy, 1).await;
+    world.apply("ci", world.spec()).await;
+    world.wait_for_ready("ci").await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -105,22 +130,32 @@ async fn the_start_waits_for_a_server_that_is_busy() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn one_lost_request_for_the_lease_ends_no_term() {
+async fn a_leader_stays_leader_when_one_read_of_its_lease_is_lost() {
+    assert_stays_leader_without_reply_to(&["GET", "/leases/"]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_leader_stays_leader_when_one_write_of_its_lease_is_lost() {
+    assert_stays_leader_without_reply_to(&["PUT", "/leases/"]).await;
+}
+
+async fn assert_stays_leader_without_reply_to(request: &'static [&'static str]) {
+    /// With the default Lease, a leader steps down 10 s after its last renewal.
+    const PAST_RENEW_DEADLINE: Duration = Duration::from_secs(11);
     let (mut world, proxy) = World::behind_proxy(&["--leader-elect"]).await;
     world.start().await;
     world.wait_for_reason(CONNECTION, "default", "Connected").await;
-    for (round, parts) in [&["GET", "/leases/"], &["PUT", "/leases/"]].into_iter().enumerate() {
-        proxy.fail(parts, 1, ApiFault::Hang);
-        wait_for_faults(&proxy, round + 1).await;
-        let renewals = || world.cluster.api_calls().unwrap().iter().filter(|call| call.resource == "leases").count();
-        let lost_at = (renewals(), proxy.faulted()[round].1);
-        // A term that it had ended would be over within the Lease's duration.
-        wait_until(async || {
-            ensure!(renewals() > lost_at.0 && lost_at.1.elapsed() > Duration::from_secs(11), "too early to tell");
-            Ok(())
-        })
-        .await;
-    }
+    proxy.fail(request, 1, ApiFault::Hang);
+    wait_for_faults(&proxy, 1).await;
+    let (_, lost_at) = proxy.faulted()[0];
+    let renewals = || proxy.count_forwarded(&["PUT", "/leases/"]);
+    let renewals_before = renewals();
+    wait_until(async || {
+        ensure!(renewals() > renewals_before, "it has not renewed the Lease since");
+        ensure!(lost_at.elapsed() > PAST_RENEW_DEADLINE, "too early to tell");
+        Ok(())
+    })
+    .await;
     assert_eq!(world.operator().process.log().matches("leading").count(), 1);
     assert!(world.operator().is_leader().await.unwrap());
 }

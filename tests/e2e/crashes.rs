@@ -53,25 +53,28 @@ async fn a_replacement_leaves_no_duplicate() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_deleted_object_keeps_no_hook_from_a_first_create_or_a_repair() {
-    for is_repair in [false, true] {
-        let mut world = started().await;
-        let spec = with(world.spec(), json!({"interval": "1s"}));
-        if is_repair {
-            world.apply("ci", spec.clone()).await;
-            world.wait_for_ready("ci").await;
-        }
-        let cause = async |world: &World| match is_repair {
-            true => world.by_hand("DELETE", "", json!({})),
-            false => world.apply("ci", spec).await,
-        };
-        kill_during_request(&mut world, "POST", "/hooks", cause).await;
-        world.kube.delete(WEBHOOK, "ci").await.unwrap();
-        world.start().await;
-        world.wait_for_deletion(WEBHOOK, "ci").await;
-        wait_for_creates(&world, 1).await;
-        assert_eq!(world.gitlab.hooks(SHOP), []);
-    }
+async fn a_deleted_object_keeps_no_hook_from_its_first_create() {
+    let mut world = started().await;
+    let spec = with(world.spec(), json!({"interval": "1s"}));
+    kill_during_request(&mut world, "POST", "/hooks", async |world| world.apply("ci", spec).await).await;
+    assert_deletion_leaves_no_hook(&mut world).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_deleted_object_keeps_no_hook_from_a_repair() {
+    let mut world = started().await;
+    world.apply("ci", with(world.spec(), json!({"interval": "1s"}))).await;
+    world.wait_for_ready("ci").await;
+    kill_during_request(&mut world, "POST", "/hooks", async |world| world.by_hand("DELETE", "", json!({}))).await;
+    assert_deletion_leaves_no_hook(&mut world).await;
+}
+
+async fn assert_deletion_leaves_no_hook(world: &mut World) {
+    world.kube.delete(WEBHOOK, "ci").await.unwrap();
+    world.start().await;
+    world.wait_for_deletion(WEBHOOK, "ci").await;
+    wait_for_creates(world, 1).await;
+    assert_eq!(world.gitlab.hooks(SHOP), []);
 }
 
 #[tokio::test(flavor = "multi_thread")]

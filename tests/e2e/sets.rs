@@ -23,45 +23,60 @@ async fn wait_for_no_children(world: &World) {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn children_go_under_the_sets_last_policy_however_it_is_deleted() {
-    for (how, is_running) in [
-        ("--cascade=background", true),
-        ("--cascade=background", false),
-        ("--cascade=foreground", false),
-        ("namespace", false),
-    ] {
-        let mut world = World::new().await;
-        add_projects(&world, 9);
-        world.apply_set("ci", json!({})).await;
-        world.wait_for_reason(SET, "ci", "Synced").await;
-        world.gitlab.fail(&["/groups/"], Fault::Hang);
-        if !is_running {
-            world.operator().process.signal("STOP").unwrap();
-        }
-        edit_template(&world, json!({"deletionPolicy": "Orphan"})).await;
-        match how {
-            "namespace" => world.kube.delete("Namespace", &world.kube.namespace).await.unwrap(),
-            cascade => drop(world.kubectl(&["delete", "pwhs/ci", "--wait=false", cascade])),
-        }
-        match how {
-            _ if is_running => {}
-            // Only this process has the credentials, once the namespace has lost its Secret.
-            "namespace" => {
-                world
-                    .wait_for_object(WEBHOOK, &world.child_of("ci", SHOP), |child| {
-                        !child["metadata"]["deletionTimestamp"].is_null()
-                    })
-                    .await;
-                world.operator().process.signal("CONT").unwrap();
-            }
-            _ => world.start().await,
-        }
-        world.wait_for_deletion(SET, "ci").await;
-        wait_for_no_children(&world).await;
-        let descriptions =
-            Vec::from_iter(world.gitlab.state().all_hooks().map(|hook| hook.text("description").to_owned()));
-        assert_eq!(descriptions, [""; 10], "{how}");
-    }
+async fn children_go_under_the_sets_last_policy_while_the_operator_runs() {
+    let world = world_with_a_set_that_cannot_list().await;
+    edit_template(&world, json!({"deletionPolicy": "Orphan"})).await;
+    world.kubectl(&["delete", "pwhs/ci", "--wait=false", "--cascade=background"]);
+    assert_all_hooks_are_orphaned(&world).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn children_go_under_the_sets_last_policy_after_a_background_deletion_with_no_operator() {
+    assert_last_policy_holds_after_a_restart("--cascade=background").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn children_go_under_the_sets_last_policy_after_a_foreground_deletion_with_no_operator() {
+    assert_last_policy_holds_after_a_restart("--cascade=foreground").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn children_go_under_the_sets_last_policy_when_the_namespace_is_deleted() {
+    let world = world_with_a_set_that_cannot_list().await;
+    world.operator().process.signal("STOP").unwrap();
+    edit_template(&world, json!({"deletionPolicy": "Orphan"})).await;
+    world.kube.delete("Namespace", &world.kube.namespace).await.unwrap();
+    let child = world.child_of("ci", SHOP);
+    world.wait_for_object(WEBHOOK, &child, |child| !child["metadata"]["deletionTimestamp"].is_null()).await;
+    // Only this process has the credentials, once the namespace has lost its Secret.
+    world.operator().process.signal("CONT").unwrap();
+    assert_all_hooks_are_orphaned(&world).await;
+}
+
+/// The Set `ci` has ten children that are Ready, and from now on GitLab does not answer its listings.
+async fn world_with_a_set_that_cannot_list() -> World {
+    let world = World::new().await;
+    add_projects(&world, 9);
+    world.apply_set("ci", json!({})).await;
+    world.wait_for_reason(SET, "ci", "Synced").await;
+    world.gitlab.fail(&["/groups/"], Fault::Hang);
+    world
+}
+
+async fn assert_last_policy_holds_after_a_restart(cascade: &str) {
+    let mut world = world_with_a_set_that_cannot_list().await;
+    world.operator().process.signal("STOP").unwrap();
+    edit_template(&world, json!({"deletionPolicy": "Orphan"})).await;
+    world.kubectl(&["delete", "pwhs/ci", "--wait=false", cascade]);
+    world.start().await;
+    assert_all_hooks_are_orphaned(&world).await;
+}
+
+async fn assert_all_hooks_are_orphaned(world: &World) {
+    world.wait_for_deletion(SET, "ci").await;
+    wait_for_no_children(world).await;
+    let descriptions = Vec::from_iter(world.gitlab.state().all_hooks().map(|hook| hook.text("description").to_owned()));
+    assert_eq!(descriptions, [""; 10]);
 }
 
 #[tokio::test(flavor = "multi_thread")]

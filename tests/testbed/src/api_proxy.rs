@@ -34,6 +34,8 @@ struct Shared {
     choose: Mutex<FaultInjector>,
     /// Each `METHOD target` line that met a fault, and when.
     faulted: Mutex<Vec<(String, Instant)>>,
+    /// The `METHOD target` line of each request that was passed on to the API server.
+    forwarded: Mutex<Vec<String>>,
     /// The resource whose watches are held back.
     held: watch::Sender<Option<&'static str>>,
 }
@@ -57,7 +59,13 @@ impl ApiProxy {
             "clusters": [{"name": "proxy", "cluster": {"server": format!("http://{}", listener.local_addr()?)}}],
         });
         let (choose, held) = (Mutex::new(Box::new(|_: &str| None) as FaultInjector), watch::Sender::new(None));
-        let shared = Arc::new(Shared { upstream: config.try_into()?, choose, faulted: Mutex::default(), held });
+        let shared = Arc::new(Shared {
+            upstream: config.try_into()?,
+            choose,
+            faulted: Mutex::default(),
+            forwarded: Mutex::default(),
+            held,
+        });
         let served = shared.clone();
         let service = hyper::service::service_fn(move |request| served.clone().forward(request));
         let accepting = tokio::spawn(async move {
@@ -89,6 +97,11 @@ impl ApiProxy {
         self.shared.held.send_replace(None);
     }
 
+    /// How many requests that were passed on have every one of `parts` in their `METHOD target` line.
+    pub fn count_forwarded(&self, parts: &[&str]) -> usize {
+        self.shared.forwarded.lock().iter().filter(|line| parts.iter().all(|part| line.contains(part))).count()
+    }
+
     pub fn faulted(&self) -> Vec<(String, Instant)> {
         self.shared.faulted.lock().clone()
     }
@@ -115,7 +128,7 @@ impl Shared {
                 let body = Full::from("Too many requests").map_err(|never| match never {}).boxed_unsync();
                 return Ok(hyper::Response::builder().status(429).header("Retry-After", seconds).body(body)?);
             }
-            None => {}
+            None => self.forwarded.lock().push(line.clone()),
         }
         head.headers.remove("host");
         let request = hyper::Request::from_parts(head, body.collect().await?.to_bytes().to_vec().into());
