@@ -6,22 +6,14 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use parking_lot::Mutex;
-use serde_json::{Value, json};
+use serde_json::json;
 
+use crate::audit::{self, ApiCall, AuditLog};
 use crate::in_repo;
 use crate::process::{Process, Scratch, free_port, run};
 use crate::tools::Tool;
-
-/// Records what service accounts ask for, so that the operator's calls can be counted from outside.
-const AUDIT_POLICY: &str = "
-apiVersion: audit.k8s.io/v1
-kind: Policy
-omitStages: [RequestReceived]
-rules:
-  - {level: Metadata, userGroups: ['system:serviceaccounts']}
-";
 
 /// The control plane stops when this is dropped, or when this process ends.
 pub struct Cluster {
@@ -29,22 +21,9 @@ pub struct Cluster {
     api_server: Mutex<Option<Process>>,
     _etcd: Process,
     etcd_url: String,
+    audit_log: Mutex<AuditLog>,
     pub port: u16,
     folder: Scratch,
-}
-
-/// A request that a service account made.
-#[derive(Clone, Debug)]
-pub struct ApiCall {
-    pub verb: String,
-    pub resource: String,
-    pub namespace: String,
-}
-
-impl ApiCall {
-    pub fn is_write(&self) -> bool {
-        !matches!(self.verb.as_str(), "get" | "list" | "watch")
-    }
 }
 
 impl Cluster {
@@ -97,6 +76,7 @@ impl Cluster {
             api_server: Mutex::default(),
             _etcd: Process::spawn(&mut etcd, folder.path().join("etcd.log"))?,
             etcd_url,
+            audit_log: Mutex::new(AuditLog::new(folder.path().join("audit.log"))),
             port: free_port()?,
             folder,
         };
@@ -104,7 +84,7 @@ impl Cluster {
         cluster.folder.write("tokens.csv", format!("{token},admin,admin,system:masters\n"))?;
         cluster.folder.write("accounts.key", key.serialize_pem())?;
         cluster.folder.write("accounts.pub", key.public_key_pem())?;
-        cluster.folder.write("audit.yaml", AUDIT_POLICY)?;
+        cluster.folder.write("audit.yaml", audit::POLICY)?;
         cluster.write_kubeconfig("admin", "default", &token)?;
         cluster.start_api_server()?;
         Ok(cluster)
@@ -219,16 +199,6 @@ impl Cluster {
 
     /// Every request of every service account so far, oldest first.
     pub fn api_calls(&self) -> Result<Vec<ApiCall>> {
-        let log = std::fs::read_to_string(self.folder.path().join("audit.log")).context("reading the audit log")?;
-        let call = |event: Value| {
-            let text = |value: &Value| value.as_str().unwrap_or_default().to_owned();
-            ApiCall {
-                verb: text(&event["verb"]),
-                resource: text(&event["objectRef"]["resource"]),
-                namespace: text(&event["objectRef"]["namespace"]),
-            }
-        };
-        // The last line may be half written.
-        Ok(log.lines().filter_map(|line| serde_json::from_str(line).ok()).map(call).collect())
+        self.audit_log.lock().calls()
     }
 }

@@ -6,6 +6,7 @@
 
 pub mod api_proxy;
 pub mod api_server;
+pub mod audit;
 pub mod cache;
 pub mod clock;
 pub mod cluster;
