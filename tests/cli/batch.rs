@@ -108,13 +108,19 @@ async fn plan_says_when_it_cannot_compare_hidden_values() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_field_that_gitlab_lacks_and_too_low_a_role_are_errors() {
-    let mut shell = Shell::new().await;
+async fn a_field_that_gitlab_lacks_is_an_error() {
+    let shell = Shell::new().await;
     shell.gitlab.state().settings.version = (18, 0);
     let input = manifest() + "  events: [milestone]\n";
     for command in ["apply -f -", "plan -f -"] {
         assert!(shell.run(command, &input, 1).stderr.contains("this GitLab ignores events[milestone]"));
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn too_low_a_role_is_an_error() {
+    let mut shell = Shell::new().await;
+    let input = manifest();
     shell.gitlab.state().tokens.insert("glpat-developer".into(), Token { developer: true, ..Token::default() });
     shell.token = "glpat-developer";
     assert!(shell.run("plan -f -", &input, 1).stderr.contains("the role Maintainer"));
@@ -150,17 +156,25 @@ async fn any_fault_in_the_input_means_that_nothing_is_written() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn one_failure_stops_no_other_hook_and_a_lost_reply_makes_no_twin() {
+async fn one_failure_stops_no_other_hook() {
+    let shell = Shell::new().await;
+    shell.gitlab.state().add_project("acme/cart");
+    let input = plain("lost", "acme/nothing") + &plain("a", SHOP) + &plain("b", "acme/cart");
+    let applied = shell.run("apply -f -", &input, 1).stderr;
+    assert!(applied.contains("error: ProjectWebhook default/lost on acme/nothing: "), "{applied}");
+    assert!(applied.ends_with("Applied: 2 created, 1 failed.\n"), "{applied}");
+    assert_eq!(shell.gitlab.state().all_hooks().count(), 2);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_throttled_create_or_a_lost_reply_makes_no_duplicate() {
     let shell = Shell::new().await;
     shell.gitlab.state().add_project("acme/cart");
     let mut faults = vec![Fault::CommitThenDrop, Fault::Reply(Reply::text(429, "").header("Retry-After", 1))];
     shell.gitlab.inject(move |request| (request.method == "POST").then(|| faults.pop()).flatten());
-    let input = plain("lost", "acme/nothing") + &plain("a", SHOP) + &plain("b", "acme/cart");
-    let applied = shell.run("apply -f -", &input, 1).stderr;
-    assert!(
-        applied.contains("error: ProjectWebhook default/lost on acme/nothing: ")
-            && applied.ends_with("Applied: 2 created, 1 failed.\n")
-    );
+    let input = plain("a", SHOP) + &plain("b", "acme/cart");
+    let applied = shell.run("apply -f -", &input, 0).stderr;
+    assert!(applied.ends_with("Applied: 2 created.\n"), "{applied}");
     assert_eq!(shell.gitlab.state().all_hooks().count(), 2);
 }
 
@@ -195,17 +209,28 @@ async fn prune_deletes_only_this_owners_hooks_on_the_named_projects() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_set_is_expanded_and_a_failed_listing_prunes_nothing() {
+async fn a_set_is_expanded() {
     let shell = Shell::new().await;
     shell.gitlab.state().add_project("acme/deep/cart");
-    let set = json!({"projects": {"group": "acme"}, "template": {"spec": {"url": "https://a.test/$(project.path)"}}});
-    let input = format!("{}\n{}", resource("ProjectWebhookSet", "all", set), plain("own", SHOP));
-    let applied = shell.json("apply -f -", &input, 0);
+    let applied = shell.json("apply -f -", &set_and_webhook(), 0);
     assert_eq!([&applied["hooks"][1]["project"], &applied["hooks"][2]["project"]], [SHOP, "acme/deep/cart"]);
-    shell.run("plan -f - --prune", &input, 0);
+    shell.run("plan -f - --prune", &set_and_webhook(), 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_failed_listing_prunes_nothing() {
+    let shell = Shell::new().await;
+    shell.gitlab.state().add_project("acme/deep/cart");
+    let input = set_and_webhook();
+    shell.run("apply -f -", &input, 0);
 
     shell.gitlab.fail(&["/projects?"], Fault::Reply(testbed::gitlab::message(403, "403 Forbidden")));
     shell.writes();
     assert!(shell.run("apply -f - --prune", &input, 1).stderr.contains("ProjectWebhookSet default/all on acme"));
     assert_eq!(shell.writes(), 0);
+}
+
+fn set_and_webhook() -> String {
+    let set = json!({"projects": {"group": "acme"}, "template": {"spec": {"url": "https://a.test/$(project.path)"}}});
+    format!("{}\n{}", resource("ProjectWebhookSet", "all", set), plain("own", SHOP))
 }

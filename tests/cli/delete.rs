@@ -27,7 +27,7 @@ async fn it_deletes_only_this_owners_hook_of_each_object_and_needs_no_secret() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_set_loses_every_child_and_orders_are_kept() {
+async fn a_set_loses_every_child_even_one_that_it_now_excludes() {
     let shell = Shell::new().await;
     shell.gitlab.state().add_project("acme/deep/cart");
     let set = |exclude: &[&str]| {
@@ -35,11 +35,19 @@ async fn a_set_loses_every_child_and_orders_are_kept() {
         let spec = json!({"projects": {"group": "acme", "exclude": exclude}, "template": template});
         resource("ProjectWebhookSet", "all", spec).to_string()
     };
-    let orphan = webhook("orphan", json!({"url": "https://orphan.test/", "deletionPolicy": "Orphan"}));
-    shell.run("apply -f -", &(set(&[]) + &orphan + &webhook("paused", json!({}))), 0);
+    shell.run("apply -f -", &set(&[]), 0);
+    assert_eq!(shell.run("delete -f -", &set(&[SHOP]), 0).stderr, "Applied: 2 deleted.\n");
+    assert_eq!(shell.gitlab.state().hook_count(), 0);
+}
 
-    let input = set(&[SHOP]) + &orphan + &webhook("paused", json!({"suspend": true}));
-    assert_eq!(shell.run("delete -f -", &input, 0).stderr, "Applied: 1 updated, 2 deleted, 1 suspended.\n");
+#[tokio::test(flavor = "multi_thread")]
+async fn an_orphaned_or_suspended_hook_stays() {
+    let shell = Shell::new().await;
+    let orphan = webhook("orphan", json!({"url": "https://orphan.test/", "deletionPolicy": "Orphan"}));
+    shell.run("apply -f -", &(orphan.clone() + &webhook("paused", json!({}))), 0);
+
+    let input = orphan + &webhook("paused", json!({"suspend": true}));
+    assert_eq!(shell.run("delete -f -", &input, 0).stderr, "Applied: 1 updated, 1 suspended.\n");
     let state = shell.gitlab.state();
     let mut left = Vec::from_iter(state.all_hooks().map(|hook| (&*hook.url, hook.text("description").is_empty())));
     left.sort();

@@ -16,18 +16,27 @@ spec:
 ";
 
 #[tokio::test(flavor = "multi_thread")]
-async fn several_files_follow_one_flag_and_dangling_links_are_passed_over() {
-    let shell = Shell::new().await;
-    shell.folder.write("a.yaml", START).unwrap();
-    shell.folder.write("b.json", webhook("b", json!({}))).unwrap();
+async fn several_files_follow_one_flag() {
+    let shell = shell_with_two_manifests().await;
+    assert_eq!(shell.run("plan -f a.yaml b.json --prune", "", 2).stderr, "Plan: 2 to create.\n");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_dangling_link_in_a_folder_is_an_error_only_if_it_is_named_like_a_manifest() {
+    let shell = shell_with_two_manifests().await;
     for name in [".#a.yaml", "README.md"] {
         symlink("nowhere", shell.folder.path().join(name)).unwrap();
     }
-    for files in ["a.yaml b.json", "."] {
-        assert_eq!(shell.run(&format!("plan -f {files} --prune"), "", 2).stderr, "Plan: 2 to create.\n");
-    }
+    assert_eq!(shell.run("plan -f . --prune", "", 2).stderr, "Plan: 2 to create.\n");
     symlink("nowhere", shell.folder.path().join("c.yaml")).unwrap();
     assert!(shell.run("plan -f .", "", 1).stderr.contains("c.yaml: No such file"));
+}
+
+async fn shell_with_two_manifests() -> Shell {
+    let shell = Shell::new().await;
+    shell.folder.write("a.yaml", START).unwrap();
+    shell.folder.write("b.json", webhook("b", json!({}))).unwrap();
+    shell
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -16,14 +16,20 @@ fn planned(shell: &Shell, input: &str) -> Value {
     hooks.as_array().unwrap().iter().map(|hook| hook["project"].clone()).collect()
 }
 
+/// Gives the user's ID.
+fn add_alice_and_a_public_project(shell: &Shell) -> u64 {
+    let mut gitlab = shell.gitlab.state();
+    let alice = gitlab.add_user("alice");
+    gitlab.add_project("alice/notes");
+    gitlab.add_project("public/library");
+    gitlab.project("public/library").foreign = true;
+    alice
+}
+
 #[tokio::test(flavor = "multi_thread")]
-async fn all_is_what_the_token_may_manage_and_a_user_is_that_users_own() {
+async fn a_set_over_a_user_has_that_users_own_projects() {
     let shell = Shell::new().await;
-    let alice = shell.gitlab.state().add_user("alice");
-    for path in ["alice/notes", "public/library"] {
-        shell.gitlab.state().add_project(path);
-    }
-    shell.gitlab.state().project("public/library").foreign = true;
+    let alice = add_alice_and_a_public_project(&shell);
     for user in [json!("Alice"), json!(alice)] {
         assert_eq!(planned(&shell, &set(json!({"user": user}))), json!(["alice/notes"]));
     }
@@ -31,6 +37,12 @@ async fn all_is_what_the_token_may_manage_and_a_user_is_that_users_own() {
         shell.json("plan -f -", &set(json!({"user": "acme"})), 1)["hooks"][0]["error"]["reason"],
         "UserNotFound"
     );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_set_over_all_has_what_the_token_may_manage() {
+    let shell = Shell::new().await;
+    add_alice_and_a_public_project(&shell);
     assert_eq!(planned(&shell, &set(json!({"all": true}))), json!([SHOP, "alice/notes"]));
     shell.set_token(Token::admin());
     assert_eq!(planned(&shell, &set(json!({"all": true}))), json!([SHOP, "alice/notes", "public/library"]));

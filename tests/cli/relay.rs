@@ -256,10 +256,22 @@ async fn what_may_have_arrived_is_not_sent_again() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn paths_and_lists_are_taken_as_people_write_them_and_a_short_secret_is_warned_of() {
+async fn a_trailing_slash_and_a_space_in_the_list_of_events_are_accepted() {
     let relay = Relay::start(&["--events=tag_push, push"]).await;
-    assert_eq!((relay.post(&format!("{PATH}/"), push()).await.0, relay.receiver.received().len()), (200, 1));
+    assert_eq!(relay.post(&format!("{PATH}/"), push()).await.0, 200);
+    assert_eq!(relay.receiver.received().len(), 1);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_wrong_secret_is_logged() {
+    let relay = Relay::start(&[]).await;
     assert_eq!(relay.post("/sourcecommit/wrong", push()).await.0, 404);
     let log = relay.process.log();
-    assert!(log.contains("short enough to guess") && log.contains("does not end in the secret"), "{log}");
+    assert!(log.contains("does not end in the secret"), "{log}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_short_secret_is_warned_of() {
+    let log = Relay::start(&[]).await.process.log();
+    assert!(log.contains("short enough to guess"), "{log}");
 }

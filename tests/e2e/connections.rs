@@ -33,18 +33,28 @@ async fn a_connection_reports_on_its_token() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_fine_grained_token_needs_no_right_to_the_version_and_a_deleted_project_holds_no_object() {
-    let mut world = World::stopped().await;
-    world.gitlab.state().tokens.insert(TOKEN.into(), Token::fine_grained());
-    world.add_flags(&["--deletion-grace=1s"]);
-    world.start().await;
+async fn a_fine_grained_token_needs_no_right_to_the_version() {
+    let world = world_with_a_fine_grained_token().await;
     assert!(world.wait_for_reason(CONNECTION, "default", "Connected").await["status"]["version"].is_null());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_deleted_project_does_not_block_deletion_under_a_fine_grained_token() {
+    let world = world_with_a_fine_grained_token().await;
     world.apply("ci", with(world.full_spec(), json!({"interval": "1s", "delivery": {"monitor": true}}))).await;
     world.wait_for_ready("ci").await;
     world.gitlab.state().delete_project(SHOP);
     world.wait_for_webhook_reason("ci", "ProjectNotFound").await;
     world.delete_and_wait("ci").await;
     world.wait_for_event("HookLeftBehind").await;
+}
+
+async fn world_with_a_fine_grained_token() -> World {
+    let mut world = World::stopped().await;
+    world.gitlab.state().tokens.insert(TOKEN.into(), Token::fine_grained());
+    world.add_flags(&["--deletion-grace=1s"]);
+    world.start().await;
+    world
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -104,26 +114,28 @@ async fn calls_go_through_the_proxy() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn only_allowed_gitlabs_and_selected_secrets_are_used() {
-    let world = World::with_flags(&["--secret-selector=glhook.dev/readable=true"]).await;
+async fn only_allowed_gitlabs_are_called() {
+    let world = World::new().await;
     world.kube.add_connection("elsewhere", world.receiver.url(), TOKEN, 20).await.unwrap();
-    assert!(
-        message(&world.wait_for_reason(CONNECTION, "elsewhere", "NotPermitted").await).contains(world.gitlab.url())
-    );
+    let refused = world.wait_for_reason(CONNECTION, "elsewhere", "NotPermitted").await;
+    assert!(message(&refused).contains(world.gitlab.url()));
 
+    // A whole reconcile on the allowed connection gives a wrong call the time to arrive.
+    world.apply("ci", world.spec()).await;
+    world.wait_for_ready("ci").await;
+    assert_eq!(world.receiver.received().len(), 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn only_selected_secrets_are_read() {
+    let world = World::with_flags(&["--secret-selector=glhook.dev/readable=true"]).await;
     world.apply("ci", world.spec()).await;
     assert!(message(&world.wait_for_webhook_reason("ci", "SecretNotFound").await).contains("glhook.dev/readable=true"));
     for (label, reason) in [("true", "Synced"), ("false", "SecretNotFound")] {
-        for name in ["default", "elsewhere"] {
-            world
-                .kube
-                .patch("Secret", name, json!({"metadata": {"labels": {"glhook.dev/readable": label}}}))
-                .await
-                .unwrap();
-        }
+        let labels = json!({"metadata": {"labels": {"glhook.dev/readable": label}}});
+        world.kube.patch("Secret", "default", labels).await.unwrap();
         world.wait_for_webhook_reason("ci", reason).await;
     }
-    assert_eq!(world.receiver.received().len(), 0);
 }
 
 #[tokio::test(flavor = "multi_thread")]

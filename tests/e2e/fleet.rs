@@ -9,6 +9,8 @@ use testbed::kubernetes::secret_ref;
 
 use crate::world::*;
 
+const HOOKS: usize = 100;
+
 fn add_projects(world: &World, count: usize) -> Vec<String> {
     let paths = Vec::from_iter((0..count).map(|number| format!("acme/p{number}")));
     paths.iter().for_each(|path| _ = world.gitlab.state().add_project(path));
@@ -18,6 +20,17 @@ fn add_projects(world: &World, count: usize) -> Vec<String> {
 async fn versions(world: &World) -> Vec<serde_json::Value> {
     let objects = [world.kube.list(WEBHOOK).await.unwrap(), world.kube.list(SET).await.unwrap()].concat();
     objects.into_iter().map(|mut object| object["metadata"]["resourceVersion"].take()).collect()
+}
+
+/// The Set `all` has `HOOKS` children, and they and the webhook `ci` are Ready.
+async fn world_with_a_set_and_a_webhook() -> World {
+    let world = World::new().await;
+    add_projects(&world, HOOKS - 1);
+    world.apply_set("all", json!({"token": secret_ref("ci", "token")})).await;
+    world.apply("ci", world.spec()).await;
+    world.wait_for_reason(SET, "all", "Synced").await;
+    world.wait_for_ready("ci").await;
+    world
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -66,21 +79,19 @@ async fn an_outage_or_a_dead_token_shows_on_the_connection_and_on_work_that_wait
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn an_edit_overtakes_a_rotation_and_a_set_speaks_for_its_children() {
-    const HOOKS: usize = 100;
-    let world = World::new().await;
-    add_projects(&world, HOOKS - 1);
-    world.apply_set("all", json!({"token": secret_ref("ci", "token")})).await;
-    world.apply("ci", world.spec()).await;
-    world.wait_for_reason(SET, "all", "Synced").await;
-    world.wait_for_ready("ci").await;
+async fn a_set_has_the_events_of_its_children() {
+    let world = world_with_a_set_and_a_webhook().await;
     let about = async || {
         let events = world.kube.list("Event").await.unwrap();
         BTreeSet::from_iter(events.iter().map(|event| event["involvedObject"]["name"].as_str().unwrap().to_owned()))
     };
     wait_until(async || about().await.contains("all").then_some(()).context("the Set has no Event")).await;
     assert_eq!(about().await, ["all", "ci"].map(String::from).into());
+}
 
+#[tokio::test(flavor = "multi_thread")]
+async fn an_edit_overtakes_a_rotation() {
+    let world = world_with_a_set_and_a_webhook().await;
     world.kube.patch(CONNECTION, "default", json!({"spec": {"requestsPerSecond": 2}})).await.unwrap();
     world.wait_for_reason(CONNECTION, "default", "Connected").await;
     world.set_secret("ci", "token", "s3cr3t-rotated").await;

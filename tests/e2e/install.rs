@@ -18,6 +18,8 @@ pub const OPERATOR_NAMESPACE: &str = "glhook-system";
 const EVERY_OPTION: &str = "--set=replicaCount=2,podDisruptionBudget.enabled=true,networkPolicy.enabled=true,\
     relay.enabled=true,relay.existingSecret=relay,relay.forwardTo=http://127.0.0.1:9/,proxy.noProxy=127.0.0.1,\
     nodeSelector.pool=infra,tolerations[0].operator=Exists,podLabels.team=a,podAnnotations.a=b";
+const MONITORING: &str =
+    "--set=serviceMonitor.enabled=true,alerts.enabled=true,alerts.labels.release=a,defaultConnection.existingSecret=a";
 
 pub fn helm(cluster: &Cluster, args: &[&str]) -> String {
     run(cluster.helm().unwrap().args(args).args(["--namespace", OPERATOR_NAMESPACE]), "").unwrap()
@@ -40,21 +42,26 @@ fn generated_files_are_current() {
 }
 
 #[test]
-fn the_chart_lints_renders_alike_each_time_and_refuses_bad_values() {
-    let cluster = &SHARED_CLUSTER;
-    let monitoring = "--set=serviceMonitor.enabled=true,alerts.enabled=true,alerts.labels.release=a,defaultConnection.existingSecret=a";
-    helm(cluster, &["lint", "--strict", CHART]);
-    helm(cluster, &["lint", "--strict", CHART, EVERY_OPTION, monitoring]);
-    let render = || helm(cluster, &["template", CHART, EVERY_OPTION, monitoring]);
-    assert_eq!(render(), render());
+fn the_chart_lints() {
+    helm(&SHARED_CLUSTER, &["lint", "--strict", CHART]);
+    helm(&SHARED_CLUSTER, &["lint", "--strict", CHART, EVERY_OPTION, MONITORING]);
+}
 
+#[test]
+fn the_chart_renders_alike_each_time() {
+    let render = || helm(&SHARED_CLUSTER, &["template", CHART, EVERY_OPTION, MONITORING]);
+    assert_eq!(render(), render());
+}
+
+#[test]
+fn the_chart_refuses_bad_values() {
     for (values, complaint) in [
         ("replicaCont=2", "replicaCont"),
         ("secretResync=1 day", "secretResync"),
         ("relay.enabled=true", "must name"),
         ("watchNamespaces={a},defaultConnection.existingSecret=a", "GitLabConnection named default in each namespace"),
     ] {
-        let refused = output(cluster.helm().unwrap().args(["template", CHART, "--set", values]), "").unwrap();
+        let refused = output(SHARED_CLUSTER.helm().unwrap().args(["template", CHART, "--set", values]), "").unwrap();
         assert!(refused.code != Some(0) && refused.stderr.contains(complaint), "{refused:?}");
     }
 }

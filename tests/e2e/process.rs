@@ -9,15 +9,30 @@ use testbed::process::run;
 
 use crate::world::*;
 
-async fn refusal(operator_command: &OperatorCommand) -> String {
+async fn wait_for_failed_start(operator_command: &OperatorCommand) -> String {
     let mut operator = operator_command.spawn().unwrap();
     assert_eq!(operator.process.wait_for_exit().await.unwrap().code(), Some(1));
     operator.process.log()
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn sigterm_ends_it_cleanly_and_logs_can_be_json() {
+async fn sigterm_ends_it_cleanly_and_leaves_the_hooks() {
+    let mut world = World::new().await;
+    create_a_hook_and_terminate(&mut world).await;
+    world.hook();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn every_line_of_the_log_can_be_json() {
     let mut world = World::with_flags(&["--log-format=json"]).await;
+    create_a_hook_and_terminate(&mut world).await;
+    let log = world.operator().process.log();
+    let lines: Vec<Value> = log.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    let created = lines.iter().find(|line| line["reason"] == "Created").unwrap();
+    assert_eq!(created["span"]["object"], format!("ProjectWebhook/{}/ci", world.kube.namespace));
+}
+
+async fn create_a_hook_and_terminate(world: &mut World) {
     world.apply("ci", world.spec()).await;
     world.wait_for_ready("ci").await;
     assert_eq!(world.operator().get("/healthz").await.unwrap(), "ok\n");
@@ -25,23 +40,28 @@ async fn sigterm_ends_it_cleanly_and_logs_can_be_json() {
     let process = &mut world.operator.as_mut().unwrap().process;
     process.signal("TERM").unwrap();
     assert!(process.wait_for_exit().await.unwrap().success());
-    let lines: Vec<Value> = process.log().lines().map(|line| serde_json::from_str(line).unwrap()).collect();
-    let created = lines.iter().find(|line| line["reason"] == "Created").unwrap();
-    assert_eq!(created["span"]["object"], format!("ProjectWebhook/{}/ci", world.kube.namespace));
-    world.hook();
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_missing_kubeconfig_or_permission_is_explained() {
-    let operator_command = |kubeconfig| OperatorCommand::new(Path::new(GLHOOK), kubeconfig, &[]);
-    assert!(refusal(&operator_command("missing".into())).await.contains("point KUBECONFIG at a kubeconfig"));
+async fn a_missing_kubeconfig_is_explained() {
+    let command = OperatorCommand::new(Path::new(GLHOOK), "missing".into(), &[]);
+    assert!(wait_for_failed_start(&command).await.contains("point KUBECONFIG at a kubeconfig"));
+}
 
-    let world = World::stopped().await;
+#[tokio::test(flavor = "multi_thread")]
+async fn a_missing_permission_is_explained() {
+    let mut world = World::stopped().await;
     let nobody = wait_until(async || world.cluster.kubeconfig_of(&world.kube.namespace, "default")).await;
-    assert!(refusal(&operator_command(nobody)).await.contains("give the operator the roles"));
-    assert!(
-        refusal(&world.operator_command.clone().with_args(&["--selector=a b c"])).await.contains("check --selector")
-    );
+    world.operator_command =
+        OperatorCommand::new(Path::new(GLHOOK), nobody, &["--allow-gitlab-url", world.gitlab.url()]);
+    assert!(wait_for_failed_start(&world.operator_command).await.contains("give the operator the roles"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_malformed_selector_is_explained() {
+    let mut world = World::stopped().await;
+    world.add_flags(&["--selector=a b c"]);
+    assert!(wait_for_failed_start(&world.operator_command).await.contains("check --selector"));
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -63,7 +83,7 @@ async fn a_malformed_object_stops_no_other_and_a_missing_crd_is_explained() {
     world.kill();
     kubectl(&world, &["delete", "crd", "groupwebhooks.glhook.dev"]);
     assert!(
-        refusal(&world.operator_command)
+        wait_for_failed_start(&world.operator_command)
             .await
             .contains("GroupWebhook is not installed; run: glhook crds | kubectl apply")
     );

@@ -105,7 +105,7 @@ async fn a_set_at_work_stops_when_it_is_suspended() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_set_takes_back_its_children_and_acts_when_one_in_its_way_goes() {
+async fn a_restored_set_takes_back_its_children_while_a_foreign_object_blocks_another() {
     let mut world = World::new().await;
     world.apply_set("ci", json!({})).await;
     world.wait_for_reason(SET, "ci", "Synced").await;
