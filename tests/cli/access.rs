@@ -53,16 +53,23 @@ async fn a_version_that_cannot_be_read_stops_nothing_but_a_gitlab_that_keeps_no_
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_self_signed_certificate_is_trusted_while_valid_and_for_its_own_names() {
+    struct Case {
+        host: &'static str,
+        expires_in_year: i32,
+        is_in_bundle: bool,
+        complaint: Option<&'static str>,
+    }
+    let trusted = Case { host: "127.0.0.1", expires_in_year: 4096, is_in_bundle: true, complaint: None };
     let (_, unrelated) = GitLab::start_with_private_ca().await.unwrap();
-    for (host, last_year, is_in_bundle, complaint) in [
-        ("127.0.0.1", 4096, true, None),
-        ("other.test", 4096, true, Some("not valid for name")),
-        ("127.0.0.1", 2020, true, Some("expired")),
-        ("127.0.0.1", 4096, false, Some("certificate")),
+    for Case { host, expires_in_year, is_in_bundle, complaint } in [
+        Case { host: "other.test", complaint: Some("not valid for name"), ..trusted },
+        Case { expires_in_year: 2020, complaint: Some("expired"), ..trusted },
+        Case { is_in_bundle: false, complaint: Some("certificate"), ..trusted },
+        trusted,
     ] {
         let mut description = rcgen::CertificateParams::new([host.to_owned()]).unwrap();
         description.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
-        description.not_after = rcgen::date_time_ymd(last_year, 1, 1);
+        description.not_after = rcgen::date_time_ymd(expires_in_year, 1, 1);
         let (gitlab, own) = GitLab::start_with_certificate(description).await.unwrap();
         let shell = Shell::on(gitlab);
         shell.folder.write("ca.pem", unrelated.clone() + if is_in_bundle { &own } else { "" }).unwrap();

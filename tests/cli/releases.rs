@@ -63,12 +63,25 @@ async fn a_replacement_keeps_what_the_spec_has_no_word_for() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_group_without_the_licence_is_warned_of_where_gitlab_will_tell() {
+    struct Case {
+        version: (u32, u32),
+        plan: &'static str,
+        is_warned_of: bool,
+    }
     let shell = Shell::new().await;
     shell.gitlab.state().settings.group_hooks_licensed = false;
     let input = resource("GroupWebhook", "ci", json!({"group": "acme", "url": "https://ci.test/"})).to_string();
-    for (version, plan, is_told) in [((19, 4), "default", true), ((18, 0), "free", true), ((18, 0), "default", false)] {
+    for Case { version, plan, is_warned_of } in [
+        Case { version: (19, 4), plan: "default", is_warned_of: true },
+        Case { version: (18, 0), plan: "free", is_warned_of: true },
+        Case { version: (18, 0), plan: "default", is_warned_of: false },
+    ] {
         shell.gitlab.state().settings.version = version;
         shell.gitlab.state().settings.plan = plan;
-        assert_eq!(shell.run("plan -f -", &input, 2).stderr.contains("never fires"), is_told, "{version:?} {plan}");
+        assert_eq!(
+            shell.run("plan -f -", &input, 2).stderr.contains("never fires"),
+            is_warned_of,
+            "{version:?} {plan}"
+        );
     }
 }

@@ -153,7 +153,13 @@ async fn install_upgrade_and_rollback_in_any_order_give_the_default_connection_t
 
     // One that the chart 0.1.0 made by a hook goes, and a person's own stays.
     let made_by_hook = json!({"helm.sh/hook": "post-install,post-upgrade", "meta.helm.sh/release-name": "glhook", "meta.helm.sh/release-namespace": OPERATOR_NAMESPACE});
-    for (annotations, stays) in [(made_by_hook, false), (json!({}), true)] {
+    struct Case {
+        annotations: Value,
+        stays: bool,
+    }
+    for Case { annotations, stays } in
+        [Case { annotations: made_by_hook, stays: false }, Case { annotations: json!({}), stays: true }]
+    {
         let spec = json!({"url": "http://127.0.0.1:9", "token": testbed::kubernetes::secret_ref("own", "token")});
         let mut connection = testbed::kubernetes::resource(CLUSTER_CONNECTION, "default", spec);
         connection["metadata"]["annotations"] = annotations;

@@ -10,14 +10,18 @@ use testbed::operator::Operator;
 
 use crate::world::*;
 
-async fn wait_for_leadership(operator: &Operator, leading: bool) {
-    wait_until(async || (operator.is_leader().await? == leading).then_some(()).context("not yet")).await;
+async fn wait_until_leader(operator: &Operator) {
+    wait_until(async || operator.is_leader().await?.then_some(()).context("it is a standby")).await;
+}
+
+async fn wait_until_standby(operator: &Operator) {
+    wait_until(async || (!operator.is_leader().await?).then_some(()).context("it is the leader")).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_leader_killed_in_the_middle_of_work_leaves_one_hook_for_each_object() {
     let mut world = World::with_flags(&["--leader-elect", "--lease-duration=6s"]).await;
-    wait_for_leadership(world.operator(), true).await;
+    wait_until_leader(world.operator()).await;
     let standby = world.operator_command.start().await.unwrap();
     assert!(!standby.is_leader().await.unwrap());
 
@@ -45,10 +49,10 @@ async fn a_leader_killed_in_the_middle_of_work_leaves_one_hook_for_each_object()
 #[tokio::test(flavor = "multi_thread")]
 async fn a_leader_that_is_stopped_hands_over_without_waiting_for_its_lease() {
     let world = World::with_flags(&["--leader-elect", "--lease-duration=1h"]).await;
-    wait_for_leadership(world.operator(), true).await;
+    wait_until_leader(world.operator()).await;
     let standby = world.operator_command.start().await.unwrap();
     world.operator().process.signal("TERM").unwrap();
-    wait_for_leadership(&standby, true).await;
+    wait_until_leader(&standby).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -60,7 +64,7 @@ async fn a_leader_that_cannot_renew_stops_writing_and_comes_back() {
     world.wait_for_ready("ci").await;
 
     world.cluster.kill_api_server();
-    wait_for_leadership(world.operator(), false).await;
+    wait_until_standby(world.operator()).await;
     world.by_hand("PUT", "", json!({"name": "theirs"}));
     world.gitlab.take_calls();
     let tries = || world.operator().process.log().matches("cannot take the lease").count();
@@ -77,7 +81,7 @@ async fn a_leader_that_cannot_renew_stops_writing_and_comes_back() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_frozen_leader_does_not_finish_its_work_when_it_thaws() {
     let world = World::with_flags(&["--leader-elect", "--lease-duration=6s", "--request-timeout=1h"]).await;
-    wait_for_leadership(world.operator(), true).await;
+    wait_until_leader(world.operator()).await;
     world.wait_for_reason(CONNECTION, "default", "Connected").await;
     let standby = world.operator_command.start().await.unwrap();
     // It freezes while it waits for the list, whose answer will say that there is no hook.
@@ -89,7 +93,7 @@ async fn a_frozen_leader_does_not_finish_its_work_when_it_thaws() {
     world.wait_for_ready("ci").await;
 
     world.operator().process.signal("CONT").unwrap();
-    wait_for_leadership(world.operator(), false).await;
+    wait_until_standby(world.operator()).await;
     assert!(standby.is_leader().await.unwrap());
     assert_eq!(world.gitlab.calls().iter().filter(|call| call.is_write()).count(), 1);
 }
