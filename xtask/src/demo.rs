@@ -22,7 +22,7 @@ pub struct Args {
     /// Stay up afterwards, to play with
     #[arg(long)]
     keep: bool,
-    /// Show the command line alone, which needs no Go and no control plane
+    /// Show the command line alone, which needs no control plane
     #[arg(long)]
     no_cluster: bool,
     /// Use this glhook, and build none

@@ -7,6 +7,7 @@ mod consumers;
 mod demo;
 mod image;
 mod simulate;
+mod tools;
 
 use std::process::ExitCode;
 
@@ -41,6 +42,8 @@ enum Task {
     Consumers(consumers::Args),
     /// Build the image with docker, podman or buildah
     Image(image::Args),
+    /// Install or build the programs that the tests need, and print their paths
+    Tools(tools::Args),
     /// Write the CRDs, install.yaml and the other generated files
     Generate,
 }
@@ -55,6 +58,7 @@ async fn main() -> Result<ExitCode> {
         Task::Chaos(args) => chaos::run(args).await,
         Task::Consumers(args) => consumers::run(args).await,
         Task::Image(args) => image::run(args).await,
+        Task::Tools(args) => tools::run(args),
         Task::Generate => {
             write(generated::crds(&cargo::build_glhook("dev")?)?)?;
             write(generated::deployment()?)

@@ -55,7 +55,10 @@ pub fn get_or_create(
     }
     fs::create_dir_all(folder).with_context(|| format!("cannot create {}", folder.display()))?;
     let lock = File::create(folder.join("lock")).with_context(|| format!("cannot write in {}", folder.display()))?;
-    lock.lock()?;
+    if lock.try_lock().is_err() {
+        say(&format!("Waiting for other set-up in {} before {name}", folder.display()));
+        lock.lock()?;
+    }
     if path.exists() {
         return Ok(path);
     }

@@ -10,6 +10,8 @@ mod prometheus;
 use anyhow::Result;
 use clap::ValueEnum;
 
+pub use self::programs::build_all as build_programs;
+
 #[derive(clap::Args)]
 pub struct Args {
     /// Run only these parts, separated by commas

@@ -6,6 +6,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use testbed::process::{Scratch, find_on_path, run};
+use testbed::tools::GO_COMPILER_SETTINGS;
 use testbed::{cache, in_repo};
 
 /// Each has a module of its own, since they need different releases of Kubernetes' libraries.
@@ -13,6 +14,15 @@ const FLUX: &str = "tests/testbed/consumers/flux";
 const ARGO_CD: &str = "tests/testbed/consumers/argocd";
 const GIT: &str = "tests/testbed/consumers/git";
 const ARGO_CD_SOURCE: &str = "github.com/argoproj/argo-cd/v3";
+
+/// Builds whichever of the Go programs the cache lacks.
+pub fn build_all() -> Result<()> {
+    git_server()?;
+    flux("source-controller")?;
+    flux("kustomize-controller")?;
+    argo_cd()?;
+    Ok(())
+}
 
 /// `source-controller` or `kustomize-controller`.
 pub fn flux(name: &str) -> Result<PathBuf> {
@@ -55,7 +65,7 @@ pub fn git_server() -> Result<PathBuf> {
 }
 
 fn go(module: &Path, args: &[&str]) -> Result<String> {
-    run(Command::new("go").args(args).current_dir(module).env("CGO_ENABLED", "0"), "")
+    run(Command::new("go").args(args).current_dir(module).env("CGO_ENABLED", "0").envs(GO_COMPILER_SETTINGS), "")
 }
 
 /// Unoptimised, which takes half the time.

@@ -11,6 +11,8 @@ use crate::{cache, in_repo};
 
 /// This must be the version of `k8s.io/kubernetes` in the module's `go.mod`.
 pub const KUBERNETES_VERSION: &str = "1.37.2";
+/// With these variables the Go compiler collects garbage less often, and so is faster.
+pub const COMPILER_SETTINGS: [(&str, &str); 2] = [("GOGC", "400"), ("GOMEMLIMIT", "2GiB")];
 const MODULE: &str = "tests/testbed/tools";
 const MODULE_FILES: [&str; 4] = ["go.mod", "go.sum", "etcd/main.go", "judge/main.go"];
 
@@ -36,8 +38,7 @@ fn go_build(package: &str, output: &Path) -> Result<()> {
     let mut command = Command::new(go);
     command.args(["build", "-buildvcs=false", "-gcflags=all=-dwarf=false", "-ldflags", &linker_flags(), "-o"]);
     command.arg(output).arg(package).current_dir(in_repo(MODULE)).env("CGO_ENABLED", "0");
-    // The compiler is faster when it collects garbage less often.
-    command.env("GOGC", "400").env("GOMEMLIMIT", "2GiB");
+    command.envs(COMPILER_SETTINGS);
     // Go leaves its temporary files behind when it is killed, and this folder is removed in any case.
     command.env("GOTMPDIR", output.parent().context("the output has no folder")?);
     let process = Process::spawn(&mut command, output.with_extension("log"))?;

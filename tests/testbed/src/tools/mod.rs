@@ -10,6 +10,7 @@ use std::sync::{Once, OnceLock};
 
 use anyhow::{Result, anyhow, bail};
 
+pub use self::go::COMPILER_SETTINGS as GO_COMPILER_SETTINGS;
 use crate::cache::say;
 
 /// The environment variable that picks a [`Source`].
@@ -35,8 +36,9 @@ enum Source {
 }
 
 impl Tool {
+    /// The judge is first because every run needs it, and its build would otherwise queue behind the long ones.
     pub const ALL: [Self; 6] =
-        [Self::Etcd, Self::ApiServer, Self::ControllerManager, Self::Kubectl, Self::Helm, Self::Judge];
+        [Self::Judge, Self::Etcd, Self::ApiServer, Self::ControllerManager, Self::Kubectl, Self::Helm];
 
     fn name(self) -> &'static str {
         match self {
