@@ -112,7 +112,7 @@ impl World {
         let values = json!({"token": "s3cr3t-token\n", "bearer": "s3cr3t-bearer", "path": "s3cr3t-path", "signing": signing_token("A")});
         kube.apply(&secret("ci", values)).await.unwrap();
 
-        let account = cluster.kubeconfig_of("glhook-system", "glhook").unwrap();
+        let account = cluster.operator_kubeconfig().unwrap();
         let mut operator_command = OperatorCommand::new(
             Path::new(GLHOOK),
             account,

@@ -22,6 +22,7 @@ pub struct Cluster {
     _etcd: Process,
     etcd_url: String,
     audit_log: Mutex<AuditLog>,
+    operator_kubeconfig: Mutex<Option<PathBuf>>,
     pub port: u16,
     folder: Scratch,
 }
@@ -77,6 +78,7 @@ impl Cluster {
             _etcd: Process::spawn(&mut etcd, folder.path().join("etcd.log"))?,
             etcd_url,
             audit_log: Mutex::new(AuditLog::new(folder.path().join("audit.log"))),
+            operator_kubeconfig: Mutex::default(),
             port: free_port()?,
             folder,
         };
@@ -142,6 +144,17 @@ impl Cluster {
     /// The administrator's.
     pub fn kubeconfig(&self) -> PathBuf {
         self.folder.path().join("admin.kubeconfig")
+    }
+
+    /// A kubeconfig that acts as the chart's ServiceAccount. Its token is made once, so it does not outlast a reinstall.
+    pub fn operator_kubeconfig(&self) -> Result<PathBuf> {
+        let mut made = self.operator_kubeconfig.lock();
+        if let Some(path) = &*made {
+            return Ok(path.clone());
+        }
+        let path = self.kubeconfig_of("glhook-system", "glhook")?;
+        *made = Some(path.clone());
+        Ok(path)
     }
 
     /// A kubeconfig that acts as a service account, in its namespace.
