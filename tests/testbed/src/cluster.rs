@@ -15,6 +15,9 @@ use crate::in_repo;
 use crate::process::{Process, Scratch, free_port, run};
 use crate::tools::Tool;
 
+/// Go programs spend much of their start collecting garbage. This lets the heap grow further between collections.
+const GOGC: &str = "300";
+
 /// The control plane stops when this is dropped, or when this process ends.
 pub struct Cluster {
     controller_manager: Option<Process>,
@@ -72,6 +75,7 @@ impl Cluster {
             format!("--initial-advertise-peer-urls={peer_url}"),
             format!("--initial-cluster=default={peer_url}"),
         ]);
+        etcd.env("GOGC", GOGC);
         let cluster = Self {
             controller_manager: None,
             api_server: Mutex::default(),
@@ -117,6 +121,7 @@ impl Cluster {
             "--audit-log-path=audit.log",
             "--audit-log-maxsize=100000",
         ]);
+        command.env("GOGC", GOGC);
         let mut server = Process::spawn(&mut command, self.folder.path().join("apiserver.log"))?;
         let deadline = Instant::now() + Duration::from_secs(180);
         while run(self.kubectl()?.args(["get", "--raw=/readyz"]), "").is_err() {
@@ -206,7 +211,7 @@ impl Cluster {
     fn command(&self, program: &Path) -> Result<Command> {
         let mut command = Command::new(program);
         command.current_dir(in_repo("")).env("KUBECONFIG", self.kubeconfig());
-        command.env("KUBECACHEDIR", self.folder.path().join("cache"));
+        command.env("KUBECACHEDIR", self.folder.path().join("cache")).env("GOGC", GOGC);
         Ok(command)
     }
 
