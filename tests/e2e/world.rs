@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, LazyLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use serde_json::{Value, json};
@@ -26,6 +26,7 @@ pub const CONNECTION: &str = "GitLabConnection";
 pub const CLUSTER_CONNECTION: &str = "ClusterGitLabConnection";
 /// Every secret value has this in it.
 const SECRET: &str = "s3cr3t";
+const TIMEOUT: Duration = Duration::from_secs(180);
 
 pub static SHARED_CLUSTER: LazyLock<Arc<Cluster>> = LazyLock::new(own_cluster);
 
@@ -38,8 +39,20 @@ pub fn own_cluster() -> Arc<Cluster> {
     Arc::new(Cluster::with_glhook().unwrap())
 }
 
-pub async fn wait_until<T>(probe: impl AsyncFnMut() -> anyhow::Result<T>) -> T {
-    testbed::wait_for(Duration::from_secs(180), probe).await.unwrap_or_else(|error| panic!("{error:#}"))
+/// Polls until `probe` succeeds. The pauses grow, because most probes are requests to the API server that all tests
+/// share, and steady polling would slow it down further just when it is slow.
+pub async fn wait_until<T>(mut probe: impl AsyncFnMut() -> anyhow::Result<T>) -> T {
+    let began = Instant::now();
+    loop {
+        let error = match probe().await {
+            Ok(value) => return value,
+            Err(error) => error,
+        };
+        let waited = began.elapsed();
+        assert!(waited < TIMEOUT, "still so after {TIMEOUT:?}: {error:#}");
+        let pause = (waited / 4).clamp(Duration::from_millis(25), Duration::from_millis(400));
+        tokio::time::sleep(pause).await;
+    }
 }
 
 pub fn signing_token(letter: &str) -> String {
