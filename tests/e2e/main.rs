@@ -3,6 +3,7 @@
 mod admission;
 mod api_faults;
 mod chart;
+mod cluster_connections;
 mod connections;
 mod crashes;
 mod deletion;
@@ -26,5 +27,4 @@ mod released;
 mod sets;
 mod shipped;
 mod system;
-mod tenancy;
 mod world;

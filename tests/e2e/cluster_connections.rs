@@ -1,4 +1,5 @@
-//! ClusterGitLabConnections and their grants. They share one control plane, and take turns on it.
+//! ClusterGitLabConnections and their grants. Every operator on a control plane writes their status, so these tests take
+//! turns on one of their own. Tests start in order of name, and this file's name lets that queue start early.
 
 use std::sync::{Arc, LazyLock};
 
