@@ -28,9 +28,12 @@ const KEPT_SEEDS: &[u64] = &[3, 11, 16, 35, 77, 101, 105, 129, 218, 743, 940, 16
 fn every_check_holds() {
     let asked = std::env::var("GLHOOK_SEEDS").map(|seeds| serde_json::from_str::<Vec<u64>>(&seeds).unwrap());
     let whole_story = std::env::var_os("GLHOOK_WHOLE_STORY").is_some();
+    let seeds = asked.unwrap_or(KEPT_SEEDS.into());
+    // A run keeps all its state in its own thread, so the seeds can run side by side.
+    let threads = Vec::from_iter(seeds.iter().map(|&seed| std::thread::spawn(move || run(seed, whole_story))));
     let mut failed = Vec::new();
-    for seed in asked.unwrap_or(KEPT_SEEDS.into()) {
-        let outcome = run(seed, whole_story);
+    for (seed, thread) in seeds.into_iter().zip(threads) {
+        let outcome = thread.join().unwrap_or_else(|_| panic!("seed {seed} panicked"));
         let failure = outcome.failure.map(|(violation, story)| [violation.to_string(), story]);
         println!(
             "\n{}",
