@@ -67,7 +67,10 @@ async fn a_grant_costs_one_look_up_before_a_write_and_none_at_a_check() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn no_spelling_of_a_project_gets_past_a_grant() {
-    let (_turn, world) = tenant(team_a()).await;
+    let (_turn, mut world) = tenant(team_a()).await;
+    // The deletion of the forged object waits three request timeouts for writes that might still land.
+    world.add_flags(&["--request-timeout=3s"]);
+    world.start().await;
     let id = world.gitlab.state().project(THEIRS).id;
     world.gitlab.state().add_project("acme/team-a/left");
     world.gitlab.state().move_project("acme/team-a/left", "acme/team-b/left");
