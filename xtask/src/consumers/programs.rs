@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
-use testbed::process::{Scratch, find_on_path, run};
+use testbed::process::{Process, Scratch, find_on_path, run};
 use testbed::tools::GO_COMPILER_SETTINGS;
 use testbed::{cache, in_repo};
 
@@ -65,14 +65,16 @@ pub fn git_server() -> Result<PathBuf> {
 }
 
 fn go(module: &Path, args: &[&str]) -> Result<String> {
-    run(Command::new("go").args(args).current_dir(module).env("CGO_ENABLED", "0").envs(GO_COMPILER_SETTINGS), "")
+    run(Command::new("go").args(args).current_dir(module).env("CGO_ENABLED", "0"), "")
 }
 
 /// Unoptimised, which takes half the time.
 fn build(module: &Path, package: &str, output: &Path) -> Result<()> {
-    let output = output.to_str().context("the cache folder's path is not UTF-8")?;
-    let flags = ["-buildvcs=false", "-trimpath", "-gcflags=all=-N -l -dwarf=false", "-ldflags=-s -w"];
-    go(module, &[&["build"], &flags[..], &["-o", output, package]].concat()).map(drop)
+    let mut command = Command::new("go");
+    command.args(["build", "-buildvcs=false", "-trimpath", "-gcflags=all=-N -l -dwarf=false", "-ldflags=-s -w", "-o"]);
+    command.arg(output).arg(package).current_dir(module).env("CGO_ENABLED", "0").envs(GO_COMPILER_SETTINGS);
+    let process = Process::spawn(&mut command, output.with_extension("log"))?;
+    process.wait_for_success().with_context(|| format!("go build {package} failed"))
 }
 
 fn source_of(module: &str, dependency: &str) -> Result<PathBuf> {
