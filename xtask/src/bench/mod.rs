@@ -15,6 +15,7 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 use clap::ValueEnum;
+use testbed::tools::SOURCE_VARIABLE;
 
 use self::fleet::Fleet;
 use self::table::row;
@@ -48,6 +49,10 @@ pub async fn run(args: Args) -> Result<()> {
     // Unoptimised, the simulator and the bare client would be what is measured.
     if cfg!(debug_assertions) {
         let mut again = crate::cargo::command();
+        // The published figures are for the newest Kubernetes.
+        if std::env::var_os(SOURCE_VARIABLE).is_none() {
+            again.env(SOURCE_VARIABLE, "go");
+        }
         let status =
             again.args(["run", "--release", "--package=xtask", "--"]).args(std::env::args_os().skip(1)).status()?;
         ensure!(status.success(), "the benchmark failed");
