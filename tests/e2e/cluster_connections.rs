@@ -14,7 +14,8 @@ use crate::world::*;
 const OURS: &str = "acme/team-a/shop";
 const THEIRS: &str = "acme/team-b/vault";
 
-async fn tenant(grants: Value) -> (MutexGuard<'static, Arc<Cluster>>, World) {
+/// A world whose only connection is the cluster's, with these grants. The guard keeps other tests off the control plane.
+pub async fn tenant(grants: Value) -> (MutexGuard<'static, Arc<Cluster>>, World) {
     static CLUSTER: LazyLock<Mutex<Arc<Cluster>>> = LazyLock::new(|| Mutex::new(own_cluster()));
     let turn = CLUSTER.lock().await;
     let mut world = World::on(turn.clone(), GitLab::start().await.unwrap()).await;

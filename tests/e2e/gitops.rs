@@ -6,7 +6,7 @@ use anyhow::ensure;
 use serde_json::{Value, json};
 use testbed::api_proxy::ApiFault;
 use testbed::gitlab::{Fault, GitLab, Reply, TOKEN};
-use testbed::kubernetes::{Kubernetes, resource, secret, secret_ref};
+use testbed::kubernetes::resource;
 
 use crate::world::*;
 
@@ -180,17 +180,10 @@ async fn neither_a_list_that_fails_nor_a_connection_that_moves_alone_removes_a_h
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn nothing_is_watched_until_asked_a_crd_may_come_later_and_grants_apply() {
+async fn a_kind_is_watched_once_an_object_needs_it_even_if_its_crd_comes_later() {
     let mut world = World::on(own_cluster(), GitLab::start().await.unwrap()).await;
-    let glhook_system = Kubernetes::connect(&world.cluster.kubeconfig(), "glhook-system").await.unwrap();
-    glhook_system.apply(&secret("gitlab", json!({"token": TOKEN}))).await.unwrap();
-    let grants = json!([{"namespaces": ["*"], "paths": [SHOP]}]);
-    let cluster_connection =
-        json!({"url": world.gitlab.url(), "token": secret_ref("gitlab", "token"), "grants": grants});
-    glhook_system.apply(&resource("ClusterGitLabConnection", "default", cluster_connection)).await.unwrap();
-    world.kube.delete(CONNECTION, "default").await.unwrap();
     world.start().await;
-    world.wait_for_reason("ClusterGitLabConnection", "default", "Connected").await;
+    world.wait_for_reason(CONNECTION, "default", "Connected").await;
     let watched = |resource| world.cluster.api_calls().unwrap().iter().any(|call| call.resource == resource);
     assert!(!watched("applications") && !watched("gitrepositories") && !watched("receivers"));
 
@@ -202,12 +195,22 @@ async fn nothing_is_watched_until_asked_a_crd_may_come_later_and_grants_apply() 
 
     prepare(&world, APPLICATION).await;
     deploy(&world, "shop", SHOP).await;
+    wait_for_hooks_on(&world, &[SHOP], 1, "Synced").await;
+    assert!(!watched("gitrepositories"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn grants_apply_to_the_repositories_of_applications() {
+    let grants = json!([{"namespaces": ["*"], "paths": [SHOP]}]);
+    let (_turn, world) = crate::cluster_connections::tenant(grants).await;
+    world.wait_for_reason(CLUSTER_CONNECTION, "default", "Connected").await;
+    prepare(&world, APPLICATION).await;
+    follow_applications(&world).await;
+    deploy(&world, "shop", SHOP).await;
     deploy(&world, "cart", CART).await;
     let set = wait_for_hooks_on(&world, &[SHOP], 2, "ChildrenStalled").await;
     assert_eq!(failures(&set), ["acme/cart NotPermitted".into()].into());
-    assert!(
-        !watched("gitrepositories") && world.gitlab.calls().iter().all(|call| !call.request.target.contains("cart"))
-    );
+    assert!(world.gitlab.calls().iter().all(|call| !call.request.target.contains("cart")));
 }
 
 fn receiver_spec(world: &World) -> Value {

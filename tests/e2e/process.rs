@@ -5,7 +5,6 @@ use std::path::Path;
 use serde_json::{Value, json};
 use testbed::gitlab::GitLab;
 use testbed::operator::OperatorCommand;
-use testbed::process::run;
 
 use crate::world::*;
 
@@ -65,13 +64,12 @@ async fn a_malformed_selector_is_explained() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_malformed_object_stops_no_other_and_a_missing_crd_is_explained() {
+async fn a_malformed_object_stops_no_other() {
     let mut world = World::on(own_cluster(), GitLab::start().await.unwrap()).await;
-    let kubectl = |world: &World, args: &[&str]| run(world.cluster.kubectl().unwrap().args(args), "").unwrap();
     // As with the CRDs of a later release.
     let events = "/spec/versions/0/schema/openAPIV3Schema/properties/spec/properties/events/items/enum/-";
     let patch = json!([{"op": "add", "path": events, "value": "telepathy"}]).to_string();
-    kubectl(&world, &["patch", "crd", "projectwebhooks.glhook.dev", "--type=json", "--patch", &patch]);
+    world.kubectl(&["patch", "crd", "projectwebhooks.glhook.dev", "--type=json", "--patch", &patch]);
     let odd = testbed::kubernetes::resource(WEBHOOK, "odd", with(world.spec(), json!({"events": ["telepathy"]})));
     wait_until(async || world.kube.apply(&odd).await).await;
     world.apply("ci", world.spec()).await;
@@ -79,12 +77,12 @@ async fn a_malformed_object_stops_no_other_and_a_missing_crd_is_explained() {
     world.wait_for_ready("ci").await;
     assert!(message(&world.wait_for_webhook_reason("odd", "InvalidSpec").await).contains("telepathy"));
     world.delete_and_wait("odd").await;
+}
 
-    world.kill();
-    kubectl(&world, &["delete", "crd", "groupwebhooks.glhook.dev"]);
-    assert!(
-        wait_for_failed_start(&world.operator_command)
-            .await
-            .contains("GroupWebhook is not installed; run: glhook crds | kubectl apply")
-    );
+#[tokio::test(flavor = "multi_thread")]
+async fn a_missing_crd_is_explained() {
+    let world = World::on(own_cluster(), GitLab::start().await.unwrap()).await;
+    world.kubectl(&["delete", "crd", "groupwebhooks.glhook.dev"]);
+    let log = wait_for_failed_start(&world.operator_command).await;
+    assert!(log.contains("GroupWebhook is not installed; run: glhook crds | kubectl apply"), "{log}");
 }

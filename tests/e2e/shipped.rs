@@ -59,10 +59,14 @@ fn no_tool_may_prune_a_crd() {
 }
 
 #[test]
-fn flux_finds_no_variable_to_substitute_and_judges_every_kind() {
+fn flux_finds_no_variable_to_substitute() {
     for path in ["deploy/install.yaml", "deploy/monitoring/alerts.yaml", "deploy/monitoring/dashboard.json"] {
         assert!(!std::fs::read_to_string(in_repo(path)).unwrap().contains("${"), "{path}");
     }
+}
+
+#[test]
+fn flux_has_a_health_check_for_every_kind() {
     let checks = shipped("deploy/flux/webhooks.yaml")[0]["spec"]["healthCheckExprs"].clone();
     for kind in crds().iter().map(|crd| &crd["spec"]["names"]["kind"]) {
         assert!(checks.as_array().unwrap().iter().any(|check| check["kind"] == *kind), "{kind}");
