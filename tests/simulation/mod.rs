@@ -18,14 +18,25 @@ mod to_gitlab;
 mod workload;
 mod world;
 
+use tracing_subscriber::filter::LevelFilter;
+use tracing_subscriber::prelude::*;
+
 use self::run::run;
 
 /// Those that every test run has. Any change to the operator or the workload gives a seed another story.
 const KEPT_SEEDS: &[u64] = &[3, 11, 16, 35, 77, 101, 105, 129, 218, 743, 940, 1687, 2477];
 
+/// While a process has only one subscriber, `tracing` lets whichever thread first reaches a log statement decide for
+/// all threads whether it is enabled. A test with no subscriber would thus drop lines from a seed's history.
+fn keep_a_second_subscriber() {
+    // An error only says that another test was first.
+    let _ = tracing::subscriber::set_global_default(tracing_subscriber::registry().with(LevelFilter::OFF));
+}
+
 /// `cargo xtask simulate` runs this with `GLHOOK_SEEDS`, and reads the JSON.
 #[test]
 fn every_check_holds() {
+    keep_a_second_subscriber();
     let asked = std::env::var("GLHOOK_SEEDS").map(|seeds| serde_json::from_str::<Vec<u64>>(&seeds).unwrap());
     let whole_story = std::env::var_os("GLHOOK_WHOLE_STORY").is_some();
     let seeds = asked.unwrap_or(KEPT_SEEDS.into());
@@ -46,6 +57,7 @@ fn every_check_holds() {
 
 #[test]
 fn a_seed_replays_exactly() {
+    keep_a_second_subscriber();
     let [first, again, other] = [1, 1, 2].map(|seed| run(seed, false).digest);
     assert_eq!(first, again);
     assert_ne!(first, other);
