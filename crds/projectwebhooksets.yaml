@@ -88,7 +88,7 @@ spec:
                     description: 'In place of group: the repositories that Argo CD or Flux objects in this namespace name.'
                     properties:
                       hosts:
-                        description: Other names of the connection's GitLab, such as its SSH host. One with no port stands for any port.
+                        description: Other host names of the connection's GitLab, such as its SSH host. A name with no port matches any port.
                         items:
                           maxLength: 260
                           minLength: 1
@@ -105,7 +105,7 @@ spec:
                         - GitRepository
                         type: string
                       selector:
-                        description: 'Selects those objects by their labels. Omitted: all in the namespace.'
+                        description: 'Selects the Applications or GitRepositories by their labels. Omitted: all in the namespace.'
                         properties:
                           matchExpressions:
                             description: matchExpressions is a list of label selector requirements. The requirements are ANDed.
@@ -195,7 +195,7 @@ spec:
                   rule: '[has(self.group), has(self.user), has(self.all) && self.all, has(self.deployedBy)].exists_one(given, given)'
               suspend:
                 default: false
-                description: Stops listing, and stops adding, changing and removing children. They go on checking their own hooks.
+                description: Stops listing projects, and stops adding, changing and removing the Set's ProjectWebhooks. Those that exist go on checking their own hooks.
                 type: boolean
               template:
                 description: The ProjectWebhook that each project gets.
@@ -259,7 +259,7 @@ spec:
                                   description: The Secret key that holds the value. Trailing newlines are trimmed.
                                   properties:
                                     key:
-                                      description: Key within it.
+                                      description: Key within the Secret or ConfigMap.
                                       maxLength: 253
                                       minLength: 1
                                       pattern: ^[-._a-zA-Z0-9]+$
@@ -299,13 +299,13 @@ spec:
                         maxLength: 4096
                         type: string
                       customWebhookTemplateFrom:
-                        description: In place of that. One from a Secret is never printed, but whoever may manage the hook can read it in GitLab.
+                        description: Takes the template from a ConfigMap or Secret, in place of customWebhookTemplate. glhook never prints a template from a Secret, but whoever may manage the hook can read it in GitLab.
                         properties:
                           configMapKeyRef:
-                            description: The ConfigMap key that holds it.
+                            description: The ConfigMap key that holds the text.
                             properties:
                               key:
-                                description: Key within it.
+                                description: Key within the Secret or ConfigMap.
                                 maxLength: 253
                                 minLength: 1
                                 pattern: ^[-._a-zA-Z0-9]+$
@@ -321,10 +321,10 @@ spec:
                             - name
                             type: object
                           secretKeyRef:
-                            description: The Secret key that holds it.
+                            description: The Secret key that holds the text.
                             properties:
                               key:
-                                description: Key within it.
+                                description: Key within the Secret or ConfigMap.
                                 maxLength: 253
                                 minLength: 1
                                 pattern: ^[-._a-zA-Z0-9]+$
@@ -351,7 +351,7 @@ spec:
                         - Orphan
                         type: string
                       delivery:
-                        description: Looks after deliveries. Each setting sends or reads real ones, so all are off by default.
+                        description: Tests, monitors and resends deliveries. Each of these settings sends or reads real deliveries, so all are off by default.
                         properties:
                           monitor:
                             default: false
@@ -359,7 +359,7 @@ spec:
                             type: boolean
                           reenable:
                             default: false
-                            description: Tests a hook that GitLab disabled, with backoff, until it is back.
+                            description: Sends test deliveries, with backoff, to a hook that GitLab has disabled, until GitLab enables it again.
                             type: boolean
                           resendFailed:
                             description: Sends again each delivery whose latest attempt failed, oldest first. Needs GitLab 17.4.
@@ -457,7 +457,7 @@ spec:
                         type: string
                       pruneUnmanaged:
                         default: false
-                        description: Also deletes the other hooks there that carry no mark.
+                        description: Also deletes every other hook on the same project, group or instance that carries no glhook mark.
                         type: boolean
                       signingToken:
                         description: 'Key that signs each delivery: whsec_ and 32 bytes in base64. Needs GitLab 19.0.'
@@ -466,7 +466,7 @@ spec:
                             description: The Secret key that holds the value. Trailing newlines are trimmed.
                             properties:
                               key:
-                                description: Key within it.
+                                description: Key within the Secret or ConfigMap.
                                 maxLength: 253
                                 minLength: 1
                                 pattern: ^[-._a-zA-Z0-9]+$
@@ -489,13 +489,13 @@ spec:
                         description: Stops all calls to GitLab. Deleting a suspended object leaves its hook.
                         type: boolean
                       token:
-                        description: Sent with each delivery as X-Gitlab-Token.
+                        description: The secret token that GitLab sends with each delivery, in the header X-Gitlab-Token.
                         properties:
                           secretKeyRef:
                             description: The Secret key that holds the value. Trailing newlines are trimmed.
                             properties:
                               key:
-                                description: Key within it.
+                                description: Key within the Secret or ConfigMap.
                                 maxLength: 253
                                 minLength: 1
                                 pattern: ^[-._a-zA-Z0-9]+$
@@ -559,7 +559,7 @@ spec:
                                   description: The Secret key that holds the value. Trailing newlines are trimmed.
                                   properties:
                                     key:
-                                      description: Key within it.
+                                      description: Key within the Secret or ConfigMap.
                                       maxLength: 253
                                       minLength: 1
                                       pattern: ^[-._a-zA-Z0-9]+$
@@ -650,24 +650,24 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               failing:
-                description: How many of them have a hook that reports a problem.
+                description: How many matching projects have a hook that reports a problem.
                 format: int64
                 type: integer
               failures:
-                description: The first five that fail.
+                description: The first five matching projects whose hook reports a problem.
                 items:
                   properties:
                     message:
-                      description: Its message.
+                      description: Message of the ProjectWebhook's Ready condition.
                       type: string
                     name:
-                      description: Name of its ProjectWebhook. Empty for a repository that leads to no project.
+                      description: Name of the project's ProjectWebhook. Empty for a repository that leads to no project.
                       type: string
                     project:
                       description: Full path of the project.
                       type: string
                     reason:
-                      description: Reason of that object's Ready condition.
+                      description: Reason of the ProjectWebhook's Ready condition.
                       type: string
                   required:
                   - message
@@ -686,10 +686,10 @@ spec:
                     description: Address of the GitLab.
                     type: string
                   grantedPath:
-                    description: The full path that a grant last allowed.
+                    description: The full path that the project or group had when a grant last allowed access to it.
                     type: string
                   id:
-                    description: The ID that the reference led to.
+                    description: The numeric ID of the project or group that reference names.
                     format: int64
                     type: integer
                   reference:
@@ -701,11 +701,11 @@ spec:
                 - reference
                 type: object
               matched:
-                description: How many projects match. A repository that leads to none counts too, as failing.
+                description: How many projects match. A repository that leads to no project is counted too, as failing.
                 format: int64
                 type: integer
               notDelivering:
-                description: How many of them have a hook that GitLab has disabled, or whose deliveries or test fail.
+                description: How many matching projects have a hook that GitLab has disabled, or whose deliveries or test fail.
                 format: int64
                 type: integer
               observedGeneration:
@@ -713,7 +713,7 @@ spec:
                 format: int64
                 type: integer
               ready:
-                description: How many of them have a hook that is Ready.
+                description: How many matching projects have a hook that is Ready.
                 format: int64
                 type: integer
             type: object

@@ -67,16 +67,17 @@ spec:
         properties:
           spec:
             description: The address of a GitLab, a token for it, and who may use
-              them. What it refers to is in the operator's namespace.
+              them. The Secrets and ConfigMaps that it names are in the operator's
+              namespace.
             properties:
               caBundle:
                 description: PEM certificates to trust besides the system's.
                 properties:
                   configMapKeyRef:
-                    description: The ConfigMap key that holds it.
+                    description: The ConfigMap key that holds the text.
                     properties:
                       key:
-                        description: Key within it.
+                        description: Key within the Secret or ConfigMap.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[-._a-zA-Z0-9]+$
@@ -93,10 +94,10 @@ spec:
                     - name
                     type: object
                   secretKeyRef:
-                    description: The Secret key that holds it.
+                    description: The Secret key that holds the text.
                     properties:
                       key:
-                        description: Key within it.
+                        description: Key within the Secret or ConfigMap.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[-._a-zA-Z0-9]+$
@@ -117,8 +118,8 @@ spec:
                 - message: set exactly one of configMapKeyRef and secretKeyRef
                   rule: has(self.configMapKeyRef) != has(self.secretKeyRef)
               clientCertificate:
-                description: A certificate to show to GitLab or its gateway. A renewed
-                  one is used at once.
+                description: A TLS client certificate to present to GitLab or its
+                  gateway. A renewed certificate is used at once.
                 properties:
                   secretName:
                     description: A Secret with the keys tls.crt and tls.key, as cert-manager
@@ -131,8 +132,8 @@ spec:
                 - secretName
                 type: object
               grants:
-                description: Who may use this connection for what. No matching grant,
-                  no access.
+                description: Which namespaces may use this connection, and for which
+                  projects and groups. A namespace that no grant matches has no access.
                 items:
                   properties:
                     allowPrune:
@@ -140,9 +141,9 @@ spec:
                         grant. Default: false.'
                       type: boolean
                     allowSystemHooks:
-                      description: 'Whether SystemWebhooks may be used, which hear
-                        of every user, group and project. No path implies it. Default:
-                        false.'
+                      description: 'Whether SystemWebhooks may be used under this
+                        grant. They receive events about every user, group and project,
+                        so no glob in paths allows them. Default: false.'
                       type: boolean
                     namespaceSelector:
                       description: Selects the namespaces that get this grant by their
@@ -219,8 +220,9 @@ spec:
                 maxItems: 1000
                 type: array
               headers:
-                description: Headers for a gateway before GitLab, kept as secret as
-                  the token. With one named Authorization, the token goes in PRIVATE-TOKEN.
+                description: Headers for a gateway in front of GitLab. They are kept
+                  as secret as the token. If one is named Authorization, the token
+                  is sent in the header PRIVATE-TOKEN instead.
                 items:
                   properties:
                     name:
@@ -247,7 +249,7 @@ spec:
                             newlines are trimmed.
                           properties:
                             key:
-                              description: Key within it.
+                              description: Key within the Secret or ConfigMap.
                               maxLength: 253
                               minLength: 1
                               pattern: ^[-._a-zA-Z0-9]+$
@@ -287,13 +289,13 @@ spec:
                 - message: header names must differ by more than letter case
                   rule: self.all(a, self.exists_one(b, a.name.lowerAscii() == b.name.lowerAscii()))
               insecureSkipVerify:
-                description: Takes any certificate from GitLab, so whoever is on the
-                  way there can read the token. Prefer caBundle.
+                description: Accepts any TLS certificate from GitLab, so anybody who
+                  can intercept the connection can read the token. Prefer caBundle.
                 type: boolean
               requestsPerSecond:
                 default: 20
-                description: The most requests a second. Connections with the same
-                  GitLab and token share one budget.
+                description: The maximum number of requests per second. Connections
+                  with the same GitLab and token share one budget.
                 format: int32
                 maximum: 1000000
                 minimum: 1
@@ -307,7 +309,7 @@ spec:
                       are trimmed.
                     properties:
                       key:
-                        description: Key within it.
+                        description: Key within the Secret or ConfigMap.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[-._a-zA-Z0-9]+$
@@ -481,10 +483,10 @@ spec:
                 description: PEM certificates to trust besides the system's.
                 properties:
                   configMapKeyRef:
-                    description: The ConfigMap key that holds it.
+                    description: The ConfigMap key that holds the text.
                     properties:
                       key:
-                        description: Key within it.
+                        description: Key within the Secret or ConfigMap.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[-._a-zA-Z0-9]+$
@@ -501,10 +503,10 @@ spec:
                     - name
                     type: object
                   secretKeyRef:
-                    description: The Secret key that holds it.
+                    description: The Secret key that holds the text.
                     properties:
                       key:
-                        description: Key within it.
+                        description: Key within the Secret or ConfigMap.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[-._a-zA-Z0-9]+$
@@ -525,8 +527,8 @@ spec:
                 - message: set exactly one of configMapKeyRef and secretKeyRef
                   rule: has(self.configMapKeyRef) != has(self.secretKeyRef)
               clientCertificate:
-                description: A certificate to show to GitLab or its gateway. A renewed
-                  one is used at once.
+                description: A TLS client certificate to present to GitLab or its
+                  gateway. A renewed certificate is used at once.
                 properties:
                   secretName:
                     description: A Secret with the keys tls.crt and tls.key, as cert-manager
@@ -539,8 +541,9 @@ spec:
                 - secretName
                 type: object
               headers:
-                description: Headers for a gateway before GitLab, kept as secret as
-                  the token. With one named Authorization, the token goes in PRIVATE-TOKEN.
+                description: Headers for a gateway in front of GitLab. They are kept
+                  as secret as the token. If one is named Authorization, the token
+                  is sent in the header PRIVATE-TOKEN instead.
                 items:
                   properties:
                     name:
@@ -567,7 +570,7 @@ spec:
                             newlines are trimmed.
                           properties:
                             key:
-                              description: Key within it.
+                              description: Key within the Secret or ConfigMap.
                               maxLength: 253
                               minLength: 1
                               pattern: ^[-._a-zA-Z0-9]+$
@@ -607,13 +610,13 @@ spec:
                 - message: header names must differ by more than letter case
                   rule: self.all(a, self.exists_one(b, a.name.lowerAscii() == b.name.lowerAscii()))
               insecureSkipVerify:
-                description: Takes any certificate from GitLab, so whoever is on the
-                  way there can read the token. Prefer caBundle.
+                description: Accepts any TLS certificate from GitLab, so anybody who
+                  can intercept the connection can read the token. Prefer caBundle.
                 type: boolean
               requestsPerSecond:
                 default: 20
-                description: The most requests a second. Connections with the same
-                  GitLab and token share one budget.
+                description: The maximum number of requests per second. Connections
+                  with the same GitLab and token share one budget.
                 format: int32
                 maximum: 1000000
                 minimum: 1
@@ -627,7 +630,7 @@ spec:
                       are trimmed.
                     properties:
                       key:
-                        description: Key within it.
+                        description: Key within the Secret or ConfigMap.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[-._a-zA-Z0-9]+$
@@ -867,7 +870,7 @@ spec:
                             newlines are trimmed.
                           properties:
                             key:
-                              description: Key within it.
+                              description: Key within the Secret or ConfigMap.
                               maxLength: 253
                               minLength: 1
                               pattern: ^[-._a-zA-Z0-9]+$
@@ -913,14 +916,15 @@ spec:
                 maxLength: 4096
                 type: string
               customWebhookTemplateFrom:
-                description: In place of that. One from a Secret is never printed,
-                  but whoever may manage the hook can read it in GitLab.
+                description: Takes the template from a ConfigMap or Secret, in place
+                  of customWebhookTemplate. glhook never prints a template from a
+                  Secret, but whoever may manage the hook can read it in GitLab.
                 properties:
                   configMapKeyRef:
-                    description: The ConfigMap key that holds it.
+                    description: The ConfigMap key that holds the text.
                     properties:
                       key:
-                        description: Key within it.
+                        description: Key within the Secret or ConfigMap.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[-._a-zA-Z0-9]+$
@@ -937,10 +941,10 @@ spec:
                     - name
                     type: object
                   secretKeyRef:
-                    description: The Secret key that holds it.
+                    description: The Secret key that holds the text.
                     properties:
                       key:
-                        description: Key within it.
+                        description: Key within the Secret or ConfigMap.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[-._a-zA-Z0-9]+$
@@ -969,8 +973,8 @@ spec:
                 - Orphan
                 type: string
               delivery:
-                description: Looks after deliveries. Each setting sends or reads real
-                  ones, so all are off by default.
+                description: Tests, monitors and resends deliveries. Each of these
+                  settings sends or reads real deliveries, so all are off by default.
                 properties:
                   monitor:
                     default: false
@@ -979,8 +983,8 @@ spec:
                     type: boolean
                   reenable:
                     default: false
-                    description: Tests a hook that GitLab disabled, with backoff,
-                      until it is back.
+                    description: Sends test deliveries, with backoff, to a hook that
+                      GitLab has disabled, until GitLab enables it again.
                     type: boolean
                   resendFailed:
                     description: Sends again each delivery whose latest attempt failed,
@@ -1103,7 +1107,8 @@ spec:
                 type: string
               pruneUnmanaged:
                 default: false
-                description: Also deletes the other hooks there that carry no mark.
+                description: Also deletes every other hook on the same project, group
+                  or instance that carries no glhook mark.
                 type: boolean
               signingToken:
                 description: 'Key that signs each delivery: whsec_ and 32 bytes in
@@ -1114,7 +1119,7 @@ spec:
                       are trimmed.
                     properties:
                       key:
-                        description: Key within it.
+                        description: Key within the Secret or ConfigMap.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[-._a-zA-Z0-9]+$
@@ -1139,14 +1144,15 @@ spec:
                   leaves its hook.
                 type: boolean
               token:
-                description: Sent with each delivery as X-Gitlab-Token.
+                description: The secret token that GitLab sends with each delivery,
+                  in the header X-Gitlab-Token.
                 properties:
                   secretKeyRef:
                     description: The Secret key that holds the value. Trailing newlines
                       are trimmed.
                     properties:
                       key:
-                        description: Key within it.
+                        description: Key within the Secret or ConfigMap.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[-._a-zA-Z0-9]+$
@@ -1218,7 +1224,7 @@ spec:
                             newlines are trimmed.
                           properties:
                             key:
-                              description: Key within it.
+                              description: Key within the Secret or ConfigMap.
                               maxLength: 253
                               minLength: 1
                               pattern: ^[-._a-zA-Z0-9]+$
@@ -1359,8 +1365,9 @@ spec:
                     type: boolean
                 type: object
               fingerprint:
-                description: Keyed digest of the hook as last applied. It shows a
-                  restarted operator what changed meanwhile.
+                description: Keyed digest of the hook as last applied. A restarted
+                  operator compares it with the spec to tell whether anything changed
+                  meanwhile.
                 type: string
               groupId:
                 description: ID of the group.
@@ -1381,20 +1388,22 @@ spec:
                 format: int64
                 type: integer
               pendingWrites:
-                description: Set while writes that have no clear answer yet may still
-                  take effect.
+                description: Present while writes to GitLab that got no clear answer
+                  may still take effect.
                 properties:
                   creates:
-                    description: How many would create a hook. Deletion waits for
-                      them.
+                    description: How many of the pending writes would create a hook.
+                      The object's deletion waits for them.
                     format: int32
                     type: integer
                   edits:
-                    description: Whether any would edit it. Hidden values are then
-                      sent once more.
+                    description: Whether any pending write would edit the hook. If
+                      so, its tokens, headers and URL variables are sent once more
+                      afterwards.
                     type: boolean
                   until:
-                    description: When they have landed or never will.
+                    description: The time by which the pending writes have either
+                      taken effect or never will.
                     format: date-time
                     type: string
                 required:
@@ -1412,10 +1421,12 @@ spec:
                     description: Address of the GitLab.
                     type: string
                   grantedPath:
-                    description: The full path that a grant last allowed.
+                    description: The full path that the project or group had when
+                      a grant last allowed access to it.
                     type: string
                   id:
-                    description: The ID that the reference led to.
+                    description: The numeric ID of the project or group that reference
+                      names.
                     format: int64
                     type: integer
                   reference:
@@ -1433,11 +1444,13 @@ spec:
                 type: string
               spared:
                 description: 'With pruneUnmanaged: the first ten unmarked hooks that
-                  are left for another object.'
+                  are not deleted, because another object has them or could adopt
+                  them.'
                 items:
                   properties:
                     claimant:
-                      description: The object that has it or could adopt it, as Kind/namespace/name.
+                      description: The object that has the hook or could adopt it,
+                        as Kind/namespace/name.
                       type: string
                     hookId:
                       description: ID of the hook.
@@ -1578,7 +1591,7 @@ spec:
                             newlines are trimmed.
                           properties:
                             key:
-                              description: Key within it.
+                              description: Key within the Secret or ConfigMap.
                               maxLength: 253
                               minLength: 1
                               pattern: ^[-._a-zA-Z0-9]+$
@@ -1624,14 +1637,15 @@ spec:
                 maxLength: 4096
                 type: string
               customWebhookTemplateFrom:
-                description: In place of that. One from a Secret is never printed,
-                  but whoever may manage the hook can read it in GitLab.
+                description: Takes the template from a ConfigMap or Secret, in place
+                  of customWebhookTemplate. glhook never prints a template from a
+                  Secret, but whoever may manage the hook can read it in GitLab.
                 properties:
                   configMapKeyRef:
-                    description: The ConfigMap key that holds it.
+                    description: The ConfigMap key that holds the text.
                     properties:
                       key:
-                        description: Key within it.
+                        description: Key within the Secret or ConfigMap.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[-._a-zA-Z0-9]+$
@@ -1648,10 +1662,10 @@ spec:
                     - name
                     type: object
                   secretKeyRef:
-                    description: The Secret key that holds it.
+                    description: The Secret key that holds the text.
                     properties:
                       key:
-                        description: Key within it.
+                        description: Key within the Secret or ConfigMap.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[-._a-zA-Z0-9]+$
@@ -1680,8 +1694,8 @@ spec:
                 - Orphan
                 type: string
               delivery:
-                description: Looks after deliveries. Each setting sends or reads real
-                  ones, so all are off by default.
+                description: Tests, monitors and resends deliveries. Each of these
+                  settings sends or reads real deliveries, so all are off by default.
                 properties:
                   monitor:
                     default: false
@@ -1690,8 +1704,8 @@ spec:
                     type: boolean
                   reenable:
                     default: false
-                    description: Tests a hook that GitLab disabled, with backoff,
-                      until it is back.
+                    description: Sends test deliveries, with backoff, to a hook that
+                      GitLab has disabled, until GitLab enables it again.
                     type: boolean
                   resendFailed:
                     description: Sends again each delivery whose latest attempt failed,
@@ -1813,7 +1827,8 @@ spec:
                   rule: string(self) != self || !self.matches(r'/[.]+(/|$)')
               pruneUnmanaged:
                 default: false
-                description: Also deletes the other hooks there that carry no mark.
+                description: Also deletes every other hook on the same project, group
+                  or instance that carries no glhook mark.
                 type: boolean
               signingToken:
                 description: 'Key that signs each delivery: whsec_ and 32 bytes in
@@ -1824,7 +1839,7 @@ spec:
                       are trimmed.
                     properties:
                       key:
-                        description: Key within it.
+                        description: Key within the Secret or ConfigMap.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[-._a-zA-Z0-9]+$
@@ -1849,14 +1864,15 @@ spec:
                   leaves its hook.
                 type: boolean
               token:
-                description: Sent with each delivery as X-Gitlab-Token.
+                description: The secret token that GitLab sends with each delivery,
+                  in the header X-Gitlab-Token.
                 properties:
                   secretKeyRef:
                     description: The Secret key that holds the value. Trailing newlines
                       are trimmed.
                     properties:
                       key:
-                        description: Key within it.
+                        description: Key within the Secret or ConfigMap.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[-._a-zA-Z0-9]+$
@@ -1928,7 +1944,7 @@ spec:
                             newlines are trimmed.
                           properties:
                             key:
-                              description: Key within it.
+                              description: Key within the Secret or ConfigMap.
                               maxLength: 253
                               minLength: 1
                               pattern: ^[-._a-zA-Z0-9]+$
@@ -2069,8 +2085,9 @@ spec:
                     type: boolean
                 type: object
               fingerprint:
-                description: Keyed digest of the hook as last applied. It shows a
-                  restarted operator what changed meanwhile.
+                description: Keyed digest of the hook as last applied. A restarted
+                  operator compares it with the spec to tell whether anything changed
+                  meanwhile.
                 type: string
               hookId:
                 description: 'ID of the hook. Only a cache: the mark in the hook''s
@@ -2087,20 +2104,22 @@ spec:
                 format: int64
                 type: integer
               pendingWrites:
-                description: Set while writes that have no clear answer yet may still
-                  take effect.
+                description: Present while writes to GitLab that got no clear answer
+                  may still take effect.
                 properties:
                   creates:
-                    description: How many would create a hook. Deletion waits for
-                      them.
+                    description: How many of the pending writes would create a hook.
+                      The object's deletion waits for them.
                     format: int32
                     type: integer
                   edits:
-                    description: Whether any would edit it. Hidden values are then
-                      sent once more.
+                    description: Whether any pending write would edit the hook. If
+                      so, its tokens, headers and URL variables are sent once more
+                      afterwards.
                     type: boolean
                   until:
-                    description: When they have landed or never will.
+                    description: The time by which the pending writes have either
+                      taken effect or never will.
                     format: date-time
                     type: string
                 required:
@@ -2118,10 +2137,12 @@ spec:
                     description: Address of the GitLab.
                     type: string
                   grantedPath:
-                    description: The full path that a grant last allowed.
+                    description: The full path that the project or group had when
+                      a grant last allowed access to it.
                     type: string
                   id:
-                    description: The ID that the reference led to.
+                    description: The numeric ID of the project or group that reference
+                      names.
                     format: int64
                     type: integer
                   reference:
@@ -2143,11 +2164,13 @@ spec:
                 type: string
               spared:
                 description: 'With pruneUnmanaged: the first ten unmarked hooks that
-                  are left for another object.'
+                  are not deleted, because another object has them or could adopt
+                  them.'
                 items:
                   properties:
                     claimant:
-                      description: The object that has it or could adopt it, as Kind/namespace/name.
+                      description: The object that has the hook or could adopt it,
+                        as Kind/namespace/name.
                       type: string
                     hookId:
                       description: ID of the hook.
@@ -2263,8 +2286,8 @@ spec:
                       or Flux objects in this namespace name.'
                     properties:
                       hosts:
-                        description: Other names of the connection's GitLab, such
-                          as its SSH host. One with no port stands for any port.
+                        description: Other host names of the connection's GitLab,
+                          such as its SSH host. A name with no port matches any port.
                         items:
                           maxLength: 260
                           minLength: 1
@@ -2283,8 +2306,8 @@ spec:
                         - GitRepository
                         type: string
                       selector:
-                        description: 'Selects those objects by their labels. Omitted:
-                          all in the namespace.'
+                        description: 'Selects the Applications or GitRepositories
+                          by their labels. Omitted: all in the namespace.'
                         properties:
                           matchExpressions:
                             description: matchExpressions is a list of label selector
@@ -2396,8 +2419,9 @@ spec:
                     has(self.deployedBy)].exists_one(given, given)'
               suspend:
                 default: false
-                description: Stops listing, and stops adding, changing and removing
-                  children. They go on checking their own hooks.
+                description: Stops listing projects, and stops adding, changing and
+                  removing the Set's ProjectWebhooks. Those that exist go on checking
+                  their own hooks.
                 type: boolean
               template:
                 description: The ProjectWebhook that each project gets.
@@ -2472,7 +2496,7 @@ spec:
                                     Trailing newlines are trimmed.
                                   properties:
                                     key:
-                                      description: Key within it.
+                                      description: Key within the Secret or ConfigMap.
                                       maxLength: 253
                                       minLength: 1
                                       pattern: ^[-._a-zA-Z0-9]+$
@@ -2519,15 +2543,16 @@ spec:
                         maxLength: 4096
                         type: string
                       customWebhookTemplateFrom:
-                        description: In place of that. One from a Secret is never
-                          printed, but whoever may manage the hook can read it in
-                          GitLab.
+                        description: Takes the template from a ConfigMap or Secret,
+                          in place of customWebhookTemplate. glhook never prints a
+                          template from a Secret, but whoever may manage the hook
+                          can read it in GitLab.
                         properties:
                           configMapKeyRef:
-                            description: The ConfigMap key that holds it.
+                            description: The ConfigMap key that holds the text.
                             properties:
                               key:
-                                description: Key within it.
+                                description: Key within the Secret or ConfigMap.
                                 maxLength: 253
                                 minLength: 1
                                 pattern: ^[-._a-zA-Z0-9]+$
@@ -2544,10 +2569,10 @@ spec:
                             - name
                             type: object
                           secretKeyRef:
-                            description: The Secret key that holds it.
+                            description: The Secret key that holds the text.
                             properties:
                               key:
-                                description: Key within it.
+                                description: Key within the Secret or ConfigMap.
                                 maxLength: 253
                                 minLength: 1
                                 pattern: ^[-._a-zA-Z0-9]+$
@@ -2576,8 +2601,9 @@ spec:
                         - Orphan
                         type: string
                       delivery:
-                        description: Looks after deliveries. Each setting sends or
-                          reads real ones, so all are off by default.
+                        description: Tests, monitors and resends deliveries. Each
+                          of these settings sends or reads real deliveries, so all
+                          are off by default.
                         properties:
                           monitor:
                             default: false
@@ -2586,8 +2612,9 @@ spec:
                             type: boolean
                           reenable:
                             default: false
-                            description: Tests a hook that GitLab disabled, with backoff,
-                              until it is back.
+                            description: Sends test deliveries, with backoff, to a
+                              hook that GitLab has disabled, until GitLab enables
+                              it again.
                             type: boolean
                           resendFailed:
                             description: Sends again each delivery whose latest attempt
@@ -2699,8 +2726,8 @@ spec:
                         type: string
                       pruneUnmanaged:
                         default: false
-                        description: Also deletes the other hooks there that carry
-                          no mark.
+                        description: Also deletes every other hook on the same project,
+                          group or instance that carries no glhook mark.
                         type: boolean
                       signingToken:
                         description: 'Key that signs each delivery: whsec_ and 32
@@ -2711,7 +2738,7 @@ spec:
                               newlines are trimmed.
                             properties:
                               key:
-                                description: Key within it.
+                                description: Key within the Secret or ConfigMap.
                                 maxLength: 253
                                 minLength: 1
                                 pattern: ^[-._a-zA-Z0-9]+$
@@ -2736,14 +2763,15 @@ spec:
                           object leaves its hook.
                         type: boolean
                       token:
-                        description: Sent with each delivery as X-Gitlab-Token.
+                        description: The secret token that GitLab sends with each
+                          delivery, in the header X-Gitlab-Token.
                         properties:
                           secretKeyRef:
                             description: The Secret key that holds the value. Trailing
                               newlines are trimmed.
                             properties:
                               key:
-                                description: Key within it.
+                                description: Key within the Secret or ConfigMap.
                                 maxLength: 253
                                 minLength: 1
                                 pattern: ^[-._a-zA-Z0-9]+$
@@ -2815,7 +2843,7 @@ spec:
                                     Trailing newlines are trimmed.
                                   properties:
                                     key:
-                                      description: Key within it.
+                                      description: Key within the Secret or ConfigMap.
                                       maxLength: 253
                                       minLength: 1
                                       pattern: ^[-._a-zA-Z0-9]+$
@@ -2927,25 +2955,27 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               failing:
-                description: How many of them have a hook that reports a problem.
+                description: How many matching projects have a hook that reports a
+                  problem.
                 format: int64
                 type: integer
               failures:
-                description: The first five that fail.
+                description: The first five matching projects whose hook reports a
+                  problem.
                 items:
                   properties:
                     message:
-                      description: Its message.
+                      description: Message of the ProjectWebhook's Ready condition.
                       type: string
                     name:
-                      description: Name of its ProjectWebhook. Empty for a repository
-                        that leads to no project.
+                      description: Name of the project's ProjectWebhook. Empty for
+                        a repository that leads to no project.
                       type: string
                     project:
                       description: Full path of the project.
                       type: string
                     reason:
-                      description: Reason of that object's Ready condition.
+                      description: Reason of the ProjectWebhook's Ready condition.
                       type: string
                   required:
                   - message
@@ -2964,10 +2994,12 @@ spec:
                     description: Address of the GitLab.
                     type: string
                   grantedPath:
-                    description: The full path that a grant last allowed.
+                    description: The full path that the project or group had when
+                      a grant last allowed access to it.
                     type: string
                   id:
-                    description: The ID that the reference led to.
+                    description: The numeric ID of the project or group that reference
+                      names.
                     format: int64
                     type: integer
                   reference:
@@ -2980,13 +3012,13 @@ spec:
                 - reference
                 type: object
               matched:
-                description: How many projects match. A repository that leads to none
-                  counts too, as failing.
+                description: How many projects match. A repository that leads to no
+                  project is counted too, as failing.
                 format: int64
                 type: integer
               notDelivering:
-                description: How many of them have a hook that GitLab has disabled,
-                  or whose deliveries or test fail.
+                description: How many matching projects have a hook that GitLab has
+                  disabled, or whose deliveries or test fail.
                 format: int64
                 type: integer
               observedGeneration:
@@ -2995,7 +3027,7 @@ spec:
                 format: int64
                 type: integer
               ready:
-                description: How many of them have a hook that is Ready.
+                description: How many matching projects have a hook that is Ready.
                 format: int64
                 type: integer
             type: object
@@ -3133,7 +3165,7 @@ spec:
                             newlines are trimmed.
                           properties:
                             key:
-                              description: Key within it.
+                              description: Key within the Secret or ConfigMap.
                               maxLength: 253
                               minLength: 1
                               pattern: ^[-._a-zA-Z0-9]+$
@@ -3179,14 +3211,15 @@ spec:
                 maxLength: 4096
                 type: string
               customWebhookTemplateFrom:
-                description: In place of that. One from a Secret is never printed,
-                  but whoever may manage the hook can read it in GitLab.
+                description: Takes the template from a ConfigMap or Secret, in place
+                  of customWebhookTemplate. glhook never prints a template from a
+                  Secret, but whoever may manage the hook can read it in GitLab.
                 properties:
                   configMapKeyRef:
-                    description: The ConfigMap key that holds it.
+                    description: The ConfigMap key that holds the text.
                     properties:
                       key:
-                        description: Key within it.
+                        description: Key within the Secret or ConfigMap.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[-._a-zA-Z0-9]+$
@@ -3203,10 +3236,10 @@ spec:
                     - name
                     type: object
                   secretKeyRef:
-                    description: The Secret key that holds it.
+                    description: The Secret key that holds the text.
                     properties:
                       key:
-                        description: Key within it.
+                        description: Key within the Secret or ConfigMap.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[-._a-zA-Z0-9]+$
@@ -3283,7 +3316,8 @@ spec:
                 type: string
               pruneUnmanaged:
                 default: false
-                description: Also deletes the other hooks there that carry no mark.
+                description: Also deletes every other hook on the same project, group
+                  or instance that carries no glhook mark.
                 type: boolean
               signingToken:
                 description: 'Key that signs each delivery: whsec_ and 32 bytes in
@@ -3294,7 +3328,7 @@ spec:
                       are trimmed.
                     properties:
                       key:
-                        description: Key within it.
+                        description: Key within the Secret or ConfigMap.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[-._a-zA-Z0-9]+$
@@ -3319,14 +3353,15 @@ spec:
                   leaves its hook.
                 type: boolean
               token:
-                description: Sent with each delivery as X-Gitlab-Token.
+                description: The secret token that GitLab sends with each delivery,
+                  in the header X-Gitlab-Token.
                 properties:
                   secretKeyRef:
                     description: The Secret key that holds the value. Trailing newlines
                       are trimmed.
                     properties:
                       key:
-                        description: Key within it.
+                        description: Key within the Secret or ConfigMap.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[-._a-zA-Z0-9]+$
@@ -3398,7 +3433,7 @@ spec:
                             newlines are trimmed.
                           properties:
                             key:
-                              description: Key within it.
+                              description: Key within the Secret or ConfigMap.
                               maxLength: 253
                               minLength: 1
                               pattern: ^[-._a-zA-Z0-9]+$
@@ -3514,8 +3549,9 @@ spec:
                     type: string
                 type: object
               fingerprint:
-                description: Keyed digest of the hook as last applied. It shows a
-                  restarted operator what changed meanwhile.
+                description: Keyed digest of the hook as last applied. A restarted
+                  operator compares it with the spec to tell whether anything changed
+                  meanwhile.
                 type: string
               hookId:
                 description: 'ID of the hook. Only a cache: the mark in the hook''s
@@ -3532,20 +3568,22 @@ spec:
                 format: int64
                 type: integer
               pendingWrites:
-                description: Set while writes that have no clear answer yet may still
-                  take effect.
+                description: Present while writes to GitLab that got no clear answer
+                  may still take effect.
                 properties:
                   creates:
-                    description: How many would create a hook. Deletion waits for
-                      them.
+                    description: How many of the pending writes would create a hook.
+                      The object's deletion waits for them.
                     format: int32
                     type: integer
                   edits:
-                    description: Whether any would edit it. Hidden values are then
-                      sent once more.
+                    description: Whether any pending write would edit the hook. If
+                      so, its tokens, headers and URL variables are sent once more
+                      afterwards.
                     type: boolean
                   until:
-                    description: When they have landed or never will.
+                    description: The time by which the pending writes have either
+                      taken effect or never will.
                     format: date-time
                     type: string
                 required:
@@ -3563,10 +3601,12 @@ spec:
                     description: Address of the GitLab.
                     type: string
                   grantedPath:
-                    description: The full path that a grant last allowed.
+                    description: The full path that the project or group had when
+                      a grant last allowed access to it.
                     type: string
                   id:
-                    description: The ID that the reference led to.
+                    description: The numeric ID of the project or group that reference
+                      names.
                     format: int64
                     type: integer
                   reference:
@@ -3584,11 +3624,13 @@ spec:
                 type: string
               spared:
                 description: 'With pruneUnmanaged: the first ten unmarked hooks that
-                  are left for another object.'
+                  are not deleted, because another object has them or could adopt
+                  them.'
                 items:
                   properties:
                     claimant:
-                      description: The object that has it or could adopt it, as Kind/namespace/name.
+                      description: The object that has the hook or could adopt it,
+                        as Kind/namespace/name.
                       type: string
                     hookId:
                       description: ID of the hook.

@@ -51,31 +51,34 @@ pub struct GitLabConnectionSpec {
     /// PEM certificates to trust besides the system's.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub ca_bundle: Option<TextSource>,
-    /// A certificate to show to GitLab or its gateway. A renewed one is used at once.
+    /// A TLS client certificate to present to GitLab or its gateway. A renewed certificate is used at once.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub client_certificate: Option<ClientCertificate>,
-    /// Headers for a gateway before GitLab, kept as secret as the token. With one named Authorization, the token goes in
-    /// PRIVATE-TOKEN.
+    /// Headers for a gateway in front of GitLab. They are kept as secret as the token. If one is named Authorization,
+    /// the token is sent in the header PRIVATE-TOKEN instead.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 20), extend("x-kubernetes-validations" = rules(&[UNIQUE_HEADERS])))]
     pub headers: Vec<Header>,
-    /// Takes any certificate from GitLab, so whoever is on the way there can read the token. Prefer caBundle.
+    /// Accepts any TLS certificate from GitLab, so anybody who can intercept the connection can read the token. Prefer
+    /// caBundle.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub insecure_skip_verify: bool,
-    /// The most requests a second. Connections with the same GitLab and token share one budget.
+    /// The maximum number of requests per second. Connections with the same GitLab and token share one budget.
     #[serde(default = "default_requests_per_second")]
     #[schemars(range(min = 1, max = 1_000_000))]
     pub requests_per_second: i32,
 }
 
-/// The address of a GitLab, a token for it, and who may use them. What it refers to is in the operator's namespace.
+/// The address of a GitLab, a token for it, and who may use them. The Secrets and ConfigMaps that it names are in the
+/// operator's namespace.
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema, CustomResource)]
 #[kube(group = "glhook.dev", version = "v1alpha1", kind = "ClusterGitLabConnection", status = "ConnectionStatus")]
 #[kube(doc = "A GitLab and a token, lent to namespaces by grants.", shortname = "cglc")]
 pub struct ClusterGitLabConnectionSpec {
     #[serde(flatten)]
     pub connection: GitLabConnectionSpec,
-    /// Who may use this connection for what. No matching grant, no access.
+    /// Which namespaces may use this connection, and for which projects and groups. A namespace that no grant matches
+    /// has no access.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 1000))]
     pub grants: Vec<Grant>,
@@ -174,8 +177,8 @@ pub struct Grant {
     /// Whether pruneUnmanaged may be used under this grant. Default: false.
     #[serde(default)]
     pub allow_prune: bool,
-    /// Whether SystemWebhooks may be used, which hear of every user, group and project. No path implies it. Default:
-    /// false.
+    /// Whether SystemWebhooks may be used under this grant. They receive events about every user, group and project, so
+    /// no glob in paths allows them. Default: false.
     #[serde(default)]
     pub allow_system_hooks: bool,
 }

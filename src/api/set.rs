@@ -30,7 +30,8 @@ pub struct ProjectWebhookSetSpec {
     /// How often GitLab is asked for the projects.
     #[serde(default = "Period::ten_minutes")]
     pub interval: Period,
-    /// Stops listing, and stops adding, changing and removing children. They go on checking their own hooks.
+    /// Stops listing projects, and stops adding, changing and removing the Set's ProjectWebhooks. Those that exist go
+    /// on checking their own hooks.
     #[serde(default)]
     pub suspend: bool,
     /// The ProjectWebhook that each project gets.
@@ -132,10 +133,10 @@ pub struct DeployedBy {
     /// Application for Argo CD, or GitRepository for Flux.
     #[schemars(extend("enum" = ["Application", "GitRepository"]))]
     pub kind: GitOpsKind,
-    /// Selects those objects by their labels. Omitted: all in the namespace.
+    /// Selects the Applications or GitRepositories by their labels. Omitted: all in the namespace.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub selector: Option<LabelSelector>,
-    /// Other names of the connection's GitLab, such as its SSH host. One with no port stands for any port.
+    /// Other host names of the connection's GitLab, such as its SSH host. A name with no port matches any port.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 20), inner(length(min = 1, max = 260)), extend("x-kubernetes-validations" = rules(&[(
         r"self.all(host, host.matches(r'^([[:word:].-]+|\[[[:xdigit:]:.]+\])(:[0-9]{1,5})?$'))",

@@ -34,10 +34,11 @@ pub struct WebhookStatus {
     /// Where the hook is.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub placement: Option<Placement>,
-    /// Keyed digest of the hook as last applied. It shows a restarted operator what changed meanwhile.
+    /// Keyed digest of the hook as last applied. A restarted operator compares it with the spec to tell whether
+    /// anything changed meanwhile.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub fingerprint: Option<String>,
-    /// Set while writes that have no clear answer yet may still take effect.
+    /// Present while writes to GitLab that got no clear answer may still take effect.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pending_writes: Option<PendingWrites>,
     /// The last value of the annotation glhook.dev/reconcile-requested-at that was acted on.
@@ -46,7 +47,8 @@ pub struct WebhookStatus {
     /// How deliveries are going.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub delivery: Option<DeliveryStatus>,
-    /// With pruneUnmanaged: the first ten unmarked hooks that are left for another object.
+    /// With pruneUnmanaged: the first ten unmarked hooks that are not deleted, because another object has them or could
+    /// adopt them.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub spared: Vec<SparedHook>,
 }
@@ -57,7 +59,7 @@ pub struct SparedHook {
     /// ID of the hook.
     #[schemars(with = "i64")]
     pub hook_id: u64,
-    /// The object that has it or could adopt it, as Kind/namespace/name.
+    /// The object that has the hook or could adopt it, as Kind/namespace/name.
     pub claimant: String,
 }
 
@@ -70,22 +72,23 @@ pub struct Placement {
     pub gitlab_url: String,
     /// The project or group as the spec named it; / for the instance.
     pub reference: String,
-    /// The ID that the reference led to.
+    /// The numeric ID of the project or group that reference names.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Option<i64>")]
     pub id: Option<u64>,
-    /// The full path that a grant last allowed.
+    /// The full path that the project or group had when a grant last allowed access to it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub granted_path: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 pub struct PendingWrites {
-    /// When they have landed or never will.
+    /// The time by which the pending writes have either taken effect or never will.
     pub until: Time,
-    /// How many would create a hook. Deletion waits for them.
+    /// How many of the pending writes would create a hook. The object's deletion waits for them.
     pub creates: i32,
-    /// Whether any would edit it. Hidden values are then sent once more.
+    /// Whether any pending write would edit the hook. If so, its tokens, headers and URL variables are sent once more
+    /// afterwards.
     pub edits: bool,
 }
 
@@ -166,16 +169,16 @@ pub struct SetStatus {
     /// Ready, with Reconciling or Stalled while it is false, and Delivering; or Suspended alone.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub conditions: Vec<Condition>,
-    /// How many projects match. A repository that leads to none counts too, as failing.
+    /// How many projects match. A repository that leads to no project is counted too, as failing.
     pub matched: i64,
-    /// How many of them have a hook that is Ready.
+    /// How many matching projects have a hook that is Ready.
     pub ready: i64,
-    /// How many of them have a hook that reports a problem.
+    /// How many matching projects have a hook that reports a problem.
     pub failing: i64,
-    /// The first five that fail.
+    /// The first five matching projects whose hook reports a problem.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub failures: Vec<SetFailure>,
-    /// How many of them have a hook that GitLab has disabled, or whose deliveries or test fail.
+    /// How many matching projects have a hook that GitLab has disabled, or whose deliveries or test fail.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub not_delivering: Option<i64>,
     /// Where the projects were last listed.
@@ -187,10 +190,10 @@ pub struct SetStatus {
 pub struct SetFailure {
     /// Full path of the project.
     pub project: String,
-    /// Name of its ProjectWebhook. Empty for a repository that leads to no project.
+    /// Name of the project's ProjectWebhook. Empty for a repository that leads to no project.
     pub name: String,
-    /// Reason of that object's Ready condition.
+    /// Reason of the ProjectWebhook's Ready condition.
     pub reason: String,
-    /// Its message.
+    /// Message of the ProjectWebhook's Ready condition.
     pub message: String,
 }

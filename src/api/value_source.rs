@@ -14,7 +14,7 @@ pub struct KeyRef {
     /// Name of the object. A reference never crosses namespaces.
     #[schemars(length(min = 1, max = 253), pattern(r"^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$"))]
     pub name: String,
-    /// Key within it.
+    /// Key within the Secret or ConfigMap.
     #[schemars(length(min = 1, max = 253), pattern(r"^[-._a-zA-Z0-9]+$"))]
     pub key: String,
 }
@@ -75,9 +75,9 @@ pub enum TextSource {
     "set exactly one of configMapKeyRef and secretKeyRef",
 )])))]
 struct TextSourceFields {
-    /// The ConfigMap key that holds it.
+    /// The ConfigMap key that holds the text.
     config_map_key_ref: Option<KeyRef>,
-    /// The Secret key that holds it.
+    /// The Secret key that holds the text.
     secret_key_ref: Option<KeyRef>,
 }
 

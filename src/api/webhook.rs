@@ -120,10 +120,11 @@ pub struct HookSettings {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 4096))]
     pub custom_webhook_template: Option<String>,
-    /// In place of that. One from a Secret is never printed, but whoever may manage the hook can read it in GitLab.
+    /// Takes the template from a ConfigMap or Secret, in place of customWebhookTemplate. glhook never prints a template
+    /// from a Secret, but whoever may manage the hook can read it in GitLab.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub custom_webhook_template_from: Option<Box<TextSource>>,
-    /// Sent with each delivery as X-Gitlab-Token.
+    /// The secret token that GitLab sends with each delivery, in the header X-Gitlab-Token.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub token: Option<SecretSource>,
     /// Key that signs each delivery: whsec_ and 32 bytes in base64. Needs GitLab 19.0.
@@ -159,10 +160,11 @@ pub struct HookSettings {
     /// creates ours beside it.
     #[serde(default)]
     pub on_conflict: ConflictPolicy,
-    /// Also deletes the other hooks there that carry no mark.
+    /// Also deletes every other hook on the same project, group or instance that carries no glhook mark.
     #[serde(default)]
     pub prune_unmanaged: bool,
-    /// Looks after deliveries. Each setting sends or reads real ones, so all are off by default.
+    /// Tests, monitors and resends deliveries. Each of these settings sends or reads real deliveries, so all are off by
+    /// default.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub delivery: Option<Box<Delivery>>,
 }
@@ -333,7 +335,7 @@ pub struct Delivery {
     /// Reads the delivery log at each check, so that Delivering shows failures. Needs GitLab 17.3.
     #[serde(default)]
     pub monitor: bool,
-    /// Tests a hook that GitLab disabled, with backoff, until it is back.
+    /// Sends test deliveries, with backoff, to a hook that GitLab has disabled, until GitLab enables it again.
     #[serde(default)]
     pub reenable: bool,
     /// Sends again each delivery whose latest attempt failed, oldest first. Needs GitLab 17.4.

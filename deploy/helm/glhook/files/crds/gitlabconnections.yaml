@@ -54,10 +54,10 @@ spec:
                 description: PEM certificates to trust besides the system's.
                 properties:
                   configMapKeyRef:
-                    description: The ConfigMap key that holds it.
+                    description: The ConfigMap key that holds the text.
                     properties:
                       key:
-                        description: Key within it.
+                        description: Key within the Secret or ConfigMap.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[-._a-zA-Z0-9]+$
@@ -73,10 +73,10 @@ spec:
                     - name
                     type: object
                   secretKeyRef:
-                    description: The Secret key that holds it.
+                    description: The Secret key that holds the text.
                     properties:
                       key:
-                        description: Key within it.
+                        description: Key within the Secret or ConfigMap.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[-._a-zA-Z0-9]+$
@@ -96,7 +96,7 @@ spec:
                 - message: set exactly one of configMapKeyRef and secretKeyRef
                   rule: has(self.configMapKeyRef) != has(self.secretKeyRef)
               clientCertificate:
-                description: A certificate to show to GitLab or its gateway. A renewed one is used at once.
+                description: A TLS client certificate to present to GitLab or its gateway. A renewed certificate is used at once.
                 properties:
                   secretName:
                     description: A Secret with the keys tls.crt and tls.key, as cert-manager writes it.
@@ -108,7 +108,7 @@ spec:
                 - secretName
                 type: object
               headers:
-                description: Headers for a gateway before GitLab, kept as secret as the token. With one named Authorization, the token goes in PRIVATE-TOKEN.
+                description: Headers for a gateway in front of GitLab. They are kept as secret as the token. If one is named Authorization, the token is sent in the header PRIVATE-TOKEN instead.
                 items:
                   properties:
                     name:
@@ -133,7 +133,7 @@ spec:
                           description: The Secret key that holds the value. Trailing newlines are trimmed.
                           properties:
                             key:
-                              description: Key within it.
+                              description: Key within the Secret or ConfigMap.
                               maxLength: 253
                               minLength: 1
                               pattern: ^[-._a-zA-Z0-9]+$
@@ -167,11 +167,11 @@ spec:
                 - message: header names must differ by more than letter case
                   rule: self.all(a, self.exists_one(b, a.name.lowerAscii() == b.name.lowerAscii()))
               insecureSkipVerify:
-                description: Takes any certificate from GitLab, so whoever is on the way there can read the token. Prefer caBundle.
+                description: Accepts any TLS certificate from GitLab, so anybody who can intercept the connection can read the token. Prefer caBundle.
                 type: boolean
               requestsPerSecond:
                 default: 20
-                description: The most requests a second. Connections with the same GitLab and token share one budget.
+                description: The maximum number of requests per second. Connections with the same GitLab and token share one budget.
                 format: int32
                 maximum: 1000000.0
                 minimum: 1.0
@@ -183,7 +183,7 @@ spec:
                     description: The Secret key that holds the value. Trailing newlines are trimmed.
                     properties:
                       key:
-                        description: Key within it.
+                        description: Key within the Secret or ConfigMap.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[-._a-zA-Z0-9]+$

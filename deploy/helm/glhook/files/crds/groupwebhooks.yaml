@@ -111,7 +111,7 @@ spec:
                           description: The Secret key that holds the value. Trailing newlines are trimmed.
                           properties:
                             key:
-                              description: Key within it.
+                              description: Key within the Secret or ConfigMap.
                               maxLength: 253
                               minLength: 1
                               pattern: ^[-._a-zA-Z0-9]+$
@@ -151,13 +151,13 @@ spec:
                 maxLength: 4096
                 type: string
               customWebhookTemplateFrom:
-                description: In place of that. One from a Secret is never printed, but whoever may manage the hook can read it in GitLab.
+                description: Takes the template from a ConfigMap or Secret, in place of customWebhookTemplate. glhook never prints a template from a Secret, but whoever may manage the hook can read it in GitLab.
                 properties:
                   configMapKeyRef:
-                    description: The ConfigMap key that holds it.
+                    description: The ConfigMap key that holds the text.
                     properties:
                       key:
-                        description: Key within it.
+                        description: Key within the Secret or ConfigMap.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[-._a-zA-Z0-9]+$
@@ -173,10 +173,10 @@ spec:
                     - name
                     type: object
                   secretKeyRef:
-                    description: The Secret key that holds it.
+                    description: The Secret key that holds the text.
                     properties:
                       key:
-                        description: Key within it.
+                        description: Key within the Secret or ConfigMap.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[-._a-zA-Z0-9]+$
@@ -203,7 +203,7 @@ spec:
                 - Orphan
                 type: string
               delivery:
-                description: Looks after deliveries. Each setting sends or reads real ones, so all are off by default.
+                description: Tests, monitors and resends deliveries. Each of these settings sends or reads real deliveries, so all are off by default.
                 properties:
                   monitor:
                     default: false
@@ -211,7 +211,7 @@ spec:
                     type: boolean
                   reenable:
                     default: false
-                    description: Tests a hook that GitLab disabled, with backoff, until it is back.
+                    description: Sends test deliveries, with backoff, to a hook that GitLab has disabled, until GitLab enables it again.
                     type: boolean
                   resendFailed:
                     description: Sends again each delivery whose latest attempt failed, oldest first. Needs GitLab 17.4.
@@ -320,7 +320,7 @@ spec:
                 type: string
               pruneUnmanaged:
                 default: false
-                description: Also deletes the other hooks there that carry no mark.
+                description: Also deletes every other hook on the same project, group or instance that carries no glhook mark.
                 type: boolean
               signingToken:
                 description: 'Key that signs each delivery: whsec_ and 32 bytes in base64. Needs GitLab 19.0.'
@@ -329,7 +329,7 @@ spec:
                     description: The Secret key that holds the value. Trailing newlines are trimmed.
                     properties:
                       key:
-                        description: Key within it.
+                        description: Key within the Secret or ConfigMap.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[-._a-zA-Z0-9]+$
@@ -352,13 +352,13 @@ spec:
                 description: Stops all calls to GitLab. Deleting a suspended object leaves its hook.
                 type: boolean
               token:
-                description: Sent with each delivery as X-Gitlab-Token.
+                description: The secret token that GitLab sends with each delivery, in the header X-Gitlab-Token.
                 properties:
                   secretKeyRef:
                     description: The Secret key that holds the value. Trailing newlines are trimmed.
                     properties:
                       key:
-                        description: Key within it.
+                        description: Key within the Secret or ConfigMap.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[-._a-zA-Z0-9]+$
@@ -422,7 +422,7 @@ spec:
                           description: The Secret key that holds the value. Trailing newlines are trimmed.
                           properties:
                             key:
-                              description: Key within it.
+                              description: Key within the Secret or ConfigMap.
                               maxLength: 253
                               minLength: 1
                               pattern: ^[-._a-zA-Z0-9]+$
@@ -536,7 +536,7 @@ spec:
                     type: boolean
                 type: object
               fingerprint:
-                description: Keyed digest of the hook as last applied. It shows a restarted operator what changed meanwhile.
+                description: Keyed digest of the hook as last applied. A restarted operator compares it with the spec to tell whether anything changed meanwhile.
                 type: string
               groupId:
                 description: ID of the group.
@@ -554,17 +554,17 @@ spec:
                 format: int64
                 type: integer
               pendingWrites:
-                description: Set while writes that have no clear answer yet may still take effect.
+                description: Present while writes to GitLab that got no clear answer may still take effect.
                 properties:
                   creates:
-                    description: How many would create a hook. Deletion waits for them.
+                    description: How many of the pending writes would create a hook. The object's deletion waits for them.
                     format: int32
                     type: integer
                   edits:
-                    description: Whether any would edit it. Hidden values are then sent once more.
+                    description: Whether any pending write would edit the hook. If so, its tokens, headers and URL variables are sent once more afterwards.
                     type: boolean
                   until:
-                    description: When they have landed or never will.
+                    description: The time by which the pending writes have either taken effect or never will.
                     format: date-time
                     type: string
                 required:
@@ -582,10 +582,10 @@ spec:
                     description: Address of the GitLab.
                     type: string
                   grantedPath:
-                    description: The full path that a grant last allowed.
+                    description: The full path that the project or group had when a grant last allowed access to it.
                     type: string
                   id:
-                    description: The ID that the reference led to.
+                    description: The numeric ID of the project or group that reference names.
                     format: int64
                     type: integer
                   reference:
@@ -600,11 +600,11 @@ spec:
                 description: Link to the hook's settings page; to its project or group when only a numeric ID is known.
                 type: string
               spared:
-                description: 'With pruneUnmanaged: the first ten unmarked hooks that are left for another object.'
+                description: 'With pruneUnmanaged: the first ten unmarked hooks that are not deleted, because another object has them or could adopt them.'
                 items:
                   properties:
                     claimant:
-                      description: The object that has it or could adopt it, as Kind/namespace/name.
+                      description: The object that has the hook or could adopt it, as Kind/namespace/name.
                       type: string
                     hookId:
                       description: ID of the hook.
