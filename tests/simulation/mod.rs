@@ -3,25 +3,25 @@
 //!
 //! Everything random comes from this thread's generator, so a seed replays exactly.
 
-mod checks;
 mod faults;
 mod fleet;
+mod gitlab_transport;
 mod history;
-mod log;
-mod model;
+mod invariants;
+mod kube_client;
+mod log_capture;
 mod network;
 mod process;
+mod reference_model;
 mod replicas;
-mod run;
-mod to_api_server;
-mod to_gitlab;
+mod runner;
+mod test_env;
 mod workload;
-mod world;
 
 use tracing_subscriber::filter::LevelFilter;
 use tracing_subscriber::prelude::*;
 
-use self::run::run;
+use self::runner::run;
 
 /// Those that every test run has. Any change to the operator or the workload gives a seed another story.
 const KEPT_SEEDS: &[u64] = &[3, 11, 16, 35, 77, 101, 105, 129, 218, 743, 940, 1687, 2477];

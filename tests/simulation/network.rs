@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep};
 
 use super::faults::{Fault, LATEST_COMMIT, up_to};
 use super::process::Process;
-use super::world::ADDRESSES;
+use super::test_env::ADDRESSES;
 use crate::gitlab::transport;
 
 const LATENCY: Duration = Duration::from_millis(40);

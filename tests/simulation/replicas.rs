@@ -8,11 +8,11 @@ use futures::FutureExt;
 use tokio::time::Instant;
 
 use super::faults::up_to;
+use super::gitlab_transport::{Link, Writers};
 use super::history::Violation;
+use super::kube_client;
 use super::process::Process;
-use super::to_api_server;
-use super::to_gitlab::{Link, Writers};
-use super::world::{Layout, NAMESPACES, OWNER, World};
+use super::test_env::{Layout, NAMESPACES, OWNER, World};
 use crate::controller::{self, Clock, Environment, Options, Rng};
 use crate::gitlab::transport::Transport;
 
@@ -124,7 +124,7 @@ impl Replicas {
         self.running.push(process.clone());
         let (world, options) = (self.world.clone(), options(self.flags(shard)));
         let link = Link { world: world.clone(), process: process.clone(), writers: self.writers.clone() };
-        let env = env(&process.host, to_api_server::client(world.clone(), process.clone()), link);
+        let env = env(&process.host, kube_client::client(world.clone(), process.clone()), link);
         let signalled = process.clone();
         let stop = async move { signalled.stop.notified().await }.boxed().shared();
         tokio::task::spawn_local(async move {

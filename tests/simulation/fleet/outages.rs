@@ -5,9 +5,9 @@ use testbed::api_server::{Cascade, Id};
 use testbed::gitlab::{Reply, TOKEN, Token, message};
 use tokio::time::{Instant, sleep};
 
+use super::fixture::{Fleet, NEVER, SECOND, settings, with_fleet};
 use super::servers::{Obstacle, Traffic};
-use super::stage::{Fleet, NEVER, SECOND, settings, with_fleet};
-use crate::simulation::model::{SETS, id_of, reason, subject, text};
+use crate::simulation::reference_model::{SETS, id_of, reason, subject, text};
 use crate::simulation::workload::manifests;
 
 const HOOKS: usize = 200;

@@ -5,8 +5,8 @@ use std::time::Duration;
 use serde_json::json;
 use tokio::time::sleep;
 
-use super::stage::{Fleet, SECOND, settings, with_fleet};
-use crate::simulation::model::id_of;
+use super::fixture::{Fleet, SECOND, settings, with_fleet};
+use crate::simulation::reference_model::id_of;
 
 /// Longer than it takes to create the largest fleet.
 const INTERVAL: Duration = Duration::from_secs(600);

@@ -15,9 +15,9 @@ use testbed::gitlab::{GitLab, Reply, Request};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::gitlab::transport::{self, Transport, TransportError};
-use crate::simulation::model::WEBHOOKS;
 use crate::simulation::network;
-use crate::simulation::world::ADDRESSES;
+use crate::simulation::reference_model::WEBHOOKS;
+use crate::simulation::test_env::ADDRESSES;
 
 pub const ADDRESS: &str = ADDRESSES[0];
 const LATENCY: Duration = Duration::from_millis(5);

@@ -5,9 +5,9 @@ use testbed::api_server::{Cascade, Id};
 use testbed::gitlab::Reply;
 use tokio::time::sleep;
 
+use super::fixture::{Fleet, NEVER, SECOND, settings, with_fleet};
 use super::servers::Obstacle;
-use super::stage::{Fleet, NEVER, SECOND, settings, with_fleet};
-use crate::simulation::model::{SETS, WEBHOOKS, items, reason, text};
+use crate::simulation::reference_model::{SETS, WEBHOOKS, items, reason, text};
 use crate::simulation::workload::manifests;
 
 async fn until_set_is(fleet: &Fleet, expected: &str) {

@@ -5,11 +5,11 @@ use testbed::api_server::{Cascade, Id, is_deleting};
 use testbed::gitlab::Token;
 use testbed::kubernetes::secret_ref;
 
+use super::helpers::People;
 use super::manifests::{self, one_in, one_of};
-use super::people::People;
 use crate::simulation::faults::LATEST_COMMIT;
-use crate::simulation::model::*;
-use crate::simulation::world::{ADDRESSES, GATE, HOME, Layout, NAMESPACES};
+use crate::simulation::reference_model::*;
+use crate::simulation::test_env::{ADDRESSES, GATE, HOME, Layout, NAMESPACES};
 
 const SECRET_KEYS: [&str; 4] = ["token", "bearer", "path", "template"];
 

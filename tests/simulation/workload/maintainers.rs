@@ -6,11 +6,11 @@ use serde_json::json;
 use testbed::gitlab::{GitLab, GroupState, Parent, Project};
 use tokio::time::Instant;
 
+use super::helpers::People;
 use super::manifests::{INTRUDER, one_in, one_of};
-use super::people::People;
 use crate::simulation::faults::up_to;
-use crate::simulation::model::{WEBHOOKS, parent_on, subject};
-use crate::simulation::world::{PROJECTS, object_of};
+use crate::simulation::reference_model::{WEBHOOKS, parent_on, subject};
+use crate::simulation::test_env::{PROJECTS, object_of};
 
 /// Longer than the deletion grace.
 const LONGEST_OUTAGE: Duration = Duration::from_secs(60);

@@ -7,7 +7,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 use testbed::kubernetes::{resource, secret_ref};
 
-use crate::simulation::world::NAMESPACES;
+use crate::simulation::test_env::NAMESPACES;
 
 pub const INTRUDER: &str = "https://intruder.test/";
 

@@ -1,12 +1,12 @@
 //! What people do.
 
 mod administrators;
+mod helpers;
 mod maintainers;
 pub mod manifests;
-mod people;
 mod tenants;
 
-pub use self::people::People;
+pub use self::helpers::People;
 
 #[derive(Clone, Copy)]
 pub enum Action {

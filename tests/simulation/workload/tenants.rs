@@ -3,11 +3,11 @@
 use serde_json::{Value, json};
 use testbed::api_server::{Cascade, Object};
 
+use super::helpers::People;
 use super::manifests::{self, PARTS, connection_ref, merge, one_in, one_of};
-use super::people::People;
-use crate::simulation::model::*;
+use crate::simulation::reference_model::*;
 use crate::simulation::replicas::SHARDS;
-use crate::simulation::world::{Layout, NAMESPACES, PROJECTS};
+use crate::simulation::test_env::{Layout, NAMESPACES, PROJECTS};
 
 fn is_child(object: &Value) -> bool {
     !owner(object).is_null()

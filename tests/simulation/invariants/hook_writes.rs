@@ -5,9 +5,9 @@ use testbed::api_server::{Id, Object, is_deleting};
 use testbed::gitlab::{Call, Hook, Parent};
 
 use crate::simulation::history::{Verdict, require};
-use crate::simulation::model::*;
+use crate::simulation::reference_model::*;
+use crate::simulation::test_env::{Notes, World, instance_at, object_of};
 use crate::simulation::workload::manifests::{INTRUDER, has_headers, own_urls};
-use crate::simulation::world::{Notes, World, instance_at, object_of};
 
 const FOREIGN: &str = "other people's hooks are never touched";
 const WHOLE: &str = "no hook is half-configured";

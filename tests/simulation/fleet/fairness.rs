@@ -4,8 +4,8 @@ use serde_json::json;
 use testbed::kubernetes::secret_ref;
 use tokio::time::sleep;
 
+use super::fixture::{Fleet, NEVER, SECOND, settings, with_fleet};
 use super::servers::Obstacle;
-use super::stage::{Fleet, NEVER, SECOND, settings, with_fleet};
 use crate::simulation::workload::manifests;
 
 const HOOKS: usize = 300;

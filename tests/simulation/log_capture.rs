@@ -8,10 +8,10 @@ use tracing::subscriber::DefaultGuard;
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 
-use super::checks::api_writes::has_no_secret;
 use super::history::{Verdict, require};
+use super::invariants::api_writes::has_no_secret;
 use super::process::Process;
-use super::world::World;
+use super::test_env::World;
 
 /// A little over a leader's tenure, and the time to notice its end.
 const RECENTLY: Duration = Duration::from_secs(16);

@@ -9,13 +9,13 @@ use serde_json::json;
 use testbed::gitlab::{Call, Reply, Request, error, message};
 use tokio::time::Instant;
 
-use super::checks::hook_writes;
 use super::faults::{Channel, Fault};
 use super::history::{Verdict, require};
-use super::model::text;
+use super::invariants::hook_writes;
 use super::network::{self, Broken};
 use super::process::Process;
-use super::world::{ADDRESSES, World, instance_at, object_of};
+use super::reference_model::text;
+use super::test_env::{ADDRESSES, World, instance_at, object_of};
 use crate::gitlab::transport::{self, Transport, TransportError};
 
 /// Two thirds of the Lease's duration.

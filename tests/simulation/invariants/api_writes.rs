@@ -4,8 +4,8 @@ use serde_json::Value;
 use testbed::api_server::{Change, Id, Object, is_deleting};
 
 use crate::simulation::history::{Verdict, require};
-use crate::simulation::model::*;
-use crate::simulation::world::{Notes, World};
+use crate::simulation::reference_model::*;
+use crate::simulation::test_env::{Notes, World};
 
 const SECRET: &str = "secrets stay secret";
 const PATHS: &str = "no path outside a grant is shown";

@@ -6,9 +6,9 @@ use serde_json::{Value, json};
 use testbed::api_server::{Cascade, Id, Object, is_deleting};
 
 use super::manifests::{merge, one_of};
-use crate::simulation::model::{address, connection_of, parent_on};
+use crate::simulation::reference_model::{address, connection_of, parent_on};
 use crate::simulation::replicas::{Replicas, SHARDS};
-use crate::simulation::world::{Layout, World, instance_at};
+use crate::simulation::test_env::{Layout, World, instance_at};
 
 pub struct People {
     pub world: Arc<World>,

@@ -17,9 +17,9 @@ use tokio::time::{Instant, sleep};
 
 use super::servers::{ADDRESS, Obstacle, Servers, Traffic};
 use crate::controller::{self, Telemetry};
-use crate::simulation::model::{CONNECTIONS, id_of, reason, webhooks};
+use crate::simulation::reference_model::{CONNECTIONS, id_of, reason, webhooks};
 use crate::simulation::workload::manifests;
-use crate::simulation::{replicas, run};
+use crate::simulation::{replicas, runner};
 
 pub const SECOND: Duration = Duration::from_secs(1);
 pub const NEVER: &str = "8760h";
@@ -35,7 +35,7 @@ pub struct Fleet {
 
 /// With the namespaces `a` and `b`, each with the Secret `ci` and a connection at this rate. The token is the same.
 pub fn with_fleet(requests_per_second: u32, scenario: impl AsyncFnOnce(&Fleet)) {
-    run::on_virtual_time(1, async {
+    runner::on_virtual_time(1, async {
         let fleet =
             Fleet { servers: Servers::new(), telemetry: Rc::default(), operator: None.into(), busy: Rc::default() };
         for name in ["a", "b"] {

@@ -5,7 +5,7 @@ use serde_json::Value;
 use testbed::api_server::{ApiServer, Id, Object};
 use testbed::gitlab::{GroupState, Parent, Project, State};
 
-use super::world::HOME;
+use super::test_env::HOME;
 
 pub const WEBHOOKS: &str = "projectwebhooks";
 pub const GROUP_WEBHOOKS: &str = "groupwebhooks";

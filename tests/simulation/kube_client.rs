@@ -9,13 +9,13 @@ use testbed::gitlab::Reply;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::checks::api_writes;
 use super::faults::{Channel, Fault, up_to};
 use super::history::{Verdict, require};
-use super::model::{CLUSTER_CONNECTIONS, reason, text};
+use super::invariants::api_writes;
 use super::network::{self, Broken};
 use super::process::Process;
-use super::world::{HOME, Layout, World};
+use super::reference_model::{CLUSTER_CONNECTIONS, reason, text};
+use super::test_env::{HOME, Layout, World};
 
 const RETRY_AFTER: Duration = Duration::from_secs(8);
 const LONGEST_LAG: Duration = Duration::from_secs(15);

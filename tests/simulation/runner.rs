@@ -10,15 +10,15 @@ use testbed::gitlab::{Reply, message};
 use tokio::task::LocalSet;
 use tokio::time::{Instant, sleep};
 
-use super::checks::calm;
-use super::checks::drills::{Before, HALF_A_DRILL};
 use super::faults::up_to;
 use super::history::{Verdict, Violation};
-use super::log;
-use super::model::{CLUSTER_CONNECTIONS, SETS, id_of, reason, subject, webhooks};
+use super::invariants::outages::{Before, HALF_A_DRILL};
+use super::invariants::steady_state;
+use super::log_capture;
+use super::reference_model::{CLUSTER_CONNECTIONS, SETS, id_of, reason, subject, webhooks};
+use super::test_env::{Layout, World};
 use super::workload::manifests::{one_in, one_of};
 use super::workload::{self, People};
-use super::world::{Layout, World};
 
 const STORMS: usize = 5;
 const ACTIONS_PER_STORM: usize = 80;
@@ -49,7 +49,7 @@ pub fn run(seed: u64, whole_story: bool) -> Outcome {
     on_virtual_time(seed, async {
         let world =
             Arc::new(World::new(one_of(&[Layout::ClusterWide, Layout::Namespaced, Layout::Sharded]), one_in(4)));
-        let _log = log::capture(&world);
+        let _log = log_capture::capture(&world);
         world.tell("", format!("{:?}; routine checks: {}", world.layout, !world.without_checks));
         tokio::task::spawn_local(collect_garbage(world.clone()));
 
@@ -143,8 +143,8 @@ async fn settle(people: &mut People) -> Verdict {
         let is_quiet = written_at.elapsed() >= QUIET;
         let is_overdue = began.elapsed() > PATIENCE;
         match (is_quiet, is_overdue) {
-            (true, false) if calm::check(&world).is_ok() => return Ok(()),
-            (true, true) => return calm::check(&world),
+            (true, false) if steady_state::check(&world).is_ok() => return Ok(()),
+            (true, true) => return steady_state::check(&world),
             (false, true) => {
                 return Err(Violation::of("nothing more is written", written, "is written to long after the storm"));
             }
@@ -173,7 +173,7 @@ fn return_strays(people: &People) {
 /// Deletes by hand the hooks that were left with a warning, and starts the notes afresh.
 fn clear_up(people: &People) {
     let (world, mut api) = (&people.world, people.world.api.lock());
-    for (instance, hook) in calm::leftovers(world, &api) {
+    for (instance, hook) in steady_state::leftovers(world, &api) {
         world.by_hand(instance, &hook, "DELETE", "", json!({}));
     }
     let mut notes = world.notes.lock();

@@ -9,8 +9,8 @@ use testbed::status::{condition, has_reason};
 
 use crate::engine::FingerprintKey;
 use crate::simulation::history::{Verdict, Violation, require};
-use crate::simulation::model::*;
-use crate::simulation::world::{ADDRESSES, Notes, World, instance_at, object_of};
+use crate::simulation::reference_model::*;
+use crate::simulation::test_env::{ADDRESSES, Notes, World, instance_at, object_of};
 
 const SETTLES: &str = "it settles";
 const DELETION: &str = "deletion finishes";

@@ -5,8 +5,8 @@ use std::time::Duration;
 use testbed::api_server::{Id, Object};
 
 use crate::simulation::history::{Verdict, require};
-use crate::simulation::model::*;
-use crate::simulation::world::World;
+use crate::simulation::reference_model::*;
+use crate::simulation::test_env::World;
 
 const TOLD_ONCE: &str = "an outage is one fact, told once";
 const OWN_TROUBLE: &str = "one project's trouble is not the connection's";

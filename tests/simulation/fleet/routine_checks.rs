@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 use tokio::time::sleep;
 
-use super::stage::{Fleet, SECOND, settings, with_fleet};
+use super::fixture::{Fleet, SECOND, settings, with_fleet};
 
 const PROJECTS: usize = 20;
 const SIBLINGS: usize = 5;

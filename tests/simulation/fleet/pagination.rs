@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use serde_json::{Value, json};
 use testbed::gitlab::message;
 
+use super::fixture::{Fleet, NEVER, SECOND, settings, with_fleet};
 use super::servers::Obstacle;
-use super::stage::{Fleet, NEVER, SECOND, settings, with_fleet};
 use crate::simulation::workload::manifests;
 
 const PROJECTS: usize = 51_000;

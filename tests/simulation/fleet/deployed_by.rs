@@ -5,9 +5,9 @@ use testbed::api_server::{Cascade, Id};
 use testbed::gitlab::Reply;
 use tokio::time::sleep;
 
+use super::fixture::{Fleet, NEVER, SECOND, settings, with_fleet};
 use super::servers::{ADDRESS, Obstacle, Traffic};
-use super::stage::{Fleet, NEVER, SECOND, settings, with_fleet};
-use crate::simulation::model::{SETS, reason};
+use crate::simulation::reference_model::{SETS, reason};
 use crate::simulation::workload::manifests;
 
 const APPLICATIONS: usize = 300;
