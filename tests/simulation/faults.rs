@@ -40,7 +40,7 @@ pub enum Channel {
 }
 
 /// Each with its weight.
-const OF_CALLS: [(Fault, usize); 8] = [
+const CALL_FAULTS: [(Fault, usize); 8] = [
     (Fault::Refused, 12),
     (Fault::Dropped, 6),
     (Fault::Swallowed, 3),
@@ -54,35 +54,35 @@ const OF_CALLS: [(Fault, usize); 8] = [
 #[derive(Default)]
 pub struct Faults {
     /// How often a channel has a fault, and which it can be.
-    forecast: Vec<(Channel, f64, Vec<Fault>)>,
-    pub tally: BTreeMap<&'static str, u64>,
+    enabled: Vec<(Channel, f64, Vec<Fault>)>,
+    pub counts: BTreeMap<&'static str, u64>,
 }
 
 impl Faults {
     /// Each storm has only some of the faults, so that the harsh ones do not hide what the mild ones would find.
-    pub fn brew(&mut self, time_may_go_back: bool) {
+    pub fn randomize(&mut self, allow_stale_reads: bool) {
         let some = |faults: &[(Fault, usize)]| {
             let chosen = faults.iter().filter(|_| fastrand::u8(0..3) > 0);
             chosen.flat_map(|(fault, weight)| vec![*fault; *weight]).collect()
         };
-        let back = usize::from(time_may_go_back);
-        let of_watches = [(Fault::WatchLag, 4), (Fault::WatchGap, 1), (Fault::WatchRewind, back)];
+        let back = usize::from(allow_stale_reads);
+        let watch_faults = [(Fault::WatchLag, 4), (Fault::WatchGap, 1), (Fault::WatchRewind, back)];
         let rate = |rates: [f64; 4]| rates[fastrand::usize(0..4)];
-        self.forecast = vec![
-            (Channel::GitLab, rate([0.0, 0.15, 0.3, 0.45]), some(&OF_CALLS)),
-            (Channel::ApiServer, rate([0.0, 0.05, 0.15, 0.3]), some(&OF_CALLS)),
-            (Channel::Lease, rate([0.0, 0.0, 0.02, 0.1]), some(&OF_CALLS[..6])),
-            (Channel::Watch, rate([0.0, 0.05, 0.2, 0.5]), some(&of_watches)),
+        self.enabled = vec![
+            (Channel::GitLab, rate([0.0, 0.15, 0.3, 0.45]), some(&CALL_FAULTS)),
+            (Channel::ApiServer, rate([0.0, 0.05, 0.15, 0.3]), some(&CALL_FAULTS)),
+            (Channel::Lease, rate([0.0, 0.0, 0.02, 0.1]), some(&CALL_FAULTS[..6])),
+            (Channel::Watch, rate([0.0, 0.05, 0.2, 0.5]), some(&watch_faults)),
             (Channel::List, rate([0.0, 0.0, 0.3, 0.6]), some(&[(Fault::StaleList, back)])),
         ];
     }
 
-    pub fn calm(&mut self) {
-        self.forecast.clear();
+    pub fn disable(&mut self) {
+        self.enabled.clear();
     }
 
     pub fn draw(&mut self, channel: Channel) -> Option<Fault> {
-        let (_, rate, faults) = self.forecast.iter().find(|(of, ..)| *of == channel)?;
+        let (_, rate, faults) = self.enabled.iter().find(|(of, ..)| *of == channel)?;
         if fastrand::f64() >= *rate {
             return None;
         }
@@ -92,7 +92,7 @@ impl Faults {
     }
 
     pub fn count(&mut self, fault: &'static str) {
-        *self.tally.entry(fault).or_default() += 1;
+        *self.counts.entry(fault).or_default() += 1;
     }
 }
 

@@ -10,28 +10,28 @@ use testbed::gitlab::{Call, Reply, Request, error, message};
 use tokio::time::Instant;
 
 use super::faults::{Channel, Fault};
-use super::history::{Verdict, require};
+use super::history::{CheckResult, require};
 use super::invariants::hook_writes;
 use super::network::{self, Broken};
 use super::process::Process;
 use super::reference_model::text;
-use super::test_env::{ADDRESSES, World, instance_at, object_of};
+use super::test_env::{ADDRESSES, TestEnv, instance_at, object_of};
 use crate::gitlab::transport::{self, Transport, TransportError};
 
 /// Two thirds of the Lease's duration.
-const TENURE_SECONDS: f64 = 10.0;
+const RENEW_DEADLINE_SECONDS: f64 = 10.0;
 
 /// The replica of each shard that wrote last.
 pub type Writers = Arc<Mutex<[Option<Arc<Process>>; 2]>>;
 
 #[derive(Clone)]
-pub struct Link {
-    pub world: Arc<World>,
+pub struct GitLabTransport {
+    pub env: Arc<TestEnv>,
     pub process: Arc<Process>,
     pub writers: Writers,
 }
 
-impl Transport for Link {
+impl Transport for GitLabTransport {
     fn send(&self, request: transport::Request) -> BoxFuture<'_, Result<transport::Reply, TransportError>> {
         let (address, request) = network::gitlab_request(request);
         let sent = self.call(address, request);
@@ -40,37 +40,38 @@ impl Transport for Link {
     }
 }
 
-impl Link {
+impl GitLabTransport {
     async fn call(&self, address: String, request: Request) -> Result<Reply, Broken> {
-        let (world, instance) = (self.world.clone(), instance_at(&address));
-        let fault = world.faults.lock().draw(Channel::GitLab);
-        world.history.lock().trace((&self.process.host, &address, &request.method, &request.target, &request.body));
+        let (env, instance) = (self.env.clone(), instance_at(&address));
+        let fault = env.faults.lock().draw(Channel::GitLab);
+        env.history.lock().trace((&self.process.host, &address, &request.method, &request.target, &request.body));
         if request.method != "GET" && !self.process.is_dead() {
-            world.judge(self.is_the_only_writer());
+            env.record_result(self.is_the_only_writer());
         }
-        let refusal = obstacle(&world, &address, &request).or_else(|| (fault == Some(Fault::Refused)).then(refusal));
+        let refusal =
+            outage_reply(&env, &address, &request).or_else(|| (fault == Some(Fault::Refused)).then(random_error_reply));
         let host = self.process.host.clone();
-        network::carry(&self.process, fault, async move |is_late| {
+        network::deliver(&self.process, fault, async move |is_late| {
             if let Some(refusal) = refusal {
                 return refusal;
             }
-            let reply = world.gitlabs[instance].answer(request).await;
-            for call in world.gitlabs[instance].take_calls().iter().filter(|call| call.is_write()) {
-                let how = format!("{host} at {address}: {} {}", reply.status, network::remark(fault));
-                note_write(&world, &address, call, is_late, &how);
+            let reply = env.gitlabs[instance].answer(request).await;
+            for call in env.gitlabs[instance].take_calls().iter().filter(|call| call.is_write()) {
+                let how = format!("{host} at {address}: {} {}", reply.status, network::fault_suffix(fault));
+                note_write(&env, &address, call, is_late, &how);
             }
             reply
         })
         .await
     }
 
-    fn is_the_only_writer(&self) -> Verdict {
+    fn is_the_only_writer(&self) -> CheckResult {
         let previous = self.writers.lock()[self.process.shard].replace(self.process.clone());
         let Some(other) = previous.filter(|other| other.host != self.process.host) else { return Ok(()) };
-        let still_holds = self.world.api.lock().list("leases").iter().any(|lease| {
+        let still_holds = self.env.api.lock().list("leases").iter().any(|lease| {
             let renewed = text(&lease["spec"]["renewTime"]).parse().unwrap_or_default();
             text(&lease["spec"]["holderIdentity"]).starts_with(&format!("{}_", other.host))
-                && testbed::clock::now().duration_since(renewed).as_secs_f64() < TENURE_SECONDS
+                && testbed::clock::now().duration_since(renewed).as_secs_f64() < RENEW_DEADLINE_SECONDS
         });
         let still_leads = still_holds && !other.is_dead() && !other.state.lock().is_stopping;
         require!(!still_leads, "one writer at a time", "", "{} writes while {} leads", self.process.host, other.host);
@@ -78,18 +79,18 @@ impl Link {
     }
 }
 
-fn obstacle(world: &World, address: &str, request: &Request) -> Option<Reply> {
-    let mut notes = world.notes.lock();
-    notes.scoped_calls += usize::from(request.is_scoped());
-    let is_retired = notes.old_name_retired && address == ADDRESSES[0];
-    if is_retired || notes.down_until.get(&instance_at(address)) > Some(&Instant::now()) {
+fn outage_reply(env: &TestEnv, address: &str, request: &Request) -> Option<Reply> {
+    let mut bookkeeping = env.bookkeeping.lock();
+    bookkeeping.scoped_calls += usize::from(request.is_scoped());
+    let is_down = bookkeeping.first_address_is_down && address == ADDRESSES[0];
+    if is_down || bookkeeping.down_until.get(&instance_at(address)) > Some(&Instant::now()) {
         return Some(Reply::text(502, "Bad Gateway"));
     }
-    let (_, reply) = notes.obstacle.as_ref().filter(|(part, _)| request.target.contains(part))?;
+    let (_, reply) = bookkeeping.injected_reply.as_ref().filter(|(part, _)| request.target.contains(part))?;
     Some(reply.clone())
 }
 
-fn refusal() -> Reply {
+fn random_error_reply() -> Reply {
     match fastrand::u8(0..9) {
         0 => Reply::text(429, "Retry later").header("Retry-After", 2),
         1 => message(429, json!({"error": "too many times"})).header("Retry-After", 1),
@@ -103,18 +104,18 @@ fn refusal() -> Reply {
     }
 }
 
-fn note_write(world: &World, address: &str, call: &Call, is_late: bool, how: &str) {
+fn note_write(env: &TestEnv, address: &str, call: &Call, is_late: bool, how: &str) {
     let changed = call.before.iter().filter(|hook| !call.after.contains(hook));
     let mut changed = changed.chain(call.after.iter().filter(|hook| !call.before.contains(hook))).peekable();
     let hook = changed.peek().map(|hook| format!("hook {} {}", hook.id, hook.url)).unwrap_or_default();
     let subject = changed.find_map(object_of).unwrap_or("gitlab");
-    world.tell(subject, format!("{} {} {hook} by {how}", call.request.method, call.request.path()));
-    world.notes.lock().last_write = Some((Instant::now(), subject.into()));
+    env.record(subject, format!("{} {} {hook} by {how}", call.request.method, call.request.path()));
+    env.bookkeeping.lock().last_write = Some((Instant::now(), subject.into()));
     // A test or a resend changes only the count of failures.
     if !call.request.path().contains("/test/") && !call.request.path().ends_with("/resend") {
-        world.judge(hook_writes::check(world, address, call, is_late));
+        env.record_result(hook_writes::check(env, address, call, is_late));
     }
     if is_late && call.request.method != "POST" {
-        world.notes.lock().disturbed.insert(subject.into());
+        env.bookkeeping.lock().drifted.insert(subject.into());
     }
 }

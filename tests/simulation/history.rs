@@ -28,7 +28,7 @@ impl Display for Violation {
     }
 }
 
-pub type Verdict = Result<(), Violation>;
+pub type CheckResult = Result<(), Violation>;
 
 /// Returns a [`Violation`] of the rule unless the condition holds.
 macro_rules! require {
@@ -65,7 +65,7 @@ impl History {
     }
 
     /// A line is in the story of every object whose `namespace/name` starts with `subject`.
-    pub fn tell(&mut self, subject: impl Display, text: impl Display) {
+    pub fn record(&mut self, subject: impl Display, text: impl Display) {
         let line =
             Line { at: self.started.elapsed().as_secs_f64(), subject: subject.to_string(), text: text.to_string() };
         self.trace((&line.subject, &line.text));
@@ -74,8 +74,8 @@ impl History {
         }
     }
 
-    pub fn judge(&mut self, verdict: Verdict) {
-        self.violation = self.violation.take().or(verdict.err());
+    pub fn record_result(&mut self, result: CheckResult) {
+        self.violation = self.violation.take().or(result.err());
     }
 
     pub fn digest(&self) -> u64 {
@@ -83,7 +83,7 @@ impl History {
     }
 
     /// The last lines about `subject`, its Set and its surroundings; or every line, whole.
-    pub fn story(&self, subject: &str, whole: bool) -> String {
+    pub fn excerpt(&self, subject: &str, whole: bool) -> String {
         let concerns = |line: &&Line| whole || subject.starts_with(&line.subject) || line.subject.starts_with(subject);
         let lines: Vec<_> = self.lines.iter().filter(concerns).collect();
         let (count, length) = if whole { (usize::MAX, usize::MAX) } else { (LINES_SHOWN, LINE_LENGTH) };

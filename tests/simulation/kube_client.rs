@@ -10,54 +10,54 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::faults::{Channel, Fault, up_to};
-use super::history::{Verdict, require};
+use super::history::{CheckResult, require};
 use super::invariants::api_writes;
 use super::network::{self, Broken};
 use super::process::Process;
 use super::reference_model::{CLUSTER_CONNECTIONS, reason, text};
-use super::test_env::{HOME, Layout, World};
+use super::test_env::{Layout, OPERATOR_NAMESPACE, TestEnv};
 
 const RETRY_AFTER: Duration = Duration::from_secs(8);
 const LONGEST_LAG: Duration = Duration::from_secs(15);
 
-pub fn client(world: Arc<World>, process: Arc<Process>) -> kube::Client {
+pub fn client(env: Arc<TestEnv>, process: Arc<Process>) -> kube::Client {
     let service = tower::service_fn(move |request: hyper::Request<kube::client::Body>| {
-        let (world, process) = (world.clone(), process.clone());
+        let (env, process) = (env.clone(), process.clone());
         async move {
             let call = network::api_call(request).await;
-            let reply = send(&world, &process, call.clone()).await.map_err(|Broken| std::io::Error::other("reset"))?;
+            let reply = send(&env, &process, call.clone()).await.map_err(|Broken| std::io::Error::other("reset"))?;
             let body = match call.watch() {
-                Some(watch) if reply.status == 200 => events(world, &call, watch),
+                Some(watch) if reply.status == 200 => events(env, &call, watch),
                 _ => stream::iter([reply.body.clone()]).boxed(),
             };
             Ok::<_, std::io::Error>(network::response(&reply, body))
         }
     });
-    kube::Client::new(service, HOME)
+    kube::Client::new(service, OPERATOR_NAMESPACE)
 }
 
-async fn send(world: &Arc<World>, process: &Arc<Process>, call: Call) -> Result<Reply, Broken> {
+async fn send(env: &Arc<TestEnv>, process: &Arc<Process>, call: Call) -> Result<Reply, Broken> {
     let is_for_lease = call.id.resource == "leases";
-    let fault = world.faults.lock().draw(if is_for_lease { Channel::Lease } else { Channel::ApiServer });
-    world.history.lock().trace((&process.host, &call.request.method, &call.request.target, &call.request.body));
-    world.judge(api_writes::has_no_secret(&call.request.body));
+    let fault = env.faults.lock().draw(if is_for_lease { Channel::Lease } else { Channel::ApiServer });
+    env.history.lock().trace((&process.host, &call.request.method, &call.request.target, &call.request.body));
+    env.record_result(api_writes::has_no_secret(&call.request.body));
     if call.id.resource == "events" {
-        world.judge(api_writes::set_speaks_for_its_children(world, &call.request.json()));
+        env.record_result(api_writes::child_has_no_events(env, &call.request.json()));
     }
     if is_for_lease && fault.is_some() {
         process.state.lock().lease_faults.push(Instant::now());
     }
-    let refusal = refusal(world, process, &call, fault);
-    let (world, by) = (world.clone(), format!("by {}{}", process.host, network::remark(fault)));
-    network::carry(process, fault, async move |_| refusal.unwrap_or_else(|| serve(&world, &call, &by))).await
+    let refusal = refusal(env, process, &call, fault);
+    let (env, by) = (env.clone(), format!("by {}{}", process.host, network::fault_suffix(fault)));
+    network::deliver(process, fault, async move |_| refusal.unwrap_or_else(|| serve(&env, &call, &by))).await
 }
 
-fn refusal(world: &World, process: &Process, call: &Call, fault: Option<Fault>) -> Option<Reply> {
+fn refusal(env: &TestEnv, process: &Process, call: &Call, fault: Option<Fault>) -> Option<Reply> {
     let too_many = Reply::text(429, "Too many requests").header("Retry-After", RETRY_AFTER.as_secs());
     let throttled = &mut process.state.lock().throttled;
     if let Some((_, repeats)) = throttled.get_mut(call.request.path()).filter(|(until, _)| *until > Instant::now()) {
         *repeats += 1;
-        world.judge(honours_retry_after(&call.id, *repeats));
+        env.record_result(honours_retry_after(&call.id, *repeats));
         return Some(too_many);
     }
     match fault {
@@ -68,13 +68,13 @@ fn refusal(world: &World, process: &Process, call: &Call, fault: Option<Fault>) 
             }
             Some(too_many)
         }
-        _ if is_forbidden(world, &call.id) => Some(ApiServer::refuse((403, "forbidden".into()))),
+        _ if is_forbidden(env, &call.id) => Some(ApiServer::refuse((403, "forbidden".into()))),
         _ => None,
     }
 }
 
 /// A webhook and its Set both write to it, and the first repeat can be the other's first try.
-fn honours_retry_after(id: &Id, repeats: u32) -> Verdict {
+fn honours_retry_after(id: &Id, repeats: u32) -> CheckResult {
     require!(
         repeats < 4,
         "Retry-After is honoured",
@@ -84,35 +84,35 @@ fn honours_retry_after(id: &Id, repeats: u32) -> Verdict {
     Ok(())
 }
 
-fn is_forbidden(world: &World, id: &Id) -> bool {
+fn is_forbidden(env: &TestEnv, id: &Id) -> bool {
     let has_role =
-        id.resource != CLUSTER_CONNECTIONS && world.api.lock().get(&Id::new("namespaces", "", &id.namespace)).is_some();
-    world.layout == Layout::Namespaced && !has_role
+        id.resource != CLUSTER_CONNECTIONS && env.api.lock().get(&Id::new("namespaces", "", &id.namespace)).is_some();
+    env.layout == Layout::Namespaced && !has_role
 }
 
 fn subject(id: &Id) -> String {
     format!("{}/{}", id.namespace, id.name)
 }
 
-fn serve(world: &World, call: &Call, by: &str) -> Reply {
+fn serve(env: &TestEnv, call: &Call, by: &str) -> Reply {
     if call.watch().is_some() {
         return Reply::text(200, "");
     }
-    if call.is_paged_list() && world.faults.lock().draw(Channel::List).is_some() {
-        world.tell("", format!("a list of {} is stale", call.id.resource));
-        let version = earlier_version(world);
-        return world.api.lock().answer_list(call, version);
+    if call.is_paged_list() && env.faults.lock().draw(Channel::List).is_some() {
+        env.record("", format!("a list of {} is stale", call.id.resource));
+        let version = earlier_version(env);
+        return env.api.lock().answer_list(call, version);
     }
     let (reply, changes) = {
-        let mut api = world.api.lock();
+        let mut api = env.api.lock();
         let version = api.version();
         (api.answer(call), api.changes_after(version).to_vec())
     };
     if call.is_write() && call.id.resource != "leases" {
-        world.notes.lock().last_write = Some((Instant::now(), subject(&call.id)));
+        env.bookkeeping.lock().last_write = Some((Instant::now(), subject(&call.id)));
         for change in &changes {
-            world.tell(subject(&change.id), format!("{} {by}", describe(call, change)));
-            world.judge(api_writes::check(world, change));
+            env.record(subject(&change.id), format!("{} {by}", describe(call, change)));
+            env.record_result(api_writes::check(env, change));
         }
     }
     reply
@@ -131,28 +131,28 @@ fn describe(call: &Call, change: &Change) -> String {
 }
 
 /// Some version of this storm.
-fn earlier_version(world: &World) -> u64 {
-    let (oldest, latest) = (world.notes.lock().calm_version, world.api.lock().version());
+fn earlier_version(env: &TestEnv) -> u64 {
+    let (oldest, latest) = (env.bookkeeping.lock().round_start_version, env.api.lock().version());
     fastrand::u64(oldest.max(latest.saturating_sub(100))..=latest)
 }
 
-fn events(world: Arc<World>, call: &Call, watch: Watch) -> BoxStream<'static, String> {
+fn events(env: Arc<TestEnv>, call: &Call, watch: Watch) -> BoxStream<'static, String> {
     let ends = network::end_of_watch(call);
-    let changes = world.api.lock().subscribe(&call.id.resource);
+    let changes = env.api.lock().subscribe(&call.id.resource);
     changes.notify_one();
     let next = move |state: Option<(Watch, Arc<Notify>)>| {
-        let world = world.clone();
+        let env = env.clone();
         async move {
             let (mut watch, changes) = state?;
             let is_over = timeout_at(ends, changes.notified()).await.is_err();
-            let fault = world.faults.lock().draw(Channel::Watch);
+            let fault = env.faults.lock().draw(Channel::Watch);
             if fault.is_some() {
                 sleep(up_to(LONGEST_LAG)).await;
             }
             if fault == Some(Fault::WatchRewind) {
-                watch.version = watch.version.min(earlier_version(&world));
+                watch.version = watch.version.min(earlier_version(&env));
             }
-            let lines = watch.events(&world.api.lock()).filter(|_| fault != Some(Fault::WatchGap));
+            let lines = watch.events(&env.api.lock()).filter(|_| fault != Some(Fault::WatchGap));
             Some(match lines {
                 None => (Watch::expired(), None),
                 Some(lines) if is_over => (lines + &watch.bookmark(), None),

@@ -8,29 +8,29 @@ use tracing::subscriber::DefaultGuard;
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 
-use super::history::{Verdict, require};
+use super::history::{CheckResult, require};
 use super::invariants::api_writes::has_no_secret;
 use super::process::Process;
-use super::test_env::World;
+use super::test_env::TestEnv;
 
 /// A little over a leader's tenure, and the time to notice its end.
 const RECENTLY: Duration = Duration::from_secs(16);
 
 /// Until the guard is dropped, on this thread.
-pub fn capture(world: &Arc<World>) -> DefaultGuard {
-    let world = world.clone();
+pub fn capture(env: &Arc<TestEnv>) -> DefaultGuard {
+    let env = env.clone();
     let lines = tracing_subscriber::fmt::layer().without_time().with_ansi(false).with_target(false);
-    let lines = lines.with_writer(move || Line(world.clone()));
+    let lines = lines.with_writer(move || HistoryWriter(env.clone()));
     let own = Targets::new().with_target("glhook", LevelFilter::INFO);
     tracing::subscriber::set_default(tracing_subscriber::registry().with(lines).with(own))
 }
 
-struct Line(Arc<World>);
+struct HistoryWriter(Arc<TestEnv>);
 
-impl io::Write for Line {
+impl io::Write for HistoryWriter {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if let Some(process) = Process::current() {
-            take(&self.0, &process, String::from_utf8_lossy(bytes).trim());
+            record_line(&self.0, &process, String::from_utf8_lossy(bytes).trim());
         }
         Ok(bytes.len())
     }
@@ -40,21 +40,21 @@ impl io::Write for Line {
     }
 }
 
-fn take(world: &World, process: &Process, line: &str) {
+fn record_line(env: &TestEnv, process: &Process, line: &str) {
     let object = line.split_once("{object=").and_then(|(_, rest)| rest.split_once('/')?.1.split_once("}: "));
-    let (subject, said) = object.unwrap_or(("operator", line));
-    let is_about_leading = said.contains("leading") || said.contains("lost the lease");
-    world.tell(if is_about_leading { "" } else { subject }, format!("{} logs: {said}", process.host));
-    world.judge(has_no_secret(line).and_then(|()| is_expected(process, subject, line)));
+    let (subject, message) = object.unwrap_or(("operator", line));
+    let is_about_leading = message.contains("leading") || message.contains("lost the lease");
+    env.record(if is_about_leading { "" } else { subject }, format!("{} logs: {message}", process.host));
+    env.record_result(has_no_secret(line).and_then(|()| is_expected(process, subject, line)));
     if line.contains("HookLeftBehind") {
-        world.notes.lock().excused.insert(subject.into());
+        env.bookkeeping.lock().may_leave_hooks.insert(subject.into());
     }
     if is_about_leading {
         process.state.lock().throttled.clear();
     }
 }
 
-fn is_expected(process: &Process, subject: &str, line: &str) -> Verdict {
+fn is_expected(process: &Process, subject: &str, line: &str) -> CheckResult {
     require!(!line.contains("panicked"), "nothing panics", subject, "{line}");
     if line.contains("lost the lease") {
         let state = process.state.lock();

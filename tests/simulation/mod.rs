@@ -24,7 +24,7 @@ use tracing_subscriber::prelude::*;
 use self::runner::run;
 
 /// Those that every test run has. Any change to the operator or the workload gives a seed another story.
-const KEPT_SEEDS: &[u64] = &[3, 11, 16, 35, 77, 101, 105, 129, 218, 743, 940, 1687, 2477];
+const DEFAULT_SEEDS: &[u64] = &[3, 11, 16, 35, 77, 101, 105, 129, 218, 743, 940, 1687, 2477];
 
 /// While a process has only one subscriber, `tracing` lets whichever thread first reaches a log statement decide for
 /// all threads whether it is enabled. A test with no subscriber would thus drop lines from a seed's history.
@@ -38,14 +38,14 @@ fn keep_a_second_subscriber() {
 fn every_check_holds() {
     keep_a_second_subscriber();
     let asked = std::env::var("GLHOOK_SEEDS").map(|seeds| serde_json::from_str::<Vec<u64>>(&seeds).unwrap());
-    let whole_story = std::env::var_os("GLHOOK_WHOLE_STORY").is_some();
-    let seeds = asked.unwrap_or(KEPT_SEEDS.into());
+    let full_history = std::env::var_os("GLHOOK_WHOLE_STORY").is_some();
+    let seeds = asked.unwrap_or(DEFAULT_SEEDS.into());
     // A run keeps all its state in its own thread, so the seeds can run side by side.
-    let threads = Vec::from_iter(seeds.iter().map(|&seed| std::thread::spawn(move || run(seed, whole_story))));
+    let threads = Vec::from_iter(seeds.iter().map(|&seed| std::thread::spawn(move || run(seed, full_history))));
     let mut failed = Vec::new();
     for (seed, thread) in seeds.into_iter().zip(threads) {
         let outcome = thread.join().unwrap_or_else(|_| panic!("seed {seed} panicked"));
-        let failure = outcome.failure.map(|(violation, story)| [violation.to_string(), story]);
+        let failure = outcome.failure.map(|(violation, excerpt)| [violation.to_string(), excerpt]);
         println!(
             "\n{}",
             serde_json::json!({"seed": seed, "digest": outcome.digest, "faults": outcome.faults, "failure": failure})

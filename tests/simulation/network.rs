@@ -25,7 +25,7 @@ pub struct Broken;
 
 /// Has `serve` run in a task of its own, which outlives a caller that dies. It is told whether it runs late.
 /// A refusal is the caller's to make up.
-pub async fn carry<Served>(
+pub async fn deliver<Served>(
     process: &Arc<Process>,
     fault: Option<Fault>,
     serve: impl FnOnce(bool) -> Served + Send + 'static,
@@ -102,6 +102,6 @@ pub fn end_of_watch(call: &Call) -> Instant {
 }
 
 /// The end of a line of history.
-pub fn remark(fault: Option<Fault>) -> String {
+pub fn fault_suffix(fault: Option<Fault>) -> String {
     fault.map(|fault| format!(" [{fault:?}]")).unwrap_or_default()
 }

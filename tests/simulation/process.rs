@@ -61,15 +61,15 @@ impl Process {
 
     /// Drives `main`, but not while paused, and drops it at a kill.
     pub async fn run<T>(self: &Arc<Self>, main: impl Future<Output = T>) -> Option<T> {
-        let (mut main, mut thaw) = (pin!(main), pin!(sleep_until(Instant::now())));
+        let (mut main, mut resume_timer) = (pin!(main), pin!(sleep_until(Instant::now())));
         let result = std::future::poll_fn(|context| {
             self.waker.register(context.waker());
             if self.is_dead() {
                 return Poll::Ready(None);
             }
             if let Some(until) = self.state.lock().paused_until.filter(|until| *until > Instant::now()) {
-                thaw.as_mut().reset(until);
-                std::task::ready!(thaw.as_mut().poll(context));
+                resume_timer.as_mut().reset(until);
+                std::task::ready!(resume_timer.as_mut().poll(context));
             }
             RUNNING.set(Some(self.clone()));
             let polled = main.as_mut().poll(context);

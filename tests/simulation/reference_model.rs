@@ -5,7 +5,7 @@ use serde_json::Value;
 use testbed::api_server::{ApiServer, Id, Object};
 use testbed::gitlab::{GroupState, Parent, Project, State};
 
-use super::test_env::HOME;
+use super::test_env::OPERATOR_NAMESPACE;
 
 pub const WEBHOOKS: &str = "projectwebhooks";
 pub const GROUP_WEBHOOKS: &str = "groupwebhooks";
@@ -68,7 +68,7 @@ pub fn children(api: &ApiServer, set: &Value) -> Vec<Object> {
     api.list(WEBHOOKS).into_iter().filter(|child| owner(child)["uid"] == set["metadata"]["uid"]).collect()
 }
 
-pub fn places(object: &Value) -> Vec<Value> {
+pub fn placements(object: &Value) -> Vec<Value> {
     serde_json::from_str(text(annotation(object, "glhook.dev/placements"))).unwrap_or_default()
 }
 
@@ -88,11 +88,11 @@ pub fn parent_on(gitlab: &State, object: &Value) -> Option<Parent> {
 
 pub fn connection_of(api: &ApiServer, object: &Value) -> Option<Object> {
     let own = || api.get(&Id::new(CONNECTIONS, namespace(object), "default"));
-    let lent = || api.get(&cluster_connection());
+    let cluster_wide = || api.get(&cluster_connection());
     match text(&object["spec"]["connectionRef"]["kind"]) {
         "GitLabConnection" => own(),
-        "ClusterGitLabConnection" => lent(),
-        _ => own().or_else(lent),
+        "ClusterGitLabConnection" => cluster_wide(),
+        _ => own().or_else(cluster_wide),
     }
 }
 
@@ -103,7 +103,8 @@ pub fn address(connection: &Value) -> &str {
 /// The value that a `secretKeyRef` in `object` names.
 pub fn secret_value(api: &ApiServer, object: &Value, source: &Value) -> Option<String> {
     let (name, key) = (text(&source["secretKeyRef"]["name"]), text(&source["secretKeyRef"]["key"]));
-    let secret = api.get(&Id::new("secrets", object["metadata"]["namespace"].as_str().unwrap_or(HOME), name))?;
+    let secret =
+        api.get(&Id::new("secrets", object["metadata"]["namespace"].as_str().unwrap_or(OPERATOR_NAMESPACE), name))?;
     String::from_utf8(BASE64_STANDARD.decode(secret["data"][key].as_str()?).ok()?).ok()
 }
 
@@ -139,17 +140,17 @@ pub fn child_url(set: &Value, project: &Project) -> String {
 }
 
 /// The states that objects have been in since the last calm. An operator whose watch lags may act on any of them.
-pub struct Views<'a> {
+pub struct ObjectVersions<'a> {
     pub api: &'a ApiServer,
     pub since: u64,
 }
 
-impl Views<'_> {
+impl ObjectVersions<'_> {
     /// Oldest first, and never empty; `None` while it did not exist.
     pub fn of(&self, id: &Id) -> Vec<Option<Object>> {
         let changes: Vec<_> = self.api.changes_after(self.since).iter().filter(|change| change.id == *id).collect();
-        let at_calm = changes.first().map_or_else(|| self.api.get(id), |first| first.before.clone());
-        [at_calm].into_iter().chain(changes.iter().map(|change| change.after.clone())).collect()
+        let at_round_start = changes.first().map_or_else(|| self.api.get(id), |first| first.before.clone());
+        [at_round_start].into_iter().chain(changes.iter().map(|change| change.after.clone())).collect()
     }
 
     pub fn of_all(&self, resource: &str) -> Vec<Object> {
@@ -158,8 +159,8 @@ impl Views<'_> {
     }
 
     /// The object as it was at the calm, if it has existed since and `aspect` has stayed as it was.
-    pub fn steady<T: PartialEq>(&self, id: &Id, aspect: impl Fn(&Value) -> T) -> Option<Object> {
-        let views: Vec<_> = self.of(id).into_iter().collect::<Option<_>>()?;
-        views.iter().all(|view| aspect(view) == aspect(&views[0])).then(|| views[0].clone())
+    pub fn unchanged<T: PartialEq>(&self, id: &Id, aspect: impl Fn(&Value) -> T) -> Option<Object> {
+        let versions: Vec<_> = self.of(id).into_iter().collect::<Option<_>>()?;
+        versions.iter().all(|version| aspect(version) == aspect(&versions[0])).then(|| versions[0].clone())
     }
 }

@@ -8,11 +8,11 @@ use futures::FutureExt;
 use tokio::time::Instant;
 
 use super::faults::up_to;
-use super::gitlab_transport::{Link, Writers};
+use super::gitlab_transport::{GitLabTransport, Writers};
 use super::history::Violation;
 use super::kube_client;
 use super::process::Process;
-use super::test_env::{Layout, NAMESPACES, OWNER, World};
+use super::test_env::{Layout, NAMESPACES, OWNER, TestEnv};
 use crate::controller::{self, Clock, Environment, Options, Rng};
 use crate::gitlab::transport::Transport;
 
@@ -31,7 +31,11 @@ pub fn options(flags: Vec<String>) -> Options {
     Flags::parse_from(flags).options
 }
 
-pub fn env(host: &str, api_server: kube::Client, gitlab: impl Transport + Clone + 'static) -> Environment {
+pub fn operator_environment(
+    host: &str,
+    api_server: kube::Client,
+    gitlab: impl Transport + Clone + 'static,
+) -> Environment {
     Environment {
         api_server,
         gitlab: Arc::new(move |_| Ok(Box::new(gitlab.clone()))),
@@ -42,7 +46,7 @@ pub fn env(host: &str, api_server: kube::Client, gitlab: impl Transport + Clone 
 }
 
 pub struct Replicas {
-    world: Arc<World>,
+    env: Arc<TestEnv>,
     writers: Writers,
     running: Vec<Arc<Process>>,
     /// Those of earlier revisions, and when each gets its SIGTERM.
@@ -53,24 +57,24 @@ pub struct Replicas {
 }
 
 impl Replicas {
-    pub fn new(world: Arc<World>) -> Self {
+    pub fn new(env: Arc<TestEnv>) -> Self {
         let (running, outgoing) = (Vec::new(), Vec::new());
-        Self { world, writers: Writers::default(), running, outgoing, revision: 0, started: 0, restart_at: None }
+        Self { env, writers: Writers::default(), running, outgoing, revision: 0, started: 0, restart_at: None }
     }
 
     /// Does what the kubelet and the Deployment's controller have to do by now.
-    pub fn tend(&mut self) {
+    pub fn supervise(&mut self) {
         let now = Instant::now();
         self.outgoing.retain(|(process, _)| !process.is_dead());
         self.outgoing.iter().filter(|(_, at)| *at <= now).for_each(|(process, _)| process.terminate());
         for dead in self.running.extract_if(.., |process| process.is_dead()) {
-            self.world.tell("", format!("{} has died", dead.host));
+            self.env.record("", format!("{} has died", dead.host));
             self.restart_at = self.restart_at.max(Some(now + up_to(LONGEST_RESTART)));
         }
         if self.restart_at > Some(now) {
             return;
         }
-        for shard in 0..if self.world.layout == Layout::Sharded { 2 } else { 1 } {
+        for shard in 0..if self.env.layout == Layout::Sharded { 2 } else { 1 } {
             for _ in self.running.iter().filter(|process| process.shard == shard).count()..2 {
                 self.start(shard);
             }
@@ -80,7 +84,7 @@ impl Replicas {
     pub fn pause_one(&self) {
         let Some(process) = fastrand::choice(&self.running) else { return };
         let pause = up_to(LONGEST_PAUSE);
-        self.world.tell("", format!("{} is paused for {pause:.1?}", process.host));
+        self.env.record("", format!("{} is paused for {pause:.1?}", process.host));
         let state = &mut process.state.lock();
         state.paused_until = state.paused_until.max(Some(Instant::now() + pause));
     }
@@ -98,7 +102,7 @@ impl Replicas {
     /// New replicas, with another selector that selects the same objects, start beside the old.
     pub fn roll_out(&mut self) {
         self.revision += 1;
-        self.world.tell("", format!("revision {} is rolled out", self.revision));
+        self.env.record("", format!("revision {} is rolled out", self.revision));
         self.outgoing.extend(self.running.drain(..).map(|process| (process, Instant::now() + up_to(LONGEST_OVERLAP))));
     }
 
@@ -107,7 +111,7 @@ impl Replicas {
         let mut flags = Vec::from(fixed.map(String::from));
         flags.push(format!("--lease-name={}", SHARDS[shard]));
         let mut selector = Vec::from_iter((self.revision % 2 == 1).then(|| "!ignored".to_owned()));
-        match self.world.layout {
+        match self.env.layout {
             Layout::ClusterWide => {}
             Layout::Namespaced => flags.extend(NAMESPACES.map(|name| format!("--namespace={name}"))),
             Layout::Sharded => selector.push(format!("shard={}", SHARDS[shard])),
@@ -122,17 +126,18 @@ impl Replicas {
         self.started += 1;
         let process = Arc::new(Process::new(format!("{}{}", SHARDS[shard], self.started), shard));
         self.running.push(process.clone());
-        let (world, options) = (self.world.clone(), options(self.flags(shard)));
-        let link = Link { world: world.clone(), process: process.clone(), writers: self.writers.clone() };
-        let env = env(&process.host, kube_client::client(world.clone(), process.clone()), link);
+        let (env, options) = (self.env.clone(), options(self.flags(shard)));
+        let transport = GitLabTransport { env: env.clone(), process: process.clone(), writers: self.writers.clone() };
+        let environment =
+            operator_environment(&process.host, kube_client::client(env.clone(), process.clone()), transport);
         let signalled = process.clone();
         let stop = async move { signalled.stop.notified().await }.boxed().shared();
         tokio::task::spawn_local(async move {
             let telemetry = Default::default();
             // Several broken connections in a row are a reason to give up at the start.
-            match process.run(controller::operate(options, env, &telemetry, stop)).await {
+            match process.run(controller::operate(options, environment, &telemetry, stop)).await {
                 Some(Err(error)) if !format!("{error:#}").contains("reset") => {
-                    world.judge(Err(Violation::of("it keeps running", "operator", format!("{error:#}"))));
+                    env.record_result(Err(Violation::of("it keeps running", "operator", format!("{error:#}"))));
                 }
                 _ => {}
             }

@@ -11,22 +11,22 @@ use tokio::task::LocalSet;
 use tokio::time::{Instant, sleep};
 
 use super::faults::up_to;
-use super::history::{Verdict, Violation};
-use super::invariants::outages::{Before, HALF_A_DRILL};
+use super::history::{CheckResult, Violation};
+use super::invariants::outages::{HALF_OF_OUTAGE, Snapshot};
 use super::invariants::steady_state;
 use super::log_capture;
 use super::reference_model::{CLUSTER_CONNECTIONS, SETS, id_of, reason, subject, webhooks};
-use super::test_env::{Layout, World};
+use super::test_env::{Layout, TestEnv};
 use super::workload::manifests::{one_in, one_of};
-use super::workload::{self, People};
+use super::workload::{self, Workload};
 
-const STORMS: usize = 5;
-const ACTIONS_PER_STORM: usize = 80;
+const ROUNDS: usize = 5;
+const MAX_ACTIONS_PER_ROUND: usize = 80;
 const TICK: Duration = Duration::from_millis(500);
 /// Nothing may be written for this long: four rounds of checks, one of which reads the list.
-const QUIET: Duration = Duration::from_secs(90);
+const QUIET_PERIOD: Duration = Duration::from_secs(90);
 /// Several times the longest back-off.
-const PATIENCE: Duration = Duration::from_secs(1800);
+const SETTLE_TIMEOUT: Duration = Duration::from_secs(1800);
 
 pub struct Outcome {
     pub digest: u64,
@@ -44,78 +44,78 @@ pub fn on_virtual_time<T>(seed: u64, work: impl Future<Output = T>) -> T {
     })
 }
 
-/// With `whole_story`, a failure comes with the history of everything.
-pub fn run(seed: u64, whole_story: bool) -> Outcome {
+/// With `full_history`, a failure comes with the history of everything.
+pub fn run(seed: u64, full_history: bool) -> Outcome {
     on_virtual_time(seed, async {
-        let world =
-            Arc::new(World::new(one_of(&[Layout::ClusterWide, Layout::Namespaced, Layout::Sharded]), one_in(4)));
-        let _log = log_capture::capture(&world);
-        world.tell("", format!("{:?}; routine checks: {}", world.layout, !world.without_checks));
-        tokio::task::spawn_local(collect_garbage(world.clone()));
+        let env =
+            Arc::new(TestEnv::new(one_of(&[Layout::ClusterWide, Layout::Namespaced, Layout::Sharded]), one_in(4)));
+        let _log = log_capture::capture(&env);
+        env.record("", format!("{:?}; routine checks: {}", env.layout, !env.without_routine_checks));
+        tokio::task::spawn_local(collect_garbage(env.clone()));
 
-        let mut people = People::new(world.clone());
-        for _ in 0..STORMS {
-            storm(&mut people).await;
-            let verdict = settle(&mut people).await;
-            world.judge(verdict);
-            if world.has_failed() {
+        let mut workload = Workload::new(env.clone());
+        for _ in 0..ROUNDS {
+            run_fault_phase(&mut workload).await;
+            let result = settle(&mut workload).await;
+            env.record_result(result);
+            if env.has_failed() {
                 break;
             }
-            clear_up(&people);
+            prepare_next_round(&workload);
         }
-        if !world.has_failed() {
-            let verdict = drill(&mut people).await;
-            world.judge(verdict);
+        if !env.has_failed() {
+            let result = run_outage_phase(&mut workload).await;
+            env.record_result(result);
         }
-        let history = world.history.lock();
-        let story = |violation: Violation| (violation.clone(), history.story(&violation.subject, whole_story));
-        let faults = world.faults.lock().tally.clone();
-        Outcome { digest: history.digest(), faults, failure: history.violation.clone().map(story) }
+        let history = env.history.lock();
+        let excerpt = |violation: Violation| (violation.clone(), history.excerpt(&violation.subject, full_history));
+        let faults = env.faults.lock().counts.clone();
+        Outcome { digest: history.digest(), faults, failure: history.violation.clone().map(excerpt) }
     })
 }
 
-async fn collect_garbage(world: Arc<World>) {
+async fn collect_garbage(env: Arc<TestEnv>) {
     loop {
-        let is_busy = world.api.lock().collect_garbage();
+        let is_busy = env.api.lock().collect_garbage();
         sleep(up_to(if is_busy { TICK / 2 } else { 8 * TICK })).await;
     }
 }
 
-async fn pass_time(people: &mut People, time: Duration) {
+async fn advance_time(workload: &mut Workload, time: Duration) {
     let end = Instant::now() + time;
     while Instant::now() < end {
-        people.replicas.tend();
+        workload.replicas.supervise();
         sleep(TICK.min(end - Instant::now())).await;
     }
 }
 
-async fn storm(people: &mut People) {
-    let world = people.world.clone();
-    world.tell("", "a storm begins");
+async fn run_fault_phase(workload: &mut Workload) {
+    let env = workload.env.clone();
+    env.record("", "a storm begins");
     // What a replica did on an old view just before it died, only a check can find.
-    world.faults.lock().brew(!world.without_checks);
-    let object_count = webhooks(&world.api.lock()).len();
+    env.faults.lock().randomize(!env.without_routine_checks);
+    let object_count = webhooks(&env.api.lock()).len();
     if object_count < 4 {
-        people.provision();
-        for add in [People::add_webhook, People::add_webhook, People::add_webhook, People::add_set] {
-            add(people);
+        workload.provision();
+        for add in [Workload::add_webhook, Workload::add_webhook, Workload::add_webhook, Workload::add_set] {
+            add(workload);
         }
     }
-    let repertoire = workload::repertoire();
-    for _ in 0..fastrand::usize(1..=ACTIONS_PER_STORM) {
-        pass_time(people, up_to(one_of(&[TICK / 10, 2 * TICK, 20 * TICK]))).await;
-        people.act(one_of(&repertoire)).await;
+    let choose_actions = workload::choose_actions();
+    for _ in 0..fastrand::usize(1..=MAX_ACTIONS_PER_ROUND) {
+        advance_time(workload, up_to(one_of(&[TICK / 10, 2 * TICK, 20 * TICK]))).await;
+        workload.perform(one_of(&choose_actions)).await;
     }
-    pass_time(people, up_to(40 * TICK)).await;
-    world.faults.lock().calm();
-    *world.receivers_fail.lock() = false;
-    world.notes.lock().last_write = Some((Instant::now(), String::new()));
-    world.tell("", "it is calm");
+    advance_time(workload, up_to(40 * TICK)).await;
+    env.faults.lock().disable();
+    *env.receivers_fail.lock() = false;
+    env.bookkeeping.lock().last_write = Some((Instant::now(), String::new()));
+    env.record("", "it is calm");
 }
 
 /// An outage, dead tokens or one failing project, with nothing else going on.
-async fn drill(people: &mut People) -> Verdict {
-    let (world, before) = (people.world.clone(), Before::of(&people.world));
+async fn run_outage_phase(workload: &mut Workload) -> CheckResult {
+    let (env, before) = (workload.env.clone(), Snapshot::of(&workload.env));
     let part = if one_in(3) { format!("/projects/{}/", fastrand::u8(1..7)) } else { String::new() };
     let reply = one_of(&[
         Reply::text(502, "Bad Gateway"),
@@ -123,28 +123,32 @@ async fn drill(people: &mut People) -> Verdict {
         Reply::text(401, "Sign in"),
         message(401, "401 Unauthorized"),
     ]);
-    world.tell("", format!("every request for {part:?} gets {}", reply.status));
-    world.notes.lock().has_refused_tokens = reply.status == 401 && reply.body.contains("message");
-    world.notes.lock().obstacle = Some((part.clone(), reply));
-    pass_time(people, HALF_A_DRILL).await;
-    world.notes.lock().scoped_calls = 0;
-    pass_time(people, HALF_A_DRILL).await;
-    if part.is_empty() { before.outage_was_told_once(&world) } else { before.connections_were_left_alone(&world) }?;
-    world.notes.lock().obstacle = None;
-    settle(people).await
+    env.record("", format!("every request for {part:?} gets {}", reply.status));
+    env.bookkeeping.lock().has_refused_tokens = reply.status == 401 && reply.body.contains("message");
+    env.bookkeeping.lock().injected_reply = Some((part.clone(), reply));
+    advance_time(workload, HALF_OF_OUTAGE).await;
+    env.bookkeeping.lock().scoped_calls = 0;
+    advance_time(workload, HALF_OF_OUTAGE).await;
+    if part.is_empty() {
+        before.only_connections_reported_outage(&env)
+    } else {
+        before.connections_were_not_written(&env)
+    }?;
+    env.bookkeeping.lock().injected_reply = None;
+    settle(workload).await
 }
 
-async fn settle(people: &mut People) -> Verdict {
-    let (world, began) = (people.world.clone(), Instant::now());
-    while !world.has_failed() {
-        pass_time(people, QUIET / 6).await;
-        return_strays(people);
-        let (written_at, written) = world.notes.lock().last_write.clone().unwrap_or((began, String::new()));
-        let is_quiet = written_at.elapsed() >= QUIET;
-        let is_overdue = began.elapsed() > PATIENCE;
+async fn settle(workload: &mut Workload) -> CheckResult {
+    let (env, began) = (workload.env.clone(), Instant::now());
+    while !env.has_failed() {
+        advance_time(workload, QUIET_PERIOD / 6).await;
+        relabel_unsharded_webhooks(workload);
+        let (written_at, written) = env.bookkeeping.lock().last_write.clone().unwrap_or((began, String::new()));
+        let is_quiet = written_at.elapsed() >= QUIET_PERIOD;
+        let is_overdue = began.elapsed() > SETTLE_TIMEOUT;
         match (is_quiet, is_overdue) {
-            (true, false) if steady_state::check(&world).is_ok() => return Ok(()),
-            (true, true) => return steady_state::check(&world),
+            (true, false) if steady_state::check(&env).is_ok() => return Ok(()),
+            (true, true) => return steady_state::check(&env),
             (false, true) => {
                 return Err(Violation::of("nothing more is written", written, "is written to long after the storm"));
             }
@@ -155,43 +159,45 @@ async fn settle(people: &mut People) -> Verdict {
 }
 
 /// Relabels the webhooks that are in no shard, and have no Set at work to bring them back.
-fn return_strays(people: &People) {
-    if people.world.layout != Layout::Sharded {
+fn relabel_unsharded_webhooks(workload: &Workload) {
+    if workload.env.layout != Layout::Sharded {
         return;
     }
-    let mut strays = webhooks(&people.world.api.lock());
-    strays.retain(|webhook| webhook["metadata"]["labels"]["shard"].is_null());
-    for stray in strays {
-        let is_its_set = |set: &Value| subject(&stray).starts_with(&subject(set)) && set["spec"]["suspend"] != true;
-        let is_tended = people.any(&[SETS], is_its_set).is_some() && !is_deleting(&stray);
-        if !is_tended {
-            people.patch(&stray, json!({"metadata": {"labels": {"shard": "x"}}}));
+    let mut unsharded = webhooks(&workload.env.api.lock());
+    unsharded.retain(|webhook| webhook["metadata"]["labels"]["shard"].is_null());
+    for webhook in unsharded {
+        let is_its_set = |set: &Value| subject(&webhook).starts_with(&subject(set)) && set["spec"]["suspend"] != true;
+        let has_active_set = workload.any(&[SETS], is_its_set).is_some() && !is_deleting(&webhook);
+        if !has_active_set {
+            workload.patch(&webhook, json!({"metadata": {"labels": {"shard": "x"}}}));
         }
     }
 }
 
 /// Deletes by hand the hooks that were left with a warning, and starts the notes afresh.
-fn clear_up(people: &People) {
-    let (world, mut api) = (&people.world, people.world.api.lock());
-    for (instance, hook) in steady_state::leftovers(world, &api) {
-        world.by_hand(instance, &hook, "DELETE", "", json!({}));
+fn prepare_next_round(workload: &Workload) {
+    let (env, mut api) = (&workload.env, workload.env.api.lock());
+    for (instance, hook) in steady_state::leftovers(env, &api) {
+        env.by_hand(instance, &hook, "DELETE", "", json!({}));
     }
-    let mut notes = world.notes.lock();
-    let last_edition =
-        api.changes_after(notes.calm_version).iter().rfind(|change| change.id.resource == CLUSTER_CONNECTIONS);
-    if let Some(change) = last_edition {
-        notes.deleted_cluster_connection = change.before.clone().filter(|_| change.after.is_none());
+    let mut bookkeeping = env.bookkeeping.lock();
+    let last_change = api
+        .changes_after(bookkeeping.round_start_version)
+        .iter()
+        .rfind(|change| change.id.resource == CLUSTER_CONNECTIONS);
+    if let Some(change) = last_change {
+        bookkeeping.deleted_cluster_connection = change.before.clone().filter(|_| change.after.is_none());
     }
-    api.compact(notes.calm_version);
-    notes.calm_version = api.version();
-    notes.reshaped = false;
-    let disturbed = std::mem::take(&mut notes.disturbed);
-    if notes.old_name_retired {
-        notes.unchecked.extend(disturbed);
+    api.compact(bookkeeping.round_start_version);
+    bookkeeping.round_start_version = api.version();
+    bookkeeping.sets_may_change = false;
+    let drifted = std::mem::take(&mut bookkeeping.drifted);
+    if bookkeeping.first_address_is_down {
+        bookkeeping.drifted_while_unreachable.extend(drifted);
     } else {
-        notes.unchecked.clear();
+        bookkeeping.drifted_while_unreachable.clear();
     }
     // An object that cannot get on may yet turn out to have a hook where it has given one up.
     let is_stuck = |subject: &String| api.get(&id_of(subject)).is_some_and(|one| reason(&one) != "Synced");
-    notes.excused.retain(is_stuck);
+    bookkeeping.may_leave_hooks.retain(is_stuck);
 }

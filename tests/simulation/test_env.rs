@@ -11,15 +11,15 @@ use testbed::gitlab::{GitLab, Hook, Reply};
 use tokio::time::Instant;
 
 use super::faults::Faults;
-use super::history::{History, Verdict};
+use super::history::{CheckResult, History};
 
 pub const OWNER: &str = "sim";
-pub const HOME: &str = "ops";
+pub const OPERATOR_NAMESPACE: &str = "ops";
 pub const NAMESPACES: [&str; 2] = ["a", "b"];
 /// The first two are names of one GitLab.
 pub const ADDRESSES: [&str; 3] = ["https://one.test", "https://uno.test", "https://two.test"];
 /// The header that the gateway before each GitLab wants.
-pub const GATE: (&str, &str) = ("Authorization", "s3cr3t-gate");
+pub const GATEWAY_HEADER: (&str, &str) = ("Authorization", "s3cr3t-gate");
 pub const PROJECTS: [&str; 5] = ["acme/p0", "acme/p1", "acme/p2", "acme/team/t0", "acme/team/t1"];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -32,40 +32,40 @@ pub enum Layout {
 
 /// What the objects and hooks do not show.
 #[derive(Default)]
-pub struct Notes {
+pub struct Bookkeeping {
     /// The API server's version when the storm began.
-    pub calm_version: u64,
+    pub round_start_version: u64,
     /// When it was, and whom it concerned.
     pub last_write: Option<(Instant, String)>,
     /// Objects whose hooks somebody else changed in this storm, or a late write did.
-    pub disturbed: BTreeSet<String>,
+    pub drifted: BTreeSet<String>,
     /// Objects that may have left a hook: the operator said so, or a restore lost them.
-    pub excused: BTreeSet<String>,
+    pub may_leave_hooks: BTreeSet<String>,
     /// Whether this storm had anything that can change which projects a Set matches.
-    pub reshaped: bool,
+    pub sets_may_change: bool,
     pub deleted_cluster_connection: Option<Object>,
     /// The first address answers 502, through the calm too.
-    pub old_name_retired: bool,
-    /// Those that were `disturbed` while that has lasted. No check can have found out.
-    pub unchecked: BTreeSet<String>,
+    pub first_address_is_down: bool,
+    /// Those that were `drifted` while that has lasted. No check can have found out.
+    pub drifted_while_unreachable: BTreeSet<String>,
     pub down_until: BTreeMap<usize, Instant>,
     /// Requests whose target has this in it get this reply.
-    pub obstacle: Option<(String, Reply)>,
+    pub injected_reply: Option<(String, Reply)>,
     /// Only a drill does that.
     pub has_refused_tokens: bool,
     /// How often a GitLab was asked about a project or group.
     pub scoped_calls: usize,
 }
 
-pub struct World {
+pub struct TestEnv {
     pub layout: Layout,
     /// No routine check ever comes, so none can cover for a lost trigger. Nobody changes anything in GitLab then.
-    pub without_checks: bool,
+    pub without_routine_checks: bool,
     pub api: Mutex<ApiServer>,
     pub gitlabs: [GitLab; 2],
     pub receivers_fail: Arc<Mutex<bool>>,
     pub faults: Mutex<Faults>,
-    pub notes: Mutex<Notes>,
+    pub bookkeeping: Mutex<Bookkeeping>,
     pub history: Mutex<History>,
 }
 
@@ -79,14 +79,14 @@ pub fn object_of(hook: &Hook) -> Option<&str> {
     mark.split(' ').next()
 }
 
-impl World {
-    pub fn new(layout: Layout, without_checks: bool) -> Self {
+impl TestEnv {
+    pub fn new(layout: Layout, without_routine_checks: bool) -> Self {
         let receivers_fail = Arc::new(Mutex::new(false));
         let gitlab = |address, paths: &[&str]| {
             let fail = receivers_fail.clone();
             let gitlab = GitLab::in_process(address, move |_| if *fail.lock() { 500 } else { 200 });
             gitlab.state().settings.gateway.requires_length = true;
-            gitlab.state().settings.gateway.requires_header = Some((GATE.0, GATE.1.into()));
+            gitlab.state().settings.gateway.requires_header = Some((GATEWAY_HEADER.0, GATEWAY_HEADER.1.into()));
             for path in paths {
                 gitlab.state().add_project(path);
                 gitlab.add_hook(path, json!({"url": "https://foreign.test/", "token": "theirs"}));
@@ -101,22 +101,22 @@ impl World {
         let second = ["hr/payroll", PROJECTS[2], PROJECTS[0], PROJECTS[3], PROJECTS[4], PROJECTS[1]];
         Self {
             layout,
-            without_checks,
+            without_routine_checks,
             api: Mutex::default(),
             gitlabs: [gitlab(ADDRESSES[0], &PROJECTS), gitlab(ADDRESSES[2], &second)],
             receivers_fail,
             faults: Mutex::default(),
-            notes: Mutex::default(),
+            bookkeeping: Mutex::default(),
             history: Mutex::new(History::new()),
         }
     }
 
-    pub fn tell(&self, subject: impl Display, text: impl Display) {
-        self.history.lock().tell(subject, text);
+    pub fn record(&self, subject: impl Display, text: impl Display) {
+        self.history.lock().record(subject, text);
     }
 
-    pub fn judge(&self, verdict: Verdict) {
-        self.history.lock().judge(verdict);
+    pub fn record_result(&self, result: CheckResult) {
+        self.history.lock().record_result(result);
     }
 
     pub fn has_failed(&self) -> bool {

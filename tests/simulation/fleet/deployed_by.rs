@@ -6,7 +6,7 @@ use testbed::gitlab::Reply;
 use tokio::time::sleep;
 
 use super::fixture::{Fleet, NEVER, SECOND, settings, with_fleet};
-use super::servers::{ADDRESS, Obstacle, Traffic};
+use super::servers::{ADDRESS, InjectedFault, Traffic};
 use crate::simulation::reference_model::{SETS, reason};
 use crate::simulation::workload::manifests;
 
@@ -65,7 +65,7 @@ fn an_outage_costs_no_hook_and_the_watch_ends_with_the_set() {
     with_fleet(1000, async |fleet| {
         start_following(fleet).await;
         fleet.settle().await;
-        fleet.obstruct(|_| Some(Obstacle::Reply(Reply::text(502, "Bad Gateway"))));
+        fleet.inject_faults(|_| Some(InjectedFault::Reply(Reply::text(502, "Bad Gateway"))));
         fleet.start();
         fleet.servers.api.lock().delete(&Id::new("applications", "a", "p0"), Cascade::Background).unwrap();
         sleep(3 * INTERVAL * SECOND).await;
@@ -77,7 +77,7 @@ fn an_outage_costs_no_hook_and_the_watch_ends_with_the_set() {
         deploy(fleet, "new");
         fleet.until("the Set says that work waits", SECOND, || reason(&set()) == "GitLabUnavailable").await;
 
-        fleet.heal();
+        fleet.clear_faults();
         fleet.until("the one that is gone loses its hook", SECOND, || fleet.hooks("apps/p0").is_empty()).await;
         assert!(fleet.settle().await.watched.contains("applications"));
         assert_eq!(fleet.servers.gitlab.state().hook_count(), APPLICATIONS);

@@ -5,7 +5,7 @@ use testbed::kubernetes::secret_ref;
 use tokio::time::sleep;
 
 use super::fixture::{Fleet, NEVER, SECOND, settings, with_fleet};
-use super::servers::Obstacle;
+use super::servers::InjectedFault;
 use crate::simulation::workload::manifests;
 
 const HOOKS: usize = 300;
@@ -92,8 +92,8 @@ fn a_lone_rotation_does_not_wait_for_a_mass_one() {
 fn changes_that_hang_hold_no_worker_against_a_lone_edit() {
     with_fleet(RATE, async |fleet| {
         start(fleet).await;
-        fleet.obstruct(|request| {
-            (request.method == "PUT" && request.body.contains("X-Key")).then_some(Obstacle::Silence)
+        fleet.inject_faults(|request| {
+            (request.method == "PUT" && request.body.contains("X-Key")).then_some(InjectedFault::NoReply)
         });
         rotate_one_secret(fleet);
         sleep(5 * SECOND).await;

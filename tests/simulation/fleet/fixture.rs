@@ -15,7 +15,7 @@ use testbed::kubernetes::secret_ref;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep};
 
-use super::servers::{ADDRESS, Obstacle, Servers, Traffic};
+use super::servers::{ADDRESS, InjectedFault, Servers, Traffic};
 use crate::controller::{self, Telemetry};
 use crate::simulation::reference_model::{CONNECTIONS, id_of, reason, webhooks};
 use crate::simulation::workload::manifests;
@@ -23,7 +23,7 @@ use crate::simulation::{replicas, runner};
 
 pub const SECOND: Duration = Duration::from_secs(1);
 pub const NEVER: &str = "8760h";
-const PATIENCE: Duration = Duration::from_secs(3600);
+const SETTLE_TIMEOUT: Duration = Duration::from_secs(3600);
 
 pub struct Fleet {
     pub servers: Arc<Servers>,
@@ -106,22 +106,22 @@ impl Fleet {
         );
     }
 
-    pub fn obstruct(&self, obstruct: impl Fn(&Request) -> Option<Obstacle> + Send + 'static) {
-        *self.servers.obstruction.lock() = Some(Box::new(obstruct));
+    pub fn inject_faults(&self, inject_faults: impl Fn(&Request) -> Option<InjectedFault> + Send + 'static) {
+        *self.servers.injector.lock() = Some(Box::new(inject_faults));
     }
 
-    pub fn heal(&self) {
-        *self.servers.obstruction.lock() = None;
+    pub fn clear_faults(&self) {
+        *self.servers.injector.lock() = None;
     }
 
     /// Starts the operator, after killing one that runs.
     pub fn start(&self) {
         let (servers, telemetry, busy) = (self.servers.clone(), self.telemetry.clone(), self.busy.clone());
-        let env = replicas::env("operator", servers.kube_client(), servers);
+        let environment = replicas::operator_environment("operator", servers.kube_client(), servers);
         let operator = tokio::task::spawn_local(async move {
             let options = replicas::options(["glhook", "--owner-id=sim"].map(String::from).into());
             let mut operator =
-                pin!(controller::operate(options, env, &telemetry, std::future::pending().boxed().shared()));
+                pin!(controller::operate(options, environment, &telemetry, std::future::pending().boxed().shared()));
             let timed = std::future::poll_fn(|context| {
                 let began = std::time::Instant::now();
                 let polled = operator.as_mut().poll(context);
@@ -174,7 +174,7 @@ impl Fleet {
     pub async fn until(&self, what: &str, step: Duration, holds: impl Fn() -> bool) -> Duration {
         let began = Instant::now();
         while !holds() {
-            assert!(began.elapsed() < PATIENCE, "never: {what}");
+            assert!(began.elapsed() < SETTLE_TIMEOUT, "never: {what}");
             sleep(step).await;
         }
         began.elapsed()

@@ -6,14 +6,14 @@ use testbed::gitlab::{Reply, TOKEN, Token, message};
 use tokio::time::{Instant, sleep};
 
 use super::fixture::{Fleet, NEVER, SECOND, settings, with_fleet};
-use super::servers::{Obstacle, Traffic};
+use super::servers::{InjectedFault, Traffic};
 use crate::simulation::reference_model::{SETS, id_of, reason, subject, text};
 use crate::simulation::workload::manifests;
 
 const HOOKS: usize = 200;
 
-fn bad_gateway() -> Option<Obstacle> {
-    Some(Obstacle::Reply(Reply::text(502, "Bad Gateway")))
+fn bad_gateway() -> Option<InjectedFault> {
+    Some(InjectedFault::Reply(Reply::text(502, "Bad Gateway")))
 }
 
 /// Webhooks, a Set and a webhook that is Stalled, all checked every 10 s.
@@ -38,7 +38,7 @@ fn assert_all_kept(fleet: &Fleet) {
     assert_eq!((unready, set_reason(fleet)), (vec!["a/stalled Conflict".into()], "Synced".into()));
 }
 
-fn told(traffic: &Traffic) -> Vec<[&str; 2]> {
+fn reported(traffic: &Traffic) -> Vec<[&str; 2]> {
     traffic.events.iter().map(|event| [text(&event["regarding"]["kind"]), text(&event["reason"])]).collect()
 }
 
@@ -48,7 +48,7 @@ fn most_in_a_second(requests: &[(Instant, String)]) -> usize {
 }
 
 #[test]
-fn the_connection_tells_of_an_outage_and_no_applied_object_does() {
+fn only_the_connection_reports_an_outage() {
     for (reply, expected) in [
         (Reply::text(502, "Bad Gateway"), "GitLabUnavailable"),
         (Reply::text(503, "Maintenance").header("Retry-After", 20), "GitLabUnavailable"),
@@ -59,7 +59,7 @@ fn the_connection_tells_of_an_outage_and_no_applied_object_does() {
     ] {
         with_fleet(1000, async |fleet| {
             start_checking(fleet).await;
-            fleet.obstruct(move |_| Some(Obstacle::Reply(reply.clone())));
+            fleet.inject_faults(move |_| Some(InjectedFault::Reply(reply.clone())));
             sleep(5 * SECOND).await;
             assert_eq!(reason(&fleet.connection()), expected);
             sleep(35 * SECOND).await;
@@ -68,32 +68,32 @@ fn the_connection_tells_of_an_outage_and_no_applied_object_does() {
             assert!((30.0..=41.0).contains(&fleet.metric("glhook_checks_overdue_seconds", "/a/").await));
             let during = fleet.take_traffic();
             assert!(during.requests.len() < 50, "{expected}: {:?}", during.requests);
-            assert_eq!((told(&during), during.writes), (vec![["GitLabConnection", expected]], 2));
+            assert_eq!((reported(&during), during.writes), (vec![["GitLabConnection", expected]], 2));
 
-            fleet.heal();
+            fleet.clear_faults();
             fleet.until("the connection is Ready", SECOND, || reason(&fleet.connection()) == "Connected").await;
             sleep(20 * SECOND).await;
             assert_all_kept(fleet);
             assert_eq!(fleet.metric("glhook_connection_ready", "/a/").await, 1.0);
             assert!(fleet.metric("glhook_checks_overdue_seconds", "/a/").await < 2.0);
             let after = fleet.take_traffic();
-            assert_eq!((told(&after), after.writes), (vec![["GitLabConnection", "Connected"]], 2));
+            assert_eq!((reported(&after), after.writes), (vec![["GitLabConnection", "Connected"]], 2));
             assert!(most_in_a_second(&after.requests) < HOOKS / 3, "{}", most_in_a_second(&after.requests));
         });
     }
 }
 
 #[test]
-fn statuses_are_kept_through_silence_a_restart_and_another_bad_token() {
+fn statuses_are_kept_through_timeouts_a_restart_and_another_bad_token() {
     with_fleet(1000, async |fleet| {
         start_checking(fleet).await;
-        fleet.obstruct(|_| Some(Obstacle::Silence));
+        fleet.inject_faults(|_| Some(InjectedFault::NoReply));
         sleep(100 * SECOND).await;
         assert_eq!(reason(&fleet.connection()), "GitLabUnavailable");
         fleet.start();
         sleep(100 * SECOND).await;
         assert_all_kept(fleet);
-        fleet.heal();
+        fleet.clear_faults();
         fleet.set_secret("a", "gitlab", "glpat-mistyped");
         sleep(100 * SECOND).await;
         fleet.start();
@@ -106,8 +106,8 @@ fn statuses_are_kept_through_silence_a_restart_and_another_bad_token() {
 }
 
 #[test]
-fn work_that_waits_says_why_and_goes_first_when_the_way_is_open() {
-    for is_cured_by_token in [false, true] {
+fn blocked_changes_say_why_and_run_first_after_an_outage() {
+    for is_token_revoked in [false, true] {
         with_fleet(20, async |fleet| {
             fleet.add_webhooks(HOOKS, &settings("60s", json!({})));
             fleet.create(manifests::secret("a", "own", &[("token", "first".into())]));
@@ -115,10 +115,10 @@ fn work_that_waits_says_why_and_goes_first_when_the_way_is_open() {
             fleet.add_webhook("a/rotated", "acme/rotated", settings("60s", own_token));
             fleet.start();
             fleet.settle().await;
-            let expected = if is_cured_by_token { "Unauthorized" } else { "GitLabUnavailable" };
-            match is_cured_by_token {
+            let expected = if is_token_revoked { "Unauthorized" } else { "GitLabUnavailable" };
+            match is_token_revoked {
                 true => fleet.servers.gitlab.state().tokens.get_mut(TOKEN).unwrap().revoked = true,
-                false => fleet.obstruct(|_| bad_gateway()),
+                false => fleet.inject_faults(|_| bad_gateway()),
             }
             sleep(30 * SECOND).await;
             fleet.edit("a/h99");
@@ -131,8 +131,8 @@ fn work_that_waits_says_why_and_goes_first_when_the_way_is_open() {
                 assert!(ready["reason"] == expected && text(&ready["message"]).contains("GitLabConnection default"));
             }
 
-            fleet.heal();
-            if is_cured_by_token {
+            fleet.clear_faults();
+            if is_token_revoked {
                 fleet.servers.gitlab.state().tokens.insert("glpat-new".into(), Token::default());
                 fleet.set_secret("a", "gitlab", "glpat-new");
             } else {
@@ -148,7 +148,7 @@ fn work_that_waits_says_why_and_goes_first_when_the_way_is_open() {
 }
 
 #[test]
-fn trouble_with_one_project_or_endpoint_is_not_the_connections() {
+fn errors_of_one_project_or_endpoint_leave_the_connection_ready() {
     for reply in [
         Reply::text(502, "Bad Gateway"),
         message(503, "Under maintenance").header("Retry-After", 30),
@@ -158,9 +158,12 @@ fn trouble_with_one_project_or_endpoint_is_not_the_connections() {
             fleet.add_webhooks(20, &settings("10s", json!({})));
             fleet.start();
             fleet.settle().await;
-            let troubled = [format!("/projects/{}/", fleet.add_project("acme/p0")), "/version".into()];
-            fleet.obstruct(move |request| {
-                troubled.iter().any(|part| request.target.contains(part)).then(|| Obstacle::Reply(reply.clone()))
+            let failing_paths = [format!("/projects/{}/", fleet.add_project("acme/p0")), "/version".into()];
+            fleet.inject_faults(move |request| {
+                failing_paths
+                    .iter()
+                    .any(|part| request.target.contains(part))
+                    .then(|| InjectedFault::Reply(reply.clone()))
             });
             for round in 0..100 {
                 fleet.patch(&id_of("a/h1"), json!({"spec": {"name": round.to_string()}}));
@@ -178,9 +181,9 @@ fn one_failed_check_changes_no_status() {
     with_fleet(1000, async |fleet| {
         start_checking(fleet).await;
         for _ in 0..10 {
-            fleet.obstruct(|_| bad_gateway());
+            fleet.inject_faults(|_| bad_gateway());
             sleep(SECOND / 2).await;
-            fleet.heal();
+            fleet.clear_faults();
             sleep(7 * SECOND).await;
         }
         assert_eq!(fleet.take_traffic().writes, 0);
@@ -193,7 +196,7 @@ fn a_deletion_is_held_through_an_outage_at_the_cost_of_its_probes() {
         fleet.add_webhooks(HOOKS, &settings(NEVER, json!({})));
         fleet.start();
         fleet.settle().await;
-        fleet.obstruct(|_| bad_gateway());
+        fleet.inject_faults(|_| bad_gateway());
         for number in 0..HOOKS {
             let id = id_of(&format!("a/h{number}"));
             fleet.servers.api.lock().delete(&id, Cascade::Background).unwrap();
@@ -204,7 +207,7 @@ fn a_deletion_is_held_through_an_outage_at_the_cost_of_its_probes() {
             fleet.take_traffic().requests.into_iter().partition(|(_, line)| line.contains("/hooks"));
         assert!(for_hooks.len() <= 16 && probes.len() < 100, "{} and {}", for_hooks.len(), probes.len());
 
-        fleet.heal();
+        fleet.clear_faults();
         let took = fleet.until("the objects are gone", SECOND, || fleet.unready().is_empty()).await;
         assert!(took < 40 * SECOND, "{took:?}");
         assert_eq!(fleet.servers.gitlab.state().hook_count(), 0);

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use testbed::gitlab::message;
 
 use super::fixture::{Fleet, NEVER, SECOND, settings, with_fleet};
-use super::servers::Obstacle;
+use super::servers::InjectedFault;
 use crate::simulation::workload::manifests;
 
 const PROJECTS: usize = 51_000;
@@ -35,10 +35,10 @@ fn a_users_list_keeps_to_its_own_limit() {
 fn a_list_that_meets_a_limit_goes_on_where_it_was() {
     with_fleet(1000, async |fleet| {
         let has_refused = AtomicBool::new(false);
-        fleet.obstruct(move |request| {
+        fleet.inject_faults(move |request| {
             let is_late = request.query("id_after").is_some_and(|id| id.len() == 5);
             let refusal = message(429, json!({"error": "too many times"})).header("Retry-After", 600);
-            (is_late && !has_refused.swap(true, Ordering::Relaxed)).then_some(Obstacle::Reply(refusal))
+            (is_late && !has_refused.swap(true, Ordering::Relaxed)).then_some(InjectedFault::Reply(refusal))
         });
         assert_eq!(reach_the_last_project(fleet, json!({"all": true})).await, PROJECTS / 100 + 3);
     });

@@ -19,7 +19,7 @@ async fn start_siblings(fleet: &Fleet, more: Value) {
     fleet.take_traffic();
 }
 
-async fn requests_a_check(fleet: &Fleet) -> f64 {
+async fn requests_per_check(fleet: &Fleet) -> f64 {
     fleet.take_traffic();
     sleep(10 * SECOND).await;
     let traffic = fleet.take_traffic();
@@ -37,7 +37,7 @@ fn hooks_on_one_project_share_its_list_in_every_round() {
                     fleet.start();
                     sleep(10 * SECOND).await;
                 }
-                let requests = requests_a_check(fleet).await;
+                let requests = requests_per_check(fleet).await;
                 assert!((0.2..=0.45).contains(&requests), "{requests} in round {round}");
             }
         });
@@ -45,7 +45,7 @@ fn hooks_on_one_project_share_its_list_in_every_round() {
 }
 
 #[test]
-fn a_shared_list_finds_what_it_shows_in_one_interval_and_a_stray_header_in_five() {
+fn a_shared_list_finds_drift_in_one_interval_and_an_extra_header_in_five() {
     with_fleet(1000, async |fleet| {
         start_siblings(fleet, json!({})).await;
         let is_as_applied = |project: &str| {

@@ -12,7 +12,7 @@ use crate::simulation::reference_model::id_of;
 const INTERVAL: Duration = Duration::from_secs(600);
 
 /// Lets time pass, and has the API server forget what every watch has shown.
-async fn pass(fleet: &Fleet, time: Duration) {
+async fn advance_time(fleet: &Fleet, time: Duration) {
     const STEP: Duration = Duration::from_secs(60);
     for _ in 0..time.div_duration_f64(STEP) as u32 {
         let shown = fleet.servers.api.lock().version();
@@ -40,9 +40,9 @@ fn a_fleet_is_created_checked_and_pruned() {
         let (creating, _) = take_cost(fleet, hooks);
         assert!(fleet.unready().is_empty());
 
-        pass(fleet, INTERVAL).await;
+        advance_time(fleet, INTERVAL).await;
         take_cost(fleet, hooks);
-        pass(fleet, INTERVAL).await;
+        advance_time(fleet, INTERVAL).await;
         let (checking, requests) = take_cost(fleet, hooks);
         assert!(requests.abs_diff(hooks) <= hooks / 100, "{requests}");
 

@@ -23,12 +23,12 @@ pub const ADDRESS: &str = ADDRESSES[0];
 const LATENCY: Duration = Duration::from_millis(5);
 
 /// What a request meets in GitLab's place.
-pub enum Obstacle {
+pub enum InjectedFault {
     Reply(Reply),
-    Silence,
+    NoReply,
 }
 
-type Obstruction = Box<dyn Fn(&Request) -> Option<Obstacle> + Send>;
+type FaultInjector = Box<dyn Fn(&Request) -> Option<InjectedFault> + Send>;
 
 /// What the operator has sent.
 #[derive(Default)]
@@ -45,7 +45,7 @@ pub struct Traffic {
 pub struct Servers {
     pub api: Mutex<ApiServer>,
     pub gitlab: GitLab,
-    pub obstruction: Mutex<Option<Obstruction>>,
+    pub injector: Mutex<Option<FaultInjector>>,
     pub traffic: Mutex<Traffic>,
     /// While there is a list, each patch of a webhook gets a 504 and goes here, to land later.
     pub held_patches: Mutex<Option<Vec<Call>>>,
@@ -57,7 +57,7 @@ impl Servers {
         Arc::new(Self {
             api: Mutex::default(),
             gitlab,
-            obstruction: Mutex::default(),
+            injector: Mutex::default(),
             traffic: Mutex::default(),
             held_patches: Mutex::default(),
         })
@@ -78,7 +78,7 @@ impl Servers {
         if let Some(watch) = call.watch() {
             self.traffic.lock().watched.insert(call.id.resource.clone());
             let (sender, lines) = mpsc::unbounded();
-            tokio::spawn(self.feed(call, watch, sender));
+            tokio::spawn(self.stream_events(call, watch, sender));
             return network::response(&Reply::text(200, ""), lines);
         }
         let mut traffic = self.traffic.lock();
@@ -96,13 +96,13 @@ impl Servers {
         network::response(&reply, futures::stream::iter([reply.body.clone()]))
     }
 
-    async fn feed(self: Arc<Self>, call: Call, mut watch: Watch, lines: UnboundedSender<String>) {
+    async fn stream_events(self: Arc<Self>, call: Call, mut watch: Watch, lines: UnboundedSender<String>) {
         let (ends, changes) = (network::end_of_watch(&call), self.api.lock().subscribe(&call.id.resource));
         changes.notify_one();
         loop {
             let is_over = timeout_at(ends, changes.notified()).await.is_err();
-            let news = watch.events(&self.api.lock()).expect("only what every watch has shown is compacted");
-            if lines.unbounded_send(news).is_err() || is_over {
+            let events = watch.events(&self.api.lock()).expect("only what every watch has shown is compacted");
+            if lines.unbounded_send(events).is_err() || is_over {
                 let _ = lines.unbounded_send(watch.bookmark());
                 return;
             }
@@ -113,10 +113,10 @@ impl Servers {
         let (_, request) = network::gitlab_request(request);
         self.traffic.lock().requests.push((Instant::now(), format!("{} {}", request.method, request.target)));
         sleep(LATENCY).await;
-        let obstacle = self.obstruction.lock().as_ref().and_then(|obstruct| obstruct(&request));
-        let reply = match obstacle {
-            Some(Obstacle::Reply(reply)) => reply,
-            Some(Obstacle::Silence) => std::future::pending().await,
+        let fault = self.injector.lock().as_ref().and_then(|inject_faults| inject_faults(&request));
+        let reply = match fault {
+            Some(InjectedFault::Reply(reply)) => reply,
+            Some(InjectedFault::NoReply) => std::future::pending().await,
             None => self.gitlab.answer(request).await,
         };
         self.gitlab.take_calls();

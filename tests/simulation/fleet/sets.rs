@@ -6,7 +6,7 @@ use testbed::gitlab::Reply;
 use tokio::time::sleep;
 
 use super::fixture::{Fleet, NEVER, SECOND, settings, with_fleet};
-use super::servers::Obstacle;
+use super::servers::InjectedFault;
 use crate::simulation::reference_model::{SETS, WEBHOOKS, items, reason, text};
 use crate::simulation::workload::manifests;
 
@@ -25,13 +25,13 @@ fn a_new_set_costs_two_writes_a_hook_and_one_event_a_batch() {
         let batches = async |expected: &str| {
             until_set_is(fleet, "Synced").await;
             let traffic = fleet.settle().await;
-            let told = traffic.events.iter().filter(|event| event["reason"] != "Synced");
-            let told = Vec::from_iter(
-                told.map(|event| [&event["regarding"]["name"], &event["reason"], &event["note"]].map(text)),
+            let reported = traffic.events.iter().filter(|event| event["reason"] != "Synced");
+            let reported = Vec::from_iter(
+                reported.map(|event| [&event["regarding"]["name"], &event["reason"], &event["note"]].map(text)),
             );
             assert!(
-                matches!(told[..], [["set", reason, note]] if reason == expected && note.starts_with("1000 hooks")),
-                "{told:?}"
+                matches!(reported[..], [["set", reason, note]] if reason == expected && note.starts_with("1000 hooks")),
+                "{reported:?}"
             );
             traffic.writes as f64 / HOOKS as f64
         };
@@ -86,7 +86,7 @@ fn a_set_does_not_stay_ready_over_a_child_that_waits_for_an_outage() {
         fleet.add_set(2, "20s", settings(NEVER, json!({})));
         fleet.start();
         until_set_is(fleet, "Synced").await;
-        fleet.obstruct(|_| Some(Obstacle::Reply(Reply::text(502, "Bad Gateway"))));
+        fleet.inject_faults(|_| Some(InjectedFault::Reply(Reply::text(502, "Bad Gateway"))));
         // As a restore can bring it back.
         let mut extra = Value::clone(&fleet.servers.api.lock().list(WEBHOOKS)[0]);
         manifests::merge(

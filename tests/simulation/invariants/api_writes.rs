@@ -3,74 +3,82 @@
 use serde_json::Value;
 use testbed::api_server::{Change, Id, Object, is_deleting};
 
-use crate::simulation::history::{Verdict, require};
+use crate::simulation::history::{CheckResult, require};
 use crate::simulation::reference_model::*;
-use crate::simulation::test_env::{Notes, World};
+use crate::simulation::test_env::{Bookkeeping, TestEnv};
 
 const SECRET: &str = "secrets stay secret";
 const PATHS: &str = "no path outside a grant is shown";
-const DEPARTURES: &str = "a Set deletes only children that no longer match";
-const BATCHES: &str = "a Set speaks for its children";
-const FORM: &str = "a refusal that is not GitLab's never blames the token";
+const CHILD_DELETION: &str = "a Set deletes only children that no longer match";
+const NO_CHILD_EVENTS: &str = "a Set speaks for its children";
+const TOKEN_NOT_BLAMED: &str = "a refusal that is not GitLab's never blames the token";
 const IDS: &str = "an ID belongs to one GitLab";
 
-pub fn has_no_secret(output: &str) -> Verdict {
+pub fn has_no_secret(output: &str) -> CheckResult {
     require!(!output.contains("s3cr3t") && !output.contains("glpat-"), SECRET, "", "shows in {output}");
     Ok(())
 }
 
 /// Only for a child that has been its Set's all through the storm.
-pub fn set_speaks_for_its_children(world: &World, event: &Value) -> Verdict {
-    let (api, about) = (world.api.lock(), &event["regarding"]);
-    let views = Views { api: &api, since: world.notes.lock().calm_version };
+pub fn child_has_no_events(env: &TestEnv, event: &Value) -> CheckResult {
+    let (api, about) = (env.api.lock(), &event["regarding"]);
+    let versions = ObjectVersions { api: &api, since: env.bookkeeping.lock().round_start_version };
     let id = Id::new(WEBHOOKS, text(&about["namespace"]), text(&about["name"]));
-    let is_child = views.steady(&id, |child| owner(child).clone()).is_some_and(|child| !owner(&child).is_null());
-    require!(!is_child || event["reason"] == "HookLeftBehind", BATCHES, &id, "has an Event {}", event["reason"]);
+    let is_child = versions.unchanged(&id, |child| owner(child).clone()).is_some_and(|child| !owner(&child).is_null());
+    require!(
+        !is_child || event["reason"] == "HookLeftBehind",
+        NO_CHILD_EVENTS,
+        &id,
+        "has an Event {}",
+        event["reason"]
+    );
     Ok(())
 }
 
-pub fn check(world: &World, change: &Change) -> Verdict {
-    let (api, notes) = (world.api.lock(), world.notes.lock());
-    let views = Views { api: &api, since: notes.calm_version };
-    let blamed = change.after.as_ref().filter(|object| reason(object) == "Unauthorized" && !notes.has_refused_tokens);
-    require!(blamed.is_none(), FORM, &change.id, "blames the token");
+pub fn check(env: &TestEnv, change: &Change) -> CheckResult {
+    let (api, bookkeeping) = (env.api.lock(), env.bookkeeping.lock());
+    let versions = ObjectVersions { api: &api, since: bookkeeping.round_start_version };
+    let blamed =
+        change.after.as_ref().filter(|object| reason(object) == "Unauthorized" && !bookkeeping.has_refused_tokens);
+    require!(blamed.is_none(), TOKEN_NOT_BLAMED, &change.id, "blames the token");
     let Some(child) = change.after.as_ref().or(change.before.as_ref()).filter(|child| !owner(child).is_null()) else {
         return Ok(());
     };
     let set = Id::new(SETS, namespace(child), text(&owner(child)["name"]));
     let before = change.before.as_deref().unwrap_or(&Value::Null);
     if annotation(before, PROJECT_PATH) != annotation(child, PROJECT_PATH) {
-        shows_granted_path(&views, &notes, child)?;
+        shows_granted_path(&versions, &bookkeeping, child)?;
     }
     if change.before.is_none() {
-        stays_in_its_group(&views, &set, child)?;
+        stays_in_its_group(&versions, &set, child)?;
     } else if !is_deleting(before) && change.after.as_ref().is_none_or(|after| is_deleting(after)) {
-        let was_settled = views.of(&set)[0].as_ref().is_some_and(|set| reason(set) == "Synced");
-        require!(notes.reshaped || !was_settled, DEPARTURES, subject(child), "was deleted");
+        let was_settled = versions.of(&set)[0].as_ref().is_some_and(|set| reason(set) == "Synced");
+        require!(bookkeeping.sets_may_change || !was_settled, CHILD_DELETION, subject(child), "was deleted");
     }
     Ok(())
 }
 
-fn shows_granted_path(views: &Views, notes: &Notes, child: &Value) -> Verdict {
+fn shows_granted_path(versions: &ObjectVersions, bookkeeping: &Bookkeeping, child: &Value) -> CheckResult {
     let (path, tenant) = (text(annotation(child, PROJECT_PATH)), namespace(child));
-    let mut ways = [views.of(&cluster_connection()), views.of(&Id::new(CONNECTIONS, tenant, "default"))].concat();
-    ways.push(notes.deleted_cluster_connection.clone());
-    let is_granted = ways.iter().flatten().any(|connection| permits(connection, Some(tenant), path, false));
+    let mut connections =
+        [versions.of(&cluster_connection()), versions.of(&Id::new(CONNECTIONS, tenant, "default"))].concat();
+    connections.push(bookkeeping.deleted_cluster_connection.clone());
+    let is_granted = connections.iter().flatten().any(|connection| permits(connection, Some(tenant), path, false));
     require!(is_granted, PATHS, subject(child), "was told of {path}");
     Ok(())
 }
 
 /// For a Set that names its group by ID.
-fn stays_in_its_group(views: &Views, set: &Id, child: &Value) -> Verdict {
+fn stays_in_its_group(versions: &ObjectVersions, set: &Id, child: &Value) -> CheckResult {
     let aspect = |set: &Value| (reference(set).clone(), set["spec"]["connectionRef"].clone());
     let is_of_a_group = |set: &Object| set["spec"]["projects"]["all"] != true;
-    let Some(set) = views.steady(set, aspect).filter(is_of_a_group).filter(|set| reason(set) == "Synced") else {
+    let Some(set) = versions.unchanged(set, aspect).filter(is_of_a_group).filter(|set| reason(set) == "Synced") else {
         return Ok(());
     };
     let group_of = |child: &Value| Some(annotation(child, PROJECT_PATH).as_str()?.split('/').next()?.to_owned());
-    let siblings = children(views.api, &set);
-    let stranger =
+    let siblings = children(versions.api, &set);
+    let other_group =
         siblings.iter().filter_map(|sibling| group_of(sibling)).find(|group| Some(group) != group_of(child).as_ref());
-    require!(stranger.is_none(), IDS, subject(child), "is in another group than its siblings, {stranger:?}");
+    require!(other_group.is_none(), IDS, subject(child), "is in another group than its siblings, {other_group:?}");
     Ok(())
 }

@@ -4,10 +4,10 @@ use serde_json::Value;
 use testbed::api_server::{Id, Object, is_deleting};
 use testbed::gitlab::{Call, Hook, Parent};
 
-use crate::simulation::history::{Verdict, require};
+use crate::simulation::history::{CheckResult, require};
 use crate::simulation::reference_model::*;
-use crate::simulation::test_env::{Notes, World, instance_at, object_of};
-use crate::simulation::workload::manifests::{INTRUDER, has_headers, own_urls};
+use crate::simulation::test_env::{Bookkeeping, TestEnv, instance_at, object_of};
+use crate::simulation::workload::manifests::{TAMPERED_URL, has_headers, own_urls};
 
 const FOREIGN: &str = "other people's hooks are never touched";
 const WHOLE: &str = "no hook is half-configured";
@@ -19,21 +19,21 @@ const IDS: &str = "an ID belongs to one GitLab";
 const FALLBACK: &str = "a fallback moves no hook";
 
 struct Write<'a> {
-    world: &'a World,
-    views: Views<'a>,
-    notes: &'a Notes,
+    env: &'a TestEnv,
+    versions: ObjectVersions<'a>,
+    bookkeeping: &'a Bookkeeping,
     address: &'a str,
     instance: usize,
     call: &'a Call,
 }
 
 /// A write that `is_late` was right when it was sent, and lands on a hook that may have changed since.
-pub fn check(world: &World, address: &str, call: &Call, is_late: bool) -> Verdict {
-    let (api, notes) = (world.api.lock(), world.notes.lock());
+pub fn check(env: &TestEnv, address: &str, call: &Call, is_late: bool) -> CheckResult {
+    let (api, bookkeeping) = (env.api.lock(), env.bookkeeping.lock());
     let write = Write {
-        world,
-        views: Views { api: &api, since: notes.calm_version },
-        notes: &notes,
+        env,
+        versions: ObjectVersions { api: &api, since: bookkeeping.round_start_version },
+        bookkeeping: &bookkeeping,
         address,
         instance: instance_at(address),
         call,
@@ -51,19 +51,19 @@ pub fn check(world: &World, address: &str, call: &Call, is_late: bool) -> Verdic
         let Some(subject) = object_of(hook) else { continue };
         let before = call.before.iter().find(|other| other.id == hook.id);
         write.keeps_secrets(subject, hook)?;
-        if !is_late && !notes.disturbed.contains(subject) {
-            is_whole(subject, before, hook)?;
+        if !is_late && !bookkeeping.drifted.contains(subject) {
+            is_fully_configured(subject, before, hook)?;
         }
         if before.is_none() {
             write.is_granted(hook)?;
-            write.keeps_ids_at_home(subject, hook.parent)?;
+            write.keeps_id_on_its_gitlab(subject, hook.parent)?;
             write.is_no_fallback(subject)?;
         }
     }
     Ok(())
 }
 
-fn is_whole(subject: &str, before: Option<&Hook>, hook: &Hook) -> Verdict {
+fn is_fully_configured(subject: &str, before: Option<&Hook>, hook: &Hook) -> CheckResult {
     let lost = |has: fn(&Hook) -> bool| !has(hook) && before.is_none_or(has);
     let lost_header = has_headers(subject) && lost(|hook| hook.custom_headers.contains_key("Authorization"));
     require!(!lost(|hook| hook.token.is_some()) && !lost_header, WHOLE, subject, "hook {} lost a secret", hook.id);
@@ -72,25 +72,25 @@ fn is_whole(subject: &str, before: Option<&Hook>, hook: &Hook) -> Verdict {
 
 impl Write<'_> {
     fn path(&self, parent: Parent) -> String {
-        self.world.gitlabs[self.instance].state().path_of(parent)
+        self.env.gitlabs[self.instance].state().path_of(parent)
     }
 
     fn names(&self, object: &Value, parent: Parent) -> bool {
-        parent_on(&self.world.gitlabs[self.instance].state(), object) == Some(parent)
+        parent_on(&self.env.gitlabs[self.instance].state(), object) == Some(parent)
     }
 
-    fn has_led_here(&self, connection: &Id, instance: usize) -> bool {
-        self.views.of(connection).iter().flatten().any(|view| instance_at(address(view)) == instance)
+    fn has_pointed_to(&self, connection: &Id, instance: usize) -> bool {
+        self.versions.of(connection).iter().flatten().any(|version| instance_at(address(version)) == instance)
     }
 
-    fn may_touch_unmarked(&self, hook: &Hook, after: Option<&Hook>) -> Verdict {
+    fn may_touch_unmarked(&self, hook: &Hook, after: Option<&Hook>) -> CheckResult {
         let place = format!("hook {} of {}", hook.id, self.path(hook.parent));
         require!(!hook.text("description").contains("owner=other"), FOREIGN, "", "{place} is another installation's");
-        let mut there = ALL_WEBHOOKS.map(|resource| self.views.of_all(resource)).concat();
+        let mut there = ALL_WEBHOOKS.map(|resource| self.versions.of_all(resource)).concat();
         let was_placed_there = |object: &Value| object["status"]["hookId"] == hook.id;
         there.retain(|object| self.names(object, hook.parent) || was_placed_there(object));
         let adopts = |object: &&Object| object["spec"]["onConflict"] == "Adopt" && object["spec"]["url"] == hook.url;
-        let was_ours = self.notes.disturbed.iter().any(|subject| hook.url.starts_with(&own_urls(subject)));
+        let was_ours = self.bookkeeping.drifted.iter().any(|subject| hook.url.starts_with(&own_urls(subject)));
         if was_ours || there.iter().any(|object| was_placed_there(object)) {
             return Ok(());
         }
@@ -120,33 +120,38 @@ impl Write<'_> {
         let shard = |object: &Value| object["metadata"]["labels"]["shard"].clone();
         let aspect =
             |object: &Value| (object["metadata"]["generation"].clone(), reason(object).to_owned(), shard(object));
-        let connection = connection_of(self.views.api, adopter);
-        let address_of = |object: &Value| connection_of(self.views.api, object).map(|way| way["spec"]["url"].clone());
-        self.views.steady(&Id::of(adopter), aspect).is_some_and(|steady| reason(&steady) == "SecretNotFound")
-            && !self.notes.reshaped
+        let connection = connection_of(self.versions.api, adopter);
+        let address_of = |object: &Value| {
+            connection_of(self.versions.api, object).map(|connection| connection["spec"]["url"].clone())
+        };
+        self.versions
+            .unchanged(&Id::of(adopter), aspect)
+            .is_some_and(|unchanged| reason(&unchanged) == "SecretNotFound")
+            && !self.bookkeeping.sets_may_change
             && reference(adopter).is_string()
             && adopter["status"]["hookId"].is_null()
-            && connection
-                .is_some_and(|way| way["kind"] == "GitLabConnection" && instance_at(address(&way)) == self.instance)
+            && connection.is_some_and(|connection| {
+                connection["kind"] == "GitLabConnection" && instance_at(address(&connection)) == self.instance
+            })
             && pruners.iter().all(|pruner| shard(pruner) == shard(adopter) && address_of(pruner) == address_of(adopter))
     }
 
-    fn may_delete(&self, subject: &str) -> Verdict {
-        let has_another = self.world.marked_hooks().iter().any(|(_, hook)| object_of(hook) == Some(subject));
-        if has_another || self.notes.disturbed.contains(subject) {
+    fn may_delete(&self, subject: &str) -> CheckResult {
+        let has_another = self.env.marked_hooks().iter().any(|(_, hook)| object_of(hook) == Some(subject));
+        if has_another || self.bookkeeping.drifted.contains(subject) {
             return Ok(());
         }
-        let views = self.views.of(&id_of(subject));
-        let was_deleted = views.windows(2).any(|pair| pair[0].is_some() && pair[1].is_none());
-        let Some(last) = views.iter().flatten().last() else { return Ok(()) };
+        let versions = self.versions.of(&id_of(subject));
+        let was_deleted = versions.windows(2).any(|pair| pair[0].is_some() && pair[1].is_none());
+        let Some(last) = versions.iter().flatten().last() else { return Ok(()) };
         // A pruner that knows GitLab by another name cannot know of an adoption under way, as the manual says.
-        let is_from_other_name = !places(last).iter().any(|place| place["gitlabUrl"] == self.address);
+        let is_from_other_name = !placements(last).iter().any(|place| place["gitlabUrl"] == self.address);
         if is_from_other_name && last["spec"]["onConflict"] == "Adopt" && last["status"]["hookId"].is_null() {
             return Ok(());
         }
         require!(was_deleted || is_deleting(last), NO_GAP, subject, "lost its last hook");
         // The one that stays has no mark by then, if the object had hooks in two places.
-        let has_one_life = !was_deleted && places(last).len() == 1;
+        let has_one_life = !was_deleted && placements(last).len() == 1;
         require!(!has_one_life || self.deletion_policy(last) != "Orphan", ORPHAN, subject, "lost its hook");
         Ok(())
     }
@@ -154,7 +159,7 @@ impl Write<'_> {
     /// That of its Set, if the two went together.
     fn deletion_policy(&self, object: &Value) -> Value {
         let set = Id::new(SETS, namespace(object), text(&owner(object)["name"]));
-        let changes = self.views.api.changes_after(self.views.since);
+        let changes = self.versions.api.changes_after(self.versions.since);
         let deleted_at = changes.iter().rposition(|change| {
             change.id == Id::of(object) && change.before.as_ref().is_some_and(|before| !is_deleting(before))
         });
@@ -170,35 +175,35 @@ impl Write<'_> {
         }
     }
 
-    fn keeps_secrets(&self, subject: &str, hook: &Hook) -> Verdict {
+    fn keeps_secrets(&self, subject: &str, hook: &Hook) -> CheckResult {
         let is_own = hook.url.starts_with(&own_urls(subject));
-        require!(is_own || hook.url == INTRUDER, SECRETS, subject, "has a URL that no spec named: {}", hook.url);
+        require!(is_own || hook.url == TAMPERED_URL, SECRETS, subject, "has a URL that no spec named: {}", hook.url);
         let own_secrets = format!("s3cr3t-{}-", id_of(subject).namespace);
         let mut hidden = hook.token.iter().chain(hook.custom_headers.values()).chain(hook.url_variables.values());
-        let stray = hidden.find(|value| value.starts_with("s3cr3t") && !(is_own && value.starts_with(&own_secrets)));
-        require!(stray.is_none(), SECRETS, subject, "sent {stray:?} to {}", hook.url);
+        let leaked = hidden.find(|value| value.starts_with("s3cr3t") && !(is_own && value.starts_with(&own_secrets)));
+        require!(leaked.is_none(), SECRETS, subject, "sent {leaked:?} to {}", hook.url);
         Ok(())
     }
 
-    fn is_granted(&self, hook: &Hook) -> Verdict {
+    fn is_granted(&self, hook: &Hook) -> CheckResult {
         if !self.call.request.header("PRIVATE-TOKEN").is_some_and(|token| token.contains("lent")) {
             return Ok(());
         }
         let subject = object_of(hook).unwrap_or_default();
         let (path, tenant) = (self.path(hook.parent), subject.split_once('/').map(|(namespace, _)| namespace));
-        let mut views = self.views.of(&cluster_connection());
-        views[0] = views[0].take().or(self.notes.deleted_cluster_connection.clone());
-        let is_granted = views.iter().flatten().any(|connection| permits(connection, tenant, &path, false));
+        let mut versions = self.versions.of(&cluster_connection());
+        versions[0] = versions[0].take().or(self.bookkeeping.deleted_cluster_connection.clone());
+        let is_granted = versions.iter().flatten().any(|connection| permits(connection, tenant, &path, false));
         require!(is_granted, GRANTED, subject, "wrote to {path}");
         Ok(())
     }
 
-    fn keeps_ids_at_home(&self, subject: &str, parent: Parent) -> Verdict {
+    fn keeps_id_on_its_gitlab(&self, subject: &str, parent: Parent) -> CheckResult {
         let (id, path) = (id_of(subject), self.path(parent));
-        let children: Vec<_> = self.views.of(&id).into_iter().flatten().collect();
+        let children: Vec<_> = self.versions.of(&id).into_iter().flatten().collect();
         let listed_as = |child: &Object| {
             let listed = annotation(child, PROJECT_PATH).as_str()?;
-            Some(self.world.gitlabs[self.instance].state().find("projects", listed))
+            Some(self.env.gitlabs[self.instance].state().find("projects", listed))
         };
         let was_listed = children.is_empty()
             || children
@@ -207,7 +212,7 @@ impl Write<'_> {
         require!(was_listed, IDS, subject, "made a hook on {path}, which its Set never listed for it");
 
         let aspect = |object: &Value| (reference(object).clone(), object["spec"]["connectionRef"].clone());
-        let Some(object) = self.views.steady(&id, aspect).filter(|object| reason(object) == "Synced") else {
+        let Some(object) = self.versions.unchanged(&id, aspect).filter(|object| reason(object) == "Synced") else {
             return Ok(());
         };
         let is_plain_id = reference(&object).is_u64() && object["metadata"]["labels"][SET_LABEL].is_null();
@@ -216,20 +221,20 @@ impl Write<'_> {
         Ok(())
     }
 
-    fn is_no_fallback(&self, subject: &str) -> Verdict {
+    fn is_no_fallback(&self, subject: &str) -> CheckResult {
         let id = id_of(subject);
-        let Some(object) = self.views.steady(&id, |object| object["spec"]["connectionRef"].clone()) else {
+        let Some(object) = self.versions.unchanged(&id, |object| object["spec"]["connectionRef"].clone()) else {
             return Ok(());
         };
-        let [place] = &places(&object)[..] else { return Ok(()) };
+        let [place] = &placements(&object)[..] else { return Ok(()) };
         let home = instance_at(text(&place["gitlabUrl"]));
         let was_sent = object["spec"]["connectionRef"]["kind"] == "ClusterGitLabConnection";
         let fell_back = place["connection"] == "GitLabConnection/default"
             && !was_sent
             && object["metadata"]["labels"][SET_LABEL].is_null()
             && home != self.instance
-            && !self.has_led_here(&Id::new(CONNECTIONS, &id.namespace, "default"), self.instance)
-            && !self.has_led_here(&cluster_connection(), home);
+            && !self.has_pointed_to(&Id::new(CONNECTIONS, &id.namespace, "default"), self.instance)
+            && !self.has_pointed_to(&cluster_connection(), home);
         require!(!fell_back, FALLBACK, subject, "made a hook on the GitLab of the cluster's connection");
         Ok(())
     }

@@ -8,43 +8,50 @@ use testbed::gitlab::{Hook, Parent, Project};
 use testbed::status::{condition, has_reason};
 
 use crate::engine::FingerprintKey;
-use crate::simulation::history::{Verdict, Violation, require};
+use crate::simulation::history::{CheckResult, Violation, require};
 use crate::simulation::reference_model::*;
-use crate::simulation::test_env::{ADDRESSES, Notes, World, instance_at, object_of};
+use crate::simulation::test_env::{ADDRESSES, Bookkeeping, TestEnv, instance_at, object_of};
 
 const SETTLES: &str = "it settles";
 const DELETION: &str = "deletion finishes";
-const TRUE: &str = "every status is true";
+const STATUS_IS_TRUE: &str = "every status is true";
 const EQUAL: &str = "a Ready hook equals its spec";
 const LEFTOVER: &str = "no hook is left over";
 const PRUNES: &str = "only what could be adopted is spared";
 const CHILDREN: &str = "a Set has the children that it should";
-const ORDERS: &str = "a template reaches the children";
+const TEMPLATE_APPLIED: &str = "a template reaches the children";
 
-const LASTING: [&str; 4] = ["Conflict", "NotPermitted", "ProjectNotFound", "GroupNotFound"];
+const PERSISTENT_REASONS: [&str; 4] = ["Conflict", "NotPermitted", "ProjectNotFound", "GroupNotFound"];
 
-struct Calm<'a> {
-    world: &'a World,
+struct SteadyState<'a> {
+    env: &'a TestEnv,
     api: &'a ApiServer,
-    notes: &'a Notes,
+    bookkeeping: &'a Bookkeeping,
     hooks: Vec<(usize, Hook)>,
 }
 
-pub fn check(world: &World) -> Verdict {
-    let (api, notes) = (world.api.lock(), world.notes.lock());
-    let calm = Calm { world, api: &api, notes: &notes, hooks: world.marked_hooks() };
-    webhooks(&api).iter().try_for_each(|webhook| calm.webhook(webhook))?;
-    api.list(SETS).iter().try_for_each(|set| calm.set(set))?;
-    [api.list(CONNECTIONS), api.list(CLUSTER_CONNECTIONS)].concat().iter().try_for_each(|one| calm.connection(one))?;
-    for (_, hook) in leftovers(world, &api) {
+pub fn check(env: &TestEnv) -> CheckResult {
+    let (api, bookkeeping) = (env.api.lock(), env.bookkeeping.lock());
+    let state = SteadyState { env, api: &api, bookkeeping: &bookkeeping, hooks: env.marked_hooks() };
+    webhooks(&api).iter().try_for_each(|webhook| state.webhook(webhook))?;
+    api.list(SETS).iter().try_for_each(|set| state.set(set))?;
+    [api.list(CONNECTIONS), api.list(CLUSTER_CONNECTIONS)].concat().iter().try_for_each(|one| state.connection(one))?;
+    for (_, hook) in leftovers(env, &api) {
         let subject = object_of(&hook).unwrap_or_default();
-        require!(notes.excused.contains(subject), LEFTOVER, subject, "has left hook {} on {:?}", hook.id, hook.parent);
+        require!(
+            bookkeeping.may_leave_hooks.contains(subject),
+            LEFTOVER,
+            subject,
+            "has left hook {} on {:?}",
+            hook.id,
+            hook.parent
+        );
     }
     Ok(())
 }
 
 /// The marked hooks that no object names, or still has on record while it cannot get on.
-pub fn leftovers(world: &World, api: &ApiServer) -> Vec<(usize, Hook)> {
+pub fn leftovers(env: &TestEnv, api: &ApiServer) -> Vec<(usize, Hook)> {
     let is_accounted_for = |instance: usize, hook: &Hook| {
         let Some(object) = object_of(hook).and_then(|subject| api.get(&id_of(subject))) else { return false };
         let is_there = |place: &Value| instance_at(text(&place["gitlabUrl"])) == instance;
@@ -52,83 +59,87 @@ pub fn leftovers(world: &World, api: &ApiServer) -> Vec<(usize, Hook)> {
             "Synced" if object["status"]["pendingWrites"].is_null() => {
                 object["status"]["hookId"] == hook.id && is_there(&object["status"]["placement"])
             }
-            _ => places(&object).iter().any(is_there),
+            _ => placements(&object).iter().any(is_there),
         }
     };
-    world.marked_hooks().into_iter().filter(|(instance, hook)| !is_accounted_for(*instance, hook)).collect()
+    env.marked_hooks().into_iter().filter(|(instance, hook)| !is_accounted_for(*instance, hook)).collect()
 }
 
 /// Whether its hook may have changed in a way that only a call to GitLab would show.
-fn is_unchecked(notes: &Notes, object: &Value) -> bool {
+fn is_unchecked(bookkeeping: &Bookkeeping, object: &Value) -> bool {
     let subject = subject(object);
-    notes.disturbed.contains(&subject)
-        || notes.unchecked.contains(&subject)
+    bookkeeping.drifted.contains(&subject)
+        || bookkeeping.drifted_while_unreachable.contains(&subject)
         || !object["status"]["pendingWrites"].is_null()
 }
 
-fn is_reported(object: &Value) -> Verdict {
+fn is_reported(object: &Value) -> CheckResult {
     has_reason(object, reason(object)).map_err(|error| Violation::of(SETTLES, subject(object), error))
 }
 
-fn is_false(object: &Value) -> Violation {
-    Violation::of(TRUE, subject(object), format!("says {}", object["status"]["conditions"][0]))
+fn wrong_status(object: &Value) -> Violation {
+    Violation::of(STATUS_IS_TRUE, subject(object), format!("says {}", object["status"]["conditions"][0]))
 }
 
-impl Calm<'_> {
-    fn is_retired(&self, address: &str) -> bool {
-        self.notes.old_name_retired && address == ADDRESSES[0]
+impl SteadyState<'_> {
+    fn is_down(&self, address: &str) -> bool {
+        self.bookkeeping.first_address_is_down && address == ADDRESSES[0]
     }
 
     /// Its connection is down, so its status is what it last found out.
-    fn is_cut_off(&self, object: &Value) -> bool {
-        connection_of(self.api, object).is_some_and(|way| self.is_retired(address(&way)))
+    fn connection_is_down(&self, object: &Value) -> bool {
+        connection_of(self.api, object).is_some_and(|connection| self.is_down(address(&connection)))
     }
 
     /// A new process cannot tell from such a fingerprint whether a Secret has changed.
     fn was_applied_with_another_token(&self, object: &Value) -> bool {
-        let token = connection_of(self.api, object).and_then(|way| secret_value(self.api, &way, &way["spec"]["token"]));
+        let token = connection_of(self.api, object)
+            .and_then(|connection| secret_value(self.api, &connection, &connection["spec"]["token"]));
         token.is_some_and(|token| !FingerprintKey::new(&token.into()).is_key_of(text(&object["status"]["fingerprint"])))
     }
 
     /// Whether it has a place at an address that is down, and that a connection of its own or the cluster's names.
-    fn waits_for_retired_address(&self, object: &Value) -> bool {
-        let ways = [Id::new(CONNECTIONS, namespace(object), "default"), cluster_connection()];
-        places(object).iter().any(|place| self.is_retired(text(&place["gitlabUrl"])))
-            && ways.iter().filter_map(|id| self.api.get(id)).any(|way| self.is_retired(address(&way)))
+    fn waits_for_down_address(&self, object: &Value) -> bool {
+        let connections = [Id::new(CONNECTIONS, namespace(object), "default"), cluster_connection()];
+        placements(object).iter().any(|place| self.is_down(text(&place["gitlabUrl"])))
+            && connections.iter().filter_map(|id| self.api.get(id)).any(|connection| self.is_down(address(&connection)))
     }
 
-    fn connection(&self, connection: &Value) -> Verdict {
+    fn connection(&self, connection: &Value) -> CheckResult {
         is_reported(connection)?;
         let expected = match secret_value(self.api, connection, &connection["spec"]["token"]) {
             None => "SecretNotFound",
-            Some(_) if self.is_retired(address(connection)) => "GitLabUnavailable",
+            Some(_) if self.is_down(address(connection)) => "GitLabUnavailable",
             Some(_) => "Connected",
         };
-        if reason(connection) == expected { Ok(()) } else { Err(is_false(connection)) }
+        if reason(connection) == expected { Ok(()) } else { Err(wrong_status(connection)) }
     }
 
     /// Whether a reason that webhooks and Sets share is true.
     fn is_blocked(&self, object: &Value) -> bool {
-        let Some(way) = connection_of(self.api, object) else { return reason(object) == "ConnectionNotFound" };
-        let gitlab = self.world.gitlabs[instance_at(address(&way))].state();
+        let Some(connection) = connection_of(self.api, object) else { return reason(object) == "ConnectionNotFound" };
+        let gitlab = self.env.gitlabs[instance_at(address(&connection))].state();
         let lacks = |of: &Value, source: &Value| !source.is_null() && secret_value(self.api, of, source).is_none();
-        let is_lent = way["kind"] == "ClusterGitLabConnection";
+        let is_cluster_connection = connection["kind"] == "ClusterGitLabConnection";
         let path = parent_on(&gitlab, object).map(|parent| gitlab.path_of(parent));
         let pruning = object["spec"]["pruneUnmanaged"] == true;
         match reason(object) {
-            "SecretNotFound" => lacks(&way, &way["spec"]["token"]) || lacks(object, &object["spec"]["token"]),
-            "GitLabUnavailable" => self.is_retired(address(&way)) || self.waits_for_retired_address(object),
+            "SecretNotFound" => {
+                lacks(&connection, &connection["spec"]["token"]) || lacks(object, &object["spec"]["token"])
+            }
+            "GitLabUnavailable" => self.is_down(address(&connection)) || self.waits_for_down_address(object),
             "ProjectNotFound" | "GroupNotFound" => path.is_none(),
             "NotPermitted" => {
-                is_lent && path.is_none_or(|path| !permits(&way, Some(namespace(object)), &path, pruning))
+                is_cluster_connection
+                    && path.is_none_or(|path| !permits(&connection, Some(namespace(object)), &path, pruning))
             }
             "ConnectionNotFound" => {
                 let listed_on = annotation(object, "glhook.dev/gitlab-url");
-                let would_fall_back = is_lent && object["spec"]["connectionRef"]["kind"].is_null();
-                would_fall_back && self.is_from_elsewhere(object, &way)
-                    || !owner(object).is_null() && listed_on != address(&way)
+                let would_fall_back = is_cluster_connection && object["spec"]["connectionRef"]["kind"].is_null();
+                would_fall_back && self.is_from_elsewhere(object, &connection)
+                    || !owner(object).is_null() && listed_on != address(&connection)
             }
-            "Conflict" => reference(object).is_u64() && self.is_from_elsewhere(object, &way),
+            "Conflict" => reference(object).is_u64() && self.is_from_elsewhere(object, &connection),
             _ => false,
         }
     }
@@ -137,68 +148,71 @@ impl Calm<'_> {
     fn is_from_elsewhere(&self, object: &Value, connection: &Value) -> bool {
         let addresses = |one: &Value| {
             let (status, listed_on) = (&one["status"], annotation(one, "glhook.dev/gitlab-url"));
-            let places = places(one).into_iter().chain([status["placement"].clone(), status["listing"].clone()]);
-            Vec::from_iter(places.map(|place| place["gitlabUrl"].clone()).chain([listed_on.clone()]))
+            let placements =
+                placements(one).into_iter().chain([status["placement"].clone(), status["listing"].clone()]);
+            Vec::from_iter(placements.map(|place| place["gitlabUrl"].clone()).chain([listed_on.clone()]))
         };
-        let family = self
+        let children = self
             .api
             .list(WEBHOOKS)
             .into_iter()
             .filter(|one| one["metadata"]["labels"][SET_LABEL] == object["metadata"]["name"]);
-        let mut addresses = family.flat_map(|child| addresses(&child)).chain(addresses(object));
+        let mut addresses = children.flat_map(|child| addresses(&child)).chain(addresses(object));
         addresses.any(|other| other.is_string() && other != address(connection))
     }
 
-    fn webhook(&self, object: &Value) -> Verdict {
+    fn webhook(&self, object: &Value) -> CheckResult {
         if is_deleting(object) {
-            require!(self.waits_for_retired_address(object), DELETION, subject(object), "is still {}", reason(object));
+            require!(self.waits_for_down_address(object), DELETION, subject(object), "is still {}", reason(object));
             return Ok(());
         }
         is_reported(object)?;
-        let way = connection_of(self.api, object);
-        let place = way
+        let connection = connection_of(self.api, object);
+        let place = connection
             .as_ref()
-            .map(|way| instance_at(address(way)))
-            .and_then(|instance| Some((instance, parent_on(&self.world.gitlabs[instance].state(), object)?)));
+            .map(|connection| instance_at(address(connection)))
+            .and_then(|instance| Some((instance, parent_on(&self.env.gitlabs[instance].state(), object)?)));
         match (reason(object), place) {
             _ if object["spec"]["suspend"] == true && reason(object) == "Suspended" => Ok(()),
-            _ if object["spec"]["suspend"] == true => Err(is_false(object)),
-            ("Synced", _) if self.is_cut_off(object) && self.was_applied_with_another_token(object) => Ok(()),
-            ("Synced", place) if self.is_cut_off(object) => match place.filter(|_| !is_unchecked(self.notes, object)) {
-                Some((instance, parent)) => self.has_its_hook(object, instance, parent),
-                None => Ok(()),
-            },
-            ("TestPending" | "TestFailed", _) if self.is_cut_off(object) => Ok(()),
-            (reason, _) if LASTING.contains(&reason) && self.is_cut_off(object) => Ok(()),
+            _ if object["spec"]["suspend"] == true => Err(wrong_status(object)),
+            ("Synced", _) if self.connection_is_down(object) && self.was_applied_with_another_token(object) => Ok(()),
+            ("Synced", place) if self.connection_is_down(object) => {
+                match place.filter(|_| !is_unchecked(self.bookkeeping, object)) {
+                    Some((instance, parent)) => self.has_its_hook(object, instance, parent),
+                    None => Ok(()),
+                }
+            }
+            ("TestPending" | "TestFailed", _) if self.connection_is_down(object) => Ok(()),
+            (reason, _) if PERSISTENT_REASONS.contains(&reason) && self.connection_is_down(object) => Ok(()),
             ("Synced", Some((instance, parent))) => {
                 self.has_its_hook(object, instance, parent)?;
                 self.has_pruned(object, instance, parent)
             }
             ("TestFailed", Some((instance, Parent::Group(id)))) if self.has_no_projects(instance, id) => Ok(()),
-            ("Conflict", Some((instance, parent))) if self.has_rival(object, instance, parent) => Ok(()),
+            ("Conflict", Some((instance, parent))) if self.has_conflicting_hook(object, instance, parent) => Ok(()),
             _ if self.is_blocked(object) => Ok(()),
-            _ => Err(is_false(object)),
+            _ => Err(wrong_status(object)),
         }
     }
 
     fn has_no_projects(&self, instance: usize, group: u64) -> bool {
-        let gitlab = self.world.gitlabs[instance].state();
+        let gitlab = self.env.gitlabs[instance].state();
         let within = gitlab.path_of(Parent::Group(group)) + "/";
         !gitlab.all_projects().any(|project| project.path.starts_with(&within))
     }
 
     fn unmarked(&self, instance: usize, parent: Parent) -> Vec<Hook> {
-        let gitlab = self.world.gitlabs[instance].state();
+        let gitlab = self.env.gitlabs[instance].state();
         gitlab.hooks_of(parent).filter(|hook| !hook.text("description").contains("glhook:v1")).cloned().collect()
     }
 
     /// Without checks, nothing looks again at a conflict that has ended.
-    fn has_rival(&self, object: &Value, instance: usize, parent: Parent) -> bool {
-        self.world.without_checks
+    fn has_conflicting_hook(&self, object: &Value, instance: usize, parent: Parent) -> bool {
+        self.env.without_routine_checks
             || self.unmarked(instance, parent).iter().any(|hook| object["spec"]["url"] == hook.url)
     }
 
-    fn has_its_hook(&self, object: &Value, instance: usize, parent: Parent) -> Verdict {
+    fn has_its_hook(&self, object: &Value, instance: usize, parent: Parent) -> CheckResult {
         let (subject, spec) = (subject(object), &object["spec"]);
         let is_its =
             |(on, hook): &&(usize, Hook)| (*on, hook.parent) == (instance, parent) && object_of(hook) == Some(&subject);
@@ -231,20 +245,27 @@ impl Calm<'_> {
         ]);
         require!(stored == wanted, EQUAL, subject, "has {stored} and should have {wanted}");
         require!(object["status"]["pendingWrites"].is_null(), SETTLES, subject, "still waits for lost writes");
-        let hides_trouble = hook.alert_status() != "executable" && condition(object, "Delivering")["status"] != "False";
-        require!(!hides_trouble || self.is_cut_off(object), TRUE, subject, "does not say that its hook is disabled");
+        let hides_delivery_failure =
+            hook.alert_status() != "executable" && condition(object, "Delivering")["status"] != "False";
+        require!(
+            !hides_delivery_failure || self.connection_is_down(object),
+            STATUS_IS_TRUE,
+            subject,
+            "does not say that its hook is disabled"
+        );
         Ok(())
     }
 
-    fn has_pruned(&self, object: &Value, instance: usize, parent: Parent) -> Verdict {
-        if object["spec"]["pruneUnmanaged"] != true || self.world.without_checks {
+    fn has_pruned(&self, object: &Value, instance: usize, parent: Parent) -> CheckResult {
+        if object["spec"]["pruneUnmanaged"] != true || self.env.without_routine_checks {
             return Ok(());
         }
         for hook in self.unmarked(instance, parent) {
-            let gitlab = self.world.gitlabs[instance].state();
+            let gitlab = self.env.gitlabs[instance].state();
             let project = gitlab.all_projects().find(|project| Parent::Project(project.id) == parent);
-            let leads_here =
-                |other: &Value| connection_of(self.api, other).is_none_or(|way| instance_at(address(&way)) == instance);
+            let leads_here = |other: &Value| {
+                connection_of(self.api, other).is_none_or(|connection| instance_at(address(&connection)) == instance)
+            };
             let by_webhook = |other: &Object| {
                 let adopts = other["spec"]["onConflict"] == "Adopt" && other["spec"]["url"] == hook.url;
                 other["status"]["hookId"] == hook.id
@@ -263,7 +284,7 @@ impl Calm<'_> {
         Ok(())
     }
 
-    fn set(&self, set: &Value) -> Verdict {
+    fn set(&self, set: &Value) -> CheckResult {
         let mut children = children(self.api, set);
         if is_deleting(set) {
             require!(children.iter().any(|child| is_deleting(child)), DELETION, subject(set), "is still there");
@@ -271,32 +292,32 @@ impl Calm<'_> {
         }
         is_reported(set)?;
         if set["spec"]["suspend"] == true {
-            return if reason(set) == "Suspended" { Ok(()) } else { Err(is_false(set)) };
+            return if reason(set) == "Suspended" { Ok(()) } else { Err(wrong_status(set)) };
         }
         children.retain(|child| !is_deleting(child));
         children.iter().try_for_each(|child| follows_template(set, child))?;
-        let is_its_stray = |other: &&Object| {
+        let is_its_orphaned_child = |other: &&Object| {
             namespace(other) == namespace(set)
                 && other["metadata"]["labels"][SET_LABEL] == set["metadata"]["name"]
                 && owner(other).is_null()
                 && !is_deleting(other)
         };
-        let stray = self.api.list(WEBHOOKS).iter().find(is_its_stray).map(|stray| subject(stray));
-        require!(stray.is_none(), CHILDREN, subject(set), "has not taken back {stray:?}");
+        let orphaned = self.api.list(WEBHOOKS).iter().find(is_its_orphaned_child).map(|orphaned| subject(orphaned));
+        require!(orphaned.is_none(), CHILDREN, subject(set), "has not taken back {orphaned:?}");
 
         let all_ready = children.iter().all(|child| ["Synced", "Suspended"].contains(&reason(child)));
         let is_true = match reason(set) {
             "Synced" => all_ready,
             "ChildrenNotReady" | "ChildrenStalled" => !all_ready || self.has_deleting_child(set),
-            _ => return if self.is_blocked(set) { Ok(()) } else { Err(is_false(set)) },
+            _ => return if self.is_blocked(set) { Ok(()) } else { Err(wrong_status(set)) },
         };
-        let hides_trouble = children.iter().any(|child| condition(child, "Delivering")["status"] == "False")
+        let hides_delivery_failure = children.iter().any(|child| condition(child, "Delivering")["status"] == "False")
             && condition(set, "Delivering")["status"] != "False";
-        require!(!hides_trouble, TRUE, subject(set), "hides the delivery trouble of a child");
+        require!(!hides_delivery_failure, STATUS_IS_TRUE, subject(set), "hides the delivery trouble of a child");
         match is_true {
-            true if self.is_cut_off(set) => Ok(()),
+            true if self.connection_is_down(set) => Ok(()),
             true => self.has_a_child_for_each_project(set, &children),
-            false => Err(is_false(set)),
+            false => Err(wrong_status(set)),
         }
     }
 
@@ -305,10 +326,10 @@ impl Calm<'_> {
         self.api.list(WEBHOOKS).iter().any(|child| subject(child).starts_with(&prefix) && is_deleting(child))
     }
 
-    fn has_a_child_for_each_project(&self, set: &Value, children: &[Object]) -> Verdict {
-        let Some(way) = connection_of(self.api, set) else { return Err(is_false(set)) };
-        let gitlab = self.world.gitlabs[instance_at(address(&way))].state();
-        let is_granted = |project: &Project| permits(&way, Some(namespace(set)), &project.path, false);
+    fn has_a_child_for_each_project(&self, set: &Value, children: &[Object]) -> CheckResult {
+        let Some(connection) = connection_of(self.api, set) else { return Err(wrong_status(set)) };
+        let gitlab = self.env.gitlabs[instance_at(address(&connection))].state();
+        let is_granted = |project: &Project| permits(&connection, Some(namespace(set)), &project.path, false);
         let mut spare: BTreeSet<_> = children.iter().filter_map(|child| reference(child).as_u64()).collect();
         for project in gitlab.all_projects() {
             let child = children.iter().find(|child| *reference(child) == project.id);
@@ -333,13 +354,19 @@ impl Calm<'_> {
     }
 }
 
-fn follows_template(set: &Value, child: &Value) -> Verdict {
+fn follows_template(set: &Value, child: &Value) -> CheckResult {
     let template = &set["spec"]["template"];
-    let orders = |spec: &Value| json!([spec["suspend"] == true, spec["deletionPolicy"] == "Orphan"]);
-    require!(orders(&child["spec"]) == orders(&template["spec"]), ORDERS, subject(child), "has {}", child["spec"]);
+    let deletion_settings = |spec: &Value| json!([spec["suspend"] == true, spec["deletionPolicy"] == "Orphan"]);
+    require!(
+        deletion_settings(&child["spec"]) == deletion_settings(&template["spec"]),
+        TEMPLATE_APPLIED,
+        subject(child),
+        "has {}",
+        child["spec"]
+    );
     let labels = &child["metadata"]["labels"];
     let is_labelled =
         labels["x"] == template["metadata"]["labels"]["x"] && labels["shard"] == set["metadata"]["labels"]["shard"];
-    require!(is_labelled, ORDERS, subject(child), "has the labels {labels}");
+    require!(is_labelled, TEMPLATE_APPLIED, subject(child), "has the labels {labels}");
     Ok(())
 }

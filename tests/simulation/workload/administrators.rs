@@ -5,46 +5,50 @@ use testbed::api_server::{Cascade, Id, is_deleting};
 use testbed::gitlab::Token;
 use testbed::kubernetes::secret_ref;
 
-use super::helpers::People;
+use super::helpers::Workload;
 use super::manifests::{self, one_in, one_of};
 use crate::simulation::faults::LATEST_COMMIT;
 use crate::simulation::reference_model::*;
-use crate::simulation::test_env::{ADDRESSES, GATE, HOME, Layout, NAMESPACES};
+use crate::simulation::test_env::{ADDRESSES, GATEWAY_HEADER, Layout, NAMESPACES, OPERATOR_NAMESPACE};
 
 const SECRET_KEYS: [&str; 4] = ["token", "bearer", "path", "template"];
 
-impl People {
+impl Workload {
     /// Makes the namespaces, Secrets and connections that are missing.
     pub fn provision(&mut self) -> Option<()> {
-        for name in NAMESPACES.into_iter().chain([HOME]) {
+        for name in NAMESPACES.into_iter().chain([OPERATOR_NAMESPACE]) {
             self.create(json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": name}}));
             let token = self.api_token(name);
-            self.create(manifests::secret(name, "gitlab", &[("token", token), ("gate", GATE.1.into())]));
+            self.create(manifests::secret(name, "gitlab", &[("token", token), ("gate", GATEWAY_HEADER.1.into())]));
         }
         for name in NAMESPACES {
             let values = SECRET_KEYS.map(|key| self.secret_value(name, key));
             self.create(manifests::secret(name, "ci", &values));
-            if self.world.layout == Layout::Namespaced || !one_in(3) {
+            if self.env.layout == Layout::Namespaced || !one_in(3) {
                 self.create(manifests::object("GitLabConnection", &format!("{name}/default"), connection()));
             }
         }
-        if self.world.layout != Layout::Namespaced {
+        if self.env.layout != Layout::Namespaced {
             let mut spec = connection();
             spec["grants"] = manifests::grants();
             self.create(manifests::object("ClusterGitLabConnection", "/default", spec));
         }
-        self.reshape();
+        self.note_that_sets_may_change();
         Some(())
     }
 
     fn api_token(&mut self, namespace: &str) -> String {
-        let token = format!("glpat-{}-{}", if namespace == HOME { "lent" } else { namespace }, self.fresh_number());
+        let token = format!(
+            "glpat-{}-{}",
+            if namespace == OPERATOR_NAMESPACE { "lent" } else { namespace },
+            self.fresh_number()
+        );
         let kind = Token {
             german: one_in(3),
             admin: true,
             ..if one_in(3) { Token::fine_grained() } else { Token::default() }
         };
-        for gitlab in &self.world.gitlabs {
+        for gitlab in &self.env.gitlabs {
             gitlab.state().tokens.insert(token.clone(), kind.clone());
         }
         token
@@ -52,7 +56,7 @@ impl People {
 
     /// A value comes back only where checks do: if it does while no operator runs, nothing else can tell.
     fn secret_value(&mut self, namespace: &str, key: &'static str) -> (&'static str, String) {
-        let number = if self.world.without_checks { self.fresh_number() } else { fastrand::u32(0..3) };
+        let number = if self.env.without_routine_checks { self.fresh_number() } else { fastrand::u32(0..3) };
         let value = format!("s3cr3t-{namespace}-{number}");
         (key, if key == "template" { json!({"key": value}).to_string() } else { value })
     }
@@ -75,13 +79,13 @@ impl People {
         self.delete(&*self.any(&["secrets"], |_| true)?, Cascade::Background)
     }
 
-    pub fn regrant(&mut self) -> Option<()> {
-        self.reshape();
+    pub fn change_grants(&mut self) -> Option<()> {
+        self.note_that_sets_may_change();
         self.patch(&*self.any(&[CLUSTER_CONNECTIONS], |_| true)?, json!({"spec": {"grants": manifests::grants()}}))
     }
 
     pub fn migrate(&mut self) -> Option<()> {
-        self.reshape();
+        self.note_that_sets_may_change();
         self.patch(
             &*self.any(&[CONNECTIONS, CLUSTER_CONNECTIONS], |_| true)?,
             json!({"spec": {"url": one_of(&ADDRESSES)}}),
@@ -89,13 +93,16 @@ impl People {
     }
 
     pub fn delete_connection(&mut self) -> Option<()> {
-        self.reshape();
+        self.note_that_sets_may_change();
         self.delete(&*self.any(&[CONNECTIONS, CLUSTER_CONNECTIONS], |_| true)?, Cascade::Background)
     }
 
     pub fn delete_namespace(&mut self) -> Option<()> {
-        self.reshape();
-        self.delete(&*self.any(&["namespaces"], |one| one["metadata"]["name"] != HOME)?, Cascade::Background)
+        self.note_that_sets_may_change();
+        self.delete(
+            &*self.any(&["namespaces"], |one| one["metadata"]["name"] != OPERATOR_NAMESPACE)?,
+            Cascade::Background,
+        )
     }
 
     /// The webhooks and Sets come back from a backup with new UIDs, and with no status or owner references.
@@ -103,34 +110,34 @@ impl People {
         let downtime = 2 * LATEST_COMMIT;
         self.replicas.kill_all(downtime);
         tokio::time::sleep(downtime).await;
-        self.world.tell("", "the cluster is restored from a backup");
-        self.reshape();
-        let mut api = self.world.api.lock();
+        self.env.record("", "the cluster is restored from a backup");
+        self.note_that_sets_may_change();
+        let mut api = self.env.api.lock();
         for object in [webhooks(&api), api.list(SETS)].concat() {
             api.erase(&Id::of(&object));
             let mut restored = (*object).clone();
             manifests::merge(&mut restored, &json!({"status": null, "metadata": {"ownerReferences": null}}));
             if is_deleting(&object) || api.create(restored).is_err() {
-                self.world.notes.lock().excused.insert(subject(&object));
+                self.env.bookkeeping.lock().may_leave_hooks.insert(subject(&object));
             }
         }
         Some(())
     }
 
     pub fn roll_out(&mut self) -> Option<()> {
-        self.world.faults.lock().count("Rollout");
+        self.env.faults.lock().count("Rollout");
         self.replicas.roll_out();
         Some(())
     }
 
     pub fn kill_replica(&mut self) -> Option<()> {
-        self.world.faults.lock().count("Kill");
+        self.env.faults.lock().count("Kill");
         self.replicas.kill_one();
         Some(())
     }
 
     pub fn pause_replica(&mut self) -> Option<()> {
-        self.world.faults.lock().count("Pause");
+        self.env.faults.lock().count("Pause");
         self.replicas.pause_one();
         Some(())
     }
@@ -138,6 +145,6 @@ impl People {
 
 fn connection() -> Value {
     let address = if one_in(3) { one_of(&ADDRESSES) } else { ADDRESSES[0] };
-    let headers = json!([{"name": GATE.0, "valueFrom": secret_ref("gitlab", "gate")}]);
+    let headers = json!([{"name": GATEWAY_HEADER.0, "valueFrom": secret_ref("gitlab", "gate")}]);
     json!({"url": address, "token": secret_ref("gitlab", "token"), "headers": headers, "requestsPerSecond": one_of(&[5, 20])})
 }

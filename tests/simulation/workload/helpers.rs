@@ -8,17 +8,17 @@ use testbed::api_server::{Cascade, Id, Object, is_deleting};
 use super::manifests::{merge, one_of};
 use crate::simulation::reference_model::{address, connection_of, parent_on};
 use crate::simulation::replicas::{Replicas, SHARDS};
-use crate::simulation::test_env::{Layout, World, instance_at};
+use crate::simulation::test_env::{Layout, TestEnv, instance_at};
 
-pub struct People {
-    pub world: Arc<World>,
+pub struct Workload {
+    pub env: Arc<TestEnv>,
     pub replicas: Replicas,
     /// Makes new names and values.
     counter: u32,
 }
 
 /// The history of a connection or a Secret belongs to all that may use it.
-fn audience(id: &Id) -> String {
+fn history_subject(id: &Id) -> String {
     match (id.resource.contains("webhook"), id.namespace.as_str()) {
         (true, namespace) => format!("{namespace}/{}", id.name),
         (false, "" | "ops") => String::new(),
@@ -26,9 +26,9 @@ fn audience(id: &Id) -> String {
     }
 }
 
-impl People {
-    pub fn new(world: Arc<World>) -> Self {
-        Self { replicas: Replicas::new(world.clone()), world, counter: 0 }
+impl Workload {
+    pub fn new(env: Arc<TestEnv>) -> Self {
+        Self { replicas: Replicas::new(env.clone()), env, counter: 0 }
     }
 
     pub fn fresh_number(&mut self) -> u32 {
@@ -37,32 +37,32 @@ impl People {
     }
 
     pub fn interval(&self) -> &'static str {
-        if self.world.without_checks { "8760h" } else { "20s" }
+        if self.env.without_routine_checks { "8760h" } else { "20s" }
     }
 
     /// Notes an action that may change which projects a Set matches.
-    pub fn reshape(&self) {
-        self.world.notes.lock().reshaped = true;
+    pub fn note_that_sets_may_change(&self) {
+        self.env.bookkeeping.lock().sets_may_change = true;
     }
 
     /// Some object that is not being deleted.
     pub fn any(&self, resources: &[&str], is_wanted: impl Fn(&Value) -> bool) -> Option<Object> {
-        let api = self.world.api.lock();
+        let api = self.env.api.lock();
         let objects = resources.iter().flat_map(|resource| api.list(resource));
         fastrand::choice(Vec::from_iter(objects.filter(|object| !is_deleting(object) && is_wanted(object))))
     }
 
     pub fn create(&self, mut object: Value) -> Option<()> {
         let id = Id::of(&object);
-        if self.world.layout == Layout::Sharded
+        if self.env.layout == Layout::Sharded
             && id.resource.contains("webhook")
             && object["metadata"]["labels"].is_null()
         {
             object["metadata"]["labels"] = json!({"shard": one_of(&SHARDS)});
         }
-        let created = self.world.api.lock().create(object).ok()?;
-        self.world.tell(
-            audience(&id),
+        let created = self.env.api.lock().create(object).ok()?;
+        self.env.record(
+            history_subject(&id),
             format!("somebody creates {id} {} {}", created["metadata"]["labels"], created["spec"]),
         );
         Some(())
@@ -70,22 +70,22 @@ impl People {
 
     pub fn patch(&self, object: &Value, patch: Value) -> Option<()> {
         let id = Id::of(object);
-        self.world.api.lock().update(&id, |object| merge(object, &patch)).ok()?;
-        self.world.tell(audience(&id), format!("somebody patches {id} {patch}"));
+        self.env.api.lock().update(&id, |object| merge(object, &patch)).ok()?;
+        self.env.record(history_subject(&id), format!("somebody patches {id} {patch}"));
         Some(())
     }
 
     pub fn delete(&self, object: &Value, cascade: Cascade) -> Option<()> {
         let id = Id::of(object);
-        self.world.api.lock().delete(&id, cascade).ok()?;
-        self.world.tell(audience(&id), format!("somebody deletes {id} ({cascade:?})"));
+        self.env.api.lock().delete(&id, cascade).ok()?;
+        self.env.record(history_subject(&id), format!("somebody deletes {id} ({cascade:?})"));
         Some(())
     }
 
     /// The ID of what `object` names, on the GitLab that its connection leads to now.
     pub fn look_up(&self, object: &Value) -> Option<u64> {
-        let connection = connection_of(&self.world.api.lock(), object)?;
-        match parent_on(&self.world.gitlabs[instance_at(address(&connection))].state(), object)? {
+        let connection = connection_of(&self.env.api.lock(), object)?;
+        match parent_on(&self.env.gitlabs[instance_at(address(&connection))].state(), object)? {
             testbed::gitlab::Parent::Project(id) | testbed::gitlab::Parent::Group(id) => Some(id),
             testbed::gitlab::Parent::Instance => None,
         }

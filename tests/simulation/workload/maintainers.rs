@@ -6,8 +6,8 @@ use serde_json::json;
 use testbed::gitlab::{GitLab, GroupState, Parent, Project};
 use tokio::time::Instant;
 
-use super::helpers::People;
-use super::manifests::{INTRUDER, one_in, one_of};
+use super::helpers::Workload;
+use super::manifests::{TAMPERED_URL, one_in, one_of};
 use crate::simulation::faults::up_to;
 use crate::simulation::reference_model::{WEBHOOKS, parent_on, subject};
 use crate::simulation::test_env::{PROJECTS, object_of};
@@ -15,10 +15,10 @@ use crate::simulation::test_env::{PROJECTS, object_of};
 /// Longer than the deletion grace.
 const LONGEST_OUTAGE: Duration = Duration::from_secs(60);
 
-impl People {
+impl Workload {
     /// None without checks, since only a check can notice what happens there.
     fn any_gitlab(&self) -> Option<&GitLab> {
-        (!self.world.without_checks).then(|| &self.world.gitlabs[usize::from(one_in(3))])
+        (!self.env.without_routine_checks).then(|| &self.env.gitlabs[usize::from(one_in(3))])
     }
 
     fn any_project(&self) -> Option<(&GitLab, Project)> {
@@ -30,7 +30,7 @@ impl People {
     pub fn change_project(&mut self) -> Option<()> {
         let number = self.fresh_number();
         let (gitlab, Project { id, path, archived, .. }) = self.any_project()?;
-        self.reshape();
+        self.note_that_sets_may_change();
         let mut state = gitlab.state();
         let did = match fastrand::u8(0..4) {
             0 => {
@@ -39,7 +39,7 @@ impl People {
             }
             1 => {
                 let objects = state.hooks_of(Parent::Project(id)).filter_map(object_of).map(String::from);
-                self.world.notes.lock().disturbed.extend(objects);
+                self.env.bookkeeping.lock().drifted.extend(objects);
                 state.delete_project(&path);
                 "deletes"
             }
@@ -48,18 +48,19 @@ impl People {
                 "renames"
             }
         };
-        self.world.tell("", format!("somebody {did} project {id} ({path}) at {}", gitlab.url()));
+        self.env.record("", format!("somebody {did} project {id} ({path}) at {}", gitlab.url()));
         Some(())
     }
 
     pub fn change_group(&mut self) -> Option<()> {
-        let (gitlab, fate) = (
+        let (gitlab, group_state) = (
             self.any_gitlab()?,
             one_of(&[None, None, Some(GroupState::Archived), Some(GroupState::MarkedForDeletion)]),
         );
-        self.reshape();
-        gitlab.state().group_states = fate.map(|fate| ("acme/team".into(), fate)).into_iter().collect();
-        self.world.tell("", format!("acme/team at {} is now {fate:?}", gitlab.url()));
+        self.note_that_sets_may_change();
+        gitlab.state().group_states =
+            group_state.map(|group_state| ("acme/team".into(), group_state)).into_iter().collect();
+        self.env.record("", format!("acme/team at {} is now {group_state:?}", gitlab.url()));
         Some(())
     }
 
@@ -67,16 +68,16 @@ impl People {
         let (gitlab, path) = (self.any_gitlab()?, one_of(&PROJECTS));
         let mut state = gitlab.state();
         let id = state.find("projects", path).is_none().then(|| state.add_project(path))?;
-        self.reshape();
-        self.world.tell("", format!("somebody adds project {id} ({path}) at {}", gitlab.url()));
+        self.note_that_sets_may_change();
+        self.env.record("", format!("somebody adds project {id} ({path}) at {}", gitlab.url()));
         Some(())
     }
 
     pub fn tamper(&mut self) -> Option<()> {
         self.any_gitlab()?;
-        let (instance, hook) = fastrand::choice(self.world.marked_hooks())?;
+        let (instance, hook) = fastrand::choice(self.env.marked_hooks())?;
         let (method, rest, body) = one_of(&[
-            ("PUT", "", json!({"url": INTRUDER})),
+            ("PUT", "", json!({"url": TAMPERED_URL})),
             ("PUT", "", json!({"token": null})),
             ("PUT", "", json!({"tag_push_events": true, "name": "theirs"})),
             ("PUT", "", json!({"description": "mine now"})),
@@ -85,9 +86,9 @@ impl People {
             ("DELETE", "", json!({})),
         ]);
         let object = object_of(&hook)?;
-        self.world.tell(object, format!("a maintainer does {method} {rest} {body} on hook {}", hook.id));
-        self.world.notes.lock().disturbed.insert(object.into());
-        self.world.by_hand(instance, &hook, method, rest, body);
+        self.env.record(object, format!("a maintainer does {method} {rest} {body} on hook {}", hook.id));
+        self.env.bookkeeping.lock().drifted.insert(object.into());
+        self.env.by_hand(instance, &hook, method, rest, body);
         Some(())
     }
 
@@ -98,8 +99,8 @@ impl People {
         let own = parent_on(&gitlab.state(), &webhook).filter(|_| fastrand::bool());
         let path = own.map_or(elsewhere.path, |parent| gitlab.state().path_of(parent));
         let id = gitlab.add_hook(&path, json!({"url": webhook["spec"]["url"], "token": "theirs"}));
-        self.world
-            .tell(subject(&webhook), format!("a maintainer adds hook {id} at its URL on {path} at {}", gitlab.url()));
+        self.env
+            .record(subject(&webhook), format!("a maintainer adds hook {id} at its URL on {path} at {}", gitlab.url()));
         Some(())
     }
 
@@ -107,27 +108,27 @@ impl People {
     pub async fn push(&mut self) -> Option<()> {
         let (gitlab, project) = self.any_project()?;
         let fail = fastrand::bool();
-        *self.world.receivers_fail.lock() = fail;
-        self.world.tell("", format!("somebody pushes to {}; receivers fail: {fail}", project.path));
+        *self.env.receivers_fail.lock() = fail;
+        self.env.record("", format!("somebody pushes to {}; receivers fail: {fail}", project.path));
         for _ in 0..if fail { 4 } else { 1 } {
             gitlab.push(&project.path, "main", "commit").await;
         }
         Some(())
     }
 
-    pub fn go_down(&mut self) -> Option<()> {
+    pub fn start_outage(&mut self) -> Option<()> {
         let (instance, outage) = (fastrand::usize(0..2), up_to(LONGEST_OUTAGE));
-        self.world.faults.lock().count("Outage");
-        self.world.tell("", format!("GitLab {instance} is down for {outage:.1?}"));
-        self.world.notes.lock().down_until.insert(instance, Instant::now() + outage);
+        self.env.faults.lock().count("Outage");
+        self.env.record("", format!("GitLab {instance} is down for {outage:.1?}"));
+        self.env.bookkeeping.lock().down_until.insert(instance, Instant::now() + outage);
         Some(())
     }
 
-    pub fn retire_or_revive_old_name(&mut self) -> Option<()> {
+    pub fn toggle_first_address(&mut self) -> Option<()> {
         self.any_gitlab()?;
-        let is_retired = !self.world.notes.lock().old_name_retired;
-        self.world.notes.lock().old_name_retired = is_retired;
-        self.world.tell("", format!("the first GitLab's old name answers 502: {is_retired}"));
+        let is_down = !self.env.bookkeeping.lock().first_address_is_down;
+        self.env.bookkeeping.lock().first_address_is_down = is_down;
+        self.env.record("", format!("the first GitLab's old name answers 502: {is_down}"));
         Some(())
     }
 }

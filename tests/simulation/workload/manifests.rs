@@ -9,7 +9,7 @@ use testbed::kubernetes::{resource, secret_ref};
 
 use crate::simulation::test_env::NAMESPACES;
 
-pub const INTRUDER: &str = "https://intruder.test/";
+pub const TAMPERED_URL: &str = "https://intruder.test/";
 
 /// A Set's children share its URLs.
 pub fn own_urls(subject: &str) -> String {

@@ -6,63 +6,63 @@ mod maintainers;
 pub mod manifests;
 mod tenants;
 
-pub use self::helpers::People;
+pub use self::helpers::Workload;
 
 #[derive(Clone, Copy)]
 pub enum Action {
-    Instant(fn(&mut People) -> Option<()>),
+    Immediate(fn(&mut Workload) -> Option<()>),
     Push,
     Restore,
 }
 
 /// Each with its weight.
 const ACTIONS: &[(Action, usize)] = &[
-    (Action::Instant(People::add_webhook), 8),
-    (Action::Instant(People::edit_webhook), 10),
-    (Action::Instant(People::move_webhook), 5),
-    (Action::Instant(People::change_connection), 2),
-    (Action::Instant(People::suspend_or_resume), 2),
-    (Action::Instant(People::request_check), 2),
-    (Action::Instant(People::delete_webhook), 5),
-    (Action::Instant(People::reshard), 3),
-    (Action::Instant(People::add_set), 4),
-    (Action::Instant(People::edit_template), 5),
-    (Action::Instant(People::edit_filter), 2),
-    (Action::Instant(People::delete_set), 2),
-    (Action::Instant(People::meddle_with_child), 2),
-    (Action::Instant(People::forge_child), 1),
-    (Action::Instant(People::provision), 3),
-    (Action::Instant(People::rotate), 6),
-    (Action::Instant(People::touch_secret), 1),
-    (Action::Instant(People::delete_secret), 1),
-    (Action::Instant(People::regrant), 2),
-    (Action::Instant(People::migrate), 3),
-    (Action::Instant(People::delete_connection), 2),
-    (Action::Instant(People::delete_namespace), 1),
-    (Action::Instant(People::roll_out), 1),
-    (Action::Instant(People::kill_replica), 2),
-    (Action::Instant(People::pause_replica), 2),
-    (Action::Instant(People::change_project), 2),
-    (Action::Instant(People::change_group), 1),
-    (Action::Instant(People::add_project), 2),
-    (Action::Instant(People::tamper), 4),
-    (Action::Instant(People::add_foreign_hook), 3),
-    (Action::Instant(People::go_down), 1),
-    (Action::Instant(People::retire_or_revive_old_name), 1),
+    (Action::Immediate(Workload::add_webhook), 8),
+    (Action::Immediate(Workload::edit_webhook), 10),
+    (Action::Immediate(Workload::move_webhook), 5),
+    (Action::Immediate(Workload::change_connection), 2),
+    (Action::Immediate(Workload::suspend_or_resume), 2),
+    (Action::Immediate(Workload::request_check), 2),
+    (Action::Immediate(Workload::delete_webhook), 5),
+    (Action::Immediate(Workload::reshard), 3),
+    (Action::Immediate(Workload::add_set), 4),
+    (Action::Immediate(Workload::edit_template), 5),
+    (Action::Immediate(Workload::edit_filter), 2),
+    (Action::Immediate(Workload::delete_set), 2),
+    (Action::Immediate(Workload::edit_child), 2),
+    (Action::Immediate(Workload::forge_child), 1),
+    (Action::Immediate(Workload::provision), 3),
+    (Action::Immediate(Workload::rotate), 6),
+    (Action::Immediate(Workload::touch_secret), 1),
+    (Action::Immediate(Workload::delete_secret), 1),
+    (Action::Immediate(Workload::change_grants), 2),
+    (Action::Immediate(Workload::migrate), 3),
+    (Action::Immediate(Workload::delete_connection), 2),
+    (Action::Immediate(Workload::delete_namespace), 1),
+    (Action::Immediate(Workload::roll_out), 1),
+    (Action::Immediate(Workload::kill_replica), 2),
+    (Action::Immediate(Workload::pause_replica), 2),
+    (Action::Immediate(Workload::change_project), 2),
+    (Action::Immediate(Workload::change_group), 1),
+    (Action::Immediate(Workload::add_project), 2),
+    (Action::Immediate(Workload::tamper), 4),
+    (Action::Immediate(Workload::add_foreign_hook), 3),
+    (Action::Immediate(Workload::start_outage), 1),
+    (Action::Immediate(Workload::toggle_first_address), 1),
     (Action::Push, 2),
     (Action::Restore, 1),
 ];
 
 /// The actions of one storm, each as often as its weight. With only some of them, rare pairs meet more often.
-pub fn repertoire() -> Vec<Action> {
+pub fn choose_actions() -> Vec<Action> {
     let chosen = ACTIONS.iter().filter(|_| fastrand::bool());
     chosen.flat_map(|(action, weight)| vec![*action; *weight]).collect()
 }
 
-impl People {
-    pub async fn act(&mut self, action: Action) {
+impl Workload {
+    pub async fn perform(&mut self, action: Action) {
         match action {
-            Action::Instant(act) => act(self),
+            Action::Immediate(perform) => perform(self),
             Action::Push => self.push().await,
             Action::Restore => self.restore().await,
         };

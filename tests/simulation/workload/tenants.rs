@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 use testbed::api_server::{Cascade, Object};
 
-use super::helpers::People;
+use super::helpers::Workload;
 use super::manifests::{self, PARTS, connection_ref, merge, one_in, one_of};
 use crate::simulation::reference_model::*;
 use crate::simulation::replicas::SHARDS;
@@ -13,7 +13,7 @@ fn is_child(object: &Value) -> bool {
     !owner(object).is_null()
 }
 
-impl People {
+impl Workload {
     fn any_webhook(&self) -> Option<Object> {
         self.any(&ALL_WEBHOOKS, |object| !subject(object).contains("/s"))
     }
@@ -23,7 +23,7 @@ impl People {
     }
 
     /// A new project or group for the field at `pointer`, as a path or as an ID.
-    fn aim(&self, object: &mut Value, pointer: &str) -> Option<()> {
+    fn choose_target(&self, object: &mut Value, pointer: &str) -> Option<()> {
         let paths: &[&str] =
             if object["kind"] == "ProjectWebhook" { &PROJECTS } else { &["acme", "acme", "acme/team"] };
         *object.pointer_mut(pointer)? = one_of(paths).into();
@@ -44,7 +44,7 @@ impl People {
         };
         spec[field] = "".into();
         let mut webhook = manifests::object(kind, &subject, spec);
-        self.aim(&mut webhook, &format!("/spec/{field}"))?;
+        self.choose_target(&mut webhook, &format!("/spec/{field}"))?;
         self.create(webhook)
     }
 
@@ -56,12 +56,12 @@ impl People {
     pub fn move_webhook(&mut self) -> Option<()> {
         let mut moved = (*self.any_webhook()?).clone();
         let field = if moved["kind"] == "GroupWebhook" { "group" } else { "project" };
-        self.aim(&mut moved, &format!("/spec/{field}"))?;
+        self.choose_target(&mut moved, &format!("/spec/{field}"))?;
         self.patch(&moved, json!({"spec": {field: moved["spec"][field]}}))
     }
 
     pub fn change_connection(&mut self) -> Option<()> {
-        self.reshape();
+        self.note_that_sets_may_change();
         let object = if one_in(3) { self.any_set() } else { self.any_webhook() }?;
         self.patch(&object, json!({"spec": {"connectionRef": connection_ref()}}))
     }
@@ -88,7 +88,7 @@ impl People {
     }
 
     pub fn reshard(&mut self) -> Option<()> {
-        let can_shard = self.world.layout == Layout::Sharded && !self.world.without_checks;
+        let can_shard = self.env.layout == Layout::Sharded && !self.env.without_routine_checks;
         let object = if fastrand::bool() { self.any_set() } else { self.any_webhook() }.filter(|_| can_shard)?;
         self.patch(&object, json!({"metadata": {"labels": {"shard": one_of(&SHARDS)}}}))
     }
@@ -100,11 +100,11 @@ impl People {
         let mut spec = json!({"projects": {"group": ""}, "interval": self.interval(), "template": template});
         merge(&mut spec, &json!({"connectionRef": connection_ref()}));
         let mut set = manifests::object("ProjectWebhookSet", &subject, spec);
-        self.aim(&mut set, "/spec/projects/group")?;
+        self.choose_target(&mut set, "/spec/projects/group")?;
         if one_in(4) {
             set["spec"]["projects"] = json!({"all": true});
         }
-        self.reshape();
+        self.note_that_sets_may_change();
         self.create(set)
     }
 
@@ -120,7 +120,7 @@ impl People {
 
     pub fn edit_filter(&mut self) -> Option<()> {
         let exclude = one_of(&[Value::Null, json!(["acme/p1*"]), json!(["acme/team/**"])]);
-        self.reshape();
+        self.note_that_sets_may_change();
         self.patch(&*self.any_set()?, json!({"spec": {"projects": {"exclude": exclude}}}))
     }
 
@@ -129,15 +129,15 @@ impl People {
         if fastrand::bool() {
             self.patch(&set, json!({"spec": {"template": {"spec": {"deletionPolicy": "Orphan"}}}}))?;
         }
-        self.reshape();
+        self.note_that_sets_may_change();
         self.delete(&set, one_of(&[Cascade::Background, Cascade::Foreground, Cascade::Orphan]))
     }
 
-    pub fn meddle_with_child(&mut self) -> Option<()> {
+    pub fn edit_child(&mut self) -> Option<()> {
         let child = self.any(&[WEBHOOKS], is_child)?;
         let set = self.any(&[SETS], |set| set["metadata"]["uid"] == owner(&child)["uid"])?;
         // Nothing mends a child that has left every shard once its Set is suspended or gone.
-        let may_leave_shard = set["spec"]["suspend"] != true && !self.world.without_checks;
+        let may_leave_shard = set["spec"]["suspend"] != true && !self.env.without_routine_checks;
         match fastrand::u8(0..3) {
             0 => self.patch(&child, json!({"spec": {"events": ["tag_push"]}})),
             1 => self.patch(&child, json!({"metadata": {"labels": {"x": null}}})),
@@ -159,7 +159,7 @@ impl People {
             json!({"apiVersion": set["apiVersion"], "kind": set["kind"], "name": name, "uid": uid, "controller": true});
         merge(&mut child["metadata"], &json!({"ownerReferences": [owner], "labels": set["metadata"]["labels"]}));
         child["metadata"]["labels"][SET_LABEL] = name.clone();
-        self.reshape();
+        self.note_that_sets_may_change();
         self.create(child)
     }
 }
