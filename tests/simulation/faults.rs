@@ -1,18 +1,19 @@
-//! What can happen to a call or a watch, and how likely that is in the current storm.
+//! This module defines the faults that can be injected into a call or a watch, and how likely they are in a round.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-/// No write lands later than this, which is within the three request timeouts that the operator allows.
+/// No write commits later than this after it was sent, which is within the three request timeouts that the operator
+/// allows.
 pub const LATEST_COMMIT: Duration = Duration::from_secs(12);
 
 #[derive(Clone, Copy, Debug, PartialEq, strum::IntoStaticStr)]
 pub enum Fault {
-    /// An error status, and no effect.
+    /// The server answers with an error status, and the call has no effect.
     Refused,
-    /// The connection breaks, with no effect.
+    /// The connection breaks, and the call has no effect.
     Dropped,
-    /// No effect and no reply, ever.
+    /// The call has no effect and never gets a reply.
     Swallowed,
     Slow,
     /// The connection breaks, and the call takes effect later.
@@ -39,7 +40,7 @@ pub enum Channel {
     List,
 }
 
-/// Each with its weight.
+/// These faults can be injected into a call. Each is listed with its relative weight.
 const CALL_FAULTS: [(Fault, usize); 8] = [
     (Fault::Refused, 12),
     (Fault::Dropped, 6),
@@ -53,13 +54,14 @@ const CALL_FAULTS: [(Fault, usize); 8] = [
 
 #[derive(Default)]
 pub struct Faults {
-    /// How often a channel has a fault, and which it can be.
+    /// Each entry gives a channel, the probability of a fault on it, and the faults to choose from.
     enabled: Vec<(Channel, f64, Vec<Fault>)>,
     pub counts: BTreeMap<&'static str, u64>,
 }
 
 impl Faults {
-    /// Each storm has only some of the faults, so that the harsh ones do not hide what the mild ones would find.
+    /// Chooses the faults and rates for a round. A round enables only some faults, so that the severe ones do not hide
+    /// the bugs that the mild ones would find.
     pub fn randomize(&mut self, allow_stale_reads: bool) {
         let some = |faults: &[(Fault, usize)]| {
             let chosen = faults.iter().filter(|_| fastrand::u8(0..3) > 0);
@@ -81,6 +83,7 @@ impl Faults {
         self.enabled.clear();
     }
 
+    /// Decides at random whether the next call on a channel has a fault, and counts the fault if so.
     pub fn draw(&mut self, channel: Channel) -> Option<Fault> {
         let (_, rate, faults) = self.enabled.iter().find(|(of, ..)| *of == channel)?;
         if fastrand::f64() >= *rate {
@@ -96,6 +99,7 @@ impl Faults {
     }
 }
 
+/// Returns a random duration of at most `longest`.
 pub fn up_to(longest: Duration) -> Duration {
     longest.mul_f64(fastrand::f64())
 }

@@ -1,4 +1,5 @@
-//! The operator's transport seam, joined to the two simulated GitLabs.
+//! This module implements the operator's GitLab `Transport`, which calls the two simulated GitLabs over the simulated
+//! network.
 
 use std::sync::Arc;
 
@@ -18,10 +19,10 @@ use super::reference_model::text;
 use super::test_env::{ADDRESSES, TestEnv, instance_at, object_of};
 use crate::gitlab::transport::{self, Transport, TransportError};
 
-/// Two thirds of the Lease's duration.
+/// A leader may write for this long after it renews its Lease, which is two thirds of the Lease's duration.
 const RENEW_DEADLINE_SECONDS: f64 = 10.0;
 
-/// The replica of each shard that wrote last.
+/// `Writers` holds, for each shard, the replica that last wrote to GitLab.
 pub type Writers = Arc<Mutex<[Option<Arc<Process>>; 2]>>;
 
 #[derive(Clone)]
@@ -79,6 +80,7 @@ impl GitLabTransport {
     }
 }
 
+/// Returns the reply that replaces GitLab's own during a simulated outage, and counts the request.
 fn outage_reply(env: &TestEnv, address: &str, request: &Request) -> Option<Reply> {
     let mut bookkeeping = env.bookkeeping.lock();
     bookkeeping.scoped_calls += usize::from(request.is_scoped());
@@ -111,7 +113,7 @@ fn note_write(env: &TestEnv, address: &str, call: &Call, is_late: bool, how: &st
     let subject = changed.find_map(object_of).unwrap_or("gitlab");
     env.record(subject, format!("{} {} {hook} by {how}", call.request.method, call.request.path()));
     env.bookkeeping.lock().last_write = Some((Instant::now(), subject.into()));
-    // A test or a resend changes only the count of failures.
+    // A test delivery or a resend changes only the hook's count of failures, so the write invariants do not apply.
     if !call.request.path().contains("/test/") && !call.request.path().ends_with("/resend") {
         env.record_result(hook_writes::check(env, address, call, is_late));
     }

@@ -1,4 +1,5 @@
-//! What happened in a run: a digest of all of it, the lines worth reading, and the first check that failed.
+//! The history of a run holds a digest of all its events, the lines to show on a failure, and the first violation of an
+//! invariant.
 
 use std::fmt::{self, Display};
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -11,7 +12,7 @@ const LINE_LENGTH: usize = 260;
 #[derive(Clone, Debug)]
 pub struct Violation {
     pub rule: &'static str,
-    /// `namespace/name`, or empty if no one object is concerned.
+    /// The subject is the object's `namespace/name`, or empty if the violation is not about a single object.
     pub subject: String,
     pub detail: String,
 }
@@ -59,12 +60,12 @@ impl History {
         Self { started: Instant::now(), digest: DefaultHasher::new(), lines: Vec::new(), violation: None }
     }
 
-    /// For the digest alone.
+    /// Adds an event to the digest, without a line that is shown on a failure.
     pub fn trace(&mut self, event: impl Hash) {
         (self.started.elapsed(), event).hash(&mut self.digest);
     }
 
-    /// A line is in the story of every object whose `namespace/name` starts with `subject`.
+    /// Adds a line to the history. The line is shown for every object whose `namespace/name` starts with `subject`.
     pub fn record(&mut self, subject: impl Display, text: impl Display) {
         let line =
             Line { at: self.started.elapsed().as_secs_f64(), subject: subject.to_string(), text: text.to_string() };
@@ -74,6 +75,7 @@ impl History {
         }
     }
 
+    /// Keeps the violation in `result`, unless an earlier violation has been recorded.
     pub fn record_result(&mut self, result: CheckResult) {
         self.violation = self.violation.take().or(result.err());
     }
@@ -82,7 +84,8 @@ impl History {
         self.digest.finish()
     }
 
-    /// The last lines about `subject`, its Set and its surroundings; or every line, whole.
+    /// Returns the last lines about `subject`, its Set and its namespace or cluster. With `whole`, it returns every
+    /// line of the history, and truncates none.
     pub fn excerpt(&self, subject: &str, whole: bool) -> String {
         let concerns = |line: &&Line| whole || subject.starts_with(&line.subject) || line.subject.starts_with(subject);
         let lines: Vec<_> = self.lines.iter().filter(concerns).collect();

@@ -1,4 +1,4 @@
-//! The operator's Kubernetes client, joined to the API server in memory.
+//! This module builds the operator's `kube::Client`, which calls the in-memory API server over the simulated network.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -52,6 +52,7 @@ async fn send(env: &Arc<TestEnv>, process: &Arc<Process>, call: Call) -> Result<
     network::deliver(process, fault, async move |_| refusal.unwrap_or_else(|| serve(&env, &call, &by))).await
 }
 
+/// Returns the error that the API server answers with instead of serving the call, if there is one.
 fn refusal(env: &TestEnv, process: &Process, call: &Call, fault: Option<Fault>) -> Option<Reply> {
     let too_many = Reply::text(429, "Too many requests").header("Retry-After", RETRY_AFTER.as_secs());
     let throttled = &mut process.state.lock().throttled;
@@ -73,7 +74,8 @@ fn refusal(env: &TestEnv, process: &Process, call: &Call, fault: Option<Fault>) 
     }
 }
 
-/// A webhook and its Set both write to it, and the first repeat can be the other's first try.
+/// Checks that a throttled write is not retried early. A few repeats are allowed, because a child and its Set both
+/// write to the child, so what looks like a repeat can be the other writer's first attempt.
 fn honours_retry_after(id: &Id, repeats: u32) -> CheckResult {
     require!(
         repeats < 4,
@@ -130,12 +132,13 @@ fn describe(call: &Call, change: &Change) -> String {
     }
 }
 
-/// Some version of this storm.
+/// Returns a random recent resource version from the current round.
 fn earlier_version(env: &TestEnv) -> u64 {
     let (oldest, latest) = (env.bookkeeping.lock().round_start_version, env.api.lock().version());
     fastrand::u64(oldest.max(latest.saturating_sub(100))..=latest)
 }
 
+/// Returns the body of a watch, which injected faults can delay, rewind or expire.
 fn events(env: Arc<TestEnv>, call: &Call, watch: Watch) -> BoxStream<'static, String> {
     let ends = network::end_of_watch(call);
     let changes = env.api.lock().subscribe(&call.id.resource);

@@ -1,4 +1,4 @@
-//! The replicas' logs, which go into the history and are checked like any other output.
+//! This module captures the replicas' logs, adds them to the history, and checks them like any other output.
 
 use std::io;
 use std::sync::Arc;
@@ -13,10 +13,11 @@ use super::invariants::api_writes::has_no_secret;
 use super::process::Process;
 use super::test_env::TestEnv;
 
-/// A little over a leader's tenure, and the time to notice its end.
+/// A fault this recent can explain a lost Lease. The time covers the leader's renew deadline, and its delay in noticing
+/// that the deadline has passed.
 const RECENTLY: Duration = Duration::from_secs(16);
 
-/// Until the guard is dropped, on this thread.
+/// Captures the operator's log on this thread until the guard is dropped.
 pub fn capture(env: &Arc<TestEnv>) -> DefaultGuard {
     let env = env.clone();
     let lines = tracing_subscriber::fmt::layer().without_time().with_ansi(false).with_target(false);

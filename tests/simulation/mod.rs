@@ -1,5 +1,6 @@
-//! The real operator on virtual time, in one thread, against an API server in memory and two simulated GitLabs.
-//! `docs/reliability.md` says what it does and checks. It is a part of the binary's unit tests, to reach the seams.
+//! The deterministic simulation runs the real operator in one thread on tokio's paused clock, against an in-memory API
+//! server and two simulated GitLabs. `docs/reliability.md` says what it does and checks. It is compiled into the
+//! binary's unit tests, so that it can replace the clock, the random generator and the clients in `Environment`.
 //!
 //! Everything random comes from this thread's generator, so a seed replays exactly.
 
@@ -23,17 +24,17 @@ use tracing_subscriber::prelude::*;
 
 use self::runner::run;
 
-/// Those that every test run has. Any change to the operator or the workload gives a seed another story.
+/// Every `cargo test` runs these seeds. Any change to the operator or the workload changes what a seed does.
 const DEFAULT_SEEDS: &[u64] = &[3, 11, 16, 35, 77, 101, 105, 129, 218, 743, 940, 1687, 2477];
 
 /// While a process has only one subscriber, `tracing` lets whichever thread first reaches a log statement decide for
 /// all threads whether it is enabled. A test with no subscriber would thus drop lines from a seed's history.
 fn keep_a_second_subscriber() {
-    // An error only says that another test was first.
+    // An error only means that another test has already set the global subscriber.
     let _ = tracing::subscriber::set_global_default(tracing_subscriber::registry().with(LevelFilter::OFF));
 }
 
-/// `cargo xtask simulate` runs this with `GLHOOK_SEEDS`, and reads the JSON.
+/// `cargo xtask simulate` runs this test with `GLHOOK_SEEDS`, and reads the line of JSON that it prints for a seed.
 #[test]
 fn every_check_holds() {
     keep_a_second_subscriber();

@@ -1,4 +1,4 @@
-//! The calls of one replica on their way to a server, where faults meet them.
+//! The simulated network delivers a replica's requests to a server, and applies latency and injected faults to them.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -20,11 +20,11 @@ use crate::gitlab::transport;
 const LATENCY: Duration = Duration::from_millis(40);
 const SLOWEST: Duration = Duration::from_secs(4);
 
-/// The connection broke.
+/// `Broken` is the error for a connection that was reset before the reply arrived.
 pub struct Broken;
 
-/// Has `serve` run in a task of its own, which outlives a caller that dies. It is told whether it runs late.
-/// A refusal is the caller's to make up.
+/// Delivers a request by running `serve` in a task of its own, which outlives a caller that dies. The argument of
+/// `serve` says whether the request was delayed. For `Fault::Refused`, the caller must make `serve` return the error.
 pub async fn deliver<Served>(
     process: &Arc<Process>,
     fault: Option<Fault>,
@@ -72,7 +72,7 @@ fn headers(reply: &Reply) -> HeaderMap {
     reply.headers.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect()
 }
 
-/// With the address that it is for.
+/// Converts the operator's request for the simulated GitLab, and returns it with the address that it was sent to.
 pub fn gitlab_request(sent: transport::Request) -> (String, Request) {
     let (address, target) = sent.url.split_at(ADDRESSES[0].len());
     (address.into(), request(&sent.method, target, &sent.headers, &sent.body.unwrap_or_default()))
@@ -89,7 +89,7 @@ pub async fn api_call(sent: hyper::Request<kube::client::Body>) -> Call {
 
 pub type Response = hyper::Response<StreamBody<BoxStream<'static, Result<Frame<Bytes>, Infallible>>>>;
 
-/// The status and headers of `reply`, with this body.
+/// Builds a streaming response with the status and headers of `reply`, and with `body` as its body.
 pub fn response(reply: &Reply, body: impl Stream<Item = String> + Send + 'static) -> Response {
     let mut response = hyper::Response::new(StreamBody::new(body.map(|text| Ok(Frame::data(text.into()))).boxed()));
     (*response.status_mut(), *response.headers_mut()) = (reply.status.try_into().unwrap(), headers(reply));
@@ -101,7 +101,7 @@ pub fn end_of_watch(call: &Call) -> Instant {
     Instant::now() + Duration::from_secs(seconds.unwrap_or(300))
 }
 
-/// The end of a line of history.
+/// Returns the text that names the injected fault at the end of a line of the history.
 pub fn fault_suffix(fault: Option<Fault>) -> String {
     fault.map(|fault| format!(" [{fault:?}]")).unwrap_or_default()
 }

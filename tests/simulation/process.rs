@@ -1,4 +1,4 @@
-//! One replica as the world sees it: alive, paused, stopping or dead.
+//! A `Process` simulates the operating system process of one replica, which is running, paused, stopping or dead.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -29,9 +29,10 @@ pub struct State {
     pub is_dead: bool,
     pub is_stopping: bool,
     pub paused_until: Option<Instant>,
-    /// When a call for a Lease met a fault.
+    /// A fault was injected into a Lease request at each of these times.
     pub lease_faults: Vec<Instant>,
-    /// Writes that got `Retry-After`: until when they are refused, and how often they came again meanwhile.
+    /// For each path whose write got `Retry-After`, the map holds when the throttling ends, and how often the write was
+    /// repeated before then.
     pub throttled: BTreeMap<String, (Instant, u32)>,
 }
 
@@ -40,7 +41,7 @@ impl Process {
         Self { host, shard, ..Self::default() }
     }
 
-    /// The one whose code is running, for its log.
+    /// Returns the process that is being polled, so that a log line can be attributed to it.
     pub fn current() -> Option<Arc<Self>> {
         RUNNING.with_borrow(Clone::clone)
     }
@@ -59,7 +60,7 @@ impl Process {
         self.stop.notify_one();
     }
 
-    /// Drives `main`, but not while paused, and drops it at a kill.
+    /// Polls `main` except while the process is paused. If the process is killed, it drops `main` and returns `None`.
     pub async fn run<T>(self: &Arc<Self>, main: impl Future<Output = T>) -> Option<T> {
         let (mut main, mut resume_timer) = (pin!(main), pin!(sleep_until(Instant::now())));
         let result = std::future::poll_fn(|context| {

@@ -1,4 +1,5 @@
-//! What the manual says that objects mean, written apart from the operator and on plain JSON.
+//! The reference model says what objects mean according to the documentation. It works on plain JSON and shares no code
+//! with the operator, so that the invariants can compare the two.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::Value;
@@ -33,7 +34,8 @@ pub fn subject(object: &Value) -> String {
     format!("{}/{}", namespace(object), text(&object["metadata"]["name"]))
 }
 
-/// The webhook that a mark names. Those of groups are called `g0`, and those of the instance `i0`.
+/// Returns the ID of the webhook with this `namespace/name`. The workload names every GroupWebhook `g0` and every
+/// SystemWebhook `i0`, so the name gives the kind.
 pub fn id_of(subject: &str) -> Id {
     let (namespace, name) = subject.split_once('/').unwrap_or_default();
     let resource = match name {
@@ -72,7 +74,7 @@ pub fn placements(object: &Value) -> Vec<Value> {
     serde_json::from_str(text(annotation(object, "glhook.dev/placements"))).unwrap_or_default()
 }
 
-/// The project or group that a webhook or a Set names.
+/// Returns the path or ID of the project or group that a webhook or a Set names.
 pub fn reference(object: &Value) -> &Value {
     let spec = &object["spec"];
     [&spec["project"], &spec["group"]].into_iter().find(|one| !one.is_null()).unwrap_or(&spec["projects"]["group"])
@@ -100,7 +102,7 @@ pub fn address(connection: &Value) -> &str {
     text(&connection["spec"]["url"])
 }
 
-/// The value that a `secretKeyRef` in `object` names.
+/// Returns the Secret value that `source`, a `secretKeyRef` in `object`, refers to.
 pub fn secret_value(api: &ApiServer, object: &Value, source: &Value) -> Option<String> {
     let (name, key) = (text(&source["secretKeyRef"]["name"]), text(&source["secretKeyRef"]["key"]));
     let secret =
@@ -108,12 +110,12 @@ pub fn secret_value(api: &ApiServer, object: &Value, source: &Value) -> Option<S
     String::from_utf8(BASE64_STANDARD.decode(secret["data"][key].as_str()?).ok()?).ok()
 }
 
-/// The workload's globs are whole paths, or end in `*`.
+/// Matches a path against a glob. The workload only writes globs that are whole paths or end in `*`.
 fn glob_matches(glob: &Value, path: &str) -> bool {
     text(glob).split_once('*').map_or(glob == path, |(start, _)| path.starts_with(start))
 }
 
-/// Whether a connection lets a namespace, or with `None` any namespace, touch a path.
+/// Returns whether a connection lets a namespace manage hooks on a path. `None` stands for any namespace.
 pub fn permits(connection: &Value, namespace: Option<&str>, path: &str, pruning: bool) -> bool {
     let covers = |grant: &Value| {
         items(&grant["namespaces"]).any(|name| namespace.is_none_or(|namespace| name == namespace))
@@ -139,14 +141,16 @@ pub fn child_url(set: &Value, project: &Project) -> String {
     template.replace("$(project.path)", &project.path).replace("$(project.name)", &project.name)
 }
 
-/// The states that objects have been in since the last calm. An operator whose watch lags may act on any of them.
+/// `ObjectVersions` gives the versions that objects have had since the round began. An operator whose watch lags may
+/// act on any of them.
 pub struct ObjectVersions<'a> {
     pub api: &'a ApiServer,
     pub since: u64,
 }
 
 impl ObjectVersions<'_> {
-    /// Oldest first, and never empty; `None` while it did not exist.
+    /// Returns the object's versions, oldest first. The list is never empty, and has `None` where the object did not
+    /// exist.
     pub fn of(&self, id: &Id) -> Vec<Option<Object>> {
         let changes: Vec<_> = self.api.changes_after(self.since).iter().filter(|change| change.id == *id).collect();
         let at_round_start = changes.first().map_or_else(|| self.api.get(id), |first| first.before.clone());
@@ -158,7 +162,7 @@ impl ObjectVersions<'_> {
         changes.filter_map(|change| change.before.clone()).chain(self.api.list(resource)).collect()
     }
 
-    /// The object as it was at the calm, if it has existed since and `aspect` has stayed as it was.
+    /// Returns the object as it was when the round began, if it has existed ever since and `aspect` has not changed.
     pub fn unchanged<T: PartialEq>(&self, id: &Id, aspect: impl Fn(&Value) -> T) -> Option<Object> {
         let versions: Vec<_> = self.of(id).into_iter().collect::<Option<_>>()?;
         versions.iter().all(|version| aspect(version) == aspect(&versions[0])).then(|| versions[0].clone())

@@ -1,4 +1,4 @@
-//! Two replicas of the real operator for each shard, kept running as a Deployment would.
+//! This module keeps two replicas of the real operator running for each shard, as a Deployment would.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -49,7 +49,7 @@ pub struct Replicas {
     env: Arc<TestEnv>,
     writers: Writers,
     running: Vec<Arc<Process>>,
-    /// Those of earlier revisions, and when each gets its SIGTERM.
+    /// These replicas belong to earlier revisions. Each is listed with the time at which it gets SIGTERM.
     outgoing: Vec<(Arc<Process>, Instant)>,
     revision: u32,
     started: u32,
@@ -62,7 +62,7 @@ impl Replicas {
         Self { env, writers: Writers::default(), running, outgoing, revision: 0, started: 0, restart_at: None }
     }
 
-    /// Does what the kubelet and the Deployment's controller have to do by now.
+    /// Terminates outgoing replicas and replaces dead ones, as the kubelet and the Deployment controller would.
     pub fn supervise(&mut self) {
         let now = Instant::now();
         self.outgoing.retain(|(process, _)| !process.is_dead());
@@ -93,13 +93,14 @@ impl Replicas {
         fastrand::choice(&self.running).into_iter().for_each(|process| process.kill());
     }
 
-    /// None starts again before `downtime` has passed.
+    /// Kills every replica. No replacement starts before `downtime` has passed.
     pub fn kill_all(&mut self, downtime: Duration) {
         self.running.iter().chain(self.outgoing.iter().map(|(process, _)| process)).for_each(|process| process.kill());
         self.restart_at = Some(Instant::now() + downtime);
     }
 
-    /// New replicas, with another selector that selects the same objects, start beside the old.
+    /// Starts a rolling update. The new replicas run beside the old ones for a while, with a different label selector
+    /// that selects the same objects.
     pub fn roll_out(&mut self) {
         self.revision += 1;
         self.env.record("", format!("revision {} is rolled out", self.revision));
@@ -134,7 +135,8 @@ impl Replicas {
         let stop = async move { signalled.stop.notified().await }.boxed().shared();
         tokio::task::spawn_local(async move {
             let telemetry = Default::default();
-            // Several broken connections in a row are a reason to give up at the start.
+            // The operator may exit at start-up after several connection resets in a row. Any other error is a
+            // violation.
             match process.run(controller::operate(options, environment, &telemetry, stop)).await {
                 Some(Err(error)) if !format!("{error:#}").contains("reset") => {
                     env.record_result(Err(Violation::of("it keeps running", "operator", format!("{error:#}"))));

@@ -1,4 +1,5 @@
-//! One seed: storms of edits and faults, each followed by a calm in which everything must settle; then a drill.
+//! This module runs one seed. Each round has a fault phase, with random edits and faults, and a recovery phase, in
+//! which everything must reach a steady state. An outage phase follows the last round.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -23,18 +24,20 @@ use super::workload::{self, Workload};
 const ROUNDS: usize = 5;
 const MAX_ACTIONS_PER_ROUND: usize = 80;
 const TICK: Duration = Duration::from_millis(500);
-/// Nothing may be written for this long: four rounds of checks, one of which reads the list.
+/// The operator has settled once it writes nothing for this long. The time covers four routine checks of a hook, one of
+/// which lists the project's hooks.
 const QUIET_PERIOD: Duration = Duration::from_secs(90);
-/// Several times the longest back-off.
+/// The operator must settle within this time, which is several times its longest back-off.
 const SETTLE_TIMEOUT: Duration = Duration::from_secs(1800);
 
 pub struct Outcome {
     pub digest: u64,
     pub faults: BTreeMap<&'static str, u64>,
-    /// The check that failed, and the history of its object.
+    /// A failure is the first violation of an invariant, with the history of the object that it is about.
     pub failure: Option<(Violation, String)>,
 }
 
+/// Runs `work` in this thread, with a paused clock and a seeded random generator.
 pub fn on_virtual_time<T>(seed: u64, work: impl Future<Output = T>) -> T {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
     LocalSet::new().block_on(&runtime, async {
@@ -44,7 +47,7 @@ pub fn on_virtual_time<T>(seed: u64, work: impl Future<Output = T>) -> T {
     })
 }
 
-/// With `full_history`, a failure comes with the history of everything.
+/// Runs one seed. With `full_history`, a failure comes with the history of every object.
 pub fn run(seed: u64, full_history: bool) -> Outcome {
     on_virtual_time(seed, async {
         let env =
@@ -89,10 +92,12 @@ async fn advance_time(workload: &mut Workload, time: Duration) {
     }
 }
 
+/// Performs random actions while random faults are injected, and then turns the faults off.
 async fn run_fault_phase(workload: &mut Workload) {
     let env = workload.env.clone();
     env.record("", "a storm begins");
-    // What a replica did on an old view just before it died, only a check can find.
+    // Stale reads need routine checks: if a replica acts on stale data and then dies, only a routine check finds what
+    // it did.
     env.faults.lock().randomize(!env.without_routine_checks);
     let object_count = webhooks(&env.api.lock()).len();
     if object_count < 4 {
@@ -113,7 +118,7 @@ async fn run_fault_phase(workload: &mut Workload) {
     env.record("", "it is calm");
 }
 
-/// An outage, dead tokens or one failing project, with nothing else going on.
+/// Simulates an outage, rejected API tokens or one failing project, with no other faults or edits.
 async fn run_outage_phase(workload: &mut Workload) -> CheckResult {
     let (env, before) = (workload.env.clone(), Snapshot::of(&workload.env));
     let part = if one_in(3) { format!("/projects/{}/", fastrand::u8(1..7)) } else { String::new() };
@@ -138,6 +143,7 @@ async fn run_outage_phase(workload: &mut Workload) -> CheckResult {
     settle(workload).await
 }
 
+/// Runs the recovery phase: waits until the operator has stopped writing and the steady-state invariants hold.
 async fn settle(workload: &mut Workload) -> CheckResult {
     let (env, began) = (workload.env.clone(), Instant::now());
     while !env.has_failed() {
@@ -158,7 +164,7 @@ async fn settle(workload: &mut Workload) -> CheckResult {
     Ok(())
 }
 
-/// Relabels the webhooks that are in no shard, and have no Set at work to bring them back.
+/// Adds a shard label to each webhook that has none, unless an active Set will restore the label.
 fn relabel_unsharded_webhooks(workload: &Workload) {
     if workload.env.layout != Layout::Sharded {
         return;
@@ -174,7 +180,7 @@ fn relabel_unsharded_webhooks(workload: &Workload) {
     }
 }
 
-/// Deletes by hand the hooks that were left with a warning, and starts the notes afresh.
+/// Deletes the hooks that the operator left behind with a warning, and resets the bookkeeping for the next round.
 fn prepare_next_round(workload: &Workload) {
     let (env, mut api) = (&workload.env, workload.env.api.lock());
     for (instance, hook) in steady_state::leftovers(env, &api) {
@@ -197,7 +203,8 @@ fn prepare_next_round(workload: &Workload) {
     } else {
         bookkeeping.drifted_while_unreachable.clear();
     }
-    // An object that cannot get on may yet turn out to have a hook where it has given one up.
+    // An object that is not Synced keeps its permission to leave a hook, since a hook that it gave up on may only count
+    // as left over once the object recovers.
     let is_stuck = |subject: &String| api.get(&id_of(subject)).is_some_and(|one| reason(&one) != "Synced");
     bookkeeping.may_leave_hooks.retain(is_stuck);
 }

@@ -1,4 +1,5 @@
-//! Everything but the operator: the API server, two GitLabs, and what the checks must know besides.
+//! The test environment is everything around the operator: the API server, two GitLabs, the fault injector, and the
+//! bookkeeping that the invariants need.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
@@ -16,50 +17,52 @@ use super::history::{CheckResult, History};
 pub const OWNER: &str = "sim";
 pub const OPERATOR_NAMESPACE: &str = "ops";
 pub const NAMESPACES: [&str; 2] = ["a", "b"];
-/// The first two are names of one GitLab.
+/// The first two addresses are host names of one GitLab, and the third address is the other GitLab.
 pub const ADDRESSES: [&str; 3] = ["https://one.test", "https://uno.test", "https://two.test"];
-/// The header that the gateway before each GitLab wants.
+/// The gateway in front of each GitLab rejects requests that lack this header.
 pub const GATEWAY_HEADER: (&str, &str) = ("Authorization", "s3cr3t-gate");
 pub const PROJECTS: [&str; 5] = ["acme/p0", "acme/p1", "acme/p2", "acme/team/t0", "acme/team/t1"];
 
+/// A `Layout` is the way in which the operator is deployed for a seed.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Layout {
     ClusterWide,
-    /// With Roles in each namespace, which go when that does.
+    /// The operator has a Role in each namespace, and loses its access when the namespace is deleted.
     Namespaced,
     Sharded,
 }
 
-/// What the objects and hooks do not show.
+/// `Bookkeeping` holds the facts about a run that cannot be read from the objects or the hooks.
 #[derive(Default)]
 pub struct Bookkeeping {
-    /// The API server's version when the storm began.
+    /// The API server had this resource version when the current round began.
     pub round_start_version: u64,
-    /// When it was, and whom it concerned.
+    /// The operator last wrote to a server at this time, for the object with this `namespace/name`.
     pub last_write: Option<(Instant, String)>,
-    /// Objects whose hooks somebody else changed in this storm, or a late write did.
+    /// The hooks of these objects were changed in this round by somebody else, or by a write that committed late.
     pub drifted: BTreeSet<String>,
-    /// Objects that may have left a hook: the operator said so, or a restore lost them.
+    /// These objects may have left a hook behind, because the operator warned of that or a restore lost them.
     pub may_leave_hooks: BTreeSet<String>,
-    /// Whether this storm had anything that can change which projects a Set matches.
+    /// This flag is set if anything happened in this round that can change which projects a Set matches.
     pub sets_may_change: bool,
     pub deleted_cluster_connection: Option<Object>,
-    /// The first address answers 502, through the calm too.
+    /// While this flag is set, the first address answers 502, even after the fault phase has ended.
     pub first_address_is_down: bool,
-    /// Those that were `drifted` while that has lasted. No check can have found out.
+    /// The hooks of these objects drifted while the first address was down, so no routine check can have noticed.
     pub drifted_while_unreachable: BTreeSet<String>,
     pub down_until: BTreeMap<usize, Instant>,
-    /// Requests whose target has this in it get this reply.
+    /// Every GitLab request whose target contains the string gets this reply.
     pub injected_reply: Option<(String, Reply)>,
-    /// Only a drill does that.
+    /// This flag is set once GitLab itself has rejected the API tokens, which only happens in the outage phase.
     pub has_refused_tokens: bool,
-    /// How often a GitLab was asked about a project or group.
+    /// This counter is the number of GitLab requests that were about a project or group.
     pub scoped_calls: usize,
 }
 
 pub struct TestEnv {
     pub layout: Layout,
-    /// No routine check ever comes, so none can cover for a lost trigger. Nobody changes anything in GitLab then.
+    /// If this flag is set, no routine check ever comes due, so none can hide a change that the operator failed to
+    /// enqueue. The workload then changes nothing in GitLab.
     pub without_routine_checks: bool,
     pub api: Mutex<ApiServer>,
     pub gitlabs: [GitLab; 2],
@@ -69,11 +72,12 @@ pub struct TestEnv {
     pub history: Mutex<History>,
 }
 
+/// Returns the index of the GitLab that serves an address.
 pub fn instance_at(address: &str) -> usize {
     usize::from(address.starts_with(ADDRESSES[2]))
 }
 
-/// The `namespace/name` in this installation's mark.
+/// Returns the `namespace/name` in the hook's ownership mark, if the simulated installation wrote that mark.
 pub fn object_of(hook: &Hook) -> Option<&str> {
     let mark = hook.text("description").lines().last()?.strip_prefix("glhook:v1 owner=sim object=")?;
     mark.split(' ').next()
@@ -97,7 +101,8 @@ impl TestEnv {
             }
             gitlab
         };
-        // The order gives the IDs: those of acme and acme/p0 on the first are those of hr and hr/payroll on the second.
+        // GitLab assigns IDs in order of creation. This order makes them collide: acme and acme/p0 on the first GitLab
+        // have the IDs of hr and hr/payroll on the second.
         let second = ["hr/payroll", PROJECTS[2], PROJECTS[0], PROJECTS[3], PROJECTS[4], PROJECTS[1]];
         Self {
             layout,
@@ -123,7 +128,7 @@ impl TestEnv {
         self.history.lock().violation.is_some()
     }
 
-    /// Each hook with this installation's mark, and the number of its GitLab.
+    /// Returns each hook that has this installation's ownership mark, with the index of its GitLab.
     pub fn marked_hooks(&self) -> Vec<(usize, Hook)> {
         let marked_on = |instance: usize| {
             let state = self.gitlabs[instance].state();
@@ -134,7 +139,7 @@ impl TestEnv {
         [marked_on(0), marked_on(1)].concat()
     }
 
-    /// A maintainer's call on a hook.
+    /// Sends a request about a hook as a project maintainer would. `rest` is the part of the path after the hook's ID.
     pub fn by_hand(&self, instance: usize, hook: &Hook, method: &str, rest: &str, body: serde_json::Value) {
         let path = self.gitlabs[instance].state().path_of(hook.parent);
         self.gitlabs[instance].by_hand(method, &path, &format!("{}{rest}", hook.id), body);

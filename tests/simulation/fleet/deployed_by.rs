@@ -1,4 +1,4 @@
-//! A Set that follows many Applications.
+//! These tests have a Set whose `deployedBy` selects the projects of many Argo CD Applications.
 
 use serde_json::json;
 use testbed::api_server::{Cascade, Id};

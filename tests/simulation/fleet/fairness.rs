@@ -1,4 +1,4 @@
-//! Nobody can starve anybody.
+//! These tests show that the work queue is fair: bulk changes do not starve a single edit.
 
 use serde_json::json;
 use testbed::kubernetes::secret_ref;
@@ -10,7 +10,7 @@ use crate::simulation::workload::manifests;
 
 const HOOKS: usize = 300;
 const RATE: u32 = 20;
-/// The edit's own two among them.
+/// At most this many requests may be sent before a single edit is applied, including the edit's own two.
 const A_FEW_REQUESTS: usize = 8;
 
 fn rotate_one_secret(fleet: &Fleet) {

@@ -1,4 +1,4 @@
-//! Setting a fleet up, acting on it, and waiting on virtual time.
+//! `Fleet` is the test fixture that creates many objects, changes them, and waits on virtual time.
 
 use std::cell::{Cell, RefCell};
 use std::pin::pin;
@@ -29,11 +29,12 @@ pub struct Fleet {
     pub servers: Arc<Servers>,
     telemetry: Rc<Telemetry>,
     operator: RefCell<Option<JoinHandle<()>>>,
-    /// The real time that the operator's own code has taken.
+    /// `busy` is the wall-clock time that has been spent in the operator's own code.
     pub busy: Rc<Cell<Duration>>,
 }
 
-/// With the namespaces `a` and `b`, each with the Secret `ci` and a connection at this rate. The token is the same.
+/// Runs a scenario with the namespaces `a` and `b`. Each has the Secret `ci` and a connection with this request rate,
+/// and both connections use the same API token.
 pub fn with_fleet(requests_per_second: u32, scenario: impl AsyncFnOnce(&Fleet)) {
     runner::on_virtual_time(1, async {
         let fleet =
@@ -49,7 +50,7 @@ pub fn with_fleet(requests_per_second: u32, scenario: impl AsyncFnOnce(&Fleet)) 
     });
 }
 
-/// The settings of a hook with a token, and `more`.
+/// Returns the settings of a hook with a token, merged with `more`.
 pub fn settings(interval: &str, more: Value) -> Value {
     let mut settings = json!({"url": "https://ci.test/", "interval": interval, "token": secret_ref("ci", "token")});
     manifests::merge(&mut settings, &more);
@@ -69,21 +70,21 @@ impl Fleet {
         }
     }
 
-    /// `subject` is `namespace/name`.
+    /// Creates a ProjectWebhook, and its project if that is missing. `subject` is its `namespace/name`.
     pub fn add_webhook(&self, subject: &str, project: &str, mut settings: Value) {
         self.add_project(project);
         settings["project"] = project.into();
         self.create(manifests::object("ProjectWebhook", subject, settings));
     }
 
-    /// `a/h0` on `acme/p0`, and so on.
+    /// Creates `count` webhooks: `a/h0` on `acme/p0`, `a/h1` on `acme/p1`, and so on.
     pub fn add_webhooks(&self, count: usize, settings: &Value) {
         for number in 0..count {
             self.add_webhook(&format!("a/h{number}"), &format!("acme/p{number}"), settings.clone());
         }
     }
 
-    /// `a/set`, over so many new projects.
+    /// Creates `count` projects, and the Set `a/set` that matches them.
     pub fn add_set(&self, count: usize, interval: &str, template: Value) {
         (0..count).for_each(|number| _ = self.add_project(&format!("many/p{number}")));
         let spec = json!({"projects": {"group": "many"}, "interval": interval, "template": {"spec": template}});
@@ -94,7 +95,7 @@ impl Fleet {
         self.servers.api.lock().update(id, |object| manifests::merge(object, &patch)).unwrap();
     }
 
-    /// Gives the hook the name `edited`.
+    /// Sets the webhook's `spec.name` to `edited`.
     pub fn edit(&self, subject: &str) {
         self.patch(&id_of(subject), json!({"spec": {"name": "edited"}}));
     }
@@ -114,7 +115,7 @@ impl Fleet {
         *self.servers.injector.lock() = None;
     }
 
-    /// Starts the operator, after killing one that runs.
+    /// Starts the operator, and kills the previous one if it is running.
     pub fn start(&self) {
         let (servers, telemetry, busy) = (self.servers.clone(), self.telemetry.clone(), self.busy.clone());
         let environment = replicas::operator_environment("operator", servers.kube_client(), servers);
@@ -149,7 +150,7 @@ impl Fleet {
         self.hooks(project).iter().any(|hook| hook.text("name") == "edited")
     }
 
-    /// The webhooks that are not Ready at their generation.
+    /// Returns the webhooks that are not Ready at their current generation.
     pub fn unready(&self) -> Vec<Object> {
         let is_ready = |one: &Object| {
             reason(one) == "Synced" && one["status"]["observedGeneration"] == one["metadata"]["generation"]
@@ -157,12 +158,12 @@ impl Fleet {
         webhooks(&self.servers.api.lock()).into_iter().filter(|one| !is_ready(one)).collect()
     }
 
-    /// What has been sent since the last call.
+    /// Returns what the operator has sent since the last call of this method.
     pub fn take_traffic(&self) -> Traffic {
         std::mem::take(&mut *self.servers.traffic.lock())
     }
 
-    /// The largest sample of a metric.
+    /// Returns the largest sample of a metric among the series whose line contains `label`.
     pub async fn metric(&self, name: &str, label: &str) -> f64 {
         let body = self.telemetry.respond("/metrics").into_body().collect().await.unwrap().to_bytes();
         let samples = str::from_utf8(&body).unwrap().lines();
@@ -170,7 +171,7 @@ impl Fleet {
         samples.map(|line| line.rsplit(' ').next().unwrap().parse().unwrap()).reduce(f64::max).expect(name)
     }
 
-    /// Gives the virtual time that it took.
+    /// Polls `holds` every `step` until it is true, and returns the virtual time that this took.
     pub async fn until(&self, what: &str, step: Duration, holds: impl Fn() -> bool) -> Duration {
         let began = Instant::now();
         while !holds() {
@@ -180,7 +181,7 @@ impl Fleet {
         began.elapsed()
     }
 
-    /// Until all is Ready and the Events are out. It starts the traffic afresh, and gives what it was.
+    /// Waits until every webhook is Ready and the Events have been sent, and then takes the traffic so far.
     pub async fn settle(&self) -> Traffic {
         self.until("every webhook is Ready", SECOND, || self.unready().is_empty()).await;
         sleep(20 * SECOND).await;

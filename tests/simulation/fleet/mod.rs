@@ -1,5 +1,5 @@
-//! Many hooks on one operator, with one thing going on at a time. The seeded storms have too few objects to show what
-//! grows with their number.
+//! These tests run many hooks on one operator, one scenario at a time. The seeded runs have too few objects to show the
+//! costs that grow with their number.
 
 mod deployed_by;
 mod fairness;

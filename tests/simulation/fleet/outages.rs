@@ -1,4 +1,4 @@
-//! An outage is one fact, told once.
+//! These tests show that a GitLab outage is reported once, on the connection, and not on every object that uses it.
 
 use serde_json::json;
 use testbed::api_server::{Cascade, Id};
@@ -16,7 +16,7 @@ fn bad_gateway() -> Option<InjectedFault> {
     Some(InjectedFault::Reply(Reply::text(502, "Bad Gateway")))
 }
 
-/// Webhooks, a Set and a webhook that is Stalled, all checked every 10 s.
+/// Starts the operator with many webhooks, a Set and one Stalled webhook, all with a routine check every 10 s.
 async fn start_checking(fleet: &Fleet) {
     fleet.add_webhooks(HOOKS / 2, &settings("10s", json!({"delivery": {"monitor": true}})));
     fleet.add_set(HOOKS / 2, "10s", settings("10s", json!({})));

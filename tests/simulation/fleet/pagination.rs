@@ -1,4 +1,4 @@
-//! Sets whose lists are longer than GitLab's offsets and rate limits allow in one go.
+//! These tests have Sets that list more projects than GitLab's offset pagination and rate limits allow in one go.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -11,7 +11,7 @@ use crate::simulation::workload::manifests;
 
 const PROJECTS: usize = 51_000;
 
-/// Gives the number of pages that it asked for.
+/// Runs a Set that matches only the last of many projects, and returns the number of pages that it requested.
 async fn reach_the_last_project(fleet: &Fleet, mut projects: Value) -> usize {
     fleet.servers.gitlab.state().add_user("alice");
     (0..PROJECTS).for_each(|number| _ = fleet.servers.gitlab.state().add_project(&format!("alice/p{number}")));

@@ -1,4 +1,4 @@
-//! Checks cost what they must.
+//! These tests count the requests of routine checks, and measure how soon the checks find drift.
 
 use serde_json::{Value, json};
 use tokio::time::sleep;

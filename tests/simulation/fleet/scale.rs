@@ -1,4 +1,5 @@
-//! What each hook costs the operator as the fleet grows. `cargo xtask bench` sets `GLHOOK_FLEET`, and reads the JSON.
+//! This test measures the operator's time for each hook as the fleet grows. `cargo xtask bench` sets `GLHOOK_FLEET`,
+//! and reads the JSON that the test prints.
 
 use std::time::Duration;
 
@@ -8,10 +9,10 @@ use tokio::time::sleep;
 use super::fixture::{Fleet, SECOND, settings, with_fleet};
 use crate::simulation::reference_model::id_of;
 
-/// Longer than it takes to create the largest fleet.
+/// The interval of routine checks is longer than it takes to create the largest fleet.
 const INTERVAL: Duration = Duration::from_secs(600);
 
-/// Lets time pass, and has the API server forget what every watch has shown.
+/// Advances the clock, and compacts the API server's changes that every watch has already delivered.
 async fn advance_time(fleet: &Fleet, time: Duration) {
     const STEP: Duration = Duration::from_secs(60);
     for _ in 0..time.div_duration_f64(STEP) as u32 {
@@ -21,7 +22,7 @@ async fn advance_time(fleet: &Fleet, time: Duration) {
     }
 }
 
-/// The operator's microseconds for each hook, and its requests.
+/// Returns the operator's microseconds for each hook, and its number of hook requests, since the last call.
 fn take_cost(fleet: &Fleet, hooks: usize) -> (f64, usize) {
     let of_hooks = fleet.take_traffic().requests.iter().filter(|(_, line)| line.contains("/hooks")).count();
     (fleet.busy.take().as_secs_f64() * 1e6 / hooks as f64, of_hooks)

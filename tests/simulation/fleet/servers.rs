@@ -1,4 +1,5 @@
-//! The API server and the GitLab of a fleet. They work in tasks of their own, so that the operator can be timed alone.
+//! The fleet tests use this API server and this GitLab. Both serve requests in tasks of their own, so that the
+//! operator's time can be measured without theirs.
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;
@@ -22,7 +23,7 @@ use crate::simulation::test_env::ADDRESSES;
 pub const ADDRESS: &str = ADDRESSES[0];
 const LATENCY: Duration = Duration::from_millis(5);
 
-/// What a request meets in GitLab's place.
+/// An `InjectedFault` is what a request gets instead of GitLab's reply.
 pub enum InjectedFault {
     Reply(Reply),
     NoReply,
@@ -30,15 +31,15 @@ pub enum InjectedFault {
 
 type FaultInjector = Box<dyn Fn(&Request) -> Option<InjectedFault> + Send>;
 
-/// What the operator has sent.
+/// `Traffic` records what the operator has sent to the two servers.
 #[derive(Default)]
 pub struct Traffic {
-    /// To GitLab: when, and the method and target.
+    /// Each request to GitLab is listed with its time, and with its method and target.
     pub requests: Vec<(Instant, String)>,
-    /// To the API server, Events included.
+    /// This counter is the number of writes to the API server, including Events.
     pub writes: usize,
     pub events: Vec<Value>,
-    /// The resources of the watches that it has begun or renewed.
+    /// The operator has started or renewed a watch of each of these resources.
     pub watched: BTreeSet<String>,
 }
 
@@ -47,7 +48,7 @@ pub struct Servers {
     pub gitlab: GitLab,
     pub injector: Mutex<Option<FaultInjector>>,
     pub traffic: Mutex<Traffic>,
-    /// While there is a list, each patch of a webhook gets a 504 and goes here, to land later.
+    /// While this field is `Some`, each patch of a webhook gets a 504 and is kept here, for the test to apply later.
     pub held_patches: Mutex<Option<Vec<Call>>>,
 }
 

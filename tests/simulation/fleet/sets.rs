@@ -1,4 +1,4 @@
-//! A Set speaks for its children, and makes each with few writes.
+//! These tests show that a Set reports Events for its children in batches, and creates each child with few writes.
 
 use serde_json::{Value, json};
 use testbed::api_server::{Cascade, Id};
@@ -87,7 +87,7 @@ fn a_set_does_not_stay_ready_over_a_child_that_waits_for_an_outage() {
         fleet.start();
         until_set_is(fleet, "Synced").await;
         fleet.inject_faults(|_| Some(InjectedFault::Reply(Reply::text(502, "Bad Gateway"))));
-        // As a restore can bring it back.
+        // A restore from a backup can bring back an extra child like this one.
         let mut extra = Value::clone(&fleet.servers.api.lock().list(WEBHOOKS)[0]);
         manifests::merge(
             &mut extra,

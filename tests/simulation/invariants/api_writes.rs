@@ -1,4 +1,4 @@
-//! What must hold of everything that the operator writes to the API server, or logs.
+//! These invariants must hold for everything that the operator writes to the API server or to its log.
 
 use serde_json::Value;
 use testbed::api_server::{Change, Id, Object, is_deleting};
@@ -19,7 +19,8 @@ pub fn has_no_secret(output: &str) -> CheckResult {
     Ok(())
 }
 
-/// Only for a child that has been its Set's all through the storm.
+/// Checks that an Event is not about a Set's child, unless it is `HookLeftBehind`. The rule applies only to a child
+/// that has had the same owner for the whole round.
 pub fn child_has_no_events(env: &TestEnv, event: &Value) -> CheckResult {
     let (api, about) = (env.api.lock(), &event["regarding"]);
     let versions = ObjectVersions { api: &api, since: env.bookkeeping.lock().round_start_version };
@@ -68,7 +69,8 @@ fn shows_granted_path(versions: &ObjectVersions, bookkeeping: &Bookkeeping, chil
     Ok(())
 }
 
-/// For a Set that names its group by ID.
+/// Checks that a new child is in the same top-level group as its siblings. A Set that names its group by ID would break
+/// this rule if it used the ID on another GitLab.
 fn stays_in_its_group(versions: &ObjectVersions, set: &Id, child: &Value) -> CheckResult {
     let aspect = |set: &Value| (reference(set).clone(), set["spec"]["connectionRef"].clone());
     let is_of_a_group = |set: &Object| set["spec"]["projects"]["all"] != true;

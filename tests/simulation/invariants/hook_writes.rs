@@ -1,4 +1,4 @@
-//! What must hold after every write to GitLab.
+//! These invariants must hold after every write to GitLab.
 
 use serde_json::Value;
 use testbed::api_server::{Id, Object, is_deleting};
@@ -27,7 +27,8 @@ struct Write<'a> {
     call: &'a Call,
 }
 
-/// A write that `is_late` was right when it was sent, and lands on a hook that may have changed since.
+/// Checks one write to GitLab. Fewer rules apply if it `is_late`, since a delayed write may have been right when it was
+/// sent, and land on a hook that has changed since.
 pub fn check(env: &TestEnv, address: &str, call: &Call, is_late: bool) -> CheckResult {
     let (api, bookkeeping) = (env.api.lock(), env.bookkeeping.lock());
     let write = Write {
@@ -115,7 +116,8 @@ impl Write<'_> {
         Ok(())
     }
 
-    /// Whether it has lacked only its Secret since the calm, in the shard and at the address of every pruner.
+    /// Returns whether `adopter` has been waiting only for its Secret since the round began, and has the same shard and
+    /// GitLab address as every pruning object. Those objects must then spare the hook that it will adopt.
     fn waits_to_adopt(&self, adopter: &Value, pruners: &[&Object]) -> bool {
         let shard = |object: &Value| object["metadata"]["labels"]["shard"].clone();
         let aspect =
@@ -144,19 +146,22 @@ impl Write<'_> {
         let versions = self.versions.of(&id_of(subject));
         let was_deleted = versions.windows(2).any(|pair| pair[0].is_some() && pair[1].is_none());
         let Some(last) = versions.iter().flatten().last() else { return Ok(()) };
-        // A pruner that knows GitLab by another name cannot know of an adoption under way, as the manual says.
+        // A pruning object that reaches GitLab by another host name cannot know of an adoption in progress.
+        // `docs/reliability.md` lists this limit.
         let is_from_other_name = !placements(last).iter().any(|place| place["gitlabUrl"] == self.address);
         if is_from_other_name && last["spec"]["onConflict"] == "Adopt" && last["status"]["hookId"].is_null() {
             return Ok(());
         }
         require!(was_deleted || is_deleting(last), NO_GAP, subject, "lost its last hook");
-        // The one that stays has no mark by then, if the object had hooks in two places.
+        // `Orphan` is only checked for an object with one placement. With two, the hook that is kept has already lost
+        // its mark, so the other looks like the last hook.
         let has_one_life = !was_deleted && placements(last).len() == 1;
         require!(!has_one_life || self.deletion_policy(last) != "Orphan", ORPHAN, subject, "lost its hook");
         Ok(())
     }
 
-    /// That of its Set, if the two went together.
+    /// Returns the `deletionPolicy` that applies to a deleted object. A child that was deleted with its Set has the
+    /// policy of the Set's template, and any other child has null.
     fn deletion_policy(&self, object: &Value) -> Value {
         let set = Id::new(SETS, namespace(object), text(&owner(object)["name"]));
         let changes = self.versions.api.changes_after(self.versions.since);

@@ -1,4 +1,4 @@
-//! The guarantees, judged from outside the operator.
+//! These modules check the operator's guarantees from outside, by looking at the servers and the log.
 
 pub mod api_writes;
 pub mod hook_writes;

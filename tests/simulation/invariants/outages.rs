@@ -1,4 +1,5 @@
-//! What must hold of trouble in GitLab that comes alone, on whatever state the storms have left.
+//! These invariants must hold in the outage phase, when GitLab fails and nothing else happens. The phase starts from
+//! whatever state the earlier rounds have left.
 
 use std::time::Duration;
 
@@ -11,10 +12,10 @@ use crate::simulation::test_env::TestEnv;
 const OUTAGE_REPORTED_ONCE: &str = "an outage is one fact, told once";
 const PROJECT_ERROR_IS_ISOLATED: &str = "one project's trouble is not the connection's";
 
-/// Long enough for every check to come due twice, and for a probe to fail.
+/// Half of the outage is long enough for every routine check to come due twice, and for a connection's probe to fail.
 pub const HALF_OF_OUTAGE: Duration = Duration::from_secs(45);
 
-/// The objects as they were when a drill began.
+/// A `Snapshot` holds the Ready objects and the connections as they were when the outage phase began.
 pub struct Snapshot {
     ready: Vec<Object>,
     connections: Vec<Object>,
@@ -28,7 +29,8 @@ impl Snapshot {
         Self { ready, connections: [api.list(CONNECTIONS), api.list(CLUSTER_CONNECTIONS)].concat() }
     }
 
-    /// Every GitLab has been down, or has refused every token, for two halves. Calls were counted in the second.
+    /// Checks that only the connections reported the outage, after every GitLab has been down or has rejected every
+    /// token. Requests are counted in the second half of the outage only.
     pub fn only_connections_reported_outage(&self, env: &TestEnv) -> CheckResult {
         for object in &self.ready {
             require!(is_as_before(env, object), OUTAGE_REPORTED_ONCE, subject(object), "was written to");
@@ -41,13 +43,13 @@ impl Snapshot {
                 "has a Ready connection"
             );
         }
-        // A connection that nobody used in the first half takes one call to find out.
+        // A connection that was not used in the first half needs one request to discover the outage.
         let calls = env.bookkeeping.lock().scoped_calls;
         require!(calls <= self.connections.len(), OUTAGE_REPORTED_ONCE, "", "more than probes were sent");
         Ok(())
     }
 
-    /// One project has failed every request.
+    /// Checks that no connection was written to while every request for one project failed.
     pub fn connections_were_not_written(&self, env: &TestEnv) -> CheckResult {
         for connection in &self.connections {
             require!(is_as_before(env, connection), PROJECT_ERROR_IS_ISOLATED, subject(connection), "was written to");

@@ -1,4 +1,5 @@
-//! What must hold once edits and faults have stopped: every status is true, and every hook is accounted for.
+//! These invariants must hold once edits and faults have stopped: every status is true, and every hook is accounted
+//! for.
 
 use std::collections::BTreeSet;
 
@@ -50,7 +51,8 @@ pub fn check(env: &TestEnv) -> CheckResult {
     Ok(())
 }
 
-/// The marked hooks that no object names, or still has on record while it cannot get on.
+/// Returns the hooks that have this installation's mark but no object that accounts for them. A Synced object accounts
+/// for the hook in its status, and any other object for hooks on the GitLabs of its placements.
 pub fn leftovers(env: &TestEnv, api: &ApiServer) -> Vec<(usize, Hook)> {
     let is_accounted_for = |instance: usize, hook: &Hook| {
         let Some(object) = object_of(hook).and_then(|subject| api.get(&id_of(subject))) else { return false };
@@ -65,7 +67,7 @@ pub fn leftovers(env: &TestEnv, api: &ApiServer) -> Vec<(usize, Hook)> {
     env.marked_hooks().into_iter().filter(|(instance, hook)| !is_accounted_for(*instance, hook)).collect()
 }
 
-/// Whether its hook may have changed in a way that only a call to GitLab would show.
+/// Returns whether the object's hook may have changed in a way that only a request to GitLab would show.
 fn is_unchecked(bookkeeping: &Bookkeeping, object: &Value) -> bool {
     let subject = subject(object);
     bookkeeping.drifted.contains(&subject)
@@ -86,19 +88,21 @@ impl SteadyState<'_> {
         self.bookkeeping.first_address_is_down && address == ADDRESSES[0]
     }
 
-    /// Its connection is down, so its status is what it last found out.
+    /// Returns whether the object's connection is down, in which case its status shows what the operator last saw.
     fn connection_is_down(&self, object: &Value) -> bool {
         connection_of(self.api, object).is_some_and(|connection| self.is_down(address(&connection)))
     }
 
-    /// A new process cannot tell from such a fingerprint whether a Secret has changed.
+    /// Returns whether the fingerprint in the status was made with another API token. A restarted operator cannot tell
+    /// from such a fingerprint whether a Secret has changed.
     fn was_applied_with_another_token(&self, object: &Value) -> bool {
         let token = connection_of(self.api, object)
             .and_then(|connection| secret_value(self.api, &connection, &connection["spec"]["token"]));
         token.is_some_and(|token| !FingerprintKey::new(&token.into()).is_key_of(text(&object["status"]["fingerprint"])))
     }
 
-    /// Whether it has a place at an address that is down, and that a connection of its own or the cluster's names.
+    /// Returns whether the object has a placement at an address that is down, and the namespace's or the cluster's
+    /// connection still points to that address.
     fn waits_for_down_address(&self, object: &Value) -> bool {
         let connections = [Id::new(CONNECTIONS, namespace(object), "default"), cluster_connection()];
         placements(object).iter().any(|place| self.is_down(text(&place["gitlabUrl"])))
@@ -115,7 +119,7 @@ impl SteadyState<'_> {
         if reason(connection) == expected { Ok(()) } else { Err(wrong_status(connection)) }
     }
 
-    /// Whether a reason that webhooks and Sets share is true.
+    /// Returns whether the object's Ready reason is true, for the error reasons that webhooks and Sets share.
     fn is_blocked(&self, object: &Value) -> bool {
         let Some(connection) = connection_of(self.api, object) else { return reason(object) == "ConnectionNotFound" };
         let gitlab = self.env.gitlabs[instance_at(address(&connection))].state();
@@ -144,7 +148,7 @@ impl SteadyState<'_> {
         }
     }
 
-    /// Whether it, or one of its children, was last at another address than the connection's.
+    /// Returns whether the object, or one of its children, was last at another address than the connection's.
     fn is_from_elsewhere(&self, object: &Value, connection: &Value) -> bool {
         let addresses = |one: &Value| {
             let (status, listed_on) = (&one["status"], annotation(one, "glhook.dev/gitlab-url"));
@@ -206,7 +210,8 @@ impl SteadyState<'_> {
         gitlab.hooks_of(parent).filter(|hook| !hook.text("description").contains("glhook:v1")).cloned().collect()
     }
 
-    /// Without checks, nothing looks again at a conflict that has ended.
+    /// Returns whether a `Conflict` is justified by an unmarked hook at the same URL. Without routine checks it always
+    /// is, since the operator never notices that a conflict has ended.
     fn has_conflicting_hook(&self, object: &Value, instance: usize, parent: Parent) -> bool {
         self.env.without_routine_checks
             || self.unmarked(instance, parent).iter().any(|hook| object["spec"]["url"] == hook.url)
@@ -347,7 +352,7 @@ impl SteadyState<'_> {
                 spare.remove(&project.id);
             }
         }
-        // A child from another GitLab stays until its successor has a hook.
+        // A child from another GitLab stays until the child that replaces it has a hook.
         let may_wait = reason(set) != "Synced" || set["spec"]["template"]["spec"]["suspend"] == true;
         require!(spare.is_empty() || may_wait, CHILDREN, subject(set), "keeps those of {spare:?}");
         Ok(())

@@ -1,4 +1,5 @@
-//! What those who run the cluster do: connections, grants, Secrets, namespaces, restores and rollouts.
+//! These actions are what cluster administrators do: they change connections, grants, Secrets and namespaces, restore
+//! backups, and restart the operator.
 
 use serde_json::{Value, json};
 use testbed::api_server::{Cascade, Id, is_deleting};
@@ -14,7 +15,7 @@ use crate::simulation::test_env::{ADDRESSES, GATEWAY_HEADER, Layout, NAMESPACES,
 const SECRET_KEYS: [&str; 4] = ["token", "bearer", "path", "template"];
 
 impl Workload {
-    /// Makes the namespaces, Secrets and connections that are missing.
+    /// Creates the namespaces, Secrets and connections that are missing.
     pub fn provision(&mut self) -> Option<()> {
         for name in NAMESPACES.into_iter().chain([OPERATOR_NAMESPACE]) {
             self.create(json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": name}}));
@@ -54,7 +55,8 @@ impl Workload {
         token
     }
 
-    /// A value comes back only where checks do: if it does while no operator runs, nothing else can tell.
+    /// Returns the key with a random value. Earlier values recur only in runs with routine checks, because nothing else
+    /// notices a value that is reverted while no operator runs.
     fn secret_value(&mut self, namespace: &str, key: &'static str) -> (&'static str, String) {
         let number = if self.env.without_routine_checks { self.fresh_number() } else { fastrand::u32(0..3) };
         let value = format!("s3cr3t-{namespace}-{number}");
@@ -105,7 +107,7 @@ impl Workload {
         )
     }
 
-    /// The webhooks and Sets come back from a backup with new UIDs, and with no status or owner references.
+    /// Restores the webhooks and Sets from a backup, with new UIDs and with no status or owner references.
     pub async fn restore(&mut self) -> Option<()> {
         let downtime = 2 * LATEST_COMMIT;
         self.replicas.kill_all(downtime);

@@ -1,4 +1,4 @@
-//! What every kind of action needs: picking an object, and writing one.
+//! This module defines `Workload` and the helpers that all its actions use to pick and write objects.
 
 use std::sync::Arc;
 
@@ -13,11 +13,12 @@ use crate::simulation::test_env::{Layout, TestEnv, instance_at};
 pub struct Workload {
     pub env: Arc<TestEnv>,
     pub replicas: Replicas,
-    /// Makes new names and values.
+    /// The counter makes generated names and values unique.
     counter: u32,
 }
 
-/// The history of a connection or a Secret belongs to all that may use it.
+/// Returns the subject under which a change to an object goes into the history. A change to a connection or a Secret is
+/// shown for every object that may use it.
 fn history_subject(id: &Id) -> String {
     match (id.resource.contains("webhook"), id.namespace.as_str()) {
         (true, namespace) => format!("{namespace}/{}", id.name),
@@ -40,12 +41,12 @@ impl Workload {
         if self.env.without_routine_checks { "8760h" } else { "20s" }
     }
 
-    /// Notes an action that may change which projects a Set matches.
+    /// Records that an action may have changed which projects a Set matches.
     pub fn note_that_sets_may_change(&self) {
         self.env.bookkeeping.lock().sets_may_change = true;
     }
 
-    /// Some object that is not being deleted.
+    /// Returns a random object of these resources that `is_wanted` accepts and that is not being deleted.
     pub fn any(&self, resources: &[&str], is_wanted: impl Fn(&Value) -> bool) -> Option<Object> {
         let api = self.env.api.lock();
         let objects = resources.iter().flat_map(|resource| api.list(resource));
@@ -82,7 +83,7 @@ impl Workload {
         Some(())
     }
 
-    /// The ID of what `object` names, on the GitLab that its connection leads to now.
+    /// Returns the ID of the project or group that `object` names, on the GitLab that its connection points to now.
     pub fn look_up(&self, object: &Value) -> Option<u64> {
         let connection = connection_of(&self.env.api.lock(), object)?;
         match parent_on(&self.env.gitlabs[instance_at(address(&connection))].state(), object)? {

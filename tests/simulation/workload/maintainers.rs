@@ -1,4 +1,4 @@
-//! What happens in GitLab: to projects, to hooks, to receivers and to the instance.
+//! These actions happen in GitLab: they change projects, hooks and receivers, or take an instance down.
 
 use std::time::Duration;
 
@@ -12,11 +12,11 @@ use crate::simulation::faults::up_to;
 use crate::simulation::reference_model::{WEBHOOKS, parent_on, subject};
 use crate::simulation::test_env::{PROJECTS, object_of};
 
-/// Longer than the deletion grace.
+/// An outage can last longer than the operator's `--deletion-grace`.
 const LONGEST_OUTAGE: Duration = Duration::from_secs(60);
 
 impl Workload {
-    /// None without checks, since only a check can notice what happens there.
+    /// Returns a random GitLab, or `None` in a run without routine checks, where the operator would notice no change.
     fn any_gitlab(&self) -> Option<&GitLab> {
         (!self.env.without_routine_checks).then(|| &self.env.gitlabs[usize::from(one_in(3))])
     }
@@ -92,7 +92,7 @@ impl Workload {
         Some(())
     }
 
-    /// At the URL of some webhook, on its project or another.
+    /// Adds an unmarked hook with the URL of a random webhook, on that webhook's project or on another.
     pub fn add_foreign_hook(&mut self) -> Option<()> {
         let (gitlab, elsewhere) = self.any_project()?;
         let webhook = self.any(&[WEBHOOKS], |webhook| webhook["spec"]["urlVariables"].is_null())?;
@@ -104,7 +104,8 @@ impl Workload {
         Some(())
     }
 
-    /// Enough failures for GitLab to pause the hooks, or one success.
+    /// Pushes to a project: either often enough with failing receivers for GitLab to disable its hooks, or once with
+    /// success.
     pub async fn push(&mut self) -> Option<()> {
         let (gitlab, project) = self.any_project()?;
         let fail = fastrand::bool();

@@ -1,7 +1,7 @@
-//! The objects that people write.
+//! This module generates the manifests that the workload applies.
 //!
-//! An object delivers only under [`own_urls`], and its namespace is in its secrets, so a hook shows by itself whether
-//! it is as it should be.
+//! An object's URL always starts with [`own_urls`], and its secret values contain its namespace. An invariant can
+//! therefore tell from a hook alone whether it has another object's URL or another namespace's secret.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
@@ -11,12 +11,12 @@ use crate::simulation::test_env::NAMESPACES;
 
 pub const TAMPERED_URL: &str = "https://intruder.test/";
 
-/// A Set's children share its URLs.
+/// Returns the prefix of every URL that the object uses. A Set's children have the Set's prefix.
 pub fn own_urls(subject: &str) -> String {
     format!("https://hooks.test/{}/", subject.split('-').next().unwrap_or_default())
 }
 
-/// The others never have one, so their destination can change in place.
+/// Returns whether the object has custom headers. Some objects never do, so that their URL can change in place.
 pub fn has_headers(subject: &str) -> bool {
     !subject.contains("/h0") && !subject.contains("/s1")
 }
@@ -61,7 +61,7 @@ pub fn connection_ref() -> Value {
 
 pub const PARTS: u8 = 8;
 
-/// One part of a hook's settings, from few choices, so that an edit is often a revert. Null removes a field.
+/// Returns a merge patch for one part of a hook's settings. There are few choices, so an edit is often a revert.
 pub fn part(subject: &str, part: u8) -> Value {
     let (choice, either) = (fastrand::u8(0..2), fastrand::bool());
     match part {
@@ -96,7 +96,7 @@ pub fn settings(subject: &str, interval: &str) -> Value {
     settings
 }
 
-/// As a JSON merge patch.
+/// Applies `patch` to `object` as a JSON merge patch, in which null removes a field.
 pub fn merge(object: &mut Value, patch: &Value) {
     let (Some(fields), Some(patches)) = (object.as_object_mut(), patch.as_object()) else {
         return *object = patch.clone();

@@ -1,4 +1,4 @@
-//! What people do.
+//! The workload is the random actions of tenants, cluster administrators and GitLab maintainers.
 
 mod administrators;
 mod helpers;
@@ -15,7 +15,7 @@ pub enum Action {
     Restore,
 }
 
-/// Each with its weight.
+/// The workload chooses from these actions. Each is listed with its relative weight.
 const ACTIONS: &[(Action, usize)] = &[
     (Action::Immediate(Workload::add_webhook), 8),
     (Action::Immediate(Workload::edit_webhook), 10),
@@ -53,7 +53,8 @@ const ACTIONS: &[(Action, usize)] = &[
     (Action::Restore, 1),
 ];
 
-/// The actions of one storm, each as often as its weight. With only some of them, rare pairs meet more often.
+/// Chooses the actions for one round, and repeats each as often as its weight. A round has only some of the actions, so
+/// that rare combinations occur more often.
 pub fn choose_actions() -> Vec<Action> {
     let chosen = ACTIONS.iter().filter(|_| fastrand::bool());
     chosen.flat_map(|(action, weight)| vec![*action; *weight]).collect()

@@ -1,4 +1,4 @@
-//! What tenants do with webhooks and Sets. Each action gives `None` if there is nothing to do it to.
+//! These actions are what tenants do with webhooks and Sets. An action returns `None` if it has no object to act on.
 
 use serde_json::{Value, json};
 use testbed::api_server::{Cascade, Object};
@@ -22,7 +22,7 @@ impl Workload {
         self.any(&[SETS], |_| true)
     }
 
-    /// A new project or group for the field at `pointer`, as a path or as an ID.
+    /// Sets the field at `pointer` to a random project or group, as a path or as an ID.
     fn choose_target(&self, object: &mut Value, pointer: &str) -> Option<()> {
         let paths: &[&str] =
             if object["kind"] == "ProjectWebhook" { &PROJECTS } else { &["acme", "acme", "acme/team"] };
@@ -136,7 +136,7 @@ impl Workload {
     pub fn edit_child(&mut self) -> Option<()> {
         let child = self.any(&[WEBHOOKS], is_child)?;
         let set = self.any(&[SETS], |set| set["metadata"]["uid"] == owner(&child)["uid"])?;
-        // Nothing mends a child that has left every shard once its Set is suspended or gone.
+        // Only an active Set restores a child's shard label, so the label stays if the Set is suspended.
         let may_leave_shard = set["spec"]["suspend"] != true && !self.env.without_routine_checks;
         match fastrand::u8(0..3) {
             0 => self.patch(&child, json!({"spec": {"events": ["tag_push"]}})),
@@ -146,7 +146,7 @@ impl Workload {
         }
     }
 
-    /// A tenant who wants to learn the path behind an ID.
+    /// Creates a fake child of a Set, as a tenant would who wants to learn the path of a project from its ID.
     pub fn forge_child(&mut self) -> Option<()> {
         let set = self.any_set()?;
         let mut spec = manifests::settings(&subject(&set), self.interval());
