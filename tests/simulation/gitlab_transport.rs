@@ -43,14 +43,17 @@ impl Transport for GitLabTransport {
 
 impl GitLabTransport {
     async fn call(&self, address: String, request: Request) -> Result<Reply, Broken> {
-        let (env, instance) = (self.env.clone(), instance_at(&address));
+        let env = self.env.clone();
+        let instance = instance_at(&address);
         let fault = env.faults.lock().draw(Channel::GitLab);
         env.history.lock().trace((&self.process.host, &address, &request.method, &request.target, &request.body));
         if request.method != "GET" && !self.process.is_dead() {
             env.record_result(self.is_the_only_writer());
         }
-        let refusal =
-            outage_reply(&env, &address, &request).or_else(|| (fault == Some(Fault::Refused)).then(random_error_reply));
+        let mut refusal = outage_reply(&env, &address, &request);
+        if refusal.is_none() && fault == Some(Fault::Refused) {
+            refusal = Some(random_error_reply());
+        }
         let host = self.process.host.clone();
         network::deliver(&self.process, fault, async move |is_late| {
             if let Some(refusal) = refusal {

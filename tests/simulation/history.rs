@@ -77,7 +77,9 @@ impl History {
 
     /// Keeps the violation in `result`, unless an earlier violation has been recorded.
     pub fn record_result(&mut self, result: CheckResult) {
-        self.violation = self.violation.take().or(result.err());
+        if self.violation.is_none() {
+            self.violation = result.err();
+        }
     }
 
     pub fn digest(&self) -> u64 {

@@ -48,7 +48,8 @@ async fn send(env: &Arc<TestEnv>, process: &Arc<Process>, call: Call) -> Result<
         process.state.lock().lease_faults.push(Instant::now());
     }
     let refusal = refusal(env, process, &call, fault);
-    let (env, by) = (env.clone(), format!("by {}{}", process.host, network::fault_suffix(fault)));
+    let env = env.clone();
+    let by = format!("by {}{}", process.host, network::fault_suffix(fault));
     network::deliver(process, fault, async move |_| refusal.unwrap_or_else(|| serve(&env, &call, &by))).await
 }
 
@@ -134,7 +135,8 @@ fn describe(call: &Call, change: &Change) -> String {
 
 /// Returns a random recent resource version from the current round.
 fn earlier_version(env: &TestEnv) -> u64 {
-    let (oldest, latest) = (env.bookkeeping.lock().round_start_version, env.api.lock().version());
+    let oldest = env.bookkeeping.lock().round_start_version;
+    let latest = env.api.lock().version();
     fastrand::u64(oldest.max(latest.saturating_sub(100))..=latest)
 }
 
@@ -155,7 +157,10 @@ fn events(env: Arc<TestEnv>, call: &Call, watch: Watch) -> BoxStream<'static, St
             if fault == Some(Fault::WatchRewind) {
                 watch.version = watch.version.min(earlier_version(&env));
             }
-            let lines = watch.events(&env.api.lock()).filter(|_| fault != Some(Fault::WatchGap));
+            let mut lines = watch.events(&env.api.lock());
+            if fault == Some(Fault::WatchGap) {
+                lines = None;
+            }
             Some(match lines {
                 None => (Watch::expired(), None),
                 Some(lines) if is_over => (lines + &watch.bookmark(), None),

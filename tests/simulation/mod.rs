@@ -51,7 +51,9 @@ fn every_check_holds() {
             "\n{}",
             serde_json::json!({"seed": seed, "digest": outcome.digest, "faults": outcome.faults, "failure": failure})
         );
-        failed.extend(failure.map(|_| seed));
+        if failure.is_some() {
+            failed.push(seed);
+        }
     }
     assert!(failed.is_empty(), "see why with `cargo xtask simulate --seed N` for each of {failed:?}");
 }

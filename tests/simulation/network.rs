@@ -92,7 +92,8 @@ pub type Response = hyper::Response<StreamBody<BoxStream<'static, Result<Frame<B
 /// Builds a streaming response with the status and headers of `reply`, and with `body` as its body.
 pub fn response(reply: &Reply, body: impl Stream<Item = String> + Send + 'static) -> Response {
     let mut response = hyper::Response::new(StreamBody::new(body.map(|text| Ok(Frame::data(text.into()))).boxed()));
-    (*response.status_mut(), *response.headers_mut()) = (reply.status.try_into().unwrap(), headers(reply));
+    *response.status_mut() = reply.status.try_into().unwrap();
+    *response.headers_mut() = headers(reply);
     response
 }
 

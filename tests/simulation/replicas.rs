@@ -66,7 +66,11 @@ impl Replicas {
     pub fn supervise(&mut self) {
         let now = Instant::now();
         self.outgoing.retain(|(process, _)| !process.is_dead());
-        self.outgoing.iter().filter(|(_, at)| *at <= now).for_each(|(process, _)| process.terminate());
+        for (process, terminate_at) in &self.outgoing {
+            if *terminate_at <= now {
+                process.terminate();
+            }
+        }
         for dead in self.running.extract_if(.., |process| process.is_dead()) {
             self.env.record("", format!("{} has died", dead.host));
             self.restart_at = self.restart_at.max(Some(now + up_to(LONGEST_RESTART)));
@@ -74,8 +78,10 @@ impl Replicas {
         if self.restart_at > Some(now) {
             return;
         }
-        for shard in 0..if self.env.layout == Layout::Sharded { 2 } else { 1 } {
-            for _ in self.running.iter().filter(|process| process.shard == shard).count()..2 {
+        let shards = if self.env.layout == Layout::Sharded { 2 } else { 1 };
+        for shard in 0..shards {
+            let running = self.running.iter().filter(|process| process.shard == shard).count();
+            for _ in running..2 {
                 self.start(shard);
             }
         }
@@ -90,12 +96,17 @@ impl Replicas {
     }
 
     pub fn kill_one(&self) {
-        fastrand::choice(&self.running).into_iter().for_each(|process| process.kill());
+        if let Some(process) = fastrand::choice(&self.running) {
+            process.kill();
+        }
     }
 
     /// Kills every replica. No replacement starts before `downtime` has passed.
     pub fn kill_all(&mut self, downtime: Duration) {
-        self.running.iter().chain(self.outgoing.iter().map(|(process, _)| process)).for_each(|process| process.kill());
+        let outgoing = self.outgoing.iter().map(|(process, _)| process);
+        for process in self.running.iter().chain(outgoing) {
+            process.kill();
+        }
         self.restart_at = Some(Instant::now() + downtime);
     }
 
@@ -111,7 +122,10 @@ impl Replicas {
         let fixed = ["glhook", "--leader-elect", "--request-timeout=5s", "--deletion-grace=30s", "--owner-id", OWNER];
         let mut flags = Vec::from(fixed.map(String::from));
         flags.push(format!("--lease-name={}", SHARDS[shard]));
-        let mut selector = Vec::from_iter((self.revision % 2 == 1).then(|| "!ignored".to_owned()));
+        let mut selector = Vec::new();
+        if self.revision % 2 == 1 {
+            selector.push("!ignored".to_owned());
+        }
         match self.env.layout {
             Layout::ClusterWide => {}
             Layout::Namespaced => flags.extend(NAMESPACES.map(|name| format!("--namespace={name}"))),
@@ -127,7 +141,8 @@ impl Replicas {
         self.started += 1;
         let process = Arc::new(Process::new(format!("{}{}", SHARDS[shard], self.started), shard));
         self.running.push(process.clone());
-        let (env, options) = (self.env.clone(), options(self.flags(shard)));
+        let env = self.env.clone();
+        let options = options(self.flags(shard));
         let transport = GitLabTransport { env: env.clone(), process: process.clone(), writers: self.writers.clone() };
         let environment =
             operator_environment(&process.host, kube_client::client(env.clone(), process.clone()), transport);

@@ -50,8 +50,9 @@ pub fn on_virtual_time<T>(seed: u64, work: impl Future<Output = T>) -> T {
 /// Runs one seed. With `full_history`, a failure comes with the history of every object.
 pub fn run(seed: u64, full_history: bool) -> Outcome {
     on_virtual_time(seed, async {
-        let env =
-            Arc::new(TestEnv::new(one_of(&[Layout::ClusterWide, Layout::Namespaced, Layout::Sharded]), one_in(4)));
+        let layout = one_of(&[Layout::ClusterWide, Layout::Namespaced, Layout::Sharded]);
+        let without_routine_checks = one_in(4);
+        let env = Arc::new(TestEnv::new(layout, without_routine_checks));
         let _log = log_capture::capture(&env);
         env.record("", format!("{:?}; routine checks: {}", env.layout, !env.without_routine_checks));
         tokio::task::spawn_local(collect_garbage(env.clone()));
@@ -120,7 +121,8 @@ async fn run_fault_phase(workload: &mut Workload) {
 
 /// Simulates an outage, rejected API tokens or one failing project, with no other faults or edits.
 async fn run_outage_phase(workload: &mut Workload) -> CheckResult {
-    let (env, before) = (workload.env.clone(), Snapshot::of(&workload.env));
+    let env = workload.env.clone();
+    let before = Snapshot::of(&env);
     let part = if one_in(3) { format!("/projects/{}/", fastrand::u8(1..7)) } else { String::new() };
     let reply = one_of(&[
         Reply::text(502, "Bad Gateway"),
@@ -135,17 +137,18 @@ async fn run_outage_phase(workload: &mut Workload) -> CheckResult {
     env.bookkeeping.lock().scoped_calls = 0;
     advance_time(workload, HALF_OF_OUTAGE).await;
     if part.is_empty() {
-        before.only_connections_reported_outage(&env)
+        before.only_connections_reported_outage(&env)?;
     } else {
-        before.connections_were_not_written(&env)
-    }?;
+        before.connections_were_not_written(&env)?;
+    }
     env.bookkeeping.lock().injected_reply = None;
     settle(workload).await
 }
 
 /// Runs the recovery phase: waits until the operator has stopped writing and the steady-state invariants hold.
 async fn settle(workload: &mut Workload) -> CheckResult {
-    let (env, began) = (workload.env.clone(), Instant::now());
+    let env = workload.env.clone();
+    let began = Instant::now();
     while !env.has_failed() {
         advance_time(workload, QUIET_PERIOD / 6).await;
         relabel_unsharded_webhooks(workload);
@@ -182,7 +185,8 @@ fn relabel_unsharded_webhooks(workload: &Workload) {
 
 /// Deletes the hooks that the operator left behind with a warning, and resets the bookkeeping for the next round.
 fn prepare_next_round(workload: &Workload) {
-    let (env, mut api) = (&workload.env, workload.env.api.lock());
+    let env = &workload.env;
+    let mut api = env.api.lock();
     for (instance, hook) in steady_state::leftovers(env, &api) {
         env.by_hand(instance, &hook, "DELETE", "", json!({}));
     }
@@ -192,7 +196,7 @@ fn prepare_next_round(workload: &Workload) {
         .iter()
         .rfind(|change| change.id.resource == CLUSTER_CONNECTIONS);
     if let Some(change) = last_change {
-        bookkeeping.deleted_cluster_connection = change.before.clone().filter(|_| change.after.is_none());
+        bookkeeping.deleted_cluster_connection = if change.after.is_none() { change.before.clone() } else { None };
     }
     api.compact(bookkeeping.round_start_version);
     bookkeeping.round_start_version = api.version();

@@ -86,7 +86,9 @@ impl Fleet {
 
     /// Creates `count` projects, and the Set `a/set` that matches them.
     pub fn add_set(&self, count: usize, interval: &str, template: Value) {
-        (0..count).for_each(|number| _ = self.add_project(&format!("many/p{number}")));
+        for number in 0..count {
+            self.add_project(&format!("many/p{number}"));
+        }
         let spec = json!({"projects": {"group": "many"}, "interval": interval, "template": {"spec": template}});
         self.create(manifests::object("ProjectWebhookSet", "a/set", spec));
     }
@@ -131,7 +133,9 @@ impl Fleet {
             });
             timed.await.unwrap();
         });
-        self.operator.replace(Some(operator)).inspect(JoinHandle::abort);
+        if let Some(previous) = self.operator.replace(Some(operator)) {
+            previous.abort();
+        }
     }
 
     pub fn get(&self, id: &Id) -> Object {

@@ -116,9 +116,10 @@ fn blocked_changes_say_why_and_run_first_after_an_outage() {
             fleet.start();
             fleet.settle().await;
             let expected = if is_token_revoked { "Unauthorized" } else { "GitLabUnavailable" };
-            match is_token_revoked {
-                true => fleet.servers.gitlab.state().tokens.get_mut(TOKEN).unwrap().revoked = true,
-                false => fleet.inject_faults(|_| bad_gateway()),
+            if is_token_revoked {
+                fleet.servers.gitlab.state().tokens.get_mut(TOKEN).unwrap().revoked = true;
+            } else {
+                fleet.inject_faults(|_| bad_gateway());
             }
             sleep(30 * SECOND).await;
             fleet.edit("a/h99");

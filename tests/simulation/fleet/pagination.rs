@@ -14,7 +14,9 @@ const PROJECTS: usize = 51_000;
 /// Runs a Set that matches only the last of many projects, and returns the number of pages that it requested.
 async fn reach_the_last_project(fleet: &Fleet, mut projects: Value) -> usize {
     fleet.servers.gitlab.state().add_user("alice");
-    (0..PROJECTS).for_each(|number| _ = fleet.servers.gitlab.state().add_project(&format!("alice/p{number}")));
+    for number in 0..PROJECTS {
+        fleet.servers.gitlab.state().add_project(&format!("alice/p{number}"));
+    }
     fleet.add_project("alice/last");
     projects["include"] = json!(["*/last"]);
     let spec = json!({"projects": projects, "interval": NEVER, "template": {"spec": settings(NEVER, json!({}))}});

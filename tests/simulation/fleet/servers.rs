@@ -98,7 +98,8 @@ impl Servers {
     }
 
     async fn stream_events(self: Arc<Self>, call: Call, mut watch: Watch, lines: UnboundedSender<String>) {
-        let (ends, changes) = (network::end_of_watch(&call), self.api.lock().subscribe(&call.id.resource));
+        let ends = network::end_of_watch(&call);
+        let changes = self.api.lock().subscribe(&call.id.resource);
         changes.notify_one();
         loop {
             let is_over = timeout_at(ends, changes.notified()).await.is_err();

@@ -22,7 +22,8 @@ pub fn has_no_secret(output: &str) -> CheckResult {
 /// Checks that an Event is not about a Set's child, unless it is `HookLeftBehind`. The rule applies only to a child
 /// that has had the same owner for the whole round.
 pub fn child_has_no_events(env: &TestEnv, event: &Value) -> CheckResult {
-    let (api, about) = (env.api.lock(), &event["regarding"]);
+    let api = env.api.lock();
+    let about = &event["regarding"];
     let versions = ObjectVersions { api: &api, since: env.bookkeeping.lock().round_start_version };
     let id = Id::new(WEBHOOKS, text(&about["namespace"]), text(&about["name"]));
     let is_child = versions.unchanged(&id, |child| owner(child).clone()).is_some_and(|child| !owner(&child).is_null());
@@ -37,7 +38,8 @@ pub fn child_has_no_events(env: &TestEnv, event: &Value) -> CheckResult {
 }
 
 pub fn check(env: &TestEnv, change: &Change) -> CheckResult {
-    let (api, bookkeeping) = (env.api.lock(), env.bookkeeping.lock());
+    let api = env.api.lock();
+    let bookkeeping = env.bookkeeping.lock();
     let versions = ObjectVersions { api: &api, since: bookkeeping.round_start_version };
     let blamed =
         change.after.as_ref().filter(|object| reason(object) == "Unauthorized" && !bookkeeping.has_refused_tokens);

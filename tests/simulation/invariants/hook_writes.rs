@@ -30,7 +30,8 @@ struct Write<'a> {
 /// Checks one write to GitLab. Fewer rules apply if it `is_late`, since a delayed write may have been right when it was
 /// sent, and land on a hook that has changed since.
 pub fn check(env: &TestEnv, address: &str, call: &Call, is_late: bool) -> CheckResult {
-    let (api, bookkeeping) = (env.api.lock(), env.bookkeeping.lock());
+    let api = env.api.lock();
+    let bookkeeping = env.bookkeeping.lock();
     let write = Write {
         env,
         versions: ObjectVersions { api: &api, since: bookkeeping.round_start_version },

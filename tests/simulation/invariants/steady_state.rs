@@ -32,7 +32,8 @@ struct SteadyState<'a> {
 }
 
 pub fn check(env: &TestEnv) -> CheckResult {
-    let (api, bookkeeping) = (env.api.lock(), env.bookkeeping.lock());
+    let api = env.api.lock();
+    let bookkeeping = env.bookkeeping.lock();
     let state = SteadyState { env, api: &api, bookkeeping: &bookkeeping, hooks: env.marked_hooks() };
     webhooks(&api).iter().try_for_each(|webhook| state.webhook(webhook))?;
     api.list(SETS).iter().try_for_each(|set| state.set(set))?;
@@ -140,8 +141,8 @@ impl SteadyState<'_> {
             "ConnectionNotFound" => {
                 let listed_on = annotation(object, "glhook.dev/gitlab-url");
                 let would_fall_back = is_cluster_connection && object["spec"]["connectionRef"]["kind"].is_null();
-                would_fall_back && self.is_from_elsewhere(object, &connection)
-                    || !owner(object).is_null() && listed_on != address(&connection)
+                let is_child_from_elsewhere = !owner(object).is_null() && listed_on != address(&connection);
+                (would_fall_back && self.is_from_elsewhere(object, &connection)) || is_child_from_elsewhere
             }
             "Conflict" => reference(object).is_u64() && self.is_from_elsewhere(object, &connection),
             _ => false,
@@ -180,12 +181,12 @@ impl SteadyState<'_> {
             _ if object["spec"]["suspend"] == true && reason(object) == "Suspended" => Ok(()),
             _ if object["spec"]["suspend"] == true => Err(wrong_status(object)),
             ("Synced", _) if self.connection_is_down(object) && self.was_applied_with_another_token(object) => Ok(()),
-            ("Synced", place) if self.connection_is_down(object) => {
-                match place.filter(|_| !is_unchecked(self.bookkeeping, object)) {
-                    Some((instance, parent)) => self.has_its_hook(object, instance, parent),
-                    None => Ok(()),
+            ("Synced", place) if self.connection_is_down(object) => match place {
+                Some((instance, parent)) if !is_unchecked(self.bookkeeping, object) => {
+                    self.has_its_hook(object, instance, parent)
                 }
-            }
+                _ => Ok(()),
+            },
             ("TestPending" | "TestFailed", _) if self.connection_is_down(object) => Ok(()),
             (reason, _) if PERSISTENT_REASONS.contains(&reason) && self.connection_is_down(object) => Ok(()),
             ("Synced", Some((instance, parent))) => {
@@ -274,7 +275,7 @@ impl SteadyState<'_> {
             let by_webhook = |other: &Object| {
                 let adopts = other["spec"]["onConflict"] == "Adopt" && other["spec"]["url"] == hook.url;
                 other["status"]["hookId"] == hook.id
-                    || adopts && parent_on(&gitlab, other) == Some(parent) && leads_here(other)
+                    || (adopts && parent_on(&gitlab, other) == Some(parent) && leads_here(other))
             };
             let by_set = |set: &Object| {
                 let adopts =
@@ -319,11 +320,13 @@ impl SteadyState<'_> {
         let hides_delivery_failure = children.iter().any(|child| condition(child, "Delivering")["status"] == "False")
             && condition(set, "Delivering")["status"] != "False";
         require!(!hides_delivery_failure, STATUS_IS_TRUE, subject(set), "hides the delivery trouble of a child");
-        match is_true {
-            true if self.connection_is_down(set) => Ok(()),
-            true => self.has_a_child_for_each_project(set, &children),
-            false => Err(wrong_status(set)),
+        if !is_true {
+            return Err(wrong_status(set));
         }
+        if self.connection_is_down(set) {
+            return Ok(());
+        }
+        self.has_a_child_for_each_project(set, &children)
     }
 
     fn has_deleting_child(&self, set: &Value) -> bool {

@@ -73,7 +73,8 @@ impl Workload {
     }
 
     pub fn touch_secret(&mut self) -> Option<()> {
-        let (secret, number) = (self.any(&["secrets"], |_| true)?, self.fresh_number());
+        let secret = self.any(&["secrets"], |_| true)?;
+        let number = self.fresh_number();
         self.patch(&secret, json!({"metadata": {"annotations": {"touched": number.to_string()}}}))
     }
 

@@ -53,10 +53,8 @@ impl Workload {
     }
 
     pub fn change_group(&mut self) -> Option<()> {
-        let (gitlab, group_state) = (
-            self.any_gitlab()?,
-            one_of(&[None, None, Some(GroupState::Archived), Some(GroupState::MarkedForDeletion)]),
-        );
+        let gitlab = self.any_gitlab()?;
+        let group_state = one_of(&[None, None, Some(GroupState::Archived), Some(GroupState::MarkedForDeletion)]);
         self.note_that_sets_may_change();
         gitlab.state().group_states =
             group_state.map(|group_state| ("acme/team".into(), group_state)).into_iter().collect();
@@ -65,9 +63,13 @@ impl Workload {
     }
 
     pub fn add_project(&mut self) -> Option<()> {
-        let (gitlab, path) = (self.any_gitlab()?, one_of(&PROJECTS));
+        let gitlab = self.any_gitlab()?;
+        let path = one_of(&PROJECTS);
         let mut state = gitlab.state();
-        let id = state.find("projects", path).is_none().then(|| state.add_project(path))?;
+        if state.find("projects", path).is_some() {
+            return None;
+        }
+        let id = state.add_project(path);
         self.note_that_sets_may_change();
         self.env.record("", format!("somebody adds project {id} ({path}) at {}", gitlab.url()));
         Some(())
@@ -111,14 +113,16 @@ impl Workload {
         let fail = fastrand::bool();
         *self.env.receivers_fail.lock() = fail;
         self.env.record("", format!("somebody pushes to {}; receivers fail: {fail}", project.path));
-        for _ in 0..if fail { 4 } else { 1 } {
+        let pushes = if fail { 4 } else { 1 };
+        for _ in 0..pushes {
             gitlab.push(&project.path, "main", "commit").await;
         }
         Some(())
     }
 
     pub fn start_outage(&mut self) -> Option<()> {
-        let (instance, outage) = (fastrand::usize(0..2), up_to(LONGEST_OUTAGE));
+        let instance = fastrand::usize(0..2);
+        let outage = up_to(LONGEST_OUTAGE);
         self.env.faults.lock().count("Outage");
         self.env.record("", format!("GitLab {instance} is down for {outage:.1?}"));
         self.env.bookkeeping.lock().down_until.insert(instance, Instant::now() + outage);

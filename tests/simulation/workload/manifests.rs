@@ -63,7 +63,8 @@ pub const PARTS: u8 = 8;
 
 /// Returns a merge patch for one part of a hook's settings. There are few choices, so an edit is often a revert.
 pub fn part(subject: &str, part: u8) -> Value {
-    let (choice, either) = (fastrand::u8(0..2), fastrand::bool());
+    let choice = fastrand::u8(0..2);
+    let either = fastrand::bool();
     match part {
         0 => {
             let field = if subject.contains("/s") { one_of(&["/$(project.path)", "/$(project.name)"]) } else { "" };
@@ -92,14 +93,17 @@ pub fn part(subject: &str, part: u8) -> Value {
 
 pub fn settings(subject: &str, interval: &str) -> Value {
     let mut settings = json!({"interval": interval, "token": secret_ref("ci", "token")});
-    (0..PARTS).for_each(|number| merge(&mut settings, &part(subject, number)));
+    for number in 0..PARTS {
+        merge(&mut settings, &part(subject, number));
+    }
     settings
 }
 
 /// Applies `patch` to `object` as a JSON merge patch, in which null removes a field.
 pub fn merge(object: &mut Value, patch: &Value) {
     let (Some(fields), Some(patches)) = (object.as_object_mut(), patch.as_object()) else {
-        return *object = patch.clone();
+        *object = patch.clone();
+        return;
     };
     for (name, value) in patches {
         if value.is_null() {

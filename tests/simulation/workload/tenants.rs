@@ -27,7 +27,9 @@ impl Workload {
         let paths: &[&str] =
             if object["kind"] == "ProjectWebhook" { &PROJECTS } else { &["acme", "acme", "acme/team"] };
         *object.pointer_mut(pointer)? = one_of(paths).into();
-        if let Some(id) = self.look_up(object).filter(|_| one_in(3)) {
+        if let Some(id) = self.look_up(object)
+            && one_in(3)
+        {
             *object.pointer_mut(pointer)? = id.into();
         }
         Some(())
@@ -72,7 +74,8 @@ impl Workload {
     }
 
     pub fn request_check(&mut self) -> Option<()> {
-        let (object, number) = (self.any(&[WEBHOOKS, SETS], |_| true)?, self.fresh_number());
+        let object = self.any(&[WEBHOOKS, SETS], |_| true)?;
+        let number = self.fresh_number();
         self.patch(
             &object,
             json!({"metadata": {"annotations": {"glhook.dev/reconcile-requested-at": number.to_string()}}}),
@@ -89,7 +92,10 @@ impl Workload {
 
     pub fn reshard(&mut self) -> Option<()> {
         let can_shard = self.env.layout == Layout::Sharded && !self.env.without_routine_checks;
-        let object = if fastrand::bool() { self.any_set() } else { self.any_webhook() }.filter(|_| can_shard)?;
+        let object = if fastrand::bool() { self.any_set() } else { self.any_webhook() }?;
+        if !can_shard {
+            return None;
+        }
         self.patch(&object, json!({"metadata": {"labels": {"shard": one_of(&SHARDS)}}}))
     }
 
