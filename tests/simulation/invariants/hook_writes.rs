@@ -149,7 +149,7 @@ impl Write<'_> {
         let Some(last) = versions.iter().flatten().last() else { return Ok(()) };
         // A pruning object that reaches GitLab by another host name cannot know of an adoption in progress.
         // `docs/reliability.md` lists this limit.
-        let is_from_other_name = !placements(last).iter().any(|place| place["gitlabUrl"] == self.address);
+        let is_from_other_name = !placements(last).iter().any(|placement| placement["gitlabUrl"] == self.address);
         if is_from_other_name && last["spec"]["onConflict"] == "Adopt" && last["status"]["hookId"].is_null() {
             return Ok(());
         }
@@ -232,10 +232,10 @@ impl Write<'_> {
         let Some(object) = self.versions.unchanged(&id, |object| object["spec"]["connectionRef"].clone()) else {
             return Ok(());
         };
-        let [place] = &placements(&object)[..] else { return Ok(()) };
-        let home = instance_at(text(&place["gitlabUrl"]));
+        let [placement] = &placements(&object)[..] else { return Ok(()) };
+        let home = instance_at(text(&placement["gitlabUrl"]));
         let was_sent = object["spec"]["connectionRef"]["kind"] == "ClusterGitLabConnection";
-        let fell_back = place["connection"] == "GitLabConnection/default"
+        let fell_back = placement["connection"] == "GitLabConnection/default"
             && !was_sent
             && object["metadata"]["labels"][SET_LABEL].is_null()
             && home != self.instance

@@ -57,7 +57,7 @@ pub fn check(env: &TestEnv) -> CheckResult {
 pub fn leftovers(env: &TestEnv, api: &ApiServer) -> Vec<(usize, Hook)> {
     let is_accounted_for = |instance: usize, hook: &Hook| {
         let Some(object) = object_of(hook).and_then(|subject| api.get(&id_of(subject))) else { return false };
-        let is_there = |place: &Value| instance_at(text(&place["gitlabUrl"])) == instance;
+        let is_there = |placement: &Value| instance_at(text(&placement["gitlabUrl"])) == instance;
         match reason(&object) {
             "Synced" if object["status"]["pendingWrites"].is_null() => {
                 object["status"]["hookId"] == hook.id && is_there(&object["status"]["placement"])
@@ -106,7 +106,7 @@ impl SteadyState<'_> {
     /// connection still points to that address.
     fn waits_for_down_address(&self, object: &Value) -> bool {
         let connections = [Id::new(CONNECTIONS, namespace(object), "default"), cluster_connection()];
-        placements(object).iter().any(|place| self.is_down(text(&place["gitlabUrl"])))
+        placements(object).iter().any(|placement| self.is_down(text(&placement["gitlabUrl"])))
             && connections.iter().filter_map(|id| self.api.get(id)).any(|connection| self.is_down(address(&connection)))
     }
 
@@ -155,7 +155,7 @@ impl SteadyState<'_> {
             let (status, listed_on) = (&one["status"], annotation(one, "glhook.dev/gitlab-url"));
             let placements =
                 placements(one).into_iter().chain([status["placement"].clone(), status["listing"].clone()]);
-            Vec::from_iter(placements.map(|place| place["gitlabUrl"].clone()).chain([listed_on.clone()]))
+            Vec::from_iter(placements.map(|placement| placement["gitlabUrl"].clone()).chain([listed_on.clone()]))
         };
         let children = self
             .api
@@ -173,15 +173,15 @@ impl SteadyState<'_> {
         }
         is_reported(object)?;
         let connection = connection_of(self.api, object);
-        let place = connection
+        let target = connection
             .as_ref()
             .map(|connection| instance_at(address(connection)))
             .and_then(|instance| Some((instance, parent_on(&self.env.gitlabs[instance].state(), object)?)));
-        match (reason(object), place) {
+        match (reason(object), target) {
             _ if object["spec"]["suspend"] == true && reason(object) == "Suspended" => Ok(()),
             _ if object["spec"]["suspend"] == true => Err(wrong_status(object)),
             ("Synced", _) if self.connection_is_down(object) && self.was_applied_with_another_token(object) => Ok(()),
-            ("Synced", place) if self.connection_is_down(object) => match place {
+            ("Synced", target) if self.connection_is_down(object) => match target {
                 Some((instance, parent)) if !is_unchecked(self.bookkeeping, object) => {
                     self.has_its_hook(object, instance, parent)
                 }
