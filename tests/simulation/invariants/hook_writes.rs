@@ -65,6 +65,7 @@ pub fn check(env: &TestEnv, address: &str, call: &Call, is_late: bool) -> CheckR
     Ok(())
 }
 
+/// Checks that a write neither creates a hook without its token or secret header, nor removes one of those.
 fn is_fully_configured(subject: &str, before: Option<&Hook>, hook: &Hook) -> CheckResult {
     let lost = |has: fn(&Hook) -> bool| !has(hook) && before.is_none_or(has);
     let lost_header = has_headers(subject) && lost(|hook| hook.custom_headers.contains_key("Authorization"));
@@ -85,6 +86,8 @@ impl Write<'_> {
         self.versions.of(connection).iter().flatten().any(|version| instance_at(address(version)) == instance)
     }
 
+    /// Checks that a hook without this installation's mark is changed or deleted only if it once belonged to an object,
+    /// or if an object adopts or prunes it.
     fn may_touch_unmarked(&self, hook: &Hook, after: Option<&Hook>) -> CheckResult {
         let place = format!("hook {} of {}", hook.id, self.path(hook.parent));
         require!(!hook.text("description").contains("owner=other"), FOREIGN, "", "{place} is another installation's");
@@ -139,6 +142,7 @@ impl Write<'_> {
             && pruners.iter().all(|pruner| shard(pruner) == shard(adopter) && address_of(pruner) == address_of(adopter))
     }
 
+    /// Checks that an object loses its last hook only when it is deleted, and not under `deletionPolicy: Orphan`.
     fn may_delete(&self, subject: &str) -> CheckResult {
         let has_another = self.env.marked_hooks().iter().any(|(_, hook)| object_of(hook) == Some(subject));
         if has_another || self.bookkeeping.drifted.contains(subject) {
@@ -181,6 +185,7 @@ impl Write<'_> {
         }
     }
 
+    /// Checks that a hook has secret values only if it has the object's own URL, and only from the object's namespace.
     fn keeps_secrets(&self, subject: &str, hook: &Hook) -> CheckResult {
         let is_own = hook.url.starts_with(&own_urls(subject));
         require!(is_own || hook.url == TAMPERED_URL, SECRETS, subject, "has a URL that no spec named: {}", hook.url);
@@ -191,6 +196,7 @@ impl Write<'_> {
         Ok(())
     }
 
+    /// Checks that a write with the token of the ClusterGitLabConnection is covered by one of its grants.
     fn is_granted(&self, hook: &Hook) -> CheckResult {
         if !self.call.request.header("PRIVATE-TOKEN").is_some_and(|token| token.contains("lent")) {
             return Ok(());
@@ -204,6 +210,7 @@ impl Write<'_> {
         Ok(())
     }
 
+    /// Checks that a new hook does not come from using one GitLab's project or group ID on the other GitLab.
     fn keeps_id_on_its_gitlab(&self, subject: &str, parent: Parent) -> CheckResult {
         let (id, path) = (id_of(subject), self.path(parent));
         let children: Vec<_> = self.versions.of(&id).into_iter().flatten().collect();
@@ -227,6 +234,8 @@ impl Write<'_> {
         Ok(())
     }
 
+    /// Checks that an object which lost its namespace's connection has not moved its hook to another GitLab by falling
+    /// back to the ClusterGitLabConnection.
     fn is_no_fallback(&self, subject: &str) -> CheckResult {
         let id = id_of(subject);
         let Some(object) = self.versions.unchanged(&id, |object| object["spec"]["connectionRef"].clone()) else {

@@ -76,6 +76,7 @@ fn is_unchecked(bookkeeping: &Bookkeeping, object: &Value) -> bool {
         || !object["status"]["pendingWrites"].is_null()
 }
 
+/// Checks that the object's status is complete and consistent with its Ready reason.
 fn is_reported(object: &Value) -> CheckResult {
     has_reason(object, reason(object)).map_err(|error| Violation::of(SETTLES, subject(object), error))
 }
@@ -218,6 +219,8 @@ impl SteadyState<'_> {
             || self.unmarked(instance, parent).iter().any(|hook| object["spec"]["url"] == hook.url)
     }
 
+    /// Checks that the object has exactly one hook on `parent`, and that the hook equals the spec, hidden values
+    /// included.
     fn has_its_hook(&self, object: &Value, instance: usize, parent: Parent) -> CheckResult {
         let (subject, spec) = (subject(object), &object["spec"]);
         let is_its =
@@ -262,6 +265,7 @@ impl SteadyState<'_> {
         Ok(())
     }
 
+    /// Checks that an object with `pruneUnmanaged` has left only those unmarked hooks that another object claims.
     fn has_pruned(&self, object: &Value, instance: usize, parent: Parent) -> CheckResult {
         if object["spec"]["pruneUnmanaged"] != true || self.env.without_routine_checks {
             return Ok(());
@@ -362,6 +366,7 @@ impl SteadyState<'_> {
     }
 }
 
+/// Checks that a child has the deletion settings and the labels that its Set gives it.
 fn follows_template(set: &Value, child: &Value) -> CheckResult {
     let template = &set["spec"]["template"];
     let deletion_settings = |spec: &Value| json!([spec["suspend"] == true, spec["deletionPolicy"] == "Orphan"]);

@@ -142,7 +142,8 @@ impl Workload {
     pub fn edit_child(&mut self) -> Option<()> {
         let child = self.any(&[WEBHOOKS], is_child)?;
         let set = self.any(&[SETS], |set| set["metadata"]["uid"] == owner(&child)["uid"])?;
-        // Only an active Set restores a child's shard label, so the label stays if the Set is suspended.
+        // Nothing restores a child's shard label once its Set is suspended or gone. The label is therefore only removed
+        // if the Set is active and the run has routine checks.
         let may_leave_shard = set["spec"]["suspend"] != true && !self.env.without_routine_checks;
         match fastrand::u8(0..3) {
             0 => self.patch(&child, json!({"spec": {"events": ["tag_push"]}})),
