@@ -4,12 +4,12 @@
 //! A doc comment on a type that derives `JsonSchema`, or on one of its fields, becomes a description in the CRD, which
 //! `kubectl explain` shows. Notes for developers on those types are therefore plain `//` comments.
 
+mod argocd_flux_kinds;
 mod cel_rules;
 mod connection;
 mod connection_ref;
 mod crd;
 mod duration;
-mod gitops;
 mod kind;
 mod path_or_id;
 mod set;
@@ -17,10 +17,10 @@ mod status;
 mod value_source;
 mod webhook;
 
+pub use argocd_flux_kinds::GitOpsKind;
 pub use connection::{ClusterGitLabConnectionSpec, GitLabConnectionSpec, Grant, RESERVED_HEADERS};
 pub use connection_ref::ConnectionRef;
 pub use duration::Period;
-pub use gitops::GitOpsKind;
 pub use kind::Kind;
 pub use path_or_id::PathOrId;
 pub use set::{DeployedBy, ProjectScope, ProjectSelector, ProjectSource, ProjectWebhookSetSpec};

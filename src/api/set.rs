@@ -8,10 +8,10 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::argocd_flux_kinds::GitOpsKind;
 use super::cel_rules::rules;
 use super::connection_ref::ConnectionRef;
 use super::duration::Period;
-use super::gitops::GitOpsKind;
 use super::path_or_id::PathOrId;
 use super::status::SetStatus;
 use super::webhook::{HookSettings, default_true};

@@ -15,13 +15,13 @@
 //! records who owns the hook, and digests of its hidden values.
 
 mod adoption;
+pub mod argocd_flux_objects;
 mod desired;
 mod diff;
 mod error;
 mod execute;
 mod field;
 mod fingerprint_key;
-pub mod gitops;
 mod hidden_field;
 mod import_source;
 mod kind_to_target;

@@ -10,8 +10,8 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::pagination::OffsetPager;
+use super::per_token_limits::TokenState;
 use super::request_budget::retry_after;
-use super::token_state::TokenState;
 use super::transport::{Reply, Request, Transport};
 use super::version::VersionCache;
 use super::{Address, GitLabError, HookScope, PoolOptions, Priority, Redactor, Target};

@@ -11,7 +11,7 @@ use secrecy::{ExposeSecret, SecretString};
 use sha2::{Digest, Sha256};
 
 use super::client::{Client, ClientInner};
-use super::token_state::TokenState;
+use super::per_token_limits::TokenState;
 use super::transport::Transport;
 use super::version::VersionCache;
 use super::weak_map::WeakMap;

@@ -8,7 +8,7 @@ use secrecy::SecretString;
 use super::error::{Location, ManifestError};
 use super::secrets::{Secrets, ValueError};
 use crate::api::{self, GitOpsKind, KeyRef, Kind, ValueRef};
-use crate::engine::gitops::GitOpsSummary;
+use crate::engine::argocd_flux_objects::GitOpsSummary;
 
 /// A `Resource` is one glhook object from the input files, after validation and with its defaults filled in.
 pub struct Resource<Spec> {

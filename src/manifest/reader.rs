@@ -19,7 +19,7 @@ use super::secrets::SOPS_PREFIX;
 use super::syntax_tree::{LimitTracker, Node, ParseError};
 use super::validator::{SchemaError, Validator};
 use crate::api::{self, GitOpsKind, Kind};
-use crate::engine::gitops::GitOpsSummary;
+use crate::engine::argocd_flux_objects::GitOpsSummary;
 
 /// Reading stops once this many errors have been found. Warnings about skipped documents have the same limit.
 pub const MAX_ERRORS: usize = 1000;

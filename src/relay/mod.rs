@@ -1,12 +1,12 @@
 //! `glhook relay` is a stateless HTTP server. It receives webhook deliveries from Naver Cloud SourceCommit, translates
 //! them into GitLab's format, and forwards them to a receiver that understands only GitLab's, such as Argo CD.
 //!
-//! `server` authenticates each request, `sourcecommit` parses it, `translate` converts it, and `forward` sends it on.
+//! `server` authenticates each request, `sourcecommit_payloads` parses it, `translate` converts it, and `forward` sends it on.
 
 mod forward;
 mod options;
 mod server;
-mod sourcecommit;
+mod sourcecommit_payloads;
 mod translate;
 
 pub use self::options::Options;

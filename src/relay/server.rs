@@ -17,7 +17,7 @@ use tracing::{info, warn};
 
 use super::forward::Forwarder;
 use super::options::Options;
-use super::sourcecommit::{Delivery, Event};
+use super::sourcecommit_payloads::{Delivery, Event};
 use super::translate;
 use crate::daemon::Stop;
 use crate::http_server::{self, Request, Response};

@@ -7,7 +7,7 @@ use futures::StreamExt;
 
 use crate::api::{ProjectScope, ProjectSelector, ProjectSource, ProjectWebhookSetSpec};
 use crate::cli::retry::with_retries;
-use crate::engine::gitops::{DeployedRepositories, RepositoryRef};
+use crate::engine::argocd_flux_objects::{DeployedRepositories, RepositoryRef};
 use crate::engine::sets::ProjectMatcher;
 use crate::engine::{Reason, ResolvedScope, SyncError};
 use crate::gitlab::{AncestorCache, Client, Project};

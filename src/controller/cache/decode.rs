@@ -17,7 +17,7 @@ use serde_json::value::RawValue;
 use super::object::{Object, ResourceSpec};
 use crate::api;
 use crate::engine::Reason;
-use crate::engine::gitops::GitOpsSummary;
+use crate::engine::argocd_flux_objects::GitOpsSummary;
 
 /// A `RawObject` is any Kubernetes object, with its spec and status left as unparsed JSON.
 #[derive(Deserialize)]

@@ -10,7 +10,7 @@ use secrecy::SecretString;
 use tokio::sync::Notify;
 
 use crate::api::{DeployedBy, GitOpsKind};
-use crate::engine::gitops::{DeployedRepositories, GitOpsSummary};
+use crate::engine::argocd_flux_objects::{DeployedRepositories, GitOpsSummary};
 use crate::engine::{Reason, SyncError};
 
 /// A `GitOpsWatch` identifies the watch on one Argo CD or Flux kind in one namespace.

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
-use super::check_deadlines::CheckDeadlines;
+use super::drift_check_deadlines::CheckDeadlines;
 use super::expectations::Expectations;
 use super::gitops_objects::{GitOpsCache, GitOpsWatch};
 use super::index_keys::{IndexKey, IndexedSpec};

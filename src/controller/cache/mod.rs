@@ -2,9 +2,9 @@
 //! makes. Nothing here calls the API server. The watches in `cluster` fill the cache, and [`Cache`] is the place to
 //! start reading.
 
-mod check_deadlines;
 mod compact_map;
 mod decode;
+mod drift_check_deadlines;
 mod expectations;
 mod gitops_objects;
 mod index_keys;

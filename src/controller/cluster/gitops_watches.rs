@@ -16,7 +16,7 @@ use super::watch_retry::watch_with_retry;
 use crate::api::GitOpsKind;
 use crate::controller::cache::{GitOpsObject, GitOpsSummaries, GitOpsWatch};
 use crate::controller::environment::Environment;
-use crate::engine::gitops::GitOpsSummary;
+use crate::engine::argocd_flux_objects::GitOpsSummary;
 use crate::engine::{Reason, SyncError};
 
 /// GitOps objects are listed in small pages, because the status of an Argo CD Application names every resource that it

@@ -2,7 +2,7 @@
 //! token, probes GitLab during an outage, and writes the connection's status.
 
 mod reconcile;
-mod report_state;
 mod status;
+mod unreported_change;
 
 pub use self::reconcile::Reconciler;

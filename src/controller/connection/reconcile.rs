@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::report_state::{ReportEvent, ReportState};
 use super::status::{self, ConnectionHealth, InstanceInfo, ShardInfo};
+use super::unreported_change::{ReportEvent, ReportState};
 use crate::api::RECONCILE_REQUESTED_AT;
 use crate::controller::access::{ProbeTime, Session};
 use crate::controller::cache::Connection;

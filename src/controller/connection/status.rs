@@ -1,6 +1,6 @@
 //! Computes a connection's status from its health, and decides which shard gets to write that status. It does no I/O.
 
-use super::report_state::ReportState;
+use super::unreported_change::ReportState;
 use crate::api::ConnectionStatus;
 use crate::controller::cache::Connection;
 use crate::controller::conditions::{self, NewCondition, READY, Status};

@@ -8,14 +8,14 @@
 //! | File | What it holds |
 //! |---|---|
 //! | `worker` | The workers of all webhooks, as the reconciler and the queue use them |
-//! | `request` | The job that a reconcile assigns to a worker |
+//! | `job` | The job that a reconcile assigns to a worker |
 //! | `test_and_resend` | The calls to GitLab in one run of a worker |
 //! | `state` | What is kept between runs, and the pure decisions about what to send and when |
 
-mod request;
+mod job;
 mod state;
 mod test_and_resend;
 mod worker;
 
-pub use self::request::{DeliveryJob, DeliveryRequest};
+pub use self::job::{DeliveryJob, DeliveryRequest};
 pub use self::worker::DeliveryWorkers;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::request::DeliveryRequest;
+use super::job::DeliveryRequest;
 use crate::api::{Delivery, DeliveryStatus, Event, ResendFailed};
 use crate::controller::environment::Jitter;
 use crate::controller::queue::{Backoff, Retry};
@@ -279,7 +279,7 @@ mod tests {
     use serde_json::{Value, from_value, json};
 
     use super::*;
-    use crate::controller::delivery::request::HookHealth;
+    use crate::controller::delivery::job::HookHealth;
     use crate::controller::environment::Now;
 
     fn request(spec: Value, health: HookHealth, fingerprint: &str) -> DeliveryRequest {

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use tracing::warn;
 
-use super::request::{DeliveryJob, DeliveryRequest, HookHealth};
+use super::job::{DeliveryJob, DeliveryRequest, HookHealth};
 use super::state::{DeliveryState, SendDecision};
 use crate::api::{Event, ResendFailed};
 use crate::controller::cluster::EventTarget;

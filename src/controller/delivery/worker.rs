@@ -7,7 +7,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tracing::warn;
 
-use super::request::DeliveryJob;
+use super::job::DeliveryJob;
 use super::state::DeliveryState;
 use super::test_and_resend::{DeliveryRun, Worker};
 use crate::api::{Delivery, DeliveryStatus};

@@ -11,7 +11,7 @@ use futures::future::{AbortHandle, Aborted, abortable};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::list_deployed_by::DeployedLister;
+use super::list_gitops_projects::DeployedLister;
 use super::list_projects::ProjectLister;
 use super::matched_projects::{Listing, MatchedProjects};
 use super::project_lookup_cache::LookupCache;

@@ -2,13 +2,13 @@
 //! matches, much as a DaemonSet owns one Pod for each node.
 //!
 //! Two tasks share the work. `discovery` asks GitLab which projects match, through `list_projects` or
-//! `list_deployed_by`. `reconcile` makes no call to GitLab, and writes the children through `child_writer`. The files
+//! `list_gitops_projects`. `reconcile` makes no call to GitLab, and writes the children through `child_writer`. The files
 //! in this table make the decisions, and do no I/O.
 //!
 //! | File | Decides |
 //! |---|---|
 //! | `matched_projects` | What the result of a listing means for the Set and for each child |
-//! | `deployed_by_membership` | The same for `deployedBy`, from the results in `project_lookup_cache` |
+//! | `gitops_project_matching` | The same for `deployedBy`, from the results in `project_lookup_cache` |
 //! | `child_template` | What a child should look like |
 //! | `child_planner` | Which child to create, patch or delete in each phase of the Set |
 //! | `child_retries` | When a write to a child may be tried again |
@@ -18,9 +18,9 @@ mod child_planner;
 mod child_retries;
 mod child_template;
 mod child_writer;
-mod deployed_by_membership;
 mod discovery;
-mod list_deployed_by;
+mod gitops_project_matching;
+mod list_gitops_projects;
 mod list_projects;
 mod matched_projects;
 mod project_lookup_cache;

@@ -6,7 +6,7 @@ use crate::api::Placement;
 use crate::controller::access::{InstanceChange, Session};
 use crate::controller::grants::Permit;
 use crate::controller::hash::{RepositoriesHash, SelectorHash};
-use crate::engine::gitops::DeployedRepositories;
+use crate::engine::argocd_flux_objects::DeployedRepositories;
 
 /// A `ProjectQuery` holds what a listing of a Set's projects needs besides the Set's selector.
 pub struct ProjectQuery {

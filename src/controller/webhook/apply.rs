@@ -10,7 +10,7 @@ use super::inputs::Inputs;
 use super::phase::{Phase, SyncOptions};
 use super::unconfirmed_writes::WriteEvent;
 use super::write_journal::StatusJournal;
-use super::{placements, prune_claim_lookups, prune_claims, status};
+use super::{placements, prune_exemption_lookups, prune_exemptions, status};
 use crate::api::{Kind, Placement, SparedHook};
 use crate::controller::access::{InstanceChange, foreign_id_error};
 use crate::controller::conditions::Status;
@@ -103,7 +103,7 @@ impl Reconciliation<'_> {
         // may lead to another project by now.
         let known_id = here.id.and(placements::known_hook(&self.status_draft, here));
         let gitlab_url = here.gitlab_url.clone();
-        let is_claimed = |hook: &Hook| !prune_claims::claimants(ctx.cache, key, &gitlab_url, hook).is_empty();
+        let is_claimed = |hook: &Hook| !prune_exemptions::claimants(ctx.cache, key, &gitlab_url, hook).is_empty();
         let planning = engine::PlanContext {
             key: &inputs.session.fingerprint_key,
             now: ctx.clock.now().wall.as_second(),
@@ -174,7 +174,7 @@ impl Reconciliation<'_> {
         read_mode: ReadMode,
     ) -> Result<PreparedPlan, SyncError> {
         let prepared = engine::prepare(hooks, desired, planning, read_mode).await?;
-        let spared = prune_claim_lookups::spared_hooks(self.ctx.cache, self.key, hooks, &prepared).await?;
+        let spared = prune_exemption_lookups::spared_hooks(self.ctx.cache, self.key, hooks, &prepared).await?;
         let mut wrongly_spared = prepared.plan.spared.clone();
         wrongly_spared.retain(|id| !spared.iter().any(|spared| spared.hook_id == *id));
         // A read of the object's own hook shows no others, so while pruning is on, the status keeps its spared hooks.
@@ -243,7 +243,7 @@ impl Reconciliation<'_> {
     /// Requests an immediate check of each webhook that may have adopted a hook just as it was pruned.
     fn enqueue_possible_adopters(&self, pruned: &[Hook]) {
         for hook in pruned {
-            for adopter in prune_claims::possible_adopters(self.ctx.cache, hook) {
+            for adopter in prune_exemptions::possible_adopters(self.ctx.cache, hook) {
                 self.ctx.enqueuer.for_early_check(adopter);
             }
         }

@@ -11,13 +11,13 @@
 //! | `current_reconcile` | Holds the data of the reconcile in progress, and patches the object's placements |
 //! | `inputs` | Gathers the spec, its Secrets and its connection, and compares them with the status |
 //! | `apply` | Makes the hook in GitLab equal to the spec |
-//! | `after_apply` | Drafts the status, publishes Events and starts deliveries once the hook equals the spec |
+//! | `report_applied` | Drafts the status, publishes Events and starts deliveries once the hook equals the spec |
 //! | `remove_hooks` | Deletes or orphans hooks, after a move or when the object is deleted |
 //! | `write_journal` | Records a write to GitLab in the status before it is sent |
 //! | `hook_list_cache` | Lets the webhooks of one project share a read of its list of hooks |
-//! | `prune_claim_lookups` | Asks GitLab whether another object's claim on a hook is valid |
+//! | `prune_exemption_lookups` | Asks GitLab whether another object's claim on a hook is valid |
 //!
-//! These files are pure: they make no calls and read no clock. `prune_claims` and `handover` read the cache.
+//! These files are pure: they make no calls and read no clock. `prune_exemptions` and `orphan_handover` read the cache.
 //!
 //! | File | What it decides or holds |
 //! |---|---|
@@ -26,27 +26,27 @@
 //! | `unconfirmed_writes` | Which writes to GitLab got no answer and can still take effect |
 //! | `placements` | Where the object may have a hook |
 //! | `instance_change` | Whether the webhook may use the GitLab that its connection points at now |
-//! | `prune_claims` | Which hooks pruning must spare for other objects |
+//! | `prune_exemptions` | Which hooks pruning must spare for other objects |
 //! | `moving` | When an earlier placement can be forgotten after a move |
 //! | `deletion` | When the finalizer of a deleted object may be removed |
-//! | `handover` | Which object takes over a hook that is orphaned |
+//! | `orphan_handover` | Which object takes over a hook that is orphaned |
 //! | `status` | The conditions, and the text of Events |
 
-mod after_apply;
 mod apply;
 mod current_reconcile;
 mod deletion;
-mod handover;
 mod hook_list_cache;
 mod inputs;
 mod instance_change;
 mod moving;
+mod orphan_handover;
 mod phase;
 mod placements;
-mod prune_claim_lookups;
-mod prune_claims;
+mod prune_exemption_lookups;
+mod prune_exemptions;
 mod reconcile;
 mod remove_hooks;
+mod report_applied;
 mod state;
 mod status;
 mod unconfirmed_writes;

@@ -12,7 +12,7 @@ use super::deletion::{self, Cleared, FinalizerDecision, Grace, Removal};
 use super::inputs::Inputs;
 use super::phase::Phase;
 use super::unconfirmed_writes::WriteEvent;
-use super::{handover, moving, placements};
+use super::{moving, orphan_handover, placements};
 use crate::api::{DeletionPolicy, DeletionSettings, Kind, Placement};
 use crate::controller::access::Session;
 use crate::controller::cache::{Set, Webhook, candidate_connections};
@@ -222,7 +222,7 @@ impl Reconciliation<'_> {
         let known_id = placements::known_hook(&self.status_draft, place);
         let new_owner = match (policy, known_id) {
             (DeletionPolicy::Orphan, Some(id)) => {
-                handover::find_new_owner(self.ctx.cache, self.key, &self.object, place, id)
+                orphan_handover::find_new_owner(self.ctx.cache, self.key, &self.object, place, id)
             }
             _ => None,
         };

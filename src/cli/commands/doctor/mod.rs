@@ -5,7 +5,7 @@
 
 mod diagnose;
 mod finding;
-mod probe_rules;
+mod gitlab_behaviour_probes;
 mod read_only_checks;
 mod scratch_hook;
 
@@ -17,7 +17,7 @@ use serde_json::json;
 use strum::IntoEnumIterator;
 
 use self::finding::{Finding, Status};
-use self::probe_rules::Rule;
+use self::gitlab_behaviour_probes::Rule;
 use self::scratch_hook::ScratchHook;
 use crate::cli::args::gitlab::GitLabArgs;
 use crate::cli::batch::workers::{WorkOutcome, Workers};

@@ -12,7 +12,7 @@ use crate::api::PROJECT_PATH;
 use crate::controller::cache::Webhook;
 use crate::controller::grants::Permit;
 use crate::engine::SyncError;
-use crate::engine::gitops::{DeployedRepositories, RepositoryRef};
+use crate::engine::argocd_flux_objects::{DeployedRepositories, RepositoryRef};
 use crate::engine::sets::ProjectMatcher;
 use crate::gitlab::{Address, Project};
 
@@ -123,7 +123,7 @@ mod tests {
     use crate::controller::cache::from_json;
     use crate::controller::environment::Now;
     use crate::engine::Reason::{self, GitLabUnavailable, Unauthorized};
-    use crate::engine::gitops::GitOpsSummary;
+    use crate::engine::argocd_flux_objects::GitOpsSummary;
 
     /// The connection leads to this GitLab.
     const HERE: &str = "https://here.test";

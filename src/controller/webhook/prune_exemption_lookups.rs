@@ -1,7 +1,7 @@
 //! Asks GitLab what is needed to decide whether other objects' claims protect a hook from `pruneUnmanaged`.
-//! [`prune_claims`] defines the claims and has the rules.
+//! [`prune_exemptions`] defines the claims and has the rules.
 
-use super::prune_claims::{self, ClaimCheck, Claimant, PrunedParent};
+use super::prune_exemptions::{self, ClaimCheck, Claimant, PrunedParent};
 use crate::api::{PathOrId, SparedHook};
 use crate::controller::cache::Cache;
 use crate::controller::key::ObjectKey;
@@ -33,7 +33,7 @@ pub async fn spared_hooks(
 
     let mut spared = Vec::new();
     for hook in prepared.observed.iter().filter(|hook| prepared.plan.spared.contains(&hook.id)) {
-        let mut claimants = prune_claims::claimants(cache, pruner, client.address().as_str(), hook);
+        let mut claimants = prune_exemptions::claimants(cache, pruner, client.address().as_str(), hook);
         claimants.retain(|claimant| claimant.is_permitted(cache, &pruned));
         if let Some(claimant) = first_valid_claimant(cache, client, target.scope, &pruned, hook, &claimants).await? {
             spared.push(SparedHook { hook_id: hook.id, claimant: claimant.key.to_string() });

@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 use futures::StreamExt;
 
 use super::child_planner::Children;
-use super::deployed_by_membership::RepositoryResolver;
+use super::gitops_project_matching::RepositoryResolver;
 use super::matched_projects::{Listing, Membership};
 use super::project_lookup_cache::{LookupCache, LookupResult, transient_error_in};
 use super::project_query::ProjectQuery;
@@ -14,7 +14,7 @@ use crate::api::ProjectSelector;
 use crate::controller::access::OutageDetector;
 use crate::controller::environment::Clock;
 use crate::engine::SyncError;
-use crate::engine::gitops::DeployedRepositories;
+use crate::engine::argocd_flux_objects::DeployedRepositories;
 use crate::engine::sets::ProjectMatcher;
 use crate::gitlab::{AncestorCache, Client};
 
