@@ -2,8 +2,8 @@
 //! helper.
 //!
 //! The engine reads the hook, plans the writes and sends them, as it does for the command line. This file adds what
-//! only the operator needs: it checks grants, records the placement on the object before the first write, and tracks
-//! the writes that get no answer.
+//! only the operator needs: it checks that the connection lets the namespace use the project or group, records that
+//! project or group on the object before the first write, and tracks the writes that get no answer.
 
 use super::current_reconcile::{ReconcileError, Reconciliation};
 use super::inputs::Inputs;
@@ -23,16 +23,17 @@ use crate::gitlab::{Hook, Hooks};
 const MAX_SPARED_IN_STATUS: usize = 10;
 
 impl Reconciliation<'_> {
-    /// Makes the hook equal to the spec, removes the object's hooks from earlier placements, and updates the status
-    /// draft. Returns the webhook's new phase.
+    /// Makes the hook equal to the spec, removes the object's hooks from the projects or groups that it has moved away
+    /// from, and updates the status that is to be written. Returns the webhook's new phase.
     pub async fn apply(&mut self, inputs: &Inputs<'_>, options: SyncOptions) -> Result<Phase, ReconcileError> {
         if options.resends_hidden_values {
-            // A user's reconcile request resends hidden values. It also gives a project that the grants refused a new
-            // lookup, in case it has moved since.
+            // A sync that resends the values that GitLab never shows, as when a user asks for one, also looks up afresh
+            // a project that the namespace was not allowed to use, in case that has moved to an allowed path.
             self.state.last_seen_path.forget();
         }
-        // If the API server refused to record this placement last time, that is retried first. While it keeps
-        // refusing, no request to GitLab is spent on a plan that could not be carried out.
+        // If the API server refused last time to record on the object which project or group its hook goes to, that
+        // patch is retried first. While it keeps refusing, no request to GitLab is spent on a plan that could not be
+        // carried out.
         if let Phase::Recording(place, _) = &self.state.phase
             && place.is_same_place(&inputs.place)
         {
@@ -52,7 +53,8 @@ impl Reconciliation<'_> {
 
         self.state.remember_session(&inputs.session);
         self.publish_plan_events(inputs, &applied);
-        // An error from clearing earlier placements is returned only after the status draft names the applied hook.
+        // An error from removing the hooks that a move has left is returned only after the new hook is noted for the
+        // status.
         let unfinished_move = self.clear_earlier_places(inputs, &here, &applied.hook).await;
         self.draft_applied_hook(inputs, here, &applied.hook);
         let previous_token_fingerprint = self.replace_fingerprint(inputs);
@@ -79,8 +81,8 @@ impl Reconciliation<'_> {
             && engine::target_for_kind(self.key.kind, &here.reference).path().is_some()
     }
 
-    /// Reads, plans and writes the hook at the placement `here`, and fills in the ID and the path that GitLab shows
-    /// for that placement. Returns the result, and the client for the placement's hooks.
+    /// Reads the hook on the project, group or instance `here`, makes it equal to the spec, and stores in `here` the ID
+    /// and the path that GitLab shows. Returns the result, and a client for the hooks there.
     async fn apply_at(
         &mut self,
         inputs: &Inputs<'_>,
@@ -124,14 +126,15 @@ impl Reconciliation<'_> {
         if let InstanceChange::NeedsEvidence { earlier_url } = &inputs.instance_change
             && prepared.plan.creates_or_adopts()
         {
-            // The connection points at a new address, where the spec's numeric ID may be somebody else's project.
-            // Only a hook with this object's mark would have shown that it is the same project, and there is none.
+            // The connection points at a new address, where the spec's numeric ID may be somebody else's project. Only
+            // a hook that is marked as this object's would have shown that it is the same project, and there is none.
             return Err(foreign_id_error(here, earlier_url).into());
         }
         if let Some(error) = self.state.phase.repeated_adoption_error(&prepared.plan, options) {
             return Err(error.into());
         }
-        // A write always needs the grants to allow the current path, since the project may have moved out of them.
+        // Before any write, the project's current path is checked against the paths that the connection grants the
+        // namespace, since the project may have moved out of them.
         if prepared.plan.writes() && !checks_path_before_reading {
             self.require_current_path_allowed(inputs, here, &mut hooks).await?;
         }
@@ -158,14 +161,16 @@ impl Reconciliation<'_> {
         let listed = self.hook_lists.read(&inputs.session, hooks, due.at).await?;
         let confirmed = engine::plan_if_unchanged(&listed, &inputs.desired, planning);
         if confirmed.is_some() {
-            // The engine confirms only a plan that spares no hook from pruning.
+            // A shared list of hooks is accepted as proof that all is well only if pruning would spare no hook in it,
+            // so the status lists none as spared.
             self.set_spared(Vec::new());
         }
         Ok(confirmed)
     }
 
     /// Reads from GitLab and plans the writes. The first plan spares from pruning every hook that another object might
-    /// claim. If a closer check finds no valid claim on one of those, the plan is made again, so that it is pruned.
+    /// own or adopt. If a closer check rules that out for one of those hooks, the plan is made again, so that it is
+    /// pruned.
     async fn prepare(
         &mut self,
         hooks: &mut Hooks,
@@ -185,14 +190,16 @@ impl Reconciliation<'_> {
             return Ok(prepared);
         }
 
-        // The first plan may hold the lock on the project's unmarked hooks, which the second one needs.
+        // A plan that adopts or prunes holds this process's lock on the project's hooks, so the old plan is dropped
+        // before a new one is made.
         drop(prepared);
         let is_claimed = |hook: &Hook| !wrongly_spared.contains(&hook.id) && (planning.is_claimed)(hook);
         let planning = engine::PlanContext { is_claimed: &is_claimed, ..*planning };
         engine::prepare(hooks, desired, &planning, ReadMode::Both).await
     }
 
-    /// Puts the hooks that pruning has spared into the status draft, and publishes an Event for each that is new there.
+    /// Lists the hooks that pruning has spared in the status that is to be written, and publishes an Event for each
+    /// that is new there.
     fn set_spared(&mut self, mut spared: Vec<SparedHook>) {
         spared.truncate(MAX_SPARED_IN_STATUS);
         for hook in &spared {
@@ -222,7 +229,8 @@ impl Reconciliation<'_> {
         }
         self.record_placement(&Placement { id: hooks.target().id(), ..here.clone() }).await?;
 
-        // This tests the stored status and not the draft, because only the stored status survives a crash.
+        // This tests the stored status and not this reconcile's working copy, because only the stored status survives a
+        // crash.
         let is_place_unconfirmed = placements::known_hook(&self.object.status, here).is_none();
         let is_pruned = |hook: &&Hook| prepared.plan.surplus.contains(&(hook.id, Surplus::Unmanaged));
         let pruned = Vec::from_iter(prepared.observed.iter().filter(is_pruned).cloned());
@@ -249,21 +257,24 @@ impl Reconciliation<'_> {
         }
     }
 
-    /// Adds the finalizer and `place` to the object. A failure leaves the webhook in [`Phase::Recording`].
+    /// Adds the finalizer, and records on the object that it may have a hook on the project or group `place`. A failure
+    /// leaves the webhook in [`Phase::Recording`].
     async fn record_placement(&mut self, place: &Placement) -> Result<(), ReconcileError> {
         let added = self.add_placement(place).await;
         added.map_err(|error| ReconcileError(Phase::Recording(place.clone().into(), error.into_sync_error())))
     }
 
-    /// Returns true if the current path of the project or group must be checked against the grants before even a read.
-    /// A read normally saves that request, and relies on the path that the grants last allowed.
+    /// Returns true if even a read of the hook must wait for a check that the connection grants the namespace the
+    /// current path of the project or group. A read normally saves that request, and relies on the path that was last
+    /// allowed.
     fn needs_path_lookup(&self, inputs: &Inputs, here: &Placement) -> bool {
         self.object.status.is_failing_with(Reason::NotPermitted)
             || !inputs.permit.allows_last_granted_path(here.granted_path.as_deref())
     }
 
-    /// Asks GitLab for the current path of the project or group, fails unless the grants allow that path, and stores
-    /// it in `here`. Does nothing if no grants limit the object, as with a connection of its own namespace.
+    /// Asks GitLab for the current path of the project or group, fails unless the connection's `spec.grants` let the
+    /// namespace use that path, and stores it in `here`. Does nothing if the namespace may use any path, as with a
+    /// connection of its own namespace.
     async fn require_current_path_allowed(
         &mut self,
         inputs: &Inputs<'_>,

@@ -33,8 +33,8 @@ pub struct Reconciliation<'a> {
     /// The object starts as the cache has it, and is replaced by the API server's reply after each write to it.
     pub object: Arc<Webhook>,
     pub state: &'a mut WebhookState,
-    /// The draft starts as the previous reconcile left it, and is written as the status at the end of this one. Its
-    /// conditions, observed generation and pending writes are filled in only then.
+    /// This working copy of the status starts as the previous reconcile left it, and is written to the object at the
+    /// end of this one. Its conditions, observed generation and pending writes are filled in only then.
     pub status_draft: WebhookStatus,
     /// This flag is set once a read from GitLab has shown that something must be written. From then on, an error is
     /// reported in the status, even during an outage.
@@ -71,7 +71,8 @@ impl Reconciliation<'_> {
         self.state.track_write_event(event, settle_deadline(self.ctx));
     }
 
-    /// Returns the installation and the object name that the ownership mark on this object's hook carries.
+    /// Returns the glhook installation and the object name that identify the owner in the description of this object's
+    /// hook.
     pub fn identity(&self) -> Identity {
         Identity::new(self.ctx.owner, &self.key.namespace, &self.key.name)
     }
@@ -81,13 +82,14 @@ impl Reconciliation<'_> {
         self.object.annotation(RECONCILE_REQUESTED_AT)
     }
 
-    /// Returns every placement where the object has or may have a hook.
+    /// Returns every project, group or GitLab instance where the object has or may have a hook.
     pub fn placements(&self) -> Vec<Placement> {
         placements::all(&self.object, &self.status_draft)
     }
 
-    /// Fails with `NotPermitted`, without calling GitLab, if every known path of the project or group is outside the
-    /// namespace's grants. Succeeds if no path is known, as when the spec has only a numeric ID.
+    /// Fails with `NotPermitted`, without calling GitLab, if the connection's `spec.grants` allow the object's
+    /// namespace none of the known paths of the project or group. Succeeds if no path is known, as when the spec has
+    /// only a numeric ID.
     pub fn require_known_path_allowed(&self, permit: &Permit, place: &Placement) -> Result<(), SyncError> {
         let in_spec = engine::target_for_kind(self.key.kind, &place.reference);
         let last_seen = self.state.last_seen_path.get(&place.gitlab_url, &place.reference);
@@ -100,11 +102,12 @@ impl Reconciliation<'_> {
         }
     }
 
-    /// Makes sure that the object has the finalizer, and `place` in its placements annotation. Once this has
-    /// succeeded, no earlier patch can arrive late and remove either.
+    /// Makes sure that the object has the finalizer, and that its annotation of where it may have a hook lists `place`.
+    /// Once this has succeeded, no earlier patch can arrive late and remove either.
     pub async fn add_placement(&mut self, place: &Placement) -> Result<(), ApiServerError> {
-        // A patch that removes placements and seemed to fail may have been applied, or may be yet, for as long as the
-        // object has the version that the patch names. Sending it again moves the object past that version.
+        // A patch that drops projects or groups from the object's record of where it may have a hook can seem to fail
+        // and still be applied, for as long as the object has the resource version that the patch names. Sending it
+        // again moves the object past that version.
         let unconfirmed_removal = self.state.unconfirmed_removal.take();
         if let Some(removal) = unconfirmed_removal
             && self.object.version() <= removal.version
@@ -118,8 +121,8 @@ impl Reconciliation<'_> {
         Ok(())
     }
 
-    /// Sends a patch that removes entries from the placements annotation. A patch that fails may still be applied, so
-    /// it is kept for [`Self::add_placement`] to send again.
+    /// Sends a patch that removes entries from the annotation that lists where the object may have a hook. A patch that
+    /// fails may still be applied, so it is kept for [`Self::add_placement`] to send again.
     pub async fn patch_to_remove_placements(&mut self, patch: Value) -> Result<(), ApiServerError> {
         match self.ctx.objects.patch(self.key, &self.object, patch.clone()).await {
             Ok(patched) => {

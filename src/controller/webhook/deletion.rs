@@ -1,15 +1,16 @@
 //! Decides when the finalizer of a deleted webhook may be removed. `remove_hooks.rs` makes the calls.
 //!
-//! The object's hooks are removed from each of its placements, and then its finalizer is. If a removal fails:
+//! The object's hooks are removed from each project, group or instance where it may have one, and then its finalizer
+//! is. If a removal fails:
 //!
 //! - **While GitLab is down** or rate-limited, the finalizer stays, for however long that takes.
 //! - With no credentials, with access refused or with the project gone, the finalizer stays for `--deletion-grace`.
 //!   Then it is removed, with a warning about the hook that is left behind. The same applies to a GitLab that is down
 //!   and that no connection points at any more, because nothing suggests that it will come back.
 //!
-//! The finalizer also stays while a write that got no answer could still create or mark a hook. A suspended object
-//! makes no calls and is released at once, with the same warning. An object that never wrote to GitLab is released at
-//! once with no warning.
+//! The finalizer also stays while a write that got no answer could still create a hook, or mark one as the object's. A
+//! suspended object makes no calls and is released at once, with the same warning. An object that never wrote to GitLab
+//! is released at once with no warning.
 
 use std::time::Duration;
 
@@ -21,19 +22,20 @@ use crate::controller::cache::{Set, Webhook};
 use crate::controller::environment::Now;
 use crate::engine::{Reason, SyncError};
 
-/// `Cleared` says how a placement came to have no hook of the object.
+/// `Cleared` says how a project, group or instance came to have no hook of the object: by a deletion, or without one.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Cleared {
     HookDeleted,
-    /// The object had no hook there, or its hook was orphaned and so still exists.
+    /// The object had no hook on the project or group, or its hook was orphaned and so still exists.
     NothingDeleted,
 }
 
-/// A `Removal` is the result of one attempt to remove the object's hooks from one placement.
+/// A `Removal` is the result of one attempt to remove the object's hooks from one project, group or instance.
 pub struct Removal {
     pub place: Placement,
     pub result: Result<Cleared, SyncError>,
-    /// This is true if a connection in the object's namespace, or a cluster-wide one, points at the placement's GitLab.
+    /// This is true if a connection in the object's namespace, or a cluster-wide one, points at the GitLab from which
+    /// the hook was to be removed.
     pub has_connection: bool,
 }
 
@@ -48,8 +50,8 @@ impl Grace {
         Self { ends: since.checked_add(length).unwrap_or(Timestamp::MAX) }
     }
 
-    /// Returns true if the removal has failed and the grace period is over. An outage of the API server, or of a GitLab
-    /// that some connection still points at, is never given up on.
+    /// Returns true if the removal of a hook has failed and the grace period for retrying it is over. An outage of the
+    /// API server, or of a GitLab that some connection still points at, is never given up on.
     pub fn gives_up_on(self, removal: &Removal, now: Now) -> bool {
         let Err(error) = &removal.result else { return false };
         let waits_without_limit =
@@ -58,7 +60,8 @@ impl Grace {
     }
 }
 
-/// A `LeftBehind` is a placement where a hook may remain because glhook has stopped trying to remove it.
+/// A `LeftBehind` is a project, group or instance where a hook may remain because glhook has stopped trying to remove
+/// it.
 #[derive(Debug, PartialEq)]
 pub struct LeftBehind {
     pub place: Placement,
@@ -75,7 +78,7 @@ impl From<Removal> for LeftBehind {
 pub enum FinalizerDecision {
     /// The finalizer stays, and the status reports this error.
     Hold(SyncError),
-    /// The finalizer is removed, after a warning for each of these placements.
+    /// The finalizer is removed, after a warning for each of these projects or groups, where a hook may remain.
     Release(Vec<LeftBehind>),
 }
 
@@ -97,8 +100,8 @@ pub fn deletion_settings(webhook: &Webhook, set: Option<&Set>) -> Result<Deletio
     Ok(DeletionSettings { deletion_policy, suspend: own.suspend || template.suspend })
 }
 
-/// Releases an object that has never written to GitLab, or that is suspended. Returns `None` for any other object,
-/// whose hooks must be removed before anything can be decided.
+/// Decides that the finalizer can go at once if the deleted object has never written to GitLab, or is suspended.
+/// Returns `None` for any other object, whose hooks must be removed before anything can be decided.
 pub fn decide_without_calls(
     places: &[Placement],
     writes: &UnconfirmedWrites,
@@ -114,10 +117,10 @@ pub fn decide_without_calls(
     None
 }
 
-/// Decides about the finalizer after an attempt to remove the object's hooks from all of its placements.
+/// Decides about the finalizer after an attempt to remove the object's hooks from everywhere that it may have one.
 ///
-/// `began` is when the first removal started. Only removals that start after the settle deadline can prove that no
-/// unanswered write has left a hook.
+/// `began` is when the first removal started. An unanswered write can take effect until its deadline, so only removals
+/// that start after that can prove that it has left no hook.
 pub fn decide_after_calls(
     removals: Vec<Removal>,
     writes: &UnconfirmedWrites,

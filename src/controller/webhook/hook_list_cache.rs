@@ -1,7 +1,8 @@
 //! Lets all the webhooks of one project or group share a single read of its list of hooks.
 //!
-//! Their routine checks fall due at the same moment. The first check reads the list. Each of the others uses that list
-//! if it was requested after that check fell due, so no check sees older data than a punctual read of its own would.
+//! Their periodic checks for drift fall due at the same moment. The first check reads the list. Each of the others uses
+//! that list if it was requested after that check fell due, so no check sees older data than a punctual read of its own
+//! would.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -17,12 +18,15 @@ use crate::controller::key::ObjectKey;
 use crate::engine::{self, SyncError};
 use crate::gitlab::{Hook, Hooks, Target};
 
-/// A check may use a list that was requested this long before it fell due, because due times that are meant to be equal
-/// differ by rounding. The tolerance is below the shortest wait between syncs, so the list never predates the last one.
+/// A check for drift may use a list of hooks that was requested this long before the check fell due, because due times
+/// that are meant to be equal differ by rounding. The tolerance is below the shortest wait between syncs, so the list
+/// never predates the webhook's last sync.
 const TIME_TOLERANCE: Duration = Duration::from_millis(100);
-/// The cache keeps this many lists, which is more than are read while one project's checks wait in the queue.
+/// The cache keeps this many lists of hooks, which is more than are read while one project's checks for drift wait in
+/// the queue.
 const MAX_LISTS: usize = 64;
-/// At most this many webhooks share a list. The number is GitLab's default limit of hooks on a project.
+/// At most this many webhooks share one read of their project's list of hooks. The number is GitLab's default limit of
+/// hooks on a project.
 const MAX_SHARERS: usize = 100;
 
 struct CachedList {
@@ -30,14 +34,15 @@ struct CachedList {
     hooks: Arc<[Hook]>,
 }
 
-/// A slot stays locked while its list is being read from GitLab, so that other checks wait for that read.
+/// A slot holds one project's or group's list of hooks. It stays locked while that list is being read from GitLab, so
+/// that other webhooks wait for that read.
 type CacheSlot = Arc<tokio::sync::Mutex<Option<CachedList>>>;
 
-/// A list is cached under the connection's config revision as well as its project or group, so that it is shared only
-/// among webhooks that use the same token at the same address.
+/// A list of hooks is cached under the revision of the connection's settings as well as its project or group, so that
+/// it is shared only among webhooks that use the same token at the same address.
 type ListKey = (ConfigRevision, Target);
 
-/// The `HookListCache` holds the lists that were read most recently, with the newest slot first.
+/// The `HookListCache` holds the lists of hooks that were read from GitLab most recently, with the newest entry first.
 #[derive(Default)]
 pub struct HookListCache(Mutex<VecDeque<(ListKey, CacheSlot)>>);
 
@@ -58,7 +63,8 @@ impl HookListCache {
         Ok(listed)
     }
 
-    /// Returns the slot for `key`. If there is none, it adds an empty one, and evicts the oldest if the cache is full.
+    /// Returns the cache's slot for one project's or group's list of hooks. If there is none, it adds an empty one, and
+    /// evicts the oldest if the cache is full.
     fn slot_for(&self, key: ListKey) -> CacheSlot {
         let mut slots = self.0.lock();
         if let Some((_, slot)) = slots.iter().find(|(other, _)| *other == key) {
@@ -71,8 +77,9 @@ impl HookListCache {
     }
 }
 
-/// Returns the position of `webhook` among the webhooks that can share a list of hooks with it, or `None` if there are
-/// no others.
+/// Returns the index of `webhook` among the webhooks that can share one read of their project's or group's list of
+/// hooks, or `None` if there are no others. The index decides when it is the webhook's turn to read its single hook
+/// instead.
 pub fn sharer_index(
     cache: &Cache,
     sessions: &Sessions,

@@ -17,21 +17,22 @@ use crate::gitlab::Priority;
 /// The `Inputs` are everything that a sync with GitLab needs from Kubernetes.
 pub struct Inputs<'a> {
     pub spec: &'a WebhookSpec,
-    /// The session is the spec's connection, with its address, token, headers and TLS settings resolved.
+    /// The session is the GitLab client of the spec's connection, with its address, token, headers and TLS settings
+    /// resolved.
     pub session: Arc<Session>,
-    /// The permit says which projects and groups the object's namespace may touch through that connection.
+    /// The permit says which projects and groups the object's namespace may touch through the spec's connection.
     pub permit: Permit,
     pub desired: DesiredHook,
     /// The fingerprint is a hash of the desired hook, secret values included, with a key made from the API token.
     pub fingerprint: String,
-    /// This placement is where the spec wants the hook.
+    /// This is the GitLab, and the project or group on it, where the spec wants the hook.
     pub place: Placement,
     pub instance_change: InstanceChange,
 }
 
 impl Reconciliation<'_> {
-    /// Resolves the spec's connection, checks its grants, reads the values that the spec refers to, and builds the
-    /// desired hook from them.
+    /// Resolves the spec's connection, checks that the object's namespace may use it, reads the values that the spec
+    /// refers to, and builds the desired hook from them.
     pub async fn gather_inputs<'a>(&mut self, spec: &'a WebhookSpec) -> Result<Inputs<'a>, SyncError> {
         let ctx = self.ctx;
         let key = self.key;
@@ -41,7 +42,8 @@ impl Reconciliation<'_> {
         let owner = ctx.cache.owner_of(key, &self.object);
         let instance_change =
             instance_change::instance_change(&self.object, owner.as_deref(), &place, self.placements())?;
-        // After a restart, the first sync may be a whole interval away. A deletion before then needs a session too.
+        // After a restart, the first sync may be a whole interval away. The GitLab client is remembered now, so that a
+        // deletion before then can remove the hook even if the connection is deleted first.
         if self.state.last_sessions.is_empty() {
             self.state.remember_session(&session);
         }
@@ -61,12 +63,14 @@ impl Reconciliation<'_> {
         Ok(Inputs { spec, session, permit, desired, fingerprint, place, instance_change })
     }
 
-    /// Summarises the inputs and the object for [`decide`](super::phase::decide), which chooses whether to call GitLab.
+    /// Summarises how the spec, its Secrets and its connection compare with the status, for
+    /// [`decide`](super::phase::decide), which chooses whether to call GitLab.
     pub fn cached_inputs(&self, gathered: &Result<Inputs, SyncError>) -> CachedInputs {
         let object = &self.object;
         let inputs = gathered.as_ref().ok();
         let is_unchanged = inputs.is_some_and(|inputs| self.is_unchanged(inputs));
-        // The fingerprint depends on the API token, so it differs for an unchanged hook only if the token does.
+        // The fingerprint, a hash of the desired hook, is keyed by the API token. So for an unchanged hook it differs
+        // from the one in the status only if the token has changed.
         let has_same_fingerprint = self.status_draft.fingerprint.as_ref() == inputs.map(|inputs| &inputs.fingerprint);
         let has_new_api_token = is_unchanged && !has_same_fingerprint;
         let is_ready_and_unchanged = object.is_ready() && is_unchanged;
@@ -87,8 +91,8 @@ impl Reconciliation<'_> {
         }
     }
 
-    /// Hashes everything whose change calls for a sync. If the inputs could not be gathered, the error's message is
-    /// hashed in their place, so that a different error also counts as a change.
+    /// Hashes everything whose change calls for a sync. If the spec, its Secrets or its connection could not be
+    /// resolved, the error's message is hashed in their place, so that a different error also counts as a change.
     fn hash_inputs(&self, gathered: &Result<Inputs, SyncError>) -> InputHash {
         let summary = match gathered {
             Ok(inputs) => {
@@ -101,8 +105,9 @@ impl Reconciliation<'_> {
         InputHash::of((self.object.generation(), self.reconcile_request(), imported_from, summary))
     }
 
-    /// Returns this webhook's position among those that can share one read of their project's list of hooks. Only a
-    /// routine check shares a list, so any other reconcile gets `None`.
+    /// Returns this webhook's index among those that share one read of their project's list of hooks, which decides
+    /// when it is its turn to read its single hook instead. Only a periodic check for drift shares a list, so any other
+    /// reconcile gets `None`.
     fn sharer_index(&self, session: &Session) -> Option<usize> {
         if self.dequeued.pool_priority != Priority::Routine {
             return None;
@@ -116,8 +121,9 @@ impl Reconciliation<'_> {
         )
     }
 
-    /// Returns true if the status shows that the hook which is wanted now has been applied at the wanted placement,
-    /// that the grants still allow that placement, and that no move is unfinished.
+    /// Returns true if the status shows that the hook which is wanted now has been applied to the spec's project or
+    /// group, that the connection still lets the namespace use it, and that no hook remains to be removed from an
+    /// earlier one.
     fn is_unchanged(&self, inputs: &Inputs) -> bool {
         let status_draft = &self.status_draft;
         self.object.has_current_status()
@@ -127,7 +133,8 @@ impl Reconciliation<'_> {
             && self.placements().len() == 1
     }
 
-    /// Returns true if `applied` is the fingerprint of the desired hook, under the current API token or an earlier one.
+    /// Returns true if `applied`, the hash of the hook as last applied, is also that of the desired hook. Such a
+    /// fingerprint is keyed by an API token, which may be the current one or an earlier one.
     ///
     /// A fingerprint that was made with a token which this process never had cannot be checked. It is assumed to
     /// match, until a sync compares the hook itself.

@@ -1,15 +1,17 @@
 //! Decides whether a webhook may use the GitLab instance that its connection points at now.
 //!
 //! A numeric project ID means a different project on each GitLab. A Set's child names its project by ID, so it may use
-//! only the GitLab on which the Set listed that ID. Any other webhook follows the rule of [`access::instance_change`].
+//! only the GitLab on which the Set found that project. Any other webhook follows the rule of
+//! [`access::instance_change`].
 
 use crate::api::{GITLAB_URL, Placement};
 use crate::controller::access::{self, InstanceChange};
 use crate::controller::cache::{Set, Webhook};
 use crate::engine::{Reason, SyncError};
 
-/// Returns whether `webhook` may have its hook at the placement `here`, or an error if it must not. `set` is the Set
-/// that owns the webhook, if this shard has that Set. `earlier` are the webhook's placements so far.
+/// Returns whether `webhook` may have its hook at `here`, the spec's project or group on the GitLab that its connection
+/// points at now, or an error if it must not. `set` is the Set that owns the webhook, if that Set is in this process's
+/// cache. `earlier` are the projects or groups where the webhook may have had a hook so far.
 pub fn instance_change(
     webhook: &Webhook,
     set: Option<&Set>,
@@ -17,8 +19,9 @@ pub fn instance_change(
     mut earlier: Vec<Placement>,
 ) -> Result<InstanceChange, SyncError> {
     if !webhook.is_child() {
-        // A former child that lost its Set before it had a hook has no placement. Its annotation still says which
-        // GitLab its project ID belongs to, so that GitLab counts as an earlier placement.
+        // A ProjectWebhook that lost its Set before it had a hook has no record of an earlier project. Its
+        // `glhook.dev/gitlab-url` annotation still says which GitLab its project ID belongs to. It is treated as having
+        // had a hook there, so that the ID is not taken to mean the same project on another GitLab.
         if earlier.is_empty()
             && let Some(url) = webhook.annotation(GITLAB_URL)
         {
@@ -26,7 +29,8 @@ pub fn instance_change(
         }
         return access::instance_change(&webhook.connection_ref().unwrap_or_default(), here, &earlier);
     }
-    // A child that 0.1.0 created, and that has no hook, does not say which GitLab it is for. Its Set's status does.
+    // A Set's child that glhook 0.1.0 created, and that has no hook, does not say which GitLab it is for. Its Set's
+    // status does.
     let set_listed_on = || Some(set?.status.listing.as_ref()?.gitlab_url.clone());
     let listed_on = webhook.source_gitlab_url().or_else(set_listed_on);
     if listed_on.as_ref() == Some(&here.gitlab_url) {

@@ -11,11 +11,11 @@
 //! | `current_reconcile` | Holds the data of the reconcile in progress, and patches the object's placements |
 //! | `inputs` | Gathers the spec, its Secrets and its connection, and compares them with the status |
 //! | `apply` | Makes the hook in GitLab equal to the spec |
-//! | `report_applied` | Drafts the status, publishes Events and starts deliveries once the hook equals the spec |
+//! | `report_applied` | Prepares the status, publishes Events and starts test deliveries once the hook equals the spec |
 //! | `remove_hooks` | Deletes or orphans hooks, after a move or when the object is deleted |
 //! | `write_journal` | Records a write to GitLab in the status before it is sent |
 //! | `hook_list_cache` | Lets the webhooks of one project share a read of its list of hooks |
-//! | `prune_exemption_lookups` | Asks GitLab whether another object's claim on a hook is valid |
+//! | `prune_exemption_lookups` | Asks GitLab whether another object could adopt a hook that is to be pruned |
 //!
 //! These files are pure: they make no calls and read no clock. `prune_exemptions` and `orphan_handover` read the cache.
 //!

@@ -1,5 +1,5 @@
 //! Decides when a move is finished. A webhook moves when its spec or its connection comes to name another project,
-//! group or GitLab. The hook is first created at the new placement, and then removed from the earlier ones by the same
+//! group or GitLab. The hook is first created in the new place, and then removed from the earlier ones by the same
 //! rules as in a deletion.
 
 use super::deletion::{Cleared, Grace, LeftBehind, Removal};
@@ -10,15 +10,18 @@ use crate::engine::SyncError;
 
 #[derive(Default)]
 pub struct MoveProgress {
-    /// These earlier placements may still have a hook, so they stay in the placements annotation.
+    /// The webhook has moved away from these projects or groups, but they may still have a hook, so they stay in its
+    /// `glhook.dev/placements` annotation.
     pub remaining: Vec<Placement>,
-    /// These earlier placements are given up on, because their removal still fails after the grace period.
+    /// The webhook has moved away from these projects or groups and gives up on its hooks there, because removing them
+    /// still fails after the grace period.
     pub left_behind: Vec<LeftBehind>,
-    /// This error from an earlier placement keeps the webhook from being Ready.
+    /// This error in removing the hook from an earlier project or group keeps the webhook from being Ready.
     pub error: Option<SyncError>,
 }
 
-/// Works out what is left of a move after an attempt to remove the hook from each earlier placement.
+/// Works out what is left of a webhook's move to another project or group, after an attempt to remove its hook from
+/// each earlier one.
 pub fn progress(removals: Vec<Removal>, writes: &UnconfirmedWrites, grace: Grace, now: Now) -> MoveProgress {
     let mut progress = MoveProgress::default();
     for removal in removals {

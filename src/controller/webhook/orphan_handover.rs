@@ -1,17 +1,18 @@
 //! Decides which object takes over a hook that a deleted webhook orphans.
 //!
 //! GitOps tools rename an object by applying the new one and then deleting the old. The new object cannot adopt a hook
-//! that still has the old object's mark, so it creates its own. The orphaned hook would stay beside that one, and each
-//! event would arrive twice. The orphaned hook is therefore marked for the new object, which keeps it and deletes the
-//! hook that it created.
+//! whose description still marks it as the old object's, so it creates its own. The orphaned hook would stay beside
+//! that one, and each event would arrive twice. The orphaned hook is therefore marked for the new object, which keeps
+//! it and deletes the hook that it created.
 
 use crate::api::{HookSettings, Placement};
 use crate::controller::cache::{Cache, IndexKey, Webhook};
 use crate::controller::key::ObjectKey;
 use crate::engine::ImportSource;
 
-/// Returns the object that should take over the hook `id` at `place`, which `webhook` is about to orphan. That object
-/// has the same kind, namespace, connection, project or group and URL as `webhook`, and its `onConflict` is `Adopt`.
+/// Returns the object that should take over the hook `id` on the project or group `place`, which `webhook` is about to
+/// orphan. That object has the same kind, namespace, connection, project or group and URL as `webhook`, and its
+/// `onConflict` is `Adopt`.
 pub fn find_new_owner(
     cache: &Cache,
     key: &ObjectKey,
@@ -25,7 +26,8 @@ pub fn find_new_owner(
         return None;
     }
     let url = &webhook.spec.as_ref().ok()?.settings.url;
-    // The new object may name the project or group as the old one did, or by its numeric ID.
+    // The object that takes over the orphaned hook may name the project or group as the deleted one did, or by its
+    // numeric ID.
     let references = [Some(place.reference.to_lowercase()), place.id.map(|id| id.to_string())];
     let candidates_at = |reference: String| {
         cache.webhooks.find(&IndexKey::MayTakeOver(&reference, url), key.namespace_if_any(), usize::MAX)

@@ -3,7 +3,8 @@
 //!
 //! GitLab can be read in two ways, and neither shows everything. A read of the single hook shows the names of its
 //! headers and URL variables. A read of the project's list of hooks shows duplicates and unmanaged hooks. To cost only
-//! one request, a routine check makes one of the two reads, and the checks alternate between them.
+//! one request, the periodic check for drift, called a *routine check*, makes one of the two reads, and the checks
+//! alternate between them.
 
 use jiff::Timestamp;
 
@@ -16,13 +17,14 @@ use crate::controller::queue::Schedule;
 use crate::engine::{Plan, ReadMode, SyncError, unverified_variables_error};
 use crate::gitlab::Priority;
 
-/// One routine check in this many reads the project's list of hooks, to find duplicates. The others read the single
-/// hook, which shows its headers and URL variables.
+/// One periodic check for drift in this many reads the project's list of hooks, to find duplicates. The others read the
+/// single hook, which shows its headers and URL variables.
 const CHECKS_PER_LIST: u8 = 4;
-/// While pruning is on or a write is unconfirmed, one routine check in this many reads the project's list of hooks.
+/// While pruning is on or a write to GitLab is unanswered, one check for drift in this many reads the project's list of
+/// hooks.
 const CHECKS_PER_LIST_WHEN_EXPECTING_EXTRAS: u8 = 2;
-/// Of the routine checks that could use a list shared with other webhooks, one in this many reads the single hook
-/// instead, to find headers and URL variables that somebody has added.
+/// Of the checks for drift that could share a read of the project's list of hooks with other webhooks, one in this many
+/// reads the single hook instead, to find headers and URL variables that somebody has added.
 const CHECKS_PER_HOOK_WHEN_SHARING: u8 = 5;
 
 /// A `Phase` is the state that the last reconcile left a webhook in. It is kept in memory, and the conditions in the
@@ -34,14 +36,15 @@ pub enum Phase {
     Suspended,
     /// The hook equals the spec.
     InSync {
-        /// This counts the routine checks since the project's list of hooks was last read. It is `None` if this
+        /// This counts the checks for drift since the project's list of hooks was last read. It is `None` if this
         /// process has not read the list, or must read it again.
         checks_since_list: Option<u8>,
-        /// This counts the routine checks modulo [`CHECKS_PER_HOOK_WHEN_SHARING`].
+        /// This counts the checks for drift modulo [`CHECKS_PER_HOOK_WHEN_SHARING`], to tell when it is the webhook's
+        /// turn to read its single hook and not the project's list.
         check_counter: u8,
     },
-    /// The hook equals the spec, but an earlier placement may still have a hook too. The webhook is Ready unless the
-    /// removal of that hook has failed with `error`.
+    /// The hook equals the spec, but a project or group that the webhook has moved away from may still have a hook too.
+    /// The webhook is Ready unless the removal of that hook has failed with `error`.
     Moving {
         since: Timestamp,
         error: Option<SyncError>,
@@ -49,8 +52,8 @@ pub enum Phase {
     Failing(SyncError),
     /// The object changed during the last reconcile, so there is no result to report yet.
     Interrupted,
-    /// The patch that records this placement on the object failed, and is retried before GitLab is called again. The
-    /// error is `None` after a conflict.
+    /// The patch that records on the object which project or group its hook goes to has failed, and is retried before
+    /// GitLab is called again. The error is `None` after a conflict.
     Recording(Box<Placement>, Option<SyncError>),
     /// The object is being deleted, and its hook cannot be removed yet.
     Deleting(SyncError),
@@ -77,10 +80,11 @@ impl Phase {
         matches!(self, Self::Interrupted | Self::Recording(_, None) | Self::Releasing(None))
     }
 
-    /// Returns the webhook's current error if a routine check is about to repeat an adoption that has already failed.
+    /// Returns the webhook's current error if a check for drift is about to repeat a failed adoption of an existing
+    /// hook.
     ///
     /// GitLab hides the values of URL variables, so only a rejected write shows that an existing hook's values differ
-    /// from the spec's. Without this rule, every routine check would send that write again.
+    /// from the spec's. Without this rule, every check would send that write again.
     pub fn repeated_adoption_error(&self, plan: &Plan, options: SyncOptions) -> Option<SyncError> {
         if !plan.adopts || !options.is_routine() {
             return None;
@@ -89,7 +93,8 @@ impl Phase {
         if self.error() == Some(&error) { Some(error) } else { None }
     }
 
-    /// Returns the phase that follows a sync which left the hook equal to the spec and no earlier placement to clear.
+    /// Returns the phase that follows a sync which left the hook equal to the spec and no hook to remove from an
+    /// earlier project or group.
     pub fn in_sync_after(&self, options: SyncOptions) -> Self {
         let (checks_since_list, check_counter) = match *self {
             Self::InSync { checks_since_list, check_counter } => (checks_since_list, check_counter),
@@ -107,28 +112,31 @@ impl Phase {
 /// The `CachedInputs` are what a reconcile has found out without calling GitLab.
 #[derive(Clone, Copy)]
 pub struct CachedInputs {
-    /// This hash covers the spec, its secret values, its connection and its grants, or else the error in getting them.
+    /// This hash covers the spec, its secret values, its connection and what that connection allows the namespace, or
+    /// else the error in getting them.
     pub inputs: InputHash,
-    /// The retry epoch is the connection's config revision and its count of ended outages. A change, such as a new CA
-    /// bundle, retries a failing webhook at once. A healthy webhook ignores it.
+    /// The retry epoch changes when the connection gets new settings, such as a new CA bundle, or recovers from an
+    /// outage. That retries a failing webhook at once, and a healthy webhook ignores it.
     pub retry_epoch: Option<RetryEpoch>,
-    /// The object has the finalizer, and its placements annotation has the placement that the spec names.
+    /// The object has the finalizer, and its annotation of where it may have a hook lists the spec's project or group.
     pub is_recorded: bool,
-    /// The status is Ready, and shows that exactly these inputs were applied with the current API token.
+    /// The status is Ready, and shows that exactly this spec and these secret values were applied with the current API
+    /// token.
     pub is_applied: bool,
     /// The hook that was last applied is the one that is wanted now, whichever API token it was applied with.
     pub is_unchanged: bool,
-    /// The hook is unchanged, but was applied with another API token. The hashes in its ownership mark depend on the
-    /// token, so the mark must be written again.
+    /// The hook is unchanged, but was applied with another API token. The ownership mark in its description holds
+    /// hashes of its secret values that are keyed by that token, so the mark must be written again.
     pub has_new_api_token: bool,
     /// The status is for the current spec, and is either Ready or has an error that a retry is unlikely to fix.
     pub is_ready_or_stuck: bool,
-    /// A user has asked for a sync with the reconcile-request annotation, and that request is not handled yet.
+    /// A user has asked for a sync with the `reconcile-requested-at` annotation, and that request is not handled yet.
     pub is_requested: bool,
     /// The spec has `pruneUnmanaged` set.
     pub prunes: bool,
-    /// In a routine check, this is the webhook's position among those that can share one read of their project's list
-    /// of hooks. It is `None` if there are no others.
+    /// The webhooks of one project can share a read of its list of hooks when they check for drift. This is the
+    /// webhook's index among them, which decides when it is its turn to read its single hook instead. It is `None` if
+    /// there are no others, or if this reconcile is not such a check.
     pub sharer_index: Option<usize>,
     /// The work queue started this reconcile with this priority.
     pub queue_priority: Priority,
@@ -154,12 +162,13 @@ impl CachedInputs {
 /// A `NextAction` is what a reconcile does about a webhook that is neither suspended nor being deleted.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum NextAction {
-    /// An earlier process has already applied these inputs, so GitLab is not called until the next routine check.
+    /// An earlier operator process has already applied this spec, so GitLab is not called until the next periodic check
+    /// for drift.
     Resume,
     /// Nothing is due, so GitLab is not called.
     Wait,
-    /// The inputs have changed but the desired hook has not, as with a new API token. The reconcile only schedules a
-    /// routine check for now, which waits in the queue behind real edits.
+    /// Something that the webhook depends on has changed, such as the API token, but the desired hook has not. The
+    /// reconcile only makes a check for drift due now, which waits in the queue behind real edits.
     Check,
     /// The reconcile reads the hook from GitLab and makes it equal to the spec.
     Sync(SyncOptions),
@@ -170,7 +179,7 @@ pub enum NextAction {
 pub struct SyncOptions {
     pub priority: Priority,
     pub read_mode: ReadMode,
-    /// The sync may use a list of hooks that another webhook's routine check has just read.
+    /// The sync may use a list of hooks that another webhook's check for drift has just read.
     pub shares_list: bool,
     /// The sync sends the values that GitLab never shows again, such as the token, even if they seem unchanged.
     pub resends_hidden_values: bool,
@@ -208,7 +217,7 @@ pub fn decide(
     let due = schedule.due(input_hash, cached.queue_priority, now);
     let priority = match (phase, due) {
         (Phase::Recovered, _) if has_nothing_to_do => return NextAction::Resume,
-        // Somebody has removed the finalizer or the placements annotation, and a sync puts them back.
+        // Somebody has removed the finalizer or the annotation that says where the hook is, and a sync puts them back.
         (Phase::InSync { .. }, _) if !cached.is_recorded => Priority::Change,
         (Phase::InSync { .. }, Some(Priority::Change)) if can_wait && has_new_inputs => return NextAction::Check,
         (_, Some(priority)) => priority,
@@ -220,7 +229,8 @@ pub fn decide(
     let sharer_index = if may_share_list { cached.sharer_index } else { None };
     let read_mode = match phase {
         _ if is_past_settle_deadline || cached.is_requested => ReadMode::Both,
-        // The mark must be written again for the new API token, and any write needs a read of the single hook.
+        // The ownership mark in the hook's description holds hashes that are keyed by the API token, so a new token
+        // means a write. Any write needs a read of the single hook, which a list of hooks cannot replace.
         Phase::InSync { checks_since_list: Some(_), .. } if cached.has_new_api_token && can_wait => ReadMode::Hook,
         Phase::InSync { check_counter, checks_since_list: Some(_) } if let Some(sharer_index) = sharer_index => {
             read_mode_when_sharing(*check_counter, sharer_index)
@@ -244,15 +254,17 @@ pub fn decide(
     })
 }
 
-/// Chooses the read for a routine check that can share its project's list of hooks with other webhooks. The webhooks
-/// take turns, by `sharer_index`, to read their single hooks, so that each interval costs about as many requests.
+/// Chooses whether a check for drift reads the single hook, or the project's list of hooks that it shares with other
+/// webhooks. The webhooks take turns, by `sharer_index`, to read their single hooks, so that each interval costs about
+/// as many requests.
 fn read_mode_when_sharing(check_counter: u8, sharer_index: usize) -> ReadMode {
     let turn = usize::from(check_counter) + sharer_index + 1;
     if turn.is_multiple_of(CHECKS_PER_HOOK_WHEN_SHARING.into()) { ReadMode::Hook } else { ReadMode::List }
 }
 
-/// Chooses the read for a hook that equalled its spec last time, and that shares no list. It reads the project's list
-/// more often while pruning is on or a write is unconfirmed, because only the list shows extra hooks.
+/// Chooses whether to read the single hook, the project's list of hooks or both, for a webhook that was in sync last
+/// time and shares no list with others. The list is read more often while pruning is on or a write is unanswered,
+/// because only the list shows extra hooks.
 fn read_mode_when_alone(checks_since_list: Option<u8>, priority: Priority, expects_extra_hooks: bool) -> ReadMode {
     let period = if expects_extra_hooks { CHECKS_PER_LIST_WHEN_EXPECTING_EXTRAS } else { CHECKS_PER_LIST };
     match (priority, checks_since_list) {
@@ -297,7 +309,8 @@ mod tests {
         CachedInputs { retry_epoch: Some(RetryEpoch { revision: ConfigRevision(2), recoveries: 0 }), ..QUIET };
     const BACK_UP: CachedInputs =
         CachedInputs { retry_epoch: Some(RetryEpoch { revision: ConfigRevision(1), recoveries: 1 }), ..QUIET };
-    // The tests give times in seconds. The next routine check is due at 100, and unanswered writes settle at 200.
+    // The tests give times in seconds. The next check for drift is due at 100, and from 200 on no unanswered write to
+    // GitLab can still take effect.
     const EARLY: u64 = 0;
     const DUE: u64 = 100;
     const SETTLE_DEADLINE: u64 = 200;
@@ -306,7 +319,7 @@ mod tests {
         Phase::InSync { checks_since_list: Some(checks), check_counter: checks }
     }
 
-    /// An `Expected` is the part of a [`NextAction`] that the tables check.
+    /// An `Expected` is the part of a [`NextAction`] that the table tests compare.
     #[derive(Debug, PartialEq)]
     enum Expected {
         Resume,

@@ -1,5 +1,6 @@
-//! Asks GitLab what is needed to decide whether other objects' claims protect a hook from `pruneUnmanaged`.
-//! [`prune_exemptions`] defines the claims and has the rules.
+//! Asks GitLab what is needed to decide whether `pruneUnmanaged` must spare a hook because another object has a claim
+//! on it, which means that the object names the hook in its status or could adopt it. [`prune_exemptions`] has the
+//! rules.
 
 use super::prune_exemptions::{self, ClaimCheck, Claimant, PrunedParent};
 use crate::api::{PathOrId, SparedHook};
@@ -8,11 +9,12 @@ use crate::controller::key::ObjectKey;
 use crate::engine::{PreparedPlan, ResolvedScope};
 use crate::gitlab::{AncestorCache, Client, GitLabError, Hook, HookScope, Hooks, Project};
 
-/// At most this many claims on one hook are looked up in GitLab. If more are undecided, the hook is spared.
+/// Before a hook is pruned, GitLab is asked about at most this many objects that might adopt it. If more are undecided,
+/// the hook is spared.
 const MAX_LOOKUPS: usize = 20;
 
-/// Returns those of the hooks that the plan spares from pruning on which another object has a valid claim. `pruner` is
-/// the webhook that has `pruneUnmanaged` set.
+/// Returns those of the hooks provisionally spared from pruning that another object really does name in its status or
+/// could adopt. `pruner` is the webhook that has `pruneUnmanaged` set.
 pub async fn spared_hooks(
     cache: &Cache,
     pruner: &ObjectKey,
@@ -42,7 +44,8 @@ pub async fn spared_hooks(
     Ok(spared)
 }
 
-/// Returns an object whose claim on `hook` is valid, if there is one.
+/// Returns an object that protects `hook` from pruning, by naming it in its status or being able to adopt it, if there
+/// is one.
 async fn first_valid_claimant<'a>(
     cache: &Cache,
     client: &Client,
@@ -53,7 +56,8 @@ async fn first_valid_claimant<'a>(
 ) -> Result<Option<&'a Claimant>, GitLabError> {
     let mut checks = Vec::from_iter(claimants.iter().map(|claimant| (claimant, claimant.check(pruned, hook))));
     checks.retain(|(_, check)| *check != ClaimCheck::Invalid);
-    // Claims that are already known to be valid come first, since one of them makes every lookup unnecessary.
+    // Objects that are already known to protect the hook from pruning come first, since one of them makes every lookup
+    // in GitLab unnecessary.
     checks.sort_by_key(|(_, check)| *check != ClaimCheck::Valid);
     for (lookups, (claimant, check)) in checks.into_iter().enumerate() {
         let is_valid = match check {
@@ -78,7 +82,7 @@ async fn first_valid_claimant<'a>(
 }
 
 /// Looks up a project or group by its path or ID. A group, or the whole instance, is returned as a [`Project`] that has
-/// only an ID and a path, so that the rules for claims can treat all three alike.
+/// only an ID and a path, so that the rules for sparing hooks from pruning can treat all three alike.
 async fn look_up(client: &Client, scope: HookScope, reference: &str) -> Result<Option<Project>, GitLabError> {
     match scope {
         HookScope::Project => client.find_project(reference).await,

@@ -1,5 +1,6 @@
-//! Decides which unmarked hooks `pruneUnmanaged` must spare, because another object has a claim on them. An object has
-//! a *claim* on a hook if its status names the hook, or if it could adopt the hook.
+//! `pruneUnmanaged` deletes unmarked hooks, which have no ownership mark in their description. This file decides which
+//! of them it must spare, because another object has a claim on them. An object has a *claim* on a hook if its status
+//! names the hook, or if it could adopt the hook.
 //!
 //! [`claimants`] finds the possible claims in the cache's indexes, and errs towards sparing. Only if it finds any is
 //! GitLab asked for the details of the project, which [`Claimant::check`] needs to decide whether a claim is valid.
@@ -13,14 +14,16 @@ use crate::engine::url_matching::{canonical, could_match};
 use crate::engine::{ImportSource, Ownership, ResolvedScope, sets};
 use crate::gitlab::{Address, Group, Hook, Project};
 
-/// A `Claimant` is a webhook or a Set that may have a reason to keep an unmarked hook from being pruned.
+/// A `Claimant` is a webhook or a Set that may keep an unmanaged hook from being pruned, because it names that hook in
+/// its status or could adopt it.
 pub struct Claimant {
     pub key: ObjectKey,
     claim: Claim,
 }
 
 enum Claim {
-    /// The webhook's status names the hook, although somebody has edited the ownership mark out of the hook.
+    /// The webhook's status names the hook, although somebody has edited glhook's ownership mark out of the hook's
+    /// description.
     InStatus,
     /// This webhook could adopt the hook.
     Adopts(Arc<Webhook>),
@@ -28,30 +31,36 @@ enum Claim {
     AdoptsByTemplate(Arc<Set>),
 }
 
-/// A `PrunedParent` is the project, group or instance whose unmarked hooks are being pruned.
+/// A `PrunedParent` is the project, group or instance whose unmanaged hooks are being pruned.
 pub struct PrunedParent<'a> {
     /// The pruner is the webhook that has `pruneUnmanaged` set.
     pub pruner: &'a ObjectKey,
-    /// For a group or the instance, only the ID and the path of this value are meaningful.
+    /// This is the project whose hooks are being pruned. A group or the instance is also held as a `Project`, of which
+    /// only the ID and the path are meaningful.
     pub parent: &'a Project,
     pub hooks: &'a [Hook],
 }
 
-/// A `ClaimCheck` says whether a claim protects a hook from pruning, or what must be looked up to know that.
+/// A `ClaimCheck` says whether a hook must be spared from pruning for an object that might own or adopt it, or what
+/// must be looked up to know that.
 #[derive(Debug, PartialEq)]
 pub enum ClaimCheck {
     Valid,
     Invalid,
-    /// The claim is valid if this path is an old path of the pruned project or group, which GitLab still redirects.
+    /// The hook is spared if this path, from the spec of a webhook that could adopt it, is an old path of the hook's
+    /// project or group that GitLab still redirects.
     IfRedirected(String),
-    /// The claim is valid if the Set selects the pruned project within the group that has this path or ID.
+    /// The hook is spared for a Set that could adopt it if the Set selects the hook's project within the group that has
+    /// this path or ID.
     IfInGroup(String),
-    /// The claim is valid if the Set's `deployedBy` selects the pruned project.
+    /// The hook is spared for a Set that could adopt it if the hook's project is among those that Argo CD or Flux
+    /// deploys from, as the Set's `deployedBy` selects them.
     IfDeployed,
 }
 
-/// Returns the objects, other than `pruner`, that may have a claim on the unmarked `hook` at `gitlab_url`. It does not
-/// know which project the hook is on, so it can include objects that [`Claimant::check`] then rules out.
+/// Returns the objects, other than the webhook that prunes, that may own or adopt the unmanaged `hook` on the GitLab at
+/// `gitlab_url`. It does not know which project the hook is on, so it can include objects that [`Claimant::check`] then
+/// rules out.
 pub fn claimants(cache: &Cache, pruner: &ObjectKey, gitlab_url: &str, hook: &Hook) -> Vec<Claimant> {
     let other_webhooks = |index_key: IndexKey| {
         let keys = cache.webhooks.find(&index_key, None, usize::MAX);
@@ -73,7 +82,7 @@ pub fn claimants(cache: &Cache, pruner: &ObjectKey, gitlab_url: &str, hook: &Hoo
         }
     }
 
-    // The children of a Set are ProjectWebhooks, so a Set has no claim on the hooks of a group or an instance.
+    // The children of a Set are ProjectWebhooks, so a Set cannot adopt the hooks of a group or an instance.
     if pruner.kind == Kind::ProjectWebhook {
         for key in cache.sets.find(&IndexKey::AdoptsByTemplate, None, usize::MAX) {
             if may_use_gitlab(cache, &key, gitlab_url)
@@ -126,7 +135,8 @@ fn is_numeric_id(reference: &str) -> bool {
 }
 
 impl Claimant {
-    /// Decides whether this object's claim on `hook` is valid, as far as that is possible without calling GitLab.
+    /// Decides whether `hook` must be spared from pruning for this object to keep or adopt, as far as that is possible
+    /// without calling GitLab.
     pub fn check(&self, pruned: &PrunedParent, hook: &Hook) -> ClaimCheck {
         match &self.claim {
             Claim::InStatus => ClaimCheck::Valid,
@@ -135,8 +145,8 @@ impl Claimant {
         }
     }
 
-    /// Checks the claim of a webhook that could adopt `hook`. It is valid only if the webhook is for the pruned project
-    /// or group, and has no hook there with that URL yet.
+    /// Decides whether `hook` is spared from pruning for a webhook that could adopt it. It is spared only if the
+    /// webhook is for the hook's project or group, and has no hook there with that URL yet.
     fn check_webhook(&self, webhook: &Webhook, pruned: &PrunedParent, hook: &Hook) -> ClaimCheck {
         if pruned.has_marked_hook_at_same_url(&self.key.namespace, &self.key.name, hook) {
             return ClaimCheck::Invalid;
@@ -152,8 +162,8 @@ impl Claimant {
         }
     }
 
-    /// Checks the claim of a Set. It is valid only if the Set selects the pruned project, and its child for that
-    /// project could adopt `hook` and is not the webhook that prunes.
+    /// Decides whether `hook` is spared from pruning for a Set. It is spared only if the Set selects the hook's
+    /// project, and its child for that project could adopt `hook` and is not the webhook that prunes.
     fn check_set(&self, set: &Set, pruned: &PrunedParent, hook: &Hook) -> ClaimCheck {
         let Ok(spec) = &set.spec else { return ClaimCheck::Invalid };
         let namespace = &self.key.namespace;
@@ -181,16 +191,17 @@ impl Claimant {
         }
     }
 
-    /// Returns true if the claimant is a Set whose selector matches the pruned project, given that the Set takes its
-    /// projects from `scope`.
+    /// Returns true if this object is a Set whose selector matches the project whose hooks are being pruned, given that
+    /// the Set takes its projects from `scope`.
     pub fn matches(&self, pruned: &PrunedParent, scope: &ResolvedScope) -> bool {
         let Claim::AdoptsByTemplate(set) = &self.claim else { return false };
         let Ok(spec) = &set.spec else { return false };
         sets::ProjectMatcher::new(&spec.projects).is_ok_and(|matcher| matcher.matches(scope, pruned.parent))
     }
 
-    /// Returns true if the claimant is a Set whose `deployedBy` may select the pruned project. While the Argo CD or
-    /// Flux objects that the Set follows cannot be listed, they are assumed to deploy from that project.
+    /// Returns true if this object is a Set that selects, with `deployedBy`, the projects that Argo CD or Flux deploys
+    /// from, and the project whose hooks are being pruned may be one of them. While the Argo CD or Flux objects that
+    /// the Set follows cannot be listed, they are assumed to deploy from that project.
     pub fn may_deploy_from(&self, cache: &Cache, gitlab: &Address, pruned: &PrunedParent) -> bool {
         let Claim::AdoptsByTemplate(set) = &self.claim else { return false };
         let Ok(ProjectWebhookSetSpec { projects, .. }) = &set.spec else { return false };
@@ -204,8 +215,8 @@ impl Claimant {
         }
     }
 
-    /// Returns false if the claimant would adopt a hook on a project or group that its grants do not allow. Otherwise a
-    /// tenant could keep hooks from being pruned on projects that it may not touch.
+    /// Returns false if this object would adopt a hook on a project or group that its connection does not let its
+    /// namespace use. Otherwise a tenant could keep hooks from being pruned on projects that it may not touch.
     pub fn is_permitted(&self, cache: &Cache, pruned: &PrunedParent) -> bool {
         if matches!(self.claim, Claim::InStatus) {
             return true;
@@ -217,13 +228,13 @@ impl Claimant {
 }
 
 impl PrunedParent<'_> {
-    /// Returns true if `reference` is the ID or the current path of the pruned project or group.
+    /// Returns true if `reference` is the ID or the current path of the project or group whose hooks are being pruned.
     fn is_named_by(&self, reference: &str) -> bool {
         reference.parse() == Ok(self.parent.id) || reference.eq_ignore_ascii_case(&self.parent.path)
     }
 
-    /// Returns true if the object `namespace/name` already owns a hook here with the same URL as `unmarked`. Such an
-    /// object would not adopt a second one.
+    /// Returns true if the object `namespace/name` already owns a hook with the same URL as the unmanaged hook
+    /// `unmarked`, on the same project or group. Such an object would not adopt a second one.
     fn has_marked_hook_at_same_url(&self, namespace: &str, name: &str, unmarked: &Hook) -> bool {
         let object = format!("{namespace}/{name}");
         let is_owned_by_object = |hook: &Hook| {

@@ -36,7 +36,7 @@ use crate::controller::queue::{Attempt, Dequeued, Requeue, Schedule, StateMap};
 use crate::engine::SyncError;
 use crate::gitlab::Priority;
 
-/// This interval between routine checks stands in for `spec.interval` when the spec cannot be decoded.
+/// This interval between periodic checks for drift stands in for `spec.interval` when the spec cannot be decoded.
 const FALLBACK_INTERVAL: Duration = Duration::from_secs(600);
 
 /// The `Reconciler` reconciles all three kinds of webhook. It lives for as long as this replica is the leader.
@@ -61,7 +61,7 @@ impl<'a> Reconciler<'a> {
         let is_early_check_requested = cache.checks.take_early_check(key);
         let kept_state = self.take_state(key, object.as_deref());
         let Some(object) = object else {
-            // The object is gone, so the metrics must stop counting its next routine check as overdue.
+            // The object is gone, so the metrics must stop counting its next check for drift as overdue.
             cache.checks.set(key, None);
             return None;
         };
@@ -108,7 +108,8 @@ impl<'a> Reconciler<'a> {
     }
 
     /// Takes out the state that the previous reconcile of `key` kept. If the object is gone, or has been replaced by
-    /// another of the same name, the state and the delivery worker are dropped and `None` is returned.
+    /// another of the same name, that state is dropped, as is the worker that tests the hook and resends its
+    /// deliveries, and `None` is returned.
     fn take_state(&self, key: &ObjectKey, object: Option<&Webhook>) -> Option<Box<WebhookState>> {
         let uid = object.map(Webhook::uid);
         let state = self.states.take(key).filter(|state| Some(state.uid.as_str()) == uid);
@@ -122,14 +123,15 @@ impl<'a> Reconciler<'a> {
     /// have been sent to GitLab for such an object yet.
     async fn take_expectation(&self, key: &ObjectKey, object: &Webhook) -> bool {
         let was_created_here = self.ctx.cache.expectations.take(key, object.uid()).await;
-        // A child that already has conditions is not new: it has been in another shard, which reconciled it. A gap in
-        // the watch can hide that the child left this shard and came back.
+        // A Set's child that already has conditions is not new: its labels have put it in another shard of the
+        // operator, which reconciled it. A gap in the watch can hide that the child left this shard and came back.
         was_created_here && object.status.conditions.is_empty()
     }
 }
 
 impl Reconciliation<'_> {
-    /// Reconciles an object that is not being deleted, and leaves the result in its phase and its schedule.
+    /// Reconciles an object that is not being deleted. The outcome is stored as the webhook's phase, and the time of
+    /// the next call to GitLab as its schedule.
     async fn reconcile_live(&mut self) {
         let object = self.object.clone();
         let inputs = match &object.spec {
@@ -165,8 +167,8 @@ impl Reconciliation<'_> {
         self.state.schedule = Schedule::Due;
     }
 
-    /// Syncs the hook with GitLab, stores the resulting phase and schedules the next sync. If the inputs could not be
-    /// gathered, the webhook fails with that error and GitLab is not called.
+    /// Syncs the hook with GitLab, stores the resulting phase and schedules the next sync. If the spec, its Secrets or
+    /// its connection could not be resolved, the webhook fails with that error and GitLab is not called.
     async fn sync(
         &mut self,
         inputs: Result<Inputs<'_>, SyncError>,
@@ -227,15 +229,15 @@ impl Reconciliation<'_> {
         self.state.schedule.postponed(self.attempt(input_hash, options.priority), cause, now, jitter)
     }
 
-    /// Removes the finalizer and the placements annotation from a Set's new child whose first reconcile wrote nothing
-    /// to GitLab.
+    /// Removes the finalizer, and the annotation that lists where the object may have a hook, from a Set's new child
+    /// whose first reconcile wrote nothing to GitLab.
     ///
     /// A Set creates each child with both, to save a patch. Only this process knows that no hook was created, so a
     /// later leader would hold up the child's deletion to look for one.
     async fn remove_unused_placement(&mut self) {
         let has_never_written = *self.state.writes() == UnconfirmedWrites::NeverWritten;
         if has_never_written && self.object.has_finalizer() && !self.object.is_deleting() {
-            // If this patch fails, the child's deletion only takes longer.
+            // If the finalizer cannot be removed now, the only harm is that deleting this child of a Set takes longer.
             let _ = self.patch_to_remove_placements(placements::clearing_patch(&self.object)).await;
         }
     }
@@ -247,8 +249,8 @@ impl Reconciliation<'_> {
         if !self.object.has_finalizer() {
             return;
         }
-        // A failed removal is retried at once if the spec, the reconcile request, a token or a grant has changed.
-        // Otherwise it waits for its back-off.
+        // A failed removal of the hook is retried at once if the spec, the `reconcile-requested-at` annotation, an API
+        // token or what the connection allows this namespace has changed. Otherwise it waits for its back-off.
         let access_hash = self.access_hash().await;
         let input_hash = InputHash::of((self.object.generation(), self.reconcile_request(), access_hash));
         let now = self.ctx.clock.now();
@@ -261,8 +263,8 @@ impl Reconciliation<'_> {
         }
     }
 
-    /// Stores the phase that a sync or a removal of hooks ended in, and schedules the next call to GitLab. `began` is
-    /// when the calls of that sync or removal started.
+    /// Stores the outcome of a sync or of a removal of hooks as the webhook's phase, and schedules the next call to
+    /// GitLab. `began` is when the calls of that sync or removal started.
     fn finish_attempt(&mut self, input_hash: InputHash, phase: Phase, priority: Priority, began: Now) {
         let ctx = self.ctx;
         let now = ctx.clock.now();
@@ -320,8 +322,8 @@ impl Reconciliation<'_> {
 
     /// Describes this reconcile's calls to GitLab for the [`Schedule`], which works out when the next are due.
     fn attempt(&self, input_hash: InputHash, priority: Priority) -> Attempt {
-        // Routine checks are spread over the interval by UID. Webhooks that can share a read of their project's list
-        // of hooks are spread by project instead, so that their checks fall due together.
+        // The periodic checks for drift are spread over `spec.interval` by the object's UID. Webhooks that can share a
+        // read of their project's list of hooks are spread by project instead, so that their checks fall due together.
         let offset = match self.object.shareable_list(&self.status_draft) {
             Some(list) => CheckOffset::of(list),
             None => CheckOffset::of(self.object.uid()),

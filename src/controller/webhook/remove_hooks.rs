@@ -1,5 +1,6 @@
-//! Removes an object's hooks from GitLab: from its earlier placements after a move, and from all of its placements when
-//! it is deleted. A hook is removed by deleting it or, under `deletionPolicy: Orphan`, by erasing its ownership mark.
+//! Removes an object's hooks from GitLab: from the projects or groups that it has moved away from, and from everywhere
+//! when it is deleted. A hook is removed by deleting it or, under `deletionPolicy: Orphan`, by erasing the ownership
+//! mark in its description.
 //!
 //! This file makes the calls. [`deletion`] and [`moving`] decide what follows from their results.
 
@@ -41,8 +42,8 @@ impl Reconciliation<'_> {
                 FinalizerDecision::Hold(error) => return Err(ReconcileError(Phase::Deleting(error))),
                 FinalizerDecision::Release(left_behind) => left_behind,
             };
-            // The warnings come before the finalizer is removed. If this process crashed after that removal, the
-            // object would be gone and no other process would publish them.
+            // The Warning Events about hooks that are left in GitLab come before the finalizer is removed. If this
+            // process crashed after that removal, the object would be gone and no other process would publish them.
             for left in &left_behind {
                 self.warn_left_behind(left);
             }
@@ -62,7 +63,7 @@ impl Reconciliation<'_> {
             }
             Ok(_) => Err(ReconcileError(Phase::Interrupted)),
             // Deleting a namespace also deletes the operator's permissions in it. The hook should still be removed, so
-            // the cache has to be trusted.
+            // the cached object and its Set have to be trusted without a fresh read.
             Err(error) if error.is_forbidden() => Ok(self.ctx.cache.owner_of(self.key, &self.object)),
             Err(error) => Err(ReconcileError(Phase::Deleting(error.into()))),
         }
@@ -82,7 +83,8 @@ impl Reconciliation<'_> {
         Ok(FreshRead { set, webhook })
     }
 
-    /// Removes a deleted object's hooks from all of its placements, and returns whether its finalizer may be removed.
+    /// Removes a deleted object's hooks from every project, group or instance where it may have one, and returns
+    /// whether its finalizer may be removed.
     async fn remove_from_all_placements(
         &mut self,
         settings: Result<DeletionSettings, SyncError>,
@@ -100,11 +102,11 @@ impl Reconciliation<'_> {
         deletion::decide_after_calls(removals, self.state.writes(), grace, began)
     }
 
-    /// Deletes the object's hooks from every placement other than `here`. Returns [`Phase::Moving`] if some of those
-    /// placements remain to be cleared, and `None` if none does.
+    /// Deletes the object's hooks from every project or group other than `here`, where the spec now wants the hook.
+    /// Returns [`Phase::Moving`] if some of those may still have a hook, and `None` if none does.
     ///
-    /// `kept` is the hook at `here`. It is never deleted, even if an earlier placement turns out to be another name for
-    /// the same project.
+    /// `kept` is the hook at `here`. It is never deleted, even if an earlier project or group turns out to be the same
+    /// one under another name.
     pub async fn clear_earlier_places(
         &mut self,
         inputs: &Inputs<'_>,
@@ -133,12 +135,14 @@ impl Reconciliation<'_> {
         if !progress.remaining.is_empty() {
             return Ok(Some(Phase::Moving { since, error: progress.error }));
         }
-        // No earlier placement is left, so the tokens that were kept to reach them can be dropped.
+        // No project or group from before a move is left to clear, so the API tokens that were kept to reach them can
+        // be dropped.
         self.state.last_sessions.retain(|session| Arc::ptr_eq(session, &inputs.session));
         Ok(None)
     }
 
-    /// Returns a hash that changes with any token or grant that could be used to reach one of the object's placements.
+    /// Returns a hash of the object's access to the projects or groups where it may have a hook. It changes with the
+    /// token of any connection that reaches one, and with what such a connection allows the object's namespace.
     pub async fn access_hash(&self) -> u64 {
         let mut access = Vec::new();
         for place in self.placements() {
@@ -151,8 +155,8 @@ impl Reconciliation<'_> {
         digest(access)
     }
 
-    /// Removes the object's hooks, except `keep`, from each of `places`. `policy` is an error if the spec cannot be
-    /// decoded, and every removal then fails with that error, without a call to GitLab.
+    /// Removes the object's hooks, except `keep`, from each project or group in `places`. `policy` is an error if the
+    /// spec cannot be decoded, and every removal then fails with that error, without a call to GitLab.
     async fn remove_from_each(
         &mut self,
         places: Vec<Placement>,
@@ -171,8 +175,8 @@ impl Reconciliation<'_> {
         removals
     }
 
-    /// Removes the object's hooks from `place`, trying each session that reaches it until one works. After an outage no
-    /// further session is tried, because they all lead to the same GitLab.
+    /// Removes the object's hooks from the project or group `place`, trying the client of each connection that reaches
+    /// it until one works. After an outage no further client is tried, because they all lead to the same GitLab.
     async fn remove_from_placement(
         &mut self,
         place: &Placement,
@@ -190,7 +194,8 @@ impl Reconciliation<'_> {
         result
     }
 
-    /// Removes the object's hooks from `place` through `session`, unless the grants forbid that or the session is down.
+    /// Removes the object's hooks from the project or group `place` with the GitLab client `session`, unless its
+    /// connection does not let the namespace use `place` or is known to be down.
     async fn remove_through_session(
         &mut self,
         session: &Session,
@@ -205,8 +210,8 @@ impl Reconciliation<'_> {
         outages.guard(session, calls).await.map_err(|session_error| session_error.error)
     }
 
-    /// Makes the calls that delete or orphan the object's hooks at `place`, and publishes an Event for each hook. An
-    /// orphaned hook is handed over to the object that replaces this one, if there is such an object.
+    /// Makes the calls that delete or orphan the object's hooks on the project or group `place`, and publishes an Event
+    /// for each hook. An orphaned hook is handed over to the object that replaces this one, if there is such an object.
     async fn delete_or_orphan(
         &mut self,
         session: &Session,
@@ -230,7 +235,8 @@ impl Reconciliation<'_> {
             new_owner.as_ref().map(|new_owner| Identity::new(self.ctx.owner, &new_owner.namespace, &new_owner.name));
         let result =
             engine::remove_hooks(&mut hooks, &self.identity(), known_id, keep, policy, new_identity.as_ref()).await;
-        // Even a removal that failed may have marked the hook for its new owner, so that owner is checked either way.
+        // Even a failed attempt to orphan the hook may have marked it as belonging to the object that replaces this
+        // one, so that object is told to check its hooks either way.
         if let Some(new_owner) = new_owner {
             self.ctx.enqueuer.for_early_check(new_owner);
         }
@@ -252,11 +258,11 @@ impl Reconciliation<'_> {
         Ok(if policy == DeletionPolicy::Delete { Cleared::HookDeleted } else { Cleared::NothingDeleted })
     }
 
-    /// Returns the sessions (connections with their tokens) that reach the GitLab of `place`, best first. Fails if
-    /// there is none.
+    /// Returns the clients, each with its connection's token, that reach the GitLab on which the project or group
+    /// `place` is, best first. Fails if there is none.
     ///
-    /// The best is the connection that the hook was created through, or a remembered session of that connection if it
-    /// is gone or points elsewhere now. The next is the connection that the spec names now.
+    /// The best is the connection that the hook was created through, or a remembered client of that connection if it is
+    /// gone or points elsewhere now. The next is the connection that the spec names now.
     async fn sessions_for(&self, place: &Placement) -> Result<Vec<Arc<Session>>, SyncError> {
         let access = &self.ctx.session_manager;
         let namespace = &self.key.namespace;
@@ -277,7 +283,8 @@ impl Reconciliation<'_> {
         }
         sessions.dedup_by(|one, other| Arc::ptr_eq(one, other));
         if sessions.is_empty() {
-            // If the placement's connection could not be resolved at all, that error is the more useful one.
+            // If the connection that the hook was created through could not be resolved at all, that error is the more
+            // useful one.
             resolved?;
             let message = format!(
                 "{} no longer points at {}; point it back there until the hook is removed",

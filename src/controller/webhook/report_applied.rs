@@ -1,5 +1,5 @@
-//! The steps of a sync that follow once the hook equals the spec: drafting the status, checking a group's licence,
-//! publishing Events, and giving the delivery worker its job.
+//! The steps of a sync that follow once the hook equals the spec: preparing the status, checking a group's licence,
+//! publishing Events, and giving a job to the worker that tests the hook and resends failed deliveries.
 
 use std::time::Duration;
 
@@ -12,12 +12,14 @@ use crate::controller::delivery::{DeliveryJob, DeliveryRequest};
 use crate::engine::{self, Applied, SyncError, require_feature};
 use crate::gitlab::{Feature, Hook, Hooks, Priority};
 
-/// The routine checks of a GroupWebhook ask at most this often whether GitLab still has a licence for group hooks.
+/// A GroupWebhook's periodic checks for drift ask at most this often whether GitLab still has a licence for group
+/// hooks.
 const LICENCE_INTERVAL: Duration = Duration::from_hours(1);
 
 impl Reconciliation<'_> {
-    /// Writes the hook that has just been applied, and its placement, into the status draft. Also records the user's
-    /// reconcile request, if there is one, as handled.
+    /// Notes the hook that has just been applied, and the project or group that it is on, in the status that is to be
+    /// written. If a user has asked for a sync with the `reconcile-requested-at` annotation, that is recorded as
+    /// handled.
     pub fn draft_applied_hook(&mut self, inputs: &Inputs, here: Placement, hook: &Hook) {
         let request = self.reconcile_request().map(str::to_owned);
         let path = here.granted_path.as_deref().or(self.object.annotation(PROJECT_PATH)).unwrap_or(&here.reference);
@@ -41,19 +43,19 @@ impl Reconciliation<'_> {
         delivery.disabled_until = hook.disabled_until.map(|until| format!("{until:.0}"));
     }
 
-    /// Puts the fingerprint of the applied hook into the status draft.
+    /// Sets `status.fingerprint`, the hash of the hook as last applied, which is keyed by the API token.
     ///
     /// Returns the old fingerprint if it was made with another API token for the same spec. A new token changes the
-    /// fingerprint but not the hook, so the delivery worker must not take it as a reason for another test.
+    /// fingerprint but not the hook, so it must not be taken as a reason to send another test delivery.
     pub fn replace_fingerprint(&mut self, inputs: &Inputs) -> Option<String> {
         let old = self.status_draft.fingerprint.replace(inputs.fingerprint.clone())?;
         let has_new_api_token = !inputs.session.fingerprint_key.is_key_of(&old);
         if has_new_api_token && self.object.has_current_status() { Some(old) } else { None }
     }
 
-    /// Asks GitLab whether its licence lets it deliver to group hooks, and puts the answer into the status draft.
+    /// Asks GitLab whether its licence lets it deliver to group hooks, and notes the answer for the status.
     ///
-    /// GitLab is asked after each change, at each routine check while the licence is missing, and otherwise once in
+    /// GitLab is asked after each change, at each check for drift while the licence is missing, and otherwise once in
     /// [`LICENCE_INTERVAL`]. If it does not answer, the status keeps the previous answer.
     pub async fn check_licence(&mut self, inputs: &Inputs<'_>, hooks: &Hooks, options: SyncOptions) {
         let delivery = self.status_draft.delivery.get_or_insert_default();
@@ -67,8 +69,8 @@ impl Reconciliation<'_> {
         }
     }
 
-    /// Publishes an Event for each thing that the plan did. This must run before the status draft is updated, because
-    /// the old draft tells an edit of the spec from a change that somebody made in GitLab.
+    /// Publishes an Event for each change that this sync made in GitLab. This must run before the applied hook is noted
+    /// for the status, because the old status tells an edit of the spec from a change that somebody made in GitLab.
     pub fn publish_plan_events(&self, inputs: &Inputs, Applied { hook, plan }: &Applied) {
         let was_already_applied = self.status_draft.fingerprint.as_ref() == Some(&inputs.fingerprint)
             && placements::known_hook(&self.status_draft, &inputs.place).is_some()

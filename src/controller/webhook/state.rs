@@ -16,12 +16,14 @@ use crate::controller::grants::LastSeenPath;
 use crate::controller::hash::digest;
 use crate::controller::queue::Schedule;
 
-/// A `StatusDraft` is the status without the fields that each write computes anew: the conditions, the observed
-/// generation and the pending writes. Keeping it means that a failed status write loses nothing, such as a hook's ID.
+/// A `StatusDraft` is a working copy of the status, without the fields that each write computes anew: the conditions,
+/// the observed generation and the pending writes. Keeping it means that a failed status write loses nothing, such as a
+/// hook's ID.
 enum StatusDraft {
-    /// The draft equals this status, as it nearly always does. The cache shares the `Arc`, so it costs no memory.
+    /// The working copy of the status equals the stored one, as it nearly always does. The cache shares the `Arc`, so
+    /// it costs no memory.
     SameAs(Arc<WebhookStatus>),
-    /// The draft has changes that the object's status does not show yet.
+    /// The working copy of the status has changes that have not been written to the object yet.
     Unreported(Box<WebhookStatus>),
 }
 
@@ -29,8 +31,9 @@ fn draft_of(status: &WebhookStatus) -> WebhookStatus {
     WebhookStatus { observed_generation: 0, conditions: Box::default(), pending_writes: None, ..status.clone() }
 }
 
-/// An `UnconfirmedRemoval` is a patch that removes entries from the placements annotation and that returned an error.
-/// While the cached object still has resource version `version`, the API server may have applied the patch, or may yet.
+/// An `UnconfirmedRemoval` is a patch that returned an error, and that removes entries from the annotation that lists
+/// where the object may have a hook. While the cached object still has resource version `version`, the API server may
+/// have applied the patch, or may yet.
 pub struct UnconfirmedRemoval {
     pub version: Option<u64>,
     pub patch: Value,
@@ -48,14 +51,14 @@ pub struct WebhookState {
     pub schedule: Schedule,
     pub status_retry: StatusRetry,
     status_draft: StatusDraft,
-    /// These sessions (connections with their tokens) last worked for the object. They are kept so that its hook can
-    /// be removed even if the connection or its Secret is deleted first.
+    /// These GitLab clients, each with its connection's address and token, last worked for the object. They are kept so
+    /// that its hook can be removed even if the connection or its Secret is deleted first.
     pub last_sessions: Vec<Arc<Session>>,
     pub last_seen_path: LastSeenPath,
     /// For a GroupWebhook, this is when GitLab was last asked whether its licence includes group hooks.
     pub licence_checked: Option<Instant>,
-    /// This hash covers the object's placements annotation and `status.pendingWrites` as they were when the last
-    /// reconcile ended. A different hash means that somebody else has changed them.
+    /// This hash covers `status.pendingWrites` and the annotation that lists where the object may have a hook, as they
+    /// were when the last reconcile ended. A different hash means that somebody else has changed them.
     recorded_writes_hash: u64,
 }
 
@@ -87,8 +90,9 @@ impl WebhookState {
     }
 
     /// Adds the unconfirmed writes that another process has recorded on the object since the last reconcile, and makes
-    /// a sync due if the record has changed. That process is a shard that had the object before, or an earlier leader
-    /// whose updates were missing from this process's first, stale list of the objects.
+    /// a sync due if the record has changed. That process is the shard of the operator that was responsible for the
+    /// object before, or an earlier leader whose updates were missing from this process's first, stale list of the
+    /// objects.
     pub fn merge_writes_recorded_by_others(&mut self, webhook: &Webhook, settle_deadline: Timestamp) {
         if self.recorded_writes_hash != recorded_writes_hash(webhook) {
             let recorded = UnconfirmedWrites::recover(webhook, settle_deadline);
@@ -97,8 +101,8 @@ impl WebhookState {
         }
     }
 
-    /// Makes the next routine check due now, and makes it read the project's whole list of hooks. A webhook that is
-    /// waiting for a retry, or whose check is postponed, keeps its time.
+    /// Makes the next periodic check for drift due now, and makes it read the project's whole list of hooks. A webhook
+    /// that is waiting for a retry, or whose check is postponed, keeps its time.
     pub fn schedule_list_check(&mut self, now: Instant) {
         if let Phase::InSync { checks_since_list, .. } = &mut self.phase {
             *checks_since_list = None;
@@ -110,7 +114,7 @@ impl WebhookState {
         }
     }
 
-    /// Returns a copy of the status draft for a reconcile to edit.
+    /// Returns the status for a reconcile to edit, including any changes that an earlier reconcile could not write.
     pub fn status_draft(&self) -> WebhookStatus {
         match &self.status_draft {
             StatusDraft::SameAs(status) => draft_of(status),
@@ -118,7 +122,8 @@ impl WebhookState {
         }
     }
 
-    /// Keeps the status draft for the next reconcile. `webhook` is the object after this reconcile's writes to it.
+    /// Keeps this reconcile's working copy of the status for the next one. `webhook` is the object after this
+    /// reconcile's writes to it.
     pub fn end_reconcile(&mut self, webhook: &Webhook, status_draft: WebhookStatus) {
         self.recorded_writes_hash = recorded_writes_hash(webhook);
         self.status_draft = if status_draft == draft_of(&webhook.status) {
@@ -128,13 +133,14 @@ impl WebhookState {
         };
     }
 
-    /// Keeps `session` for a later removal of the hook. It replaces an older one of the same connection and address.
+    /// Keeps the GitLab client `session`, with its token, for a later removal of the hook. It replaces an older one of
+    /// the same connection and address.
     pub fn remember_session(&mut self, session: &Arc<Session>) {
         let is_same_connection = |other: &Arc<Session>| {
             other.connection == session.connection && other.client.address() == session.client.address()
         };
         self.last_sessions.retain(|other| !is_same_connection(other));
-        // Nearly every webhook has one session, and `push` alone would allocate room for four.
+        // Nearly every webhook remembers just one GitLab client, and `push` alone would allocate room for four.
         self.last_sessions.reserve_exact(1);
         self.last_sessions.push(session.clone());
     }

@@ -62,16 +62,17 @@ fn delivering(status: &DeliveryStatus) -> NewCondition {
     DeliveringReason::HookEnabled.because("GitLab delivers to the hook")
 }
 
-/// A `PlanEvent` is the text of a Kubernetes Event about one thing that a plan did in GitLab.
+/// A `PlanEvent` is the text of a Kubernetes Event about one change that a sync made in GitLab.
 pub struct PlanEvent {
     pub reason: &'static str,
     pub note: String,
 }
 
-/// Returns the Events for a plan that has been carried out, and that left the object with the hook `id`.
+/// Returns the Kubernetes Events for a plan of writes to GitLab that has been carried out, and that left the object
+/// with the hook `id`.
 ///
-/// `was_already_applied` is true if the same inputs had been applied before. Any difference that the plan found is then
-/// drift: a change that somebody made in GitLab.
+/// `was_already_applied` is true if the same spec and secret values had been applied before. Any difference that the
+/// plan found is then drift: a change that somebody made in GitLab.
 pub fn events(plan: &Plan, id: u64, was_already_applied: bool, redactor: &Redactor) -> Vec<PlanEvent> {
     let mut events = Vec::new();
     if let Some(event) = action_event(plan, id, redactor) {
@@ -95,7 +96,7 @@ pub fn events(plan: &Plan, id: u64, was_already_applied: bool, redactor: &Redact
     events
 }
 
-/// Returns the Event for what the plan did to the object's own hook, or `None` if it at most sent secret values again.
+/// Returns the Event for what a sync did to the object's own hook, or `None` if it at most sent secret values again.
 /// The note names fields and never their values, because anybody may have put anything into a hook.
 fn action_event(plan: &Plan, id: u64, redactor: &Redactor) -> Option<PlanEvent> {
     let differences = plan.changes.iter().filter(|change| change.operation != Operation::Resend);

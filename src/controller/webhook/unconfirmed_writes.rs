@@ -2,9 +2,10 @@
 //! write is the time by which it has either taken effect or never will.
 //!
 //! A process can die with a write in flight, so the object records beforehand that there may be one. For the first
-//! create or adoption at a placement, that record costs no extra request: it is an entry in the placements annotation
-//! for which the status names no hook. For any other [`JournaledWrite`], it is `status.pendingWrites`. A process that
-//! finds either record syncs once more after the settle deadline, and holds up a deletion until then.
+//! create or adoption on a project or group, that record costs no extra request: the `glhook.dev/placements` annotation
+//! has an entry for it, and the status names no hook there. For any other [`JournaledWrite`], it is
+//! `status.pendingWrites`. A process that finds either record syncs once more after the settle deadline, and holds up a
+//! deletion until then.
 
 use std::time::Duration;
 
@@ -19,7 +20,7 @@ use crate::engine::JournaledWrite;
 use crate::gitlab::WriteResults;
 
 /// `UnconfirmedWrites` says which of one object's writes to GitLab can still take effect. In each variant, `until` is
-/// the settle deadline. The value changes only through [`Self::after`].
+/// the time by which they have either taken effect or never will. The value changes only through [`Self::after`].
 #[derive(Clone, Debug, PartialEq)]
 pub enum UnconfirmedWrites {
     /// No write was ever sent for the object, or GitLab has refused them all, so there is no hook to remove.
@@ -29,8 +30,8 @@ pub enum UnconfirmedWrites {
     /// The previous process stopped before it had finished its work, and may have sent a write that it did not record.
     /// Such a write cannot create a hook, and one more sync at `until` shows its effect.
     RecheckAfterRestart { until: Timestamp },
-    /// Exactly one create is unanswered, and it went to a placement that had no hook of this object. Finding such a
-    /// hook there proves that the create has taken effect.
+    /// Exactly one create is unanswered, and it went to a project or group that had no hook of this object. Finding
+    /// such a hook there proves that the create has taken effect.
     FirstCreatePending { until: Timestamp, place: Box<Placement> },
     /// Some writes are unanswered: this many creates, and any number of edits if `edits` is true. If there are no
     /// creates and no edits, the unanswered write is a delete.
@@ -41,20 +42,23 @@ pub enum UnconfirmedWrites {
 /// take effect.
 #[derive(Clone, Debug)]
 pub enum WriteEvent<'a> {
-    /// This process has just created the object as a Set's child, so nothing has been sent for it, although it has a
-    /// placement.
+    /// This process has just created the object as a Set's child, so nothing has been sent to GitLab for it, although
+    /// its annotation already lists its project as one where it may have a hook.
     CreatedBySet,
-    /// Another shard or an earlier leader has recorded these writes on the object since the last reconcile.
+    /// Since the last reconcile, another operator process has recorded on the object that these writes to GitLab may be
+    /// in flight. That process is an earlier leader, or the shard that was responsible for the object before.
     RecordedByOther(UnconfirmedWrites),
     /// This process is about to sync the object for the first time, and its status does not show the work as done.
     FirstSync { has_placements: bool },
-    /// GitLab has no hook of this object at the placement that the spec names.
+    /// GitLab has no hook of this object on the project, group or instance that the spec names.
     NoHookFound { has_placements: bool },
-    /// GitLab has a hook of this object at `place`.
+    /// GitLab has a hook of this object on the project, group or instance `place`.
     HookFound { place: &'a Placement, was_in_status: bool },
-    /// A plan's requests were sent. `empty_place` is where they went, if that placement had no hook of this object.
+    /// The planned writes were sent to GitLab. `empty_place` is the project or group that they went to, if it had no
+    /// hook of this object.
     PlanSent { results: WriteResults, empty_place: Option<&'a Placement> },
-    /// Requests were sent to remove the object's hooks from a placement, after a move or for a deletion.
+    /// Requests were sent to remove the object's hooks from a project or group, because the object has moved to another
+    /// or is being deleted.
     RemovalSent { results: WriteResults, is_move: bool },
     /// The hook was found or made equal to the spec.
     Synced { began_after_deadline: bool },
@@ -68,11 +72,13 @@ pub fn settle_deadline(now: Now, settling_time: Duration) -> Timestamp {
 
 impl UnconfirmedWrites {
     /// Returns the writes that another process may have left in flight, judging by the object alone. Those are the
-    /// writes in `status.pendingWrites`, and one create for each recorded placement where the status names no hook.
+    /// writes in `status.pendingWrites`, and one create for each project or group that the `glhook.dev/placements`
+    /// annotation lists and where the status names no hook.
     pub fn recover(webhook: &Webhook, settle_deadline: Timestamp) -> Self {
         let mut writes = Self::Settled;
         if let Some(pending) = &webhook.status.pending_writes {
-            // A write that has already been sent cannot settle later than one that is sent now.
+            // A write that has already been sent cannot stay in flight beyond the deadline of one that is sent now, so
+            // the deadline in the status is capped at that.
             let until = pending.until.0.min(settle_deadline);
             writes = writes.merge(Self::Pending { until, creates: pending.creates, edits: pending.edits });
         }
@@ -99,7 +105,8 @@ impl UnconfirmedWrites {
         }
     }
 
-    /// Returns the settle deadline, at which one more sync is due, or `None` if no write can still take effect.
+    /// Returns the time by which every unanswered write has either taken effect or never will, and at which one more
+    /// sync is due. Returns `None` if no write can still take effect.
     pub fn deadline(&self) -> Option<Timestamp> {
         match *self {
             Self::NeverWritten | Self::Settled => None,
@@ -133,16 +140,18 @@ impl UnconfirmedWrites {
         self.pending().is_some_and(|pending| pending.edits)
     }
 
-    /// Returns true if an unanswered write could still put a hook with this object's mark at a placement that has just
-    /// been cleared. A create always could. An edit writes the mark too, so it could unless its hook has been deleted.
+    /// Returns true if an unanswered write could still leave a hook of this object on a project or group from which its
+    /// hooks have just been removed. A create always could. An edit writes the ownership mark into the hook's
+    /// description, so it could too, unless its hook has been deleted.
     pub fn may_leave_a_hook(&self, is_hook_deleted: bool) -> bool {
         self.pending().is_some_and(|pending| pending.creates > 0 || (pending.edits && !is_hook_deleted))
     }
 
     /// Returns what `status.pendingWrites` must say before `write` is sent.
     ///
-    /// Returns `None` for the first create or adoption at a placement where the status names no hook, if no other write
-    /// is unanswered. The placements annotation already tells a later process that such a write may be in flight.
+    /// Returns `None` for the first create or adoption on a project or group where the status names no hook, if no
+    /// other write is unanswered. The annotation that lists where the object may have a hook already tells a later
+    /// process that such a write may be in flight.
     pub fn pending_before_sending(
         &self,
         write: JournaledWrite,
@@ -157,7 +166,8 @@ impl UnconfirmedWrites {
         self.clone().merge(intended).pending()
     }
 
-    /// Returns the state that follows `event`. This function is the only way in which the state changes.
+    /// Returns which writes to GitLab can still take effect after `event`. This function is the only way in which that
+    /// state changes.
     ///
     /// `settle_deadline` is the time by which a write that is sent now has either taken effect or never will.
     pub fn after(self, event: WriteEvent, settle_deadline: Timestamp) -> Self {
@@ -182,8 +192,8 @@ impl UnconfirmedWrites {
         }
     }
 
-    /// Adds the writes in `results` that got no answer. `empty_place` is the placement that they went to, if it had no
-    /// hook of this object.
+    /// Adds the writes in `results` that got no answer. `empty_place` is the project or group that they went to, if it
+    /// had no hook of this object.
     fn after_sending(self, results: WriteResults, empty_place: Option<&Placement>, until: Timestamp) -> Self {
         let sent = match empty_place {
             Some(place) if results.unconfirmed_create => {
@@ -206,7 +216,8 @@ impl UnconfirmedWrites {
         earlier.merge(sent)
     }
 
-    /// Returns the state after GitLab has shown a hook of this object that the status did not name.
+    /// Returns which writes can still take effect after GitLab has shown a hook of this object that the status did not
+    /// name.
     fn after_finding_a_hook(self, found_at: &Placement) -> Self {
         match self {
             Self::FirstCreatePending { place, .. } if place.is_same_place(found_at) => Self::Settled,

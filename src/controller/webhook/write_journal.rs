@@ -8,15 +8,16 @@ use crate::api::WebhookStatus;
 use crate::controller::cluster::ApiServerError;
 use crate::engine::{Journal, JournaledWrite, SyncError};
 
-/// A `StatusJournal` lasts for one plan. The engine calls it before each write that could do harm by arriving late, and
-/// does not send that write if the status cannot be written.
+/// A `StatusJournal` records writes to GitLab in the object's status while one plan is carried out. The engine calls it
+/// before each write that could do harm by arriving late, and does not send that write if the status cannot be written.
 pub struct StatusJournal<'a, 'b> {
     reconciliation: &'a mut Reconciliation<'b>,
-    /// This flag is true until the first write of a plan that creates or adopts a hook at a placement where the status
-    /// names none. The placements annotation already tells a later process about that write.
+    /// This flag is true until the first write of a plan that creates or adopts a hook on a project or group where the
+    /// status names none. That write needs no record in the status, because the annotation that lists where the object
+    /// may have a hook already tells a later process about it.
     is_first_at_unconfirmed_place: bool,
     previous_write: Option<JournaledWrite>,
-    /// This is the API server's error, if a failed status write is what stopped the plan.
+    /// This is the API server's error, if a failed status write is what stopped the planned writes to GitLab.
     pub error: Option<ApiServerError>,
 }
 
