@@ -1,4 +1,5 @@
-//! Decides which of a Set's children to create, patch or delete in each phase of the Set. It does no I/O.
+//! Decides which of a Set's children to create, patch or delete while the Set is active, suspended or being deleted. It
+//! does no I/O.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -28,7 +29,7 @@ pub enum SetPhase {
 }
 
 impl SetPhase {
-    /// Returns the current listing of the Set's projects, if the Set is active and has one.
+    /// Returns the latest result of listing the Set's projects in GitLab, if the Set is active and has such a result.
     pub fn listing(&self) -> Option<&Listing> {
         match self {
             Self::Active(projects) => projects.listing(),
@@ -37,7 +38,7 @@ impl SetPhase {
     }
 }
 
-/// A `Write` is one request to the API server about one child.
+/// A `Write` is one request to the API server about one of a Set's child ProjectWebhooks.
 pub enum Write {
     Create(Value),
     Patch(Arc<Webhook>, Value),
@@ -53,8 +54,8 @@ pub struct ChildPlanner<'a> {
 }
 
 impl<'a> ChildPlanner<'a> {
-    /// Returns the write that the child of the project `id` needs, if any. `found` is the ProjectWebhook that has that
-    /// child's name, which may not be the Set's.
+    /// Returns the write that the Set's child for the project `id` needs, if any. `found` is the ProjectWebhook that
+    /// has that child's name, which may not be the Set's.
     pub fn decide(&self, id: u64, found: Option<&Arc<Webhook>>) -> Result<Option<Write>, SyncError> {
         let listing = self.phase.listing();
         let listed = listing.and_then(|listing| {
@@ -66,7 +67,7 @@ impl<'a> ChildPlanner<'a> {
             return Ok(Some(Write::Create(self.template.new_child(listed)?)));
         };
         let Some(desired) = self.desired(id, child, listed)? else { return Ok(None) };
-        // The patch comes before a deletion, so that the child is deleted under the template's latest `deletionPolicy`.
+        // A child is patched before it is deleted, so that it is deleted under the Set's latest `deletionPolicy`.
         if let Some(patch) = self.template.patch(child, desired) {
             return Ok(Some(Write::Patch(child.clone(), patch)));
         }
@@ -76,7 +77,8 @@ impl<'a> ChildPlanner<'a> {
         Ok(None)
     }
 
-    /// Returns what an existing ProjectWebhook with a child's name should look like, or `None` to leave it alone.
+    /// Returns what an existing ProjectWebhook that is named like one of the Set's children should look like, or `None`
+    /// to leave it alone.
     fn desired(
         &self,
         id: u64,
@@ -91,7 +93,8 @@ impl<'a> ChildPlanner<'a> {
             (SetPhase::Suspended, _) if is_owned && !child.is_deleting() => template.suspension_for(child),
             (SetPhase::Deleting | SetPhase::Suspended, _) => return Ok(None),
             (SetPhase::Active(_), _) if child.is_deleting() && is_owned => template.deletion_settings_for(child),
-            // An object that the Set does not own is being deleted. A matching project gets its child after that.
+            // A ProjectWebhook that the Set does not own has the child's name, and is being deleted. If the project
+            // matches, the Set creates its child once the name is free.
             (SetPhase::Active(_), _) if child.is_deleting() => return Ok(None),
             (SetPhase::Active(_), Some(_)) if is_foreign => return Err(self.name_conflict(id)),
             (SetPhase::Active(_), None) if is_foreign => return Ok(None),
@@ -110,9 +113,9 @@ impl<'a> ChildPlanner<'a> {
             && child.controller().is_none_or(|owner| child.is_child() && owner.name == name)
     }
 
-    /// Returns true if the listing has marked `child` for deletion, and the deletion need not wait. When the Set has
-    /// moved to another GitLab, the old child waits until the new child for the same project path has its hook there,
-    /// so that the project is never without a hook.
+    /// Returns true if listing the Set's projects has shown that `child` is to be deleted, and the deletion need not
+    /// wait. When the Set has moved to another GitLab, the old child waits until the new child for the same project
+    /// path has its hook there, so that the project is never without a hook.
     fn should_delete(&self, child: &Webhook, listing: &Listing) -> bool {
         if !listing.children_to_delete.contains(child.uid()) || child.is_deleting() {
             return false;
@@ -147,13 +150,13 @@ mod tests {
     use crate::controller::key::ObjectKey;
     use crate::gitlab::Project;
 
-    // These merge patches edit the Set.
+    // The test cases apply these merge patches to the Set.
     const ORPHAN: &str = r#"{"spec": {"template": {"spec": {"deletionPolicy": "Orphan"}}}}"#;
     const NEW_EVENTS: &str = r#"{"spec": {"template": {"spec": {"events": ["job"]}}}}"#;
     const SUSPEND: &str = r#"{"spec": {"template": {"spec": {"suspend": true, "events": ["job"]}}}}"#;
     const REQUEST: &str = r#"{"metadata": {"annotations": {"glhook.dev/reconcile-requested-at": "now"}}}"#;
 
-    // These merge patches edit the child.
+    // The test cases apply these merge patches to the Set's child.
     const OWNERLESS: &str = r#"{"metadata": {"ownerReferences": null}}"#;
     const FOREIGN: &str = r#"{"metadata": {"ownerReferences": null, "labels": null}}"#;
     const DELETED: &str = r#"{"metadata": {"deletionTimestamp": "2027-01-01T00:00:00Z"}}"#;
@@ -166,7 +169,8 @@ mod tests {
     enum Decision {
         Nothing,
         Create,
-        /// The patch changes these fields of the spec, fields of the metadata and annotations.
+        /// The child is patched, and these are the names of the spec fields, metadata fields and annotations that
+        /// change.
         Patch(Vec<String>),
         Delete,
         Error(Reason),
@@ -184,8 +188,8 @@ mod tests {
         serde_json::from_value(json!({"connection": "", "gitlabUrl": gitlab_url, "reference": "acme"})).unwrap()
     }
 
-    /// Returns an active phase whose listing has the project `acme/shop` under `shop_id`, or no project at all. The
-    /// child under test is marked for deletion unless the listing has its own ID, which is 7.
+    /// Returns the phase of an active Set that matches only the project `acme/shop`, with the ID `shop_id`, or no
+    /// project if that is `None`. The child under test is for project 7, and is to be deleted unless `shop_id` is 7.
     fn listed(gitlab_url: &str, shop_id: Option<u64>) -> SetPhase {
         let mut children_to_delete = BTreeSet::new();
         if shop_id != Some(7) {
@@ -210,8 +214,8 @@ mod tests {
         changed
     }
 
-    /// Creates the child `ci-7` from a listing on the GitLab `A`, edits the Set and the child, and returns what the
-    /// planner then decides. With no `child_edit`, the child does not exist.
+    /// Creates the Set's child `ci-7` for project 7 on the GitLab `A`, edits the Set and the child, and returns what
+    /// the planner then decides. With no `child_edit`, the child does not exist.
     fn decision(phase: &SetPhase, set_edit: &str, child_edit: Option<&str>) -> Decision {
         let key = ObjectKey::new(Kind::ProjectWebhookSet, "shop", "ci");
         let spec =

@@ -11,16 +11,18 @@ use crate::controller::environment::Jitter;
 use crate::controller::queue::{Backoff, Requeue, Retry};
 use crate::engine::SyncError;
 
-/// The back-off after a failed write stays short, because an object in another shard may hold the child's name. This
-/// shard's watch does not show when that object is deleted, so only a retry finds out.
+/// The back-off after a failed write to a Set's child stays short, because the child's name may be held by an object
+/// outside this operator's `--selector`. The watch does not show when that object is deleted, so only a retry finds
+/// out.
 const AFTER_FAILURE: Backoff = Backoff::doubling(Duration::from_secs(1), Duration::from_secs(30));
 const AFTER_CONFLICT: Backoff = Backoff { first: Duration::from_millis(200), ..AFTER_FAILURE };
 const UNTIL_WATCHED: Backoff = Backoff { first: Duration::from_secs(5), ..AFTER_FAILURE };
 
-/// A `WriteOutcome` says how one write to a child ended.
+/// A `WriteOutcome` says how one create, patch or delete of a Set's child ended.
 pub enum WriteOutcome {
     Done,
-    /// The child is right in the API server, but the watch has yet to show it. The Set is enqueued when it does.
+    /// The Set's child is as it should be in the API server, but the watch has yet to show it. The Set is enqueued when
+    /// it does.
     AwaitingWatch,
     /// The child or the Set has changed since this reconcile read it.
     Conflict,
@@ -28,24 +30,25 @@ pub enum WriteOutcome {
 }
 
 struct Entry {
-    /// This is the UID of the object that had the child's name at the time of the write, if any did. The back-off
-    /// ends early as soon as that changes.
+    /// This is the UID of the ProjectWebhook that had the child's name when the Set last tried to write that child, if
+    /// any did. The child's back-off ends early as soon as that UID changes.
     uid: Option<String>,
     retry: Retry,
     error: Option<SyncError>,
 }
 
-/// `ChildRetries` holds the back-off of each unfinished write of one Set, by project ID.
+/// `ChildRetries` holds the back-off of each child that one Set has yet to finish writing, by project ID.
 #[derive(Default)]
 pub struct ChildRetries {
     entries: BTreeMap<u64, Entry>,
-    /// No child is written before this time, because the API server has asked for a pause with `Retry-After`.
+    /// None of the Set's children is written before this time, because the API server has asked for a pause with
+    /// `Retry-After`.
     paused_until: Option<Instant>,
 }
 
 impl ChildRetries {
-    /// Returns true if the child of the project `id` may be written now. `uid` is that of the object which has the
-    /// child's name.
+    /// Returns true if no back-off keeps the Set from writing its child for the project `id` now. `uid` is that of the
+    /// ProjectWebhook which has the child's name.
     pub fn may_try(&self, id: u64, uid: Option<&str>, now: Instant) -> bool {
         let is_paused = self.paused_until.is_some_and(|until| until > now);
         let entry = self.entries.get(&id).filter(|entry| entry.uid.as_deref() == uid);
@@ -53,12 +56,13 @@ impl ChildRetries {
         !is_paused && !is_backing_off
     }
 
-    /// Returns true if an earlier write to this child has not finished.
+    /// Returns true if the Set has already tried to write its child for the project `id`, and is not done with that.
     pub fn has_tried(&self, id: u64) -> bool {
         self.entries.contains_key(&id)
     }
 
-    /// Records how a write to a child ended, and starts or lengthens its back-off unless the write is done.
+    /// Records how a write to a Set's child ended, and starts or lengthens that child's back-off unless the write is
+    /// done.
     pub fn record(&mut self, id: u64, uid: Option<&str>, outcome: WriteOutcome, now: Instant, jitter: Jitter) {
         let earlier = self.entries.remove(&id).filter(|entry| entry.uid.as_deref() == uid);
         let (backoff, error) = match outcome {
@@ -74,18 +78,18 @@ impl ChildRetries {
         self.entries.insert(id, Entry { uid: uid.map(Into::into), retry, error });
     }
 
-    /// Returns the error of the last write to this child, if that write failed.
+    /// Returns the error of the last write to the Set's child for the project `id`, if that write failed.
     pub fn error(&self, id: u64) -> Option<SyncError> {
         self.entries.get(&id)?.error.clone()
     }
 
-    /// Returns the earliest time at which this child may be written again.
+    /// Returns the earliest time at which the Set's child for the project `id` may be written again.
     pub fn next(&self, id: u64, now: Instant) -> Requeue {
         let backoff_ends = self.entries.get(&id).and_then(|entry| entry.retry.blocked_until(now));
         Requeue::change(backoff_ends.max(self.paused_until).unwrap_or(now))
     }
 
-    /// Forgets the back-off of every child that no longer needs a write.
+    /// Forgets the back-off of each of the Set's children that no longer needs a write.
     pub fn retain(&mut self, is_out_of_date: impl Fn(u64) -> bool) {
         self.entries.retain(|id, _| is_out_of_date(*id));
     }
@@ -97,7 +101,8 @@ mod tests {
     use crate::controller::environment::Now;
     use crate::engine::Reason;
 
-    /// In each case, a write to the child 1, whose UID is `uid`, has failed with `error` at second 0.
+    /// In each case, a write to the Set's child for project 1 has failed with `error` at second 0, when that child's
+    /// UID was "uid".
     #[derive(Debug)]
     struct Case<'a> {
         error: &'a SyncError,

@@ -39,13 +39,14 @@ pub struct ChildTemplate<'a> {
 pub struct DesiredChild<'a> {
     spec: Option<WebhookSpec>,
     annotations: Vec<(&'static str, &'a str)>,
-    /// The child is given the Set's labels for children only if this is true.
+    /// Only if this is true does the child get the labels that the Set gives to its children.
     applies_labels: bool,
 }
 
 impl<'a> ChildTemplate<'a> {
-    /// Prepares the template. Children get the template's labels, except that the labels in `shard_keys`, which decide
-    /// an object's shard, are copied from the Set itself. That keeps a Set and its children in one shard.
+    /// Prepares a Set's template. Children get the template's labels, except that the labels in `shard_keys`, which
+    /// decide which operator shard watches an object, are copied from the Set itself. That keeps a Set and its children
+    /// in one shard.
     pub fn new(key: &'a ObjectKey, set: &'a Set, spec: &'a ProjectWebhookSetSpec, shard_keys: &[&str]) -> Self {
         let picks_shard = |key: &str| shard_keys.contains(&key);
         let mut labels = spec.template.metadata.as_ref().map(|metadata| metadata.labels.clone()).unwrap_or_default();
@@ -69,7 +70,8 @@ impl<'a> ChildTemplate<'a> {
     }
 
     /// Returns the ProjectWebhook to create for a project. Unless it is suspended, the new child already has the
-    /// finalizer and the `glhook.dev/placements` annotation, which saves its first reconcile a write.
+    /// finalizer and the `glhook.dev/placements` annotation, which records the project where it may have a hook. That
+    /// saves its first reconcile a write.
     pub fn new_child(&self, listed: ListedProject<'a>) -> Result<Value, SyncError> {
         let ListedProject { project, source } = listed;
         let desired = self.for_listed(listed, None)?;
@@ -94,7 +96,8 @@ impl<'a> ChildTemplate<'a> {
         }))
     }
 
-    /// Returns what the child of a listed project should look like. `child` is `None` if it does not exist yet.
+    /// Returns what the Set's child should look like for a project that was found to match. `child` is `None` if it
+    /// does not exist yet.
     pub fn for_listed(
         &self,
         ListedProject { project, source }: ListedProject<'a>,
@@ -107,16 +110,18 @@ impl<'a> ChildTemplate<'a> {
         {
             annotations.extend(self.request_annotations_for(child));
         } else if let Some(request) = self.request() {
-            // For a new child, or one that release 0.1.0 made, the Set's reconcile request is recorded as handled.
-            // Passing it on would make an upgrade send every hidden value to GitLab again.
+            // For a new child, or one that release 0.1.0 made, the Set's `reconcile-requested-at` annotation is only
+            // recorded as handled. Passing it on would make an upgrade send the token, headers and URL variables of
+            // every hook to GitLab again.
             annotations.push((SET_HANDLED_REQUEST, request));
         }
         let spec = sets::child_spec(&self.key.name, self.spec, project)?;
         Ok(DesiredChild { spec: Some(spec), annotations, applies_labels: true })
     }
 
-    /// Returns what a child should look like when no listing has its project. The template is filled in from the
-    /// child's annotations. If those are not enough, the child still gets `deletionPolicy` and `suspend`.
+    /// Returns what a Set's child should look like when its project is not among those that were found to match, or
+    /// when the projects have not been listed. The template is filled in from the child's annotations. If those are not
+    /// enough, the child still gets `deletionPolicy` and `suspend`.
     pub fn for_unlisted(&self, id: u64, child: &Webhook) -> DesiredChild<'a> {
         let project = self.project_from_annotations(id, child);
         let filled_in = project.and_then(|project| sets::child_spec(&self.key.name, self.spec, &project).ok());
@@ -125,7 +130,8 @@ impl<'a> ChildTemplate<'a> {
         DesiredChild { spec, annotations, applies_labels: true }
     }
 
-    /// Returns the child's project as its annotations describe it, or `None` if they lack what the template uses.
+    /// Returns the GitLab project that the annotations on `child` describe, or `None` if they lack what the Set's
+    /// template uses.
     fn project_from_annotations(&self, id: u64, child: &Webhook) -> Option<Project> {
         let path = child.annotation(PROJECT_PATH)?;
         let name = match child.annotation(PROJECT_NAME) {
@@ -137,7 +143,7 @@ impl<'a> ChildTemplate<'a> {
     }
 
     /// Returns `child` with only the template's `deletionPolicy` and `suspend` applied to its spec. The labels are
-    /// applied too, so that the child stays in the shard that will carry out its deletion.
+    /// applied too, so that the child stays with the operator shard that will carry out its deletion.
     pub fn deletion_settings_for(&self, child: &Webhook) -> DesiredChild<'a> {
         let deletion_settings = self.spec.template.spec.deletion_settings();
         let mut spec = child.spec.clone().ok();
@@ -148,7 +154,7 @@ impl<'a> ChildTemplate<'a> {
         DesiredChild { spec, annotations: Vec::new(), applies_labels: true }
     }
 
-    /// Returns `child` with `suspend` turned on if the template has it on, and with nothing else changed.
+    /// Returns `child` with `suspend` turned on if the Set's template has it on, and with nothing else changed.
     pub fn suspension_for(&self, child: &Webhook) -> DesiredChild<'a> {
         let mut spec = child.spec.clone().ok();
         if let Some(WebhookSpec { settings, .. }) = &mut spec {
@@ -167,7 +173,8 @@ impl<'a> ChildTemplate<'a> {
             }
         }
         if desired.applies_labels && !self.has_labels(child) {
-            // The patch removes only labels that the Set itself gave earlier, whose keys an annotation records.
+            // The patch removes only labels that the Set itself gave earlier, whose keys are recorded in an annotation
+            // on the child.
             let given_keys = child.annotation(SET_LABEL_KEYS).into_iter().flat_map(|keys| keys.split(','));
             let given_labels = Value::from_iter(given_keys.map(|key| (key, "")));
             patch["metadata"]["labels"] = merge_patch(&given_labels, &json!(self.labels));
@@ -191,8 +198,9 @@ impl<'a> ChildTemplate<'a> {
         self.set.annotation(RECONCILE_REQUESTED_AT)
     }
 
-    /// Returns the annotations that pass the Set's reconcile request on to `child`. Each request is passed on only
-    /// once, so that it does not overwrite a later request that somebody makes on the child itself.
+    /// Returns the annotations that pass a request to reconcile, made with the Set's `reconcile-requested-at`
+    /// annotation, on to `child`. Each request is passed on only once, so that it does not overwrite a later request
+    /// that somebody makes on the child itself.
     fn request_annotations_for(&self, child: &Webhook) -> Vec<(&'static str, &'a str)> {
         match self.request() {
             Some(request) if child.annotation(SET_HANDLED_REQUEST) != Some(request) => {

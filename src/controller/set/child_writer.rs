@@ -1,4 +1,4 @@
-//! Sends the creates, patches and deletes that a Set's children need to the API server, several at a time.
+//! Creates, patches and deletes a Set's child ProjectWebhooks in the API server, several at a time.
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
@@ -18,7 +18,7 @@ use crate::engine::{Reason, SyncError};
 
 const CONCURRENT_WRITES: usize = 8;
 
-/// A `ChildWriter` carries out what a [`ChildPlanner`] decides.
+/// A `ChildWriter` makes the writes to a Set's child ProjectWebhooks that a [`ChildPlanner`] decides on.
 pub struct ChildWriter<'a> {
     pub ctx: &'a Context<'a>,
 }
@@ -27,11 +27,11 @@ pub struct ChildWriter<'a> {
 #[derive(Default)]
 pub struct PendingChildren {
     pub out_of_date: OutOfDateChildren,
-    /// This is the earliest time at which one of the remaining writes may be tried again.
+    /// This is the earliest time at which one of the unfinished writes to the Set's children may be tried again.
     pub requeue: Option<Requeue>,
 }
 
-/// An `OutOfDateChild` is a child that is still missing, wrong or due for deletion after an attempt to write it.
+/// An `OutOfDateChild` is a Set's child that is still missing, wrong or due for deletion after an attempt to write it.
 struct OutOfDateChild {
     project_id: u64,
     error: Option<SyncError>,
@@ -64,8 +64,8 @@ impl ChildWriter<'_> {
         PendingChildren { out_of_date, requeue }
     }
 
-    /// Makes the write that the child of the project `id` needs, if any. Returns `None` if the child is up to date
-    /// afterwards.
+    /// Creates, patches or deletes the Set's child for the project `id`, if that is needed. Returns `None` if the child
+    /// is up to date afterwards.
     async fn attempt(
         &self,
         planner: &ChildPlanner<'_>,
@@ -73,8 +73,8 @@ impl ChildWriter<'_> {
         uncached: Option<&Arc<Webhook>>,
         retries: &RefCell<&mut ChildRetries>,
     ) -> Option<OutOfDateChild> {
-        // Thousands of children in a row can need no write, and so never wait. The whole operator runs in one tokio
-        // task, so this yields from time to time to let the rest run.
+        // Thousands of a Set's children in a row can need no write, so that going through them never waits for I/O. The
+        // whole operator runs in one tokio task, so this yields from time to time to let the rest run.
         tokio::task::coop::consume_budget().await;
         // The child is read from the cache again, because it may have changed since the Set's reconcile began.
         let cached = self.ctx.cache.webhooks.get(&planner.template.child_key(id));
@@ -114,9 +114,10 @@ impl ChildWriter<'_> {
                 Ok(WriteOutcome::AwaitingWatch)
             }
             Write::Patch(child, patch) => {
-                // Before the Set takes over a child that it does not own, or one in another shard, the Set is read
-                // from the API server. Somebody may just have deleted it with `--cascade=orphan` or moved it to another
-                // shard. Taking the child back would undo that, and the garbage collector could then delete the child.
+                // Before the Set takes over a child that it does not own, or one that another operator shard watches,
+                // the Set is read from the API server. Somebody may just have deleted it with `--cascade=orphan` or
+                // moved it to another shard. Taking the child back would undo that, and the garbage collector could
+                // then delete the child.
                 let is_takeover = !planner.template.set.owns(&child) || self.ctx.cache.webhooks.get(&key).is_none();
                 if is_takeover {
                     let live_set = self.ctx.objects.read_again(planner.template.key).await?;
@@ -136,8 +137,9 @@ impl ChildWriter<'_> {
         }
     }
 
-    /// Reads the child from the API server, and decides again what to write. This replaces a repeated create, because
-    /// the name may be taken by an object that the cache lacks: the watch lags, or the object is in another shard.
+    /// Reads a Set's child from the API server, and decides again what to write. This replaces a repeated create,
+    /// because the child's name may be taken by an object that the cache lacks: the watch lags, or the object's labels
+    /// do not match this operator's `--selector`.
     async fn write_after_live_read(&self, planner: &ChildPlanner<'_>, id: u64) -> Result<WriteOutcome, ApiServerError> {
         let found = self.ctx.objects.read_in_any_shard(&planner.template.child_key(id)).await?.map(Arc::new);
         match planner.decide(id, found.as_ref()) {
@@ -148,7 +150,8 @@ impl ChildWriter<'_> {
     }
 }
 
-/// Returns true if `latest` equals the Set that the planner works from, in all that affects the children.
+/// Returns true if `latest` equals the version of the Set from which the writes were planned, in all that affects its
+/// children.
 fn is_set_unchanged(planner: &ChildPlanner, latest: Option<&Set>) -> bool {
     let Some(latest) = latest else { return false };
     let planned = planner.template.set;

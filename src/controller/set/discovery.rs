@@ -1,8 +1,9 @@
 //! The task that asks GitLab which projects a Set matches, and the results that it keeps for the Set's reconciler.
 //!
 //! Listing is a task of its own, apart from the Set's reconcile, so that an edit of the template never waits for
-//! GitLab. The reconcile calls [`Discovery::projects`], which registers the Set's query and returns the latest result.
-//! The queue calls [`Discovery::run`], which lists the projects, publishes the result and enqueues the Set.
+//! GitLab. The reconcile calls [`Discovery::projects`], which registers the Set's query, made of its selector and its
+//! connection, and returns the latest result. The queue calls [`Discovery::run`], which lists the projects, publishes
+//! the result and enqueues the Set.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -28,12 +29,12 @@ use crate::engine::{Reason, SyncError};
 use crate::fair_queue::FlowKey;
 use crate::gitlab::{Client, Priority};
 
-/// A `QueryState` holds the query that a Set's reconciler last registered, and the latest result for that query.
-/// Dropping it cancels the listing that is in progress.
+/// A `QueryState` identifies the query for GitLab projects that a Set's reconciler last registered, and holds the
+/// latest result for that query. Dropping it cancels the listing that is in progress.
 pub struct QueryState {
     query: QueryId,
     projects: Arc<MatchedProjects>,
-    /// This is the handle that cancels the listing which was started last, and that listing's priority.
+    /// This is the handle that cancels the latest attempt to list the Set's projects, and that attempt's priority.
     in_progress: Option<(AbortHandle, Priority)>,
 }
 
@@ -42,10 +43,12 @@ impl QueryState {
         Self { query, projects: MatchedProjects::NotListedYet.into(), in_progress: None }
     }
 
-    /// Replaces the query, discards the result of the old one, and usually cancels the listing that is in progress.
+    /// Replaces the query for the Set's projects, discards the result of the old one, and usually cancels the listing
+    /// that is in progress.
     ///
-    /// If only the repositories of a `deployedBy` have changed, a listing that was started for an earlier change goes
-    /// on, because its lookups are cached and serve the new query too. A routine check is always cancelled.
+    /// If only the repositories that Argo CD or Flux deploys from have changed, a listing that was started for an
+    /// earlier change goes on, because its lookups are cached and serve the new query too. A periodic listing is always
+    /// cancelled.
     fn change_to(&mut self, query: QueryId) {
         let is_same_selector = query.selector_hash == self.query.selector_hash;
         let is_listing_for_change = matches!(self.in_progress, Some((_, Priority::Change)));
@@ -66,7 +69,7 @@ impl Drop for QueryState {
     }
 }
 
-/// A `DiscoveryState` is what the listing task of one Set keeps from one run to the next.
+/// A `DiscoveryState` is what the task that lists one Set's projects keeps from one run to the next.
 #[derive(Default)]
 pub struct DiscoveryState {
     schedule: Schedule,
@@ -87,7 +90,8 @@ struct ListingJob<'a> {
 /// `Discovery` lists the projects of every Set, and holds the latest result for each.
 pub struct Discovery<'a> {
     ctx: &'a Context<'a>,
-    /// The queries are shared between each Set's reconcile and its listing task. A Set with no entry is not listed.
+    /// This map is shared between each Set's reconcile and the task that lists the Set's projects in GitLab. That task
+    /// lists nothing for a Set with no entry.
     queries: Mutex<BTreeMap<ObjectKey, QueryState>>,
     states: StateMap<ObjectKey, DiscoveryState>,
 }
@@ -97,8 +101,9 @@ impl<'a> Discovery<'a> {
         Self { ctx, queries: Mutex::default(), states: StateMap::default() }
     }
 
-    /// Registers the Set's current query, enqueues its listing task, and returns the latest result for that query.
-    /// It makes no call to GitLab. The listing task enqueues the Set when it has a new result.
+    /// Registers the query for the projects that the Set now selects, enqueues the task that lists them, and returns
+    /// the latest result for that query. It makes no call to GitLab. That task enqueues the Set when it has a new
+    /// result.
     pub async fn projects(&self, key: &ObjectKey, set: &Set, spec: &ProjectWebhookSetSpec) -> Arc<MatchedProjects> {
         let query = match self.build_query(key, set, spec).await {
             Ok(query) => query.id,
@@ -120,21 +125,22 @@ impl<'a> Discovery<'a> {
         query_state.projects.clone()
     }
 
-    /// Forgets the Set's query and its result, and cancels a listing that is in progress. The listing task is enqueued
-    /// once more, so that it can drop its own state.
+    /// Stops listing the Set's projects: forgets its query and the result, and cancels the calls that are in progress.
+    /// The listing task is enqueued once more, so that it can drop its own state.
     pub fn stop(&self, key: &ObjectKey) {
         if self.queries.lock().remove(key).is_some() {
             self.ctx.queue.enqueue(Task::ListProjects(key.clone()));
         }
     }
 
-    /// Runs the listing task of one Set, and returns when to run it again.
+    /// Runs the task that lists one Set's projects in GitLab, and returns when to run it again.
     pub async fn run(&self, key: &ObjectKey, dequeued: Dequeued) -> Option<Requeue> {
         let mut state = self.states.take(key).unwrap_or_default();
         let set = self.ctx.cache.sets.get(key).filter(|set| !set.is_deleting())?;
         if !self.queries.lock().contains_key(key) {
-            // Listing has been stopped. The cached lookups are kept, because a GitOps watch that breaks for a moment is
-            // enough to cause a stop, and that should not cost a request for every repository.
+            // The Set's reconcile has stopped the listing of its projects. The cached project lookups are kept, because
+            // a watch of Argo CD or Flux objects that breaks for a moment is enough to cause a stop, and that should
+            // not cost a request for every repository.
             *state = DiscoveryState { lookups: state.lookups, ..DiscoveryState::default() };
         }
         let next = self.list_if_due(key, &set, dequeued, &mut state).await;
@@ -142,8 +148,9 @@ impl<'a> Discovery<'a> {
         next
     }
 
-    /// Lists the Set's projects if the schedule says so, and publishes the result. Returns when to list next, or `None`
-    /// if the query was stopped or replaced, in which case it is up to the Set's reconcile to enqueue this task again.
+    /// Lists the Set's projects if that is due, and hands the result to the Set's reconcile. Returns when to list next,
+    /// or `None` if that reconcile has withdrawn or replaced its query for projects, in which case it is up to the
+    /// reconcile to enqueue this task again.
     async fn list_if_due(
         &self,
         key: &ObjectKey,
@@ -175,8 +182,8 @@ impl<'a> Discovery<'a> {
         state.schedule.next()
     }
 
-    /// Builds the Set's query, and returns it if it is the one that the Set's reconciler has registered. If another is
-    /// registered, the Set is enqueued so that its reconcile catches up.
+    /// Builds the query for the Set's projects from its current spec, and returns it if it is the one that the Set's
+    /// reconciler has registered. If another is registered, the Set is enqueued so that its reconcile catches up.
     async fn registered_query(&self, key: &ObjectKey, set: &Set, spec: &ProjectWebhookSetSpec) -> Option<ProjectQuery> {
         let query = self.build_query(key, set, spec).await;
         let registered = self.with_query_state(key, |query_state| query_state.query)?;
@@ -189,8 +196,8 @@ impl<'a> Discovery<'a> {
         }
     }
 
-    /// Lists the projects unless the session is down. Returns `None` if the listing was cancelled, which happens when
-    /// the Set's reconcile stops or replaces the query.
+    /// Lists the Set's projects, unless its connection to GitLab is known to be down. Returns `None` if the listing was
+    /// cancelled, which happens when the Set's reconcile withdraws or replaces its query for projects.
     async fn list_unless_cancelled(
         &self,
         job: &ListingJob<'_>,
@@ -216,7 +223,8 @@ impl<'a> Discovery<'a> {
         self.ctx.outages.guard(session, calls).await.transpose()
     }
 
-    /// Lists the projects in the way that suits the Set's source of projects.
+    /// Lists the Set's projects, either from one of GitLab's lists of projects or by looking up each repository that
+    /// Argo CD or Flux deploys from.
     async fn list(
         &self,
         job: &ListingJob<'_>,
@@ -245,7 +253,8 @@ impl<'a> Discovery<'a> {
         }
     }
 
-    /// Records the outcome of a listing in the schedule and in the metrics, and returns the result to publish.
+    /// Schedules the next listing of the Set's projects by the outcome of this one, and counts that outcome in the
+    /// metrics. Returns the result to hand to the Set's reconcile.
     fn finish_attempt(
         &self,
         job: &ListingJob,
@@ -274,8 +283,9 @@ impl<'a> Discovery<'a> {
         true
     }
 
-    /// Returns true if a repository that the grants allow has not been looked up and has no child yet. Such a
-    /// repository is waiting for its hook, so a failed listing must show in the Set's status.
+    /// Returns true if Argo CD or Flux deploys from a repository that the Set may use, has not looked up in GitLab, and
+    /// has no child for. Such a repository is waiting for its hook, so a failure to list the Set's projects must show
+    /// in its status.
     fn has_new_repository(&self, job: &ListingJob, lookups: &LookupCache) -> bool {
         let ListingJob { key, set, query, .. } = *job;
         let Some(deployed) = &query.deployed else { return false };
@@ -288,8 +298,8 @@ impl<'a> Discovery<'a> {
         !new_repositories.is_empty()
     }
 
-    /// Returns true if the Set cannot wait for its next scheduled listing, because its query has no result yet or
-    /// because it has a child that the last listing did not see.
+    /// Returns true if the Set cannot wait for the next scheduled listing of its projects, because it has no result yet
+    /// or because it has a child that the last listing did not see.
     fn needs_listing_now(&self, key: &ObjectKey, set: &Set, projects: &MatchedProjects) -> bool {
         match projects {
             MatchedProjects::NotListedYet => true,
@@ -301,12 +311,14 @@ impl<'a> Discovery<'a> {
         }
     }
 
-    /// Calls `action` on the Set's query state under the lock. Returns `None` if the Set has no registered query.
+    /// Calls `action` on the Set's [`QueryState`] while `queries` is locked. Returns `None` if the Set's reconcile has
+    /// registered no query for its projects.
     fn with_query_state<T>(&self, key: &ObjectKey, action: impl FnOnce(&mut QueryState) -> T) -> Option<T> {
         self.queries.lock().get_mut(key).map(action)
     }
 
-    /// Builds the query for the Set's current spec, connection, grants and repositories. It makes no call to GitLab.
+    /// Builds the query for the Set's projects from its current spec, its connection, the paths that the connection
+    /// allows it, and the repositories that Argo CD or Flux deploys from. It makes no call to GitLab.
     async fn build_query(
         &self,
         key: &ObjectKey,
@@ -335,8 +347,9 @@ impl<'a> Discovery<'a> {
         Ok(ProjectQuery { id, session, permit, place, instance_change, deployed })
     }
 
-    /// Returns where the Set last listed its projects, which `status.listing` records. A restore from a backup can lose
-    /// that field, and release 0.1.0 never wrote it, so the connection and the GitLab are then taken from a child.
+    /// Returns the connection and the GitLab from which the Set last got its projects, which `status.listing` records.
+    /// A restore from a backup can lose that field, and release 0.1.0 never wrote it, so both are then taken from one
+    /// of the Set's children.
     fn last_placement(&self, key: &ObjectKey, set: &Set, current: &Placement) -> Option<Placement> {
         if let Some(placement) = &set.status.listing {
             return Some(placement.clone());

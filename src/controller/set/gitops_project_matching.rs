@@ -1,8 +1,8 @@
 //! Decides which projects belong to a Set that has `deployedBy`, from the cached lookups of the repositories that Argo
 //! CD or Flux deploys from. It does no I/O.
 //!
-//! A child is deleted only when no repository can be naming its project. A child whose repository cannot be resolved to
-//! a project is kept.
+//! A Set's child is deleted only when no repository can be naming its project. A child whose repository cannot be
+//! resolved to a project is kept.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -16,39 +16,44 @@ use crate::engine::argocd_flux_objects::{DeployedRepositories, RepositoryRef};
 use crate::engine::sets::ProjectMatcher;
 use crate::gitlab::{Address, Project};
 
-/// A `RepositoryResolver` maps the repositories that a namespace deploys from to the projects of one GitLab.
+/// A `RepositoryResolver` maps the repositories that Argo CD or Flux deploys from in one namespace to the projects of
+/// one GitLab.
 pub struct RepositoryResolver<'a> {
     pub gitlab: &'a Address,
     pub deployed: &'a DeployedRepositories,
-    /// These are the deployed repositories that are on this GitLab, by their path in lower case.
+    /// These are the repositories on the Set's GitLab that Argo CD or Flux deploys from, by their path in lower case.
     pub repository_refs: BTreeMap<&'a str, RepositoryRef<'a>>,
     pub matcher: ProjectMatcher<'a>,
     pub permit: &'a Permit,
 }
 
-/// `ResolvedRepositories` says which projects a Set's repositories lead to, and which repositories lead to none.
+/// `ResolvedRepositories` says which projects a Set's Argo CD or Flux repositories lead to, and which repositories lead
+/// to none.
 #[derive(Default)]
 pub struct ResolvedRepositories {
-    /// These projects pass the Set's filters and are allowed by the grants. The key is the project's ID.
+    /// These projects pass the Set's filters and have paths that its connection allows it to use. The key is the
+    /// project's ID.
     pub matching: BTreeMap<u64, Project>,
-    /// These repositories lead to no project that the Set may use. Each path has the error to show in the status.
+    /// These Argo CD or Flux repositories lead to no project that the Set may use. Each path has the error to show in
+    /// the status.
     pub unresolved: BTreeMap<String, SyncError>,
-    /// These are the IDs of projects that a repository names by an old path, and that have moved out of the grants.
+    /// These are the IDs of projects that Argo CD or Flux names by an old path, and that have moved to a path which the
+    /// connection does not allow the Set to use.
     moved_out: BTreeSet<u64>,
-    /// This is true if the lookup of some path failed with a transient error. That path could be an old path of any
-    /// project, so a child must stay even if no repository is known to lead to its project.
+    /// This is true if the lookup of some repository's path in GitLab failed with a transient error. That path could be
+    /// an old path of any project, so the Set must keep a child even if no repository is known to lead to its project.
     is_inconclusive: bool,
 }
 
 impl RepositoryResolver<'_> {
-    /// Returns true if GitLab may be asked about this repository. A path outside the grants is never looked up, so that
-    /// a tenant cannot learn whether a project exists there.
+    /// Returns true if GitLab may be asked about this repository. A path that the connection does not allow the Set to
+    /// use is never looked up, so that a tenant cannot learn whether a project exists there.
     pub fn may_look_up(&self, repository_ref: RepositoryRef) -> bool {
         repository_ref.could_be_a_project() && self.permit.allows(repository_ref.path)
     }
 
-    /// Sorts every repository into matching or unresolved by its cached lookup. A repository that the Set's filters
-    /// exclude is in neither.
+    /// Sorts the Argo CD or Flux repositories, by their cached lookups in GitLab, into those that lead to a matching
+    /// project and those that lead to no usable one. A repository that the Set's filters exclude is in neither group.
     pub fn resolve(&self, lookups: &LookupCache) -> ResolvedRepositories {
         let mut resolved = ResolvedRepositories::default();
         for (&path, &repository_ref) in &self.repository_refs {
@@ -66,7 +71,7 @@ impl RepositoryResolver<'_> {
                     repository_ref.add_context(self.permit.not_permitted_error())
                 }
                 Some(Err(error)) => repository_ref.add_context(error.clone()),
-                // A well-formed path that was never looked up is outside the grants.
+                // If a well-formed path was never looked up, the connection does not allow the Set to use it.
                 None if repository_ref.could_be_a_project() => {
                     repository_ref.add_context(self.permit.not_permitted_error())
                 }
@@ -94,7 +99,8 @@ impl RepositoryResolver<'_> {
                 None
             };
         };
-        // The child was made for another GitLab, and its project ID is valid only there. So its path is compared.
+        // The Set made this child for another GitLab, and its project ID is valid only there. So the child's project is
+        // sought among the matching ones by its path.
         let is_other_gitlab_in_use =
             other_gitlab.parse().is_ok_and(|other| self.deployed.any_left_on(&other, self.gitlab));
         let with_same_path = resolved.matching.values().find(|project| project.path.eq_ignore_ascii_case(&path));
@@ -125,7 +131,7 @@ mod tests {
     use crate::engine::Reason::{self, GitLabUnavailable, Unauthorized};
     use crate::engine::argocd_flux_objects::GitOpsSummary;
 
-    /// The connection leads to this GitLab.
+    /// In the test, the Set's connection leads to this GitLab.
     const HERE: &str = "https://here.test";
     const THERE: &str = "https://there.test";
 
@@ -134,7 +140,8 @@ mod tests {
         use Membership::*;
         let found = |id, path: &str| Some(Ok(Some(Project { id, path: path.into(), ..Project::default() })));
         let failed = |reason: Reason| Some(Err(reason.because("")));
-        // The child under test is for the project 7, whose path is a/shop. The namespace deploys from one repository.
+        // The child under test is for the project 7, whose path is a/shop. Flux deploys from one repository, which each
+        // case names.
         for (case, (host, path), lookup, listed_on, expected) in [
             ("the repository is the project", (HERE, "a/shop"), found(7, "a/shop"), HERE, Some(Matches)),
             ("the repository has the project's old path", (HERE, "a/old"), found(7, "a/shop"), HERE, Some(Matches)),

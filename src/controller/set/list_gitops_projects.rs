@@ -20,7 +20,8 @@ use crate::gitlab::{AncestorCache, Client};
 
 const CONCURRENT_LOOKUPS: usize = 8;
 
-/// A `DeployedLister` makes the GitLab calls of one listing for a Set that has `deployedBy`.
+/// A `DeployedLister` makes the GitLab calls that find the projects of a Set whose `deployedBy` selects what Argo CD or
+/// Flux deploys from.
 pub struct DeployedLister<'a> {
     pub query: &'a ProjectQuery,
     pub deployed: &'a DeployedRepositories,
@@ -31,9 +32,9 @@ pub struct DeployedLister<'a> {
 }
 
 impl DeployedLister<'_> {
-    /// Lists the matching projects, and decides which of `children` are to be deleted. A failed lookup fails the
-    /// listing only if the whole connection is down. Each result goes into `lookups` as it arrives, so none is lost if
-    /// the listing is cancelled.
+    /// Lists the projects that the Set matches, and decides which of its `children` are to be deleted. A failed lookup
+    /// of one repository fails the whole listing only if the whole connection is down. Each result goes into `lookups`
+    /// as it arrives, so none is lost if the listing is cancelled.
     pub async fn list(
         &self,
         selector: &ProjectSelector,
@@ -56,7 +57,8 @@ impl DeployedLister<'_> {
         for (id, child) in children {
             let membership = match resolver.membership_of(&resolved, id, &child) {
                 Some(membership) => membership,
-                // No cached lookup leads to the child's project. It is looked up by ID before the child is deleted.
+                // No deployed repository is known to lead to this child's project. The project is looked up by its ID
+                // before the Set deletes the child.
                 None => match self.look_up(&id.to_string()).await? {
                     Ok(Some(project)) if resolver.is_wanted(&project) => {
                         resolved.unresolved.remove(&project.path.to_lowercase());
@@ -76,8 +78,9 @@ impl DeployedLister<'_> {
                     children_to_delete.insert(child.uid().to_owned());
                 }
                 Membership::Undetermined => {
-                    // If the child was made for another GitLab, an unrelated project here can have the same ID. That
-                    // project is left out of the listing, so that it does not take the child over.
+                    // If the Set made this child for another GitLab, an unrelated project on the current one can have
+                    // the same ID. That project is left out of the matching ones, so that it does not take the child
+                    // over.
                     resolved.matching.remove(&id);
                     children_to_keep.insert(child.uid().to_owned());
                 }
@@ -87,8 +90,9 @@ impl DeployedLister<'_> {
         Ok(Listing { children_to_keep, unresolved: resolved.unresolved, transient_error, ..listing })
     }
 
-    /// Looks up each repository whose cached result is missing or too old, and drops the results for repositories that
-    /// are no longer deployed. Returns the first transient error among the lookups, if there was one.
+    /// Looks up in GitLab each repository whose cached result is missing or too old, and drops the results for those
+    /// that Argo CD or Flux no longer deploys from. Returns the first transient error among the lookups, if there was
+    /// one.
     async fn look_up_due_repositories(
         &self,
         resolver: &RepositoryResolver<'_>,

@@ -13,7 +13,8 @@ use crate::engine::sets::ProjectMatcher;
 use crate::engine::{Reason, ResolvedScope, SyncError};
 use crate::gitlab::{AncestorCache, Client, GitLabError, HookScope, Project, Target};
 
-/// A `ProjectLister` makes the GitLab calls of one listing of a group, a user or all projects.
+/// A `ProjectLister` makes the GitLab calls that list the projects of a Set which selects a group, a user or all
+/// projects.
 pub struct ProjectLister<'a> {
     pub query: &'a ProjectQuery,
     pub client: Client,
@@ -38,8 +39,8 @@ impl ProjectFilter<'_> {
         self.membership(Some(project)) == Membership::Matches
     }
 
-    /// Marks a matching project for deletion if a group above it is marked, so that the project stops matching. Other
-    /// projects are skipped, because each group costs a request.
+    /// Treats a project as pending deletion if GitLab has scheduled a group above it for deletion, so that the project
+    /// stops matching the Set. Projects that do not match anyway are skipped, because each group costs a request.
     async fn inherit_deletion_mark(&self, client: &Client, project: &mut Project) -> Result<(), GitLabError> {
         if self.matches(project) {
             self.ancestors.inherit_deletion_mark(client, project).await?;
@@ -48,18 +49,18 @@ impl ProjectFilter<'_> {
     }
 }
 
-/// A `ChildReview` says what a listing means for the children that the Set already has.
+/// A `ChildReview` says which of a Set's existing children are to be deleted or kept, after its projects were listed.
 #[derive(Default)]
 struct ChildReview {
-    /// These projects of children were missing from GitLab's list, and were found by a lookup of their own.
+    /// The Set has children for these projects, which were missing from GitLab's list but were found one by one.
     looked_up: Vec<Project>,
     children_to_delete: BTreeSet<String>,
     children_to_keep: BTreeSet<String>,
 }
 
 impl ProjectLister<'_> {
-    /// Lists the matching projects. If any call fails, the whole listing fails. `children` is called only after GitLab
-    /// has returned its list, so that it returns the children as they are at that time.
+    /// Lists the projects that the Set matches. If any call fails, the whole listing fails. `children` is called only
+    /// after GitLab has returned its list, so that it returns the Set's children as they are at that time.
     pub async fn list(
         &self,
         project_scope: ProjectScope<'_>,
@@ -85,8 +86,8 @@ impl ProjectLister<'_> {
         Ok(Listing { children_to_keep: review.children_to_keep, ..listing })
     }
 
-    /// Looks the Set's group up in GitLab, and fails if the grants allow nothing in it. A group or user whose path is
-    /// already known to be outside the grants is refused without a call.
+    /// Looks the Set's group up in GitLab, and fails if the connection's `spec.grants` allow the Set no project in it.
+    /// A group or user whose path is already known to be outside those grants is refused without a call.
     async fn resolve_scope(
         &self,
         project_scope: ProjectScope<'_>,
@@ -112,7 +113,7 @@ impl ProjectLister<'_> {
 
     /// Fails if the Set names its group or user by ID, the connection has moved to another address, and nothing shows
     /// that the same GitLab answers there. The evidence is a listed project that has the path of an existing child and
-    /// that the grants allow.
+    /// that the connection allows the Set to use.
     fn require_same_gitlab(&self, listed: &[Project]) -> Result<(), SyncError> {
         let ProjectQuery { permit, place, instance_change, .. } = self.query;
         let InstanceChange::NeedsEvidence { earlier_url } = instance_change else { return Ok(()) };
@@ -121,8 +122,9 @@ impl ProjectLister<'_> {
         if listed.iter().any(is_evidence) { Ok(()) } else { Err(foreign_id_error(place, earlier_url)) }
     }
 
-    /// Finds the project of each existing child, and decides whether the child is to be deleted. A project's absence
-    /// from GitLab's list never deletes a child by itself: each project that is missing is looked up on its own.
+    /// Finds the project of each of the Set's existing children, and decides whether the child is to be deleted. A
+    /// project's absence from GitLab's list never deletes a child by itself: each project that is missing is looked up
+    /// on its own.
     async fn review_children(
         &self,
         children: Children,
@@ -140,7 +142,8 @@ impl ProjectLister<'_> {
                 Some(reference) => self.find_unlisted(&reference, filter, &mut review).await?,
                 None => None,
             };
-            // After a move to another GitLab, the same path can have another ID. That project gets a child of its own.
+            // After the Set has moved to another GitLab, the project at a child's path can have another ID. That
+            // project gets a child of its own.
             let has_other_id = project.as_ref().is_some_and(|project| project.id != id);
             match filter.membership(project.as_ref()) {
                 Membership::Undetermined => {
@@ -155,7 +158,8 @@ impl ProjectLister<'_> {
         Ok(review)
     }
 
-    /// Looks up a child's project that GitLab's list did not have, and adds it to `review` if it exists.
+    /// Looks up a project that the Set has a child for but that GitLab's list of projects did not have, and adds it to
+    /// `review` if it exists.
     async fn find_unlisted(
         &self,
         reference: &str,
@@ -182,8 +186,8 @@ impl ProjectLister<'_> {
         }
     }
 
-    /// Fails the listing in two cases where every project would wrongly seem to have left the Set: the group was moved
-    /// or renamed during the listing, or the token suddenly sees none of several projects.
+    /// Fails in two cases where every project would wrongly seem to have left the Set: its group was moved or renamed
+    /// while the projects were being listed, or the token suddenly sees none of several projects.
     async fn check_deletions_are_plausible(
         &self,
         scope: &ResolvedScope,

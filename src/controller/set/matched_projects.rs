@@ -13,24 +13,26 @@ use crate::gitlab::Project;
 
 /// A `Listing` is the result of one successful attempt to find the projects that a Set matches.
 pub struct Listing {
-    /// The placement names the GitLab that the project IDs belong to, and the group, user or GitOps kind that the Set
-    /// selects.
+    /// This names the GitLab that the listed project IDs belong to, and what the Set takes its projects from, such as a
+    /// group, a user, or a kind of Argo CD or Flux object.
     pub place: Placement,
-    /// These projects match the selector and are allowed by the grants. The key is the project's ID. No other project's
-    /// data is ever written to a Kubernetes object.
+    /// These projects match the Set's selector, and its connection allows the Set to use them. The key is the project's
+    /// ID. No other project's data is ever written to a Kubernetes object.
     pub projects: BTreeMap<u64, Project>,
-    /// This index of `projects` finds the child that replaces one which is to be deleted. To save memory, it is empty
-    /// when no child is to be deleted.
+    /// This maps each matching project's path to its ID, to find the new child that replaces an old one for the same
+    /// path after the Set has moved to another GitLab. To save memory, it is empty when no child is to be deleted.
     pub ids_by_path: BTreeMap<String, u64>,
-    /// These are the UIDs of the children whose projects were each confirmed to match no longer. The Set deletes no
-    /// other child.
+    /// These are the UIDs of the Set's children whose projects were each confirmed to match no longer. The Set deletes
+    /// no other child.
     pub children_to_delete: BTreeSet<String>,
-    /// These are the UIDs of the children that stay although their projects are not in `projects`, because their
-    /// membership is [`Membership::Undetermined`].
+    /// These are the UIDs of the children that stay although their projects are not among the matching ones, because
+    /// the Set may not or cannot tell whether those projects match. See [`Membership::Undetermined`].
     pub children_to_keep: BTreeSet<String>,
-    /// These `deployedBy` repositories lead to no project that the Set may use. The key is the path in lower case.
+    /// These repositories, which Argo CD or Flux deploys from, lead to no project that the Set may use. The key is the
+    /// path in lower case.
     pub unresolved: BTreeMap<String, SyncError>,
-    /// This is set if the lookup of one project failed with a transient error, so that the listing is retried soon.
+    /// This is set if the lookup of one project failed with a transient error, so that the Set's projects are listed
+    /// again soon.
     pub transient_error: Option<SyncError>,
 }
 
@@ -57,8 +59,8 @@ impl Listing {
         }
     }
 
-    /// Returns true if the listing says what should happen to `child`. It may say nothing about a child that appeared
-    /// after it was made, such as one that was restored from a backup.
+    /// Returns true if this result of listing the Set's projects says whether to keep or delete `child`. It may say
+    /// nothing about a child that appeared after it was made, such as one that was restored from a backup.
     pub fn covers_child(&self, id: u64, child: &Webhook) -> bool {
         self.projects.contains_key(&id)
             || self.children_to_delete.contains(child.uid())
@@ -68,20 +70,22 @@ impl Listing {
 
 /// `MatchedProjects` is what the operator currently knows about the projects that a Set matches.
 pub enum MatchedProjects {
-    /// No listing has finished yet for the Set's current selector on its current GitLab.
+    /// The Set's projects have not been listed yet for its current selector on its current GitLab.
     NotListedYet,
     Listed(Box<Listing>),
-    /// The projects cannot be listed. The previous listing is discarded, so that no child is created or deleted because
-    /// of stale data.
+    /// The Set's projects cannot be listed. The previous list is discarded, so that no child is created or deleted
+    /// because of stale data.
     ListingFailed(SyncError),
-    /// The listing failed because the connection is down, or with a transient error. As with `ListingFailed`, no child
-    /// is created or deleted, but a Set that has all its children does not show the error in its status.
+    /// Listing the Set's projects failed because the connection is down, or with a transient error. As with
+    /// `ListingFailed`, no child is created or deleted, but a Set that has all its children does not show the error in
+    /// its status.
     Postponed(SyncError),
 }
 
 impl MatchedProjects {
-    /// Classifies the outcome of a listing. A failure counts as postponed only if `is_nothing_new`, which means that
-    /// the Set last listed the same group, user or kind on the same GitLab, and no repository has been added since.
+    /// Classifies the outcome of listing a Set's projects. A failure counts as `Postponed`, which can keep it out of
+    /// the Set's status, only if `is_nothing_new`. That means that the Set last took its projects from the same source
+    /// on the same GitLab, and that no Argo CD or Flux repository has been added since.
     pub fn after(listed: Result<Listing, SessionError>, is_nothing_new: bool, earlier_failures: u32) -> Self {
         let session_error = match listed {
             Ok(listing) => return Self::Listed(listing.into()),
@@ -99,8 +103,8 @@ impl MatchedProjects {
         }
     }
 
-    /// Returns the error for which the listing may have to be retried before its interval is over. That is either the
-    /// error of the whole listing, or a transient error of one lookup in it.
+    /// Returns the error for which the Set's projects may have to be listed again before its `spec.interval` is over.
+    /// That is either the error of the whole listing, or a transient error of one lookup in it.
     pub fn retryable_error(&self) -> Option<&SyncError> {
         self.error().or_else(|| self.listing()?.transient_error.as_ref())
     }
@@ -117,13 +121,13 @@ impl MatchedProjects {
 /// A `Membership` says whether a project belongs to a Set.
 #[derive(Debug, PartialEq)]
 pub enum Membership {
-    /// The project should have a child.
+    /// The project matches, so the Set should have a child for it.
     Matches,
-    /// The Set may not or cannot tell whether the project matches: it is in the Set's group but outside the grants, or
-    /// its `deployedBy` repository cannot be resolved. The project gets no new child. An existing child stays, and
-    /// reports a missing grant in its own status.
+    /// The Set may not or cannot tell whether the project matches: it is in the Set's group but outside the paths that
+    /// the connection grants to the Set, or the repository that Argo CD or Flux names cannot be resolved. The project
+    /// gets no new child. An existing child stays, and reports a missing grant in its own status.
     Undetermined,
-    /// The project does not exist or no longer matches, so its child is to be deleted.
+    /// The project does not exist or no longer matches, so the Set's child for it is to be deleted.
     Gone,
 }
 
@@ -136,16 +140,17 @@ pub fn membership(
     permit: &Permit,
 ) -> Membership {
     match project.filter(|project| scope.contains(project, true)) {
-        // The Set's filters are not applied to a project outside the grants. Otherwise a tenant could forge a child for
-        // a project ID, and learn the project's path by trying which filters get that child deleted.
+        // The Set's filters are not applied to a project outside the paths that the connection grants to the Set.
+        // Otherwise a tenant could forge a child for a project ID, and learn the project's path by trying which filters
+        // get that child deleted.
         Some(project) if !permit.allows(&project.path) => Membership::Undetermined,
         Some(project) if matcher.matches(scope, project) => Membership::Matches,
         _ => Membership::Gone,
     }
 }
 
-/// Returns the ID or path under which to look up a child's project on the GitLab at `gitlab_url`. An ID is valid on one
-/// GitLab only, so the path is used for a child that was made for another GitLab.
+/// Returns the ID or path under which to look up the project of a Set's child on the GitLab at `gitlab_url`. An ID is
+/// valid on one GitLab only, so the path is used for a child that was made for another GitLab.
 pub fn reference_on(gitlab_url: &str, id: u64, child: &Webhook) -> Option<String> {
     if child.source_gitlab_url().is_none_or(|listed_on| listed_on == gitlab_url) {
         return Some(id.to_string());

@@ -2,15 +2,15 @@
 //! matches, much as a DaemonSet owns one Pod for each node.
 //!
 //! Two tasks share the work. `discovery` asks GitLab which projects match, through `list_projects` or
-//! `list_gitops_projects`. `reconcile` makes no call to GitLab, and writes the children through `child_writer`. The files
-//! in this table make the decisions, and do no I/O.
+//! `list_gitops_projects`. `reconcile` makes no call to GitLab, and writes the children through `child_writer`. The
+//! files in this table make the decisions, and do no I/O.
 //!
 //! | File | Decides |
 //! |---|---|
-//! | `matched_projects` | What the result of a listing means for the Set and for each child |
-//! | `gitops_project_matching` | The same for `deployedBy`, from the results in `project_lookup_cache` |
+//! | `matched_projects` | What the projects that were found in GitLab mean for the Set and for each child |
+//! | `gitops_project_matching` | The same for Argo CD's or Flux's repositories, from `project_lookup_cache` |
 //! | `child_template` | What a child should look like |
-//! | `child_planner` | Which child to create, patch or delete in each phase of the Set |
+//! | `child_planner` | Which child to create, patch or delete while the Set is active, suspended or being deleted |
 //! | `child_retries` | When a write to a child may be tried again |
 //! | `status` | The counts and the conditions in the Set's status |
 

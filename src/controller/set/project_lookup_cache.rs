@@ -1,5 +1,6 @@
-//! Caches which GitLab project each repository path of a `deployedBy` Set leads to, so that a new repository costs one
-//! request and not one for every repository.
+//! A Set's `deployedBy` selects the repositories that Argo CD or Flux deploys from. This file caches which GitLab
+//! project each repository's path leads to, so that a new repository costs one request and not one for every
+//! repository.
 
 use std::collections::BTreeMap;
 
@@ -19,15 +20,18 @@ struct Entry {
     looked_up_at: Instant,
 }
 
-/// A `LookupCache` holds the latest lookup of each repository of one Set, by the repository's path.
+/// A `LookupCache` holds GitLab's latest answer about each Argo CD or Flux repository that one Set selects, by the
+/// repository's path.
 #[derive(Default)]
 pub struct LookupCache {
-    /// The epoch is a hash of everything that the results depend on. When it changes, the cache is emptied.
+    /// The epoch is a hash of everything that the cached project lookups depend on. When it changes, the cache is
+    /// emptied.
     epoch: LookupEpoch,
     entries: BTreeMap<String, Entry>,
-    /// The current listing repeats every lookup that was made at or before this time.
+    /// A cached project lookup that was made at or before this time is too old, and GitLab is asked again.
     stale_up_to: Option<Instant>,
-    /// The parent groups of the projects are cached here, until the next routine check begins.
+    /// This remembers which of the projects' parent groups GitLab has marked for deletion, until the next periodic
+    /// listing of the Set's projects begins.
     pub ancestors: AncestorCache,
 }
 
@@ -37,9 +41,9 @@ pub fn transient_error_in(result: &LookupResult) -> Option<&SyncError> {
 }
 
 impl LookupCache {
-    /// Prepares the cache for a listing, by deciding which results are too old. A routine check repeats all lookups but
-    /// the most recent. A listing for a change repeats only those older than two intervals, which the routine checks
-    /// have not got round to.
+    /// Decides which cached lookups are too old, before the Set's projects are listed. The periodic listing, which
+    /// comes once in each `spec.interval`, repeats all lookups but the most recent. A listing that a change has
+    /// prompted repeats only those older than two intervals, which the periodic ones have not got round to.
     pub fn begin(&mut self, epoch: LookupEpoch, attempt: Attempt, now: Instant) {
         if self.epoch != epoch {
             *self = Self { epoch, ..Self::default() };
@@ -58,14 +62,16 @@ impl LookupCache {
         self.entries.retain(|path, _| is_wanted(path));
     }
 
-    /// Returns true if `path` must be looked up, because its result is missing, too old or a transient error.
+    /// Returns true if the repository at `path` must be looked up in GitLab, because its cached result is missing, too
+    /// old or a transient error.
     pub fn is_due(&self, path: &str) -> bool {
         let Some(entry) = self.entries.get(path) else { return true };
         let is_stale = self.stale_up_to.is_some_and(|limit| entry.looked_up_at <= limit);
         is_stale || transient_error_in(&entry.result).is_some()
     }
 
-    /// Stores the result of a lookup. A transient error does not replace an earlier lookup that succeeded.
+    /// Stores the result of looking up the repository at `path` in GitLab. A transient error does not replace an
+    /// earlier lookup that succeeded.
     pub fn record(&mut self, path: &str, result: LookupResult, now: Instant) {
         if transient_error_in(&result).is_none() || self.get(path).is_none_or(Result::is_err) {
             self.entries.insert(path.into(), Entry { result, looked_up_at: now });

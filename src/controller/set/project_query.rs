@@ -1,4 +1,4 @@
-//! The inputs of one listing of a Set's projects, and the ID that tells whether they have changed.
+//! The inputs with which GitLab is asked for a Set's projects, and an ID that tells whether those inputs have changed.
 
 use std::sync::Arc;
 
@@ -8,26 +8,29 @@ use crate::controller::grants::Permit;
 use crate::controller::hash::{RepositoriesHash, SelectorHash};
 use crate::engine::argocd_flux_objects::DeployedRepositories;
 
-/// A `ProjectQuery` holds what a listing of a Set's projects needs besides the Set's selector.
+/// A `ProjectQuery` holds what is needed to list a Set's projects in GitLab, besides the Set's `spec.projects`.
 pub struct ProjectQuery {
     pub id: QueryId,
     pub session: Arc<Session>,
-    /// The permit says which project paths the connection's grants allow the Set to use.
+    /// This says which project paths the Set may use. A ClusterGitLabConnection limits them in its `spec.grants`.
     pub permit: Permit,
-    /// The placement names the connection, its GitLab, and the group, user or GitOps kind that the Set selects.
+    /// This names the Set's connection, that connection's GitLab, and what the Set takes its projects from, such as a
+    /// group, a user, or a kind of Argo CD or Flux object.
     pub place: Placement,
-    /// This says whether the listing must show that the connection's new address still leads to the same GitLab.
+    /// This says whether the connection has a new address that must be shown to lead to the same GitLab as the old one,
+    /// because the Set names its group or user by a numeric ID.
     pub instance_change: InstanceChange,
-    /// These are the repositories that the namespace deploys from. Only a Set with `deployedBy` has them.
+    /// These are the repositories that Argo CD or Flux deploys from in the Set's namespace. Only a Set with
+    /// `deployedBy` has them.
     pub deployed: Option<DeployedRepositories>,
 }
 
-/// A `QueryId` identifies a [`ProjectQuery`]. A listing is used only while the Set's query has the ID that the listing
-/// was made for.
+/// A `QueryId` holds hashes of the inputs with which a Set's projects are listed. A list of projects is used only while
+/// the Set's [`ProjectQuery`] still has the ID that the list was made for.
 #[derive(Clone, Copy, PartialEq, Hash)]
 pub struct QueryId {
     pub selector_hash: SelectorHash,
-    /// The `deployedBy` repositories have a hash of their own, because they change far more often than the selector,
-    /// and a change to them does not invalidate the cached lookups.
+    /// The repositories that Argo CD or Flux deploys from have a hash of their own, because they change far more often
+    /// than the Set's selector, and a change to them does not invalidate the cached lookups of their projects.
     pub repositories: RepositoriesHash,
 }

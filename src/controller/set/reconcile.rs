@@ -1,6 +1,7 @@
 //! Reconciles one ProjectWebhookSet: its finalizer, its children and its status.
 //!
-//! A reconcile makes no call to GitLab. It works from the latest listing of the Set's projects that `discovery` has.
+//! A reconcile makes no call to GitLab. It works from the latest list of the Set's projects, which a separate task in
+//! `discovery` fetches.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -27,15 +28,16 @@ use crate::controller::key::ObjectKey;
 use crate::controller::queue::{Requeue, Retry, StateMap};
 use crate::engine::SyncError;
 
-/// While a Set has no listing of its projects, the API server is asked this often for children in other shards. With a
-/// listing, a matching project whose child is in another shard shows up as a missing child, so it is enough to ask once
-/// in the Set's own interval.
+/// While a Set has no list of its projects from GitLab, the API server is asked this often for children in other
+/// shards, which this operator's `--selector` hides from its watch. With such a list, a matching project whose child is
+/// in another shard shows up as a missing child, so it is enough to ask once in the Set's own interval.
 const CHILD_LIST_INTERVAL: Duration = Duration::from_secs(60);
 
-/// A `LastChildList` lets a sharded operator skip listing a Set's children from the API server. The list is needed
-/// again when it is too old, or when the cache lacks one of the children, which may then be in another shard.
+/// A `LastChildList` lets an operator that watches only one shard of the objects skip listing a Set's children from the
+/// API server. The list is needed again when it is too old, or when the cache lacks one of the children, which may then
+/// be in another shard.
 struct LastChildList {
-    /// These are the project IDs of the children that the last reconcile knew of, without those being deleted.
+    /// These are the project IDs of the children that the Set's last reconcile knew of, without those being deleted.
     ids: BTreeSet<u64>,
     listed_at: Instant,
 }
@@ -43,13 +45,15 @@ struct LastChildList {
 /// A `SetState` is what the reconciler keeps about one Set between reconciles.
 #[derive(Default)]
 pub struct SetState {
-    /// When the Set's UID or generation differs from this pair, all other fields but `status_retry` are reset.
+    /// When the Set's UID or generation differs from this pair, all else that the reconciler keeps about the Set is
+    /// reset, except the back-off for writing its status.
     uid_and_generation: (String, i64),
     child_retries: ChildRetries,
     last_child_list: Option<LastChildList>,
     /// This back-off is for the API calls that concern the whole Set: changing its finalizer and listing its children.
     retry: Retry,
-    /// This is the error of the API call that `retry` is backing off from, unless that was a conflict.
+    /// If a call to change the Set's finalizer or to list its children is backing off, this is its error, unless that
+    /// was a conflict.
     error: Option<SyncError>,
     status_retry: StatusRetry,
     /// This is true once the API server has forbidden adding the finalizer, as it does if the operator's RBAC role
@@ -62,14 +66,15 @@ pub struct Reconciler<'a> {
     ctx: &'a Context<'a>,
     discovery: &'a Discovery<'a>,
     writer: ChildWriter<'a>,
-    /// These are the label keys in `--selector`. There are none if the operator is not sharded.
+    /// These are the label keys in `--selector`, which limits this operator to one shard of the objects. There are none
+    /// without that flag.
     shard_keys: Vec<&'a str>,
     states: StateMap<ObjectKey, SetState>,
 }
 
-/// A `SyncResult` is what syncing a Set's children leaves to do.
+/// A `SyncResult` is what is left to do after a Set's children were written: the status to write, and when to requeue.
 struct SyncResult {
-    /// The status is `None` if the stored one should stay as it is.
+    /// This is `None` if the Set's stored status should stay as it is.
     status: Option<StatusDraft>,
     requeue: Option<Requeue>,
 }
@@ -101,7 +106,8 @@ impl<'a> Reconciler<'a> {
         Requeue::earliest([requeue, status_retry])
     }
 
-    /// Returns the Set's phase, and starts or stops the listing of its projects to suit that phase.
+    /// Returns whether the Set is active, suspended or being deleted, and starts or stops the listing of its projects
+    /// accordingly.
     async fn enter_phase(&self, key: &ObjectKey, set: &Set) -> SetPhase {
         let phase = match &set.spec {
             _ if set.is_deleting() => SetPhase::Deleting,
@@ -113,8 +119,8 @@ impl<'a> Reconciler<'a> {
         phase
     }
 
-    /// Syncs the Set, unless an API call for the whole Set has failed and its back-off is not over. Until a sync
-    /// succeeds, the status shows that call's error.
+    /// Updates the Set's finalizer and children, unless a call to change that finalizer or to list the children has
+    /// failed and its back-off is not over. Until an attempt succeeds, the Set's status shows that call's error.
     async fn sync_unless_backing_off(
         &self,
         key: &ObjectKey,
@@ -142,8 +148,8 @@ impl<'a> Reconciler<'a> {
         SyncResult { status, requeue: Some(Requeue::change(retry_at)) }
     }
 
-    /// Adds the finalizer, writes the children and drafts the status. For a Set that is being deleted, it removes the
-    /// finalizer once no child needs a write.
+    /// Adds the Set's finalizer, writes its children and computes its next status. For a Set that is being deleted, it
+    /// removes the finalizer once no child needs a write.
     async fn sync(
         &self,
         key: &ObjectKey,
@@ -191,16 +197,18 @@ impl<'a> Reconciler<'a> {
         let uncached_children = self.list_uncached_children(template.key, phase, &named, interval, state).await?;
         let planner = ChildPlanner { template, phase, named: &named };
         let pending = self.writer.write_all(&planner, &uncached_children, &mut state.child_retries).await;
-        // The cache cannot show an uncached child that still needs a write, so the next reconcile must list again.
+        // If a child that the cache does not show still needs a write, the next reconcile can find it only by listing
+        // the Set's children from the API server again.
         if uncached_children.keys().any(|id| pending.out_of_date.contains_key(id)) {
             state.last_child_list = None;
         }
         Ok(pending)
     }
 
-    /// Returns the children that the cache lacks or has an older version of. That takes a list from the API server, so
-    /// it is done only when the Set is being deleted and must miss no child, or, in a sharded operator, when the Set is
-    /// new to this shard, a child has vanished from this shard, or the last list is too old.
+    /// Returns the Set's children that the cache lacks or has an older version of. That takes a list from the API
+    /// server, so it is done only when the Set is being deleted and must miss no child, or, in an operator that
+    /// `--selector` limits to one shard, when the Set is new to this shard, a child has vanished from this shard, or
+    /// the last list is too old.
     async fn list_uncached_children(
         &self,
         key: &ObjectKey,
@@ -262,7 +270,7 @@ impl<'a> Reconciler<'a> {
     }
 }
 
-/// Returns a draft that keeps the Set's stored counts and replaces only its conditions.
+/// Returns a status to write that keeps the Set's stored counts and replaces only its conditions.
 fn with_conditions(set: &Set, new_conditions: Vec<NewCondition>) -> StatusDraft {
     (SetStatus::clone(&set.status), new_conditions)
 }

@@ -1,5 +1,5 @@
-//! Extracts the label keys from `--selector`, which picks the objects of one shard. A Set copies its own labels with
-//! those keys to its children, so that they are in its shard.
+//! Extracts the label keys from `--selector`, which limits an operator to one shard of the cluster's objects. A Set
+//! copies its own labels with those keys to its children, so that they are in its shard.
 //!
 //! Nothing here validates or matches a selector, because the API server does both.
 

@@ -26,7 +26,7 @@ const NOT_DELIVERING_REASONS: [DeliveringReason; 3] =
 /// error if the write has failed.
 pub type OutOfDateChildren = BTreeMap<u64, Option<SyncError>>;
 
-/// A `StatusDraft` is a Set's next status and its conditions, which the status writer gives their transition times.
+/// A `StatusDraft` is a Set's next status and its conditions, which get their transition times only when it is written.
 pub type StatusDraft = (SetStatus, Vec<NewCondition>);
 
 /// A `ChildHealth` says how one project counts in the Set's status.
@@ -43,7 +43,7 @@ impl<'a> From<&'a SyncError> for ChildHealth<'a> {
 }
 
 impl<'a> ChildHealth<'a> {
-    /// Returns the health that a child reports in its own status. A suspended child counts as ready.
+    /// Returns the health that a Set's child reports in its own status. A suspended child counts as ready.
     fn reported_by(child: &'a Webhook) -> Self {
         let status = &child.status;
         if !child.has_current_status() {
@@ -60,8 +60,8 @@ impl<'a> ChildHealth<'a> {
         }
     }
 
-    /// Returns the health of the project `id`. While the Set still has to write its child, that child's own status is
-    /// ignored.
+    /// Returns whether the project `id` counts as ready, pending or failing. While the Set still has to write the child
+    /// for that project, that child's own status is ignored.
     fn of_project(id: u64, children: &'a Children, out_of_date: &'a OutOfDateChildren) -> Self {
         match (out_of_date.get(&id), children.get(&id)) {
             (Some(Some(error)), _) => error.into(),
@@ -80,7 +80,8 @@ struct Tally<'a> {
 }
 
 impl Tally<'_> {
-    /// Counts one project. `id` is `None` for a `deployedBy` repository that could not be resolved to a project.
+    /// Counts one project in the Set's status. `id` is `None` for an Argo CD or Flux repository that could not be
+    /// resolved to a project.
     fn add(&mut self, path: &str, id: Option<u64>, health: ChildHealth) {
         let status = &mut self.status;
         status.matched += 1;
@@ -103,8 +104,8 @@ impl Tally<'_> {
         format!("{} of {} hooks are ready", self.status.ready, self.status.matched)
     }
 
-    /// Returns the error for the `Ready` condition if some project is not ready. The Set is stalled only if all those
-    /// projects are.
+    /// Returns the error for the Set's `Ready` condition if some project's hook is not ready. The Set is stalled, which
+    /// means that a person must act, only if all those hooks are.
     fn not_ready_error(&self) -> Option<SyncError> {
         let reason = match self.status.matched - self.status.ready {
             0 => return None,
@@ -133,9 +134,11 @@ pub fn status(
     let is_postponed = matches!(projects, MatchedProjects::Postponed(_)) && status_is_from_listing(set);
     let is_ready = |child: &Arc<Webhook>| matches!(ChildHealth::reported_by(child), ChildHealth::Ready);
     let listing_error = match (children.len() as i64).cmp(&set.status.matched) {
-        // The Set has a child for every project that it last matched, so a postponed listing is not reported.
+        // The Set has a child for every project that it last matched, so a temporary failure to list the projects again
+        // is not reported.
         Ordering::Equal if is_postponed => None,
-        // Some children are waiting to be deleted, and only a listing can tell which, so the stored counts stay.
+        // Some of the Set's children are waiting to be deleted. Only listing its projects can tell which, and that
+        // fails for now, so the counts in its status stay.
         Ordering::Greater if is_postponed && children.values().all(is_ready) => return None,
         _ => projects.error(),
     };
@@ -165,8 +168,9 @@ pub fn status(
     Some((tally.status, new_conditions))
 }
 
-/// Returns the ID and path of each project that the status counts: those in the listing, and those of the children that
-/// are not to be deleted. A child whose repository is unresolved is left out, since that repository is counted instead.
+/// Returns the ID and path of each project that the Set's status counts: those that were found to match, and those of
+/// the children that are not to be deleted. A child whose Argo CD or Flux repository leads to no usable project is left
+/// out, since that repository is counted instead.
 fn counted_projects<'a>(listing: Option<&'a Listing>, children: &'a Children) -> BTreeMap<u64, &'a str> {
     let mut paths = BTreeMap::new();
     for (id, child) in children {
@@ -184,8 +188,8 @@ fn counted_projects<'a>(listing: Option<&'a Listing>, children: &'a Children) ->
     paths
 }
 
-/// Returns true if the stored status is for the Set's current generation, and its counts go back to a listing that
-/// succeeded.
+/// Returns true if the stored status is for the Set's current generation, and its counts go back to a successful
+/// listing of the Set's projects.
 fn status_is_from_listing(set: &Set) -> bool {
     let waits_for_children =
         matches!(set.status.not_ready_reason(), Some(Reason::ChildrenNotReady | Reason::ChildrenStalled));
@@ -238,7 +242,7 @@ mod tests {
     /// In each case the Set has two children, of which the first is healthy.
     #[derive(Clone, Copy, Debug)]
     struct Case<'a> {
-        /// The second child has these conditions.
+        /// The second of the Set's two children has these conditions.
         second_child: &'a [&'a Value],
         is_out_of_date: bool,
         ready_reason: &'a str,
