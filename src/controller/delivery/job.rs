@@ -23,20 +23,24 @@ pub enum HookHealth {
 pub struct DeliveryRequest {
     pub hook_id: u64,
     pub spec: Delivery,
-    /// This list is never empty, and its first event is the one to test. If GitLab has no sample data for that event,
-    /// the others are tried in order to re-enable a disabled hook.
+    /// These are the events for which GitLab may be asked to send a test delivery. There is always one, and the first
+    /// is the one to test. If GitLab has no sample data for that event, the others are tried in order to re-enable a
+    /// disabled hook.
     pub test_events: Vec<Event>,
     /// The template is the hook's `customWebhookTemplate`, or empty if it has none.
     pub template: String,
-    /// The fingerprint is a hash of the desired hook. When it changes, `testOnChange` asks for a new test.
+    /// The fingerprint is a hash of the hook that the spec asks for. When it changes, `testOnChange` asks for a new
+    /// test delivery.
     pub fingerprint: String,
     pub health: HookHealth,
 }
 
 impl DeliveryRequest {
-    /// Builds the request for `hook`, which is subscribed to `events`.
+    /// Works out which test deliveries, resends and monitoring `spec` asks for on `hook`, which is subscribed to
+    /// `events`.
     pub fn new(hook: &Hook, spec: &Delivery, events: &[Event], fingerprint: &str) -> Self {
-        // The hook's own events are tried before `push`, since a receiver may refuse an event that it did not ask for.
+        // For a test delivery, the events that the hook is subscribed to are tried before `push`, since a receiver may
+        // refuse an event that it did not ask for.
         let subscribed = Event::testable().filter(|event| events.contains(event));
         Self {
             hook_id: hook.id,
@@ -62,7 +66,8 @@ impl DeliveryRequest {
         self.test_id_for(&self.fingerprint)
     }
 
-    /// Returns the test ID that this request would have if the hook had another fingerprint.
+    /// Returns the value of `status.delivery.tested` after a passed test of the version of the hook whose settings hash
+    /// to `fingerprint`.
     pub fn test_id_for(&self, fingerprint: &str) -> String {
         format!("{}/{}/{fingerprint}", self.test_events[0].name(), self.hook_id)
     }
@@ -73,7 +78,8 @@ impl DeliveryRequest {
 pub struct DeliveryJob {
     pub request: DeliveryRequest,
     pub session: Arc<Session>,
-    /// This copy of the session's client has routine priority, and redacts this hook's secret values from errors.
+    /// This copy of the connection's GitLab client has the low priority of periodic work, and redacts this hook's
+    /// secret values from errors.
     pub client: Client,
     pub target: Target,
     pub permit: Permit,

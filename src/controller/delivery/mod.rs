@@ -2,8 +2,8 @@
 //! GitLab's delivery log. A *delivery* is one request from GitLab to the *receiver*, the server at the hook's URL.
 //!
 //! Tests and resends wait for the receiver, and GitLab allows only five a minute. They therefore run as a task of their
-//! own in the work queue, and not inside a reconcile. The webhook's reconciler assigns a [`DeliveryJob`] after each
-//! successful sync, and a later reconcile copies the results into the status.
+//! own in the work queue, and not inside a reconcile. The webhook's reconciler assigns a [`DeliveryJob`] each time that
+//! it has found or made the hook in GitLab equal to the spec, and a later reconcile copies the results into the status.
 //!
 //! | File | What it holds |
 //! |---|---|

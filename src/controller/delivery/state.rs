@@ -18,7 +18,7 @@ use crate::gitlab::{AlertStatus, LogEntry};
 const BACKOFF: Backoff = Backoff::doubling(Duration::from_secs(5), Duration::from_secs(300));
 /// The back-off for resends grows faster, because each failed resend uses up one of a delivery's few attempts.
 const RESEND_BACKOFF: Backoff = Backoff { factor: 8, ..BACKOFF };
-/// The status keeps the log entry IDs of at most this many failed tests.
+/// A webhook's status keeps the IDs that at most this many failed test deliveries have in GitLab's delivery log.
 const MAX_FAILED_TESTS: usize = 50;
 
 /// A `TestState` says how far the test delivery for the current version of the hook has got.
@@ -26,23 +26,23 @@ const MAX_FAILED_TESTS: usize = 50;
 enum TestState {
     #[default]
     Untried,
-    /// GitLab could not be asked to send the test.
+    /// GitLab could not be asked to send the test delivery, so it must wait.
     Delayed(SyncError),
     Failed(SyncError, Retry),
     /// GitLab cannot report the result of a test of this hook, so none is sent until the hook changes.
     GivenUp(SyncError),
-    /// The test has passed, and the status does not show that yet. Passing re-enables the hook, so the alert status
-    /// that the last sync read from GitLab is out of date.
+    /// The test delivery has passed, and the webhook's status does not show that yet. Passing re-enables the hook, so
+    /// the `alert_status` that was last read from GitLab, which may say that it is disabled, is out of date.
     JustPassed,
     Passed,
 }
 
-/// A `SendDecision` says whether a run of the worker sends a test, or its resends.
+/// A `SendDecision` says whether a webhook's test delivery, or its resends of failed deliveries, should be sent now.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum SendDecision {
-    /// Nothing is sent, and no further run is scheduled for it.
+    /// The test or the resends are not sent now, and the delivery worker schedules no later run for them.
     Skip,
-    /// A back-off is in force, and the worker must run again at this time.
+    /// A back-off is in force, and the delivery worker must run again at this time.
     WaitUntil(Instant),
     Send,
 }
@@ -52,12 +52,13 @@ pub enum SendDecision {
 pub struct DeliveryState {
     /// `status.delivery.tested` must have this value for the current version of the hook to count as tested.
     wanted_test_id: String,
-    /// This holds the worker's results for `status.delivery`. GitLab's alert status and the licence are not taken from
-    /// here, because the webhook's syncs read those.
+    /// This holds the results of tests and monitoring for `status.delivery`. Whether GitLab has disabled the hook or
+    /// lacks the licence for it is not taken from here, because the webhook's reconcile reads that from GitLab.
     status: DeliveryStatus,
     test: TestState,
     resend_retry: Retry,
-    /// This back-off follows a failed call to GitLab. It stays in force when the same request is assigned again.
+    /// This back-off follows a failed call to GitLab. It stays in force when a reconcile assigns the delivery worker
+    /// another job for the same version of the hook.
     gitlab_retry: Retry,
     /// These deliveries, by the ID of their first log entry, have been resent successfully. They are remembered because
     /// GitLab's log can lag behind a resend and still show them as failed.
@@ -66,21 +67,24 @@ pub struct DeliveryState {
     skipped: BTreeSet<u64>,
     /// GitLab has declined to send a test of these events for the current version of the hook.
     untestable: Vec<Event>,
-    /// This is the ID of the latest successful log entry that has reset the back-off for resends. It is kept so that
-    /// each success resets the back-off only once.
+    /// A success in GitLab's delivery log resets the back-off for resends, and this is the ID of the last entry that
+    /// did. It is kept so that each success resets the back-off only once.
     recovered_at: Option<u64>,
 }
 
 impl DeliveryState {
-    /// Builds the state of a new worker from the webhook's status, so that a restart does not repeat a passed test.
+    /// Builds the state of a new delivery worker from the webhook's status, so that a restart does not repeat a passed
+    /// test.
     pub fn recover(reported: Option<&DeliveryStatus>) -> Self {
         Self { status: reported.cloned().unwrap_or_default(), ..Self::default() }
     }
 
-    /// Takes in a newly assigned request. If it is for a new version of the hook, testing starts afresh.
+    /// Takes in the tests and resends that a reconcile has just asked for. If the hook has changed, testing starts
+    /// afresh.
     ///
-    /// If the API token has just changed, `previous_token_fingerprint` is the fingerprint that the same hook had under
-    /// the old token. A test that passed under that fingerprint still counts.
+    /// A passed test is recorded with the hook's fingerprint, a hash of its settings that is keyed with the API token.
+    /// If that token has just changed, `previous_token_fingerprint` is the hash under the old one, and a test that was
+    /// recorded with it still counts.
     pub fn accept_request(&mut self, request: &DeliveryRequest, previous_token_fingerprint: Option<&str>) {
         if let Some(fingerprint) = previous_token_fingerprint
             && self.status.tested == Some(request.test_id_for(fingerprint))
@@ -117,8 +121,9 @@ impl DeliveryState {
         request.spec.test_on_change.is_some() && self.status.tested != Some(request.test_id())
     }
 
-    /// Returns the event to test next, which is normally the request's first. A test of any event re-enables a hook, so
-    /// a hook that needs re-enabling gets the first event that GitLab has not declined to send.
+    /// Returns the event for the next test delivery, which is normally the first of `request.test_events`. A test of
+    /// any event re-enables a hook, so a hook that needs re-enabling gets the first event that GitLab has not declined
+    /// to send.
     pub fn test_event(&self, request: &DeliveryRequest) -> Event {
         if request.needs_reenabling()
             && let Some(event) = request.test_events.iter().find(|event| !self.untestable.contains(event))
@@ -140,7 +145,7 @@ impl DeliveryState {
         !self.untestable.contains(&self.test_event(request))
     }
 
-    /// Records a successful test. Only a test of the request's first event satisfies `testOnChange`.
+    /// Records a successful test delivery. Only a test of the event that `testOnChange` names satisfies that setting.
     pub fn pass_test(&mut self, request: &DeliveryRequest, event: Event) {
         if event == request.test_events[0] {
             self.status.tested = Some(request.test_id());
@@ -171,7 +176,8 @@ impl DeliveryState {
         retry_at
     }
 
-    /// Remembers the log entry of a failed test, so that it is not resent as if it were a real delivery.
+    /// Remembers a failed test's entry in GitLab's delivery log, so that it is not resent as if it were a real
+    /// delivery.
     pub fn remember_failed_test(&mut self, entry: u64) {
         let tests = &mut self.status.failed_tests;
         tests.push(entry);
@@ -179,8 +185,8 @@ impl DeliveryState {
         tests.drain(..excess);
     }
 
-    /// Returns those of the log's failed deliveries that are still to be resent. Also forgets the deliveries that the
-    /// log no longer shows as failed, and resets the back-off for resends if the log shows a new success.
+    /// Returns those of the failed deliveries in GitLab's log that are still to be resent. Also forgets the deliveries
+    /// that the log no longer shows as failed, and resets the back-off for resends if the log shows a new success.
     pub fn pending_resends(&mut self, failed: FailedDeliveries, policy: &ResendFailed) -> Vec<Undelivered> {
         self.resent.retain(|entry| failed.deliveries.iter().any(|delivery| delivery.entry == *entry));
         self.skipped.retain(|latest| failed.deliveries.iter().any(|delivery| delivery.latest == *latest));
@@ -198,7 +204,7 @@ impl DeliveryState {
     }
 
     /// Decides whether to resend failed deliveries now. During the back-off after a failed resend, this schedules no
-    /// run, because the webhook's next routine check starts one.
+    /// run of the delivery worker, because the webhook's next periodic check for drift starts one.
     pub fn decide_resend(&self, now: Instant) -> SendDecision {
         if self.resend_retry.blocked_until(now).is_some() {
             return SendDecision::Skip;
@@ -233,15 +239,15 @@ impl DeliveryState {
         self.status.last_failure = log.first().filter(|entry| !entry.succeeded()).map(LogEntry::outcome);
     }
 
-    /// Resets the back-off for calls to GitLab after a run without errors. A back-off that is still in force is kept,
-    /// because the run then skipped the calls that had failed.
+    /// Resets the back-off for calls to GitLab after the delivery worker has run without errors. A back-off that is
+    /// still in force is kept, because the run then skipped the calls that had failed.
     pub fn finish_run(&mut self, now: Instant) {
         if self.gitlab_retry.blocked_until(now).is_none() {
             self.gitlab_retry = Retry::default();
         }
     }
 
-    /// Records that a run ended with an error from GitLab, and returns when to run again.
+    /// Records that a run of the delivery worker ended with an error from GitLab, and returns when to run again.
     pub fn fail_run(&mut self, error: &SyncError, now: Instant, jitter: Jitter) -> Instant {
         if matches!(self.test, TestState::Untried) {
             let pending = Reason::TestPending.because(format!("the test delivery must wait: {error}"));
@@ -250,8 +256,8 @@ impl DeliveryState {
         self.gitlab_retry.record_failure(BACKOFF, error.retry_after, now, jitter)
     }
 
-    /// Copies the worker's results into `status`. Returns an error while the test that `testOnChange` asks for has not
-    /// passed, which keeps the webhook from being Ready.
+    /// Copies the results of the test deliveries and of monitoring into `status`. Returns an error while the test that
+    /// `testOnChange` asks for has not passed, which keeps the webhook from being Ready.
     pub fn update_status(&mut self, spec: &Delivery, status: &mut DeliveryStatus) -> Option<SyncError> {
         *status = DeliveryStatus {
             alert_status: status.alert_status.take(),

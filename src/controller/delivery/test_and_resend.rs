@@ -17,20 +17,21 @@ use crate::engine::resend::{self, FailureStreak, Undelivered};
 use crate::engine::{SyncError, advice_for_no_sample, template_not_object_error};
 use crate::gitlab::{Hooks, LogEntry, ResendOutcome, TestOutcome};
 
-/// A `Worker` is the job and the state of one webhook's deliveries. The webhook's reconciler can change both while a
-/// run is waiting for GitLab, so a run never holds the worker's lock across a call.
+/// A `Worker` holds the test deliveries and resends that one webhook asks for, and how far they have got. The webhook's
+/// reconciler can change both while a call to GitLab is in flight, so the worker's lock is never held across a call.
 pub struct Worker {
     pub event_target: EventTarget,
-    /// The job is `None` while the webhook is suspended or failing.
+    /// This is `None` while the webhook is suspended or failing, so that no test or resend is sent.
     pub job: Option<DeliveryJob>,
     pub state: DeliveryState,
 }
 
-/// A `DeliveryRun` is one run of a webhook's delivery worker.
+/// A `DeliveryRun` is one pass in which a webhook's delivery worker sends the test and the resends that are due.
 pub struct DeliveryRun<'a> {
     pub ctx: &'a Context<'a>,
     pub worker: &'a Mutex<Worker>,
-    /// This copy of the request was taken when the run started, and the worker may have a newer one by now.
+    /// These are the tests, resends and monitoring that were wanted when the delivery worker began this run. A
+    /// reconcile may have asked for others since.
     pub request: DeliveryRequest,
     pub hooks: Hooks,
     pub permit: Permit,
@@ -38,7 +39,7 @@ pub struct DeliveryRun<'a> {
 
 impl DeliveryRun<'_> {
     /// Sends the test and the resends that are due, and reads the delivery log if the spec asks for monitoring. Returns
-    /// when the worker must run again, or `None` if that can wait until the webhook's next sync.
+    /// when the worker must run again, or `None` if that can wait until a reconcile next checks the hook in GitLab.
     pub async fn execute(&mut self) -> Result<Option<Instant>, SyncError> {
         let decision = self.worker.lock().state.decide_test(&self.request, self.now());
         let mut next_run = match decision {
@@ -69,7 +70,8 @@ impl DeliveryRun<'_> {
         Ok(entries)
     }
 
-    /// Returns false if the worker has been paused since this run started, or has been given a job for another hook.
+    /// Returns false if a reconcile has paused the delivery worker since this run of it started, or has given it a job
+    /// for another hook.
     fn is_current(&self) -> bool {
         self.worker.lock().job.as_ref().is_some_and(|job| job.request.hook_id == self.request.hook_id)
     }
@@ -82,7 +84,8 @@ impl DeliveryRun<'_> {
         Ok(self.handle_test_outcome(event, outcome))
     }
 
-    /// Stores the outcome of a test of `event` in the worker. Returns when to send the next test, if another is needed.
+    /// Stores the outcome of a test delivery of `event` in the worker's state. Returns when to send the next test, if
+    /// another is needed.
     fn handle_test_outcome(&mut self, event: Event, outcome: TestOutcome) -> Option<Instant> {
         let Worker { job, state, .. } = &mut *self.worker.lock();
         let now = self.now();
@@ -100,7 +103,8 @@ impl DeliveryRun<'_> {
                     job.request.health = HookHealth::Healthy;
                 }
                 self.request.health = HookHealth::Healthy;
-                // If a fallback event re-enabled the hook, the event that `testOnChange` names still needs its test.
+                // If a test of some other event re-enabled the hook, the event that `testOnChange` names still needs
+                // its test.
                 return if state.is_untested(&self.request) { Some(now) } else { None };
             }
             TestOutcome::Unloggable => {
@@ -130,7 +134,7 @@ impl DeliveryRun<'_> {
     }
 
     /// Reads the failed deliveries from GitLab's log, and resends those that `policy` allows. Returns when the worker
-    /// must run again, or `None` if that can wait until the webhook's next sync.
+    /// must run again, or `None` if that can wait until a reconcile next checks the hook in GitLab.
     async fn resend(&mut self, policy: &ResendFailed) -> Result<Option<Instant>, SyncError> {
         let DeliveryRequest { hook_id, template, .. } = &self.request;
         let now = self.ctx.clock.now().wall;
@@ -160,9 +164,9 @@ impl DeliveryRun<'_> {
 
     /// Resends `deliveries`, oldest first, and returns when to retry those that fail.
     ///
-    /// While the receiver is not known to work, the first failure ends the run. That keeps the deliveries in order, and
-    /// saves the limited attempts of the later ones. If the receiver works and only refuses some deliveries, the run
-    /// continues past those, until one more failure would make GitLab pause the hook.
+    /// While the receiver at the hook's URL is not known to work, the first failure ends the resending. That keeps the
+    /// deliveries in order, and saves the limited attempts of the later ones. If the receiver works and only refuses
+    /// some deliveries, resending continues past those, until one more failure would make GitLab pause the hook.
     async fn resend_each(
         &mut self,
         deliveries: Vec<Undelivered>,
@@ -191,8 +195,8 @@ impl DeliveryRun<'_> {
                     let retry_at = self.worker.lock().state.fail_resend(self.now(), self.ctx.rng.jitter());
                     streak = streak.after_resend(false);
                     if streak == FailureStreak::OfDeliveries {
-                        // Nothing shows that the receiver is up, so no retry is scheduled. The delivery's limited
-                        // attempts are then used up no faster than the webhook's routine checks come.
+                        // Nothing shows that the hook's receiver is up, so no retry is scheduled. The delivery's
+                        // limited resends are then used up no faster than the webhook's periodic checks for drift come.
                         return Ok(None);
                     }
                     next_run = Some(retry_at);

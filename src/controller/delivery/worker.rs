@@ -32,10 +32,11 @@ impl<'a> DeliveryWorkers<'a> {
         Self { ctx, workers: Mutex::default() }
     }
 
-    /// Gives `job` to the webhook's worker, which is created if need be, and enqueues a run of that worker.
+    /// Gives `job` to the webhook's delivery worker, which is created if need be, and enqueues a run of that worker.
     ///
-    /// If the API token has just changed, `previous_token_fingerprint` is the fingerprint that the same hook had under
-    /// the old token. A test that passed under that fingerprint is not repeated.
+    /// A passed test delivery is recorded with the hook's fingerprint, a hash of its settings that is keyed with the
+    /// API token. If that token has just changed, `previous_token_fingerprint` is the hash under the old one, so that a
+    /// test which has passed is not repeated.
     pub fn assign(
         &self,
         key: &ObjectKey,
@@ -56,21 +57,23 @@ impl<'a> DeliveryWorkers<'a> {
         self.ctx.queue.enqueue_in_flow(flow, Task::Deliver(key.clone()));
     }
 
-    /// Stops the webhook's tests and resends until its next job is assigned. The worker keeps its state.
+    /// Stops the webhook's test deliveries and resends until a reconcile assigns its worker another job. The worker
+    /// keeps its state.
     pub fn pause(&self, key: &ObjectKey) {
         if let Some(worker) = self.get(key) {
             worker.lock().job = None;
         }
     }
 
-    /// Drops the webhook's worker. It is paused first, so that a run which is in progress stops resending.
+    /// Drops the webhook's delivery worker. It is paused first, so that a run which is in progress stops resending.
     pub fn remove(&self, key: &ObjectKey) {
         self.pause(key);
         self.workers.lock().remove(key);
     }
 
-    /// Copies the worker's results into `status`, and clears the fields that `spec` no longer asks for. Returns an
-    /// error while the test that `testOnChange` asks for has not passed, which keeps the webhook from being Ready.
+    /// Copies the results of the webhook's test deliveries and monitoring into `status`, and clears the fields that
+    /// `spec` no longer asks for. Returns an error while the test that `testOnChange` asks for has not passed, which
+    /// keeps the webhook from being Ready.
     pub fn update_status(
         &self,
         key: &ObjectKey,
@@ -95,8 +98,8 @@ impl<'a> DeliveryWorkers<'a> {
         test_error
     }
 
-    /// Runs the webhook's worker once, and then enqueues a reconcile, which writes the results to the status. Returns
-    /// when to run the worker again, or `None` if that can wait until the next job is assigned.
+    /// Runs the webhook's delivery worker once, and then enqueues a reconcile, which writes the results to the status.
+    /// Returns when to run the worker again, or `None` if that can wait until a reconcile assigns it another job.
     pub async fn run(&self, key: &ObjectKey) -> Option<Requeue> {
         let worker = self.get(key)?;
         let DeliveryJob { request, session, client, target, permit } = worker.lock().job.clone()?;
@@ -111,7 +114,8 @@ impl<'a> DeliveryWorkers<'a> {
                 next_run
             }
             Err(SessionError { error, outage }) => {
-                // GitLab's rate limit on tests and resends is expected, and the connection reports an outage itself.
+                // Two errors are not logged: GitLab's rate limit on tests and resends, which is expected, and an
+                // outage, which the connection's own status reports.
                 if error.reason != Reason::RateLimited && outage.is_none() {
                     warn!(reason = %error.reason, "cannot test, resend or monitor deliveries: {error}");
                 }
