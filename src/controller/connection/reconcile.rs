@@ -26,7 +26,7 @@ const CHECK_INTERVAL: Duration = Duration::from_secs(600);
 /// A `ConnectionState` is what the reconciler keeps about one connection between reconciles.
 #[derive(Default)]
 pub struct ConnectionState {
-    /// The health is `None` until the connection has first been checked or found to be down.
+    /// This is `None` until the connection has first been checked against GitLab or found to be down.
     health: Option<ConnectionHealth>,
     /// This is the value of the `glhook.dev/reconcile-requested-at` annotation that the last reconcile saw.
     request: Option<String>,
@@ -40,7 +40,8 @@ impl ConnectionState {
         self.report_state = self.report_state.after(event);
     }
 
-    /// Makes the outage the connection's health, and makes a check due as soon as the outage has ended.
+    /// Records that the connection is failing with the outage's `error`, and has it checked again as soon as the outage
+    /// has ended.
     fn record_outage(&mut self, error: &SyncError) {
         let is_new_error = self.health.as_ref().and_then(ConnectionHealth::error) != Some(error);
         self.record(ReportEvent::OutageSeen { is_new_error });
@@ -52,8 +53,8 @@ impl ConnectionState {
 /// A `CheckResult` is the outcome of one check of a connection.
 struct CheckResult {
     health: ConnectionHealth,
-    /// This is the error of any call that failed, which decides when to check again. It can be set for a connection
-    /// that is healthy.
+    /// This is the error of any call to GitLab that failed, which decides when to check the connection again. It can be
+    /// set for a connection that is healthy.
     error: Option<SyncError>,
 }
 
@@ -112,7 +113,8 @@ impl<'a> Reconciler<'a> {
         }
         let status_retry = self.write_status(key, &mut connection, &mut state).await;
 
-        // A probe that is overdue needs no timer. Another task is making it, and enqueues the connection afterwards.
+        // During an outage, GitLab is probed to see whether it is back. An overdue probe needs no timer, because
+        // another task is making it and enqueues the connection afterwards.
         let next_probe = outage.map(|outage| outage.next_probe).filter(|at| *at > started.instant);
         let next = Requeue::earliest([state.schedule.next(), next_probe.map(Requeue::change), status_retry]);
         self.states.put(key, state);
@@ -142,7 +144,7 @@ impl<'a> Reconciler<'a> {
         CheckResult { health, error }
     }
 
-    /// Records the result of a check in the metrics and in `state`, and schedules the next check.
+    /// Records the result of checking a connection in the metrics and in `state`, and schedules the next check.
     fn finish_check(
         &self,
         key: &ObjectKey,
@@ -157,8 +159,8 @@ impl<'a> Reconciler<'a> {
         state.record(ReportEvent::Checked);
     }
 
-    /// Writes the connection's health to its status, unless the status that another shard wrote should stay. Returns
-    /// when to try again if the write failed.
+    /// Writes the connection's health to its status, unless another operator shard has written a status that should
+    /// stay. Returns when to try again if the write failed.
     async fn write_status(
         &self,
         key: &ObjectKey,

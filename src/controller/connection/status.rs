@@ -1,4 +1,5 @@
-//! Computes a connection's status from its health, and decides which shard gets to write that status. It does no I/O.
+//! Computes a connection's status from its health, and decides who gets to write that status when the operator runs as
+//! several shards. It does no I/O.
 
 use super::unreported_change::ReportState;
 use crate::api::ConnectionStatus;
@@ -54,8 +55,9 @@ impl ConnectionHealth {
         }
     }
 
-    /// Returns the status for this health. While the connection is failing, the status keeps the version, user and
-    /// token expiry that GitLab last reported, because an expiry in the past explains a 401.
+    /// Returns the connection's status and conditions for this result of checking it. While the connection is failing,
+    /// the status keeps the version, user and token expiry that GitLab last reported, because an expiry in the past
+    /// explains a 401.
     fn status(&self, connection: &Connection) -> (ConnectionStatus, Vec<NewCondition>) {
         let insecure_skip_verify = connection.spec.as_ref().is_ok_and(|spec| spec.connection.insecure_skip_verify);
         let mut status = ConnectionStatus { insecure_skip_verify, ..ConnectionStatus::clone(&connection.status) };
@@ -69,22 +71,23 @@ impl ConnectionHealth {
     }
 }
 
-/// A `ShardInfo` describes the shard that is about to write a connection's status. Every shard reconciles every
-/// connection, and shards can disagree about one, since they can differ in `--secret-selector` and
-/// `--allow-gitlab-url`.
+/// A `ShardInfo` describes the operator that is about to write a connection's status, which may be one of several
+/// shards. The shards divide the webhooks among them, but every shard reconciles every connection, and shards can
+/// disagree about one, since they can differ in `--secret-selector` and `--allow-gitlab-url`.
 #[derive(Clone, Copy)]
 pub struct ShardInfo<'a> {
-    /// The shard is named by its `--selector`. An operator that is not sharded has none.
+    /// This is the operator's `--selector`, which picks its shard of the objects and serves as that shard's name. An
+    /// operator that is not sharded has none.
     pub shard: Option<&'a str>,
     pub has_secret_selector: bool,
     pub report_state: ReportState,
 }
 
-/// Returns the status to write, or `None` if the status that another shard has written should stay.
+/// Returns the status to write to a connection, or `None` if another operator shard has written one that should stay.
 ///
-/// A shard that can use the connection takes precedence over one whose flags shut it out. Otherwise a shard overwrites
-/// another's status only with a result that it has not reported yet, so that two shards which disagree do not overwrite
-/// each other for ever.
+/// A shard that can use the connection takes precedence over one whose `--secret-selector` or `--allow-gitlab-url`
+/// shuts it out. Otherwise a shard overwrites another's status only with a result that it has not reported yet, so that
+/// two shards which disagree do not overwrite each other for ever.
 pub fn status_to_write(
     health: &ConnectionHealth,
     connection: &Connection,
@@ -127,7 +130,7 @@ mod tests {
         Leaves,
     }
 
-    /// Returns a connection whose `Ready` condition the shard `a` has written with `reason`.
+    /// Returns a connection whose `Ready` condition the operator shard `a` has written with `reason`.
     fn reported_by_shard_a(reason: &str) -> Connection {
         let time = "2027-01-01T00:00:00Z";
         let ready = json!({"type": "Ready", "status": "", "reason": reason, "message": "", "lastTransitionTime": time});

@@ -1,35 +1,38 @@
-//! Whether this shard has learnt something about a connection that it has yet to write to the status.
+//! Tracks whether this operator has learnt something about a connection that it has yet to write to the status.
 //!
-//! Every shard reconciles every connection, and two shards can disagree about one. A shard overwrites the status that
-//! another has written only with a result that it has not reported yet, or the two would overwrite each other for ever.
+//! Several operators can divide the webhooks among them as shards. Every shard reconciles every connection, and two
+//! shards can disagree about one. A shard overwrites the status that another has written only with a result that it has
+//! not reported yet, or the two would overwrite each other for ever.
 
-/// A `ReportState` says whether the latest result of a check or probe of a connection has been reported.
+/// A `ReportState` says whether the latest result of a check or probe of a connection has been written to its status.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum ReportState {
-    /// The latest result is in the status, or it needed no write.
+    /// The result of the connection's latest check or probe is in its status, or needed no write.
     #[default]
     Reported,
-    /// The latest result has yet to be written to the status.
+    /// The result of the connection's latest check or probe has yet to be written to its status.
     Unreported,
 }
 
-/// A `ReportEvent` is a step of a connection's reconcile that can change its [`ReportState`].
+/// A `ReportEvent` is a step of a connection's reconcile that can change its [`ReportState`], which says whether there
+/// is a new result to write to the status.
 #[derive(Clone, Copy, Debug)]
 pub enum ReportEvent {
-    /// The reconcile has probed a session that was down.
+    /// The connection was down, and the reconcile has probed GitLab to see whether it is back.
     Probed,
-    /// The reconcile has checked the connection, which includes failing to open a session for it.
+    /// The reconcile has checked the connection against GitLab, or has failed to build a GitLab client for it.
     Checked,
-    /// The session is down. `is_new_error` is true if the connection's health did not hold the outage's error yet.
+    /// The connection is down. `is_new_error` is true if the reconciler had not yet recorded this outage's error.
     OutageSeen { is_new_error: bool },
-    /// The status was written, or there was nothing to write.
+    /// The connection's status was written, or there was nothing to write.
     StatusDone,
-    /// The status could not be written, and the write will be retried.
+    /// The connection's status could not be written, and the write will be retried.
     StatusWriteFailed,
 }
 
 impl ReportState {
-    /// Returns the state that follows `event`. This is the only way in which the state changes.
+    /// Returns whether the connection has a result to report once `event` has happened. This is the only way in which a
+    /// `ReportState` changes.
     pub fn after(self, event: ReportEvent) -> Self {
         match event {
             ReportEvent::Probed | ReportEvent::Checked => Self::Unreported,
