@@ -1,9 +1,9 @@
 //! The types into which kube decodes the API server's JSON. An invalid spec or status never makes decoding fail, so one
 //! malformed object cannot break the list or the watch that carries the others.
 //!
-//! These types do the jobs of kube's `DeserializeGuard` and `PartialObjectMeta`. Those keep an object's whole metadata,
-//! which would take too much memory for 10,000 webhooks. It would also keep kubectl's last-applied annotation, which
-//! holds a Secret's data.
+//! These decoding types do the jobs of kube's `DeserializeGuard` and `PartialObjectMeta`. Those keep an object's whole
+//! metadata, which would take too much memory for 10,000 webhooks. It would also keep kubectl's last-applied
+//! annotation, which holds a Secret's data.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;

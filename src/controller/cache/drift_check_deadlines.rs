@@ -1,4 +1,5 @@
-//! When each webhook's next routine check is due, and which webhooks must be checked ahead of that time.
+//! When each webhook is next due for its periodic check for drift in GitLab, and which webhooks must be checked ahead
+//! of that time.
 //!
 //! A metrics scrape compares the deadlines with the clock, so overdue checks show even when reconciles have stopped.
 
@@ -13,12 +14,13 @@ use crate::controller::key::ObjectKey;
 #[derive(Default)]
 pub struct CheckDeadlines {
     due: Mutex<BTreeMap<ObjectKey, Instant>>,
-    /// These webhooks must be checked at once, because the reconcile of another object may have changed their hooks.
+    /// These webhooks must be checked for drift at once, because the reconcile of another object may have changed their
+    /// hooks.
     early: Mutex<BTreeSet<ObjectKey>>,
 }
 
 impl CheckDeadlines {
-    /// Records when a webhook's next routine check is due. `None` means that no check is scheduled for it.
+    /// Records when a webhook's next periodic check for drift is due. `None` means that no check is scheduled for it.
     pub fn set(&self, key: &ObjectKey, due: Option<Instant>) {
         match due {
             Some(due) => self.due.lock().insert(key.clone(), due),
@@ -26,18 +28,18 @@ impl CheckDeadlines {
         };
     }
 
-    /// Makes the webhook's next reconcile check its hook in GitLab, even if no check is due. The caller must enqueue
-    /// that reconcile.
+    /// Makes the webhook's next reconcile check its hook in GitLab, even if the periodic check for drift is not due
+    /// yet. The caller must enqueue that reconcile.
     pub fn request_early_check(&self, key: &ObjectKey) {
         self.early.lock().insert(key.clone());
     }
 
-    /// Clears the webhook's request for an early check, and returns whether there was one.
+    /// Returns whether the webhook's hook must be checked for drift ahead of schedule, and clears that flag.
     pub fn take_early_check(&self, key: &ObjectKey) -> bool {
         self.early.lock().remove(key)
     }
 
-    /// Returns each webhook whose routine check is past its deadline, with how late the check is.
+    /// Returns each webhook whose periodic check for drift is past its deadline, with how late the check is.
     pub fn overdue(&self, now: Instant) -> Vec<(ObjectKey, Duration)> {
         let deadlines = self.due.lock();
         let passed = deadlines.iter().filter(|(_, due)| **due < now);

@@ -2,9 +2,10 @@
 //! yet. As with the expectations of Kubernetes' ReplicaSet controller, a create is recorded before the watch shows it.
 //! kube has no such helper.
 //!
-//! A Set creates each child with its finalizer and its `glhook.dev/placements` annotation already in place, which saves
-//! a write. Such a child looks just like a webhook that has sent a create to GitLab and never got the reply. An entry
-//! here tells the child's first reconcile that nothing has been sent to GitLab yet.
+//! A Set creates each child with its finalizer already in place, and with the `glhook.dev/placements` annotation that
+//! says in which project it may have a hook. That saves a write, but such a child looks just like a webhook that has
+//! asked GitLab to create a hook and never got the reply. An entry here tells the child's first reconcile that nothing
+//! has been sent to GitLab yet.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -14,7 +15,7 @@ use tokio::sync::OwnedMutexGuard;
 
 use crate::controller::key::ObjectKey;
 
-/// An `ExpectedUid` holds the UID that the API server gave to a new child. It stays locked until the reply to the
+/// An `ExpectedUid` holds the UID that the API server gave to a Set's new child. It stays locked until the reply to the
 /// create arrives, because the watch can show the child before that reply does.
 type ExpectedUid = Arc<tokio::sync::Mutex<Option<String>>>;
 
@@ -22,15 +23,15 @@ type ExpectedUid = Arc<tokio::sync::Mutex<Option<String>>>;
 pub struct Expectations(Mutex<BTreeMap<ObjectKey, ExpectedUid>>);
 
 impl Expectations {
-    /// Records that a child is about to be created. The caller holds the returned guard during the create, and stores
-    /// the child's UID in it if the create succeeds.
+    /// Records that a Set's child is about to be created. The caller holds the returned guard during the create, and
+    /// stores the child's UID in it if the create succeeds.
     pub async fn expect(&self, key: &ObjectKey) -> OwnedMutexGuard<Option<String>> {
         let expected_uid = self.0.lock().entry(key.clone()).or_default().clone();
         expected_uid.lock_owned().await
     }
 
-    /// Removes a child's expectation, and returns whether this replica created the object with this UID. If the create
-    /// is still in flight, this waits for its reply.
+    /// Returns whether this replica created the Set's child that has this key and UID, and removes the record of that
+    /// create. If the create is still in flight, this waits for its reply.
     pub async fn take(&self, key: &ObjectKey, uid: &str) -> bool {
         let Some(expected_uid) = self.0.lock().remove(key) else { return false };
         expected_uid.lock().await.as_deref() == Some(uid)

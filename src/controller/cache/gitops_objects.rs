@@ -1,4 +1,5 @@
-//! The cache of Argo CD's and Flux's objects, which a Set reads for `deployedBy` and a webhook for `fluxReceiverRef`.
+//! The cache of Argo CD's and Flux's objects. A Set with `deployedBy` reads them to select the projects that they
+//! deploy from, and a webhook with `fluxReceiverRef` to get the path of a Flux Receiver.
 //!
 //! A kind is watched in a namespace only while some Set or webhook there needs it. Reconciles request watches through
 //! this cache, and `cluster::gitops_watches` runs them.
@@ -20,7 +21,8 @@ pub struct GitOpsWatch {
     pub namespace: String,
 }
 
-/// `GitOpsSummaries` holds what is kept of each object that one watch shows, by the object's name.
+/// `GitOpsSummaries` maps the name of each Argo CD or Flux object in one watch to the fields that glhook keeps of it:
+/// its labels, its Git repositories, and a Receiver's path.
 pub type GitOpsSummaries = BTreeMap<String, GitOpsSummary>;
 
 enum WatchState {
@@ -39,9 +41,10 @@ pub struct GitOpsCache {
     watch_requested: Notify,
 }
 
-/// The watches call these methods to fill the cache.
+/// The watches on Argo CD and Flux objects call these methods to fill the cache.
 impl GitOpsCache {
-    /// Waits until a reconcile requests a new watch, and then hands over all the watches that must be started.
+    /// Waits until a reconcile requests a new watch on Argo CD or Flux objects, and then hands over all the watches
+    /// that must be started.
     pub async fn next_requested_watches(&self) -> Vec<GitOpsWatch> {
         self.watch_requested.notified().await;
         std::mem::take(&mut self.pending_watches.lock())
@@ -52,8 +55,9 @@ impl GitOpsCache {
         self.states.write().insert(gitops_watch.clone(), WatchState::Current(objects));
     }
 
-    /// Stores one object's summary, or removes it for `None`, and returns whether the cache changed. Most watch events
-    /// change nothing, since they are updates to status fields that glhook does not read.
+    /// Stores the fields that glhook keeps of one Argo CD or Flux object, or removes the object for `None`, and returns
+    /// whether the cache changed. Most watch events change nothing, since they are updates to status fields that glhook
+    /// does not read.
     pub fn set_object(&self, gitops_watch: &GitOpsWatch, name: &str, object: Option<GitOpsSummary>) -> bool {
         let mut states = self.states.write();
         let Some(WatchState::Current(objects)) = states.get_mut(gitops_watch) else { return false };
@@ -88,7 +92,7 @@ impl GitOpsCache {
     }
 }
 
-/// Reconciles call these methods to request watches and to read the cache.
+/// Reconciles call these methods to request watches on Argo CD and Flux objects, and to read what those have shown.
 impl GitOpsCache {
     /// Asks for a watch to be started, unless it is already running or requested.
     pub fn request_watch(&self, gitops_watch: &GitOpsWatch) {
@@ -106,8 +110,9 @@ impl GitOpsCache {
         matches!(self.states.read().get(gitops_watch), Some(WatchState::Current(_) | WatchState::Broken(..)))
     }
 
-    /// Returns the repositories that a Set's `deployedBy` selects. This fails while the watch is broken, and does not
-    /// fall back on stale objects, because a repository that is missing from the result loses its hook.
+    /// Returns the Git repositories of the Argo CD or Flux objects that a Set's `deployedBy` selects. This fails while
+    /// the watch on those objects is broken, and does not fall back on stale ones, because a repository that is missing
+    /// from the result loses its hook.
     pub fn deployed_repositories(
         &self,
         namespace: &str,
@@ -121,8 +126,8 @@ impl GitOpsCache {
         }
     }
 
-    /// Returns the `status.webhookPath` of a Flux Receiver. While the watch is broken, the path that was last seen is
-    /// returned, just as the last seen value of a Secret would be.
+    /// Returns what follows `/hook/` in the `status.webhookPath` of a Flux Receiver. While the watch on Receivers is
+    /// broken, the path that was last seen is returned, just as the last seen value of a Secret would be.
     pub fn receiver_path(&self, namespace: &str, name: &str) -> Result<SecretString, SyncError> {
         let gitops_watch = GitOpsWatch { kind: GitOpsKind::Receiver, namespace: namespace.into() };
         let what = format!("Receiver {namespace}/{name}");

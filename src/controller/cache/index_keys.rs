@@ -35,20 +35,20 @@ pub enum IndexKey<'a> {
     HasAddress(&'a str),
     /// This key finds the webhooks whose status has the given hook ID.
     HasHook(u64),
-    /// This key finds the webhooks whose routine checks can all use one [list of hooks](Webhook::shareable_list) from
-    /// GitLab.
+    /// This key finds the webhooks whose periodic checks for drift can all share one read of their project's or group's
+    /// [list of hooks](Webhook::shareable_list) in GitLab.
     SharesList(HookListKey<'a>),
     /// This key finds the webhooks that would adopt the hook with the given ID. Only webhooks that are not Ready are
     /// indexed, since only they may still have to adopt.
     AdoptsHook(u64),
-    /// This key finds the webhooks that are not Ready, and would adopt a hook with the given canonical URL.
+    /// This key finds the webhooks that are not Ready, and would adopt a hook with the given normalised URL.
     AdoptsAt(&'a str),
     /// This key finds the webhooks that are not Ready and would adopt a hook, but cannot be indexed by URL because
-    /// theirs contains variables.
+    /// theirs contains placeholders for URL variables.
     AdoptsByVariables,
-    /// This key finds the webhooks that could take over a hook which another object orphans: those with `onConflict:
-    /// Adopt`, whether or not they have a hook already. The strings are the project or group in lower case, and the
-    /// URL.
+    /// This key finds the webhooks that could take over a hook which another object leaves in GitLab under
+    /// `deletionPolicy: Orphan`. They are those with `onConflict: Adopt`, whether or not they have a hook already. The
+    /// strings are the project or group in lower case, and the hook's URL.
     MayTakeOver(&'a str, &'a str),
     /// This key finds the Sets whose template has `onConflict: Adopt`, so that their children would adopt hooks.
     AdoptsByTemplate,
@@ -112,8 +112,9 @@ impl IndexedSpec for WebhookSpec {
     }
 }
 
-/// Adds the index keys that say which existing hooks a webhook could adopt. Pruning looks them up to spare those hooks,
-/// and a deletion to find a new owner for the hook that it orphans.
+/// Adds the index keys that say which existing hooks a webhook could adopt. A webhook that deletes unmanaged hooks
+/// looks them up to spare those hooks. One that is deleted but leaves its hook in GitLab looks them up to find a new
+/// owner for that hook.
 fn add_adoption_keys(webhook: &Webhook, add: &mut impl FnMut(IndexKey)) {
     let Ok(spec) = &webhook.spec else { return };
     if spec.settings.on_conflict != ConflictPolicy::Adopt || webhook.is_deleting() {

@@ -19,8 +19,8 @@ use crate::controller::key::ObjectKey;
 /// the operator's own calls. So a reconcile always sees the writes of the previous one, even when the watch lags.
 pub struct Store<T> {
     contents: RwLock<Contents<T>>,
-    /// The index holds only hashes of index keys. The hasher is seeded at random, so that nobody can craft an object
-    /// whose index key collides with a different one.
+    /// The secondary index holds only hashes of the keys that objects are looked up by. The hasher is seeded at random,
+    /// so that nobody can craft an object whose index key collides with a different one.
     index_hasher: RandomState,
 }
 
@@ -36,15 +36,15 @@ type Index = BTreeSet<(u64, ObjectKey)>;
 struct Entry<T> {
     object: Arc<T>,
     /// This digest is of the object, less its status, as the watch last showed it. Edits are detected against the
-    /// digest and not against the cached object, because a reply can bring somebody's edit into the cache before the
-    /// watch does, and the watch event must still enqueue a reconcile.
+    /// digest and not against the cached object, because the reply to one of the operator's own calls can bring
+    /// somebody's edit into the cache before the watch does, and the watch event must still enqueue a reconcile.
     watched_digest: u64,
 }
 
 /// A `ChangeKind` says what a watch event changed about an object, which decides how soon the object is reconciled.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum ChangeKind {
-    /// The event brought nothing new. Typically it is the echo of the operator's own status write.
+    /// The watch event brought nothing new. Typically it is the echo of the operator's own status write.
     Nothing,
     /// Only the status changed, and not through one of the operator's own writes whose reply is already cached.
     Status,
@@ -96,7 +96,8 @@ impl<Spec: IndexedSpec> Store<Object<Spec>> {
         from_first.take_while(|key| is_in(key, namespace)).cloned().collect()
     }
 
-    /// Returns up to `limit` objects that have an index key, from one namespace, or from all namespaces for `None`.
+    /// Returns up to `limit` objects that the secondary index files under `index_key`, from one namespace, or from all
+    /// namespaces for `None`.
     pub fn find(&self, index_key: &IndexKey, namespace: Option<&str>, limit: usize) -> Vec<ObjectKey> {
         let wanted_hash = self.index_hasher.hash_one(index_key);
         let first = ObjectKey::range_start(namespace.unwrap_or_default(), "");
@@ -117,9 +118,9 @@ impl<Spec: IndexedSpec> Store<Object<Spec>> {
 
     /// Stores an object that a watcher has delivered, and returns what changed.
     ///
-    /// An object from a watch event is dropped if the reply to a call has already brought that version or a later one.
-    /// An object from a list always replaces the cached one, because resource versions start again in a restored
-    /// cluster.
+    /// An object from a watch event is dropped if the reply to one of the operator's own calls has already brought that
+    /// version or a later one. An object from a list always replaces the cached one, because resource versions start
+    /// again in a restored cluster.
     pub(super) fn observe(&self, key: &ObjectKey, mut object: Object<Spec>, seen_in: SeenIn) -> ChangeKind {
         let watched_digest = digest_without_status(&object);
         let mut contents = self.contents.write();

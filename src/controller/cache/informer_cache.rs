@@ -39,11 +39,12 @@ pub struct Cache {
     pub gitops: GitOpsCache,
     pub checks: CheckDeadlines,
     pub expectations: Expectations,
-    /// The labels of each namespace are kept for matching the `namespaceSelector` of grants.
+    /// The labels of each namespace are kept because a ClusterGitLabConnection can grant its use to the namespaces that
+    /// match a `namespaceSelector`.
     namespace_labels: RwLock<BTreeMap<String, Labels>>,
-    /// This map holds the grants of each ClusterGitLabConnection, as last seen. An entry outlives its connection, so
-    /// that a webhook that is deleted later can still remove its hook with remembered credentials, within the same
-    /// grants.
+    /// This map holds the last seen `grants` of each ClusterGitLabConnection, which say which namespaces may use it for
+    /// which GitLab paths. An entry outlives its connection, so that a webhook that is deleted later can still remove
+    /// its hook with the credentials that it last used, within the same limits.
     grants: RwLock<BTreeMap<ObjectKey, Grants>>,
     /// The reconciles of these objects were deferred, because a watch that they rely on had not synced.
     deferred: Mutex<BTreeSet<ObjectKey>>,
@@ -100,15 +101,17 @@ impl Cache {
     /// Removes an object that was found to be gone at resource version `version`, unless a later version is cached.
     ///
     /// `None` means that the watch missed the deletion, and the object was merely absent from a new list. The watch may
-    /// then also have missed an edit that withdrew a grant, so a connection's remembered grants are dropped too.
+    /// then also have missed an edit that withdrew a namespace's right to use a ClusterGitLabConnection, so the copy of
+    /// `grants` that would outlive such a connection is dropped too.
     pub fn remove<Spec: CachedSpec>(&self, key: &ObjectKey, version: Option<u64>) {
         self.update_store(key, |store: &Store<Object<Spec>>| {
             if store.get(key).is_some_and(|cached| version.is_none() || cached.version() <= version) {
                 store.remove(key);
             }
         });
-        // A child that leaves this cache may have moved to another shard, which may then write to GitLab for it. So if
-        // it comes back, it must not count as just created.
+        // A Set's child that leaves this cache may now match the `--selector` of another operator, which may then
+        // create its hook. So if it comes back, it must not count as a new object for which nothing has been sent to
+        // GitLab.
         self.expectations.forget(key);
         if version.is_none() {
             self.grants.write().remove(key);
@@ -126,7 +129,8 @@ impl Cache {
     }
 
     /// Applies `change` to the store of one object, and then updates what is derived from that object. Secret values
-    /// that nothing refers to any more are evicted, and a ClusterGitLabConnection's grants are compiled again.
+    /// that nothing refers to any more are evicted, and the access rules in a ClusterGitLabConnection's `grants` are
+    /// compiled again.
     fn update_store<Spec: CachedSpec, T>(&self, key: &ObjectKey, change: impl FnOnce(&Store<Object<Spec>>) -> T) -> T {
         let store = Spec::store(self);
         let old = store.get(key);
@@ -164,28 +168,29 @@ impl Cache {
 /// of client-go's `WaitForCacheSync`, which would make all objects wait for all watches.
 impl Cache {
     /// Returns true if the cache holds all that a reconcile of this object reads. Otherwise it defers the object, which
-    /// is enqueued again when the missing watch has a result, and returns false. A GitOps watch that the object needs
-    /// is started here.
+    /// is enqueued again when the missing watch has a result, and returns false. If the object needs a watch on Argo CD
+    /// or Flux objects, that is started here.
     pub fn proceed_or_defer(&self, key: &ObjectKey) -> bool {
         if !self.has_synced_for(key) {
             self.deferred.lock().insert(key.clone());
             return false;
         }
         let Some(gitops_watch) = self.gitops_watch_of(key) else { return true };
-        // The object need not be recorded as deferred here, because a GitOps watch enqueues all of its users when its
-        // first list completes or fails.
+        // The object need not be remembered for a later retry, because a watch on Argo CD or Flux objects enqueues all
+        // the objects that need it when its first list completes or fails.
         self.gitops.request_watch(&gitops_watch);
         self.gitops.has_first_result(&gitops_watch)
     }
 
-    /// Empties the list of objects whose reconciles were deferred, and returns them. They are to be tried again
-    /// whenever a watch changes its state.
+    /// Empties the list of objects whose reconciles were deferred because a watch had not synced, and returns them.
+    /// They are to be tried again whenever a watch changes its state.
     pub fn take_deferred(&self) -> Vec<ObjectKey> {
         let deferred = std::mem::take(&mut *self.deferred.lock());
         deferred.into_iter().collect()
     }
 
-    /// Returns whether the watches that an object relies on have synced, leaving GitOps watches aside.
+    /// Returns whether the watches that an object relies on have synced, leaving aside those on Argo CD and Flux
+    /// objects.
     fn has_synced_for(&self, key: &ObjectKey) -> bool {
         let is_cluster_connection = |connection: ObjectKey| connection.kind == Kind::ClusterGitLabConnection;
         let prunes = |webhook: Arc<Webhook>| webhook.spec.as_ref().is_ok_and(|spec| spec.settings.prune_unmanaged);
@@ -215,7 +220,8 @@ impl Cache {
         key.namespace_if_any().unwrap_or(&self.operator_namespace)
     }
 
-    /// Resolves a `connectionRef` to the most preferred of its candidate connections that exists now.
+    /// Returns the existing connection that a `connectionRef` names. If the reference gives no kind, a GitLabConnection
+    /// in `namespace` is preferred to a ClusterGitLabConnection.
     pub fn connection(&self, namespace: &str, reference: &ConnectionRef) -> Option<(ObjectKey, Arc<Connection>)> {
         candidate_connections(namespace, reference).into_iter().find_map(|key| {
             let connection = self.connections.get(&key)?;
@@ -248,9 +254,10 @@ impl Cache {
         self.find_webhooks_and_sets(&IndexKey::NeedsGitOpsWatch(*kind), Some(namespace))
     }
 
-    /// Returns which GitLab paths the object `user` may touch through a connection, going by the last grants that were
-    /// seen. With `pruning`, only grants that have `allowPrune` count. A namespace's own GitLabConnection sets no
-    /// limit.
+    /// Returns which GitLab projects and groups the object `user` may touch through a connection. A namespace's own
+    /// GitLabConnection sets no limit, while a ClusterGitLabConnection allows only what its last seen `grants` give to
+    /// that object's namespace. Set `pruning` if the object deletes unmanaged hooks, so that only grants with
+    /// `allowPrune` count.
     pub fn permit(&self, connection: &ObjectKey, user: &ObjectKey, pruning: bool) -> Result<Permit, SyncError> {
         if connection.kind == Kind::GitLabConnection {
             return Ok(Permit::Unlimited);
@@ -265,8 +272,8 @@ impl Cache {
         Permit::of(&connection.name, grants, user, namespace_labels.get(&*user.namespace), pruning)
     }
 
-    /// Returns the error that makes a ClusterGitLabConnection's grants unusable, such as an invalid glob, if there is
-    /// one.
+    /// Returns the error that makes the access rules in a ClusterGitLabConnection's `grants` unusable, such as an
+    /// invalid glob, if there is one.
     pub fn grants_error(&self, connection: &ObjectKey) -> Option<SyncError> {
         self.grants.read().get(connection)?.as_ref().err().cloned()
     }
@@ -302,14 +309,14 @@ impl Cache {
         data_keys
     }
 
-    /// Returns the Set that controls a webhook, if that Set is in this shard's cache.
+    /// Returns the Set that controls a webhook, if that Set is cached. One that `--selector` leaves out is not.
     pub fn owner_of(&self, key: &ObjectKey, webhook: &Webhook) -> Option<Arc<Set>> {
         let set = ObjectKey::new(Kind::ProjectWebhookSet, &key.namespace, &webhook.controller()?.name);
         self.sets.get(&set).filter(|set| set.owns(webhook))
     }
 
-    /// Returns the ProjectWebhooks that are named like children of a Set, whether or not the Set owns them. The map's
-    /// key is the project ID in the name.
+    /// Returns the ProjectWebhooks that are named like children of a Set, as `<set>-<project ID>`, whether or not the
+    /// Set owns them. The map's key is the project ID in the name.
     pub fn named_as_children_of(&self, set: &ObjectKey) -> BTreeMap<u64, Arc<Webhook>> {
         let by_project_id = |(key, webhook): (ObjectKey, Arc<Webhook>)| {
             let (set_name, project_id) = sets::parse_child_name(&key.name)?;
@@ -338,8 +345,8 @@ impl Cache {
         [webhooks, sets].concat()
     }
 
-    /// Returns the connections and webhooks that have `index_key` and take their Secrets and ConfigMaps from
-    /// `namespace`. The limit applies to each index lookup, and not to the total.
+    /// Returns the connections and webhooks that are indexed under `index_key` and take their Secrets and ConfigMaps
+    /// from `namespace`. The limit applies to each index lookup, and not to the total.
     fn readers(&self, index_key: &IndexKey, namespace: &str, limit: usize) -> Vec<ObjectKey> {
         let mut readers = self.connections.find(index_key, Some(namespace), limit);
         if namespace == self.operator_namespace {
@@ -357,7 +364,8 @@ mod tests {
     use super::*;
     use crate::controller::cache::from_json;
 
-    /// Caches a connection that grants everything, removes it, and returns whether its grants still apply.
+    /// Caches a ClusterGitLabConnection that lets every namespace touch every project, removes it, and returns whether
+    /// a webhook still has that permission.
     fn is_permitted_after_removal(deleted_at_version: Option<u64>) -> bool {
         let cache = Cache::new("home");
         let key = ObjectKey::new(Kind::ClusterGitLabConnection, "", "default");

@@ -16,7 +16,7 @@ use crate::engine::{ImportSource, SyncError};
 use crate::gitlab::Address;
 
 /// A `Connection` is a GitLabConnection or a ClusterGitLabConnection. Both use the cluster kind's spec type, which only
-/// adds the grants.
+/// adds `grants`, the rules on which namespaces may use the connection for which GitLab paths.
 pub type Connection = Object<api::ClusterGitLabConnectionSpec>;
 /// A `Webhook` is a ProjectWebhook, a GroupWebhook or a SystemWebhook.
 pub type Webhook = Object<api::WebhookSpec>;
@@ -55,8 +55,8 @@ pub struct Object<Spec: ResourceSpec> {
     pub owners: Box<[OwnerReference]>,
     pub labels: CompactMap,
     pub annotations: CompactMap,
-    /// The spec is an error if it could not be parsed. The object is cached all the same, so that its status can say
-    /// so.
+    /// This field holds an error if the spec could not be parsed. The object is cached all the same, so that its status
+    /// can report that error.
     pub spec: Result<Spec, SyncError>,
     /// The status is in an `Arc` so that successive versions of an object share one copy while it does not change.
     pub status: Arc<Spec::Status>,
@@ -151,8 +151,9 @@ impl Connection {
     }
 }
 
-/// At most this many entries are read from the end of a `glhook.dev/placements` annotation. Each unfinished move of a
-/// hook leaves one entry, and no realistic series of moves leaves this many.
+/// The annotation `glhook.dev/placements` lists the projects and groups where a webhook may have a hook, and only this
+/// many entries are read from its end. Each unfinished move of the hook to another of them leaves one entry, and no
+/// realistic series of moves leaves this many.
 const MAX_PLACEMENTS: usize = 32;
 
 /// A `HookListKey` identifies the list of hooks of one project or group on one GitLab.
@@ -164,9 +165,9 @@ pub struct HookListKey<'a> {
 }
 
 impl Webhook {
-    /// Returns the GitLab hook list that contains this webhook's hook, if a routine check can go by that list alone. It
-    /// cannot for a project hook with custom headers or URL variables, because GitLab leaves those out of a project's
-    /// list. A suspended webhook is not checked, so it has no such list either.
+    /// Identifies the list of a project's or group's hooks that contains this webhook's hook, if the periodic check for
+    /// drift can go by that list alone. It cannot for a project hook with custom headers or URL variables, because
+    /// GitLab leaves those out of a project's list. A suspended webhook is not checked, so it has no such list either.
     pub fn shareable_list<'a>(&self, status: &'a api::WebhookStatus) -> Option<HookListKey<'a>> {
         let settings = &self.spec.as_ref().ok()?.settings;
         let placement = status.placement.as_ref()?;
@@ -185,15 +186,15 @@ impl Webhook {
         Some(self.spec.as_ref().ok()?.connection_ref.clone().unwrap_or_default())
     }
 
-    /// Returns whether the webhook's reconcile-request annotation has a value that `status` does not yet show as
-    /// handled.
+    /// Returns whether somebody has asked for a reconcile, by setting the annotation
+    /// `glhook.dev/reconcile-requested-at` to a value that `status` does not yet show as handled.
     pub fn has_unhandled_request(&self, status: &api::WebhookStatus) -> bool {
         let request = self.annotation(api::RECONCILE_REQUESTED_AT);
         request.is_some() && request != status.last_handled_reconcile_at.as_deref()
     }
 
-    /// Returns which existing hook the webhook was imported from, going by its name and its `glhook.dev/imported-from`
-    /// annotation.
+    /// Returns which existing GitLab hook `glhook import` made this webhook's manifest from, going by the webhook's
+    /// name and its `glhook.dev/imported-from` annotation.
     pub fn import_source(&self) -> Result<ImportSource, SyncError> {
         let spec = self.spec.as_ref().map_err(Clone::clone)?;
         ImportSource::of(&self.name, self.annotation(api::IMPORTED_FROM), spec)
@@ -215,8 +216,9 @@ impl Webhook {
         self.controlling_set().is_some()
     }
 
-    /// Returns the URL of the GitLab that a Set's child took its project ID from. A child that 0.1.0 created has no
-    /// annotation for that, so the GitLab that holds its hook is returned.
+    /// Returns the URL of the GitLab that a Set's child took its project ID from, which is in its
+    /// `glhook.dev/gitlab-url` annotation. A child that glhook 0.1.0 created lacks that annotation, so the GitLab that
+    /// holds its hook is returned.
     pub fn source_gitlab_url(&self) -> Option<String> {
         if let Some(gitlab_url) = self.annotation(api::GITLAB_URL) {
             return Some(gitlab_url.into());
@@ -225,9 +227,9 @@ impl Webhook {
         Some(placement.gitlab_url)
     }
 
-    /// Returns the placements in the `glhook.dev/placements` annotation, which are the projects or groups where this
-    /// webhook may have a hook. An annotation that cannot be parsed counts as empty. `docs/stored-formats.md` describes
-    /// the format.
+    /// Returns the projects or groups where this webhook may have a hook, as its `glhook.dev/placements` annotation
+    /// records them. An annotation that cannot be parsed counts as empty. `docs/stored-formats.md` describes the
+    /// format.
     pub fn recorded_placements(&self) -> Vec<Placement> {
         let parsed = self.annotation(api::PLACEMENTS).and_then(|json| serde_json::from_str(json).ok());
         let mut placements: Vec<_> = parsed.unwrap_or_default();
@@ -237,8 +239,8 @@ impl Webhook {
 }
 
 impl Set {
-    /// Returns the Argo CD or Flux kind that the Set's `deployedBy` reads. A Set that is suspended or being deleted
-    /// reads none.
+    /// Returns the Argo CD or Flux kind that the Set reads if it has `deployedBy`, which selects the projects that
+    /// objects of that kind deploy from. A Set that is suspended or being deleted reads none.
     pub fn gitops_kind(&self) -> Option<GitOpsKind> {
         let spec = self.spec.as_ref().ok()?;
         if spec.suspend || self.is_deleting() {

@@ -27,11 +27,11 @@ pub struct ValueObject {
 pub enum CachedValues {
     #[default]
     Unread,
-    /// The fetch succeeded. Each data key that some spec referred to at that time maps to its value, or to the reason
-    /// why it has none. No other data key is kept in memory.
+    /// The Secret or ConfigMap has been fetched. Each data key that some spec referred to at that time maps to its
+    /// value, or to the reason why it has none. No other data key is kept in memory.
     Read(BTreeMap<String, Result<SecretString, SyncError>>),
-    /// The fetch failed. All readers get this error until the back-off ends, so that they do not each call the API
-    /// server.
+    /// The Secret or ConfigMap could not be fetched. All reconciles that read it get this error until the back-off
+    /// ends, so that they do not each call the API server.
     Unreadable(SyncError, Retry),
 }
 

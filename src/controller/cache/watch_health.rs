@@ -10,7 +10,7 @@ use parking_lot::RwLock;
 use crate::api::Kind;
 use crate::controller::key::ObjectKey;
 
-/// A `WatchScope` is a group of watches whose health is tracked together.
+/// A `WatchScope` is a group of watches whose health is tracked together, such as all those on one namespace.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum WatchScope {
     AllNamespaces,
@@ -65,15 +65,16 @@ impl SyncState {
 /// `ExtraWatches` says which watches an object relies on besides those of its own namespace.
 #[derive(Clone, Copy, Default)]
 pub struct ExtraWatches {
-    /// The object is a ClusterGitLabConnection or uses one, so it cannot be reconciled while a watch of the cluster
-    /// scope is refused.
+    /// The object is a ClusterGitLabConnection or uses one, so it cannot be reconciled while the API server refuses a
+    /// watch that those connections need.
     pub cluster_connection: bool,
-    /// The object prunes unmanaged hooks. It must first know of every object, in any namespace, that could adopt one of
-    /// those hooks.
+    /// The object has `pruneUnmanaged`, so it deletes hooks that no object manages. It must first know of every object,
+    /// in any namespace, that could adopt one of those hooks.
     pub all_namespaces: bool,
 }
 
-/// `StatesByKind` holds the state of each watch in one scope, by the name of the watched kind.
+/// `StatesByKind` holds the state of each watch in one [`WatchScope`], such as a namespace, by the name of the watched
+/// kind.
 type StatesByKind = BTreeMap<String, SyncState>;
 
 #[derive(Default)]
@@ -108,7 +109,7 @@ impl WatchHealth {
     }
 
     /// Returns the name of each watched namespace, or `*` for all namespaces, with whether all of its watches work. No
-    /// namespace counts as working while a watch of the cluster scope is still starting.
+    /// namespace counts as working while a watch that ClusterGitLabConnections need is still starting.
     pub fn namespaces(&self) -> Vec<(String, bool)> {
         let scopes = self.0.read();
         let is_cluster_starting = scopes.get(&WatchScope::Cluster).is_some_and(is_any_starting);
@@ -135,9 +136,9 @@ fn own_namespace_has_synced(states: &StatesByKind, kind: Kind) -> bool {
     is_usable(kind.into()) && is_usable(Kind::GitLabConnection.into()) && is_usable("Secret")
 }
 
-/// Returns whether the watches of the cluster scope let an object be reconciled. Every object waits for their first
-/// lists, because even one with a GitLabConnection of its own may have an earlier hook to remove through a
-/// ClusterGitLabConnection. A refused watch holds up only the objects that use a ClusterGitLabConnection.
+/// Returns whether the watches that ClusterGitLabConnections need let an object be reconciled. Every object waits for
+/// their first lists, because even one with a GitLabConnection of its own may have an earlier hook to remove through a
+/// ClusterGitLabConnection. A watch that the API server refuses holds up only the objects that use such a connection.
 fn cluster_scope_has_synced(states: &StatesByKind, extra: ExtraWatches) -> bool {
     states.values().all(|state| match state {
         SyncState::Starting => false,
@@ -147,7 +148,7 @@ fn cluster_scope_has_synced(states: &StatesByKind, extra: ExtraWatches) -> bool 
 }
 
 /// Returns whether a watch counts as working for readiness and metrics. A refused watch on SystemWebhooks does count,
-/// because the CRDs and roles of 0.1.0 lack that kind, and the operator must still run with them.
+/// because the CRDs and roles of glhook 0.1.0 lack that kind, and the operator must still run with them.
 fn is_healthy(kind: &str, state: SyncState) -> bool {
     match state {
         SyncState::Current => true,
