@@ -28,7 +28,7 @@ pub enum ApiServerError {
     #[error("no reply in time")]
     TimedOut,
     /// The call failed without a status: the connection broke, the reply was unreadable, or the write was not sent
-    /// because this replica has lost the Lease.
+    /// because this replica has lost its leader-election Lease.
     #[error("{0}")]
     Other(String),
 }

@@ -2,7 +2,7 @@
 //!
 //! This does the job of controller-runtime's event handlers, or of `owns` and `watches` on kube's `Controller`. That
 //! `Controller` is not used, because it has a single concurrency limit and no priorities, and because it spawns each
-//! reconcile as a task, which the simulation could not pause or kill.
+//! reconcile as a task, which glhook's simulation tests could not pause or kill.
 
 use std::time::Duration;
 
@@ -12,8 +12,8 @@ use crate::controller::key::{ObjectKey, Task};
 use crate::controller::queue::{Cause, QueueSender};
 use crate::engine::sets;
 
-/// After a child changes, its Set waits this long for each project that it matches before it counts its children again.
-/// A recount takes time and a status write, so a large Set recounts less often.
+/// After a child changes, its Set waits this long for each project that it matches, and then counts its children again
+/// to update its status. A recount takes time and a status write, so a large Set recounts less often.
 const RECOUNT_DELAY_PER_CHILD: Duration = Duration::from_millis(2);
 const SHORTEST_RECOUNT_DELAY: Duration = Duration::from_millis(500);
 const LONGEST_RECOUNT_DELAY: Duration = Duration::from_secs(60);
@@ -51,8 +51,8 @@ impl Enqueuer<'_> {
         }
     }
 
-    /// Returns how long a Set waits before it counts its children again. Any other kind of object gets the shortest
-    /// delay.
+    /// Returns how long a Set waits before it counts its children again for its status. Any other kind of object gets
+    /// the shortest delay.
     fn recount_delay(self, set: &ObjectKey) -> Duration {
         let children = self.cache.sets.get(set).and_then(|set| u32::try_from(set.status.matched).ok());
         let delay = RECOUNT_DELAY_PER_CHILD * children.unwrap_or_default();
@@ -67,8 +67,8 @@ impl Enqueuer<'_> {
         }
     }
 
-    /// Enqueues the connections and webhooks that refer to a changed Secret or ConfigMap, and the users of those
-    /// connections.
+    /// Enqueues the connections and webhooks that refer to a changed Secret or ConfigMap, and the webhooks and Sets
+    /// that may use those connections.
     pub fn readers_of(self, source: &ValueObject) {
         for reader in self.cache.readers_of(source) {
             if reader.kind.is_connection() {
@@ -80,7 +80,8 @@ impl Enqueuer<'_> {
     }
 
     /// Enqueues the objects that read the Argo CD or Flux object `name`, which has changed. For a Receiver those are
-    /// the webhooks that refer to it. For another kind they are all the Sets that use the watch.
+    /// the webhooks that refer to it. For another kind they are all the Sets in the namespace that select their
+    /// projects by objects of that kind.
     pub fn readers_of_gitops_object(self, gitops_watch: &GitOpsWatch, name: &str) {
         let GitOpsWatch { kind, namespace } = gitops_watch;
         if *kind == GitOpsKind::Receiver {
@@ -94,8 +95,8 @@ impl Enqueuer<'_> {
         }
     }
 
-    /// Enqueues a webhook, and makes that reconcile list the hooks of its project or group in GitLab even if no check
-    /// is due.
+    /// Enqueues a webhook, and makes that reconcile list the hooks of its project or group in GitLab even if its
+    /// periodic check for drift is not due yet.
     pub fn for_early_check(self, key: ObjectKey) {
         self.cache.checks.request_early_check(&key);
         self.queue.enqueue(Task::Reconcile(key));
@@ -108,8 +109,9 @@ impl Enqueuer<'_> {
         }
     }
 
-    /// Enqueues an object with no delay. A webhook with a pending change joins the fair-queuing flow of that change's
-    /// cause.
+    /// Enqueues an object with no delay. A webhook with a change that its status does not reflect yet is queued under
+    /// the cause of that change, such as an edit or a deletion, so that the queue can share the workers fairly among
+    /// causes.
     fn one(self, key: ObjectKey) {
         let webhook = self.cache.webhooks.get(&key);
         match webhook.as_deref().and_then(pending_cause) {
@@ -120,7 +122,7 @@ impl Enqueuer<'_> {
 }
 
 /// Returns what caused the change to a webhook that its status does not reflect yet. `None` means that the status is up
-/// to date with both the spec and the reconcile-request annotation.
+/// to date with both the spec and any request for a reconcile in the annotation `glhook.dev/reconcile-requested-at`.
 fn pending_cause(webhook: &Webhook) -> Option<Cause<'_>> {
     if webhook.has_current_status() && !webhook.has_unhandled_request(&webhook.status) {
         return None;

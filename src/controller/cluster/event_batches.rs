@@ -8,9 +8,9 @@ use tokio::time::Instant;
 
 use super::event_target::ObjectRef;
 
-/// A batch of Events is closed and published once nothing has been added to it for this long.
+/// A batch of Events from a Set's children is published as one Event once nothing has been added to it for this long.
 const QUIET_PERIOD: Duration = Duration::from_secs(5);
-/// A batch of Events is closed and published at this age, even if Events are still being added to it.
+/// A batch of Events from a Set's children is published as one Event at this age, even if more are still being added.
 const MAX_BATCH_AGE: Duration = Duration::from_secs(300);
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -19,7 +19,8 @@ pub enum EventType {
     Warning,
 }
 
-/// An `EventKey` is an Event's object, type and reason. Children's Events with equal keys go into the same batch.
+/// An `EventKey` is an Event's object, type and reason. The Events of a Set's children are merged into one if their
+/// keys are equal.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct EventKey {
     pub regarding: ObjectRef,
@@ -27,7 +28,7 @@ pub struct EventKey {
     pub reason: String,
 }
 
-/// A `MergedEvent` is the single Event that stands for a closed batch.
+/// A `MergedEvent` is the single Event that is recorded on a Set in place of a batch of its children's Events.
 pub struct MergedEvent {
     pub event_key: EventKey,
     pub note: String,
@@ -56,8 +57,8 @@ impl Batch {
 pub struct Batches(BTreeMap<EventKey, Batch>);
 
 impl Batches {
-    /// Counts a child's Event in the batch for `event_key`, and opens that batch if necessary. Only the first note of a
-    /// batch is kept.
+    /// Counts an Event of a Set's child in the batch for `event_key`, and opens that batch if necessary. The batch
+    /// becomes one Event on the Set, and keeps only its first note.
     pub fn add(&mut self, event_key: EventKey, child: &str, note: &str, now: Instant) {
         let new = || Batch { first_note: format!("{child}: {note}"), count: 0, first_added: now, last_added: now };
         let batch = self.0.entry(event_key).or_insert_with(new);
@@ -65,14 +66,14 @@ impl Batches {
         batch.last_added = now;
     }
 
-    /// Removes the batches that have been quiet for long enough or have reached their maximum age, and returns one
-    /// Event for each.
+    /// Removes the batches of Events that have had no addition for long enough or have reached their maximum age, and
+    /// returns one merged Event for each.
     pub fn close_due(&mut self, now: Instant) -> Vec<MergedEvent> {
         let due = self.0.extract_if(.., |_, batch| now >= batch.closes_at());
         due.map(|(event_key, batch)| batch.merge(event_key)).collect()
     }
 
-    /// Removes all batches, and returns one Event for each.
+    /// Removes all batches of Events, whether or not they are due, and returns one merged Event for each.
     pub fn close_all(&mut self) -> Vec<MergedEvent> {
         let all = std::mem::take(&mut self.0);
         all.into_iter().map(|(event_key, batch)| batch.merge(event_key)).collect()

@@ -32,9 +32,9 @@ const QUEUE_CAPACITY: usize = 4096;
 const RESERVED_FOR_WARNINGS: usize = QUEUE_CAPACITY / 4;
 /// Only this many Events are sent at a time, so that they do not compete with the operator's more important writes.
 const WRITERS: usize = 2;
-/// A warning is sent up to this many times if the API server fails. A normal Event is sent only once.
+/// A Warning Event is sent up to this many times if the API server fails. A Normal one is sent only once.
 const TRIES_FOR_WARNINGS: u32 = 3;
-/// The batches of children's Events are examined this often, to publish those that are due.
+/// The Events of a Set's children are merged in batches, which are examined this often to publish those that are due.
 const BATCH_TICK: Duration = Duration::from_secs(1);
 /// The API server limits an Event's `note` to this many bytes.
 const MAX_NOTE_LENGTH: usize = 1024;
@@ -97,7 +97,8 @@ impl Events {
         let _ = self.queue.try_send(pending);
     }
 
-    /// Queues each batch of children's Events when it becomes due. This function never returns.
+    /// Queues one merged Event on a Set whenever a batch of its children's Events becomes due. This function never
+    /// returns.
     pub async fn send_batches(&self) {
         loop {
             sleep(BATCH_TICK).await;
@@ -113,12 +114,12 @@ impl Events {
         }
     }
 
-    /// Queues all open batches of Events, and waits until the publisher has taken every Event from the queue. The last
-    /// few requests may still be in flight when this returns.
+    /// Queues the Events of Sets' children that are still held back for merging, and waits until the publisher has
+    /// taken every Event from the queue. The last few requests may still be in flight when this returns.
     pub async fn flush(&self) {
         let open = self.batches.lock().close_all();
         self.send_merged(open);
-        // The queue's whole capacity can be reserved only when the queue is empty.
+        // This waits for the Event queue to drain, since its whole capacity can be reserved only when it is empty.
         let _ = self.queue.reserve_many(QUEUE_CAPACITY).await;
     }
 }

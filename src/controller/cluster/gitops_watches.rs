@@ -19,13 +19,14 @@ use crate::controller::environment::Environment;
 use crate::engine::argocd_flux_objects::GitOpsSummary;
 use crate::engine::{Reason, SyncError};
 
-/// GitOps objects are listed in small pages, because the status of an Argo CD Application names every resource that it
-/// deploys, and so can be large.
+/// Argo CD and Flux objects are listed in small pages, because the status of an Argo CD Application names every
+/// resource that it deploys, and so can be large.
 const PAGE_SIZE: u32 = 50;
-/// A GitOps watch checks this often whether any Set or webhook still needs it.
+/// A watch on Argo CD or Flux objects checks this often whether any Set or webhook still needs it.
 const USAGE_CHECK_INTERVAL: Duration = Duration::from_secs(30);
 
-/// Starts each GitOps watch that a reconcile requests, and drives all that are running. This function never returns.
+/// Starts each watch on Argo CD or Flux objects that a reconcile requests, and drives all that are running. This
+/// function never returns.
 pub async fn run_on_demand(env: &Environment, enqueuer: Enqueuer<'_>) {
     let mut watches = FuturesUnordered::new();
     loop {
@@ -41,7 +42,8 @@ pub async fn run_on_demand(env: &Environment, enqueuer: Enqueuer<'_>) {
     }
 }
 
-/// Runs one GitOps watch until no Set or webhook needs it, and then drops its objects from the cache.
+/// Runs one watch on Argo CD or Flux objects until no Set or webhook needs it, and then drops its objects from the
+/// cache.
 async fn watch_while_needed(env: &Environment, enqueuer: Enqueuer<'_>, gitops_watch: GitOpsWatch) {
     let mut handler = EventHandler { enqueuer, gitops_watch: &gitops_watch, listed: GitOpsSummaries::new() };
     let api = dynamic_api(&env.api_server, &gitops_watch.kind.resource(), Some(&gitops_watch.namespace));
@@ -59,8 +61,8 @@ async fn watch_while_needed(env: &Environment, enqueuer: Enqueuer<'_>, gitops_wa
     enqueuer.cache.gitops.forget(&gitops_watch);
 }
 
-/// An `EventHandler` applies the events of one GitOps watch to the cache, and enqueues the Sets and webhooks that they
-/// affect.
+/// An `EventHandler` applies the events of one watch on Argo CD or Flux objects to the cache, and enqueues the Sets and
+/// webhooks that they affect.
 struct EventHandler<'a> {
     enqueuer: Enqueuer<'a>,
     gitops_watch: &'a GitOpsWatch,
@@ -109,7 +111,8 @@ impl EventHandler<'_> {
     }
 }
 
-/// Converts the failure of a GitOps watch into the error that the Sets and webhooks which need it show in their status.
+/// Converts the failure of a watch on Argo CD or Flux objects into the error that the Sets and webhooks which need it
+/// show in their status.
 fn watch_error(kind: GitOpsKind, error: &ApiServerError) -> SyncError {
     let resource = kind.resource();
     match error.code() {

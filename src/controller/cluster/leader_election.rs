@@ -30,19 +30,20 @@ use super::lease_names::{self, Leases, holder};
 use super::startup::Installation;
 use crate::controller::environment::Clock;
 
-/// A new leader keeps renewing the Leases that it inherited from replicas of 0.1.0 for this many lease durations. By
-/// default that is ten minutes, which is when a Deployment gives up on a rollout.
+/// A new leader keeps renewing the Leases that it took over from replicas of glhook 0.1.0 for this many lease
+/// durations. By default that is ten minutes, which is when a Deployment gives up on a rollout.
 const DURATIONS_IN_A_ROLLOUT: u32 = 40;
 /// At shutdown, the leader spends at most this long on releasing its Leases.
 const RELEASE_DEADLINE: Duration = Duration::from_secs(2);
 
 pub struct LeaderElector {
     leases: Api<Lease>,
-    /// This is the name of the Lease from `--lease-name`, which the leader holds besides the Lease of its shard.
+    /// This is the name of the Lease from `--lease-name`. The leader holds it besides `shard_lease`, which is named
+    /// after the operator's `--owner-id`, `--namespace` and `--selector`.
     shared_lease: Option<String>,
     shard_lease: String,
-    /// These Leases were held by replicas of 0.1.0. The leader holds them too during a rollout, so that no old replica
-    /// leads beside it.
+    /// These Leases were held by replicas of glhook 0.1.0. The leader holds them too during a rollout, so that no old
+    /// replica leads beside it.
     inherited_leases: Mutex<BTreeSet<String>>,
     /// This replica writes this string into a Lease as its `holderIdentity`.
     identity: String,
@@ -64,12 +65,14 @@ impl LeaderElector {
         }
     }
 
-    /// Returns the name of the shard's Lease, by which logs and metrics identify this election.
+    /// Returns the name by which logs and metrics identify this election. It is that of the Lease which all replicas
+    /// with the same `--owner-id`, `--namespace` and `--selector` compete for.
     pub fn name(&self) -> &str {
         &self.shard_lease
     }
 
-    /// Waits until this replica holds all of its Leases, and returns the fence that allows its writes.
+    /// Waits until this replica holds all of its Leases, and returns a [`Fence`] with the time until which it may write
+    /// to Kubernetes and GitLab.
     pub async fn acquire(&self) -> Fence {
         let mut observer = LeaseObserver::default();
         let mut may_list = true;
@@ -92,8 +95,9 @@ impl LeaderElector {
         }
     }
 
-    /// Keeps renewing the Leases, and moves the fence's deadline forward after each renewal. Closes the fence and
-    /// returns when another replica has taken a Lease, or when no renewal has succeeded in time.
+    /// Keeps renewing the Leases, and after each renewal extends the time in `fence` until which this replica may
+    /// write. When another replica has taken a Lease, or no renewal has succeeded in time, this forbids further writes
+    /// and returns.
     pub async fn hold(&self, fence: &Fence) {
         let Fence::OpenUntil(open_until) = fence else { return };
         let rollout_ends = Instant::now() + self.duration * DURATIONS_IN_A_ROLLOUT;
@@ -104,8 +108,8 @@ impl LeaderElector {
             let deadline = *open_until.lock();
             let last_renewal = deadline - self.renew_deadline();
             match timeout_at(deadline, self.renew(last_renewal)).await {
-                // A renewal that is seen only after the deadline, as by a process that was frozen, must not reopen the
-                // fence.
+                // Once this replica's time to write has run out, a renewal of the Leases that is seen only afterwards,
+                // as by a process that was frozen, must not allow writes again.
                 Ok(Some(started)) if fence.is_open() => *open_until.lock() = started + self.renew_deadline(),
                 _ => break,
             }
@@ -160,7 +164,7 @@ impl LeaderElector {
         }
     }
 
-    /// Returns how long the leader may go on writing after it has started a renewal that succeeds.
+    /// Returns how long the leader may go on writing after it has started a renewal of its Leases that succeeds.
     fn renew_deadline(&self) -> Duration {
         self.duration * 2 / 3
     }
@@ -185,7 +189,8 @@ impl LeaderElector {
         let names = self.names();
         let now = Instant::now();
         let existing = || names.iter().filter_map(|name| found.get_key_value(name));
-        // Every Lease is observed before any is tested, so that they all expire in parallel and not one after another.
+        // The wait for each Lease to expire is started before any is tested, so that they all expire in parallel and
+        // not one after another.
         for (name, lease) in existing() {
             observer.observe(name, lease, now);
         }
@@ -200,9 +205,9 @@ impl LeaderElector {
 
     /// Reads the Leases that this replica must hold.
     ///
-    /// With `--lease-name`, all the Leases in the operator's namespace are listed, and the set of those inherited from
-    /// replicas of 0.1.0 is updated. If RBAC forbids that list, `may_list` is cleared, and from then on the Leases are
-    /// read by name.
+    /// With `--lease-name`, all the Leases in the operator's namespace are listed, to update the set of those that must
+    /// be taken over from replicas of glhook 0.1.0. If RBAC forbids that list, `may_list` is cleared, and from then on
+    /// the Leases are read by name.
     async fn read_all(&self, may_list: &mut bool) -> Result<Leases, ApiServerError> {
         if *may_list && let Some(shared_lease) = &self.shared_lease {
             match self.leases.list(&ListParams::default()).await.map_err(ApiServerError::from) {

@@ -1,8 +1,8 @@
 //! Which Leases a replica must hold in order to lead. This file does no I/O.
 //!
-//! The leader always holds the Lease of its shard, whose name is a hash of the owner ID, the watched namespaces and the
-//! selector. With `--lease-name` it also holds that shared Lease, so that replicas exclude each other even while a
-//! rollout changes those flags.
+//! Replicas that have the same `--owner-id`, `--namespace` and `--selector` handle the same objects, and form a shard.
+//! The leader always holds its shard's Lease, whose name is a hash of those three. With `--lease-name` it also holds
+//! that shared Lease, so that replicas exclude each other even while a rollout changes those flags.
 //!
 //! Release 0.1.0 knows only shard Leases. So a newer replica also takes ("inherits") the shard Leases that it sees
 //! replicas of 0.1.0 hold, and keeps them for as long as a rollout can take.
@@ -15,17 +15,17 @@ use sha2::{Digest, Sha256};
 use crate::engine::OwnerId;
 
 const SHARD_LEASE_PREFIX: &str = "glhook-";
-/// The name of a shard's Lease ends in this many hex digits.
+/// A Lease that is named after a hash of the operator's flags has this many hex digits of the hash in its name.
 const DIGITS_IN_NAME: usize = 10;
-/// The holder identity of a replica of 0.1.0 ends in this many hex digits. Later releases use twice as many, which is
-/// how the two are told apart.
+/// The holder identity of a replica of glhook 0.1.0 ends in this many hex digits. Later releases use twice as many,
+/// which is how the two are told apart.
 const DIGITS_IN_OLD_IDENTITY: usize = 8;
 
 /// `Leases` maps the name of each Lease to the Lease.
 pub type Leases = BTreeMap<String, Lease>;
 
-/// Returns the name of a shard's Lease. The name must never change, because replicas of different releases meet in a
-/// rollout.
+/// Returns the name of the Lease that all replicas with these values of `--owner-id`, `--namespace` and `--selector`
+/// compete for. The name must never change, because replicas of different releases meet in a rollout.
 pub fn shard_lease(owner: &OwnerId, namespaces: &[&str], selector: Option<&str>) -> String {
     let shard = format!("{owner}\n{}\n{}", namespaces.join(","), selector.unwrap_or_default());
     format!("{SHARD_LEASE_PREFIX}{:.DIGITS_IN_NAME$x}", Sha256::digest(shard))
@@ -49,7 +49,7 @@ fn is_shard_lease(name: &str) -> bool {
     name.strip_prefix(SHARD_LEASE_PREFIX).is_some_and(|hash| is_hex(hash, DIGITS_IN_NAME))
 }
 
-/// Returns whether a Lease's holder is a replica of 0.1.0 that this replica may be replacing. Every such replica
+/// Returns whether a Lease's holder is a replica of glhook 0.1.0 that this replica may be replacing. Every such replica
 /// counts, unless its host name shows that it is a pod of some other Deployment than `deployment`.
 fn is_predecessor(holder: &str, deployment: &str) -> bool {
     let Some((host, random)) = holder.rsplit_once('_') else { return false };
@@ -61,11 +61,12 @@ fn is_predecessor(holder: &str, deployment: &str) -> bool {
     is_hex(random, DIGITS_IN_OLD_IDENTITY) && (is_our_pod || !looks_like_a_pod)
 }
 
-/// Returns the names of the shard Leases to inherit from replicas of 0.1.0. `before` is the previous result, and
-/// `shared` is `--lease-name`, which the chart sets to the Deployment's name.
+/// Returns the names of the Leases to inherit from replicas of glhook 0.1.0, which the leader must hold too so that no
+/// old replica leads beside it. `before` is the previous result, and `shared` is `--lease-name`, which the chart sets
+/// to the Deployment's name.
 ///
 /// A Lease is inherited once a replica of 0.1.0 is seen to hold it. It then stays inherited while it has no holder, or
-/// has the same holder as the shared Lease.
+/// has the same holder as the Lease `shared`.
 pub fn inherited(before: &BTreeSet<String>, leases: &Leases, shared: &str) -> BTreeSet<String> {
     let leader = leases.get(shared).and_then(holder);
     let is_inherited = |name: &str, lease: &Lease| match holder(lease) {
@@ -90,7 +91,7 @@ mod tests {
         serde_json::from_value(json!({"metadata": {"resourceVersion": "1"}, "spec": spec})).unwrap()
     }
 
-    /// Replicas of different releases meet in a rollout, so the name of a shard's Lease must never change.
+    /// Replicas of different releases meet in a rollout, so the same flags must always give the same Lease name.
     #[test]
     fn a_shards_lease_has_its_released_name() {
         assert_eq!(shard_lease(&"sim".parse().unwrap(), &["a", "b"], None), "glhook-226b600d4c");

@@ -28,8 +28,8 @@ pub struct ObjectClient<'a> {
     pub cache: &'a Cache,
     pub enqueuer: Enqueuer<'a>,
     pub fence: Fence,
-    /// The label selector from `--selector` picks the webhooks and Sets of this shard. It does not apply to
-    /// connections.
+    /// The label selector from `--selector` picks the webhooks and Sets that this operator handles. It does not apply
+    /// to connections.
     pub selector: Option<&'a str>,
 }
 
@@ -61,8 +61,8 @@ impl ObjectClient<'_> {
         self.write(key, self.api(key).patch_status(&key.name, &patch_params(), &patch)).await
     }
 
-    /// Creates a Set's child, and records it in the cache's expectations. The object itself reaches the cache only
-    /// through the watch.
+    /// Creates a Set's child, and records its UID so that its first reconcile knows that nothing has been sent to
+    /// GitLab for it. The object itself reaches the cache only through the watch.
     pub async fn create(&self, key: &ObjectKey, object: Value) -> Result<(), ApiServerError> {
         let object: DynamicObject = serde_json::from_value(object).map_err(kube::Error::SerdeError)?;
         let params = PostParams { field_manager: Some(FIELD_MANAGER.into()), ..PostParams::default() };
@@ -97,7 +97,7 @@ impl ObjectClient<'_> {
     }
 
     /// Reads an object from the API server, so that no lag of the watch matters, and updates the cache with the result.
-    /// Returns `None` if the object is gone, or no longer matches this shard's selector.
+    /// Returns `None` if the object is gone, or no longer matches the operator's `--selector`.
     pub async fn read_again<Spec: CachedSpec>(
         &self,
         key: &ObjectKey,
@@ -109,14 +109,15 @@ impl ObjectClient<'_> {
             self.cache.refresh(key, object);
         } else if let Some(cached) = cached {
             self.cache.remove::<Spec>(key, cached.version());
-            // The removal is enqueued here because the watch may never report it. If the watch misses the deletion, its
-            // next list is compared with a cache that no longer has the object.
+            // The objects that this deletion affects are enqueued here, because the watch may never report it. If the
+            // watch misses the deletion, its next list is compared with a cache that no longer has the object.
             self.enqueuer.on_change(key, ChangeKind::Edit);
         }
         Ok(found)
     }
 
-    /// Reads an object from the API server, whether or not it matches this shard's selector. The cache is not updated.
+    /// Reads an object from the API server, whether or not it matches the operator's `--selector`. The cache is not
+    /// updated.
     pub async fn read_in_any_shard<Spec: CachedSpec>(
         &self,
         key: &ObjectKey,
@@ -134,8 +135,9 @@ impl ObjectClient<'_> {
         Ok(list.items.pop().map(|decoded| decoded.object))
     }
 
-    /// Lists a Set's children in all shards, and returns those that the cache lacks or has an older version of, by
-    /// project ID. A child here is any ProjectWebhook that has the Set's label and is named like one of its children.
+    /// Lists a Set's children, whether or not they match the operator's `--selector`, and returns those that the cache
+    /// lacks or has an older version of, by project ID. A child here is any ProjectWebhook whose `glhook.dev/set` label
+    /// names the Set, and that is named like one of its children.
     pub async fn list_uncached_children(&self, set: &ObjectKey) -> Result<BTreeMap<u64, Arc<Webhook>>, ApiServerError> {
         let api: Api<Decoded<WebhookSpec>> =
             dynamic_api(self.client, &Kind::ProjectWebhook.resource(), set.namespace_if_any());

@@ -59,8 +59,8 @@ impl SecretReader<'_> {
             }
             Err(error) => Err(self.cache_error(&mut cached, error.into())),
         };
-        // The reading object may have been edited or deleted since its reconcile began. If nothing refers to this data
-        // key any more, the entry that was just cached must not stay in memory.
+        // The object that needs this Secret or ConfigMap may have been edited or deleted since its reconcile began. If
+        // nothing refers to this data key any more, the values that were just cached must not stay in memory.
         self.cache.evict_unless_referenced(&source, key);
         value
     }
@@ -75,8 +75,8 @@ impl SecretReader<'_> {
         CachedValues::Read(values)
     }
 
-    /// Caches the error of a failed fetch and lengthens its back-off. Returns the error, with the time until the next
-    /// fetch as its `retry_after`.
+    /// Caches the error of a failed fetch of a Secret or ConfigMap, and lengthens its back-off. Returns the error, with
+    /// the time until the next fetch as its `retry_after`.
     fn cache_error(&self, cached: &mut CachedValues, error: SyncError) -> SyncError {
         let mut retry = match cached {
             CachedValues::Unreadable(_, retry) => *retry,

@@ -1,5 +1,5 @@
 //! The checks at startup. They make sure that the CRDs and the RBAC permissions are in place, and find out the
-//! operator's namespace and owner ID.
+//! operator's namespace and the owner ID by which it recognises its own hooks in GitLab.
 
 use std::time::Duration;
 
@@ -25,8 +25,8 @@ const MAX_CONNECTION_ERRORS: u32 = 5;
 pub struct Installation {
     pub options: Options,
     pub env: Environment,
-    /// The owner ID tells this installation's hooks from those of others. It is `--owner-id`, or else the UID of the
-    /// namespace `kube-system`.
+    /// The owner ID is written into each hook's description, and tells this installation's hooks from those of others.
+    /// It is `--owner-id`, or else the UID of the namespace `kube-system`.
     pub owner: OwnerId,
     /// The operator's own namespace holds its Leases, and the Secrets of ClusterGitLabConnections.
     pub namespace: String,
@@ -53,8 +53,8 @@ impl Installation {
     }
 }
 
-/// Probes the watched namespaces until one passes. One is enough, because what it shows about the CRDs and the
-/// selectors holds for all of them.
+/// Tries to list the watched kinds in each watched namespace, until that works in one. One is enough, because what it
+/// shows about the CRDs and the label selectors holds for all of them.
 async fn check_watched_namespaces(env: &Environment, options: &Options) -> Result<()> {
     for namespace in options.watched_namespaces() {
         let Err(failed) = probe_namespace(env, options, namespace).await else { return Ok(()) };
@@ -107,8 +107,8 @@ impl ProbeError {
 }
 
 /// Checks that the kinds which the operator watches can be listed in one namespace, or in all for `None`.
-/// SystemWebhooks are left out, because the CRDs and roles of 0.1.0 lack them, and the operator must still start with
-/// those.
+/// SystemWebhooks are left out, because the CRDs and roles of glhook 0.1.0 lack them, and the operator must still start
+/// with those.
 async fn probe_namespace(env: &Environment, options: &Options, namespace: Option<&str>) -> Result<(), ProbeError> {
     for kind in [Kind::GitLabConnection, Kind::ProjectWebhook, Kind::GroupWebhook, Kind::ProjectWebhookSet] {
         probe(env, kind.resource(), namespace, options.selector.clone()).await?;
@@ -164,7 +164,8 @@ async fn retry_transient_errors<T>(
     }
 }
 
-/// Returns the UID of the namespace `kube-system`, which identifies the cluster and is the default owner ID.
+/// Returns the UID of the namespace `kube-system`, which identifies the cluster and is the default for `--owner-id`,
+/// the ID that marks hooks as this installation's.
 async fn cluster_id(env: &Environment) -> Result<OwnerId> {
     let namespaces = dynamic_api::<MetadataOnly>(&env.api_server, &core_resource("Namespace"), None);
     let namespace = retry_transient_errors(env, async || namespaces.get("kube-system").await).await?;

@@ -47,8 +47,8 @@ pub struct StatusWriter<'a> {
 
 impl StatusWriter<'_> {
     /// Writes `status` with `new_conditions` as its conditions, unless the object has that status already, and records
-    /// an Event for each notable transition of a condition. If the write fails, this returns when to reconcile the
-    /// object again.
+    /// an Event for each notable change of `Ready` or `Delivering`. If the write fails, this returns when to reconcile
+    /// the object again.
     pub async fn report<Spec: CachedSpec>(
         &self,
         key: &ObjectKey,

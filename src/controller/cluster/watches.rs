@@ -44,7 +44,7 @@ pub struct Watches<'a> {
 /// A `Watch` is a future that runs one watch, and never completes.
 type Watch<'a> = LocalBoxFuture<'a, ()>;
 
-/// A `WatchTarget` says which objects a watch covers, and under which scope its health is recorded.
+/// A `WatchTarget` says which objects a watch covers, and with which group of watches its health is tracked.
 #[derive(Clone)]
 struct WatchTarget<'a> {
     /// The namespace is `None` for a watch on all namespaces, or on a cluster-scoped kind.
@@ -69,7 +69,7 @@ impl<'a> Watches<'a> {
     }
 
     /// Returns the watches on one namespace, or on all for `None`. `--selector` applies only to webhooks and Sets,
-    /// because all shards share the connections.
+    /// because operators that divide those among themselves by label all use the same connections.
     fn namespace_scope_watches(self, namespace: Option<&'a str>) -> Vec<Watch<'a>> {
         let all = WatchTarget { namespace, selector: None, scope: WatchScope::of(namespace) };
         let shard = WatchTarget { selector: self.installation.options.selector.as_deref(), ..all.clone() };
@@ -171,8 +171,8 @@ impl<'a> Watches<'a> {
         })
     }
 
-    /// Watches the labels of Namespaces. A change enqueues every object in that namespace, since it can change which
-    /// grants apply there.
+    /// Watches the labels of Namespaces. A change enqueues every object in that namespace, since a
+    /// ClusterGitLabConnection can go by those labels to decide what the namespace may do in GitLab.
     fn namespaces(self, target: WatchTarget<'a>) -> Watch<'a> {
         let update = move |name: Option<String>, labels| {
             let name = name.unwrap_or_default();
@@ -191,7 +191,7 @@ impl<'a> Watches<'a> {
     }
 
     /// Builds a watch that passes its events to `handle`, and records its own health in the cache. Whenever that health
-    /// changes, the reconciles that were deferred for lack of a watch are enqueued again.
+    /// changes, the reconciles that were deferred because some watch had not synced are enqueued again.
     fn watch<K>(
         self,
         resource: ApiResource,
