@@ -1,4 +1,5 @@
-//! The reasons for which a task is enqueued. The reason decides which flow of the fair queue the task waits in.
+//! The reasons for which a task is enqueued. Tasks with the same reason and namespace wait in one line, called a flow,
+//! and the flows take turns at the workers.
 
 use crate::controller::hash::digest;
 use crate::fair_queue::{CauseKind, FlowKey};
@@ -17,7 +18,7 @@ pub enum Cause<'a> {
 }
 
 impl Cause<'_> {
-    /// Returns the fair-queuing flow for work that has this cause and is in `namespace`.
+    /// Returns the flow, or waiting line of the fair queue, for work that has this cause and is in `namespace`.
     ///
     /// Flows are grouped by the kind of cause first, and by namespace second. So when a Secret is rotated in 1,000
     /// namespaces, all that work together gets one share of the workers beside a user's edit, and not 1,000 shares.

@@ -14,9 +14,11 @@ use crate::controller::hash::{CheckOffset, InputHash};
 use crate::engine::SyncError;
 use crate::gitlab::Priority;
 
-/// A routine check may fail with a transient error this many times in a row before the object's status reports it.
+/// A periodic check for drift may fail with a transient error this many times in a row before the object's status
+/// reports it.
 pub const TOLERATED_FAILURES: u32 = 2;
-/// A check that an outage postpones waits about this long even if the outage has only just begun.
+/// A drift check that is postponed because GitLab is down waits about this long, even if the outage has only just
+/// begun.
 const SHORTEST_OUTAGE_WAIT: Duration = Duration::from_secs(10);
 
 /// A `Requeue` says when a task should run next, and at which priority. It corresponds to kube's `Action::requeue`.
@@ -40,8 +42,8 @@ impl Requeue {
     }
 }
 
-/// Returns the time until the object's next routine check. Each object is checked at a fixed offset within its
-/// interval. The offset is measured on the wall clock, so checks stay spread out when the operator restarts.
+/// Returns the time until an object's next periodic check for drift. Each object is checked at a fixed offset within
+/// its interval. The offset is measured on the wall clock, so checks stay spread out when the operator restarts.
 fn until_next_check(CheckOffset(offset): CheckOffset, interval: Duration, now: Timestamp) -> Duration {
     let period = interval.as_millis().max(1) as u64;
     let since_last_check = (now.as_millisecond().unsigned_abs() + offset % period) % period;
@@ -55,28 +57,29 @@ pub enum Schedule {
     /// The next reconcile calls GitLab, whatever its inputs are.
     #[default]
     Due,
-    /// No call is needed before the next routine check, which is at `until`.
+    /// No call to GitLab is needed before the next periodic check for drift, which is at `until`.
     Idle { inputs: InputHash, until: Instant },
-    /// A routine check that was due at `due` could not be made, and is tried again at `until`. The object's status
-    /// stays as it is meanwhile.
+    /// A drift check that was due at `due` could not be made, and is tried again at `until`. The object's status stays
+    /// as it is meanwhile.
     Postponed { inputs: InputHash, due: Instant, until: Instant, transient_failures: u32 },
-    /// The last call failed, and is retried with back-off. The retry keeps the priority of the failed call, so a failed
-    /// change still runs ahead of routine checks.
+    /// The last call to GitLab failed, and is retried with back-off. The retry keeps the priority of the failed call,
+    /// so a failed change still runs ahead of the periodic checks for drift.
     Retrying { inputs: InputHash, next: Requeue, failures: u32 },
 }
 
-/// A `Postponement` is the reason why a routine check could not be made.
+/// A `Postponement` is the reason why a periodic check for drift could not be made.
 #[derive(Clone, Copy, Debug)]
 pub enum Postponement {
     /// The object's whole connection to GitLab is down.
     Outage { since: Instant },
-    /// The check's own call failed with an error that may not recur. `asked` is the wait that the server asked for.
+    /// The drift check's own call to GitLab failed with an error that may not recur. `retry_after` is the wait that the
+    /// server asked for.
     Transient { retry_after: Option<Duration> },
 }
 
 impl Schedule {
     /// Returns the schedule of an object whose current inputs an earlier operator process has already applied. Such an
-    /// object needs no call before its next routine check.
+    /// object needs no call to GitLab before its next periodic check for drift.
     pub fn resumed(Attempt { inputs, offset, interval, .. }: Attempt, now: Now) -> Self {
         Self::Idle { inputs, until: now.instant + until_next_check(offset, interval, now.wall) }
     }
@@ -84,8 +87,8 @@ impl Schedule {
     /// Returns the priority of the call to GitLab that is due now, or `None` if no call is due.
     ///
     /// `pool_priority` is the priority of the worker pool that runs this reconcile. A watch event that changed nothing
-    /// can start a reconcile in the pool for changes just when a routine check is due. The result is then `None`, so
-    /// that the check is requeued to the pool for checks and does not occupy a worker for changes.
+    /// can start a reconcile in the pool for changes just when a periodic check for drift is due. The result is then
+    /// `None`, so that the check is requeued to the pool for checks and does not occupy a worker for changes.
     pub fn due(&self, current_inputs: InputHash, pool_priority: Priority, now: Now) -> Option<Priority> {
         if self.inputs() != Some(current_inputs) {
             return Some(Priority::Change);
@@ -98,7 +101,7 @@ impl Schedule {
         Some(next.priority)
     }
 
-    /// Returns the time and priority of the next call, or `None` if a call is due unconditionally.
+    /// Returns the time and priority of the object's next call to GitLab, or `None` if a call is due unconditionally.
     pub fn next(&self) -> Option<Requeue> {
         match *self {
             Self::Due => None,
@@ -107,8 +110,8 @@ impl Schedule {
         }
     }
 
-    /// Schedules the next call after one has finished. An error is retried with back-off, unless only a person can fix
-    /// it. After such an error, as after a success, the next call is the next routine check.
+    /// Schedules the next call to GitLab after one has finished. An error is retried with back-off, unless only a
+    /// person can fix it. After such an error, as after a success, the next call is the next periodic check for drift.
     pub fn finish(&mut self, attempt: Attempt, error: Option<&SyncError>, now: Now, jitter: Jitter) {
         match error {
             Some(error) if !error.reason.is_stalled() => self.retry(attempt, error.retry_after, now, jitter),
@@ -119,7 +122,7 @@ impl Schedule {
         }
     }
 
-    /// Returns the time until the routine check that follows a finished call.
+    /// Returns the time from a finished call to GitLab until the object's next periodic check for drift.
     ///
     /// A check that is less than a quarter of the interval away is skipped, because the call has just done its work.
     /// After a postponed check the threshold is three quarters, so that the object is not checked again while other
@@ -139,8 +142,8 @@ impl Schedule {
         *self = Self::Retrying { inputs: attempt.inputs, next, failures: failures.saturating_add(1) };
     }
 
-    /// Returns the schedule for a routine check that could not be made and is tried again later. Returns `None` after
-    /// too many transient errors in a row, and the caller must then report the error in the object's status.
+    /// Returns the schedule for a periodic drift check that could not be made and is tried again later. Returns `None`
+    /// after too many transient errors in a row, and the caller must then report the error in the object's status.
     ///
     /// During an outage the wait is about as long as the outage has lasted, up to the interval. So when the outage
     /// ends, the checks that have piled up are spread over as much time as they took to pile up.
@@ -166,8 +169,9 @@ impl Schedule {
         Some(Self::Postponed { inputs: attempt.inputs, due, until: now + wait, transient_failures })
     }
 
-    /// Returns the schedule for new inputs that change nothing about the hook, and so need only a routine check. The
-    /// check is due at once, unless one is already postponed, which then keeps its time.
+    /// Returns the schedule for a reconcile whose inputs have changed in a way that leaves the hook as it is, and so
+    /// need only a low-priority check for drift. The check is due at once, unless one is already postponed, which then
+    /// keeps its time.
     pub fn with_check_for(self, inputs: InputHash, now: Instant) -> Self {
         match self {
             Self::Postponed { due, until, transient_failures, .. } => {
@@ -177,8 +181,8 @@ impl Schedule {
         }
     }
 
-    /// Returns the time at which the next routine check is due, or was due if it is late. Returns `None` before the
-    /// first call to GitLab, and while a failure that the status reports is being retried.
+    /// Returns the time at which the next periodic check for drift is due, or was due if it is late. Returns `None`
+    /// before the first call to GitLab, and while a failure that the status reports is being retried.
     pub fn check_due(&self) -> Option<Instant> {
         match *self {
             Self::Idle { until: due, .. } | Self::Postponed { due, .. } => Some(due),
@@ -186,12 +190,13 @@ impl Schedule {
         }
     }
 
-    /// Returns the time at which a late routine check was first due, or `now` if no check is late.
+    /// Returns the time at which a late check for drift was first due, or `now` if no check is late.
     fn overdue_since(&self, now: Instant) -> Instant {
         self.check_due().map_or(now, |due| due.min(now))
     }
 
-    /// Returns how many calls in a row have failed with these inputs. New inputs start again from zero.
+    /// Returns how many calls to GitLab in a row have failed while the reconcile's inputs had this hash. New inputs
+    /// start again from zero.
     pub fn failures(&self, current_inputs: InputHash) -> u32 {
         match *self {
             Self::Retrying { inputs, failures, .. } if inputs == current_inputs => failures,
@@ -199,8 +204,8 @@ impl Schedule {
         }
     }
 
-    /// Moves the next routine check or retry forward to just after `deadline`, if it is scheduled for later than that.
-    /// A postponed check keeps its time.
+    /// Moves the next drift check or retry forward to just after `deadline`, if it is scheduled for later than that. A
+    /// check that was postponed because it could not be made keeps its time.
     pub fn not_after(&mut self, deadline: Timestamp, now: Now) {
         let time_left = Duration::try_from(deadline.duration_since(now.wall)).unwrap_or_default();
         if let Self::Idle { until: at, .. } | Self::Retrying { next: Requeue { at, .. }, .. } = self {
@@ -223,7 +228,7 @@ impl Schedule {
 pub struct Attempt {
     pub inputs: InputHash,
     pub priority: Priority,
-    /// The offset is a hash that picks the point in the interval at which the object's routine checks fall.
+    /// The offset is a hash that picks the point in the object's interval at which it is checked for drift.
     pub offset: CheckOffset,
     pub interval: Duration,
 }

@@ -9,35 +9,38 @@ use super::schedule::Requeue;
 use super::work_queue::QueueRequest;
 use crate::fair_queue::FlowKey;
 
-/// A `QueueSender` enqueues tasks at the priority of a change. Enqueuing too often is cheap, because a reconcile that
-/// finds its inputs unchanged makes no calls.
+/// A `QueueSender` enqueues tasks as changes, which do not wait behind the periodic checks for drift. Enqueuing too
+/// often is cheap, because a reconcile that finds its inputs unchanged makes no calls.
 #[derive(Clone)]
 pub struct QueueSender<Task>(mpsc::UnboundedSender<(Task, QueueRequest)>);
 
 impl<Task> QueueSender<Task> {
-    /// Returns a sender, and the receiver from which the owner of the queue reads the requests.
+    /// Returns a sender of tasks, and the receiver from which the owner of the work queue reads them.
     pub fn new() -> (Self, mpsc::UnboundedReceiver<(Task, QueueRequest)>) {
         let (sender, receiver) = mpsc::unbounded_channel();
         (Self(sender), receiver)
     }
 
-    /// Enqueues a task to run at once, in the task's default fair-queuing flow.
+    /// Enqueues a task to run at once. It names no cause, so fair queuing groups the task by its type and namespace.
     pub fn enqueue(&self, task: Task) {
         self.enqueue_after(Duration::ZERO, task);
     }
 
-    /// Enqueues a task to run at once, in the given fair-queuing flow.
+    /// Enqueues a task to run at once. `flow` is the group of tasks, with one cause and namespace, that it waits in
+    /// while such groups take turns at the workers.
     pub fn enqueue_in_flow(&self, flow: FlowKey, task: Task) {
         self.send(task, QueueRequest::new(Requeue::change(Instant::now()), [flow]));
     }
 
-    /// Enqueues a task to run after `delay`, in the task's default fair-queuing flow.
+    /// Enqueues a task to run after `delay`. It names no cause, so fair queuing groups the task by its type and
+    /// namespace.
     pub fn enqueue_after(&self, delay: Duration, task: Task) {
         self.send(task, QueueRequest::new(Requeue::change(Instant::now() + delay), None));
     }
 
     fn send(&self, task: Task, request: QueueRequest) {
-        // Sending fails only once this replica has stopped leading and dropped its queue, so the error is ignored.
+        // Sending a task fails only once this replica has stopped leading and dropped its work queue, so the error is
+        // ignored.
         let _ = self.0.send((task, request));
     }
 }

@@ -2,9 +2,9 @@
 //! task, and never runs a task twice at the same time.
 //!
 //! kube's `Controller` has one queue and one concurrency limit for everything. Here the caller sorts tasks into lanes,
-//! such as the reconciles that use one connection, and each lane has one worker pool for changes and another for
-//! routine checks. So neither a slow GitLab nor 10,000 due checks can delay an edit. Within a pool, the workers are
-//! shared among flows by fair queuing.
+//! such as the reconciles that use one connection, and each lane has one worker pool for changes and another for the
+//! periodic checks for drift. So neither a slow GitLab nor 10,000 due checks can delay an edit. Within a pool, the
+//! tasks with the same cause and namespace form a flow, and fair queuing lets the flows take turns at the workers.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -15,10 +15,12 @@ use super::worker_pool::{WorkerPool, WorkerSlot};
 use crate::fair_queue::FlowKey;
 use crate::gitlab::Priority;
 
-/// `Dequeued` tells a starting task which worker pool and which fair-queuing flow it was taken from.
+/// `Dequeued` tells a starting task which worker pool runs it, and its flow: the cause and namespace under which it
+/// waited for its turn.
 #[derive(Clone, Copy, Debug)]
 pub struct Dequeued {
-    /// The priority names the worker pool that runs the task: the one for changes, or the one for routine checks.
+    /// The priority names the worker pool that runs the task: the one for changes, or the one for periodic drift
+    /// checks.
     pub pool_priority: Priority,
     pub flow: FlowKey,
 }
@@ -26,20 +28,22 @@ pub struct Dequeued {
 /// A `QueueRequest` asks for a task to be run at a given time and priority.
 pub struct QueueRequest {
     next: Requeue,
-    /// The task waits in all of these flows, each of which has requested it as a change, and it starts as soon as any
-    /// one of them is served. If the list is empty, the task waits in its default flow.
+    /// Each change that asked for the task adds its flow, which is the waiting line for that change's cause and
+    /// namespace. The task waits in all of them, and starts as soon as one is served. With none, it waits in its
+    /// default flow.
     flows: Vec<FlowKey>,
 }
 
 impl QueueRequest {
-    /// Creates a request. `flows` is ignored for a routine check, which waits in the task's default flow.
+    /// Creates a request to run a task. `flows` are the fair queue's waiting lines to put a change in. They are ignored
+    /// for a periodic check for drift, which always waits in the task's default line.
     pub fn new(next: Requeue, flows: impl IntoIterator<Item = FlowKey>) -> Self {
         let flows = if next.priority == Priority::Change { Vec::from_iter(flows) } else { Vec::new() };
         Self { next, flows }
     }
 
-    /// Combines two requests for the same task. A change that is already due wins over any request that is not one, and
-    /// otherwise the earlier request wins. The flows of both requests are kept.
+    /// Combines two requests to run the same task. A change that is already due wins over any request that is not one,
+    /// and otherwise the earlier request wins. The task keeps its place in the fair queue's waiting lines of both.
     fn merge(mut self, other: Self, now: Instant) -> Self {
         let is_due_change = |next: &Requeue| next.priority == Priority::Change && next.at <= now;
         let next = match (is_due_change(&self.next), is_due_change(&other.next)) {
@@ -56,7 +60,7 @@ impl QueueRequest {
 enum TaskState<Lane> {
     /// The task waits in `Queue::timers` for its time to come.
     Scheduled(QueueRequest),
-    /// The task is due, and waits for a worker in one of this lane's pools.
+    /// The task is due, and waits for a free worker. The lane says which set of worker pools it waits at.
     Waiting(Lane, QueueRequest),
     Running(Box<RunningTask<Lane>>),
 }
@@ -64,9 +68,11 @@ enum TaskState<Lane> {
 struct RunningTask<Lane> {
     pool_key: (Lane, Priority),
     slot: WorkerSlot,
-    /// The flows that requested the task are kept so that a retry of the task waits in the same flows.
+    /// The flows are the fair queue's waiting lines that the task was in. They are kept so that a retry waits in the
+    /// same ones.
     flows: Vec<FlowKey>,
-    /// Requests that arrive while the task is running are merged here, and are enqueued when it finishes.
+    /// Requests to run the task again that arrive while it is running are merged here, and are enqueued when it
+    /// finishes.
     requested_meanwhile: Option<QueueRequest>,
 }
 
@@ -119,7 +125,8 @@ impl<Task: Clone + Ord, Lane: Clone + Ord> Queue<Task, Lane> {
 
     /// Returns the tasks to start now, and counts them as running until they are passed to [`Self::finish`].
     ///
-    /// `classify` returns a task's lane, and the default flow that the task waits in if no request has named a flow.
+    /// `classify` returns a task's lane, which picks its set of worker pools, and its default flow, which is the line
+    /// that it waits in within a pool if it was enqueued without one.
     pub fn start(&mut self, now: Instant, classify: impl Fn(&Task) -> (Lane, FlowKey)) -> Vec<(Task, Dequeued)> {
         self.move_due_tasks_to_pools(now, classify);
         let mut started = Vec::new();
@@ -155,8 +162,8 @@ impl<Task: Clone + Ord, Lane: Clone + Ord> Queue<Task, Lane> {
         }
     }
 
-    /// Moves each scheduled task whose time has come to the worker pool for its lane and priority, where it waits for a
-    /// worker.
+    /// Moves each scheduled task whose time has come to a worker pool, where it waits for a worker. `classify` and the
+    /// task's priority decide which pool that is.
     fn move_due_tasks_to_pools(&mut self, now: Instant, classify: impl Fn(&Task) -> (Lane, FlowKey)) {
         while self.next_timer().is_some_and(|at| at <= now)
             && let Some((at, task)) = self.timers.pop_first()
@@ -175,7 +182,7 @@ impl<Task: Clone + Ord, Lane: Clone + Ord> Queue<Task, Lane> {
     }
 }
 
-/// Removes a waiting task from every flow of the pool that it waits in.
+/// Removes a task from a worker pool's fair queue, where it may be waiting in several lines at once.
 fn remove_waiting<Task: Clone + Ord>(pool: &mut WorkerPool<Task>, task: &Task, request: &QueueRequest) {
     let entry = (request.next.at, task.clone());
     for flow in &request.flows {
@@ -188,7 +195,7 @@ mod tests {
     use super::*;
     use crate::fair_queue::CauseKind::{Creation, Deletion};
 
-    /// A test task consists of its lane and its name.
+    /// A test task is two strings: its lane, which picks the worker pools that run it, and its name.
     type Task = (&'static str, &'static str);
 
     fn start(queue: &mut Queue<Task, &'static str>, now: Instant) -> Vec<Task> {

@@ -5,7 +5,7 @@ use tokio::time::Instant;
 
 use crate::fair_queue::{FairQueue, FlowKey};
 
-/// A `WorkerSlot` stands for one busy worker, and records the flow whose task it is running.
+/// A `WorkerSlot` stands for one busy worker, and records which waiting line of the fair queue its task came from.
 #[derive(Clone, Copy, PartialEq)]
 pub struct WorkerSlot {
     pub flow: FlowKey,
@@ -14,7 +14,8 @@ pub struct WorkerSlot {
 }
 
 pub struct WorkerPool<Task> {
-    /// Waiting tasks are keyed by the time at which they became due, so within a flow the longest overdue goes first.
+    /// Waiting tasks are keyed by the time at which they became due, so in each line of the fair queue the longest
+    /// overdue goes first.
     pub waiting: FairQueue<(Instant, Task)>,
     busy: Vec<WorkerSlot>,
 }
@@ -28,9 +29,10 @@ impl<Task> Default for WorkerPool<Task> {
 impl<Task: Ord> WorkerPool<Task> {
     /// Takes the next waiting task and a worker slot for it, or returns `None` if no task may start.
     ///
-    /// When all `workers` are busy, each kind of cause may start one extra task on a spare worker, for a flow that has
-    /// no task running. So a single edit does not have to wait for a bulk reconcile to finish, which can take as long
-    /// as a request timeout. A pool with only one worker has no spares, and runs strictly one task at a time.
+    /// When all `workers` are busy, each kind of cause, such as edits or deletions, may start one extra task on a spare
+    /// worker. The task must come from a flow, or waiting line, that has no task running. So a single edit does not
+    /// have to wait for a bulk reconcile to finish, which can take as long as a request timeout. A pool with only one
+    /// worker has no spares, and runs strictly one task at a time.
     pub fn start_next(&mut self, workers: usize) -> Option<(Task, WorkerSlot)> {
         let regular_workers_busy = self.busy.iter().filter(|slot| !slot.is_spare).count();
         let is_spare = regular_workers_busy >= workers;
