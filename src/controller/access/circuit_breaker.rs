@@ -1,5 +1,6 @@
-//! The circuit breaker of one session, as a state machine that does no I/O. A failed probe of GitLab opens the breaker,
-//! which is called an outage, and a successful probe closes it.
+//! The circuit breaker of one connection's GitLab client, as a state machine that does no I/O. A probe is a request
+//! that tests whether GitLab is up and accepts the token. A failed probe opens the breaker, which is called an outage,
+//! and a successful probe closes it.
 
 use std::time::Duration;
 
@@ -10,19 +11,19 @@ use crate::controller::queue::{Backoff, Retry};
 use crate::engine::{Reason, SyncError};
 use crate::gitlab::THROTTLE_PERIOD;
 
-/// After a successful probe, failed calls cause no new probe for this long, so that many failing objects cost few
-/// probes.
+/// After a probe has shown that GitLab is up, failed calls cause no new probe for this long, so that many failing
+/// objects cost few probes.
 const PROBE_VALIDITY: Duration = Duration::from_secs(1);
 const WHILE_UNAVAILABLE: Backoff = Backoff::doubling(Duration::from_secs(2), Duration::from_secs(30));
-/// Probes back off further while GitLab rejects the token, because GitLab counts rejected calls against the cluster's
-/// IP address. That does not delay a new token, which gets a new session with a closed breaker.
+/// Probes of GitLab back off further while it rejects the token, because GitLab counts rejected calls against the
+/// cluster's IP address. That does not delay a new token, which gets a new client with a closed circuit breaker.
 const WHILE_UNAUTHORIZED: Backoff = Backoff { longest: Duration::from_secs(300), ..WHILE_UNAVAILABLE };
 
-/// An `Outage` is a period in which a session's probes fail. No other calls are made through the session meanwhile.
+/// An `Outage` is a period in which a connection's probes of GitLab fail. Its client makes no other calls meanwhile.
 #[derive(Clone, Debug)]
 pub struct Outage {
-    /// The error is the first one that had the current reason. A GitLab that is starting up fails with many different
-    /// messages, and those should not each rewrite the connection's status.
+    /// This is the outage's first error that had the current reason. A GitLab that is starting up fails with many
+    /// different messages, and those should not each rewrite the connection's status.
     pub error: SyncError,
     pub since: Instant,
     pub next_probe: Instant,
@@ -30,13 +31,13 @@ pub struct Outage {
 
 #[derive(Debug)]
 enum State {
-    /// Calls are allowed.
+    /// Calls to GitLab are allowed.
     Closed { probe_valid_until: Option<Instant> },
-    /// Only probes are allowed, and the `Retry` holds their back-off.
+    /// The only calls allowed are the probes that test whether GitLab is back, and the `Retry` holds their back-off.
     Open(Outage, Retry),
 }
 
-/// A `CircuitBreaker` tracks whether a session is in an outage, from the results of its probes.
+/// A `CircuitBreaker` tracks whether GitLab is down for one connection, from the results of the requests that probe it.
 #[derive(Debug)]
 pub struct CircuitBreaker {
     state: State,
@@ -50,8 +51,8 @@ impl Default for CircuitBreaker {
     }
 }
 
-/// Returns true if the error could mean that every call through the session is failing. A rate limit of the usual
-/// length, about a minute, does not count, because the client's request budget waits that out.
+/// Returns true if the error could mean that every call to GitLab through the same connection is failing. A rate limit
+/// of the usual length, about a minute, does not count, because the client's own rate limiter waits that out.
 pub fn suggests_outage(error: &SyncError) -> bool {
     match error.reason {
         Reason::RateLimited => error.retry_after > Some(THROTTLE_PERIOD),
@@ -64,8 +65,8 @@ impl CircuitBreaker {
         if let State::Open(outage, _) = &self.state { Some(outage) } else { None }
     }
 
-    /// Returns true if a call that has just failed should be followed by a probe. That is so unless an outage is
-    /// already known or a probe has just succeeded.
+    /// Returns true if a call that has just failed should be followed by a probe of whether GitLab is up. That is so
+    /// unless an outage is already known or a probe has just succeeded.
     pub fn needs_probe(&self, now: Instant) -> bool {
         match self.state {
             State::Closed { probe_valid_until } => probe_valid_until.is_none_or(|until| until <= now),
@@ -73,7 +74,8 @@ impl CircuitBreaker {
         }
     }
 
-    /// Opens or closes the breaker according to the result of a probe. Once it is open, only a success closes it.
+    /// Opens or closes the circuit breaker according to the result of a probe of GitLab. Once it is open, only a
+    /// success closes it.
     pub fn record_probe(&mut self, result: Result<(), SyncError>, now: Instant, jitter: Jitter) {
         match result {
             Err(error) if self.outage().is_some() || suggests_outage(&error) => self.open(error, now, jitter),
@@ -81,7 +83,7 @@ impl CircuitBreaker {
         }
     }
 
-    /// Starts or continues an outage after a probe has failed, and schedules the next probe.
+    /// Starts or continues an outage after a probe of GitLab has failed, and schedules the next probe.
     fn open(&mut self, probe_error: SyncError, now: Instant, jitter: Jitter) {
         let retry_after = probe_error.retry_after;
         let (error, since, mut retry) = match &self.state {

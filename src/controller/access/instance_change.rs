@@ -9,22 +9,24 @@ use crate::engine::{Reason, SyncError};
 /// An `InstanceChange` says whether an object may use the GitLab address that its connection has now.
 #[derive(Debug, PartialEq)]
 pub enum InstanceChange {
-    /// The address has not changed, or the object can safely follow it.
+    /// The connection's GitLab address has not changed, or the object can safely follow it to the new one.
     Harmless,
-    /// The spec still names the numeric ID that it used at `earlier_url`, but the connection has a new address. The ID
-    /// could be anybody's project there, so the caller needs evidence that both addresses are the same GitLab.
+    /// The spec still names the numeric project or group ID that it used at `earlier_url`, but the connection has a new
+    /// address. The ID could be anybody's project there, so the caller needs evidence that both addresses are the same
+    /// GitLab.
     NeedsEvidence { earlier_url: String },
 }
 
-/// Compares the placement that an object's spec leads to now, `here`, with its `earlier` placements, of which the last
-/// is the one that was confirmed most recently. Fails if the object's GitLabConnection is gone and the fallback, a
-/// ClusterGitLabConnection, leads to another GitLab.
+/// Compares `here`, the GitLab and the project or group that an object's spec leads to now, with the `earlier` places
+/// where the object may have a hook, of which the last was confirmed most recently. Fails if the object's
+/// GitLabConnection is gone and the fallback, a ClusterGitLabConnection, leads to another GitLab.
 pub fn instance_change(
     reference: &ConnectionRef,
     here: &Placement,
     earlier: &[Placement],
 ) -> Result<InstanceChange, SyncError> {
-    // A placement whose connection `connectionRef` no longer names is ignored, because that move was asked for.
+    // An earlier location of the hook is ignored if `connectionRef` no longer names the connection that led there,
+    // because the user asked for that move.
     let on_other_gitlabs = Vec::from_iter(
         earlier.iter().filter(|place| names_connection_of(reference, place) && place.gitlab_url != here.gitlab_url),
     );
@@ -50,7 +52,8 @@ pub fn instance_change(
     })
 }
 
-/// Returns true if `reference` can mean the connection through which `placement` was made.
+/// Returns true if a spec's `connectionRef` can mean the connection that is recorded in `placement`, a place where the
+/// object has or may have a hook.
 fn names_connection_of(reference: &ConnectionRef, placement: &Placement) -> bool {
     let used = placement.connection_ref();
     used.name == reference.name && used.kinds().any(|kind| reference.kinds().any(|meant| meant == kind))

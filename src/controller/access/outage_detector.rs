@@ -1,9 +1,10 @@
 //! Tells an error that affects a whole connection from one that affects a single object, and drives the circuit
 //! breaker.
 //!
-//! One failed call does not prove that the next will fail, so it only prompts a probe of GitLab. If the probe fails
-//! too, the session is down. No reconciler then calls through it, and the connection's reconciler reports the outage
-//! and probes until GitLab answers again.
+//! One failed call does not prove that the next will fail, so it only prompts a probe, a request that tests whether
+//! GitLab is up and accepts the token. If the probe fails too, the connection's session, its GitLab client, is down. No
+//! reconciler then calls through it, and the connection's reconciler reports the outage and probes until GitLab answers
+//! again.
 
 use super::circuit_breaker::{Outage, suggests_outage};
 use super::session::Session;
@@ -12,17 +13,17 @@ use crate::controller::environment::{Clock, Rng};
 use crate::controller::queue::Postponement;
 use crate::engine::SyncError;
 
-/// A `SessionError` says why calls to GitLab failed or were not made, and whether the whole session is down.
+/// A `SessionError` says why calls to GitLab failed or were not made, and whether the whole connection is down.
 #[derive(Clone, Debug)]
 pub struct SessionError {
     pub error: SyncError,
-    /// The outage is `None` if the session works and the error concerns only this object.
+    /// The outage is `None` if the connection to GitLab works, and the error concerns only the object being reconciled.
     pub outage: Option<Box<Outage>>,
 }
 
 impl SessionError {
-    /// Returns why a routine check that failed with this error may be postponed without a change to the status. Returns
-    /// `None` if the error is GitLab's real answer about the object, which must be reported.
+    /// Returns why a periodic drift check that failed with this error may be postponed without a change to the status.
+    /// Returns `None` if the error is GitLab's real answer about the object, which must be reported.
     pub fn postponement(&self) -> Option<Postponement> {
         match &self.outage {
             Some(outage) => Some(Postponement::Outage { since: outage.since }),
@@ -34,19 +35,20 @@ impl SessionError {
     }
 }
 
-/// Fails with the outage's error if the session is down.
+/// Fails if GitLab is known to be down for this connection, with the error that a probe of GitLab got.
 pub fn require_reachable(session: &Session) -> Result<(), SessionError> {
     let Some(outage) = session.outage() else { return Ok(()) };
     let waiting = format!("waiting for {} {}", session.connection.kind, session.connection.name);
     Err(SessionError { error: outage.error.clone().context(waiting), outage: Some(outage.into()) })
 }
 
-/// A `ProbeTime` says when a session that is down is to be probed.
+/// A `ProbeTime` says when to test whether GitLab works again for a connection that is down.
 #[derive(Clone, Copy, PartialEq)]
 pub enum ProbeTime {
-    /// The probe waits for the circuit breaker's back-off to end.
+    /// The next probe of GitLab waits for the circuit breaker's back-off to end.
     AfterBackoff,
-    /// The probe is made at once, because somebody has asked for it with the reconcile annotation.
+    /// GitLab is probed at once, because somebody has changed the connection's `glhook.dev/reconcile-requested-at`
+    /// annotation.
     Now,
 }
 
@@ -58,8 +60,8 @@ pub struct OutageDetector<'a> {
 }
 
 impl OutageDetector<'_> {
-    /// Finds out whether a call through `session` failed with `error` because the whole session is down. That can take
-    /// a probe, which callers that fail at the same time share.
+    /// Finds out whether a call to GitLab failed with `error` because its whole connection is down. That can take a
+    /// probe of GitLab, which callers that fail at the same time share.
     pub async fn diagnose(&self, session: &Session, error: SyncError) -> SessionError {
         if !suggests_outage(&error) {
             return SessionError { error, outage: None };
@@ -74,10 +76,11 @@ impl OutageDetector<'_> {
         }
     }
 
-    /// Runs `calls` unless the session is down, and diagnoses their failure.
+    /// Runs `calls` unless GitLab is known to be down for their connection. If they fail, it finds out whether the
+    /// whole connection is down.
     ///
-    /// A probe that is due is made first. A session can outlive its connection, and then no connection's reconciler
-    /// would ever end its outage.
+    /// A probe of GitLab that is due is made first. The client in `session` can outlive its connection resource, and
+    /// then no connection's reconciler would ever end its outage.
     pub async fn guard<T>(
         &self,
         session: &Session,
@@ -91,7 +94,8 @@ impl OutageDetector<'_> {
         }
     }
 
-    /// Probes a session that is down, if `time` has come and no other task is probing it. Returns true if it probed.
+    /// Tests whether GitLab works again for a connection that is down, if `time` has come and no other task is probing
+    /// it. Returns true if it probed.
     pub async fn probe_if_due(&self, session: &Session, time: ProbeTime) -> bool {
         let Ok(_probing) = session.probe_lock.try_lock() else { return false };
         let is_due = |outage: Outage| time == ProbeTime::Now || outage.next_probe <= self.clock.now().instant;

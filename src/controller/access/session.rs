@@ -15,26 +15,28 @@ use crate::gitlab::Client;
 
 /// A `Session` is a GitLab client with one connection's resolved address, token, headers and TLS settings.
 ///
-/// It goes on working after the connection or its Secret is deleted, so that hooks can still be removed. It holds no
-/// grants, so that keeping an old session cannot bring back a grant that was withdrawn.
+/// It goes on working after the connection or its Secret is deleted, so that hooks can still be removed. It does not
+/// hold the connection's `spec.grants`, so that keeping an old session cannot bring back access that a namespace has
+/// lost.
 pub struct Session {
     pub connection: ObjectKey,
     pub client: Client,
-    /// This key is derived from the API token, and is used for the digests of hidden values in each hook's mark.
+    /// This key is derived from the API token. It is used to hash the values that GitLab never shows again, such as a
+    /// hook's token, for the ownership mark in the hook's description.
     pub fingerprint_key: FingerprintKey,
-    /// The revision changes with the address, the token, the headers, any TLS setting or the request rate.
+    /// The revision is a hash that changes with the connection's address, token, headers, TLS settings or request rate.
     pub revision: ConfigRevision,
     pub breaker: Mutex<CircuitBreaker>,
     /// This lock is held during a probe of GitLab, so that tasks which fail at the same time share one probe.
     pub probe_lock: tokio::sync::Mutex<()>,
 }
 
-/// A `RetryEpoch` changes when a session gets new settings or recovers from an outage. A failed call is then retried at
-/// once, without waiting for its back-off.
+/// A `RetryEpoch` changes when a connection gets new settings or recovers from an outage. A failed call to GitLab is
+/// then retried at once, without waiting for its back-off.
 #[derive(Clone, Copy, Hash)]
 pub struct RetryEpoch {
     pub revision: ConfigRevision,
-    /// This counts the session's outages that have ended.
+    /// This counts the outages of GitLab that have ended since the connection's client was built.
     pub recoveries: u32,
 }
 
@@ -48,8 +50,8 @@ impl Session {
         RetryEpoch { revision: self.revision, recoveries: self.breaker.lock().recoveries }
     }
 
-    /// Returns the placement of the project or group that a spec calls `reference`, on this session's connection and
-    /// GitLab. Its numeric ID is not filled in.
+    /// Returns a record of where a hook goes: this connection, its GitLab address, and the project or group that a spec
+    /// calls `reference`. The numeric ID of the project or group is not filled in.
     pub fn placement(&self, reference: impl ToString) -> Placement {
         Placement {
             connection: self.connection.without_namespace(),
@@ -61,7 +63,7 @@ impl Session {
     }
 }
 
-/// `Sessions` holds the latest session of each connection.
+/// `Sessions` holds the GitLab client that was last built for each connection.
 #[derive(Default)]
 pub struct Sessions(Mutex<BTreeMap<ObjectKey, Arc<Session>>>);
 

@@ -13,26 +13,28 @@ use crate::controller::key::ObjectKey;
 use crate::engine::{FingerprintKey, Reason, SyncError, with_prefix};
 use crate::gitlab::{Address, ClientCertificate, ClientPool, Credentials, Tls};
 
-/// The `SessionManager` opens a session for each connection, and reuses it until the connection's settings change.
+/// The `SessionManager` builds a session, a GitLab client with its circuit breaker, for each connection, and reuses it
+/// until the connection's settings change.
 pub struct SessionManager<'a> {
     pub cache: &'a Cache,
     pub sessions: &'a Sessions,
     pub secrets: &'a SecretReader<'a>,
     pub pool: ClientPool,
-    /// These are the addresses from `--allow-gitlab-url`. If there are none, any address is allowed.
+    /// These are the GitLab addresses that `--allow-gitlab-url` lets connections use. If there are none, any address is
+    /// allowed.
     pub allowed: &'a [Address],
     /// This is false if the operator has no permission to read ClusterGitLabConnections.
     pub serves_cluster_connections: bool,
 }
 
 impl SessionManager<'_> {
-    /// Returns the session for the connection that `reference` names from `namespace`. It makes no call to GitLab.
+    /// Returns the GitLab client of the connection that `reference` names from `namespace`. It makes no call to GitLab.
     pub async fn resolve(&self, namespace: &str, reference: &ConnectionRef) -> Result<Arc<Session>, SyncError> {
         let (key, connection) = self.cache.connection(namespace, reference).ok_or_else(|| self.not_found(reference))?;
         self.open(&key, &connection).await.map_err(|error| error.context(format!("{} {}", key.kind, key.name)))
     }
 
-    /// Returns the session for a connection. The existing session is reused, with its circuit breaker, unless the
+    /// Returns a connection's GitLab client. The existing one is reused, with its circuit breaker, unless the
     /// connection's settings or credentials have changed.
     pub async fn open(&self, key: &ObjectKey, connection: &Connection) -> Result<Arc<Session>, SyncError> {
         let spec = &connection.spec.as_ref().map_err(Clone::clone)?.connection;
