@@ -20,7 +20,8 @@ use crate::fair_queue::FlowKey;
 /// At shutdown, the running tasks get this long to finish. Cancelling one after that is safe, because every task must
 /// survive a crash at any point.
 const TASK_DRAIN: Duration = Duration::from_secs(3);
-/// The loop takes at most this many requests from the channel before it starts the tasks that are due.
+/// The dispatcher moves at most this many newly sent tasks from its channel into the work queue before it starts the
+/// tasks that are due.
 const REQUESTS_PER_BATCH: usize = 256;
 const RETRY_AFTER_PANIC: Duration = Duration::from_secs(60);
 
@@ -28,20 +29,21 @@ const RETRY_AFTER_PANIC: Duration = Duration::from_secs(60);
 /// hold up the work for any other.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 enum Lane {
-    /// This lane runs the tasks that make no call to GitLab.
+    /// The tasks that make no call to GitLab share these workers.
     Kubernetes,
-    /// This lane runs the reconciles of the webhooks that use one connection.
+    /// The reconciles of the webhooks that use one connection share these workers.
     Reconciles(ObjectKey),
-    /// This lane runs one connection's deliveries, its Sets' project listings and its own checks, so that they do not
-    /// take workers from the reconciles of webhooks.
+    /// These workers do a connection's other work, so that it takes none from the reconciles of webhooks. They test
+    /// hooks and resend deliveries, list the projects of Sets, and reconcile the connection itself.
     Background(ObjectKey),
 }
 
-/// Returns the fair-queuing flow for a task that was enqueued without one.
+/// Returns the flow, or waiting line of the fair queue, for a task that was enqueued without a cause.
 fn default_flow(task: &Task) -> FlowKey {
     let cause = match task {
         Task::ListProjects(set) => Cause::Set(&set.name),
-        // A connection's reconcile counts as an edit, because during an outage all its users wait for its probes.
+        // A connection's reconcile is queued like a user's edit, because while GitLab is down, every object that uses
+        // the connection waits for that reconcile to find that GitLab is back.
         Task::Reconcile(key) if key.kind.is_connection() => Cause::Edit,
         Task::Reconcile(_) | Task::Deliver(_) => Cause::Resync,
     };

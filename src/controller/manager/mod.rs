@@ -92,7 +92,7 @@ pub async fn lead(installation: &Installation, telemetry: &Telemetry, lease: &st
 }
 
 /// Returns the pool that makes the GitLab clients. They count their requests in `metrics`, and refuse to write once
-/// `fence` has closed because this replica may have lost the Lease.
+/// `fence` says that this replica may have lost the leader's Lease.
 fn gitlab_pool(Installation { options, env, .. }: &Installation, metrics: Arc<Metrics>, fence: Fence) -> ClientPool {
     ClientPool::new(PoolOptions {
         connector: env.gitlab.clone(),
