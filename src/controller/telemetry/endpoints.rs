@@ -18,12 +18,13 @@ pub enum Role {
     Starting,
     /// The replica is waiting for the Lease. It watches nothing, but counts as ready.
     Standby,
-    /// The replica is reconciling. The endpoints read its cache and sessions.
+    /// The replica is the leader, and is reconciling. The HTTP endpoints read its cache and its connections' GitLab
+    /// clients.
     Leader { cache: Arc<Cache>, sessions: Arc<Sessions> },
 }
 
-/// `Telemetry` holds what the HTTP endpoints report: the metrics and this replica's role. It lives as long as the process,
-/// so the counters survive a change of leader.
+/// `Telemetry` holds what the HTTP endpoints report: the metrics and this replica's role. It lives as long as the
+/// process, so the counters survive a change of leader.
 #[derive(Default)]
 pub struct Telemetry {
     pub metrics: Arc<Metrics>,

@@ -184,8 +184,9 @@ impl Metrics {
 
     fn set_connection_gauges(&self, cache: &Cache, sessions: &Sessions) {
         cache.connections.for_each(|key, connection| {
-            // This shard's own circuit breaker is consulted too, because the status may have been written by another
-            // shard, or may not show the outage yet.
+            // This process's own circuit breaker for the connection is consulted too, because the connection's status
+            // may not show an outage of GitLab yet, or may have been written by an operator that runs with another
+            // `--selector`.
             let is_down = sessions.get(key).is_some_and(|session| session.outage().is_some());
             let is_ready = connection.status.is(READY) && !is_down;
             self.connection_ready.get_or_create(&connection_label(key)).set(is_ready.into());
