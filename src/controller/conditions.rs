@@ -22,8 +22,8 @@ pub enum DeliveringReason {
     HookEnabled,
     /// GitLab has disabled or paused the hook, and drops its events.
     HookDisabled,
-    /// The test delivery of a Set's child has failed. Only a Set uses this reason, since a webhook reports a failed
-    /// test under `Ready`.
+    /// The test delivery of one of a Set's ProjectWebhooks has failed. Only a Set uses this reason, since a webhook
+    /// reports a failed test under `Ready`.
     TestFailed,
     DeliveriesFailing,
     /// The hook is a group's, and the group lacks the licence that makes GitLab fire it.

@@ -13,7 +13,8 @@ use crate::engine::OwnerId;
 /// The manager builds a `Context` each time that this replica becomes the leader, and each reconciler borrows it.
 pub struct Context<'a> {
     pub options: &'a Options,
-    /// The owner ID names this installation. It is written into each hook's description, to mark the hook as ours.
+    /// The owner ID names this installation of glhook. It is written into each hook's description, to say who owns the
+    /// hook.
     pub owner: &'a OwnerId,
     pub cache: &'a Cache,
     pub queue: &'a QueueSender<Task>,

@@ -1,6 +1,6 @@
 //! The operator's injected dependencies: the API server, the network to GitLab, the wall clock and random numbers.
 //!
-//! The deterministic simulation replaces each of them with a fake, and pauses tokio's clock.
+//! The deterministic simulation that tests the operator replaces each of them with a fake, and pauses tokio's clock.
 
 use jiff::Timestamp;
 use tokio::time::Instant;
@@ -29,7 +29,7 @@ impl Environment {
     }
 }
 
-/// A `Clock` reads the wall clock through a function that the simulation can replace.
+/// A `Clock` reads the wall clock through a function that tests can replace.
 #[derive(Clone, Copy)]
 pub struct Clock(pub fn() -> Timestamp);
 
@@ -46,7 +46,7 @@ pub struct Now {
     pub wall: Timestamp,
 }
 
-/// An `Rng` draws random numbers through a function that the simulation can replace with a seeded one.
+/// An `Rng` draws random numbers through a function that tests can replace with a seeded one.
 #[derive(Clone, Copy)]
 pub struct Rng(pub fn() -> u64);
 

@@ -14,14 +14,16 @@ use crate::controller::key::ObjectKey;
 use crate::engine::{Globs, Reason, SyncError};
 use crate::gitlab::Hooks;
 
-/// A `Grant` is one entry of a connection's `spec.grants`, with its globs and its label selector compiled.
+/// A `Grant` lets some namespaces use a ClusterGitLabConnection for some GitLab paths. It is one entry of the
+/// connection's `spec.grants`, with its globs and its label selector compiled.
 pub struct Grant {
     namespaces: Globs,
     selector: Option<Selector>,
     paths: Globs,
     allow_prune: bool,
     allow_system_hooks: bool,
-    /// The path globs are also kept as text, so that a permit can be hashed to tell when it has changed.
+    /// The globs of the allowed GitLab paths are also kept as text, so that they can be hashed to tell when they have
+    /// changed.
     path_patterns: Vec<String>,
 }
 
@@ -41,8 +43,8 @@ impl Grant {
         })
     }
 
-    /// Returns whether the grant selects a namespace, either by its labels or by its name. A namespace whose labels are
-    /// not cached can match only by name.
+    /// Returns whether this entry of a connection's `spec.grants` selects a namespace, either by its labels or by its
+    /// name. A namespace whose labels are not cached can match only by name.
     fn applies_to(&self, namespace: &str, labels: Option<&BTreeMap<String, String>>) -> bool {
         if let (Some(selector), Some(labels)) = (&self.selector, labels)
             && selector.matches(labels)
@@ -53,7 +55,8 @@ impl Grant {
     }
 }
 
-/// `Grants` holds all the compiled grants of one connection. One invalid grant makes the whole list an error.
+/// `Grants` holds the compiled `spec.grants` of one connection, which say what each namespace may do with its token.
+/// One invalid entry makes the whole list an error.
 pub type Grants = Result<Vec<Arc<Grant>>, SyncError>;
 
 pub fn compile(grants: &[api::Grant]) -> Grants {
@@ -63,23 +66,26 @@ pub fn compile(grants: &[api::Grant]) -> Grants {
 /// A `Permit` says which GitLab projects and groups one object may touch through its connection.
 #[derive(Clone)]
 pub enum Permit {
-    /// Only the token's own rights limit the object. That is so with a namespace's own GitLabConnection, and for a
-    /// SystemWebhook that a grant allows.
+    /// Only the API token's own rights limit the object. That is so with a namespace's own GitLabConnection, and for a
+    /// SystemWebhook that its ClusterGitLabConnection's `spec.grants` allow.
     Unlimited,
-    /// The object may touch only the paths that one of these grants matches.
+    /// The object may touch only the projects and groups whose paths match one of these entries of its
+    /// ClusterGitLabConnection's `spec.grants`.
     Granted {
         grants: Vec<Arc<Grant>>,
         /// The connection's name is kept for error messages.
         connection: Arc<str>,
-        /// This flag is set if the object prunes hooks, in which case only grants with `allowPrune` were gathered.
+        /// This flag is set if the object deletes unmanaged hooks, in which case only the entries of the connection's
+        /// `spec.grants` that have `allowPrune` count.
         pruning: bool,
     },
 }
 
 impl Permit {
-    /// Builds the permit of the object `user` from the grants that apply to its namespace, whose labels are `labels`.
-    /// With `pruning`, only grants that have `allowPrune` apply. Fails if no grant applies, or for a SystemWebhook, if
-    /// none of those that apply has `allowSystemHooks`.
+    /// Works out which projects and groups the object `user` may touch, from the entries of its connection's
+    /// `spec.grants` that apply to its namespace, whose labels are `labels`. With `pruning`, only entries that have
+    /// `allowPrune` apply. Fails if no entry applies, or for a SystemWebhook, if none of those that apply has
+    /// `allowSystemHooks`.
     pub fn of(
         connection: &str,
         grants: &[Arc<Grant>],
@@ -104,23 +110,26 @@ impl Permit {
         matches!(self, Self::Granted { .. })
     }
 
-    /// Returns whether the permit allows the project or group with this full path.
+    /// Returns whether the object may touch the GitLab project or group with this full path.
     pub fn allows(&self, path: &str) -> bool {
         self.any(|paths| paths.matches(path))
     }
 
-    /// Returns whether the permit still allows a project or group, without asking GitLab for its current path. `path`
-    /// is the path at which a grant last allowed it. If there is none, only an unlimited permit allows it.
+    /// Returns whether the object may still touch a project or group, without asking GitLab for its current path.
+    /// `path` is the path at which the connection's `spec.grants` last allowed it. If there is none, the answer is true
+    /// only for an object that is not limited to certain paths.
     pub fn allows_last_granted_path(&self, path: Option<&str>) -> bool {
         !self.is_limited() || path.is_some_and(|path| self.allows(path))
     }
 
-    /// Returns whether the permit could allow this group, or some project or subgroup inside it.
+    /// Returns whether the GitLab paths that the object may touch could include this group, or some project or subgroup
+    /// inside it.
     pub fn could_match_within(&self, group: &str) -> bool {
         self.any(|paths| paths.could_match_within(group))
     }
 
-    /// Returns whether the path globs of some grant pass `test`. An unlimited permit passes every test.
+    /// Returns whether `test` passes for the path globs of any entry of `spec.grants` that applies to the object. It is
+    /// always true for an object that is not limited to certain paths.
     fn any(&self, test: impl Fn(&Globs) -> bool) -> bool {
         match self {
             Self::Unlimited => true,
@@ -128,9 +137,9 @@ impl Permit {
         }
     }
 
-    /// Asks GitLab for the current path of the project or group, and fails if the permit does not allow that path. The
-    /// path in a spec cannot be trusted, since it may be an old path that GitLab redirects. An unlimited permit makes
-    /// no call.
+    /// Asks GitLab for the current path of a hook's project or group, and fails if the object may not touch that path.
+    /// The path in a spec cannot be trusted, since it may be an old path that GitLab redirects. No call is made for an
+    /// object that is not limited to certain paths.
     pub async fn check_current_path(&self, hooks: &mut Hooks) -> Result<(), SyncError> {
         if self.is_limited() {
             self.require(hooks.current_path().await?)?;
@@ -138,12 +147,12 @@ impl Permit {
         Ok(())
     }
 
-    /// Returns `path` if the permit allows it, and a `NotPermitted` error if not.
+    /// Returns `path` if the object may touch the GitLab project or group there, and a `NotPermitted` error if not.
     pub fn require(&self, path: String) -> Result<String, SyncError> {
         if self.allows(&path) { Ok(path) } else { Err(self.not_permitted_error()) }
     }
 
-    /// Returns the `NotPermitted` error for a project or group that the permit does not allow.
+    /// Returns the `NotPermitted` error for a project or group that the object may not touch through its connection.
     pub fn not_permitted_error(&self) -> SyncError {
         match self {
             Self::Granted { connection, pruning, .. } => path_not_permitted(connection, *pruning),
@@ -152,8 +161,8 @@ impl Permit {
     }
 }
 
-/// Returns the error for a project or group that no grant allows. The message leaves the path out, so that a tenant
-/// cannot learn the paths of other people's projects by trying out numeric IDs.
+/// Returns the error for a project or group that a connection's `spec.grants` do not open to a namespace. The message
+/// leaves the path out, so that a tenant cannot learn the paths of other people's projects by trying out numeric IDs.
 fn path_not_permitted(connection: &str, pruning: bool) -> SyncError {
     let requirement = if pruning { " with allowPrune" } else { "" };
     let alternative = if pruning { ", or turn pruneUnmanaged off" } else { "" };
@@ -172,7 +181,8 @@ fn system_hook_not_permitted(connection: &str, pruning: bool) -> SyncError {
     ))
 }
 
-/// A permit's hash covers only the path globs of its grants, so it changes when the allowed paths may have changed.
+/// The hash covers only the globs of the GitLab paths that an object may touch, so it changes when the allowed paths
+/// may have changed.
 impl std::hash::Hash for Permit {
     fn hash<H: std::hash::Hasher>(&self, hasher: &mut H) {
         if let Self::Granted { grants, .. } = self {
@@ -183,8 +193,9 @@ impl std::hash::Hash for Permit {
     }
 }
 
-/// `LastSeenPath` remembers the path that GitLab last reported for an object's project or group, whether or not a grant
-/// allowed it. An object whose path is not allowed can then be refused again with no further call to GitLab.
+/// `LastSeenPath` remembers the path that GitLab last reported for an object's project or group, whether or not the
+/// connection's `spec.grants` allowed it. An object whose path is not allowed can then be refused again with no further
+/// call to GitLab.
 #[derive(Default)]
 pub struct LastSeenPath(Option<SeenPath>);
 
@@ -200,7 +211,8 @@ impl LastSeenPath {
         self.0 = Some(SeenPath { lookup_digest: digest((gitlab_url, reference)), path: path.into() });
     }
 
-    /// Returns the remembered path, if it was recorded for this same GitLab and this same project or group.
+    /// Returns the path that GitLab last reported for the project or group `reference`, or `None` if the remembered
+    /// path is for another GitLab or another project or group.
     pub fn get(&self, gitlab_url: &str, reference: &str) -> Option<&str> {
         let seen = self.0.as_ref()?;
         let is_same_lookup = seen.lookup_digest == digest((gitlab_url, reference));
@@ -214,7 +226,7 @@ impl LastSeenPath {
 
 #[cfg(test)]
 impl Permit {
-    /// Returns a permit that allows the paths that one glob matches.
+    /// Returns a `Permit` that lets an object touch the GitLab projects and groups whose paths match one glob.
     pub fn for_paths(glob: &str) -> Self {
         let grant = serde_json::from_value(serde_json::json!({"namespaces": ["*"], "paths": [glob]})).unwrap();
         let grants = compile(&[grant]).unwrap();

@@ -27,19 +27,21 @@ macro_rules! hash_types {
 }
 
 hash_types! {
-    /// An `InputHash` covers everything that a reconcile's calls to GitLab depend on. When it changes, GitLab is called
-    /// at once.
+    /// An `InputHash` is a hash of everything that a reconcile's calls to GitLab depend on. When it changes, GitLab is
+    /// called at once.
     InputHash,
-    /// A `CheckOffset` picks the point within an object's interval at which its routine checks fall, so that the checks
+    /// A `CheckOffset` picks the point within an object's interval at which it is checked for drift, so that the checks
     /// of many objects are spread out.
     CheckOffset,
-    /// A `ConfigRevision` covers a connection's address, token, headers, TLS settings and request rate.
+    /// A `ConfigRevision` is a hash of a connection's address, token, headers, TLS settings and request rate.
     ConfigRevision,
-    /// A `SelectorHash` covers a Set's UID, its project selector, its GitLab and its grants.
+    /// A `SelectorHash` is a hash of a Set's UID, its project selector, its connection and GitLab, and the paths that
+    /// the connection lets it touch.
     SelectorHash,
-    /// A `RepositoriesHash` covers the repositories that a Set's `deployedBy` selects.
+    /// A `RepositoriesHash` is a hash of the repositories that Argo CD or Flux deploys from, as far as a Set's
+    /// `deployedBy` selects them.
     RepositoriesHash,
-    /// A `LookupEpoch` covers everything that a Set's cached project lookups depend on. When it changes, the lookups
-    /// are dropped.
+    /// A `LookupEpoch` is a hash of everything that a Set's cached lookups of GitLab projects depend on. When it
+    /// changes, the lookups are dropped.
     LookupEpoch,
 }

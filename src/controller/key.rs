@@ -45,7 +45,8 @@ impl ObjectKey {
         Some(&*self.namespace).filter(|namespace| !namespace.is_empty())
     }
 
-    /// Returns `Kind/name`, which is the form in which `status.placement` names a connection.
+    /// Returns `Kind/name`, which is the form in which a webhook's status names the connection that its hook was made
+    /// through.
     pub fn without_namespace(&self) -> String {
         format!("{}/{}", self.kind, self.name)
     }

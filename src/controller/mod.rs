@@ -52,8 +52,8 @@ pub async fn run(options: Options, stop: Stop) -> anyhow::Result<()> {
 /// Runs the operator in `env` until `stop`. With leader election, a replica that loses the Lease drops its cache and
 /// all its work, and stands by until it can acquire the Lease again.
 ///
-/// The whole operator is this one future, and spawns no task. That lets the deterministic simulation pause it, or kill
-/// it at any call.
+/// The whole operator is this one future, and spawns no task. That lets the deterministic simulation tests pause it, or
+/// kill it at any call.
 pub async fn operate(options: Options, env: Environment, telemetry: &Telemetry, stop: Stop) -> anyhow::Result<()> {
     let installation = tokio::select! {
         biased;
