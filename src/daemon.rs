@@ -1,5 +1,6 @@
-//! This file sets up logging and shutdown signals for the two long-running commands, the operator and the relay. It
-//! also sets up the request log that the other commands print with `-v`.
+//! This file sets up logging and shutdown signals for the two long-running commands: the operator, and the relay that
+//! forwards another Git service's webhooks in GitLab's format. It also sets up the log of requests to GitLab that the
+//! other commands print with `-v`.
 
 use std::io::IsTerminal;
 

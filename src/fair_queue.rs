@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 
-/// A `CauseKind` says why a piece of work was enqueued. A fair queue cycles through the kinds in the order of their
+/// A `CauseKind` says why a piece of work was enqueued. A fair queue serves the kinds in turn, in the order of their
 /// numbers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum CauseKind {
@@ -22,8 +22,9 @@ pub enum CauseKind {
     Resync = 5,
 }
 
-/// A `FlowKey` identifies the flow that a piece of work belongs to. A fair queue shares its service equally among the
-/// kinds of cause, then among the namespaces within one kind, and then among the names within one namespace.
+/// A `FlowKey` identifies a flow, which is one waiting line of a fair queue. The queue shares its service equally among
+/// the kinds of cause, such as edits and deletions, then among the namespaces within one kind, and then among the
+/// Secrets, ConfigMaps or Sets that caused work within one namespace.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct FlowKey {
     pub cause: CauseKind,
@@ -33,8 +34,8 @@ pub struct FlowKey {
     pub name_hash: u64,
 }
 
-/// A `FairQueue` is three nested round robins, one for each part of a [`FlowKey`]. Within one flow, the smallest item
-/// is served first.
+/// A `FairQueue` is three nested round robins: over the kinds of cause for work, over namespaces, and over the names of
+/// the objects that caused it. Among the items that agree in all three, the smallest is served first.
 pub struct FairQueue<T> {
     causes: RoundRobin<CauseKind, ByNamespace<T>>,
 }
@@ -74,8 +75,9 @@ impl<T: Ord> FairQueue<T> {
         self.pop_where(|_| true, |_| true)
     }
 
-    /// Removes and returns the next item whose kind of cause and whose flow are both allowed. A kind that is not
-    /// allowed is skipped in one step, however many flows it has.
+    /// Removes and returns the next item in turn for which `allows_cause` accepts the reason that it was enqueued, and
+    /// `allows_flow` accepts the line that it waits in. A kind of cause that is not allowed is skipped in one step,
+    /// however many lines it has.
     pub fn pop_where(
         &mut self,
         allows_cause: impl Fn(CauseKind) -> bool,
@@ -106,7 +108,7 @@ struct RoundRobin<Key, Queue> {
     last_served: Option<Key>,
 }
 
-/// A `Subqueue` is a member of a round robin: either the items of one flow, or a further round robin.
+/// A `Subqueue` is a member of a round robin: either one line of waiting items, or a further round robin.
 trait Subqueue: Default {
     fn is_empty(&self) -> bool;
 }
@@ -177,8 +179,8 @@ mod tests {
     use super::CauseKind::{Creation, Deletion, Edit, Set, Value};
     use super::*;
 
-    /// Returns the flow of a four-digit test item. Its first three digits are the kind of cause, the namespace and the
-    /// name.
+    /// Returns the `FlowKey` under which a four-digit test item is queued. The item's first three digits are the kind
+    /// of cause, the namespace and the name.
     fn flow(item: u64) -> FlowKey {
         let cause = [Edit, Creation, Deletion, Value, Set][item as usize / 1000];
         FlowKey { cause, namespace_hash: item / 100 % 10, name_hash: item / 10 % 10 }

@@ -1,5 +1,5 @@
-//! This file is a small HTTP/1 server. The operator serves its health probes and metrics with it, and the relay also
-//! receives its deliveries through it.
+//! This file is a small HTTP/1 server. The operator serves its health probes and metrics with it, and `glhook relay`
+//! also receives through it the webhook deliveries that it forwards.
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
@@ -16,7 +16,8 @@ use prometheus_client::registry::Registry;
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
-/// A client has this long to send the headers of a request. The relay allows the same time again for the body.
+/// An HTTP client has this long to send the headers of a request. The server of `glhook relay` allows the same time
+/// again for the body.
 pub const READ_TIMEOUT: Duration = Duration::from_secs(10);
 /// While this many connections are open, the server accepts no new ones.
 const MAX_CONNECTIONS: usize = 512;

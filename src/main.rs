@@ -1,5 +1,6 @@
-//! glhook keeps GitLab webhooks equal to Kubernetes manifests. This one binary is the operator, the command line and
-//! the SourceCommit relay. `docs/architecture.md` explains how the source is laid out.
+//! glhook keeps GitLab webhooks equal to Kubernetes manifests. This one binary is the operator, the command line, and a
+//! relay that translates the webhooks of Naver Cloud's Git service SourceCommit into GitLab's format.
+//! `docs/architecture.md` explains how the source is laid out.
 
 mod api;
 mod cli;

@@ -12,8 +12,8 @@ const MAX_FILE_BYTES: usize = 1 << 20;
 
 /// Decodes UTF-8, or UTF-16 that starts with a byte-order mark, and removes any byte-order mark from the start.
 ///
-/// The error is the rest of a sentence whose subject the caller supplies, and it says how to fix the encoding. It never
-/// quotes the bytes, which may be a secret.
+/// An error reads like "is not valid UTF-16; save it as UTF-8", and the caller puts the name of the file or value
+/// before it. It never quotes the bytes, which may be a secret.
 pub fn text(bytes: &[u8]) -> Result<String, String> {
     let decoded = match bytes {
         [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes)?,

@@ -51,8 +51,8 @@ static TOKEN_FORMAT: LazyLock<Regex> = LazyLock::new(|| {
 pub struct Credential {
     /// The range gives the credential's position in the URL, in bytes.
     pub range: Range<usize>,
-    /// The role is `user`, `password`, `token` or `secret`. `glhook import` names the URL variable that replaces the
-    /// credential after it.
+    /// The role says what kind of credential was found in a URL: `user`, `password`, `token` or `secret`. `glhook
+    /// import` replaces the credential by a URL variable, which it names after the role.
     pub role: &'static str,
 }
 
@@ -63,8 +63,8 @@ pub fn find(url: &str) -> Vec<Credential> {
     let part = |name| parts.name(name).map(|part| part.range()).unwrap_or_default();
     let mut candidates = Vec::new();
 
-    // A user name without a password is taken to be a token. A user name with a password is a token only if it looks
-    // like one, or if the password is `x-oauth-basic`, the dummy that GitHub pairs with a token.
+    // In a URL, a user name without a password is taken to be a token. A user name with a password is a token only if
+    // it looks like one, or if the password is `x-oauth-basic`, the dummy that GitHub pairs with a token.
     let user = part("user");
     let password = part("password");
     if password.is_empty() || looks_secret(&url[user.clone()]) || &url[password.clone()] == "x-oauth-basic" {
@@ -115,7 +115,7 @@ pub fn masked_url(url: &str) -> String {
             Some(user_start) if role == "password" => user_start,
             _ => range.start,
         };
-        // A credential that starts in text which is already masked only extends that mask.
+        // A credential that starts in text which was already replaced by `[redacted]` gets no second `[redacted]`.
         if start >= handled_up_to {
             masked += &url[handled_up_to..start];
             masked += REDACTED;
@@ -141,7 +141,8 @@ fn split_range(url: &str, whole: Range<usize>, separators: &[char]) -> Vec<Range
     ranges
 }
 
-/// Cuts the placeholders out of a range of the URL, and returns the non-empty ranges of literal text that are left.
+/// Cuts placeholders such as `{token}` out of a range of the URL, and returns the non-empty ranges of literal text that
+/// are left.
 fn between_placeholders(url: &str, whole: Range<usize>) -> Vec<Range<usize>> {
     let mut ranges = Vec::new();
     let mut start = whole.start;
