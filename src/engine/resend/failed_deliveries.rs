@@ -9,11 +9,11 @@ use jiff::Timestamp;
 use super::payload_mismatch::PayloadMismatch;
 use crate::gitlab::{GitLabError, Hooks, LogEntry};
 
-/// A search for failed deliveries reads at most this many pages of the log, of 20 entries each. The log is read newest
-/// first and a resend is newer than what it repeats, so stopping early can miss a failure, but never the success that
-/// followed a failure which was read.
+/// A search for failed deliveries reads at most this many pages of a hook's delivery log, of 20 entries each. The log
+/// is read newest first and a resend is newer than what it repeats, so stopping early can miss a failure, but never the
+/// success that followed a failure which was read.
 const MAX_PAGES: usize = 100;
-/// A search for one log entry that a user has asked for reads at most this many pages of the log.
+/// A search for one entry that a user has asked for reads at most this many pages of a hook's delivery log.
 const MAX_PAGES_SEARCHED: usize = 500;
 /// GitLab tolerates this many failed deliveries in a row, and pauses the hook at the next failure.
 const FAILURES_BEFORE_PAUSE: usize = 3;
@@ -27,8 +27,8 @@ struct Attempt {
     mismatch: Option<PayloadMismatch>,
 }
 
-/// A `Log` holds a hook's attempts by the ID of their log entry. That removes repeats, which occur because GitLab's
-/// pages shift as new entries arrive.
+/// A `Log` holds a hook's delivery attempts by the ID of their log entry. That removes repeats, which occur because
+/// GitLab's pages shift as new entries arrive.
 type Log = BTreeMap<u64, Attempt>;
 
 /// An `Undelivered` is a delivery that GitLab could be asked to send again.
@@ -38,7 +38,8 @@ pub struct Undelivered {
     pub key: Option<String>,
     /// The entry is the log ID of the delivery's first attempt, which has the original payload.
     pub entry: u64,
-    /// The latest entry is the log ID of the delivery's last attempt. [`find`] uses the newest entry of the whole log.
+    /// The latest entry is the log ID of the delivery's last attempt. For a delivery that a user has asked for,
+    /// [`find_delivery`] uses the newest entry of the hook's whole log instead.
     pub latest: u64,
     pub resends: usize,
     /// A mismatch is the reason why a resend would not deliver the original payload.
@@ -61,7 +62,7 @@ impl FailureStreak {
         matches!(self, Self::OfResends(failures) if failures >= FAILURES_BEFORE_PAUSE)
     }
 
-    /// Returns the streak after one more resend. A success ends any streak.
+    /// Returns a hook's streak of failed deliveries after one more resend. A success ends any streak.
     pub fn after_resend(self, succeeded: bool) -> Self {
         if succeeded {
             return Self::OfResends(0);
@@ -72,7 +73,8 @@ impl FailureStreak {
         }
     }
 
-    /// Returns the streak at the end of `log`. An attempt counts as a resend if an earlier one has the same key.
+    /// Returns the streak of failures at the end of a hook's delivery `log`. An attempt counts as a resend if an
+    /// earlier one has the same idempotency key.
     fn of(log: &Log) -> Self {
         let first_attempts = by_key(log).into_values().filter_map(|attempts| Some(attempts.first()?.0));
         let first_attempts = BTreeSet::from_iter(first_attempts);
@@ -94,9 +96,10 @@ pub struct FailedDeliveries {
     /// The deliveries are sorted with the oldest first.
     pub deliveries: Vec<Undelivered>,
     pub streak: FailureStreak,
-    /// The point of recovery is the ID of the log's newest entry, if that entry is a success.
+    /// The point of recovery is the ID of the newest entry in the hook's delivery log, if that entry is a success.
     pub recovered_at: Option<u64>,
-    /// The result is truncated if the log was too long to read as far back as the caller asked.
+    /// The list of failed deliveries is truncated if the hook's log was too long to read as far back as the caller
+    /// asked.
     pub truncated: bool,
 }
 
@@ -108,7 +111,7 @@ impl FailedDeliveries {
 }
 
 /// Returns the deliveries of hook `id` that were first tried within `max_age` and have never succeeded. It takes only
-/// one request if nothing has failed in that time. `payload_template` is the hook's present payload template.
+/// one request if nothing has failed in that time. `template` is the hook's present payload template.
 pub async fn failed_deliveries(
     hooks: &mut Hooks,
     id: u64,
@@ -153,7 +156,7 @@ pub async fn find_delivery(
 /// A `LogRead` is the part of a hook's log that was read.
 struct LogRead {
     log: Log,
-    /// This flag is true if reading stopped at the limit on pages, before it had gone back far enough.
+    /// This flag is true if reading the delivery log stopped at the limit on pages, before it had gone back far enough.
     hit_page_limit: bool,
 }
 
