@@ -59,7 +59,7 @@ pub fn url_for_any_project(url: &str) -> String {
     PROJECT_FIELD.replace_all(url, "{project}").into_owned()
 }
 
-/// Replaces each `$(project.…)` in `safe_text` with the project's value, passed through `escape`. Fails on an unknown field.
+/// Replaces each `$(project.…)` in `text` with the project's value, passed through `escape`. Fails on an unknown field.
 /// The text is scanned only once, so a project whose name looks like a placeholder is not expanded again.
 fn fill(text: &mut String, project: &Project, escape: impl Fn(&str) -> String) -> Result<(), SyncError> {
     let mut unknown_field = None;

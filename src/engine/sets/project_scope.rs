@@ -3,7 +3,8 @@
 use crate::api::ProjectScope;
 use crate::gitlab::{AncestorCache, Client, GitLabError, Group, Project};
 
-/// A `ResolvedScope` is a Set's [`ProjectScope`] once it has been looked up in GitLab.
+/// A `ResolvedScope` says where a Set takes its projects from: a group that has been looked up in GitLab, a user, or
+/// all that the API token can manage. It is made from the spec's [`ProjectScope`].
 #[derive(Debug, PartialEq)]
 pub enum ResolvedScope {
     Group(Group),
@@ -14,7 +15,8 @@ pub enum ResolvedScope {
 }
 
 impl ResolvedScope {
-    /// Resolves a Set's scope. Only a group needs a request to GitLab.
+    /// Resolves the group, user or whole GitLab that a Set takes its projects from. Only a group needs a request to
+    /// GitLab.
     pub async fn find(client: &Client, project_scope: ProjectScope<'_>) -> Result<Self, GitLabError> {
         Ok(match project_scope {
             ProjectScope::Group(group) => Self::Group(client.group(group).await?),
@@ -23,8 +25,8 @@ impl ResolvedScope {
         })
     }
 
-    /// Lists the projects in the scope, before any of the Set's filters. `subgroups` includes those of a group's
-    /// subgroups.
+    /// Lists the projects of the Set's group or user, or all that the API token can manage, before any of the Set's
+    /// filters. `subgroups` includes those of a group's subgroups.
     pub async fn list(&mut self, client: &Client, subgroups: bool) -> Result<Vec<Project>, GitLabError> {
         match self {
             Self::Group(group) => client.projects_of(group, subgroups).await,
@@ -39,13 +41,14 @@ impl ResolvedScope {
         }
     }
 
-    /// Returns a cache of the projects' parent groups that already has the scope's own group, which saves looking it up
-    /// again.
+    /// Returns a cache of the projects' parent groups that already has the group which the Set takes its projects from,
+    /// if there is one. That saves looking the group up again.
     pub fn ancestors(&self) -> AncestorCache {
         if let Self::Group(group) = self { AncestorCache::with_group(group) } else { AncestorCache::default() }
     }
 
-    /// Tells whether the project's path is inside this scope. A project in a subgroup counts only with `subgroups`.
+    /// Tells whether the project's path is below the Set's group or user, if the Set names one. A project in a subgroup
+    /// counts only with `subgroups`.
     pub fn contains(&self, project: &Project, subgroups: bool) -> bool {
         match self {
             Self::Group(group) => project.path_below(&group.path).is_some_and(|rest| subgroups || !rest.contains('/')),
