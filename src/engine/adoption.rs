@@ -4,9 +4,9 @@
 //! Adopting the wrong hook overwrites values that nobody can read back. So adoption needs evidence, and it is not
 //! enough that a hook looks similar:
 //!
-//! - An imported manifest names its hook, and adopts no other.
-//! - Any other manifest adopts the only unmarked hook with its destination. If there are several, it adopts the only
-//!   one that equals it in all that GitLab shows.
+//! - A manifest from `glhook import` names its hook, and adopts no other.
+//! - Any other manifest adopts the only hook that has its destination and no ownership mark. If there are several, it
+//!   adopts the only one that equals it in all that GitLab shows.
 //! - Where URL variables hide the destination, GitLab decides: it refuses a write that would change a variable.
 
 use super::desired::DesiredHook;
@@ -17,7 +17,7 @@ use super::{Reason, SyncError, diff};
 use crate::api::{ConflictPolicy, IMPORTED_FROM};
 use crate::gitlab::Hook;
 
-/// An `Adoption` is the decision to take over an unmarked hook.
+/// An `Adoption` is the decision to take over an existing hook that no installation of glhook has marked as its own.
 pub struct Adoption<'a> {
     pub hook: &'a Hook,
     /// This flag is true if the hook matched only by a URL with placeholders, whose values GitLab hides. Nothing may
@@ -79,7 +79,8 @@ pub fn choose<'a>(
 }
 
 /// Picks the hook to adopt from `conflicting`, and fails if nothing shows which of them the manifest is for.
-/// `conflicting` holds the unmarked hooks with the desired destination, oldest first, and must not be empty.
+/// `conflicting` holds the hooks that deliver to the desired URL and have no ownership mark, oldest first, and must not
+/// be empty.
 fn choose_among<'a>(
     desired: &DesiredHook,
     ours: &[&Hook],
@@ -109,7 +110,8 @@ fn choose_among<'a>(
     })
 }
 
-/// Returns the only hook in `conflicting`, or else the only one that equals `desired` in all that GitLab's list shows.
+/// Returns the only hook in `conflicting`, or else the only one that equals `desired` in all that GitLab's list of
+/// hooks shows.
 fn only_match<'a>(desired: &DesiredHook, conflicting: &[&'a Hook]) -> Option<&'a Hook> {
     if let [only] = conflicting[..] {
         return Some(only);
@@ -136,7 +138,8 @@ fn conflict_with_other_installation(hook: &Hook) -> SyncError {
     ))
 }
 
-/// Returns the error for an imported manifest that would adopt a hook while an object of its name already owns another.
+/// Returns the error for a manifest from `glhook import` that would adopt one hook, while an object with the manifest's
+/// name already owns another hook.
 fn name_is_taken(to_adopt: &Hook, own: &Hook) -> SyncError {
     Reason::Conflict.because(format!(
         "the manifest would adopt hook {}, and hook {} already has this object's mark; give the manifest another name \

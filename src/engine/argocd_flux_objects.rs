@@ -1,5 +1,5 @@
-//! Extracts what glhook needs from the objects of Argo CD and Flux: the Git repositories that they deploy from, for a
-//! Set's `deployedBy`, and the webhook path of a Flux Receiver. The functions here do no I/O.
+//! Extracts what glhook needs from the objects of Argo CD and Flux: the Git repositories that they deploy from, whose
+//! projects a Set can select with `deployedBy`, and the webhook path of a Flux Receiver. The functions here do no I/O.
 
 use std::collections::BTreeMap;
 
@@ -48,13 +48,15 @@ impl PartialEq for GitOpsSummary {
     }
 }
 
-/// `DeployedRepositories` holds the Git repositories of the Argo CD or Flux objects that a Set's `deployedBy` selects.
+/// `DeployedRepositories` holds the Git repositories that certain Argo CD or Flux objects deploy from. A Set selects
+/// those objects in its `deployedBy` field, to put a hook on each repository's project.
 #[derive(Hash)]
 pub struct DeployedRepositories {
     kind: GitOpsKind,
-    /// The aliases are other host names of the GitLab, from `deployedBy.hosts`.
+    /// The aliases are other host names under which Argo CD or Flux may address the GitLab, from a Set's
+    /// `deployedBy.hosts`.
     aliases: Vec<String>,
-    /// Each repository maps to the name of the first object that deploys from it, for use in messages.
+    /// Each repository maps to the name of the first Argo CD or Flux object that deploys from it, for use in messages.
     repositories: BTreeMap<Repository, String>,
 }
 
@@ -68,7 +70,8 @@ pub struct RepositoryRef<'a> {
 }
 
 impl DeployedRepositories {
-    /// Collects the repositories of those `objects` whose labels match the selector. Fails if the selector is invalid.
+    /// Collects the Git repositories of those Argo CD or Flux `objects` whose labels match the Set's selector. Fails if
+    /// the selector is invalid.
     pub fn select<'a>(
         deployed_by: &DeployedBy,
         objects: impl IntoIterator<Item = (&'a String, &'a GitOpsSummary)>,
@@ -84,7 +87,8 @@ impl DeployedRepositories {
         Ok(Self { kind: deployed_by.kind, aliases: deployed_by.hosts.clone(), repositories })
     }
 
-    /// Returns those of the repositories that are hosted on `gitlab`, keyed by their project paths.
+    /// Returns the repositories that Argo CD or Flux deploys from and that are hosted on `gitlab`, keyed by their
+    /// project paths.
     pub fn hosted_on(&self, gitlab: &Address) -> BTreeMap<&str, RepositoryRef<'_>> {
         let hosted = self.repositories.iter().filter_map(|(repository, object)| {
             let path = repository.path_on(gitlab, &self.aliases)?;
@@ -93,8 +97,8 @@ impl DeployedRepositories {
         hosted.collect()
     }
 
-    /// Tells whether some repository is still addressed on the GitLab `earlier`, and is not known to be on the GitLab
-    /// `present` as well.
+    /// Tells whether Argo CD or Flux still deploys from some repository on the GitLab `earlier`, which a Set used
+    /// before, at an address that is not known to be on the GitLab `present` as well.
     pub fn any_left_on(&self, earlier: &Address, present: &Address) -> bool {
         self.repositories.keys().any(|repository| {
             repository.path_on(earlier, &[]).is_some() && repository.path_on(present, &self.aliases).is_none()
@@ -109,7 +113,7 @@ impl RepositoryRef<'_> {
         self.path.contains('/') && self.path.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/._-".contains(&byte))
     }
 
-    /// Returns the path in a form that is safe and short enough for a status or a terminal.
+    /// Returns the repository's path in a form that is safe and short enough for a status or a terminal.
     pub fn shown_path(self) -> String {
         clipped(&sanitized(self.path), 255)
     }

@@ -16,7 +16,7 @@ use super::{Reason, SyncError, preflight};
 use crate::api::{ConflictPolicy, HookSettings, Kind, Strategy, ValueRef};
 use crate::gitlab::{Destination, Hook, KeyKind, Redactor, Release, Settings};
 
-/// The digest in an object's `status.fingerprint` has this many characters.
+/// The digest of a hook's settings in an object's `status.fingerprint` has this many characters.
 const FINGERPRINT_LENGTH: usize = 16;
 
 /// A `Value` is the desired content of a token, a custom header or a URL variable.
@@ -51,14 +51,15 @@ pub struct DesiredHook {
     pub url: String,
     /// The redactor knows this hook's secrets, and blanks them out of any text that is to be shown.
     pub redactor: Redactor,
-    /// The description is the spec's text alone, without the mark.
+    /// The description is the spec's text alone, without the ownership mark that glhook adds below it in GitLab.
     pub(super) description: String,
     pub(super) settings: Settings,
     pub(super) template: TemplateInfo,
     pub(super) values: BTreeMap<HiddenField, Value>,
     pub(super) on_conflict: ConflictPolicy,
     pub(super) import_source: ImportSource,
-    /// This flag is the spec's `pruneUnmanaged`, which deletes the unmarked hooks on the same project.
+    /// This flag is the spec's `pruneUnmanaged`, which deletes the hooks on the same project that no installation of
+    /// glhook owns.
     pub prune: bool,
 }
 
@@ -80,7 +81,7 @@ impl DesiredHook {
             url_variables,
             on_conflict,
             prune_unmanaged,
-            // `payload_template::resolve` reads the two fields of the template.
+            // `payload_template::resolve` reads the spec's two fields for the payload template.
             custom_webhook_template: _,
             custom_webhook_template_from: _,
             // The remaining fields only steer the operator, and are not written to GitLab.
@@ -166,8 +167,8 @@ impl DesiredHook {
         Ok(preflight::unsupported(&self.settings, has_signing_token, release))
     }
 
-    /// Returns the names of the spec's fields that have hidden values, or with `unknown_only` just of those whose value
-    /// could not be loaded. A template that could not be loaded is named in either case.
+    /// Returns the names of the spec's tokens, headers and URL variables, or with `unknown_only` just of those whose
+    /// value could not be loaded. A payload template that could not be loaded is named in either case.
     pub fn hidden_fields(&self, unknown_only: bool) -> Vec<String> {
         let fields = self.values.iter().filter(|(_, value)| !unknown_only || value.text().is_none());
         let mut names = Vec::from_iter(fields.map(|(field, _)| field.to_string()));
@@ -205,17 +206,19 @@ impl DesiredHook {
         })
     }
 
-    /// Returns a short keyed digest of each hidden value that is known, as the hook's mark records them.
+    /// Returns a short keyed digest of each token, header and URL variable whose value is known, as the hook's
+    /// description records them.
     pub(super) fn tags(&self, key: &FingerprintKey) -> BTreeSet<String> {
         self.values.iter().filter_map(|(field, value)| Some(key.tag(&self.identity, field, value.text()?))).collect()
     }
 
-    /// Tells whether the template and all hidden values were loaded, without which the hook cannot be written.
+    /// Tells whether the payload template and all tokens, headers and URL variables were loaded, without which the hook
+    /// cannot be written.
     pub(super) fn is_complete(&self) -> bool {
         self.template.is_known && self.values.values().all(|value| value.text().is_some())
     }
 
-    /// Returns the URL and all hidden values, which a request to GitLab must carry together.
+    /// Returns the URL and all tokens, headers and URL variables, which a request to GitLab must carry together.
     pub(super) fn destination(&self) -> Destination<'_> {
         let pairs = |key_kind| self.keys(key_kind).filter_map(|(key, value)| Some((key, value.text()?))).collect();
         Destination {
@@ -227,12 +230,13 @@ impl DesiredHook {
         }
     }
 
-    /// Returns the value of `status.fingerprint`: the key's ID, a dot, and a digest of all that is written to GitLab.
-    /// Objects store it, so its bytes must not change. Events that are off stay out of the digest, so that it stays the
-    /// same when a release of glhook adds an event.
+    /// Returns the value of `status.fingerprint`: the HMAC key's ID, a dot, and a digest of all that is written to
+    /// GitLab. Objects store it, so its bytes must not change. Hook events that are off stay out of the digest, so that
+    /// it stays the same when a release of glhook adds an event.
     pub fn fingerprint(&self, key: &FingerprintKey) -> String {
         // The pattern has no `..`, so a new hook attribute does not compile until it is handled here. At its default
-        // value it must add nothing to the digest, or an upgrade would look like a change to every hook.
+        // value it must add nothing to the hash in `status.fingerprint`, or an upgrade would look like a change to
+        // every hook.
         let Settings {
             name,
             enable_ssl_verification,
@@ -257,7 +261,8 @@ impl DesiredHook {
     }
 }
 
-/// A `ValueLoader` collects a spec's hidden values, and adds each one that is a secret to the redactor.
+/// A `ValueLoader` collects the values of a spec's tokens, headers and URL variables, and adds each one that is a
+/// secret to the redactor, which keeps it out of messages.
 struct ValueLoader<'a> {
     lookup: Lookup<'a>,
     values: BTreeMap<HiddenField, Value>,
@@ -265,8 +270,8 @@ struct ValueLoader<'a> {
 }
 
 impl ValueLoader<'_> {
-    /// Loads one hidden value, and fails if GitLab would refuse it. Without a `source`, `safe_text` is the whole value. With
-    /// one, `safe_text` is a prefix such as `Bearer `, which goes before the secret.
+    /// Loads the value of one token, header or URL variable, and fails if GitLab would refuse it. Without a `source`,
+    /// `text` is the whole value. With one, `text` is a prefix such as `Bearer `, which goes before the secret.
     fn load(&mut self, field: HiddenField, text: &str, source: Option<ValueRef>) -> Result<(), SyncError> {
         let value = match source {
             Some(source) => self.load_secret(text, source),

@@ -1,7 +1,7 @@
 //! Compares one hook in GitLab with the desired hook, field by field. The functions here do no I/O.
 //!
 //! Fields that GitLab shows are compared directly. Hidden values (tokens, custom headers and URL variables) cannot be
-//! read back, so they are compared with the digests that the hook's mark recorded when they were sent.
+//! read back, so they are compared with the digests that glhook put in the hook's description when it sent them.
 
 use serde::Serialize;
 
@@ -13,7 +13,8 @@ use super::mark::{self, Identity, Ownership, SentValues};
 use super::url_matching::{fill, has_placeholders, placeholders};
 use crate::gitlab::{Hook, KeyKind, ObservedSettings, Settings};
 
-/// A `Change` is one field in which a hook differs from its spec. A change to a hidden value has no `from` or `to`.
+/// A `Change` is one field in which a hook differs from its spec. A change to a token, a header or a URL variable has
+/// no `from` or `to`.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Change {
     pub field: Field,
@@ -31,7 +32,7 @@ pub enum Operation {
     Add,
     Change,
     Remove,
-    /// Hidden values are sent again, although they are not known to differ.
+    /// The hook's tokens, headers and URL variables are sent to GitLab again, although they are not known to differ.
     Resend,
 }
 
@@ -65,7 +66,8 @@ pub struct Diff {
     /// Unsupported fields are those that the spec asks for and this GitLab does not have.
     pub unsupported: Vec<Field>,
     pub is_marked: bool,
-    /// The mark's record of the hidden values is here only if it can be checked with the present fingerprint key.
+    /// The description's record of the tokens, headers and URL variables last sent is here only if it can be checked
+    /// with the present HMAC key, which comes from the GitLab API token.
     pub sent_values: Option<SentValues>,
     /// The destination changes if deliveries would go to another address, with the URL variables filled in. Such a
     /// change makes GitLab wipe the hook's headers and variables.
@@ -80,7 +82,8 @@ impl Diff {
         };
         let is_marked = mark.is_some();
         let sent_under_any_key = mark.and_then(|mark| mark.sent_values);
-        // A mark that records no hidden values has no digests, so it does not matter which key it was made with.
+        // A hook that was sent no token, header or URL variable has no digests in its description, so it does not
+        // matter which HMAC key the description names.
         let sent_values = sent_under_any_key.clone().filter(|sent| sent.key_id == key.id() || sent.tags.is_empty());
         let digests = MarkDigests { sent_values: sent_values.as_ref(), key, identity: &desired.identity };
 
@@ -90,7 +93,8 @@ impl Diff {
         Self { visible, hidden, unsupported, is_marked, sent_values, changes_destination }
     }
 
-    /// Returns all differences as a plan reports them: visible fields, then hidden values, then a missing mark.
+    /// Returns all differences as a plan reports them: the fields that GitLab shows, then tokens, headers and URL
+    /// variables, then a missing ownership mark.
     pub fn changes(&self) -> Vec<Change> {
         let mut changes = self.visible.clone();
         for (field, operation) in &self.hidden {
@@ -111,19 +115,21 @@ impl Diff {
     }
 }
 
-/// `MarkDigests` compares desired hidden values with the digests in a hook's mark.
+/// `MarkDigests` compares the desired tokens, headers and URL variables with the digests in a hook's description.
 struct MarkDigests<'a> {
     sent_values: Option<&'a SentValues>,
     key: &'a FingerprintKey,
     identity: &'a Identity,
 }
 
-/// A `Comparison` says whether a desired hidden value is the one that was last sent to GitLab.
+/// A `Comparison` says whether the desired value of a token, header or URL variable is the one that was last sent to
+/// GitLab.
 #[derive(Clone, Copy, PartialEq)]
 enum Comparison {
     Same,
     Different,
-    /// The desired value could not be loaded, or the mark has no digests that the present key can check.
+    /// The desired value could not be loaded, or the hook's description has no digests that the present HMAC key can
+    /// check.
     Unknown,
 }
 
@@ -135,8 +141,8 @@ impl MarkDigests<'_> {
     }
 }
 
-/// Returns the changes to report for a hook that is yet to be created: its events, its hidden values, and each setting
-/// that is not at GitLab's default.
+/// Returns the changes to report for a hook that is yet to be created: its events, tokens, headers and URL variables,
+/// and each setting that is not at GitLab's default.
 pub fn additions(desired: &DesiredHook) -> Vec<Change> {
     let mut blank = Hook::default();
     blank.settings.enable_ssl_verification = true;
@@ -175,7 +181,8 @@ fn template_change(desired: &DesiredHook, hook: &Hook) -> Option<Change> {
         Some(change) if was_secret || desired.template.is_secret => {
             Some(Change::hidden(change.field, change.operation))
         }
-        // The template's text is the same but now comes from a Secret, so the hook is updated for the mark to say so.
+        // The payload template's text is the same but now comes from a Secret, so the hook is updated to record that in
+        // its description.
         None if desired.template.is_secret && !was_secret && mark::is_marked_for(hook, &desired.identity) => {
             Some(Change::hidden(Field::Template, Operation::Change))
         }
@@ -240,8 +247,9 @@ fn visible_diff(desired: &DesiredHook, hook: &Hook) -> VisibleDiff {
     VisibleDiff { changes, unsupported }
 }
 
-/// Returns the hidden values that are known to need adding, changing or removing. `sent_values` is the mark's record
-/// under any key: its digests may be unusable, but it still shows which tokens were sent.
+/// Returns the tokens, headers and URL variables that are known to need adding, changing or removing. `sent_values` is
+/// the record of them in the hook's description. Its digests are unusable if they were made with another HMAC key, but
+/// it still shows which tokens were sent.
 fn hidden_changes(
     desired: &DesiredHook,
     hook: &Hook,
@@ -264,8 +272,8 @@ fn hidden_changes(
     changes
 }
 
-/// Tells whether the hook has a value in a hidden field, or returns `None` if nothing shows that. Before 19.0, GitLab
-/// does not say whether a hook has a token, and the mark's record of what was sent is used instead.
+/// Tells whether the hook has a given token, header or URL variable, or returns `None` if nothing shows that. Before
+/// 19.0, GitLab does not say whether a hook has a token, so glhook's record in the hook's description is used instead.
 fn is_set(field: &HiddenField, hook: &Hook, sent_values: Option<&SentValues>) -> Option<bool> {
     let is_in_mark = || sent_values.map(|sent| sent.tags.iter().any(|tag| tag.starts_with(field.letter())));
     match field {
@@ -283,7 +291,7 @@ fn may_have_cleared_token(hook: &Hook, sent_values: Option<&SentValues>) -> bool
     hook.token_present.is_none() && sent_with_url.is_some_and(|digest| *digest != mark::url_digest(&hook.url))
 }
 
-/// Returns the hidden fields in which the hook has, or may have, a value.
+/// Returns the tokens, headers and URL variables that the hook in GitLab has, or may have.
 fn possibly_set_fields(hook: &Hook, sent_values: Option<&SentValues>) -> impl Iterator<Item = HiddenField> {
     let is_known_set = |field| is_set(field, hook, sent_values) == Some(true);
     // After an edit of the URL the hook may still have a token, since whoever made the edit may have sent one too.
@@ -299,8 +307,8 @@ fn possibly_set_fields(hook: &Hook, sent_values: Option<&SentValues>) -> impl It
 
 /// Tells whether the desired hook delivers to another address than the hook in GitLab, with URL variables filled in.
 fn changes_destination(desired: &DesiredHook, hook: &Hook, digests: &MarkDigests) -> bool {
-    // GitLab hides a variable's old value. That value is known all the same if one of the desired values matches the
-    // mark's digest under the variable's old name, as when a variable has only been renamed.
+    // GitLab hides a URL variable's old value. That value is known all the same if one of the desired values matches
+    // the digest that the hook's description has for the variable's old name, as when a variable has only been renamed.
     let old_value = |name: &str| {
         let mut values = desired.keys(KeyKind::UrlVariables).filter_map(|(_, value)| value.text());
         values.find(|value| digests.compare(&HiddenField::variable(name), Some(value)) == Comparison::Same)

@@ -27,10 +27,11 @@ pub struct Applied {
 pub enum JournaledWrite {
     /// The write creates a hook, so landing late would leave a duplicate.
     Create,
-    /// The write sets one header or URL variable, and cannot update the mark in the same request.
+    /// The write sets one header or URL variable. The same request cannot update the digest of that value in the hook's
+    /// description.
     SetKey,
-    /// The write puts the object's mark on a hook that has none. That hook may have just been orphaned, which the
-    /// write would undo.
+    /// The write puts the object's ownership mark in the description of a hook that has none. That hook may have just
+    /// been orphaned, which the write would undo.
     Mark,
 }
 
@@ -40,7 +41,8 @@ pub trait Journal {
     async fn record_intent(&mut self, write: JournaledWrite) -> Result<(), SyncError>;
 }
 
-/// `NoJournal` records nothing. It is for callers such as the command line, which have nowhere to keep a journal.
+/// `NoJournal` keeps no write-ahead log of the writes to GitLab. It is for callers such as the command line, which have
+/// nowhere to keep one.
 pub struct NoJournal;
 
 impl Journal for NoJournal {
@@ -74,7 +76,8 @@ impl PreparedPlan {
         if plan.action == Action::Create
             && let Err(too_old) = require_marks(&hook)
         {
-            // This GitLab dropped the mark, so the new hook could never be told from somebody else's, and must go.
+            // This GitLab is too old to store the description with its ownership mark, so the new hook could never be
+            // told from somebody else's, and must go.
             hooks.delete(hook.id).await?;
             return Err(too_old);
         }
@@ -135,14 +138,15 @@ async fn run_steps(
 }
 
 /// Tells whether GitLab refused an update because of the hook's URL variables, in which case it has changed nothing.
-/// Either a variable in use has another value than was sent, which the mark could not show, or the old and the new
-/// variables together are more than GitLab allows.
+/// Either a variable in use has another value than was sent, which the digests in the hook's description could not
+/// show, or the old and the new variables together are more than GitLab allows.
 fn is_refused_for_variables(error: &GitLabError, hook: &Hook) -> bool {
     let GitLabError::Rejected(message) = error else { return false };
     has_variables(hook) && (message.contains("Invalid url given") || message.contains("url_variables"))
 }
 
-/// Records `step` in the journal, if it is a kind of write that must be recorded before it is sent.
+/// Records `step` in the write-ahead log if it creates a hook or sets one header or URL variable, since such a write
+/// must be recorded before it is sent to GitLab.
 async fn journal_step(journal: &mut impl Journal, step: &Step) -> Result<(), SyncError> {
     match step {
         Step::Create { .. } => journal.record_intent(JournaledWrite::Create).await,
@@ -179,7 +183,7 @@ async fn send_step(hooks: &mut Hooks, desired: &DesiredHook, step: &Step, hook: 
     Ok(())
 }
 
-/// Writes a hook's description and nothing else, which leaves its URL and its hidden values as they are.
+/// Writes a hook's description and nothing else, which leaves its URL, tokens, headers and URL variables as they are.
 pub(super) async fn write_description(hooks: &mut Hooks, id: u64, description: &str) -> Result<Hook, GitLabError> {
     hooks.update(id, &HookBody { description, settings: None, destination: None, predecessor: None }).await
 }

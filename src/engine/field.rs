@@ -21,7 +21,8 @@ pub enum Field {
     Event(&'static str),
     /// A hidden field holds a value that GitLab never shows: a token, a header or a URL variable.
     Hidden(HiddenField),
-    /// This variant stands for all hidden values together, when they are sent again without being known to differ.
+    /// This variant stands for all of a hook's tokens, headers and URL variables together, when they are sent to GitLab
+    /// again without being known to differ.
     HiddenValues,
     /// The mark is the line in the hook's description that says who owns the hook.
     Mark,

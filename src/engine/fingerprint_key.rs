@@ -1,5 +1,6 @@
-//! Makes the keyed digests by which glhook recognises secrets without storing them: the tags in a hook's mark, and the
-//! fingerprint in an object's status. Both are stored, so their bytes must not change: see `docs/stored-formats.md`.
+//! Makes the keyed digests by which glhook recognises secrets without storing them: the tags in a hook's description,
+//! one for each token, header and URL variable, and `status.fingerprint`, the hash of a whole hook as last applied.
+//! Both are stored, so their bytes must not change: see `docs/stored-formats.md`.
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use hmac::{Hmac, Mac};
@@ -9,13 +10,14 @@ use sha2::Sha256;
 use super::hidden_field::HiddenField;
 use super::mark::Identity;
 
-/// The ID of a fingerprint key has this many characters.
+/// The public ID of the HMAC key for digests of secrets has this many characters.
 const KEY_ID_LENGTH: usize = 8;
-/// The digest of one hidden value in a mark has this many characters of base64, which hold 42 bits.
+/// The digest of one token, header or URL variable, as a hook's description stores it, has this many characters of
+/// base64, which hold 42 bits.
 const TAG_DIGEST_LENGTH: usize = 7;
 
 /// A `FingerprintKey` is the HMAC key for digests of secrets. It is derived from the GitLab API token, so that somebody
-/// who can only read a hook's mark cannot use it to test guesses at a secret.
+/// who can only read the digests in a hook's description cannot use them to test guesses at a secret.
 #[derive(Clone)]
 pub struct FingerprintKey {
     mac: Hmac<Sha256>,
@@ -31,19 +33,21 @@ impl FingerprintKey {
         key
     }
 
-    /// Returns the key's public ID. It is stored beside each digest, so that a new API token is not mistaken for a
-    /// change to the secrets.
+    /// Returns the HMAC key's public ID. It is stored beside each digest of secrets, so that a new GitLab API token,
+    /// which changes the key, is not mistaken for a change to the secrets.
     pub fn id(&self) -> &str {
         &self.id
     }
 
-    /// Tells whether the `status.fingerprint` of an object was made with this key.
+    /// Tells whether an object's `status.fingerprint`, the hash of its hook as last applied, was made with this HMAC
+    /// key.
     pub fn is_key_of(&self, fingerprint: &str) -> bool {
         fingerprint.starts_with(&self.id)
     }
 
-    /// Returns the tag that stands for one hidden value in a mark: a letter for the kind of field, and a short digest.
-    /// The digest covers the hook's owner too, so that nobody can see that two hooks share a secret.
+    /// Returns the tag that stands for one token, header or URL variable in a hook's description: a letter for the kind
+    /// of field, and a short digest of the value. The digest covers the hook's owner too, so that nobody can see that
+    /// two hooks share a secret.
     pub(super) fn tag(&self, identity: &Identity, field: &HiddenField, value: &str) -> String {
         let letter = field.letter();
         let parts = [&identity.owner.0, &identity.object, letter, field.key().unwrap_or_default(), value];

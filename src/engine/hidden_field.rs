@@ -21,7 +21,8 @@ impl HiddenField {
         Self::Keyed(KeyKind::UrlVariables, name.into())
     }
 
-    /// Returns the letter that starts this field's tag, which is the digest of its value in a hook's mark.
+    /// Returns the letter for this kind of field: token, signing token, header or URL variable. In a hook's
+    /// description, the letter goes before the digest of the field's value.
     pub fn letter(&self) -> &'static str {
         match self {
             Self::Token => "t",
@@ -62,7 +63,7 @@ impl HiddenField {
     }
 }
 
-/// A hidden field is displayed as its path in the spec.
+/// A token, header or URL variable is displayed as its path in the spec, such as `customHeaders[X-Team]`.
 impl fmt::Display for HiddenField {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

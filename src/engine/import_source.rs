@@ -66,18 +66,18 @@ pub enum ImportSource {
     Unknown,
     /// The `glhook.dev/imported-from` annotation names the hook.
     Hook(HookRef),
-    /// The manifest has the name that `glhook import` of 0.1.0, which wrote no annotation, gave to the oldest hook with
-    /// this hook name. See [`manifest_name`].
+    /// The manifest has the name that `glhook import` gave to the oldest hook with this hook name in release 0.1.0,
+    /// which did not yet record the hook's ID in an annotation. See [`manifest_name`].
     OldestNamed(String),
     /// The manifest's name ends in this hook ID, which is how `glhook import` of 0.1.0 named all but the oldest of the
-    /// hooks that shared a name. A name can have that form by chance, so the ID counts only for a hook with the
-    /// manifest's destination.
+    /// hooks that shared a name. A name can have that form by chance, so the ID counts only for a hook that delivers to
+    /// the manifest's URL.
     Numbered(u64),
 }
 
 impl ImportSource {
-    /// Reads the source from an object's `glhook.dev/imported-from` annotation, or without one from its name. Fails if
-    /// the annotation is malformed.
+    /// Works out which hook an object was imported from, by its `glhook.dev/imported-from` annotation, or without one
+    /// by its name. Fails if the annotation is malformed.
     pub fn of(object_name: &str, annotation: Option<&str>, spec: &WebhookSpec) -> Result<Self, SyncError> {
         if spec.settings.on_conflict != ConflictPolicy::Adopt {
             return Ok(Self::Unknown);

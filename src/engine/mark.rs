@@ -12,7 +12,7 @@ use sha2::{Digest, Sha256};
 
 use crate::gitlab::Hook;
 
-/// A mark of any version starts with this prefix and a digit.
+/// Every version of the ownership mark in a hook's description starts with this prefix and a digit.
 const PREFIX: &str = "glhook:v";
 
 /// An `OwnerId` names one installation of glhook, so that several can manage hooks on the same project.
@@ -42,7 +42,7 @@ impl fmt::Display for OwnerId {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Identity {
     pub owner: OwnerId,
-    /// The object is written as `namespace/name`.
+    /// The Kubernetes object that owns the hook is written as `namespace/name`.
     pub object: String,
 }
 
@@ -52,36 +52,41 @@ impl Identity {
     }
 }
 
-/// A `Mark` is the parsed line in a hook's description that says who owns the hook and which hidden values it has.
+/// A `Mark` is the parsed line in a hook's description that says who owns the hook, and which tokens, headers and URL
+/// variables glhook has sent to it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Mark {
     pub identity: Identity,
-    /// The record of sent values is `None` if the object owns the hook but has not yet sent its hidden values to it.
+    /// The record of sent values is `None` if the object owns the hook but has not yet written the hook's tokens,
+    /// headers and URL variables.
     pub sent_values: Option<SentValues>,
     /// A hook is inherited if another object has orphaned it and left it to this one. The new owner keeps it, and
     /// deletes any hook that it has created itself in the meantime.
     pub is_inherited: bool,
 }
 
-/// `SentValues` is the mark's record of the hidden values that were last sent to GitLab. Those values cannot be read
-/// back, so a spec is compared with this record instead.
+/// `SentValues` is the record, kept in a hook's description, of the tokens, headers and URL variables that were last
+/// sent to GitLab. Those values cannot be read back, so a spec is compared with this record instead.
 #[derive(Clone, Debug, PartialEq)]
 pub struct SentValues {
-    /// The key ID names the fingerprint key that the tags were made with.
+    /// The key ID names the HMAC key that the digests in `tags` were made with. It changes with the GitLab API token.
     pub key_id: String,
-    /// This is the time at which all hidden values were last sent, in Unix seconds.
+    /// This is the time at which the hook's tokens, headers and URL variables were last sent all together, in Unix
+    /// seconds.
     pub sent_at: i64,
-    /// A tag is a short keyed digest of one hidden value, made by [`FingerprintKey::tag`](super::FingerprintKey::tag).
+    /// A tag is a short keyed digest of the value of one token, header or URL variable, made by
+    /// [`FingerprintKey::tag`](super::FingerprintKey::tag).
     pub tags: BTreeSet<String>,
     /// For a hook with a token, this is the [`url_digest`] of the URL that the token was sent with. GitLab clears the
-    /// token when the URL changes, and before 19.0 does not show that it has. Marks from 0.1.0 lack this field.
+    /// token when the URL changes, and before 19.0 does not show that it has. glhook 0.1.0 did not record this field.
     pub url: Option<String>,
     /// This flag says that the hook's payload template came from a Secret, so that no command prints the template, even
     /// after it has been taken out of the spec.
     pub has_secret_template: bool,
 }
 
-/// Returns a short digest of a hook's URL. The digest needs no key, since whoever can read the mark can read the URL.
+/// Returns a short digest of a hook's URL, to be stored in the hook's description. The digest needs no key, since
+/// whoever can read the description can read the URL.
 pub fn url_digest(url: &str) -> String {
     BASE64_URL_SAFE_NO_PAD.encode(&Sha256::digest(url)[..6])
 }
@@ -91,7 +96,8 @@ pub fn url_digest(url: &str) -> String {
 pub enum Ownership {
     Unmarked,
     Marked(Mark),
-    /// The mark is damaged, or was written by a later version of glhook. The hook counts as another installation's.
+    /// The ownership mark is damaged, or was written by a later version of glhook. The hook then counts as belonging to
+    /// another installation of glhook.
     Unreadable,
 }
 
@@ -103,7 +109,7 @@ impl Ownership {
         }
     }
 
-    /// Returns the hook's owner, if the hook has a mark that can be read.
+    /// Returns the hook's owner, if its description has an ownership mark that can be parsed.
     pub fn identity(&self) -> Option<&Identity> {
         if let Self::Marked(mark) = self { Some(&mark.identity) } else { None }
     }
@@ -115,8 +121,9 @@ pub struct Partition<'a> {
     pub others: Vec<&'a Hook>,
 }
 
-/// Picks out the hooks that have the mark of `identity`. If none has, somebody may have edited the mark away, so the
-/// hook with `known_id` from the object's status counts as the object's, unless it is marked for another object.
+/// Picks out the hooks whose description has the ownership mark of `identity`. If none has, somebody may have edited
+/// the mark away, so the hook with `known_id` from the object's status counts as the object's, unless it is marked for
+/// another object.
 pub fn partition<'a>(hooks: &'a [Hook], identity: &Identity, known_id: Option<u64>) -> Partition<'a> {
     let (ours, others): (Vec<_>, Vec<_>) = hooks.iter().partition(|hook| is_marked_for(hook, identity));
     if !ours.is_empty() {
@@ -132,21 +139,24 @@ pub fn is_marked_for(hook: &Hook, identity: &Identity) -> bool {
     Ownership::of(hook.description()).identity() == Some(identity)
 }
 
-/// Tells whether the hook's mark says that its payload template came from a Secret, and so must not be printed.
+/// Tells whether the mark in the hook's description says that its payload template came from a Secret, and so must not
+/// be printed.
 pub fn has_secret_template(hook: &Hook) -> bool {
     let Ownership::Marked(mark) = Ownership::of(hook.description()) else { return false };
     mark.sent_values.is_some_and(|sent_values| sent_values.has_secret_template)
 }
 
-/// Tells whether the hook's mark says that its present owner was left the hook by another object.
+/// Tells whether the mark in the hook's description says that another object orphaned the hook and left it to its
+/// present owner.
 pub fn is_inherited(hook: &Hook) -> bool {
     matches!(Ownership::of(hook.description()), Ownership::Marked(mark) if mark.is_inherited)
 }
 
-/// `DescriptionParts` is a hook's description, split into the text for people and the mark.
+/// `DescriptionParts` is a hook's description, split into the text for people and glhook's ownership mark.
 struct DescriptionParts<'a> {
     text: &'a str,
-    /// The mark line is the description's last line, if that starts as a mark does. It may still fail to parse.
+    /// The mark line is the description's last line, if that starts with `glhook:v` and a digit. It may still fail to
+    /// parse.
     mark_line: Option<&'a str>,
 }
 
@@ -161,8 +171,8 @@ fn split(description: &str) -> DescriptionParts<'_> {
     }
 }
 
-/// Returns a description's text in the form that is stored above the mark. If its last line looks like a mark, that
-/// line is quoted with `> `, so that it cannot pass for one when the real mark is removed.
+/// Returns the text of a hook's description in the form that is stored above the ownership mark. If its last line looks
+/// like a mark, that line is quoted with `> `, so that it cannot pass for one when the real mark is removed.
 pub fn escape_mark(text: &str) -> String {
     let text = text.replace("\r\n", "\n");
     let DescriptionParts { text, mark_line } = split(&text);
@@ -173,7 +183,7 @@ pub fn escape_mark(text: &str) -> String {
     }
 }
 
-/// Returns a hook's description without its mark.
+/// Returns a hook's description without the ownership mark on its last line.
 pub fn text_of(description: &str) -> String {
     escape_mark(split(description).text)
 }
@@ -183,12 +193,13 @@ impl Mark {
         Self { identity: identity.clone(), sent_values, is_inherited: false }
     }
 
-    /// Returns the mark that an object puts on its hook when it orphans the hook and leaves it to `identity`.
+    /// Returns the ownership mark that an object puts on its hook when it orphans the hook and leaves it to `identity`.
     pub fn for_new_owner(identity: &Identity) -> Self {
         Self { is_inherited: true, ..Self::new(identity, None) }
     }
 
-    /// Parses a mark of version 1. Unknown fields are ignored, so that a later release can add some to this version.
+    /// Parses an ownership mark in version 1 of its format. Unknown fields are ignored, so that a later release can add
+    /// some to this version.
     fn parse(line: &str) -> Option<Self> {
         let fields = line.strip_prefix("glhook:v1 ")?;
         let field = |name: &str| fields.split(' ').find_map(|field| field.strip_prefix(name)?.strip_prefix('='));
@@ -204,8 +215,8 @@ impl Mark {
         Some(Self { identity, sent_values, is_inherited: field("inherited").is_some() })
     }
 
-    /// Returns a whole description: `safe_text`, and this mark on a line below it. The caller must have passed `safe_text`
-    /// through [`escape_mark`].
+    /// Returns a hook's whole description: `text`, and this ownership mark on a line below it. The caller must have
+    /// passed `text` through [`escape_mark`].
     pub fn below(&self, text: &str) -> String {
         let Identity { owner, object } = &self.identity;
         let line_break = if text.is_empty() { "" } else { "\n" };
@@ -241,8 +252,8 @@ mod tests {
         Identity::new(&"prod".parse().unwrap(), "shop", "ci")
     }
 
-    /// Hooks in GitLab carry marks such as this one. If this test fails, glhook no longer understands the marks that
-    /// its releases have written.
+    /// Hooks in GitLab have ownership marks such as this one in their descriptions. If this test fails, glhook no
+    /// longer understands the marks that its releases have written.
     #[test]
     fn version_1_is_read_and_written_as_released() {
         let key = FingerprintKey::new(&"glpat-example".into());

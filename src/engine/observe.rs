@@ -19,7 +19,7 @@ pub struct PreparedPlan {
     pub plan: Plan,
     pub observed: Vec<Hook>,
     /// The lock on the project's hooks is held while a plan adopts or prunes, so that two objects in this process
-    /// cannot both take over or delete the same unmarked hook.
+    /// cannot both take over or delete the same unmanaged hook.
     _lock: Option<OwnedMutexGuard<()>>,
 }
 
@@ -78,7 +78,7 @@ async fn check_version(hooks: &Hooks, desired: &DesiredHook) -> Result<(), SyncE
 }
 
 /// Reads the hook whose ID is in the object's status, if `read_mode` starts there. Returns `None` if nothing was read,
-/// or if the hook is gone or no longer has the object's mark.
+/// or if the hook is gone or its description no longer names the object as its owner.
 async fn read_known_hook(
     hooks: &mut Hooks,
     desired: &DesiredHook,
@@ -104,8 +104,8 @@ fn plan_from_known_hook(
     let plan = plan(desired, &observed, context)?;
 
     let creates_a_hook = matches!(plan.action, Action::Create | Action::Replace { .. });
-    // A manifest that was imported from another hook must not overwrite the object's present hook before the list has
-    // shown whether that other hook is still there to adopt.
+    // A manifest that `glhook import` wrote from another hook must not overwrite the object's present hook before the
+    // list of hooks has shown whether that other hook is still there to adopt.
     let is_imported_from_another = desired.import_source.hook_id().is_some_and(|imported| imported != hook.id);
     if creates_a_hook || (plan.writes() && is_imported_from_another) {
         return Ok(None);
@@ -171,12 +171,14 @@ async fn read_in_full(
     Ok(observed)
 }
 
-/// Tells whether an earlier read of a hook agrees with the list on the ID, the URL, and the description with its mark.
+/// Tells whether an earlier read of a hook agrees with GitLab's list of hooks on the ID, the URL, and the description,
+/// which includes the ownership mark.
 fn is_still_current(earlier: &Hook, listed: &Hook) -> bool {
     earlier.id == listed.id && earlier.url == listed.url && earlier.description() == listed.description()
 }
 
-/// Makes the final plan, once the hooks that the draft plan depended on have been read in full.
+/// Makes the final plan, once each hook that the draft from GitLab's list of hooks depended on has been read by itself,
+/// which shows the names of its headers and URL variables.
 ///
 /// If somebody changed a hook between the list and those reads, the plan may now choose a hook that was only listed.
 /// Writing to that hook is not safe, so this fails with an error that is retried.
@@ -189,8 +191,8 @@ fn plan_from_full_reads(observed: &[Hook], desired: &DesiredHook, context: &Plan
     Ok(plan)
 }
 
-/// Returns a plan only if `listed` shows that there is nothing to do, and makes no request. The list may have been
-/// read earlier for another object, so it can be stale, and no write is ever planned from it.
+/// Returns a plan only if the hooks in `listed` show that there is nothing to write, and makes no request to GitLab.
+/// The list may have been read earlier for another object, so it can be stale, and no write is ever planned from it.
 pub fn plan_if_unchanged(listed: &[Hook], desired: &DesiredHook, context: &PlanContext) -> Option<PreparedPlan> {
     let plan = plan(desired, listed, context).ok()?;
     if !is_unchanged(&plan, context) || !plan.spared.is_empty() {
@@ -201,7 +203,7 @@ pub fn plan_if_unchanged(listed: &[Hook], desired: &DesiredHook, context: &PlanC
 }
 
 /// Lists the hooks of a project, group or instance, oldest first. Fails as `Unsupported` if this GitLab has no group
-/// hooks, or if its hooks have no description to hold a mark.
+/// hooks, or if its hooks have no description, which is where glhook records ownership.
 pub async fn list_hooks(hooks: &mut Hooks) -> Result<Vec<Hook>, SyncError> {
     let listed = hooks.list().await.map_err(|error| match (error, hooks.target().scope) {
         (GitLabError::NoRoute, HookScope::Group) => Reason::Unsupported.because(

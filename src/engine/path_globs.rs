@@ -1,5 +1,5 @@
-//! Matches the paths of GitLab projects and groups against globs such as `acme/team/**`, for a Set's filters and for
-//! grants.
+//! Matches the paths of GitLab projects and groups against globs such as `acme/team/**`. The globs come from a Set's
+//! filters, and from the grants that say where a namespace may use a ClusterGitLabConnection.
 
 use globset::{GlobBuilder, GlobSet};
 

@@ -21,14 +21,14 @@ static POSSIBLE_CREDENTIAL: LazyLock<Regex> =
 /// `TemplateInfo` says whether a hook's payload template is a secret, and whether it could be loaded.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct TemplateInfo {
-    /// A template from a Secret is never printed. GitLab does show it, so it is compared like any other text.
+    /// A payload template from a Secret is never printed. GitLab does show it, so it is compared like any other text.
     pub is_secret: bool,
     /// A template is unknown if the Secret or ConfigMap that holds it is not available.
     pub is_known: bool,
 }
 
 pub struct ResolvedTemplate {
-    /// The text is empty if the spec has no template, or if the template could not be loaded.
+    /// The text is empty if the spec has no payload template, or if the template could not be loaded.
     pub text: String,
     pub info: TemplateInfo,
 }

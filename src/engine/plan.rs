@@ -18,10 +18,10 @@ pub struct PlanContext<'a> {
     /// The current time is given in Unix seconds.
     pub now: i64,
     pub hidden: HiddenValuePolicy,
-    /// The known ID is that of the hook which the object's status records for this GitLab and project.
+    /// The known ID is the hook ID that the object's status records for the GitLab and project that the plan is for.
     pub known_id: Option<u64>,
-    /// This callback tells whether another object has, or is about to adopt, an unmarked hook. Pruning spares such a
-    /// hook.
+    /// This callback tells whether a hook without an ownership mark belongs to another object, or is about to be
+    /// adopted by one. `pruneUnmanaged` does not delete such a hook.
     pub is_claimed: &'a (dyn Fn(&Hook) -> bool + Sync),
 }
 
@@ -29,11 +29,11 @@ pub struct PlanContext<'a> {
 /// differ. GitLab never shows these values, so only sending them again undoes an edit that somebody made by hand.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum HiddenValuePolicy {
-    /// Sends hidden values again only to a hook that has no mark. A preview uses this, because it may not have the API
-    /// token that the mark's digests were made with.
+    /// Sends tokens, headers and URL variables again only to a hook that has no ownership mark. A preview uses this,
+    /// because it may not have the API token that is needed to check their digests in the mark.
     CompareOnly,
-    /// Sends hidden values again if the mark has no digests to compare them with, or says that they were last sent at
-    /// least this long ago.
+    /// Sends tokens, headers and URL variables again if the hook's description has no digests to compare them with, or
+    /// says that they were last sent at least this long ago.
     ResendAfter(Duration),
     ResendNow,
 }
@@ -43,17 +43,20 @@ pub enum HiddenValuePolicy {
 pub struct Plan {
     pub action: Action,
     pub changes: Vec<Change>,
-    /// The steps are the requests that carry out the action, in such an order that it is safe to stop after any.
+    /// The steps are the requests to GitLab that carry out the plan, in such an order that it is safe to stop after
+    /// any.
     pub steps: Vec<Step>,
-    /// Surplus hooks are deleted once all steps are done. Each has its ID and the reason here.
+    /// Surplus hooks are the duplicate and pruned ones, which are deleted after all of the plan's other requests. Each
+    /// has its ID and the reason here.
     pub surplus: Vec<(u64, Surplus)>,
-    /// Spared hooks are unmarked ones that would be pruned, had another object not claimed them.
+    /// Spared hooks are those that `pruneUnmanaged` would delete, but that another object has or could adopt.
     pub spared: Vec<u64>,
     /// Unsupported fields are those that the spec asks for and this GitLab does not have.
     pub unsupported: Vec<Field>,
-    /// This flag is false if the hook has hidden values that could not be compared with the spec's.
+    /// This flag is false if the hook has tokens, headers or URL variables whose values could not be compared with the
+    /// spec's.
     pub compared_hidden: bool,
-    /// A plan adopts if it takes over a hook that has no mark and is not in the object's status.
+    /// A plan adopts if it takes over a hook that has no ownership mark and is not in the object's status.
     pub adopts: bool,
     /// A plan inherits if it is the first update of a hook that another object has orphaned and left to this one.
     pub inherits: bool,
@@ -71,21 +74,22 @@ pub enum Action {
 /// `Surplus` is the reason why a plan deletes a hook other than the one that it keeps.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Surplus {
-    /// The hook is a second one with this object's mark.
+    /// The hook is a second one whose description names this object as its owner.
     Duplicate,
-    /// The hook has no mark, and the spec sets `pruneUnmanaged`.
+    /// The hook has no ownership mark in its description, and the spec sets `pruneUnmanaged`.
     Unmanaged,
 }
 
-/// A `Step` is one write request to GitLab. Each `description` is the whole text to store, with the mark at its end.
+/// A `Step` is one write request to GitLab. Each `description` is the hook's whole description, with the ownership mark
+/// at its end.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Step {
-    /// Creates a hook with all of its settings and hidden values.
+    /// Creates a hook with all of its settings, tokens, headers and URL variables.
     Create { description: String },
     /// Writes a hook's description and nothing else.
     Describe { id: u64, description: String },
-    /// Writes every setting that GitLab shows but the URL. With `with_values`, it also writes the URL and every hidden
-    /// value, which can only be sent together.
+    /// Writes every setting that GitLab shows but the URL. With `with_values`, it also writes the URL and all tokens,
+    /// headers and URL variables, which can only be sent together.
     Update { id: u64, description: String, with_values: bool },
     /// Sets one custom header or URL variable.
     SetKey { id: u64, key_kind: KeyKind, key: String, value: String },
@@ -104,7 +108,8 @@ impl Action {
         }
     }
 
-    /// Ranks the action by how much it disturbs, so that of duplicate hooks the planner keeps the cheapest to correct.
+    /// Ranks keeping, updating and replacing a hook by how much each disturbs it, so that of duplicate hooks the
+    /// planner keeps the cheapest to correct.
     pub(super) fn cost(self) -> u8 {
         match self {
             Self::Keep { .. } => 0,
@@ -158,8 +163,8 @@ impl Plan {
 }
 
 impl PlanContext<'_> {
-    /// Returns the description to store on the hook: the spec's text, and below it a mark which records that the
-    /// desired hidden values were sent at `sent_at`.
+    /// Returns the description to store on the hook: the spec's text, and below it an ownership mark which records that
+    /// the desired tokens, headers and URL variables were sent at `sent_at`.
     pub(super) fn marked_description(&self, desired: &DesiredHook, sent_at: i64) -> String {
         let sent_values = SentValues {
             key_id: self.key.id().into(),

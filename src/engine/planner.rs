@@ -81,8 +81,8 @@ fn add_duplicates(plan: &mut Plan, ours: &[&Hook]) {
     }
 }
 
-/// Makes the plan delete the unmarked hooks among `others`, except the one that it adopts. A hook that another object
-/// claims is listed as spared instead.
+/// Makes the plan delete the hooks among `others` that have no ownership mark, except the one that it adopts. A hook
+/// that another object has, or could adopt, is listed as spared instead.
 fn add_pruned(plan: &mut Plan, others: &[&Hook], context: &PlanContext) {
     for hook in others {
         let is_chosen = Some(hook.id) == plan.action.hook_id();
@@ -118,7 +118,8 @@ pub(super) fn plan_for(desired: &DesiredHook, hook: &Hook, context: &PlanContext
     Plan { unsupported: diff.unsupported, compared_hidden, inherits, ..plan }
 }
 
-/// Tells whether all hidden values are to be sent again, even those that are not known to differ.
+/// Tells whether all of a hook's tokens, headers and URL variables are to be sent to GitLab again, even those that are
+/// not known to differ.
 fn is_resend_due(desired: &DesiredHook, diff: &Diff, context: &PlanContext) -> bool {
     match (context.hidden, &diff.sent_values) {
         (HiddenValuePolicy::ResendNow, _) => true,
@@ -156,8 +157,8 @@ pub(super) fn has_variables(hook: &Hook) -> bool {
 /// Returns the requests that replace `hook`. They create the new hook before they delete the old, so no event is lost.
 pub(super) fn replacement_steps(desired: &DesiredHook, hook: &Hook, context: &PlanContext) -> Vec<Step> {
     let mut steps = Vec::new();
-    // An unmarked hook gets the object's mark before it is replaced. Otherwise a crash between the create and the
-    // delete would leave it behind for good, looking like somebody else's hook.
+    // A hook without an ownership mark gets the object's mark before it is replaced. Otherwise a crash between the
+    // create and the delete would leave it behind for good, looking like somebody else's hook.
     if Ownership::of(hook.description()).identity().is_none() {
         let description = Mark::new(&desired.identity, None).below(&desired.description);
         steps.push(Step::Describe { id: hook.id, description });

@@ -8,7 +8,8 @@ use crate::api::DeletionPolicy;
 use crate::gitlab::{GitLabError, Hook, Hooks};
 
 /// Deletes or orphans all hooks of the object `identity` on one project, group or instance, except `keep`, and returns
-/// their IDs. `known_id` is the ID in the object's status. An orphaned hook is marked for `new_owner`, if there is one.
+/// their IDs. `known_id` is the hook ID in the object's status. If there is a `new_owner`, an orphaned hook's
+/// description is made to name that object as its owner.
 pub async fn remove_hooks(
     hooks: &mut Hooks,
     identity: &Identity,
@@ -24,7 +25,7 @@ pub async fn remove_hooks(
     }
     let mut to_orphan = None;
     if policy == DeletionPolicy::Orphan {
-        // A hook that the status names but that has no mark has been orphaned already.
+        // A hook that the object's status names but that has no ownership mark has been orphaned already.
         ours.retain(|hook| Ownership::of(hook.description()) != Ownership::Unmarked);
         to_orphan = hook_to_orphan(&ours, known_id);
     }
@@ -46,8 +47,8 @@ pub fn hook_to_orphan<'a>(ours: &[&'a Hook], known_id: Option<u64>) -> Option<&'
     ours.iter().find(|hook| known_id == Some(hook.id)).or(ours.first()).copied()
 }
 
-/// Takes the mark out of a hook's description, or replaces it with one for `new_owner`. It is no error if the hook has
-/// been deleted in the meantime.
+/// Takes the ownership mark out of a hook's description, or replaces it with one for `new_owner`. It is no error if the
+/// hook has been deleted in the meantime.
 async fn orphan(hooks: &mut Hooks, hook: &Hook, new_owner: Option<&Identity>) -> Result<(), GitLabError> {
     let text = mark::text_of(hook.description());
     let description = match new_owner {

@@ -1,5 +1,5 @@
-//! Tests the engine against the GitLab simulator: which requests each change takes, and that any sequence of specs,
-//! outside edits and lost replies ends in one correct hook.
+//! Tests the planning and writing of hooks against the GitLab simulator: which requests each change takes, and that any
+//! sequence of specs, outside edits and lost replies ends in one correct hook.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -99,7 +99,7 @@ enum Write {
 
 impl Write {
     fn of(call: simulator::Call) -> Self {
-        // The path of a request for one key is `/api/v4/projects/PROJECT/hooks/ID/KIND/KEY`.
+        // The path of a request for one header or URL variable is `/api/v4/projects/PROJECT/hooks/ID/KIND/KEY`.
         let kind_and_key = call.request.target.splitn(8, '/').nth(7).map(|rest| rest.split_once('/').unwrap());
         match (call.request.method.as_str(), kind_and_key) {
             ("POST", None) => Self::Create,
@@ -253,8 +253,8 @@ fn specs() -> impl Strategy<Value = Spec> {
 }
 
 /// Generates edits that a maintainer makes by hand, each as a method, a path below the hook and a body. All are edits
-/// that GitLab shows. Overwriting a hidden value leaves no trace, and only the periodic resend of hidden values undoes
-/// it.
+/// that GitLab shows. Overwriting the value of a token, header or URL variable leaves no trace, and is undone only when
+/// glhook periodically sends all of those again.
 fn outside_edits() -> impl Strategy<Value = Vec<(&'static str, &'static str, Value)>> {
     let edits = vec![
         ("PUT", "", json!({"url": "https://elsewhere.test/"})),

@@ -1,5 +1,6 @@
 //! Plans the requests that update an existing hook without replacing it. Their order is such that stopping after any of
-//! them leaves a working hook, whose mark records no value that GitLab may not have. The functions here do no I/O.
+//! them leaves a working hook, whose description holds no digest of a token, header or URL variable that GitLab may not
+//! have. The functions here do no I/O.
 
 use super::desired::{DesiredHook, Value};
 use super::diff::{Diff, Operation};
@@ -13,8 +14,8 @@ use crate::gitlab::{Hook, Hooks, KeyKind};
 /// in a request with those that the hook already has.
 const MAX_KEYS: usize = 20;
 
-/// Returns the requests that remove the differences in `diff` from `hook`. With `resend`, they send all hidden values
-/// again, even those that are not known to differ.
+/// Returns the requests that remove the differences in `diff` from `hook`. With `resend`, they send all tokens, headers
+/// and URL variables again, even those that are not known to differ.
 pub(super) fn update_steps(
     desired: &DesiredHook,
     hook: &Hook,
@@ -47,26 +48,28 @@ pub(super) fn update_steps(
     steps
 }
 
-/// Tells whether the update must carry the URL and all hidden values, whichever of them differ. That is so if the URL
-/// or the destination changes, or if the mark does not show what GitLab has.
+/// Tells whether a hook's update must carry the URL and all tokens, headers and URL variables, whichever of them
+/// differ. That is so if the URL changes, as written or with its variables filled in, or if the digests in the hook's
+/// description do not show what GitLab has.
 fn must_send_all_values(desired: &DesiredHook, hook: &Hook, diff: &Diff) -> bool {
     let Some(sent_values) = &diff.sent_values else { return true };
-    // The new mark will record that the token was sent with this URL. A mark from 0.1.0 recorded no URL, so on a GitLab
-    // that does not show whether a hook has a token, an edit of the URL may have cleared the token unnoticed.
+    // The hook's new description will record that the token was sent with this URL. glhook 0.1.0 recorded no URL, so on
+    // a GitLab that does not show whether a hook has a token, an edit of the URL may have cleared the token unnoticed.
     let may_have_lost_token = hook.token_present.is_none() && desired.has_token() && sent_values.url.is_none();
     diff.changes_destination || hook.url != desired.url || may_have_lost_token
 }
 
-/// `ValueWrites` says which requests send the hidden values that differ.
+/// `ValueWrites` says which requests send GitLab the tokens, headers and URL variables that differ from the spec.
 struct ValueWrites {
     /// Each of these steps sets one header or URL variable by itself.
     set_keys: Vec<Step>,
-    /// This flag is true if the update of the whole hook must carry the URL and all hidden values.
+    /// This flag is true if the update of the whole hook must carry the URL and all tokens, headers and URL variables.
     with_values: bool,
 }
 
-/// Decides how to send each hidden value that differs. A literal header or URL variable can be set by itself. A value
-/// from a Secret is only ever sent together with the URL, since by itself it would go to wherever the hook points.
+/// Decides how to send each token, header or URL variable that differs from the spec. A literal header or URL variable
+/// can be set by itself. A value from a Secret is only ever sent together with the URL, since by itself it would go to
+/// wherever the hook points.
 fn value_writes(desired: &DesiredHook, hook: &Hook, diff: &Diff, must_send_all: bool) -> ValueWrites {
     let mut set_keys = Vec::new();
     let mut with_values = must_send_all;
@@ -85,7 +88,8 @@ fn value_writes(desired: &DesiredHook, hook: &Hook, diff: &Diff, must_send_all: 
     ValueWrites { set_keys, with_values }
 }
 
-/// `KeyRemovals` holds the steps that remove headers and URL variables, split by when they run.
+/// `KeyRemovals` holds the requests that remove headers and URL variables, split into those before the hook's main
+/// update and those after it.
 #[derive(Default)]
 struct KeyRemovals {
     before_update: Vec<Step>,
@@ -97,7 +101,7 @@ struct KeyRemovals {
 /// keys, and even then a variable that the hook's present URL uses is removed last.
 fn key_removals(desired: &DesiredHook, hook: &Hook, diff: &Diff) -> KeyRemovals {
     let mut removals = KeyRemovals::default();
-    // GitLab wipes the old headers and URL variables by itself when the destination changes.
+    // GitLab wipes the old headers and URL variables by itself when the address that a hook delivers to changes.
     if diff.changes_destination {
         return removals;
     }
@@ -115,10 +119,12 @@ fn key_removals(desired: &DesiredHook, hook: &Hook, diff: &Diff) -> KeyRemovals 
     removals
 }
 
-/// Returns the step that takes the digests of outdated headers and URL variables out of the mark, if it has any.
+/// Returns the step that takes the digests of outdated headers and URL variables out of the hook's description, if it
+/// has any.
 ///
-/// A request that sets one key cannot update the mark as well, so this step must come before it. Otherwise, after a
-/// crash and a revert of the spec, GitLab would have the new value while the mark and the spec agreed on the old one.
+/// A request that sets one header or variable cannot update the description as well, so this step must come before it.
+/// Otherwise, after a crash and a revert of the spec, GitLab would have the new value while the digest and the spec
+/// agreed on the old one.
 fn drop_old_tags(desired: &DesiredHook, hook: &Hook, sent_values: &SentValues, context: &PlanContext) -> Option<Step> {
     let wanted = desired.tags(context.key);
     let token_letters = [HiddenField::Token.letter(), HiddenField::SigningToken.letter()];

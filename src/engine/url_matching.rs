@@ -21,7 +21,8 @@ pub fn has_placeholders(template: &str) -> bool {
     PLACEHOLDER.is_match(template)
 }
 
-/// Returns `payload_template` with each `{name}` placeholder replaced by its value, or `None` if `value_of` lacks one of them.
+/// Returns the URL `template` with each `{name}` placeholder replaced by its value, or `None` if `value_of` lacks one
+/// of them.
 pub fn fill<'a>(template: &str, value_of: impl Fn(&str) -> Option<&'a str>) -> Option<String> {
     if placeholders(template).any(|name| value_of(name).is_none()) {
         return None;
@@ -42,7 +43,7 @@ pub fn canonical(url: &str) -> String {
     ESCAPE.replace_all(parsed.as_str(), normalize_escape).into_owned()
 }
 
-/// Tells whether some values of the URL variables would make the URL `payload_template` equal to `url`. If so, an object with
+/// Tells whether some values of the URL variables would make the URL `template` equal to `url`. If so, an object with
 /// that template might adopt a hook with that URL.
 pub fn could_match(template: &str, url: &str) -> bool {
     let template = template.trim();
@@ -50,8 +51,8 @@ pub fn could_match(template: &str, url: &str) -> bool {
         return canonical(template) == canonical(url);
     }
     let pattern = Vec::from_iter(PLACEHOLDER.split(template).map(regex::escape)).join(".+");
-    // A pattern that is too large to compile counts as a match, because the safe mistake is to spare a hook from
-    // pruning.
+    // A URL whose regex is too large to compile counts as a match. That is the safe mistake, because a hook that some
+    // object might adopt is not pruned.
     let Ok(pattern) = Regex::new(&format!("(?i)^{pattern}$")) else { return true };
     pattern.is_match(url) || pattern.is_match(&canonical(url))
 }

@@ -9,7 +9,8 @@ pub fn require_supported(version: Option<&Version>) -> Result<(), SyncError> {
     require(version, Feature::HookDescription, "glhook")
 }
 
-/// Fails if GitLab returned `hook` without a description field, which shows that it is too old to store a mark.
+/// Fails if GitLab returned `hook` without a description field, which shows that it is too old to store glhook's
+/// ownership mark.
 pub fn require_marks(hook: &Hook) -> Result<(), SyncError> {
     if hook.can_be_marked() {
         return Ok(());
