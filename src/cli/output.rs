@@ -29,7 +29,7 @@ pub enum Format {
     Json,
 }
 
-/// Writes `safe_text` to stdout. A pipe that its reader has closed, as `head` does, is not an error and does not change the
+/// Writes `text` to stdout. A pipe that its reader has closed, as `head` does, is not an error and does not change the
 /// exit code.
 pub fn print(text: &str) -> anyhow::Result<()> {
     let mut stdout = anstream::stdout().lock();
@@ -51,7 +51,7 @@ pub fn is_closed() -> bool {
 pub struct Progress(ProgressBar);
 
 impl Progress {
-    /// Starts a bar that counts up to `total`. `noun` is the singular name of what is counted, such as "hook".
+    /// Starts a progress bar that counts up to `total`. `noun` is the singular name of what is counted, such as "hook".
     pub fn of(total: usize, noun: &str) -> Self {
         let bar = ProgressBar::new(total as u64);
         let template = format!("{{wide_bar}} {{pos}}/{{len}} {noun}s, {{eta}} left");
@@ -88,8 +88,8 @@ pub fn print_json(value: &impl serde::Serialize) -> anyhow::Result<()> {
     print(&(printable_json(&serde_json::to_string_pretty(value)?) + "\n"))
 }
 
-/// Returns `safe_text` as one line in `style`. Credentials in URLs are masked, and control characters are made printable
-/// so that text from outside cannot send commands to the terminal.
+/// Returns `text` as one line in `style`. Credentials in URLs are masked, and control characters are made printable so
+/// that text from outside cannot send commands to the terminal.
 pub fn line(style: Style, text: &str) -> String {
     format!("{style}{}{style:#}\n", sanitized(text))
 }

@@ -20,7 +20,8 @@ pub enum Detail {
     Keys,
 }
 
-/// Returns the hooks of each target, in the order of `targets`. The stream ends early if stdout is closed.
+/// Returns the hooks of each project, group or instance in `targets`, in that order. The stream ends early if stdout is
+/// closed.
 pub fn read_hooks_of<'a>(
     client: &'a Client,
     targets: &'a [ResolvedTarget],

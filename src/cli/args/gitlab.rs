@@ -53,8 +53,8 @@ pub struct GitLabArgs {
 }
 
 impl GitLabArgs {
-    /// Returns a client, and the key for the fingerprints of hidden values, which is derived from the token. It sends
-    /// no request.
+    /// Returns a GitLab client, and an HMAC key that is derived from the API token. It sends no request. GitLab never
+    /// shows a hook's token, header values or URL variables, so glhook compares digests of them, made with that key.
     pub fn connect(&self) -> Result<(Client, FingerprintKey)> {
         if self.verbose {
             daemon::log_requests();

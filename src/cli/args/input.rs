@@ -97,7 +97,7 @@ impl InputArgs {
     }
 }
 
-/// `SecretSource` says which of the two flags supplies a secret value.
+/// `SecretSource` says whether a secret value is supplied by `--secret-env` or by `--secret-file`.
 #[derive(Clone, Copy)]
 enum SecretSource {
     Variable,

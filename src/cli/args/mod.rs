@@ -1,4 +1,5 @@
-//! Declares the flags and arguments that several commands share, and turns them into manifests, clients and targets.
+//! Declares the flags and arguments that several commands share, and turns them into manifests, a GitLab client, and
+//! the projects, groups or hooks to work on.
 
 pub mod gitlab;
 pub mod input;

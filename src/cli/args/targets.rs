@@ -57,7 +57,8 @@ pub async fn explain_missing(
     error.reason.because(format!("it is a {actual}, not a {}; {}", target.scope, advice(actual)))
 }
 
-/// Turns a failed lookup of `target` into the command's error, with advice about `--group` if that is the mistake.
+/// Turns a failed lookup of a project or group into the command's error, with advice to add or drop `--group` if the
+/// user took one for the other.
 async fn lookup_error(client: &Client, target: &Target, error: SyncError) -> anyhow::Error {
     let advice = |scope| if scope == HookScope::Group { "add --group" } else { "leave --group out" };
     explain_missing(client, target, error, advice).await.context(target).into()
@@ -81,7 +82,8 @@ pub struct ScopeArgs {
 
 /// A `ResolvedTarget` is a project or group whose ID and path have been read from GitLab, or the whole instance.
 pub struct ResolvedTarget {
-    /// The target holds the numeric ID, because some proxies break a request that has an encoded path in its URL.
+    /// The project or group is addressed by its numeric ID, because some proxies break a request that has an encoded
+    /// path in its URL.
     pub target: Target,
     pub path: String,
 }
@@ -179,7 +181,7 @@ impl HookArgs {
     }
 
     /// Returns the hooks that the `HOOK` argument matches. It is tried first as an ID, then as a hook's name, and then
-    /// as the name of the object in a hook's mark, with or without the namespace. The first way that matches wins.
+    /// as the name of the object that owns a hook, with or without the namespace. The first way that matches wins.
     fn matches_among<'a>(&self, hooks: &'a [Hook]) -> Vec<&'a Hook> {
         let has_id = |hook: &Hook| hook.id.to_string() == self.hook;
         let has_name = |hook: &Hook| hook.settings.name == self.hook;

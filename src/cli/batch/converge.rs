@@ -1,5 +1,5 @@
-//! Syncs one hook of the input with GitLab: reads the hook, plans the changes and, for `apply`, writes them. This is
-//! the command line's counterpart of one reconcile, and it uses the same planner as the operator.
+//! Syncs one hook of the manifests with GitLab: reads the hook, plans the changes and, for `apply`, writes them. This
+//! is the command line's counterpart of one reconcile, and it uses the same planner as the operator.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -15,32 +15,33 @@ use crate::cli::retry::with_retries;
 use crate::engine::{self, Action, Applied, FingerprintKey, HiddenValuePolicy, Identity, Ownership, Plan, SyncError};
 use crate::gitlab::{Client, Hook, HookScope, Hooks, Target, Version};
 
-/// A `Converger` holds what the syncs of all hooks in one run have in common.
+/// A `Converger` syncs hooks with GitLab, and holds what they all have in common during one `plan` or `apply`.
 pub struct Converger<'a> {
     pub client: &'a Client,
     pub key: &'a FingerprintKey,
     pub version: Option<Version>,
     pub mode: Mode,
-    /// The list has every hook of the input, so that the sync of one can respect what the others claim.
+    /// The list has every hook that the manifests ask for, so that the sync of one object can tell whether another
+    /// object could adopt an existing hook.
     pub items: &'a [InputHook],
     pub prunes: bool,
 }
 
 /// A `ConvergeResult` is what the sync of one hook learned that `--prune` needs afterwards.
 pub struct ConvergeResult {
-    /// The planned hooks are those that the object's plan keeps, writes or deletes. Pruning leaves them alone. The set
-    /// is `None` if the sync failed or the object is suspended.
+    /// These are the IDs of the hooks that the object's plan keeps, writes or deletes, which `--prune` leaves alone.
+    /// The value is `None` if the sync with GitLab failed or the object is suspended.
     pub planned_hooks: Option<BTreeSet<u64>>,
     /// The target is the hook's project or group. It holds the numeric ID if GitLab's replies have shown that.
     pub target: Target,
-    /// Sibling hooks are on the same project or group and have the same owner ID, but belong to other objects. Each is
-    /// given as its ID, with the identity in its mark.
+    /// Sibling hooks are on the same project or group as the synced hook and belong to the same `--owner-id`, but to
+    /// other objects. Each is given as its ID, with the owner and object that its description names.
     pub sibling_hooks: Vec<(u64, Identity)>,
 }
 
-/// A `Synced` is the result of a sync that succeeded.
+/// A `Synced` is the result of planning one hook successfully and, for `apply`, of writing it to GitLab.
 struct Synced {
-    /// The hook's ID is `None` in a preview of a hook that does not exist yet.
+    /// The hook's ID is `None` if the command is `plan` and the hook does not exist yet.
     hook_id: Option<u64>,
     plan: Plan,
     /// The observed hooks are those that GitLab had on the project or group when the plan was made.
@@ -78,7 +79,7 @@ impl Converger<'_> {
         (result, Entry::of_plan(item, hook_id, &plan, &observed))
     }
 
-    /// Plans the hook and, unless this is a preview, executes the plan. Both are retried if GitLab is unavailable.
+    /// Plans the changes to one hook and, for `apply`, writes them. Both steps are retried if GitLab is unavailable.
     async fn sync(&self, item: &InputHook, hooks: &mut Hooks) -> Result<Synced, SyncError> {
         let desired = &item.desired;
         let is_claimed =
@@ -116,9 +117,9 @@ impl Converger<'_> {
         .await
     }
 
-    /// Predicts from GitLab's release how the writes of a previewed plan would go, and fails if GitLab would reject
-    /// them. A plan to create a hook gains the fields that this release lacks. Other plans already have those, because
-    /// GitLab's reply for an existing hook shows which fields it supports.
+    /// Predicts for `glhook plan` how the planned writes would go on this release of GitLab, and fails if GitLab would
+    /// reject them. A plan to create a hook gains a list of the spec's fields that the release lacks. Other plans
+    /// already have that list, because GitLab's reply for an existing hook shows which fields it supports.
     fn with_preflight(&self, item: &InputHook, plan: Plan) -> Result<Plan, SyncError> {
         let Some(version) = &self.version else { return Ok(plan) };
         if plan.steps.is_empty() {
@@ -146,8 +147,9 @@ impl Converger<'_> {
         warn(item, message);
     }
 
-    /// Warns if a new hook has the URL of an existing hook of this owner whose object is not in the input. That usually
-    /// means that the object was renamed, or was applied before with another `--namespace`.
+    /// Warns if a new hook has the URL of an existing hook that belongs to the same `--owner-id`, but to an object that
+    /// is not in the manifests. That usually means that the object was renamed, or was applied before with another
+    /// `--namespace`.
     fn warn_of_same_url(&self, item: &InputHook, plan: &Plan, observed: &[Hook]) {
         if plan.action != Action::Create || self.prunes {
             return;
@@ -185,7 +187,8 @@ fn advise_kind(scope: HookScope) -> &'static str {
     if scope == HookScope::Group { "use a GroupWebhook or a Set" } else { "use a ProjectWebhook" }
 }
 
-/// Returns the identity in the mark of `hook`, if it has the same owner ID as `item` but names another object.
+/// Returns the owner and object that the description of `hook` names, if the hook belongs to the same `--owner-id` as
+/// `item` but to another object.
 fn sibling_identity(item: &InputHook, hook: &Hook) -> Option<Identity> {
     let own = &item.desired.identity;
     Ownership::of(hook.description()).identity().filter(|other| other.owner == own.owner && *other != own).cloned()

@@ -10,7 +10,8 @@ use crate::safe_text::quoted;
 const LONGEST_INLINE: usize = 100;
 const LINES_OF_CONTEXT: usize = 2;
 
-/// Returns the lines that show `change`. The caller must already have hidden any secrets in it.
+/// Returns the lines that show the change to one field of a hook. The caller must already have hidden any secrets in
+/// `change`.
 pub fn render(change: &Change) -> String {
     let (style, sign) = match change.operation {
         Operation::Add => (GREEN, '+'),

@@ -17,8 +17,8 @@ pub enum Mode {
 /// A `HookParent` is the project, group or instance that a hook is on, with the names that the report shows for it.
 pub struct HookParent {
     pub target: Target,
-    /// The report shows the project or group under this name. For a Set's child it is the project's path, since the
-    /// child's target has only the ID.
+    /// The command's report shows the project or group under this name. For a ProjectWebhook that a Set generates it is
+    /// the project's path, since `target` then has only the ID.
     pub shown_as: String,
     /// `named_by` is the `namespace/name` of an object in the input that refers to the project or group.
     pub named_by: String,
@@ -40,11 +40,12 @@ pub struct InputHook {
 /// `SecretCheck` says how strict a command is about the Secret and ConfigMap values that a manifest refers to.
 #[derive(Clone, Copy, PartialEq)]
 pub enum SecretCheck {
-    /// The values are neither checked nor used, as in `delete`.
+    /// Values from Secrets and ConfigMaps are neither checked nor used, as in `delete`.
     Skip,
-    /// A value may be missing from the input, but one that is there must be valid, as in `plan` and `validate`.
+    /// A Secret or ConfigMap value may be missing from the input, but one that is there must be valid, as in `plan` and
+    /// `validate`.
     IfPresent,
-    /// Every value must be in the input and valid, as in `apply`.
+    /// Every Secret or ConfigMap value that a manifest refers to must be in the input and valid, as in `apply`.
     Required,
 }
 
@@ -53,7 +54,7 @@ pub struct HookBuilder<'a> {
     pub manifests: &'a Manifests,
     pub owner: &'a OwnerId,
     pub secret_check: SecretCheck,
-    /// The address is that of the GitLab that the command calls. It is `None` for `validate`, which calls none.
+    /// This is the address of the GitLab that the command calls. It is `None` for `validate`, which calls none.
     pub gitlab: Option<&'a Address>,
 }
 
@@ -93,8 +94,8 @@ impl HookBuilder<'_> {
         self.item(&child, project.path.clone())
     }
 
-    /// Checks a Set's template and selector, and returns the search for its projects. The template is filled in for a
-    /// made-up project, so that an error in it is reported even if no real project matches.
+    /// Checks a Set's template and selector, and returns a search that can find its projects in GitLab. The template is
+    /// filled in for a made-up project, so that an error in it is reported even if no real project matches.
     pub fn search<'s>(&self, set: &'s Resource<ProjectWebhookSetSpec>) -> Result<ProjectSearch<'s>, ManifestError> {
         let example = Project { id: 1, name: "project".into(), path: "group/project".into(), ..Project::default() };
         self.child(set, &example)?;

@@ -19,8 +19,9 @@ use crate::manifest::{ManifestError, Resource};
 #[derive(Default)]
 pub struct LoadedInput {
     pub items: Vec<InputHook>,
-    /// These report entries cover what yielded no hook to work on: a Set that is suspended or could not be listed, and
-    /// a repository of a Set that leads to no project.
+    /// These entries of the command's report cover what yielded no hook to work on: a Set that is suspended or whose
+    /// projects could not be listed, and a repository that a Set takes from Argo CD or Flux but that leads to no
+    /// project.
     pub entries: Vec<Entry>,
     pub stale_children: StaleChildren,
 }

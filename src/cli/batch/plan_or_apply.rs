@@ -76,7 +76,8 @@ async fn plan_or_apply(args: &BatchArgs, mode: Mode) -> Result<ExitCode> {
         }
     }
 
-    // After a signal, `done` lacks some objects of the input. Pruning would take their hooks for stale ones.
+    // After SIGINT or SIGTERM, some objects of the manifests were never synced and are missing from `done`. Pruning
+    // would take them for objects that the user has removed, and delete their hooks.
     let can_find_stale_hooks = nothing_was_skipped && !workers.is_stopped();
     if can_find_stale_hooks && prunes {
         entries.extend(stale_children.look_up_unlisted(&loader.builder, client, &done).await);

@@ -1,5 +1,5 @@
-//! Implements `--prune`, which removes the hooks that are marked with this owner ID and are no longer in the input. It
-//! is like `kubectl apply --prune`, and looks only at the projects and groups that the input refers to.
+//! Implements `--prune`, which removes the hooks that belong to this `--owner-id` and are no longer in the manifests.
+//! It is like `kubectl apply --prune`, and looks only at the projects and groups that the manifests refer to.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -17,13 +17,15 @@ use crate::gitlab::{Client, HookScope, Target};
 
 const MAX_HOOKS_IN_NOTE: usize = 10;
 
-/// A `Pruner` finds and removes stale hooks, after every hook of the input has been synced.
+/// A `Pruner` finds and removes the hooks that the manifests no longer ask for, after all that they do ask for have
+/// been synced with GitLab.
 pub struct Pruner<'a> {
     client: &'a Client,
     owner: &'a OwnerId,
     mode: Mode,
-    /// `planned_hooks` has every object of the input, under its scope and `namespace/name`. The value is the IDs of the
-    /// hooks that its plan covers, or `None` if its sync failed or it is suspended.
+    /// `planned_hooks` has every object of the manifests, under its scope (project, group or instance) and its
+    /// `namespace/name`. The value is the IDs of the hooks that the object's plan keeps, writes or deletes, or `None`
+    /// if its sync with GitLab failed or it is suspended.
     planned_hooks: BTreeMap<(HookScope, &'a str), &'a Option<BTreeSet<u64>>>,
     /// The synced targets are the projects and groups on which some hook of the input was synced successfully.
     synced_targets: BTreeSet<&'a Target>,
@@ -57,7 +59,8 @@ impl<'a> Pruner<'a> {
         Self { client, owner, mode, planned_hooks, synced_targets, stale_children, parents }
     }
 
-    /// Prunes every project and group, and returns a report entry for each removal and each failure.
+    /// Removes the hooks that the manifests no longer ask for from every project and group that they refer to, and
+    /// returns a report entry for each removal and each failure.
     pub async fn run(&self, workers: &mut Workers) -> Vec<Entry> {
         let parents = Vec::from_iter(&self.parents);
         let outcomes =
@@ -92,10 +95,12 @@ impl<'a> Pruner<'a> {
         output::note(&format!("With --prune it would also delete {count}: {named}{rest}."));
     }
 
-    /// Returns how to remove a hook whose mark has `identity`, or `None` if the hook stays.
+    /// Returns whether `--prune` deletes or orphans a hook whose description says that it belongs to `identity`, or
+    /// `None` if the hook stays.
     ///
-    /// A hook of this owner is stale if its object is not in the input, or is in the input but now has another hook.
-    /// On a project where no hook of the input was synced, only the confirmed stale child of a Set is removed.
+    /// A hook of this `--owner-id` is stale if its object is not in the manifests, or is in them but now has another
+    /// hook. On a project where no hook of the manifests was synced, a hook is removed only if it belongs to a Set that
+    /// is known not to match the project.
     fn removal_policy(&self, target: &Target, hook_id: u64, identity: &Identity) -> Option<DeletionPolicy> {
         if identity.owner != *self.owner {
             return None;
@@ -112,13 +117,14 @@ impl<'a> Pruner<'a> {
         (is_stale && self.synced_targets.contains(target)).then_some(DeletionPolicy::Delete)
     }
 
-    /// Lists the hooks of one project or group, and removes those that are stale.
+    /// Lists the hooks of one project or group, and removes those of this `--owner-id` that the manifests no longer ask
+    /// for.
     async fn prune_at(&self, target: &Target, parent: &HookParent) -> Vec<Entry> {
         let mut hooks = self.client.hooks(target.clone());
         let listed = match with_retries(async || hooks.list().await).await {
             Ok(listed) => listed,
-            // On a project that a Set does not match, only an outage counts as a failure. The Set may exclude the
-            // project precisely because the token has no role there.
+            // If the hooks cannot be listed on a project that a Set does not match, only an outage counts as a failure.
+            // The Set may exclude the project precisely because the token has no role there.
             Err(error) if !self.synced_targets.contains(target) && !error.reason.is_outage() => return Vec::new(),
             Err(error) => return vec![Entry::of_failure(parent, error.context("cannot prune"))],
         };

@@ -6,7 +6,8 @@ use crate::cli::retry::with_retries;
 use crate::engine::{self, Identity, SyncError};
 use crate::gitlab::{Hook, Hooks};
 
-/// Deletes `hook`, or with the policy `Orphan` takes the mark off it and leaves it working. A preview writes nothing.
+/// Deletes `hook`, or with the policy `Orphan` takes the ownership mark out of its description and leaves it working. A
+/// dry run writes nothing.
 pub async fn remove(
     hooks: &mut Hooks,
     hook: &Hook,

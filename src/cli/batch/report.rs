@@ -34,12 +34,13 @@ enum Verb {
     Failed,
 }
 
-/// An `Entry` is one item of the report. It is about one hook, or about a Set whose projects were not listed.
+/// An `Entry` is one item of the report of `plan`, `apply` or `delete`. It is about one hook, or about a Set whose
+/// projects were not listed.
 #[derive(Default, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Entry {
     kind: String,
-    /// The object is given as `namespace/name`.
+    /// The object that the report entry is about is given as `namespace/name`.
     object: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     project: Option<String>,
@@ -53,7 +54,8 @@ pub struct Entry {
     changes: Vec<Change>,
     #[serde(skip_serializing_if = "Option::is_none")]
     hidden_values_compared: Option<bool>,
-    /// This text says which hidden values could not be compared, and why. Only the text report shows it.
+    /// This text says which of the hook's secret values, such as its token, could not be compared with the manifest's,
+    /// and why. Only the text report shows it.
     #[serde(skip)]
     uncompared: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -79,7 +81,7 @@ impl Entry {
         }
     }
 
-    /// Marks the entry as failed if there is an error. It keeps its changes, to show what was attempted.
+    /// Marks the report entry as failed if there is an error. It keeps its changes, to show what was attempted.
     pub fn with_error(mut self, error: Option<SyncError>) -> Self {
         if let Some(error) = error {
             self.action = Verb::Failed;
@@ -96,7 +98,7 @@ impl Entry {
         Self::new(parent, Verb::Failed).with_error(Some(error))
     }
 
-    /// Returns the entry for work that was in progress when a signal stopped the command.
+    /// Returns the report entry for work that was in progress when a signal stopped the command.
     pub fn of_interrupted(parent: &HookParent, mode: Mode) -> Self {
         let message = match mode {
             Mode::Write => "interrupted, so it may or may not have been written",
@@ -106,7 +108,7 @@ impl Entry {
         Self { error: Some(error), ..Self::new(parent, Verb::Failed) }
     }
 
-    /// Returns the entry for an object whose hook `delete` found to be gone already.
+    /// Returns the report entry for an object whose hook `delete` found to be gone already.
     pub fn of_gone(parent: &HookParent) -> Self {
         Self { why: Some("it has no hook"), ..Self::new(parent, Verb::Unchanged) }
     }
@@ -121,18 +123,19 @@ impl Entry {
         }
     }
 
-    /// Returns the entry for a Set whose projects could not be read from GitLab.
+    /// Returns the report entry for a Set whose projects could not be read from GitLab.
     pub fn of_failed_set(set: &Resource<ProjectWebhookSetSpec>, error: SyncError) -> Self {
         Self::of_suspended_set(set).with_error(Some(error))
     }
 
-    /// Returns the entry for a repository of a `deployedBy` Set that could not be resolved to a project.
+    /// Returns the report entry for a repository that a Set takes from Argo CD or Flux with `deployedBy`, and that
+    /// could not be resolved to a GitLab project.
     pub fn of_unresolved(set: &Resource<ProjectWebhookSetSpec>, path: String, error: SyncError) -> Self {
         Self { project: Some(path), ..Self::of_failed_set(set, error) }
     }
 
-    /// Returns the entry for a hook of `object` that is deleted or orphaned. Orphaning is shown as an update that
-    /// removes the mark.
+    /// Returns the report entry for a hook of `object` that is deleted or orphaned. Orphaning is shown as an update
+    /// that removes the ownership mark from the hook's description.
     pub fn of_removal(
         parent: &HookParent,
         object: &str,
@@ -157,7 +160,7 @@ impl Entry {
         Self { hook_id: Some(hook.id), why, changes: vec![masked(secrets, &url)], ..Self::new(parent, Verb::Delete) }
     }
 
-    /// Returns an entry for the object's own hook, followed by one for each other hook that the plan deletes.
+    /// Returns a report entry for the object's own hook, followed by one for each other hook that its plan deletes.
     pub fn of_plan(item: &InputHook, hook_id: Option<u64>, plan: &Plan, observed: &[Hook]) -> Vec<Self> {
         let (action, why) = match plan.action {
             Action::Keep { .. } => (Verb::Unchanged, None),
@@ -201,8 +204,8 @@ impl Entry {
         self.action < Verb::Unchanged
     }
 
-    /// Returns true if a preview cannot tell whether the hook is in sync: no difference was found, but some hidden
-    /// value could not be compared.
+    /// Returns true if `glhook plan` cannot tell whether the hook is in sync: no difference was found, but some secret
+    /// value, such as the hook's token, could not be compared.
     fn is_unknown(&self, mode: Mode) -> bool {
         mode == Mode::Preview && self.action == Verb::Unchanged && self.uncompared.is_some()
     }
@@ -244,8 +247,8 @@ impl Entry {
     }
 }
 
-/// Says which hidden values of a hook could not be compared, and why. Either the input lacks their values, or the
-/// fingerprints in the hook's mark were not made with this API token.
+/// Says which secret values of a hook, such as its token, could not be compared, and why. Either the input lacks their
+/// values, or the digests of them that glhook keeps in the hook's description were not made with this API token.
 fn describe_uncompared(InputHook { desired, .. }: &InputHook) -> String {
     let without_value = desired.hidden_fields(true).join(", ");
     if without_value.is_empty() {
@@ -286,7 +289,7 @@ pub fn print(entries: &[Entry], mode: Mode, format: Format) -> anyhow::Result<()
     Ok(())
 }
 
-/// Counts the entries by verb for the last line of the report, as in "2 to create, 1 unchanged".
+/// Counts the hooks by what happens to them, for the last line of the report, as in "2 to create, 1 unchanged".
 fn totals(entries: &[Entry], mode: Mode) -> String {
     if entries.is_empty() {
         return "no project matches".into();

@@ -24,21 +24,24 @@ pub struct ProjectSearch<'a> {
 enum Source<'a> {
     /// GitLab lists the projects of a group, of a user, or of the whole instance.
     Listed(ProjectScope<'a>),
-    /// The Set has `deployedBy`, so its candidates are the repositories that Argo CD or Flux objects name.
+    /// The Set has `deployedBy`, so its candidates are the repositories that Argo CD or Flux objects deploy from.
     Repositories(DeployedRepositories),
 }
 
 pub struct SearchResult {
     pub matching: Vec<Project>,
-    /// GitLab returned these projects, and the selector does not match them. A project that GitLab did not return is
-    /// not here, and may still match: a listing can skip a project when its pages shift while they are read.
+    /// GitLab returned these projects, and the Set's selector does not match them. A project that GitLab did not return
+    /// is not here, and may still match: GitLab's list of projects can skip one when its pages shift while they are
+    /// read.
     pub not_matching: Vec<Project>,
-    /// These repositories could not be resolved to a project. Each is given as its path, with the error.
+    /// Argo CD or Flux deploys from these repositories, but they could not be resolved to a GitLab project. Each is
+    /// given as its path, with the error.
     pub unresolved: Vec<(String, SyncError)>,
 }
 
-/// Fails if a Set has `deployedBy`, and the input has no Argo CD or Flux object of that kind in the Set's namespace.
-/// Without those objects the Set would seem to match no project. A suspended Set is not checked.
+/// Fails if a Set's `deployedBy` selects the projects that some kind of Argo CD or Flux object deploys from, and the
+/// manifests have no object of that kind in the Set's namespace. Without those objects the Set would seem to match no
+/// project. A suspended Set is not checked.
 pub fn require_followed_objects(
     set: &Resource<ProjectWebhookSetSpec>,
     manifests: &Manifests,
@@ -70,7 +73,7 @@ impl<'a> ProjectSearch<'a> {
         Ok(Self { selector, matcher: ProjectMatcher::new(selector)?, source })
     }
 
-    /// Reads the candidate projects from GitLab, and sorts them by whether the selector matches. With `prunes`,
+    /// Reads a Set's candidate projects from GitLab, and splits them by whether its selector matches. With `prunes`,
     /// subgroups are listed even if the selector leaves them out, because their projects may have hooks to remove.
     pub async fn run(&self, client: &Client, concurrency: usize, prunes: bool) -> Result<SearchResult, SyncError> {
         match &self.source {
@@ -97,8 +100,9 @@ impl<'a> ProjectSearch<'a> {
         Ok(SearchResult { matching, not_matching, unresolved: Vec::new() })
     }
 
-    /// Reads a project that the listing did not return, and returns true if the selector matches it after all. Only
-    /// the pages of a group's listing can shift and skip a project, so any other source returns false at once.
+    /// Reads a project that was missing when a Set's projects were listed, and returns true if the selector matches it
+    /// after all. Only the pages of a group's list can shift and skip a project, so for a Set that does not take its
+    /// projects from a group this returns false at once.
     pub async fn has_missed(&self, client: &Client, project_id: u64) -> Result<bool, SyncError> {
         let Source::Listed(project_scope @ ProjectScope::Group(_)) = self.source else { return Ok(false) };
         let scope = ResolvedScope::find(client, project_scope).await?;
@@ -106,7 +110,8 @@ impl<'a> ProjectSearch<'a> {
         Ok(project.is_some_and(|project| self.matcher.matches(&scope, &project)))
     }
 
-    /// Returns a warning for each likely mistake in the selector: it matches no project, or one of its globs does not.
+    /// Returns a warning for each likely mistake in a Set's selector: it matches no project, or one of its globs
+    /// matches none.
     pub fn selector_warnings(&self, found: &SearchResult) -> Vec<String> {
         let mut warnings = Vec::new();
         if found.matching.is_empty() && found.unresolved.is_empty() {
@@ -121,7 +126,8 @@ impl<'a> ProjectSearch<'a> {
         warnings
     }
 
-    /// Looks up the project of each repository that is on the client's GitLab, `concurrency` at a time.
+    /// Looks up the project of each repository that Argo CD or Flux deploys from and that is on the client's GitLab,
+    /// `concurrency` at a time.
     async fn resolve(&self, client: &Client, repositories: &DeployedRepositories, concurrency: usize) -> SearchResult {
         let ancestors = &AncestorCache::default();
         let mut lookups = futures::stream::iter(repositories.hosted_on(client.address()).into_values())

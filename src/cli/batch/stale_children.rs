@@ -1,8 +1,8 @@
 //! Tracks which children of the input's Sets are stale, because the Set no longer matches their project. `--prune` and
 //! `delete` remove the hooks of those children.
 //!
-//! A project's absence from a listing is never enough to make a child stale. GitLab's pages can shift while they are
-//! read, so a listing can skip a project that still matches.
+//! A project's absence from GitLab's list of projects is never enough to make a child stale. The pages can shift while
+//! they are read, so the list can skip a project that still matches.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -29,10 +29,10 @@ pub struct StaleChild {
 
 #[derive(Default)]
 pub struct StaleChildren {
-    /// The children that are known to be stale are kept here, each under its `namespace/name`.
+    /// The children whose Set is known not to match their project are kept here, each under its `namespace/name`.
     pub confirmed: BTreeMap<String, StaleChild>,
-    /// Each prefix is the start of the `namespace/name` of one Set's children. Such a child is not pruned unless it is
-    /// confirmed to be stale.
+    /// Each prefix is the start of the `namespace/name` of one Set's children. The hook of such a child is not pruned
+    /// unless the Set is known not to match its project.
     protected_prefixes: Vec<String>,
 }
 
@@ -51,8 +51,8 @@ impl StaleChildren {
         self.confirmed.insert(name, StaleChild { parent, child, policy: deletion_settings.deletion_policy });
     }
 
-    /// Keeps `--prune` from removing any child of `set` that is not confirmed to be stale. This is for a Set that is
-    /// suspended, or whose projects could not all be found.
+    /// Keeps `--prune` from removing the hooks of `set`, except on projects that the Set is known not to match. This is
+    /// for a Set that is suspended, or whose projects could not all be found.
     pub fn protect_children(&mut self, set: &Set) {
         self.protected_prefixes.push(format!("{}/{}-", set.namespace, set.name));
     }
@@ -61,9 +61,10 @@ impl StaleChildren {
         self.protected_prefixes.iter().any(|prefix| child.object.starts_with(prefix))
     }
 
-    /// Decides about each child whose hook was seen while syncing other hooks, on a project that its Set's listing did
-    /// not return. If the Set does not match the project, the child is confirmed to be stale. If it does match, or
-    /// GitLab cannot be asked, the Set's children are protected. Returns a report entry for each failed lookup.
+    /// Decides whether to prune each hook of a Set that was seen while syncing other hooks, on a project that was
+    /// missing when the Set's projects were listed. If the Set does not match the project, the hook is recorded for
+    /// removal. If it does match, or GitLab cannot be asked, the Set loses no hook beyond those already recorded.
+    /// Returns a report entry for each failed lookup.
     pub async fn look_up_unlisted(
         &mut self,
         builder: &HookBuilder<'_>,
@@ -108,7 +109,8 @@ impl StaleChildren {
     }
 }
 
-/// Returns the identity that is in the mark of the hook that `set` has, or would have, on a project.
+/// Returns the owner ID and the name of the child that `set` has, or would have, on a project. The ownership mark in
+/// the description of the child's hook holds the same two.
 fn child_of(owner: &OwnerId, set: &Set, project_id: u64) -> Identity {
     Identity::new(owner, &set.namespace, &sets::child_name(&set.name, project_id))
 }

@@ -12,10 +12,11 @@ use tokio::time::{Instant, sleep_until};
 
 use crate::cli::output::{self, Progress};
 
-/// Work in progress gets this long to finish after a signal. A second signal cancels it at once.
+/// Work in progress gets this long to finish after SIGINT or SIGTERM. A second signal cancels it at once.
 const GRACE: Duration = Duration::from_secs(5);
 
-/// `Workers` limits how much work runs at once, and remembers across its runs whether a signal has arrived.
+/// `Workers` limits how much work runs at once, and remembers from one batch of work to the next whether SIGINT or
+/// SIGTERM has arrived.
 pub struct Workers {
     concurrency: usize,
     signals: [Signal; 2],

@@ -46,8 +46,8 @@ struct Job<'a> {
     parent: &'a HookParent,
     identity: &'a Identity,
     policy: DeletionPolicy,
-    /// A hook is not expected on a project that a Set no longer matches. Most such projects have no hook of the Set, so
-    /// the report does not mention one where no hook is found.
+    /// This is false for a project that a Set does not match, which is searched only for a leftover hook. Most such
+    /// projects have no hook of the Set, so the report does not mention one where no hook is found.
     is_expected: bool,
 }
 
@@ -90,13 +90,14 @@ async fn delete(args: &Args) -> Result<ExitCode> {
 }
 
 impl Job<'_> {
-    /// Removes every hook whose mark has the job's identity, and returns the entries for the report.
+    /// Removes from one project or group every hook whose description names the job's owner ID and object, and returns
+    /// the entries for the report.
     async fn run(&self, client: &Client, mode: Mode) -> Vec<Entry> {
         let mut hooks = client.hooks(self.parent.target.clone());
         let listed = match with_retries(async || engine::list_hooks(&mut hooks).await).await {
             Ok(listed) => listed,
-            // On a project that a Set does not match, only an outage counts as a failure. The Set may exclude the
-            // project precisely because the token has no role there.
+            // If the hooks cannot be listed on a project that a Set does not match, only an outage counts as a failure.
+            // The Set may exclude the project precisely because the token has no role there.
             Err(error) if !self.is_expected && !error.reason.is_outage() => return Vec::new(),
             Err(error) => return vec![Entry::of_failure(self.parent, error)],
         };
@@ -117,8 +118,9 @@ impl Job<'_> {
         entries
     }
 
-    /// Warns if a hook is marked with the object's name under another owner ID, since the user has then probably
-    /// forgotten `--owner-id`. The caller has found that none of `listed` has this owner's mark for the object.
+    /// Warns if a hook's description names the object to be deleted, but under another owner ID, since the user has
+    /// then probably forgotten `--owner-id`. The caller has found that none of `listed` belongs to the object under
+    /// this command's owner ID.
     fn warn_of_other_owner(&self, listed: &[Hook]) {
         for hook in listed {
             let ownership = Ownership::of(hook.description());

@@ -114,11 +114,13 @@ pub async fn run(args: Args) -> Result<ExitCode> {
     Ok(if newest_succeeded { ExitCode::SUCCESS } else { output::receiver_failed() })
 }
 
-/// `MatchingEntries` is the part of the delivery log that the flags select.
+/// `MatchingEntries` is the part of a hook's delivery log that the flags of `glhook events` select.
 struct MatchingEntries {
-    /// The entries are GitLab's own JSON, newest first. There may be more than `--limit`, since whole pages are read.
+    /// The log entries are GitLab's own JSON, newest first. There may be more than `--limit`, since whole pages are
+    /// read.
     entries: Vec<Value>,
-    /// The next page is the first page of the log that was not read. It is `None` if no later entry can match.
+    /// The next page is the first page of the delivery log that was not read. It is `None` if no later entry can match
+    /// the command's flags.
     next_page: Option<usize>,
 }
 
@@ -199,7 +201,8 @@ fn has_status(entry: &Value, wanted: &[String]) -> bool {
 /// Hides the hook's secrets in a log entry's URL, and in the receiver's response, which may echo them.
 ///
 /// The payload is not searched for credentials, because its links are full of commit IDs that look like them. The only
-/// part of the hook that a payload can hold is the template, so it is hidden whole if that came from a Secret.
+/// part of the hook that a payload can hold is the custom payload template, so the payload is hidden whole if that
+/// template came from a Secret.
 fn hide_credentials(entry: &mut Value, hook: &Hook) {
     if has_secret_template(hook)
         && let Some(payload) = entry.get_mut("request_data")

@@ -57,7 +57,8 @@ struct Row {
     name: String,
     url: String,
     events: Vec<&'static str>,
-    /// A hook is managed if its description has a glhook mark, even one in a format that this release cannot read.
+    /// A hook is managed if its description ends in glhook's ownership mark, even one in a format that this release
+    /// cannot read.
     managed: bool,
     owner: Option<String>,
     object: Option<String>,
@@ -159,7 +160,7 @@ struct Table {
 }
 
 impl Table {
-    /// Returns the lines for `rows`. The first chunk starts with the header.
+    /// Returns the table's lines for `rows`. The first call puts the header before them.
     fn render_chunk(&mut self, rows: &[Row]) -> String {
         let mut lines = Vec::new();
         if !self.has_printed_header {

@@ -43,7 +43,8 @@ pub fn run(Args { input }: Args) -> Result<ExitCode> {
 /// Checks every webhook, Set and connection in the input, and returns how many there are.
 fn check(input: &InputArgs) -> Result<usize> {
     let manifests = &input.read()?;
-    // Building a hook takes an owner ID, and `validate` has no flag for one, so it uses the default.
+    // Building a hook takes an owner ID, which says which installation of glhook owns it. `validate` has no
+    // `--owner-id`, so it uses that flag's default.
     let owner = &"cli".parse().map_err(|why: &str| anyhow!(why.to_owned()))?;
     let builder = HookBuilder { manifests, owner, secret_check: SecretCheck::IfPresent, gitlab: None };
     let webhook_errors = manifests.webhooks.iter().filter_map(|webhook| builder.item(webhook, String::new()).err());
@@ -53,7 +54,8 @@ fn check(input: &InputArgs) -> Result<usize> {
     Ok(manifests.webhooks.len() + manifests.sets.len() + manifests.connections.len())
 }
 
-/// Checks a connection's URL and the globs in its grants, and returns the first error.
+/// Checks a connection's URL, and the globs in `spec.grants` that say which namespaces may use it on which GitLab
+/// paths. Returns the first error.
 fn check_connection(connection: &Resource<ClusterGitLabConnectionSpec>) -> Result<(), ManifestError> {
     let Resource { spec, location, .. } = connection;
     spec.connection.url.parse::<Address>().map_err(|why| location.error(format!("spec.url {why}")))?;

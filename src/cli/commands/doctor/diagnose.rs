@@ -45,7 +45,7 @@ pub fn connectivity(address: &Address, error: Option<&GitLabError>) -> Vec<Findi
     steps
 }
 
-/// A `FailedStep` names the check that a failed request is reported under.
+/// A `FailedStep` names the check under which `doctor` reports a failed request to GitLab, such as "tls" or "gateway".
 struct FailedStep {
     name: &'static str,
     /// The advice is `None` if the error's usual message already says what to do.
@@ -55,7 +55,7 @@ struct FailedStep {
 const GATEWAY_ADVICE: &str = "give the final address with any sub-path, and any header that a gateway needs with \
                               --header (headers in a connection)";
 
-/// Works out from a request's error at which step the request failed.
+/// Works out from a request's error whether it failed at GitLab's address, at TLS, at a gateway or at the token.
 fn failed_step(error: &GitLabError, has_tls: bool) -> FailedStep {
     match error {
         GitLabError::Unreachable(_) | GitLabError::Inconclusive(_) => {
@@ -70,8 +70,8 @@ fn failed_step(error: &GitLabError, has_tls: bool) -> FailedStep {
     }
 }
 
-/// Works out the failed step of a request that got no usable reply, by searching the error's message. The phrases that
-/// are searched for come from rustls and from glhook's own GitLab client.
+/// Works out whether a request that got no usable reply failed at the address, at TLS or at a gateway, by searching the
+/// error's message. The phrases that are searched for come from rustls and from glhook's own GitLab client.
 fn failed_transport_step(message: &str, has_tls: bool) -> FailedStep {
     let says = |phrase: &str| message.contains(phrase);
     let (name, advice) = if says("not valid for name") {

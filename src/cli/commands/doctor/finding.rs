@@ -1,4 +1,4 @@
-//! Defines a [`Finding`], which is the result of one check or rule and one line of `glhook doctor`'s report.
+//! Defines a [`Finding`], which is the result of one check and one line of `glhook doctor`'s report.
 
 use serde::Serialize;
 use strum::Display;
@@ -14,9 +14,9 @@ pub enum Status {
     Warning,
     Failed,
     Skipped,
-    /// `--probe` found that this GitLab behaves as a rule says.
+    /// `--probe` tested one of glhook's assumptions about GitLab, and found that this GitLab behaves that way.
     Holds,
-    /// `--probe` found that this GitLab does not behave as a rule says.
+    /// `--probe` tested one of glhook's assumptions about GitLab, and found that this GitLab behaves differently.
     Differs,
 }
 
@@ -24,7 +24,7 @@ pub enum Status {
 pub struct Finding {
     pub name: &'static str,
     pub status: Status,
-    /// The message says what was found and, if that is a problem, what the user should change.
+    /// The message says what a check of `doctor` found and, if that is a problem, what the user should change.
     pub message: String,
 }
 
@@ -33,7 +33,7 @@ impl Finding {
         Self { name, status, message: sanitized(&message.to_string()) }
     }
 
-    /// Returns true if the finding makes the command exit with 1. A warning does not.
+    /// Returns true if this result of a check makes `doctor` exit with 1. A warning does not.
     pub fn is_bad(&self) -> bool {
         matches!(self.status, Status::Failed | Status::Differs)
     }

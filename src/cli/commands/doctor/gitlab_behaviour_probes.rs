@@ -1,7 +1,7 @@
 //! Lists the behaviours of GitLab's hook API that glhook's planner relies on, and tests each for `doctor --probe`.
 //!
-//! The rules are checked in their order, all on the same scratch hook. Each check sets up the state that it needs, so
-//! that one rule that does not hold does not make later ones fail too.
+//! Each behaviour is a [`Rule`]. The rules are checked in their order, all on the same temporary hook. Each check sets
+//! up the state that it needs, so that one rule that does not hold does not make later ones fail too.
 
 use reqwest::Method;
 use serde_json::{Value, json};
@@ -13,7 +13,8 @@ use crate::engine::SyncError;
 use crate::gitlab::{Feature, GitLabError, HookScope, KeyKind};
 
 const KEY_KINDS: [KeyKind; 2] = [KeyKind::CustomHeaders, KeyKind::UrlVariables];
-/// The test description is padded to this length. Together with the mark, that is nearly the most that GitLab accepts.
+/// The description that `doctor --probe` writes to its temporary hook is padded to this length. Together with the
+/// ownership mark on its last line, that is nearly the most that GitLab accepts.
 const DESCRIPTION_LENGTH: usize = 1950;
 
 /// A `Rule` is one behaviour of GitLab that glhook relies on. Each variant's doc comment is printed in the report,
@@ -59,21 +60,21 @@ pub enum Rule {
     MissingRoute,
 }
 
-/// A `RuleError` says why the check of a rule did not confirm it.
+/// A `RuleError` says why `doctor --probe` could not confirm a behaviour that glhook expects of GitLab.
 enum RuleError {
-    /// GitLab behaved differently from the rule, in the way that the text describes.
+    /// GitLab did not behave as glhook expects, and the text says what it did instead.
     Differs(String),
-    /// The rule cannot be checked, because this GitLab release does not show whether a hook has a token.
+    /// The expected behaviour cannot be checked, because this GitLab release does not show whether a hook has a token.
     TokenNotShown,
-    /// A request failed for a reason that says nothing about the rule, such as an outage.
+    /// A request failed for a reason that says nothing about the behaviour under test, such as an outage.
     RequestFailed(GitLabError),
 }
 
 type RuleResult = Result<(), RuleError>;
 
 impl From<GitLabError> for RuleError {
-    /// Takes a rejected request or an unexpected 404 as a difference in GitLab's behaviour, since every request of a
-    /// check should succeed. Any other error leaves the rule unchecked.
+    /// Takes a rejected request or an unexpected 404 to mean that GitLab does not behave as glhook expects, since every
+    /// request of a check should succeed. Any other error leaves that question open.
     fn from(error: GitLabError) -> Self {
         match error {
             GitLabError::Rejected(_)
@@ -87,7 +88,7 @@ impl From<GitLabError> for RuleError {
 }
 
 impl Rule {
-    /// Checks the rule on the scratch hook, and returns its line of the report.
+    /// Tests one expected behaviour of GitLab on the temporary hook, and returns its line of `doctor`'s report.
     pub async fn attempt(self, hook: &ScratchHook<'_>) -> Finding {
         let name = self.into();
         let rule = self.get_documentation().unwrap_or_default();
@@ -150,12 +151,13 @@ impl Rule {
     }
 }
 
-/// Fails the rule unless `holds` is true. `otherwise` tells the user what GitLab did instead.
+/// Reports that GitLab does not behave as expected, unless `holds` is true. `otherwise` tells the user what GitLab did
+/// instead.
 fn require(holds: bool, otherwise: &str) -> RuleResult {
     if holds { Ok(()) } else { Err(RuleError::Differs(otherwise.into())) }
 }
 
-/// Fails the rule unless the request failed with exactly the error `expected`.
+/// Fails the check of a GitLab behaviour unless `reply` is exactly the error `expected`.
 fn require_error(reply: Result<Value, GitLabError>, expected: GitLabError) -> RuleResult {
     match reply {
         Ok(_) => Err(RuleError::Differs("the request succeeded".into())),
@@ -258,7 +260,7 @@ async fn new_url_clears_headers(hook: &ScratchHook<'_>) -> RuleResult {
     require(keys(&after, KeyKind::CustomHeaders).is_empty(), "some stayed")
 }
 
-/// Gives the scratch hook a token, sends `update`, and returns whether the hook still has a token afterwards.
+/// Gives the temporary hook a token, sends `update`, and returns whether the hook still has a token afterwards.
 async fn has_token_after(hook: &ScratchHook<'_>, update: Value) -> Result<bool, RuleError> {
     let before = hook.put(json!({"token": HIDDEN})).await?;
     if !before["token_present"].is_boolean() {

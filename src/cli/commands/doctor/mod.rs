@@ -78,7 +78,7 @@ pub async fn run(args: Args) -> Result<ExitCode> {
     Ok(interrupted.unwrap_or(code))
 }
 
-/// Returns the last line of the report. If all is well, it says what more the user could have checked.
+/// Returns the last line of `doctor`'s report. If all is well, it says what more the user could have checked.
 fn summary(args: &Args, problems: usize) -> String {
     if problems > 0 {
         format!("{} found.", output::counted(problems, "problem"))
@@ -91,10 +91,10 @@ fn summary(args: &Args, problems: usize) -> String {
     }
 }
 
-/// Creates a scratch hook on `project`, checks each rule on it, and deletes it. Returns the rules' findings, and adds
-/// those about creating and deleting the hook to `checks`.
+/// Creates a temporary hook on `project`, tests on it each behaviour that glhook expects of GitLab, and deletes it.
+/// Returns the results of those tests, and adds the results of creating and deleting the hook to `checks`.
 ///
-/// `workers` catches SIGINT and SIGTERM, so a signal stops only the rules and the scratch hook is still deleted.
+/// `workers` catches SIGINT and SIGTERM, so a signal stops only the tests and the hook is still deleted.
 async fn probe(client: &Client, project: Target, workers: &mut Workers, checks: &mut Vec<Finding>) -> Vec<Finding> {
     let mut hook = ScratchHook::on(client, project);
     let rules = match hook.create().await {

@@ -11,8 +11,9 @@ use crate::cli::output::counted;
 use crate::engine::{self, SyncError};
 use crate::gitlab::{Client, GitLabError, HookScope, Target};
 
-/// Runs the checks and adds their results to `findings`. It stops early after a failure that would make the remaining
-/// checks fail in the same way. Returns the project, by its ID, if one was named and its hooks can be read.
+/// Runs the read-only checks of `doctor` and adds their results to `findings`. It stops early after a failure that
+/// would make the remaining checks fail in the same way. Returns the project, by its ID, if one was named and its hooks
+/// can be read.
 pub async fn check(client: &Client, project: Option<&str>, findings: &mut Vec<Finding>) -> Option<Target> {
     let version = client.version().await;
     findings.extend(diagnose::connectivity(client.address(), version.as_ref().err()));
@@ -38,8 +39,8 @@ pub async fn check(client: &Client, project: Option<&str>, findings: &mut Vec<Fi
     }
 }
 
-/// Checks that the token may list the project's hooks, and warns of scratch hooks that another probe has left there.
-/// Returns the project by its ID.
+/// Checks that the token may list the project's hooks, and warns of temporary hooks that another `doctor --probe` has
+/// left there. Returns the project by its ID.
 async fn check_role(client: &Client, project: &str, findings: &mut Vec<Finding>) -> anyhow::Result<Target> {
     let named = target_of(HookScope::Project, project, client.address())?;
     let mut hooks = client.hooks(named.clone());

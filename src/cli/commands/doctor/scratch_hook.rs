@@ -12,8 +12,8 @@ use crate::engine::SyncError;
 use crate::gitlab::{Client, GitLabError, Hook, HookScope, Target};
 
 const ORIGIN: &str = "https://glhook-doctor.invalid/";
-/// Every token, header value and URL variable of the scratch hook starts with this text, so that a reply which reveals
-/// one can be recognised.
+/// Every token, header value and URL variable of the temporary hook of `doctor --probe` starts with this text, so that
+/// a reply from GitLab which reveals one can be recognised.
 pub const HIDDEN: &str = "hidden-by-gitlab";
 
 pub fn is_scratch_hook(hook: &Hook) -> bool {
@@ -28,8 +28,8 @@ pub fn pairs(key: &str, value: &str) -> Value {
 pub struct ScratchHook<'a> {
     client: &'a Client,
     project: Target,
-    /// The nonce is random text in every URL that the hook is given. The clean-up finds the hook by it, even on a
-    /// GitLab that changes the hook's other fields.
+    /// The nonce is random text in every URL that the temporary hook is given. The hook is found by it for deletion,
+    /// even on a GitLab that changes the hook's other fields.
     nonce: String,
     id: Option<u64>,
     /// The hook may yet appear if the request to create it got no clear answer, since GitLab may still act on it.
@@ -37,7 +37,7 @@ pub struct ScratchHook<'a> {
 }
 
 impl<'a> ScratchHook<'a> {
-    /// Prepares a scratch hook for `project`. Nothing is sent to GitLab until [`Self::create`].
+    /// Prepares a temporary hook for `project`. Nothing is sent to GitLab until [`Self::create`].
     pub fn on(client: &'a Client, project: Target) -> Self {
         Self { client, project, nonce: format!("{:016x}", fastrand::u64(..)), id: None, may_yet_appear: false }
     }
@@ -46,8 +46,8 @@ impl<'a> ScratchHook<'a> {
         format!("{ORIGIN}{}/{rest}", self.nonce)
     }
 
-    /// Returns `safe_text` with a glhook mark as its last line. The mark has an owner ID of its own, so that no operator
-    /// prunes or adopts the scratch hook during the probe.
+    /// Returns a description for the temporary hook: `text`, with glhook's ownership mark as its last line. The mark
+    /// names an owner of its own, so that no operator prunes or adopts the hook while `doctor --probe` runs.
     pub fn description(&self, text: &str) -> String {
         format!("{text}\nglhook:v1 owner=glhook-doctor object=doctor/{}", self.nonce)
     }
@@ -88,7 +88,7 @@ impl<'a> ScratchHook<'a> {
         self.client.hooks(self.project.clone()).raw(method, rest, body).await
     }
 
-    /// Sends a request to the scratch hook's own path, `/projects/:id/hooks/:hook_id`, with `rest` appended.
+    /// Sends a request to the temporary hook's own path, `/projects/:id/hooks/:hook_id`, with `rest` appended.
     pub async fn call_on_hook(&self, method: Method, rest: &str, body: Option<Value>) -> Result<Value, GitLabError> {
         self.call(method, &format!("/{}{rest}", self.id.unwrap_or_default()), body).await
     }
@@ -103,7 +103,7 @@ impl<'a> ScratchHook<'a> {
         self.get().await
     }
 
-    /// Returns the scratch hook as it appears in the project's list of hooks.
+    /// Returns the temporary hook as it appears in the project's list of hooks.
     pub async fn as_listed(&self) -> Result<Option<Hook>, GitLabError> {
         let listed = self.client.hooks(self.project.clone()).list().await?;
         Ok(listed.into_iter().find(|hook| Some(hook.id) == self.id))
@@ -114,9 +114,9 @@ impl<'a> ScratchHook<'a> {
         self.client.hooks(Target::new(HookScope::Project, 0)).raw(Method::GET, "", None).await
     }
 
-    /// Deletes the scratch hook, and fails unless the project's list of hooks then shows that it is gone. The list is
-    /// the only proof, because it also reveals a hook whose create request got no answer. A second round deletes such
-    /// a hook.
+    /// Deletes the temporary hook, and fails unless the project's list of hooks then shows that it is gone. The list is
+    /// the only proof, because it also reveals a hook whose create request got no answer. A second round deletes such a
+    /// hook.
     pub async fn remove(&self) -> Result<()> {
         let mut hooks = self.client.hooks(self.project.clone());
         let mut remaining_ids = Vec::from_iter(self.id);

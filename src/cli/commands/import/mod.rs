@@ -54,9 +54,10 @@ pub async fn run(args: Args) -> Result<ExitCode> {
     targets.sort_by_cached_key(name_prefix);
     let mut import = Import { namespace: args.namespace, is_by_id: args.scope.is_by_id(), ..Import::default() };
 
-    // A new manifest must not get a name that is in the mark of an existing hook, or it would replace that hook's
-    // object. A name from an earlier import starts with its project's name prefix. So a project's manifests are held
-    // back only until the projects whose prefixes start with its own have been read, and those are sorted next.
+    // A new manifest must not get the name of an object that already owns a hook, or it would replace that object. Such
+    // names are learned from the hooks' descriptions, and one from an earlier import starts with a prefix made from its
+    // project's path. So a project's manifests are held back only until the projects whose prefixes start with its own
+    // have been read, and those are sorted next.
     let mut reads = pin!(read_hooks_of(&client, &targets, Detail::Keys));
     let mut held_back = VecDeque::<(&ResolvedTarget, Vec<Hook>)>::new();
     while let Some((parent, hooks)) = reads.next().await {
@@ -99,13 +100,14 @@ fn name_prefix(parent: &ResolvedTarget) -> String {
 /// `NameUse` says why an object name is not available to a new manifest.
 #[derive(PartialEq)]
 enum NameUse {
-    /// This import has printed a manifest of that name, for a hook of this scope.
+    /// This import has printed a manifest of that name. The scope says whether it was for a hook of a project, a group
+    /// or the instance.
     Manifest(HookScope),
-    /// The mark of an existing hook has that name.
+    /// The ownership mark in an existing hook's description says that an object of that name owns the hook.
     Mark,
 }
 
-/// An `Import` is the state of one run of the command.
+/// An `Import` is the state of one run of `glhook import`.
 #[derive(Default)]
 struct Import {
     namespace: Option<String>,
@@ -126,8 +128,8 @@ impl Import {
         self.failed = true;
     }
 
-    /// Keeps later manifests from using the object name in the mark of `hook`, if it has a mark. If a manifest of that
-    /// name and kind has already been printed, the user is told to rename it.
+    /// Keeps later manifests from using the name of the object that owns `hook`, if its description names one. If a
+    /// manifest of that name and kind has already been printed, the user is told to rename it.
     fn reserve_name(&mut self, parent: &ResolvedTarget, hook: &Hook) {
         let ownership = Ownership::of(hook.description());
         let Some(name) = ownership.identity().and_then(|identity| identity.object.rsplit('/').next()) else { return };
@@ -201,8 +203,8 @@ impl Import {
         json!({"apiVersion": API_VERSION, "kind": kind.to_string(), "metadata": metadata, "spec": spec})
     }
 
-    /// Chooses a manifest's name from the path and the hook's name, and records it as taken. The hook's ID is appended
-    /// if the name is already in use.
+    /// Chooses a manifest's name from the path of the project or group and the hook's name, and records it as taken.
+    /// The hook's ID is appended if the name is already in use.
     fn take_unique_name(&mut self, parent: &ResolvedTarget, hook: &Hook) -> String {
         let mut name = manifest_name(&parent.path, &spec::without_credentials(&hook.settings.name, hook));
         while self.taken_names.contains_key(&name) {

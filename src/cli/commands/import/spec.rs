@@ -27,7 +27,7 @@ pub struct MissingValue {
     pub description: String,
 }
 
-/// Returns `safe_text` with the hook's known secrets, such as the credentials in its URL, masked wherever they occur.
+/// Returns `text` with the hook's known secrets, such as the credentials in its URL, masked wherever they occur.
 pub fn without_credentials(text: &str, hook: &Hook) -> String {
     redactor_for(hook).hide_known(text)
 }
