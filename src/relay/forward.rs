@@ -1,5 +1,5 @@
-//! This file sends a translated delivery to the receiver, with the headers that GitLab would send, and retries when
-//! that is safe.
+//! This file sends a webhook delivery that the relay has translated into GitLab's format to the receiver, with the
+//! headers that GitLab would send, and retries when that is safe.
 
 use std::time::Duration;
 
@@ -12,7 +12,8 @@ use url::Url;
 use super::translate::GitLabDelivery;
 use crate::safe_text::root_cause;
 
-/// The deadline covers all attempts at one delivery together, because SourceCommit is waiting for the relay's answer.
+/// The deadline covers all attempts to forward one delivery together, because the Git service that sent it is waiting
+/// for the relay's answer.
 const DEADLINE: Duration = Duration::from_secs(9);
 const CONNECT_TIMEOUT: Duration = Duration::from_millis(2500);
 const RETRY_DELAYS: [Duration; 2] = [Duration::from_millis(200), Duration::from_millis(600)];
@@ -46,8 +47,8 @@ impl Forwarder {
         Ok(Self { http, url, token })
     }
 
-    /// Sends a delivery to the receiver. The error message is logged and returned to SourceCommit, so it contains
-    /// neither the receiver's URL nor the body of its response.
+    /// Sends a delivery to the receiver. The error message is logged and returned to the Git service that sent the
+    /// delivery, so it contains neither the receiver's URL nor the body of its response.
     pub async fn send(&self, delivery: &GitLabDelivery) -> Result<(), String> {
         match tokio::time::timeout(DEADLINE, self.send_with_retries(delivery)).await {
             Ok(result) => result,

@@ -1,7 +1,9 @@
-//! `glhook relay` is a stateless HTTP server. It receives webhook deliveries from Naver Cloud SourceCommit, translates
-//! them into GitLab's format, and forwards them to a receiver that understands only GitLab's, such as Argo CD.
+//! `glhook relay` is a stateless HTTP server. It receives webhook deliveries from Naver Cloud's Git service
+//! SourceCommit, translates them into GitLab's format, and forwards them to a receiver that understands only GitLab's,
+//! such as Argo CD.
 //!
-//! `server` authenticates each request, `sourcecommit_payloads` parses it, `translate` converts it, and `forward` sends it on.
+//! `server` authenticates each request, `sourcecommit_payloads` parses it, `translate` converts it, and `forward` sends
+//! it on.
 
 mod forward;
 mod options;

@@ -57,7 +57,7 @@ fn parse_http_url(text: &str) -> Result<Url, &'static str> {
 }
 
 impl Options {
-    /// Reads the secret that SourceCommit must put in the path of each delivery.
+    /// Reads the secret that must end the URL path of each webhook delivery to the relay.
     pub(super) fn secret(&self) -> Result<SecretString> {
         read_secret(self.secret_file.as_deref(), "GLHOOK_RELAY_SECRET", "--secret-file")
     }

@@ -1,5 +1,6 @@
-//! This file is the relay's HTTP server. It authenticates each request by the secret in its path, reads the delivery,
-//! has it forwarded, and counts the result in a metric. It also serves the health checks and the metrics.
+//! This file is the HTTP server of `glhook relay`, which translates another Git service's webhook deliveries into
+//! GitLab's format. It authenticates each request by the secret in its path, reads the delivery, has it forwarded, and
+//! counts the result in a metric. It also serves the health checks and the metrics.
 
 use std::sync::Arc;
 
@@ -23,18 +24,19 @@ use crate::daemon::Stop;
 use crate::http_server::{self, Request, Response};
 use crate::safe_text::{clipped, printable};
 
-/// The limit on a request's body is four times the most that SourceCommit sends, which leaves room for form encoding.
+/// The limit on a request's body is four times the most that Naver Cloud's Git service SourceCommit sends, which leaves
+/// room for form encoding.
 const MAX_BODY_BYTES: u64 = 256 << 10;
-/// A body over the limit is still read, and discarded, up to this size. If the relay stopped reading at once, the
-/// sender would see a reset connection and not the 413 response.
+/// A request body over [`MAX_BODY_BYTES`] is still read, and discarded, up to this size. If the relay stopped reading
+/// at once, the sender would see a reset connection and not the 413 response.
 const MAX_DRAINED_BYTES: u64 = 16 * MAX_BODY_BYTES;
-/// The relay warns at start-up if the secret in its path is shorter than this.
+/// `glhook relay` warns at start-up if the secret that senders must put in the URL path is shorter than this.
 const MIN_SAFE_SECRET_BYTES: usize = 16;
 const PATH_PREFIX: &str = "/sourcecommit";
 
 struct Relay {
-    /// The secret is compared by its SHA-256 digest. All digests have the same length, so the time that a comparison
-    /// takes does not reveal the length of the secret.
+    /// The secret in a request's path is compared by its SHA-256 digest. All digests have the same length, so the time
+    /// that a comparison takes does not reveal the length of the secret.
     secret_digest: [u8; 32],
     options: Options,
     forwarder: Forwarder,
@@ -42,7 +44,8 @@ struct Relay {
     deliveries: Family<[(&'static str, &'static str); 2], Counter>,
 }
 
-/// A `Reply` is the relay's response to a delivery, together with the labels under which the metric counts it.
+/// A `Reply` is the relay's HTTP response to a webhook delivery, together with the labels under which the metric
+/// `glhook_relay_deliveries` counts it.
 struct Reply {
     event_type: &'static str,
     result: &'static str,
@@ -62,7 +65,7 @@ impl RequestError {
     }
 }
 
-/// Runs the relay until `stop` resolves.
+/// Runs the HTTP server of `glhook relay` until `stop` resolves.
 pub async fn run(options: Options, stop: Stop) -> anyhow::Result<()> {
     let mut registry = Registry::default();
     let deliveries = Family::default();
@@ -107,8 +110,8 @@ impl Relay {
         (is_secret(given) | is_secret(without_slash)).into()
     }
 
-    /// Translates a delivery and sends it to the receiver. A delivery is only logged and acknowledged if GitLab has no
-    /// such event, or if `--events` does not list the event.
+    /// Translates a webhook delivery into GitLab's format and sends it to the receiver. A delivery is only logged and
+    /// acknowledged if GitLab has no such event, or if `--events` does not list the event.
     async fn forward(&self, delivery: &Delivery) -> Reply {
         let event = delivery.event_type;
         let repository = clipped(&printable(&delivery.repository.name), 100);

@@ -1,4 +1,5 @@
-//! This file parses the webhook deliveries of Naver Cloud SourceCommit, in the format that its guide documents.
+//! This file parses the webhook deliveries of Naver Cloud's Git service SourceCommit, in the format that its guide
+//! documents.
 //!
 //! Only the fields that forwarding needs are required. Any other field is ignored if it does not have its documented
 //! type, and so are unknown fields and unknown event types.
@@ -10,10 +11,10 @@ use serde_json::Value;
 const EVENT_TYPES: [&str; 8] =
     ["push", "create", "delete", "pull_request", "repository", "meta", "file_safer", "file_lock"];
 
-/// A `Delivery` is one webhook request from SourceCommit, after parsing.
+/// A `Delivery` is one webhook request from Naver Cloud's Git service SourceCommit, after parsing.
 pub struct Delivery {
-    /// The event type is one of those that SourceCommit documents, or else `other`. It becomes a metric label, so it
-    /// must not be arbitrary text from the request.
+    /// The event type is one of those that the sending Git service documents, or else `other`. It becomes a metric
+    /// label, so it must not be arbitrary text from the request.
     pub event_type: &'static str,
     pub repository: Repository,
     pub user: String,
@@ -21,7 +22,7 @@ pub struct Delivery {
 }
 
 pub enum Event {
-    /// A branch or tag has changed. SourceCommit reports that with the event type `push`, `create` or `delete`.
+    /// A branch or tag has changed. The Git service reports that with the event type `push`, `create` or `delete`.
     RefChange(RefChange),
     PullRequest(PullRequest),
     /// File Safer, Naver Cloud's malware scanner, has checked the repository and found this many infected files.
@@ -52,7 +53,7 @@ pub struct RefChange {
     pub r#ref: String,
     pub before: String,
     pub after: String,
-    /// SourceCommit lists the commits from the newest to the oldest.
+    /// An incoming delivery lists its commits from the newest to the oldest.
     #[serde(default, deserialize_with = "lenient")]
     pub commits: Vec<Commit>,
     #[serde(default, deserialize_with = "lenient")]
@@ -66,7 +67,7 @@ pub struct Commit {
     pub hash_id: String,
     #[serde(deserialize_with = "lenient")]
     pub commit_message: String,
-    /// SourceCommit sends the time of a commit as a string that holds Unix seconds.
+    /// The time of a commit arrives as a string that holds Unix seconds.
     pub timestamp: Value,
     pub author: Value,
 }
@@ -99,7 +100,7 @@ fn lenient<'de, D: Deserializer<'de>, T: DeserializeOwned + Default>(input: D) -
 }
 
 impl Delivery {
-    /// Parses the body of a request from SourceCommit. The error is a message for the sender.
+    /// Parses the body of a webhook request from the Git service SourceCommit. The error is a message for the sender.
     pub fn parse(body: &[u8]) -> Result<Self, String> {
         let envelope = parse_envelope(body)?;
         let sent_type = envelope["event"]["type"].as_str().ok_or("event.type is missing")?;
@@ -121,7 +122,7 @@ impl Delivery {
     }
 }
 
-/// Returns the JSON in a request's body. SourceCommit sends either plain JSON, or a form with the JSON in the field
+/// Returns the JSON in a webhook request's body, which is either plain JSON, or a form with the JSON in the field
 /// `payload`. The two are told apart by the body's first character, and the `Content-Type` header is not consulted.
 fn parse_envelope(body: &[u8]) -> Result<Value, String> {
     let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body).trim_ascii();
@@ -143,7 +144,7 @@ fn parse_event(event_type: &str, payload: &Value) -> serde_json::Result<Event> {
     })
 }
 
-/// Returns a whole number that SourceCommit sent either as a JSON number or as a string of digits.
+/// Returns a whole number that a webhook payload gives either as a JSON number or as a string of digits.
 pub fn number(value: &Value) -> Option<u64> {
     value.as_u64().or_else(|| value.as_str()?.parse().ok())
 }

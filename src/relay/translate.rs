@@ -1,4 +1,5 @@
-//! This file translates a SourceCommit delivery into the payload that GitLab would send for the same event.
+//! This file translates a webhook delivery from Naver Cloud's Git service SourceCommit into the payload that GitLab
+//! would send for the same event.
 
 use jiff::Timestamp;
 use serde_json::{Value, json};
@@ -34,7 +35,8 @@ pub struct GitLabDelivery {
     pub payload: Value,
 }
 
-/// Translates a SourceCommit delivery into GitLab's format. Returns `None` if GitLab has no matching event.
+/// Translates a delivery from the Git service SourceCommit into GitLab's format. Returns `None` if GitLab has no
+/// matching event.
 pub fn to_gitlab(delivery: &Delivery, default_branch: &str) -> Option<GitLabDelivery> {
     let project = project(&delivery.repository, default_branch);
     let mut translated = match &delivery.event {
@@ -50,7 +52,7 @@ pub fn to_gitlab(delivery: &Delivery, default_branch: &str) -> Option<GitLabDeli
 }
 
 /// Returns the `project` object of a GitLab payload. Its `web_url` is made from the repository's clone URL, not from
-/// the address of its page in Naver's portal, because Argo CD compares `web_url` with an Application's `repoURL`.
+/// the address of its web page, because Argo CD compares `web_url` with an Application's `repoURL`.
 fn project(repository: &Repository, default_branch: &str) -> Value {
     let web_url = repository.https_url.trim_end_matches('/');
     let web_url = web_url.strip_suffix(".git").unwrap_or(web_url);
@@ -81,15 +83,16 @@ fn push(change: &RefChange, project: &Value, user: &str) -> GitLabDelivery {
     };
     let is_deletion = change.after.bytes().all(|digit| digit == b'0');
     let commits: &[Commit] = if is_deletion {
-        // SourceCommit lists a head commit even for a deleted branch or tag, but GitLab lists no commits there.
+        // The incoming delivery lists a head commit even for a deleted branch or tag, but GitLab lists no commits
+        // there.
         &[]
     } else if change.commits.is_empty() {
-        // For a new branch or tag, SourceCommit lists only the head commit.
+        // For a new branch or tag, the incoming delivery lists only the head commit.
         &change.head_commit
     } else {
         &change.commits
     };
-    // GitLab lists the oldest commit first, and SourceCommit the newest.
+    // GitLab lists the oldest commit first, and the incoming delivery the newest.
     let commits = Vec::from_iter(commits.iter().rev().map(commit));
     let checkout_sha = if is_deletion { None } else { Some(&change.after) };
     let payload = json!({
@@ -108,8 +111,8 @@ fn push(change: &RefChange, project: &Value, user: &str) -> GitLabDelivery {
     GitLabDelivery { event, payload }
 }
 
-/// Returns one commit in GitLab's format. Its lists of changed files are empty, because SourceCommit does not send
-/// them. Argo CD takes empty lists to mean that any file may have changed, and so refreshes the Application.
+/// Returns one commit in GitLab's format. Its lists of changed files are empty, because the incoming delivery does not
+/// have them. Argo CD takes empty lists to mean that any file may have changed, and so refreshes the Application.
 fn commit(commit: &Commit) -> Value {
     let seconds = number(&commit.timestamp).and_then(|seconds| i64::try_from(seconds).ok());
     let time = seconds.and_then(|seconds| Timestamp::from_second(seconds).ok());
