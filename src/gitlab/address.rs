@@ -39,7 +39,7 @@ impl Address {
         url.domain().is_some_and(|name| name.trim_end_matches('.') == "gitlab.com")
     }
 
-    /// Returns the URL of `path`, which is relative to `/api`.
+    /// Returns the full URL of `path`, which is relative to `/api` on this GitLab.
     pub(super) fn api_url(&self, path: &str) -> String {
         format!("{}/api/{path}", self.0)
     }

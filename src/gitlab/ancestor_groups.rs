@@ -17,7 +17,8 @@ use super::{Client, GitLabError, Group, Project};
 pub struct AncestorCache(Arc<Mutex<BTreeMap<String, bool>>>);
 
 impl AncestorCache {
-    /// Returns a cache that already holds `group`, so that this group is not looked up again.
+    /// Returns a cache that already holds `group`, so that GitLab is not asked again whether this group is marked for
+    /// deletion.
     pub fn with_group(group: &Group) -> Self {
         let groups = BTreeMap::from([(group.path.to_lowercase(), group.is_marked_for_deletion)]);
         Self(Arc::new(Mutex::new(groups)))

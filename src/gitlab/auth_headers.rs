@@ -6,8 +6,8 @@ use secrecy::{ExposeSecret, SecretString};
 
 use crate::api::RESERVED_HEADERS;
 
-/// Returns the gateway's headers together with the header for GitLab's token. The token is sent as a bearer token, or
-/// in `PRIVATE-TOKEN` if the gateway needs `Authorization` for itself.
+/// Returns the headers for a gateway in front of GitLab, together with the header for GitLab's API token. The token is
+/// sent as a bearer token, or in `PRIVATE-TOKEN` if the gateway needs `Authorization` for itself.
 ///
 /// The error is a message for the user, and never quotes a header's value.
 pub(super) fn request_headers(token: &SecretString, gateway: &[(String, SecretString)]) -> Result<HeaderMap, String> {
@@ -40,7 +40,7 @@ pub(super) fn request_headers(token: &SecretString, gateway: &[(String, SecretSt
     Ok(headers)
 }
 
-/// Returns `safe_text` as a header value that debug output does not show, or `None` if it is empty or not a valid value.
+/// Returns `text` as a header value that debug output does not show, or `None` if it is empty or not a valid value.
 fn sensitive_value(text: &str) -> Option<HeaderValue> {
     let mut value = HeaderValue::from_str(text).ok().filter(|value| !value.is_empty())?;
     value.set_sensitive(true);

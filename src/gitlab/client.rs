@@ -1,5 +1,5 @@
-//! The `Client`, and the steps that every request to GitLab goes through: waiting for the request budget, the timeout,
-//! rate-limit replies, and redirects for moved projects.
+//! The `Client`, and the steps that every request to GitLab goes through: waiting for the client-side rate limiter, the
+//! timeout, GitLab's rate-limit replies, and redirects for moved projects.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -35,14 +35,15 @@ pub(super) struct ClientInner {
     pub options: Arc<PoolOptions>,
     pub address: Address,
     pub version: Arc<VersionCache>,
-    /// These headers are sent with every request. They hold the API token, and any headers for a gateway.
+    /// These headers are sent with every request to GitLab. They hold the API token, and any headers for a gateway in
+    /// front of GitLab.
     pub headers: HeaderMap,
     /// The gap is the time to leave between two requests, in order to keep to the configured requests per second.
     pub gap: Duration,
 }
 
-/// A `Client` calls one GitLab with one token. Each clone can have its own priority, fair-queuing flow and secrets to
-/// redact.
+/// A `Client` calls one GitLab with one token. Each clone can have its own secrets to hide in errors, and its own
+/// priority and fair-queuing flow, which decide how soon the client-side rate limiter lets its requests through.
 #[derive(Clone)]
 pub struct Client {
     pub(super) inner: Arc<ClientInner>,
@@ -56,13 +57,15 @@ impl Client {
         Self { inner: Arc::new(inner), redactor, read_priority: Priority::Change, flow: FlowKey::default() }
     }
 
-    /// Sets the priority at which reads wait for the request budget. Writes always have the priority of a change.
+    /// Sets the priority at which this client's reads wait for the client-side rate limiter. Writes always wait at the
+    /// higher of the two priorities, `Priority::Change`.
     pub fn with_priority(mut self, priority: Priority) -> Self {
         self.read_priority = priority;
         self
     }
 
-    /// Sets the fair-queuing flow in which this client's requests wait for the request budget.
+    /// Sets the flow in which this client's requests wait for the client-side rate limiter. A flow groups requests by
+    /// cause and namespace, and flows are served in turn, so that a busy one cannot hold up the others.
     pub fn for_flow(mut self, flow: FlowKey) -> Self {
         self.flow = flow;
         self
@@ -97,7 +100,8 @@ impl Client {
         self.expect_status(reply, StatusCode::OK, "graphql")?.json()
     }
 
-    /// Waits for the request budget, and then sends one request to `path`, which is relative to `/api`.
+    /// Waits for the client-side rate limiter, and then sends one request to `path`, which is relative to GitLab's
+    /// `/api`.
     async fn send_to(
         &self,
         path: &str,
@@ -140,8 +144,9 @@ impl Client {
         Request { method, url: self.inner.address.api_url(path), headers, body }
     }
 
-    /// Passes a reply's rate-limit headers to the request budget, and turns a reply that tells the client to wait into
-    /// an error. A 429 from the limit on all of the token's requests also pauses every other request with that token.
+    /// Passes a reply's rate-limit headers to the client-side rate limiter, and turns a reply that tells the client to
+    /// wait into an error. A 429 from GitLab's limit on all of the token's requests also pauses every other request
+    /// with that token.
     fn handle_rate_limits(&self, reply: Reply) -> Result<Reply, GitLabError> {
         let budget = &self.inner.token_state.budget;
         let now = (self.inner.options.clock)();
@@ -193,8 +198,9 @@ impl Client {
         }
     }
 
-    /// Reads every page of a list below `target`. The result is the whole list or an error, never a part of the list.
-    /// `rest` must end in `?` or `&`, because the paging parameters are appended to it.
+    /// Reads every page of a list that belongs to `target`, which is a project, a group or the instance. The result is
+    /// the whole list or an error, never a part of the list. `rest` must end in `?` or `&`, because the paging
+    /// parameters are appended to it.
     pub(super) async fn get_all<T: DeserializeOwned>(
         &self,
         target: &mut Target,

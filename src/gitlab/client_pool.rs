@@ -1,7 +1,8 @@
-//! Creates clients, and lets them share what they safely can.
+//! Creates GitLab clients, and lets them share what they safely can.
 //!
-//! Clients with the same GitLab and token share a request budget. Clients with the same TLS settings share an HTTP
-//! transport. The cached GitLab version is shared only if the address, token, headers and TLS settings are all equal.
+//! Clients with the same GitLab and token share a client-side rate limiter. Clients with the same TLS settings share an
+//! HTTP transport. The cached GitLab version is shared only if the address, token, headers and TLS settings are all
+//! equal.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -50,7 +51,7 @@ impl Credentials {
         hash_parts(self.tls.parts().into_iter().chain(texts.map(Some)))
     }
 
-    /// Returns a redactor that hides the token and the values of the gateway's headers.
+    /// Returns a redactor that hides the token and the values of the extra headers for a gateway in front of GitLab.
     fn redactor(&self) -> Redactor {
         let mut redactor = Redactor::default();
         redactor.add(self.token.clone());
@@ -66,15 +67,17 @@ impl Credentials {
     }
 }
 
-/// A `ClientPool` creates clients. It keeps what they share only for as long as some client uses it.
+/// A `ClientPool` creates GitLab clients. It keeps what they share, such as HTTP transports and rate limiters, only for
+/// as long as some client uses it.
 pub struct ClientPool {
     options: Arc<PoolOptions>,
-    /// Transports are keyed by a hash of their TLS settings. They are shared because each one loads the system's root
-    /// certificates, so there should be few of them.
+    /// HTTP transports are keyed by a hash of their TLS settings. They are shared because each one loads the system's
+    /// root certificates, so there should be few of them.
     transports: Mutex<WeakMap<Sha256Digest, Box<dyn Transport>>>,
-    /// The state of a token is keyed by a hash of the GitLab's address and the token.
+    /// The rate limiters and locks of each API token are keyed by a hash of the GitLab's address and the token.
     token_states: Mutex<WeakMap<Sha256Digest, TokenState>>,
-    /// Cached versions are keyed by [`Credentials::digest`].
+    /// Each cached GitLab version is keyed by [`Credentials::digest`], a hash of the client's address, token, headers
+    /// and TLS settings.
     versions: Mutex<WeakMap<Sha256Digest, VersionCache>>,
 }
 

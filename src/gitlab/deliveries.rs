@@ -17,7 +17,8 @@ use super::{GitLabError, Hooks};
 
 /// GitLab allows at most this many entries on a page of the delivery log.
 const LOG_PAGE_SIZE: usize = 20;
-/// GitLab logs a failed resend a moment after it replies, so the log is read after each of these delays.
+/// When the resend of a delivery fails, GitLab logs that a moment after it replies. So the hook's delivery log is read
+/// after each of these delays.
 const LOG_POLL_DELAYS: [Duration; 2] = [Duration::from_millis(200), Duration::from_secs(2)];
 
 /// A `LogEntry` is one attempt at a delivery in a hook's log. It leaves out the body of the receiver's response.
@@ -30,8 +31,8 @@ pub struct LogEntry {
     pub created_at: Option<Timestamp>,
     response_status: Value,
     request_headers: Option<BTreeMap<String, Value>>,
-    /// The request data is the payload as GitLab stored it: after any custom template was applied, and with e-mail
-    /// addresses redacted.
+    /// The request data is the delivery's payload as GitLab stored it: after any custom template was applied, and with
+    /// e-mail addresses redacted.
     #[serde(default)]
     pub request_data: Value,
 }
@@ -88,10 +89,10 @@ pub enum TestOutcome {
     NotSent {
         said: String,
     },
-    /// This release or edition of GitLab cannot test this kind of event.
+    /// This release or edition of GitLab cannot send a test delivery for the requested kind of event.
     UnknownTrigger,
-    /// The hook's custom template produces something other than a JSON object. GitLab sends such a payload, then fails
-    /// to log it, and does not say whether the receiver accepted it.
+    /// The hook's custom template produces something other than a JSON object. GitLab sends such a test payload, then
+    /// fails to log it, and does not say whether the receiver accepted it.
     Unloggable,
 }
 
@@ -107,7 +108,7 @@ pub enum ResendOutcome {
     HookDisabled,
 }
 
-/// A `DeliveryReply` is GitLab's reply to a request for a test or a resend.
+/// A `DeliveryReply` is GitLab's reply to a request to send a test event or to resend a delivery.
 enum DeliveryReply {
     Created(Reply),
     /// GitLab answered 422 with this message. The message is kept out of [`GitLabError`], whose text reaches statuses
@@ -228,8 +229,8 @@ impl Hooks {
         Some(entries)
     }
 
-    /// Classifies GitLab's reply to a request for a test or a resend. Any reply other than a 201, or a 422 with a
-    /// message, is an error.
+    /// Classifies GitLab's reply to a request to send a test event or to resend a delivery. Any reply other than a 201,
+    /// or a 422 with a message, is an error.
     fn parse_delivery_reply(&self, reply: Reply, path: &str) -> Result<DeliveryReply, GitLabError> {
         if reply.status == StatusCode::UNPROCESSABLE_ENTITY
             && let Ok(body) = reply.json::<Value>()

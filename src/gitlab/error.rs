@@ -42,7 +42,8 @@ pub enum GitLabError {
     Rejected(String),
     #[error("GitLab's rate limit is reached")]
     RateLimited { retry_after: Duration },
-    /// The request was refused with a body that GitLab does not send, so by a gateway or proxy. It had no effect.
+    /// The request was refused with a body that GitLab never sends, so the refusal came from a gateway or proxy in
+    /// front of GitLab. The request had no effect.
     #[error("the server answered {0}, and not as GitLab does, so a gateway or proxy is in the way")]
     Intercepted(StatusCode),
     /// The call failed in a way that cannot have changed anything in GitLab, such as a failure to connect.
@@ -78,7 +79,7 @@ impl ErrorBody {
         }
     }
 
-    /// Returns the most detailed text that the body has about the error.
+    /// Returns the most detailed text about the error in the body of GitLab's reply.
     fn explanation(&self) -> Option<String> {
         let field = self.error_description.as_ref().or(self.error.as_ref()).or(self.message.as_ref())?;
         Some(flatten(field))

@@ -1,5 +1,5 @@
-//! An async lock that decides in which order waiting requests go to GitLab. Changes go before routine checks, and
-//! requests of the same priority are ordered by fair queuing.
+//! An async lock that decides in which order waiting requests go to GitLab. Requests that apply a change go before
+//! those of periodic checks for drift, and requests of the same priority are ordered by fair queuing.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -10,11 +10,12 @@ use tokio::sync::oneshot;
 use super::Priority;
 use crate::fair_queue::{FairQueue, FlowKey};
 
-/// A waiting routine check is served after this many changes, so that a steady stream of changes cannot starve the
-/// checks.
+/// A waiting request of a periodic check for drift is served after this many requests that apply changes, so that a
+/// steady stream of changes cannot starve the checks.
 const CHANGES_PER_CHECK: u32 = 16;
 
-/// A `FairLock` is a lock that picks its next holder by priority and fair-queuing flow, and not just by arrival.
+/// A `FairLock` is a lock that picks its next holder by priority, and not just by arrival. Within one priority it takes
+/// turns among flows, which group the waiters by the cause and namespace of their work.
 #[derive(Default)]
 pub struct FairLock(Arc<Mutex<Waiters>>);
 
@@ -25,13 +26,15 @@ pub struct FairLockGuard(Option<Arc<Mutex<Waiters>>>);
 #[derive(Default)]
 struct Waiters {
     is_held: bool,
-    /// Each waiter's channel is stored under its arrival number. The two fair queues hold the same numbers, so within a
-    /// flow the waiters are served in order of arrival.
+    /// The channel of each task that waits for the lock is stored under the task's arrival number. The fair queues of
+    /// the two priorities hold the same numbers, so tasks with the same priority and `FlowKey` get the lock in order of
+    /// arrival.
     senders: BTreeMap<u64, oneshot::Sender<FairLockGuard>>,
     changes: FairQueue<u64>,
     checks: FairQueue<u64>,
     arrivals: u64,
-    /// This counter holds how many changes in a row were served while a routine check was waiting.
+    /// This counter holds how many requests for changes got the lock in a row while a periodic check for drift was
+    /// waiting for it.
     changes_since_check: u32,
 }
 
@@ -90,8 +93,8 @@ impl Drop for FairLockGuard {
             drop(waiters);
             match next.send(Self(Some(lock.clone()))) {
                 Ok(()) => return,
-                // The chosen waiter was cancelled. Its guard is emptied so that dropping the guard does nothing, and
-                // the loop tries the next waiter.
+                // The waiter that was chosen to get the lock was cancelled. Its guard is emptied so that dropping the
+                // guard does nothing, and the loop tries the next waiter.
                 Err(mut unclaimed) => unclaimed.0 = None,
             }
         }

@@ -12,8 +12,8 @@ pub struct Release {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Feature {
-    /// Hooks have a description, in which glhook stores its ownership mark. glhook does not work with a release that
-    /// lacks this feature.
+    /// Hooks have a description, in which glhook writes which Kubernetes object owns the hook. glhook does not work
+    /// with a release that lacks this feature.
     HookDescription,
     RegexBranchFilter,
     DeliveryLog,
@@ -31,7 +31,7 @@ pub enum Feature {
 }
 
 impl Feature {
-    /// Returns the first release that has this feature.
+    /// Returns the first GitLab release that has this feature.
     pub const fn since(self) -> Release {
         let (major, minor) = match self {
             Self::HookDescription => (17, 1),

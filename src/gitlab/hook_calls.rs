@@ -11,10 +11,11 @@ use super::{Client, GitLabError, Hook, HookBody, HookScope, KeyKind, Target};
 
 const MAX_PAGES: usize = 100;
 
-/// `WriteResults` sums up the outcomes of all the writes that were made through one [`Hooks`] value.
+/// `WriteResults` sums up the outcomes of all the writes to GitLab that were made through one [`Hooks`] value, which is
+/// the API for the hooks of one project, group or instance.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct WriteResults {
-    /// At least one write took effect, or may have taken effect.
+    /// At least one write to GitLab took effect, or may have taken effect.
     pub any: bool,
     pub created: bool,
     /// A POST got no clear answer, so the hook that it was to create may still appear later.
@@ -61,14 +62,16 @@ impl Hooks {
         Ok(path)
     }
 
-    /// Takes a lock that excludes other tasks in this process that lock the same target with the same token. Call this
-    /// only once the target's ID is known, because a path and an ID have separate locks.
+    /// Takes a lock that excludes other tasks in this process that lock the same project, group or instance with the
+    /// same API token. Call this only once the ID of the project or group is known, because a path and an ID have
+    /// separate locks.
     pub async fn lock(&self) -> OwnedMutexGuard<()> {
         let lock = self.client.inner.token_state.target_locks.lock().get_or_default(self.target.clone());
         lock.lock_owned().await
     }
 
-    /// Returns all hooks of the target in order of ID. A hook that appears on two pages is returned once.
+    /// Returns all hooks of the project, group or instance in order of ID. A hook that appears on two pages is returned
+    /// once.
     pub async fn list(&mut self) -> Result<Vec<Hook>, GitLabError> {
         let mut hooks: Vec<Hook> = self.client.get_all(&mut self.target, "/hooks?", MAX_PAGES).await?;
         hooks.sort_by_key(|hook| hook.id);
@@ -135,7 +138,7 @@ impl Hooks {
         self.target.api_path(&format!("/hooks{rest}"))
     }
 
-    /// Sends a write, expects the status `success`, and records the outcome in `self.writes`.
+    /// Sends a write to GitLab's hook API, expects the status `success`, and records the outcome in `self.writes`.
     async fn write(
         &mut self,
         method: Method,
@@ -163,7 +166,7 @@ impl Hooks {
         Ok(hook)
     }
 
-    /// Replaces the target's path by the ID that `hook` shows for its project or group.
+    /// Makes later calls name the project or group by the ID that `hook` shows for it, instead of by its path.
     fn pin_target_id(&mut self, hook: &Hook) {
         if self.target.id().is_none()
             && let Some(id) = hook.parent_id()

@@ -14,8 +14,8 @@ pub enum HookScope {
 }
 
 impl HookScope {
-    /// Returns the scope that an API path refers to. Returns `None` for any other path, such as those for the version,
-    /// a user or the token.
+    /// Returns whether a path in GitLab's API refers to a project, a group or the instance's system hooks. Returns
+    /// `None` for any other path, such as those for the version, a user or the token.
     pub(super) fn of_api_path(path: &str) -> Option<Self> {
         if path.starts_with("projects/") {
             Some(Self::Project)
@@ -57,8 +57,8 @@ impl Target {
 
     /// Returns the API path of `rest` below this project, group or instance.
     ///
-    /// A reference that consists only of dots, such as `..`, would lead to another endpoint when the URL is normalised.
-    /// It is replaced by the ID 0, which no project or group has.
+    /// A project's or group's path that consists only of dots, such as `..`, would lead to another endpoint when the
+    /// URL is normalised. It is replaced by the ID 0, which no project or group has.
     pub(super) fn api_path(&self, rest: &str) -> String {
         let is_only_dots = self.reference.bytes().all(|byte| byte == b'.');
         let reference = if is_only_dots { "0" } else { &self.reference };
@@ -78,7 +78,7 @@ impl fmt::Display for Target {
     }
 }
 
-/// Percent-encodes `safe_text`, so that it stays a single segment of a URL path.
+/// Percent-encodes `text`, so that it stays a single segment of a URL path.
 pub(super) fn path_segment(text: &str) -> impl fmt::Display {
     const RESERVED: &percent_encoding::AsciiSet = &percent_encoding::NON_ALPHANUMERIC.remove(b'-').remove(b'_');
     percent_encoding::utf8_percent_encode(text, RESERVED)

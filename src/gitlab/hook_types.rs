@@ -34,15 +34,16 @@ pub struct Hook {
     other: BTreeMap<String, Value>,
 }
 
-/// `ObservedSettings` holds the attributes of [`Settings`] as GitLab returns them. The diff and `glhook import`
-/// destructure this type without `..`, so that neither can overlook a new attribute.
+/// `ObservedSettings` holds a hook's plain attributes, those of [`Settings`], as GitLab returns them. `glhook import`
+/// and the code that compares a hook with its spec destructure this type without `..`, so that neither can overlook a
+/// new attribute.
 #[derive(Clone, Debug, Default, Deserialize)]
 pub struct ObservedSettings {
     #[serde(default, deserialize_with = "or_default")]
     pub name: String,
     #[serde(default, deserialize_with = "or_default")]
     pub enable_ssl_verification: bool,
-    /// The strategy is `None` on a release of GitLab that has only wildcard filters.
+    /// The strategy of the hook's branch filter is `None` on a release of GitLab that has only wildcard filters.
     pub branch_filter_strategy: Option<String>,
     #[serde(default, deserialize_with = "or_default")]
     pub push_events_branch_filter: String,
@@ -82,7 +83,8 @@ fn entry_keys<'de, D: Deserializer<'de>>(input: D) -> Result<Option<BTreeSet<Str
     Ok(Some(entries.into_iter().map(|entry| entry.key).collect()))
 }
 
-/// A `KeyKind` is one of a hook's two collections of keys and values. Each has an API endpoint below the hook.
+/// A `KeyKind` is one of a hook's two collections of keys and values: its custom headers or its URL variables. Each has
+/// an API endpoint below the hook.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Display)]
 #[strum(serialize_all = "snake_case")]
 pub enum KeyKind {
@@ -95,8 +97,8 @@ impl Hook {
         self.description.as_deref().unwrap_or_default()
     }
 
-    /// Returns whether the hook has a description field, in which glhook stores its ownership mark. Hooks have none
-    /// before GitLab 17.1.
+    /// Returns whether the hook has a description field, in which glhook marks which Kubernetes object owns it. Hooks
+    /// have no such field before GitLab 17.1.
     pub fn can_be_marked(&self) -> bool {
         self.description.is_some()
     }

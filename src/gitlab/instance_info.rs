@@ -11,7 +11,8 @@ use tokio::time::{Instant, sleep};
 
 use super::{Client, GitLabError, Release, Version};
 
-/// A probe tries its second endpoint after this delay, so that a shorter failure is not taken for an outage.
+/// The check of whether GitLab is up asks `/version` first, and tries `/user` after this delay, so that a shorter
+/// failure is not taken for an outage.
 const SECOND_PROBE_DELAY: Duration = Duration::from_secs(1);
 
 impl Client {
@@ -25,8 +26,8 @@ impl Client {
     async fn probe_at(&self, path: &str) -> Result<(), GitLabError> {
         match self.get(path).await {
             Ok(reply) => reply.json::<Map<String, Value>>().map(drop),
-            // These refusals come from GitLab itself, so it is up. A fine-grained token may be allowed to read neither
-            // the version nor the user, and still have every permission that it needs.
+            // These errors are refusals from GitLab itself, so GitLab is up. A fine-grained token may be allowed to
+            // read neither the version nor the user, and still have every permission that it needs.
             Err(GitLabError::NotGranted(_) | GitLabError::Rejected(_) | GitLabError::NoRoute) => Ok(()),
             Err(error) => Err(error),
         }
@@ -45,11 +46,12 @@ impl Client {
         let mut latest = cache.lock().await;
         match &*latest {
             Some((at, Ok(version))) if at.elapsed() < age => return Ok(version.clone()),
-            // A caller that waited for the lock while another caller's request failed returns that same error, so that
-            // the callers do not each wait for a timeout, one after another.
+            // A caller that waited for the cache's lock while another caller's request for GitLab's version failed
+            // returns that same error, so that the callers do not each wait for a timeout, one after another.
             Some((at, Err(error))) if *at >= called_at => return Err(error.clone()),
             Some((_, Ok(_))) => {
-                // The lock is released during the request, so that other callers can go on using the cached version.
+                // The cache's lock is released while GitLab's version is fetched again, so that other callers can go on
+                // using the cached one.
                 drop(latest);
                 let version = self.fetch_version().await?;
                 *cache.lock().await = Some((Instant::now(), Ok(version.clone())));

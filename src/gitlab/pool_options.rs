@@ -1,4 +1,4 @@
-//! The options that apply to every client that one pool creates.
+//! The options that apply to every GitLab client that one `ClientPool` creates.
 
 use std::time::Duration;
 
@@ -15,17 +15,20 @@ pub struct PoolOptions {
     pub clock: fn() -> Timestamp,
     /// A request fails if its whole reply has not arrived within this time.
     pub timeout: Duration,
-    /// The client calls this function just before each write, after any wait for the request budget, and does not send
-    /// the write if it returns a reason not to. The operator uses it to stop writing when it is no longer the leader.
+    /// The client calls this function just before each write to GitLab, after any wait for its rate limiter, and does
+    /// not send the write if it returns a reason not to. The operator uses it to stop writing when it is no longer the
+    /// leader.
     pub check_write: Box<dyn Fn() -> Result<(), &'static str> + Send + Sync>,
     /// The client calls this function after each request, with the status of the reply if there was one.
     pub on_request: RequestObserver,
-    /// The client calls this function with the waiting time whenever a listing of projects waits for a rate limit.
+    /// The client calls this function with the waiting time whenever it waits for a rate limit while it lists projects
+    /// or looks up the groups above one.
     pub on_wait: fn(Duration),
 }
 
 impl PoolOptions {
-    /// Returns options that use the real network and clock, allow every write, and report requests to nobody.
+    /// Returns options for GitLab clients that use the real network and clock, allow every write, and report requests
+    /// to nobody.
     pub fn with_timeout(timeout: Duration) -> Self {
         Self {
             connector: transport::network(timeout),

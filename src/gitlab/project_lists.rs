@@ -17,8 +17,8 @@ use super::{Client, GitLabError, Group, Project};
 const MAX_PAGES: usize = 10_000;
 /// GitLab's access level for the Maintainer role is the lowest that may manage a project's hooks.
 const MAINTAINER: u8 = 40;
-/// A listing fails if GitLab asks it to wait longer than this, which is a little over the longest period of any
-/// [`RouteLimit`].
+/// Reading a list of projects fails if GitLab asks the client to wait longer than this, which is a little over the
+/// longest period of GitLab's rate limits on single routes, the [`RouteLimit`]s.
 const LONGEST_WAIT: Duration = Duration::from_secs(660);
 const RETRIES_PER_PAGE: usize = 3;
 
@@ -77,7 +77,7 @@ impl Client {
     }
 
     /// Reads one page of a project list. If a page after the first hits a rate limit, this waits and retries it,
-    /// because a long listing that started again after every rate limit might never finish.
+    /// because a long list that was read from the start again after every rate limit might never finish.
     async fn get_page(&self, limit: RouteLimit, path: &str, is_first_page: bool) -> Result<Reply, GitLabError> {
         let mut retries_left = if is_first_page { 0 } else { RETRIES_PER_PAGE };
         loop {
@@ -92,7 +92,8 @@ impl Client {
         }
     }
 
-    /// Waits until the endpoint's own rate limit has room for one more request, and counts that request.
+    /// Waits until `limit`, GitLab's rate limit on one API route, has room for one more request, and counts that
+    /// request.
     pub(super) async fn wait_for_route_limit(&self, limit: RouteLimit) {
         while let Err(wait) = self.inner.token_state.route_limiter.try_acquire(limit) {
             self.wait(wait).await;

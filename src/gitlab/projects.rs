@@ -16,8 +16,8 @@ pub struct Project {
     pub archived: bool,
     #[serde(default)]
     pub topics: Vec<String>,
-    /// In GitLab's reply this flag covers only the project itself. An [`AncestorCache`](super::AncestorCache) also sets
-    /// it if a group above the project is marked for deletion.
+    /// In GitLab's reply this flag says only whether the project itself is marked for deletion. An
+    /// [`AncestorCache`](super::AncestorCache) also sets it if a group above the project is.
     #[serde(default, rename = "marked_for_deletion_on", deserialize_with = "is_not_null")]
     pub is_marked_for_deletion: bool,
     /// A personal project is in a user's namespace, and so has no groups above it.

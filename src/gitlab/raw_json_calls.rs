@@ -7,8 +7,8 @@ use serde_json::Value;
 use super::{Client, GitLabError, Hooks};
 
 impl Hooks {
-    /// Sends any request to the path `rest` below the target's `/hooks`, and returns the body of the reply. A
-    /// successful reply with no body is returned as null.
+    /// Sends any request to the path `rest` below the `/hooks` of the project, group or instance, and returns the body
+    /// of the reply. A successful reply with no body is returned as null.
     pub async fn raw(&self, method: Method, rest: &str, body: Option<Value>) -> Result<Value, GitLabError> {
         let path = self.path(rest);
         let reply = self.client.send(method, &path, body).await?;

@@ -20,14 +20,16 @@ impl Redactor {
         self.secrets.push(secret);
     }
 
-    /// Adds a text that may or may not be a secret, unless it is so short that hiding it would blank out harmless text.
+    /// Adds a text that may or may not be a secret to the list of those to hide, unless it is so short that hiding it
+    /// would blank out harmless text.
     pub fn add_unless_short(&mut self, text: &str) {
         if text.len() >= SHORTEST_CREDENTIAL {
             self.add(text.into());
         }
     }
 
-    /// Adds the credentials that a URL contains, so that they are also hidden where they appear without the URL.
+    /// Adds the credentials that a URL contains to the secrets to hide, so that they are also hidden where they appear
+    /// without the URL.
     pub fn add_credentials_in(&mut self, url: &str) {
         let found = url_credentials::find(url).into_iter().map(|credential| &url[credential.range]);
         for credential in found.filter(|credential| credential.len() >= SHORTEST_CREDENTIAL) {
@@ -46,12 +48,12 @@ impl Redactor {
         self.secrets.extend_from_slice(&other.secrets);
     }
 
-    /// Returns `safe_text` with every known secret hidden, and also the credentials in any URL that it contains.
+    /// Returns `text` with every known secret hidden, and also the credentials in any URL that it contains.
     pub fn hide(&self, text: &str) -> String {
         url_credentials::masked(&self.hide_known(text))
     }
 
-    /// Returns `safe_text` with every known secret hidden, whether it appears as it is, JSON-escaped, URL-encoded or in
+    /// Returns `text` with every known secret hidden, whether it appears as it is, JSON-escaped, URL-encoded or in
     /// base64.
     pub fn hide_known(&self, text: &str) -> String {
         let mut hidden = vec![false; text.len()];
@@ -80,7 +82,7 @@ impl Redactor {
         shown
     }
 
-    /// Makes `safe_text` safe for a status, a log or a terminal: hides secrets, escapes control characters, and shortens it.
+    /// Makes `text` safe for a status, a log or a terminal: hides secrets, escapes control characters, and shortens it.
     pub(super) fn clean(&self, text: &str) -> String {
         safe_text::clipped(&safe_text::printable(&self.hide(text)), 300)
     }

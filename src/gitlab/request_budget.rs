@@ -1,7 +1,8 @@
 //! The request budget: a client-side rate limiter for all requests that use one token at one GitLab.
 //!
 //! It spaces requests out to the configured rate, slows down or pauses when GitLab's `RateLimit-*` headers say so, and
-//! limits tests and resends. GitLab calls its limit on all of a user's requests a throttle.
+//! limits how often test events are sent and deliveries resent. GitLab calls its limit on all of a user's requests a
+//! throttle.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -16,22 +17,23 @@ use super::sliding_window::SlidingWindow;
 use super::{GitLabError, Priority, Target};
 use crate::fair_queue::FlowKey;
 
-/// Requests are never paused for longer than this, whatever a reply's headers ask for.
+/// Requests to GitLab are never paused for longer than this, whatever a reply's headers ask for.
 const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
-/// GitLab's throttles count requests per minute, so a throttle resets within this time, which includes a margin.
+/// GitLab's throttles, its limits on all of a user's requests, count per minute. So a throttle resets within this time,
+/// which includes a margin.
 pub const THROTTLE_PERIOD: Duration = Duration::from_secs(65);
-/// When a request starts late, the following requests may make up for this much of the delay. Timers tick in whole
-/// milliseconds, which would otherwise keep a high request rate from being reached.
+/// When the rate limiter lets a request through late, the following requests may go early to make up for this much of
+/// the delay. Timers tick in whole milliseconds, which would otherwise keep a high request rate from being reached.
 const CATCH_UP_ALLOWANCE: Duration = Duration::from_millis(10);
 const DELIVERIES_PER_WINDOW: usize = 5;
-/// GitLab limits tests and resends per minute. The window here is a second longer, because GitLab counts from when a
-/// request arrives and not from when it is sent.
+/// GitLab limits test events and resent deliveries per minute. The window in which glhook counts them is a second
+/// longer, because GitLab counts from when a request arrives and not from when it is sent.
 const DELIVERY_WINDOW: Duration = Duration::from_secs(61);
 
 impl Priority {
-    /// Returns how long a request waits for a rate-limit pause to end before it fails. A change fails almost at once,
-    /// so that the rate limit is reported. A routine check waits, so that a short pause does not rewrite every object's
-    /// status.
+    /// Returns how long a request waits for a rate-limit pause to end before it fails. A request that applies a change
+    /// fails almost at once, so that the rate limit is reported. A periodic check for drift waits, so that a short
+    /// pause does not rewrite every object's status.
     fn longest_tolerated_pause(self) -> Duration {
         if self == Self::Change { Duration::from_secs(2) } else { THROTTLE_PERIOD }
     }
@@ -42,7 +44,7 @@ pub struct Budget {
     admission: FairLock,
     next_request_at: Mutex<Instant>,
     throttle: Mutex<ThrottleState>,
-    /// This map holds the times of the recent tests and resends of each project or group.
+    /// This map holds, for each project or group, the times of its recent test events and resent deliveries.
     deliveries: Mutex<HashMap<Target, SlidingWindow>>,
 }
 
@@ -50,7 +52,8 @@ pub struct Budget {
 #[derive(Default)]
 struct ThrottleState {
     paused_until: Option<Instant>,
-    /// Rationing is in force while at most a tenth of the requests of GitLab's current period are left.
+    /// While at most a tenth of the requests that GitLab allows in its current rate-limit period are left, this spreads
+    /// them over the rest of the period.
     rationing: Option<Rationing>,
     remaining: Option<u64>,
 }
@@ -75,8 +78,8 @@ impl Default for Budget {
 }
 
 impl Budget {
-    /// Waits until a request may be sent, and makes the request after it wait for at least `gap`. Fails if requests are
-    /// paused for longer than a request of this priority waits.
+    /// Waits until a request may be sent, and makes the request after it wait for at least `gap`. Fails if GitLab's
+    /// rate limit has paused requests for longer than a request of this priority is willing to wait.
     pub async fn acquire(&self, priority: Priority, flow: FlowKey, gap: Duration) -> Result<(), GitLabError> {
         let give_up_at = Instant::now() + priority.longest_tolerated_pause();
         loop {
@@ -91,7 +94,8 @@ impl Budget {
             if scheduled_at > Instant::now() {
                 sleep_until(scheduled_at).await;
             }
-            // The reply to another request may have started a pause during the wait. The loop then starts again.
+            // The reply to another request may have reported GitLab's rate limit, and so paused all requests, while
+            // this one waited for its turn. The loop then starts again.
             if self.remaining_pause().is_none() {
                 self.schedule_next_request(scheduled_at, gap);
                 return Ok(());
@@ -116,8 +120,8 @@ impl Budget {
         paused_until.checked_duration_since(Instant::now()).filter(|left| !left.is_zero())
     }
 
-    /// Updates the budget from the `RateLimit-*` headers of a reply. Requests are slowed down when GitLab allows only a
-    /// few more, and are paused until the limit resets when it allows none.
+    /// Updates this rate limiter from the `RateLimit-*` headers of a reply from GitLab. Requests are slowed down when
+    /// GitLab allows only a few more, and are paused until the limit resets when it allows none.
     pub fn observe(&self, headers: &HeaderMap, now: Timestamp) {
         let Some(remaining) = numeric_header(headers, "RateLimit-Remaining") else { return };
         let Some(reset) = until_reset(headers, now) else { return };
@@ -141,14 +145,14 @@ impl Budget {
         throttle.paused_until = throttle.paused_until.max(Some(Instant::now() + time));
     }
 
-    /// Returns how many requests GitLab last said are left in its rate limit. Returns `None` for a GitLab whose
-    /// throttles are off, because it sends no such header.
+    /// Returns how many requests GitLab last said are left in its rate limit. Returns `None` for a GitLab whose rate
+    /// limits are off, because it sends no `RateLimit-Remaining` header.
     pub fn remaining(&self) -> Option<u64> {
         self.throttle.lock().remaining
     }
 
-    /// Counts one test or resend against the five per minute that each project or group may make. Fails with the time
-    /// to wait if all five are used.
+    /// Counts one test event or resent delivery against the five per minute that each project or group may make. Fails
+    /// with the time to wait if all five are used.
     pub fn try_acquire_delivery(&self, target: &Target) -> Result<(), GitLabError> {
         let mut windows = self.deliveries.lock();
         let now = Instant::now();

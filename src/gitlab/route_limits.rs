@@ -9,8 +9,8 @@ use tokio::time::Instant;
 
 use super::sliding_window::SlidingWindow;
 
-/// This margin is added to the period of each limit, because GitLab counts from when a request arrives and not from
-/// when it is sent.
+/// This margin is added to the period of each of GitLab's rate limits on a route, because GitLab counts from when a
+/// request arrives and not from when it is sent.
 const MARGIN: Duration = Duration::from_secs(1);
 
 /// A `RouteLimit` allows a number of requests to one route within a number of minutes.
@@ -25,8 +25,8 @@ impl RouteLimit {
     pub const PROJECTS: Self = Self { route: "/projects", requests: 2000, minutes: 10 };
     pub const USER_PROJECTS: Self = Self { route: "/users/:id/projects", requests: 300, minutes: 1 };
     pub const GROUP_PROJECTS: Self = Self { route: "/groups/:id/projects", requests: 600, minutes: 1 };
-    /// The limit for group lookups is half of GitLab's, because checking a connection's grants also looks up groups,
-    /// and those lookups are not counted here.
+    /// This limit on group lookups is half of GitLab's. The operator also looks up groups to check whether a
+    /// ClusterGitLabConnection lets a namespace use them, and those lookups are not counted here.
     pub const GROUP: Self = Self { route: "/groups/:id", requests: 200, minutes: 1 };
 }
 

@@ -1,5 +1,5 @@
-//! The HTTP transport below the client, which sends one request and returns one complete reply. It is a trait so that
-//! the simulation can replace the network.
+//! The HTTP transport below the GitLab client, which sends one request and returns one complete reply. It is a trait so
+//! that the simulation tests can replace the network.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -46,8 +46,8 @@ pub trait Transport: Send + Sync {
 /// A `Connector` creates a transport with the given TLS settings, or fails with a message for the user.
 pub type Connector = Arc<dyn Fn(&Tls) -> Result<Box<dyn Transport>, String> + Send + Sync>;
 
-/// Returns the connector for the real network. It takes HTTP and SOCKS proxies from the variables `HTTPS_PROXY`,
-/// `HTTP_PROXY`, `ALL_PROXY` and `NO_PROXY`.
+/// Returns the function that creates HTTP transports for the real network. They take HTTP and SOCKS proxies from the
+/// variables `HTTPS_PROXY`, `HTTP_PROXY`, `ALL_PROXY` and `NO_PROXY`.
 pub fn network(request_timeout: Duration) -> Connector {
     Arc::new(move |tls| {
         let builder = reqwest::Client::builder()
