@@ -91,8 +91,9 @@ fn example(schema: &Value) -> String {
     }
 }
 
-/// Returns a sketch of an object with its required fields, or with all of its fields if none is required. To keep the
-/// sketch short, only required fields and references such as `secretKeyRef` get an example value.
+/// Returns a sketch of an object, for an error message, with the fields that its schema requires, or with all of its
+/// fields if none is required. To keep the sketch short, only required fields and references such as `secretKeyRef` get
+/// an example value.
 fn object_example(schema: &Value) -> String {
     let required = strings_in(&schema["required"]);
     let has_required = !required.is_empty();

@@ -15,7 +15,7 @@ const MAX_FILE_BYTES: usize = 32 << 20;
 const MAX_INPUT_BYTES: usize = 256 << 20;
 
 pub struct InputFile {
-    /// The name is the path that error messages show, or `<stdin>`.
+    /// The name is the input file's path as error messages show it, or `<stdin>`.
     pub name: Arc<str>,
     pub contents: FileContents,
 }
@@ -75,7 +75,8 @@ fn read_entry(entry: &DirEntry) -> Option<InputFile> {
     Some(InputFile { name: path.to_string_lossy().into(), contents: read_text(File::open(path)) })
 }
 
-/// Turns an error of a directory walk into a file to report. Returns `None` if the path would have been skipped anyway.
+/// Turns an error of a directory walk into a file to report. Returns `None` if the path is hidden, or is a broken link
+/// with a name that no manifest has, since it would have been skipped anyway.
 fn unreadable_entry(error: &walkdir::Error, root: &Path) -> Option<InputFile> {
     let path = error.path().unwrap_or(root);
     let is_in_directory = error.depth() > 0;

@@ -27,11 +27,12 @@ struct ParserState<'a> {
     /// break to see that a number has ended, and that number still belongs to the earlier line.
     is_after_break: Cell<bool>,
     limits: RefCell<&'a mut LimitTracker>,
-    /// An exceeded limit is kept here, because a visitor can pass only a string through serde's error type.
+    /// The error for input that is too large or too deeply nested is kept here, because a visitor can pass only a
+    /// string through serde's error type.
     limit_error: Cell<Option<ParseError>>,
 }
 
-/// Parses each top-level JSON value in `safe_text` as one document.
+/// Parses each top-level JSON value in `text` as one document.
 pub fn documents(text: &str, limits: &mut LimitTracker) -> Result<Vec<Node>, JsonError> {
     let state = ParserState {
         unread: Cell::new(text.as_bytes()),

@@ -15,7 +15,8 @@ pub struct Resource<Spec> {
     pub kind: Kind,
     pub namespace: String,
     pub name: String,
-    /// This field holds the value of the `glhook.dev/imported-from` annotation.
+    /// This field holds the value of the `glhook.dev/imported-from` annotation, which names the hook in GitLab that the
+    /// manifest was imported from.
     pub imported_from: Option<String>,
     pub spec: Spec,
     pub location: Location,
@@ -26,14 +27,17 @@ pub struct Resource<Spec> {
 pub struct Manifests {
     pub webhooks: Vec<Resource<api::WebhookSpec>>,
     pub sets: Vec<Resource<api::ProjectWebhookSetSpec>>,
-    /// Both kinds of connection are read as the cluster-scoped spec. A `GitLabConnection` just has no grants.
+    /// Both kinds of connection are read with the spec type of a `ClusterGitLabConnection`. A `GitLabConnection` just
+    /// has no `grants`, the list of namespaces that may use the connection.
     pub connections: Vec<Resource<api::ClusterGitLabConnectionSpec>>,
-    /// Each of these warnings names a document or link that was skipped, although it may have been meant for glhook.
+    /// Each of these warnings names a document or a broken symbolic link that was skipped, although it may have been
+    /// meant for glhook.
     pub warnings: Vec<ManifestError>,
     pub secrets: Secrets,
     /// The `data` of each ConfigMap is stored under the ConfigMap's namespace and name.
     pub(super) config_maps: BTreeMap<(String, String), BTreeMap<String, String>>,
-    /// Argo CD and Flux objects are grouped by kind and namespace. Each entry is an object's name and its summary.
+    /// Argo CD and Flux objects are grouped by kind and namespace. Each entry is an object's name and a summary with
+    /// its labels, and its repositories or webhook path.
     pub(super) gitops: BTreeMap<(GitOpsKind, String), Vec<(String, GitOpsSummary)>>,
 }
 
@@ -58,8 +62,8 @@ impl Manifests {
         }
     }
 
-    /// Returns the webhook path of a Flux Receiver. The input can hold one Receiver twice, such as from Git without a
-    /// status and from the cluster with one, so the last copy that has a path wins.
+    /// Returns what follows `/hook/` in the webhook path of a Flux Receiver. The input can hold one Receiver twice,
+    /// such as from Git without a status and from the cluster with one, so the last copy that has a path wins.
     fn receiver_path(&self, namespace: &str, wanted: &str) -> Result<SecretString, ValueError> {
         let copies = self.gitops(GitOpsKind::Receiver, namespace).iter().filter(|(name, _)| name == wanted);
         let path = copies.rev().find_map(|(_, receiver)| receiver.receiver_path.clone());
@@ -79,7 +83,8 @@ impl Manifests {
         references.any(|reference| reference == ValueRef::Secret(key))
     }
 
-    /// Returns the name and summary of each Argo CD or Flux object of one kind in a namespace, in the input's order.
+    /// Returns the name and summary of each Argo CD or Flux object of one kind in a namespace, in the input's order. A
+    /// summary has the object's labels, and its repositories or webhook path.
     pub fn gitops(&self, kind: GitOpsKind, namespace: &str) -> &[(String, GitOpsSummary)] {
         self.gitops.get(&(kind, namespace.into())).map_or(&[], Vec::as_slice)
     }

@@ -16,14 +16,16 @@ pub fn documents(text: &str, limits: &mut LimitTracker) -> Result<Vec<Node>, Par
         Err(JsonError::Limit(error)) => return Err(error),
         Err(JsonError::Syntax(error)) => error,
     };
-    // The text is now parsed a second time, and its values must not count twice against the limits.
+    // The text is not JSON, so it is parsed again as YAML. Its values must not count twice against the limits on the
+    // size of the input.
     *limits = limits_before;
     let yaml_error = match yaml_parser::documents(text, limits) {
         Ok(documents) => return Ok(documents),
         Err(error) => error,
     };
-    // Both parsers failed, so only the error for the syntax that the user meant is reported. That is taken to be JSON
-    // if the first key is in double quotes and the JSON parser got at least as far as the YAML parser.
+    // The JSON parser and the YAML parser both failed, so only the error for the syntax that the user meant is
+    // reported. That is taken to be JSON if the first key is in double quotes and the JSON parser got at least as far
+    // as the YAML parser.
     let is_yaml_syntax_error = yaml_error.message.starts_with("not valid");
     let has_quoted_key = after_bracket.trim_start().starts_with('"');
     let was_meant_as_json = is_yaml_syntax_error && has_quoted_key && json_error.line >= yaml_error.line;

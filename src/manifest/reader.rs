@@ -21,7 +21,8 @@ use super::validator::{SchemaError, Validator};
 use crate::api::{self, GitOpsKind, Kind};
 use crate::engine::argocd_flux_objects::GitOpsSummary;
 
-/// Reading stops once this many errors have been found. Warnings about skipped documents have the same limit.
+/// Reading the input files stops once this many errors have been found. Warnings about skipped documents have the same
+/// limit.
 pub const MAX_ERRORS: usize = 1000;
 
 /// Reads the manifests in the given files and directories, where `-` means stdin. Reading goes on after an error, so
@@ -60,7 +61,8 @@ struct Reader<'a> {
     default_namespace: &'a str,
     /// This map records where each Secret and glhook resource was defined, so that a second definition can be refused.
     defined: BTreeMap<DocumentKey, Location>,
-    /// This map goes from the namespace and name of a Set's child to the Set's name, taken from the child's label.
+    /// This map goes from the namespace and name of each ProjectWebhook that a Set created to the Set's name, taken
+    /// from the label `glhook.dev/set`.
     set_of_child: BTreeMap<(String, String), String>,
     /// Documents that SOPS has encrypted wait here with their file names. Each is read after all other documents, and
     /// only if the input has no decrypted copy of the same object.
@@ -84,8 +86,8 @@ impl Reader<'_> {
             }
             Err(error) => self.errors.push(in_file(error)),
         }
-        // Damage from copying and pasting is reported only if the file has errors, and then first, as their likely
-        // cause.
+        // Damage from copying and pasting, such as a no-break space, is reported only if the file has errors, and then
+        // first, as their likely cause.
         if self.errors.len() > errors_before
             && let Some(likely_cause) = parse::paste_artifact(text)
         {
@@ -93,7 +95,9 @@ impl Reader<'_> {
         }
     }
 
-    /// Does the steps that need all files to have been read, and returns either the manifests or every error.
+    /// Does the steps that need all files to have been read: it reads the SOPS-encrypted documents that have no
+    /// decrypted copy, and drops the ProjectWebhooks that a Set in the input produces. Returns either the manifests or
+    /// every error.
     fn finish(mut self) -> Result<Manifests, Vec<ManifestError>> {
         let mut encrypted = std::mem::take(&mut self.encrypted);
         encrypted.retain(|(_, document)| !self.defined.contains_key(&self.key_of(document)));
@@ -173,7 +177,8 @@ impl Reader<'_> {
                 let message = format!("must be {}, and is {}", api::API_VERSION, abbreviated(api_version));
                 Err(field_error("apiVersion", message))
             }
-            // Other operators have kinds with the same names as glhook's, so such a document is only warned about.
+            // Other operators have kinds with the same names as glhook's, so a document with such a kind in another API
+            // group is skipped with a warning.
             (api_version, kind) if is_our_kind(kind) => {
                 let theirs = abbreviated(api_version);
                 let message = format!("skipped a {kind} of {theirs}; glhook's apiVersion is {}", api::API_VERSION);
@@ -269,8 +274,9 @@ impl Reader<'_> {
         }
     }
 
-    /// Adds a summary of an Argo CD or Flux object to the manifests. Validating the object is the job of its own tool,
-    /// so glhook does not, and allows the input to hold the same object twice.
+    /// Adds what glhook needs of an Argo CD or Flux object to the manifests: its labels, and its repositories or
+    /// webhook path. Validating the object is the job of its own tool, so glhook does not, and allows the input to hold
+    /// the same object twice.
     fn read_gitops(&mut self, kind: GitOpsKind, node: &Node) -> Result<(), Vec<SchemaError>> {
         let DocumentKey { namespace, name, .. } = self.key_of(node);
         let labels = node.fields_at("metadata.labels").iter();

@@ -21,7 +21,7 @@ pub const SOPS_PREFIX: &str = "ENC[";
 #[derive(Clone)]
 pub enum ValueError {
     /// The object that holds the value is not in the input, or is encrypted. The value may well be correct in the
-    /// cluster, so a plan can be made without it.
+    /// cluster, so the command line can work out the changes to a hook without it.
     Absent(String),
     /// The object that holds the value is in the input, but it lacks the key or the value is not text.
     Invalid(String),
@@ -31,8 +31,8 @@ pub enum ValueError {
 enum SecretValue {
     Text(SecretString),
     Encrypted,
-    /// The value is not text, and the string says why. That becomes an error only if a spec refers to the key, since
-    /// a Secret may hold binary data for other programs.
+    /// The Secret's value is not text, and the string says why. That becomes an error only if a spec refers to the key,
+    /// since a Secret may hold binary data for other programs.
     Unreadable(String),
 }
 

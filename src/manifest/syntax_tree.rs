@@ -13,7 +13,7 @@ const MAX_ALIAS_BYTES: usize = 64 << 20;
 /// An object may have at most this size if glhook reads it and does not just skip it. The API server's own limit is far
 /// lower, so no object that a cluster would accept is refused.
 const MAX_OBJECT_BYTES: usize = 16 << 20;
-/// The size of a value is estimated as the length of its text plus this many bytes.
+/// The memory that a parsed YAML or JSON value takes is estimated as the length of its text plus this many bytes.
 const VALUE_OVERHEAD: usize = 64;
 
 /// A `ParseError` says why the text of a file cannot be turned into documents, and at which line.
@@ -60,7 +60,8 @@ impl LimitTracker {
         Ok(Node { line, ..anchored.clone() })
     }
 
-    /// Tells whether the input has gone over the limit on values, in which case every later file would fail too.
+    /// Tells whether the input files together hold more keys and values than the limit allows, in which case every
+    /// later file would fail too.
     pub fn is_exhausted(self) -> bool {
         self.values > MAX_VALUES
     }
@@ -88,9 +89,9 @@ pub struct Node {
 /// A `DuplicateKey` records that a key is written twice in one map.
 pub struct DuplicateKey {
     pub key: Rc<str>,
-    /// The line is that of the key's second occurrence.
+    /// The line is that of the duplicate key's second occurrence in its map.
     pub line: usize,
-    /// This flag is true if the duplicate is in a map somewhere below the node that reports it, and false if the
+    /// This flag is true if the duplicate key is in a map somewhere below the node that reports it, and false if the
     /// duplicate is among that node's own keys.
     pub is_nested: bool,
 }
@@ -152,7 +153,7 @@ impl Node {
     }
 
     /// Returns a node with the size, the height and the first nested duplicate key of a list or map that holds
-    /// `values`. The caller then sets the node's content.
+    /// `values`. The caller then puts the list or map itself into the node.
     fn parent_of<'a>(line: usize, values: impl Iterator<Item = &'a Self>) -> Self {
         let mut parent = Self::scalar(line, Value::Null);
         for value in values {

@@ -10,7 +10,7 @@ use super::cel_rules::{CelRules, with_pattern};
 use super::error_hints::{self, abbreviated, strings_in};
 use crate::api::Kind;
 
-/// No further fields of an object are checked once it has this many schema errors.
+/// No further fields of a resource are checked against its CRD schema once it has this many errors.
 const MAX_SCHEMA_ERRORS: usize = 50;
 
 /// The API server allows these fields in the `metadata` of any object. glhook does not read them, and so accepts any

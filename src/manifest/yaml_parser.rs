@@ -16,7 +16,7 @@ use serde_json::Value;
 use super::syntax_tree::{Field, LimitTracker, Node, ParseError};
 use super::yaml_scalar;
 
-/// One document may define at most this many anchors. They have a limit of their own, because an anchor takes more
+/// One YAML document may define at most this many anchors. They have a limit of their own, because an anchor takes more
 /// memory than a value does.
 const MAX_ANCHORS: usize = 100_000;
 const USE_QUOTES: &str = "put the value in quotes";
@@ -65,9 +65,9 @@ fn with_sentinels(text: &str) -> Cow<'_, str> {
     Cow::Owned(replaced + rest)
 }
 
-/// Removes the sentinels from a parsed scalar as kubectl would treat their backslashes. Inside double quotes `\'`
-/// becomes `'`, and `\/` is an error. In any other style of scalar, a backslash is an ordinary character and is put
-/// back.
+/// Takes a parsed scalar in which sentinel characters hid backslashes from libyaml, and treats those backslashes as
+/// kubectl would. Inside double quotes `\'` becomes `'`, and `\/` is an error. In any other style of scalar, a
+/// backslash is an ordinary character and is put back.
 fn without_sentinels(value: &str, style: ScalarStyle) -> Result<String, &'static str> {
     match style {
         ScalarStyle::DoubleQuoted if value.split(SENTINEL).skip(1).any(|rest| rest.starts_with('/')) => {
@@ -102,7 +102,7 @@ struct TreeBuilder<'a> {
     parser: Parser<BufReader<Chain<&'a [u8], &'a [u8]>>>,
     text: &'a str,
     has_sentinels: bool,
-    /// The line is the one at which the parser's latest event starts.
+    /// The line is the one at which the YAML parser's latest event starts.
     line: usize,
     /// The anchors that the current document has defined so far are kept by name, for aliases to refer to.
     anchors: HashMap<String, Node>,
@@ -129,7 +129,8 @@ impl TreeBuilder<'_> {
         Ok(event.data)
     }
 
-    /// Reads the value that starts with `event`. `depth` is the number of lists and maps that enclose the value.
+    /// Reads the YAML value that starts with the parser event `event`. `depth` is the number of lists and maps that
+    /// enclose the value.
     fn read_node(&mut self, event: EventData, depth: u32) -> Result<Node, ParseError> {
         let line = self.line;
         self.limits.count_value(line, depth)?;
@@ -209,7 +210,7 @@ impl TreeBuilder<'_> {
     }
 }
 
-/// Appends the fields that the merge key `<<` brings in. Its `value` is one map or a list of maps.
+/// Appends the fields that YAML's merge key `<<` brings in. Its `value` is one map or a list of maps.
 fn merge_into(fields: &mut Vec<Field>, value: &Node, key_line: usize) -> Result<(), ParseError> {
     let maps = value.items().unwrap_or(std::slice::from_ref(value));
     // When several merged maps have the same key, YAML lets the first map win. `Node::map` keeps the last field with

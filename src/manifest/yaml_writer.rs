@@ -41,8 +41,8 @@ pub fn to_yaml(value: &impl Serialize) -> Result<String, serde_yaml::Error> {
     Ok(NUMBERED_SENTINEL.replace_all(&yaml, quoted_string).into_owned())
 }
 
-/// Replaces each key or value that needs quotes by a sentinel, and appends its quoted form to `quoted`. The number in
-/// the sentinel is the index in `quoted`.
+/// Replaces each key or value that needs quotes in YAML by a sentinel, which is a numbered placeholder, and appends its
+/// quoted form to `quoted`. The number in the sentinel is the index in `quoted`.
 fn replace_with_sentinels(value: &mut Value, quoted: &mut Vec<String>) {
     match value {
         Value::String(text) if needs_quotes(text) => {
