@@ -11,7 +11,7 @@ pub(super) fn rules(rules: &[(&str, &str)]) -> Value {
     rules.iter().map(|(rule, message)| json!({"rule": rule, "message": message})).collect()
 }
 
-/// These rules apply to a header or URL variable, which has either a literal `value` or a `valueFrom` reference.
+/// These CEL rules apply to a header or URL variable, which has either a literal `value` or a `valueFrom` reference.
 pub(super) const NAMED_VALUE_RULES: [(&str, &str); 2] = [
     ("has(self.value) != has(self.valueFrom)", "set exactly one of value and valueFrom"),
     ("!has(self.prefix) || has(self.valueFrom)", "prefix goes with valueFrom; with value, write it into the value"),

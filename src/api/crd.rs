@@ -128,7 +128,8 @@ impl Kind {
             ],
         };
         columns.push(condition("Ready"));
-        // The Reason column reads the first condition, which is always Ready, or Suspended for a suspended object.
+        // The Reason column of `kubectl get` reads the first condition, which is always Ready, or Suspended for a
+        // suspended object.
         columns.push(column("Reason", "string", ".status.conditions[0].reason"));
         columns.extend(match self {
             Self::GitLabConnection | Self::ClusterGitLabConnection => {

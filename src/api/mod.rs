@@ -37,18 +37,19 @@ pub const GROUP: &str = "glhook.dev";
 pub const API_VERSION: &str = "glhook.dev/v1alpha1";
 
 pub const FINALIZER: &str = "glhook.dev/finalizer";
-/// A user sets this annotation to a new value to make the operator sync the object with GitLab at once. That sync also
-/// sends the hidden values again, which are the tokens and other values that GitLab never shows.
+/// A user sets this annotation to a new value to make the operator reconcile the object with GitLab at once. The
+/// operator then also sends the hook's tokens, headers and URL variables again, whose values GitLab never shows.
 pub const RECONCILE_REQUESTED_AT: &str = "glhook.dev/reconcile-requested-at";
-/// This annotation names the hook that a manifest was imported from. With it, `onConflict: Adopt` may take over only
-/// that hook.
+/// This annotation names the existing hook in GitLab that a manifest was imported from. With it, `onConflict: Adopt`
+/// may take over only that hook.
 pub const IMPORTED_FROM: &str = "glhook.dev/imported-from";
-/// This annotation holds a JSON list with a [`Placement`] for every project, group or instance where the object may
-/// have a hook.
+/// This annotation lists every project, group or instance where the object may have a hook, as a JSON list of
+/// [`Placement`]s.
 pub const PLACEMENTS: &str = "glhook.dev/placements";
 /// This label is on each ProjectWebhook that a Set has created, and holds the name of the Set.
 pub const SET_LABEL: &str = "glhook.dev/set";
-/// This annotation on a Set's child holds the full path of the child's project, since the child's spec has only the ID.
+/// This annotation on a Set's child, a ProjectWebhook that the Set has created, holds the full path of the child's
+/// project, since the child's spec has only the ID.
 pub const PROJECT_PATH: &str = "glhook.dev/project-path";
 /// This annotation on a Set's child lists the keys of the labels that the Set put on the child. It tells those labels
 /// apart from labels that others have added.
@@ -56,8 +57,8 @@ pub const SET_LABEL_KEYS: &str = "glhook.dev/set-label-keys";
 /// This annotation on a Set's child holds the name of the child's project, so that the Set's template can be filled in
 /// without a call to GitLab.
 pub const PROJECT_NAME: &str = "glhook.dev/project-name";
-/// This annotation on a Set's child holds the URL of the GitLab on which the Set listed the project. The project ID in
-/// the child's spec is valid only on that GitLab.
+/// This annotation on a Set's child holds the URL of the GitLab on which the Set found the child's project. The project
+/// ID in the child's spec is valid only on that GitLab.
 pub const GITLAB_URL: &str = "glhook.dev/gitlab-url";
 /// This annotation on a Set's child holds the last value of the Set's [`RECONCILE_REQUESTED_AT`] annotation that was
 /// handled for the child, so that the Set passes each reconcile request on only once.

@@ -19,7 +19,7 @@ pub enum PathOrId {
 }
 
 impl PathOrId {
-    /// Returns the reference `/`, which stands for a whole GitLab instance. No project or group can have that path, and
+    /// Returns the path `/`, which stands for a whole GitLab instance. No project or group can have that path, and
     /// unlike an ID it means the same on every GitLab.
     pub fn instance() -> Self {
         Self::Text("/".into())
@@ -41,8 +41,8 @@ impl JsonSchema for PathOrId {
     }
 
     fn json_schema(_: &mut SchemaGenerator) -> Schema {
-        // The rules use `string(self) != self` to test for an integer, because the CEL library of glhook's command line
-        // does not support `type(self) == int`.
+        // These CEL rules use `string(self) != self` to test for an integer, because the CEL library of glhook's
+        // command line does not support `type(self) == int`.
         json_schema!({
             "x-kubernetes-int-or-string": true,
             "maxLength": 1024,

@@ -96,8 +96,8 @@ pub enum ProjectScope<'a> {
 }
 
 impl ProjectScope<'_> {
-    /// Returns the group or user whose projects are listed, or `/` for all projects. A Set records this value in the
-    /// placement in `status.listing`.
+    /// Returns the group or user whose projects are listed, or `/` for all projects. A Set records this value in
+    /// `status.listing.reference`.
     pub fn reference(self) -> PathOrId {
         match self {
             Self::Group(reference) | Self::User(reference) => reference.clone(),
@@ -107,8 +107,8 @@ impl ProjectScope<'_> {
 }
 
 impl ProjectSelector {
-    /// Returns the one source of projects that the selector sets. The CRD requires exactly one, so this fails only if
-    /// the cluster has the CRD of another glhook release.
+    /// Returns the one source of projects that a Set's `spec.projects` names: `group`, `user`, `all` or `deployedBy`.
+    /// The CRD requires exactly one, so this fails only if the cluster has the CRD of another glhook release.
     pub fn source(&self) -> Result<ProjectSource<'_>, &'static str> {
         match (&self.group, &self.user, self.all, &self.deployed_by) {
             (Some(group), None, false, None) => Ok(ProjectSource::Listed(ProjectScope::Group(group))),

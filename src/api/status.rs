@@ -93,15 +93,15 @@ pub struct PendingWrites {
 }
 
 impl Placement {
-    /// Returns a reference to the connection through which this placement was made. The reference includes the kind, so
-    /// it cannot resolve to a connection of the other kind that has the same name.
+    /// Returns a reference to the connection through which the operator reached this project, group or instance. The
+    /// reference includes the kind, so it cannot resolve to a connection of the other kind that has the same name.
     pub fn connection_ref(&self) -> ConnectionRef {
         let (kind, name) = self.connection.split_once('/').unwrap_or_default();
         ConnectionRef { kind: Some(kind.into()), name: name.into() }
     }
 
-    /// Tells whether two placements name the same project or group on the same GitLab. Their connections are not
-    /// compared, because different connections can lead to the same project.
+    /// Tells whether two records of where a hook is name the same project or group on the same GitLab. The connections
+    /// that they record are not compared, because different connections can lead to the same project.
     pub fn is_same_place(&self, other: &Self) -> bool {
         self.gitlab_url == other.gitlab_url && self.reference.eq_ignore_ascii_case(&other.reference)
     }

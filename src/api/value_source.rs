@@ -90,8 +90,8 @@ impl TextSource {
     }
 }
 
-/// A `ValueRef` points to a value that a spec takes from another object. Every kind of source field converts to it, so
-/// that one function can look all of them up.
+/// A `ValueRef` points to a value that a spec takes from another object. Every field that refers to a Secret, a
+/// ConfigMap or a Flux Receiver converts to it, so that one function can look all of them up.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum ValueRef<'a> {
     Secret(&'a KeyRef),

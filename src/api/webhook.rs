@@ -239,7 +239,7 @@ impl Event {
         Self::iter().filter(|event| !matches!(event, Self::ResourceDeployToken | Self::RepositoryUpdate))
     }
 
-    /// A system hook can turn only these events on and off.
+    /// These are the only events that can be turned on and off for a system hook.
     pub const OF_INSTANCES: [Self; 4] = [Self::RepositoryUpdate, Self::Push, Self::TagPush, Self::MergeRequests];
 
     /// Returns the events for which GitLab can send a test delivery.
