@@ -48,7 +48,7 @@ pub struct GitLabConnectionSpec {
     /// A personal, group, project or OAuth token with the scope api. It needs the Maintainer role for projects and
     /// Owner for groups.
     pub token: SecretSource,
-    /// PEM certificates to trust besides the system's.
+    /// PEM certificates to trust when connecting to GitLab, besides the system's.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub ca_bundle: Option<TextSource>,
     /// A TLS client certificate to present to GitLab or its gateway. A renewed certificate is used at once.
@@ -63,7 +63,8 @@ pub struct GitLabConnectionSpec {
     /// caBundle.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub insecure_skip_verify: bool,
-    /// The maximum number of requests per second. Connections with the same GitLab and token share one budget.
+    /// The maximum number of requests per second to GitLab. The requests of all connections with the same GitLab and
+    /// token are counted together.
     #[serde(default = "default_requests_per_second")]
     #[schemars(range(min = 1, max = 1_000_000))]
     pub requests_per_second: i32,
@@ -77,7 +78,7 @@ pub struct GitLabConnectionSpec {
 pub struct ClusterGitLabConnectionSpec {
     #[serde(flatten)]
     pub connection: GitLabConnectionSpec,
-    /// Which namespaces may use this connection, and for which projects and groups. A namespace that no grant matches
+    /// Which namespaces may use this connection, and for which projects and groups. A namespace that no entry matches
     /// has no access.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 1000))]
@@ -107,7 +108,7 @@ pub struct ClientCertificate {
 #[derive(Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 struct TlsSecret {
-    /// A Secret with the keys tls.crt and tls.key, as cert-manager writes it.
+    /// Name of the Secret that holds the client certificate in the keys tls.crt and tls.key, as cert-manager writes it.
     #[schemars(length(min = 1, max = 253), pattern(r"^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$"))]
     secret_name: String,
 }
@@ -136,18 +137,18 @@ impl From<ClientCertificate> for TlsSecret {
     ),
 ])))]
 pub struct Header {
-    /// The name.
+    /// Name of the HTTP header.
     #[schemars(length(min = 1, max = 255), pattern(r"^[-._a-zA-Z0-9]+$"))]
     pub name: String,
-    /// The value, when it is no secret.
+    /// The header's value, written out. Use valueFrom for a secret.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 8192))]
     pub value: Option<String>,
-    /// Text to put before the secret value, such as "Basic ".
+    /// Text to put before the value that valueFrom refers to, such as "Basic ".
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 2047))]
     pub prefix: Option<String>,
-    /// The value, when it is a secret.
+    /// Takes the header's value from a Secret, in place of value.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub value_from: Option<SecretSource>,
 }
@@ -162,23 +163,24 @@ pub struct Header {
     "paths is required, unless allowSystemHooks is true",
 )])))]
 pub struct Grant {
-    /// Globs over the names of the namespaces that get this grant.
+    /// Globs over the names of the namespaces that may use the connection under this grant.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(min = 1, max = 100), inner(length(min = 1, max = 253)))]
     pub namespaces: Vec<String>,
-    /// Selects the namespaces that get this grant by their labels.
+    /// Selects, by their labels, the namespaces that may use the connection under this grant.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub namespace_selector: Option<LabelSelector>,
-    /// Globs over the current full path of a project or group, case ignored. * stays within one path segment and **
-    /// crosses them.
+    /// The projects and groups whose hooks this grant's namespaces may manage, as globs over their current full paths,
+    /// case ignored. * stays within one path segment and ** crosses them.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(min = 1, max = 100), inner(length(min = 1, max = 1024)))]
     pub paths: Vec<String>,
-    /// Whether pruneUnmanaged may be used under this grant. Default: false.
+    /// Whether this grant's namespaces may set pruneUnmanaged, which deletes hooks that glhook does not manage.
+    /// Default: false.
     #[serde(default)]
     pub allow_prune: bool,
-    /// Whether SystemWebhooks may be used under this grant. They receive events about every user, group and project, so
-    /// no glob in paths allows them. Default: false.
+    /// Whether this grant's namespaces may use the connection for SystemWebhooks. Those receive events about every
+    /// user, group and project, so no glob in paths allows them. Default: false.
     #[serde(default)]
     pub allow_system_hooks: bool,
 }

@@ -7,7 +7,8 @@ use super::kind::Kind;
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 pub struct ConnectionRef {
-    /// GitLabConnection or ClusterGitLabConnection. Omitted: the namespace's connection of this name, else the cluster's.
+    /// GitLabConnection or ClusterGitLabConnection. Omitted: the namespace's GitLabConnection with the given name, else
+    /// the ClusterGitLabConnection with that name.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(extend("enum" = ["GitLabConnection", "ClusterGitLabConnection"]))]
     pub kind: Option<String>,

@@ -16,18 +16,19 @@ use super::path_or_id::PathOrId;
 use super::status::SetStatus;
 use super::webhook::{HookSettings, default_true};
 
-/// Which projects get a hook, and what it looks like.
+/// Which projects get a hook, and the settings of that hook.
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema, CustomResource)]
 #[kube(group = "glhook.dev", version = "v1alpha1", kind = "ProjectWebhookSet", namespaced, status = "SetStatus")]
 #[kube(doc = "Owns one ProjectWebhook for each matching project.", shortname = "pwhs")]
 #[serde(rename_all = "camelCase")]
 pub struct ProjectWebhookSetSpec {
-    /// The GitLab to use. Omitted: the namespace's connection named default, else the cluster's.
+    /// The connection to GitLab to use. Omitted: the namespace's GitLabConnection named default, else the
+    /// ClusterGitLabConnection named default.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub connection_ref: Option<ConnectionRef>,
-    /// The projects that get the hook.
+    /// Selects the GitLab projects that each get a ProjectWebhook made from the template.
     pub projects: ProjectSelector,
-    /// How often GitLab is asked for the projects.
+    /// How often GitLab is asked which projects match spec.projects.
     #[serde(default = "Period::ten_minutes")]
     pub interval: Period,
     /// Stops listing projects, and stops adding, changing and removing the Set's ProjectWebhooks. Those that exist go
@@ -45,34 +46,37 @@ pub struct ProjectWebhookSetSpec {
     ONE_SOURCE,
 )])))]
 pub struct ProjectSelector {
-    /// Full path or numeric ID of the group. Projects that are only shared into it do not match.
+    /// Full path or numeric ID of the group whose projects get a hook. Projects that are only shared into it do not
+    /// match.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     group: Option<PathOrId>,
-    /// In place of group: the name or numeric ID of a user, for the projects in that user's own namespace.
+    /// Name or numeric ID of a GitLab user whose personal projects get a hook. Use it in place of group.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     user: Option<PathOrId>,
-    /// In place of group: every project whose hooks the token may manage.
+    /// Selects every project whose hooks the connection's token may manage. Use it in place of group.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     all: bool,
-    /// In place of group: the repositories that Argo CD or Flux objects in this namespace name.
+    /// Selects the projects that Argo CD Applications or Flux GitRepositories in this namespace name as their
+    /// repositories. Use it in place of group.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     deployed_by: Option<DeployedBy>,
-    /// With group: whether projects in subgroups match.
+    /// Whether the projects in subgroups get a hook too, when projects are selected by group.
     #[serde(default = "default_true")]
     pub include_subgroups: bool,
-    /// Globs over a project's full path, case ignored; one must match. Empty: every project.
+    /// Globs over a project's full path, case ignored. A project gets a hook only if one of them matches. Empty: every
+    /// project.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 100), inner(length(min = 1, max = 1024)))]
     pub include: Vec<String>,
-    /// Globs over a project's full path, case ignored; none may match.
+    /// Globs over a project's full path, case ignored. A project that matches any of them gets no hook.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 100), inner(length(min = 1, max = 1024)))]
     pub exclude: Vec<String>,
-    /// Topics that a project must all have, case ignored.
+    /// GitLab topics, case ignored. A project gets a hook only if it has all of them.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 20), inner(length(min = 1, max = 255)))]
     pub topics: Vec<String>,
-    /// Whether archived projects match.
+    /// Whether archived projects get a hook too.
     #[serde(default)]
     pub include_archived: bool,
 }
@@ -130,13 +134,14 @@ impl ProjectSelector {
 
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 pub struct DeployedBy {
-    /// Application for Argo CD, or GitRepository for Flux.
+    /// Kind of the objects whose repositories get a hook: Application for Argo CD, or GitRepository for Flux.
     #[schemars(extend("enum" = ["Application", "GitRepository"]))]
     pub kind: GitOpsKind,
     /// Selects the Applications or GitRepositories by their labels. Omitted: all in the namespace.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub selector: Option<LabelSelector>,
-    /// Other host names of the connection's GitLab, such as its SSH host. A name with no port matches any port.
+    /// Other host names by which repository URLs may refer to the connection's GitLab, such as its SSH host. A name
+    /// with no port matches any port.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 20), inner(length(min = 1, max = 260)), extend("x-kubernetes-validations" = rules(&[(
         r"self.all(host, host.matches(r'^([[:word:].-]+|\[[[:xdigit:]:.]+\])(:[0-9]{1,5})?$'))",
@@ -147,17 +152,18 @@ pub struct DeployedBy {
 
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 pub struct Template {
-    /// Metadata of each child.
+    /// Metadata of each ProjectWebhook that the Set creates.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub metadata: Option<TemplateMetadata>,
-    /// Spec of each child. $(project.path), $(project.id) and $(project.name) are filled in within url, name,
-    /// description, customWebhookTemplate and literal values.
+    /// Spec of each ProjectWebhook that the Set creates. $(project.path), $(project.id) and $(project.name) are filled
+    /// in within url, name, description, customWebhookTemplate and literal values.
     pub spec: HookSettings,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 pub struct TemplateMetadata {
-    /// Labels of each child. Children inherit none from the Set, except those that the operator's --selector names.
+    /// Labels of each ProjectWebhook that the Set creates. It inherits no labels from the Set, except those that the
+    /// operator's --selector names.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub labels: BTreeMap<String, String>,
 }

@@ -7,31 +7,33 @@ use serde::{Deserialize, Serialize};
 
 use super::connection_ref::ConnectionRef;
 
-/// What the operator last saw and did.
+/// The state of the hook in GitLab, as the operator last saw or wrote it.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 pub struct WebhookStatus {
     /// The generation that this status is about; -1 until the operator has seen the object.
     pub observed_generation: i64,
-    /// Ready, with Reconciling or Stalled while it is false, and Delivering; or Suspended alone.
+    /// The conditions Ready and Delivering, and also Reconciling or Stalled while Ready is false. A suspended object
+    /// has only the condition Suspended.
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     pub conditions: Box<[Condition]>,
-    /// ID of the hook. Only a cache: the mark in the hook's description is what shows ownership.
+    /// ID of the hook in GitLab. It is only a cache: the line that glhook adds to the hook's description is what shows
+    /// which object owns the hook.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Option<i64>")]
     pub hook_id: Option<u64>,
-    /// ID of the project.
+    /// ID of the GitLab project that the hook is on.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Option<i64>")]
     pub project_id: Option<u64>,
-    /// ID of the group.
+    /// ID of the GitLab group that the hook is on.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Option<i64>")]
     pub group_id: Option<u64>,
     /// Link to the hook's settings page; to its project or group when only a numeric ID is known.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub settings_url: Option<String>,
-    /// Where the hook is.
+    /// The GitLab and the project, group or instance that the hook is on.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub placement: Option<Placement>,
     /// Keyed digest of the hook as last applied. A restarted operator compares it with the spec to tell whether
@@ -44,10 +46,10 @@ pub struct WebhookStatus {
     /// The last value of the annotation glhook.dev/reconcile-requested-at that was acted on.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_handled_reconcile_at: Option<String>,
-    /// How deliveries are going.
+    /// Whether GitLab has disabled the hook, and the results of its latest deliveries and tests.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub delivery: Option<DeliveryStatus>,
-    /// With pruneUnmanaged: the first ten unmarked hooks that are not deleted, because another object has them or could
+    /// The first ten hooks that pruneUnmanaged would delete but leaves alone, because another object has them or could
     /// adopt them.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub spared: Vec<SparedHook>,
@@ -56,39 +58,42 @@ pub struct WebhookStatus {
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct SparedHook {
-    /// ID of the hook.
+    /// ID of the hook that pruneUnmanaged leaves alone.
     #[schemars(with = "i64")]
     pub hook_id: u64,
-    /// The object that has the hook or could adopt it, as Kind/namespace/name.
+    /// The object for whose sake pruneUnmanaged leaves the hook alone, as Kind/namespace/name. It has the hook or could
+    /// adopt it.
     pub claimant: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Placement {
-    /// The connection, as Kind/name.
+    /// The GitLabConnection or ClusterGitLabConnection that was used to reach GitLab, as Kind/name.
     pub connection: String,
     /// Address of the GitLab.
     pub gitlab_url: String,
-    /// The project or group as the spec named it; / for the instance.
+    /// Path or ID of the project, group or user, as the spec wrote it; / for the whole GitLab instance.
     pub reference: String,
-    /// The numeric ID of the project or group that reference names.
+    /// The numeric ID of the project or group that the field reference names.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Option<i64>")]
     pub id: Option<u64>,
-    /// The full path that the project or group had when a grant last allowed access to it.
+    /// The full path that the project or group had when the grants of a ClusterGitLabConnection last allowed this
+    /// namespace to use it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub granted_path: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 pub struct PendingWrites {
-    /// The time by which the pending writes have either taken effect or never will.
+    /// The time by which the writes to GitLab that got no clear answer have either taken effect or never will.
     pub until: Time,
-    /// How many of the pending writes would create a hook. The object's deletion waits for them.
+    /// How many of the writes to GitLab that got no clear answer would create a hook. The object's deletion waits for
+    /// them.
     pub creates: i32,
-    /// Whether any pending write would edit the hook. If so, its tokens, headers and URL variables are sent once more
-    /// afterwards.
+    /// Whether any write to GitLab that got no clear answer would edit the hook. If so, its tokens, headers and URL
+    /// variables are sent once more afterwards.
     pub edits: bool,
 }
 
@@ -110,13 +115,15 @@ impl Placement {
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 pub struct DeliveryStatus {
-    /// GitLab's word for the hook: executable, temporarily_disabled or disabled.
+    /// Whether GitLab has disabled the hook after failed deliveries, in GitLab's words: executable,
+    /// temporarily_disabled or disabled.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub alert_status: Option<String>,
-    /// End of GitLab's latest pause. It stays set until a delivery succeeds.
+    /// End of the latest period for which GitLab disabled the hook after failed deliveries. It stays set until a
+    /// delivery succeeds.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub disabled_until: Option<String>,
-    /// GitLab has said that the group lacks the licence, so the hook never fires.
+    /// GitLab has said that the group lacks the licence that group hooks need, so the hook never fires.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub unlicensed: bool,
     /// With delivery.monitor: how many of the latest deliveries failed in a row, up to 20.
@@ -125,10 +132,12 @@ pub struct DeliveryStatus {
     /// With delivery.monitor: the receiver's status for the latest delivery, if that failed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_failure: Option<String>,
-    /// With delivery.testOnChange: the event, hook ID and fingerprint that passed a test.
+    /// With delivery.testOnChange: what last passed a test delivery, as the event, the hook ID and the digest of the
+    /// hook as it was applied.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tested: Option<String>,
-    /// With delivery.resendFailed: log entries of the operator's own failed tests, which are not sent again.
+    /// With delivery.resendFailed: the IDs in the hook's delivery log of the operator's own failed test deliveries,
+    /// which are not sent again.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(with = "Vec<i64>")]
     pub failed_tests: Vec<u64>,
@@ -140,7 +149,7 @@ pub struct DeliveryStatus {
 pub struct ConnectionStatus {
     /// The generation that this status is about; -1 until the operator has seen the object.
     pub observed_generation: i64,
-    /// Ready, with Reconciling or Stalled while it is false.
+    /// The condition Ready, and also Reconciling or Stalled while Ready is false.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub conditions: Vec<Condition>,
     /// GitLab's version, if the token may read it.
@@ -152,24 +161,27 @@ pub struct ConnectionStatus {
     /// The day on which the token expires. Absent if it never does, and for OAuth tokens.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub token_expires_at: Option<String>,
-    /// GitLab's certificate is not verified.
+    /// True if the connection does not verify GitLab's TLS certificate.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub insecure_skip_verify: bool,
-    /// The selector of the shard that wrote this status, if the operator is sharded.
+    /// The label selector of the operator that wrote this status, if the objects are divided among several operators
+    /// with --selector.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reported_by: Option<String>,
 }
 
-/// How the children are doing.
+/// A summary of the state of the Set's ProjectWebhooks.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 pub struct SetStatus {
     /// The generation that this status is about; -1 until the operator has seen the object.
     pub observed_generation: i64,
-    /// Ready, with Reconciling or Stalled while it is false, and Delivering; or Suspended alone.
+    /// The conditions Ready and Delivering, and also Reconciling or Stalled while Ready is false. A suspended object
+    /// has only the condition Suspended.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub conditions: Vec<Condition>,
-    /// How many projects match. A repository that leads to no project is counted too, as failing.
+    /// How many projects match spec.projects. A repository that an Argo CD or Flux object names, and for which no
+    /// GitLab project is found, is counted too, as failing.
     pub matched: i64,
     /// How many matching projects have a hook that is Ready.
     pub ready: i64,
@@ -181,16 +193,18 @@ pub struct SetStatus {
     /// How many matching projects have a hook that GitLab has disabled, or whose deliveries or test fail.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub not_delivering: Option<i64>,
-    /// Where the projects were last listed.
+    /// The GitLab on which the Set last looked for its projects, and the group, user or whole instance in which it
+    /// looked.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub listing: Option<Placement>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 pub struct SetFailure {
-    /// Full path of the project.
+    /// Full path of the project whose hook reports a problem.
     pub project: String,
-    /// Name of the project's ProjectWebhook. Empty for a repository that leads to no project.
+    /// Name of the project's ProjectWebhook. Empty for a repository that an Argo CD or Flux object names, and for which
+    /// no GitLab project is found.
     pub name: String,
     /// Reason of the ProjectWebhook's Ready condition.
     pub reason: String,

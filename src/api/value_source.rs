@@ -11,7 +11,7 @@ use super::cel_rules::rules;
 /// A key of a Secret or ConfigMap.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 pub struct KeyRef {
-    /// Name of the object. A reference never crosses namespaces.
+    /// Name of the Secret or ConfigMap. A reference never crosses namespaces.
     #[schemars(length(min = 1, max = 253), pattern(r"^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$"))]
     pub name: String,
     /// Key within the Secret or ConfigMap.
@@ -46,18 +46,18 @@ pub enum ValueSource {
 struct ValueSourceFields {
     /// The Secret key that holds the value. Trailing newlines are trimmed.
     secret_key_ref: Option<KeyRef>,
-    /// The Flux Receiver whose path is the value: what follows /hook/ in its status.webhookPath. It is kept secret.
+    /// Takes the value from a Flux Receiver: what follows /hook/ in its status.webhookPath. The value is kept secret.
     flux_receiver_ref: Option<ReceiverRef>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 pub struct ReceiverRef {
-    /// Name of the Receiver. A reference never crosses namespaces.
+    /// Name of the Flux Receiver. A reference never crosses namespaces.
     #[schemars(length(min = 1, max = 253), pattern(r"^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$"))]
     name: String,
 }
 
-/// Text that may or may not be a secret.
+/// Text that is taken from a key of a ConfigMap or of a Secret.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 #[schemars(with = "TextSourceFields")]
@@ -75,9 +75,9 @@ pub enum TextSource {
     "set exactly one of configMapKeyRef and secretKeyRef",
 )])))]
 struct TextSourceFields {
-    /// The ConfigMap key that holds the text.
+    /// Takes the text from a key of a ConfigMap.
     config_map_key_ref: Option<KeyRef>,
-    /// The Secret key that holds the text.
+    /// Takes the text from a key of a Secret.
     secret_key_ref: Option<KeyRef>,
 }
 

@@ -19,10 +19,12 @@ use super::value_source::{SecretSource, TextSource, ValueRef, ValueSource};
 #[kube(doc = "A webhook on a GitLab project.", shortname = "pwh")]
 #[serde(rename_all = "camelCase")]
 pub struct ProjectWebhookSpec {
-    /// The GitLab to use. Omitted: the namespace's connection named default, else the cluster's.
+    /// The connection to GitLab to use. Omitted: the namespace's GitLabConnection named default, else the
+    /// ClusterGitLabConnection named default.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub connection_ref: Option<ConnectionRef>,
-    /// Full path or numeric ID of the project. A renamed project is followed; a change here moves the hook.
+    /// Full path or numeric ID of the project. The hook stays with a project that is renamed. Changing this field moves
+    /// the hook to the other project.
     pub project: PathOrId,
     #[serde(flatten)]
     pub settings: HookSettings,
@@ -37,16 +39,17 @@ pub struct ProjectWebhookSpec {
 )]
 #[serde(rename_all = "camelCase")]
 pub struct GroupWebhookSpec {
-    /// The GitLab to use. Omitted: the namespace's connection named default, else the cluster's.
+    /// The connection to GitLab to use. Omitted: the namespace's GitLabConnection named default, else the
+    /// ClusterGitLabConnection named default.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub connection_ref: Option<ConnectionRef>,
-    /// Full path or numeric ID of the group. A change here moves the hook.
+    /// Full path or numeric ID of the group. Changing this field moves the hook to the other group.
     pub group: PathOrId,
     #[serde(flatten)]
     pub settings: HookSettings,
 }
 
-/// The hook that the instance should have.
+/// The system hook that the GitLab instance should have.
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema, CustomResource)]
 #[kube(group = "glhook.dev", version = "v1alpha1", kind = "SystemWebhook", namespaced, status = "WebhookStatus")]
 #[kube(
@@ -55,8 +58,8 @@ pub struct GroupWebhookSpec {
 )]
 #[serde(rename_all = "camelCase")]
 pub struct SystemWebhookSpec {
-    /// The GitLab to use, with an administrator's token. Omitted: the namespace's connection named default, else the
-    /// cluster's.
+    /// The connection to GitLab to use, which needs an administrator's token. Omitted: the namespace's GitLabConnection
+    /// named default, else the ClusterGitLabConnection named default.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub connection_ref: Option<ConnectionRef>,
     #[serde(flatten)]
@@ -92,21 +95,22 @@ const NAME_MESSAGE: &str = "GitLab takes a name only as letters, then digits, th
     "url has a {placeholder} with no variable: add it to urlVariables",
 )])))]
 pub struct HookSettings {
-    /// Where GitLab delivers to. A {placeholder} is filled in from urlVariables.
+    /// The URL to which GitLab delivers events. A {placeholder} in it is filled in from urlVariables.
     #[schemars(length(min = 1, max = 8192), extend("x-kubernetes-validations" = rules(&[(
         r"self.matches(r'^[[:space:]]*((?i:https?)://[[:^space:]]|\{)')",
         "must start with http://, https:// or a {placeholder}",
     )])))]
     pub url: String,
-    /// Name shown in GitLab. Default: the object's name.
+    /// Name of the hook, shown in GitLab. Default: the object's name.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 255))]
     pub name: Option<String>,
-    /// Description shown in GitLab. glhook adds a last line, which marks the hook as its own.
+    /// Description of the hook, shown in GitLab. glhook adds a last line, which marks the hook as its own.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 1200))]
     pub description: Option<String>,
-    /// The events to deliver: GitLab's flags without "_events". Those not listed are off.
+    /// The events to deliver, named as in GitLab's API without "_events", such as push for push_events. Those not
+    /// listed are off.
     #[serde(default = "push_only")]
     #[schemars(length(max = 32))]
     pub events: Vec<Event>,
@@ -116,12 +120,12 @@ pub struct HookSettings {
     /// Whether GitLab verifies the receiver's certificate.
     #[serde(default = "default_true")]
     pub enable_ssl_verification: bool,
-    /// JSON to send in place of GitLab's payload, with {{field}} filled in from it.
+    /// JSON to send in place of GitLab's payload, with each {{field}} filled in from that payload.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 4096))]
     pub custom_webhook_template: Option<String>,
-    /// Takes the template from a ConfigMap or Secret, in place of customWebhookTemplate. glhook never prints a template
-    /// from a Secret, but whoever may manage the hook can read it in GitLab.
+    /// Takes the template for the payload from a ConfigMap or Secret, in place of customWebhookTemplate. glhook never
+    /// prints a template from a Secret, but whoever may manage the hook can read it in GitLab.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub custom_webhook_template_from: Option<Box<TextSource>>,
     /// The secret token that GitLab sends with each delivery, in the header X-Gitlab-Token.
@@ -147,20 +151,23 @@ pub struct HookSettings {
         "variable names must be unique",
     )])))]
     pub url_variables: Vec<NamedValue>,
-    /// How often the hook is checked for outside changes.
+    /// How often the hook is checked for changes that somebody made in GitLab.
     #[serde(default = "Period::ten_minutes")]
     pub interval: Period,
     /// Stops all calls to GitLab. Deleting a suspended object leaves its hook.
     #[serde(default)]
     pub suspend: bool,
-    /// What deleting the object does: Delete removes the hook, Orphan removes only its mark.
+    /// What deleting the object does: Delete removes the hook, Orphan keeps it and removes only the line in its
+    /// description that marks it as glhook's.
     #[serde(default)]
     pub deletion_policy: DeletionPolicy,
-    /// What to do about somebody else's hook with the same URL: Fail stalls, Adopt takes over an unmarked one, Ignore
-    /// creates ours beside it.
+    /// What to do about somebody else's hook with the same URL: Fail reports the conflict in the condition Stalled,
+    /// Adopt takes the hook over unless its description marks it as another object's, and Ignore creates a second hook
+    /// beside it.
     #[serde(default)]
     pub on_conflict: ConflictPolicy,
-    /// Also deletes every other hook on the same project, group or instance that carries no glhook mark.
+    /// Also deletes every other hook on the same project, group or instance whose description does not mark it as
+    /// managed by glhook.
     #[serde(default)]
     pub prune_unmanaged: bool,
     /// Tests, monitors and resends deliveries. Each of these settings sends or reads real deliveries, so all are off by
@@ -261,10 +268,11 @@ impl Event {
     ),
 ])))]
 pub struct BranchFilter {
-    /// How pattern is read.
+    /// How the branch filter's pattern is read: wildcard or regex. With all_branches there is no pattern.
     #[serde(default)]
     pub strategy: Strategy,
-    /// A branch name with * as wildcard, or an RE2 expression. Empty matches every branch.
+    /// The branches whose pushes are delivered: a branch name with * as wildcard, or an RE2 expression. Empty matches
+    /// every branch.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 4000))]
     pub pattern: Option<String>,
@@ -280,7 +288,7 @@ pub enum Strategy {
     AllBranches,
 }
 
-/// A name with its value.
+/// A custom header or URL variable, with its value.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = rules(&[
@@ -289,18 +297,18 @@ pub enum Strategy {
     NAMED_VALUE_RULES[1],
 ])))]
 pub struct NamedValue {
-    /// The name.
+    /// Name of the header or URL variable.
     #[schemars(length(min = 1, max = 255))]
     pub name: String,
-    /// The value, when it is no secret.
+    /// The value of the header or URL variable, written out. Use valueFrom for a secret.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 2048))]
     pub value: Option<String>,
-    /// Text to put before the secret value, such as "Bearer ".
+    /// Text to put before the value that valueFrom refers to, such as "Bearer ".
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 2047))]
     pub prefix: Option<String>,
-    /// The value, when it is a secret.
+    /// Takes the value of the header or URL variable from another object, such as a Secret, and keeps it secret.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub value_from: Option<ValueSource>,
 }
@@ -329,10 +337,11 @@ pub enum ConflictPolicy {
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Delivery {
-    /// After each change, Ready waits for a successful test delivery of this event.
+    /// After each change to the hook, the condition Ready waits for a successful test delivery of this event.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub test_on_change: Option<Event>,
-    /// Reads the delivery log at each check, so that Delivering shows failures. Needs GitLab 17.3.
+    /// Reads the hook's delivery log at each periodic check of the hook, so that the condition Delivering shows failed
+    /// deliveries. Needs GitLab 17.3.
     #[serde(default)]
     pub monitor: bool,
     /// Sends test deliveries, with backoff, to a hook that GitLab has disabled, until GitLab enables it again.
@@ -346,10 +355,10 @@ pub struct Delivery {
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ResendFailed {
-    /// Deliveries first tried longer ago than this are left alone.
+    /// Failed deliveries that were first tried longer ago than this are not sent again.
     #[serde(default = "Period::one_hour")]
     pub max_age: Period,
-    /// How many times one delivery is sent again.
+    /// How many times at most one failed delivery is sent again.
     #[serde(default = "default_max_attempts")]
     #[schemars(range(min = 1, max = 100))]
     pub max_attempts: i32,
