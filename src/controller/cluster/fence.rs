@@ -1,5 +1,5 @@
-//! The fence, which stops a replica from writing to Kubernetes or GitLab once its leader-election Lease may have
-//! expired.
+//! The fence, which stops a replica from writing to glhook's resources or to GitLab once its leader-election Lease may
+//! have expired. Kubernetes Events are not fenced, since a late one does no harm.
 
 use std::sync::Arc;
 
