@@ -71,10 +71,11 @@ spec:
               namespace.
             properties:
               caBundle:
-                description: PEM certificates to trust besides the system's.
+                description: PEM certificates to trust when connecting to GitLab,
+                  besides the system's.
                 properties:
                   configMapKeyRef:
-                    description: The ConfigMap key that holds the text.
+                    description: Takes the text from a key of a ConfigMap.
                     properties:
                       key:
                         description: Key within the Secret or ConfigMap.
@@ -83,8 +84,8 @@ spec:
                         pattern: ^[-._a-zA-Z0-9]+$
                         type: string
                       name:
-                        description: Name of the object. A reference never crosses
-                          namespaces.
+                        description: Name of the Secret or ConfigMap. A reference
+                          never crosses namespaces.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -94,7 +95,7 @@ spec:
                     - name
                     type: object
                   secretKeyRef:
-                    description: The Secret key that holds the text.
+                    description: Takes the text from a key of a Secret.
                     properties:
                       key:
                         description: Key within the Secret or ConfigMap.
@@ -103,8 +104,8 @@ spec:
                         pattern: ^[-._a-zA-Z0-9]+$
                         type: string
                       name:
-                        description: Name of the object. A reference never crosses
-                          namespaces.
+                        description: Name of the Secret or ConfigMap. A reference
+                          never crosses namespaces.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -122,8 +123,8 @@ spec:
                   gateway. A renewed certificate is used at once.
                 properties:
                   secretName:
-                    description: A Secret with the keys tls.crt and tls.key, as cert-manager
-                      writes it.
+                    description: Name of the Secret that holds the client certificate
+                      in the keys tls.crt and tls.key, as cert-manager writes it.
                     maxLength: 253
                     minLength: 1
                     pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -133,21 +134,23 @@ spec:
                 type: object
               grants:
                 description: Which namespaces may use this connection, and for which
-                  projects and groups. A namespace that no grant matches has no access.
+                  projects and groups. A namespace that no entry matches has no access.
                 items:
                   properties:
                     allowPrune:
-                      description: 'Whether pruneUnmanaged may be used under this
-                        grant. Default: false.'
+                      description: 'Whether this grant''s namespaces may set pruneUnmanaged,
+                        which deletes hooks that glhook does not manage. Default:
+                        false.'
                       type: boolean
                     allowSystemHooks:
-                      description: 'Whether SystemWebhooks may be used under this
-                        grant. They receive events about every user, group and project,
-                        so no glob in paths allows them. Default: false.'
+                      description: 'Whether this grant''s namespaces may use the connection
+                        for SystemWebhooks. Those receive events about every user,
+                        group and project, so no glob in paths allows them. Default:
+                        false.'
                       type: boolean
                     namespaceSelector:
-                      description: Selects the namespaces that get this grant by their
-                        labels.
+                      description: Selects, by their labels, the namespaces that may
+                        use the connection under this grant.
                       properties:
                         matchExpressions:
                           description: matchExpressions is a list of label selector
@@ -191,8 +194,8 @@ spec:
                           type: object
                       type: object
                     namespaces:
-                      description: Globs over the names of the namespaces that get
-                        this grant.
+                      description: Globs over the names of the namespaces that may
+                        use the connection under this grant.
                       items:
                         maxLength: 253
                         minLength: 1
@@ -201,9 +204,10 @@ spec:
                       minItems: 1
                       type: array
                     paths:
-                      description: Globs over the current full path of a project or
-                        group, case ignored. * stays within one path segment and **
-                        crosses them.
+                      description: The projects and groups whose hooks this grant's
+                        namespaces may manage, as globs over their current full paths,
+                        case ignored. * stays within one path segment and ** crosses
+                        them.
                       items:
                         maxLength: 1024
                         minLength: 1
@@ -226,23 +230,25 @@ spec:
                 items:
                   properties:
                     name:
-                      description: The name.
+                      description: Name of the HTTP header.
                       maxLength: 255
                       minLength: 1
                       pattern: ^[-._a-zA-Z0-9]+$
                       type: string
                     prefix:
-                      description: Text to put before the secret value, such as "Basic
-                        ".
+                      description: Text to put before the value that valueFrom refers
+                        to, such as "Basic ".
                       maxLength: 2047
                       type: string
                     value:
-                      description: The value, when it is no secret.
+                      description: The header's value, written out. Use valueFrom
+                        for a secret.
                       maxLength: 8192
                       minLength: 1
                       type: string
                     valueFrom:
-                      description: The value, when it is a secret.
+                      description: Takes the header's value from a Secret, in place
+                        of value.
                       properties:
                         secretKeyRef:
                           description: The Secret key that holds the value. Trailing
@@ -255,8 +261,8 @@ spec:
                               pattern: ^[-._a-zA-Z0-9]+$
                               type: string
                             name:
-                              description: Name of the object. A reference never crosses
-                                namespaces.
+                              description: Name of the Secret or ConfigMap. A reference
+                                never crosses namespaces.
                               maxLength: 253
                               minLength: 1
                               pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -294,8 +300,9 @@ spec:
                 type: boolean
               requestsPerSecond:
                 default: 20
-                description: The maximum number of requests per second. Connections
-                  with the same GitLab and token share one budget.
+                description: The maximum number of requests per second to GitLab.
+                  The requests of all connections with the same GitLab and token are
+                  counted together.
                 format: int32
                 maximum: 1000000
                 minimum: 1
@@ -315,8 +322,8 @@ spec:
                         pattern: ^[-._a-zA-Z0-9]+$
                         type: string
                       name:
-                        description: Name of the object. A reference never crosses
-                          namespaces.
+                        description: Name of the Secret or ConfigMap. A reference
+                          never crosses namespaces.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -347,7 +354,8 @@ spec:
             description: What GitLab last said of itself and of the token.
             properties:
               conditions:
-                description: Ready, with Reconciling or Stalled while it is false.
+                description: The condition Ready, and also Reconciling or Stalled
+                  while Ready is false.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.
@@ -397,7 +405,7 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               insecureSkipVerify:
-                description: GitLab's certificate is not verified.
+                description: True if the connection does not verify GitLab's TLS certificate.
                 type: boolean
               observedGeneration:
                 description: The generation that this status is about; -1 until the
@@ -405,8 +413,8 @@ spec:
                 format: int64
                 type: integer
               reportedBy:
-                description: The selector of the shard that wrote this status, if
-                  the operator is sharded.
+                description: The label selector of the operator that wrote this status,
+                  if the objects are divided among several operators with --selector.
                 type: string
               tokenExpiresAt:
                 description: The day on which the token expires. Absent if it never
@@ -480,10 +488,11 @@ spec:
             description: The address of a GitLab and a token for it.
             properties:
               caBundle:
-                description: PEM certificates to trust besides the system's.
+                description: PEM certificates to trust when connecting to GitLab,
+                  besides the system's.
                 properties:
                   configMapKeyRef:
-                    description: The ConfigMap key that holds the text.
+                    description: Takes the text from a key of a ConfigMap.
                     properties:
                       key:
                         description: Key within the Secret or ConfigMap.
@@ -492,8 +501,8 @@ spec:
                         pattern: ^[-._a-zA-Z0-9]+$
                         type: string
                       name:
-                        description: Name of the object. A reference never crosses
-                          namespaces.
+                        description: Name of the Secret or ConfigMap. A reference
+                          never crosses namespaces.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -503,7 +512,7 @@ spec:
                     - name
                     type: object
                   secretKeyRef:
-                    description: The Secret key that holds the text.
+                    description: Takes the text from a key of a Secret.
                     properties:
                       key:
                         description: Key within the Secret or ConfigMap.
@@ -512,8 +521,8 @@ spec:
                         pattern: ^[-._a-zA-Z0-9]+$
                         type: string
                       name:
-                        description: Name of the object. A reference never crosses
-                          namespaces.
+                        description: Name of the Secret or ConfigMap. A reference
+                          never crosses namespaces.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -531,8 +540,8 @@ spec:
                   gateway. A renewed certificate is used at once.
                 properties:
                   secretName:
-                    description: A Secret with the keys tls.crt and tls.key, as cert-manager
-                      writes it.
+                    description: Name of the Secret that holds the client certificate
+                      in the keys tls.crt and tls.key, as cert-manager writes it.
                     maxLength: 253
                     minLength: 1
                     pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -547,23 +556,25 @@ spec:
                 items:
                   properties:
                     name:
-                      description: The name.
+                      description: Name of the HTTP header.
                       maxLength: 255
                       minLength: 1
                       pattern: ^[-._a-zA-Z0-9]+$
                       type: string
                     prefix:
-                      description: Text to put before the secret value, such as "Basic
-                        ".
+                      description: Text to put before the value that valueFrom refers
+                        to, such as "Basic ".
                       maxLength: 2047
                       type: string
                     value:
-                      description: The value, when it is no secret.
+                      description: The header's value, written out. Use valueFrom
+                        for a secret.
                       maxLength: 8192
                       minLength: 1
                       type: string
                     valueFrom:
-                      description: The value, when it is a secret.
+                      description: Takes the header's value from a Secret, in place
+                        of value.
                       properties:
                         secretKeyRef:
                           description: The Secret key that holds the value. Trailing
@@ -576,8 +587,8 @@ spec:
                               pattern: ^[-._a-zA-Z0-9]+$
                               type: string
                             name:
-                              description: Name of the object. A reference never crosses
-                                namespaces.
+                              description: Name of the Secret or ConfigMap. A reference
+                                never crosses namespaces.
                               maxLength: 253
                               minLength: 1
                               pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -615,8 +626,9 @@ spec:
                 type: boolean
               requestsPerSecond:
                 default: 20
-                description: The maximum number of requests per second. Connections
-                  with the same GitLab and token share one budget.
+                description: The maximum number of requests per second to GitLab.
+                  The requests of all connections with the same GitLab and token are
+                  counted together.
                 format: int32
                 maximum: 1000000
                 minimum: 1
@@ -636,8 +648,8 @@ spec:
                         pattern: ^[-._a-zA-Z0-9]+$
                         type: string
                       name:
-                        description: Name of the object. A reference never crosses
-                          namespaces.
+                        description: Name of the Secret or ConfigMap. A reference
+                          never crosses namespaces.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -668,7 +680,8 @@ spec:
             description: What GitLab last said of itself and of the token.
             properties:
               conditions:
-                description: Ready, with Reconciling or Stalled while it is false.
+                description: The condition Ready, and also Reconciling or Stalled
+                  while Ready is false.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.
@@ -718,7 +731,7 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               insecureSkipVerify:
-                description: GitLab's certificate is not verified.
+                description: True if the connection does not verify GitLab's TLS certificate.
                 type: boolean
               observedGeneration:
                 description: The generation that this status is about; -1 until the
@@ -726,8 +739,8 @@ spec:
                 format: int64
                 type: integer
               reportedBy:
-                description: The selector of the shard that wrote this status, if
-                  the operator is sharded.
+                description: The label selector of the operator that wrote this status,
+                  if the objects are divided among several operators with --selector.
                 type: string
               tokenExpiresAt:
                 description: The day on which the token expires. Absent if it never
@@ -802,13 +815,15 @@ spec:
                 description: Limits push events to some branches.
                 properties:
                   pattern:
-                    description: A branch name with * as wildcard, or an RE2 expression.
-                      Empty matches every branch.
+                    description: 'The branches whose pushes are delivered: a branch
+                      name with * as wildcard, or an RE2 expression. Empty matches
+                      every branch.'
                     maxLength: 4000
                     type: string
                   strategy:
                     default: wildcard
-                    description: How pattern is read.
+                    description: 'How the branch filter''s pattern is read: wildcard
+                      or regex. With all_branches there is no pattern.'
                     enum:
                     - wildcard
                     - regex
@@ -824,12 +839,14 @@ spec:
                     space, .. or any of ~^:?[\ ; use strategy regex for more
                   rule: self.strategy != 'wildcard' || !has(self.pattern) || !self.pattern.matches(r'[[:^space:]][[:space:]]+[[:^space:]]|[~^:?\[\\]|[.][.]')
               connectionRef:
-                description: 'The GitLab to use. Omitted: the namespace''s connection
-                  named default, else the cluster''s.'
+                description: 'The connection to GitLab to use. Omitted: the namespace''s
+                  GitLabConnection named default, else the ClusterGitLabConnection
+                  named default.'
                 properties:
                   kind:
                     description: 'GitLabConnection or ClusterGitLabConnection. Omitted:
-                      the namespace''s connection of this name, else the cluster''s.'
+                      the namespace''s GitLabConnection with the given name, else
+                      the ClusterGitLabConnection with that name.'
                     enum:
                     - GitLabConnection
                     - ClusterGitLabConnection
@@ -845,25 +862,27 @@ spec:
               customHeaders:
                 description: Headers sent with each delivery.
                 items:
-                  description: A name with its value.
+                  description: A custom header or URL variable, with its value.
                   properties:
                     name:
-                      description: The name.
+                      description: Name of the header or URL variable.
                       maxLength: 255
                       minLength: 1
                       type: string
                     prefix:
-                      description: Text to put before the secret value, such as "Bearer
-                        ".
+                      description: Text to put before the value that valueFrom refers
+                        to, such as "Bearer ".
                       maxLength: 2047
                       type: string
                     value:
-                      description: The value, when it is no secret.
+                      description: The value of the header or URL variable, written
+                        out. Use valueFrom for a secret.
                       maxLength: 2048
                       minLength: 1
                       type: string
                     valueFrom:
-                      description: The value, when it is a secret.
+                      description: Takes the value of the header or URL variable from
+                        another object, such as a Secret, and keeps it secret.
                       properties:
                         secretKeyRef:
                           description: The Secret key that holds the value. Trailing
@@ -876,8 +895,8 @@ spec:
                               pattern: ^[-._a-zA-Z0-9]+$
                               type: string
                             name:
-                              description: Name of the object. A reference never crosses
-                                namespaces.
+                              description: Name of the Secret or ConfigMap. A reference
+                                never crosses namespaces.
                               maxLength: 253
                               minLength: 1
                               pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -911,17 +930,18 @@ spec:
                     line break, %0A, %0D, \n or \r
                   rule: self.all(h, !has(h.value) || !h.value.matches(r'^[[:space:]]|[[:space:]]$|[\r\n]|%0[AaDd]|\\[nr]'))
               customWebhookTemplate:
-                description: JSON to send in place of GitLab's payload, with {{field}}
-                  filled in from it.
+                description: JSON to send in place of GitLab's payload, with each
+                  {{field}} filled in from that payload.
                 maxLength: 4096
                 type: string
               customWebhookTemplateFrom:
-                description: Takes the template from a ConfigMap or Secret, in place
-                  of customWebhookTemplate. glhook never prints a template from a
-                  Secret, but whoever may manage the hook can read it in GitLab.
+                description: Takes the template for the payload from a ConfigMap or
+                  Secret, in place of customWebhookTemplate. glhook never prints a
+                  template from a Secret, but whoever may manage the hook can read
+                  it in GitLab.
                 properties:
                   configMapKeyRef:
-                    description: The ConfigMap key that holds the text.
+                    description: Takes the text from a key of a ConfigMap.
                     properties:
                       key:
                         description: Key within the Secret or ConfigMap.
@@ -930,8 +950,8 @@ spec:
                         pattern: ^[-._a-zA-Z0-9]+$
                         type: string
                       name:
-                        description: Name of the object. A reference never crosses
-                          namespaces.
+                        description: Name of the Secret or ConfigMap. A reference
+                          never crosses namespaces.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -941,7 +961,7 @@ spec:
                     - name
                     type: object
                   secretKeyRef:
-                    description: The Secret key that holds the text.
+                    description: Takes the text from a key of a Secret.
                     properties:
                       key:
                         description: Key within the Secret or ConfigMap.
@@ -950,8 +970,8 @@ spec:
                         pattern: ^[-._a-zA-Z0-9]+$
                         type: string
                       name:
-                        description: Name of the object. A reference never crosses
-                          namespaces.
+                        description: Name of the Secret or ConfigMap. A reference
+                          never crosses namespaces.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -967,7 +987,8 @@ spec:
               deletionPolicy:
                 default: Delete
                 description: 'What deleting the object does: Delete removes the hook,
-                  Orphan removes only its mark.'
+                  Orphan keeps it and removes only the line in its description that
+                  marks it as glhook''s.'
                 enum:
                 - Delete
                 - Orphan
@@ -978,8 +999,9 @@ spec:
                 properties:
                   monitor:
                     default: false
-                    description: Reads the delivery log at each check, so that Delivering
-                      shows failures. Needs GitLab 17.3.
+                    description: Reads the hook's delivery log at each periodic check
+                      of the hook, so that the condition Delivering shows failed deliveries.
+                      Needs GitLab 17.3.
                     type: boolean
                   reenable:
                     default: false
@@ -992,8 +1014,8 @@ spec:
                     properties:
                       maxAge:
                         default: 1h
-                        description: Deliveries first tried longer ago than this are
-                          left alone.
+                        description: Failed deliveries that were first tried longer
+                          ago than this are not sent again.
                         maxLength: 32
                         type: string
                         x-kubernetes-validations:
@@ -1004,15 +1026,16 @@ spec:
                             <= duration('8760h')
                       maxAttempts:
                         default: 3
-                        description: How many times one delivery is sent again.
+                        description: How many times at most one failed delivery is
+                          sent again.
                         format: int32
                         maximum: 100
                         minimum: 1
                         type: integer
                     type: object
                   testOnChange:
-                    description: After each change, Ready waits for a successful test
-                      delivery of this event.
+                    description: After each change to the hook, the condition Ready
+                      waits for a successful test delivery of this event.
                     enum:
                     - push
                     - tag_push
@@ -1031,8 +1054,8 @@ spec:
                     type: string
                 type: object
               description:
-                description: Description shown in GitLab. glhook adds a last line,
-                  which marks the hook as its own.
+                description: Description of the hook, shown in GitLab. glhook adds
+                  a last line, which marks the hook as its own.
                 maxLength: 1200
                 type: string
               enableSslVerification:
@@ -1042,8 +1065,8 @@ spec:
               events:
                 default:
                 - push
-                description: 'The events to deliver: GitLab''s flags without "_events".
-                  Those not listed are off.'
+                description: The events to deliver, named as in GitLab's API without
+                  "_events", such as push for push_events. Those not listed are off.
                 items:
                   enum:
                   - push
@@ -1070,8 +1093,8 @@ spec:
                 maxItems: 32
                 type: array
               group:
-                description: Full path or numeric ID of the group. A change here moves
-                  the hook.
+                description: Full path or numeric ID of the group. Changing this field
+                  moves the hook to the other group.
                 maxLength: 1024
                 minimum: 1
                 x-kubernetes-int-or-string: true
@@ -1083,7 +1106,8 @@ spec:
                   rule: string(self) != self || !self.matches(r'/[.]+(/|$)')
               interval:
                 default: 10m
-                description: How often the hook is checked for outside changes.
+                description: How often the hook is checked for changes that somebody
+                  made in GitLab.
                 maxLength: 32
                 type: string
                 x-kubernetes-validations:
@@ -1092,14 +1116,16 @@ spec:
                   rule: self.matches('^([0-9]{1,5}([.][0-9]+)?(ms|s|m|h)){1,4}$')
                     && duration(self) >= duration('1s') && duration(self) <= duration('8760h')
               name:
-                description: 'Name shown in GitLab. Default: the object''s name.'
+                description: 'Name of the hook, shown in GitLab. Default: the object''s
+                  name.'
                 maxLength: 255
                 type: string
               onConflict:
                 default: Fail
                 description: 'What to do about somebody else''s hook with the same
-                  URL: Fail stalls, Adopt takes over an unmarked one, Ignore creates
-                  ours beside it.'
+                  URL: Fail reports the conflict in the condition Stalled, Adopt takes
+                  the hook over unless its description marks it as another object''s,
+                  and Ignore creates a second hook beside it.'
                 enum:
                 - Fail
                 - Adopt
@@ -1108,7 +1134,7 @@ spec:
               pruneUnmanaged:
                 default: false
                 description: Also deletes every other hook on the same project, group
-                  or instance that carries no glhook mark.
+                  or instance whose description does not mark it as managed by glhook.
                 type: boolean
               signingToken:
                 description: 'Key that signs each delivery: whsec_ and 32 bytes in
@@ -1125,8 +1151,8 @@ spec:
                         pattern: ^[-._a-zA-Z0-9]+$
                         type: string
                       name:
-                        description: Name of the object. A reference never crosses
-                          namespaces.
+                        description: Name of the Secret or ConfigMap. A reference
+                          never crosses namespaces.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -1158,8 +1184,8 @@ spec:
                         pattern: ^[-._a-zA-Z0-9]+$
                         type: string
                       name:
-                        description: Name of the object. A reference never crosses
-                          namespaces.
+                        description: Name of the Secret or ConfigMap. A reference
+                          never crosses namespaces.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -1172,8 +1198,8 @@ spec:
                 - secretKeyRef
                 type: object
               url:
-                description: Where GitLab delivers to. A {placeholder} is filled in
-                  from urlVariables.
+                description: The URL to which GitLab delivers events. A {placeholder}
+                  in it is filled in from urlVariables.
                 maxLength: 8192
                 minLength: 1
                 type: string
@@ -1184,34 +1210,36 @@ spec:
                 description: Values for the placeholders in url. GitLab hides them,
                   and puts them in without percent-encoding.
                 items:
-                  description: A name with its value.
+                  description: A custom header or URL variable, with its value.
                   properties:
                     name:
-                      description: The name.
+                      description: Name of the header or URL variable.
                       maxLength: 255
                       minLength: 1
                       type: string
                     prefix:
-                      description: Text to put before the secret value, such as "Bearer
-                        ".
+                      description: Text to put before the value that valueFrom refers
+                        to, such as "Bearer ".
                       maxLength: 2047
                       type: string
                     value:
-                      description: The value, when it is no secret.
+                      description: The value of the header or URL variable, written
+                        out. Use valueFrom for a secret.
                       maxLength: 2048
                       minLength: 1
                       type: string
                     valueFrom:
-                      description: The value, when it is a secret.
+                      description: Takes the value of the header or URL variable from
+                        another object, such as a Secret, and keeps it secret.
                       properties:
                         fluxReceiverRef:
-                          description: 'The Flux Receiver whose path is the value:
-                            what follows /hook/ in its status.webhookPath. It is kept
-                            secret.'
+                          description: 'Takes the value from a Flux Receiver: what
+                            follows /hook/ in its status.webhookPath. The value is
+                            kept secret.'
                           properties:
                             name:
-                              description: Name of the Receiver. A reference never
-                                crosses namespaces.
+                              description: Name of the Flux Receiver. A reference
+                                never crosses namespaces.
                               maxLength: 253
                               minLength: 1
                               pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -1230,8 +1258,8 @@ spec:
                               pattern: ^[-._a-zA-Z0-9]+$
                               type: string
                             name:
-                              description: Name of the object. A reference never crosses
-                                namespaces.
+                              description: Name of the Secret or ConfigMap. A reference
+                                never crosses namespaces.
                               maxLength: 253
                               minLength: 1
                               pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -1275,11 +1303,13 @@ spec:
           status:
             default:
               observedGeneration: -1
-            description: What the operator last saw and did.
+            description: The state of the hook in GitLab, as the operator last saw
+              or wrote it.
             properties:
               conditions:
-                description: Ready, with Reconciling or Stalled while it is false,
-                  and Delivering; or Suspended alone.
+                description: The conditions Ready and Delivering, and also Reconciling
+                  or Stalled while Ready is false. A suspended object has only the
+                  condition Suspended.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.
@@ -1329,10 +1359,12 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               delivery:
-                description: How deliveries are going.
+                description: Whether GitLab has disabled the hook, and the results
+                  of its latest deliveries and tests.
                 properties:
                   alertStatus:
-                    description: 'GitLab''s word for the hook: executable, temporarily_disabled
+                    description: 'Whether GitLab has disabled the hook after failed
+                      deliveries, in GitLab''s words: executable, temporarily_disabled
                       or disabled.'
                     type: string
                   consecutiveFailures:
@@ -1341,12 +1373,14 @@ spec:
                     format: int32
                     type: integer
                   disabledUntil:
-                    description: End of GitLab's latest pause. It stays set until
-                      a delivery succeeds.
+                    description: End of the latest period for which GitLab disabled
+                      the hook after failed deliveries. It stays set until a delivery
+                      succeeds.
                     type: string
                   failedTests:
-                    description: 'With delivery.resendFailed: log entries of the operator''s
-                      own failed tests, which are not sent again.'
+                    description: 'With delivery.resendFailed: the IDs in the hook''s
+                      delivery log of the operator''s own failed test deliveries,
+                      which are not sent again.'
                     items:
                       format: int64
                       type: integer
@@ -1356,12 +1390,13 @@ spec:
                       the latest delivery, if that failed.'
                     type: string
                   tested:
-                    description: 'With delivery.testOnChange: the event, hook ID and
-                      fingerprint that passed a test.'
+                    description: 'With delivery.testOnChange: what last passed a test
+                      delivery, as the event, the hook ID and the digest of the hook
+                      as it was applied.'
                     type: string
                   unlicensed:
-                    description: GitLab has said that the group lacks the licence,
-                      so the hook never fires.
+                    description: GitLab has said that the group lacks the licence
+                      that group hooks need, so the hook never fires.
                     type: boolean
                 type: object
               fingerprint:
@@ -1370,12 +1405,13 @@ spec:
                   meanwhile.
                 type: string
               groupId:
-                description: ID of the group.
+                description: ID of the GitLab group that the hook is on.
                 format: int64
                 type: integer
               hookId:
-                description: 'ID of the hook. Only a cache: the mark in the hook''s
-                  description is what shows ownership.'
+                description: 'ID of the hook in GitLab. It is only a cache: the line
+                  that glhook adds to the hook''s description is what shows which
+                  object owns the hook.'
                 format: int64
                 type: integer
               lastHandledReconcileAt:
@@ -1392,18 +1428,19 @@ spec:
                   may still take effect.
                 properties:
                   creates:
-                    description: How many of the pending writes would create a hook.
-                      The object's deletion waits for them.
+                    description: How many of the writes to GitLab that got no clear
+                      answer would create a hook. The object's deletion waits for
+                      them.
                     format: int32
                     type: integer
                   edits:
-                    description: Whether any pending write would edit the hook. If
-                      so, its tokens, headers and URL variables are sent once more
-                      afterwards.
+                    description: Whether any write to GitLab that got no clear answer
+                      would edit the hook. If so, its tokens, headers and URL variables
+                      are sent once more afterwards.
                     type: boolean
                   until:
-                    description: The time by which the pending writes have either
-                      taken effect or never will.
+                    description: The time by which the writes to GitLab that got no
+                      clear answer have either taken effect or never will.
                     format: date-time
                     type: string
                 required:
@@ -1412,26 +1449,29 @@ spec:
                 - until
                 type: object
               placement:
-                description: Where the hook is.
+                description: The GitLab and the project, group or instance that the
+                  hook is on.
                 properties:
                   connection:
-                    description: The connection, as Kind/name.
+                    description: The GitLabConnection or ClusterGitLabConnection that
+                      was used to reach GitLab, as Kind/name.
                     type: string
                   gitlabUrl:
                     description: Address of the GitLab.
                     type: string
                   grantedPath:
                     description: The full path that the project or group had when
-                      a grant last allowed access to it.
+                      the grants of a ClusterGitLabConnection last allowed this namespace
+                      to use it.
                     type: string
                   id:
-                    description: The numeric ID of the project or group that reference
-                      names.
+                    description: The numeric ID of the project or group that the field
+                      reference names.
                     format: int64
                     type: integer
                   reference:
-                    description: The project or group as the spec named it; / for
-                      the instance.
+                    description: Path or ID of the project, group or user, as the
+                      spec wrote it; / for the whole GitLab instance.
                     type: string
                 required:
                 - connection
@@ -1443,17 +1483,18 @@ spec:
                   when only a numeric ID is known.
                 type: string
               spared:
-                description: 'With pruneUnmanaged: the first ten unmarked hooks that
-                  are not deleted, because another object has them or could adopt
-                  them.'
+                description: The first ten hooks that pruneUnmanaged would delete
+                  but leaves alone, because another object has them or could adopt
+                  them.
                 items:
                   properties:
                     claimant:
-                      description: The object that has the hook or could adopt it,
-                        as Kind/namespace/name.
+                      description: The object for whose sake pruneUnmanaged leaves
+                        the hook alone, as Kind/namespace/name. It has the hook or
+                        could adopt it.
                       type: string
                     hookId:
-                      description: ID of the hook.
+                      description: ID of the hook that pruneUnmanaged leaves alone.
                       format: int64
                       type: integer
                   required:
@@ -1523,13 +1564,15 @@ spec:
                 description: Limits push events to some branches.
                 properties:
                   pattern:
-                    description: A branch name with * as wildcard, or an RE2 expression.
-                      Empty matches every branch.
+                    description: 'The branches whose pushes are delivered: a branch
+                      name with * as wildcard, or an RE2 expression. Empty matches
+                      every branch.'
                     maxLength: 4000
                     type: string
                   strategy:
                     default: wildcard
-                    description: How pattern is read.
+                    description: 'How the branch filter''s pattern is read: wildcard
+                      or regex. With all_branches there is no pattern.'
                     enum:
                     - wildcard
                     - regex
@@ -1545,12 +1588,14 @@ spec:
                     space, .. or any of ~^:?[\ ; use strategy regex for more
                   rule: self.strategy != 'wildcard' || !has(self.pattern) || !self.pattern.matches(r'[[:^space:]][[:space:]]+[[:^space:]]|[~^:?\[\\]|[.][.]')
               connectionRef:
-                description: 'The GitLab to use. Omitted: the namespace''s connection
-                  named default, else the cluster''s.'
+                description: 'The connection to GitLab to use. Omitted: the namespace''s
+                  GitLabConnection named default, else the ClusterGitLabConnection
+                  named default.'
                 properties:
                   kind:
                     description: 'GitLabConnection or ClusterGitLabConnection. Omitted:
-                      the namespace''s connection of this name, else the cluster''s.'
+                      the namespace''s GitLabConnection with the given name, else
+                      the ClusterGitLabConnection with that name.'
                     enum:
                     - GitLabConnection
                     - ClusterGitLabConnection
@@ -1566,25 +1611,27 @@ spec:
               customHeaders:
                 description: Headers sent with each delivery.
                 items:
-                  description: A name with its value.
+                  description: A custom header or URL variable, with its value.
                   properties:
                     name:
-                      description: The name.
+                      description: Name of the header or URL variable.
                       maxLength: 255
                       minLength: 1
                       type: string
                     prefix:
-                      description: Text to put before the secret value, such as "Bearer
-                        ".
+                      description: Text to put before the value that valueFrom refers
+                        to, such as "Bearer ".
                       maxLength: 2047
                       type: string
                     value:
-                      description: The value, when it is no secret.
+                      description: The value of the header or URL variable, written
+                        out. Use valueFrom for a secret.
                       maxLength: 2048
                       minLength: 1
                       type: string
                     valueFrom:
-                      description: The value, when it is a secret.
+                      description: Takes the value of the header or URL variable from
+                        another object, such as a Secret, and keeps it secret.
                       properties:
                         secretKeyRef:
                           description: The Secret key that holds the value. Trailing
@@ -1597,8 +1644,8 @@ spec:
                               pattern: ^[-._a-zA-Z0-9]+$
                               type: string
                             name:
-                              description: Name of the object. A reference never crosses
-                                namespaces.
+                              description: Name of the Secret or ConfigMap. A reference
+                                never crosses namespaces.
                               maxLength: 253
                               minLength: 1
                               pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -1632,17 +1679,18 @@ spec:
                     line break, %0A, %0D, \n or \r
                   rule: self.all(h, !has(h.value) || !h.value.matches(r'^[[:space:]]|[[:space:]]$|[\r\n]|%0[AaDd]|\\[nr]'))
               customWebhookTemplate:
-                description: JSON to send in place of GitLab's payload, with {{field}}
-                  filled in from it.
+                description: JSON to send in place of GitLab's payload, with each
+                  {{field}} filled in from that payload.
                 maxLength: 4096
                 type: string
               customWebhookTemplateFrom:
-                description: Takes the template from a ConfigMap or Secret, in place
-                  of customWebhookTemplate. glhook never prints a template from a
-                  Secret, but whoever may manage the hook can read it in GitLab.
+                description: Takes the template for the payload from a ConfigMap or
+                  Secret, in place of customWebhookTemplate. glhook never prints a
+                  template from a Secret, but whoever may manage the hook can read
+                  it in GitLab.
                 properties:
                   configMapKeyRef:
-                    description: The ConfigMap key that holds the text.
+                    description: Takes the text from a key of a ConfigMap.
                     properties:
                       key:
                         description: Key within the Secret or ConfigMap.
@@ -1651,8 +1699,8 @@ spec:
                         pattern: ^[-._a-zA-Z0-9]+$
                         type: string
                       name:
-                        description: Name of the object. A reference never crosses
-                          namespaces.
+                        description: Name of the Secret or ConfigMap. A reference
+                          never crosses namespaces.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -1662,7 +1710,7 @@ spec:
                     - name
                     type: object
                   secretKeyRef:
-                    description: The Secret key that holds the text.
+                    description: Takes the text from a key of a Secret.
                     properties:
                       key:
                         description: Key within the Secret or ConfigMap.
@@ -1671,8 +1719,8 @@ spec:
                         pattern: ^[-._a-zA-Z0-9]+$
                         type: string
                       name:
-                        description: Name of the object. A reference never crosses
-                          namespaces.
+                        description: Name of the Secret or ConfigMap. A reference
+                          never crosses namespaces.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -1688,7 +1736,8 @@ spec:
               deletionPolicy:
                 default: Delete
                 description: 'What deleting the object does: Delete removes the hook,
-                  Orphan removes only its mark.'
+                  Orphan keeps it and removes only the line in its description that
+                  marks it as glhook''s.'
                 enum:
                 - Delete
                 - Orphan
@@ -1699,8 +1748,9 @@ spec:
                 properties:
                   monitor:
                     default: false
-                    description: Reads the delivery log at each check, so that Delivering
-                      shows failures. Needs GitLab 17.3.
+                    description: Reads the hook's delivery log at each periodic check
+                      of the hook, so that the condition Delivering shows failed deliveries.
+                      Needs GitLab 17.3.
                     type: boolean
                   reenable:
                     default: false
@@ -1713,8 +1763,8 @@ spec:
                     properties:
                       maxAge:
                         default: 1h
-                        description: Deliveries first tried longer ago than this are
-                          left alone.
+                        description: Failed deliveries that were first tried longer
+                          ago than this are not sent again.
                         maxLength: 32
                         type: string
                         x-kubernetes-validations:
@@ -1725,15 +1775,16 @@ spec:
                             <= duration('8760h')
                       maxAttempts:
                         default: 3
-                        description: How many times one delivery is sent again.
+                        description: How many times at most one failed delivery is
+                          sent again.
                         format: int32
                         maximum: 100
                         minimum: 1
                         type: integer
                     type: object
                   testOnChange:
-                    description: After each change, Ready waits for a successful test
-                      delivery of this event.
+                    description: After each change to the hook, the condition Ready
+                      waits for a successful test delivery of this event.
                     enum:
                     - push
                     - tag_push
@@ -1753,8 +1804,8 @@ spec:
                     type: string
                 type: object
               description:
-                description: Description shown in GitLab. glhook adds a last line,
-                  which marks the hook as its own.
+                description: Description of the hook, shown in GitLab. glhook adds
+                  a last line, which marks the hook as its own.
                 maxLength: 1200
                 type: string
               enableSslVerification:
@@ -1764,8 +1815,8 @@ spec:
               events:
                 default:
                 - push
-                description: 'The events to deliver: GitLab''s flags without "_events".
-                  Those not listed are off.'
+                description: The events to deliver, named as in GitLab's API without
+                  "_events", such as push for push_events. Those not listed are off.
                 items:
                   enum:
                   - push
@@ -1791,7 +1842,8 @@ spec:
                 type: array
               interval:
                 default: 10m
-                description: How often the hook is checked for outside changes.
+                description: How often the hook is checked for changes that somebody
+                  made in GitLab.
                 maxLength: 32
                 type: string
                 x-kubernetes-validations:
@@ -1800,22 +1852,25 @@ spec:
                   rule: self.matches('^([0-9]{1,5}([.][0-9]+)?(ms|s|m|h)){1,4}$')
                     && duration(self) >= duration('1s') && duration(self) <= duration('8760h')
               name:
-                description: 'Name shown in GitLab. Default: the object''s name.'
+                description: 'Name of the hook, shown in GitLab. Default: the object''s
+                  name.'
                 maxLength: 255
                 type: string
               onConflict:
                 default: Fail
                 description: 'What to do about somebody else''s hook with the same
-                  URL: Fail stalls, Adopt takes over an unmarked one, Ignore creates
-                  ours beside it.'
+                  URL: Fail reports the conflict in the condition Stalled, Adopt takes
+                  the hook over unless its description marks it as another object''s,
+                  and Ignore creates a second hook beside it.'
                 enum:
                 - Fail
                 - Adopt
                 - Ignore
                 type: string
               project:
-                description: Full path or numeric ID of the project. A renamed project
-                  is followed; a change here moves the hook.
+                description: Full path or numeric ID of the project. The hook stays
+                  with a project that is renamed. Changing this field moves the hook
+                  to the other project.
                 maxLength: 1024
                 minimum: 1
                 x-kubernetes-int-or-string: true
@@ -1828,7 +1883,7 @@ spec:
               pruneUnmanaged:
                 default: false
                 description: Also deletes every other hook on the same project, group
-                  or instance that carries no glhook mark.
+                  or instance whose description does not mark it as managed by glhook.
                 type: boolean
               signingToken:
                 description: 'Key that signs each delivery: whsec_ and 32 bytes in
@@ -1845,8 +1900,8 @@ spec:
                         pattern: ^[-._a-zA-Z0-9]+$
                         type: string
                       name:
-                        description: Name of the object. A reference never crosses
-                          namespaces.
+                        description: Name of the Secret or ConfigMap. A reference
+                          never crosses namespaces.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -1878,8 +1933,8 @@ spec:
                         pattern: ^[-._a-zA-Z0-9]+$
                         type: string
                       name:
-                        description: Name of the object. A reference never crosses
-                          namespaces.
+                        description: Name of the Secret or ConfigMap. A reference
+                          never crosses namespaces.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -1892,8 +1947,8 @@ spec:
                 - secretKeyRef
                 type: object
               url:
-                description: Where GitLab delivers to. A {placeholder} is filled in
-                  from urlVariables.
+                description: The URL to which GitLab delivers events. A {placeholder}
+                  in it is filled in from urlVariables.
                 maxLength: 8192
                 minLength: 1
                 type: string
@@ -1904,34 +1959,36 @@ spec:
                 description: Values for the placeholders in url. GitLab hides them,
                   and puts them in without percent-encoding.
                 items:
-                  description: A name with its value.
+                  description: A custom header or URL variable, with its value.
                   properties:
                     name:
-                      description: The name.
+                      description: Name of the header or URL variable.
                       maxLength: 255
                       minLength: 1
                       type: string
                     prefix:
-                      description: Text to put before the secret value, such as "Bearer
-                        ".
+                      description: Text to put before the value that valueFrom refers
+                        to, such as "Bearer ".
                       maxLength: 2047
                       type: string
                     value:
-                      description: The value, when it is no secret.
+                      description: The value of the header or URL variable, written
+                        out. Use valueFrom for a secret.
                       maxLength: 2048
                       minLength: 1
                       type: string
                     valueFrom:
-                      description: The value, when it is a secret.
+                      description: Takes the value of the header or URL variable from
+                        another object, such as a Secret, and keeps it secret.
                       properties:
                         fluxReceiverRef:
-                          description: 'The Flux Receiver whose path is the value:
-                            what follows /hook/ in its status.webhookPath. It is kept
-                            secret.'
+                          description: 'Takes the value from a Flux Receiver: what
+                            follows /hook/ in its status.webhookPath. The value is
+                            kept secret.'
                           properties:
                             name:
-                              description: Name of the Receiver. A reference never
-                                crosses namespaces.
+                              description: Name of the Flux Receiver. A reference
+                                never crosses namespaces.
                               maxLength: 253
                               minLength: 1
                               pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -1950,8 +2007,8 @@ spec:
                               pattern: ^[-._a-zA-Z0-9]+$
                               type: string
                             name:
-                              description: Name of the object. A reference never crosses
-                                namespaces.
+                              description: Name of the Secret or ConfigMap. A reference
+                                never crosses namespaces.
                               maxLength: 253
                               minLength: 1
                               pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -1995,11 +2052,13 @@ spec:
           status:
             default:
               observedGeneration: -1
-            description: What the operator last saw and did.
+            description: The state of the hook in GitLab, as the operator last saw
+              or wrote it.
             properties:
               conditions:
-                description: Ready, with Reconciling or Stalled while it is false,
-                  and Delivering; or Suspended alone.
+                description: The conditions Ready and Delivering, and also Reconciling
+                  or Stalled while Ready is false. A suspended object has only the
+                  condition Suspended.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.
@@ -2049,10 +2108,12 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               delivery:
-                description: How deliveries are going.
+                description: Whether GitLab has disabled the hook, and the results
+                  of its latest deliveries and tests.
                 properties:
                   alertStatus:
-                    description: 'GitLab''s word for the hook: executable, temporarily_disabled
+                    description: 'Whether GitLab has disabled the hook after failed
+                      deliveries, in GitLab''s words: executable, temporarily_disabled
                       or disabled.'
                     type: string
                   consecutiveFailures:
@@ -2061,12 +2122,14 @@ spec:
                     format: int32
                     type: integer
                   disabledUntil:
-                    description: End of GitLab's latest pause. It stays set until
-                      a delivery succeeds.
+                    description: End of the latest period for which GitLab disabled
+                      the hook after failed deliveries. It stays set until a delivery
+                      succeeds.
                     type: string
                   failedTests:
-                    description: 'With delivery.resendFailed: log entries of the operator''s
-                      own failed tests, which are not sent again.'
+                    description: 'With delivery.resendFailed: the IDs in the hook''s
+                      delivery log of the operator''s own failed test deliveries,
+                      which are not sent again.'
                     items:
                       format: int64
                       type: integer
@@ -2076,12 +2139,13 @@ spec:
                       the latest delivery, if that failed.'
                     type: string
                   tested:
-                    description: 'With delivery.testOnChange: the event, hook ID and
-                      fingerprint that passed a test.'
+                    description: 'With delivery.testOnChange: what last passed a test
+                      delivery, as the event, the hook ID and the digest of the hook
+                      as it was applied.'
                     type: string
                   unlicensed:
-                    description: GitLab has said that the group lacks the licence,
-                      so the hook never fires.
+                    description: GitLab has said that the group lacks the licence
+                      that group hooks need, so the hook never fires.
                     type: boolean
                 type: object
               fingerprint:
@@ -2090,8 +2154,9 @@ spec:
                   meanwhile.
                 type: string
               hookId:
-                description: 'ID of the hook. Only a cache: the mark in the hook''s
-                  description is what shows ownership.'
+                description: 'ID of the hook in GitLab. It is only a cache: the line
+                  that glhook adds to the hook''s description is what shows which
+                  object owns the hook.'
                 format: int64
                 type: integer
               lastHandledReconcileAt:
@@ -2108,18 +2173,19 @@ spec:
                   may still take effect.
                 properties:
                   creates:
-                    description: How many of the pending writes would create a hook.
-                      The object's deletion waits for them.
+                    description: How many of the writes to GitLab that got no clear
+                      answer would create a hook. The object's deletion waits for
+                      them.
                     format: int32
                     type: integer
                   edits:
-                    description: Whether any pending write would edit the hook. If
-                      so, its tokens, headers and URL variables are sent once more
-                      afterwards.
+                    description: Whether any write to GitLab that got no clear answer
+                      would edit the hook. If so, its tokens, headers and URL variables
+                      are sent once more afterwards.
                     type: boolean
                   until:
-                    description: The time by which the pending writes have either
-                      taken effect or never will.
+                    description: The time by which the writes to GitLab that got no
+                      clear answer have either taken effect or never will.
                     format: date-time
                     type: string
                 required:
@@ -2128,26 +2194,29 @@ spec:
                 - until
                 type: object
               placement:
-                description: Where the hook is.
+                description: The GitLab and the project, group or instance that the
+                  hook is on.
                 properties:
                   connection:
-                    description: The connection, as Kind/name.
+                    description: The GitLabConnection or ClusterGitLabConnection that
+                      was used to reach GitLab, as Kind/name.
                     type: string
                   gitlabUrl:
                     description: Address of the GitLab.
                     type: string
                   grantedPath:
                     description: The full path that the project or group had when
-                      a grant last allowed access to it.
+                      the grants of a ClusterGitLabConnection last allowed this namespace
+                      to use it.
                     type: string
                   id:
-                    description: The numeric ID of the project or group that reference
-                      names.
+                    description: The numeric ID of the project or group that the field
+                      reference names.
                     format: int64
                     type: integer
                   reference:
-                    description: The project or group as the spec named it; / for
-                      the instance.
+                    description: Path or ID of the project, group or user, as the
+                      spec wrote it; / for the whole GitLab instance.
                     type: string
                 required:
                 - connection
@@ -2155,7 +2224,7 @@ spec:
                 - reference
                 type: object
               projectId:
-                description: ID of the project.
+                description: ID of the GitLab project that the hook is on.
                 format: int64
                 type: integer
               settingsUrl:
@@ -2163,17 +2232,18 @@ spec:
                   when only a numeric ID is known.
                 type: string
               spared:
-                description: 'With pruneUnmanaged: the first ten unmarked hooks that
-                  are not deleted, because another object has them or could adopt
-                  them.'
+                description: The first ten hooks that pruneUnmanaged would delete
+                  but leaves alone, because another object has them or could adopt
+                  them.
                 items:
                   properties:
                     claimant:
-                      description: The object that has the hook or could adopt it,
-                        as Kind/namespace/name.
+                      description: The object for whose sake pruneUnmanaged leaves
+                        the hook alone, as Kind/namespace/name. It has the hook or
+                        could adopt it.
                       type: string
                     hookId:
-                      description: ID of the hook.
+                      description: ID of the hook that pruneUnmanaged leaves alone.
                       format: int64
                       type: integer
                   required:
@@ -2243,15 +2313,17 @@ spec:
         description: Owns one ProjectWebhook for each matching project.
         properties:
           spec:
-            description: Which projects get a hook, and what it looks like.
+            description: Which projects get a hook, and the settings of that hook.
             properties:
               connectionRef:
-                description: 'The GitLab to use. Omitted: the namespace''s connection
-                  named default, else the cluster''s.'
+                description: 'The connection to GitLab to use. Omitted: the namespace''s
+                  GitLabConnection named default, else the ClusterGitLabConnection
+                  named default.'
                 properties:
                   kind:
                     description: 'GitLabConnection or ClusterGitLabConnection. Omitted:
-                      the namespace''s connection of this name, else the cluster''s.'
+                      the namespace''s GitLabConnection with the given name, else
+                      the ClusterGitLabConnection with that name.'
                     enum:
                     - GitLabConnection
                     - ClusterGitLabConnection
@@ -2266,7 +2338,7 @@ spec:
                 type: object
               interval:
                 default: 10m
-                description: How often GitLab is asked for the projects.
+                description: How often GitLab is asked which projects match spec.projects.
                 maxLength: 32
                 type: string
                 x-kubernetes-validations:
@@ -2275,19 +2347,22 @@ spec:
                   rule: self.matches('^([0-9]{1,5}([.][0-9]+)?(ms|s|m|h)){1,4}$')
                     && duration(self) >= duration('1s') && duration(self) <= duration('8760h')
               projects:
-                description: The projects that get the hook.
+                description: Selects the GitLab projects that each get a ProjectWebhook
+                  made from the template.
                 properties:
                   all:
-                    description: 'In place of group: every project whose hooks the
-                      token may manage.'
+                    description: Selects every project whose hooks the connection's
+                      token may manage. Use it in place of group.
                     type: boolean
                   deployedBy:
-                    description: 'In place of group: the repositories that Argo CD
-                      or Flux objects in this namespace name.'
+                    description: Selects the projects that Argo CD Applications or
+                      Flux GitRepositories in this namespace name as their repositories.
+                      Use it in place of group.
                     properties:
                       hosts:
-                        description: Other host names of the connection's GitLab,
-                          such as its SSH host. A name with no port matches any port.
+                        description: Other host names by which repository URLs may
+                          refer to the connection's GitLab, such as its SSH host.
+                          A name with no port matches any port.
                         items:
                           maxLength: 260
                           minLength: 1
@@ -2299,8 +2374,8 @@ spec:
                             with or without a port; not a URL
                           rule: self.all(host, host.matches(r'^([[:word:].-]+|\[[[:xdigit:]:.]+\])(:[0-9]{1,5})?$'))
                       kind:
-                        description: Application for Argo CD, or GitRepository for
-                          Flux.
+                        description: 'Kind of the objects whose repositories get a
+                          hook: Application for Argo CD, or GitRepository for Flux.'
                         enum:
                         - Application
                         - GitRepository
@@ -2355,8 +2430,8 @@ spec:
                     - kind
                     type: object
                   exclude:
-                    description: Globs over a project's full path, case ignored; none
-                      may match.
+                    description: Globs over a project's full path, case ignored. A
+                      project that matches any of them gets no hook.
                     items:
                       maxLength: 1024
                       minLength: 1
@@ -2364,8 +2439,8 @@ spec:
                     maxItems: 100
                     type: array
                   group:
-                    description: Full path or numeric ID of the group. Projects that
-                      are only shared into it do not match.
+                    description: Full path or numeric ID of the group whose projects
+                      get a hook. Projects that are only shared into it do not match.
                     maxLength: 1024
                     minimum: 1
                     x-kubernetes-int-or-string: true
@@ -2376,8 +2451,9 @@ spec:
                     - message: must not have . or .. as a path segment
                       rule: string(self) != self || !self.matches(r'/[.]+(/|$)')
                   include:
-                    description: 'Globs over a project''s full path, case ignored;
-                      one must match. Empty: every project.'
+                    description: 'Globs over a project''s full path, case ignored.
+                      A project gets a hook only if one of them matches. Empty: every
+                      project.'
                     items:
                       maxLength: 1024
                       minLength: 1
@@ -2386,14 +2462,16 @@ spec:
                     type: array
                   includeArchived:
                     default: false
-                    description: Whether archived projects match.
+                    description: Whether archived projects get a hook too.
                     type: boolean
                   includeSubgroups:
                     default: true
-                    description: 'With group: whether projects in subgroups match.'
+                    description: Whether the projects in subgroups get a hook too,
+                      when projects are selected by group.
                     type: boolean
                   topics:
-                    description: Topics that a project must all have, case ignored.
+                    description: GitLab topics, case ignored. A project gets a hook
+                      only if it has all of them.
                     items:
                       maxLength: 255
                       minLength: 1
@@ -2401,8 +2479,8 @@ spec:
                     maxItems: 20
                     type: array
                   user:
-                    description: 'In place of group: the name or numeric ID of a user,
-                      for the projects in that user''s own namespace.'
+                    description: Name or numeric ID of a GitLab user whose personal
+                      projects get a hook. Use it in place of group.
                     maxLength: 1024
                     minimum: 1
                     x-kubernetes-int-or-string: true
@@ -2427,31 +2505,35 @@ spec:
                 description: The ProjectWebhook that each project gets.
                 properties:
                   metadata:
-                    description: Metadata of each child.
+                    description: Metadata of each ProjectWebhook that the Set creates.
                     properties:
                       labels:
                         additionalProperties:
                           type: string
-                        description: Labels of each child. Children inherit none from
-                          the Set, except those that the operator's --selector names.
+                        description: Labels of each ProjectWebhook that the Set creates.
+                          It inherits no labels from the Set, except those that the
+                          operator's --selector names.
                         type: object
                     type: object
                   spec:
-                    description: Spec of each child. $(project.path), $(project.id)
-                      and $(project.name) are filled in within url, name, description,
-                      customWebhookTemplate and literal values.
+                    description: Spec of each ProjectWebhook that the Set creates.
+                      $(project.path), $(project.id) and $(project.name) are filled
+                      in within url, name, description, customWebhookTemplate and
+                      literal values.
                     properties:
                       branchFilter:
                         description: Limits push events to some branches.
                         properties:
                           pattern:
-                            description: A branch name with * as wildcard, or an RE2
-                              expression. Empty matches every branch.
+                            description: 'The branches whose pushes are delivered:
+                              a branch name with * as wildcard, or an RE2 expression.
+                              Empty matches every branch.'
                             maxLength: 4000
                             type: string
                           strategy:
                             default: wildcard
-                            description: How pattern is read.
+                            description: 'How the branch filter''s pattern is read:
+                              wildcard or regex. With all_branches there is no pattern.'
                             enum:
                             - wildcard
                             - regex
@@ -2471,25 +2553,28 @@ spec:
                       customHeaders:
                         description: Headers sent with each delivery.
                         items:
-                          description: A name with its value.
+                          description: A custom header or URL variable, with its value.
                           properties:
                             name:
-                              description: The name.
+                              description: Name of the header or URL variable.
                               maxLength: 255
                               minLength: 1
                               type: string
                             prefix:
-                              description: Text to put before the secret value, such
-                                as "Bearer ".
+                              description: Text to put before the value that valueFrom
+                                refers to, such as "Bearer ".
                               maxLength: 2047
                               type: string
                             value:
-                              description: The value, when it is no secret.
+                              description: The value of the header or URL variable,
+                                written out. Use valueFrom for a secret.
                               maxLength: 2048
                               minLength: 1
                               type: string
                             valueFrom:
-                              description: The value, when it is a secret.
+                              description: Takes the value of the header or URL variable
+                                from another object, such as a Secret, and keeps it
+                                secret.
                               properties:
                                 secretKeyRef:
                                   description: The Secret key that holds the value.
@@ -2502,8 +2587,8 @@ spec:
                                       pattern: ^[-._a-zA-Z0-9]+$
                                       type: string
                                     name:
-                                      description: Name of the object. A reference
-                                        never crosses namespaces.
+                                      description: Name of the Secret or ConfigMap.
+                                        A reference never crosses namespaces.
                                       maxLength: 253
                                       minLength: 1
                                       pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -2539,17 +2624,17 @@ spec:
                           rule: self.all(h, !has(h.value) || !h.value.matches(r'^[[:space:]]|[[:space:]]$|[\r\n]|%0[AaDd]|\\[nr]'))
                       customWebhookTemplate:
                         description: JSON to send in place of GitLab's payload, with
-                          {{field}} filled in from it.
+                          each {{field}} filled in from that payload.
                         maxLength: 4096
                         type: string
                       customWebhookTemplateFrom:
-                        description: Takes the template from a ConfigMap or Secret,
-                          in place of customWebhookTemplate. glhook never prints a
-                          template from a Secret, but whoever may manage the hook
-                          can read it in GitLab.
+                        description: Takes the template for the payload from a ConfigMap
+                          or Secret, in place of customWebhookTemplate. glhook never
+                          prints a template from a Secret, but whoever may manage
+                          the hook can read it in GitLab.
                         properties:
                           configMapKeyRef:
-                            description: The ConfigMap key that holds the text.
+                            description: Takes the text from a key of a ConfigMap.
                             properties:
                               key:
                                 description: Key within the Secret or ConfigMap.
@@ -2558,8 +2643,8 @@ spec:
                                 pattern: ^[-._a-zA-Z0-9]+$
                                 type: string
                               name:
-                                description: Name of the object. A reference never
-                                  crosses namespaces.
+                                description: Name of the Secret or ConfigMap. A reference
+                                  never crosses namespaces.
                                 maxLength: 253
                                 minLength: 1
                                 pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -2569,7 +2654,7 @@ spec:
                             - name
                             type: object
                           secretKeyRef:
-                            description: The Secret key that holds the text.
+                            description: Takes the text from a key of a Secret.
                             properties:
                               key:
                                 description: Key within the Secret or ConfigMap.
@@ -2578,8 +2663,8 @@ spec:
                                 pattern: ^[-._a-zA-Z0-9]+$
                                 type: string
                               name:
-                                description: Name of the object. A reference never
-                                  crosses namespaces.
+                                description: Name of the Secret or ConfigMap. A reference
+                                  never crosses namespaces.
                                 maxLength: 253
                                 minLength: 1
                                 pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -2595,7 +2680,8 @@ spec:
                       deletionPolicy:
                         default: Delete
                         description: 'What deleting the object does: Delete removes
-                          the hook, Orphan removes only its mark.'
+                          the hook, Orphan keeps it and removes only the line in its
+                          description that marks it as glhook''s.'
                         enum:
                         - Delete
                         - Orphan
@@ -2607,8 +2693,9 @@ spec:
                         properties:
                           monitor:
                             default: false
-                            description: Reads the delivery log at each check, so
-                              that Delivering shows failures. Needs GitLab 17.3.
+                            description: Reads the hook's delivery log at each periodic
+                              check of the hook, so that the condition Delivering
+                              shows failed deliveries. Needs GitLab 17.3.
                             type: boolean
                           reenable:
                             default: false
@@ -2622,8 +2709,8 @@ spec:
                             properties:
                               maxAge:
                                 default: 1h
-                                description: Deliveries first tried longer ago than
-                                  this are left alone.
+                                description: Failed deliveries that were first tried
+                                  longer ago than this are not sent again.
                                 maxLength: 32
                                 type: string
                                 x-kubernetes-validations:
@@ -2634,15 +2721,16 @@ spec:
                                     <= duration('8760h')
                               maxAttempts:
                                 default: 3
-                                description: How many times one delivery is sent again.
+                                description: How many times at most one failed delivery
+                                  is sent again.
                                 format: int32
                                 maximum: 100
                                 minimum: 1
                                 type: integer
                             type: object
                           testOnChange:
-                            description: After each change, Ready waits for a successful
-                              test delivery of this event.
+                            description: After each change to the hook, the condition
+                              Ready waits for a successful test delivery of this event.
                             enum:
                             - push
                             - tag_push
@@ -2662,8 +2750,8 @@ spec:
                             type: string
                         type: object
                       description:
-                        description: Description shown in GitLab. glhook adds a last
-                          line, which marks the hook as its own.
+                        description: Description of the hook, shown in GitLab. glhook
+                          adds a last line, which marks the hook as its own.
                         maxLength: 1200
                         type: string
                       enableSslVerification:
@@ -2673,8 +2761,9 @@ spec:
                       events:
                         default:
                         - push
-                        description: 'The events to deliver: GitLab''s flags without
-                          "_events". Those not listed are off.'
+                        description: The events to deliver, named as in GitLab's API
+                          without "_events", such as push for push_events. Those not
+                          listed are off.
                         items:
                           enum:
                           - push
@@ -2700,7 +2789,8 @@ spec:
                         type: array
                       interval:
                         default: 10m
-                        description: How often the hook is checked for outside changes.
+                        description: How often the hook is checked for changes that
+                          somebody made in GitLab.
                         maxLength: 32
                         type: string
                         x-kubernetes-validations:
@@ -2710,15 +2800,17 @@ spec:
                             && duration(self) >= duration('1s') && duration(self)
                             <= duration('8760h')
                       name:
-                        description: 'Name shown in GitLab. Default: the object''s
-                          name.'
+                        description: 'Name of the hook, shown in GitLab. Default:
+                          the object''s name.'
                         maxLength: 255
                         type: string
                       onConflict:
                         default: Fail
                         description: 'What to do about somebody else''s hook with
-                          the same URL: Fail stalls, Adopt takes over an unmarked
-                          one, Ignore creates ours beside it.'
+                          the same URL: Fail reports the conflict in the condition
+                          Stalled, Adopt takes the hook over unless its description
+                          marks it as another object''s, and Ignore creates a second
+                          hook beside it.'
                         enum:
                         - Fail
                         - Adopt
@@ -2727,7 +2819,8 @@ spec:
                       pruneUnmanaged:
                         default: false
                         description: Also deletes every other hook on the same project,
-                          group or instance that carries no glhook mark.
+                          group or instance whose description does not mark it as
+                          managed by glhook.
                         type: boolean
                       signingToken:
                         description: 'Key that signs each delivery: whsec_ and 32
@@ -2744,8 +2837,8 @@ spec:
                                 pattern: ^[-._a-zA-Z0-9]+$
                                 type: string
                               name:
-                                description: Name of the object. A reference never
-                                  crosses namespaces.
+                                description: Name of the Secret or ConfigMap. A reference
+                                  never crosses namespaces.
                                 maxLength: 253
                                 minLength: 1
                                 pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -2777,8 +2870,8 @@ spec:
                                 pattern: ^[-._a-zA-Z0-9]+$
                                 type: string
                               name:
-                                description: Name of the object. A reference never
-                                  crosses namespaces.
+                                description: Name of the Secret or ConfigMap. A reference
+                                  never crosses namespaces.
                                 maxLength: 253
                                 minLength: 1
                                 pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -2791,8 +2884,8 @@ spec:
                         - secretKeyRef
                         type: object
                       url:
-                        description: Where GitLab delivers to. A {placeholder} is
-                          filled in from urlVariables.
+                        description: The URL to which GitLab delivers events. A {placeholder}
+                          in it is filled in from urlVariables.
                         maxLength: 8192
                         minLength: 1
                         type: string
@@ -2803,33 +2896,36 @@ spec:
                         description: Values for the placeholders in url. GitLab hides
                           them, and puts them in without percent-encoding.
                         items:
-                          description: A name with its value.
+                          description: A custom header or URL variable, with its value.
                           properties:
                             name:
-                              description: The name.
+                              description: Name of the header or URL variable.
                               maxLength: 255
                               minLength: 1
                               type: string
                             prefix:
-                              description: Text to put before the secret value, such
-                                as "Bearer ".
+                              description: Text to put before the value that valueFrom
+                                refers to, such as "Bearer ".
                               maxLength: 2047
                               type: string
                             value:
-                              description: The value, when it is no secret.
+                              description: The value of the header or URL variable,
+                                written out. Use valueFrom for a secret.
                               maxLength: 2048
                               minLength: 1
                               type: string
                             valueFrom:
-                              description: The value, when it is a secret.
+                              description: Takes the value of the header or URL variable
+                                from another object, such as a Secret, and keeps it
+                                secret.
                               properties:
                                 fluxReceiverRef:
-                                  description: 'The Flux Receiver whose path is the
-                                    value: what follows /hook/ in its status.webhookPath.
-                                    It is kept secret.'
+                                  description: 'Takes the value from a Flux Receiver:
+                                    what follows /hook/ in its status.webhookPath.
+                                    The value is kept secret.'
                                   properties:
                                     name:
-                                      description: Name of the Receiver. A reference
+                                      description: Name of the Flux Receiver. A reference
                                         never crosses namespaces.
                                       maxLength: 253
                                       minLength: 1
@@ -2849,8 +2945,8 @@ spec:
                                       pattern: ^[-._a-zA-Z0-9]+$
                                       type: string
                                     name:
-                                      description: Name of the object. A reference
-                                        never crosses namespaces.
+                                      description: Name of the Secret or ConfigMap.
+                                        A reference never crosses namespaces.
                                       maxLength: 253
                                       minLength: 1
                                       pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -2901,11 +2997,12 @@ spec:
           status:
             default:
               observedGeneration: -1
-            description: How the children are doing.
+            description: A summary of the state of the Set's ProjectWebhooks.
             properties:
               conditions:
-                description: Ready, with Reconciling or Stalled while it is false,
-                  and Delivering; or Suspended alone.
+                description: The conditions Ready and Delivering, and also Reconciling
+                  or Stalled while Ready is false. A suspended object has only the
+                  condition Suspended.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.
@@ -2969,10 +3066,11 @@ spec:
                       type: string
                     name:
                       description: Name of the project's ProjectWebhook. Empty for
-                        a repository that leads to no project.
+                        a repository that an Argo CD or Flux object names, and for
+                        which no GitLab project is found.
                       type: string
                     project:
-                      description: Full path of the project.
+                      description: Full path of the project whose hook reports a problem.
                       type: string
                     reason:
                       description: Reason of the ProjectWebhook's Ready condition.
@@ -2985,26 +3083,29 @@ spec:
                   type: object
                 type: array
               listing:
-                description: Where the projects were last listed.
+                description: The GitLab on which the Set last looked for its projects,
+                  and the group, user or whole instance in which it looked.
                 properties:
                   connection:
-                    description: The connection, as Kind/name.
+                    description: The GitLabConnection or ClusterGitLabConnection that
+                      was used to reach GitLab, as Kind/name.
                     type: string
                   gitlabUrl:
                     description: Address of the GitLab.
                     type: string
                   grantedPath:
                     description: The full path that the project or group had when
-                      a grant last allowed access to it.
+                      the grants of a ClusterGitLabConnection last allowed this namespace
+                      to use it.
                     type: string
                   id:
-                    description: The numeric ID of the project or group that reference
-                      names.
+                    description: The numeric ID of the project or group that the field
+                      reference names.
                     format: int64
                     type: integer
                   reference:
-                    description: The project or group as the spec named it; / for
-                      the instance.
+                    description: Path or ID of the project, group or user, as the
+                      spec wrote it; / for the whole GitLab instance.
                     type: string
                 required:
                 - connection
@@ -3012,8 +3113,9 @@ spec:
                 - reference
                 type: object
               matched:
-                description: How many projects match. A repository that leads to no
-                  project is counted too, as failing.
+                description: How many projects match spec.projects. A repository that
+                  an Argo CD or Flux object names, and for which no GitLab project
+                  is found, is counted too, as failing.
                 format: int64
                 type: integer
               notDelivering:
@@ -3091,19 +3193,21 @@ spec:
           and project, whatever its events.
         properties:
           spec:
-            description: The hook that the instance should have.
+            description: The system hook that the GitLab instance should have.
             properties:
               branchFilter:
                 description: Limits push events to some branches.
                 properties:
                   pattern:
-                    description: A branch name with * as wildcard, or an RE2 expression.
-                      Empty matches every branch.
+                    description: 'The branches whose pushes are delivered: a branch
+                      name with * as wildcard, or an RE2 expression. Empty matches
+                      every branch.'
                     maxLength: 4000
                     type: string
                   strategy:
                     default: wildcard
-                    description: How pattern is read.
+                    description: 'How the branch filter''s pattern is read: wildcard
+                      or regex. With all_branches there is no pattern.'
                     enum:
                     - wildcard
                     - regex
@@ -3119,12 +3223,14 @@ spec:
                     space, .. or any of ~^:?[\ ; use strategy regex for more
                   rule: self.strategy != 'wildcard' || !has(self.pattern) || !self.pattern.matches(r'[[:^space:]][[:space:]]+[[:^space:]]|[~^:?\[\\]|[.][.]')
               connectionRef:
-                description: 'The GitLab to use, with an administrator''s token. Omitted:
-                  the namespace''s connection named default, else the cluster''s.'
+                description: 'The connection to GitLab to use, which needs an administrator''s
+                  token. Omitted: the namespace''s GitLabConnection named default,
+                  else the ClusterGitLabConnection named default.'
                 properties:
                   kind:
                     description: 'GitLabConnection or ClusterGitLabConnection. Omitted:
-                      the namespace''s connection of this name, else the cluster''s.'
+                      the namespace''s GitLabConnection with the given name, else
+                      the ClusterGitLabConnection with that name.'
                     enum:
                     - GitLabConnection
                     - ClusterGitLabConnection
@@ -3140,25 +3246,27 @@ spec:
               customHeaders:
                 description: Headers sent with each delivery.
                 items:
-                  description: A name with its value.
+                  description: A custom header or URL variable, with its value.
                   properties:
                     name:
-                      description: The name.
+                      description: Name of the header or URL variable.
                       maxLength: 255
                       minLength: 1
                       type: string
                     prefix:
-                      description: Text to put before the secret value, such as "Bearer
-                        ".
+                      description: Text to put before the value that valueFrom refers
+                        to, such as "Bearer ".
                       maxLength: 2047
                       type: string
                     value:
-                      description: The value, when it is no secret.
+                      description: The value of the header or URL variable, written
+                        out. Use valueFrom for a secret.
                       maxLength: 2048
                       minLength: 1
                       type: string
                     valueFrom:
-                      description: The value, when it is a secret.
+                      description: Takes the value of the header or URL variable from
+                        another object, such as a Secret, and keeps it secret.
                       properties:
                         secretKeyRef:
                           description: The Secret key that holds the value. Trailing
@@ -3171,8 +3279,8 @@ spec:
                               pattern: ^[-._a-zA-Z0-9]+$
                               type: string
                             name:
-                              description: Name of the object. A reference never crosses
-                                namespaces.
+                              description: Name of the Secret or ConfigMap. A reference
+                                never crosses namespaces.
                               maxLength: 253
                               minLength: 1
                               pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -3206,17 +3314,18 @@ spec:
                     line break, %0A, %0D, \n or \r
                   rule: self.all(h, !has(h.value) || !h.value.matches(r'^[[:space:]]|[[:space:]]$|[\r\n]|%0[AaDd]|\\[nr]'))
               customWebhookTemplate:
-                description: JSON to send in place of GitLab's payload, with {{field}}
-                  filled in from it.
+                description: JSON to send in place of GitLab's payload, with each
+                  {{field}} filled in from that payload.
                 maxLength: 4096
                 type: string
               customWebhookTemplateFrom:
-                description: Takes the template from a ConfigMap or Secret, in place
-                  of customWebhookTemplate. glhook never prints a template from a
-                  Secret, but whoever may manage the hook can read it in GitLab.
+                description: Takes the template for the payload from a ConfigMap or
+                  Secret, in place of customWebhookTemplate. glhook never prints a
+                  template from a Secret, but whoever may manage the hook can read
+                  it in GitLab.
                 properties:
                   configMapKeyRef:
-                    description: The ConfigMap key that holds the text.
+                    description: Takes the text from a key of a ConfigMap.
                     properties:
                       key:
                         description: Key within the Secret or ConfigMap.
@@ -3225,8 +3334,8 @@ spec:
                         pattern: ^[-._a-zA-Z0-9]+$
                         type: string
                       name:
-                        description: Name of the object. A reference never crosses
-                          namespaces.
+                        description: Name of the Secret or ConfigMap. A reference
+                          never crosses namespaces.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -3236,7 +3345,7 @@ spec:
                     - name
                     type: object
                   secretKeyRef:
-                    description: The Secret key that holds the text.
+                    description: Takes the text from a key of a Secret.
                     properties:
                       key:
                         description: Key within the Secret or ConfigMap.
@@ -3245,8 +3354,8 @@ spec:
                         pattern: ^[-._a-zA-Z0-9]+$
                         type: string
                       name:
-                        description: Name of the object. A reference never crosses
-                          namespaces.
+                        description: Name of the Secret or ConfigMap. A reference
+                          never crosses namespaces.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -3262,14 +3371,15 @@ spec:
               deletionPolicy:
                 default: Delete
                 description: 'What deleting the object does: Delete removes the hook,
-                  Orphan removes only its mark.'
+                  Orphan keeps it and removes only the line in its description that
+                  marks it as glhook''s.'
                 enum:
                 - Delete
                 - Orphan
                 type: string
               description:
-                description: Description shown in GitLab. glhook adds a last line,
-                  which marks the hook as its own.
+                description: Description of the hook, shown in GitLab. glhook adds
+                  a last line, which marks the hook as its own.
                 maxLength: 1200
                 type: string
               enableSslVerification:
@@ -3279,8 +3389,8 @@ spec:
               events:
                 default:
                 - repository_update
-                description: 'The events to deliver: GitLab''s flags without "_events".
-                  Those not listed are off.'
+                description: The events to deliver, named as in GitLab's API without
+                  "_events", such as push for push_events. Those not listed are off.
                 items:
                   enum:
                   - repository_update
@@ -3292,7 +3402,8 @@ spec:
                 type: array
               interval:
                 default: 10m
-                description: How often the hook is checked for outside changes.
+                description: How often the hook is checked for changes that somebody
+                  made in GitLab.
                 maxLength: 32
                 type: string
                 x-kubernetes-validations:
@@ -3301,14 +3412,16 @@ spec:
                   rule: self.matches('^([0-9]{1,5}([.][0-9]+)?(ms|s|m|h)){1,4}$')
                     && duration(self) >= duration('1s') && duration(self) <= duration('8760h')
               name:
-                description: 'Name shown in GitLab. Default: the object''s name.'
+                description: 'Name of the hook, shown in GitLab. Default: the object''s
+                  name.'
                 maxLength: 255
                 type: string
               onConflict:
                 default: Fail
                 description: 'What to do about somebody else''s hook with the same
-                  URL: Fail stalls, Adopt takes over an unmarked one, Ignore creates
-                  ours beside it.'
+                  URL: Fail reports the conflict in the condition Stalled, Adopt takes
+                  the hook over unless its description marks it as another object''s,
+                  and Ignore creates a second hook beside it.'
                 enum:
                 - Fail
                 - Adopt
@@ -3317,7 +3430,7 @@ spec:
               pruneUnmanaged:
                 default: false
                 description: Also deletes every other hook on the same project, group
-                  or instance that carries no glhook mark.
+                  or instance whose description does not mark it as managed by glhook.
                 type: boolean
               signingToken:
                 description: 'Key that signs each delivery: whsec_ and 32 bytes in
@@ -3334,8 +3447,8 @@ spec:
                         pattern: ^[-._a-zA-Z0-9]+$
                         type: string
                       name:
-                        description: Name of the object. A reference never crosses
-                          namespaces.
+                        description: Name of the Secret or ConfigMap. A reference
+                          never crosses namespaces.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -3367,8 +3480,8 @@ spec:
                         pattern: ^[-._a-zA-Z0-9]+$
                         type: string
                       name:
-                        description: Name of the object. A reference never crosses
-                          namespaces.
+                        description: Name of the Secret or ConfigMap. A reference
+                          never crosses namespaces.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -3381,8 +3494,8 @@ spec:
                 - secretKeyRef
                 type: object
               url:
-                description: Where GitLab delivers to. A {placeholder} is filled in
-                  from urlVariables.
+                description: The URL to which GitLab delivers events. A {placeholder}
+                  in it is filled in from urlVariables.
                 maxLength: 8192
                 minLength: 1
                 type: string
@@ -3393,34 +3506,36 @@ spec:
                 description: Values for the placeholders in url. GitLab hides them,
                   and puts them in without percent-encoding.
                 items:
-                  description: A name with its value.
+                  description: A custom header or URL variable, with its value.
                   properties:
                     name:
-                      description: The name.
+                      description: Name of the header or URL variable.
                       maxLength: 255
                       minLength: 1
                       type: string
                     prefix:
-                      description: Text to put before the secret value, such as "Bearer
-                        ".
+                      description: Text to put before the value that valueFrom refers
+                        to, such as "Bearer ".
                       maxLength: 2047
                       type: string
                     value:
-                      description: The value, when it is no secret.
+                      description: The value of the header or URL variable, written
+                        out. Use valueFrom for a secret.
                       maxLength: 2048
                       minLength: 1
                       type: string
                     valueFrom:
-                      description: The value, when it is a secret.
+                      description: Takes the value of the header or URL variable from
+                        another object, such as a Secret, and keeps it secret.
                       properties:
                         fluxReceiverRef:
-                          description: 'The Flux Receiver whose path is the value:
-                            what follows /hook/ in its status.webhookPath. It is kept
-                            secret.'
+                          description: 'Takes the value from a Flux Receiver: what
+                            follows /hook/ in its status.webhookPath. The value is
+                            kept secret.'
                           properties:
                             name:
-                              description: Name of the Receiver. A reference never
-                                crosses namespaces.
+                              description: Name of the Flux Receiver. A reference
+                                never crosses namespaces.
                               maxLength: 253
                               minLength: 1
                               pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -3439,8 +3554,8 @@ spec:
                               pattern: ^[-._a-zA-Z0-9]+$
                               type: string
                             name:
-                              description: Name of the object. A reference never crosses
-                                namespaces.
+                              description: Name of the Secret or ConfigMap. A reference
+                                never crosses namespaces.
                               maxLength: 253
                               minLength: 1
                               pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -3483,11 +3598,13 @@ spec:
           status:
             default:
               observedGeneration: -1
-            description: What the operator last saw and did.
+            description: The state of the hook in GitLab, as the operator last saw
+              or wrote it.
             properties:
               conditions:
-                description: Ready, with Reconciling or Stalled while it is false,
-                  and Delivering; or Suspended alone.
+                description: The conditions Ready and Delivering, and also Reconciling
+                  or Stalled while Ready is false. A suspended object has only the
+                  condition Suspended.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.
@@ -3537,15 +3654,18 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               delivery:
-                description: How deliveries are going.
+                description: Whether GitLab has disabled the hook, and the results
+                  of its latest deliveries and tests.
                 properties:
                   alertStatus:
-                    description: 'GitLab''s word for the hook: executable, temporarily_disabled
+                    description: 'Whether GitLab has disabled the hook after failed
+                      deliveries, in GitLab''s words: executable, temporarily_disabled
                       or disabled.'
                     type: string
                   disabledUntil:
-                    description: End of GitLab's latest pause. It stays set until
-                      a delivery succeeds.
+                    description: End of the latest period for which GitLab disabled
+                      the hook after failed deliveries. It stays set until a delivery
+                      succeeds.
                     type: string
                 type: object
               fingerprint:
@@ -3554,8 +3674,9 @@ spec:
                   meanwhile.
                 type: string
               hookId:
-                description: 'ID of the hook. Only a cache: the mark in the hook''s
-                  description is what shows ownership.'
+                description: 'ID of the hook in GitLab. It is only a cache: the line
+                  that glhook adds to the hook''s description is what shows which
+                  object owns the hook.'
                 format: int64
                 type: integer
               lastHandledReconcileAt:
@@ -3572,18 +3693,19 @@ spec:
                   may still take effect.
                 properties:
                   creates:
-                    description: How many of the pending writes would create a hook.
-                      The object's deletion waits for them.
+                    description: How many of the writes to GitLab that got no clear
+                      answer would create a hook. The object's deletion waits for
+                      them.
                     format: int32
                     type: integer
                   edits:
-                    description: Whether any pending write would edit the hook. If
-                      so, its tokens, headers and URL variables are sent once more
-                      afterwards.
+                    description: Whether any write to GitLab that got no clear answer
+                      would edit the hook. If so, its tokens, headers and URL variables
+                      are sent once more afterwards.
                     type: boolean
                   until:
-                    description: The time by which the pending writes have either
-                      taken effect or never will.
+                    description: The time by which the writes to GitLab that got no
+                      clear answer have either taken effect or never will.
                     format: date-time
                     type: string
                 required:
@@ -3592,26 +3714,29 @@ spec:
                 - until
                 type: object
               placement:
-                description: Where the hook is.
+                description: The GitLab and the project, group or instance that the
+                  hook is on.
                 properties:
                   connection:
-                    description: The connection, as Kind/name.
+                    description: The GitLabConnection or ClusterGitLabConnection that
+                      was used to reach GitLab, as Kind/name.
                     type: string
                   gitlabUrl:
                     description: Address of the GitLab.
                     type: string
                   grantedPath:
                     description: The full path that the project or group had when
-                      a grant last allowed access to it.
+                      the grants of a ClusterGitLabConnection last allowed this namespace
+                      to use it.
                     type: string
                   id:
-                    description: The numeric ID of the project or group that reference
-                      names.
+                    description: The numeric ID of the project or group that the field
+                      reference names.
                     format: int64
                     type: integer
                   reference:
-                    description: The project or group as the spec named it; / for
-                      the instance.
+                    description: Path or ID of the project, group or user, as the
+                      spec wrote it; / for the whole GitLab instance.
                     type: string
                 required:
                 - connection
@@ -3623,17 +3748,18 @@ spec:
                   when only a numeric ID is known.
                 type: string
               spared:
-                description: 'With pruneUnmanaged: the first ten unmarked hooks that
-                  are not deleted, because another object has them or could adopt
-                  them.'
+                description: The first ten hooks that pruneUnmanaged would delete
+                  but leaves alone, because another object has them or could adopt
+                  them.
                 items:
                   properties:
                     claimant:
-                      description: The object that has the hook or could adopt it,
-                        as Kind/namespace/name.
+                      description: The object for whose sake pruneUnmanaged leaves
+                        the hook alone, as Kind/namespace/name. It has the hook or
+                        could adopt it.
                       type: string
                     hookId:
-                      description: ID of the hook.
+                      description: ID of the hook that pruneUnmanaged leaves alone.
                       format: int64
                       type: integer
                   required:

@@ -51,10 +51,10 @@ spec:
             description: The address of a GitLab, a token for it, and who may use them. The Secrets and ConfigMaps that it names are in the operator's namespace.
             properties:
               caBundle:
-                description: PEM certificates to trust besides the system's.
+                description: PEM certificates to trust when connecting to GitLab, besides the system's.
                 properties:
                   configMapKeyRef:
-                    description: The ConfigMap key that holds the text.
+                    description: Takes the text from a key of a ConfigMap.
                     properties:
                       key:
                         description: Key within the Secret or ConfigMap.
@@ -63,7 +63,7 @@ spec:
                         pattern: ^[-._a-zA-Z0-9]+$
                         type: string
                       name:
-                        description: Name of the object. A reference never crosses namespaces.
+                        description: Name of the Secret or ConfigMap. A reference never crosses namespaces.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -73,7 +73,7 @@ spec:
                     - name
                     type: object
                   secretKeyRef:
-                    description: The Secret key that holds the text.
+                    description: Takes the text from a key of a Secret.
                     properties:
                       key:
                         description: Key within the Secret or ConfigMap.
@@ -82,7 +82,7 @@ spec:
                         pattern: ^[-._a-zA-Z0-9]+$
                         type: string
                       name:
-                        description: Name of the object. A reference never crosses namespaces.
+                        description: Name of the Secret or ConfigMap. A reference never crosses namespaces.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -99,7 +99,7 @@ spec:
                 description: A TLS client certificate to present to GitLab or its gateway. A renewed certificate is used at once.
                 properties:
                   secretName:
-                    description: A Secret with the keys tls.crt and tls.key, as cert-manager writes it.
+                    description: Name of the Secret that holds the client certificate in the keys tls.crt and tls.key, as cert-manager writes it.
                     maxLength: 253
                     minLength: 1
                     pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -108,17 +108,17 @@ spec:
                 - secretName
                 type: object
               grants:
-                description: Which namespaces may use this connection, and for which projects and groups. A namespace that no grant matches has no access.
+                description: Which namespaces may use this connection, and for which projects and groups. A namespace that no entry matches has no access.
                 items:
                   properties:
                     allowPrune:
-                      description: 'Whether pruneUnmanaged may be used under this grant. Default: false.'
+                      description: 'Whether this grant''s namespaces may set pruneUnmanaged, which deletes hooks that glhook does not manage. Default: false.'
                       type: boolean
                     allowSystemHooks:
-                      description: 'Whether SystemWebhooks may be used under this grant. They receive events about every user, group and project, so no glob in paths allows them. Default: false.'
+                      description: 'Whether this grant''s namespaces may use the connection for SystemWebhooks. Those receive events about every user, group and project, so no glob in paths allows them. Default: false.'
                       type: boolean
                     namespaceSelector:
-                      description: Selects the namespaces that get this grant by their labels.
+                      description: Selects, by their labels, the namespaces that may use the connection under this grant.
                       properties:
                         matchExpressions:
                           description: matchExpressions is a list of label selector requirements. The requirements are ANDed.
@@ -148,7 +148,7 @@ spec:
                           type: object
                       type: object
                     namespaces:
-                      description: Globs over the names of the namespaces that get this grant.
+                      description: Globs over the names of the namespaces that may use the connection under this grant.
                       items:
                         maxLength: 253
                         minLength: 1
@@ -157,7 +157,7 @@ spec:
                       minItems: 1
                       type: array
                     paths:
-                      description: Globs over the current full path of a project or group, case ignored. * stays within one path segment and ** crosses them.
+                      description: The projects and groups whose hooks this grant's namespaces may manage, as globs over their current full paths, case ignored. * stays within one path segment and ** crosses them.
                       items:
                         maxLength: 1024
                         minLength: 1
@@ -178,22 +178,22 @@ spec:
                 items:
                   properties:
                     name:
-                      description: The name.
+                      description: Name of the HTTP header.
                       maxLength: 255
                       minLength: 1
                       pattern: ^[-._a-zA-Z0-9]+$
                       type: string
                     prefix:
-                      description: Text to put before the secret value, such as "Basic ".
+                      description: Text to put before the value that valueFrom refers to, such as "Basic ".
                       maxLength: 2047
                       type: string
                     value:
-                      description: The value, when it is no secret.
+                      description: The header's value, written out. Use valueFrom for a secret.
                       maxLength: 8192
                       minLength: 1
                       type: string
                     valueFrom:
-                      description: The value, when it is a secret.
+                      description: Takes the header's value from a Secret, in place of value.
                       properties:
                         secretKeyRef:
                           description: The Secret key that holds the value. Trailing newlines are trimmed.
@@ -205,7 +205,7 @@ spec:
                               pattern: ^[-._a-zA-Z0-9]+$
                               type: string
                             name:
-                              description: Name of the object. A reference never crosses namespaces.
+                              description: Name of the Secret or ConfigMap. A reference never crosses namespaces.
                               maxLength: 253
                               minLength: 1
                               pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -237,7 +237,7 @@ spec:
                 type: boolean
               requestsPerSecond:
                 default: 20
-                description: The maximum number of requests per second. Connections with the same GitLab and token share one budget.
+                description: The maximum number of requests per second to GitLab. The requests of all connections with the same GitLab and token are counted together.
                 format: int32
                 maximum: 1000000.0
                 minimum: 1.0
@@ -255,7 +255,7 @@ spec:
                         pattern: ^[-._a-zA-Z0-9]+$
                         type: string
                       name:
-                        description: Name of the object. A reference never crosses namespaces.
+                        description: Name of the Secret or ConfigMap. A reference never crosses namespaces.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -284,7 +284,7 @@ spec:
             description: What GitLab last said of itself and of the token.
             properties:
               conditions:
-                description: Ready, with Reconciling or Stalled while it is false.
+                description: The condition Ready, and also Reconciling or Stalled while Ready is false.
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -320,14 +320,14 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               insecureSkipVerify:
-                description: GitLab's certificate is not verified.
+                description: True if the connection does not verify GitLab's TLS certificate.
                 type: boolean
               observedGeneration:
                 description: The generation that this status is about; -1 until the operator has seen the object.
                 format: int64
                 type: integer
               reportedBy:
-                description: The selector of the shard that wrote this status, if the operator is sharded.
+                description: The label selector of the operator that wrote this status, if the objects are divided among several operators with --selector.
                 type: string
               tokenExpiresAt:
                 description: The day on which the token expires. Absent if it never does, and for OAuth tokens.

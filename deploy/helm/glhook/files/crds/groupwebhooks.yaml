@@ -51,12 +51,12 @@ spec:
                 description: Limits push events to some branches.
                 properties:
                   pattern:
-                    description: A branch name with * as wildcard, or an RE2 expression. Empty matches every branch.
+                    description: 'The branches whose pushes are delivered: a branch name with * as wildcard, or an RE2 expression. Empty matches every branch.'
                     maxLength: 4000
                     type: string
                   strategy:
                     default: wildcard
-                    description: How pattern is read.
+                    description: 'How the branch filter''s pattern is read: wildcard or regex. With all_branches there is no pattern.'
                     enum:
                     - wildcard
                     - regex
@@ -69,10 +69,10 @@ spec:
                 - message: a wildcard pattern is a branch name with *, so it has no space, .. or any of ~^:?[\ ; use strategy regex for more
                   rule: self.strategy != 'wildcard' || !has(self.pattern) || !self.pattern.matches(r'[[:^space:]][[:space:]]+[[:^space:]]|[~^:?\[\\]|[.][.]')
               connectionRef:
-                description: 'The GitLab to use. Omitted: the namespace''s connection named default, else the cluster''s.'
+                description: 'The connection to GitLab to use. Omitted: the namespace''s GitLabConnection named default, else the ClusterGitLabConnection named default.'
                 properties:
                   kind:
-                    description: 'GitLabConnection or ClusterGitLabConnection. Omitted: the namespace''s connection of this name, else the cluster''s.'
+                    description: 'GitLabConnection or ClusterGitLabConnection. Omitted: the namespace''s GitLabConnection with the given name, else the ClusterGitLabConnection with that name.'
                     enum:
                     - GitLabConnection
                     - ClusterGitLabConnection
@@ -88,24 +88,24 @@ spec:
               customHeaders:
                 description: Headers sent with each delivery.
                 items:
-                  description: A name with its value.
+                  description: A custom header or URL variable, with its value.
                   properties:
                     name:
-                      description: The name.
+                      description: Name of the header or URL variable.
                       maxLength: 255
                       minLength: 1
                       type: string
                     prefix:
-                      description: Text to put before the secret value, such as "Bearer ".
+                      description: Text to put before the value that valueFrom refers to, such as "Bearer ".
                       maxLength: 2047
                       type: string
                     value:
-                      description: The value, when it is no secret.
+                      description: The value of the header or URL variable, written out. Use valueFrom for a secret.
                       maxLength: 2048
                       minLength: 1
                       type: string
                     valueFrom:
-                      description: The value, when it is a secret.
+                      description: Takes the value of the header or URL variable from another object, such as a Secret, and keeps it secret.
                       properties:
                         secretKeyRef:
                           description: The Secret key that holds the value. Trailing newlines are trimmed.
@@ -117,7 +117,7 @@ spec:
                               pattern: ^[-._a-zA-Z0-9]+$
                               type: string
                             name:
-                              description: Name of the object. A reference never crosses namespaces.
+                              description: Name of the Secret or ConfigMap. A reference never crosses namespaces.
                               maxLength: 253
                               minLength: 1
                               pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -147,14 +147,14 @@ spec:
                 - message: GitLab refuses a header value with outer whitespace, a line break, %0A, %0D, \n or \r
                   rule: self.all(h, !has(h.value) || !h.value.matches(r'^[[:space:]]|[[:space:]]$|[\r\n]|%0[AaDd]|\\[nr]'))
               customWebhookTemplate:
-                description: JSON to send in place of GitLab's payload, with {{field}} filled in from it.
+                description: JSON to send in place of GitLab's payload, with each {{field}} filled in from that payload.
                 maxLength: 4096
                 type: string
               customWebhookTemplateFrom:
-                description: Takes the template from a ConfigMap or Secret, in place of customWebhookTemplate. glhook never prints a template from a Secret, but whoever may manage the hook can read it in GitLab.
+                description: Takes the template for the payload from a ConfigMap or Secret, in place of customWebhookTemplate. glhook never prints a template from a Secret, but whoever may manage the hook can read it in GitLab.
                 properties:
                   configMapKeyRef:
-                    description: The ConfigMap key that holds the text.
+                    description: Takes the text from a key of a ConfigMap.
                     properties:
                       key:
                         description: Key within the Secret or ConfigMap.
@@ -163,7 +163,7 @@ spec:
                         pattern: ^[-._a-zA-Z0-9]+$
                         type: string
                       name:
-                        description: Name of the object. A reference never crosses namespaces.
+                        description: Name of the Secret or ConfigMap. A reference never crosses namespaces.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -173,7 +173,7 @@ spec:
                     - name
                     type: object
                   secretKeyRef:
-                    description: The Secret key that holds the text.
+                    description: Takes the text from a key of a Secret.
                     properties:
                       key:
                         description: Key within the Secret or ConfigMap.
@@ -182,7 +182,7 @@ spec:
                         pattern: ^[-._a-zA-Z0-9]+$
                         type: string
                       name:
-                        description: Name of the object. A reference never crosses namespaces.
+                        description: Name of the Secret or ConfigMap. A reference never crosses namespaces.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -197,7 +197,7 @@ spec:
                   rule: has(self.configMapKeyRef) != has(self.secretKeyRef)
               deletionPolicy:
                 default: Delete
-                description: 'What deleting the object does: Delete removes the hook, Orphan removes only its mark.'
+                description: 'What deleting the object does: Delete removes the hook, Orphan keeps it and removes only the line in its description that marks it as glhook''s.'
                 enum:
                 - Delete
                 - Orphan
@@ -207,7 +207,7 @@ spec:
                 properties:
                   monitor:
                     default: false
-                    description: Reads the delivery log at each check, so that Delivering shows failures. Needs GitLab 17.3.
+                    description: Reads the hook's delivery log at each periodic check of the hook, so that the condition Delivering shows failed deliveries. Needs GitLab 17.3.
                     type: boolean
                   reenable:
                     default: false
@@ -218,7 +218,7 @@ spec:
                     properties:
                       maxAge:
                         default: 1h
-                        description: Deliveries first tried longer ago than this are left alone.
+                        description: Failed deliveries that were first tried longer ago than this are not sent again.
                         maxLength: 32
                         type: string
                         x-kubernetes-validations:
@@ -226,14 +226,14 @@ spec:
                           rule: self.matches('^([0-9]{1,5}([.][0-9]+)?(ms|s|m|h)){1,4}$') && duration(self) >= duration('1s') && duration(self) <= duration('8760h')
                       maxAttempts:
                         default: 3
-                        description: How many times one delivery is sent again.
+                        description: How many times at most one failed delivery is sent again.
                         format: int32
                         maximum: 100.0
                         minimum: 1.0
                         type: integer
                     type: object
                   testOnChange:
-                    description: After each change, Ready waits for a successful test delivery of this event.
+                    description: After each change to the hook, the condition Ready waits for a successful test delivery of this event.
                     enum:
                     - push
                     - tag_push
@@ -252,7 +252,7 @@ spec:
                     type: string
                 type: object
               description:
-                description: Description shown in GitLab. glhook adds a last line, which marks the hook as its own.
+                description: Description of the hook, shown in GitLab. glhook adds a last line, which marks the hook as its own.
                 maxLength: 1200
                 type: string
               enableSslVerification:
@@ -262,7 +262,7 @@ spec:
               events:
                 default:
                 - push
-                description: 'The events to deliver: GitLab''s flags without "_events". Those not listed are off.'
+                description: The events to deliver, named as in GitLab's API without "_events", such as push for push_events. Those not listed are off.
                 items:
                   enum:
                   - push
@@ -289,7 +289,7 @@ spec:
                 maxItems: 32
                 type: array
               group:
-                description: Full path or numeric ID of the group. A change here moves the hook.
+                description: Full path or numeric ID of the group. Changing this field moves the hook to the other group.
                 maxLength: 1024
                 minimum: 1.0
                 x-kubernetes-int-or-string: true
@@ -300,19 +300,19 @@ spec:
                   rule: string(self) != self || !self.matches(r'/[.]+(/|$)')
               interval:
                 default: 10m
-                description: How often the hook is checked for outside changes.
+                description: How often the hook is checked for changes that somebody made in GitLab.
                 maxLength: 32
                 type: string
                 x-kubernetes-validations:
                 - message: must be a duration from 1s to 8760h, such as 30s, 10m or 1h30m
                   rule: self.matches('^([0-9]{1,5}([.][0-9]+)?(ms|s|m|h)){1,4}$') && duration(self) >= duration('1s') && duration(self) <= duration('8760h')
               name:
-                description: 'Name shown in GitLab. Default: the object''s name.'
+                description: 'Name of the hook, shown in GitLab. Default: the object''s name.'
                 maxLength: 255
                 type: string
               onConflict:
                 default: Fail
-                description: 'What to do about somebody else''s hook with the same URL: Fail stalls, Adopt takes over an unmarked one, Ignore creates ours beside it.'
+                description: 'What to do about somebody else''s hook with the same URL: Fail reports the conflict in the condition Stalled, Adopt takes the hook over unless its description marks it as another object''s, and Ignore creates a second hook beside it.'
                 enum:
                 - Fail
                 - Adopt
@@ -320,7 +320,7 @@ spec:
                 type: string
               pruneUnmanaged:
                 default: false
-                description: Also deletes every other hook on the same project, group or instance that carries no glhook mark.
+                description: Also deletes every other hook on the same project, group or instance whose description does not mark it as managed by glhook.
                 type: boolean
               signingToken:
                 description: 'Key that signs each delivery: whsec_ and 32 bytes in base64. Needs GitLab 19.0.'
@@ -335,7 +335,7 @@ spec:
                         pattern: ^[-._a-zA-Z0-9]+$
                         type: string
                       name:
-                        description: Name of the object. A reference never crosses namespaces.
+                        description: Name of the Secret or ConfigMap. A reference never crosses namespaces.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -364,7 +364,7 @@ spec:
                         pattern: ^[-._a-zA-Z0-9]+$
                         type: string
                       name:
-                        description: Name of the object. A reference never crosses namespaces.
+                        description: Name of the Secret or ConfigMap. A reference never crosses namespaces.
                         maxLength: 253
                         minLength: 1
                         pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -377,7 +377,7 @@ spec:
                 - secretKeyRef
                 type: object
               url:
-                description: Where GitLab delivers to. A {placeholder} is filled in from urlVariables.
+                description: The URL to which GitLab delivers events. A {placeholder} in it is filled in from urlVariables.
                 maxLength: 8192
                 minLength: 1
                 type: string
@@ -387,30 +387,30 @@ spec:
               urlVariables:
                 description: Values for the placeholders in url. GitLab hides them, and puts them in without percent-encoding.
                 items:
-                  description: A name with its value.
+                  description: A custom header or URL variable, with its value.
                   properties:
                     name:
-                      description: The name.
+                      description: Name of the header or URL variable.
                       maxLength: 255
                       minLength: 1
                       type: string
                     prefix:
-                      description: Text to put before the secret value, such as "Bearer ".
+                      description: Text to put before the value that valueFrom refers to, such as "Bearer ".
                       maxLength: 2047
                       type: string
                     value:
-                      description: The value, when it is no secret.
+                      description: The value of the header or URL variable, written out. Use valueFrom for a secret.
                       maxLength: 2048
                       minLength: 1
                       type: string
                     valueFrom:
-                      description: The value, when it is a secret.
+                      description: Takes the value of the header or URL variable from another object, such as a Secret, and keeps it secret.
                       properties:
                         fluxReceiverRef:
-                          description: 'The Flux Receiver whose path is the value: what follows /hook/ in its status.webhookPath. It is kept secret.'
+                          description: 'Takes the value from a Flux Receiver: what follows /hook/ in its status.webhookPath. The value is kept secret.'
                           properties:
                             name:
-                              description: Name of the Receiver. A reference never crosses namespaces.
+                              description: Name of the Flux Receiver. A reference never crosses namespaces.
                               maxLength: 253
                               minLength: 1
                               pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -428,7 +428,7 @@ spec:
                               pattern: ^[-._a-zA-Z0-9]+$
                               type: string
                             name:
-                              description: Name of the object. A reference never crosses namespaces.
+                              description: Name of the Secret or ConfigMap. A reference never crosses namespaces.
                               maxLength: 253
                               minLength: 1
                               pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -468,10 +468,10 @@ spec:
           status:
             default:
               observedGeneration: -1
-            description: What the operator last saw and did.
+            description: The state of the hook in GitLab, as the operator last saw or wrote it.
             properties:
               conditions:
-                description: Ready, with Reconciling or Stalled while it is false, and Delivering; or Suspended alone.
+                description: The conditions Ready and Delivering, and also Reconciling or Stalled while Ready is false. A suspended object has only the condition Suspended.
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -507,20 +507,20 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               delivery:
-                description: How deliveries are going.
+                description: Whether GitLab has disabled the hook, and the results of its latest deliveries and tests.
                 properties:
                   alertStatus:
-                    description: 'GitLab''s word for the hook: executable, temporarily_disabled or disabled.'
+                    description: 'Whether GitLab has disabled the hook after failed deliveries, in GitLab''s words: executable, temporarily_disabled or disabled.'
                     type: string
                   consecutiveFailures:
                     description: 'With delivery.monitor: how many of the latest deliveries failed in a row, up to 20.'
                     format: int32
                     type: integer
                   disabledUntil:
-                    description: End of GitLab's latest pause. It stays set until a delivery succeeds.
+                    description: End of the latest period for which GitLab disabled the hook after failed deliveries. It stays set until a delivery succeeds.
                     type: string
                   failedTests:
-                    description: 'With delivery.resendFailed: log entries of the operator''s own failed tests, which are not sent again.'
+                    description: 'With delivery.resendFailed: the IDs in the hook''s delivery log of the operator''s own failed test deliveries, which are not sent again.'
                     items:
                       format: int64
                       type: integer
@@ -529,21 +529,21 @@ spec:
                     description: 'With delivery.monitor: the receiver''s status for the latest delivery, if that failed.'
                     type: string
                   tested:
-                    description: 'With delivery.testOnChange: the event, hook ID and fingerprint that passed a test.'
+                    description: 'With delivery.testOnChange: what last passed a test delivery, as the event, the hook ID and the digest of the hook as it was applied.'
                     type: string
                   unlicensed:
-                    description: GitLab has said that the group lacks the licence, so the hook never fires.
+                    description: GitLab has said that the group lacks the licence that group hooks need, so the hook never fires.
                     type: boolean
                 type: object
               fingerprint:
                 description: Keyed digest of the hook as last applied. A restarted operator compares it with the spec to tell whether anything changed meanwhile.
                 type: string
               groupId:
-                description: ID of the group.
+                description: ID of the GitLab group that the hook is on.
                 format: int64
                 type: integer
               hookId:
-                description: 'ID of the hook. Only a cache: the mark in the hook''s description is what shows ownership.'
+                description: 'ID of the hook in GitLab. It is only a cache: the line that glhook adds to the hook''s description is what shows which object owns the hook.'
                 format: int64
                 type: integer
               lastHandledReconcileAt:
@@ -557,14 +557,14 @@ spec:
                 description: Present while writes to GitLab that got no clear answer may still take effect.
                 properties:
                   creates:
-                    description: How many of the pending writes would create a hook. The object's deletion waits for them.
+                    description: How many of the writes to GitLab that got no clear answer would create a hook. The object's deletion waits for them.
                     format: int32
                     type: integer
                   edits:
-                    description: Whether any pending write would edit the hook. If so, its tokens, headers and URL variables are sent once more afterwards.
+                    description: Whether any write to GitLab that got no clear answer would edit the hook. If so, its tokens, headers and URL variables are sent once more afterwards.
                     type: boolean
                   until:
-                    description: The time by which the pending writes have either taken effect or never will.
+                    description: The time by which the writes to GitLab that got no clear answer have either taken effect or never will.
                     format: date-time
                     type: string
                 required:
@@ -573,23 +573,23 @@ spec:
                 - until
                 type: object
               placement:
-                description: Where the hook is.
+                description: The GitLab and the project, group or instance that the hook is on.
                 properties:
                   connection:
-                    description: The connection, as Kind/name.
+                    description: The GitLabConnection or ClusterGitLabConnection that was used to reach GitLab, as Kind/name.
                     type: string
                   gitlabUrl:
                     description: Address of the GitLab.
                     type: string
                   grantedPath:
-                    description: The full path that the project or group had when a grant last allowed access to it.
+                    description: The full path that the project or group had when the grants of a ClusterGitLabConnection last allowed this namespace to use it.
                     type: string
                   id:
-                    description: The numeric ID of the project or group that reference names.
+                    description: The numeric ID of the project or group that the field reference names.
                     format: int64
                     type: integer
                   reference:
-                    description: The project or group as the spec named it; / for the instance.
+                    description: Path or ID of the project, group or user, as the spec wrote it; / for the whole GitLab instance.
                     type: string
                 required:
                 - connection
@@ -600,14 +600,14 @@ spec:
                 description: Link to the hook's settings page; to its project or group when only a numeric ID is known.
                 type: string
               spared:
-                description: 'With pruneUnmanaged: the first ten unmarked hooks that are not deleted, because another object has them or could adopt them.'
+                description: The first ten hooks that pruneUnmanaged would delete but leaves alone, because another object has them or could adopt them.
                 items:
                   properties:
                     claimant:
-                      description: The object that has the hook or could adopt it, as Kind/namespace/name.
+                      description: The object for whose sake pruneUnmanaged leaves the hook alone, as Kind/namespace/name. It has the hook or could adopt it.
                       type: string
                     hookId:
-                      description: ID of the hook.
+                      description: ID of the hook that pruneUnmanaged leaves alone.
                       format: int64
                       type: integer
                   required:

@@ -51,13 +51,13 @@ spec:
         description: Owns one ProjectWebhook for each matching project.
         properties:
           spec:
-            description: Which projects get a hook, and what it looks like.
+            description: Which projects get a hook, and the settings of that hook.
             properties:
               connectionRef:
-                description: 'The GitLab to use. Omitted: the namespace''s connection named default, else the cluster''s.'
+                description: 'The connection to GitLab to use. Omitted: the namespace''s GitLabConnection named default, else the ClusterGitLabConnection named default.'
                 properties:
                   kind:
-                    description: 'GitLabConnection or ClusterGitLabConnection. Omitted: the namespace''s connection of this name, else the cluster''s.'
+                    description: 'GitLabConnection or ClusterGitLabConnection. Omitted: the namespace''s GitLabConnection with the given name, else the ClusterGitLabConnection with that name.'
                     enum:
                     - GitLabConnection
                     - ClusterGitLabConnection
@@ -72,23 +72,23 @@ spec:
                 type: object
               interval:
                 default: 10m
-                description: How often GitLab is asked for the projects.
+                description: How often GitLab is asked which projects match spec.projects.
                 maxLength: 32
                 type: string
                 x-kubernetes-validations:
                 - message: must be a duration from 1s to 8760h, such as 30s, 10m or 1h30m
                   rule: self.matches('^([0-9]{1,5}([.][0-9]+)?(ms|s|m|h)){1,4}$') && duration(self) >= duration('1s') && duration(self) <= duration('8760h')
               projects:
-                description: The projects that get the hook.
+                description: Selects the GitLab projects that each get a ProjectWebhook made from the template.
                 properties:
                   all:
-                    description: 'In place of group: every project whose hooks the token may manage.'
+                    description: Selects every project whose hooks the connection's token may manage. Use it in place of group.
                     type: boolean
                   deployedBy:
-                    description: 'In place of group: the repositories that Argo CD or Flux objects in this namespace name.'
+                    description: Selects the projects that Argo CD Applications or Flux GitRepositories in this namespace name as their repositories. Use it in place of group.
                     properties:
                       hosts:
-                        description: Other host names of the connection's GitLab, such as its SSH host. A name with no port matches any port.
+                        description: Other host names by which repository URLs may refer to the connection's GitLab, such as its SSH host. A name with no port matches any port.
                         items:
                           maxLength: 260
                           minLength: 1
@@ -99,7 +99,7 @@ spec:
                         - message: each must be a host name such as ssh.example.com, with or without a port; not a URL
                           rule: self.all(host, host.matches(r'^([[:word:].-]+|\[[[:xdigit:]:.]+\])(:[0-9]{1,5})?$'))
                       kind:
-                        description: Application for Argo CD, or GitRepository for Flux.
+                        description: 'Kind of the objects whose repositories get a hook: Application for Argo CD, or GitRepository for Flux.'
                         enum:
                         - Application
                         - GitRepository
@@ -138,7 +138,7 @@ spec:
                     - kind
                     type: object
                   exclude:
-                    description: Globs over a project's full path, case ignored; none may match.
+                    description: Globs over a project's full path, case ignored. A project that matches any of them gets no hook.
                     items:
                       maxLength: 1024
                       minLength: 1
@@ -146,7 +146,7 @@ spec:
                     maxItems: 100
                     type: array
                   group:
-                    description: Full path or numeric ID of the group. Projects that are only shared into it do not match.
+                    description: Full path or numeric ID of the group whose projects get a hook. Projects that are only shared into it do not match.
                     maxLength: 1024
                     minimum: 1.0
                     x-kubernetes-int-or-string: true
@@ -156,7 +156,7 @@ spec:
                     - message: must not have . or .. as a path segment
                       rule: string(self) != self || !self.matches(r'/[.]+(/|$)')
                   include:
-                    description: 'Globs over a project''s full path, case ignored; one must match. Empty: every project.'
+                    description: 'Globs over a project''s full path, case ignored. A project gets a hook only if one of them matches. Empty: every project.'
                     items:
                       maxLength: 1024
                       minLength: 1
@@ -165,14 +165,14 @@ spec:
                     type: array
                   includeArchived:
                     default: false
-                    description: Whether archived projects match.
+                    description: Whether archived projects get a hook too.
                     type: boolean
                   includeSubgroups:
                     default: true
-                    description: 'With group: whether projects in subgroups match.'
+                    description: Whether the projects in subgroups get a hook too, when projects are selected by group.
                     type: boolean
                   topics:
-                    description: Topics that a project must all have, case ignored.
+                    description: GitLab topics, case ignored. A project gets a hook only if it has all of them.
                     items:
                       maxLength: 255
                       minLength: 1
@@ -180,7 +180,7 @@ spec:
                     maxItems: 20
                     type: array
                   user:
-                    description: 'In place of group: the name or numeric ID of a user, for the projects in that user''s own namespace.'
+                    description: Name or numeric ID of a GitLab user whose personal projects get a hook. Use it in place of group.
                     maxLength: 1024
                     minimum: 1.0
                     x-kubernetes-int-or-string: true
@@ -201,27 +201,27 @@ spec:
                 description: The ProjectWebhook that each project gets.
                 properties:
                   metadata:
-                    description: Metadata of each child.
+                    description: Metadata of each ProjectWebhook that the Set creates.
                     properties:
                       labels:
                         additionalProperties:
                           type: string
-                        description: Labels of each child. Children inherit none from the Set, except those that the operator's --selector names.
+                        description: Labels of each ProjectWebhook that the Set creates. It inherits no labels from the Set, except those that the operator's --selector names.
                         type: object
                     type: object
                   spec:
-                    description: Spec of each child. $(project.path), $(project.id) and $(project.name) are filled in within url, name, description, customWebhookTemplate and literal values.
+                    description: Spec of each ProjectWebhook that the Set creates. $(project.path), $(project.id) and $(project.name) are filled in within url, name, description, customWebhookTemplate and literal values.
                     properties:
                       branchFilter:
                         description: Limits push events to some branches.
                         properties:
                           pattern:
-                            description: A branch name with * as wildcard, or an RE2 expression. Empty matches every branch.
+                            description: 'The branches whose pushes are delivered: a branch name with * as wildcard, or an RE2 expression. Empty matches every branch.'
                             maxLength: 4000
                             type: string
                           strategy:
                             default: wildcard
-                            description: How pattern is read.
+                            description: 'How the branch filter''s pattern is read: wildcard or regex. With all_branches there is no pattern.'
                             enum:
                             - wildcard
                             - regex
@@ -236,24 +236,24 @@ spec:
                       customHeaders:
                         description: Headers sent with each delivery.
                         items:
-                          description: A name with its value.
+                          description: A custom header or URL variable, with its value.
                           properties:
                             name:
-                              description: The name.
+                              description: Name of the header or URL variable.
                               maxLength: 255
                               minLength: 1
                               type: string
                             prefix:
-                              description: Text to put before the secret value, such as "Bearer ".
+                              description: Text to put before the value that valueFrom refers to, such as "Bearer ".
                               maxLength: 2047
                               type: string
                             value:
-                              description: The value, when it is no secret.
+                              description: The value of the header or URL variable, written out. Use valueFrom for a secret.
                               maxLength: 2048
                               minLength: 1
                               type: string
                             valueFrom:
-                              description: The value, when it is a secret.
+                              description: Takes the value of the header or URL variable from another object, such as a Secret, and keeps it secret.
                               properties:
                                 secretKeyRef:
                                   description: The Secret key that holds the value. Trailing newlines are trimmed.
@@ -265,7 +265,7 @@ spec:
                                       pattern: ^[-._a-zA-Z0-9]+$
                                       type: string
                                     name:
-                                      description: Name of the object. A reference never crosses namespaces.
+                                      description: Name of the Secret or ConfigMap. A reference never crosses namespaces.
                                       maxLength: 253
                                       minLength: 1
                                       pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -295,14 +295,14 @@ spec:
                         - message: GitLab refuses a header value with outer whitespace, a line break, %0A, %0D, \n or \r
                           rule: self.all(h, !has(h.value) || !h.value.matches(r'^[[:space:]]|[[:space:]]$|[\r\n]|%0[AaDd]|\\[nr]'))
                       customWebhookTemplate:
-                        description: JSON to send in place of GitLab's payload, with {{field}} filled in from it.
+                        description: JSON to send in place of GitLab's payload, with each {{field}} filled in from that payload.
                         maxLength: 4096
                         type: string
                       customWebhookTemplateFrom:
-                        description: Takes the template from a ConfigMap or Secret, in place of customWebhookTemplate. glhook never prints a template from a Secret, but whoever may manage the hook can read it in GitLab.
+                        description: Takes the template for the payload from a ConfigMap or Secret, in place of customWebhookTemplate. glhook never prints a template from a Secret, but whoever may manage the hook can read it in GitLab.
                         properties:
                           configMapKeyRef:
-                            description: The ConfigMap key that holds the text.
+                            description: Takes the text from a key of a ConfigMap.
                             properties:
                               key:
                                 description: Key within the Secret or ConfigMap.
@@ -311,7 +311,7 @@ spec:
                                 pattern: ^[-._a-zA-Z0-9]+$
                                 type: string
                               name:
-                                description: Name of the object. A reference never crosses namespaces.
+                                description: Name of the Secret or ConfigMap. A reference never crosses namespaces.
                                 maxLength: 253
                                 minLength: 1
                                 pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -321,7 +321,7 @@ spec:
                             - name
                             type: object
                           secretKeyRef:
-                            description: The Secret key that holds the text.
+                            description: Takes the text from a key of a Secret.
                             properties:
                               key:
                                 description: Key within the Secret or ConfigMap.
@@ -330,7 +330,7 @@ spec:
                                 pattern: ^[-._a-zA-Z0-9]+$
                                 type: string
                               name:
-                                description: Name of the object. A reference never crosses namespaces.
+                                description: Name of the Secret or ConfigMap. A reference never crosses namespaces.
                                 maxLength: 253
                                 minLength: 1
                                 pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -345,7 +345,7 @@ spec:
                           rule: has(self.configMapKeyRef) != has(self.secretKeyRef)
                       deletionPolicy:
                         default: Delete
-                        description: 'What deleting the object does: Delete removes the hook, Orphan removes only its mark.'
+                        description: 'What deleting the object does: Delete removes the hook, Orphan keeps it and removes only the line in its description that marks it as glhook''s.'
                         enum:
                         - Delete
                         - Orphan
@@ -355,7 +355,7 @@ spec:
                         properties:
                           monitor:
                             default: false
-                            description: Reads the delivery log at each check, so that Delivering shows failures. Needs GitLab 17.3.
+                            description: Reads the hook's delivery log at each periodic check of the hook, so that the condition Delivering shows failed deliveries. Needs GitLab 17.3.
                             type: boolean
                           reenable:
                             default: false
@@ -366,7 +366,7 @@ spec:
                             properties:
                               maxAge:
                                 default: 1h
-                                description: Deliveries first tried longer ago than this are left alone.
+                                description: Failed deliveries that were first tried longer ago than this are not sent again.
                                 maxLength: 32
                                 type: string
                                 x-kubernetes-validations:
@@ -374,14 +374,14 @@ spec:
                                   rule: self.matches('^([0-9]{1,5}([.][0-9]+)?(ms|s|m|h)){1,4}$') && duration(self) >= duration('1s') && duration(self) <= duration('8760h')
                               maxAttempts:
                                 default: 3
-                                description: How many times one delivery is sent again.
+                                description: How many times at most one failed delivery is sent again.
                                 format: int32
                                 maximum: 100.0
                                 minimum: 1.0
                                 type: integer
                             type: object
                           testOnChange:
-                            description: After each change, Ready waits for a successful test delivery of this event.
+                            description: After each change to the hook, the condition Ready waits for a successful test delivery of this event.
                             enum:
                             - push
                             - tag_push
@@ -401,7 +401,7 @@ spec:
                             type: string
                         type: object
                       description:
-                        description: Description shown in GitLab. glhook adds a last line, which marks the hook as its own.
+                        description: Description of the hook, shown in GitLab. glhook adds a last line, which marks the hook as its own.
                         maxLength: 1200
                         type: string
                       enableSslVerification:
@@ -411,7 +411,7 @@ spec:
                       events:
                         default:
                         - push
-                        description: 'The events to deliver: GitLab''s flags without "_events". Those not listed are off.'
+                        description: The events to deliver, named as in GitLab's API without "_events", such as push for push_events. Those not listed are off.
                         items:
                           enum:
                           - push
@@ -437,19 +437,19 @@ spec:
                         type: array
                       interval:
                         default: 10m
-                        description: How often the hook is checked for outside changes.
+                        description: How often the hook is checked for changes that somebody made in GitLab.
                         maxLength: 32
                         type: string
                         x-kubernetes-validations:
                         - message: must be a duration from 1s to 8760h, such as 30s, 10m or 1h30m
                           rule: self.matches('^([0-9]{1,5}([.][0-9]+)?(ms|s|m|h)){1,4}$') && duration(self) >= duration('1s') && duration(self) <= duration('8760h')
                       name:
-                        description: 'Name shown in GitLab. Default: the object''s name.'
+                        description: 'Name of the hook, shown in GitLab. Default: the object''s name.'
                         maxLength: 255
                         type: string
                       onConflict:
                         default: Fail
-                        description: 'What to do about somebody else''s hook with the same URL: Fail stalls, Adopt takes over an unmarked one, Ignore creates ours beside it.'
+                        description: 'What to do about somebody else''s hook with the same URL: Fail reports the conflict in the condition Stalled, Adopt takes the hook over unless its description marks it as another object''s, and Ignore creates a second hook beside it.'
                         enum:
                         - Fail
                         - Adopt
@@ -457,7 +457,7 @@ spec:
                         type: string
                       pruneUnmanaged:
                         default: false
-                        description: Also deletes every other hook on the same project, group or instance that carries no glhook mark.
+                        description: Also deletes every other hook on the same project, group or instance whose description does not mark it as managed by glhook.
                         type: boolean
                       signingToken:
                         description: 'Key that signs each delivery: whsec_ and 32 bytes in base64. Needs GitLab 19.0.'
@@ -472,7 +472,7 @@ spec:
                                 pattern: ^[-._a-zA-Z0-9]+$
                                 type: string
                               name:
-                                description: Name of the object. A reference never crosses namespaces.
+                                description: Name of the Secret or ConfigMap. A reference never crosses namespaces.
                                 maxLength: 253
                                 minLength: 1
                                 pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -501,7 +501,7 @@ spec:
                                 pattern: ^[-._a-zA-Z0-9]+$
                                 type: string
                               name:
-                                description: Name of the object. A reference never crosses namespaces.
+                                description: Name of the Secret or ConfigMap. A reference never crosses namespaces.
                                 maxLength: 253
                                 minLength: 1
                                 pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -514,7 +514,7 @@ spec:
                         - secretKeyRef
                         type: object
                       url:
-                        description: Where GitLab delivers to. A {placeholder} is filled in from urlVariables.
+                        description: The URL to which GitLab delivers events. A {placeholder} in it is filled in from urlVariables.
                         maxLength: 8192
                         minLength: 1
                         type: string
@@ -524,30 +524,30 @@ spec:
                       urlVariables:
                         description: Values for the placeholders in url. GitLab hides them, and puts them in without percent-encoding.
                         items:
-                          description: A name with its value.
+                          description: A custom header or URL variable, with its value.
                           properties:
                             name:
-                              description: The name.
+                              description: Name of the header or URL variable.
                               maxLength: 255
                               minLength: 1
                               type: string
                             prefix:
-                              description: Text to put before the secret value, such as "Bearer ".
+                              description: Text to put before the value that valueFrom refers to, such as "Bearer ".
                               maxLength: 2047
                               type: string
                             value:
-                              description: The value, when it is no secret.
+                              description: The value of the header or URL variable, written out. Use valueFrom for a secret.
                               maxLength: 2048
                               minLength: 1
                               type: string
                             valueFrom:
-                              description: The value, when it is a secret.
+                              description: Takes the value of the header or URL variable from another object, such as a Secret, and keeps it secret.
                               properties:
                                 fluxReceiverRef:
-                                  description: 'The Flux Receiver whose path is the value: what follows /hook/ in its status.webhookPath. It is kept secret.'
+                                  description: 'Takes the value from a Flux Receiver: what follows /hook/ in its status.webhookPath. The value is kept secret.'
                                   properties:
                                     name:
-                                      description: Name of the Receiver. A reference never crosses namespaces.
+                                      description: Name of the Flux Receiver. A reference never crosses namespaces.
                                       maxLength: 253
                                       minLength: 1
                                       pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -565,7 +565,7 @@ spec:
                                       pattern: ^[-._a-zA-Z0-9]+$
                                       type: string
                                     name:
-                                      description: Name of the object. A reference never crosses namespaces.
+                                      description: Name of the Secret or ConfigMap. A reference never crosses namespaces.
                                       maxLength: 253
                                       minLength: 1
                                       pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -611,10 +611,10 @@ spec:
           status:
             default:
               observedGeneration: -1
-            description: How the children are doing.
+            description: A summary of the state of the Set's ProjectWebhooks.
             properties:
               conditions:
-                description: Ready, with Reconciling or Stalled while it is false, and Delivering; or Suspended alone.
+                description: The conditions Ready and Delivering, and also Reconciling or Stalled while Ready is false. A suspended object has only the condition Suspended.
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -661,10 +661,10 @@ spec:
                       description: Message of the ProjectWebhook's Ready condition.
                       type: string
                     name:
-                      description: Name of the project's ProjectWebhook. Empty for a repository that leads to no project.
+                      description: Name of the project's ProjectWebhook. Empty for a repository that an Argo CD or Flux object names, and for which no GitLab project is found.
                       type: string
                     project:
-                      description: Full path of the project.
+                      description: Full path of the project whose hook reports a problem.
                       type: string
                     reason:
                       description: Reason of the ProjectWebhook's Ready condition.
@@ -677,23 +677,23 @@ spec:
                   type: object
                 type: array
               listing:
-                description: Where the projects were last listed.
+                description: The GitLab on which the Set last looked for its projects, and the group, user or whole instance in which it looked.
                 properties:
                   connection:
-                    description: The connection, as Kind/name.
+                    description: The GitLabConnection or ClusterGitLabConnection that was used to reach GitLab, as Kind/name.
                     type: string
                   gitlabUrl:
                     description: Address of the GitLab.
                     type: string
                   grantedPath:
-                    description: The full path that the project or group had when a grant last allowed access to it.
+                    description: The full path that the project or group had when the grants of a ClusterGitLabConnection last allowed this namespace to use it.
                     type: string
                   id:
-                    description: The numeric ID of the project or group that reference names.
+                    description: The numeric ID of the project or group that the field reference names.
                     format: int64
                     type: integer
                   reference:
-                    description: The project or group as the spec named it; / for the instance.
+                    description: Path or ID of the project, group or user, as the spec wrote it; / for the whole GitLab instance.
                     type: string
                 required:
                 - connection
@@ -701,7 +701,7 @@ spec:
                 - reference
                 type: object
               matched:
-                description: How many projects match. A repository that leads to no project is counted too, as failing.
+                description: How many projects match spec.projects. A repository that an Argo CD or Flux object names, and for which no GitLab project is found, is counted too, as failing.
                 format: int64
                 type: integer
               notDelivering:
