@@ -12,12 +12,12 @@ mod gitlab;
 mod http_server;
 mod manifest;
 mod relay;
-mod safe_text;
+mod sanitize_text;
 #[cfg(test)]
 #[path = "../tests/simulation/mod.rs"]
 mod simulation;
-mod text_encoding;
 mod url_credentials;
+mod utf_decoding;
 
 fn main() -> std::process::ExitCode {
     install_crypto();

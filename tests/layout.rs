@@ -11,8 +11,8 @@ type ModulePath = Vec<String>;
 
 /// The modules of `src`, from the lowest layer to the highest. `docs/architecture.md` describes each.
 const LAYERS: &[&[&str]] = &[
-    &["url_credentials", "daemon", "text_encoding", "fair_queue", "http_server"],
-    &["safe_text"],
+    &["url_credentials", "daemon", "utf_decoding", "fair_queue", "http_server"],
+    &["sanitize_text"],
     &["api"],
     &["gitlab"],
     &["engine"],
@@ -22,8 +22,8 @@ const LAYERS: &[&[&str]] = &[
 
 /// The same for `src/controller`.
 const CONTROLLER_LAYERS: &[&[&str]] = &[
-    &["conditions", "environment", "hash", "key", "options"],
-    &["queue", "grants"],
+    &["conditions", "environment", "change_hashes", "key", "options"],
+    &["queue", "connection_grants"],
     &["cache"],
     &["cluster"],
     &["access"],

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use crate::api::{ConnectionStatus, SetStatus, WebhookStatus};
 use crate::engine::{Reason, SyncError};
-use crate::safe_text::{clipped, sanitized};
+use crate::sanitize_text::{clipped, sanitized};
 
 pub const READY: &str = "Ready";
 const RECONCILING: &str = "Reconciling";

@@ -6,14 +6,14 @@
 
 mod access;
 mod cache;
+mod change_hashes;
 mod cluster;
 mod conditions;
 mod connection;
+mod connection_grants;
 mod context;
 mod delivery;
 mod environment;
-mod grants;
-mod hash;
 mod key;
 mod manager;
 mod options;

@@ -10,8 +10,8 @@
 //! - Where URL variables hide the destination, GitLab decides: it refuses a write that would change a variable.
 
 use super::desired::DesiredHook;
-use super::import_source::{ImportSource, manifest_name};
-use super::mark::Ownership;
+use super::imported_from_annotation::{ImportSource, manifest_name};
+use super::ownership_mark::Ownership;
 use super::url_matching::{canonical, could_match, fill, has_placeholders};
 use super::{Reason, SyncError, diff};
 use crate::api::{ConflictPolicy, IMPORTED_FROM};

@@ -11,7 +11,7 @@ use super::repository_url::Repository;
 use super::{Reason, SyncError};
 use crate::api::{DeployedBy, GitOpsKind};
 use crate::gitlab::Address;
-use crate::safe_text::{clipped, sanitized};
+use crate::sanitize_text::{clipped, sanitized};
 
 /// A `GitOpsSummary` is the small part of an Argo CD Application, a Flux GitRepository or a Flux Receiver that glhook
 /// keeps in memory.

@@ -8,8 +8,8 @@ use secrecy::{ExposeSecret, SecretString};
 use super::field::Field;
 use super::fingerprint_key::FingerprintKey;
 use super::hidden_field::HiddenField;
-use super::import_source::ImportSource;
-use super::mark::{self, Identity};
+use super::imported_from_annotation::ImportSource;
+use super::ownership_mark::{self, Identity};
 use super::payload_template::{self, TemplateInfo};
 use super::url_matching::{fill, placeholders};
 use super::{Reason, SyncError, preflight};
@@ -125,7 +125,7 @@ impl DesiredHook {
             identity,
             url: url.trim().into(),
             redactor,
-            description: mark::escape_mark(description.as_deref().unwrap_or_default()),
+            description: ownership_mark::escape_mark(description.as_deref().unwrap_or_default()),
             settings,
             template: template.info,
             values,

@@ -9,7 +9,7 @@ use super::desired::DesiredHook;
 use super::field::Field;
 use super::fingerprint_key::FingerprintKey;
 use super::hidden_field::HiddenField;
-use super::mark::{self, Identity, Ownership, SentValues};
+use super::ownership_mark::{self, Identity, Ownership, SentValues};
 use super::url_matching::{fill, has_placeholders, placeholders};
 use crate::gitlab::{Hook, KeyKind, ObservedSettings, Settings};
 
@@ -173,7 +173,7 @@ pub fn shows_no_difference(desired: &DesiredHook, hook: &Hook) -> bool {
 /// Compares the hook's payload template with the desired one. The change shows no text if either is from a Secret.
 fn template_change(desired: &DesiredHook, hook: &Hook) -> Option<Change> {
     let old_template = &hook.settings.custom_webhook_template;
-    let was_secret = mark::has_secret_template(hook);
+    let was_secret = ownership_mark::has_secret_template(hook);
     if !desired.template.is_known {
         return old_template.is_empty().then(|| Change::hidden(Field::Template, Operation::Add));
     }
@@ -183,7 +183,7 @@ fn template_change(desired: &DesiredHook, hook: &Hook) -> Option<Change> {
         }
         // The payload template's text is the same but now comes from a Secret, so the hook is updated to record that in
         // its description.
-        None if desired.template.is_secret && !was_secret && mark::is_marked_for(hook, &desired.identity) => {
+        None if desired.template.is_secret && !was_secret && ownership_mark::is_marked_for(hook, &desired.identity) => {
             Some(Change::hidden(Field::Template, Operation::Change))
         }
         change => change,
@@ -217,7 +217,7 @@ fn visible_diff(desired: &DesiredHook, hook: &Hook) -> VisibleDiff {
     let compared = [
         Change::visible(Field::Url, &hook.url, &desired.url),
         Change::visible(Field::Name, old_name, name),
-        Change::visible(Field::Description, &mark::text_of(hook.description()), &desired.description),
+        Change::visible(Field::Description, &ownership_mark::text_of(hook.description()), &desired.description),
         Change::visible(
             Field::EnableSslVerification,
             &old_verification.to_string(),
@@ -288,7 +288,7 @@ fn is_set(field: &HiddenField, hook: &Hook, sent_values: Option<&SentValues>) ->
 /// a hook has a token. GitLab clears the token then, unless the same request sends one.
 fn may_have_cleared_token(hook: &Hook, sent_values: Option<&SentValues>) -> bool {
     let sent_with_url = sent_values.and_then(|sent| sent.url.as_ref());
-    hook.token_present.is_none() && sent_with_url.is_some_and(|digest| *digest != mark::url_digest(&hook.url))
+    hook.token_present.is_none() && sent_with_url.is_some_and(|digest| *digest != ownership_mark::url_digest(&hook.url))
 }
 
 /// Returns the tokens, headers and URL variables that the hook in GitLab has, or may have.

@@ -10,7 +10,7 @@ use super::observe::PreparedPlan;
 use super::plan::{Action, HiddenValuePolicy, Plan, PlanContext, Step};
 use super::planner::{has_variables, plan_for, replacement_steps};
 use super::version_check::require_marks;
-use super::{Reason, SyncError, adoption, mark};
+use super::{Reason, SyncError, adoption, ownership_mark};
 use crate::gitlab::{GitLabError, Hook, HookBody, Hooks};
 
 /// `Applied` is the result of a plan that was executed to its end.
@@ -69,7 +69,7 @@ impl PreparedPlan {
         let mut plan = self.plan.clone();
         let existing = self.observed.iter().find(|hook| plan.action.hook_id() == Some(hook.id));
         let mut hook = existing.cloned().unwrap_or_default();
-        if existing.is_some_and(|hook| !mark::is_marked_for(hook, &desired.identity)) {
+        if existing.is_some_and(|hook| !ownership_mark::is_marked_for(hook, &desired.identity)) {
             journal.record_intent(JournaledWrite::Mark).await?;
         }
         run_steps(hooks, desired, context, journal, &mut plan, &mut hook).await?;

@@ -8,7 +8,7 @@ use secrecy::{ExposeSecret, SecretString};
 use sha2::Sha256;
 
 use super::hidden_field::HiddenField;
-use super::mark::Identity;
+use super::ownership_mark::Identity;
 
 /// The public ID of the HMAC key for digests of secrets has this many characters.
 const KEY_ID_LENGTH: usize = 8;

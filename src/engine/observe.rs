@@ -7,7 +7,7 @@
 use tokio::sync::OwnedMutexGuard;
 
 use super::desired::DesiredHook;
-use super::mark::is_marked_for;
+use super::ownership_mark::is_marked_for;
 use super::plan::{Action, Plan, PlanContext, Surplus};
 use super::planner::plan;
 use super::version_check::{require, require_marks, require_supported};

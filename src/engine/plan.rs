@@ -7,7 +7,7 @@ use super::desired::DesiredHook;
 use super::diff::Change;
 use super::field::Field;
 use super::fingerprint_key::FingerprintKey;
-use super::mark::{self, Mark, SentValues};
+use super::ownership_mark::{self, Mark, SentValues};
 use super::{Reason, SyncError};
 use crate::gitlab::{Hook, KeyKind};
 
@@ -170,7 +170,7 @@ impl PlanContext<'_> {
             key_id: self.key.id().into(),
             sent_at,
             tags: desired.tags(self.key),
-            url: desired.has_token().then(|| mark::url_digest(&desired.url)),
+            url: desired.has_token().then(|| ownership_mark::url_digest(&desired.url)),
             has_secret_template: desired.template.is_secret,
         };
         Mark::new(&desired.identity, Some(sent_values)).below(&desired.description)

@@ -6,7 +6,7 @@ use super::adoption::{self, Adoption};
 use super::desired::DesiredHook;
 use super::diff::{self, Change, Diff, Operation};
 use super::field::Field;
-use super::mark::{self, Mark, Ownership, Partition};
+use super::ownership_mark::{self, Mark, Ownership, Partition};
 use super::plan::{Action, HiddenValuePolicy, Plan, PlanContext, Step, Surplus};
 use super::update_in_place::update_steps;
 use crate::gitlab::{Hook, Hooks, KeyKind};
@@ -17,7 +17,7 @@ use crate::gitlab::{Hook, Hooks, KeyKind};
 /// A hook from a project's list hides the names of its headers and URL variables, and is assumed to have the right
 /// ones. So a plan for such a hook may be used only if it writes nothing.
 pub fn plan(desired: &DesiredHook, hooks: &[Hook], context: &PlanContext) -> Result<Plan, SyncError> {
-    let Partition { ours, others } = mark::partition(hooks, &desired.identity, context.known_id);
+    let Partition { ours, others } = ownership_mark::partition(hooks, &desired.identity, context.known_id);
     let adoption = adoption::choose(desired, &ours, &others)?;
     let candidates = match &adoption {
         Some(adoption) => std::slice::from_ref(&adoption.hook),
@@ -114,7 +114,7 @@ pub(super) fn plan_for(desired: &DesiredHook, hook: &Hook, context: &PlanContext
         Plan::new(Action::Update { id }, changes, update_steps(desired, hook, &diff, resend, context))
     };
     let compared_hidden = (desired.values.is_empty() || diff.sent_values.is_some()) && desired.is_complete();
-    let inherits = mark::is_inherited(hook) && matches!(plan.action, Action::Update { .. });
+    let inherits = ownership_mark::is_inherited(hook) && matches!(plan.action, Action::Update { .. });
     Plan { unsupported: diff.unsupported, compared_hidden, inherits, ..plan }
 }
 

@@ -3,7 +3,7 @@
 
 use super::SyncError;
 use super::execute::write_description;
-use super::mark::{self, Identity, Mark, Ownership};
+use super::ownership_mark::{self, Identity, Mark, Ownership};
 use crate::api::DeletionPolicy;
 use crate::gitlab::{GitLabError, Hook, Hooks};
 
@@ -19,7 +19,7 @@ pub async fn remove_hooks(
     new_owner: Option<&Identity>,
 ) -> Result<Vec<u64>, SyncError> {
     let listed = hooks.list().await?;
-    let mut ours = mark::partition(&listed, identity, known_id).ours;
+    let mut ours = ownership_mark::partition(&listed, identity, known_id).ours;
     if let Some(keep) = keep {
         ours.retain(|hook| !keep.is_same_hook(hook));
     }
@@ -50,7 +50,7 @@ pub fn hook_to_orphan<'a>(ours: &[&'a Hook], known_id: Option<u64>) -> Option<&'
 /// Takes the ownership mark out of a hook's description, or replaces it with one for `new_owner`. It is no error if the
 /// hook has been deleted in the meantime.
 async fn orphan(hooks: &mut Hooks, hook: &Hook, new_owner: Option<&Identity>) -> Result<(), GitLabError> {
-    let text = mark::text_of(hook.description());
+    let text = ownership_mark::text_of(hook.description());
     let description = match new_owner {
         Some(new_owner) => Mark::for_new_owner(new_owner).below(&text),
         None => text,

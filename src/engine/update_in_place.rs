@@ -5,7 +5,7 @@
 use super::desired::{DesiredHook, Value};
 use super::diff::{Diff, Operation};
 use super::hidden_field::HiddenField;
-use super::mark::{self, Mark, SentValues};
+use super::ownership_mark::{self, Mark, SentValues};
 use super::plan::{PlanContext, Step};
 use super::url_matching::placeholders;
 use crate::gitlab::{Hook, Hooks, KeyKind};
@@ -134,7 +134,7 @@ fn drop_old_tags(desired: &DesiredHook, hook: &Hook, sent_values: &SentValues, c
     if kept == *sent_values {
         return None;
     }
-    let text = mark::text_of(hook.description());
+    let text = ownership_mark::text_of(hook.description());
     let description = Mark::new(&desired.identity, Some(kept)).below(&text);
     Some(Step::Describe { id: hook.id, description })
 }

@@ -3,7 +3,7 @@
 use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine};
 use secrecy::{ExposeSecret, SecretString};
 
-use crate::{safe_text, url_credentials};
+use crate::{sanitize_text, url_credentials};
 
 /// A part of a URL or of another value is not treated as a secret if it is shorter than this, because hiding it would
 /// also blank out harmless text.
@@ -84,7 +84,7 @@ impl Redactor {
 
     /// Makes `text` safe for a status, a log or a terminal: hides secrets, escapes control characters, and shortens it.
     pub(super) fn clean(&self, text: &str) -> String {
-        safe_text::clipped(&safe_text::printable(&self.hide(text)), 300)
+        sanitize_text::clipped(&sanitize_text::printable(&self.hide(text)), 300)
     }
 }
 

@@ -10,7 +10,7 @@ use reqwest::header::HeaderMap;
 use reqwest::{Method, StatusCode};
 
 use super::Tls;
-use crate::safe_text::root_cause;
+use crate::sanitize_text::root_cause;
 
 /// A larger reply than this is refused. The limit is high because a page of the delivery log has 20 entries, each of
 /// which can hold a megabyte of payload.

@@ -3,7 +3,7 @@
 
 use serde_json::Value;
 
-use crate::safe_text::{clipped, quoted};
+use crate::sanitize_text::{clipped, quoted};
 
 /// An error message repeats at most this many bytes of a name or value from the input.
 const MAX_SHOWN_BYTES: usize = 80;

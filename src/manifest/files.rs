@@ -8,8 +8,8 @@ use std::sync::Arc;
 
 use walkdir::{DirEntry, WalkDir};
 
-use crate::safe_text::root_cause;
-use crate::text_encoding;
+use crate::sanitize_text::root_cause;
+use crate::utf_decoding;
 
 const MAX_FILE_BYTES: usize = 32 << 20;
 const MAX_INPUT_BYTES: usize = 256 << 20;
@@ -106,7 +106,7 @@ fn read_text(source: std::io::Result<impl Read>) -> FileContents {
     let mut bytes = Vec::new();
     let length = source.and_then(|source| source.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes));
     let text = match length {
-        Ok(..=MAX_FILE_BYTES) => text_encoding::text(&bytes),
+        Ok(..=MAX_FILE_BYTES) => utf_decoding::text(&bytes),
         Ok(_) => Err(format!("is over the limit of {} MiB; split it", MAX_FILE_BYTES >> 20)),
         Err(error) => Err(error.to_string()),
     };

@@ -7,17 +7,17 @@
 //! |---|---|
 //! | `files` | Finds the files and decodes their text |
 //! | `parse` | Turns the text into a `syntax_tree` for each document, with `yaml_parser` or `json_parser` |
-//! | `reader` | Picks out the documents that concern glhook, and collects them in [`Manifests`] |
+//! | `document_loader` | Picks out the documents that concern glhook, and collects them in [`Manifests`] |
 //! | `validator` | Applies the defaults, the schema and the `cel_rules` of the CRD to each glhook resource |
 
 mod cel_rules;
+mod document_loader;
 mod error;
 mod error_hints;
 mod files;
 mod json_parser;
 mod manifests;
 mod parse;
-mod reader;
 mod secrets;
 mod syntax_tree;
 mod validator;
@@ -25,9 +25,9 @@ mod yaml_parser;
 mod yaml_scalar;
 mod yaml_writer;
 
+pub use self::document_loader::{MAX_ERRORS, read};
 pub use self::error::ManifestError;
 pub use self::manifests::{Manifests, Resource};
-pub use self::reader::{MAX_ERRORS, read};
 pub use self::secrets::ValueError;
 pub use self::validator::Validator;
 pub use self::yaml_writer::to_yaml;

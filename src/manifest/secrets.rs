@@ -11,7 +11,7 @@ use super::error_hints::abbreviated;
 use super::syntax_tree::Node;
 use super::validator::SchemaError;
 use crate::api::KeyRef;
-use crate::text_encoding;
+use crate::utf_decoding;
 
 /// Every value that SOPS has encrypted starts with this prefix.
 pub const SOPS_PREFIX: &str = "ENC[";
@@ -109,7 +109,7 @@ fn decode_value(section: &str, node: &Node) -> Result<SecretValue, &'static str>
         }
         _ => return Err("must be a string; put it in quotes"),
     };
-    Ok(match text_encoding::text(&bytes) {
+    Ok(match utf_decoding::text(&bytes) {
         Ok(text) => SecretValue::Text(text.into()),
         Err(why) => SecretValue::Unreadable(why),
     })

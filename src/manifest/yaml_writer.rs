@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde_yaml::Value;
 
 use super::yaml_scalar;
-use crate::safe_text::{printable, printable_json};
+use crate::sanitize_text::{printable, printable_json};
 
 /// While serde_yaml writes a document, each string that needs quotes is replaced by this prefix and a number.
 const SENTINEL: &str = "glhook-quoted-";

@@ -10,7 +10,7 @@ use secrecy::{ExposeSecret, SecretString};
 use url::Url;
 
 use super::translate::GitLabDelivery;
-use crate::safe_text::root_cause;
+use crate::sanitize_text::root_cause;
 
 /// The deadline covers all attempts to forward one delivery together, because the Git service that sent it is waiting
 /// for the relay's answer.

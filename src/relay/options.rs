@@ -8,7 +8,7 @@ use secrecy::SecretString;
 use url::Url;
 
 use super::translate::GitLabEvent;
-use crate::{http_server, text_encoding};
+use crate::{http_server, utf_decoding};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -72,8 +72,8 @@ impl Options {
 /// flag for that file, which the error for an empty secret mentions.
 fn read_secret(file: Option<&Path>, variable: &str, flag: &str) -> Result<SecretString> {
     let text = match file {
-        Some(file) => text_encoding::file(file)?,
-        None => text_encoding::variable(variable)?.unwrap_or_default(),
+        Some(file) => utf_decoding::file(file)?,
+        None => utf_decoding::variable(variable)?.unwrap_or_default(),
     };
     let value = text.trim();
     ensure!(!value.is_empty(), "set {variable}, or give {flag} a file that is not empty");

@@ -17,12 +17,12 @@ use subtle::ConstantTimeEq;
 use tracing::{info, warn};
 
 use super::forward::Forwarder;
+use super::naver_cloud_payloads::{Delivery, Event};
 use super::options::Options;
-use super::sourcecommit_payloads::{Delivery, Event};
 use super::translate;
 use crate::daemon::Stop;
 use crate::http_server::{self, Request, Response};
-use crate::safe_text::{clipped, printable};
+use crate::sanitize_text::{clipped, printable};
 
 /// The limit on a request's body is four times the most that Naver Cloud's Git service SourceCommit sends, which leaves
 /// room for form encoding.

@@ -4,7 +4,7 @@
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
-use super::sourcecommit_payloads::{Commit, Delivery, Event, PullRequest, RefChange, Repository, number};
+use super::naver_cloud_payloads::{Commit, Delivery, Event, PullRequest, RefChange, Repository, number};
 
 /// A `GitLabEvent` is a kind of GitLab delivery that the relay can produce, and that `--events` can select.
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]

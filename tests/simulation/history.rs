@@ -93,7 +93,7 @@ impl History {
         let lines: Vec<_> = self.lines.iter().filter(concerns).collect();
         let (count, length) = if whole { (usize::MAX, usize::MAX) } else { (LINES_SHOWN, LINE_LENGTH) };
         let show = |line: &&Line| {
-            crate::safe_text::clipped(&format!("{:9.3}s {:8} {}", line.at, line.subject, line.text), length) + "\n"
+            crate::sanitize_text::clipped(&format!("{:9.3}s {:8} {}", line.at, line.subject, line.text), length) + "\n"
         };
         lines[lines.len().saturating_sub(count)..].iter().map(show).collect()
     }

@@ -11,7 +11,7 @@ use crate::cli::output;
 use crate::cli::retry::announce_wait;
 use crate::engine::FingerprintKey;
 use crate::gitlab::{Address, Client, ClientCertificate, ClientPool, Credentials, PoolOptions, Tls};
-use crate::{daemon, text_encoding};
+use crate::{daemon, utf_decoding};
 
 /// A request to GitLab fails if it takes longer than this.
 const TIMEOUT: Duration = Duration::from_secs(30);
@@ -59,7 +59,7 @@ impl GitLabArgs {
         if self.verbose {
             daemon::log_requests();
         }
-        let token = text_encoding::variable("GITLAB_TOKEN")?.filter(|token| !token.trim().is_empty());
+        let token = utf_decoding::variable("GITLAB_TOKEN")?.filter(|token| !token.trim().is_empty());
         let token = token.context("set GITLAB_TOKEN to a token with the scope api, or read_api to only read")?;
         let token: SecretString = token.trim().into();
         let key = FingerprintKey::new(&token);
@@ -80,7 +80,7 @@ impl GitLabArgs {
         if self.insecure_skip_verify {
             output::warning("GitLab's certificate is not verified");
         }
-        let read = |path: &Option<PathBuf>| path.as_deref().map(text_encoding::file).transpose();
+        let read = |path: &Option<PathBuf>| path.as_deref().map(utf_decoding::file).transpose();
         let key = read(&self.client_key)?;
         let ca_bundle = read(&self.ca_file)?;
         let client_certificate = read(&self.client_cert)?.map(|chain| {
@@ -99,7 +99,7 @@ impl GitLabArgs {
 fn read_header(flag: &str) -> Result<(String, SecretString)> {
     let parts = flag.split_once('=').filter(|(name, _)| !name.contains([':', ' ']));
     let (name, variable) = parts.context("--header takes NAME=VARIABLE, and the value comes from that variable")?;
-    let value = text_encoding::variable(variable)?;
+    let value = utf_decoding::variable(variable)?;
     let value = value.with_context(|| format!("--header {name}: no such variable is set; give its name, with no $"))?;
     Ok((name.into(), value.into()))
 }

@@ -9,7 +9,7 @@ use crate::api::KeyRef;
 use crate::cli::output::{self, Format};
 use crate::engine::OwnerId;
 use crate::manifest::{self, MAX_ERRORS, ManifestError, Manifests};
-use crate::text_encoding;
+use crate::utf_decoding;
 
 #[derive(clap::Args)]
 pub struct InputArgs {
@@ -137,10 +137,10 @@ impl SecretArgs {
             ensure!(!given.contains(&reference), "{label}: that key is given twice");
             let value = match source {
                 SecretSource::Variable => {
-                    text_encoding::variable(name)?.context("no such variable is set; give its name, with no $")
+                    utf_decoding::variable(name)?.context("no such variable is set; give its name, with no $")
                 }
                 SecretSource::File if !Path::new(name).exists() => Err(anyhow::anyhow!("there is no such file")),
-                SecretSource::File => text_encoding::file(name.as_ref()),
+                SecretSource::File => utf_decoding::file(name.as_ref()),
             };
             let value = value.context(label.clone())?;
             manifests.secrets.set_override(reference.clone(), value.into());

@@ -11,7 +11,7 @@ use crate::cli::retry::with_retries;
 use crate::engine::repository_url::Repository;
 use crate::engine::{Ownership, SyncError};
 use crate::gitlab::{Address, Client, Hook, HookScope, Hooks, Target};
-use crate::safe_text::quoted;
+use crate::sanitize_text::quoted;
 
 /// Parses an argument that names a project or group. It may be a full path, a numeric ID, the URL of any of its pages
 /// on `gitlab`, or a URL to clone it from.

@@ -4,7 +4,7 @@ use similar::{Algorithm, ChangeTag, capture_diff_slices, group_diff_ops};
 
 use crate::cli::output::{DIM, GREEN, RED, YELLOW, line};
 use crate::engine::{Change, Operation};
-use crate::safe_text::quoted;
+use crate::sanitize_text::quoted;
 
 /// If the old or the new value has more bytes than this, the two are printed on separate lines, one above the other.
 const LONGEST_INLINE: usize = 100;

@@ -15,7 +15,7 @@ use crate::cli::output::{self, DIM, Format, GREEN, RED, YELLOW, line};
 use crate::engine::{Action, Change, Field, Operation, Plan, Surplus, SyncError};
 use crate::gitlab::{Hook, HookScope, Redactor};
 use crate::manifest::{ManifestError, Resource};
-use crate::safe_text::sanitized;
+use crate::sanitize_text::sanitized;
 use crate::url_credentials::masked_url;
 
 /// A `Verb` is what happened, or would happen, to a hook. The order of the variants matters: those before `Unchanged`

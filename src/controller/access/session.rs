@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::circuit_breaker::{CircuitBreaker, Outage};
 use crate::api::Placement;
-use crate::controller::hash::ConfigRevision;
+use crate::controller::change_hashes::ConfigRevision;
 use crate::controller::key::ObjectKey;
 use crate::engine::FingerprintKey;
 use crate::gitlab::Client;

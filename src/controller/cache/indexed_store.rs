@@ -12,7 +12,7 @@ use parking_lot::RwLock;
 
 use super::index_keys::{IndexKey, IndexedSpec};
 use super::object::Object;
-use crate::controller::hash::digest;
+use crate::controller::change_hashes::digest;
 use crate::controller::key::ObjectKey;
 
 /// A `Store` holds the latest known version of each object, whether it came from a watch or from the reply to one of

@@ -18,7 +18,7 @@ use super::object::{Connection, Object, Set, Webhook};
 use super::secret_values::{ValueCache, ValueObject};
 use super::watch_health::{ExtraWatches, WatchHealth};
 use crate::api::{ClusterGitLabConnectionSpec, ConnectionRef, GitOpsKind, Kind, ProjectWebhookSetSpec, WebhookSpec};
-use crate::controller::grants::{self, Grants, Permit};
+use crate::controller::connection_grants::{self, Grants, Permit};
 use crate::controller::key::ObjectKey;
 use crate::engine::{SyncError, sets};
 
@@ -146,7 +146,7 @@ impl Cache {
             && let Some(connection) = self.connections.get(key)
         {
             let compiled = match &connection.spec {
-                Ok(spec) => grants::compile(&spec.grants),
+                Ok(spec) => connection_grants::compile(&spec.grants),
                 Err(error) => Err(error.clone()),
             };
             self.grants.write().insert(key.clone(), compiled);

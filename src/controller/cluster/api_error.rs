@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use crate::controller::environment::Jitter;
 use crate::controller::queue::{Backoff, Retry};
 use crate::engine::{Reason, SyncError};
-use crate::safe_text::{root_cause, sanitized};
+use crate::sanitize_text::{root_cause, sanitized};
 
 /// A `Retry-After` from the API server is capped at this, so that a wrong header cannot stop the operator for long.
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(600);

@@ -12,7 +12,7 @@ use kube::{Client, Resource};
 use serde_json::{Value, json};
 
 use super::api_error::ApiServerError;
-use crate::safe_text::root_cause;
+use crate::sanitize_text::root_cause;
 
 /// A single request to the API server is given up after this long.
 pub const REQUEST_DEADLINE: Duration = Duration::from_secs(15);

@@ -24,7 +24,7 @@ use super::event_batches::{Batches, EventKey, EventType, MergedEvent};
 use super::event_target::{EventTarget, ObjectRef};
 use crate::api::API_VERSION;
 use crate::controller::environment::{Clock, Environment};
-use crate::safe_text::{clipped, sanitized};
+use crate::sanitize_text::{clipped, sanitized};
 
 /// At most this many Events wait to be published. Further Events are dropped, though they are still logged.
 const QUEUE_CAPACITY: usize = 4096;

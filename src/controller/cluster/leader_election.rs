@@ -24,7 +24,7 @@ use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep, timeout, time
 use tracing::warn;
 
 use super::api_error::ApiServerError;
-use super::fence::Fence;
+use super::leader_write_fence::Fence;
 use super::lease_expiry::LeaseObserver;
 use super::lease_names::{self, Leases, holder};
 use super::startup::Installation;

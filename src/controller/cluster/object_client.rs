@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 use super::api_error::ApiServerError;
 use super::client::{dynamic_api, list_by_name, within_deadline};
 use super::enqueue::Enqueuer;
-use super::fence::Fence;
+use super::leader_write_fence::Fence;
 use crate::api::{Kind, SET_LABEL, WebhookSpec};
 use crate::controller::cache::{Cache, CachedSpec, ChangeKind, Decoded, Object, Webhook};
 use crate::controller::key::ObjectKey;

@@ -16,7 +16,7 @@ use crate::controller::environment::Rng;
 use crate::controller::key::ObjectKey;
 use crate::controller::queue::Retry;
 use crate::engine::{Reason, SyncError};
-use crate::text_encoding;
+use crate::utf_decoding;
 
 /// `Data` is the `data` field of a Secret or ConfigMap.
 type Data = BTreeMap<String, Vec<u8>>;
@@ -127,7 +127,7 @@ impl SecretReader<'_> {
             return Err(not_found.because(message));
         };
         let bytes = data.get(key).ok_or_else(|| not_found.because(format!("{what} has no key {key}; add it")))?;
-        let text = text_encoding::text(bytes)
+        let text = utf_decoding::text(bytes)
             .map_err(|why| Reason::InvalidSpec.because(format!("key {key} of {what} {why}")))?;
         Ok(text.into())
     }

@@ -7,14 +7,14 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use super::pending_status_update::{ReportEvent, ReportState};
 use super::status::{self, ConnectionHealth, InstanceInfo, ShardInfo};
-use super::unreported_change::{ReportEvent, ReportState};
 use crate::api::RECONCILE_REQUESTED_AT;
 use crate::controller::access::{ProbeTime, Session};
 use crate::controller::cache::Connection;
+use crate::controller::change_hashes::{CheckOffset, InputHash};
 use crate::controller::cluster::StatusRetry;
 use crate::controller::context::Context;
-use crate::controller::hash::{CheckOffset, InputHash};
 use crate::controller::key::ObjectKey;
 use crate::controller::queue::{Attempt, Requeue, Schedule, StateMap};
 use crate::engine::SyncError;

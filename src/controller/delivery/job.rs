@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::api::{Delivery, Event};
 use crate::controller::access::Session;
-use crate::controller::grants::Permit;
+use crate::controller::connection_grants::Permit;
 use crate::gitlab::{AlertStatus, Client, Hook, Target};
 
 /// `HookHealth` says whether GitLab delivers to a hook. GitLab pauses or disables a hook after repeated failures.

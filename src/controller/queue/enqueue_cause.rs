@@ -1,7 +1,7 @@
 //! The reasons for which a task is enqueued. Tasks with the same reason and namespace wait in one line, called a flow,
 //! and the flows take turns at the workers.
 
-use crate::controller::hash::digest;
+use crate::controller::change_hashes::digest;
 use crate::fair_queue::{CauseKind, FlowKey};
 
 #[derive(Clone, Copy)]

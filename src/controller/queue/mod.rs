@@ -5,7 +5,7 @@ mod backoff;
 mod enqueue_cause;
 mod schedule;
 mod sender;
-mod state_map;
+mod state_between_reconciles;
 mod work_queue;
 mod worker_pool;
 
@@ -13,5 +13,5 @@ pub use self::backoff::{Backoff, Retry};
 pub use self::enqueue_cause::Cause;
 pub use self::schedule::{Attempt, Postponement, Requeue, Schedule, TOLERATED_FAILURES};
 pub use self::sender::QueueSender;
-pub use self::state_map::StateMap;
+pub use self::state_between_reconciles::StateMap;
 pub use self::work_queue::{Dequeued, Queue, QueueRequest};

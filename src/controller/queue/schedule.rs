@@ -9,8 +9,8 @@ use jiff::Timestamp;
 use tokio::time::Instant;
 
 use super::backoff::Backoff;
+use crate::controller::change_hashes::{CheckOffset, InputHash};
 use crate::controller::environment::{Jitter, Now};
-use crate::controller::hash::{CheckOffset, InputHash};
 use crate::engine::SyncError;
 use crate::gitlab::Priority;
 

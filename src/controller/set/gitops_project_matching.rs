@@ -10,7 +10,7 @@ use super::matched_projects::Membership;
 use super::project_lookup_cache::{LookupCache, transient_error_in};
 use crate::api::PROJECT_PATH;
 use crate::controller::cache::Webhook;
-use crate::controller::grants::Permit;
+use crate::controller::connection_grants::Permit;
 use crate::engine::SyncError;
 use crate::engine::argocd_flux_objects::{DeployedRepositories, RepositoryRef};
 use crate::engine::sets::ProjectMatcher;

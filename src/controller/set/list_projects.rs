@@ -8,7 +8,7 @@ use super::matched_projects::{Listing, Membership, membership, reference_on};
 use super::project_query::ProjectQuery;
 use crate::api::{PROJECT_PATH, ProjectScope, ProjectSelector};
 use crate::controller::access::{InstanceChange, foreign_id_error};
-use crate::controller::grants::{LastSeenPath, Permit};
+use crate::controller::connection_grants::{LastSeenPath, Permit};
 use crate::engine::sets::ProjectMatcher;
 use crate::engine::{Reason, ResolvedScope, SyncError};
 use crate::gitlab::{AncestorCache, Client, GitLabError, HookScope, Project, Target};

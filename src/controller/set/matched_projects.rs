@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use crate::api::{PROJECT_PATH, Placement};
 use crate::controller::access::SessionError;
 use crate::controller::cache::Webhook;
-use crate::controller::grants::Permit;
+use crate::controller::connection_grants::Permit;
 use crate::controller::queue::{Postponement, TOLERATED_FAILURES};
 use crate::engine::sets::ProjectMatcher;
 use crate::engine::{ResolvedScope, SyncError};

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 
 use tokio::time::Instant;
 
-use crate::controller::hash::LookupEpoch;
+use crate::controller::change_hashes::LookupEpoch;
 use crate::controller::queue::Attempt;
 use crate::engine::SyncError;
 use crate::gitlab::{AncestorCache, Priority, Project};

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use crate::api::Placement;
 use crate::controller::access::{InstanceChange, Session};
-use crate::controller::grants::Permit;
-use crate::controller::hash::{RepositoriesHash, SelectorHash};
+use crate::controller::change_hashes::{RepositoriesHash, SelectorHash};
+use crate::controller::connection_grants::Permit;
 use crate::engine::argocd_flux_objects::DeployedRepositories;
 
 /// A `ProjectQuery` holds what is needed to list a Set's projects in GitLab, besides the Set's `spec.projects`.

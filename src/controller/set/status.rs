@@ -14,7 +14,7 @@ use crate::controller::conditions::{
     self, DELIVERING, DeliveringReason, NewCondition, READY, STALLED, SUSPENDED, Status,
 };
 use crate::engine::{Reason, SyncError, sets};
-use crate::safe_text::{clipped, sanitized};
+use crate::sanitize_text::{clipped, sanitized};
 
 /// `status.failures` names at most this many projects.
 const MAX_LISTED_FAILURES: usize = 5;

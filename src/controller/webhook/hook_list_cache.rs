@@ -13,7 +13,7 @@ use tokio::time::Instant;
 
 use crate::controller::access::{Session, Sessions};
 use crate::controller::cache::{Cache, IndexKey, Webhook};
-use crate::controller::hash::ConfigRevision;
+use crate::controller::change_hashes::ConfigRevision;
 use crate::controller::key::ObjectKey;
 use crate::engine::{self, SyncError};
 use crate::gitlab::{Hook, Hooks, Target};

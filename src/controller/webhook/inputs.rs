@@ -8,9 +8,9 @@ use super::phase::CachedInputs;
 use super::{hook_list_cache, instance_change, placements};
 use crate::api::{IMPORTED_FROM, Placement, ValueRef, WebhookSpec};
 use crate::controller::access::{InstanceChange, Session};
+use crate::controller::change_hashes::{InputHash, digest};
 use crate::controller::conditions::Status;
-use crate::controller::grants::Permit;
-use crate::controller::hash::{InputHash, digest};
+use crate::controller::connection_grants::Permit;
 use crate::engine::{DesiredHook, Reason, SyncError};
 use crate::gitlab::Priority;
 

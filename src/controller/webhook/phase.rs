@@ -11,8 +11,8 @@ use jiff::Timestamp;
 use super::unconfirmed_writes::UnconfirmedWrites;
 use crate::api::Placement;
 use crate::controller::access::RetryEpoch;
+use crate::controller::change_hashes::InputHash;
 use crate::controller::environment::Now;
-use crate::controller::hash::InputHash;
 use crate::controller::queue::Schedule;
 use crate::engine::{Plan, ReadMode, SyncError, unverified_variables_error};
 use crate::gitlab::Priority;
@@ -278,7 +278,7 @@ fn read_mode_when_alone(checks_since_list: Option<u8>, priority: Priority, expec
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::controller::hash::ConfigRevision;
+    use crate::controller::change_hashes::ConfigRevision;
     use crate::engine::ReadMode::{Both, Hook, List};
     use crate::engine::Reason;
     use crate::gitlab::Priority::{Change, Routine};

@@ -11,9 +11,9 @@ use super::unconfirmed_writes::{UnconfirmedWrites, WriteEvent};
 use crate::api::{PLACEMENTS, WebhookStatus};
 use crate::controller::access::Session;
 use crate::controller::cache::Webhook;
+use crate::controller::change_hashes::digest;
 use crate::controller::cluster::StatusRetry;
-use crate::controller::grants::LastSeenPath;
-use crate::controller::hash::digest;
+use crate::controller::connection_grants::LastSeenPath;
 use crate::controller::queue::Schedule;
 
 /// A `StatusDraft` is a working copy of the status, without the fields that each write computes anew: the conditions,

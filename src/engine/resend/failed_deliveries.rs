@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
-use super::payload_mismatch::PayloadMismatch;
+use super::altered_payloads::PayloadMismatch;
 use crate::gitlab::{GitLabError, Hooks, LogEntry};
 
 /// A search for failed deliveries reads at most this many pages of a hook's delivery log, of 20 entries each. The log

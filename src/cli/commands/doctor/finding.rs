@@ -4,7 +4,7 @@ use serde::Serialize;
 use strum::Display;
 
 use crate::cli::output::{DIM, GREEN, RED, YELLOW, line};
-use crate::safe_text::sanitized;
+use crate::sanitize_text::sanitized;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Display)]
 #[serde(rename_all = "lowercase")]

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use kube::core::{Selector, SelectorExt};
 
 use crate::api::{self, Kind};
-use crate::controller::hash::digest;
+use crate::controller::change_hashes::digest;
 use crate::controller::key::ObjectKey;
 use crate::engine::{Globs, Reason, SyncError};
 use crate::gitlab::Hooks;
