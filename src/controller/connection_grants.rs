@@ -115,9 +115,9 @@ impl Permit {
         self.any(|paths| paths.matches(path))
     }
 
-    /// Returns whether the object may still touch a project or group, without asking GitLab for its current path.
-    /// `path` is the path at which the connection's `spec.grants` last allowed it. If there is none, the answer is true
-    /// only for an object that is not limited to certain paths.
+    /// Returns whether the object may touch a project or group, judging by a remembered path so that GitLab need not be
+    /// asked for the current one. `path` is the path that the project or group had when it last passed a check against
+    /// the connection's `spec.grants`. For `None`, only an object that may touch every path gets true.
     pub fn allows_last_granted_path(&self, path: Option<&str>) -> bool {
         !self.is_limited() || path.is_some_and(|path| self.allows(path))
     }
@@ -200,7 +200,8 @@ impl std::hash::Hash for Permit {
 pub struct LastSeenPath(Option<SeenPath>);
 
 struct SeenPath {
-    /// This digest is of the GitLab URL and of the spec's project or group, for which the path was looked up.
+    /// This is a hash of the GitLab URL and of the project or group as the spec names it. If either of them changes,
+    /// the hash no longer matches, and `path` is not used.
     lookup_digest: u64,
     path: Box<str>,
 }

@@ -15,9 +15,10 @@ use crate::gitlab::{GitLabError, Hook, HookBody, Hooks};
 
 /// `Applied` is the result of a plan that was executed to its end.
 pub struct Applied {
-    /// The hook is the object's only one now, and is as GitLab's last reply showed it.
+    /// This is the hook as GitLab's last reply showed it. Any duplicates of it have been deleted.
     pub hook: Hook,
-    /// The plan is the one that was executed, in which an update that GitLab refused may have become a replacement.
+    /// This is the plan as it was carried out. It can differ from the prepared one: if GitLab refused to update the
+    /// hook, the plan says that a new hook replaced it.
     pub plan: Plan,
 }
 
@@ -25,13 +26,14 @@ pub struct Applied {
 /// next read cannot show that it is still under way, and it does harm if it lands after a later write.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum JournaledWrite {
-    /// The write creates a hook, so landing late would leave a duplicate.
+    /// The write creates a hook. If it took effect only after glhook had retried it, GitLab would have two hooks.
     Create,
-    /// The write sets one header or URL variable. The same request cannot update the digest of that value in the hook's
-    /// description.
+    /// The write sets one header or URL variable. GitLab never shows such a value, so glhook keeps a digest of it in
+    /// the hook's description. That digest takes a separate request, so a late write could leave a value that it does
+    /// not match.
     SetKey,
-    /// The write puts the object's ownership mark in the description of a hook that has none. That hook may have just
-    /// been orphaned, which the write would undo.
+    /// The write adopts a hook, by putting the object's ownership mark in its description. If the object is then
+    /// deleted with `deletionPolicy: Orphan`, which leaves the hook unmarked, a late write would mark it again.
     Mark,
 }
 
@@ -83,8 +85,8 @@ impl PreparedPlan {
         }
 
         // GitLab answers 200 even when it drops a field that it does not know, or wipes headers and URL variables. So
-        // the hook in its reply is compared with the spec again. Headers and variables get one repair, and whatever
-        // still differs after that is reported as unsupported.
+        // the hook in its reply is compared with the spec. If headers or variables differ, one more round of writes
+        // tries to correct them, and whatever still differs after that is reported as unsupported.
         let context = &PlanContext { hidden: HiddenValuePolicy::ResendAfter(Duration::MAX), ..*context };
         let mut remaining = if plan.steps.is_empty() { plan.clone() } else { plan_for(desired, &hook, context) };
         if remaining.changes.iter().any(is_key_change) {
@@ -138,8 +140,9 @@ async fn run_steps(
 }
 
 /// Tells whether GitLab refused an update because of the hook's URL variables, in which case it has changed nothing.
-/// Either a variable in use has another value than was sent, which the digests in the hook's description could not
-/// show, or the old and the new variables together are more than GitLab allows.
+/// There are two causes. The update may give a new value to a variable that the URL uses, which glhook cannot always
+/// foresee, because GitLab never shows the values and their digests in the hook's description can be out of date. Or
+/// the old and the new variables together may be more than GitLab allows.
 fn is_refused_for_variables(error: &GitLabError, hook: &Hook) -> bool {
     let GitLabError::Rejected(message) = error else { return false };
     has_variables(hook) && (message.contains("Invalid url given") || message.contains("url_variables"))

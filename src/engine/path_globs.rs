@@ -10,7 +10,8 @@ use super::{Reason, SyncError};
 #[derive(Clone, Debug)]
 pub struct Globs {
     whole: GlobSet,
-    /// The prefixes are the globs cut short at each slash, so `acme/team/**` adds `acme` and `acme/team`.
+    /// These globs match the groups that lie above a matching path. They are the patterns cut short at each slash, so
+    /// the pattern `acme/team/**` gives `acme` and `acme/team`.
     prefixes: GlobSet,
 }
 
@@ -19,7 +20,8 @@ impl Globs {
         let glob = |pattern: &str| GlobBuilder::new(pattern).case_insensitive(true).literal_separator(true).build();
         let invalid = |error: globset::Error| Reason::InvalidSpec.because(format!("{error}; correct the glob"));
         let whole: Vec<_> = patterns.iter().map(|pattern| glob(pattern)).collect::<Result<_, _>>().map_err(invalid)?;
-        // Cutting a glob at a slash inside braces leaves an invalid glob, which is skipped.
+        // Each pattern is cut short at every slash, to match the groups above its paths. A cut inside braces, as in
+        // `{a/b,c}`, leaves an invalid glob, which is skipped.
         let prefixes =
             patterns.iter().flat_map(|pattern| pattern.match_indices('/').flat_map(|(end, _)| glob(&pattern[..end])));
         let whole = GlobSet::new(whole).map_err(invalid)?;

@@ -17,14 +17,15 @@ use crate::gitlab::{ClientPool, Credentials, HookScope, PoolOptions, Target};
 
 const OTHER_TOKEN: &str = "glpat-another-token";
 
-/// A `Spec` describes a hook for a test. The value of each Secret is the name of its key, so one string stands for both
-/// the reference in the manifest and the value that GitLab should get.
+/// A `Spec` describes a hook for a test. The tests pretend that each key of a Secret holds its own name, so a `token`
+/// of `abc` means both that the manifest refers to the key `abc` and that GitLab should get the token `abc`.
 #[derive(Clone, Debug, Default)]
 struct Spec {
     url: &'static str,
     token: Option<&'static str>,
     signs: bool,
-    /// A header or variable whose value starts with `secret` comes from a Secret, and any other is a literal.
+    /// In this map and in `variables`, a value that starts with `secret` goes into the test's manifest as a reference
+    /// to a Secret, and any other value goes in as a literal.
     headers: BTreeMap<&'static str, &'static str>,
     variables: BTreeMap<&'static str, &'static str>,
     settings: Value,
@@ -86,7 +87,8 @@ impl Spec {
     }
 }
 
-/// A `Write` is a write request that the simulator has received. A request for one header or variable has its name.
+/// A `Write` is a request to change a hook that the simulated GitLab has received. The variants for one header or URL
+/// variable hold the name of that header or variable.
 #[derive(Clone, Debug, PartialEq)]
 enum Write {
     Create,
@@ -139,8 +141,8 @@ impl Fixture {
             .unwrap()
     }
 
-    /// Prepares and executes one plan, knowing nothing of earlier ones, as an operator does for an object with no
-    /// status.
+    /// Plans and sends the writes that make the project's hook equal to `spec`. Nothing is remembered from earlier
+    /// calls, not even the hook's ID, just as when the operator reconciles an object that has no status.
     async fn converge(&self, project: &str, spec: &Spec, token: &str) -> Result<Applied, SyncError> {
         let desired = spec.desired();
         let key = FingerprintKey::new(&token.into());
@@ -156,7 +158,7 @@ impl Fixture {
         prepared.execute(&mut hooks, &desired, &context, &mut NoJournal).await
     }
 
-    /// Returns the writes that the simulator has received since its calls were last taken.
+    /// Returns the write requests in the simulated GitLab's log of calls, and empties that log.
     fn take_writes(&self) -> Vec<Write> {
         self.gitlab.take_calls().into_iter().filter(simulator::Call::is_write).map(Write::of).collect()
     }
@@ -276,8 +278,8 @@ fn from_any_state_and_after_any_interruption_there_is_one_right_hook() {
     let _connections = [TOKEN, OTHER_TOKEN].map(|token| fixture.client(token));
     let projects = std::cell::Cell::new(0);
     let tokens = || select(&[TOKEN, TOKEN, OTHER_TOKEN][..]);
-    // Each case applies a first spec, edits the hook by hand, and applies a second spec with one request lost. It then
-    // applies the spec with the index `last`, which is the first again, the second again, or a third.
+    // Each case has three specs. It applies the first, edits the hook by hand, and applies the second while one request
+    // to GitLab, or its reply, is lost. It then applies `specs[last]`, which may be any of the three.
     let cases =
         ([specs(), specs(), specs()], 0..3usize, outside_edits(), 0..6usize, any::<bool>(), [tokens(), tokens()]);
 

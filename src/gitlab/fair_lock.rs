@@ -14,8 +14,8 @@ use crate::fair_queue::{FairQueue, FlowKey};
 /// steady stream of changes cannot starve the checks.
 const CHANGES_PER_CHECK: u32 = 16;
 
-/// A `FairLock` is a lock that picks its next holder by priority, and not just by arrival. Within one priority it takes
-/// turns among flows, which group the waiters by the cause and namespace of their work.
+/// A `FairLock` is a lock that picks its next holder by priority, and not just by arrival. Waiters of one priority are
+/// grouped by their namespace and by what caused their work, such as an edit or a deletion, and the groups take turns.
 #[derive(Default)]
 pub struct FairLock(Arc<Mutex<Waiters>>);
 
@@ -26,15 +26,15 @@ pub struct FairLockGuard(Option<Arc<Mutex<Waiters>>>);
 #[derive(Default)]
 struct Waiters {
     is_held: bool,
-    /// The channel of each task that waits for the lock is stored under the task's arrival number. The fair queues of
-    /// the two priorities hold the same numbers, so tasks with the same priority and `FlowKey` get the lock in order of
-    /// arrival.
+    /// Each waiting task gets the next arrival number, and this map holds, under that number, the channel on which the
+    /// task will be sent the lock's guard. The queues `changes` and `checks` hold only the numbers, so tasks with the
+    /// same priority and `FlowKey` get the lock in order of arrival.
     senders: BTreeMap<u64, oneshot::Sender<FairLockGuard>>,
     changes: FairQueue<u64>,
     checks: FairQueue<u64>,
     arrivals: u64,
-    /// This counter holds how many requests for changes got the lock in a row while a periodic check for drift was
-    /// waiting for it.
+    /// This counts how many times in a row the lock went to a request that applies a change, while a request of a
+    /// periodic check for drift was waiting.
     changes_since_check: u32,
 }
 

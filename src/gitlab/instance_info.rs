@@ -46,8 +46,8 @@ impl Client {
         let mut latest = cache.lock().await;
         match &*latest {
             Some((at, Ok(version))) if at.elapsed() < age => return Ok(version.clone()),
-            // A caller that waited for the cache's lock while another caller's request for GitLab's version failed
-            // returns that same error, so that the callers do not each wait for a timeout, one after another.
+            // Another caller's request for GitLab's version failed while this caller waited for the cache's lock. The
+            // error is shared, so that the waiting callers do not each run into a timeout, one after another.
             Some((at, Err(error))) if *at >= called_at => return Err(error.clone()),
             Some((_, Ok(_))) => {
                 // The cache's lock is released while GitLab's version is fetched again, so that other callers can go on

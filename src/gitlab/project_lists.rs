@@ -17,8 +17,9 @@ use super::{Client, GitLabError, Group, Project};
 const MAX_PAGES: usize = 10_000;
 /// GitLab's access level for the Maintainer role is the lowest that may manage a project's hooks.
 const MAINTAINER: u8 = 40;
-/// Reading a list of projects fails if GitLab asks the client to wait longer than this, which is a little over the
-/// longest period of GitLab's rate limits on single routes, the [`RouteLimit`]s.
+/// When GitLab rate-limits a page of a project list, the client waits at most this long to retry, and otherwise fails.
+/// GitLab counts requests to these endpoints over periods of up to ten minutes (see [`RouteLimit`]), and this is a
+/// little longer.
 const LONGEST_WAIT: Duration = Duration::from_secs(660);
 const RETRIES_PER_PAGE: usize = 3;
 

@@ -10,8 +10,9 @@ const MAX_DEPTH: u32 = 100;
 const MAX_VALUES: usize = 4_000_000;
 /// Expanding YAML aliases may add at most this many bytes to all input files together.
 const MAX_ALIAS_BYTES: usize = 64 << 20;
-/// An object may have at most this size if glhook reads it and does not just skip it. The API server's own limit is far
-/// lower, so no object that a cluster would accept is refused.
+/// A Kubernetes object in an input file may have at most this size when it is converted to JSON. Objects of kinds that
+/// glhook ignores are never converted. The API server's own limit is far lower, so no object that a cluster would
+/// accept is refused.
 const MAX_OBJECT_BYTES: usize = 16 << 20;
 /// The memory that a parsed YAML or JSON value takes is estimated as the length of its text plus this many bytes.
 const VALUE_OVERHEAD: usize = 64;
@@ -152,8 +153,9 @@ impl Node {
         map
     }
 
-    /// Returns a node with the size, the height and the first nested duplicate key of a list or map that holds
-    /// `values`. The caller then puts the list or map itself into the node.
+    /// Starts the node for a list or map whose children are `values`. It adds up their sizes, works out the height of
+    /// the subtree, and notes the first child that has a duplicate key. The content is left null for the caller to fill
+    /// in.
     fn parent_of<'a>(line: usize, values: impl Iterator<Item = &'a Self>) -> Self {
         let mut parent = Self::scalar(line, Value::Null);
         for value in values {

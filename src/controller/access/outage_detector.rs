@@ -76,11 +76,12 @@ impl OutageDetector<'_> {
         }
     }
 
-    /// Runs `calls` unless GitLab is known to be down for their connection. If they fail, it finds out whether the
+    /// Runs `calls` unless GitLab is known to be down for their connection. If they fail, this finds out whether the
     /// whole connection is down.
     ///
-    /// A probe of GitLab that is due is made first. The client in `session` can outlive its connection resource, and
-    /// then no connection's reconciler would ever end its outage.
+    /// If the connection is down and its back-off has ended, this first tests whether GitLab works again. That is
+    /// normally left to the connection's reconciler, but the GitLab client in `session` can stay in use after its
+    /// connection resource is deleted, and its outage would then never end.
     pub async fn guard<T>(
         &self,
         session: &Session,

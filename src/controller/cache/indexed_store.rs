@@ -46,7 +46,8 @@ struct Entry<T> {
 pub enum ChangeKind {
     /// The watch event brought nothing new. Typically it is the echo of the operator's own status write.
     Nothing,
-    /// Only the status changed, and not through one of the operator's own writes whose reply is already cached.
+    /// Only the object's status changed, and the cache did not have the new status yet. Either somebody else wrote it,
+    /// or the watch showed the operator's own write before the reply to that write arrived.
     Status,
     /// The object is new or gone, or its spec or metadata changed.
     Edit,
@@ -136,7 +137,8 @@ impl<Spec: IndexedSpec> Store<Object<Spec>> {
         if seen_in == SeenIn::List || entry.object.version() < object.version() {
             has_new_status = entry.object.status != object.status;
             if !has_new_status {
-                // Versions with equal statuses share one allocation, since a reconciler may still hold the old status.
+                // The new version of the object reuses the old version's equal status. A reconciler may still hold the
+                // old status, and there would otherwise be two copies in memory.
                 object.status = entry.object.status.clone();
             }
             let object = Arc::new(object);

@@ -22,7 +22,8 @@ use crate::controller::cache::{Set, Webhook};
 use crate::controller::environment::Now;
 use crate::engine::{Reason, SyncError};
 
-/// `Cleared` says how a project, group or instance came to have no hook of the object: by a deletion, or without one.
+/// `Cleared` says whether a hook was deleted in a successful attempt to remove a webhook's hooks from one project,
+/// group or instance.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Cleared {
     HookDeleted,
@@ -34,8 +35,8 @@ pub enum Cleared {
 pub struct Removal {
     pub place: Placement,
     pub result: Result<Cleared, SyncError>,
-    /// This is true if a connection in the object's namespace, or a cluster-wide one, points at the GitLab from which
-    /// the hook was to be removed.
+    /// This is true if some connection that is cluster-wide or in the webhook's namespace still points at the GitLab
+    /// that has the hook. Only then is an outage of that GitLab waited out without a time limit.
     pub has_connection: bool,
 }
 
@@ -78,7 +79,8 @@ impl From<Removal> for LeftBehind {
 pub enum FinalizerDecision {
     /// The finalizer stays, and the status reports this error.
     Hold(SyncError),
-    /// The finalizer is removed, after a warning for each of these projects or groups, where a hook may remain.
+    /// The deleted webhook's finalizer is removed. The list holds each project, group or instance where its hook may
+    /// remain, and the user gets a warning about each.
     Release(Vec<LeftBehind>),
 }
 
@@ -117,10 +119,11 @@ pub fn decide_without_calls(
     None
 }
 
-/// Decides about the finalizer after an attempt to remove the object's hooks from everywhere that it may have one.
+/// Decides whether a deleted webhook keeps its finalizer, after an attempt to remove its hooks from everywhere that it
+/// may have one.
 ///
-/// `began` is when the first removal started. An unanswered write can take effect until its deadline, so only removals
-/// that start after that can prove that it has left no hook.
+/// `began` is when that attempt started. An earlier write that GitLab never answered can still take effect until the
+/// deadline in `writes`, so only an attempt that starts after the deadline proves that the write has left no hook.
 pub fn decide_after_calls(
     removals: Vec<Removal>,
     writes: &UnconfirmedWrites,
@@ -163,7 +166,8 @@ pub mod tests {
         }
     }
 
-    /// An `Outcome` is a [`FinalizerDecision`] without its messages.
+    /// An `Outcome` says whether a deleted webhook keeps its finalizer. It is a [`FinalizerDecision`] without the
+    /// messages, so that a test need not spell those out.
     #[derive(Debug, PartialEq)]
     enum Outcome {
         Held(Reason),

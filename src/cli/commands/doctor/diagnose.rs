@@ -48,7 +48,8 @@ pub fn connectivity(address: &Address, error: Option<&GitLabError>) -> Vec<Findi
 /// A `FailedStep` names the check under which `doctor` reports a failed request to GitLab, such as "tls" or "gateway".
 struct FailedStep {
     name: &'static str,
-    /// The advice is `None` if the error's usual message already says what to do.
+    /// This tells the user how to fix the failed request. It is `None` if the message of the request's error already
+    /// does so.
     advice: Option<&'static str>,
 }
 
