@@ -66,12 +66,13 @@ pub enum ImportSource {
     Unknown,
     /// The `glhook.dev/imported-from` annotation names the hook.
     Hook(HookRef),
-    /// The manifest has the name that `glhook import` gave to the oldest hook with this hook name in release 0.1.0,
-    /// which did not yet record the hook's ID in an annotation. See [`manifest_name`].
+    /// The manifest's name is what [`manifest_name`] makes of its project or group and of the hook name held here. In
+    /// release 0.1.0, which recorded no hook ID in an annotation, `glhook import` named a manifest so if its hook was
+    /// the oldest one with that hook name.
     OldestNamed(String),
-    /// The manifest's name ends in this hook ID, which is how `glhook import` of 0.1.0 named all but the oldest of the
-    /// hooks that shared a name. A name can have that form by chance, so the ID counts only for a hook that delivers to
-    /// the manifest's URL.
+    /// The manifest's name ends in this hook ID. When several hooks had the same name in GitLab, `glhook import` of
+    /// release 0.1.0 appended the ID to the manifest's name for all but the oldest. A name can end in a number by
+    /// chance, so the ID counts only if that hook delivers to the manifest's URL.
     Numbered(u64),
 }
 
@@ -85,7 +86,8 @@ impl ImportSource {
         if let Some(annotation) = annotation {
             return annotation.parse().map(Self::Hook);
         }
-        // Release 0.1.0 could not import system hooks, so the name of a SystemWebhook says nothing about its hook.
+        // Without the annotation, the only clue is an object name that `glhook import` generated in release 0.1.0. That
+        // release could not import system hooks, so the name of a SystemWebhook is never such a clue.
         if spec.parent == PathOrId::instance() {
             return Ok(Self::Unknown);
         }

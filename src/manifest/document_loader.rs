@@ -86,8 +86,8 @@ impl Reader<'_> {
             }
             Err(error) => self.errors.push(in_file(error)),
         }
-        // Damage from copying and pasting, such as a no-break space, is reported only if the file has errors, and then
-        // first, as their likely cause.
+        // Damage from copying and pasting, such as a no-break space, is reported only if the file has other errors. It
+        // is listed before them, because it is their likely cause.
         if self.errors.len() > errors_before
             && let Some(likely_cause) = parse::paste_artifact(text)
         {

@@ -100,18 +100,18 @@ impl Cache {
 
     /// Removes an object that was found to be gone at resource version `version`, unless a later version is cached.
     ///
-    /// `None` means that the watch missed the deletion, and the object was merely absent from a new list. The watch may
-    /// then also have missed an edit that withdrew a namespace's right to use a ClusterGitLabConnection, so the copy of
-    /// `grants` that would outlive such a connection is dropped too.
+    /// `None` means that the watch missed the deletion, and the object was merely absent from a new list. A deleted
+    /// ClusterGitLabConnection's `grants` are normally kept, so that its webhooks can still remove their hooks. With
+    /// `None` they are dropped, because the watch may also have missed an edit that withdrew a namespace's access.
     pub fn remove<Spec: CachedSpec>(&self, key: &ObjectKey, version: Option<u64>) {
         self.update_store(key, |store: &Store<Object<Spec>>| {
             if store.get(key).is_some_and(|cached| version.is_none() || cached.version() <= version) {
                 store.remove(key);
             }
         });
-        // A Set's child that leaves this cache may now match the `--selector` of another operator, which may then
-        // create its hook. So if it comes back, it must not count as a new object for which nothing has been sent to
-        // GitLab.
+        // A Set's child also disappears from the watch when its labels stop matching this operator's `--selector`, and
+        // another operator may then create its hook. So the record that this process has just created the child is
+        // dropped. If the child came back, that record would wrongly imply that it cannot have a hook yet.
         self.expectations.forget(key);
         if version.is_none() {
             self.grants.write().remove(key);
@@ -346,7 +346,7 @@ impl Cache {
     }
 
     /// Returns the connections and webhooks that are indexed under `index_key` and take their Secrets and ConfigMaps
-    /// from `namespace`. The limit applies to each index lookup, and not to the total.
+    /// from `namespace`. It returns up to `limit` each of GitLabConnections, ClusterGitLabConnections and webhooks.
     fn readers(&self, index_key: &IndexKey, namespace: &str, limit: usize) -> Vec<ObjectKey> {
         let mut readers = self.connections.find(index_key, Some(namespace), limit);
         if namespace == self.operator_namespace {

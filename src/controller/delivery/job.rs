@@ -23,9 +23,9 @@ pub enum HookHealth {
 pub struct DeliveryRequest {
     pub hook_id: u64,
     pub spec: Delivery,
-    /// These are the events for which GitLab may be asked to send a test delivery. There is always one, and the first
-    /// is the one to test. If GitLab has no sample data for that event, the others are tried in order to re-enable a
-    /// disabled hook.
+    /// These are the events for which GitLab may be asked to send a test delivery. The list is never empty, and a test
+    /// normally uses the first. The others are fallbacks for re-enabling a disabled hook, which takes a successful
+    /// test, when GitLab has no sample data for the first.
     pub test_events: Vec<Event>,
     /// The template is the hook's `customWebhookTemplate`, or empty if it has none.
     pub template: String,

@@ -33,12 +33,13 @@ enum Lane {
     Kubernetes,
     /// The reconciles of the webhooks that use one connection share these workers.
     Reconciles(ObjectKey),
-    /// These workers do a connection's other work, so that it takes none from the reconciles of webhooks. They test
-    /// hooks and resend deliveries, list the projects of Sets, and reconcile the connection itself.
+    /// These workers test a connection's hooks, resend their deliveries, list the projects of its Sets, and reconcile
+    /// the connection itself. They are separate so that this work never occupies the workers that reconcile webhooks.
     Background(ObjectKey),
 }
 
-/// Returns the flow, or waiting line of the fair queue, for a task that was enqueued without a cause.
+/// Chooses the flow for a task that was enqueued without a stated reason, such as an edit or a changed Secret. A flow
+/// is a waiting line of tasks with the same reason and namespace, and the flows take turns at the workers.
 fn default_flow(task: &Task) -> FlowKey {
     let cause = match task {
         Task::ListProjects(set) => Cause::Set(&set.name),

@@ -14,8 +14,8 @@ pub struct ProjectQuery {
     pub session: Arc<Session>,
     /// This says which project paths the Set may use. A ClusterGitLabConnection limits them in its `spec.grants`.
     pub permit: Permit,
-    /// This names the Set's connection, that connection's GitLab, and what the Set takes its projects from, such as a
-    /// group, a user, or a kind of Argo CD or Flux object.
+    /// The place says where the projects are listed, and is recorded in the Set's `status.listing`. It names the Set's
+    /// connection, that connection's GitLab, and a group, a user, or a kind of Argo CD or Flux object.
     pub place: Placement,
     /// This says whether the connection has a new address that must be shown to lead to the same GitLab as the old one,
     /// because the Set names its group or user by a numeric ID.
@@ -30,7 +30,8 @@ pub struct ProjectQuery {
 #[derive(Clone, Copy, PartialEq, Hash)]
 pub struct QueryId {
     pub selector_hash: SelectorHash,
-    /// The repositories that Argo CD or Flux deploys from have a hash of their own, because they change far more often
-    /// than the Set's selector, and a change to them does not invalidate the cached lookups of their projects.
+    /// This is a hash of the repositories that Argo CD or Flux deploys from. It is kept apart from `selector_hash`
+    /// because the repositories change far more often than the Set's selector, and a change to them must not discard
+    /// the cached answers about which GitLab project each repository is.
     pub repositories: RepositoriesHash,
 }

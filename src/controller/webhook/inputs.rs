@@ -42,8 +42,9 @@ impl Reconciliation<'_> {
         let owner = ctx.cache.owner_of(key, &self.object);
         let instance_change =
             instance_change::instance_change(&self.object, owner.as_deref(), &place, self.placements())?;
-        // After a restart, the first sync may be a whole interval away. The GitLab client is remembered now, so that a
-        // deletion before then can remove the hook even if the connection is deleted first.
+        // After a restart, the first sync may not come until the next periodic check for drift. The connection's GitLab
+        // client is saved in the webhook's state now, so that if the webhook is deleted before then, its hook can be
+        // removed even if the connection is deleted first.
         if self.state.last_sessions.is_empty() {
             self.state.remember_session(&session);
         }
@@ -105,9 +106,9 @@ impl Reconciliation<'_> {
         InputHash::of((self.object.generation(), self.reconcile_request(), imported_from, summary))
     }
 
-    /// Returns this webhook's index among those that share one read of their project's list of hooks, which decides
-    /// when it is its turn to read its single hook instead. Only a periodic check for drift shares a list, so any other
-    /// reconcile gets `None`.
+    /// Returns this webhook's position among the webhooks of one project or group whose periodic checks for drift share
+    /// one read of its list of hooks. Every few checks, each of them reads its own hook by ID instead, and the position
+    /// staggers those reads. Returns `None` for a reconcile that is not such a check.
     fn sharer_index(&self, session: &Session) -> Option<usize> {
         if self.dequeued.pool_priority != Priority::Routine {
             return None;

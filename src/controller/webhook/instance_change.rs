@@ -9,9 +9,12 @@ use crate::controller::access::{self, InstanceChange};
 use crate::controller::cache::{Set, Webhook};
 use crate::engine::{Reason, SyncError};
 
-/// Returns whether `webhook` may have its hook at `here`, the spec's project or group on the GitLab that its connection
-/// points at now, or an error if it must not. `set` is the Set that owns the webhook, if that Set is in this process's
-/// cache. `earlier` are the projects or groups where the webhook may have had a hook so far.
+/// Checks that `webhook` may have its hook at `here`, which is the spec's project or group on the GitLab that the
+/// connection points at now. Fails if it may not. Otherwise the result says whether the caller must first prove that
+/// the connection's new address leads to the same GitLab as its old one.
+///
+/// `set` is the Set that owns the webhook, if that Set is in this process's cache. `earlier` are the projects or groups
+/// where the webhook may have had a hook so far.
 pub fn instance_change(
     webhook: &Webhook,
     set: Option<&Set>,
@@ -19,9 +22,10 @@ pub fn instance_change(
     mut earlier: Vec<Placement>,
 ) -> Result<InstanceChange, SyncError> {
     if !webhook.is_child() {
-        // A ProjectWebhook that lost its Set before it had a hook has no record of an earlier project. Its
-        // `glhook.dev/gitlab-url` annotation still says which GitLab its project ID belongs to. It is treated as having
-        // had a hook there, so that the ID is not taken to mean the same project on another GitLab.
+        // A ProjectWebhook that was detached from its Set before it had a hook has nothing in `earlier`, but its
+        // `glhook.dev/gitlab-url` annotation still says which GitLab its project ID belongs to. That GitLab is added to
+        // `earlier`, so that the check notices if the connection now leads to another, where the same ID would mean a
+        // different project.
         if earlier.is_empty()
             && let Some(url) = webhook.annotation(GITLAB_URL)
         {

@@ -76,8 +76,9 @@ pub struct PlanEvent {
 pub fn events(plan: &Plan, id: u64, was_already_applied: bool, redactor: &Redactor) -> Vec<PlanEvent> {
     let mut events = Vec::new();
     if let Some(event) = action_event(plan, id, redactor) {
-        // A hook that another object has handed over differs from the spec without anybody having edited it. So does a
-        // hook with a field that GitLab keeps dropping, which the status reports as Unsupported and no Event repeats.
+        // Two kinds of difference from the spec are not reported as drift, because nobody has edited the hook. A hook
+        // that another object has orphaned and left to this one gets the ordinary Event. A hook with a field that
+        // GitLab does not store gets no Event, since the status already reports that as Unsupported.
         if !was_already_applied || plan.inherits {
             events.push(event);
         } else if plan.unsupported.is_empty() {

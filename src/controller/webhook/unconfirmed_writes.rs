@@ -27,8 +27,9 @@ pub enum UnconfirmedWrites {
     NeverWritten,
     /// Every write so far has either taken effect or never will.
     Settled,
-    /// The previous process stopped before it had finished its work, and may have sent a write that it did not record.
-    /// Such a write cannot create a hook, and one more sync at `until` shows its effect.
+    /// The previous operator process stopped before it had finished syncing the object, and may have sent a write that
+    /// it did not record. That write cannot be a create, because creates are always recorded first. So it is enough to
+    /// sync once more at `until`, when the write has either taken effect or never will.
     RecheckAfterRestart { until: Timestamp },
     /// Exactly one create is unanswered, and it went to a project or group that had no hook of this object. Finding
     /// such a hook there proves that the create has taken effect.
@@ -43,12 +44,13 @@ pub enum UnconfirmedWrites {
 #[derive(Clone, Debug)]
 pub enum WriteEvent<'a> {
     /// This process has just created the object as a Set's child, so nothing has been sent to GitLab for it, although
-    /// its annotation already lists its project as one where it may have a hook.
+    /// its `glhook.dev/placements` annotation already lists its project as one where it may have a hook.
     CreatedBySet,
     /// Since the last reconcile, another operator process has recorded on the object that these writes to GitLab may be
     /// in flight. That process is an earlier leader, or the shard that was responsible for the object before.
     RecordedByOther(UnconfirmedWrites),
-    /// This process is about to sync the object for the first time, and its status does not show the work as done.
+    /// This process is about to sync the object for the first time, and the object's status does not show that its hook
+    /// is up to date.
     FirstSync { has_placements: bool },
     /// GitLab has no hook of this object on the project, group or instance that the spec names.
     NoHookFound { has_placements: bool },
@@ -57,8 +59,8 @@ pub enum WriteEvent<'a> {
     /// The planned writes were sent to GitLab. `empty_place` is the project or group that they went to, if it had no
     /// hook of this object.
     PlanSent { results: WriteResults, empty_place: Option<&'a Placement> },
-    /// Requests were sent to remove the object's hooks from a project or group, because the object has moved to another
-    /// or is being deleted.
+    /// Requests were sent to remove the object's hooks from a project or group, because the spec now puts the hook
+    /// somewhere else or the object is being deleted.
     RemovalSent { results: WriteResults, is_move: bool },
     /// The hook was found or made equal to the spec.
     Synced { began_after_deadline: bool },
@@ -77,8 +79,8 @@ impl UnconfirmedWrites {
     pub fn recover(webhook: &Webhook, settle_deadline: Timestamp) -> Self {
         let mut writes = Self::Settled;
         if let Some(pending) = &webhook.status.pending_writes {
-            // A write that has already been sent cannot stay in flight beyond the deadline of one that is sent now, so
-            // the deadline in the status is capped at that.
+            // The status says until when its pending writes may still take effect. They have already been sent, so they
+            // cannot stay in flight for longer than a write that is sent now, and that time is capped accordingly.
             let until = pending.until.0.min(settle_deadline);
             writes = writes.merge(Self::Pending { until, creates: pending.creates, edits: pending.edits });
         }
@@ -206,8 +208,8 @@ impl UnconfirmedWrites {
             _ => return self,
         };
         let earlier = match self {
-            // A later create has succeeded. A hook that is found from now on may be that one, so finding a hook no
-            // longer proves that the unanswered create has taken effect.
+            // One create got no answer, and a second has now succeeded. A hook that is found from now on may come from
+            // the second, so finding one no longer proves that the first has taken effect.
             Self::FirstCreatePending { until, .. } if results.created => {
                 Self::Pending { until, creates: 1, edits: false }
             }
