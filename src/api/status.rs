@@ -61,8 +61,8 @@ pub struct SparedHook {
     /// ID of the hook that pruneUnmanaged leaves alone.
     #[schemars(with = "i64")]
     pub hook_id: u64,
-    /// The object for whose sake pruneUnmanaged leaves the hook alone, as Kind/namespace/name. It has the hook or could
-    /// adopt it.
+    /// The object that owns this hook or could adopt it, as Kind/namespace/name. It is the reason why pruneUnmanaged
+    /// does not delete the hook.
     pub claimant: String,
 }
 
@@ -75,7 +75,7 @@ pub struct Placement {
     pub gitlab_url: String,
     /// Path or ID of the project, group or user, as the spec wrote it; / for the whole GitLab instance.
     pub reference: String,
-    /// The numeric ID of the project or group that the field reference names.
+    /// The numeric ID of the project or group whose path or ID is in the reference field.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Option<i64>")]
     pub id: Option<u64>,
@@ -132,8 +132,8 @@ pub struct DeliveryStatus {
     /// With delivery.monitor: the receiver's status for the latest delivery, if that failed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_failure: Option<String>,
-    /// With delivery.testOnChange: what last passed a test delivery, as the event, the hook ID and the digest of the
-    /// hook as it was applied.
+    /// With delivery.testOnChange: identifies the last test delivery that passed, as event/ID/digest. These are the
+    /// type of event that was tested, the hook's ID, and the digest of the hook's settings at the time.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tested: Option<String>,
     /// With delivery.resendFailed: the IDs in the hook's delivery log of the operator's own failed test deliveries,

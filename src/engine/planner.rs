@@ -11,11 +11,11 @@ use super::plan::{Action, HiddenValuePolicy, Plan, PlanContext, Step, Surplus};
 use super::update_in_place::update_steps;
 use crate::gitlab::{Hook, Hooks, KeyKind};
 
-/// Returns the plan that leaves the object with one hook, equal to `desired`. It fails only on a conflict with another
-/// of `hooks`.
+/// Returns the plan that leaves the object with one hook, equal to `desired`. It fails only if one of `hooks` is in the
+/// way, such as a hook that has the same destination but that the object may not adopt.
 ///
-/// A hook from a project's list hides the names of its headers and URL variables, and is assumed to have the right
-/// ones. So a plan for such a hook may be used only if it writes nothing.
+/// GitLab's list of a project's hooks omits the names of their headers and URL variables, so a hook from that list is
+/// assumed to have the right ones. A plan for such a hook may therefore be used only if it writes nothing.
 pub fn plan(desired: &DesiredHook, hooks: &[Hook], context: &PlanContext) -> Result<Plan, SyncError> {
     let Partition { ours, others } = ownership_mark::partition(hooks, &desired.identity, context.known_id);
     let adoption = adoption::choose(desired, &ours, &others)?;
@@ -28,8 +28,8 @@ pub fn plan(desired: &DesiredHook, hooks: &[Hook], context: &PlanContext) -> Res
     let best = plans.min_by_key(|plan| Rank::of(plan, context));
     let mut plan = best.unwrap_or_else(|| plan_to_create(desired, context));
     plan.adopts = adoption.is_some();
-    // GitLab compares URL variables only in an update that sends them, so an adoption that depends on their values
-    // must start with such an update.
+    // A hook whose URL has placeholders may be adopted only if its URL variables have the desired values. GitLab hides
+    // those values, and compares them only in an update that sends them, so the plan must start with one.
     if let Some(Adoption { hook, has_unverified_variables: true }) = adoption
         && !matches!(plan.steps.first(), Some(Step::Update { with_values: true, .. }))
     {
@@ -72,7 +72,7 @@ fn plan_to_create(desired: &DesiredHook, context: &PlanContext) -> Plan {
     Plan::new(Action::Create, diff::additions(desired), vec![create])
 }
 
-/// Makes the plan delete each of the object's own hooks but the one that it has chosen.
+/// Makes the plan delete the object's duplicate hooks: all of `ours` but the one that it keeps, updates or replaces.
 fn add_duplicates(plan: &mut Plan, ours: &[&Hook]) {
     for hook in ours {
         if Some(hook.id) != plan.action.hook_id() {

@@ -51,8 +51,8 @@ pub fn could_match(template: &str, url: &str) -> bool {
         return canonical(template) == canonical(url);
     }
     let pattern = Vec::from_iter(PLACEHOLDER.split(template).map(regex::escape)).join(".+");
-    // A URL whose regex is too large to compile counts as a match. That is the safe mistake, because a hook that some
-    // object might adopt is not pruned.
+    // If the regex made from `template` is too large to compile, `url` is taken to match. That is the safe mistake,
+    // because it keeps the hook with that URL from being pruned, as one that an object might adopt.
     let Ok(pattern) = Regex::new(&format!("(?i)^{pattern}$")) else { return true };
     pattern.is_match(url) || pattern.is_match(&canonical(url))
 }

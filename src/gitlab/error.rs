@@ -122,7 +122,7 @@ impl GitLabError {
             (404, Some("404 Project Not Found"), None) => Self::ParentNotFound(HookScope::Project),
             (404, Some("404 Group Not Found"), None) => Self::ParentNotFound(HookScope::Group),
             (404, Some("404 User Not Found"), None) => Self::UserNotFound,
-            // A fine-grained token gets this one reply for both a missing project and a missing group.
+            // With a fine-grained token, GitLab's 404 does not say whether it is a project or a group that is missing.
             (404, Some("404 Not Found"), None) if let Some(scope) = parent => Self::ParentNotFound(scope),
             (404, Some("404 URL variable Not Found" | "404 Custom header Not Found"), None) => Self::KeyNotFound,
             (404, None, Some("404 Not Found")) => Self::NoRoute,

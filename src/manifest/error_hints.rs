@@ -47,7 +47,8 @@ pub fn not_one_of(text: &str, allowed: &[&str]) -> String {
 /// Returns the error message for an unknown field. `schema` describes the object in which the field was found.
 pub fn unknown_field(name: &str, schema: &Value) -> String {
     let names = field_names(schema);
-    // GitLab's API has a flag for each event, such as `push_events`, so users write those where glhook has one list.
+    // GitLab's API has a boolean field for each event, such as `push_events`. Users may write such a field in a
+    // manifest, although glhook takes a single list, `events`.
     let events = strings_in(&schema["properties"]["events"]["items"]["enum"]);
     let event = events.iter().find(|event| normalize(event) == normalize(name));
     let hint = match (event, closest(name, &names)) {
@@ -82,7 +83,7 @@ pub fn type_mismatch(schema: &Value, value: &Value) -> Option<String> {
     Some(format!("must be {expected}"))
 }
 
-/// Returns a sketch of a value that fits `schema`, as YAML on one line.
+/// Returns an example of a value that fits `schema`, as one line of YAML with `...` for the parts to fill in.
 fn example(schema: &Value) -> String {
     match schema["type"].as_str() {
         Some("array") => format!("[{}]", example(&schema["items"])),
@@ -91,9 +92,9 @@ fn example(schema: &Value) -> String {
     }
 }
 
-/// Returns a sketch of an object, for an error message, with the fields that its schema requires, or with all of its
-/// fields if none is required. To keep the sketch short, only required fields and references such as `secretKeyRef` get
-/// an example value.
+/// Returns an example of a YAML map that fits `schema`, for an error message. It has the required fields, or every
+/// field if none is required. To keep it short, the value of an optional field is written as `...`, unless the field is
+/// a reference such as `secretKeyRef`.
 fn object_example(schema: &Value) -> String {
     let required = strings_in(&schema["required"]);
     let has_required = !required.is_empty();

@@ -61,10 +61,10 @@ impl StaleChildren {
         self.protected_prefixes.iter().any(|prefix| child.object.starts_with(prefix))
     }
 
-    /// Decides whether to prune each hook of a Set that was seen while syncing other hooks, on a project that was
-    /// missing when the Set's projects were listed. If the Set does not match the project, the hook is recorded for
-    /// removal. If it does match, or GitLab cannot be asked, the Set loses no hook beyond those already recorded.
-    /// Returns a report entry for each failed lookup.
+    /// Handles the hooks of a Set that turned up while other hooks were being synced, on projects that were not in the
+    /// Set's list of projects. Each such project is looked up in GitLab. If the Set does not match it, the hook is
+    /// added to `confirmed`, to be pruned. If the Set does match it, or the lookup fails, no more of that Set's hooks
+    /// are added. Returns a report entry for each failed lookup.
     pub async fn look_up_unlisted(
         &mut self,
         builder: &HookBuilder<'_>,

@@ -46,8 +46,9 @@ struct Job<'a> {
     parent: &'a HookParent,
     identity: &'a Identity,
     policy: DeletionPolicy,
-    /// This is false for a project that a Set does not match, which is searched only for a leftover hook. Most such
-    /// projects have no hook of the Set, so the report does not mention one where no hook is found.
+    /// This flag says whether the object is expected to have a hook here. It is false on a project that a Set does not
+    /// match, which is searched only in case a hook was left behind. Most such projects have none, so finding no hook
+    /// there is not reported.
     is_expected: bool,
 }
 
@@ -90,14 +91,15 @@ async fn delete(args: &Args) -> Result<ExitCode> {
 }
 
 impl Job<'_> {
-    /// Removes from one project or group every hook whose description names the job's owner ID and object, and returns
-    /// the entries for the report.
+    /// Removes one object's hooks from one project or group, and returns the entries for the report. A hook is the
+    /// object's if its description names both that object and this command's `--owner-id`.
     async fn run(&self, client: &Client, mode: Mode) -> Vec<Entry> {
         let mut hooks = client.hooks(self.parent.target.clone());
         let listed = match with_retries(async || engine::list_hooks(&mut hooks).await).await {
             Ok(listed) => listed,
-            // If the hooks cannot be listed on a project that a Set does not match, only an outage counts as a failure.
-            // The Set may exclude the project precisely because the token has no role there.
+            // A project that a Set does not match is searched in case a hook of the Set is left there. If its hooks
+            // cannot be listed, only an outage counts as a failure: the Set may exclude the project precisely because
+            // the token has no role there.
             Err(error) if !self.is_expected && !error.reason.is_outage() => return Vec::new(),
             Err(error) => return vec![Entry::of_failure(self.parent, error)],
         };

@@ -45,7 +45,8 @@ impl Session {
         self.breaker.lock().outage().cloned()
     }
 
-    /// Returns a value that changes whenever there is a new reason to think that a failed call would now succeed.
+    /// Returns a value that changes when the connection gets new settings or recovers from an outage. After either, a
+    /// call to GitLab that failed earlier may succeed.
     pub fn retry_epoch(&self) -> RetryEpoch {
         RetryEpoch { revision: self.revision, recoveries: self.breaker.lock().recoveries }
     }

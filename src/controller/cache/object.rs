@@ -151,9 +151,9 @@ impl Connection {
     }
 }
 
-/// The annotation `glhook.dev/placements` lists the projects and groups where a webhook may have a hook, and only this
-/// many entries are read from its end. Each unfinished move of the hook to another of them leaves one entry, and no
-/// realistic series of moves leaves this many.
+/// Only the last entries of the annotation `glhook.dev/placements` are read, up to this many. The annotation lists the
+/// projects and groups where a webhook may have a hook. It grows by one entry for each unfinished move of the hook to
+/// another project or group, so in practice it never gets this long.
 const MAX_PLACEMENTS: usize = 32;
 
 /// A `HookListKey` identifies the list of hooks of one project or group on one GitLab.

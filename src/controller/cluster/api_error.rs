@@ -16,8 +16,8 @@ use crate::sanitize_text::{root_cause, sanitized};
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(600);
 /// This is the usual back-off between failed calls to the API server.
 pub const BACKOFF: Backoff = Backoff::doubling(Duration::from_secs(1), Duration::from_secs(60));
-/// The back-off after a conflict starts shorter. The object has been read again by then, so the next try is likely to
-/// work.
+/// The back-off after a 409 or 404 from the API server starts shorter than [`BACKOFF`]. The object is read again before
+/// the retry, so the retry is likely to work.
 const AFTER_CONFLICT: Backoff = Backoff { first: Duration::from_millis(200), ..BACKOFF };
 
 #[derive(Clone, Debug, thiserror::Error)]

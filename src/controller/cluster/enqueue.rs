@@ -12,8 +12,9 @@ use crate::controller::key::{ObjectKey, Task};
 use crate::controller::queue::{Cause, QueueSender};
 use crate::engine::sets;
 
-/// After a child changes, its Set waits this long for each project that it matches, and then counts its children again
-/// to update its status. A recount takes time and a status write, so a large Set recounts less often.
+/// After a child changes, its Set recounts its children to update its status. The delay before the recount is this
+/// duration times the number of matching projects. A recount takes time and a status write, so a large Set recounts
+/// less often.
 const RECOUNT_DELAY_PER_CHILD: Duration = Duration::from_millis(2);
 const SHORTEST_RECOUNT_DELAY: Duration = Duration::from_millis(500);
 const LONGEST_RECOUNT_DELAY: Duration = Duration::from_secs(60);

@@ -43,12 +43,12 @@ impl QueryState {
         Self { query, projects: MatchedProjects::NotListedYet.into(), in_progress: None }
     }
 
-    /// Replaces the query for the Set's projects, discards the result of the old one, and usually cancels the listing
-    /// that is in progress.
+    /// Replaces the query for the Set's projects, discards the result of the old one, and cancels the listing that is
+    /// in progress.
     ///
-    /// If only the repositories that Argo CD or Flux deploys from have changed, a listing that was started for an
-    /// earlier change goes on, because its lookups are cached and serve the new query too. A periodic listing is always
-    /// cancelled.
+    /// That listing is left to run in one case: it was started by a change and not by the periodic timer, and the new
+    /// query differs only in the repositories that Argo CD or Flux deploys from. The projects that it looks up are
+    /// cached, so they serve the new query too.
     fn change_to(&mut self, query: QueryId) {
         let is_same_selector = query.selector_hash == self.query.selector_hash;
         let is_listing_for_change = matches!(self.in_progress, Some((_, Priority::Change)));
@@ -138,9 +138,9 @@ impl<'a> Discovery<'a> {
         let mut state = self.states.take(key).unwrap_or_default();
         let set = self.ctx.cache.sets.get(key).filter(|set| !set.is_deleting())?;
         if !self.queries.lock().contains_key(key) {
-            // The Set's reconcile has stopped the listing of its projects. The cached project lookups are kept, because
-            // a watch of Argo CD or Flux objects that breaks for a moment is enough to cause a stop, and that should
-            // not cost a request for every repository.
+            // The Set's reconcile has withdrawn its query for projects, so this task's state is reset. Only the cached
+            // lookups of repositories in GitLab are kept. The query is withdrawn even when a watch of Argo CD or Flux
+            // objects breaks for a moment, and that should not cost a new request for every repository.
             *state = DiscoveryState { lookups: state.lookups, ..DiscoveryState::default() };
         }
         let next = self.list_if_due(key, &set, dequeued, &mut state).await;
@@ -283,9 +283,9 @@ impl<'a> Discovery<'a> {
         true
     }
 
-    /// Returns true if Argo CD or Flux deploys from a repository that the Set may use, has not looked up in GitLab, and
-    /// has no child for. Such a repository is waiting for its hook, so a failure to list the Set's projects must show
-    /// in its status.
+    /// Returns true if Argo CD or Flux deploys from a repository that is new to the Set: the Set's connection allows
+    /// its path, but the Set has neither looked it up in GitLab nor created a child for it. Such a repository is
+    /// waiting for its hook, so a failure to list the Set's projects must show in the Set's status.
     fn has_new_repository(&self, job: &ListingJob, lookups: &LookupCache) -> bool {
         let ListingJob { key, set, query, .. } = *job;
         let Some(deployed) = &query.deployed else { return false };

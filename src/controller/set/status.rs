@@ -104,8 +104,8 @@ impl Tally<'_> {
         format!("{} of {} hooks are ready", self.status.ready, self.status.matched)
     }
 
-    /// Returns the error for the Set's `Ready` condition if some project's hook is not ready. The Set is stalled, which
-    /// means that a person must act, only if all those hooks are.
+    /// Returns the error for the Set's `Ready` condition if some project's hook is not ready. The error marks the Set
+    /// as stalled only if every hook that is not ready is itself stalled, which means that it needs a person to act.
     fn not_ready_error(&self) -> Option<SyncError> {
         let reason = match self.status.matched - self.status.ready {
             0 => return None,
@@ -137,8 +137,8 @@ pub fn status(
         // The Set has a child for every project that it last matched, so a temporary failure to list the projects again
         // is not reported.
         Ordering::Equal if is_postponed => None,
-        // Some of the Set's children are waiting to be deleted. Only listing its projects can tell which, and that
-        // fails for now, so the counts in its status stay.
+        // The Set has more children than the projects that it last matched, so some children are due to be deleted. It
+        // takes a list of the projects to tell which ones, and listing fails for now, so the stored status is kept.
         Ordering::Greater if is_postponed && children.values().all(is_ready) => return None,
         _ => projects.error(),
     };
@@ -168,9 +168,10 @@ pub fn status(
     Some((tally.status, new_conditions))
 }
 
-/// Returns the ID and path of each project that the Set's status counts: those that were found to match, and those of
-/// the children that are not to be deleted. A child whose Argo CD or Flux repository leads to no usable project is left
-/// out, since that repository is counted instead.
+/// Returns the ID and path of each project that the Set's status counts. These are the projects in `listing` and the
+/// projects of the Set's children, with two exceptions. A child is left out if its project is confirmed to match no
+/// longer. It is also left out if its Argo CD or Flux repository leads to no project that the Set may use, because the
+/// caller counts that repository as failing.
 fn counted_projects<'a>(listing: Option<&'a Listing>, children: &'a Children) -> BTreeMap<u64, &'a str> {
     let mut paths = BTreeMap::new();
     for (id, child) in children {
@@ -188,8 +189,8 @@ fn counted_projects<'a>(listing: Option<&'a Listing>, children: &'a Children) ->
     paths
 }
 
-/// Returns true if the stored status is for the Set's current generation, and its counts go back to a successful
-/// listing of the Set's projects.
+/// Returns true if the stored status is for the Set's current generation, and its counts of projects were computed
+/// after the Set's projects had been listed successfully.
 fn status_is_from_listing(set: &Set) -> bool {
     let waits_for_children =
         matches!(set.status.not_ready_reason(), Some(Reason::ChildrenNotReady | Reason::ChildrenStalled));
@@ -239,7 +240,7 @@ mod tests {
         from_json(json!({"metadata": {"generation": 1}, "status": status})).into()
     }
 
-    /// In each case the Set has two children, of which the first is healthy.
+    /// A `Case` is one test of the conditions of a Set that has two children. The first child is always healthy.
     #[derive(Clone, Copy, Debug)]
     struct Case<'a> {
         /// The second of the Set's two children has these conditions.

@@ -18,9 +18,9 @@ use crate::controller::key::ObjectKey;
 use crate::engine::{self, SyncError};
 use crate::gitlab::{Hook, Hooks, Target};
 
-/// A check for drift may use a list of hooks that was requested this long before the check fell due, because due times
-/// that are meant to be equal differ by rounding. The tolerance is below the shortest wait between syncs, so the list
-/// never predates the webhook's last sync.
+/// Webhooks share a list of hooks when their checks for drift fall due together, but rounding makes their due times
+/// differ slightly. So a check accepts a list that was requested up to this long before it fell due. A webhook always
+/// waits longer than this between two syncs with GitLab, so the list is never older than its previous sync.
 const TIME_TOLERANCE: Duration = Duration::from_millis(100);
 /// The cache keeps this many lists of hooks, which is more than are read while one project's checks for drift wait in
 /// the queue.
@@ -38,8 +38,8 @@ struct CachedList {
 /// that other webhooks wait for that read.
 type CacheSlot = Arc<tokio::sync::Mutex<Option<CachedList>>>;
 
-/// A list of hooks is cached under the revision of the connection's settings as well as its project or group, so that
-/// it is shared only among webhooks that use the same token at the same address.
+/// A list of hooks is cached under its project or group and a hash of the connection's settings, so that it is shared
+/// only among webhooks that use the same token at the same address.
 type ListKey = (ConfigRevision, Target);
 
 /// The `HookListCache` holds the lists of hooks that were read from GitLab most recently, with the newest entry first.
@@ -78,8 +78,8 @@ impl HookListCache {
 }
 
 /// Returns the index of `webhook` among the webhooks that can share one read of their project's or group's list of
-/// hooks, or `None` if there are no others. The index decides when it is the webhook's turn to read its single hook
-/// instead.
+/// hooks, or `None` if there are no others. Every few checks for drift, a webhook fetches its own hook by ID instead of
+/// using the list. The index staggers those fetches, so that the webhooks do not all make them at once.
 pub fn sharer_index(
     cache: &Cache,
     sessions: &Sessions,

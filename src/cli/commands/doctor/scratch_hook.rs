@@ -28,8 +28,8 @@ pub fn pairs(key: &str, value: &str) -> Value {
 pub struct ScratchHook<'a> {
     client: &'a Client,
     project: Target,
-    /// The nonce is random text in every URL that the temporary hook is given. The hook is found by it for deletion,
-    /// even on a GitLab that changes the hook's other fields.
+    /// The nonce is random text in every URL that `doctor --probe` gives its temporary hook. The cleanup finds the hook
+    /// by this text, which works even on a GitLab that changes the hook's other fields.
     nonce: String,
     id: Option<u64>,
     /// The hook may yet appear if the request to create it got no clear answer, since GitLab may still act on it.
@@ -37,7 +37,8 @@ pub struct ScratchHook<'a> {
 }
 
 impl<'a> ScratchHook<'a> {
-    /// Prepares a temporary hook for `project`. Nothing is sent to GitLab until [`Self::create`].
+    /// Prepares the temporary hook on which `doctor --probe` tests GitLab's behaviour in `project`. Nothing is sent to
+    /// GitLab until [`Self::create`].
     pub fn on(client: &'a Client, project: Target) -> Self {
         Self { client, project, nonce: format!("{:016x}", fastrand::u64(..)), id: None, may_yet_appear: false }
     }
@@ -88,7 +89,8 @@ impl<'a> ScratchHook<'a> {
         self.client.hooks(self.project.clone()).raw(method, rest, body).await
     }
 
-    /// Sends a request to the temporary hook's own path, `/projects/:id/hooks/:hook_id`, with `rest` appended.
+    /// Sends a request to `/projects/:id/hooks/:hook_id`, with `rest` appended, for the hook that [`Self::create`]
+    /// made.
     pub async fn call_on_hook(&self, method: Method, rest: &str, body: Option<Value>) -> Result<Value, GitLabError> {
         self.call(method, &format!("/{}{rest}", self.id.unwrap_or_default()), body).await
     }
@@ -103,7 +105,7 @@ impl<'a> ScratchHook<'a> {
         self.get().await
     }
 
-    /// Returns the temporary hook as it appears in the project's list of hooks.
+    /// Returns the temporary hook of `doctor --probe` as it appears in the project's list of hooks.
     pub async fn as_listed(&self) -> Result<Option<Hook>, GitLabError> {
         let listed = self.client.hooks(self.project.clone()).list().await?;
         Ok(listed.into_iter().find(|hook| Some(hook.id) == self.id))
@@ -114,9 +116,9 @@ impl<'a> ScratchHook<'a> {
         self.client.hooks(Target::new(HookScope::Project, 0)).raw(Method::GET, "", None).await
     }
 
-    /// Deletes the temporary hook, and fails unless the project's list of hooks then shows that it is gone. The list is
-    /// the only proof, because it also reveals a hook whose create request got no answer. A second round deletes such a
-    /// hook.
+    /// Deletes the temporary hook of `doctor --probe`, and fails unless the project's list of hooks then shows that it
+    /// is gone. Only the list can prove that, because it also shows a hook whose ID is unknown, as its create request
+    /// got no answer. If the list shows such a hook, that hook is deleted and the list is read again.
     pub async fn remove(&self) -> Result<()> {
         let mut hooks = self.client.hooks(self.project.clone());
         let mut remaining_ids = Vec::from_iter(self.id);
