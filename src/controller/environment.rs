@@ -13,7 +13,7 @@ pub struct Environment {
     pub gitlab: Connector,
     pub clock: Clock,
     pub rng: Rng,
-    /// The host is the name of this replica's pod.
+    /// This is the name of the pod that runs this replica. It identifies the replica in leader election and in Events.
     pub host: String,
 }
 

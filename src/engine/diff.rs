@@ -61,16 +61,17 @@ impl Change {
 pub struct Diff {
     /// The visible changes are those to fields that GitLab shows.
     pub visible: Vec<Change>,
-    /// The hidden changes are those to tokens, custom headers and URL variables.
+    /// These are the changes to the hook's tokens, custom headers and URL variables, whose values GitLab never shows.
     pub hidden: Vec<(HiddenField, Operation)>,
     /// Unsupported fields are those that the spec asks for and this GitLab does not have.
     pub unsupported: Vec<Field>,
     pub is_marked: bool,
-    /// The description's record of the tokens, headers and URL variables last sent is here only if it can be checked
-    /// with the present HMAC key, which comes from the GitLab API token.
+    /// The hook's description records digests of the tokens, headers and URL variables that were last sent. This is
+    /// that record, or `None` if it is missing or cannot be checked with the present HMAC key, which comes from the
+    /// GitLab API token.
     pub sent_values: Option<SentValues>,
-    /// The destination changes if deliveries would go to another address, with the URL variables filled in. Such a
-    /// change makes GitLab wipe the hook's headers and variables.
+    /// This is true if the desired hook delivers to another address than the hook in GitLab, once URL variables are
+    /// filled in. Changing that address makes GitLab wipe the hook's headers and variables.
     pub changes_destination: bool,
 }
 
@@ -128,8 +129,8 @@ struct MarkDigests<'a> {
 enum Comparison {
     Same,
     Different,
-    /// The desired value could not be loaded, or the hook's description has no digests that the present HMAC key can
-    /// check.
+    /// The token, header or URL variable cannot be compared. Either its desired value could not be loaded, or the
+    /// hook's description has no digests that the present HMAC key can check.
     Unknown,
 }
 
@@ -181,8 +182,8 @@ fn template_change(desired: &DesiredHook, hook: &Hook) -> Option<Change> {
         Some(change) if was_secret || desired.template.is_secret => {
             Some(Change::hidden(change.field, change.operation))
         }
-        // The payload template's text is the same but now comes from a Secret, so the hook is updated to record that in
-        // its description.
+        // GitLab already has the desired payload template, but the spec now takes it from a Secret. The hook is updated
+        // all the same, so that its description says that the template is secret and must not be printed.
         None if desired.template.is_secret && !was_secret && ownership_mark::is_marked_for(hook, &desired.identity) => {
             Some(Change::hidden(Field::Template, Operation::Change))
         }
@@ -198,7 +199,8 @@ struct VisibleDiff {
 }
 
 fn visible_diff(desired: &DesiredHook, hook: &Hook) -> VisibleDiff {
-    // Neither pattern has `..`, so a new hook attribute does not compile until it is compared here.
+    // The desired and the observed settings are both destructured without `..`, so that a field which is added to
+    // either struct causes a compile error until it is compared here.
     let Settings {
         name,
         enable_ssl_verification,
@@ -294,7 +296,8 @@ fn may_have_cleared_token(hook: &Hook, sent_values: Option<&SentValues>) -> bool
 /// Returns the tokens, headers and URL variables that the hook in GitLab has, or may have.
 fn possibly_set_fields(hook: &Hook, sent_values: Option<&SentValues>) -> impl Iterator<Item = HiddenField> {
     let is_known_set = |field| is_set(field, hook, sent_values) == Some(true);
-    // After an edit of the URL the hook may still have a token, since whoever made the edit may have sent one too.
+    // GitLab clears a hook's token when somebody edits the hook's URL, unless the same request sends a token. So a hook
+    // whose URL was edited may still have one.
     let may_have_token = is_known_set(&HiddenField::Token) || may_have_cleared_token(hook, sent_values);
     let token = may_have_token.then_some(HiddenField::Token);
     let signing_token = is_known_set(&HiddenField::SigningToken).then_some(HiddenField::SigningToken);
@@ -307,8 +310,9 @@ fn possibly_set_fields(hook: &Hook, sent_values: Option<&SentValues>) -> impl It
 
 /// Tells whether the desired hook delivers to another address than the hook in GitLab, with URL variables filled in.
 fn changes_destination(desired: &DesiredHook, hook: &Hook, digests: &MarkDigests) -> bool {
-    // GitLab hides a URL variable's old value. That value is known all the same if one of the desired values matches
-    // the digest that the hook's description has for the variable's old name, as when a variable has only been renamed.
+    // GitLab never shows a URL variable's current value, but the hook's description has a digest of it. So each desired
+    // variable's value is tried against that digest. A match reveals the current value, even if the spec has renamed
+    // the variable.
     let old_value = |name: &str| {
         let mut values = desired.keys(KeyKind::UrlVariables).filter_map(|(_, value)| value.text());
         values.find(|value| digests.compare(&HiddenField::variable(name), Some(value)) == Comparison::Same)
@@ -317,8 +321,9 @@ fn changes_destination(desired: &DesiredHook, hook: &Hook, digests: &MarkDigests
         return old != new;
     }
 
-    // A URL variable whose value cannot be compared is assumed to be unchanged. If it has changed after all, GitLab
-    // refuses the whole update, and the hook is replaced then.
+    // If the hook's description has no usable digest of a URL variable, or the desired value could not be loaded, the
+    // variable is assumed to be unchanged. If it has changed after all, GitLab refuses the whole update, because the
+    // URL uses that variable, and glhook then replaces the hook.
     let assumed_old_url = fill(&hook.url, |name| desired.variable(name));
     let fills_in_the_same =
         has_placeholders(&desired.url) && assumed_old_url.is_some() && assumed_old_url == desired.effective_url();

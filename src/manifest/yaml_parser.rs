@@ -102,7 +102,7 @@ struct TreeBuilder<'a> {
     parser: Parser<BufReader<Chain<&'a [u8], &'a [u8]>>>,
     text: &'a str,
     has_sentinels: bool,
-    /// The line is the one at which the YAML parser's latest event starts.
+    /// This is the number of the input line on which libyaml's most recent event starts.
     line: usize,
     /// The anchors that the current document has defined so far are kept by name, for aliases to refer to.
     anchors: HashMap<String, Node>,

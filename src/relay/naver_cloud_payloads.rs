@@ -53,7 +53,7 @@ pub struct RefChange {
     pub r#ref: String,
     pub before: String,
     pub after: String,
-    /// An incoming delivery lists its commits from the newest to the oldest.
+    /// The Git service SourceCommit lists the commits of a push from the newest to the oldest.
     #[serde(default, deserialize_with = "lenient")]
     pub commits: Vec<Commit>,
     #[serde(default, deserialize_with = "lenient")]
@@ -67,7 +67,7 @@ pub struct Commit {
     pub hash_id: String,
     #[serde(deserialize_with = "lenient")]
     pub commit_message: String,
-    /// The time of a commit arrives as a string that holds Unix seconds.
+    /// The Git service SourceCommit sends the time of a commit as a string that holds Unix seconds.
     pub timestamp: Value,
     pub author: Value,
 }

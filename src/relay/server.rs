@@ -105,7 +105,8 @@ impl Relay {
     fn has_secret(&self, path: &str) -> bool {
         let given = path.strip_prefix(PATH_PREFIX).and_then(|rest| rest.strip_prefix('/')).unwrap_or_default();
         let is_secret = |text| Sha256::digest(Vec::from_iter(percent_decode_str(text))).ct_eq(&self.secret_digest);
-        // The path is compared both with and without a final slash, because a secret in base64 can itself end in one.
+        // The secret in the request's path is compared both with and without its final slash, because a secret in
+        // base64 can itself end in one.
         let without_slash = given.strip_suffix('/').unwrap_or(given);
         (is_secret(given) | is_secret(without_slash)).into()
     }
@@ -171,7 +172,8 @@ async fn read_delivery(request: Request) -> Result<Delivery, RequestError> {
 
 /// Reads a request's body into memory, or fails with status 413 if it is longer than [`MAX_BODY_BYTES`].
 async fn read_body(mut body: Incoming) -> Result<Vec<u8>, RequestError> {
-    // The known size of a body is what has arrived, plus what its `Content-Length` says is still to come.
+    // A request's body is at least as long as the bytes received so far, plus those that its `Content-Length` says are
+    // still to come.
     let known_size = |body: &Incoming, received: u64| body.size_hint().lower().saturating_add(received);
     let mut kept = Vec::new();
     let mut received = 0;

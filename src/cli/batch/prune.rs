@@ -95,12 +95,12 @@ impl<'a> Pruner<'a> {
         output::note(&format!("With --prune it would also delete {count}: {named}{rest}."));
     }
 
-    /// Returns whether `--prune` deletes or orphans a hook whose description says that it belongs to `identity`, or
-    /// `None` if the hook stays.
+    /// Returns what `--prune` does with a hook whose description names `identity` as its owner: delete it, orphan it
+    /// (leave it in GitLab, no longer managed), or nothing (`None`).
     ///
     /// A hook of this `--owner-id` is stale if its object is not in the manifests, or is in them but now has another
-    /// hook. On a project where no hook of the manifests was synced, a hook is removed only if it belongs to a Set that
-    /// is known not to match the project.
+    /// hook. Stale hooks are removed only from projects and groups where this run has synced some hook successfully. On
+    /// any other project, a hook is removed only if it belongs to a Set that is known not to match that project.
     fn removal_policy(&self, target: &Target, hook_id: u64, identity: &Identity) -> Option<DeletionPolicy> {
         if identity.owner != *self.owner {
             return None;

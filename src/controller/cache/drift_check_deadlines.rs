@@ -14,8 +14,8 @@ use crate::controller::key::ObjectKey;
 #[derive(Default)]
 pub struct CheckDeadlines {
     due: Mutex<BTreeMap<ObjectKey, Instant>>,
-    /// These webhooks must be checked for drift at once, because the reconcile of another object may have changed their
-    /// hooks.
+    /// These webhooks must be checked for drift at once. The reconcile of another object may have pruned a hook just as
+    /// one of them adopted it, or handed an orphaned hook over to one of them.
     early: Mutex<BTreeSet<ObjectKey>>,
 }
 

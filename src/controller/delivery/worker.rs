@@ -114,8 +114,8 @@ impl<'a> DeliveryWorkers<'a> {
                 next_run
             }
             Err(SessionError { error, outage }) => {
-                // Two errors are not logged: GitLab's rate limit on tests and resends, which is expected, and an
-                // outage, which the connection's own status reports.
+                // A delivery worker's failure is logged, unless the cause is GitLab's rate limit on tests and resends,
+                // which is expected, or an outage, which the connection's own status reports.
                 if error.reason != Reason::RateLimited && outage.is_none() {
                     warn!(reason = %error.reason, "cannot test, resend or monitor deliveries: {error}");
                 }

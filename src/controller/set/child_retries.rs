@@ -21,17 +21,17 @@ const UNTIL_WATCHED: Backoff = Backoff { first: Duration::from_secs(5), ..AFTER_
 /// A `WriteOutcome` says how one create, patch or delete of a Set's child ended.
 pub enum WriteOutcome {
     Done,
-    /// The Set's child is as it should be in the API server, but the watch has yet to show it. The Set is enqueued when
-    /// it does.
+    /// The Set's child is as it should be in the API server, but not yet in the informer cache. The watch event that
+    /// updates the cache will enqueue the Set again.
     AwaitingWatch,
-    /// The child or the Set has changed since this reconcile read it.
+    /// The child or the Set has changed since this reconcile read it, so the write was not made and must be retried.
     Conflict,
     Failed(SyncError),
 }
 
 struct Entry {
-    /// This is the UID of the ProjectWebhook that had the child's name when the Set last tried to write that child, if
-    /// any did. The child's back-off ends early as soon as that UID changes.
+    /// When the Set last tried to write this child, a ProjectWebhook with the child's name may already have existed,
+    /// and this is its UID. The child's back-off ends early if an object of that name is created, deleted or replaced.
     uid: Option<String>,
     retry: Retry,
     error: Option<SyncError>,
@@ -101,8 +101,8 @@ mod tests {
     use crate::controller::environment::Now;
     use crate::engine::Reason;
 
-    /// In each case, a write to the Set's child for project 1 has failed with `error` at second 0, when that child's
-    /// UID was "uid".
+    /// Each case starts with a write to the Set's child for project 1, whose UID is "uid", failing with `error`. It
+    /// then asks whether the child for project `id` may be written `second` seconds later.
     #[derive(Debug)]
     struct Case<'a> {
         error: &'a SyncError,

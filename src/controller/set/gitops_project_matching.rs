@@ -34,8 +34,8 @@ pub struct ResolvedRepositories {
     /// These projects pass the Set's filters and have paths that its connection allows it to use. The key is the
     /// project's ID.
     pub matching: BTreeMap<u64, Project>,
-    /// These Argo CD or Flux repositories lead to no project that the Set may use. Each path has the error to show in
-    /// the status.
+    /// These Argo CD or Flux repositories lead to no project that the Set may use. The key is the repository's path,
+    /// and the value is the error to show in the Set's status.
     pub unresolved: BTreeMap<String, SyncError>,
     /// These are the IDs of projects that Argo CD or Flux names by an old path, and that have moved to a path which the
     /// connection does not allow the Set to use.
@@ -71,7 +71,8 @@ impl RepositoryResolver<'_> {
                     repository_ref.add_context(self.permit.not_permitted_error())
                 }
                 Some(Err(error)) => repository_ref.add_context(error.clone()),
-                // If a well-formed path was never looked up, the connection does not allow the Set to use it.
+                // A repository whose path could be a project's is looked up in GitLab unless the connection forbids the
+                // Set to use that path. So a missing lookup means that the path is forbidden.
                 None if repository_ref.could_be_a_project() => {
                     repository_ref.add_context(self.permit.not_permitted_error())
                 }
@@ -99,8 +100,8 @@ impl RepositoryResolver<'_> {
                 None
             };
         };
-        // The Set made this child for another GitLab, and its project ID is valid only there. So the child's project is
-        // sought among the matching ones by its path.
+        // The Set made this child while its connection pointed to another GitLab, and the child's project ID is valid
+        // only there. So the child's project is sought by its path among the projects that the Set matches now.
         let is_other_gitlab_in_use =
             other_gitlab.parse().is_ok_and(|other| self.deployed.any_left_on(&other, self.gitlab));
         let with_same_path = resolved.matching.values().find(|project| project.path.eq_ignore_ascii_case(&path));
@@ -131,7 +132,7 @@ mod tests {
     use crate::engine::Reason::{self, GitLabUnavailable, Unauthorized};
     use crate::engine::argocd_flux_objects::GitOpsSummary;
 
-    /// In the test, the Set's connection leads to this GitLab.
+    /// This is the address of the GitLab that the Set's connection points to in the test below.
     const HERE: &str = "https://here.test";
     const THERE: &str = "https://there.test";
 
@@ -140,8 +141,8 @@ mod tests {
         use Membership::*;
         let found = |id, path: &str| Some(Ok(Some(Project { id, path: path.into(), ..Project::default() })));
         let failed = |reason: Reason| Some(Err(reason.because("")));
-        // The child under test is for the project 7, whose path is a/shop. Flux deploys from one repository, which each
-        // case names.
+        // Each case asks whether a Set keeps its child for the GitLab project with ID 7 and path a/shop. Flux deploys
+        // from a single repository, whose host and path the case gives.
         for (case, (host, path), lookup, listed_on, expected) in [
             ("the repository is the project", (HERE, "a/shop"), found(7, "a/shop"), HERE, Some(Matches)),
             ("the repository has the project's old path", (HERE, "a/old"), found(7, "a/shop"), HERE, Some(Matches)),

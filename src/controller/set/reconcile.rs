@@ -28,9 +28,9 @@ use crate::controller::key::ObjectKey;
 use crate::controller::queue::{Requeue, Retry, StateMap};
 use crate::engine::SyncError;
 
-/// While a Set has no list of its projects from GitLab, the API server is asked this often for children in other
-/// shards, which this operator's `--selector` hides from its watch. With such a list, a matching project whose child is
-/// in another shard shows up as a missing child, so it is enough to ask once in the Set's own interval.
+/// `--selector` can hide some of a Set's children from this operator's watch, so they are also listed from the API
+/// server. That is done this often while the Set's projects have not been fetched from GitLab. Once they have been,
+/// once per `spec.interval` is enough, because a hidden child is then noticed as a matching project without a child.
 const CHILD_LIST_INTERVAL: Duration = Duration::from_secs(60);
 
 /// A `LastChildList` lets an operator that watches only one shard of the objects skip listing a Set's children from the
@@ -45,19 +45,19 @@ struct LastChildList {
 /// A `SetState` is what the reconciler keeps about one Set between reconciles.
 #[derive(Default)]
 pub struct SetState {
-    /// When the Set's UID or generation differs from this pair, all else that the reconciler keeps about the Set is
-    /// reset, except the back-off for writing its status.
+    /// These are the Set's UID and generation at its last reconcile. When either changes, the rest of this state is
+    /// reset, except the back-off for writing the Set's status.
     uid_and_generation: (String, i64),
     child_retries: ChildRetries,
     last_child_list: Option<LastChildList>,
     /// This back-off is for the API calls that concern the whole Set: changing its finalizer and listing its children.
     retry: Retry,
-    /// If a call to change the Set's finalizer or to list its children is backing off, this is its error, unless that
-    /// was a conflict.
+    /// If the last call to change the Set's finalizer or to list its children failed, this is the error to show in the
+    /// Set's status. It is `None` after a 404 or 409, which are retried without being reported.
     error: Option<SyncError>,
     status_retry: StatusRetry,
-    /// This is true once the API server has forbidden adding the finalizer, as it does if the operator's RBAC role
-    /// dates from before Sets had one. The Set is then reconciled without a finalizer.
+    /// This flag is set once the API server has forbidden adding the Set's finalizer, as it does if the operator's RBAC
+    /// role dates from a release in which Sets had no finalizer. The Set is then reconciled without one.
     is_finalizer_forbidden: bool,
 }
 
@@ -205,10 +205,12 @@ impl<'a> Reconciler<'a> {
         Ok(pending)
     }
 
-    /// Returns the Set's children that the cache lacks or has an older version of. That takes a list from the API
-    /// server, so it is done only when the Set is being deleted and must miss no child, or, in an operator that
-    /// `--selector` limits to one shard, when the Set is new to this shard, a child has vanished from this shard, or
-    /// the last list is too old.
+    /// Returns the Set's children that the cache lacks or has an older version of.
+    ///
+    /// That takes a list from the API server, so it is done in only two situations. One is that the Set is being
+    /// deleted, and must miss no child. The other is that `--selector` may hide children from this operator's watch.
+    /// They are then listed when the operator first sees the Set, when a child vanishes from the cache, and when the
+    /// last list is too old.
     async fn list_uncached_children(
         &self,
         key: &ObjectKey,

@@ -13,7 +13,8 @@ pub fn keys_in(selector: &str) -> Vec<&str> {
         match character {
             '(' => is_in_parentheses = true,
             ')' => is_in_parentheses = false,
-            // A comma within parentheses separates values, and any other comma separates requirements.
+            // In a label selector, a comma within parentheses separates values, as in `tier in (a,b)`. Any other comma
+            // separates requirements.
             ',' if !is_in_parentheses => {
                 keys.extend(key_of(&selector[start..index]));
                 start = index + 1;

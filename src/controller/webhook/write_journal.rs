@@ -12,12 +12,13 @@ use crate::engine::{Journal, JournaledWrite, SyncError};
 /// before each write that could do harm by arriving late, and does not send that write if the status cannot be written.
 pub struct StatusJournal<'a, 'b> {
     reconciliation: &'a mut Reconciliation<'b>,
-    /// This flag is true until the first write of a plan that creates or adopts a hook on a project or group where the
-    /// status names none. That write needs no record in the status, because the annotation that lists where the object
-    /// may have a hook already tells a later process about it.
+    /// This flag is set if the plan creates or adopts a hook on a project or group for which the object's status names
+    /// no hook, and the plan's first write clears it. That write needs no record in the status, because the annotation
+    /// `glhook.dev/placements` already tells a later process that the object may have a hook there.
     is_first_at_unconfirmed_place: bool,
     previous_write: Option<JournaledWrite>,
-    /// This is the API server's error, if a failed status write is what stopped the planned writes to GitLab.
+    /// A write to GitLab is sent only after it has been recorded in the object's status. If recording one failed, and
+    /// so stopped the plan, this is the API server's error.
     pub error: Option<ApiServerError>,
 }
 
@@ -30,7 +31,8 @@ impl<'a, 'b> StatusJournal<'a, 'b> {
 impl Journal for StatusJournal<'_, '_> {
     async fn record_intent(&mut self, write: JournaledWrite) -> Result<(), SyncError> {
         let previous_write = self.previous_write.replace(write);
-        // One status write covers all the headers and URL variables that a plan sets in a row.
+        // When a plan sets several headers or URL variables in a row, the entry in `status.pendingWrites` that was made
+        // for the first request covers the others too.
         if previous_write == Some(JournaledWrite::SetKey) && write == JournaledWrite::SetKey {
             return Ok(());
         }
