@@ -31,7 +31,8 @@ pub fn has_destination(desired: &DesiredHook, hook: &Hook) -> bool {
         return true;
     }
     let Some(desired_url) = desired.effective_url() else {
-        // A preview may lack the Secret of a URL variable, so any value is allowed in each placeholder.
+        // A dry run such as `glhook plan` may lack the Secret that holds a URL variable's value. Each placeholder in
+        // the desired URL then matches any text.
         return could_match(&desired.url, &hook.url);
     };
     let Some(hook_url) = fill(&hook.url, |name| desired.variable(name)) else { return false };
@@ -58,7 +59,7 @@ pub fn choose<'a>(
             Some(own) => Err(name_is_taken(hook, own)),
         };
     }
-    // Once the object has a hook of its own with the destination, hooks that others add there later are no conflict.
+    // Once the object's own hook delivers to the desired URL, hooks that others add for that URL are no conflict.
     if desired.on_conflict == ConflictPolicy::Ignore || ours.iter().any(|hook| has_destination(desired, hook)) {
         return Ok(None);
     }

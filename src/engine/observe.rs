@@ -65,7 +65,8 @@ pub async fn prepare(
     Ok(PreparedPlan { plan, observed, _lock: draft._lock })
 }
 
-/// Fails if this GitLab is known to be too old for glhook, or for a template on a system hook that has one.
+/// Fails if this GitLab is known to be too old for glhook. If `desired` is a system hook with a payload template, it
+/// also fails if this GitLab is known to be too old to support that.
 async fn check_version(hooks: &Hooks, desired: &DesiredHook) -> Result<(), SyncError> {
     let version = hooks.client().version().await?;
     require_supported(version.as_ref())?;
@@ -104,8 +105,9 @@ fn plan_from_known_hook(
     let plan = plan(desired, &observed, context)?;
 
     let creates_a_hook = matches!(plan.action, Action::Create | Action::Replace { .. });
-    // A manifest that `glhook import` wrote from another hook must not overwrite the object's present hook before the
-    // list of hooks has shown whether that other hook is still there to adopt.
+    // `glhook import` may have generated this manifest from a hook that the object does not own. Nothing is then
+    // written to the hook that it does own, until the list of hooks has shown whether the imported one is still there
+    // to adopt.
     let is_imported_from_another = desired.import_source.hook_id().is_some_and(|imported| imported != hook.id);
     if creates_a_hook || (plan.writes() && is_imported_from_another) {
         return Ok(None);
@@ -177,8 +179,8 @@ fn is_still_current(earlier: &Hook, listed: &Hook) -> bool {
     earlier.id == listed.id && earlier.url == listed.url && earlier.description() == listed.description()
 }
 
-/// Makes the final plan, once each hook that the draft from GitLab's list of hooks depended on has been read by itself,
-/// which shows the names of its headers and URL variables.
+/// Makes the final plan. The draft plan was made from GitLab's list of hooks, which hides the names of headers and URL
+/// variables. In `observed`, the hooks that the draft depends on have been read one by one, which shows those names.
 ///
 /// If somebody changed a hook between the list and those reads, the plan may now choose a hook that was only listed.
 /// Writing to that hook is not safe, so this fails with an error that is retried.

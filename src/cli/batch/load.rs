@@ -19,9 +19,9 @@ use crate::manifest::{ManifestError, Resource};
 #[derive(Default)]
 pub struct LoadedInput {
     pub items: Vec<InputHook>,
-    /// These entries of the command's report cover what yielded no hook to work on: a Set that is suspended or whose
-    /// projects could not be listed, and a repository that a Set takes from Argo CD or Flux but that leads to no
-    /// project.
+    /// These entries go straight into the report of `plan`, `apply` or `delete`. There is one for each Set that is
+    /// suspended or whose projects could not be listed, and one for each repository that a Set takes from Argo CD or
+    /// Flux but that could not be resolved to a project.
     pub entries: Vec<Entry>,
     pub stale_children: StaleChildren,
 }

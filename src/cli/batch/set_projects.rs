@@ -22,7 +22,7 @@ pub struct ProjectSearch<'a> {
 
 /// `Source` says where a Set's candidate projects come from, before the selector's filters are applied.
 enum Source<'a> {
-    /// GitLab lists the projects of a group, of a user, or of the whole instance.
+    /// The Set's candidates are the projects that GitLab lists for a group, a user or the whole instance.
     Listed(ProjectScope<'a>),
     /// The Set has `deployedBy`, so its candidates are the repositories that Argo CD or Flux objects deploy from.
     Repositories(DeployedRepositories),

@@ -25,8 +25,8 @@ pub fn instance_change(
     here: &Placement,
     earlier: &[Placement],
 ) -> Result<InstanceChange, SyncError> {
-    // An earlier location of the hook is ignored if `connectionRef` no longer names the connection that led there,
-    // because the user asked for that move.
+    // If the user has pointed `connectionRef` at another connection, the move to another GitLab is intended. So only
+    // the earlier places that were reached through the connection that it names now are checked.
     let on_other_gitlabs = Vec::from_iter(
         earlier.iter().filter(|place| names_connection_of(reference, place) && place.gitlab_url != here.gitlab_url),
     );
@@ -63,8 +63,8 @@ fn uses_namespaced_connection(placement: &Placement) -> bool {
     placement.connection_ref().kinds().eq([Kind::GitLabConnection])
 }
 
-/// Returns the error for a spec that names a numeric ID from `earlier_url`, when nothing shows that the connection's
-/// new address leads to the same GitLab.
+/// Returns the error for a spec whose numeric project or group ID was used on the GitLab at `earlier_url`, when the
+/// connection now has another address and nothing shows that it leads to the same GitLab.
 pub fn foreign_id_error(here: &Placement, earlier_url: &str) -> SyncError {
     Reason::Conflict.because(format!(
         "{} is an ID on {earlier_url}, and {} now leads to {}, where that ID may be somebody else's; write the full \

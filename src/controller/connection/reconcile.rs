@@ -53,8 +53,8 @@ impl ConnectionState {
 /// A `CheckResult` is the outcome of one check of a connection.
 struct CheckResult {
     health: ConnectionHealth,
-    /// This is the error of any call to GitLab that failed, which decides when to check the connection again. It can be
-    /// set for a connection that is healthy.
+    /// This is the error that the check ran into, if any. Unless only a person can fix it, the check is retried with
+    /// back-off. A healthy connection can have one too, because one failing endpoint of GitLab leaves it usable.
     error: Option<SyncError>,
 }
 

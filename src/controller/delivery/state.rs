@@ -16,7 +16,8 @@ use crate::gitlab::{AlertStatus, LogEntry};
 
 /// This back-off applies after a failed test delivery, and after a failed call to GitLab.
 const BACKOFF: Backoff = Backoff::doubling(Duration::from_secs(5), Duration::from_secs(300));
-/// The back-off for resends grows faster, because each failed resend uses up one of a delivery's few attempts.
+/// The back-off for resending failed deliveries grows faster than [`BACKOFF`], because each failed resend uses up one
+/// of a delivery's few attempts.
 const RESEND_BACKOFF: Backoff = Backoff { factor: 8, ..BACKOFF };
 /// A webhook's status keeps the IDs that at most this many failed test deliveries have in GitLab's delivery log.
 const MAX_FAILED_TESTS: usize = 50;
@@ -57,8 +58,8 @@ pub struct DeliveryState {
     status: DeliveryStatus,
     test: TestState,
     resend_retry: Retry,
-    /// This back-off follows a failed call to GitLab. It stays in force when a reconcile assigns the delivery worker
-    /// another job for the same version of the hook.
+    /// This back-off follows a failed call to GitLab. It stays in force when a reconcile asks for tests or resends
+    /// again, unless the hook has changed.
     gitlab_retry: Retry,
     /// These deliveries, by the ID of their first log entry, have been resent successfully. They are remembered because
     /// GitLab's log can lag behind a resend and still show them as failed.

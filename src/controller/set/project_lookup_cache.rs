@@ -41,9 +41,10 @@ pub fn transient_error_in(result: &LookupResult) -> Option<&SyncError> {
 }
 
 impl LookupCache {
-    /// Decides which cached lookups are too old, before the Set's projects are listed. The periodic listing, which
-    /// comes once in each `spec.interval`, repeats all lookups but the most recent. A listing that a change has
-    /// prompted repeats only those older than two intervals, which the periodic ones have not got round to.
+    /// Sets the age at which a cached lookup of a repository's project is repeated, before the Set's projects are
+    /// listed. For the periodic listing, which comes once in each `spec.interval`, that age is a quarter of the
+    /// interval. For a listing that a change has prompted it is two intervals, so that only the lookups that the
+    /// periodic listings have missed are repeated.
     pub fn begin(&mut self, epoch: LookupEpoch, attempt: Attempt, now: Instant) {
         if self.epoch != epoch {
             *self = Self { epoch, ..Self::default() };

@@ -50,11 +50,11 @@ pub enum ClaimCheck {
     /// The hook is spared if this path, from the spec of a webhook that could adopt it, is an old path of the hook's
     /// project or group that GitLab still redirects.
     IfRedirected(String),
-    /// The hook is spared for a Set that could adopt it if the Set selects the hook's project within the group that has
-    /// this path or ID.
+    /// A Set takes its projects from the group with this path or ID. The hook is spared from pruning if, once that
+    /// group has been looked up in GitLab, the Set turns out to select the hook's project.
     IfInGroup(String),
-    /// The hook is spared for a Set that could adopt it if the hook's project is among those that Argo CD or Flux
-    /// deploys from, as the Set's `deployedBy` selects them.
+    /// A Set selects, with `deployedBy`, the projects that Argo CD or Flux deploys from. The hook is spared from
+    /// pruning if its project may be one of them.
     IfDeployed,
 }
 
@@ -185,14 +185,15 @@ impl Claimant {
             ProjectScope::User(user) if !is_numeric_id(&user.to_string()) => {
                 check_within(ResolvedScope::User(user.to_string()))
             }
-            // A user's numeric ID is not looked up, so any personal project is assumed to be that user's.
+            // If the Set names a user by numeric ID, GitLab is not asked who that is. To err towards sparing the hook,
+            // every project in a personal namespace counts as that user's.
             ProjectScope::User(_) if !pruned.parent.is_personal => ClaimCheck::Invalid,
             ProjectScope::User(_) | ProjectScope::All => check_within(ResolvedScope::All),
         }
     }
 
-    /// Returns true if this object is a Set whose selector matches the project whose hooks are being pruned, given that
-    /// the Set takes its projects from `scope`.
+    /// Returns true if this object is a Set whose selector matches the project whose hooks are being pruned. `scope` is
+    /// where the Set takes its projects from: a group, a user, or all that the API token can manage.
     pub fn matches(&self, pruned: &PrunedParent, scope: &ResolvedScope) -> bool {
         let Claim::AdoptsByTemplate(set) = &self.claim else { return false };
         let Ok(spec) = &set.spec else { return false };

@@ -123,8 +123,9 @@ impl<'a> Reconciler<'a> {
     /// have been sent to GitLab for such an object yet.
     async fn take_expectation(&self, key: &ObjectKey, object: &Webhook) -> bool {
         let was_created_here = self.ctx.cache.expectations.take(key, object.uid()).await;
-        // A Set's child that already has conditions is not new: its labels have put it in another shard of the
-        // operator, which reconciled it. A gap in the watch can hide that the child left this shard and came back.
+        // If a child that this process created already has conditions, another shard of the operator has reconciled it
+        // and may have written to GitLab. That happens when the child's labels move it to that shard and back during a
+        // gap in this process's watch.
         was_created_here && object.status.conditions.is_empty()
     }
 }
@@ -283,9 +284,9 @@ impl Reconciliation<'_> {
         self.state.phase = phase;
     }
 
-    /// Brings the next call to GitLab forward to any deadline that the webhook is waiting for. One is the time after
-    /// which its unanswered writes can no longer take effect. The other is the end of the grace period for removing a
-    /// hook, after a move or a deletion.
+    /// Brings the next call to GitLab forward to any deadline that the webhook is waiting for. One is the time by which
+    /// GitLab has either carried out the writes that it did not answer, or never will. The other is the end of the
+    /// grace period after a move or a deletion, when glhook may give up on removing the old hook.
     fn schedule_for_deadlines(&mut self, phase: &Phase, began: Now, now: Now) {
         let grace_start = match phase {
             Phase::Moving { since, .. } => Some(*since),
@@ -293,7 +294,8 @@ impl Reconciliation<'_> {
         };
         let grace_end = grace_start.map(|start| Grace::new(start, self.ctx.options.deletion_grace.get()).ends);
         for deadline in [self.state.writes().deadline(), grace_end].into_iter().flatten() {
-            // A deadline that had passed before this reconcile's calls began needs no further call.
+            // If the deadline had passed before this reconcile began to call GitLab, those calls already came after it,
+            // and no further one is needed.
             if deadline > began.wall {
                 self.state.schedule.not_after(deadline, now);
             }

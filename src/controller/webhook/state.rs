@@ -84,15 +84,17 @@ impl WebhookState {
         &self.writes
     }
 
-    /// Updates which of the object's writes to GitLab can still take effect.
+    /// Applies `event` to the record of the object's writes that GitLab has not clearly answered, and so may yet carry
+    /// out.
     pub fn track_write_event(&mut self, event: WriteEvent, settle_deadline: Timestamp) {
         self.writes = self.writes.clone().after(event, settle_deadline);
     }
 
-    /// Adds the unconfirmed writes that another process has recorded on the object since the last reconcile, and makes
-    /// a sync due if the record has changed. That process is the shard of the operator that was responsible for the
-    /// object before, or an earlier leader whose updates were missing from this process's first, stale list of the
-    /// objects.
+    /// Takes in the writes to GitLab that another process has recorded on the object as possibly in flight. If that
+    /// record has changed since the last reconcile, a sync becomes due.
+    ///
+    /// The other process is either the operator shard that had the object before, or an earlier leader. A leader's
+    /// record can arrive late because this process's first list of the objects may be stale.
     pub fn merge_writes_recorded_by_others(&mut self, webhook: &Webhook, settle_deadline: Timestamp) {
         if self.recorded_writes_hash != recorded_writes_hash(webhook) {
             let recorded = UnconfirmedWrites::recover(webhook, settle_deadline);
