@@ -16,7 +16,8 @@ pub enum CauseKind {
     Deletion = 2,
     /// A Secret or ConfigMap that the object reads has changed.
     Value = 3,
-    /// The work is done on behalf of a Set.
+    /// The item was enqueued for a ProjectWebhookSet, for example to list its projects or to reconcile one of its
+    /// children.
     Set = 4,
     /// The work is periodic upkeep, which no user is waiting for.
     Resync = 5,
@@ -29,8 +30,8 @@ pub enum CauseKind {
 pub struct FlowKey {
     pub cause: CauseKind,
     pub namespace_hash: u64,
-    /// The name that is hashed here is that of the Secret, ConfigMap or Set that caused the work. For any other cause
-    /// the name is empty.
+    /// This is the hash of the name of the Secret, ConfigMap or Set that caused the flow's items to be enqueued. For
+    /// any other cause, it is the hash of the empty string.
     pub name_hash: u64,
 }
 

@@ -81,7 +81,7 @@ impl DesiredHook {
             url_variables,
             on_conflict,
             prune_unmanaged,
-            // `payload_template::resolve` reads the spec's two fields for the payload template.
+            // These two fields are not skipped: `payload_template::resolve` reads them from `spec` below.
             custom_webhook_template: _,
             custom_webhook_template_from: _,
             // The remaining fields only steer the operator, and are not written to GitLab.

@@ -7,7 +7,8 @@ use super::{GitLabError, Release};
 #[derive(Clone, Debug)]
 pub struct Version {
     pub release: Release,
-    /// The text is the full version string that GitLab reported, made safe to show.
+    /// `text` is the full version string that GitLab reported, after the client's redactor has blanked out any secrets
+    /// and made it safe to print.
     pub text: String,
 }
 

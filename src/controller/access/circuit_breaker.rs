@@ -41,7 +41,8 @@ enum State {
 #[derive(Debug)]
 pub struct CircuitBreaker {
     state: State,
-    /// This counts the outages that have ended.
+    /// This counts how often GitLab has come back after an outage. Each increase makes the webhooks that the outage may
+    /// have caused to fail retry at once.
     pub recoveries: u32,
 }
 
@@ -89,8 +90,8 @@ impl CircuitBreaker {
         let (error, since, mut retry) = match &self.state {
             State::Closed { .. } => (probe_error, now, Retry::default()),
             State::Open(outage, retry) => {
-                // GitLab eventually rate-limits a token that it keeps rejecting. The rate limit does not replace the
-                // outage's error, which names the real cause.
+                // GitLab eventually rate-limits a token that it keeps rejecting. So when a probe is rate-limited during
+                // an outage, the error from the earlier probes is kept, because it names the real cause.
                 let is_new_cause = ![outage.error.reason, Reason::RateLimited].contains(&probe_error.reason);
                 let error = if is_new_cause { probe_error } else { outage.error.clone() };
                 (error, outage.since, *retry)

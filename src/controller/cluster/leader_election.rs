@@ -108,8 +108,9 @@ impl LeaderElector {
             let deadline = *open_until.lock();
             let last_renewal = deadline - self.renew_deadline();
             match timeout_at(deadline, self.renew(last_renewal)).await {
-                // Once this replica's time to write has run out, a renewal of the Leases that is seen only afterwards,
-                // as by a process that was frozen, must not allow writes again.
+                // A successful renewal extends the deadline for this replica's writes only if that deadline has not
+                // passed yet. A process that was frozen can see the reply later than that, and must not start writing
+                // again.
                 Ok(Some(started)) if fence.is_open() => *open_until.lock() = started + self.renew_deadline(),
                 _ => break,
             }

@@ -228,7 +228,8 @@ impl Schedule {
 pub struct Attempt {
     pub inputs: InputHash,
     pub priority: Priority,
-    /// The offset is a hash that picks the point in the object's interval at which it is checked for drift.
+    /// Each object is checked for drift once per `interval`. This hash picks the point within the interval, so that the
+    /// checks of different objects are spread out.
     pub offset: CheckOffset,
     pub interval: Duration,
 }

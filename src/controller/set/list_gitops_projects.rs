@@ -57,8 +57,8 @@ impl DeployedLister<'_> {
         for (id, child) in children {
             let membership = match resolver.membership_of(&resolved, id, &child) {
                 Some(membership) => membership,
-                // No deployed repository is known to lead to this child's project. The project is looked up by its ID
-                // before the Set deletes the child.
+                // None of the repositories that Argo CD or Flux deploys from is known to be this child's project.
+                // Before the Set deletes the child, the project is looked up by its ID to make sure.
                 None => match self.look_up(&id.to_string()).await? {
                     Ok(Some(project)) if resolver.is_wanted(&project) => {
                         resolved.unresolved.remove(&project.path.to_lowercase());
@@ -78,9 +78,9 @@ impl DeployedLister<'_> {
                     children_to_delete.insert(child.uid().to_owned());
                 }
                 Membership::Undetermined => {
-                    // If the Set made this child for another GitLab, an unrelated project on the current one can have
-                    // the same ID. That project is left out of the matching ones, so that it does not take the child
-                    // over.
+                    // The child is kept as it is. If the Set made it for another GitLab, an unrelated project on the
+                    // current one can have the same ID. That ID is left out of the Set's projects, so that the child is
+                    // not rewritten to point at the unrelated project.
                     resolved.matching.remove(&id);
                     children_to_keep.insert(child.uid().to_owned());
                 }

@@ -52,7 +52,8 @@ impl ProjectFilter<'_> {
 /// A `ChildReview` says which of a Set's existing children are to be deleted or kept, after its projects were listed.
 #[derive(Default)]
 struct ChildReview {
-    /// The Set has children for these projects, which were missing from GitLab's list but were found one by one.
+    /// These projects have a child of the Set and were missing from GitLab's list of the Set's projects, but a separate
+    /// request for each showed that they exist.
     looked_up: Vec<Project>,
     children_to_delete: BTreeSet<String>,
     children_to_keep: BTreeSet<String>,
@@ -142,8 +143,8 @@ impl ProjectLister<'_> {
                 Some(reference) => self.find_unlisted(&reference, filter, &mut review).await?,
                 None => None,
             };
-            // After the Set has moved to another GitLab, the project at a child's path can have another ID. That
-            // project gets a child of its own.
+            // If the Set's connection now points at another GitLab, the child's project was looked up there by its
+            // path, and can have another ID. The child is then deleted, and that project gets a new one.
             let has_other_id = project.as_ref().is_some_and(|project| project.id != id);
             match filter.membership(project.as_ref()) {
                 Membership::Undetermined => {

@@ -27,8 +27,9 @@ impl Reconciliation<'_> {
     /// from, and updates the status that is to be written. Returns the webhook's new phase.
     pub async fn apply(&mut self, inputs: &Inputs<'_>, options: SyncOptions) -> Result<Phase, ReconcileError> {
         if options.resends_hidden_values {
-            // A sync that resends the values that GitLab never shows, as when a user asks for one, also looks up afresh
-            // a project that the namespace was not allowed to use, in case that has moved to an allowed path.
+            // This sync sends the hook's secret values again, usually because a user has asked for it. It also forgets
+            // the project's cached path, so that a project which the connection's `spec.grants` did not allow is looked
+            // up again. The project may have moved to an allowed path since.
             self.state.last_seen_path.forget();
         }
         // If the API server refused last time to record on the object which project or group its hook goes to, that
@@ -53,8 +54,8 @@ impl Reconciliation<'_> {
 
         self.state.remember_session(&inputs.session);
         self.publish_plan_events(inputs, &applied);
-        // An error from removing the hooks that a move has left is returned only after the new hook is noted for the
-        // status.
+        // This removes the object's hooks from the projects or groups that it has moved away from. An error in doing so
+        // is returned only further down, so that the status still records the new hook.
         let unfinished_move = self.clear_earlier_places(inputs, &here, &applied.hook).await;
         self.draft_applied_hook(inputs, here, &applied.hook);
         let previous_token_fingerprint = self.replace_fingerprint(inputs);
@@ -101,7 +102,7 @@ impl Reconciliation<'_> {
             self.require_current_path_allowed(inputs, here, &mut hooks).await?;
         }
 
-        // The hook ID in the status counts only together with the ID of its project or group, because a path alone
+        // The hook ID from the status is used only if the ID of the hook's project or group is known too. A path alone
         // may lead to another project by now.
         let known_id = here.id.and(placements::known_hook(&self.status_draft, here));
         let gitlab_url = here.gitlab_url.clone();
@@ -161,8 +162,8 @@ impl Reconciliation<'_> {
         let listed = self.hook_lists.read(&inputs.session, hooks, due.at).await?;
         let confirmed = engine::plan_if_unchanged(&listed, &inputs.desired, planning);
         if confirmed.is_some() {
-            // A shared list of hooks is accepted as proof that all is well only if pruning would spare no hook in it,
-            // so the status lists none as spared.
+            // The status lists the hooks that pruning leaves alone because another object may own or adopt them.
+            // `plan_if_unchanged` returns a plan only if there are none, so that list is emptied.
             self.set_spared(Vec::new());
         }
         Ok(confirmed)
@@ -182,7 +183,8 @@ impl Reconciliation<'_> {
         let spared = prune_exemption_lookups::spared_hooks(self.ctx.cache, self.key, hooks, &prepared).await?;
         let mut wrongly_spared = prepared.plan.spared.clone();
         wrongly_spared.retain(|id| !spared.iter().any(|spared| spared.hook_id == *id));
-        // A read of the object's own hook shows no others, so while pruning is on, the status keeps its spared hooks.
+        // The status lists the unmanaged hooks that pruning has left alone. `ReadMode::Hook` reads only the object's
+        // own hook and cannot see those, so after such a read the list stays as it is, unless pruning is off.
         if read_mode != ReadMode::Hook || !desired.prune {
             self.set_spared(spared);
         }
@@ -190,8 +192,8 @@ impl Reconciliation<'_> {
             return Ok(prepared);
         }
 
-        // A plan that adopts or prunes holds this process's lock on the project's hooks, so the old plan is dropped
-        // before a new one is made.
+        // A plan that adopts or prunes holds an in-process lock on the project's hooks. The first plan is dropped here
+        // to release that lock, because making the second plan may need it.
         drop(prepared);
         let is_claimed = |hook: &Hook| !wrongly_spared.contains(&hook.id) && (planning.is_claimed)(hook);
         let planning = engine::PlanContext { is_claimed: &is_claimed, ..*planning };
@@ -229,8 +231,8 @@ impl Reconciliation<'_> {
         }
         self.record_placement(&Placement { id: hooks.target().id(), ..here.clone() }).await?;
 
-        // This tests the stored status and not this reconcile's working copy, because only the stored status survives a
-        // crash.
+        // Whether a hook is already known on this project or group is read from the status in the API server, and not
+        // from this reconcile's working copy, because only the stored status survives a crash.
         let is_place_unconfirmed = placements::known_hook(&self.object.status, here).is_none();
         let is_pruned = |hook: &&Hook| prepared.plan.surplus.contains(&(hook.id, Surplus::Unmanaged));
         let pruned = Vec::from_iter(prepared.observed.iter().filter(is_pruned).cloned());
@@ -242,13 +244,15 @@ impl Reconciliation<'_> {
         let empty_place = creates_hook.then_some(here);
         self.track_write_event(WriteEvent::PlanSent { results: hooks.writes, empty_place });
         match journal_error {
-            // The API server's own error is returned, so that a conflict is retried and not reported.
+            // If recording a write in the object's status failed, the API server's error is returned in place of the
+            // engine's copy of it. The caller can then recognise a 409 Conflict, which it retries and does not report.
             Some(error) => Err(error.into()),
             None => Ok(result?),
         }
     }
 
-    /// Requests an immediate check of each webhook that may have adopted a hook just as it was pruned.
+    /// Requests an immediate check for drift of each webhook that could have adopted one of the `pruned` hooks. Such a
+    /// webhook may have done so just before this one deleted the hook as unmanaged.
     fn enqueue_possible_adopters(&self, pruned: &[Hook]) {
         for hook in pruned {
             for adopter in prune_exemptions::possible_adopters(self.ctx.cache, hook) {
@@ -264,9 +268,9 @@ impl Reconciliation<'_> {
         added.map_err(|error| ReconcileError(Phase::Recording(place.clone().into(), error.into_sync_error())))
     }
 
-    /// Returns true if even a read of the hook must wait for a check that the connection grants the namespace the
-    /// current path of the project or group. A read normally saves that request, and relies on the path that was last
-    /// allowed.
+    /// Returns true if the current path of the project or group must be fetched from GitLab and checked against the
+    /// connection's `spec.grants` before the hook is even read. Normally that request is made only before a write, and
+    /// a read relies on the path that the grants last allowed.
     fn needs_path_lookup(&self, inputs: &Inputs, here: &Placement) -> bool {
         self.object.status.is_failing_with(Reason::NotPermitted)
             || !inputs.permit.allows_last_granted_path(here.granted_path.as_deref())

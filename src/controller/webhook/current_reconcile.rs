@@ -102,12 +102,13 @@ impl Reconciliation<'_> {
         }
     }
 
-    /// Makes sure that the object has the finalizer, and that its annotation of where it may have a hook lists `place`.
-    /// Once this has succeeded, no earlier patch can arrive late and remove either.
+    /// Makes sure that the object has the finalizer, and that `place` is in its `glhook.dev/placements` annotation,
+    /// which lists where it may have a hook. Once this has succeeded, no patch that was sent earlier to remove the
+    /// finalizer or `place` can still take effect.
     pub async fn add_placement(&mut self, place: &Placement) -> Result<(), ApiServerError> {
-        // A patch that drops projects or groups from the object's record of where it may have a hook can seem to fail
-        // and still be applied, for as long as the object has the resource version that the patch names. Sending it
-        // again moves the object past that version.
+        // An earlier patch that removes entries from the `glhook.dev/placements` annotation may have seemed to fail.
+        // The API server can still apply it for as long as the object has the resource version that the patch names. So
+        // the patch is sent again first, which changes that version and makes a late copy harmless.
         let unconfirmed_removal = self.state.unconfirmed_removal.take();
         if let Some(removal) = unconfirmed_removal
             && self.object.version() <= removal.version

@@ -37,7 +37,8 @@ pub fn progress(removals: Vec<Removal>, writes: &UnconfirmedWrites, grace: Grace
                 }
             }
             Err(error) => {
-                // A project that is gone most likely took the hook with it, so the webhook can be Ready all the same.
+                // If the earlier project or group no longer exists, the old hook was most likely deleted with it. So
+                // that error does not keep the webhook from being Ready.
                 if !error.reason.is_parent_missing() {
                     let context = "the new hook is in place, but the old hook from before the move is not removed yet";
                     progress.error = Some(error.context(context));

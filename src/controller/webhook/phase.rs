@@ -63,7 +63,8 @@ pub enum Phase {
 }
 
 impl Phase {
-    /// A webhook has this phase when a new process accepts from the status that its hook is in sync.
+    /// A newly started operator gives a webhook this phase, without calling GitLab, if the webhook's status shows that
+    /// its current spec is already applied.
     pub const RESUMED: Self = Self::InSync { checks_since_list: None, check_counter: 0 };
 
     /// Returns the error that keeps the webhook from being Ready.
@@ -134,9 +135,9 @@ pub struct CachedInputs {
     pub is_requested: bool,
     /// The spec has `pruneUnmanaged` set.
     pub prunes: bool,
-    /// The webhooks of one project can share a read of its list of hooks when they check for drift. This is the
-    /// webhook's index among them, which decides when it is its turn to read its single hook instead. It is `None` if
-    /// there are no others, or if this reconcile is not such a check.
+    /// When several webhooks are on one project, their periodic checks for drift share one read of its list of hooks.
+    /// Now and then each must read its own hook instead, and this index among those webhooks staggers when they do. It
+    /// is `None` if the webhook is alone on the project, or if this reconcile is not such a check.
     pub sharer_index: Option<usize>,
     /// The work queue started this reconcile with this priority.
     pub queue_priority: Priority,
@@ -185,7 +186,8 @@ pub struct SyncOptions {
     pub resends_hidden_values: bool,
     /// Every unanswered write has either taken effect by now or never will, so what this sync reads is final.
     pub is_past_settle_deadline: bool,
-    /// Nobody has asked for anything new, so if GitLab cannot be reached, the sync is postponed and the status stays.
+    /// The object's status is still accurate and no user has asked for this sync. So if GitLab cannot be reached, the
+    /// sync is postponed and no error is written to the status.
     pub can_wait: bool,
 }
 
@@ -254,9 +256,9 @@ pub fn decide(
     })
 }
 
-/// Chooses whether a check for drift reads the single hook, or the project's list of hooks that it shares with other
-/// webhooks. The webhooks take turns, by `sharer_index`, to read their single hooks, so that each interval costs about
-/// as many requests.
+/// Chooses whether a check for drift reads the webhook's own hook, or the project's list of hooks, a read that it
+/// shares with the project's other webhooks. `sharer_index` staggers the reads of single hooks, so that they are spread
+/// evenly over the rounds of checks and do not all fall into one.
 fn read_mode_when_sharing(check_counter: u8, sharer_index: usize) -> ReadMode {
     let turn = usize::from(check_counter) + sharer_index + 1;
     if turn.is_multiple_of(CHECKS_PER_HOOK_WHEN_SHARING.into()) { ReadMode::Hook } else { ReadMode::List }

@@ -20,7 +20,8 @@ const FAILURES_BEFORE_PAUSE: usize = 3;
 
 /// An `Attempt` is one try at a delivery. It is what is kept of a [`LogEntry`], whose payload can be a megabyte.
 struct Attempt {
-    /// The key is the `Idempotency-Key` header, which all attempts at one delivery share.
+    /// `key` is the `Idempotency-Key` header that GitLab sent to the receiver. All attempts at one delivery have the
+    /// same one.
     key: Option<String>,
     at: Option<Timestamp>,
     succeeded: bool,
@@ -36,10 +37,11 @@ type Log = BTreeMap<u64, Attempt>;
 pub struct Undelivered {
     /// The key is the delivery's `Idempotency-Key` header, which GitLab sends since 17.4.
     pub key: Option<String>,
-    /// The entry is the log ID of the delivery's first attempt, which has the original payload.
+    /// `entry` is the ID of the delivery's first attempt in the hook's delivery log. That attempt has the original
+    /// payload.
     pub entry: u64,
-    /// The latest entry is the log ID of the delivery's last attempt. For a delivery that a user has asked for,
-    /// [`find_delivery`] uses the newest entry of the hook's whole log instead.
+    /// `latest` is the ID of the delivery's last attempt in the hook's delivery log. [`find_delivery`], which looks up
+    /// one delivery that a user has named, sets it to the ID of the newest entry in that whole log instead.
     pub latest: u64,
     pub resends: usize,
     /// A mismatch is the reason why a resend would not deliver the original payload.
@@ -49,8 +51,8 @@ pub struct Undelivered {
 /// A `FailureStreak` describes a hook's failed attempts since its last successful one.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum FailureStreak {
-    /// This many resends have failed since the last success, and nothing else has. So the receiver works, and refuses
-    /// only those old deliveries.
+    /// Since the hook's last successful delivery, this many resends have failed and no new delivery has. So the
+    /// receiver works, and refuses only the old deliveries that were resent.
     OfResends(usize),
     /// An ordinary delivery has failed since the last success, or the log shows no success at all.
     OfDeliveries,
@@ -96,7 +98,8 @@ pub struct FailedDeliveries {
     /// The deliveries are sorted with the oldest first.
     pub deliveries: Vec<Undelivered>,
     pub streak: FailureStreak,
-    /// The point of recovery is the ID of the newest entry in the hook's delivery log, if that entry is a success.
+    /// `recovered_at` is the ID of the newest entry in the hook's delivery log if that entry is a success, which shows
+    /// that the receiver works again.
     pub recovered_at: Option<u64>,
     /// The list of failed deliveries is truncated if the hook's log was too long to read as far back as the caller
     /// asked.
@@ -153,7 +156,7 @@ pub async fn find_delivery(
     Ok(FailedDeliveries::new(&log, Vec::from_iter(found), hit_page_limit))
 }
 
-/// A `LogRead` is the part of a hook's log that was read.
+/// A `LogRead` is the result of [`read_log`]: the newest entries of a hook's delivery log, as far back as it read.
 struct LogRead {
     log: Log,
     /// This flag is true if reading the delivery log stopped at the limit on pages, before it had gone back far enough.

@@ -54,10 +54,11 @@ pub async fn run(args: Args) -> Result<ExitCode> {
     targets.sort_by_cached_key(name_prefix);
     let mut import = Import { namespace: args.namespace, is_by_id: args.scope.is_by_id(), ..Import::default() };
 
-    // A new manifest must not get the name of an object that already owns a hook, or it would replace that object. Such
-    // names are learned from the hooks' descriptions, and one from an earlier import starts with a prefix made from its
-    // project's path. So a project's manifests are held back only until the projects whose prefixes start with its own
-    // have been read, and those are sorted next.
+    // A new manifest must not get the name of an object that already owns a hook, or applying it would replace that
+    // object. Those names are found in the descriptions of the hooks as they are read. A name that an earlier import
+    // chose starts with its project's `name_prefix`, so a project's manifests can clash only with names from the
+    // projects whose prefix starts with its own. The sort above puts those right after it, so its manifests wait in
+    // `held_back` only until they have been read.
     let mut reads = pin!(read_hooks_of(&client, &targets, Detail::Keys));
     let mut held_back = VecDeque::<(&ResolvedTarget, Vec<Hook>)>::new();
     while let Some((parent, hooks)) = reads.next().await {
