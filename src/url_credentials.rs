@@ -115,7 +115,8 @@ pub fn masked_url(url: &str) -> String {
             Some(user_start) if role == "password" => user_start,
             _ => range.start,
         };
-        // A credential that starts in text which was already replaced by `[redacted]` gets no second `[redacted]`.
+        // Masked ranges can overlap, as when a user name is a credential itself and is also masked with its password.
+        // They then share one `[redacted]`.
         if start >= handled_up_to {
             masked += &url[handled_up_to..start];
             masked += REDACTED;

@@ -97,8 +97,8 @@ impl DeployedRepositories {
         hosted.collect()
     }
 
-    /// Tells whether Argo CD or Flux still deploys from some repository on the GitLab `earlier`, which a Set used
-    /// before, at an address that is not known to be on the GitLab `present` as well.
+    /// Tells whether Argo CD or Flux still deploys from the GitLab `earlier`, which a Set used before it moved to the
+    /// GitLab `present`. A repository does not count if its URL is also known to be on `present`.
     pub fn any_left_on(&self, earlier: &Address, present: &Address) -> bool {
         self.repositories.keys().any(|repository| {
             repository.path_on(earlier, &[]).is_some() && repository.path_on(present, &self.aliases).is_none()
@@ -118,7 +118,7 @@ impl RepositoryRef<'_> {
         clipped(&sanitized(self.path), 255)
     }
 
-    /// Returns the error for a repository that is no project which the API token can see.
+    /// Returns the error to report when GitLab shows the API token no project at the repository's path.
     pub fn not_found_error(self) -> SyncError {
         self.add_context(Reason::ProjectNotFound.because(
             "GitLab shows the token no such project; correct the address, give the token's user a role there, or \

@@ -58,7 +58,8 @@ pub struct Plan {
     pub compared_hidden: bool,
     /// A plan adopts if it takes over a hook that has no ownership mark and is not in the object's status.
     pub adopts: bool,
-    /// A plan inherits if it is the first update of a hook that another object has orphaned and left to this one.
+    /// This flag is true if the plan makes the first update to a hook that another object has orphaned and handed over
+    /// to this one.
     pub inherits: bool,
 }
 
@@ -74,7 +75,7 @@ pub enum Action {
 /// `Surplus` is the reason why a plan deletes a hook other than the one that it keeps.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Surplus {
-    /// The hook is a second one whose description names this object as its owner.
+    /// The hook's description names this object as its owner, but the plan keeps another of the object's hooks.
     Duplicate,
     /// The hook has no ownership mark in its description, and the spec sets `pruneUnmanaged`.
     Unmanaged,
@@ -137,7 +138,8 @@ impl Plan {
         self.adopts && !desired.has_token() && observed.iter().any(may_have_token)
     }
 
-    /// Returns the error to report if the hook can exist on this GitLab, but not with all that the spec asks for.
+    /// Returns an `Unsupported` error that names the fields which the spec sets and this GitLab ignores, if there are
+    /// any.
     pub fn unsupported_error(&self) -> Option<SyncError> {
         if self.unsupported.is_empty() {
             return None;

@@ -10,8 +10,8 @@ use super::plan::{PlanContext, Step};
 use super::url_matching::placeholders;
 use crate::gitlab::{Hook, Hooks, KeyKind};
 
-/// GitLab allows a hook this many custom headers, and as many URL variables. It counts them after it has merged those
-/// in a request with those that the hook already has.
+/// GitLab allows a hook this many custom headers, and as many URL variables. On an update, the limit applies to those
+/// in the request together with those that the hook already has.
 const MAX_KEYS: usize = 20;
 
 /// Returns the requests that remove the differences in `diff` from `hook`. With `resend`, they send all tokens, headers
@@ -53,8 +53,10 @@ pub(super) fn update_steps(
 /// description do not show what GitLab has.
 fn must_send_all_values(desired: &DesiredHook, hook: &Hook, diff: &Diff) -> bool {
     let Some(sent_values) = &diff.sent_values else { return true };
-    // The hook's new description will record that the token was sent with this URL. glhook 0.1.0 recorded no URL, so on
-    // a GitLab that does not show whether a hook has a token, an edit of the URL may have cleared the token unnoticed.
+    // An edit of a hook's URL clears its token. If GitLab does not show whether the hook has a token, and the
+    // description does not record the URL that the token was sent with (glhook 0.1.0 recorded none), that may have
+    // happened unnoticed. The token is then sent again, because the new description will say that it was sent with this
+    // URL.
     let may_have_lost_token = hook.token_present.is_none() && desired.has_token() && sent_values.url.is_none();
     diff.changes_destination || hook.url != desired.url || may_have_lost_token
 }
@@ -63,7 +65,8 @@ fn must_send_all_values(desired: &DesiredHook, hook: &Hook, diff: &Diff) -> bool
 struct ValueWrites {
     /// Each of these steps sets one header or URL variable by itself.
     set_keys: Vec<Step>,
-    /// This flag is true if the update of the whole hook must carry the URL and all tokens, headers and URL variables.
+    /// This flag is true if the request that writes the hook's settings, [`Step::Update`], must also carry the URL and
+    /// all tokens, headers and URL variables.
     with_values: bool,
 }
 

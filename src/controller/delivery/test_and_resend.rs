@@ -21,7 +21,8 @@ use crate::gitlab::{Hooks, LogEntry, ResendOutcome, TestOutcome};
 /// reconciler can change both while a call to GitLab is in flight, so the worker's lock is never held across a call.
 pub struct Worker {
     pub event_target: EventTarget,
-    /// This is `None` while the webhook is suspended or failing, so that no test or resend is sent.
+    /// The job says which tests and resends the webhook wants. It is `None` while the webhook is suspended or failing,
+    /// so that none is sent.
     pub job: Option<DeliveryJob>,
     pub state: DeliveryState,
 }
@@ -30,7 +31,7 @@ pub struct Worker {
 pub struct DeliveryRun<'a> {
     pub ctx: &'a Context<'a>,
     pub worker: &'a Mutex<Worker>,
-    /// These are the tests, resends and monitoring that were wanted when the delivery worker began this run. A
+    /// This is a copy of the tests, resends and monitoring that the webhook asked for when the `DeliveryRun` began. A
     /// reconcile may have asked for others since.
     pub request: DeliveryRequest,
     pub hooks: Hooks,
@@ -70,8 +71,8 @@ impl DeliveryRun<'_> {
         Ok(entries)
     }
 
-    /// Returns false if a reconcile has paused the delivery worker since this run of it started, or has given it a job
-    /// for another hook.
+    /// Returns true if the webhook still wants tests and resends for the hook that this `DeliveryRun` began with. A
+    /// reconcile may since have paused them, or switched them to another hook.
     fn is_current(&self) -> bool {
         self.worker.lock().job.as_ref().is_some_and(|job| job.request.hook_id == self.request.hook_id)
     }
@@ -103,8 +104,8 @@ impl DeliveryRun<'_> {
                     job.request.health = HookHealth::Healthy;
                 }
                 self.request.health = HookHealth::Healthy;
-                // If a test of some other event re-enabled the hook, the event that `testOnChange` names still needs
-                // its test.
+                // A test that is sent to re-enable a disabled hook may use another event than the one that
+                // `testOnChange` names. If that named event is still untested, the next test is due at once.
                 return if state.is_untested(&self.request) { Some(now) } else { None };
             }
             TestOutcome::Unloggable => {
@@ -120,8 +121,9 @@ impl DeliveryRun<'_> {
                 format!("this release or edition of GitLab cannot test {} events; test with push", event.name())
             }
             TestOutcome::Failed { entries, .. } => {
-                // A failed test must not be resent, but GitLab's log does not say which entries are tests. If a real
-                // delivery failed at the same moment, the two cannot be told apart, and both are resent.
+                // A failed test is remembered so that it is not resent like a failed delivery, since GitLab's log does
+                // not say which entries are tests. If a real delivery failed during the test, their two entries cannot
+                // be told apart, and both are resent.
                 if let [entry] = &entries[..]
                     && self.request.spec.resend_failed.is_some()
                 {
@@ -145,7 +147,8 @@ impl DeliveryRun<'_> {
         let streak = failed.streak;
         let pending = self.worker.lock().state.pending_resends(failed, policy);
 
-        // A delivery is not resent if the receiver would get a different payload from the one that was first sent.
+        // GitLab resends a delivery from the payload in its log, which may be incomplete or redacted, or be run through
+        // the hook's template again. A delivery is skipped if the receiver would not get its original payload.
         let (mismatched, deliveries): (Vec<_>, Vec<_>) =
             pending.into_iter().partition(|delivery| delivery.mismatch.is_some());
         if let Some(first_mismatch) = mismatched.iter().find_map(|delivery| delivery.mismatch) {
@@ -195,8 +198,9 @@ impl DeliveryRun<'_> {
                     let retry_at = self.worker.lock().state.fail_resend(self.now(), self.ctx.rng.jitter());
                     streak = streak.after_resend(false);
                     if streak == FailureStreak::OfDeliveries {
-                        // Nothing shows that the hook's receiver is up, so no retry is scheduled. The delivery's
-                        // limited resends are then used up no faster than the webhook's periodic checks for drift come.
+                        // Nothing shows that the hook's receiver is up, so the failed resend is not retried on a timer.
+                        // It waits for the webhook's next periodic check for drift, so that an outage does not quickly
+                        // use up the delivery's limited number of resends.
                         return Ok(None);
                     }
                     next_run = Some(retry_at);

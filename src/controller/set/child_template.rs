@@ -39,7 +39,7 @@ pub struct ChildTemplate<'a> {
 pub struct DesiredChild<'a> {
     spec: Option<WebhookSpec>,
     annotations: Vec<(&'static str, &'a str)>,
-    /// Only if this is true does the child get the labels that the Set gives to its children.
+    /// The Set writes its labels to the child only if this flag is true. Otherwise the child's labels stay as they are.
     applies_labels: bool,
 }
 
@@ -110,9 +110,10 @@ impl<'a> ChildTemplate<'a> {
         {
             annotations.extend(self.request_annotations_for(child));
         } else if let Some(request) = self.request() {
-            // For a new child, or one that release 0.1.0 made, the Set's `reconcile-requested-at` annotation is only
-            // recorded as handled. Passing it on would make an upgrade send the token, headers and URL variables of
-            // every hook to GitLab again.
+            // The Set's `reconcile-requested-at` annotation is not copied to a new child, or to one that release 0.1.0
+            // made. The request is only recorded on the child as handled. A child that gets such a request sends its
+            // token, headers and URL variables to GitLab again, and an upgrade of glhook should not cause that for
+            // every hook.
             annotations.push((SET_HANDLED_REQUEST, request));
         }
         let spec = sets::child_spec(&self.key.name, self.spec, project)?;

@@ -13,8 +13,8 @@ use crate::gitlab::Project;
 
 /// A `Listing` is the result of one successful attempt to find the projects that a Set matches.
 pub struct Listing {
-    /// This names the GitLab that the listed project IDs belong to, and what the Set takes its projects from, such as a
-    /// group, a user, or a kind of Argo CD or Flux object.
+    /// The place has two parts: the GitLab on which the listed project IDs are valid, and the Set's source of projects,
+    /// such as a group, a user, or a kind of Argo CD or Flux object.
     pub place: Placement,
     /// These projects match the Set's selector, and its connection allows the Set to use them. The key is the project's
     /// ID. No other project's data is ever written to a Kubernetes object.
@@ -28,8 +28,8 @@ pub struct Listing {
     /// These are the UIDs of the children that stay although their projects are not among the matching ones, because
     /// the Set may not or cannot tell whether those projects match. See [`Membership::Undetermined`].
     pub children_to_keep: BTreeSet<String>,
-    /// These repositories, which Argo CD or Flux deploys from, lead to no project that the Set may use. The key is the
-    /// path in lower case.
+    /// Argo CD or Flux deploys from these repositories, but no GitLab project that the Set may use was found for them.
+    /// Each repository's path, in lower case, maps to the error that says why.
     pub unresolved: BTreeMap<String, SyncError>,
     /// This is set if the lookup of one project failed with a transient error, so that the Set's projects are listed
     /// again soon.
@@ -76,16 +76,17 @@ pub enum MatchedProjects {
     /// The Set's projects cannot be listed. The previous list is discarded, so that no child is created or deleted
     /// because of stale data.
     ListingFailed(SyncError),
-    /// Listing the Set's projects failed because the connection is down, or with a transient error. As with
-    /// `ListingFailed`, no child is created or deleted, but a Set that has all its children does not show the error in
-    /// its status.
+    /// Listing the Set's projects failed because the connection is down, or with a transient error. No child is created
+    /// or deleted until a listing succeeds. The Set's status does not show the error as long as the Set has a child for
+    /// every project that it last matched.
     Postponed(SyncError),
 }
 
 impl MatchedProjects {
-    /// Classifies the outcome of listing a Set's projects. A failure counts as `Postponed`, which can keep it out of
-    /// the Set's status, only if `is_nothing_new`. That means that the Set last took its projects from the same source
-    /// on the same GitLab, and that no Argo CD or Flux repository has been added since.
+    /// Classifies the outcome of listing a Set's projects. An outage or a transient error is classed as `Postponed`,
+    /// which the Set's status may leave out, only if `is_nothing_new` is true. The caller sets that flag if the Set's
+    /// source of projects and its GitLab are the same as last time, and no Argo CD or Flux repository has been added
+    /// since.
     pub fn after(listed: Result<Listing, SessionError>, is_nothing_new: bool, earlier_failures: u32) -> Self {
         let session_error = match listed {
             Ok(listing) => return Self::Listed(listing.into()),

@@ -26,8 +26,8 @@ pub fn find_new_owner(
         return None;
     }
     let url = &webhook.spec.as_ref().ok()?.settings.url;
-    // The object that takes over the orphaned hook may name the project or group as the deleted one did, or by its
-    // numeric ID.
+    // Candidates for the new owner are looked up under two keys, because a spec may name the project or group either as
+    // the deleted object's spec did or by its numeric ID.
     let references = [Some(place.reference.to_lowercase()), place.id.map(|id| id.to_string())];
     let candidates_at = |reference: String| {
         cache.webhooks.find(&IndexKey::MayTakeOver(&reference, url), key.namespace_if_any(), usize::MAX)
@@ -47,7 +47,8 @@ fn can_take_over(new_owner: &Webhook, old_owner: &Webhook, id: u64) -> bool {
     let would_adopt = new_owner
         .import_source()
         .is_ok_and(|import_source| import_source == ImportSource::Unknown || import_source.hook_id() == Some(id));
-    // GitLab's IDs only grow. An object whose own hook is older than the orphaned one is not the result of a rename.
+    // Renaming an object creates the new object, and so its hook, after the old one. GitLab's hook IDs only grow, so an
+    // object whose hook has a lower ID than the orphaned hook is not the old object under a new name.
     let came_later = new_owner.status.hook_id.is_none_or(|own| own > id);
     would_adopt && came_later && !new.settings.suspend && delivers_all_of(&new.settings, &old.settings)
 }
@@ -65,7 +66,7 @@ fn delivers_all_of(new: &HookSettings, old: &HookSettings) -> bool {
         branch_filter,
         custom_webhook_template,
         custom_webhook_template_from,
-        // A difference in the remaining fields does not prevent the handover of a hook.
+        // The fields below are not compared, so a hook can be handed over to an object that sets them differently.
         name: _,
         description: _,
         enable_ssl_verification: _,

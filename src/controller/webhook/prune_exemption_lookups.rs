@@ -13,8 +13,9 @@ use crate::gitlab::{AncestorCache, Client, GitLabError, Hook, HookScope, Hooks, 
 /// the hook is spared.
 const MAX_LOOKUPS: usize = 20;
 
-/// Returns those of the hooks provisionally spared from pruning that another object really does name in its status or
-/// could adopt. `pruner` is the webhook that has `pruneUnmanaged` set.
+/// Returns the hooks that must not be pruned, because another object names them in its status or could adopt them. The
+/// candidates are the hooks that the plan spared by looking only at the cache, and each is now checked with GitLab's
+/// help. `pruner` is the webhook that has `pruneUnmanaged` set.
 pub async fn spared_hooks(
     cache: &Cache,
     pruner: &ObjectKey,
@@ -56,8 +57,8 @@ async fn first_valid_claimant<'a>(
 ) -> Result<Option<&'a Claimant>, GitLabError> {
     let mut checks = Vec::from_iter(claimants.iter().map(|claimant| (claimant, claimant.check(pruned, hook))));
     checks.retain(|(_, check)| *check != ClaimCheck::Invalid);
-    // Objects that are already known to protect the hook from pruning come first, since one of them makes every lookup
-    // in GitLab unnecessary.
+    // The objects that are already known to protect the hook from pruning are sorted to the front. If there is one, the
+    // loop below returns it without a request to GitLab.
     checks.sort_by_key(|(_, check)| *check != ClaimCheck::Valid);
     for (lookups, (claimant, check)) in checks.into_iter().enumerate() {
         let is_valid = match check {

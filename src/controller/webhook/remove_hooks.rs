@@ -135,8 +135,8 @@ impl Reconciliation<'_> {
         if !progress.remaining.is_empty() {
             return Ok(Some(Phase::Moving { since, error: progress.error }));
         }
-        // No project or group from before a move is left to clear, so the API tokens that were kept to reach them can
-        // be dropped.
+        // Nothing is left to remove from the projects or groups that the spec named earlier, so the API tokens that
+        // were kept to reach them can be dropped.
         self.state.last_sessions.retain(|session| Arc::ptr_eq(session, &inputs.session));
         Ok(None)
     }
@@ -235,8 +235,8 @@ impl Reconciliation<'_> {
             new_owner.as_ref().map(|new_owner| Identity::new(self.ctx.owner, &new_owner.namespace, &new_owner.name));
         let result =
             engine::remove_hooks(&mut hooks, &self.identity(), known_id, keep, policy, new_identity.as_ref()).await;
-        // Even a failed attempt to orphan the hook may have marked it as belonging to the object that replaces this
-        // one, so that object is told to check its hooks either way.
+        // An attempt to orphan the hook may have written the new owner's name into its description even if the attempt
+        // failed. So the new owner is queued for an early check of its hooks in GitLab, whatever the result.
         if let Some(new_owner) = new_owner {
             self.ctx.enqueuer.for_early_check(new_owner);
         }
@@ -283,8 +283,8 @@ impl Reconciliation<'_> {
         }
         sessions.dedup_by(|one, other| Arc::ptr_eq(one, other));
         if sessions.is_empty() {
-            // If the connection that the hook was created through could not be resolved at all, that error is the more
-            // useful one.
+            // If the connection that the hook was created through could not be resolved at all, that error is returned,
+            // because it is more useful than saying that the connection points at another GitLab.
             resolved?;
             let message = format!(
                 "{} no longer points at {}; point it back there until the hook is removed",

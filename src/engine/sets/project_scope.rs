@@ -8,8 +8,8 @@ use crate::gitlab::{AncestorCache, Client, GitLabError, Group, Project};
 #[derive(Debug, PartialEq)]
 pub enum ResolvedScope {
     Group(Group),
-    /// A user is held by the name or ID in the spec. Listing the user's projects replaces an ID with the name, which
-    /// their paths start with.
+    /// The string is the user's name or numeric ID, as the spec gives it. Listing the user's projects replaces an ID
+    /// with the name, because the projects' paths start with the name.
     User(String),
     All,
 }
