@@ -529,7 +529,7 @@ spec:
                     description: 'With delivery.monitor: the receiver''s status for the latest delivery, if that failed.'
                     type: string
                   tested:
-                    description: 'With delivery.testOnChange: what last passed a test delivery, as the event, the hook ID and the digest of the hook as it was applied.'
+                    description: 'With delivery.testOnChange: identifies the last test delivery that passed, as event/ID/digest. These are the type of event that was tested, the hook''s ID, and the digest of the hook''s settings at the time.'
                     type: string
                   unlicensed:
                     description: GitLab has said that the group lacks the licence that group hooks need, so the hook never fires.
@@ -585,7 +585,7 @@ spec:
                     description: The full path that the project or group had when the grants of a ClusterGitLabConnection last allowed this namespace to use it.
                     type: string
                   id:
-                    description: The numeric ID of the project or group that the field reference names.
+                    description: The numeric ID of the project or group whose path or ID is in the reference field.
                     format: int64
                     type: integer
                   reference:
@@ -604,7 +604,7 @@ spec:
                 items:
                   properties:
                     claimant:
-                      description: The object for whose sake pruneUnmanaged leaves the hook alone, as Kind/namespace/name. It has the hook or could adopt it.
+                      description: The object that owns this hook or could adopt it, as Kind/namespace/name. It is the reason why pruneUnmanaged does not delete the hook.
                       type: string
                     hookId:
                       description: ID of the hook that pruneUnmanaged leaves alone.

@@ -689,7 +689,7 @@ spec:
                     description: The full path that the project or group had when the grants of a ClusterGitLabConnection last allowed this namespace to use it.
                     type: string
                   id:
-                    description: The numeric ID of the project or group that the field reference names.
+                    description: The numeric ID of the project or group whose path or ID is in the reference field.
                     format: int64
                     type: integer
                   reference:

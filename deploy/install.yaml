@@ -1390,9 +1390,10 @@ spec:
                       the latest delivery, if that failed.'
                     type: string
                   tested:
-                    description: 'With delivery.testOnChange: what last passed a test
-                      delivery, as the event, the hook ID and the digest of the hook
-                      as it was applied.'
+                    description: 'With delivery.testOnChange: identifies the last
+                      test delivery that passed, as event/ID/digest. These are the
+                      type of event that was tested, the hook''s ID, and the digest
+                      of the hook''s settings at the time.'
                     type: string
                   unlicensed:
                     description: GitLab has said that the group lacks the licence
@@ -1465,8 +1466,8 @@ spec:
                       to use it.
                     type: string
                   id:
-                    description: The numeric ID of the project or group that the field
-                      reference names.
+                    description: The numeric ID of the project or group whose path
+                      or ID is in the reference field.
                     format: int64
                     type: integer
                   reference:
@@ -1489,9 +1490,9 @@ spec:
                 items:
                   properties:
                     claimant:
-                      description: The object for whose sake pruneUnmanaged leaves
-                        the hook alone, as Kind/namespace/name. It has the hook or
-                        could adopt it.
+                      description: The object that owns this hook or could adopt it,
+                        as Kind/namespace/name. It is the reason why pruneUnmanaged
+                        does not delete the hook.
                       type: string
                     hookId:
                       description: ID of the hook that pruneUnmanaged leaves alone.
@@ -2139,9 +2140,10 @@ spec:
                       the latest delivery, if that failed.'
                     type: string
                   tested:
-                    description: 'With delivery.testOnChange: what last passed a test
-                      delivery, as the event, the hook ID and the digest of the hook
-                      as it was applied.'
+                    description: 'With delivery.testOnChange: identifies the last
+                      test delivery that passed, as event/ID/digest. These are the
+                      type of event that was tested, the hook''s ID, and the digest
+                      of the hook''s settings at the time.'
                     type: string
                   unlicensed:
                     description: GitLab has said that the group lacks the licence
@@ -2210,8 +2212,8 @@ spec:
                       to use it.
                     type: string
                   id:
-                    description: The numeric ID of the project or group that the field
-                      reference names.
+                    description: The numeric ID of the project or group whose path
+                      or ID is in the reference field.
                     format: int64
                     type: integer
                   reference:
@@ -2238,9 +2240,9 @@ spec:
                 items:
                   properties:
                     claimant:
-                      description: The object for whose sake pruneUnmanaged leaves
-                        the hook alone, as Kind/namespace/name. It has the hook or
-                        could adopt it.
+                      description: The object that owns this hook or could adopt it,
+                        as Kind/namespace/name. It is the reason why pruneUnmanaged
+                        does not delete the hook.
                       type: string
                     hookId:
                       description: ID of the hook that pruneUnmanaged leaves alone.
@@ -3099,8 +3101,8 @@ spec:
                       to use it.
                     type: string
                   id:
-                    description: The numeric ID of the project or group that the field
-                      reference names.
+                    description: The numeric ID of the project or group whose path
+                      or ID is in the reference field.
                     format: int64
                     type: integer
                   reference:
@@ -3730,8 +3732,8 @@ spec:
                       to use it.
                     type: string
                   id:
-                    description: The numeric ID of the project or group that the field
-                      reference names.
+                    description: The numeric ID of the project or group whose path
+                      or ID is in the reference field.
                     format: int64
                     type: integer
                   reference:
@@ -3754,9 +3756,9 @@ spec:
                 items:
                   properties:
                     claimant:
-                      description: The object for whose sake pruneUnmanaged leaves
-                        the hook alone, as Kind/namespace/name. It has the hook or
-                        could adopt it.
+                      description: The object that owns this hook or could adopt it,
+                        as Kind/namespace/name. It is the reason why pruneUnmanaged
+                        does not delete the hook.
                       type: string
                     hookId:
                       description: ID of the hook that pruneUnmanaged leaves alone.

@@ -483,7 +483,7 @@ spec:
                     description: The full path that the project or group had when the grants of a ClusterGitLabConnection last allowed this namespace to use it.
                     type: string
                   id:
-                    description: The numeric ID of the project or group that the field reference names.
+                    description: The numeric ID of the project or group whose path or ID is in the reference field.
                     format: int64
                     type: integer
                   reference:
@@ -502,7 +502,7 @@ spec:
                 items:
                   properties:
                     claimant:
-                      description: The object for whose sake pruneUnmanaged leaves the hook alone, as Kind/namespace/name. It has the hook or could adopt it.
+                      description: The object that owns this hook or could adopt it, as Kind/namespace/name. It is the reason why pruneUnmanaged does not delete the hook.
                       type: string
                     hookId:
                       description: ID of the hook that pruneUnmanaged leaves alone.
