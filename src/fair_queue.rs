@@ -30,8 +30,8 @@ pub enum CauseKind {
 pub struct FlowKey {
     pub cause: CauseKind,
     pub namespace_hash: u64,
-    /// This is the hash of the name of the Secret, ConfigMap or Set that caused the flow's items to be enqueued. For
-    /// any other cause, it is the hash of the empty string.
+    /// This is the hash of the name of the Secret, ConfigMap or Set that caused this work to be enqueued. For any other
+    /// cause, it is the hash of the empty string.
     pub name_hash: u64,
 }
 

@@ -86,8 +86,9 @@ impl ImportSource {
         if let Some(annotation) = annotation {
             return annotation.parse().map(Self::Hook);
         }
-        // Without the annotation, the only clue is an object name that `glhook import` generated in release 0.1.0. That
-        // release could not import system hooks, so the name of a SystemWebhook is never such a clue.
+        // `glhook import` in release 0.1.0 wrote no annotation to say which hook a manifest came from, so the hook is
+        // inferred from the object name that it generated. That release could not import system hooks, so nothing is
+        // inferred for a SystemWebhook.
         if spec.parent == PathOrId::instance() {
             return Ok(Self::Unknown);
         }

@@ -69,7 +69,8 @@ pub struct Mark {
 /// sent to GitLab. Those values cannot be read back, so a spec is compared with this record instead.
 #[derive(Clone, Debug, PartialEq)]
 pub struct SentValues {
-    /// The key ID names the HMAC key that the digests in `tags` were made with. It changes with the GitLab API token.
+    /// The key ID names the HMAC key under which the hook's tokens, headers and URL variables were digested. It changes
+    /// with the GitLab API token.
     pub key_id: String,
     /// This is the time at which the hook's tokens, headers and URL variables were last sent all together, in Unix
     /// seconds.

@@ -29,7 +29,7 @@ pub struct InputArgs {
 /// `WorkArgs` holds the flags of the commands that work on the hooks of the manifests: `plan`, `apply` and `delete`.
 #[derive(clap::Args)]
 pub struct WorkArgs {
-    /// The owner ID in the hooks' marks; give an operator's ID to see the hooks that it owns
+    /// Names the hooks' owner in each hook's description; give an operator's ID to see the hooks that it owns
     #[arg(long, env = "GLHOOK_OWNER_ID", value_name = "ID", default_value = "cli")]
     pub owner_id: OwnerId,
 
