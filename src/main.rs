@@ -5,6 +5,7 @@
 mod api;
 mod cli;
 mod controller;
+mod credentials;
 mod daemon;
 mod engine;
 mod fair_queue;
@@ -16,7 +17,6 @@ mod sanitize_text;
 #[cfg(test)]
 #[path = "../tests/simulation/mod.rs"]
 mod simulation;
-mod url_credentials;
 mod utf_decoding;
 
 fn main() -> std::process::ExitCode {

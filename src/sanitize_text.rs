@@ -4,7 +4,7 @@
 /// Masks the credentials in any URLs and escapes control characters, so that the text can go to a terminal, a status,
 /// an Event or a log.
 pub fn sanitized(text: &str) -> String {
-    printable(&crate::url_credentials::masked(text))
+    printable(&crate::credentials::masked(text))
 }
 
 /// Puts text in double quotes, and escapes quotes, backslashes and control characters. Unlike `{:?}`, it does not

@@ -11,7 +11,7 @@ type ModulePath = Vec<String>;
 
 /// The modules of `src`, from the lowest layer to the highest. `docs/architecture.md` describes each.
 const LAYERS: &[&[&str]] = &[
-    &["url_credentials", "daemon", "utf_decoding", "fair_queue", "http_server"],
+    &["credentials", "daemon", "utf_decoding", "fair_queue", "http_server"],
     &["sanitize_text"],
     &["api"],
     &["gitlab"],

@@ -127,7 +127,7 @@ pub fn main() -> ExitCode {
 fn report_usage_error(error: &clap::Error) -> ExitCode {
     // clap quotes the value that it rejects, and that value can be a URL with a password in it.
     let text = error.to_string();
-    let masked = crate::url_credentials::masked(&text);
+    let masked = crate::credentials::masked(&text);
     let _ = if masked == text { error.print() } else { write!(std::io::stderr(), "{masked}") };
     // clap's own exit code for a usage error is 2. glhook exits with 1, because 2 means that a plan has changes.
     if error.use_stderr() { ExitCode::FAILURE } else { ExitCode::SUCCESS }

@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use regex::{Captures, Regex};
 use url::Url;
 
-use crate::url_credentials::VARIABLE;
+use crate::credentials::VARIABLE;
 
 static PLACEHOLDER: LazyLock<Regex> =
     LazyLock::new(|| Regex::new(&format!(r"\{{({VARIABLE})\}}")).expect("a valid regex"));

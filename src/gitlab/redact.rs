@@ -3,7 +3,7 @@
 use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine};
 use secrecy::{ExposeSecret, SecretString};
 
-use crate::{sanitize_text, url_credentials};
+use crate::{credentials, sanitize_text};
 
 /// A part of a URL or of another value is not treated as a secret if it is shorter than this, because hiding it would
 /// also blank out harmless text.
@@ -31,7 +31,7 @@ impl Redactor {
     /// Adds the credentials that a URL contains to the secrets to hide, so that they are also hidden where they appear
     /// without the URL.
     pub fn add_credentials_in(&mut self, url: &str) {
-        let found = url_credentials::find(url).into_iter().map(|credential| &url[credential.range]);
+        let found = credentials::find(url).into_iter().map(|credential| &url[credential.range]);
         for credential in found.filter(|credential| credential.len() >= SHORTEST_CREDENTIAL) {
             self.add(credential.into());
             let decoded = percent_encoding::percent_decode_str(credential).decode_utf8_lossy();
@@ -50,7 +50,7 @@ impl Redactor {
 
     /// Returns `text` with every known secret hidden, and also the credentials in any URL that it contains.
     pub fn hide(&self, text: &str) -> String {
-        url_credentials::masked(&self.hide_known(text))
+        credentials::masked(&self.hide_known(text))
     }
 
     /// Returns `text` with every known secret hidden, whether it appears as it is, JSON-escaped, URL-encoded or in
@@ -76,7 +76,7 @@ impl Redactor {
             if !hidden[index] {
                 shown.push(character);
             } else if !follows_hidden {
-                shown.push_str(url_credentials::REDACTED);
+                shown.push_str(credentials::REDACTED);
             }
         }
         shown

@@ -12,11 +12,11 @@ use super::input_hook::{HookParent, InputHook, Mode};
 use crate::api::{DeletionPolicy, ProjectWebhookSetSpec};
 use crate::cli::args::input::InvalidInput;
 use crate::cli::output::{self, DIM, Format, GREEN, RED, YELLOW, line};
+use crate::credentials::masked_url;
 use crate::engine::{Action, Change, Field, Operation, Plan, Surplus, SyncError};
 use crate::gitlab::{Hook, HookScope, Redactor};
 use crate::manifest::{ManifestError, Resource};
 use crate::sanitize_text::sanitized;
-use crate::url_credentials::masked_url;
 
 /// A `Verb` is what happened, or would happen, to a hook. The order of the variants matters: those before `Unchanged`
 /// count as changes, and the summary is printed in this order.

@@ -15,10 +15,10 @@ use crate::cli::args::targets::HookArgs;
 use crate::cli::output::{self, Format};
 use crate::cli::redact::redactor_for;
 use crate::cli::retry::with_retries;
+use crate::credentials::{REDACTED, masked_url};
 use crate::engine::{has_secret_template, require_feature};
 use crate::gitlab::{Feature, GitLabError, Hook, Hooks, LogEntry};
 use crate::sanitize_text::printable;
-use crate::url_credentials::{REDACTED, masked_url};
 
 /// At most this many pages of the delivery log are read, which limits how far back a search for one delivery goes.
 const MAX_PAGES: usize = 500;

@@ -14,10 +14,10 @@ use crate::cli::args::targets::{ResolvedTarget, ScopeArgs};
 use crate::cli::output::{self, Format};
 use crate::cli::read_hooks::{Detail, read_hooks_of};
 use crate::cli::redact::redactor_for;
+use crate::credentials::masked_url;
 use crate::engine::{Ownership, kind_for_target};
 use crate::gitlab::{AlertStatus, Hook, HookScope};
 use crate::sanitize_text::sanitized;
-use crate::url_credentials::masked_url;
 
 /// The table is printed in chunks of this many projects, so that the user can start reading a long one, or cut it off
 /// with `head`, before every project has been read.

@@ -7,8 +7,8 @@ use serde_json::{Value, json};
 
 use crate::api::Kind;
 use crate::cli::redact::redactor_for;
+use crate::credentials::{self, Credential};
 use crate::gitlab::{Hook, KeyKind, ObservedSettings};
-use crate::url_credentials::{self, Credential};
 
 /// A `Spec` is the spec of an imported manifest, with what the user must be told about it.
 pub struct Spec {
@@ -122,7 +122,7 @@ fn with_placeholders(url: &str, taken: &BTreeSet<String>) -> (String, Vec<String
     let mut template = String::new();
     let mut names = Vec::new();
     let mut copied_up_to = 0;
-    for Credential { range, role } in url_credentials::find(url) {
+    for Credential { range, role } in credentials::find(url) {
         let mut name = role.to_owned();
         let mut number = 1;
         while taken.contains(&name) || names.contains(&name) {
