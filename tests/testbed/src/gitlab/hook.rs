@@ -145,9 +145,13 @@ impl Hook {
     }
 
     pub fn alert_status(&self) -> &'static str {
+        self.alert_status_at(crate::clock::now())
+    }
+
+    pub(super) fn alert_status_at(&self, now: Timestamp) -> &'static str {
         match self.disabled_until {
             Some(_) if self.failures >= 40 => "disabled",
-            Some(until) if until > crate::clock::now() => "temporarily_disabled",
+            Some(until) if until > now => "temporarily_disabled",
             _ => "executable",
         }
     }

@@ -6,13 +6,17 @@
 mod access;
 mod delivery;
 mod deviation;
+mod events;
 mod hook;
 mod limits;
 mod listings;
 mod params;
+mod queue;
 mod replies;
 mod routes;
 mod state;
+#[cfg(test)]
+mod tests;
 mod validation;
 
 use std::sync::Arc;
@@ -23,11 +27,14 @@ use anyhow::Result;
 use parking_lot::{Mutex, MutexGuard};
 use rcgen::CertificateParams;
 use serde_json::Value;
+use tokio::sync::Notify;
 
 pub use self::access::{Gateway, Token};
-use self::delivery::Receivers;
+pub use self::delivery::{Event, FinishedJob, JobOutcome, Queued, Sent};
+use self::delivery::{Logging, Receivers};
 pub use self::deviation::Deviation;
 pub use self::hook::Hook;
+pub use self::queue::Queue;
 pub use self::replies::{error, message};
 use self::routes::Routed;
 pub use self::state::{GroupState, Parent, Project, Settings, State};
@@ -100,6 +107,7 @@ struct Instance {
     /// Requests that are sitting out the latency.
     in_flight: AtomicUsize,
     receivers: Receivers,
+    job_finished: Notify,
 }
 
 /// A running simulator. It stops when dropped.
@@ -164,7 +172,7 @@ impl GitLab {
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {
-        self.instance.state.lock()
+        self.instance.state()
     }
 
     /// The hooks of the project or group that has this path now.
@@ -188,14 +196,6 @@ impl GitLab {
         let reply = self.by_hand("POST", path, "", body);
         let hook: Value = serde_json::from_str(&reply.body).unwrap_or_default();
         hook["id"].as_u64().unwrap_or_else(|| panic!("the hook was refused: {reply:?}"))
-    }
-
-    /// Pushes a commit to a branch, and waits for the deliveries.
-    pub async fn push(&self, project: &str, branch: &str, commit: &str) {
-        let deliveries = delivery::of_push(&mut self.state(), project, branch, commit);
-        for delivery in deliveries {
-            delivery.send(&self.instance.receivers, &self.instance.state).await;
-        }
     }
 
     /// Lets `choose` pick a fault for each request from now on.
@@ -248,7 +248,15 @@ impl Instance {
             faults: Mutex::default(),
             in_flight: AtomicUsize::default(),
             receivers,
+            job_finished: Notify::new(),
         })
+    }
+
+    /// Locks the state, and first runs the jobs that have come due and need no worker.
+    fn state(&self) -> MutexGuard<'_, State> {
+        let mut state = self.state.lock();
+        delivery::write_due_log_entries(&mut state);
+        state
     }
 
     async fn receive(self: Arc<Self>, request: Request) -> Option<Reply> {
@@ -285,7 +293,7 @@ impl Instance {
 
     async fn commit(&self, request: Request) -> Reply {
         let (routed, headers) = {
-            let mut state = self.state.lock();
+            let mut state = self.state();
             let written = if request.method == "GET" { None } else { routes::parent_of(&state, &request) };
             let snapshot = |state: &State| written.iter().flat_map(|parent| state.hooks_of(*parent)).cloned().collect();
             let before = snapshot(&state);
@@ -304,8 +312,8 @@ impl Instance {
         };
         let mut reply = match routed {
             Routed::Reply(reply) => reply,
-            Routed::Test(delivery) => delivery.send(&self.receivers, &self.state).await.as_test_reply(),
-            Routed::Resend(delivery) => delivery.send(&self.receivers, &self.state).await.as_resend_reply(),
+            Routed::Test(delivery) => delivery.send(self, Logging::AtOnce).await.as_test_reply(),
+            Routed::Resend(delivery) => delivery.send(self, Logging::Queued).await.as_resend_reply(),
         };
         reply.headers.extend(headers);
         reply

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::delivery::LogEntry;
+use super::delivery::{DeliveryQueue, LogEntry};
 use super::limits::Window;
+use super::queue::Jobs;
 use super::{Deviation, Gateway, Hook, Token};
 
 pub type Version = (u32, u32);
@@ -36,6 +37,8 @@ pub struct Settings {
     /// The sub-path that the instance is served under, such as `/gitlab`.
     pub relative_root: String,
     pub latency: Duration,
+    /// So many ordinary deliveries can be under way at once.
+    pub delivery_workers: usize,
     pub gateway: Gateway,
     pub deviation: Option<Deviation>,
 }
@@ -55,6 +58,7 @@ impl Default for Settings {
             throttle: None,
             relative_root: String::new(),
             latency: Duration::ZERO,
+            delivery_workers: 4,
             gateway: Gateway::default(),
             deviation: None,
         }
@@ -103,6 +107,8 @@ pub struct State {
     pub(super) hooks: BTreeMap<(Parent, u64), Hook>,
     /// Each hook's deliveries, oldest first.
     pub(super) logs: HashMap<u64, Vec<LogEntry>>,
+    pub(super) deliveries: DeliveryQueue,
+    pub(super) log_jobs: Jobs<LogEntry>,
     pub(super) windows: HashMap<(&'static str, Option<Parent>), Window>,
     /// By lower-case path. A project's old paths stay until something takes them.
     paths: HashMap<String, Parent>,
@@ -131,6 +137,14 @@ impl State {
             .path
             .match_indices('/')
             .any(|(end, _)| self.group_states.get(&project.path[..end]) == Some(&group_state))
+    }
+
+    pub(super) fn groups_above(&self, project: &Project) -> impl Iterator<Item = u64> {
+        let paths = project.path.match_indices('/').map(|(end, _)| project.path[..end].to_lowercase());
+        paths.filter_map(|path| match self.paths.get(&path) {
+            Some(Parent::Group(id)) => Some(*id),
+            _ => None,
+        })
     }
 
     pub fn is_archived(&self, project: &Project) -> bool {
@@ -178,7 +192,6 @@ impl State {
     pub fn age_deliveries(&mut self, by: Duration) {
         for entry in self.logs.values_mut().flatten() {
             entry.at -= by;
-            entry.rendered["created_at"] = format!("{:.3}", entry.at).into();
         }
     }
 

@@ -4,30 +4,43 @@ use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use hmac::{Hmac, Mac};
-use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
 use super::log::{Exchange, LogEntry, REDACTED};
 use super::template;
-use super::wire::{Answer, Failure, Receivers};
+use super::wire::{Answer, Failure};
 use crate::gitlab::hook::Pairs;
 use crate::gitlab::replies::{crash, message};
 use crate::gitlab::validation::signing_key;
-use crate::gitlab::{Hook, Reply, State};
+use crate::gitlab::{Hook, Instance, Parent, Reply, State};
 
 const TOKEN_HEADER: &str = "X-Gitlab-Token";
 
 pub struct Delivery {
     pub(super) hook: Hook,
-    pub(super) event: &'static str,
+    pub(super) event: String,
     pub(super) payload: Value,
     pub(super) idempotency_key: String,
 }
 
-pub struct Outcome(Result<Answer, Failure>);
+/// When a delivery's log entry is written, and its failure is counted.
+pub enum Logging {
+    AtOnce,
+    Queued,
+}
 
-impl Outcome {
+pub struct Attempt {
+    /// The headers that were sent.
+    pub(super) headers: Pairs,
+    result: Result<Answer, Failure>,
+}
+
+impl Attempt {
+    pub(super) fn status(&self) -> Option<u16> {
+        self.result.as_ref().ok().map(|answer| answer.status)
+    }
+
     pub fn as_test_reply(&self) -> Reply {
         self.as_reply(|answer| match answer.status {
             200..300 => message(201, "201 Created"),
@@ -40,7 +53,7 @@ impl Outcome {
     }
 
     fn as_reply(&self, answered: impl FnOnce(&Answer) -> Reply) -> Reply {
-        match &self.0 {
+        match &self.result {
             Ok(answer) => answered(answer),
             Err(Failure::Handled(text)) => message(422, text.as_str()),
             Err(Failure::Crash) => crash(),
@@ -54,29 +67,38 @@ fn uuid() -> String {
 }
 
 impl Delivery {
-    pub(super) fn new(hook: Hook, event: &'static str, payload: Value) -> Self {
+    pub(super) fn new(hook: Hook, event: String, payload: Value) -> Self {
         Self { hook, event, payload, idempotency_key: uuid() }
     }
 
-    pub async fn send(self, receivers: &Receivers, state: &Mutex<State>) -> Outcome {
+    pub(in crate::gitlab) async fn send(self, instance: &Instance, logging: Logging) -> Attempt {
         let rendered = template::render(self.hook.text("custom_webhook_template"), &self.payload);
-        let (body, started) = (rendered.clone().unwrap_or(json!({})), Instant::now());
-        let own = self.own_headers(&state.lock(), &body.to_string());
-        let outcome = match rendered {
-            Ok(_) => receivers.post(&self.hook, &self.sent_headers(&own), &body.to_string()).await,
+        let body = rendered.clone().unwrap_or(json!({}));
+        let started = Instant::now();
+        let own = self.own_headers(&instance.state(), &body.to_string());
+        let headers = self.sent_headers(&own);
+        let result = match rendered {
+            Ok(_) => instance.receivers.post(&self.hook, &headers, &body.to_string()).await,
             Err(why) => Err(Failure::Handled(format!("Error while parsing rendered custom webhook template: {why}"))),
         };
         // The log can store only an object.
-        if !body.is_object() || matches!(outcome, Err(Failure::Crash)) {
-            return Outcome(Err(Failure::Crash));
+        if !body.is_object() || matches!(result, Err(Failure::Crash)) {
+            return Attempt { headers, result: Err(Failure::Crash) };
         }
-        let (hook, event, answer) = (&self.hook, self.event, outcome.as_ref().ok());
-        let exchange =
-            Exchange { hook, event, headers: self.logged_headers(own), body, answer, took: started.elapsed() };
-        let mut state = state.lock();
-        let entry = LogEntry::new(state.next_id(), self.idempotency_key.clone(), exchange);
-        self.record(&mut state, entry);
-        Outcome(outcome)
+        let exchange = Exchange {
+            hook: &self.hook,
+            event: &self.event,
+            headers: self.logged_headers(own),
+            body,
+            answer: result.as_ref().ok(),
+            took: started.elapsed(),
+        };
+        let entry = LogEntry::new(self.idempotency_key.clone(), exchange);
+        match logging {
+            Logging::AtOnce => record(&mut instance.state(), entry),
+            Logging::Queued => instance.state().log_jobs.push(entry),
+        }
+        Attempt { headers, result }
     }
 
     fn own_headers(&self, state: &State, body: &str) -> Pairs {
@@ -92,7 +114,7 @@ impl Delivery {
         let own = [
             ("Content-Type", Some("application/json".into())),
             ("User-Agent", Some(format!("GitLab/{}.{}.0", version.0, version.1))),
-            ("X-Gitlab-Event", Some(self.event.into())),
+            ("X-Gitlab-Event", Some(self.event.clone())),
             ("X-Gitlab-Instance", Some(state.base_url.clone())),
             ("X-Gitlab-Webhook-UUID", Some(uuid())),
             ("X-Gitlab-Event-UUID", Some(uuid())),
@@ -115,17 +137,27 @@ impl Delivery {
         own.entry(TOKEN_HEADER.into()).and_modify(|token| *token = REDACTED.into());
         self.hook.custom_headers.keys().map(|name| (name.clone(), REDACTED.into())).chain(own).collect()
     }
+}
 
-    fn record(&self, state: &mut State, entry: LogEntry) {
-        let auto_disabling = state.settings.auto_disabling;
-        let Some(hook) = state.hooks.get_mut(&(self.hook.parent, self.hook.id)) else { return };
-        if matches!(entry.status, Some(200..400)) {
-            (hook.failures, hook.disabled_until) = (0, None);
-        } else if auto_disabling && hook.alert_status() == "executable" {
-            hook.failures += 1;
-            let minutes = hook.failures.checked_sub(4).map(|doublings| (1 << doublings.min(11)).min(24 * 60));
-            hook.disabled_until = minutes.map(|minutes| crate::clock::now() + Duration::from_secs(60 * minutes));
-        }
-        state.logs.entry(self.hook.id).or_default().push(entry);
+/// Runs the log's jobs as if each had run when it came due.
+pub fn write_due_log_entries(state: &mut State) {
+    while let Some((mut entry, overdue)) = state.log_jobs.pop_due() {
+        entry.at = crate::clock::now() - overdue;
+        record(state, entry);
     }
+}
+
+fn record(state: &mut State, mut entry: LogEntry) {
+    let auto_disabling = state.settings.auto_disabling && entry.parent != Parent::Instance;
+    let Some(hook) = state.hooks.get_mut(&(entry.parent, entry.hook)) else { return };
+    if matches!(entry.status, Some(200..400)) {
+        hook.failures = 0;
+        hook.disabled_until = None;
+    } else if auto_disabling && hook.alert_status_at(entry.at) == "executable" {
+        hook.failures += 1;
+        let minutes = hook.failures.checked_sub(4).map(|doublings| (1 << doublings.min(11)).min(24 * 60));
+        hook.disabled_until = minutes.map(|minutes| entry.at + Duration::from_secs(60 * minutes));
+    }
+    entry.id = state.next_id();
+    state.logs.entry(entry.hook).or_default().push(entry);
 }

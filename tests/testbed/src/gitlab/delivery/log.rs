@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use super::wire::Answer;
 use crate::gitlab::hook::Pairs;
 use crate::gitlab::replies::{crash, error, page};
-use crate::gitlab::{Hook, Reply, Request, State};
+use crate::gitlab::{Hook, Parent, Reply, Request, State};
 
 pub const REDACTED: &str = "[REDACTED]";
 const MAX_PAYLOAD_BYTES: usize = 1 << 20;
@@ -28,7 +28,9 @@ static CREDENTIALS: LazyLock<Regex> = LazyLock::new(|| Regex::new("//[^/?#]*@").
 
 pub struct LogEntry {
     pub id: u64,
-    pub event: &'static str,
+    pub parent: Parent,
+    pub hook: u64,
+    pub event: String,
     pub idempotency_key: String,
     pub effective_url: Option<String>,
     pub at: Timestamp,
@@ -40,7 +42,7 @@ pub struct LogEntry {
 /// One attempt, as it went over the wire.
 pub struct Exchange<'a> {
     pub hook: &'a Hook,
-    pub event: &'static str,
+    pub event: &'a str,
     /// With secret values redacted.
     pub headers: Pairs,
     pub body: Value,
@@ -49,15 +51,11 @@ pub struct Exchange<'a> {
 }
 
 impl LogEntry {
-    pub fn new(
-        id: u64,
-        idempotency_key: String,
-        Exchange { hook, event, headers, body, answer, took }: Exchange,
-    ) -> Self {
+    /// The entry gets its ID and its time when it is written.
+    pub fn new(idempotency_key: String, Exchange { hook, event, headers, body, answer, took }: Exchange) -> Self {
         let (at, status) = (crate::clock::now(), answer.map(|answer| answer.status));
         let is_oversize = body.to_string().len() > MAX_PAYLOAD_BYTES;
         let rendered = json!({
-            "id": id,
             "url": CREDENTIALS.replace(&hook.url, "//*****:*****@"),
             "trigger": format!("{}s", event.to_lowercase().replace(' ', "_")),
             "request_headers": headers,
@@ -66,9 +64,26 @@ impl LogEntry {
             "response_body": answer.map(|answer| cut(&answer.body, 8192)).unwrap_or_default(),
             "execution_duration": took.as_secs_f64(),
             "response_status": status.map_or("internal error".into(), |status| status.to_string()),
-            "created_at": format!("{at:.3}"),
         });
-        Self { id, event, idempotency_key, effective_url: hook.effective_url(), at, status, rendered }
+        let effective_url = hook.effective_url();
+        Self {
+            id: 0,
+            parent: hook.parent,
+            hook: hook.id,
+            event: event.into(),
+            idempotency_key,
+            effective_url,
+            at,
+            status,
+            rendered,
+        }
+    }
+
+    fn render(&self) -> Value {
+        let mut entry = self.rendered.clone();
+        entry["id"] = self.id.into();
+        entry["created_at"] = format!("{:.3}", self.at).into();
+        entry
     }
 }
 
@@ -129,7 +144,7 @@ pub fn list(state: &State, hook: Result<&Hook, Reply>, request: &Request) -> Res
         (wanted.is_empty() || is_wanted) && TimeZone::UTC.to_datetime(entry.at).date() >= since
     };
     let entries = state.logs.get(&hook.id).into_iter().flatten().rev().filter(matches).collect();
-    Ok(page(&state.base_url, request, entries, |entry| entry.rendered.clone()))
+    Ok(page(&state.base_url, request, entries, LogEntry::render))
 }
 
 fn statuses(class: &str) -> Result<RangeInclusive<u16>, Reply> {

@@ -1,12 +1,17 @@
-//! Deliveries: what causes one, what is sent, and the log.
+//! Deliveries: what causes one, the queue, what is sent, and the log.
 
 mod attempt;
+mod event;
+mod jobs;
 mod log;
 mod template;
 mod triggers;
 mod wire;
 
-pub use self::attempt::Delivery;
+pub use self::attempt::{Delivery, Logging, write_due_log_entries};
+pub use self::event::Event;
+pub(super) use self::jobs::start_workers;
+pub use self::jobs::{DeliveryQueue, FinishedJob, JobOutcome, Queued, Sent, enqueue};
 pub use self::log::{LogEntry, list};
-pub use self::triggers::{Trigger, of_push, of_resend, of_test};
+pub use self::triggers::{Trigger, of_resend, of_test};
 pub use self::wire::Receivers;

@@ -1,6 +1,5 @@
-//! What causes a delivery: a push, a test or a resend.
+//! What causes a delivery: a test or a resend.
 
-use regex::Regex;
 use serde_json::{Value, json};
 
 use super::attempt::Delivery;
@@ -51,7 +50,7 @@ impl Trigger {
     }
 }
 
-fn payload(state: &State, project: &Project, kind: &str, branch: &str, commit: &str) -> Value {
+pub(super) fn payload(state: &State, project: &Project, kind: &str, branch: &str, commit: &str) -> Value {
     json!({
         "object_kind": kind,
         "ref": format!("refs/heads/{branch}"),
@@ -60,29 +59,6 @@ fn payload(state: &State, project: &Project, kind: &str, branch: &str, commit: &
         "project": state.render_project(project),
         "commits": [{"id": commit, "author": {"email": "dev@example.com"}}],
     })
-}
-
-/// The deliveries of a push: to the project's hooks and, with the licence, those of the groups above it.
-pub fn of_push(state: &mut State, path: &str, branch: &str, commit: &str) -> Vec<Delivery> {
-    let project = state.project(path).clone();
-    let payload = payload(state, &project, "push", branch, commit);
-    let groups = project.path.match_indices('/').map(|(end, _)| state.parent_at(&project.path[..end]));
-    let fires = |hook: &&Hook| {
-        let filter = hook.text("push_events_branch_filter");
-        let pattern = match hook.text("branch_filter_strategy") {
-            "regex" => filter.to_owned(),
-            _ => format!("^{}$", regex::escape(filter).replace(r"\*", ".*")),
-        };
-        let wanted = filter.is_empty() || Regex::new(&pattern).is_ok_and(|pattern| pattern.is_match(branch));
-        wanted && hook.attributes["push_events"] == true && hook.alert_status() == "executable"
-    };
-    groups
-        .filter(|_| state.settings.group_hooks_licensed)
-        .chain([Parent::Project(project.id)])
-        .flat_map(|parent| state.hooks_of(parent))
-        .filter(fires)
-        .map(|hook| Delivery::new(hook.clone(), "Push Hook", payload.clone()))
-        .collect()
 }
 
 pub fn of_test(state: &mut State, hook: Hook, Trigger(name, sample): Trigger) -> Result<Delivery, Reply> {
@@ -94,7 +70,9 @@ pub fn of_test(state: &mut State, hook: Hook, Trigger(name, sample): Trigger) ->
     };
     let project = project.ok_or_else(|| message(422, "Ensure the group has a project with commits."))?;
     match sample {
-        Sample::Available(event) => Ok(Delivery::new(hook, event, payload(state, project, name, "main", "sample"))),
+        Sample::Available(event) => {
+            Ok(Delivery::new(hook, event.into(), payload(state, project, name, "main", "sample")))
+        }
         Sample::Missing(need) => Err(message(422, format!("Ensure {need}."))),
         Sample::Untestable => Err(message(422, "Testing not available for this hook")),
     }
@@ -111,5 +89,5 @@ pub fn of_resend(state: &mut State, hook: Hook, event: &str) -> Result<Delivery,
         return Err(message(422, "Hook disabled"));
     }
     let (payload, idempotency_key) = (entry.rendered["request_data"].clone(), entry.idempotency_key.clone());
-    Ok(Delivery { hook, event: entry.event, payload, idempotency_key })
+    Ok(Delivery { hook, event: entry.event.clone(), payload, idempotency_key })
 }

@@ -1,0 +1,3 @@
+//! Tests of the simulator's rules that no recording covers.
+
+mod queues;
