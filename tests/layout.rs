@@ -118,10 +118,10 @@ impl Crate {
             "self" => from.to_vec(),
             "super" => from[..from.len() - 1].to_vec(),
             _ if self.0.contains_key(&child) => child,
-            _ => match self.0[from].imports.get(first).filter(|imported| imported[0] != *first) {
-                Some(imported) => return self.resolve(from, &[imported, rest].concat()),
-                None => return None,
-            },
+            _ => {
+                let imported = self.0[from].imports.get(first).filter(|imported| imported[0] != *first)?;
+                return self.resolve(from, &[imported, rest].concat());
+            }
         };
         self.resolve(&next, rest).or(Some(next))
     }

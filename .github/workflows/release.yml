@@ -24,7 +24,7 @@ jobs:
           grep -qx "appVersion: ${GITHUB_REF_NAME#v}" deploy/helm/glhook/Chart.yaml
       - name: Test
         run: |
-          rustup default 1.95
+          rustup default 1.100
           cargo test --workspace --locked
       - name: Log in
         env:

@@ -16,6 +16,9 @@ use clap::Parser;
 use testbed::gitlab::{GitLab, Token};
 use testbed::{generated, in_repo};
 
+// These crates are dependencies only for their features, as `Cargo.toml` explains.
+use {boon as _, globset as _, tracing_subscriber as _};
+
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask", about = "glhook's development commands")]
 enum Task {

@@ -28,7 +28,8 @@ pub type Leases = BTreeMap<String, Lease>;
 /// compete for. The name must never change, because replicas of different releases meet in a rollout.
 pub fn shard_lease(owner: &OwnerId, namespaces: &[&str], selector: Option<&str>) -> String {
     let shard = format!("{owner}\n{}\n{}", namespaces.join(","), selector.unwrap_or_default());
-    format!("{SHARD_LEASE_PREFIX}{:.DIGITS_IN_NAME$x}", Sha256::digest(shard))
+    let hash = String::from_iter(Sha256::digest(shard).iter().map(|byte| format!("{byte:02x}")));
+    format!("{SHARD_LEASE_PREFIX}{hash:.DIGITS_IN_NAME$}")
 }
 
 /// Returns a replica's `holderIdentity`. The random part tells two processes with the same host name apart.

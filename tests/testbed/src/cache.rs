@@ -35,7 +35,7 @@ pub fn folder_for_module(module: &str, files: &[&str]) -> Result<PathBuf> {
 
 /// The folder for what is made from `inputs`. It changes when they do.
 pub fn folder_for(name: &str, inputs: &[u8]) -> Result<PathBuf> {
-    let digest = format!("{:x}", Sha256::digest(inputs));
+    let digest = String::from_iter(Sha256::digest(inputs).iter().map(|byte| format!("{byte:02x}")));
     Ok(root()?.join(format!("{name}-{}", &digest[..16])))
 }
 

@@ -1,6 +1,6 @@
 module glhook.dev/testbed/tools
 
-go 1.26.0
+go 1.27.0
 
 require (
 	github.com/yuin/gopher-lua v1.1.2

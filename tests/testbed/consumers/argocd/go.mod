@@ -1,6 +1,6 @@
 module glhook.dev/testbed/argocd
 
-go 1.26.0
+go 1.27.0
 
 require (
 	github.com/argoproj/argo-cd/v3 v3.2.11

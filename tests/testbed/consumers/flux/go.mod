@@ -1,6 +1,6 @@
 module glhook.dev/testbed/flux
 
-go 1.26.0
+go 1.27.0
 
 require (
 	github.com/fluxcd/kustomize-controller v1.9.6

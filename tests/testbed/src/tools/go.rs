@@ -34,7 +34,7 @@ pub fn build(tool: Tool) -> Result<PathBuf> {
 
 fn go_build(package: &str, output: &Path) -> Result<()> {
     let go =
-        find_on_path("go").context("`go` is not on PATH: install Go 1.26 or later (https://go.dev/doc/install)")?;
+        find_on_path("go").context("`go` is not on PATH: install Go 1.27 or later (https://go.dev/doc/install)")?;
     let mut command = Command::new(go);
     command.args(["build", "-buildvcs=false", "-gcflags=all=-dwarf=false", "-ldflags", &linker_flags(), "-o"]);
     command.arg(output).arg(package).current_dir(in_repo(MODULE)).env("CGO_ENABLED", "0");
