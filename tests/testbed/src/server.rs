@@ -52,12 +52,26 @@ impl Request {
 pub struct Reply {
     pub status: u16,
     pub headers: Vec<(&'static str, String)>,
+    /// The body as text, in which bytes that are not UTF-8 are replaced.
     pub body: String,
+    /// The body as it is sent, if it is not UTF-8.
+    raw_body: Option<Vec<u8>>,
 }
 
 impl Reply {
     pub fn text(status: u16, body: impl Into<String>) -> Self {
-        Self { status, headers: Vec::new(), body: body.into() }
+        Self { status, headers: Vec::new(), body: body.into(), raw_body: None }
+    }
+
+    /// Makes a reply whose body need not be UTF-8.
+    pub fn bytes(status: u16, body: &[u8]) -> Self {
+        let raw_body = str::from_utf8(body).is_err().then(|| body.to_vec());
+        Self { raw_body, ..Self::text(status, String::from_utf8_lossy(body)) }
+    }
+
+    /// Returns the body as it is sent.
+    pub fn into_bytes(self) -> Vec<u8> {
+        self.raw_body.unwrap_or_else(|| self.body.into_bytes())
     }
 
     pub fn json(status: u16, body: Value) -> Self {
@@ -137,8 +151,8 @@ async fn read(request: hyper::Request<Incoming>) -> io::Result<Request> {
 
 fn write(reply: Reply) -> io::Result<hyper::Response<Full<Bytes>>> {
     let mut response = hyper::Response::builder().status(reply.status);
-    for (name, value) in reply.headers {
-        response = response.header(name, value);
+    for (name, value) in &reply.headers {
+        response = response.header(*name, value);
     }
-    response.body(reply.body.into()).map_err(io::Error::other)
+    response.body(reply.into_bytes().into()).map_err(io::Error::other)
 }

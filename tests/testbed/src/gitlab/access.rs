@@ -15,6 +15,8 @@ pub struct Token {
     pub admin: bool,
     pub oauth: bool,
     pub revoked: bool,
+    /// Its user is blocked.
+    pub blocked: bool,
     pub expires_at: Option<String>,
     /// A fine-grained token's permissions, such as `Webhook: Read`.
     pub grants: Option<&'static [&'static str]>,
@@ -56,6 +58,7 @@ impl Token {
             (_, ["version" | "metadata"]) => "Metadata: Read",
             (_, ["user"]) => "User: Read",
             (_, ["personal_access_tokens", ..]) => "Personal Access Token: Read",
+            (_, ["license"]) => "License: Read",
             (_, ["namespaces", _]) => "Namespace: Read",
             ("GET", [_, _, "hooks", ..]) => "Webhook: Read",
             ("POST", [_, _, "hooks"]) => "Webhook: Create",
@@ -83,7 +86,6 @@ impl Token {
             ("The hook URL has changed. This log entry cannot be retried.", "Die Hook-URL wurde geändert."),
             ("Maximum number of", "Höchstzahl von"),
             ("This endpoint has been requested too many times. Try again later.", "Zu viele Anfragen."),
-            ("is blocked", "ist gesperrt"),
             ("is too long", "ist zu lang"),
             ("must be a valid json schema", "muss ein gültiges JSON-Schema sein"),
         ];
@@ -104,6 +106,9 @@ pub(super) fn authenticate(state: &State, request: &Request) -> Result<Token, Re
     if token.read_only && request.is_write() {
         let description = "The request requires higher privileges than provided by the access token.";
         return Err(Reply::json(403, json!({"error": "insufficient_scope", "error_description": description})));
+    }
+    if token.blocked {
+        return Err(message(403, "403 Forbidden - Your account has been blocked."));
     }
     Ok(token.clone())
 }

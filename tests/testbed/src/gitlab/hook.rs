@@ -119,10 +119,7 @@ impl Hook {
             "wildcard" => filter.map(|filter| filter.split_whitespace().collect::<Vec<_>>().join(" ")).into(),
             _ => filter.into(),
         };
-        let errors = validation::errors(&self, settings);
-        if !errors.is_empty() {
-            return Err(SaveError::Invalid(errors));
-        }
+        validation::validate(&self, settings)?;
         let breaks_not_null = declared(settings.version, self.parent)
             .any(|(name, kind)| matches!(kind, Type::Flag | Type::Strategy) && self.attributes[name].is_null());
         if breaks_not_null { Err(SaveError::Crash) } else { Ok(self) }
@@ -144,8 +141,13 @@ impl Hook {
         self.attributes[name].as_str().unwrap_or_default()
     }
 
+    /// Returns the status that the hook has where auto-disabling is on.
     pub fn alert_status(&self) -> &'static str {
         self.alert_status_at(crate::clock::now())
+    }
+
+    pub(super) fn is_executable(&self, settings: &Settings) -> bool {
+        !settings.auto_disabling || self.alert_status() == "executable"
     }
 
     pub(super) fn alert_status_at(&self, now: Timestamp) -> &'static str {
@@ -161,7 +163,7 @@ impl Hook {
             "id": self.id,
             "url": self.url,
             "created_at": format!("{:.3}", self.created_at),
-            "alert_status": self.alert_status(),
+            "alert_status": if self.is_executable(settings) { "executable" } else { self.alert_status() },
             "disabled_until": self.disabled_until.map(|until| format!("{until:.3}")),
             "repository_update_events": false,
         });

@@ -29,18 +29,23 @@ pub fn throttle(state: &mut State) -> Result<Vec<(&'static str, String)>, Reply>
     let Some((limit, period)) = state.settings.throttle else {
         return Ok(Vec::new());
     };
+    let reports_always = state.settings.version >= (18, 6);
     let window = count(state, NAME, None, period);
+    // Only this header is scaled. The others count over the whole period.
+    let limit_per_minute = (u128::from(limit) * 60_000).div_ceil(period.as_millis().max(1));
     let headers = vec![
         ("RateLimit-Name", NAME.to_owned()),
-        ("RateLimit-Limit", limit.to_string()),
+        ("RateLimit-Limit", limit_per_minute.to_string()),
         ("RateLimit-Observed", window.used.to_string()),
         ("RateLimit-Remaining", limit.saturating_sub(window.used).to_string()),
         ("RateLimit-Reset", window.ends.as_second().to_string()),
     ];
     if window.used <= limit {
-        return Ok(headers);
+        return Ok(if reports_always { headers } else { Vec::new() });
     }
-    Err(Reply { status: 429, headers, body: "Retry later\n".into() }
+    let mut refusal = Reply::text(429, "Retry later\n");
+    refusal.headers = headers;
+    Err(refusal
         .header("Retry-After", window.ends.as_second() - crate::clock::now().as_second())
         .header("RateLimit-ResetTime", window.ends.strftime("%a, %d %b %Y %H:%M:%S GMT")))
 }

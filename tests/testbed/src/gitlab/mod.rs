@@ -4,6 +4,7 @@
 //! documentation leaves out: see `docs/gitlab.md`.
 
 mod access;
+mod deletion;
 mod delivery;
 mod deviation;
 mod events;
@@ -11,12 +12,16 @@ mod hook;
 mod limits;
 mod listings;
 mod params;
+mod paths;
 mod queue;
+mod read_only;
 mod replies;
 mod routes;
+mod settings;
 mod state;
 #[cfg(test)]
 mod tests;
+mod url_blocker;
 mod validation;
 
 use std::sync::Arc;
@@ -35,9 +40,11 @@ use self::delivery::{Logging, Receivers};
 pub use self::deviation::Deviation;
 pub use self::hook::Hook;
 pub use self::queue::Queue;
+pub use self::read_only::ReadOnly;
 pub use self::replies::{error, message};
 use self::routes::Routed;
-pub use self::state::{GroupState, Parent, Project, Settings, State};
+pub use self::settings::Settings;
+pub use self::state::{GroupState, Parent, Project, State};
 use crate::server::Server;
 pub use crate::server::{Reply, Request};
 use crate::tls::{self, Authority};
@@ -297,11 +304,11 @@ impl Instance {
             let written = if request.method == "GET" { None } else { routes::parent_of(&state, &request) };
             let snapshot = |state: &State| written.iter().flat_map(|parent| state.hooks_of(*parent)).cloned().collect();
             let before = snapshot(&state);
-            let (routed, headers) =
-                match state.settings.gateway.pass(&request).and_then(|()| limits::throttle(&mut state)) {
-                    Ok(headers) => (route(&mut state, &request).unwrap_or_else(Routed::Reply), headers),
-                    Err(refusal) => (Routed::Reply(refusal), Vec::new()),
-                };
+            let passed = state.settings.gateway.pass(&request).and_then(|()| read_only::pass(&state, &request));
+            let (routed, headers) = match passed.and_then(|()| limits::throttle(&mut state)) {
+                Ok(headers) => (route(&mut state, &request).unwrap_or_else(Routed::Reply), headers),
+                Err(refusal) => (Routed::Reply(refusal), Vec::new()),
+            };
             let status = match &routed {
                 Routed::Reply(reply) => reply.status,
                 Routed::Test(_) | Routed::Resend(_) => 201,

@@ -3,7 +3,7 @@
 use serde_json::{Map, Value};
 
 use super::hook::Pairs;
-use super::state::Version;
+use super::settings::Version;
 use super::{Parent, Reply, Settings, error};
 
 const ALWAYS: Version = (0, 0);
@@ -48,16 +48,17 @@ const ATTRIBUTES: &[(&str, Type, Version, On)] = &[
     ("wiki_page_events", Type::Flag, ALWAYS, On::Both),
     ("deployment_events", Type::Flag, ALWAYS, On::Both),
     ("releases_events", Type::Flag, ALWAYS, On::Both),
-    ("feature_flag_events", Type::Flag, (17, 2), On::Both),
+    ("feature_flag_events", Type::Flag, (17, 5), On::Both),
     ("emoji_events", Type::Flag, (16, 2), On::Both),
     ("resource_access_token_events", Type::Flag, (16, 10), On::Both),
-    ("vulnerability_events", Type::Flag, (17, 7), On::Both),
+    ("vulnerability_events", Type::Flag, (17, 7), On::Projects),
+    ("vulnerability_events", Type::Flag, (18, 0), On::Groups),
     ("milestone_events", Type::Flag, (18, 2), On::Both),
     ("resource_deploy_token_events", Type::Flag, (18, 10), On::Projects),
     ("duo_flow_callback_enabled", Type::Flag, (19, 4), On::Both),
     ("member_events", Type::Flag, ALWAYS, On::Groups),
     ("subgroup_events", Type::Flag, ALWAYS, On::Groups),
-    ("project_events", Type::Flag, (17, 6), On::Groups),
+    ("project_events", Type::Flag, (18, 2), On::Groups),
 ];
 
 pub fn declared(version: Version, parent: Parent) -> impl Iterator<Item = (&'static str, Type)> {

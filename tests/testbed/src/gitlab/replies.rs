@@ -12,6 +12,18 @@ pub fn message(status: u16, text: impl Into<Value>) -> Reply {
     Reply::json(status, json!({"message": text.into()}))
 }
 
+/// GitLab escapes the text, and passes on unchanged the bytes that are not UTF-8.
+pub fn raw_message(status: u16, text: &[u8]) -> Reply {
+    let mut body = br#"{"message":""#.to_vec();
+    for chunk in text.utf8_chunks() {
+        let quoted = json!(chunk.valid()).to_string();
+        body.extend(&quoted.as_bytes()[1..quoted.len() - 1]);
+        body.extend(chunk.invalid());
+    }
+    body.extend(br#""}"#);
+    Reply::bytes(status, &body).header("Content-Type", "application/json")
+}
+
 pub fn no_route() -> Reply {
     error(404, "404 Not Found")
 }

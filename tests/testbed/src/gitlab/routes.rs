@@ -65,6 +65,9 @@ fn route_for(token: &Token, state: &mut State, request: &Request) -> Result<Rout
     if about_hooks && (token.developer || is_foreign && !token.admin) {
         return Err(message(403, "403 Forbidden"));
     }
+    if about_hooks && request.is_write() && matches!(parent, Parent::Group(id) if state.is_group_archived(id)) {
+        return Err(message(403, "403 Forbidden"));
+    }
     let version = state.settings.version;
     Ok(match (method, rest, parent) {
         ("GET", [], Parent::Project(id)) => Routed::Reply(Reply::json(200, state.render_project(&state.projects[&id]))),
@@ -119,6 +122,9 @@ fn instance(state: &State, token: &Token, segments: &[&str]) -> Result<Reply, Re
         }),
         ["user"] if token.admin => json!({"id": 1, "username": "root", "name": "root", "is_admin": true}),
         ["user"] => json!({"id": 1, "username": "glhook-bot", "name": "glhook-bot"}),
+        ["license"] if enterprise && !token.admin => return Err(message(403, "403 Forbidden")),
+        ["license"] if enterprise && !state.settings.group_hooks_licensed => Value::Null,
+        ["license"] if enterprise => json!({"id": 1, "plan": "premium", "expired": false}),
         ["namespaces", path] if enterprise => json!({"full_path": path, "plan": state.settings.plan}),
         ["personal_access_tokens", "self"] if token.oauth => {
             return Err(message(
@@ -222,7 +228,7 @@ fn write_key(state: &State, parent: Parent, id: &str, map: &str, key: &str, requ
     if suffix.contains('.') || headers && state.settings.version < (17, 1) {
         return Err(no_route());
     }
-    if headers && key.len() > 255 {
+    if headers && key.len() > 255 && state.settings.version >= (19, 0) {
         return Err(error(400, "key must be less than 255 characters"));
     }
     let hook = find(state, parent, id)?;
@@ -256,7 +262,8 @@ fn explain(refusal: SaveError, creating: bool) -> Reply {
     } else if let Some(texts) = errors.get("custom_headers") {
         error(422, format!("Custom headers validation failed: {}", texts.join(", ")))
     } else if creating {
-        let sentences = errors.iter().map(|(name, texts)| format!("{} {}", name.replace('_', " "), texts.join(", ")));
+        let subject = |name: &str| name[..1].to_uppercase() + &name[1..].replace('_', " ");
+        let sentences = errors.iter().map(|(name, texts)| format!("{} {}", subject(name), texts.join(", ")));
         error(422, sentences.collect::<Vec<_>>().join(" and "))
     } else {
         message(422, json!(errors))

@@ -1,69 +1,17 @@
-//! The instance: its settings, tokens, groups, projects and hooks.
+//! The instance: its tokens, groups, projects and hooks.
 
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
+use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use super::delivery::{DeliveryQueue, LogEntry};
 use super::limits::Window;
 use super::queue::Jobs;
-use super::{Deviation, Gateway, Hook, Token};
-
-pub type Version = (u32, u32);
+use super::{Hook, Settings, Token};
 
 const DAY_OF_MARKING: &str = "2026-01-02";
-
-#[derive(Clone, Debug)]
-pub struct Settings {
-    pub version: Version,
-    /// Only the enterprise edition has group hooks.
-    pub enterprise: bool,
-    /// Without it they are stored, and pass tests, and never fire.
-    pub group_hooks_licensed: bool,
-    /// That of every namespace. It is `default` when self-managed.
-    pub plan: &'static str,
-    /// Off by default in GitLab; on here, since receivers are on loopback.
-    pub allow_local_requests: bool,
-    /// On at GitLab.com, off when self-managed.
-    pub auto_disabling: bool,
-    /// The feature flag that 19.0 has for signing tokens.
-    pub signing_tokens: bool,
-    pub hooks_per_project: usize,
-    /// Hook creations a minute for each project or group.
-    pub creations_per_minute: Option<u32>,
-    /// The general throttle: so many requests in each period.
-    pub throttle: Option<(u32, Duration)>,
-    /// The sub-path that the instance is served under, such as `/gitlab`.
-    pub relative_root: String,
-    pub latency: Duration,
-    /// So many ordinary deliveries can be under way at once.
-    pub delivery_workers: usize,
-    pub gateway: Gateway,
-    pub deviation: Option<Deviation>,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            version: (19, 4),
-            enterprise: true,
-            group_hooks_licensed: true,
-            plan: "default",
-            allow_local_requests: true,
-            auto_disabling: true,
-            signing_tokens: true,
-            hooks_per_project: 100,
-            creations_per_minute: None,
-            throttle: None,
-            relative_root: String::new(),
-            latency: Duration::ZERO,
-            delivery_workers: 4,
-            gateway: Gateway::default(),
-            deviation: None,
-        }
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Parent {
@@ -78,6 +26,7 @@ pub struct Project {
     pub id: u64,
     pub name: String,
     pub archived: bool,
+    /// Setting this keeps the path. [`State::mark_for_deletion`] also renames the project, as GitLab does.
     pub marked_for_deletion: bool,
     /// It is public, and the tokens' user is no member.
     pub foreign: bool,
@@ -92,6 +41,13 @@ pub struct Project {
 pub enum GroupState {
     Archived,
     MarkedForDeletion,
+    ArchivedAndMarkedForDeletion,
+}
+
+impl GroupState {
+    fn includes(self, other: Self) -> bool {
+        self == other || self == Self::ArchivedAndMarkedForDeletion
+    }
 }
 
 #[derive(Default)]
@@ -110,8 +66,10 @@ pub struct State {
     pub(super) deliveries: DeliveryQueue,
     pub(super) log_jobs: Jobs<LogEntry>,
     pub(super) windows: HashMap<(&'static str, Option<Parent>), Window>,
-    /// By lower-case path. A project's old paths stay until something takes them.
-    paths: HashMap<String, Parent>,
+    /// What is at each lower-case path now.
+    pub(super) paths: BTreeMap<String, Parent>,
+    /// The old paths of projects, in lower case. One stays until something takes it or a path above it.
+    pub(super) redirects: BTreeMap<String, u64>,
     last_id: u64,
 }
 
@@ -128,15 +86,37 @@ impl State {
         id
     }
 
-    fn is_user(&self, namespace: &str) -> bool {
+    pub(super) fn is_user(&self, namespace: &str) -> bool {
         self.users.values().any(|name| name == namespace)
     }
 
     pub fn has_group_that_is(&self, project: &Project, group_state: GroupState) -> bool {
-        project
-            .path
-            .match_indices('/')
-            .any(|(end, _)| self.group_states.get(&project.path[..end]) == Some(&group_state))
+        self.is_below_group_that_is(&project.path, group_state)
+    }
+
+    fn is_below_group_that_is(&self, path: &str, group_state: GroupState) -> bool {
+        path.match_indices('/').any(|(end, _)| self.group_is(&path[..end], group_state))
+    }
+
+    /// Tells the group's own state, whatever that of the groups above it.
+    pub(super) fn group_is(&self, path: &str, group_state: GroupState) -> bool {
+        self.group_states.get(path).is_some_and(|own| own.includes(group_state))
+    }
+
+    pub(super) fn is_group_archived(&self, id: u64) -> bool {
+        let path = &self.groups[&id];
+        self.group_is(path, GroupState::Archived) || self.is_below_group_that_is(path, GroupState::Archived)
+    }
+
+    /// Switches one of a group's states on or off, and leaves the other.
+    pub(super) fn set_group_state(&mut self, path: &str, changed: GroupState, is_on: bool) {
+        let is = |group_state| if group_state == changed { is_on } else { self.group_is(path, group_state) };
+        match (is(GroupState::Archived), is(GroupState::MarkedForDeletion)) {
+            (true, true) => self.group_states.insert(path.into(), GroupState::ArchivedAndMarkedForDeletion),
+            (true, false) => self.group_states.insert(path.into(), GroupState::Archived),
+            (false, true) => self.group_states.insert(path.into(), GroupState::MarkedForDeletion),
+            (false, false) => self.group_states.remove(path),
+        };
     }
 
     pub(super) fn groups_above(&self, project: &Project) -> impl Iterator<Item = u64> {
@@ -149,28 +129,6 @@ impl State {
 
     pub fn is_archived(&self, project: &Project) -> bool {
         project.archived || self.has_group_that_is(project, GroupState::Archived)
-    }
-
-    /// Adds a project and any missing groups above it.
-    pub fn add_project(&mut self, path: &str) -> u64 {
-        let id = self.next_id();
-        let name = path.rsplit('/').next().unwrap_or_default().to_owned();
-        self.projects.insert(id, Project { id, name, ..Project::default() });
-        self.place(id, path);
-        id
-    }
-
-    /// Renames or transfers a project. Its old path redirects.
-    pub fn move_project(&mut self, from: &str, to: &str) {
-        let id = self.project(from).id;
-        self.place(id, to);
-    }
-
-    pub fn delete_project(&mut self, path: &str) {
-        let id = self.project(path).id;
-        self.projects.remove(&id);
-        self.paths.retain(|_, parent| *parent != Parent::Project(id));
-        self.hooks.retain(|(parent, _), _| *parent != Parent::Project(id));
     }
 
     pub fn project(&mut self, path: &str) -> &mut Project {
@@ -195,6 +153,13 @@ impl State {
         }
     }
 
+    /// Gives a hook the `disabled_until` that failures would have left.
+    pub fn set_disabled_until(&mut self, hook: u64, until: Timestamp) {
+        let hook = self.hooks.values_mut().find(|stored| stored.id == hook).expect("the hook exists");
+        hook.failures = hook.failures.max(4);
+        hook.disabled_until = Some(until);
+    }
+
     pub fn hook_count(&self) -> usize {
         self.hooks.len()
     }
@@ -205,39 +170,6 @@ impl State {
             Parent::Group(id) => self.groups[&id].clone(),
             Parent::Instance => "/".into(),
         }
-    }
-
-    fn place(&mut self, id: u64, path: &str) {
-        for (end, _) in path.match_indices('/') {
-            let group = &path[..end];
-            if !self.paths.contains_key(&group.to_lowercase()) && !self.is_user(group) {
-                let id = self.next_id();
-                self.groups.insert(id, group.into());
-                self.paths.insert(group.to_lowercase(), Parent::Group(id));
-            }
-        }
-        self.projects.get_mut(&id).expect("a live project").path = path.into();
-        self.paths.insert(path.to_lowercase(), Parent::Project(id));
-    }
-
-    pub(super) fn parent_at(&self, path: &str) -> Parent {
-        let found = self.paths.get(&path.to_lowercase()).copied().or((path == "/").then_some(Parent::Instance));
-        found.unwrap_or_else(|| panic!("nothing is at {path}"))
-    }
-
-    /// What an API path's `:id` names under `projects` or `groups`.
-    pub fn find(&self, collection: &str, reference: &str) -> Option<Parent> {
-        let parent = match (reference.parse(), collection) {
-            (Ok(id), "projects") => Parent::Project(id),
-            (Ok(id), _) => Parent::Group(id),
-            (Err(_), _) => *self.paths.get(&reference.to_lowercase())?,
-        };
-        let exists = match parent {
-            Parent::Project(id) => collection == "projects" && self.projects.contains_key(&id),
-            Parent::Group(id) => collection == "groups" && self.groups.contains_key(&id),
-            Parent::Instance => false,
-        };
-        exists.then_some(parent)
     }
 
     pub fn hooks_of(&self, parent: Parent) -> impl Iterator<Item = &Hook> {
@@ -261,8 +193,14 @@ impl State {
     }
 
     pub(super) fn render_group(&self, id: u64) -> Value {
-        let is_marked = self.group_states.get(&self.groups[&id]) == Some(&GroupState::MarkedForDeletion);
-        json!({"id": id, "full_path": self.groups[&id], "marked_for_deletion_on": is_marked.then_some(DAY_OF_MARKING)})
+        let path = &self.groups[&id];
+        json!({
+            "id": id,
+            "full_path": path,
+            "web_url": format!("{}/groups/{path}", self.base_url),
+            "archived": self.is_group_archived(id),
+            "marked_for_deletion_on": self.group_is(path, GroupState::MarkedForDeletion).then_some(DAY_OF_MARKING),
+        })
     }
 
     pub(super) fn projects_in(&self, group: &str, subgroups: bool, shared: bool) -> Vec<&Project> {

@@ -6,10 +6,10 @@ use std::sync::LazyLock;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use regex::Regex;
 use serde_json::Value;
-use url::{Host, Url};
 
-use super::hook::{KEY, Pairs};
-use super::{Hook, Parent, Settings};
+use super::hook::{KEY, Pairs, SaveError};
+use super::url_blocker::UrlBlocker;
+use super::{Hook, Settings};
 
 /// Messages by attribute, as ActiveRecord keeps them.
 pub type Errors = BTreeMap<&'static str, Vec<String>>;
@@ -19,13 +19,36 @@ fn regex(pattern: &str) -> Regex {
 }
 
 static WHOLE_KEY: LazyLock<Regex> = LazyLock::new(|| regex(&format!("^{KEY}$")));
-static BAD_HEADER_VALUE: LazyLock<Regex> = LazyLock::new(|| regex(r"^\s|\s$|[\r\n]|(?i:%0[ad])|\\[nr]"));
+static BAD_HEADER_VALUE: LazyLock<Regex> = LazyLock::new(|| regex(r"^\s|\s$|(?i:%0[ad]|%5c[nr])|\\[nr]"));
 static BAD_REF: LazyLock<Regex> =
     LazyLock::new(|| regex(r"[\x00-\x20\x7f~^:?\[\\]|\.\.|@\{|//|^[-/.]|[/.]$|/\.|\.lock(/|$)"));
 static HUGE_EXPONENT: LazyLock<Regex> = LazyLock::new(|| regex(r"[0-9][eE][+-]?[0-9]{4}"));
 pub static TEMPLATE_FIELD: LazyLock<Regex> = LazyLock::new(|| regex(r"\{\{(.+?)\}\}"));
 
-pub fn errors(hook: &Hook, settings: &Settings) -> Errors {
+pub fn validate(hook: &Hook, settings: &Settings) -> Result<(), SaveError> {
+    let mut errors = errors_of_attributes(hook, settings);
+    if let Some(url) = hook.effective_url() {
+        let refusal = if hook.url_variables.is_empty() {
+            UrlBlocker::for_hooks_of(hook.parent, settings).check(&url).err().map(|reason| ("url", reason))
+        } else if !errors.is_empty() {
+            None
+        } else if url.trim_ascii() != url {
+            // The validator writes the trimmed value back, and a filled-in URL cannot be written to.
+            return Err(SaveError::Crash);
+        } else {
+            // The filled-in URL of a system hook is held to the setting for project hooks.
+            UrlBlocker::new(settings).check(&url).err().map(|reason| ("interpolated_url", reason))
+        };
+        if let Some((attribute, reason)) = refusal {
+            errors.entry(attribute).or_default().push(format!("is blocked: {reason}"));
+        }
+    }
+    if errors.is_empty() { Ok(()) } else { Err(SaveError::Invalid(errors)) }
+}
+
+fn errors_of_attributes(hook: &Hook, settings: &Settings) -> Errors {
+    // 18.9 lacks some checks of headers and templates. Which later release brought them is not known.
+    let is_strict = settings.version >= (19, 0);
     let mut errors = Errors::new();
     let mut refuse = |wrong: bool, attribute, text: &str| {
         if wrong {
@@ -50,11 +73,12 @@ pub fn errors(hook: &Hook, settings: &Settings) -> Errors {
         "is invalid",
     );
     refuse(!fits(&hook.url_variables), "url_variables", "must be a valid json schema");
-    let bad_header = |(key, value): (&String, &String)| key.len() > 255 || BAD_HEADER_VALUE.is_match(value);
+    let bad_header = |(key, value): (&String, &String)| {
+        BAD_HEADER_VALUE.is_match(value) || is_strict && (key.len() > 255 || value.contains(['\r', '\n']))
+    };
     let bad_headers = !fits(&hook.custom_headers) || hook.custom_headers.iter().any(bad_header);
     refuse(bad_headers, "custom_headers", "must be a valid json schema");
-    // 17.x checks only a template's length. Which release brought these is not known.
-    if settings.version >= (18, 0) {
+    if is_strict {
         refuse(
             HUGE_EXPONENT.is_match(template),
             "custom_webhook_template",
@@ -68,15 +92,7 @@ pub fn errors(hook: &Hook, settings: &Settings) -> Errors {
         _ => filter.len() > 4000 || BAD_REF.is_match(filter),
     };
     refuse(bad_filter, "push_events_branch_filter", "is not a valid branch name");
-    match hook.effective_url() {
-        None => refuse(true, "url", "Invalid URL template. Missing keys"),
-        Some(url) => {
-            let attribute = if hook.url_variables.is_empty() { "url" } else { "interpolated_url" };
-            let may_be_local =
-                settings.allow_local_requests || hook.parent == Parent::Instance && hook.url_variables.is_empty();
-            refuse(!is_allowed(&url, may_be_local), attribute, "is blocked");
-        }
-    }
+    refuse(hook.effective_url().is_none(), "url", "Invalid URL template. Missing keys");
     errors
 }
 
@@ -87,22 +103,6 @@ pub fn signing_key(token: &str) -> Option<Vec<u8>> {
 fn fits(pairs: &Pairs) -> bool {
     pairs.len() <= 20
         && pairs.iter().all(|(key, value)| WHOLE_KEY.is_match(key) && (1..=2048).contains(&value.chars().count()))
-}
-
-fn is_allowed(url: &str, may_be_local: bool) -> bool {
-    let Some(parsed) = Url::parse(url).ok().filter(|_| !url.contains(['\n', '\r'])) else {
-        return false;
-    };
-    let private = matches!(parsed.host(), Some(Host::Ipv4(ip)) if ip.is_private() || ip.is_link_local());
-    matches!(parsed.scheme(), "http" | "https") && (may_be_local || !(private || is_loopback(&parsed)))
-}
-
-pub fn is_loopback(url: &Url) -> bool {
-    match url.host() {
-        Some(Host::Ipv4(ip)) => ip.is_loopback(),
-        Some(Host::Ipv6(ip)) => ip.is_loopback(),
-        host => host == Some(Host::Domain("localhost")),
-    }
 }
 
 fn template_parses(template: &str) -> bool {

@@ -11,7 +11,8 @@ use super::log::{Exchange, LogEntry, REDACTED};
 use super::template;
 use super::wire::{Answer, Failure};
 use crate::gitlab::hook::Pairs;
-use crate::gitlab::replies::{crash, message};
+use crate::gitlab::replies::{crash, message, raw_message};
+use crate::gitlab::url_blocker::UrlBlocker;
 use crate::gitlab::validation::signing_key;
 use crate::gitlab::{Hook, Instance, Parent, Reply, State};
 
@@ -44,7 +45,7 @@ impl Attempt {
     pub fn as_test_reply(&self) -> Reply {
         self.as_reply(|answer| match answer.status {
             200..300 => message(201, "201 Created"),
-            _ => message(422, answer.body.as_str()),
+            _ => raw_message(422, &answer.body),
         })
     }
 
@@ -72,13 +73,15 @@ impl Delivery {
     }
 
     pub(in crate::gitlab) async fn send(self, instance: &Instance, logging: Logging) -> Attempt {
-        let rendered = template::render(self.hook.text("custom_webhook_template"), &self.payload);
+        let settings = instance.state().settings.clone();
+        let blocker = UrlBlocker::for_hooks_of(self.hook.parent, &settings);
+        let rendered = template::render(self.hook.text("custom_webhook_template"), &self.payload, settings.version);
         let body = rendered.clone().unwrap_or(json!({}));
         let started = Instant::now();
         let own = self.own_headers(&instance.state(), &body.to_string());
         let headers = self.sent_headers(&own);
         let result = match rendered {
-            Ok(_) => instance.receivers.post(&self.hook, &headers, &body.to_string()).await,
+            Ok(_) => instance.receivers.post(&self.hook, &headers, &body.to_string(), &blocker).await,
             Err(why) => Err(Failure::Handled(format!("Error while parsing rendered custom webhook template: {why}"))),
         };
         // The log can store only an object.
@@ -93,7 +96,7 @@ impl Delivery {
             answer: result.as_ref().ok(),
             took: started.elapsed(),
         };
-        let entry = LogEntry::new(self.idempotency_key.clone(), exchange);
+        let entry = LogEntry::new(self.idempotency_key.clone(), exchange, &settings);
         match logging {
             Logging::AtOnce => record(&mut instance.state(), entry),
             Logging::Queued => instance.state().log_jobs.push(entry),
@@ -148,12 +151,16 @@ pub fn write_due_log_entries(state: &mut State) {
 }
 
 fn record(state: &mut State, mut entry: LogEntry) {
-    let auto_disabling = state.settings.auto_disabling && entry.parent != Parent::Instance;
+    let auto_disabling = state.settings.auto_disabling;
+    // These two releases store a pause even where it has no effect.
+    let counts_failures = auto_disabling || matches!(state.settings.version, (17, 11) | (18, 0));
     let Some(hook) = state.hooks.get_mut(&(entry.parent, entry.hook)) else { return };
-    if matches!(entry.status, Some(200..400)) {
+    let has_succeeded = matches!(entry.status, Some(200..400));
+    let is_paused = auto_disabling && hook.alert_status_at(entry.at) != "executable";
+    if has_succeeded && auto_disabling {
         hook.failures = 0;
         hook.disabled_until = None;
-    } else if auto_disabling && hook.alert_status_at(entry.at) == "executable" {
+    } else if !has_succeeded && counts_failures && !is_paused && entry.parent != Parent::Instance {
         hook.failures += 1;
         let minutes = hook.failures.checked_sub(4).map(|doublings| (1 << doublings.min(11)).min(24 * 60));
         hook.disabled_until = minutes.map(|minutes| entry.at + Duration::from_secs(60 * minutes));

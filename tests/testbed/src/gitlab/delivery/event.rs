@@ -26,19 +26,25 @@ impl Event {
 
     /// Returns the hooks that get a job: the project's own, with the licence those of its groups, and the instance's.
     pub(super) fn hooks<'a>(&self, state: &'a State, project: &Project) -> Vec<&'a Hook> {
+        let settings = &state.settings;
+        let has_vulnerability_events = settings.enterprise && settings.version >= (17, 11);
+        if settings.silent_mode || self.kind == "vulnerability" && !has_vulnerability_events {
+            return Vec::new();
+        }
         let mut parents = vec![Parent::Project(project.id)];
         if state.settings.group_hooks_licensed {
             parents.extend(state.groups_above(project).map(Parent::Group));
         }
         parents.push(Parent::Instance);
-        parents.into_iter().flat_map(|parent| state.hooks_of(parent)).filter(|hook| self.fires(hook)).collect()
+        let hooks = parents.into_iter().flat_map(|parent| state.hooks_of(parent));
+        hooks.filter(|hook| hook.is_executable(settings) && self.fires(hook)).collect()
     }
 
     fn fires(&self, hook: &Hook) -> bool {
         let is_on = hook.attributes[format!("{}_events", self.kind)] == true;
         // A system hook stores a branch filter and ignores it.
         let is_filtered = self.kind == "push" && hook.parent != Parent::Instance;
-        is_on && hook.alert_status() == "executable" && (!is_filtered || passes_filter(hook, &self.branch))
+        is_on && (!is_filtered || passes_filter(hook, &self.branch))
     }
 }
 

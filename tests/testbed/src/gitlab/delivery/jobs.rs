@@ -48,7 +48,7 @@ pub struct FinishedJob {
 pub enum JobOutcome {
     /// The hook was deleted while the job waited, so the job was dropped.
     HookGone,
-    /// The hook was paused or disabled while the job waited, so the job was dropped.
+    /// The hook was paused or disabled, or silent mode began, while the job waited, so the job was dropped.
     HookDisabled,
     Sent(Box<Sent>),
 }
@@ -166,9 +166,10 @@ fn next_step(queue: &mut DeliveryQueue) -> Step {
 async fn run(instance: &Instance, job: Job) {
     let ran_at = Instant::now();
     let hook = instance.state().hooks.get(&(job.parent, job.hook)).cloned();
+    let settings = instance.state().settings.clone();
     let outcome = match hook {
         None => JobOutcome::HookGone,
-        Some(hook) if hook.alert_status() != "executable" => JobOutcome::HookDisabled,
+        Some(hook) if settings.silent_mode || !hook.is_executable(&settings) => JobOutcome::HookDisabled,
         Some(hook) => {
             let delivery = Delivery::new(hook.clone(), event_header(job.kind, job.parent), (*job.payload).clone());
             let attempt = delivery.send(instance, Logging::Queued).await;

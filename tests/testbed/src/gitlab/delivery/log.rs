@@ -12,10 +12,9 @@ use serde_json::{Value, json};
 use super::wire::Answer;
 use crate::gitlab::hook::Pairs;
 use crate::gitlab::replies::{crash, error, page};
-use crate::gitlab::{Hook, Parent, Reply, Request, State};
+use crate::gitlab::{Hook, Parent, Reply, Request, Settings, State};
 
 pub const REDACTED: &str = "[REDACTED]";
-const MAX_PAYLOAD_BYTES: usize = 1 << 20;
 /// The codes that Rack knows.
 const REGISTERED: [RangeInclusive<u16>; 10] =
     [100..=103, 200..=208, 226..=226, 300..=308, 400..=417, 421..=426, 428..=429, 431..=431, 451..=451, 500..=511];
@@ -52,16 +51,20 @@ pub struct Exchange<'a> {
 
 impl LogEntry {
     /// The entry gets its ID and its time when it is written.
-    pub fn new(idempotency_key: String, Exchange { hook, event, headers, body, answer, took }: Exchange) -> Self {
+    pub fn new(
+        idempotency_key: String,
+        Exchange { hook, event, headers, body, answer, took }: Exchange,
+        settings: &Settings,
+    ) -> Self {
         let (at, status) = (crate::clock::now(), answer.map(|answer| answer.status));
-        let is_oversize = body.to_string().len() > MAX_PAYLOAD_BYTES;
+        let is_oversize = settings.log_payload_limit.is_some_and(|limit| body.to_string().len() > limit);
         let rendered = json!({
             "url": CREDENTIALS.replace(&hook.url, "//*****:*****@"),
             "trigger": format!("{}s", event.to_lowercase().replace(' ', "_")),
             "request_headers": headers,
             "request_data": if is_oversize { json!({"oversize": true}) } else { without_addresses(body) },
             "response_headers": answer.map(|answer| response_headers(answer, hook)).unwrap_or_default(),
-            "response_body": answer.map(|answer| cut(&answer.body, 8192)).unwrap_or_default(),
+            "response_body": answer.map(|answer| cut(&String::from_utf8_lossy(&answer.body), 8192)).unwrap_or_default(),
             "execution_duration": took.as_secs_f64(),
             "response_status": status.map_or("internal error".into(), |status| status.to_string()),
         });
@@ -79,10 +82,12 @@ impl LogEntry {
         }
     }
 
-    fn render(&self) -> Value {
+    fn render(&self, settings: &Settings) -> Value {
         let mut entry = self.rendered.clone();
         entry["id"] = self.id.into();
-        entry["created_at"] = format!("{:.3}", self.at).into();
+        if settings.log_has_created_at {
+            entry["created_at"] = format!("{:.3}", self.at).into();
+        }
         entry
     }
 }
@@ -144,7 +149,7 @@ pub fn list(state: &State, hook: Result<&Hook, Reply>, request: &Request) -> Res
         (wanted.is_empty() || is_wanted) && TimeZone::UTC.to_datetime(entry.at).date() >= since
     };
     let entries = state.logs.get(&hook.id).into_iter().flatten().rev().filter(matches).collect();
-    Ok(page(&state.base_url, request, entries, LogEntry::render))
+    Ok(page(&state.base_url, request, entries, |entry| entry.render(&state.settings)))
 }
 
 fn statuses(class: &str) -> Result<RangeInclusive<u16>, Reply> {

@@ -4,6 +4,7 @@ mod attempt;
 mod event;
 mod jobs;
 mod log;
+mod ruby_uri;
 mod template;
 mod triggers;
 mod wire;

@@ -30,7 +30,7 @@ const TRIGGERS: &[(&str, Sample)] = &[
     ("job", Sample::Missing("the project has CI jobs")),
     ("pipeline", Sample::Missing("the project has CI pipelines")),
     ("releases", Sample::Missing("the project has releases")),
-    ("milestone", Sample::Missing("the project has milestones")),
+    ("milestone", Sample::Available("Milestone Hook")),
     ("vulnerability", Sample::Missing("the project has vulnerabilities")),
     ("wiki_page", Sample::Missing("the wiki is enabled and has pages")),
     ("confidential_note", Sample::Untestable),
@@ -71,11 +71,16 @@ pub fn of_test(state: &mut State, hook: Hook, Trigger(name, sample): Trigger) ->
     let project = project.ok_or_else(|| message(422, "Ensure the group has a project with commits."))?;
     match sample {
         Sample::Available(event) => {
+            require_no_silent_mode(&state.settings)?;
             Ok(Delivery::new(hook, event.into(), payload(state, project, name, "main", "sample")))
         }
         Sample::Missing(need) => Err(message(422, format!("Ensure {need}."))),
         Sample::Untestable => Err(message(422, "Testing not available for this hook")),
     }
+}
+
+fn require_no_silent_mode(settings: &Settings) -> Result<(), Reply> {
+    if settings.silent_mode { Err(message(422, "Silent mode enabled")) } else { Ok(()) }
 }
 
 pub fn of_resend(state: &mut State, hook: Hook, event: &str) -> Result<Delivery, Reply> {
@@ -85,7 +90,8 @@ pub fn of_resend(state: &mut State, hook: Hook, event: &str) -> Result<Delivery,
     if entry.effective_url != hook.effective_url() {
         return Err(message(422, "The hook URL has changed. This log entry cannot be retried."));
     }
-    if hook.alert_status() != "executable" {
+    require_no_silent_mode(&state.settings)?;
+    if !hook.is_executable(&state.settings) {
         return Err(message(422, "Hook disabled"));
     }
     let (payload, idempotency_key) = (entry.rendered["request_data"].clone(), entry.idempotency_key.clone());

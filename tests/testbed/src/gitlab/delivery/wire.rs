@@ -7,9 +7,10 @@ use reqwest::Method;
 use reqwest::header::{AUTHORIZATION, CONTENT_LENGTH, HeaderMap, HeaderName, HeaderValue, LOCATION, TRANSFER_ENCODING};
 use url::Url;
 
+use super::ruby_uri;
 use crate::gitlab::Hook;
 use crate::gitlab::hook::Pairs;
-use crate::gitlab::validation::is_loopback;
+use crate::gitlab::url_blocker::{UNRESOLVED, UrlBlocker, is_loopback, resolves};
 
 const MAX_REQUESTS: usize = 5;
 
@@ -25,7 +26,7 @@ pub enum Receivers {
 pub struct Answer {
     pub status: u16,
     pub headers: HeaderMap,
-    pub body: String,
+    pub body: Vec<u8>,
 }
 
 pub enum Failure {
@@ -50,16 +51,30 @@ impl Receivers {
     }
 
     /// Of headers whose names differ only in case, the last wins.
-    pub async fn post(&self, hook: &Hook, headers: &Pairs, body: &str) -> Result<Answer, Failure> {
+    pub async fn post(
+        &self,
+        hook: &Hook,
+        headers: &Pairs,
+        body: &str,
+        blocker: &UrlBlocker,
+    ) -> Result<Answer, Failure> {
+        let destination = hook.effective_url().unwrap_or_default();
+        ruby_uri::check(&destination).map_err(Failure::Handled)?;
+        blocker.check(&destination).map_err(blocked)?;
         let http = match self {
             Self::OnLoopback(http) => http,
             Self::InProcess(answer) => return Ok(Answer { status: answer(hook), ..Answer::default() }),
         };
-        let first: Url = hook.effective_url().and_then(|url| url.parse().ok()).ok_or("bad URI")?;
+        let first: Url = destination.parse().map_err(|_| "bad URI")?;
         let (mut url, mut method, headers) = (first.clone(), Method::POST, for_the_wire(headers));
         for _ in 0..MAX_REQUESTS {
+            blocker.check(url.as_str()).map_err(blocked)?;
             if !is_loopback(&url) {
-                return Err("URL is blocked: the simulator delivers to loopback only".into());
+                return Err(blocked(if resolves(&url) {
+                    "the simulator delivers to loopback only"
+                } else {
+                    UNRESOLVED
+                }));
             }
             let _ = (url.set_username(""), url.set_password(None));
             let mut headers = headers.clone();
@@ -68,7 +83,13 @@ impl Receivers {
             }
             let request = http.request(method.clone(), url.clone()).headers(headers);
             let request = if method == Method::POST { request.body(body.to_owned()) } else { request };
-            let response = request.send().await.map_err(|_| "Failed to open TCP connection")?;
+            let response = request.send().await.map_err(|error| {
+                if error.is_timeout() {
+                    "Net::ReadTimeout with #<TCPSocket:(closed)>"
+                } else {
+                    "Failed to open TCP connection"
+                }
+            })?;
             let (status, headers) = (response.status().as_u16(), response.headers().clone());
             match &Vec::from_iter(headers.get_all(LOCATION))[..] {
                 [location] if is_redirect(status) => url = follow(&url, location).ok_or("bad URI")?,
@@ -76,7 +97,7 @@ impl Receivers {
                 _ => {
                     return Ok(Answer {
                         status,
-                        body: response.text().await.map_err(|_| "end of file reached")?,
+                        body: response.bytes().await.map_err(|_| "end of file reached")?.into(),
                         headers,
                     });
                 }
@@ -87,6 +108,10 @@ impl Receivers {
         }
         Err("Redirection too deep".into())
     }
+}
+
+fn blocked(reason: &str) -> Failure {
+    Failure::Handled(format!("URL is blocked: {reason}"))
 }
 
 fn is_redirect(status: u16) -> bool {

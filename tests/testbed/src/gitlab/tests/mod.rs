@@ -1,3 +1,7 @@
-//! Tests of the simulator's rules that no recording covers.
+//! Tests of the simulator's own rules. They need no recording.
 
+mod addresses;
+mod client;
+mod deletion;
+mod instance_settings;
 mod queues;
