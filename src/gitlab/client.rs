@@ -127,7 +127,7 @@ impl Client {
         (options.on_request)(&method, status);
         tracing::debug!(%method, %address, path, status, "GitLab request");
 
-        self.handle_rate_limits(reply?)
+        self.handle_rate_limits(reply?.into_utf8())
     }
 
     fn build_request(&self, method: Method, path: &str, body: Option<Value>) -> Request {
@@ -217,6 +217,12 @@ impl Client {
 }
 
 impl Reply {
+    /// Replaces the bytes of the body that are not UTF-8. GitLab copies text from elsewhere, such as a receiver's error
+    /// page, into its JSON as it is, and such a reply would otherwise not parse.
+    fn into_utf8(self) -> Self {
+        Self { body: String::from_utf8_lossy_owned(self.body).into_bytes(), ..self }
+    }
+
     /// Parses the body as JSON. The parser's own error is discarded, because it quotes the reply, which may hold a
     /// secret.
     pub(super) fn json<T: DeserializeOwned>(&self) -> Result<T, GitLabError> {

@@ -4,6 +4,7 @@ mod access;
 mod addresses;
 mod adoption;
 mod batch;
+mod causes;
 mod credentials;
 mod delete;
 mod deliveries;
