@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use strum::{Display, EnumIter, EnumString, IntoStaticStr};
 
-use crate::gitlab::{GitLabError, HookScope};
+use crate::gitlab::{AccountState, GitLabError, HookScope};
 
 /// A `Reason` classifies an error. Its name appears in conditions, in Events and in the command line's JSON output, so
 /// it must not change.
@@ -118,6 +118,7 @@ impl From<GitLabError> for SyncError {
                 Reason::Unauthorized,
                 "the token needs the scope api, and the role Maintainer on a project or Owner on a group",
             ),
+            GitLabError::AccountUnusable { state, .. } => (Reason::Unauthorized, advice_for_account(*state)),
             GitLabError::NotAdministrator(_) => (
                 Reason::Unauthorized,
                 "use an administrator's token with the scope api, and in Admin Mode also admin_mode",
@@ -152,6 +153,17 @@ impl From<GitLabError> for SyncError {
             }
         };
         Self { reason, message: format!("{error}; {advice}"), retry_after: error.retry_after() }
+    }
+}
+
+fn advice_for_account(state: AccountState) -> &'static str {
+    match state {
+        AccountState::Blocked => "have an administrator unblock the user, or use another user's token",
+        AccountState::PendingApproval => "have an administrator approve the user",
+        AccountState::Deactivated => "have an administrator activate the token's user, or sign in as that user",
+        AccountState::TermsNotAccepted => "sign in as that user, and accept the terms",
+        AccountState::EmailNotConfirmed => "confirm the user's email address",
+        AccountState::PasswordExpired => "sign in as that user, and set a new password",
     }
 }
 

@@ -17,6 +17,9 @@ pub enum GitLabError {
     Unauthorized(String),
     #[error("the token is not allowed to do this in GitLab ({0})")]
     Forbidden(String),
+    /// GitLab refuses every request by the token's user, whatever the scope and role.
+    #[error("GitLab has shut out the token's user ({said})")]
+    AccountUnusable { state: AccountState, said: String },
     /// GitLab refused access to system hooks, which only an administrator may manage.
     #[error("the token is not allowed to manage GitLab's system hooks ({0})")]
     NotAdministrator(String),
@@ -56,6 +59,33 @@ pub enum GitLabError {
     /// As with any 5xx reply, the request may have taken effect.
     #[error("the server answered 503 Service Unavailable")]
     Busy { retry_after: Duration },
+}
+
+/// An `AccountState` is a state of a user's account in which GitLab refuses all of that user's requests.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum AccountState {
+    Blocked,
+    PendingApproval,
+    Deactivated,
+    TermsNotAccepted,
+    EmailNotConfirmed,
+    PasswordExpired,
+}
+
+impl AccountState {
+    /// Returns the state that the message of a 403 names, if it names one. GitLab never translates these messages.
+    fn named_in(message: &str) -> Option<Self> {
+        let reason = message.strip_prefix("403 Forbidden - ")?;
+        let phrases = [
+            ("account has been blocked", Self::Blocked),
+            ("account is pending approval", Self::PendingApproval),
+            ("account has been deactivated", Self::Deactivated),
+            ("must accept the Terms of Service", Self::TermsNotAccepted),
+            ("email address is not confirmed", Self::EmailNotConfirmed),
+            ("password expired", Self::PasswordExpired),
+        ];
+        phrases.into_iter().find(|(phrase, _)| reason.contains(phrase)).map(|(_, state)| state)
+    }
 }
 
 /// An `ErrorBody` is the JSON body of an error from GitLab. Unknown fields are refused because GitLab's errors have no
@@ -115,6 +145,9 @@ impl GitLabError {
         match (status.as_u16(), message, error) {
             (401, Some(text), None) if text.starts_with("401 Unauthorized") => Self::Unauthorized(detail()),
             (401, None, Some("invalid_token" | "dpop_error")) => Self::Unauthorized(detail()),
+            (403, Some(text), None) if let Some(state) = AccountState::named_in(text) => {
+                Self::AccountUnusable { state, said: detail() }
+            }
             (403, Some(text), None) if text.starts_with("403 Forbidden") => forbidden(detail()),
             (403, None, Some("insufficient_scope")) => forbidden(detail()),
             (403, None, Some("insufficient_granular_scope")) => Self::NotGranted(detail()),

@@ -38,7 +38,7 @@ pub use ancestor_groups::AncestorCache;
 pub use client::Client;
 pub use client_pool::{ClientPool, Credentials};
 pub use deliveries::{LogEntry, ResendOutcome, TestOutcome};
-pub use error::GitLabError;
+pub use error::{AccountState, GitLabError};
 pub use features::{Feature, Release};
 pub use hook_calls::{Hooks, WriteResults};
 pub use hook_target::{HookScope, Target};

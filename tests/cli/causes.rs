@@ -1,6 +1,7 @@
 //! A message names the cause that GitLab gave, and blames a gateway only when nothing else fits.
 
 use serde_json::json;
+use testbed::gitlab::{Fault, Reply, message};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpListener;
 
@@ -30,4 +31,31 @@ async fn a_reply_that_is_not_utf_8_is_still_gitlabs() {
 
     let url = serve_bytes(200, b"{\"version\":\"19.4.0-\xb0\xa1\",\"scopes\":[\"api\"]}").await;
     assert_eq!(shell.json(&format!("doctor --gitlab-url {url}"), "", 0)["ok"], json!(true));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_account_that_gitlab_shuts_out_is_not_blamed_on_the_role() {
+    let shell = Shell::new().await;
+    for (why, advice) in [
+        ("Your account has been blocked.", "unblock"),
+        ("Your account is pending approval from your administrator and hence blocked.", "approve"),
+        ("Your account has been deactivated by your administrator. Please log back in", "activate the token's user"),
+        ("You (@ci) must accept the Terms of Service in order to perform this action.", "accept the terms"),
+        ("Your primary email address is not confirmed. Please check your inbox", "confirm the"),
+        ("Your password expired. Please access GitLab from a web browser", "new password"),
+    ] {
+        shell.gitlab.fail(&[], Fault::Reply(message(403, format!("403 Forbidden - {why}"))));
+        for command in ["apply -f -", "list --system", "doctor"] {
+            let ran = shell.run(command, &webhook("ci", json!({})), 1);
+            let said = ran.stdout + &ran.stderr;
+            assert!(said.contains(why) && said.contains(advice) && !said.contains("scope api"), "{command}: {said}");
+        }
+    }
+}
+
+/// Applies a webhook while GitLab gives `reply` to each request that has all of `parts`, and returns the error.
+#[track_caller]
+fn error_after(shell: &Shell, parts: &'static [&'static str], reply: Reply) -> String {
+    shell.gitlab.fail(parts, Fault::Reply(reply));
+    shell.run("apply -f -", &webhook("ci", json!({})), 1).stderr
 }
