@@ -126,7 +126,10 @@ impl From<GitLabError> for SyncError {
             GitLabError::NotGranted(_) => (Reason::Unauthorized, "use a fine-grained token that has that permission"),
             GitLabError::ParentNotFound(scope) => {
                 let reason = if *scope == HookScope::Project { Reason::ProjectNotFound } else { Reason::GroupNotFound };
-                (reason, "check the path or ID, and that the token's user is a member")
+                let advice = "check the path or ID, and whether it or a group above it was renamed, transferred, \
+                              deleted or marked for deletion; then that the token's user is a member, and that the \
+                              group's IP restriction, if any, allows this address";
+                (reason, advice)
             }
             GitLabError::UserNotFound => {
                 (Reason::UserNotFound, "check the name or ID; for a group, use projects.group")

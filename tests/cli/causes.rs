@@ -59,3 +59,14 @@ fn error_after(shell: &Shell, parts: &'static [&'static str], reply: Reply) -> S
     shell.gitlab.fail(parts, Fault::Reply(reply));
     shell.run("apply -f -", &webhook("ci", json!({})), 1).stderr
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn every_cause_of_a_404_is_named() {
+    let shell = Shell::new().await;
+    for text in ["404 Project Not Found", "404 Group Not Found"] {
+        let said = error_after(&shell, &["/projects"], message(404, text));
+        for cause in ["renamed", "marked for deletion", "is a member", "IP restriction"] {
+            assert!(said.contains(cause), "{said}");
+        }
+    }
+}
