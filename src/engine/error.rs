@@ -143,7 +143,10 @@ impl From<GitLabError> for SyncError {
                 Reason::RateLimited,
                 "work resumes when the limit resets; if this is frequent, lower the requests per second",
             ),
-            GitLabError::RecordNotFound | GitLabError::KeyNotFound | GitLabError::Moved { .. } => {
+            GitLabError::RecordNotFound
+            | GitLabError::KeyNotFound
+            | GitLabError::Moved { .. }
+            | GitLabError::Declined(_) => {
                 (Reason::GitLabUnavailable, "somebody may have just changed it, so try again")
             }
             GitLabError::Intercepted(_)

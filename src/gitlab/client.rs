@@ -159,8 +159,10 @@ impl Client {
                 }
                 Err(GitLabError::RateLimited { retry_after })
             }
-            (StatusCode::SERVICE_UNAVAILABLE, Some(retry_after)) if reply.headers.contains_key("Retry-After") => {
-                Err(GitLabError::Busy { retry_after })
+            (StatusCode::SERVICE_UNAVAILABLE, wait) => {
+                // Without `Retry-After`, the wait is the time until the rate limit resets, which has no bearing here.
+                let retry_after = if reply.headers.contains_key("Retry-After") { wait } else { None };
+                Err(GitLabError::from_503(&reply.body, retry_after, &self.redactor))
             }
             _ => Ok(reply),
         }

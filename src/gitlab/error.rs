@@ -43,6 +43,10 @@ pub enum GitLabError {
     Moved { id: u64 },
     #[error("GitLab refused the request ({0})")]
     Rejected(String),
+    /// GitLab refused the request for a reason that is neither the token nor a value in the request, such as a lock or
+    /// a project that has just moved.
+    #[error("GitLab cannot take the request now ({0})")]
+    Declined(String),
     #[error("GitLab's rate limit is reached")]
     RateLimited { retry_after: Duration },
     /// The request was refused with a body that GitLab never sends, so the refusal came from a gateway or proxy in
@@ -55,10 +59,10 @@ pub enum GitLabError {
     /// The call got no clear answer, so the request may have taken effect, or may still take effect later.
     #[error("{0}")]
     Inconclusive(String),
-    /// The server answered 503 with `Retry-After`. That may concern only one project, so other requests are not paused.
-    /// As with any 5xx reply, the request may have taken effect.
-    #[error("the server answered 503 Service Unavailable")]
-    Busy { retry_after: Duration },
+    /// The server answered 503, and `answer` has that status with any explanation. A `Retry-After` may concern only one
+    /// project, so other requests are not paused. As with any 5xx reply, the request may have taken effect.
+    #[error("the server answered {answer}")]
+    Busy { answer: String, retry_after: Option<Duration> },
 }
 
 /// An `AccountState` is a state of a user's account in which GitLab refuses all of that user's requests.
@@ -124,7 +128,8 @@ impl GitLabError {
 
     pub fn retry_after(&self) -> Option<Duration> {
         match self {
-            Self::RateLimited { retry_after } | Self::Busy { retry_after } => Some(*retry_after),
+            Self::RateLimited { retry_after } => Some(*retry_after),
+            Self::Busy { retry_after, .. } => *retry_after,
             _ => None,
         }
     }
@@ -160,6 +165,9 @@ impl GitLabError {
             (404, Some("404 URL variable Not Found" | "404 Custom header Not Found"), None) => Self::KeyNotFound,
             (404, None, Some("404 Not Found")) => Self::NoRoute,
             (400 | 422, ..) if body.message.is_some() != body.error.is_some() => Self::Rejected(detail()),
+            (405, Some("Non GET methods are not allowed for moved projects"), None) => Self::Declined(detail()),
+            // GitLab starts its other refusals with their status, and a gateway that answers in JSON does not.
+            (405..500, Some(text), None) if text.starts_with(status.as_str()) => Self::Declined(detail()),
             (300..400, ..) => {
                 Self::Unreachable(format!("the server answered {status}, and redirects are not followed"))
             }
@@ -167,6 +175,16 @@ impl GitLabError {
             (200..300, ..) => Self::unexpected_reply(),
             _ => Self::Inconclusive(format!("the server answered {status}")),
         }
+    }
+
+    /// Returns the error for a 503 with this body. `retry_after` is the wait that the reply asks for.
+    pub(super) fn from_503(body: &[u8], retry_after: Option<Duration>, redactor: &Redactor) -> Self {
+        let status = StatusCode::SERVICE_UNAVAILABLE.to_string();
+        let answer = match ErrorBody::parse(body).explanation() {
+            Some(text) if text != status => format!("{status} ({})", redactor.clean(&text)),
+            _ => status,
+        };
+        Self::Busy { answer, retry_after }
     }
 
     pub(super) fn unexpected_reply() -> Self {

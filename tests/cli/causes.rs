@@ -70,3 +70,18 @@ async fn every_cause_of_a_404_is_named() {
         }
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn gitlabs_own_refusal_is_quoted_whatever_its_status() {
+    let shell = Shell::new().await;
+    for (reply, text) in [
+        (message(405, "Non GET methods are not allowed for moved projects"), "moved projects"),
+        (message(409, "409 Conflict: Resource lock"), "Resource lock"),
+        (message(503, "Gitaly is overloaded"), "Gitaly is overloaded"),
+        (message(503, "Gitaly is overloaded").header("Retry-After", 600), "Gitaly is overloaded"),
+    ] {
+        let said = error_after(&shell, &["POST"], reply);
+        assert!(said.contains(text) && !said.contains("in the way"), "{said}");
+    }
+    assert!(error_after(&shell, &["POST"], Reply::text(405, "<html>")).contains("a gateway or proxy is in the way"));
+}
