@@ -67,7 +67,23 @@ impl Reason {
 
     /// Returns an error with this reason and `message`.
     pub fn because(self, message: impl Into<String>) -> SyncError {
-        SyncError { reason: self, message: message.into(), retry_after: None }
+        SyncError { reason: self, message: message.into(), retry_after: None, cause: None }
+    }
+}
+
+/// A `Cause` picks out an error that is handled differently from the others with its [`Reason`]. It is never shown.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Cause {
+    /// The group is archived or marked for deletion. Its hooks go on delivering and can be read, but not written.
+    GroupReadOnly,
+}
+
+impl Cause {
+    fn of(error: &GitLabError) -> Option<Self> {
+        match error {
+            GitLabError::GroupArchived | GitLabError::GroupMarkedForDeletion => Some(Self::GroupReadOnly),
+            _ => None,
+        }
     }
 }
 
@@ -80,6 +96,7 @@ pub struct SyncError {
     pub message: String,
     /// The delay is how long the server asked its client to wait before the next attempt, if it did.
     pub retry_after: Option<Duration>,
+    pub cause: Option<Cause>,
 }
 
 impl SyncError {
@@ -110,6 +127,8 @@ pub fn advice_for_no_sample(event: &str) -> &'static str {
 
 impl From<GitLabError> for SyncError {
     fn from(error: GitLabError) -> Self {
+        let retry_after = error.retry_after();
+        let cause = Cause::of(&error);
         let (reason, advice) = match &error {
             GitLabError::Unauthorized(_) => {
                 (Reason::Unauthorized, "supply a token that is neither expired nor revoked")
@@ -123,6 +142,8 @@ impl From<GitLabError> for SyncError {
                 Reason::Unauthorized,
                 "use an administrator's token with the scope api, and in Admin Mode also admin_mode",
             ),
+            GitLabError::GroupArchived => (Reason::Unauthorized, "unarchive the group first"),
+            GitLabError::GroupMarkedForDeletion => (Reason::Unauthorized, "restore the group first"),
             GitLabError::NotGranted(_) => (Reason::Unauthorized, "use a fine-grained token that has that permission"),
             GitLabError::ParentNotFound(scope) => {
                 let reason = if *scope == HookScope::Project { Reason::ProjectNotFound } else { Reason::GroupNotFound };
@@ -155,10 +176,10 @@ impl From<GitLabError> for SyncError {
             | GitLabError::Busy { .. } => {
                 let advice = "if this lasts, check GitLab's URL, its CA bundle, and what any gateway or proxy needs";
                 let message = format!("GitLab is unavailable: {error}; {advice}");
-                return Self { reason: Reason::GitLabUnavailable, message, retry_after: error.retry_after() };
+                return Self { reason: Reason::GitLabUnavailable, message, retry_after, cause };
             }
         };
-        Self { reason, message: format!("{error}; {advice}"), retry_after: error.retry_after() }
+        Self { reason, message: format!("{error}; {advice}"), retry_after, cause }
     }
 }
 

@@ -45,7 +45,7 @@ mod version_check;
 pub use adoption::{has_destination, unverified_variables_error};
 pub use desired::{DesiredHook, with_prefix};
 pub use diff::{Change, Operation};
-pub use error::{Reason, SyncError, UNLICENSED_WARNING, advice_for_no_sample, template_not_object_error};
+pub use error::{Cause, Reason, SyncError, UNLICENSED_WARNING, advice_for_no_sample, template_not_object_error};
 pub use execute::{Applied, Journal, JournaledWrite, NoJournal};
 pub use field::Field;
 pub use fingerprint_key::FingerprintKey;

@@ -86,11 +86,19 @@ impl Client {
         self.inner.token_state.budget.remaining()
     }
 
-    /// Sends a request to `path` below `/api/v4`, and returns the reply whatever its status is. Only a reply that tells
-    /// the client to wait is turned into an error.
+    /// Sends a request to `path` below `/api/v4`, and returns the reply whatever its status is. Only two kinds of
+    /// reply are turned into errors: one that tells the client to wait, and a refusal that holds for every write there.
     pub(super) async fn send(&self, method: Method, path: &str, body: Option<Value>) -> Result<Reply, GitLabError> {
         let access = if method == Method::GET { Access::Read } else { Access::Write };
-        self.send_to(&format!("v4/{path}"), method, body, access).await
+        let reply = self.send_to(&format!("v4/{path}"), method, body, access).await?;
+        if access == Access::Write
+            && reply.is_bare_403()
+            && let Some(group) = Target::group_of_api_path(path)
+            && let Some(error) = Box::pin(self.group_state_error(&group)).await
+        {
+            return Err(error);
+        }
+        Ok(reply)
     }
 
     /// Sends a GraphQL query, which must only read, and returns the body of the reply.
@@ -184,7 +192,7 @@ impl Client {
     }
 
     pub(super) async fn get(&self, path: &str) -> Result<Reply, GitLabError> {
-        let reply = self.send(Method::GET, path, None).await?;
+        let reply = self.send_to(&format!("v4/{path}"), Method::GET, None, Access::Read).await?;
         self.expect_status(reply, StatusCode::OK, path)
     }
 
@@ -229,6 +237,12 @@ impl Reply {
     /// secret.
     pub(super) fn json<T: DeserializeOwned>(&self) -> Result<T, GitLabError> {
         serde_json::from_slice(&self.body).map_err(|_| GitLabError::unexpected_reply())
+    }
+
+    /// Returns whether this is GitLab's 403 with no reason, which it gives when a permission is lacking.
+    fn is_bare_403(&self) -> bool {
+        self.status == StatusCode::FORBIDDEN
+            && self.json::<Value>().is_ok_and(|body| body["message"] == "403 Forbidden")
     }
 
     /// Returns whether a 429 reply comes from the limit of a single endpoint or project, which need not delay other

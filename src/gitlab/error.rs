@@ -23,6 +23,12 @@ pub enum GitLabError {
     /// GitLab refused access to system hooks, which only an administrator may manage.
     #[error("the token is not allowed to manage GitLab's system hooks ({0})")]
     NotAdministrator(String),
+    /// The group, or one above it, is archived. Its hooks can be read, but not even an administrator may write them.
+    #[error("the group, or one above it, is archived, so GitLab lets nobody change or test its hooks")]
+    GroupArchived,
+    /// GitLab refused a write to a group that is marked for deletion. Releases after 18.9 refuse that to every role.
+    #[error("the group is marked for deletion, and GitLab refuses to change or test its hooks")]
+    GroupMarkedForDeletion,
     /// A fine-grained token lacks a permission. GitLab's text ends with the name of that permission.
     #[error("the token lacks a fine-grained permission in GitLab ({0})")]
     NotGranted(String),

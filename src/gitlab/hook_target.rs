@@ -43,6 +43,12 @@ impl Target {
         Self { scope, reference }
     }
 
+    /// Returns the group that a path in GitLab's API refers to, or `None` if the path is not a group's.
+    pub(super) fn group_of_api_path(path: &str) -> Option<Self> {
+        let segment = path.strip_prefix("groups/")?.split(['/', '?']).next()?;
+        Some(Self::new(HookScope::Group, percent_encoding::percent_decode_str(segment).decode_utf8_lossy()))
+    }
+
     pub fn reference(&self) -> &str {
         &self.reference
     }

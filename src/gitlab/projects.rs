@@ -47,6 +47,9 @@ pub struct Group {
     pub id: u64,
     #[serde(rename = "full_path")]
     pub path: String,
+    /// GitLab also sets this flag if a group above this one is archived.
+    #[serde(default)]
+    pub archived: bool,
     #[serde(default, rename = "marked_for_deletion_on", deserialize_with = "is_not_null")]
     pub is_marked_for_deletion: bool,
 }
@@ -68,6 +71,19 @@ impl Client {
 
     pub async fn group(&self, reference: impl ToString) -> Result<Group, GitLabError> {
         self.get_for_target(&mut Target::new(HookScope::Group, reference), "?with_projects=false").await?.json()
+    }
+
+    /// Looks up a group on which GitLab has refused a write with a bare 403, and returns the error for a state of the
+    /// group that explains the refusal. Returns `None` if there is no such state, or if the lookup fails.
+    pub(super) async fn group_state_error(&self, group: &Target) -> Option<GitLabError> {
+        let group = self.group(group.reference()).await.ok()?;
+        if group.archived {
+            Some(GitLabError::GroupArchived)
+        } else if group.is_marked_for_deletion {
+            Some(GitLabError::GroupMarkedForDeletion)
+        } else {
+            None
+        }
     }
 }
 

@@ -2,6 +2,7 @@
 
 use serde_json::json;
 use testbed::gitlab::{Fault, Reply, message};
+use testbed::kubernetes::resource;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpListener;
 
@@ -84,4 +85,32 @@ async fn gitlabs_own_refusal_is_quoted_whatever_its_status() {
         assert!(said.contains(text) && !said.contains("in the way"), "{said}");
     }
     assert!(error_after(&shell, &["POST"], Reply::text(405, "<html>")).contains("a gateway or proxy is in the way"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_group_that_takes_no_writes_is_not_blamed_on_the_role() {
+    let shell = Shell::new().await;
+    let group_webhook = |name: &str| {
+        resource("GroupWebhook", "ci", json!({"group": "acme", "url": "https://ci.test/", "name": name})).to_string()
+    };
+    shell.run("apply -f -", &group_webhook("ci"), 0);
+    for (state, advice) in [
+        (json!({"archived": true}), "unarchive"),
+        (json!({"marked_for_deletion_on": "2027-01-01"}), "restore"),
+        (json!({"archived": false}), "Owner on a group"),
+    ] {
+        let mut group = json!({"id": 1, "full_path": "acme"});
+        testbed::merge_patch(&mut group, &state);
+        let has_refused = std::cell::Cell::new(false);
+        shell.gitlab.inject(move |request| {
+            if has_refused.replace(request.is_write()) && request.query("with_projects").is_some() {
+                return Some(Fault::Reply(Reply::json(200, group.clone())));
+            }
+            request.is_write().then(|| Fault::Reply(message(403, "403 Forbidden")))
+        });
+        for command in ["apply -f -", "delete -f -", "test --group acme ci"] {
+            let said = shell.run(command, &group_webhook("edited"), 1).stderr;
+            assert!(said.contains(advice), "{command}: {said}");
+        }
+    }
 }
