@@ -76,12 +76,15 @@ impl Reason {
 pub enum Cause {
     /// The group is archived or marked for deletion. Its hooks go on delivering and can be read, but not written.
     GroupReadOnly,
+    /// GitLab as a whole takes no writes, and still answers reads.
+    GitLabReadOnly,
 }
 
 impl Cause {
     fn of(error: &GitLabError) -> Option<Self> {
         match error {
             GitLabError::GroupArchived | GitLabError::GroupMarkedForDeletion => Some(Self::GroupReadOnly),
+            GitLabError::ReadOnly(_) => Some(Self::GitLabReadOnly),
             _ => None,
         }
     }
@@ -160,6 +163,10 @@ impl From<GitLabError> for SyncError {
                 "check its URL, version and edition; behind a proxy that decodes %2F, use numeric IDs",
             ),
             GitLabError::Rejected(rejection) => (Reason::InvalidSpec, advice_for_rejection(rejection)),
+            GitLabError::ReadOnly(_) => (
+                Reason::GitLabUnavailable,
+                "wait for its maintenance to end, or if it is a Geo secondary, use the primary's URL",
+            ),
             GitLabError::RateLimited { .. } => (
                 Reason::RateLimited,
                 "work resumes when the limit resets; if this is frequent, lower the requests per second",

@@ -140,7 +140,9 @@ impl Client {
 
     fn build_request(&self, method: Method, path: &str, body: Option<Value>) -> Request {
         let mut headers = self.inner.headers.clone();
-        if body.is_some() {
+        // A read-only GitLab explains its refusal only to a request with this type. It redirects any other write, with
+        // or without a body, to its front page.
+        if method != Method::GET {
             headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
         }
         let body = body.map(|body| body.to_string().into_bytes());

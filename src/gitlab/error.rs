@@ -9,6 +9,9 @@ use serde_json::Value;
 use super::transport::TransportError;
 use super::{HookScope, Redactor};
 
+/// GitLab's maintenance mode always asks for this wait, however long it will last.
+const MAINTENANCE_RETRY_AFTER: Duration = Duration::from_secs(900);
+
 /// A `GitLabError` is the reason why a call to GitLab failed. Known secrets and control characters have been removed
 /// from all text in it, so it is safe to show and to log.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -53,6 +56,9 @@ pub enum GitLabError {
     /// a project that has just moved.
     #[error("GitLab cannot take the request now ({0})")]
     Declined(String),
+    /// GitLab takes no writes, because it is in maintenance mode or is a Geo secondary. The request had no effect.
+    #[error("GitLab is read-only ({0})")]
+    ReadOnly(String),
     #[error("GitLab's rate limit is reached")]
     RateLimited { retry_after: Duration },
     /// The request was refused with a body that GitLab never sends, so the refusal came from a gateway or proxy in
@@ -156,6 +162,7 @@ impl GitLabError {
         match (status.as_u16(), message, error) {
             (401, Some(text), None) if text.starts_with("401 Unauthorized") => Self::Unauthorized(detail()),
             (401, None, Some("invalid_token" | "dpop_error")) => Self::Unauthorized(detail()),
+            (403, Some(text), None) if is_about_read_only(text) => Self::ReadOnly(detail()),
             (403, Some(text), None) if let Some(state) = AccountState::named_in(text) => {
                 Self::AccountUnusable { state, said: detail() }
             }
@@ -187,6 +194,10 @@ impl GitLabError {
     pub(super) fn from_503(body: &[u8], retry_after: Option<Duration>, redactor: &Redactor) -> Self {
         let status = StatusCode::SERVICE_UNAVAILABLE.to_string();
         let answer = match ErrorBody::parse(body).explanation() {
+            // An administrator words the message of maintenance mode, so the wait may be all that identifies it.
+            Some(text) if text.starts_with("GitLab Maintenance") || retry_after == Some(MAINTENANCE_RETRY_AFTER) => {
+                return Self::ReadOnly(redactor.clean(&text));
+            }
             Some(text) if text != status => format!("{status} ({})", redactor.clean(&text)),
             _ => status,
         };
@@ -211,6 +222,12 @@ impl GitLabError {
             }
         }
     }
+}
+
+/// Returns whether the message of a 403 says that the instance, or an organization on it, takes no writes.
+fn is_about_read_only(message: &str) -> bool {
+    let reason = message.strip_prefix("403 Forbidden - ").unwrap_or_default().to_lowercase();
+    message.contains("on a read-only instance") || reason.contains("maintenance") || reason.contains("read-only")
 }
 
 /// Turns a field of an error body into one line of text. GitLab sends either a string, or a list of strings for each

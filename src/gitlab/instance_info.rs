@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::select_ok;
+use reqwest::{Method, StatusCode};
 use serde::Deserialize;
 use serde_json::{Map, Value};
 use tokio::time::{Instant, sleep};
@@ -21,6 +22,28 @@ impl Client {
     pub async fn probe(&self) -> Result<(), GitLabError> {
         let second = sleep(SECOND_PROBE_DELAY).then(|()| self.probe_at("user"));
         select_ok([self.probe_at("version").boxed(), second.boxed()]).await.map(drop)
+    }
+
+    /// Checks that GitLab is up, as [`Self::probe`] does, and also that it is not read-only.
+    ///
+    /// A read-only GitLab refuses a write before it looks at the route. So the write goes to `/version`, which takes
+    /// none: it can change nothing, and any other refusal shows that writes get through.
+    pub async fn probe_writes(&self) -> Result<(), GitLabError> {
+        let reply = self.send(Method::POST, "version", None).await?;
+        match self.expect_status(reply, StatusCode::OK, "version") {
+            Err(error @ GitLabError::ReadOnly(_)) => Err(error),
+            _ => self.probe().await,
+        }
+    }
+
+    /// Fails if GitLab's settings say that it is in maintenance mode. Only an administrator may read them.
+    pub async fn require_no_maintenance(&self) -> Result<(), GitLabError> {
+        let settings = self.get_if_allowed("application/settings").await?;
+        if settings["maintenance_mode"] != true {
+            return Ok(());
+        }
+        let message = self.clean_text(&settings["maintenance_mode_message"]).unwrap_or_default();
+        Err(GitLabError::ReadOnly(if message.is_empty() { "maintenance mode is on".into() } else { message }))
     }
 
     async fn probe_at(&self, path: &str) -> Result<(), GitLabError> {

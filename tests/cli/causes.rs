@@ -114,3 +114,46 @@ async fn a_group_that_takes_no_writes_is_not_blamed_on_the_role() {
         }
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_read_only_gitlab_is_named_by_every_command_that_writes() {
+    const READ_ONLY: &str = "You cannot perform write operations on a read-only instance";
+    for (refusal, text) in [
+        (message(403, READ_ONLY), READ_ONLY),
+        (message(503, "GitLab Maintenance: Back at six").header("Retry-After", 900), "Back at six"),
+        (message(503, "Back at six").header("Retry-After", 900), "Back at six"),
+    ] {
+        let shell = Shell::new().await;
+        shell.run("apply -f -", &webhook("ci", json!({})), 0);
+        let front_page = Reply::text(301, "").header("Location", shell.gitlab.url());
+        shell.gitlab.inject(move |request| {
+            let is_json = request.header("Content-Type") == Some("application/json");
+            request.is_write().then(|| Fault::Reply(if is_json { refusal.clone() } else { front_page.clone() }))
+        });
+        for command in ["apply -f -", "delete -f -", "test acme/shop ci", "doctor acme/shop --probe"] {
+            shell.gitlab.take_calls();
+            let ran = shell.run(command, &webhook("ci", json!({"name": "edited"})), 1);
+            let said = ran.stdout + &ran.stderr;
+            assert!(said.contains("GitLab is read-only") && said.contains(text), "{command}: {said}");
+            assert!(!said.contains("proxy") && !said.contains("may be left"), "{command}: {said}");
+            assert_eq!(shell.writes(), 1, "{command}");
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn doctor_reads_maintenance_mode_with_an_administrators_token() {
+    let shell = Shell::new().await;
+    shell.gitlab.inject(|request| {
+        let body = match request.path() {
+            "/api/v4/user" => json!({"is_admin": true}),
+            "/api/v4/application/settings" => {
+                json!({"maintenance_mode": true, "maintenance_mode_message": "Back at six"})
+            }
+            _ => return None,
+        };
+        Some(Fault::Reply(Reply::json(200, body)))
+    });
+    let said = shell.run("doctor", "", 1).stdout;
+    assert!(said.contains("GitLab is read-only") && said.contains("Back at six"), "{said}");
+}

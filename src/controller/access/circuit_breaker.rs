@@ -8,7 +8,7 @@ use tokio::time::Instant;
 
 use crate::controller::environment::Jitter;
 use crate::controller::queue::{Backoff, Retry};
-use crate::engine::{Reason, SyncError};
+use crate::engine::{Cause, Reason, SyncError};
 use crate::gitlab::THROTTLE_PERIOD;
 
 /// After a probe has shown that GitLab is up, failed calls cause no new probe for this long, so that many failing
@@ -18,6 +18,8 @@ const WHILE_UNAVAILABLE: Backoff = Backoff::doubling(Duration::from_secs(2), Dur
 /// Probes of GitLab back off further while it rejects the token, because GitLab counts rejected calls against the
 /// cluster's IP address. That does not delay a new token, which gets a new client with a closed circuit breaker.
 const WHILE_UNAUTHORIZED: Backoff = Backoff { longest: Duration::from_secs(300), ..WHILE_UNAVAILABLE };
+/// GitLab is otherwise healthy while it is read-only, and it refuses a probe before it does any work for it.
+const WHILE_READ_ONLY: Backoff = Backoff { longest: Duration::from_secs(10), ..WHILE_UNAVAILABLE };
 
 /// An `Outage` is a period in which a connection's probes of GitLab fail. Its client makes no other calls meanwhile.
 #[derive(Clone, Debug)]
@@ -92,12 +94,17 @@ impl CircuitBreaker {
             State::Open(outage, retry) => {
                 // GitLab eventually rate-limits a token that it keeps rejecting. So when a probe is rate-limited during
                 // an outage, the error from the earlier probes is kept, because it names the real cause.
-                let is_new_cause = ![outage.error.reason, Reason::RateLimited].contains(&probe_error.reason);
+                let differs = probe_error.reason != outage.error.reason || probe_error.cause != outage.error.cause;
+                let is_new_cause = differs && probe_error.reason != Reason::RateLimited;
                 let error = if is_new_cause { probe_error } else { outage.error.clone() };
                 (error, outage.since, *retry)
             }
         };
-        let backoff = if error.reason == Reason::Unauthorized { WHILE_UNAUTHORIZED } else { WHILE_UNAVAILABLE };
+        let backoff = match error {
+            SyncError { reason: Reason::Unauthorized, .. } => WHILE_UNAUTHORIZED,
+            SyncError { cause: Some(Cause::GitLabReadOnly), .. } => WHILE_READ_ONLY,
+            _ => WHILE_UNAVAILABLE,
+        };
         let next_probe = retry.record_failure(backoff, retry_after, now, jitter);
         self.state = State::Open(Outage { error: SyncError { retry_after: None, ..error }, since, next_probe }, retry);
     }

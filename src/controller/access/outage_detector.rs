@@ -11,7 +11,7 @@ use super::session::Session;
 use crate::controller::cluster::Enqueuer;
 use crate::controller::environment::{Clock, Rng};
 use crate::controller::queue::Postponement;
-use crate::engine::SyncError;
+use crate::engine::{Cause, SyncError};
 
 /// A `SessionError` says why calls to GitLab failed or were not made, and whether the whole connection is down.
 #[derive(Clone, Debug)]
@@ -68,7 +68,7 @@ impl OutageDetector<'_> {
         }
         let _probing = session.probe_lock.lock().await;
         if session.breaker.lock().needs_probe(self.clock.now().instant) {
-            self.probe(session).await;
+            self.probe(session, &error).await;
         }
         match require_reachable(session) {
             Ok(()) => SessionError { error, outage: None },
@@ -99,20 +99,27 @@ impl OutageDetector<'_> {
     /// it. Returns true if it probed.
     pub async fn probe_if_due(&self, session: &Session, time: ProbeTime) -> bool {
         let Ok(_probing) = session.probe_lock.try_lock() else { return false };
-        let is_due = |outage: Outage| time == ProbeTime::Now || outage.next_probe <= self.clock.now().instant;
-        if !session.outage().is_some_and(is_due) {
+        let Some(outage) = session.outage() else { return false };
+        if time == ProbeTime::AfterBackoff && outage.next_probe > self.clock.now().instant {
             return false;
         }
-        self.probe(session).await;
+        self.probe(session, &outage.error).await;
         true
     }
 
     /// Probes GitLab and updates the circuit breaker. During an outage it enqueues the connection, which reports the
     /// outage and schedules the next probe. When an outage ends, it also enqueues every object that uses the
     /// connection.
-    async fn probe(&self, session: &Session) {
+    ///
+    /// `error` is what prompted the probe. A read-only GitLab answers every read, so only a write can probe it.
+    async fn probe(&self, session: &Session, error: &SyncError) {
         let was_down = session.outage().is_some();
-        let result = Box::pin(session.client.probe()).await.map_err(SyncError::from);
+        let result = if error.cause == Some(Cause::GitLabReadOnly) {
+            Box::pin(session.client.probe_writes()).await
+        } else {
+            Box::pin(session.client.probe()).await
+        };
+        let result = result.map_err(SyncError::from);
         session.breaker.lock().record_probe(result, self.clock.now().instant, self.rng.jitter());
         if session.outage().is_some() {
             self.enqueuer.all(vec![session.connection.clone()]);

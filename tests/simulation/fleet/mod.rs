@@ -6,6 +6,7 @@ mod fairness;
 mod fixture;
 mod outages;
 mod pagination;
+mod refusals;
 mod routine_checks;
 mod scale;
 mod servers;

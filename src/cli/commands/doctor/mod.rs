@@ -85,7 +85,7 @@ fn summary(args: &Args, problems: usize) -> String {
     } else if args.project.is_none() {
         "No problem found. Name a project to check the token's role there too.".into()
     } else if !args.probe {
-        "No problem found. --probe also tests how this GitLab treats a hook.".into()
+        "No problem found. --probe also tests that this GitLab is not read-only, and how it treats a hook.".into()
     } else {
         "No problem found.".into()
     }

@@ -23,6 +23,11 @@ pub async fn check(client: &Client, project: Option<&str>, findings: &mut Vec<Fi
         Ok((token, user)) => {
             let today = TimeZone::UTC.to_datetime(Timestamp::now()).date();
             findings.extend(diagnose::token(&token, &user, today));
+            if user["is_admin"] == true
+                && let Err(error @ GitLabError::ReadOnly(_)) = client.require_no_maintenance().await
+            {
+                findings.push(Finding::new("maintenance", Status::Failed, SyncError::from(error)));
+            }
         }
         Err(error) => findings.push(Finding::new("token", Status::Failed, SyncError::from(error))),
     }
