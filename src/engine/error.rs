@@ -78,6 +78,8 @@ pub enum Cause {
     GroupReadOnly,
     /// GitLab as a whole takes no writes, and still answers reads.
     GitLabReadOnly,
+    /// GitLab refused the hook's URL. That usually lasts, but GitLab says the same when a name lookup fails.
+    UrlRefused,
 }
 
 impl Cause {
@@ -85,6 +87,7 @@ impl Cause {
         match error {
             GitLabError::GroupArchived | GitLabError::GroupMarkedForDeletion => Some(Self::GroupReadOnly),
             GitLabError::ReadOnly(_) => Some(Self::GitLabReadOnly),
+            _ if error.is_url_refused() => Some(Self::UrlRefused),
             _ => None,
         }
     }
@@ -162,6 +165,12 @@ impl From<GitLabError> for SyncError {
                 Reason::Unsupported,
                 "check its URL, version and edition; behind a proxy that decodes %2F, use numeric IDs",
             ),
+            GitLabError::Rejected(_) if error.is_url_refused() => (
+                Reason::InvalidSpec,
+                "GitLab blocks local and private addresses by default, and can be set to take listed hosts only: use \
+                 another address, or have an administrator allow the host under Settings > Network > Outbound \
+                 requests; it also refuses a host whose name it cannot look up in time, which may pass",
+            ),
             GitLabError::Rejected(rejection) => (Reason::InvalidSpec, advice_for_rejection(rejection)),
             GitLabError::ReadOnly(_) => (
                 Reason::GitLabUnavailable,
@@ -205,12 +214,7 @@ fn advice_for_account(state: AccountState) -> &'static str {
 /// here, because it picks only the advice. Of the texts that are matched, GitLab translates only the one about the
 /// limit on hooks, and it never translates the names of fields.
 fn advice_for_rejection(rejection: &str) -> &'static str {
-    if rejection.contains("Invalid url given")
-        || rejection.to_lowercase().replace('_', " ").contains("interpolated url")
-    {
-        "GitLab blocks local and private addresses by default: use a public one, or have an administrator allow the \
-         host under Settings > Network > Outbound requests"
-    } else if rejection.contains("Maximum number of") {
+    if rejection.contains("Maximum number of") {
         "delete another hook; even replacing a hook needs one free place, since the new one is created first"
     } else if rejection.contains("branch filter") {
         "branchFilter.pattern must be a branch name with *, or with the strategy regex an RE2 expression"

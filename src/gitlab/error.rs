@@ -138,6 +138,13 @@ impl GitLabError {
         matches!(self, Self::Inconclusive(_) | Self::Busy { .. })
     }
 
+    /// Returns whether GitLab refused the hook's URL. It words that in one way for a hook without URL variables, and in
+    /// another for a hook with them. Neither text is translated.
+    pub fn is_url_refused(&self) -> bool {
+        let Self::Rejected(said) = self else { return false };
+        said.contains("Invalid url given") || said.to_lowercase().replace('_', " ").contains("interpolated url")
+    }
+
     pub fn retry_after(&self) -> Option<Duration> {
         match self {
             Self::RateLimited { retry_after } => Some(*retry_after),

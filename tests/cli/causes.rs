@@ -1,7 +1,7 @@
 //! A message names the cause that GitLab gave, and blames a gateway only when nothing else fits.
 
 use serde_json::json;
-use testbed::gitlab::{Fault, Reply, message};
+use testbed::gitlab::{Fault, Reply, error, message};
 use testbed::kubernetes::resource;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpListener;
@@ -156,4 +156,17 @@ async fn doctor_reads_maintenance_mode_with_an_administrators_token() {
     });
     let said = shell.run("doctor", "", 1).stdout;
     assert!(said.contains("GitLab is read-only") && said.contains("Back at six"), "{said}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn every_cause_of_a_refused_url_is_named() {
+    let shell = Shell::new().await;
+    for text in ["Invalid url given", "Interpolated url is blocked: Host cannot be resolved or invalid"] {
+        let said = error_after(&shell, &["POST"], error(422, text));
+        for cause in ["local and private", "listed hosts", "look up"] {
+            assert!(said.contains(cause), "{said}");
+        }
+        let said = shell.run("doctor acme/shop --probe", "", 1).stdout;
+        assert!(said.contains("allow glhook-doctor.invalid") && said.contains(text), "{said}");
+    }
 }

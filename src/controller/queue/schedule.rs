@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use super::backoff::Backoff;
 use crate::controller::change_hashes::{CheckOffset, InputHash};
 use crate::controller::environment::{Jitter, Now};
-use crate::engine::SyncError;
+use crate::engine::{Cause, SyncError};
 use crate::gitlab::Priority;
 
 /// A periodic check for drift may fail with a transient error this many times in a row before the object's status
@@ -20,6 +20,10 @@ pub const TOLERATED_FAILURES: u32 = 2;
 /// A drift check that is postponed because GitLab is down waits about this long, even if the outage has only just
 /// begun.
 const SHORTEST_OUTAGE_WAIT: Duration = Duration::from_secs(10);
+/// A change whose URL GitLab refuses is retried this many times, in case the cause was a name lookup that failed.
+const REFUSED_URL_RETRIES: u32 = 4;
+const AFTER_REFUSED_URL: Backoff =
+    Backoff { first: Duration::from_secs(10), factor: 3, longest: Duration::from_secs(300) };
 
 /// A `Requeue` says when a task should run next, and at which priority. It corresponds to kube's `Action::requeue`.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -113,7 +117,13 @@ impl Schedule {
     /// Schedules the next call to GitLab after one has finished. An error is retried with back-off, unless only a
     /// person can fix it. After such an error, as after a success, the next call is the next periodic check for drift.
     pub fn finish(&mut self, attempt: Attempt, error: Option<&SyncError>, now: Now, jitter: Jitter) {
+        let failures = self.failures(attempt.inputs);
+        let has_url_retries_left = attempt.priority == Priority::Change && failures < REFUSED_URL_RETRIES;
         match error {
+            Some(SyncError { cause: Some(Cause::UrlRefused), .. }) if has_url_retries_left => {
+                let wait = AFTER_REFUSED_URL.wait(failures, None, jitter).min(attempt.interval);
+                *self = Self::retrying(attempt, failures + 1, now.instant + wait);
+            }
             Some(error) if !error.reason.is_stalled() => self.retry(attempt, error.retry_after, now, jitter),
             _ => {
                 let wait = self.wait_after_call(attempt, now);
@@ -138,8 +148,11 @@ impl Schedule {
     pub fn retry(&mut self, attempt: Attempt, retry_after: Option<Duration>, now: Now, jitter: Jitter) {
         let failures = self.failures(attempt.inputs);
         let wait = attempt.backoff().wait(failures, retry_after, jitter);
-        let next = Requeue { at: now.instant + wait, priority: attempt.priority };
-        *self = Self::Retrying { inputs: attempt.inputs, next, failures: failures.saturating_add(1) };
+        *self = Self::retrying(attempt, failures.saturating_add(1), now.instant + wait);
+    }
+
+    fn retrying(attempt: Attempt, failures: u32, at: Instant) -> Self {
+        Self::Retrying { inputs: attempt.inputs, next: Requeue { at, priority: attempt.priority }, failures }
     }
 
     /// Returns the schedule for a periodic drift check that could not be made and is tried again later. Returns `None`

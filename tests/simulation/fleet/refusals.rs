@@ -1,7 +1,7 @@
 //! These tests show what the operator says while GitLab holds its changes back, and how soon it then goes on.
 
 use serde_json::json;
-use testbed::gitlab::message;
+use testbed::gitlab::{error, message};
 use tokio::time::sleep;
 
 use super::fixture::{Fleet, NEVER, SECOND, settings, with_fleet};
@@ -39,4 +39,30 @@ fn a_read_only_gitlab_is_named_and_changes_resume_soon_after() {
             assert!(took < 20 * SECOND, "{took:?}");
         });
     }
+}
+
+#[test]
+fn a_refused_url_is_tried_a_few_more_times() {
+    with_fleet(1000, async |fleet| {
+        let refuse_urls = || {
+            let refusal = error(422, "Invalid url given");
+            fleet.inject_faults(move |request| request.is_write().then(|| InjectedFault::Reply(refusal.clone())));
+        };
+        refuse_urls();
+        fleet.add_webhook("a/slow-name", "acme/shop", settings(NEVER, json!({})));
+        fleet.start();
+        sleep(5 * SECOND).await;
+        assert_eq!(reason(&fleet.get(&id_of("a/slow-name"))), "InvalidSpec");
+        fleet.clear_faults();
+        let took = fleet.until("the webhook is Ready", SECOND, || fleet.unready().is_empty()).await;
+        assert!(took < 10 * SECOND, "{took:?}");
+
+        refuse_urls();
+        fleet.take_traffic();
+        fleet.add_webhook("a/blocked", "acme/cart", settings(NEVER, json!({})));
+        sleep(3600 * SECOND).await;
+        let traffic = fleet.take_traffic();
+        assert_eq!(traffic.requests.iter().filter(|(_, line)| line.starts_with("POST")).count(), 5);
+        assert_eq!(traffic.events.len(), 1);
+    });
 }

@@ -11,13 +11,13 @@ use crate::cli::retry::with_retries;
 use crate::engine::SyncError;
 use crate::gitlab::{Client, GitLabError, Hook, HookScope, Target};
 
-const ORIGIN: &str = "https://glhook-doctor.invalid/";
+const HOST: &str = "glhook-doctor.invalid";
 /// Every token, header value and URL variable of the temporary hook of `doctor --probe` starts with this text, so that
 /// a reply from GitLab which reveals one can be recognised.
 pub const HIDDEN: &str = "hidden-by-gitlab";
 
 pub fn is_scratch_hook(hook: &Hook) -> bool {
-    hook.url.starts_with(ORIGIN)
+    hook.url.starts_with(&format!("https://{HOST}/"))
 }
 
 /// Returns a list of one header or URL variable, in the JSON form that GitLab takes.
@@ -44,7 +44,7 @@ impl<'a> ScratchHook<'a> {
     }
 
     pub fn url(&self, rest: &str) -> String {
-        format!("{ORIGIN}{}/{rest}", self.nonce)
+        format!("https://{HOST}/{}/{rest}", self.nonce)
     }
 
     /// Returns a description for the temporary hook: `text`, with glhook's ownership mark as its last line. The mark
@@ -70,9 +70,9 @@ impl<'a> ScratchHook<'a> {
         self.may_yet_appear = reply.as_ref().is_err_and(GitLabError::is_inconclusive);
         let hook = match reply {
             Ok(hook) => hook,
-            Err(GitLabError::Rejected(said)) if said.contains("Invalid url given") => bail!(
-                "this GitLab takes hooks for listed hosts only; have an administrator allow {ORIGIN}, or do without \
-                 --probe"
+            Err(error) if error.is_url_refused() => bail!(
+                "{error}, as it does when it takes listed hosts only; have an administrator allow {HOST} under \
+                 Settings > Network > Outbound requests, or do without --probe"
             ),
             Err(error) => return Err(SyncError::from(error).into()),
         };
