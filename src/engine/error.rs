@@ -80,6 +80,8 @@ pub enum Cause {
     GitLabReadOnly,
     /// GitLab refused the hook's URL. That usually lasts, but GitLab says the same when a name lookup fails.
     UrlRefused,
+    /// No request was sent, because the rest of GitLab's rate limit is being spread out. Nothing has failed.
+    Rationed,
 }
 
 impl Cause {
@@ -87,6 +89,7 @@ impl Cause {
         match error {
             GitLabError::GroupArchived | GitLabError::GroupMarkedForDeletion => Some(Self::GroupReadOnly),
             GitLabError::ReadOnly(_) => Some(Self::GitLabReadOnly),
+            GitLabError::Rationed { .. } => Some(Self::Rationed),
             _ if error.is_url_refused() => Some(Self::UrlRefused),
             _ => None,
         }
@@ -175,6 +178,10 @@ impl From<GitLabError> for SyncError {
             GitLabError::ReadOnly(_) => (
                 Reason::GitLabUnavailable,
                 "wait for its maintenance to end, or if it is a Geo secondary, use the primary's URL",
+            ),
+            GitLabError::Rationed { .. } => (
+                Reason::RateLimited,
+                "this waits for its turn; if that is frequent, lengthen interval, or have the limit raised",
             ),
             GitLabError::RateLimited { .. } => (
                 Reason::RateLimited,

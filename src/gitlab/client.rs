@@ -2,6 +2,7 @@
 //! timeout, GitLab's rate-limit replies, and redirects for moved projects.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use reqwest::header::{CONTENT_LENGTH, CONTENT_TYPE, HeaderMap, HeaderValue, LOCATION};
@@ -11,7 +12,7 @@ use serde_json::{Value, json};
 
 use super::pagination::OffsetPager;
 use super::per_token_limits::TokenState;
-use super::request_budget::retry_after;
+use super::request_budget::{Urgency, retry_after};
 use super::transport::{Reply, Request, Transport};
 use super::version::VersionCache;
 use super::{Address, GitLabError, HookScope, PoolOptions, Priority, Redactor, Target};
@@ -50,11 +51,19 @@ pub struct Client {
     pub(super) redactor: Redactor,
     read_priority: Priority,
     flow: FlowKey,
+    /// This is true from [`Client::for_flow`] until the rate limiter lets the first request through. Clones share it.
+    can_be_deferred: Arc<AtomicBool>,
 }
 
 impl Client {
     pub(super) fn new(inner: ClientInner, redactor: Redactor) -> Self {
-        Self { inner: Arc::new(inner), redactor, read_priority: Priority::Change, flow: FlowKey::default() }
+        Self {
+            inner: Arc::new(inner),
+            redactor,
+            read_priority: Priority::Change,
+            flow: FlowKey::default(),
+            can_be_deferred: Arc::default(),
+        }
     }
 
     /// Sets the priority at which this client's reads wait for the client-side rate limiter. Writes always wait at the
@@ -66,7 +75,11 @@ impl Client {
 
     /// Sets the flow in which this client's requests wait for the client-side rate limiter. A flow groups requests by
     /// cause and namespace, and flows are served in turn, so that a busy one cannot hold up the others.
+    ///
+    /// This also starts a piece of work, such as one sync. While requests are rationed, its first request may fail with
+    /// [`GitLabError::Rationed`]. No other request does.
     pub fn for_flow(mut self, flow: FlowKey) -> Self {
+        self.can_be_deferred = Arc::new(true.into());
         self.flow = flow;
         self
     }
@@ -122,7 +135,10 @@ impl Client {
             Access::Read => self.read_priority,
             Access::Write => Priority::Change,
         };
-        token_state.budget.acquire(priority, self.flow, *gap).await?;
+        let urgency =
+            if self.can_be_deferred.load(Ordering::Relaxed) { Urgency::CanBeDeferred } else { Urgency::MustProceed };
+        token_state.budget.acquire(priority, urgency, self.flow, *gap).await?;
+        self.can_be_deferred.store(false, Ordering::Relaxed);
         if access == Access::Write {
             (options.check_write)().map_err(|why| GitLabError::Unreachable(why.into()))?;
         }

@@ -61,6 +61,9 @@ pub enum GitLabError {
     ReadOnly(String),
     #[error("GitLab's rate limit is reached")]
     RateLimited { retry_after: Duration },
+    /// The request was not sent, because few requests are left in GitLab's rate limit and it is not this one's turn.
+    #[error("GitLab's rate limit is nearly reached, so the remaining requests are spread out")]
+    Rationed { retry_after: Duration },
     /// The request was refused with a body that GitLab never sends, so the refusal came from a gateway or proxy in
     /// front of GitLab. The request had no effect.
     #[error("the server answered {0}, and not as GitLab does, so a gateway or proxy is in the way")]
@@ -147,7 +150,7 @@ impl GitLabError {
 
     pub fn retry_after(&self) -> Option<Duration> {
         match self {
-            Self::RateLimited { retry_after } => Some(*retry_after),
+            Self::RateLimited { retry_after } | Self::Rationed { retry_after } => Some(*retry_after),
             Self::Busy { retry_after, .. } => *retry_after,
             _ => None,
         }

@@ -19,12 +19,14 @@ use crate::fair_queue::FlowKey;
 
 /// Requests to GitLab are never paused for longer than this, whatever a reply's headers ask for.
 const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
-/// GitLab's throttles, its limits on all of a user's requests, count per minute. So a throttle resets within this time,
-/// which includes a margin.
+/// A throttle that counts per minute, as GitLab.com's do, resets within this time, which includes a margin. The default
+/// period of a self-managed GitLab's throttle is an hour.
 pub const THROTTLE_PERIOD: Duration = Duration::from_secs(65);
 /// When the rate limiter lets a request through late, the following requests may go early to make up for this much of
 /// the delay. Timers tick in whole milliseconds, which would otherwise keep a high request rate from being reached.
 const CATCH_UP_ALLOWANCE: Duration = Duration::from_millis(10);
+/// A request that applies a change waits at most this long for a pause to end, and any request for its rationed turn.
+const PATIENCE: Duration = Duration::from_secs(2);
 const DELIVERIES_PER_WINDOW: usize = 5;
 /// GitLab limits test events and resent deliveries per minute. The window in which glhook counts them is a second
 /// longer, because GitLab counts from when a request arrives and not from when it is sent.
@@ -35,8 +37,18 @@ impl Priority {
     /// fails almost at once, so that the rate limit is reported. A periodic check for drift waits, so that a short
     /// pause does not rewrite every object's status.
     fn longest_tolerated_pause(self) -> Duration {
-        if self == Self::Change { Duration::from_secs(2) } else { THROTTLE_PERIOD }
+        if self == Self::Change { PATIENCE } else { THROTTLE_PERIOD }
     }
+}
+
+/// An `Urgency` says what a request does when its rationed turn is too far off to wait for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Urgency {
+    /// The request fails, so that its caller can report the wait and come back later.
+    CanBeDeferred,
+    /// The request goes before its turn, and later requests make up for that. Work that has begun needs this, because
+    /// it starts again after a failure, and so would never get past its first request.
+    MustProceed,
 }
 
 pub struct Budget {
@@ -64,6 +76,24 @@ struct ThrottleState {
 struct Rationing {
     gap: Duration,
     period_end: Instant,
+    /// A change waits only for the turns of other changes, or else a backlog of routine checks would take every turn.
+    next_change_at: Instant,
+    /// A routine check waits for the turns of all requests.
+    next_check_at: Instant,
+}
+
+impl Rationing {
+    fn next_turn(&self, priority: Priority) -> Instant {
+        let turn = if priority == Priority::Change { self.next_change_at } else { self.next_check_at };
+        turn.min(self.period_end)
+    }
+
+    fn take_turn(&mut self, priority: Priority, now: Instant) {
+        self.next_check_at = self.period_end.min(self.next_check_at.max(now) + self.gap);
+        if priority == Priority::Change {
+            self.next_change_at = self.period_end.min(self.next_change_at.max(now) + self.gap);
+        }
+    }
 }
 
 impl Default for Budget {
@@ -79,8 +109,15 @@ impl Default for Budget {
 
 impl Budget {
     /// Waits until a request may be sent, and makes the request after it wait for at least `gap`. Fails if GitLab's
-    /// rate limit has paused requests for longer than a request of this priority is willing to wait.
-    pub async fn acquire(&self, priority: Priority, flow: FlowKey, gap: Duration) -> Result<(), GitLabError> {
+    /// rate limit has paused requests for longer than a request of this priority is willing to wait, or if the
+    /// request can be deferred and its rationed turn is too far off.
+    pub async fn acquire(
+        &self,
+        priority: Priority,
+        urgency: Urgency,
+        flow: FlowKey,
+        gap: Duration,
+    ) -> Result<(), GitLabError> {
         let give_up_at = Instant::now() + priority.longest_tolerated_pause();
         loop {
             if let Some(retry_after) = self.remaining_pause() {
@@ -90,29 +127,38 @@ impl Budget {
                 sleep(retry_after).await;
             }
             let _guard = self.admission.acquire(priority, flow).await;
-            let scheduled_at = *self.next_request_at.lock();
+            let until_turn = self.until_rationed_turn(priority);
+            if until_turn > PATIENCE && urgency == Urgency::CanBeDeferred {
+                return Err(GitLabError::Rationed { retry_after: until_turn });
+            }
+            let mut scheduled_at = *self.next_request_at.lock();
+            if !until_turn.is_zero() {
+                scheduled_at = scheduled_at.max(Instant::now() + until_turn.min(PATIENCE));
+            }
             if scheduled_at > Instant::now() {
                 sleep_until(scheduled_at).await;
             }
             // The reply to another request may have reported GitLab's rate limit, and so paused all requests, while
             // this one waited for its turn. The loop then starts again.
             if self.remaining_pause().is_none() {
-                self.schedule_next_request(scheduled_at, gap);
+                self.schedule_next_request(priority, scheduled_at, gap);
                 return Ok(());
             }
         }
     }
 
     /// Sets the earliest time of the next request, after the one that was scheduled for `scheduled_at` is let through.
-    fn schedule_next_request(&self, scheduled_at: Instant, gap: Duration) {
+    fn schedule_next_request(&self, priority: Priority, scheduled_at: Instant, gap: Duration) {
         let now = Instant::now();
-        let mut next_at = scheduled_at.max(now - CATCH_UP_ALLOWANCE) + gap;
-        let rationing = self.throttle.lock().rationing;
-        if let Some(rationing) = rationing {
-            let rationed_at = rationing.period_end.min(now + rationing.gap);
-            next_at = next_at.max(rationed_at);
+        *self.next_request_at.lock() = scheduled_at.max(now - CATCH_UP_ALLOWANCE) + gap;
+        if let Some(rationing) = &mut self.throttle.lock().rationing {
+            rationing.take_turn(priority, now);
         }
-        *self.next_request_at.lock() = next_at;
+    }
+
+    fn until_rationed_turn(&self, priority: Priority) -> Duration {
+        let Some(rationing) = self.throttle.lock().rationing else { return Duration::ZERO };
+        rationing.next_turn(priority).saturating_duration_since(Instant::now())
     }
 
     fn remaining_pause(&self) -> Option<Duration> {
@@ -128,9 +174,13 @@ impl Budget {
         let mut throttle = self.throttle.lock();
         let period_end = Instant::now() + reset;
         throttle.remaining = Some(remaining);
-        let is_running_low = numeric_header(headers, "RateLimit-Limit").is_some_and(|limit| remaining <= limit / 10);
+        let is_running_low = requests_per_period(headers, remaining).is_some_and(|allowed| remaining <= allowed / 10);
         throttle.rationing = if is_running_low && remaining > 0 {
-            Some(Rationing { gap: reset.div_f64(remaining as f64 + 1.0), period_end })
+            let gap = reset.div_f64(remaining as f64 + 1.0);
+            Some(match throttle.rationing {
+                Some(rationing) => Rationing { gap, period_end, ..rationing },
+                None => Rationing { gap, period_end, next_change_at: Instant::now(), next_check_at: Instant::now() },
+            })
         } else {
             None
         };
@@ -163,6 +213,15 @@ impl Budget {
         let window = windows.entry(target.clone()).or_default();
         let acquired = window.try_acquire(DELIVERIES_PER_WINDOW, DELIVERY_WINDOW, now);
         acquired.map_err(|retry_after| GitLabError::RateLimited { retry_after })
+    }
+}
+
+/// Returns how many requests the throttle allows in its whole period. GitLab scales `RateLimit-Limit` to one minute,
+/// whatever the period is, so that header serves only where `RateLimit-Observed` is missing.
+fn requests_per_period(headers: &HeaderMap, remaining: u64) -> Option<u64> {
+    match numeric_header(headers, "RateLimit-Observed") {
+        Some(observed) => Some(observed.saturating_add(remaining)),
+        None => numeric_header(headers, "RateLimit-Limit"),
     }
 }
 
@@ -210,10 +269,15 @@ mod tests {
 
     fn throttle_headers(remaining: u64) -> HeaderMap {
         let reset = NOW.as_second().unsigned_abs() + 30;
-        [("ratelimit-limit", 100), ("ratelimit-remaining", remaining), ("ratelimit-reset", reset)]
-            .into_iter()
-            .map(|(name, value)| (name.parse().unwrap(), value.into()))
-            .collect()
+        [
+            ("ratelimit-limit", 10),
+            ("ratelimit-observed", 600 - remaining),
+            ("ratelimit-remaining", remaining),
+            ("ratelimit-reset", reset),
+        ]
+        .into_iter()
+        .map(|(name, value)| (name.parse().unwrap(), value.into()))
+        .collect()
     }
 
     #[tokio::test(start_paused = true)]
@@ -221,7 +285,7 @@ mod tests {
         let budget = Budget::default();
         let start = Instant::now();
         let acquire = async |priority| {
-            budget.acquire(priority, FlowKey::default(), GAP).await.unwrap();
+            budget.acquire(priority, Urgency::CanBeDeferred, FlowKey::default(), GAP).await.unwrap();
             start.elapsed()
         };
         let (checks, change) =
@@ -236,10 +300,10 @@ mod tests {
         let start = Instant::now();
         budget.observe(&throttle_headers(0), NOW);
         assert!(matches!(
-            budget.acquire(Priority::Change, FlowKey::default(), GAP).await,
+            budget.acquire(Priority::Change, Urgency::CanBeDeferred, FlowKey::default(), GAP).await,
             Err(GitLabError::RateLimited { .. })
         ));
-        budget.acquire(Priority::Routine, FlowKey::default(), GAP).await.unwrap();
+        budget.acquire(Priority::Routine, Urgency::CanBeDeferred, FlowKey::default(), GAP).await.unwrap();
         assert!(start.elapsed() > Duration::from_secs(29));
     }
 
@@ -247,11 +311,28 @@ mod tests {
     async fn the_last_requests_of_a_period_are_spread_over_it() {
         let budget = Budget::default();
         let start = Instant::now();
-        budget.observe(&throttle_headers(9), NOW);
-        for _ in 0..2 {
-            budget.acquire(Priority::Change, FlowKey::default(), GAP).await.unwrap();
+        budget.observe(&throttle_headers(29), NOW);
+        for _ in 0..4 {
+            budget.acquire(Priority::Change, Urgency::CanBeDeferred, FlowKey::default(), GAP).await.unwrap();
         }
         assert!(start.elapsed() > Duration::from_millis(2900));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_distant_turn_defers_new_work_and_is_lent_to_work_that_has_begun() {
+        let budget = Budget::default();
+        let start = Instant::now();
+        let acquire =
+            async |priority, urgency| budget.acquire(priority, urgency, FlowKey::default(), Duration::ZERO).await;
+        let deferred = |seconds| Err(GitLabError::Rationed { retry_after: Duration::from_secs(seconds) });
+        budget.observe(&throttle_headers(4), NOW);
+        assert_eq!(acquire(Priority::Routine, Urgency::CanBeDeferred).await, Ok(()));
+        assert_eq!(acquire(Priority::Change, Urgency::CanBeDeferred).await, Ok(()));
+        assert_eq!(acquire(Priority::Change, Urgency::CanBeDeferred).await, deferred(6));
+        assert_eq!(acquire(Priority::Change, Urgency::MustProceed).await, Ok(()));
+        assert_eq!(start.elapsed(), PATIENCE);
+        assert_eq!(acquire(Priority::Change, Urgency::CanBeDeferred).await, deferred(10));
+        assert_eq!(acquire(Priority::Routine, Urgency::CanBeDeferred).await, deferred(16));
     }
 
     #[tokio::test(start_paused = true)]

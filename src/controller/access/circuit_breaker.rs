@@ -58,6 +58,7 @@ impl Default for CircuitBreaker {
 /// of the usual length, about a minute, does not count, because the client's own rate limiter waits that out.
 pub fn suggests_outage(error: &SyncError) -> bool {
     match error.reason {
+        _ if error.cause == Some(Cause::Rationed) => false,
         Reason::RateLimited => error.retry_after > Some(THROTTLE_PERIOD),
         reason => reason.may_affect_whole_connection(),
     }

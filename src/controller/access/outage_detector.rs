@@ -27,6 +27,7 @@ impl SessionError {
     pub fn postponement(&self) -> Option<Postponement> {
         match &self.outage {
             Some(outage) => Some(Postponement::Outage { since: outage.since }),
+            None if self.error.cause == Some(Cause::Rationed) => Some(Postponement::Rationed),
             None if self.error.reason.may_affect_whole_connection() => {
                 Some(Postponement::Transient { retry_after: self.error.retry_after })
             }

@@ -76,6 +76,8 @@ pub enum Schedule {
 pub enum Postponement {
     /// The object's whole connection to GitLab is down.
     Outage { since: Instant },
+    /// Few requests are left in GitLab's rate limit, and it was not this check's turn.
+    Rationed,
     /// The drift check's own call to GitLab failed with an error that may not recur. `retry_after` is the wait that the
     /// server asked for.
     Transient { retry_after: Option<Duration> },
@@ -124,6 +126,11 @@ impl Schedule {
                 let wait = AFTER_REFUSED_URL.wait(failures, None, jitter).min(attempt.interval);
                 *self = Self::retrying(attempt, failures + 1, now.instant + wait);
             }
+            // Waiting for a turn is no failure. With a growing back-off, turns would pass unused.
+            Some(SyncError { cause: Some(Cause::Rationed), retry_after, .. }) => {
+                let wait = attempt.backoff().wait(0, *retry_after, jitter);
+                *self = Self::retrying(attempt, failures, now.instant + wait);
+            }
             Some(error) if !error.reason.is_stalled() => self.retry(attempt, error.retry_after, now, jitter),
             _ => {
                 let wait = self.wait_after_call(attempt, now);
@@ -165,20 +172,21 @@ impl Schedule {
             Self::Postponed { transient_failures, .. } => transient_failures,
             _ => 0,
         };
+        let due = self.overdue_since(now);
+        let as_long_again = |since: Instant| {
+            let longest_wait = (now - since).max(SHORTEST_OUTAGE_WAIT).min(attempt.interval);
+            longest_wait.mul_f64(1.0 - jitter.0 / 4.0)
+        };
         let wait = match why {
-            Postponement::Outage { since } => {
-                let outage_length = now - since;
-                let longest_wait = outage_length.max(SHORTEST_OUTAGE_WAIT).min(attempt.interval);
-                longest_wait.mul_f64(1.0 - jitter.0 / 4.0)
-            }
+            Postponement::Outage { since } => as_long_again(since),
+            Postponement::Rationed => as_long_again(due),
             Postponement::Transient { .. } if earlier_failures >= TOLERATED_FAILURES => return None,
             Postponement::Transient { retry_after: asked } => attempt.backoff().wait(earlier_failures, asked, jitter),
         };
         let transient_failures = match why {
-            Postponement::Outage { .. } => 0,
+            Postponement::Outage { .. } | Postponement::Rationed => 0,
             Postponement::Transient { .. } => earlier_failures + 1,
         };
-        let due = self.overdue_since(now);
         Some(Self::Postponed { inputs: attempt.inputs, due, until: now + wait, transient_failures })
     }
 

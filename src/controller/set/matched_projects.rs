@@ -93,7 +93,7 @@ impl MatchedProjects {
             Err(session_error) => session_error,
         };
         let can_wait = match session_error.postponement() {
-            Some(Postponement::Outage { .. }) => true,
+            Some(Postponement::Outage { .. } | Postponement::Rationed) => true,
             Some(Postponement::Transient { .. }) => earlier_failures < TOLERATED_FAILURES,
             None => false,
         };

@@ -1,7 +1,7 @@
 //! These tests show what the operator says while GitLab holds its changes back, and how soon it then goes on.
 
 use serde_json::json;
-use testbed::gitlab::{error, message};
+use testbed::gitlab::{Request, TOKEN, error, message};
 use tokio::time::sleep;
 
 use super::fixture::{Fleet, NEVER, SECOND, settings, with_fleet};
@@ -64,5 +64,53 @@ fn a_refused_url_is_tried_a_few_more_times() {
         let traffic = fleet.take_traffic();
         assert_eq!(traffic.requests.iter().filter(|(_, line)| line.starts_with("POST")).count(), 5);
         assert_eq!(traffic.events.len(), 1);
+    });
+}
+
+/// Turns on a throttle of 7,200 requests an hour, and uses all but `left` of them.
+async fn use_up_throttle(fleet: &Fleet, left: u32) {
+    let gitlab = &fleet.servers.gitlab;
+    gitlab.state().settings.throttle = Some((7200, 3600 * SECOND));
+    let headers = [("private-token".into(), TOKEN.into())].into();
+    let request = Request { method: "GET".into(), target: "/api/v4/version".into(), headers, ..Request::default() };
+    for _ in left..7200 {
+        gitlab.answer(request.clone()).await;
+    }
+}
+
+#[test]
+fn a_change_whose_turn_is_far_off_says_so() {
+    with_fleet(1000, async |fleet| {
+        fleet.add_webhooks(10, &settings(NEVER, json!({})));
+        fleet.start();
+        fleet.settle().await;
+        use_up_throttle(fleet, 12).await;
+        for number in 0..10 {
+            fleet.edit(&format!("a/h{number}"));
+            sleep(10 * SECOND).await;
+            let expected = if fleet.is_edited(&format!("acme/p{number}")) { "Synced" } else { "RateLimited" };
+            assert_eq!(reason(&fleet.get(&id_of(&format!("a/h{number}")))), expected, "{number}");
+        }
+        assert!(fleet.unready().len() > 5);
+        fleet.settle().await;
+    });
+}
+
+#[test]
+fn rationed_checks_keep_their_status_and_leave_room_for_changes() {
+    with_fleet(1000, async |fleet| {
+        fleet.add_webhooks(50, &settings("10s", json!({})));
+        fleet.start();
+        fleet.settle().await;
+        use_up_throttle(fleet, 700).await;
+        sleep(600 * SECOND).await;
+        let traffic = fleet.take_traffic();
+        assert!((50..200).contains(&traffic.requests.len()), "{}", traffic.requests.len());
+        assert_eq!(traffic.writes, 0);
+
+        (0..10).for_each(|number| fleet.edit(&format!("a/h{number}")));
+        let are_edited = || (0..10).all(|number| fleet.is_edited(&format!("acme/p{number}")));
+        let took = fleet.until("every edit is applied", SECOND, are_edited).await;
+        assert!(took < 240 * SECOND, "{took:?}");
     });
 }
