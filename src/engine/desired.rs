@@ -12,6 +12,7 @@ use super::imported_from_annotation::ImportSource;
 use super::ownership_mark::{self, Identity};
 use super::payload_template::{self, TemplateInfo};
 use super::url_matching::{fill, placeholders};
+use super::url_syntax::{self, UrlError};
 use super::{Reason, SyncError, preflight};
 use crate::api::{ConflictPolicy, HookSettings, Kind, Strategy, ValueRef};
 use crate::gitlab::{Destination, Hook, KeyKind, Redactor, Release, Settings};
@@ -67,6 +68,19 @@ impl DesiredHook {
     /// Builds the desired hook from a spec. Fails with `InvalidSpec` on what the CRD's validation could not check, such
     /// as the values of Secrets, and the URL once its variables are filled in.
     pub fn new(kind: Kind, identity: Identity, spec: &HookSettings, lookup: Lookup) -> Result<Self, SyncError> {
+        let desired = Self::with_any_url(kind, identity, spec, lookup)?;
+        desired.check_url(spec).map_err(|message| Reason::InvalidSpec.because(message))?;
+        Ok(desired)
+    }
+
+    /// Builds the desired hook as [`new`](Self::new) does, but leaves its URL unchecked. GitLab stores URLs that it
+    /// cannot deliver to, and the manifest of such a hook must still serve to delete it.
+    pub fn with_any_url(
+        kind: Kind,
+        identity: Identity,
+        spec: &HookSettings,
+        lookup: Lookup,
+    ) -> Result<Self, SyncError> {
         // The pattern has no `..`, so a new field of the spec does not compile until it is handled here.
         let HookSettings {
             url,
@@ -121,7 +135,7 @@ impl DesiredHook {
         if let Some(error) = preflight::branch_filter_error(filter.strategy, &settings.push_events_branch_filter) {
             return Err(Reason::InvalidSpec.because(format!("branchFilter.pattern {error}")));
         }
-        let desired = Self {
+        Ok(Self {
             identity,
             url: url.trim().into(),
             redactor,
@@ -132,9 +146,7 @@ impl DesiredHook {
             on_conflict: *on_conflict,
             import_source: ImportSource::Unknown,
             prune: *prune_unmanaged,
-        };
-        desired.check_url()?;
-        Ok(desired)
+        })
     }
 
     /// Returns the desired hook with a note of the hook that its manifest was imported from, which guides adoption.
@@ -142,17 +154,23 @@ impl DesiredHook {
         Self { import_source, ..self }
     }
 
-    /// Fails if the URL has a placeholder without a variable, or is no HTTP or HTTPS URL once it is filled in.
-    fn check_url(&self) -> Result<(), SyncError> {
+    /// Fails if the URL has a placeholder without a variable, or if GitLab could not deliver to it once it is filled in.
+    fn check_url(&self, spec: &HookSettings) -> Result<(), String> {
         let is_undefined = |name: &&str| !self.values.contains_key(&HiddenField::variable(name));
         if let Some(name) = placeholders(&self.url).find(is_undefined) {
-            let message = format!("url has the placeholder {{{name}}}: add it to urlVariables");
-            return Err(Reason::InvalidSpec.because(message));
+            return Err(format!("url has the placeholder {{{name}}}: add it to urlVariables"));
+        }
+        if let Some(UrlError { variable, text }) = url_syntax::delivery_error(&self.url, |name| self.variable(name)) {
+            let pair = spec.url_variables.iter().find(|pair| variable == Some(&pair.name));
+            let subject = match pair {
+                Some(pair) => describe_value(&HiddenField::variable(&pair.name), pair.reference()),
+                None => "url".into(),
+            };
+            return Err(format!("{subject} {text}"));
         }
         let is_http = |url: &str| url::Url::parse(url).is_ok_and(|url| matches!(url.scheme(), "http" | "https"));
         if self.effective_url().is_some_and(|url| !is_http(&url)) {
-            let message = "url, with its variables filled in, is not a valid http or https URL";
-            return Err(Reason::InvalidSpec.because(message));
+            return Err("url, with its variables filled in, is not a valid http or https URL".into());
         }
         Ok(())
     }
@@ -278,8 +296,7 @@ impl ValueLoader<'_> {
             None => Value::Literal(text.into()),
         };
         if let Some(error) = value.text().and_then(|value| field.validation_error(value)) {
-            let source = source.map(|source| format!(" ({source})")).unwrap_or_default();
-            return Err(Reason::InvalidSpec.because(format!("the value of {field}{source} {error}")));
+            return Err(Reason::InvalidSpec.because(format!("{} {error}", describe_value(&field, source))));
         }
         self.values.insert(field, value);
         Ok(())
@@ -290,6 +307,14 @@ impl ValueLoader<'_> {
         let secret = secret.expose_secret().trim_end_matches(['\r', '\n']);
         self.redactor.add(secret.into());
         Value::Secret(with_prefix(prefix, secret).into())
+    }
+}
+
+/// Names the value of a token, header or URL variable for a message, with the Secret or Receiver that it comes from.
+fn describe_value(field: &HiddenField, source: Option<ValueRef>) -> String {
+    match source {
+        Some(source) => format!("the value of {field} ({source})"),
+        None => format!("the value of {field}"),
     }
 }
 

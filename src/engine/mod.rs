@@ -40,6 +40,7 @@ pub mod sets;
 mod tests;
 mod update_in_place;
 pub mod url_matching;
+pub mod url_syntax;
 mod version_check;
 
 pub use adoption::{has_destination, unverified_variables_error};

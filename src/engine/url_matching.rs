@@ -1,6 +1,7 @@
 //! Compares hook URLs: tells whether two of them reach the same receiver however they are spelt, and fills in the
 //! `{name}` placeholders of GitLab's URL variables. The functions here do no I/O.
 
+use std::ops::Range;
 use std::sync::LazyLock;
 
 use regex::{Captures, Regex};
@@ -14,7 +15,12 @@ static ESCAPE: LazyLock<Regex> = LazyLock::new(|| Regex::new("%([[:xdigit:]]{2})
 
 /// Returns the name in each `{name}` placeholder of a hook's URL.
 pub fn placeholders(template: &str) -> impl Iterator<Item = &str> {
-    PLACEHOLDER.find_iter(template).map(|found| found.as_str().trim_matches(['{', '}']))
+    placeholder_ranges(template).map(|(name, _)| name)
+}
+
+/// Returns the name in each `{name}` placeholder of a hook's URL, with the position of the whole placeholder.
+pub fn placeholder_ranges(template: &str) -> impl Iterator<Item = (&str, Range<usize>)> {
+    PLACEHOLDER.find_iter(template).map(|found| (found.as_str().trim_matches(['{', '}']), found.range()))
 }
 
 pub fn has_placeholders(template: &str) -> bool {

@@ -24,4 +24,5 @@ mod secrets;
 mod shell;
 mod system;
 mod terminal;
+mod url_syntax;
 mod validate;

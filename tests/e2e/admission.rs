@@ -65,7 +65,7 @@ fn table() -> Vec<(Vec<u8>, Expected)> {
         (format!("apiVersion: v1\nkind: List\nitems:\n- {}", webhook("").trim_end().replace('\n', "\n  ")), ACCEPTED),
         (format!("\u{feff}{}", webhook("name: |-\n  a\n  b").replace('\n', "\r\n")), Named("a\nb")),
         (json.into(), Named("🙂")),
-        (at_url("https://a.test/{k}/{s3key}", "urlVariables: [{name: k, value: v}, {name: K, value: v}]"), ACCEPTED),
+        (at_url("https://a.test/{k}?{s3key}", "urlVariables: [{name: k, value: v}, {name: K, value: v}]"), ACCEPTED),
         (header("name: H, value: 'a\u{3000}'"), ACCEPTED),
         (header("name: X-K8s, value: a b"), ACCEPTED),
         (webhook("branchFilter: {strategy: regex, pattern: '^(a|b)$'}"), ACCEPTED),

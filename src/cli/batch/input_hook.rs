@@ -40,7 +40,7 @@ pub struct InputHook {
 /// `SecretCheck` says how strict a command is about the Secret and ConfigMap values that a manifest refers to.
 #[derive(Clone, Copy, PartialEq)]
 pub enum SecretCheck {
-    /// Values from Secrets and ConfigMaps are neither checked nor used, as in `delete`.
+    /// Values from Secrets and ConfigMaps are neither checked nor used, and any URL will do, as in `delete`.
     Skip,
     /// A Secret or ConfigMap value may be missing from the input, but one that is there must be valid, as in `plan` and
     /// `validate`.
@@ -69,8 +69,11 @@ impl HookBuilder<'_> {
             SecretCheck::IfPresent | SecretCheck::Required => self.manifests.value(namespace, reference).ok(),
         };
         let identity = Identity::new(self.owner, namespace, name);
-        let desired =
-            DesiredHook::new(*kind, identity, &spec.settings, &lookup).map_err(|error| location.error(error))?;
+        let build = match self.secret_check {
+            SecretCheck::Skip => DesiredHook::with_any_url,
+            SecretCheck::IfPresent | SecretCheck::Required => DesiredHook::new,
+        };
+        let desired = build(*kind, identity, &spec.settings, &lookup).map_err(|error| location.error(error))?;
         let import_source =
             ImportSource::of(name, imported_from.as_deref(), spec).map_err(|error| location.error(error))?;
         let target = engine::target_for_kind(*kind, &spec.parent);

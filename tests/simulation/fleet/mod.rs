@@ -11,3 +11,4 @@ mod routine_checks;
 mod scale;
 mod servers;
 mod sets;
+mod url_syntax;

@@ -18,7 +18,7 @@ use crate::cli::args::targets::{ResolvedTarget, ScopeArgs};
 use crate::cli::output;
 use crate::cli::read_hooks::{Detail, read_hooks_of};
 use crate::cli::retry::with_retries;
-use crate::engine::{self, HookRef, Ownership, manifest_name};
+use crate::engine::{self, HookRef, Ownership, manifest_name, url_syntax};
 use crate::gitlab::{Hook, HookScope};
 use crate::manifest::{Validator, to_yaml};
 
@@ -175,6 +175,12 @@ impl Import {
         for field in masked {
             output::warning(&format!(
                 "{name}: the {field} of {label} holds a credential, which is left out of the manifest"
+            ));
+        }
+        if let Some(error) = url_syntax::delivery_error(hook.url.trim(), |_| None) {
+            output::warning(&format!(
+                "{name}: the URL of {label} {}. The manifest cannot be applied until then",
+                error.text
             ));
         }
         if hook.token_present.is_none() {
