@@ -41,7 +41,7 @@ impl HiddenField {
     /// before they are sent, because GitLab's own error would not say which value it means.
     pub fn validation_error(&self, value: &str) -> Option<&'static str> {
         let length = value.chars().count();
-        let escaped_line_breaks = ["%0A", "%0D", "%0a", "%0d", r"\n", r"\r"];
+        let escaped_line_breaks = ["%0A", "%0D", "%0a", "%0d", "%5Cn", "%5Cr", "%5cn", "%5cr", r"\n", r"\r"];
         match self {
             _ if value.trim().is_empty() => Some("is empty"),
             _ if value.contains(['\n', '\r']) => Some("has a line break inside it"),
@@ -51,7 +51,7 @@ impl HiddenField {
                 Some("starts or ends with whitespace")
             }
             Self::Keyed(KeyKind::CustomHeaders, _) if escaped_line_breaks.iter().any(|text| value.contains(text)) => {
-                Some(r"holds %0A, %0D, \n or \r, which GitLab refuses in a header")
+                Some(r"holds %0A, %0D, %5Cn, %5Cr, \n or \r, which GitLab refuses in a header")
             }
             Self::SigningToken => {
                 let key = value.strip_prefix("whsec_").and_then(|key| BASE64_STANDARD.decode(key).ok());

@@ -1,7 +1,7 @@
 //! `plan` says beforehand what `apply` would run into.
 
 use serde_json::json;
-use testbed::kubernetes::resource;
+use testbed::kubernetes::{resource, secret, secret_ref};
 
 use crate::shell::*;
 
@@ -54,5 +54,16 @@ async fn json_output_is_a_document_even_for_invalid_input() {
     for command in ["plan", "apply", "delete"] {
         let refused = shell.json(&format!("{command} -f -"), &webhook("ci", json!({"evnts": []})), 1);
         assert_eq!((&refused["hooks"], &refused["errors"][0]["line"]), (&json!([]), &json!(1)));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_header_with_an_escaped_line_break_is_named() {
+    let shell = Shell::new().await;
+    let literal = webhook("ci", json!({"customHeaders": [{"name": "H", "value": "a%5Cnb"}]}));
+    let from_secret = webhook("ci", json!({"customHeaders": [{"name": "H", "valueFrom": secret_ref("ci", "h")}]}));
+    for input in [literal, format!("{from_secret}{}", secret("ci", json!({"h": "s3cr3t%5Cr"})))] {
+        let said = shell.run("validate -f -", &input, 1).stderr;
+        assert!(said.contains("customHeaders[H]") && said.contains("%5Cn"), "{said}");
     }
 }
