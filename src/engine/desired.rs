@@ -47,6 +47,7 @@ pub type Lookup<'a> = &'a dyn Fn(ValueRef) -> Option<SecretString>;
 /// A `DesiredHook` is the hook that one object should have in GitLab.
 #[derive(Clone, Debug)]
 pub struct DesiredHook {
+    kind: Kind,
     pub identity: Identity,
     /// The URL is as GitLab stores it, with a `{name}` placeholder for each URL variable that it uses.
     pub url: String,
@@ -136,6 +137,7 @@ impl DesiredHook {
             return Err(Reason::InvalidSpec.because(format!("branchFilter.pattern {error}")));
         }
         Ok(Self {
+            kind,
             identity,
             url: url.trim().into(),
             redactor,
@@ -182,7 +184,7 @@ impl DesiredHook {
             return Err(Reason::InvalidSpec.because(format!("customWebhookTemplate {error}")));
         }
         let has_signing_token = self.values.contains_key(&HiddenField::SigningToken);
-        Ok(preflight::unsupported(&self.settings, has_signing_token, release))
+        Ok(preflight::unsupported(self.kind, &self.settings, has_signing_token, release))
     }
 
     /// Returns the names of the spec's tokens, headers and URL variables, or with `unknown_only` just of those whose

@@ -9,16 +9,22 @@ use regex_syntax::ast::{self, Ast, ErrorKind};
 
 use super::field::Field;
 use super::hidden_field::HiddenField;
-use crate::api::{Event, Strategy};
+use crate::api::{Event, Kind, Strategy};
 use crate::gitlab::{Feature, Release, Settings};
 
-/// GitLab added these hook events after the oldest release that glhook works with.
-const LATER_EVENTS: [(Event, Feature); 4] = [
-    (Event::Project, Feature::ProjectEvents),
-    (Event::Vulnerability, Feature::VulnerabilityEvents),
-    (Event::Milestone, Feature::MilestoneEvents),
-    (Event::ResourceDeployToken, Feature::DeployTokenEvents),
-];
+/// Returns the feature that GitLab's API needs to store `event` on a hook of this kind, or `None` if every release that
+/// glhook works with has the event.
+pub fn feature_of(event: Event, kind: Kind) -> Option<Feature> {
+    match event {
+        Event::FeatureFlag => Some(Feature::FlagEvents),
+        Event::Project => Some(Feature::ProjectEvents),
+        Event::Vulnerability if kind == Kind::GroupWebhook => Some(Feature::GroupVulnerabilityEvents),
+        Event::Vulnerability => Some(Feature::ProjectVulnerabilityEvents),
+        Event::Milestone => Some(Feature::MilestoneEvents),
+        Event::ResourceDeployToken => Some(Feature::DeployTokenEvents),
+        _ => None,
+    }
+}
 
 fn regex(pattern: &str) -> Regex {
     Regex::new(pattern).expect("a valid regex")
@@ -30,10 +36,11 @@ static TEMPLATE_FIELD: LazyLock<Regex> = LazyLock::new(|| regex(r"\{\{.+?\}\}"))
 static HUGE_EXPONENT: LazyLock<Regex> = LazyLock::new(|| regex(r"[0-9][eE][+-]?[0-9]{4}"));
 
 /// Returns the fields that this release of GitLab would silently drop from a new hook, because it does not have them.
-pub fn unsupported(settings: &Settings, has_signing_token: bool, release: Release) -> Vec<Field> {
+pub fn unsupported(kind: Kind, settings: &Settings, has_signing_token: bool, release: Release) -> Vec<Field> {
     let mut fields = Vec::new();
-    for (event, feature) in LATER_EVENTS {
-        if settings.events.contains(&(event.name(), true)) && !release.has(feature) {
+    for event in kind.events() {
+        let is_missing = feature_of(event, kind).is_some_and(|feature| !release.has(feature));
+        if is_missing && settings.events.contains(&(event.name(), true)) {
             fields.push(Field::Event(event.name()));
         }
     }

@@ -18,8 +18,14 @@ pub enum Feature {
     RegexBranchFilter,
     DeliveryLog,
     Resend,
+    /// The API takes the event `feature_flag`.
+    FlagEvents,
+    /// The API for group hooks takes the event `project`, which GitLab's own pages have offered since 17.6.
     ProjectEvents,
-    VulnerabilityEvents,
+    /// The API for project hooks takes the event `vulnerability`.
+    ProjectVulnerabilityEvents,
+    /// The API for group hooks takes the event `vulnerability`.
+    GroupVulnerabilityEvents,
     MilestoneEvents,
     DeployTokenEvents,
     SigningToken,
@@ -38,9 +44,10 @@ impl Feature {
             Self::RegexBranchFilter => (17, 2),
             Self::DeliveryLog => (17, 3),
             Self::Resend => (17, 4),
-            Self::ProjectEvents => (17, 6),
-            Self::VulnerabilityEvents => (17, 7),
-            Self::MilestoneEvents => (18, 2),
+            Self::FlagEvents => (17, 5),
+            Self::ProjectVulnerabilityEvents => (17, 7),
+            Self::GroupVulnerabilityEvents => (18, 0),
+            Self::ProjectEvents | Self::MilestoneEvents => (18, 2),
             Self::DeployTokenEvents => (18, 10),
             Self::SigningToken | Self::TokenPresence | Self::SystemHookTemplate => (19, 0),
             Self::TemplateValidation => (19, 4),

@@ -34,6 +34,28 @@ async fn a_token_that_gitlab_cannot_show_is_not_assumed_to_have_outlived_a_new_u
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_plan_knows_from_which_release_the_api_takes_each_event() {
+    let shell = Shell::new().await;
+    let on_project = |event| webhook("ci", json!({"events": [event]}));
+    let on_group = |event| {
+        resource("GroupWebhook", "ci", json!({"group": "acme", "url": "https://ci.test/", "events": [event]}))
+            .to_string()
+    };
+    for (input, last_without, first_with) in [
+        (on_project("feature_flag"), (17, 4), (17, 5)),
+        (on_group("feature_flag"), (17, 4), (17, 5)),
+        (on_project("vulnerability"), (17, 6), (17, 7)),
+        (on_group("vulnerability"), (17, 11), (18, 0)),
+        (on_group("project"), (18, 1), (18, 2)),
+    ] {
+        shell.gitlab.state().settings.version = last_without;
+        assert_eq!(shell.json("plan -f -", &input, 1)["hooks"][0]["error"]["reason"], "Unsupported");
+        shell.gitlab.state().settings.version = first_with;
+        shell.run("plan -f -", &input, 2);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_template_is_left_for_this_gitlab_to_judge() {
     let shell = Shell::new().await;
     let input = webhook("ci", json!({"customWebhookTemplate": r#"{"topic": "12e45678-9abc-4def-8123-456789abcdef"}"#}));
