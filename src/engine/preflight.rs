@@ -30,8 +30,12 @@ fn regex(pattern: &str) -> Regex {
     Regex::new(pattern).expect("a valid regex")
 }
 
+/// GitLab refuses a wildcard pattern that starts as the full name of a branch does.
+const REF_PREFIXES: [&str; 2] = ["refs/heads/", "refs/remotes/"];
+
 /// This pattern finds what `git check-ref-format` forbids in a branch name and the CRD's validation lets through.
-static INVALID_BRANCH_NAME: LazyLock<Regex> = LazyLock::new(|| regex(r"@\{|//|^[-/.]|[/.]$|/\.|\.lock(/|$)"));
+static INVALID_BRANCH_NAME: LazyLock<Regex> =
+    LazyLock::new(|| regex(r"[[:cntrl:]]|@\{|//|^[-/.]|[/.]$|/\.|\.lock(/|$)"));
 static TEMPLATE_FIELD: LazyLock<Regex> = LazyLock::new(|| regex(r"\{\{.+?\}\}"));
 static HUGE_EXPONENT: LazyLock<Regex> = LazyLock::new(|| regex(r"[0-9][eE][+-]?[0-9]{4}"));
 
@@ -77,6 +81,12 @@ pub fn template_error(template: &str, release: Release) -> Option<String> {
 /// Returns why GitLab is sure to refuse a branch filter's pattern. The text is to follow the field's name in a message.
 pub fn branch_filter_error(strategy: Strategy, pattern: &str) -> Option<String> {
     match strategy {
+        Strategy::Wildcard if let Some(prefix) = REF_PREFIXES.iter().find(|prefix| pattern.starts_with(*prefix)) => {
+            Some(format!("is refused by GitLab, which matches the branch's name alone; write it without {prefix}"))
+        }
+        Strategy::Wildcard if pattern == "HEAD" => {
+            Some("is HEAD, which GitLab refuses; write the name of the default branch, such as main".into())
+        }
         Strategy::Wildcard if INVALID_BRANCH_NAME.is_match(pattern) => Some(
             "can match no branch: a branch name cannot start with - / or . and cannot end with / . or .lock".into(),
         ),
@@ -165,10 +175,10 @@ mod tests {
         ] {
             assert_eq!(branch_filter_error(Strategy::Regex, pattern), None, "{pattern}");
         }
-        for pattern in ["release/", "-x", "a.lock"] {
+        for pattern in ["release/", "-x", "a.lock", "refs/heads/*", "refs/remotes/origin/main", "HEAD"] {
             assert!(branch_filter_error(Strategy::Wildcard, pattern).is_some(), "{pattern}");
         }
-        for pattern in ["*-stable", "v*.*", "release/**", ""] {
+        for pattern in ["*-stable", "v*.*", "release/**", "", "HEAD*", "refs/*"] {
             assert_eq!(branch_filter_error(Strategy::Wildcard, pattern), None, "{pattern}");
         }
     }

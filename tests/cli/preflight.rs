@@ -10,6 +10,8 @@ async fn it_fails_on_what_apply_would_fail_on() {
     for (version, spec, says) in [
         ((19, 4), json!({"branchFilter": {"strategy": "regex", "pattern": "(main"}}), "no RE2 expression"),
         ((19, 4), json!({"branchFilter": {"pattern": "release/"}}), "can match no branch"),
+        ((19, 4), json!({"branchFilter": {"pattern": "refs/heads/main"}}), "without refs/heads/"),
+        ((19, 4), json!({"branchFilter": {"pattern": "HEAD"}}), "the default branch"),
         ((19, 4), json!({"customWebhookTemplate": "{\"a\": 1,}"}), "is not JSON"),
         ((17, 5), json!({"events": ["milestone"]}), "events[milestone]"),
         ((17, 1), json!({"branchFilter": {"strategy": "regex", "pattern": "a"}}), "branchFilter.strategy"),
