@@ -13,9 +13,10 @@ use super::ownership_mark::{self, Identity};
 use super::payload_template::{self, TemplateInfo};
 use super::url_matching::{fill, placeholders};
 use super::url_syntax::{self, UrlError};
-use super::{Reason, SyncError, preflight};
+use super::{Reason, SyncError, preflight, warnings};
 use crate::api::{ConflictPolicy, HookSettings, Kind, Strategy, ValueRef};
-use crate::gitlab::{Destination, Hook, KeyKind, Redactor, Release, Settings};
+use crate::gitlab::{Destination, Hook, KeyKind, Redactor, Release, Settings, Version};
+use crate::sanitize_text::printable;
 
 /// The digest of a hook's settings in an object's `status.fingerprint` has this many characters.
 const FINGERPRINT_LENGTH: usize = 16;
@@ -185,6 +186,17 @@ impl DesiredHook {
         }
         let has_signing_token = self.values.contains_key(&HiddenField::SigningToken);
         Ok(preflight::unsupported(self.kind, &self.settings, has_signing_token, release))
+    }
+
+    /// Returns a warning for each setting that GitLab stores and that does not do what it seems to. Without `version`,
+    /// those that depend on GitLab's release or edition are left out. A warning is one line, and holds no secret.
+    pub fn warnings(&self, version: Option<&Version>) -> Vec<String> {
+        let found = [
+            warnings::of_branch_filter(self.kind, &self.settings),
+            warnings::of_template(&self.settings.custom_webhook_template, self.template),
+            version.and_then(|version| warnings::of_events(self.kind, &self.settings, version)),
+        ];
+        found.into_iter().flatten().map(|warning| printable(&self.redactor.hide(&warning))).collect()
     }
 
     /// Returns the names of the spec's tokens, headers and URL variables, or with `unknown_only` just of those whose

@@ -42,6 +42,7 @@ mod update_in_place;
 pub mod url_matching;
 pub mod url_syntax;
 mod version_check;
+mod warnings;
 
 pub use adoption::{has_destination, unverified_variables_error};
 pub use desired::{DesiredHook, with_prefix};

@@ -26,6 +26,8 @@ pub enum Feature {
     ProjectVulnerabilityEvents,
     /// The API for group hooks takes the event `vulnerability`.
     GroupVulnerabilityEvents,
+    /// GitLab sends the event `vulnerability` without a feature flag. The Community Edition never sends it.
+    VulnerabilityDeliveries,
     MilestoneEvents,
     DeployTokenEvents,
     SigningToken,
@@ -46,6 +48,7 @@ impl Feature {
             Self::Resend => (17, 4),
             Self::FlagEvents => (17, 5),
             Self::ProjectVulnerabilityEvents => (17, 7),
+            Self::VulnerabilityDeliveries => (17, 11),
             Self::GroupVulnerabilityEvents => (18, 0),
             Self::ProjectEvents | Self::MilestoneEvents => (18, 2),
             Self::DeployTokenEvents => (18, 10),

@@ -91,8 +91,9 @@ impl Client {
         #[derive(Deserialize)]
         struct Answer {
             version: String,
+            enterprise: Option<bool>,
         }
-        let Answer { version } = match self.get("version").await {
+        let Answer { version, enterprise } = match self.get("version").await {
             Err(GitLabError::NotGranted(_)) => return Ok(None),
             Err(GitLabError::Forbidden(_) | GitLabError::Intercepted(_)) if self.probe_at("user").await.is_ok() => {
                 return Ok(None);
@@ -102,7 +103,8 @@ impl Client {
         let mut numbers = version.split(['.', '-']).map_while(|number| number.parse().ok());
         let major = numbers.next().ok_or_else(GitLabError::unexpected_reply)?;
         let minor = numbers.next().ok_or_else(GitLabError::unexpected_reply)?;
-        Ok(Some(Version { release: Release { major, minor }, text: self.redactor.clean(&version) }))
+        let text = self.redactor.clean(&version);
+        Ok(Some(Version { release: Release { major, minor }, text, is_enterprise: enterprise }))
     }
 
     /// Returns the name of the token's user, or `None` if the token may not read it.

@@ -10,6 +10,8 @@ pub struct Version {
     /// `text` is the full version string that GitLab reported, after the client's redactor has blanked out any secrets
     /// and made it safe to print.
     pub text: String,
+    /// This is true for the Enterprise Edition, with or without a licence, and `None` if GitLab did not say.
+    pub is_enterprise: Option<bool>,
 }
 
 /// A `VersionCache` holds the result of the latest request for GitLab's version, and the time at which it arrived.

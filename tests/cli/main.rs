@@ -26,3 +26,4 @@ mod system;
 mod terminal;
 mod url_syntax;
 mod validate;
+mod warnings;

@@ -3,8 +3,9 @@
 
 use super::set_projects::ProjectSearch;
 use crate::api::{DeletionSettings, Kind, ProjectWebhookSetSpec, ValueRef, WebhookSpec};
+use crate::cli::output;
 use crate::engine::{self, DesiredHook, Identity, ImportSource, OwnerId, sets};
-use crate::gitlab::{Address, Project, Target};
+use crate::gitlab::{Address, Project, Target, Version};
 use crate::manifest::{ManifestError, Manifests, Resource, ValueError};
 
 /// `Mode` says whether a command writes to GitLab, or only shows what it would write, as in a dry run.
@@ -100,9 +101,28 @@ impl HookBuilder<'_> {
     /// Checks a Set's template and selector, and returns a search that can find its projects in GitLab. The template is
     /// filled in for a made-up project, so that an error in it is reported even if no real project matches.
     pub fn search<'s>(&self, set: &'s Resource<ProjectWebhookSetSpec>) -> Result<ProjectSearch<'s>, ManifestError> {
-        let example = Project { id: 1, name: "project".into(), path: "group/project".into(), ..Project::default() };
-        self.child(set, &example)?;
+        self.example_child(set)?;
         ProjectSearch::new(set, self.manifests).map_err(|error| set.location.error(error))
+    }
+
+    fn example_child(&self, set: &Resource<ProjectWebhookSetSpec>) -> Result<InputHook, ManifestError> {
+        let example = Project { id: 1, name: "project".into(), path: "group/project".into(), ..Project::default() };
+        self.child(set, &example)
+    }
+
+    /// Prints the [warnings](DesiredHook::warnings) of each valid webhook and Set in the input. Those of a Set are
+    /// printed once, and not for each of its projects.
+    pub fn print_warnings(&self, version: Option<&Version>) {
+        for webhook in &self.manifests.webhooks {
+            if let Ok(item) = self.item(webhook, String::new()) {
+                print_warnings_of(webhook, &item.desired, version);
+            }
+        }
+        for set in &self.manifests.sets {
+            if let Ok(child) = self.example_child(set) {
+                print_warnings_of(set, &child.desired, version);
+            }
+        }
     }
 
     /// Fails if the webhook's connection is in the input and is for another GitLab than the one that the command calls.
@@ -141,5 +161,12 @@ impl HookBuilder<'_> {
             }
         }
         Ok(())
+    }
+}
+
+fn print_warnings_of<Spec>(resource: &Resource<Spec>, desired: &DesiredHook, version: Option<&Version>) {
+    let Resource { location, namespace, name, .. } = resource;
+    for warning in desired.warnings(version) {
+        output::warning(&format!("{location}: {namespace}/{name}: {warning}"));
     }
 }

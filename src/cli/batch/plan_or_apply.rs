@@ -62,6 +62,7 @@ async fn plan_or_apply(args: &BatchArgs, mode: Mode) -> Result<ExitCode> {
     let LoadedInput { items, mut entries, mut stale_children } = loader.load().await?;
     let version = with_retries(async || client.version().await).await?;
     engine::require_supported(version.as_ref())?;
+    loader.builder.print_warnings(version.as_ref());
 
     let converger = Converger { client, key, version, mode, items: &items, prunes };
     let mut workers = Workers::new(args.work.concurrency)?;

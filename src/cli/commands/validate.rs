@@ -47,6 +47,7 @@ fn check(input: &InputArgs) -> Result<usize> {
     // `--owner-id`, so it uses that flag's default.
     let owner = &"cli".parse().map_err(|why: &str| anyhow!(why.to_owned()))?;
     let builder = HookBuilder { manifests, owner, secret_check: SecretCheck::IfPresent, gitlab: None };
+    builder.print_warnings(None);
     let webhook_errors = manifests.webhooks.iter().filter_map(|webhook| builder.item(webhook, String::new()).err());
     let set_errors = manifests.sets.iter().filter_map(|set| builder.search(set).err());
     let connection_errors = manifests.connections.iter().filter_map(|connection| check_connection(connection).err());
