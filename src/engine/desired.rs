@@ -13,7 +13,7 @@ use super::ownership_mark::{self, Identity};
 use super::payload_template::{self, TemplateInfo};
 use super::url_matching::{fill, placeholders};
 use super::url_syntax::{self, UrlError};
-use super::{Reason, SyncError, preflight, warnings};
+use super::{Reason, SyncError, envsubst, preflight, warnings};
 use crate::api::{ConflictPolicy, HookSettings, Kind, Strategy, ValueRef};
 use crate::gitlab::{Destination, Hook, KeyKind, Redactor, Release, Settings, Version};
 use crate::sanitize_text::printable;
@@ -71,8 +71,11 @@ impl DesiredHook {
     /// as the values of Secrets, and the URL once its variables are filled in.
     pub fn new(kind: Kind, identity: Identity, spec: &HookSettings, lookup: Lookup) -> Result<Self, SyncError> {
         let desired = Self::with_any_url(kind, identity, spec, lookup)?;
-        desired.check_url(spec).map_err(|message| Reason::InvalidSpec.because(message))?;
-        Ok(desired)
+        let Err(message) = desired.check_url(spec) else { return Ok(desired) };
+        if envsubst::variables(&desired.url).any(|name| !desired.has_variable(name)) {
+            return Err(Reason::InvalidSpec.because(format!("url {}", envsubst::NOT_SUBSTITUTED)));
+        }
+        Err(Reason::InvalidSpec.because(message))
     }
 
     /// Builds the desired hook as [`new`](Self::new) does, but leaves its URL unchecked. GitLab stores URLs that it
@@ -159,8 +162,7 @@ impl DesiredHook {
 
     /// Fails if the URL has a placeholder without a variable, or if GitLab could not deliver to it once it is filled in.
     fn check_url(&self, spec: &HookSettings) -> Result<(), String> {
-        let is_undefined = |name: &&str| !self.values.contains_key(&HiddenField::variable(name));
-        if let Some(name) = placeholders(&self.url).find(is_undefined) {
+        if let Some(name) = placeholders(&self.url).find(|name| !self.has_variable(name)) {
             return Err(format!("url has the placeholder {{{name}}}: add it to urlVariables"));
         }
         if let Some(UrlError { variable, text }) = url_syntax::delivery_error(&self.url, |name| self.variable(name)) {
@@ -212,6 +214,10 @@ impl DesiredHook {
 
     pub fn has_token(&self) -> bool {
         self.values.contains_key(&HiddenField::Token)
+    }
+
+    fn has_variable(&self, name: &str) -> bool {
+        self.values.contains_key(&HiddenField::variable(name))
     }
 
     /// Returns the URL that deliveries go to, with its variables filled in, or `None` if the value of one is unknown.

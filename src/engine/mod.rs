@@ -18,6 +18,7 @@ mod adoption;
 pub mod argocd_flux_objects;
 mod desired;
 mod diff;
+pub mod envsubst;
 mod error;
 mod execute;
 mod field;

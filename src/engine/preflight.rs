@@ -87,6 +87,10 @@ pub fn branch_filter_error(strategy: Strategy, pattern: &str) -> Option<String> 
         Strategy::Wildcard if pattern == "HEAD" => {
             Some("is HEAD, which GitLab refuses; write the name of the default branch, such as main".into())
         }
+        Strategy::Wildcard if INVALID_BRANCH_NAME.is_match(pattern) && looks_like_regex(pattern) => Some(
+            "is no valid wildcard, and looks like a regular expression; set strategy: regex, or write * for any text"
+                .into(),
+        ),
         Strategy::Wildcard if INVALID_BRANCH_NAME.is_match(pattern) => Some(
             "can match no branch: a branch name cannot start with - / or . and cannot end with / . or .lock".into(),
         ),
@@ -95,6 +99,10 @@ pub fn branch_filter_error(strategy: Strategy, pattern: &str) -> Option<String> 
         }),
         _ => None,
     }
+}
+
+fn looks_like_regex(pattern: &str) -> bool {
+    [".*", ".+", "|", "$"].iter().any(|syntax| pattern.contains(syntax))
 }
 
 /// Returns why GitLab's regex engine, RE2, is sure to refuse `pattern`. The pattern is parsed with Rust's regex syntax,

@@ -86,10 +86,10 @@ impl Reader<'_> {
             }
             Err(error) => self.errors.push(in_file(error)),
         }
-        // Damage from copying and pasting, such as a no-break space, is reported only if the file has other errors. It
+        // Text that belongs in no manifest, such as a no-break space, is reported only if the file has other errors. It
         // is listed before them, because it is their likely cause.
         if self.errors.len() > errors_before
-            && let Some(likely_cause) = parse::paste_artifact(text)
+            && let Some(likely_cause) = parse::foreign_text(text)
         {
             self.errors.insert(errors_before, in_file(likely_cause));
         }

@@ -1,9 +1,18 @@
 //! This file chooses between the JSON parser and the YAML parser for the text of a file. As in kubectl, text that looks
-//! like JSON is tried as JSON first. The file also spots damage from copying and pasting, to explain an error.
+//! like JSON is tried as JSON first. The file also spots what does not belong in a manifest, to explain an error.
+
+use std::sync::LazyLock;
+
+use regex::Regex;
 
 use super::json_parser::{self, JsonError};
 use super::syntax_tree::{LimitTracker, Node, ParseError};
 use super::yaml_parser;
+
+/// This pattern matches a line of JSON in which a comment starts outside any string.
+static COMMENT_AFTER_JSON: LazyLock<Regex> = LazyLock::new(|| {
+    Regex::new(r#"^(?:"(?:[^"\\]|\\.)*"|[\s\[\]{},:.+0-9-]|true|false|null)*/[/*]"#).expect("a valid regex")
+});
 
 /// Parses the text of one file, which may be YAML or JSON, into its documents.
 pub fn documents(text: &str, limits: &mut LimitTracker) -> Result<Vec<Node>, ParseError> {
@@ -32,12 +41,50 @@ pub fn documents(text: &str, limits: &mut LimitTracker) -> Result<Vec<Node>, Par
     Err(if was_meant_as_json { json_error } else { yaml_error })
 }
 
-/// Returns the first sign that the text was pasted from a web page or a chat. Such a sign is a Markdown code fence, or
-/// a special space such as a no-break space, which YAML treats as a letter and not as whitespace.
-pub fn paste_artifact(text: &str) -> Option<ParseError> {
-    text.lines().zip(1..).find_map(|(line, number)| Some(ParseError::new(number, paste_artifact_in(line)?)))
+/// Returns the first line with text that belongs in no manifest, and that is the likely cause of a file's errors. That
+/// is the marker of a merge conflict, a comment as JavaScript has them, or a sign of pasting from a web page or a chat.
+pub fn foreign_text(text: &str) -> Option<ParseError> {
+    let first_line = |find: fn(&str) -> Option<String>| {
+        text.lines().zip(1..).find_map(|(line, number)| Some(ParseError::new(number, find(line)?)))
+    };
+    let find_comment = if is_json_with_comments(text) { comment_in_json } else { unindented_comment };
+    first_line(conflict_marker_in).or_else(|| first_line(find_comment)).or_else(|| first_line(paste_artifact_in))
 }
 
+fn conflict_marker_in(line: &str) -> Option<String> {
+    let is_marker = ["<<<<<<<", "|||||||", "=======", ">>>>>>>"].iter().any(|marker| line.starts_with(marker));
+    is_marker.then(|| "is a marker of a merge conflict; resolve the conflict".into())
+}
+
+/// Tells whether the text starts as JSON does, apart from any comments.
+fn is_json_with_comments(text: &str) -> bool {
+    let mut rest = text.trim_start();
+    while starts_with_comment(rest) {
+        let end = if rest.starts_with("//") { "\n" } else { "*/" };
+        rest = rest.split_once(end).map_or("", |(_, after)| after.trim_start());
+    }
+    rest.starts_with(['{', '['])
+}
+
+fn starts_with_comment(text: &str) -> bool {
+    text.starts_with("//") || text.starts_with("/*")
+}
+
+fn comment_in_json(line: &str) -> Option<String> {
+    const ADVICE: &str = "a comment, which JSON does not allow; remove it, or write the file as YAML";
+    if starts_with_comment(line.trim_start()) {
+        return Some(format!("is {ADVICE}"));
+    }
+    COMMENT_AFTER_JSON.is_match(line).then(|| format!("ends in {ADVICE}"))
+}
+
+/// Only an unindented line counts in YAML, because an indented one may be part of a script in a ConfigMap.
+fn unindented_comment(line: &str) -> Option<String> {
+    starts_with_comment(line).then(|| "is a comment that YAML does not allow; start it with #".into())
+}
+
+/// Finds a Markdown code fence, or a special space such as a no-break space, which YAML treats as a letter and not as
+/// whitespace.
 fn paste_artifact_in(line: &str) -> Option<String> {
     if line.starts_with("```") {
         return Some("is a Markdown code fence; remove it".into());
@@ -130,18 +177,21 @@ mod tests {
     }
 
     #[test]
-    fn paste_artifacts_are_reported() {
+    fn foreign_text_is_reported() {
         for (text, expected) in [
             ("a:\n\u{a0}b: 1", "indented with no-break"),
             ("a:\n  -\u{2003}b", "U+2003"),
             ("a:\n  b:\u{a0}1", "colon is followed by"),
             ("\n```yaml\na: 1\n```", "code fence"),
+            ("a: 1\n=======\na: 2", "merge conflict"),
+            ("a: 1\n// b: 2", "start it with #"),
+            ("{\"a\": \"https://a.test/*\",\n\"b\": 1 /* c */}", "ends in a comment"),
         ] {
-            let artifact = paste_artifact(text).expect(text);
+            let artifact = foreign_text(text).expect(text);
             assert_eq!(artifact.line, 2, "{text:?}");
             assert!(artifact.message.contains(expected), "{text:?}");
         }
-        assert_eq!(paste_artifact("a: Note:\u{a0}this\nb: |\n  ```"), None);
+        assert_eq!(foreign_text("a: Note:\u{a0}this\nb: |\n  ```\n  // c\n  ======="), None);
     }
 
     #[test]

@@ -128,6 +128,7 @@ impl SchemaCheck<'_> {
     fn check_value(&mut self, schema: &Value, value: &mut Value, path: &FieldPath) {
         let error = error_hints::type_mismatch(schema, value).or_else(|| constraint_violation(schema, value));
         if let Some(message) = error {
+            let message = error_hints::with_likely_cause(&message, value);
             self.schema_errors.push(SchemaError { field: path.to_string(), message });
             return;
         }
@@ -143,7 +144,8 @@ impl SchemaCheck<'_> {
         // The CEL rules of a value run after its fields have been checked, so that the rules see the defaults.
         if self.schema_errors.is_empty() {
             for message in self.rules.evaluate(schema, value) {
-                self.rule_violations.push(SchemaError { field: path.to_string(), message: message.into() });
+                let message = error_hints::with_likely_cause(message, value);
+                self.rule_violations.push(SchemaError { field: path.to_string(), message });
             }
         }
     }

@@ -59,3 +59,29 @@ async fn each_message_says_what_to_write() {
     let long_key = webhook("ci", json!({"k".repeat(1 << 20): 1}));
     assert!(shell.run("validate -f -", &long_key, 1).stderr.len() < 1000);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_first_message_points_to_the_cause() {
+    let shell = Shell::new().await;
+    let at = |url| webhook("ci", json!({"url": url}));
+    let conflict = format!("{START}<<<<<<< HEAD\n  name: a\n=======\n  name: b\n>>>>>>> main\n");
+    let mut wrong = Vec::new();
+    for (input, says) in [
+        (at("https://flux.${CLUSTER_DOMAIN}/hook"), "flux envsubst"),
+        (at("https://flux.${CLUSTER_DOMAIN:=example.com}/hook"), "flux envsubst"),
+        (at("${HOOK_URL}"), "flux envsubst"),
+        (webhook("ci", json!({"project": "acme/${APP}"})), "flux envsubst"),
+        (at("https://flux.test/{path}"), "add it to urlVariables"),
+        (webhook("ci", json!({"branchFilter": {"pattern": "release/.*"}})), "strategy: regex"),
+        (conflict, ":7: is a marker of a merge conflict"),
+        (format!("// The shop's hook\n{}", webhook("ci", json!({}))), ":1: is a comment"),
+        ("{\n  /* The shop's hook */\n  \"kind\": \"ProjectWebhook\"\n}".into(), ":2: is a comment"),
+        ("{\n  \"kind\": \"ProjectWebhook\", // CI\n  \"spec\": {}\n}".into(), ":2: ends in a comment"),
+    ] {
+        let said = shell.run("validate -f -", &input, 1).stderr;
+        if !said.lines().next().unwrap().contains(says) {
+            wrong.push(said);
+        }
+    }
+    assert_eq!(wrong, Vec::<String>::new());
+}
