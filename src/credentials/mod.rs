@@ -5,6 +5,8 @@
 //! the name of its parameter, and by how random it looks. The URL is handled as text, because a URL with placeholders
 //! such as `{token}` does not parse.
 
+mod randomness;
+
 use std::ops::Range;
 use std::sync::LazyLock;
 
@@ -35,9 +37,15 @@ static SECRET_NAME: LazyLock<Regex> = LazyLock::new(|| {
     regex(&format!(r"(?i)(?:{endings})(?:$|[^a-z])|(?:^|[^a-z])(?:sig|code|hash|pw|session|sid)$"))
 });
 /// This pattern matches the start of a URL whose next path segment is a secret. Such a start ends in a word like
-/// `/token/`, or has the form of a Slack or Discord webhook address.
+/// `/token/`, or has the form of the address of a well-known receiver, whose secret may be short or chosen by hand.
 static BEFORE_SECRET: LazyLock<Regex> = LazyLock::new(|| {
-    regex(r"(?-u)(?:/(?i:token|secret|key|apikey|password)|/services/T[0-9A-Z]+/B[0-9A-Z]+|/api/webhooks/[0-9]+)/$")
+    let word = "(?i:token|secret|key|apikey|password)";
+    let slack = "services/T[0-9A-Z]+/B[0-9A-Z]+";
+    let discord = "api/(?:v[0-9]+/)?webhooks/[0-9]+";
+    let vercel = "v[0-9]+/integrations/deploy/[^/]+";
+    let openshift = "buildconfigs/[^/]+/webhooks";
+    let zapier = "hooks/(?:catch|standard)/[0-9]+";
+    regex(&format!("/(?:{word}|{slack}|{discord}|{vercel}|{openshift}|{zapier})/$"))
 });
 /// This pattern matches UUIDs, and the prefixes of well-known tokens, such as those of GitLab, GitHub, Slack and
 /// Telegram.
@@ -160,27 +168,7 @@ fn between_placeholders(url: &str, whole: Range<usize>) -> Vec<Range<usize>> {
 fn looks_secret(text: &str) -> bool {
     let text = PLACEHOLDER.replace_all(text, "-");
     let decoded = percent_encoding::percent_decode_str(&text).decode_utf8_lossy();
-    let mut alphanumeric_runs = decoded.split(|character: char| !character.is_ascii_alphanumeric());
-    TOKEN_FORMAT.is_match(&decoded) || changes_case_often(&decoded) || alphanumeric_runs.any(is_random_run)
-}
-
-/// Tells whether a long text switches often between lower-case letters and upper-case letters or digits. Random text
-/// does that far more often than words do, even in CamelCase.
-fn changes_case_often(text: &str) -> bool {
-    let pairs = text.as_bytes().windows(2).filter(|pair| pair.iter().all(u8::is_ascii_alphanumeric));
-    let changes = pairs.filter(|pair| pair[0].is_ascii_lowercase() != pair[1].is_ascii_lowercase()).count();
-    text.len() >= 20 && changes * 3 >= text.len()
-}
-
-/// Tells whether an unbroken run of letters and digits looks random. It does if it mixes letters with digits over at
-/// least 16 characters, or if it consists of at least 20 upper-case letters.
-fn is_random_run(run: &str) -> bool {
-    let has = |class: fn(&u8) -> bool| run.as_bytes().iter().any(class);
-    if has(u8::is_ascii_digit) {
-        run.len() >= 16 && has(u8::is_ascii_alphabetic)
-    } else {
-        run.len() >= 20 && !has(u8::is_ascii_lowercase)
-    }
+    TOKEN_FORMAT.is_match(&decoded) || randomness::looks_random(&decoded)
 }
 
 /// Tells whether a parameter's value is itself a URL with a secret parameter or a password, as the target of a redirect

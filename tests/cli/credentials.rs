@@ -39,3 +39,23 @@ async fn a_delivery_that_echoes_a_credential_does_not_show_it() {
     let id = shell.json("events acme/shop ci", "", 3)[0]["id"].take();
     shell.run(&format!("events acme/shop ci --id {id}"), "", 3);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_generated_secret_in_a_path_is_not_printed() {
+    let shell = Shell::new().await;
+    let cases = [
+        ("https://deploy.test/api/deploy/{}", "xnitCTQUR6_dOVS1BTXxa"),
+        ("https://deploy.test/api/deploy/{}", "OszLmbavbqewtLSTJlJHG"),
+        ("https://deploy.test/api/deploy/{}", "y8z-Hz-j_S--APGihmpsz"),
+        ("https://vercel.test/v1/integrations/deploy/prj_Qm3xT7bLk9ZpWc2VhN5yRd8FgJ4s/{}", "IgKpa7nArl"),
+        ("https://ocp.test/apis/build.openshift.io/v1/namespaces/a/buildconfigs/web/webhooks/{}/gitlab", "shopSecret7"),
+        ("https://zapier.test/hooks/catch/123456/{}/", "bq7xk2a"),
+    ];
+    for (url, secret) in cases {
+        shell.gitlab.add_hook(SHOP, json!({"url": url.replace("{}", secret)}));
+    }
+    for command in ["list acme/shop", "import acme/shop"] {
+        let printed = shell.run(command, "", 0).stdout;
+        assert!(cases.iter().all(|(_, secret)| !printed.contains(secret)), "{printed}");
+    }
+}
