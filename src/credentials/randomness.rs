@@ -1,5 +1,5 @@
-//! This file tells generated text, such as a token, from the words and names that people write. It is a heuristic, which
-//! goes by how much of a text reads as words.
+//! This file tells generated text, such as a token, from the words and names that people write. It is a heuristic,
+//! which goes by how much of a text reads as words.
 
 use std::collections::BTreeSet;
 use std::sync::LazyLock;
@@ -12,8 +12,8 @@ const SHORTEST_JUMBLE: usize = 20;
 const LONGEST_ABBREVIATION: usize = 4;
 const SHORT_WORDS: [&str; 12] = ["an", "at", "by", "go", "in", "is", "it", "my", "of", "on", "or", "to"];
 
-/// For each letter from `a` to `z`, these are the letters that often follow it in English words about software. They make
-/// up 290 of the 676 pairs, so more than half of the pairs in random letters are not among them.
+/// For each letter from `a` to `z`, these are the letters that often follow it in English words about software. They
+/// make up 290 of the 676 pairs, so more than half of the pairs in random letters are not among them.
 #[rustfmt::skip]
 const COMMON_SUCCESSORS: [&str; 26] = [
     "bcdfgiklmnprstuvwxy", "aeilorsu", "acehiklorstuy", "adeilmorsuy", "abcdefgilmnopqrstvwxy", "aefilorstuy",
@@ -28,6 +28,28 @@ static CAMEL_CASE_PART: LazyLock<Regex> = LazyLock::new(|| Regex::new("[A-Z]?[a-
 /// Tells whether a text looks randomly generated, as a whole or in a part.
 pub fn looks_random(text: &str) -> bool {
     is_jumble(text) || runs(text).any(|run| is_jumble(run) || is_random_run(run))
+}
+
+/// Tells whether a part of a sentence looks randomly generated. Unlike [`looks_random`], it lets words with a number
+/// pass, such as `NightlyBuild2024`, because people name things so.
+pub fn looks_random_in_prose(text: &str) -> bool {
+    let is_words_with_number = |run: &str| letters_in_words(run) >= 10 && share_in_words(run) >= 0.75;
+    is_jumble(text) || runs(text).any(|run| is_jumble(run) || (is_random_run(run) && !is_words_with_number(run)))
+}
+
+/// Tells whether a text is plain words, as `develop`, `Shop Build` and `release-v2` are, and `hunter2` is not.
+pub fn is_plain_words(text: &str) -> bool {
+    let is_number = |run: &str| run.trim_start_matches('v').bytes().all(|byte| byte.is_ascii_digit());
+    let is_plain = |run: &str| {
+        let is_abbreviation = run.len() <= LONGEST_ABBREVIATION && !has_both_cases(run);
+        is_abbreviation
+            || is_number(run)
+            || is_word(run) && !has_both_cases(&run[1..])
+            || letters_in_words(run) == run.len()
+    };
+    let has_word = !text.is_ascii() || runs(text).any(|run| run.bytes().all(|byte| byte.is_ascii_alphabetic()));
+    let has_symbol = text.contains(|character: char| character.is_ascii_punctuation() && !"-_./".contains(character));
+    has_word && !has_symbol && runs(text).all(is_plain)
 }
 
 /// Returns the unbroken runs of ASCII letters and digits in a text.
@@ -50,8 +72,8 @@ fn is_jumble(text: &str) -> bool {
     share_in_words(text) < least_share_of_a_name
 }
 
-/// Tells whether an unbroken run looks random. It does if it mixes letters with digits over at least 16 characters. From
-/// 20 characters, digits alone do too, and so do upper-case letters, and lower-case letters that form no words.
+/// Tells whether an unbroken run looks random. It does if it mixes letters with digits over at least 16 characters.
+/// From 20 characters, digits alone do too, and so do upper-case letters, and lower-case letters that form no words.
 fn is_random_run(run: &str) -> bool {
     let has_digit = has(run, u8::is_ascii_digit);
     if has_digit && has(run, u8::is_ascii_alphabetic) {
@@ -136,6 +158,18 @@ mod tests {
                 let missed = (0..SAMPLES).filter(|_| !looks_random(&generate())).count();
                 assert!(missed * 100 <= SAMPLES, "{missed} of length {length} from {alphabet}");
             }
+        }
+    }
+
+    #[test]
+    fn plain_words_are_told_from_passwords() {
+        for words in
+            ["develop", "deploys", "PROD", "Shop Build", "shopBuild", "release-v2", "k8s/staging", "jenkins", "배포"]
+        {
+            assert!(is_plain_words(words), "{words}");
+        }
+        for password in ["s3cr3t", "hunter2", "pa55-w0rd", "123456", "open!sesame", "xkqzjw", "IgKpaQnArl"] {
+            assert!(!is_plain_words(password), "{password}");
         }
     }
 

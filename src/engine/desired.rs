@@ -160,7 +160,8 @@ impl DesiredHook {
         Self { import_source, ..self }
     }
 
-    /// Fails if the URL has a placeholder without a variable, or if GitLab could not deliver to it once it is filled in.
+    /// Fails if the URL has a placeholder without a variable, or if GitLab could not deliver to it once it is filled
+    /// in.
     fn check_url(&self, spec: &HookSettings) -> Result<(), String> {
         if let Some(name) = placeholders(&self.url).find(|name| !self.has_variable(name)) {
             return Err(format!("url has the placeholder {{{name}}}: add it to urlVariables"));
@@ -175,7 +176,9 @@ impl DesiredHook {
         }
         let is_http = |url: &str| url::Url::parse(url).is_ok_and(|url| matches!(url.scheme(), "http" | "https"));
         if self.effective_url().is_some_and(|url| !is_http(&url)) {
-            return Err("url, with its variables filled in, is not a valid http or https URL".into());
+            let message = "url, with its variables filled in, is not a valid http or https URL; check its scheme, host \
+                           and port, and percent-encode any / ? or # in a password";
+            return Err(message.into());
         }
         Ok(())
     }
@@ -198,7 +201,7 @@ impl DesiredHook {
             warnings::of_template(&self.settings.custom_webhook_template, self.template),
             version.and_then(|version| warnings::of_events(self.kind, &self.settings, version)),
         ];
-        found.into_iter().flatten().map(|warning| printable(&self.redactor.hide(&warning))).collect()
+        found.into_iter().flatten().map(|warning| printable(&self.redactor.hide_in_field(&warning))).collect()
     }
 
     /// Returns the names of the spec's tokens, headers and URL variables, or with `unknown_only` just of those whose

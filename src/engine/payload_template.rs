@@ -33,8 +33,8 @@ pub struct ResolvedTemplate {
     pub info: TemplateInfo,
 }
 
-/// Loads the spec's payload template, and adds it to `redactor` if it comes from a Secret. Fails if a template from a
-/// Secret or a ConfigMap is blank or too long.
+/// Loads the spec's payload template, and adds its credentials to `redactor`, or all of it if it comes from a Secret.
+/// Fails if a template from a Secret or a ConfigMap is blank or too long.
 pub fn resolve(
     spec: &HookSettings,
     lookup: impl Fn(ValueRef) -> Option<SecretString>,
@@ -42,6 +42,7 @@ pub fn resolve(
 ) -> Result<ResolvedTemplate, SyncError> {
     let Some(source) = spec.custom_webhook_template_from.as_ref().map(|source| source.reference()) else {
         let text = spec.custom_webhook_template.clone().unwrap_or_default();
+        redactor.add_credentials_in_field(&text);
         return Ok(ResolvedTemplate { text, info: TemplateInfo { is_secret: false, is_known: true } });
     };
     let is_secret = matches!(source, ValueRef::Secret(_));
@@ -53,6 +54,7 @@ pub fn resolve(
         let message = format!("{} ({source}) must be 1 to {MAX_CHARACTERS} characters long", Field::Template);
         return Err(Reason::InvalidSpec.because(message));
     }
+    redactor.add_credentials_in_field(text);
     if is_secret {
         hide(text, redactor);
     }

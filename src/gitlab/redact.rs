@@ -3,7 +3,8 @@
 use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine};
 use secrecy::{ExposeSecret, SecretString};
 
-use crate::{credentials, sanitize_text};
+use crate::credentials::{self, Credential};
+use crate::sanitize_text;
 
 /// A part of a URL or of another value is not treated as a secret if it is shorter than this, because hiding it would
 /// also blank out harmless text.
@@ -13,6 +14,9 @@ const SHORTEST_CREDENTIAL: usize = 4;
 #[derive(Clone, Debug, Default)]
 pub struct Redactor {
     secrets: Vec<SecretString>,
+    /// These credentials are plain words, as in `?token=develop`. They are hidden in what GitLab or a receiver answers,
+    /// which may echo them. They are not looked for in a hook's other fields, where they are just words.
+    words: Vec<SecretString>,
 }
 
 impl Redactor {
@@ -31,12 +35,7 @@ impl Redactor {
     /// Adds the credentials that a URL contains to the secrets to hide, so that they are also hidden where they appear
     /// without the URL.
     pub fn add_credentials_in(&mut self, url: &str) {
-        let found = credentials::find(url).into_iter().map(|credential| &url[credential.range]);
-        for credential in found.filter(|credential| credential.len() >= SHORTEST_CREDENTIAL) {
-            self.add(credential.into());
-            let decoded = percent_encoding::percent_decode_str(credential).decode_utf8_lossy();
-            self.add(decoded.into_owned().into());
-        }
+        self.add_found(url, credentials::find(url));
         if let Ok(url) = url::Url::parse(url)
             && let Some(password) = url.password()
         {
@@ -44,8 +43,23 @@ impl Redactor {
         }
     }
 
+    /// Adds the credentials in a hook's name, description or payload template to the secrets to hide.
+    pub fn add_credentials_in_field(&mut self, text: &str) {
+        self.add_found(text, credentials::find_in_text(text));
+    }
+
+    fn add_found(&mut self, text: &str, found: Vec<Credential>) {
+        for credential in found.into_iter().filter(|credential| credential.range.len() >= SHORTEST_CREDENTIAL) {
+            let list = if credential.is_plain_words(text) { &mut self.words } else { &mut self.secrets };
+            let value = &text[credential.range];
+            list.push(value.into());
+            list.push(percent_encoding::percent_decode_str(value).decode_utf8_lossy().into_owned().into());
+        }
+    }
+
     pub(super) fn extend(&mut self, other: &Self) {
         self.secrets.extend_from_slice(&other.secrets);
+        self.words.extend_from_slice(&other.words);
     }
 
     /// Returns `text` with every known secret hidden, and also the credentials in any URL that it contains.
@@ -53,11 +67,26 @@ impl Redactor {
         credentials::masked(&self.hide_known(text))
     }
 
-    /// Returns `text` with every known secret hidden, whether it appears as it is, JSON-escaped, URL-encoded or in
-    /// base64.
+    /// Returns a field of a hook, such as its description, with the known secrets hidden, and also whatever else in it
+    /// counts as a credential.
+    pub fn hide_in_field(&self, text: &str) -> String {
+        credentials::masked_in_text(&self.hide_unless_words(text))
+    }
+
+    /// Returns `text` with every known secret hidden.
     pub fn hide_known(&self, text: &str) -> String {
+        Self::hide_each(self.secrets.iter().chain(&self.words), text)
+    }
+
+    /// Returns `text` with the known secrets hidden, other than those credentials that are plain words.
+    pub fn hide_unless_words(&self, text: &str) -> String {
+        Self::hide_each(self.secrets.iter(), text)
+    }
+
+    /// Hides each of `secrets` in `text`, whether it appears as it is, JSON-escaped, URL-encoded or in base64.
+    fn hide_each<'a>(secrets: impl Iterator<Item = &'a SecretString>, text: &str) -> String {
         let mut hidden = vec![false; text.len()];
-        for secret in self.secrets.iter().map(ExposeSecret::expose_secret).filter(|secret| !secret.is_empty()) {
+        for secret in secrets.map(ExposeSecret::expose_secret).filter(|secret| !secret.is_empty()) {
             let json = serde_json::Value::from(secret).to_string();
             let form: String = url::form_urlencoded::byte_serialize(secret.as_bytes()).collect();
             let base64 = BASE64_STANDARD_NO_PAD.encode(secret);
@@ -91,6 +120,14 @@ impl Redactor {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_plain_word_from_a_url_is_hidden_in_an_answer_and_not_in_a_field() {
+        let mut redactor = Redactor::default();
+        redactor.add_credentials_in("https://me:sesame@ci.test/?token=develop&key=hunter2");
+        assert_eq!(redactor.hide("sesame develop hunter2"), "[redacted] [redacted] [redacted]");
+        assert_eq!(redactor.hide_in_field("sesame develop hunter2"), "[redacted] develop [redacted]");
+    }
 
     #[test]
     fn secrets_are_hidden_when_encoded_or_overlapping() {

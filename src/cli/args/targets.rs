@@ -203,7 +203,7 @@ impl HookArgs {
 /// Lists hooks for an error message, as in `7 "ci", 9 "chat"`. Secrets in their names are hidden.
 fn ids_and_names<'a>(hooks: impl IntoIterator<Item = &'a Hook>) -> String {
     let describe = |hook: &Hook| {
-        let name = redactor_for(hook).hide(&hook.settings.name);
+        let name = redactor_for(hook).hide_in_field(&hook.settings.name);
         format!("{} {}", hook.id, quoted(&name))
     };
     Vec::from_iter(hooks.into_iter().map(describe)).join(", ")

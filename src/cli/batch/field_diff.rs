@@ -26,7 +26,7 @@ pub fn render(change: &Change) -> String {
         return heading(":") + &line_by_line(from, to);
     }
     match (from, to) {
-        (Some(from), Some(to)) if from.len().max(to.len()) > LONGEST_INLINE => {
+        (Some(from), Some(to)) if from == to || from.len().max(to.len()) > LONGEST_INLINE => {
             heading(":") + &line_by_line(Some(from), Some(to))
         }
         (Some(from), Some(to)) => heading(&format!(": {} -> {}", quoted(from), quoted(to))),

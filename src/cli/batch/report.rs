@@ -262,7 +262,11 @@ fn describe_uncompared(InputHook { desired, .. }: &InputHook) -> String {
 /// Returns `change` with the secrets in its old and new values hidden.
 fn masked(secrets: &Redactor, change: &Change) -> Change {
     let mask = |text: &String| {
-        if change.field == Field::Url { secrets.hide(&masked_url(text)) } else { secrets.hide(text) }
+        if change.field == Field::Url {
+            secrets.hide_unless_words(&masked_url(text))
+        } else {
+            secrets.hide_in_field(text)
+        }
     };
     Change { from: change.from.as_ref().map(mask), to: change.to.as_ref().map(mask), ..change.clone() }
 }

@@ -14,7 +14,7 @@ use crate::cli::args::targets::{ResolvedTarget, ScopeArgs};
 use crate::cli::output::{self, Format};
 use crate::cli::read_hooks::{Detail, read_hooks_of};
 use crate::cli::redact::redactor_for;
-use crate::credentials::masked_url;
+use crate::credentials::{masked, masked_url};
 use crate::engine::{Ownership, kind_for_target};
 use crate::gitlab::{AlertStatus, Hook, HookScope};
 use crate::sanitize_text::sanitized;
@@ -110,12 +110,12 @@ impl Row {
             project: path_if(HookScope::Project),
             group: path_if(HookScope::Group),
             hook_id: hook.id,
-            name: secrets.hide(&hook.settings.name),
+            name: secrets.hide_in_field(&hook.settings.name),
             url: masked_url(&hook.url),
             events: possible_events.filter(|event| hook.event(event) == Some(true)).collect(),
             managed: ownership != Ownership::Unmarked,
             owner: ownership.identity().map(|identity| identity.owner.to_string()),
-            object: ownership.identity().map(|identity| secrets.hide(&identity.object)),
+            object: ownership.identity().map(|identity| masked(&secrets.hide_unless_words(&identity.object))),
             disabled: hook.alert_status != AlertStatus::Executable,
             disabled_until: if is_paused { hook.disabled_until } else { None },
         }

@@ -28,7 +28,8 @@ const FIRST_FIELDS: [&str; 5] = ["project", "group", "url", "name", "events"];
 /// Print manifests that adopt the hooks of a project, a whole group or the instance
 #[derive(clap::Args)]
 #[command(after_help = "\
-For tokens, headers, URL variables and credentials in a URL, the manifests refer to Secrets; stderr lists the values to supply.
+For tokens, headers, URL variables, and credentials in a URL or a template, the manifests refer to Secrets;
+stderr lists the values to supply.
 
 Examples:
   glhook import acme/shop > shop.yaml
@@ -151,7 +152,7 @@ impl Import {
     }
 
     /// Prints the manifest for one hook. A hook is left out, with a message, if glhook already manages it, if its
-    /// manifest would be invalid, or if its template holds a credential.
+    /// manifest would be invalid, or if its branch filter holds a credential.
     fn print_manifest(&mut self, parent: &ResolvedTarget, hook: &Hook) -> Result<()> {
         let label = format!("hook {} of {parent}", hook.id);
         if Ownership::of(hook.description()) != Ownership::Unmarked {
@@ -168,13 +169,14 @@ impl Import {
             }
             return Ok(());
         }
-        if masked.contains(&"customWebhookTemplate") {
-            self.fail(&format!("left out {label}: its template repeats a credential that is in its URL"));
+        if spec::has_credential_in_filter(hook) {
+            self.fail(&format!("left out {label}: its branch filter holds a credential; change the filter in GitLab"));
             return Ok(());
         }
         for field in masked {
             output::warning(&format!(
-                "{name}: the {field} of {label} holds a credential, which is left out of the manifest"
+                "{name}: the {field} of {label} holds a credential, which is left out of the manifest; applying \
+                 that writes [redacted] in its place"
             ));
         }
         if let Some(error) = url_syntax::delivery_error(hook.url.trim(), |_| None) {

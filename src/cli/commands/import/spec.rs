@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 use serde_json::{Value, json};
 
 use crate::api::Kind;
-use crate::cli::redact::redactor_for;
+use crate::cli::redact::{has_confidential_template, redactor_for};
 use crate::credentials::{self, Credential};
 use crate::gitlab::{Hook, KeyKind, ObservedSettings};
 
@@ -27,9 +27,17 @@ pub struct MissingValue {
     pub description: String,
 }
 
-/// Returns `text` with the hook's known secrets, such as the credentials in its URL, masked wherever they occur.
+/// Returns one of the hook's texts with its credentials masked, and any that it repeats from the hook's other fields.
 pub fn without_credentials(text: &str, hook: &Hook) -> String {
-    redactor_for(hook).hide_known(text)
+    redactor_for(hook).hide_in_field(text)
+}
+
+/// Tells whether the hook's branch filter holds a credential. A masked filter would match other branches, so the hook
+/// cannot be imported then. Looking random is not enough here, because branches are also named after commits.
+pub fn has_credential_in_filter(hook: &Hook) -> bool {
+    let pattern = &hook.settings.push_events_branch_filter;
+    let mut found = credentials::find_in_text(pattern).into_iter().map(|credential| &pattern[credential.range]);
+    found.any(|text| credentials::has_token_format(text) || hook.url.contains(text))
 }
 
 impl Spec {
@@ -41,7 +49,7 @@ impl Spec {
         // `spec.name` is written even if the hook has no name, because the field's default would rename the hook.
         let fields = json!({"url": url, "name": "", "events": events, "onConflict": "Adopt"});
         let mut spec = Self { fields, to_supply: Vec::new(), masked: Vec::new() };
-        spec.add_settings(hook);
+        spec.add_settings(hook, secret);
 
         if hook.token_present == Some(true) {
             spec.fields["token"] = spec.add_secret_ref(secret, "token".into(), "token".into());
@@ -57,7 +65,7 @@ impl Spec {
         spec
     }
 
-    fn add_settings(&mut self, hook: &Hook) {
+    fn add_settings(&mut self, hook: &Hook, secret: &str) {
         // This pattern has no `..` on purpose: a new hook attribute fails to compile until `import` handles it here.
         let ObservedSettings {
             name,
@@ -66,17 +74,19 @@ impl Spec {
             push_events_branch_filter,
             custom_webhook_template,
         } = &hook.settings;
-        let texts = [
-            ("name", name.as_str()),
-            ("description", hook.description()),
-            ("customWebhookTemplate", custom_webhook_template),
-        ];
+        let texts = [("name", name.as_str()), ("description", hook.description())];
         for (field, text) in texts.into_iter().filter(|(_, text)| !text.is_empty()) {
             let shown = without_credentials(text, hook);
             if shown != text {
                 self.masked.push(field);
             }
             self.fields[field] = shown.into();
+        }
+        if has_confidential_template(hook) {
+            let description = "whole custom webhook template, as GitLab shows it,".into();
+            self.fields["customWebhookTemplateFrom"] = self.add_secret_ref(secret, "template".into(), description);
+        } else if !custom_webhook_template.is_empty() {
+            self.fields["customWebhookTemplate"] = custom_webhook_template.as_str().into();
         }
         if !enable_ssl_verification {
             self.fields["enableSslVerification"] = false.into();
