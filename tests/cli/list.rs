@@ -43,3 +43,13 @@ async fn a_project_that_cannot_be_read_is_named_and_hides_no_other() {
     let listed = shell.run("list --group acme", "", 1);
     assert!(listed.stdout.contains("https://a.test/") && listed.stderr.contains("project acme/closed"), "{listed:?}");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_long_list_of_events_is_shortened_in_the_table_alone() {
+    let shell = Shell::new().await;
+    let events = ["push", "tag_push", "issues", "confidential_issues", "merge_requests", "note", "job", "pipeline"];
+    shell.run("apply -f -", &webhook("ci", json!({"events": events})), 0);
+    let table = shell.run("list acme/shop", "", 0).stdout;
+    assert!(table.contains("  push,tag_push,issues + 5 more  https://"), "{table}");
+    assert_eq!(shell.json("list acme/shop", "", 0)["hooks"][0]["events"], json!(events));
+}

@@ -22,6 +22,8 @@ use crate::sanitize_text::sanitized;
 /// The table is printed in chunks of this many projects, so that the user can start reading a long one, or cut it off
 /// with `head`, before every project has been read.
 const TARGETS_PER_CHUNK: usize = 32;
+/// The table names a hook's events in full if they fit in this many characters.
+const MAX_EVENTS_WIDTH: usize = 32;
 const HEADER: [&str; 8] = ["PATH", "ID", "NAME", "OWNER", "OBJECT", "STATUS", "EVENTS", "URL"];
 
 /// List the hooks of a project, a whole group or the instance, and whose they are
@@ -145,11 +147,20 @@ impl Row {
             owner.into(),
             self.object.clone().unwrap_or_default(),
             status,
-            self.events.join(","),
+            shortened(&self.events),
             self.url.clone(),
         ];
         cells.map(|cell| if cell.is_empty() { "-".into() } else { sanitized(&cell) })
     }
+}
+
+/// Joins events for the table. A long list ends in a count of the rest, so that the URL after it stays in view.
+fn shortened(events: &[&str]) -> String {
+    let with_first = |count: usize| match events.len() - count {
+        0 => events.join(","),
+        rest => format!("{} + {rest} more", events[..count].join(",")),
+    };
+    (1..=events.len()).rev().map(with_first).find(|text| text.len() <= MAX_EVENTS_WIDTH).unwrap_or_default()
 }
 
 /// A `Table` lays out rows that are printed a chunk at a time. A later chunk can widen a column, but never narrows one.
