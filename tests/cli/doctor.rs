@@ -158,7 +158,10 @@ async fn a_wrong_release_token_or_role_is_named_with_its_fix() {
         shell.set_token(token);
         assert_fails(&shell, PROBE, name, says);
     }
-    shell.set_token(Token { expires_at: Some(jiff::Zoned::now().date().to_string()), ..Token::default() });
+    shell.set_token(Token {
+        expires_at: Some((jiff::Zoned::now().date() + jiff::Span::new().days(2)).to_string()),
+        ..Token::default()
+    });
     assert!(names(&shell.json("doctor", "", 0), "warning").contains(&"expiry"));
     assert_fails(&shell, "doctor acme", "role", "it is a group");
     shell.gitlab.state().settings.version = (17, 0);

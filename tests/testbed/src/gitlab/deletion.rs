@@ -1,6 +1,6 @@
 //! Archiving, delayed deletion, restoring and removal of projects and groups.
 
-use super::paths::{below, leaf};
+use super::paths::below;
 use super::{GroupState, Parent, State};
 
 impl State {
@@ -17,7 +17,9 @@ impl State {
     /// project, also of one in a marked group, redirects until it is taken.
     pub fn mark_for_deletion(&mut self, path: &str) -> String {
         let parent = self.parent_at(path);
-        let marked = self.path_of(parent) + &self.deletion_suffix(parent);
+        let suffix = self.deletion_suffix(parent);
+        let marked = self.path_of(parent) + &suffix;
+        self.name_mut(parent).push_str(&suffix);
         self.set_marked(parent, &marked, true);
         marked
     }
@@ -26,12 +28,14 @@ impl State {
     /// suffix if it was taken meanwhile. A project is unarchived too.
     pub fn restore(&mut self, path: &str) -> String {
         let parent = self.parent_at(path);
-        let marked = self.path_of(parent);
-        let restored = match marked.strip_suffix(&self.deletion_suffix(parent)) {
-            Some(original) if self.is_taken(original) => format!("{original}-r{:04x}", self.next_id()),
-            Some(original) => original.to_owned(),
-            None => marked,
-        };
+        let suffix = self.deletion_suffix(parent);
+        let mut restored = self.path_of(parent);
+        if let Some(original) = restored.strip_suffix(&suffix) {
+            let ending = if self.is_taken(original) { format!("-r{:04x}", self.next_id()) } else { String::new() };
+            restored = format!("{original}{ending}");
+            let name = self.name_mut(parent);
+            *name = name.replace(&suffix, &ending);
+        }
         self.set_marked(parent, &restored, false);
         if let Parent::Project(_) = parent {
             self.set_archived(&restored, false);
@@ -47,25 +51,33 @@ impl State {
 
     /// Removes a group at once, with everything in it.
     pub fn delete_group(&mut self, path: &str) {
-        let group = self.parent_at(path);
-        for parent in Vec::from_iter(below(&self.paths, path).map(|(_, parent)| *parent)) {
-            self.remove(parent);
+        self.remove_with_contents(self.parent_at(path));
+    }
+
+    pub(super) fn remove_with_contents(&mut self, parent: Parent) {
+        for inside in Vec::from_iter(below(&self.paths, &self.path_of(parent)).map(|(_, inside)| *inside)) {
+            self.remove(inside);
         }
-        self.remove(group);
+        self.remove(parent);
     }
 
     fn deletion_suffix(&self, parent: Parent) -> String {
-        let (Parent::Project(id) | Parent::Group(id)) = parent else { panic!("the instance cannot be deleted") };
-        if self.settings.version >= (18, 0) { format!("-deletion_scheduled-{id}") } else { format!("-deleted-{id}") }
+        let word = if self.settings.version >= (18, 0) { "deletion_scheduled" } else { "deleted" };
+        format!("-{word}-{}", parent.id())
+    }
+
+    fn name_mut(&mut self, parent: Parent) -> &mut String {
+        match parent {
+            Parent::Project(id) => &mut self.project_mut(id).name,
+            _ => &mut self.group_mut(parent.id()).name,
+        }
     }
 
     fn set_marked(&mut self, parent: Parent, new_path: &str, is_marked: bool) {
         let path = self.path_of(parent);
         if let Parent::Project(_) = parent {
             self.move_project(&path, new_path);
-            let project = self.project(new_path);
-            project.name = leaf(new_path).into();
-            project.marked_for_deletion = is_marked;
+            self.project(new_path).marked_for_deletion = is_marked;
         } else {
             self.move_group(&path, new_path);
             self.set_group_state(new_path, GroupState::MarkedForDeletion, is_marked);
@@ -76,6 +88,8 @@ impl State {
         let path = self.path_of(parent);
         self.paths.remove(&path.to_lowercase());
         self.group_states.remove(&path);
+        self.grants.remove_all_on(parent);
+        self.remove_bots_of(parent);
         for (_, hook) in self.hooks.extract_if((parent, 0)..=(parent, u64::MAX), |_, _| true) {
             self.logs.remove(&hook.id);
         }

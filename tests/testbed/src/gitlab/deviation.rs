@@ -1,6 +1,6 @@
 //! A GitLab that differs in one rule, for testing what should notice. None of this is how GitLab behaves.
 
-use super::routes::{self, Routed};
+use super::api::{self, Routed};
 use super::{Hook, Reply, Request, State, error, message};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -31,7 +31,7 @@ pub fn route(deviation: Deviation, state: &mut State, request: &Request) -> Resu
         prepare(deviation, hook, request);
         hook.clone()
     });
-    let mut reply = match routes::route(state, request) {
+    let mut reply = match api::route(state, request) {
         Ok(Routed::Reply(reply)) => reply,
         Err(refusal) if matches!(deviation, Other404(part) if refusal.body.contains(part)) => {
             return Err(if refusal.body.contains("message") {

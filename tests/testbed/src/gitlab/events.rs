@@ -62,6 +62,7 @@ impl GitLab {
         match queue {
             Queue::Deliveries => state.deliveries.len(),
             Queue::Logs => state.log_jobs.len(),
+            Queue::Access => state.grants.jobs.len(),
         }
     }
 
@@ -80,5 +81,6 @@ fn pace(state: &mut State, queue: Queue) -> &mut Pace {
     match queue {
         Queue::Deliveries => state.deliveries.pace(),
         Queue::Logs => &mut state.log_jobs.pace,
+        Queue::Access => &mut state.grants.jobs.pace,
     }
 }

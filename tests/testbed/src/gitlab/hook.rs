@@ -172,6 +172,10 @@ impl Hook {
             Parent::Group(id) => hook["group_id"] = id.into(),
             Parent::Instance => hook["organization_id"] = 1.into(),
         }
+        // A system hook shows this field in releases that do not let it be set.
+        if settings.version >= (16, 10) {
+            hook["custom_webhook_template"] = Value::Null;
+        }
         for (name, _) in declared(settings.version, self.parent) {
             hook[name] = self.attributes[name].clone();
         }

@@ -1,27 +1,32 @@
 //! A stateful GitLab simulator, served over real HTTP on loopback or called in process.
 //!
-//! It models the rules of GitLab's webhook API, including those that the API
+//! It models the rules of GitLab's webhook API and of access to it, including those that the API
 //! documentation leaves out: see `docs/gitlab.md`.
 
-mod access;
+mod api;
 mod deletion;
 mod delivery;
 mod deviation;
+mod entities;
 mod events;
+mod gateway;
 mod hook;
+mod language;
 mod limits;
-mod listings;
 mod params;
 mod paths;
 mod queue;
 mod read_only;
 mod replies;
-mod routes;
+mod repository;
+mod roles;
 mod settings;
 mod state;
 #[cfg(test)]
 mod tests;
+mod token;
 mod url_blocker;
+mod users;
 mod validation;
 
 use std::sync::Arc;
@@ -34,17 +39,22 @@ use rcgen::CertificateParams;
 use serde_json::Value;
 use tokio::sync::Notify;
 
-pub use self::access::{Gateway, Token};
+use self::api::Routed;
 pub use self::delivery::{Event, FinishedJob, JobOutcome, Queued, Sent};
 use self::delivery::{Logging, Receivers};
 pub use self::deviation::Deviation;
+pub use self::gateway::Gateway;
 pub use self::hook::Hook;
+pub use self::limits::ApiLimits;
 pub use self::queue::Queue;
 pub use self::read_only::ReadOnly;
 pub use self::replies::{error, message};
-use self::routes::Routed;
+pub use self::roles::{Role, Visibility};
 pub use self::settings::Settings;
 pub use self::state::{GroupState, Parent, Project, State};
+use self::token::Caller;
+pub use self::token::Token;
+pub use self::users::{User, UserState};
 use crate::server::Server;
 pub use crate::server::{Reply, Request};
 use crate::tls::{self, Authority};
@@ -195,7 +205,7 @@ impl GitLab {
         let parent = state.parent_at(path);
         let request = Request { method: method.into(), body: body.to_string(), ..Request::default() };
         let segments: Vec<_> = under_hooks.split('/').filter(|segment| !segment.is_empty()).collect();
-        routes::hooks(&mut state, parent, &segments, &request).unwrap_or_else(|refusal| refusal)
+        api::hooks::serve(&mut state, parent, &segments, &request).unwrap_or_else(|refusal| refusal)
     }
 
     /// Adds a hook by hand and gives its ID.
@@ -263,6 +273,7 @@ impl Instance {
     fn state(&self) -> MutexGuard<'_, State> {
         let mut state = self.state.lock();
         delivery::write_due_log_entries(&mut state);
+        state.grants.run_due_jobs();
         state
     }
 
@@ -298,28 +309,33 @@ impl Instance {
         }
     }
 
-    async fn commit(&self, request: Request) -> Reply {
+    async fn commit(self: &Arc<Self>, request: Request) -> Reply {
         let (routed, headers) = {
             let mut state = self.state();
-            let written = if request.method == "GET" { None } else { routes::parent_of(&state, &request) };
+            let written = if request.method == "GET" { None } else { api::parent_of(&state, &request) };
             let snapshot = |state: &State| written.iter().flat_map(|parent| state.hooks_of(*parent)).cloned().collect();
             let before = snapshot(&state);
             let passed = state.settings.gateway.pass(&request).and_then(|()| read_only::pass(&state, &request));
-            let (routed, headers) = match passed.and_then(|()| limits::throttle(&mut state)) {
+            let (routed, headers) = match passed.and_then(|()| limits::throttle(&mut state, &request)) {
                 Ok(headers) => (route(&mut state, &request).unwrap_or_else(Routed::Reply), headers),
                 Err(refusal) => (Routed::Reply(refusal), Vec::new()),
             };
             let status = match &routed {
                 Routed::Reply(reply) => reply.status,
-                Routed::Test(_) | Routed::Resend(_) => 201,
+                Routed::Test(_) | Routed::SystemHookTest(_) | Routed::Resend(_) => 201,
             };
             let after = snapshot(&state);
             self.calls.lock().push(Call { request, at: Instant::now(), status: Some(status), before, after });
             (routed, headers)
         };
+        delivery::start_workers(self);
         let mut reply = match routed {
             Routed::Reply(reply) => reply,
             Routed::Test(delivery) => delivery.send(self, Logging::AtOnce).await.as_test_reply(),
+            Routed::SystemHookTest(delivery) => {
+                delivery.send(self, Logging::AtOnce).await;
+                Reply::json(201, delivery::system_sample())
+            }
             Routed::Resend(delivery) => delivery.send(self, Logging::Queued).await.as_resend_reply(),
         };
         reply.headers.extend(headers);
@@ -330,6 +346,6 @@ impl Instance {
 fn route(state: &mut State, request: &Request) -> Result<Routed, Reply> {
     match state.settings.deviation {
         Some(deviation) => deviation::route(deviation, state, request),
-        None => routes::route(state, request),
+        None => api::route(state, request),
     }
 }

@@ -116,7 +116,7 @@ impl Params {
     }
 }
 
-fn invalid(name: &str) -> Reply {
+pub fn invalid(name: &str) -> Reply {
     error(400, format!("{name} is invalid"))
 }
 

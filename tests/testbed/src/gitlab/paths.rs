@@ -1,8 +1,11 @@
 //! Where projects and groups are: adding, renaming and transferring them, and the redirects that stay behind.
 
 use std::collections::BTreeMap;
+use std::sync::{Arc, LazyLock};
 
-use super::{Parent, Project, State};
+use super::repository::Repository;
+use super::state::Group;
+use super::{Parent, Project, State, Visibility};
 
 /// Returns the entries whose lower-case keys are below `path`, parents first.
 pub(super) fn below<'a, T>(
@@ -19,12 +22,33 @@ pub(super) fn leaf(path: &str) -> &str {
     path.rsplit('/').next().unwrap_or_default()
 }
 
+/// Returns the path of the namespace that holds `path`, which is empty at the top level.
+pub(super) fn home(path: &str) -> &str {
+    path.rsplit_once('/').map_or("", |(home, _)| home)
+}
+
+pub(super) fn is_valid_segment(segment: &str) -> bool {
+    let has_valid_characters = segment.chars().all(|it| it.is_ascii_alphanumeric() || "._-".contains(it));
+    let has_reserved_ending = [".", ".git", ".atom"].iter().any(|ending| segment.ends_with(ending));
+    !segment.is_empty() && !segment.starts_with('-') && has_valid_characters && !has_reserved_ending
+}
+
 impl State {
-    /// Adds a project and any missing groups above it.
+    /// Adds a project with one commit, and any missing groups above it.
     pub fn add_project(&mut self, path: &str) -> u64 {
+        static SAMPLE: LazyLock<Arc<Repository>> = LazyLock::new(|| Arc::new(Repository::sample()));
         let id = self.next_id();
         self.add_groups_above(path);
-        self.projects.insert(id, Project { id, name: leaf(path).into(), path: path.into(), ..Project::default() });
+        self.projects.insert(
+            id,
+            Project {
+                id,
+                name: leaf(path).into(),
+                path: path.into(),
+                repository: SAMPLE.clone(),
+                ..Project::default()
+            },
+        );
         self.take_path(path, Parent::Project(id));
         id
     }
@@ -33,7 +57,7 @@ impl State {
     pub fn add_group(&mut self, path: &str) -> u64 {
         self.add_groups_above(path);
         let id = self.next_id();
-        self.groups.insert(id, path.into());
+        self.groups.insert(id, Group { path: path.into(), name: leaf(path).into(), visibility: Visibility::Private });
         self.take_path(path, Parent::Group(id));
         id
     }
@@ -47,6 +71,9 @@ impl State {
 
     /// Renames or transfers a group. Its old path gives 404, and the old paths of its projects redirect.
     pub fn move_group(&mut self, from: &str, to: &str) {
+        if from == to {
+            return;
+        }
         let group = self.parent_at(from);
         self.add_groups_above(to);
         self.relocate(group, to);
@@ -67,13 +94,13 @@ impl State {
         match parent {
             Parent::Project(id) => {
                 self.redirects.insert(from.to_lowercase(), id);
-                self.projects.get_mut(&id).expect("a live project").path = to.into();
+                self.project_mut(id).path = to.into();
             }
             Parent::Group(id) => {
                 if let Some(group_state) = self.group_states.remove(&from) {
                     self.group_states.insert(to.into(), group_state);
                 }
-                self.groups.insert(id, to.into());
+                self.group_mut(id).path = to.into();
             }
             Parent::Instance => panic!("the instance cannot move"),
         }
@@ -89,7 +116,7 @@ impl State {
     }
 
     pub(super) fn is_taken(&self, path: &str) -> bool {
-        self.paths.contains_key(&path.to_lowercase()) || self.is_user(path)
+        self.paths.contains_key(&path.to_lowercase()) || self.user_named(path).is_some()
     }
 
     fn take_path(&mut self, path: &str, parent: Parent) {
@@ -103,6 +130,22 @@ impl State {
         for old in Vec::from_iter(below(&self.redirects, path).map(|(old, _)| old.clone())) {
             self.redirects.remove(&old);
         }
+    }
+
+    pub(super) fn group_at(&self, path: &str) -> Option<u64> {
+        let Parent::Group(id) = self.paths.get(&path.to_lowercase())? else { return None };
+        Some(*id)
+    }
+
+    /// Returns the groups that hold `path`, from the top down.
+    pub(super) fn groups_above(&self, path: &str) -> impl Iterator<Item = u64> {
+        path.match_indices('/').filter_map(|(end, _)| self.group_at(&path[..end]))
+    }
+
+    /// Returns the display name of the group or user at `path`.
+    pub(super) fn namespace_name(&self, path: &str) -> &str {
+        let of_group = self.group_at(path).map(|id| self.groups[&id].name.as_str());
+        of_group.or_else(|| Some(&self.user_named(path)?.name)).unwrap_or_default()
     }
 
     fn lookup(&self, path: &str) -> Option<Parent> {

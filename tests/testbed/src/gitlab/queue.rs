@@ -12,6 +12,8 @@ pub enum Queue {
     Deliveries,
     /// The log entry of every delivery but a test waits here, and with it the counting of a failure.
     Logs,
+    /// A new membership or share waits here before it reaches projects. Meanwhile its group is visible, and empty.
+    Access,
 }
 
 /// How fast a queue moves.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Deviation, Gateway, ReadOnly};
+use super::{ApiLimits, Deviation, Gateway, ReadOnly};
 
 pub type Version = (u32, u32);
 
@@ -39,6 +39,15 @@ pub struct Settings {
     pub creations_per_minute: Option<u32>,
     /// The general throttle: so many requests in each period.
     pub throttle: Option<(u32, Duration)>,
+    /// What the throttle becomes when it is switched on through the API.
+    pub throttle_when_enabled: (u32, Duration),
+    pub api_limits: ApiLimits,
+    /// Offset paging of `/projects` ends here, in the releases that cap it.
+    pub max_offset: Option<usize>,
+    /// An administrator's classic token has an ordinary user's rights, unless it has the scope `admin_mode`.
+    pub admin_mode: bool,
+    /// A new user gets this `preferred_language`.
+    pub default_language: String,
     /// The sub-path that the instance is served under, such as `/gitlab`.
     pub relative_root: String,
     pub latency: Duration,
@@ -48,6 +57,26 @@ pub struct Settings {
     pub deviation: Option<Deviation>,
 }
 
+impl Settings {
+    /// Returns the settings of a new self-managed Enterprise Edition with no licence.
+    pub fn of_new_installation(version: Version) -> Self {
+        Self {
+            version,
+            group_hooks_licensed: false,
+            allow_local_requests: false,
+            auto_disabling: false,
+            max_offset: None,
+            ..Self::default()
+        }
+    }
+
+    pub(super) fn version_text(&self) -> String {
+        let (major, minor) = self.version;
+        format!("{major}.{minor}.0{}", if self.enterprise { "-ee" } else { "" })
+    }
+}
+
+/// The default suits most tests: a licensed instance of the newest release, which may deliver to loopback.
 impl Default for Settings {
     fn default() -> Self {
         Self {
@@ -68,6 +97,11 @@ impl Default for Settings {
             hooks_per_project: 100,
             creations_per_minute: None,
             throttle: None,
+            throttle_when_enabled: (7200, Duration::from_hours(1)),
+            api_limits: ApiLimits::default(),
+            max_offset: Some(50_000),
+            admin_mode: false,
+            default_language: "en".into(),
             relative_root: String::new(),
             latency: Duration::ZERO,
             delivery_workers: 4,

@@ -1,17 +1,18 @@
-//! The instance: its tokens, groups, projects and hooks.
+//! The instance: its users, tokens, groups, projects and hooks.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use super::delivery::{DeliveryQueue, LogEntry};
-use super::limits::Window;
+use super::limits::{Counter, Window};
 use super::queue::Jobs;
-use super::{Hook, Settings, Token};
-
-const DAY_OF_MARKING: &str = "2026-01-02";
+use super::repository::Repository;
+use super::roles::Grants;
+use super::{Hook, Settings, Token, User, Visibility};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Parent {
@@ -21,6 +22,21 @@ pub enum Parent {
     Instance,
 }
 
+impl Parent {
+    pub(super) fn id(self) -> u64 {
+        let (Self::Project(id) | Self::Group(id)) = self else { panic!("the instance has no ID") };
+        id
+    }
+
+    pub(super) fn noun(self) -> &'static str {
+        match self {
+            Self::Project(_) => "project",
+            Self::Group(_) => "group",
+            Self::Instance => "system",
+        }
+    }
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Project {
     pub id: u64,
@@ -28,12 +44,21 @@ pub struct Project {
     pub archived: bool,
     /// Setting this keeps the path. [`State::mark_for_deletion`] also renames the project, as GitLab does.
     pub marked_for_deletion: bool,
-    /// It is public, and the tokens' user is no member.
+    /// It is public, and the default user of tokens is no member.
     pub foreign: bool,
     pub topics: Vec<String>,
-    /// Full paths of the groups that it is shared into.
+    /// Full paths of the groups that list it as shared. [`State::share`] also gives their members a role.
     pub shared_with: Vec<String>,
     pub path: String,
+    pub description: Option<String>,
+    pub visibility: Visibility,
+    pub(super) repository: Arc<Repository>,
+}
+
+pub(super) struct Group {
+    pub path: String,
+    pub name: String,
+    pub visibility: Visibility,
 }
 
 /// What has been done to a group.
@@ -56,16 +81,23 @@ pub struct State {
     pub tokens: HashMap<String, Token>,
     /// By the group's path.
     pub group_states: HashMap<String, GroupState>,
-    pub(super) users: BTreeMap<u64, String>,
+    pub(super) users: BTreeMap<u64, User>,
+    /// By lower-case name.
+    pub(super) usernames: BTreeMap<String, u64>,
+    pub(super) grants: Grants,
+    /// The first spelling of each topic, by its lower-case one.
+    pub(super) topics: BTreeMap<String, String>,
+    /// Every application setting that the API was sent.
+    pub(super) sent_settings: BTreeMap<String, Value>,
     pub(super) base_url: String,
     pub(super) projects: BTreeMap<u64, Project>,
-    pub(super) groups: BTreeMap<u64, String>,
+    pub(super) groups: BTreeMap<u64, Group>,
     pub(super) hooks: BTreeMap<(Parent, u64), Hook>,
     /// Each hook's deliveries, oldest first.
     pub(super) logs: HashMap<u64, Vec<LogEntry>>,
     pub(super) deliveries: DeliveryQueue,
     pub(super) log_jobs: Jobs<LogEntry>,
-    pub(super) windows: HashMap<(&'static str, Option<Parent>), Window>,
+    pub(super) windows: HashMap<Counter, Window>,
     /// What is at each lower-case path now.
     pub(super) paths: BTreeMap<String, Parent>,
     /// The old paths of projects, in lower case. One stays until something takes it or a path above it.
@@ -77,17 +109,6 @@ impl State {
     pub(super) fn next_id(&mut self) -> u64 {
         self.last_id += 1;
         self.last_id
-    }
-
-    /// Projects that are added under this name from now on are in the user's own namespace.
-    pub fn add_user(&mut self, name: &str) -> u64 {
-        let id = self.next_id();
-        self.users.insert(id, name.into());
-        id
-    }
-
-    pub(super) fn is_user(&self, namespace: &str) -> bool {
-        self.users.values().any(|name| name == namespace)
     }
 
     pub fn has_group_that_is(&self, project: &Project, group_state: GroupState) -> bool {
@@ -104,7 +125,7 @@ impl State {
     }
 
     pub(super) fn is_group_archived(&self, id: u64) -> bool {
-        let path = &self.groups[&id];
+        let path = &self.groups[&id].path;
         self.group_is(path, GroupState::Archived) || self.is_below_group_that_is(path, GroupState::Archived)
     }
 
@@ -119,23 +140,23 @@ impl State {
         };
     }
 
-    pub(super) fn groups_above(&self, project: &Project) -> impl Iterator<Item = u64> {
-        let paths = project.path.match_indices('/').map(|(end, _)| project.path[..end].to_lowercase());
-        paths.filter_map(|path| match self.paths.get(&path) {
-            Some(Parent::Group(id)) => Some(*id),
-            _ => None,
-        })
-    }
-
     pub fn is_archived(&self, project: &Project) -> bool {
         project.archived || self.has_group_that_is(project, GroupState::Archived)
     }
 
     pub fn project(&mut self, path: &str) -> &mut Project {
         match self.parent_at(path) {
-            Parent::Project(id) => self.projects.get_mut(&id).expect("paths lead to live projects"),
+            Parent::Project(id) => self.project_mut(id),
             _ => panic!("{path} is no project"),
         }
+    }
+
+    pub(super) fn project_mut(&mut self, id: u64) -> &mut Project {
+        self.projects.get_mut(&id).expect("the project exists")
+    }
+
+    pub(super) fn group_mut(&mut self, id: u64) -> &mut Group {
+        self.groups.get_mut(&id).expect("the group exists")
     }
 
     pub fn all_projects(&self) -> impl Iterator<Item = &Project> {
@@ -167,49 +188,12 @@ impl State {
     pub fn path_of(&self, parent: Parent) -> String {
         match parent {
             Parent::Project(id) => self.projects[&id].path.clone(),
-            Parent::Group(id) => self.groups[&id].clone(),
+            Parent::Group(id) => self.groups[&id].path.clone(),
             Parent::Instance => "/".into(),
         }
     }
 
     pub fn hooks_of(&self, parent: Parent) -> impl Iterator<Item = &Hook> {
         self.hooks.range((parent, 0)..=(parent, u64::MAX)).map(|(_, hook)| hook)
-    }
-
-    pub(super) fn render_project(&self, project: &Project) -> Value {
-        let (namespace, path) = project.path.rsplit_once('/').unwrap_or(("", &project.path));
-        json!({
-            "id": project.id,
-            "name": project.name,
-            "path": path,
-            "path_with_namespace": project.path,
-            "namespace": {"kind": if self.is_user(namespace) { "user" } else { "group" }, "full_path": namespace},
-            "web_url": format!("{}/{}", self.base_url, project.path),
-            "default_branch": "main",
-            "archived": self.is_archived(project),
-            "topics": project.topics,
-            "marked_for_deletion_on": project.marked_for_deletion.then_some(DAY_OF_MARKING),
-        })
-    }
-
-    pub(super) fn render_group(&self, id: u64) -> Value {
-        let path = &self.groups[&id];
-        json!({
-            "id": id,
-            "full_path": path,
-            "web_url": format!("{}/groups/{path}", self.base_url),
-            "archived": self.is_group_archived(id),
-            "marked_for_deletion_on": self.group_is(path, GroupState::MarkedForDeletion).then_some(DAY_OF_MARKING),
-        })
-    }
-
-    pub(super) fn projects_in(&self, group: &str, subgroups: bool, shared: bool) -> Vec<&Project> {
-        let holds = |path: &str| path == group || subgroups && path.starts_with(&format!("{group}/"));
-        let listed = |project: &&Project| {
-            let home = project.path.rsplit_once('/').map(|(home, _)| home);
-            let shares = project.shared_with.iter().filter(|_| shared).map(String::as_str);
-            home.into_iter().chain(shares).any(holds)
-        };
-        self.projects.values().filter(listed).collect()
     }
 }

@@ -116,7 +116,7 @@ impl Delivery {
         });
         let own = [
             ("Content-Type", Some("application/json".into())),
-            ("User-Agent", Some(format!("GitLab/{}.{}.0", version.0, version.1))),
+            ("User-Agent", Some(format!("GitLab/{}", state.settings.version_text()))),
             ("X-Gitlab-Event", Some(self.event.clone())),
             ("X-Gitlab-Instance", Some(state.base_url.clone())),
             ("X-Gitlab-Webhook-UUID", Some(uuid())),

@@ -33,7 +33,7 @@ impl Event {
         }
         let mut parents = vec![Parent::Project(project.id)];
         if state.settings.group_hooks_licensed {
-            parents.extend(state.groups_above(project).map(Parent::Group));
+            parents.extend(state.groups_above(&project.path).map(Parent::Group));
         }
         parents.push(Parent::Instance);
         let hooks = parents.into_iter().flat_map(|parent| state.hooks_of(parent));

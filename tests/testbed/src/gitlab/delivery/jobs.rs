@@ -8,10 +8,11 @@ use tokio::time::Instant;
 
 use super::attempt::{Delivery, Logging};
 use super::event::{Event, event_header};
-use super::triggers::payload;
+use super::payloads::Push;
 use crate::gitlab::hook::Pairs;
 use crate::gitlab::queue::{Jobs, Pace};
-use crate::gitlab::{Hook, Instance, Parent, State};
+use crate::gitlab::repository::Commit;
+use crate::gitlab::{Hook, Instance, Parent, State, User};
 
 /// An event that has been queued.
 #[derive(Clone, Debug, PartialEq)]
@@ -104,8 +105,34 @@ impl DeliveryQueue {
 
 /// Queues a job for each hook that the event fires now. [`start_workers`] gets them run.
 pub fn enqueue(state: &mut State, project: u64, event: &Event) -> Queued {
+    let user = User { id: 1, name: "Developer".into(), username: "developer".into(), ..User::default() };
+    let commits = [Commit::with_id(&event.commit)];
+    let push = Push {
+        project: &state.projects[&project],
+        user: &user,
+        branch: &event.branch,
+        before: None,
+        commits: &commits,
+    };
+    let payload = push.payload(state, event.kind);
+    enqueue_payload(state, project, event, payload)
+}
+
+/// Queues the two events of a push whose only new commit is the last on `branch`.
+pub fn enqueue_push(state: &mut State, id: u64, user: &User, branch: &str, before: Option<&str>) {
+    let project = &state.projects[&id];
+    let Some(commit) = project.repository.branches[branch].commits.last() else { return };
+    let push = Push { project, user, branch, before, commits: std::slice::from_ref(commit) };
+    let event = Event::push(branch, &commit.id);
+    let payloads = [("push", push.payload(state, "push")), ("repository_update", push.update_payload(state))];
+    for (kind, payload) in payloads {
+        enqueue_payload(state, id, &Event { kind, ..event.clone() }, payload);
+    }
+}
+
+fn enqueue_payload(state: &mut State, project: u64, event: &Event, payload: Value) -> Queued {
     let project = &state.projects[&project];
-    let payload = Arc::new(payload(state, project, event.kind, &event.branch, &event.commit));
+    let payload = Arc::new(payload);
     let hooks = Vec::from_iter(event.hooks(state, project).iter().map(|hook| (hook.parent, hook.id)));
     let queue = &mut state.deliveries;
     queue.last_event += 1;

@@ -1,11 +1,10 @@
 //! What causes a delivery: a test or a resend.
 
-use serde_json::{Value, json};
-
 use super::attempt::Delivery;
+use super::payloads::{self, system_sample};
 use crate::gitlab::params::declared;
 use crate::gitlab::replies::{error, message, no_record};
-use crate::gitlab::{Hook, Parent, Project, Reply, Settings, State, limits};
+use crate::gitlab::{Hook, Parent, Reply, Settings, State, User};
 
 /// Simulated projects have commits and nothing else.
 #[derive(Clone, Copy)]
@@ -50,29 +49,26 @@ impl Trigger {
     }
 }
 
-pub(super) fn payload(state: &State, project: &Project, kind: &str, branch: &str, commit: &str) -> Value {
-    json!({
-        "object_kind": kind,
-        "ref": format!("refs/heads/{branch}"),
-        "after": commit,
-        "user_name": "Developer",
-        "project": state.render_project(project),
-        "commits": [{"id": commit, "author": {"email": "dev@example.com"}}],
-    })
+pub fn of_system_hook_test(state: &State, hook: &Hook) -> Result<Delivery, Reply> {
+    // The reply is the sample, whatever becomes of the delivery.
+    require_no_silent_mode(&state.settings).map_err(|_| Reply::json(201, system_sample()))?;
+    Ok(Delivery::new(hook.clone(), "System Hook".into(), system_sample()))
 }
 
-pub fn of_test(state: &mut State, hook: Hook, Trigger(name, sample): Trigger) -> Result<Delivery, Reply> {
-    limits::per_minute(state, "web_hook_test", hook.parent, 5)?;
+/// A group's hook is tested with the group's first project that has commits.
+pub fn of_test(state: &State, hook: Hook, Trigger(name, sample): Trigger, user: &User) -> Result<Delivery, Reply> {
+    let within = state.path_of(hook.parent) + "/";
     let project = match hook.parent {
         Parent::Project(id) => state.projects.get(&id),
-        Parent::Group(id) => state.projects_in(&state.groups[&id], true, false).first().copied(),
-        Parent::Instance => None,
+        _ => state.all_projects().find(|project| project.path.starts_with(&within) && !project.repository.is_empty()),
     };
     let project = project.ok_or_else(|| message(422, "Ensure the group has a project with commits."))?;
     match sample {
         Sample::Available(event) => {
             require_no_silent_mode(&state.settings)?;
-            Ok(Delivery::new(hook, event.into(), payload(state, project, name, "main", "sample")))
+            // The sample of a tag push is that of a push to a branch.
+            let kind = if name == "tag_push" { "push" } else { name };
+            Ok(Delivery::new(hook, event.into(), payloads::sample(state, project, user, kind)))
         }
         Sample::Missing(need) => Err(message(422, format!("Ensure {need}."))),
         Sample::Untestable => Err(message(422, "Testing not available for this hook")),
@@ -83,8 +79,7 @@ fn require_no_silent_mode(settings: &Settings) -> Result<(), Reply> {
     if settings.silent_mode { Err(message(422, "Silent mode enabled")) } else { Ok(()) }
 }
 
-pub fn of_resend(state: &mut State, hook: Hook, event: &str) -> Result<Delivery, Reply> {
-    limits::per_minute(state, "web_hook_event_resend", hook.parent, 5)?;
+pub fn of_resend(state: &State, hook: Hook, event: &str) -> Result<Delivery, Reply> {
     let mut log = state.logs.get(&hook.id).into_iter().flatten();
     let entry = log.find(|entry| entry.id.to_string() == event).ok_or_else(no_record)?;
     if entry.effective_url != hook.effective_url() {

@@ -4,7 +4,10 @@ use std::sync::LazyLock;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use reqwest::Method;
-use reqwest::header::{AUTHORIZATION, CONTENT_LENGTH, HeaderMap, HeaderName, HeaderValue, LOCATION, TRANSFER_ENCODING};
+use reqwest::header::{
+    ACCEPT_ENCODING, AUTHORIZATION, CONNECTION, CONTENT_LENGTH, HeaderMap, HeaderName, HeaderValue, LOCATION,
+    TRANSFER_ENCODING,
+};
 use url::Url;
 
 use super::ruby_uri;
@@ -126,7 +129,11 @@ fn follow(from: &Url, location: &HeaderValue) -> Option<Url> {
 }
 
 fn for_the_wire(headers: &Pairs) -> HeaderMap {
-    let mut sent = HeaderMap::new();
+    // Ruby's HTTP client adds these two.
+    let mut sent = HeaderMap::from_iter([
+        (ACCEPT_ENCODING, HeaderValue::from_static("gzip;q=1.0,deflate;q=0.6,identity;q=0.3")),
+        (CONNECTION, HeaderValue::from_static("close")),
+    ]);
     for (name, value) in headers {
         if let (Ok(name), Ok(value)) = (name.parse::<HeaderName>(), HeaderValue::from_bytes(value.as_bytes())) {
             sent.insert(name, value);

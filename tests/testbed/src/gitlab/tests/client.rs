@@ -1,6 +1,6 @@
 use serde_json::{Value, json};
 
-use crate::gitlab::{GitLab, Reply, Request, TOKEN};
+use crate::gitlab::{GitLab, Reply, Request, Settings, TOKEN};
 
 pub const SHOP: &str = "acme/shop";
 
@@ -8,6 +8,14 @@ pub const SHOP: &str = "acme/shop";
 pub fn gitlab() -> GitLab {
     let gitlab = GitLab::in_process("https://gitlab.test", |_| 200);
     gitlab.state().add_project(SHOP);
+    gitlab
+}
+
+/// Starts in process as an empty GitLab 18.9, where [`Client::new`] is the administrator.
+pub fn new_installation() -> GitLab {
+    let gitlab = GitLab::in_process("https://gitlab.test", |_| 200);
+    gitlab.state().settings = Settings::of_new_installation((18, 9));
+    gitlab.state().add_root(TOKEN);
     gitlab
 }
 
@@ -47,6 +55,30 @@ impl<'a> Client<'a> {
         let reply = self.send(line, body).await;
         assert_eq!(reply.status, status, "{line}: {}", reply.body);
         serde_json::from_str(&reply.body).unwrap_or_default()
+    }
+
+    /// Posts `body` to `path`, and returns the ID in the reply.
+    pub async fn create(&self, path: &str, body: Value) -> u64 {
+        self.expect(201, &format!("POST {path}"), body).await["id"].as_u64().unwrap()
+    }
+
+    /// Makes a token by posting to `path`, and returns a client that uses it.
+    pub async fn issue(&self, path: &str, mut body: Value) -> Self {
+        body["name"] = "test".into();
+        let token = self.expect(201, &format!("POST {path}"), body).await;
+        Self::with_token(self.gitlab, token["token"].as_str().unwrap())
+    }
+
+    /// Makes a user, and returns the ID and a client with the scope `api`.
+    pub async fn add_user(&self, name: &str) -> (u64, Self) {
+        let id = self.create("/users", json!({"username": name})).await;
+        (id, self.issue(&format!("/users/{id}/personal_access_tokens"), json!({"scopes": ["api"]})).await)
+    }
+
+    /// Returns the full paths of the projects in a listing.
+    pub async fn list(&self, path: &str) -> Value {
+        let projects = self.get(path).await;
+        projects.as_array().unwrap().iter().map(|project| project["path_with_namespace"].clone()).collect()
     }
 
     pub async fn get(&self, path: &str) -> Value {

@@ -32,6 +32,10 @@ async fn a_deleted_group_takes_its_projects_along() {
     assert_eq!(gitlab.state().restore(&marked), "acme");
     assert_eq!(client.status("GET /projects/acme%2Fshop").await, 200);
 
+    gitlab.state().move_project(SHOP, "acme/store");
+    client.expect(200, "PUT /groups/acme", json!({"name": "Acme"})).await;
+    assert_eq!(client.status("GET /projects/acme%2Fshop").await, 301);
+
     gitlab.state().move_group("acme", "corp");
     gitlab.state().add_group("acme");
     assert_eq!(client.status("GET /projects/acme%2Fshop").await, 404);

@@ -4,4 +4,8 @@ mod addresses;
 mod client;
 mod deletion;
 mod instance_settings;
+mod listings;
+mod pushes;
 mod queues;
+mod roles;
+mod tokens;
