@@ -5,15 +5,15 @@ mod cargo;
 mod chaos;
 mod consumers;
 mod demo;
+mod gitlab;
 mod image;
 mod simulate;
 mod tools;
 
 use std::process::ExitCode;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::Parser;
-use testbed::gitlab::{GitLab, Token};
 use testbed::{generated, in_repo};
 
 // These crates are dependencies only for their features, as `Cargo.toml` explains.
@@ -25,16 +25,7 @@ enum Task {
     /// Show glhook at work on a real control plane and a simulated GitLab
     Demo(demo::Args),
     /// Serve the GitLab simulator alone, on loopback
-    Gitlab {
-        #[arg(long)]
-        port: u16,
-        /// The API token to accept
-        #[arg(long)]
-        token: String,
-        /// Full path of a project to have; repeatable
-        #[arg(long, required = true)]
-        project: Vec<String>,
-    },
+    Gitlab(gitlab::Args),
     /// Measure the release binary
     Bench(bench::Args),
     /// Run two replicas under random faults, and check the guarantees
@@ -56,7 +47,7 @@ async fn main() -> Result<ExitCode> {
     let done = match Task::parse() {
         Task::Simulate(args) => return simulate::run(args).await,
         Task::Demo(args) => demo::run(args).await,
-        Task::Gitlab { port, token, project } => serve_gitlab(port, token, &project).await,
+        Task::Gitlab(args) => gitlab::run(args).await,
         Task::Bench(args) => bench::run(args).await,
         Task::Chaos(args) => chaos::run(args).await,
         Task::Consumers(args) => consumers::run(args).await,
@@ -68,16 +59,6 @@ async fn main() -> Result<ExitCode> {
         }
     };
     done.map(|()| ExitCode::SUCCESS)
-}
-
-async fn serve_gitlab(port: u16, token: String, projects: &[String]) -> Result<()> {
-    let gitlab = GitLab::start_on(port).await.with_context(|| format!("cannot listen on port {port}"))?;
-    gitlab.state().tokens = [(token, Token::default())].into();
-    for project in projects {
-        gitlab.state().add_project(project);
-    }
-    eprintln!("A simulated GitLab is at {}. Ctrl-C stops it.", gitlab.url());
-    std::future::pending().await
 }
 
 fn write(files: Vec<generated::File>) -> Result<()> {
