@@ -50,6 +50,15 @@ impl FromStr for Period {
     }
 }
 
+/// Parses a flag whose value is a [`Period`] or zero.
+pub fn period_or_zero(text: &str) -> Result<Duration, &'static str> {
+    if text.parse::<kube::core::Duration>().is_ok_and(|parsed| Duration::from(parsed).is_zero()) {
+        return Ok(Duration::ZERO);
+    }
+    let period = text.parse::<Period>();
+    period.map(|period| period.get()).map_err(|_| "must be 0s, or a duration from 1s to 8760h, such as 30s or 5m")
+}
+
 const INVALID_PERIOD: &str = "must be a duration from 1s to 8760h, such as 30s, 10m or 1h30m";
 
 impl TryFrom<String> for Period {

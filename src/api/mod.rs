@@ -20,12 +20,13 @@ mod webhook;
 pub use argocd_flux_kinds::GitOpsKind;
 pub use connection::{ClusterGitLabConnectionSpec, GitLabConnectionSpec, Grant, RESERVED_HEADERS};
 pub use connection_ref::ConnectionRef;
-pub use duration::Period;
+pub use duration::{Period, period_or_zero};
 pub use kind::Kind;
 pub use path_or_id::PathOrId;
 pub use set::{DeployedBy, ProjectScope, ProjectSelector, ProjectSource, ProjectWebhookSetSpec};
 pub use status::{
-    ConnectionStatus, DeliveryStatus, PendingWrites, Placement, SetFailure, SetStatus, SparedHook, WebhookStatus,
+    ConnectionStatus, DeliveryStatus, PendingWrites, Placement, RetiredHook, SetFailure, SetStatus, SparedHook,
+    WebhookStatus,
 };
 pub use value_source::{KeyRef, ValueRef};
 pub use webhook::{

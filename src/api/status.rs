@@ -53,6 +53,20 @@ pub struct WebhookStatus {
     /// adopt them.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub spared: Vec<SparedHook>,
+    /// Hooks that this object's hook has replaced. Their events are off, and they stay until GitLab has had time to
+    /// deliver what it had queued for them.
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    pub retired_hooks: Box<[RetiredHook]>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct RetiredHook {
+    /// ID of the retired hook. After a move, that hook is on the project or group that the object has left.
+    #[schemars(with = "i64")]
+    pub hook_id: u64,
+    /// The time at which the retired hook is deleted.
+    pub until: Time,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use crate::api::Period;
+use crate::api::{Period, period_or_zero};
 use crate::engine::OwnerId;
 use crate::gitlab::Address;
 
@@ -46,6 +46,12 @@ pub struct Options {
     /// How long a deleted object waits for access to its hook before leaving it behind
     #[arg(long, env = "GLHOOK_DELETION_GRACE", value_name = "DURATION", default_value = "10m")]
     pub deletion_grace: Period,
+
+    /// How long a replaced hook stays, with its events off, so that GitLab can deliver what it has queued for it; 0s
+    /// deletes it at once
+    #[arg(long, env = "GLHOOK_DRAIN_PERIOD", value_name = "DURATION", default_value = "5m",
+          value_parser = period_or_zero)]
+    pub drain_period: Duration,
 
     /// The deadline of each call to GitLab
     #[arg(long, env = "GLHOOK_REQUEST_TIMEOUT", value_name = "DURATION", default_value = "30s")]

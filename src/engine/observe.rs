@@ -7,7 +7,7 @@
 use tokio::sync::OwnedMutexGuard;
 
 use super::desired::DesiredHook;
-use super::ownership_mark::is_marked_for;
+use super::ownership_mark::{is_marked_for, is_retired};
 use super::plan::{Action, Plan, PlanContext, Surplus};
 use super::planner::plan;
 use super::version_check::{require, require_marks, require_supported};
@@ -143,9 +143,9 @@ fn is_unchanged(plan: &Plan, context: &PlanContext) -> bool {
 }
 
 /// Tells whether a listed hook must be read by itself. That is so if the list hid the names of its headers and URL
-/// variables, and the hook is the object's own or is about to be adopted.
+/// variables, and the hook is the object's own or is about to be adopted. Nothing is planned from a retired hook's keys.
 fn needs_full_read(listed: &Hook, draft: &Plan, desired: &DesiredHook, context: &PlanContext) -> bool {
-    if listed.shows_keys() {
+    if listed.shows_keys() || is_retired(listed) {
         return false;
     }
     let is_being_adopted = draft.adopts && draft.action.hook_id() == Some(listed.id);

@@ -8,12 +8,15 @@ use std::fmt;
 use std::str::FromStr;
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+use jiff::Timestamp;
 use sha2::{Digest, Sha256};
 
 use crate::gitlab::Hook;
 
 /// Every version of the ownership mark in a hook's description starts with this prefix and a digit.
 const PREFIX: &str = "glhook:v";
+/// GitLab refuses a description with more characters than this.
+const MAX_DESCRIPTION_LENGTH: usize = 2048;
 
 /// An `OwnerId` names one installation of glhook, so that several can manage hooks on the same project.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -63,6 +66,9 @@ pub struct Mark {
     /// A hook is inherited if another object has orphaned it and left it to this one. The new owner keeps it, and
     /// deletes any hook that it has created itself in the meantime.
     pub is_inherited: bool,
+    /// A hook is retired once another hook has taken its place. Its events are off from this time on, and it stays only
+    /// so that GitLab can deliver what it had queued for it.
+    pub retired_at: Option<Timestamp>,
 }
 
 /// `SentValues` is the record, kept in a hook's description, of the tokens, headers and URL variables that were last
@@ -116,24 +122,36 @@ impl Ownership {
     }
 }
 
-/// A `Partition` divides a project's hooks into those of one object and all the rest.
+/// A `Partition` divides a project's hooks into those of one object and all the rest. The retired hooks of other
+/// objects are in none of its parts, since they take no events and are about to go.
 pub struct Partition<'a> {
+    /// These are the object's hooks that are not retired.
     pub ours: Vec<&'a Hook>,
+    pub retired: Vec<&'a Hook>,
     pub others: Vec<&'a Hook>,
 }
 
-/// Picks out the hooks whose description has the ownership mark of `identity`. If none has, somebody may have edited
-/// the mark away, so the hook with `known_id` from the object's status counts as the object's, unless it is marked for
-/// another object.
+/// Picks out the hooks whose description has the ownership mark of `identity`. If only retired ones have it, or none,
+/// somebody may have edited the mark away, so the hook with `known_id` from the object's status counts as the object's,
+/// unless it is marked for another object.
 pub fn partition<'a>(hooks: &'a [Hook], identity: &Identity, known_id: Option<u64>) -> Partition<'a> {
-    let (ours, others): (Vec<_>, Vec<_>) = hooks.iter().partition(|hook| is_marked_for(hook, identity));
-    if !ours.is_empty() {
-        return Partition { ours, others };
+    let mut partition = Partition { ours: Vec::new(), retired: Vec::new(), others: Vec::new() };
+    for hook in hooks {
+        match Ownership::of(hook.description()) {
+            Ownership::Marked(mark) if mark.identity == *identity && mark.retired_at.is_some() => {
+                partition.retired.push(hook);
+            }
+            Ownership::Marked(mark) if mark.identity == *identity => partition.ours.push(hook),
+            Ownership::Marked(mark) if mark.retired_at.is_some() => {}
+            _ => partition.others.push(hook),
+        }
     }
-    let has_lost_its_mark =
-        |hook: &&Hook| Some(hook.id) == known_id && Ownership::of(hook.description()).identity().is_none();
-    let (ours, others) = hooks.iter().partition(has_lost_its_mark);
-    Partition { ours, others }
+    if partition.ours.is_empty() {
+        let has_lost_its_mark =
+            |hook: &mut &Hook| Some(hook.id) == known_id && Ownership::of(hook.description()).identity().is_none();
+        partition.ours = partition.others.extract_if(.., has_lost_its_mark).collect();
+    }
+    partition
 }
 
 pub fn is_marked_for(hook: &Hook, identity: &Identity) -> bool {
@@ -151,6 +169,32 @@ pub fn has_secret_template(hook: &Hook) -> bool {
 /// present owner.
 pub fn is_inherited(hook: &Hook) -> bool {
     matches!(Ownership::of(hook.description()), Ownership::Marked(mark) if mark.is_inherited)
+}
+
+/// Returns when the hook was retired, according to the mark in its description.
+pub fn retired_at(hook: &Hook) -> Option<Timestamp> {
+    let Ownership::Marked(mark) = Ownership::of(hook.description()) else { return None };
+    mark.retired_at
+}
+
+/// Tells whether another hook has taken this one's place, so that it only waits to be deleted.
+pub fn is_retired(hook: &Hook) -> bool {
+    retired_at(hook).is_some()
+}
+
+/// Returns the hook's description with a mark which says that the object `identity` retired the hook at `now`.
+///
+/// The digests of the hook's secret values are left out, because a retired hook is never compared with a spec again and
+/// the longest mark has no room for another field. The text above the mark is cut if somebody has left too little room.
+pub fn retired_description(hook: &Hook, identity: &Identity, now: Timestamp) -> String {
+    let sent_values = match Ownership::of(hook.description()) {
+        Ownership::Marked(mark) => mark.sent_values,
+        Ownership::Unmarked | Ownership::Unreadable => None,
+    };
+    let sent_values = sent_values.map(|sent| SentValues { tags: BTreeSet::new(), url: None, ..sent });
+    let mark = Mark { retired_at: Some(now), ..Mark::new(identity, sent_values) };
+    let room = MAX_DESCRIPTION_LENGTH.saturating_sub(mark.below("").len() + "\n".len());
+    mark.below(&String::from_iter(text_of(hook.description()).chars().take(room)))
 }
 
 /// `DescriptionParts` is a hook's description, split into the text for people and glhook's ownership mark.
@@ -191,7 +235,7 @@ pub fn text_of(description: &str) -> String {
 
 impl Mark {
     pub fn new(identity: &Identity, sent_values: Option<SentValues>) -> Self {
-        Self { identity: identity.clone(), sent_values, is_inherited: false }
+        Self { identity: identity.clone(), sent_values, is_inherited: false, retired_at: None }
     }
 
     /// Returns the ownership mark that an object puts on its hook when it orphans the hook and leaves it to `identity`.
@@ -213,7 +257,10 @@ impl Mark {
             url: field("url").map(Into::into),
             has_secret_template: field("template").is_some(),
         });
-        Some(Self { identity, sent_values, is_inherited: field("inherited").is_some() })
+        // A time that cannot be read still means that the hook is retired, and counts as long ago.
+        let time = |seconds: &str| Timestamp::from_second(seconds.parse().ok()?).ok();
+        let retired_at = field("retired").map(|seconds| time(seconds).unwrap_or_default());
+        Some(Self { identity, sent_values, is_inherited: field("inherited").is_some(), retired_at })
     }
 
     /// Returns a hook's whole description: `text`, and this ownership mark on a line below it. The caller must have
@@ -237,6 +284,9 @@ impl Mark {
         }
         if self.is_inherited {
             description += " inherited=1";
+        }
+        if let Some(retired_at) = self.retired_at {
+            description += &format!(" retired={}", retired_at.as_second());
         }
         description
     }
@@ -296,6 +346,26 @@ mod tests {
         let mark = Mark::for_new_owner(&identity());
         assert_eq!(mark.below(""), line);
         assert_eq!(Mark::parse(line), Some(mark));
+    }
+
+    fn retired(description: &str) -> String {
+        let hook = serde_json::from_value(serde_json::json!({"id": 1, "url": "", "description": description})).unwrap();
+        retired_description(&hook, &identity(), Timestamp::constant(1_800_000_000, 0))
+    }
+
+    #[test]
+    fn the_mark_of_a_retired_hook_is_as_written() {
+        let before =
+            "Text\nglhook:v1 owner=prod object=shop/ci key=01Qku6aN sent=1 values=tcrUka31 url=7MpX4rLO template=1";
+        let after = "Text\nglhook:v1 owner=prod object=shop/ci key=01Qku6aN sent=1 template=1 retired=1800000000";
+        assert_eq!(retired(before), after);
+    }
+
+    #[test]
+    fn a_hook_with_the_longest_description_can_be_retired() {
+        let description = retired(&"가".repeat(MAX_DESCRIPTION_LENGTH));
+        assert_eq!(description.chars().count(), MAX_DESCRIPTION_LENGTH);
+        assert!(description.ends_with("가\nglhook:v1 owner=prod object=shop/ci retired=1800000000"));
     }
 
     #[test]

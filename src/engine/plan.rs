@@ -4,11 +4,13 @@
 use std::time::Duration;
 
 use super::desired::DesiredHook;
-use super::diff::Change;
+use super::diff::{Change, Operation};
 use super::field::Field;
 use super::fingerprint_key::FingerprintKey;
 use super::ownership_mark::{self, Mark, SentValues};
+use super::retire::Drain;
 use super::{Reason, SyncError};
+use crate::api::RetiredHook;
 use crate::gitlab::{Hook, KeyKind};
 
 /// A `PlanContext` holds what the planner needs besides the desired hook and the observed ones.
@@ -20,6 +22,10 @@ pub struct PlanContext<'a> {
     pub hidden: HiddenValuePolicy,
     /// The known ID is the hook ID that the object's status records for the GitLab and project that the plan is for.
     pub known_id: Option<u64>,
+    pub drain: Drain,
+    /// The object's status lists these hooks as retired. One that still works may have had a request to retire it that
+    /// got no answer, and can take effect yet.
+    pub listed_as_retired: &'a [RetiredHook],
     /// This callback tells whether a hook without an ownership mark belongs to another object, or is about to be
     /// adopted by one. `pruneUnmanaged` does not delete such a hook.
     pub is_claimed: &'a (dyn Fn(&Hook) -> bool + Sync),
@@ -46,9 +52,14 @@ pub struct Plan {
     /// The steps are the requests to GitLab that carry out the plan, in such an order that it is safe to stop after
     /// any.
     pub steps: Vec<Step>,
-    /// Surplus hooks are the duplicate and pruned ones, which are deleted after all of the plan's other requests. Each
-    /// has its ID and the reason here.
+    /// Surplus hooks are those that the plan removes, apart from a hook that it replaces. Each has its ID and the
+    /// reason here.
     pub surplus: Vec<(u64, Surplus)>,
+    /// These surplus hooks are retired and not deleted at once, because GitLab may have queued a delivery for them that
+    /// the object's hook does not get.
+    pub to_retire: Vec<u64>,
+    /// These hooks of the object are retired, and their drain period is not over.
+    pub retired: Vec<RetiredHook>,
     /// Spared hooks are those that `pruneUnmanaged` would delete, but that another object has or could adopt.
     pub spared: Vec<u64>,
     /// Unsupported fields are those that the spec asks for and this GitLab does not have.
@@ -63,7 +74,7 @@ pub struct Plan {
     pub inherits: bool,
 }
 
-/// An `Action` sums up what a plan does to the object's hook. `Replace` creates a new hook and then deletes the old.
+/// An `Action` sums up what a plan does to the object's hook. `Replace` creates a new hook and then retires the old.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Action {
     Keep { id: u64 },
@@ -79,6 +90,8 @@ pub enum Surplus {
     Duplicate,
     /// The hook has no ownership mark in its description, and the spec sets `pruneUnmanaged`.
     Unmanaged,
+    /// The hook is retired, and its drain period is over.
+    Drained,
 }
 
 /// A `Step` is one write request to GitLab. Each `description` is the hook's whole description, with the ownership mark
@@ -96,8 +109,8 @@ pub enum Step {
     SetKey { id: u64, key_kind: KeyKind, key: String, value: String },
     /// Removes one custom header or URL variable.
     DeleteKey { id: u64, key_kind: KeyKind, key: String },
-    /// Deletes the old hook, once its replacement exists.
-    Delete { id: u64 },
+    /// Retires the hook that the preceding create has replaced, or deletes it if there is no drain period.
+    RetirePredecessor,
 }
 
 impl Action {
@@ -124,6 +137,23 @@ impl Plan {
     /// Tells whether executing the plan sends any write to GitLab.
     pub fn writes(&self) -> bool {
         !self.steps.is_empty() || !self.surplus.is_empty()
+    }
+
+    /// Tells whether the hooks that take events are right, so that the plan at most deletes retired ones.
+    pub fn is_in_sync(&self) -> bool {
+        self.steps.is_empty() && self.surplus.iter().all(|(_, why)| *why == Surplus::Drained)
+    }
+
+    /// Tells whether the object's hook exists and is not known to differ from the spec. Its tokens, headers and URL
+    /// variables may still be due to be sent again.
+    pub fn finds_no_difference(&self) -> bool {
+        let keeps_the_hook = matches!(self.action, Action::Keep { .. } | Action::Update { .. });
+        keeps_the_hook && self.changes.iter().all(|change| change.operation == Operation::Resend)
+    }
+
+    /// Tells whether the hook `id` is retired and still in GitLab.
+    pub fn is_retired(&self, id: u64) -> bool {
+        self.retired.iter().any(|retired| retired.hook_id == id)
     }
 
     /// Tells whether the object had no hook on this project, group or instance, so that the plan creates or adopts one.
@@ -155,6 +185,8 @@ impl Plan {
             changes,
             steps,
             surplus: Vec::new(),
+            to_retire: Vec::new(),
+            retired: Vec::new(),
             spared: Vec::new(),
             unsupported: Vec::new(),
             compared_hidden: true,

@@ -1,5 +1,7 @@
 //! Makes a plan from the desired hook and the hooks that GitLab has. It decides which hook is the object's, whether to
-//! keep, update, replace or create it, and which other hooks to delete. The functions here do no I/O.
+//! keep, update, replace or create it, and which other hooks to retire or delete. The functions here do no I/O.
+
+use jiff::Timestamp;
 
 use super::SyncError;
 use super::adoption::{self, Adoption};
@@ -9,7 +11,7 @@ use super::field::Field;
 use super::ownership_mark::{self, Mark, Ownership, Partition};
 use super::plan::{Action, HiddenValuePolicy, Plan, PlanContext, Step, Surplus};
 use super::update_in_place::update_steps;
-use crate::gitlab::{Hook, Hooks, KeyKind};
+use crate::gitlab::{AlertStatus, Hook, Hooks, KeyKind};
 
 /// Returns the plan that leaves the object with one hook, equal to `desired`. It fails only if one of `hooks` is in the
 /// way, such as a hook that has the same destination but that the object may not adopt.
@@ -17,7 +19,7 @@ use crate::gitlab::{Hook, Hooks, KeyKind};
 /// GitLab's list of a project's hooks omits the names of their headers and URL variables, so a hook from that list is
 /// assumed to have the right ones. A plan for such a hook may therefore be used only if it writes nothing.
 pub fn plan(desired: &DesiredHook, hooks: &[Hook], context: &PlanContext) -> Result<Plan, SyncError> {
-    let Partition { ours, others } = ownership_mark::partition(hooks, &desired.identity, context.known_id);
+    let Partition { ours, retired, others } = ownership_mark::partition(hooks, &desired.identity, context.known_id);
     let adoption = adoption::choose(desired, &ours, &others)?;
     let candidates = match &adoption {
         Some(adoption) => std::slice::from_ref(&adoption.hook),
@@ -40,6 +42,8 @@ pub fn plan(desired: &DesiredHook, hooks: &[Hook], context: &PlanContext) -> Res
     if desired.prune {
         add_pruned(&mut plan, &others, context);
     }
+    plan.to_retire = hooks_to_retire(&plan, desired, hooks);
+    add_retired(&mut plan, &retired, context);
     Ok(plan)
 }
 
@@ -47,6 +51,7 @@ pub fn plan(desired: &DesiredHook, hooks: &[Hook], context: &PlanContext) -> Res
 /// compared from the first to the last, and `false` is lower than `true`.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Rank {
+    may_be_retired_late: bool,
     is_not_inherited: bool,
     cost: u8,
     changes: usize,
@@ -58,6 +63,7 @@ impl Rank {
     fn of(plan: &Plan, context: &PlanContext) -> Self {
         let id = plan.action.hook_id();
         Self {
+            may_be_retired_late: context.listed_as_retired.iter().any(|retired| Some(retired.hook_id) == id),
             is_not_inherited: !plan.inherits,
             cost: plan.action.cost(),
             changes: plan.changes.len(),
@@ -93,6 +99,43 @@ fn add_pruned(plan: &mut Plan, others: &[&Hook], context: &PlanContext) {
             plan.spared.push(hook.id);
         } else {
             plan.surplus.push((hook.id, Surplus::Unmanaged));
+        }
+    }
+}
+
+/// Returns the surplus hooks whose place the object's hook takes, and for which GitLab may have queued a delivery that
+/// the object's hook does not get. A pruned hook with another destination is not among them, since nothing replaces it.
+fn hooks_to_retire(plan: &Plan, desired: &DesiredHook, hooks: &[Hook]) -> Vec<u64> {
+    let find = |id: u64| hooks.iter().find(|hook| hook.id == id);
+    let unchanged_hook = if plan.finds_no_difference() { plan.action.hook_id().and_then(find) } else { None };
+    let mut to_retire = Vec::new();
+    for &(id, why) in &plan.surplus {
+        let Some(hook) = find(id) else { continue };
+        let is_replaced = why == Surplus::Duplicate || adoption::has_destination(desired, hook);
+        if is_replaced && !unchanged_hook.is_some_and(|kept| has_had_every_event_of(kept, hook)) {
+            to_retire.push(id);
+        }
+    }
+    to_retire
+}
+
+/// Tells whether each event that has fired `other` has also fired `kept`. That is so for the duplicate which a repeated
+/// create leaves, and such a hook can be deleted at once. GitLab's IDs only grow, so the lower one is the older hook.
+fn has_had_every_event_of(kept: &Hook, other: &Hook) -> bool {
+    kept.id < other.id
+        && kept.alert_status == AlertStatus::Executable
+        && other.events_on().all(|event| kept.event(event) == Some(true))
+        && kept.settings.branch_filter_strategy == other.settings.branch_filter_strategy
+        && kept.settings.push_events_branch_filter == other.settings.push_events_branch_filter
+}
+
+/// Makes the plan delete each of the object's retired hooks whose drain period is over, and lists the rest in it.
+fn add_retired(plan: &mut Plan, retired: &[&Hook], context: &PlanContext) {
+    let now = Timestamp::from_second(context.now).unwrap_or_default();
+    for hook in retired {
+        match context.drain.remaining(hook, now) {
+            Some(draining) => plan.retired.push(draining),
+            None => plan.surplus.push((hook.id, Surplus::Drained)),
         }
     }
 }
@@ -154,16 +197,16 @@ pub(super) fn has_variables(hook: &Hook) -> bool {
     hook.keys(KeyKind::UrlVariables).is_some_and(|keys| !keys.is_empty())
 }
 
-/// Returns the requests that replace `hook`. They create the new hook before they delete the old, so no event is lost.
+/// Returns the requests that replace `hook`. They create the new hook before they retire the old, so no event is lost.
 pub(super) fn replacement_steps(desired: &DesiredHook, hook: &Hook, context: &PlanContext) -> Vec<Step> {
     let mut steps = Vec::new();
     // A hook without an ownership mark gets the object's mark before it is replaced. Otherwise a crash between the
-    // create and the delete would leave it behind for good, looking like somebody else's hook.
+    // create and the retirement would leave it behind for good, looking like somebody else's hook.
     if Ownership::of(hook.description()).identity().is_none() {
         let description = Mark::new(&desired.identity, None).below(&desired.description);
         steps.push(Step::Describe { id: hook.id, description });
     }
     steps.push(Step::Create { description: context.marked_description(desired, context.now) });
-    steps.push(Step::Delete { id: hook.id });
+    steps.push(Step::RetirePredecessor);
     steps
 }

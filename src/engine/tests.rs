@@ -15,6 +15,7 @@ use super::*;
 use crate::api::Kind;
 use crate::gitlab::{ClientPool, Credentials, HookScope, PoolOptions, Target};
 
+const DRAIN_PERIOD: Duration = Duration::from_secs(300);
 const OTHER_TOKEN: &str = "glpat-another-token";
 
 /// A `Spec` describes a hook for a test. The tests pretend that each key of a Secret holds its own name, so a `token`
@@ -93,6 +94,7 @@ impl Spec {
 enum Write {
     Create,
     Update,
+    Retire,
     Delete,
     SetHeader(String),
     DeleteHeader(String),
@@ -105,6 +107,7 @@ impl Write {
         let kind_and_key = call.request.target.splitn(8, '/').nth(7).map(|rest| rest.split_once('/').unwrap());
         match (call.request.method.as_str(), kind_and_key) {
             ("POST", None) => Self::Create,
+            ("PUT", None) if call.request.body.contains(" retired=") => Self::Retire,
             ("PUT", None) => Self::Update,
             ("DELETE", None) => Self::Delete,
             ("PUT", Some(("custom_headers", key))) => Self::SetHeader(key.into()),
@@ -144,6 +147,17 @@ impl Fixture {
     /// Plans and sends the writes that make the project's hook equal to `spec`. Nothing is remembered from earlier
     /// calls, not even the hook's ID, just as when the operator reconciles an object that has no status.
     async fn converge(&self, project: &str, spec: &Spec, token: &str) -> Result<Applied, SyncError> {
+        self.converge_with_drain(project, spec, token, DRAIN_PERIOD).await
+    }
+
+    /// Does the same with another drain period. A period of zero has the effect of waiting for retired hooks to drain.
+    async fn converge_with_drain(
+        &self,
+        project: &str,
+        spec: &Spec,
+        token: &str,
+        period: Duration,
+    ) -> Result<Applied, SyncError> {
         let desired = spec.desired();
         let key = FingerprintKey::new(&token.into());
         let context = PlanContext {
@@ -151,6 +165,8 @@ impl Fixture {
             now: 0,
             hidden: HiddenValuePolicy::ResendAfter(Duration::MAX),
             known_id: None,
+            drain: Drain { period, clock: || jiff::Timestamp::UNIX_EPOCH },
+            listed_as_retired: &[],
             is_claimed: &|_| false,
         };
         let mut hooks = self.client(token).hooks(Target::new(HookScope::Project, project));
@@ -166,6 +182,58 @@ impl Fixture {
 
 fn is_ours(hook: &simulator::Hook) -> bool {
     hook.text("description").contains("glhook:v1 owner=test object=shop/ci")
+}
+
+fn is_retired(hook: &simulator::Hook) -> bool {
+    is_ours(hook) && hook.text("description").contains(" retired=")
+}
+
+fn is_working(hook: &simulator::Hook) -> bool {
+    is_ours(hook) && !is_retired(hook)
+}
+
+/// Checks that a call to GitLab, made within one drain period, leaves every queued delivery a way to arrive. It may
+/// delete only a duplicate that is younger than a working hook, and may retire a hook but not change a retired one.
+fn assert_no_delivery_is_lost(call: &simulator::Call) {
+    for before in call.before.iter().filter(|hook| is_ours(hook)) {
+        let Some(after) = call.after.iter().find(|hook| hook.id == before.id) else {
+            let has_older_hook = call.after.iter().any(|hook| is_working(hook) && hook.id < before.id);
+            assert!(has_older_hook && !is_retired(before), "{:?} deletes {before:?}", call.request);
+            continue;
+        };
+        if is_retired(before) {
+            assert_eq!(before, after);
+        } else if is_retired(after) {
+            let mut switched_off = before.clone();
+            switched_off.attributes = after.attributes.clone();
+            assert_eq!(*after, switched_off);
+            for event in ["push_events", "tag_push_events", "confidential_note_events"] {
+                assert_ne!(after.attributes[event], true);
+            }
+        }
+    }
+}
+
+#[tokio::test]
+async fn with_no_drain_period_a_replaced_hook_is_deleted_at_once() {
+    let fixture = Fixture::start().await;
+    let spec = |value| Spec::at("https://a.test/{k}").variable("k", value);
+    fixture.gitlab.state().add_project("acme/shop");
+    fixture.converge("acme/shop", &spec("1"), TOKEN).await.unwrap();
+    fixture.take_writes();
+    fixture.converge_with_drain("acme/shop", &spec("2"), TOKEN, Duration::ZERO).await.unwrap();
+    assert_eq!(fixture.take_writes(), [Write::Create, Write::Delete]);
+}
+
+#[tokio::test]
+async fn a_replaced_hook_that_gitlab_refuses_to_change_is_deleted() {
+    let fixture = Fixture::start().await;
+    fixture.gitlab.state().add_project("acme/shop");
+    fixture.converge("acme/shop", &Spec::at("http://127.0.0.1:1/"), TOKEN).await.unwrap();
+    fixture.gitlab.state().settings.allow_local_requests = false;
+    fixture.take_writes();
+    fixture.converge("acme/shop", &Spec::at("https://a.test/").header("H", "1"), TOKEN).await.unwrap();
+    assert_eq!(fixture.take_writes(), [Write::Create, Write::Retire, Write::Delete]);
 }
 
 #[tokio::test]
@@ -197,9 +265,9 @@ async fn each_change_takes_the_cheapest_route_that_has_no_gap() {
         (a().header("H", "1"), a(), vec![Update, DeleteHeader("H".into())]),
         (a().header("X.Y", "1"), a().header("X.Y", "2"), vec![Update]),
         (with_most_headers("Old"), with_most_headers("New"), make_room_then_update),
-        (a().header("X.Y", "1"), a(), vec![Create, Delete]),
-        (a(), b().header("H", "1"), vec![Create, Delete]),
-        (template().variable("k", "secret1"), template().variable("k", "secret2"), vec![Create, Delete]),
+        (a().header("X.Y", "1"), a(), vec![Create, Retire]),
+        (a(), b().header("H", "1"), vec![Create, Retire]),
+        (template().variable("k", "secret1"), template().variable("k", "secret2"), vec![Create, Retire]),
     ];
     let fixture = Fixture::start().await;
     for (index, (from, to, expected)) in cases.into_iter().enumerate() {
@@ -209,7 +277,7 @@ async fn each_change_takes_the_cheapest_route_that_has_no_gap() {
         fixture.take_writes();
         fixture.converge(&project, &to, TOKEN).await.unwrap();
         assert_eq!(fixture.take_writes(), expected, "from {from:?} to {to:?}");
-        to.assert_is(&fixture.gitlab.hooks(&project)[0]);
+        to.assert_is(fixture.gitlab.hooks(&project).last().unwrap());
     }
 }
 
@@ -221,7 +289,7 @@ async fn a_variable_that_changed_along_with_the_api_token_is_still_replaced() {
     fixture.converge("acme/shop", &spec("secret1"), TOKEN).await.unwrap();
     let outcome = fixture.converge("acme/shop", &spec("secret2"), OTHER_TOKEN).await.unwrap();
     assert!(matches!(outcome.plan.action, Action::Replace { .. }));
-    spec("secret2").assert_is(&fixture.gitlab.hooks("acme/shop")[0]);
+    spec("secret2").assert_is(&fixture.gitlab.hooks("acme/shop")[1]);
 }
 
 fn specs() -> impl Strategy<Value = Spec> {
@@ -279,7 +347,8 @@ fn from_any_state_and_after_any_interruption_there_is_one_right_hook() {
     let projects = std::cell::Cell::new(0);
     let tokens = || select(&[TOKEN, TOKEN, OTHER_TOKEN][..]);
     // Each case has three specs. It applies the first, edits the hook by hand, and applies the second while one request
-    // to GitLab, or its reply, is lost. It then applies `specs[last]`, which may be any of the three.
+    // to GitLab, or its reply, is lost. It then applies `specs[last]`, which may be any of the three, and lets the
+    // retired hooks drain.
     let cases =
         ([specs(), specs(), specs()], 0..3usize, outside_edits(), 0..6usize, any::<bool>(), [tokens(), tokens()]);
 
@@ -305,8 +374,9 @@ fn from_any_state_and_after_any_interruption_there_is_one_right_hook() {
             gitlab.heal();
             fixture.converge(project, &specs[last], tokens[1]).await.unwrap();
 
-            for call in gitlab.take_calls().iter().filter(|call| call.before.iter().any(is_ours)) {
-                assert!(call.after.iter().any(is_ours), "no hook is left after {:?}", call.request);
+            for call in gitlab.take_calls().iter().filter(|call| call.before.iter().any(is_working)) {
+                assert!(call.after.iter().any(is_working), "no hook is left after {:?}", call.request);
+                assert_no_delivery_is_lost(call);
                 let written = call.after.iter().filter(|hook| edits.is_empty() && !call.before.contains(hook));
                 for hook in written {
                     let wanted_by_all = |name: &&&str| specs.iter().all(|spec| spec.headers.contains_key(**name));
@@ -316,6 +386,11 @@ fn from_any_state_and_after_any_interruption_there_is_one_right_hook() {
                     assert!(hook.token.is_some() || specs.iter().any(|spec| spec.token.is_none()));
                 }
             }
+            assert_eq!(gitlab.hooks(project).into_iter().filter(is_working).count(), 1);
+            let while_draining = fixture.converge(project, &specs[last], tokens[1]).await.unwrap();
+            assert!(!while_draining.plan.writes(), "{:?}", while_draining.plan);
+            fixture.converge_with_drain(project, &specs[last], tokens[1], Duration::ZERO).await.unwrap();
+
             let (ours, others): (Vec<_>, Vec<_>) = gitlab.hooks(project).into_iter().partition(is_ours);
             assert_eq!(ours.len(), 1);
             assert_eq!(others, foreign);

@@ -105,6 +105,16 @@ impl Hooks {
         self.parse_single_hook(&reply)
     }
 
+    /// Unsubscribes a hook from all of its events, and writes its description. The hook's URL and secrets stay.
+    pub async fn switch_events_off(&mut self, hook: &Hook, description: &str) -> Result<(), GitLabError> {
+        let mut body = json!({"description": description});
+        for event in hook.events_on() {
+            body[format!("{event}_events")] = false.into();
+        }
+        let reply = self.write(Method::PUT, &format!("/{}", hook.id), Some(body), StatusCode::OK).await?;
+        self.parse_single_hook(&reply).map(drop)
+    }
+
     /// Deletes a hook. A hook that is already gone counts as deleted.
     pub async fn delete(&mut self, id: u64) -> Result<(), GitLabError> {
         match self.write(Method::DELETE, &format!("/{id}"), None, StatusCode::NO_CONTENT).await {

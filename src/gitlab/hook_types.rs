@@ -113,6 +113,11 @@ impl Hook {
         self.other.get(&format!("{name}_events")).map(|flag| *flag == true)
     }
 
+    /// Returns the names of the events that the hook is subscribed to, including any that glhook does not know.
+    pub fn events_on(&self) -> impl Iterator<Item = &str> {
+        self.other.iter().filter(|(_, flag)| **flag == true).filter_map(|(name, _)| name.strip_suffix("_events"))
+    }
+
     /// Returns the names of the hook's custom headers or URL variables. Returns `None` for a hook that was read from a
     /// project's list of hooks, because that list omits them.
     pub fn keys(&self, kind: KeyKind) -> Option<&BTreeSet<String>> {

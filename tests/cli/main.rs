@@ -20,6 +20,7 @@ mod preflight;
 mod prune;
 mod relay;
 mod releases;
+mod replacement;
 mod secrets;
 mod shell;
 mod system;

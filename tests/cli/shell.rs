@@ -42,6 +42,8 @@ impl Shell {
         let mut command = Command::new(GLHOOK);
         command.args(args.split(' ')).current_dir(self.folder.path()).env_clear();
         command.env("GITLAB_URL", self.gitlab.url()).env("GITLAB_TOKEN", self.token);
+        // Only the tests in `replacement.rs` wait for retired hooks.
+        command.env("GLHOOK_DRAIN_PERIOD", "0s");
         command
     }
 

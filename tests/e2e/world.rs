@@ -132,6 +132,8 @@ impl World {
             &["--namespace", namespace, "--allow-gitlab-url", gitlab.url()],
         );
         operator_command.env.push(("RUST_LOG".into(), "trace".into()));
+        // A test that is about retired hooks overrides this with the flag.
+        operator_command.env.push(("GLHOOK_DRAIN_PERIOD".into(), "0s".into()));
         Self { operator: None, operator_command, kube, gitlab, receiver: Receiver::start().await.unwrap(), cluster }
     }
 

@@ -7,12 +7,12 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use serde_json::json;
-use testbed::gitlab::{Call, Reply, Request, error, message};
+use testbed::gitlab::{Call, Parent, Reply, Request, error, message};
 use tokio::time::Instant;
 
 use super::faults::{Channel, Fault};
 use super::history::{CheckResult, require};
-use super::invariants::hook_writes;
+use super::invariants::{deliveries, hook_writes};
 use super::network::{self, Broken};
 use super::process::Process;
 use super::reference_model::text;
@@ -59,6 +59,7 @@ impl GitLabTransport {
             if let Some(refusal) = refusal {
                 return refusal;
             }
+            cause_events_before(&env, instance, &request);
             let reply = env.gitlabs[instance].answer(request).await;
             for call in env.gitlabs[instance].take_calls().iter().filter(|call| call.is_write()) {
                 let how = format!("{host} at {address}: {} {}", reply.status, network::fault_suffix(fault));
@@ -81,6 +82,29 @@ impl GitLabTransport {
         require!(!still_leads, "one writer at a time", "", "{} writes while {} leads", self.process.host, other.host);
         Ok(())
     }
+}
+
+/// Fills GitLab's queue just before each change to a hook, which is when a delivery is likeliest to be lost. Nothing is
+/// queued while receivers fail, because that many failures would disable every hook.
+fn cause_events_before(env: &TestEnv, instance: usize, request: &Request) {
+    if !request.is_write() || is_delivery(request) || *env.receivers_fail.lock() {
+        return;
+    }
+    let hooks_there = match Vec::from_iter(request.path().split('/'))[..] {
+        ["", "api", "v4", "hooks", ..] => Some(Parent::Instance),
+        ["", "api", "v4", collection, reference, ..] => {
+            env.gitlabs[instance].state().find(collection, &reference.replace("%2F", "/"))
+        }
+        _ => None,
+    };
+    if let Some(parent) = hooks_there {
+        deliveries::cause_events(env, instance, parent);
+    }
+}
+
+/// Returns whether the request asks for a test delivery or a resend.
+fn is_delivery(request: &Request) -> bool {
+    request.path().contains("/test/") || request.path().ends_with("/resend")
 }
 
 /// Returns the reply that replaces GitLab's own during a simulated outage, and counts the request.
@@ -117,7 +141,8 @@ fn note_write(env: &TestEnv, address: &str, call: &Call, is_late: bool, how: &st
     env.record(subject, format!("{} {} {hook} by {how}", call.request.method, call.request.path()));
     env.bookkeeping.lock().last_write = Some((Instant::now(), subject.into()));
     // A test delivery or a resend changes only the hook's count of failures, so the write invariants do not apply.
-    if !call.request.path().contains("/test/") && !call.request.path().ends_with("/resend") {
+    if !is_delivery(&call.request) {
+        deliveries::note_deletions(env, instance_at(address), call);
         env.record_result(hook_writes::check(env, address, call, is_late));
     }
     if is_late && call.request.method != "POST" {

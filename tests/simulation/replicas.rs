@@ -12,7 +12,7 @@ use super::gitlab_transport::{GitLabTransport, Writers};
 use super::history::Violation;
 use super::kube_client;
 use super::process::Process;
-use super::test_env::{Layout, NAMESPACES, OWNER, TestEnv};
+use super::test_env::{DRAIN_PERIOD, Layout, NAMESPACES, OWNER, TestEnv};
 use crate::controller::{self, Clock, Environment, Options, Rng};
 use crate::gitlab::transport::Transport;
 
@@ -121,6 +121,7 @@ impl Replicas {
     fn flags(&self, shard: usize) -> Vec<String> {
         let fixed = ["glhook", "--leader-elect", "--request-timeout=5s", "--deletion-grace=30s", "--owner-id", OWNER];
         let mut flags = Vec::from(fixed.map(String::from));
+        flags.push(format!("--drain-period={}s", DRAIN_PERIOD.as_secs()));
         flags.push(format!("--lease-name={}", SHARDS[shard]));
         let mut selector = Vec::new();
         if self.revision % 2 == 1 {

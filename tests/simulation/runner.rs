@@ -7,17 +7,17 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 use testbed::api_server::is_deleting;
-use testbed::gitlab::{Reply, message};
+use testbed::gitlab::{Queue, Reply, message};
 use tokio::task::LocalSet;
 use tokio::time::{Instant, sleep};
 
 use super::faults::up_to;
 use super::history::{CheckResult, Violation};
 use super::invariants::outages::{HALF_OF_OUTAGE, Snapshot};
-use super::invariants::steady_state;
+use super::invariants::{deliveries, steady_state};
 use super::log_capture;
 use super::reference_model::{CLUSTER_CONNECTIONS, SETS, id_of, reason, subject, webhooks};
-use super::test_env::{Layout, TestEnv};
+use super::test_env::{DRAIN_PERIOD, Layout, TestEnv};
 use super::workload::manifests::{one_in, one_of};
 use super::workload::{self, Workload};
 
@@ -89,6 +89,7 @@ async fn advance_time(workload: &mut Workload, time: Duration) {
     let end = Instant::now() + time;
     while Instant::now() < end {
         workload.replicas.supervise();
+        workload.env.record_result(deliveries::check(&workload.env));
         sleep(TICK.min(end - Instant::now())).await;
     }
 }
@@ -100,6 +101,10 @@ async fn run_fault_phase(workload: &mut Workload) {
     // Stale reads need routine checks: if a replica acts on stale data and then dies, only a routine check finds what
     // it did.
     env.faults.lock().randomize(!env.without_routine_checks);
+    let queue_delay = up_to(DRAIN_PERIOD - TICK);
+    for gitlab in &env.gitlabs {
+        gitlab.delay(Queue::Deliveries, queue_delay);
+    }
     let object_count = webhooks(&env.api.lock()).len();
     if object_count < 4 {
         workload.provision();
@@ -187,7 +192,8 @@ fn relabel_unsharded_webhooks(workload: &Workload) {
 fn prepare_next_round(workload: &Workload) {
     let env = &workload.env;
     let mut api = env.api.lock();
-    for (instance, hook) in steady_state::leftovers(env, &api) {
+    let leftovers = steady_state::leftovers(env, &api, &env.bookkeeping.lock());
+    for (instance, hook) in leftovers {
         env.by_hand(instance, &hook, "DELETE", "", json!({}));
     }
     let mut bookkeeping = env.bookkeeping.lock();

@@ -4,6 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde_json::json;
@@ -14,6 +15,8 @@ use tokio::time::Instant;
 use super::faults::Faults;
 use super::history::{CheckResult, History};
 
+/// The operator keeps a replaced hook for this long. GitLab's queue of deliveries is always less far behind.
+pub const DRAIN_PERIOD: Duration = Duration::from_secs(20);
 pub const OWNER: &str = "sim";
 pub const OPERATOR_NAMESPACE: &str = "ops";
 pub const NAMESPACES: [&str; 2] = ["a", "b"];
@@ -57,6 +60,11 @@ pub struct Bookkeeping {
     pub has_refused_tokens: bool,
     /// This counter is the number of GitLab requests that were about a project or group.
     pub scoped_calls: usize,
+    /// Each key is a GitLab, an event in its queue, and a webhook that must hear of that event. The value holds the IDs
+    /// of the webhook's hooks that can still deliver it.
+    pub awaited_events: BTreeMap<(usize, u64, String), BTreeSet<u64>>,
+    /// The operator has deleted these hooks, each given by its GitLab and its ID, while their objects lived on.
+    pub deleted_under_live_objects: BTreeSet<(usize, u64)>,
 }
 
 pub struct TestEnv {
@@ -81,6 +89,11 @@ pub fn instance_at(address: &str) -> usize {
 pub fn object_of(hook: &Hook) -> Option<&str> {
     let mark = hook.text("description").lines().last()?.strip_prefix("glhook:v1 owner=sim object=")?;
     mark.split(' ').next()
+}
+
+/// Returns whether the hook's ownership mark says that the hook is retired.
+pub fn is_retired(hook: &Hook) -> bool {
+    object_of(hook).is_some() && hook.text("description").contains(" retired=")
 }
 
 impl TestEnv {

@@ -28,6 +28,8 @@ allowedGitLabUrls: []
 concurrency: 16
 secretResync: 24h
 deletionGrace: 10m
+# How long a replaced hook stays, with its events off, for what GitLab has queued for it. 0s deletes it at once.
+drainPeriod: 5m
 logFormat: json
 logLevel: info
 

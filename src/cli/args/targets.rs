@@ -9,7 +9,7 @@ use crate::cli::output;
 use crate::cli::redact::redactor_for;
 use crate::cli::retry::with_retries;
 use crate::engine::repository_url::Repository;
-use crate::engine::{Ownership, SyncError};
+use crate::engine::{Ownership, SyncError, is_retired};
 use crate::gitlab::{Address, Client, Hook, HookScope, Hooks, Target};
 use crate::sanitize_text::quoted;
 
@@ -191,7 +191,11 @@ impl HookArgs {
         };
         let predicates: [&dyn Fn(&Hook) -> bool; _] = [&has_id, &has_name, &has_object];
         for is_match in predicates {
-            let matches = Vec::from_iter(hooks.iter().filter(|hook| is_match(hook)));
+            let mut matches = Vec::from_iter(hooks.iter().filter(|hook| is_match(hook)));
+            // A retired hook has the same name as the hook that replaced it, which is the one that a user means.
+            if !matches.iter().all(|hook| is_retired(hook)) {
+                matches.retain(|hook| !is_retired(hook));
+            }
             if !matches.is_empty() {
                 return matches;
             }

@@ -8,6 +8,7 @@ use jiff::Timestamp;
 
 use super::input_hook::{InputHook, Mode};
 use super::report::Entry;
+use super::retired_hooks::RetiredHooks;
 use crate::api::Kind;
 use crate::cli::args::targets::explain_missing;
 use crate::cli::output;
@@ -25,6 +26,7 @@ pub struct Converger<'a> {
     /// object could adopt an existing hook.
     pub items: &'a [InputHook],
     pub prunes: bool,
+    pub retired: &'a RetiredHooks,
 }
 
 /// A `ConvergeResult` is what the sync of one hook learned that `--prune` needs afterwards.
@@ -67,7 +69,12 @@ impl Converger<'_> {
             }
         };
         let surplus_ids = plan.surplus.iter().map(|(id, _)| *id);
-        result.planned_hooks = Some(hook_id.into_iter().chain(plan.action.hook_id()).chain(surplus_ids).collect());
+        let retired_ids = plan.retired.iter().map(|retired| retired.hook_id);
+        let own_ids = hook_id.into_iter().chain(plan.action.hook_id());
+        result.planned_hooks = Some(own_ids.chain(surplus_ids).chain(retired_ids).collect());
+        for retired in &plan.retired {
+            self.retired.add(&item.parent, &result.target, retired.clone());
+        }
         for hook in &observed {
             if let Some(identity) = sibling_identity(item, hook) {
                 result.sibling_hooks.push((hook.id, identity));
@@ -76,7 +83,7 @@ impl Converger<'_> {
         self.warn_of_cleared_token(item, &plan, &observed);
         self.warn_of_same_url(item, &plan, &observed);
         self.warn_of_unlicensed_group_hook(item).await;
-        (result, Entry::of_plan(item, hook_id, &plan, &observed))
+        (result, Entry::of_plan(item, hook_id, &plan, &observed, self.mode))
     }
 
     /// Plans the changes to one hook and, for `apply`, writes them. Both steps are retried if GitLab is unavailable.
@@ -93,6 +100,8 @@ impl Converger<'_> {
             now: Timestamp::now().as_second(),
             hidden,
             known_id: None,
+            drain: self.retired.drain,
+            listed_as_retired: &[],
             is_claimed: &is_claimed,
         };
         let mut first_plan = None;
@@ -111,7 +120,11 @@ impl Converger<'_> {
             let Applied { hook, plan } = prepared.execute(hooks, desired, &context, &mut engine::NoJournal).await?;
             // A retry has nothing to write if an earlier attempt took effect. The report then shows the first
             // attempt's plan, so that the user still sees what was changed.
-            let plan = if plan.writes() { plan } else { Plan { unsupported: plan.unsupported, ..first_plan.clone() } };
+            let plan = if plan.writes() {
+                plan
+            } else {
+                Plan { unsupported: plan.unsupported, retired: plan.retired, ..first_plan.clone() }
+            };
             Ok(Synced { hook_id: Some(hook.id), plan, observed })
         })
         .await
@@ -157,7 +170,7 @@ impl Converger<'_> {
         for hook in observed.iter().filter(|hook| engine::has_destination(&item.desired, hook)) {
             let Some(sibling) = sibling_identity(item, hook) else { continue };
             let is_in_input = self.items.iter().any(|other| other.desired.identity == sibling);
-            if !is_in_input {
+            if !is_in_input && !engine::is_retired(hook) {
                 let message = format!(
                     "hook {} of {} has the same URL and is not in the input, so each event would arrive twice. If that \
                      is this object under another name or namespace, use that name and namespace, or add --prune",

@@ -16,6 +16,7 @@ pub enum Mode {
 }
 
 /// A `HookParent` is the project, group or instance that a hook is on, with the names that the report shows for it.
+#[derive(Clone)]
 pub struct HookParent {
     pub target: Target,
     /// The command's report shows the project or group under this name. For a ProjectWebhook that a Set generates it is

@@ -2,7 +2,8 @@
 //!
 //! The module is the command line's counterpart of the controller, with files in place of a cluster. Start at
 //! `plan_or_apply`: it loads the manifests (`load`), syncs each hook with GitLab (`converge`), removes the hooks that
-//! the manifests no longer have (`prune`), and prints the result (`report`).
+//! the manifests no longer have (`prune`), waits for replaced hooks to drain (`retired_hooks`), and prints the result
+//! (`report`).
 
 mod converge;
 mod field_diff;
@@ -12,6 +13,7 @@ pub mod plan_or_apply;
 mod prune;
 pub mod remove;
 pub mod report;
+mod retired_hooks;
 mod set_projects;
 mod stale_children;
 pub mod workers;

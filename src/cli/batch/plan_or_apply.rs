@@ -2,20 +2,24 @@
 //! writes to GitLab.
 
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::Result;
+use jiff::Timestamp;
 
 use super::converge::Converger;
 use super::input_hook::{HookBuilder, Mode, SecretCheck};
 use super::load::{LoadedInput, Loader};
 use super::prune::Pruner;
 use super::report::{self, Entry};
+use super::retired_hooks::RetiredHooks;
 use super::workers::{WorkOutcome, Workers};
+use crate::api::period_or_zero;
 use crate::cli::args::gitlab::GitLabArgs;
 use crate::cli::args::input::{InputArgs, SecretArgs, WorkArgs};
 use crate::cli::output;
 use crate::cli::retry::with_retries;
-use crate::engine;
+use crate::engine::{self, Drain};
 
 #[derive(clap::Args)]
 pub struct BatchArgs {
@@ -31,6 +35,12 @@ pub struct BatchArgs {
     /// Also delete this owner's hooks that are not in the input, on the projects and groups that it names
     #[arg(long)]
     prune: bool,
+
+    /// How long a replaced hook stays, with its events off, so that GitLab can deliver what it has queued for it; apply
+    /// waits for this once, and 0s deletes the hook at once
+    #[arg(long, env = "GLHOOK_DRAIN_PERIOD", value_name = "DURATION", default_value = "30s",
+          value_parser = period_or_zero)]
+    drain_period: Duration,
 
     #[command(flatten)]
     gitlab: GitLabArgs,
@@ -64,7 +74,8 @@ async fn plan_or_apply(args: &BatchArgs, mode: Mode) -> Result<ExitCode> {
     engine::require_supported(version.as_ref())?;
     loader.builder.print_warnings(version.as_ref());
 
-    let converger = Converger { client, key, version, mode, items: &items, prunes };
+    let retired = &RetiredHooks::new(Drain { period: args.drain_period, clock: Timestamp::now });
+    let converger = Converger { client, key, version, mode, items: &items, prunes, retired };
     let mut workers = Workers::new(args.work.concurrency)?;
     let mut done = Vec::new();
     for (item, outcome) in workers.run(&items, "hook", async |item| converger.converge(item).await).await {
@@ -83,9 +94,13 @@ async fn plan_or_apply(args: &BatchArgs, mode: Mode) -> Result<ExitCode> {
     if can_find_stale_hooks && prunes {
         entries.extend(stale_children.look_up_unlisted(&loader.builder, client, &done).await);
         let pruner = Pruner::new(client, owner, mode, &done, &stale_children);
-        entries.extend(pruner.run(&mut workers).await);
+        entries.extend(pruner.run(&mut workers, retired).await);
+    }
+    if mode == Mode::Write {
+        entries.extend(retired.wait_and_delete(client, &mut workers).await);
     }
     report::print(&entries, mode, args.input.output)?;
+    retired.note_remaining();
     if can_find_stale_hooks && !prunes && mode == Mode::Preview {
         Pruner::new(client, owner, mode, &done, &stale_children).note_stale_hooks(&done);
     }

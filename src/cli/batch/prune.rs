@@ -7,13 +7,14 @@ use super::converge::ConvergeResult;
 use super::input_hook::{HookParent, InputHook, Mode};
 use super::remove::remove;
 use super::report::Entry;
+use super::retired_hooks::RetiredHooks;
 use super::stale_children::{StaleChild, StaleChildren};
 use super::workers::{WorkOutcome, Workers};
 use crate::api::DeletionPolicy;
 use crate::cli::output;
 use crate::cli::retry::with_retries;
-use crate::engine::{Identity, OwnerId, Ownership};
-use crate::gitlab::{Client, HookScope, Target};
+use crate::engine::{self, DesiredHook, Identity, NoJournal, OwnerId, Ownership, SyncError};
+use crate::gitlab::{Client, Hook, HookScope, Hooks, Target};
 
 const MAX_HOOKS_IN_NOTE: usize = 10;
 
@@ -27,8 +28,9 @@ pub struct Pruner<'a> {
     /// `namespace/name`. The value is the IDs of the hooks that the object's plan keeps, writes or deletes, or `None`
     /// if its sync with GitLab failed or it is suspended.
     planned_hooks: BTreeMap<(HookScope, &'a str), &'a Option<BTreeSet<u64>>>,
-    /// The synced targets are the projects and groups on which some hook of the input was synced successfully.
-    synced_targets: BTreeSet<&'a Target>,
+    /// The synced targets are the projects and groups on which some hook of the input was synced successfully. Each is
+    /// listed with those hooks.
+    synced_targets: BTreeMap<&'a Target, Vec<&'a DesiredHook>>,
     stale_children: &'a StaleChildren,
     /// Pruning lists the hooks of these projects and groups: those on which a hook was synced, and those that a Set is
     /// known not to match.
@@ -44,7 +46,7 @@ impl<'a> Pruner<'a> {
         stale_children: &'a StaleChildren,
     ) -> Self {
         let mut planned_hooks = BTreeMap::new();
-        let mut synced_targets = BTreeSet::new();
+        let mut synced_targets = BTreeMap::<_, Vec<_>>::new();
         let mut parents = BTreeMap::new();
         for StaleChild { parent, .. } in stale_children.confirmed.values() {
             parents.insert(&parent.target, parent);
@@ -52,7 +54,7 @@ impl<'a> Pruner<'a> {
         for (item, result) in done {
             planned_hooks.insert((item.parent.target.scope, &*item.desired.identity.object), &result.planned_hooks);
             if result.planned_hooks.is_some() {
-                synced_targets.insert(&result.target);
+                synced_targets.entry(&result.target).or_default().push(&item.desired);
                 parents.insert(&result.target, &item.parent);
             }
         }
@@ -61,10 +63,11 @@ impl<'a> Pruner<'a> {
 
     /// Removes the hooks that the manifests no longer ask for from every project and group that they refer to, and
     /// returns a report entry for each removal and each failure.
-    pub async fn run(&self, workers: &mut Workers) -> Vec<Entry> {
+    pub async fn run(&self, workers: &mut Workers, retired: &RetiredHooks) -> Vec<Entry> {
         let parents = Vec::from_iter(&self.parents);
-        let outcomes =
-            workers.run(&parents, "project", async |(target, parent)| self.prune_at(target, parent).await).await;
+        let outcomes = workers
+            .run(&parents, "project", async |(target, parent)| self.prune_at(target, parent, retired).await)
+            .await;
         let mut entries = Vec::new();
         for ((_, parent), outcome) in outcomes {
             match outcome {
@@ -114,31 +117,61 @@ impl<'a> Pruner<'a> {
                 _ => !self.stale_children.is_protected(identity),
             },
         };
-        (is_stale && self.synced_targets.contains(target)).then_some(DeletionPolicy::Delete)
+        (is_stale && self.synced_targets.contains_key(target)).then_some(DeletionPolicy::Delete)
     }
 
     /// Lists the hooks of one project or group, and removes those of this `--owner-id` that the manifests no longer ask
     /// for.
-    async fn prune_at(&self, target: &Target, parent: &HookParent) -> Vec<Entry> {
+    async fn prune_at(&self, target: &Target, parent: &HookParent, retired: &RetiredHooks) -> Vec<Entry> {
         let mut hooks = self.client.hooks(target.clone());
         let listed = match with_retries(async || hooks.list().await).await {
             Ok(listed) => listed,
             // If the hooks cannot be listed on a project that a Set does not match, only an outage counts as a failure.
             // The Set may exclude the project precisely because the token has no role there.
-            Err(error) if !self.synced_targets.contains(target) && !error.reason.is_outage() => return Vec::new(),
+            Err(error) if !self.synced_targets.contains_key(target) && !error.reason.is_outage() => return Vec::new(),
             Err(error) => return vec![Entry::of_failure(parent, error.context("cannot prune"))],
         };
         let mut entries = Vec::new();
         for hook in &listed {
             let Ownership::Marked(mark) = Ownership::of(hook.description()) else { continue };
             let Some(policy) = self.removal_policy(target, hook.id, &mark.identity) else { continue };
+            let policy = if mark.retired_at.is_some() { DeletionPolicy::Delete } else { policy };
             let why = match policy {
                 DeletionPolicy::Delete => "the input has no such hook here",
                 DeletionPolicy::Orphan => "its Set no longer matches the project, and orphans it",
             };
-            let error = remove(&mut hooks, hook, &mark.identity, policy, self.mode).await.err();
+            let result = if self.mode == Mode::Write && self.is_replaced(target, hook, &mark.identity, policy) {
+                retire(&mut hooks, hook, &mark.identity, parent, retired).await
+            } else {
+                remove(&mut hooks, hook, &mark.identity, policy, self.mode).await
+            };
+            let error = result.err();
             entries.push(Entry::of_removal(parent, &mark.identity.object, hook, policy, Some(why)).with_error(error));
         }
         entries
     }
+
+    /// Tells whether a hook of the input takes the place of a stale hook that is to be deleted. That is so if the stale
+    /// hook's object has moved to another project, or if another object delivers to the same URL, as after a rename.
+    fn is_replaced(&self, target: &Target, hook: &Hook, identity: &Identity, policy: DeletionPolicy) -> bool {
+        let has_moved = self.planned_hooks.contains_key(&(target.scope, &*identity.object));
+        let mut synced_here = self.synced_targets.get(target).into_iter().flatten();
+        let is_renamed = synced_here.any(|desired| engine::has_destination(desired, hook));
+        policy == DeletionPolicy::Delete && (has_moved || is_renamed)
+    }
+}
+
+/// Retires a stale hook, and adds it to the hooks that `apply` waits for.
+async fn retire(
+    hooks: &mut Hooks,
+    hook: &Hook,
+    identity: &Identity,
+    parent: &HookParent,
+    retired: &RetiredHooks,
+) -> Result<(), SyncError> {
+    let attempt = async || engine::retire(hooks, hook, identity, retired.drain, &mut NoJournal).await;
+    if let Some(draining) = with_retries(attempt).await? {
+        retired.add(parent, hooks.target(), draining);
+    }
+    Ok(())
 }

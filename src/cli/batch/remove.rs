@@ -21,8 +21,7 @@ pub async fn remove(
     match policy {
         DeletionPolicy::Delete => with_retries(async || hooks.delete(hook.id).await).await,
         DeletionPolicy::Orphan => {
-            with_retries(async || engine::remove_hooks(hooks, identity, Some(hook.id), None, policy, None).await)
-                .await?;
+            with_retries(async || engine::remove_hooks(hooks, identity, Some(hook.id), policy, None).await).await?;
             Ok(())
         }
     }

@@ -13,7 +13,7 @@ use crate::api::{DeletionPolicy, ProjectWebhookSetSpec};
 use crate::cli::args::input::InvalidInput;
 use crate::cli::output::{self, DIM, Format, GREEN, RED, YELLOW, line};
 use crate::credentials::masked_url;
-use crate::engine::{Action, Change, Field, Operation, Plan, Surplus, SyncError};
+use crate::engine::{Action, Change, Field, Operation, Plan, Surplus, SyncError, is_retired};
 use crate::gitlab::{Hook, HookScope, Redactor};
 use crate::manifest::{ManifestError, Resource};
 use crate::sanitize_text::sanitized;
@@ -161,7 +161,7 @@ impl Entry {
     }
 
     /// Returns a report entry for the object's own hook, followed by one for each other hook that its plan deletes.
-    pub fn of_plan(item: &InputHook, hook_id: Option<u64>, plan: &Plan, observed: &[Hook]) -> Vec<Self> {
+    pub fn of_plan(item: &InputHook, hook_id: Option<u64>, plan: &Plan, observed: &[Hook], mode: Mode) -> Vec<Self> {
         let (action, why) = match plan.action {
             Action::Keep { .. } => (Verb::Unchanged, None),
             Action::Create => (Verb::Create, None),
@@ -183,12 +183,15 @@ impl Entry {
             ..Self::new(&item.parent, action)
         };
         let mut entries = vec![own.with_error(plan.unsupported_error())];
-        for (id, surplus) in &plan.surplus {
-            let Some(hook) = observed.iter().find(|hook| hook.id == *id) else { continue };
-            let why = if *surplus == Surplus::Duplicate {
-                "it is a second hook with this mark"
-            } else {
-                "it has no mark, and pruneUnmanaged is set"
+        for hook in observed {
+            let surplus = plan.surplus.iter().find(|(id, _)| *id == hook.id).map(|(_, why)| why);
+            // `apply` also waits for the hooks that an earlier run has retired, and deletes them.
+            let is_waited_for = mode == Mode::Write && is_retired(hook) && plan.is_retired(hook.id);
+            let why = match surplus {
+                Some(Surplus::Duplicate) => "it is a second hook with this mark",
+                Some(Surplus::Unmanaged) => "it has no mark, and pruneUnmanaged is set",
+                None if !is_waited_for => continue,
+                Some(Surplus::Drained) | None => "another hook has replaced it",
             };
             entries.push(Self::of_deletion(&item.parent, &secrets, hook, Some(why)));
         }

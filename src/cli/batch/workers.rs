@@ -92,6 +92,14 @@ impl Workers {
         outcomes
     }
 
+    /// Waits for `time`, or until a signal arrives.
+    pub async fn sleep(&mut self, time: Duration) {
+        tokio::select! {
+            kind = next_signal(&mut self.signals) => self.stopped_by = Some(kind),
+            () = tokio::time::sleep(time) => {}
+        }
+    }
+
     /// If a signal stopped the work, prints an error and returns the exit code that a shell uses for that signal, which
     /// is 128 plus its number. Returns `None` if no signal has arrived.
     pub fn report_interruption(&self) -> Option<ExitCode> {

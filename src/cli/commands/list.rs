@@ -15,7 +15,7 @@ use crate::cli::output::{self, Format};
 use crate::cli::read_hooks::{Detail, read_hooks_of};
 use crate::cli::redact::redactor_for;
 use crate::credentials::{masked, masked_url};
-use crate::engine::{Ownership, kind_for_target};
+use crate::engine::{Ownership, is_retired, kind_for_target};
 use crate::gitlab::{AlertStatus, Hook, HookScope};
 use crate::sanitize_text::sanitized;
 
@@ -64,6 +64,9 @@ struct Row {
     managed: bool,
     owner: Option<String>,
     object: Option<String>,
+    /// A retired hook has been replaced by another, takes no events, and is about to be deleted.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    retired: bool,
     disabled: bool,
     disabled_until: Option<Timestamp>,
 }
@@ -118,6 +121,7 @@ impl Row {
             managed: ownership != Ownership::Unmarked,
             owner: ownership.identity().map(|identity| identity.owner.to_string()),
             object: ownership.identity().map(|identity| masked(&secrets.hide_unless_words(&identity.object))),
+            retired: is_retired(hook),
             disabled: hook.alert_status != AlertStatus::Executable,
             disabled_until: if is_paused { hook.disabled_until } else { None },
         }
@@ -136,6 +140,7 @@ impl Row {
             None => "unmanaged",
         };
         let status = match self.disabled_until {
+            _ if self.retired => "retired".into(),
             Some(until) => format!("disabled until {until:.0}"),
             None if self.disabled => "disabled".into(),
             None => "enabled".into(),

@@ -56,7 +56,7 @@ impl Reconciliation<'_> {
         self.publish_plan_events(inputs, &applied);
         // This removes the object's hooks from the projects or groups that it has moved away from. An error in doing so
         // is returned only further down, so that the status still records the new hook.
-        let unfinished_move = self.clear_earlier_places(inputs, &here, &applied.hook).await;
+        let unfinished_move = self.clear_earlier_places(inputs, &here, &applied).await;
         self.draft_applied_hook(inputs, here, &applied.hook);
         let previous_token_fingerprint = self.replace_fingerprint(inputs);
         if self.key.kind == Kind::GroupWebhook {
@@ -107,6 +107,7 @@ impl Reconciliation<'_> {
         let known_id = here.id.and(placements::known_hook(&self.status_draft, here));
         let gitlab_url = here.gitlab_url.clone();
         let is_claimed = |hook: &Hook| !prune_exemptions::claimants(ctx.cache, key, &gitlab_url, hook).is_empty();
+        let listed_as_retired = self.status_draft.retired_hooks.clone();
         let planning = engine::PlanContext {
             key: &inputs.session.fingerprint_key,
             now: ctx.clock.now().wall.as_second(),
@@ -116,13 +117,15 @@ impl Reconciliation<'_> {
                 HiddenValuePolicy::ResendAfter(ctx.options.secret_resync.get())
             },
             known_id,
+            drain: self.drain(),
+            listed_as_retired: &listed_as_retired,
             is_claimed: &is_claimed,
         };
         let prepared = match self.confirm_by_shared_list(inputs, &mut hooks, &planning, options).await? {
             Some(confirmed) => confirmed,
             None => self.prepare(&mut hooks, &inputs.desired, &planning, options.read_mode).await?,
         };
-        self.has_planned_writes |= prepared.plan.writes();
+        self.has_planned_writes |= !prepared.plan.is_in_sync();
 
         if let InstanceChange::NeedsEvidence { earlier_url } = &inputs.instance_change
             && prepared.plan.creates_or_adopts()

@@ -21,7 +21,7 @@ use crate::controller::context::Context;
 use crate::controller::delivery::DeliveryWorkers;
 use crate::controller::key::ObjectKey;
 use crate::controller::queue::Dequeued;
-use crate::engine::{self, Identity, SyncError};
+use crate::engine::{self, Drain, Identity, SyncError};
 
 /// A `Reconciliation` holds all that one reconcile of one webhook works with. It is dropped when that reconcile ends.
 pub struct Reconciliation<'a> {
@@ -75,6 +75,11 @@ impl Reconciliation<'_> {
     /// hook.
     pub fn identity(&self) -> Identity {
         Identity::new(self.ctx.owner, &self.key.namespace, &self.key.name)
+    }
+
+    /// Returns how long a hook that another has replaced stays in GitLab.
+    pub fn drain(&self) -> Drain {
+        Drain { period: self.ctx.options.drain_period, clock: self.ctx.clock.0 }
     }
 
     /// Returns the value of the annotation with which a user asks for an immediate sync.

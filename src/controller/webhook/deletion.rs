@@ -29,6 +29,8 @@ pub enum Cleared {
     HookDeleted,
     /// The object had no hook on the project or group, or its hook was orphaned and so still exists.
     NothingDeleted,
+    /// The object has moved away, and a retired hook stays on the project or group until its drain period is over.
+    Draining,
 }
 
 /// A `Removal` is the result of one attempt to remove the object's hooks from one project, group or instance.

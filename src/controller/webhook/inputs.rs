@@ -89,6 +89,7 @@ impl Reconciliation<'_> {
             sharer_index: inputs.and_then(|inputs| self.sharer_index(&inputs.session)),
             queue_priority: self.dequeued.pool_priority,
             prunes: inputs.is_some_and(|inputs| inputs.spec.settings.prune_unmanaged),
+            has_retired_hooks: !self.status_draft.retired_hooks.is_empty(),
         }
     }
 

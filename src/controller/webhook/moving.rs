@@ -1,6 +1,6 @@
 //! Decides when a move is finished. A webhook moves when its spec or its connection comes to name another project,
-//! group or GitLab. The hook is first created in the new place, and then removed from the earlier ones by the same
-//! rules as in a deletion.
+//! group or GitLab. The hook is first created in the new place, and then retired in the earlier ones. A failure
+//! there is retried or given up on by the same rules as in a deletion.
 
 use super::deletion::{Cleared, Grace, LeftBehind, Removal};
 use super::unconfirmed_writes::UnconfirmedWrites;
@@ -32,7 +32,7 @@ pub fn progress(removals: Vec<Removal>, writes: &UnconfirmedWrites, grace: Grace
         match removal.result {
             Ok(cleared) => {
                 let is_hook_deleted = cleared == Cleared::HookDeleted;
-                if writes.may_leave_a_hook(is_hook_deleted) {
+                if cleared == Cleared::Draining || writes.may_leave_a_hook(is_hook_deleted) {
                     progress.remaining.push(removal.place);
                 }
             }

@@ -135,6 +135,8 @@ pub struct CachedInputs {
     pub is_requested: bool,
     /// The spec has `pruneUnmanaged` set.
     pub prunes: bool,
+    /// The status lists hooks that were replaced and wait to be deleted. Only the project's list of hooks shows them.
+    pub has_retired_hooks: bool,
     /// When several webhooks are on one project, their periodic checks for drift share one read of its list of hooks.
     /// Now and then each must read its own hook instead, and this index among those webhooks staggers when they do. It
     /// is `None` if the webhook is alone on the project, or if this reconcile is not such a check.
@@ -207,7 +209,8 @@ pub fn decide(
 ) -> NextAction {
     let input_hash = cached.input_hash(phase);
     let has_new_inputs = schedule.inputs() != Some(input_hash);
-    let has_nothing_to_do = cached.is_applied && cached.is_recorded && !cached.is_requested && !writes.has_pending();
+    let has_work_left = cached.is_requested || cached.has_retired_hooks || writes.has_pending();
+    let has_nothing_to_do = cached.is_applied && cached.is_recorded && !has_work_left;
     let is_status_still_true = match phase {
         Phase::InSync { .. } => cached.is_unchanged && cached.is_recorded,
         Phase::Recovered => cached.is_ready_or_stuck,
@@ -243,6 +246,7 @@ pub fn decide(
         }
         _ => ReadMode::Both,
     };
+    let read_mode = if cached.has_retired_hooks && read_mode == ReadMode::Hook { ReadMode::Both } else { read_mode };
     // An unanswered edit may have taken effect after a later one, and put back old secret values. GitLab does not show
     // those values, so they are sent again as soon as that edit can no longer arrive.
     let may_have_stale_values = is_past_settle_deadline && writes.may_edit();
@@ -295,6 +299,7 @@ mod tests {
         is_applied: true,
         is_requested: false,
         prunes: false,
+        has_retired_hooks: false,
         sharer_index: None,
         queue_priority: Priority::Routine,
     };

@@ -285,15 +285,17 @@ impl Reconciliation<'_> {
     }
 
     /// Brings the next call to GitLab forward to any deadline that the webhook is waiting for. One is the time by which
-    /// GitLab has either carried out the writes that it did not answer, or never will. The other is the end of the
-    /// grace period after a move or a deletion, when glhook may give up on removing the old hook.
+    /// GitLab has either carried out the writes that it did not answer, or never will. Another is the end of the
+    /// grace period after a move or a deletion, when glhook may give up on removing the old hook. The last is the end of
+    /// a retired hook's drain period.
     fn schedule_for_deadlines(&mut self, phase: &Phase, began: Now, now: Now) {
         let grace_start = match phase {
             Phase::Moving { since, .. } => Some(*since),
             _ => self.object.deleted_at,
         };
         let grace_end = grace_start.map(|start| Grace::new(start, self.ctx.options.deletion_grace.get()).ends);
-        for deadline in [self.state.writes().deadline(), grace_end].into_iter().flatten() {
+        let drain_ends = self.status_draft.retired_hooks.iter().map(|retired| retired.until.0);
+        for deadline in [self.state.writes().deadline(), grace_end].into_iter().flatten().chain(drain_ends) {
             // If the deadline had passed before this reconcile began to call GitLab, those calls already came after it,
             // and no further one is needed.
             if deadline > began.wall {

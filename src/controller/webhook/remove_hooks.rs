@@ -1,6 +1,6 @@
 //! Removes an object's hooks from GitLab: from the projects or groups that it has moved away from, and from everywhere
-//! when it is deleted. A hook is removed by deleting it or, under `deletionPolicy: Orphan`, by erasing the ownership
-//! mark in its description.
+//! when it is deleted. After a move, a hook is retired and later deleted. A deleted object's hook is deleted at once or,
+//! under `deletionPolicy: Orphan`, loses the ownership mark in its description.
 //!
 //! This file makes the calls. [`deletion`] and [`moving`] decide what follows from their results.
 
@@ -13,6 +13,7 @@ use super::deletion::{self, Cleared, FinalizerDecision, Grace, Removal};
 use super::inputs::Inputs;
 use super::phase::Phase;
 use super::unconfirmed_writes::WriteEvent;
+use super::write_journal::StatusJournal;
 use super::{moving, orphan_handover, placements};
 use crate::api::{DeletionPolicy, DeletionSettings, Kind, Placement};
 use crate::controller::access::Session;
@@ -22,13 +23,23 @@ use crate::controller::cluster::ApiServerError;
 use crate::controller::connection_grants::Permit;
 use crate::controller::environment::Now;
 use crate::controller::key::ObjectKey;
-use crate::engine::{self, Identity, Reason, SyncError};
-use crate::gitlab::Hook;
+use crate::engine::{self, Applied, Identity, Reason, Removed, SyncError};
+use crate::gitlab::{Hook, Hooks};
 
 /// A `FreshRead` holds a webhook and its Set as the API server has them, which may be newer than the cache.
 struct FreshRead {
     set: Option<Set>,
     webhook: Option<Arc<Webhook>>,
+}
+
+/// A `RemovalKind` says why an object's hooks are removed from a project or group, which decides how they are.
+#[derive(Clone, Copy)]
+enum RemovalKind<'a> {
+    /// The object has moved, and `kept` is its hook in the new place.
+    Move {
+        kept: &'a Hook,
+    },
+    Deletion(DeletionPolicy),
 }
 
 impl Reconciliation<'_> {
@@ -54,7 +65,7 @@ impl Reconciliation<'_> {
         Ok(())
     }
 
-    /// Checks with the API server that the cached object is up to date, so that a lagging watch cannot cause a hook to
+    /// Checks with the API server that the cached object is up to date, so that a lagging watch cannot kind a hook to
     /// be deleted under an old `deletionPolicy`. Returns the Set that owns the object, if there is one.
     async fn confirm_deletion_and_read_set(&self) -> Result<Option<Arc<Set>>, ReconcileError> {
         match self.read_set_and_webhook().await {
@@ -96,23 +107,23 @@ impl Reconciliation<'_> {
         if let Some(decision) = deletion::decide_without_calls(&places, self.state.writes(), is_suspended) {
             return decision;
         }
-        let policy = settings.as_ref().map(|settings| settings.deletion_policy);
-        let removals = self.remove_from_each(places, None, policy).await;
+        let kind = settings.as_ref().map(|settings| RemovalKind::Deletion(settings.deletion_policy));
+        let removals = self.remove_from_each(places, kind).await;
         let grace = Grace::new(deleted_at, self.ctx.options.deletion_grace.get());
         deletion::decide_after_calls(removals, self.state.writes(), grace, began)
     }
 
-    /// Deletes the object's hooks from every project or group other than `here`, where the spec now wants the hook.
-    /// Returns [`Phase::Moving`] if some of those may still have a hook, and `None` if none does.
+    /// Retires the object's hooks on every project or group other than `here`, where the spec now wants the hook and
+    /// `applied` has put it. Returns [`Phase::Moving`] if some of those may still have a hook, and `None` if none does.
     ///
-    /// `kept` is the hook at `here`. It is never deleted, even if an earlier project or group turns out to be the same
-    /// one under another name.
+    /// The status that is to be written then lists the retired hooks of `applied` and of the earlier places.
     pub async fn clear_earlier_places(
         &mut self,
         inputs: &Inputs<'_>,
         here: &Placement,
-        kept: &Hook,
+        applied: &Applied,
     ) -> Result<Option<Phase>, ReconcileError> {
+        self.status_draft.retired_hooks = applied.plan.retired.clone().into();
         let mut earlier = self.placements();
         earlier.retain(|place| !place.is_same_place(here));
         let earlier_count = earlier.len();
@@ -122,7 +133,7 @@ impl Reconciliation<'_> {
             _ => now.wall,
         };
 
-        let removals = self.remove_from_each(earlier, Some(kept), Ok(DeletionPolicy::Delete)).await;
+        let removals = self.remove_from_each(earlier, Ok(RemovalKind::Move { kept: &applied.hook })).await;
         let grace = Grace::new(since, self.ctx.options.deletion_grace.get());
         let progress = moving::progress(removals, self.state.writes(), grace, now);
         for left in &progress.left_behind {
@@ -155,18 +166,17 @@ impl Reconciliation<'_> {
         digest(access)
     }
 
-    /// Removes the object's hooks, except `keep`, from each project or group in `places`. `policy` is an error if the
+    /// Removes the object's hooks from each project or group in `places`. `kind` is an error if a deleted object's
     /// spec cannot be decoded, and every removal then fails with that error, without a call to GitLab.
     async fn remove_from_each(
         &mut self,
         places: Vec<Placement>,
-        keep: Option<&Hook>,
-        policy: Result<DeletionPolicy, &SyncError>,
+        kind: Result<RemovalKind<'_>, &SyncError>,
     ) -> Vec<Removal> {
         let mut removals = Vec::new();
         for place in places {
-            let result = match policy {
-                Ok(policy) => self.remove_from_placement(&place, keep, policy).await,
+            let result = match kind {
+                Ok(kind) => self.remove_from_placement(&place, kind).await,
                 Err(error) => Err(error.clone()),
             };
             let has_connection = self.ctx.cache.has_connection_to(&place.gitlab_url, &self.key.namespace);
@@ -177,15 +187,10 @@ impl Reconciliation<'_> {
 
     /// Removes the object's hooks from the project or group `place`, trying the client of each connection that reaches
     /// it until one works. After an outage no further client is tried, because they all lead to the same GitLab.
-    async fn remove_from_placement(
-        &mut self,
-        place: &Placement,
-        keep: Option<&Hook>,
-        policy: DeletionPolicy,
-    ) -> Result<Cleared, SyncError> {
+    async fn remove_from_placement(&mut self, place: &Placement, kind: RemovalKind<'_>) -> Result<Cleared, SyncError> {
         let mut result = Ok(Cleared::NothingDeleted);
         for session in self.sessions_for(place).await? {
-            result = self.remove_through_session(&session, place, keep, policy).await;
+            result = self.remove_through_session(&session, place, kind).await;
             let another_may_do_better = result.as_ref().is_err_and(|error| !error.reason.is_outage());
             if !another_may_do_better {
                 break;
@@ -200,31 +205,75 @@ impl Reconciliation<'_> {
         &mut self,
         session: &Session,
         place: &Placement,
-        keep: Option<&Hook>,
-        policy: DeletionPolicy,
+        kind: RemovalKind<'_>,
     ) -> Result<Cleared, SyncError> {
         let permit = self.ctx.cache.permit(&session.connection, self.key, false)?;
         self.require_known_path_allowed(&permit, place)?;
         let outages = &self.ctx.outages;
-        let calls = self.delete_or_orphan(session, &permit, place, keep, policy);
+        let calls = self.send_removal(session, &permit, place, kind);
         outages.guard(session, calls).await.map_err(|session_error| session_error.error)
     }
 
-    /// Makes the calls that delete or orphan the object's hooks on the project or group `place`, and publishes an Event
-    /// for each hook. An orphaned hook is handed over to the object that replaces this one, if there is such an object.
-    async fn delete_or_orphan(
+    /// Makes the calls that remove the object's hooks from the project or group `place`, and publishes an Event for
+    /// each hook.
+    async fn send_removal(
         &mut self,
         session: &Session,
         permit: &Permit,
         place: &Placement,
-        keep: Option<&Hook>,
-        policy: DeletionPolicy,
+        kind: RemovalKind<'_>,
     ) -> Result<Cleared, SyncError> {
         let target = placements::target_of(self.key.kind, place);
         let mut hooks = session.client.clone().for_flow(self.dequeued.flow).hooks(target);
         permit.check_current_path(&mut hooks).await?;
 
         let known_id = placements::known_hook(&self.status_draft, place);
+        let result = match kind {
+            RemovalKind::Move { kept } => self.retire(&mut hooks, known_id, kept).await,
+            RemovalKind::Deletion(policy) => self.delete_or_orphan(&mut hooks, place, known_id, policy).await,
+        };
+        let is_move = matches!(kind, RemovalKind::Move { .. });
+        self.track_write_event(WriteEvent::RemovalSent { results: hooks.writes, is_move });
+
+        let removed = result?;
+        if !removed.found_a_hook() {
+            return Ok(Cleared::NothingDeleted);
+        }
+        // A hook that was retired before this attempt is not the one that an unanswered create may have made.
+        if removed.had_a_working_hook {
+            self.track_write_event(WriteEvent::HookFound { place, was_in_status: known_id.is_some() });
+        }
+        self.publish_removal_events(place, &removed);
+        Ok(match kind {
+            RemovalKind::Move { .. } if !removed.retired.is_empty() => Cleared::Draining,
+            RemovalKind::Move { .. } | RemovalKind::Deletion(DeletionPolicy::Delete) => Cleared::HookDeleted,
+            RemovalKind::Deletion(DeletionPolicy::Orphan) => Cleared::NothingDeleted,
+        })
+    }
+
+    /// Retires the object's hooks, except `kept`, and adds them to the status that is to be written.
+    async fn retire(&mut self, hooks: &mut Hooks, known_id: Option<u64>, kept: &Hook) -> Result<Removed, SyncError> {
+        let identity = self.identity();
+        let drain = self.drain();
+        let mut listed = self.status_draft.retired_hooks.to_vec();
+        let mut journal = StatusJournal::new(self, false);
+        let removed = engine::retire_hooks(hooks, &identity, known_id, kept, drain, &mut journal).await?;
+        // A hook is seen twice if the earlier project is the present one under another name.
+        listed.retain(|retired| !removed.retired.contains(retired));
+        listed.extend(removed.retired.iter().cloned());
+        self.status_draft.retired_hooks = listed.into();
+        Ok(removed)
+    }
+
+    /// Deletes or orphans the hooks of a deleted object. An orphaned hook is handed over to the object that replaces
+    /// this one, if there is such an object.
+    async fn delete_or_orphan(
+        &self,
+        hooks: &mut Hooks,
+        place: &Placement,
+        known_id: Option<u64>,
+        policy: DeletionPolicy,
+    ) -> Result<Removed, SyncError> {
         let new_owner = match (policy, known_id) {
             (DeletionPolicy::Orphan, Some(id)) => {
                 orphan_handover::find_new_owner(self.ctx.cache, self.key, &self.object, place, id)
@@ -233,29 +282,26 @@ impl Reconciliation<'_> {
         };
         let new_identity =
             new_owner.as_ref().map(|new_owner| Identity::new(self.ctx.owner, &new_owner.namespace, &new_owner.name));
-        let result =
-            engine::remove_hooks(&mut hooks, &self.identity(), known_id, keep, policy, new_identity.as_ref()).await;
+        let result = engine::remove_hooks(hooks, &self.identity(), known_id, policy, new_identity.as_ref()).await;
         // An attempt to orphan the hook may have written the new owner's name into its description even if the attempt
         // failed. So the new owner is queued for an early check of its hooks in GitLab, whatever the result.
         if let Some(new_owner) = new_owner {
             self.ctx.enqueuer.for_early_check(new_owner);
         }
-        self.track_write_event(WriteEvent::RemovalSent { results: hooks.writes, is_move: keep.is_some() });
+        result
+    }
 
-        let removed_ids = result?;
-        if removed_ids.is_empty() {
-            return Ok(Cleared::NothingDeleted);
-        }
-        self.track_write_event(WriteEvent::HookFound { place, was_in_status: known_id.is_some() });
-        let (reason, verb) = match policy {
-            DeletionPolicy::Delete => ("Deleted", "deleted"),
-            DeletionPolicy::Orphan => ("Orphaned", "orphaned"),
-        };
+    fn publish_removal_events(&self, place: &Placement, removed: &Removed) {
         let parent = engine::target_for_kind(self.key.kind, &place.reference);
-        for id in &removed_ids {
-            self.publish_event(reason, &format!("{verb} hook {id} of {parent}"));
+        for id in &removed.newly_retired {
+            self.publish_event("Retired", &format!("retired hook {id} of {parent}"));
         }
-        Ok(if policy == DeletionPolicy::Delete { Cleared::HookDeleted } else { Cleared::NothingDeleted })
+        for id in &removed.deleted {
+            self.publish_event("Deleted", &format!("deleted hook {id} of {parent}"));
+        }
+        if let Some(id) = removed.orphaned {
+            self.publish_event("Orphaned", &format!("orphaned hook {id} of {parent}"));
+        }
     }
 
     /// Returns the clients, each with its connection's token, that reach the GitLab on which the project or group

@@ -87,12 +87,14 @@ pub fn events(plan: &Plan, id: u64, was_already_applied: bool, redactor: &Redact
         }
     }
     for (id, surplus) in &plan.surplus {
-        events.push(match surplus {
-            Surplus::Duplicate => {
-                PlanEvent { reason: "SurplusDeleted", note: format!("deleted the surplus hook {id}") }
-            }
-            Surplus::Unmanaged => PlanEvent { reason: "Pruned", note: format!("deleted the unmanaged hook {id}") },
-        });
+        let (reason, done) = match surplus {
+            Surplus::Duplicate if plan.is_retired(*id) => ("Retired", "retired the surplus"),
+            Surplus::Duplicate => ("SurplusDeleted", "deleted the surplus"),
+            Surplus::Unmanaged if plan.is_retired(*id) => ("Pruned", "retired the unmanaged"),
+            Surplus::Unmanaged => ("Pruned", "deleted the unmanaged"),
+            Surplus::Drained => ("Deleted", "deleted the retired"),
+        };
+        events.push(PlanEvent { reason, note: format!("{done} hook {id}") });
     }
     events
 }

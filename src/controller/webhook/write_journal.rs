@@ -7,6 +7,7 @@ use super::current_reconcile::{Reconciliation, settle_deadline};
 use crate::api::WebhookStatus;
 use crate::controller::cluster::ApiServerError;
 use crate::engine::{Journal, JournaledWrite, SyncError};
+use crate::gitlab::Hooks;
 
 /// A `StatusJournal` records writes to GitLab in the object's status while one plan is carried out. The engine calls it
 /// before each write that could do harm by arriving late, and does not send that write if the status cannot be written.
@@ -48,4 +49,16 @@ impl Journal for StatusJournal<'_, '_> {
         }
         Ok(())
     }
+
+    /// The hook is only noted in the working copy of the status, which costs no request. A sync that succeeds replaces
+    /// that list with the retired hooks that it has seen in GitLab.
+    fn record_retirement(&mut self, id: u64) {
+        let drain = self.reconciliation.drain();
+        let listed = &mut self.reconciliation.status_draft.retired_hooks;
+        if !listed.iter().any(|retired| retired.hook_id == id) {
+            *listed = listed.iter().cloned().chain([drain.starting_at(id, drain.next_second())]).collect();
+        }
+    }
+
+    async fn record_deletion(&mut self, _hooks: &mut Hooks, _id: u64) {}
 }

@@ -7,6 +7,7 @@ mod fixture;
 mod outages;
 mod pagination;
 mod refusals;
+mod replacement;
 mod routine_checks;
 mod scale;
 mod servers;

@@ -6,12 +6,13 @@ use testbed::gitlab::{Call, Hook, Parent};
 
 use crate::simulation::history::{CheckResult, require};
 use crate::simulation::reference_model::*;
-use crate::simulation::test_env::{Bookkeeping, TestEnv, instance_at, object_of};
+use crate::simulation::test_env::{Bookkeeping, TestEnv, instance_at, is_retired, object_of};
 use crate::simulation::workload::manifests::{TAMPERED_URL, has_headers, own_urls};
 
 const FOREIGN: &str = "other people's hooks are never touched";
 const WHOLE: &str = "no hook is half-configured";
 const NO_GAP: &str = "no object is without its hook";
+const RETIRED: &str = "a retired hook is switched off, and otherwise never changes";
 const ORPHAN: &str = "Orphan keeps the hook";
 const SECRETS: &str = "a secret travels only with our URL";
 const GRANTED: &str = "no write outside a grant";
@@ -41,8 +42,17 @@ pub fn check(env: &TestEnv, address: &str, call: &Call, is_late: bool) -> CheckR
         call,
     };
     for hook in call.before.iter().filter(|hook| !call.after.contains(hook)) {
-        let after = call.after.iter().find(|other| other.id == hook.id);
+        let stored = call.after.iter().find(|other| other.id == hook.id);
         write.is_granted(hook)?;
+        if is_retired(hook) {
+            require!(stored.is_none_or(is_retired) || is_late, RETIRED, "", "hook {} is in use again", hook.id);
+            continue;
+        }
+        if let Some(retired) = stored.filter(|stored| is_retired(stored)) {
+            is_only_switched_off(hook, retired)?;
+        }
+        // A hook that is retired takes no more events, so the rules for a deletion apply.
+        let after = stored.filter(|stored| !is_retired(stored));
         match (object_of(hook), after) {
             (None, _) if !is_late => write.may_touch_unmarked(hook, after)?,
             (Some(subject), None) if !is_late => write.may_delete(subject)?,
@@ -62,6 +72,21 @@ pub fn check(env: &TestEnv, address: &str, call: &Call, is_late: bool) -> CheckR
             write.is_no_fallback(subject)?;
         }
     }
+    Ok(())
+}
+
+/// Checks that retiring a hook switches its events off, and changes nothing else but its description.
+fn is_only_switched_off(before: &Hook, retired: &Hook) -> CheckResult {
+    let mut expected = before.clone();
+    for (name, value) in expected.attributes.as_object_mut().into_iter().flatten() {
+        // GitLab takes this flag only for system hooks.
+        let is_writable = name != "repository_update_events" || before.parent == Parent::Instance;
+        if name.ends_with("_events") && *value == true && is_writable {
+            *value = false.into();
+        }
+    }
+    expected.attributes["description"] = retired.attributes["description"].clone();
+    require!(expected == *retired, RETIRED, object_of(retired).unwrap_or_default(), "{before:?} became {retired:?}");
     Ok(())
 }
 
@@ -144,7 +169,8 @@ impl Write<'_> {
 
     /// Checks that an object loses its last hook only when it is deleted, and not under `deletionPolicy: Orphan`.
     fn may_delete(&self, subject: &str) -> CheckResult {
-        let has_another = self.env.marked_hooks().iter().any(|(_, hook)| object_of(hook) == Some(subject));
+        let is_its_working_hook = |hook: &Hook| object_of(hook) == Some(subject) && !is_retired(hook);
+        let has_another = self.env.marked_hooks().iter().any(|(_, hook)| is_its_working_hook(hook));
         if has_another || self.bookkeeping.drifted.contains(subject) {
             return Ok(());
         }

@@ -1,6 +1,7 @@
 //! These modules check the operator's guarantees from outside, by looking at the servers and the log.
 
 pub mod api_writes;
+pub mod deliveries;
 pub mod hook_writes;
 pub mod outages;
 pub mod steady_state;

@@ -11,7 +11,7 @@ use testbed::status::{condition, has_reason};
 use crate::engine::FingerprintKey;
 use crate::simulation::history::{CheckResult, Violation, require};
 use crate::simulation::reference_model::*;
-use crate::simulation::test_env::{ADDRESSES, Bookkeeping, TestEnv, instance_at, object_of};
+use crate::simulation::test_env::{ADDRESSES, Bookkeeping, TestEnv, instance_at, is_retired, object_of};
 
 const SETTLES: &str = "it settles";
 const DELETION: &str = "deletion finishes";
@@ -38,7 +38,7 @@ pub fn check(env: &TestEnv) -> CheckResult {
     webhooks(&api).iter().try_for_each(|webhook| state.webhook(webhook))?;
     api.list(SETS).iter().try_for_each(|set| state.set(set))?;
     [api.list(CONNECTIONS), api.list(CLUSTER_CONNECTIONS)].concat().iter().try_for_each(|one| state.connection(one))?;
-    for (_, hook) in leftovers(env, &api) {
+    for (_, hook) in leftovers(env, &api, &bookkeeping) {
         let subject = object_of(&hook).unwrap_or_default();
         require!(
             bookkeeping.may_leave_hooks.contains(subject),
@@ -54,11 +54,12 @@ pub fn check(env: &TestEnv) -> CheckResult {
 
 /// Returns the hooks that have this installation's mark but no object that accounts for them. A Synced object accounts
 /// for the hook in its status, and any other object for hooks on the GitLabs of its placements.
-pub fn leftovers(env: &TestEnv, api: &ApiServer) -> Vec<(usize, Hook)> {
+pub fn leftovers(env: &TestEnv, api: &ApiServer, bookkeeping: &Bookkeeping) -> Vec<(usize, Hook)> {
     let is_accounted_for = |instance: usize, hook: &Hook| {
         let Some(object) = object_of(hook).and_then(|subject| api.get(&id_of(subject))) else { return false };
         let is_there = |placement: &Value| instance_at(text(&placement["gitlabUrl"])) == instance;
         match reason(&object) {
+            _ if waits_for_connection(api, bookkeeping, &object, hook) => true,
             "Synced" if object["status"]["pendingWrites"].is_null() => {
                 object["status"]["hookId"] == hook.id && is_there(&object["status"]["placement"])
             }
@@ -66,6 +67,14 @@ pub fn leftovers(env: &TestEnv, api: &ApiServer) -> Vec<(usize, Hook)> {
         }
     };
     env.marked_hooks().into_iter().filter(|(instance, hook)| !is_accounted_for(*instance, hook)).collect()
+}
+
+/// Returns whether `hook` is retired, the object's status says so, and the hook cannot be deleted because the object's
+/// connection is down.
+fn waits_for_connection(api: &ApiServer, bookkeeping: &Bookkeeping, object: &Value, hook: &Hook) -> bool {
+    let is_listed = items(&object["status"]["retiredHooks"]).any(|retired| retired["hookId"] == hook.id);
+    let uses_first_address = connection_of(api, object).is_some_and(|connection| address(&connection) == ADDRESSES[0]);
+    is_retired(hook) && is_listed && uses_first_address && bookkeeping.first_address_is_down
 }
 
 /// Returns whether the object's hook may have changed in a way that only a request to GitLab would show.
@@ -225,7 +234,8 @@ impl SteadyState<'_> {
         let (subject, spec) = (subject(object), &object["spec"]);
         let is_its =
             |(on, hook): &&(usize, Hook)| (*on, hook.parent) == (instance, parent) && object_of(hook) == Some(&subject);
-        let found: Vec<_> = self.hooks.iter().filter(is_its).map(|(_, hook)| hook).collect();
+        let mut found: Vec<_> = self.hooks.iter().filter(is_its).map(|(_, hook)| hook).collect();
+        found.retain(|hook| !waits_for_connection(self.api, self.bookkeeping, object, hook));
         require!(found.len() == 1, EQUAL, subject, "has {} hooks on {parent:?}", found.len());
         let hook = found[0];
         let pairs = |field: &str| {

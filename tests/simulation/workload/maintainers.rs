@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use serde_json::json;
-use testbed::gitlab::{GitLab, GroupState, Parent, Project};
+use testbed::gitlab::{Event, GitLab, GroupState, Parent, Project};
 use tokio::time::Instant;
 
 use super::helpers::Workload;
@@ -108,14 +108,14 @@ impl Workload {
 
     /// Pushes to a project: either often enough with failing receivers for GitLab to disable its hooks, or once with
     /// success.
-    pub async fn push(&mut self) -> Option<()> {
+    pub fn push(&mut self) -> Option<()> {
         let (gitlab, project) = self.any_project()?;
         let fail = fastrand::bool();
         *self.env.receivers_fail.lock() = fail;
         self.env.record("", format!("somebody pushes to {}; receivers fail: {fail}", project.path));
         let pushes = if fail { 4 } else { 1 };
         for _ in 0..pushes {
-            gitlab.push(&project.path, "main", "commit").await;
+            gitlab.queue_event(&project.path, Event::push("main", "commit"));
         }
         Some(())
     }

@@ -11,7 +11,6 @@ pub use self::helpers::Workload;
 #[derive(Clone, Copy)]
 pub enum Action {
     Immediate(fn(&mut Workload) -> Option<()>),
-    Push,
     Restore,
 }
 
@@ -49,7 +48,7 @@ const ACTIONS: &[(Action, usize)] = &[
     (Action::Immediate(Workload::add_foreign_hook), 3),
     (Action::Immediate(Workload::start_outage), 1),
     (Action::Immediate(Workload::toggle_first_address), 1),
-    (Action::Push, 2),
+    (Action::Immediate(Workload::push), 2),
     (Action::Restore, 1),
 ];
 
@@ -64,7 +63,6 @@ impl Workload {
     pub async fn perform(&mut self, action: Action) {
         match action {
             Action::Immediate(perform) => perform(self),
-            Action::Push => self.push().await,
             Action::Restore => self.restore().await,
         };
     }

@@ -55,6 +55,7 @@ async fn run_under_faults(glhook: &Path, args: &Args) -> Result<()> {
         "--leader-elect",
         "--lease-duration=4s",
         "--request-timeout=2s",
+        "--drain-period=2s",
         "--owner-id",
         OWNER,
         "--allow-gitlab-url",

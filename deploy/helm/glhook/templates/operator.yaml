@@ -37,6 +37,7 @@ spec:
             - --concurrency={{ .Values.concurrency }}
             - --secret-resync={{ .Values.secretResync }}
             - --deletion-grace={{ .Values.deletionGrace }}
+            - --drain-period={{ .Values.drainPeriod | default "5m" }}
             {{- range $flag, $value := dict "owner-id" .Values.ownerId "selector" .Values.selector "secret-selector" .Values.secretSelector }}
             {{- with $value }}
             - {{ printf "--%s=%s" $flag . | quote }}

@@ -596,6 +596,23 @@ spec:
                 - gitlabUrl
                 - reference
                 type: object
+              retiredHooks:
+                description: Hooks that this object's hook has replaced. Their events are off, and they stay until GitLab has had time to deliver what it had queued for them.
+                items:
+                  properties:
+                    hookId:
+                      description: ID of the retired hook. After a move, that hook is on the project or group that the object has left.
+                      format: int64
+                      type: integer
+                    until:
+                      description: The time at which the retired hook is deleted.
+                      format: date-time
+                      type: string
+                  required:
+                  - hookId
+                  - until
+                  type: object
+                type: array
               settingsUrl:
                 description: Link to the hook's settings page; to its project or group when only a numeric ID is known.
                 type: string
