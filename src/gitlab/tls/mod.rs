@@ -1,21 +1,18 @@
 //! The TLS settings of a connection to GitLab: which server certificates it trusts, and which client certificate it
 //! presents.
-//!
-//! A CA bundle is trusted in the same way as by curl and Go. `openssl req -x509` marks a self-signed certificate as a
-//! CA, and rustls refuses a CA certificate from a server. So the verifier here also trusts a server certificate that is
-//! itself in the bundle, but only while it is valid and only for its own host names.
+
+mod verifier;
 
 use std::sync::Arc;
 
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::client::verify_server_name;
-use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
+use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
-use rustls::server::ParsedCertificate;
-use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, SignatureScheme};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{ClientConfig, Error};
 use rustls_platform_verifier::Verifier as Platform;
 use secrecy::{ExposeSecret, SecretString};
+
+use self::verifier::{Trust, Verifier};
 
 #[derive(Default)]
 pub struct Tls {
@@ -77,71 +74,5 @@ fn certificates(pem: &str, what: &str) -> Result<Vec<CertificateDer<'static>>, S
     match CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>() {
         Ok(certificates) if !certificates.is_empty() => Ok(certificates),
         _ => Err(format!("{what} holds no PEM certificate")),
-    }
-}
-
-#[derive(Debug)]
-struct Verifier {
-    trust: Trust,
-    algorithms: WebPkiSupportedAlgorithms,
-}
-
-#[derive(Debug)]
-enum Trust {
-    Roots { platform: Platform, bundle: Vec<CertificateDer<'static>> },
-    SkipVerification,
-}
-
-/// Returns whether a certificate was refused only because its issuer is unknown or because it is itself a CA. webpki
-/// checks the dates of a certificate before either of these, so such a certificate is known to be within its dates.
-fn is_issuer_error(error: &Error) -> bool {
-    match error {
-        Error::InvalidCertificate(CertificateError::UnknownIssuer) => true,
-        Error::InvalidCertificate(CertificateError::Other(other)) => {
-            matches!(other.0.downcast_ref(), Some(webpki::Error::CaUsedAsEndEntity))
-        }
-        _ => false,
-    }
-}
-
-impl ServerCertVerifier for Verifier {
-    fn verify_server_cert(
-        &self,
-        certificate: &CertificateDer,
-        intermediates: &[CertificateDer],
-        name: &ServerName,
-        ocsp_response: &[u8],
-        now: UnixTime,
-    ) -> Result<ServerCertVerified, Error> {
-        let Trust::Roots { platform, bundle } = &self.trust else { return Ok(ServerCertVerified::assertion()) };
-        match platform.verify_server_cert(certificate, intermediates, name, ocsp_response, now) {
-            Err(error) if is_issuer_error(&error) && bundle.contains(certificate) => {
-                verify_server_name(&ParsedCertificate::try_from(certificate)?, name)?;
-                Ok(ServerCertVerified::assertion())
-            }
-            result => result,
-        }
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls12_signature(message, certificate, signature, &self.algorithms)
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls13_signature(message, certificate, signature, &self.algorithms)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.algorithms.supported_schemes()
     }
 }
