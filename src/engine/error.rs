@@ -175,6 +175,7 @@ impl From<GitLabError> for SyncError {
                  requests; it also refuses a host whose name it cannot look up in time, which may pass",
             ),
             GitLabError::Rejected(rejection) => (Reason::InvalidSpec, advice_for_rejection(rejection)),
+            GitLabError::Tls(error) => (Reason::GitLabUnavailable, error.advice),
             GitLabError::ReadOnly(_) => (
                 Reason::GitLabUnavailable,
                 "wait for its maintenance to end, or if it is a Geo secondary, use the primary's URL",

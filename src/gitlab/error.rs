@@ -6,6 +6,7 @@ use reqwest::StatusCode;
 use serde::Deserialize;
 use serde_json::Value;
 
+use super::tls::TlsError;
 use super::transport::TransportError;
 use super::{HookScope, Redactor};
 
@@ -71,6 +72,8 @@ pub enum GitLabError {
     /// The call failed in a way that cannot have changed anything in GitLab, such as a failure to connect.
     #[error("{0}")]
     Unreachable(String),
+    #[error("cannot connect: {0}")]
+    Tls(TlsError),
     /// The call got no clear answer, so the request may have taken effect, or may still take effect later.
     #[error("{0}")]
     Inconclusive(String),
@@ -227,6 +230,7 @@ impl GitLabError {
             TransportError::NotConnected(cause) => {
                 Self::Unreachable(format!("cannot connect: {}", redactor.clean(&cause)))
             }
+            TransportError::Tls(error) => Self::Tls(TlsError { problem: redactor.clean(&error.problem), ..error }),
             TransportError::Broken(cause) => {
                 Self::Inconclusive(format!("the connection broke: {}", redactor.clean(&cause)))
             }

@@ -9,7 +9,7 @@ use futures::future::BoxFuture;
 use reqwest::header::HeaderMap;
 use reqwest::{Method, StatusCode};
 
-use super::Tls;
+use super::tls::{Tls, TlsError};
 use crate::sanitize_text::root_cause;
 
 /// A larger reply than this is refused. The limit is high because a page of the delivery log has 20 entries, each of
@@ -33,6 +33,8 @@ pub struct Reply {
 pub enum TransportError {
     /// No connection was made, so the request did not reach the server.
     NotConnected(String),
+    /// The TLS handshake failed, so the request did not reach the server.
+    Tls(TlsError),
     /// The request failed after the connection was made, so it may have reached the server.
     Broken(String),
 }
@@ -84,6 +86,11 @@ async fn read(request: reqwest::RequestBuilder) -> Result<Reply, TransportError>
 
 impl From<reqwest::Error> for TransportError {
     fn from(error: reqwest::Error) -> Self {
+        if error.is_connect()
+            && let Some(error) = TlsError::find_in(&error)
+        {
+            return Self::Tls(error);
+        }
         let error = error.without_url();
         let cause = root_cause(&error);
         if error.is_connect() || error.is_builder() { Self::NotConnected(cause) } else { Self::Broken(cause) }

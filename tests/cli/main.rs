@@ -5,6 +5,7 @@ mod addresses;
 mod adoption;
 mod batch;
 mod causes;
+mod certificates;
 mod credentials;
 mod delete;
 mod deliveries;

@@ -1,6 +1,7 @@
 //! The TLS settings of a connection to GitLab: which server certificates it trusts, and which client certificate it
 //! presents.
 
+mod error;
 mod verifier;
 
 use std::sync::Arc;
@@ -12,6 +13,7 @@ use rustls::{ClientConfig, Error};
 use rustls_platform_verifier::Verifier as Platform;
 use secrecy::{ExposeSecret, SecretString};
 
+pub use self::error::TlsError;
 use self::verifier::{Trust, Verifier};
 
 #[derive(Default)]

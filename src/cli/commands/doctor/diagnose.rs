@@ -62,6 +62,7 @@ fn failed_step(error: &GitLabError, has_tls: bool) -> FailedStep {
         GitLabError::Unreachable(_) | GitLabError::Inconclusive(_) | GitLabError::Busy { retry_after: None, .. } => {
             failed_transport_step(&error.to_string(), has_tls)
         }
+        GitLabError::Tls(_) => FailedStep { name: "tls", advice: None },
         GitLabError::Intercepted(_) => FailedStep { name: "gateway", advice: Some(GATEWAY_ADVICE) },
         GitLabError::NoRoute => {
             FailedStep { name: "address", advice: Some("give the address of GitLab's own front page") }
@@ -75,13 +76,7 @@ fn failed_step(error: &GitLabError, has_tls: bool) -> FailedStep {
 /// error's message. The phrases that are searched for come from rustls and from glhook's own GitLab client.
 fn failed_transport_step(message: &str, has_tls: bool) -> FailedStep {
     let says = |phrase: &str| message.contains(phrase);
-    let (name, advice) = if says("not valid for name") {
-        ("tls", "use a name that its certificate has")
-    } else if says("certificate expired") {
-        ("tls", "renew its certificate")
-    } else if says("invalid peer certificate") {
-        ("tls", "give its CA with --ca-file (caBundle in a connection)")
-    } else if says("corrupt message") {
+    let (name, advice) = if says("corrupt message") {
         ("tls", "that port does not speak TLS; correct it, or use http")
     } else if says("fatal alert") || (has_tls && says("connection broke")) {
         ("tls", "if it wants a client certificate, give --client-cert (clientCertificate in a connection)")

@@ -1,0 +1,33 @@
+//! Certificates that curl takes, and that rustls on its own does not.
+
+use rustls::version::{TLS12, TLS13};
+use testbed::gitlab::GitLab;
+use testbed::process::{Output, output};
+use testbed::tls::{FixtureServer, fixture};
+
+use crate::shell::*;
+
+/// Runs `command` against a server with this certificate, which is also in the file `chain` with its CA's.
+async fn run_against(certificate: &str, command: &str, code: i32) -> String {
+    let shell = Shell::new().await;
+    std::fs::copy(fixture(certificate), shell.folder.path().join("chain")).unwrap();
+    let mut said = String::new();
+    for version in [&TLS12, &TLS13] {
+        let server = FixtureServer::start(certificate, version).await.unwrap();
+        let Output { stdout, stderr, .. } = shell.run(&format!("{command} --gitlab-url {}", server.url()), "", code);
+        said = stdout + &stderr;
+    }
+    said
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_certificate_that_cannot_be_verified_is_refused_in_plain_words() {
+    for (certificate, cause) in [
+        ("version-1.pem", "X.509 version 1"),
+        ("signed-P-256-sha1.pem", "ECDSA with SHA-1"),
+        ("signed-secp256k1-sha256.pem", "secp256k1"),
+    ] {
+        let said = run_against(certificate, "doctor --ca-file chain", 1).await;
+        assert!(said.contains(cause) && !said.contains("--ca-file") && !said.contains('['), "{said}");
+    }
+}
