@@ -31,3 +31,17 @@ async fn a_certificate_that_cannot_be_verified_is_refused_in_plain_words() {
         assert!(said.contains(cause) && !said.contains("--ca-file") && !said.contains('['), "{said}");
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_certificate_of_version_1_serves_a_client_or_a_server_that_is_not_verified() {
+    run_against("version-1.pem", "list acme/shop --insecure-skip-verify", 0).await;
+
+    let shell = Shell::new().await;
+    for name in ["version-1.pem", "p256.key"] {
+        std::fs::copy(fixture(name), shell.folder.path().join(name)).unwrap();
+    }
+    shell.folder.write("other.key", testbed::rcgen::KeyPair::generate().unwrap().serialize_pem()).unwrap();
+    shell.run("list acme/shop --client-cert version-1.pem --client-key p256.key", "", 0);
+    let said = shell.run("list acme/shop --client-cert version-1.pem --client-key other.key", "", 1).stderr;
+    assert!(said.contains("is not that of the client certificate"), "{said}");
+}

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, Error};
 use rustls_platform_verifier::Verifier as Platform;
 use secrecy::{ExposeSecret, SecretString};
@@ -58,16 +59,29 @@ impl Tls {
         let config = ClientConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions();
         let config = config.map_err(setup_error)?.dangerous().with_custom_certificate_verifier(verifier);
 
-        let Some(ClientCertificate { chain, key }) = &self.client_certificate else {
-            return Ok(config.with_no_client_auth());
-        };
-        let chain = certificates(chain, "the client certificate")?;
-        let key = PrivateKeyDer::from_pem_slice(key.expose_secret().as_bytes())
-            .map_err(|_| "the client key holds no PEM private key, or an encrypted one")?;
-        config.with_client_auth_cert(chain, key).map_err(|error| match error {
-            Error::InconsistentKeys(_) => "the client key is not that of the client certificate".into(),
-            error => format!("the client certificate or its key cannot be used: {error}"),
+        Ok(match &self.client_certificate {
+            Some(certificate) => config.with_client_cert_resolver(Arc::new(certificate.load(provider)?)),
+            None => config.with_no_client_auth(),
         })
+    }
+}
+
+impl ClientCertificate {
+    /// Parses the chain and the key, and checks only that they belong together. The rest is for the server to judge,
+    /// whereas rustls's own check refuses a certificate of X.509 version 1.
+    fn load(&self, provider: &CryptoProvider) -> Result<SingleCertAndKey, String> {
+        let chain = certificates(&self.chain, "the client certificate")?;
+        let key = PrivateKeyDer::from_pem_slice(self.key.expose_secret().as_bytes())
+            .map_err(|_| "the client key holds no PEM private key, or an encrypted one")?;
+        let key = provider.key_provider.load_private_key(key).map_err(
+            |_| "the client key is damaged, or is none of RSA of 2048 to 4096 bits, ECDSA on a NIST curve and Ed25519",
+        )?;
+        // Only webpki's parser for trust anchors reads every version. Nothing is trusted by this.
+        let parsed = webpki::anchor_from_trusted_cert(&chain[0]).map_err(|_| "the client certificate is damaged")?;
+        if key.public_key().is_some_and(|public_key| public_key != webpki::spki_for_anchor(&parsed)) {
+            return Err("the client key is not that of the client certificate".into());
+        }
+        Ok(CertifiedKey::new(chain, key).into())
     }
 }
 

@@ -20,7 +20,12 @@ pub struct Verifier {
 
 #[derive(Debug)]
 pub enum Trust {
-    Roots { platform: Platform, bundle: Vec<CertificateDer<'static>> },
+    Roots {
+        platform: Platform,
+        bundle: Vec<CertificateDer<'static>>,
+    },
+    /// Any certificate is taken, and so is any signature of the handshake. That signature only shows that the server has
+    /// the certificate's key, which proves nothing where anybody may bring a certificate of their own.
     SkipVerification,
 }
 
@@ -61,7 +66,10 @@ impl ServerCertVerifier for Verifier {
         certificate: &CertificateDer,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls12_signature(message, certificate, signature, &self.algorithms)
+        match self.trust {
+            Trust::SkipVerification => Ok(HandshakeSignatureValid::assertion()),
+            _ => verify_tls12_signature(message, certificate, signature, &self.algorithms),
+        }
     }
 
     fn verify_tls13_signature(
@@ -70,7 +78,10 @@ impl ServerCertVerifier for Verifier {
         certificate: &CertificateDer,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls13_signature(message, certificate, signature, &self.algorithms)
+        match self.trust {
+            Trust::SkipVerification => Ok(HandshakeSignatureValid::assertion()),
+            _ => verify_tls13_signature(message, certificate, signature, &self.algorithms),
+        }
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
