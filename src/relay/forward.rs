@@ -10,6 +10,7 @@ use secrecy::{ExposeSecret, SecretString};
 use url::Url;
 
 use super::translate::GitLabDelivery;
+use crate::gitlab::Tls;
 use crate::sanitize_text::root_cause;
 
 /// The deadline covers all attempts to forward one delivery together, because the Git service that sent it is waiting
@@ -43,6 +44,8 @@ impl Forwarder {
             // Redirects are not followed, because the token would be sent to the new address too.
             .redirect(reqwest::redirect::Policy::none())
             .connect_timeout(CONNECT_TIMEOUT)
+            // reqwest's own TLS settings need root certificates even for a receiver on plain HTTP.
+            .tls_backend_preconfigured(Tls::default().config().map_err(anyhow::Error::msg)?)
             .build()?;
         Ok(Self { http, url, token })
     }

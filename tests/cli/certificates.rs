@@ -45,3 +45,19 @@ async fn a_certificate_of_version_1_serves_a_client_or_a_server_that_is_not_veri
     let said = shell.run("list acme/shop --client-cert version-1.pem --client-key other.key", "", 1).stderr;
     assert!(said.contains("is not that of the client certificate"), "{said}");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn only_verifying_a_server_needs_root_certificates() {
+    let (gitlab, ca) = GitLab::start_with_private_ca().await.unwrap();
+    let (plain, secure) = (Shell::new().await, Shell::on(gitlab));
+    secure.folder.write("ca", ca).unwrap();
+    for (shell, command, says) in [
+        (&plain, "list acme/shop", "0 hooks"),
+        (&secure, "list acme/shop --ca-file ca", "0 hooks"),
+        (&secure, "list acme/shop", "this machine has no CA certificates"),
+    ] {
+        let nothing = shell.folder.write("nothing", "").unwrap();
+        let said = output(shell.command(command).env("SSL_CERT_FILE", nothing), "").unwrap().stderr;
+        assert!(said.contains(says), "{command}: {said}");
+    }
+}

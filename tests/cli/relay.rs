@@ -29,6 +29,8 @@ impl Relay {
         command.args(["relay", "--listen", &address, "--forward-to", receiver.url()]).args(flags);
         command.arg("--token-file").arg(folder.write("token", "s3cr3t-token\r\n").unwrap());
         command.env_clear().env("GLHOOK_RELAY_SECRET", "s3cr3t-path").env("RUST_LOG", "trace");
+        // A receiver on plain HTTP needs no root certificates, so the relay is given none.
+        command.env("SSL_CERT_FILE", folder.write("no-roots", "").unwrap());
         let process = Process::spawn(&mut command, folder.path().join("log")).unwrap();
         let relay = Self { process, receiver, address, _folder: folder };
         wait_for(Duration::from_secs(60), async || relay.get("/healthz").await).await.unwrap();

@@ -6,6 +6,8 @@ use jiff::Timestamp;
 use rustls::pki_types::UnixTime;
 use rustls::{AlertDescription, CertificateError, Error};
 
+use super::verifier::NO_ROOTS;
+
 const REISSUE: &str = "have it issued again with RSA of 2048 bits or more, ECDSA on a NIST curve or Ed25519, and with SHA-256 or stronger";
 
 /// These are the algorithms and curves that a certificate may use and glhook may lack, by the DER encoding of their
@@ -58,6 +60,10 @@ impl TlsError {
                 let Self { problem, advice } = Self::of_certificate(error);
                 Some(Self { problem: format!("invalid peer certificate: {problem}"), advice })
             }
+            Error::General(problem) if problem == NO_ROOTS => Some(Self::new(
+                problem,
+                "install the system's, or give GitLab's CA with --ca-file (caBundle in a connection)",
+            )),
             Error::AlertReceived(AlertDescription::HandshakeFailure | AlertDescription::ProtocolVersion) => {
                 Some(Self::new(
                     "the server refused the TLS handshake",

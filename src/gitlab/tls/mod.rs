@@ -44,7 +44,7 @@ impl Tls {
     }
 
     /// Builds the rustls configuration for these settings. The error is a message for the user.
-    pub(super) fn config(&self) -> Result<ClientConfig, String> {
+    pub fn config(&self) -> Result<ClientConfig, String> {
         let provider = CryptoProvider::get_default().ok_or("no TLS provider is installed")?;
         let setup_error = |error: Error| format!("cannot set up TLS: {error}");
         let bundle = self.ca_bundle.as_deref().map(|pem| certificates(pem, "the CA bundle")).transpose()?;
@@ -52,8 +52,11 @@ impl Tls {
             Trust::SkipVerification
         } else {
             let bundle = bundle.unwrap_or_default();
-            let platform = Platform::new_with_extra_roots(bundle.clone(), provider.clone()).map_err(setup_error)?;
-            Trust::Roots { platform, bundle }
+            match Platform::new_with_extra_roots(bundle.clone(), provider.clone()) {
+                Ok(platform) => Trust::Roots { platform, bundle },
+                Err(_) if bundle.is_empty() => Trust::NoRoots,
+                Err(error) => return Err(setup_error(error)),
+            }
         };
         let verifier = Arc::new(Verifier { trust, algorithms: provider.signature_verification_algorithms });
         let config = ClientConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions();

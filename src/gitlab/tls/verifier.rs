@@ -12,6 +12,8 @@ use rustls::server::ParsedCertificate;
 use rustls::{CertificateError, DigitallySignedStruct, Error, SignatureScheme};
 use rustls_platform_verifier::Verifier as Platform;
 
+pub const NO_ROOTS: &str = "this machine has no CA certificates";
+
 #[derive(Debug)]
 pub struct Verifier {
     pub trust: Trust,
@@ -24,6 +26,8 @@ pub enum Trust {
         platform: Platform,
         bundle: Vec<CertificateDer<'static>>,
     },
+    /// The machine has no root certificates, and there is no bundle. Plain HTTP needs none, so only a handshake fails.
+    NoRoots,
     /// Any certificate is taken, and so is any signature of the handshake. That signature only shows that the server has
     /// the certificate's key, which proves nothing where anybody may bring a certificate of their own.
     SkipVerification,
@@ -50,7 +54,11 @@ impl ServerCertVerifier for Verifier {
         ocsp_response: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let Trust::Roots { platform, bundle } = &self.trust else { return Ok(ServerCertVerified::assertion()) };
+        let (platform, bundle) = match &self.trust {
+            Trust::Roots { platform, bundle } => (platform, bundle),
+            Trust::NoRoots => return Err(Error::General(NO_ROOTS.into())),
+            Trust::SkipVerification => return Ok(ServerCertVerified::assertion()),
+        };
         match platform.verify_server_cert(certificate, intermediates, name, ocsp_response, now) {
             Err(error) if is_issuer_error(&error) && bundle.contains(certificate) => {
                 verify_server_name(&ParsedCertificate::try_from(certificate)?, name)?;
