@@ -24,10 +24,8 @@ fn main() -> std::process::ExitCode {
     cli::main()
 }
 
-/// Installs ring as rustls's crypto provider for the whole process. reqwest is built without a provider of its own, so
-/// that reqwest and kube always use the same one.
-#[expect(deprecated, reason = "ring lacks post-quantum key exchange, but is what kube uses by default")]
+/// Installs glhook's crypto provider as rustls's default for the whole process, so that kube uses it too.
 fn install_crypto() {
     // The result is ignored, because the only possible error is that a provider is already installed.
-    let _ = rustls::crypto::ring::default_provider().install_default();
+    let _ = gitlab::CRYPTO_PROVIDER.as_ref().clone().install_default();
 }

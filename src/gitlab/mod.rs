@@ -48,5 +48,5 @@ pub use priority::Priority;
 pub use projects::{Group, Project};
 pub use redact::Redactor;
 pub use request_budget::THROTTLE_PERIOD;
-pub use tls::{ClientCertificate, Tls};
+pub use tls::{CRYPTO_PROVIDER, ClientCertificate, Tls};
 pub use version::Version;

@@ -104,7 +104,7 @@ impl Relay {
     /// takes constant time.
     fn has_secret(&self, path: &str) -> bool {
         let given = path.strip_prefix(PATH_PREFIX).and_then(|rest| rest.strip_prefix('/')).unwrap_or_default();
-        let is_secret = |text| Sha256::digest(Vec::from_iter(percent_decode_str(text))).ct_eq(&self.secret_digest);
+        let is_secret = |text| Sha256::digest(Vec::from_iter(percent_decode_str(text)))[..].ct_eq(&self.secret_digest);
         // The secret in the request's path is compared both with and without its final slash, because a secret in
         // base64 can itself end in one.
         let without_slash = given.strip_suffix('/').unwrap_or(given);

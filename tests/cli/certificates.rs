@@ -61,3 +61,19 @@ async fn only_verifying_a_server_needs_root_certificates() {
         assert!(said.contains(says), "{command}: {said}");
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_ca_may_sign_with_any_nist_curve_and_sha_2() {
+    for signer in ["P-256-sha512", "P-384-sha512", "P-521-sha256", "P-521-sha384", "P-521-sha512"] {
+        run_against(&format!("signed-{signer}.pem"), "list acme/shop --ca-file chain", 0).await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn another_ca_of_the_same_name_and_curve_is_not_trusted() {
+    let shell = Shell::new().await;
+    std::fs::copy(fixture("signed-P-521-sha256.pem"), shell.folder.path().join("other")).unwrap();
+    let server = FixtureServer::start("signed-P-521-sha512.pem", &TLS13).await.unwrap();
+    let said = shell.run(&format!("doctor --ca-file other --gitlab-url {}", server.url()), "", 1).stdout;
+    assert!(said.contains("a signature is wrong"), "{said}");
+}

@@ -2,6 +2,7 @@
 //! presents.
 
 mod error;
+mod provider;
 mod verifier;
 
 use std::sync::Arc;
@@ -15,6 +16,7 @@ use rustls_platform_verifier::Verifier as Platform;
 use secrecy::{ExposeSecret, SecretString};
 
 pub use self::error::TlsError;
+pub use self::provider::CRYPTO_PROVIDER;
 use self::verifier::{Trust, Verifier};
 
 #[derive(Default)]
@@ -45,7 +47,7 @@ impl Tls {
 
     /// Builds the rustls configuration for these settings. The error is a message for the user.
     pub fn config(&self) -> Result<ClientConfig, String> {
-        let provider = CryptoProvider::get_default().ok_or("no TLS provider is installed")?;
+        let provider = &*CRYPTO_PROVIDER;
         let setup_error = |error: Error| format!("cannot set up TLS: {error}");
         let bundle = self.ca_bundle.as_deref().map(|pem| certificates(pem, "the CA bundle")).transpose()?;
         let trust = if self.insecure_skip_verify {
