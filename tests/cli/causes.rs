@@ -1,7 +1,7 @@
 //! A message names the cause that GitLab gave, and blames a gateway only when nothing else fits.
 
 use serde_json::json;
-use testbed::gitlab::{Fault, Reply, error, message};
+use testbed::gitlab::{Fault, ReadOnly, Reply, error, message};
 use testbed::kubernetes::resource;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpListener;
@@ -79,6 +79,8 @@ async fn gitlabs_own_refusal_is_quoted_whatever_its_status() {
         (message(405, "Non GET methods are not allowed for moved projects"), "moved projects"),
         (message(409, "409 Conflict: Resource lock"), "Resource lock"),
         (message(503, "Gitaly is overloaded"), "Gitaly is overloaded"),
+        (message(503, "Back at six").header("Retry-After", 900), "read-only (Back at six)"),
+        (message(403, "403 Forbidden - This organization is under maintenance"), "GitLab is read-only"),
         (message(503, "Gitaly is overloaded").header("Retry-After", 600), "Gitaly is overloaded"),
     ] {
         let said = error_after(&shell, &["POST"], reply);
@@ -94,42 +96,41 @@ async fn a_group_that_takes_no_writes_is_not_blamed_on_the_role() {
         resource("GroupWebhook", "ci", json!({"group": "acme", "url": "https://ci.test/", "name": name})).to_string()
     };
     shell.run("apply -f -", &group_webhook("ci"), 0);
-    for (state, advice) in [
-        (json!({"archived": true}), "unarchive"),
-        (json!({"marked_for_deletion_on": "2027-01-01"}), "restore"),
-        (json!({"archived": false}), "Owner on a group"),
-    ] {
-        let mut group = json!({"id": 1, "full_path": "acme"});
-        testbed::merge_patch(&mut group, &state);
-        let has_refused = std::cell::Cell::new(false);
-        shell.gitlab.inject(move |request| {
-            if has_refused.replace(request.is_write()) && request.query("with_projects").is_some() {
-                return Some(Fault::Reply(Reply::json(200, group.clone())));
-            }
-            request.is_write().then(|| Fault::Reply(message(403, "403 Forbidden")))
-        });
+    let assert_advice = |advice: &str| {
         for command in ["apply -f -", "delete -f -", "test --group acme ci"] {
             let said = shell.run(command, &group_webhook("edited"), 1).stderr;
             assert!(said.contains(advice), "{command}: {said}");
         }
-    }
+    };
+    shell.gitlab.state().set_archived("acme", true);
+    assert_advice("unarchive");
+    shell.gitlab.state().set_archived("acme", false);
+
+    shell.gitlab.inject(|request| request.is_write().then(|| Fault::Reply(message(403, "403 Forbidden"))));
+    assert_advice("Owner on a group");
+
+    // The simulator follows 18.9, where the hooks of a group that is marked for deletion stay writable.
+    let marked = Reply::json(200, json!({"id": 1, "full_path": "acme", "marked_for_deletion_on": "2027-01-01"}));
+    let mut follows_write = false;
+    shell.gitlab.inject(move |request| {
+        let is_lookup = follows_write && request.query("with_projects").is_some();
+        follows_write = request.is_write();
+        if is_lookup {
+            return Some(Fault::Reply(marked.clone()));
+        }
+        request.is_write().then(|| Fault::Reply(message(403, "403 Forbidden")))
+    });
+    assert_advice("restore");
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_read_only_gitlab_is_named_by_every_command_that_writes() {
-    const READ_ONLY: &str = "You cannot perform write operations on a read-only instance";
-    for (refusal, text) in [
-        (message(403, READ_ONLY), READ_ONLY),
-        (message(503, "GitLab Maintenance: Back at six").header("Retry-After", 900), "Back at six"),
-        (message(503, "Back at six").header("Retry-After", 900), "Back at six"),
-    ] {
+    for (read_only, text) in
+        [(ReadOnly::Replica, "on a read-only instance"), (ReadOnly::Maintenance("Back at six".into()), "Back at six")]
+    {
         let shell = Shell::new().await;
         shell.run("apply -f -", &webhook("ci", json!({})), 0);
-        let front_page = Reply::text(301, "").header("Location", shell.gitlab.url());
-        shell.gitlab.inject(move |request| {
-            let is_json = request.header("Content-Type") == Some("application/json");
-            request.is_write().then(|| Fault::Reply(if is_json { refusal.clone() } else { front_page.clone() }))
-        });
+        shell.gitlab.state().settings.read_only = Some(read_only);
         for command in ["apply -f -", "delete -f -", "test acme/shop ci", "doctor acme/shop --probe"] {
             shell.gitlab.take_calls();
             let ran = shell.run(command, &webhook("ci", json!({"name": "edited"})), 1);
@@ -169,4 +170,14 @@ async fn every_cause_of_a_refused_url_is_named() {
         let said = shell.run("doctor acme/shop --probe", "", 1).stdout;
         assert!(said.contains("allow glhook-doctor.invalid") && said.contains(text), "{said}");
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn allowing_the_host_that_doctor_names_lets_it_probe() {
+    let shell = Shell::new().await;
+    let probe = "doctor acme/shop --probe --requests-per-second 1000";
+    shell.gitlab.state().settings.deny_all_requests = true;
+    assert!(shell.run(probe, "", 1).stdout.contains("allow glhook-doctor.invalid"));
+    shell.gitlab.state().settings.allowed_hosts = vec!["glhook-doctor.invalid".into()];
+    shell.run(probe, "", 0);
 }

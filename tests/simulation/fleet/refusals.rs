@@ -1,7 +1,7 @@
 //! These tests show what the operator says while GitLab holds its changes back, and how soon it then goes on.
 
 use serde_json::json;
-use testbed::gitlab::{Request, TOKEN, error, message};
+use testbed::gitlab::{ReadOnly, Request, TOKEN, error};
 use tokio::time::sleep;
 
 use super::fixture::{Fleet, NEVER, SECOND, settings, with_fleet};
@@ -14,27 +14,25 @@ fn ready_message(fleet: &Fleet, subject: &str) -> String {
 
 #[test]
 fn a_read_only_gitlab_is_named_and_changes_resume_soon_after() {
-    for refusal in [
-        message(403, "You cannot perform write operations on a read-only instance"),
-        message(503, "GitLab Maintenance: Back at six").header("Retry-After", 900),
-    ] {
+    for (read_only, explanation) in
+        [(ReadOnly::Replica, "on a read-only instance"), (ReadOnly::Maintenance("Back at six".into()), "Back at six")]
+    {
         with_fleet(1000, async |fleet| {
             fleet.add_webhooks(50, &settings(NEVER, json!({})));
             fleet.add_webhook("a/other", "acme/other", json!({"url": "https://ci.test/", "interval": "10s"}));
             fleet.start();
             fleet.settle().await;
-            let body: serde_json::Value = serde_json::from_str(&refusal.body).unwrap();
-            fleet.inject_faults(move |request| request.is_write().then(|| InjectedFault::Reply(refusal.clone())));
+            fleet.servers.gitlab.state().settings.read_only = Some(read_only);
             fleet.set_secret("a", "ci", "second");
             sleep(1000 * SECOND).await;
             let said = ready_message(fleet, "a/h0");
-            assert!(said.contains("GitLab is read-only") && said.contains(text(&body["message"])), "{said}");
+            assert!(said.contains("GitLab is read-only") && said.contains(explanation), "{said}");
             assert_eq!(reason(&fleet.connection()), "GitLabUnavailable");
             assert!(fleet.unready().iter().all(|webhook| subject(webhook) != "a/other"));
             let requests = fleet.take_traffic().requests.len();
             assert!(requests < 250, "{requests}");
 
-            fleet.clear_faults();
+            fleet.servers.gitlab.state().settings.read_only = None;
             let took = fleet.until("every webhook is Ready", SECOND, || fleet.unready().is_empty()).await;
             assert!(took < 20 * SECOND, "{took:?}");
         });
