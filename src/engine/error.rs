@@ -142,6 +142,11 @@ impl From<GitLabError> for SyncError {
             GitLabError::Unauthorized(_) => {
                 (Reason::Unauthorized, "supply a token that is neither expired nor revoked")
             }
+            // GitLab gives no reason when the scope or the role is too low, so a reason points to something else.
+            GitLabError::Forbidden(said) if said.starts_with("403 Forbidden - ") => (
+                Reason::Unauthorized,
+                "remove the cause that GitLab names; for an IP restriction, have this address allowed",
+            ),
             GitLabError::Forbidden(_) => (
                 Reason::Unauthorized,
                 "the token needs the scope api, and the role Maintainer on a project or Owner on a group",

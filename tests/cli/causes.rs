@@ -77,6 +77,7 @@ async fn gitlabs_own_refusal_is_quoted_whatever_its_status() {
     let shell = Shell::new().await;
     for (reply, text) in [
         (message(405, "Non GET methods are not allowed for moved projects"), "moved projects"),
+        (message(403, "403 Forbidden - IP address is not allowed"), "have this address allowed"),
         (message(409, "409 Conflict: Resource lock"), "Resource lock"),
         (message(503, "Gitaly is overloaded"), "Gitaly is overloaded"),
         (message(503, "Back at six").header("Retry-After", 900), "read-only (Back at six)"),
