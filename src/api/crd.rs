@@ -158,6 +158,7 @@ fn adjust_for_system_hooks(root: &mut Value) {
                 "consecutiveFailures": null,
                 "failedTests": null,
                 "lastFailure": null,
+                "licenceUnknown": null,
                 "tested": null,
                 "unlicensed": null,
             }},

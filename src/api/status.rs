@@ -140,6 +140,9 @@ pub struct DeliveryStatus {
     /// GitLab has said that the group lacks the licence that group hooks need, so the hook never fires.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub unlicensed: bool,
+    /// GitLab does not say whether the group has the licence that group hooks need, so the hook may never fire.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub licence_unknown: bool,
     /// With delivery.monitor: how many of the latest deliveries failed in a row, up to 20.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub consecutive_failures: Option<i32>,

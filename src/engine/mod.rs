@@ -16,6 +16,7 @@
 
 mod adoption;
 pub mod argocd_flux_objects;
+pub mod delivery_advice;
 mod desired;
 mod diff;
 pub mod envsubst;

@@ -10,7 +10,7 @@ use crate::shell::*;
 
 const HOSTILE: &str = "no\u{1b}]0;title\u{7}\u{9b}2J\u{202e}\r";
 
-async fn with_hook(place: &str) -> (Shell, Receiver) {
+pub async fn with_hook(place: &str) -> (Shell, Receiver) {
     let (shell, receiver) = (Shell::new().await, Receiver::start().await.unwrap());
     shell.gitlab.state().settings.auto_disabling = false;
     shell.gitlab.add_hook(place, json!({"url": receiver.url(), "name": "ci", "token": "s3cr3t"}));

@@ -9,6 +9,7 @@ mod certificates;
 mod credentials;
 mod delete;
 mod deliveries;
+mod delivery_failures;
 mod doctor;
 mod files;
 mod gateways;

@@ -10,8 +10,8 @@ use crate::cli::args::gitlab::GitLabArgs;
 use crate::cli::args::targets::HookArgs;
 use crate::cli::output::{self, GREEN, RED, line};
 use crate::cli::retry::with_rate_limit_retries;
-use crate::engine::{advice_for_no_sample, template_not_object_error};
-use crate::gitlab::{LogEntry, TestOutcome};
+use crate::engine::{UNLICENSED_WARNING, advice_for_no_sample, delivery_advice, template_not_object_error};
+use crate::gitlab::{HookScope, Hooks, LogEntry, TestOutcome};
 
 /// Have GitLab send a hook a real delivery of sample data
 #[derive(clap::Args)]
@@ -51,6 +51,7 @@ pub async fn run(args: Args) -> Result<ExitCode> {
     match with_rate_limit_retries(async || hooks.test(hook.id, template, event).await).await? {
         TestOutcome::Delivered => {
             output::print(&line(GREEN, &format!("hook {}: the receiver accepted a {event} test", hook.id)))?;
+            warn_of_licence(&hooks).await;
             Ok(ExitCode::SUCCESS)
         }
         TestOutcome::Failed { said, entries } => {
@@ -64,6 +65,18 @@ pub async fn run(args: Args) -> Result<ExitCode> {
         }
         TestOutcome::UnknownTrigger => bail!("this release or edition of GitLab cannot test {event} events; try push"),
         TestOutcome::Unloggable => Err(template_not_object_error().into()),
+    }
+}
+
+/// Warns unless a group is known to have the licence for hooks, because a group hook passes a test without it.
+async fn warn_of_licence(hooks: &Hooks) {
+    if hooks.target().scope != HookScope::Group {
+        return;
+    }
+    match hooks.client().fires_group_hooks(hooks.target()).await {
+        Some(true) => {}
+        Some(false) => output::warning(UNLICENSED_WARNING),
+        None => output::warning(delivery_advice::LICENCE_UNKNOWN),
     }
 }
 

@@ -264,6 +264,7 @@ impl DeliveryState {
             alert_status: status.alert_status.take(),
             disabled_until: status.disabled_until.take(),
             unlicensed: status.unlicensed,
+            licence_unknown: status.licence_unknown,
             ..self.status.clone()
         };
         if matches!(self.test, TestState::JustPassed) {

@@ -64,8 +64,13 @@ impl Reconciliation<'_> {
         if options.priority == Priority::Change || delivery.unlicensed || !is_recent {
             self.state.licence_checked = Some(now);
             let group = engine::target_for_kind(self.key.kind, &inputs.place.reference);
-            let fires = hooks.client().fires_group_hooks(&group).await;
-            delivery.unlicensed = fires.map_or(delivery.unlicensed, |fires| !fires);
+            let is_licensed = match hooks.client().is_licensed_for_hooks(&group).await {
+                Ok(is_licensed) => is_licensed,
+                Err(_) if self.object.status.delivery.is_some() => return,
+                Err(_) => None,
+            };
+            delivery.unlicensed = is_licensed == Some(false);
+            delivery.licence_unknown = is_licensed.is_none();
         }
     }
 

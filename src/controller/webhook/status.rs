@@ -3,6 +3,7 @@
 use super::phase::Phase;
 use crate::api::{DeliveryStatus, SparedHook, WebhookStatus};
 use crate::controller::conditions::{self, DeliveringReason, NewCondition};
+use crate::engine::delivery_advice::LICENCE_UNKNOWN;
 use crate::engine::{Action, Field, Operation, Plan, Surplus, SyncError, UNLICENSED_WARNING};
 use crate::gitlab::Redactor;
 
@@ -58,6 +59,9 @@ fn delivering(status: &DeliveryStatus) -> NewCondition {
     if status.disabled_until.is_some() {
         let message = format!("no delivery has succeeded since GitLab last paused the hook; {ADVICE}");
         return DeliveringReason::DeliveriesFailing.because(message);
+    }
+    if status.licence_unknown {
+        return DeliveringReason::HookEnabled.because(format!("the hook is enabled, but {LICENCE_UNKNOWN}"));
     }
     DeliveringReason::HookEnabled.because("GitLab delivers to the hook")
 }

@@ -1,13 +1,16 @@
 //! These tests run many hooks on one operator, one scenario at a time. The seeded runs have too few objects to show the
 //! costs that grow with their number.
 
+mod delivering;
 mod deployed_by;
 mod fairness;
 mod fixture;
+mod one_hook;
 mod outages;
 mod pagination;
 mod refusals;
 mod replacement;
+mod resends;
 mod routine_checks;
 mod scale;
 mod servers;

@@ -46,6 +46,8 @@ pub struct Traffic {
 pub struct Servers {
     pub api: Mutex<ApiServer>,
     pub gitlab: GitLab,
+    /// The receiver of every hook answers with this status.
+    pub receiver_status: Arc<Mutex<u16>>,
     pub injector: Mutex<Option<FaultInjector>>,
     pub traffic: Mutex<Traffic>,
     /// While this field is `Some`, each patch of a webhook gets a 504 and is kept here, for the test to apply later.
@@ -54,10 +56,13 @@ pub struct Servers {
 
 impl Servers {
     pub fn new() -> Arc<Self> {
-        let gitlab = GitLab::in_process(ADDRESS, |_| 200);
+        let receiver_status = Arc::new(Mutex::new(200));
+        let status = receiver_status.clone();
+        let gitlab = GitLab::in_process(ADDRESS, move |_| *status.lock());
         Arc::new(Self {
             api: Mutex::default(),
             gitlab,
+            receiver_status,
             injector: Mutex::default(),
             traffic: Mutex::default(),
             held_patches: Mutex::default(),

@@ -1,0 +1,43 @@
+//! These tests check what a webhook's status says about its deliveries, and how many tests its receiver gets.
+
+use serde_json::json;
+use testbed::gitlab::{Reply, TOKEN, Token};
+use testbed::status::condition;
+use tokio::time::sleep;
+
+use super::fixture::{SECOND, settings, with_fleet};
+use super::one_hook::{MINUTE, OneHook, PROJECT, with_one_hook};
+use super::servers::InjectedFault;
+use crate::simulation::reference_model::{id_of, text};
+use crate::simulation::workload::manifests;
+
+/// Gives the hook a `disabled_until` in the past, which no success will clear.
+fn leave_disabled_until(hook: &OneHook) {
+    let id = hook.fleet.hooks(PROJECT)[0].id;
+    let mut gitlab = hook.fleet.servers.gitlab.state();
+    gitlab.settings.auto_disabling = false;
+    gitlab.set_disabled_until(id, testbed::clock::now() - SECOND);
+}
+
+#[test]
+fn a_group_hook_says_what_is_known_of_its_licence() {
+    for (token, is_licensed, reason, has_doubt) in [
+        (Token::admin(), false, "Unlicensed", false),
+        (Token::admin(), true, "HookEnabled", false),
+        (Token::default(), false, "HookEnabled", true),
+    ] {
+        with_fleet(1000, async |fleet| {
+            fleet.add_project(PROJECT);
+            fleet.servers.gitlab.state().tokens.insert(TOKEN.into(), token);
+            fleet.servers.gitlab.state().settings.version = (18, 9);
+            fleet.servers.gitlab.state().settings.group_hooks_licensed = is_licensed;
+            let spec = settings("10s", json!({"group": "acme", "delivery": {"testOnChange": "push"}}));
+            fleet.create(manifests::object("GroupWebhook", "a/g0", spec));
+            fleet.start();
+            fleet.settle().await;
+            let delivering = condition(&fleet.get(&id_of("a/g0")), "Delivering").clone();
+            assert_eq!(delivering["reason"], reason);
+            assert_eq!(text(&delivering["message"]).contains("a test does not prove"), has_doubt, "{delivering}");
+        });
+    }
+}
