@@ -146,7 +146,8 @@ pub struct DeliveryStatus {
     /// With delivery.monitor: how many of the latest deliveries failed in a row, up to 20.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub consecutive_failures: Option<i32>,
-    /// With delivery.monitor: the receiver's status for the latest delivery, if that failed.
+    /// With delivery.monitor: the receiver's status for the latest delivery, if that failed. Without an answer it is
+    /// timeout or internal error.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_failure: Option<String>,
     /// With delivery.testOnChange: identifies the last test delivery that passed, as event/ID/digest. These are the

@@ -23,6 +23,7 @@ pub mod envsubst;
 mod error;
 mod execute;
 mod field;
+pub mod filled_in_url;
 mod fingerprint_key;
 mod hidden_field;
 mod hook_limit;

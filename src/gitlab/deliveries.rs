@@ -13,13 +13,15 @@ use serde_json::Value;
 use super::hook_target::path_segment;
 use super::pagination::{Page, page_query};
 use super::transport::Reply;
-use super::{GitLabError, Hooks};
+use super::{DeliveryError, GitLabError, Hooks};
 
 /// GitLab allows at most this many entries on a page of the delivery log.
 const LOG_PAGE_SIZE: usize = 20;
 /// When the resend of a delivery fails, GitLab logs that a moment after it replies. So the hook's delivery log is read
 /// after each of these delays.
 const LOG_POLL_DELAYS: [Duration; 2] = [Duration::from_millis(200), Duration::from_secs(2)];
+/// GitLab by default waits this many seconds for a receiver.
+const DELIVERY_TIMEOUT_SECONDS: f64 = 10.0;
 
 /// A `LogEntry` is one attempt at a delivery in a hook's log. It leaves out the body of the receiver's response.
 #[derive(Clone, Debug, Deserialize)]
@@ -30,6 +32,8 @@ pub struct LogEntry {
     pub trigger: String,
     pub created_at: Option<Timestamp>,
     response_status: Value,
+    /// The attempt took this many seconds.
+    execution_duration: Option<f64>,
     request_headers: Option<BTreeMap<String, Value>>,
     /// The request data is the delivery's payload as GitLab stored it: after any custom template was applied, and with
     /// e-mail addresses redacted.
@@ -38,6 +42,9 @@ pub struct LogEntry {
 }
 
 impl LogEntry {
+    /// [`Self::outcome`] returns this for an attempt that timed out.
+    pub const TIMEOUT: &str = "timeout";
+
     /// Returns the HTTP status with which the receiver answered, or `None` if GitLab did not reach the receiver.
     pub fn status(&self) -> Option<u16> {
         status_code(&self.response_status)
@@ -47,9 +54,19 @@ impl LogEntry {
         is_success(self.status())
     }
 
-    /// Returns the receiver's HTTP status as text for display, or `internal error` if the receiver was not reached.
+    /// Tells whether GitLab gave up waiting for the receiver. The log does not give the cause of an internal error, so
+    /// this goes by how long the attempt took.
+    pub fn has_timed_out(&self) -> bool {
+        self.status().is_none() && self.execution_duration >= Some(DELIVERY_TIMEOUT_SECONDS)
+    }
+
+    /// Returns the receiver's HTTP status as text for display, or else `timeout` or `internal error`.
     pub fn outcome(&self) -> String {
-        self.status().map_or("internal error".into(), |status| status.to_string())
+        match self.status() {
+            Some(status) => status.to_string(),
+            None if self.has_timed_out() => Self::TIMEOUT.into(),
+            None => "internal error".into(),
+        }
     }
 
     /// Returns the `Idempotency-Key` header, which is the same for every attempt at one delivery. GitLab has sent it
@@ -100,7 +117,8 @@ pub enum TestOutcome {
 pub enum ResendOutcome {
     Delivered(u16),
     Refused(u16),
-    NotReached,
+    /// GitLab tried, and got no answer. The cause is given if it is known.
+    NotReached(Option<DeliveryError>),
     /// GitLab refused to resend the delivery. Most often the hook's URL has changed since the delivery was logged.
     NotSent {
         said: String,
@@ -182,7 +200,7 @@ impl Hooks {
                 return Ok(match status_code(&body["response_status"]) {
                     Some(status) if is_success(Some(status)) => ResendOutcome::Delivered(status),
                     Some(status) => ResendOutcome::Refused(status),
-                    None => ResendOutcome::NotReached,
+                    None => ResendOutcome::NotReached(None),
                 });
             }
             DeliveryReply::Unprocessable(message) => message,
@@ -191,11 +209,14 @@ impl Hooks {
         if said == "Hook disabled" {
             return Ok(ResendOutcome::HookDisabled);
         }
+        if let Some(error) = DeliveryError::of(&said) {
+            return Ok(ResendOutcome::NotReached(Some(error)));
+        }
         for wait in LOG_POLL_DELAYS {
             tokio::time::sleep(wait).await;
             let (entries, _) = self.log_page::<LogEntry>(id, None, 1).await?;
             if entries.iter().any(|entry| entry.id > newest && entry.idempotency_key() == key) {
-                return Ok(ResendOutcome::NotReached);
+                return Ok(ResendOutcome::NotReached(None));
             }
         }
         Ok(ResendOutcome::NotSent { said })

@@ -20,6 +20,44 @@ fn resends(shell: &Shell) -> usize {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn an_error_page_that_is_not_utf8_is_a_failed_test() {
+    let (shell, receiver) = with_hook(SHOP).await;
+    for page in [&b"Erreur d\xe9tect\xe9e"[..], b"\xbf\xc0\xb7\xf9", b"\x95\x5c\"\xe3"] {
+        receiver.answer_with(move |_| Reply::bytes(500, page));
+        assert!(shell.run("test acme/shop ci", "", 3).stdout.contains("(status 500)"));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_url_that_gitlab_cannot_parse_is_not_quoted() {
+    let (shell, receiver) = (Shell::new().await, Receiver::start().await.unwrap());
+    for value in ["s3cr3t|va1ue", "s3cr3t-빌드", "a \"b\" s3cr3t"] {
+        let url = format!("{}/{{k}}", receiver.url());
+        let id = shell.gitlab.add_hook(SHOP, json!({"url": url, "url_variables": [{"key": "k", "value": value}]}));
+        assert!(shell.run(&format!("test acme/shop {id}"), "", 3).stdout.contains("percent-encode"));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_url_variable_that_the_receiver_echoes_is_hidden() {
+    let (shell, receiver) = (Shell::new().await, Receiver::start().await.unwrap());
+    let variables = json!([{"key": "k", "value": "s3cr3t"}]);
+    let url = format!("{}/hook/{{k}}", receiver.url());
+    shell.gitlab.add_hook(SHOP, json!({"url": url, "name": "ci", "url_variables": variables}));
+    receiver.answer_with(|request| Reply::text(404, format!("<pre>Cannot POST {}</pre>", request.target)));
+    assert!(shell.run("test acme/shop ci", "", 3).stdout.contains("<pre>Cannot POST [redacted]</pre>"));
+    assert_eq!(shell.json("events acme/shop ci", "", 3)[0]["response_body"], "<pre>Cannot POST [redacted]</pre>");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_timeout_is_named() {
+    let (shell, receiver) = with_hook(SHOP).await;
+    fail_pushes(&shell, &receiver, 1).await;
+    shell.gitlab.fail(&["POST"], Fault::Reply(message(422, "Net::ReadTimeout with #<TCPSocket:(closed)>")));
+    assert!(shell.run("resend acme/shop ci --failed", "", 3).stdout.contains("no answer within its timeout"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_test_of_a_group_hook_says_what_is_known_of_the_licence() {
     let (shell, _receiver) = with_hook("acme").await;
     shell.gitlab.state().settings.version = (18, 9);

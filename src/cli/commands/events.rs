@@ -16,6 +16,7 @@ use crate::cli::output::{self, Format};
 use crate::cli::redact::redactor_for;
 use crate::cli::retry::with_retries;
 use crate::credentials::{REDACTED, masked_url};
+use crate::engine::filled_in_url::hide_addresses;
 use crate::engine::{has_secret_template, require_feature};
 use crate::gitlab::{Feature, GitLabError, Hook, Hooks, LogEntry};
 use crate::sanitize_text::printable;
@@ -215,7 +216,7 @@ fn hide_credentials(entry: &mut Value, hook: &Hook) {
         *url = masked_url(url);
     }
     if let Some(Value::String(body)) = entry.get_mut("response_body") {
-        *body = redactor.hide(body);
+        *body = redactor.hide(&hide_addresses(body, &hook.url));
     }
     if let Some(Value::Object(headers)) = entry.get_mut("response_headers") {
         for value in headers.values_mut() {

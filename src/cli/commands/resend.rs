@@ -10,8 +10,9 @@ use crate::cli::args::since::Since;
 use crate::cli::args::targets::HookArgs;
 use crate::cli::output::{self, GREEN, RED, line};
 use crate::cli::retry::{with_rate_limit_retries, with_retries};
-use crate::engine::require_feature;
+use crate::engine::filled_in_url::hide_url_variables;
 use crate::engine::resend::{self, FailedDeliveries, FailureStreak, Undelivered};
+use crate::engine::{delivery_advice, require_feature};
 use crate::gitlab::{Feature, Hook, Hooks, ResendOutcome};
 
 /// Have GitLab send deliveries again
@@ -73,7 +74,7 @@ pub async fn run(args: Args) -> Result<ExitCode> {
         let outcome = with_rate_limit_retries(send).await?;
         let arrived = matches!(outcome, ResendOutcome::Delivered(_));
         let style = if arrived { GREEN } else { RED };
-        output::print(&line(style, &format!("delivery {entry}: {}", describe(&outcome))))?;
+        output::print(&line(style, &format!("delivery {entry}: {}", describe(&outcome, &hook.url))))?;
         if !arrived {
             code = output::receiver_failed();
         }
@@ -127,11 +128,13 @@ async fn find_failed(args: &Args, hooks: &mut Hooks, hook: &Hook) -> Result<Fail
     Ok(failed)
 }
 
-fn describe(outcome: &ResendOutcome) -> String {
+fn describe(outcome: &ResendOutcome, hook_url: &str) -> String {
     match outcome {
         ResendOutcome::Delivered(status) | ResendOutcome::Refused(status) => format!("the receiver answered {status}"),
-        ResendOutcome::NotReached => "the receiver was not reached".into(),
+        ResendOutcome::NotReached(Some(error)) => delivery_advice::explain(*error).into(),
+        ResendOutcome::NotReached(None) => "the receiver was not reached".into(),
         ResendOutcome::NotSent { said } => {
+            let said = hide_url_variables(said, hook_url);
             format!("not sent, as happens when the hook's URL has changed since; GitLab says: {said}")
         }
         ResendOutcome::HookDisabled => {

@@ -10,8 +10,9 @@ use crate::cli::args::gitlab::GitLabArgs;
 use crate::cli::args::targets::HookArgs;
 use crate::cli::output::{self, GREEN, RED, line};
 use crate::cli::retry::with_rate_limit_retries;
+use crate::engine::filled_in_url::{hide_addresses, hide_url_variables};
 use crate::engine::{UNLICENSED_WARNING, advice_for_no_sample, delivery_advice, template_not_object_error};
-use crate::gitlab::{HookScope, Hooks, LogEntry, TestOutcome};
+use crate::gitlab::{DeliveryError, HookScope, Hooks, LogEntry, TestOutcome};
 
 /// Have GitLab send a hook a real delivery of sample data
 #[derive(clap::Args)]
@@ -55,11 +56,12 @@ pub async fn run(args: Args) -> Result<ExitCode> {
             Ok(ExitCode::SUCCESS)
         }
         TestOutcome::Failed { said, entries } => {
-            let cause = describe_failure(&said, entries.first());
+            let cause = describe_failure(&said, entries.first(), &hook.url);
             output::print(&line(RED, &format!("hook {}: the {event} test failed: {cause}", hook.id)))?;
             Ok(output::receiver_failed())
         }
         TestOutcome::NotSent { said } => {
+            let said = hide_url_variables(&said, &hook.url);
             let advice = advice_for_no_sample(event);
             bail!("no test was sent ({said}); if GitLab has nothing there to make a {event} sample from, {advice}")
         }
@@ -81,11 +83,16 @@ async fn warn_of_licence(hooks: &Hooks) {
 }
 
 /// Describes a failed test from GitLab's message, and from the receiver's HTTP status if the delivery log shows it.
-fn describe_failure(message: &str, log_entry: Option<&LogEntry>) -> String {
+fn describe_failure(message: &str, log_entry: Option<&LogEntry>, hook_url: &str) -> String {
     match (message.trim(), log_entry.and_then(LogEntry::status)) {
         ("", Some(status)) => format!("the receiver answered {status}, with no body"),
         ("", None) => "the receiver refused it with no body, and the delivery log does not show its status".into(),
-        (message, Some(status)) => format!("{message} (status {status})"),
-        (message, None) => message.into(),
+        (body, Some(status)) => format!("{} (status {status})", hide_addresses(body, hook_url)),
+        (message, None) => match DeliveryError::of(message) {
+            Some(error @ (DeliveryError::UnparsableUrl | DeliveryError::Timeout)) => {
+                delivery_advice::explain(error).into()
+            }
+            Some(DeliveryError::NotConnected) | None => hide_url_variables(message, hook_url),
+        },
     }
 }

@@ -14,8 +14,8 @@ use crate::controller::cluster::EventTarget;
 use crate::controller::connection_grants::Permit;
 use crate::controller::context::Context;
 use crate::engine::resend::{self, FailureStreak, Undelivered};
-use crate::engine::{SyncError, advice_for_no_sample, template_not_object_error};
-use crate::gitlab::{Hooks, LogEntry, ResendOutcome, TestOutcome};
+use crate::engine::{SyncError, advice_for_no_sample, delivery_advice, template_not_object_error};
+use crate::gitlab::{DeliveryError, Hooks, LogEntry, ResendOutcome, TestOutcome};
 
 /// A `Worker` holds the test deliveries and resends that one webhook asks for, and how far they have got. The webhook's
 /// reconciler can change both while a call to GitLab is in flight, so the worker's lock is never held across a call.
@@ -120,7 +120,7 @@ impl DeliveryRun<'_> {
             TestOutcome::UnknownTrigger => {
                 format!("this release or edition of GitLab cannot test {} events; test with push", event.name())
             }
-            TestOutcome::Failed { entries, .. } => {
+            TestOutcome::Failed { said, entries } => {
                 // A failed test is remembered so that it is not resent like a failed delivery, since GitLab's log does
                 // not say which entries are tests. If a real delivery failed during the test, their two entries cannot
                 // be told apart, and both are resent.
@@ -129,7 +129,7 @@ impl DeliveryRun<'_> {
                 {
                     state.remember_failed_test(entry.id);
                 }
-                explain_failed_test(entries.first(), &self.request.template)
+                explain_failed_test(&said, entries.first(), &self.request.template)
             }
         };
         Some(state.fail_test(&self.request, &why, now, self.ctx.rng.jitter()))
@@ -194,7 +194,7 @@ impl DeliveryRun<'_> {
                     );
                 }
                 ResendOutcome::HookDisabled => break,
-                failed @ (ResendOutcome::Refused(_) | ResendOutcome::NotReached) => {
+                failed @ (ResendOutcome::Refused(_) | ResendOutcome::NotReached(_)) => {
                     let retry_at = self.worker.lock().state.fail_resend(self.now(), self.ctx.rng.jitter());
                     streak = streak.after_resend(false);
                     if streak == FailureStreak::OfDeliveries {
@@ -204,7 +204,7 @@ impl DeliveryRun<'_> {
                         return Ok(None);
                     }
                     next_run = Some(retry_at);
-                    if matches!(failed, ResendOutcome::NotReached) {
+                    if matches!(failed, ResendOutcome::NotReached(_)) {
                         break;
                     }
                 }
@@ -235,17 +235,22 @@ impl DeliveryRun<'_> {
     }
 }
 
-/// Explains a failed test from its entry in the delivery log, which has the receiver's HTTP status. GitLab's reply to
-/// the test itself is not used, because it is the receiver's response body, which must not be shown.
-fn explain_failed_test(entry: Option<&LogEntry>, template: &str) -> String {
-    let Some(entry) = entry else {
-        return "the receiver refused it or was not reached; `glhook test` shows more".into();
-    };
-    match entry.status() {
-        Some(status) => format!("the receiver answered {status}; check its URL and its token"),
-        None if resend::is_template_error(entry, template) => {
-            "GitLab cannot render customWebhookTemplate as JSON; `glhook test` shows more".into()
-        }
-        None => "GitLab could not reach the receiver; check its address and its certificate".into(),
+/// Explains a failed test from its entry in the delivery log, which has the receiver's HTTP status. `said` is GitLab's
+/// reply to the test. It is never quoted, because it can be the receiver's response body.
+fn explain_failed_test(said: &str, entry: Option<&LogEntry>, template: &str) -> String {
+    if let Some(status) = entry.and_then(LogEntry::status) {
+        return format!("the receiver answered {status}; check its URL and its token");
     }
+    if let Some(error) = DeliveryError::of(said) {
+        return delivery_advice::explain(error).into();
+    }
+    let why = match entry {
+        None => "the receiver refused it or was not reached; `glhook test` shows more",
+        Some(entry) if entry.has_timed_out() => delivery_advice::TIMED_OUT,
+        Some(entry) if resend::is_template_error(entry, template) => {
+            "GitLab cannot render customWebhookTemplate as JSON; `glhook test` shows more"
+        }
+        Some(_) => "GitLab could not reach the receiver; check its address and its certificate",
+    };
+    why.into()
 }

@@ -3,9 +3,9 @@
 use super::phase::Phase;
 use crate::api::{DeliveryStatus, SparedHook, WebhookStatus};
 use crate::controller::conditions::{self, DeliveringReason, NewCondition};
-use crate::engine::delivery_advice::LICENCE_UNKNOWN;
+use crate::engine::delivery_advice::{LICENCE_UNKNOWN, TIMED_OUT};
 use crate::engine::{Action, Field, Operation, Plan, Surplus, SyncError, UNLICENSED_WARNING};
-use crate::gitlab::Redactor;
+use crate::gitlab::{LogEntry, Redactor};
 
 /// An Event has this reason when glhook has undone a change that somebody made to the hook in GitLab.
 pub const DRIFT_REPAIRED: &str = "DriftRepaired";
@@ -52,7 +52,8 @@ fn delivering(status: &DeliveryStatus) -> NewCondition {
         return DeliveringReason::HookDisabled.because(message);
     }
     if let Some(answer) = &status.last_failure {
-        let message = format!("the latest delivery failed ({answer}); check the receiver, its URL and its token");
+        let advice = if answer == LogEntry::TIMEOUT { TIMED_OUT } else { "check the receiver, its URL and its token" };
+        let message = format!("the latest delivery failed ({answer}); {advice}");
         return DeliveringReason::DeliveriesFailing.because(message);
     }
     // GitLab keeps `disabled_until` after a pause has ended, until a delivery succeeds.

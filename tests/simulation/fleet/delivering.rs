@@ -20,6 +20,18 @@ fn leave_disabled_until(hook: &OneHook) {
 }
 
 #[test]
+fn a_receiver_that_is_too_slow_is_reported_as_a_timeout() {
+    with_one_hook(json!({"delivery": {"monitor": true}}), async |hook| {
+        hook.fleet.inject_faults(|request| {
+            let log = json!([{"id": 1, "response_status": "internal error", "execution_duration": 10.02}]);
+            request.path().ends_with("/events").then(|| InjectedFault::Reply(Reply::json(200, log)))
+        });
+        let message = hook.until_reason("Delivering", "DeliveriesFailing").await;
+        assert!(message.contains("timeout") && !message.contains("internal error"), "{message}");
+    });
+}
+
+#[test]
 fn a_group_hook_says_what_is_known_of_its_licence() {
     for (token, is_licensed, reason, has_doubt) in [
         (Token::admin(), false, "Unlicensed", false),
