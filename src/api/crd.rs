@@ -159,6 +159,7 @@ fn adjust_for_system_hooks(root: &mut Value) {
                 "failedTests": null,
                 "lastFailure": null,
                 "licenceUnknown": null,
+                "staleDisabledUntil": null,
                 "tested": null,
                 "unlicensed": null,
             }},

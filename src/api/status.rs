@@ -137,6 +137,10 @@ pub struct DeliveryStatus {
     /// delivery succeeds.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub disabled_until: Option<String>,
+    /// A value of disabledUntil that GitLab still shows although a delivery has succeeded since, as it does where
+    /// auto-disabling is off. It means nothing, and is ignored until it changes.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub stale_disabled_until: Option<String>,
     /// GitLab has said that the group lacks the licence that group hooks need, so the hook never fires.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub unlicensed: bool,

@@ -3,16 +3,18 @@
 
 use std::sync::Arc;
 
+use jiff::Timestamp;
+
 use crate::api::{Delivery, Event};
 use crate::controller::access::Session;
 use crate::controller::connection_grants::Permit;
-use crate::gitlab::{AlertStatus, Client, Hook, Target};
+use crate::gitlab::{AlertStatus, Client, Hook, LogEntry, Target};
 
 /// `HookHealth` says whether GitLab delivers to a hook. GitLab pauses or disables a hook after repeated failures.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum HookHealth {
     Healthy,
-    /// GitLab's pause of the hook has ended, but no delivery has succeeded since.
+    /// GitLab's pause of the hook has ended, and no delivery is known to have succeeded since.
     Recovering,
     /// GitLab has paused or disabled the hook, and drops its events.
     Disabled,
@@ -33,6 +35,8 @@ pub struct DeliveryRequest {
     /// test delivery.
     pub fingerprint: String,
     pub health: HookHealth,
+    /// This is the end of the hook's latest pause, as GitLab shows it.
+    pub disabled_until: Option<Timestamp>,
 }
 
 impl DeliveryRequest {
@@ -53,12 +57,25 @@ impl DeliveryRequest {
                 (AlertStatus::Executable, Some(_)) => HookHealth::Recovering,
                 _ => HookHealth::Disabled,
             },
+            disabled_until: hook.disabled_until,
         }
     }
 
     /// Returns true if a test should be sent to re-enable the hook, which GitLab does when a test succeeds.
     pub fn needs_reenabling(&self) -> bool {
         self.spec.reenable && self.health != HookHealth::Healthy
+    }
+
+    /// Returns `disabled_until` in the form that the status has.
+    pub fn disabled_until_text(&self) -> Option<String> {
+        self.disabled_until.map(|until| format!("{until:.0}"))
+    }
+
+    /// Tells whether a delivery has succeeded since GitLab set `disabled_until`. `log` is the first page of the
+    /// delivery log, newest first. Only a failure sets that time, so a success that is the newest entry came after it.
+    pub fn has_succeeded_since_pause(&self, log: &[LogEntry]) -> bool {
+        let is_later_success = |entry: &LogEntry| entry.succeeded() && entry.created_at > self.disabled_until;
+        log.first().is_some_and(LogEntry::succeeded) || log.iter().any(is_later_success)
     }
 
     /// Returns the value that `status.delivery.tested` has once this version of the hook has passed its test.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::job::DeliveryRequest;
+use super::job::{DeliveryRequest, HookHealth};
 use crate::api::{Delivery, DeliveryStatus, Event, ResendFailed};
 use crate::controller::environment::Jitter;
 use crate::controller::queue::{Backoff, Retry};
@@ -92,6 +92,9 @@ impl DeliveryState {
         {
             self.status.tested = Some(request.test_id());
         }
+        if self.status.stale_disabled_until != request.disabled_until_text() {
+            self.status.stale_disabled_until = None;
+        }
         if self.wanted_test_id != request.test_id() {
             self.wanted_test_id = request.test_id();
             self.test = TestState::Untried;
@@ -99,6 +102,18 @@ impl DeliveryState {
             self.skipped = BTreeSet::new();
             self.untestable = Vec::new();
         }
+    }
+
+    /// Records that a delivery has succeeded since GitLab set the hook's `disabled_until`. GitLab then clears that
+    /// time, unless auto-disabling is off. So if it goes on showing the same time, that means nothing.
+    pub fn ignore_disabled_until(&mut self, request: &DeliveryRequest) {
+        self.status.stale_disabled_until = request.disabled_until_text();
+    }
+
+    /// Returns the health of the hook in `request`, given what is known about its `disabled_until`.
+    pub fn health(&self, request: &DeliveryRequest) -> HookHealth {
+        let is_stale = self.status.stale_disabled_until == request.disabled_until_text();
+        if request.health == HookHealth::Recovering && is_stale { HookHealth::Healthy } else { request.health }
     }
 
     /// Decides whether to send a test now. A test is needed for a changed hook, or to re-enable a disabled one.
@@ -152,6 +167,7 @@ impl DeliveryState {
             self.status.tested = Some(request.test_id());
         }
         self.test = TestState::JustPassed;
+        self.ignore_disabled_until(request);
     }
 
     /// Stops testing this version of the hook. Does nothing if the hook has changed since the test was sent.
@@ -287,7 +303,6 @@ mod tests {
     use serde_json::{Value, from_value, json};
 
     use super::*;
-    use crate::controller::delivery::job::HookHealth;
     use crate::controller::environment::Now;
 
     fn request(spec: Value, health: HookHealth, fingerprint: &str) -> DeliveryRequest {
@@ -298,6 +313,7 @@ mod tests {
             template: String::new(),
             fingerprint: fingerprint.into(),
             health,
+            disabled_until: None,
         }
     }
 

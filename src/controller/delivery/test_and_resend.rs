@@ -42,6 +42,9 @@ impl DeliveryRun<'_> {
     /// Sends the test and the resends that are due, and reads the delivery log if the spec asks for monitoring. Returns
     /// when the worker must run again, or `None` if that can wait until a reconcile next checks the hook in GitLab.
     pub async fn execute(&mut self) -> Result<Option<Instant>, SyncError> {
+        if self.request.health == HookHealth::Recovering {
+            self.look_for_success_since_pause().await;
+        }
         let decision = self.worker.lock().state.decide_test(&self.request, self.now());
         let mut next_run = match decision {
             SendDecision::Skip => None,
@@ -60,6 +63,20 @@ impl DeliveryRun<'_> {
             self.worker.lock().state.count_failures(&log);
         }
         Ok(next_run)
+    }
+
+    /// Takes the hook for healthy if its log shows a success that GitLab's `disabled_until` has outlasted. If the log
+    /// cannot be read, as before GitLab 17.3, only a test can show that.
+    async fn look_for_success_since_pause(&mut self) {
+        let log = self.read_latest_log_page().await.unwrap_or_default();
+        if self.request.has_succeeded_since_pause(&log) {
+            let Worker { job, state, .. } = &mut *self.worker.lock();
+            state.ignore_disabled_until(&self.request);
+            self.request.health = HookHealth::Healthy;
+            if let Some(job) = job {
+                job.request.health = state.health(&job.request);
+            }
+        }
     }
 
     fn now(&self) -> Instant {

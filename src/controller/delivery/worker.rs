@@ -1,5 +1,5 @@
-//! Keeps a delivery worker for each webhook that has `spec.delivery`. The webhook's reconciler assigns jobs to the
-//! workers and reads their results, and the work queue runs them.
+//! Keeps a delivery worker for each webhook that has `spec.delivery`, or whose hook has been paused. The webhook's
+//! reconciler assigns jobs to the workers and reads their results, and the work queue runs them.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -41,7 +41,7 @@ impl<'a> DeliveryWorkers<'a> {
         &self,
         key: &ObjectKey,
         webhook: &Webhook,
-        job: DeliveryJob,
+        mut job: DeliveryJob,
         previous_token_fingerprint: Option<&str>,
         flow: FlowKey,
     ) {
@@ -52,6 +52,7 @@ impl<'a> DeliveryWorkers<'a> {
         let mut workers = self.workers.lock();
         let mut worker = workers.entry(key.clone()).or_insert_with(new_worker).lock();
         worker.state.accept_request(&job.request, previous_token_fingerprint);
+        job.request.health = worker.state.health(&job.request);
         worker.job = Some(job);
         worker.event_target = EventTarget::of(key, webhook);
         self.ctx.queue.enqueue_in_flow(flow, Task::Deliver(key.clone()));
@@ -85,6 +86,9 @@ impl<'a> DeliveryWorkers<'a> {
             Some(worker) => worker.lock().state.update_status(&spec, status),
             None => None,
         };
+        if status.disabled_until == status.stale_disabled_until {
+            status.disabled_until = None;
+        }
         if !spec.monitor {
             status.consecutive_failures = None;
             status.last_failure = None;

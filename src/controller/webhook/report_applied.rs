@@ -40,7 +40,12 @@ impl Reconciliation<'_> {
         }
         let delivery = status_draft.delivery.get_or_insert_default();
         delivery.alert_status = Some(hook.alert_status.to_string());
-        delivery.disabled_until = hook.disabled_until.map(|until| format!("{until:.0}"));
+        // GitLab never pauses a system hook, whatever time it shows.
+        let disabled_until = if self.key.kind == Kind::SystemWebhook { None } else { hook.disabled_until };
+        delivery.disabled_until = disabled_until.map(|until| format!("{until:.0}"));
+        if delivery.stale_disabled_until != delivery.disabled_until {
+            delivery.stale_disabled_until = None;
+        }
     }
 
     /// Sets `status.fingerprint`, the hash of the hook as last applied, which is keyed by the API token.
@@ -88,8 +93,11 @@ impl Reconciliation<'_> {
         }
     }
 
-    /// Gives the webhook's delivery worker the tests, resends and monitoring that `spec.delivery` asks for, or removes
-    /// the worker if the spec has no such section. Fails if GitLab is too old for what the spec asks.
+    /// Gives the webhook's delivery worker the tests, resends and monitoring that `spec.delivery` asks for. Fails if
+    /// GitLab is too old for them.
+    ///
+    /// Without `spec.delivery`, a worker is needed only for a hook that has been paused, to find out whether a delivery
+    /// has succeeded since.
     pub async fn assign_delivery_job(
         &self,
         inputs: &Inputs<'_>,
@@ -98,10 +106,12 @@ impl Reconciliation<'_> {
         previous_token_fingerprint: Option<String>,
     ) -> Result<(), SyncError> {
         let settings = &inputs.spec.settings;
-        let Some(spec) = &settings.delivery else {
+        let has_been_paused = hook.disabled_until.is_some() && self.key.kind != Kind::SystemWebhook;
+        if settings.delivery.is_none() && !has_been_paused {
             self.deliveries.remove(self.key);
             return Ok(());
-        };
+        }
+        let spec = &settings.delivery.clone().unwrap_or_default();
         if spec.monitor {
             require_feature(hooks.client(), Feature::DeliveryLog, "delivery.monitor").await?;
         }

@@ -20,6 +20,53 @@ fn leave_disabled_until(hook: &OneHook) {
 }
 
 #[test]
+fn a_disabled_until_that_survives_a_test_is_ignored_until_it_changes() {
+    with_one_hook(json!({"delivery": {"reenable": true}}), async |hook| {
+        leave_disabled_until(hook);
+        sleep(2 * MINUTE).await;
+        // The test has left the log, so only the status can tell the next process about it.
+        hook.fleet.servers.gitlab.state().age_deliveries(10 * 24 * 60 * MINUTE);
+        hook.restart().await;
+        assert_eq!(hook.requests("/test/"), 1);
+        assert_eq!(hook.condition("Delivering")["status"], "True");
+        assert!(hook.events("DeliveriesFailing").len() <= 1);
+
+        leave_disabled_until(hook);
+        sleep(2 * MINUTE).await;
+        assert_eq!(hook.requests("/test/"), 2);
+    });
+}
+
+#[test]
+fn a_disabled_until_that_survives_a_delivery_needs_no_test() {
+    for delivery in [json!(null), json!({"monitor": true}), json!({"reenable": true})] {
+        with_one_hook(json!({"delivery": delivery}), async |hook| {
+            leave_disabled_until(hook);
+            hook.push(1, 200).await;
+            sleep(MINUTE).await;
+            assert_eq!(hook.condition("Delivering")["status"], "True", "{delivery}");
+            assert_eq!(hook.requests("/test/"), 0);
+
+            hook.fleet.take_traffic();
+            sleep(MINUTE).await;
+            let log_reads = if delivery["monitor"] == true { 6 } else { 0 };
+            assert_eq!(hook.requests("/events"), log_reads);
+            assert_eq!(hook.fleet.take_traffic().writes, 0);
+        });
+    }
+}
+
+#[test]
+fn a_success_from_before_a_pause_does_not_end_it() {
+    with_one_hook(json!({}), async |hook| {
+        hook.push(1, 200).await;
+        hook.push(4, 500).await;
+        sleep(3 * MINUTE).await;
+        assert!(hook.until_reason("Delivering", "DeliveriesFailing").await.contains("set delivery.reenable"));
+    });
+}
+
+#[test]
 fn a_receiver_that_is_too_slow_is_reported_as_a_timeout() {
     with_one_hook(json!({"delivery": {"monitor": true}}), async |hook| {
         hook.fleet.inject_faults(|request| {
