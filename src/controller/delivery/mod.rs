@@ -18,4 +18,4 @@ mod test_and_resend;
 mod worker;
 
 pub use self::job::{DeliveryJob, DeliveryRequest};
-pub use self::worker::DeliveryWorkers;
+pub use self::worker::{DeliveryWorkers, TestProgress};

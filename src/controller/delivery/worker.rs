@@ -20,6 +20,15 @@ use crate::controller::queue::Requeue;
 use crate::engine::{Reason, SyncError};
 use crate::fair_queue::FlowKey;
 
+/// `TestProgress` is what a webhook's conditions need to know about its test deliveries.
+pub struct TestProgress {
+    /// This error is set while the test that `testOnChange` asks for has not passed, and keeps the webhook from being
+    /// Ready.
+    pub error: Option<SyncError>,
+    /// The spec asks for tests that bring a paused or disabled hook back.
+    pub reenables: bool,
+}
+
 /// `DeliveryWorkers` holds the delivery worker of each webhook. A worker is only data: it does its work when the queue
 /// calls [`Self::run`].
 pub struct DeliveryWorkers<'a> {
@@ -73,16 +82,15 @@ impl<'a> DeliveryWorkers<'a> {
     }
 
     /// Copies the results of the webhook's test deliveries and monitoring into `status`, and clears the fields that
-    /// `spec` no longer asks for. Returns an error while the test that `testOnChange` asks for has not passed, which
-    /// keeps the webhook from being Ready.
+    /// `spec` no longer asks for.
     pub fn update_status(
         &self,
         key: &ObjectKey,
         spec: Option<&Delivery>,
         status: &mut DeliveryStatus,
-    ) -> Option<SyncError> {
+    ) -> Option<TestProgress> {
         let spec = spec.cloned().unwrap_or_default();
-        let test_error = match self.get(key) {
+        let error = match self.get(key) {
             Some(worker) => worker.lock().state.update_status(&spec, status),
             None => None,
         };
@@ -99,7 +107,7 @@ impl<'a> DeliveryWorkers<'a> {
         if spec.resend_failed.is_none() {
             status.failed_tests.clear();
         }
-        test_error
+        Some(TestProgress { error, reenables: spec.reenable })
     }
 
     /// Runs the webhook's delivery worker once, and then enqueues a reconcile, which writes the results to the status.

@@ -3,18 +3,18 @@
 use super::phase::Phase;
 use crate::api::{DeliveryStatus, SparedHook, WebhookStatus};
 use crate::controller::conditions::{self, DeliveringReason, NewCondition};
+use crate::controller::delivery::TestProgress;
 use crate::engine::delivery_advice::{LICENCE_UNKNOWN, TIMED_OUT};
-use crate::engine::{Action, Field, Operation, Plan, Surplus, SyncError, UNLICENSED_WARNING};
+use crate::engine::{Action, Field, Operation, Plan, Surplus, UNLICENSED_WARNING};
 use crate::gitlab::{LogEntry, Redactor};
 
 /// An Event has this reason when glhook has undone a change that somebody made to the hook in GitLab.
 pub const DRIFT_REPAIRED: &str = "DriftRepaired";
 
-/// Returns the conditions for a webhook in `phase`, or `None` if there is no result to report yet. `test_error` is set
-/// while the test delivery that `testOnChange` asks for has not succeeded, and keeps the webhook from being Ready.
+/// Returns the conditions for a webhook in `phase`, or `None` if there is no result to report yet.
 pub fn new_conditions(
     phase: &Phase,
-    test_error: Option<&SyncError>,
+    tests: Option<&TestProgress>,
     status_draft: &WebhookStatus,
 ) -> Option<Vec<NewCondition>> {
     if *phase == Phase::Recovered || phase.is_interrupted() {
@@ -25,9 +25,10 @@ pub fn new_conditions(
     }
     let mut notes = vec!["the hook in GitLab equals the spec".to_owned()];
     notes.extend(status_draft.spared.iter().map(spared_note));
+    let test_error = tests.and_then(|tests| tests.error.as_ref());
     let mut new_conditions = conditions::readiness(phase.error().or(test_error), "Synced", notes.join("; "));
     if let Some(delivery) = &status_draft.delivery {
-        new_conditions.push(delivering(delivery));
+        new_conditions.push(delivering(delivery, tests.is_some_and(|tests| tests.reenables)));
     }
     Some(new_conditions)
 }
@@ -36,19 +37,24 @@ pub fn spared_note(SparedHook { hook_id, claimant }: &SparedHook) -> String {
     format!("hook {hook_id} is spared from pruning, since {claimant} could adopt it")
 }
 
-/// Returns the `Delivering` condition, which says whether GitLab's events reach the receiver.
-fn delivering(status: &DeliveryStatus) -> NewCondition {
-    const ADVICE: &str = "repair the receiver, then send a test, or set delivery.reenable";
+/// Returns the `Delivering` condition, which says whether GitLab's events reach the receiver. `reenables` is
+/// the spec's `delivery.reenable`.
+fn delivering(status: &DeliveryStatus, reenables: bool) -> NewCondition {
+    let advice = if reenables {
+        "tests are under way, and the first that the receiver accepts brings the hook back; repair the receiver"
+    } else {
+        "repair the receiver, then send a test, or set delivery.reenable"
+    };
     if status.unlicensed {
         return DeliveringReason::Unlicensed.because(UNLICENSED_WARNING);
     }
     let alert_status = status.alert_status.as_deref();
     if alert_status == Some("disabled") {
-        let message = format!("GitLab has disabled the hook and drops its events; {ADVICE}");
+        let message = format!("GitLab has disabled the hook and drops its events; {advice}");
         return DeliveringReason::HookDisabled.because(message);
     }
     if alert_status == Some("temporarily_disabled") {
-        let message = format!("GitLab has paused the hook and drops its events; {ADVICE}");
+        let message = format!("GitLab has paused the hook and drops its events; {advice}");
         return DeliveringReason::HookDisabled.because(message);
     }
     if let Some(answer) = &status.last_failure {
@@ -58,7 +64,7 @@ fn delivering(status: &DeliveryStatus) -> NewCondition {
     }
     // GitLab keeps `disabled_until` after a pause has ended, until a delivery succeeds.
     if status.disabled_until.is_some() {
-        let message = format!("no delivery has succeeded since GitLab last paused the hook; {ADVICE}");
+        let message = format!("no delivery has succeeded since GitLab last paused the hook; {advice}");
         return DeliveringReason::DeliveriesFailing.because(message);
     }
     if status.licence_unknown {

@@ -67,6 +67,15 @@ fn a_success_from_before_a_pause_does_not_end_it() {
 }
 
 #[test]
+fn a_paused_hook_with_reenable_says_that_tests_are_under_way() {
+    with_one_hook(json!({"delivery": {"reenable": true}}), async |hook| {
+        hook.push(4, 500).await;
+        let message = hook.until_reason("Delivering", "HookDisabled").await;
+        assert!(message.contains("tests are under way") && !message.contains("set delivery.reenable"), "{message}");
+    });
+}
+
+#[test]
 fn a_receiver_that_is_too_slow_is_reported_as_a_timeout() {
     with_one_hook(json!({"delivery": {"monitor": true}}), async |hook| {
         hook.fleet.inject_faults(|request| {
