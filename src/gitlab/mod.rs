@@ -6,6 +6,7 @@
 mod address;
 mod ancestor_groups;
 mod auth_headers;
+mod auto_disabling;
 mod client;
 mod client_pool;
 mod deliveries;

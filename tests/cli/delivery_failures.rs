@@ -72,3 +72,17 @@ async fn a_test_of_a_group_hook_says_what_is_known_of_the_licence() {
     shell.gitlab.fail(&["/application/settings"], Fault::Reply(Reply::json(200, settings)));
     assert!(shell.run("test --group acme ci", "", 0).stderr.contains("a test does not prove"));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn resends_to_a_receiver_that_is_down_do_not_pause_its_hook() {
+    let (shell, receiver) = with_hook(SHOP).await;
+    shell.gitlab.state().settings.auto_disabling = true;
+    fail_pushes(&shell, &receiver, 2).await;
+    assert!(shell.run("resend acme/shop ci --failed", "", 3).stdout.contains("could have GitLab pause"));
+
+    let flags = json!({"featureFlags": [{"name": "auto_disabling_web_hooks", "enabled": true}]});
+    shell.gitlab.fail(&["/graphql"], Fault::Reply(Reply::json(200, json!({"data": {"metadata": flags}}))));
+    assert!(shell.run("resend acme/shop ci --failed", "", 3).stdout.contains("could have GitLab pause"));
+    assert_eq!(resends(&shell), 1);
+    assert_eq!(shell.gitlab.hooks(SHOP)[0].alert_status(), "executable");
+}

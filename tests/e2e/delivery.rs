@@ -1,7 +1,7 @@
 //! Hooks that keep delivering.
 
 use serde_json::{Value, json};
-use testbed::gitlab::{TOKEN, Token};
+use testbed::gitlab::{Fault, TOKEN, Token};
 use testbed::receiver::Reply;
 use testbed::status::condition;
 
@@ -144,6 +144,8 @@ async fn a_disabled_hook_comes_back_and_each_failed_delivery_arrives_once() {
 async fn a_delivery_that_keeps_failing_is_given_up_on_and_holds_back_no_other() {
     let world = watched(json!({"resendFailed": {"maxAttempts": 1}})).await;
     world.gitlab.state().settings.auto_disabling = false;
+    let flags = json!({"featureFlags": [{"name": "auto_disabling_web_hooks", "enabled": false}]});
+    world.gitlab.fail(&["/graphql"], Fault::Reply(Reply::json(200, json!({"data": {"metadata": flags}}))));
     world.wait_for_ready("ci").await;
     let mut seen = std::collections::BTreeSet::new();
     world.receiver.answer_with(move |request| {

@@ -13,7 +13,7 @@ use crate::cli::retry::{with_rate_limit_retries, with_retries};
 use crate::engine::filled_in_url::hide_url_variables;
 use crate::engine::resend::{self, FailedDeliveries, FailureStreak, Undelivered};
 use crate::engine::{delivery_advice, require_feature};
-use crate::gitlab::{Feature, Hook, Hooks, ResendOutcome};
+use crate::gitlab::{AlertStatus, Feature, Hook, Hooks, ResendOutcome};
 
 /// Have GitLab send deliveries again
 #[derive(clap::Args)]
@@ -59,11 +59,13 @@ pub async fn run(args: Args) -> Result<ExitCode> {
         None => find_failed(&args, &mut hooks, &hook).await?,
     };
 
+    let can_pause = streak.can_pause(hooks.client(), deliveries.len(), hook.disabled_until.is_some()).await;
+
     let mut code = ExitCode::SUCCESS;
     for delivery in deliveries {
         let Undelivered { key, entry, latest, .. } = &delivery;
         if !args.force
-            && let Some(why) = reason_to_skip(&delivery, streak)
+            && let Some(why) = reason_to_skip(&delivery, risks_pausing(&hook, streak, can_pause))
         {
             let message = format!("delivery {entry}: not sent, because {why}; --force sends it all the same");
             output::print(&line(RED, &message))?;
@@ -87,15 +89,28 @@ pub async fn run(args: Args) -> Result<ExitCode> {
     Ok(code)
 }
 
-/// Returns why a delivery should not be resent without `--force`: its payload would differ from the original, or one
-/// more failure could make GitLab pause a hook that otherwise works.
-fn reason_to_skip(delivery: &Undelivered, streak: FailureStreak) -> Option<String> {
+/// Tells whether a resend is to be held back because its failure could make GitLab pause the hook.
+fn risks_pausing(hook: &Hook, streak: FailureStreak, can_pause: Option<bool>) -> bool {
+    // GitLab itself refuses to resend to a hook that is paused already.
+    if hook.alert_status != AlertStatus::Executable {
+        return false;
+    }
+    // Most GitLabs never pause a hook. If this one does not say, a user who resends after an outage is trusted to have
+    // repaired the receiver, until a resend fails.
+    let is_first_after_outage = !streak.is_receiver_up && streak.unlogged == 0;
+    if can_pause.is_none() && is_first_after_outage {
+        return false;
+    }
+    streak.risks_pausing_hook(can_pause)
+}
+
+/// Returns why a delivery should not be resent without `--force`, if there is a reason.
+fn reason_to_skip(delivery: &Undelivered, risks_pausing: bool) -> Option<String> {
     if let Some(mismatch) = &delivery.mismatch {
         return Some(mismatch.to_string());
     }
-    streak.risks_pausing_hook().then(|| {
-        "one more failure could have GitLab pause a hook whose other deliveries succeed; try again after the \
-         next successful delivery"
+    risks_pausing.then(|| {
+        "one more failure could have GitLab pause the hook; try again after a successful delivery or `glhook test`"
             .into()
     })
 }

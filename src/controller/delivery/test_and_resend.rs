@@ -171,7 +171,7 @@ impl DeliveryRun<'_> {
         if let Some(first_mismatch) = mismatched.iter().find_map(|delivery| delivery.mismatch) {
             self.skip_resends(&mismatched, first_mismatch);
         }
-        if deliveries.is_empty() || streak.risks_pausing_hook() {
+        if deliveries.is_empty() {
             return Ok(None);
         }
         let decision = self.worker.lock().state.decide_resend(self.now());
@@ -186,16 +186,22 @@ impl DeliveryRun<'_> {
     ///
     /// While the receiver at the hook's URL is not known to work, the first failure ends the resending. That keeps the
     /// deliveries in order, and saves the limited attempts of the later ones. If the receiver works and only refuses
-    /// some deliveries, resending continues past those, until one more failure would make GitLab pause the hook.
+    /// some deliveries, resending continues past those. Either way it ends before a failure could make GitLab
+    /// pause the hook.
     async fn resend_each(
         &mut self,
         deliveries: Vec<Undelivered>,
         mut streak: FailureStreak,
     ) -> Result<Option<Instant>, SyncError> {
+        let has_been_paused = self.request.health != HookHealth::Healthy;
+        let can_pause = streak.can_pause(self.hooks.client(), deliveries.len(), has_been_paused).await;
+        if streak.risks_pausing_hook(can_pause) {
+            return Ok(None);
+        }
         self.permit.check_current_path(&mut self.hooks).await?;
         let mut next_run = None;
         for delivery in deliveries {
-            if !self.is_current() || streak.risks_pausing_hook() {
+            if !self.is_current() || streak.risks_pausing_hook(can_pause) {
                 break;
             }
             let Undelivered { key, entry, latest, .. } = &delivery;
@@ -214,7 +220,7 @@ impl DeliveryRun<'_> {
                 failed @ (ResendOutcome::Refused(_) | ResendOutcome::NotReached(_)) => {
                     let retry_at = self.worker.lock().state.fail_resend(self.now(), self.ctx.rng.jitter());
                     streak = streak.after_resend(false);
-                    if streak == FailureStreak::OfDeliveries {
+                    if !streak.is_receiver_up {
                         // Nothing shows that the hook's receiver is up, so the failed resend is not retried on a timer.
                         // It waits for the webhook's next periodic check for drift, so that an outage does not quickly
                         // use up the delivery's limited number of resends.

@@ -1,5 +1,5 @@
-//! Reads a hook's delivery log in GitLab, to find the deliveries that have never succeeded. It also counts failed
-//! resends, because GitLab pauses a hook after several failures in a row.
+//! Reads a hook's delivery log in GitLab, to find the deliveries that have never succeeded. It also counts the
+//! latest failures, because GitLab pauses a hook after several failures in a row.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -7,6 +7,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 
 use super::altered_payloads::PayloadMismatch;
+use super::failure_streak::FailureStreak;
 use crate::gitlab::{GitLabError, Hooks, LogEntry};
 
 /// A search for failed deliveries reads at most this many pages of a hook's delivery log, of 20 entries each. The log
@@ -15,8 +16,6 @@ use crate::gitlab::{GitLabError, Hooks, LogEntry};
 const MAX_PAGES: usize = 100;
 /// A search for one entry that a user has asked for reads at most this many pages of a hook's delivery log.
 const MAX_PAGES_SEARCHED: usize = 500;
-/// GitLab tolerates this many failed deliveries in a row, and pauses the hook at the next failure.
-const FAILURES_BEFORE_PAUSE: usize = 3;
 
 /// An `Attempt` is one try at a delivery. It is what is kept of a [`LogEntry`], whose payload can be a megabyte.
 struct Attempt {
@@ -48,49 +47,22 @@ pub struct Undelivered {
     pub mismatch: Option<PayloadMismatch>,
 }
 
-/// A `FailureStreak` describes a hook's failed attempts since its last successful one.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum FailureStreak {
-    /// Since the hook's last successful delivery, this many resends have failed and no new delivery has. So the
-    /// receiver works, and refuses only the old deliveries that were resent.
-    OfResends(usize),
-    /// An ordinary delivery has failed since the last success, or the log shows no success at all.
-    OfDeliveries,
-}
-
-impl FailureStreak {
-    /// Tells whether one more failed resend would make GitLab pause a hook whose ordinary deliveries succeed.
-    pub fn risks_pausing_hook(self) -> bool {
-        matches!(self, Self::OfResends(failures) if failures >= FAILURES_BEFORE_PAUSE)
-    }
-
-    /// Returns a hook's streak of failed deliveries after one more resend. A success ends any streak.
-    pub fn after_resend(self, succeeded: bool) -> Self {
-        if succeeded {
-            return Self::OfResends(0);
-        }
-        match self {
-            Self::OfResends(failures) => Self::OfResends(failures + 1),
-            Self::OfDeliveries => self,
-        }
-    }
-
-    /// Returns the streak of failures at the end of a hook's delivery `log`. An attempt counts as a resend if an
-    /// earlier one has the same idempotency key.
-    fn of(log: &Log) -> Self {
-        let first_attempts = by_key(log).into_values().filter_map(|attempts| Some(attempts.first()?.0));
-        let first_attempts = BTreeSet::from_iter(first_attempts);
-        let mut streak = Self::OfDeliveries;
-        for (id, attempt) in log {
+/// Returns the streak of failures at the end of a hook's delivery `log`. An attempt counts as a resend if an earlier one
+/// has the same idempotency key.
+fn streak_of(log: &Log) -> FailureStreak {
+    let first_attempts = by_key(log).into_values().filter_map(|attempts| Some(attempts.first()?.0));
+    let first_attempts = BTreeSet::from_iter(first_attempts);
+    let mut streak = FailureStreak::default();
+    for (id, attempt) in log {
+        if attempt.succeeded {
+            streak = FailureStreak::NONE;
+        } else {
             let is_resend = attempt.key.is_some() && !first_attempts.contains(id);
-            streak = if is_resend || attempt.succeeded {
-                streak.after_resend(attempt.succeeded)
-            } else {
-                Self::OfDeliveries
-            };
+            streak.logged += 1;
+            streak.is_receiver_up &= is_resend;
         }
-        streak
     }
+    streak
 }
 
 /// `FailedDeliveries` is what a hook's log says about the deliveries to resend, and about the risk of resending them.
@@ -109,7 +81,7 @@ pub struct FailedDeliveries {
 impl FailedDeliveries {
     fn new(log: &Log, deliveries: Vec<Undelivered>, truncated: bool) -> Self {
         let recovered_at = log.last_key_value().filter(|(_, newest)| newest.succeeded).map(|(id, _)| *id);
-        Self { deliveries, streak: FailureStreak::of(log), recovered_at, truncated }
+        Self { deliveries, streak: streak_of(log), recovered_at, truncated }
     }
 }
 
@@ -271,17 +243,18 @@ mod tests {
     }
 
     #[test]
-    fn a_streak_is_of_resends_only_after_a_success() {
+    fn a_streak_counts_every_failure_since_the_last_success() {
         let failed = ("a", "500");
         let again = ("a", "400");
-        for (attempts, expected) in [
-            (&[failed, again][..], FailureStreak::OfDeliveries),
-            (&[failed, ("b", "200")], FailureStreak::OfResends(0)),
-            (&[failed, ("b", "200"), again, again], FailureStreak::OfResends(2)),
-            (&[failed, ("b", "500"), ("b", "200"), again], FailureStreak::OfResends(1)),
-            (&[failed, ("b", "200"), ("c", "500"), again], FailureStreak::OfDeliveries),
+        for (attempts, logged, is_receiver_up) in [
+            (&[failed, again][..], 2, false),
+            (&[failed, ("b", "200")], 0, true),
+            (&[failed, ("b", "200"), again, again], 2, true),
+            (&[failed, ("b", "500"), ("b", "200"), again], 1, true),
+            (&[failed, ("b", "200"), ("c", "500"), again], 2, false),
         ] {
-            assert_eq!(FailureStreak::of(&log(attempts)), expected, "{attempts:?}");
+            let expected = FailureStreak { logged, unlogged: 0, is_receiver_up };
+            assert_eq!(streak_of(&log(attempts)), expected, "{attempts:?}");
         }
     }
 }

@@ -3,6 +3,8 @@
 
 mod altered_payloads;
 mod failed_deliveries;
+mod failure_streak;
 
 pub use self::altered_payloads::is_template_error;
-pub use self::failed_deliveries::{FailedDeliveries, FailureStreak, Undelivered, failed_deliveries, find_delivery};
+pub use self::failed_deliveries::{FailedDeliveries, Undelivered, failed_deliveries, find_delivery};
+pub use self::failure_streak::FailureStreak;

@@ -23,3 +23,31 @@ async fn assert_reported_once(hook: &OneHook<'_>, why: &str, count: f64) {
     assert!(events.len() == 1 && events[0].contains(why), "{events:?}");
     assert_eq!(not_resent(hook).await, count);
 }
+
+#[test]
+fn a_resend_is_never_the_failure_that_pauses_a_hook() {
+    for pushes in 1..=3 {
+        for log_delay in [0, 20] {
+            with_one_hook(resending(json!({"maxAttempts": 9})), async |hook| {
+                hook.fleet.servers.gitlab.delay(Queue::Logs, log_delay * SECOND);
+                hook.push(pushes, 503).await;
+                sleep(20 * MINUTE).await;
+                assert_eq!(hook.requests("/resend"), 3 - pushes, "{pushes} pushes, logged after {log_delay} s");
+
+                hook.push(1, 200).await;
+                hook.until_events("Resent", pushes).await;
+                assert_eq!(hook.events("HookDisabled"), [""; 0]);
+            });
+        }
+    }
+}
+
+#[test]
+fn resends_go_on_after_three_failures_where_no_hook_is_paused() {
+    with_one_hook(resending(json!({})), async |hook| {
+        hook.never_pause();
+        hook.push(3, 503).await;
+        hook.receiver_answers(200);
+        assert!(hook.until_events("Resent", 3).await < 20 * SECOND);
+    });
+}
