@@ -70,8 +70,8 @@ pub struct FailedDeliveries {
     /// The deliveries are sorted with the oldest first.
     pub deliveries: Vec<Undelivered>,
     pub streak: FailureStreak,
-    /// `recovered_at` is the ID of the newest entry in the hook's delivery log if that entry is a success, which shows
-    /// that the receiver works again.
+    /// `recovered_at` is the ID of the newest success in the hook's delivery log. A new one shows that the receiver
+    /// works again.
     pub recovered_at: Option<u64>,
     /// The list of failed deliveries is truncated if the hook's log was too long to read as far back as the caller
     /// asked.
@@ -80,7 +80,7 @@ pub struct FailedDeliveries {
 
 impl FailedDeliveries {
     fn new(log: &Log, deliveries: Vec<Undelivered>, truncated: bool) -> Self {
-        let recovered_at = log.last_key_value().filter(|(_, newest)| newest.succeeded).map(|(id, _)| *id);
+        let recovered_at = log.iter().rfind(|(_, attempt)| attempt.succeeded).map(|(id, _)| *id);
         Self { deliveries, streak: streak_of(log), recovered_at, truncated }
     }
 }

@@ -51,3 +51,17 @@ fn resends_go_on_after_three_failures_where_no_hook_is_paused() {
         assert!(hook.until_events("Resent", 3).await < 20 * SECOND);
     });
 }
+
+#[test]
+fn a_success_ends_the_wait_after_failed_resends_even_if_a_failure_follows_it() {
+    with_one_hook(resending(json!({})), async |hook| {
+        hook.never_pause();
+        hook.push(3, 503).await;
+        hook.fleet.until("three resends have failed", SECOND, || hook.requests("/resend") == 3).await;
+        sleep(SECOND).await;
+        hook.push(1, 200).await;
+        hook.push(1, 400).await;
+        hook.receiver_answers(200);
+        assert!(hook.until_events("Resent", 2).await < 20 * SECOND);
+    });
+}
