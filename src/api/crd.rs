@@ -157,6 +157,7 @@ fn adjust_for_system_hooks(root: &mut Value) {
             "delivery": {"properties": {
                 "consecutiveFailures": null,
                 "failedTests": null,
+                "handledFailures": null,
                 "lastFailure": null,
                 "licenceUnknown": null,
                 "staleDisabledUntil": null,

@@ -25,8 +25,8 @@ pub use kind::Kind;
 pub use path_or_id::PathOrId;
 pub use set::{DeployedBy, ProjectScope, ProjectSelector, ProjectSource, ProjectWebhookSetSpec};
 pub use status::{
-    ConnectionStatus, DeliveryStatus, PendingWrites, Placement, RetiredHook, SetFailure, SetStatus, SparedHook,
-    WebhookStatus,
+    ConnectionStatus, DeliveryStatus, HandledFailures, PendingWrites, Placement, RetiredHook, SetFailure, SetStatus,
+    SparedHook, WebhookStatus,
 };
 pub use value_source::{KeyRef, ValueRef};
 pub use webhook::{

@@ -163,6 +163,21 @@ pub struct DeliveryStatus {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(with = "Vec<i64>")]
     pub failed_tests: Vec<u64>,
+    /// With delivery.resendFailed: how far the operator has got in the hook's delivery log. A restarted operator goes
+    /// on from there, so that it reports each delivery that it gives up on, and reports none twice.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub handled_failures: Option<HandledFailures>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct HandledFailures {
+    /// ID of the hook whose delivery log was read.
+    #[schemars(with = "i64")]
+    pub hook_id: u64,
+    /// Each failed delivery up to the log entry with this ID has been sent again, or reported in a NotResent Event.
+    #[schemars(with = "i64")]
+    pub through: u64,
 }
 
 /// What GitLab last said of itself and of the token.

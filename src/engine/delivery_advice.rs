@@ -10,6 +10,10 @@ pub const LICENCE_UNKNOWN: &str = "GitLab does not say whether the group has the
 pub const TIMED_OUT: &str = "GitLab got no answer within its timeout, by default 10 s, though the receiver may have \
                              acted on the delivery; have the receiver answer first and work afterwards";
 
+/// This explanation is for a test or a resend that GitLab did not send because of its silent mode.
+pub const SILENT_MODE: &str = "GitLab is in silent mode, in which it delivers nothing; an administrator ends that \
+                               under Settings > General > Silent Mode";
+
 /// Explains why GitLab got no answer from a receiver, and gives the cure.
 pub fn explain(error: DeliveryError) -> &'static str {
     match error {

@@ -20,6 +20,8 @@ const LOG_PAGE_SIZE: usize = 20;
 /// When the resend of a delivery fails, GitLab logs that a moment after it replies. So the hook's delivery log is read
 /// after each of these delays.
 const LOG_POLL_DELAYS: [Duration; 2] = [Duration::from_millis(200), Duration::from_secs(2)];
+/// GitLab answers a test or a resend with this message in silent mode, in every language.
+const SILENT_MODE: &str = "Silent mode enabled";
 /// GitLab by default waits this many seconds for a receiver.
 const DELIVERY_TIMEOUT_SECONDS: f64 = 10.0;
 
@@ -27,6 +29,8 @@ const DELIVERY_TIMEOUT_SECONDS: f64 = 10.0;
 #[derive(Clone, Debug, Deserialize)]
 pub struct LogEntry {
     pub id: u64,
+    /// This was the hook's URL at the time, with its variables unfilled and its login masked.
+    pub url: Option<String>,
     /// The trigger is GitLab's name for the kind of event that was delivered, such as `push_hooks`.
     #[serde(default)]
     pub trigger: String,
@@ -111,6 +115,8 @@ pub enum TestOutcome {
     /// The hook's custom template produces something other than a JSON object. GitLab sends such a test payload, then
     /// fails to log it, and does not say whether the receiver accepted it.
     Unloggable,
+    /// An administrator has put GitLab in silent mode, in which it delivers nothing.
+    SilentMode,
 }
 
 /// A `ResendOutcome` is the result of asking GitLab to resend a delivery. A number is the receiver's HTTP status.
@@ -119,11 +125,15 @@ pub enum ResendOutcome {
     Refused(u16),
     /// GitLab tried, and got no answer. The cause is given if it is known.
     NotReached(Option<DeliveryError>),
-    /// GitLab refused to resend the delivery. Most often the hook's URL has changed since the delivery was logged.
-    NotSent {
+    /// GitLab refused, because the hook's URL has changed since the delivery was logged.
+    UrlChanged,
+    HookDisabled,
+    SilentMode,
+    /// GitLab answered 422 with this message, and its log shows no new attempt yet. Either it refused to resend, or
+    /// there was a network error and the log lags.
+    Unexplained {
         said: String,
     },
-    HookDisabled,
 }
 
 /// A `DeliveryReply` is GitLab's reply to a request to send a test event or to resend a delivery.
@@ -169,21 +179,27 @@ impl Hooks {
             Err(GitLabError::Rejected(_)) => return Ok(TestOutcome::UnknownTrigger),
             Err(error) => return Err(error),
         };
-        let Some(mut entries) = self.logged_after(id, newest).await else {
-            return Ok(TestOutcome::Failed { said, entries: Vec::new() });
-        };
+        let mut logged = self.logged_after(id, newest).await;
         // The delivery log names events in the singular: the event `issues` has the trigger `issue_hooks`.
         let trigger_prefix = event.trim_end_matches('s');
-        entries.retain(|entry| entry.trigger.starts_with(trigger_prefix) && !matches!(entry.status(), Some(200..300)));
-        Ok(if entries.is_empty() { TestOutcome::NotSent { said } } else { TestOutcome::Failed { said, entries } })
+        if let Some(entries) = &mut logged {
+            entries
+                .retain(|entry| entry.trigger.starts_with(trigger_prefix) && !matches!(entry.status(), Some(200..300)));
+        }
+        Ok(match logged {
+            Some(entries) if !entries.is_empty() => TestOutcome::Failed { said, entries },
+            _ if said == SILENT_MODE => TestOutcome::SilentMode,
+            Some(_) => TestOutcome::NotSent { said },
+            None => TestOutcome::Failed { said, entries: Vec::new() },
+        })
     }
 
     /// Makes GitLab resend the delivery that is logged as `entry`. `key` is the delivery's `Idempotency-Key`, and
     /// `newest` is the ID of a log entry that is at least as new as every earlier attempt at this delivery.
     ///
     /// GitLab answers 201 whatever the receiver answered. A 422 means either that GitLab refused to resend, which it
-    /// does not log, or that there was a network error, which it logs a moment later. The log is polled to tell the two
-    /// apart.
+    /// does not log, or that there was a network error, which a background job logs later. If the message does not tell
+    /// which, the log is polled.
     pub async fn resend(
         &mut self,
         id: u64,
@@ -205,12 +221,13 @@ impl Hooks {
             }
             DeliveryReply::Unprocessable(message) => message,
         };
-        // GitLab never translates the message for a disabled hook, so it is safe to match on its text.
-        if said == "Hook disabled" {
-            return Ok(ResendOutcome::HookDisabled);
-        }
-        if let Some(error) = DeliveryError::of(&said) {
-            return Ok(ResendOutcome::NotReached(Some(error)));
+        // Of these messages, GitLab translates only the one about the URL.
+        match said.as_str() {
+            "Hook disabled" => return Ok(ResendOutcome::HookDisabled),
+            SILENT_MODE => return Ok(ResendOutcome::SilentMode),
+            said if said.starts_with("The hook URL has changed") => return Ok(ResendOutcome::UrlChanged),
+            said if let Some(error) = DeliveryError::of(said) => return Ok(ResendOutcome::NotReached(Some(error))),
+            _ => {}
         }
         for wait in LOG_POLL_DELAYS {
             tokio::time::sleep(wait).await;
@@ -219,7 +236,7 @@ impl Hooks {
                 return Ok(ResendOutcome::NotReached(None));
             }
         }
-        Ok(ResendOutcome::NotSent { said })
+        Ok(ResendOutcome::Unexplained { said })
     }
 
     /// Returns the ID of the newest entry in a hook's delivery log, or 0 if the log is empty. Returns `None` if this

@@ -74,6 +74,32 @@ async fn a_test_of_a_group_hook_says_what_is_known_of_the_licence() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn silent_mode_is_named() {
+    let (shell, receiver) = with_hook(SHOP).await;
+    fail_pushes(&shell, &receiver, 2).await;
+    shell.gitlab.state().settings.silent_mode = true;
+    assert!(shell.run("test acme/shop ci", "", 1).stderr.contains("GitLab is in silent mode"));
+    assert!(shell.run("resend acme/shop ci --failed", "", 3).stdout.contains("GitLab is in silent mode"));
+    assert_eq!(resends(&shell), 1);
+
+    shell.gitlab.state().settings.silent_mode = false;
+    receiver.answer(500, "Silent mode enabled");
+    assert!(shell.run("test acme/shop ci", "", 3).stdout.contains("(status 500)"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_log_that_lags_is_not_taken_for_a_changed_url() {
+    let (shell, receiver) = with_hook(SHOP).await;
+    fail_pushes(&shell, &receiver, 5).await;
+    shell.gitlab.hold(Queue::Logs);
+    shell.gitlab.fail(&["/resend"], Fault::Reply(message(422, "end of file reached")));
+    let said = shell.run("resend acme/shop ci --failed", "", 3);
+    assert!(said.stdout.contains("end of file reached") && !said.stdout.contains("URL"), "{said:?}");
+    assert!(said.stderr.contains("4 failed events not tried"), "{said:?}");
+    assert_eq!(resends(&shell), 1);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn resends_to_a_receiver_that_is_down_do_not_pause_its_hook() {
     let (shell, receiver) = with_hook(SHOP).await;
     shell.gitlab.state().settings.auto_disabling = true;
@@ -85,4 +111,14 @@ async fn resends_to_a_receiver_that_is_down_do_not_pause_its_hook() {
     assert!(shell.run("resend acme/shop ci --failed", "", 3).stdout.contains("could have GitLab pause"));
     assert_eq!(resends(&shell), 1);
     assert_eq!(shell.gitlab.hooks(SHOP)[0].alert_status(), "executable");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_log_without_times_leaves_no_failure_out_and_says_so() {
+    let (shell, receiver) = with_hook(SHOP).await;
+    shell.gitlab.state().settings.log_has_created_at = false;
+    fail_pushes(&shell, &receiver, 2).await;
+    receiver.answer(200, "");
+    assert!(shell.run("resend acme/shop ci --failed", "", 0).stderr.contains("--since leaves none out"));
+    assert_eq!(receiver.accepted().len(), 2);
 }

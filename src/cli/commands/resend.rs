@@ -11,7 +11,7 @@ use crate::cli::args::targets::HookArgs;
 use crate::cli::output::{self, GREEN, RED, line};
 use crate::cli::retry::{with_rate_limit_retries, with_retries};
 use crate::engine::filled_in_url::hide_url_variables;
-use crate::engine::resend::{self, FailedDeliveries, FailureStreak, Undelivered};
+use crate::engine::resend::{self, CurrentHook, FailedDeliveries, FailureStreak, Search, Undelivered};
 use crate::engine::{delivery_advice, require_feature};
 use crate::gitlab::{AlertStatus, Feature, Hook, Hooks, ResendOutcome};
 
@@ -62,8 +62,9 @@ pub async fn run(args: Args) -> Result<ExitCode> {
     let can_pause = streak.can_pause(hooks.client(), deliveries.len(), hook.disabled_until.is_some()).await;
 
     let mut code = ExitCode::SUCCESS;
-    for delivery in deliveries {
-        let Undelivered { key, entry, latest, .. } = &delivery;
+    let mut deliveries = deliveries.into_iter();
+    for delivery in deliveries.by_ref() {
+        let entry = delivery.entry;
         if !args.force
             && let Some(why) = reason_to_skip(&delivery, risks_pausing(&hook, streak, can_pause))
         {
@@ -72,8 +73,7 @@ pub async fn run(args: Args) -> Result<ExitCode> {
             code = output::receiver_failed();
             continue;
         }
-        let send = async || hooks.resend(hook.id, *entry, key.as_deref(), *latest).await;
-        let outcome = with_rate_limit_retries(send).await?;
+        let outcome = with_rate_limit_retries(async || delivery.resend(&mut hooks, hook.id).await).await?;
         let arrived = matches!(outcome, ResendOutcome::Delivered(_));
         let style = if arrived { GREEN } else { RED };
         output::print(&line(style, &format!("delivery {entry}: {}", describe(&outcome, &hook.url))))?;
@@ -81,10 +81,16 @@ pub async fn run(args: Args) -> Result<ExitCode> {
             code = output::receiver_failed();
         }
         match outcome {
-            ResendOutcome::HookDisabled => break,
-            ResendOutcome::NotSent { .. } => {}
+            ResendOutcome::HookDisabled | ResendOutcome::SilentMode | ResendOutcome::Unexplained { .. } => break,
+            ResendOutcome::UrlChanged => {}
             _ => streak = streak.after_resend(arrived),
         }
+    }
+    if deliveries.len() > 0 {
+        output::note(&format!(
+            "{} not tried; run this again later.",
+            output::counted(deliveries.len(), "failed event")
+        ));
     }
     Ok(code)
 }
@@ -118,22 +124,24 @@ fn reason_to_skip(delivery: &Undelivered, risks_pausing: bool) -> Option<String>
 /// Finds the delivery with the ID `entry` in the hook's log. If the log is too long to search that far back, `--force`
 /// lets the delivery be resent unchecked.
 async fn find_one(args: &Args, hooks: &mut Hooks, hook: &Hook, entry: u64) -> Result<FailedDeliveries> {
-    let template = &hook.settings.custom_webhook_template;
-    let mut found = with_retries(async || resend::find_delivery(hooks, hook.id, template, entry).await).await?;
+    let current = CurrentHook::of(hook);
+    let mut found = with_retries(async || resend::find_delivery(hooks, &current, entry).await).await?;
     if found.deliveries.is_empty() {
         ensure!(found.truncated, "hook {} has no delivery {entry}; see `glhook events`", hook.id);
         ensure!(args.force, "delivery {entry} is too far back in the log to be checked; --force sends it all the same");
-        found.deliveries.push(Undelivered { key: None, entry, latest: entry, resends: 0, mismatch: None });
+        found.deliveries.push(Undelivered { entry, latest: entry, ..Undelivered::default() });
     }
     Ok(found)
 }
 
 /// Finds the deliveries within `--since` that have never succeeded, and tells the user how many there are.
 async fn find_failed(args: &Args, hooks: &mut Hooks, hook: &Hook) -> Result<FailedDeliveries> {
-    let template = &hook.settings.custom_webhook_template;
-    let read =
-        async || resend::failed_deliveries(hooks, hook.id, template, args.since.duration, Timestamp::now()).await;
-    let failed = with_retries(read).await?;
+    let current = CurrentHook::of(hook);
+    let search = Search { now: Timestamp::now(), max_age: args.since.duration, handled_through: None };
+    let failed = with_retries(async || resend::failed_deliveries(hooks, &current, search).await).await?;
+    if failed.deliveries.iter().any(|delivery| delivery.first_tried.is_none()) {
+        output::warning("this GitLab does not say when a delivery was made, so --since leaves none out");
+    }
     if failed.truncated {
         output::warning("the log is too long to read back that far; older failures are left out");
     }
@@ -148,9 +156,13 @@ fn describe(outcome: &ResendOutcome, hook_url: &str) -> String {
         ResendOutcome::Delivered(status) | ResendOutcome::Refused(status) => format!("the receiver answered {status}"),
         ResendOutcome::NotReached(Some(error)) => delivery_advice::explain(*error).into(),
         ResendOutcome::NotReached(None) => "the receiver was not reached".into(),
-        ResendOutcome::NotSent { said } => {
+        ResendOutcome::UrlChanged => "not sent, because the hook's URL has changed since".into(),
+        ResendOutcome::SilentMode => format!("not sent, because {}", delivery_advice::SILENT_MODE),
+        ResendOutcome::Unexplained { said } => {
             let said = hide_url_variables(said, hook_url);
-            format!("not sent, as happens when the hook's URL has changed since; GitLab says: {said}")
+            format!(
+                "it did not arrive, and the delivery log does not show yet whether it was sent; GitLab says: {said}"
+            )
         }
         ResendOutcome::HookDisabled => {
             "not sent, because GitLab has disabled the hook; a successful `glhook test` enables it".into()

@@ -60,6 +60,11 @@ pub async fn run(args: Args) -> Result<ExitCode> {
             output::print(&line(RED, &format!("hook {}: the {event} test failed: {cause}", hook.id)))?;
             Ok(output::receiver_failed())
         }
+        TestOutcome::SilentMode => bail!("no test was sent, because {}", delivery_advice::SILENT_MODE),
+        // GitLab makes up a push for any project, so a missing sample cannot be the cause.
+        TestOutcome::NotSent { said } if event == "push" && hooks.target().scope == HookScope::Project => {
+            bail!("no test was sent; GitLab says: {}", hide_url_variables(&said, &hook.url))
+        }
         TestOutcome::NotSent { said } => {
             let said = hide_url_variables(&said, &hook.url);
             let advice = advice_for_no_sample(event);

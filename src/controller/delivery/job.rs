@@ -8,6 +8,7 @@ use jiff::Timestamp;
 use crate::api::{Delivery, Event};
 use crate::controller::access::Session;
 use crate::controller::connection_grants::Permit;
+use crate::engine::resend::CurrentHook;
 use crate::gitlab::{AlertStatus, Client, Hook, LogEntry, Target};
 
 /// `HookHealth` says whether GitLab delivers to a hook. GitLab pauses or disables a hook after repeated failures.
@@ -23,14 +24,13 @@ pub enum HookHealth {
 /// A `DeliveryRequest` says which tests, resends and monitoring are wanted for a hook that equals its spec.
 #[derive(Clone, Debug)]
 pub struct DeliveryRequest {
-    pub hook_id: u64,
+    pub hook: CurrentHook,
+    pub hook_created_at: Option<Timestamp>,
     pub spec: Delivery,
     /// These are the events for which GitLab may be asked to send a test delivery. The list is never empty, and a test
     /// normally uses the first. The others are fallbacks for re-enabling a disabled hook, which takes a successful
     /// test, when GitLab has no sample data for the first.
     pub test_events: Vec<Event>,
-    /// The template is the hook's `customWebhookTemplate`, or empty if it has none.
-    pub template: String,
     /// The fingerprint is a hash of the hook that the spec asks for. When it changes, `testOnChange` asks for a new
     /// test delivery.
     pub fingerprint: String,
@@ -47,10 +47,10 @@ impl DeliveryRequest {
         // refuse an event that it did not ask for.
         let subscribed = Event::testable().filter(|event| events.contains(event));
         Self {
-            hook_id: hook.id,
+            hook: CurrentHook::of(hook),
+            hook_created_at: hook.created_at.as_ref().and_then(|at| at.parse().ok()),
             spec: spec.clone(),
             test_events: spec.test_on_change.into_iter().chain(subscribed).chain([Event::Push]).collect(),
-            template: hook.settings.custom_webhook_template.clone(),
             fingerprint: fingerprint.into(),
             health: match (hook.alert_status, hook.disabled_until) {
                 (AlertStatus::Executable, None) => HookHealth::Healthy,
@@ -86,7 +86,7 @@ impl DeliveryRequest {
     /// Returns the value of `status.delivery.tested` after a passed test of the version of the hook whose settings hash
     /// to `fingerprint`.
     pub fn test_id_for(&self, fingerprint: &str) -> String {
-        format!("{}/{}/{fingerprint}", self.test_events[0].name(), self.hook_id)
+        format!("{}/{}/{fingerprint}", self.test_events[0].name(), self.hook.id)
     }
 }
 

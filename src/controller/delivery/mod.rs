@@ -11,8 +11,12 @@
 //! | `job` | The job that a reconcile assigns to a worker |
 //! | `test_and_resend` | The calls to GitLab in one run of a worker |
 //! | `state` | What is kept between runs, and the pure decisions about what to send and when |
+//! | `failure_tracker` | The pure decisions about which failed deliveries to resend, and which to give up |
+//! | `not_resent` | The Event and the metric for those that are given up |
 
+mod failure_tracker;
 mod job;
+mod not_resent;
 mod state;
 mod test_and_resend;
 mod worker;

@@ -1,16 +1,18 @@
 //! What a delivery worker keeps between its runs, and its decisions about when to send a test or a resend. Nothing in
 //! this file calls GitLab or reads the clock.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
+use jiff::Timestamp;
 use tokio::time::Instant;
 
+use super::failure_tracker::{FailureTracker, GivenUp, Review};
 use super::job::{DeliveryRequest, HookHealth};
 use crate::api::{Delivery, DeliveryStatus, Event, ResendFailed};
-use crate::controller::environment::Jitter;
+use crate::controller::environment::{Jitter, Now};
 use crate::controller::queue::{Backoff, Retry};
-use crate::engine::resend::{FailedDeliveries, Undelivered};
+use crate::engine::delivery_advice::SILENT_MODE;
+use crate::engine::resend::{FailedDeliveries, Search};
 use crate::engine::{Reason, SyncError};
 use crate::gitlab::{AlertStatus, LogEntry};
 
@@ -21,6 +23,9 @@ const BACKOFF: Backoff = Backoff::doubling(Duration::from_secs(5), Duration::fro
 const RESEND_BACKOFF: Backoff = Backoff { factor: 8, ..BACKOFF };
 /// A webhook's status keeps the IDs that at most this many failed test deliveries have in GitLab's delivery log.
 const MAX_FAILED_TESTS: usize = 50;
+/// The failed deliveries of at most this many hooks are followed. More than one matter only while replaced hooks wait
+/// to be deleted.
+const MAX_TRACKED_HOOKS: usize = 8;
 
 /// A `TestState` says how far the test delivery for the current version of the hook has got.
 #[derive(Debug, Default)]
@@ -53,6 +58,8 @@ pub enum SendDecision {
 pub struct DeliveryState {
     /// `status.delivery.tested` must have this value for the current version of the hook to count as tested.
     wanted_test_id: String,
+    /// This is the ID of the hook that the latest request was for.
+    hook_id: u64,
     /// This holds the results of tests and monitoring for `status.delivery`. Whether GitLab has disabled the hook or
     /// lacks the licence for it is not taken from here, because the webhook's reconcile reads that from GitLab.
     status: DeliveryStatus,
@@ -61,11 +68,10 @@ pub struct DeliveryState {
     /// This back-off follows a failed call to GitLab. It stays in force when a reconcile asks for tests or resends
     /// again, unless the hook has changed.
     gitlab_retry: Retry,
-    /// These deliveries, by the ID of their first log entry, have been resent successfully. They are remembered because
-    /// GitLab's log can lag behind a resend and still show them as failed.
-    resent: BTreeSet<u64>,
-    /// These deliveries, by the ID of their latest log entry, cannot be resent, or not with their original payload.
-    skipped: BTreeSet<u64>,
+    /// These follow the failed deliveries of the webhook's hook, and of those that it has replaced. The latest is last.
+    trackers: Vec<FailureTracker>,
+    /// An Event has said that GitLab is in silent mode, and GitLab has sent nothing since.
+    is_silent_mode_reported: bool,
     /// GitLab has declined to send a test of these events for the current version of the hook.
     untestable: Vec<Event>,
     /// A success in GitLab's delivery log resets the back-off for resends, and this is the ID of the last entry that
@@ -77,7 +83,10 @@ impl DeliveryState {
     /// Builds the state of a new delivery worker from the webhook's status, so that a restart does not repeat a passed
     /// test.
     pub fn recover(reported: Option<&DeliveryStatus>) -> Self {
-        Self { status: reported.cloned().unwrap_or_default(), ..Self::default() }
+        let status = reported.cloned().unwrap_or_default();
+        let tracker =
+            status.handled_failures.map(|handled| FailureTracker::new(handled.hook_id, Some(handled.through)));
+        Self { status, trackers: Vec::from_iter(tracker), ..Self::default() }
     }
 
     /// Takes in the tests and resends that a reconcile has just asked for. If the hook has changed, testing starts
@@ -99,8 +108,13 @@ impl DeliveryState {
             self.wanted_test_id = request.test_id();
             self.test = TestState::Untried;
             self.gitlab_retry = Retry::default();
-            self.skipped = BTreeSet::new();
+            self.trackers.iter_mut().for_each(FailureTracker::forget_refusals);
             self.untestable = Vec::new();
+        }
+        self.hook_id = request.hook.id;
+        if request.spec.resend_failed.is_none() {
+            self.trackers = Vec::new();
+            self.status.handled_failures = None;
         }
     }
 
@@ -202,22 +216,49 @@ impl DeliveryState {
         tests.drain(..excess);
     }
 
-    /// Returns those of the failed deliveries in GitLab's log that are still to be resent. Also forgets the deliveries
-    /// that the log no longer shows as failed, and resets the back-off for resends if the log shows a new success.
-    pub fn pending_resends(&mut self, failed: FailedDeliveries, policy: &ResendFailed) -> Vec<Undelivered> {
-        self.resent.retain(|entry| failed.deliveries.iter().any(|delivery| delivery.entry == *entry));
-        self.skipped.retain(|latest| failed.deliveries.iter().any(|delivery| delivery.latest == *latest));
+    /// Returns the tracker of a hook's failed deliveries, which is created if need be.
+    pub fn tracker(&mut self, hook_id: u64) -> &mut FailureTracker {
+        let position = self.trackers.iter().position(|tracker| tracker.hook_id == hook_id);
+        let position = position.unwrap_or_else(|| {
+            if self.trackers.len() == MAX_TRACKED_HOOKS {
+                self.trackers.remove(0);
+            }
+            self.trackers.reserve_exact(1);
+            self.trackers.push(FailureTracker::new(hook_id, None));
+            self.trackers.len() - 1
+        });
+        &mut self.trackers[position]
+    }
+
+    /// Returns how far back to search the log of a hook for failed deliveries.
+    pub fn search(&mut self, hook_id: u64, policy: &ResendFailed, now: Timestamp) -> Search {
+        let handled_through = self.tracker(hook_id).handled().map(|handled| handled.through);
+        Search { now, max_age: policy.max_age.get(), handled_through }
+    }
+
+    /// Decides which of the failed deliveries in GitLab's log to resend, and which to give up. Also resets the back-off
+    /// for resends if the log shows a new success.
+    pub fn review(
+        &mut self,
+        request: &DeliveryRequest,
+        policy: &ResendFailed,
+        failed: FailedDeliveries,
+        now: Now,
+    ) -> Review {
         if failed.recovered_at > self.recovered_at {
             self.recovered_at = failed.recovered_at;
             self.resend_retry = Retry::default();
         }
-        let is_wanted = |delivery: &Undelivered| {
-            delivery.resends < policy.max_attempts.unsigned_abs() as usize
-                && !self.resent.contains(&delivery.entry)
-                && !self.skipped.contains(&delivery.latest)
-                && !self.status.failed_tests.contains(&delivery.entry)
-        };
-        failed.deliveries.into_iter().filter(is_wanted).collect()
+        let age = |created_at| now.wall.duration_since(created_at).unsigned_abs();
+        let is_hook_recent = request.hook_created_at.is_some_and(|at| age(at) <= policy.max_age.get());
+        let failed_tests = self.status.failed_tests.clone();
+        self.tracker(request.hook.id).review(failed, policy, &failed_tests, is_hook_recent, now.instant)
+    }
+
+    /// Gives up on the failed deliveries of a hook that is about to be deleted.
+    pub fn abandon(&mut self, hook_id: u64, failed: &FailedDeliveries) -> Vec<GivenUp> {
+        let failed_tests = self.status.failed_tests.clone();
+        self.tracker(hook_id).abandon(failed, &failed_tests)
     }
 
     /// Decides whether to resend failed deliveries now. During the back-off after a failed resend, this schedules no
@@ -232,20 +273,29 @@ impl DeliveryState {
         }
     }
 
-    /// Records a successful resend, and resets the back-off for resends.
-    pub fn finish_resend(&mut self, delivery: &Undelivered) {
-        self.resent.insert(delivery.entry);
+    /// Ends the back-off for resends, after one has succeeded.
+    pub fn reset_resend_backoff(&mut self) {
         self.resend_retry = Retry::default();
     }
 
-    /// Gives up on resending `delivery`. It is considered again if the log later shows a newer attempt of it.
-    pub fn skip_resend(&mut self, delivery: &Undelivered) {
-        self.skipped.insert(delivery.latest);
+    /// Starts or lengthens the back-off for resends, and returns when it ends.
+    pub fn back_off_resends(&mut self, now: Instant, jitter: Jitter) -> Instant {
+        self.resend_retry.record_failure(RESEND_BACKOFF, None, now, jitter)
     }
 
-    /// Records a failed resend, and returns when the back-off for resends ends.
-    pub fn fail_resend(&mut self, now: Instant, jitter: Jitter) -> Instant {
-        self.resend_retry.record_failure(RESEND_BACKOFF, None, now, jitter)
+    /// Holds back tests and resends because GitLab is in silent mode, and returns when to try again.
+    pub fn wait_for_silent_mode(&mut self, now: Instant, jitter: Jitter) -> Instant {
+        if !matches!(self.test, TestState::GivenUp(_) | TestState::JustPassed) {
+            let pending = Reason::TestPending.because(format!("the test delivery must wait: {SILENT_MODE}"));
+            self.test = TestState::Delayed(pending);
+        }
+        self.gitlab_retry.record_failure(BACKOFF, None, now, jitter)
+    }
+
+    /// Records whether GitLab's latest answer showed silent mode. Returns true if silent mode has just begun.
+    pub fn observe_silent_mode(&mut self, is_silent: bool) -> bool {
+        let was_silent = std::mem::replace(&mut self.is_silent_mode_reported, is_silent);
+        is_silent && !was_silent
     }
 
     /// Records for the status how many of the latest deliveries have failed in a row, and how the last one failed.
@@ -276,6 +326,10 @@ impl DeliveryState {
     /// Copies the results of the test deliveries and of monitoring into `status`. Returns an error while the test that
     /// `testOnChange` asks for has not passed, which keeps the webhook from being Ready.
     pub fn update_status(&mut self, spec: &Delivery, status: &mut DeliveryStatus) -> Option<SyncError> {
+        let tracker = self.trackers.iter().find(|tracker| tracker.hook_id == self.hook_id);
+        if let Some(handled) = tracker.and_then(FailureTracker::handled) {
+            self.status.handled_failures = Some(handled);
+        }
         *status = DeliveryStatus {
             alert_status: status.alert_status.take(),
             disabled_until: status.disabled_until.take(),
@@ -303,14 +357,14 @@ mod tests {
     use serde_json::{Value, from_value, json};
 
     use super::*;
-    use crate::controller::environment::Now;
+    use crate::engine::resend::CurrentHook;
 
     fn request(spec: Value, health: HookHealth, fingerprint: &str) -> DeliveryRequest {
         DeliveryRequest {
-            hook_id: 1,
+            hook: CurrentHook::with_id(1),
+            hook_created_at: None,
             spec: from_value(spec).unwrap(),
             test_events: vec![Event::Push],
-            template: String::new(),
             fingerprint: fingerprint.into(),
             health,
             disabled_until: None,

@@ -1,13 +1,13 @@
 //! Makes the calls to GitLab in one run of a delivery worker: it sends a test delivery, resends failed deliveries, and
 //! reads the delivery log, each as far as the spec asks for it.
 
-use std::fmt::Display;
-
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use tracing::warn;
 
+use super::failure_tracker::GivenUp;
 use super::job::{DeliveryJob, DeliveryRequest, HookHealth};
+use super::not_resent;
 use super::state::{DeliveryState, SendDecision};
 use crate::api::{Event, ResendFailed};
 use crate::controller::cluster::EventTarget;
@@ -15,7 +15,7 @@ use crate::controller::connection_grants::Permit;
 use crate::controller::context::Context;
 use crate::engine::resend::{self, FailureStreak, Undelivered};
 use crate::engine::{SyncError, advice_for_no_sample, delivery_advice, template_not_object_error};
-use crate::gitlab::{DeliveryError, Hooks, LogEntry, ResendOutcome, TestOutcome};
+use crate::gitlab::{DeliveryError, HookScope, Hooks, LogEntry, ResendOutcome, TestOutcome};
 
 /// A `Worker` holds the test deliveries and resends that one webhook asks for, and how far they have got. The webhook's
 /// reconciler can change both while a call to GitLab is in flight, so the worker's lock is never held across a call.
@@ -51,12 +51,13 @@ impl DeliveryRun<'_> {
             SendDecision::WaitUntil(at) => Some(at),
             SendDecision::Send => self.test().await?,
         };
-        let is_test_outstanding = next_run.is_some();
-        if let Some(policy) = self.request.spec.resend_failed.clone()
-            && !is_test_outstanding
-            && self.request.health != HookHealth::Disabled
-        {
-            next_run = self.resend(&policy).await?;
+        if let Some(policy) = self.request.spec.resend_failed.clone() {
+            // The log is read even while nothing can be resent, since deliveries grow too old in that time too.
+            let (pending, streak) = self.review_failures(&policy).await?;
+            let is_test_outstanding = next_run.is_some();
+            if !pending.is_empty() && !is_test_outstanding && self.request.health != HookHealth::Disabled {
+                next_run = self.resend(&policy, pending, streak).await?;
+            }
         }
         if self.request.spec.monitor {
             let log = self.read_latest_log_page().await?;
@@ -84,21 +85,22 @@ impl DeliveryRun<'_> {
     }
 
     async fn read_latest_log_page(&mut self) -> Result<Vec<LogEntry>, SyncError> {
-        let (entries, _has_next_page) = self.hooks.log_page(self.request.hook_id, None, 1).await?;
+        let (entries, _has_next_page) = self.hooks.log_page(self.request.hook.id, None, 1).await?;
         Ok(entries)
     }
 
     /// Returns true if the webhook still wants tests and resends for the hook that this `DeliveryRun` began with. A
     /// reconcile may since have paused them, or switched them to another hook.
     fn is_current(&self) -> bool {
-        self.worker.lock().job.as_ref().is_some_and(|job| job.request.hook_id == self.request.hook_id)
+        self.worker.lock().job.as_ref().is_some_and(|job| job.request.hook.id == self.request.hook.id)
     }
 
     /// Asks GitLab to send a test delivery. Returns when to send the next test, if another is needed.
     async fn test(&mut self) -> Result<Option<Instant>, SyncError> {
         let event = self.worker.lock().state.test_event(&self.request);
         self.permit.check_current_path(&mut self.hooks).await?;
-        let outcome = self.hooks.test(self.request.hook_id, &self.request.template, event.name()).await?;
+        let outcome = self.hooks.test(self.request.hook.id, &self.request.hook.template, event.name()).await?;
+        self.observe_silent_mode(matches!(outcome, TestOutcome::SilentMode));
         Ok(self.handle_test_outcome(event, outcome))
     }
 
@@ -129,6 +131,11 @@ impl DeliveryRun<'_> {
                 state.give_up_testing(&self.request, template_not_object_error());
                 return None;
             }
+            TestOutcome::SilentMode => return Some(state.wait_for_silent_mode(now, self.ctx.rng.jitter())),
+            // GitLab makes up a push for any project, so a missing sample cannot be the cause.
+            TestOutcome::NotSent { .. } if event == Event::Push && self.hooks.target().scope == HookScope::Project => {
+                "GitLab refused to send it; `glhook test` shows why".into()
+            }
             TestOutcome::NotSent { .. } => {
                 let event = event.name();
                 let advice = advice_for_no_sample(event);
@@ -146,50 +153,53 @@ impl DeliveryRun<'_> {
                 {
                     state.remember_failed_test(entry.id);
                 }
-                explain_failed_test(&said, entries.first(), &self.request.template)
+                explain_failed_test(&said, entries.first(), &self.request.hook.template)
             }
         };
         Some(state.fail_test(&self.request, &why, now, self.ctx.rng.jitter()))
     }
 
-    /// Reads the failed deliveries from GitLab's log, and resends those that `policy` allows. Returns when the worker
-    /// must run again, or `None` if that can wait until a reconcile next checks the hook in GitLab.
-    async fn resend(&mut self, policy: &ResendFailed) -> Result<Option<Instant>, SyncError> {
-        let DeliveryRequest { hook_id, template, .. } = &self.request;
-        let now = self.ctx.clock.now().wall;
-        let failed = resend::failed_deliveries(&mut self.hooks, *hook_id, template, policy.max_age.get(), now).await?;
+    /// Reads the failed deliveries from GitLab's log, reports those that `policy` gives up on, and returns the others
+    /// with the hook's streak of failures.
+    async fn review_failures(&mut self, policy: &ResendFailed) -> Result<(Vec<Undelivered>, FailureStreak), SyncError> {
+        let now = self.ctx.clock.now();
+        let search = self.worker.lock().state.search(self.request.hook.id, policy, now.wall);
+        let failed = resend::failed_deliveries(&mut self.hooks, &self.request.hook, search).await?;
         if failed.truncated {
             warn!("the delivery log is too long to read back to maxAge; older failures are not sent again");
         }
-        let streak = failed.streak;
-        let pending = self.worker.lock().state.pending_resends(failed, policy);
+        let mut streak = failed.streak;
+        let review = self.worker.lock().state.review(&self.request, policy, failed, now);
+        streak.unlogged = review.unlogged_failures;
+        self.report_given_up(review.given_up);
+        Ok((review.pending, streak))
+    }
 
-        // GitLab resends a delivery from the payload in its log, which may be incomplete or redacted, or be run through
-        // the hook's template again. A delivery is skipped if the receiver would not get its original payload.
-        let (mismatched, deliveries): (Vec<_>, Vec<_>) =
-            pending.into_iter().partition(|delivery| delivery.mismatch.is_some());
-        if let Some(first_mismatch) = mismatched.iter().find_map(|delivery| delivery.mismatch) {
-            self.skip_resends(&mismatched, first_mismatch);
-        }
-        if deliveries.is_empty() {
-            return Ok(None);
-        }
+    /// Resends `deliveries`, unless a back-off is in force. Returns when the worker must run again, or `None` if that
+    /// can wait until a reconcile next checks the hook in GitLab.
+    async fn resend(
+        &mut self,
+        policy: &ResendFailed,
+        deliveries: Vec<Undelivered>,
+        streak: FailureStreak,
+    ) -> Result<Option<Instant>, SyncError> {
         let decision = self.worker.lock().state.decide_resend(self.now());
         match decision {
             SendDecision::Skip => Ok(None),
             SendDecision::WaitUntil(at) => Ok(Some(at)),
-            SendDecision::Send => self.resend_each(deliveries, streak).await,
+            SendDecision::Send => self.resend_each(policy, deliveries, streak).await,
         }
     }
 
-    /// Resends `deliveries`, oldest first, and returns when to retry those that fail.
+    /// Resends `deliveries` in order, and returns when to retry those that fail.
     ///
     /// While the receiver at the hook's URL is not known to work, the first failure ends the resending. That keeps the
     /// deliveries in order, and saves the limited attempts of the later ones. If the receiver works and only refuses
-    /// some deliveries, resending continues past those. Either way it ends before a failure could make GitLab
-    /// pause the hook.
+    /// some deliveries, resending continues past those. Either way it ends before a failure could make GitLab pause the
+    /// hook.
     async fn resend_each(
         &mut self,
+        policy: &ResendFailed,
         deliveries: Vec<Undelivered>,
         mut streak: FailureStreak,
     ) -> Result<Option<Instant>, SyncError> {
@@ -204,21 +214,24 @@ impl DeliveryRun<'_> {
             if !self.is_current() || streak.risks_pausing_hook(can_pause) {
                 break;
             }
-            let Undelivered { key, entry, latest, .. } = &delivery;
-            match self.hooks.resend(self.request.hook_id, *entry, key.as_deref(), *latest).await? {
+            let outcome = delivery.resend(&mut self.hooks, self.request.hook.id).await?;
+            self.record_resend(delivery.entry, &outcome, policy);
+            self.observe_silent_mode(matches!(outcome, ResendOutcome::SilentMode));
+
+            let state = &mut self.worker.lock().state;
+            match outcome {
                 ResendOutcome::Delivered(_) => {
-                    self.finish_resend(&delivery);
+                    state.reset_resend_backoff();
                     streak = streak.after_resend(true);
                 }
-                ResendOutcome::NotSent { .. } => {
-                    self.skip_resends(
-                        &[delivery],
-                        "GitLab refuses to resend it, as it does once the hook's URL has changed",
-                    );
-                }
+                ResendOutcome::UrlChanged => {}
                 ResendOutcome::HookDisabled => break,
-                failed @ (ResendOutcome::Refused(_) | ResendOutcome::NotReached(_)) => {
-                    let retry_at = self.worker.lock().state.fail_resend(self.now(), self.ctx.rng.jitter());
+                ResendOutcome::SilentMode => {
+                    state.wait_for_silent_mode(self.now(), self.ctx.rng.jitter());
+                    break;
+                }
+                ResendOutcome::Refused(_) | ResendOutcome::NotReached(_) | ResendOutcome::Unexplained { .. } => {
+                    let retry_at = state.back_off_resends(self.now(), self.ctx.rng.jitter());
                     streak = streak.after_resend(false);
                     if !streak.is_receiver_up {
                         // Nothing shows that the hook's receiver is up, so the failed resend is not retried on a timer.
@@ -227,7 +240,7 @@ impl DeliveryRun<'_> {
                         return Ok(None);
                     }
                     next_run = Some(retry_at);
-                    if matches!(failed, ResendOutcome::NotReached(_)) {
+                    if !matches!(outcome, ResendOutcome::Refused(_)) {
                         break;
                     }
                 }
@@ -236,25 +249,39 @@ impl DeliveryRun<'_> {
         Ok(next_run)
     }
 
-    /// Publishes an Event for a delivery that has been resent successfully, and keeps it from being resent again.
-    fn finish_resend(&self, delivery: &Undelivered) {
+    /// Records how the resend of the delivery `entry` went, and publishes an Event if it arrived or is given up.
+    fn record_resend(&self, entry: u64, outcome: &ResendOutcome, policy: &ResendFailed) {
         let Worker { event_target, state, .. } = &mut *self.worker.lock();
-        let note = format!("sent the failed delivery {} again", delivery.entry);
-        self.ctx.events.normal(event_target.clone(), "Resent", &note);
-        state.finish_resend(delivery);
+        let tracker = state.tracker(self.request.hook.id);
+        let mut given_up = None;
+        match outcome {
+            ResendOutcome::Delivered(_) => {
+                tracker.finish_resend(entry);
+                self.ctx.events.normal(
+                    event_target.clone(),
+                    "Resent",
+                    &format!("sent the failed delivery {entry} again"),
+                );
+            }
+            ResendOutcome::Refused(_) | ResendOutcome::NotReached(_) => given_up = tracker.fail_resend(entry, policy),
+            ResendOutcome::UrlChanged => given_up = tracker.refuse_resend(entry),
+            ResendOutcome::Unexplained { .. } => tracker.doubt_resend(entry, self.now()),
+            ResendOutcome::HookDisabled | ResendOutcome::SilentMode => {}
+        }
+        not_resent::report(self.ctx, event_target, Vec::from_iter(given_up));
     }
 
-    /// Gives up on resending `deliveries`, and publishes one Warning Event for them all. `why` is the reason that
-    /// applies to the first of them.
-    fn skip_resends(&self, deliveries: &[Undelivered], why: impl Display) {
-        let Some((first, others)) = deliveries.split_first() else { return };
+    fn report_given_up(&self, given_up: Vec<GivenUp>) {
+        not_resent::report(self.ctx, &self.worker.lock().event_target, given_up);
+    }
+
+    /// Publishes a Warning Event when GitLab first answers a test or a resend with its silent mode.
+    fn observe_silent_mode(&self, is_silent: bool) {
         let Worker { event_target, state, .. } = &mut *self.worker.lock();
-        for delivery in deliveries {
-            state.skip_resend(delivery);
+        if state.observe_silent_mode(is_silent) {
+            let note = format!("tests and resends wait, because {}", delivery_advice::SILENT_MODE);
+            self.ctx.events.warning(event_target.clone(), "SilentMode", &note);
         }
-        let more = if others.is_empty() { String::new() } else { format!("; nor are {} more", others.len()) };
-        let note = format!("the failed delivery {} is not sent again, because {why}{more}", first.entry);
-        self.ctx.events.warning(event_target.clone(), "NotResent", &note);
     }
 }
 

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use tracing::warn;
 
 use super::job::DeliveryJob;
+use super::not_resent;
 use super::state::DeliveryState;
 use super::test_and_resend::{DeliveryRun, Worker};
 use crate::api::{Delivery, DeliveryStatus};
@@ -17,8 +18,10 @@ use crate::controller::cluster::EventTarget;
 use crate::controller::context::Context;
 use crate::controller::key::{ObjectKey, Task};
 use crate::controller::queue::Requeue;
+use crate::engine::resend::{self, CurrentHook};
 use crate::engine::{Reason, SyncError};
 use crate::fair_queue::FlowKey;
+use crate::gitlab::Hooks;
 
 /// `TestProgress` is what a webhook's conditions need to know about its test deliveries.
 pub struct TestProgress {
@@ -54,12 +57,8 @@ impl<'a> DeliveryWorkers<'a> {
         previous_token_fingerprint: Option<&str>,
         flow: FlowKey,
     ) {
-        let new_worker = || {
-            let state = DeliveryState::recover(webhook.status.delivery.as_ref());
-            Arc::new(Mutex::new(Worker { event_target: EventTarget::of(key, webhook), job: None, state }))
-        };
-        let mut workers = self.workers.lock();
-        let mut worker = workers.entry(key.clone()).or_insert_with(new_worker).lock();
+        let worker = self.get_or_recover(key, webhook);
+        let mut worker = worker.lock();
         worker.state.accept_request(&job.request, previous_token_fingerprint);
         job.request.health = worker.state.health(&job.request);
         worker.job = Some(job);
@@ -106,6 +105,7 @@ impl<'a> DeliveryWorkers<'a> {
         }
         if spec.resend_failed.is_none() {
             status.failed_tests.clear();
+            status.handled_failures = None;
         }
         Some(TestProgress { error, reenables: spec.reenable })
     }
@@ -136,6 +136,33 @@ impl<'a> DeliveryWorkers<'a> {
         };
         self.ctx.queue.enqueue(Task::Reconcile(key.clone()));
         next_run.map(Requeue::change)
+    }
+
+    /// Reports the failed deliveries of hook `hook_id` that `resendFailed` covers, and that were never delivered or
+    /// reported. Call this just before deleting a hook that another has replaced, because its log goes with it.
+    ///
+    /// It does nothing if the spec has no `resendFailed`. It is best effort, and only logs a failure to read the log.
+    pub async fn report_abandoned(&self, key: &ObjectKey, webhook: &Webhook, hooks: &mut Hooks, hook_id: u64) {
+        let delivery = webhook.spec.as_ref().ok().and_then(|spec| spec.settings.delivery.as_ref());
+        let Some(policy) = delivery.and_then(|delivery| delivery.resend_failed.as_ref()) else { return };
+        let worker = self.get_or_recover(key, webhook);
+        let search = worker.lock().state.search(hook_id, policy, self.ctx.clock.now().wall);
+        match resend::failed_deliveries(hooks, &CurrentHook::with_id(hook_id), search).await {
+            Ok(failed) => {
+                let given_up = worker.lock().state.abandon(hook_id, &failed);
+                not_resent::report(self.ctx, &EventTarget::of(key, webhook), given_up);
+            }
+            Err(error) => warn!("cannot tell whether the replaced hook {hook_id} has failed deliveries: {error}"),
+        }
+    }
+
+    /// Returns the webhook's worker. If it has none, one is built from its status.
+    fn get_or_recover(&self, key: &ObjectKey, webhook: &Webhook) -> Arc<Mutex<Worker>> {
+        let new_worker = || {
+            let state = DeliveryState::recover(webhook.status.delivery.as_ref());
+            Arc::new(Mutex::new(Worker { event_target: EventTarget::of(key, webhook), job: None, state }))
+        };
+        self.workers.lock().entry(key.clone()).or_insert_with(new_worker).clone()
     }
 
     fn get(&self, key: &ObjectKey) -> Option<Arc<Mutex<Worker>>> {

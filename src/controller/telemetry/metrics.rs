@@ -35,6 +35,7 @@ pub struct Metrics {
     requests: Family<Labels, Counter>,
     drift_repairs: Family<Labels, Counter>,
     left_behind: Family<Labels, Counter>,
+    not_resent: Family<Labels, Counter>,
     leading: Gauges,
     watching: Gauges,
     objects: Gauges,
@@ -67,6 +68,7 @@ impl Default for Metrics {
         let requests = counters("glhook_gitlab_requests", "Requests to GitLab; code is none if there was no reply");
         let drift_repairs = counters("glhook_drift_repairs", "Outside changes to hooks that were undone");
         let left_behind = counters("glhook_hooks_left_behind", "Hooks that could not be removed and were given up on");
+        let not_resent = counters("glhook_deliveries_not_resent", "Failed deliveries that resendFailed gave up on");
         let mut gauges = |name, help| register(&mut registry, name, help, Gauges::default());
         let metrics = Self {
             leading: gauges("leader_election_master_status", "1 on the replica that is the leader"),
@@ -92,11 +94,13 @@ impl Default for Metrics {
             requests,
             drift_repairs,
             left_behind,
+            not_resent,
         };
         // These counters start at 0, because Prometheus sees no increase in a series whose first sample is already 1.
         for kind in HOOK_KINDS {
             metrics.drift_repairs.get_or_create(&kind_label(kind)).inc_by(0);
             metrics.left_behind.get_or_create(&kind_label(kind)).inc_by(0);
+            metrics.not_resent.get_or_create(&kind_label(kind)).inc_by(0);
         }
         metrics
     }
@@ -124,6 +128,10 @@ impl Metrics {
 
     pub fn count_left_behind(&self, kind: Kind) {
         self.left_behind.get_or_create(&kind_label(kind)).inc();
+    }
+
+    pub fn count_not_resent(&self, kind: Kind, deliveries: usize) {
+        self.not_resent.get_or_create(&kind_label(kind)).inc_by(deliveries as u64);
     }
 
     pub fn set_leading(&self, lease: &str, leading: bool) {

@@ -7,8 +7,9 @@ use std::time::Duration;
 use jiff::Timestamp;
 
 use super::altered_payloads::PayloadMismatch;
+use super::current_hook::CurrentHook;
 use super::failure_streak::FailureStreak;
-use crate::gitlab::{GitLabError, Hooks, LogEntry};
+use crate::gitlab::{GitLabError, Hooks, LogEntry, ResendOutcome};
 
 /// A search for failed deliveries reads at most this many pages of a hook's delivery log, of 20 entries each. The log
 /// is read newest first and a resend is newer than what it repeats, so stopping early can miss a failure, but never the
@@ -25,6 +26,7 @@ struct Attempt {
     at: Option<Timestamp>,
     succeeded: bool,
     mismatch: Option<PayloadMismatch>,
+    had_other_url: bool,
 }
 
 /// A `Log` holds a hook's delivery attempts by the ID of their log entry. That removes repeats, which occur because
@@ -32,7 +34,7 @@ struct Attempt {
 type Log = BTreeMap<u64, Attempt>;
 
 /// An `Undelivered` is a delivery that GitLab could be asked to send again.
-#[derive(Debug, PartialEq)]
+#[derive(Debug, Default, PartialEq)]
 pub struct Undelivered {
     /// The key is the delivery's `Idempotency-Key` header, which GitLab sends since 17.4.
     pub key: Option<String>,
@@ -42,13 +44,28 @@ pub struct Undelivered {
     /// `latest` is the ID of the delivery's last attempt in the hook's delivery log. [`find_delivery`], which looks up
     /// one delivery that a user has named, sets it to the ID of the newest entry in that whole log instead.
     pub latest: u64,
+    /// This is the time of the first attempt, if GitLab's log gives it.
+    pub first_tried: Option<Timestamp>,
     pub resends: usize,
     /// A mismatch is the reason why a resend would not deliver the original payload.
     pub mismatch: Option<PayloadMismatch>,
+    /// The log shows that the delivery went to another URL than the hook has now.
+    pub had_other_url: bool,
 }
 
-/// Returns the streak of failures at the end of a hook's delivery `log`. An attempt counts as a resend if an earlier one
-/// has the same idempotency key.
+impl Undelivered {
+    /// Asks GitLab to send this delivery of hook `id` again.
+    pub async fn resend(&self, hooks: &mut Hooks, id: u64) -> Result<ResendOutcome, GitLabError> {
+        match hooks.resend(id, self.entry, self.key.as_deref(), self.latest).await? {
+            // GitLab's message for a changed URL is in the user's language, so it may not have been recognised.
+            ResendOutcome::Unexplained { .. } if self.had_other_url => Ok(ResendOutcome::UrlChanged),
+            outcome => Ok(outcome),
+        }
+    }
+}
+
+/// Returns the streak of failures at the end of a hook's delivery `log`. An attempt counts as a resend if an earlier
+/// one has the same idempotency key.
 fn streak_of(log: &Log) -> FailureStreak {
     let first_attempts = by_key(log).into_values().filter_map(|attempts| Some(attempts.first()?.0));
     let first_attempts = BTreeSet::from_iter(first_attempts);
@@ -66,9 +83,18 @@ fn streak_of(log: &Log) -> FailureStreak {
 }
 
 /// `FailedDeliveries` is what a hook's log says about the deliveries to resend, and about the risk of resending them.
+#[derive(Default)]
 pub struct FailedDeliveries {
-    /// The deliveries are sorted with the oldest first.
+    /// These deliveries are recent enough to resend, or of unknown age. They are sorted with the oldest first.
     pub deliveries: Vec<Undelivered>,
+    /// These deliveries, by the ID of their first log entry, never succeeded and are too old to resend. Only those
+    /// after [`Search::handled_through`] are listed.
+    pub too_old: Vec<u64>,
+    /// These entries are failures that the search covers, but the log was too long to read back to them. There may be
+    /// more.
+    pub out_of_reach: Vec<u64>,
+    /// This is the ID of the newest failure in the log, or 0 if there is none.
+    pub newest_failure: u64,
     pub streak: FailureStreak,
     /// `recovered_at` is the ID of the newest success in the hook's delivery log. A new one shows that the receiver
     /// works again.
@@ -81,49 +107,101 @@ pub struct FailedDeliveries {
 impl FailedDeliveries {
     fn new(log: &Log, deliveries: Vec<Undelivered>, truncated: bool) -> Self {
         let recovered_at = log.iter().rfind(|(_, attempt)| attempt.succeeded).map(|(id, _)| *id);
-        Self { deliveries, streak: streak_of(log), recovered_at, truncated }
+        Self { deliveries, streak: streak_of(log), recovered_at, truncated, ..Self::default() }
     }
 }
 
-/// Returns the deliveries of hook `id` that were first tried within `max_age` and have never succeeded. It takes only
-/// one request if nothing has failed in that time. `template` is the hook's present payload template.
+/// A `Search` says how far back in a hook's log failed deliveries are wanted.
+#[derive(Clone, Copy)]
+pub struct Search {
+    pub now: Timestamp,
+    /// A delivery that was first tried longer ago than this is too old to resend.
+    pub max_age: Duration,
+    /// An earlier search has dealt with every failure up to this log entry. Later ones are wanted whatever their age.
+    pub handled_through: Option<u64>,
+}
+
+impl Search {
+    fn ago(self, age: Duration) -> Timestamp {
+        self.now.checked_sub(age).unwrap_or(Timestamp::MIN)
+    }
+
+    /// Tells whether the failure in log entry `id` is recent enough to resend. Some releases of GitLab do not say when
+    /// an entry was made, and such a failure counts as recent until it has been dealt with.
+    fn is_recent(self, id: u64, at: Option<Timestamp>) -> bool {
+        match at {
+            Some(at) => at >= self.ago(self.max_age),
+            None => Some(id) > self.handled_through,
+        }
+    }
+
+    fn is_unhandled(self, id: u64) -> bool {
+        self.handled_through.is_some_and(|handled| id > handled)
+    }
+
+    fn covers(self, entry: &LogEntry) -> bool {
+        self.is_recent(entry.id, entry.created_at) || self.is_unhandled(entry.id)
+    }
+}
+
+/// Returns the deliveries of `hook` that `search` covers and that have never succeeded. It takes only one request if it
+/// covers no failure.
 pub async fn failed_deliveries(
     hooks: &mut Hooks,
-    id: u64,
-    template: &str,
-    max_age: Duration,
-    now: Timestamp,
+    hook: &CurrentHook,
+    search: Search,
 ) -> Result<FailedDeliveries, GitLabError> {
-    let since = |age: Duration| Some(now.checked_sub(age).unwrap_or(Timestamp::MIN));
-    let (failures, _) = hooks.log_page::<LogEntry>(id, Some("client_failure,server_failure"), 1).await?;
-    if failures.first().is_none_or(|latest| latest.created_at < since(max_age)) {
-        return Ok(FailedDeliveries::new(&Log::new(), Vec::new(), false));
+    let (failures, has_more) = hooks.log_page::<LogEntry>(hook.id, Some("client_failure,server_failure"), 1).await?;
+    let newest_failure = failures.first().map_or(0, |newest| newest.id);
+    let covered = Vec::from_iter(failures.iter().filter(|entry| search.covers(entry)));
+    let (Some(oldest_covered), Some(oldest_listed)) = (covered.last(), failures.last()) else {
+        return Ok(FailedDeliveries { newest_failure, ..FailedDeliveries::default() });
+    };
+    let may_cover_more = has_more && search.covers(oldest_listed);
+    // The log is read further back than the search goes, so that a recent resend of an older delivery is not mistaken
+    // for the first attempt at a new one. That is twice `max_age`, or without times all the failures that were listed.
+    let margin = search.ago(search.max_age.saturating_mul(2));
+    let is_far_enough = |oldest: &LogEntry| {
+        let is_past_margin = oldest.created_at.map_or(oldest.id <= oldest_listed.id, |at| at < margin);
+        let is_past_covered = if may_cover_more { !search.covers(oldest) } else { oldest.id <= oldest_covered.id };
+        is_past_margin && is_past_covered
+    };
+    let LogRead { log, hit_page_limit } = read_log(hooks, hook, MAX_PAGES, is_far_enough).await?;
+
+    let mut failed = sort_by_age(&log, search);
+    failed.newest_failure = newest_failure;
+    if hit_page_limit && let Some((&id, oldest)) = log.first_key_value() {
+        failed.truncated = search.is_recent(id, oldest.at);
+        let read = by_key(&log);
+        let is_unread =
+            |entry: &&LogEntry| entry.id < id && entry.idempotency_key().is_none_or(|key| !read.contains_key(key));
+        failed.out_of_reach = covered.into_iter().rev().filter(is_unread).map(|entry| entry.id).collect();
     }
-    // The log is read twice as far back as `max_age`, so that a recent resend of an older delivery is not mistaken for
-    // the first attempt at a new one.
-    let is_far_enough = |oldest: &LogEntry| oldest.created_at < since(max_age.saturating_mul(2));
-    let LogRead { log, hit_page_limit } = read_log(hooks, id, template, MAX_PAGES, is_far_enough).await?;
-    let truncated = hit_page_limit && log.values().next().is_some_and(|oldest| oldest.at >= since(max_age));
-    Ok(FailedDeliveries::new(&log, undelivered(&log, since(max_age)), truncated))
+    Ok(failed)
 }
 
-/// Searches the log of hook `id` for one `entry`, and returns it as the only delivery, whether it failed or not. The
+/// Finds the deliveries in `log` that have never succeeded, and tells the recent ones from those that are too old.
+fn sort_by_age(log: &Log, search: Search) -> FailedDeliveries {
+    let is_recent = |delivery: &Undelivered| search.is_recent(delivery.entry, delivery.first_tried);
+    let (recent, old): (Vec<_>, Vec<_>) = undelivered(log).into_iter().partition(is_recent);
+    let too_old = old.iter().map(|delivery| delivery.entry).filter(|entry| search.is_unhandled(*entry)).collect();
+    FailedDeliveries { too_old, ..FailedDeliveries::new(log, recent, false) }
+}
+
+/// Searches the log of `hook` for one `entry`, and returns it as the only delivery, whether it failed or not. The
 /// result has no delivery if the entry is not found.
-pub async fn find_delivery(
-    hooks: &mut Hooks,
-    id: u64,
-    template: &str,
-    entry: u64,
-) -> Result<FailedDeliveries, GitLabError> {
+pub async fn find_delivery(hooks: &mut Hooks, hook: &CurrentHook, entry: u64) -> Result<FailedDeliveries, GitLabError> {
     let is_far_enough = |oldest: &LogEntry| oldest.id <= entry;
-    let LogRead { log, hit_page_limit } = read_log(hooks, id, template, MAX_PAGES_SEARCHED, is_far_enough).await?;
+    let LogRead { log, hit_page_limit } = read_log(hooks, hook, MAX_PAGES_SEARCHED, is_far_enough).await?;
     let latest = log.keys().next_back().copied().unwrap_or_default();
     let found = log.get(&entry).map(|found| Undelivered {
         key: found.key.clone(),
         entry,
         latest,
+        first_tried: found.at,
         resends: 0,
         mismatch: found.mismatch,
+        had_other_url: found.had_other_url,
     });
     Ok(FailedDeliveries::new(&log, Vec::from_iter(found), hit_page_limit))
 }
@@ -139,15 +217,14 @@ struct LogRead {
 /// `max_pages` have been read.
 async fn read_log(
     hooks: &mut Hooks,
-    id: u64,
-    template: &str,
+    hook: &CurrentHook,
     max_pages: usize,
     is_far_enough: impl Fn(&LogEntry) -> bool,
 ) -> Result<LogRead, GitLabError> {
     let mut log = Log::new();
     for page in 1..=max_pages {
-        let (entries, has_next) = hooks.log_page::<LogEntry>(id, None, page).await?;
-        log.extend(entries.iter().map(|entry| (entry.id, attempt(entry, template))));
+        let (entries, has_next) = hooks.log_page::<LogEntry>(hook.id, None, page).await?;
+        log.extend(entries.iter().map(|entry| (entry.id, attempt(entry, hook))));
         if !has_next || entries.last().is_none_or(&is_far_enough) {
             return Ok(LogRead { log, hit_page_limit: false });
         }
@@ -155,9 +232,14 @@ async fn read_log(
     Ok(LogRead { log, hit_page_limit: true })
 }
 
-fn attempt(entry: &LogEntry, template: &str) -> Attempt {
-    let key = entry.idempotency_key().map(Into::into);
-    Attempt { key, at: entry.created_at, succeeded: entry.succeeded(), mismatch: PayloadMismatch::of(entry, template) }
+fn attempt(entry: &LogEntry, hook: &CurrentHook) -> Attempt {
+    Attempt {
+        key: entry.idempotency_key().map(Into::into),
+        at: entry.created_at,
+        succeeded: entry.succeeded(),
+        mismatch: PayloadMismatch::of(entry, &hook.template),
+        had_other_url: entry.url.as_ref().is_some_and(|url| hook.has_other_url_than(url)),
+    }
 }
 
 /// Groups the log's attempts by delivery, oldest first and each with its entry ID. Attempts without an idempotency key
@@ -172,18 +254,20 @@ fn by_key(log: &Log) -> BTreeMap<&str, Vec<(u64, &Attempt)>> {
     attempts
 }
 
-/// Returns the deliveries that were first tried at or after `since` and have never succeeded, oldest first.
-fn undelivered(log: &Log, since: Option<Timestamp>) -> Vec<Undelivered> {
+/// Returns the deliveries that have never succeeded, oldest first.
+fn undelivered(log: &Log) -> Vec<Undelivered> {
     let pending = |attempts: Vec<(u64, &Attempt)>| {
         let (entry, first) = *attempts.first()?;
         let (latest, _) = *attempts.last()?;
-        let is_wanted = first.at >= since && !attempts.iter().any(|(_, attempt)| attempt.succeeded);
-        is_wanted.then(|| Undelivered {
+        let has_only_failed = attempts.iter().all(|(_, attempt)| !attempt.succeeded);
+        has_only_failed.then(|| Undelivered {
             key: first.key.clone(),
             entry,
             latest,
+            first_tried: first.at,
             resends: attempts.len() - 1,
             mismatch: first.mismatch,
+            had_other_url: first.had_other_url,
         })
     };
     let mut deliveries = Vec::from_iter(by_key(log).into_values().filter_map(pending));
@@ -208,7 +292,7 @@ mod tests {
                 "request_headers": {"Idempotency-Key": key},
                 "request_data": if *key == "huge" { json!({"oversize": true}) } else { json!({"ref": "main"}) },
             });
-            (id.unsigned_abs(), attempt(&serde_json::from_value(entry).unwrap(), ""))
+            (id.unsigned_abs(), attempt(&serde_json::from_value(entry).unwrap(), &CurrentHook::default()))
         };
         (1..).zip(attempts).map(entry).collect()
     }
@@ -226,20 +310,22 @@ mod tests {
             ("old", "500"),
             ("huge", "500"),
         ]);
-        assert_eq!(
-            undelivered(&log, Timestamp::from_second(2).ok()),
-            [
-                Undelivered { key: Some("twice".into()), entry: 2, latest: 7, resends: 1, mismatch: None },
-                Undelivered { key: Some("once".into()), entry: 5, latest: 5, resends: 0, mismatch: None },
-                Undelivered {
-                    key: Some("huge".into()),
-                    entry: 9,
-                    latest: 9,
-                    resends: 0,
-                    mismatch: Some(PayloadMismatch::Oversize)
-                },
-            ]
-        );
+        let delivery = |key: &str, entry: u64, latest, resends| Undelivered {
+            key: Some(key.into()),
+            entry,
+            latest,
+            first_tried: Timestamp::from_second(entry.cast_signed()).ok(),
+            resends,
+            ..Undelivered::default()
+        };
+        let huge = Undelivered { mismatch: Some(PayloadMismatch::Oversize), ..delivery("huge", 9, 9, 0) };
+        let pending = [delivery("twice", 2, 7, 1), delivery("once", 5, 5, 0), huge];
+        let now = Timestamp::from_second(10).unwrap();
+        for (handled_through, too_old) in [(None, &[][..]), (Some(0), &[1]), (Some(1), &[])] {
+            let failed = sort_by_age(&log, Search { now, max_age: Duration::from_secs(8), handled_through });
+            assert_eq!(failed.deliveries, pending);
+            assert_eq!(failed.too_old, too_old);
+        }
     }
 
     #[test]

@@ -2,9 +2,11 @@
 //! operator and `glhook resend` share these rules.
 
 mod altered_payloads;
+mod current_hook;
 mod failed_deliveries;
 mod failure_streak;
 
-pub use self::altered_payloads::is_template_error;
-pub use self::failed_deliveries::{FailedDeliveries, Undelivered, failed_deliveries, find_delivery};
+pub use self::altered_payloads::{PayloadMismatch, is_template_error};
+pub use self::current_hook::CurrentHook;
+pub use self::failed_deliveries::{FailedDeliveries, Search, Undelivered, failed_deliveries, find_delivery};
 pub use self::failure_streak::FailureStreak;

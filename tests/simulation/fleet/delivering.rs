@@ -88,6 +88,19 @@ fn a_receiver_that_is_too_slow_is_reported_as_a_timeout() {
 }
 
 #[test]
+fn a_test_waits_for_silent_mode_to_end() {
+    with_one_hook(json!({}), async |hook| {
+        hook.fleet.servers.gitlab.state().settings.silent_mode = true;
+        hook.edit(json!({"delivery": {"testOnChange": "push"}}));
+        sleep(MINUTE).await;
+        let ready = hook.condition("Ready");
+        assert!(ready["reason"] == "TestPending" && text(&ready["message"]).contains("silent mode"), "{ready}");
+        hook.fleet.servers.gitlab.state().settings.silent_mode = false;
+        hook.until_reason("Ready", "Synced").await;
+    });
+}
+
+#[test]
 fn a_group_hook_says_what_is_known_of_its_licence() {
     for (token, is_licensed, reason, has_doubt) in [
         (Token::admin(), false, "Unlicensed", false),

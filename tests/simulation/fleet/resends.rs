@@ -25,6 +25,66 @@ async fn assert_reported_once(hook: &OneHook<'_>, why: &str, count: f64) {
 }
 
 #[test]
+fn a_delivery_that_runs_out_of_attempts_is_reported_once() {
+    with_one_hook(resending(json!({"maxAttempts": 2})), async |hook| {
+        hook.push(1, 503).await;
+        sleep(2 * MINUTE).await;
+        hook.restart().await;
+        sleep(150 * MINUTE).await;
+        assert_eq!(hook.requests("/resend"), 2);
+        assert_reported_once(hook, "maxAttempts", 1.0).await;
+    });
+}
+
+#[test]
+fn deliveries_that_grow_too_old_are_reported_once() {
+    with_one_hook(resending(json!({"maxAge": "5m"})), async |hook| {
+        hook.push(4, 503).await;
+        sleep(7 * MINUTE).await;
+        hook.restart().await;
+        assert_reported_once(hook, "maxAge", 4.0).await;
+    });
+}
+
+#[test]
+fn a_delivery_that_grows_too_old_between_two_checks_is_reported() {
+    with_one_hook(resending(json!({"maxAge": "5m"})), async |hook| {
+        hook.push(1, 503).await;
+        hook.push(50, 200).await;
+        hook.fleet.servers.gitlab.state().age_deliveries(60 * MINUTE);
+        hook.restart().await;
+        assert_reported_once(hook, "maxAge", 1.0).await;
+    });
+}
+
+#[test]
+fn a_delivery_that_was_too_old_from_the_start_is_not_reported() {
+    with_one_hook(json!({}), async |hook| {
+        hook.push(1, 503).await;
+        sleep(7 * MINUTE).await;
+        hook.push(1, 503).await;
+        hook.receiver_answers(200);
+        hook.edit(resending(json!({"maxAge": "5m"})));
+        sleep(20 * MINUTE).await;
+        assert_eq!(hook.events("Resent").len(), 1);
+        assert_eq!(hook.events("NotResent"), [""; 0]);
+    });
+}
+
+#[test]
+fn the_failed_deliveries_of_a_hook_that_is_replaced_are_reported() {
+    let mut spec = resending(json!({}));
+    spec["url"] = "https://ci.test/{path}".into();
+    spec["urlVariables"] = json!([{"name": "path", "valueFrom": secret_ref("ci", "token")}]);
+    with_one_hook(spec, async |hook| {
+        hook.push(3, 404).await;
+        hook.fleet.set_secret("a", "ci", "corrected");
+        sleep(10 * MINUTE).await;
+        assert_reported_once(hook, "replaced", 3.0).await;
+    });
+}
+
+#[test]
 fn a_resend_is_never_the_failure_that_pauses_a_hook() {
     for pushes in 1..=3 {
         for log_delay in [0, 20] {
@@ -63,5 +123,71 @@ fn a_success_ends_the_wait_after_failed_resends_even_if_a_failure_follows_it() {
         hook.push(1, 400).await;
         hook.receiver_answers(200);
         assert!(hook.until_events("Resent", 2).await < 20 * SECOND);
+    });
+}
+
+#[test]
+fn an_unexplained_refusal_ends_the_round_and_is_tried_again() {
+    with_one_hook(resending(json!({"maxAttempts": 1})), async |hook| {
+        hook.fleet.servers.gitlab.state().settings.auto_disabling = false;
+        hook.fleet.inject_faults(|request| {
+            request.path().ends_with("/resend").then(|| InjectedFault::Reply(message(422, "end of file reached")))
+        });
+        hook.push(5, 503).await;
+        hook.fleet.until("the first resend", SECOND, || hook.requests("/resend") > 0).await;
+        sleep(5 * SECOND).await;
+        assert_eq!(hook.requests("/resend"), 1);
+
+        hook.fleet.clear_faults();
+        hook.receiver_answers(200);
+        hook.until_events("Resent", 5).await;
+        assert_eq!(hook.events("NotResent"), [""; 0]);
+    });
+}
+
+#[test]
+fn a_log_that_lags_adds_no_attempts() {
+    with_one_hook(resending(json!({"maxAttempts": 2})), async |hook| {
+        hook.never_pause();
+        hook.push(1, 503).await;
+        hook.fleet.servers.gitlab.delay(Queue::Logs, 10 * MINUTE);
+        sleep(20 * MINUTE).await;
+        assert_eq!(hook.requests("/resend"), 2);
+        assert_reported_once(hook, "maxAttempts", 1.0).await;
+    });
+}
+
+#[test]
+fn silent_mode_is_named_and_passes_no_delivery_over() {
+    with_one_hook(resending(json!({"maxAttempts": 1})), async |hook| {
+        hook.push(2, 503).await;
+        hook.fleet.servers.gitlab.state().settings.silent_mode = true;
+        hook.receiver_answers(200);
+        sleep(5 * MINUTE).await;
+        assert_eq!(hook.events("NotResent"), [""; 0]);
+        assert_eq!(hook.events("SilentMode").len(), 1);
+
+        hook.fleet.servers.gitlab.state().settings.silent_mode = false;
+        hook.until_events("Resent", 2).await;
+    });
+}
+
+#[test]
+fn a_log_without_times_still_gets_new_failures_resent() {
+    with_one_hook(json!({}), async |hook| {
+        hook.fleet.servers.gitlab.state().settings.log_has_created_at = false;
+        hook.push(1, 503).await;
+        sleep(10 * MINUTE).await;
+        hook.edit(resending(json!({"maxAge": "5m"})));
+        sleep(MINUTE).await;
+        assert_reported_once(hook, "does not say when", 1.0).await;
+
+        hook.push(1, 503).await;
+        hook.receiver_answers(200);
+        sleep(MINUTE).await;
+        hook.restart().await;
+        assert_eq!(hook.events("Resent").len(), 1);
+        assert_eq!(hook.requests("/resend"), 1);
+        assert_eq!(hook.fleet.hooks(PROJECT)[0].alert_status(), "executable");
     });
 }
