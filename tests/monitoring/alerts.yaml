@@ -196,6 +196,16 @@ tests:
       - {eval_time: 18m, exp_samples: [value: 1], expr: 'count(ALERTS{alertstate="firing", alertname="GlhookGitLabErrors"}) or vector(0)'}
       - {eval_time: 45m, exp_samples: [value: 0], expr: 'count(ALERTS{alertstate="firing", alertname="GlhookGitLabErrors"}) or vector(0)'}
 
+  - name: failed deliveries are given up
+    interval: 1m
+    input_series:
+      - series: 'glhook_deliveries_not_resent_total{job="glhook", instance="a", kind="ProjectWebhook"}'
+        values: 0x90 3x90
+    promql_expr_test:
+      - {eval_time: 80m, exp_samples: [value: 0], expr: 'count(ALERTS{alertstate="firing", alertname="GlhookDeliveriesNotResent"}) or vector(0)'}
+      - {eval_time: 92m, exp_samples: [value: 1], expr: 'count(ALERTS{alertstate="firing", alertname="GlhookDeliveriesNotResent"}) or vector(0)'}
+      - {eval_time: 160m, exp_samples: [value: 0], expr: 'count(ALERTS{alertstate="firing", alertname="GlhookDeliveriesNotResent"}) or vector(0)'}
+
   - name: a hook is left behind by a pod that has long run
     interval: 1m
     input_series:
