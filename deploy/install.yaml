@@ -1385,9 +1385,39 @@ spec:
                       format: int64
                       type: integer
                     type: array
+                  handledFailures:
+                    description: 'With delivery.resendFailed: how far the operator
+                      has got in the hook''s delivery log. A restarted operator goes
+                      on from there, so that it reports each delivery that it gives
+                      up on, and reports none twice.'
+                    properties:
+                      hookId:
+                        description: ID of the hook whose delivery log was read.
+                        format: int64
+                        type: integer
+                      through:
+                        description: Each failed delivery up to the log entry with
+                          this ID has been sent again, or reported in a NotResent
+                          Event.
+                        format: int64
+                        type: integer
+                    required:
+                    - hookId
+                    - through
+                    type: object
                   lastFailure:
                     description: 'With delivery.monitor: the receiver''s status for
-                      the latest delivery, if that failed.'
+                      the latest delivery, if that failed. Without an answer it is
+                      timeout or internal error.'
+                    type: string
+                  licenceUnknown:
+                    description: GitLab does not say whether the group has the licence
+                      that group hooks need, so the hook may never fire.
+                    type: boolean
+                  staleDisabledUntil:
+                    description: A value of disabledUntil that GitLab still shows
+                      although a delivery has succeeded since, as it does where auto-disabling
+                      is off. It means nothing, and is ignored until it changes.
                     type: string
                   tested:
                     description: 'With delivery.testOnChange: identifies the last
@@ -2155,9 +2185,39 @@ spec:
                       format: int64
                       type: integer
                     type: array
+                  handledFailures:
+                    description: 'With delivery.resendFailed: how far the operator
+                      has got in the hook''s delivery log. A restarted operator goes
+                      on from there, so that it reports each delivery that it gives
+                      up on, and reports none twice.'
+                    properties:
+                      hookId:
+                        description: ID of the hook whose delivery log was read.
+                        format: int64
+                        type: integer
+                      through:
+                        description: Each failed delivery up to the log entry with
+                          this ID has been sent again, or reported in a NotResent
+                          Event.
+                        format: int64
+                        type: integer
+                    required:
+                    - hookId
+                    - through
+                    type: object
                   lastFailure:
                     description: 'With delivery.monitor: the receiver''s status for
-                      the latest delivery, if that failed.'
+                      the latest delivery, if that failed. Without an answer it is
+                      timeout or internal error.'
+                    type: string
+                  licenceUnknown:
+                    description: GitLab does not say whether the group has the licence
+                      that group hooks need, so the hook may never fire.
+                    type: boolean
+                  staleDisabledUntil:
+                    description: A value of disabledUntil that GitLab still shows
+                      although a delivery has succeeded since, as it does where auto-disabling
+                      is off. It means nothing, and is ignored until it changes.
                     type: string
                   tested:
                     description: 'With delivery.testOnChange: identifies the last

@@ -76,6 +76,14 @@ spec:
           labels: {severity: warning}
           annotations:
             summary: Some hooks are not getting their deliveries through.
+        - alert: GlhookDeliveriesNotResent
+          # A counter that is above 0 at a new pod's first scrape shows no increase.
+          expr: >-
+            sum((max_over_time(glhook_deliveries_not_resent_total[1h]) unless last_over_time(glhook_deliveries_not_resent_total[1d] offset 1h))
+            or increase(glhook_deliveries_not_resent_total[1h])) > 0
+          labels: {severity: warning}
+          annotations:
+            summary: Failed deliveries were given up and never arrived. The log says which and why; search for NotResent.
         - alert: GlhookGitLabErrors
           expr: >-
             sum(rate(glhook_gitlab_requests_total{code=~"429|5..|none"}[15m]))
