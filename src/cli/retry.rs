@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
 use super::output;
-use crate::engine::{Cause, Reason, SyncError};
+use crate::engine::{Reason, SyncError, SyncErrorKind};
 
 /// A call fails with GitLab's error, and is not retried, if GitLab asks it to wait for longer than this.
 const MAX_WAIT: Duration = Duration::from_secs(300);
@@ -36,7 +36,7 @@ pub async fn with_retries<T, E: Into<SyncError>>(mut call: impl AsyncFnMut() -> 
     for wait in [Duration::from_millis(500), Duration::from_secs(2)] {
         match with_rate_limit_retries(&mut call).await {
             // Maintenance outlasts these retries, and GitLab does not say when it will end.
-            Err(error) if error.cause == Some(Cause::GitLabReadOnly) => return Err(error),
+            Err(error) if error.kind == Some(SyncErrorKind::GitLabReadOnly) => return Err(error),
             Err(SyncError { reason: Reason::GitLabUnavailable, retry_after, .. }) if retry_after <= Some(MAX_WAIT) => {
                 wait_for(retry_after.unwrap_or(wait), "GitLab, which is unavailable").await;
             }

@@ -67,13 +67,14 @@ impl Reason {
 
     /// Returns an error with this reason and `message`.
     pub fn because(self, message: impl Into<String>) -> SyncError {
-        SyncError { reason: self, message: message.into(), retry_after: None, cause: None }
+        SyncError { reason: self, message: message.into(), retry_after: None, kind: None }
     }
 }
 
-/// A `Cause` picks out an error that is handled differently from the others with its [`Reason`]. It is never shown.
+/// A `SyncErrorKind` picks out an error that is handled differently from the others with its [`Reason`]. It is
+/// never shown.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Cause {
+pub enum SyncErrorKind {
     /// The group is archived or marked for deletion. Its hooks go on delivering and can be read, but not written.
     GroupReadOnly,
     /// GitLab as a whole takes no writes, and still answers reads.
@@ -84,7 +85,7 @@ pub enum Cause {
     Rationed,
 }
 
-impl Cause {
+impl SyncErrorKind {
     fn of(error: &GitLabError) -> Option<Self> {
         match error {
             GitLabError::GroupArchived | GitLabError::GroupMarkedForDeletion => Some(Self::GroupReadOnly),
@@ -105,7 +106,7 @@ pub struct SyncError {
     pub message: String,
     /// The delay is how long the server asked its client to wait before the next attempt, if it did.
     pub retry_after: Option<Duration>,
-    pub cause: Option<Cause>,
+    pub kind: Option<SyncErrorKind>,
 }
 
 impl SyncError {
@@ -137,7 +138,7 @@ pub fn advice_for_no_sample(event: &str) -> &'static str {
 impl From<GitLabError> for SyncError {
     fn from(error: GitLabError) -> Self {
         let retry_after = error.retry_after();
-        let cause = Cause::of(&error);
+        let kind = SyncErrorKind::of(&error);
         let (reason, advice) = match &error {
             GitLabError::Unauthorized(_) => {
                 (Reason::Unauthorized, "supply a token that is neither expired nor revoked")
@@ -205,10 +206,10 @@ impl From<GitLabError> for SyncError {
             | GitLabError::Busy { .. } => {
                 let advice = "if this lasts, check GitLab's URL, its CA bundle, and what any gateway or proxy needs";
                 let message = format!("GitLab is unavailable: {error}; {advice}");
-                return Self { reason: Reason::GitLabUnavailable, message, retry_after, cause };
+                return Self { reason: Reason::GitLabUnavailable, message, retry_after, kind };
             }
         };
-        Self { reason, message: format!("{error}; {advice}"), retry_after, cause }
+        Self { reason, message: format!("{error}; {advice}"), retry_after, kind }
     }
 }
 

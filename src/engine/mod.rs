@@ -53,7 +53,9 @@ mod warnings;
 pub use adoption::{has_destination, unverified_variables_error};
 pub use desired::{DesiredHook, with_prefix};
 pub use diff::{Change, Operation};
-pub use error::{Cause, Reason, SyncError, UNLICENSED_WARNING, advice_for_no_sample, template_not_object_error};
+pub use error::{
+    Reason, SyncError, SyncErrorKind, UNLICENSED_WARNING, advice_for_no_sample, template_not_object_error,
+};
 pub use execute::Applied;
 pub use field::Field;
 pub use fingerprint_key::FingerprintKey;

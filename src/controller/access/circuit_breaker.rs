@@ -8,7 +8,7 @@ use tokio::time::Instant;
 
 use crate::controller::environment::Jitter;
 use crate::controller::queue::{Backoff, Retry};
-use crate::engine::{Cause, Reason, SyncError};
+use crate::engine::{Reason, SyncError, SyncErrorKind};
 use crate::gitlab::THROTTLE_PERIOD;
 
 /// After a probe has shown that GitLab is up, failed calls cause no new probe for this long, so that many failing
@@ -58,7 +58,7 @@ impl Default for CircuitBreaker {
 /// of the usual length, about a minute, does not count, because the client's own rate limiter waits that out.
 pub fn suggests_outage(error: &SyncError) -> bool {
     match error.reason {
-        _ if error.cause == Some(Cause::Rationed) => false,
+        _ if error.kind == Some(SyncErrorKind::Rationed) => false,
         Reason::RateLimited => error.retry_after > Some(THROTTLE_PERIOD),
         reason => reason.may_affect_whole_connection(),
     }
@@ -95,7 +95,7 @@ impl CircuitBreaker {
             State::Open(outage, retry) => {
                 // GitLab eventually rate-limits a token that it keeps rejecting. So when a probe is rate-limited during
                 // an outage, the error from the earlier probes is kept, because it names the real cause.
-                let differs = probe_error.reason != outage.error.reason || probe_error.cause != outage.error.cause;
+                let differs = probe_error.reason != outage.error.reason || probe_error.kind != outage.error.kind;
                 let is_new_cause = differs && probe_error.reason != Reason::RateLimited;
                 let error = if is_new_cause { probe_error } else { outage.error.clone() };
                 (error, outage.since, *retry)
@@ -103,7 +103,7 @@ impl CircuitBreaker {
         };
         let backoff = match error {
             SyncError { reason: Reason::Unauthorized, .. } => WHILE_UNAUTHORIZED,
-            SyncError { cause: Some(Cause::GitLabReadOnly), .. } => WHILE_READ_ONLY,
+            SyncError { kind: Some(SyncErrorKind::GitLabReadOnly), .. } => WHILE_READ_ONLY,
             _ => WHILE_UNAVAILABLE,
         };
         let next_probe = retry.record_failure(backoff, retry_after, now, jitter);

@@ -11,7 +11,7 @@ use super::session::Session;
 use crate::controller::cluster::Enqueuer;
 use crate::controller::environment::{Clock, Rng};
 use crate::controller::queue::Postponement;
-use crate::engine::{Cause, SyncError};
+use crate::engine::{SyncError, SyncErrorKind};
 
 /// A `SessionError` says why calls to GitLab failed or were not made, and whether the whole connection is down.
 #[derive(Clone, Debug)]
@@ -27,7 +27,7 @@ impl SessionError {
     pub fn postponement(&self) -> Option<Postponement> {
         match &self.outage {
             Some(outage) => Some(Postponement::Outage { since: outage.since }),
-            None if self.error.cause == Some(Cause::Rationed) => Some(Postponement::Rationed),
+            None if self.error.kind == Some(SyncErrorKind::Rationed) => Some(Postponement::Rationed),
             None if self.error.reason.may_affect_whole_connection() => {
                 Some(Postponement::Transient { retry_after: self.error.retry_after })
             }
@@ -115,7 +115,7 @@ impl OutageDetector<'_> {
     /// `error` is what prompted the probe. A read-only GitLab answers every read, so only a write can probe it.
     async fn probe(&self, session: &Session, error: &SyncError) {
         let was_down = session.outage().is_some();
-        let result = if error.cause == Some(Cause::GitLabReadOnly) {
+        let result = if error.kind == Some(SyncErrorKind::GitLabReadOnly) {
             Box::pin(session.client.probe_writes()).await
         } else {
             Box::pin(session.client.probe()).await

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use super::backoff::Backoff;
 use crate::controller::change_hashes::{CheckOffset, InputHash};
 use crate::controller::environment::{Jitter, Now};
-use crate::engine::{Cause, SyncError};
+use crate::engine::{SyncError, SyncErrorKind};
 use crate::gitlab::Priority;
 
 /// A periodic check for drift may fail with a transient error this many times in a row before the object's status
@@ -122,12 +122,12 @@ impl Schedule {
         let failures = self.failures(attempt.inputs);
         let has_url_retries_left = attempt.priority == Priority::Change && failures < REFUSED_URL_RETRIES;
         match error {
-            Some(SyncError { cause: Some(Cause::UrlRefused), .. }) if has_url_retries_left => {
+            Some(SyncError { kind: Some(SyncErrorKind::UrlRefused), .. }) if has_url_retries_left => {
                 let wait = AFTER_REFUSED_URL.wait(failures, None, jitter).min(attempt.interval);
                 *self = Self::retrying(attempt, failures + 1, now.instant + wait);
             }
             // Waiting for a turn is no failure. With a growing back-off, turns would pass unused.
-            Some(SyncError { cause: Some(Cause::Rationed), retry_after, .. }) => {
+            Some(SyncError { kind: Some(SyncErrorKind::Rationed), retry_after, .. }) => {
                 let wait = attempt.backoff().wait(0, *retry_after, jitter);
                 *self = Self::retrying(attempt, failures, now.instant + wait);
             }
