@@ -36,6 +36,9 @@ pub struct WebhookStatus {
     /// The GitLab and the project, group or instance that the hook is on.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub placement: Option<Placement>,
+    /// The full path that the project or group has now, if it has been renamed or transferred from the spec's path.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub current_path: Option<Box<str>>,
     /// Keyed digest of the hook as last applied. A restarted operator compares it with the spec to tell whether
     /// anything changed meanwhile.
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -77,6 +77,8 @@ impl Reason {
 pub enum SyncErrorKind {
     /// The group is archived or marked for deletion. Its hooks go on delivering and can be read, but not written.
     GroupReadOnly,
+    /// The project or group still answers, but it or a group above it is marked for deletion.
+    BeingDeleted,
     /// GitLab as a whole takes no writes, and still answers reads.
     GitLabReadOnly,
     /// GitLab refused the hook's URL. That usually lasts, but GitLab says the same when a name lookup fails.

@@ -16,6 +16,7 @@
 
 mod adoption;
 pub mod argocd_flux_objects;
+mod deleted_parent;
 pub mod delivery_advice;
 mod desired;
 mod diff;
@@ -51,6 +52,7 @@ mod version_check;
 mod warnings;
 
 pub use adoption::{has_destination, unverified_variables_error};
+pub use deleted_parent::require_not_being_deleted;
 pub use desired::{DesiredHook, with_prefix};
 pub use diff::{Change, Operation};
 pub use error::{

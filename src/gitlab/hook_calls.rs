@@ -32,11 +32,22 @@ pub struct Hooks {
     pub(super) client: Client,
     pub(super) target: Target,
     pub writes: WriteResults,
+    path_state: PathState,
+}
+
+/// A `PathState` says what GitLab's replies have shown about the path by which a project or group is known.
+#[derive(PartialEq)]
+enum PathState {
+    Unknown,
+    /// A list of hooks asks by this path, and not by the ID.
+    Expected(String),
+    /// The path has led to a redirect, to another project or group, or nowhere.
+    InDoubt,
 }
 
 impl Client {
     pub fn hooks(&self, target: Target) -> Hooks {
-        Hooks { client: self.clone(), target, writes: WriteResults::default() }
+        Hooks { client: self.clone(), target, writes: WriteResults::default(), path_state: PathState::Unknown }
     }
 }
 
@@ -49,6 +60,22 @@ impl Hooks {
         &self.target
     }
 
+    /// Makes a list of hooks ask by `path`, which shows whether that still leads to this project or group. The
+    /// list is of this project or group either way.
+    pub fn expect_path(&mut self, path: &str) {
+        self.path_state = PathState::Expected(path.into());
+    }
+
+    /// Returns the path that a list of hooks asks by in place of the ID.
+    pub fn expected_path(&self) -> Option<&str> {
+        if let PathState::Expected(path) = &self.path_state { Some(path) } else { None }
+    }
+
+    /// Returns whether a reply suggests that the project or group has been renamed, transferred or marked for deletion.
+    pub fn is_path_in_doubt(&self) -> bool {
+        self.path_state == PathState::InDoubt
+    }
+
     /// Looks up the current full path of the project or group. Later calls use its ID, so they reach the same project
     /// or group even if another one takes over the path.
     pub async fn current_path(&mut self) -> Result<String, GitLabError> {
@@ -58,6 +85,9 @@ impl Hooks {
             HookScope::Group => self.client.group(reference).await.map(|group| (group.id, group.path))?,
             HookScope::Instance => (0, String::new()),
         };
+        if self.target.path().is_some_and(|asked| !asked.eq_ignore_ascii_case(&path)) {
+            self.path_state = PathState::InDoubt;
+        }
         self.target = Target::new(self.target.scope, id);
         Ok(path)
     }
@@ -73,11 +103,46 @@ impl Hooks {
     /// Returns all hooks of the project, group or instance in order of ID. A hook that appears on two pages is returned
     /// once.
     pub async fn list(&mut self) -> Result<Vec<Hook>, GitLabError> {
-        let mut hooks: Vec<Hook> = self.client.get_all(&mut self.target, "/hooks?", MAX_PAGES).await?;
+        let mut hooks = match self.list_by_expected_path().await? {
+            Some(hooks) => hooks,
+            None => {
+                let mut target = self.target.clone();
+                let hooks = self.list_at(&mut target).await?;
+                self.target = target;
+                hooks
+            }
+        };
         hooks.sort_by_key(|hook| hook.id);
         hooks.dedup_by_key(|hook| hook.id);
         if let Some(hook) = hooks.first() {
             self.pin_target_id(hook);
+        }
+        Ok(hooks)
+    }
+
+    /// Lists the hooks by the expected path. Returns `None` if there is no such path, or if the reply does not show that
+    /// the hooks are those of this project or group.
+    async fn list_by_expected_path(&mut self) -> Result<Option<Vec<Hook>>, GitLabError> {
+        let Some(path) = self.expected_path() else { return Ok(None) };
+        let mut by_path = Target::new(self.target.scope, path);
+        let hooks = match self.list_at(&mut by_path).await {
+            Ok(hooks) => hooks,
+            Err(GitLabError::ParentNotFound(_) | GitLabError::Forbidden(_) | GitLabError::NotGranted(_)) => Vec::new(),
+            Err(error) => return Err(error),
+        };
+        if hooks.is_empty() || hooks.iter().any(|hook| hook.parent_id() != self.target.id()) {
+            self.path_state = PathState::InDoubt;
+            return Ok(None);
+        }
+        Ok(Some(hooks))
+    }
+
+    /// Lists the hooks of `target`. If GitLab redirects from its path, `target` has the ID afterwards.
+    async fn list_at(&mut self, target: &mut Target) -> Result<Vec<Hook>, GitLabError> {
+        let asked = target.clone();
+        let hooks = self.client.get_all(target, "/hooks?", MAX_PAGES).await?;
+        if *target != asked {
+            self.path_state = PathState::InDoubt;
         }
         Ok(hooks)
     }

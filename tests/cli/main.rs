@@ -8,6 +8,7 @@ mod causes;
 mod certificates;
 mod credentials;
 mod delete;
+mod deleted_projects;
 mod deliveries;
 mod delivery_failures;
 mod doctor;

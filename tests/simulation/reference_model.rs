@@ -88,6 +88,13 @@ pub fn parent_on(gitlab: &State, object: &Value) -> Option<Parent> {
     gitlab.find(collection, reference(object).to_string().trim_matches('"'))
 }
 
+/// Returns whether the project or group is, or is below, a group in this state.
+pub fn is_in_group_that_is(gitlab: &State, parent: Parent, group_state: GroupState) -> bool {
+    let mut inside = Project::default();
+    inside.path = gitlab.path_of(parent) + "/";
+    gitlab.has_group_that_is(&inside, group_state)
+}
+
 pub fn connection_of(api: &ApiServer, object: &Value) -> Option<Object> {
     let own = || api.get(&Id::new(CONNECTIONS, namespace(object), "default"));
     let cluster_wide = || api.get(&cluster_connection());

@@ -108,7 +108,11 @@ impl Converger<'_> {
         // Retrying is safe because each attempt lists the hooks first. If the reply to a create was lost, the next
         // attempt finds that hook and does not create a second one.
         with_retries(async || {
-            let prepared = engine::prepare(hooks, desired, &context, engine::ReadMode::Both).await?;
+            let prepared = engine::prepare(hooks, desired, &context, engine::ReadMode::Both).await;
+            if hooks.is_path_in_doubt() {
+                engine::require_not_being_deleted(hooks).await?;
+            }
+            let prepared = prepared?;
             let plan = prepared.plan.clone();
             let observed = prepared.observed.clone();
             if self.mode == Mode::Preview {

@@ -16,8 +16,9 @@ use crate::controller::access::{InstanceChange, foreign_id_error};
 use crate::controller::conditions::Status;
 use crate::engine::{
     self, Action, Applied, DesiredHook, HiddenValuePolicy, PreparedPlan, ReadMode, Reason, Surplus, SyncError,
+    SyncErrorKind,
 };
-use crate::gitlab::{Hook, Hooks};
+use crate::gitlab::{Client, Hook, Hooks};
 
 /// The status lists at most this many of the hooks that pruning has spared.
 const MAX_SPARED_IN_STATUS: usize = 10;
@@ -43,14 +44,7 @@ impl Reconciliation<'_> {
         }
 
         let mut here = inputs.place.clone();
-        let mut result = self.apply_at(inputs, &mut here, options).await;
-        if self.should_retry_by_path(&result, &here) {
-            here.id = None;
-            here.granted_path = None;
-            let options = SyncOptions { read_mode: ReadMode::Both, shares_list: false, ..options };
-            result = self.apply_at(inputs, &mut here, options).await;
-        }
-        let (applied, hooks) = result?;
+        let (applied, hooks) = self.apply_here_or_at_successor(inputs, &mut here, options).await?;
 
         self.state.remember_session(&inputs.session);
         self.publish_plan_events(inputs, &applied);
@@ -73,13 +67,41 @@ impl Reconciliation<'_> {
         Ok(phase)
     }
 
-    /// Returns true if the project or group was not found by its remembered ID, and the spec names it by a path.
-    /// Somebody may have deleted it and created another at the same path.
-    fn should_retry_by_path<T>(&self, result: &Result<T, ReconcileError>, here: &Placement) -> bool {
-        let Err(ReconcileError(Phase::Failing(error))) = result else { return false };
-        error.reason.is_parent_missing()
-            && here.id.is_some()
-            && engine::target_for_kind(self.key.kind, &here.reference).path().is_some()
+    /// Applies the spec at `here`. If the project or group with the remembered ID is gone or is being deleted, and the
+    /// spec names it by a path, the spec is applied to whatever has that path now, and `here` is changed to that.
+    async fn apply_here_or_at_successor(
+        &mut self,
+        inputs: &Inputs<'_>,
+        here: &mut Placement,
+        options: SyncOptions,
+    ) -> Result<(Applied, Hooks), ReconcileError> {
+        let is_named_by_path = engine::target_for_kind(self.key.kind, &here.reference).path().is_some();
+        let can_have_successor = here.id.is_some() && is_named_by_path;
+        let error = match self.apply_at(inputs, here, options).await {
+            Err(ReconcileError(Phase::Failing(error))) if can_have_successor && error.reason.is_parent_missing() => {
+                error
+            }
+            result => return result,
+        };
+        let mut successor = None;
+        if error.kind == Some(SyncErrorKind::BeingDeleted) {
+            let client = self.client(inputs, options);
+            successor = Some(self.find_successor(inputs, &client, here).await?.ok_or(error)?);
+        }
+        here.id = successor.as_ref().map(|successor| successor.id);
+        here.granted_path = None;
+        let options = SyncOptions { read_mode: ReadMode::Both, shares_list: false, ..options };
+        let applied = self.apply_at(inputs, here, options).await?;
+        if let Some(left_behind) = successor.and_then(|successor| successor.left_behind) {
+            self.warn_left_behind(&left_behind);
+        }
+        Ok(applied)
+    }
+
+    /// Returns the client for this sync's requests to GitLab.
+    fn client(&self, inputs: &Inputs, options: SyncOptions) -> Client {
+        let client = inputs.session.client.clone().with_priority(options.priority).for_flow(self.dequeued.flow);
+        client.redacting(&inputs.desired.redactor)
     }
 
     /// Reads the hook on the project, group or instance `here`, makes it equal to the spec, and stores in `here` the ID
@@ -92,11 +114,10 @@ impl Reconciliation<'_> {
     ) -> Result<(Applied, Hooks), ReconcileError> {
         let ctx = self.ctx;
         let key = self.key;
-        let client = inputs.session.client.clone().with_priority(options.priority).for_flow(self.dequeued.flow);
-        let client = client.redacting(&inputs.desired.redactor);
-        let mut hooks = client.hooks(placements::target_of(key.kind, here));
+        let mut hooks = self.client(inputs, options).hooks(placements::target_of(key.kind, here));
 
         self.require_known_path_allowed(&inputs.permit, here)?;
+        self.start_path_check(inputs, here, &mut hooks).await?;
         let checks_path_before_reading = self.needs_path_lookup(inputs, here);
         if checks_path_before_reading {
             self.require_current_path_allowed(inputs, here, &mut hooks).await?;
@@ -122,9 +143,14 @@ impl Reconciliation<'_> {
             is_claimed: &is_claimed,
         };
         let prepared = match self.confirm_by_shared_list(inputs, &mut hooks, &planning, options).await? {
-            Some(confirmed) => confirmed,
-            None => self.prepare(&mut hooks, &inputs.desired, &planning, options.read_mode).await?,
+            Some(confirmed) => Ok(confirmed),
+            None => self.prepare(&mut hooks, &inputs.desired, &planning, options.read_mode).await,
         };
+        // A project that is being deleted is the better explanation even for an error, such as a conflict there.
+        if hooks.is_path_in_doubt() && !prepared.as_ref().is_err_and(|error| error.reason.is_parent_missing()) {
+            self.look_up_path(inputs, here, &hooks).await?;
+        }
+        let prepared = prepared?;
         self.has_planned_writes |= !prepared.plan.is_in_sync();
 
         if let InstanceChange::NeedsEvidence { earlier_url } = &inputs.instance_change

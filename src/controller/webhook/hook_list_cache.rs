@@ -31,6 +31,8 @@ const MAX_SHARERS: usize = 100;
 
 struct CachedList {
     requested_at: Instant,
+    /// The list was asked for by this path, which shows that the path still leads to the project or group.
+    confirmed_path: Option<String>,
     hooks: Arc<[Hook]>,
 }
 
@@ -48,18 +50,20 @@ pub struct HookListCache(Mutex<VecDeque<(ListKey, CacheSlot)>>);
 
 impl HookListCache {
     /// Returns the project's or group's hooks as they were at the time `due` or later. GitLab is called only if the
-    /// cached list is older than that.
+    /// cached list is older than that, or does not confirm the path that `hooks` expects.
     pub async fn read(&self, session: &Session, hooks: &mut Hooks, due: Instant) -> Result<Arc<[Hook]>, SyncError> {
         let key = (session.revision, hooks.target().clone());
         let mut slot = self.slot_for(key).lock_owned().await;
         if let Some(cached) = &*slot
             && cached.requested_at + TIME_TOLERANCE >= due
+            && hooks.expected_path().is_none_or(|path| cached.confirmed_path.as_deref() == Some(path))
         {
             return Ok(cached.hooks.clone());
         }
         let requested_at = Instant::now();
         let listed = Arc::<[Hook]>::from(engine::list_hooks(hooks).await?);
-        *slot = Some(CachedList { requested_at, hooks: listed.clone() });
+        let confirmed_path = hooks.expected_path().map(Into::into);
+        *slot = Some(CachedList { requested_at, confirmed_path, hooks: listed.clone() });
         Ok(listed)
     }
 

@@ -11,6 +11,7 @@
 //! | `current_reconcile` | Holds the data of the reconcile in progress, and patches the object's placements |
 //! | `inputs` | Gathers the spec, its Secrets and its connection, and compares them with the status |
 //! | `apply` | Makes the hook in GitLab equal to the spec |
+//! | `follow_path` | Follows a project or group that is renamed, or is deleted and made again |
 //! | `report_applied` | Prepares the status, publishes Events and starts test deliveries once the hook equals the spec |
 //! | `remove_hooks` | Deletes or orphans hooks, after a move or when the object is deleted |
 //! | `write_journal` | Records a write to GitLab in the status before it is sent |
@@ -25,6 +26,7 @@
 //! | `state` | What is kept in memory from one reconcile to the next |
 //! | `unconfirmed_writes` | Which writes to GitLab got no answer and can still take effect |
 //! | `placements` | Where the object may have a hook |
+//! | `path_check` | How a sync confirms the path of its project or group |
 //! | `instance_change` | Whether the webhook may use the GitLab that its connection points at now |
 //! | `prune_exemptions` | Which hooks pruning must spare for other objects |
 //! | `moving` | When an earlier placement can be forgotten after a move |
@@ -35,11 +37,13 @@
 mod apply;
 mod current_reconcile;
 mod deletion;
+mod follow_path;
 mod hook_list_cache;
 mod inputs;
 mod instance_change;
 mod moving;
 mod orphan_handover;
+mod path_check;
 mod phase;
 mod placements;
 mod prune_exemption_lookups;

@@ -22,7 +22,8 @@ impl Reconciliation<'_> {
     /// handled.
     pub fn draft_applied_hook(&mut self, inputs: &Inputs, here: Placement, hook: &Hook) {
         let request = self.reconcile_request().map(str::to_owned);
-        let path = here.granted_path.as_deref().or(self.object.annotation(PROJECT_PATH)).unwrap_or(&here.reference);
+        let looked_up = here.granted_path.as_deref().or(self.status_draft.current_path.as_deref());
+        let path = looked_up.or(self.object.annotation(PROJECT_PATH)).unwrap_or(&here.reference);
         let settings_url =
             inputs.session.client.address().settings_page(&engine::target_for_kind(self.key.kind, path), hook.id);
 

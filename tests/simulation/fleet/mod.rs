@@ -1,6 +1,7 @@
 //! These tests run many hooks on one operator, one scenario at a time. The seeded runs have too few objects to show the
 //! costs that grow with their number.
 
+mod deleted_projects;
 mod delivering;
 mod deployed_by;
 mod fairness;

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
 use testbed::api_server::{ApiServer, Id, Object, is_deleting};
-use testbed::gitlab::{Hook, Parent, Project};
+use testbed::gitlab::{GroupState, Hook, Parent, Project};
 use testbed::status::{condition, has_reason};
 
 use crate::engine::FingerprintKey;
@@ -90,6 +90,10 @@ fn is_reported(object: &Value) -> CheckResult {
     has_reason(object, reason(object)).map_err(|error| Violation::of(SETTLES, subject(object), error))
 }
 
+fn says_being_deleted(object: &Value) -> bool {
+    text(&object["status"]["conditions"][0]["message"]).contains("is being deleted")
+}
+
 fn wrong_status(object: &Value) -> Violation {
     Violation::of(STATUS_IS_TRUE, subject(object), format!("says {}", object["status"]["conditions"][0]))
 }
@@ -136,13 +140,16 @@ impl SteadyState<'_> {
         let gitlab = self.env.gitlabs[instance_at(address(&connection))].state();
         let lacks = |of: &Value, source: &Value| !source.is_null() && secret_value(self.api, of, source).is_none();
         let is_cluster_connection = connection["kind"] == "ClusterGitLabConnection";
-        let path = parent_on(&gitlab, object).map(|parent| gitlab.path_of(parent));
+        let parent = parent_on(&gitlab, object);
+        let path = parent.map(|parent| gitlab.path_of(parent));
+        let is_in = |group_state| parent.is_some_and(|parent| is_in_group_that_is(&gitlab, parent, group_state));
         let pruning = object["spec"]["pruneUnmanaged"] == true;
         match reason(object) {
             "SecretNotFound" => {
                 lacks(&connection, &connection["spec"]["token"]) || lacks(object, &object["spec"]["token"])
             }
             "GitLabUnavailable" => self.is_down(address(&connection)) || self.waits_for_down_address(object),
+            "ProjectNotFound" | "GroupNotFound" if says_being_deleted(object) => is_in(GroupState::MarkedForDeletion),
             "ProjectNotFound" | "GroupNotFound" => path.is_none(),
             "NotPermitted" => {
                 is_cluster_connection
