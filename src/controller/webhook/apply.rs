@@ -47,6 +47,10 @@ impl Reconciliation<'_> {
         let (applied, hooks) = self.apply_here_or_at_successor(inputs, &mut here, options).await?;
 
         self.state.remember_session(&inputs.session);
+        // Planning has just asked for GitLab's version, so this answer comes from memory.
+        if let Ok(version) = hooks.client().version().await {
+            self.status_draft.warnings = inputs.desired.warnings(version.as_ref()).into();
+        }
         self.publish_plan_events(inputs, &applied);
         // This removes the object's hooks from the projects or groups that it has moved away from. An error in doing so
         // is returned only further down, so that the status still records the new hook.

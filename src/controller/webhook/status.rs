@@ -24,6 +24,7 @@ pub fn new_conditions(
         return Some(conditions::suspended());
     }
     let mut notes = vec!["the hook in GitLab equals the spec".to_owned()];
+    notes.extend(status_draft.warnings.iter().cloned());
     notes.extend(status_draft.spared.iter().map(spared_note));
     let test_error = tests.and_then(|tests| tests.error.as_ref());
     let mut new_conditions = conditions::readiness(phase.error().or(test_error), "Synced", notes.join("; "));

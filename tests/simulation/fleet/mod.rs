@@ -6,6 +6,7 @@ mod delivering;
 mod deployed_by;
 mod fairness;
 mod fixture;
+mod messages;
 mod one_hook;
 mod outages;
 mod pagination;

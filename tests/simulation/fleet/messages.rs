@@ -1,0 +1,25 @@
+//! These tests read what a status or an Event says when GitLab ignores a setting or refuses a write.
+
+use serde_json::json;
+use testbed::api_server::Cascade;
+use testbed::gitlab::{TOKEN, Token};
+use tokio::time::sleep;
+
+use super::fixture::{NEVER, SECOND, settings, with_fleet};
+use crate::simulation::reference_model::{id_of, reason, text};
+use crate::simulation::workload::manifests;
+
+#[test]
+fn a_system_hook_with_a_branch_filter_is_ready_and_says_that_gitlab_ignores_it() {
+    with_fleet(20, async |fleet| {
+        fleet.servers.gitlab.state().tokens.insert(TOKEN.into(), Token { admin: true, ..Token::default() });
+        let spec = settings(NEVER, json!({"events": ["push"], "branchFilter": {"pattern": "main"}}));
+        fleet.create(manifests::object("SystemWebhook", "a/i0", spec));
+        for _ in 0..2 {
+            fleet.start();
+            fleet.settle().await;
+            let ready = &fleet.get(&id_of("a/i0"))["status"]["conditions"][0];
+            assert!(text(&ready["message"]).contains("ignores"), "{ready}");
+        }
+    });
+}
