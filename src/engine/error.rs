@@ -112,6 +112,11 @@ pub struct SyncError {
 }
 
 impl SyncError {
+    /// Tells whether GitLab refused a write because the group, or GitLab as a whole, takes none at present.
+    pub fn is_read_only(&self) -> bool {
+        matches!(self.kind, Some(SyncErrorKind::GroupReadOnly | SyncErrorKind::GitLabReadOnly))
+    }
+
     /// Returns the same error with `context`, such as the name of what failed, put before its message.
     pub fn context(self, context: impl std::fmt::Display) -> Self {
         Self { message: format!("{context}: {}", self.message), ..self }

@@ -42,6 +42,15 @@ struct Executor<'a, J> {
 }
 
 impl PreparedPlan {
+    /// If the plan only sends a hook's tokens, headers and URL variables again, and their digests show that GitLab has
+    /// the right ones, this returns the result of doing nothing instead.
+    pub fn without_resync(&self) -> Option<Applied> {
+        let plan = &self.plan;
+        let only_resyncs = plan.finds_no_difference() && plan.compared_hidden && plan.surplus.is_empty();
+        let hook = self.observed.iter().find(|hook| plan.action.hook_id() == Some(hook.id))?;
+        only_resyncs.then(|| Applied { hook: hook.clone(), plan: plan.clone() })
+    }
+
     /// Sends the plan's requests to GitLab, and then retires or deletes the duplicate and pruned hooks.
     ///
     /// After an error, any number of the first steps may have taken effect, so the caller must prepare a new plan with

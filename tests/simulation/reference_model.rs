@@ -58,6 +58,11 @@ pub fn reason(object: &Value) -> &str {
     text(&object["status"]["conditions"][0]["reason"])
 }
 
+/// Returns whether the Ready message puts a refusal down to an archived group.
+pub fn says_archived(object: &Value) -> bool {
+    text(&object["status"]["conditions"][0]["message"]).contains("unarchive the group")
+}
+
 pub fn annotation<'a>(object: &'a Value, name: &str) -> &'a Value {
     &object["metadata"]["annotations"][name]
 }

@@ -23,3 +23,21 @@ fn a_system_hook_with_a_branch_filter_is_ready_and_says_that_gitlab_ignores_it()
         }
     });
 }
+
+#[test]
+fn a_resync_that_an_archived_group_refuses_leaves_the_webhook_ready_and_an_edit_does_not() {
+    with_fleet(20, async |fleet| {
+        fleet.add_project("acme/shop");
+        fleet.create(manifests::object("GroupWebhook", "a/g0", settings("1h", json!({"group": "acme"}))));
+        fleet.start();
+        fleet.settle().await;
+        fleet.servers.gitlab.state().set_archived("acme", true);
+        sleep(26 * 3600 * SECOND).await;
+        assert!(fleet.take_traffic().requests.iter().any(|(_, line)| line.starts_with("PUT")));
+        assert_eq!(reason(&fleet.get(&id_of("a/g0"))), "Synced");
+
+        fleet.edit("a/g0");
+        sleep(SECOND).await;
+        assert_eq!(reason(&fleet.get(&id_of("a/g0"))), "Unauthorized");
+    });
+}

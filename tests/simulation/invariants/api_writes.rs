@@ -41,9 +41,9 @@ pub fn check(env: &TestEnv, change: &Change) -> CheckResult {
     let api = env.api.lock();
     let bookkeeping = env.bookkeeping.lock();
     let versions = ObjectVersions { api: &api, since: bookkeeping.round_start_version };
-    let blamed =
-        change.after.as_ref().filter(|object| reason(object) == "Unauthorized" && !bookkeeping.has_refused_tokens);
-    require!(blamed.is_none(), TOKEN_NOT_BLAMED, &change.id, "blames the token");
+    let blames_token = |object: &Object| reason(object) == "Unauthorized" && !says_archived(object);
+    let is_blamed = change.after.as_ref().is_some_and(blames_token);
+    require!(!is_blamed || bookkeeping.has_refused_tokens, TOKEN_NOT_BLAMED, &change.id, "blames the token");
     let Some(child) = change.after.as_ref().or(change.before.as_ref()).filter(|child| !owner(child).is_null()) else {
         return Ok(());
     };

@@ -151,6 +151,7 @@ impl SteadyState<'_> {
             "GitLabUnavailable" => self.is_down(address(&connection)) || self.waits_for_down_address(object),
             "ProjectNotFound" | "GroupNotFound" if says_being_deleted(object) => is_in(GroupState::MarkedForDeletion),
             "ProjectNotFound" | "GroupNotFound" => path.is_none(),
+            "Unauthorized" => says_archived(object) && object["kind"] == "GroupWebhook" && is_in(GroupState::Archived),
             "NotPermitted" => {
                 is_cluster_connection
                     && path.is_none_or(|path| !permits(&connection, Some(namespace(object)), &path, pruning))
