@@ -11,7 +11,7 @@ use super::phase::{Phase, SyncOptions};
 use super::unconfirmed_writes::WriteEvent;
 use super::write_journal::StatusJournal;
 use super::{placements, prune_exemption_lookups, prune_exemptions, status};
-use crate::api::{Kind, Placement, SparedHook};
+use crate::api::{DeletionPolicy, Kind, Placement, SparedHook};
 use crate::controller::access::{InstanceChange, foreign_id_error};
 use crate::controller::conditions::Status;
 use crate::engine::{
@@ -97,7 +97,7 @@ impl Reconciliation<'_> {
         let options = SyncOptions { read_mode: ReadMode::Both, shares_list: false, ..options };
         let applied = self.apply_at(inputs, here, options).await?;
         if let Some(left_behind) = successor.and_then(|successor| successor.left_behind) {
-            self.warn_left_behind(&left_behind);
+            self.warn_left_behind(&left_behind, DeletionPolicy::Delete);
         }
         Ok(applied)
     }

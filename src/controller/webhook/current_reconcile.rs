@@ -13,7 +13,7 @@ use super::phase::Phase;
 use super::state::{UnconfirmedRemoval, WebhookState};
 use super::unconfirmed_writes::WriteEvent;
 use super::{placements, unconfirmed_writes};
-use crate::api::{PROJECT_PATH, Placement, RECONCILE_REQUESTED_AT, WebhookStatus};
+use crate::api::{DeletionPolicy, PROJECT_PATH, Placement, RECONCILE_REQUESTED_AT, WebhookStatus};
 use crate::controller::cache::Webhook;
 use crate::controller::cluster::{ApiServerError, EventTarget};
 use crate::controller::connection_grants::Permit;
@@ -150,13 +150,23 @@ impl Reconciliation<'_> {
     }
 
     /// Publishes a Warning Event, and counts in the metrics, that glhook has given up on removing a hook from GitLab.
-    pub fn warn_left_behind(&self, LeftBehind { place, why }: &LeftBehind) {
+    /// `policy` is what it had set out to do with the hook.
+    pub fn warn_left_behind(&self, LeftBehind { place, why }: &LeftBehind, policy: DeletionPolicy) {
         let hook = match placements::known_hook(&self.status_draft, place) {
             Some(id) => format!("hook {id}"),
             None => "any hook of this object".into(),
         };
         let target = engine::target_for_kind(self.key.kind, &place.reference);
-        let note = format!("left {hook} behind on {target} at {}; delete it by hand ({why})", place.gitlab_url);
+        let gitlab_url = &place.gitlab_url;
+        let note = match policy {
+            DeletionPolicy::Delete => {
+                format!("left {hook} behind on {target} at {gitlab_url}; delete it by hand ({why})")
+            }
+            DeletionPolicy::Orphan => format!(
+                "kept {hook} on {target} at {gitlab_url}, but could not take glhook's mark off it; remove the last \
+                 line of its description by hand ({why})"
+            ),
+        };
         self.ctx.events.warning(EventTarget::of(self.key, &self.object).without_set(), "HookLeftBehind", &note);
         self.ctx.metrics.count_left_behind(self.key.kind);
     }

@@ -49,6 +49,7 @@ impl Reconciliation<'_> {
         if !is_done_with_gitlab {
             let set = self.confirm_deletion_and_read_set().await?;
             let settings = deletion::deletion_settings(&self.object, set.as_deref());
+            let policy = settings.as_ref().map_or(DeletionPolicy::Delete, |settings| settings.deletion_policy);
             let left_behind = match self.remove_from_all_placements(settings, began).await {
                 FinalizerDecision::Hold(error) => return Err(ReconcileError(Phase::Deleting(error))),
                 FinalizerDecision::Release(left_behind) => left_behind,
@@ -56,7 +57,7 @@ impl Reconciliation<'_> {
             // The Warning Events about hooks that are left in GitLab come before the finalizer is removed. If this
             // process crashed after that removal, the object would be gone and no other process would publish them.
             for left in &left_behind {
-                self.warn_left_behind(left);
+                self.warn_left_behind(left, policy);
             }
         }
         let patch = json!({"metadata": {"finalizers": self.object.finalizers(false)}});
@@ -137,7 +138,7 @@ impl Reconciliation<'_> {
         let grace = Grace::new(since, self.ctx.options.deletion_grace.get());
         let progress = moving::progress(removals, self.state.writes(), grace, now);
         for left in &progress.left_behind {
-            self.warn_left_behind(left);
+            self.warn_left_behind(left, DeletionPolicy::Delete);
         }
         if progress.remaining.len() < earlier_count {
             let remaining = placements::with(progress.remaining.clone(), here);

@@ -41,3 +41,19 @@ fn a_resync_that_an_archived_group_refuses_leaves_the_webhook_ready_and_an_edit_
         assert_eq!(reason(&fleet.get(&id_of("a/g0"))), "Unauthorized");
     });
 }
+
+#[test]
+fn a_hook_that_cannot_be_orphaned_is_said_to_be_kept() {
+    with_fleet(20, async |fleet| {
+        let spec = settings(NEVER, json!({"url": "http://127.0.0.1:1/", "deletionPolicy": "Orphan"}));
+        fleet.add_webhook("a/ci", "acme/shop", spec);
+        fleet.start();
+        fleet.settle().await;
+        fleet.servers.gitlab.state().settings.allow_local_requests = false;
+        fleet.servers.api.lock().delete(&id_of("a/ci"), Cascade::Background).unwrap();
+        let events = fleet.settle().await.events;
+        let warning = events.iter().find(|event| event["reason"] == "HookLeftBehind").unwrap();
+        let note = text(&warning["note"]);
+        assert!(note.starts_with("kept hook") && note.contains("mark") && !note.contains("delete it"), "{note}");
+    });
+}
