@@ -1358,6 +1358,10 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              currentPath:
+                description: The full path that the project or group has now, if it
+                  has been renamed or transferred from the spec's path.
+                type: string
               delivery:
                 description: Whether GitLab has disabled the hook, and the results
                   of its latest deliveries and tests.
@@ -1552,6 +1556,12 @@ spec:
                   - claimant
                   - hookId
                   type: object
+                type: array
+              warnings:
+                description: Settings of the spec that GitLab stores, but that cannot
+                  work as they are written. The Ready message has them too.
+                items:
+                  type: string
                 type: array
             type: object
         required:
@@ -2158,6 +2168,10 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              currentPath:
+                description: The full path that the project or group has now, if it
+                  has been renamed or transferred from the spec's path.
+                type: string
               delivery:
                 description: Whether GitLab has disabled the hook, and the results
                   of its latest deliveries and tests.
@@ -2352,6 +2366,12 @@ spec:
                   - claimant
                   - hookId
                   type: object
+                type: array
+              warnings:
+                description: Settings of the spec that GitLab stores, but that cannot
+                  work as they are written. The Ready message has them too.
+                items:
+                  type: string
                 type: array
             type: object
         required:
@@ -3755,6 +3775,10 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              currentPath:
+                description: The full path that the project or group has now, if it
+                  has been renamed or transferred from the spec's path.
+                type: string
               delivery:
                 description: Whether GitLab has disabled the hook, and the results
                   of its latest deliveries and tests.
@@ -3888,6 +3912,12 @@ spec:
                   - claimant
                   - hookId
                   type: object
+                type: array
+              warnings:
+                description: Settings of the spec that GitLab stores, but that cannot
+                  work as they are written. The Ready message has them too.
+                items:
+                  type: string
                 type: array
             type: object
         required:

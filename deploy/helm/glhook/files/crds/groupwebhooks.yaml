@@ -506,6 +506,9 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              currentPath:
+                description: The full path that the project or group has now, if it has been renamed or transferred from the spec's path.
+                type: string
               delivery:
                 description: Whether GitLab has disabled the hook, and the results of its latest deliveries and tests.
                 properties:
@@ -652,6 +655,11 @@ spec:
                   - claimant
                   - hookId
                   type: object
+                type: array
+              warnings:
+                description: Settings of the spec that GitLab stores, but that cannot work as they are written. The Ready message has them too.
+                items:
+                  type: string
                 type: array
             type: object
         required:
