@@ -83,6 +83,15 @@ async fn a_value_that_another_token_wrote_is_never_called_unchanged() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn events_hides_a_payload_made_from_a_template_that_holds_a_credential() {
+    let (shell, receiver) = (Shell::new().await, Receiver::start().await.unwrap());
+    let template = json!({"routing_key": "0123456789abcdef0123456789abcdef"}).to_string();
+    shell.gitlab.add_hook(SHOP, json!({"url": receiver.url(), "name": "ci", "custom_webhook_template": template}));
+    shell.run("test acme/shop ci", "", 0);
+    assert_eq!(shell.json("events acme/shop ci", "", 0)[0]["request_data"], "[redacted]");
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_template_from_a_secret_is_never_printed() {
     let (shell, receiver) = (Shell::new().await, Receiver::start().await.unwrap());
     let with = |template: Value| webhook("ci", json!({"url": receiver.url(), "customWebhookTemplateFrom": template}));

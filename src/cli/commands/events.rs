@@ -13,11 +13,11 @@ use crate::cli::args::gitlab::GitLabArgs;
 use crate::cli::args::since::Since;
 use crate::cli::args::targets::HookArgs;
 use crate::cli::output::{self, Format};
-use crate::cli::redact::redactor_for;
+use crate::cli::redact::{has_confidential_template, redactor_for};
 use crate::cli::retry::with_retries;
 use crate::credentials::{REDACTED, masked_url};
 use crate::engine::filled_in_url::hide_addresses;
-use crate::engine::{has_secret_template, require_feature};
+use crate::engine::require_feature;
 use crate::gitlab::{Feature, GitLabError, Hook, Hooks, LogEntry};
 use crate::sanitize_text::printable;
 
@@ -203,9 +203,9 @@ fn has_status(entry: &Value, wanted: &[String]) -> bool {
 ///
 /// The payload is not searched for credentials, because its links are full of commit IDs that look like them. The only
 /// part of the hook that a payload can hold is the custom payload template, so the payload is hidden whole if that
-/// template came from a Secret.
+/// template came from a Secret or holds a credential.
 fn hide_credentials(entry: &mut Value, hook: &Hook) {
-    if has_secret_template(hook)
+    if has_confidential_template(hook)
         && let Some(payload) = entry.get_mut("request_data")
     {
         *payload = REDACTED.into();
