@@ -2,6 +2,8 @@
 //!
 //! The deterministic simulation that tests the operator replaces each of them with a fake, and pauses tokio's clock.
 
+use std::time::Duration;
+
 use jiff::Timestamp;
 use tokio::time::Instant;
 
@@ -18,7 +20,7 @@ pub struct Environment {
 }
 
 impl Environment {
-    pub fn real(api_server: kube::Client, request_timeout: std::time::Duration) -> Self {
+    pub fn real(api_server: kube::Client, request_timeout: Duration) -> Self {
         Self {
             api_server,
             gitlab: transport::network(request_timeout),
@@ -44,6 +46,14 @@ impl Clock {
 pub struct Now {
     pub instant: Instant,
     pub wall: Timestamp,
+}
+
+impl Now {
+    /// Returns the moment on the monotonic clock at which `time` has just passed on the wall clock.
+    pub fn instant_after(self, time: Timestamp) -> Instant {
+        let time_left = Duration::try_from(time.duration_since(self.wall)).unwrap_or_default();
+        self.instant + time_left + Duration::from_millis(10)
+    }
 }
 
 /// An `Rng` draws random numbers through a function that tests can replace with a seeded one.

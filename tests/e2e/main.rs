@@ -24,6 +24,7 @@ mod monitoring;
 mod ownership;
 mod process;
 mod released;
+mod replacement;
 mod sets;
 mod shipped;
 mod system;

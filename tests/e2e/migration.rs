@@ -18,7 +18,7 @@ pub async fn with_colliding_gitlab(world: &mut World) -> GitLab {
     other
 }
 
-async fn point_at(world: &World, url: &str) {
+pub async fn point_at(world: &World, url: &str) {
     world.kube.patch(CONNECTION, "default", json!({"spec": {"url": url}})).await.unwrap();
 }
 

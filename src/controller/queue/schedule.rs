@@ -228,10 +228,8 @@ impl Schedule {
     /// Moves the next drift check or retry forward to just after `deadline`, if it is scheduled for later than that. A
     /// check that was postponed because it could not be made keeps its time.
     pub fn not_after(&mut self, deadline: Timestamp, now: Now) {
-        let time_left = Duration::try_from(deadline.duration_since(now.wall)).unwrap_or_default();
         if let Self::Idle { until: at, .. } | Self::Retrying { next: Requeue { at, .. }, .. } = self {
-            let just_after_deadline = now.instant + time_left + Duration::from_millis(10);
-            *at = (*at).min(just_after_deadline);
+            *at = (*at).min(now.instant_after(deadline));
         }
     }
 

@@ -3,13 +3,16 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
+use jiff::Timestamp;
 use serde_json::Value;
 
 use super::child_template::{ChildTemplate, DesiredChild, ListedProject};
 use super::matched_projects::{Listing, MatchedProjects};
 use crate::api::{PROJECT_PATH, SET_LABEL};
 use crate::controller::cache::Webhook;
+use crate::controller::conditions::{DELIVERING, Status};
 use crate::engine::{Reason, SyncError};
 
 /// `Children` maps project IDs to a Set's ProjectWebhooks. The ID is read from the child's name, which cannot change,
@@ -51,6 +54,8 @@ pub struct ChildPlanner<'a> {
     pub phase: &'a SetPhase,
     /// These ProjectWebhooks have the name of one of the Set's children, whether or not the Set owns them.
     pub named: &'a Children,
+    pub now: Timestamp,
+    pub drain_period: Duration,
 }
 
 impl<'a> ChildPlanner<'a> {
@@ -113,20 +118,41 @@ impl<'a> ChildPlanner<'a> {
             && child.controller().is_none_or(|owner| child.is_child() && owner.name == name)
     }
 
-    /// Returns true if listing the Set's projects has shown that `child` is to be deleted, and the deletion need not
-    /// wait. When the Set has moved to another GitLab, the old child waits until the new child for the same project
-    /// path has its hook there, so that the project is never without a hook.
     fn should_delete(&self, child: &Webhook, listing: &Listing) -> bool {
+        self.deletion_time(child, listing).is_some_and(|time| time <= self.now)
+    }
+
+    /// Returns the earliest time in the future at which a child is to be deleted, if any child waits only for that.
+    pub fn next_deletion(&self) -> Option<Timestamp> {
+        let listing = self.phase.listing()?;
+        let times = self.named.values().filter_map(|child| self.deletion_time(child, listing));
+        times.filter(|time| *time > self.now).min()
+    }
+
+    /// Returns when `child` may be deleted, or `None` if the Set's listing keeps it or the time is not yet known.
+    ///
+    /// When the Set has moved to another GitLab, the old child waits until the new child for the same project path has
+    /// its hook there, so that the project is never without a hook. It then waits for the drain period too, because its
+    /// own hook goes with it, and the old GitLab may still have deliveries queued for that.
+    fn deletion_time(&self, child: &Webhook, listing: &Listing) -> Option<Timestamp> {
         if !listing.children_to_delete.contains(child.uid()) || child.is_deleting() {
-            return false;
+            return None;
         }
-        let Some(new_id) = child.annotation(PROJECT_PATH).and_then(|path| listing.ids_by_path.get(path)) else {
-            return true;
-        };
         let gitlab_url = &listing.place.gitlab_url;
         let is_from_this_gitlab = child.source_gitlab_url().as_ref() == Some(gitlab_url);
-        let new_placement = self.named.get(new_id).and_then(|new_child| new_child.status.placement.as_ref());
-        is_from_this_gitlab || new_placement.is_some_and(|placement| placement.gitlab_url == *gitlab_url)
+        let new_id = child.annotation(PROJECT_PATH).and_then(|path| listing.ids_by_path.get(path));
+        let (Some(new_id), false) = (new_id, is_from_this_gitlab) else { return Some(self.now) };
+        let new_status = &self.named.get(new_id)?.status;
+        if new_status.placement.as_ref()?.gitlab_url != *gitlab_url {
+            return None;
+        }
+        // A child gets this condition together with its first hook. The condition's time is rounded down to a second.
+        match new_status.condition(DELIVERING) {
+            Some(delivering) if !self.drain_period.is_zero() => {
+                delivering.last_transition_time.0.checked_add(self.drain_period + Duration::from_secs(1)).ok()
+            }
+            _ => Some(self.now),
+        }
     }
 
     fn name_conflict(&self, id: u64) -> SyncError {
@@ -230,7 +256,13 @@ mod tests {
         let found = child_edit.map(|edit| Arc::new(from_json(edited(child.clone(), edit))));
 
         let template = ChildTemplate::new(&key, &set, set.spec.as_ref().unwrap(), &[]);
-        let planner = ChildPlanner { template: &template, phase, named: &Children::new() };
+        let planner = ChildPlanner {
+            template: &template,
+            phase,
+            named: &Children::new(),
+            now: Timestamp::UNIX_EPOCH,
+            drain_period: Duration::ZERO,
+        };
         match planner.decide(7, found.as_ref()) {
             Ok(Some(Write::Patch(_, patch))) => Decision::Patch(changed_fields(&child, &patch)),
             Ok(Some(Write::Create(_))) => Decision::Create,

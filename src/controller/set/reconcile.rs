@@ -195,8 +195,12 @@ impl<'a> Reconciler<'a> {
         let named = self.ctx.cache.named_as_children_of(template.key);
         let interval = template.spec.interval.get();
         let uncached_children = self.list_uncached_children(template.key, phase, &named, interval, state).await?;
-        let planner = ChildPlanner { template, phase, named: &named };
-        let pending = self.writer.write_all(&planner, &uncached_children, &mut state.child_retries).await;
+        let now = self.ctx.clock.now();
+        let drain_period = self.ctx.options.drain_period;
+        let planner = ChildPlanner { template, phase, named: &named, now: now.wall, drain_period };
+        let mut pending = self.writer.write_all(&planner, &uncached_children, &mut state.child_retries).await;
+        let next_deletion = planner.next_deletion().map(|time| Requeue::change(now.instant_after(time)));
+        pending.requeue = Requeue::earliest([pending.requeue, next_deletion]);
         // If a child that the cache does not show still needs a write, the next reconcile can find it only by listing
         // the Set's children from the API server again.
         if uncached_children.keys().any(|id| pending.out_of_date.contains_key(id)) {
