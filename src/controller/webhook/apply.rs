@@ -275,9 +275,6 @@ impl Reconciliation<'_> {
         let is_place_unconfirmed = placements::known_hook(&self.object.status, here).is_none();
         let is_pruned = |hook: &&Hook| prepared.plan.surplus.contains(&(hook.id, Surplus::Unmanaged));
         let pruned = Vec::from_iter(prepared.observed.iter().filter(is_pruned).cloned());
-        if let Action::Replace { id, .. } = prepared.plan.action {
-            self.deliveries.report_abandoned(self.key, &self.object, hooks, id).await;
-        }
         let mut journal = StatusJournal::new(self, is_first_hook_here && is_place_unconfirmed);
         let result = prepared.execute(hooks, &inputs.desired, planning, &mut journal).await;
         let journal_error = journal.error;

@@ -310,12 +310,12 @@ impl Reconciliation<'_> {
             return None;
         }
         let delivery_spec = self.object.spec.as_ref().ok().and_then(|spec| spec.settings.delivery.as_deref());
-        let test_error = match &mut self.status_draft.delivery {
+        let test_progress = match &mut self.status_draft.delivery {
             Some(delivery_status) => self.deliveries.update_status(self.key, delivery_spec, delivery_status),
             None => None,
         };
         let state = &mut *self.state;
-        let Some(conditions) = status::new_conditions(&state.phase, test_error.as_ref(), &self.status_draft) else {
+        let Some(conditions) = status::new_conditions(&state.phase, test_progress.as_ref(), &self.status_draft) else {
             return state.schedule.next();
         };
         let status = WebhookStatus { pending_writes: state.writes().pending(), ..self.status_draft.clone() };

@@ -60,5 +60,8 @@ impl Journal for StatusJournal<'_, '_> {
         }
     }
 
-    async fn record_deletion(&mut self, _hooks: &mut Hooks, _id: u64) {}
+    async fn record_deletion(&mut self, hooks: &mut Hooks, id: u64) {
+        let Reconciliation { deliveries, key, object, .. } = self.reconciliation;
+        deliveries.report_abandoned(key, object, hooks, id).await;
+    }
 }
