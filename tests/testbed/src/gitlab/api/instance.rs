@@ -22,7 +22,7 @@ pub(super) fn license(context: &Context) -> Result<Reply, Reply> {
     Ok(Reply::json(200, if context.state.settings.group_hooks_licensed { license } else { Value::Null }))
 }
 
-/// It knows one query, which asks whether a namespace has group hooks.
+/// It knows two queries: whether auto-disabling is on, and whether a namespace has group hooks.
 pub(super) fn graphql(state: &State, request: &Request) -> Reply {
     let refusal = |status, text: &str| Reply::json(status, json!({"errors": [{"message": text}]}));
     let may_query = |caller: &Caller| caller.token.has_scope("api") || caller.token.has_scope("read_api");
@@ -35,6 +35,10 @@ pub(super) fn graphql(state: &State, request: &Request) -> Reply {
     };
     let (body, settings) = (request.json(), &state.settings);
     let query = body["query"].as_str().unwrap_or_default();
+    if query.contains("auto_disabling_web_hooks") && settings.version >= (17, 4) {
+        let flags = json!([{"name": "auto_disabling_web_hooks", "enabled": settings.auto_disabling}]);
+        return Reply::json(200, json!({"data": {"metadata": {"featureFlags": flags}}}));
+    }
     if !query.contains("licensedFeatureAvailability(feature: GROUP_WEBHOOKS)") {
         return refusal(200, "The simulator does not know this query");
     }
