@@ -71,6 +71,11 @@ impl Hooks {
         if let PathState::Expected(path) = &self.path_state { Some(path) } else { None }
     }
 
+    /// Makes [`Self::is_path_in_doubt`] true, for a caller with reasons of its own.
+    pub fn doubt_path(&mut self) {
+        self.path_state = PathState::InDoubt;
+    }
+
     /// Returns whether a reply suggests that the project or group has been renamed, transferred or marked for deletion.
     pub fn is_path_in_doubt(&self) -> bool {
         self.path_state == PathState::InDoubt

@@ -150,8 +150,9 @@ impl Reconciliation<'_> {
             Some(confirmed) => Ok(confirmed),
             None => self.prepare(&mut hooks, &inputs.desired, &planning, options.read_mode).await,
         };
-        // A project that is being deleted is the better explanation even for an error, such as a conflict there.
-        if hooks.is_path_in_doubt() && !prepared.as_ref().is_err_and(|error| error.reason.is_parent_missing()) {
+        // A conflict with another hook does not matter if the project is being deleted, so that is checked first.
+        let has_read_hooks = prepared.as_ref().err().is_none_or(|error| error.reason.is_stalled());
+        if has_read_hooks && hooks.is_path_in_doubt() {
             self.look_up_path(inputs, here, &hooks).await?;
         }
         let prepared = prepared?;

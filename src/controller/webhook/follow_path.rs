@@ -47,6 +47,7 @@ impl Reconciliation<'_> {
             PathCheck::Skip => {}
             PathCheck::ListBy(path) => hooks.expect_path(path),
             PathCheck::LookUp => self.look_up_path(inputs, here, hooks).await?,
+            PathCheck::LookUpAfterReading => hooks.doubt_path(),
         }
         Ok(())
     }

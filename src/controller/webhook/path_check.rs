@@ -14,6 +14,9 @@ pub enum PathCheck<'a> {
     ListBy(&'a str),
     /// The sync starts with a lookup of the project or group.
     LookUp,
+    /// The sync reads the hooks by ID, and looks the project or group up if that works. While GitLab refuses access,
+    /// this keeps each retry from asking twice.
+    LookUpAfterReading,
 }
 
 /// `PathFacts` holds what is known of a webhook's project or group before a sync.
@@ -41,9 +44,11 @@ pub fn decide(facts: PathFacts<'_>) -> PathCheck<'_> {
         // The path of a project that is marked for deletion may be outside the grants, which ends a sync before it
         // lists anything.
         (Some(_), Some(Reason::NotPermitted)) => PathCheck::LookUp,
+        (_, Some(Reason::ProjectNotFound | Reason::GroupNotFound | Reason::Unauthorized)) => {
+            PathCheck::LookUpAfterReading
+        }
         (Some(path), _) => PathCheck::ListBy(facts.current_path.unwrap_or(path)),
         // No other project can take over a numeric ID, so routine checks spend no request on one.
-        (None, Some(Reason::ProjectNotFound | Reason::GroupNotFound)) => PathCheck::LookUp,
         (None, _) if facts.is_requested => PathCheck::LookUp,
         (None, _) => PathCheck::Skip,
     }
@@ -69,7 +74,8 @@ mod tests {
             (by_id, Skip),
             (PathFacts { is_requested: true, ..by_id }, LookUp),
             (PathFacts { is_requested: true, is_child: true, ..by_id }, Skip),
-            (PathFacts { not_ready_reason: Some(Reason::ProjectNotFound), ..by_id }, LookUp),
+            (PathFacts { not_ready_reason: Some(Reason::ProjectNotFound), ..by_id }, LookUpAfterReading),
+            (PathFacts { not_ready_reason: Some(Reason::Unauthorized), ..by_path }, LookUpAfterReading),
         ] {
             assert_eq!(decide(facts), expected);
         }
