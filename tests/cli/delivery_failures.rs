@@ -106,8 +106,6 @@ async fn resends_to_a_receiver_that_is_down_do_not_pause_its_hook() {
     fail_pushes(&shell, &receiver, 2).await;
     assert!(shell.run("resend acme/shop ci --failed", "", 3).stdout.contains("could have GitLab pause"));
 
-    let flags = json!({"featureFlags": [{"name": "auto_disabling_web_hooks", "enabled": true}]});
-    shell.gitlab.fail(&["/graphql"], Fault::Reply(Reply::json(200, json!({"data": {"metadata": flags}}))));
     assert!(shell.run("resend acme/shop ci --failed", "", 3).stdout.contains("could have GitLab pause"));
     assert_eq!(resends(&shell), 1);
     assert_eq!(shell.gitlab.hooks(SHOP)[0].alert_status(), "executable");

@@ -3,12 +3,10 @@
 use std::time::Duration;
 
 use serde_json::{Value, json};
-use testbed::gitlab::{Reply, Request};
 use testbed::status::condition;
 use tokio::time::sleep;
 
 use super::fixture::{Fleet, SECOND, settings, with_fleet};
-use super::servers::InjectedFault;
 use crate::simulation::reference_model::{id_of, text};
 
 pub const PROJECT: &str = "acme/shop";
@@ -49,7 +47,6 @@ impl OneHook<'_> {
     /// Makes GitLab one that never pauses a hook, and that says so when it is asked for that feature flag.
     pub fn never_pause(&self) {
         self.fleet.servers.gitlab.state().settings.auto_disabling = false;
-        self.fleet.inject_faults(auto_disabling_is_off);
     }
 
     /// Restarts the operator, and lets it run for two minutes.
@@ -83,10 +80,4 @@ impl OneHook<'_> {
         self.fleet.until(reason, SECOND, || self.condition(kind)["reason"] == reason).await;
         text(&self.condition(kind)["message"]).into()
     }
-}
-
-fn auto_disabling_is_off(request: &Request) -> Option<InjectedFault> {
-    let flags = json!({"featureFlags": [{"name": "auto_disabling_web_hooks", "enabled": false}]});
-    let reply = Reply::json(200, json!({"data": {"metadata": flags}}));
-    request.body.contains("auto_disabling_web_hooks").then_some(InjectedFault::Reply(reply))
 }
