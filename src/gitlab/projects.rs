@@ -74,9 +74,16 @@ impl Client {
     }
 
     /// Looks up a group on which GitLab has refused a write with a bare 403, and returns the error for a state of the
-    /// group that explains the refusal. Returns `None` if there is no such state, or if the lookup fails.
+    /// group that explains the refusal. Returns `None` if there is no such state, or if the token may not read the group.
+    /// Any other error of the lookup is returned, so that the token is not blamed while the cause is unknown.
     pub(super) async fn group_state_error(&self, group: &Target) -> Option<GitLabError> {
-        let group = self.group(group.reference()).await.ok()?;
+        let group = match self.group(group.reference()).await {
+            Ok(group) => group,
+            Err(GitLabError::ParentNotFound(_) | GitLabError::Forbidden(_) | GitLabError::NotGranted(_)) => {
+                return None;
+            }
+            Err(error) => return Some(error),
+        };
         if group.archived {
             Some(GitLabError::GroupArchived)
         } else if group.is_marked_for_deletion {
