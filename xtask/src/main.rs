@@ -7,6 +7,7 @@ mod consumers;
 mod demo;
 mod gitlab;
 mod image;
+mod live;
 mod simulate;
 mod tools;
 
@@ -34,6 +35,8 @@ enum Task {
     Simulate(simulate::Args),
     /// Run the shipped files through the real Prometheus, Flux and Argo CD
     Consumers(consumers::Args),
+    /// Run the operator and the command line through the guarantees, on a throwaway GitLab
+    Live(live::Args),
     /// Build the image with docker, podman or buildah
     Image(image::Args),
     /// Install or build the programs that the tests need, and print their paths
@@ -46,6 +49,7 @@ enum Task {
 async fn main() -> Result<ExitCode> {
     let done = match Task::parse() {
         Task::Simulate(args) => return simulate::run(args).await,
+        Task::Live(args) => return live::run(args).await,
         Task::Demo(args) => demo::run(args).await,
         Task::Gitlab(args) => gitlab::run(args).await,
         Task::Bench(args) => bench::run(args).await,
