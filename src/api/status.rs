@@ -56,7 +56,7 @@ pub struct WebhookStatus {
     /// adopt them.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub spared: Vec<SparedHook>,
-    /// Settings of the spec that GitLab stores, but that cannot work as they are written. The Ready message has them too.
+    /// Settings of the spec that GitLab stores, but that cannot work as written. The Ready message has them too.
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     pub warnings: Box<[String]>,
     /// Hooks that this object's hook has replaced. Their events are off, and they stay until GitLab has had time to

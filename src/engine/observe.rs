@@ -143,7 +143,8 @@ fn is_unchanged(plan: &Plan, context: &PlanContext) -> bool {
 }
 
 /// Tells whether a listed hook must be read by itself. That is so if the list hid the names of its headers and URL
-/// variables, and the hook is the object's own or is about to be adopted. Nothing is planned from a retired hook's keys.
+/// variables, and the hook is the object's own or is about to be adopted. Nothing is planned from a retired hook's
+/// keys.
 fn needs_full_read(listed: &Hook, draft: &Plan, desired: &DesiredHook, context: &PlanContext) -> bool {
     if listed.shows_keys() || is_retired(listed) {
         return false;

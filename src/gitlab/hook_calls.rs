@@ -125,8 +125,8 @@ impl Hooks {
         Ok(hooks)
     }
 
-    /// Lists the hooks by the expected path. Returns `None` if there is no such path, or if the reply does not show that
-    /// the hooks are those of this project or group.
+    /// Lists the hooks by the expected path. Returns `None` if there is no such path, or if the reply does not show
+    /// that the hooks are those of this project or group.
     async fn list_by_expected_path(&mut self) -> Result<Option<Vec<Hook>>, GitLabError> {
         let Some(path) = self.expected_path() else { return Ok(None) };
         let mut by_path = Target::new(self.target.scope, path);

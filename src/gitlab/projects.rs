@@ -74,8 +74,8 @@ impl Client {
     }
 
     /// Looks up a group on which GitLab has refused a write with a bare 403, and returns the error for a state of the
-    /// group that explains the refusal. Returns `None` if there is no such state, or if the token may not read the group.
-    /// Any other error of the lookup is returned, so that the token is not blamed while the cause is unknown.
+    /// group that explains the refusal. Returns `None` if there is no such state, or if the token may not read the
+    /// group. Any other error of the lookup is returned, so that the token is not blamed while the cause is unknown.
     pub(super) async fn group_state_error(&self, group: &Target) -> Option<GitLabError> {
         let group = match self.group(group.reference()).await {
             Ok(group) => group,

@@ -139,7 +139,8 @@ fn note_write(env: &TestEnv, address: &str, call: &Call, is_late: bool, how: &st
     let hook = changed.peek().map(|hook| format!("hook {} {}", hook.id, hook.url)).unwrap_or_default();
     let subject = changed.find_map(object_of).unwrap_or("gitlab");
     env.record(subject, format!("{} {} {hook} by {how}", call.request.method, call.request.path()));
-    // An archived group refuses every write with 403 for as long as it is archived, and only a retry shows the end of that.
+    // An archived group refuses every write with 403 for as long as it is archived, and only a retry shows the end of
+    // that.
     if call.status != Some(403) {
         env.bookkeeping.lock().last_write = Some((Instant::now(), subject.into()));
     }

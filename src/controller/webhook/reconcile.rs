@@ -286,8 +286,8 @@ impl Reconciliation<'_> {
 
     /// Brings the next call to GitLab forward to any deadline that the webhook is waiting for. One is the time by which
     /// GitLab has either carried out the writes that it did not answer, or never will. Another is the end of the
-    /// grace period after a move or a deletion, when glhook may give up on removing the old hook. The last is the end of
-    /// a retired hook's drain period.
+    /// grace period after a move or a deletion, when glhook may give up on removing the old hook. The last is the end
+    /// of a retired hook's drain period.
     fn schedule_for_deadlines(&mut self, phase: &Phase, began: Now, now: Now) {
         let grace_start = match phase {
             Phase::Moving { since, .. } => Some(*since),

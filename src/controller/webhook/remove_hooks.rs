@@ -1,6 +1,6 @@
 //! Removes an object's hooks from GitLab: from the projects or groups that it has moved away from, and from everywhere
-//! when it is deleted. After a move, a hook is retired and later deleted. A deleted object's hook is deleted at once or,
-//! under `deletionPolicy: Orphan`, loses the ownership mark in its description.
+//! when it is deleted. After a move, a hook is retired and later deleted. A deleted object's hook is deleted at once
+//! or, under `deletionPolicy: Orphan`, loses the ownership mark in its description.
 //!
 //! This file makes the calls. [`deletion`] and [`moving`] decide what follows from their results.
 

@@ -1,4 +1,5 @@
-//! Explains a failed TLS handshake. rustls's own text for most of them is a Rust value, with algorithms as lists of bytes.
+//! Explains a failed TLS handshake. rustls's own text for most of them is a Rust value, with algorithms as lists of
+//! bytes.
 
 use std::error::Error as StdError;
 

@@ -1,5 +1,5 @@
-//! The cryptography behind every TLS connection. It is ring's, and RustCrypto's for what ring lacks and private CAs use:
-//! the curve P-521, and ECDSA with SHA-512.
+//! The cryptography behind every TLS connection. It is ring's, and RustCrypto's for what ring lacks and private CAs
+//! use: the curve P-521, and ECDSA with SHA-512.
 
 use std::sync::{Arc, LazyLock};
 

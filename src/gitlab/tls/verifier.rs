@@ -28,8 +28,8 @@ pub enum Trust {
     },
     /// The machine has no root certificates, and there is no bundle. Plain HTTP needs none, so only a handshake fails.
     NoRoots,
-    /// Any certificate is taken, and so is any signature of the handshake. That signature only shows that the server has
-    /// the certificate's key, which proves nothing where anybody may bring a certificate of their own.
+    /// Any certificate is taken, and so is any signature of the handshake. That signature only shows that the server
+    /// has the certificate's key, which proves nothing where anybody may bring a certificate of their own.
     SkipVerification,
 }
 
