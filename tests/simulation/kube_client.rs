@@ -14,7 +14,7 @@ use super::history::{CheckResult, require};
 use super::invariants::api_writes;
 use super::network::{self, Broken};
 use super::process::Process;
-use super::reference_model::{CLUSTER_CONNECTIONS, reason, text};
+use super::reference_model::{CLUSTER_CONNECTIONS, reason, says_archived, text};
 use super::test_env::{Layout, OPERATOR_NAMESPACE, TestEnv};
 
 const RETRY_AFTER: Duration = Duration::from_secs(8);
@@ -112,7 +112,11 @@ fn serve(env: &TestEnv, call: &Call, by: &str) -> Reply {
         (api.answer(call), api.changes_after(version).to_vec())
     };
     if call.is_write() && call.id.resource != "leases" {
-        env.bookkeeping.lock().last_write = Some((Instant::now(), subject(&call.id)));
+        // A create is recorded in the status before it is sent, also each time that an archived group refuses it.
+        let is_of_refused_write = |change: &Change| change.after.as_ref().is_some_and(|object| says_archived(object));
+        if !changes.iter().any(is_of_refused_write) {
+            env.bookkeeping.lock().last_write = Some((Instant::now(), subject(&call.id)));
+        }
         for change in &changes {
             env.record(subject(&change.id), format!("{} {by}", describe(call, change)));
             env.record_result(api_writes::check(env, change));
