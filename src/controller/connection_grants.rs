@@ -10,7 +10,7 @@ use kube::core::{Selector, SelectorExt};
 
 use crate::api::{self, Kind};
 use crate::controller::change_hashes::digest;
-use crate::controller::key::ObjectKey;
+use crate::controller::object_key_and_task::ObjectKey;
 use crate::engine::{Globs, Reason, SyncError};
 use crate::gitlab::Hooks;
 

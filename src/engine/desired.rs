@@ -13,7 +13,7 @@ use super::ownership_mark::{self, Identity};
 use super::payload_template::{self, TemplateInfo};
 use super::url_matching::{fill, placeholders};
 use super::url_syntax::{self, UrlError};
-use super::{Reason, SyncError, envsubst, preflight, warnings};
+use super::{Reason, SyncError, preflight, unsubstituted_variables, warnings};
 use crate::api::{ConflictPolicy, HookSettings, Kind, Strategy, ValueRef};
 use crate::gitlab::{Destination, Hook, KeyKind, Redactor, Release, Settings, Version};
 use crate::sanitize_text::printable;
@@ -72,8 +72,8 @@ impl DesiredHook {
     pub fn new(kind: Kind, identity: Identity, spec: &HookSettings, lookup: Lookup) -> Result<Self, SyncError> {
         let desired = Self::with_any_url(kind, identity, spec, lookup)?;
         let Err(message) = desired.check_url(spec) else { return Ok(desired) };
-        if envsubst::variables(&desired.url).any(|name| !desired.has_variable(name)) {
-            return Err(Reason::InvalidSpec.because(format!("url {}", envsubst::NOT_SUBSTITUTED)));
+        if unsubstituted_variables::variables(&desired.url).any(|name| !desired.has_variable(name)) {
+            return Err(Reason::InvalidSpec.because(format!("url {}", unsubstituted_variables::NOT_SUBSTITUTED)));
         }
         Err(Reason::InvalidSpec.because(message))
     }

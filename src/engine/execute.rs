@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::desired::DesiredHook;
 use super::diff::{Change, Operation};
+use super::drain_replaced_hook::{delete_replaced, retire};
 use super::field::Field;
 use super::hidden_field::HiddenField;
 use super::hook_limit;
@@ -11,7 +12,6 @@ use super::journal::{Journal, JournaledWrite};
 use super::observe::PreparedPlan;
 use super::plan::{Action, HiddenValuePolicy, Plan, PlanContext, Step, Surplus};
 use super::planner::{has_variables, plan_for, replacement_steps};
-use super::retire::{delete_replaced, retire};
 use super::version_check::require_marks;
 use super::{Reason, SyncError, adoption, ownership_mark};
 use crate::api::RetiredHook;

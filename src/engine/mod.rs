@@ -20,11 +20,10 @@ mod deleted_parent;
 pub mod delivery_advice;
 mod desired;
 mod diff;
-pub mod envsubst;
+mod drain_replaced_hook;
 mod error;
 mod execute;
 mod field;
-pub mod filled_in_url;
 mod fingerprint_key;
 mod hidden_field;
 mod hook_limit;
@@ -38,13 +37,14 @@ pub mod payload_template;
 mod plan;
 mod planner;
 mod preflight;
+pub mod redact_delivery_url;
 mod remove;
 pub mod repository_url;
 pub mod resend;
-mod retire;
 pub mod sets;
 #[cfg(test)]
 mod tests;
+pub mod unsubstituted_variables;
 mod update_in_place;
 pub mod url_matching;
 pub mod url_syntax;
@@ -55,6 +55,7 @@ pub use adoption::{has_destination, unverified_variables_error};
 pub use deleted_parent::require_not_being_deleted;
 pub use desired::{DesiredHook, with_prefix};
 pub use diff::{Change, Operation};
+pub use drain_replaced_hook::{Drain, retire};
 pub use error::{
     Reason, SyncError, SyncErrorKind, UNLICENSED_WARNING, advice_for_no_sample, template_not_object_error,
 };
@@ -69,6 +70,5 @@ pub use ownership_mark::{Identity, OwnerId, Ownership, has_secret_template, is_r
 pub use path_globs::Globs;
 pub use plan::{Action, HiddenValuePolicy, Plan, PlanContext, Surplus};
 pub use remove::{Removed, hook_to_orphan, remove_hooks, retire_hooks};
-pub use retire::{Drain, retire};
 pub use sets::ResolvedScope;
 pub use version_check::{require_feature, require_supported};

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use super::desired::DesiredHook;
 use super::diff::{Change, Operation};
+use super::drain_replaced_hook::Drain;
 use super::field::Field;
 use super::fingerprint_key::FingerprintKey;
 use super::ownership_mark::{self, Mark, SentValues};
-use super::retire::Drain;
 use super::{Reason, SyncError};
 use crate::api::RetiredHook;
 use crate::gitlab::{Hook, KeyKind};

@@ -2,10 +2,10 @@
 //! is deleted, and retired when it has moved to another project.
 
 use super::SyncError;
+use super::drain_replaced_hook::{Drain, retire};
 use super::execute::write_description;
 use super::journal::Journal;
 use super::ownership_mark::{self, Identity, Mark, Ownership, Partition};
-use super::retire::{Drain, retire};
 use crate::api::{DeletionPolicy, RetiredHook};
 use crate::gitlab::{GitLabError, Hook, Hooks};
 

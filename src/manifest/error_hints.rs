@@ -3,7 +3,7 @@
 
 use serde_json::Value;
 
-use crate::engine::envsubst::{self, NOT_SUBSTITUTED};
+use crate::engine::unsubstituted_variables::{self, NOT_SUBSTITUTED};
 use crate::sanitize_text::{clipped, quoted};
 
 /// An error message repeats at most this many bytes of a name or value from the input.
@@ -87,13 +87,13 @@ pub fn type_mismatch(schema: &Value, value: &Value) -> Option<String> {
 /// Returns the error message for a value that its schema has refused. That is `message`, unless the likely cause is a
 /// `${NAME}` that was never substituted.
 pub fn with_likely_cause(message: &str, value: &Value) -> String {
-    if value.as_str().is_some_and(|text| envsubst::variables(text).next().is_some()) {
+    if value.as_str().is_some_and(|text| unsubstituted_variables::variables(text).next().is_some()) {
         return NOT_SUBSTITUTED.into();
     }
     // The rule that each `{placeholder}` has a variable is on the whole spec, and takes `${NAME}` for a placeholder.
     let is_defined = |name| value["urlVariables"].as_array().into_iter().flatten().any(|pair| pair["name"] == name);
     let url = value["url"].as_str().unwrap_or_default();
-    if message.starts_with("url has a {placeholder}") && !envsubst::variables(url).all(is_defined) {
+    if message.starts_with("url has a {placeholder}") && !unsubstituted_variables::variables(url).all(is_defined) {
         return format!("url {NOT_SUBSTITUTED}");
     }
     message.into()

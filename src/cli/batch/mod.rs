@@ -6,12 +6,12 @@
 //! (`report`).
 
 mod converge;
+pub mod delete_or_orphan;
 mod field_diff;
 pub mod input_hook;
 pub mod load;
 pub mod plan_or_apply;
 mod prune;
-pub mod remove;
 pub mod report;
 mod retired_hooks;
 mod set_projects;

@@ -4,8 +4,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::converge::ConvergeResult;
+use super::delete_or_orphan::remove;
 use super::input_hook::{HookParent, InputHook, Mode};
-use super::remove::remove;
 use super::report::Entry;
 use super::retired_hooks::RetiredHooks;
 use super::stale_children::{StaleChild, StaleChildren};

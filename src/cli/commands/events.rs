@@ -16,7 +16,7 @@ use crate::cli::output::{self, Format};
 use crate::cli::redact::{has_confidential_template, redactor_for};
 use crate::cli::retry::with_retries;
 use crate::credentials::{REDACTED, masked_url};
-use crate::engine::filled_in_url::hide_addresses;
+use crate::engine::redact_delivery_url::hide_addresses;
 use crate::engine::require_feature;
 use crate::gitlab::{Feature, GitLabError, Hook, Hooks, LogEntry};
 use crate::sanitize_text::printable;

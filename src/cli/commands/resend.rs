@@ -10,7 +10,7 @@ use crate::cli::args::since::Since;
 use crate::cli::args::targets::HookArgs;
 use crate::cli::output::{self, GREEN, RED, line};
 use crate::cli::retry::{with_rate_limit_retries, with_retries};
-use crate::engine::filled_in_url::hide_url_variables;
+use crate::engine::redact_delivery_url::hide_url_variables;
 use crate::engine::resend::{self, CurrentHook, FailedDeliveries, FailureStreak, Search, Undelivered};
 use crate::engine::{delivery_advice, require_feature};
 use crate::gitlab::{AlertStatus, Feature, Hook, Hooks, ResendOutcome};

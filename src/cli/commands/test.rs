@@ -10,7 +10,7 @@ use crate::cli::args::gitlab::GitLabArgs;
 use crate::cli::args::targets::HookArgs;
 use crate::cli::output::{self, GREEN, RED, line};
 use crate::cli::retry::with_rate_limit_retries;
-use crate::engine::filled_in_url::{hide_addresses, hide_url_variables};
+use crate::engine::redact_delivery_url::{hide_addresses, hide_url_variables};
 use crate::engine::{UNLICENSED_WARNING, advice_for_no_sample, delivery_advice, template_not_object_error};
 use crate::gitlab::{DeliveryError, HookScope, Hooks, LogEntry, TestOutcome};
 

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::circuit_breaker::{CircuitBreaker, Outage};
 use crate::api::Placement;
 use crate::controller::change_hashes::ConfigRevision;
-use crate::controller::key::ObjectKey;
+use crate::controller::object_key_and_task::ObjectKey;
 use crate::engine::FingerprintKey;
 use crate::gitlab::Client;
 

@@ -9,7 +9,7 @@ use crate::api::{ConnectionRef, GitLabConnectionSpec, Kind, ValueRef};
 use crate::controller::cache::{Cache, Connection};
 use crate::controller::change_hashes::ConfigRevision;
 use crate::controller::cluster::SecretReader;
-use crate::controller::key::ObjectKey;
+use crate::controller::object_key_and_task::ObjectKey;
 use crate::engine::{FingerprintKey, Reason, SyncError, with_prefix};
 use crate::gitlab::{Address, ClientCertificate, ClientPool, Credentials, Tls};
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::controller::key::ObjectKey;
+use crate::controller::object_key_and_task::ObjectKey;
 
 #[derive(Default)]
 pub struct CheckDeadlines {

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::OwnedMutexGuard;
 
-use crate::controller::key::ObjectKey;
+use crate::controller::object_key_and_task::ObjectKey;
 
 /// An `ExpectedUid` holds the UID that the API server gave to a Set's new child. It stays locked until the reply to the
 /// create arrives, because the watch can show the child before that reply does.

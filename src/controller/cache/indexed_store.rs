@@ -13,7 +13,7 @@ use parking_lot::RwLock;
 use super::index_keys::{IndexKey, IndexedSpec};
 use super::object::Object;
 use crate::controller::change_hashes::digest;
-use crate::controller::key::ObjectKey;
+use crate::controller::object_key_and_task::ObjectKey;
 
 /// A `Store` holds the latest known version of each object, whether it came from a watch or from the reply to one of
 /// the operator's own calls. So a reconcile always sees the writes of the previous one, even when the watch lags.

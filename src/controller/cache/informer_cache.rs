@@ -19,7 +19,7 @@ use super::secret_values::{ValueCache, ValueObject};
 use super::watch_health::{ExtraWatches, WatchHealth};
 use crate::api::{ClusterGitLabConnectionSpec, ConnectionRef, GitOpsKind, Kind, ProjectWebhookSetSpec, WebhookSpec};
 use crate::controller::connection_grants::{self, Grants, Permit};
-use crate::controller::key::ObjectKey;
+use crate::controller::object_key_and_task::ObjectKey;
 use crate::engine::{SyncError, sets};
 
 /// The key of a cluster-scoped object has the empty string as its namespace.

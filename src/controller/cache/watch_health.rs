@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use parking_lot::RwLock;
 
 use crate::api::Kind;
-use crate::controller::key::ObjectKey;
+use crate::controller::object_key_and_task::ObjectKey;
 
 /// A `WatchScope` is a group of watches whose health is tracked together, such as all those on one namespace.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use crate::api::{GitOpsKind, Kind};
 use crate::controller::cache::{Cache, ChangeKind, GitOpsWatch, IndexKey, ValueObject, Webhook};
-use crate::controller::key::{ObjectKey, Task};
+use crate::controller::object_key_and_task::{ObjectKey, Task};
 use crate::controller::queue::{Cause, QueueSender};
 use crate::engine::sets;
 

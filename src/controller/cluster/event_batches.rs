@@ -85,7 +85,7 @@ mod tests {
     use super::*;
     use crate::api::Kind;
     use crate::controller::environment::Now;
-    use crate::controller::key::ObjectKey;
+    use crate::controller::object_key_and_task::ObjectKey;
 
     #[test]
     fn a_batch_ends_when_it_is_quiet_or_old() {

@@ -2,7 +2,7 @@
 
 use crate::api::Kind;
 use crate::controller::cache::{Object, ResourceSpec};
-use crate::controller::key::ObjectKey;
+use crate::controller::object_key_and_task::ObjectKey;
 
 /// An `ObjectRef` identifies an object as the `regarding` field of an Event does.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]

@@ -17,7 +17,7 @@ use super::enqueue::Enqueuer;
 use super::leader_write_fence::Fence;
 use crate::api::{Kind, SET_LABEL, WebhookSpec};
 use crate::controller::cache::{Cache, CachedSpec, ChangeKind, Decoded, Object, Webhook};
-use crate::controller::key::ObjectKey;
+use crate::controller::object_key_and_task::ObjectKey;
 use crate::engine::sets;
 
 const PAGE_SIZE: u32 = 500;

@@ -12,7 +12,7 @@ use super::object_client::ObjectClient;
 use crate::controller::cache::{CachedSpec, Object};
 use crate::controller::conditions::{self, NewCondition, Status};
 use crate::controller::environment::{Clock, Rng};
-use crate::controller::key::ObjectKey;
+use crate::controller::object_key_and_task::ObjectKey;
 use crate::controller::queue::{Requeue, Retry};
 
 /// `StatusRetry` is the back-off of one object's status writes, which its reconciler keeps between reconciles. The

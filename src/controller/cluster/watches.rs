@@ -27,7 +27,7 @@ use crate::controller::cache::{
     Cache, CachedSpec, ChangeKind, Decoded, MetadataOnly, SeenIn, SyncState, ValueKind, ValueObject, WatchScope,
     core_resource,
 };
-use crate::controller::key::ObjectKey;
+use crate::controller::object_key_and_task::ObjectKey;
 
 const OBJECT_PAGE_SIZE: u32 = 1000;
 /// Secrets and ConfigMaps are listed in small pages, since the metadata of each can carry 256 KiB of annotations.

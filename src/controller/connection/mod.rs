@@ -1,8 +1,8 @@
 //! The reconciler of GitLabConnections and ClusterGitLabConnections. It checks that GitLab accepts each connection's
 //! token, probes GitLab during an outage, and writes the connection's status.
 
-mod pending_status_update;
 mod reconcile;
+mod shard_report_state;
 mod status;
 
 pub use self::reconcile::Reconciler;

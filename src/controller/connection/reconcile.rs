@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::pending_status_update::{ReportEvent, ReportState};
+use super::shard_report_state::{ReportEvent, ReportState};
 use super::status::{self, ConnectionHealth, InstanceInfo, ShardInfo};
 use crate::api::RECONCILE_REQUESTED_AT;
 use crate::controller::access::{ProbeTime, Session};
@@ -15,7 +15,7 @@ use crate::controller::cache::Connection;
 use crate::controller::change_hashes::{CheckOffset, InputHash};
 use crate::controller::cluster::StatusRetry;
 use crate::controller::context::Context;
-use crate::controller::key::ObjectKey;
+use crate::controller::object_key_and_task::ObjectKey;
 use crate::controller::queue::{Attempt, Requeue, Schedule, StateMap};
 use crate::engine::SyncError;
 use crate::gitlab::Priority;

@@ -1,7 +1,7 @@
 //! Computes a connection's status from its health, and decides who gets to write that status when the operator runs as
 //! several shards. It does no I/O.
 
-use super::pending_status_update::ReportState;
+use super::shard_report_state::ReportState;
 use crate::api::ConnectionStatus;
 use crate::controller::cache::Connection;
 use crate::controller::conditions::{self, NewCondition, READY, Status};

@@ -8,18 +8,18 @@
 //! | File | What it holds |
 //! |---|---|
 //! | `worker` | The workers of all webhooks, as the reconciler and the queue use them |
-//! | `job` | The job that a reconcile assigns to a worker |
+//! | `worker_assignment` | The job that a reconcile assigns to a worker |
 //! | `test_and_resend` | The calls to GitLab in one run of a worker |
 //! | `state` | What is kept between runs, and the pure decisions about what to send and when |
 //! | `failure_tracker` | The pure decisions about which failed deliveries to resend, and which to give up |
 //! | `not_resent` | The Event and the metric for those that are given up |
 
 mod failure_tracker;
-mod job;
 mod not_resent;
 mod state;
 mod test_and_resend;
 mod worker;
+mod worker_assignment;
 
-pub use self::job::{DeliveryJob, DeliveryRequest};
 pub use self::worker::{DeliveryWorkers, TestProgress};
+pub use self::worker_assignment::{DeliveryJob, DeliveryRequest};

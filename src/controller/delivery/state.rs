@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use tokio::time::Instant;
 
 use super::failure_tracker::{FailureTracker, GivenUp, Review};
-use super::job::{DeliveryRequest, HookHealth};
+use super::worker_assignment::{DeliveryRequest, HookHealth};
 use crate::api::{Delivery, DeliveryStatus, Event, ResendFailed};
 use crate::controller::environment::{Jitter, Now};
 use crate::controller::queue::{Backoff, Retry};

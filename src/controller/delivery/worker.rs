@@ -7,16 +7,16 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tracing::warn;
 
-use super::job::DeliveryJob;
 use super::not_resent;
 use super::state::DeliveryState;
 use super::test_and_resend::{DeliveryRun, Worker};
+use super::worker_assignment::DeliveryJob;
 use crate::api::{Delivery, DeliveryStatus};
 use crate::controller::access::SessionError;
 use crate::controller::cache::Webhook;
 use crate::controller::cluster::EventTarget;
 use crate::controller::context::Context;
-use crate::controller::key::{ObjectKey, Task};
+use crate::controller::object_key_and_task::{ObjectKey, Task};
 use crate::controller::queue::Requeue;
 use crate::engine::resend::{self, CurrentHook};
 use crate::engine::{Reason, SyncError};

@@ -11,7 +11,7 @@ use tracing::{Instrument, error, error_span};
 
 use crate::api::Kind;
 use crate::controller::cache::Cache;
-use crate::controller::key::{ObjectKey, Task};
+use crate::controller::object_key_and_task::{ObjectKey, Task};
 use crate::controller::queue::{Cause, Dequeued, Queue, QueueRequest, Requeue};
 use crate::controller::{connection, delivery, set, webhook};
 use crate::daemon::Stop;

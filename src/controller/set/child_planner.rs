@@ -173,7 +173,7 @@ mod tests {
     use super::*;
     use crate::api::{GITLAB_URL, Kind, PROJECT_NAME, Placement, RECONCILE_REQUESTED_AT, SET_HANDLED_REQUEST};
     use crate::controller::cache::{Set, from_json};
-    use crate::controller::key::ObjectKey;
+    use crate::controller::object_key_and_task::ObjectKey;
     use crate::gitlab::Project;
 
     // The test cases apply these merge patches to the Set.

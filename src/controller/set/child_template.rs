@@ -12,7 +12,7 @@ use crate::api::{
     RECONCILE_REQUESTED_AT, SET_HANDLED_REQUEST, SET_LABEL, SET_LABEL_KEYS, WebhookSpec,
 };
 use crate::controller::cache::{Set, Webhook};
-use crate::controller::key::ObjectKey;
+use crate::controller::object_key_and_task::ObjectKey;
 use crate::engine::{SyncError, sets};
 use crate::gitlab::Project;
 

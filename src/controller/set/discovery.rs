@@ -23,7 +23,7 @@ use crate::controller::cache::Set;
 use crate::controller::change_hashes::{CheckOffset, InputHash, LookupEpoch, RepositoriesHash, SelectorHash};
 use crate::controller::connection_grants::LastSeenPath;
 use crate::controller::context::Context;
-use crate::controller::key::{ObjectKey, Task};
+use crate::controller::object_key_and_task::{ObjectKey, Task};
 use crate::controller::queue::{Attempt, Dequeued, Requeue, Schedule, StateMap};
 use crate::engine::{Reason, SyncError};
 use crate::fair_queue::FlowKey;

@@ -24,7 +24,7 @@ use crate::controller::cache::Set;
 use crate::controller::cluster::{ApiServerError, StatusRetry};
 use crate::controller::conditions::{self, NewCondition};
 use crate::controller::context::Context;
-use crate::controller::key::ObjectKey;
+use crate::controller::object_key_and_task::ObjectKey;
 use crate::controller::queue::{Requeue, Retry, StateMap};
 use crate::engine::SyncError;
 

@@ -17,7 +17,7 @@ use crate::api::Kind;
 use crate::controller::access::Sessions;
 use crate::controller::cache::Cache;
 use crate::controller::conditions::{DeliveringReason, READY, Status};
-use crate::controller::key::ObjectKey;
+use crate::controller::object_key_and_task::ObjectKey;
 use crate::engine::SyncError;
 use crate::http_server;
 

@@ -19,7 +19,7 @@ use crate::controller::cluster::{ApiServerError, EventTarget};
 use crate::controller::connection_grants::Permit;
 use crate::controller::context::Context;
 use crate::controller::delivery::DeliveryWorkers;
-use crate::controller::key::ObjectKey;
+use crate::controller::object_key_and_task::ObjectKey;
 use crate::controller::queue::Dequeued;
 use crate::engine::{self, Drain, Identity, SyncError};
 

@@ -14,7 +14,7 @@ use tokio::time::Instant;
 use crate::controller::access::{Session, Sessions};
 use crate::controller::cache::{Cache, IndexKey, Webhook};
 use crate::controller::change_hashes::ConfigRevision;
-use crate::controller::key::ObjectKey;
+use crate::controller::object_key_and_task::ObjectKey;
 use crate::engine::{self, SyncError};
 use crate::gitlab::{Hook, Hooks, Target};
 

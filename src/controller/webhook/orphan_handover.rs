@@ -7,7 +7,7 @@
 
 use crate::api::{HookSettings, Placement};
 use crate::controller::cache::{Cache, IndexKey, Webhook};
-use crate::controller::key::ObjectKey;
+use crate::controller::object_key_and_task::ObjectKey;
 use crate::engine::ImportSource;
 
 /// Returns the object that should take over the hook `id` on the project or group `place`, which `webhook` is about to

@@ -5,7 +5,7 @@
 use super::prune_exemptions::{self, ClaimCheck, Claimant, PrunedParent};
 use crate::api::{PathOrId, SparedHook};
 use crate::controller::cache::Cache;
-use crate::controller::key::ObjectKey;
+use crate::controller::object_key_and_task::ObjectKey;
 use crate::engine::{PreparedPlan, ResolvedScope};
 use crate::gitlab::{AncestorCache, Client, GitLabError, Hook, HookScope, Hooks, Project};
 

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use crate::api::{Kind, PathOrId, ProjectScope, ProjectSource, ProjectWebhookSetSpec};
 use crate::controller::cache::{Cache, IndexKey, Set, Webhook};
-use crate::controller::key::ObjectKey;
+use crate::controller::object_key_and_task::ObjectKey;
 use crate::engine::url_matching::{canonical, could_match};
 use crate::engine::{ImportSource, Ownership, ResolvedScope, sets};
 use crate::gitlab::{Address, Group, Hook, Project};

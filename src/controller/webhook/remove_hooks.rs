@@ -22,7 +22,7 @@ use crate::controller::change_hashes::digest;
 use crate::controller::cluster::ApiServerError;
 use crate::controller::connection_grants::Permit;
 use crate::controller::environment::Now;
-use crate::controller::key::ObjectKey;
+use crate::controller::object_key_and_task::ObjectKey;
 use crate::engine::{self, Applied, Identity, Reason, Removed, SyncError};
 use crate::gitlab::{Hook, Hooks};
 
