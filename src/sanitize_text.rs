@@ -14,8 +14,8 @@ pub fn quoted(text: &str) -> String {
     format!("\"{}\"", printable(&escaped))
 }
 
-/// Escapes every character that a terminal would treat as a command, or that could change the order in which a line is
-/// displayed.
+/// Escapes every character that a terminal would treat as a command, and Unicode's overrides and isolates, which can
+/// reverse the order in which a line is displayed.
 pub fn printable(text: &str) -> String {
     let mut escaped = String::with_capacity(text.len());
     for character in text.chars() {
