@@ -37,11 +37,14 @@ impl Drain {
 
     /// Returns the end of the drain period for a retired hook, or `None` if that period is over.
     pub fn remaining(self, hook: &Hook, now: Timestamp) -> Option<RetiredHook> {
-        let retired_at = ownership_mark::retired_at(hook)?;
-        if self.period.is_zero() || retired_at.duration_since(now) > MAX_CLOCK_SKEW {
+        self.remaining_since(hook.id, ownership_mark::retired_at(hook)?, now)
+    }
+
+    fn remaining_since(self, id: u64, start: Timestamp, now: Timestamp) -> Option<RetiredHook> {
+        if self.period.is_zero() || start.duration_since(now) > MAX_CLOCK_SKEW {
             return None;
         }
-        let retired = self.starting_at(hook.id, retired_at);
+        let retired = self.starting_at(id, start);
         (now < retired.until.0).then_some(retired)
     }
 
@@ -53,9 +56,12 @@ impl Drain {
 
 /// Takes the next step in removing a hook that another has replaced. A working hook is retired, and a retired hook is
 /// deleted once its drain period is over. Returns when to call this again, or `None` if the hook is gone.
+///
+/// `successor` is the hook that has taken its place. Without one, the hook counts as having been replaced just now.
 pub async fn retire(
     hooks: &mut Hooks,
     hook: &Hook,
+    successor: Option<&Hook>,
     identity: &Identity,
     drain: Drain,
     journal: &mut impl Journal,
@@ -71,19 +77,35 @@ pub async fn retire(
             Ok(()) => return Ok(Some(drain.starting_at(hook.id, now))),
             Err(GitLabError::RecordNotFound) => return Ok(None),
             // GitLab validates the whole hook at each write, so it refuses to change one whose address has since been
-            // blocked. Deleting that hook is the only way to stop its events.
-            Err(GitLabError::Rejected(_)) => {}
+            // blocked or cannot be looked up just now. That hook keeps its events, and is deleted once its successor
+            // has had them too for a whole drain period.
+            Err(GitLabError::Rejected(_)) => {
+                let replaced_at = successor.map_or(now, creation_time);
+                if let Some(draining) = drain.remaining_since(hook.id, replaced_at, (drain.clock)()) {
+                    return Ok(Some(draining));
+                }
+            }
             Err(error) => return Err(error),
         }
     }
-    delete_replaced(hooks, hook.id, journal).await?;
+    delete_replaced(hooks, hook, journal).await?;
     Ok(None)
 }
 
+/// Returns when GitLab created the hook, rounded up to a whole second. A time that cannot be read counts as long ago.
+fn creation_time(hook: &Hook) -> Timestamp {
+    let created_at = hook.created_at.as_deref().and_then(|text| text.parse::<Timestamp>().ok()).unwrap_or_default();
+    Timestamp::from_second(created_at.as_second() + 1).unwrap_or_default()
+}
+
 /// Deletes a hook that another has replaced, without waiting for what GitLab may have queued for it.
-pub(super) async fn delete_replaced(hooks: &mut Hooks, id: u64, journal: &mut impl Journal) -> Result<(), GitLabError> {
-    journal.record_deletion(hooks, id).await;
-    hooks.delete(id).await
+pub(super) async fn delete_replaced(
+    hooks: &mut Hooks,
+    hook: &Hook,
+    journal: &mut impl Journal,
+) -> Result<(), GitLabError> {
+    journal.record_deletion(hooks, hook).await;
+    hooks.delete(hook.id).await
 }
 
 #[cfg(test)]

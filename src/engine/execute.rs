@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use tokio::sync::OwnedMutexGuard;
+
 use super::desired::DesiredHook;
 use super::diff::{Change, Operation};
 use super::drain_replaced_hook::{delete_replaced, retire};
@@ -32,13 +34,14 @@ struct Executor<'a, J> {
     desired: &'a DesiredHook,
     context: &'a PlanContext<'a>,
     journal: &'a mut J,
-    /// These are the hooks that the plan was made from, without those that were deleted to make room.
+    /// These are the hooks that the plan was made from, or a later list of them if the project turned out to be full.
     observed: Vec<Hook>,
     /// This is the object's hook, which is blank until it has been created.
     hook: Hook,
     /// This was the object's hook before the last create.
     predecessor: Hook,
     retired: Vec<RetiredHook>,
+    lock: Option<OwnedMutexGuard<()>>,
 }
 
 impl PreparedPlan {
@@ -79,6 +82,7 @@ impl PreparedPlan {
             predecessor: Hook::default(),
             observed: self.observed,
             retired: plan.retired.clone(),
+            lock: self.lock,
         };
         // These deletions come first, so that a write which GitLab keeps refusing does not hold them up.
         executor.delete_drained(&plan).await?;
@@ -109,8 +113,9 @@ impl<J: Journal> Executor<'_, J> {
     }
 
     async fn delete_retired(&mut self, id: u64) -> Result<(), GitLabError> {
-        delete_replaced(self.hooks, id, self.journal).await?;
-        self.observed.retain(|hook| hook.id != id);
+        let Some(index) = self.observed.iter().position(|hook| hook.id == id) else { return Ok(()) };
+        let hook = self.observed.remove(index);
+        delete_replaced(self.hooks, &hook, self.journal).await?;
         self.retired.retain(|retired| retired.hook_id != id);
         Ok(())
     }
@@ -129,7 +134,9 @@ impl<J: Journal> Executor<'_, J> {
     }
 
     async fn retire(&mut self, hook: &Hook) -> Result<(), GitLabError> {
-        let retired = retire(self.hooks, hook, &self.desired.identity, self.context.drain, self.journal).await?;
+        let retired =
+            retire(self.hooks, hook, Some(&self.hook), &self.desired.identity, self.context.drain, self.journal)
+                .await?;
         self.retired.extend(retired);
         Ok(())
     }
@@ -233,14 +240,20 @@ impl<J: Journal> Executor<'_, J> {
     /// one at a time. Repeating the request is safe then, because GitLab has clearly refused it.
     async fn create(&mut self, description: &str) -> Result<Hook, GitLabError> {
         let is_replacement = self.hook.id != 0;
+        // The replacements on one project take turns. If the project has one free place, each then finds the retired
+        // hook of the one before it, and not a place that is taken by a hook which has yet to be retired.
+        if is_replacement && self.lock.is_none() {
+            self.lock = Some(self.hooks.lock().await);
+        }
         loop {
             let settings = Some(&self.desired.settings);
             let destination = Some(self.desired.destination());
             let body = HookBody { description, settings, destination, predecessor: Some(&self.hook) };
             let error = match self.hooks.create(&body).await {
-                Err(error) if hook_limit::is_reached(&error, self.observed.len()) => error,
+                Err(error) if hook_limit::is_reached(&error) => error,
                 result => return result,
             };
+            self.observed = self.hooks.list().await?;
             match hook_limit::hook_to_give_way(&self.observed, &self.desired.identity, is_replacement) {
                 Some(id) => self.delete_retired(id).await?,
                 None => return Err(error),

@@ -10,16 +10,14 @@ use crate::gitlab::{GitLabError, Hook};
 
 /// This pattern finds a number in brackets, which are full-width in Chinese and Japanese.
 static NUMBER_IN_BRACKETS: LazyLock<Regex> =
-    LazyLock::new(|| Regex::new("[(（]([0-9]{1,9})[^ 0-9]{0,2}[)）]").expect("a valid regex"));
+    LazyLock::new(|| Regex::new("[(（][0-9]+[^ 0-9]{0,2}[)）]").expect("a valid regex"));
 
-/// Tells whether GitLab refused to create a hook because the project or group, which has `hook_count` hooks, is full.
+/// Tells whether GitLab refused to create a hook because the project or group is full.
 ///
 /// GitLab translates this message, "Maximum number of project hooks (100) exceeded", so it is recognised by the limit
 /// in brackets. No other refusal of a hook has a bare number in brackets.
-pub fn is_reached(error: &GitLabError, hook_count: usize) -> bool {
-    let GitLabError::Rejected(message) = error else { return false };
-    let limit = NUMBER_IN_BRACKETS.captures(message).and_then(|found| found[1].parse::<usize>().ok());
-    limit.is_some_and(|limit| limit <= hook_count)
+pub fn is_reached(error: &GitLabError) -> bool {
+    matches!(error, GitLabError::Rejected(message) if NUMBER_IN_BRACKETS.is_match(message))
 }
 
 /// Chooses the retired hook to delete before its drain period is over, so that the object `identity` can create one.
@@ -44,13 +42,12 @@ mod tests {
 
     #[test]
     fn the_limit_is_recognised_in_any_language_and_no_other_refusal_passes_for_it() {
-        let is_limit = |message: &str| is_reached(&GitLabError::Rejected(message.into()), 100);
+        let is_limit = |message: &str| is_reached(&GitLabError::Rejected(message.into()));
         assert!(is_limit("Maximum number of project hooks (100) exceeded"));
         assert!(is_limit("Höchstzahl von group hooks (50) überschritten"));
         assert!(is_limit("超过project hooks的最大数量（100）"));
         assert!(!is_limit("Invalid url given"));
         assert!(!is_limit("Name is too long (maximum is 55 characters)"));
-        assert!(!is_limit("Maximum number of project hooks (200) exceeded"));
     }
 
     #[test]

@@ -1,7 +1,7 @@
 //! Lets the caller of the engine act just before a risky write is sent to GitLab.
 
 use super::SyncError;
-use crate::gitlab::Hooks;
+use crate::gitlab::{Hook, Hooks};
 
 /// A `JournaledWrite` is a kind of write to GitLab that must be recorded before it is sent. If its reply is lost, the
 /// next read cannot show that it is still under way, and it does harm if it lands after a later write.
@@ -27,9 +27,9 @@ pub trait Journal {
     /// hook's events off later, so a later plan should not choose to keep this hook.
     fn record_retirement(&mut self, id: u64);
 
-    /// Records that the hook `id`, whose place another hook has taken, is about to be deleted. This is the last chance
-    /// to read its delivery log.
-    async fn record_deletion(&mut self, hooks: &mut Hooks, id: u64);
+    /// Records that `hook`, whose place another hook has taken, is about to be deleted. This is the last chance to read
+    /// its delivery log. It can be the retired hook of another object, whose place is needed.
+    async fn record_deletion(&mut self, hooks: &mut Hooks, hook: &Hook);
 }
 
 /// `NoJournal` keeps no write-ahead log of the writes to GitLab. It is for callers such as the command line, which have
@@ -43,5 +43,5 @@ impl Journal for NoJournal {
 
     fn record_retirement(&mut self, _: u64) {}
 
-    async fn record_deletion(&mut self, _: &mut Hooks, _: u64) {}
+    async fn record_deletion(&mut self, _: &mut Hooks, _: &Hook) {}
 }

@@ -20,7 +20,7 @@ pub struct PreparedPlan {
     pub observed: Vec<Hook>,
     /// The lock on the project's hooks is held while a plan adopts or prunes, so that two objects in this process
     /// cannot both take over or delete the same unmanaged hook.
-    _lock: Option<OwnedMutexGuard<()>>,
+    pub(super) lock: Option<OwnedMutexGuard<()>>,
 }
 
 /// A `ReadMode` says what to read from GitLab first. [`prepare`] reads more if that shows work to do.
@@ -62,7 +62,7 @@ pub async fn prepare(
     let is_needed = |hook: &Hook| needs_full_read(hook, &draft.plan, desired, context);
     let observed = read_in_full(hooks, draft.observed, known.as_ref(), is_needed).await?;
     let plan = plan_from_full_reads(&observed, desired, context)?;
-    Ok(PreparedPlan { plan, observed, _lock: draft._lock })
+    Ok(PreparedPlan { plan, observed, lock: draft.lock })
 }
 
 /// Fails if this GitLab is known to be too old for glhook. If `desired` is a system hook with a payload template, it
@@ -112,7 +112,7 @@ fn plan_from_known_hook(
     if creates_a_hook || (plan.writes() && is_imported_from_another) {
         return Ok(None);
     }
-    Ok(Some(PreparedPlan { plan, observed, _lock: None }))
+    Ok(Some(PreparedPlan { plan, observed, lock: None }))
 }
 
 /// Lists the hooks and makes a draft plan from the list. If that plan adopts or prunes, it takes the lock on the
@@ -130,7 +130,7 @@ async fn list_and_plan(
         observed = list_hooks(hooks).await?;
         draft = plan(desired, &observed, context)?;
     }
-    Ok(PreparedPlan { plan: draft, observed, _lock: lock })
+    Ok(PreparedPlan { plan: draft, observed, lock })
 }
 
 fn adopts_or_prunes(plan: &Plan) -> bool {
@@ -202,7 +202,7 @@ pub fn plan_if_unchanged(listed: &[Hook], desired: &DesiredHook, context: &PlanC
         return None;
     }
     let observed = listed.iter().filter(|hook| Some(hook.id) == context.known_id).cloned().collect();
-    Some(PreparedPlan { plan, observed, _lock: None })
+    Some(PreparedPlan { plan, observed, lock: None })
 }
 
 /// Lists the hooks of a project, group or instance, oldest first. Fails as `Unsupported` if this GitLab has no group

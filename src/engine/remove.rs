@@ -75,7 +75,7 @@ pub async fn retire_hooks(
     ours.retain(|hook| !kept.is_same_hook(hook));
     let mut removed = Removed { had_a_working_hook: !ours.is_empty(), ..Removed::default() };
     for hook in ours.into_iter().chain(retired) {
-        let Some(draining) = retire(hooks, hook, identity, drain, journal).await? else {
+        let Some(draining) = retire(hooks, hook, Some(kept), identity, drain, journal).await? else {
             removed.deleted.push(hook.id);
             continue;
         };

@@ -226,7 +226,7 @@ async fn with_no_drain_period_a_replaced_hook_is_deleted_at_once() {
 }
 
 #[tokio::test]
-async fn a_replaced_hook_that_gitlab_refuses_to_change_is_deleted() {
+async fn a_replaced_hook_that_gitlab_refuses_to_change_is_deleted_if_no_wait_is_left() {
     let fixture = Fixture::start().await;
     fixture.gitlab.state().add_project("acme/shop");
     fixture.converge("acme/shop", &Spec::at("http://127.0.0.1:1/"), TOKEN).await.unwrap();

@@ -169,7 +169,7 @@ async fn retire(
     parent: &HookParent,
     retired: &RetiredHooks,
 ) -> Result<(), SyncError> {
-    let attempt = async || engine::retire(hooks, hook, identity, retired.drain, &mut NoJournal).await;
+    let attempt = async || engine::retire(hooks, hook, None, identity, retired.drain, &mut NoJournal).await;
     if let Some(draining) = with_retries(attempt).await? {
         retired.add(parent, hooks.target(), draining);
     }

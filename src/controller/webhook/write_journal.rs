@@ -6,8 +6,9 @@
 use super::current_reconcile::{Reconciliation, settle_deadline};
 use crate::api::WebhookStatus;
 use crate::controller::cluster::ApiServerError;
-use crate::engine::{Journal, JournaledWrite, SyncError};
-use crate::gitlab::Hooks;
+use crate::controller::object_key_and_task::ObjectKey;
+use crate::engine::{Journal, JournaledWrite, Ownership, SyncError};
+use crate::gitlab::{Hook, Hooks};
 
 /// A `StatusJournal` records writes to GitLab in the object's status while one plan is carried out. The engine calls it
 /// before each write that could do harm by arriving late, and does not send that write if the status cannot be written.
@@ -60,8 +61,16 @@ impl Journal for StatusJournal<'_, '_> {
         }
     }
 
-    async fn record_deletion(&mut self, hooks: &mut Hooks, id: u64) {
-        let Reconciliation { deliveries, key, object, .. } = self.reconciliation;
-        deliveries.report_abandoned(key, object, hooks, id).await;
+    /// The failed deliveries that go with the hook are reported to the object that its ownership mark names.
+    async fn record_deletion(&mut self, hooks: &mut Hooks, hook: &Hook) {
+        let Reconciliation { ctx, deliveries, key, .. } = self.reconciliation;
+        let ownership = Ownership::of(hook.description());
+        let owner = match ownership.identity().and_then(|identity| identity.object.split_once('/')) {
+            Some((namespace, name)) => ObjectKey::new(key.kind, namespace, name),
+            None => key.clone(),
+        };
+        if let Some(webhook) = ctx.cache.webhooks.get(&owner) {
+            deliveries.report_abandoned(&owner, &webhook, hooks, hook.id).await;
+        }
     }
 }

@@ -201,3 +201,30 @@ fn a_pruned_hook_whose_place_ours_takes_is_retired() {
         until_hooks_are(fleet, 1).await;
     });
 }
+
+#[test]
+fn a_hook_that_gitlab_refuses_to_retire_still_gets_its_drain_period() {
+    with_fleet(20, async |fleet| {
+        start_with_queued_push(fleet, with_variable(json!({}))).await;
+        let refusal = || InjectedFault::Reply(testbed::gitlab::error(422, "Invalid url given"));
+        fleet.inject_faults(move |request| (request.method == "PUT").then(refusal));
+        rotate(fleet, "second").await;
+        assert_eq!(deliveries(fleet).await, ["https://ci.test/first"]);
+        assert!(until_hooks_are(fleet, 1).await < 200);
+    });
+}
+
+#[test]
+fn replacements_side_by_side_share_the_last_free_place() {
+    with_fleet(1000, async |fleet| {
+        fleet.servers.gitlab.state().settings.hooks_per_project = 4;
+        for name in ["a/one", "a/two"] {
+            fleet.add_webhook(name, SHOP, with_variable(json!({})));
+        }
+        start_with_queued_push(fleet, with_variable(json!({}))).await;
+        fleet.set_secret("a", "ci", "second");
+        sleep(5 * SECOND).await;
+        let rotated = fleet.hooks(SHOP).into_iter().filter(|hook| hook.url_variables["path"] == "second");
+        assert_eq!(rotated.count(), 3);
+    });
+}

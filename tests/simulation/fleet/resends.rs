@@ -8,6 +8,7 @@ use tokio::time::sleep;
 use super::fixture::SECOND;
 use super::one_hook::{MINUTE, OneHook, PROJECT, with_one_hook};
 use super::servers::InjectedFault;
+use crate::simulation::workload::manifests;
 
 fn resending(policy: Value) -> Value {
     json!({"delivery": {"resendFailed": policy}})
@@ -189,5 +190,25 @@ fn a_log_without_times_still_gets_new_failures_resent() {
         assert_eq!(hook.events("Resent").len(), 1);
         assert_eq!(hook.requests("/resend"), 1);
         assert_eq!(hook.fleet.hooks(PROJECT)[0].alert_status(), "executable");
+    });
+}
+
+#[test]
+fn a_retired_hook_that_gives_its_place_to_another_object_is_reported_to_its_own() {
+    let with_variable = |mut spec: Value, secret: &str| {
+        spec["url"] = "https://ci.test/{path}".into();
+        spec["urlVariables"] = json!([{"name": "path", "valueFrom": secret_ref(secret, "token")}]);
+        spec
+    };
+    with_one_hook(with_variable(resending(json!({})), "ci"), async |hook| {
+        hook.fleet.servers.gitlab.state().settings.hooks_per_project = 3;
+        hook.fleet.create(manifests::secret("b", "other", &[("token", "first".into())]));
+        hook.fleet.add_webhook("b/other", PROJECT, with_variable(json!({"events": ["job"]}), "other"));
+        hook.push(3, 404).await;
+        hook.fleet.set_secret("a", "ci", "corrected");
+        sleep(MINUTE).await;
+        hook.fleet.set_secret("b", "other", "second");
+        sleep(10 * MINUTE).await;
+        assert_reported_once(hook, "replaced", 3.0).await;
     });
 }
