@@ -82,7 +82,8 @@ async fn prune_retires_the_hook_of_an_object_that_moved_or_was_renamed() {
     shell.run("apply -f -", &at("goes", SHOP, "c"), 0);
 
     let input = at("moves", "acme/cart", "a") + &at("new-name", SHOP, "b");
-    interrupt_the_wait(&shell, " --prune", &input).await;
+    let said = interrupt_the_wait(&shell, " --prune", &input).await;
+    assert!(said.contains("2 created, 1 deleted.") && said.contains("still has 2 retired hooks"), "{said}");
     assert_eq!(retired(&shell, SHOP), [true, true, false]);
     shell.run("apply -f - --prune", &input, 0);
     assert_eq!(retired(&shell, SHOP), [false]);
@@ -96,4 +97,15 @@ async fn delete_orphans_the_working_hook_and_not_the_retired_one() {
     shell.run("delete -f -", &webhook("ci", json!({"deletionPolicy": "Orphan"})), 0);
     let [hook] = &shell.gitlab.hooks(SHOP)[..] else { panic!("not one hook is left") };
     assert_eq!(hook.url_variables["k"], "2");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn prune_keeps_the_hook_of_a_renamed_object_whose_new_hook_was_refused() {
+    let shell = Shell::new().await;
+    shell.gitlab.state().settings.hooks_per_project = 2;
+    let sibling = webhook("chat", json!({"url": "https://chat.test/"}));
+    shell.run("apply -f -", &(webhook("old-name", json!({})) + &sibling), 0);
+    let hooks = shell.gitlab.hooks(SHOP);
+    shell.run("apply -f - --prune", &(webhook("new-name", json!({})) + &sibling), 1);
+    assert_eq!(shell.gitlab.hooks(SHOP), hooks);
 }

@@ -98,6 +98,8 @@ async fn plan_or_apply(args: &BatchArgs, mode: Mode) -> Result<ExitCode> {
     }
     if mode == Mode::Write {
         entries.extend(retired.wait_and_delete(client, &mut workers).await);
+        // After a signal, the hooks that were to be deleted after the wait are still in GitLab.
+        entries.retain(|entry| !entry.deleted_hook().is_some_and(|id| retired.contains(id)));
     }
     report::print(&entries, mode, args.input.output)?;
     retired.note_remaining();

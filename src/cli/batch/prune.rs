@@ -31,6 +31,8 @@ pub struct Pruner<'a> {
     /// The synced targets are the projects and groups on which some hook of the input was synced successfully. Each is
     /// listed with those hooks.
     synced_targets: BTreeMap<&'a Target, Vec<&'a DesiredHook>>,
+    /// The sync of these hooks of the input has failed. Each is listed under its project or group.
+    unsynced: BTreeMap<&'a Target, Vec<&'a DesiredHook>>,
     stale_children: &'a StaleChildren,
     /// Pruning lists the hooks of these projects and groups: those on which a hook was synced, and those that a Set is
     /// known not to match.
@@ -47,6 +49,7 @@ impl<'a> Pruner<'a> {
     ) -> Self {
         let mut planned_hooks = BTreeMap::new();
         let mut synced_targets = BTreeMap::<_, Vec<_>>::new();
+        let mut unsynced = BTreeMap::<_, Vec<_>>::new();
         let mut parents = BTreeMap::new();
         for StaleChild { parent, .. } in stale_children.confirmed.values() {
             parents.insert(&parent.target, parent);
@@ -56,9 +59,11 @@ impl<'a> Pruner<'a> {
             if result.planned_hooks.is_some() {
                 synced_targets.entry(&result.target).or_default().push(&item.desired);
                 parents.insert(&result.target, &item.parent);
+            } else {
+                unsynced.entry(&result.target).or_default().push(&item.desired);
             }
         }
-        Self { client, owner, mode, planned_hooks, synced_targets, stale_children, parents }
+        Self { client, owner, mode, planned_hooks, synced_targets, unsynced, stale_children, parents }
     }
 
     /// Removes the hooks that the manifests no longer ask for from every project and group that they refer to, and
@@ -135,6 +140,11 @@ impl<'a> Pruner<'a> {
         for hook in &listed {
             let Ownership::Marked(mark) = Ownership::of(hook.description()) else { continue };
             let Some(policy) = self.removal_policy(target, hook.id, &mark.identity) else { continue };
+            // The hook of a renamed object stays until the hook that is to take its place exists.
+            let mut unsynced_here = self.unsynced.get(target).into_iter().flatten();
+            if unsynced_here.any(|desired| engine::has_destination(desired, hook)) {
+                continue;
+            }
             let policy = if mark.retired_at.is_some() { DeletionPolicy::Delete } else { policy };
             let why = match policy {
                 DeletionPolicy::Delete => "the input has no such hook here",

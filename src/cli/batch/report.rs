@@ -198,6 +198,11 @@ impl Entry {
         entries
     }
 
+    /// Returns the ID of the hook, if the entry says that it is deleted.
+    pub fn deleted_hook(&self) -> Option<u64> {
+        if self.action == Verb::Delete { self.hook_id } else { None }
+    }
+
     pub fn failed(&self) -> bool {
         self.action == Verb::Failed
     }

@@ -38,6 +38,10 @@ impl RetiredHooks {
         self.waiting.lock().push(WaitingHook { parent: parent.clone(), target: target.clone(), hook });
     }
 
+    pub fn contains(&self, hook_id: u64) -> bool {
+        self.waiting.lock().iter().any(|waiting| waiting.hook.hook_id == hook_id)
+    }
+
     /// Waits until every hook's drain period is over, deletes the hooks, and returns a report entry for each failure.
     /// After a signal it deletes nothing. A later run knows the hooks by their marks, and finishes the work.
     pub async fn wait_and_delete(&self, client: &Client, workers: &mut Workers) -> Vec<Entry> {
@@ -80,7 +84,7 @@ impl RetiredHooks {
         let count = self.waiting.lock().len();
         if count > 0 {
             let hooks = output::counted(count, "retired hook");
-            output::note(&format!("GitLab still has {hooks}, with no events on, for the next apply to delete."));
+            output::note(&format!("GitLab still has {hooks}, for the next apply with these flags to delete."));
         }
     }
 }
