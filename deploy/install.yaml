@@ -1559,7 +1559,7 @@ spec:
                 type: array
               warnings:
                 description: Settings of the spec that GitLab stores, but that cannot
-                  work as they are written. The Ready message has them too.
+                  work as written. The Ready message has them too.
                 items:
                   type: string
                 type: array
@@ -2369,7 +2369,7 @@ spec:
                 type: array
               warnings:
                 description: Settings of the spec that GitLab stores, but that cannot
-                  work as they are written. The Ready message has them too.
+                  work as written. The Ready message has them too.
                 items:
                   type: string
                 type: array
@@ -3915,7 +3915,7 @@ spec:
                 type: array
               warnings:
                 description: Settings of the spec that GitLab stores, but that cannot
-                  work as they are written. The Ready message has them too.
+                  work as written. The Ready message has them too.
                 items:
                   type: string
                 type: array

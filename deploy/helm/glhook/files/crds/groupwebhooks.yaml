@@ -657,7 +657,7 @@ spec:
                   type: object
                 type: array
               warnings:
-                description: Settings of the spec that GitLab stores, but that cannot work as they are written. The Ready message has them too.
+                description: Settings of the spec that GitLab stores, but that cannot work as written. The Ready message has them too.
                 items:
                   type: string
                 type: array
