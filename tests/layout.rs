@@ -22,7 +22,7 @@ const LAYERS: &[&[&str]] = &[
 
 /// The same for `src/controller`.
 const CONTROLLER_LAYERS: &[&[&str]] = &[
-    &["conditions", "environment", "change_hashes", "object_key_and_task", "options"],
+    &["conditions", "injected_io", "change_hashes", "object_key_and_task", "options"],
     &["queue", "connection_grants"],
     &["cache"],
     &["cluster"],

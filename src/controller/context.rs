@@ -3,7 +3,7 @@
 use super::access::{OutageDetector, SessionManager};
 use super::cache::Cache;
 use super::cluster::{Enqueuer, Events, ObjectClient, SecretReader, StatusWriter};
-use super::environment::{Clock, Rng};
+use super::injected_io::{Clock, Rng};
 use super::object_key_and_task::Task;
 use super::options::Options;
 use super::queue::QueueSender;

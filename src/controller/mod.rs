@@ -13,7 +13,7 @@ mod connection;
 mod connection_grants;
 mod context;
 mod delivery;
-mod environment;
+mod injected_io;
 mod manager;
 mod object_key_and_task;
 mod options;
@@ -27,9 +27,9 @@ use std::sync::Arc;
 use tracing::{info, warn};
 
 use self::cluster::{Fence, Installation, LeaderElector};
-pub use self::environment::Environment;
+pub use self::injected_io::Environment;
 #[cfg(test)]
-pub use self::environment::{Clock, Rng};
+pub use self::injected_io::{Clock, Rng};
 pub use self::options::Options;
 use self::telemetry::Role;
 pub use self::telemetry::Telemetry;

@@ -7,9 +7,9 @@ use tokio::sync::OwnedMutexGuard;
 use super::desired::DesiredHook;
 use super::diff::{Change, Operation};
 use super::drain_replaced_hook::{delete_replaced, retire};
+use super::evict_retired_hook;
 use super::field::Field;
 use super::hidden_field::HiddenField;
-use super::hook_limit;
 use super::journal::{Journal, JournaledWrite};
 use super::observe::PreparedPlan;
 use super::plan::{Action, HiddenValuePolicy, Plan, PlanContext, Step, Surplus};
@@ -250,11 +250,11 @@ impl<J: Journal> Executor<'_, J> {
             let destination = Some(self.desired.destination());
             let body = HookBody { description, settings, destination, predecessor: Some(&self.hook) };
             let error = match self.hooks.create(&body).await {
-                Err(error) if hook_limit::is_reached(&error) => error,
+                Err(error) if evict_retired_hook::is_limit_reached(&error) => error,
                 result => return result,
             };
             self.observed = self.hooks.list().await?;
-            match hook_limit::hook_to_give_way(&self.observed, &self.desired.identity, is_replacement) {
+            match evict_retired_hook::hook_to_give_way(&self.observed, &self.desired.identity, is_replacement) {
                 Some(id) => self.delete_retired(id).await?,
                 None => return Err(error),
             }

@@ -4,7 +4,6 @@
 //! page of a project list that hits a rate limit.
 
 mod address;
-mod ancestor_groups;
 mod auth_headers;
 mod auto_disabling;
 mod client;
@@ -19,6 +18,7 @@ mod hook_calls;
 mod hook_target;
 mod hook_types;
 mod instance_info;
+mod marked_for_deletion;
 mod pagination;
 mod per_token_limits;
 mod pool_options;
@@ -36,7 +36,6 @@ mod version;
 mod weak_map;
 
 pub use address::Address;
-pub use ancestor_groups::AncestorCache;
 pub use client::Client;
 pub use client_pool::{ClientPool, Credentials};
 pub use deliveries::{LogEntry, ResendOutcome, TestOutcome};
@@ -46,6 +45,7 @@ pub use features::{Feature, Release};
 pub use hook_calls::{Hooks, WriteResults};
 pub use hook_target::{HookScope, Target};
 pub use hook_types::{AlertStatus, Destination, Hook, HookBody, KeyKind, ObservedSettings, Settings};
+pub use marked_for_deletion::AncestorCache;
 pub use pool_options::PoolOptions;
 pub use priority::Priority;
 pub use projects::{Group, Project};

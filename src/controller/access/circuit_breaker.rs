@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::controller::environment::Jitter;
+use crate::controller::injected_io::Jitter;
 use crate::controller::queue::{Backoff, Retry};
 use crate::engine::{Reason, SyncError, SyncErrorKind};
 use crate::gitlab::THROTTLE_PERIOD;
@@ -121,7 +121,7 @@ impl CircuitBreaker {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::controller::environment::Now;
+    use crate::controller::injected_io::Now;
     use crate::engine::Reason::*;
 
     #[derive(Debug, PartialEq)]

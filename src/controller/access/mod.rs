@@ -5,12 +5,12 @@
 //! rejects the token.
 
 mod circuit_breaker;
-mod instance_change;
+mod instance_guard;
 mod outage_detector;
 mod session;
 mod session_manager;
 
-pub use self::instance_change::{InstanceChange, foreign_id_error, instance_change};
+pub use self::instance_guard::{InstanceChange, foreign_id_error, instance_change};
 pub use self::outage_detector::{OutageDetector, ProbeTime, SessionError, require_reachable};
 pub use self::session::{RetryEpoch, Session, Sessions};
 pub use self::session_manager::SessionManager;

@@ -9,7 +9,7 @@
 use super::circuit_breaker::{Outage, suggests_outage};
 use super::session::Session;
 use crate::controller::cluster::Enqueuer;
-use crate::controller::environment::{Clock, Rng};
+use crate::controller::injected_io::{Clock, Rng};
 use crate::controller::queue::Postponement;
 use crate::engine::{SyncError, SyncErrorKind};
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::controller::environment::Jitter;
+use crate::controller::injected_io::Jitter;
 use crate::controller::queue::{Backoff, Retry};
 use crate::engine::{Reason, SyncError};
 use crate::sanitize_text::{root_cause, sanitized};

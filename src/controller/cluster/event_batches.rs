@@ -84,7 +84,7 @@ impl Batches {
 mod tests {
     use super::*;
     use crate::api::Kind;
-    use crate::controller::environment::Now;
+    use crate::controller::injected_io::Now;
     use crate::controller::object_key_and_task::ObjectKey;
 
     #[test]

@@ -23,7 +23,7 @@ use super::client::within_deadline;
 use super::event_batches::{Batches, EventKey, EventType, MergedEvent};
 use super::event_target::{EventTarget, ObjectRef};
 use crate::api::API_VERSION;
-use crate::controller::environment::{Clock, Environment};
+use crate::controller::injected_io::{Clock, Environment};
 use crate::sanitize_text::{clipped, sanitized};
 
 /// At most this many Events wait to be published. Further Events are dropped, though they are still logged.

@@ -15,7 +15,7 @@ use super::enqueue::Enqueuer;
 use super::watch_retry::watch_with_retry;
 use crate::api::GitOpsKind;
 use crate::controller::cache::{GitOpsObject, GitOpsSummaries, GitOpsWatch};
-use crate::controller::environment::Environment;
+use crate::controller::injected_io::Environment;
 use crate::engine::argocd_flux_objects::GitOpsSummary;
 use crate::engine::{Reason, SyncError};
 

@@ -28,7 +28,7 @@ use super::leader_write_fence::Fence;
 use super::lease_expiry::LeaseObserver;
 use super::lease_names::{self, Leases, holder};
 use super::startup::Installation;
-use crate::controller::environment::Clock;
+use crate::controller::injected_io::Clock;
 
 /// A new leader keeps renewing the Leases that it took over from replicas of glhook 0.1.0 for this many lease
 /// durations. By default that is ten minutes, which is when a Deployment gives up on a rollout.

@@ -47,7 +47,7 @@ mod tests {
     use serde_json::json;
 
     use super::*;
-    use crate::controller::environment::Now;
+    use crate::controller::injected_io::Now;
 
     fn lease(holder: &str, version: u64) -> Lease {
         let spec = json!({"holderIdentity": holder, "leaseDurationSeconds": 15});

@@ -11,7 +11,7 @@ use super::api_error::ApiServerError;
 use super::client::{dynamic_api, preserve_retry_after, within_deadline};
 use crate::api::Kind;
 use crate::controller::cache::{MetadataOnly, core_resource};
-use crate::controller::environment::Environment;
+use crate::controller::injected_io::Environment;
 use crate::controller::options::Options;
 use crate::controller::queue::Backoff;
 use crate::engine::OwnerId;

@@ -11,7 +11,7 @@ use super::events::Events;
 use super::object_client::ObjectClient;
 use crate::controller::cache::{CachedSpec, Object};
 use crate::controller::conditions::{self, NewCondition, Status};
-use crate::controller::environment::{Clock, Rng};
+use crate::controller::injected_io::{Clock, Rng};
 use crate::controller::object_key_and_task::ObjectKey;
 use crate::controller::queue::{Requeue, Retry};
 

@@ -12,7 +12,7 @@ use super::api_error::{ApiServerError, BACKOFF};
 use super::client::{list_by_name, within_deadline};
 use crate::api::{KeyRef, ValueRef};
 use crate::controller::cache::{Cache, CachedValues, ValueKind, ValueObject};
-use crate::controller::environment::Rng;
+use crate::controller::injected_io::Rng;
 use crate::controller::object_key_and_task::ObjectKey;
 use crate::controller::queue::Retry;
 use crate::engine::{Reason, SyncError};

@@ -15,7 +15,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::api_error::ApiServerError;
 use super::client::REQUEST_DEADLINE;
-use crate::controller::environment::Rng;
+use crate::controller::injected_io::Rng;
 use crate::controller::queue::Backoff;
 
 /// The API server is asked to end each watch request after this many seconds. kube gives up on a silent connection 5 s

@@ -234,7 +234,7 @@ mod tests {
     use serde_json::{from_value, json};
 
     use super::*;
-    use crate::controller::environment::Now;
+    use crate::controller::injected_io::Now;
 
     /// Reviews a log without times, in which the deliveries 10 and 20 have failed and no resend shows.
     fn review(tracker: &mut FailureTracker, seconds: u64) -> Review {

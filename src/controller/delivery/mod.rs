@@ -8,7 +8,7 @@
 //! | File | What it holds |
 //! |---|---|
 //! | `worker` | The workers of all webhooks, as the reconciler and the queue use them |
-//! | `worker_assignment` | The job that a reconcile assigns to a worker |
+//! | `worker_job` | The job that a reconcile assigns to a worker |
 //! | `test_and_resend` | The calls to GitLab in one run of a worker |
 //! | `state` | What is kept between runs, and the pure decisions about what to send and when |
 //! | `failure_tracker` | The pure decisions about which failed deliveries to resend, and which to give up |
@@ -19,7 +19,7 @@ mod not_resent;
 mod state;
 mod test_and_resend;
 mod worker;
-mod worker_assignment;
+mod worker_job;
 
 pub use self::worker::{DeliveryWorkers, TestProgress};
-pub use self::worker_assignment::{DeliveryJob, DeliveryRequest};
+pub use self::worker_job::{DeliveryJob, DeliveryRequest};

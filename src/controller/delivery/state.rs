@@ -7,9 +7,9 @@ use jiff::Timestamp;
 use tokio::time::Instant;
 
 use super::failure_tracker::{FailureTracker, GivenUp, Review};
-use super::worker_assignment::{DeliveryRequest, HookHealth};
+use super::worker_job::{DeliveryRequest, HookHealth};
 use crate::api::{Delivery, DeliveryStatus, Event, ResendFailed};
-use crate::controller::environment::{Jitter, Now};
+use crate::controller::injected_io::{Jitter, Now};
 use crate::controller::queue::{Backoff, Retry};
 use crate::engine::delivery_advice::SILENT_MODE;
 use crate::engine::resend::{FailedDeliveries, Search};

@@ -8,7 +8,7 @@ use tracing::warn;
 use super::failure_tracker::GivenUp;
 use super::not_resent;
 use super::state::{DeliveryState, SendDecision};
-use super::worker_assignment::{DeliveryJob, DeliveryRequest, HookHealth};
+use super::worker_job::{DeliveryJob, DeliveryRequest, HookHealth};
 use crate::api::{Event, ResendFailed};
 use crate::controller::cluster::EventTarget;
 use crate::controller::connection_grants::Permit;

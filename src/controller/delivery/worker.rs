@@ -10,7 +10,7 @@ use tracing::warn;
 use super::not_resent;
 use super::state::DeliveryState;
 use super::test_and_resend::{DeliveryRun, Worker};
-use super::worker_assignment::DeliveryJob;
+use super::worker_job::DeliveryJob;
 use crate::api::{Delivery, DeliveryStatus};
 use crate::controller::access::SessionError;
 use crate::controller::cache::Webhook;

@@ -16,7 +16,7 @@ use super::access::{OutageDetector, SessionManager, Sessions};
 use super::cache::Cache;
 use super::cluster::{Enqueuer, Events, Fence, Installation, ObjectClient, SecretReader, StatusWriter, Watches};
 use super::context::Context;
-use super::environment::Environment;
+use super::injected_io::Environment;
 use super::queue::QueueSender;
 use super::telemetry::{Metrics, Role, Telemetry};
 use super::{connection, delivery, set, webhook};

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::controller::environment::Jitter;
+use crate::controller::injected_io::Jitter;
 
 /// A `Backoff` is a rule for the wait before a retry. The wait starts at `first`, and is multiplied by `factor` after
 /// each further failure, up to `longest`.

@@ -10,7 +10,7 @@ use tokio::time::Instant;
 
 use super::backoff::Backoff;
 use crate::controller::change_hashes::{CheckOffset, InputHash};
-use crate::controller::environment::{Jitter, Now};
+use crate::controller::injected_io::{Jitter, Now};
 use crate::engine::{SyncError, SyncErrorKind};
 use crate::gitlab::Priority;
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::controller::environment::Jitter;
+use crate::controller::injected_io::Jitter;
 use crate::controller::queue::{Backoff, Requeue, Retry};
 use crate::engine::SyncError;
 
@@ -98,7 +98,7 @@ impl ChildRetries {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::controller::environment::Now;
+    use crate::controller::injected_io::Now;
     use crate::engine::Reason;
 
     /// Each case starts with a write to the Set's child for project 1, whose UID is "uid", failing with `error`. It

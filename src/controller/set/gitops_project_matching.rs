@@ -128,7 +128,7 @@ mod tests {
     use super::*;
     use crate::api::{GITLAB_URL, ProjectSelector};
     use crate::controller::cache::from_json;
-    use crate::controller::environment::Now;
+    use crate::controller::injected_io::Now;
     use crate::engine::Reason::{self, GitLabUnavailable, Unauthorized};
     use crate::engine::argocd_flux_objects::GitOpsSummary;
 

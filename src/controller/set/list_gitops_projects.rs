@@ -12,7 +12,7 @@ use super::project_lookup_cache::{LookupCache, LookupResult, transient_error_in}
 use super::project_query::ProjectQuery;
 use crate::api::ProjectSelector;
 use crate::controller::access::OutageDetector;
-use crate::controller::environment::Clock;
+use crate::controller::injected_io::Clock;
 use crate::engine::SyncError;
 use crate::engine::argocd_flux_objects::DeployedRepositories;
 use crate::engine::sets::ProjectMatcher;

@@ -19,7 +19,7 @@ use jiff::Timestamp;
 use super::unconfirmed_writes::UnconfirmedWrites;
 use crate::api::{DeletionPolicy, DeletionSettings, Placement};
 use crate::controller::cache::{Set, Webhook};
-use crate::controller::environment::Now;
+use crate::controller::injected_io::Now;
 use crate::engine::{Reason, SyncError};
 
 /// `Cleared` says whether a hook was deleted in a successful attempt to remove a webhook's hooks from one project,

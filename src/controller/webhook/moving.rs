@@ -5,7 +5,7 @@
 use super::deletion::{Cleared, Grace, LeftBehind, Removal};
 use super::unconfirmed_writes::UnconfirmedWrites;
 use crate::api::Placement;
-use crate::controller::environment::Now;
+use crate::controller::injected_io::Now;
 use crate::engine::SyncError;
 
 #[derive(Default)]

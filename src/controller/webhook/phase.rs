@@ -12,7 +12,7 @@ use super::unconfirmed_writes::UnconfirmedWrites;
 use crate::api::Placement;
 use crate::controller::access::RetryEpoch;
 use crate::controller::change_hashes::InputHash;
-use crate::controller::environment::Now;
+use crate::controller::injected_io::Now;
 use crate::controller::queue::Schedule;
 use crate::engine::{Plan, ReadMode, SyncError, unverified_variables_error};
 use crate::gitlab::Priority;

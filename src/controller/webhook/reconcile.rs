@@ -30,7 +30,7 @@ use crate::controller::cache::Webhook;
 use crate::controller::change_hashes::{CheckOffset, InputHash};
 use crate::controller::context::Context;
 use crate::controller::delivery::DeliveryWorkers;
-use crate::controller::environment::Now;
+use crate::controller::injected_io::Now;
 use crate::controller::object_key_and_task::ObjectKey;
 use crate::controller::queue::{Attempt, Dequeued, Requeue, Schedule, StateMap};
 use crate::engine::SyncError;

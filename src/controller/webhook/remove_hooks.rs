@@ -21,7 +21,7 @@ use crate::controller::cache::{Set, Webhook, candidate_connections};
 use crate::controller::change_hashes::digest;
 use crate::controller::cluster::ApiServerError;
 use crate::controller::connection_grants::Permit;
-use crate::controller::environment::Now;
+use crate::controller::injected_io::Now;
 use crate::controller::object_key_and_task::ObjectKey;
 use crate::engine::{self, Applied, Identity, Reason, Removed, SyncError};
 use crate::gitlab::{Hook, Hooks};

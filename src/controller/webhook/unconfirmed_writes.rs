@@ -15,7 +15,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use super::placements;
 use crate::api::{PendingWrites, Placement};
 use crate::controller::cache::Webhook;
-use crate::controller::environment::Now;
+use crate::controller::injected_io::Now;
 use crate::engine::JournaledWrite;
 use crate::gitlab::WriteResults;
 

@@ -3,10 +3,10 @@
 //!
 //! The report's JSON form is a public interface.
 
-mod diagnose;
 mod finding;
 mod gitlab_behaviour_probes;
 mod read_only_checks;
+mod reply_to_finding;
 mod scratch_hook;
 
 use std::cell::Cell;

@@ -5,7 +5,7 @@ use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
 use super::finding::{Finding, Status};
-use super::{diagnose, scratch_hook};
+use super::{reply_to_finding, scratch_hook};
 use crate::cli::args::targets::{explain_missing, target_of};
 use crate::cli::output::counted;
 use crate::engine::{self, SyncError};
@@ -16,13 +16,13 @@ use crate::gitlab::{Client, GitLabError, HookScope, Target};
 /// can be read.
 pub async fn check(client: &Client, project: Option<&str>, findings: &mut Vec<Finding>) -> Option<Target> {
     let version = client.version().await;
-    findings.extend(diagnose::connectivity(client.address(), version.as_ref().err()));
+    findings.extend(reply_to_finding::connectivity(client.address(), version.as_ref().err()));
     let Ok(version) = version else { return None };
-    findings.push(diagnose::release(version.as_ref()));
+    findings.push(reply_to_finding::release(version.as_ref()));
     match client.raw_identity().await {
         Ok((token, user)) => {
             let today = TimeZone::UTC.to_datetime(Timestamp::now()).date();
-            findings.extend(diagnose::token(&token, &user, today));
+            findings.extend(reply_to_finding::token(&token, &user, today));
             if user["is_admin"] == true
                 && let Err(error @ GitLabError::ReadOnly(_)) = client.require_no_maintenance().await
             {

@@ -16,7 +16,7 @@ static NUMBER_IN_BRACKETS: LazyLock<Regex> =
 ///
 /// GitLab translates this message, "Maximum number of project hooks (100) exceeded", so it is recognised by the limit
 /// in brackets. No other refusal of a hook has a bare number in brackets.
-pub fn is_reached(error: &GitLabError) -> bool {
+pub fn is_limit_reached(error: &GitLabError) -> bool {
     matches!(error, GitLabError::Rejected(message) if NUMBER_IN_BRACKETS.is_match(message))
 }
 
@@ -42,7 +42,7 @@ mod tests {
 
     #[test]
     fn the_limit_is_recognised_in_any_language_and_no_other_refusal_passes_for_it() {
-        let is_limit = |message: &str| is_reached(&GitLabError::Rejected(message.into()));
+        let is_limit = |message: &str| is_limit_reached(&GitLabError::Rejected(message.into()));
         assert!(is_limit("Maximum number of project hooks (100) exceeded"));
         assert!(is_limit("Höchstzahl von group hooks (50) überschritten"));
         assert!(is_limit("超过project hooks的最大数量（100）"));
