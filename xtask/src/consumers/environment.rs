@@ -65,10 +65,9 @@ impl Environment {
 
     pub async fn start_operator(&self, flags: &[&str]) -> Result<Operator> {
         let account = self.cluster.kubeconfig_of("glhook-system", "glhook")?;
-        OperatorCommand::new(&self.glhook, account, &["--allow-gitlab-url", self.gitlab.url()])
-            .with_args(flags)
-            .start()
-            .await
+        // The steps that count a project's hooks would otherwise wait five minutes for each retired one.
+        let common = ["--drain-period=2s", "--allow-gitlab-url", self.gitlab.url()];
+        OperatorCommand::new(&self.glhook, account, &common).with_args(flags).start().await
     }
 
     /// A file below `deploy`, with the simulator and the receiver in place of the example hosts.
