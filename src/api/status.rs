@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::connection_ref::ConnectionRef;
 
+// The operator keeps one of these for each hook, so fields that are usually absent or never grow are boxed.
 /// The state of the hook in GitLab, as the operator last saw or wrote it.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
@@ -32,7 +33,7 @@ pub struct WebhookStatus {
     pub group_id: Option<u64>,
     /// Link to the hook's settings page; to its project or group when only a numeric ID is known.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub settings_url: Option<String>,
+    pub settings_url: Option<Box<str>>,
     /// The GitLab and the project, group or instance that the hook is on.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub placement: Option<Placement>,
@@ -45,17 +46,17 @@ pub struct WebhookStatus {
     pub fingerprint: Option<String>,
     /// Present while writes to GitLab that got no clear answer may still take effect.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub pending_writes: Option<PendingWrites>,
+    pub pending_writes: Option<Box<PendingWrites>>,
     /// The last value of the annotation glhook.dev/reconcile-requested-at that was acted on.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub last_handled_reconcile_at: Option<String>,
+    pub last_handled_reconcile_at: Option<Box<str>>,
     /// Whether GitLab has disabled the hook, and the results of its latest deliveries and tests.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub delivery: Option<DeliveryStatus>,
     /// The first ten hooks that pruneUnmanaged would delete but leaves alone, because another object has them or could
     /// adopt them.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub spared: Vec<SparedHook>,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    pub spared: Box<[SparedHook]>,
     /// Settings of the spec that GitLab stores, but that cannot work as written. The Ready message has them too.
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     pub warnings: Box<[String]>,
@@ -138,15 +139,15 @@ pub struct DeliveryStatus {
     /// Whether GitLab has disabled the hook after failed deliveries, in GitLab's words: executable,
     /// temporarily_disabled or disabled.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub alert_status: Option<String>,
+    pub alert_status: Option<Box<str>>,
     /// End of the latest period for which GitLab disabled the hook after failed deliveries. It stays set until a
     /// delivery succeeds.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub disabled_until: Option<String>,
+    pub disabled_until: Option<Box<str>>,
     /// A value of disabledUntil that GitLab still shows although a delivery has succeeded since, as it does where
     /// auto-disabling is off. It means nothing, and is ignored until it changes.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub stale_disabled_until: Option<String>,
+    pub stale_disabled_until: Option<Box<str>>,
     /// GitLab has said that the group lacks the licence that group hooks need, so the hook never fires.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub unlicensed: bool,
@@ -159,7 +160,7 @@ pub struct DeliveryStatus {
     /// With delivery.monitor: the receiver's status for the latest delivery, if that failed. Without an answer it is
     /// timeout or internal error.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub last_failure: Option<String>,
+    pub last_failure: Option<Box<str>>,
     /// With delivery.testOnChange: identifies the last test delivery that passed, as event/ID/digest. These are the
     /// type of event that was tested, the hook's ID, and the digest of the hook's settings at the time.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -172,7 +173,7 @@ pub struct DeliveryStatus {
     /// With delivery.resendFailed: how far the operator has got in the hook's delivery log. A restarted operator goes
     /// on from there, so that it reports each delivery that it gives up on, and reports none twice.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub handled_failures: Option<HandledFailures>,
+    pub handled_failures: Option<Box<HandledFailures>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]

@@ -85,7 +85,7 @@ impl DeliveryState {
     pub fn recover(reported: Option<&DeliveryStatus>) -> Self {
         let status = reported.cloned().unwrap_or_default();
         let tracker =
-            status.handled_failures.map(|handled| FailureTracker::new(handled.hook_id, Some(handled.through)));
+            status.handled_failures.as_ref().map(|handled| FailureTracker::new(handled.hook_id, Some(handled.through)));
         Self { status, trackers: Vec::from_iter(tracker), ..Self::default() }
     }
 
@@ -303,7 +303,7 @@ impl DeliveryState {
     pub fn count_failures(&mut self, log: &[LogEntry]) {
         let failures = log.iter().take_while(|entry| !entry.succeeded()).count();
         self.status.consecutive_failures = failures.try_into().ok();
-        self.status.last_failure = log.first().filter(|entry| !entry.succeeded()).map(LogEntry::outcome);
+        self.status.last_failure = log.first().filter(|entry| !entry.succeeded()).map(|entry| entry.outcome().into());
     }
 
     /// Resets the back-off for calls to GitLab after the delivery worker has run without errors. A back-off that is
@@ -328,7 +328,7 @@ impl DeliveryState {
     pub fn update_status(&mut self, spec: &Delivery, status: &mut DeliveryStatus) -> Option<SyncError> {
         let tracker = self.trackers.iter().find(|tracker| tracker.hook_id == self.hook_id);
         if let Some(handled) = tracker.and_then(FailureTracker::handled) {
-            self.status.handled_failures = Some(handled);
+            self.status.handled_failures = Some(handled.into());
         }
         *status = DeliveryStatus {
             alert_status: status.alert_status.take(),
@@ -338,7 +338,7 @@ impl DeliveryState {
             ..self.status.clone()
         };
         if matches!(self.test, TestState::JustPassed) {
-            status.alert_status = Some(AlertStatus::Executable.to_string());
+            status.alert_status = Some(AlertStatus::Executable.to_string().into());
             status.disabled_until = None;
             self.test = TestState::Passed;
         }

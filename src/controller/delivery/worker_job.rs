@@ -67,8 +67,8 @@ impl DeliveryRequest {
     }
 
     /// Returns `disabled_until` in the form that the status has.
-    pub fn disabled_until_text(&self) -> Option<String> {
-        self.disabled_until.map(|until| format!("{until:.0}"))
+    pub fn disabled_until_text(&self) -> Option<Box<str>> {
+        self.disabled_until.map(|until| format!("{until:.0}").into())
     }
 
     /// Tells whether a delivery has succeeded since GitLab set `disabled_until`. `log` is the first page of the

@@ -249,7 +249,7 @@ impl Reconciliation<'_> {
                 self.publish_event("Spared", &status::spared_note(hook));
             }
         }
-        self.status_draft.spared = spared;
+        self.status_draft.spared = spared.into();
     }
 
     /// Sends the plan's writes to GitLab. The object is updated first, so that a process which takes over after a crash

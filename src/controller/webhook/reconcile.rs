@@ -318,7 +318,8 @@ impl Reconciliation<'_> {
         let Some(conditions) = status::new_conditions(&state.phase, test_progress.as_ref(), &self.status_draft) else {
             return state.schedule.next();
         };
-        let status = WebhookStatus { pending_writes: state.writes().pending(), ..self.status_draft.clone() };
+        let status =
+            WebhookStatus { pending_writes: state.writes().pending().map(Box::new), ..self.status_draft.clone() };
         let writer = &self.ctx.status_writer;
         let retry = writer.report(self.key, &mut self.object, (status, conditions), &mut state.status_retry).await;
         Requeue::earliest([state.schedule.next(), retry])

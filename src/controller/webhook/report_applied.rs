@@ -21,7 +21,7 @@ impl Reconciliation<'_> {
     /// written. If a user has asked for a sync with the `reconcile-requested-at` annotation, that is recorded as
     /// handled.
     pub fn draft_applied_hook(&mut self, inputs: &Inputs, here: Placement, hook: &Hook) {
-        let request = self.reconcile_request().map(str::to_owned);
+        let request = self.reconcile_request().map(Box::from);
         let looked_up = here.granted_path.as_deref().or(self.status_draft.current_path.as_deref());
         let path = looked_up.or(self.object.annotation(PROJECT_PATH)).unwrap_or(&here.reference);
         let settings_url =
@@ -34,16 +34,16 @@ impl Reconciliation<'_> {
             _ => {}
         }
         status_draft.hook_id = Some(hook.id);
-        status_draft.settings_url = Some(settings_url);
+        status_draft.settings_url = Some(settings_url.into());
         status_draft.placement = Some(here);
         if request.is_some() {
             status_draft.last_handled_reconcile_at = request;
         }
         let delivery = status_draft.delivery.get_or_insert_default();
-        delivery.alert_status = Some(hook.alert_status.to_string());
+        delivery.alert_status = Some(hook.alert_status.to_string().into());
         // GitLab never pauses a system hook, whatever time it shows.
         let disabled_until = if self.key.kind == Kind::SystemWebhook { None } else { hook.disabled_until };
-        delivery.disabled_until = disabled_until.map(|until| format!("{until:.0}"));
+        delivery.disabled_until = disabled_until.map(|until| format!("{until:.0}").into());
         if delivery.stale_disabled_until != delivery.disabled_until {
             delivery.stale_disabled_until = None;
         }

@@ -58,7 +58,7 @@ fn delivering(status: &DeliveryStatus, reenables: bool) -> NewCondition {
         let message = format!("GitLab has paused the hook and drops its events; {advice}");
         return DeliveringReason::HookDisabled.because(message);
     }
-    if let Some(answer) = &status.last_failure {
+    if let Some(answer) = status.last_failure.as_deref() {
         let advice = if answer == LogEntry::TIMEOUT { TIMED_OUT } else { "check the receiver, its URL and its token" };
         let message = format!("the latest delivery failed ({answer}); {advice}");
         return DeliveringReason::DeliveriesFailing.because(message);

@@ -43,7 +43,7 @@ impl Journal for StatusJournal<'_, '_> {
         let Some(pending) = state.writes().pending_before_sending(write, is_first, settle_deadline(ctx)) else {
             return Ok(());
         };
-        let status = WebhookStatus { pending_writes: Some(pending), ..WebhookStatus::clone(&object.status) };
+        let status = WebhookStatus { pending_writes: Some(pending.into()), ..WebhookStatus::clone(&object.status) };
         if let Err(error) = ctx.status_writer.write(key, object, &status, &mut state.status_retry).await {
             self.error = Some(error.clone());
             return Err(error.into());
