@@ -230,7 +230,7 @@ fn the_controller_meets_the_world_only_through_its_environment() {
         for path in module.full_paths() {
             let name = path.join("::");
             let file = module.file.display();
-            assert!(!escapes_the_simulation(&path) || matches!(part, None | Some("environment")), "{file} uses {name}");
+            assert!(!escapes_the_simulation(&path) || matches!(part, None | Some("injected_io")), "{file} uses {name}");
             let calls_kubernetes = name.starts_with("kube::api") || name.starts_with("kube::Api");
             assert!(!calls_kubernetes || part == Some("cluster"), "{file} uses {name}");
         }
