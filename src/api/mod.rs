@@ -13,6 +13,7 @@ mod duration;
 mod kind;
 mod path_or_id;
 mod set;
+mod set_status;
 mod status;
 mod value_source;
 mod webhook;
@@ -24,9 +25,9 @@ pub use duration::{Period, period_or_zero};
 pub use kind::Kind;
 pub use path_or_id::PathOrId;
 pub use set::{DeployedBy, ProjectScope, ProjectSelector, ProjectSource, ProjectWebhookSetSpec};
+pub use set_status::{SetFailure, SetStatus};
 pub use status::{
-    ConnectionStatus, DeliveryStatus, HandledFailures, PendingWrites, Placement, RetiredHook, SetFailure, SetStatus,
-    SparedHook, WebhookStatus,
+    ConnectionStatus, DeliveryStatus, HandledFailures, PendingWrites, Placement, RetiredHook, SparedHook, WebhookStatus,
 };
 pub use value_source::{KeyRef, ValueRef};
 pub use webhook::{

@@ -13,7 +13,7 @@ use super::cel_rules::rules;
 use super::connection_ref::ConnectionRef;
 use super::duration::Period;
 use super::path_or_id::PathOrId;
-use super::status::SetStatus;
+use super::set_status::SetStatus;
 use super::webhook::{HookSettings, default_true};
 
 /// Which projects get a hook, and the settings of that hook.
