@@ -189,6 +189,11 @@ impl From<GitLabError> for SyncError {
             ),
             GitLabError::Rejected(rejection) => (Reason::InvalidSpec, advice_for_rejection(rejection)),
             GitLabError::Tls(error) => (Reason::GitLabUnavailable, error.advice),
+            GitLabError::TooLarge(_) => (
+                Reason::GitLabUnavailable,
+                "that is more than glhook reads, so check that the URL leads to GitLab's API, and that no cache or \
+                 gateway changes its replies",
+            ),
             GitLabError::ReadOnly(_) => (
                 Reason::GitLabUnavailable,
                 "wait for its maintenance to end, or if it is a Geo secondary, use the primary's URL",
@@ -210,6 +215,7 @@ impl From<GitLabError> for SyncError {
             GitLabError::Intercepted(_)
             | GitLabError::Unreachable(_)
             | GitLabError::Inconclusive(_)
+            | GitLabError::TimedOut
             | GitLabError::Busy { .. } => {
                 let advice = "if this lasts, check GitLab's URL, its CA bundle, and what any gateway or proxy needs";
                 let message = format!("GitLab is unavailable: {error}; {advice}");

@@ -145,7 +145,7 @@ impl Client {
         let request = self.build_request(method.clone(), path, body);
         let reply = match tokio::time::timeout(options.timeout, transport.send(request)).await {
             Ok(reply) => reply.map_err(|error| GitLabError::from_transport(error, &self.redactor)),
-            Err(_) => Err(GitLabError::Inconclusive("no reply in time".into())),
+            Err(_) => Err(GitLabError::TimedOut),
         };
         let status = reply.as_ref().ok().map(|reply| reply.status.as_u16());
         (options.on_request)(&method, status);

@@ -77,6 +77,12 @@ pub enum GitLabError {
     /// The call got no clear answer, so the request may have taken effect, or may still take effect later.
     #[error("{0}")]
     Inconclusive(String),
+    /// The whole reply did not arrive in time. The request may have taken effect, or may still take effect later.
+    #[error("no reply in time")]
+    TimedOut,
+    /// The reply, or the list that it is a page of, is larger than glhook reads. The request may have taken effect.
+    #[error("{0}")]
+    TooLarge(String),
     /// The server answered 503, and `answer` has that status with any explanation. A `Retry-After` may concern only one
     /// project, so other requests are not paused. As with any 5xx reply, the request may have taken effect.
     #[error("the server answered {answer}")]
@@ -141,7 +147,12 @@ impl ErrorBody {
 impl GitLabError {
     /// Returns whether the failed request may have taken effect all the same, or may still take effect later.
     pub fn is_inconclusive(&self) -> bool {
-        matches!(self, Self::Inconclusive(_) | Self::Busy { .. })
+        matches!(self, Self::Inconclusive(_) | Self::TimedOut | Self::TooLarge(_) | Self::Busy { .. })
+    }
+
+    /// Returns whether GitLab does not show the project or group to this token, which is also so if it does not exist.
+    pub fn is_hidden_from_token(&self) -> bool {
+        matches!(self, Self::ParentNotFound(_) | Self::Forbidden(_) | Self::NotGranted(_))
     }
 
     /// Returns whether GitLab refused the hook's URL. It words that in one way for a hook without URL variables, and in
@@ -231,6 +242,7 @@ impl GitLabError {
                 Self::Unreachable(format!("cannot connect: {}", redactor.clean(&cause)))
             }
             TransportError::Tls(error) => Self::Tls(TlsError { problem: redactor.clean(&error.problem), ..error }),
+            TransportError::TooLarge(what) => Self::TooLarge(what),
             TransportError::Broken(cause) => {
                 Self::Inconclusive(format!("the connection broke: {}", redactor.clean(&cause)))
             }

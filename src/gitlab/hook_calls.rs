@@ -132,7 +132,7 @@ impl Hooks {
         let mut by_path = Target::new(self.target.scope, path);
         let hooks = match self.list_at(&mut by_path).await {
             Ok(hooks) => hooks,
-            Err(GitLabError::ParentNotFound(_) | GitLabError::Forbidden(_) | GitLabError::NotGranted(_)) => Vec::new(),
+            Err(error) if error.is_hidden_from_token() => Vec::new(),
             Err(error) => return Err(error),
         };
         if hooks.is_empty() || hooks.iter().any(|hook| hook.parent_id() != self.target.id()) {

@@ -37,6 +37,7 @@ pub enum TransportError {
     Tls(TlsError),
     /// The request failed after the connection was made, so it may have reached the server.
     Broken(String),
+    TooLarge(String),
 }
 
 /// A `Transport` sends HTTP requests. It must not follow redirects or repeat a request. The caller enforces the
@@ -77,7 +78,7 @@ async fn read(request: reqwest::RequestBuilder) -> Result<Reply, TransportError>
     let mut body = Vec::new();
     while let Some(chunk) = response.chunk().await? {
         if body.len() + chunk.len() > MAX_REPLY_BYTES {
-            return Err(TransportError::Broken(format!("the reply is over {} MiB", MAX_REPLY_BYTES >> 20)));
+            return Err(TransportError::TooLarge(format!("the reply is over {} MiB", MAX_REPLY_BYTES >> 20)));
         }
         body.extend_from_slice(&chunk);
     }

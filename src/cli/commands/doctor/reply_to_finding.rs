@@ -59,9 +59,11 @@ const GATEWAY_ADVICE: &str = "give the final address with any sub-path, and any 
 /// Works out from a request's error whether it failed at GitLab's address, at TLS, at a gateway or at the token.
 fn failed_step(error: &GitLabError, has_tls: bool) -> FailedStep {
     match error {
-        GitLabError::Unreachable(_) | GitLabError::Inconclusive(_) | GitLabError::Busy { retry_after: None, .. } => {
-            failed_transport_step(&error.to_string(), has_tls)
-        }
+        GitLabError::Unreachable(_)
+        | GitLabError::Inconclusive(_)
+        | GitLabError::TimedOut
+        | GitLabError::TooLarge(_)
+        | GitLabError::Busy { retry_after: None, .. } => failed_transport_step(&error.to_string(), has_tls),
         GitLabError::Tls(_) => FailedStep { name: "tls", advice: None },
         GitLabError::Intercepted(_) => FailedStep { name: "gateway", advice: Some(GATEWAY_ADVICE) },
         GitLabError::NoRoute => {
