@@ -287,3 +287,9 @@ fn is_object_template(template: &str) -> bool {
     let template = template.trim_start();
     template.is_empty() || (template.starts_with('{') && !template.starts_with("{{"))
 }
+
+/// Returns whether a custom template is known to produce something other than a JSON object. GitLab sends such a
+/// payload, and then fails to log the delivery.
+pub fn is_never_logged(template: &str) -> bool {
+    template.trim_start().starts_with(|first| first != '{')
+}

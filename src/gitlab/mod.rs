@@ -38,7 +38,7 @@ mod weak_map;
 pub use address::Address;
 pub use client::Client;
 pub use client_pool::{ClientPool, Credentials};
-pub use deliveries::{LogEntry, ResendOutcome, TestOutcome};
+pub use deliveries::{LogEntry, ResendOutcome, TestOutcome, is_never_logged};
 pub use delivery_error::DeliveryError;
 pub use error::{AccountState, GitLabError};
 pub use features::{Feature, Release};

@@ -11,9 +11,11 @@
 //! | `worker_job` | The job that a reconcile assigns to a worker |
 //! | `test_and_resend` | The calls to GitLab in one run of a worker |
 //! | `state` | What is kept between runs, and the pure decisions about what to send and when |
+//! | `failing_settings` | Which settings cannot work, for the `Delivering` condition |
 //! | `failure_tracker` | The pure decisions about which failed deliveries to resend, and which to give up |
 //! | `not_resent` | The Event and the metric for those that are given up |
 
+mod failing_settings;
 mod failure_tracker;
 mod not_resent;
 mod state;
@@ -21,5 +23,6 @@ mod test_and_resend;
 mod worker;
 mod worker_job;
 
+pub use self::failing_settings::SETTINGS_FAIL;
 pub use self::worker::{DeliveryWorkers, TestProgress};
 pub use self::worker_job::{DeliveryJob, DeliveryRequest};

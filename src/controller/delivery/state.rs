@@ -6,6 +6,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 use tokio::time::Instant;
 
+use super::failing_settings::{FailingSettings, Step};
 use super::failure_tracker::{FailureTracker, GivenUp, Review};
 use super::worker_job::{DeliveryRequest, HookHealth};
 use crate::api::{Delivery, DeliveryStatus, Event, ResendFailed};
@@ -65,9 +66,12 @@ pub struct DeliveryState {
     status: DeliveryStatus,
     test: TestState,
     resend_retry: Retry,
-    /// This back-off follows a failed call to GitLab. It stays in force when a reconcile asks for tests or resends
-    /// again, unless the hook has changed.
+    /// This back-off follows a failed request for a test or a resend. It stays in force when a reconcile asks for tests
+    /// or resends again, unless the hook has changed.
     gitlab_retry: Retry,
+    /// This back-off follows a failed read of the delivery log. It holds back no test.
+    log_retry: Retry,
+    pub failing: FailingSettings,
     /// These follow the failed deliveries of the webhook's hook, and of those that it has replaced. The latest is last.
     trackers: Vec<FailureTracker>,
     /// An Event has said that GitLab is in silent mode, and GitLab has sent nothing since.
@@ -112,6 +116,7 @@ impl DeliveryState {
             self.untestable = Vec::new();
         }
         self.hook_id = request.hook.id;
+        self.failing.keep_wanted(&request.spec);
         if request.spec.resend_failed.is_none() {
             self.trackers = Vec::new();
             self.status.handled_failures = None;
@@ -185,9 +190,17 @@ impl DeliveryState {
     }
 
     /// Stops testing this version of the hook. Does nothing if the hook has changed since the test was sent.
-    pub fn give_up_testing(&mut self, request: &DeliveryRequest, why: SyncError) {
+    pub fn give_up_testing(&mut self, request: &DeliveryRequest, why: SyncError, now: Instant) {
         if self.wanted_test_id == request.test_id() {
+            self.fail_reenabling(request, &why, now);
             self.test = TestState::GivenUp(why);
+        }
+    }
+
+    /// Records that GitLab sends no test, if the hook needs one to be enabled again.
+    pub fn fail_reenabling(&mut self, request: &DeliveryRequest, why: &SyncError, now: Instant) {
+        if request.needs_reenabling() {
+            self.failing.fail(Step::Reenable, why, now);
         }
     }
 
@@ -306,21 +319,38 @@ impl DeliveryState {
         self.status.last_failure = log.first().filter(|entry| !entry.succeeded()).map(|entry| entry.outcome().into());
     }
 
-    /// Resets the back-off for calls to GitLab after the delivery worker has run without errors. A back-off that is
-    /// still in force is kept, because the run then skipped the calls that had failed.
-    pub fn finish_run(&mut self, now: Instant) {
-        if self.gitlab_retry.blocked_until(now).is_none() {
-            self.gitlab_retry = Retry::default();
+    /// Ends the back-off for requests for tests and resends, after GitLab has carried one out.
+    pub fn reset_gitlab_backoff(&mut self) {
+        self.gitlab_retry = Retry::default();
+    }
+
+    /// Ends the back-off for reads of the delivery log, after a run in which none has failed.
+    pub fn reset_log_backoff(&mut self) {
+        self.log_retry = Retry::default();
+    }
+
+    /// Records that GitLab could not be asked for the test that is due.
+    pub fn delay_test(&mut self, error: &SyncError) {
+        let pending = Reason::TestPending.because(format!("the test delivery must wait: {error}"));
+        // An error that only waiting cures does not replace what is known about an earlier attempt.
+        let is_replaced = match self.test {
+            TestState::Untried => true,
+            TestState::Delayed(_) | TestState::Failed(..) => !error.reason.is_outage(),
+            TestState::GivenUp(_) | TestState::JustPassed | TestState::Passed => false,
+        };
+        if is_replaced {
+            self.test = TestState::Delayed(pending);
         }
     }
 
-    /// Records that a run of the delivery worker ended with an error from GitLab, and returns when to run again.
-    pub fn fail_run(&mut self, error: &SyncError, now: Instant, jitter: Jitter) -> Instant {
-        if matches!(self.test, TestState::Untried) {
-            let pending = Reason::TestPending.because(format!("the test delivery must wait: {error}"));
-            self.test = TestState::Delayed(pending);
-        }
-        self.gitlab_retry.record_failure(BACKOFF, error.retry_after, now, jitter)
+    /// Lengthens the back-off of a step that has failed with `error`, and returns when to run again.
+    pub fn back_off(&mut self, step: Step, error: &SyncError, now: Instant, jitter: Jitter) -> Instant {
+        let retry = match step {
+            Step::Reenable | Step::Resend => &mut self.gitlab_retry,
+            Step::FindFailures | Step::Monitor => &mut self.log_retry,
+        };
+        // A run during a back-off, as each check starts one, does not lengthen it.
+        retry.blocked_until(now).unwrap_or_else(|| retry.record_failure(BACKOFF, error.retry_after, now, jitter))
     }
 
     /// Copies the results of the test deliveries and of monitoring into `status`. Returns an error while the test that
@@ -337,6 +367,9 @@ impl DeliveryState {
             licence_unknown: status.licence_unknown,
             ..self.status.clone()
         };
+        if self.failing.is_failing(Step::Monitor) && status.last_failure.is_none() {
+            status.consecutive_failures = None;
+        }
         if matches!(self.test, TestState::JustPassed) {
             status.alert_status = Some(AlertStatus::Executable.to_string().into());
             status.disabled_until = None;

@@ -5,16 +5,18 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use tracing::warn;
 
+use super::failing_settings::{Step, check_template};
 use super::failure_tracker::GivenUp;
 use super::not_resent;
 use super::state::{DeliveryState, SendDecision};
 use super::worker_job::{DeliveryJob, DeliveryRequest, HookHealth};
 use crate::api::{Event, ResendFailed};
+use crate::controller::access::{Session, SessionError};
 use crate::controller::cluster::EventTarget;
 use crate::controller::connection_grants::Permit;
 use crate::controller::context::Context;
 use crate::engine::resend::{self, FailureStreak, Undelivered};
-use crate::engine::{SyncError, advice_for_no_sample, delivery_advice, template_not_object_error};
+use crate::engine::{Reason, SyncError, advice_for_no_sample, delivery_advice, template_not_object_error};
 use crate::gitlab::{DeliveryError, HookScope, Hooks, LogEntry, ResendOutcome, TestOutcome};
 
 /// A `Worker` holds the test deliveries and resends that one webhook asks for, and how far they have got. The webhook's
@@ -38,32 +40,122 @@ pub struct DeliveryRun<'a> {
     pub permit: Permit,
 }
 
+/// A `RunReport` sums up the steps of a [`DeliveryRun`].
+#[derive(Default)]
+struct RunReport {
+    next_run: Option<Instant>,
+    has_failed_read: bool,
+    has_met_outage: bool,
+}
+
+impl RunReport {
+    fn run_again_by(&mut self, at: Option<Instant>) {
+        self.next_run = self.next_run.into_iter().chain(at).min();
+    }
+}
+
 impl DeliveryRun<'_> {
     /// Sends the test and the resends that are due, and reads the delivery log if the spec asks for monitoring. Returns
     /// when the worker must run again, or `None` if that can wait until a reconcile next checks the hook in GitLab.
-    pub async fn execute(&mut self) -> Result<Option<Instant>, SyncError> {
-        if self.request.health == HookHealth::Recovering {
-            self.look_for_success_since_pause().await;
-        }
-        let decision = self.worker.lock().state.decide_test(&self.request, self.now());
-        let mut next_run = match decision {
-            SendDecision::Skip => None,
-            SendDecision::WaitUntil(at) => Some(at),
-            SendDecision::Send => self.test().await?,
-        };
+    ///
+    /// A step that fails does not keep the later ones from running.
+    pub async fn execute(&mut self, session: &Session) -> Option<Instant> {
+        let outages = &self.ctx.outages;
+        let mut report = RunReport::default();
+
+        let tested = outages.guard(session, self.test_if_due()).await;
+        let is_test_outstanding = !matches!(tested, Ok(None));
+        self.finish_step(Step::Reenable, tested, &mut report);
+
         if let Some(policy) = self.request.spec.resend_failed.clone() {
             // The log is read even while nothing can be resent, since deliveries grow too old in that time too.
-            let (pending, streak) = self.review_failures(&policy).await?;
-            let is_test_outstanding = next_run.is_some();
-            if !pending.is_empty() && !is_test_outstanding && self.request.health != HookHealth::Disabled {
-                next_run = self.resend(&policy, pending, streak).await?;
+            match outages.guard(session, self.review_failures(&policy)).await {
+                Ok((pending, streak)) => {
+                    self.finish_reading(Step::FindFailures);
+                    if pending.is_empty() {
+                        self.worker.lock().state.failing.clear(Step::Resend);
+                    } else if !is_test_outstanding && self.request.health != HookHealth::Disabled {
+                        let resent = outages.guard(session, self.resend(&policy, pending, streak)).await;
+                        self.finish_step(Step::Resend, resent, &mut report);
+                    }
+                }
+                Err(error) => self.finish_step(Step::FindFailures, Err(error), &mut report),
             }
         }
         if self.request.spec.monitor {
-            let log = self.read_latest_log_page().await?;
-            self.worker.lock().state.count_failures(&log);
+            match outages.guard(session, self.monitor()).await {
+                Ok(()) => self.finish_reading(Step::Monitor),
+                Err(error) => self.finish_step(Step::Monitor, Err(error), &mut report),
+            }
         }
-        Ok(next_run)
+
+        let state = &mut self.worker.lock().state;
+        if !report.has_failed_read {
+            state.reset_log_backoff();
+        }
+        if !report.has_met_outage {
+            state.failing.finish_run();
+        }
+        report.next_run
+    }
+
+    /// Records the result of a step. `Ok` holds the time at which the step wants to run again, if there is one.
+    fn finish_step(&self, step: Step, result: Result<Option<Instant>, SessionError>, report: &mut RunReport) {
+        let SessionError { error, outage } = match result {
+            Ok(next_run) => return report.run_again_by(next_run),
+            Err(error) => error,
+        };
+        let now = self.now();
+        let state = &mut self.worker.lock().state;
+        report.run_again_by(Some(state.back_off(step, &error, now, self.ctx.rng.jitter())));
+        report.has_failed_read |= matches!(step, Step::FindFailures | Step::Monitor);
+        if step == Step::Reenable {
+            state.delay_test(&error);
+        }
+        // The connection's own status reports an outage.
+        if outage.is_some() {
+            report.has_met_outage = true;
+            return;
+        }
+        // GitLab's rate limit on tests and resends is expected.
+        if error.reason != Reason::RateLimited {
+            warn!(reason = %error.reason, "cannot test, resend or monitor deliveries: {error}");
+        }
+        match step {
+            Step::Reenable => state.fail_reenabling(&self.request, &error, now),
+            Step::FindFailures | Step::Resend | Step::Monitor => state.failing.fail(step, &error, now),
+        }
+    }
+
+    /// Records that a step has read the log. Its setting then works, unless the hook's template defeats it.
+    fn finish_reading(&self, step: Step) {
+        let failing = &mut self.worker.lock().state.failing;
+        match check_template(step, &self.request) {
+            Ok(()) => failing.clear(step),
+            Err(error) => failing.fail(step, &error, self.now()),
+        }
+    }
+
+    /// Sends a test if one is due. Returns when to send the next test, if another is needed.
+    async fn test_if_due(&mut self) -> Result<Option<Instant>, SyncError> {
+        if self.request.health == HookHealth::Recovering {
+            self.look_for_success_since_pause().await;
+        }
+        if !self.request.needs_reenabling() {
+            self.worker.lock().state.failing.clear(Step::Reenable);
+        }
+        let decision = self.worker.lock().state.decide_test(&self.request, self.now());
+        match decision {
+            SendDecision::Skip => Ok(None),
+            SendDecision::WaitUntil(at) => Ok(Some(at)),
+            SendDecision::Send => self.test().await,
+        }
+    }
+
+    async fn monitor(&mut self) -> Result<(), SyncError> {
+        let log = self.read_latest_log_page().await?;
+        self.worker.lock().state.count_failures(&log);
+        Ok(())
     }
 
     /// Takes the hook for healthy if its log shows a success that GitLab's `disabled_until` has outlasted. If the log
@@ -115,6 +207,11 @@ impl DeliveryRun<'_> {
                 return Some(now);
             }
         }
+        let is_sent = matches!(outcome, TestOutcome::Delivered | TestOutcome::Failed { .. });
+        if is_sent {
+            state.reset_gitlab_backoff();
+            state.failing.clear(Step::Reenable);
+        }
         let why = match outcome {
             TestOutcome::Delivered => {
                 state.pass_test(&self.request, event);
@@ -128,10 +225,13 @@ impl DeliveryRun<'_> {
                 return if state.is_untested(&self.request) { Some(now) } else { None };
             }
             TestOutcome::Unloggable => {
-                state.give_up_testing(&self.request, template_not_object_error());
+                state.give_up_testing(&self.request, template_not_object_error(), now);
                 return None;
             }
-            TestOutcome::SilentMode => return Some(state.wait_for_silent_mode(now, self.ctx.rng.jitter())),
+            TestOutcome::SilentMode => {
+                state.fail_reenabling(&self.request, &silent_mode_error(), now);
+                return Some(state.wait_for_silent_mode(now, self.ctx.rng.jitter()));
+            }
             // GitLab makes up a push for any project, so a missing sample cannot be the cause.
             TestOutcome::NotSent { .. } if event == Event::Push && self.hooks.target().scope == HookScope::Project => {
                 "GitLab refused to send it; `glhook test` shows why".into()
@@ -156,6 +256,9 @@ impl DeliveryRun<'_> {
                 explain_failed_test(&said, entries.first(), &self.request.hook.template)
             }
         };
+        if !is_sent {
+            state.fail_reenabling(&self.request, &Reason::TestFailed.because(&why), now);
+        }
         Some(state.fail_test(&self.request, &why, now, self.ctx.rng.jitter()))
     }
 
@@ -219,6 +322,10 @@ impl DeliveryRun<'_> {
             self.observe_silent_mode(matches!(outcome, ResendOutcome::SilentMode));
 
             let state = &mut self.worker.lock().state;
+            if !matches!(outcome, ResendOutcome::SilentMode) {
+                state.reset_gitlab_backoff();
+                state.failing.clear(Step::Resend);
+            }
             match outcome {
                 ResendOutcome::Delivered(_) => {
                     state.reset_resend_backoff();
@@ -227,6 +334,7 @@ impl DeliveryRun<'_> {
                 ResendOutcome::UrlChanged => {}
                 ResendOutcome::HookDisabled => break,
                 ResendOutcome::SilentMode => {
+                    state.failing.fail(Step::Resend, &silent_mode_error(), self.now());
                     state.wait_for_silent_mode(self.now(), self.ctx.rng.jitter());
                     break;
                 }
@@ -283,6 +391,10 @@ impl DeliveryRun<'_> {
             self.ctx.events.warning(event_target.clone(), "SilentMode", &note);
         }
     }
+}
+
+fn silent_mode_error() -> SyncError {
+    Reason::TestPending.because(delivery_advice::SILENT_MODE)
 }
 
 /// Explains a failed test from its entry in the delivery log, which has the receiver's HTTP status. `said` is GitLab's

@@ -7,29 +7,32 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tracing::warn;
 
+use super::failing_settings::{FailingSettings, SETTINGS_FAIL};
 use super::not_resent;
 use super::state::DeliveryState;
 use super::test_and_resend::{DeliveryRun, Worker};
 use super::worker_job::DeliveryJob;
 use crate::api::{Delivery, DeliveryStatus};
-use crate::controller::access::SessionError;
 use crate::controller::cache::Webhook;
 use crate::controller::cluster::EventTarget;
+use crate::controller::conditions::{DELIVERING, Status};
 use crate::controller::context::Context;
 use crate::controller::object_key_and_task::{ObjectKey, Task};
 use crate::controller::queue::Requeue;
+use crate::engine::SyncError;
 use crate::engine::resend::{self, CurrentHook};
-use crate::engine::{Reason, SyncError};
 use crate::fair_queue::FlowKey;
 use crate::gitlab::Hooks;
 
-/// `TestProgress` is what a webhook's conditions need to know about its test deliveries.
+/// `TestProgress` is what a webhook's conditions need to know about its tests, resends and monitoring.
 pub struct TestProgress {
     /// This error is set while the test that `testOnChange` asks for has not passed, and keeps the webhook from being
     /// Ready.
     pub error: Option<SyncError>,
     /// The spec asks for tests that bring a paused or disabled hook back.
     pub reenables: bool,
+    /// This text names each setting in `spec.delivery` that cannot work, with its cause.
+    pub failing_settings: Option<String>,
 }
 
 /// `DeliveryWorkers` holds the delivery worker of each webhook. A worker is only data: it does its work when the queue
@@ -89,9 +92,13 @@ impl<'a> DeliveryWorkers<'a> {
         status: &mut DeliveryStatus,
     ) -> Option<TestProgress> {
         let spec = spec.cloned().unwrap_or_default();
-        let error = match self.get(key) {
-            Some(worker) => worker.lock().state.update_status(&spec, status),
-            None => None,
+        let progress = match self.get(key) {
+            Some(worker) => {
+                let state = &mut worker.lock().state;
+                let error = state.update_status(&spec, status);
+                self.progress(key, &spec, error, &state.failing)
+            }
+            None => self.progress(key, &spec, None, &FailingSettings::default()),
         };
         if status.disabled_until == status.stale_disabled_until {
             status.disabled_until = None;
@@ -107,7 +114,24 @@ impl<'a> DeliveryWorkers<'a> {
             status.failed_tests.clear();
             status.handled_failures = None;
         }
-        Some(TestProgress { error, reenables: spec.reenable })
+        Some(progress)
+    }
+
+    fn progress(
+        &self,
+        key: &ObjectKey,
+        spec: &Delivery,
+        error: Option<SyncError>,
+        failing: &FailingSettings,
+    ) -> TestProgress {
+        let can_fail = spec.monitor || spec.reenable || spec.resend_failed.is_some();
+        if !can_fail {
+            return TestProgress { error, reenables: false, failing_settings: None };
+        }
+        let webhook = self.ctx.cache.webhooks.get(key);
+        let delivering = webhook.as_ref().and_then(|webhook| webhook.status.condition(DELIVERING));
+        let stored = delivering.and_then(|condition| Some(condition.message.split_once(SETTINGS_FAIL)?.1));
+        TestProgress { error, reenables: spec.reenable, failing_settings: failing.describe(stored) }
     }
 
     /// Runs the webhook's delivery worker once, and then enqueues a reconcile, which writes the results to the status.
@@ -115,25 +139,8 @@ impl<'a> DeliveryWorkers<'a> {
     pub async fn run(&self, key: &ObjectKey) -> Option<Requeue> {
         let worker = self.get(key)?;
         let DeliveryJob { request, session, client, target, permit } = worker.lock().job.clone()?;
-        let mut run = DeliveryRun { ctx: self.ctx, worker: &worker, request, hooks: client.hooks(target), permit };
-        let result = self.ctx.outages.guard(&session, run.execute()).await;
-
-        let state = &mut worker.lock().state;
-        let now = self.ctx.clock.now().instant;
-        let next_run = match result {
-            Ok(next_run) => {
-                state.finish_run(now);
-                next_run
-            }
-            Err(SessionError { error, outage }) => {
-                // A delivery worker's failure is logged, unless the cause is GitLab's rate limit on tests and resends,
-                // which is expected, or an outage, which the connection's own status reports.
-                if error.reason != Reason::RateLimited && outage.is_none() {
-                    warn!(reason = %error.reason, "cannot test, resend or monitor deliveries: {error}");
-                }
-                Some(state.fail_run(&error, now, self.ctx.rng.jitter()))
-            }
-        };
+        let hooks = client.hooks(target);
+        let next_run = DeliveryRun { ctx: self.ctx, worker: &worker, request, hooks, permit }.execute(&session).await;
         self.ctx.queue.enqueue(Task::Reconcile(key.clone()));
         next_run.map(Requeue::change)
     }

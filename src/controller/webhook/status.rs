@@ -3,7 +3,7 @@
 use super::phase::Phase;
 use crate::api::{DeliveryStatus, SparedHook, WebhookStatus};
 use crate::controller::conditions::{self, DeliveringReason, NewCondition};
-use crate::controller::delivery::TestProgress;
+use crate::controller::delivery::{SETTINGS_FAIL, TestProgress};
 use crate::engine::delivery_advice::{LICENCE_UNKNOWN, TIMED_OUT};
 use crate::engine::{Action, Field, Operation, Plan, Surplus, UNLICENSED_WARNING};
 use crate::gitlab::{LogEntry, Redactor};
@@ -29,7 +29,11 @@ pub fn new_conditions(
     let test_error = tests.and_then(|tests| tests.error.as_ref());
     let mut new_conditions = conditions::readiness(phase.error().or(test_error), "Synced", notes.join("; "));
     if let Some(delivery) = &status_draft.delivery {
-        new_conditions.push(delivering(delivery, tests.is_some_and(|tests| tests.reenables)));
+        let delivering = delivering(delivery, advice_for_pause(tests));
+        new_conditions.push(match tests.and_then(|tests| tests.failing_settings.as_deref()) {
+            Some(failing) => with_failing_settings(delivering, failing),
+            None => delivering,
+        });
     }
     Some(new_conditions)
 }
@@ -38,14 +42,20 @@ pub fn spared_note(SparedHook { hook_id, claimant }: &SparedHook) -> String {
     format!("hook {hook_id} is spared from pruning, since {claimant} could adopt it")
 }
 
-/// Returns the `Delivering` condition, which says whether GitLab's events reach the receiver. `reenables` is
-/// the spec's `delivery.reenable`.
-fn delivering(status: &DeliveryStatus, reenables: bool) -> NewCondition {
-    let advice = if reenables {
-        "tests are under way, and the first that the receiver accepts brings the hook back; repair the receiver"
-    } else {
-        "repair the receiver, then send a test, or set delivery.reenable"
-    };
+/// Returns what to do about a hook that GitLab has paused or disabled.
+fn advice_for_pause(tests: Option<&TestProgress>) -> &'static str {
+    match tests {
+        Some(TestProgress { reenables: true, failing_settings: None, .. }) => {
+            "tests are under way, and the first that the receiver accepts brings the hook back; repair the receiver"
+        }
+        Some(TestProgress { reenables: true, .. }) => "repair the receiver, then send a test",
+        _ => "repair the receiver, then send a test, or set delivery.reenable",
+    }
+}
+
+/// Returns the `Delivering` condition, which says whether GitLab's events reach the receiver. `advice` is for a hook
+/// that GitLab has paused or disabled.
+fn delivering(status: &DeliveryStatus, advice: &str) -> NewCondition {
     if status.unlicensed {
         return DeliveringReason::Unlicensed.because(UNLICENSED_WARNING);
     }
@@ -72,6 +82,16 @@ fn delivering(status: &DeliveryStatus, reenables: bool) -> NewCondition {
         return DeliveringReason::HookEnabled.because(format!("the hook is enabled, but {LICENCE_UNKNOWN}"));
     }
     DeliveringReason::HookEnabled.because("GitLab delivers to the hook")
+}
+
+/// Adds the settings in `spec.delivery` that cannot work to the `Delivering` condition. A condition that is false
+/// already keeps its reason, because what is known about the hook matters more.
+fn with_failing_settings(delivering: NewCondition, failing: &str) -> NewCondition {
+    let message = format!("{SETTINGS_FAIL}{failing}");
+    if delivering.is_true {
+        return NewCondition { is_true: false, reason: "SettingFailing", message, ..delivering };
+    }
+    NewCondition { message: format!("{}; {message}", delivering.message), ..delivering }
 }
 
 /// A `PlanEvent` is the text of a Kubernetes Event about one change that a sync made in GitLab.

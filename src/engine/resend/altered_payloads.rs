@@ -13,6 +13,8 @@ use crate::gitlab::LogEntry;
 
 /// GitLab's delivery log stores this text in place of an e-mail address.
 const REDACTED: &str = "[REDACTED]";
+/// No payload of GitLab's has a field that is nested more deeply than this.
+const MAX_SAMPLE_DEPTH: usize = 16;
 static FIELD: LazyLock<Regex> = LazyLock::new(|| Regex::new(r"\{\{(.+?)\}\}").expect("a valid regex"));
 
 /// A `PayloadMismatch` is a reason why resending a delivery would not send its original payload.
@@ -56,6 +58,18 @@ impl PayloadMismatch {
 pub fn is_template_error(entry: &LogEntry, template: &str) -> bool {
     let is_meant_to_be_empty = serde_json::from_str(template).is_ok_and(|template: Value| template == json!({}));
     entry.status().is_none() && entry.request_data == json!({}) && !is_meant_to_be_empty
+}
+
+/// Tells whether `template` changes its own output when it is applied again, as one does that renames or combines
+/// fields. This is tried on a sample payload that has another number in each field that the template names.
+pub fn alters_every_resend(template: &str) -> bool {
+    let mut sample = Value::Null;
+    for (number, field) in FIELD.captures_iter(template).enumerate() {
+        if field[1].split('.').count() <= MAX_SAMPLE_DEPTH && value_at(&sample, &field[1]) == Some(&Value::Null) {
+            *field[1].split('.').fold(&mut sample, |value, key| &mut value[key]) = number.into();
+        }
+    }
+    render(template, &sample).is_some_and(|sent| render(template, &sent).as_ref() != Some(&sent))
 }
 
 /// Applies a payload template as GitLab does: each `{{field}}` becomes that field's JSON, and a string loses its

@@ -3,6 +3,7 @@
 
 mod deleted_projects;
 mod delivering;
+mod delivery_settings;
 mod deployed_by;
 mod fairness;
 mod fixture;
