@@ -28,6 +28,8 @@ pub enum DeliveringReason {
     DeliveriesFailing,
     /// The hook is a group's, and the group lacks the licence that makes GitLab fire it.
     Unlicensed,
+    /// A setting in `spec.delivery` cannot work, so failures may go unseen or unrepaired.
+    SettingFailing,
 }
 
 impl DeliveringReason {

@@ -19,8 +19,12 @@ use crate::sanitize_text::{clipped, sanitized};
 /// `status.failures` names at most this many projects.
 const MAX_LISTED_FAILURES: usize = 5;
 /// These are the reasons for which a Set's `Delivering` condition can be false, with the worst first.
-const NOT_DELIVERING_REASONS: [DeliveringReason; 3] =
-    [DeliveringReason::HookDisabled, DeliveringReason::TestFailed, DeliveringReason::DeliveriesFailing];
+const NOT_DELIVERING_REASONS: [DeliveringReason; 4] = [
+    DeliveringReason::HookDisabled,
+    DeliveringReason::TestFailed,
+    DeliveringReason::DeliveriesFailing,
+    DeliveringReason::SettingFailing,
+];
 
 /// `OutOfDateChildren` holds the project ID of each child that the Set still has to create, patch or delete, with the
 /// error if the write has failed.
@@ -211,9 +215,9 @@ fn failing_delivery_condition(child: &Webhook) -> Option<&Condition> {
 /// delivering. The message names a disabled hook if there is one, because a disabled hook drops events.
 fn delivering(not_delivering: &[(&str, &Condition)], matched: i64) -> NewCondition {
     let rank = |condition: &Condition| {
-        let reason = DeliveringReason::of(condition);
-        let position = NOT_DELIVERING_REASONS.iter().position(|candidate| reason == Some(*candidate));
-        position.unwrap_or(NOT_DELIVERING_REASONS.len() - 1)
+        let position = |reason| NOT_DELIVERING_REASONS.iter().position(|candidate| *candidate == reason);
+        let known = DeliveringReason::of(condition).and_then(position);
+        known.or(position(DeliveringReason::DeliveriesFailing)).unwrap_or_default()
     };
     let Some((path, worst)) = not_delivering.iter().min_by_key(|(_, condition)| rank(condition)) else {
         return DeliveringReason::HookEnabled.because("no hook is known to be disabled or failing");
