@@ -2437,6 +2437,15 @@ spec:
           spec:
             description: Which projects get a hook, and the settings of that hook.
             properties:
+              canaries:
+                description: 'How many of the Set''s ProjectWebhooks get an edit of
+                  template.spec first. The rest get it once those are Ready. suspend
+                  and deletionPolicy never wait. Omitted or 0: all get an edit at
+                  once.'
+                format: int64
+                maximum: 1000
+                minimum: 0
+                type: integer
               connectionRef:
                 description: 'The connection to GitLab to use. Omitted: the namespace''s
                   GitLabConnection named default, else the ClusterGitLabConnection
@@ -2468,6 +2477,18 @@ spec:
                     1h30m
                   rule: self.matches('^([0-9]{1,5}([.][0-9]+)?(ms|s|m|h)){1,4}$')
                     && duration(self) >= duration('1s') && duration(self) <= duration('8760h')
+              maxRemovals:
+                description: 'How many of the Set''s ProjectWebhooks may be removed
+                  within one interval: a number, or a percentage such as 25%, which
+                  is rounded down. When more are due, they stay until the annotation
+                  glhook.dev/approve-removals has the value of status.pendingRemovals.approval.
+                  It does not apply to deleting the Set. Omitted: no limit.'
+                maxLength: 32
+                x-kubernetes-int-or-string: true
+                x-kubernetes-validations:
+                - message: must be a whole number from 0, without quotes, or a percentage
+                    from 0% to 100%, such as 25%
+                  rule: 'string(self) != self ? self >= 0 : self.matches(''^(100|[1-9]?[0-9])%$'')'
               projects:
                 description: Selects the GitLab projects that each get a ProjectWebhook
                   made from the template.
@@ -3121,6 +3142,14 @@ spec:
               observedGeneration: -1
             description: A summary of the state of the Set's ProjectWebhooks.
             properties:
+              canaries:
+                description: 'With spec.canaries: the IDs of the projects that have
+                  got an edit of the template ahead of the rest. Absent when no edit
+                  waits for them.'
+                items:
+                  format: int64
+                  type: integer
+                type: array
               conditions:
                 description: The conditions Ready and Delivering, and also Reconciling
                   or Stalled while Ready is false. A suspended object has only the
@@ -3174,13 +3203,12 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               failing:
-                description: How many matching projects have a hook that reports a
-                  problem.
+                description: How many projects have a hook that reports a problem,
+                  or a ProjectWebhook that the Set cannot write or delete.
                 format: int64
                 type: integer
               failures:
-                description: The first five matching projects whose hook reports a
-                  problem.
+                description: The first five of the failing projects.
                 items:
                   properties:
                     message:
@@ -3250,8 +3278,89 @@ spec:
                   operator has seen the object.
                 format: int64
                 type: integer
+              pendingRemovals:
+                description: The removals that spec.maxRemovals holds back. Absent
+                  if there are none.
+                properties:
+                  approval:
+                    description: The value of the annotation glhook.dev/approve-removals
+                      that lets these removals go, and no others.
+                    type: string
+                  count:
+                    description: How many ProjectWebhooks would be removed.
+                    format: int64
+                    type: integer
+                  examples:
+                    description: Full paths of the first five of their projects.
+                    items:
+                      type: string
+                    type: array
+                required:
+                - approval
+                - count
+                - examples
+                type: object
               ready:
                 description: How many matching projects have a hook that is Ready.
+                format: int64
+                type: integer
+              removals:
+                description: What the operator keeps in order to enforce spec.maxRemovals
+                  across restarts.
+                properties:
+                  allowed:
+                    description: IDs of the projects whose ProjectWebhooks have been
+                      counted or approved, and are yet to be deleted.
+                    items:
+                      format: int64
+                      type: integer
+                    type: array
+                  held:
+                    description: The removals that wait for an approval.
+                    properties:
+                      approval:
+                        description: The value that approves these removals.
+                        type: string
+                      outOf:
+                        description: How many ProjectWebhooks the Set had when it
+                          began to hold removals back. A percentage is taken of this
+                          number.
+                        format: int64
+                        type: integer
+                      projects:
+                        description: IDs of the projects whose ProjectWebhooks would
+                          be removed.
+                        items:
+                          format: int64
+                          type: integer
+                        type: array
+                    required:
+                    - approval
+                    - outOf
+                    - projects
+                    type: object
+                  recent:
+                    description: The latest removals that needed no approval. Those
+                      of the last interval count towards spec.maxRemovals.
+                    items:
+                      properties:
+                        count:
+                          description: How many ProjectWebhooks they concerned.
+                          format: int64
+                          type: integer
+                        time:
+                          description: When the removals were allowed.
+                          format: date-time
+                          type: string
+                      required:
+                      - count
+                      - time
+                      type: object
+                    type: array
+                type: object
+              suspended:
+                description: How many matching projects have a ProjectWebhook that
+                  is suspended. Absent if none has.
                 format: int64
                 type: integer
             type: object

@@ -12,6 +12,7 @@ use super::argocd_flux_kinds::GitOpsKind;
 use super::cel_rules::rules;
 use super::connection_ref::ConnectionRef;
 use super::duration::Period;
+use super::max_removals::MaxRemovals;
 use super::path_or_id::PathOrId;
 use super::set_status::SetStatus;
 use super::webhook::{HookSettings, default_true};
@@ -35,6 +36,16 @@ pub struct ProjectWebhookSetSpec {
     /// on checking their own hooks.
     #[serde(default)]
     pub suspend: bool,
+    /// How many of the Set's ProjectWebhooks may be removed within one interval: a number, or a percentage such as 25%,
+    /// which is rounded down. When more are due, they stay until the annotation glhook.dev/approve-removals has the
+    /// value of status.pendingRemovals.approval. It does not apply to deleting the Set. Omitted: no limit.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_removals: Option<MaxRemovals>,
+    /// How many of the Set's ProjectWebhooks get an edit of template.spec first. The rest get it once those are Ready.
+    /// suspend and deletionPolicy never wait. Omitted or 0: all get an edit at once.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<i64>", range(min = 0, max = 1000))]
+    pub canaries: Option<usize>,
     /// The ProjectWebhook that each project gets.
     pub template: Template,
 }

@@ -27,11 +27,13 @@ pub enum Reason {
     TestPending,
     TestFailed,
     ChildrenNotReady,
+    CanariesFailing,
     InvalidSpec,
     Conflict,
     NotPermitted,
     Unsupported,
     ChildrenStalled,
+    TooManyRemovals,
 }
 
 impl Reason {
@@ -40,7 +42,12 @@ impl Reason {
     pub fn is_stalled(self) -> bool {
         matches!(
             self,
-            Self::InvalidSpec | Self::Conflict | Self::NotPermitted | Self::Unsupported | Self::ChildrenStalled
+            Self::InvalidSpec
+                | Self::Conflict
+                | Self::NotPermitted
+                | Self::Unsupported
+                | Self::ChildrenStalled
+                | Self::TooManyRemovals
         )
     }
 
