@@ -77,3 +77,6 @@ pub const GITLAB_URL: &str = "glhook.dev/gitlab-url";
 /// This annotation on a Set's child holds the last value of the Set's [`RECONCILE_REQUESTED_AT`] annotation that was
 /// handled for the child, so that the Set passes each reconcile request on only once.
 pub const SET_HANDLED_REQUEST: &str = "glhook.dev/set-request";
+/// A Set puts this annotation on a child before it deletes the child only because its project cannot be seen. The
+/// deletion then makes no call to GitLab, so a project that comes back still has its hook. The value is ignored.
+pub const KEEP_HOOK: &str = "glhook.dev/keep-hook";

@@ -11,7 +11,7 @@ use super::deletion::LeftBehind;
 use super::hook_list_cache::HookListCache;
 use super::phase::Phase;
 use super::state::{UnconfirmedRemoval, WebhookState};
-use super::unconfirmed_writes::WriteEvent;
+use super::unconfirmed_writes::{UnconfirmedWrites, WriteEvent};
 use super::{placements, unconfirmed_writes};
 use crate::api::{DeletionPolicy, PROJECT_PATH, Placement, RECONCILE_REQUESTED_AT, WebhookStatus};
 use crate::controller::cache::Webhook;
@@ -152,22 +152,48 @@ impl Reconciliation<'_> {
     /// Publishes a Warning Event, and counts in the metrics, that glhook has given up on removing a hook from GitLab.
     /// `policy` is what it had set out to do with the hook.
     pub fn warn_left_behind(&self, LeftBehind { place, why }: &LeftBehind, policy: DeletionPolicy) {
-        let hook = match placements::known_hook(&self.status_draft, place) {
-            Some(id) => format!("hook {id}"),
-            None => "any hook of this object".into(),
-        };
-        let target = engine::target_for_kind(self.key.kind, &place.reference);
-        let gitlab_url = &place.gitlab_url;
-        let note = match policy {
+        let hook = self.describe_hook(place);
+        self.publish_left_behind(&match policy {
             DeletionPolicy::Delete => {
-                format!("left {hook} behind on {target} at {gitlab_url}; delete it by hand ({why})")
+                format!("left {hook} behind on {}; delete it by hand ({why})", self.describe_place(place))
             }
             DeletionPolicy::Orphan => format!(
-                "kept {hook} on {target} at {gitlab_url}, but could not take glhook's mark off it; remove the last \
-                 line of its description by hand ({why})"
+                "kept {hook} on {}, but could not take glhook's mark off it; remove the last line of its description \
+                 by hand ({why})",
+                self.describe_place(place)
             ),
-        };
-        self.ctx.events.warning(EventTarget::of(self.key, &self.object).without_set(), "HookLeftBehind", &note);
+        });
+    }
+
+    /// Warns that the hooks of a deleted child stay in GitLab, because its Set has asked for that with the annotation
+    /// `glhook.dev/keep-hook`.
+    pub fn warn_hooks_kept(&self) {
+        if *self.state.writes() == UnconfirmedWrites::NeverWritten {
+            return;
+        }
+        for place in self.placements() {
+            self.publish_left_behind(&format!(
+                "left {} behind on {}, because the Set cannot see that project, which is either deleted or hidden from \
+                 the token; if the project comes back, its new child finds the hook again",
+                self.describe_hook(&place),
+                self.describe_place(&place)
+            ));
+        }
+    }
+
+    fn describe_hook(&self, place: &Placement) -> String {
+        match placements::known_hook(&self.status_draft, place) {
+            Some(id) => format!("hook {id}"),
+            None => "any hook of this object".into(),
+        }
+    }
+
+    fn describe_place(&self, place: &Placement) -> String {
+        format!("{} at {}", engine::target_for_kind(self.key.kind, &place.reference), place.gitlab_url)
+    }
+
+    fn publish_left_behind(&self, note: &str) {
+        self.ctx.events.warning(EventTarget::of(self.key, &self.object).without_set(), "HookLeftBehind", note);
         self.ctx.metrics.count_left_behind(self.key.kind);
     }
 }

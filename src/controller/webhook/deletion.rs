@@ -10,7 +10,8 @@
 //!
 //! The finalizer also stays while a write that got no answer could still create a hook, or mark one as the object's. A
 //! suspended object makes no calls and is released at once, with the same warning. An object that never wrote to GitLab
-//! is released at once with no warning.
+//! is released at once with no warning. Nothing here applies to a child with the annotation `glhook.dev/keep-hook`,
+//! which is released without a call.
 
 use std::time::Duration;
 

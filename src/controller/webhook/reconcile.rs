@@ -24,7 +24,7 @@ use super::phase::{self, CachedInputs, NextAction, Phase, SyncOptions};
 use super::state::WebhookState;
 use super::unconfirmed_writes::{UnconfirmedWrites, WriteEvent};
 use super::{placements, status};
-use crate::api::WebhookStatus;
+use crate::api::{KEEP_HOOK, WebhookStatus};
 use crate::controller::access::{SessionError, require_reachable};
 use crate::controller::cache::Webhook;
 use crate::controller::change_hashes::{CheckOffset, InputHash};
@@ -250,10 +250,11 @@ impl Reconciliation<'_> {
         if !self.object.has_finalizer() {
             return;
         }
-        // A failed removal of the hook is retried at once if the spec, the `reconcile-requested-at` annotation, an API
-        // token or what the connection allows this namespace has changed. Otherwise it waits for its back-off.
+        // A failed removal of the hook is retried at once if the spec, one of two annotations, an API token or what the
+        // connection allows this namespace has changed. Otherwise it waits for its back-off.
         let access_hash = self.access_hash().await;
-        let input_hash = InputHash::of((self.object.generation(), self.reconcile_request(), access_hash));
+        let annotations = [self.reconcile_request(), self.object.annotation(KEEP_HOOK)];
+        let input_hash = InputHash::of((self.object.generation(), annotations, access_hash));
         let now = self.ctx.clock.now();
         let Some(priority) = self.state.schedule.due(input_hash, self.dequeued.pool_priority, now) else {
             return;

@@ -15,7 +15,7 @@ use super::phase::Phase;
 use super::unconfirmed_writes::WriteEvent;
 use super::write_journal::StatusJournal;
 use super::{moving, orphan_handover, placements};
-use crate::api::{DeletionPolicy, DeletionSettings, Kind, Placement};
+use crate::api::{DeletionPolicy, DeletionSettings, KEEP_HOOK, Kind, Placement};
 use crate::controller::access::Session;
 use crate::controller::cache::{Set, Webhook, candidate_connections};
 use crate::controller::change_hashes::digest;
@@ -48,16 +48,10 @@ impl Reconciliation<'_> {
         let is_done_with_gitlab = matches!(self.state.phase, Phase::Releasing(_));
         if !is_done_with_gitlab {
             let set = self.confirm_deletion_and_read_set().await?;
-            let settings = deletion::deletion_settings(&self.object, set.as_deref());
-            let policy = settings.as_ref().map_or(DeletionPolicy::Delete, |settings| settings.deletion_policy);
-            let left_behind = match self.remove_from_all_placements(settings, began).await {
-                FinalizerDecision::Hold(error) => return Err(ReconcileError(Phase::Deleting(error))),
-                FinalizerDecision::Release(left_behind) => left_behind,
-            };
-            // The Warning Events about hooks that are left in GitLab come before the finalizer is removed. If this
-            // process crashed after that removal, the object would be gone and no other process would publish them.
-            for left in &left_behind {
-                self.warn_left_behind(left, policy);
+            if self.object.annotation(KEEP_HOOK).is_some() {
+                self.warn_hooks_kept();
+            } else {
+                self.remove_hooks_or_give_up(set.as_deref(), began).await?;
             }
         }
         let patch = json!({"metadata": {"finalizers": self.object.finalizers(false)}});
@@ -66,7 +60,23 @@ impl Reconciliation<'_> {
         Ok(())
     }
 
-    /// Checks with the API server that the cached object is up to date, so that a lagging watch cannot kind a hook to
+    /// Removes a deleted object's hooks, and warns of those that it gives up on. Fails if the finalizer must stay.
+    async fn remove_hooks_or_give_up(&mut self, set: Option<&Set>, began: Now) -> Result<(), ReconcileError> {
+        let settings = deletion::deletion_settings(&self.object, set);
+        let policy = settings.as_ref().map_or(DeletionPolicy::Delete, |settings| settings.deletion_policy);
+        let left_behind = match self.remove_from_all_placements(settings, began).await {
+            FinalizerDecision::Hold(error) => return Err(ReconcileError(Phase::Deleting(error))),
+            FinalizerDecision::Release(left_behind) => left_behind,
+        };
+        // The Warning Events about hooks that are left in GitLab come before the finalizer is removed. If this process
+        // crashed after that removal, the object would be gone and no other process would publish them.
+        for left in &left_behind {
+            self.warn_left_behind(left, policy);
+        }
+        Ok(())
+    }
+
+    /// Checks with the API server that the cached object is up to date, so that a lagging watch cannot cause a hook to
     /// be deleted under an old `deletionPolicy`. Returns the Set that owns the object, if there is one.
     async fn confirm_deletion_and_read_set(&self) -> Result<Option<Arc<Set>>, ReconcileError> {
         match self.read_set_and_webhook().await {
