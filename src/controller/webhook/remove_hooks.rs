@@ -235,7 +235,8 @@ impl Reconciliation<'_> {
         kind: RemovalKind<'_>,
     ) -> Result<Cleared, SyncError> {
         let target = placements::target_of(self.key.kind, place);
-        let mut hooks = session.client.clone().for_flow(self.dequeued.flow).hooks(target);
+        let client = session.client.clone().with_priority(self.dequeued.pool_priority).for_flow(self.dequeued.flow);
+        let mut hooks = client.hooks(target);
         permit.check_current_path(&mut hooks).await?;
 
         let known_id = placements::known_hook(&self.status_draft, place);
