@@ -46,6 +46,7 @@ impl Reconciliation<'_> {
         let mut here = inputs.place.clone();
         let (applied, hooks) = self.apply_here_or_at_successor(inputs, &mut here, options).await?;
 
+        let previous_token_fingerprint = self.previous_token_fingerprint(inputs);
         self.state.remember_session(&inputs.session);
         // Planning has just asked for GitLab's version, so this answer comes from memory.
         if let Ok(version) = hooks.client().version().await {
@@ -56,7 +57,7 @@ impl Reconciliation<'_> {
         // is returned only further down, so that the status still records the new hook.
         let unfinished_move = self.clear_earlier_places(inputs, &here, &applied).await;
         self.draft_applied_hook(inputs, here, &applied.hook);
-        let previous_token_fingerprint = self.replace_fingerprint(inputs);
+        self.status_draft.fingerprint = Some(inputs.fingerprint.clone());
         if self.key.kind == Kind::GroupWebhook {
             self.check_licence(inputs, &hooks, options).await;
         }

@@ -49,14 +49,22 @@ impl Reconciliation<'_> {
         }
     }
 
-    /// Sets `status.fingerprint`, the hash of the hook as last applied, which is keyed by the API token.
+    /// Returns `status.fingerprint` if it was made with another API token, and is known to stand for the hook that is
+    /// wanted now. A new token changes the fingerprint but not the hook, so it is no reason to send another test.
     ///
-    /// Returns the old fingerprint if it was made with another API token for the same spec. A new token changes the
-    /// fingerprint but not the hook, so it must not be taken as a reason to send another test delivery.
-    pub fn replace_fingerprint(&mut self, inputs: &Inputs) -> Option<String> {
-        let old = self.status_draft.fingerprint.replace(inputs.fingerprint.clone())?;
-        let has_new_api_token = !inputs.session.fingerprint_key.is_key_of(&old);
-        if has_new_api_token && self.object.has_current_status() { Some(old) } else { None }
+    /// Call this while the session with the earlier token is still remembered.
+    pub fn previous_token_fingerprint(&self, inputs: &Inputs) -> Option<String> {
+        let old = self.status_draft.fingerprint.as_ref()?;
+        if inputs.session.fingerprint_key.is_key_of(old) {
+            return None;
+        }
+        let mut earlier_keys = self.state.last_sessions.iter().map(|session| &session.fingerprint_key);
+        let is_unchanged = match earlier_keys.find(|key| key.is_key_of(old)) {
+            Some(key) => inputs.desired.fingerprint(key) == *old,
+            // Without the earlier token, nothing shows whether a value from a Secret or a ConfigMap has changed.
+            None => self.object.is_ready() && inputs.spec.settings.references().next().is_none(),
+        };
+        is_unchanged.then(|| old.clone())
     }
 
     /// Asks GitLab whether its licence lets it deliver to group hooks, and notes the answer for the status.

@@ -19,5 +19,6 @@ mod routine_checks;
 mod scale;
 mod servers;
 mod sets;
+mod test_on_change;
 mod url_syntax;
 mod webhook_helpers;
