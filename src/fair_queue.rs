@@ -76,6 +76,11 @@ impl<T: Ord> FairQueue<T> {
         self.pop_where(|_| true, |_| true)
     }
 
+    /// Removes and returns the next item in turn whose namespace `allows_namespace` accepts, given its hash.
+    pub fn pop_in_namespaces(&mut self, allows_namespace: impl Fn(u64) -> bool) -> Option<(FlowKey, T)> {
+        self.pop_allowed(|_| true, allows_namespace, |_| true)
+    }
+
     /// Removes and returns the next item in turn for which `allows_cause` accepts the reason that it was enqueued, and
     /// `allows_flow` accepts the line that it waits in. A kind of cause that is not allowed is skipped in one step,
     /// however many lines it has.
@@ -84,11 +89,23 @@ impl<T: Ord> FairQueue<T> {
         allows_cause: impl Fn(CauseKind) -> bool,
         allows_flow: impl Fn(FlowKey) -> bool,
     ) -> Option<(FlowKey, T)> {
+        self.pop_allowed(allows_cause, |_| true, allows_flow)
+    }
+
+    fn pop_allowed(
+        &mut self,
+        allows_cause: impl Fn(CauseKind) -> bool,
+        allows_namespace: impl Fn(u64) -> bool,
+        allows_flow: impl Fn(FlowKey) -> bool,
+    ) -> Option<(FlowKey, T)> {
         self.causes.serve_next(|cause, namespaces| {
             if !allows_cause(cause) {
                 return None;
             }
             namespaces.serve_next(|namespace_hash, names| {
+                if !allows_namespace(namespace_hash) {
+                    return None;
+                }
                 names.serve_next(|name_hash, items| {
                     let flow = FlowKey { cause, namespace_hash, name_hash };
                     if !allows_flow(flow) {
@@ -103,20 +120,26 @@ impl<T: Ord> FairQueue<T> {
 }
 
 /// A `RoundRobin` serves its subqueues one after another in the order of their keys, and then starts again.
-struct RoundRobin<Key, Queue> {
+pub struct RoundRobin<Key, Queue> {
     /// A subqueue is removed from this map as soon as it is empty.
     subqueues: BTreeMap<Key, Queue>,
     last_served: Option<Key>,
 }
 
 /// A `Subqueue` is a member of a round robin: either one line of waiting items, or a further round robin.
-trait Subqueue: Default {
+pub trait Subqueue: Default {
     fn is_empty(&self) -> bool;
 }
 
 impl<T> Subqueue for BTreeSet<T> {
     fn is_empty(&self) -> bool {
         BTreeSet::is_empty(self)
+    }
+}
+
+impl<T> Subqueue for FairQueue<T> {
+    fn is_empty(&self) -> bool {
+        self.causes.is_empty()
     }
 }
 
@@ -133,12 +156,12 @@ impl<Key, Queue> Default for RoundRobin<Key, Queue> {
 }
 
 impl<Key: Copy + Ord, Queue: Subqueue> RoundRobin<Key, Queue> {
-    fn get_or_default(&mut self, key: Key) -> &mut Queue {
+    pub fn get_or_default(&mut self, key: Key) -> &mut Queue {
         self.subqueues.entry(key).or_default()
     }
 
     /// Applies `change` to the subqueue with this key, if there is one, and removes the subqueue if it is then empty.
-    fn modify(&mut self, key: Key, change: impl FnOnce(&mut Queue)) {
+    pub fn modify(&mut self, key: Key, change: impl FnOnce(&mut Queue)) {
         if let Some(subqueue) = self.subqueues.get_mut(&key) {
             change(subqueue);
         }
@@ -147,7 +170,7 @@ impl<Key: Copy + Ord, Queue: Subqueue> RoundRobin<Key, Queue> {
 
     /// Calls `pop` on each subqueue until it returns an item. The search starts after the subqueue that was served
     /// last, and wraps around.
-    fn serve_next<Item>(&mut self, mut pop: impl FnMut(Key, &mut Queue) -> Option<Item>) -> Option<Item> {
+    pub fn serve_next<Item>(&mut self, mut pop: impl FnMut(Key, &mut Queue) -> Option<Item>) -> Option<Item> {
         let mut pop_in_range = |range: (Bound<Key>, Bound<Key>)| {
             for (key, subqueue) in self.subqueues.range_mut(range) {
                 if let Some(item) = pop(*key, subqueue) {

@@ -34,7 +34,8 @@ pub struct Options {
     #[arg(long = "allow-gitlab-url", env = "GLHOOK_ALLOW_GITLAB_URL", value_name = "URL", value_delimiter = ',')]
     pub allowed_gitlabs: Vec<Address>,
 
-    /// How many changes, and how many routine checks, are in progress at once for each connection
+    /// How many changes, and how many routine checks, are in progress at once for each connection. The whole process
+    /// runs up to 16 times as many tasks, and at least 256
     #[arg(long, env = "GLHOOK_CONCURRENCY", value_name = "N", default_value_t = 16,
           value_parser = clap::value_parser!(u16).range(1..=1024))]
     pub concurrency: u16,

@@ -11,8 +11,9 @@ use tracing::{Instrument, error, error_span};
 
 use crate::api::Kind;
 use crate::controller::cache::Cache;
+use crate::controller::change_hashes::digest;
 use crate::controller::object_key_and_task::{ObjectKey, Task};
-use crate::controller::queue::{Cause, Dequeued, Queue, QueueRequest, Requeue};
+use crate::controller::queue::{Cause, Dequeued, Queue, QueueRequest, Requeue, TaskClass};
 use crate::controller::{connection, delivery, set, webhook};
 use crate::daemon::Stop;
 use crate::fair_queue::FlowKey;
@@ -69,7 +70,7 @@ impl Dispatcher<'_> {
         let mut running = FuturesUnordered::new();
         let mut received = Vec::new();
         loop {
-            for (task, dequeued) in queue.start(Instant::now(), |task| (self.lane_of(task), default_flow(task))) {
+            for (task, dequeued) in queue.start(Instant::now(), |task| self.classify(task)) {
                 running.push(self.run_task(task, dequeued));
             }
             let timer = queue.next_timer();
@@ -89,6 +90,16 @@ impl Dispatcher<'_> {
             tokio::task::coop::consume_budget().await;
         }
         let _ = timeout(TASK_DRAIN, running.count()).await;
+    }
+
+    fn classify(&self, task: &Task) -> TaskClass<Lane> {
+        let lane = self.lane_of(task);
+        let connection = match &lane {
+            Lane::Kubernetes => None,
+            Lane::Reconciles(connection) | Lane::Background(connection) => self.cache.connections.get(connection),
+        };
+        let gitlab = connection.and_then(|connection| connection.address()).map(digest);
+        TaskClass { lane, gitlab, default_flow: default_flow(task) }
     }
 
     fn lane_of(&self, task: &Task) -> Lane {

@@ -5,15 +5,34 @@
 //! such as the reconciles that use one connection, and each lane has one worker pool for changes and another for the
 //! periodic checks for drift. So neither a slow GitLab nor 10,000 due checks can delay an edit. Within a pool, the
 //! tasks with the same cause and namespace form a flow, and fair queuing lets the flows take turns at the workers.
+//!
+//! The pools grow in number with the connections, so a task that has a worker also needs one of the process's
+//! [`SharedSlots`] before it runs. Those bound the memory and the sockets of all running tasks together.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use tokio::time::Instant;
 
 use super::schedule::Requeue;
+use super::shared_slots::{SharedSlots, Shares};
 use super::worker_pool::{WorkerPool, WorkerSlot};
 use crate::fair_queue::FlowKey;
 use crate::gitlab::Priority;
+
+/// The whole process runs as many tasks at once as this many full worker pools would.
+const POOLS_PER_PROCESS: usize = 16;
+/// However small the pools are, the process runs this many tasks at once, so that a few that hang block no others.
+const FEWEST_SHARED_SLOTS: usize = 256;
+
+/// A `TaskClass` says where a task waits once it is due.
+pub struct TaskClass<Lane> {
+    /// The lane picks the task's set of worker pools.
+    pub lane: Lane,
+    /// This is the hash of the address of the GitLab that the lane's tasks call, if they call one.
+    pub gitlab: Option<u64>,
+    /// The task waits in this flow if it was enqueued without one.
+    pub default_flow: FlowKey,
+}
 
 /// `Dequeued` tells a starting task which worker pool runs it, and its flow: the cause and namespace under which it
 /// waited for its turn.
@@ -62,15 +81,22 @@ enum TaskState<Lane> {
     Scheduled(QueueRequest),
     /// The task is due, and waits for a free worker. The lane says which set of worker pools it waits at.
     Waiting(Lane, QueueRequest),
+    /// The task has a worker, and waits for one of the process's shared slots.
+    Assigned(Box<Assignment<Lane>>),
     Running(Box<RunningTask<Lane>>),
 }
 
-struct RunningTask<Lane> {
+/// An `Assignment` records which worker a task has.
+struct Assignment<Lane> {
     pool_key: (Lane, Priority),
     slot: WorkerSlot,
-    /// The flows are the fair queue's waiting lines that the task was in. They are kept so that a retry waits in the
-    /// same ones.
-    flows: Vec<FlowKey>,
+    shares: Shares,
+    /// The request is kept so that a retry waits in the same flows.
+    request: QueueRequest,
+}
+
+struct RunningTask<Lane> {
+    assignment: Assignment<Lane>,
     /// Requests to run the task again that arrive while it is running are merged here, and are enqueued when it
     /// finishes.
     requested_meanwhile: Option<QueueRequest>,
@@ -83,11 +109,21 @@ pub struct Queue<Task, Lane> {
     states: BTreeMap<Task, TaskState<Lane>>,
     timers: BTreeSet<(Instant, Task)>,
     pools: BTreeMap<(Lane, Priority), WorkerPool<Task>>,
+    /// These pools have gained a task or a free worker since tasks were last started. No other pool has one to start.
+    changed_pools: BTreeSet<(Lane, Priority)>,
+    shared_slots: SharedSlots<(Instant, Task)>,
 }
 
 impl<Task: Clone + Ord, Lane: Clone + Ord> Queue<Task, Lane> {
     pub fn new(workers_per_pool: usize) -> Self {
-        Self { workers_per_pool, states: BTreeMap::new(), timers: BTreeSet::new(), pools: BTreeMap::new() }
+        Self {
+            workers_per_pool,
+            states: BTreeMap::new(),
+            timers: BTreeSet::new(),
+            pools: BTreeMap::new(),
+            changed_pools: BTreeSet::new(),
+            shared_slots: SharedSlots::new(FEWEST_SHARED_SLOTS.max(workers_per_pool * POOLS_PER_PROCESS)),
+        }
     }
 
     /// Adds a task to the queue. If the task is already there, the new request is merged with the existing one.
@@ -102,6 +138,12 @@ impl<Task: Clone + Ord, Lane: Clone + Ord> Queue<Task, Lane> {
                 run.requested_meanwhile = Some(merged);
                 self.states.insert(task, TaskState::Running(run));
                 return;
+            }
+            // The task gives its worker back, because the new request may belong in another pool or flow.
+            Some(TaskState::Assigned(assignment)) => {
+                self.shared_slots.remove(assignment.shares, &(assignment.request.next.at, task.clone()));
+                self.release_worker(&assignment);
+                assignment.request.merge(request, now)
             }
             Some(TaskState::Waiting(lane, waiting)) => {
                 if let Some(pool) = self.pools.get_mut(&(lane, waiting.next.priority)) {
@@ -124,38 +166,57 @@ impl<Task: Clone + Ord, Lane: Clone + Ord> Queue<Task, Lane> {
     }
 
     /// Returns the tasks to start now, and counts them as running until they are passed to [`Self::finish`].
-    ///
-    /// `classify` returns a task's lane, which picks its set of worker pools, and its default flow, which is the line
-    /// that it waits in within a pool if it was enqueued without one.
-    pub fn start(&mut self, now: Instant, classify: impl Fn(&Task) -> (Lane, FlowKey)) -> Vec<(Task, Dequeued)> {
+    pub fn start(&mut self, now: Instant, classify: impl Fn(&Task) -> TaskClass<Lane>) -> Vec<(Task, Dequeued)> {
         self.move_due_tasks_to_pools(now, classify);
+        while let Some(pool_key) = self.changed_pools.pop_first() {
+            self.assign_workers(&pool_key);
+        }
         let mut started = Vec::new();
-        self.pools.retain(|pool_key, pool| {
-            while let Some((task, slot)) = pool.start_next(self.workers_per_pool)
-                && let Some(TaskState::Waiting(_, request)) = self.states.remove(&task)
-            {
-                remove_waiting(pool, &task, &request);
-                let run =
-                    RunningTask { pool_key: pool_key.clone(), slot, flows: request.flows, requested_meanwhile: None };
-                self.states.insert(task.clone(), TaskState::Running(Box::new(run)));
-                let (_, priority) = pool_key;
-                started.push((task, Dequeued { pool_priority: *priority, flow: slot.flow }));
-            }
-            !pool.is_idle()
-        });
+        while let Some((_, task)) = self.shared_slots.start_next()
+            && let Some(TaskState::Assigned(assignment)) = self.states.remove(&task)
+        {
+            let (_, pool_priority) = assignment.pool_key;
+            let dequeued = Dequeued { pool_priority, flow: assignment.slot.flow };
+            let run = RunningTask { assignment: *assignment, requested_meanwhile: None };
+            self.states.insert(task.clone(), TaskState::Running(Box::new(run)));
+            started.push((task, dequeued));
+        }
         started
+    }
+
+    /// Gives a pool's free workers to its waiting tasks, and drops the pool if it has no task.
+    fn assign_workers(&mut self, pool_key: &(Lane, Priority)) {
+        let Some(pool) = self.pools.get_mut(pool_key) else { return };
+        while let Some((task, slot)) = pool.start_next(self.workers_per_pool)
+            && let Some(TaskState::Waiting(_, request)) = self.states.remove(&task)
+        {
+            remove_waiting(pool, &task, &request);
+            let shares = Shares { gitlab: pool.gitlab, flow: slot.flow };
+            self.shared_slots.push(shares, (request.next.at, task.clone()));
+            let assignment = Assignment { pool_key: pool_key.clone(), slot, shares, request };
+            self.states.insert(task, TaskState::Assigned(Box::new(assignment)));
+        }
+        if pool.is_idle() {
+            self.pools.remove(pool_key);
+        }
+    }
+
+    fn release_worker(&mut self, Assignment { pool_key, slot, .. }: &Assignment<Lane>) {
+        if let Some(pool) = self.pools.get_mut(pool_key) {
+            pool.release(*slot);
+        }
+        self.changed_pools.insert(pool_key.clone());
     }
 
     /// Frees the worker of a task that has ended. The task is enqueued again if it asked for that with `next`, or if it
     /// was requested while it ran.
     pub fn finish(&mut self, task: Task, next: Option<Requeue>, now: Instant) {
         let Some(TaskState::Running(run)) = self.states.remove(&task) else { return };
-        let RunningTask { pool_key, slot, flows, requested_meanwhile } = *run;
-        if let Some(pool) = self.pools.get_mut(&pool_key) {
-            pool.release(slot);
-        }
+        let RunningTask { assignment, requested_meanwhile } = *run;
+        self.release_worker(&assignment);
+        self.shared_slots.release(assignment.shares);
         if let Some(next) = next {
-            self.enqueue(task.clone(), QueueRequest::new(next, flows), now);
+            self.enqueue(task.clone(), QueueRequest::new(next, assignment.request.flows), now);
         }
         if let Some(request) = requested_meanwhile {
             self.enqueue(task, request, now);
@@ -164,16 +225,19 @@ impl<Task: Clone + Ord, Lane: Clone + Ord> Queue<Task, Lane> {
 
     /// Moves each scheduled task whose time has come to a worker pool, where it waits for a worker. `classify` and the
     /// task's priority decide which pool that is.
-    fn move_due_tasks_to_pools(&mut self, now: Instant, classify: impl Fn(&Task) -> (Lane, FlowKey)) {
+    fn move_due_tasks_to_pools(&mut self, now: Instant, classify: impl Fn(&Task) -> TaskClass<Lane>) {
         while self.next_timer().is_some_and(|at| at <= now)
             && let Some((at, task)) = self.timers.pop_first()
             && let Some(TaskState::Scheduled(mut request)) = self.states.remove(&task)
         {
-            let (lane, default_flow) = classify(&task);
+            let TaskClass { lane, gitlab, default_flow } = classify(&task);
             if request.flows.is_empty() {
                 request.flows = vec![default_flow];
             }
-            let pool = self.pools.entry((lane.clone(), request.next.priority)).or_default();
+            let pool_key = (lane.clone(), request.next.priority);
+            self.changed_pools.insert(pool_key.clone());
+            let pool = self.pools.entry(pool_key).or_default();
+            pool.gitlab = gitlab;
             for flow in &request.flows {
                 pool.waiting.push(*flow, (at, task.clone()));
             }
@@ -193,13 +257,14 @@ fn remove_waiting<Task: Clone + Ord>(pool: &mut WorkerPool<Task>, task: &Task, r
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::fair_queue::CauseKind::{Creation, Deletion};
+    use crate::fair_queue::CauseKind::{Creation, Deletion, Resync};
 
     /// A test task is two strings: its lane, which picks the worker pools that run it, and its name.
     type Task = (&'static str, &'static str);
 
     fn start(queue: &mut Queue<Task, &'static str>, now: Instant) -> Vec<Task> {
-        queue.start(now, |(lane, _)| (lane, FlowKey::default())).into_iter().map(|(task, _)| task).collect()
+        let classify = |(lane, _): &Task| TaskClass { lane: *lane, gitlab: None, default_flow: FlowKey::default() };
+        queue.start(now, classify).into_iter().map(|(task, _)| task).collect()
     }
 
     #[test]
@@ -231,6 +296,24 @@ mod tests {
         assert_eq!(enqueue_and_start(&["e", "f"], flow(Creation, 2)), ["e"]);
         assert_eq!(enqueue_and_start(&["g"], flow(Creation, 3)), [""; 0]);
         assert_eq!(enqueue_and_start(&["d"], flow(Deletion, 1)), ["d"]);
+    }
+
+    #[test]
+    fn an_edit_overtakes_the_checks_that_wait_for_a_shared_slot() {
+        let mut queue = Queue::new(1);
+        let at = Instant::now();
+        let routine = FlowKey { cause: Resync, ..FlowKey::default() };
+        let classify = |task: &usize| TaskClass { lane: *task, gitlab: None, default_flow: routine };
+        for task in 0..1000 {
+            queue.enqueue(task, QueueRequest::new(Requeue::routine(at), None), at);
+        }
+        assert_eq!(queue.start(at, classify).len(), FEWEST_SHARED_SLOTS / 2);
+
+        queue.enqueue(999, QueueRequest::new(Requeue::change(at), Some(FlowKey::default())), at);
+        queue.finish(0, None, at);
+        let [(task, dequeued)] = queue.start(at, classify).try_into().unwrap();
+        assert_eq!((task, dequeued.pool_priority), (999, Priority::Change));
+        assert_eq!(queue.pools.len(), 999);
     }
 
     #[test]

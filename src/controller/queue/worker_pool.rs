@@ -18,11 +18,13 @@ pub struct WorkerPool<Task> {
     /// overdue goes first.
     pub waiting: FairQueue<(Instant, Task)>,
     busy: Vec<WorkerSlot>,
+    /// This is the hash of the address of the GitLab that the pool's tasks call, if they call one.
+    pub gitlab: Option<u64>,
 }
 
 impl<Task> Default for WorkerPool<Task> {
     fn default() -> Self {
-        Self { waiting: FairQueue::default(), busy: Vec::new() }
+        Self { waiting: FairQueue::default(), busy: Vec::new(), gitlab: None }
     }
 }
 
