@@ -2,6 +2,7 @@
 //! Events, and leader election.
 
 mod api_error;
+mod call_limit;
 mod client;
 mod enqueue;
 mod event_batches;
@@ -20,6 +21,7 @@ mod watch_retry;
 mod watches;
 
 pub use self::api_error::ApiServerError;
+pub use self::call_limit::CallLimit;
 pub use self::client::connect;
 pub use self::enqueue::Enqueuer;
 pub use self::event_target::EventTarget;

@@ -12,6 +12,7 @@ use kube::api::{Api, DeleteParams, DynamicObject, ListParams, Patch, PatchParams
 use serde_json::{Value, json};
 
 use super::api_error::ApiServerError;
+use super::call_limit::CallLimit;
 use super::client::{dynamic_api, list_by_name, within_deadline};
 use super::enqueue::Enqueuer;
 use super::leader_write_fence::Fence;
@@ -28,6 +29,7 @@ pub struct ObjectClient<'a> {
     pub cache: &'a Cache,
     pub enqueuer: Enqueuer<'a>,
     pub fence: Fence,
+    pub calls: CallLimit,
     /// The label selector from `--selector` picks the webhooks and Sets that this operator handles. It does not apply
     /// to connections.
     pub selector: Option<&'a str>,
@@ -68,7 +70,7 @@ impl ObjectClient<'_> {
         let params = PostParams { field_manager: Some(FIELD_MANAGER.into()), ..PostParams::default() };
         let api = dynamic_api(self.client, &key.kind.resource(), key.namespace_if_any());
         let mut expected_uid = self.cache.expectations.expect(key).await;
-        match self.fenced(api.create(&params, &object)).await {
+        match self.fenced(key, api.create(&params, &object)).await {
             Ok(created) => {
                 *expected_uid = created.metadata.uid;
                 Ok(())
@@ -131,6 +133,7 @@ impl ObjectClient<'_> {
         selector: Option<&str>,
     ) -> Result<Option<Object<Spec>>, ApiServerError> {
         let params = list_by_name(&key.name, selector);
+        let _permit = self.calls.acquire(&key.namespace).await;
         let mut list = within_deadline(self.api(key).list(&params)).await?;
         Ok(list.items.pop().map(|decoded| decoded.object))
     }
@@ -144,6 +147,7 @@ impl ObjectClient<'_> {
         let mut params = ListParams::default().labels(&format!("{SET_LABEL}={}", set.name)).limit(PAGE_SIZE);
         let mut uncached = BTreeMap::new();
         loop {
+            let _permit = self.calls.acquire(&set.namespace).await;
             let page = within_deadline(api.list(&params)).await?;
             for Decoded { metadata, object: child } in page.items {
                 let key = ObjectKey::of(Kind::ProjectWebhook, &metadata);
@@ -167,7 +171,7 @@ impl ObjectClient<'_> {
         key: &ObjectKey,
         call: impl Future<Output = kube::Result<Decoded<Spec>>>,
     ) -> Result<Arc<Object<Spec>>, ApiServerError> {
-        let written = self.fenced(call).await.map(|decoded| Arc::new(decoded.object));
+        let written = self.fenced(key, call).await.map(|decoded| Arc::new(decoded.object));
         match &written {
             Ok(object) => self.cache.refresh(key, object),
             Err(error) if error.is_conflict_or_not_found() => {
@@ -178,9 +182,14 @@ impl ObjectClient<'_> {
         written
     }
 
-    /// Sends a write with the usual deadline, unless this replica's Lease may have expired. In that case nothing is
-    /// sent.
-    async fn fenced<T>(&self, write: impl Future<Output = kube::Result<T>>) -> Result<T, ApiServerError> {
+    /// Waits for a write's turn, and sends it with the usual deadline. Nothing is sent if this replica's Lease may have
+    /// expired by then.
+    async fn fenced<T>(
+        &self,
+        key: &ObjectKey,
+        write: impl Future<Output = kube::Result<T>>,
+    ) -> Result<T, ApiServerError> {
+        let _permit = self.calls.acquire(&key.namespace).await;
         self.fence.check().map_err(|why| ApiServerError::Other(why.into()))?;
         within_deadline(write).await
     }

@@ -9,6 +9,7 @@ use secrecy::SecretString;
 use tokio::time::Instant;
 
 use super::api_error::{ApiServerError, BACKOFF};
+use super::call_limit::CallLimit;
 use super::client::{list_by_name, within_deadline};
 use crate::api::{KeyRef, ValueRef};
 use crate::controller::cache::{Cache, CachedValues, ValueKind, ValueObject};
@@ -27,6 +28,7 @@ pub struct SecretReader<'a> {
     /// The label selector from `--secret-selector` limits which Secrets the operator sees. It does not apply to
     /// ConfigMaps.
     pub selector: Option<&'a str>,
+    pub calls: CallLimit,
     pub rng: Rng,
 }
 
@@ -91,6 +93,7 @@ impl SecretReader<'_> {
     /// Fetches the data of a Secret or ConfigMap, or `None` if there is no such object. The API server applies
     /// `--secret-selector` here just as it does to the watch, so a Secret whose changes would go unseen is never read.
     async fn fetch(&self, ValueObject { kind, namespace, name }: &ValueObject) -> Result<Option<Data>, ApiServerError> {
+        let _permit = self.calls.acquire(namespace).await;
         match kind {
             ValueKind::Secret => {
                 let api = Api::<Secret>::namespaced(self.client.clone(), namespace);
@@ -150,7 +153,8 @@ mod tests {
         let serve = move |_| std::future::ready(Ok::<_, Infallible>(hyper::Response::new(list.clone())));
         let client = Client::new(tower::service_fn(serve), "shop");
         let cache = Cache::new("home");
-        let secrets = SecretReader { client: &client, cache: &cache, selector: None, rng: Rng(|| 0) };
+        let secrets =
+            SecretReader { client: &client, cache: &cache, selector: None, calls: CallLimit::new(1), rng: Rng(|| 0) };
         let key = ObjectKey::new(Kind::ProjectWebhook, "shop", "ci");
         for name in ["first", "second"] {
             let reference = KeyRef { name: name.into(), key: "small".into() };

@@ -14,7 +14,9 @@ use tokio::time::timeout;
 use self::dispatcher::Dispatcher;
 use super::access::{OutageDetector, SessionManager, Sessions};
 use super::cache::Cache;
-use super::cluster::{Enqueuer, Events, Fence, Installation, ObjectClient, SecretReader, StatusWriter, Watches};
+use super::cluster::{
+    CallLimit, Enqueuer, Events, Fence, Installation, ObjectClient, SecretReader, StatusWriter, Watches,
+};
 use super::context::Context;
 use super::injected_io::Environment;
 use super::queue::QueueSender;
@@ -25,6 +27,11 @@ use crate::gitlab::{ClientPool, PoolOptions};
 
 /// At shutdown, the operator waits this long for the queued Kubernetes Events to be sent.
 const EVENT_DRAIN: Duration = Duration::from_secs(1);
+/// The process makes at most this many reads and writes of glhook's own objects at a time. One namespace may have half
+/// of them, which is more than one connection's default workers can use.
+const OBJECT_CALLS: usize = 40;
+/// The process reads at most this many Secrets and ConfigMaps at a time. They are few, because each can hold 1 MiB.
+const SECRET_READS: usize = 8;
 
 /// Does the work of the leader until `stop`. Dropping the future cancels everything that it has started, which is how
 /// the work stops when the Lease is lost.
@@ -38,9 +45,21 @@ pub async fn lead(installation: &Installation, telemetry: &Telemetry, lease: &st
     let (events, publisher) = Events::new(clock);
 
     let enqueuer = Enqueuer { cache, queue: &queue };
-    let objects =
-        &ObjectClient { client, cache, enqueuer, fence: fence.clone(), selector: options.selector.as_deref() };
-    let secrets = &SecretReader { client, cache, selector: options.secret_selector.as_deref(), rng };
+    let objects = &ObjectClient {
+        client,
+        cache,
+        enqueuer,
+        fence: fence.clone(),
+        calls: CallLimit::new(OBJECT_CALLS),
+        selector: options.selector.as_deref(),
+    };
+    let secrets = &SecretReader {
+        client,
+        cache,
+        selector: options.secret_selector.as_deref(),
+        calls: CallLimit::new(SECRET_READS),
+        rng,
+    };
     let session_manager = SessionManager {
         cache,
         sessions,
