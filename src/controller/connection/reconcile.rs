@@ -96,8 +96,11 @@ impl<'a> Reconciler<'a> {
         if let Some(priority) = state.schedule.due(inputs, dequeued_as, started)
             && current_outage().is_none()
         {
+            // A connection's own checks are rare, and go ahead of those of webhooks unless they keep failing.
+            let is_retry = state.schedule.failures(inputs) > 0;
+            let request_priority = if is_retry { priority } else { Priority::Change };
             let result = match &session {
-                Ok(session) => self.check(session, &connection).await,
+                Ok(session) => self.check(session, &connection, request_priority).await,
                 Err(error) => {
                     CheckResult { health: ConnectionHealth::Failing(error.clone()), error: Some(error.clone()) }
                 }
@@ -123,8 +126,8 @@ impl<'a> Reconciler<'a> {
 
     /// Asks GitLab for its version, the token's user and the token's expiry. An error from only one of those endpoints
     /// leaves the connection usable, so it stays Ready.
-    async fn check(&self, session: &Session, connection: &Connection) -> CheckResult {
-        let client = &session.client;
+    async fn check(&self, session: &Session, connection: &Connection, priority: Priority) -> CheckResult {
+        let client = session.client.clone().with_priority(priority);
         let mut info = InstanceInfo::from(&*connection.status);
         let calls = async {
             client.version_within(Duration::from_secs(1)).await?;

@@ -11,12 +11,15 @@ use tokio::time::Instant;
 use super::backoff::Backoff;
 use crate::controller::change_hashes::{CheckOffset, InputHash};
 use crate::controller::injected_io::{Jitter, Now};
-use crate::engine::{SyncError, SyncErrorKind};
+use crate::engine::{Reason, SyncError, SyncErrorKind};
 use crate::gitlab::Priority;
 
 /// A periodic check for drift may fail with a transient error this many times in a row before the object's status
 /// reports it.
 pub const TOLERATED_FAILURES: u32 = 2;
+/// A change that fails is tried this many times ahead of the routine checks. After that it takes turns with them, so
+/// that objects which never succeed cannot use up the workers and the request budget.
+const TRIES_AS_CHANGE: u32 = 3;
 /// A drift check that is postponed because GitLab is down waits about this long, even if the outage has only just
 /// begun.
 const SHORTEST_OUTAGE_WAIT: Duration = Duration::from_secs(10);
@@ -66,8 +69,8 @@ pub enum Schedule {
     /// A drift check that was due at `due` could not be made, and is tried again at `until`. The object's status stays
     /// as it is meanwhile.
     Postponed { inputs: InputHash, due: Instant, until: Instant, transient_failures: u32 },
-    /// The last call to GitLab failed, and is retried with back-off. The retry keeps the priority of the failed call,
-    /// so a failed change still runs ahead of the periodic checks for drift.
+    /// The last call to GitLab failed, and is retried with back-off. The first retries keep the priority of the failed
+    /// call, and later ones are routine.
     Retrying { inputs: InputHash, next: Requeue, failures: u32 },
 }
 
@@ -131,6 +134,10 @@ impl Schedule {
                 let wait = attempt.backoff().wait(0, *retry_after, jitter);
                 *self = Self::retrying(attempt, failures, now.instant + wait);
             }
+            // A rate limit says nothing about the change that met it, so the change keeps its place ahead of the checks.
+            Some(SyncError { reason: Reason::RateLimited, retry_after, .. }) => {
+                self.back_off(attempt, *retry_after, now, jitter);
+            }
             Some(error) if !error.reason.is_stalled() => self.retry(attempt, error.retry_after, now, jitter),
             _ => {
                 let wait = self.wait_after_call(attempt, now);
@@ -152,7 +159,15 @@ impl Schedule {
     }
 
     /// Counts a failed call, and schedules a retry with back-off. `retry_after` is the wait that GitLab asked for.
-    pub fn retry(&mut self, attempt: Attempt, retry_after: Option<Duration>, now: Now, jitter: Jitter) {
+    pub fn retry(&mut self, mut attempt: Attempt, retry_after: Option<Duration>, now: Now, jitter: Jitter) {
+        let tries = self.failures(attempt.inputs).saturating_add(1);
+        if tries >= TRIES_AS_CHANGE {
+            attempt.priority = Priority::Routine;
+        }
+        self.back_off(attempt, retry_after, now, jitter);
+    }
+
+    fn back_off(&mut self, attempt: Attempt, retry_after: Option<Duration>, now: Now, jitter: Jitter) {
         let failures = self.failures(attempt.inputs);
         let wait = attempt.backoff().wait(failures, retry_after, jitter);
         *self = Self::retrying(attempt, failures.saturating_add(1), now.instant + wait);
@@ -265,7 +280,6 @@ impl Attempt {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::engine::Reason;
 
     const INTERVAL: Duration = Duration::from_secs(600);
     const ATTEMPT: Attempt =
@@ -310,18 +324,28 @@ mod tests {
     }
 
     #[test]
-    fn failures_back_off_until_the_inputs_change() {
+    fn failures_back_off_and_soon_become_routine_until_the_inputs_change() {
         let mut schedule = Schedule::Due;
         let down = Reason::GitLabUnavailable.because("down");
         let mut time = 0;
-        for wait in [1, 2, 4, 8, 16, 32, 64, 128, 256, 300, 300] {
-            assert_eq!(schedule.due(InputHash(1), Priority::Change, Now::at(time)), Some(Priority::Change));
-            schedule.finish(ATTEMPT, Some(&down), Now::at(time), Jitter(0.0));
-            assert_eq!(schedule.due(InputHash(1), Priority::Change, Now::at(time + wait - 1)), None);
+        for (tries, wait) in [1, 2, 4, 8, 16, 32, 64, 128, 256, 300, 300].into_iter().enumerate() {
+            let priority = if tries < 3 { Priority::Change } else { Priority::Routine };
+            assert_eq!(schedule.due(InputHash(1), priority, Now::at(time)), Some(priority));
+            schedule.finish(Attempt { priority, ..ATTEMPT }, Some(&down), Now::at(time), Jitter(0.0));
+            assert_eq!(schedule.due(InputHash(1), priority, Now::at(time + wait - 1)), None);
             time += wait;
         }
         schedule.finish(ATTEMPT, Some(&down), Now::at(time), Jitter(1.0));
-        assert_eq!(schedule.next(), Some(Requeue::change(Now::at(time + 225).instant)));
+        assert_eq!(schedule.next(), Some(Requeue::routine(Now::at(time + 225).instant)));
         assert_eq!(schedule.due(InputHash(2), Priority::Change, Now::at(time)), Some(Priority::Change));
+    }
+
+    #[test]
+    fn a_change_that_meets_a_rate_limit_stays_a_change() {
+        let mut schedule = Schedule::Due;
+        for _ in 0..10 {
+            schedule.finish(ATTEMPT, Some(&Reason::RateLimited.because("429")), Now::at(0), Jitter(0.0));
+        }
+        assert_eq!(schedule.next(), Some(Requeue::change(Now::at(300).instant)));
     }
 }
