@@ -56,8 +56,15 @@ pub struct Budget {
     admission: FairLock,
     next_request_at: Mutex<Instant>,
     throttle: Mutex<ThrottleState>,
-    /// This map holds, for each project or group, the times of its recent test events and resent deliveries.
-    deliveries: Mutex<HashMap<Target, SlidingWindow>>,
+    deliveries: Mutex<RecentDeliveries>,
+}
+
+/// `RecentDeliveries` holds, for each project or group, the times of its recent test events and resent deliveries.
+#[derive(Default)]
+struct RecentDeliveries {
+    windows: HashMap<Target, SlidingWindow>,
+    /// The windows that have run empty are removed once in each [`DELIVERY_WINDOW`], and last were at this time.
+    swept_at: Option<Instant>,
 }
 
 /// `ThrottleState` holds what GitLab's replies have said about its rate limit for this token.
@@ -204,12 +211,15 @@ impl Budget {
     /// Counts one test event or resent delivery against the five per minute that each project or group may make. Fails
     /// with the time to wait if all five are used.
     pub fn try_acquire_delivery(&self, target: &Target) -> Result<(), GitLabError> {
-        let mut windows = self.deliveries.lock();
+        let RecentDeliveries { windows, swept_at } = &mut *self.deliveries.lock();
         let now = Instant::now();
-        windows.retain(|_, window| {
-            window.remove_expired(DELIVERY_WINDOW, now);
-            !window.is_empty()
-        });
+        if swept_at.is_none_or(|at| now - at >= DELIVERY_WINDOW) {
+            windows.retain(|_, window| {
+                window.remove_expired(DELIVERY_WINDOW, now);
+                !window.is_empty()
+            });
+            *swept_at = Some(now);
+        }
         let window = windows.entry(target.clone()).or_default();
         let acquired = window.try_acquire(DELIVERIES_PER_WINDOW, DELIVERY_WINDOW, now);
         acquired.map_err(|retry_after| GitLabError::RateLimited { retry_after })

@@ -182,11 +182,17 @@ impl Cache {
         self.gitops.has_first_result(&gitops_watch)
     }
 
-    /// Empties the list of objects whose reconciles were deferred because a watch had not synced, and returns them.
-    /// They are to be tried again whenever a watch changes its state.
-    pub fn take_deferred(&self) -> Vec<ObjectKey> {
-        let deferred = std::mem::take(&mut *self.deferred.lock());
-        deferred.into_iter().collect()
+    /// Removes and returns the objects in one namespace, or in all for `None`, whose reconciles were deferred because a
+    /// watch had not synced. They are to be tried again whenever a watch that can affect them changes its state.
+    pub fn take_deferred(&self, namespace: Option<&str>) -> Vec<ObjectKey> {
+        let mut deferred = self.deferred.lock();
+        let Some(namespace) = namespace else { return Vec::from_iter(std::mem::take(&mut *deferred)) };
+        let from_first = deferred.range(ObjectKey::range_start(namespace, "")..);
+        let taken = Vec::from_iter(from_first.take_while(|key| *key.namespace == *namespace).cloned());
+        for key in &taken {
+            deferred.remove(key);
+        }
+        taken
     }
 
     /// Returns whether the watches that an object relies on have synced, leaving aside those on Argo CD and Flux

@@ -3,7 +3,7 @@
 //!
 //! Each namespace starts on its own, so a namespace that the operator may not list holds up no other.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use parking_lot::RwLock;
 
@@ -78,16 +78,31 @@ pub struct ExtraWatches {
 type StatesByKind = BTreeMap<String, SyncState>;
 
 #[derive(Default)]
-pub struct WatchHealth(RwLock<BTreeMap<WatchScope, StatesByKind>>);
+pub struct WatchHealth {
+    scopes: RwLock<BTreeMap<WatchScope, StatesByKind>>,
+    /// These scopes have a watch that has not completed its first list.
+    starting: RwLock<BTreeSet<WatchScope>>,
+}
 
 impl WatchHealth {
-    pub fn set(&self, scope: &WatchScope, kind: &str, sync_state: SyncState) {
-        self.0.write().entry(scope.clone()).or_default().insert(kind.into(), sync_state);
+    /// Records a watch's state. Returns the one namespace whose objects that can affect, or `None` if it can affect
+    /// those of any namespace.
+    pub fn set<'a>(&self, scope: &'a WatchScope, kind: &str, sync_state: SyncState) -> Option<&'a str> {
+        let mut scopes = self.scopes.write();
+        let states = scopes.entry(scope.clone()).or_default();
+        states.insert(kind.into(), sync_state);
+        let mut starting = self.starting.write();
+        if is_any_starting(states) {
+            starting.insert(scope.clone());
+            return scope.namespace();
+        }
+        let was_last_to_start = starting.remove(scope) && starting.is_empty();
+        if was_last_to_start { None } else { scope.namespace() }
     }
 
     /// Returns whether the watches that a reconcile of this object relies on have synced.
     pub fn has_synced_for(&self, key: &ObjectKey, extra: ExtraWatches) -> bool {
-        let scopes = self.0.read();
+        let scopes = self.scopes.read();
         let own_scope =
             scopes.get(&WatchScope::AllNamespaces).or_else(|| scopes.get(&WatchScope::of(key.namespace_if_any())));
         if own_scope.is_some_and(|states| !own_namespace_has_synced(states, key.kind)) {
@@ -97,7 +112,7 @@ impl WatchHealth {
             return false;
         }
         if extra.all_namespaces {
-            return !scopes.values().any(is_any_starting);
+            return self.starting.read().is_empty();
         }
         true
     }
@@ -105,13 +120,13 @@ impl WatchHealth {
     /// Returns true once there is a watched namespace in which every watch has completed its first list or been
     /// refused.
     pub fn has_any_namespace_started(&self) -> bool {
-        self.0.read().iter().any(|(scope, states)| *scope != WatchScope::Cluster && !is_any_starting(states))
+        self.scopes.read().iter().any(|(scope, states)| *scope != WatchScope::Cluster && !is_any_starting(states))
     }
 
     /// Returns the name of each watched namespace, or `*` for all namespaces, with whether all of its watches work. No
     /// namespace counts as working while a watch that ClusterGitLabConnections need is still starting.
     pub fn namespaces(&self) -> Vec<(String, bool)> {
-        let scopes = self.0.read();
+        let scopes = self.scopes.read();
         let is_cluster_starting = scopes.get(&WatchScope::Cluster).is_some_and(is_any_starting);
         let mut namespaces = Vec::new();
         for (scope, states) in scopes.iter().filter(|(scope, _)| **scope != WatchScope::Cluster) {
@@ -161,6 +176,18 @@ fn is_healthy(kind: &str, state: SyncState) -> bool {
 mod tests {
     use super::SyncState::*;
     use super::*;
+
+    #[test]
+    fn a_watch_affects_other_namespaces_only_if_it_is_the_last_to_start() {
+        let watch_health = WatchHealth::default();
+        let [first, second] = ["a", "b"].map(|name| WatchScope::of(Some(name)));
+        watch_health.set(&first, "Secret", Starting);
+        watch_health.set(&second, "Secret", Starting);
+        assert_eq!(watch_health.set(&first, "Secret", Current), Some("a"));
+        assert_eq!(watch_health.set(&second, "Secret", Refused), None);
+        assert_eq!(watch_health.set(&second, "Secret", Current), Some("b"));
+        assert_eq!(watch_health.set(&WatchScope::Cluster, "Namespace", Current), None);
+    }
 
     #[test]
     fn an_object_waits_only_for_the_watches_that_it_relies_on() {

@@ -237,8 +237,8 @@ impl<'a> Watches<'a> {
             };
             if new_state != sync_state {
                 sync_state = new_state;
-                self.cache.watch_health.set(&scope, &kind, sync_state);
-                self.enqueuer.all(self.cache.take_deferred());
+                let affected_namespace = self.cache.watch_health.set(&scope, &kind, sync_state);
+                self.enqueuer.all(self.cache.take_deferred(affected_namespace));
             }
         });
         watch.boxed_local()
