@@ -53,3 +53,4 @@ pub use redact::Redactor;
 pub use request_budget::THROTTLE_PERIOD;
 pub use tls::{CRYPTO_PROVIDER, ClientCertificate, Tls};
 pub use version::Version;
+pub use weak_map::WeakMap;

@@ -38,15 +38,22 @@ impl SessionManager<'_> {
     /// connection's settings or credentials have changed.
     pub async fn open(&self, key: &ObjectKey, connection: &Connection) -> Result<Arc<Session>, SyncError> {
         let spec = &connection.spec.as_ref().map_err(Clone::clone)?.connection;
-        let credentials = Box::pin(self.credentials(key, spec)).await?;
+        let mut credentials = Box::pin(self.credentials(key, spec)).await?;
+        let ca_bundle = match &spec.ca_bundle {
+            Some(bundle) => Some(self.secrets.read_shared(key, bundle.reference()).await?),
+            None => None,
+        };
         if let Some(error) = self.cache.grants_error(key) {
             return Err(error);
         }
 
-        let revision = ConfigRevision::of((credentials.digest(), credentials.requests_per_second));
+        // Every reconcile comes through here, and a CA bundle can be large, so it is copied only for a new session.
+        let bundle_digest = ca_bundle.as_ref().map(|bundle| bundle.digest);
+        let revision = ConfigRevision::of((credentials.digest(), bundle_digest, credentials.requests_per_second));
         if let Some(session) = self.sessions.get(key).filter(|session| session.revision == revision) {
             return Ok(session);
         }
+        credentials.tls.ca_bundle = ca_bundle.map(|bundle| bundle.text.expose_secret().into());
         Ok(self.sessions.insert(Session {
             connection: key.clone(),
             fingerprint_key: FingerprintKey::new(&credentials.token),
@@ -57,16 +64,14 @@ impl SessionManager<'_> {
         }))
     }
 
-    /// Reads the token, the certificates and the header values that a connection refers to.
+    /// Reads the token, the client certificate and the header values that a connection refers to. The CA bundle is
+    /// left out.
     async fn credentials(&self, key: &ObjectKey, spec: &GitLabConnectionSpec) -> Result<Credentials, SyncError> {
         let read = async |reference| self.secrets.read(key, reference).await;
         let address = self.allowed_address(&spec.url)?;
         let token = read(spec.token.reference()).await?.expose_secret().trim().into();
 
         let mut tls = Tls { insecure_skip_verify: spec.insecure_skip_verify, ..Tls::default() };
-        if let Some(bundle) = &spec.ca_bundle {
-            tls.ca_bundle = Some(read(bundle.reference()).await?.expose_secret().into());
-        }
         if let Some(certificate) = &spec.client_certificate {
             let chain = read(ValueRef::Secret(&certificate.chain)).await?.expose_secret().into();
             let private_key = read(ValueRef::Secret(&certificate.key)).await?;

@@ -154,12 +154,17 @@ impl Cache {
         result
     }
 
-    /// Evicts all the cached values of a Secret or ConfigMap if no object refers to its data key `key` any more. Values
-    /// that are still in use are fetched again by their next reader.
+    /// Evicts the cached value under a data key if no object refers to it any more, and the whole entry of its Secret
+    /// or ConfigMap if no object refers to any of its keys.
     pub fn evict_unless_referenced(&self, source: &ValueObject, key: &str) {
-        let index_key = IndexKey::ReadsKey(source.kind, &source.name, key);
-        if self.readers(&index_key, &source.namespace, 1).is_empty() {
+        let has_reader = |index_key: IndexKey| !self.readers(&index_key, &source.namespace, 1).is_empty();
+        if has_reader(IndexKey::ReadsKey(source.kind, &source.name, key)) {
+            return;
+        }
+        if !has_reader(IndexKey::Reads(source.kind, &source.name)) {
             self.values.forget(source);
+        } else if let Some(cached) = self.values.get(source) {
+            cached.forget_key(key);
         }
     }
 }

@@ -22,5 +22,5 @@ pub use self::index_keys::{IndexKey, ValueKind};
 pub use self::indexed_store::{ChangeKind, SeenIn};
 pub use self::informer_cache::{Cache, CachedSpec, candidate_connections};
 pub use self::object::{Connection, Object, ResourceSpec, Set, Webhook};
-pub use self::secret_values::{CachedValues, ValueObject};
+pub use self::secret_values::{CachedValues, SourceVersion, ValueObject, ValueResult};
 pub use self::watch_health::{SyncState, WatchScope};

@@ -10,6 +10,7 @@ use std::fmt::Debug;
 use futures::future::LocalBoxFuture;
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use kube::Resource;
 use kube::api::ApiResource;
 use kube::core::DynamicResourceScope;
@@ -24,8 +25,8 @@ use super::startup::Installation;
 use super::watch_retry::watch_with_retry;
 use crate::api::{ClusterGitLabConnectionSpec, Kind, ProjectWebhookSetSpec, WebhookSpec};
 use crate::controller::cache::{
-    Cache, CachedSpec, ChangeKind, Decoded, MetadataOnly, SeenIn, SyncState, ValueKind, ValueObject, WatchScope,
-    core_resource,
+    Cache, CachedSpec, ChangeKind, Decoded, MetadataOnly, SeenIn, SourceVersion, SyncState, ValueKind, ValueObject,
+    WatchScope, core_resource,
 };
 use crate::controller::object_key_and_task::ObjectKey;
 
@@ -151,23 +152,36 @@ impl<'a> Watches<'a> {
             self.cache.values.forget(source);
             self.enqueuer.readers_of(source);
         };
-        let is_watched = move |source: &ValueObject| {
-            source.kind == kind && namespace.is_none_or(|namespace| namespace == source.namespace)
+        let source_of = move |metadata: ObjectMeta| ValueObject {
+            kind,
+            namespace: metadata.namespace.unwrap_or_default(),
+            name: metadata.name.unwrap_or_default(),
         };
+        // A new list means that the watch may have missed events, so each cached version is compared with the listed
+        // one. During a list, this set holds the cached objects that the list has shown.
+        let mut listed = BTreeSet::new();
         self.watch(core_resource(&kind.to_string()), target, SECRET_PAGE_SIZE, move |event| match event {
             Event::Apply(MetadataOnly { metadata }) | Event::Delete(MetadataOnly { metadata }) => {
-                let namespace = metadata.namespace.unwrap_or_default();
-                let name = metadata.name.unwrap_or_default();
-                invalidate(&ValueObject { kind, namespace, name });
+                invalidate(&source_of(metadata));
             }
-            // A new list means that the watch may have missed events, so every cached value that it covers may be
-            // stale.
-            Event::InitDone => {
-                for source in self.cache.values.sources().into_iter().filter(is_watched) {
+            Event::Init => listed.clear(),
+            Event::InitApply(MetadataOnly { metadata }) => {
+                let version = SourceVersion::of(&metadata);
+                let source = source_of(metadata);
+                let Some(cached) = self.cache.values.get(&source) else { return };
+                if !cached.is_only_from(version) {
                     invalidate(&source);
                 }
+                listed.insert(source);
             }
-            Event::Init | Event::InitApply(_) => {}
+            Event::InitDone => {
+                for (source, cached) in self.cache.values.entries(kind, namespace) {
+                    if !listed.contains(&source) && !cached.is_only_from(SourceVersion::Absent) {
+                        invalidate(&source);
+                    }
+                }
+                listed.clear();
+            }
         })
     }
 

@@ -20,6 +20,7 @@ mod replacement;
 mod resends;
 mod routine_checks;
 mod scale;
+mod secret_reads;
 mod servers;
 mod sets;
 mod test_on_change;
