@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use kube::runtime::watcher::{self, Event};
+use kube::api::ListParams;
+use kube::runtime::watcher::Event;
 use tokio::time::sleep;
 use tracing::warn;
 
@@ -47,7 +48,7 @@ pub async fn run_on_demand(env: &Environment, enqueuer: Enqueuer<'_>) {
 async fn watch_while_needed(env: &Environment, enqueuer: Enqueuer<'_>, gitops_watch: GitOpsWatch) {
     let mut handler = EventHandler { enqueuer, gitops_watch: &gitops_watch, listed: GitOpsSummaries::new() };
     let api = dynamic_api(&env.api_server, &gitops_watch.kind.resource(), Some(&gitops_watch.namespace));
-    let config = watcher::Config::default().page_size(PAGE_SIZE);
+    let params = ListParams::default().limit(PAGE_SIZE);
     let until_unused = async {
         while !enqueuer.cache.users_of_watch(&gitops_watch).is_empty() {
             sleep(USAGE_CHECK_INTERVAL).await;
@@ -56,7 +57,7 @@ async fn watch_while_needed(env: &Environment, enqueuer: Enqueuer<'_>, gitops_wa
     tokio::select! {
         biased;
         () = until_unused => {}
-        () = watch_with_retry(api, config, env.rng, |event| handler.handle(event)) => {}
+        () = watch_with_retry(api, params, env.rng, |event| handler.handle(event)) => {}
     }
     enqueuer.cache.gitops.forget(&gitops_watch);
 }

@@ -16,6 +16,7 @@ mod lease_names;
 mod object_client;
 mod startup;
 mod status_writer;
+mod streamed_list;
 mod value_source_reader;
 mod watch_retry;
 mod watches;

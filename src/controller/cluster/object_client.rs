@@ -16,6 +16,7 @@ use super::call_limit::CallLimit;
 use super::client::{dynamic_api, list_by_name, within_deadline};
 use super::enqueue::Enqueuer;
 use super::leader_write_fence::Fence;
+use super::streamed_list;
 use crate::api::{Kind, SET_LABEL, WebhookSpec};
 use crate::controller::cache::{Cache, CachedSpec, ChangeKind, Decoded, Object, Webhook};
 use crate::controller::object_key_and_task::ObjectKey;
@@ -144,24 +145,19 @@ impl ObjectClient<'_> {
     pub async fn list_uncached_children(&self, set: &ObjectKey) -> Result<BTreeMap<u64, Arc<Webhook>>, ApiServerError> {
         let api: Api<Decoded<WebhookSpec>> =
             dynamic_api(self.client, &Kind::ProjectWebhook.resource(), set.namespace_if_any());
-        let mut params = ListParams::default().labels(&format!("{SET_LABEL}={}", set.name)).limit(PAGE_SIZE);
+        let params = ListParams::default().labels(&format!("{SET_LABEL}={}", set.name)).limit(PAGE_SIZE);
         let mut uncached = BTreeMap::new();
-        loop {
-            let _permit = self.calls.acquire(&set.namespace).await;
-            let page = within_deadline(api.list(&params)).await?;
-            for Decoded { metadata, object: child } in page.items {
-                let key = ObjectKey::of(Kind::ProjectWebhook, &metadata);
-                let Some((set_name, project_id)) = sets::parse_child_name(&key.name) else { continue };
-                let is_cached = self.cache.webhooks.get(&key).is_some_and(|cached| cached.version() >= child.version());
-                if *set_name == *set.name && !is_cached {
-                    uncached.insert(project_id, child.into());
-                }
+        let keep_if_uncached = |Decoded { metadata, object: child }: Decoded<WebhookSpec>| {
+            let key = ObjectKey::of(Kind::ProjectWebhook, &metadata);
+            let Some((set_name, project_id)) = sets::parse_child_name(&key.name) else { return };
+            let is_cached = self.cache.webhooks.get(&key).is_some_and(|cached| cached.version() >= child.version());
+            if *set_name == *set.name && !is_cached {
+                uncached.insert(project_id, child.into());
             }
-            params.continue_token = page.metadata.continue_.filter(|token| !token.is_empty());
-            if params.continue_token.is_none() {
-                return Ok(uncached);
-            }
-        }
+        };
+        let _permit = self.calls.acquire(&set.namespace).await;
+        streamed_list::for_each(&api, params, keep_if_uncached).await?;
+        Ok(uncached)
     }
 
     /// Sends a write to an existing object, and puts the reply into the cache. After a 404 or 409 the object is read

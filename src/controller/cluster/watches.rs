@@ -1,8 +1,8 @@
 //! The watches that keep the cache current and enqueue the objects that each change affects. They cover glhook's own
 //! resources, Secrets, ConfigMaps and Namespaces.
 //!
-//! Each watch is a client-go informer's reflector and event handler in one. It runs kube's `watcher`, but not kube's
-//! `reflector`, which can fill only kube's own store, and that store has no secondary indexes.
+//! Each watch is a client-go informer's reflector and event handler in one. kube's `reflector` is not used, because it
+//! can fill only kube's own store, and that store has no secondary indexes.
 
 use std::collections::BTreeSet;
 use std::fmt::Debug;
@@ -12,9 +12,9 @@ use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use kube::Resource;
-use kube::api::ApiResource;
+use kube::api::{ApiResource, ListParams};
 use kube::core::DynamicResourceScope;
-use kube::runtime::watcher::{self, Event};
+use kube::runtime::watcher::Event;
 use serde::de::DeserializeOwned;
 use tracing::warn;
 
@@ -31,7 +31,7 @@ use crate::controller::cache::{
 use crate::controller::object_key_and_task::ObjectKey;
 
 const OBJECT_PAGE_SIZE: u32 = 1000;
-/// Secrets and ConfigMaps are listed in small pages, since the metadata of each can carry 256 KiB of annotations.
+/// Secrets and ConfigMaps are listed in small pages, since the API server loads each one whole to send its metadata.
 const SECRET_PAGE_SIZE: u32 = 50;
 const NAMESPACE_PAGE_SIZE: u32 = 250;
 
@@ -224,14 +224,11 @@ impl<'a> Watches<'a> {
         let env = &self.installation.env;
         let WatchTarget { namespace, selector, scope } = target;
         let api = dynamic_api::<K>(&env.api_server, &resource, namespace);
-        let config = watcher::Config {
-            label_selector: selector.map(Into::into),
-            ..watcher::Config::default().page_size(page_size)
-        };
+        let params = ListParams { label_selector: selector.map(Into::into), ..ListParams::default().limit(page_size) };
         let kind = resource.kind;
         let mut sync_state = SyncState::Starting;
         self.cache.watch_health.set(&scope, &kind, sync_state);
-        let watch = watch_with_retry(api, config, env.rng, move |event| {
+        let watch = watch_with_retry(api, params, env.rng, move |event| {
             let new_state = match event {
                 Ok(Event::InitDone) => {
                     handle(Event::InitDone);
