@@ -71,8 +71,8 @@ impl Credentials {
 /// as long as some client uses it.
 pub struct ClientPool {
     options: Arc<PoolOptions>,
-    /// HTTP transports are keyed by a hash of their TLS settings. They are shared because each one loads the system's
-    /// root certificates, so there should be few of them.
+    /// HTTP transports are keyed by a hash of their TLS settings. They are shared because each one has its own
+    /// sockets and its own copy of the CA bundle.
     transports: Mutex<WeakMap<Sha256Digest, Box<dyn Transport>>>,
     /// The rate limiters and locks of each API token are keyed by a hash of the GitLab's address and the token.
     token_states: Mutex<WeakMap<Sha256Digest, TokenState>>,

@@ -12,12 +12,11 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, Error};
-use rustls_platform_verifier::Verifier as Platform;
 use secrecy::{ExposeSecret, SecretString};
 
 pub use self::error::TlsError;
 pub use self::provider::CRYPTO_PROVIDER;
-use self::verifier::{Trust, Verifier};
+use self::verifier::{Bundle, Trust, Verifier};
 
 #[derive(Default)]
 pub struct Tls {
@@ -53,12 +52,7 @@ impl Tls {
         let trust = if self.insecure_skip_verify {
             Trust::SkipVerification
         } else {
-            let bundle = bundle.unwrap_or_default();
-            match Platform::new_with_extra_roots(bundle.clone(), provider.clone()) {
-                Ok(platform) => Trust::Roots { platform, bundle },
-                Err(_) if bundle.is_empty() => Trust::NoRoots,
-                Err(error) => return Err(setup_error(error)),
-            }
+            Trust::Roots { bundle: bundle.map(Bundle::new).transpose().map_err(setup_error)? }
         };
         let verifier = Arc::new(Verifier { trust, algorithms: provider.signature_verification_algorithms });
         let config = ClientConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions();

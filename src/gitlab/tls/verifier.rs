@@ -4,13 +4,17 @@
 //! CA, and rustls refuses a CA certificate from a server. So the verifier here also trusts a server certificate that is
 //! itself in the bundle, but only while it is valid and only for its own host names.
 
+use std::sync::{Arc, OnceLock};
+
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::client::verify_server_name;
+use rustls::client::{WebPkiServerVerifier, verify_server_name};
 use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
-use rustls::{CertificateError, DigitallySignedStruct, Error, SignatureScheme};
+use rustls::{CertificateError, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 use rustls_platform_verifier::Verifier as Platform;
+
+use super::provider::CRYPTO_PROVIDER;
 
 pub const NO_ROOTS: &str = "this machine has no CA certificates";
 
@@ -22,15 +26,42 @@ pub struct Verifier {
 
 #[derive(Debug)]
 pub enum Trust {
-    Roots {
-        platform: Platform,
-        bundle: Vec<CertificateDer<'static>>,
-    },
-    /// The machine has no root certificates, and there is no bundle. Plain HTTP needs none, so only a handshake fails.
-    NoRoots,
+    /// The system's root certificates are trusted, and so is the bundle.
+    Roots { bundle: Option<Bundle> },
     /// Any certificate is taken, and so is any signature of the handshake. That signature only shows that the server
     /// has the certificate's key, which proves nothing where anybody may bring a certificate of their own.
     SkipVerification,
+}
+
+/// A `Bundle` holds the certificates that one connection trusts besides the system's.
+#[derive(Debug)]
+pub struct Bundle {
+    certificates: Vec<CertificateDer<'static>>,
+    roots: Arc<WebPkiServerVerifier>,
+}
+
+impl Bundle {
+    pub fn new(certificates: Vec<CertificateDer<'static>>) -> Result<Self, Error> {
+        let mut store = RootCertStore::empty();
+        for certificate in &certificates {
+            store.add(certificate.clone())?;
+        }
+        let roots = WebPkiServerVerifier::builder_with_provider(store.into(), CRYPTO_PROVIDER.clone()).build();
+        Ok(Self { certificates, roots: roots.map_err(|error| Error::General(error.to_string()))? })
+    }
+}
+
+/// Returns the system's root certificates, which the whole process shares, or `None` if there are none.
+///
+/// They are loaded by the first handshake that needs them, so plain HTTP needs none. A failure is not remembered,
+/// because its cause can pass, as a shortage of file descriptors does.
+fn system_roots() -> Option<&'static Platform> {
+    static ROOTS: OnceLock<Platform> = OnceLock::new();
+    if let Some(roots) = ROOTS.get() {
+        return Some(roots);
+    }
+    let loaded = Platform::new(CRYPTO_PROVIDER.clone()).ok()?;
+    Some(ROOTS.get_or_init(|| loaded))
 }
 
 /// Returns whether a certificate was refused only because its issuer is unknown or because it is itself a CA. webpki
@@ -54,13 +85,21 @@ impl ServerCertVerifier for Verifier {
         ocsp_response: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let (platform, bundle) = match &self.trust {
-            Trust::Roots { platform, bundle } => (platform, bundle),
-            Trust::NoRoots => return Err(Error::General(NO_ROOTS.into())),
-            Trust::SkipVerification => return Ok(ServerCertVerified::assertion()),
+        let Trust::Roots { bundle } = &self.trust else { return Ok(ServerCertVerified::assertion()) };
+        let verify = |roots: &dyn ServerCertVerifier| {
+            roots.verify_server_cert(certificate, intermediates, name, ocsp_response, now)
         };
-        match platform.verify_server_cert(certificate, intermediates, name, ocsp_response, now) {
-            Err(error) if is_issuer_error(&error) && bundle.contains(certificate) => {
+        let by_system = || system_roots().map(|roots| verify(roots));
+        let Some(bundle) = bundle else { return by_system().unwrap_or_else(|| Err(Error::General(NO_ROOTS.into()))) };
+        let Err(bundle_error) = verify(&*bundle.roots) else { return Ok(ServerCertVerified::assertion()) };
+        // If neither trusts the certificate, the error that says more is that of the one which knows its issuer.
+        let result = match by_system() {
+            Some(Ok(verified)) => Ok(verified),
+            Some(Err(system_error)) if bundle_error == CertificateError::UnknownIssuer.into() => Err(system_error),
+            Some(Err(_)) | None => Err(bundle_error),
+        };
+        match result {
+            Err(error) if is_issuer_error(&error) && bundle.certificates.contains(certificate) => {
                 verify_server_name(&ParsedCertificate::try_from(certificate)?, name)?;
                 Ok(ServerCertVerified::assertion())
             }
