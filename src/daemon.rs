@@ -1,6 +1,6 @@
-//! This file sets up logging and shutdown signals for the two long-running commands: the operator, and the relay that
-//! forwards another Git service's webhooks in GitLab's format. It also sets up the log of requests to GitLab that the
-//! other commands print with `-v`.
+//! This file sets up logging, the limit on open files and shutdown signals for the two long-running commands: the
+//! operator, and the relay that forwards another Git service's webhooks in GitLab's format. It also sets up the log of
+//! requests to GitLab that the other commands print with `-v`.
 
 use std::io::IsTerminal;
 
@@ -40,6 +40,14 @@ pub fn log_requests() {
     let layer = fmt::layer().with_writer(std::io::stderr).with_target(false).with_level(false).with_ansi(false);
     // The result is ignored, because the only possible error is that logging has already been started.
     let _ = tracing_subscriber::registry().with(only_gitlab_client).with(layer).try_init();
+}
+
+/// Raises the soft limit on open files to the hard limit, as every Go program does. The usual soft limit of 1,024 is
+/// too low for the watches of 150 namespaces, each of which takes a socket.
+pub fn raise_open_file_limit() {
+    if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
+        tracing::warn!(%error, "cannot raise the limit on open files; if they run out, raise it with ulimit -n");
+    }
 }
 
 /// `Stop` is a future that resolves when the process is asked to shut down. It can be cloned, and every clone resolves.

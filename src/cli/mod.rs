@@ -99,9 +99,10 @@ struct Daemon<Options: clap::Args> {
 }
 
 impl<Options: clap::Args> Daemon<Options> {
-    /// Sets up logging and the stop signal, and then runs the operator or the relay until it ends.
+    /// Sets up logging, the limit on open files and the stop signal, and then runs the operator or the relay until it ends.
     async fn run(self, run: impl AsyncFnOnce(Options, daemon::Stop) -> anyhow::Result<()>) -> anyhow::Result<ExitCode> {
         daemon::start_logging(self.log_format);
+        daemon::raise_open_file_limit();
         let stop = daemon::stop_signal()?;
         run(self.options, stop).await?;
         Ok(ExitCode::SUCCESS)

@@ -19,6 +19,7 @@ mod import;
 mod interruption;
 mod list;
 mod listings;
+mod open_files;
 mod preflight;
 mod prune;
 mod relay;
