@@ -12,6 +12,7 @@ use secrecy::{ExposeSecret, SecretString};
 use sha2::{Digest, Sha256};
 
 use super::client::{Client, ClientInner};
+use super::idle_sockets::{CountedTransport, IdleSockets};
 use super::per_token_limits::TokenState;
 use super::transport::Transport;
 use super::version::VersionCache;
@@ -74,6 +75,7 @@ pub struct ClientPool {
     /// HTTP transports are keyed by a hash of their TLS settings. They are shared because each one has its own
     /// sockets and its own copy of the CA bundle.
     transports: Mutex<WeakMap<Sha256Digest, Box<dyn Transport>>>,
+    idle_sockets: Arc<IdleSockets>,
     /// The rate limiters and locks of each API token are keyed by a hash of the GitLab's address and the token.
     token_states: Mutex<WeakMap<Sha256Digest, TokenState>>,
     /// Each cached GitLab version is keyed by [`Credentials::digest`], a hash of the client's address, token, headers
@@ -84,7 +86,13 @@ pub struct ClientPool {
 impl ClientPool {
     pub fn new(options: PoolOptions) -> Self {
         let options = Arc::new(options);
-        Self { options, transports: Mutex::default(), token_states: Mutex::default(), versions: Mutex::default() }
+        Self {
+            options,
+            transports: Mutex::default(),
+            idle_sockets: Arc::default(),
+            token_states: Mutex::default(),
+            versions: Mutex::default(),
+        }
     }
 
     /// Creates a client. Fails with a message for the user if the token, a header or a certificate is malformed.
@@ -110,6 +118,7 @@ impl ClientPool {
             return Ok(transport);
         }
         let transport = (self.options.connector)(tls)?;
-        Ok(transports.insert(key, transport))
+        let counted = CountedTransport { transport, tls_digest: key, idle_sockets: self.idle_sockets.clone() };
+        Ok(transports.insert(key, Box::new(counted)))
     }
 }

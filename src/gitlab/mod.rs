@@ -17,6 +17,7 @@ mod group_hook_licence;
 mod hook_calls;
 mod hook_target;
 mod hook_types;
+mod idle_sockets;
 mod instance_info;
 mod marked_for_deletion;
 mod pagination;
