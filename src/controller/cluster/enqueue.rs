@@ -44,6 +44,11 @@ impl Enqueuer<'_> {
         }
         // A Set's status sums up its children, so every event on a child enqueues the Set, even the echo of the
         // operator's own status write.
+        self.set_of(key);
+    }
+
+    /// Enqueues the Set that a webhook is named as a child of, to count its children again.
+    fn set_of(self, key: &ObjectKey) {
         if key.kind == Kind::ProjectWebhook
             && let Some((set_name, _)) = sets::parse_child_name(&key.name)
         {
@@ -75,6 +80,7 @@ impl Enqueuer<'_> {
             if reader.kind.is_connection() {
                 self.with_users(&reader);
             } else {
+                self.set_of(&reader);
                 self.queue.enqueue_in_flow(Cause::Value(&source.name).flow(&source.namespace), Task::Reconcile(reader));
             }
         }
@@ -87,6 +93,7 @@ impl Enqueuer<'_> {
         let GitOpsWatch { kind, namespace } = gitops_watch;
         if *kind == GitOpsKind::Receiver {
             for webhook in self.cache.webhooks.find(&IndexKey::ReadsReceiver(name), Some(namespace), usize::MAX) {
+                self.set_of(&webhook);
                 self.queue.enqueue_in_flow(Cause::Value(name).flow(namespace), Task::Reconcile(webhook));
             }
         } else {
