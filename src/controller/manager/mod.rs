@@ -116,9 +116,9 @@ fn gitlab_pool(Installation { options, env, .. }: &Installation, metrics: Arc<Me
     ClientPool::new(PoolOptions {
         connector: env.gitlab.clone(),
         clock: env.clock.0,
-        timeout: options.request_timeout.get(),
         check_write: Box::new(move || fence.check()),
         on_request: Box::new(move |method, status| metrics.count_request(method, status)),
         on_wait: |wait| tracing::debug!(?wait, "a listing waits for its rate limit"),
+        ..PoolOptions::with_timeout(options.request_timeout.get())
     })
 }
