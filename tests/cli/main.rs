@@ -12,6 +12,7 @@ mod deleted_projects;
 mod deliveries;
 mod delivery_failures;
 mod doctor;
+mod equal_changes;
 mod files;
 mod gateways;
 mod gitops;

@@ -37,6 +37,8 @@ pub struct InputHook {
     pub parent: HookParent,
     pub desired: DesiredHook,
     pub deletion_settings: DeletionSettings,
+    /// The name of the hook's project in GitLab is known only for the child of a Set.
+    pub project_name: Option<String>,
 }
 
 /// `SecretCheck` says how strict a command is about the Secret and ConfigMap values that a manifest refers to.
@@ -83,6 +85,7 @@ impl HookBuilder<'_> {
             parent: HookParent { target, shown_as, named_by: format!("{namespace}/{name}") },
             desired: desired.imported_from(import_source),
             deletion_settings: spec.settings.deletion_settings(),
+            project_name: None,
         })
     }
 
@@ -96,7 +99,8 @@ impl HookBuilder<'_> {
             spec: sets::child_spec(&set.name, &set.spec, project).map_err(|error| set.location.error(error))?,
             location: set.location.clone(),
         };
-        self.item(&child, project.path.clone())
+        let item = self.item(&child, project.path.clone())?;
+        Ok(InputHook { project_name: Some(project.name.clone()), ..item })
     }
 
     /// Checks a Set's template and selector, and returns a search that can find its projects in GitLab. The template is

@@ -7,6 +7,7 @@
 
 mod converge;
 pub mod delete_or_orphan;
+mod equal_changes;
 mod field_diff;
 pub mod input_hook;
 pub mod load;

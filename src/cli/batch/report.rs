@@ -3,20 +3,25 @@
 use std::collections::BTreeMap;
 use std::process::ExitCode;
 
+use anstyle::Style;
 use serde::Serialize;
 use serde_json::{Value, json};
 use strum::{Display, EnumIter, IntoEnumIterator};
 
+use super::equal_changes::{self, Group, Placeholder, with_placeholders};
 use super::field_diff;
 use super::input_hook::{HookParent, InputHook, Mode};
-use crate::api::{DeletionPolicy, ProjectWebhookSetSpec};
+use crate::api::{DeletionPolicy, Kind, ProjectWebhookSetSpec};
 use crate::cli::args::input::InvalidInput;
 use crate::cli::output::{self, DIM, Format, GREEN, RED, YELLOW, line};
 use crate::credentials::masked_url;
-use crate::engine::{Action, Change, Field, Operation, Plan, Surplus, SyncError, is_retired};
+use crate::engine::{Action, Change, Field, Operation, Plan, Surplus, SyncError, is_retired, sets};
 use crate::gitlab::{Hook, HookScope, Redactor};
 use crate::manifest::{ManifestError, Resource};
 use crate::sanitize_text::sanitized;
+
+/// Of the hooks that share a change, the text report names this many.
+const MAX_NAMED_IN_GROUP: usize = 10;
 
 /// A `Verb` is what happened, or would happen, to a hook. The order of the variants matters: those before `Unchanged`
 /// count as changes, and the summary is printed in this order.
@@ -44,6 +49,8 @@ pub struct Entry {
     object: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     project: Option<String>,
+    #[serde(skip)]
+    project_name: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     group: Option<String>,
     action: Verb,
@@ -177,6 +184,7 @@ impl Entry {
         let own = Self {
             hook_id,
             why,
+            project_name: item.project_name.clone(),
             changes: plan.changes.iter().map(|change| masked(&secrets, change)).collect(),
             hidden_values_compared: Some(plan.compared_hidden),
             uncompared: (!plan.compared_hidden).then(|| describe_uncompared(item)),
@@ -225,9 +233,41 @@ impl Entry {
         }
     }
 
-    /// Returns the entry's lines of the text report. There are none for a hook that is simply in sync, or for a failure
-    /// with no changes to show, whose error is printed on stderr.
-    fn render(&self, mode: Mode) -> String {
+    fn title_with_hook(&self) -> String {
+        match self.hook_id {
+            Some(id) => format!("{} (hook {id})", self.title()),
+            None => self.title(),
+        }
+    }
+
+    /// Returns the ways to write the entry in the text report: with its values as they are, and for a Set's child with
+    /// `$(project.…)` in the place of its project's values. There are none if the report does not show the entry.
+    fn descriptions(&self, mode: Mode) -> Vec<Description> {
+        let mut descriptions = Vec::from_iter(self.describe(mode, &[]));
+        let (Some(path), Some((_, id))) = (&self.project, sets::parse_child_name(&self.object)) else {
+            return descriptions;
+        };
+        let placeholder = |name, value: &str| Placeholder { name, value: value.into() };
+        let mut placeholders =
+            vec![placeholder("$(project.path)", path), placeholder("$(project.id)", &id.to_string())];
+        descriptions.extend(self.describe(mode, &placeholders));
+
+        // A project's name and its slug are often equal, and often an ordinary word, so each is tried by itself.
+        let slug = placeholder("$(project.slug)", path.rsplit('/').next().unwrap_or(path));
+        let with_slug = [placeholders.as_slice(), &[slug]].concat();
+        if let Some(name) = &self.project_name {
+            placeholders.push(placeholder("$(project.name)", name));
+            placeholders.push(placeholder("$(project.name)", &name.replace(' ', "%20")));
+            descriptions.extend(self.describe(mode, &placeholders));
+        }
+        descriptions.extend(self.describe(mode, &with_slug));
+        descriptions
+    }
+
+    /// Returns what the text report says of the entry, with `placeholders` in the place of their values. It says
+    /// nothing of a hook that is simply in sync, or of a failure with no changes to show, whose error is printed on
+    /// stderr.
+    fn describe(&self, mode: Mode, placeholders: &[Placeholder]) -> Option<Description> {
         let uncompared = match mode {
             Mode::Preview => self.uncompared.as_ref(),
             Mode::Write => None,
@@ -237,22 +277,66 @@ impl Entry {
             Verb::Update => (YELLOW, "~"),
             Verb::Replace => (YELLOW, "±"),
             Verb::Delete => (RED, "-"),
-            Verb::Unchanged if uncompared.is_none() && self.why.is_none() => return String::new(),
+            Verb::Unchanged if uncompared.is_none() && self.why.is_none() => return None,
             Verb::Unchanged if self.is_unknown(mode) => (DIM, "?"),
             Verb::Unchanged | Verb::Suspended => (DIM, "="),
-            Verb::Failed if self.changes.is_empty() => return String::new(),
+            Verb::Failed if self.changes.is_empty() => return None,
             Verb::Failed => (RED, "!"),
         };
-        let hook = self.hook_id.map(|id| format!(" (hook {id})")).unwrap_or_default();
-        let why = self.why.map(|why| format!(", because {why}")).unwrap_or_default();
-        let verb = if self.is_unknown(mode) { "unknown".into() } else { self.action.to_string() };
-        let mut text = line(style.bold(), &format!("{sign} {verb} {}{hook}{why}", self.title()));
-        text.extend(self.changes.iter().map(field_diff::render));
-        if let Some(what) = uncompared {
-            text += &line(DIM, &format!("    ? hidden values were not compared: {what}"));
+        let mut details = String::new();
+        for change in &self.changes {
+            let [from, to] =
+                [&change.from, &change.to].map(|text| text.as_ref().map(|text| with_placeholders(text, placeholders)));
+            details += &field_diff::render(&Change { from, to, ..change.clone() });
         }
-        text
+        if let Some(what) = uncompared {
+            details += &line(DIM, &format!("    ? hidden values were not compared: {what}"));
+        }
+        let verb = if self.is_unknown(mode) { "unknown".into() } else { self.action.to_string() };
+        Some(Description {
+            style: style.bold(),
+            action: format!("{sign} {verb}"),
+            // An entry that is about a whole Set is not counted as a hook.
+            noun: if self.kind == <&str>::from(Kind::ProjectWebhookSet) { "Set" } else { "hook" },
+            why: self.why.map(|why| format!(", because {why}")).unwrap_or_default(),
+            details,
+        })
     }
+}
+
+/// A `Description` is all that the text report says of an entry, except which hook it is about.
+#[derive(PartialEq, Eq, Hash)]
+struct Description {
+    style: Style,
+    action: String,
+    noun: &'static str,
+    why: String,
+    /// The details are the lines below the heading.
+    details: String,
+}
+
+/// Returns the text report, in which a change that many hooks share is written once.
+fn text_report(entries: &[Entry], mode: Mode) -> String {
+    let descriptions = Vec::from_iter(entries.iter().map(|entry| entry.descriptions(mode)));
+    let mut text = String::new();
+    for Group { change, members } in equal_changes::group(&descriptions) {
+        let Description { style, action, noun, why, details } = change;
+        if let [only] = members[..] {
+            text += &line(*style, &format!("{action} {}{why}", entries[only].title_with_hook()));
+            text += details;
+            continue;
+        }
+        text += &line(*style, &format!("{action} {}{why}", output::counted(members.len(), noun)));
+        text += details;
+        for member in members.iter().take(MAX_NAMED_IN_GROUP) {
+            text += &line(DIM, &format!("  {}", entries[*member].title_with_hook()));
+        }
+        if members.len() > MAX_NAMED_IN_GROUP {
+            let rest = members.len() - MAX_NAMED_IN_GROUP;
+            text += &line(DIM, &format!("  and {rest} more, which --output json lists"));
+        }
+    }
+    text
 }
 
 /// Says which secret values of a hook, such as its token, could not be compared, and why. Either the input lacks their
@@ -288,7 +372,7 @@ fn json_report(entries: &[Entry]) -> Value {
 /// Prints the report on stdout, and then each error and a line of totals on stderr.
 pub fn print(entries: &[Entry], mode: Mode, format: Format) -> anyhow::Result<()> {
     match format {
-        Format::Text => output::print(&entries.iter().map(|entry| entry.render(mode)).collect::<String>())?,
+        Format::Text => output::print(&text_report(entries, mode))?,
         Format::Json => output::print_json(&json_report(entries))?,
     }
     for entry in entries {
