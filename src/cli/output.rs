@@ -115,6 +115,15 @@ pub fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
+/// Returns the first ten of `names` with commas between them, and an ellipsis if there are more.
+pub fn first_few<'a>(mut names: impl Iterator<Item = &'a str>) -> String {
+    let mut shown = Vec::from_iter(names.by_ref().take(10));
+    if names.next().is_some() {
+        shown.push("...");
+    }
+    shown.join(", ")
+}
+
 /// Returns exit code 3, which means that glhook and GitLab worked but a delivery to the hook's receiver failed.
 pub fn receiver_failed() -> std::process::ExitCode {
     3.into()

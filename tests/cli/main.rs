@@ -23,6 +23,7 @@ mod listings;
 mod open_files;
 mod preflight;
 mod prune;
+mod prune_sets;
 mod relay;
 mod releases;
 mod replacement;

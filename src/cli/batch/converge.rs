@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
-use super::input_hook::{InputHook, Mode};
+use super::input_hook::{InputHook, Mode, PruneScope};
 use super::report::Entry;
 use super::retired_hooks::RetiredHooks;
 use crate::api::Kind;
@@ -25,7 +25,9 @@ pub struct Converger<'a> {
     /// The list has every hook that the manifests ask for, so that the sync of one object can tell whether another
     /// object could adopt an existing hook.
     pub items: &'a [InputHook],
-    pub prunes: bool,
+    pub prune: Option<PruneScope>,
+    /// This function tells whether an object is a child whose Set is known not to match its project any more.
+    pub is_stale_child: &'a dyn Fn(&Identity) -> bool,
     pub retired: &'a RetiredHooks,
 }
 
@@ -34,6 +36,8 @@ pub struct ConvergeResult {
     /// These are the IDs of the hooks that the object's plan keeps, writes or deletes, which `--prune` leaves alone.
     /// The value is `None` if the sync with GitLab failed or the object is suspended.
     pub planned_hooks: Option<BTreeSet<u64>>,
+    /// This flag is true if the object had no hook before this run, which creates or adopts one.
+    pub is_first_hook: bool,
     /// The target is the hook's project or group. It holds the numeric ID if GitLab's replies have shown that.
     pub target: Target,
     /// Sibling hooks are on the same project or group as the synced hook and belong to the same `--owner-id`, but to
@@ -54,7 +58,12 @@ impl Converger<'_> {
     /// Syncs one hook, and returns what pruning needs to know together with the hook's entries for the report.
     pub async fn converge(&self, item: &InputHook) -> (ConvergeResult, Vec<Entry>) {
         let target = &item.parent.target;
-        let mut result = ConvergeResult { planned_hooks: None, target: target.clone(), sibling_hooks: Vec::new() };
+        let mut result = ConvergeResult {
+            planned_hooks: None,
+            is_first_hook: false,
+            target: target.clone(),
+            sibling_hooks: Vec::new(),
+        };
         if item.deletion_settings.suspend {
             return (result, vec![Entry::of_suspended(item)]);
         }
@@ -72,6 +81,7 @@ impl Converger<'_> {
         let retired_ids = plan.retired.iter().map(|retired| retired.hook_id);
         let own_ids = hook_id.into_iter().chain(plan.action.hook_id());
         result.planned_hooks = Some(own_ids.chain(surplus_ids).chain(retired_ids).collect());
+        result.is_first_hook = plan.creates_or_adopts();
         for retired in &plan.retired {
             self.retired.add(&item.parent, &result.target, retired.clone());
         }
@@ -168,13 +178,14 @@ impl Converger<'_> {
     /// is not in the manifests. That usually means that the object was renamed, or was applied before with another
     /// `--namespace`.
     fn warn_of_same_url(&self, item: &InputHook, plan: &Plan, observed: &[Hook]) {
-        if plan.action != Action::Create || self.prunes {
+        if plan.action != Action::Create || self.prune == Some(PruneScope::All) {
             return;
         }
         for hook in observed.iter().filter(|hook| engine::has_destination(&item.desired, hook)) {
             let Some(sibling) = sibling_identity(item, hook) else { continue };
             let is_in_input = self.items.iter().any(|other| other.desired.identity == sibling);
-            if !is_in_input && !engine::is_retired(hook) {
+            let is_pruned = self.prune.is_some() && (self.is_stale_child)(&sibling);
+            if !is_in_input && !is_pruned && !engine::is_retired(hook) {
                 let message = format!(
                     "hook {} of {} has the same URL and is not in the input, so each event would arrive twice. If that \
                      is this object under another name or namespace, use that name and namespace, or add --prune",

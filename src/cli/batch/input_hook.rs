@@ -15,6 +15,15 @@ pub enum Mode {
     Write,
 }
 
+/// `PruneScope` says which hooks `--prune` removes.
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum PruneScope {
+    /// This owner's hooks that are not in the input, on the projects and groups that it names
+    All,
+    /// Only what the operator would remove: the hooks of the input's Sets on projects that they no longer match
+    Sets,
+}
+
 /// A `HookParent` is the project, group or instance that a hook is on, with the names that the report shows for it.
 #[derive(Clone)]
 pub struct HookParent {
@@ -39,6 +48,12 @@ pub struct InputHook {
     pub deletion_settings: DeletionSettings,
     /// The name of the hook's project in GitLab is known only for the child of a Set.
     pub project_name: Option<String>,
+}
+
+impl InputHook {
+    pub fn is_child(&self) -> bool {
+        self.project_name.is_some()
+    }
 }
 
 /// `SecretCheck` says how strict a command is about the Secret and ConfigMap values that a manifest refers to.

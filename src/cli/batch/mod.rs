@@ -13,6 +13,8 @@ pub mod input_hook;
 pub mod load;
 pub mod plan_or_apply;
 mod prune;
+mod prune_notes;
+mod removal_limit;
 pub mod report;
 mod retired_hooks;
 mod set_projects;

@@ -12,7 +12,7 @@ Exits 0 when in sync, 2 with changes, and 1 on any error. A read_api token is en
 
 Examples:
   glhook plan -f hooks/
-  kustomize build overlays/prod | glhook plan -f - --owner-id prod")]
+  kustomize build overlays/prod | glhook plan -f - --owner-id prod --prune=sets")]
 pub struct Args {
     #[command(flatten)]
     batch: BatchArgs,
