@@ -1,9 +1,13 @@
 //! These tests show that work which always fails takes turns with another tenant's routine checks.
 
 use serde_json::json;
+use testbed::api_server::Cascade;
+use testbed::gitlab::message;
 use tokio::time::sleep;
 
 use super::fixture::{Fleet, SECOND, settings, with_fleet};
+use super::servers::InjectedFault;
+use crate::simulation::reference_model::id_of;
 use crate::simulation::workload::manifests;
 
 const FAILING: usize = 120;
@@ -52,6 +56,23 @@ fn sets_over_missing_groups_take_turns_with_checks() {
             let projects = json!({"group": format!("missing{number}")});
             let spec = json!({"projects": projects, "interval": "5s", "template": {"spec": settings("5s", json!({}))}});
             fleet.create(manifests::object("ProjectWebhookSet", &format!("a/s{number}"), spec));
+        }
+    });
+}
+
+#[test]
+fn deletions_that_fail_take_turns_with_checks() {
+    assert_checks_go_on(async |fleet| {
+        fleet.add_webhooks(FAILING, &settings("5s", json!({})));
+        fleet.settle().await;
+        let ids = (0..FAILING).map(|number| fleet.add_project(&format!("acme/p{number}")));
+        let paths = Vec::from_iter(ids.map(|id| format!("/projects/{id}/")));
+        fleet.inject_faults(move |request| {
+            let fails = paths.iter().any(|path| request.target.contains(path));
+            fails.then(|| InjectedFault::Reply(message(500, "500 Internal Server Error")))
+        });
+        for number in 0..FAILING {
+            fleet.servers.api.lock().delete(&id_of(&format!("a/h{number}")), Cascade::Background).unwrap();
         }
     });
 }
