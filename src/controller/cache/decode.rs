@@ -66,7 +66,7 @@ impl From<RawMetadata> for ObjectMeta {
     }
 }
 
-/// `Decoded` wraps one of glhook's custom resources so that kube's `Api` and watcher can return it. A spec that cannot
+/// `Decoded` wraps one of glhook's custom resources so that kube's `Api` and a watch can return it. A spec that cannot
 /// be parsed becomes an error inside the object, and a status that cannot be parsed becomes the default status.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(from = "RawObject", bound = "")]

@@ -53,7 +53,7 @@ pub enum ChangeKind {
     Edit,
 }
 
-/// `SeenIn` says whether a watcher got an object from a full list, or from the stream of events that follows a list.
+/// `SeenIn` says whether a watch got an object from a full list, or from the stream of events that follows a list.
 #[derive(Clone, Copy, PartialEq)]
 pub enum SeenIn {
     List,
@@ -117,7 +117,7 @@ impl<Spec: IndexedSpec> Store<Object<Spec>> {
         }
     }
 
-    /// Stores an object that a watcher has delivered, and returns what changed.
+    /// Stores an object that a watch has delivered, and returns what changed.
     ///
     /// An object from a watch event is dropped if the reply to one of the operator's own calls has already brought that
     /// version or a later one. An object from a list always replaces the cached one, because resource versions start

@@ -87,7 +87,7 @@ impl Cache {
         Self { operator_namespace: operator_namespace.into(), ..Self::default() }
     }
 
-    /// Stores an object that a watcher has delivered, and returns what changed.
+    /// Stores an object that a watch has delivered, and returns what changed.
     pub fn observe<Spec: CachedSpec>(&self, key: &ObjectKey, object: Object<Spec>, seen_in: SeenIn) -> ChangeKind {
         self.update_store(key, |store| store.observe(key, object, seen_in))
     }
