@@ -89,7 +89,7 @@ fn delivering(status: &DeliveryStatus, advice: &str) -> NewCondition {
 fn with_failing_settings(delivering: NewCondition, failing: &str) -> NewCondition {
     let message = format!("{SETTINGS_FAIL}{failing}");
     if delivering.is_true {
-        return NewCondition { is_true: false, reason: "SettingFailing", message, ..delivering };
+        return DeliveringReason::SettingFailing.because(message);
     }
     NewCondition { message: format!("{}; {message}", delivering.message), ..delivering }
 }
