@@ -1,19 +1,20 @@
 //! The `Client`, and the steps that every request to GitLab goes through: waiting for the client-side rate limiter, the
 //! timeout, GitLab's rate-limit replies, and redirects for moved projects.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use reqwest::header::{CONTENT_LENGTH, CONTENT_TYPE, HeaderMap, HeaderValue, LOCATION};
 use reqwest::{Method, StatusCode};
-use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
+use tokio::time::{Instant, timeout_at};
 
-use super::pagination::OffsetPager;
 use super::per_token_limits::TokenState;
+use super::reply::{BodyReader, Origin, Reply};
+use super::reply_memory::Turn;
 use super::request_budget::{Urgency, retry_after};
-use super::transport::{Reply, Request, Transport};
+use super::transport::{self, Request, Transport};
 use super::version::VersionCache;
 use super::{Address, GitLabError, HookScope, PoolOptions, Priority, Redactor, Target};
 use crate::fair_queue::FlowKey;
@@ -51,8 +52,15 @@ pub struct Client {
     pub(super) redactor: Redactor,
     read_priority: Priority,
     flow: FlowKey,
-    /// This is true from [`Client::for_flow`] until the rate limiter lets the first request through. Clones share it.
-    can_be_deferred: Arc<AtomicBool>,
+    pub(super) work: Arc<Work>,
+}
+
+/// `Work` is the state of one piece of work, which [`Client::for_flow`] starts and the client's clones share.
+#[derive(Default)]
+pub(super) struct Work {
+    /// This is true from the start of the work until the rate limiter lets its first request through.
+    can_be_deferred: AtomicBool,
+    pub long_list_turn: tokio::sync::Mutex<Weak<Turn>>,
 }
 
 impl Client {
@@ -62,7 +70,7 @@ impl Client {
             redactor,
             read_priority: Priority::Change,
             flow: FlowKey::default(),
-            can_be_deferred: Arc::default(),
+            work: Arc::default(),
         }
     }
 
@@ -79,7 +87,7 @@ impl Client {
     /// This also starts a piece of work, such as one sync. While requests are rationed, its first request may fail with
     /// [`GitLabError::Rationed`]. No other request does.
     pub fn for_flow(mut self, flow: FlowKey) -> Self {
-        self.can_be_deferred = Arc::new(true.into());
+        self.work = Arc::new(Work { can_be_deferred: true.into(), ..Work::default() });
         self.flow = flow;
         self
     }
@@ -121,8 +129,7 @@ impl Client {
         self.expect_status(reply, StatusCode::OK, "graphql")?.json()
     }
 
-    /// Waits for the client-side rate limiter, and then sends one request to `path`, which is relative to GitLab's
-    /// `/api`.
+    /// Sends one request to `path`, which is relative to GitLab's `/api`, and reads its whole reply.
     async fn send_to(
         &self,
         path: &str,
@@ -130,28 +137,66 @@ impl Client {
         body: Option<Value>,
         access: Access,
     ) -> Result<Reply, GitLabError> {
-        let ClientInner { transport, token_state, options, address, gap, .. } = &*self.inner;
+        let (reply, deadline) = self.open(path, &method, body, access).await?;
+        self.read_whole(path, &method, reply, deadline).await
+    }
+
+    /// Waits for the client-side rate limiter, and then sends one request. Returns the reply with its body unread, and
+    /// the time by which the body must have arrived.
+    async fn open(
+        &self,
+        path: &str,
+        method: &Method,
+        body: Option<Value>,
+        access: Access,
+    ) -> Result<(transport::Reply, Instant), GitLabError> {
+        let ClientInner { transport, token_state, options, gap, .. } = &*self.inner;
         let priority = match access {
             Access::Read => self.read_priority,
             Access::Write => Priority::Change,
         };
-        let urgency =
-            if self.can_be_deferred.load(Ordering::Relaxed) { Urgency::CanBeDeferred } else { Urgency::MustProceed };
+        let urgency = if self.work.can_be_deferred.load(Ordering::Relaxed) {
+            Urgency::CanBeDeferred
+        } else {
+            Urgency::MustProceed
+        };
         token_state.budget.acquire(priority, urgency, self.flow, *gap).await?;
-        self.can_be_deferred.store(false, Ordering::Relaxed);
+        self.work.can_be_deferred.store(false, Ordering::Relaxed);
         if access == Access::Write {
             (options.check_write)().map_err(|why| GitLabError::Unreachable(why.into()))?;
         }
         let request = self.build_request(method.clone(), path, body);
-        let reply = match tokio::time::timeout(options.timeout, transport.send(request)).await {
+        let deadline = Instant::now() + options.timeout;
+        let reply = match timeout_at(deadline, transport.send(request)).await {
             Ok(reply) => reply.map_err(|error| GitLabError::from_transport(error, &self.redactor)),
             Err(_) => Err(GitLabError::TimedOut),
         };
-        let status = reply.as_ref().ok().map(|reply| reply.status.as_u16());
-        (options.on_request)(&method, status);
-        tracing::debug!(%method, %address, path, status, "GitLab request");
+        if reply.is_err() {
+            self.report_request(method, path, None);
+        }
+        Ok((reply?, deadline))
+    }
 
-        self.handle_rate_limits(reply?.into_utf8())
+    async fn read_whole(
+        &self,
+        path: &str,
+        method: &Method,
+        reply: transport::Reply,
+        deadline: Instant,
+    ) -> Result<Reply, GitLabError> {
+        let reply = Reply::read(self.origin(), path, reply, deadline).await;
+        self.report_request(method, path, reply.as_ref().ok().map(|reply| reply.status.as_u16()));
+        self.handle_rate_limits(reply?)
+    }
+
+    fn origin(&self) -> Origin<'_> {
+        Origin { address: self.address(), options: &self.inner.options, redactor: &self.redactor }
+    }
+
+    fn report_request(&self, method: &Method, path: &str, status: Option<u16>) {
+        let address = self.address();
+        (self.inner.options.on_request)(method, status);
+        tracing::debug!(%method, %address, path, status, "GitLab request");
     }
 
     fn build_request(&self, method: Method, path: &str, body: Option<Value>) -> Request {
@@ -197,16 +242,17 @@ impl Client {
     /// Returns the reply if it has the expected status, and otherwise the error that the reply stands for. `path` is
     /// the API path that was requested.
     pub(super) fn expect_status(&self, reply: Reply, status: StatusCode, path: &str) -> Result<Reply, GitLabError> {
-        if reply.status == status {
-            return Ok(reply);
-        }
+        if reply.status == status { Ok(reply) } else { Err(self.error_of(&reply, path)) }
+    }
+
+    fn error_of(&self, reply: &Reply, path: &str) -> GitLabError {
         let location = reply.headers.get(LOCATION).and_then(|location| location.to_str().ok());
         if reply.status == StatusCode::MOVED_PERMANENTLY
             && let Some(id) = location.and_then(Address::moved_project_id)
         {
-            return Err(GitLabError::Moved { id });
+            return GitLabError::Moved { id };
         }
-        Err(GitLabError::from_reply(reply.status, &reply.body, HookScope::of_api_path(path), &self.redactor))
+        GitLabError::from_reply(reply.status, &reply.body, HookScope::of_api_path(path), &self.redactor)
     }
 
     pub(super) async fn get(&self, path: &str) -> Result<Reply, GitLabError> {
@@ -218,54 +264,43 @@ impl Client {
     /// moved, `target` is replaced by the project's ID and the request is repeated.
     pub(super) async fn get_for_target(&self, target: &mut Target, rest: &str) -> Result<Reply, GitLabError> {
         match self.get(&target.api_path(rest)).await {
-            Err(GitLabError::Moved { id }) if target.scope == HookScope::Project && target.path().is_some() => {
-                *target = Target::new(HookScope::Project, id);
-                self.get(&target.api_path(rest)).await
-            }
+            Err(error) if follow_move(target, &error) => self.get(&target.api_path(rest)).await,
             result => result,
         }
     }
 
-    /// Reads every page of a list that belongs to `target`, which is a project, a group or the instance. The result is
-    /// the whole list or an error, never a part of the list. `rest` must end in `?` or `&`, because the paging
-    /// parameters are appended to it.
-    pub(super) async fn get_all<T: DeserializeOwned>(
+    /// Does as [`Self::get_for_target`] does, but returns the reply's headers with its body unread.
+    pub(super) async fn stream_for_target(
         &self,
         target: &mut Target,
         rest: &str,
-        max_pages: usize,
-    ) -> Result<Vec<T>, GitLabError> {
-        let mut pager = OffsetPager::new(max_pages);
-        while let Some(query) = pager.next_query()? {
-            let reply = self.get_for_target(target, &format!("{rest}{query}")).await?;
-            pager.add_page(&reply)?;
+    ) -> Result<(HeaderMap, BodyReader<'_>), GitLabError> {
+        match self.stream(&target.api_path(rest)).await {
+            Err(error) if follow_move(target, &error) => self.stream(&target.api_path(rest)).await,
+            result => result,
         }
-        Ok(pager.into_items())
+    }
+
+    async fn stream(&self, path: &str) -> Result<(HeaderMap, BodyReader<'_>), GitLabError> {
+        let full_path = format!("v4/{path}");
+        let (reply, deadline) = self.open(&full_path, &Method::GET, None, Access::Read).await?;
+        if reply.status != StatusCode::OK {
+            let reply = self.read_whole(&full_path, &Method::GET, reply, deadline).await?;
+            return Err(self.error_of(&reply, path));
+        }
+        self.report_request(&Method::GET, &full_path, Some(reply.status.as_u16()));
+        self.inner.token_state.budget.observe(&reply.headers, (self.inner.options.clock)());
+        Ok((reply.headers, BodyReader::new(self.origin(), reply.body, deadline)))
     }
 }
 
-impl Reply {
-    /// Replaces the bytes of the body that are not UTF-8. GitLab copies text from elsewhere, such as a receiver's error
-    /// page, into its JSON as it is, and such a reply would otherwise not parse.
-    fn into_utf8(self) -> Self {
-        Self { body: String::from_utf8_lossy_owned(self.body).into_bytes(), ..self }
-    }
-
-    /// Parses the body as JSON. The parser's own error is discarded, because it quotes the reply, which may hold a
-    /// secret.
-    pub(super) fn json<T: DeserializeOwned>(&self) -> Result<T, GitLabError> {
-        serde_json::from_slice(&self.body).map_err(|_| GitLabError::unexpected_reply())
-    }
-
-    /// Returns whether this is GitLab's 403 with no reason, which it gives when a permission is lacking.
-    fn is_bare_403(&self) -> bool {
-        self.status == StatusCode::FORBIDDEN
-            && self.json::<Value>().is_ok_and(|body| body["message"] == "403 Forbidden")
-    }
-
-    /// Returns whether a 429 reply comes from the limit of a single endpoint or project, which need not delay other
-    /// requests. GitLab answers those limits in JSON.
-    fn is_from_narrow_rate_limit(&self) -> bool {
-        serde_json::from_slice::<Value>(&self.body).is_ok_and(|body| body["message"]["error"].is_string())
+/// Replaces `target` by the project's ID if `error` says that its path has moved. Returns whether it did.
+fn follow_move(target: &mut Target, error: &GitLabError) -> bool {
+    match error {
+        GitLabError::Moved { id } if target.scope == HookScope::Project && target.path().is_some() => {
+            *target = Target::new(HookScope::Project, id);
+            true
+        }
+        _ => false,
     }
 }

@@ -1,100 +1,20 @@
-//! The calls that concern a hook's deliveries: reading its delivery log, sending a test event, and resending a
-//! delivery.
+//! The calls that make GitLab deliver something: sending a test event, and resending a delivery.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
-use jiff::Timestamp;
 use reqwest::{Method, StatusCode};
-use serde::Deserialize;
-use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::hook_target::path_segment;
-use super::pagination::{Page, page_query};
-use super::transport::Reply;
-use super::{DeliveryError, GitLabError, Hooks};
+use super::log_entry::{is_success, status_code};
+use super::reply::Reply;
+use super::{DeliveryError, GitLabError, Hooks, LogEntry, LogQuery};
 
-/// GitLab allows at most this many entries on a page of the delivery log.
-const LOG_PAGE_SIZE: usize = 20;
 /// When the resend of a delivery fails, GitLab logs that a moment after it replies. So the hook's delivery log is read
 /// after each of these delays.
 const LOG_POLL_DELAYS: [Duration; 2] = [Duration::from_millis(200), Duration::from_secs(2)];
 /// GitLab answers a test or a resend with this message in silent mode, in every language.
 const SILENT_MODE: &str = "Silent mode enabled";
-/// GitLab by default waits this many seconds for a receiver.
-const DELIVERY_TIMEOUT_SECONDS: f64 = 10.0;
-
-/// A `LogEntry` is one attempt at a delivery in a hook's log. It leaves out the body of the receiver's response.
-#[derive(Clone, Debug, Deserialize)]
-pub struct LogEntry {
-    pub id: u64,
-    /// This was the hook's URL at the time, with its variables unfilled and its login masked.
-    pub url: Option<String>,
-    /// The trigger is GitLab's name for the kind of event that was delivered, such as `push_hooks`.
-    #[serde(default)]
-    pub trigger: String,
-    pub created_at: Option<Timestamp>,
-    response_status: Value,
-    /// The attempt took this many seconds.
-    execution_duration: Option<f64>,
-    request_headers: Option<BTreeMap<String, Value>>,
-    /// The request data is the delivery's payload as GitLab stored it: after any custom template was applied, and with
-    /// e-mail addresses redacted.
-    #[serde(default)]
-    pub request_data: Value,
-}
-
-impl LogEntry {
-    /// [`Self::outcome`] returns this for an attempt that timed out.
-    pub const TIMEOUT: &str = "timeout";
-
-    /// Returns the HTTP status with which the receiver answered, or `None` if GitLab did not reach the receiver.
-    pub fn status(&self) -> Option<u16> {
-        status_code(&self.response_status)
-    }
-
-    pub fn succeeded(&self) -> bool {
-        is_success(self.status())
-    }
-
-    /// Tells whether GitLab gave up waiting for the receiver. The log does not give the cause of an internal error, so
-    /// this goes by how long the attempt took.
-    pub fn has_timed_out(&self) -> bool {
-        self.status().is_none() && self.execution_duration >= Some(DELIVERY_TIMEOUT_SECONDS)
-    }
-
-    /// Returns the receiver's HTTP status as text for display, or else `timeout` or `internal error`.
-    pub fn outcome(&self) -> String {
-        match self.status() {
-            Some(status) => status.to_string(),
-            None if self.has_timed_out() => Self::TIMEOUT.into(),
-            None => "internal error".into(),
-        }
-    }
-
-    /// Returns the `Idempotency-Key` header, which is the same for every attempt at one delivery. GitLab has sent it
-    /// since 17.4.
-    pub fn idempotency_key(&self) -> Option<&str> {
-        let headers = self.request_headers.as_ref()?;
-        let (_, key) = headers.iter().find(|(name, _)| name.eq_ignore_ascii_case("Idempotency-Key"))?;
-        key.as_str()
-    }
-}
-
-/// Reads an HTTP status that GitLab reports either as a string or as a number.
-fn status_code(value: &Value) -> Option<u16> {
-    match value.as_str() {
-        Some(text) => text.parse().ok(),
-        None => value.as_u64()?.try_into().ok(),
-    }
-}
-
-/// Returns whether GitLab counts a delivery with this status as a success. The status is that of the last response,
-/// after any redirects that GitLab followed. A redirect that GitLab cannot follow counts as a success.
-fn is_success(status: Option<u16>) -> bool {
-    matches!(status, Some(200..400))
-}
 
 /// A `TestOutcome` is the result of asking GitLab to send a test event. The text in `said` comes from GitLab or from
 /// the receiver, and can be in any language. It may hold anything, so it must be shown only on a terminal.
@@ -145,21 +65,6 @@ enum DeliveryReply {
 }
 
 impl Hooks {
-    /// Returns one page of a hook's delivery log, newest entry first, and whether another page follows. `status` is
-    /// passed to GitLab as its filter on the status of deliveries.
-    pub async fn log_page<T: DeserializeOwned>(
-        &mut self,
-        id: u64,
-        status: Option<&str>,
-        page: usize,
-    ) -> Result<(Vec<T>, bool), GitLabError> {
-        let filter = status.map(|status| format!("&status={}", path_segment(status))).unwrap_or_default();
-        let rest = format!("/hooks/{id}/events?{}{filter}", page_query(page, LOG_PAGE_SIZE));
-        let reply = self.client.get_for_target(&mut self.target, &rest).await?;
-        let Page { items, has_next } = Page::parse(&reply, LOG_PAGE_SIZE)?;
-        Ok((items, has_next))
-    }
-
     /// Makes GitLab deliver a sample event to the hook's real receiver, even if the hook is disabled. A successful test
     /// enables the hook again. `template` is the hook's custom template.
     ///
@@ -167,7 +72,7 @@ impl Hooks {
     /// response. Only the delivery log tells which, so the log is read before and after the test.
     pub async fn test(&mut self, id: u64, template: &str, event: &str) -> Result<TestOutcome, GitLabError> {
         self.client.inner.token_state.budget.try_acquire_delivery(&self.target)?;
-        let newest = self.newest_log_id(id).await?;
+        let newest = self.newest_log_id_if_readable(id).await?;
         let path = self.path(&format!("/{id}/test/{}_events", path_segment(event)));
         let reply = self.client.send(Method::POST, &path, None).await?;
         if reply.status == StatusCode::INTERNAL_SERVER_ERROR && !is_object_template(template) {
@@ -231,7 +136,7 @@ impl Hooks {
         }
         for wait in LOG_POLL_DELAYS {
             tokio::time::sleep(wait).await;
-            let (entries, _) = self.log_page::<LogEntry>(id, None, 1).await?;
+            let (entries, _) = self.newest_log_entries(LogQuery::of(id), |entry| entry.id <= newest).await?;
             if entries.iter().any(|entry| entry.id > newest && entry.idempotency_key() == key) {
                 return Ok(ResendOutcome::NotReached(None));
             }
@@ -240,15 +145,17 @@ impl Hooks {
     }
 
     /// Returns the ID of the newest entry in a hook's delivery log, or 0 if the log is empty. Returns `None` if this
-    /// GitLab has no delivery log, or if access to it is refused.
-    async fn newest_log_id(&mut self, id: u64) -> Result<Option<u64>, GitLabError> {
-        match self.log_page::<LogEntry>(id, None, 1).await {
-            Ok((entries, _)) => Ok(Some(entries.first().map_or(0, |entry| entry.id))),
+    /// GitLab has no delivery log, if access to it is refused, or if that entry is too much to read.
+    async fn newest_log_id_if_readable(&mut self, id: u64) -> Result<Option<u64>, GitLabError> {
+        match self.newest_log_id(id).await {
+            Ok(newest) => Ok(Some(newest)),
             Err(
                 GitLabError::NoRoute
                 | GitLabError::Forbidden(_)
                 | GitLabError::NotGranted(_)
-                | GitLabError::Intercepted(_),
+                | GitLabError::Intercepted(_)
+                | GitLabError::TimedOut
+                | GitLabError::TooLarge(_),
             ) => Ok(None),
             Err(error) => Err(error),
         }
@@ -258,7 +165,8 @@ impl Hooks {
     /// be read, or if its first page may not hold all of those entries.
     async fn logged_after(&mut self, id: u64, newest: Option<u64>) -> Option<Vec<LogEntry>> {
         let newest = newest?;
-        let (mut entries, has_more) = self.log_page::<LogEntry>(id, None, 1).await.ok()?;
+        let (mut entries, has_more) =
+            self.newest_log_entries(LogQuery::of(id), |entry| entry.id <= newest).await.ok()?;
         let is_complete = !has_more || entries.iter().any(|entry| entry.id <= newest);
         if !is_complete {
             return None;
@@ -270,6 +178,9 @@ impl Hooks {
     /// Classifies GitLab's reply to a request to send a test event or to resend a delivery. Any reply other than a 201,
     /// or a 422 with a message, is an error.
     fn parse_delivery_reply(&self, reply: Reply, path: &str) -> Result<DeliveryReply, GitLabError> {
+        if reply.status == StatusCode::UNPROCESSABLE_ENTITY && reply.is_body_dropped {
+            return Ok(DeliveryReply::Unprocessable("the receiver's answer is too long to show".into()));
+        }
         if reply.status == StatusCode::UNPROCESSABLE_ENTITY
             && let Ok(body) = reply.json::<Value>()
             && let Some(message) = body.get("message")

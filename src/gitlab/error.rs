@@ -236,13 +236,17 @@ impl GitLabError {
         Self::Unreachable(format!("the list does not end within {max_pages} pages"))
     }
 
+    /// Returns the error for a list with a page that has nothing new, and that says that another follows.
+    pub fn repeating_list() -> Self {
+        Self::Unreachable("the list repeats itself, as when a cache ignores the query".into())
+    }
+
     pub(super) fn from_transport(error: TransportError, redactor: &Redactor) -> Self {
         match error {
             TransportError::NotConnected(cause) => {
                 Self::Unreachable(format!("cannot connect: {}", redactor.clean(&cause)))
             }
             TransportError::Tls(error) => Self::Tls(TlsError { problem: redactor.clean(&error.problem), ..error }),
-            TransportError::TooLarge(what) => Self::TooLarge(what),
             TransportError::Broken(cause) => {
                 Self::Inconclusive(format!("the connection broke: {}", redactor.clean(&cause)))
             }

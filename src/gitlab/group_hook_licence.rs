@@ -4,7 +4,7 @@
 use serde_json::{Value, json};
 
 use super::hook_target::path_segment;
-use super::transport::Reply;
+use super::reply::Reply;
 use super::{Client, GitLabError, Target};
 
 impl Client {

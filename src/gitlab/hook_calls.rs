@@ -1,15 +1,16 @@
 //! The API calls that list, read, create, update and delete hooks, and that set and delete their custom headers and URL
 //! variables.
 
+use std::sync::Arc;
+
 use reqwest::{Method, StatusCode};
 use serde_json::{Value, json};
 use tokio::sync::OwnedMutexGuard;
 
 use super::hook_target::path_segment;
-use super::transport::Reply;
+use super::reply::Reply;
+use super::reply_memory::Turn;
 use super::{Client, GitLabError, Hook, HookBody, HookScope, KeyKind, Target};
-
-const MAX_PAGES: usize = 100;
 
 /// `WriteResults` sums up the outcomes of all the writes to GitLab that were made through one [`Hooks`] value, which is
 /// the API for the hooks of one project, group or instance.
@@ -33,6 +34,8 @@ pub struct Hooks {
     pub(super) target: Target,
     pub writes: WriteResults,
     path_state: PathState,
+    /// This is held from the first long list of hooks on, because the caller keeps such a list while it works.
+    long_list_turn: Option<Arc<Turn>>,
 }
 
 /// A `PathState` says what GitLab's replies have shown about the path by which a project or group is known.
@@ -47,7 +50,13 @@ enum PathState {
 
 impl Client {
     pub fn hooks(&self, target: Target) -> Hooks {
-        Hooks { client: self.clone(), target, writes: WriteResults::default(), path_state: PathState::Unknown }
+        Hooks {
+            client: self.clone(),
+            target,
+            writes: WriteResults::default(),
+            path_state: PathState::Unknown,
+            long_list_turn: None,
+        }
     }
 }
 
@@ -108,7 +117,7 @@ impl Hooks {
     /// Returns all hooks of the project, group or instance in order of ID. A hook that appears on two pages is returned
     /// once.
     pub async fn list(&mut self) -> Result<Vec<Hook>, GitLabError> {
-        let mut hooks = match self.list_by_expected_path().await? {
+        let hooks = match self.list_by_expected_path().await? {
             Some(hooks) => hooks,
             None => {
                 let mut target = self.target.clone();
@@ -117,8 +126,6 @@ impl Hooks {
                 hooks
             }
         };
-        hooks.sort_by_key(|hook| hook.id);
-        hooks.dedup_by_key(|hook| hook.id);
         if let Some(hook) = hooks.first() {
             self.pin_target_id(hook);
         }
@@ -145,7 +152,7 @@ impl Hooks {
     /// Lists the hooks of `target`. If GitLab redirects from its path, `target` has the ID afterwards.
     async fn list_at(&mut self, target: &mut Target) -> Result<Vec<Hook>, GitLabError> {
         let asked = target.clone();
-        let hooks = self.client.get_all(target, "/hooks?", MAX_PAGES).await?;
+        let hooks = self.client.list_hooks(target, &mut self.long_list_turn).await?;
         if *target != asked {
             self.path_state = PathState::InDoubt;
         }

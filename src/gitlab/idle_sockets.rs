@@ -8,8 +8,8 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::FutureExt;
 use futures::future::BoxFuture;
+use futures::{FutureExt, StreamExt, stream};
 use parking_lot::Mutex;
 use reqwest::header::{CONNECTION, HeaderValue};
 use tokio::time::Instant;
@@ -73,9 +73,12 @@ impl Transport for CountedTransport {
             request.headers.insert(CONNECTION, HeaderValue::from_static("close"));
         }
         let exchange = async move {
-            let reply = self.transport.send(request).await?;
+            let mut reply = self.transport.send(request).await?;
             if stays_open {
-                self.idle_sockets.keep(pool, Instant::now());
+                // The socket is idle once the body has been read to its end, and is closed if the body is abandoned.
+                let idle_sockets = self.idle_sockets.clone();
+                let at_end = stream::once(async move { idle_sockets.keep(pool, Instant::now()) });
+                reply.body.chunks = reply.body.chunks.chain(at_end.flat_map(|()| stream::empty())).boxed();
             }
             Ok(reply)
         };

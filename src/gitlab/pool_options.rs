@@ -5,6 +5,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 use reqwest::Method;
 
+use super::reply_memory::ReplyMemory;
 use super::transport::{self, Connector};
 
 type RequestObserver = Box<dyn Fn(&Method, Option<u16>) + Send + Sync>;
@@ -15,6 +16,7 @@ pub struct PoolOptions {
     pub clock: fn() -> Timestamp,
     /// A request fails if its whole reply has not arrived within this time.
     pub timeout: Duration,
+    pub memory: ReplyMemory,
     /// The client calls this function just before each write to GitLab, after any wait for its rate limiter, and does
     /// not send the write if it returns a reason not to. The operator uses it to stop writing when it is no longer the
     /// leader.
@@ -34,6 +36,7 @@ impl PoolOptions {
             connector: transport::network(timeout),
             clock: Timestamp::now,
             timeout,
+            memory: ReplyMemory::default(),
             check_write: Box::new(|| Ok(())),
             on_request: Box::new(|_, _| ()),
             on_wait: |_| (),

@@ -10,8 +10,8 @@ use tokio::time::sleep;
 
 use super::hook_target::path_segment;
 use super::pagination::{OffsetPager, PAGE_SIZE};
+use super::reply::Reply;
 use super::route_limits::RouteLimit;
-use super::transport::Reply;
 use super::{Client, GitLabError, Group, Project};
 
 const MAX_PAGES: usize = 10_000;

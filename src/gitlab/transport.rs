@@ -1,20 +1,18 @@
-//! The HTTP transport below the GitLab client, which sends one request and returns one complete reply. It is a trait so
-//! that the simulation tests can replace the network.
+//! The HTTP transport below the GitLab client, which sends one request and returns its reply as a stream. It is a trait
+//! so that the simulation tests can replace the network.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::FutureExt;
 use futures::future::BoxFuture;
+use futures::stream::{self, BoxStream};
+use futures::{FutureExt, StreamExt};
+use hyper::body::Bytes;
 use reqwest::header::HeaderMap;
 use reqwest::{Method, StatusCode};
 
 use super::tls::{Tls, TlsError};
 use crate::sanitize_text::root_cause;
-
-/// A larger reply than this is refused. The limit is high because a page of the delivery log has 20 entries, each of
-/// which can hold a megabyte of payload.
-const MAX_REPLY_BYTES: usize = 32 << 20;
 
 pub struct Request {
     pub method: Method,
@@ -26,7 +24,20 @@ pub struct Request {
 pub struct Reply {
     pub status: StatusCode,
     pub headers: HeaderMap,
-    pub body: Vec<u8>,
+    pub body: Body,
+}
+
+/// A `Body` is the body of a reply, which may have yet to arrive. Dropping it abandons the rest.
+pub struct Body {
+    /// This is the length that the reply announces, if it does.
+    pub length: Option<usize>,
+    pub chunks: BoxStream<'static, Result<Bytes, TransportError>>,
+}
+
+impl From<String> for Body {
+    fn from(text: String) -> Self {
+        Self { length: Some(text.len()), chunks: stream::iter([Ok(text.into())]).boxed() }
+    }
 }
 
 /// A `TransportError` is the reason why a request got no reply. Its text has not been redacted, and may quote a secret.
@@ -37,11 +48,10 @@ pub enum TransportError {
     Tls(TlsError),
     /// The request failed after the connection was made, so it may have reached the server.
     Broken(String),
-    TooLarge(String),
 }
 
 /// A `Transport` sends HTTP requests. It must not follow redirects or repeat a request. The caller enforces the
-/// timeout.
+/// timeout and the limits on size.
 pub trait Transport: Send + Sync {
     fn send(&self, request: Request) -> BoxFuture<'_, Result<Reply, TransportError>>;
 }
@@ -69,20 +79,20 @@ impl Transport for reqwest::Client {
         if let Some(body) = body {
             request = request.body(body);
         }
-        read(request).boxed()
+        open(request).boxed()
     }
 }
 
-async fn read(request: reqwest::RequestBuilder) -> Result<Reply, TransportError> {
+async fn open(request: reqwest::RequestBuilder) -> Result<Reply, TransportError> {
     let mut response = request.send().await?;
-    let mut body = Vec::new();
-    while let Some(chunk) = response.chunk().await? {
-        if body.len() + chunk.len() > MAX_REPLY_BYTES {
-            return Err(TransportError::TooLarge(format!("the reply is over {} MiB", MAX_REPLY_BYTES >> 20)));
-        }
-        body.extend_from_slice(&chunk);
-    }
-    Ok(Reply { status: response.status(), headers: std::mem::take(response.headers_mut()), body })
+    let status = response.status();
+    let headers = std::mem::take(response.headers_mut());
+    let length = response.content_length().map(|length| length.try_into().unwrap_or(usize::MAX));
+    let chunks = stream::try_unfold(response, |mut response| async move {
+        let chunk = response.chunk().await?;
+        Ok::<_, TransportError>(chunk.map(|chunk| (chunk, response)))
+    });
+    Ok(Reply { status, headers, body: Body { length, chunks: chunks.boxed() } })
 }
 
 impl From<reqwest::Error> for TransportError {

@@ -18,6 +18,7 @@ mod gateways;
 mod gitops;
 mod import;
 mod interruption;
+mod large_replies;
 mod list;
 mod listings;
 mod open_files;

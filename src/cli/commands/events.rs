@@ -1,12 +1,12 @@
 //! `glhook events` prints entries from GitLab's log of a hook's deliveries. It has nothing to do with Kubernetes
 //! Events.
 
+use std::ops::ControlFlow;
 use std::process::ExitCode;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, ensure};
 use comfy_table::{Table, presets};
 use jiff::Timestamp;
-use serde::Deserialize;
 use serde_json::Value;
 
 use crate::cli::args::gitlab::GitLabArgs;
@@ -18,8 +18,8 @@ use crate::cli::retry::with_retries;
 use crate::credentials::{REDACTED, masked_url};
 use crate::engine::redact_delivery_url::hide_addresses;
 use crate::engine::require_feature;
-use crate::gitlab::{Feature, GitLabError, Hook, Hooks, LogEntry};
-use crate::sanitize_text::printable;
+use crate::gitlab::{Feature, GitLabError, Hook, Hooks, LogEntry, LogQuery, Payloads, RawEntry};
+use crate::sanitize_text::{printable, printable_json};
 
 /// At most this many pages of the delivery log are read, which limits how far back a search for one delivery goes.
 const MAX_PAGES: usize = 500;
@@ -80,116 +80,136 @@ impl Args {
     fn max_entries(&self) -> usize {
         if self.id.is_some() { 1 } else { self.limit.into() }
     }
+
+    fn prints_payloads(&self) -> bool {
+        self.id.is_some() || self.output == Format::Json
+    }
 }
 
 pub async fn run(args: Args) -> Result<ExitCode> {
     let (mut hooks, hook) = args.hook.find(&args.gitlab).await?;
     require_feature(hooks.client(), Feature::DeliveryLog, "the delivery log").await?;
-    let MatchingEntries { mut entries, next_page } = read_log(&args, &mut hooks, hook.id).await?;
-    let how_to_see_more = if entries.len() > args.max_entries() {
-        Some("raise --limit".to_owned())
-    } else {
-        next_page.map(|page| format!("--page {page}"))
-    };
-    if args.since.is_some() && entries.iter().any(|entry| time_of(entry).is_none()) {
+    let mut listing = Listing::new(&args, &hook);
+    let next_page = listing.read_log(&mut hooks).await?;
+    let shown = &listing.shown;
+    if args.since.is_some() && shown.iter().any(|entry| entry.created_at.is_none()) {
         output::warning("this GitLab does not say when a delivery was made, so --since leaves none out");
     }
-    entries.truncate(args.max_entries());
-    for entry in &mut entries {
-        hide_credentials(entry, &hook);
-    }
 
-    let summaries = entries.iter().map(LogEntry::deserialize).collect::<Result<Vec<_>, _>>()?;
     if let Some(id) = args.id {
-        let Some(entry) = entries.first() else {
-            bail!("hook {} has no delivery {id} in the last seven days", hook.id)
-        };
-        print_one(entry, args.output)?;
+        ensure!(!shown.is_empty(), "hook {} has no delivery {id} in the last seven days", hook.id);
     } else {
-        print_list(&args, &entries, &summaries)?;
-        if let Some(how) = how_to_see_more {
-            output::note(&format!("There are more: {how}"));
+        finish_list(&args, shown)?;
+        if listing.has_surplus {
+            output::note("There are more: raise --limit");
+        } else if let Some(page) = next_page {
+            output::note(&format!("There are more: --page {page}"));
         }
     }
-    let newest_succeeded = summaries.first().is_none_or(LogEntry::succeeded);
+    let newest_succeeded = shown.first().is_none_or(LogEntry::succeeded);
     Ok(if newest_succeeded { ExitCode::SUCCESS } else { output::receiver_failed() })
 }
 
-/// `MatchingEntries` is the part of a hook's delivery log that the flags of `glhook events` select.
-struct MatchingEntries {
-    /// The log entries are GitLab's own JSON, newest first. There may be more than `--limit`, since whole pages are
-    /// read.
-    entries: Vec<Value>,
-    /// The next page is the first page of the delivery log that was not read. It is `None` if no later entry can match
-    /// the command's flags.
-    next_page: Option<usize>,
+/// A `Listing` takes the entries that the flags select from a hook's delivery log. Whatever is printed in full is
+/// printed as it arrives, so that only one payload is in memory at a time.
+struct Listing<'a> {
+    args: &'a Args,
+    hook: &'a Hook,
+    cutoff: Option<Timestamp>,
+    /// The entries are sorted with the newest first.
+    shown: Vec<LogEntry>,
+    /// A page that was read has more matching entries than `--limit` allows.
+    has_surplus: bool,
+    /// The latest entry that was read is so old that no later page can have a match.
+    is_past_matches: bool,
+    print_error: Option<anyhow::Error>,
 }
 
-/// Reads pages of the delivery log until enough entries match the flags, or no later page can have one that does.
-async fn read_log(args: &Args, hooks: &mut Hooks, hook_id: u64) -> Result<MatchingEntries> {
-    let mut filter = Some(args.status.join(",")).filter(|filter| !filter.is_empty());
-    let cutoff = args.since.as_ref().map(|since| Timestamp::now() - since.duration);
-    let is_too_old = |entry: &Value| match (time_of(entry), cutoff) {
-        (Some(time), Some(cutoff)) => time < cutoff,
-        _ => false,
-    };
+impl<'a> Listing<'a> {
+    fn new(args: &'a Args, hook: &'a Hook) -> Self {
+        let cutoff = args.since.as_ref().map(|since| Timestamp::now() - since.duration);
+        Self { args, hook, cutoff, shown: Vec::new(), has_surplus: false, is_past_matches: false, print_error: None }
+    }
 
-    let mut entries = Vec::new();
-    let mut next_page = None;
-    for page in (args.page.into()..).take(MAX_PAGES) {
-        let (page_entries, has_next) = with_retries(async || log_page(hooks, hook_id, &mut filter, page).await).await?;
-        let oldest_on_page = page_entries.last();
-        let has_next = has_next && !oldest_on_page.is_some_and(is_too_old);
-        let is_past_wanted_id = oldest_on_page.is_some_and(|oldest| id_of(oldest) < args.id);
-        // New deliveries push older ones onto the next page while the log is read. To show none twice, only entries
-        // with a lower ID than the last one taken are kept.
-        let last_id = entries.last().and_then(id_of).unwrap_or(u64::MAX);
-        for entry in page_entries {
-            let Some(id) = id_of(&entry) else { continue };
-            let has_wanted_id = args.id.is_none_or(|wanted| wanted == id);
-            if id < last_id && has_wanted_id && has_status(&entry, &args.status) && !is_too_old(&entry) {
-                entries.push(entry);
+    /// Reads pages of the delivery log until enough entries match the flags, or no later page can have one that does.
+    /// Returns the first page that was not read, unless it can have no match.
+    async fn read_log(&mut self, hooks: &mut Hooks) -> Result<Option<usize>> {
+        let mut filter = Some(self.args.status.join(",")).filter(|filter| !filter.is_empty());
+        let mut next_page = None;
+        for page in (self.args.page.into()..).take(MAX_PAGES) {
+            let has_next = with_retries(async || self.read_page(hooks, &mut filter, page).await).await?;
+            if let Some(error) = self.print_error.take() {
+                return Err(error);
+            }
+            next_page = (has_next && !self.is_past_matches && !output::is_closed()).then_some(page + 1);
+            if self.shown.len() >= self.args.max_entries() || next_page.is_none() {
+                break;
             }
         }
-        next_page = has_next.then_some(page + 1);
-        if entries.len() >= args.max_entries() || is_past_wanted_id || !has_next {
-            break;
+        Ok(next_page)
+    }
+
+    /// Reads one page of the delivery log, and returns whether another page follows.
+    ///
+    /// GitLab rejects a filter with a status code that it has no name for, such as 522. `filter` is then cleared, for
+    /// this page and the later ones, and [`has_status`] does the filtering.
+    async fn read_page(
+        &mut self,
+        hooks: &mut Hooks,
+        filter: &mut Option<String>,
+        page: usize,
+    ) -> Result<bool, GitLabError> {
+        let payloads = if self.args.prints_payloads() { Payloads::Whole } else { Payloads::Abridged };
+        let unfiltered = LogQuery { hook_id: self.hook.id, status: None, payloads };
+        let filtered = LogQuery { status: filter.as_deref(), ..unfiltered };
+        match hooks.visit_log_page(filtered, page, |raw| self.visit(raw)).await {
+            Err(GitLabError::Rejected(_)) if filter.is_some() => {
+                *filter = None;
+                hooks.visit_log_page(unfiltered, page, |raw| self.visit(raw)).await
+            }
+            result => result,
         }
     }
-    Ok(MatchingEntries { entries, next_page })
-}
 
-/// Reads one page of the delivery log, and returns it with whether another page follows.
-///
-/// GitLab rejects a filter with a status code that it has no name for, such as 522. `filter` is then cleared, for this
-/// page and the later ones, and the caller's own check of the status does the filtering.
-async fn log_page(
-    hooks: &mut Hooks,
-    hook_id: u64,
-    filter: &mut Option<String>,
-    page: usize,
-) -> Result<(Vec<Value>, bool), GitLabError> {
-    match hooks.log_page(hook_id, filter.as_deref(), page).await {
-        Err(GitLabError::Rejected(_)) if filter.is_some() => {
-            *filter = None;
-            hooks.log_page(hook_id, None, page).await
+    fn visit(&mut self, raw: RawEntry) -> ControlFlow<()> {
+        let entry = raw.entry.clone();
+        let is_too_old = entry.created_at.is_some() && entry.created_at < self.cutoff;
+        self.is_past_matches = is_too_old || Some(entry.id) < self.args.id;
+        // New deliveries push older ones onto the next page while the log is read. To show none twice, only entries
+        // with a lower ID than the last one shown are taken.
+        let is_new = self.shown.last().is_none_or(|last| entry.id < last.id);
+        let has_wanted_id = self.args.id.is_none_or(|wanted| wanted == entry.id);
+        if !is_new || !has_wanted_id || is_too_old || !has_status(&entry, &self.args.status) {
+            return ControlFlow::Continue(());
         }
-        result => result,
+        if self.shown.len() == self.args.max_entries() {
+            self.has_surplus = true;
+            return ControlFlow::Break(());
+        }
+        if self.args.prints_payloads() {
+            self.print_error = self.print_in_full(raw).err();
+        }
+        self.shown.push(entry);
+        let is_done = self.args.id.is_some() || self.print_error.is_some();
+        if is_done { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     }
-}
 
-fn id_of(entry: &Value) -> Option<u64> {
-    entry["id"].as_u64()
-}
-
-fn time_of(entry: &Value) -> Option<Timestamp> {
-    entry["created_at"].as_str()?.parse().ok()
+    /// Prints the delivery of `--id`, or the next item of the JSON array that [`finish_list`] closes.
+    fn print_in_full(&self, raw: RawEntry) -> Result<()> {
+        let mut entry = raw.into_json()?;
+        hide_credentials(&mut entry, self.hook);
+        if self.args.id.is_some() {
+            return print_one(&entry, self.args.output);
+        }
+        output::print(if self.shown.is_empty() { "[\n  " } else { ",\n  " })?;
+        output::print(&printable_json(&serde_json::to_string_pretty(&entry)?).replace('\n', "\n  "))
+    }
 }
 
 /// Returns true if a log entry matches a value of `--status`, or if that flag was not given. A delivery that got no
 /// HTTP status counts as a server failure.
-fn has_status(entry: &Value, wanted: &[String]) -> bool {
-    let status = LogEntry::deserialize(entry).ok().and_then(|entry| entry.status());
+fn has_status(entry: &LogEntry, wanted: &[String]) -> bool {
+    let status = entry.status();
     let matches = |class: &str| match class {
         "successful" => matches!(status, Some(200..300)),
         "client_failure" => matches!(status, Some(400..500)),
@@ -235,15 +255,17 @@ fn print_one(entry: &Value, format: Format) -> Result<()> {
     }
 }
 
-fn print_list(args: &Args, entries: &[Value], summaries: &[LogEntry]) -> Result<()> {
+/// Prints the table of `entries`, or closes the JSON array in which they have been printed already.
+fn finish_list(args: &Args, entries: &[LogEntry]) -> Result<()> {
     match args.output {
-        Format::Json => output::print_json(&entries),
+        Format::Json if entries.is_empty() => output::print("[]\n"),
+        Format::Json => output::print("\n]\n"),
         Format::Text if entries.is_empty() => {
             let period = args.since.as_ref().map_or("seven days".into(), |since| since.to_string());
             output::note(&format!("No deliveries in the last {period}."));
             Ok(())
         }
-        Format::Text => output::print(&table(entries, summaries)),
+        Format::Text => output::print(&table(entries)),
     }
 }
 
@@ -258,16 +280,16 @@ fn with_printable_keys(value: &Value) -> Value {
     }
 }
 
-fn table(entries: &[Value], summaries: &[LogEntry]) -> String {
+fn table(entries: &[LogEntry]) -> String {
     let mut table = Table::new();
     table.load_style(presets::NOTHING).set_header(["ID", "TIME", "TRIGGER", "STATUS", "SECONDS"]);
-    for (entry, summary) in entries.iter().zip(summaries) {
+    for entry in entries {
         table.add_row([
-            summary.id.to_string(),
-            summary.created_at.map(|at| format!("{at:.0}")).unwrap_or_default(),
-            printable(summary.trigger.trim_end_matches("_hooks")),
-            summary.outcome(),
-            entry["execution_duration"].as_f64().map(|seconds| format!("{seconds:.2}")).unwrap_or_default(),
+            entry.id.to_string(),
+            entry.created_at.map(|at| format!("{at:.0}")).unwrap_or_default(),
+            printable(entry.trigger.trim_end_matches("_hooks")),
+            entry.outcome(),
+            entry.execution_duration.map(|seconds| format!("{seconds:.2}")).unwrap_or_default(),
         ]);
     }
     for column in table.column_iter_mut() {

@@ -137,7 +137,8 @@ async fn find_one(args: &Args, hooks: &mut Hooks, hook: &Hook, entry: u64) -> Re
 /// Finds the deliveries within `--since` that have never succeeded, and tells the user how many there are.
 async fn find_failed(args: &Args, hooks: &mut Hooks, hook: &Hook) -> Result<FailedDeliveries> {
     let current = CurrentHook::of(hook);
-    let search = Search { now: Timestamp::now(), max_age: args.since.duration, handled_through: None };
+    let search =
+        Search { now: Timestamp::now(), max_age: args.since.duration, handled_through: None, settled_through: None };
     let failed = with_retries(async || resend::failed_deliveries(hooks, &current, search).await).await?;
     if failed.deliveries.iter().any(|delivery| delivery.first_tried.is_none()) {
         output::warning("this GitLab does not say when a delivery was made, so --since leaves none out");

@@ -59,6 +59,8 @@ struct Progress {
     /// The delivery has been resent or reported, or was a test.
     is_handled: bool,
     is_resent: bool,
+    /// The delivery is to be resent. That can be so although it was given up before, if the spec has changed since.
+    is_pending: bool,
     /// GitLab has refused to resend the delivery to the hook's present URL.
     is_refused: bool,
     failed_resends: usize,
@@ -91,13 +93,15 @@ pub struct FailureTracker {
     /// Every failure up to this log entry is handled. It is `None` until the log has been read once.
     handled_through: Option<u64>,
     newest_failure: u64,
+    /// The latest review went by this policy. It is `None` if there was none, or if the hook has changed since.
+    reviewed_with: Option<ResendFailed>,
     /// The deliveries are keyed by the ID of their first log entry.
     deliveries: BTreeMap<u64, Progress>,
 }
 
 impl FailureTracker {
     pub fn new(hook_id: u64, handled_through: Option<u64>) -> Self {
-        Self { hook_id, handled_through, newest_failure: 0, deliveries: BTreeMap::new() }
+        Self { hook_id, handled_through, newest_failure: 0, reviewed_with: None, deliveries: BTreeMap::new() }
     }
 
     /// Returns how far the failures in the log are handled, for the status and for the next search.
@@ -106,6 +110,13 @@ impl FailureTracker {
         let open = self.deliveries.iter().find(|(entry, progress)| **entry > through && !progress.is_handled);
         let through = open.map_or(self.newest_failure.max(through), |(entry, _)| entry - 1);
         Some(HandledFailures { hook_id: self.hook_id, through })
+    }
+
+    /// Returns the newest failure in the log, if another review under `policy` would find nothing to do up to there.
+    pub fn settled_through(&self, policy: &ResendFailed) -> Option<u64> {
+        let is_settled = self.reviewed_with.as_ref() == Some(policy)
+            && self.deliveries.values().all(|progress| progress.is_handled && !progress.is_pending);
+        is_settled.then_some(self.newest_failure)
     }
 
     /// Decides which deliveries in `failed` to resend, and which to give up.
@@ -122,6 +133,7 @@ impl FailureTracker {
     ) -> Review {
         let may_predate_max_age = self.handled_through.is_none() && !is_hook_recent;
         self.follow(&failed, failed_tests);
+        self.reviewed_with = Some(policy.clone());
         let mut review = Review::default();
         for entry in failed.out_of_reach {
             review.given_up.extend(self.give_up(entry, GiveUpReason::OutOfReach));
@@ -144,6 +156,7 @@ impl FailureTracker {
                 (None, None) if seen_for > policy.max_age.get() => Some(GiveUpReason::MaxAge),
                 _ => None,
             };
+            progress.is_pending = reason.is_none();
             match reason {
                 Some(reason) => review.given_up.extend(self.give_up(delivery.entry, reason)),
                 None if progress.possible_resends < max_attempts(policy) => review.pending.push(delivery),
@@ -166,6 +179,7 @@ impl FailureTracker {
     pub fn finish_resend(&mut self, entry: u64) {
         let progress = self.progress(entry);
         progress.is_resent = true;
+        progress.is_pending = false;
         progress.is_handled = true;
     }
 
@@ -195,6 +209,7 @@ impl FailureTracker {
 
     /// Lets the refused deliveries be tried again after a change to the hook, which may have brought their URL back.
     pub fn forget_refusals(&mut self) {
+        self.reviewed_with = None;
         for progress in self.deliveries.values_mut() {
             progress.is_refused = false;
         }
@@ -216,7 +231,9 @@ impl FailureTracker {
 
     /// Marks a delivery as handled. Returns `None` if it was handled already, so that none is reported twice.
     fn give_up(&mut self, entry: u64, reason: GiveUpReason) -> Option<GivenUp> {
-        let was_handled = std::mem::replace(&mut self.progress(entry).is_handled, true);
+        let progress = self.progress(entry);
+        progress.is_pending = false;
+        let was_handled = std::mem::replace(&mut progress.is_handled, true);
         (!was_handled).then_some(GivenUp { entry, reason })
     }
 

@@ -15,7 +15,7 @@ use crate::controller::queue::{Backoff, Retry};
 use crate::engine::delivery_advice::SILENT_MODE;
 use crate::engine::resend::{FailedDeliveries, Search};
 use crate::engine::{Reason, SyncError};
-use crate::gitlab::{AlertStatus, LogEntry};
+use crate::gitlab::{AlertStatus, LOG_PAGE_SIZE, LogEntry};
 
 /// This back-off applies after a failed test delivery, and after a failed call to GitLab.
 const BACKOFF: Backoff = Backoff::doubling(Duration::from_secs(5), Duration::from_secs(300));
@@ -81,6 +81,8 @@ pub struct DeliveryState {
     /// A success in GitLab's delivery log resets the back-off for resends, and this is the ID of the last entry that
     /// did. It is kept so that each success resets the back-off only once.
     recovered_at: Option<u64>,
+    /// This was the newest entry of the delivery log when the failures in a row were last counted.
+    counted_through: Option<u64>,
 }
 
 impl DeliveryState {
@@ -245,8 +247,9 @@ impl DeliveryState {
 
     /// Returns how far back to search the log of a hook for failed deliveries.
     pub fn search(&mut self, hook_id: u64, policy: &ResendFailed, now: Timestamp) -> Search {
-        let handled_through = self.tracker(hook_id).handled().map(|handled| handled.through);
-        Search { now, max_age: policy.max_age.get(), handled_through }
+        let tracker = self.tracker(hook_id);
+        let handled_through = tracker.handled().map(|handled| handled.through);
+        Search { now, max_age: policy.max_age.get(), handled_through, settled_through: tracker.settled_through(policy) }
     }
 
     /// Decides which of the failed deliveries in GitLab's log to resend, and which to give up. Also resets the back-off
@@ -258,6 +261,9 @@ impl DeliveryState {
         failed: FailedDeliveries,
         now: Now,
     ) -> Review {
+        if failed.is_settled {
+            return Review::default();
+        }
         if failed.recovered_at > self.recovered_at {
             self.recovered_at = failed.recovered_at;
             self.resend_retry = Retry::default();
@@ -311,11 +317,24 @@ impl DeliveryState {
         is_silent && !was_silent
     }
 
+    /// Returns the entry of the delivery log up to which the failures in a row have been counted already.
+    pub fn counted_through(&self) -> Option<u64> {
+        self.counted_through
+    }
+
     /// Records for the status how many of the latest deliveries have failed in a row, and how the last one failed.
-    /// `log` is the first page of GitLab's delivery log, newest first.
+    /// `log` has the newest entries of GitLab's delivery log, back to a success or to [`Self::counted_through`].
     pub fn count_failures(&mut self, log: &[LogEntry]) {
-        let failures = log.iter().take_while(|entry| !entry.succeeded()).count();
-        self.status.consecutive_failures = failures.try_into().ok();
+        let mut failures: i32 = 0;
+        for entry in log.iter().take_while(|entry| !entry.succeeded()) {
+            if Some(entry.id) == self.counted_through {
+                failures += self.status.consecutive_failures.unwrap_or_default();
+                break;
+            }
+            failures += 1;
+        }
+        self.counted_through = log.first().map(|entry| entry.id);
+        self.status.consecutive_failures = Some(failures.min(LOG_PAGE_SIZE as i32));
         self.status.last_failure = log.first().filter(|entry| !entry.succeeded()).map(|entry| entry.outcome().into());
     }
 

@@ -17,7 +17,7 @@ use crate::controller::connection_grants::Permit;
 use crate::controller::context::Context;
 use crate::engine::resend::{self, FailureStreak, Undelivered};
 use crate::engine::{Reason, SyncError, advice_for_no_sample, delivery_advice, template_not_object_error};
-use crate::gitlab::{DeliveryError, HookScope, Hooks, LogEntry, ResendOutcome, TestOutcome};
+use crate::gitlab::{DeliveryError, HookScope, Hooks, LogEntry, LogQuery, ResendOutcome, TestOutcome};
 
 /// A `Worker` holds the test deliveries and resends that one webhook asks for, and how far they have got. The webhook's
 /// reconciler can change both while a call to GitLab is in flight, so the worker's lock is never held across a call.
@@ -153,7 +153,8 @@ impl DeliveryRun<'_> {
     }
 
     async fn monitor(&mut self) -> Result<(), SyncError> {
-        let log = self.read_latest_log_page().await?;
+        let counted_through = self.worker.lock().state.counted_through();
+        let log = self.read_log_until(|entry| entry.succeeded() || Some(entry.id) == counted_through).await?;
         self.worker.lock().state.count_failures(&log);
         Ok(())
     }
@@ -161,7 +162,9 @@ impl DeliveryRun<'_> {
     /// Takes the hook for healthy if its log shows a success that GitLab's `disabled_until` has outlasted. If the log
     /// cannot be read, as before GitLab 17.3, only a test can show that.
     async fn look_for_success_since_pause(&mut self) {
-        let log = self.read_latest_log_page().await.unwrap_or_default();
+        let pause_end = self.request.disabled_until;
+        let precedes_pause_end = |entry: &LogEntry| entry.created_at.is_some() && entry.created_at <= pause_end;
+        let log = self.read_log_until(|entry| entry.succeeded() || precedes_pause_end(entry)).await.unwrap_or_default();
         if self.request.has_succeeded_since_pause(&log) {
             let Worker { job, state, .. } = &mut *self.worker.lock();
             state.ignore_disabled_until(&self.request);
@@ -176,8 +179,10 @@ impl DeliveryRun<'_> {
         self.ctx.clock.now().instant
     }
 
-    async fn read_latest_log_page(&mut self) -> Result<Vec<LogEntry>, SyncError> {
-        let (entries, _has_next_page) = self.hooks.log_page(self.request.hook.id, None, 1).await?;
+    /// Returns the newest entries of the delivery log, up to the first that `is_last` accepts, and at most a page.
+    async fn read_log_until(&mut self, is_last: impl Fn(&LogEntry) -> bool) -> Result<Vec<LogEntry>, SyncError> {
+        let (entries, _has_next_page) =
+            self.hooks.newest_log_entries(LogQuery::of(self.request.hook.id), is_last).await?;
         Ok(entries)
     }
 

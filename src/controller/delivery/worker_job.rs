@@ -71,7 +71,7 @@ impl DeliveryRequest {
         self.disabled_until.map(|until| format!("{until:.0}").into())
     }
 
-    /// Tells whether a delivery has succeeded since GitLab set `disabled_until`. `log` is the first page of the
+    /// Tells whether a delivery has succeeded since GitLab set `disabled_until`. `log` is the start of the
     /// delivery log, newest first. Only a failure sets that time, so a success that is the newest entry came after it.
     pub fn has_succeeded_since_pause(&self, log: &[LogEntry]) -> bool {
         let is_later_success = |entry: &LogEntry| entry.succeeded() && entry.created_at > self.disabled_until;

@@ -6,7 +6,7 @@
 
 use std::sync::LazyLock;
 
-use regex::{Captures, Regex};
+use regex::Regex;
 use serde_json::{Value, json};
 
 use crate::gitlab::LogEntry;
@@ -15,6 +15,8 @@ use crate::gitlab::LogEntry;
 const REDACTED: &str = "[REDACTED]";
 /// No payload of GitLab's has a field that is nested more deeply than this.
 const MAX_SAMPLE_DEPTH: usize = 16;
+/// No abridged payload is as long as this, so a template that makes a longer one has changed it.
+const MAX_RENDERED_BYTES: usize = 256 << 10;
 static FIELD: LazyLock<Regex> = LazyLock::new(|| Regex::new(r"\{\{(.+?)\}\}").expect("a valid regex"));
 
 /// A `PayloadMismatch` is a reason why resending a delivery would not send its original payload.
@@ -34,8 +36,10 @@ impl PayloadMismatch {
     /// Returns why a resend of `entry` would deliver another payload, or `None` if it would not. Redacted e-mail
     /// addresses in GitLab's own payloads do not count, because nearly every push has some and receivers do not route
     /// by them.
-    pub fn of(entry: &LogEntry, template: &str) -> Option<Self> {
-        let stored = &entry.request_data;
+    ///
+    /// `stored` is the entry's payload. It may be abridged, and a template that reaches into a part that was left out
+    /// then counts as changing it.
+    pub fn of(entry: &LogEntry, stored: &Value, template: &str) -> Option<Self> {
         if *stored == json!({"oversize": true}) {
             return Some(Self::Oversize);
         }
@@ -57,7 +61,7 @@ impl PayloadMismatch {
 /// receiver.
 pub fn is_template_error(entry: &LogEntry, template: &str) -> bool {
     let is_meant_to_be_empty = serde_json::from_str(template).is_ok_and(|template: Value| template == json!({}));
-    entry.status().is_none() && entry.request_data == json!({}) && !is_meant_to_be_empty
+    entry.status().is_none() && entry.has_empty_payload && !is_meant_to_be_empty
 }
 
 /// Tells whether `template` changes its own output when it is applied again, as one does that renames or combines
@@ -73,20 +77,22 @@ pub fn alters_every_resend(template: &str) -> bool {
 }
 
 /// Applies a payload template as GitLab does: each `{{field}}` becomes that field's JSON, and a string loses its
-/// quotes. Returns `None` if a field's path leads through something that is no object, or if the result is not JSON.
+/// quotes. Returns `None` if a field's path leads through something that is no object, or if the result is not JSON or
+/// is too long.
 fn render(template: &str, payload: &Value) -> Option<Value> {
-    let mut has_bad_path = false;
-    let text = FIELD.replace_all(template, |field: &Captures| {
-        let Some(value) = value_at(payload, &field[1]) else {
-            has_bad_path = true;
-            return String::new();
-        };
+    let mut text = String::new();
+    let mut copied = 0;
+    for field in FIELD.captures_iter(template) {
+        let value = value_at(payload, &field[1])?;
         let json = value.to_string();
-        if value.is_string() { json[1..json.len() - 1].to_owned() } else { json }
-    });
-    if has_bad_path {
-        return None;
+        text.push_str(&template[copied..field.get_match().start()]);
+        text.push_str(if value.is_string() { &json[1..json.len() - 1] } else { &json });
+        copied = field.get_match().end();
+        if text.len() > MAX_RENDERED_BYTES {
+            return None;
+        }
     }
+    text.push_str(&template[copied..]);
     serde_json::from_str(&text).ok()
 }
 
@@ -149,9 +155,9 @@ mod tests {
             (r#"{"to": ["ops@example.com"]}"#, json!({"to": [REDACTED]}), "500", None),
             (r#"{"user_email": "{{user_email}}"}"#, json!({"user_email": REDACTED}), "500", Some(AddressRedacted)),
         ] {
-            let entry =
-                serde_json::from_value(json!({"id": 1, "response_status": status, "request_data": stored})).unwrap();
-            assert_eq!(PayloadMismatch::of(&entry, template), expected, "{template} {stored}");
+            let json = json!({"id": 1, "response_status": status, "request_data": stored});
+            let entry = crate::gitlab::RawEntry::parse(json.to_string()).unwrap().entry;
+            assert_eq!(PayloadMismatch::of(&entry, &stored, template), expected, "{template} {stored}");
         }
     }
 }

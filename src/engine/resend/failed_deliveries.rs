@@ -2,6 +2,7 @@
 //! latest failures, because GitLab pauses a hook after several failures in a row.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::ControlFlow;
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -9,7 +10,7 @@ use jiff::Timestamp;
 use super::altered_payloads::PayloadMismatch;
 use super::current_hook::CurrentHook;
 use super::failure_streak::FailureStreak;
-use crate::gitlab::{GitLabError, Hooks, LogEntry, ResendOutcome};
+use crate::gitlab::{GitLabError, Hooks, LogEntry, LogQuery, RawEntry, ResendOutcome};
 
 /// A search for failed deliveries reads at most this many pages of a hook's delivery log, of 20 entries each. The log
 /// is read newest first and a resend is newer than what it repeats, so stopping early can miss a failure, but never the
@@ -17,8 +18,10 @@ use crate::gitlab::{GitLabError, Hooks, LogEntry, ResendOutcome};
 const MAX_PAGES: usize = 100;
 /// A search for one entry that a user has asked for reads at most this many pages of a hook's delivery log.
 const MAX_PAGES_SEARCHED: usize = 500;
+/// A burst of new deliveries can push entries that were read already onto this many further pages in a row.
+const MAX_REPEATED_PAGES: usize = 3;
 
-/// An `Attempt` is one try at a delivery. It is what is kept of a [`LogEntry`], whose payload can be a megabyte.
+/// An `Attempt` is one try at a delivery. It is what is kept of an entry in the log.
 struct Attempt {
     /// `key` is the `Idempotency-Key` header that GitLab sent to the receiver. All attempts at one delivery have the
     /// same one.
@@ -102,6 +105,8 @@ pub struct FailedDeliveries {
     /// The list of failed deliveries is truncated if the hook's log was too long to read as far back as the caller
     /// asked.
     pub truncated: bool,
+    /// The log has no failure after [`Search::settled_through`], so it was not read, and the other fields say nothing.
+    pub is_settled: bool,
 }
 
 impl FailedDeliveries {
@@ -119,6 +124,8 @@ pub struct Search {
     pub max_age: Duration,
     /// An earlier search has dealt with every failure up to this log entry. Later ones are wanted whatever their age.
     pub handled_through: Option<u64>,
+    /// Nothing remains to be done or decided about any failure up to this log entry.
+    pub settled_through: Option<u64>,
 }
 
 impl Search {
@@ -145,14 +152,23 @@ impl Search {
 }
 
 /// Returns the deliveries of `hook` that `search` covers and that have never succeeded. It takes only one request if it
-/// covers no failure.
+/// covers no failure, or if all are settled.
 pub async fn failed_deliveries(
     hooks: &mut Hooks,
     hook: &CurrentHook,
     search: Search,
 ) -> Result<FailedDeliveries, GitLabError> {
-    let (failures, has_more) = hooks.log_page::<LogEntry>(hook.id, Some("client_failure,server_failure"), 1).await?;
+    let query = LogQuery { status: Some("client_failure,server_failure"), ..LogQuery::of(hook.id) };
+    let is_settled = |id| Some(id) <= search.settled_through;
+    let mut is_newest = true;
+    let ends_the_search = |entry: &LogEntry| {
+        std::mem::take(&mut is_newest) && (is_settled(entry.id) || entry.created_at.is_some() && !search.covers(entry))
+    };
+    let (failures, has_more) = hooks.newest_log_entries(query, ends_the_search).await?;
     let newest_failure = failures.first().map_or(0, |newest| newest.id);
+    if !failures.is_empty() && is_settled(newest_failure) {
+        return Ok(FailedDeliveries { is_settled: true, ..FailedDeliveries::default() });
+    }
     let covered = Vec::from_iter(failures.iter().filter(|entry| search.covers(entry)));
     let (Some(oldest_covered), Some(oldest_listed)) = (covered.last(), failures.last()) else {
         return Ok(FailedDeliveries { newest_failure, ..FailedDeliveries::default() });
@@ -166,7 +182,8 @@ pub async fn failed_deliveries(
         let is_past_covered = if may_cover_more { !search.covers(oldest) } else { oldest.id <= oldest_covered.id };
         is_past_margin && is_past_covered
     };
-    let LogRead { log, hit_page_limit } = read_log(hooks, hook, MAX_PAGES, is_far_enough).await?;
+    let LogRead { log, hit_page_limit } =
+        read_log(hooks, hook, MAX_PAGES, is_far_enough, |entry| !entry.succeeded()).await?;
 
     let mut failed = sort_by_age(&log, search);
     failed.newest_failure = newest_failure;
@@ -192,7 +209,8 @@ fn sort_by_age(log: &Log, search: Search) -> FailedDeliveries {
 /// result has no delivery if the entry is not found.
 pub async fn find_delivery(hooks: &mut Hooks, hook: &CurrentHook, entry: u64) -> Result<FailedDeliveries, GitLabError> {
     let is_far_enough = |oldest: &LogEntry| oldest.id <= entry;
-    let LogRead { log, hit_page_limit } = read_log(hooks, hook, MAX_PAGES_SEARCHED, is_far_enough).await?;
+    let LogRead { log, hit_page_limit } =
+        read_log(hooks, hook, MAX_PAGES_SEARCHED, is_far_enough, |logged| logged.id == entry).await?;
     let latest = log.keys().next_back().copied().unwrap_or_default();
     let found = log.get(&entry).map(|found| Undelivered {
         key: found.key.clone(),
@@ -214,32 +232,52 @@ struct LogRead {
 }
 
 /// Reads a hook's log from the newest page on, until the log ends, `is_far_enough` accepts a page's oldest entry, or
-/// `max_pages` have been read.
+/// `max_pages` have been read. Only the payloads of the entries that `may_be_resent` accepts are parsed.
 async fn read_log(
     hooks: &mut Hooks,
     hook: &CurrentHook,
     max_pages: usize,
     is_far_enough: impl Fn(&LogEntry) -> bool,
+    may_be_resent: impl Fn(&LogEntry) -> bool,
 ) -> Result<LogRead, GitLabError> {
     let mut log = Log::new();
+    let mut repeated_pages = 0;
     for page in 1..=max_pages {
-        let (entries, has_next) = hooks.log_page::<LogEntry>(hook.id, None, page).await?;
-        log.extend(entries.iter().map(|entry| (entry.id, attempt(entry, hook))));
-        if !has_next || entries.last().is_none_or(&is_far_enough) {
+        let known = log.len();
+        let mut oldest = None;
+        let keep = |raw: RawEntry| {
+            log.insert(raw.entry.id, attempt(&raw, may_be_resent(&raw.entry).then_some(hook)));
+            oldest = Some(raw.entry);
+            ControlFlow::Continue(())
+        };
+        let has_next = hooks.visit_log_page(LogQuery::of(hook.id), page, keep).await?;
+        if !has_next || oldest.as_ref().is_none_or(&is_far_enough) {
             return Ok(LogRead { log, hit_page_limit: false });
+        }
+        repeated_pages = if log.len() == known { repeated_pages + 1 } else { 0 };
+        if repeated_pages > MAX_REPEATED_PAGES {
+            return Err(GitLabError::repeating_list());
         }
     }
     Ok(LogRead { log, hit_page_limit: true })
 }
 
-fn attempt(entry: &LogEntry, hook: &CurrentHook) -> Attempt {
-    Attempt {
+/// Returns what is kept of a log entry. Its URL and payload are judged only if it may be resent through a `hook`.
+fn attempt(raw: &RawEntry, hook: Option<&CurrentHook>) -> Attempt {
+    let entry = &raw.entry;
+    let mut attempt = Attempt {
         key: entry.idempotency_key().map(Into::into),
         at: entry.created_at,
         succeeded: entry.succeeded(),
-        mismatch: PayloadMismatch::of(entry, &hook.template),
-        had_other_url: entry.url.as_ref().is_some_and(|url| hook.has_other_url_than(url)),
+        mismatch: None,
+        had_other_url: false,
+    };
+    if let Some(hook) = hook {
+        let request = raw.request();
+        attempt.mismatch = PayloadMismatch::of(entry, &request.payload, &hook.template);
+        attempt.had_other_url = request.url.is_some_and(|url| hook.has_other_url_than(&url));
     }
+    attempt
 }
 
 /// Groups the log's attempts by delivery, oldest first and each with its entry ID. Attempts without an idempotency key
@@ -292,7 +330,7 @@ mod tests {
                 "request_headers": {"Idempotency-Key": key},
                 "request_data": if *key == "huge" { json!({"oversize": true}) } else { json!({"ref": "main"}) },
             });
-            (id.unsigned_abs(), attempt(&serde_json::from_value(entry).unwrap(), &CurrentHook::default()))
+            (id.unsigned_abs(), attempt(&RawEntry::parse(entry.to_string()).unwrap(), Some(&CurrentHook::default())))
         };
         (1..).zip(attempts).map(entry).collect()
     }
@@ -322,7 +360,10 @@ mod tests {
         let pending = [delivery("twice", 2, 7, 1), delivery("once", 5, 5, 0), huge];
         let now = Timestamp::from_second(10).unwrap();
         for (handled_through, too_old) in [(None, &[][..]), (Some(0), &[1]), (Some(1), &[])] {
-            let failed = sort_by_age(&log, Search { now, max_age: Duration::from_secs(8), handled_through });
+            let failed = sort_by_age(
+                &log,
+                Search { now, max_age: Duration::from_secs(8), handled_through, settled_through: None },
+            );
             assert_eq!(failed.deliveries, pending);
             assert_eq!(failed.too_old, too_old);
         }

@@ -8,6 +8,7 @@ mod deployed_by;
 mod fairness;
 mod fixture;
 mod kept_hooks;
+mod large_logs;
 mod lasting_failures;
 mod many_connections;
 mod messages;
