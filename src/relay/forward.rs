@@ -4,12 +4,13 @@
 use std::time::Duration;
 
 use anyhow::Context;
+use hyper::body::Bytes;
 use reqwest::StatusCode;
-use reqwest::header::HeaderValue;
+use reqwest::header::{CONTENT_TYPE, HeaderValue};
 use secrecy::{ExposeSecret, SecretString};
 use url::Url;
 
-use super::translate::GitLabDelivery;
+use super::translate::{GitLabDelivery, GitLabEvent};
 use crate::gitlab::Tls;
 use crate::sanitize_text::root_cause;
 
@@ -18,6 +19,18 @@ use crate::sanitize_text::root_cause;
 const DEADLINE: Duration = Duration::from_secs(9);
 const CONNECT_TIMEOUT: Duration = Duration::from_millis(2500);
 const RETRY_DELAYS: [Duration; 2] = [Duration::from_millis(200), Duration::from_millis(600)];
+
+/// An `EncodedDelivery` is all that is kept of a delivery while it is forwarded. Parsed JSON is ten times as large.
+pub struct EncodedDelivery {
+    event: GitLabEvent,
+    pub body: Bytes,
+}
+
+impl From<GitLabDelivery> for EncodedDelivery {
+    fn from(GitLabDelivery { event, payload }: GitLabDelivery) -> Self {
+        Self { event, body: Bytes::copy_from_slice(payload.to_string().as_bytes()) }
+    }
+}
 
 /// A `Forwarder` is the HTTP client for the receiver that `--forward-to` names.
 pub struct Forwarder {
@@ -52,14 +65,14 @@ impl Forwarder {
 
     /// Sends a delivery to the receiver. The error message is logged and returned to the Git service that sent the
     /// delivery, so it contains neither the receiver's URL nor the body of its response.
-    pub async fn send(&self, delivery: &GitLabDelivery) -> Result<(), String> {
+    pub async fn send(&self, delivery: &EncodedDelivery) -> Result<(), String> {
         match tokio::time::timeout(DEADLINE, self.send_with_retries(delivery)).await {
             Ok(result) => result,
             Err(_) => Err(format!("the receiver did not answer within {DEADLINE:?}; the delivery may have arrived")),
         }
     }
 
-    async fn send_with_retries(&self, delivery: &GitLabDelivery) -> Result<(), String> {
+    async fn send_with_retries(&self, delivery: &EncodedDelivery) -> Result<(), String> {
         let idempotency_key = format!("{:032x}", fastrand::u128(..));
         let mut delays = RETRY_DELAYS.into_iter();
         loop {
@@ -71,14 +84,15 @@ impl Forwarder {
         }
     }
 
-    async fn send_once(&self, delivery: &GitLabDelivery, idempotency_key: &str) -> Result<(), ForwardError> {
+    async fn send_once(&self, delivery: &EncodedDelivery, idempotency_key: &str) -> Result<(), ForwardError> {
         let request = self
             .http
             .post(self.url.clone())
             .header("X-Gitlab-Event", delivery.event.header())
             .header("X-Gitlab-Token", &self.token)
             .header("Idempotency-Key", idempotency_key)
-            .json(&delivery.payload);
+            .header(CONTENT_TYPE, "application/json")
+            .body(delivery.body.clone());
         let status = request.send().await.map_err(ForwardError::from_transport)?.status();
         if status.is_success() { Ok(()) } else { Err(ForwardError::from_status(status)) }
     }

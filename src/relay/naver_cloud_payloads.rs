@@ -8,6 +8,10 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer};
 use serde_json::Value;
 
+use crate::gitlab::is_parsed_size_over;
+
+/// A body is refused if it would take more memory than this once it is parsed. The largest push takes under 1 MiB.
+const MAX_PARSED_BYTES: usize = 4 << 20;
 const EVENT_TYPES: [&str; 8] =
     ["push", "create", "delete", "pull_request", "repository", "meta", "file_safer", "file_lock"];
 
@@ -127,11 +131,18 @@ impl Delivery {
 fn parse_envelope(body: &[u8]) -> Result<Value, String> {
     let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body).trim_ascii();
     if body.starts_with(b"{") {
-        return serde_json::from_slice(body).map_err(|error| format!("the body is not valid JSON: {error}"));
+        return parse_json(body, "the body");
     }
     let payload = url::form_urlencoded::parse(body).find(|(name, _)| name == "payload");
     let (_, payload) = payload.ok_or("the body is neither a JSON object nor a form with a payload field")?;
-    serde_json::from_str(&payload).map_err(|error| format!("the payload field is not valid JSON: {error}"))
+    parse_json(payload.as_bytes(), "the payload field")
+}
+
+fn parse_json(json: &[u8], what: &str) -> Result<Value, String> {
+    if is_parsed_size_over(json, MAX_PARSED_BYTES) {
+        return Err(format!("{what} has too many values"));
+    }
+    serde_json::from_slice(json).map_err(|error| format!("{what} is not valid JSON: {error}"))
 }
 
 fn parse_event(event_type: &str, payload: &Value) -> serde_json::Result<Event> {

@@ -277,3 +277,52 @@ async fn a_short_secret_is_warned_of() {
     let log = Relay::start(&[]).await.process.log();
     assert!(log.contains("short enough to guess"), "{log}");
 }
+
+/// Opens a connection to the relay, and sends `start` on it.
+async fn connect(relay: &Relay, start: &str) -> tokio::net::TcpStream {
+    let mut stream = tokio::net::TcpStream::connect(&relay.address).await.unwrap();
+    stream.write_all(start.as_bytes()).await.unwrap();
+    stream
+}
+
+/// Tells whether the relay has neither answered on a connection nor closed it.
+fn is_unanswered(stream: &tokio::net::TcpStream) -> bool {
+    stream.try_read(&mut [0]).is_err_and(|error| error.kind() == std::io::ErrorKind::WouldBlock)
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_probe_does_not_wait_for_stalled_clients_to_time_out() {
+    let stalled_delivery = format!("POST {PATH} HTTP/1.1\r\nContent-Length: 9\r\n\r\n");
+    for start in ["GET /hea", &stalled_delivery] {
+        let relay = Relay::start(&[]).await;
+        let mut clients = Vec::new();
+        for _ in 0..820 {
+            clients.push(connect(&relay, start).await);
+        }
+        assert_eq!(relay.get("/healthz").await.unwrap(), "ok\n");
+        assert!(clients.iter().filter(|client| is_unanswered(client)).count() > 700, "{start}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn what_the_relay_has_no_memory_for_is_refused() {
+    let relay = Relay::start(&[]).await;
+    let mut swollen = push();
+    swollen["event"]["payload"]["commits"] = vec![json!({}); 50_000].into();
+    assert_eq!(relay.post(PATH, swollen).await, (400, "the body has too many values\n".into()));
+
+    let mut clients = Vec::new();
+    for _ in 0..250 {
+        clients.push(connect(&relay, &format!("POST {PATH} HTTP/1.1\r\nContent-Length: 262144\r\n\r\n")).await);
+    }
+    let until_status = async |status| {
+        let post = async || {
+            anyhow::ensure!(relay.post(PATH, push()).await.0 == status);
+            Ok(())
+        };
+        wait_for(Duration::from_secs(60), post).await.unwrap();
+    };
+    until_status(503).await;
+    drop(clients);
+    until_status(200).await;
+}
