@@ -155,8 +155,8 @@ data:
       end
       local ready, delivering = conditions.Ready, conditions.Delivering
       local is_failing = delivering ~= nil and delivering.status == "False"
-      -- A failed test is tried again, but a sync should learn of it at once.
-      if ready and (conditions.Stalled or ready.reason == "TestFailed") then
+      -- A failed test or canary is tried again, but a sync should learn of it at once.
+      if ready and (conditions.Stalled or ready.reason == "TestFailed" or ready.reason == "CanariesFailing") then
         return verdict("Degraded", ready)
       end
       -- A Set that only waits for some of its hooks is judged by the trouble that others have.
@@ -199,8 +199,8 @@ data:
       end
       local ready, delivering = conditions.Ready, conditions.Delivering
       local is_failing = delivering ~= nil and delivering.status == "False"
-      -- A failed test is tried again, but a sync should learn of it at once.
-      if ready and (conditions.Stalled or ready.reason == "TestFailed") then
+      -- A failed test or canary is tried again, but a sync should learn of it at once.
+      if ready and (conditions.Stalled or ready.reason == "TestFailed" or ready.reason == "CanariesFailing") then
         return verdict("Degraded", ready)
       end
       -- A Set that only waits for some of its hooks is judged by the trouble that others have.
@@ -243,8 +243,8 @@ data:
       end
       local ready, delivering = conditions.Ready, conditions.Delivering
       local is_failing = delivering ~= nil and delivering.status == "False"
-      -- A failed test is tried again, but a sync should learn of it at once.
-      if ready and (conditions.Stalled or ready.reason == "TestFailed") then
+      -- A failed test or canary is tried again, but a sync should learn of it at once.
+      if ready and (conditions.Stalled or ready.reason == "TestFailed" or ready.reason == "CanariesFailing") then
         return verdict("Degraded", ready)
       end
       -- A Set that only waits for some of its hooks is judged by the trouble that others have.
@@ -287,8 +287,8 @@ data:
       end
       local ready, delivering = conditions.Ready, conditions.Delivering
       local is_failing = delivering ~= nil and delivering.status == "False"
-      -- A failed test is tried again, but a sync should learn of it at once.
-      if ready and (conditions.Stalled or ready.reason == "TestFailed") then
+      -- A failed test or canary is tried again, but a sync should learn of it at once.
+      if ready and (conditions.Stalled or ready.reason == "TestFailed" or ready.reason == "CanariesFailing") then
         return verdict("Degraded", ready)
       end
       -- A Set that only waits for some of its hooks is judged by the trouble that others have.
@@ -331,8 +331,8 @@ data:
       end
       local ready, delivering = conditions.Ready, conditions.Delivering
       local is_failing = delivering ~= nil and delivering.status == "False"
-      -- A failed test is tried again, but a sync should learn of it at once.
-      if ready and (conditions.Stalled or ready.reason == "TestFailed") then
+      -- A failed test or canary is tried again, but a sync should learn of it at once.
+      if ready and (conditions.Stalled or ready.reason == "TestFailed" or ready.reason == "CanariesFailing") then
         return verdict("Degraded", ready)
       end
       -- A Set that only waits for some of its hooks is judged by the trouble that others have.
@@ -375,8 +375,8 @@ data:
       end
       local ready, delivering = conditions.Ready, conditions.Delivering
       local is_failing = delivering ~= nil and delivering.status == "False"
-      -- A failed test is tried again, but a sync should learn of it at once.
-      if ready and (conditions.Stalled or ready.reason == "TestFailed") then
+      -- A failed test or canary is tried again, but a sync should learn of it at once.
+      if ready and (conditions.Stalled or ready.reason == "TestFailed" or ready.reason == "CanariesFailing") then
         return verdict("Degraded", ready)
       end
       -- A Set that only waits for some of its hooks is judged by the trouble that others have.

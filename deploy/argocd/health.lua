@@ -25,8 +25,8 @@ if status.observedGeneration == object.metadata.generation then
   end
   local ready, delivering = conditions.Ready, conditions.Delivering
   local is_failing = delivering ~= nil and delivering.status == "False"
-  -- A failed test is tried again, but a sync should learn of it at once.
-  if ready and (conditions.Stalled or ready.reason == "TestFailed") then
+  -- A failed test or canary is tried again, but a sync should learn of it at once.
+  if ready and (conditions.Stalled or ready.reason == "TestFailed" or ready.reason == "CanariesFailing") then
     return verdict("Degraded", ready)
   end
   -- A Set that only waits for some of its hooks is judged by the trouble that others have.

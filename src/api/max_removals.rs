@@ -23,7 +23,6 @@ pub enum MaxRemovals {
 impl MaxRemovals {
     /// Returns how many children may go from a Set that has `children`. A percentage is rounded down, so that the share
     /// which goes never exceeds it.
-    #[allow(dead_code)]
     pub fn allowed(self, children: usize) -> usize {
         match self {
             Self::Count(count) => count,

@@ -24,11 +24,9 @@ pub use connection::{ClusterGitLabConnectionSpec, GitLabConnectionSpec, Grant, R
 pub use connection_ref::ConnectionRef;
 pub use duration::{Period, period_or_zero};
 pub use kind::Kind;
-#[allow(unused_imports)]
 pub use max_removals::MaxRemovals;
 pub use path_or_id::PathOrId;
 pub use set::{DeployedBy, ProjectScope, ProjectSelector, ProjectSource, ProjectWebhookSetSpec};
-#[allow(unused_imports)]
 pub use set_status::{HeldRemovals, PendingRemovals, RecentRemovals, RemovalRecord, SetFailure, SetStatus};
 pub use status::{
     ConnectionStatus, DeliveryStatus, HandledFailures, PendingWrites, Placement, RetiredHook, SparedHook, WebhookStatus,
@@ -54,11 +52,9 @@ pub const IMPORTED_FROM: &str = "glhook.dev/imported-from";
 pub const PLACEMENTS: &str = "glhook.dev/placements";
 /// A user sets this annotation on a Set to `status.pendingRemovals.approval`, to let the removals go that
 /// `spec.maxRemovals` holds back.
-#[allow(dead_code)]
 pub const APPROVE_REMOVALS: &str = "glhook.dev/approve-removals";
 /// This annotation on a Set with `spec.canaries` holds, as JSON, the last `spec.template.spec` that went to all
 /// children. A project that appears or is renamed while an edit waits for its canaries gets that template.
-#[allow(dead_code)]
 pub const STABLE_TEMPLATE: &str = "glhook.dev/stable-template";
 /// This label is on each ProjectWebhook that a Set has created, and holds the name of the Set.
 pub const SET_LABEL: &str = "glhook.dev/set";

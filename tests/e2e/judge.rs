@@ -26,8 +26,10 @@ pub fn assert_verdicts(object: &Value, reason: &str) {
         "Synced" | "Connected" if condition(object, "Delivering")["status"] == "False" => ["Current", "Degraded"],
         "Synced" | "Connected" => ["Current", "Healthy"],
         "Suspended" => ["Current", "Suspended"],
-        "InvalidSpec" | "Conflict" | "NotPermitted" | "Unsupported" | "ChildrenStalled" => ["Failed", "Degraded"],
-        "TestFailed" => ["InProgress", "Degraded"],
+        "InvalidSpec" | "Conflict" | "NotPermitted" | "Unsupported" | "ChildrenStalled" | "TooManyRemovals" => {
+            ["Failed", "Degraded"]
+        }
+        "TestFailed" | "CanariesFailing" => ["InProgress", "Degraded"],
         _ => ["InProgress", "Progressing"],
     };
     let kstatus = if object["metadata"]["deletionTimestamp"].is_null() { kstatus } else { "Terminating" };

@@ -25,6 +25,8 @@ mod ownership;
 mod process;
 mod released;
 mod replacement;
+mod set_children;
+mod set_safeguards;
 mod sets;
 mod shipped;
 mod system;

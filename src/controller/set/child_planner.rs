@@ -1,23 +1,17 @@
 //! Decides which of a Set's children to create, patch or delete while the Set is active, suspended or being deleted. It
 //! does no I/O.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
-use jiff::Timestamp;
 use serde_json::Value;
 
-use super::child_template::{ChildTemplate, DesiredChild, ListedProject};
+use super::canaries::Rollout;
+pub use super::child_template::Children;
+use super::child_template::{ChildTemplate, DesiredChild, ListedProject, Revision};
+use super::departures::{self, Departure, Departures, Step};
 use super::matched_projects::{Listing, MatchedProjects};
-use crate::api::{PROJECT_PATH, SET_LABEL};
 use crate::controller::cache::Webhook;
-use crate::controller::conditions::{DELIVERING, Status};
 use crate::engine::{Reason, SyncError};
-
-/// `Children` maps project IDs to a Set's ProjectWebhooks. The ID is read from the child's name, which cannot change,
-/// and not from its spec, which anybody can edit.
-pub type Children = BTreeMap<u64, Arc<Webhook>>;
 
 /// A `SetPhase` is the state of a Set, which determines what may be written to its children.
 #[derive(Clone)]
@@ -44,115 +38,100 @@ impl SetPhase {
 /// A `Write` is one request to the API server about one of a Set's child ProjectWebhooks.
 pub enum Write {
     Create(Value),
-    Patch(Arc<Webhook>, Value),
-    Delete(Arc<Webhook>),
+    Patch {
+        child: Arc<Webhook>,
+        patch: Value,
+        /// If the API server refuses the patch, this part of it is sent alone. It has `suspend` and `deletionPolicy`,
+        /// which must not depend on the rest of the template being valid.
+        fallback: Option<Value>,
+    },
+    Delete(Arc<Webhook>, Departure),
 }
 
 /// A `ChildPlanner` decides on the write that each child needs during one reconcile of a Set.
 pub struct ChildPlanner<'a> {
     pub template: &'a ChildTemplate<'a>,
     pub phase: &'a SetPhase,
-    /// These ProjectWebhooks have the name of one of the Set's children, whether or not the Set owns them.
-    pub named: &'a Children,
-    pub now: Timestamp,
-    pub drain_period: Duration,
+    /// This is `None` if the Set has no listing, without which no child goes.
+    pub departures: Option<&'a Departures<'a>>,
+    /// This is `None` if every child gets the current template.
+    pub rollout: Option<&'a Rollout>,
 }
 
 impl<'a> ChildPlanner<'a> {
     /// Returns the write that the Set's child for the project `id` needs, if any. `found` is the ProjectWebhook that
     /// has that child's name, which may not be the Set's.
     pub fn decide(&self, id: u64, found: Option<&Arc<Webhook>>) -> Result<Option<Write>, SyncError> {
-        let listing = self.phase.listing();
-        let listed = listing.and_then(|listing| {
-            let project = listing.projects.get(&id)?;
-            Some(ListedProject { project, source: &listing.place })
-        });
-        let Some(child) = found else {
-            let Some(listed) = listed else { return Ok(None) };
-            return Ok(Some(Write::Create(self.template.new_child(listed)?)));
-        };
-        let Some(desired) = self.desired(id, child, listed)? else { return Ok(None) };
-        // A child is patched before it is deleted, so that it is deleted under the Set's latest `deletionPolicy`.
-        if let Some(patch) = self.template.patch(child, desired) {
-            return Ok(Some(Write::Patch(child.clone(), patch)));
-        }
-        if listed.is_none() && listing.is_some_and(|listing| self.should_delete(child, listing)) {
-            return Ok(Some(Write::Delete(child.clone())));
-        }
-        Ok(None)
-    }
-
-    /// Returns what an existing ProjectWebhook that is named like one of the Set's children should look like, or `None`
-    /// to leave it alone.
-    fn desired(
-        &self,
-        id: u64,
-        child: &Webhook,
-        listed: Option<ListedProject<'a>>,
-    ) -> Result<Option<DesiredChild<'a>>, SyncError> {
         let template = self.template;
-        let is_owned = template.set.owns(child);
-        let is_foreign = !is_owned && !self.may_adopt(child);
-        let desired = match (self.phase, listed) {
-            (SetPhase::Deleting, _) if is_owned => template.deletion_settings_for(child),
-            (SetPhase::Suspended, _) if is_owned && !child.is_deleting() => template.suspension_for(child),
-            (SetPhase::Deleting | SetPhase::Suspended, _) => return Ok(None),
-            (SetPhase::Active(_), _) if child.is_deleting() && is_owned => template.deletion_settings_for(child),
-            // A ProjectWebhook that the Set does not own has the child's name, and is being deleted. If the project
-            // matches, the Set creates its child once the name is free.
-            (SetPhase::Active(_), _) if child.is_deleting() => return Ok(None),
-            (SetPhase::Active(_), Some(_)) if is_foreign => return Err(self.name_conflict(id)),
-            (SetPhase::Active(_), None) if is_foreign => return Ok(None),
-            (SetPhase::Active(_), Some(listed)) => template.for_listed(listed, Some(child))?,
-            (SetPhase::Active(_), None) => template.for_unlisted(id, child),
+        let Some(child) = found else {
+            let Some(listed) = self.listed(id) else { return Ok(None) };
+            return Ok(Some(Write::Create(template.new_child(listed, self.revision(id, None))?)));
         };
-        Ok(Some(desired))
+        let is_owned = template.set.owns(child);
+        let desired = match self.phase {
+            // Whoever deletes a Set means all of its hooks, also one whose project was out of sight for a while.
+            SetPhase::Deleting if is_owned => template.deletion_settings_for(child).keeping_hook(Some(false)),
+            SetPhase::Suspended if is_owned && !child.is_deleting() => template.suspension_for(child),
+            SetPhase::Deleting | SetPhase::Suspended => return Ok(None),
+            // If the project matches, the Set creates its new child once the name is free.
+            SetPhase::Active(_) if child.is_deleting() && is_owned => template.deletion_settings_for(child),
+            SetPhase::Active(_) if child.is_deleting() => return Ok(None),
+            SetPhase::Active(_) if template.may_own(child) => return self.update_or_delete(id, child),
+            SetPhase::Active(_) if self.listed(id).is_some() => return Err(self.name_conflict(id)),
+            SetPhase::Active(_) => return Ok(None),
+        };
+        Ok(self.patch(child, desired))
     }
 
-    /// Returns true if the Set may become the owner of a ProjectWebhook that it does not own. That object must have the
-    /// Set's label, and either no controller or an earlier Set of the same name as its controller. A restore from a
-    /// backup and `kubectl delete --cascade=orphan` leave children like that.
-    fn may_adopt(&self, child: &Webhook) -> bool {
-        let name = &*self.template.key.name;
-        child.label(SET_LABEL).is_some_and(|label| label == name)
-            && child.controller().is_none_or(|owner| child.is_child() && owner.name == name)
-    }
-
-    fn should_delete(&self, child: &Webhook, listing: &Listing) -> bool {
-        self.deletion_time(child, listing).is_some_and(|time| time <= self.now)
-    }
-
-    /// Returns the earliest time in the future at which a child is to be deleted, if any child waits only for that.
-    pub fn next_deletion(&self) -> Option<Timestamp> {
-        let listing = self.phase.listing()?;
-        let times = self.named.values().filter_map(|child| self.deletion_time(child, listing));
-        times.filter(|time| *time > self.now).min()
-    }
-
-    /// Returns when `child` may be deleted, or `None` if the Set's listing keeps it or the time is not yet known.
-    ///
-    /// When the Set has moved to another GitLab, the old child waits until the new child for the same project path has
-    /// its hook there, so that the project is never without a hook. It then waits for the drain period too, because its
-    /// own hook goes with it, and the old GitLab may still have deliveries queued for that.
-    fn deletion_time(&self, child: &Webhook, listing: &Listing) -> Option<Timestamp> {
-        if !listing.children_to_delete.contains(child.uid()) || child.is_deleting() {
-            return None;
+    /// Returns the write that an active Set's existing child needs, if any.
+    fn update_or_delete(&self, id: u64, child: &Arc<Webhook>) -> Result<Option<Write>, SyncError> {
+        let template = self.template;
+        let listing = self.phase.listing();
+        let step = self.departures.and_then(|departures| departures.step(id, child));
+        if let Some(Step::Delete(departure)) = step {
+            // A child is patched before it is deleted, so that it is deleted under the Set's latest `deletionPolicy`.
+            let desired = template.for_deletion(id, child).keeping_hook(Some(departure == Departure::Unseen));
+            return Ok(self.patch(child, desired).or_else(|| Some(Write::Delete(child.clone(), departure))));
         }
-        let gitlab_url = &listing.place.gitlab_url;
-        let is_from_this_gitlab = child.source_gitlab_url().as_ref() == Some(gitlab_url);
-        let new_id = child.annotation(PROJECT_PATH).and_then(|path| listing.ids_by_path.get(path));
-        let (Some(new_id), false) = (new_id, is_from_this_gitlab) else { return Some(self.now) };
-        let new_status = &self.named.get(new_id)?.status;
-        if new_status.placement.as_ref()?.gitlab_url != *gitlab_url {
-            return None;
-        }
-        // A child gets this condition together with its first hook. The condition's time is rounded down to a second.
-        match new_status.condition(DELIVERING) {
-            Some(delivering) if !self.drain_period.is_zero() => {
-                delivering.last_transition_time.0.checked_add(self.drain_period + Duration::from_secs(1)).ok()
+
+        let is_listed = listing.is_some_and(|listing| departures::project_of(id, child, listing).is_some());
+        let has_left = step.is_some();
+        // The Set may have annotated the child for a deletion that never came. Once the project is seen, that is stale.
+        let keeps_hook = if is_listed || has_left { Some(false) } else { None };
+        let revision = self.revision(id, Some(child));
+        let desired = match self.listed(id) {
+            Some(listed) if is_listed => template.for_listed(listed, Some(child), revision),
+            Some(listed) if step == Some(Step::Reuse) => {
+                template.for_listed(listed, Some(child), self.revision(id, None))
             }
-            _ => Some(self.now),
+            _ => Ok(template.for_unlisted(id, child, revision)),
+        };
+        let essentials = || template.patch(child, template.deletion_settings_for(child).keeping_hook(keeps_hook));
+        match desired {
+            Ok(desired) => {
+                let patch = template.patch(child, desired.keeping_hook(keeps_hook));
+                Ok(patch.map(|patch| Write::Patch { child: child.clone(), patch, fallback: essentials() }))
+            }
+            Err(error) => match essentials() {
+                Some(patch) => Ok(Some(Write::Patch { child: child.clone(), patch, fallback: None })),
+                None => Err(error),
+            },
         }
+    }
+
+    fn patch(&self, child: &Arc<Webhook>, desired: DesiredChild) -> Option<Write> {
+        let patch = self.template.patch(child, desired)?;
+        Some(Write::Patch { child: child.clone(), patch, fallback: None })
+    }
+
+    /// Returns the matching project that has the ID `id` on the GitLab of the Set's listing.
+    fn listed(&self, id: u64) -> Option<ListedProject<'a>> {
+        let listing = self.phase.listing()?;
+        Some(ListedProject { project: listing.projects.get(&id)?, source: &listing.place })
+    }
+
+    fn revision(&self, id: u64, child: Option<&Webhook>) -> Revision<'a> {
+        self.rollout.map_or(Revision::Current, |rollout| rollout.revision_for(self.template, id, child))
     }
 
     fn name_conflict(&self, id: u64) -> SyncError {
@@ -167,11 +146,15 @@ impl<'a> ChildPlanner<'a> {
 #[cfg(test)]
 mod tests {
     use std::collections::BTreeSet;
+    use std::time::Duration;
 
+    use jiff::Timestamp;
     use serde_json::json;
 
     use super::*;
-    use crate::api::{GITLAB_URL, Kind, PROJECT_NAME, Placement, RECONCILE_REQUESTED_AT, SET_HANDLED_REQUEST};
+    use crate::api::{
+        GITLAB_URL, KEEP_HOOK, Kind, PROJECT_NAME, Placement, RECONCILE_REQUESTED_AT, SET_HANDLED_REQUEST,
+    };
     use crate::controller::cache::{Set, from_json};
     use crate::controller::object_key_and_task::ObjectKey;
     use crate::gitlab::Project;
@@ -180,12 +163,15 @@ mod tests {
     const ORPHAN: &str = r#"{"spec": {"template": {"spec": {"deletionPolicy": "Orphan"}}}}"#;
     const NEW_EVENTS: &str = r#"{"spec": {"template": {"spec": {"events": ["job"]}}}}"#;
     const SUSPEND: &str = r#"{"spec": {"template": {"spec": {"suspend": true, "events": ["job"]}}}}"#;
+    const BAD_LABEL: &str = r#"{"spec": {"template": {"metadata": {"labels": {"team": "Shop & Checkout"}}}}}"#;
+    const BAD_PLACEHOLDER: &str = r#"{"spec": {"template": {"spec": {"suspend": true, "name": "$(project.typo)"}}}}"#;
     const REQUEST: &str = r#"{"metadata": {"annotations": {"glhook.dev/reconcile-requested-at": "now"}}}"#;
 
     // The test cases apply these merge patches to the Set's child.
     const OWNERLESS: &str = r#"{"metadata": {"ownerReferences": null}}"#;
     const FOREIGN: &str = r#"{"metadata": {"ownerReferences": null, "labels": null}}"#;
     const DELETED: &str = r#"{"metadata": {"deletionTimestamp": "2027-01-01T00:00:00Z"}}"#;
+    const KEEPS_HOOK: &str = r#"{"metadata": {"annotations": {"glhook.dev/keep-hook": "true"}}}"#;
     const FROM_FIRST_RELEASE: &str =
         r#"{"metadata": {"annotations": {"glhook.dev/gitlab-url": null, "glhook.dev/project-name": null}}}"#;
 
@@ -250,23 +236,27 @@ mod tests {
         let before: Set = from_json(original.clone());
         let set: Set = from_json(edited(original, set_edit));
         let mut child = ChildTemplate::new(&key, &before, before.spec.as_ref().unwrap(), &[])
-            .new_child(ListedProject { project: &shop(7), source: &acme_on("A") })
+            .new_child(ListedProject { project: &shop(7), source: &acme_on("A") }, Revision::Current)
             .unwrap();
         child["metadata"]["uid"] = "child".into();
         let found = child_edit.map(|edit| Arc::new(from_json(edited(child.clone(), edit))));
 
         let template = ChildTemplate::new(&key, &set, set.spec.as_ref().unwrap(), &[]);
-        let planner = ChildPlanner {
-            template: &template,
-            phase,
-            named: &Children::new(),
+        let children = Children::new();
+        let departures = phase.listing().map(|listing| Departures {
+            listing,
+            children: &children,
+            allowed: None,
+            circular: BTreeSet::new(),
+            settings: template.spec.template.spec.deletion_settings(),
             now: Timestamp::UNIX_EPOCH,
             drain_period: Duration::ZERO,
-        };
+        });
+        let planner = ChildPlanner { template: &template, phase, departures: departures.as_ref(), rollout: None };
         match planner.decide(7, found.as_ref()) {
-            Ok(Some(Write::Patch(_, patch))) => Decision::Patch(changed_fields(&child, &patch)),
+            Ok(Some(Write::Patch { patch, .. })) => Decision::Patch(changed_fields(&child, &patch)),
             Ok(Some(Write::Create(_))) => Decision::Create,
-            Ok(Some(Write::Delete(_))) => Decision::Delete,
+            Ok(Some(Write::Delete(..))) => Decision::Delete,
             Ok(None) => Decision::Nothing,
             Err(error) => Decision::Error(error.reason),
         }
@@ -321,6 +311,19 @@ mod tests {
             ("deleted", deleting, ORPHAN, Some(UNCHANGED), patch_of(&["deletionPolicy"])),
             ("deleted with its children", deleting, ORPHAN, Some(DELETED), patch_of(&["deletionPolicy"])),
             ("deleted with --cascade=orphan", deleting, ORPHAN, Some(OWNERLESS), Nothing),
+            ("a bad label does not hold up the Set's deletion", deleting, BAD_LABEL, Some(UNCHANGED), Nothing),
+            ("a bad label does not hold up a child's deletion", gone, BAD_LABEL, Some(UNCHANGED), Delete),
+            (
+                "a bad placeholder does not hold up suspend",
+                matching,
+                BAD_PLACEHOLDER,
+                Some(UNCHANGED),
+                patch_of(&["suspend"]),
+            ),
+            ("its project matches again", matching, UNCHANGED, Some(KEEPS_HOOK), patch_of(&[KEEP_HOOK])),
+            ("its project is seen to have left", gone, UNCHANGED, Some(KEEPS_HOOK), patch_of(&[KEEP_HOOK])),
+            ("its Set is deleted", deleting, UNCHANGED, Some(KEEPS_HOOK), patch_of(&[KEEP_HOOK])),
+            ("nothing is known of its project", unlisted, UNCHANGED, Some(KEEPS_HOOK), Nothing),
         ] {
             assert_eq!(decision(phase, set_edit, child_edit), expected, "{case}");
         }

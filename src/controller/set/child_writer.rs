@@ -7,9 +7,12 @@ use std::sync::Arc;
 
 use futures::StreamExt;
 
-use super::child_planner::{ChildPlanner, Children, Write};
+use super::child_planner::{ChildPlanner, Write};
 use super::child_retries::{ChildRetries, WriteOutcome};
+use super::child_template::Children;
+use super::departures::Departure;
 use super::status::OutOfDateChildren;
+use crate::api::PROJECT_PATH;
 use crate::controller::cache::{Set, Webhook};
 use crate::controller::cluster::{ApiServerError, EventTarget};
 use crate::controller::context::Context;
@@ -39,16 +42,17 @@ struct OutOfDateChild {
 }
 
 impl ChildWriter<'_> {
-    /// Makes every write that the Set's children need and that is not backing off. `uncached_children` are children
-    /// that the cache lacks or has an older version of. If the Set is edited or deleted meanwhile, the writes in flight
-    /// finish and no more are started.
+    /// Makes every write that the Set's children need and that is not backing off. `named` are the cached
+    /// ProjectWebhooks that have a child's name, and `uncached_children` those that the cache lacks or has an older
+    /// version of. If the Set is edited or deleted meanwhile, the writes in flight finish and no more are started.
     pub async fn write_all(
         &self,
         planner: &ChildPlanner<'_>,
+        named: &Children,
         uncached_children: &Children,
         retries: &mut ChildRetries,
     ) -> PendingChildren {
-        let mut ids = BTreeSet::from_iter(planner.named.keys().chain(uncached_children.keys()).copied());
+        let mut ids = BTreeSet::from_iter(named.keys().chain(uncached_children.keys()).copied());
         if let Some(listing) = planner.phase.listing() {
             ids.extend(listing.projects.keys());
         }
@@ -113,7 +117,7 @@ impl ChildWriter<'_> {
                 self.ctx.objects.create(&key, child).await?;
                 Ok(WriteOutcome::AwaitingWatch)
             }
-            Write::Patch(child, patch) => {
+            Write::Patch { child, patch, fallback } => {
                 // Before the Set takes over a child that it does not own, or one that another operator shard watches,
                 // the Set is read from the API server. Somebody may just have deleted it with `--cascade=orphan` or
                 // moved it to another shard. Taking the child back would undo that, and the garbage collector could
@@ -125,15 +129,31 @@ impl ChildWriter<'_> {
                         return Ok(WriteOutcome::Conflict);
                     }
                 }
-                self.ctx.objects.patch(&key, &child, patch).await?;
+                let patched = self.ctx.objects.patch(&key, &child, patch).await;
+                if let (Err(error), Some(fallback)) = (&patched, fallback)
+                    && is_refusal(error)
+                {
+                    self.ctx.objects.patch(&key, &child, fallback).await?;
+                }
+                patched?;
                 Ok(WriteOutcome::Done)
             }
-            Write::Delete(child) => {
-                self.ctx.objects.delete(&key, &child).await?;
-                let note = format!("deleted {}, whose project no longer matches", key.name);
-                self.ctx.events.normal(EventTarget::of(&key, &child), "ProjectDeparted", &note);
-                Ok(WriteOutcome::Done)
-            }
+            Write::Delete(child, departure) => match self.ctx.objects.delete(&key, &child).await {
+                Ok(()) => {
+                    let note = departure_note(&child, departure);
+                    self.ctx.events.normal(EventTarget::of(&key, &child), "ProjectDeparted", &note);
+                    Ok(WriteOutcome::Done)
+                }
+                Err(error) if is_refusal(&error) => {
+                    let message = format!(
+                        "the API server refuses to delete {}, so its hook stays: {error}; let the operator delete \
+                         ProjectWebhooks, in its RBAC and in any admission policy",
+                        key.name
+                    );
+                    Ok(WriteOutcome::Failed(Reason::KubernetesUnavailable.because(message)))
+                }
+                Err(error) => Err(error),
+            },
         }
     }
 
@@ -159,6 +179,24 @@ fn is_set_unchanged(planner: &ChildPlanner, latest: Option<&Set>) -> bool {
         && latest.generation() == planned.generation()
         && latest.is_deleting() == planned.is_deleting()
         && latest.labels == planned.labels
+}
+
+/// Returns true if validation, RBAC or an admission policy has refused the request.
+fn is_refusal(error: &ApiServerError) -> bool {
+    matches!(error.code(), Some(400 | 403 | 422))
+}
+
+fn departure_note(child: &Webhook, departure: Departure) -> String {
+    let name = &child.name;
+    let path = child.annotation(PROJECT_PATH).unwrap_or("its project");
+    match departure {
+        Departure::Left => format!("deleted {name}, because {path} no longer matches"),
+        Departure::Unseen => format!(
+            "deleted {name}, because GitLab no longer shows {path}, which is deleted or hidden from the token; its hook \
+             is left as it is"
+        ),
+        Departure::Replaced => format!("deleted {name}, because {path} has another ID on the Set's new GitLab"),
+    }
 }
 
 fn outcome_of(error: ApiServerError) -> WriteOutcome {

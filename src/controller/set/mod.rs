@@ -11,13 +11,18 @@
 //! | `gitops_project_matching` | The same for Argo CD's or Flux's repositories, from `project_lookup_cache` |
 //! | `child_template` | What a child should look like |
 //! | `child_planner` | Which child to create, patch or delete while the Set is active, suspended or being deleted |
+//! | `departures` | How and when a child goes, above all after a move to another GitLab |
+//! | `removal_limit` | Which removals `maxRemovals` allows. `safeguards` stores that, before any child is written |
+//! | `canaries` | Which children get an edit first, and when the rest follow. `safeguards` stores that too |
 //! | `child_retries` | When a write to a child may be tried again |
 //! | `status` | The counts and the conditions in the Set's status |
 
+mod canaries;
 mod child_planner;
 mod child_retries;
 mod child_template;
 mod child_writer;
+mod departures;
 mod discovery;
 mod gitops_project_matching;
 mod list_gitops_projects;
@@ -26,6 +31,9 @@ mod matched_projects;
 mod project_lookup_cache;
 mod project_query;
 mod reconcile;
+mod removal_limit;
+mod rotated_values;
+mod safeguards;
 mod shard_label_keys;
 mod status;
 

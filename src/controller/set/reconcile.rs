@@ -11,22 +11,25 @@ use serde_json::json;
 use tokio::time::Instant;
 use tracing::warn;
 
-use super::child_planner::{ChildPlanner, Children, SetPhase};
+use super::child_planner::{ChildPlanner, SetPhase};
 use super::child_retries::ChildRetries;
-use super::child_template::ChildTemplate;
+use super::child_template::{ChildTemplate, Children};
 use super::child_writer::{ChildWriter, PendingChildren};
+use super::departures::{Departures, circular_waits};
 use super::discovery::Discovery;
 use super::matched_projects::MatchedProjects;
+use super::rotated_values::RotatedValues;
+use super::safeguards::Safeguards;
 use super::shard_label_keys::keys_in;
-use super::status::{self, StatusDraft};
-use crate::api::SetStatus;
+use super::status::{self, Progress, StatusDraft};
+use crate::api::{HookSettings, SetStatus};
 use crate::controller::cache::Set;
-use crate::controller::cluster::{ApiServerError, StatusRetry};
-use crate::controller::conditions::{self, NewCondition};
+use crate::controller::cluster::{ApiServerError, EventTarget, StatusRetry};
+use crate::controller::conditions::{self, NewCondition, READY, Status};
 use crate::controller::context::Context;
 use crate::controller::object_key_and_task::ObjectKey;
 use crate::controller::queue::{Requeue, Retry, StateMap};
-use crate::engine::SyncError;
+use crate::engine::{Reason, SyncError};
 
 /// `--selector` can hide some of a Set's children from this operator's watch, so they are also listed from the API
 /// server. That is done this often while the Set's projects have not been fetched from GitLab. Once they have been,
@@ -46,19 +49,23 @@ struct LastChildList {
 #[derive(Default)]
 pub struct SetState {
     /// These are the Set's UID and generation at its last reconcile. When either changes, the rest of this state is
-    /// reset, except the back-off for writing the Set's status.
+    /// reset, except `status_retry`, `stable_template` and `rotated_values`.
     uid_and_generation: (String, i64),
     child_retries: ChildRetries,
     last_child_list: Option<LastChildList>,
-    /// This back-off is for the API calls that concern the whole Set: changing its finalizer and listing its children.
+    /// This back-off is for the API calls that concern the whole Set: changing its finalizer, listing its children,
+    /// and storing what `maxRemovals` and `canaries` have decided.
     retry: Retry,
-    /// If the last call to change the Set's finalizer or to list its children failed, this is the error to show in the
-    /// Set's status. It is `None` after a 404 or 409, which are retried without being reported.
+    /// If the last of those calls failed, this is the error to show in the Set's status. It is `None` after a 404 or
+    /// 409, which are retried without being reported.
     error: Option<SyncError>,
     status_retry: StatusRetry,
     /// This flag is set once the API server has forbidden adding the Set's finalizer, as it does if the operator's RBAC
     /// role dates from a release in which Sets had no finalizer. The Set is then reconciled without one.
     is_finalizer_forbidden: bool,
+    /// This is the last template that this process let go to all of the Set's children.
+    stable_template: Option<HookSettings>,
+    rotated_values: RotatedValues,
 }
 
 /// This `Reconciler` reconciles ProjectWebhookSets.
@@ -94,16 +101,33 @@ impl<'a> Reconciler<'a> {
         };
         let uid_and_generation = (set.uid().to_owned(), set.generation());
         if state.uid_and_generation != uid_and_generation {
-            *state = SetState { uid_and_generation, status_retry: state.status_retry, ..SetState::default() };
+            let SetState { status_retry, stable_template, rotated_values, .. } = *state;
+            *state =
+                SetState { uid_and_generation, status_retry, stable_template, rotated_values, ..SetState::default() };
         }
         let phase = self.enter_phase(key, &set).await;
         let SyncResult { status, requeue } = self.sync_unless_backing_off(key, &mut set, &phase, &mut state).await;
+        let before = set.status.clone();
         let status_retry = match status {
             Some(status) => self.ctx.status_writer.report(key, &mut set, status, &mut state.status_retry).await,
             None => None,
         };
+        self.warn_of_new_approval(key, &before, &set);
         self.states.put(key, state);
         Requeue::earliest([requeue, status_retry])
+    }
+
+    /// Repeats the Warning Event about removals that are held back if the command in it has changed. The status writer
+    /// records an Event only when the reason changes.
+    fn warn_of_new_approval(&self, key: &ObjectKey, before: &SetStatus, set: &Set) {
+        let approval = |status: &SetStatus| status.pending_removals.as_ref().map(|pending| pending.approval.clone());
+        if before.is_failing_with(Reason::TooManyRemovals)
+            && set.status.is_failing_with(Reason::TooManyRemovals)
+            && approval(before) != approval(&set.status)
+            && let Some(ready) = set.status.condition(READY)
+        {
+            self.ctx.events.warning(EventTarget::of(key, set), &ready.reason, &ready.message);
+        }
     }
 
     /// Returns whether the Set is active, suspended or being deleted, and starts or stops the listing of its projects
@@ -119,8 +143,8 @@ impl<'a> Reconciler<'a> {
         phase
     }
 
-    /// Updates the Set's finalizer and children, unless a call to change that finalizer or to list the children has
-    /// failed and its back-off is not over. Until an attempt succeeds, the Set's status shows that call's error.
+    /// Updates the Set's finalizer and children, unless a call that concerns the whole Set has failed and its back-off
+    /// is not over. Until an attempt succeeds, the Set's status shows that call's error.
     async fn sync_unless_backing_off(
         &self,
         key: &ObjectKey,
@@ -161,46 +185,79 @@ impl<'a> Reconciler<'a> {
 
         let mut pending = PendingChildren::default();
         let mut template_error = None;
-        if let Ok(spec) = &set.spec {
-            let template = ChildTemplate::new(key, set, spec, &self.shard_keys);
-            pending = self.write_children(&template, phase, state).await?;
+        let planned = set.clone();
+        if let Ok(spec) = &planned.spec {
+            let template = ChildTemplate::new(key, &planned, spec, &self.shard_keys);
+            pending = self.write_children(&template, set, phase, state).await?;
             template_error = template.check().err();
         }
         let PendingChildren { out_of_date, requeue } = pending;
 
-        let status = match phase {
-            SetPhase::Active(projects) => {
-                let children = self.ctx.cache.children_of(key, set);
-                status::status(set, projects, &children, &out_of_date, template_error.as_ref())
+        let first_error = out_of_date.values().flatten().next();
+        let status = match (phase, first_error) {
+            (SetPhase::Active(projects), _) => {
+                let children = &self.ctx.cache.children_of(key, set);
+                let connection = set.connection_ref().unwrap_or_default();
+                let rotating = &state.rotated_values.waiting_children(self.ctx, key, &connection, children).await;
+                let progress = Progress { children, out_of_date: &out_of_date, rotating };
+                status::status(key, set, projects, progress, template_error.as_ref())
             }
-            SetPhase::Suspended => Some(with_conditions(set, conditions::suspended())),
-            SetPhase::Deleting if out_of_date.is_empty() => {
-                self.remove_finalizer(key, set).await?;
+            (SetPhase::Suspended | SetPhase::Deleting, Some(error)) => {
+                Some(with_conditions(set, conditions::not_ready(error)))
+            }
+            (SetPhase::Suspended, None) => Some(with_conditions(set, conditions::suspended())),
+            (SetPhase::Deleting, None) => {
+                if out_of_date.is_empty() {
+                    self.remove_finalizer(key, set).await?;
+                }
                 None
-            }
-            SetPhase::Deleting => {
-                let first_error = out_of_date.values().flatten().next();
-                first_error.map(|error| with_conditions(set, conditions::not_ready(error)))
             }
         };
         Ok(SyncResult { status, requeue })
     }
 
+    /// Writes the children that need it, as far as `maxRemovals` and `canaries` allow. What those two decide is stored
+    /// on `set` first.
     async fn write_children(
         &self,
         template: &ChildTemplate<'_>,
+        set: &mut Arc<Set>,
         phase: &SetPhase,
         state: &mut SetState,
     ) -> Result<PendingChildren, ApiServerError> {
+        let spec = template.spec;
         let named = self.ctx.cache.named_as_children_of(template.key);
-        let interval = template.spec.interval.get();
-        let uncached_children = self.list_uncached_children(template.key, phase, &named, interval, state).await?;
+        let uncached_children =
+            self.list_uncached_children(template.key, phase, &named, spec.interval.get(), state).await?;
+        let mut children = named.clone();
+        children.extend(uncached_children.clone());
+        children.retain(|_, child| template.may_own(child) && !child.is_deleting());
+
+        let listing = phase.listing();
+        let mut rollout = None;
+        if let SetPhase::Active(_) = phase {
+            let safeguards = Safeguards { ctx: self.ctx, template, children: &children, listing };
+            let applied = safeguards.apply(set, &mut state.stable_template, &mut state.status_retry).await;
+            // The retry must see the children that the cache lacks too, so it has to list them again.
+            rollout = applied.inspect_err(|_| state.last_child_list = None)?;
+        }
+        let allowed = set.status.removals.as_ref().map(|record| record.allowed.clone()).unwrap_or_default();
         let now = self.ctx.clock.now();
-        let drain_period = self.ctx.options.drain_period;
-        let planner = ChildPlanner { template, phase, named: &named, now: now.wall, drain_period };
-        let mut pending = self.writer.write_all(&planner, &uncached_children, &mut state.child_retries).await;
-        let next_deletion = planner.next_deletion().map(|time| Requeue::change(now.instant_after(time)));
-        pending.requeue = Requeue::earliest([pending.requeue, next_deletion]);
+        let departures = listing.map(|listing| Departures {
+            listing,
+            children: &children,
+            allowed: spec.max_removals.and(Some(&allowed)),
+            circular: circular_waits(listing, &children),
+            settings: spec.template.spec.deletion_settings(),
+            now: now.wall,
+            drain_period: self.ctx.options.drain_period,
+        });
+
+        let planner = ChildPlanner { template, phase, departures: departures.as_ref(), rollout: rollout.as_ref() };
+        let mut pending = self.writer.write_all(&planner, &named, &uncached_children, &mut state.child_retries).await;
+        let next_deletion = departures.as_ref().and_then(Departures::next_deletion);
+        let after_drain = next_deletion.map(|time| Requeue::change(now.instant_after(time)));
+        pending.requeue = Requeue::earliest([pending.requeue, after_drain]);
         // If a child that the cache does not show still needs a write, the next reconcile can find it only by listing
         // the Set's children from the API server again.
         if uncached_children.keys().any(|id| pending.out_of_date.contains_key(id)) {

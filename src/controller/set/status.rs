@@ -1,23 +1,27 @@
 //! Computes a Set's status from its children: the counts, the first few failures and the conditions. It does no I/O.
 
 use std::cmp::Ordering;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 
-use super::child_planner::Children;
+use super::child_template::Children;
 use super::matched_projects::{Listing, MatchedProjects};
-use crate::api::{PROJECT_PATH, SetFailure, SetStatus};
+use super::{departures, removal_limit};
+use crate::api::{APPROVE_REMOVALS, PROJECT_PATH, PendingRemovals, SetFailure, SetStatus};
 use crate::controller::cache::{Set, Webhook};
 use crate::controller::conditions::{
     self, DELIVERING, DeliveringReason, NewCondition, READY, STALLED, SUSPENDED, Status,
 };
+use crate::controller::object_key_and_task::ObjectKey;
 use crate::engine::{Reason, SyncError, sets};
 use crate::sanitize_text::{clipped, sanitized};
 
 /// `status.failures` names at most this many projects.
 const MAX_LISTED_FAILURES: usize = 5;
+/// `status.pendingRemovals` names at most this many projects.
+const MAX_EXAMPLES: usize = 5;
 /// These are the reasons for which a Set's `Delivering` condition can be false, with the worst first.
 const NOT_DELIVERING_REASONS: [DeliveringReason; 4] = [
     DeliveringReason::HookDisabled,
@@ -33,9 +37,19 @@ pub type OutOfDateChildren = BTreeMap<u64, Option<SyncError>>;
 /// A `StatusDraft` is a Set's next status and its conditions, which get their transition times only when it is written.
 pub type StatusDraft = (SetStatus, Vec<NewCondition>);
 
+/// `Progress` says how far a Set's children are after a round of writes.
+#[derive(Clone, Copy)]
+pub struct Progress<'a> {
+    pub children: &'a Children,
+    pub out_of_date: &'a OutOfDateChildren,
+    /// The children for these projects say that they are Ready, but have yet to send a changed Secret to GitLab.
+    pub rotating: &'a BTreeSet<u64>,
+}
+
 /// A `ChildHealth` says how one project counts in the Set's status.
 enum ChildHealth<'a> {
     Ready,
+    Suspended,
     Pending,
     Failing { reason: &'a str, message: &'a str, is_stalled: bool },
 }
@@ -47,14 +61,17 @@ impl<'a> From<&'a SyncError> for ChildHealth<'a> {
 }
 
 impl<'a> ChildHealth<'a> {
-    /// Returns the health that a Set's child reports in its own status. A suspended child counts as ready.
+    /// Returns the health that a Set's child reports in its own status.
     fn reported_by(child: &'a Webhook) -> Self {
         let status = &child.status;
         if !child.has_current_status() {
             return Self::Pending;
         }
-        if status.is(READY) || status.is(SUSPENDED) {
-            return Self::Ready;
+        if status.is(SUSPENDED) {
+            return Self::Suspended;
+        }
+        if status.is(READY) {
+            return if child.has_unhandled_request(status) { Self::Pending } else { Self::Ready };
         }
         match status.condition(READY) {
             Some(ready) if !status.is_failing_with(Reason::TestPending) => {
@@ -64,13 +81,16 @@ impl<'a> ChildHealth<'a> {
         }
     }
 
-    /// Returns whether the project `id` counts as ready, pending or failing. While the Set still has to write the child
-    /// for that project, that child's own status is ignored.
-    fn of_project(id: u64, children: &'a Children, out_of_date: &'a OutOfDateChildren) -> Self {
-        match (out_of_date.get(&id), children.get(&id)) {
-            (Some(Some(error)), _) => error.into(),
-            (Some(None), _) | (None, None) => Self::Pending,
-            (None, Some(child)) => Self::reported_by(child),
+    /// Returns how the project `id` counts. While the Set still has to write the child for that project, or cannot tell
+    /// whether the project matches, that child's own status is ignored.
+    fn of_project(id: u64, progress: Progress<'a>, listing: Option<&'a Listing>) -> Self {
+        let write = progress.out_of_date.get(&id);
+        if let Some(Some(error)) = write {
+            return error.into();
+        }
+        match staying_child(id, progress.children, listing) {
+            Some(child) if write.is_none() && !progress.rotating.contains(&id) => Self::reported_by(child),
+            _ => Self::Pending,
         }
     }
 }
@@ -81,19 +101,28 @@ struct Tally<'a> {
     status: SetStatus,
     /// This counts the failing projects that cannot recover until a person acts.
     stalled: i64,
+    /// This counts the projects, matching or not, that keep the Set from being Ready.
+    not_ready: i64,
 }
 
 impl Tally<'_> {
     /// Counts one project in the Set's status. `id` is `None` for an Argo CD or Flux repository that could not be
     /// resolved to a project.
     fn add(&mut self, path: &str, id: Option<u64>, health: ChildHealth) {
+        self.status.matched += 1;
+        self.add_unmatched(path, id, health);
+    }
+
+    /// Counts a project everywhere but in `status.matched`.
+    fn add_unmatched(&mut self, path: &str, id: Option<u64>, health: ChildHealth) {
         let status = &mut self.status;
-        status.matched += 1;
         match health {
             ChildHealth::Ready => status.ready += 1,
-            ChildHealth::Pending => {}
+            ChildHealth::Suspended => *status.suspended.get_or_insert_default() += 1,
+            ChildHealth::Pending => self.not_ready += 1,
             ChildHealth::Failing { reason, message, is_stalled } => {
                 status.failing += 1;
+                self.not_ready += 1;
                 self.stalled += i64::from(is_stalled);
                 if status.failures.len() < MAX_LISTED_FAILURES {
                     let name = id.map(|id| sets::child_name(self.set_name, id)).unwrap_or_default();
@@ -105,13 +134,18 @@ impl Tally<'_> {
     }
 
     fn summary(&self) -> String {
-        format!("{} of {} hooks are ready", self.status.ready, self.status.matched)
+        let ready = format!("{} of {} hooks are ready", self.status.ready, self.status.matched);
+        match self.status.suspended {
+            None => ready,
+            Some(1) => format!("{ready}, and 1 is suspended"),
+            Some(suspended) => format!("{ready}, and {suspended} are suspended"),
+        }
     }
 
     /// Returns the error for the Set's `Ready` condition if some project's hook is not ready. The error marks the Set
     /// as stalled only if every hook that is not ready is itself stalled, which means that it needs a person to act.
     fn not_ready_error(&self) -> Option<SyncError> {
-        let reason = match self.status.matched - self.status.ready {
+        let reason = match self.not_ready {
             0 => return None,
             not_ready if not_ready == self.stalled => Reason::ChildrenStalled,
             _ => Reason::ChildrenNotReady,
@@ -126,17 +160,19 @@ impl Tally<'_> {
 
 /// Returns the status of an active Set, or `None` if the stored status should stay until the projects have been listed.
 pub fn status(
+    key: &ObjectKey,
     set: &Set,
     projects: &MatchedProjects,
-    children: &Children,
-    out_of_date: &OutOfDateChildren,
+    progress: Progress,
     template_error: Option<&SyncError>,
 ) -> Option<StatusDraft> {
     if matches!(projects, MatchedProjects::NotListedYet) && template_error.is_none() {
         return None;
     }
+    let children = progress.children;
     let is_postponed = matches!(projects, MatchedProjects::Postponed(_)) && status_is_from_listing(set);
-    let is_ready = |child: &Arc<Webhook>| matches!(ChildHealth::reported_by(child), ChildHealth::Ready);
+    let is_ready =
+        |child: &Arc<Webhook>| matches!(ChildHealth::reported_by(child), ChildHealth::Ready | ChildHealth::Suspended);
     let listing_error = match (children.len() as i64).cmp(&set.status.matched) {
         // The Set has a child for every project that it last matched, so a temporary failure to list the projects again
         // is not reported.
@@ -148,28 +184,112 @@ pub fn status(
     };
 
     let listing = projects.listing();
-    let placement = listing.map(|listing| listing.place.clone()).or(set.status.listing.clone());
-    let mut tally =
-        Tally { set_name: &set.name, status: SetStatus { listing: placement, ..SetStatus::default() }, stalled: 0 };
+    let status = SetStatus {
+        listing: listing.map(|listing| listing.place.clone()).or(set.status.listing.clone()),
+        pending_removals: pending_removals(set, children),
+        removals: set.status.removals.clone(),
+        canaries: set.status.canaries.clone(),
+        ..SetStatus::default()
+    };
+    let mut tally = Tally { set_name: &set.name, status, stalled: 0, not_ready: 0 };
+    let counted = counted_projects(listing, children);
     if let Some(listing) = listing {
         for (path, error) in &listing.unresolved {
             tally.add(path, None, error.into());
         }
     }
+    // A child that is to go has no matching project, but it goes on delivering if the Set cannot write or delete it.
+    for (id, error) in progress.out_of_date {
+        if let (Some(error), Some(child)) = (error, children.get(id))
+            && !counted.contains_key(id)
+        {
+            tally.add_unmatched(path_of(child), Some(*id), error.into());
+        }
+    }
     let mut not_delivering = Vec::new();
-    for (id, path) in counted_projects(listing, children) {
-        tally.add(path, Some(id), ChildHealth::of_project(id, children, out_of_date));
-        if let Some(condition) = children.get(&id).and_then(|child| failing_delivery_condition(child)) {
+    for (&id, &path) in &counted {
+        tally.add(path, Some(id), ChildHealth::of_project(id, progress, listing));
+        if let Some(condition) = staying_child(id, children, listing).and_then(failing_delivery_condition) {
             not_delivering.push((path, condition));
         }
     }
     tally.status.not_delivering = Some(not_delivering.len() as i64);
 
-    let children_error = tally.not_ready_error();
+    let children_error = too_many_removals(key, set, &tally.status)
+        .or_else(|| rollout_error(set, &counted, progress, listing))
+        .or_else(|| tally.not_ready_error());
     let error = template_error.or(listing_error).or(children_error.as_ref());
     let mut new_conditions = conditions::readiness(error, "Synced", tally.summary());
     new_conditions.push(delivering(&not_delivering, tally.status.matched));
     Some((tally.status, new_conditions))
+}
+
+fn path_of(child: &Webhook) -> &str {
+    child.annotation(PROJECT_PATH).unwrap_or_default()
+}
+
+/// Returns the child for the project `id`, unless the name is still held by a child that is to go.
+fn staying_child<'a>(id: u64, children: &'a Children, listing: Option<&Listing>) -> Option<&'a Webhook> {
+    let child = children.get(&id)?;
+    let is_due = listing.is_some_and(|listing| departures::is_due(id, child, listing));
+    if is_due { None } else { Some(child) }
+}
+
+/// Sums up the removals that `spec.maxRemovals` holds back.
+fn pending_removals(set: &Set, children: &Children) -> Option<PendingRemovals> {
+    let held = set.status.removals.as_ref()?.held.as_ref()?;
+    let held_children = held.projects.iter().filter_map(|id| children.get(id));
+    let examples = held_children.take(MAX_EXAMPLES).map(|child| clipped(&sanitized(path_of(child)), 255)).collect();
+    Some(PendingRemovals { count: held.projects.len() as i64, examples, approval: held.approval.clone() })
+}
+
+/// Returns the error of a Set that holds removals back. Its message ends with the command that approves them.
+fn too_many_removals(key: &ObjectKey, set: &Set, status: &SetStatus) -> Option<SyncError> {
+    let PendingRemovals { count, examples, approval } = status.pending_removals.as_ref()?;
+    let limit = set.spec.as_ref().ok()?.max_removals?;
+    let hooks = match (count, examples.first()) {
+        (1, Some(path)) => format!("the hook of {path}"),
+        (_, Some(path)) => format!("{count} hooks, such as that of {path},"),
+        (_, None) => format!("{count} hooks"),
+    };
+    let earlier = match removal_limit::recent_count(status.removals.as_ref()?) {
+        0 => String::new(),
+        earlier => format!(" after {earlier} more in the same interval"),
+    };
+    let namespace = &key.namespace;
+    let name = &key.name;
+    Some(Reason::TooManyRemovals.because(format!(
+        "{hooks} would be removed{earlier}, and maxRemovals is {limit}. Undo the change, or approve with: kubectl -n \
+         {namespace} annotate --overwrite projectwebhookset {name} {APPROVE_REMOVALS}={approval}"
+    )))
+}
+
+/// Returns the error of a Set whose edit has not passed its canaries. There is none while the template is suspended,
+/// because the canaries then make no calls, and nothing should wait for them.
+fn rollout_error(
+    set: &Set,
+    paths: &BTreeMap<u64, &str>,
+    progress: Progress,
+    listing: Option<&Listing>,
+) -> Option<SyncError> {
+    let canaries = &set.status.canaries;
+    if canaries.is_empty() || set.spec.as_ref().ok()?.template.spec.suspend {
+        return None;
+    }
+    let failures =
+        Vec::from_iter(canaries.iter().filter_map(|id| match ChildHealth::of_project(*id, progress, listing) {
+            ChildHealth::Failing { message, .. } => Some((*paths.get(id)?, message)),
+            ChildHealth::Ready | ChildHealth::Suspended | ChildHealth::Pending => None,
+        }));
+    let Some((path, message)) = failures.first() else {
+        return Some(Reason::ChildrenNotReady.because("the edit has gone to the canaries, and the rest wait for them"));
+    };
+    Some(Reason::CanariesFailing.because(format!(
+        "{} of {} canaries fail, so the rest keep the old template until the edit is corrected or reverted; {path}: \
+         {message}",
+        failures.len(),
+        canaries.len()
+    )))
 }
 
 /// Returns the ID and path of each project that the Set's status counts. These are the projects in `listing` and the
@@ -179,7 +299,7 @@ pub fn status(
 fn counted_projects<'a>(listing: Option<&'a Listing>, children: &'a Children) -> BTreeMap<u64, &'a str> {
     let mut paths = BTreeMap::new();
     for (id, child) in children {
-        let path = child.annotation(PROJECT_PATH).unwrap_or_default();
+        let path = path_of(child);
         let is_left_out = listing.is_some_and(|listing| {
             listing.children_to_delete.contains(child.uid()) || listing.unresolved.contains_key(&path.to_lowercase())
         });
@@ -196,8 +316,10 @@ fn counted_projects<'a>(listing: Option<&'a Listing>, children: &'a Children) ->
 /// Returns true if the stored status is for the Set's current generation, and its counts of projects were computed
 /// after the Set's projects had been listed successfully.
 fn status_is_from_listing(set: &Set) -> bool {
-    let waits_for_children =
-        matches!(set.status.not_ready_reason(), Some(Reason::ChildrenNotReady | Reason::ChildrenStalled));
+    let waits_for_children = matches!(
+        set.status.not_ready_reason(),
+        Some(Reason::ChildrenNotReady | Reason::ChildrenStalled | Reason::CanariesFailing | Reason::TooManyRemovals)
+    );
     set.is_ready() || (set.has_current_status() && waits_for_children)
 }
 
@@ -231,8 +353,13 @@ mod tests {
     use serde_json::{Value, json};
 
     use super::*;
+    use crate::api::Kind;
     use crate::controller::cache::from_json;
     use crate::gitlab::Project;
+
+    fn key() -> ObjectKey {
+        ObjectKey::new(Kind::ProjectWebhookSet, "shop", "ci")
+    }
 
     fn condition(kind: &str, status: &str, reason: &str) -> Value {
         let time = "2027-01-01T00:00:00Z";
@@ -300,7 +427,8 @@ mod tests {
                 out_of_date.insert(2, None);
             }
             let set = from_json(json!({"metadata": {}}));
-            let (_, new_conditions) = status(&set, &projects, &children, &out_of_date, None).unwrap();
+            let progress = Progress { children: &children, out_of_date: &out_of_date, rotating: &BTreeSet::new() };
+            let (_, new_conditions) = status(&key(), &set, &projects, progress, None).unwrap();
             assert_eq!(new_conditions.first().unwrap().reason, case.ready_reason, "{case:?}");
             assert_eq!(new_conditions.last().unwrap().reason, case.delivering_reason, "{case:?}");
         }

@@ -18,7 +18,7 @@ use crate::controller::access::Sessions;
 use crate::controller::cache::Cache;
 use crate::controller::conditions::{DeliveringReason, READY, Status};
 use crate::controller::object_key_and_task::ObjectKey;
-use crate::engine::SyncError;
+use crate::engine::{Reason, SyncError};
 use crate::http_server;
 
 type Labels = Vec<(&'static str, String)>;
@@ -40,6 +40,8 @@ pub struct Metrics {
     watching: Gauges,
     objects: Gauges,
     disabled: Gauges,
+    pending_removals: Gauges,
+    canaries_failing: Gauges,
     budget: Gauges,
     token_expiry: Gauges,
     connection_ready: Gauges,
@@ -75,6 +77,8 @@ impl Default for Metrics {
             watching: gauges("glhook_watching", "1 for a namespace whose watches all work"),
             objects: gauges("glhook_objects", "Objects by condition"),
             disabled: gauges("glhook_hooks_disabled", "Hooks that GitLab has disabled or paused"),
+            pending_removals: gauges("glhook_pending_removals", "Children of Sets that maxRemovals holds back"),
+            canaries_failing: gauges("glhook_canaries_failing", "Sets whose edit fails on its canaries"),
             budget: gauges("glhook_gitlab_budget_remaining", "Requests left in the period, as GitLab last reported"),
             token_expiry: gauges("glhook_token_expiry_timestamp_seconds", "When a connection's token expires"),
             connection_ready: gauges("glhook_connection_ready", "0 for a connection that cannot be used"),
@@ -151,6 +155,7 @@ impl Metrics {
             // resolve alerts that should still be firing.
             if cache.watch_health.has_any_namespace_started() {
                 self.count_objects(cache);
+                self.count_held_changes(cache);
                 self.set_connection_gauges(cache, sessions);
                 self.set_budget_gauges(sessions);
             }
@@ -163,6 +168,8 @@ impl Metrics {
             &self.watching,
             &self.objects,
             &self.disabled,
+            &self.pending_removals,
+            &self.canaries_failing,
             &self.budget,
             &self.token_expiry,
             &self.connection_ready,
@@ -188,6 +195,20 @@ impl Metrics {
         });
         cache.sets.for_each(|key, set| self.count_conditions(key.kind, &set.status.conditions));
         cache.connections.for_each(|key, connection| self.count_conditions(key.kind, &connection.status.conditions));
+    }
+
+    /// Counts what `maxRemovals` and `canaries` hold back. Both gauges are 0, and not absent, when there is nothing.
+    fn count_held_changes(&self, cache: &Cache) {
+        let mut pending_removals: i64 = 0;
+        let mut canaries_failing = 0;
+        cache.sets.for_each(|_, set| {
+            let pending = set.status.pending_removals.as_ref().map_or(0, |pending| pending.count);
+            pending_removals = pending_removals.saturating_add(pending);
+            canaries_failing += i64::from(set.status.is_failing_with(Reason::CanariesFailing));
+        });
+        let labels = kind_label(Kind::ProjectWebhookSet);
+        self.pending_removals.get_or_create(&labels).set(pending_removals);
+        self.canaries_failing.get_or_create(&labels).set(canaries_failing);
     }
 
     fn set_connection_gauges(&self, cache: &Cache, sessions: &Sessions) {

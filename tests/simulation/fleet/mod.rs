@@ -1,6 +1,7 @@
 //! These tests run many hooks on one operator, one scenario at a time. The seeded runs have too few objects to show the
 //! costs that grow with their number.
 
+mod canaries;
 mod deleted_projects;
 mod delivering;
 mod delivery_settings;
@@ -11,6 +12,7 @@ mod kept_hooks;
 mod large_logs;
 mod lasting_failures;
 mod many_connections;
+mod max_removals;
 mod messages;
 mod observed_api;
 mod one_hook;
@@ -23,6 +25,8 @@ mod routine_checks;
 mod scale;
 mod secret_reads;
 mod servers;
+mod set_fixture;
+mod set_status;
 mod sets;
 mod test_on_change;
 mod url_syntax;
