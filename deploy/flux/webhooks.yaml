@@ -29,7 +29,7 @@ spec:
         has(status.conditions) && status.conditions.exists(c, c.type == 'Stalled')
         || has(status.conditions) && !status.conditions.exists(c, c.type == 'Suspended')
         && (status.conditions.filter(c, c.type == 'Ready') + (has(status.failures) ? status.failures : [])).exists(c,
-        c.reason.endsWith('NotFound') || c.reason in ['KindNotInstalled', 'Unauthorized', 'TestFailed'])
+        c.reason.endsWith('NotFound') || c.reason in ['KindNotInstalled', 'Unauthorized', 'TestFailed', 'CanariesFailing'])
     - {apiVersion: *version, kind: GroupWebhook, current: *current, failed: *failed}
     - {apiVersion: *version, kind: SystemWebhook, current: *current, failed: *failed}
     - {apiVersion: *version, kind: ProjectWebhookSet, current: *current, failed: *failed}

@@ -83,6 +83,38 @@ tests:
       - {eval_time: 14m, exp_samples: [value: 1], expr: 'count(ALERTS{alertstate="firing", alertname="GlhookChecksOverdue"}) or vector(0)'}
       - {eval_time: 22m, exp_samples: [value: 0], expr: 'count(ALERTS{alertstate="firing", alertname="GlhookChecksOverdue"}) or vector(0)'}
 
+  - name: RemovalsPending fires through two changes of leader, and clears
+    interval: 1m
+    input_series:
+      - series: 'glhook_pending_removals{job="glhook", instance="a", kind="ProjectWebhookSet"}'
+        values: 1x2 stale
+      - series: 'glhook_pending_removals{job="glhook", instance="b", kind="ProjectWebhookSet"}'
+        values: _x5 1x5 stale
+      - series: 'glhook_pending_removals{job="glhook", instance="c", kind="ProjectWebhookSet"}'
+        values: _x13 1x7 0x10
+    promql_expr_test:
+      - {eval_time: 4m, exp_samples: [value: 0], expr: 'count(ALERTS{alertstate="firing", alertname="GlhookRemovalsPending"}) or vector(0)'}
+      - {eval_time: 5m, exp_samples: [value: 1], expr: 'count(ALERTS{alertstate="firing", alertname="GlhookRemovalsPending"}) or vector(0)'}
+      - {eval_time: 12m, exp_samples: [value: 1], expr: 'count(ALERTS{alertstate="firing", alertname="GlhookRemovalsPending"}) or vector(0)'}
+      - {eval_time: 14m, exp_samples: [value: 1], expr: 'count(ALERTS{alertstate="firing", alertname="GlhookRemovalsPending"}) or vector(0)'}
+      - {eval_time: 22m, exp_samples: [value: 0], expr: 'count(ALERTS{alertstate="firing", alertname="GlhookRemovalsPending"}) or vector(0)'}
+
+  - name: CanariesFailing fires through two changes of leader, and clears
+    interval: 1m
+    input_series:
+      - series: 'glhook_canaries_failing{job="glhook", instance="a", kind="ProjectWebhookSet"}'
+        values: 1x2 stale
+      - series: 'glhook_canaries_failing{job="glhook", instance="b", kind="ProjectWebhookSet"}'
+        values: _x5 1x5 stale
+      - series: 'glhook_canaries_failing{job="glhook", instance="c", kind="ProjectWebhookSet"}'
+        values: _x13 1x7 0x10
+    promql_expr_test:
+      - {eval_time: 4m, exp_samples: [value: 0], expr: 'count(ALERTS{alertstate="firing", alertname="GlhookCanariesFailing"}) or vector(0)'}
+      - {eval_time: 5m, exp_samples: [value: 1], expr: 'count(ALERTS{alertstate="firing", alertname="GlhookCanariesFailing"}) or vector(0)'}
+      - {eval_time: 12m, exp_samples: [value: 1], expr: 'count(ALERTS{alertstate="firing", alertname="GlhookCanariesFailing"}) or vector(0)'}
+      - {eval_time: 14m, exp_samples: [value: 1], expr: 'count(ALERTS{alertstate="firing", alertname="GlhookCanariesFailing"}) or vector(0)'}
+      - {eval_time: 22m, exp_samples: [value: 0], expr: 'count(ALERTS{alertstate="firing", alertname="GlhookCanariesFailing"}) or vector(0)'}
+
   - name: HookDisabled fires through two changes of leader, and clears
     interval: 1m
     input_series:

@@ -48,6 +48,18 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Objects of kind {{ $labels.kind }} have not healed by themselves. Run kubectl get glhook -A."
+      - alert: GlhookRemovalsPending
+        expr: max(last_over_time(glhook_pending_removals[5m])) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A Set would remove more hooks than its maxRemovals allows, and waits for approval. Run kubectl get pwhs -A.
+      - alert: GlhookCanariesFailing
+        expr: max(last_over_time(glhook_canaries_failing[5m])) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: An edit of a Set fails on its canaries, and is held back from the other hooks. Run kubectl get pwhs -A.
       - alert: GlhookHookDisabled
         expr: max(last_over_time(glhook_hooks_disabled[5m])) > 0
         for: 5m
