@@ -9,6 +9,7 @@ metadata:
 spec:
   projects:
     deployedBy: {kind: Application}
+  maxRemovals: 10 # more than this at once wait for your approval
   template:
     spec:
       url: https://argocd.example.com/api/webhook

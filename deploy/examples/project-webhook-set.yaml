@@ -6,6 +6,8 @@ spec:
   projects:
     group: acme
     include: ["acme/services/**"]
+  maxRemovals: 10 # more than this at once wait for your approval
+  canaries: 2 # an edit of the template goes to this many projects first
   template:
     spec:
       url: https://ci.example.com/deploy/$(project.path)

@@ -20,6 +20,7 @@ metadata:
 spec:
   projects:
     deployedBy: {kind: GitRepository}
+  maxRemovals: 10 # more than this at once wait for your approval
   template:
     spec:
       url: https://flux.example.com/hook/{path}
