@@ -50,8 +50,13 @@ impl Drain {
 
     /// Returns the current time, rounded up to the whole second that an ownership mark can hold.
     pub fn next_second(self) -> Timestamp {
-        Timestamp::from_second((self.clock)().as_second() + 1).unwrap_or(Timestamp::MAX)
+        next_whole_second((self.clock)())
     }
+}
+
+/// Returns the first whole second after `time`. Neither an ownership mark nor a status can hold fractions of one.
+pub fn next_whole_second(time: Timestamp) -> Timestamp {
+    Timestamp::from_second(time.as_second() + 1).unwrap_or(Timestamp::MAX)
 }
 
 /// Takes the next step in removing a hook that another has replaced. A working hook is retired, and a retired hook is
@@ -95,7 +100,7 @@ pub async fn retire(
 /// Returns when GitLab created the hook, rounded up to a whole second. A time that cannot be read counts as long ago.
 fn creation_time(hook: &Hook) -> Timestamp {
     let created_at = hook.created_at.as_deref().and_then(|text| text.parse::<Timestamp>().ok()).unwrap_or_default();
-    Timestamp::from_second(created_at.as_second() + 1).unwrap_or_default()
+    next_whole_second(created_at)
 }
 
 /// Deletes a hook that another has replaced, without waiting for what GitLab may have queued for it.

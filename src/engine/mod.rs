@@ -55,7 +55,7 @@ pub use adoption::{has_destination, unverified_variables_error};
 pub use deleted_parent::require_not_being_deleted;
 pub use desired::{DesiredHook, with_prefix};
 pub use diff::{Change, Operation};
-pub use drain_replaced_hook::{Drain, retire};
+pub use drain_replaced_hook::{Drain, next_whole_second, retire};
 pub use error::{
     Reason, SyncError, SyncErrorKind, UNLICENSED_WARNING, advice_for_no_sample, template_not_object_error,
 };

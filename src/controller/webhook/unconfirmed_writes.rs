@@ -16,7 +16,7 @@ use super::placements;
 use crate::api::{PendingWrites, Placement};
 use crate::controller::cache::Webhook;
 use crate::controller::injected_io::Now;
-use crate::engine::JournaledWrite;
+use crate::engine::{JournaledWrite, next_whole_second};
 use crate::gitlab::WriteResults;
 
 /// `UnconfirmedWrites` says which of one object's writes to GitLab can still take effect. In each variant, `until` is
@@ -69,7 +69,7 @@ pub enum WriteEvent<'a> {
 /// Returns the time by which a write that is sent `now` has either taken effect or never will. The time is rounded up
 /// to a whole second, because a timestamp in a status has no fractions.
 pub fn settle_deadline(now: Now, settling_time: Duration) -> Timestamp {
-    Timestamp::from_second((now.wall + settling_time).as_second() + 1).unwrap_or(Timestamp::MAX)
+    next_whole_second(now.wall + settling_time)
 }
 
 impl UnconfirmedWrites {
