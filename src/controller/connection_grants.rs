@@ -219,10 +219,6 @@ impl LastSeenPath {
         let is_same_lookup = seen.lookup_digest == digest((gitlab_url, reference));
         is_same_lookup.then_some(&seen.path)
     }
-
-    pub fn forget(&mut self) {
-        self.0 = None;
-    }
 }
 
 #[cfg(test)]

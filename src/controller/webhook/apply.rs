@@ -27,12 +27,6 @@ impl Reconciliation<'_> {
     /// Makes the hook equal to the spec, removes the object's hooks from the projects or groups that it has moved away
     /// from, and updates the status that is to be written. Returns the webhook's new phase.
     pub async fn apply(&mut self, inputs: &Inputs<'_>, options: SyncOptions) -> Result<Phase, ReconcileError> {
-        if options.resends_hidden_values {
-            // This sync sends the hook's secret values again, usually because a user has asked for it. It also forgets
-            // the project's cached path, so that a project which the connection's `spec.grants` did not allow is looked
-            // up again. The project may have moved to an allowed path since.
-            self.state.last_seen_path.forget();
-        }
         // If the API server refused last time to record on the object which project or group its hook goes to, that
         // patch is retried first. While it keeps refusing, no request to GitLab is spent on a plan that could not be
         // carried out.
@@ -121,7 +115,7 @@ impl Reconciliation<'_> {
         let key = self.key;
         let mut hooks = self.client(inputs, options).hooks(placements::target_of(key.kind, here));
 
-        self.require_known_path_allowed(&inputs.permit, here)?;
+        self.require_look_up_allowed(&inputs.permit, here, !options.can_wait)?;
         self.start_path_check(inputs, here, &mut hooks).await?;
         let checks_path_before_reading = self.needs_path_lookup(inputs, here);
         if checks_path_before_reading {
@@ -321,14 +315,13 @@ impl Reconciliation<'_> {
     /// namespace use that path, and stores it in `here`. Does nothing if the namespace may use any path, as with a
     /// connection of its own namespace.
     async fn require_current_path_allowed(
-        &mut self,
+        &self,
         inputs: &Inputs<'_>,
         here: &mut Placement,
         hooks: &mut Hooks,
     ) -> Result<(), SyncError> {
         if inputs.permit.is_limited() {
             let path = hooks.current_path().await?;
-            self.state.last_seen_path.record(&here.gitlab_url, &here.reference, &path);
             here.granted_path = Some(inputs.permit.require(path)?);
         }
         Ok(())

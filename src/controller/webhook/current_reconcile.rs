@@ -9,6 +9,7 @@ use serde_json::Value;
 
 use super::deletion::LeftBehind;
 use super::hook_list_cache::HookListCache;
+use super::look_up_guard::{self, KnownPaths};
 use super::phase::Phase;
 use super::state::{UnconfirmedRemoval, WebhookState};
 use super::unconfirmed_writes::{UnconfirmedWrites, WriteEvent};
@@ -92,19 +93,24 @@ impl Reconciliation<'_> {
         placements::all(&self.object, &self.status_draft)
     }
 
-    /// Fails with `NotPermitted`, without calling GitLab, if the connection's `spec.grants` allow the object's
-    /// namespace none of the known paths of the project or group. Succeeds if no path is known, as when the spec has
-    /// only a numeric ID.
-    pub fn require_known_path_allowed(&self, permit: &Permit, place: &Placement) -> Result<(), SyncError> {
-        let in_spec = engine::target_for_kind(self.key.kind, &place.reference);
-        let last_seen = self.state.last_seen_path.get(&place.gitlab_url, &place.reference);
-        let paths = [place.granted_path.as_deref(), last_seen, in_spec.path(), self.object.annotation(PROJECT_PATH)];
-        let paths = Vec::from_iter(paths.into_iter().flatten());
-        if paths.is_empty() || paths.iter().any(|path| permit.allows(path)) {
-            Ok(())
-        } else {
-            Err(permit.not_permitted_error())
-        }
+    /// Fails with `NotPermitted`, without calling GitLab, if [`look_up_guard`] does not let the object's namespace ask
+    /// about the project or group `place`.
+    pub fn require_look_up_allowed(
+        &self,
+        permit: &Permit,
+        place: &Placement,
+        is_new_attempt: bool,
+    ) -> Result<(), SyncError> {
+        let named = engine::target_for_kind(self.key.kind, &place.reference);
+        let known = KnownPaths {
+            reference: named.path(),
+            has_id: place.id.is_some(),
+            last_granted: place.granted_path.as_deref(),
+            listed_by_set: if self.object.is_child() { self.object.annotation(PROJECT_PATH) } else { None },
+            is_new_attempt,
+        };
+        let is_allowed = look_up_guard::may_look_up(known, |path| permit.allows(path));
+        if is_allowed { Ok(()) } else { Err(permit.not_permitted_error()) }
     }
 
     /// Makes sure that the object has the finalizer, and that `place` is in its `glhook.dev/placements` annotation,

@@ -84,6 +84,9 @@ impl Reconciliation<'_> {
         old: &Placement,
     ) -> Result<Option<Successor>, ReconcileError> {
         let in_spec = engine::target_for_kind(self.key.kind, &old.reference);
+        if !inputs.permit.allows(&old.reference) {
+            return Ok(None);
+        }
         let new = match client.look_up(&in_spec).await {
             Ok(new) if !new.is_being_deleted && inputs.permit.allows(&new.path) => new,
             Ok(_) | Err(GitLabError::ParentNotFound(_)) => return Ok(None),

@@ -27,6 +27,7 @@
 //! | `unconfirmed_writes` | Which writes to GitLab got no answer and can still take effect |
 //! | `placements` | Where the object may have a hook |
 //! | `path_check` | How a sync confirms the path of its project or group |
+//! | `look_up_guard` | Whether a namespace that grants limit may ask GitLab about a project or group |
 //! | `instance_change` | Whether the webhook may use the GitLab that its connection points at now |
 //! | `prune_exemptions` | Which hooks pruning must spare for other objects |
 //! | `moving` | When an earlier placement can be forgotten after a move |
@@ -41,6 +42,7 @@ mod follow_path;
 mod hook_list_cache;
 mod inputs;
 mod instance_change;
+mod look_up_guard;
 mod moving;
 mod orphan_handover;
 mod path_check;

@@ -219,7 +219,7 @@ impl Reconciliation<'_> {
         kind: RemovalKind<'_>,
     ) -> Result<Cleared, SyncError> {
         let permit = self.ctx.cache.permit(&session.connection, self.key, false)?;
-        self.require_known_path_allowed(&permit, place)?;
+        self.require_look_up_allowed(&permit, place, false)?;
         let outages = &self.ctx.outages;
         let calls = self.send_removal(session, &permit, place, kind);
         outages.guard(session, calls).await.map_err(|session_error| session_error.error)

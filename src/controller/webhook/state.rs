@@ -13,7 +13,6 @@ use crate::controller::access::Session;
 use crate::controller::cache::Webhook;
 use crate::controller::change_hashes::digest;
 use crate::controller::cluster::StatusRetry;
-use crate::controller::connection_grants::LastSeenPath;
 use crate::controller::queue::Schedule;
 
 /// A `StatusDraft` is a working copy of the status, without the fields that each write computes anew: the conditions,
@@ -54,7 +53,6 @@ pub struct WebhookState {
     /// These GitLab clients, each with its connection's address and token, last worked for the object. They are kept so
     /// that its hook can be removed even if the connection or its Secret is deleted first.
     pub last_sessions: Vec<Arc<Session>>,
-    pub last_seen_path: LastSeenPath,
     /// For a GroupWebhook, this is when GitLab was last asked whether its licence includes group hooks.
     pub licence_checked: Option<Instant>,
     /// This hash covers `status.pendingWrites` and the annotation that lists where the object may have a hook, as they
@@ -74,7 +72,6 @@ impl WebhookState {
             status_retry: StatusRetry::default(),
             status_draft: StatusDraft::SameAs(webhook.status.clone()),
             last_sessions: Vec::new(),
-            last_seen_path: LastSeenPath::default(),
             licence_checked: None,
             recorded_writes_hash: recorded_writes_hash(webhook),
         }

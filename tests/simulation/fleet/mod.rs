@@ -8,6 +8,7 @@ mod delivery_settings;
 mod deployed_by;
 mod fairness;
 mod fixture;
+mod grant_look_ups;
 mod kept_hooks;
 mod large_logs;
 mod lasting_failures;

@@ -8,6 +8,8 @@ use testbed::api_server::{Cascade, Id};
 use super::fixture::{Fleet, SECOND};
 use crate::simulation::reference_model::{id_of, text};
 
+pub const SHOP: &str = "acme/shop";
+
 pub fn delete(fleet: &Fleet, id: &Id) {
     fleet.servers.api.lock().delete(id, Cascade::Background).unwrap();
 }
