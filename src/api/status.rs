@@ -126,9 +126,18 @@ impl Placement {
         ConnectionRef { kind: Some(kind.into()), name: name.into() }
     }
 
-    /// Tells whether two records of where a hook is name the same project or group on the same GitLab. The connections
-    /// that they record are not compared, because different connections can lead to the same project.
+    /// Tells whether two records of where a hook is name the same project or group on the same GitLab. The IDs decide
+    /// if both are known, because a project can get another path, and its path another project. The connections are not
+    /// compared, because different connections can lead to the same project.
     pub fn is_same_place(&self, other: &Self) -> bool {
+        match (self.id, other.id) {
+            (Some(id), Some(other_id)) => self.gitlab_url == other.gitlab_url && id == other_id,
+            _ => self.has_same_reference(other),
+        }
+    }
+
+    /// Tells whether two records have the same path or ID from a spec, on the same GitLab.
+    pub fn has_same_reference(&self, other: &Self) -> bool {
         self.gitlab_url == other.gitlab_url && self.reference.eq_ignore_ascii_case(&other.reference)
     }
 }

@@ -11,12 +11,11 @@ use super::phase::{Phase, SyncOptions};
 use super::unconfirmed_writes::WriteEvent;
 use super::write_journal::StatusJournal;
 use super::{placements, prune_exemption_lookups, prune_exemptions, status};
-use crate::api::{DeletionPolicy, Kind, Placement, SparedHook};
+use crate::api::{Kind, Placement, SparedHook};
 use crate::controller::access::{InstanceChange, foreign_id_error};
 use crate::controller::conditions::Status;
 use crate::engine::{
     self, Action, Applied, DesiredHook, HiddenValuePolicy, PreparedPlan, ReadMode, Reason, Surplus, SyncError,
-    SyncErrorKind,
 };
 use crate::gitlab::{Client, Hook, Hooks};
 
@@ -31,7 +30,7 @@ impl Reconciliation<'_> {
         // patch is retried first. While it keeps refusing, no request to GitLab is spent on a plan that could not be
         // carried out.
         if let Phase::Recording(place, _) = &self.state.phase
-            && place.is_same_place(&inputs.place)
+            && place.has_same_reference(&inputs.place)
         {
             let place = Placement { connection: inputs.place.connection.clone(), ..(**place).clone() };
             self.record_placement(&place).await?;
@@ -68,6 +67,7 @@ impl Reconciliation<'_> {
 
     /// Applies the spec at `here`. If the project or group with the remembered ID is gone or is being deleted, and the
     /// spec names it by a path, the spec is applied to whatever has that path now, and `here` is changed to that.
+    /// That is a move like any other.
     async fn apply_here_or_at_successor(
         &mut self,
         inputs: &Inputs<'_>,
@@ -82,19 +82,10 @@ impl Reconciliation<'_> {
             }
             result => return result,
         };
-        let mut successor = None;
-        if error.kind == Some(SyncErrorKind::BeingDeleted) {
-            let client = self.client(inputs, options);
-            successor = Some(self.find_successor(inputs, &client, here).await?.ok_or(error)?);
-        }
-        here.id = successor.as_ref().map(|successor| successor.id);
-        here.granted_path = None;
+        let client = self.client(inputs, options);
+        *here = self.find_successor(inputs, &client, here, error).await?;
         let options = SyncOptions { read_mode: ReadMode::Both, shares_list: false, ..options };
-        let applied = self.apply_at(inputs, here, options).await?;
-        if let Some(left_behind) = successor.and_then(|successor| successor.left_behind) {
-            self.warn_left_behind(&left_behind, DeletionPolicy::Delete);
-        }
-        Ok(applied)
+        self.apply_at(inputs, here, options).await
     }
 
     /// Returns the client for this sync's requests to GitLab.
@@ -264,7 +255,10 @@ impl Reconciliation<'_> {
         } else {
             self.track_write_event(WriteEvent::HookFound { place: here, was_in_status: planning.known_id.is_some() });
         }
-        self.record_placement(&Placement { id: hooks.target().id(), ..here.clone() }).await?;
+        let place = Placement { id: hooks.target().id(), ..here.clone() };
+        if self.must_record(&place, &prepared, hooks) {
+            self.record_placement(&place).await?;
+        }
 
         // Whether a hook is already known on this project or group is read from the status in the API server, and not
         // from this reconcile's working copy, because only the stored status survives a crash.
@@ -284,6 +278,19 @@ impl Reconciliation<'_> {
             Some(error) => Err(error.into()),
             None => Ok(result?),
         }
+    }
+
+    /// Returns true if the annotation of where the object may have a hook must list `place`, with its ID, before the
+    /// plan is carried out.
+    ///
+    /// An empty list of hooks does not show the project's ID, so the entry that precedes a first create can lack it.
+    /// Adding it takes a write to the object, which a check that finds nothing makes only once the path has changed.
+    fn must_record(&self, place: &Placement, prepared: &PreparedPlan, hooks: &Hooks) -> bool {
+        let may_have_new_path = hooks.is_path_in_doubt() || self.status_draft.current_path.is_some();
+        prepared.plan.writes()
+            || may_have_new_path
+            || self.state.unconfirmed_removal.is_some()
+            || !placements::is_recorded(&self.object, place)
     }
 
     /// Requests an immediate check for drift of each webhook that could have adopted one of the `pruned` hooks. Such a

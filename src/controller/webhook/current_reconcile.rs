@@ -126,7 +126,7 @@ impl Reconciliation<'_> {
         {
             self.patch_to_remove_placements(removal.patch).await?;
         }
-        if !placements::is_recorded(&self.object, place) {
+        if !placements::is_recorded_with_id(&self.object, place) {
             let patch = placements::recording_patch(&self.object, &placements::with(self.placements(), place));
             self.object = self.ctx.objects.patch(self.key, &self.object, patch).await?;
         }

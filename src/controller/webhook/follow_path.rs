@@ -4,21 +4,12 @@
 //! This file makes the calls, and [`path_check`] decides when.
 
 use super::current_reconcile::{ReconcileError, Reconciliation};
-use super::deletion::LeftBehind;
 use super::inputs::Inputs;
 use super::path_check::{self, PathCheck, PathFacts};
-use super::placements;
 use crate::api::{PROJECT_PATH, Placement};
 use crate::controller::conditions::Status;
-use crate::engine::{self, SyncError};
+use crate::engine::{self, SyncError, SyncErrorKind};
 use crate::gitlab::{Client, GitLabError, Hooks};
-
-/// A `Successor` is the project or group that has taken the spec's path from one that is being deleted.
-pub struct Successor {
-    pub id: u64,
-    /// This is set if the hook on the old project or group cannot be removed, and the user must be told so.
-    pub left_behind: Option<LeftBehind>,
-}
 
 impl Reconciliation<'_> {
     /// Arranges for this sync to confirm the path of the project or group `here`. Fails if a lookup is due at once, and
@@ -40,6 +31,7 @@ impl Reconciliation<'_> {
             spec_path: in_spec.path(),
             current_path: self.status_draft.current_path.as_deref(),
             is_last_path_granted: inputs.permit.allows_last_granted_path(here.granted_path.as_deref()),
+            is_unchecked: inputs.permit.is_limited() && here.granted_path.is_none(),
             is_requested: self.object.has_unhandled_request(&self.status_draft),
             not_ready_reason: self.object.status.not_ready_reason(),
         };
@@ -73,43 +65,36 @@ impl Reconciliation<'_> {
         Ok(())
     }
 
-    /// Returns the project or group that the spec's path leads to now, if that is not `old`, which is being deleted.
+    /// Returns where the spec's path leads now that `old` is gone, hidden or being deleted, as `error` says. Fails with
+    /// that error if the path leads to no project or group that may take the hook.
     ///
-    /// The annotation that lists where the object may have a hook has only one entry for a path. So both are added to
-    /// it by their IDs, after which this is a move like any other, also if the process dies in the middle of it.
+    /// `old` is first recorded with its ID. It thereby stays a place that the hook must be removed from, though its
+    /// path is another's, also if the process dies in the middle of the move.
     pub async fn find_successor(
         &mut self,
         inputs: &Inputs<'_>,
         client: &Client,
         old: &Placement,
-    ) -> Result<Option<Successor>, ReconcileError> {
-        let in_spec = engine::target_for_kind(self.key.kind, &old.reference);
+        error: SyncError,
+    ) -> Result<Placement, ReconcileError> {
         if !inputs.permit.allows(&old.reference) {
-            return Ok(None);
+            return Err(error.into());
         }
-        let new = match client.look_up(&in_spec).await {
-            Ok(new) if !new.is_being_deleted && inputs.permit.allows(&new.path) => new,
-            Ok(_) | Err(GitLabError::ParentNotFound(_)) => return Ok(None),
+        self.add_placement(old).await?;
+        let is_being_deleted = error.kind == Some(SyncErrorKind::BeingDeleted);
+        let in_spec = engine::target_for_kind(self.key.kind, &old.reference);
+        let by_path = Placement { id: None, granted_path: None, ..old.clone() };
+        let successor = match client.look_up(&in_spec).await {
+            Ok(new) if !new.is_being_deleted && inputs.permit.allows(&new.path) => {
+                Placement { id: Some(new.id), granted_path: inputs.permit.is_limited().then_some(new.path), ..by_path }
+            }
+            Ok(_) | Err(GitLabError::ParentNotFound(_)) if is_being_deleted => return Err(error.into()),
+            // A sync by the path reports why that project cannot take the hook. It also works with a token that may
+            // manage a project's hooks but not read the project.
+            Ok(_) | Err(GitLabError::Forbidden(_) | GitLabError::NotGranted(_)) => by_path,
             Err(error) => return Err(SyncError::from(error).into()),
         };
-        let by_id = |id: u64, path: String| Placement {
-            reference: id.to_string(),
-            id: Some(id),
-            granted_path: inputs.permit.is_limited().then_some(path),
-            ..old.clone()
-        };
-
-        let old_target = placements::target_of(self.key.kind, old);
-        let deleted = client.look_up(&old_target).await.map_err(SyncError::from)?;
-        let mut left_behind = None;
-        if inputs.permit.allows(&deleted.path) {
-            self.add_placement(&by_id(deleted.id, deleted.path)).await?;
-        } else {
-            let why = "it is on the one that is being deleted, whose new path is outside the grant".into();
-            left_behind = Some(LeftBehind { place: old.clone(), why });
-        }
-        self.add_placement(&by_id(new.id, new.path)).await?;
         self.status_draft.current_path = None;
-        Ok(Some(Successor { id: new.id, left_behind }))
+        Ok(successor)
     }
 }

@@ -38,7 +38,7 @@ impl Reconciliation<'_> {
         let key = self.key;
         let session =
             ctx.session_manager.resolve(&key.namespace, &spec.connection_ref.clone().unwrap_or_default()).await?;
-        let place = placements::wanted(&spec.parent, &session, &self.status_draft);
+        let place = placements::wanted(&spec.parent, &session, &self.object, &self.status_draft);
         let owner = ctx.cache.owner_of(key, &self.object);
         let instance_change =
             instance_change::instance_change(&self.object, owner.as_deref(), &place, self.placements())?;

@@ -6,7 +6,7 @@ use super::deletion::{Cleared, Grace, LeftBehind, Removal};
 use super::unconfirmed_writes::UnconfirmedWrites;
 use crate::api::Placement;
 use crate::controller::injected_io::Now;
-use crate::engine::SyncError;
+use crate::engine::{SyncError, SyncErrorKind};
 
 #[derive(Default)]
 pub struct MoveProgress {
@@ -25,7 +25,10 @@ pub struct MoveProgress {
 pub fn progress(removals: Vec<Removal>, writes: &UnconfirmedWrites, grace: Grace, now: Now) -> MoveProgress {
     let mut progress = MoveProgress::default();
     for removal in removals {
-        if grace.gives_up_on(&removal, now) {
+        // Nobody will widen a grant for a project that is being deleted, so the grace period would pass in vain.
+        let is_being_deleted =
+            removal.result.as_ref().is_err_and(|error| error.kind == Some(SyncErrorKind::BeingDeleted));
+        if is_being_deleted || grace.gives_up_on(&removal, now) {
             progress.left_behind.push(removal.into());
             continue;
         }

@@ -32,12 +32,21 @@ pub struct PathFacts<'a> {
     pub current_path: Option<&'a str>,
     /// The namespace may still use the path that the project or group had when it last passed the connection's grants.
     pub is_last_path_granted: bool,
+    /// Grants limit the namespace, and the status does not say that the project or group has ever passed them.
+    pub is_unchecked: bool,
     pub is_requested: bool,
     pub not_ready_reason: Option<Reason>,
 }
 
 pub fn decide(facts: PathFacts<'_>) -> PathCheck<'_> {
-    if !facts.was_found || facts.is_child || !facts.is_last_path_granted {
+    if !facts.was_found || facts.is_child {
+        return PathCheck::Skip;
+    }
+    // After a restore without status, the project may be one that has been marked for deletion since.
+    if facts.is_unchecked && facts.spec_path.is_some() {
+        return PathCheck::LookUp;
+    }
+    if !facts.is_last_path_granted {
         return PathCheck::Skip;
     }
     match (facts.spec_path, facts.not_ready_reason) {
@@ -71,6 +80,7 @@ mod tests {
             (PathFacts { was_found: false, ..by_path }, Skip),
             (not_permitted, LookUp),
             (PathFacts { is_last_path_granted: false, ..not_permitted }, Skip),
+            (PathFacts { is_last_path_granted: false, is_unchecked: true, ..by_path }, LookUp),
             (by_id, Skip),
             (PathFacts { is_requested: true, ..by_id }, LookUp),
             (PathFacts { is_requested: true, is_child: true, ..by_id }, Skip),

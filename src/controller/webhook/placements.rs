@@ -32,23 +32,58 @@ pub fn with(mut places: Vec<Placement>, place: &Placement) -> Vec<Placement> {
     places
 }
 
-/// Returns the GitLab and the project or group where the spec wants the hook. If the status names the same one, its
-/// numeric ID and the path at which the namespace was last allowed to use it are copied from there.
-pub fn wanted(parent: &PathOrId, session: &Session, status_draft: &WebhookStatus) -> Placement {
+/// Returns the GitLab and the project or group where the spec wants the hook. If the webhook has already followed the
+/// spec's path to a project or group, it stays with that one's ID, whatever has the path now.
+///
+/// The path that the grants last allowed is taken only from the status. An ID from the annotation is therefore looked
+/// up and checked against the grants before its hooks are read.
+pub fn wanted(parent: &PathOrId, session: &Session, webhook: &Webhook, status_draft: &WebhookStatus) -> Placement {
     let here = session.placement(parent);
-    match &status_draft.placement {
-        Some(in_status) if in_status.is_same_place(&here) => {
-            Placement { id: in_status.id, granted_path: in_status.granted_path.clone(), ..here }
-        }
-        _ => here,
+    if let Some(in_status) = &status_draft.placement
+        && in_status.has_same_reference(&here)
+    {
+        return Placement { id: in_status.id, granted_path: in_status.granted_path.clone(), ..here };
     }
+    if here.reference.parse::<u64>().is_ok() {
+        return here;
+    }
+    let recorded = webhook.recorded_placements().into_iter().rfind(|place| place.has_same_reference(&here));
+    Placement { id: recorded.and_then(|place| place.id), ..here }
 }
 
 /// Returns true if the object has the finalizer, and its annotation of where it may have a hook lists the project or
-/// group `place` with the same connection.
+/// group `place` with the same reference and connection. The entry may lack the ID.
 pub fn is_recorded(webhook: &Webhook, place: &Placement) -> bool {
-    let is_same = |other: &Placement| other.is_same_place(place) && other.connection == place.connection;
-    webhook.has_finalizer() && webhook.recorded_placements().iter().any(is_same)
+    recorded_entry(webhook, place).is_some()
+}
+
+/// Does the same as [`is_recorded`], but also requires the entry to have the ID, if `place` has one.
+pub fn is_recorded_with_id(webhook: &Webhook, place: &Placement) -> bool {
+    recorded_entry(webhook, place).is_some_and(|entry| place.id.is_none() || entry.id == place.id)
+}
+
+fn recorded_entry(webhook: &Webhook, place: &Placement) -> Option<Placement> {
+    if !webhook.has_finalizer() {
+        return None;
+    }
+    let is_entry = |other: &Placement| {
+        other.is_same_place(place) && other.has_same_reference(place) && other.connection == place.connection
+    };
+    webhook.recorded_placements().into_iter().rfind(is_entry)
+}
+
+/// Returns the projects or groups among `places` that are not `here`. One whose path has passed to `here` is named by
+/// its ID, so that no message about it seems to be about `here`.
+pub fn other_than(mut places: Vec<Placement>, here: &Placement) -> Vec<Placement> {
+    places.retain(|place| !place.is_same_place(here));
+    for place in &mut places {
+        if let Some(id) = place.id
+            && place.has_same_reference(here)
+        {
+            place.reference = id.to_string();
+        }
+    }
+    places
 }
 
 /// Returns the merge patch that records `places` in an annotation as the projects or groups where the webhook may have

@@ -23,7 +23,7 @@ use crate::controller::cluster::ApiServerError;
 use crate::controller::connection_grants::Permit;
 use crate::controller::injected_io::Now;
 use crate::controller::object_key_and_task::ObjectKey;
-use crate::engine::{self, Applied, Identity, Reason, Removed, SyncError};
+use crate::engine::{self, Applied, Identity, Reason, Removed, SyncError, SyncErrorKind};
 use crate::gitlab::{Hook, Hooks};
 
 /// A `FreshRead` holds a webhook and its Set as the API server has them, which may be newer than the cache.
@@ -135,8 +135,7 @@ impl Reconciliation<'_> {
         applied: &Applied,
     ) -> Result<Option<Phase>, ReconcileError> {
         self.status_draft.retired_hooks = applied.plan.retired.clone().into();
-        let mut earlier = self.placements();
-        earlier.retain(|place| !place.is_same_place(here));
+        let earlier = placements::other_than(self.placements(), here);
         let earlier_count = earlier.len();
         let now = self.ctx.clock.now();
         let since = match self.state.phase {
@@ -237,14 +236,16 @@ impl Reconciliation<'_> {
         let target = placements::target_of(self.key.kind, place);
         let client = session.client.clone().with_priority(self.dequeued.pool_priority).for_flow(self.dequeued.flow);
         let mut hooks = client.hooks(target);
-        permit.check_current_path(&mut hooks).await?;
+        let is_move = matches!(kind, RemovalKind::Move { .. });
+        if let Err(error) = permit.check_current_path(&mut hooks).await {
+            return Err(if is_move { explain_refusal(error, &hooks).await } else { error });
+        }
 
         let known_id = placements::known_hook(&self.status_draft, place);
         let result = match kind {
             RemovalKind::Move { kept } => self.retire(&mut hooks, known_id, kept).await,
             RemovalKind::Deletion(policy) => self.delete_or_orphan(&mut hooks, place, known_id, policy).await,
         };
-        let is_move = matches!(kind, RemovalKind::Move { .. });
         self.track_write_event(WriteEvent::RemovalSent { results: hooks.writes, is_move });
 
         let removed = result?;
@@ -351,5 +352,20 @@ impl Reconciliation<'_> {
             return Err(Reason::ConnectionNotFound.because(message));
         }
         Ok(sessions)
+    }
+}
+
+/// Returns `error`, or a more exact one if the grants refuse a project or group because GitLab has renamed it for
+/// deletion.
+async fn explain_refusal(error: SyncError, hooks: &Hooks) -> SyncError {
+    if error.reason != Reason::NotPermitted {
+        return error;
+    }
+    match engine::require_not_being_deleted(hooks).await {
+        Err(SyncError { kind: kind @ Some(SyncErrorKind::BeingDeleted), .. }) => {
+            let message = "it is on the one that is being deleted, whose new path is outside the grant".into();
+            SyncError { kind, message, ..error }
+        }
+        _ => error,
     }
 }

@@ -19,6 +19,7 @@ mod observed_api;
 mod one_hook;
 mod outages;
 mod pagination;
+mod project_identity;
 mod refusals;
 mod replacement;
 mod resends;

@@ -9,6 +9,8 @@ use super::fixture::{Fleet, SECOND};
 use crate::simulation::reference_model::{id_of, text};
 
 pub const SHOP: &str = "acme/shop";
+/// This is the default of `--deletion-grace`.
+pub const GRACE: Duration = Duration::from_secs(600);
 
 pub fn delete(fleet: &Fleet, id: &Id) {
     fleet.servers.api.lock().delete(id, Cascade::Background).unwrap();
