@@ -24,7 +24,7 @@ use super::phase::{self, CachedInputs, NextAction, Phase, SyncOptions};
 use super::state::WebhookState;
 use super::unconfirmed_writes::{UnconfirmedWrites, WriteEvent};
 use super::{placements, status};
-use crate::api::{KEEP_HOOK, WebhookStatus};
+use crate::api::{KEEP_HOOK, PLACEMENTS, WebhookStatus};
 use crate::controller::access::{SessionError, require_reachable};
 use crate::controller::cache::Webhook;
 use crate::controller::change_hashes::{CheckOffset, InputHash};
@@ -38,6 +38,8 @@ use crate::gitlab::Priority;
 
 /// This interval between periodic checks for drift stands in for `spec.interval` when the spec cannot be decoded.
 const FALLBACK_INTERVAL: Duration = Duration::from_secs(600);
+/// A patch that has failed to put a lost finalizer back is tried again after this long.
+const FINALIZER_RETRY: Duration = Duration::from_secs(10);
 
 /// The `Reconciler` reconciles all three kinds of webhook. It lives for as long as this replica is the leader.
 pub struct Reconciler<'a> {
@@ -91,9 +93,11 @@ impl<'a> Reconciler<'a> {
             state: &mut state,
             has_planned_writes: false,
         };
+        let mut finalizer_retry = None;
         if reconciliation.object.is_deleting() {
             reconciliation.finalize().await;
         } else {
+            finalizer_retry = reconciliation.restore_finalizer().await;
             reconciliation.reconcile_live().await;
         }
         if is_new_child {
@@ -104,7 +108,7 @@ impl<'a> Reconciler<'a> {
         reconciliation.state.end_reconcile(&reconciliation.object, reconciliation.status_draft);
         cache.checks.set(key, state.schedule.check_due());
         self.states.put(key, state);
-        requeue
+        Requeue::earliest([requeue, finalizer_retry])
     }
 
     /// Takes out the state that the previous reconcile of `key` kept. If the object is gone, or has been replaced by
@@ -131,6 +135,27 @@ impl<'a> Reconciler<'a> {
 }
 
 impl Reconciliation<'_> {
+    /// Puts back the finalizer and the annotation of where the hook is, if the status names a hook and somebody has
+    /// removed them, as `kubectl replace` does. This depends neither on the spec nor on GitLab, because a deletion
+    /// without them would leave the hook behind in silence. Returns when to try again if the patch fails.
+    async fn restore_finalizer(&mut self) -> Option<Requeue> {
+        if self.object.has_finalizer() && self.object.annotation(PLACEMENTS).is_some() {
+            return None;
+        }
+        let place = self.status_draft.placement.clone()?;
+        // The future of a patch is large, and few reconciles make one.
+        let error = Box::pin(self.add_placement(&place)).await.err()?;
+        let wait = match error.into_sync_error() {
+            Some(error) => {
+                tracing::warn!("the finalizer cannot be put back yet: {error}");
+                error.retry_after.unwrap_or(FINALIZER_RETRY)
+            }
+            // The object has changed, and the cache has the new version.
+            None => Duration::from_secs(1),
+        };
+        Some(Requeue::change(self.ctx.clock.now().instant + wait))
+    }
+
     /// Reconciles an object that is not being deleted. The outcome is stored as the webhook's phase, and the time of
     /// the next call to GitLab as its schedule.
     async fn reconcile_live(&mut self) {

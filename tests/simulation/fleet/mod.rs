@@ -14,6 +14,7 @@ mod large_logs;
 mod lasting_failures;
 mod many_connections;
 mod max_removals;
+mod lost_finalizers;
 mod messages;
 mod observed_api;
 mod one_hook;
