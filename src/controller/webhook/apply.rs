@@ -40,7 +40,7 @@ impl Reconciliation<'_> {
         let (applied, hooks) = self.apply_here_or_at_successor(inputs, &mut here, options).await?;
 
         let previous_token_fingerprint = self.previous_token_fingerprint(inputs);
-        self.state.remember_session(&inputs.session);
+        self.state.remember_session(self.latest_sessions.remember(&inputs.session));
         // Planning has just asked for GitLab's version, so this answer comes from memory.
         if let Ok(version) = hooks.client().version().await {
             self.status_draft.warnings = inputs.desired.warnings(version.as_ref()).into();

@@ -11,10 +11,12 @@ use super::deletion::LeftBehind;
 use super::hook_list_cache::HookListCache;
 use super::look_up_guard::{self, KnownPaths};
 use super::phase::Phase;
+use super::remembered_sessions::LatestSessions;
 use super::state::{UnconfirmedRemoval, WebhookState};
 use super::unconfirmed_writes::{UnconfirmedWrites, WriteEvent};
 use super::{placements, unconfirmed_writes};
-use crate::api::{DeletionPolicy, PROJECT_PATH, Placement, RECONCILE_REQUESTED_AT, WebhookStatus};
+use crate::api::{ConnectionRef, DeletionPolicy, PROJECT_PATH, Placement, RECONCILE_REQUESTED_AT, WebhookStatus};
+use crate::controller::access::Session;
 use crate::controller::cache::Webhook;
 use crate::controller::cluster::{ApiServerError, EventTarget};
 use crate::controller::connection_grants::Permit;
@@ -29,6 +31,7 @@ pub struct Reconciliation<'a> {
     pub ctx: &'a Context<'a>,
     pub deliveries: &'a DeliveryWorkers<'a>,
     pub hook_lists: &'a HookListCache,
+    pub latest_sessions: &'a LatestSessions,
     pub key: &'a ObjectKey,
     pub dequeued: Dequeued,
     /// The object starts as the cache has it, and is replaced by the API server's reply after each write to it.
@@ -76,6 +79,14 @@ impl Reconciliation<'_> {
     /// hook.
     pub fn identity(&self) -> Identity {
         Identity::new(self.ctx.owner, &self.key.namespace, &self.key.name)
+    }
+
+    /// Returns the session of the connection that `reference` names, and passes it on to the webhooks that remember that
+    /// connection.
+    pub async fn resolve_session(&self, reference: &ConnectionRef) -> Result<Arc<Session>, SyncError> {
+        let session = self.ctx.session_manager.resolve(&self.key.namespace, reference).await?;
+        self.latest_sessions.update(&session);
+        Ok(session)
     }
 
     /// Returns how long a hook that another has replaced stays in GitLab.

@@ -36,8 +36,7 @@ impl Reconciliation<'_> {
     pub async fn gather_inputs<'a>(&mut self, spec: &'a WebhookSpec) -> Result<Inputs<'a>, SyncError> {
         let ctx = self.ctx;
         let key = self.key;
-        let session =
-            ctx.session_manager.resolve(&key.namespace, &spec.connection_ref.clone().unwrap_or_default()).await?;
+        let session = self.resolve_session(&spec.connection_ref.clone().unwrap_or_default()).await?;
         let place = placements::wanted(&spec.parent, &session, &self.object, &self.status_draft);
         let owner = ctx.cache.owner_of(key, &self.object);
         let instance_change =
@@ -46,7 +45,7 @@ impl Reconciliation<'_> {
         // client is saved in the webhook's state now, so that if the webhook is deleted before then, its hook can be
         // removed even if the connection is deleted first.
         if self.state.last_sessions.is_empty() {
-            self.state.remember_session(&session);
+            self.state.remember_session(self.latest_sessions.remember(&session));
         }
         let permit = ctx.cache.permit(&session.connection, key, spec.settings.prune_unmanaged)?;
 
@@ -98,7 +97,11 @@ impl Reconciliation<'_> {
     fn hash_inputs(&self, gathered: &Result<Inputs, SyncError>) -> InputHash {
         let summary = match gathered {
             Ok(inputs) => {
-                let access = digest((&inputs.session.connection, &inputs.place.gitlab_url, &inputs.permit));
+                // A delivery worker goes on calling GitLab with the session of the last sync, so a webhook that has one
+                // needs a sync when the connection's headers or certificates change.
+                let worker_session = inputs.spec.settings.delivery.as_ref().map(|_| inputs.session.revision);
+                let access =
+                    digest((&inputs.session.connection, &inputs.place.gitlab_url, &inputs.permit, worker_session));
                 Ok((&inputs.fingerprint, access))
             }
             Err(error) => Err(&error.message),
@@ -144,8 +147,7 @@ impl Reconciliation<'_> {
         if inputs.session.fingerprint_key.is_key_of(applied) {
             return inputs.fingerprint == applied;
         }
-        let mut earlier_keys = self.state.last_sessions.iter().map(|session| &session.fingerprint_key);
-        match earlier_keys.find(|key| key.is_key_of(applied)) {
+        match self.state.earlier_key_of(applied) {
             Some(key) => inputs.desired.fingerprint(key) == applied,
             None => true,
         }

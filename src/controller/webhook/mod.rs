@@ -24,6 +24,7 @@
 //! |---|---|
 //! | `phase` | The phases of a webhook, whether to call GitLab now, and how much to read |
 //! | `state` | What is kept in memory from one reconcile to the next |
+//! | `remembered_sessions` | The sessions that can remove a hook after its connection is gone |
 //! | `unconfirmed_writes` | Which writes to GitLab got no answer and can still take effect |
 //! | `placements` | Where the object may have a hook |
 //! | `path_check` | How a sync confirms the path of its project or group |
@@ -51,6 +52,7 @@ mod placements;
 mod prune_exemption_lookups;
 mod prune_exemptions;
 mod reconcile;
+mod remembered_sessions;
 mod remove_hooks;
 mod report_applied;
 mod state;

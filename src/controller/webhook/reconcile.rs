@@ -21,6 +21,7 @@ use super::deletion::Grace;
 use super::hook_list_cache::HookListCache;
 use super::inputs::Inputs;
 use super::phase::{self, CachedInputs, NextAction, Phase, SyncOptions};
+use super::remembered_sessions::LatestSessions;
 use super::state::WebhookState;
 use super::unconfirmed_writes::{UnconfirmedWrites, WriteEvent};
 use super::{placements, status};
@@ -46,6 +47,7 @@ pub struct Reconciler<'a> {
     ctx: &'a Context<'a>,
     deliveries: &'a DeliveryWorkers<'a>,
     hook_lists: HookListCache,
+    latest_sessions: LatestSessions,
     /// This map holds each object's state between reconciles. A reconcile takes the state out and puts it back, which
     /// is safe because the queue never runs two reconciles of one object at once.
     states: StateMap<ObjectKey, WebhookState>,
@@ -53,7 +55,13 @@ pub struct Reconciler<'a> {
 
 impl<'a> Reconciler<'a> {
     pub fn new(ctx: &'a Context<'a>, deliveries: &'a DeliveryWorkers<'a>) -> Self {
-        Self { ctx, deliveries, hook_lists: HookListCache::default(), states: StateMap::default() }
+        Self {
+            ctx,
+            deliveries,
+            hook_lists: HookListCache::default(),
+            latest_sessions: LatestSessions::default(),
+            states: StateMap::default(),
+        }
     }
 
     /// Reconciles the webhook `key`. Returns when to reconcile it again, or `None` to wait for a change.
@@ -86,6 +94,7 @@ impl<'a> Reconciler<'a> {
             ctx: self.ctx,
             deliveries: self.deliveries,
             hook_lists: &self.hook_lists,
+            latest_sessions: &self.latest_sessions,
             key,
             dequeued,
             object,

@@ -12,6 +12,7 @@ use super::current_reconcile::{ReconcileError, Reconciliation};
 use super::deletion::{self, Cleared, FinalizerDecision, Grace, Removal};
 use super::inputs::Inputs;
 use super::phase::Phase;
+use super::remembered_sessions::RememberedSession;
 use super::unconfirmed_writes::WriteEvent;
 use super::write_journal::StatusJournal;
 use super::{moving, orphan_handover, placements};
@@ -30,6 +31,15 @@ use crate::gitlab::{Hook, Hooks};
 struct FreshRead {
     set: Option<Set>,
     webhook: Option<Arc<Webhook>>,
+}
+
+/// `SessionsForPlace` holds the sessions that reach the GitLab on which one project or group is.
+#[derive(Default)]
+struct SessionsForPlace {
+    /// These have their connection's latest settings, and the best comes first.
+    current: Vec<Arc<Session>>,
+    /// This session has worked for the object, and its connection was changed before it was lost.
+    last_good: Option<Arc<Session>>,
 }
 
 /// A `RemovalKind` says why an object's hooks are removed from a project or group, which decides how they are.
@@ -158,7 +168,7 @@ impl Reconciliation<'_> {
         }
         // Nothing is left to remove from the projects or groups that the spec named earlier, so the API tokens that
         // were kept to reach them can be dropped.
-        self.state.last_sessions.retain(|session| Arc::ptr_eq(session, &inputs.session));
+        self.state.last_sessions.retain(|session| Arc::ptr_eq(&session.last_good, &inputs.session));
         Ok(None)
     }
 
@@ -167,7 +177,7 @@ impl Reconciliation<'_> {
     pub async fn access_hash(&self) -> u64 {
         let mut access = Vec::new();
         for place in self.placements() {
-            for session in self.sessions_for(&place).await.unwrap_or_default() {
+            for session in self.sessions_for(&place).await.unwrap_or_default().current {
                 let retry_epoch = session.retry_epoch();
                 let permit = self.ctx.cache.permit(&session.connection, self.key, false).ok();
                 access.push((retry_epoch, permit));
@@ -199,12 +209,20 @@ impl Reconciliation<'_> {
     /// it until one works. After an outage no further client is tried, because they all lead to the same GitLab.
     async fn remove_from_placement(&mut self, place: &Placement, kind: RemovalKind<'_>) -> Result<Cleared, SyncError> {
         let mut result = Ok(Cleared::NothingDeleted);
-        for session in self.sessions_for(place).await? {
+        let SessionsForPlace { current, last_good } = self.sessions_for(place).await?;
+        for session in current {
             result = self.remove_through_session(&session, place, kind).await;
             let another_may_do_better = result.as_ref().is_err_and(|error| !error.reason.is_outage());
             if !another_may_do_better {
                 break;
             }
+        }
+        // Outdated credentials are expected to fail, so their error must not decide how long the finalizer stays.
+        if result.is_err()
+            && let Some(session) = last_good
+            && let Ok(cleared) = self.remove_through_session(&session, place, kind).await
+        {
+            return Ok(cleared);
         }
         result
     }
@@ -322,20 +340,30 @@ impl Reconciliation<'_> {
     ///
     /// The best is the connection that the hook was created through, or a remembered client of that connection if it is
     /// gone or points elsewhere now. The next is the connection that the spec names now.
-    async fn sessions_for(&self, place: &Placement) -> Result<Vec<Arc<Session>>, SyncError> {
-        let access = &self.ctx.session_manager;
-        let namespace = &self.key.namespace;
+    async fn sessions_for(&self, place: &Placement) -> Result<SessionsForPlace, SyncError> {
         let original_ref = place.connection_ref();
-        let reaches_place = |session: &Arc<Session>| session.client.address().as_str() == place.gitlab_url;
-        let is_original =
-            |session: &Arc<Session>| candidate_connections(namespace, &original_ref).contains(&session.connection);
+        let originals = candidate_connections(&self.key.namespace, &original_ref);
+        let reaches_place = |session: &Session| session.client.address().as_str() == place.gitlab_url;
+        let is_of_original = |remembered: &&RememberedSession| {
+            originals.contains(&remembered.last_good.connection) && reaches_place(&remembered.last_good)
+        };
 
-        let resolved = access.resolve(namespace, &original_ref).await;
-        let remembered = self.state.last_sessions.iter().filter(|session| is_original(session));
-        let best = resolved.iter().chain(remembered).find(|session| reaches_place(session));
-        let mut sessions = Vec::from_iter(best.cloned());
+        let resolved = self.resolve_session(&original_ref).await;
+        let mut sessions = Vec::new();
+        let mut last_good = None;
+        if let Ok(session) = &resolved
+            && reaches_place(session)
+        {
+            sessions.push(session.clone());
+        } else if let Some(remembered) = self.state.last_sessions.iter().find(is_of_original) {
+            let latest = remembered.latest();
+            if latest.revision != remembered.last_good.revision {
+                last_good = Some(remembered.last_good.clone());
+            }
+            sessions.push(latest);
+        }
         if let Some(spec_ref) = self.object.connection_ref()
-            && let Ok(session) = access.resolve(namespace, &spec_ref).await
+            && let Ok(session) = self.resolve_session(&spec_ref).await
             && reaches_place(&session)
         {
             sessions.push(session);
@@ -351,7 +379,7 @@ impl Reconciliation<'_> {
             );
             return Err(Reason::ConnectionNotFound.because(message));
         }
-        Ok(sessions)
+        Ok(SessionsForPlace { current: sessions, last_good })
     }
 }
 

@@ -58,8 +58,7 @@ impl Reconciliation<'_> {
         if inputs.session.fingerprint_key.is_key_of(old) {
             return None;
         }
-        let mut earlier_keys = self.state.last_sessions.iter().map(|session| &session.fingerprint_key);
-        let is_unchanged = match earlier_keys.find(|key| key.is_key_of(old)) {
+        let is_unchanged = match self.state.earlier_key_of(old) {
             Some(key) => inputs.desired.fingerprint(key) == *old,
             // Without the earlier token, nothing shows whether a value from a Secret or a ConfigMap has changed.
             None => self.object.is_ready() && inputs.spec.settings.references().next().is_none(),

@@ -7,13 +7,14 @@ use serde_json::Value;
 use tokio::time::Instant;
 
 use super::phase::Phase;
+use super::remembered_sessions::RememberedSession;
 use super::unconfirmed_writes::{UnconfirmedWrites, WriteEvent};
 use crate::api::{PLACEMENTS, WebhookStatus};
-use crate::controller::access::Session;
 use crate::controller::cache::Webhook;
 use crate::controller::change_hashes::digest;
 use crate::controller::cluster::StatusRetry;
 use crate::controller::queue::Schedule;
+use crate::engine::FingerprintKey;
 
 /// A `StatusDraft` is a working copy of the status, without the fields that each write computes anew: the conditions,
 /// the observed generation and the pending writes. Keeping it means that a failed status write loses nothing, such as a
@@ -52,7 +53,7 @@ pub struct WebhookState {
     status_draft: StatusDraft,
     /// These GitLab clients, each with its connection's address and token, last worked for the object. They are kept so
     /// that its hook can be removed even if the connection or its Secret is deleted first.
-    pub last_sessions: Vec<Arc<Session>>,
+    pub last_sessions: Vec<RememberedSession>,
     /// For a GroupWebhook, this is when GitLab was last asked whether its licence includes group hooks.
     pub licence_checked: Option<Instant>,
     /// This hash covers `status.pendingWrites` and the annotation that lists where the object may have a hook, as they
@@ -134,14 +135,17 @@ impl WebhookState {
 
     /// Keeps the GitLab client `session`, with its token, for a later removal of the hook. It replaces an older one of
     /// the same connection and address.
-    pub fn remember_session(&mut self, session: &Arc<Session>) {
-        let is_same_connection = |other: &Arc<Session>| {
-            other.connection == session.connection && other.client.address() == session.client.address()
-        };
-        self.last_sessions.retain(|other| !is_same_connection(other));
+    pub fn remember_session(&mut self, session: RememberedSession) {
+        self.last_sessions.retain(|other| !other.has_same_origin(&session));
         // Nearly every webhook remembers just one GitLab client, and `push` alone would allocate room for four.
         self.last_sessions.reserve_exact(1);
-        self.last_sessions.push(session.clone());
+        self.last_sessions.push(session);
+    }
+
+    /// Returns the key that `fingerprint` was made with, if that belongs to an API token that is still remembered.
+    pub fn earlier_key_of(&self, fingerprint: &str) -> Option<&FingerprintKey> {
+        let mut keys = self.last_sessions.iter().map(|session| &session.last_good.fingerprint_key);
+        keys.find(|key| key.is_key_of(fingerprint))
     }
 }
 

@@ -22,6 +22,7 @@ mod outages;
 mod pagination;
 mod project_identity;
 mod refusals;
+mod renewed_connections;
 mod replacement;
 mod resends;
 mod routine_checks;
