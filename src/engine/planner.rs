@@ -26,9 +26,9 @@ pub fn plan(desired: &DesiredHook, hooks: &[Hook], context: &PlanContext) -> Res
         None => &ours,
     };
 
-    let plans = candidates.iter().map(|hook| plan_for(desired, hook, context));
-    let best = plans.min_by_key(|plan| Rank::of(plan, context));
-    let mut plan = best.unwrap_or_else(|| plan_to_create(desired, context));
+    let plans = candidates.iter().map(|hook| (hook, plan_for(desired, hook, context)));
+    let best = plans.min_by_key(|(hook, plan)| Rank::of(hook, plan, context));
+    let mut plan = best.map_or_else(|| plan_to_create(desired, context), |(_, plan)| plan);
     plan.adopts = adoption.is_some();
     // A hook whose URL has placeholders may be adopted only if its URL variables have the desired values. GitLab hides
     // those values, and compares them only in an update that sends them, so the plan must start with one.
@@ -52,6 +52,9 @@ pub fn plan(desired: &DesiredHook, hooks: &[Hook], context: &PlanContext) -> Res
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Rank {
     may_be_retired_late: bool,
+    /// GitLab drops the events of a hook that it has paused or disabled, and no update brings such a hook back.
+    is_disabled: bool,
+    is_paused: bool,
     is_not_inherited: bool,
     cost: u8,
     changes: usize,
@@ -60,10 +63,12 @@ struct Rank {
 }
 
 impl Rank {
-    fn of(plan: &Plan, context: &PlanContext) -> Self {
+    fn of(hook: &Hook, plan: &Plan, context: &PlanContext) -> Self {
         let id = plan.action.hook_id();
         Self {
             may_be_retired_late: context.listed_as_retired.iter().any(|retired| Some(retired.hook_id) == id),
+            is_disabled: hook.alert_status == AlertStatus::Disabled,
+            is_paused: hook.alert_status == AlertStatus::TemporarilyDisabled,
             is_not_inherited: !plan.inherits,
             cost: plan.action.cost(),
             changes: plan.changes.len(),

@@ -9,6 +9,7 @@ mod deployed_by;
 mod fairness;
 mod fixture;
 mod grant_look_ups;
+mod heirs;
 mod kept_hooks;
 mod large_logs;
 mod lasting_failures;
