@@ -4,22 +4,67 @@
 //! whose description still marks it as the old object's, so it creates its own. The orphaned hook would stay beside
 //! that one, and each event would arrive twice. The orphaned hook is therefore marked for the new object, which keeps
 //! it and deletes the hook that it created.
+//!
+//! Nobody else can adopt or prune a hook with that mark. So it goes only to an object that has recorded the hook's very
+//! project or group, and whose finalizer will make it look there. Otherwise the hook loses its mark.
 
+use super::placements;
 use crate::api::{HookSettings, Placement};
 use crate::controller::cache::{Cache, IndexKey, Webhook};
+use crate::controller::conditions::Status;
 use crate::controller::object_key_and_task::ObjectKey;
-use crate::engine::ImportSource;
+use crate::engine::{ImportSource, Reason};
 
-/// Returns the object that should take over the hook `id` on the project or group `place`, which `webhook` is about to
-/// orphan. That object has the same kind, namespace, connection, project or group and URL as `webhook`, and its
-/// `onConflict` is `Adopt`.
-pub fn find_new_owner(
-    cache: &Cache,
-    key: &ObjectKey,
-    webhook: &Webhook,
-    place: &Placement,
-    id: u64,
-) -> Option<ObjectKey> {
+/// A `Handover` says what becomes of the ownership mark of a hook that is about to be orphaned.
+#[derive(Debug, PartialEq)]
+pub enum Handover {
+    To(ObjectKey),
+    /// An object may be about to create its own hook beside this one, and has not said so yet. The reason is that of an
+    /// outage which holds that object up.
+    Undecided(Option<Reason>),
+    Nobody,
+}
+
+/// Decides which object takes over the hook `id` on the project or group `place`, which `webhook` is about to orphan.
+pub fn decide(cache: &Cache, key: &ObjectKey, webhook: &Webhook, place: &Placement, id: u64) -> Handover {
+    let mut handover = Handover::Nobody;
+    for other in candidates(cache, key, webhook, place).unwrap_or_default() {
+        let Some(new_owner) = cache.webhooks.get(&other) else { continue };
+        if !can_take_over(&new_owner, webhook, id) {
+            continue;
+        }
+        match handover_to(other, &new_owner, place) {
+            Handover::To(other) => return Handover::To(other),
+            Handover::Undecided(reason) => handover = Handover::Undecided(reason),
+            Handover::Nobody => {}
+        }
+    }
+    handover
+}
+
+/// Decides whether the object `key`, whose spec fits, will look at the hooks of `place`.
+fn handover_to(key: ObjectKey, new_owner: &Webhook, place: &Placement) -> Handover {
+    let Ok(spec) = &new_owner.spec else { return Handover::Nobody };
+    let failure = if new_owner.has_current_status() { new_owner.status.not_ready_reason() } else { None };
+    let is_shut_out = failure.is_some_and(|reason| reason == Reason::NotPermitted || reason.is_parent_missing());
+    if is_shut_out || new_owner.is_deleting() {
+        return Handover::Nobody;
+    }
+    let in_spec = Placement { reference: spec.parent.to_string(), ..place.clone() };
+    let own_place =
+        placements::all(new_owner, &new_owner.status).into_iter().rfind(|own| own.has_same_reference(&in_spec));
+    match (own_place, failure) {
+        (Some(own), _) if own.id != place.id => Handover::Nobody,
+        (Some(_), _) if new_owner.has_finalizer() => Handover::To(key),
+        (_, Some(reason)) if reason.is_outage() => Handover::Undecided(Some(reason)),
+        (_, Some(_)) => Handover::Nobody,
+        (_, None) => Handover::Undecided(None),
+    }
+}
+
+/// Returns the objects with `onConflict: Adopt` that have the same kind, namespace, connection and URL as `webhook`, and
+/// whose spec names `place`.
+fn candidates(cache: &Cache, key: &ObjectKey, webhook: &Webhook, place: &Placement) -> Option<Vec<ObjectKey>> {
     let connection = cache.connection_of(key)?;
     let address = cache.connections.get(&connection)?.address()?;
     if address.as_str() != place.gitlab_url {
@@ -32,12 +77,10 @@ pub fn find_new_owner(
     let candidates_at = |reference: String| {
         cache.webhooks.find(&IndexKey::MayTakeOver(&reference, url), key.namespace_if_any(), usize::MAX)
     };
-    let mut candidates = references.into_iter().flatten().flat_map(candidates_at);
-    candidates.find(|other| {
-        other.kind == key.kind
-            && cache.connection_of(other).as_ref() == Some(&connection)
-            && cache.webhooks.get(other).is_some_and(|new_owner| can_take_over(&new_owner, webhook, id))
-    })
+    let candidates = references.into_iter().flatten().flat_map(candidates_at);
+    let is_alike =
+        |other: &ObjectKey| other.kind == key.kind && cache.connection_of(other).as_ref() == Some(&connection);
+    Some(candidates.filter(is_alike).collect())
 }
 
 /// Returns true if `new_owner` can take over the hook `id` from `old_owner`. Their two hooks then become one, which is

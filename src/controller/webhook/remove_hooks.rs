@@ -11,11 +11,12 @@ use serde_json::json;
 use super::current_reconcile::{ReconcileError, Reconciliation};
 use super::deletion::{self, Cleared, FinalizerDecision, Grace, Removal};
 use super::inputs::Inputs;
+use super::orphan_handover::{self, Handover};
 use super::phase::Phase;
 use super::remembered_sessions::RememberedSession;
 use super::unconfirmed_writes::WriteEvent;
 use super::write_journal::StatusJournal;
-use super::{moving, orphan_handover, placements};
+use super::{moving, placements};
 use crate::api::{DeletionPolicy, DeletionSettings, KEEP_HOOK, Kind, Placement};
 use crate::controller::access::Session;
 use crate::controller::cache::{Set, Webhook, candidate_connections};
@@ -74,6 +75,9 @@ impl Reconciliation<'_> {
     async fn remove_hooks_or_give_up(&mut self, set: Option<&Set>, began: Now) -> Result<(), ReconcileError> {
         let settings = deletion::deletion_settings(&self.object, set);
         let policy = settings.as_ref().map_or(DeletionPolicy::Delete, |settings| settings.deletion_policy);
+        if settings.as_ref().is_ok_and(|settings| !settings.suspend) {
+            self.wait_for_new_owner(policy, began)?;
+        }
         let left_behind = match self.remove_from_all_placements(settings, began).await {
             FinalizerDecision::Hold(error) => return Err(ReconcileError(Phase::Deleting(error))),
             FinalizerDecision::Release(left_behind) => left_behind,
@@ -122,7 +126,6 @@ impl Reconciliation<'_> {
         settings: Result<DeletionSettings, SyncError>,
         began: Now,
     ) -> FinalizerDecision {
-        let deleted_at = self.object.deleted_at.unwrap_or(began.wall);
         let places = self.placements();
         let is_suspended = settings.as_ref().is_ok_and(|settings| settings.suspend);
         if let Some(decision) = deletion::decide_without_calls(&places, self.state.writes(), is_suspended) {
@@ -130,8 +133,7 @@ impl Reconciliation<'_> {
         }
         let kind = settings.as_ref().map(|settings| RemovalKind::Deletion(settings.deletion_policy));
         let removals = self.remove_from_each(places, kind).await;
-        let grace = Grace::new(deleted_at, self.ctx.options.deletion_grace.get());
-        deletion::decide_after_calls(removals, self.state.writes(), grace, began)
+        deletion::decide_after_calls(removals, self.state.writes(), self.deletion_grace(began), began)
     }
 
     /// Retires the object's hooks on every project or group other than `here`, where the spec now wants the hook and
@@ -305,11 +307,9 @@ impl Reconciliation<'_> {
         known_id: Option<u64>,
         policy: DeletionPolicy,
     ) -> Result<Removed, SyncError> {
-        let new_owner = match (policy, known_id) {
-            (DeletionPolicy::Orphan, Some(id)) => {
-                orphan_handover::find_new_owner(self.ctx.cache, self.key, &self.object, place, id)
-            }
-            _ => None,
+        let new_owner = match self.handover(place, policy) {
+            Handover::To(new_owner) => Some(new_owner),
+            Handover::Undecided(_) | Handover::Nobody => None,
         };
         let new_identity =
             new_owner.as_ref().map(|new_owner| Identity::new(self.ctx.owner, &new_owner.namespace, &new_owner.name));
@@ -320,6 +320,38 @@ impl Reconciliation<'_> {
             self.ctx.enqueuer.for_early_check(new_owner);
         }
         result
+    }
+
+    /// Decides which object takes over the deleted object's hook on `place`.
+    fn handover(&self, place: &Placement, policy: DeletionPolicy) -> Handover {
+        match (policy, placements::known_hook(&self.status_draft, place)) {
+            (DeletionPolicy::Orphan, Some(id)) => {
+                orphan_handover::decide(self.ctx.cache, self.key, &self.object, place, id)
+            }
+            _ => Handover::Nobody,
+        }
+    }
+
+    /// Fails while an object that could take over the deleted object's hook has yet to read GitLab, for at most the grace
+    /// period. That object may have seen the hook with its present mark, and would not adopt it if it lost the mark now.
+    fn wait_for_new_owner(&self, policy: DeletionPolicy, began: Now) -> Result<(), ReconcileError> {
+        let Some(place) = &self.status_draft.placement else { return Ok(()) };
+        if self.deletion_grace(began).ends <= began.wall {
+            return Ok(());
+        }
+        match self.handover(place, policy) {
+            Handover::To(_) | Handover::Nobody => Ok(()),
+            Handover::Undecided(None) => Err(ReconcileError(Phase::Interrupted)),
+            Handover::Undecided(Some(reason)) => {
+                let message =
+                    "the hook is kept for the object that replaces this one, which is waiting for an outage to end";
+                Err(ReconcileError(Phase::Deleting(reason.because(message))))
+            }
+        }
+    }
+
+    fn deletion_grace(&self, now: Now) -> Grace {
+        Grace::new(self.object.deleted_at.unwrap_or(now.wall), self.ctx.options.deletion_grace.get())
     }
 
     fn publish_removal_events(&self, place: &Placement, removed: &Removed) {

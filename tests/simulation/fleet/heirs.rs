@@ -5,8 +5,9 @@ use jiff::SignedDuration;
 use serde_json::{Value, json};
 use tokio::time::sleep;
 
-use super::fixture::{Fleet, NEVER, settings, with_fleet};
-use super::webhook_helpers::{GRACE, SHOP, delete_and_wait};
+use super::fixture::{Fleet, NEVER, SECOND, settings, with_fleet};
+use super::grant_look_ups::{until_reason, use_cluster_connection};
+use super::webhook_helpers::{GRACE, SHOP, delete, delete_and_wait};
 use crate::simulation::reference_model::id_of;
 
 const OLD: &str = "a/old";
@@ -49,4 +50,48 @@ fn an_heir_keeps_its_own_hook_if_gitlab_has_disabled_the_orphan() {
         assert_eq!(hook_ids(fleet), [new_hook]);
         assert_eq!(fleet.get(&id_of(NEW))["status"]["hookId"], new_hook);
     });
+}
+
+#[test]
+fn an_orphan_loses_its_mark_if_the_heir_will_not_look_at_its_project() {
+    type AddHeir = fn(&Fleet);
+    let cases: [(&str, AddHeir); 3] = [
+        ("NotPermitted", |fleet| add(fleet, NEW, json!({"pruneUnmanaged": true}))),
+        ("Synced", |fleet| {
+            fleet.servers.gitlab.state().move_project(SHOP, "acme/store");
+            fleet.servers.gitlab.state().add_project(SHOP);
+            add(fleet, NEW, json!({}));
+        }),
+        ("SecretNotFound", |fleet| {
+            delete(fleet, &testbed::api_server::Id::new("secrets", "a", "ci"));
+            add(fleet, NEW, json!({}));
+        }),
+    ];
+    for (heir_reason, add_heir) in cases {
+        with_fleet(20, async |fleet| {
+            use_cluster_connection(fleet, "acme/**");
+            let old_hook = start(fleet).await;
+            add_heir(fleet);
+            until_reason(fleet, NEW, heir_reason).await;
+            assert!(delete_and_wait(fleet, OLD).await <= SECOND);
+            let gitlab = fleet.servers.gitlab.state();
+            let orphan = gitlab.all_hooks().find(|hook| hook.id == old_hook).unwrap();
+            assert_eq!(orphan.text("description"), "", "{heir_reason}");
+        });
+    }
+}
+
+#[test]
+fn an_heir_that_comes_just_as_the_old_webhook_goes_ends_with_the_one_hook() {
+    for milliseconds in (0..60).step_by(4) {
+        with_fleet(1000, async |fleet| {
+            let old_hook = start(fleet).await;
+            add(fleet, NEW, json!({}));
+            sleep(SECOND / 1000 * milliseconds).await;
+            delete_and_wait(fleet, OLD).await;
+            sleep(GRACE).await;
+            assert_eq!(hook_ids(fleet), [old_hook], "after {milliseconds} ms");
+            assert_eq!(fleet.get(&id_of(NEW))["status"]["hookId"], old_hook);
+        });
+    }
 }
