@@ -25,6 +25,7 @@ use crate::controller::delivery::DeliveryWorkers;
 use crate::controller::object_key_and_task::ObjectKey;
 use crate::controller::queue::Dequeued;
 use crate::engine::{self, Drain, Identity, SyncError};
+use crate::gitlab::Target;
 
 /// A `Reconciliation` holds all that one reconcile of one webhook works with. It is dropped when that reconcile ends.
 pub struct Reconciliation<'a> {
@@ -206,7 +207,17 @@ impl Reconciliation<'_> {
     }
 
     fn describe_place(&self, place: &Placement) -> String {
-        format!("{} at {}", engine::target_for_kind(self.key.kind, &place.reference), place.gitlab_url)
+        format!("{} at {}", self.name_of(place), place.gitlab_url)
+    }
+
+    /// Returns how Events name a project or group. A Set's child has only the ID of its project in its spec, so the
+    /// path comes from its annotation.
+    pub fn name_of(&self, place: &Placement) -> Target {
+        let is_in_spec = self.object.spec.as_ref().is_ok_and(|spec| spec.parent.to_string() == place.reference);
+        let is_listed_project =
+            self.object.is_child() && is_in_spec && self.object.source_gitlab_url().as_ref() == Some(&place.gitlab_url);
+        let listed_path = if is_listed_project { self.object.annotation(PROJECT_PATH) } else { None };
+        engine::target_for_kind(self.key.kind, listed_path.unwrap_or(&place.reference))
     }
 
     fn publish_left_behind(&self, note: &str) {

@@ -355,7 +355,7 @@ impl Reconciliation<'_> {
     }
 
     fn publish_removal_events(&self, place: &Placement, removed: &Removed) {
-        let parent = engine::target_for_kind(self.key.kind, &place.reference);
+        let parent = self.name_of(place);
         for id in &removed.newly_retired {
             self.publish_event("Retired", &format!("retired hook {id} of {parent}"));
         }

@@ -26,6 +26,7 @@ fn a_deleted_child_with_the_annotation_makes_no_call_and_its_successor_finds_the
             sleep(20 * SECOND).await;
             let warnings = notes(fleet, "HookLeftBehind");
             assert!(matches!(&warnings[..], [note] if note.contains("finds the hook again")), "{warnings:?}");
+            assert!(warnings[0].contains("on project many/p0 at"), "{warnings:?}");
             assert_eq!(fleet.take_traffic().requests, []);
 
             suspend_set(false);
