@@ -656,6 +656,12 @@ spec:
                   - hookId
                   type: object
                 type: array
+              suspectedCopies:
+                description: The IDs of up to ten hooks on this project that have the mark of another object, which is not known to have a hook here. A project that is made from a template gets such copies of the template's hooks.
+                items:
+                  format: int64
+                  type: integer
+                type: array
               warnings:
                 description: Settings of the spec that GitLab stores, but that cannot work as written. The Ready message has them too.
                 items:

@@ -57,6 +57,11 @@ pub struct WebhookStatus {
     /// adopt them.
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     pub spared: Box<[SparedHook]>,
+    /// The IDs of up to ten hooks on this project that have the mark of another object, which is not known to have a
+    /// hook here. A project that is made from a template gets such copies of the template's hooks.
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    #[schemars(with = "Vec<i64>")]
+    pub suspected_copies: Box<[u64]>,
     /// Settings of the spec that GitLab stores, but that cannot work as written. The Ready message has them too.
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     pub warnings: Box<[String]>,

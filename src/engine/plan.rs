@@ -29,6 +29,9 @@ pub struct PlanContext<'a> {
     /// This callback tells whether a hook without an ownership mark belongs to another object, or is about to be
     /// adopted by one. `pruneUnmanaged` does not delete such a hook.
     pub is_claimed: &'a (dyn Fn(&Hook) -> bool + Sync),
+    /// This callback tells whether a hook with another object's mark is proved to be a copy that a project template has
+    /// made. The plan deletes such a hook.
+    pub is_copy: &'a (dyn Fn(&Hook) -> bool + Sync),
 }
 
 /// A `HiddenValuePolicy` says when to send tokens, headers and URL variables again although they are not known to
@@ -90,6 +93,8 @@ pub enum Surplus {
     Duplicate,
     /// The hook has no ownership mark in its description, and the spec sets `pruneUnmanaged`.
     Unmanaged,
+    /// The hook is a copy of another project's hook, which GitLab made along with this project.
+    Copy,
     /// The hook is retired, and its drain period is over.
     Drained,
 }

@@ -43,6 +43,7 @@ pub fn plan(desired: &DesiredHook, hooks: &[Hook], context: &PlanContext) -> Res
         add_pruned(&mut plan, &others, context);
     }
     plan.to_retire = hooks_to_retire(&plan, desired, hooks);
+    add_copies(&mut plan, desired, hooks, context);
     add_retired(&mut plan, &retired, context);
     Ok(plan)
 }
@@ -104,6 +105,16 @@ fn add_pruned(plan: &mut Plan, others: &[&Hook], context: &PlanContext) {
             plan.spared.push(hook.id);
         } else {
             plan.surplus.push((hook.id, Surplus::Unmanaged));
+        }
+    }
+}
+
+/// Makes the plan delete the copies of other projects' hooks. They are not retired first, since nobody has asked for
+/// what GitLab may have queued for them.
+fn add_copies(plan: &mut Plan, desired: &DesiredHook, hooks: &[Hook], context: &PlanContext) {
+    for hook in hooks {
+        if (context.is_copy)(hook) && !ownership_mark::is_marked_for(hook, &desired.identity) {
+            plan.surplus.push((hook.id, Surplus::Copy));
         }
     }
 }

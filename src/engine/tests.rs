@@ -168,6 +168,7 @@ impl Fixture {
             drain: Drain { period, clock: || jiff::Timestamp::UNIX_EPOCH },
             listed_as_retired: &[],
             is_claimed: &|_| false,
+            is_copy: &|_| false,
         };
         let mut hooks = self.client(token).hooks(Target::new(HookScope::Project, project));
         let prepared = prepare(&mut hooks, &desired, &context, ReadMode::Both).await?;

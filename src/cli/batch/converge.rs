@@ -113,6 +113,7 @@ impl Converger<'_> {
             drain: self.retired.drain,
             listed_as_retired: &[],
             is_claimed: &is_claimed,
+            is_copy: &|_| false,
         };
         let mut first_plan = None;
         // Retrying is safe because each attempt lists the hooks first. If the reply to a create was lost, the next

@@ -198,6 +198,7 @@ impl Entry {
             let why = match surplus {
                 Some(Surplus::Duplicate) => "it is a second hook with this mark",
                 Some(Surplus::Unmanaged) => "it has no mark, and pruneUnmanaged is set",
+                Some(Surplus::Copy) => "it is a copy of the hook that a Set has on another project",
                 None if !is_waited_for => continue,
                 Some(Surplus::Drained) | None => "another hook has replaced it",
             };

@@ -5,6 +5,7 @@
 //! only the operator needs: it checks that the connection lets the namespace use the project or group, records that
 //! project or group on the object before the first write, and tracks the writes that get no answer.
 
+use super::copied_hooks::{self, Evidence};
 use super::current_reconcile::{ReconcileError, Reconciliation};
 use super::inputs::Inputs;
 use super::phase::{Phase, SyncOptions};
@@ -118,6 +119,8 @@ impl Reconciliation<'_> {
         let known_id = here.id.and(placements::known_hook(&self.status_draft, here));
         let gitlab_url = here.gitlab_url.clone();
         let is_claimed = |hook: &Hook| !prune_exemptions::claimants(ctx.cache, key, &gitlab_url, hook).is_empty();
+        let identity = &inputs.desired.identity;
+        let is_copy = |hook: &Hook| copied_hooks::judge(ctx.cache, key, identity, hook) == Evidence::Proof;
         let listed_as_retired = self.status_draft.retired_hooks.clone();
         let planning = engine::PlanContext {
             key: &inputs.session.fingerprint_key,
@@ -131,6 +134,7 @@ impl Reconciliation<'_> {
             drain: self.drain(),
             listed_as_retired: &listed_as_retired,
             is_claimed: &is_claimed,
+            is_copy: &is_copy,
         };
         let prepared = match self.confirm_by_shared_list(inputs, &mut hooks, &planning, options).await? {
             Some(confirmed) => Ok(confirmed),
@@ -191,6 +195,7 @@ impl Reconciliation<'_> {
             // The status lists the hooks that pruning leaves alone because another object may own or adopt them.
             // `plan_if_unchanged` returns a plan only if there are none, so that list is emptied.
             self.set_spared(Vec::new());
+            self.report_suspected_copies(&listed);
         }
         Ok(confirmed)
     }
@@ -213,6 +218,9 @@ impl Reconciliation<'_> {
         // own hook and cannot see those, so after such a read the list stays as it is, unless pruning is off.
         if read_mode != ReadMode::Hook || !desired.prune {
             self.set_spared(spared);
+        }
+        if read_mode != ReadMode::Hook {
+            self.report_suspected_copies(&prepared.observed);
         }
         if wrongly_spared.is_empty() {
             return Ok(prepared);

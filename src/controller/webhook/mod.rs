@@ -18,7 +18,8 @@
 //! | `hook_list_cache` | Lets the webhooks of one project share a read of its list of hooks |
 //! | `prune_exemption_lookups` | Asks GitLab whether another object could adopt a hook that is to be pruned |
 //!
-//! These files are pure: they make no calls and read no clock. `prune_exemptions` and `orphan_handover` read the cache.
+//! These files are pure: they make no calls and read no clock. `prune_exemptions`, `copied_hooks` and `orphan_handover`
+//! read the cache.
 //!
 //! | File | What it decides or holds |
 //! |---|---|
@@ -31,12 +32,14 @@
 //! | `look_up_guard` | Whether a namespace that grants limit may ask GitLab about a project or group |
 //! | `instance_change` | Whether the webhook may use the GitLab that its connection points at now |
 //! | `prune_exemptions` | Which hooks pruning must spare for other objects |
+//! | `copied_hooks` | Which hooks a project template has copied from another project |
 //! | `moving` | When an earlier placement can be forgotten after a move |
 //! | `deletion` | When the finalizer of a deleted object may be removed |
 //! | `orphan_handover` | Which object takes over a hook that is orphaned |
 //! | `status` | The conditions, and the text of Events |
 
 mod apply;
+mod copied_hooks;
 mod current_reconcile;
 mod deletion;
 mod follow_path;

@@ -3,11 +3,13 @@
 
 use std::time::Duration;
 
+use super::copied_hooks::{self, Evidence};
 use super::current_reconcile::Reconciliation;
 use super::inputs::Inputs;
 use super::phase::SyncOptions;
 use super::{placements, status};
 use crate::api::{Kind, PROJECT_PATH, Placement};
+use crate::controller::cluster::EventTarget;
 use crate::controller::delivery::{DeliveryJob, DeliveryRequest};
 use crate::engine::{self, Applied, SyncError, require_feature};
 use crate::gitlab::{Feature, Hook, Hooks, Priority};
@@ -15,6 +17,8 @@ use crate::gitlab::{Feature, Hook, Hooks, Priority};
 /// A GroupWebhook's periodic checks for drift ask at most this often whether GitLab still has a licence for group
 /// hooks.
 const LICENCE_INTERVAL: Duration = Duration::from_hours(1);
+/// The status names at most this many hooks that may be copies.
+const MAX_SUSPECTED_COPIES: usize = 10;
 
 impl Reconciliation<'_> {
     /// Notes the hook that has just been applied, and the project or group that it is on, in the status that is to be
@@ -99,6 +103,25 @@ impl Reconciliation<'_> {
             }
             self.publish_event(event.reason, &event.note);
         }
+    }
+
+    /// Notes for the status which of the project's `listed` hooks may be copies of other projects' hooks, and warns of
+    /// each that the status does not name yet.
+    pub fn report_suspected_copies(&mut self, listed: &[Hook]) {
+        let identity = self.identity();
+        let is_suspected = |hook: &&Hook| {
+            copied_hooks::judge(self.ctx.cache, self.key, &identity, hook) == Evidence::Suspicion
+                && !engine::is_retired(hook)
+        };
+        let suspected = listed.iter().filter(is_suspected).map(|hook| hook.id);
+        let suspected = Box::<[u64]>::from_iter(suspected.take(MAX_SUSPECTED_COPIES));
+        for id in &suspected {
+            if !self.status_draft.suspected_copies.contains(id) {
+                let note = status::suspected_copy_note(*id);
+                self.ctx.events.warning(EventTarget::of(self.key, &self.object), "SuspectedCopy", &note);
+            }
+        }
+        self.status_draft.suspected_copies = suspected;
     }
 
     /// Gives the webhook's delivery worker the tests, resends and monitoring that `spec.delivery` asks for. Fails if

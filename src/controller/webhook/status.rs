@@ -26,6 +26,7 @@ pub fn new_conditions(
     let mut notes = vec!["the hook in GitLab equals the spec".to_owned()];
     notes.extend(status_draft.warnings.iter().cloned());
     notes.extend(status_draft.spared.iter().map(spared_note));
+    notes.extend(status_draft.suspected_copies.iter().copied().map(suspected_copy_note));
     let test_error = tests.and_then(|tests| tests.error.as_ref());
     let mut new_conditions = conditions::readiness(phase.error().or(test_error), "Synced", notes.join("; "));
     if let Some(delivery) = &status_draft.delivery {
@@ -51,6 +52,13 @@ fn advice_for_pause(tests: Option<&TestProgress>) -> &'static str {
         Some(TestProgress { reenables: true, .. }) => "repair the receiver, then send a test",
         _ => "repair the receiver, then send a test, or set delivery.reenable",
     }
+}
+
+pub fn suspected_copy_note(hook_id: u64) -> String {
+    format!(
+        "hook {hook_id} may be a copy that a project template has made, since its mark names another object, which is \
+         not known to have a hook on this project; if so, delete it by hand"
+    )
 }
 
 /// Returns the `Delivering` condition, which says whether GitLab's events reach the receiver. `advice` is for a hook
@@ -124,6 +132,7 @@ pub fn events(plan: &Plan, id: u64, was_already_applied: bool, redactor: &Redact
             Surplus::Duplicate => ("SurplusDeleted", "deleted the surplus"),
             Surplus::Unmanaged if plan.is_retired(*id) => ("Pruned", "retired the unmanaged"),
             Surplus::Unmanaged => ("Pruned", "deleted the unmanaged"),
+            Surplus::Copy => ("SurplusDeleted", "deleted the copied"),
             Surplus::Drained => ("Deleted", "deleted the retired"),
         };
         events.push(PlanEvent { reason, note: format!("{done} hook {id}") });

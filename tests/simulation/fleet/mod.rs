@@ -2,6 +2,7 @@
 //! costs that grow with their number.
 
 mod canaries;
+mod copied_hooks;
 mod deleted_projects;
 mod delivering;
 mod delivery_settings;
@@ -16,6 +17,7 @@ mod lasting_failures;
 mod many_connections;
 mod max_removals;
 mod lost_finalizers;
+mod many_connections;
 mod messages;
 mod observed_api;
 mod one_hook;
