@@ -6,6 +6,7 @@ mod adoption;
 mod batch;
 mod causes;
 mod certificates;
+mod copied_hooks;
 mod credentials;
 mod delete;
 mod deleted_projects;

@@ -13,7 +13,9 @@ use crate::api::Kind;
 use crate::cli::args::targets::explain_missing;
 use crate::cli::output;
 use crate::cli::retry::with_retries;
-use crate::engine::{self, Action, Applied, FingerprintKey, HiddenValuePolicy, Identity, Ownership, Plan, SyncError};
+use crate::engine::{
+    self, Action, Applied, FingerprintKey, HiddenValuePolicy, Identity, Ownership, Plan, Surplus, SyncError, sets,
+};
 use crate::gitlab::{Client, Hook, HookScope, Hooks, Target, Version};
 
 /// A `Converger` syncs hooks with GitLab, and holds what they all have in common during one `plan` or `apply`.
@@ -86,7 +88,9 @@ impl Converger<'_> {
             self.retired.add(&item.parent, &result.target, retired.clone());
         }
         for hook in &observed {
-            if let Some(identity) = sibling_identity(item, hook) {
+            if let Some(identity) = sibling_identity(item, hook)
+                && !plan.surplus.contains(&(hook.id, Surplus::Copy))
+            {
                 result.sibling_hooks.push((hook.id, identity));
             }
         }
@@ -101,6 +105,10 @@ impl Converger<'_> {
         let desired = &item.desired;
         let is_claimed =
             |hook: &Hook| self.items.iter().any(|other| other.desired.could_adopt(hook) && !std::ptr::eq(other, item));
+        // A bare `--prune` removes a copy by itself.
+        let deletes_copies = self.prune != Some(PruneScope::All);
+        let items = self.items;
+        let is_copy = |hook: &Hook| deletes_copies && is_proved_copy(items, item, hook);
         let hidden = match self.mode {
             Mode::Write => HiddenValuePolicy::ResendAfter(Duration::MAX),
             Mode::Preview => HiddenValuePolicy::CompareOnly,
@@ -113,7 +121,7 @@ impl Converger<'_> {
             drain: self.retired.drain,
             listed_as_retired: &[],
             is_claimed: &is_claimed,
-            is_copy: &|_| false,
+            is_copy: &is_copy,
         };
         let mut first_plan = None;
         // Retrying is safe because each attempt lists the hooks first. If the reply to a create was lost, the next
@@ -221,4 +229,15 @@ fn advise_kind(scope: HookScope) -> &'static str {
 fn sibling_identity(item: &InputHook, hook: &Hook) -> Option<Identity> {
     let own = &item.desired.identity;
     Ownership::of(hook.description()).identity().filter(|other| other.owner == own.owner && *other != own).cloned()
+}
+
+/// Tells whether a hook on the project of `item` has the mark of a Set's child on another project, which proves that a
+/// project template has copied it.
+fn is_proved_copy(items: &[InputHook], item: &InputHook, hook: &Hook) -> bool {
+    if item.parent.kind() != Kind::ProjectWebhook {
+        return false;
+    }
+    let (Some(sibling), Some(project_id)) = (sibling_identity(item, hook), hook.parent_id()) else { return false };
+    let is_of_other_project = sets::parse_child_name(&sibling.object).is_some_and(|(_, id)| id != project_id);
+    is_of_other_project && items.iter().any(|other| other.is_child() && other.desired.identity == sibling)
 }
