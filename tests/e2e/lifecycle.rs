@@ -37,7 +37,8 @@ async fn a_create_costs_two_requests_and_delivers_with_everything() {
     world.apply("ci", with(world.full_spec(), settings)).await;
     let status = world.wait_for_ready("ci").await["status"].take();
     assert_eq!(methods(&world.gitlab.take_calls()), ["GET", "POST"]);
-    assert_eq!(world.api_writes().iter().filter(|call| call.resource == "projectwebhooks").count(), 2);
+    // These are the finalizer, the project's ID, which only the new hook has shown, and the status.
+    assert_eq!(world.api_writes().iter().filter(|call| call.resource == "projectwebhooks").count(), 3);
 
     let hook = world.hook();
     assert_eq!([&status["hookId"], &status["projectId"]], [hook.id, world.gitlab.state().project(SHOP).id]);

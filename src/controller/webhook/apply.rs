@@ -173,6 +173,10 @@ impl Reconciliation<'_> {
         };
         self.track_write_event(WriteEvent::Synced { began_after_deadline: options.is_past_settle_deadline });
         here.id = hooks.target().id();
+        // An empty list of hooks does not show the project's ID, so the entry that preceded a first create can lack it,
+        // and a restore without status would follow the path. If this patch fails, the status must still name the new
+        // hook, and the next sync adds the ID.
+        let _ = self.add_placement(here).await;
         Ok((applied, hooks))
     }
 
@@ -263,10 +267,7 @@ impl Reconciliation<'_> {
         } else {
             self.track_write_event(WriteEvent::HookFound { place: here, was_in_status: planning.known_id.is_some() });
         }
-        let place = Placement { id: hooks.target().id(), ..here.clone() };
-        if self.must_record(&place, &prepared, hooks) {
-            self.record_placement(&place).await?;
-        }
+        self.record_placement(&Placement { id: hooks.target().id(), ..here.clone() }).await?;
 
         // Whether a hook is already known on this project or group is read from the status in the API server, and not
         // from this reconcile's working copy, because only the stored status survives a crash.
@@ -286,19 +287,6 @@ impl Reconciliation<'_> {
             Some(error) => Err(error.into()),
             None => Ok(result?),
         }
-    }
-
-    /// Returns true if the annotation of where the object may have a hook must list `place`, with its ID, before the
-    /// plan is carried out.
-    ///
-    /// An empty list of hooks does not show the project's ID, so the entry that precedes a first create can lack it.
-    /// Adding it takes a write to the object, which a check that finds nothing makes only once the path has changed.
-    fn must_record(&self, place: &Placement, prepared: &PreparedPlan, hooks: &Hooks) -> bool {
-        let may_have_new_path = hooks.is_path_in_doubt() || self.status_draft.current_path.is_some();
-        prepared.plan.writes()
-            || may_have_new_path
-            || self.state.unconfirmed_removal.is_some()
-            || !placements::is_recorded(&self.object, place)
     }
 
     /// Requests an immediate check for drift of each webhook that could have adopted one of the `pruned` hooks. Such a

@@ -1,7 +1,5 @@
 //! A project is known by its ID on its GitLab. These tests give its path to another project, and it another path.
 
-use std::time::Duration;
-
 use serde_json::{Value, json};
 use testbed::gitlab::Reply;
 use tokio::time::sleep;
@@ -52,10 +50,6 @@ fn a_restored_webhook_stays_with_its_renamed_project() {
             let hooks = fleet.hooks(SHOP);
             fleet.servers.gitlab.state().move_project(SHOP, "acme/store");
             fleet.servers.gitlab.state().add_project(SHOP);
-            if !is_limited {
-                // The project had no hook to show its ID before the create, so the check that finds the rename records it.
-                sleep(50 * SECOND).await;
-            }
             restore_without_status(fleet);
             fleet.settle().await;
             assert_eq!(fleet.hooks(SHOP), []);
@@ -87,8 +81,6 @@ fn a_restored_webhook_moves_from_a_deleted_project_to_the_one_that_is_made_again
                 use_cluster_connection(fleet, paths);
             }
             start(fleet).await;
-            fleet.edit(CI);
-            fleet.settle().await;
             let marked = fleet.servers.gitlab.state().mark_for_deletion(SHOP);
             let successor = fleet.servers.gitlab.state().add_project(SHOP);
             restore_without_status(fleet);
@@ -105,13 +97,18 @@ fn a_restored_webhook_moves_from_a_deleted_project_to_the_one_that_is_made_again
 }
 
 #[test]
-fn the_id_of_a_project_that_had_no_hook_is_recorded_with_the_first_resync() {
+fn a_check_adds_the_id_that_an_earlier_release_did_not_record() {
     with_fleet(20, async |fleet| {
-        fleet.add_webhook(CI, SHOP, settings("1h", json!({})));
+        start(fleet).await;
+        let mut recorded = placements(&fleet.get(&id_of(CI)));
+        recorded[0].as_object_mut().unwrap().remove("id");
+        annotate(fleet, CI, json!({"glhook.dev/placements": json!(recorded).to_string()}));
         fleet.start();
-        fleet.settle().await;
-        sleep(Duration::from_hours(26)).await;
+        sleep(60 * SECOND).await;
         assert_eq!(recorded_ids(fleet), [fleet.add_project(SHOP)]);
+        let traffic = fleet.take_traffic();
+        assert_eq!(traffic.writes, 1);
+        assert!(traffic.requests.iter().all(|(_, line)| line.starts_with("GET")));
     });
 }
 
