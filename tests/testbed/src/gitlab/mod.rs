@@ -234,6 +234,17 @@ impl GitLab {
         self.inject(move |request| fault.take_if(|_| request.method == method));
     }
 
+    /// Changes GitLab just before it serves the next request whose target has `part`. This replaces any fault.
+    pub fn once_before(&self, part: &'static str, change: impl FnOnce(&mut State) + Send + 'static) {
+        let instance = Arc::downgrade(&self.instance);
+        let mut change = Some(change);
+        self.inject(move |request| {
+            let change = change.take_if(|_| request.target.contains(part))?;
+            change(&mut instance.upgrade()?.state.lock());
+            None
+        });
+    }
+
     pub fn heal(&self) {
         *self.instance.faults.lock() = None;
     }

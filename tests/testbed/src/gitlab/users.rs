@@ -65,7 +65,7 @@ impl State {
         self.drop_redirects(name);
     }
 
-    pub(super) fn user_named(&self, name: &str) -> Option<&User> {
+    pub fn user_named(&self, name: &str) -> Option<&User> {
         self.users.get(self.usernames.get(&name.to_lowercase())?)
     }
 
