@@ -7,6 +7,7 @@ mod cli;
 mod controller;
 mod credentials;
 mod daemon;
+mod discovery;
 mod engine;
 mod fair_queue;
 mod gitlab;

@@ -16,6 +16,7 @@ const LAYERS: &[&[&str]] = &[
     &["api"],
     &["gitlab"],
     &["engine"],
+    &["discovery"],
     &["manifest", "controller", "relay"],
     &["cli"],
 ];

@@ -70,6 +70,9 @@ pub const PROJECT_NAME: &str = "glhook.dev/project-name";
 /// This annotation on a Set's child holds the URL of the GitLab on which the Set found the child's project. The project
 /// ID in the child's spec is valid only on that GitLab.
 pub const GITLAB_URL: &str = "glhook.dev/gitlab-url";
+/// This annotation on the child of a Set with `deployedBy` lists the paths by which Argo CD or Flux names the child's
+/// project, which can be old ones. It tells the Set which child to keep while one of those paths cannot be resolved.
+pub const REPOSITORIES: &str = "glhook.dev/repositories";
 /// This annotation on a Set's child holds the last value of the Set's [`RECONCILE_REQUESTED_AT`] annotation that was
 /// handled for the child, so that the Set passes each reconcile request on only once.
 pub const SET_HANDLED_REQUEST: &str = "glhook.dev/set-request";

@@ -19,6 +19,10 @@ pub async fn with_rate_limit_retries<T, E: Into<SyncError>>(
     let mut waited = Duration::ZERO;
     loop {
         match call().await.map_err(Into::into) {
+            // The request was held back to keep to the limit of its route, so its turn is sure to come.
+            Err(SyncError { kind: Some(SyncErrorKind::Rationed), retry_after: Some(wait), .. }) => {
+                wait_for(wait, "GitLab's rate limit").await;
+            }
             Err(SyncError { reason: Reason::RateLimited, retry_after: Some(wait), .. })
                 if waited + wait <= MAX_WAIT =>
             {

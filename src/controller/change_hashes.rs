@@ -15,7 +15,7 @@ pub fn digest(value: impl Hash) -> u64 {
 macro_rules! hash_types {
     ($($(#[$doc:meta])* $name:ident,)*) => {$(
         $(#[$doc])*
-        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
         pub struct $name(pub u64);
 
         impl $name {
@@ -41,6 +41,9 @@ hash_types! {
     /// A `RepositoriesHash` is a hash of the repositories that Argo CD or Flux deploys from, as far as a Set's
     /// `deployedBy` selects them.
     RepositoriesHash,
+    /// A `ListHash` is a hash of the credentials with which a Set lists projects, and of the group or user that it
+    /// lists.
+    ListHash,
     /// A `LookupEpoch` is a hash of everything that a Set's cached lookups of GitLab projects depend on. When it
     /// changes, the lookups are dropped.
     LookupEpoch,

@@ -220,14 +220,3 @@ impl LastSeenPath {
         is_same_lookup.then_some(&seen.path)
     }
 }
-
-#[cfg(test)]
-impl Permit {
-    /// Returns a `Permit` that lets an object touch the GitLab projects and groups whose paths match one glob.
-    pub fn for_paths(glob: &str) -> Self {
-        let grant = serde_json::from_value(serde_json::json!({"namespaces": ["*"], "paths": [glob]})).unwrap();
-        let grants = compile(&[grant]).unwrap();
-        let user = ObjectKey::new(Kind::ProjectWebhook, "any", "any");
-        Self::of("default", &grants, &user, None, false).unwrap()
-    }
-}

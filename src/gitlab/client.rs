@@ -50,7 +50,7 @@ pub(super) struct ClientInner {
 pub struct Client {
     pub(super) inner: Arc<ClientInner>,
     pub(super) redactor: Redactor,
-    read_priority: Priority,
+    pub(super) read_priority: Priority,
     flow: FlowKey,
     pub(super) work: Arc<Work>,
 }

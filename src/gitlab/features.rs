@@ -29,6 +29,10 @@ pub enum Feature {
     /// GitLab sends the event `vulnerability` without a feature flag. The Community Edition never sends it.
     VulnerabilityDeliveries,
     MilestoneEvents,
+    /// The lists of all projects and of a user's can leave out those that are archived or marked for deletion.
+    ActiveFilter,
+    /// The list of a group's projects can do so too.
+    ActiveFilterOnGroups,
     DeployTokenEvents,
     SigningToken,
     /// GitLab's API shows whether a hook has a secret token.
@@ -49,8 +53,9 @@ impl Feature {
             Self::FlagEvents => (17, 5),
             Self::ProjectVulnerabilityEvents => (17, 7),
             Self::VulnerabilityDeliveries => (17, 11),
-            Self::GroupVulnerabilityEvents => (18, 0),
+            Self::GroupVulnerabilityEvents | Self::ActiveFilter => (18, 0),
             Self::ProjectEvents | Self::MilestoneEvents => (18, 2),
+            Self::ActiveFilterOnGroups => (18, 8),
             Self::DeployTokenEvents => (18, 10),
             Self::SigningToken | Self::TokenPresence | Self::SystemHookTemplate => (19, 0),
             Self::TemplateValidation => (19, 4),

@@ -113,11 +113,19 @@ impl Client {
         Ok(self.clean_text(&user["username"]))
     }
 
-    /// Returns whether the token's user is an administrator. The result is also false if the token may not read its
-    /// user.
-    pub async fn is_administrator(&self) -> Result<bool, GitLabError> {
-        let user = self.get_if_allowed("user").await?;
-        Ok(user["is_admin"] == true)
+    /// Returns whether the token has an administrator's rights. The result is false if it may not read its user.
+    ///
+    /// With Admin Mode on, an administrator's token has an ordinary user's rights unless it has the scope `admin_mode`.
+    /// `/user` does not show that, but the list of system hooks is refused.
+    pub async fn acts_as_administrator(&self) -> Result<bool, GitLabError> {
+        if self.get_if_allowed("user").await?["is_admin"] != true {
+            return Ok(false);
+        }
+        match self.get("hooks?per_page=1").await {
+            Err(GitLabError::NotAdministrator(_)) => Ok(false),
+            Ok(_) | Err(GitLabError::NotGranted(_) | GitLabError::Intercepted(_) | GitLabError::NoRoute) => Ok(true),
+            Err(error) => Err(error),
+        }
     }
 
     /// Returns the date on which the token expires. Returns `None` if it never expires, or if it may not read its own

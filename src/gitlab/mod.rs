@@ -1,7 +1,6 @@
 //! The client for GitLab's REST API. It knows nothing of Kubernetes.
 //!
-//! The client does not retry requests, because only the caller knows whether a repeat is safe. The one exception is a
-//! page of a project list that hits a rate limit.
+//! The client does not retry requests, because only the caller knows whether a repeat is safe.
 
 mod address;
 mod auth_headers;
@@ -59,9 +58,9 @@ pub use hook_types::{AlertStatus, Destination, Hook, HookBody, KeyKind, Observed
 pub use json_size::is_parsed_size_over;
 pub use log_entry::{LogEntry, RawEntry};
 pub use log_scanner::Payloads;
-pub use marked_for_deletion::AncestorCache;
 pub use pool_options::PoolOptions;
 pub use priority::Priority;
+pub use project_lists::{ListForm, PageSize, ProjectList, ProjectPage, ProjectPager};
 pub use projects::{Group, Project};
 pub use redact::Redactor;
 pub use request_budget::THROTTLE_PERIOD;

@@ -2,8 +2,8 @@
 
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Deserializer};
-use serde_json::Value;
 
+use super::route_limits::RouteLimit;
 use super::{Client, GitLabError, HookScope, Target};
 
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -16,12 +16,17 @@ pub struct Project {
     pub archived: bool,
     #[serde(default)]
     pub topics: Vec<String>,
-    /// In GitLab's reply this flag says only whether the project itself is marked for deletion. An
-    /// [`AncestorCache`](super::AncestorCache) also sets it if a group above the project is.
+    /// This flag says only whether the project itself is marked for deletion, and not whether a group above it is.
     #[serde(default, rename = "marked_for_deletion_on", deserialize_with = "is_not_null")]
     pub is_marked_for_deletion: bool,
-    /// A personal project is in a user's namespace, and so has no groups above it.
-    #[serde(default, rename = "namespace", deserialize_with = "is_user_namespace")]
+    #[serde(default, deserialize_with = "namespace")]
+    pub namespace: ProjectNamespace,
+}
+
+/// A `ProjectNamespace` is the group, or the user's namespace, that a project is directly in.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ProjectNamespace {
+    pub id: Option<u64>,
     pub is_personal: bool,
 }
 
@@ -29,11 +34,33 @@ fn is_not_null<'de, D: Deserializer<'de>>(input: D) -> Result<bool, D::Error> {
     Ok(Option::<IgnoredAny>::deserialize(input)?.is_some())
 }
 
-fn is_user_namespace<'de, D: Deserializer<'de>>(input: D) -> Result<bool, D::Error> {
-    Ok(Value::deserialize(input)?["kind"] == "user")
+fn namespace<'de, D: Deserializer<'de>>(input: D) -> Result<ProjectNamespace, D::Error> {
+    #[derive(Default, Deserialize)]
+    struct Shown {
+        id: Option<u64>,
+        kind: Option<String>,
+    }
+    let Shown { id, kind } = Option::deserialize(input)?.unwrap_or_default();
+    Ok(ProjectNamespace { id, is_personal: kind.as_deref() == Some("user") })
+}
+
+/// Returns the path of each group above the project or group at `path`, from the top down and in lower case. GitLab
+/// nests groups at most 20 deep below the top, and no more than that are returned.
+pub(super) fn groups_above(path: &str) -> Vec<String> {
+    path.match_indices('/').take(21).map(|(end, _)| path[..end].to_lowercase()).collect()
 }
 
 impl Project {
+    /// Returns the path of each group above the project, in lower case. A personal project has none.
+    pub fn groups_above(&self) -> Vec<String> {
+        if self.namespace.is_personal { Vec::new() } else { groups_above(&self.path) }
+    }
+
+    pub fn size_in_memory(&self) -> usize {
+        let topics: usize = self.topics.iter().map(|topic| size_of::<String>() + topic.len()).sum();
+        size_of::<Self>() + self.name.len() + self.path.len() + topics
+    }
+
     /// Returns the project's path relative to `namespace`, in lower case. Returns `None` unless the project is in that
     /// namespace or in one below it.
     pub fn path_below(&self, namespace: &str) -> Option<String> {
@@ -55,6 +82,27 @@ pub struct Group {
 }
 
 impl Client {
+    /// Counts one request against `limit`. If that has no room, this fails with [`GitLabError::Rationed`] and does not
+    /// wait, so that the caller can give up its worker meanwhile.
+    pub(super) fn take_turn_on(&self, limit: RouteLimit) -> Result<(), GitLabError> {
+        self.inner.token_state.route_limiter.try_acquire(limit, self.read_priority).map_err(|retry_after| {
+            (self.inner.options.on_wait)(retry_after);
+            GitLabError::Rationed { retry_after }
+        })
+    }
+
+    /// Looks up one of many projects as [`Self::find_project`] does, and keeps to GitLab's limit for that route.
+    pub async fn find_project_within_limit(&self, reference: &str) -> Result<Option<Project>, GitLabError> {
+        self.take_turn_on(RouteLimit::PROJECT)?;
+        self.find_project(reference).await
+    }
+
+    /// Looks up one of many groups, and keeps to GitLab's limit for that route.
+    pub async fn group_within_limit(&self, reference: impl ToString) -> Result<Group, GitLabError> {
+        self.take_turn_on(RouteLimit::GROUP)?;
+        self.group(reference).await
+    }
+
     /// Looks up a project by path or ID. Returns `None` if it does not exist, or is hidden from the token.
     pub async fn find_project(&self, reference: impl ToString) -> Result<Option<Project>, GitLabError> {
         if_visible(self.project(reference).await)
@@ -79,9 +127,7 @@ impl Client {
     pub(super) async fn group_state_error(&self, group: &Target) -> Option<GitLabError> {
         let group = match self.group(group.reference()).await {
             Ok(group) => group,
-            Err(GitLabError::ParentNotFound(_) | GitLabError::Forbidden(_) | GitLabError::NotGranted(_)) => {
-                return None;
-            }
+            Err(error) if error.is_hidden_from_token() => return None,
             Err(error) => return Some(error),
         };
         if group.archived {

@@ -1,5 +1,6 @@
 //! Looks up in GitLab the project, group or hook that a command's arguments name.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use anyhow::{Result, anyhow, bail};
@@ -10,7 +11,7 @@ use crate::cli::redact::redactor_for;
 use crate::cli::retry::with_retries;
 use crate::engine::repository_url::Repository;
 use crate::engine::{Ownership, SyncError, is_retired};
-use crate::gitlab::{Address, Client, Hook, HookScope, Hooks, Target};
+use crate::gitlab::{Address, Client, Hook, HookScope, Hooks, ListForm, PageSize, ProjectList, ProjectPager, Target};
 use crate::sanitize_text::quoted;
 
 /// Parses an argument that names a project or group. It may be a full path, a numeric ID, the URL of any of its pages
@@ -131,12 +132,24 @@ async fn find_all(client: &Client, target: &Target) -> Result<Vec<ResolvedTarget
         return Ok(vec![resolved(HookScope::Project, project.id, project.path)]);
     }
     let group = with_retries(async || client.group(target.reference()).await).await?;
-    let include_subgroups = true;
-    let mut projects = with_retries(async || client.projects_of(&group, include_subgroups).await).await?;
-    projects.sort_by(|one, other| one.path.cmp(&other.path));
+    let projects = projects_of(client, group.id).await?;
     let mut targets = vec![resolved(HookScope::Group, group.id, group.path)];
-    targets.extend(projects.into_iter().map(|project| resolved(HookScope::Project, project.id, project.path)));
+    targets.extend(projects.into_iter().map(|(path, id)| resolved(HookScope::Project, id, path)));
     Ok(targets)
+}
+
+/// Returns the ID of each project in a group and its subgroups, by the project's path.
+async fn projects_of(client: &Client, group_id: u64) -> Result<BTreeMap<String, u64>, SyncError> {
+    let mut pager = ProjectPager::new(ProjectList::OfGroup { id: group_id, subgroups: true }, ListForm::Simple);
+    let mut size = PageSize::default();
+    let mut projects = BTreeMap::new();
+    while !pager.is_finished() {
+        let read = async || client.project_page(&pager, size).await.inspect_err(|error| _ = size.shrink_after(error));
+        let page = with_retries(read).await?;
+        pager.pass(&page, size)?;
+        projects.extend(page.projects.into_iter().map(|project| (project.path, project.id)));
+    }
+    Ok(projects)
 }
 
 /// `HookArgs` names one hook for `events`, `test` and `resend`, as `PROJECT HOOK` or `--group GROUP HOOK`.

@@ -7,11 +7,12 @@ use anyhow::Result;
 
 use super::input_hook::{HookBuilder, InputHook};
 use super::report::Entry;
-use super::set_projects::{ProjectSearch, SearchResult, require_followed_objects};
+use super::set_projects::{ProjectSearch, SearchContext, require_followed_objects};
 use super::stale_children::StaleChildren;
 use crate::api::{Kind, ProjectWebhookSetSpec, WebhookSpec};
 use crate::cli::args::input::InvalidInput;
 use crate::cli::output;
+use crate::discovery::{Children, Outcome, Search};
 use crate::gitlab::Client;
 use crate::manifest::{ManifestError, Resource};
 
@@ -59,9 +60,10 @@ impl Loader<'_> {
 
         let project_webhooks = loaded.items.iter().filter(|item| item.parent.kind() == Kind::ProjectWebhook);
         let taken_names = BTreeSet::from_iter(project_webhooks.map(|item| item.parent.named_by.clone()));
+        let context = SearchContext::new(self.client, self.concurrency, self.removes);
         let mut child_errors = Vec::new();
         for (set, search) in searches {
-            child_errors.extend(self.expand_set(set, &search, &taken_names, &mut loaded).await);
+            child_errors.extend(self.expand_set(set, &search, &context, &taken_names, &mut loaded).await);
         }
         InvalidInput::fail_if_any(child_errors)?;
         Ok(loaded)
@@ -73,6 +75,7 @@ impl Loader<'_> {
         &self,
         set: &Resource<ProjectWebhookSetSpec>,
         search: &ProjectSearch<'_>,
+        context: &SearchContext,
         taken_names: &BTreeSet<String>,
         loaded: &mut LoadedInput,
     ) -> Vec<ManifestError> {
@@ -81,7 +84,8 @@ impl Loader<'_> {
             loaded.entries.push(Entry::of_suspended_set(set));
             return Vec::new();
         }
-        let found = match search.run(self.client, self.concurrency, self.removes).await {
+        let mut progress = Search::default();
+        let found = match search.run(context, &mut progress, &Children::new()).await {
             Ok(found) => found,
             Err(error) => {
                 loaded.stale_children.protect_children(set);
@@ -92,13 +96,15 @@ impl Loader<'_> {
         for warning in search.selector_warnings(&found) {
             output::warning(&format!("{} {}/{}: {warning}", set.kind, set.namespace, set.name));
         }
-        let SearchResult { matching, not_matching, unresolved } = found;
+        let Outcome { matching, not_matching, unresolved, .. } = found;
         if set.spec.template.spec.suspend || !unresolved.is_empty() {
             loaded.stale_children.protect_children(set);
+        } else if self.removes {
+            loaded.stale_children.keep_search(set, progress);
         }
 
         let mut errors = Vec::new();
-        for project in &matching {
+        for project in matching.values() {
             match self.builder.child(set, project) {
                 Ok(InputHook { parent, .. }) if taken_names.contains(&parent.named_by) => {
                     let message = format!("{} is both a document and the child of a Set; rename one", parent.named_by);

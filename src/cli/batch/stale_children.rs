@@ -9,13 +9,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::converge::ConvergeResult;
 use super::input_hook::{HookBuilder, HookParent, InputHook};
 use super::report::Entry;
-use super::set_projects::ProjectSearch;
+use super::set_projects::{ProjectSearch, SearchContext};
 use crate::api::{DeletionPolicy, ProjectWebhookSetSpec};
 use crate::cli::output;
-use crate::cli::retry::with_retries;
+use crate::discovery::{Child, Children, Membership, Search};
 use crate::engine::{Identity, OwnerId, sets};
 use crate::gitlab::{Client, HookScope, Target};
 use crate::manifest::Resource;
+
+const CONCURRENT_LOOKUPS: usize = 8;
 
 type Set = Resource<ProjectWebhookSetSpec>;
 
@@ -31,9 +33,13 @@ pub struct StaleChild {
 pub struct StaleChildren {
     /// The children whose Set is known not to match their project are kept here, each under its `namespace/name`.
     pub confirmed: BTreeMap<String, StaleChild>,
-    /// Each prefix is the start of the `namespace/name` of one Set's children. The hook of such a child is not pruned
-    /// unless the Set is known not to match its project.
-    protected_prefixes: Vec<String>,
+    /// The hooks of these Sets are not pruned, except on projects that the Set is known not to match. Each is given as
+    /// its `namespace/name`, as in the next two fields.
+    protected_sets: BTreeSet<String>,
+    /// Nothing shows that these children have left their Sets, so their hooks are not pruned.
+    protected_children: BTreeSet<String>,
+    /// The search of each Set that is not protected is kept, so that it can be asked about further projects.
+    searches: BTreeMap<String, Search>,
 }
 
 impl StaleChildren {
@@ -54,59 +60,102 @@ impl StaleChildren {
     /// Keeps `--prune` from removing the hooks of `set`, except on projects that the Set is known not to match. This is
     /// for a Set that is suspended, or whose projects could not all be found.
     pub fn protect_children(&mut self, set: &Set) {
-        self.protected_prefixes.push(format!("{}/{}-", set.namespace, set.name));
+        self.protected_sets.insert(name_of(set));
+    }
+
+    pub fn keep_search(&mut self, set: &Set, search: Search) {
+        self.searches.insert(name_of(set), search);
     }
 
     pub fn is_protected(&self, child: &Identity) -> bool {
-        self.protected_prefixes.iter().any(|prefix| child.object.starts_with(prefix))
+        let mut possible_sets = child.object.match_indices('-').map(|(end, _)| &child.object[..end]);
+        self.protected_children.contains(&child.object) || possible_sets.any(|set| self.protected_sets.contains(set))
     }
 
     /// Handles the hooks of a Set that turned up while other hooks were being synced, on projects that were not in the
-    /// Set's list of projects. Each such project is looked up in GitLab. If the Set does not match it, the hook is
-    /// added to `confirmed`, to be pruned. If the Set does match it, or the lookup fails, no more of that Set's hooks
-    /// are added. Returns a report entry for each failed lookup.
+    /// Set's list of projects. Each such project is looked up in GitLab. If it has left the Set, the hook is added to
+    /// `confirmed`, to be pruned, and otherwise it is protected. Returns a report entry for each failed lookup.
     pub async fn look_up_unlisted(
         &mut self,
         builder: &HookBuilder<'_>,
         client: &Client,
         done: &[(&InputHook, ConvergeResult)],
     ) -> Vec<Entry> {
-        let planned = BTreeSet::from_iter(done.iter().map(|(item, _)| &item.desired.identity.object));
+        let context = SearchContext::new(client, CONCURRENT_LOOKUPS, true);
+        let mut unlisted = self.unlisted_children(builder.owner, done);
         let mut failures = Vec::new();
-        for (item, ConvergeResult { target, sibling_hooks, .. }) in done {
-            if target.scope != HookScope::Project {
+        for set in &builder.manifests.sets {
+            let name = name_of(set);
+            let (Some(paths), Some(mut search)) = (unlisted.remove(&*name), self.searches.remove(&name)) else {
                 continue;
-            }
-            let Some(project_id) = target.id() else { continue };
-            for set in &builder.manifests.sets {
-                let child = child_of(builder.owner, set, project_id);
-                let is_decided = planned.contains(&child.object) || self.confirmed.contains_key(&child.object);
-                let has_hook_here = sibling_hooks.iter().any(|(_, identity)| *identity == child);
-                if is_decided || self.is_protected(&child) || !has_hook_here {
-                    continue;
+            };
+            let children = Children::from_iter(paths.keys().map(|id| (*id, Child::default())));
+            let found =
+                async { ProjectSearch::new(set, builder.manifests)?.run(&context, &mut search, &children).await };
+            match found.await {
+                Ok(outcome) => {
+                    for (id, membership) in outcome.children {
+                        failures.extend(self.settle(builder.owner, set, id, paths[&id], membership));
+                    }
                 }
-                let shown_as = &item.parent.shown_as;
-                let has_missed =
-                    async || ProjectSearch::new(set, builder.manifests)?.has_missed(client, project_id).await;
-                match with_retries(has_missed).await {
-                    Ok(false) => self.confirm(builder.owner, set, project_id, shown_as.clone()),
-                    Ok(true) => {
-                        output::warning(&format!(
-                            "{} {}/{}: its listing lacked {shown_as}, which still matches, so the hook there stays as it \
-                             is; run the command again",
-                            set.kind, set.namespace, set.name
-                        ));
-                        self.protect_children(set);
-                    }
-                    Err(error) => {
-                        failures.push(Entry::of_failed_set(set, error.context("cannot prune")));
-                        self.protect_children(set);
-                    }
+                Err(error) => {
+                    failures.push(Entry::of_failed_set(set, error.context("cannot prune")));
+                    self.protect_children(set);
                 }
             }
         }
         failures
     }
+
+    /// Returns the projects on which a hook was seen that is marked like a Set's child, and about which nothing is
+    /// decided. They are under the Set's `namespace/name`, each with its ID and its name in the report.
+    fn unlisted_children<'a>(
+        &self,
+        owner: &OwnerId,
+        done: &'a [(&InputHook, ConvergeResult)],
+    ) -> BTreeMap<&'a str, BTreeMap<u64, &'a str>> {
+        let planned = BTreeSet::from_iter(done.iter().map(|(item, _)| &item.desired.identity.object));
+        let mut unlisted = BTreeMap::<_, BTreeMap<_, _>>::new();
+        for (item, ConvergeResult { target, sibling_hooks, .. }) in done {
+            for (_, identity) in sibling_hooks {
+                let Some((set, id)) = sets::parse_child_name(&identity.object) else { continue };
+                let is_child_here = identity.owner == *owner && *target == Target::new(HookScope::Project, id);
+                let is_decided = planned.contains(&identity.object) || self.confirmed.contains_key(&identity.object);
+                if is_child_here && !is_decided {
+                    unlisted.entry(set).or_default().insert(id, &*item.parent.shown_as);
+                }
+            }
+        }
+        unlisted
+    }
+
+    /// Records whether the hook of a child that its Set's list lacked is pruned. Returns a report entry if a lookup has
+    /// failed.
+    fn settle(&mut self, owner: &OwnerId, set: &Set, id: u64, shown_as: &str, membership: Membership) -> Option<Entry> {
+        let mut failure = None;
+        match membership {
+            Membership::Left => {
+                self.confirm(owner, set, id, shown_as.into());
+                return None;
+            }
+            Membership::Matches => output::warning(&format!(
+                "{} {}: its listing lacked {shown_as}, which still matches, so the hook there stays as it is; run the \
+                 command again",
+                set.kind,
+                name_of(set)
+            )),
+            Membership::Doubtful(error) => {
+                failure = Some(Entry::of_failed_set(set, error.context(format!("cannot prune {shown_as}"))));
+            }
+            Membership::Unseen | Membership::Kept | Membership::Pending => {}
+        }
+        self.protected_children.insert(child_of(owner, set, id).object);
+        failure
+    }
+}
+
+fn name_of(set: &Set) -> String {
+    format!("{}/{}", set.namespace, set.name)
 }
 
 /// Returns the owner ID and the name of the child that `set` has, or would have, on a project. The ownership mark in

@@ -54,12 +54,12 @@ pub fn instance_change(
 
 /// Returns true if a spec's `connectionRef` can mean the connection that is recorded in `placement`, a place where the
 /// object has or may have a hook.
-fn names_connection_of(reference: &ConnectionRef, placement: &Placement) -> bool {
+pub fn names_connection_of(reference: &ConnectionRef, placement: &Placement) -> bool {
     let used = placement.connection_ref();
     used.name == reference.name && used.kinds().any(|kind| reference.kinds().any(|meant| meant == kind))
 }
 
-fn uses_namespaced_connection(placement: &Placement) -> bool {
+pub fn uses_namespaced_connection(placement: &Placement) -> bool {
     placement.connection_ref().kinds().eq([Kind::GitLabConnection])
 }
 

@@ -10,7 +10,9 @@ mod outage_detector;
 mod session;
 mod session_manager;
 
-pub use self::instance_guard::{InstanceChange, foreign_id_error, instance_change};
+pub use self::instance_guard::{
+    InstanceChange, foreign_id_error, instance_change, names_connection_of, uses_namespaced_connection,
+};
 pub use self::outage_detector::{OutageDetector, ProbeTime, SessionError, require_reachable};
 pub use self::session::{RetryEpoch, Session, Sessions};
 pub use self::session_manager::SessionManager;

@@ -1,14 +1,14 @@
 //! The result of listing a Set's projects in GitLab, and what that result means for each of the Set's children.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
-use crate::api::{PROJECT_PATH, Placement};
+use crate::api::{PROJECT_PATH, Placement, REPOSITORIES};
 use crate::controller::access::SessionError;
 use crate::controller::cache::Webhook;
-use crate::controller::connection_grants::Permit;
 use crate::controller::queue::{Postponement, TOLERATED_FAILURES};
-use crate::engine::sets::ProjectMatcher;
-use crate::engine::{ResolvedScope, SyncError};
+use crate::discovery::{self, Membership, Outcome};
+use crate::engine::SyncError;
 use crate::gitlab::Project;
 
 /// A `Listing` is the result of one successful attempt to find the projects that a Set matches.
@@ -22,14 +22,21 @@ pub struct Listing {
     /// This maps each matching project's path to its ID, to find the new child that replaces an old one for the same
     /// path after the Set has moved to another GitLab. To save memory, it is empty when no child is to be deleted.
     pub ids_by_path: BTreeMap<String, u64>,
-    /// These are the UIDs of the Set's children whose projects were each confirmed to match no longer. The Set deletes
-    /// no other child.
+    /// These are the UIDs of the children that are to go. The Set deletes no other child.
     pub children_to_delete: BTreeSet<String>,
+    /// These are among `children_to_delete`, and go only because their projects cannot be seen. Their hooks must stay.
+    #[expect(dead_code)]
+    pub unseen_children: BTreeSet<String>,
     /// These are the UIDs of the children that stay although their projects are not among the matching ones, because
-    /// the Set may not or cannot tell whether those projects match. See [`Membership::Undetermined`].
+    /// the Set may not or cannot tell whether those projects match.
     pub children_to_keep: BTreeSet<String>,
-    /// Argo CD or Flux deploys from these repositories, but no GitLab project that the Set may use was found for them.
-    /// Each repository's path, in lower case, maps to the error that says why.
+    /// These children are kept because a lookup has failed with this error. The key is the project's ID.
+    #[expect(dead_code)]
+    pub doubts: BTreeMap<u64, SyncError>,
+    /// This has, by project ID, the value of the annotation [`REPOSITORIES`]. It is empty without `deployedBy`.
+    #[expect(dead_code)]
+    pub repositories: BTreeMap<u64, String>,
+    /// These paths, in lower case, get no hook because of the error. See [`Outcome::unresolved`].
     pub unresolved: BTreeMap<String, SyncError>,
     /// This is set if the lookup of one project failed with a transient error, so that the Set's projects are listed
     /// again soon.
@@ -53,9 +60,40 @@ impl Listing {
             projects,
             ids_by_path,
             children_to_delete,
+            unseen_children: BTreeSet::new(),
             children_to_keep: BTreeSet::new(),
+            doubts: BTreeMap::new(),
+            repositories: BTreeMap::new(),
             unresolved: BTreeMap::new(),
             transient_error: None,
+        }
+    }
+
+    /// Turns the outcome of a search into decisions about the very `children` that it was given.
+    pub fn of_outcome(place: Placement, outcome: Outcome, children: &BTreeMap<u64, Arc<Webhook>>) -> Self {
+        let uids = |is_wanted: fn(&Membership) -> bool| {
+            let wanted = children.iter().filter(|(id, _)| outcome.children.get(id).is_some_and(is_wanted));
+            BTreeSet::from_iter(wanted.map(|(_, child)| child.uid().to_owned()))
+        };
+        let children_to_delete = uids(Membership::is_removal);
+        let unseen_children = uids(|membership| *membership == Membership::Unseen);
+        let children_to_keep = uids(|membership| *membership != Membership::Matches && !membership.is_removal());
+        let doubts = outcome.children.into_iter().filter_map(|(id, membership)| match membership {
+            Membership::Doubtful(error) => Some((id, error)),
+            _ => None,
+        });
+        Self {
+            unseen_children,
+            children_to_keep,
+            doubts: doubts.collect(),
+            repositories: outcome.repositories.into_iter().map(|(id, paths)| (id, paths.join(","))).collect(),
+            unresolved: outcome.unresolved,
+            transient_error: outcome.transient_error,
+            ..Self::new(
+                Placement { id: outcome.namespace_id, ..place },
+                outcome.matching.into_values(),
+                children_to_delete,
+            )
         }
     }
 
@@ -119,72 +157,13 @@ impl MatchedProjects {
     }
 }
 
-/// A `Membership` says whether a project belongs to a Set.
-#[derive(Debug, PartialEq)]
-pub enum Membership {
-    /// The project matches, so the Set should have a child for it.
-    Matches,
-    /// The Set may not or cannot tell whether the project matches: it is in the Set's group but outside the paths that
-    /// the connection grants to the Set, or the repository that Argo CD or Flux names cannot be resolved. The project
-    /// gets no new child. An existing child stays, and reports a missing grant in its own status.
-    Undetermined,
-    /// The project does not exist or no longer matches, so the Set's child for it is to be deleted.
-    Gone,
-}
-
-/// Returns whether a project belongs to a Set that selects a group, a user or all projects. `project` is `None` if
-/// GitLab did not find it.
-pub fn membership(
-    project: Option<&Project>,
-    scope: &ResolvedScope,
-    matcher: &ProjectMatcher,
-    permit: &Permit,
-) -> Membership {
-    match project.filter(|project| scope.contains(project, true)) {
-        // The Set's filters are not applied to a project outside the paths that the connection grants to the Set.
-        // Otherwise a tenant could forge a child for a project ID, and learn the project's path by trying which filters
-        // get that child deleted.
-        Some(project) if !permit.allows(&project.path) => Membership::Undetermined,
-        Some(project) if matcher.matches(scope, project) => Membership::Matches,
-        _ => Membership::Gone,
-    }
-}
-
-/// Returns the ID or path under which to look up the project of a Set's child on the GitLab at `gitlab_url`. An ID is
-/// valid on one GitLab only, so the path is used for a child that was made for another GitLab.
-pub fn reference_on(gitlab_url: &str, id: u64, child: &Webhook) -> Option<String> {
-    if child.source_gitlab_url().is_none_or(|listed_on| listed_on == gitlab_url) {
-        return Some(id.to_string());
-    }
-    child.annotation(PROJECT_PATH).map(Into::into)
-}
-
-#[cfg(test)]
-mod tests {
-    use serde_json::{from_value, json};
-
-    use super::*;
-    use crate::gitlab::Group;
-
-    #[test]
-    fn only_the_group_and_the_grant_decide_about_a_project_outside_the_grant() {
-        let selector = from_value(json!({"group": "acme", "exclude": ["**/old"]})).unwrap();
-        let matcher = ProjectMatcher::new(&selector).unwrap();
-        let group = ResolvedScope::Group(Group { path: "acme".into(), ..Group::default() });
-        for (path, expected) in [
-            (Some("acme/ours/shop"), Membership::Matches),
-            (Some("acme/ours/old"), Membership::Gone),
-            (Some("acme/theirs/vault"), Membership::Undetermined),
-            (Some("acme/theirs/old"), Membership::Undetermined),
-            (Some("other/shop"), Membership::Gone),
-            (None, Membership::Gone),
-        ] {
-            let project = path.map(|path| Project { path: path.into(), ..Project::default() });
-            assert_eq!(
-                membership(project.as_ref(), &group, &matcher, &Permit::for_paths("acme/ours/**")),
-                expected,
-                "{path:?}"
-            );
-        }
-    }
+/// Returns what a search for a Set's projects needs to know about each of its children. `gitlab_url` is the address of
+/// the GitLab that is searched.
+pub fn describe_children<'a>(children: &'a BTreeMap<u64, Arc<Webhook>>, gitlab_url: &str) -> discovery::Children<'a> {
+    let describe = |child: &'a Webhook| discovery::Child {
+        path: child.annotation(PROJECT_PATH),
+        other_gitlab: child.source_gitlab_url().filter(|listed_on| listed_on != gitlab_url),
+        repositories: child.annotation(REPOSITORIES).map(|paths| paths.split_terminator(',').collect()),
+    };
+    children.iter().map(|(id, child)| (*id, describe(child))).collect()
 }

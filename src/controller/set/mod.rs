@@ -1,14 +1,14 @@
 //! The reconciler of ProjectWebhookSets. A Set owns one ProjectWebhook, called a child, for each GitLab project that it
 //! matches, much as a DaemonSet owns one Pod for each node.
 //!
-//! Two tasks share the work. `discovery` asks GitLab which projects match, through `list_projects` or
-//! `list_gitops_projects`. `reconcile` makes no call to GitLab, and writes the children through `child_writer`. The
+//! Two tasks share the work. `discovery` asks GitLab which projects match, through `search_turn` and
+//! [`crate::discovery`]. `reconcile` makes no call to GitLab, and writes the children through `child_writer`. The
 //! files in this table make the decisions, and do no I/O.
 //!
 //! | File | Decides |
 //! |---|---|
 //! | `matched_projects` | What the projects that were found in GitLab mean for the Set and for each child |
-//! | `gitops_project_matching` | The same for Argo CD's or Flux's repositories, from `project_lookup_cache` |
+//! | `connection_change` | Whether projects count that were found through a connection which the spec does not name |
 //! | `child_template` | What a child should look like |
 //! | `child_planner` | Which child to create, patch or delete while the Set is active, suspended or being deleted |
 //! | `departures` | How and when a child goes, above all after a move to another GitLab |
@@ -22,18 +22,16 @@ mod child_planner;
 mod child_retries;
 mod child_template;
 mod child_writer;
+mod connection_change;
 mod departures;
 mod discovery;
-mod gitops_project_matching;
-mod list_gitops_projects;
-mod list_projects;
 mod matched_projects;
-mod project_lookup_cache;
 mod project_query;
 mod reconcile;
 mod removal_limit;
 mod rotated_values;
 mod safeguards;
+mod search_turn;
 mod shard_label_keys;
 mod status;
 

@@ -7,7 +7,7 @@ use crate::api::{PathOrId, SparedHook};
 use crate::controller::cache::Cache;
 use crate::controller::object_key_and_task::ObjectKey;
 use crate::engine::{PreparedPlan, ResolvedScope};
-use crate::gitlab::{AncestorCache, Client, GitLabError, Hook, HookScope, Hooks, Project};
+use crate::gitlab::{Client, GitLabError, Hook, HookScope, Hooks, Project};
 
 /// Before a hook is pruned, GitLab is asked about at most this many objects that might adopt it. If more are undecided,
 /// the hook is spared.
@@ -30,7 +30,7 @@ pub async fn spared_hooks(
     let parent = look_up(client, target.scope, target.reference()).await?;
     let mut parent = parent.ok_or(GitLabError::ParentNotFound(target.scope))?;
     if target.scope == HookScope::Project {
-        AncestorCache::default().inherit_deletion_mark(client, &mut parent).await?;
+        parent.is_marked_for_deletion = client.is_being_deleted(&parent).await?;
     }
     let pruned = PrunedParent { pruner, parent: &parent, hooks: &prepared.observed };
 

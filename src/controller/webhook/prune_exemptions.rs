@@ -187,7 +187,7 @@ impl Claimant {
             }
             // If the Set names a user by numeric ID, GitLab is not asked who that is. To err towards sparing the hook,
             // every project in a personal namespace counts as that user's.
-            ProjectScope::User(_) if !pruned.parent.is_personal => ClaimCheck::Invalid,
+            ProjectScope::User(_) if !pruned.parent.namespace.is_personal => ClaimCheck::Invalid,
             ProjectScope::User(_) | ProjectScope::All => check_within(ResolvedScope::All),
         }
     }

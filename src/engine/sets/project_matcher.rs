@@ -19,6 +19,18 @@ impl<'a> ProjectMatcher<'a> {
         Ok(Self { selector, include, exclude })
     }
 
+    pub fn selector(&self) -> &ProjectSelector {
+        self.selector
+    }
+
+    /// Tells whether a project that is inside the Set's group is no deeper in it than `includeSubgroups` allows.
+    pub fn passes_depth(&self, scope: &ResolvedScope, project: &Project) -> bool {
+        match scope {
+            ResolvedScope::Group(_) => scope.contains(project, self.selector.include_subgroups),
+            ResolvedScope::User(_) | ResolvedScope::All => true,
+        }
+    }
+
     /// Tells whether a project is inside the Set's group or user, and passes all of the selector's filters.
     pub fn matches(&self, scope: &ResolvedScope, project: &Project) -> bool {
         scope.contains(project, self.selector.include_subgroups) && self.passes_filters(project)

@@ -32,6 +32,7 @@ mod scale;
 mod secret_reads;
 mod servers;
 mod set_fixture;
+mod set_listings;
 mod set_status;
 mod sets;
 mod test_on_change;
