@@ -8,6 +8,7 @@ mod connections;
 mod crashes;
 mod deletion;
 mod delivery;
+mod discovery;
 mod election;
 mod faults;
 mod fleet;

@@ -31,6 +31,7 @@ mod routine_checks;
 mod scale;
 mod secret_reads;
 mod servers;
+mod set_evidence;
 mod set_fixture;
 mod set_listings;
 mod set_status;
