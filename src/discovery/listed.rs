@@ -178,6 +178,8 @@ impl Progress {
             self.pages.projects_read += page.projects.len();
             self.pages.rate_limits_in_a_row = 0;
             self.pages.has_slow_page |= page.was_slow;
+            // A shared page comes without a wait, and matching it against many long globs takes a while.
+            tokio::task::yield_now().await;
         }
         if self.reader.is_finished() { Ok(()) } else { Err(Stop::Paused(Pause { wait: Duration::ZERO, cause: None })) }
     }

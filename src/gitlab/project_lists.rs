@@ -164,13 +164,13 @@ impl ProjectPager {
         };
         if matches!(self.list, ProjectList::OfGroup { .. }) {
             if self.latest_ids == Some((first.id, last.id)) {
-                return Err(GitLabError::unexpected_reply());
+                return Err(GitLabError::repeating_list());
             }
             self.projects_passed = (self.projects_passed / size + 1) * size;
             self.is_finished = !page.has_next;
         } else {
             if last.id <= self.last_id() {
-                return Err(GitLabError::unexpected_reply());
+                return Err(GitLabError::repeating_list());
             }
             self.projects_passed += page.projects.len().max(size);
         }

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::canaries::Rollout;
-pub use super::child_template::Children;
 use super::child_template::{ChildTemplate, DesiredChild, ListedProject, Revision};
 use super::departures::{self, Departure, Departures, Step};
 use super::matched_projects::{Listing, MatchedProjects};
@@ -127,7 +126,8 @@ impl<'a> ChildPlanner<'a> {
     /// Returns the matching project that has the ID `id` on the GitLab of the Set's listing.
     fn listed(&self, id: u64) -> Option<ListedProject<'a>> {
         let listing = self.phase.listing()?;
-        Some(ListedProject { project: listing.projects.get(&id)?, source: &listing.place })
+        let repositories = listing.repositories.get(&id).map(String::as_str);
+        Some(ListedProject { project: listing.projects.get(&id)?, source: &listing.place, repositories })
     }
 
     fn revision(&self, id: u64, child: Option<&Webhook>) -> Revision<'a> {
@@ -151,6 +151,7 @@ mod tests {
     use jiff::Timestamp;
     use serde_json::json;
 
+    use super::super::child_template::Children;
     use super::*;
     use crate::api::{
         GITLAB_URL, KEEP_HOOK, Kind, PROJECT_NAME, Placement, RECONCILE_REQUESTED_AT, SET_HANDLED_REQUEST,
@@ -236,7 +237,10 @@ mod tests {
         let before: Set = from_json(original.clone());
         let set: Set = from_json(edited(original, set_edit));
         let mut child = ChildTemplate::new(&key, &before, before.spec.as_ref().unwrap(), &[])
-            .new_child(ListedProject { project: &shop(7), source: &acme_on("A") }, Revision::Current)
+            .new_child(
+                ListedProject { project: &shop(7), source: &acme_on("A"), repositories: None },
+                Revision::Current,
+            )
             .unwrap();
         child["metadata"]["uid"] = "child".into();
         let found = child_edit.map(|edit| Arc::new(from_json(edited(child.clone(), edit))));

@@ -11,8 +11,8 @@ use serde_json::{Value, json};
 
 use crate::api::{
     API_VERSION, FINALIZER, GITLAB_URL, HookSettings, KEEP_HOOK, Kind, PLACEMENTS, PROJECT_NAME, PROJECT_PATH,
-    PathOrId, Placement, ProjectWebhookSetSpec, RECONCILE_REQUESTED_AT, SET_HANDLED_REQUEST, SET_LABEL, SET_LABEL_KEYS,
-    WebhookSpec,
+    PathOrId, Placement, ProjectWebhookSetSpec, RECONCILE_REQUESTED_AT, REPOSITORIES, SET_HANDLED_REQUEST, SET_LABEL,
+    SET_LABEL_KEYS, WebhookSpec,
 };
 use crate::controller::cache::{Set, Webhook};
 use crate::controller::object_key_and_task::ObjectKey;
@@ -30,6 +30,8 @@ type Labels = BTreeMap<String, String>;
 pub struct ListedProject<'a> {
     pub project: &'a Project,
     pub source: &'a Placement,
+    /// Only a Set with `deployedBy` has this value for the annotation [`REPOSITORIES`].
+    pub repositories: Option<&'a str>,
 }
 
 /// A `Revision` says which template a child is to have. Whichever it is, the child gets the Set's present
@@ -123,7 +125,7 @@ impl<'a> ChildTemplate<'a> {
     /// finalizer and the `glhook.dev/placements` annotation, which records the project where it may have a hook. That
     /// saves its first reconcile a write.
     pub fn new_child(&self, listed: ListedProject<'a>, revision: Revision) -> Result<Value, SyncError> {
-        let ListedProject { project, source } = listed;
+        let ListedProject { project, source, .. } = listed;
         let desired = self.for_listed(listed, None, revision)?;
         let mut annotations = Value::from_iter(desired.annotations);
         annotations[SET_LABEL_KEYS] = keys_of(&self.labels).into();
@@ -150,12 +152,13 @@ impl<'a> ChildTemplate<'a> {
     /// does not exist yet.
     pub fn for_listed(
         &self,
-        ListedProject { project, source }: ListedProject<'a>,
+        ListedProject { project, source, repositories }: ListedProject<'a>,
         child: Option<&Webhook>,
         revision: Revision,
     ) -> Result<DesiredChild<'_>, SyncError> {
         let mut annotations =
             vec![(GITLAB_URL, &*source.gitlab_url), (PROJECT_PATH, &project.path), (PROJECT_NAME, &project.name)];
+        annotations.extend(repositories.map(|paths| (REPOSITORIES, paths)));
         if let Some(child) = child
             && !is_from_first_release(child)
         {

@@ -25,16 +25,13 @@ pub struct Listing {
     /// These are the UIDs of the children that are to go. The Set deletes no other child.
     pub children_to_delete: BTreeSet<String>,
     /// These are among `children_to_delete`, and go only because their projects cannot be seen. Their hooks must stay.
-    #[expect(dead_code)]
     pub unseen_children: BTreeSet<String>,
     /// These are the UIDs of the children that stay although their projects are not among the matching ones, because
     /// the Set may not or cannot tell whether those projects match.
     pub children_to_keep: BTreeSet<String>,
     /// These children are kept because a lookup has failed with this error. The key is the project's ID.
-    #[expect(dead_code)]
     pub doubts: BTreeMap<u64, SyncError>,
     /// This has, by project ID, the value of the annotation [`REPOSITORIES`]. It is empty without `deployedBy`.
-    #[expect(dead_code)]
     pub repositories: BTreeMap<u64, String>,
     /// These paths, in lower case, get no hook because of the error. See [`Outcome::unresolved`].
     pub unresolved: BTreeMap<String, SyncError>,

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 
-use super::child_planner::Children;
+use super::child_template::Children;
 use super::connection_change::connection_to_record;
 use super::matched_projects::{Listing, describe_children};
 use super::project_query::ProjectQuery;
