@@ -94,7 +94,7 @@ impl<'a> ChildPlanner<'a> {
         }
 
         let is_listed = listing.is_some_and(|listing| departures::project_of(id, child, listing).is_some());
-        let has_left = step.is_some();
+        let has_left = step.is_some() && listing.is_some_and(|listing| !listing.unseen_children.contains(child.uid()));
         // The Set may have annotated the child for a deletion that never came. Once the project is seen, that is stale.
         let keeps_hook = if is_listed || has_left { Some(false) } else { None };
         let revision = self.revision(id, Some(child));
@@ -212,6 +212,13 @@ mod tests {
         SetPhase::Active(MatchedProjects::Listed(listing.into()).into())
     }
 
+    /// Returns the phase of an active Set that cannot see the project of the child under test.
+    fn unseen() -> SetPhase {
+        let uids = BTreeSet::from(["child".to_owned()]);
+        let listing = Listing { unseen_children: uids.clone(), ..Listing::new(acme_on("A"), None, uids) };
+        SetPhase::Active(MatchedProjects::Listed(listing.into()).into())
+    }
+
     fn edited(mut object: Value, edit: &str) -> Value {
         testbed::merge_patch(&mut object, &serde_json::from_str(edit).unwrap());
         object
@@ -324,6 +331,8 @@ mod tests {
                 Some(UNCHANGED),
                 patch_of(&["suspend"]),
             ),
+            ("an unseen child is annotated first", &unseen(), UNCHANGED, Some(UNCHANGED), patch_of(&[KEEP_HOOK])),
+            ("an unseen child is then deleted", &unseen(), UNCHANGED, Some(KEEPS_HOOK), Delete),
             ("its project matches again", matching, UNCHANGED, Some(KEEPS_HOOK), patch_of(&[KEEP_HOOK])),
             ("its project is seen to have left", gone, UNCHANGED, Some(KEEPS_HOOK), patch_of(&[KEEP_HOOK])),
             ("its Set is deleted", deleting, UNCHANGED, Some(KEEPS_HOOK), patch_of(&[KEEP_HOOK])),

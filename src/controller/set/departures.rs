@@ -86,6 +86,9 @@ impl Departures<'_> {
         if self.allowed.is_some_and(|allowed| !allowed.contains(&id)) {
             return Some(Step::Wait);
         }
+        if self.listing.unseen_children.contains(child.uid()) {
+            return Some(Step::Delete(Departure::Unseen));
+        }
         Some(match successor_id(child, self.listing) {
             Some(successor_id) => self.step_with_successor(id, successor_id),
             None => Step::Delete(Departure::Left),

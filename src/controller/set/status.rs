@@ -85,7 +85,8 @@ impl<'a> ChildHealth<'a> {
     /// whether the project matches, that child's own status is ignored.
     fn of_project(id: u64, progress: Progress<'a>, listing: Option<&'a Listing>) -> Self {
         let write = progress.out_of_date.get(&id);
-        if let Some(Some(error)) = write {
+        let doubt = listing.and_then(|listing| listing.doubts.get(&id));
+        if let Some(error) = write.and_then(Option::as_ref).or(doubt) {
             return error.into();
         }
         match staying_child(id, progress.children, listing) {
@@ -432,5 +433,21 @@ mod tests {
             assert_eq!(new_conditions.first().unwrap().reason, case.ready_reason, "{case:?}");
             assert_eq!(new_conditions.last().unwrap().reason, case.delivering_reason, "{case:?}");
         }
+    }
+
+    #[test]
+    fn a_project_whose_look_up_failed_is_named_as_failing() {
+        let place = serde_json::from_value(json!({"connection": "", "gitlabUrl": "", "reference": ""})).unwrap();
+        let doubts = BTreeMap::from([(7, Reason::GitLabUnavailable.because("500"))]);
+        let listing = Listing { doubts, ..Listing::new(place, None, BTreeSet::new()) };
+        let metadata = json!({"annotations": {PROJECT_PATH: "acme/shop"}});
+        let ready = json!({"conditions": [condition(READY, "True", "Synced")]});
+        let children = Children::from([(7, from_json(json!({"metadata": metadata, "status": ready})).into())]);
+        let progress = Progress { children: &children, out_of_date: &BTreeMap::new(), rotating: &BTreeSet::new() };
+        let set = from_json(json!({"metadata": {}}));
+        let projects = MatchedProjects::Listed(listing.into());
+        let (status, new_conditions) = status(&key(), &set, &projects, progress, None).unwrap();
+        assert_eq!([status.matched, status.ready, status.failing], [1, 0, 1]);
+        assert_eq!(new_conditions[0].message, "0 of 1 hooks are ready; acme/shop: 500");
     }
 }
