@@ -9,7 +9,6 @@ use std::sync::Arc;
 use kube::core::{Selector, SelectorExt};
 
 use crate::api::{self, Kind};
-use crate::controller::change_hashes::digest;
 use crate::controller::object_key_and_task::ObjectKey;
 use crate::engine::{Globs, Reason, SyncError};
 use crate::gitlab::Hooks;
@@ -190,33 +189,5 @@ impl std::hash::Hash for Permit {
                 grant.path_patterns.hash(hasher);
             }
         }
-    }
-}
-
-/// `LastSeenPath` remembers the path that GitLab last reported for an object's project or group, whether or not the
-/// connection's `spec.grants` allowed it. An object whose path is not allowed can then be refused again with no further
-/// call to GitLab.
-#[derive(Default)]
-pub struct LastSeenPath(Option<SeenPath>);
-
-struct SeenPath {
-    /// This is a hash of the GitLab URL and of the project or group as the spec names it. If either of them changes,
-    /// the hash no longer matches, and `path` is not used.
-    lookup_digest: u64,
-    path: Box<str>,
-}
-
-impl LastSeenPath {
-    /// Records that the project or group `reference` was found at `path` on this GitLab.
-    pub fn record(&mut self, gitlab_url: &str, reference: &str, path: &str) {
-        self.0 = Some(SeenPath { lookup_digest: digest((gitlab_url, reference)), path: path.into() });
-    }
-
-    /// Returns the path that GitLab last reported for the project or group `reference`, or `None` if the remembered
-    /// path is for another GitLab or another project or group.
-    pub fn get(&self, gitlab_url: &str, reference: &str) -> Option<&str> {
-        let seen = self.0.as_ref()?;
-        let is_same_lookup = seen.lookup_digest == digest((gitlab_url, reference));
-        is_same_lookup.then_some(&seen.path)
     }
 }
