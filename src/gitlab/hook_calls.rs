@@ -90,6 +90,11 @@ impl Hooks {
         self.path_state == PathState::InDoubt
     }
 
+    /// Returns whether a list of hooks has been read that is too long for many like it to be kept in memory.
+    pub fn has_read_long_list(&self) -> bool {
+        self.long_list_turn.is_some()
+    }
+
     /// Looks up the current full path of the project or group. Later calls use its ID, so they reach the same project
     /// or group even if another one takes over the path.
     pub async fn current_path(&mut self) -> Result<String, GitLabError> {

@@ -46,14 +46,18 @@ type ListKey = (ConfigRevision, Target);
 
 /// The `HookListCache` holds the lists of hooks that were read from GitLab most recently, with the newest entry first.
 #[derive(Default)]
-pub struct HookListCache(Mutex<VecDeque<(ListKey, CacheSlot)>>);
+pub struct HookListCache {
+    slots: Mutex<VecDeque<(ListKey, CacheSlot)>>,
+    /// A long list can take several MiB, so only the latest is kept. This is its key.
+    long_list: Mutex<Option<ListKey>>,
+}
 
 impl HookListCache {
     /// Returns the project's or group's hooks as they were at the time `due` or later. GitLab is called only if the
     /// cached list is older than that, or does not confirm the path that `hooks` expects.
     pub async fn read(&self, session: &Session, hooks: &mut Hooks, due: Instant) -> Result<Arc<[Hook]>, SyncError> {
         let key = (session.revision, hooks.target().clone());
-        let mut slot = self.slot_for(key).lock_owned().await;
+        let mut slot = self.slot_for(key.clone()).lock_owned().await;
         if let Some(cached) = &*slot
             && cached.requested_at + TIME_TOLERANCE >= due
             && hooks.expected_path().is_none_or(|path| cached.confirmed_path.as_deref() == Some(path))
@@ -64,13 +68,19 @@ impl HookListCache {
         let listed = Arc::<[Hook]>::from(engine::list_hooks(hooks).await?);
         let confirmed_path = hooks.expected_path().map(Into::into);
         *slot = Some(CachedList { requested_at, confirmed_path, hooks: listed.clone() });
+        if hooks.has_read_long_list()
+            && let Some(earlier) = self.long_list.lock().replace(key.clone())
+            && earlier != key
+        {
+            self.slots.lock().retain(|(other, _)| *other != earlier);
+        }
         Ok(listed)
     }
 
     /// Returns the cache's slot for one project's or group's list of hooks. If there is none, it adds an empty one, and
     /// evicts the oldest if the cache is full.
     fn slot_for(&self, key: ListKey) -> CacheSlot {
-        let mut slots = self.0.lock();
+        let mut slots = self.slots.lock();
         if let Some((_, slot)) = slots.iter().find(|(other, _)| *other == key) {
             return slot.clone();
         }
