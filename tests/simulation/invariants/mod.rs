@@ -4,4 +4,5 @@ pub mod api_writes;
 pub mod deliveries;
 pub mod hook_writes;
 pub mod outages;
+mod steady_sets;
 pub mod steady_state;
