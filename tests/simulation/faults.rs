@@ -29,6 +29,8 @@ pub enum Fault {
     WatchRewind,
     /// A list comes from a server that is behind.
     StaleList,
+    /// Every replica is frozen in the middle of its work, for longer than a leader may go without renewing its Lease.
+    Freeze,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -38,6 +40,7 @@ pub enum Channel {
     Lease,
     Watch,
     List,
+    Clock,
 }
 
 /// These faults can be injected into a call. Each is listed with its relative weight.
@@ -76,6 +79,7 @@ impl Faults {
             (Channel::Lease, rate([0.0, 0.0, 0.02, 0.1]), some(&CALL_FAULTS[..6])),
             (Channel::Watch, rate([0.0, 0.05, 0.2, 0.5]), some(&watch_faults)),
             (Channel::List, rate([0.0, 0.0, 0.3, 0.6]), some(&[(Fault::StaleList, back)])),
+            (Channel::Clock, rate([0.0, 0.0, 0.002, 0.006]), vec![Fault::Freeze]),
         ];
     }
 

@@ -2,25 +2,29 @@
 //! network.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
+use jiff::Timestamp;
 use parking_lot::Mutex;
 use serde_json::json;
-use testbed::gitlab::{Call, Parent, Reply, Request, error, message};
+use testbed::gitlab::{Call, Hook, Parent, Reply, Request, error, message};
 use tokio::time::Instant;
 
-use super::faults::{Channel, Fault};
+use super::accounts::Place;
+use super::faults::{Channel, Fault, LATEST_COMMIT};
 use super::history::{CheckResult, require};
 use super::invariants::{deliveries, hook_writes};
 use super::network::{self, Broken};
 use super::process::Process;
 use super::reference_model::text;
-use super::test_env::{ADDRESSES, TestEnv, instance_at, object_of};
+use super::test_env::{ADDRESSES, Lookup, TestEnv, instance_at, object_of};
+use super::workload::races::{self, RacedCreate};
 use crate::gitlab::transport::{self, Transport, TransportError};
 
 /// A leader may write for this long after it renews its Lease, which is two thirds of the Lease's duration.
-const RENEW_DEADLINE_SECONDS: f64 = 10.0;
+const RENEW_DEADLINE: Duration = Duration::from_secs(10);
 
 /// `Writers` holds, for each shard, the replica that last wrote to GitLab.
 pub type Writers = Arc<Mutex<[Option<Arc<Process>>; 2]>>;
@@ -45,43 +49,83 @@ impl GitLabTransport {
     async fn call(&self, address: String, request: Request) -> Result<Reply, Broken> {
         let env = self.env.clone();
         let instance = instance_at(&address);
-        let fault = env.faults.lock().draw(Channel::GitLab);
-        env.history.lock().trace((&self.process.host, &address, &request.method, &request.target, &request.body));
-        if request.method != "GET" && !self.process.is_dead() {
-            env.record_result(self.is_the_only_writer());
+        let mut fault = env.faults.lock().draw(Channel::GitLab);
+        let raced_create = if fault.is_none() { RacedCreate::of(&env, &request) } else { None };
+        if raced_create.is_some() {
+            env.faults.lock().count(Fault::Late.into());
+            fault = Some(Fault::Late);
         }
-        let mut refusal = outage_reply(&env, &address, &request);
+        env.history.lock().trace((&self.process.host, &address, &request.method, &request.target, &request.body));
+        if request.is_write() && !self.process.is_dead() {
+            env.record_result(self.is_the_only_writer().and_then(|()| self.holds_a_lease()));
+        }
+        env.record_result(env.bookkeeping.lock().gateway.check(&address, &request));
+        let mut refusal = outage_reply(&env, &address, &request).or_else(|| broken_lookup(&env, instance, &request));
         if refusal.is_none() && fault == Some(Fault::Refused) {
             refusal = Some(random_error_reply());
         }
+        if request.is_write() && matches!(fault, Some(Fault::Slow | Fault::Late | Fault::CrashDuring)) {
+            env.bookkeeping.lock().last_delayed_write = Some(Instant::now());
+        }
         let host = self.process.host.clone();
-        network::deliver(&self.process, fault, async move |is_late| {
+        let reply = network::deliver(&self.process, fault, async move |is_late| {
             if let Some(refusal) = refusal {
                 return refusal;
             }
+            races::before_serving(&env, instance, &request);
             cause_events_before(&env, instance, &request);
+            note_lookup(&env, instance, &request);
             let reply = env.gitlabs[instance].answer(request).await;
             for call in env.gitlabs[instance].take_calls().iter().filter(|call| call.is_write()) {
                 let how = format!("{host} at {address}: {} {}", reply.status, network::fault_suffix(fault));
                 note_write(&env, &address, call, is_late, &how);
             }
+            if let Some(raced_create) = raced_create {
+                raced_create.has_landed(&env);
+            }
             reply
         })
-        .await
+        .await;
+        freeze_at_random(&self.env);
+        reply
+    }
+
+    /// Checks that a replica writes only within the renew deadline of a Lease in its name.
+    fn holds_a_lease(&self) -> CheckResult {
+        require!(self.leads(&self.process), "a former leader writes nothing", "", "{} writes", self.process.host);
+        Ok(())
+    }
+
+    fn leads(&self, process: &Process) -> bool {
+        self.env.api.lock().list("leases").iter().any(|lease| {
+            let renewed: Timestamp = text(&lease["spec"]["renewTime"]).parse().unwrap_or_default();
+            text(&lease["spec"]["holderIdentity"]).starts_with(&format!("{}_", process.host))
+                && testbed::clock::now() < renewed + RENEW_DEADLINE
+        })
     }
 
     fn is_the_only_writer(&self) -> CheckResult {
         let previous = self.writers.lock()[self.process.shard].replace(self.process.clone());
         let Some(other) = previous.filter(|other| other.host != self.process.host) else { return Ok(()) };
-        let still_holds = self.env.api.lock().list("leases").iter().any(|lease| {
-            let renewed = text(&lease["spec"]["renewTime"]).parse().unwrap_or_default();
-            text(&lease["spec"]["holderIdentity"]).starts_with(&format!("{}_", other.host))
-                && testbed::clock::now().duration_since(renewed).as_secs_f64() < RENEW_DEADLINE_SECONDS
-        });
-        let still_leads = still_holds && !other.is_dead() && !other.state.lock().is_stopping;
+        let still_leads = self.leads(&other) && !other.is_dead() && !other.state.lock().is_stopping;
         require!(!still_leads, "one writer at a time", "", "{} writes while {} leads", self.process.host, other.host);
         Ok(())
     }
+}
+
+/// Sometimes moves the clock past the renew deadline within the caller's present poll, so that the caller goes on to
+/// its next write before its leader election can run. No delayed write may be under way, since it would commit later
+/// than the operator allows for.
+fn freeze_at_random(env: &TestEnv) {
+    let mut bookkeeping = env.bookkeeping.lock();
+    let is_write_under_way = bookkeeping.last_delayed_write.is_some_and(|sent| sent.elapsed() <= LATEST_COMMIT);
+    if is_write_under_way || env.faults.lock().draw(Channel::Clock).is_none() {
+        return;
+    }
+    env.record("", "every replica is frozen");
+    // `advance` moves the clock at its first poll, and then only yields.
+    tokio::time::advance(RENEW_DEADLINE).now_or_never();
+    bookkeeping.last_freeze = Some(Instant::now());
 }
 
 /// Fills GitLab's queue just before each change to a hook, which is when a delivery is likeliest to be lost. Nothing is
@@ -119,6 +163,35 @@ fn outage_reply(env: &TestEnv, address: &str, request: &Request) -> Option<Reply
     Some(reply.clone())
 }
 
+/// Returns the project or group that a request looks up, if it is a look-up.
+fn looked_up(env: &TestEnv, instance: usize, request: &Request) -> Option<Place> {
+    let (collection, reference) = request.path().strip_prefix("/api/v4/")?.split_once('/')?;
+    if request.is_write() || reference.contains('/') {
+        return None;
+    }
+    let parent = env.gitlabs[instance].state().find(collection, &reference.replace("%2F", "/"))?;
+    Some(Place { instance, parent })
+}
+
+/// Returns the error that replaces GitLab's reply if the request looks up the project whose look-ups fail.
+fn broken_lookup(env: &TestEnv, instance: usize, request: &Request) -> Option<Reply> {
+    let broken = env.bookkeeping.lock().broken_lookup?;
+    let is_spared = broken.spares_id && !request.path().contains("%2F");
+    if is_spared || looked_up(env, instance, request)? != broken.project {
+        return None;
+    }
+    Some(if broken.spares_id { message(403, "Forbidden") } else { message(500, "500 Internal Server Error") })
+}
+
+fn note_lookup(env: &TestEnv, instance: usize, request: &Request) {
+    if hook_writes::has_lent_token(request)
+        && let Some(place) = looked_up(env, instance, request)
+    {
+        let path = env.gitlabs[instance].state().path_of(place.parent);
+        env.bookkeeping.lock().lookups.push(Lookup { at: Instant::now(), place, path });
+    }
+}
+
 fn random_error_reply() -> Reply {
     match fastrand::u8(0..9) {
         0 => Reply::text(429, "Retry later").header("Retry-After", 2),
@@ -150,6 +223,10 @@ fn note_write(env: &TestEnv, address: &str, call: &Call, is_late: bool, how: &st
         env.record_result(hook_writes::check(env, address, call, is_late));
     }
     if is_late && call.request.method != "POST" {
-        env.bookkeeping.lock().drifted.insert(subject.into());
+        env.bookkeeping.lock().note_drift(subject);
+    }
+    let is_tested = |hook: &&Hook| call.request.path().contains(&format!("/hooks/{}/test/", hook.id));
+    if let Some(hook) = call.before.iter().find(is_tested) {
+        env.bookkeeping.lock().tested_tokens.insert((object_of(hook).unwrap_or_default().into(), hook.token.clone()));
     }
 }

@@ -46,7 +46,7 @@ fn record_line(env: &TestEnv, process: &Process, line: &str) {
     let (subject, message) = object.unwrap_or(("operator", line));
     let is_about_leading = message.contains("leading") || message.contains("lost the lease");
     env.record(if is_about_leading { "" } else { subject }, format!("{} logs: {message}", process.host));
-    env.record_result(has_no_secret(line).and_then(|()| is_expected(process, subject, line)));
+    env.record_result(has_no_secret(line).and_then(|()| is_expected(env, process, subject, line)));
     if line.contains("HookLeftBehind") {
         env.bookkeeping.lock().may_leave_hooks.insert(subject.into());
     }
@@ -55,12 +55,13 @@ fn record_line(env: &TestEnv, process: &Process, line: &str) {
     }
 }
 
-fn is_expected(process: &Process, subject: &str, line: &str) -> CheckResult {
+fn is_expected(env: &TestEnv, process: &Process, subject: &str, line: &str) -> CheckResult {
     require!(!line.contains("panicked"), "nothing panics", subject, "{line}");
     if line.contains("lost the lease") {
         let state = process.state.lock();
         let faults = state.lease_faults.iter().filter(|at| at.elapsed() < RECENTLY).count();
-        let was_paused = state.paused_until.is_some_and(|until| until.elapsed() < RECENTLY);
+        let resumed = state.paused_until.max(env.bookkeeping.lock().last_freeze);
+        let was_paused = resumed.is_some_and(|resumed| resumed.elapsed() < RECENTLY);
         require!(faults > 1 || was_paused, "one lost request ends no term", "", "{} lost the lease", process.host);
     }
     Ok(())

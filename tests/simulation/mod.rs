@@ -4,10 +4,13 @@
 //!
 //! Everything random comes from this thread's generator, so a seed replays exactly.
 
+mod accounts;
 mod faults;
 mod fleet;
+mod gateway;
 mod gitlab_transport;
 mod history;
+mod intent;
 mod invariants;
 mod kube_client;
 mod log_capture;

@@ -6,6 +6,7 @@ use serde_json::Value;
 use testbed::api_server::{ApiServer, Id, Object};
 use testbed::gitlab::{GroupState, Parent, Project, State};
 
+use super::accounts::{ALICE, Holder};
 use super::test_env::OPERATOR_NAMESPACE;
 
 pub const WEBHOOKS: &str = "projectwebhooks";
@@ -15,8 +16,14 @@ pub const ALL_WEBHOOKS: [&str; 3] = [WEBHOOKS, GROUP_WEBHOOKS, SYSTEM_WEBHOOKS];
 pub const SETS: &str = "projectwebhooksets";
 pub const CONNECTIONS: &str = "gitlabconnections";
 pub const CLUSTER_CONNECTIONS: &str = "clustergitlabconnections";
+pub const APPLICATIONS: &str = "applications";
+pub const GITLAB_URL: &str = "glhook.dev/gitlab-url";
+pub const KEEP_HOOK: &str = "glhook.dev/keep-hook";
 pub const PROJECT_PATH: &str = "glhook.dev/project-path";
 pub const SET_LABEL: &str = "glhook.dev/set";
+
+/// Every Application names its repository on this host, which every `deployedBy` lists as a name of its GitLab.
+pub const GIT_HOST: &str = "git.test";
 
 pub fn text(value: &Value) -> &str {
     value.as_str().unwrap_or_default()
@@ -44,6 +51,22 @@ pub fn id_of(subject: &str) -> Id {
         _ => WEBHOOKS,
     };
     Id::new(resource, namespace, name)
+}
+
+pub fn set_id(subject: &str) -> Id {
+    let (namespace, name) = subject.split_once('/').unwrap_or_default();
+    Id::new(SETS, namespace, name)
+}
+
+/// Returns the `namespace/name` of the Set whose child a webhook is named like. Only Sets have names that start with
+/// `s`.
+pub fn set_of(subject: &str) -> Option<&str> {
+    subject.split_once('-').map(|(set, _)| set).filter(|set| set.contains("/s"))
+}
+
+/// Returns the `namespace/name` that a webhook gets when it is renamed. A second rename restores the first name.
+pub fn other_name(subject: &str) -> String {
+    subject.strip_suffix("-heir").map_or_else(|| format!("{subject}-heir"), String::from)
 }
 
 pub fn cluster_connection() -> Id {
@@ -79,10 +102,35 @@ pub fn placements(object: &Value) -> Vec<Value> {
     serde_json::from_str(text(annotation(object, "glhook.dev/placements"))).unwrap_or_default()
 }
 
-/// Returns the path or ID of the project or group that a webhook or a Set names.
+/// Returns the path or ID of the project, group or user that a webhook or a Set names.
 pub fn reference(object: &Value) -> &Value {
     let spec = &object["spec"];
-    [&spec["project"], &spec["group"]].into_iter().find(|one| !one.is_null()).unwrap_or(&spec["projects"]["group"])
+    let fields = [&spec["project"], &spec["group"], &spec["projects"]["group"], &spec["projects"]["user"]];
+    fields.into_iter().find(|field| !field.is_null()).unwrap_or(&Value::Null)
+}
+
+/// Returns the text that tells one edit of a Set's template from the others, given that template or a child's spec.
+/// Only a Set with `canaries` has such a text.
+pub fn edit_in(spec: &Value) -> &str {
+    text(&spec["description"])
+}
+
+pub fn is_deployed_by(set: &Value) -> bool {
+    !set["spec"]["projects"]["deployedBy"].is_null()
+}
+
+/// Returns the paths of the repositories that a namespace's Applications name.
+pub fn deployed_paths(api: &ApiServer, of: &str) -> Vec<String> {
+    let path = |application: &Object| {
+        let (_, path) = text(&application["spec"]["source"]["repoURL"]).split_once(GIT_HOST)?;
+        Some(path.trim_start_matches('/').trim_end_matches(".git").to_owned())
+    };
+    api.list(APPLICATIONS).iter().filter(|application| namespace(application) == of).filter_map(path).collect()
+}
+
+/// Returns the kind of the connection through which a Set last listed its projects.
+pub fn listed_through(set: &Value) -> Option<&str> {
+    set["status"]["listing"]["connection"].as_str()?.split('/').next()
 }
 
 pub fn parent_on(gitlab: &State, object: &Value) -> Option<Parent> {
@@ -122,6 +170,18 @@ pub fn secret_value(api: &ApiServer, object: &Value, source: &Value) -> Option<S
     String::from_utf8(BASE64_STANDARD.decode(secret["data"][key].as_str()?).ok()?).ok()
 }
 
+/// Returns the user whose API token is in the Secret of this namespace.
+pub fn holder_in(api: &ApiServer, namespace: &str) -> Option<Holder> {
+    let secret = api.get(&Id::new("secrets", namespace, "gitlab"))?;
+    let token = BASE64_STANDARD.decode(secret["data"]["token"].as_str()?).ok()?;
+    Some(Holder::of(&String::from_utf8_lossy(&token)))
+}
+
+/// Returns the user whose API token a connection has.
+pub fn holder_of(api: &ApiServer, connection: &Value) -> Option<Holder> {
+    holder_in(api, connection["metadata"]["namespace"].as_str().unwrap_or(OPERATOR_NAMESPACE))
+}
+
 /// Matches a path against a glob. The workload only writes globs that are whole paths or end in `*`.
 fn glob_matches(glob: &Value, path: &str) -> bool {
     text(glob).split_once('*').map_or(glob == path, |(start, _)| path.starts_with(start))
@@ -141,11 +201,57 @@ pub fn permits(connection: &Value, namespace: Option<&str>, path: &str, pruning:
     connection["kind"] == "GitLabConnection" || items(&connection["spec"]["grants"]).any(covers)
 }
 
-pub fn set_matches(gitlab: &State, set: &Value, project: &Project) -> bool {
-    let is_in = |group| project.path.starts_with(&(gitlab.path_of(group) + "/"));
-    let is_excluded = items(&set["spec"]["projects"]["exclude"]).any(|glob| glob_matches(glob, &project.path));
-    let is_active = !gitlab.is_archived(project) && !gitlab.has_group_that_is(project, GroupState::MarkedForDeletion);
-    (set["spec"]["projects"]["all"] == true || parent_on(gitlab, set).is_some_and(is_in)) && !is_excluded && is_active
+pub fn is_excluded(set: &Value, path: &str) -> bool {
+    items(&set["spec"]["projects"]["exclude"]).any(|glob| glob_matches(glob, path))
+}
+
+/// A `Selector` says which projects of one GitLab a Set asks for, whatever a token may see and a grant may allow.
+pub struct Selector<'a> {
+    gitlab: &'a State,
+    set: &'a Value,
+    source: Source,
+}
+
+enum Source {
+    /// The Set asks for the projects whose paths start with this.
+    Prefix(String),
+    Projects(Vec<Parent>),
+}
+
+impl<'a> Selector<'a> {
+    pub fn new(api: &ApiServer, gitlab: &'a State, set: &'a Value) -> Self {
+        Self::with_group(api, gitlab, set, parent_on(gitlab, set))
+    }
+
+    /// Takes `group` for the group that the Set names, if it names one.
+    pub fn with_group(api: &ApiServer, gitlab: &'a State, set: &'a Value, group: Option<Parent>) -> Self {
+        let projects = &set["spec"]["projects"];
+        let source = if projects["all"] == true {
+            Source::Prefix(String::new())
+        } else if projects["user"] == ALICE.name || projects["user"] == ALICE.id {
+            Source::Prefix(format!("{}/", ALICE.name))
+        } else if is_deployed_by(set) {
+            let paths = deployed_paths(api, namespace(set));
+            Source::Projects(paths.iter().filter_map(|path| gitlab.find("projects", path)).collect())
+        } else {
+            group.map_or(Source::Projects(Vec::new()), |group| Source::Prefix(gitlab.path_of(group) + "/"))
+        };
+        Self { gitlab, set, source }
+    }
+
+    pub fn is_in_source(&self, project: &Project) -> bool {
+        match &self.source {
+            Source::Prefix(prefix) => project.path.starts_with(prefix),
+            Source::Projects(projects) => projects.contains(&Parent::Project(project.id)),
+        }
+    }
+
+    pub fn matches(&self, project: &Project) -> bool {
+        self.is_in_source(project)
+            && !is_excluded(self.set, &project.path)
+            && !self.gitlab.is_archived(project)
+            && !self.gitlab.has_group_that_is(project, GroupState::MarkedForDeletion)
+    }
 }
 
 pub fn child_url(set: &Value, project: &Project) -> String {
@@ -172,6 +278,17 @@ impl ObjectVersions<'_> {
     pub fn of_all(&self, resource: &str) -> Vec<Object> {
         let changes = self.api.changes_after(self.since).iter().filter(|change| change.id.resource == resource);
         changes.filter_map(|change| change.before.clone()).chain(self.api.list(resource)).collect()
+    }
+
+    /// Returns each address that the connection of a webhook or a Set may have had, fallbacks included.
+    pub fn addresses_of(&self, object: &Value) -> Vec<String> {
+        let own = self.of(&Id::new(CONNECTIONS, namespace(object), "default"));
+        let connections = match text(&object["spec"]["connectionRef"]["kind"]) {
+            "ClusterGitLabConnection" => self.of(&cluster_connection()),
+            "" if own.contains(&None) => [own, self.of(&cluster_connection())].concat(),
+            _ => own,
+        };
+        connections.iter().flatten().map(|connection| address(connection).to_owned()).collect()
     }
 
     /// Returns the object as it was when the round began, if it has existed ever since and `aspect` has not changed.

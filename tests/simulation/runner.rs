@@ -1,28 +1,29 @@
 //! This module runs one seed. Each round has a fault phase, with random edits and faults, and a recovery phase, in
 //! which everything must reach a steady state. An outage phase follows the last round.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::{Value, json};
 use testbed::api_server::is_deleting;
-use testbed::gitlab::{Queue, Reply, message};
+use testbed::gitlab::{Hook, Queue, Reply, message};
 use tokio::task::LocalSet;
 use tokio::time::{Instant, sleep};
 
+use super::accounts::Place;
 use super::faults::up_to;
 use super::history::{CheckResult, Violation};
+use super::intent::SetIntent;
 use super::invariants::outages::{HALF_OF_OUTAGE, Snapshot};
 use super::invariants::{deliveries, steady_state};
 use super::log_capture;
-use super::reference_model::{CLUSTER_CONNECTIONS, SETS, id_of, reason, subject, webhooks};
-use super::test_env::{DRAIN_PERIOD, Layout, TestEnv};
+use super::reference_model::{CLUSTER_CONNECTIONS, SETS, id_of, reason, set_of, subject, webhooks};
+use super::test_env::{Bookkeeping, DRAIN_PERIOD, Layout, TestEnv, instance_at, is_retired, object_of};
 use super::workload::manifests::{one_in, one_of};
-use super::workload::{self, Workload};
+use super::workload::{Storm, Workload};
 
-const ROUNDS: usize = 5;
-const MAX_ACTIONS_PER_ROUND: usize = 80;
+const ROUNDS: usize = 7;
 const TICK: Duration = Duration::from_millis(500);
 /// The operator has settled once it writes nothing for this long. The time covers four routine checks of a hook, one of
 /// which lists the project's hooks.
@@ -52,14 +53,20 @@ pub fn run(seed: u64, full_history: bool) -> Outcome {
     on_virtual_time(seed, async {
         let layout = one_of(&[Layout::ClusterWide, Layout::Namespaced, Layout::Sharded]);
         let without_routine_checks = one_in(4);
-        let env = Arc::new(TestEnv::new(layout, without_routine_checks));
+        let has_members = !without_routine_checks && !one_in(4);
+        let env = Arc::new(TestEnv::new(layout, without_routine_checks, has_members));
         let _log = log_capture::capture(&env);
         env.record("", format!("{:?}; routine checks: {}", env.layout, !env.without_routine_checks));
         tokio::task::spawn_local(collect_garbage(env.clone()));
 
         let mut workload = Workload::new(env.clone());
+        let mut storm = Storm::of_anything();
         for _ in 0..ROUNDS {
-            run_fault_phase(&mut workload).await;
+            let next = if fastrand::bool() { Storm::with_theme() } else { Storm::of_anything() };
+            run_fault_phase(&mut workload, std::mem::replace(&mut storm, next)).await;
+            if storm.has_theme {
+                workload.populate();
+            }
             let result = settle(&mut workload).await;
             env.record_result(result);
             if env.has_failed() {
@@ -81,6 +88,9 @@ pub fn run(seed: u64, full_history: bool) -> Outcome {
 async fn collect_garbage(env: Arc<TestEnv>) {
     loop {
         let is_busy = env.api.lock().collect_garbage();
+        if is_busy {
+            env.observe_intent();
+        }
         sleep(up_to(if is_busy { TICK / 2 } else { 8 * TICK })).await;
     }
 }
@@ -95,7 +105,7 @@ async fn advance_time(workload: &mut Workload, time: Duration) {
 }
 
 /// Performs random actions while random faults are injected, and then turns the faults off.
-async fn run_fault_phase(workload: &mut Workload) {
+async fn run_fault_phase(workload: &mut Workload, storm: Storm) {
     let env = workload.env.clone();
     env.record("", "a storm begins");
     // Stale reads need routine checks: if a replica acts on stale data and then dies, only a routine check finds what
@@ -107,18 +117,16 @@ async fn run_fault_phase(workload: &mut Workload) {
     }
     let object_count = webhooks(&env.api.lock()).len();
     if object_count < 4 {
-        workload.provision();
-        for add in [Workload::add_webhook, Workload::add_webhook, Workload::add_webhook, Workload::add_set] {
-            add(workload);
-        }
+        workload.populate();
     }
-    let choose_actions = workload::choose_actions();
-    for _ in 0..fastrand::usize(1..=MAX_ACTIONS_PER_ROUND) {
+    for action in storm.actions {
         advance_time(workload, up_to(one_of(&[TICK / 10, 2 * TICK, 20 * TICK]))).await;
-        workload.perform(one_of(&choose_actions)).await;
+        workload.perform(action).await;
     }
     advance_time(workload, up_to(40 * TICK)).await;
     env.faults.lock().disable();
+    env.bookkeeping.lock().races.clear();
+    env.bookkeeping.lock().approves_removals = !one_in(3);
     *env.receivers_fail.lock() = false;
     env.bookkeeping.lock().last_write = Some((Instant::now(), String::new()));
     env.record("", "it is calm");
@@ -128,7 +136,7 @@ async fn run_fault_phase(workload: &mut Workload) {
 async fn run_outage_phase(workload: &mut Workload) -> CheckResult {
     let env = workload.env.clone();
     let before = Snapshot::of(&env);
-    let part = if one_in(3) { format!("/projects/{}/", fastrand::u8(1..7)) } else { String::new() };
+    let part = if one_in(3) { format!("/projects/{}/", fastrand::u8(4..10)) } else { String::new() };
     let reply = one_of(&[
         Reply::text(502, "Bad Gateway"),
         Reply::text(503, "Maintenance").header("Retry-After", 10),
@@ -157,6 +165,9 @@ async fn settle(workload: &mut Workload) -> CheckResult {
     while !env.has_failed() {
         advance_time(workload, QUIET_PERIOD / 6).await;
         relabel_unsharded_webhooks(workload);
+        if env.bookkeeping.lock().approves_removals {
+            workload.approve_removals();
+        }
         let (written_at, written) = env.bookkeeping.lock().last_write.clone().unwrap_or((began, String::new()));
         let is_quiet = written_at.elapsed() >= QUIET_PERIOD;
         let is_overdue = began.elapsed() > SETTLE_TIMEOUT;
@@ -188,13 +199,29 @@ fn relabel_unsharded_webhooks(workload: &Workload) {
     }
 }
 
+/// Returns whether a hook that no object accounts for is on a project that its Set still selects. A later child must
+/// find that hook.
+fn awaits_a_child(bookkeeping: &Bookkeeping, instance: usize, hook: &Hook) -> bool {
+    let set = object_of(hook).and_then(set_of).and_then(|set| bookkeeping.intent.round.sets.get(set));
+    let place = Place { instance, parent: hook.parent };
+    let is_selected = |set: &SetIntent| set.addresses.len() == 1 && set.selected_throughout.contains(&place);
+    let is_at_home = |set: &SetIntent| instance_at(&set.addresses[0]) == instance;
+    set.is_some_and(|set| is_selected(set) && is_at_home(set)) && !is_retired(hook)
+}
+
 /// Deletes the hooks that the operator left behind with a warning, and resets the bookkeeping for the next round.
 fn prepare_next_round(workload: &Workload) {
     let env = &workload.env;
     let mut api = env.api.lock();
     let leftovers = steady_state::leftovers(env, &api, &env.bookkeeping.lock());
+    let mut awaiting = BTreeSet::new();
     for (instance, hook) in leftovers {
-        env.by_hand(instance, &hook, "DELETE", "", json!({}));
+        let subject = object_of(&hook).unwrap_or_default();
+        if api.get(&id_of(subject)).is_none() && awaits_a_child(&env.bookkeeping.lock(), instance, &hook) {
+            awaiting.insert(subject.to_owned());
+        } else {
+            env.by_hand(instance, &hook, "DELETE", "", json!({}));
+        }
     }
     let mut bookkeeping = env.bookkeeping.lock();
     let last_change = api
@@ -217,4 +244,10 @@ fn prepare_next_round(workload: &Workload) {
     // as left over once the object recovers.
     let is_stuck = |subject: &String| api.get(&id_of(subject)).is_some_and(|one| reason(&one) != "Synced");
     bookkeeping.may_leave_hooks.retain(is_stuck);
+    bookkeeping.may_leave_hooks.extend(awaiting);
+    bookkeeping.lookups.clear();
+    bookkeeping.safeguards.begin_round();
+    bookkeeping.gateway.withdraw_replaced_keys(&api);
+    let Bookkeeping { intent, accounts, .. } = &mut *bookkeeping;
+    intent.begin_round(&api, &env.gitlabs, accounts);
 }

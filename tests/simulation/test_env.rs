@@ -12,8 +12,13 @@ use testbed::api_server::{ApiServer, Object};
 use testbed::gitlab::{GitLab, Hook, Reply};
 use tokio::time::Instant;
 
+use super::accounts::{ALICE, Accounts, MEMBERS, Place};
 use super::faults::Faults;
+use super::gateway::Gateway;
 use super::history::{CheckResult, History};
+use super::intent::Intent;
+use super::invariants::safeguards::Safeguards;
+use super::reference_model::other_name;
 
 /// The operator keeps a replaced hook for this long. GitLab's queue of deliveries is always less far behind.
 pub const DRAIN_PERIOD: Duration = Duration::from_secs(20);
@@ -22,9 +27,11 @@ pub const OPERATOR_NAMESPACE: &str = "ops";
 pub const NAMESPACES: [&str; 2] = ["a", "b"];
 /// The first two addresses are host names of one GitLab, and the third address is the other GitLab.
 pub const ADDRESSES: [&str; 3] = ["https://one.test", "https://uno.test", "https://two.test"];
-/// The gateway in front of each GitLab rejects requests that lack this header.
-pub const GATEWAY_HEADER: (&str, &str) = ("Authorization", "s3cr3t-gate");
 pub const PROJECTS: [&str; 5] = ["acme/p0", "acme/p1", "acme/p2", "acme/team/t0", "acme/team/t1"];
+/// A subgroup starts at the first of these paths, and is renamed or transferred to the others.
+pub const TEAM_PATHS: [&str; 3] = ["acme/team", "acme/crew", "corp/team"];
+/// This project starts archived, so no Set lists it, and its members see the groups above it.
+const ARCHIVED_PROJECT: &str = "acme/team/attic";
 
 /// A `Layout` is the way in which the operator is deployed for a seed.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -33,6 +40,29 @@ pub enum Layout {
     /// The operator has a Role in each namespace, and loses its access when the namespace is deleted.
     Namespaced,
     Sharded,
+}
+
+/// A `Race` is an action that waits for one of the operator's requests.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Race {
+    MoveGroupBeforeListing,
+    DeleteWhenCreateIsSent,
+    DeleteWhenCreateLands,
+}
+
+/// A `BrokenLookup` is a project whose look-up always fails, while its hooks and the lists that it is in can be read.
+#[derive(Clone, Copy, Debug)]
+pub struct BrokenLookup {
+    pub project: Place,
+    /// If this flag is set, only a look-up by a path fails.
+    pub spares_id: bool,
+}
+
+/// A `Lookup` is GitLab's answer to a request for one project or group with the cluster connection's token.
+pub struct Lookup {
+    pub at: Instant,
+    pub place: Place,
+    pub path: String,
 }
 
 /// `Bookkeeping` holds the facts about a run that cannot be read from the objects or the hooks.
@@ -65,6 +95,33 @@ pub struct Bookkeeping {
     pub awaited_events: BTreeMap<(usize, u64, String), BTreeSet<u64>>,
     /// The operator has deleted these hooks, each given by its GitLab and its ID, while their objects lived on.
     pub deleted_under_live_objects: BTreeSet<(usize, u64)>,
+    /// A write to GitLab was last held up at this time.
+    pub last_delayed_write: Option<Instant>,
+    /// The last freeze of all replicas ended at this time.
+    pub last_freeze: Option<Instant>,
+    pub intent: Intent,
+    pub accounts: Accounts,
+    pub gateway: Gateway,
+    pub safeguards: Safeguards,
+    /// If this flag is set, somebody approves every removal that a Set holds back in this recovery phase.
+    pub approves_removals: bool,
+    pub races: BTreeSet<Race>,
+    pub broken_lookup: Option<BrokenLookup>,
+    /// These look-ups were answered in this round.
+    pub lookups: Vec<Lookup>,
+    /// These webhooks have an heir, and are yet to be deleted.
+    pub renamed: BTreeSet<String>,
+    /// The workload has disabled these hooks, each given by its GitLab and its ID.
+    pub disabled_hooks: BTreeSet<(usize, u64)>,
+    /// Each of these webhooks has had a test delivery with the secret token beside it.
+    pub tested_tokens: BTreeSet<(String, Option<String>)>,
+}
+
+impl Bookkeeping {
+    /// Records that somebody else, or a late write, has changed an object's hook, which its heir may inherit.
+    pub fn note_drift(&mut self, subject: &str) {
+        self.drifted.extend([subject.into(), other_name(subject)]);
+    }
 }
 
 pub struct TestEnv {
@@ -72,6 +129,8 @@ pub struct TestEnv {
     /// If this flag is set, no routine check ever comes due, so none can hide a change that the operator failed to
     /// enqueue. The workload then changes nothing in GitLab.
     pub without_routine_checks: bool,
+    /// If this flag is set, some API tokens are those of ordinary users.
+    pub has_members: bool,
     pub api: Mutex<ApiServer>,
     pub gitlabs: [GitLab; 2],
     pub receivers_fail: Arc<Mutex<bool>>,
@@ -87,7 +146,11 @@ pub fn instance_at(address: &str) -> usize {
 
 /// Returns the `namespace/name` in the hook's ownership mark, if the simulated installation wrote that mark.
 pub fn object_of(hook: &Hook) -> Option<&str> {
-    let mark = hook.text("description").lines().last()?.strip_prefix("glhook:v1 owner=sim object=")?;
+    marked_object(hook.text("description"))
+}
+
+pub fn marked_object(description: &str) -> Option<&str> {
+    let mark = description.lines().last()?.strip_prefix("glhook:v1 owner=sim object=")?;
     mark.split(' ').next()
 }
 
@@ -97,13 +160,15 @@ pub fn is_retired(hook: &Hook) -> bool {
 }
 
 impl TestEnv {
-    pub fn new(layout: Layout, without_routine_checks: bool) -> Self {
+    pub fn new(layout: Layout, without_routine_checks: bool, has_members: bool) -> Self {
         let receivers_fail = Arc::new(Mutex::new(false));
         let gitlab = |address, paths: &[&str]| {
             let fail = receivers_fail.clone();
             let gitlab = GitLab::in_process(address, move |_| if *fail.lock() { 500 } else { 200 });
             gitlab.state().settings.gateway.requires_length = true;
-            gitlab.state().settings.gateway.requires_header = Some((GATEWAY_HEADER.0, GATEWAY_HEADER.1.into()));
+            for user in [ALICE, MEMBERS[0], MEMBERS[1]] {
+                assert_eq!(gitlab.state().add_user(user.name), user.id);
+            }
             for path in paths {
                 gitlab.state().add_project(path);
                 gitlab.add_hook(path, json!({"url": "https://foreign.test/", "token": "theirs"}));
@@ -112,21 +177,44 @@ impl TestEnv {
                     json!({"url": "https://foreign.test/", "description": "glhook:v1 owner=other object=a/h1"}),
                 );
             }
+            gitlab.state().add_project("alice/blog");
+            gitlab.state().add_project(ARCHIVED_PROJECT);
+            gitlab.state().set_archived(ARCHIVED_PROJECT, true);
             gitlab
         };
         // GitLab assigns IDs in order of creation. This order makes them collide: acme and acme/p0 on the first GitLab
         // have the IDs of hr and hr/payroll on the second.
         let second = ["hr/payroll", PROJECTS[2], PROJECTS[0], PROJECTS[3], PROJECTS[4], PROJECTS[1]];
+        let gitlabs = [gitlab(ADDRESSES[0], &PROJECTS), gitlab(ADDRESSES[2], &second)];
+        let mut bookkeeping = Bookkeeping::default();
+        for (instance, gitlab) in gitlabs.iter().enumerate() {
+            let mut gitlab = gitlab.state();
+            let projects = Vec::from_iter(gitlab.all_projects().map(|project| Place::project(instance, project.id)));
+            for project in &projects {
+                bookkeeping.accounts.admit_members(&mut gitlab, *project);
+            }
+            // The two members do not see the same projects.
+            for (user, hidden) in [(MEMBERS[0], 2), (MEMBERS[1], 1), (MEMBERS[1], 4)] {
+                bookkeeping.accounts.set_role(&mut gitlab, user, projects[hidden], None);
+            }
+        }
         Self {
             layout,
             without_routine_checks,
+            has_members,
             api: Mutex::default(),
-            gitlabs: [gitlab(ADDRESSES[0], &PROJECTS), gitlab(ADDRESSES[2], &second)],
+            gitlabs,
             receivers_fail,
             faults: Mutex::default(),
-            bookkeeping: Mutex::default(),
+            bookkeeping: Mutex::new(bookkeeping),
             history: Mutex::new(History::new()),
         }
+    }
+
+    /// Brings the model of what people asked for up to date. It must follow everything that a person does.
+    pub fn observe_intent(&self) {
+        let Bookkeeping { intent, accounts, .. } = &mut *self.bookkeeping.lock();
+        intent.observe(&self.api.lock(), &self.gitlabs, accounts);
     }
 
     pub fn record(&self, subject: impl Display, text: impl Display) {

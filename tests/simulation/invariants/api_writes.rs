@@ -2,16 +2,19 @@
 
 use serde_json::Value;
 use testbed::api_server::{Change, Id, Object, is_deleting};
+use testbed::gitlab::Hook;
 
 use crate::simulation::history::{CheckResult, require};
 use crate::simulation::reference_model::*;
-use crate::simulation::test_env::{Bookkeeping, TestEnv};
+use crate::simulation::test_env::{Bookkeeping, TestEnv, instance_at, object_of};
 
 const SECRET: &str = "secrets stay secret";
 const PATHS: &str = "no path outside a grant is shown";
 const CHILD_DELETION: &str = "a Set deletes only children that no longer match";
 const NO_CHILD_EVENTS: &str = "a Set speaks for its children";
 const TOKEN_NOT_BLAMED: &str = "a refusal that is not GitLab's never blames the token";
+const TAKEN_BACK: &str = "a Set takes back only a child that has its label";
+const WAITS: &str = "a deletion waits for as long as GitLab is down";
 const IDS: &str = "an ID belongs to one GitLab";
 
 pub fn has_no_secret(output: &str) -> CheckResult {
@@ -39,16 +42,31 @@ pub fn child_has_no_events(env: &TestEnv, event: &Value) -> CheckResult {
 
 pub fn check(env: &TestEnv, change: &Change) -> CheckResult {
     let api = env.api.lock();
-    let bookkeeping = env.bookkeeping.lock();
+    let mut bookkeeping = env.bookkeeping.lock();
+    let Bookkeeping { safeguards, intent, .. } = &mut *bookkeeping;
+    safeguards.check(&api, &intent.round, change)?;
     let versions = ObjectVersions { api: &api, since: bookkeeping.round_start_version };
     let blames_token = |object: &Object| reason(object) == "Unauthorized" && !says_archived(object);
     let is_blamed = change.after.as_ref().is_some_and(blames_token);
-    require!(!is_blamed || bookkeeping.has_refused_tokens, TOKEN_NOT_BLAMED, &change.id, "blames the token");
+    // A member's role is always too low for the hooks of a group or an instance.
+    let may_lack_a_role = match &*change.id.resource {
+        GROUP_WEBHOOKS | SYSTEM_WEBHOOKS => env.has_members,
+        WEBHOOKS => bookkeeping.accounts.has_had_a_developer,
+        _ => false,
+    };
+    let is_to_blame = bookkeeping.has_refused_tokens || may_lack_a_role;
+    require!(!is_blamed || is_to_blame, TOKEN_NOT_BLAMED, &change.id, "blames the token");
+    if let (Some(before), None) = (&change.before, &change.after) {
+        has_waited_for_gitlab(env, &versions, &bookkeeping, before)?;
+    }
     let Some(child) = change.after.as_ref().or(change.before.as_ref()).filter(|child| !owner(child).is_null()) else {
         return Ok(());
     };
     let set = Id::new(SETS, namespace(child), text(&owner(child)["name"]));
     let before = change.before.as_deref().unwrap_or(&Value::Null);
+    let is_taken_over = change.before.is_some() && owner(before).is_null();
+    let was_labelled = before["metadata"]["labels"][SET_LABEL] == set.name;
+    require!(!is_taken_over || was_labelled, TAKEN_BACK, subject(child), "was taken over");
     if annotation(before, PROJECT_PATH) != annotation(child, PROJECT_PATH) {
         shows_granted_path(&versions, &bookkeeping, child)?;
     }
@@ -58,6 +76,34 @@ pub fn check(env: &TestEnv, change: &Change) -> CheckResult {
         let was_settled = versions.of(&set)[0].as_ref().is_some_and(|set| reason(set) == "Synced");
         require!(bookkeeping.sets_may_change || !was_settled, CHILD_DELETION, subject(child), "was deleted");
     }
+    Ok(())
+}
+
+/// Checks that a webhook is not released while its hook is in use, if the operator has had all that it needs to remove
+/// that hook: the namespace's own connection at the same address, and an administrator's token.
+fn has_waited_for_gitlab(
+    env: &TestEnv,
+    versions: &ObjectVersions,
+    bookkeeping: &Bookkeeping,
+    released: &Value,
+) -> CheckResult {
+    let (subject, tenant) = (subject(released), namespace(released));
+    let placement = &released["status"]["placement"];
+    let is_suspended = |set: &Object| set["spec"]["template"]["spec"]["suspend"] == true;
+    let sets = set_of(&subject).map(|set| versions.of(&set_id(set))).unwrap_or_default();
+    let connection = versions.unchanged(&Id::new(CONNECTIONS, tenant, "default"), |one| one["spec"]["url"].clone());
+    let could_remove_it = released["kind"] == "ProjectWebhook"
+        && released["spec"]["suspend"] != true
+        && annotation(released, KEEP_HOOK).is_null()
+        && !sets.iter().flatten().any(is_suspended)
+        && placement["connection"] == "GitLabConnection/default"
+        && connection.is_some_and(|connection| placement["gitlabUrl"] == address(&connection))
+        && versions.unchanged(&Id::new("secrets", tenant, "gitlab"), |_| ()).is_some()
+        && bookkeeping.intent.round.has_only_had_an_administrator(tenant);
+    let gitlab = env.gitlabs[instance_at(text(&placement["gitlabUrl"]))].state();
+    let is_left = |hook: &Hook| released["status"]["hookId"] == hook.id && object_of(hook) == Some(&subject);
+    let has_left_it = gitlab.all_hooks().any(is_left) && !bookkeeping.drifted.contains(&subject);
+    require!(!could_remove_it || !has_left_it, WAITS, subject, "was released, and its hook is still there");
     Ok(())
 }
 
@@ -75,14 +121,15 @@ fn shows_granted_path(versions: &ObjectVersions, bookkeeping: &Bookkeeping, chil
 /// this rule if it used the ID on another GitLab.
 fn stays_in_its_group(versions: &ObjectVersions, set: &Id, child: &Value) -> CheckResult {
     let aspect = |set: &Value| (reference(set).clone(), set["spec"]["connectionRef"].clone());
-    let is_of_a_group = |set: &Object| set["spec"]["projects"]["all"] != true;
+    let is_of_a_group = |set: &Object| !set["spec"]["projects"]["group"].is_null();
     let Some(set) = versions.unchanged(set, aspect).filter(is_of_a_group).filter(|set| reason(set) == "Synced") else {
         return Ok(());
     };
-    let group_of = |child: &Value| Some(annotation(child, PROJECT_PATH).as_str()?.split('/').next()?.to_owned());
+    // Transfers take groups and projects between the other top-level groups, and never into `hr` or out of it.
+    let group_of = |child: &Value| Some(annotation(child, PROJECT_PATH).as_str()?.starts_with("hr/"));
     let siblings = children(versions.api, &set);
-    let other_group =
-        siblings.iter().filter_map(|sibling| group_of(sibling)).find(|group| Some(group) != group_of(child).as_ref());
-    require!(other_group.is_none(), IDS, subject(child), "is in another group than its siblings, {other_group:?}");
+    let has_stranger =
+        siblings.iter().filter_map(|sibling| group_of(sibling)).any(|group| Some(group) != group_of(child));
+    require!(!has_stranger, IDS, subject(child), "is in another group than its siblings");
     Ok(())
 }

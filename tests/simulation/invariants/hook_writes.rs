@@ -1,9 +1,14 @@
 //! These invariants must hold after every write to GitLab.
 
+use std::time::Duration;
+
 use serde_json::Value;
 use testbed::api_server::{Id, Object, is_deleting};
-use testbed::gitlab::{Call, Hook, Parent};
+use testbed::gitlab::{Call, Hook, Parent, Request};
 
+use super::{named_projects, set_hooks};
+use crate::simulation::accounts::Place;
+use crate::simulation::faults::LATEST_COMMIT;
 use crate::simulation::history::{CheckResult, require};
 use crate::simulation::reference_model::*;
 use crate::simulation::test_env::{Bookkeeping, TestEnv, instance_at, is_retired, object_of};
@@ -18,14 +23,25 @@ const SECRETS: &str = "a secret travels only with our URL";
 const GRANTED: &str = "no write outside a grant";
 const IDS: &str = "an ID belongs to one GitLab";
 const FALLBACK: &str = "a fallback moves no hook";
+const HEIR: &str = "no working hook gives way to a disabled one";
 
-struct Write<'a> {
-    env: &'a TestEnv,
-    versions: ObjectVersions<'a>,
-    bookkeeping: &'a Bookkeeping,
+/// A look-up of a project's path covers the writes of one reconcile, which take at most this long.
+const LOOKUP_COVERS: Duration = Duration::from_secs(20);
+
+/// A `Write` is one write to GitLab, with all that the invariants judge it by.
+pub struct Write<'a> {
+    pub env: &'a TestEnv,
+    pub versions: ObjectVersions<'a>,
+    pub bookkeeping: &'a Bookkeeping,
     address: &'a str,
-    instance: usize,
-    call: &'a Call,
+    pub instance: usize,
+    pub call: &'a Call,
+    is_late: bool,
+}
+
+/// Returns whether the request has the token of the ClusterGitLabConnection.
+pub fn has_lent_token(request: &Request) -> bool {
+    request.header("PRIVATE-TOKEN").is_some_and(|token| token.contains("lent"))
 }
 
 /// Checks one write to GitLab. Fewer rules apply if it `is_late`, since a delayed write may have been right when it was
@@ -40,6 +56,7 @@ pub fn check(env: &TestEnv, address: &str, call: &Call, is_late: bool) -> CheckR
         address,
         instance: instance_at(address),
         call,
+        is_late,
     };
     for hook in call.before.iter().filter(|hook| !call.after.contains(hook)) {
         let stored = call.after.iter().find(|other| other.id == hook.id);
@@ -55,7 +72,14 @@ pub fn check(env: &TestEnv, address: &str, call: &Call, is_late: bool) -> CheckR
         let after = stored.filter(|stored| !is_retired(stored));
         match (object_of(hook), after) {
             (None, _) if !is_late => write.may_touch_unmarked(hook, after)?,
-            (Some(subject), None) if !is_late => write.may_delete(subject)?,
+            (Some(subject), None) if !is_late => {
+                write.may_delete(subject)?;
+                write.leaves_no_disabled_hook(subject, hook)?;
+                set_hooks::check_loss(&write, subject, hook, false)?;
+            }
+            (Some(subject), Some(after)) if !is_late && object_of(after).is_none() => {
+                set_hooks::check_loss(&write, subject, hook, true)?;
+            }
             _ => {}
         }
     }
@@ -70,6 +94,7 @@ pub fn check(env: &TestEnv, address: &str, call: &Call, is_late: bool) -> CheckR
             write.is_granted(hook)?;
             write.keeps_id_on_its_gitlab(subject, hook.parent)?;
             write.is_no_fallback(subject)?;
+            named_projects::check_new_hook(&write, subject, hook.parent)?;
         }
     }
     Ok(())
@@ -99,12 +124,30 @@ fn is_fully_configured(subject: &str, before: Option<&Hook>, hook: &Hook) -> Che
 }
 
 impl Write<'_> {
-    fn path(&self, parent: Parent) -> String {
+    pub fn path(&self, parent: Parent) -> String {
         self.env.gitlabs[self.instance].state().path_of(parent)
     }
 
+    pub fn place(&self, parent: Parent) -> Place {
+        Place { instance: self.instance, parent }
+    }
+
+    /// Returns the oldest hook at a place that has the mark of `subject` and is not retired.
+    pub fn working_hook(&self, subject: &str, place: Place) -> Option<Hook> {
+        let gitlab = self.env.gitlabs[place.instance].state();
+        gitlab.hooks_of(place.parent).find(|hook| object_of(hook) == Some(subject) && !is_retired(hook)).cloned()
+    }
+
+    /// Returns whether the cluster's connection has granted a project to a namespace all through the round.
+    pub fn was_always_granted(&self, namespace: &str, place: Place) -> bool {
+        let grants_it = |connection: &Object| permits(connection, Some(namespace), &self.path(place.parent), false);
+        self.bookkeeping.intent.round.has_kept_its_path(place)
+            && self.versions.of(&cluster_connection()).iter().flatten().all(grants_it)
+    }
+
     fn names(&self, object: &Value, parent: Parent) -> bool {
-        parent_on(&self.env.gitlabs[self.instance].state(), object) == Some(parent)
+        let is_of_its_kind = (object["kind"] == "ProjectWebhook") == matches!(parent, Parent::Project(_));
+        is_of_its_kind && self.bookkeeping.intent.has_led_to(reference(object), self.place(parent))
     }
 
     fn has_pointed_to(&self, connection: &Id, instance: usize) -> bool {
@@ -135,7 +178,7 @@ impl Write<'_> {
         }
         let pruners: Vec<_> = there.iter().filter(|object| object["spec"]["pruneUnmanaged"] == true).collect();
         require!(!pruners.is_empty(), FOREIGN, "", "{place} was deleted, and nobody prunes there");
-        let waiting = there.iter().filter(adopts).find(|adopter| self.waits_to_adopt(adopter, &pruners));
+        let waiting = there.iter().filter(adopts).find(|adopter| self.waits_to_adopt(adopter, hook, &pruners));
         require!(
             waiting.is_none(),
             FOREIGN,
@@ -145,29 +188,53 @@ impl Write<'_> {
         Ok(())
     }
 
-    /// Returns whether `adopter` has been waiting only for its Secret since the round began, and has the same shard and
-    /// GitLab address as every pruning object. Those objects must then spare the hook that it will adopt.
-    fn waits_to_adopt(&self, adopter: &Value, pruners: &[&Object]) -> bool {
+    /// Returns whether `adopter` has been suspended, or waiting only for its Secret, since the round began, and has the
+    /// same shard and GitLab address as every pruning object. Those objects must then spare the hook that it will
+    /// adopt.
+    fn waits_to_adopt(&self, adopter: &Value, hook: &Hook, pruners: &[&Object]) -> bool {
         let shard = |object: &Value| object["metadata"]["labels"]["shard"].clone();
         let aspect =
             |object: &Value| (object["metadata"]["generation"].clone(), reason(object).to_owned(), shard(object));
-        let connection = connection_of(self.versions.api, adopter);
-        let address_of = |object: &Value| {
-            connection_of(self.versions.api, object).map(|connection| connection["spec"]["url"].clone())
+        let has_waited = |unchanged: Object| ["SecretNotFound", "Suspended"].contains(&reason(&unchanged));
+        let is_always_here = |object: &Value| self.versions.addresses_of(object).iter().all(|at| at == self.address);
+        let connection = self.versions.unchanged(&Id::new(CONNECTIONS, namespace(adopter), "default"), |_| ());
+        let is_told_of_it = |pruner: &&Object| {
+            let is_neighbour = namespace(pruner) == namespace(adopter);
+            shard(pruner) == shard(adopter)
+                && is_always_here(pruner)
+                && (is_neighbour || !self.bookkeeping.sets_may_change)
         };
-        self.versions
-            .unchanged(&Id::of(adopter), aspect)
-            .is_some_and(|unchanged| reason(&unchanged) == "SecretNotFound")
-            && !self.bookkeeping.sets_may_change
-            && reference(adopter).is_string()
+        self.versions.unchanged(&Id::of(adopter), aspect).is_some_and(has_waited)
+            && *reference(adopter) == self.path(hook.parent)
+            && self.bookkeeping.intent.round.has_kept_its_path(self.place(hook.parent))
             && adopter["status"]["hookId"].is_null()
-            && connection.is_some_and(|connection| {
-                connection["kind"] == "GitLabConnection" && instance_at(address(&connection)) == self.instance
-            })
-            && pruners.iter().all(|pruner| shard(pruner) == shard(adopter) && address_of(pruner) == address_of(adopter))
+            && adopter["spec"]["connectionRef"]["kind"] != "ClusterGitLabConnection"
+            && connection.is_some()
+            && is_always_here(adopter)
+            && pruners.iter().all(is_told_of_it)
+    }
+
+    /// Checks that a live object does not give up a hook that delivers for an older one that GitLab has disabled.
+    fn leaves_no_disabled_hook(&self, subject: &str, lost: &Hook) -> CheckResult {
+        let is_live = self.versions.api.get(&id_of(subject)).is_some_and(|object| !is_deleting(&object));
+        let delivers = |hook: &Hook| hook.alert_status() == "executable";
+        let kept =
+            Vec::from_iter(self.call.after.iter().filter(|hook| object_of(hook) == Some(subject) && !is_retired(hook)));
+        let [kept] = kept[..] else { return Ok(()) };
+        let is_disabled = self.bookkeeping.disabled_hooks.contains(&(self.instance, kept.id)) && !delivers(kept);
+        require!(
+            !(is_live && is_disabled && delivers(lost)),
+            HEIR,
+            subject,
+            "gave up hook {} for {}",
+            lost.id,
+            kept.id
+        );
+        Ok(())
     }
 
     /// Checks that an object loses its last hook only when it is deleted, and not under `deletionPolicy: Orphan`.
+    /// [`set_hooks`] says whether a Set was right to delete its child.
     fn may_delete(&self, subject: &str) -> CheckResult {
         let is_its_working_hook = |hook: &Hook| object_of(hook) == Some(subject) && !is_retired(hook);
         let has_another = self.env.marked_hooks().iter().any(|(_, hook)| is_its_working_hook(hook));
@@ -224,14 +291,19 @@ impl Write<'_> {
 
     /// Checks that a write with the token of the ClusterGitLabConnection is covered by one of its grants.
     fn is_granted(&self, hook: &Hook) -> CheckResult {
-        if !self.call.request.header("PRIVATE-TOKEN").is_some_and(|token| token.contains("lent")) {
+        if !has_lent_token(&self.call.request) {
             return Ok(());
         }
         let subject = object_of(hook).unwrap_or_default();
         let (path, tenant) = (self.path(hook.parent), subject.split_once('/').map(|(namespace, _)| namespace));
         let mut versions = self.versions.of(&cluster_connection());
         versions[0] = versions[0].take().or(self.bookkeeping.deleted_cluster_connection.clone());
-        let is_granted = versions.iter().flatten().any(|connection| permits(connection, tenant, &path, false));
+        // GitLab has no conditional write, so a project can leave the grant between a look-up and the writes after it.
+        let covered_for = LOOKUP_COVERS + if self.is_late { LATEST_COMMIT } else { Duration::ZERO };
+        let recent = self.bookkeeping.lookups.iter().rev().take_while(|lookup| lookup.at.elapsed() < covered_for);
+        let seen = recent.filter(|lookup| lookup.place == self.place(hook.parent)).map(|lookup| &lookup.path);
+        let grants = |path: &String| versions.iter().flatten().any(|version| permits(version, tenant, path, false));
+        let is_granted = seen.chain([&path]).any(grants);
         require!(is_granted, GRANTED, subject, "wrote to {path}");
         Ok(())
     }
@@ -240,14 +312,13 @@ impl Write<'_> {
     fn keeps_id_on_its_gitlab(&self, subject: &str, parent: Parent) -> CheckResult {
         let (id, path) = (id_of(subject), self.path(parent));
         let children: Vec<_> = self.versions.of(&id).into_iter().flatten().collect();
-        let listed_as = |child: &Object| {
-            let listed = annotation(child, PROJECT_PATH).as_str()?;
-            Some(self.env.gitlabs[self.instance].state().find("projects", listed))
+        let intent = &self.bookkeeping.intent;
+        let is_listed_here = |child: &Object| {
+            let listed = annotation(child, PROJECT_PATH);
+            listed.is_null() || intent.has_had_path(self.place(parent), text(listed))
         };
-        let was_listed = children.is_empty()
-            || children
-                .iter()
-                .any(|child| owner(child).is_null() || listed_as(child).is_none_or(|found| found == Some(parent)));
+        let was_listed =
+            children.is_empty() || children.iter().any(|child| owner(child).is_null() || is_listed_here(child));
         require!(was_listed, IDS, subject, "made a hook on {path}, which its Set never listed for it");
 
         let aspect = |object: &Value| (reference(object).clone(), object["spec"]["connectionRef"].clone());
@@ -264,15 +335,24 @@ impl Write<'_> {
     /// back to the ClusterGitLabConnection.
     fn is_no_fallback(&self, subject: &str) -> CheckResult {
         let id = id_of(subject);
-        let Some(object) = self.versions.unchanged(&id, |object| object["spec"]["connectionRef"].clone()) else {
-            return Ok(());
+        // A child is where its Set is, and may be new.
+        let chooser = set_of(subject).map_or(id.clone(), set_id);
+        let aspect = |object: &Value| object["spec"]["connectionRef"].clone();
+        let Some(object) = self.versions.unchanged(&chooser, aspect) else { return Ok(()) };
+        let intent = &self.bookkeeping.intent;
+        let has_children = intent.round.homes.keys().any(|child| set_of(child) == set_of(subject));
+        let earlier = match set_of(subject) {
+            Some(_) if has_children && !intent.made_by_hand.contains(subject) => {
+                vec![object["status"]["listing"].clone()]
+            }
+            Some(_) => Vec::new(),
+            None => placements(&object),
         };
-        let [placement] = &placements(&object)[..] else { return Ok(()) };
+        let [placement] = &earlier[..] else { return Ok(()) };
         let home = instance_at(text(&placement["gitlabUrl"]));
         let was_sent = object["spec"]["connectionRef"]["kind"] == "ClusterGitLabConnection";
         let fell_back = placement["connection"] == "GitLabConnection/default"
             && !was_sent
-            && object["metadata"]["labels"][SET_LABEL].is_null()
             && home != self.instance
             && !self.has_pointed_to(&Id::new(CONNECTIONS, &id.namespace, "default"), self.instance)
             && !self.has_pointed_to(&cluster_connection(), home);

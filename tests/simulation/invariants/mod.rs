@@ -3,6 +3,9 @@
 pub mod api_writes;
 pub mod deliveries;
 pub mod hook_writes;
+mod named_projects;
 pub mod outages;
+pub mod safeguards;
+mod set_hooks;
 mod steady_sets;
 pub mod steady_state;

@@ -7,6 +7,7 @@ use testbed::gitlab::{GroupState, Hook, Parent, Project};
 use testbed::status::{condition, has_reason};
 
 use crate::engine::FingerprintKey;
+use crate::simulation::accounts::{Holder, Place};
 use crate::simulation::history::{CheckResult, Violation, require};
 use crate::simulation::reference_model::*;
 use crate::simulation::test_env::{ADDRESSES, Bookkeeping, TestEnv, instance_at, is_retired, object_of};
@@ -16,14 +17,15 @@ pub const DELETION: &str = "deletion finishes";
 pub const STATUS_IS_TRUE: &str = "every status is true";
 const EQUAL: &str = "a Ready hook equals its spec";
 const LEFTOVER: &str = "no hook is left over";
+const TESTED: &str = "with testOnChange, a new token is tested";
 const PRUNES: &str = "only what could be adopted is spared";
 
-const PERSISTENT_REASONS: [&str; 4] = ["Conflict", "NotPermitted", "ProjectNotFound", "GroupNotFound"];
+const PERSISTENT_REASONS: [&str; 5] = ["Conflict", "NotPermitted", "ProjectNotFound", "GroupNotFound", "Unauthorized"];
 
 pub struct SteadyState<'a> {
     pub env: &'a TestEnv,
     pub api: &'a ApiServer,
-    bookkeeping: &'a Bookkeeping,
+    pub bookkeeping: &'a Bookkeeping,
     hooks: Vec<(usize, Hook)>,
 }
 
@@ -130,33 +132,85 @@ impl SteadyState<'_> {
         if reason(connection) == expected { Ok(()) } else { Err(wrong_status(connection)) }
     }
 
+    /// Returns where an object's hook belongs, or the group that a Set names. A webhook stays with the project or group
+    /// that its path once led to, until that is gone, hidden or marked for deletion.
+    fn target(&self, object: &Value) -> Option<Place> {
+        let connection = connection_of(self.api, object)?;
+        let instance = instance_at(address(&connection));
+        let gitlab = self.env.gitlabs[instance].state();
+        let at_path = parent_on(&gitlab, object).map(|parent| Place { instance, parent });
+        let collection = if object["kind"] == "ProjectWebhook" { "projects" } else { "groups" };
+        let mut recorded = [object["status"]["placement"].clone()].into_iter().chain(placements(object));
+        let earlier = recorded.find_map(|placement| {
+            let is_here =
+                placement["gitlabUrl"] == address(&connection) && placement["reference"] == *reference(object);
+            let place = Place { instance, parent: gitlab.find(collection, &placement["id"].as_u64()?.to_string())? };
+            (is_here && self.bookkeeping.intent.has_led_to(reference(object), place)).then_some(place)
+        });
+        let holder = holder_of(self.api, &connection).unwrap_or(Holder::Administrator);
+        let sees = |place: &Place| self.bookkeeping.accounts.sees(holder, &gitlab, *place);
+        let stays = |place: &Place| {
+            self.is_down(address(&connection))
+                || (sees(place) && !is_in_group_that_is(&gitlab, place.parent, GroupState::MarkedForDeletion))
+        };
+        earlier.filter(stays).or(at_path.filter(sees)).or(earlier).or(at_path)
+    }
+
+    pub fn has_broken_lookup(&self, place: Place) -> bool {
+        self.bookkeeping.broken_lookup.is_some_and(|broken| broken.project == place)
+    }
+
+    /// Returns whether the object has named or recorded the project whose look-ups fail.
+    fn needs_broken_lookup(&self, object: &Value) -> bool {
+        let Some(broken) = self.bookkeeping.broken_lookup else { return false };
+        let recorded = placements(object).into_iter().map(|placement| {
+            text(&placement["reference"]).parse::<u64>().map_or(placement["reference"].clone(), Value::from)
+        });
+        let mut references = recorded.chain([reference(object).clone()]);
+        object["kind"] == "ProjectWebhook"
+            && references.any(|reference| self.bookkeeping.intent.has_led_to(&reference, broken.project))
+    }
+
     /// Returns whether the object's Ready reason is true, for the error reasons that webhooks and Sets share.
     pub fn is_blocked(&self, object: &Value) -> bool {
         let Some(connection) = connection_of(self.api, object) else { return reason(object) == "ConnectionNotFound" };
+        let target = self.target(object);
         let gitlab = self.env.gitlabs[instance_at(address(&connection))].state();
         let lacks = |of: &Value, source: &Value| !source.is_null() && secret_value(self.api, of, source).is_none();
         let is_cluster_connection = connection["kind"] == "ClusterGitLabConnection";
-        let parent = parent_on(&gitlab, object);
-        let path = parent.map(|parent| gitlab.path_of(parent));
-        let is_in = |group_state| parent.is_some_and(|parent| is_in_group_that_is(&gitlab, parent, group_state));
+        let path = target.map(|place| gitlab.path_of(place.parent));
+        let is_in = |state| target.is_some_and(|place| is_in_group_that_is(&gitlab, place.parent, state));
         let pruning = object["spec"]["pruneUnmanaged"] == true;
+        let is_refused = |path: &str| !permits(&connection, Some(namespace(object)), path, pruning);
+        let accounts = &self.bookkeeping.accounts;
+        let holder = holder_of(self.api, &connection).unwrap_or(Holder::Administrator);
         match reason(object) {
             "SecretNotFound" => {
                 lacks(&connection, &connection["spec"]["token"]) || lacks(object, &object["spec"]["token"])
             }
-            "GitLabUnavailable" => self.is_down(address(&connection)) || self.waits_for_down_address(object),
+            "GitLabUnavailable" => {
+                self.is_down(address(&connection))
+                    || self.waits_for_down_address(object)
+                    || self.needs_broken_lookup(object)
+            }
             "ProjectNotFound" | "GroupNotFound" if says_being_deleted(object) => is_in(GroupState::MarkedForDeletion),
-            "ProjectNotFound" | "GroupNotFound" => path.is_none(),
+            "ProjectNotFound" | "GroupNotFound" => target.is_none_or(|place| !accounts.sees(holder, &gitlab, place)),
+            "Unauthorized" if target.is_some_and(|place| !accounts.manages(holder, place)) => true,
             "Unauthorized" => says_archived(object) && object["kind"] == "GroupWebhook" && is_in(GroupState::Archived),
+            // A path outside the grant is not looked up, even if it would redirect to one inside.
             "NotPermitted" => {
                 is_cluster_connection
-                    && path.is_none_or(|path| !permits(&connection, Some(namespace(object)), &path, pruning))
+                    && (path.is_none_or(|path| is_refused(&path)) || reference(object).as_str().is_some_and(is_refused))
             }
             "ConnectionNotFound" => {
-                let listed_on = annotation(object, "glhook.dev/gitlab-url");
+                let listed_on = annotation(object, GITLAB_URL);
                 let would_fall_back = is_cluster_connection && object["spec"]["connectionRef"]["kind"].is_null();
                 let is_child_from_elsewhere = !owner(object).is_null() && listed_on != address(&connection);
-                (would_fall_back && self.is_from_elsewhere(object, &connection)) || is_child_from_elsewhere
+                let is_set_of_other_connection = object["spec"]["connectionRef"]["kind"].is_null()
+                    && listed_through(object).is_some_and(|kind| connection["kind"] != kind);
+                (would_fall_back && self.is_from_elsewhere(object, &connection))
+                    || is_child_from_elsewhere
+                    || is_set_of_other_connection
             }
             "Conflict" => reference(object).is_u64() && self.is_from_elsewhere(object, &connection),
             _ => false,
@@ -166,7 +220,7 @@ impl SteadyState<'_> {
     /// Returns whether the object, or one of its children, was last at another address than the connection's.
     fn is_from_elsewhere(&self, object: &Value, connection: &Value) -> bool {
         let addresses = |one: &Value| {
-            let (status, listed_on) = (&one["status"], annotation(one, "glhook.dev/gitlab-url"));
+            let (status, listed_on) = (&one["status"], annotation(one, GITLAB_URL));
             let placements =
                 placements(one).into_iter().chain([status["placement"].clone(), status["listing"].clone()]);
             Vec::from_iter(placements.map(|placement| placement["gitlabUrl"].clone()).chain([listed_on.clone()]))
@@ -182,15 +236,12 @@ impl SteadyState<'_> {
 
     fn webhook(&self, object: &Value) -> CheckResult {
         if is_deleting(object) {
-            require!(self.waits_for_down_address(object), DELETION, subject(object), "is still {}", reason(object));
+            let waits = self.waits_for_down_address(object) || self.needs_broken_lookup(object);
+            require!(waits, DELETION, subject(object), "is still {}", reason(object));
             return Ok(());
         }
         is_reported(object)?;
-        let connection = connection_of(self.api, object);
-        let target = connection
-            .as_ref()
-            .map(|connection| instance_at(address(connection)))
-            .and_then(|instance| Some((instance, parent_on(&self.env.gitlabs[instance].state(), object)?)));
+        let target = self.target(object).map(|place| (place.instance, place.parent));
         match (reason(object), target) {
             _ if object["spec"]["suspend"] == true && reason(object) == "Suspended" => Ok(()),
             _ if object["spec"]["suspend"] == true => Err(wrong_status(object)),
@@ -205,6 +256,7 @@ impl SteadyState<'_> {
             (reason, _) if PERSISTENT_REASONS.contains(&reason) && self.connection_is_down(object) => Ok(()),
             ("Synced", Some((instance, parent))) => {
                 self.has_its_hook(object, instance, parent)?;
+                self.has_tested_its_token(object)?;
                 self.has_pruned(object, instance, parent)
             }
             ("TestFailed", Some((instance, Parent::Group(id)))) if self.has_no_projects(instance, id) => Ok(()),
@@ -279,11 +331,29 @@ impl SteadyState<'_> {
         Ok(())
     }
 
+    /// Checks that an object which has had `testOnChange` all through the round has sent a test with its present token,
+    /// if that token is new.
+    fn has_tested_its_token(&self, object: &Value) -> CheckResult {
+        let versions = ObjectVersions { api: self.api, since: self.bookkeeping.round_start_version };
+        let aspect = |object: &Value| object["spec"]["delivery"].clone();
+        if object["spec"]["delivery"]["testOnChange"].is_null() || versions.unchanged(&Id::of(object), aspect).is_none()
+        {
+            return Ok(());
+        }
+        let secrets = versions.of(&Id::new("secrets", namespace(object), "ci"));
+        let tokens = Vec::from_iter(secrets.iter().flatten().map(|secret| &secret["data"]["token"]));
+        let tested = (subject(object), secret_value(self.api, object, &object["spec"]["token"]));
+        let is_tested = tokens.first() == tokens.last() || self.bookkeeping.tested_tokens.contains(&tested);
+        require!(is_tested, TESTED, subject(object), "is Ready with no test");
+        Ok(())
+    }
+
     /// Checks that an object with `pruneUnmanaged` has left only those unmarked hooks that another object claims.
     fn has_pruned(&self, object: &Value, instance: usize, parent: Parent) -> CheckResult {
         if object["spec"]["pruneUnmanaged"] != true || self.env.without_routine_checks {
             return Ok(());
         }
+        let intent = &self.bookkeeping.intent;
         for hook in self.unmarked(instance, parent) {
             let gitlab = self.env.gitlabs[instance].state();
             let project = gitlab.all_projects().find(|project| Parent::Project(project.id) == parent);
@@ -293,11 +363,12 @@ impl SteadyState<'_> {
             let by_webhook = |other: &Object| {
                 let adopts = other["spec"]["onConflict"] == "Adopt" && other["spec"]["url"] == hook.url;
                 other["status"]["hookId"] == hook.id
-                    || (adopts && parent_on(&gitlab, other) == Some(parent) && leads_here(other))
+                    || (adopts && intent.has_led_to(reference(other), Place { instance, parent }) && leads_here(other))
             };
             let by_set = |set: &Object| {
-                let adopts =
-                    |project: &Project| set_matches(&gitlab, set, project) && child_url(set, project) == hook.url;
+                let adopts = |project: &Project| {
+                    Selector::new(self.api, &gitlab, set).matches(project) && child_url(set, project) == hook.url
+                };
                 set["spec"]["template"]["spec"]["onConflict"] == "Adopt"
                     && project.is_some_and(adopts)
                     && leads_here(set)

@@ -8,10 +8,13 @@ use testbed::kubernetes::secret_ref;
 
 use super::helpers::Workload;
 use super::manifests::{self, one_in, one_of};
+use crate::simulation::accounts::MEMBERS;
 use crate::simulation::faults::LATEST_COMMIT;
+use crate::simulation::gateway;
 use crate::simulation::reference_model::*;
-use crate::simulation::test_env::{ADDRESSES, GATEWAY_HEADER, Layout, NAMESPACES, OPERATOR_NAMESPACE};
+use crate::simulation::test_env::{ADDRESSES, Layout, NAMESPACES, OPERATOR_NAMESPACE};
 
+const CONNECTION_KEYS: [&str; 2] = ["token", "gate"];
 const SECRET_KEYS: [&str; 4] = ["token", "bearer", "path", "template"];
 
 impl Workload {
@@ -19,8 +22,8 @@ impl Workload {
     pub fn provision(&mut self) -> Option<()> {
         for name in NAMESPACES.into_iter().chain([OPERATOR_NAMESPACE]) {
             self.create(json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": name}}));
-            let token = self.api_token(name);
-            self.create(manifests::secret(name, "gitlab", &[("token", token), ("gate", GATEWAY_HEADER.1.into())]));
+            let values = CONNECTION_KEYS.map(|key| self.connection_value(name, key));
+            self.create(manifests::secret(name, "gitlab", &values));
         }
         for name in NAMESPACES {
             let values = SECRET_KEYS.map(|key| self.secret_value(name, key));
@@ -38,15 +41,26 @@ impl Workload {
         Some(())
     }
 
+    /// Returns the key with a new API token, or with a new key for the gateway.
+    fn connection_value(&mut self, namespace: &str, key: &'static str) -> (&'static str, String) {
+        match key {
+            "token" => (key, self.api_token(namespace)),
+            _ => (key, self.env.bookkeeping.lock().gateway.issue_key(namespace)),
+        }
+    }
+
     fn api_token(&mut self, namespace: &str) -> String {
+        let member = (self.env.has_members && !one_in(3)).then(|| one_of(&MEMBERS));
         let token = format!(
-            "glpat-{}-{}",
+            "glpat-{}-{}{}",
             if namespace == OPERATOR_NAMESPACE { "lent" } else { namespace },
-            self.fresh_number()
+            self.fresh_number(),
+            member.map(|user| user.name).unwrap_or_default()
         );
         let kind = Token {
             german: one_in(3),
-            admin: true,
+            admin: member.is_none(),
+            user: member.map(|user| user.id),
             ..if one_in(3) { Token::fine_grained() } else { Token::default() }
         };
         for gitlab in &self.env.gitlabs {
@@ -65,11 +79,29 @@ impl Workload {
 
     pub fn rotate(&mut self) -> Option<()> {
         let secret = self.any(&["secrets"], |_| true)?;
-        let value = match text(&secret["metadata"]["name"]) {
-            "gitlab" => ("token", self.api_token(namespace(&secret))),
-            _ => self.secret_value(namespace(&secret), one_of(&SECRET_KEYS)),
-        };
-        self.patch(&secret, json!({"data": manifests::secret("", "", &[value])["data"]}))
+        let name = text(&secret["metadata"]["name"]);
+        let key = if name == "gitlab" { one_of(&CONNECTION_KEYS) } else { one_of(&SECRET_KEYS) };
+        self.rotate_keys(namespace(&secret), name, &[key])
+    }
+
+    /// Rotates a connection's token and header, and in the same instant the secrets of a namespace's hooks.
+    pub fn rotate_together(&mut self) -> Option<()> {
+        let tenant = one_of(&NAMESPACES);
+        self.rotate_keys(one_of(&[tenant, tenant, OPERATOR_NAMESPACE]), "gitlab", &CONNECTION_KEYS);
+        self.rotate_keys(tenant, "ci", &["token", "bearer"])
+    }
+
+    pub fn rotate_keys(&mut self, namespace: &str, name: &str, keys: &[&'static str]) -> Option<()> {
+        let values = Vec::from_iter(keys.iter().map(|key| match name {
+            "gitlab" => self.connection_value(namespace, key),
+            _ => self.secret_value(namespace, key),
+        }));
+        // Another user's token can show other projects.
+        if name == "gitlab" && self.env.has_members {
+            self.note_that_sets_may_change();
+        }
+        let secret = manifests::secret(namespace, name, &values);
+        self.patch(&secret, json!({"data": secret["data"]}))
     }
 
     pub fn touch_secret(&mut self) -> Option<()> {
@@ -98,6 +130,14 @@ impl Workload {
     pub fn delete_connection(&mut self) -> Option<()> {
         self.note_that_sets_may_change();
         self.delete(&*self.any(&[CONNECTIONS, CLUSTER_CONNECTIONS], |_| true)?, Cascade::Background)
+    }
+
+    /// Deletes a namespace's connection whose GitLab is that of the cluster's, which its objects then fall back to.
+    pub fn delete_own_connection(&mut self) -> Option<()> {
+        let fallback = self.any(&[CLUSTER_CONNECTIONS], |_| true)?;
+        let own = self.any(&[CONNECTIONS], |own| address(own) == address(&fallback))?;
+        self.note_that_sets_may_change();
+        self.delete(&own, Cascade::Background)
     }
 
     pub fn delete_namespace(&mut self) -> Option<()> {
@@ -148,6 +188,6 @@ impl Workload {
 
 fn connection() -> Value {
     let address = if one_in(3) { one_of(&ADDRESSES) } else { ADDRESSES[0] };
-    let headers = json!([{"name": GATEWAY_HEADER.0, "valueFrom": secret_ref("gitlab", "gate")}]);
+    let headers = json!([{"name": gateway::HEADER, "valueFrom": secret_ref("gitlab", "gate")}]);
     json!({"url": address, "token": secret_ref("gitlab", "token"), "headers": headers, "requestsPerSecond": one_of(&[5, 20])})
 }

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use testbed::api_server::{Cascade, Id, Object, is_deleting};
 
 use super::manifests::{merge, one_of};
-use crate::simulation::reference_model::{address, connection_of, parent_on};
+use crate::simulation::reference_model::{address, connection_of, parent_on, subject};
 use crate::simulation::replicas::{Replicas, SHARDS};
 use crate::simulation::test_env::{Layout, TestEnv, instance_at};
 
@@ -48,8 +48,7 @@ impl Workload {
 
     /// Returns a random object of these resources that `is_wanted` accepts and that is not being deleted.
     pub fn any(&self, resources: &[&str], is_wanted: impl Fn(&Value) -> bool) -> Option<Object> {
-        let api = self.env.api.lock();
-        let objects = resources.iter().flat_map(|resource| api.list(resource));
+        let objects = resources.iter().flat_map(|resource| self.env.api.lock().list(resource));
         fastrand::choice(Vec::from_iter(objects.filter(|object| !is_deleting(object) && is_wanted(object))))
     }
 
@@ -79,6 +78,7 @@ impl Workload {
     pub fn delete(&self, object: &Value, cascade: Cascade) -> Option<()> {
         let id = Id::of(object);
         self.env.api.lock().delete(&id, cascade).ok()?;
+        self.env.bookkeeping.lock().intent.round.deleted_by_hand.insert(subject(object));
         self.env.record(history_subject(&id), format!("somebody deletes {id} ({cascade:?})"));
         Some(())
     }

@@ -1,78 +1,37 @@
-//! These actions happen in GitLab: they change projects, hooks and receivers, or take an instance down.
+//! These actions happen in GitLab: they change hooks and receivers, or take an instance down.
 
 use std::time::Duration;
 
 use serde_json::json;
-use testbed::gitlab::{Event, GitLab, GroupState, Parent, Project};
+use testbed::gitlab::{Event, Parent, Project};
 use tokio::time::Instant;
 
 use super::helpers::Workload;
 use super::manifests::{TAMPERED_URL, one_in, one_of};
 use crate::simulation::faults::up_to;
 use crate::simulation::reference_model::{WEBHOOKS, parent_on, subject};
-use crate::simulation::test_env::{PROJECTS, object_of};
+use crate::simulation::test_env::object_of;
 
 /// An outage can last longer than the operator's `--deletion-grace`.
 const LONGEST_OUTAGE: Duration = Duration::from_secs(60);
 
 impl Workload {
-    /// Returns a random GitLab, or `None` in a run without routine checks, where the operator would notice no change.
-    fn any_gitlab(&self) -> Option<&GitLab> {
-        (!self.env.without_routine_checks).then(|| &self.env.gitlabs[usize::from(one_in(3))])
+    /// Returns the index of a random GitLab, or `None` in a run without routine checks, where the operator would notice
+    /// no change.
+    pub fn any_gitlab(&self) -> Option<usize> {
+        (!self.env.without_routine_checks).then(|| usize::from(one_in(3)))
     }
 
-    fn any_project(&self) -> Option<(&GitLab, Project)> {
-        let gitlab = self.any_gitlab()?;
-        let projects = Vec::from_iter(gitlab.state().all_projects().cloned());
-        Some((gitlab, fastrand::choice(projects)?))
-    }
-
-    pub fn change_project(&mut self) -> Option<()> {
-        let number = self.fresh_number();
-        let (gitlab, Project { id, path, archived, .. }) = self.any_project()?;
-        self.note_that_sets_may_change();
-        let mut state = gitlab.state();
-        let did = match fastrand::u8(0..4) {
-            0 => {
-                state.project(&path).archived = !archived;
-                "archives or unarchives"
-            }
-            1 => {
-                let objects = state.hooks_of(Parent::Project(id)).filter_map(object_of).map(String::from);
-                self.env.bookkeeping.lock().drifted.extend(objects);
-                state.delete_project(&path);
-                "deletes"
-            }
-            _ => {
-                state.move_project(&path, &format!("{path}r{number}"));
-                "renames"
-            }
+    /// Returns a random project and the index of its GitLab. A project that has one of the operator's hooks is
+    /// likelier.
+    pub fn any_project(&self) -> Option<(usize, Project)> {
+        let instance = self.any_gitlab()?;
+        let gitlab = self.env.gitlabs[instance].state();
+        let chances = |project: &Project| {
+            let marked = gitlab.hooks_of(Parent::Project(project.id)).filter_map(object_of);
+            vec![project.clone(); 1 + marked.count()]
         };
-        self.env.record("", format!("somebody {did} project {id} ({path}) at {}", gitlab.url()));
-        Some(())
-    }
-
-    pub fn change_group(&mut self) -> Option<()> {
-        let gitlab = self.any_gitlab()?;
-        let group_state = one_of(&[None, None, Some(GroupState::Archived), Some(GroupState::MarkedForDeletion)]);
-        self.note_that_sets_may_change();
-        gitlab.state().group_states =
-            group_state.map(|group_state| ("acme/team".into(), group_state)).into_iter().collect();
-        self.env.record("", format!("acme/team at {} is now {group_state:?}", gitlab.url()));
-        Some(())
-    }
-
-    pub fn add_project(&mut self) -> Option<()> {
-        let gitlab = self.any_gitlab()?;
-        let path = one_of(&PROJECTS);
-        let mut state = gitlab.state();
-        if state.find("projects", path).is_some() {
-            return None;
-        }
-        let id = state.add_project(path);
-        self.note_that_sets_may_change();
-        self.env.record("", format!("somebody adds project {id} ({path}) at {}", gitlab.url()));
-        Some(())
+        Some((instance, fastrand::choice(Vec::from_iter(gitlab.all_projects().flat_map(chances)))?))
     }
 
     pub fn tamper(&mut self) -> Option<()> {
@@ -89,14 +48,15 @@ impl Workload {
         ]);
         let object = object_of(&hook)?;
         self.env.record(object, format!("a maintainer does {method} {rest} {body} on hook {}", hook.id));
-        self.env.bookkeeping.lock().drifted.insert(object.into());
+        self.env.bookkeeping.lock().note_drift(object);
         self.env.by_hand(instance, &hook, method, rest, body);
         Some(())
     }
 
     /// Adds an unmarked hook with the URL of a random webhook, on that webhook's project or on another.
     pub fn add_foreign_hook(&mut self) -> Option<()> {
-        let (gitlab, elsewhere) = self.any_project()?;
+        let (instance, elsewhere) = self.any_project()?;
+        let gitlab = &self.env.gitlabs[instance];
         let webhook = self.any(&[WEBHOOKS], |webhook| webhook["spec"]["urlVariables"].is_null())?;
         let own = parent_on(&gitlab.state(), &webhook).filter(|_| fastrand::bool());
         let path = own.map_or(elsewhere.path, |parent| gitlab.state().path_of(parent));
@@ -109,13 +69,13 @@ impl Workload {
     /// Pushes to a project: either often enough with failing receivers for GitLab to disable its hooks, or once with
     /// success.
     pub fn push(&mut self) -> Option<()> {
-        let (gitlab, project) = self.any_project()?;
+        let (instance, project) = self.any_project()?;
         let fail = fastrand::bool();
         *self.env.receivers_fail.lock() = fail;
         self.env.record("", format!("somebody pushes to {}; receivers fail: {fail}", project.path));
         let pushes = if fail { 4 } else { 1 };
         for _ in 0..pushes {
-            gitlab.queue_event(&project.path, Event::push("main", "commit"));
+            self.env.gitlabs[instance].queue_event(&project.path, Event::push("main", "commit"));
         }
         Some(())
     }

@@ -5,9 +5,13 @@ use testbed::api_server::{Cascade, Object};
 
 use super::helpers::Workload;
 use super::manifests::{self, PARTS, connection_ref, merge, one_in, one_of};
+use crate::simulation::accounts::ALICE;
 use crate::simulation::reference_model::*;
 use crate::simulation::replicas::SHARDS;
 use crate::simulation::test_env::{Layout, NAMESPACES, PROJECTS};
+
+const APPROVE_REMOVALS: &str = "glhook.dev/approve-removals";
+const APPLICATION_NAMES: [&str; 3] = ["app0", "app1", "app2"];
 
 fn is_child(object: &Value) -> bool {
     !owner(object).is_null()
@@ -107,8 +111,23 @@ impl Workload {
         merge(&mut spec, &json!({"connectionRef": connection_ref()}));
         let mut set = manifests::object("ProjectWebhookSet", &subject, spec);
         self.choose_target(&mut set, "/spec/projects/group")?;
-        if one_in(4) {
-            set["spec"]["projects"] = json!({"all": true});
+        let projects = &mut set["spec"]["projects"];
+        match fastrand::u8(0..8) {
+            0 | 1 => *projects = json!({"all": true}),
+            2 => *projects = json!({"user": one_of(&[json!(ALICE.name), json!(ALICE.id), json!(ALICE.id)])}),
+            3 | 4 => {
+                *projects = json!({"deployedBy": {"kind": "Application", "hosts": [GIT_HOST]}});
+                for name in APPLICATION_NAMES {
+                    self.create(application(namespace(&set), name));
+                }
+            }
+            _ => {}
+        }
+        if one_in(3) {
+            set["spec"]["maxRemovals"] = one_of(&[1, 1, 2]).into();
+        }
+        if one_in(3) {
+            set["spec"]["canaries"] = one_of(&[1, 1, 2]).into();
         }
         self.note_that_sets_may_change();
         self.create(set)
@@ -119,7 +138,13 @@ impl Workload {
         let template = match fastrand::u8(0..6) {
             0 => json!({"spec": {"suspend": set["spec"]["template"]["spec"]["suspend"] != true}}),
             1 => json!({"metadata": {"labels": {"x": one_of(&[json!("1"), json!("2"), Value::Null])}}}),
-            _ => json!({"spec": manifests::part(&subject(&set), fastrand::u8(..PARTS))}),
+            _ => {
+                let mut spec = manifests::part(&subject(&set), fastrand::u8(..PARTS));
+                if !set["spec"]["canaries"].is_null() {
+                    spec["description"] = format!("edit {}", self.fresh_number()).into();
+                }
+                json!({"spec": spec})
+            }
         };
         self.patch(&set, json!({"spec": {"template": template}}))
     }
@@ -128,6 +153,16 @@ impl Workload {
         let exclude = one_of(&[Value::Null, json!(["acme/p1*"]), json!(["acme/team/**"])]);
         self.note_that_sets_may_change();
         self.patch(&*self.any_set()?, json!({"spec": {"projects": {"exclude": exclude}}}))
+    }
+
+    /// Approves the removals that a Set holds back.
+    pub fn approve_removals(&mut self) -> Option<()> {
+        let approval = |set: &Value| set["status"]["pendingRemovals"]["approval"].clone();
+        let set =
+            self.any(&[SETS], |set| approval(set).is_string() && approval(set) != *annotation(set, APPROVE_REMOVALS))?;
+        self.note_that_sets_may_change();
+        self.env.bookkeeping.lock().safeguards.note_approval(&set);
+        self.patch(&set, json!({"metadata": {"annotations": {APPROVE_REMOVALS: approval(&set)}}}))
     }
 
     pub fn delete_set(&mut self) -> Option<()> {
@@ -153,20 +188,18 @@ impl Workload {
         }
     }
 
-    /// Creates a fake child of a Set, as a tenant would who wants to learn the path of a project from its ID.
-    pub fn forge_child(&mut self) -> Option<()> {
-        let set = self.any_set()?;
-        let mut spec = manifests::settings(&subject(&set), self.interval());
-        merge(&mut spec, &json!({"project": one_of(&PROJECTS), "connectionRef": set["spec"]["connectionRef"]}));
-        let id = self.look_up(&manifests::object("ProjectWebhook", &subject(&set), spec.clone()))?;
-        merge(&mut spec, &json!({"project": id, "url": manifests::own_urls(&subject(&set)), "urlVariables": null}));
-        let mut child = manifests::object("ProjectWebhook", &format!("{}-{id}", subject(&set)), spec);
-        let (name, uid) = (&set["metadata"]["name"], &set["metadata"]["uid"]);
-        let owner =
-            json!({"apiVersion": set["apiVersion"], "kind": set["kind"], "name": name, "uid": uid, "controller": true});
-        merge(&mut child["metadata"], &json!({"ownerReferences": [owner], "labels": set["metadata"]["labels"]}));
-        child["metadata"]["labels"][SET_LABEL] = name.clone();
+    /// Creates an Argo CD Application, points it at another repository, or deletes it.
+    pub fn change_application(&mut self) -> Option<()> {
+        let application = application(one_of(&NAMESPACES), one_of(&APPLICATION_NAMES));
         self.note_that_sets_may_change();
-        self.create(child)
+        self.create(application.clone()).or_else(|| match fastrand::bool() {
+            true => self.patch(&application, json!({"spec": application["spec"]})),
+            false => self.delete(&application, Cascade::Background),
+        })
     }
+}
+
+fn application(namespace: &str, name: &str) -> Value {
+    let source = json!({"repoURL": format!("https://{GIT_HOST}/{}.git", one_of(&PROJECTS))});
+    manifests::object("Application", &format!("{namespace}/{name}"), json!({"source": source}))
 }
