@@ -117,6 +117,26 @@ spec:
                     allowSystemHooks:
                       description: 'Whether this grant''s namespaces may use the connection for SystemWebhooks. Those receive events about every user, group and project, so no glob in paths allows them. Default: false.'
                       type: boolean
+                    destinations:
+                      description: 'Where hooks under this grant may deliver, each as a scheme, a host and an optional port, such as https://*.example.com. * stands for one or more labels of a name. Without a port, only the scheme''s default port is allowed. A URL is judged with its variables filled in. Default: anywhere.'
+                      items:
+                        maxLength: 200
+                        pattern: ^https?://(\*|((\*|[-_A-Za-z0-9]+)\.)*[-_A-Za-z][-_A-Za-z0-9]*\.?|((25[0-5]|2[0-4][0-9]|1[0-9]{2}|[1-9]?[0-9])\.){3}(25[0-5]|2[0-4][0-9]|1[0-9]{2}|[1-9]?[0-9])|\[[0-9A-Fa-f:.]+\])(:(6553[0-5]|655[0-2][0-9]|65[0-4][0-9]{2}|6[0-4][0-9]{3}|[1-5][0-9]{4}|[1-9][0-9]{0,3}))?$
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must start with http:// or https://
+                          rule: self.startsWith('http://') || self.startsWith('https://')
+                        - message: must end after the host or port, with no path or slash
+                          rule: self.lastIndexOf('/') < 8
+                        - message: '* stands for whole labels, so it must follow // or a dot'
+                          rule: '!self.matches(''[^./][*]'')'
+                        - message: '* stands for whole labels, so a dot must follow it'
+                          rule: '!self.matches(''[*][^.:]'')'
+                        - message: must not end with *, since anybody can make a name that starts with given labels
+                          rule: '!self.endsWith(''.*'')'
+                      maxItems: 50
+                      minItems: 1
+                      type: array
                     namespaceSelector:
                       description: Selects, by their labels, the namespaces that may use the connection under this grant.
                       properties:

@@ -7,6 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::cel_rules::{NAMED_VALUE_RULES, UNIQUE_HEADERS, rules};
+use super::destination_schema::destination_schema;
 use super::status::ConnectionStatus;
 use super::value_source::{KeyRef, SecretSource, TextSource, ValueRef};
 
@@ -175,6 +176,12 @@ pub struct Grant {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(min = 1, max = 100), inner(length(min = 1, max = 1024)))]
     pub paths: Vec<String>,
+    /// Where hooks under this grant may deliver, each as a scheme, a host and an optional port, such as
+    /// https://*.example.com. * stands for one or more labels of a name. Without a port, only the scheme's default port
+    /// is allowed. A URL is judged with its variables filled in. Default: anywhere.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 50), extend("items" = destination_schema()))]
+    pub destinations: Option<Vec<String>>,
     /// Whether this grant's namespaces may set pruneUnmanaged, which deletes hooks that glhook does not manage.
     /// Default: false.
     #[serde(default)]

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use secrecy::{ExposeSecret, SecretString};
 
+use super::destinations::Origin;
 use super::field::Field;
 use super::fingerprint_key::FingerprintKey;
 use super::hidden_field::HiddenField;
@@ -227,6 +228,11 @@ impl DesiredHook {
     /// The result may hold secrets.
     pub(super) fn effective_url(&self) -> Option<String> {
         fill(&self.url, |name| self.variable(name))
+    }
+
+    /// Returns the scheme, host and port that deliveries go to, or `None` if they are in doubt.
+    pub fn origin(&self) -> Option<Origin> {
+        Origin::of(&self.effective_url()?)
     }
 
     /// Returns the value of a URL variable, or `None` if the spec lacks the variable or its value is unknown.

@@ -19,6 +19,7 @@ pub mod argocd_flux_objects;
 mod deleted_parent;
 pub mod delivery_advice;
 mod desired;
+mod destinations;
 mod diff;
 mod drain_replaced_hook;
 mod error;
@@ -54,6 +55,7 @@ mod warnings;
 pub use adoption::{has_destination, unverified_variables_error};
 pub use deleted_parent::require_not_being_deleted;
 pub use desired::{DesiredHook, with_prefix};
+pub use destinations::{Destinations, Origin};
 pub use diff::{Change, Operation};
 pub use drain_replaced_hook::{Drain, next_whole_second, retire};
 pub use error::{

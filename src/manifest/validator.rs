@@ -8,7 +8,7 @@ use serde_json::{Map, Value, json};
 
 use super::cel_rules::{CelRules, with_pattern};
 use super::error_hints::{self, abbreviated, strings_in};
-use crate::api::Kind;
+use crate::api::{DESTINATION_FORM, Kind};
 
 /// No further fields of a resource are checked against its CRD schema once it has this many errors.
 const MAX_SCHEMA_ERRORS: usize = 50;
@@ -71,6 +71,9 @@ fn object_schema(kind: Kind) -> Value {
     // When SOPS encrypts one Secret in a file, it adds a `sops` field to every document of that file.
     schema["properties"]["sops"] = json!({});
     schema["required"] = json!(["metadata", "spec"]);
+    if let Some(entry) = schema.pointer_mut("/properties/spec/properties/grants/items/properties/destinations/items") {
+        entry["hint"] = DESTINATION_FORM.into();
+    }
     schema
 }
 

@@ -37,6 +37,22 @@ fn every_fault_has_its_file_and_line() {
 }
 
 #[test]
+fn a_malformed_destination_is_refused_with_the_right_form() {
+    for (destinations, expected) in [
+        (json!(["https://*.acme.example", "http://[::1]:8080"]), "Valid"),
+        (json!([]), "destinations: must be at least 1"),
+        (json!(["https://ci.acme.example/hook"]), "destinations[0]: must be http:// or https://, a host"),
+        (json!(["http://[1:2]"]), r#""http://[1:2]" must be http:// or https://, a host"#),
+    ] {
+        let grants = json!([{"namespaces": ["a"], "paths": ["**"], "destinations": destinations}]);
+        let spec = json!({"url": "http://127.0.0.1:9", "token": secret_ref("gitlab", "token"), "grants": grants});
+        let checked = validate(&["-f", "-"], &resource("ClusterGitLabConnection", "default", spec).to_string());
+        assert!(checked.stderr.contains(expected), "{checked:?}");
+        assert_eq!(checked.code == Some(0), expected == "Valid");
+    }
+}
+
+#[test]
 fn the_pre_commit_hook_takes_the_files_that_it_is_given() {
     let hooks: Value = serde_yaml::from_slice(&std::fs::read(in_repo(".pre-commit-hooks.yaml")).unwrap()).unwrap();
     let entry = hooks[0]["entry"].as_str().unwrap().strip_prefix("glhook validate ").unwrap();

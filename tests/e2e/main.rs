@@ -8,6 +8,7 @@ mod connections;
 mod crashes;
 mod deletion;
 mod delivery;
+mod destinations;
 mod discovery;
 mod election;
 mod faults;

@@ -10,7 +10,7 @@ use crate::cli::args::input::{InputArgs, InvalidInput};
 use crate::cli::batch::input_hook::{HookBuilder, SecretCheck};
 use crate::cli::batch::report;
 use crate::cli::output::{self, Format};
-use crate::engine::Globs;
+use crate::engine::{Destinations, Globs};
 use crate::gitlab::Address;
 use crate::manifest::{ManifestError, Resource};
 
@@ -55,14 +55,16 @@ fn check(input: &InputArgs) -> Result<usize> {
     Ok(manifests.webhooks.len() + manifests.sets.len() + manifests.connections.len())
 }
 
-/// Checks a connection's URL, and the globs in `spec.grants` that say which namespaces may use it on which GitLab
-/// paths. Returns the first error.
+/// Checks a connection's URL, and the globs and destinations in its `spec.grants`. Returns the first error.
 fn check_connection(connection: &Resource<ClusterGitLabConnectionSpec>) -> Result<(), ManifestError> {
     let Resource { spec, location, .. } = connection;
     spec.connection.url.parse::<Address>().map_err(|why| location.error(format!("spec.url {why}")))?;
     for grant in &spec.grants {
         for globs in [&grant.namespaces, &grant.paths] {
             Globs::new(globs).map_err(|error| location.error(error.message))?;
+        }
+        if let Some(destinations) = &grant.destinations {
+            Destinations::new(destinations).map_err(|error| location.error(error.message))?;
         }
     }
     Ok(())

@@ -10,6 +10,7 @@
 //! | `worker` | The workers of all webhooks, as the reconciler and the queue use them |
 //! | `worker_job` | The job that a reconcile assigns to a worker |
 //! | `test_and_resend` | The calls to GitLab in one run of a worker |
+//! | `send_guard` | The check of the connection's grants before each test or round of resends |
 //! | `state` | What is kept between runs, and the pure decisions about what to send and when |
 //! | `failing_settings` | Which settings cannot work, for the `Delivering` condition |
 //! | `failure_tracker` | The pure decisions about which failed deliveries to resend, and which to give up |
@@ -18,11 +19,13 @@
 mod failing_settings;
 mod failure_tracker;
 mod not_resent;
+mod send_guard;
 mod state;
 mod test_and_resend;
 mod worker;
 mod worker_job;
 
 pub use self::failing_settings::SETTINGS_FAIL;
+pub use self::send_guard::SendGuard;
 pub use self::worker::{DeliveryWorkers, TestProgress};
 pub use self::worker_job::{DeliveryJob, DeliveryRequest};

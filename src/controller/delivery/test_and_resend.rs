@@ -1,6 +1,8 @@
 //! Makes the calls to GitLab in one run of a delivery worker: it sends a test delivery, resends failed deliveries, and
 //! reads the delivery log, each as far as the spec asks for it.
 
+use std::sync::Arc;
+
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use tracing::warn;
@@ -8,12 +10,12 @@ use tracing::warn;
 use super::failing_settings::{Step, check_template};
 use super::failure_tracker::GivenUp;
 use super::not_resent;
+use super::send_guard::SendGuard;
 use super::state::{DeliveryState, SendDecision};
 use super::worker_job::{DeliveryJob, DeliveryRequest, HookHealth};
 use crate::api::{Event, ResendFailed};
 use crate::controller::access::{Session, SessionError};
 use crate::controller::cluster::EventTarget;
-use crate::controller::connection_grants::Permit;
 use crate::controller::context::Context;
 use crate::engine::resend::{self, FailureStreak, Undelivered};
 use crate::engine::{Reason, SyncError, advice_for_no_sample, delivery_advice, template_not_object_error};
@@ -37,7 +39,7 @@ pub struct DeliveryRun<'a> {
     /// reconcile may have asked for others since.
     pub request: DeliveryRequest,
     pub hooks: Hooks,
-    pub permit: Permit,
+    pub guard: Option<Arc<SendGuard>>,
 }
 
 /// A `RunReport` sums up the steps of a [`DeliveryRun`].
@@ -192,10 +194,17 @@ impl DeliveryRun<'_> {
         self.worker.lock().job.as_ref().is_some_and(|job| job.request.hook.id == self.request.hook.id)
     }
 
+    async fn check_grants(&mut self) -> Result<(), SyncError> {
+        match &self.guard {
+            Some(guard) => guard.check(self.ctx.cache, &mut self.hooks).await,
+            None => Ok(()),
+        }
+    }
+
     /// Asks GitLab to send a test delivery. Returns when to send the next test, if another is needed.
     async fn test(&mut self) -> Result<Option<Instant>, SyncError> {
         let event = self.worker.lock().state.test_event(&self.request);
-        self.permit.check_current_path(&mut self.hooks).await?;
+        self.check_grants().await?;
         let outcome = self.hooks.test(self.request.hook.id, &self.request.hook.template, event.name()).await?;
         self.observe_silent_mode(matches!(outcome, TestOutcome::SilentMode));
         Ok(self.handle_test_outcome(event, outcome))
@@ -316,7 +325,7 @@ impl DeliveryRun<'_> {
         if streak.risks_pausing_hook(can_pause) {
             return Ok(None);
         }
-        self.permit.check_current_path(&mut self.hooks).await?;
+        self.check_grants().await?;
         let mut next_run = None;
         for delivery in deliveries {
             if !self.is_current() || streak.risks_pausing_hook(can_pause) {

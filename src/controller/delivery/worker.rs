@@ -138,9 +138,9 @@ impl<'a> DeliveryWorkers<'a> {
     /// Returns when to run the worker again, or `None` if that can wait until a reconcile assigns it another job.
     pub async fn run(&self, key: &ObjectKey) -> Option<Requeue> {
         let worker = self.get(key)?;
-        let DeliveryJob { request, session, client, target, permit } = worker.lock().job.clone()?;
+        let DeliveryJob { request, session, client, target, guard } = worker.lock().job.clone()?;
         let hooks = client.hooks(target);
-        let next_run = DeliveryRun { ctx: self.ctx, worker: &worker, request, hooks, permit }.execute(&session).await;
+        let next_run = DeliveryRun { ctx: self.ctx, worker: &worker, request, hooks, guard }.execute(&session).await;
         self.ctx.queue.enqueue(Task::Reconcile(key.clone()));
         next_run.map(Requeue::change)
     }

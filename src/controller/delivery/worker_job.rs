@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
+use super::send_guard::SendGuard;
 use crate::api::{Delivery, Event};
 use crate::controller::access::Session;
-use crate::controller::connection_grants::Permit;
 use crate::engine::resend::CurrentHook;
 use crate::gitlab::{AlertStatus, Client, Hook, LogEntry, Target};
 
@@ -99,5 +99,6 @@ pub struct DeliveryJob {
     /// secret values from errors.
     pub client: Client,
     pub target: Target,
-    pub permit: Permit,
+    /// A webhook that uses its namespace's own connection has no grants to check, and so no guard.
+    pub guard: Option<Arc<SendGuard>>,
 }

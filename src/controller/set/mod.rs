@@ -34,6 +34,7 @@ mod safeguards;
 mod search_turn;
 mod shard_label_keys;
 mod status;
+mod template_destination;
 
 pub use self::discovery::Discovery;
 pub use self::reconcile::Reconciler;

@@ -22,6 +22,7 @@ use super::rotated_values::RotatedValues;
 use super::safeguards::Safeguards;
 use super::shard_label_keys::keys_in;
 use super::status::{self, Progress, StatusDraft};
+use super::template_destination;
 use crate::api::{HookSettings, SetStatus};
 use crate::controller::cache::Set;
 use crate::controller::cluster::{ApiServerError, EventTarget, StatusRetry};
@@ -189,7 +190,10 @@ impl<'a> Reconciler<'a> {
         if let Ok(spec) = &planned.spec {
             let template = ChildTemplate::new(key, &planned, spec, &self.shard_keys);
             pending = self.write_children(&template, set, phase, state).await?;
-            template_error = template.check().err();
+            template_error = match template.check() {
+                Ok(()) => template_destination::error(self.ctx, key, &spec.template.spec).await,
+                Err(error) => Some(error),
+            };
         }
         let PendingChildren { out_of_date, requeue } = pending;
 

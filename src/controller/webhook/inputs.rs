@@ -20,7 +20,8 @@ pub struct Inputs<'a> {
     /// The session is the GitLab client of the spec's connection, with its address, token, headers and TLS settings
     /// resolved.
     pub session: Arc<Session>,
-    /// The permit says which projects and groups the object's namespace may touch through the spec's connection.
+    /// The permit says which projects and groups the object's namespace may touch through the spec's connection,
+    /// with a hook that delivers to the spec's URL.
     pub permit: Permit,
     pub desired: DesiredHook,
     /// The fingerprint is a hash of the desired hook, secret values included, with a key made from the API token.
@@ -59,6 +60,7 @@ impl Reconciliation<'_> {
         };
         let desired = DesiredHook::new(key.kind, self.identity(), &spec.settings, &lookup)?;
         let desired = desired.imported_from(self.object.import_source()?);
+        let permit = permit.for_destination(desired.origin().as_ref())?;
         let fingerprint = desired.fingerprint(&session.fingerprint_key);
         Ok(Inputs { spec, session, permit, desired, fingerprint, place, instance_change })
     }

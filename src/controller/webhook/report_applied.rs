@@ -1,6 +1,7 @@
 //! The steps of a sync that follow once the hook equals the spec: preparing the status, checking a group's licence,
 //! publishing Events, and giving a job to the worker that tests the hook and resends failed deliveries.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::copied_hooks::{self, Evidence};
@@ -10,7 +11,7 @@ use super::phase::SyncOptions;
 use super::{placements, status};
 use crate::api::{Kind, PROJECT_PATH, Placement};
 use crate::controller::cluster::EventTarget;
-use crate::controller::delivery::{DeliveryJob, DeliveryRequest};
+use crate::controller::delivery::{DeliveryJob, DeliveryRequest, SendGuard};
 use crate::engine::{self, Applied, SyncError, require_feature};
 use crate::gitlab::{Feature, Hook, Hooks, Priority};
 
@@ -154,9 +155,23 @@ impl Reconciliation<'_> {
             session: inputs.session.clone(),
             client: hooks.client().clone().with_priority(Priority::Routine),
             target: hooks.target().clone(),
-            permit: inputs.permit.clone(),
+            guard: self.send_guard(inputs, hook),
         };
         self.deliveries.assign(self.key, &self.object, job, previous_token_fingerprint.as_deref(), self.dequeued.flow);
         Ok(())
+    }
+
+    fn send_guard(&self, inputs: &Inputs, hook: &Hook) -> Option<Arc<SendGuard>> {
+        if inputs.session.connection.kind != Kind::ClusterGitLabConnection {
+            return None;
+        }
+        Some(Arc::new(SendGuard {
+            webhook: self.key.clone(),
+            connection: inputs.session.connection.clone(),
+            prunes: inputs.spec.settings.prune_unmanaged,
+            hook_id: hook.id,
+            url: inputs.desired.url.as_str().into(),
+            origin: inputs.desired.origin(),
+        }))
     }
 }

@@ -7,6 +7,7 @@ mod deleted_projects;
 mod delivering;
 mod delivery_settings;
 mod deployed_by;
+mod destinations;
 mod fairness;
 mod fixture;
 mod grant_look_ups;
