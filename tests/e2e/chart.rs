@@ -186,3 +186,21 @@ async fn without_server_side_apply_the_notes_hand_the_early_crd_to_the_release()
     assert!(!helm(&cluster, &["upgrade", "glhook", CHART, values]).contains("Hand it over"));
     assert_eq!(helm(&cluster, &["get", "manifest", "glhook"]).matches("kind: CustomResourceDefinition").count(), 6);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_default_connection_can_have_destinations() {
+    let (cluster, glhook_system) = empty_cluster().await;
+    let values = |destinations: Value| {
+        let grants = json!([{"namespaces": ["*"], "paths": ["**"], "destinations": destinations}]);
+        let connection = json!({"existingSecret": "gitlab", "url": "http://127.0.0.1:9", "grants": grants});
+        format!("--set-json=defaultConnection={connection}")
+    };
+    for malformed in [json!([]), json!(["acme.example"])] {
+        let rendered = output(cluster.helm().unwrap().args(["template", CHART, &values(malformed)]), "").unwrap();
+        assert!(rendered.code != Some(0) && rendered.stderr.contains("destinations"), "{rendered:?}");
+    }
+    let destinations = json!(["https://*.acme.example", "http://argocd-server.argocd.svc:8080"]);
+    helm(&cluster, &["install", "glhook", CHART, &values(destinations.clone())]);
+    let connection = glhook_system.get(CLUSTER_CONNECTION, "default").await.unwrap().unwrap();
+    assert_eq!(connection["spec"]["grants"][0]["destinations"], destinations);
+}

@@ -47,10 +47,11 @@ defaultConnection:
   headers: []
   insecureSkipVerify: false
   requestsPerSecond: 20
-  # This lends the token to every namespace for every project. Narrow it in a shared cluster.
+  # This lends the token to every namespace for every project and any URL. Narrow it in a shared cluster.
   grants:
     - namespaces: ["*"]
       paths: ["**"]
+      # destinations: ["https://*.acme.example", "http://argocd-server.argocd.svc"]
 
 crds:
   # They are upgraded with the release, and kept when it is uninstalled. Turn this off for a second release.
