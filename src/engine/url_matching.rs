@@ -1,6 +1,7 @@
 //! Compares hook URLs: tells whether two of them reach the same receiver however they are spelt, and fills in the
 //! `{name}` placeholders of GitLab's URL variables. The functions here do no I/O.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::LazyLock;
 
@@ -8,6 +9,9 @@ use regex::{Captures, Regex};
 use url::Url;
 
 use crate::credentials::VARIABLE;
+
+/// An index holds at most this many characters of the start of a URL, and of its end.
+const MAX_INDEXED_LENGTH: usize = 100;
 
 static PLACEHOLDER: LazyLock<Regex> =
     LazyLock::new(|| Regex::new(&format!(r"\{{({VARIABLE})\}}")).expect("a valid regex"));
@@ -56,11 +60,63 @@ pub fn could_match(template: &str, url: &str) -> bool {
     if !has_placeholders(template) {
         return canonical(template) == canonical(url);
     }
-    let pattern = Vec::from_iter(PLACEHOLDER.split(template).map(regex::escape)).join(".+");
-    // If the regex made from `template` is too large to compile, `url` is taken to match. That is the safe mistake,
-    // because it keeps the hook with that URL from being pruned, as one that an object might adopt.
-    let Ok(pattern) = Regex::new(&format!("(?i)^{pattern}$")) else { return true };
-    pattern.is_match(url) || pattern.is_match(&canonical(url))
+    let literals = Vec::from_iter(PLACEHOLDER.split(template).map(lower_case));
+    spellings(url).iter().any(|url| has_in_order(url, &literals))
+}
+
+/// Returns the two forms of `url` that a template with placeholders is compared with.
+fn spellings(url: &str) -> [String; 2] {
+    [lower_case(url), lower_case(&canonical(url))]
+}
+
+/// Unlike `str::to_lowercase`, this treats a letter alike wherever it stands, so that parts of texts can be compared.
+fn lower_case(text: &str) -> String {
+    text.chars().flat_map(char::to_lowercase).collect()
+}
+
+/// Tells whether `text` consists of `literals`, with at least one character between each two of them.
+fn has_in_order(text: &str, literals: &[String]) -> bool {
+    let [first, middle @ .., last] = literals else { return false };
+    let Some(mut rest) = text.strip_prefix(first).and_then(|rest| rest.strip_suffix(last)) else { return false };
+    for literal in middle {
+        let mut characters = rest.chars();
+        let Some((_, after)) = characters.next().and_then(|_| characters.as_str().split_once(literal)) else {
+            return false;
+        };
+        rest = after;
+    }
+    !rest.is_empty()
+}
+
+/// Returns the text before the first placeholder of a URL and the text after the last, in a form by which an index can
+/// find the URLs that [`could_match`] another. Returns `None` if there is no placeholder.
+pub fn start_and_end(template: &str) -> Option<(String, String)> {
+    let mut literals = PLACEHOLDER.split(template.trim());
+    let start = lower_case(literals.next()?);
+    let end = lower_case(literals.last()?);
+    Some((prefixes(&start).last()?.into(), suffixes(&end).last()?.into()))
+}
+
+/// Returns every start that [`start_and_end`] can give for a template that could match `url`.
+pub fn possible_starts(url: &str) -> BTreeSet<String> {
+    spellings(url).iter().flat_map(|url| prefixes(url)).map(String::from).collect()
+}
+
+/// Returns every end that [`start_and_end`] can give for a template that could match `url`.
+pub fn possible_ends(url: &str) -> BTreeSet<String> {
+    spellings(url).iter().flat_map(|url| suffixes(url)).map(String::from).collect()
+}
+
+fn prefixes(text: &str) -> impl Iterator<Item = &str> {
+    boundaries(text).take(MAX_INDEXED_LENGTH + 1).map(|end| &text[..end])
+}
+
+fn suffixes(text: &str) -> impl Iterator<Item = &str> {
+    boundaries(text).rev().take(MAX_INDEXED_LENGTH + 1).map(|start| &text[start..])
+}
+
+fn boundaries(text: &str) -> impl DoubleEndedIterator<Item = usize> {
+    (0..=text.len()).filter(|index| text.is_char_boundary(*index))
 }
 
 #[cfg(test)]
@@ -74,14 +130,23 @@ mod tests {
             ("https://ci.test/a/~b%2f", "https://ci.test/c/../%61/%7Eb%2F"),
             ("https://me:{password}@ci.test/a", "https://me:pw@ci.test:443/a"),
             ("https://ci.test/{path}", "https://ci.test/{path}"),
+            ("https://{a}{b}/É/{c}/x", "https://ab/é/é/x/X"),
+            (&format!("https://{0}/{{a}}/{0}", "é".repeat(150)), &format!("https://{0}/a/{0}", "é".repeat(150))),
         ] {
             assert!(could_match(template, url), "{template} {url}");
+            if let Some((start, end)) = start_and_end(template) {
+                assert!(possible_starts(url).contains(&start) && possible_ends(url).contains(&end), "{template}");
+            }
         }
         for (template, url) in [
             ("https://ci.test/a", "https://ci.test/a/"),
             ("https://ci.test/a", "https://ci.test/A"),
             ("https://ci.test/a", "http://ci.test/a"),
             ("https://ci.test/{path}", "https://cixtest/a"),
+            ("https://ci.test/{path}", "https://ci.test/"),
+            ("https://ci.test/{a}{b}", "https://ci.test/a"),
+            ("https://ci.test/a{b}a", "https://ci.test/a"),
+            ("https://ci.test/{a}/x/{b}", "https://ci.test//x/b"),
         ] {
             assert!(!could_match(template, url), "{template} {url}");
         }

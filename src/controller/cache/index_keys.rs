@@ -8,7 +8,8 @@ use super::object::{Connection, HookListKey, Object, ResourceSpec, Set, Webhook}
 use crate::api::{
     ClusterGitLabConnectionSpec, ConflictPolicy, GitOpsKind, KeyRef, ProjectWebhookSetSpec, ValueRef, WebhookSpec,
 };
-use crate::engine::url_matching::{canonical, has_placeholders};
+use crate::engine::sets;
+use crate::engine::url_matching::{canonical, start_and_end};
 
 /// A `ValueKind` is a kind of Kubernetes object from which a spec can take a value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Display)]
@@ -41,17 +42,20 @@ pub enum IndexKey<'a> {
     /// This key finds the webhooks that would adopt the hook with the given ID. Only webhooks that are not Ready are
     /// indexed, since only they may still have to adopt.
     AdoptsHook(u64),
-    /// This key finds the webhooks that are not Ready, and would adopt a hook with the given normalised URL.
+    /// This key finds the webhooks that are not Ready, and would adopt a hook by its URL on the given project or group.
+    /// That is an ID, or a path in lower case.
+    AdoptsOn(&'a str),
+    /// This key finds the Sets whose children would adopt a hook with the given normalised URL. It also finds such
+    /// webhooks if they are not Ready and their spec has a path, which may be an old one that `AdoptsOn` misses.
     AdoptsAt(&'a str),
-    /// This key finds the webhooks that are not Ready and would adopt a hook, but cannot be indexed by URL because
-    /// theirs contains placeholders for URL variables.
-    AdoptsByVariables,
+    /// This key is `AdoptsAt` for URLs with placeholders, by their [`start_and_end`].
+    AdoptsAtStartAndEnd(&'a str, &'a str),
+    /// This key tells for which starts of a URL it is worth trying `AdoptsAtStartAndEnd`.
+    AdoptsAtStart(&'a str),
     /// This key finds the webhooks that could take over a hook which another object leaves in GitLab under
     /// `deletionPolicy: Orphan`. They are those with `onConflict: Adopt`, whether or not they have a hook already. The
     /// strings are the project or group in lower case, and the hook's URL.
     MayTakeOver(&'a str, &'a str),
-    /// This key finds the Sets whose template has `onConflict: Adopt`, so that their children would adopt hooks.
-    AdoptsByTemplate,
 }
 
 /// An `IndexedSpec` tells a store under which index keys to file the objects of one resource type.
@@ -126,10 +130,26 @@ fn add_adoption_keys(webhook: &Webhook, add: &mut impl FnMut(IndexKey)) {
         return;
     }
     let imported_hook_id = webhook.import_source().ok().and_then(|import_source| import_source.hook_id());
-    match imported_hook_id {
-        Some(id) => add(IndexKey::AdoptsHook(id)),
-        None if has_placeholders(url) => add(IndexKey::AdoptsByVariables),
-        None => add(IndexKey::AdoptsAt(&canonical(url))),
+    if let Some(id) = imported_hook_id {
+        return add(IndexKey::AdoptsHook(id));
+    }
+    let reference = spec.parent.to_string();
+    match reference.parse::<u64>() {
+        Ok(id) => add(IndexKey::AdoptsOn(&id.to_string())),
+        Err(_) => {
+            add(IndexKey::AdoptsOn(&reference.to_lowercase()));
+            add_url_keys(url, add);
+        }
+    }
+}
+
+fn add_url_keys(url: &str, add: &mut impl FnMut(IndexKey)) {
+    match start_and_end(url) {
+        Some((start, end)) => {
+            add(IndexKey::AdoptsAtStart(&start));
+            add(IndexKey::AdoptsAtStartAndEnd(&start, &end));
+        }
+        None => add(IndexKey::AdoptsAt(&canonical(url.trim()))),
     }
 }
 
@@ -145,10 +165,11 @@ impl IndexedSpec for ProjectWebhookSetSpec {
         if let Some(kind) = set.gitops_kind() {
             add(IndexKey::NeedsGitOpsWatch(kind));
         }
-        let children_adopt =
-            set.spec.as_ref().is_ok_and(|spec| spec.template.spec.on_conflict == ConflictPolicy::Adopt);
-        if children_adopt && !set.is_deleting() {
-            add(IndexKey::AdoptsByTemplate);
+        if let Ok(spec) = &set.spec
+            && spec.template.spec.on_conflict == ConflictPolicy::Adopt
+            && !set.is_deleting()
+        {
+            add_url_keys(&sets::url_for_any_project(&spec.template.spec.url), add);
         }
     }
 }

@@ -117,8 +117,7 @@ impl Reconciliation<'_> {
         // The hook ID from the status is used only if the ID of the hook's project or group is known too. A path alone
         // may lead to another project by now.
         let known_id = here.id.and(placements::known_hook(&self.status_draft, here));
-        let gitlab_url = here.gitlab_url.clone();
-        let is_claimed = |hook: &Hook| !prune_exemptions::claimants(ctx.cache, key, &gitlab_url, hook).is_empty();
+        let is_claimed = |hook: &Hook| prune_exemptions::may_be_claimed(ctx.cache, key, hook);
         let identity = &inputs.desired.identity;
         let is_copy = |hook: &Hook| copied_hooks::judge(ctx.cache, key, identity, hook) == Evidence::Proof;
         let listed_as_retired = self.status_draft.retired_hooks.clone();
@@ -215,7 +214,7 @@ impl Reconciliation<'_> {
         read_mode: ReadMode,
     ) -> Result<PreparedPlan, SyncError> {
         let prepared = engine::prepare(hooks, desired, planning, read_mode).await?;
-        let spared = prune_exemption_lookups::spared_hooks(self.ctx.cache, self.key, hooks, &prepared).await?;
+        let spared = prune_exemption_lookups::spared_hooks(self.ctx, self.key, hooks, &prepared).await?;
         let mut wrongly_spared = prepared.plan.spared.clone();
         wrongly_spared.retain(|id| !spared.iter().any(|spared| spared.hook_id == *id));
         // The status lists the unmanaged hooks that pruning has left alone. `ReadMode::Hook` reads only the object's

@@ -31,6 +31,7 @@
 //! | `path_check` | How a sync confirms the path of its project or group |
 //! | `look_up_guard` | Whether a namespace that grants limit may ask GitLab about a project or group |
 //! | `instance_change` | Whether the webhook may use the GitLab that its connection points at now |
+//! | `prune_exemption_candidates` | Which objects might adopt a hook, by the cache's indexes |
 //! | `prune_exemptions` | Which hooks pruning must spare for other objects |
 //! | `copied_hooks` | Which hooks a project template has copied from another project |
 //! | `moving` | When an earlier placement can be forgotten after a move |
@@ -52,6 +53,7 @@ mod orphan_handover;
 mod path_check;
 mod phase;
 mod placements;
+mod prune_exemption_candidates;
 mod prune_exemption_lookups;
 mod prune_exemptions;
 mod reconcile;

@@ -2,15 +2,16 @@
 //! of them it must spare, because another object has a claim on them. An object has a *claim* on a hook if its status
 //! names the hook, or if it could adopt the hook.
 //!
-//! [`claimants`] finds the possible claims in the cache's indexes, and errs towards sparing. Only if it finds any is
-//! GitLab asked for the details of the project, which [`Claimant::check`] needs to decide whether a claim is valid.
+//! [`may_be_claimed`] asks only the cache's indexes, and errs towards sparing. Only if it finds something is GitLab asked
+//! for the details of the project, which [`claimants`] and [`Claimant::check`] need to decide whether a claim is valid.
 
 use std::sync::Arc;
 
+use super::prune_exemption_candidates as candidates;
 use crate::api::{Kind, PathOrId, ProjectScope, ProjectSource, ProjectWebhookSetSpec};
 use crate::controller::cache::{Cache, IndexKey, Set, Webhook};
 use crate::controller::object_key_and_task::ObjectKey;
-use crate::engine::url_matching::{canonical, could_match};
+use crate::engine::url_matching::could_match;
 use crate::engine::{ImportSource, Ownership, ResolvedScope, sets};
 use crate::gitlab::{Address, Group, Hook, Project};
 
@@ -58,36 +59,58 @@ pub enum ClaimCheck {
     IfDeployed,
 }
 
-/// Returns the objects, other than the webhook that prunes, that may own or adopt the unmanaged `hook` on the GitLab at
-/// `gitlab_url`. It does not know which project the hook is on, so it can include objects that [`Claimant::check`] then
-/// rules out.
-pub fn claimants(cache: &Cache, pruner: &ObjectKey, gitlab_url: &str, hook: &Hook) -> Vec<Claimant> {
-    let other_webhooks = |index_key: IndexKey| {
-        let keys = cache.webhooks.find(&index_key, None, usize::MAX);
-        let keys = keys.into_iter().filter(|key| key != pruner && key.kind == pruner.kind);
-        keys.filter_map(|key| Some((cache.webhooks.get(&key)?, key)))
+impl ClaimCheck {
+    pub fn needs_lookup(&self) -> bool {
+        matches!(self, Self::IfRedirected(_) | Self::IfInGroup(_))
+    }
+}
+
+/// An `Access` says whether an object may claim hooks on a project or group.
+#[derive(PartialEq)]
+pub enum Access {
+    Granted,
+    Denied,
+    /// The object has access if GitLab shows the hooks there to the token of this connection. Any tenant can write a
+    /// connection with GitLab's address, so the connection alone proves nothing.
+    IfTokenWorks(ObjectKey),
+}
+
+/// Returns false if it is certain that no object other than `pruner` owns the unmarked `hook` or could adopt it.
+pub fn may_be_claimed(cache: &Cache, pruner: &ObjectKey, hook: &Hook) -> bool {
+    // The children of a Set are ProjectWebhooks, so a Set cannot adopt the hooks of a group or an instance.
+    let has_sets = pruner.kind == Kind::ProjectWebhook && !candidates::sets(cache, hook, 1).is_empty();
+    let named_in_status = cache.webhooks.find(&IndexKey::HasHook(hook.id), None, usize::MAX);
+    let adopters = candidates::webhooks(cache, hook, None, None);
+    has_sets || named_in_status.iter().chain(&adopters).any(|key| key != pruner)
+}
+
+/// Returns the objects, other than the webhook that prunes, that may own or adopt the unmarked `hook` on the GitLab at
+/// `gitlab_url`. It can include objects that [`Claimant::check`] then rules out.
+pub fn claimants(cache: &Cache, pruned: &PrunedParent, gitlab_url: &str, hook: &Hook) -> Vec<Claimant> {
+    let pruner = pruned.pruner;
+    let other_webhook = |key: ObjectKey| {
+        let is_other = key != *pruner && key.kind == pruner.kind;
+        if is_other { Some((cache.webhooks.get(&key)?, key)) } else { None }
     };
     let mut claimants = Vec::new();
-    for (webhook, key) in other_webhooks(IndexKey::HasHook(hook.id)) {
+    let named_in_status = cache.webhooks.find(&IndexKey::HasHook(hook.id), None, usize::MAX);
+    for (webhook, key) in named_in_status.into_iter().filter_map(other_webhook) {
         if webhook.status.placement.as_ref().is_some_and(|place| place.gitlab_url == gitlab_url) {
             claimants.push(Claimant { key, claim: Claim::InStatus });
         }
     }
 
-    let url = canonical(&hook.url);
-    let index_keys = [IndexKey::AdoptsHook(hook.id), IndexKey::AdoptsAt(&url), IndexKey::AdoptsByVariables];
-    for (webhook, key) in index_keys.into_iter().flat_map(other_webhooks) {
+    let adopters = candidates::webhooks(cache, hook, Some(&pruned.parent.path), Some(&pruner.namespace));
+    for (webhook, key) in adopters.into_iter().filter_map(other_webhook) {
         if could_adopt(&webhook, hook) && may_use_gitlab(cache, &key, gitlab_url) {
             claimants.push(Claimant { key, claim: Claim::Adopts(webhook) });
         }
     }
 
-    // The children of a Set are ProjectWebhooks, so a Set cannot adopt the hooks of a group or an instance.
     if pruner.kind == Kind::ProjectWebhook {
-        for key in cache.sets.find(&IndexKey::AdoptsByTemplate, None, usize::MAX) {
+        for key in candidates::sets(cache, hook, usize::MAX) {
             if may_use_gitlab(cache, &key, gitlab_url)
                 && let Some(set) = cache.sets.get(&key)
-                && url_could_be(&set, &hook.url)
             {
                 claimants.push(Claimant { key, claim: Claim::AdoptsByTemplate(set) });
             }
@@ -107,15 +130,8 @@ fn may_use_gitlab(cache: &Cache, key: &ObjectKey, gitlab_url: &str) -> bool {
 /// Returns the webhooks that may have adopted `hook` while it was being pruned. Unlike [`claimants`], it ignores
 /// GitLab's address, so it also finds a webhook that reaches the same GitLab under another name.
 pub fn possible_adopters(cache: &Cache, hook: &Hook) -> Vec<ObjectKey> {
-    let url = canonical(&hook.url);
-    let index_keys = [
-        IndexKey::HasHook(hook.id),
-        IndexKey::AdoptsHook(hook.id),
-        IndexKey::AdoptsAt(&url),
-        IndexKey::AdoptsByVariables,
-    ];
-    let mut keys =
-        Vec::from_iter(index_keys.iter().flat_map(|index_key| cache.webhooks.find(index_key, None, usize::MAX)));
+    let mut keys = cache.webhooks.find(&IndexKey::HasHook(hook.id), None, usize::MAX);
+    keys.extend(candidates::webhooks(cache, hook, None, None));
     keys.retain(|key| cache.webhooks.get(key).is_some_and(|webhook| could_adopt(&webhook, hook)));
     keys
 }
@@ -123,11 +139,6 @@ pub fn possible_adopters(cache: &Cache, hook: &Hook) -> Vec<ObjectKey> {
 fn could_adopt(webhook: &Webhook, hook: &Hook) -> bool {
     let import_source = webhook.import_source().unwrap_or(ImportSource::Unknown);
     webhook.spec.as_ref().is_ok_and(|spec| import_source.could_adopt(&spec.settings.url, hook))
-}
-
-/// Returns true if the URL in the Set's template could expand to `url` for some project.
-fn url_could_be(set: &Set, url: &str) -> bool {
-    set.spec.as_ref().is_ok_and(|spec| could_match(&sets::url_for_any_project(&spec.template.spec.url), url))
 }
 
 fn is_numeric_id(reference: &str) -> bool {
@@ -216,15 +227,25 @@ impl Claimant {
         }
     }
 
-    /// Returns false if this object would adopt a hook on a project or group that its connection does not let its
-    /// namespace use. Otherwise a tenant could keep hooks from being pruned on projects that it may not touch.
-    pub fn is_permitted(&self, cache: &Cache, pruned: &PrunedParent) -> bool {
+    /// Decides whether this object has access to the project or group whose hooks are being pruned, as far as that is
+    /// possible without calling GitLab. Without this rule a tenant could keep hooks from being pruned on projects that
+    /// it may not touch.
+    pub fn access(&self, cache: &Cache, pruned: &PrunedParent) -> Access {
         if matches!(self.claim, Claim::InStatus) {
-            return true;
+            return Access::Granted;
         }
-        let Some(connection) = cache.connection_of(&self.key) else { return true };
-        let permit = cache.permit(&connection, &self.key, false);
-        permit.is_ok_and(|permit| permit.allows(&pruned.parent.path))
+        let is_in_same_namespace = self.key.namespace == pruned.pruner.namespace;
+        let Some(connection) = cache.connection_of(&self.key) else {
+            // In the pruner's own namespace, somebody may be about to create the connection.
+            return if is_in_same_namespace { Access::Granted } else { Access::Denied };
+        };
+        if !cache.permit(&connection, &self.key, false).is_ok_and(|permit| permit.allows(&pruned.parent.path)) {
+            Access::Denied
+        } else if is_in_same_namespace || cache.connection_of(pruned.pruner).as_ref() == Some(&connection) {
+            Access::Granted
+        } else {
+            Access::IfTokenWorks(connection)
+        }
     }
 }
 

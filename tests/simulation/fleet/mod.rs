@@ -24,6 +24,7 @@ mod one_hook;
 mod outages;
 mod pagination;
 mod project_identity;
+mod prune_exemptions;
 mod refusals;
 mod renewed_connections;
 mod replacement;
