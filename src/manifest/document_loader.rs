@@ -244,7 +244,7 @@ impl Reader<'_> {
             }
             Kind::ProjectWebhookSet => self.manifests.sets.push(with_typed_spec(resource)?),
             Kind::GitLabConnection | Kind::ClusterGitLabConnection => {
-                self.manifests.connections.push(with_typed_spec(resource)?);
+                self.manifests.add_connection(with_typed_spec(resource)?);
             }
         }
         Ok(())
@@ -286,7 +286,7 @@ impl Reader<'_> {
             None => Value::Null,
         };
         let summary = GitOpsSummary::new(labels, &spec, Some(node.text_at("status.webhookPath")));
-        self.manifests.gitops.entry((kind, namespace)).or_default().push((name, summary));
+        self.manifests.add_gitops(kind, namespace, name, summary);
         Ok(())
     }
 }

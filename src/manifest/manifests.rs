@@ -30,6 +30,8 @@ pub struct Manifests {
     /// Both kinds of connection are read with the spec type of a `ClusterGitLabConnection`. A `GitLabConnection` just
     /// has no `grants`, the list of namespaces that may use the connection.
     pub connections: Vec<Resource<api::ClusterGitLabConnectionSpec>>,
+    /// The position of each connection in `connections` is stored under its [`connection_key`].
+    connection_positions: BTreeMap<(Kind, String, String), usize>,
     /// Each of these warnings names a document or a broken symbolic link that was skipped, although it may have been
     /// meant for glhook.
     pub warnings: Vec<ManifestError>,
@@ -39,9 +41,43 @@ pub struct Manifests {
     /// Argo CD and Flux objects are grouped by kind and namespace. Each entry is an object's name and a summary with
     /// its labels, and its repositories or webhook path.
     pub(super) gitops: BTreeMap<(GitOpsKind, String), Vec<(String, GitOpsSummary)>>,
+    /// What follows `/hook/` in the webhook path of each Flux Receiver is stored under its namespace and name.
+    receiver_paths: BTreeMap<(String, String), SecretString>,
+}
+
+fn connection_key(kind: Kind, namespace: &str, name: &str) -> (Kind, String, String) {
+    let namespace = if kind == Kind::ClusterGitLabConnection { "" } else { namespace };
+    (kind, namespace.into(), name.into())
 }
 
 impl Manifests {
+    pub(super) fn add_connection(&mut self, connection: Resource<api::ClusterGitLabConnectionSpec>) {
+        let key = connection_key(connection.kind, &connection.namespace, &connection.name);
+        self.connection_positions.entry(key).or_insert(self.connections.len());
+        self.connections.push(connection);
+    }
+
+    /// Adds an Argo CD or Flux object. The input can hold one Receiver twice, such as from Git without a status and from
+    /// the cluster with one, so the last copy that has a path wins.
+    pub(super) fn add_gitops(&mut self, kind: GitOpsKind, namespace: String, name: String, summary: GitOpsSummary) {
+        if kind == GitOpsKind::Receiver
+            && let Some(path) = &summary.receiver_path
+        {
+            self.receiver_paths.insert((namespace.clone(), name.clone()), path.clone());
+        }
+        self.gitops.entry((kind, namespace)).or_default().push((name, summary));
+    }
+
+    /// Returns the connection of this kind and name that an object in `namespace` can refer to.
+    pub fn connection(
+        &self,
+        kind: Kind,
+        namespace: &str,
+        name: &str,
+    ) -> Option<&Resource<api::ClusterGitLabConnectionSpec>> {
+        self.connections.get(*self.connection_positions.get(&connection_key(kind, namespace, name))?)
+    }
+
     /// Returns the value that a spec in `namespace` takes from a Secret, a ConfigMap or a Flux Receiver.
     pub fn value(&self, namespace: &str, reference: ValueRef) -> Result<SecretString, ValueError> {
         match reference {
@@ -62,11 +98,8 @@ impl Manifests {
         }
     }
 
-    /// Returns what follows `/hook/` in the webhook path of a Flux Receiver. The input can hold one Receiver twice,
-    /// such as from Git without a status and from the cluster with one, so the last copy that has a path wins.
     fn receiver_path(&self, namespace: &str, wanted: &str) -> Result<SecretString, ValueError> {
-        let copies = self.gitops(GitOpsKind::Receiver, namespace).iter().filter(|(name, _)| name == wanted);
-        let path = copies.rev().find_map(|(_, receiver)| receiver.receiver_path.clone());
+        let path = self.receiver_paths.get(&(namespace.into(), wanted.into())).cloned();
         path.ok_or_else(|| {
             ValueError::Absent(format!(
                 "Receiver {namespace}/{wanted} is not in the input with its status.webhookPath; add the output of \

@@ -149,12 +149,7 @@ impl HookBuilder<'_> {
     fn check_connection(&self, Resource { namespace, spec, .. }: &Resource<WebhookSpec>) -> Result<(), String> {
         let Some(gitlab) = self.gitlab else { return Ok(()) };
         let reference = spec.connection_ref.clone().unwrap_or_default();
-        let connection = reference.kinds().find_map(|kind| {
-            self.manifests.connections.iter().find(|connection| {
-                let is_visible = kind == Kind::ClusterGitLabConnection || connection.namespace == *namespace;
-                connection.kind == kind && connection.name == reference.name && is_visible
-            })
-        });
+        let connection = reference.kinds().find_map(|kind| self.manifests.connection(kind, namespace, &reference.name));
         let Some(connection) = connection else { return Ok(()) };
         let url = &connection.spec.connection.url;
         if url.parse().as_ref() == Ok(gitlab) {

@@ -1,5 +1,6 @@
 //! Collects the retired hooks of one run, so that `apply` can wait for the drain period once and then delete them all.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -18,7 +19,8 @@ use crate::gitlab::{Client, Target};
 /// GitLab has had time to deliver what it had queued for them.
 pub struct RetiredHooks {
     pub drain: Drain,
-    waiting: Mutex<Vec<WaitingHook>>,
+    /// The hooks are kept under their IDs.
+    waiting: Mutex<BTreeMap<u64, WaitingHook>>,
 }
 
 #[derive(Clone)]
@@ -35,17 +37,17 @@ impl RetiredHooks {
     }
 
     pub fn add(&self, parent: &HookParent, target: &Target, hook: RetiredHook) {
-        self.waiting.lock().push(WaitingHook { parent: parent.clone(), target: target.clone(), hook });
+        self.waiting.lock().insert(hook.hook_id, WaitingHook { parent: parent.clone(), target: target.clone(), hook });
     }
 
     pub fn contains(&self, hook_id: u64) -> bool {
-        self.waiting.lock().iter().any(|waiting| waiting.hook.hook_id == hook_id)
+        self.waiting.lock().contains_key(&hook_id)
     }
 
     /// Waits until every hook's drain period is over, deletes the hooks, and returns a report entry for each failure.
     /// After a signal it deletes nothing. A later run knows the hooks by their marks, and finishes the work.
     pub async fn wait_and_delete(&self, client: &Client, workers: &mut Workers) -> Vec<Entry> {
-        let waiting = self.waiting.lock().clone();
+        let waiting = Vec::from_iter(self.waiting.lock().values().cloned());
         let Some(last_end) = waiting.iter().map(|waiting| waiting.hook.until.0).max() else { return Vec::new() };
         let wait = Duration::try_from(last_end.duration_since(Timestamp::now())).unwrap_or_default();
         if !workers.is_stopped() && !wait.is_zero() {
