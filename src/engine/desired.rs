@@ -240,9 +240,14 @@ impl DesiredHook {
         self.values.get(&HiddenField::variable(name))?.text()
     }
 
+    /// Tells whether the object has `onConflict: Adopt`.
+    pub fn adopts(&self) -> bool {
+        self.on_conflict == ConflictPolicy::Adopt
+    }
+
     /// Tells whether the object has `onConflict: Adopt`, and either was imported from `hook` or may match it by URL.
     pub fn could_adopt(&self, hook: &Hook) -> bool {
-        self.on_conflict == ConflictPolicy::Adopt && self.import_source.could_adopt(&self.url, hook)
+        self.adopts() && self.import_source.could_adopt(&self.url, hook)
     }
 
     /// Returns the name and value of each custom header, or of each URL variable.

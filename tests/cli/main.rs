@@ -26,6 +26,7 @@ mod open_files;
 mod preflight;
 mod prune;
 mod prune_sets;
+mod prune_unmanaged;
 mod relay;
 mod releases;
 mod replacement;

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
+use super::adopters::Adopters;
 use super::input_hook::{InputHook, Mode, PruneScope};
 use super::report::Entry;
 use super::retired_hooks::RetiredHooks;
@@ -19,14 +20,16 @@ use crate::engine::{
 use crate::gitlab::{Client, Hook, HookScope, Hooks, Target, Version};
 
 /// A `Converger` syncs hooks with GitLab, and holds what they all have in common during one `plan` or `apply`.
-pub struct Converger<'a> {
+pub struct Converger<'a, 'input> {
     pub client: &'a Client,
     pub key: &'a FingerprintKey,
     pub version: Option<Version>,
     pub mode: Mode,
-    /// The list has every hook that the manifests ask for, so that the sync of one object can tell whether another
-    /// object could adopt an existing hook.
-    pub items: &'a [InputHook],
+    pub adopters: &'a Adopters<'input>,
+    /// The set has the `namespace/name` of every object in the input, children of Sets included.
+    pub objects: BTreeSet<&'a str>,
+    /// These are the objects among them that are children of Sets.
+    pub children: BTreeSet<&'a str>,
     pub prune: Option<PruneScope>,
     /// This function tells whether an object is a child whose Set is known not to match its project any more.
     pub is_stale_child: &'a dyn Fn(&Identity) -> bool,
@@ -56,7 +59,7 @@ struct Synced {
     observed: Vec<Hook>,
 }
 
-impl Converger<'_> {
+impl Converger<'_, '_> {
     /// Syncs one hook, and returns what pruning needs to know together with the hook's entries for the report.
     pub async fn converge(&self, item: &InputHook) -> (ConvergeResult, Vec<Entry>) {
         let target = &item.parent.target;
@@ -103,12 +106,11 @@ impl Converger<'_> {
     /// Plans the changes to one hook and, for `apply`, writes them. Both steps are retried if GitLab is unavailable.
     async fn sync(&self, item: &InputHook, hooks: &mut Hooks) -> Result<Synced, SyncError> {
         let desired = &item.desired;
-        let is_claimed =
-            |hook: &Hook| self.items.iter().any(|other| other.desired.could_adopt(hook) && !std::ptr::eq(other, item));
+        let is_claimed = |hook: &Hook| self.adopters.claims(item, hook);
         // A bare `--prune` removes a copy by itself.
         let deletes_copies = self.prune != Some(PruneScope::All);
-        let items = self.items;
-        let is_copy = |hook: &Hook| deletes_copies && is_proved_copy(items, item, hook);
+        let children = &self.children;
+        let is_copy = |hook: &Hook| deletes_copies && is_proved_copy(children, item, hook);
         let hidden = match self.mode {
             Mode::Write => HiddenValuePolicy::ResendAfter(Duration::MAX),
             Mode::Preview => HiddenValuePolicy::CompareOnly,
@@ -127,7 +129,7 @@ impl Converger<'_> {
         // Retrying is safe because each attempt lists the hooks first. If the reply to a create was lost, the next
         // attempt finds that hook and does not create a second one.
         with_retries(async || {
-            let prepared = engine::prepare(hooks, desired, &context, engine::ReadMode::Both).await;
+            let prepared = self.prepare(hooks, item, &context).await;
             if hooks.is_path_in_doubt() {
                 engine::require_not_being_deleted(hooks).await?;
             }
@@ -151,6 +153,25 @@ impl Converger<'_> {
             Ok(Synced { hook_id: Some(hook.id), plan, observed })
         })
         .await
+    }
+
+    /// Reads the hooks and plans the writes. The first plans that meet an unmarked hook to prune are made again, once it
+    /// is known on which projects the input's objects might adopt one.
+    async fn prepare(
+        &self,
+        hooks: &mut Hooks,
+        item: &InputHook,
+        context: &engine::PlanContext<'_>,
+    ) -> Result<engine::PreparedPlan, SyncError> {
+        let knows_adopters = self.adopters.is_resolved();
+        let prepared = engine::prepare(hooks, &item.desired, context, engine::ReadMode::Both).await?;
+        if knows_adopters || prepared.plan.spared.is_empty() {
+            return Ok(prepared);
+        }
+        // The plan holds a lock on the project's hooks, which the second one needs.
+        drop(prepared);
+        self.adopters.resolve_paths(self.client).await;
+        engine::prepare(hooks, &item.desired, context, engine::ReadMode::Both).await
     }
 
     /// Predicts for `glhook plan` how the planned writes would go on this release of GitLab, and fails if GitLab would
@@ -192,7 +213,7 @@ impl Converger<'_> {
         }
         for hook in observed.iter().filter(|hook| engine::has_destination(&item.desired, hook)) {
             let Some(sibling) = sibling_identity(item, hook) else { continue };
-            let is_in_input = self.items.iter().any(|other| other.desired.identity == sibling);
+            let is_in_input = self.objects.contains(&*sibling.object);
             let is_pruned = self.prune.is_some() && (self.is_stale_child)(&sibling);
             if !is_in_input && !is_pruned && !engine::is_retired(hook) {
                 let message = format!(
@@ -233,11 +254,11 @@ fn sibling_identity(item: &InputHook, hook: &Hook) -> Option<Identity> {
 
 /// Tells whether a hook on the project of `item` has the mark of a Set's child on another project, which proves that a
 /// project template has copied it.
-fn is_proved_copy(items: &[InputHook], item: &InputHook, hook: &Hook) -> bool {
+fn is_proved_copy(children: &BTreeSet<&str>, item: &InputHook, hook: &Hook) -> bool {
     if item.parent.kind() != Kind::ProjectWebhook {
         return false;
     }
     let (Some(sibling), Some(project_id)) = (sibling_identity(item, hook), hook.parent_id()) else { return false };
     let is_of_other_project = sets::parse_child_name(&sibling.object).is_some_and(|(_, id)| id != project_id);
-    is_of_other_project && items.iter().any(|other| other.is_child() && other.desired.identity == sibling)
+    is_of_other_project && children.contains(&*sibling.object)
 }

@@ -5,6 +5,7 @@
 //! the manifests no longer have (`prune`), waits for replaced hooks to drain (`retired_hooks`), and prints the result
 //! (`report`).
 
+mod adopters;
 mod converge;
 pub mod delete_or_orphan;
 mod equal_changes;

@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 use jiff::Timestamp;
 
+use super::adopters::Adopters;
 use super::converge::Converger;
 use super::input_hook::{HookBuilder, Mode, PruneScope, SecretCheck};
 use super::load::{LoadedInput, Loader};
@@ -84,7 +85,11 @@ async fn plan_or_apply(args: &BatchArgs, mode: Mode) -> Result<ExitCode> {
 
     let retired = &RetiredHooks::new(Drain { period: args.drain_period, clock: Timestamp::now });
     let is_stale_child = &|child: &Identity| stale_children.confirmed.contains_key(&child.object);
-    let converger = Converger { client, key, version, mode, items: &items, prune, is_stale_child, retired };
+    let adopters = &Adopters::new(&items, args.work.concurrency.into());
+    let objects = items.iter().map(|item| &*item.desired.identity.object).collect();
+    let children = items.iter().filter(|item| item.is_child()).map(|item| &*item.desired.identity.object).collect();
+    let converger =
+        Converger { client, key, version, mode, adopters, objects, children, prune, is_stale_child, retired };
     let mut workers = Workers::new(args.work.concurrency)?;
     let mut done = Vec::new();
     for (item, outcome) in workers.run(&items, "hook", async |item| converger.converge(item).await).await {
