@@ -67,6 +67,11 @@ impl Process {
         Ok(Duration::from_millis(10) * user_and_system.map(str::parse::<u32>).sum::<Result<u32, _>>()?)
     }
 
+    /// Counts its open files, which include sockets. Linux only.
+    pub fn open_files(&self) -> Result<usize> {
+        Ok(std::fs::read_dir(format!("/proc/{}/fd", self.child.id()))?.count())
+    }
+
     /// The peak resident set, in MiB. Linux only.
     pub fn peak_memory(&self) -> Result<f64> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id()))?;

@@ -12,6 +12,7 @@ mod events;
 mod gateway;
 mod hook;
 mod language;
+mod large_log;
 mod limits;
 mod params;
 mod paths;
