@@ -5,15 +5,16 @@ mod command_line;
 mod disruptions;
 mod environment;
 mod fleet;
+mod heavy;
 mod python;
 mod reading;
 mod sharing;
 mod simulated;
 mod table;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use testbed::tools::SOURCE_VARIABLE;
 
@@ -23,8 +24,18 @@ use self::table::row;
 #[derive(clap::Args)]
 pub struct Args {
     /// Run only these parts, separated by commas
-    #[arg(long, value_delimiter = ',', default_value = "costs,scale,bad-days,sharing,simulated,reading,command-line")]
+    #[arg(
+        long,
+        value_delimiter = ',',
+        default_value = "costs,scale,bad-days,sharing,heavy,simulated,reading,command-line"
+    )]
     only: Vec<Part>,
+    /// Measure this glhook, and build neither it nor an optimised harness. That slows the simulator, so only memory,
+    /// processor time and counts are comparable with the published figures
+    #[arg(long, value_name = "PATH")]
+    binary: Option<PathBuf>,
+    #[command(flatten)]
+    heavy: heavy::Args,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -37,6 +48,8 @@ enum Part {
     BadDays,
     /// Shared lists, a new Set, and two shards
     Sharing,
+    /// Many tenants, large payloads, long globs, long lists and mass adoption, each also at ten times the size
+    Heavy,
     /// Processor time for each hook at 10,000 and 100,000, in the simulation
     Simulated,
     /// `glhook validate` beside PyYAML
@@ -47,7 +60,7 @@ enum Part {
 
 pub async fn run(args: Args) -> Result<()> {
     // Unoptimised, the simulator and the bare client would be what is measured.
-    if cfg!(debug_assertions) {
+    if cfg!(debug_assertions) && args.binary.is_none() {
         let mut again = crate::cargo::command();
         // The published figures are for the newest Kubernetes.
         if std::env::var_os(SOURCE_VARIABLE).is_none() {
@@ -58,7 +71,11 @@ pub async fn run(args: Args) -> Result<()> {
         ensure!(status.success(), "the benchmark failed");
         return Ok(());
     }
-    let glhook = crate::cargo::build_glhook("release")?;
+    let glhook = match &args.binary {
+        // The operator runs in a folder of its own, so the path must be absolute.
+        Some(path) => path.canonicalize().with_context(|| format!("cannot find --binary {}", path.display()))?,
+        None => crate::cargo::build_glhook("release")?,
+    };
     println!("| Measure | Result | Target |\n|---|---|---|");
     if args.only.contains(&Part::Costs) {
         costs(&glhook).await?;
@@ -74,6 +91,9 @@ pub async fn run(args: Args) -> Result<()> {
         sharing::lists(&glhook).await?;
         sharing::new_set(&glhook).await?;
         sharing::shards(&glhook).await?;
+    }
+    if args.only.contains(&Part::Heavy) {
+        heavy::run(&glhook, &args.heavy).await?;
     }
     if args.only.contains(&Part::Simulated) {
         simulated::growth()?;
