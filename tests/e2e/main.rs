@@ -21,6 +21,7 @@ mod install;
 mod judge;
 mod lifecycle;
 mod manual;
+mod memory_limit;
 mod migration;
 mod monitoring;
 mod ownership;
