@@ -20,6 +20,11 @@ impl GroupMarks {
         self.0.insert(group.path.to_lowercase(), group.is_marked_for_deletion);
     }
 
+    /// Notes that the groups above `project` are to be looked up. Returns about how many more bytes that takes.
+    pub fn add_groups_above(&mut self, project: &Project) -> usize {
+        project.groups_above().into_iter().map(|path| self.0.add(path)).sum()
+    }
+
     pub fn expire(&mut self, max_age: Duration) {
         self.0.expire(max_age);
     }

@@ -10,6 +10,7 @@ use super::group_marks::GroupMarks;
 use super::list_reader::ListReader;
 use super::lookups::{Answer, Lookups};
 use super::membership::{self, Membership, Namespace, Rules, Sighting};
+use super::memory::{Reservation, SearchMemory};
 use super::outcome::{Outcome, waiting_error};
 use super::pause::{LONGEST_WAIT, Pause, Stop};
 use super::query::{Child, Children, Query};
@@ -22,8 +23,6 @@ use crate::gitlab::{GitLabError, HookScope, ListForm, PageSize, Project, Project
 const PAGES_PER_TURN: usize = 10;
 /// A request that GitLab answers with 429 is repeated this often before the search fails.
 const RATE_LIMIT_RETRIES: u32 = 3;
-/// The projects that one search keeps may take this many bytes, which is about 100,000 of them.
-const MAX_BYTES: usize = 16 << 20;
 
 #[derive(Default)]
 pub struct ListedSearch {
@@ -41,12 +40,12 @@ struct Progress {
     /// The key is a project's ID, or its path for a child from another GitLab. The value is `None` if it is hidden.
     looked_up: Lookups<Option<Project>>,
     groups: GroupMarks,
+    reservation: Option<Reservation>,
 }
 
 #[derive(Default)]
 struct PageCounts {
     projects_read: usize,
-    bytes_kept: usize,
     rate_limits_in_a_row: u32,
     has_slow_page: bool,
     has_just_shrunk: bool,
@@ -125,7 +124,16 @@ impl Progress {
             ResolvedScope::All => None,
         };
         let pages = PageCounts::default();
-        Ok(Self { scope, namespace_id, reader, pages, listed: BTreeMap::new(), looked_up: Lookups::default(), groups })
+        Ok(Self {
+            scope,
+            namespace_id,
+            reader,
+            pages,
+            listed: BTreeMap::new(),
+            looked_up: Lookups::default(),
+            groups,
+            reservation: query.memory.map(SearchMemory::reserve),
+        })
     }
 
     async fn advance(&mut self, query: &Query<'_>, children: &Children<'_>, size: &mut PageSize) -> Result<(), Stop> {
@@ -215,16 +223,18 @@ impl Progress {
                 return Err(group_moved_error());
             }
             let could_match = self.membership(query, Sighting::Seen(project)) == Membership::Matches;
-            if could_match || has_child(project) || query.wants_not_matching {
-                let is_active = form == ListForm::SimpleActive;
+            let has_child = has_child(project);
+            let is_active = form == ListForm::SimpleActive;
+            if could_match || has_child || query.wants_not_matching {
                 self.listed.insert(project.id, ListedProject { project: project.clone(), is_active });
-                self.pages.bytes_kept += project.size_in_memory();
             }
-        }
-        if self.pages.bytes_kept > MAX_BYTES && !query.wants_not_matching {
-            return Err(Reason::InvalidSpec.because(
-                "the Set matches more projects than one Set may have, which is about 100,000; divide it into several",
-            ));
+            if could_match
+                && !has_child
+                && let Some(reservation) = &mut self.reservation
+            {
+                let for_groups = if is_active { 0 } else { self.groups.add_groups_above(project) };
+                reservation.grow(project.size_in_memory() + for_groups)?;
+            }
         }
         Ok(())
     }

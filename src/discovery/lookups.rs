@@ -3,6 +3,7 @@
 
 use std::cell::Cell;
 use std::cmp::Reverse;
+use std::collections::btree_map::Entry::{Occupied, Vacant};
 use std::collections::{BTreeMap, BTreeSet};
 use std::future::ready;
 use std::pin::pin;
@@ -35,6 +36,12 @@ struct Entry<T> {
     tries_left: u32,
 }
 
+impl<T> Entry<T> {
+    fn unanswered() -> Self {
+        Self { value: None, error: None, updated_at: Instant::now(), tries_left: TRIES }
+    }
+}
+
 /// `Lookups` holds GitLab's latest answer for each path or ID that has been asked for.
 pub struct Lookups<T>(BTreeMap<String, Entry<T>>);
 
@@ -64,6 +71,18 @@ impl<T> Lookups<T> {
 
     pub fn insert(&mut self, key: String, value: T) {
         self.0.insert(key, Entry { value: Some(value), error: None, updated_at: Instant::now(), tries_left: 0 });
+    }
+
+    /// Notes that `key` is to be looked up, unless it is known. Returns about how many more bytes that takes.
+    pub fn add(&mut self, key: String) -> usize {
+        let bytes = 2 * (key.len() + size_of::<Entry<T>>());
+        match self.0.entry(key) {
+            Vacant(vacant) => {
+                vacant.insert(Entry::unanswered());
+                bytes
+            }
+            Occupied(_) => 0,
+        }
     }
 
     pub fn retain(&mut self, is_needed: impl Fn(&str) -> bool) {
@@ -115,8 +134,7 @@ impl<T> Lookups<T> {
     fn due(&mut self, keys: BTreeSet<String>) -> Vec<String> {
         let mut due = Vec::new();
         for key in keys {
-            let new = || Entry { value: None, error: None, updated_at: Instant::now(), tries_left: TRIES };
-            let entry = self.0.entry(key.clone()).or_insert_with(new);
+            let entry = self.0.entry(key.clone()).or_insert_with(Entry::unanswered);
             if entry.tries_left > 0 {
                 let was_asked_before = entry.value.is_some() || entry.error.is_some();
                 due.push((Reverse(entry.tries_left), was_asked_before, key));

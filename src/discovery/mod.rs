@@ -14,6 +14,7 @@
 //! | `listed`, `list_reader`, `resolve_scope` | Search a group, a user's namespace or all of GitLab |
 //! | `deployed` | Searches the repositories that Argo CD or Flux deploys from |
 //! | `lookups`, `group_marks` | Look up projects and groups, several at a time, and keep the answers across a pause |
+//! | `memory` | Bounds what all searches hold together |
 //! | `shared_pages` | Lets Sets over the same projects read each page of GitLab's list once |
 
 mod deployed;
@@ -22,6 +23,7 @@ mod list_reader;
 mod listed;
 mod lookups;
 mod membership;
+mod memory;
 mod outcome;
 mod pause;
 mod query;
@@ -30,6 +32,7 @@ mod search;
 mod shared_pages;
 
 pub use self::membership::Membership;
+pub use self::memory::SearchMemory;
 pub use self::outcome::Outcome;
 pub use self::pause::Pause;
 pub use self::query::{AnyPath, Child, Children, Permission, Query, Source};

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::memory::SearchMemory;
 use super::shared_pages::PageSharing;
 use crate::api::{ProjectScope, ProjectSelector, ProjectSource};
 use crate::engine::argocd_flux_objects::DeployedRepositories;
@@ -25,6 +26,8 @@ pub struct Query<'a> {
     pub wants_not_matching: bool,
     /// With this, a group's subgroups are listed even if the Set leaves them out.
     pub lists_excluded_subgroups: bool,
+    /// The search fails if it would take too much of this. With `None` there is no limit.
+    pub memory: Option<&'a SearchMemory>,
     pub sharing: Option<PageSharing<'a>>,
 }
 

@@ -86,6 +86,7 @@ impl<'a> ProjectSearch<'a> {
             earlier_namespace_id: None,
             wants_not_matching: true,
             lists_excluded_subgroups: context.removes,
+            memory: None,
             sharing: Some(PageSharing { pages: &context.pages, credentials: 0, due_since: context.began }),
         };
         while let Some(pause) = with_retries(async || search.advance(&query, children).await).await? {

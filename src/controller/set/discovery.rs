@@ -23,7 +23,7 @@ use crate::controller::change_hashes::{CheckOffset, InputHash, ListHash, LookupE
 use crate::controller::context::Context;
 use crate::controller::object_key_and_task::{ObjectKey, Task};
 use crate::controller::queue::{Attempt, Dequeued, Requeue, Schedule, StateMap};
-use crate::discovery::{PageSharing, Pause, Search, SharedPages};
+use crate::discovery::{PageSharing, Pause, Search, SearchMemory, SharedPages};
 use crate::engine::{Reason, SyncError};
 use crate::fair_queue::FlowKey;
 use crate::gitlab::Priority;
@@ -137,6 +137,7 @@ pub struct Discovery<'a> {
     states: StateMap<ObjectKey, DiscoveryState>,
     list_readers: Mutex<ListReaders>,
     shared_pages: SharedPages,
+    memory: SearchMemory,
 }
 
 impl<'a> Discovery<'a> {
@@ -147,6 +148,7 @@ impl<'a> Discovery<'a> {
             states: StateMap::default(),
             list_readers: Mutex::default(),
             shared_pages: SharedPages::default(),
+            memory: SearchMemory::default(),
         }
     }
 
@@ -315,6 +317,7 @@ impl<'a> Discovery<'a> {
             spec,
             query,
             client: session.client.clone().with_priority(priority).for_flow(flow),
+            memory: &self.memory,
             sharing: is_shared.then_some(sharing),
             children: self.ctx.cache.children_of(key, set),
             named: self.ctx.cache.named_as_children_of(key),

@@ -9,7 +9,7 @@ use super::matched_projects::{Listing, describe_children};
 use super::project_query::ProjectQuery;
 use crate::api::{PROJECT_PATH, Placement, ProjectScope, ProjectWebhookSetSpec};
 use crate::controller::access::{InstanceChange, foreign_id_error};
-use crate::discovery::{Membership, Outcome, PageSharing, Pause, Query, Search, Source};
+use crate::discovery::{Membership, Outcome, PageSharing, Pause, Query, Search, SearchMemory, Source};
 use crate::engine::sets::ProjectMatcher;
 use crate::engine::{Reason, SyncError};
 use crate::gitlab::Client;
@@ -20,6 +20,7 @@ pub struct SearchTurn<'a> {
     pub spec: &'a ProjectWebhookSetSpec,
     pub query: &'a ProjectQuery,
     pub client: Client,
+    pub memory: &'a SearchMemory,
     pub sharing: Option<PageSharing<'a>>,
     pub children: Children,
     /// These ProjectWebhooks have the name of one of the Set's children, whether or not the Set owns them.
@@ -43,6 +44,7 @@ impl SearchTurn<'_> {
             earlier_namespace_id: self.query.last_place_if_same().and_then(|last| last.id),
             wants_not_matching: false,
             lists_excluded_subgroups: false,
+            memory: Some(self.memory),
             sharing: self.sharing,
         };
         let children = describe_children(&self.children, &self.query.place.gitlab_url);
