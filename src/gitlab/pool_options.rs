@@ -23,9 +23,6 @@ pub struct PoolOptions {
     pub check_write: Box<dyn Fn() -> Result<(), &'static str> + Send + Sync>,
     /// The client calls this function after each request, with the status of the reply if there was one.
     pub on_request: RequestObserver,
-    /// The client calls this function with the waiting time whenever it waits for a rate limit while it lists projects
-    /// or looks up the groups above one.
-    pub on_wait: fn(Duration),
 }
 
 impl PoolOptions {
@@ -39,7 +36,6 @@ impl PoolOptions {
             memory: ReplyMemory::default(),
             check_write: Box::new(|| Ok(())),
             on_request: Box::new(|_, _| ()),
-            on_wait: |_| (),
         }
     }
 }

@@ -85,10 +85,8 @@ impl Client {
     /// Counts one request against `limit`. If that has no room, this fails with [`GitLabError::Rationed`] and does not
     /// wait, so that the caller can give up its worker meanwhile.
     pub(super) fn take_turn_on(&self, limit: RouteLimit) -> Result<(), GitLabError> {
-        self.inner.token_state.route_limiter.try_acquire(limit, self.read_priority).map_err(|retry_after| {
-            (self.inner.options.on_wait)(retry_after);
-            GitLabError::Rationed { retry_after }
-        })
+        let acquired = self.inner.token_state.route_limiter.try_acquire(limit, self.read_priority);
+        acquired.map_err(|retry_after| GitLabError::Rationed { retry_after })
     }
 
     /// Looks up one of many projects as [`Self::find_project`] does, and keeps to GitLab's limit for that route.

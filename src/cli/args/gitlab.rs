@@ -8,7 +8,6 @@ use anyhow::{Context, Result, anyhow};
 use secrecy::SecretString;
 
 use crate::cli::output;
-use crate::cli::retry::announce_wait;
 use crate::engine::FingerprintKey;
 use crate::gitlab::{Address, Client, ClientCertificate, ClientPool, Credentials, PoolOptions, Tls};
 use crate::{daemon, utf_decoding};
@@ -70,8 +69,7 @@ impl GitLabArgs {
             tls: self.tls()?,
             requests_per_second: self.requests_per_second,
         };
-        let on_wait = |wait| announce_wait(wait, "GitLab's limit on listings");
-        let pool = ClientPool::new(PoolOptions { on_wait, ..PoolOptions::with_timeout(TIMEOUT) });
+        let pool = ClientPool::new(PoolOptions::with_timeout(TIMEOUT));
         let client = pool.client(credentials).map_err(|why| anyhow!(why))?;
         Ok((client, key))
     }

@@ -118,7 +118,6 @@ fn gitlab_pool(Installation { options, env, .. }: &Installation, metrics: Arc<Me
         clock: env.clock.0,
         check_write: Box::new(move || fence.check()),
         on_request: Box::new(move |method, status| metrics.count_request(method, status)),
-        on_wait: |wait| tracing::debug!(?wait, "a listing waits for its rate limit"),
         ..PoolOptions::with_timeout(options.request_timeout.get())
     })
 }
