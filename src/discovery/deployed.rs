@@ -55,7 +55,7 @@ impl DeployedSearch {
         deployed: &DeployedRepositories,
         children: &Children<'_>,
     ) -> Result<(), Stop> {
-        let look_up = async |reference: &str| query.client.find_project_within_limit(reference).await;
+        let look_up = async |reference: &str| query.find_project(reference).await;
         let repositories = deployed.hosted_on(query.client.address()).into_values();
         let allowed = repositories.filter(|one| one.could_be_a_project() && query.permission.allows(one.path));
         let paths = BTreeSet::from_iter(allowed.map(|repository| repository.path.to_owned()));

@@ -226,7 +226,7 @@ impl Progress {
             let has_child = has_child(project);
             let is_active = form == ListForm::SimpleActive;
             if could_match || has_child || query.wants_not_matching {
-                self.listed.insert(project.id, ListedProject { project: project.clone(), is_active });
+                self.listed.insert(project.id, ListedProject { project: query.matcher.reduced(project), is_active });
             }
             if could_match
                 && !has_child
@@ -345,7 +345,7 @@ impl Progress {
 /// Looks up one project by its ID or path. For a Set over all that the token may manage, a project whose hooks the
 /// token may not list counts as hidden, because a role can come back as access can.
 async fn look_up(query: &Query<'_>, scope: &ResolvedScope, reference: &str) -> Result<Option<Project>, GitLabError> {
-    let Some(project) = query.client.find_project_within_limit(reference).await? else { return Ok(None) };
+    let Some(project) = query.find_project(reference).await? else { return Ok(None) };
     if *scope != ResolvedScope::All || !query.permission.allows(&project.path) {
         return Ok(Some(project));
     }

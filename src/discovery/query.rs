@@ -8,7 +8,7 @@ use crate::api::{ProjectScope, ProjectSelector, ProjectSource};
 use crate::engine::argocd_flux_objects::DeployedRepositories;
 use crate::engine::sets::ProjectMatcher;
 use crate::engine::{Reason, SyncError};
-use crate::gitlab::Client;
+use crate::gitlab::{Client, GitLabError, Project};
 
 /// A `Query` says which projects a Set selects, and how to ask GitLab for them.
 pub struct Query<'a> {
@@ -29,6 +29,14 @@ pub struct Query<'a> {
     /// The search fails if it would take too much of this. With `None` there is no limit.
     pub memory: Option<&'a SearchMemory>,
     pub sharing: Option<PageSharing<'a>>,
+}
+
+impl Query<'_> {
+    /// Looks up a project by its ID or path. Returns `None` if GitLab shows the token no such project.
+    pub(super) async fn find_project(&self, reference: &str) -> Result<Option<Project>, GitLabError> {
+        let found = self.client.find_project_within_limit(reference).await?;
+        Ok(found.map(|project| self.matcher.reduced(&project)))
+    }
 }
 
 /// A `Source` says where a Set's candidate projects come from, before its filters apply.

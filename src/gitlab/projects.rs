@@ -1,6 +1,6 @@
 //! GitLab's projects and groups, and the calls that look up a single one.
 
-use serde::de::IgnoredAny;
+use serde::de::{Error, IgnoredAny};
 use serde::{Deserialize, Deserializer};
 
 use super::route_limits::RouteLimit;
@@ -9,8 +9,9 @@ use super::{Client, GitLabError, HookScope, Target};
 #[derive(Clone, Debug, Default, Deserialize)]
 pub struct Project {
     pub id: u64,
+    #[serde(deserialize_with = "short_text")]
     pub name: String,
-    #[serde(rename = "path_with_namespace")]
+    #[serde(rename = "path_with_namespace", deserialize_with = "short_text")]
     pub path: String,
     #[serde(default)]
     pub archived: bool,
@@ -28,6 +29,14 @@ pub struct Project {
 pub struct ProjectNamespace {
     pub id: Option<u64>,
     pub is_personal: bool,
+}
+
+/// Refuses a name or path that is longer than any in GitLab, because a Set keeps these for each of its projects.
+fn short_text<'de, D: Deserializer<'de>>(input: D) -> Result<String, D::Error> {
+    // A path has at most 22 segments of 255 characters.
+    const MAX_BYTES: usize = 22 * 256;
+    let text = String::deserialize(input)?;
+    if text.len() > MAX_BYTES { Err(D::Error::custom("too long")) } else { Ok(text) }
 }
 
 fn is_not_null<'de, D: Deserializer<'de>>(input: D) -> Result<bool, D::Error> {

@@ -39,11 +39,16 @@ impl<'a> ProjectMatcher<'a> {
     /// Tells whether a project passes the filters that apply to every source of projects: the globs, the topics, and
     /// whether it is archived or marked for deletion.
     pub fn passes_filters(&self, project: &Project) -> bool {
-        let has_topic = |topic: &String| project.topics.iter().any(|own| own.to_lowercase() == topic.to_lowercase());
         self.passes_path(&project.path)
-            && self.selector.topics.iter().all(has_topic)
+            && self.selector.topics.iter().all(|topic| has_topic(project, topic))
             && (self.selector.include_archived || !project.archived)
             && !project.is_marked_for_deletion
+    }
+
+    /// Returns a copy of `project` with only the topics that the selector asks for, which is all that needs keeping.
+    pub fn reduced(&self, project: &Project) -> Project {
+        let topics = self.selector.topics.iter().filter(|topic| has_topic(project, topic)).cloned().collect();
+        Project { topics, name: project.name.clone(), path: project.path.clone(), ..*project }
     }
 
     /// Returns each of the selector's globs that matches none of `projects`, and so is probably a mistake. Each is
@@ -67,6 +72,10 @@ impl<'a> ProjectMatcher<'a> {
         let path = path.to_lowercase();
         (self.include.is_empty() || self.include.matches(&path)) && !self.exclude.matches(&path)
     }
+}
+
+fn has_topic(project: &Project, topic: &str) -> bool {
+    project.topics.iter().any(|own| own.to_lowercase() == topic.to_lowercase())
 }
 
 #[cfg(test)]
