@@ -168,3 +168,13 @@ async fn a_wrong_release_token_or_role_is_named_with_its_fix() {
     assert_fails(&shell, PROBE, "release", "needs GitLab 17.1");
     assert_eq!(shell.writes(), 0);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_administrators_token_without_admin_mode_gets_a_warning() {
+    let shell = Shell::new().await;
+    shell.set_token(Token::admin());
+    for admin_mode in [false, true] {
+        shell.gitlab.state().settings.admin_mode = admin_mode;
+        assert_eq!(names(&shell.json("doctor acme/shop", "", 0), "warning").contains(&"admin-mode"), admin_mode);
+    }
+}

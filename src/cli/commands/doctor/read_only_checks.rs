@@ -23,6 +23,11 @@ pub async fn check(client: &Client, project: Option<&str>, findings: &mut Vec<Fi
         Ok((token, user)) => {
             let today = TimeZone::UTC.to_datetime(Timestamp::now()).date();
             findings.extend(reply_to_finding::token(&token, &user, today));
+            if user["is_admin"] == true && client.acts_as_administrator().await == Ok(false) {
+                let advice = "Admin Mode is on, so the token has only an ordinary user's rights; system hooks, and a \
+                              Set over projects that its user is no member of, need the scope admin_mode";
+                findings.push(Finding::new("admin-mode", Status::Warning, advice));
+            }
             if user["is_admin"] == true
                 && let Err(error @ GitLabError::ReadOnly(_)) = client.require_no_maintenance().await
             {
