@@ -69,16 +69,16 @@ impl RemovalLimit<'_> {
         record.allowed.retain(|id| census.may_go(*id));
 
         let mut waiting = &census.due - &record.allowed;
+        // Removals that are held need a person, so nothing else may bring them under the limit: not a lookup that fails,
+        // not the passing of time, and not new children that raise what a percentage amounts to.
+        if let Some(held) = &was_held {
+            waiting.extend(&held.projects & &census.in_doubt);
+        }
         if waiting.is_empty() {
             return record;
         }
         let out_of = match &was_held {
-            // Removals that are held need a person, so nothing else may bring them under the limit: not the passing of
-            // time, not a look-up that fails, and not new children that raise what a percentage amounts to.
-            Some(held) => {
-                waiting.extend(&held.projects & &census.in_doubt);
-                held.out_of
-            }
+            Some(held) => held.out_of,
             None => {
                 record.recent.retain(|removals| self.is_within_interval(removals));
                 census.total.saturating_sub(record.allowed.len()).saturating_add(recent_count(&record))
@@ -187,7 +187,8 @@ mod tests {
                 "more leave meanwhile",
                 vec![THREE_HELD, Round { due: &[1, 2, 3, 4, 5, 6], held: &[4, 5, 6], ..APPROVED }],
             ),
-            ("a look-up fails", vec![THREE_HELD, Round { due: &[1, 2], in_doubt: &[3], ..THREE_HELD }]),
+            ("a lookup fails", vec![THREE_HELD, Round { due: &[1, 2], in_doubt: &[3], ..THREE_HELD }]),
+            ("every lookup fails", vec![THREE_HELD, Round { due: &[], in_doubt: &[1, 2, 3], ..THREE_HELD }]),
             ("the same, once approved", vec![THREE_HELD, Round { due: &[1, 2], in_doubt: &[3], ..APPROVED }]),
             ("the Set grows", vec![THREE_HELD, Round { children: 100, ..THREE_HELD }]),
         ] {
