@@ -35,6 +35,7 @@ impl<'a> RemovalsBySet<'a> {
         let mut removals = Self(by_name);
         for (item, result) in done {
             if item.is_child()
+                && result.planned_hooks.is_some()
                 && !result.is_first_hook
                 && let Some(of_set) = removals.of_child_mut(&item.parent.named_by)
             {
