@@ -164,7 +164,7 @@ impl DeployedSearch {
         child: &Child,
         outcome: &mut Outcome,
     ) -> Membership {
-        let mut naming = repositories.naming(id, child);
+        let mut naming = repositories.naming(outcome, id, child);
         let sighting = match self.by_id.get(&id.to_string()) {
             Answer::Found(Some(project)) => {
                 if repositories.all.contains_key(&*project.path.to_lowercase()) {
@@ -228,13 +228,13 @@ impl Repositories<'_> {
         !is_excluded && (could_be_any || is_named)
     }
 
-    fn naming(&self, id: u64, child: &Child) -> Naming {
+    fn naming(&self, outcome: &Outcome, id: u64, child: &Child) -> Naming {
         if self.paths_of.contains_key(&id) {
             Naming::Resolved
         } else if known_paths(child).any(|path| self.unresolved.contains(&*path)) {
             Naming::Unresolved
-        } else if known_paths(child).any(|path| self.all.contains_key(&*path)) {
-            Naming::Outdated
+        } else if !outcome.unresolved.is_empty() || known_paths(child).any(|path| self.all.contains_key(&*path)) {
+            Naming::Uncertain
         } else {
             Naming::Unnamed
         }

@@ -106,19 +106,20 @@ pub enum Naming {
     Unresolved,
     /// A repository leads to the project.
     Resolved,
-    /// A repository has a path that the project once had, and leads to another project.
-    Outdated,
+    /// A repository has a path that the project once had and leads to another project, or it cannot be resolved and
+    /// could have a path that the project has newly got.
+    Uncertain,
     Unnamed,
 }
 
 /// Returns whether a project belongs to a Set with `deployedBy`. This is for a child whose project is not among those
 /// that the repositories were found to lead to and that match, and `sighting` is from a lookup by its ID.
 pub fn of_deployed(sighting: Sighting, naming: Naming, rules: Rules) -> Membership {
-    use Naming::{Outdated, Resolved, Unnamed, Unresolved};
+    use Naming::{Resolved, Uncertain, Unnamed, Unresolved};
     match (sighting, naming) {
-        (Sighting::Pending, Unresolved | Resolved | Outdated | Unnamed) => Membership::Pending,
+        (Sighting::Pending, Unresolved | Resolved | Uncertain | Unnamed) => Membership::Pending,
         // The answer is the same as for a project that does not exist, so that it tells a tenant nothing.
-        (Sighting::Seen(project), Unresolved | Resolved | Outdated | Unnamed)
+        (Sighting::Seen(project), Unresolved | Resolved | Uncertain | Unnamed)
             if !rules.permission.allows(&project.path) =>
         {
             Membership::Unseen
@@ -126,13 +127,13 @@ pub fn of_deployed(sighting: Sighting, naming: Naming, rules: Rules) -> Membersh
         (Sighting::Seen(project), Unresolved | Resolved) if rules.matcher.passes_filters(project) => {
             Membership::Matches
         }
-        (Sighting::Seen(_) | Sighting::InMarkedGroup, Unresolved | Resolved | Outdated | Unnamed) => Membership::Left,
+        (Sighting::Seen(_) | Sighting::InMarkedGroup, Unresolved | Resolved | Uncertain | Unnamed) => Membership::Left,
         // The last object that deployed from the project is gone, which is evidence without any answer from GitLab. The
         // lookup only rules out that the project has moved to a path that is named, so a lasting refusal is accepted.
         (Sighting::Hidden, Unnamed) => Membership::Left,
         (Sighting::Failed(error), Unnamed) if !error.reason.is_outage() => Membership::Left,
-        (Sighting::Hidden, Unresolved | Resolved | Outdated) => Membership::Unseen,
-        (Sighting::Failed(error), Unresolved | Resolved | Outdated | Unnamed) => Membership::Doubtful(error.clone()),
+        (Sighting::Hidden, Unresolved | Resolved | Uncertain) => Membership::Unseen,
+        (Sighting::Failed(error), Unresolved | Resolved | Uncertain | Unnamed) => Membership::Doubtful(error.clone()),
     }
 }
 
@@ -223,10 +224,11 @@ mod tests {
         for (case, sighting, naming, expected) in [
             ("named by a path that fails", Sighting::Seen(&shop), Unresolved, Matches),
             ("named by nothing", Sighting::Seen(&shop), Unnamed, Left),
-            ("another project has its path", Sighting::Seen(&shop), Outdated, Left),
+            ("another project has its path", Sighting::Seen(&shop), Uncertain, Left),
             ("excluded", Sighting::Seen(&old), Resolved, Left),
             ("outside the grant", Sighting::Seen(&vault), Unresolved, Unseen),
             ("hidden and named", Sighting::Hidden, Resolved, Unseen),
+            ("hidden, and perhaps named by a new path", Sighting::Hidden, Uncertain, Unseen),
             ("hidden and named by nothing", Sighting::Hidden, Unnamed, Left),
             ("refused and named", Sighting::Failed(&refusal), Resolved, Doubtful(refusal.clone())),
             ("refused and named by nothing", Sighting::Failed(&refusal), Unnamed, Left),

@@ -244,3 +244,26 @@ fn a_broken_repository_holds_up_no_removal_even_after_a_restart() {
         assert_eq!(fleet.hooks("acme/store").len(), 1);
     });
 }
+
+#[test]
+fn a_project_that_is_named_by_a_new_path_before_the_token_can_see_it_there_keeps_its_hook() {
+    with_fleet(1000, async |fleet| {
+        add_token(fleet, "own", &[SHOP]);
+        fleet.set_secret("a", "gitlab", "own");
+        let source = |path| json!({"source": {"repoURL": format!("{ADDRESS}/{path}.git")}});
+        fleet.create(manifests::object("Application", "a/shop", source(SHOP)));
+        add_set(fleet, json!({"deployedBy": {"kind": "Application"}}));
+        fleet.start();
+        until_set_stays(fleet, "Synced").await;
+        let before = hook_ids(fleet);
+
+        let user = fleet.servers.gitlab.state().tokens["own"].user.unwrap();
+        fleet.servers.gitlab.state().remove_member(SHOP, user);
+        fleet.servers.gitlab.state().move_project(SHOP, "corp/shop");
+        fleet.patch(&Id::new("applications", "a", "shop"), json!({"spec": source("corp/shop")}));
+        until_set_stays(fleet, "ChildrenNotReady").await;
+        fleet.servers.gitlab.state().add_member("corp/shop", user, Role::Maintainer);
+        until_set_stays(fleet, "Synced").await;
+        assert_eq!(hook_ids(fleet), before);
+    });
+}
