@@ -81,8 +81,11 @@ impl DeployedSearch {
         let (repositories, mut outcome) = self.sort(query, deployed, children);
         let settled = children.iter().map(|(id, child)| repositories.settle(query, &outcome, *id, child));
         for ((id, child), settled) in children.iter().zip(Vec::from_iter(settled)) {
-            let membership =
-                settled.unwrap_or_else(|| self.judge_by_id(query, &repositories, *id, child, &mut outcome));
+            let membership = match (repositories.id_after_move(child), settled) {
+                (Some(found), _) => outcome.found_as(*id, found),
+                (None, Some(membership)) => membership,
+                (None, None) => self.judge_by_id(query, &repositories, *id, child, &mut outcome),
+            };
             outcome.children.insert(*id, membership);
         }
         let names = outcome.matching.values().map(|project| (project.id, repositories.names_of(project, children)));
@@ -187,10 +190,14 @@ impl DeployedSearch {
 }
 
 impl Repositories<'_> {
-    /// Returns what is to become of a child, or `None` if its project must first be looked up by its ID.
+    /// Returns what is to become of a child, or `None` if its project must first be looked up by its ID. This does
+    /// not apply to a child for which [`Self::id_after_move`] finds a project.
     fn settle(&self, query: &Query, outcome: &Outcome, id: u64, child: &Child) -> Option<Membership> {
         if let Some(other_gitlab) = &child.other_gitlab {
-            return Some(self.settle_from_other_gitlab(query, outcome, id, child, other_gitlab));
+            let is_other_in_use =
+                other_gitlab.parse().is_ok_and(|other| self.deployed.any_left_on(&other, query.client.address()));
+            let may_be_named = is_other_in_use || self.may_still_name(query, outcome, child);
+            return Some(if may_be_named { Membership::Kept } else { Membership::Left });
         }
         if outcome.matching.contains_key(&id) {
             Some(Membership::Matches)
@@ -201,22 +208,11 @@ impl Repositories<'_> {
         }
     }
 
-    /// The ID of a child from another GitLab means nothing here, so its project is sought by its paths.
-    fn settle_from_other_gitlab(
-        &self,
-        query: &Query,
-        outcome: &Outcome,
-        id: u64,
-        child: &Child,
-        other_gitlab: &str,
-    ) -> Membership {
-        let is_other_in_use =
-            other_gitlab.parse().is_ok_and(|other| self.deployed.any_left_on(&other, query.client.address()));
-        match known_paths(child).find_map(|path| self.matching_ids.get(&path)) {
-            Some(found) if *found == id => Membership::Matches,
-            None if is_other_in_use || self.may_still_name(query, outcome, child) => Membership::Kept,
-            Some(_) | None => Membership::Left,
-        }
+    /// Returns the ID of the matching project that a child from another GitLab stands for. The child's own ID means
+    /// nothing here, so the project is sought by its paths.
+    fn id_after_move(&self, child: &Child) -> Option<u64> {
+        child.other_gitlab.as_ref()?;
+        known_paths(child).find_map(|path| self.matching_ids.get(&path).copied())
     }
 
     /// Tells whether a repository that cannot be resolved may be the project of `child`. Any can, if the child does not

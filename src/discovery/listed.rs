@@ -312,8 +312,7 @@ impl Progress {
         let membership = self.membership(query, sighting);
         let (Membership::Matches, Sighting::Seen(project)) = (&membership, sighting) else { return membership };
         outcome.matching.entry(project.id).or_insert_with(|| project.clone());
-        // On another GitLab the same project can have another ID, and then gets a new child in place of this one.
-        if project.id == id { Membership::Matches } else { Membership::Left }
+        outcome.found_as(id, project.id)
     }
 
     fn sighting_of_listed<'a>(&'a self, query: &Query, listed: &'a ListedProject) -> Sighting<'a> {

@@ -14,6 +14,8 @@ pub struct Outcome {
     pub not_matching: Vec<Project>,
     /// This says what is to become of each child, by its project's ID.
     pub children: BTreeMap<u64, Membership>,
+    /// A child from another GitLab leaves if its project has another ID on this one. This maps the old ID to the new.
+    pub successors: BTreeMap<u64, u64>,
     /// These paths, in lower case, may be those of matching projects, and get no hook because of the error. They are
     /// repositories that lead to no project which the Set may use, and new projects whose groups cannot be looked up.
     pub unresolved: BTreeMap<String, SyncError>,
@@ -28,6 +30,16 @@ pub struct Outcome {
 }
 
 impl Outcome {
+    /// Returns what becomes of the child for the project `id`, whose project matches under the ID `found`. On another
+    /// GitLab the two can differ, and the project then gets a new child in place of this one.
+    pub(super) fn found_as(&mut self, id: u64, found: u64) -> Membership {
+        if found == id {
+            return Membership::Matches;
+        }
+        self.successors.insert(id, found);
+        Membership::Left
+    }
+
     pub(super) fn add_unresolved(&mut self, path: &str, error: SyncError) {
         self.unresolved.insert(path.to_lowercase(), error);
     }
@@ -45,11 +57,20 @@ impl Outcome {
     /// another GitLab, and must not be turned over to the unrelated project that has its ID on this one.
     pub(super) fn withhold_colliding_projects(&mut self) {
         for (id, membership) in &self.children {
-            if *membership != Membership::Matches && !membership.is_removal() {
-                self.matching.remove(id);
+            let stays_as_it_is = *membership != Membership::Matches && !membership.is_removal();
+            if stays_as_it_is && let Some(project) = self.matching.remove(id) {
+                let error = if *membership == Membership::Pending { waiting_error() } else { name_taken_error() };
+                self.unresolved.insert(project.path.to_lowercase(), error);
             }
         }
     }
+}
+
+fn name_taken_error() -> SyncError {
+    Reason::Conflict.because(
+        "the child for this project would have the name of one from the Set's earlier GitLab, which has to stay for \
+         now; see that child's status, or delete it",
+    )
 }
 
 /// Returns the error to show for a path that has no hook yet because it waits to be looked up.

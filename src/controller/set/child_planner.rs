@@ -208,7 +208,12 @@ mod tests {
         if shop_id != Some(7) {
             children_to_delete.insert("child".to_owned());
         }
-        let listing = Listing::new(acme_on(gitlab_url), shop_id.map(shop), children_to_delete);
+        let mut listing = Listing::new(acme_on(gitlab_url), shop_id.map(shop), children_to_delete);
+        if let Some(id) = shop_id
+            && id != 7
+        {
+            listing.successors.insert("child".into(), id);
+        }
         SetPhase::Active(MatchedProjects::Listed(listing.into()).into())
     }
 

@@ -13,7 +13,7 @@ use jiff::Timestamp;
 
 use super::child_template::Children;
 use super::matched_projects::Listing;
-use crate::api::{DeletionPolicy, DeletionSettings, PROJECT_PATH};
+use crate::api::{DeletionPolicy, DeletionSettings};
 use crate::controller::cache::Webhook;
 use crate::controller::conditions::{DELIVERING, Status};
 use crate::gitlab::Project;
@@ -59,8 +59,7 @@ fn is_from_another_gitlab(child: &Webhook, listing: &Listing) -> bool {
 
 /// Returns the ID that the project of a child from another GitLab has on the GitLab of the listing.
 fn successor_id(child: &Webhook, listing: &Listing) -> Option<u64> {
-    let id = listing.ids_by_path.get(child.annotation(PROJECT_PATH)?)?;
-    is_from_another_gitlab(child, listing).then_some(*id)
+    listing.successors.get(child.uid()).copied()
 }
 
 /// `Departures` schedules the children that are to go during one reconcile of a Set.
@@ -165,7 +164,7 @@ mod tests {
     use serde_json::json;
 
     use super::*;
-    use crate::api::GITLAB_URL;
+    use crate::api::{GITLAB_URL, PROJECT_PATH};
     use crate::controller::cache::from_json;
 
     fn child(path: &str, gitlab_url: &str) -> Arc<Webhook> {
@@ -201,7 +200,9 @@ mod tests {
             let place = serde_json::from_value(json!({"connection": "", "gitlabUrl": "B", "reference": ""})).unwrap();
             let listed =
                 projects.iter().map(|(id, path)| Project { id: *id, path: path.to_string(), ..Project::default() });
-            let listing = Listing::new(place, listed, ["A/shop", "A/web"].map(String::from).into());
+            let successors = projects.iter().map(|(id, path)| (format!("A/{path}"), *id)).collect();
+            let listing =
+                Listing { successors, ..Listing::new(place, listed, ["A/shop", "A/web"].map(String::from).into()) };
             let departures = Departures {
                 listing: &listing,
                 children: &children,

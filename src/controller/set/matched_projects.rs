@@ -19,9 +19,8 @@ pub struct Listing {
     /// These projects match the Set's selector, and its connection allows the Set to use them. The key is the project's
     /// ID. No other project's data is ever written to a Kubernetes object.
     pub projects: BTreeMap<u64, Project>,
-    /// This maps each matching project's path to its ID, to find the new child that replaces an old one for the same
-    /// path after the Set has moved to another GitLab. To save memory, it is empty when no child is to be deleted.
-    pub ids_by_path: BTreeMap<String, u64>,
+    /// After a move to another GitLab, this maps an old child's UID to the ID that its project has now.
+    pub successors: BTreeMap<String, u64>,
     /// These are the UIDs of the children that are to go. The Set deletes no other child.
     pub children_to_delete: BTreeSet<String>,
     /// These are among `children_to_delete`, and go only because their projects cannot be seen. Their hooks must stay.
@@ -47,15 +46,10 @@ impl Listing {
         children_to_delete: BTreeSet<String>,
     ) -> Self {
         let projects = BTreeMap::from_iter(projects.into_iter().map(|project| (project.id, project)));
-        let ids_by_path = if children_to_delete.is_empty() {
-            BTreeMap::new()
-        } else {
-            projects.values().map(|project| (project.path.clone(), project.id)).collect()
-        };
         Self {
             place,
             projects,
-            ids_by_path,
+            successors: BTreeMap::new(),
             children_to_delete,
             unseen_children: BTreeSet::new(),
             children_to_keep: BTreeSet::new(),
@@ -75,11 +69,14 @@ impl Listing {
         let children_to_delete = uids(Membership::is_removal);
         let unseen_children = uids(|membership| *membership == Membership::Unseen);
         let children_to_keep = uids(|membership| *membership != Membership::Matches && !membership.is_removal());
+        let successors =
+            outcome.successors.iter().filter_map(|(id, new_id)| Some((children.get(id)?.uid().into(), *new_id)));
         let doubts = outcome.children.into_iter().filter_map(|(id, membership)| match membership {
             Membership::Doubtful(error) => Some((id, error)),
             _ => None,
         });
         Self {
+            successors: successors.collect(),
             unseen_children,
             children_to_keep,
             doubts: doubts.collect(),
