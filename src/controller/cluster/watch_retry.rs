@@ -12,7 +12,7 @@ use kube::api::{ListParams, WatchEvent, WatchParams};
 use kube::runtime::watcher::Event;
 use kube::{Api, Resource};
 use serde::de::DeserializeOwned;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::api_error::ApiServerError;
 use super::streamed_list::{self, PAGE_DEADLINE};
@@ -114,7 +114,8 @@ async fn follow_changes<K>(
 where
     K: Resource + Clone + Debug + DeserializeOwned + Send + 'static,
 {
-    let Ok(events) = timeout(LONGEST_SILENCE, api.watch(params, version)).await else { return Ok(()) };
+    let began = Instant::now();
+    let events = timeout(LONGEST_SILENCE, api.watch(params, version)).await.map_err(|_| ApiServerError::TimedOut)?;
     let mut events = pin!(events?);
     let version_of = |object: &K| {
         let version = object.meta().resource_version.clone().filter(|version| !version.is_empty());
@@ -134,6 +135,8 @@ where
             WatchEvent::Error(status) => return Err(kube::Error::Api(status.boxed()).into()),
         }
     }
+    // A proxy that ends every watch at once must not cause a busy loop.
+    sleep_until(began + BACKOFF.first).await;
     Ok(())
 }
 
