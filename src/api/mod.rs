@@ -75,6 +75,8 @@ pub const GITLAB_URL: &str = "glhook.dev/gitlab-url";
 /// This annotation on the child of a Set with `deployedBy` lists the paths by which Argo CD or Flux names the child's
 /// project, which can be old ones. It tells the Set which child to keep while one of those paths cannot be resolved.
 pub const REPOSITORIES: &str = "glhook.dev/repositories";
+/// This annotation on a Set is a copy of its `status.listing`, which a restore from a backup can lose.
+pub const LISTING: &str = "glhook.dev/listing";
 /// This annotation on a Set's child holds the last value of the Set's [`RECONCILE_REQUESTED_AT`] annotation that was
 /// handled for the child, so that the Set passes each reconcile request on only once.
 pub const SET_HANDLED_REQUEST: &str = "glhook.dev/set-request";

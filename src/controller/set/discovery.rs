@@ -16,7 +16,9 @@ use tokio::time::Instant;
 use super::matched_projects::{Listing, MatchedProjects};
 use super::project_query::{ProjectQuery, QueryId};
 use super::search_turn::{SearchTurn, TurnResult};
-use crate::api::{PROJECT_PATH, Placement, ProjectSource, ProjectWebhookSetSpec, RECONCILE_REQUESTED_AT, SET_LABEL};
+use crate::api::{
+    LISTING, PROJECT_PATH, Placement, ProjectSource, ProjectWebhookSetSpec, RECONCILE_REQUESTED_AT, SET_LABEL,
+};
 use crate::controller::access::{SessionError, instance_change};
 use crate::controller::cache::Set;
 use crate::controller::change_hashes::{CheckOffset, InputHash, ListHash, LookupEpoch, RepositoriesHash, SelectorHash};
@@ -474,8 +476,8 @@ impl<'a> Discovery<'a> {
     }
 
     /// Returns the connection and the GitLab from which the Set last got its projects, which `status.listing` records.
-    /// A restore from a backup can lose that field, and release 0.1.0 never wrote it, so both are then taken from one
-    /// of the Set's children.
+    /// A restore from a backup can lose that field, so an annotation has a copy. If an earlier release has written
+    /// neither, both are taken from one of the Set's children.
     fn last_placement(&self, key: &ObjectKey, set: &Set, current: &Placement) -> Option<Placement> {
         if let Some(placement) = &set.status.listing {
             return Some(placement.clone());
@@ -483,6 +485,10 @@ impl<'a> Discovery<'a> {
         let named = self.ctx.cache.named_as_children_of(key).into_values();
         let mut children = named.filter(|webhook| webhook.label(SET_LABEL).is_some());
         let placement = children.find_map(|child| child.recorded_placements().pop())?;
+        // Only a Set with children gets here, so the annotation on a new Set's copied manifest counts for nothing.
+        if let Some(recorded) = set.annotation(LISTING).and_then(|json| serde_json::from_str(json).ok()) {
+            return Some(recorded);
+        }
         Some(Placement { reference: current.reference.clone(), id: None, ..placement })
     }
 }

@@ -1,5 +1,6 @@
 //! Applies `spec.maxRemovals` and `spec.canaries` at the start of a Set's reconcile, and stores what they decide on the
-//! Set before any child is written. `removal_limit` and `canaries` make the decisions.
+//! Set before any child is written. `removal_limit` and `canaries` make the decisions. Where the
+//! projects were listed is stored too, so that it is known of every child.
 
 use std::sync::Arc;
 
@@ -9,7 +10,7 @@ use super::canaries::{Rollout, RolloutPlanner};
 use super::child_template::{ChildTemplate, Children};
 use super::matched_projects::Listing;
 use super::removal_limit::{Census, RemovalLimit};
-use crate::api::{APPROVE_REMOVALS, HookSettings, RemovalRecord, STABLE_TEMPLATE, SetStatus};
+use crate::api::{APPROVE_REMOVALS, HookSettings, LISTING, RemovalRecord, STABLE_TEMPLATE, SetStatus};
 use crate::controller::cache::Set;
 use crate::controller::change_hashes::digest;
 use crate::controller::cluster::{ApiServerError, StatusRetry};
@@ -43,6 +44,10 @@ impl Safeguards<'_> {
         }
         if let Some(stable) = remembered {
             self.record_stable_template(set, stable).await?;
+        }
+
+        if let Some(listing) = listing {
+            self.annotate(set, LISTING, Some(json!(listing.place).to_string())).await?;
         }
 
         let status = SetStatus {
@@ -79,8 +84,12 @@ impl Safeguards<'_> {
     async fn record_stable_template(&self, set: &mut Arc<Set>, stable: &HookSettings) -> Result<(), ApiServerError> {
         let has_canaries = self.template.spec.canaries.is_some_and(|canaries| canaries > 0);
         let wanted = has_canaries.then(|| json!(stable).to_string());
-        if set.annotation(STABLE_TEMPLATE) != wanted.as_deref() {
-            let patch = json!({"metadata": {"annotations": {STABLE_TEMPLATE: wanted}}});
+        self.annotate(set, STABLE_TEMPLATE, wanted).await
+    }
+
+    async fn annotate(&self, set: &mut Arc<Set>, name: &str, value: Option<String>) -> Result<(), ApiServerError> {
+        if set.annotation(name) != value.as_deref() {
+            let patch = json!({"metadata": {"annotations": {name: value}}});
             *set = self.ctx.objects.patch(self.template.key, set, patch).await?;
         }
         Ok(())

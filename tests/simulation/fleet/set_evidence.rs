@@ -33,6 +33,12 @@ async fn until_set_stays(fleet: &Fleet, expected: &str) -> String {
     set["status"]["conditions"][0]["message"].to_string()
 }
 
+fn restart_without_status(fleet: &Fleet) {
+    fleet.patch(&set_id(), json!({"status": null}));
+    assert_ne!(reason(&fleet.get(&set_id())), "Conflict", "the status is still there");
+    fleet.start();
+}
+
 fn hook_ids(fleet: &Fleet) -> Vec<u64> {
     fleet.servers.gitlab.state().all_hooks().map(|hook| hook.id).collect()
 }
@@ -81,7 +87,7 @@ fn a_fallback_to_a_token_with_other_projects_makes_and_deletes_no_hook() {
             delete_own_connection(fleet);
             let said = until_set_stays(fleet, "ConnectionNotFound").await;
             assert!(said.contains("connectionRef.kind"), "{said}");
-            fleet.start();
+            restart_without_status(fleet);
             until_set_stays(fleet, "ConnectionNotFound").await;
             assert_eq!(hook_ids(fleet), before);
 
@@ -134,6 +140,8 @@ fn a_group_or_user_that_takes_the_path_of_a_renamed_one_gets_no_hook_and_costs_n
                 fleet.servers.gitlab.state().move_group("acme", "corp");
             }
             fleet.add_project("acme/stranger");
+            until_set_stays(fleet, "Conflict").await;
+            restart_without_status(fleet);
             until_set_stays(fleet, "Conflict").await;
             assert_eq!(hook_ids(fleet), before);
 
