@@ -273,8 +273,8 @@ impl<'a> Discovery<'a> {
         let scheduled_at = if priority == Priority::Routine { state.schedule.check_due() } else { None };
         let due_since = registered_at.or(scheduled_at).unwrap_or(now.instant);
 
-        // The periodic search repeats nearly all lookups of repositories. One that a change or a failure prompts repeats
-        // only those that the periodic ones have missed.
+        // The periodic search repeats nearly all lookups of repositories. One that a change or a failure prompts
+        // repeats only those that the periodic ones have missed.
         let max_age = match priority {
             Priority::Routine if scheduled_at.is_some() => attempt.interval / 4,
             Priority::Routine => attempt.interval,

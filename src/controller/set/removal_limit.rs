@@ -69,8 +69,8 @@ impl RemovalLimit<'_> {
         record.allowed.retain(|id| census.may_go(*id));
 
         let mut waiting = &census.due - &record.allowed;
-        // Removals that are held need a person, so nothing else may bring them under the limit: not a lookup that fails,
-        // not the passing of time, and not new children that raise what a percentage amounts to.
+        // Removals that are held need a person, so nothing else may bring them under the limit: not a lookup that
+        // fails, not the passing of time, and not new children that raise what a percentage amounts to.
         if let Some(held) = &was_held {
             waiting.extend(&held.projects & &census.in_doubt);
         }
