@@ -129,7 +129,7 @@ scenarios! {
             let shop = format!("/projects/{}", gitlab.state().project(SHOP).id);
             gitlab.inject(move |request| request.path().ends_with(&shop).then(server_error));
             gitlab.state().move_project(SHOP, "other/shop");
-            gitlab.state().move_project(CART, "other/cart");
+            gitlab.state().set_archived(CART, true);
         },
         lost: &[CART],
         ..over_acme()
