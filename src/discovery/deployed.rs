@@ -46,7 +46,7 @@ impl DeployedSearch {
     }
 
     pub fn has_looked_up(&self, path: &str) -> bool {
-        !matches!(self.by_path.get(path), Answer::Pending)
+        self.by_path.was_asked(path)
     }
 
     pub async fn advance(

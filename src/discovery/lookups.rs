@@ -37,6 +37,10 @@ struct Entry<T> {
 }
 
 impl<T> Entry<T> {
+    fn was_asked(&self) -> bool {
+        self.value.is_some() || self.error.is_some()
+    }
+
     fn unanswered() -> Self {
         Self { value: None, error: None, updated_at: Instant::now(), tries_left: TRIES }
     }
@@ -58,6 +62,11 @@ impl<T> Lookups<T> {
             Some(Entry { error: Some(error), tries_left: 0, .. }) => Answer::Failed(error),
             Some(_) | None => Answer::Pending,
         }
+    }
+
+    /// Tells whether GitLab has ever been asked for `key`, even if it is about to be asked again.
+    pub fn was_asked(&self, key: &str) -> bool {
+        self.0.get(key).is_some_and(Entry::was_asked)
     }
 
     pub fn found(&self) -> impl Iterator<Item = &T> {
@@ -93,8 +102,7 @@ impl<T> Lookups<T> {
     pub fn expire(&mut self, max_age: Duration) {
         for entry in self.0.values_mut() {
             let has_failed_transiently = entry.error.as_ref().is_some_and(|error| error.reason.is_outage());
-            let has_no_answer = entry.value.is_none() && entry.error.is_none();
-            let is_due = has_no_answer || has_failed_transiently || entry.updated_at.elapsed() >= max_age;
+            let is_due = !entry.was_asked() || has_failed_transiently || entry.updated_at.elapsed() >= max_age;
             entry.tries_left = if is_due { TRIES } else { 0 };
         }
     }
@@ -136,8 +144,7 @@ impl<T> Lookups<T> {
         for key in keys {
             let entry = self.0.entry(key.clone()).or_insert_with(Entry::unanswered);
             if entry.tries_left > 0 {
-                let was_asked_before = entry.value.is_some() || entry.error.is_some();
-                due.push((Reverse(entry.tries_left), was_asked_before, key));
+                due.push((Reverse(entry.tries_left), entry.was_asked(), key));
             }
         }
         due.sort();
