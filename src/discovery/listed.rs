@@ -182,12 +182,10 @@ impl Progress {
         for _ in 0..PAGES_PER_TURN {
             let Some((page, form)) = self.reader.next_page(query, size).await? else { break };
             self.learn_namespace(query, &page)?;
-            self.keep_projects(query, &page, form, has_child)?;
+            self.keep_projects(query, &page, form, has_child).await?;
             self.pages.projects_read += page.projects.len();
             self.pages.rate_limits_in_a_row = 0;
             self.pages.has_slow_page |= page.was_slow;
-            // A shared page comes without a wait, and matching it against many long globs takes a while.
-            tokio::task::yield_now().await;
         }
         if self.reader.is_finished() { Ok(()) } else { Err(Stop::Paused(Pause { wait: Duration::ZERO, cause: None })) }
     }
@@ -210,14 +208,16 @@ impl Progress {
         Ok(())
     }
 
-    fn keep_projects(
+    async fn keep_projects(
         &mut self,
-        query: &Query,
+        query: &Query<'_>,
         page: &ProjectPage,
         form: ListForm,
         has_child: impl Fn(&Project) -> bool,
     ) -> Result<(), SyncError> {
         for project in &page.projects {
+            // Matching many long globs takes a while, and the operator's Lease is renewed on this same thread.
+            tokio::task::coop::consume_budget().await;
             // GitLab lists a group's projects by its ID, so a path outside the group means that the group has moved.
             if matches!(self.scope, ResolvedScope::Group(_)) && !self.scope.contains(project, true) {
                 return Err(group_moved_error());
