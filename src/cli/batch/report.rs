@@ -253,15 +253,12 @@ impl Entry {
             vec![placeholder("$(project.path)", path), placeholder("$(project.id)", &id.to_string())];
         descriptions.extend(self.describe(mode, &placeholders));
 
-        // A project's name and its slug are often equal, and often an ordinary word, so each is tried by itself.
-        let slug = placeholder("$(project.slug)", path.rsplit('/').next().unwrap_or(path));
-        let with_slug = [placeholders.as_slice(), &[slug]].concat();
+        // A project's name is often an ordinary word, so the description without it is tried too.
         if let Some(name) = &self.project_name {
             placeholders.push(placeholder("$(project.name)", name));
             placeholders.push(placeholder("$(project.name)", &name.replace(' ', "%20")));
             descriptions.extend(self.describe(mode, &placeholders));
         }
-        descriptions.extend(self.describe(mode, &with_slug));
         descriptions
     }
 
