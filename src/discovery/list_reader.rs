@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use super::pause::Stop;
 use super::query::Query;
-use crate::engine::{Reason, ResolvedScope, SyncError};
+use super::scope::ResolvedScope;
+use crate::engine::{Reason, SyncError};
 use crate::gitlab::{GitLabError, ListForm, PageSize, ProjectList, ProjectPage, ProjectPager};
 
 /// A `ListReader` knows which of GitLab's lists hold a Set's candidate projects, and how far they have been read.

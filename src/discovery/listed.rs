@@ -15,8 +15,9 @@ use super::outcome::{Outcome, waiting_error};
 use super::pause::{LONGEST_WAIT, Pause, Stop};
 use super::query::{Child, Children, Query};
 use super::resolve_scope::{other_namespace_error, resolve_scope};
+use super::scope::ResolvedScope;
 use crate::api::ProjectScope;
-use crate::engine::{Reason, ResolvedScope, SyncError};
+use crate::engine::{Reason, SyncError};
 use crate::gitlab::{GitLabError, HookScope, ListForm, PageSize, Project, ProjectPage, Target};
 
 /// A search pauses for no time after this many pages, so that its caller can give other work a turn.

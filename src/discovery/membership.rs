@@ -2,9 +2,10 @@
 //!
 //! Each `match` here names every case, so that a new one cannot delete a hook by default.
 
+use super::matcher::ProjectMatcher;
 use super::query::Permission;
-use crate::engine::sets::ProjectMatcher;
-use crate::engine::{Reason, ResolvedScope, SyncError};
+use super::scope::ResolvedScope;
+use crate::engine::{Reason, SyncError};
 use crate::gitlab::Project;
 
 /// A `Sighting` is what GitLab has shown of one project during a search.

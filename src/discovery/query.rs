@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 
+use super::matcher::ProjectMatcher;
 use super::memory::SearchMemory;
 use super::shared_pages::PageSharing;
 use crate::api::{ProjectScope, ProjectSelector, ProjectSource};
 use crate::engine::argocd_flux_objects::DeployedRepositories;
-use crate::engine::sets::ProjectMatcher;
 use crate::engine::{Reason, SyncError};
 use crate::gitlab::{Client, GitLabError, Project};
 

@@ -2,8 +2,9 @@
 
 use super::pause::Stop;
 use super::query::Query;
+use super::scope::ResolvedScope;
 use crate::api::{PathOrId, ProjectScope};
-use crate::engine::{Reason, ResolvedScope, SyncError};
+use crate::engine::{Reason, SyncError};
 use crate::gitlab::{GitLabError, HookScope, Target};
 
 pub async fn resolve_scope(query: &Query<'_>, scope: ProjectScope<'_>) -> Result<ResolvedScope, Stop> {

@@ -42,7 +42,6 @@ pub mod redact_delivery_url;
 mod remove;
 pub mod repository_url;
 pub mod resend;
-pub mod sets;
 #[cfg(test)]
 mod tests;
 pub mod unsubstituted_variables;
@@ -72,5 +71,4 @@ pub use ownership_mark::{Identity, OwnerId, Ownership, has_secret_template, is_r
 pub use path_globs::Globs;
 pub use plan::{Action, HiddenValuePolicy, Plan, PlanContext, Surplus};
 pub use remove::{Removed, hook_to_orphan, remove_hooks, retire_hooks};
-pub use sets::ResolvedScope;
 pub use version_check::{require_feature, require_supported};

@@ -14,8 +14,9 @@ use crate::api::Kind;
 use crate::cli::args::targets::explain_missing;
 use crate::cli::output;
 use crate::cli::retry::with_retries;
+use crate::discovery;
 use crate::engine::{
-    self, Action, Applied, FingerprintKey, HiddenValuePolicy, Identity, Ownership, Plan, Surplus, SyncError, sets,
+    self, Action, Applied, FingerprintKey, HiddenValuePolicy, Identity, Ownership, Plan, Surplus, SyncError,
 };
 use crate::gitlab::{Client, Hook, HookScope, Hooks, Target, Version};
 
@@ -259,6 +260,6 @@ fn is_proved_copy(children: &BTreeSet<&str>, item: &InputHook, hook: &Hook) -> b
         return false;
     }
     let (Some(sibling), Some(project_id)) = (sibling_identity(item, hook), hook.parent_id()) else { return false };
-    let is_of_other_project = sets::parse_child_name(&sibling.object).is_some_and(|(_, id)| id != project_id);
+    let is_of_other_project = discovery::parse_child_name(&sibling.object).is_some_and(|(_, id)| id != project_id);
     is_of_other_project && children.contains(&*sibling.object)
 }

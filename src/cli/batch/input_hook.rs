@@ -4,7 +4,8 @@
 use super::set_projects::ProjectSearch;
 use crate::api::{DeletionSettings, Kind, ProjectWebhookSetSpec, ValueRef, WebhookSpec};
 use crate::cli::output;
-use crate::engine::{self, DesiredHook, Identity, ImportSource, OwnerId, sets};
+use crate::discovery;
+use crate::engine::{self, DesiredHook, Identity, ImportSource, OwnerId};
 use crate::gitlab::{Address, Project, Target, Version};
 use crate::manifest::{ManifestError, Manifests, Resource, ValueError};
 
@@ -109,9 +110,9 @@ impl HookBuilder<'_> {
         let child = Resource {
             kind: Kind::ProjectWebhook,
             namespace: set.namespace.clone(),
-            name: sets::child_name(&set.name, project.id),
+            name: discovery::child_name(&set.name, project.id),
             imported_from: None,
-            spec: sets::child_spec(&set.name, &set.spec, project).map_err(|error| set.location.error(error))?,
+            spec: discovery::child_spec(&set.name, &set.spec, project).map_err(|error| set.location.error(error))?,
             location: set.location.clone(),
         };
         let item = self.item(&child, project.path.clone())?;

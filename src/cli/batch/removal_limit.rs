@@ -7,7 +7,8 @@ use super::converge::ConvergeResult;
 use super::input_hook::InputHook;
 use crate::api::ProjectWebhookSetSpec;
 use crate::cli::output;
-use crate::engine::{Reason, SyncError, sets};
+use crate::discovery;
+use crate::engine::{Reason, SyncError};
 use crate::manifest::Resource;
 
 type Set = Resource<ProjectWebhookSetSpec>;
@@ -46,7 +47,7 @@ impl<'a> RemovalsBySet<'a> {
     }
 
     fn of_child_mut(&mut self, child: &str) -> Option<&mut SetRemovals<'a>> {
-        let (set, _) = sets::parse_child_name(child)?;
+        let (set, _) = discovery::parse_child_name(child)?;
         self.0.get_mut(set)
     }
 
@@ -59,7 +60,7 @@ impl<'a> RemovalsBySet<'a> {
 
     /// Tells whether the Set of the child `namespace/name` would lose more hooks than it allows.
     pub fn holds_back(&self, child: &str) -> bool {
-        let of_set = sets::parse_child_name(child).and_then(|(set, _)| self.0.get(set));
+        let of_set = discovery::parse_child_name(child).and_then(|(set, _)| self.0.get(set));
         of_set.is_some_and(|of_set| of_set.exceeded_limit().is_some())
     }
 

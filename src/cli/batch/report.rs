@@ -15,7 +15,8 @@ use crate::api::{DeletionPolicy, Kind, ProjectWebhookSetSpec};
 use crate::cli::args::input::InvalidInput;
 use crate::cli::output::{self, DIM, Format, GREEN, RED, YELLOW, line};
 use crate::credentials::masked_url;
-use crate::engine::{Action, Change, Field, Operation, Plan, Surplus, SyncError, is_retired, sets};
+use crate::discovery;
+use crate::engine::{Action, Change, Field, Operation, Plan, Surplus, SyncError, is_retired};
 use crate::gitlab::{Hook, HookScope, Redactor};
 use crate::manifest::{ManifestError, Resource};
 use crate::sanitize_text::sanitized;
@@ -245,7 +246,7 @@ impl Entry {
     /// `$(project.…)` in the place of its project's values. There are none if the report does not show the entry.
     fn descriptions(&self, mode: Mode) -> Vec<Description> {
         let mut descriptions = Vec::from_iter(self.describe(mode, &[]));
-        let (Some(path), Some((_, id))) = (&self.project, sets::parse_child_name(&self.object)) else {
+        let (Some(path), Some((_, id))) = (&self.project, discovery::parse_child_name(&self.object)) else {
             return descriptions;
         };
         let placeholder = |name, value: &str| Placeholder { name, value: value.into() };

@@ -4,9 +4,8 @@ use tokio::time::{Instant, sleep};
 
 use crate::api::{ProjectSelector, ProjectSource, ProjectWebhookSetSpec};
 use crate::cli::retry::{announce_wait, with_retries};
-use crate::discovery::{AnyPath, Children, Outcome, PageSharing, Query, Search, SharedPages, Source};
+use crate::discovery::{AnyPath, Children, Outcome, PageSharing, ProjectMatcher, Query, Search, SharedPages, Source};
 use crate::engine::argocd_flux_objects::DeployedRepositories;
-use crate::engine::sets::ProjectMatcher;
 use crate::engine::{Reason, SyncError};
 use crate::gitlab::Client;
 use crate::manifest::{ManifestError, Manifests, Resource};

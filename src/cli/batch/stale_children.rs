@@ -12,8 +12,8 @@ use super::report::Entry;
 use super::set_projects::{ProjectSearch, SearchContext};
 use crate::api::{DeletionPolicy, ProjectWebhookSetSpec};
 use crate::cli::output;
-use crate::discovery::{Child, Children, Membership, Search};
-use crate::engine::{Identity, OwnerId, sets};
+use crate::discovery::{self, Child, Children, Membership, Search};
+use crate::engine::{Identity, OwnerId};
 use crate::gitlab::{Client, HookScope, Target};
 use crate::manifest::Resource;
 
@@ -118,7 +118,7 @@ impl StaleChildren {
         let mut unlisted = BTreeMap::<_, BTreeMap<_, _>>::new();
         for (item, ConvergeResult { target, sibling_hooks, .. }) in done {
             for (_, identity) in sibling_hooks {
-                let Some((set, id)) = sets::parse_child_name(&identity.object) else { continue };
+                let Some((set, id)) = discovery::parse_child_name(&identity.object) else { continue };
                 let is_child_here = identity.owner == *owner && *target == Target::new(HookScope::Project, id);
                 let is_decided = planned.contains(&identity.object) || self.confirmed.contains_key(&identity.object);
                 if is_child_here && !is_decided {
@@ -161,5 +161,5 @@ fn name_of(set: &Set) -> String {
 /// Returns the owner ID and the name of the child that `set` has, or would have, on a project. The ownership mark in
 /// the description of the child's hook holds the same two.
 fn child_of(owner: &OwnerId, set: &Set, project_id: u64) -> Identity {
-    Identity::new(owner, &set.namespace, &sets::child_name(&set.name, project_id))
+    Identity::new(owner, &set.namespace, &discovery::child_name(&set.name, project_id))
 }

@@ -8,7 +8,7 @@ use super::object::{Connection, HookListKey, Object, ResourceSpec, Set, Webhook}
 use crate::api::{
     ClusterGitLabConnectionSpec, ConflictPolicy, GitOpsKind, KeyRef, ProjectWebhookSetSpec, ValueRef, WebhookSpec,
 };
-use crate::engine::sets;
+use crate::discovery;
 use crate::engine::url_matching::{canonical, start_and_end};
 
 /// A `ValueKind` is a kind of Kubernetes object from which a spec can take a value.
@@ -169,7 +169,7 @@ impl IndexedSpec for ProjectWebhookSetSpec {
             && spec.template.spec.on_conflict == ConflictPolicy::Adopt
             && !set.is_deleting()
         {
-            add_url_keys(&sets::url_for_any_project(&spec.template.spec.url), add);
+            add_url_keys(&discovery::url_for_any_project(&spec.template.spec.url), add);
         }
     }
 }

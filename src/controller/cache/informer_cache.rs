@@ -20,7 +20,8 @@ use super::watch_health::{ExtraWatches, WatchHealth};
 use crate::api::{ClusterGitLabConnectionSpec, ConnectionRef, GitOpsKind, Kind, ProjectWebhookSetSpec, WebhookSpec};
 use crate::controller::connection_grants::{self, Grants, Permit};
 use crate::controller::object_key_and_task::ObjectKey;
-use crate::engine::{SyncError, sets};
+use crate::discovery;
+use crate::engine::SyncError;
 
 /// The key of a cluster-scoped object has the empty string as its namespace.
 const CLUSTER_SCOPED: &str = "";
@@ -330,7 +331,7 @@ impl Cache {
     /// Set owns them. The map's key is the project ID in the name.
     pub fn named_as_children_of(&self, set: &ObjectKey) -> BTreeMap<u64, Arc<Webhook>> {
         let by_project_id = |(key, webhook): (ObjectKey, Arc<Webhook>)| {
-            let (set_name, project_id) = sets::parse_child_name(&key.name)?;
+            let (set_name, project_id) = discovery::parse_child_name(&key.name)?;
             let has_child_name = key.kind == Kind::ProjectWebhook && *set_name == *set.name;
             has_child_name.then_some((project_id, webhook))
         };

@@ -10,7 +10,7 @@ use crate::api::{GitOpsKind, Kind};
 use crate::controller::cache::{Cache, ChangeKind, GitOpsWatch, IndexKey, ValueObject, Webhook};
 use crate::controller::object_key_and_task::{ObjectKey, Task};
 use crate::controller::queue::{Cause, QueueSender};
-use crate::engine::sets;
+use crate::discovery;
 
 /// After a child changes, its Set recounts its children to update its status. The delay before the recount is this
 /// duration times the number of matching projects. A recount takes time and a status write, so a large Set recounts
@@ -50,7 +50,7 @@ impl Enqueuer<'_> {
     /// Enqueues the Set that a webhook is named as a child of, to count its children again.
     fn set_of(self, key: &ObjectKey) {
         if key.kind == Kind::ProjectWebhook
-            && let Some((set_name, _)) = sets::parse_child_name(&key.name)
+            && let Some((set_name, _)) = discovery::parse_child_name(&key.name)
         {
             let set = ObjectKey::new(Kind::ProjectWebhookSet, &key.namespace, set_name);
             self.queue.enqueue_after(self.recount_delay(&set), Task::Reconcile(set));

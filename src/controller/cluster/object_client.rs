@@ -20,7 +20,7 @@ use super::streamed_list;
 use crate::api::{Kind, SET_LABEL, WebhookSpec};
 use crate::controller::cache::{Cache, CachedSpec, ChangeKind, Decoded, Object, Webhook};
 use crate::controller::object_key_and_task::ObjectKey;
-use crate::engine::sets;
+use crate::discovery;
 
 const PAGE_SIZE: u32 = 500;
 const FIELD_MANAGER: &str = "glhook";
@@ -149,7 +149,7 @@ impl ObjectClient<'_> {
         let mut uncached = BTreeMap::new();
         let keep_if_uncached = |Decoded { metadata, object: child }: Decoded<WebhookSpec>| {
             let key = ObjectKey::of(Kind::ProjectWebhook, &metadata);
-            let Some((set_name, project_id)) = sets::parse_child_name(&key.name) else { return };
+            let Some((set_name, project_id)) = discovery::parse_child_name(&key.name) else { return };
             let is_cached = self.cache.webhooks.get(&key).is_some_and(|cached| cached.version() >= child.version());
             if *set_name == *set.name && !is_cached {
                 uncached.insert(project_id, child.into());

@@ -16,7 +16,8 @@ use crate::api::{
 };
 use crate::controller::cache::{Set, Webhook};
 use crate::controller::object_key_and_task::ObjectKey;
-use crate::engine::{SyncError, sets};
+use crate::discovery;
+use crate::engine::SyncError;
 use crate::gitlab::Project;
 
 /// `Children` maps project IDs to a Set's ProjectWebhooks. The ID is read from the child's name, which cannot change,
@@ -86,13 +87,13 @@ impl<'a> ChildTemplate<'a> {
     }
 
     pub fn child_key(&self, project_id: u64) -> ObjectKey {
-        ObjectKey::new(Kind::ProjectWebhook, &self.key.namespace, &sets::child_name(&self.key.name, project_id))
+        ObjectKey::new(Kind::ProjectWebhook, &self.key.namespace, &discovery::child_name(&self.key.name, project_id))
     }
 
     /// Fails if the template cannot be filled in, so that the error is reported once for the Set and not for each
     /// child.
     pub fn check(&self) -> Result<(), SyncError> {
-        sets::child_spec(&self.key.name, self.spec, &Project::default())?;
+        discovery::child_spec(&self.key.name, self.spec, &Project::default())?;
         Ok(())
     }
 
@@ -130,7 +131,7 @@ impl<'a> ChildTemplate<'a> {
         let mut annotations = Value::from_iter(desired.annotations);
         annotations[SET_LABEL_KEYS] = keys_of(&self.labels).into();
         let mut metadata = json!({
-            "name": sets::child_name(&self.key.name, project.id),
+            "name": discovery::child_name(&self.key.name, project.id),
             "labels": self.labels,
             "annotations": annotations,
             "ownerReferences": [self.owner_reference()],
@@ -171,8 +172,8 @@ impl<'a> ChildTemplate<'a> {
             annotations.push((SET_HANDLED_REQUEST, request));
         }
         let spec = match revision {
-            Revision::Current => Some(sets::child_spec(&self.key.name, self.spec, project)?),
-            Revision::Stable(stable) => Some(sets::child_spec(&self.key.name, stable, project)?),
+            Revision::Current => Some(discovery::child_spec(&self.key.name, self.spec, project)?),
+            Revision::Stable(stable) => Some(discovery::child_spec(&self.key.name, stable, project)?),
             Revision::Unchanged => child.and_then(|child| self.spec_without_edit(project.id, child)),
         };
         Ok(DesiredChild { spec, annotations, labels: Some(Cow::Borrowed(&self.labels)), keeps_hook: None })
@@ -208,7 +209,7 @@ impl<'a> ChildTemplate<'a> {
             None => "",
         };
         let project = Project { id, path: path.into(), name: name.into(), ..Project::default() };
-        sets::child_spec(&self.key.name, spec, &project).ok()
+        discovery::child_spec(&self.key.name, spec, &project).ok()
     }
 
     /// Returns the spec of `child` with only what never waits for canaries applied to it.

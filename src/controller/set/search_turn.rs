@@ -9,8 +9,7 @@ use super::matched_projects::{Listing, describe_children};
 use super::project_query::ProjectQuery;
 use crate::api::{PROJECT_PATH, Placement, ProjectScope, ProjectWebhookSetSpec};
 use crate::controller::access::{InstanceChange, foreign_id_error};
-use crate::discovery::{Membership, Outcome, PageSharing, Pause, Query, Search, SearchMemory, Source};
-use crate::engine::sets::ProjectMatcher;
+use crate::discovery::{Membership, Outcome, PageSharing, Pause, ProjectMatcher, Query, Search, SearchMemory, Source};
 use crate::engine::{Reason, SyncError};
 use crate::gitlab::Client;
 

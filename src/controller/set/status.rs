@@ -15,7 +15,8 @@ use crate::controller::conditions::{
     self, DELIVERING, DeliveringReason, NewCondition, READY, STALLED, SUSPENDED, Status,
 };
 use crate::controller::object_key_and_task::ObjectKey;
-use crate::engine::{Reason, SyncError, sets};
+use crate::discovery;
+use crate::engine::{Reason, SyncError};
 use crate::sanitize_text::{clipped, sanitized};
 
 /// `status.failures` names at most this many projects.
@@ -126,7 +127,7 @@ impl Tally<'_> {
                 self.not_ready += 1;
                 self.stalled += i64::from(is_stalled);
                 if status.failures.len() < MAX_LISTED_FAILURES {
-                    let name = id.map(|id| sets::child_name(self.set_name, id)).unwrap_or_default();
+                    let name = id.map(|id| discovery::child_name(self.set_name, id)).unwrap_or_default();
                     let message = clipped(&sanitized(message), 512);
                     status.failures.push(SetFailure { project: path.into(), name, reason: reason.into(), message });
                 }

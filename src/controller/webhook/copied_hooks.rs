@@ -11,7 +11,8 @@ use super::placements;
 use crate::api::{Kind, PathOrId};
 use crate::controller::cache::{Cache, Webhook};
 use crate::controller::object_key_and_task::ObjectKey;
-use crate::engine::{Identity, Ownership, sets};
+use crate::discovery;
+use crate::engine::{Identity, Ownership};
 use crate::gitlab::Hook;
 
 /// `Evidence` says how much speaks for a hook being a copy.
@@ -43,7 +44,7 @@ pub fn judge(cache: &Cache, key: &ObjectKey, identity: &Identity, hook: &Hook) -
 ///
 /// Project IDs are compared whatever their GitLab's address, because one GitLab can have several.
 fn judge_mark(name: &str, owner: Option<&Webhook>, project_id: u64) -> Evidence {
-    let child_of_other_project = sets::parse_child_name(name).filter(|(_, id)| *id != project_id);
+    let child_of_other_project = discovery::parse_child_name(name).filter(|(_, id)| *id != project_id);
     let Some(owner) = owner else {
         return if child_of_other_project.is_some() { Evidence::Suspicion } else { Evidence::Nothing };
     };

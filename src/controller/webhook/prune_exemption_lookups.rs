@@ -9,7 +9,8 @@ use super::prune_exemptions::{self, Access, ClaimCheck, Claimant, PrunedParent};
 use crate::api::{PathOrId, SparedHook};
 use crate::controller::context::Context;
 use crate::controller::object_key_and_task::ObjectKey;
-use crate::engine::{PreparedPlan, ResolvedScope, SyncError};
+use crate::discovery::ResolvedScope;
+use crate::engine::{PreparedPlan, SyncError};
 use crate::gitlab::{Client, GitLabError, Hook, HookScope, Hooks, Project, Target};
 
 /// Before a hook is pruned, GitLab is asked about at most this many objects that might adopt it. If more are undecided,

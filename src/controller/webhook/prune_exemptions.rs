@@ -11,8 +11,9 @@ use super::prune_exemption_candidates as candidates;
 use crate::api::{Kind, PathOrId, ProjectScope, ProjectSource, ProjectWebhookSetSpec};
 use crate::controller::cache::{Cache, IndexKey, Set, Webhook};
 use crate::controller::object_key_and_task::ObjectKey;
+use crate::discovery::{self, ResolvedScope};
 use crate::engine::url_matching::could_match;
-use crate::engine::{ImportSource, Ownership, ResolvedScope, sets};
+use crate::engine::{ImportSource, Ownership};
 use crate::gitlab::{Address, Group, Hook, Project};
 
 /// A `Claimant` is a webhook or a Set that may keep an unmanaged hook from being pruned, because it names that hook in
@@ -178,9 +179,9 @@ impl Claimant {
     fn check_set(&self, set: &Set, pruned: &PrunedParent, hook: &Hook) -> ClaimCheck {
         let Ok(spec) = &set.spec else { return ClaimCheck::Invalid };
         let namespace = &self.key.namespace;
-        let child_name = sets::child_name(&self.key.name, pruned.parent.id);
+        let child_name = discovery::child_name(&self.key.name, pruned.parent.id);
         let is_child_the_pruner = pruned.pruner.namespace == *namespace && *pruned.pruner.name == child_name;
-        let child = sets::child_spec(&self.key.name, spec, pruned.parent);
+        let child = discovery::child_spec(&self.key.name, spec, pruned.parent);
         let could_have_url = child.is_ok_and(|child| could_match(&child.settings.url, &hook.url));
         if is_child_the_pruner || !could_have_url || pruned.has_marked_hook_at_same_url(namespace, &child_name, hook) {
             return ClaimCheck::Invalid;
@@ -208,7 +209,7 @@ impl Claimant {
     pub fn matches(&self, pruned: &PrunedParent, scope: &ResolvedScope) -> bool {
         let Claim::AdoptsByTemplate(set) = &self.claim else { return false };
         let Ok(spec) = &set.spec else { return false };
-        sets::ProjectMatcher::new(&spec.projects).is_ok_and(|matcher| matcher.matches(scope, pruned.parent))
+        discovery::ProjectMatcher::new(&spec.projects).is_ok_and(|matcher| matcher.matches(scope, pruned.parent))
     }
 
     /// Returns true if this object is a Set that selects, with `deployedBy`, the projects that Argo CD or Flux deploys
@@ -217,7 +218,7 @@ impl Claimant {
     pub fn may_deploy_from(&self, cache: &Cache, gitlab: &Address, pruned: &PrunedParent) -> bool {
         let Claim::AdoptsByTemplate(set) = &self.claim else { return false };
         let Ok(ProjectWebhookSetSpec { projects, .. }) = &set.spec else { return false };
-        if !sets::ProjectMatcher::new(projects).is_ok_and(|matcher| matcher.passes_filters(pruned.parent)) {
+        if !discovery::ProjectMatcher::new(projects).is_ok_and(|matcher| matcher.passes_filters(pruned.parent)) {
             return false;
         }
         let Some(deployed_by) = projects.deployed_by() else { return false };

@@ -1,6 +1,6 @@
 //! Decides whether a GitLab project matches a ProjectWebhookSet's `projects` selector. The functions here do no I/O.
 
-use super::project_scope::ResolvedScope;
+use super::scope::ResolvedScope;
 use crate::api::ProjectSelector;
 use crate::engine::{Globs, SyncError};
 use crate::gitlab::Project;
