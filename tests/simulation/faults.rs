@@ -79,7 +79,7 @@ impl Faults {
             (Channel::Lease, rate([0.0, 0.0, 0.02, 0.1]), some(&CALL_FAULTS[..6])),
             (Channel::Watch, rate([0.0, 0.05, 0.2, 0.5]), some(&watch_faults)),
             (Channel::List, rate([0.0, 0.0, 0.3, 0.6]), some(&[(Fault::StaleList, back)])),
-            (Channel::Clock, rate([0.0, 0.0, 0.002, 0.006]), vec![Fault::Freeze]),
+            (Channel::Clock, rate([0.0, 0.0, 0.1, 0.2]), vec![Fault::Freeze]),
         ];
     }
 

@@ -25,6 +25,7 @@ use crate::gitlab::transport::{self, Transport, TransportError};
 
 /// A leader may write for this long after it renews its Lease, which is two thirds of the Lease's duration.
 const RENEW_DEADLINE: Duration = Duration::from_secs(10);
+const REACTION_TIME: Duration = Duration::from_millis(300);
 
 /// `Writers` holds, for each shard, the replica that last wrote to GitLab.
 pub type Writers = Arc<Mutex<[Option<Arc<Process>>; 2]>>;
@@ -67,6 +68,9 @@ impl GitLabTransport {
         if request.is_write() && matches!(fault, Some(Fault::Slow | Fault::Late | Fault::CrashDuring)) {
             env.bookkeeping.lock().last_delayed_write = Some(Instant::now());
         }
+        // Most reads are routine checks, but a read of hooks that follows a person's action tends to lead to a write.
+        let follows_an_action = env.bookkeeping.lock().last_action.is_some_and(|at| at.elapsed() < REACTION_TIME);
+        let may_precede_a_write = follows_an_action && !request.is_write() && request.path().contains("/hooks");
         let host = self.process.host.clone();
         let reply = network::deliver(&self.process, fault, async move |is_late| {
             if let Some(refusal) = refusal {
@@ -86,7 +90,9 @@ impl GitLabTransport {
             reply
         })
         .await;
-        freeze_at_random(&self.env);
+        if may_precede_a_write && reply.as_ref().is_ok_and(|reply| reply.status == 200) {
+            freeze_at_random(&self.env);
+        }
         reply
     }
 

@@ -10,6 +10,8 @@ pub mod races;
 mod takeovers;
 mod tenants;
 
+use tokio::time::Instant;
+
 pub use self::helpers::Workload;
 use self::manifests::one_of;
 
@@ -150,10 +152,14 @@ impl Workload {
     /// Creates what is missing of the connections, and some webhooks and Sets.
     pub fn populate(&mut self) {
         self.provision();
-        for add in [Self::add_webhook, Self::add_webhook, Self::add_webhook, Self::add_set, Self::add_set] {
-            add(self);
-            self.env.observe_intent();
+        for _ in 0..3 {
+            self.add_webhook();
         }
+        self.add_adopter();
+        for _ in 0..2 {
+            self.add_set();
+        }
+        self.env.observe_intent();
     }
 
     pub async fn perform(&mut self, action: Action) {
@@ -161,6 +167,7 @@ impl Workload {
             Action::Immediate(perform) => perform(self),
             Action::Restore => self.restore().await,
         };
+        self.env.bookkeeping.lock().last_action = Some(Instant::now());
         self.env.observe_intent();
     }
 }

@@ -48,18 +48,22 @@ impl Workload {
         Some(())
     }
 
-    /// Creates a suspended webhook that is to adopt a hook. If there is one, this adds that hook, and a webhook that
-    /// prunes its project.
+    /// Creates a suspended webhook that is to adopt a hook.
+    pub fn add_adopter(&mut self) -> Option<()> {
+        let subject = format!("{}/h3", one_of(&NAMESPACES));
+        let mut spec = manifests::settings(&subject, self.interval());
+        merge(&mut spec, &json!({"project": one_of(&PROJECTS), "onConflict": "Adopt", "suspend": true}));
+        merge(&mut spec, &json!({"url": manifests::own_urls(&subject), "urlVariables": null}));
+        self.create(manifests::object("ProjectWebhook", &subject, spec))
+    }
+
+    /// Adds the hook that a suspended webhook is to adopt, and a webhook that prunes its project.
     pub fn prepare_adoption(&mut self) -> Option<()> {
         self.any_gitlab()?;
-        let waits = |one: &Value| one["spec"]["suspend"] == true && one["metadata"]["name"] == "h3";
-        let Some(adopter) = self.any(&[WEBHOOKS], waits) else {
-            let subject = format!("{}/h3", one_of(&NAMESPACES));
-            let mut spec = manifests::settings(&subject, self.interval());
-            merge(&mut spec, &json!({"project": one_of(&PROJECTS), "onConflict": "Adopt", "suspend": true}));
-            merge(&mut spec, &json!({"url": manifests::own_urls(&subject), "urlVariables": null}));
-            return self.create(manifests::object("ProjectWebhook", &subject, spec));
+        let waits = |one: &Value| {
+            one["metadata"]["name"] == "h3" && one["spec"]["suspend"] == true && one["spec"]["urlVariables"].is_null()
         };
+        let adopter = self.any(&[WEBHOOKS], waits)?;
         let connection = connection_of(&self.env.api.lock(), &adopter)?;
         let gitlab = &self.env.gitlabs[instance_at(address(&connection))];
         let project = parent_on(&gitlab.state(), &adopter)?;
