@@ -93,8 +93,12 @@ pub struct Bookkeeping {
     /// Each key is a GitLab, an event in its queue, and a webhook that must hear of that event. The value holds the IDs
     /// of the webhook's hooks that can still deliver it.
     pub awaited_events: BTreeMap<(usize, u64, String), BTreeSet<u64>>,
+    /// Each entry is a GitLab, an event in its queue, and a hook that the event fired.
+    pub fired_hooks: BTreeSet<(usize, u64, u64)>,
     /// The operator has deleted these hooks, each given by its GitLab and its ID, while their objects lived on.
     pub deleted_under_live_objects: BTreeSet<(usize, u64)>,
+    /// The workload last performed an action at this time.
+    pub last_action: Option<Instant>,
     /// A write to GitLab was last held up at this time.
     pub last_delayed_write: Option<Instant>,
     /// The last freeze of all replicas ended at this time.

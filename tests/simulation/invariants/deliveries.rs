@@ -24,6 +24,7 @@ pub fn cause_events(env: &TestEnv, instance: usize, parent: Parent) {
     }
     for kind in ["push", "tag_push"] {
         let queued = env.gitlabs[instance].queue_event(&project, Event::of(kind, "commit"));
+        env.bookkeeping.lock().fired_hooks.extend(queued.hooks.iter().map(|hook| (instance, queued.event, *hook)));
         for (subject, hooks) in &working {
             // While a webhook has two hooks, an event that fires only one of them is of a project or a kind that one of
             // its two specs does not ask for.
@@ -87,7 +88,13 @@ pub fn check(env: &TestEnv) -> CheckResult {
                     require!(is_right, WHOLE, subject, "delivered through {:?}", sent.hook);
                 }
                 JobOutcome::HookGone if bookkeeping.deleted_under_live_objects.contains(&(instance, job.hook)) => {
-                    require!(!other_hooks.is_empty(), ARRIVES, subject, "lost a {} with hook {}", job.kind, job.hook);
+                    // An heir's event also arrives through a hook that it has inherited since.
+                    let has_had_it = |(on, hook): &(usize, Hook)| {
+                        let was_fired = bookkeeping.fired_hooks.contains(&(instance, job.event, hook.id));
+                        *on == instance && object_of(hook) == Some(subject) && was_fired
+                    };
+                    let arrives = !other_hooks.is_empty() || env.marked_hooks().iter().any(has_had_it);
+                    require!(arrives, ARRIVES, subject, "lost a {} with hook {}", job.kind, job.hook);
                     bookkeeping.awaited_events.insert(key, other_hooks);
                 }
                 JobOutcome::HookGone | JobOutcome::HookDisabled => {}

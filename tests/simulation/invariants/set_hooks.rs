@@ -101,12 +101,14 @@ impl Loss<'_> {
         let template = |set: &Value| set["spec"]["template"]["spec"].clone();
         let edit = edit_in(&self.intent.at_round_start["spec"]["template"]["spec"]);
         let waited_for_canaries = |child: &Object| edit_in(&child["spec"]) != edit;
+        let has_an_old_path = |child: &Object| *annotation(child, PROJECT_PATH) != path;
         let secret = Id::new("secrets", &self.set_id().namespace, "ci");
         let is_called_for = versions.unchanged(&self.set_id(), template).is_none()
             || versions.unchanged(&secret, |secret| secret["data"].clone()).is_none()
             || self.child_versions().iter().flatten().any(waited_for_canaries)
             || bookkeeping.drifted.contains(self.child)
             || !round.has_kept_its_path(self.place)
+            || self.child_versions().iter().flatten().any(has_an_old_path)
             || round.homes.get(self.child) != Some(&self.place);
         let is_first = round.first_hooks.contains(&(self.place.instance, self.hook.id));
         require!(is_called_for || !is_first, SAME_ID, self.child, "lost hook {} of {path}", self.hook.id);

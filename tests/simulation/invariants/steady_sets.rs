@@ -45,7 +45,7 @@ impl SteadyState<'_> {
             "ChildrenNotReady" | "ChildrenStalled" => {
                 !all_ready || self.has_deleting_child(set) || self.has_namesake(set) || self.is_in_doubt(set, &children)
             }
-            "CanariesFailing" => waits_for_canaries(set, &children),
+            "CanariesFailing" => self.waits_for_canaries(set, &children),
             "TooManyRemovals" => self.may_hold_removals(set, &children),
             "Conflict" if self.has_lost_its_path(set) => return Ok(()),
             "ProjectNotFound" if !self.connection_is_down(set) => {
@@ -102,6 +102,13 @@ impl SteadyState<'_> {
         self.api.list(WEBHOOKS).iter().any(is_namesake)
     }
 
+    /// Returns whether the Set has canaries, and a project that may be one has no Ready child with the present template.
+    fn waits_for_canaries(&self, set: &Value, children: &[Object]) -> bool {
+        let has_the_edit = |child: &&Object| edit_in(&child["spec"]) == edit_in(&set["spec"]["template"]["spec"]);
+        let is_failing = children.iter().filter(has_the_edit).any(|child| reason(child) != "Synced");
+        !set["spec"]["canaries"].is_null() && (is_failing || self.has_namesake(set))
+    }
+
     fn view<'a>(&'a self, set: &'a Value) -> Option<View<'a>> {
         let connection = connection_of(self.api, set)?;
         let (instance, holder) = (instance_at(address(&connection)), holder_of(self.api, &connection)?);
@@ -139,7 +146,8 @@ impl SteadyState<'_> {
                     child["spec"]["url"] == child_url(set, project)
                         && edit_in(&child["spec"]) == edit_in(&set["spec"]["template"]["spec"])
                 };
-                let is_right = child.is_some_and(|child| has_the_template(child) || waits_for_canaries(set, children));
+                let is_right =
+                    child.is_some_and(|child| has_the_template(child) || self.waits_for_canaries(set, children));
                 // The name is taken by somebody's own webhook, or by a child that waits to leave another GitLab.
                 let is_name_taken =
                     found.is_some_and(|found| owner(&found).is_null() || (!is_from_here && reason(set) != "Synced"));
@@ -212,12 +220,6 @@ impl View<'_> {
         let is_private = !projects["user"].is_null() && accounts.private_profiles.contains(&self.instance);
         accounts.sees(self.holder, &self.gitlab, place) && (!is_private || self.holder == Holder::Administrator)
     }
-}
-
-/// Returns whether the Set has canaries, and a child that has its present template is not Ready.
-fn waits_for_canaries(set: &Value, children: &[Object]) -> bool {
-    let has_the_edit = |child: &&Object| edit_in(&child["spec"]) == edit_in(&set["spec"]["template"]["spec"]);
-    !set["spec"]["canaries"].is_null() && children.iter().filter(has_the_edit).any(|child| reason(child) != "Synced")
 }
 
 /// Checks that a child has the deletion settings and the labels that its Set gives it.
