@@ -34,8 +34,8 @@ async fn until_set_stays(fleet: &Fleet, expected: &str) -> String {
 }
 
 fn restart_without_status(fleet: &Fleet) {
-    fleet.patch(&set_id(), json!({"status": null}));
-    assert_ne!(reason(&fleet.get(&set_id())), "Conflict", "the status is still there");
+    fleet.servers.api.lock().update_status(&set_id(), |set| set["status"] = json!({})).unwrap();
+    assert!(fleet.get(&set_id())["status"]["listing"].is_null());
     fleet.start();
 }
 
