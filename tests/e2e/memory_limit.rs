@@ -16,7 +16,7 @@ const LARGEST_SETS: usize = 6;
 const MATCHED: [&str; 2] = ["acme/heavy-1", "acme/heavy-2"];
 /// This is the default `--concurrency`, so every worker of a connection has a reply to read.
 const WEBHOOKS_PER_LIST: usize = 16;
-const ENDLESS_SETS: usize = 2;
+const ENDLESS_SETS: usize = 12;
 const MONITORED: usize = 8;
 const DELIVERIES: usize = 20;
 /// The CRDs count characters, and this one takes four bytes.
@@ -141,7 +141,10 @@ fn endless_hooks(request: &Request) -> Fault {
 }
 
 fn endless_projects(request: &Request) -> Fault {
-    endless_page(request, |id, filler| json!({"id": id, "path_with_namespace": format!("acme/p{id}"), "name": filler}))
+    endless_page(
+        request,
+        |id, filler| json!({"id": id, "path_with_namespace": format!("acme/p{id}"), "name": filler[..5000]}),
+    )
 }
 
 /// Returns the spec of a Set in which the globs and the template have the most that the CRD admits.
