@@ -23,8 +23,8 @@ pub fn may_look_up(known: KnownPaths, is_granted: impl Fn(&str) -> bool) -> bool
     let is_still_granted = known.last_granted.is_some_and(&is_granted);
     match (known.reference, known.listed_by_set) {
         (Some(path), _) => is_granted(path) || (known.has_id && is_still_granted),
-        // The Set keeps this path up to date.
-        (None, Some(path)) => is_granted(path) || is_still_granted,
+        // The Set keeps this path up to date, except while it is suspended or cannot list its projects.
+        (None, Some(path)) => is_granted(path) || is_still_granted || known.is_new_attempt,
         (None, None) => known.last_granted.is_none() || is_still_granted || known.is_new_attempt,
     }
 }
@@ -49,7 +49,8 @@ mod tests {
             (KnownPaths { last_granted: GRANTED, ..by_id }, true),
             (KnownPaths { last_granted: OTHER, ..by_id }, false),
             (KnownPaths { last_granted: OTHER, is_new_attempt: true, ..by_id }, true),
-            (KnownPaths { listed_by_set: OTHER, is_new_attempt: true, ..by_id }, false),
+            (KnownPaths { listed_by_set: OTHER, ..by_id }, false),
+            (KnownPaths { listed_by_set: OTHER, is_new_attempt: true, ..by_id }, true),
             (KnownPaths { listed_by_set: GRANTED, last_granted: OTHER, ..by_id }, true),
         ]
         .into_iter()
