@@ -8,8 +8,13 @@ use super::{Reason, SyncError, SyncErrorKind};
 use crate::gitlab::{GitLabError, HookScope, Hooks};
 
 /// Looks up the project or group of `hooks`, and fails if it or a group above it is marked for deletion. Returns its
-/// current path, or `None` if the API token may manage its hooks but not read the project or group itself.
+/// current path, or `None` if the API token may manage its hooks but not read the project or group itself. The
+/// instance, which holds the system hooks, has no path and is never deleted, so it gives `None` too.
 pub async fn require_not_being_deleted(hooks: &Hooks) -> Result<Option<String>, SyncError> {
+    let scope = hooks.target().scope;
+    if scope == HookScope::Instance {
+        return Ok(None);
+    }
     let parent = match hooks.client().look_up(hooks.target()).await {
         Ok(parent) => parent,
         Err(GitLabError::Forbidden(_) | GitLabError::NotGranted(_)) => return Ok(None),
@@ -18,7 +23,6 @@ pub async fn require_not_being_deleted(hooks: &Hooks) -> Result<Option<String>, 
     if !parent.is_being_deleted {
         return Ok(Some(parent.path));
     }
-    let scope = hooks.target().scope;
     let reason = if scope == HookScope::Group { Reason::GroupNotFound } else { Reason::ProjectNotFound };
     let message = format!(
         "the {scope} is being deleted: it, or a group above it, is marked for deletion; restore it, or make a new \

@@ -38,6 +38,7 @@ mod set_fixture;
 mod set_listings;
 mod set_status;
 mod sets;
+mod system_hooks;
 mod test_on_change;
 mod url_syntax;
 mod webhook_helpers;
