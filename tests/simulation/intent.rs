@@ -76,7 +76,7 @@ impl Intent {
             }
         }
         for set in api.list(SETS) {
-            let addresses = Vec::from_iter(set["status"]["listing"]["gitlabUrl"].as_str().map(String::from));
+            let addresses = Vec::from_iter(listing(&set)["gitlabUrl"].as_str().map(String::from));
             let intent = SetIntent { at_round_start: set.clone(), selected_throughout: projects.clone(), addresses };
             self.round.sets.insert(subject(&set), intent);
         }

@@ -128,9 +128,16 @@ pub fn deployed_paths(api: &ApiServer, of: &str) -> Vec<String> {
     api.list(APPLICATIONS).iter().filter(|application| namespace(application) == of).filter_map(path).collect()
 }
 
+/// Returns where a Set last listed its projects. The annotation outlives a restore, which takes the status away.
+pub fn listing(set: &Value) -> Value {
+    serde_json::from_str(text(annotation(set, "glhook.dev/listing")))
+        .unwrap_or_else(|_| set["status"]["listing"].clone())
+}
+
 /// Returns the kind of the connection through which a Set last listed its projects.
-pub fn listed_through(set: &Value) -> Option<&str> {
-    set["status"]["listing"]["connection"].as_str()?.split('/').next()
+pub fn listed_through(set: &Value) -> Option<&'static str> {
+    let connection = listing(set)["connection"].take();
+    ["GitLabConnection", "ClusterGitLabConnection"].into_iter().find(|kind| text(&connection).starts_with(kind))
 }
 
 pub fn parent_on(gitlab: &State, object: &Value) -> Option<Parent> {

@@ -343,7 +343,7 @@ impl Write<'_> {
         let has_children = intent.round.homes.keys().any(|child| set_of(child) == set_of(subject));
         let earlier = match set_of(subject) {
             Some(_) if has_children && !intent.made_by_hand.contains(subject) => {
-                vec![object["status"]["listing"].clone()]
+                vec![listing(&object)]
             }
             Some(_) => Vec::new(),
             None => placements(&object),

@@ -9,7 +9,7 @@ use testbed::gitlab::{Parent, Project, State};
 use testbed::status::condition;
 
 use super::steady_state::{DELETION, STATUS_IS_TRUE, SteadyState, is_reported, wrong_status};
-use crate::simulation::accounts::{Holder, Place};
+use crate::simulation::accounts::{ALICE, Holder, Place};
 use crate::simulation::history::{CheckResult, require};
 use crate::simulation::reference_model::*;
 use crate::simulation::test_env::instance_at;
@@ -73,7 +73,7 @@ impl SteadyState<'_> {
 
     /// Returns whether the group that the Set last listed has moved, and another group has taken its path.
     fn has_lost_its_path(&self, set: &Value) -> bool {
-        let (Some(view), Some(id)) = (self.view(set), set["status"]["listing"]["id"].as_u64()) else { return false };
+        let (Some(view), Some(id)) = (self.view(set), listing(set)["id"].as_u64()) else { return false };
         let listed = Place { instance: view.instance, parent: Parent::Group(id) };
         self.bookkeeping.intent.has_led_to(reference(set), listed)
             && parent_on(&view.gitlab, set).is_some_and(|group| group != listed.parent)
@@ -189,6 +189,15 @@ impl View<'_> {
         self.is_granted(&project.path)
             && self.state.bookkeeping.accounts.sees(self.holder, &self.gitlab, place)
             && !self.state.has_broken_lookup(place)
+            && !self.hides_the_users_name()
+    }
+
+    /// Returns whether the Set names a user by ID, and no listed project shows which namespace is that user's.
+    fn hides_the_users_name(&self) -> bool {
+        let shows_it = |project: &Project| {
+            project.path.split('/').next() == Some(ALICE.name) && !project.archived && self.lists(project)
+        };
+        self.set["spec"]["projects"]["user"].is_u64() && !self.gitlab.all_projects().any(shows_it)
     }
 
     /// Returns the project that a repository's path leads the Set to.

@@ -221,8 +221,7 @@ impl SteadyState<'_> {
     fn is_from_elsewhere(&self, object: &Value, connection: &Value) -> bool {
         let addresses = |one: &Value| {
             let (status, listed_on) = (&one["status"], annotation(one, GITLAB_URL));
-            let placements =
-                placements(one).into_iter().chain([status["placement"].clone(), status["listing"].clone()]);
+            let placements = placements(one).into_iter().chain([status["placement"].clone(), listing(one)]);
             Vec::from_iter(placements.map(|placement| placement["gitlabUrl"].clone()).chain([listed_on.clone()]))
         };
         let children = self
