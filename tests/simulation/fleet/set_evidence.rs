@@ -3,7 +3,7 @@
 
 use serde_json::{Value, json};
 use testbed::api_server::{Cascade, Id};
-use testbed::gitlab::{Role, Token, message};
+use testbed::gitlab::{Parent, Reply, Role, Token, message};
 use tokio::time::sleep;
 
 use super::fixture::{Fleet, NEVER, SECOND, settings, with_fleet};
@@ -151,6 +151,31 @@ fn a_group_or_user_that_takes_the_path_of_a_renamed_one_gets_no_hook_and_costs_n
             assert_eq!(hook_ids(fleet), before);
         });
     }
+}
+
+#[test]
+fn a_group_that_is_renamed_after_an_empty_listing_keeps_its_hooks() {
+    with_fleet(1000, async |fleet| {
+        fleet.add_project(SHOP);
+        let Some(Parent::Group(acme)) = fleet.servers.gitlab.state().find("groups", "acme") else { panic!("no acme") };
+        add_set(fleet, json!({"group": acme}));
+        fleet.start();
+        until_set_stays(fleet, "Synced").await;
+        let before = hook_ids(fleet);
+
+        let servers = fleet.servers.clone();
+        fleet.inject_faults(move |request| {
+            let mut gitlab = servers.gitlab.state();
+            if !request.path().ends_with("/projects") || gitlab.path_of(Parent::Group(acme)) != "acme" {
+                return None;
+            }
+            gitlab.move_group("acme", "corp");
+            Some(InjectedFault::Reply(Reply::json(200, json!([]))))
+        });
+        until_set_stays(fleet, "Synced").await;
+        assert_eq!(fleet.hooks("corp/shop").len(), 1);
+        assert_eq!(hook_ids(fleet), before);
+    });
 }
 
 #[test]
