@@ -15,6 +15,7 @@ use tokio::time::Instant;
 use super::accounts::Place;
 use super::faults::{Channel, Fault, LATEST_COMMIT};
 use super::history::{CheckResult, require};
+use super::invariants::requests::{self, Pauses};
 use super::invariants::{deliveries, hook_writes};
 use super::network::{self, Broken};
 use super::process::Process;
@@ -61,6 +62,9 @@ impl GitLabTransport {
             env.record_result(self.is_the_only_writer().and_then(|()| self.holds_a_lease()));
         }
         env.record_result(env.bookkeeping.lock().gateway.check(&address, &request));
+        env.record_result(requests::sends_no_secret_alone(&request));
+        let pause_key = Pauses::key(&address, &request);
+        env.record_result(self.process.state.lock().gitlab_pauses.check_request(&pause_key));
         let mut refusal = outage_reply(&env, &address, &request).or_else(|| broken_lookup(&env, instance, &request));
         if refusal.is_none() && fault == Some(Fault::Refused) {
             refusal = Some(random_error_reply());
@@ -90,6 +94,9 @@ impl GitLabTransport {
             reply
         })
         .await;
+        if let Ok(reply) = &reply {
+            self.process.state.lock().gitlab_pauses.note_reply(pause_key, reply);
+        }
         if may_precede_a_write && reply.as_ref().is_ok_and(|reply| reply.status == 200) {
             freeze_at_random(&self.env);
         }

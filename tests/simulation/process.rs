@@ -11,6 +11,8 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep_until};
 
+use super::invariants::requests::Pauses;
+
 thread_local! {
     static RUNNING: RefCell<Option<Arc<Process>>> = const { RefCell::new(None) };
 }
@@ -34,6 +36,7 @@ pub struct State {
     /// For each path whose write got `Retry-After`, the map holds when the throttling ends, and how often the write was
     /// repeated before then.
     pub throttled: BTreeMap<String, (Instant, u32)>,
+    pub gitlab_pauses: Pauses,
 }
 
 impl Process {

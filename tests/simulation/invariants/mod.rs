@@ -5,6 +5,7 @@ pub mod deliveries;
 pub mod hook_writes;
 mod named_projects;
 pub mod outages;
+pub mod requests;
 pub mod safeguards;
 mod set_hooks;
 mod steady_sets;

@@ -3,16 +3,17 @@
 
 use serde_json::Value;
 use testbed::api_server::{Id, Object, is_deleting};
-use testbed::gitlab::Parent;
+use testbed::gitlab::{Parent, Project};
 
 use super::hook_writes::Write;
 use crate::simulation::accounts::Place;
 use crate::simulation::history::{CheckResult, require};
 use crate::simulation::reference_model::*;
-use crate::simulation::test_env::OPERATOR_NAMESPACE;
+use crate::simulation::test_env::{OPERATOR_NAMESPACE, instance_at};
 
 const NAMED: &str = "no hook reaches a project that nobody named";
 const STAYS: &str = "a hook stays with its project when another takes the path";
+const SAME_GROUP: &str = "a Set stays with its group when another takes the path";
 const FALLBACK: &str = "a fallback gives a Set no new hook";
 
 /// Checks a new hook that has the mark of `subject`.
@@ -30,7 +31,43 @@ pub fn check_new_hook(write: &Write, subject: &str, parent: Parent) -> CheckResu
     let is_deployed = |set: &Object| is_deployed_by(set) && intent.has_deployed(namespace(set), place);
     let is_selected = intent.has_selected(set, place) || sets.iter().any(is_deployed);
     require!(is_selected, NAMED, subject, "made a hook on {}, which its Set never selected", write.path(parent));
+    stays_with_its_group(write, set, subject, place)?;
     is_not_from_a_fallback(write, set, subject, place)
+}
+
+/// Checks that a Set gives no new child a hook in a group that has merely taken the path of the one that it listed. It
+/// may do so once its own group is hidden or marked for deletion.
+fn stays_with_its_group(write: &Write, set: &str, child: &str, place: Place) -> CheckResult {
+    let aspect = |set: &Value| {
+        let listing = &set["status"]["listing"];
+        [&set["spec"]["connectionRef"], &listing["connection"], &listing["gitlabUrl"]].map(Value::clone)
+    };
+    let Some(first) = write.versions.unchanged(&set_id(set), aspect) else { return Ok(()) };
+    let listing = &first["status"]["listing"];
+    let (Some(path), Some(group)) = (first["spec"]["projects"]["group"].as_str(), listing["id"].as_u64()) else {
+        return Ok(());
+    };
+    let is_at_home = write.versions.addresses_of(&first).iter().all(|address| listing["gitlabUrl"] == *address);
+    if !is_at_home || instance_at(text(&listing["gitlabUrl"])) != place.instance {
+        return Ok(());
+    }
+    let round = &write.bookkeeping.intent.round;
+    let group_path = write.path(Parent::Group(group));
+    let is_within = |project: &str, group: &str| project.starts_with(&format!("{group}/"));
+    let shows_the_group = |project: &Project| {
+        let place = Place::project(place.instance, project.id);
+        is_within(&project.path, &group_path)
+            && round.was_always_managed_from(namespace(&first), place)
+            && !round.was_marked_for_deletion(place)
+    };
+    let is_in_use = write.env.gitlabs[place.instance].state().all_projects().any(shows_the_group);
+    let project_path = write.path(place.parent);
+    let has_followed_the_path = group_path != path
+        && is_within(&project_path, path)
+        && round.has_kept_its_path(place)
+        && write.versions.of(&id_of(child))[0].is_none();
+    require!(!is_in_use || !has_followed_the_path, SAME_GROUP, child, "made a hook on {project_path}");
+    Ok(())
 }
 
 /// Checks that a webhook which was Ready, and whose spec and connection still lead where they did, makes no hook on
