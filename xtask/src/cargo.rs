@@ -20,16 +20,27 @@ pub fn command() -> Command {
 
 /// Builds the binary with a Cargo profile, and gives its path.
 pub fn build_glhook(profile: &str) -> Result<PathBuf> {
-    build(&["build"], profile)
+    build(command(), &["build"], profile)
 }
 
 /// The same for the program that holds the binary's unit tests.
 pub fn build_unit_tests(profile: &str) -> Result<PathBuf> {
-    build(&["test", "--no-run"], profile)
+    build_unit_tests_with(command(), profile)
 }
 
-fn build(subcommand: &[&str], profile: &str) -> Result<PathBuf> {
-    let mut cargo = command();
+/// The same with a `cargo` that has options or a working directory of its own.
+pub fn build_unit_tests_with(cargo: Command, profile: &str) -> Result<PathBuf> {
+    build(cargo, &["test", "--no-run"], profile)
+}
+
+pub fn target_directory() -> Result<PathBuf> {
+    let output = command().args(["metadata", "--no-deps", "--format-version=1"]).stderr(Stdio::inherit()).output()?;
+    ensure!(output.status.success(), "cargo metadata failed");
+    let metadata: serde_json::Value = serde_json::from_slice(&output.stdout)?;
+    metadata["target_directory"].as_str().map(PathBuf::from).context("cargo metadata names no target directory")
+}
+
+fn build(mut cargo: Command, subcommand: &[&str], profile: &str) -> Result<PathBuf> {
     // In the dev profile, the whole workspace has the features that the tests use, and so shares their build.
     let scope = if profile == "dev" { "--workspace" } else { "--package=glhook" };
     cargo.args(subcommand).args([
