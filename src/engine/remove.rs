@@ -12,8 +12,8 @@ use crate::gitlab::{GitLabError, Hook, Hooks};
 /// `Removed` says what one attempt has done to an object's hooks on one project, group or instance.
 #[derive(Default)]
 pub struct Removed {
-    /// This is true if the object had a hook there that was not yet retired.
-    pub had_a_working_hook: bool,
+    /// This is true if the object had a hook there that was not yet retired, and that no other object had left to it.
+    pub had_a_hook_of_its_own: bool,
     pub deleted: Vec<u64>,
     pub orphaned: Option<u64>,
     /// These hooks were still working, and this attempt has retired them.
@@ -45,7 +45,7 @@ pub async fn remove_hooks(
         ours.retain(|hook| Ownership::of(hook.description()) != Ownership::Unmarked);
         to_orphan = hook_to_orphan(&ours, known_id);
     }
-    let mut removed = Removed { had_a_working_hook: !ours.is_empty(), ..Removed::default() };
+    let mut removed = Removed { had_a_hook_of_its_own: has_one_of_its_own(&ours), ..Removed::default() };
     removed.orphaned = to_orphan.map(|hook| hook.id);
     for hook in ours.iter().chain(&retired) {
         if removed.orphaned != Some(hook.id) {
@@ -73,7 +73,7 @@ pub async fn retire_hooks(
     let listed = hooks.list().await?;
     let Partition { mut ours, retired, .. } = ownership_mark::partition(&listed, identity, known_id);
     ours.retain(|hook| !kept.is_same_hook(hook));
-    let mut removed = Removed { had_a_working_hook: !ours.is_empty(), ..Removed::default() };
+    let mut removed = Removed { had_a_hook_of_its_own: has_one_of_its_own(&ours), ..Removed::default() };
     for hook in ours.into_iter().chain(retired) {
         let Some(draining) = retire(hooks, hook, Some(kept), identity, drain, journal).await? else {
             removed.deleted.push(hook.id);
@@ -85,6 +85,10 @@ pub async fn retire_hooks(
         }
     }
     Ok(removed)
+}
+
+fn has_one_of_its_own(ours: &[&Hook]) -> bool {
+    ours.iter().any(|hook| !ownership_mark::is_inherited(hook))
 }
 
 /// Chooses which of an object's hooks stays in GitLab under `deletionPolicy: Orphan`: the one that the status names, or

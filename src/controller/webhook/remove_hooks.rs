@@ -272,8 +272,8 @@ impl Reconciliation<'_> {
         if !removed.found_a_hook() {
             return Ok(Cleared::NothingDeleted);
         }
-        // A hook that was retired before this attempt is not the one that an unanswered create may have made.
-        if removed.had_a_working_hook {
+        // Neither an inherited hook nor one that was retired before this attempt is from an unanswered create.
+        if removed.had_a_hook_of_its_own {
             self.track_write_event(WriteEvent::HookFound { place, was_in_status: known_id.is_some() });
         }
         self.publish_removal_events(place, &removed);

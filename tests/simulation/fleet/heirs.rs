@@ -1,14 +1,18 @@
 //! A webhook is renamed by making a new one with `onConflict: Adopt`, its heir, and deleting the old one with
 //! `deletionPolicy: Orphan`.
 
+use std::sync::Arc;
+
 use jiff::SignedDuration;
+use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::time::sleep;
 
 use super::fixture::{Fleet, NEVER, SECOND, settings, with_fleet};
 use super::grant_look_ups::{until_reason, use_cluster_connection};
+use super::servers::InjectedFault;
 use super::webhook_helpers::{GRACE, SHOP, delete, delete_and_wait};
-use crate::simulation::reference_model::id_of;
+use crate::simulation::reference_model::{id_of, text};
 
 const OLD: &str = "a/old";
 const NEW: &str = "a/new";
@@ -94,4 +98,35 @@ fn an_heir_that_comes_just_as_the_old_webhook_goes_ends_with_the_one_hook() {
             assert_eq!(fleet.get(&id_of(NEW))["status"]["hookId"], old_hook);
         });
     }
+}
+
+#[test]
+fn a_deleted_heir_does_not_take_an_inherited_hook_for_its_lost_create() {
+    with_fleet(20, async |fleet| {
+        let lost = Arc::new(Mutex::new(None));
+        let swallowed = lost.clone();
+        fleet.inject_faults(move |request| {
+            if request.method != "POST" {
+                return None;
+            }
+            *swallowed.lock() = Some(request.clone());
+            Some(InjectedFault::NoReply)
+        });
+        fleet.add_webhook(NEW, SHOP, settings(NEVER, json!({})));
+        fleet.start();
+        fleet.until("the create is sent", SECOND, || lost.lock().is_some()).await;
+        let create = lost.lock().take().unwrap();
+
+        let body = create.json();
+        let identity = Vec::from_iter(text(&body["description"]).split(' ').take(3)).join(" ");
+        let inherited = json!({"url": body["url"], "description": format!("{identity} inherited=1")});
+        fleet.servers.gitlab.add_hook(SHOP, inherited);
+        delete(fleet, &id_of(NEW));
+        fleet.until("the inherited hook is deleted", SECOND, || fleet.hooks(SHOP).is_empty()).await;
+
+        sleep(10 * SECOND).await;
+        assert_eq!(fleet.servers.gitlab.answer(create).await.status, 201);
+        fleet.until("the heir is gone", SECOND, || fleet.servers.api.lock().get(&id_of(NEW)).is_none()).await;
+        assert!(fleet.hooks(SHOP).is_empty());
+    });
 }
