@@ -2,15 +2,20 @@
 //! and withdraws a key once the operator has had a whole recovery phase to take up its successor.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use testbed::api_server::ApiServer;
 use testbed::gitlab::Request;
+use tokio::time::Instant;
 
 use super::history::{CheckResult, require};
 use super::reference_model::{CLUSTER_CONNECTIONS, CONNECTIONS, address, secret_value};
 
 pub const HEADER: &str = "Authorization";
 const KEY_PREFIX: &str = "s3cr3t-gate";
+const LATEST: &str = "every request has the connection's latest header";
+/// An attempt with one set of credentials ends within this time, which is the operator's `--request-timeout`.
+const ONE_ATTEMPT: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub struct Gateway {
@@ -18,6 +23,8 @@ pub struct Gateway {
     issued: BTreeMap<String, String>,
     /// Each withdrawn key is listed with the address that its connection had at the time.
     withdrawn: BTreeMap<String, String>,
+    /// For each namespace, a request last had one of its keys that are in force at this time.
+    last_accepted: BTreeMap<String, Instant>,
 }
 
 impl Gateway {
@@ -41,12 +48,19 @@ impl Gateway {
     }
 
     /// Checks that a request has a key that is in force. At an address that the connection has left, the key from that
-    /// time is all that the operator can have.
-    pub fn check(&self, address: &str, request: &Request) -> CheckResult {
+    /// time is all that the operator can have. A deletion whose connection is gone may also fall back to the last
+    /// credentials that worked for it, but only after it has tried the latest.
+    pub fn check(&mut self, address: &str, request: &Request) -> CheckResult {
         let key = request.header(HEADER).unwrap_or_default();
-        let is_in_force = self.issued.contains_key(key) && self.withdrawn.get(key).is_none_or(|at| at != address);
         let what = format!("{} {address}{}", request.method, request.path());
-        require!(is_in_force, "every request has the connection's latest header", "", "{what} has {key:?}");
+        require!(self.issued.contains_key(key), LATEST, "", "{what} has {key:?}");
+        let namespace = &self.issued[key];
+        if self.withdrawn.get(key).is_none_or(|at| at != address) {
+            self.last_accepted.insert(namespace.clone(), Instant::now());
+            return Ok(());
+        }
+        let has_tried_the_latest = self.last_accepted.get(namespace).is_some_and(|at| at.elapsed() < ONE_ATTEMPT);
+        require!(has_tried_the_latest, LATEST, "", "{what} has {key:?}");
         Ok(())
     }
 }

@@ -198,11 +198,15 @@ impl Write<'_> {
         let has_waited = |unchanged: Object| ["SecretNotFound", "Suspended"].contains(&reason(&unchanged));
         let is_always_here = |object: &Value| self.versions.addresses_of(object).iter().all(|at| at == self.address);
         let connection = self.versions.unchanged(&Id::new(CONNECTIONS, namespace(adopter), "default"), |_| ());
+        // The claim of another namespace holds only if that namespace has access to the project.
+        let round = &self.bookkeeping.intent.round;
+        let has_access = self.versions.unchanged(&Id::new("secrets", namespace(adopter), "gitlab"), |_| ()).is_some()
+            && round.was_always_managed_from(namespace(adopter), self.place(hook.parent));
         let is_told_of_it = |pruner: &&Object| {
             let is_neighbour = namespace(pruner) == namespace(adopter);
             shard(pruner) == shard(adopter)
                 && is_always_here(pruner)
-                && (is_neighbour || !self.bookkeeping.sets_may_change)
+                && (is_neighbour || (has_access && !self.bookkeeping.sets_may_change))
         };
         self.versions.unchanged(&Id::of(adopter), aspect).is_some_and(has_waited)
             && *reference(adopter) == self.path(hook.parent)
