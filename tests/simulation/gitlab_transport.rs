@@ -232,11 +232,18 @@ fn note_write(env: &TestEnv, address: &str, call: &Call, is_late: bool, how: &st
     }
     // A test delivery or a resend changes only the hook's count of failures, so the write invariants do not apply.
     if !is_delivery(&call.request) {
-        deliveries::note_deletions(env, instance_at(address), call);
+        deliveries::note_deletions(env, address, call);
         env.record_result(hook_writes::check(env, address, call, is_late));
     }
     if is_late && call.request.method != "POST" {
         env.bookkeeping.lock().note_drift(subject);
+    }
+    let is_newly_inherited =
+        |hook: &&Hook| hook.text("description").contains(" inherited=") && !call.before.contains(hook);
+    if let Some(heir) = call.after.iter().find(is_newly_inherited).and_then(object_of) {
+        let bookkeeping = &mut *env.bookkeeping.lock();
+        let heirs = if is_late { &mut bookkeeping.untold_heirs } else { &mut bookkeeping.recent_heirs };
+        heirs.insert(heir.into());
     }
     let is_tested = |hook: &&Hook| call.request.path().contains(&format!("/hooks/{}/test/", hook.id));
     if let Some(hook) = call.before.iter().find(is_tested) {

@@ -11,7 +11,7 @@ use tracing_subscriber::prelude::*;
 use super::history::{CheckResult, require};
 use super::invariants::api_writes::has_no_secret;
 use super::process::Process;
-use super::test_env::TestEnv;
+use super::test_env::{Bookkeeping, TestEnv};
 
 /// A fault this recent can explain a lost Lease. The time covers the leader's renew deadline, and its delay in noticing
 /// that the deadline has passed.
@@ -52,6 +52,8 @@ fn record_line(env: &TestEnv, process: &Process, line: &str) {
     }
     if is_about_leading {
         process.state.lock().throttled.clear();
+        let Bookkeeping { recent_heirs, untold_heirs, .. } = &mut *env.bookkeeping.lock();
+        untold_heirs.append(recent_heirs);
     }
 }
 

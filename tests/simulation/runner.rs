@@ -165,6 +165,7 @@ async fn settle(workload: &mut Workload) -> CheckResult {
     while !env.has_failed() {
         advance_time(workload, QUIET_PERIOD / 6).await;
         relabel_unsharded_webhooks(workload);
+        check_untold_heirs(workload);
         if env.bookkeeping.lock().approves_removals {
             workload.approve_removals();
         }
@@ -181,6 +182,27 @@ async fn settle(workload: &mut Workload) -> CheckResult {
         }
     }
     Ok(())
+}
+
+/// Requests a check of each heir that may not know of the hook that it was left, in a run where no routine check would
+/// find that hook. `docs/reliability.md` lists this limit.
+fn check_untold_heirs(workload: &mut Workload) {
+    let env = workload.env.clone();
+    let heirs = std::mem::take(&mut env.bookkeeping.lock().untold_heirs);
+    if !env.without_routine_checks {
+        return;
+    }
+    for (_, hook) in env.marked_hooks() {
+        let Some(heir) = object_of(&hook).filter(|heir| heirs.contains(*heir)) else { continue };
+        let object = env.api.lock().get(&id_of(heir));
+        if let Some(object) = object
+            && hook.text("description").contains(" inherited=")
+        {
+            let request = workload.fresh_number().to_string();
+            workload
+                .patch(&object, json!({"metadata": {"annotations": {"glhook.dev/reconcile-requested-at": request}}}));
+        }
+    }
 }
 
 /// Adds a shard label to each webhook that has none, unless an active Set will restore the label.

@@ -113,6 +113,12 @@ pub struct Bookkeeping {
     pub broken_lookup: Option<BrokenLookup>,
     /// These look-ups were answered in this round.
     pub lookups: Vec<Lookup>,
+    /// These heirs have been left a hook since a replica last began to lead.
+    pub recent_heirs: BTreeSet<String>,
+    /// These heirs were left a hook by a leader that may have gone before it could tell them.
+    pub untold_heirs: BTreeSet<String>,
+    /// A maintainer has edited the mark off these hooks, each given by its GitLab and its ID.
+    pub unmarked_by_hand: BTreeSet<(usize, u64)>,
     /// These webhooks have an heir, and are yet to be deleted.
     pub renamed: BTreeSet<String>,
     /// The workload has disabled these hooks, each given by its GitLab and its ID.

@@ -3,12 +3,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use testbed::api_server::is_deleting;
+use testbed::api_server::{Object, is_deleting};
 use testbed::gitlab::{Call, Event, Hook, JobOutcome, Parent};
 
 use crate::simulation::history::{CheckResult, require};
 use crate::simulation::reference_model::{ObjectVersions, id_of};
-use crate::simulation::test_env::{TestEnv, is_retired, object_of};
+use crate::simulation::test_env::{TestEnv, instance_at, is_retired, object_of};
 use crate::simulation::workload::manifests::{has_headers, own_urls};
 
 const ARRIVES: &str = "every event arrives";
@@ -55,12 +55,21 @@ fn is_whole(subject: &str, hook: &Hook) -> bool {
 
 /// Notes each hook that the operator has deleted in `call` although the hook's object was never deleted. Only such a
 /// deletion is to blame for a lost event, since a hook goes at once with its object.
-pub fn note_deletions(env: &TestEnv, instance: usize, call: &Call) {
+pub fn note_deletions(env: &TestEnv, address: &str, call: &Call) {
+    let instance = instance_at(address);
     let api = env.api.lock();
     let mut bookkeeping = env.bookkeeping.lock();
     let versions = ObjectVersions { api: &api, since: bookkeeping.round_start_version };
     for hook in call.before.iter().filter(|hook| !call.after.iter().any(|other| other.id == hook.id)) {
         let Some(subject) = object_of(hook) else { continue };
+        // Through another host name, a pruning object cannot know whose a hook without a mark is, and may have read it
+        // just before the mark came back. `docs/reliability.md` lists this limit.
+        let is_elsewhere = |object: Object| object["status"]["placement"]["gitlabUrl"] != address;
+        if bookkeeping.unmarked_by_hand.contains(&(instance, hook.id))
+            && api.get(&id_of(subject)).is_some_and(is_elsewhere)
+        {
+            continue;
+        }
         let mut history = versions.of(&id_of(subject)).into_iter().skip_while(Option::is_none).peekable();
         if history.peek().is_some() && history.all(|version| version.is_some_and(|object| !is_deleting(&object))) {
             bookkeeping.deleted_under_live_objects.insert((instance, hook.id));

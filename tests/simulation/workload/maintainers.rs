@@ -49,6 +49,9 @@ impl Workload {
         let object = object_of(&hook)?;
         self.env.record(object, format!("a maintainer does {method} {rest} {body} on hook {}", hook.id));
         self.env.bookkeeping.lock().note_drift(object);
+        if !body["description"].is_null() {
+            self.env.bookkeeping.lock().unmarked_by_hand.insert((instance, hook.id));
+        }
         self.env.by_hand(instance, &hook, method, rest, body);
         Some(())
     }
