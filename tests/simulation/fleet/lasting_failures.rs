@@ -12,7 +12,8 @@ use crate::simulation::workload::manifests;
 
 const FAILING: usize = 120;
 const SOUND: usize = 40;
-const INTERVALS: usize = 4;
+/// The requests are counted for over a minute, which is the period of GitLab's limit on lookups of groups.
+const INTERVALS: usize = 13;
 
 /// Starts the operator with sound webhooks in the namespace `b`, lets `fail` add failing work to `a`, and asserts that
 /// the sound ones get their checks. Those need 8 of the 20 requests a second, which is less than an equal share.
@@ -35,7 +36,7 @@ fn assert_checks_go_on(fail: impl AsyncFnOnce(&Fleet)) {
         let requests = fleet.take_traffic().requests;
         let checks = requests.iter().filter(|(_, line)| is_check(line)).count();
         assert!(checks >= SOUND * INTERVALS * 9 / 10, "{checks} of {} checks", SOUND * INTERVALS);
-        assert!(requests.len() - checks >= FAILING, "the failing work is no longer tried");
+        assert!(requests.len() - checks >= 2 * FAILING, "the failing work is no longer tried");
     });
 }
 
