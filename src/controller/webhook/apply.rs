@@ -263,7 +263,7 @@ impl Reconciliation<'_> {
         let is_first_hook_here = prepared.plan.creates_or_adopts();
         if is_first_hook_here {
             self.track_write_event(WriteEvent::NoHookFound { has_placements: !self.placements().is_empty() });
-        } else {
+        } else if !prepared.plan.inherits {
             self.track_write_event(WriteEvent::HookFound { place: here, was_in_status: planning.known_id.is_some() });
         }
         self.record_placement(&Placement { id: hooks.target().id(), ..here.clone() }).await?;
