@@ -9,7 +9,7 @@ use super::path_check::{self, PathCheck, PathFacts};
 use crate::api::{PROJECT_PATH, Placement};
 use crate::controller::conditions::Status;
 use crate::engine::{self, SyncError, SyncErrorKind};
-use crate::gitlab::{Client, GitLabError, Hooks};
+use crate::gitlab::{Client, GitLabError, HookScope, Hooks, Target};
 
 impl Reconciliation<'_> {
     /// Arranges for this sync to confirm the path of the project or group `here`. Fails if a lookup is due at once, and
@@ -83,6 +83,9 @@ impl Reconciliation<'_> {
         self.add_placement(old).await?;
         let is_being_deleted = error.kind == Some(SyncErrorKind::BeingDeleted);
         let in_spec = engine::target_for_kind(self.key.kind, &old.reference);
+        if !is_being_deleted && !leads_elsewhere(client, &in_spec, old.id).await? {
+            return Err(error.into());
+        }
         let by_path = Placement { id: None, granted_path: None, ..old.clone() };
         let successor = match client.look_up(&in_spec).await {
             Ok(new) if !new.is_being_deleted && inputs.permit.allows(&new.path) => {
@@ -96,5 +99,19 @@ impl Reconciliation<'_> {
         };
         self.status_draft.current_path = None;
         Ok(successor)
+    }
+}
+
+/// Tells whether `path` may lead to another project or group than that with `old_id`. This takes one request, so that
+/// a webhook whose project stays hidden costs no more than two at each retry.
+async fn leads_elsewhere(client: &Client, path: &Target, old_id: Option<u64>) -> Result<bool, SyncError> {
+    let found = match path.scope {
+        HookScope::Group => client.group(path.reference()).await.map(|group| group.id),
+        HookScope::Project | HookScope::Instance => client.project(path.reference()).await.map(|project| project.id),
+    };
+    match found {
+        Ok(id) => Ok(Some(id) != old_id),
+        Err(GitLabError::Forbidden(_) | GitLabError::NotGranted(_)) => Ok(true),
+        Err(error) => Err(error.into()),
     }
 }
