@@ -255,11 +255,11 @@ impl Entry {
         descriptions.extend(self.describe(mode, &placeholders));
 
         // A project's name is often an ordinary word, so the description without it is tried too.
-        if let Some(name) = &self.project_name {
-            placeholders.push(placeholder("$(project.name)", name));
-            placeholders.push(placeholder("$(project.name)", &name.replace(' ', "%20")));
-            descriptions.extend(self.describe(mode, &placeholders));
-        }
+        // A removal does not know the name, which is usually the last segment of the path.
+        let name = self.project_name.as_deref().or(path.rsplit('/').next()).unwrap_or(path);
+        placeholders.push(placeholder("$(project.name)", name));
+        placeholders.push(placeholder("$(project.name)", &name.replace(' ', "%20")));
+        descriptions.extend(self.describe(mode, &placeholders));
         descriptions
     }
 
