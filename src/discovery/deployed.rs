@@ -145,7 +145,10 @@ impl DeployedSearch {
                 }
                 Answer::Found(None) => Some(repository.not_found_error()),
                 Answer::Failed(error) => Some(repository.add_context(error.clone())),
-                Answer::Pending => waiting,
+                Answer::Pending => match self.by_path.latest_error(path) {
+                    Some(error) => Some(repository.add_context(error.clone())),
+                    None => waiting,
+                },
             };
             unresolved.insert(path);
             if let Some(error) = error

@@ -64,6 +64,11 @@ impl<T> Lookups<T> {
         }
     }
 
+    /// Returns the error of the latest try to look `key` up, if that has failed.
+    pub fn latest_error(&self, key: &str) -> Option<&SyncError> {
+        self.0.get(key)?.error.as_ref()
+    }
+
     /// Tells whether GitLab has ever been asked for `key`, even if it is about to be asked again.
     pub fn was_asked(&self, key: &str) -> bool {
         self.0.get(key).is_some_and(Entry::was_asked)
