@@ -5,7 +5,7 @@
 //! connection, and returns the latest result. The queue calls [`Discovery::run`], which lists the projects, publishes
 //! the result and enqueues the Set. A search that has to wait gives up its worker, and goes on in a later run.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,20 +13,18 @@ use futures::future::{AbortHandle, Aborted, abortable};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use super::list_readers::ListReaders;
 use super::matched_projects::{Listing, MatchedProjects};
 use super::project_query::{ProjectQuery, QueryId};
 use super::search_turn::{SearchTurn, TurnResult};
-use crate::api::{
-    LISTING, PROJECT_PATH, Placement, ProjectSource, ProjectWebhookSetSpec, RECONCILE_REQUESTED_AT, SET_LABEL,
-};
-use crate::controller::access::{SessionError, instance_change};
+use crate::api::{PROJECT_PATH, ProjectWebhookSetSpec, RECONCILE_REQUESTED_AT};
+use crate::controller::access::SessionError;
 use crate::controller::cache::Set;
-use crate::controller::change_hashes::{CheckOffset, InputHash, ListHash, LookupEpoch, RepositoriesHash, SelectorHash};
+use crate::controller::change_hashes::{CheckOffset, InputHash, LookupEpoch};
 use crate::controller::context::Context;
 use crate::controller::object_key_and_task::{ObjectKey, Task};
 use crate::controller::queue::{Attempt, Dequeued, Requeue, Schedule, StateMap};
 use crate::discovery::{PageSharing, Pause, Search, SearchMemory, SharedPages};
-use crate::engine::{Reason, SyncError};
 use crate::fair_queue::FlowKey;
 use crate::gitlab::Priority;
 
@@ -102,34 +100,6 @@ struct ListingJob<'a> {
     query: &'a ProjectQuery,
 }
 
-/// `ListReaders` records which list of projects each Set reads, so that pages are kept only if several Sets read them.
-#[derive(Default)]
-struct ListReaders {
-    by_set: BTreeMap<ObjectKey, ListHash>,
-    by_list: BTreeMap<ListHash, BTreeSet<ObjectKey>>,
-}
-
-impl ListReaders {
-    fn insert(&mut self, key: &ObjectKey, list: ListHash) {
-        self.remove(key);
-        self.by_set.insert(key.clone(), list);
-        self.by_list.entry(list).or_default().insert(key.clone());
-    }
-
-    fn remove(&mut self, key: &ObjectKey) {
-        let Some(list) = self.by_set.remove(key) else { return };
-        let readers = self.by_list.entry(list).or_default();
-        readers.remove(key);
-        if readers.is_empty() {
-            self.by_list.remove(&list);
-        }
-    }
-
-    fn is_shared(&self, list: ListHash) -> bool {
-        self.by_list.get(&list).is_some_and(|readers| readers.len() > 1)
-    }
-}
-
 /// `Discovery` lists the projects of every Set, and holds the latest result for each.
 pub struct Discovery<'a> {
     ctx: &'a Context<'a>,
@@ -158,7 +128,7 @@ impl<'a> Discovery<'a> {
     /// the latest result for that query. It makes no call to GitLab. That task enqueues the Set when it has a new
     /// result.
     pub async fn projects(&self, key: &ObjectKey, set: &Set, spec: &ProjectWebhookSetSpec) -> Arc<MatchedProjects> {
-        let query = match self.build_query(key, set, spec).await {
+        let query = match ProjectQuery::build(self.ctx, key, set, spec).await {
             Ok(query) => query,
             Err(error) => {
                 self.stop(key);
@@ -289,7 +259,7 @@ impl<'a> Discovery<'a> {
     /// Builds the query for the Set's projects from its current spec, and returns it if it is the one that the Set's
     /// reconciler has registered. If another is registered, the Set is enqueued so that its reconcile catches up.
     async fn registered_query(&self, key: &ObjectKey, set: &Set, spec: &ProjectWebhookSetSpec) -> Option<ProjectQuery> {
-        let query = self.build_query(key, set, spec).await;
+        let query = ProjectQuery::build(self.ctx, key, set, spec).await;
         let registered = self.with_query_state(key, |query_state| query_state.query)?;
         match query {
             Ok(query) if query.id == registered => Some(query),
@@ -443,52 +413,5 @@ impl<'a> Discovery<'a> {
     /// registered no query for its projects.
     fn with_query_state<T>(&self, key: &ObjectKey, action: impl FnOnce(&mut QueryState) -> T) -> Option<T> {
         self.queries.lock().get_mut(key).map(action)
-    }
-
-    /// Builds the query for the Set's projects from its current spec, its connection, the paths that the connection
-    /// allows it, and the repositories that Argo CD or Flux deploys from. It makes no call to GitLab.
-    async fn build_query(
-        &self,
-        key: &ObjectKey,
-        set: &Set,
-        spec: &ProjectWebhookSetSpec,
-    ) -> Result<ProjectQuery, SyncError> {
-        let reference = spec.connection_ref.clone().unwrap_or_default();
-        let session = self.ctx.session_manager.resolve(&key.namespace, &reference).await?;
-        let source = spec.projects.source().map_err(|why| Reason::InvalidSpec.because(why))?;
-        let place = match &source {
-            ProjectSource::Listed(project_scope) => session.placement(project_scope.reference()),
-            ProjectSource::DeployedBy(deployed_by) => session.placement(deployed_by.kind),
-        };
-        let deployed = match source {
-            ProjectSource::Listed(_) => None,
-            ProjectSource::DeployedBy(deployed_by) => {
-                Some(self.ctx.cache.gitops.deployed_repositories(&key.namespace, deployed_by)?)
-            }
-        };
-        let last_place = self.last_placement(key, set, &place);
-        let instance_change = instance_change(&reference, &place, last_place.as_slice())?;
-        let permit = self.ctx.cache.permit(&session.connection, key, false)?;
-        let selector = serde_json::json!(spec.projects).to_string();
-        let selector_hash = SelectorHash::of((set.uid(), selector, &place.connection, &place.gitlab_url, &permit));
-        let id = QueryId { selector_hash, repositories: RepositoriesHash::of(&deployed) };
-        Ok(ProjectQuery { id, session, permit, place, last_place, instance_change, deployed })
-    }
-
-    /// Returns the connection and the GitLab from which the Set last got its projects, which `status.listing` records.
-    /// A restore from a backup can lose that field, so an annotation has a copy. If an earlier release has written
-    /// neither, both are taken from one of the Set's children.
-    fn last_placement(&self, key: &ObjectKey, set: &Set, current: &Placement) -> Option<Placement> {
-        if let Some(placement) = &set.status.listing {
-            return Some(placement.clone());
-        }
-        let named = self.ctx.cache.named_as_children_of(key).into_values();
-        let mut children = named.filter(|webhook| webhook.label(SET_LABEL).is_some());
-        let placement = children.find_map(|child| child.recorded_placements().pop())?;
-        // Only a Set with children gets here, so the annotation on a new Set's copied manifest counts for nothing.
-        if let Some(recorded) = set.annotation(LISTING).and_then(|json| serde_json::from_str(json).ok()) {
-            return Some(recorded);
-        }
-        Some(Placement { reference: current.reference.clone(), id: None, ..placement })
     }
 }

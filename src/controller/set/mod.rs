@@ -25,6 +25,7 @@ mod child_writer;
 mod connection_change;
 mod departures;
 mod discovery;
+mod list_readers;
 mod matched_projects;
 mod project_query;
 mod reconcile;
