@@ -64,9 +64,7 @@ pub fn run(seed: u64, full_history: bool) -> Outcome {
         for _ in 0..ROUNDS {
             let next = if fastrand::bool() { Storm::with_theme() } else { Storm::of_anything() };
             run_fault_phase(&mut workload, std::mem::replace(&mut storm, next)).await;
-            if storm.has_theme {
-                workload.populate();
-            }
+            workload.prepare_for(&mut storm);
             let result = settle(&mut workload).await;
             env.record_result(result);
             if env.has_failed() {

@@ -109,8 +109,12 @@ fn has_waited_for_gitlab(
 
 fn shows_granted_path(versions: &ObjectVersions, bookkeeping: &Bookkeeping, child: &Value) -> CheckResult {
     let (path, tenant) = (text(annotation(child, PROJECT_PATH)), namespace(child));
-    let mut connections =
-        [versions.of(&cluster_connection()), versions.of(&Id::new(CONNECTIONS, tenant, "default"))].concat();
+    let sets = versions.of(&Id::new(SETS, tenant, text(&owner(child)["name"])));
+    let may_use_its_own = |set: &Object| set["spec"]["connectionRef"]["kind"] != "ClusterGitLabConnection";
+    let mut connections = versions.of(&cluster_connection());
+    if sets.iter().all(Option::is_none) || sets.iter().flatten().any(may_use_its_own) {
+        connections.extend(versions.of(&Id::new(CONNECTIONS, tenant, "default")));
+    }
     connections.push(bookkeeping.deleted_cluster_connection.clone());
     let is_granted = connections.iter().flatten().any(|connection| permits(connection, Some(tenant), path, false));
     require!(is_granted, PATHS, subject(child), "was told of {path}");

@@ -45,7 +45,7 @@ impl Workload {
     }
 
     /// Hides the project of a Set's child from every member, and shows it again soon after the Set has dropped the
-    /// child.
+    /// child. Sometimes the project's look-up fails as well.
     pub fn hide_project_briefly(&mut self) -> Option<()> {
         let child = self.any(&[WEBHOOKS], |webhook| !owner(webhook).is_null() && self.has_a_members_token(webhook))?;
         let (instance, id) = (instance_at(annotation(&child, GITLAB_URL).as_str()?), reference(&child).as_u64()?);
@@ -62,6 +62,11 @@ impl Workload {
             Some(())
         };
         give_role(None);
+        if one_in(3) {
+            let broken = BrokenLookup { project: Place::project(instance, id), spares_id: false };
+            self.env.bookkeeping.lock().broken_lookup = Some(broken);
+            self.env.record("", format!("this look-up fails from now on: {broken:?}"));
+        }
         self.note_that_sets_may_change();
         let env = self.env.clone();
         tokio::task::spawn_local(async move {

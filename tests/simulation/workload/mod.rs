@@ -7,6 +7,7 @@ pub mod manifests;
 mod members;
 mod paths;
 pub mod races;
+mod scenarios;
 mod takeovers;
 mod tenants;
 
@@ -126,7 +127,7 @@ const MAX_ACTIONS_PER_THEMED_ROUND: usize = 20;
 pub struct Storm {
     pub actions: Vec<Action>,
     /// A storm with a theme needs working Sets and webhooks to begin with.
-    pub has_theme: bool,
+    has_theme: bool,
 }
 
 impl Storm {
@@ -160,6 +161,15 @@ impl Workload {
             self.add_set();
         }
         self.env.observe_intent();
+    }
+
+    /// Prepares what `storm` needs to find in place, and puts the actions of a scenario at its start.
+    pub fn prepare_for(&mut self, storm: &mut Storm) {
+        if storm.has_theme {
+            self.populate();
+        }
+        let triggers = self.prepare_scenario();
+        storm.actions.splice(..0, triggers.iter().copied().map(Action::Immediate));
     }
 
     pub async fn perform(&mut self, action: Action) {

@@ -59,9 +59,14 @@ impl Workload {
     /// Transfers a project that has a hook. A rotation often follows, so that the hook is written before any routine
     /// check has seen the new path.
     pub fn transfer_project(&mut self) -> Option<()> {
+        self.transfer_project_of(|_| true)
+    }
+
+    /// The same for the project of a webhook whose `namespace/name` is accepted by `is_wanted`.
+    pub fn transfer_project_of(&mut self, is_wanted: fn(&str) -> bool) -> Option<()> {
         self.any_gitlab()?;
         let mut hooks = self.env.marked_hooks();
-        hooks.retain(|(_, hook)| matches!(hook.parent, Parent::Project(_)));
+        hooks.retain(|(_, hook)| matches!(hook.parent, Parent::Project(_)) && object_of(hook).is_some_and(is_wanted));
         let (instance, hook) = fastrand::choice(hooks)?;
         let mut gitlab = self.env.gitlabs[instance].state();
         let from = gitlab.path_of(hook.parent);
@@ -85,7 +90,7 @@ impl Workload {
     }
 
     /// Adds a project unless another has the path. A redirect from that path ends.
-    fn add_project_at(&self, instance: usize, path: &str) -> Option<()> {
+    pub fn add_project_at(&self, instance: usize, path: &str) -> Option<()> {
         let mut gitlab = self.env.gitlabs[instance].state();
         if !is_free(&gitlab, path) {
             return None;

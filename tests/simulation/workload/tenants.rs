@@ -199,7 +199,7 @@ impl Workload {
     }
 }
 
-fn application(namespace: &str, name: &str) -> Value {
+pub fn application(namespace: &str, name: &str) -> Value {
     let source = json!({"repoURL": format!("https://{GIT_HOST}/{}.git", one_of(&PROJECTS))});
     manifests::object("Application", &format!("{namespace}/{name}"), json!({"source": source}))
 }
