@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::Value;
 use testbed::api_server::{ApiServer, Id, Object, is_deleting};
-use testbed::gitlab::{GitLab, GroupState, Parent, State};
+use testbed::gitlab::{GitLab, GroupState, Parent, Project, State};
 
 use super::accounts::{Accounts, Holder, Place};
 use super::reference_model::*;
@@ -139,19 +139,23 @@ impl Intent {
     }
 
     fn observe_selections(&mut self, api: &ApiServer, instance: usize, gitlab: &State) {
-        let select = |set: &Value| {
+        let select = |set: &Value, test: fn(&Selector, &Project) -> bool| {
             let last_group = self.last_groups.iter().find(|(key, _)| **key == (instance, text(reference(set))));
             let group = last_group.map(|(_, group)| *group).or_else(|| parent_on(gitlab, set));
             let selector = Selector::with_group(api, gitlab, set, group);
-            let projects = gitlab.all_projects().filter(|project| selector.matches(project));
+            let projects = gitlab.all_projects().filter(|project| test(&selector, project));
             BTreeSet::from_iter(projects.map(|project| Place::project(instance, project.id)))
         };
         for set in &self.round.selectors {
-            self.selected.entry(subject(set)).or_default().extend(select(set));
+            self.selected
+                .entry(subject(set))
+                .or_default()
+                .extend(select(set, |selector, project| selector.seems_to_match(project)));
         }
         for intent in self.round.sets.values_mut() {
             let set = api.get(&Id::of(&intent.at_round_start)).filter(|set| is_staying(api, set));
-            let selected = set.map(|set| select(&set)).unwrap_or_default();
+            let selected =
+                set.map(|set| select(&set, |selector, project| selector.matches(project))).unwrap_or_default();
             intent.selected_throughout.retain(|place| place.instance != instance || selected.contains(place));
         }
     }

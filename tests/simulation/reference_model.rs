@@ -254,10 +254,12 @@ impl<'a> Selector<'a> {
     }
 
     pub fn matches(&self, project: &Project) -> bool {
-        self.is_in_source(project)
-            && !is_excluded(self.set, &project.path)
-            && !self.gitlab.is_archived(project)
-            && !self.gitlab.has_group_that_is(project, GroupState::MarkedForDeletion)
+        self.seems_to_match(project) && !self.gitlab.has_group_that_is(project, GroupState::MarkedForDeletion)
+    }
+
+    /// Tells whether the project matches for somebody whose lookups of the groups above it are refused.
+    pub fn seems_to_match(&self, project: &Project) -> bool {
+        self.is_in_source(project) && !is_excluded(self.set, &project.path) && !self.gitlab.is_archived(project)
     }
 }
 
