@@ -215,6 +215,14 @@ pub fn status(
             not_delivering.push((path, condition));
         }
     }
+    // A child that does not count as matching still has a hook, for as long as its removal has to wait.
+    let mut hook_count = tally.status.matched;
+    for (_, child) in children.iter().filter(|(id, child)| !counted.contains_key(id) && !child.is_deleting()) {
+        if let Some(condition) = failing_delivery_condition(child) {
+            not_delivering.push((path_of(child), condition));
+            hook_count += 1;
+        }
+    }
     tally.status.not_delivering = Some(not_delivering.len() as i64);
 
     let children_error = too_many_removals(key, set, &tally.status)
@@ -222,7 +230,7 @@ pub fn status(
         .or_else(|| tally.not_ready_error());
     let error = template_error.or(listing_error).or(children_error.as_ref());
     let mut new_conditions = conditions::readiness(error, "Synced", tally.summary());
-    new_conditions.push(delivering(&not_delivering, tally.status.matched));
+    new_conditions.push(delivering(&not_delivering, hook_count));
     Some((tally.status, new_conditions))
 }
 
@@ -337,7 +345,7 @@ fn failing_delivery_condition(child: &Webhook) -> Option<&Condition> {
 
 /// Returns the Set's `Delivering` condition, given the project path and the condition of each child that is not
 /// delivering. The message names a disabled hook if there is one, because a disabled hook drops events.
-fn delivering(not_delivering: &[(&str, &Condition)], matched: i64) -> NewCondition {
+fn delivering(not_delivering: &[(&str, &Condition)], hook_count: i64) -> NewCondition {
     let rank = |condition: &Condition| {
         let position = |reason| NOT_DELIVERING_REASONS.iter().position(|candidate| *candidate == reason);
         let known = DeliveringReason::of(condition).and_then(position);
@@ -346,7 +354,8 @@ fn delivering(not_delivering: &[(&str, &Condition)], matched: i64) -> NewConditi
     let Some((path, worst)) = not_delivering.iter().min_by_key(|(_, condition)| rank(condition)) else {
         return DeliveringReason::HookEnabled.because("no hook is known to be disabled or failing");
     };
-    let message = format!("{} of {matched} hooks are not delivering; {path}: {}", not_delivering.len(), worst.message);
+    let message =
+        format!("{} of {hook_count} hooks are not delivering; {path}: {}", not_delivering.len(), worst.message);
     NOT_DELIVERING_REASONS[rank(worst)].because(message)
 }
 

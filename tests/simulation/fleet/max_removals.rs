@@ -127,3 +127,19 @@ fn projects_that_cannot_be_seen_count_too_and_are_not_annotated_while_they_stay(
         fleet.until("the child is gone", SECOND, || children().len() == 2).await;
     });
 }
+
+#[test]
+fn a_held_child_whose_hook_is_disabled_shows_in_the_set() {
+    with_fleet(20, async |fleet| {
+        fleet.add_set(2, "1m", settings("20s", json!({})));
+        fleet.edit_the_set(json!({"maxRemovals": 0}));
+        fleet.start();
+        fleet.until_the_set_is("Synced").await;
+        exclude(fleet, &["many/p0"]);
+        fleet.until_the_set_is("TooManyRemovals").await;
+
+        let hook = fleet.hooks("many/p0")[0].id;
+        fleet.servers.gitlab.state().set_disabled_until(hook, testbed::clock::now() + 86_400 * SECOND);
+        fleet.until("the Set counts the hook", SECOND, || fleet.the_set()["status"]["notDelivering"] == 1).await;
+    });
+}
